@@ -1,0 +1,33 @@
+"""The two errors that both plugins export."""
+
+import math
+
+
+class UnsupportedError(Exception):
+    """The circuit or the query lies outside the theory."""
+
+
+class BudgetExceededError(Exception):
+    """The error bar cannot be met within `max_samples` or `max_terms`.
+
+    Attributes:
+        cost: The samples or terms that the query would take, where that is known.
+        affordable_epsilon: An `epsilon` that fits the budget, or None if there is none.
+    """
+
+    def __init__(
+        self, message: str, cost: float | None = None, affordable_epsilon: float | None = None
+    ) -> None:
+        super().__init__(message)
+        self.cost = cost
+        self.affordable_epsilon = affordable_epsilon
+
+
+def round_up(value: float) -> float:
+    """Round up to two significant digits, so that a printed bound is still a bound."""
+    if not 1e-300 < value < 1e300:
+        return value
+    nearest = float(f"{value:.1e}")
+    if nearest >= value:
+        return nearest
+    return float(f"{nearest + 10.0 ** (math.floor(math.log10(nearest)) - 1):.1e}")

@@ -1,0 +1,105 @@
+"""The options that every query takes."""
+
+import dataclasses
+import difflib
+import numbers
+from collections.abc import Collection, Iterable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from additive_core.checks import real_number, whole_number
+
+METHODS = ("auto", "exact", "sample")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Checked options. `max_terms=None` stands for each plugin's own default.
+
+    `epsilon=0` demands an exact route, whose rounding error is then reported and not limited.
+    """
+
+    epsilon: float = 1e-2
+    delta: float = 1e-2
+    method: str = "auto"
+    seed: int | np.random.Generator | np.random.SeedSequence | None = None
+    max_samples: int = 10**9
+    max_terms: int | None = None
+    executor: Any = None
+    progress: bool | None = None
+
+    def updated(self, **changes: Any) -> "Options":
+        """These options with a user's keywords laid over them."""
+        if not changes:
+            return self
+        reject_unknown(changes, NAMES)
+        checked = {name: _checked(name, value) for name, value in changes.items()}
+        return dataclasses.replace(self, **checked)
+
+    def seed_sequence(self) -> np.random.SeedSequence:
+        """The root of one query's random streams. A `Generator` seed moves on with each call."""
+        if isinstance(self.seed, np.random.SeedSequence):
+            return self.seed
+        if isinstance(self.seed, np.random.Generator):
+            return np.random.SeedSequence(self.seed.integers(2**63, size=2).tolist())
+        return np.random.SeedSequence(self.seed)
+
+    def part(self, index: int, **changes: Any) -> "Options":
+        """Options for part `index` of a query, with a random stream of its own."""
+        return dataclasses.replace(self, seed=child_seed(self.seed_sequence(), index), **changes)
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
+
+
+def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequence:
+    """What `parent.spawn` gives as its child number `index`, with no state kept."""
+    return np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, index))
+
+
+def reject_unknown(given: Iterable[str], known: Collection[str]) -> None:
+    """Raise for the first name that is not `known`, and suggest the nearest one."""
+    for name in given:
+        if name not in known:
+            nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise UnknownOptionError(
+                f"Unknown option {name!r}.{hint} The options are: {', '.join(known)}."
+            )
+
+
+class UnknownOptionError(TypeError, ValueError):
+    """A misspelt name is a `TypeError` as a keyword, and a `ValueError` as a dictionary key."""
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name == "epsilon":
+        value = real_number(value, name)
+        if value <= 0:
+            raise ValueError(
+                f"epsilon must be positive, not {value}. For an exact value use method='exact'."
+            )
+    elif name == "delta":
+        value = real_number(value, name)
+        if not 0 < value < 1:
+            raise ValueError(f"delta must lie strictly between 0 and 1, not {value}.")
+    elif name == "method":
+        if value not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {value!r}.")
+    elif name == "seed":
+        if isinstance(value, numbers.Integral):
+            value = whole_number(value, name)
+        elif not isinstance(value, np.random.Generator | np.random.SeedSequence | None):
+            raise TypeError(f"seed must be an int, a NumPy Generator or None, not {value!r}.")
+    elif name == "max_samples" or (name == "max_terms" and value is not None):
+        value = whole_number(value, name, minimum=1)
+    elif name == "executor":
+        if not (isinstance(value, Executor | None) or hasattr(value, "get_executor")):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor or a Dask Client, not {value!r}."
+            )
+    elif name == "progress" and not isinstance(value, bool | np.bool_ | None):
+        raise TypeError(f"progress must be True, False or None, not {value!r}.")
+    return value

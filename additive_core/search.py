@@ -1,0 +1,85 @@
+"""Find every likely outcome by growing prefixes, after Kushilevitz and Mansour."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from additive_core.checks import real_number
+from additive_core.errors import BudgetExceededError
+from additive_core.options import Options
+from additive_core.progress import progress_bar
+from additive_core.results import with_error
+
+Prefix = tuple[int, ...]
+
+
+def checked_threshold(threshold: Any) -> float:
+    """The smallest probability that a search has to find."""
+    value = real_number(threshold, "threshold")
+    if not 0 < value <= 1:
+        raise ValueError(f"threshold must lie in (0, 1], not {value}.")
+    return value
+
+
+def heavy_outcomes(
+    length: int,
+    extensions: Callable[[Prefix, Options], Mapping[int, Any]],
+    probability: Callable[[Prefix, Options], Any],
+    threshold: float,
+    options: Options,
+) -> dict[Prefix, Any]:
+    """Every outcome of probability ≥ `threshold` and none below half of it, likeliest first.
+
+    `extensions(prefix, options)` maps each next symbol that might reach the threshold to an
+    `Estimate` of the longer prefix's probability, with `options.delta` shared among them.
+    `probability(outcome, options)` estimates a whole outcome.
+
+    Marginals are taken to threshold/4 and kept if they can reach the threshold, so each one kept
+    is at least threshold/2 and a level holds at most 2/threshold. Half of delta goes to those
+    calls, and half to the final values: the whole result holds with probability 1 − delta.
+    `max_samples` limits each call.
+    """
+    widest = math.floor(2 / threshold)
+    root = options.part(0)
+    share = options.delta / 2 / (max(length, 1) * widest)
+    calls = samples = 0
+    level: list[Prefix] = [()]
+    with progress_bar(length, "heavy outcomes", options.progress) as advance:
+        for _ in range(length):
+            found: dict[Prefix, float] = {}
+            for prefix in level:
+                calls += 1
+                step = root.part(calls, epsilon=threshold / 4, delta=share, progress=False)
+                for symbol, marginal in _within_budget(extensions, prefix, step).items():
+                    samples += marginal.samples
+                    if marginal + marginal.error >= threshold:
+                        found[(*prefix, symbol)] = float(marginal)
+            level = sorted(found, key=found.__getitem__, reverse=True)[:widest]
+            advance(1)
+
+    outcomes = {}
+    for outcome in level:
+        calls += 1
+        epsilon = min(options.epsilon, threshold / 4)
+        value = probability(
+            outcome, root.part(calls, epsilon=epsilon, delta=options.delta / 2 / len(level))
+        )
+        delta = options.delta if samples or value.samples else 0.0
+        outcomes[outcome] = with_error(value, value.error, delta, value.samples, value.method)
+    return dict(sorted(outcomes.items(), key=lambda item: -item[1]))
+
+
+def _within_budget(
+    extensions: Callable[[Prefix, Options], Mapping[int, Any]], prefix: Prefix, options: Options
+) -> Mapping[int, Any]:
+    try:
+        return extensions(prefix, options)
+    except BudgetExceededError as error:
+        way_out = "Raise the threshold or the budget"
+        if error.affordable_epsilon is not None:
+            way_out = f"threshold={4 * error.affordable_epsilon:g} is affordable at this step"
+        raise BudgetExceededError(
+            f"The search needs marginals to a quarter of the threshold. {way_out}. {error}",
+            error.cost,
+            error.affordable_epsilon,
+        ) from error
