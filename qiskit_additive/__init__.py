@@ -1,0 +1,16 @@
+"""A Qiskit estimator by Pauli propagation, with a proven error bar."""
+
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from qiskit_additive.plugin.estimator import AdditiveEstimator
+from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probability
+from qiskit_additive.plugin.validation import validate
+
+__all__ = [
+    "AdditiveEstimator",
+    "BudgetExceededError",
+    "UnsupportedError",
+    "expectation",
+    "heavy_outcomes",
+    "probability",
+    "validate",
+]

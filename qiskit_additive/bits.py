@@ -1,0 +1,156 @@
+"""Bit-packed Pauli strings.
+
+A *row* is 2W int64 words: the X bits of W·64 qubits, then their Z bits. With a *phase* k it stands
+for iᵏ XˣZᶻ, so a product only needs the Z bits of the left factor and the X bits of the right one.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from additive_core.jit import kernel
+
+# 2⁶⁴ over the golden ratio: the step of SplitMix64, and a good multiplier for hashing.
+GOLDEN = -0x61C8864680B583EB
+
+
+@intrinsic
+def popcount(typing_context: Any, word: Any) -> Any:
+    """The number of set bits. For kernels only, as are the next two."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(typing_context: Any, word: Any) -> Any:
+    """The position of the lowest set bit."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], context.get_constant(types.boolean, False))
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def shift_right(typing_context: Any, word: Any, places: Any) -> Any:
+    """A shift that brings in zeros."""
+    signature = types.int64(types.int64, types.int64)
+    return signature, lambda context, builder, _, args: builder.lshr(*args)
+
+
+@kernel()
+def scramble(word: int) -> int:
+    """The output function of the SplitMix64 generator."""
+    word = (word ^ shift_right(word, 30)) * -0x40A7B892E31B1A47
+    word = (word ^ shift_right(word, 27)) * -0x6B2FB644ECCEEE15
+    return word ^ shift_right(word, 31)
+
+
+@kernel()
+def multiply(rows: np.ndarray, i: int, others: np.ndarray, j: int) -> int:
+    """Multiply `rows[i]` from the right by `others[j]`, and return the phase that this adds."""
+    width = rows.shape[1] // 2
+    swaps = 0
+    for w in range(width):
+        swaps ^= rows[i, width + w] & others[j, w]
+        rows[i, w] ^= others[j, w]
+        rows[i, width + w] ^= others[j, width + w]
+    return 2 * (popcount(swaps) & 1)
+
+
+@kernel()
+def count_y(rows: np.ndarray, i: int) -> int:
+    """The phase at which `rows[i]` is a plain string of I, X, Y and Z."""
+    width = rows.shape[1] // 2
+    total = 0
+    for w in range(width):
+        total += popcount(rows[i, w] & rows[i, width + w])
+    return total
+
+
+@kernel()
+def list_words(rows: np.ndarray, i: int, words: np.ndarray) -> int:
+    """Put the positions of the nonzero words of `rows[i]` in `words`, and return their number."""
+    count = 0
+    for w in range(rows.shape[1]):
+        if rows[i, w]:
+            words[count] = w
+            count += 1
+    return count
+
+
+@kernel(inline="always")
+def anticommutes(
+    rows: np.ndarray, i: int, words: np.ndarray, count: int, others: np.ndarray, j: int
+) -> int:
+    """1 if `rows[i]`, of which `list_words` gave `words` and `count`, anticommutes with the other."""
+    width = rows.shape[1] // 2
+    clashes = 0
+    for index in range(count):
+        w = words[index]
+        clashes ^= rows[i, w] & others[j, w + width if w < width else w - width]
+    return popcount(clashes) & 1
+
+
+def width_of(qubits: int) -> int:
+    """The W of rows on this many qubits."""
+    return max(-(-qubits // 64), 1)
+
+
+def pack(flags: np.ndarray) -> np.ndarray:
+    """One bit for each qubit, as W words."""
+    padded = np.zeros(64 * width_of(len(flags)), bool)
+    padded[: len(flags)] = flags
+    return np.packbits(padded, bitorder="little").view("<i8").astype(np.int64)
+
+
+def count_bits(words: np.ndarray) -> np.ndarray:
+    """The set bits along the last axis."""
+    return np.bitwise_count(words.view(np.uint64)).sum(axis=-1, dtype=np.int64)
+
+
+@dataclasses.dataclass(frozen=True)
+class PauliSum:
+    """Σ `weights[i]` times the Hermitian Pauli string with `rows[i]` and `phases[i]`."""
+
+    rows: np.ndarray
+    phases: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def norm(self) -> float:
+        """The 1-norm of the weights, which bounds the operator norm."""
+        return float(np.abs(self.weights).sum())
+
+    @property
+    def plain_weights(self) -> np.ndarray:
+        """The weights of the plain strings of I, X, Y and Z."""
+        width = self.rows.shape[1] // 2
+        excess = self.phases - count_bits(self.rows[:, :width] & self.rows[:, width:])
+        return self.weights * (1 - (excess & 2))
+
+    def take(self, indices: Any) -> "PauliSum":
+        return PauliSum(self.rows[indices], self.phases[indices], self.weights[indices])
+
+    def times(self, other: "PauliSum") -> "PauliSum":
+        """The product with a sum whose strings all commute with these."""
+        width = self.rows.shape[1] // 2
+        swaps = count_bits(self.rows[:, None, width:] & other.rows[None, :, :width])
+        return PauliSum(
+            (self.rows[:, None] ^ other.rows[None]).reshape(-1, 2 * width),
+            (self.phases[:, None] + other.phases + 2 * swaps).ravel() & 3,
+            np.outer(self.weights, other.weights).ravel(),
+        )
+
+    @classmethod
+    def joined(cls, parts: list["PauliSum"]) -> "PauliSum":
+        if len(parts) == 1:
+            return parts[0]
+        rows = np.concatenate([part.rows for part in parts])
+        phases = np.concatenate([part.phases for part in parts])
+        return cls(rows, phases, np.concatenate([part.weights for part in parts]))

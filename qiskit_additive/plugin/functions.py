@@ -1,0 +1,149 @@
+"""Product operators and probabilities of a circuit with bound parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from additive_core import search
+from additive_core.checks import finite_array, whole_number
+from additive_core.options import NAMES, Options, reject_unknown
+from additive_core.results import as_probability, derived
+from qiskit_additive.model import Circuit, Observable, Product
+from qiskit_additive.plugin.lowering import lower
+from qiskit_additive.plugin.noise import GateNoise
+from qiskit_additive.plugin.observables import from_matrices
+from qiskit_additive.plugin.pubs import TROTTER_SHARE, checked_precision, with_precision
+from qiskit_additive.routes.sweep import estimate, estimate_all
+
+
+def expectation(
+    circuit: QuantumCircuit,
+    operators: Mapping[int, Any],
+    *,
+    noise_model: Any = None,
+    **options: Any,
+) -> Any:
+    """The expectation of a product of 2×2 matrices, given as `{qubit: matrix}`.
+
+    Returns:
+        A `float` if every matrix is Hermitian, else a `complex`. It carries `error`, `delta`,
+        `samples` and `method`.
+    """
+    settings = _options(options)
+    qubits = _qubits(circuit, operators, "operators")
+    matrices = [finite_array(value, f"operators[{key}]") for key, value in operators.items()]
+    for qubit, matrix in zip(qubits, matrices, strict=True):
+        if matrix.shape != (2, 2):
+            raise ValueError(f"operators[{qubit}] must have shape (2, 2), not {matrix.shape}.")
+    observable = from_matrices(qubits, matrices)
+    plain = _lowered(circuit, noise_model, settings.epsilon / (observable.norm or 1.0))
+    result = estimate(plain, observable, settings)
+    is_complex = observable.products[0].is_complex
+    return derived(complex(result) if is_complex else result.real, result.error, result)
+
+
+def probability(
+    circuit: QuantumCircuit,
+    outcome: Mapping[int, int] | str,
+    *,
+    noise_model: Any = None,
+    **options: Any,
+) -> Any:
+    """The probability of `{qubit: bit}`, or of a bitstring for all qubits in Qiskit's order.
+
+    Returns:
+        A `float` that carries `error`, `delta`, `samples` and `method`.
+    """
+    settings = _options(options)
+    if isinstance(outcome, str):
+        if len(outcome) != _checked(circuit).num_qubits:
+            raise ValueError(
+                f"outcome has {len(outcome)} bits, and the circuit has {circuit.num_qubits} qubits."
+            )
+        bits: Mapping[int, Any] = dict(enumerate(reversed(outcome)))
+    else:
+        bits = outcome
+    qubits = _qubits(circuit, bits, "outcome")
+    for qubit, bit in bits.items():
+        if np.ndim(bit) or bit not in (0, 1, "0", "1"):
+            raise ValueError(f"outcome must give 0 or 1 for qubit {qubit}, not {bit!r}.")
+    observable = _projector(qubits, [int(bit) for bit in bits.values()])
+    plain = _lowered(circuit, noise_model, settings.epsilon)
+    return as_probability(estimate(plain, observable, settings))
+
+
+def heavy_outcomes(
+    circuit: QuantumCircuit, threshold: float, *, noise_model: Any = None, **options: Any
+) -> dict[str, Any]:
+    """Every outcome with probability at or above `threshold`, and none below half of it.
+
+    Returns:
+        `{bitstring: probability}` in Qiskit's bit order, likeliest first. The whole result holds
+        with probability at least `1 - delta`.
+    """
+    settings = _options(options)
+    threshold = search.checked_threshold(threshold)
+    plain = _lowered(_checked(circuit), noise_model, min(settings.epsilon, threshold / 4))
+
+    def marginal(prefix: search.Prefix) -> Observable:
+        return _projector(list(range(len(prefix))), list(prefix))
+
+    def extensions(prefix: search.Prefix, step: Options) -> dict[int, Any]:
+        longer = [marginal((*prefix, bit)) for bit in (0, 1)]
+        return dict(enumerate(estimate_all(plain, longer, [(0, 0), (1, 0)], step)))
+
+    def whole(outcome: search.Prefix, step: Options) -> Any:
+        return as_probability(estimate(plain, marginal(outcome), step))
+
+    found = search.heavy_outcomes(circuit.num_qubits, extensions, whole, threshold, settings)
+    return {"".join(map(str, reversed(outcome))): value for outcome, value in found.items()}
+
+
+def _options(given: dict[str, Any]) -> Options:
+    """`precision` is Qiskit's name for `epsilon`, and may be 0."""
+    reject_unknown(given, (*NAMES, "precision", "noise_model"))
+    if "precision" not in given:
+        return Options().updated(**given)
+    if "epsilon" in given:
+        raise TypeError("precision and epsilon are two names for one option: give one.")
+    precision = checked_precision(given.pop("precision"))
+    return with_precision(Options().updated(**given), precision)
+
+
+def _checked(circuit: Any) -> QuantumCircuit:
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"circuit must be a QuantumCircuit, not {type(circuit)}.")
+    if circuit.num_parameters:
+        raise ValueError(
+            f"circuit has {circuit.num_parameters} unbound parameter(s). Call assign_parameters "
+            "first, or sweep them with AdditiveEstimator."
+        )
+    return circuit
+
+
+def _lowered(circuit: QuantumCircuit, noise_model: Any, precision: float) -> Circuit:
+    noise = None if noise_model is None else GateNoise(noise_model)
+    return lower(circuit, None, noise, TROTTER_SHARE * precision)
+
+
+def _qubits(circuit: QuantumCircuit, keys: Any, name: str) -> list[int]:
+    """The keys of a mapping as indices. A key is an index or one of the circuit's `Qubit`s."""
+    places = {qubit: index for index, qubit in enumerate(_checked(circuit).qubits)}
+    if not isinstance(keys, Mapping):
+        raise TypeError(f"{name} must be a mapping whose keys are qubits, not {type(keys)}.")
+    qubits = [places[q] if q in places else whole_number(q, f"A qubit in {name}") for q in keys]
+    if qubits and max(qubits) >= len(places):
+        raise ValueError(
+            f"{name} names qubit {max(qubits)}, and the circuit has {len(places)} qubits."
+        )
+    if len(set(qubits)) < len(qubits):
+        raise ValueError(f"{name} names one qubit twice.")
+    return qubits
+
+
+def _projector(qubits: list[int], bits: list[int]) -> Observable:
+    weights = np.zeros((len(bits), 4))
+    weights[:, 0], weights[:, 1] = 0.5, 0.5 - np.array(bits)
+    return Observable.of_product(Product(1.0, np.array(qubits, np.int64), weights))

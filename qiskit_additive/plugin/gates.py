@@ -1,0 +1,128 @@
+"""Qiskit's standard gates as Pauli rotations, up to a global phase.
+
+Here letter i of a label acts on qubit i of the gate, which is the reverse of Qiskit's labels.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from qiskit_additive.model import FIXED, PauliStrings
+
+QUARTER = math.pi / 2
+
+# A label, an angle, and `FIXED` or the gate's parameter that multiplies the angle.
+Turn = tuple[str, float, int]
+
+PROJECTORS = {"0": ("Z", 1), "1": ("Z", -1), "+": ("X", 1), "-": ("X", -1)}
+PROJECTORS |= {"r": ("Y", 1), "l": ("Y", -1)}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Template:
+    """Operations on the qubits 0, 1, … of one instruction, as in `Circuit`.
+
+    `slots` holds `FIXED` or the parameter of the instruction that multiplies the value, and
+    `channels` counts from 0. Each use adds `drift`.
+    """
+
+    paulis: PauliStrings
+    values: np.ndarray
+    slots: np.ndarray
+    channels: np.ndarray
+    drift: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        paulis: PauliStrings,
+        values: Iterable[float],
+        slots: Iterable[int] | int = FIXED,
+        channels: Iterable[int] | int = -1,
+        drift: float = 0.0,
+    ) -> "Template":
+        """Without the operations that do nothing."""
+        numbers = np.array(values, float)
+        kept = np.flatnonzero((paulis.lengths > 0) & (numbers != 0))
+        slots, channels = (np.full(len(paulis), x, np.int64)[kept] for x in (slots, channels))
+        return cls(paulis.take(kept), numbers[kept], slots, channels, drift)
+
+    @classmethod
+    def of_turns(cls, turns: list[Turn]) -> "Template":
+        paulis = PauliStrings.from_sparse((label, range(len(label))) for label, _, _ in turns)
+        return cls.of(paulis, [turn[1] for turn in turns], [turn[2] for turn in turns])
+
+
+def expand(label: str) -> list[tuple[str, float]]:
+    """A product of Paulis and of the projectors 0, 1, +, -, r and l, as weighted Pauli labels."""
+    factors = [
+        [("I", 0.5), (PROJECTORS[c][0], PROJECTORS[c][1] / 2)] if c in PROJECTORS else [(c, 1.0)]
+        for c in label
+    ]
+    return [
+        ("".join(letter for letter, _ in choice), math.prod(weight for _, weight in choice))
+        for choice in itertools.product(*factors)
+    ]
+
+
+def _rotation(label: str, angle: float, slot: int = FIXED) -> list[Turn]:
+    """exp(−i·angle·label/2)."""
+    return [(paulis, angle * weight, slot) for paulis, weight in expand(label)]
+
+
+def _phase(projector: str, angle: float, slot: int = FIXED) -> list[Turn]:
+    """exp(i·angle·projector)."""
+    return _rotation(projector, -2 * angle, slot)
+
+
+def _exchange(sign: int) -> list[Turn]:
+    """XX ± YY, turned by the gate's second parameter."""
+    axis = "ZI" if sign > 0 else "IZ"
+    return [(axis, sign, 1), ("XX", 0.5, 0), ("YY", sign / 2, 0), (axis, -sign, 1)]
+
+
+_CONTROLLED_U = _phase("11", 1, 2) + _rotation("1Y", 1, 0) + _phase("11", 1, 1)
+
+GATES: dict[str, list[Turn]] = {
+    "id": [],
+    "global_phase": [],
+    "x": _rotation("X", math.pi),
+    "y": _rotation("Y", math.pi),
+    "z": _rotation("Z", math.pi),
+    "h": _rotation("Z", math.pi) + _rotation("Y", QUARTER),
+    "s": _rotation("Z", QUARTER),
+    "sdg": _rotation("Z", -QUARTER),
+    "sx": _rotation("X", QUARTER),
+    "sxdg": _rotation("X", -QUARTER),
+    "t": _rotation("Z", QUARTER / 2),
+    "tdg": _rotation("Z", -QUARTER / 2),
+    **{name: [("Z", 1, 0)] for name in ("p", "u1")},
+    **{f"r{axis}": [(axis.upper(), 1, 0)] for axis in ("x", "y", "z", "xx", "yy", "zz", "zx")},
+    **{name: [("Z", 1, 2), ("Y", 1, 0), ("Z", 1, 1)] for name in ("u", "u3")},
+    "u2": [("Z", 1, 1), ("Y", QUARTER, FIXED), ("Z", 1, 0)],
+    "r": [("Z", -1, 1), ("X", 1, 0), ("Z", 1, 1)],
+    "cx": _phase("1-", math.pi),
+    "cy": _phase("1l", math.pi),
+    "cz": _phase("11", math.pi),
+    "ch": _rotation("IY", -QUARTER / 2) + _phase("11", math.pi) + _rotation("IY", QUARTER / 2),
+    "cs": _phase("11", QUARTER),
+    "csdg": _phase("11", -QUARTER),
+    "csx": _phase("1-", QUARTER),
+    "dcx": _phase("1-", math.pi) + _phase("-1", math.pi),
+    "ecr": _rotation("ZX", QUARTER) + _rotation("XI", math.pi),
+    "swap": [(label, QUARTER, FIXED) for label in ("XX", "YY", "ZZ")],
+    "iswap": [(label, -QUARTER, FIXED) for label in ("XX", "YY")],
+    **{name: _phase("11", 1, 0) for name in ("cp", "cu1")},
+    **{f"cr{axis}": _rotation(f"1{axis.upper()}", 1, 0) for axis in "xyz"},
+    "cu3": _CONTROLLED_U,
+    "cu": _CONTROLLED_U + _phase("1I", 1, 3),
+    "xx_plus_yy": _exchange(1),
+    "xx_minus_yy": _exchange(-1),
+    "ccx": _phase("11-", math.pi),
+    "ccz": _phase("111", math.pi),
+    "cswap": _phase("I-1", math.pi) + _phase("11-", math.pi) + _phase("I-1", math.pi),
+    "c3sx": _phase("111-", QUARTER),
+}

@@ -1,0 +1,81 @@
+"""The job that `AdditiveEstimator.run` returns."""
+
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
+from qiskit.providers import JobStatus
+
+from additive_core.threads import stopped_by
+
+POLL_SECONDS = 0.1
+
+
+class AdditiveJob(BasePrimitiveJob):
+    """Work on a thread of its own. `cancel()` ends it, and so does Ctrl-C during `result()`."""
+
+    def __init__(self, work: Callable[[], PrimitiveResult]) -> None:
+        super().__init__(str(uuid.uuid4()))
+        self._outcome: PrimitiveResult | BaseException | None = None
+        self._stop = threading.Event()
+        self._finished = threading.Event()
+        # A daemon, so that a job that nobody waits for cannot keep the process alive.
+        threading.Thread(target=self._work, args=(work,), name="additive-job", daemon=True).start()
+
+    def _work(self, work: Callable[[], PrimitiveResult]) -> None:
+        try:
+            with stopped_by(self._stop):
+                self._outcome = work()
+        except BaseException as error:
+            self._outcome = error
+        self._finished.set()
+
+    def result(self) -> PrimitiveResult:
+        """Wait for the result, or raise what the work raised."""
+        try:
+            while not self._stop.is_set() and not self._finished.wait(POLL_SECONDS):
+                pass
+        except KeyboardInterrupt:
+            self.cancel()
+            raise
+        if self._stop.is_set():
+            raise CancelledError("The job was cancelled.")
+        if isinstance(self._outcome, BaseException):
+            raise self._outcome
+        return self._outcome
+
+    def status(self) -> JobStatus:
+        if self._stop.is_set():
+            return JobStatus.CANCELLED
+        if not self._finished.is_set():
+            return JobStatus.RUNNING
+        return JobStatus.ERROR if isinstance(self._outcome, BaseException) else JobStatus.DONE
+
+    def cancel(self) -> bool:
+        """Stop the work. False if it had already ended."""
+        if not self._finished.is_set():
+            self._stop.set()
+        return self._stop.is_set()
+
+    def done(self) -> bool:
+        return self.status() == JobStatus.DONE
+
+    def running(self) -> bool:
+        return self.status() == JobStatus.RUNNING
+
+    def cancelled(self) -> bool:
+        return self.status() == JobStatus.CANCELLED
+
+    def in_final_state(self) -> bool:
+        return not self.running()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.result()
+        return {**self.__dict__, "_stop": None, "_finished": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _stop=threading.Event(), _finished=threading.Event())
+        self._finished.set()

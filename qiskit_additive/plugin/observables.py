@@ -1,0 +1,91 @@
+"""Qiskit's observables, and products of matrices, as `Observable`s."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from qiskit.primitives.containers.observables_array import ObservablesArray
+from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+
+from additive_core.jit import UNIT_ROUNDOFF
+from qiskit_additive.model import PAULI_MATRICES, Observable, PauliStrings, Product
+
+HERMITIAN_TOLERANCE = 1e-8
+LARGEST_NORM = 1e100
+
+
+class WholeObservables(ObservablesArray):
+    """An `ObservablesArray` that keeps every term. Qiskit's drops those below 1e-8."""
+
+    __slots__ = ()
+
+    @classmethod
+    def coerce_observable(cls, observable: Any) -> SparseObservable:
+        if isinstance(observable, Mapping):
+            terms = [SparseObservable(basis) * weight for basis, weight in observable.items()]
+            if not terms:
+                raise ValueError("An observable is an empty mapping.")
+            observable = terms[0]
+            for term in terms[1:]:
+                observable += term
+        elif isinstance(observable, SparsePauliOp | Pauli | str):
+            observable = SparseObservable(observable)
+        elif not isinstance(observable, SparseObservable):
+            raise TypeError(f"Invalid observable type: {type(observable)}")
+        weights = np.asarray(observable.coeffs)
+        if not np.isfinite(weights).all():
+            raise ValueError("An observable has coefficients that are NaN or infinite.")
+        if _skew_norm(observable) > HERMITIAN_TOLERANCE * np.abs(weights).sum():
+            raise ValueError(
+                "Non-Hermitian input observable: its coefficients have imaginary parts. "
+                "For a product of arbitrary matrices use qiskit_additive.expectation."
+            )
+        return observable if len(weights) else SparseObservable.identity(observable.num_qubits) * 0
+
+
+def from_sparse(observable: SparseObservable) -> Observable:
+    """Terms with a projector become products. An imaginary part goes into the slack."""
+    codes = np.asarray(observable.bit_terms).astype(np.int64)
+    qubits = np.asarray(observable.indices).astype(np.int64)
+    starts = np.asarray(observable.boundaries).astype(np.int64)
+    weights = np.asarray(observable.coeffs).real.copy()
+    # A bit term is a letter, plus 8 for the projector on its +1 eigenstate or 4 for the other.
+    paulis, products = PauliStrings(starts, qubits, codes & 3), []
+    if (codes > 3).any():
+        factors = np.zeros((len(codes), 4))
+        factors[:, 0] = np.where(codes > 3, 0.5, 0.0)
+        factors[np.arange(len(codes)), codes & 3] = np.array([1.0, -0.5, 0.5])[codes >> 2]
+        has_projector = np.diff(np.append(0, np.cumsum(codes > 3))[starts]) > 0
+        for term in np.flatnonzero(has_projector):
+            span = slice(starts[term], starts[term + 1])
+            products.append(Product(weights[term], qubits[span], factors[span]))
+        plain = np.flatnonzero(~has_projector)
+        paulis, weights = paulis.take(plain), weights[plain]
+    return _in_range(Observable(paulis, weights, tuple(products), _skew_norm(observable)))
+
+
+def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> Observable:
+    """The tensor product of 2×2 matrices."""
+    weights = np.einsum("aij,qji->qa", PAULI_MATRICES, np.reshape(matrices, (-1, 2, 2))) / 2
+    product = Product(
+        1.0, np.array(qubits, np.int64), weights if weights.imag.any() else weights.real
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        slack = 16 * UNIT_ROUNDOFF * len(qubits) * product.norm
+    return _in_range(Observable.of_product(product, slack))
+
+
+def _in_range(observable: Observable) -> Observable:
+    if not observable.norm <= LARGEST_NORM:
+        raise ValueError(
+            f"The observable's norm is up to {observable.norm:.3g}, and the limit is "
+            f"{LARGEST_NORM:g}. Scale it down."
+        )
+    return observable
+
+
+def _skew_norm(observable: SparseObservable) -> float:
+    """A bound on the norm of the anti-Hermitian part."""
+    if not np.asarray(observable.coeffs).imag.any():
+        return 0.0
+    return float(np.abs(np.asarray(observable.simplify(0.0).coeffs).imag).sum())

@@ -1,0 +1,80 @@
+"""A pub as a list of (observable, point) entries on one plain circuit."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+
+from additive_core.checks import real_number
+from additive_core.errors import BudgetExceededError
+from additive_core.options import Options
+from qiskit_additive.model import Circuit
+from qiskit_additive.plugin.lowering import lower
+from qiskit_additive.plugin.noise import GateNoise
+from qiskit_additive.plugin.observables import WholeObservables, from_sparse
+
+MAX_ENTRIES = 10_000_000
+# The share of the precision that product formulas for evolution gates may use up.
+TROTTER_SHARE = 0.25
+
+
+def checked_precision(value: Any, name: str = "precision") -> float:
+    precision = real_number(value, name)
+    if precision < 0:
+        raise ValueError(f"{name} must be non-negative, not {precision}.")
+    return precision
+
+
+def with_precision(options: Options, precision: float) -> Options:
+    if not precision and options.method == "sample":
+        raise ValueError("precision=0 demands an exact value, which method='sample' cannot give.")
+    method = options.method if precision else "exact"
+    return dataclasses.replace(options, epsilon=precision, method=method)
+
+
+def coerce_pubs(pubs: Iterable[Any], precision: float) -> list[EstimatorPub]:
+    """As Qiskit coerces them, but with every term of the observables kept."""
+    if isinstance(pubs, QuantumCircuit):
+        raise TypeError("pubs must be a list such as [(circuit, observables)], not a circuit.")
+    coerced = []
+    for pub in pubs:
+        if isinstance(pub, tuple | list) and len(pub) > 1:
+            if not isinstance(pub[0], QuantumCircuit):
+                raise TypeError(f"A pub must start with a QuantumCircuit, not {type(pub[0])}.")
+            pub = (pub[0], WholeObservables(pub[1]), *pub[2:])
+        coerced.append(EstimatorPub.coerce(pub, precision))
+    return coerced
+
+
+class Query:
+    """A copy of all that a pub asks, so that the user may change theirs while the job runs."""
+
+    def __init__(self, pub: EstimatorPub, options: Options, noise: GateNoise | None) -> None:
+        self.shape = pub.shape
+        if pub.size > MAX_ENTRIES:
+            raise BudgetExceededError(
+                f"The pub asks for {pub.size:,} values, and the limit is {MAX_ENTRIES:,}. Split it.",
+                pub.size,
+            )
+        self.precision = checked_precision(pub.precision)
+        self.options = with_precision(options, self.precision)
+        self.source = pub.circuit.copy()
+        self._noise = noise
+
+        bindings, observables = pub.parameter_values, pub.observables
+        values = bindings.as_array(self.source.parameters)
+        self.values = values.reshape(bindings.size, self.source.num_parameters)
+        self.observables = [from_sparse(o) for o in observables.sparse_observables_array().flat]
+        indices = (
+            np.broadcast_to(np.arange(part.size).reshape(part.shape), self.shape).ravel().tolist()
+            for part in (observables, bindings)
+        )
+        self.entries: list[tuple[int, int]] = list(zip(*indices, strict=True))
+
+    def lowered(self) -> Circuit:
+        norm = max(observable.norm for observable in self.observables)
+        tolerance = TROTTER_SHARE * self.precision / norm if norm else 1.0
+        return lower(self.source, self.values, self._noise, tolerance)

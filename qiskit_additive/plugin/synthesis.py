@@ -1,0 +1,140 @@
+"""Break any other operation into simpler ones, and measure what that loses.
+
+Qiskit's matrix decompositions have tolerances of their own. Where an operation has a matrix, that
+matrix is the truth, and its distance from the decomposition goes into the drift.
+"""
+
+from typing import Any
+
+import numpy as np
+from qiskit import QiskitError, QuantumCircuit
+from qiskit.circuit import AnnotatedOperation, ControlledGate
+from qiskit.circuit.library import HamiltonianGate, Initialize, PermutationGate, UnitaryGate
+from qiskit.quantum_info import Clifford, Operator, Statevector
+
+from additive_core.errors import UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
+from qiskit_additive.plugin.gates import GATES
+
+MAX_MATRIX_QUBITS = 6
+MAX_CLIFFORD_QUBITS = 3
+MAX_INITIALIZE_QUBITS = 12
+LOOSEST = 1e-3
+
+
+def decompose(operation: Any) -> tuple[QuantumCircuit, float]:
+    """A circuit for `operation`, and the drift that it causes."""
+    if isinstance(operation, Clifford):
+        return operation.to_circuit(), 0.0
+    if isinstance(operation, Initialize):
+        return _initialize(operation)
+    if isinstance(operation, UnitaryGate | HamiltonianGate):
+        return from_matrix(_matrix(operation), operation.name)
+    circuit = (
+        None if isinstance(operation, PermutationGate) else getattr(operation, "definition", None)
+    )
+    if circuit is None:
+        if not isinstance(operation, AnnotatedOperation) and hasattr(operation, "__array__"):
+            if not isinstance(operation, PermutationGate):
+                return from_matrix(_matrix(operation), operation.name)
+        circuit = _synthesized(operation)
+    if not _holds_matrix(operation):
+        return circuit, 0.0
+    if isinstance(operation, ControlledGate):
+        base, controls = operation.base_gate, operation.num_ctrl_qubits
+        operation = base.control(controls, ctrl_state=operation.ctrl_state, annotated=True)
+    return circuit, _drift(circuit, _matrix(operation), operation.name)
+
+
+def from_matrix(matrix: np.ndarray, name: str) -> tuple[QuantumCircuit, float]:
+    """As `decompose`, for a matrix that is unitary to a few digits or more."""
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"The matrix of {name!r} has entries that are NaN or infinite.")
+    left, _, right = np.linalg.svd(matrix)
+    nearest = left @ right
+    circuit = _as_clifford(nearest) or UnitaryGate(nearest, check_input=False).definition
+    return circuit, _drift(circuit, matrix, name)
+
+
+def _as_clifford(matrix: np.ndarray) -> QuantumCircuit | None:
+    if len(matrix) > 2**MAX_CLIFFORD_QUBITS:
+        return None
+    try:
+        circuit = Clifford.from_matrix(matrix).to_circuit()
+    except QiskitError:
+        return None
+    return circuit if _distance(Operator(circuit).data, matrix) < 1e-12 else None
+
+
+def _holds_matrix(operation: Any) -> bool:
+    """Whether it is a controlled or powered form of a gate that is given by its matrix."""
+    while isinstance(operation, ControlledGate | AnnotatedOperation):
+        if any(getattr(step, "power", 1) % 1 for step in getattr(operation, "modifiers", ())):
+            return True
+        operation = getattr(operation, "base_gate", None) or operation.base_op
+    return isinstance(operation, UnitaryGate | HamiltonianGate)
+
+
+def _matrix(operation: Any) -> np.ndarray:
+    if operation.num_qubits > MAX_MATRIX_QUBITS:
+        raise UnsupportedError(
+            f"The instruction {operation.name!r} is a matrix on {operation.num_qubits} qubits, and "
+            f"the limit is {MAX_MATRIX_QUBITS}. Build it from smaller gates."
+        )
+    try:
+        return Operator(operation).data
+    except (TypeError, QiskitError) as error:
+        raise UnsupportedError(
+            f"The instruction {operation.name!r} has no matrix until its parameters are bound. "
+            "Call assign_parameters first."
+        ) from error
+
+
+def _initialize(operation: Initialize) -> tuple[QuantumCircuit, float]:
+    amplitudes = operation.params
+    if len(amplitudes) == 1 or isinstance(amplitudes[0], str):
+        return operation.definition, 0.0
+    if operation.num_qubits > MAX_INITIALIZE_QUBITS:
+        raise UnsupportedError(
+            f"The instruction 'initialize' has amplitudes for {operation.num_qubits} qubits, and "
+            f"the limit is {MAX_INITIALIZE_QUBITS}. Initialize each qubit on its own."
+        )
+    made = Statevector(operation.definition.data[-1].operation).data
+    distance = _distance(made[:, None], np.array(amplitudes, complex)[:, None])
+    return operation.definition, distance * (2 + distance) + 64 * UNIT_ROUNDOFF * len(made)
+
+
+def _synthesized(operation: Any) -> QuantumCircuit:
+    from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+    from qiskit.transpiler.passes import HighLevelSynthesis
+
+    circuit = QuantumCircuit(operation.num_qubits, operation.num_clbits)
+    circuit.append(operation, circuit.qubits, circuit.clbits)
+    refusal = UnsupportedError(
+        f"The instruction {operation.name!r} has no definition in terms of gates. Replace it with "
+        "gates, or remove it."
+    )
+    try:
+        circuit = HighLevelSynthesis(
+            basis_gates=[*GATES, "unitary"],
+            equivalence_library=SessionEquivalenceLibrary,
+            qubits_initially_zero=False,
+        )(circuit)
+    except QiskitError as error:
+        raise refusal from error
+    if operation.name in circuit.count_ops():
+        raise refusal
+    return circuit
+
+
+def _drift(circuit: QuantumCircuit, matrix: np.ndarray, name: str) -> float:
+    distance = _distance(Operator(circuit).data, matrix)
+    if distance > LOOSEST:
+        raise ValueError(f"The matrix of {name!r} is not unitary: it is off by {distance:.2g}.")
+    return distance * (2 + distance) + 32 * UNIT_ROUNDOFF * (len(circuit.data) + len(matrix))
+
+
+def _distance(made: np.ndarray, wanted: np.ndarray) -> float:
+    """In operator norm, but for a global phase."""
+    phase = np.exp(1j * np.angle(np.vdot(made, wanted)))
+    return float(np.linalg.norm(phase * made - wanted, 2))

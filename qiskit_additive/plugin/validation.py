@@ -1,0 +1,136 @@
+"""Check the sampled routes against Qiskit's exact simulators, on the user's own small pubs."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate, Instruction
+from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
+from qiskit.quantum_info import DensityMatrix, Operator, Pauli, SparseObservable, Statevector
+
+from additive_core.errors import BudgetExceededError
+from additive_core.validation import Comparison, Validation
+from qiskit_additive.plugin.estimator import AdditiveEstimator
+from qiskit_additive.plugin.pubs import coerce_pubs
+
+MAX_STATEVECTOR_QUBITS = 22
+MAX_DENSITY_MATRIX_QUBITS = 11
+ORACLE_ERROR = 1e-9
+LONGEST_LABEL = 32
+
+
+def validate(
+    pubs: Iterable[EstimatorPubLike], *, noise_model: Any = None, **options: Any
+) -> Validation:
+    """Sample every value of small pubs, and compare it with `Statevector` or `DensityMatrix`.
+
+    Args:
+        pubs: As for `AdditiveEstimator.run`. Idle qubits do not count towards the size.
+        noise_model: As for `AdditiveEstimator`.
+        **options: Those of `AdditiveEstimator`, and `precision`. `method` is `"sample"` unless given.
+
+    Returns:
+        A table that prints, with `passed` and `rows`.
+    """
+    precision = options.pop("precision", None)
+    estimator = AdditiveEstimator(noise_model=noise_model, **{"method": "sample", **options})
+    coerced = coerce_pubs(pubs, estimator.default_precision if precision is None else precision)
+    if not any(pub.size for pub in coerced):
+        raise ValueError("pubs holds no value to compare.")
+    oracles = [_Oracle(pub, noise_model) for pub in coerced]
+    results = estimator.run(coerced).result()
+    rows = []
+    for number, (pub, oracle, result) in enumerate(zip(coerced, oracles, results, strict=True)):
+        observables = np.broadcast_to(pub.observables.sparse_observables_array(), pub.shape)
+        points = np.arange(pub.parameter_values.size).reshape(pub.parameter_values.shape)
+        for index in np.ndindex(pub.shape):
+            observable = observables[index]
+            exact = oracle.value(int(np.broadcast_to(points, pub.shape)[index]), observable)
+            rows.append(
+                Comparison(
+                    f"pub {number}{list(index) or ''}: {_label(observable)}",
+                    float(result.data.evs[index]),
+                    float(result.metadata["error_bound"][index]),
+                    exact,
+                    oracle.kind.__name__,
+                    ORACLE_ERROR * float(np.abs(np.asarray(observable.coeffs)).sum()),
+                )
+            )
+    return Validation(tuple(rows))
+
+
+class _Oracle:
+    """It shares no code with the routes: Qiskit applies each instruction's own matrix."""
+
+    def __init__(self, pub: EstimatorPub, noise_model: Any) -> None:
+        self._circuit, self._bindings = pub.circuit, pub.parameter_values.ravel()
+        self._noise_model = noise_model
+        steps = self._steps(pub.circuit, range(pub.circuit.num_qubits))
+        used = {qubit for _, qubits in steps for qubit in qubits}
+        for observable in pub.observables.sparse_observables_array().flat:
+            used.update(np.asarray(observable.indices).tolist())
+        self._places = {qubit: place for place, qubit in enumerate(sorted(used) or [0])}
+        is_mixed = any(step.name in ("quantum_channel", "kraus") for step, _ in steps)
+        self.kind = DensityMatrix if is_mixed else Statevector
+        limit = MAX_DENSITY_MATRIX_QUBITS if is_mixed else MAX_STATEVECTOR_QUBITS
+        if len(used) > limit:
+            raise BudgetExceededError(
+                f"A pub uses {len(used)} qubits, and validate runs {self.kind.__name__} on at most "
+                f"{limit}. Validate a smaller circuit of the same kind.",
+                len(used),
+            )
+        self._last: tuple[int, Any] = -1, None
+
+    def value(self, point: int, observable: SparseObservable) -> float:
+        if self._last[0] != point:
+            bound = self._bindings.bind(self._circuit, (point,))
+            state = self.kind.from_int(0, 2 ** len(self._places))
+            for step, qubits in self._steps(bound, range(bound.num_qubits)):
+                state = state.evolve(step, [self._places[qubit] for qubit in qubits])
+            self._last = point, state
+        return sum(
+            weight.real * self._term(self._last[1], letters, qubits)
+            for letters, qubits, weight in observable.to_sparse_list()
+        )
+
+    def _term(self, state: Any, letters: str, qubits: list[int]) -> float:
+        """Projectors act on the state first, so that they are never expanded."""
+        factors = [(letter, [self._places[q]]) for letter, q in zip(letters, qubits, strict=True)]
+        paulis = Pauli("I" * len(self._places))
+        for letter, place in factors:
+            if letter in "XYZ":
+                paulis = paulis.compose(Pauli(letter), place)
+            else:
+                state = state.evolve(Operator.from_label(letter), place)
+        if self.kind is Statevector:
+            return float(state.inner(state.evolve(paulis)).real)
+        return float(state.expectation_value(paulis).real)
+
+    def _steps(self, circuit: QuantumCircuit, places: Sequence[int]) -> list[tuple[Any, list[int]]]:
+        steps = []
+        for instruction in circuit.data:
+            operation = instruction.operation
+            qubits = [places[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
+            if type(operation) in (Gate, Instruction) and operation.definition is not None:
+                steps += self._steps(operation.definition, qubits)
+            elif qubits and operation.name not in ("barrier", "delay", "measure"):
+                steps.append((operation, qubits))
+            if self._noise_model is not None:
+                name = instruction.label or instruction.name
+                error = self._noise_model._local_quantum_errors.get(name, {}).get(tuple(qubits))
+                error = error or self._noise_model._default_quantum_errors.get(name)
+                if error is not None:
+                    steps.append((error.to_instruction(), qubits))
+        return steps
+
+
+def _label(observable: SparseObservable) -> str:
+    terms = observable.to_sparse_list()
+    letters, qubits, weight = terms[0]
+    text = (
+        " ".join(f"{letter}_{qubit}" for letter, qubit in zip(letters, qubits, strict=True)) or "I"
+    )
+    text = text if weight == 1 else f"{weight.real:.3g} {text}"
+    text = text if len(text) <= LONGEST_LABEL else f"{text[:LONGEST_LABEL]}…"
+    return text if len(terms) == 1 else f"{text} + {len(terms) - 1} more"

@@ -1,0 +1,1 @@
+"""Carry a sum of Pauli strings back through a `Register`, on every core."""

@@ -1,0 +1,118 @@
+"""One propagation from start to end, within limits on terms, work and dropped weight."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from additive_core.errors import BudgetExceededError
+from additive_core.progress import progress_bar
+from additive_core.threads import check_stopped
+from qiskit_additive.bits import width_of
+from qiskit_additive.propagation import kernels
+from qiskit_additive.propagation.shards import SHARD_TERMS, Shards
+from qiskit_additive.propagation.workspace import Run, Workspace
+
+DEFAULT_BYTES = 1_800_000_000
+FIRST_TERMS = 2**9
+WORK_PER_CALL = 2**23
+SECONDS_PER_WORK = 4e-9
+# The tallies are sums of positive numbers in double precision.
+TALLY_MARGIN = 1 + 1e-6
+
+
+def default_max_terms(qubits: int) -> int:
+    """As many terms as fit twice in `DEFAULT_BYTES`: 2W words, a hash and a coefficient each."""
+    return DEFAULT_BYTES // (2 * 8 * (2 * width_of(qubits) + 2))
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What a propagation found and cost.
+
+    Attributes:
+        value: The expectation, or None if a limit stopped the run.
+        dropped: The 1-norm of all coefficients that fell below the threshold.
+        variance: The most variance that roulette on them can have added.
+        rounding: A bound on the error from floating point and from the circuit's drift.
+        work: Terms times steps.
+        peak: The most terms held between steps.
+    """
+
+    value: float | None
+    dropped: float
+    variance: float
+    rounding: float
+    work: float
+    peak: int
+
+
+def propagate(
+    run: Run,
+    most_terms: int,
+    *,
+    most_work: float = math.inf,
+    most_dropped: float = math.inf,
+    progress: bool | None = False,
+) -> Outcome:
+    """Carry the observable back to the input, where only the identity is left."""
+    tally = np.zeros(kernels.TALLIES)
+
+    def within_limits() -> bool:
+        return bool(
+            tally[kernels.PEAK] <= most_terms
+            and tally[kernels.WORK] <= most_work
+            and tally[kernels.DROPPED] * TALLY_MARGIN <= most_dropped
+        )
+
+    try:
+        with progress_bar(len(run.program.steps), "propagation", progress) as advance:
+            value = _run(run, most_terms, most_work, tally, within_limits, advance)
+    except MemoryError:
+        raise BudgetExceededError(
+            f"This machine has no memory for max_terms={most_terms:,}. Lower max_terms.", most_terms
+        ) from None
+    dropped, variance, handled, work, peak = tally.tolist()
+    rounding = kernels.ROUNDING * handled + run.point.drift * run.program.norm
+    variance = max(variance, 0.0) + (TALLY_MARGIN - 1) * run.threshold * dropped
+    return Outcome(
+        value, dropped * TALLY_MARGIN, variance, rounding * TALLY_MARGIN, work, int(peak)
+    )
+
+
+def _run(
+    run: Run,
+    most_terms: int,
+    most_work: float,
+    tally: np.ndarray,
+    within_limits: Callable[[], bool],
+    advance: Callable[[float], Any],
+) -> float | None:
+    program = run.program
+    step, end = 0, len(program.steps)
+    space = Workspace(run, max(len(program.terms), FIRST_TERMS))
+    space.load(program.terms.T, program.coefficients)
+    while step < end and (not step or space.count <= 2 * SHARD_TERMS):
+        check_stopped()
+        if space.count > space.most_terms:
+            space = space.grown(2 * SHARD_TERMS)
+        pause = min(tally[kernels.WORK] + WORK_PER_CALL, most_work)
+        room = min(space.most_terms, max(most_terms, space.count))
+        reached = space.advance(step, end, room, pause, tally)
+        advance(reached - step)
+        step = reached
+        if not within_limits():
+            return None
+    if step == end:
+        return math.fsum(space.coefficients[: space.count])
+
+    shards = Shards(space, step, most_terms)
+    while step < end:
+        reached = shards.advance(tally)
+        advance(reached - step)
+        step = reached
+        if not within_limits():
+            return None
+    return shards.total

@@ -1,0 +1,222 @@
+"""Many terms, cut into shards that each fit in a core's cache.
+
+A *batch* of consecutive steps only combines terms whose hashes differ by an element of a small
+subspace. Terms are dealt to shards by their coset, so each shard goes through the whole batch on
+its own. The shards depend on the problem alone, so any number of threads gives one result.
+"""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+from numba import uint64 as unsigned
+
+from additive_core import threads
+from additive_core.jit import kernel
+from additive_core.options import Options
+from additive_core.runner import run_tasks
+from qiskit_additive.bits import GOLDEN, shift_right
+from qiskit_additive.propagation.kernels import PEAK, TALLIES
+from qiskit_additive.propagation.steps import Program
+from qiskit_additive.propagation.workspace import Workspace
+
+SHARD_TERMS = 2**13
+MOST_SHARDS = 2**10
+SHARD_HEADROOM = 8
+LARGEST_RANK = 24
+LONGEST_BATCH = 128
+
+_LOCAL_THREADS = Options(progress=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Steps up to `stop`. Row i of `basis` is a hash and a bit of it that no later row has."""
+
+    stop: int
+    basis: np.ndarray
+
+    @classmethod
+    def starting_at(cls, program: Program, start: int, rank: int) -> "Batch":
+        basis: list[tuple[int, int]] = []
+        stop = start
+        while stop < min(len(program.steps), start + LONGEST_BATCH) and len(basis) < rank:
+            for hashed in program.mixed_hashes(stop):
+                for vector, bit in basis:
+                    hashed ^= vector if hashed >> bit & 1 else 0
+                if hashed:
+                    basis.append((hashed, (hashed & -hashed).bit_length() - 1))
+            stop += 1
+        return cls(stop, np.array(basis, np.int64).reshape(-1, 2))
+
+
+class Store:
+    """Terms dealt for `batch`. Shard t of those from source s is `bounds[s, t]` up to the next."""
+
+    def __init__(self, words: int, capacity: int) -> None:
+        # Pages that are never written take no memory.
+        self.words = np.empty((capacity, words), np.int64)
+        self.coefficients = np.empty(capacity)
+        self._lock = threading.Lock()
+
+    def reset(self, batch: Batch, sources: int, expected_terms: float) -> None:
+        self.batch = batch
+        self.shards = min(int(expected_terms / SHARD_TERMS) + 1, MOST_SHARDS)
+        self.bounds = np.zeros((sources, self.shards + 1), np.int64)
+        self.count = 0
+
+    @property
+    def overflowed(self) -> bool:
+        return self.count > len(self.coefficients)
+
+    def put(self, source: int, space: Workspace) -> None:
+        with self._lock:
+            start = self.count
+            self.count += space.count
+            if self.overflowed:
+                return
+        terms = space.words, space.coefficients, space.count
+        scratch = space.spare.view(np.int64)
+        _deal(*terms, self.batch.basis, scratch, start, self.bounds[source], *self._arrays)
+
+    def get(self, shard: int, space: Workspace) -> None:
+        space.count = _collect(*self._arrays, self.bounds, shard, space.words, space.coefficients)
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.words, self.coefficients
+
+
+class Shards:
+    """Goes on from `step` with the terms of `space`, in two stores of `most_terms` each."""
+
+    def __init__(self, space: Workspace, step: int, most_terms: int) -> None:
+        self._run = space.run
+        self._step = step
+        self._rank = 4
+        self._growth = 2.0
+        self._spaces: list[Workspace] = []
+        self._current = Store(len(space.words), most_terms)
+        self._next = Store(len(space.words), most_terms)
+        self._current.reset(self._batch_at(step), 1, self._growth * space.count)
+        self._current.put(0, space)
+
+    @property
+    def count(self) -> int:
+        return self._current.count
+
+    @property
+    def total(self) -> float:
+        return math.fsum(self._current.coefficients[: self.count])
+
+    def advance(self, tally: np.ndarray) -> int:
+        """Run one batch and return the next step. If the terms overflow, `count` shows it."""
+        source, target = self._current, self._next
+        sizes = np.diff(source.bounds, axis=1).sum(axis=0)
+        room = max(SHARD_HEADROOM * SHARD_TERMS, 2 * int(sizes.max()))
+        lanes = min(threads.thread_count(), source.shards)
+        if len(self._spaces) < lanes or self._spaces[0].most_terms < room:
+            self._spaces = [Workspace(self._run, 2 * room) for _ in range(lanes)]
+        stop = source.batch.stop
+        while True:
+            expected = source.count * min(self._growth, 2.0)
+            target.reset(self._batch_at(stop), source.shards, expected)
+            tallies = np.zeros((source.shards, TALLIES))
+            queue = iter(np.argsort(-sizes).tolist())
+            job = _Job(source, target, self._step, stop, room, queue, tallies)
+            list(run_tasks(_run_lane, job, self._spaces[:lanes], _LOCAL_THREADS, seconds=1.0))
+            if not job.crowded:
+                break
+            # The shards of a batch also serve any start of it, and one step at most doubles them.
+            stop = (self._step + stop) // 2
+            self._rank = max(self._rank // 2, 1)
+
+        self._growth = max(target.count / max(source.count, 1), 1.0)
+        self._rank = max(self._rank // 2, 2) if self._growth > 3 else self._rank + 2
+        self._rank = min(self._rank, LARGEST_RANK if sizes.max() < 4 * sizes.mean() else 12)
+        self._current, self._next, self._step = target, source, stop
+        tally[:PEAK] += tallies[:, :PEAK].sum(axis=0)
+        tally[PEAK] = max(tally[PEAK], target.count)
+        return stop
+
+    def _batch_at(self, step: int) -> Batch:
+        return Batch.starting_at(self._run.program, step, self._rank)
+
+
+@dataclasses.dataclass
+class _Job:
+    source: Store
+    target: Store
+    start: int
+    stop: int
+    room: int
+    queue: Iterator[int]
+    tallies: np.ndarray
+    crowded: bool = False
+
+
+def _run_lane(job: _Job, space: Workspace) -> None:
+    for shard in job.queue:
+        threads.check_stopped()
+        job.source.get(shard, space)
+        if space.advance(job.start, job.stop, job.room, math.inf, job.tallies[shard]) < job.stop:
+            job.crowded = True
+        if job.crowded:
+            return
+        job.target.put(shard, space)
+
+
+@kernel()
+def _deal(
+    words: np.ndarray,
+    coefficients: np.ndarray,
+    count: int,
+    basis: np.ndarray,
+    shards: np.ndarray,
+    start: int,
+    bounds: np.ndarray,
+    stored_words: np.ndarray,
+    stored_coefficients: np.ndarray,
+) -> None:
+    """A counting sort by shard into the store, from `start` on."""
+    for i in range(count):
+        shards[i] = words[len(words) - 1, i]
+    for row in range(len(basis)):
+        vector, bit = basis[row, 0], basis[row, 1]
+        for i in range(count):
+            shards[i] ^= vector & -(shards[i] >> bit & 1)
+    for i in range(count):
+        shards[i] = shift_right(shards[i] * GOLDEN, 32) * (bounds.size - 1) >> 32
+    for i in range(count):
+        bounds[unsigned(shards[i])] += 1
+    for shard in range(bounds.size):
+        start += bounds[shard]
+        bounds[shard] = start
+    for i in range(count):
+        shard = unsigned(shards[i])
+        bounds[shard] -= 1
+        place = unsigned(bounds[shard])
+        stored_coefficients[place] = coefficients[i]
+        for w in range(len(words)):
+            stored_words[place, w] = words[w, i]
+
+
+@kernel()
+def _collect(
+    stored_words: np.ndarray,
+    stored_coefficients: np.ndarray,
+    bounds: np.ndarray,
+    shard: int,
+    words: np.ndarray,
+    coefficients: np.ndarray,
+) -> int:
+    count = 0
+    for source in range(len(bounds)):
+        for place in range(bounds[source, shard], bounds[source, shard + 1]):
+            coefficients[unsigned(count)] = stored_coefficients[unsigned(place)]
+            for w in range(len(words)):
+                words[w, unsigned(count)] = stored_words[unsigned(place), w]
+            count += 1
+    return count

@@ -1,0 +1,91 @@
+"""A register as the list of steps that the kernels run, last operation first."""
+
+import numpy as np
+
+from additive_core.jit import kernel
+from qiskit_additive.bits import GOLDEN, lowest_bit, scramble
+from qiskit_additive.reduction.register import Register
+
+# A step is (kind, a, b).
+MERGE = 0  # Add up equal terms.
+ROTATE = 1  # Undo rotation a, whose pivot is b.
+DAMP = 2  # Undo the noise channel of operations a up to b.
+RETIRE = 3  # Take the input's expectation on qubit a.
+
+
+class Program:
+    """The steps of a register with one real factor.
+
+    `generators` and `terms` are rows with one more word: a hash that is linear over GF(2), so that
+    the hash of a product is the XOR of the hashes. `keys[z, q]` is the hash of X or Z on qubit q.
+    """
+
+    def __init__(self, register: Register) -> None:
+        (observable,) = register.factors
+        operations = register.operations
+        self.register = register
+        self.norm = observable.norm
+        self.coefficients = observable.plain_weights
+        self.keys = np.empty((2, 32 * operations.rows.shape[1]), np.int64)
+        _draw_keys(self.keys.reshape(-1))
+        self.generators = self._with_hashes(operations.rows)
+        self.terms = self._with_hashes(observable.rows)
+        steps = np.empty((1 + len(operations) + register.qubits, 3), np.int64)
+        layout = operations.channels, register.pivots, register.reach, register.qubits
+        self.steps = steps[: _list_steps(*layout, steps)]
+
+    def mixed_hashes(self, step: int) -> list[int]:
+        """The hashes by which two terms can differ if this step combines them."""
+        kind, index, _ = self.steps[step].tolist()
+        if kind == ROTATE:
+            return [int(self.generators[index, -1])]
+        return self.keys[:, index].tolist() if kind == RETIRE else []
+
+    def _with_hashes(self, rows: np.ndarray) -> np.ndarray:
+        hashed = np.empty((len(rows), rows.shape[1] + 1), np.int64)
+        hashed[:, :-1] = rows
+        _fill_hashes(hashed, self.keys.reshape(-1))
+        return hashed
+
+
+@kernel()
+def _draw_keys(keys: np.ndarray) -> None:
+    for bit in range(keys.size):
+        keys[bit] = scramble((bit + 1) * GOLDEN)
+
+
+@kernel()
+def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
+    words = rows.shape[1] - 1
+    for i in range(len(rows)):
+        total = 0
+        for w in range(words):
+            word = rows[i, w]
+            while word:
+                total ^= keys[64 * w + lowest_bit(word)]
+                word &= word - 1
+        rows[i, words] = total
+
+
+@kernel()
+def _list_steps(
+    channels: np.ndarray, pivots: np.ndarray, reach: np.ndarray, qubits: int, steps: np.ndarray
+) -> int:
+    steps[0, 0] = steps[0, 1] = steps[0, 2] = MERGE
+    count, stop = 1, channels.size
+    while True:
+        while qubits > reach[stop]:
+            qubits -= 1
+            steps[count, 0], steps[count, 1], steps[count, 2] = RETIRE, qubits, 0
+            count += 1
+        if not stop:
+            return count
+        first = stop - 1
+        while first and 0 <= channels[first] == channels[first - 1]:
+            first -= 1
+        if channels[first] < 0:
+            steps[count, 0], steps[count, 1], steps[count, 2] = ROTATE, first, pivots[first]
+        else:
+            steps[count, 0], steps[count, 1], steps[count, 2] = DAMP, first, stop
+        count += 1
+        stop = first

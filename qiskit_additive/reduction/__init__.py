@@ -1,0 +1,1 @@
+"""Exact rewriting that leaves few rotations on few qubits. Every route starts from its result."""

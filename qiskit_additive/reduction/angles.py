@@ -1,0 +1,39 @@
+"""Recognise Clifford rotations by their angle."""
+
+import math
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+
+SNAP = 1e-12
+ANGLE_ROUNDING = 8 * UNIT_ROUNDOFF
+
+
+@kernel()
+def snapped(angle: float) -> tuple[float, float, float]:
+    """cos and sin, made exact within `SNAP` of a multiple of π/2, and the drift that this causes."""
+    cos, sin = math.cos(angle), math.sin(angle)
+    if abs(sin) <= SNAP:
+        return math.copysign(1.0, cos), 0.0, abs(sin) * (1 + SNAP)
+    if abs(cos) <= SNAP:
+        return 0.0, math.copysign(1.0, sin), abs(cos) * (1 + SNAP)
+    return cos, sin, ANGLE_ROUNDING
+
+
+@kernel()
+def cosines_and_sines(
+    values: np.ndarray, channels: np.ndarray, cosines: np.ndarray, sines: np.ndarray
+) -> float:
+    """Fill in `snapped` for each rotation, and return the drift.
+
+    An error of a noise channel gets its probability in place of the sine.
+    """
+    drift = 0.0
+    for i in range(values.size):
+        if channels[i] < 0:
+            cosines[i], sines[i], moved = snapped(values[i])
+            drift += moved
+        else:
+            cosines[i], sines[i] = 1.0, values[i]
+    return drift

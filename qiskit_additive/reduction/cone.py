@@ -1,0 +1,209 @@
+"""The light cone of an observable, and an order of it in which qubits retire early."""
+
+import numpy as np
+
+from additive_core.jit import kernel
+from additive_core.threads import check_stopped
+from qiskit_additive.bits import anticommutes, list_words, lowest_bit, popcount, width_of
+from qiskit_additive.reduction.frame import Operations
+
+MAX_REORDERED = 2**14
+MAX_REORDER_WORK = 2**30
+CHECKS_PER_CALL = 2**26
+
+
+def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
+    """The indices of the operations that can change the expectation of an `observed` row.
+
+    Going back in time, every term is a product of observed rows and of the generators kept so far.
+    An operation that commutes with a basis of those does nothing.
+    """
+    words = operations.rows.shape[1]
+    basis = np.empty((min(64 * words, len(operations) + len(observed)) + 1, words), np.int64)
+    owners = np.full(64 * words, -1)
+    scratch = np.empty(words, np.int64)
+    kept = np.zeros(len(operations), bool)
+    rank = _span(observed, basis, owners)
+    stride = max(CHECKS_PER_CALL // basis.size, 64)
+    for stop in range(len(operations), 0, -stride):
+        check_stopped()
+        part = slice(max(stop - stride, 0), stop)
+        rows, channels = operations.rows[part], operations.channels[part]
+        rank = _mark_cone(rows, channels, basis, owners, rank, scratch, kept[part])
+    return np.flatnonzero(kept)
+
+
+@kernel()
+def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, rank: int) -> int:
+    """Add `rows[i]` to a basis in which `owners[b]` has b as its lowest bit. Returns the rank."""
+    words = rows.shape[1]
+    for w in range(words):
+        basis[rank, w] = rows[i, w]
+    for w in range(words):
+        while basis[rank, w]:
+            bit = 64 * w + lowest_bit(basis[rank, w])
+            owner = owners[bit]
+            if owner < 0:
+                owners[bit] = rank
+                return rank + 1
+            for v in range(w, words):
+                basis[rank, v] ^= basis[owner, v]
+    return rank
+
+
+@kernel()
+def _span(rows: np.ndarray, basis: np.ndarray, owners: np.ndarray) -> int:
+    rank = np.int64(0)
+    for i in range(len(rows)):
+        rank = _extend(rows, i, basis, owners, rank)
+    return int(rank)
+
+
+@kernel()
+def _mark_cone(
+    rows: np.ndarray,
+    channels: np.ndarray,
+    basis: np.ndarray,
+    owners: np.ndarray,
+    rank: int,
+    words: np.ndarray,
+    kept: np.ndarray,
+) -> int:
+    for i in range(len(rows) - 1, -1, -1):
+        count = list_words(rows, i, words)
+        for j in range(rank - 1, -1, -1):
+            if anticommutes(rows, i, words, count, basis, j):
+                kept[i] = True
+                break
+        if kept[i] and channels[i] < 0:
+            rank = _extend(rows, i, basis, owners, rank)
+    return rank
+
+
+def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
+    """A time order of the same circuit, in which only commuting operations have changed places.
+
+    Going back in time, it always finishes the qubit that needs the fewest further operations.
+    Qubits retire near the start of a circuit, so in a long one only the start is reordered.
+    """
+    order = np.arange(len(operations))
+    qubits = 32 * operations.rows.shape[1]
+    count = min(len(order), MAX_REORDERED, 64 * MAX_REORDER_WORK // qubits**2)
+    while (
+        0 < count < len(order) and 0 <= operations.channels[count] == operations.channels[count - 1]
+    ):
+        count -= 1
+    if count > 2:
+        rows, channels = operations.rows[:count], operations.channels[:count]
+        users = np.zeros((2 * qubits, width_of(count)), np.int64)
+        later = np.zeros((count, width_of(count)), np.int64)
+        needs = np.zeros((qubits, width_of(count)), np.int64)
+        _list_users(rows, users)
+        _list_later(rows, channels, users, np.empty((2, width_of(count)), np.int64), later)
+        _list_needs(users, later, zeros, needs)
+        idle = _order_greedily(needs, np.flatnonzero(needs.any(axis=1)), order[:count])
+        return order[idle:]
+    return order
+
+
+# Below, a set of operations is a row of bits.
+
+
+@kernel()
+def _list_users(rows: np.ndarray, users: np.ndarray) -> None:
+    """`users[b]`: the operations that have bit b."""
+    for i in range(len(rows)):
+        for w in range(rows.shape[1]):
+            word = rows[i, w]
+            while word:
+                users[64 * w + lowest_bit(word), i >> 6] |= 1 << (i & 63)
+                word &= word - 1
+
+
+@kernel()
+def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: int) -> None:
+    """Add to `sets[j]` the operations `seeds[i]` and all that have to come after them."""
+    for w in range(sets.shape[1]):
+        while missing := seeds[i, w] & ~sets[j, w]:
+            operation = 64 * w + lowest_bit(missing)
+            for v in range(sets.shape[1]):
+                sets[j, v] |= later[operation, v]
+
+
+@kernel()
+def _list_later(
+    rows: np.ndarray,
+    channels: np.ndarray,
+    users: np.ndarray,
+    clashes: np.ndarray,
+    later: np.ndarray,
+) -> None:
+    """`later[i]`: operation i, the rest of its channel, and all that have to come after them."""
+    half, size = len(users) // 2, later.shape[1]
+    stop = len(rows)
+    while stop:
+        first = stop - 1
+        while first and 0 <= channels[first] == channels[first - 1]:
+            first -= 1
+        for v in range(size):
+            clashes[0, v] = 0
+        for i in range(first, stop):
+            later[first, i >> 6] |= 1 << (i & 63)
+            for v in range(size):
+                clashes[1, v] = 0
+            for w in range(rows.shape[1]):
+                word = rows[i, w]
+                while word:
+                    opposite = (64 * w + lowest_bit(word) + half) % (2 * half)
+                    for v in range(first >> 6, size):
+                        clashes[1, v] ^= users[opposite, v]
+                    word &= word - 1
+            for v in range(size):
+                clashes[0, v] |= clashes[1, v]
+        clashes[0, first >> 6] &= -1 << (first & 63)
+        _close(clashes, np.int64(0), later, later, first)
+        for i in range(first + 1, stop):
+            for v in range(size):
+                later[i, v] = later[first, v]
+        stop = first
+
+
+@kernel()
+def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: np.ndarray) -> None:
+    """`needs[q]`: the operations to undo before qubit q retires. Z does nothing to a |0⟩."""
+    for q in range(len(needs)):
+        _close(users, q, later, needs, q)
+        if not zeros[q >> 6] >> (q & 63) & 1:
+            _close(users, len(needs) + q, later, needs, q)
+
+
+@kernel()
+def _order_greedily(needs: np.ndarray, waiting: np.ndarray, order: np.ndarray) -> int:
+    """Fill `order` from its end, and return the places left over.
+
+    An operation that no qubit needs could come first and has only Z on inputs |0⟩: it does nothing.
+    """
+    size = needs.shape[1]
+    place = order.size
+    for left in range(waiting.size, 0, -1):
+        best, fewest = 0, order.size + 1
+        for index in range(left):
+            count = 0
+            for v in range(size):
+                count += popcount(needs[waiting[index], v])
+            if count < fewest:
+                best, fewest = index, count
+        qubit = waiting[best]
+        for index in range(best, left - 1):
+            waiting[index] = waiting[index + 1]
+        place -= fewest
+        filled = place
+        for v in range(size):
+            word = needs[qubit, v]
+            for index in range(left - 1 if word else 0):
+                needs[waiting[index], v] &= ~word
+            while word:
+                order[filled] = 64 * v + lowest_bit(word)
+                filled += 1
+                word &= word - 1
+    return place

@@ -1,0 +1,282 @@
+"""Push every Clifford to the end of the circuit, and from there into the observable.
+
+The tableau holds C†PC for the Cliffords C met so far: row 2q for P = X on qubit q, and row 2q + 1
+for Z. Any other operation about P becomes one about C†PC that acts before all the Cliffords.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from additive_core.errors import BudgetExceededError
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.threads import check_stopped
+from qiskit_additive.bits import (
+    PauliSum,
+    anticommutes,
+    count_y,
+    list_words,
+    multiply,
+    pack,
+    width_of,
+)
+from qiskit_additive.model import Circuit, PauliStrings, Product
+from qiskit_additive.reduction.angles import snapped
+from qiskit_additive.reduction.ends import input_states, stabilizer_axes
+
+MAX_QUBITS = 20_000
+MAX_ROW_BYTES = 2**30
+MERGE_WINDOW = 512
+OPERATIONS_PER_CALL = 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class Operations:
+    """As in `Circuit`, but about packed `rows`, which stand for plain strings of I, X, Y and Z."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    channels: np.ndarray
+    columns: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, indices: np.ndarray) -> "Operations":
+        arrays = self.rows, self.values, self.channels, self.columns
+        return Operations(*(array[indices] for array in arrays))
+
+
+class Frame:
+    """A circuit as product input → non-Clifford `operations` → one Clifford.
+
+    Only the qubits that the circuit touches or that are `observed` get a place, in their order.
+
+    Attributes:
+        states: Shape (points, places, 4): the input's expectation of each letter.
+        zeros: The packed places whose input is |0⟩. Every stabilizer input is turned into that.
+    """
+
+    def __init__(self, circuit: Circuit, observed: np.ndarray) -> None:
+        used = np.bincount(np.concatenate([circuit.paulis.qubits, observed]), minlength=1) > 0
+        self._places = np.cumsum(used) - 1
+        qubits = int(self._places[-1]) + 1
+        if qubits > MAX_QUBITS:
+            raise BudgetExceededError(
+                f"The circuit and its observables use {qubits:,} qubits, and the limit is "
+                f"{MAX_QUBITS:,}. Remove the gates that are far from the observables.",
+                qubits,
+            )
+        circuit = dataclasses.replace(circuit, paulis=self._placed(circuit.paulis))
+        leading, self.states, turned = input_states(circuit, qubits)
+        axes, snapping = stabilizer_axes(self.states)
+        self.states[:, axes != 0] = 1.0, 1.0, 0.0, 0.0
+        self.zeros = pack(axes != 0)
+        self.sweep = circuit.sweep
+        self._tableau = np.zeros((2 * qubits, 2 * width_of(qubits)), np.int64)
+        self._phases = np.zeros(2 * qubits, np.int64)
+        _start_tableau(axes, self._tableau, self._phases)
+        self.operations, pushing = self._push_cliffords(circuit, leading)
+        self.drift = circuit.drift + turned + snapping + pushing
+
+    @property
+    def qubits(self) -> int:
+        return self.states.shape[1]
+
+    def pauli_sum(self, paulis: PauliStrings, weights: np.ndarray) -> PauliSum:
+        """Σ wᵢ C†PᵢC."""
+        rows = self._empty_rows(len(paulis), "Pauli strings in the observable")
+        phases = np.empty(len(paulis), np.int64)
+        strings = paulis.starts, self._places[paulis.qubits], paulis.letters
+        _conjugate_all(*strings, self._tableau, self._phases, rows, phases)
+        return PauliSum(rows, phases, weights)
+
+    def factors(self, product: Product) -> list[PauliSum]:
+        """The commuting factors of C†(product)C. The first is its scale."""
+        owners, letters = np.nonzero(product.weights)
+        lengths = np.concatenate([[0, 0], letters != 0])
+        strings = np.cumsum(lengths), product.qubits[owners[letters != 0]], letters[letters != 0]
+        weights = np.concatenate([[product.scale], product.weights[owners, letters]])
+        whole = self.pauli_sum(PauliStrings(*strings), weights)
+        bounds = [0, *(1 + np.searchsorted(owners, np.arange(len(product.qubits) + 1))).tolist()]
+        return [whole.take(slice(*bounds[i : i + 2])) for i in range(len(bounds) - 1)]
+
+    def expanded(self, product: Product) -> PauliSum:
+        """C†(product)C as one sum."""
+        return functools.reduce(PauliSum.times, sorted(self.factors(product), key=len))
+
+    def _placed(self, paulis: PauliStrings) -> PauliStrings:
+        return PauliStrings(paulis.starts, self._places[paulis.qubits], paulis.letters)
+
+    def _empty_rows(self, count: int, what: str) -> np.ndarray:
+        words = self._tableau.shape[1]
+        if 8 * words * count > MAX_ROW_BYTES:
+            raise BudgetExceededError(
+                f"There are {count:,} {what}, and the limit on {self.qubits:,} qubits is "
+                f"{MAX_ROW_BYTES // (8 * words):,}. Split the problem or make it smaller.",
+                count,
+            )
+        return np.empty((count, words), np.int64)
+
+    def _push_cliffords(self, circuit: Circuit, skipped: np.ndarray) -> tuple[Operations, float]:
+        operations = circuit.values, circuit.channels, circuit.columns
+        most = _count_non_cliffords(*operations, skipped)
+        rows = self._empty_rows(most + 1, "non-Clifford rotations and Pauli errors")
+        values, sources = np.empty(most + 1), np.empty(most + 1, np.int64)
+        strings = circuit.paulis.starts, circuit.paulis.qubits, circuit.paulis.letters
+        words = np.empty(rows.shape[1], np.int64)
+        count, drift = 0, 0.0
+        for start in range(0, len(skipped), OPERATIONS_PER_CALL):
+            check_stopped()
+            span = start, min(start + OPERATIONS_PER_CALL, len(skipped))
+            found = rows, values, sources, count
+            count, moved = _push(
+                *strings, *operations, skipped, *span, self._tableau, self._phases, words, *found
+            )
+            drift += moved
+        alive = np.flatnonzero(sources[:count] >= 0)
+        kinds = circuit.channels[sources[alive]], circuit.columns[sources[alive]]
+        return Operations(rows[alive], values[alive], *kinds), drift
+
+
+@kernel()
+def _start_tableau(axes: np.ndarray, tableau: np.ndarray, phases: np.ndarray) -> None:
+    """The one-qubit Cliffords that make each eigenstate of `axes` from |0⟩."""
+    width = tableau.shape[1] // 2
+    for q in range(axes.size):
+        w, bit = q >> 6, 1 << (q & 63)
+        to_z = 2 * q if abs(axes[q]) == 2 else 2 * q + 1
+        tableau[to_z ^ 1, w] = tableau[to_z, width + w] = bit
+        phases[to_z] = 2 if axes[q] < 0 else 0
+        if abs(axes[q]) == 3:
+            tableau[to_z, w] = bit
+            phases[to_z] += 3
+
+
+@kernel()
+def _count_non_cliffords(
+    values: np.ndarray, channels: np.ndarray, columns: np.ndarray, skipped: np.ndarray
+) -> int:
+    count = 0
+    for i in range(values.size):
+        cos, sin, _ = snapped(values[i])
+        count += not skipped[i] and (channels[i] >= 0 or columns[i] >= 0 or cos * sin != 0)
+    return count
+
+
+@kernel()
+def _conjugate(
+    starts: np.ndarray,
+    qubits: np.ndarray,
+    letters: np.ndarray,
+    i: int,
+    tableau: np.ndarray,
+    phases: np.ndarray,
+    rows: np.ndarray,
+    row: int,
+) -> int:
+    """Write C†PC for string i into `rows[row]`, and return its phase. Y is iXZ."""
+    for w in range(rows.shape[1]):
+        rows[row, w] = 0
+    phase = 0
+    for entry in range(starts[i], starts[i + 1]):
+        phase += letters[entry] == 3
+        for z in range(2):
+            if letters[entry] & (2 >> z):
+                source = 2 * qubits[entry] + z
+                phase += phases[source] + multiply(rows, row, tableau, source)
+    return phase & 3
+
+
+@kernel()
+def _conjugate_all(
+    starts: np.ndarray,
+    qubits: np.ndarray,
+    letters: np.ndarray,
+    tableau: np.ndarray,
+    phases: np.ndarray,
+    rows: np.ndarray,
+    row_phases: np.ndarray,
+) -> None:
+    for i in range(len(rows)):
+        row_phases[i] = _conjugate(starts, qubits, letters, i, tableau, phases, rows, i)
+
+
+@kernel()
+def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarray) -> int:
+    """A recent row equal to row `new` that commutes with all since, or −1."""
+    count = list_words(rows, new, words)
+    for old in range(new - 1, max(new - MERGE_WINDOW, 0) - 1, -1):
+        if sources[old] < 0:
+            continue
+        if anticommutes(rows, new, words, count, rows, old):
+            break
+        if rows[old, words[0]] == rows[new, words[0]]:
+            difference = 0
+            for w in range(rows.shape[1]):
+                difference |= rows[old, w] ^ rows[new, w]
+            if not difference:
+                return old
+    return -1
+
+
+@kernel()
+def _push(
+    starts: np.ndarray,
+    qubits: np.ndarray,
+    letters: np.ndarray,
+    angles: np.ndarray,
+    channels: np.ndarray,
+    columns: np.ndarray,
+    skipped: np.ndarray,
+    start: int,
+    stop: int,
+    tableau: np.ndarray,
+    phases: np.ndarray,
+    words: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    sources: np.ndarray,
+    count: int,
+) -> tuple[int, float]:
+    """Take operations `start` to `stop` into the tableau, or append them to `rows`.
+
+    `sources` names the operation behind each row, and is −1 for a row that merged into a later one.
+    Returns the new `count` of rows and the drift.
+    """
+    drift = 0.0
+    for i in range(start, stop):
+        if skipped[i]:
+            continue
+        phase = _conjugate(starts, qubits, letters, i, tableau, phases, rows, count)
+        sign = 1 - ((phase - count_y(rows, count)) & 2) if channels[i] < 0 else 1
+        angle = angles[i]
+        cos, sin, moved = snapped(angle)
+        is_fixed = channels[i] < 0 and columns[i] < 0
+        if is_fixed and cos * sin:
+            twin = _find_twin(rows, sources, count, words)
+            if twin >= 0 and channels[sources[twin]] < 0 and columns[sources[twin]] < 0:
+                angle += sign * values[twin]
+                drift += UNIT_ROUNDOFF * abs(angle)
+                sources[twin] = -1
+                cos, sin, moved = snapped(angle)
+        if not is_fixed or cos * sin:
+            values[count], sources[count] = sign * angle, i
+            count += 1
+            continue
+
+        # A Pauli P that anticommutes with the generator G becomes P (cos θ − i sin θ G).
+        drift += moved
+        for entry in range(starts[i], starts[i + 1]):
+            for z in range(2):
+                if letters[entry] & (1 << z):
+                    row = 2 * qubits[entry] + z
+                    if sin:
+                        phases[row] += phase + multiply(tableau, row, rows, count) + 2 + int(sin)
+                    else:
+                        phases[row] += 1 - int(cos)
+                    phases[row] &= 3
+        while count and sources[count - 1] < 0:
+            count -= 1
+    return count, drift

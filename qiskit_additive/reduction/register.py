@@ -1,0 +1,201 @@
+"""Shrink a problem to the qubits that matter.
+
+CNOTs among inputs |0⟩ leave the state as it is. They are chosen so that each rotation flips at most
+one such qubit that no earlier rotation has flipped: its *pivot*. Until it is flipped, Z on a qubit
+is 1. So t rotations need at most t of these qubits, however wide the circuit is, and a term with X
+on a pivot is worthless once that rotation has been undone.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from additive_core.jit import kernel
+from qiskit_additive.bits import PauliSum, count_y, list_words, lowest_bit, popcount, width_of
+from qiskit_additive.model import offsets, values_at
+from qiskit_additive.reduction.angles import cosines_and_sines
+from qiskit_additive.reduction.cone import light_cone, retirement_order
+from qiskit_additive.reduction.frame import Frame, Operations
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """The numbers of a `Register` at one point of its sweep.
+
+    Attributes:
+        cosines: Of each operation.
+        sines: Of each rotation; for an error of a noise channel, its probability.
+        states: Shape (qubits, 4): the input's expectation of each letter.
+        drift: As in `Circuit`.
+    """
+
+    cosines: np.ndarray
+    sines: np.ndarray
+    states: np.ndarray
+    drift: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Register:
+    """The expectation of the product of `factors`, after `operations` on a product input.
+
+    Qubits are numbered in the order in which the operations first touch them.
+
+    Attributes:
+        pivots: The pivot of each operation, or −1.
+        reach: `reach[i]` is the number of qubits that the first i operations touch.
+    """
+
+    operations: Operations
+    pivots: np.ndarray
+    reach: np.ndarray
+    factors: list[PauliSum]
+    states: np.ndarray
+    sweep: np.ndarray
+    drift: float
+
+    @property
+    def qubits(self) -> int:
+        return self.states.shape[1]
+
+    @functools.cached_property
+    def rotations(self) -> int:
+        return int(np.count_nonzero(self.operations.channels < 0))
+
+    def at(self, point: int) -> Point:
+        operations = self.operations
+        values = values_at(operations.values, operations.columns, self.sweep[point])
+        cosines, sines = np.empty((2, len(values)))
+        drift = cosines_and_sines(values, operations.channels, cosines, sines)
+        return Point(cosines, sines, self.states[point], self.drift + drift)
+
+
+def reduce(frame: Frame, factors: list[PauliSum]) -> Register:
+    """The smallest register found for the product of `factors`."""
+    observed = PauliSum.joined(factors)
+    operations = frame.operations.take(light_cone(frame.operations, observed.rows))
+    operations = operations.take(retirement_order(operations, frame.zeros))
+    count = len(operations)
+    rows = np.concatenate([operations.rows, observed.rows])
+    phases = np.concatenate([np.zeros(count, np.int64), observed.phases])
+    _add_y_phases(rows[:count], phases, 1)
+
+    # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
+    flips = np.concatenate([operations.channels < 0, np.full(len(observed), len(factors) > 1)])
+    pivots, unflipped = np.full(len(rows), -1), frame.zeros.copy()
+    scratch = np.empty((1, len(unflipped)), np.int64), np.empty(len(unflipped), np.int64)
+    _choose_pivots(rows, flips, unflipped, *scratch, pivots)
+    kept = np.ones(len(rows), bool)
+    kept[count:] = ~(rows[count:, : len(unflipped)] & unflipped).any(axis=1)
+    rows[~kept] = 0
+    _drop_idle_z(rows, count if len(factors) > 1 else len(rows), frame.zeros.copy())
+    _add_y_phases(rows[:count], phases, -1)
+    kept[:count] = rows[:count].any(axis=1)
+    alive = np.flatnonzero(kept[:count])
+    rows = rows[kept]
+
+    numbers, reach = np.full(frame.qubits + 1, -1), np.zeros(len(rows) + 1, np.int64)
+    _number_qubits(rows, numbers, reach)
+    packed = np.zeros((len(rows), 2 * width_of(int(reach[-1]))), np.int64)
+    _renumber(rows, numbers, packed)
+    places = np.argsort(numbers)[len(numbers) - reach[-1] :]
+
+    values = operations.values * np.where(operations.channels < 0, 1 - (phases[:count] & 2), 1)
+    kinds = operations.channels[alive], operations.columns[alive]
+    operations = Operations(packed[: len(alive)], values[alive], *kinds)
+    terms = kept[count:]
+    observed = PauliSum(packed[len(alive) :], phases[count:][terms], observed.weights[terms])
+    bounds = offsets(np.array([len(factor) for factor in factors]))
+    return Register(
+        operations,
+        numbers[pivots[alive]],
+        reach[: len(alive) + 1],
+        [observed.take(slice(*bounds[i : i + 2])) for i in range(len(factors))],
+        np.take(frame.states, places, axis=1),
+        frame.sweep,
+        frame.drift,
+    )
+
+
+@kernel()
+def _add_y_phases(rows: np.ndarray, phases: np.ndarray, sign: int) -> None:
+    for i in range(len(rows)):
+        phases[i] += sign * count_y(rows, i)
+
+
+@kernel()
+def _choose_pivots(
+    rows: np.ndarray,
+    flips: np.ndarray,
+    unflipped: np.ndarray,
+    targets: np.ndarray,
+    words: np.ndarray,
+    pivots: np.ndarray,
+) -> None:
+    """Conjugate all rows by CNOTs from each pivot to the rest. No phase of XˣZᶻ changes."""
+    width = unflipped.size
+    for i in range(len(rows)):
+        if not flips[i]:
+            continue
+        for w in range(width):
+            targets[0, w] = rows[i, w] & unflipped[w]
+        count = list_words(targets, np.int64(0), words)
+        if not count:
+            continue
+        home = words[0]
+        shift = lowest_bit(targets[0, home])
+        pivots[i] = 64 * home + shift
+        unflipped[home] ^= 1 << shift
+        targets[0, home] ^= 1 << shift
+        if count == 1 and not targets[0, home]:
+            continue
+        for j in range(len(rows)):
+            control = -(rows[j, home] >> shift & 1)
+            parity = 0
+            for index in range(count):
+                w = words[index]
+                rows[j, w] ^= targets[0, w] & control
+                parity ^= rows[j, width + w] & targets[0, w]
+            rows[j, width + home] ^= (popcount(parity) & 1) << shift
+
+
+@kernel()
+def _drop_idle_z(rows: np.ndarray, unordered: int, idle: np.ndarray) -> None:
+    """Remove Z from qubits that are still |0⟩. Rows from `unordered` on may act in any order."""
+    width = idle.size
+    for i in range(len(rows)):
+        for j in range(i, len(rows) if i == unordered else i + 1):
+            for w in range(width):
+                idle[w] &= ~rows[j, w]
+        for w in range(width):
+            rows[i, width + w] &= ~idle[w]
+
+
+@kernel()
+def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> None:
+    width = rows.shape[1] // 2
+    count = 0
+    for i in range(len(rows)):
+        for w in range(width):
+            word = rows[i, w] | rows[i, width + w]
+            while word:
+                qubit = 64 * w + lowest_bit(word)
+                if numbers[qubit] < 0:
+                    numbers[qubit] = count
+                    count += 1
+                word &= word - 1
+        reach[i + 1] = count
+
+
+@kernel()
+def _renumber(rows: np.ndarray, numbers: np.ndarray, packed: np.ndarray) -> None:
+    width, new_width = rows.shape[1] // 2, packed.shape[1] // 2
+    for i in range(len(rows)):
+        for z in range(2):
+            for w in range(width):
+                word = rows[i, z * width + w]
+                while word:
+                    qubit = numbers[64 * w + lowest_bit(word)]
+                    packed[i, z * new_width + (qubit >> 6)] |= 1 << (qubit & 63)
+                    word &= word - 1

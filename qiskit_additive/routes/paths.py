@@ -1,0 +1,228 @@
+"""Theorem 3: draw one Pauli string from each factor, and follow their product back to the input.
+
+Where a rotation splits the string, a sample either follows both branches or draws one.
+`docs/methods-qubits.md` derives the second moments.
+"""
+
+import math
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.samplers import Sampler
+from qiskit_additive.bits import (
+    GOLDEN,
+    PauliSum,
+    count_y,
+    lowest_bit,
+    multiply,
+    popcount,
+    scramble,
+    shift_right,
+)
+from qiskit_additive.model import offsets
+from qiskit_additive.reduction.register import Register
+
+MOST_FORKS = 20
+DRAWS = 2**53
+
+
+class PathSampler(Sampler):
+    """The value of `register` at its first point. `norm` bounds the observable's norm.
+
+    With `follows_both`, a sample holds the exact expectation of its string. With `by_squares`, a
+    one-qubit factor is drawn by its squared weights wherever that proves a smaller variance than
+    drawing by their moduli.
+    """
+
+    def __init__(self, register: Register, norm: float, follows_both: bool, by_squares: bool):
+        point = register.at(0)
+        operations, factors = register.operations, register.factors
+        self.name = "sampled strings" if follows_both else "sampled paths"
+        self.is_complex = any(np.iscomplexobj(factor.weights) for factor in factors)
+
+        draws = [_Draw(factor.weights, by_squares and len(factors) > 1) for factor in factors]
+        strings = PauliSum.joined(factors)
+        self._factors = (
+            offsets(np.array([len(factor) for factor in factors])),
+            np.concatenate([draw.limits for draw in draws]),
+            np.concatenate([draw.weights for draw in draws]).astype(complex),
+            strings.rows,
+            strings.phases,
+        )
+        self._circuit = operations.rows, operations.channels, register.pivots
+        self._point = point.cosines, point.sines, point.states
+
+        is_rotation = operations.channels < 0
+        forks = is_rotation & (register.pivots < 0)
+        self._depth = int(forks.sum()) if follows_both else 0
+        growth = _product((np.abs(point.cosines) + np.abs(point.sines))[forks])
+        patterns = _product(1 + np.abs(point.sines[is_rotation]))
+        moment = math.prod(draw.second_moment for draw in draws)
+        self.bound = math.prod(draw.bound for draw in draws) * (1 if follows_both else growth)
+        self.second_moment = moment
+        if moment and not follows_both:
+            self.second_moment *= growth * (patterns if by_squares else growth)
+        self.second_moment = min(self.second_moment, self.bound * self.bound) * (1 + 1e-6)
+        self.bound *= 1 + 1e-6
+
+        # The sum of the moduli of all paths, of which rounding takes a share.
+        moduli = math.sqrt(moment) * patterns if moment else 0.0
+        moduli = min(moduli, math.prod(factor.norm for factor in factors) * growth)
+        steps = len(operations) + register.qubits + len(factors) + 2**self._depth
+        self.bias = 8 * UNIT_ROUNDOFF * steps * moduli + point.drift * norm
+
+        words = strings.rows.shape[1]
+        walk = (len(operations) + 5) * (4 + words) * 1e-9
+        if follows_both:
+            walk = 1.5**self._depth * walk * 3 / (self._depth + 3)
+        self.seconds = len(factors) * (8 + words) * 1e-9 + walk
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        values = np.empty(count, complex)
+        stack = np.empty((self._depth + 1, self._circuit[0].shape[1]), np.int64)
+        marks = np.empty((2, self._depth + 1), np.int64), np.empty(self._depth + 1)
+        seed = int(rng.integers(2**63))
+        _draw(seed, *self._factors, *self._circuit, *self._point, stack, *marks, values)
+        return values if self.is_complex else values.real
+
+
+def best_sampler(register: Register, norm: float) -> PathSampler:
+    """The `PathSampler` that reaches a given error soonest."""
+    forks = np.count_nonzero((register.operations.channels < 0) & (register.pivots < 0))
+    choices = [(False, False)] if forks else []
+    if forks <= MOST_FORKS:
+        choices.append((True, True))
+    if forks and len(register.factors) > 1:
+        choices.append((False, True))
+    samplers = [PathSampler(register, norm, *choice) for choice in choices]
+    return min(samplers, key=lambda sampler: sampler.second_moment * sampler.seconds)
+
+
+class _Draw:
+    """How one factor is drawn: string i if a uniform 53-bit number first falls below `limits[i]`.
+
+    The weights are divided by the very probabilities that this gives, so it adds no bias.
+    """
+
+    def __init__(self, weights: np.ndarray, may_square: bool) -> None:
+        moduli = np.abs(weights)
+        largest = moduli.max(initial=0.0) or 1.0
+        odds = moduli / largest
+        squared = may_square and 2 * (odds**2).sum() < odds.sum() ** 2 * (1 - 1e-9)
+        odds = odds**2 if squared else odds
+        counts = np.floor(odds / (odds.sum() or 1.0) * (DRAWS * (1 - 1e-12) - len(odds))) + 1
+        self.limits = np.cumsum(counts.astype(np.int64))
+        self.weights = weights * (DRAWS / counts)
+        self.bound = float(np.abs(self.weights).max(initial=0.0))
+        with np.errstate(over="ignore"):
+            shares = moduli * np.abs(self.weights)
+        self.second_moment = float(2 * shares.max() if squared else shares.sum())
+
+
+def _product(factors: np.ndarray) -> float:
+    exponent = float(np.log(factors).sum())
+    return math.exp(exponent) if exponent < 700 else math.inf
+
+
+@kernel(inline="always")
+def _clash(stack: np.ndarray, top: int, rows: np.ndarray, i: int) -> int:
+    width = rows.shape[1] // 2
+    clashes = 0
+    for w in range(width):
+        clashes ^= (stack[top, w] & rows[i, width + w]) ^ (stack[top, width + w] & rows[i, w])
+    return popcount(clashes) & 1
+
+
+@kernel()
+def _input_value(stack: np.ndarray, top: int, phase: int, states: np.ndarray) -> float:
+    width = stack.shape[1] // 2
+    value = 1.0 - ((phase - count_y(stack, top)) & 2)
+    for w in range(width):
+        x, z = stack[top, w], stack[top, width + w]
+        word = x | z
+        while word and value:
+            shift = lowest_bit(word)
+            value *= states[64 * w + shift, 2 * (x >> shift & 1) + (z >> shift & 1)]
+            word &= word - 1
+    return value
+
+
+@kernel()
+def _draw(
+    seed: int,
+    bounds: np.ndarray,
+    limits: np.ndarray,
+    weights: np.ndarray,
+    strings: np.ndarray,
+    string_phases: np.ndarray,
+    rows: np.ndarray,
+    channels: np.ndarray,
+    pivots: np.ndarray,
+    cosines: np.ndarray,
+    sines: np.ndarray,
+    states: np.ndarray,
+    stack: np.ndarray,
+    marks: np.ndarray,
+    amplitudes: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Fill `values`. A stack with one row means that branches are drawn.
+
+    Row s of `stack` is a branch still to follow, with its phase and its next operation in
+    `marks[:, s]`.
+    """
+    for sample in range(values.size):
+        weight, phase, top = 1 + 0j, 0, np.int64(0)
+        for w in range(stack.shape[1]):
+            stack[0, w] = 0
+        for factor in range(bounds.size - 1):
+            seed += GOLDEN
+            number = shift_right(scramble(seed), 11)
+            choice, size = bounds[factor], bounds[factor + 1] - bounds[factor]
+            if not size or number >= limits[choice + size - 1]:
+                weight = 0j
+                break
+            while size > 1:
+                choice += (size >> 1) * (number >= limits[choice + (size >> 1) - 1])
+                size -= size >> 1
+            weight *= weights[choice]
+            phase += string_phases[choice] + multiply(stack, top, strings, choice)
+
+        total = 0.0
+        marks[0, 0], marks[1, 0], amplitudes[0] = phase, len(rows), 1.0
+        while top >= 0:
+            phase, i, amplitude = marks[0, top], marks[1, top], amplitudes[top]
+            loss = 0.0
+            while i and amplitude:
+                i -= 1
+                clash = _clash(stack, top, rows, i)
+                if channels[i] >= 0:
+                    loss += clash * sines[i]
+                    if not i or channels[i - 1] != channels[i]:
+                        amplitude *= 1 - 2 * loss
+                        loss = 0.0
+                    continue
+                cos, sin = (cosines[i], sines[i]) if clash else (1.0, 0.0)
+                if pivots[i] >= 0:
+                    turns = stack[top, pivots[i] >> 6] >> (pivots[i] & 63) & 1 == 1
+                elif not clash:
+                    continue
+                elif len(stack) > 1:
+                    marks[0, top], marks[1, top], amplitudes[top] = phase, i, amplitude * cos
+                    for w in range(stack.shape[1]):
+                        stack[top + 1, w] = stack[top, w]
+                    top += 1
+                    turns = True
+                else:
+                    seed += GOLDEN
+                    both = abs(cos) + abs(sin)
+                    turns = shift_right(scramble(seed), 11) * 2.0**-53 * both < abs(sin)
+                    cos, sin = math.copysign(both, cos), math.copysign(both, sin)
+                amplitude *= sin if turns else cos
+                if turns:  # P → −iPG
+                    phase += 3 + count_y(rows, i) + multiply(stack, top, rows, i)
+            if amplitude:
+                total += amplitude * _input_value(stack, top, phase, states)
+            top -= 1
+        values[sample] = weight * total

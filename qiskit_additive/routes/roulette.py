@@ -1,0 +1,166 @@
+"""Propagation that keeps the large terms exactly and samples the small ones without bias.
+
+A coefficient c below the threshold τ becomes ±τ with probability |c|/τ, else 0. The expectation of
+its string, at that moment of the circuit, lies in [−1, 1]. So the value moves by a martingale step
+of at most τ, with variance at most |c|(τ − |c|), whatever the rest of the circuit does. Each run
+adds up those variances, and Freedman's inequality turns the sum into the error bar.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from additive_core.errors import BudgetExceededError, round_up
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options, child_seed
+from additive_core.progress import progress_bar
+from additive_core.results import with_error
+from additive_core.runner import run_tasks
+from qiskit_additive.propagation.driver import SECONDS_PER_WORK, Outcome, propagate
+from qiskit_additive.propagation.steps import Program
+from qiskit_additive.propagation.workspace import Run
+from qiskit_additive.routes.route import Route
+
+NAME = "roulette"
+FEWEST_TERMS = 2**12
+SIDE_BY_SIDE_TERMS = 2**17
+REFINEMENT = 8
+PILOT_RUNS = 32
+PILOT_TERMS = 2**12
+FIRST_PILOT_TERMS = 2**20
+PILOT_SECONDS = 0.5
+HOPELESS = 30
+RUN_SECONDS = 5e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Pilot:
+    """The mean variance, rounding, work and peak of trial runs like `run`."""
+
+    run: Run
+    variance: float
+    rounding: float
+    work: float
+    peak: float
+
+    @property
+    def seconds(self) -> float:
+        return RUN_SECONDS + self.work * SECONDS_PER_WORK
+
+    def runs(self, options: Options) -> float:
+        room = options.epsilon - self.rounding
+        if room <= 0:
+            return math.inf
+        spread = (self.variance / room + self.run.threshold / 3) / room
+        return float(np.ceil(2 * math.log(2 / options.delta) * spread))
+
+    def affordable_epsilon(self, options: Options) -> float:
+        """With half of the budget to spare, since a pilot only estimates the variance."""
+        share = 4 * math.log(2 / options.delta) / max(options.max_samples // self.peak, 1)
+        return round_up(
+            2 * self.rounding + math.sqrt(share * self.variance) + share * self.run.threshold / 3
+        )
+
+
+def route(program: Program, options: Options, most_terms: int) -> Route | None:
+    """The best threshold that pilot runs find, or None if even a coarse one has too many terms."""
+    most_terms = max(most_terms, FEWEST_TERMS)
+    run = Run(program, program.register.at(0), program.norm / REFINEMENT)
+    room = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
+    pilots = []
+    while pilot := _pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS)):
+        pilots.append(pilot)
+        runs = pilot.runs(options)
+        is_over = runs * pilot.peak / options.max_samples
+        # A finer threshold lets more paths cancel, and its pilot takes `REFINEMENT` times as long.
+        if not pilot.variance or (runs < 4 * REFINEMENT and is_over <= 1):
+            break
+        if options.method == "sample" and runs * pilot.seconds < PILOT_SECONDS and is_over <= 1:
+            break
+        if is_over > HOPELESS and REFINEMENT * pilot.seconds > PILOT_SECONDS:
+            break
+        run = dataclasses.replace(run, threshold=run.threshold / REFINEMENT)
+    if not pilots:
+        return None
+    fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
+    best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
+    runs = best.runs(options)
+    affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
+    start = functools.partial(estimate, best, most_terms)
+    return Route(NAME, start, runs * best.seconds, runs * best.peak, affordable)
+
+
+def _pilot(run: Run, most_terms: int) -> Pilot | None:
+    """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
+    outcomes: list[Outcome] = []
+    while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:
+        outcomes.append(propagate(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms))
+        if outcomes[-1].value is None:
+            return None
+    means = np.mean([(o.variance, o.rounding, o.work, max(o.peak, 1)) for o in outcomes], axis=0)
+    return Pilot(run, *means.tolist())
+
+
+def estimate(pilot: Pilot, most_terms: int, options: Options) -> Any:
+    """Average runs until the proven error is within `options.epsilon`.
+
+    With a rate λ fixed before each run, exp Σ [λ(X − μ) − λ²V / (2 − 2λτ/3)] is a supermartingale,
+    so the bound holds whenever we stop.
+    """
+    threshold, odds = pilot.run.threshold, math.log(2 / options.delta)
+    room = options.epsilon - pilot.rounding
+    variances, runs, samples = pilot.variance, 0, 0
+    weighted = weight = penalty = moduli = 0.0
+    error = math.inf
+    with (
+        progress_bar(pilot.runs(options), NAME, options.progress) as advance,
+        contextlib.closing(_outcomes(pilot, most_terms, options)) as outcomes,
+    ):
+        for outcome in outcomes:
+            if outcome.value is None:
+                raise BudgetExceededError(
+                    f"A run of {NAME!r} outgrew max_terms={most_terms:,}. Raise max_terms.",
+                    outcome.peak,
+                )
+            variance = variances / (runs + 1) + room * threshold / 3
+            rate = min(room / variance, math.sqrt(2 * odds / variance), 2 / threshold)
+            weighted += rate * outcome.value
+            moduli += rate * abs(outcome.value)
+            weight += rate
+            penalty += rate * rate * outcome.variance / (2 - 2 * rate * threshold / 3)
+            penalty += rate * outcome.rounding
+            variances += outcome.variance
+            runs += 1
+            samples += max(outcome.peak, 1)
+            advance(1)
+            error = (odds + penalty + 4 * runs * UNIT_ROUNDOFF * moduli) / weight
+            if error <= options.epsilon:
+                return with_error(weighted / weight, error, options.delta, samples, NAME)
+            if samples > options.max_samples:
+                break
+    raise BudgetExceededError(
+        f"The route {NAME!r} spent max_samples={options.max_samples:.3g} and reached an error of "
+        f"{error:.2g}, which is more than its pilot run foretold. Raise max_samples.",
+        samples * (error / options.epsilon) * (error / options.epsilon),
+        round_up(1.5 * error),
+    )
+
+
+def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Any:
+    """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
+    problem = pilot.run, most_terms, options.seed_sequence()
+    indices = range(options.max_samples + 1)
+    if options.executor is None and pilot.peak > SIDE_BY_SIDE_TERMS:
+        return (_run(problem, index) for index in indices)
+    quiet = dataclasses.replace(options, progress=False)
+    return run_tasks(_run, problem, indices, quiet, seconds=pilot.seconds)
+
+
+def _run(problem: tuple[Run, int, np.random.SeedSequence], index: int) -> Outcome:
+    run, most_terms, root = problem
+    seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
+    return propagate(dataclasses.replace(run, seed=seed), most_terms)

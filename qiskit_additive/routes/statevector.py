@@ -1,0 +1,158 @@
+"""The amplitudes of a small register. Exact, whatever the depth.
+
+The register is often far smaller than the circuit: t rotations on stabilizer inputs need at most
+t qubits.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import uint64 as unsigned
+
+from additive_core import threads
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.options import Options
+from additive_core.progress import progress_bar
+from additive_core.results import exact
+from additive_core.runner import run_tasks
+from qiskit_additive.bits import count_bits, lowest_bit, popcount
+from qiskit_additive.reduction.register import Point, Register
+
+NAME = "statevector"
+SECONDS_PER_WORK = 1.5e-9
+WORK_PER_CALL = 2**24
+SHARED_AMPLITUDES = 2**19
+PURE = 1e-11
+
+_POWERS_OF_I = np.array([1, 1j, -1, -1j])
+_LOCAL_THREADS = Options(progress=False)
+
+
+def work(register: Register, point: Point, most_amplitudes: int) -> float:
+    """Amplitudes times passes over them; infinite for a register that is mixed or too large."""
+    if 2**register.qubits > most_amplitudes or register.rotations < len(register.operations):
+        return math.inf
+    if _impurities(point).max(initial=0) > PURE:
+        return math.inf
+    strings = sum(len(factor) + 1 for factor in register.factors)
+    return float((2.0 ** register.reach[1:]).sum()) + strings * 2.0**register.qubits
+
+
+def expectation(
+    register: Register, point: Point, norm: float, progress: bool | None = False
+) -> Any:
+    """The value of a register whose `work` is finite and whose observable has at most this norm."""
+    state = _final_state(register, point, progress)
+    image = state
+    for factor in register.factors:
+        weights = factor.weights * _POWERS_OF_I[factor.phases & 3]
+        x, z = np.ascontiguousarray(factor.rows.T)
+        source, image = image, np.zeros_like(state)
+        stride = max(WORK_PER_CALL // state.size, 1)
+        for start in range(0, len(factor), stride):
+            part = slice(start, start + stride)
+            _share(_add_strings, (source, image, x[part], z[part], weights[part]), state.size)
+    image *= np.conjugate(state, out=state)
+    value = complex(image.sum())
+    passes = len(register.operations) + 2 * register.qubits + sum(map(len, register.factors)) + 16
+    error = norm * (32 * UNIT_ROUNDOFF * passes + point.drift + _impurities(point).sum())
+    is_complex = any(np.iscomplexobj(factor.weights) for factor in register.factors)
+    return exact(value if is_complex else value.real, error, NAME)
+
+
+def _impurities(point: Point) -> np.ndarray:
+    return np.abs(np.sqrt((point.states[:, 1:] ** 2).sum(axis=1)) - 1)
+
+
+def _final_state(register: Register, point: Point, progress: bool | None) -> np.ndarray:
+    """Each qubit joins the state when the first rotation needs it."""
+    _, on_z, on_x, on_y = point.states.T
+    polar = np.arctan2(np.hypot(on_x, on_y), on_z)
+    ones = np.sin(polar / 2) * np.exp(1j * np.arctan2(on_y, on_x))
+    rows = register.operations.rows
+    x, z = np.ascontiguousarray(rows.T)
+    halves = np.arctan2(point.sines, point.cosines) / 2
+    mixes = np.sin(halves) * _POWERS_OF_I[count_bits(rows[:, :1] & rows[:, 1:]) + 3 & 3]
+    arrays = x, z, np.cos(halves), mixes
+    stops = np.searchsorted(register.reach[1:], np.arange(register.qubits) + 1, "right").tolist()
+
+    state = np.ones(2**register.qubits, complex)
+    start = 0
+    with progress_bar((2.0 ** register.reach[1:]).sum(), NAME, progress) as advance:
+        for qubit, stop in enumerate(stops):
+            size = 2 << qubit
+            np.multiply(state[: size // 2], ones[qubit], out=state[size // 2 : size])
+            state[: size // 2] *= math.cos(polar[qubit] / 2)
+            stride = WORK_PER_CALL // size if size < SHARED_AMPLITUDES else 1
+            for first in range(start, stop, stride):
+                part = slice(first, min(first + stride, stop))
+                _share(_rotate, (state, *(array[part] for array in arrays)), size)
+                advance((part.stop - first) * size)
+            start = stop
+    return state
+
+
+def _share(function: Any, arguments: tuple[Any, ...], size: int) -> None:
+    """Call `function(*arguments, start, stop)` on parts of `size` amplitudes, on all threads."""
+    threads.check_stopped()
+    if size < SHARED_AMPLITUDES:
+        function(*arguments, 0, size)
+        return
+    parts = threads.thread_count()
+    spans = [(size // 2 * i // parts * 2, size // 2 * (i + 1) // parts * 2) for i in range(parts)]
+    list(run_tasks(_call, (function, arguments), spans, _LOCAL_THREADS, seconds=1.0))
+
+
+def _call(problem: tuple[Any, tuple[Any, ...]], span: tuple[int, int]) -> None:
+    problem[0](*problem[1], *span)
+
+
+@kernel()
+def _rotate(
+    state: np.ndarray,
+    xs: np.ndarray,
+    zs: np.ndarray,
+    cosines: np.ndarray,
+    mixes: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Apply each cos + mix·XˣZᶻ, to the pairs of amplitudes from `start`/2 to `stop`/2."""
+    for r in range(xs.size):
+        x, z, cos, mix = xs[r], zs[r], cosines[r], mixes[r]
+        if not x:
+            for i in range(start, stop):
+                sign = 1.0 - 2 * (popcount(i & z) & 1)
+                state[unsigned(i)] *= complex(cos, sign * mix.imag)
+            continue
+        above = -1 << lowest_bit(x)
+        back = mix * (1 - 2 * (popcount(x & z) & 1))
+        for pair in range(start >> 1, stop >> 1):
+            i = pair + (pair & above)
+            sign = 1.0 - 2 * (popcount(i & z) & 1)
+            a, b = state[unsigned(i)], state[unsigned(i ^ x)]
+            p, q = back * b, mix * a
+            state[unsigned(i)] = complex(cos * a.real + sign * p.real, cos * a.imag + sign * p.imag)
+            state[unsigned(i ^ x)] = complex(
+                cos * b.real + sign * q.real, cos * b.imag + sign * q.imag
+            )
+
+
+@kernel()
+def _add_strings(
+    source: np.ndarray,
+    image: np.ndarray,
+    xs: np.ndarray,
+    zs: np.ndarray,
+    weights: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    for r in range(xs.size):
+        x, z, weight = xs[r], zs[r], weights[r]
+        for i in range(start, stop):
+            sign = 1.0 - 2 * (popcount((i ^ x) & z) & 1)
+            image[unsigned(i)] += (
+                complex(sign * weight.real, sign * weight.imag) * source[unsigned(i ^ x)]
+            )
