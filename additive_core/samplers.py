@@ -21,6 +21,8 @@ class Sampler(abc.ABC):
         seconds: The rough time of a sample on one core. It sets the chunk size, so it is a
             formula of the problem and never a measurement.
         setup_seconds: The same for the part of a `draw` that does not grow with `count`.
+        shape: The shape of one sample. The bounds then hold for each entry, and `bound` stays
+            infinite unless this is a `TableSampler`.
     """
 
     name: str

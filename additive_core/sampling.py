@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -74,7 +75,7 @@ class SamplePlan:
         """An epsilon that `max_samples` samples meet."""
         confidence = dataclasses.replace(self.confidence, delta=self.delta / 2)
         noise = bounds.catoni_error(self.sampler.second_moment, max_samples, confidence)
-        epsilon = round_up((noise + self.bias) * 1.001)
+        epsilon = round_up((noise + self.bias) * 1.03)
         return epsilon if math.isfinite(epsilon) else None
 
     def check_budget(self, max_samples: int) -> None:
@@ -154,7 +155,7 @@ def _run_chunk(job: _Job, index: int) -> tuple[int, Any, Any, Any]:
     if isinstance(sampler, TableSampler):
         values, spread = sampler.draw_table(rng, count)
     else:
-        values, spread = sampler.draw(rng, count), np.sum
+        values, spread = sampler.draw(rng, count), functools.partial(np.sum, axis=0)
         values = values if sampler.is_complex else values.real
     values = np.ascontiguousarray(values)
 
@@ -162,9 +163,10 @@ def _run_chunk(job: _Job, index: int) -> tuple[int, Any, Any, Any]:
         total = spread(weights)
         return total + 0j if sampler.is_complex else total.real
 
+    truncated = add_up(bounds.soft_truncate(values.ravel(), job.rate).reshape(values.shape))
     if not job.stops_early:
-        return count, add_up(bounds.soft_truncate(values, job.rate)), None, None
+        return count, truncated, None, None
     sums = bounds.power_sums(values)
     if isinstance(sampler, TableSampler):
         sums = (0j, sums[1], complex(sums[1]))
-    return count, add_up(bounds.soft_truncate(values, job.rate)), add_up(values), sums
+    return count, truncated, add_up(values), sums

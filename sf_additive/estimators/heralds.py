@@ -1,0 +1,135 @@
+"""Post-selection: a query is a ratio of two, and the chance of success sets their epsilon."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from additive_core.errors import BudgetExceededError
+from additive_core.options import Options
+from additive_core.results import derived
+from sf_additive.estimators.route import part_of
+from sf_additive.estimators.sums import Sum
+from sf_additive.optics.factors import NO_CLICK, Factor, Probe, Term, count_projector
+from sf_additive.optics.model import Model
+
+MAX_CLICKS = 16
+_FIRST_EPSILON = 0.05
+
+
+def click_terms(model: Model, clicks: Mapping[int, bool]) -> list[Term]:
+    """The projector on a pattern of threshold detectors.
+
+    A click is 1 − |0⟩⟨0|, which multiplies the second moment by 4. Where the photons allow a
+    detector at most three, its projector on those levels costs less.
+    """
+    dark: dict[int, Factor] = {wire: NO_CLICK for wire, clicked in clicks.items() if not clicked}
+    bright = [wire for wire, clicked in clicks.items() if clicked]
+    counted = model.for_counting
+    if len(bright) > 2 and not any(wire in counted.last_gates for wire in bright):
+        most = max(counted.reduced(bright).max_photons - len(bright) + 1, 1)
+        if most == 1 or (most <= 3 and len(bright) > 10):
+            levels = Probe.of_matrix(np.diag([0.0] + [1.0] * int(most)))
+            return [(1, dark | dict.fromkeys(bright, levels))]
+    if len(bright) > MAX_CLICKS:
+        raise BudgetExceededError(
+            f"A pattern of {len(bright)} clicks is a sum of 2^{len(bright)} terms, and the limit is "
+            f"{MAX_CLICKS} clicks. Any number of detectors may stay dark. For many bright modes, "
+            "use binned_probs.",
+            2.0 ** min(len(bright), 1000),
+        )
+    return [
+        ((-1) ** size, dark | dict.fromkeys(subset, NO_CLICK))
+        for size in range(len(bright) + 1)
+        for subset in itertools.combinations(bright, size)
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Heralds:
+    """The outcomes that were selected, by wire."""
+
+    counts: Mapping[int, int] = dataclasses.field(default_factory=dict)
+    clicks: Mapping[int, bool] = dataclasses.field(default_factory=dict)
+
+    @property
+    def wires(self) -> list[int]:
+        return [*self.counts, *self.clicks]
+
+    def within(self, wires: set[int]) -> "Heralds":
+        return self.renumbered({wire: wire for wire in wires})
+
+    def renumbered(self, number: Mapping[int, int]) -> "Heralds":
+        """The heralds on the wires that have a new `number`."""
+        return Heralds(
+            {number[wire]: n for wire, n in self.counts.items() if wire in number},
+            {number[wire]: click for wire, click in self.clicks.items() if wire in number},
+        )
+
+    def joined(self, model: Model, terms: Sequence[Term]) -> list[Term]:
+        """`terms` times the projector on the outcomes."""
+        counts = {wire: count_projector(n) for wire, n in self.counts.items()}
+        clicks = click_terms(model, self.clicks)
+        return [(a * b, {**f, **g, **counts}) for a, f in terms for b, g in clicks]
+
+    def chance(self, model: Model) -> Sum:
+        """The probability of the outcomes."""
+        return Sum.of(model, self.joined(model, [(1, {})]), False)
+
+
+def conditional(numerator: Any, chance: Sum, options: Options, power: float = 1.0) -> Any:
+    """numerator / chance^power, where `numerator` has `run` and `seconds` as a `Sum` does.
+
+    With p ≥ low and |n/pᵏ| ≤ r, the error is at most (eₙ + r·|p̂ᵏ − pᵏ|)/p̂ᵏ.
+    """
+    root = options.part(0)
+    rough = _rough_chance(chance, numerator.seconds, root.part(0, delta=options.delta / 4), power)
+    low = float(rough) - rough.error
+    reason = f"The herald succeeds with a probability of about {float(rough):.2g}. "
+    top_options = root.part(1, delta=options.delta / 2)
+    with part_of(top_options, options.epsilon * low**power * 0.6, reason=reason) as own:
+        top = numerator.run(own)
+    largest = (float(np.abs(top).max()) + top.error) / low**power
+    # |p̂ᵏ − pᵏ| ≤ k·lowᵏ⁻¹·|p̂ − p|
+    room = (options.epsilon * low**power - top.error) * (1 - 1e-9)
+    slope = max(largest, 1e-300) * power * low ** (power - 1)
+    parts, bottom = [top, rough], rough
+    if slope * rough.error > room:
+        with part_of(root.part(2, delta=options.delta / 4), room / slope, reason=reason) as own:
+            parts.append(bottom := chance.run(own))
+    divisor = max(float(bottom), low) ** power
+    return derived(np.asarray(top) / divisor, (top.error + slope * bottom.error) / divisor, *parts)
+
+
+def lower_bound(chance: Sum, options: Options) -> Any:
+    """The chance, to within a quarter of itself."""
+    return _rough_chance(chance, lambda options: 0.0, options, 1.0)
+
+
+def _rough_chance(chance: Sum, check: Callable[[Options], Any], options: Options, power: float) -> Any:
+    """Estimates of rising precision. Each first checks that the ratio can still be afforded."""
+    epsilon, high, stages = _FIRST_EPSILON, 1.0, []
+    while True:
+        reason = f"The herald succeeds with a probability of at most {high:.2g}. " if stages else ""
+        with part_of(options, options.epsilon * high**power * 0.6, reason=reason) as own:
+            check(own)
+        stage = options.part(len(stages), delta=options.delta / 2 ** (len(stages) + 1))
+        try:
+            stages.append(value := chance.run(dataclasses.replace(stage, epsilon=epsilon)))
+        except BudgetExceededError as error:
+            if stages and not stages[-1].samples and high < 1e-9:
+                raise ValueError(
+                    "The outcome given in select has probability 0, to within rounding."
+                ) from None
+            raise BudgetExceededError(
+                f"{reason}Estimating it any closer is beyond max_samples and max_terms.", error.cost
+            ) from error
+        if value >= 4 * value.error:
+            return derived(value, value.error, *stages)
+        high = min(high, max(float(value), 0.0) + value.error)
+        epsilon = min(epsilon, value.error if not value.samples else math.inf, high) / 4
+        if not value.samples and high < 1e-11:
+            raise ValueError("The outcome given in select has probability 0, to within rounding.")

@@ -1,0 +1,176 @@
+"""The light that a program leaves on its modes. Every query starts here."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from additive_core.errors import UnsupportedError
+from additive_core.options import Options
+from additive_core.results import as_probability, derived
+from sf_additive.estimators import truncation
+from sf_additive.estimators.heralds import Heralds, click_terms, conditional, lower_bound
+from sf_additive.estimators.pure import Pure
+from sf_additive.estimators.route import check_table
+from sf_additive.estimators.sums import Sum
+from sf_additive.estimators.terms import Tally
+from sf_additive.optics import gaussian
+from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.factors import NO_CLICK, Probe, Term, count_projector
+from sf_additive.optics.model import Model
+from sf_additive.optics.reduced import Reduced
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """The state of `wires` after `circuit`, given the `heralds`. Other wires are traced out.
+
+    Attributes:
+        unknown: Wires whose measurement has changed their relatives in a way that is not modelled.
+    """
+
+    circuit: Circuit
+    wires: tuple[int, ...]
+    heralds: Heralds = dataclasses.field(default_factory=Heralds)
+    unknown: frozenset[int] = frozenset()
+
+    @property
+    def model(self) -> Model:
+        return self.circuit.model
+
+    def of(self, wires: Iterable[int]) -> "Output":
+        """The state of some of the wires."""
+        wires = tuple(wires)
+        return self if wires == self.wires else dataclasses.replace(self, wires=wires)
+
+    def heralds_of(self, wires: Iterable[int]) -> Heralds:
+        """The heralds that bear on these wires."""
+        if not (self.unknown or self.heralds.wires):
+            return self.heralds
+        relatives = self.circuit.relatives(wires)
+        if relatives & self.unknown:
+            raise UnsupportedError(
+                "These modes are entangled with one that MeasureHomodyne or MeasureHeterodyne has "
+                "measured. On non-Gaussian light those measurements give samples, but no state "
+                "afterwards. Use the 'fock' backend if the program is small."
+            )
+        return self.heralds.within(relatives)
+
+    def plain(self, wires: Sequence[int]) -> Reduced | None:
+        """The wires' state, if no herald or last gate stands between them and the channel."""
+        model = self.model
+        if self.heralds_of(wires).wires or any(w in model.last_gates or w in model.counted_only for w in wires):
+            return None
+        return model.reduced(wires)
+
+    def is_gaussian(self, wires: Iterable[int]) -> bool:
+        reduced = self.plain(list(wires))
+        return reduced is not None and not reduced.state.cores
+
+    def independent_parts(
+        self, is_exact: Callable[[Sequence[int]], bool], options: Options
+    ) -> list[tuple["Output", Options]]:
+        """The wires by island. Those that pass `is_exact` take no share of epsilon and delta."""
+        islands: dict[int, list[int]] = {}
+        for wire in self.wires:
+            islands.setdefault(self.model.islands[wire], []).append(wire)
+        shares = max(sum(not is_exact(wires) for wires in islands.values()), 1)
+        own = options.part(0, epsilon=options.epsilon / shares, delta=options.delta / shares)
+        return [(self.of(wires), own.part(i)) for i, wires in enumerate(islands.values())]
+
+    def expect(
+        self, terms: Sequence[Term], options: Options, is_complex: bool, tallies: Sequence[Tally] = ()
+    ) -> Any:
+        """Σ c ⟨⊗ factors⟩, with one more axis for each tally."""
+        seen = {w for _, factors in terms for w in factors} | {w for t in tallies for w in t.weights}
+        heralds = self.heralds_of(seen)
+        total = Sum.of(self.model, heralds.joined(self.model, terms), is_complex, tallies)
+        return self._given(heralds, total, options)
+
+    def probability(self, counts: Mapping[int, int], options: Options) -> Any:
+        """The chance of these photon counts."""
+        factors = {wire: count_projector(n) for wire, n in counts.items()}
+        query = self._counting(factors, [counts.get(wire, 0) for wire in self.wires], False)
+        return as_probability(self._given(self.heralds_of(counts), query, options))
+
+    def probabilities(self, sizes: Mapping[int, int], options: Options) -> Any:
+        """The table of the counts below `sizes`, with one axis for each wire in their order."""
+        return as_probability(self._given(self.heralds_of(sizes), self.table(sizes), options))
+
+    def table(self, sizes: Mapping[int, int]) -> Any:
+        """The query of `probabilities`, before it is divided by the chance of the heralds."""
+        check_table(sizes.values())
+        factors = {wire: Probe.counts(size) for wire, size in sizes.items()}
+        return self._counting(factors, list(sizes.values()), True)
+
+    def click_probability(self, clicks: Mapping[int, bool], options: Options) -> Any:
+        return as_probability(self.expect(click_terms(self.model, clicks), options, False))
+
+    def density_matrix(self, sizes: Mapping[int, int], options: Options) -> Any:
+        """ρ below `sizes`, with a row axis and then a column axis for each wire."""
+        check_table([*sizes.values(), *sizes.values()])
+        factors = {wire: Probe.elements(size) for wire, size in sizes.items()}
+        return self.expect([(1, factors)], options, True)
+
+    def coherent_fidelity(self, alphas: Sequence[complex], options: Options) -> Any:
+        """⟨α|ρ|α⟩ over all wires."""
+        shifts = {wire: -alpha for wire, alpha in zip(self.wires, alphas, strict=True) if alpha}
+        if not shifts:
+            return self.probability(dict.fromkeys(self.wires, 0), options)
+        for wire in shifts.keys() & self.model.counted_only.keys():
+            raise truncation.counting_only(self.model.counted_only[wire])
+        model, heralds = self.model.displaced(shifts), self.heralds_of(self.wires)
+        terms = heralds.joined(model, [(1, dict.fromkeys(self.wires, NO_CLICK))])
+        return as_probability(self._given(heralds, Sum.of(model, terms, False), options))
+
+    def herald_floor(self, wires: Iterable[int], options: Options) -> Any:
+        """A lower bound on the chance of these wires' heralds, as an estimate without error."""
+        heralds = self.heralds_of(wires)
+        chance = lower_bound(heralds.chance(self.model), options)
+        return derived(float(chance) - chance.error, 0.0, chance)
+
+    def cutoff(self, wire: int, chance: float) -> float:
+        """A count that the wire reaches with at most this `chance`, heralds aside.
+
+        It is infinite behind gates that have no such bound.
+        """
+        model = self.model.for_counting
+        return math.inf if wire in model.last_gates else model.reduced([wire]).cutoff(chance)
+
+    @functools.cached_property
+    def pure(self) -> Pure | None:
+        """The same state as a pure one, where that can be told from the program."""
+        relatives = self.circuit.relatives(self.wires)
+        if relatives & self.unknown:
+            return None
+        heralds = self.heralds.within(relatives)
+        counts = {**heralds.counts, **{w: 0 for w, click in heralds.clicks.items() if not click}}
+        order = [*self.wires, *counts]
+        numbered = {len(self.wires) + i: n for i, n in enumerate(counts.values())}
+        if len(order) == len(relatives) and (circuit := self.circuit.restricted(order)).model.is_pure:
+            return Pure(circuit, numbered)
+        reduced = dataclasses.replace(self, heralds=Heralds()).plain(order)
+        if reduced is None or reduced.state.cores or any(heralds.clicks.values()):
+            return None
+        if not gaussian.is_pure(reduced.covariance):
+            return None
+        wires = tuple(range(len(order)))
+        steps = gaussian.preparation(wires, reduced.mean, reduced.covariance, reduced.rounding)
+        return Pure(Circuit(len(order), steps), numbered)
+
+    def _counting(self, factors: Any, pattern: Sequence[int], is_table: bool) -> Any:
+        @functools.cache
+        def direct() -> Sum:
+            terms = self.heralds_of(factors).joined(self.model, [(1, factors)])
+            return Sum.of(self.model, terms, False)
+
+        whole = tuple(factors) == self.wires if is_table else len(factors) == len(self.wires)
+        if whole and self.pure is not None:
+            return self.pure.probabilities(pattern, is_table, direct)
+        return direct()
+
+    def _given(self, heralds: Heralds, query: Any, options: Options) -> Any:
+        if not heralds.wires:
+            return query.run(options)
+        return conditional(query, heralds.chance(self.model), options)

@@ -1,0 +1,212 @@
+"""Queries of a pure output: amplitudes, the ket, and probabilities as their squares."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.options import Options
+from additive_core.results import derived
+from sf_additive.estimators import truncation
+from sf_additive.estimators.amplitudes import ket_routes, overlap_routes
+from sf_additive.estimators.heralds import Heralds, conditional
+from sf_additive.estimators.route import QUICK_SECONDS, Routes, check_table, part_of
+from sf_additive.estimators.sums import Sum
+from sf_additive.optics import detectors, gates
+from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.model import Model
+from sf_additive.optics.states.fock import Fock
+
+_FEW_WIRES = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Pure:
+    """⟨counts|circuit⟩, normalised. The heralded wires come after the others."""
+
+    circuit: Circuit
+    counts: Mapping[int, int]
+
+    def overlap(self, bra: "Pure", options: Options) -> Any:
+        """⟨bra|self⟩."""
+        if bra.counts and self.counts:
+            raise UnsupportedError("An overlap needs one of its two states to have no heralds.")
+        if bra.counts:
+            value = bra.overlap(self, options)
+            return derived(np.conj(value), value.error, value)
+        heralded = bra.circuit.then(fock_states(self.counts), len(self.counts))
+        ket_model, bra_model = _without_last_gates(self.circuit, heralded)
+        return self._normalised(Lazy(lambda e: overlap_routes(ket_model, bra_model, e)), options, 0.5)
+
+    def ket(self, cutoff: int, options: Options) -> Any:
+        """The Fock amplitudes below `cutoff`."""
+        model = self.circuit.model
+        for label in model.counted_only.values():
+            raise truncation.counting_only(label)
+        sizes = [self.counts.get(wire, cutoff - 1) + 1 for wire in range(model.wires)]
+        return self._normalised(_Ket(model, sizes, len(self.counts)), options, 0.5)
+
+    def probabilities(self, pattern: Sequence[int], is_table: bool, direct: Callable[[], Sum]) -> Any:
+        """A query of the chance of `pattern` and the heralds together, or of the table of all
+        patterns below it. `direct` gives the same as an expectation value."""
+        model, full = self.circuit.model.for_counting, [*pattern, *self.counts.values()]
+        if model.last_gates:
+            return direct()
+        if is_table:
+            sizes = [*pattern, *(n + 1 for n in self.counts.values())]
+            return Squared(_Ket(model, sizes, len(self.counts)), direct, None)
+        bra = Circuit(model.wires, fock_states(dict(enumerate(full)))).model
+        return Squared(Lazy(lambda e: overlap_routes(model, bra, e)), direct, model.wires)
+
+    def _normalised(self, query: Any, options: Options, power: float) -> Any:
+        if not self.counts:
+            return query.run(options)
+        return conditional(query, Heralds(self.counts).chance(self.circuit.model), options, power)
+
+
+@dataclasses.dataclass(frozen=True)
+class Lazy:
+    """A query whose routes depend on epsilon."""
+
+    routes: Callable[[float], Routes]
+
+    def seconds(self, options: Options) -> float:
+        return self.routes(options.epsilon).seconds(options)
+
+    def run(self, options: Options) -> Any:
+        return self.routes(options.epsilon).run(options)
+
+    def quickly(self, options: Options) -> Any:
+        """The value by a quick exact route, whatever its error; None if there is none."""
+        routes = self.routes(options.epsilon)
+        route = next(routes.candidates(options), None)
+        if route is None or route.seconds > QUICK_SECONDS:
+            return None
+        return routes.attempt(route, options)
+
+
+class _Ket:
+    """The amplitudes below `sizes`, at the top level of the last `heralded` wires."""
+
+    def __init__(self, model: Model, sizes: Sequence[int], heralded: int) -> None:
+        self._bases: dict[int, np.ndarray] = {}
+        self._index = (..., *[-1] * heralded)
+        self._gain, self._lost, shape = 1.0, 0.0, list(sizes)
+        for wire, history in model.last_gates.items():
+            basis, lost = detectors.basis_before(sizes[wire], history)
+            basis = basis[: int(min(model.reduced([wire]).cutoff(1e-26), len(basis)))]
+            self._bases[wire], shape[wire] = basis.conj().T, len(basis)
+            self._gain *= float(np.abs(basis).sum(axis=0).max())
+            self._lost += lost + 1e-13
+        check_table(shape)
+        self._inner = Lazy(lambda epsilon: ket_routes(model, tuple(shape), epsilon))
+
+    def seconds(self, options: Options) -> float:
+        with part_of(options, options.epsilon / self._gain, self._lost / self._gain) as own:
+            return self._inner.seconds(own)
+
+    def run(self, options: Options) -> Any:
+        with part_of(options, options.epsilon / self._gain, self._lost / self._gain) as own:
+            return self._finish(self._inner.run(own))
+
+    def quickly(self, options: Options) -> Any:
+        result = self._inner.quickly(options)
+        return None if result is None else self._finish(result)
+
+    def _finish(self, result: Any) -> Any:
+        ket = np.asarray(result)
+        for wire, basis in self._bases.items():
+            ket = np.moveaxis(np.tensordot(basis, ket, (1, wire)), 0, wire)
+        return derived(ket[self._index], result.error * self._gain + self._lost, result)
+
+
+@dataclasses.dataclass(frozen=True)
+class Squared:
+    """|amplitude|², whose error 2|a|e + e² is far below e where the probability is small.
+
+    Attributes:
+        direct: Gives the same probability as an expectation value, for where that is cheaper.
+        wires: The number of wires; None for a table, whose amplitudes are never sampled.
+    """
+
+    amplitude: Any
+    direct: Callable[[], Sum]
+    wires: int | None
+
+    def seconds(self, options: Options) -> float:
+        rough = dataclasses.replace(options, epsilon=math.sqrt(options.epsilon) / 3)
+        if self.wires is None and options.method == "sample":
+            return self.direct().seconds(options)
+        own = _seconds(self.amplitude, rough if self.wires else dataclasses.replace(options, method="exact"))
+        return own if math.isfinite(own) else self.direct().seconds(options)
+
+    def run(self, options: Options) -> Any:
+        if options.method != "sample" and (value := self.amplitude.quickly(options)) is not None:
+            if (result := _squared(value, math.inf, value)).error <= options.epsilon:
+                return result
+        fine = dataclasses.replace(options, epsilon=options.epsilon / 2 / (1 + options.epsilon))
+        if self.wires is None or options.method == "exact":
+            exact = dataclasses.replace(fine, method="exact")
+            if options.method != "sample" and _seconds(self.amplitude, exact) < _seconds(self.direct(), options):
+                return _squared(value := self.amplitude.run(exact), 1.0, value)
+            return self.direct().run(options)
+        if options.method == "auto" and self.wires <= _FEW_WIRES:
+            if _seconds(self.direct(), dataclasses.replace(options, method="exact")) <= QUICK_SECONDS:
+                return self.direct().run(options)
+        return self._in_two_stages(options)
+
+    def _in_two_stages(self, options: Options) -> Any:
+        """A rough amplitude is often enough, and otherwise tells how fine the next has to be."""
+        root, epsilon = options.part(0), options.epsilon
+        rough = root.part(0, epsilon=math.sqrt(epsilon) / 3, delta=options.delta / 4)
+        if self.amplitude.routes(epsilon).sampler is None or math.isinf(_seconds(self.amplitude, rough)):
+            if _seconds(self.direct(), options) <= _seconds(self.amplitude, rough):
+                return self.direct().run(options)
+        first = self.amplitude.run(rough)
+        if (result := _squared(first, 1.0, first)).error <= epsilon:
+            return result
+        size = min(abs(first) + first.error, 1.0)
+        rest = root.part(1, delta=options.delta * 3 / 4)
+        fine = dataclasses.replace(rest, epsilon=epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9))
+        if _seconds(self.direct(), rest) < _seconds(self.amplitude, fine):
+            return derived(value := self.direct().run(rest), value.error, first, value)
+        with part_of(rest, fine.epsilon) as own:
+            return _squared(value := self.amplitude.run(own), size, first, value)
+
+
+def fock_states(counts: Mapping[int, int]) -> list[gates.Gate]:
+    """The gates that put these counts on their wires."""
+    return [gates.Prepare((wire,), Fock(n)) for wire, n in counts.items() if n]
+
+
+def _squared(amplitude: Any, largest: float, *sources: Any) -> Any:
+    """With the true modulus at most `largest`."""
+    moduli, error = np.abs(np.asarray(amplitude)), amplitude.error
+    return derived(moduli**2, error * (2 * min(float(moduli.max()), largest) + error), *sources)
+
+
+def _seconds(query: Any, options: Options) -> float:
+    try:
+        return query.seconds(options)
+    except (BudgetExceededError, UnsupportedError):
+        return math.inf
+
+
+def _without_last_gates(ket: Circuit, bra: Circuit) -> tuple[Model, Model]:
+    """Two models with the same overlap at the end of their channels."""
+    for label in (*ket.model.counted_only.values(), *bra.model.counted_only.values()):
+        raise truncation.counting_only(label)
+    if ket.model.last_gates == bra.model.last_gates:
+        return ket.model, bra.model
+    for first, second in ((ket, bra), (bra, ket)):
+        last = (gate for history in first.model.last_gates.values() for gate in reversed(history))
+        moved = second.then(map(gates.inverse, last)).model
+        if not moved.last_gates:
+            return (first.model, moved) if first is ket else (moved, first.model)
+    raise UnsupportedError(
+        "The two states end in different non-Gaussian gates after modes have met, so their overlap "
+        "has one between two mixing gates. Use the 'fock' backend if the programs are small."
+    )

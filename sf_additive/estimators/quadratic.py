@@ -1,0 +1,61 @@
+"""The mean and variance of a quadratic form in the quadratures, without expanding its square."""
+
+import math
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.estimators.cumulants import FLOOR, core_cumulants
+from sf_additive.optics.gaussian import symplectic_form
+from sf_additive.optics.reduced import Reduced
+
+
+def mean_and_variance(
+    reduced: Reduced, matrix: np.ndarray, vector: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both moments of rᵀAr + d·r in symmetric order, and their errors. No core may be a block."""
+    tables = [core_cumulants(reduced.state.cores[i], 4) for i in reduced.state.owners]
+    cumulants = np.array([table for table, _ in tables], complex).reshape(-1, 2, 5, 5)
+    to_quadratures = np.array([[1, 1j], [1, -1j]])
+    parts = [matrix, vector, reduced.mean, reduced.covariance, reduced.matrix]
+    parts.append(symplectic_form(reduced.modes))
+    values = _moments(*parts, _tensors(cumulants[:, 0], to_quadratures))
+    majorants = _moments(*map(np.abs, parts), _tensors(cumulants[:, 1] + FLOOR, np.ones((2, 2))))
+    relative = max([reduced.rounding / FLOOR, *(eta for _, eta in tables)])
+    relative += (sum(reduced.matrix.shape) + 16) * UNIT_ROUNDOFF
+    return values, majorants * math.expm1(8 * relative)
+
+
+def _tensors(cumulants: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+    """Each core's cumulants of x and p, of orders 1 to 4."""
+    tensors = []
+    for order in range(1, 5):
+        lowered = np.indices((2,) * order).sum(axis=0)
+        tensor = cumulants[:, order - lowered, lowered]
+        for _ in range(order):
+            tensor = np.tensordot(tensor, basis, (1, 0))
+        tensors.append(tensor.real)
+    return tensors
+
+
+def _moments(
+    a: np.ndarray,
+    d: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    x: np.ndarray,
+    omega: np.ndarray,
+    cumulants: list[np.ndarray],
+) -> np.ndarray:
+    first, second, third, fourth = cumulants
+    by_core = x.reshape(len(x), len(first), 2)
+    mean = mean + x @ first.ravel()
+    covariance = covariance + np.einsum("rci,cij->rcj", by_core, second).reshape(x.shape) @ x.T
+    slope = 2 * a @ mean + d
+    own = np.einsum("rci,rcj->cij", by_core, (a @ x).reshape(by_core.shape))
+    spread, turned = a @ covariance, a @ omega
+    variance = 2 * np.sum(spread * spread.T) + slope @ covariance @ slope
+    variance += 2 * np.sum(turned * turned.T)  # The square's symbol is not the symbol's square.
+    variance += np.einsum("cijkl,cij,ckl->", fourth, own, own)
+    variance += 2 * np.einsum("cijk,cij,ck->", third, own, (slope @ x).reshape(-1, 2))
+    return np.array([np.trace(spread) + mean @ a @ mean + d @ mean, variance])

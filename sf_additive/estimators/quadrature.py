@@ -1,0 +1,178 @@
+"""The integral of Theorem 1 on a product grid. Its cost is linear in the size of the circuit."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.runner import run_tasks
+from sf_additive.estimators.route import QUICK_SECONDS, Exact, size_of
+from sf_additive.optics.displacement import laguerre_functions, recurrence_rounding
+from sf_additive.optics.factors import Probe
+from sf_additive.optics.reduced import Reduced
+
+TIGHT = 1e-12
+MAX_RADIAL_NODES = 4096
+MAX_RULE_ENTRIES = 2**25
+_TASK_SECONDS = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """∫ f(β) Tr[O D(−β)] d²β/π ≈ Σ weights · (the mean of f over each row of `nodes`)."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def gain(self) -> float:
+        """What the sum can make of an error of 1 in f."""
+        return float(np.abs(self.weights).sum(axis=1).max())
+
+
+def routes(reduced: Reduced, probes: Sequence[Probe], epsilon: float) -> Iterator[Exact]:
+    """The quadratures that apply."""
+    if math.isfinite(reduced.max_photons):
+        yield from _polar(reduced, probes)
+    elif reduced.modes <= 2:
+        tight = list(_lattice(reduced, probes, min(TIGHT, epsilon / 8)))
+        yield from tight
+        if not tight or tight[0].seconds > QUICK_SECONDS:
+            yield from _lattice(reduced, probes, min(1e-4, epsilon / 8))
+
+
+def _polar(reduced: Reduced, probes: Sequence[Probe]) -> Iterator[Exact]:
+    """With at most N photons, χ is e^{−|β|²/2} times a polynomial of degree N in each of β and β̄.
+
+    Gauss–Laguerre nodes in |β|² and equal steps in the angle then make no error at all.
+    """
+    photons = int(reduced.max_photons)
+    radial = [(photons + probe.size + 1) // 2 for probe in probes]
+    angles = [photons + (1 if probe.is_diagonal else probe.size) for probe in probes]
+    if reduced.is_phase_free and all(probe.is_diagonal for probe in probes):
+        angles[0] = 1
+    if max(radial) > MAX_RADIAL_NODES:
+        return
+
+    def rule(mode: int) -> Rule:
+        x, weights = _gauss_laguerre(radial[mode])
+        nodes = np.outer(np.sqrt(x), np.exp(2j * np.pi * np.arange(angles[mode]) / angles[mode]))
+        if probes[mode].is_diagonal:
+            return Rule(nodes, probes[mode].radial(x) * weights)
+        values = probes[mode].characteristic(nodes.ravel())
+        return Rule(nodes.reshape(-1, 1), values * np.repeat(weights / angles[mode], angles[mode]))
+
+    points = [r * a for r, a in zip(radial, angles, strict=True)]
+    rows = [r if p.is_diagonal else n for r, n, p in zip(radial, points, probes, strict=True)]
+    misplaced = 4 * sum(map(recurrence_rounding, radial))
+    yield from _on_grid(reduced, probes, points, rows, rule, misplaced, 0.0)
+
+
+def _lattice(reduced: Reduced, probes: Sequence[Probe], tolerance: float) -> Iterator[Exact]:
+    """By Poisson's formula, a square lattice of step h adds Tr[ρ D(γ) O D(−γ)] for each γ ≠ 0 of
+    the lattice of step π/h. Those terms vanish once γ moves O clear of the state."""
+    norm = math.prod(max(probe.norm(2), 1e-300) for probe in probes)
+    log_odds = max(math.log(5 * 9**reduced.modes * norm / tolerance), 6.0)
+    own = [2 * math.sqrt(probe.size - 1) for probe in probes]
+    # Each probe's summed moduli times the area of its domain bounds the gain of its rule.
+    gain = math.prod(max(p.norm(1), 1e-300) * (r + 4) ** 2 for p, r in zip(probes, own, strict=True))
+    log_faint = min(math.log(tolerance / gain), -6.0)
+    margin = math.sqrt(2 * (2 - log_faint))
+    fade = reduced.fading_radius(log_faint)
+    radii = [min(r + margin, fade) for r in own]
+    steps = [
+        math.pi / (reduced.single(j).reach(log_odds) + math.sqrt(p.size) + math.sqrt(log_odds / 2))
+        for j, p in enumerate(probes)
+    ]
+
+    def rule(mode: int) -> Rule:
+        nodes = disc(radii[mode], steps[mode])
+        return Rule(nodes[:, None], probes[mode].characteristic(nodes) * steps[mode] ** 2 / math.pi)
+
+    points = [math.ceil(math.pi * (r / h + 1) ** 2) for r, h in zip(radii, steps, strict=True)]
+    yield from _on_grid(reduced, probes, points, points, rule, 0.0, (2 + reduced.modes) * tolerance)
+
+
+def disc(radius: float, step: float) -> np.ndarray:
+    """The points of the square lattice that lie within `radius`."""
+    axis = step * np.arange(-int(radius / step), int(radius / step) + 1)
+    nodes = (axis[:, None] + 1j * axis).ravel()
+    return nodes[np.abs(nodes) <= radius]
+
+
+def _on_grid(
+    reduced: Reduced,
+    probes: Sequence[Probe],
+    points: Sequence[int],
+    rows: Sequence[int],
+    rule: Callable[[int], Rule],
+    rounding: float,
+    error: float,
+) -> Iterator[Exact]:
+    counts = [probe.count for probe in probes]
+    widest = size_of(max(pair) for pair in zip(points[1:], counts[1:], strict=True))
+    if max(widest, *(r * c for r, c in zip(rows, counts, strict=True))) > MAX_RULE_ENTRIES:
+        return
+    seconds = 3e-4 + size_of(points) * (reduced.seconds + 2e-9 * len(probes))
+    seconds += sum(r * p.seconds for r, p in zip(rows, probes, strict=True))
+    seconds += 2e-10 * sum(size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
+    rounding += reduced.characteristic_rounding + sum(points) * UNIT_ROUNDOFF
+    rounding += 4 * sum(recurrence_rounding(probe.size) for probe in probes)
+
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        rules = [rule(mode) for mode in range(len(probes))]
+        tasks = min(rows[0], max(1, min(round(seconds / _TASK_SECONDS), 4096)))
+        if tasks * size_of(counts) > 1e7 * seconds:  # Adding up the tables must not dominate.
+            tasks = min(tasks, max(8, math.ceil(size_of(points) / MAX_RULE_ENTRIES)))
+        edges = np.linspace(0, len(rules[0].nodes), min(tasks, len(rules[0].nodes)) + 1).astype(int)
+        spans = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        total = sum(
+            run_tasks(
+                _slab, (reduced, rules), spans, options, seconds=seconds / tasks, label="quadrature"
+            )
+        )
+        shape = tuple(n for probe in probes for n in probe.shape)
+        return np.reshape(total, shape), error + rounding * math.prod(r.gain for r in rules)
+
+    yield Exact("quadrature", seconds, run)
+
+
+def _slab(problem: tuple[Reduced, Sequence[Rule]], span: slice) -> np.ndarray:
+    """The sum over some rows of the first mode's nodes, and all nodes of the others."""
+    reduced, (first, *others) = problem
+    inner = math.prod(rule.nodes.size for rule in others) * first.nodes.shape[1]
+    step = max(1, 2**16 // inner)
+    parts = []
+    for start in range(span.start, span.stop, step):
+        grids = [first.nodes[start : min(start + step, span.stop)], *(r.nodes for r in others)]
+        beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
+        for mode, grid in enumerate(grids):
+            along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
+            beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
+        values: Any = reduced.characteristic(beta.reshape(len(beta), -1))
+        done = 1
+        for rule in reversed(others):
+            values = _averaged(values.reshape(-1, *rule.nodes.shape, done))
+            values = values[..., 0] @ rule.weights.T if done == 1 else rule.weights @ values
+            done *= len(rule.weights)
+        parts.append(_averaged(values.reshape(1, *grids[0].shape, done))[0])
+    return first.weights[:, span] @ np.concatenate(parts)
+
+
+def _averaged(values: np.ndarray) -> np.ndarray:
+    return values.mean(axis=2) if values.shape[2] > 1 else values[:, :, 0]
+
+
+@functools.lru_cache(maxsize=64)
+def _gauss_laguerre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes x, and the weights times eˣ from Christoffel's sum, which cannot overflow."""
+    x = eigvalsh_tridiagonal(2 * np.arange(count) + 1.0, np.arange(1.0, count))
+    before, last = laguerre_functions(x, 0, count + 1)[-2:]
+    x -= x * last / (count * (last - before))  # Newton's step restores the small nodes' digits.
+    return x, 1 / np.sum(laguerre_functions(x, 0, count) ** 2, axis=0)

@@ -1,0 +1,152 @@
+"""Make a term fit a route: move it before the last gates, and cut it where the state has ended."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from additive_core.errors import UnsupportedError
+from sf_additive.optics import detectors, fock_space
+from sf_additive.optics.algebra import check_terms
+from sf_additive.optics.factors import (
+    IDENTITY,
+    Factor,
+    Factors,
+    Ladder,
+    Probe,
+    Term,
+    degree_of,
+    is_diagonal,
+    probe_norm,
+)
+from sf_additive.optics.model import Model
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.base import DEGREES, MAX_DEGREE
+from sf_additive.optics.states.tensor import MAX_CUTOFF
+
+# The norm of the part of the state that the operators behind the last gates need not reach.
+_NEGLECTED = 1e-13
+
+
+def truncated(
+    reduced: Reduced, factors: Sequence[Factor], tolerance: float, kept_whole: bool = False
+) -> tuple[list[Factor], float] | None:
+    """The factors with each ladder as a probe, and the error; None if a cutoff would be too high.
+
+    With P the projector on the levels kept and ‖(1 − P)ψ‖ ≤ t, ⟨O⟩ − ⟨POP⟩ is at most
+    t(‖Oψ‖ + ‖O†Pψ‖). Where O is bounded and commutes with P it is at most t²‖O‖. With
+    `kept_whole`, a bare Φⁿ stays as it is.
+    """
+    by_wire = dict(enumerate(factors))
+    degree = degree_of(by_wire)
+    size = max(probe_norm(by_wire) * moment_bound(reduced, degree), 1e-300)
+    chance = (tolerance / (2 * size)) ** 2 if degree else tolerance / size
+    out, error = list(factors), 0.0
+    for wire, factor in by_wire.items():
+        if isinstance(factor, Probe) or (kept_whole and not factor.degree):
+            continue
+        cutoff: float = max(factor.p, factor.q) + 1
+        if factor.phi:
+            cutoff = max(reduced.single(wire).cutoff(chance / len(factors)), cutoff)
+            error = tolerance if cutoff <= reduced.max_photons else error
+        if cutoff > (16 if is_diagonal(factor) else 1) * MAX_CUTOFF or (factor.phi and not chance):
+            return None
+        out[wire] = factor.truncated(int(cutoff))
+    return out, error
+
+
+def moment_bound(reduced: Reduced, degree: int) -> float:
+    """A bound on ‖Oψ‖ for a product of ladders of this total degree, whatever their Φ."""
+    if not degree:
+        return 1.0
+    # |O| ≤ Σ (n + d)^(d/2) over the wires, and n + d is a sum of products of two ladder operators.
+    return reduced.modes * reduced.growth(degree + degree % 2) * (1.0 + degree) ** ((degree + 1) // 2)
+
+
+def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
+    """What the defects of the model and of the probes can do to ⟨⊗ factors⟩."""
+    probes = [f for f in factors.values() if isinstance(f, Probe)]
+    norms = [probe.norm(2) for probe in probes]
+    exact = math.prod(norms)
+    size = math.prod(norm + probe.defect for norm, probe in zip(norms, probes, strict=True))
+    if not (degree := degree_of(factors)):
+        return size - exact + 2 * model.defect * size
+    # Rounding in the channel moves no weight to high photon numbers; truncation may have.
+    true = moment_bound(reduced, degree)
+    levels = max(reduced.single(wire).cutoff(1e-40) for wire in range(reduced.modes))
+    typical = min(true, float(np.power(levels + degree, degree / 2)))
+    return 2 * size * (model.defect * typical + model.core_defect * true) + (size - exact) * typical
+
+
+def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float]:
+    """The terms that ⊗ `factors` is at the end of the channel, and the error of that."""
+    for wire, label in model.counted_only.items():
+        if not is_diagonal(factors.get(wire, IDENTITY)):
+            raise counting_only(label)
+    wires = [wire for wire in factors if wire in model.last_gates]
+    if not wires:
+        return [(1, factors)], 0.0
+    choices: list[Sequence[tuple[complex, Factor]]] = []
+    distance = 0.0
+    for wire in wires:
+        factor, history = factors[wire], model.last_gates[wire]
+        image = detectors.ladder_before(factor, history) if isinstance(factor, Ladder) else None
+        if image is None:
+            cutoff = model.reduced([wire]).cutoff(_NEGLECTED**2)
+            distance += _NEGLECTED
+            if isinstance(factor, Ladder):
+                factor, lost = _on_reached_levels(factor, model, wire, cutoff)
+                distance += lost
+            image = [(1, detectors.probe_before(factor, history, int(min(cutoff, 2**30))))]
+        choices.append(image)
+    check_terms(math.prod(map(len, choices)))
+    terms: list[Term] = []
+    for choice in itertools.product(*choices):
+        moved = {**factors, **{wire: f for wire, (_, f) in zip(wires, choice, strict=True)}}
+        kept = {wire: f for wire, f in moved.items() if f != IDENTITY}
+        terms.append((math.prod(weight for weight, _ in choice), kept))
+    if not distance:
+        return terms, 0.0
+    return terms, 2 * distance * probe_norm(factors) * _moment_bound_after(model, factors)
+
+
+def counting_only(label: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{label} is supported only before photon counting, and this query sees the phases of its "
+        "modes. Ask for probabilities or photon numbers, or use the 'fock' backend if the program "
+        "is small."
+    )
+
+
+def _on_reached_levels(ladder: Ladder, model: Model, wire: int, cutoff: float) -> tuple[Probe, float]:
+    """The ladder on the levels that the last gates reach from below `cutoff`, and the norm lost."""
+    if not ladder.phi:
+        return ladder.truncated(max(ladder.p, ladder.q) + 1), 0.0
+    if cutoff > MAX_CUTOFF:
+        raise fock_space.too_bright()
+    # The state lies below a multiple of this mixture, whose weights fall as its own tail does.
+    single = model.reduced([wire])
+    weights = np.full(int(cutoff), _NEGLECTED)
+    for size in np.geomspace(_NEGLECTED, 1, 27)[1:]:
+        weights[: int(single.cutoff((size / 4) ** 2))] = size
+    psi, lost = np.diag(weights + 0j), 0.0
+    for gate in model.last_gates[wire]:
+        psi, more = fock_space.apply(gate, psi)
+        lost += more
+    return ladder.truncated(len(psi)), lost * math.sqrt(cutoff)
+
+
+def _moment_bound_after(model: Model, factors: Factors) -> float:
+    """`moment_bound` behind the last gates."""
+    if not (degree := degree_of(factors)):
+        return 1.0
+    largest = 0.0
+    for wire, factor in factors.items():
+        if isinstance(factor, Ladder) and factor.degree:
+            single = model.reduced([wire])
+            growth = np.log([single.growth(int(d)) for d in DEGREES])
+            for gate in model.last_gates.get(wire, ()):
+                growth = fock_space.growth_after(gate, growth)
+            largest = max(largest, growth[min(degree + degree % 2, MAX_DEGREE)])
+    return len(factors) * math.exp(min(largest, 700)) * (1.0 + degree) ** ((degree + 1) // 2)

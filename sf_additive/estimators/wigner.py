@@ -1,0 +1,129 @@
+"""The Wigner function of one wire, W(x, p) = ∫ χ(β) e^{i(p Re β − x Im β)} d²β / 4π².
+
+Tables have the shape (len(p), len(x)), and come multiplied by a `unit`.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.samplers import Sampler, Spread, TableSampler
+from sf_additive.estimators.quadrature import TIGHT
+from sf_additive.estimators.route import MAX_TABLE_ENTRIES, Exact, Routes
+from sf_additive.estimators.tables import outer_seconds, outer_sum
+from sf_additive.estimators.terms import TRUNCATION_SHARE
+from sf_additive.optics.displacement import matrix_characteristic
+from sf_additive.optics.elementary import phasors
+from sf_additive.optics.model import Model
+from sf_additive.optics.reduced import Reduced
+
+# No Wigner function exceeds this, and none moves by more than it times the trace norm of a change.
+PEAK = 1 / (2 * math.pi)
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    x: np.ndarray
+    p: np.ndarray
+    unit: float
+
+
+def wigner_routes(model: Model, wire: int, grid: Grid, epsilon: float) -> Routes:
+    """The routes at the end of the channel."""
+    reduced = model.reduced([wire])
+    grid = Grid(grid.x - reduced.mean[0], grid.p - reduced.mean[1], grid.unit)
+    reduced = dataclasses.replace(reduced, mean=np.zeros(2))
+
+    def exact() -> Iterator[Exact]:
+        if reduced.state.cores:
+            yield from _lattice(reduced, grid, min(TIGHT, epsilon / (4 * grid.unit)))
+        else:
+            yield Exact("gaussian", 1e-8 * grid.x.size * grid.p.size, lambda _: _gaussian(reduced, grid))
+
+    def sampled() -> Iterator[Sampler]:
+        yield WignerSampler(reduced, grid, TRUNCATION_SHARE * epsilon / grid.unit)
+
+    return Routes(exact, sampled, 2 * model.defect * PEAK * grid.unit, False)
+
+
+def of_density_matrix(rho: np.ndarray, grid: Grid) -> np.ndarray:
+    """The table of a Fock-basis matrix: Tr[Πρ D(x + ip)]/2π with Π the parity."""
+    flipped = np.ascontiguousarray((-1.0) ** np.arange(len(rho))[:, None] * rho + 0j)
+    values = matrix_characteristic(flipped, (grid.x + 1j * grid.p[:, None]).ravel())
+    return values.real.reshape(grid.p.size, grid.x.size) * (PEAK * grid.unit)
+
+
+class WignerSampler(TableSampler):
+    """β uniform on a disc of radius R, so that the second moment is at most Tr[ρ²] (R/4π)²."""
+
+    name = "characteristic"
+
+    def __init__(self, reduced: Reduced, grid: Grid, tolerance: float) -> None:
+        self._reduced, self._grid = reduced, grid
+        self._radius, outside = _domain(reduced, tolerance, 0.0)
+        self.shape = (grid.p.size, grid.x.size)
+        self._height = grid.unit * self._radius**2 / (4 * math.pi)
+        self.second_moment = (self._height / self._radius) ** 2 * math.exp(reduced.log_purity)
+        self.bound = self._height * (1 + 1e-9)
+        self.bias = grid.unit * outside + self._height * _rounding(reduced, grid, self._radius)
+        self.seconds = 3e-8 + reduced.seconds + outer_seconds(self.shape) + 3e-9 * sum(self.shape)
+        self.setup_seconds = 1e-4 + 3e-9 * math.prod(self.shape)
+
+    def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
+        beta = self._radius * np.sqrt(rng.random(count)) * phasors(2 * np.pi * rng.random(count))
+        values = self._reduced.characteristic(np.array([beta.real, beta.imag])) * self._height
+        waves = [_waves(self._grid.p, beta.real), _waves(-self._grid.x, beta.imag)]
+        return values, lambda weights: outer_sum(weights, waves).reshape(self.shape)
+
+
+def _gaussian(reduced: Reduced, grid: Grid) -> tuple[np.ndarray, float]:
+    (a, b), (_, c) = np.linalg.inv(reduced.covariance)
+    x, p = grid.x, grid.p[:, None]
+    height = PEAK * grid.unit / math.sqrt(np.prod(reduced.variances))
+    rounding = 32 * UNIT_ROUNDOFF * reduced.variances[-1] / reduced.variances[0]
+    return height * np.exp(-(a * x * x + 2 * b * x * p + c * p * p) / 2), height * rounding
+
+
+def _lattice(reduced: Reduced, grid: Grid, tolerance: float) -> Iterator[Exact]:
+    """The lattice sum repeats W with a period that clears the state; beyond the state W is 0.
+
+    A displaced parity swaps two half planes, so |W| ≤ 2√(the mass of the far one)/2π.
+    """
+    edge = 2 * reduced.reach(2 * math.log(20 * PEAK / tolerance))
+    step = math.pi / edge
+    radius, outside = _domain(reduced, tolerance, step)
+    side = 2 * int(radius / step) + 1
+    if side * max(side, grid.x.size, grid.p.size) > MAX_TABLE_ENTRIES:
+        return
+
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        axis = step * (np.arange(side) - side // 2)
+        values = reduced.characteristic(np.array([np.repeat(axis, side), np.tile(axis, side)]))
+        waves = [_waves(v, axis) * (np.abs(v) <= edge)[:, None] for v in (grid.p, -grid.x)]
+        weight = grid.unit * (step * PEAK) ** 2
+        rounding = weight * side**2 * _rounding(reduced, grid, radius)
+        table = (waves[0] @ values.reshape(side, side) @ waves[1].T).real * weight
+        return table, grid.unit * (tolerance + outside) + rounding
+
+    yield Exact("quadrature", 3e-4 + side**2 * (reduced.seconds + 2e-10 * grid.p.size), run)
+
+
+def _domain(reduced: Reduced, tolerance: float, step: float) -> tuple[float, float]:
+    """A radius, and a bound on the part of the integral or lattice sum that lies beyond it."""
+    rate = math.sqrt(reduced.variances[0])
+    faint = tolerance * min(rate**2, 1.0) / 4
+    radius = reduced.fading_radius(math.log(faint)) + 2 * step
+    return radius, faint * PEAK * (radius + 1 / rate) / rate
+
+
+def _rounding(reduced: Reduced, grid: Grid, radius: float) -> float:
+    farthest = max(np.abs(grid.x).max(), np.abs(grid.p).max())
+    return reduced.characteristic_rounding + 8 * (farthest + 64) * radius * UNIT_ROUNDOFF
+
+
+def _waves(positions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    return phasors(np.outer(positions, frequencies).ravel()).reshape(positions.size, -1)

@@ -1,0 +1,153 @@
+"""The operations of a circuit, as plain data.
+
+They act on *wires*. A wire is one mode from its preparation until it is prepared again, measured
+or deleted, and starts in the vacuum.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sf_additive.optics.products import complex_form, real_form
+from sf_additive.optics.states.base import Core
+
+
+@dataclasses.dataclass(slots=True)
+class Rotate:
+    """exp(i·angle·n)."""
+
+    wire: int
+    angle: float
+
+
+@dataclasses.dataclass(slots=True)
+class Squeeze:
+    """exp((ζ̄a² − ζa†²)/2)."""
+
+    wire: int
+    zeta: complex
+
+
+@dataclasses.dataclass(slots=True)
+class Displace:
+    """D(α)."""
+
+    wire: int
+    alpha: complex
+
+
+@dataclasses.dataclass(slots=True)
+class Loss:
+    """Loss to `transmission`, then `noise` thermal photons are added."""
+
+    wire: int
+    transmission: float
+    noise: float = 0.0
+
+
+@dataclasses.dataclass(slots=True)
+class Kerr:
+    """exp(iκn²). `label` names the gate in an error."""
+
+    wire: int
+    kappa: float
+    label: str = dataclasses.field(default="Kgate", compare=False)
+
+
+@dataclasses.dataclass(slots=True)
+class Cubic:
+    """exp(iγx³/6) with x = a + a†."""
+
+    wire: int
+    gamma: float
+    label: str = dataclasses.field(default="Vgate", compare=False)
+
+
+@dataclasses.dataclass(slots=True)
+class CrossKerr:
+    """exp(iκ n₁n₂). Only photon counts are supported after it, so κ plays no part."""
+
+    wires: tuple[int, ...]
+    label: str = "CKgate"
+
+
+@dataclasses.dataclass(slots=True)
+class Passive:
+    """a ↦ matrix·a. The matrix is a contraction, within `defect` of the intended one."""
+
+    wires: tuple[int, ...]
+    matrix: np.ndarray
+    is_unitary: bool = True
+    defect: float = 0.0
+
+
+@dataclasses.dataclass(slots=True)
+class Active:
+    """The Gaussian unitary with this symplectic matrix and a positive vacuum amplitude."""
+
+    wires: tuple[int, ...]
+    matrix: np.ndarray
+    defect: float = 0.0
+
+
+@dataclasses.dataclass(slots=True)
+class Noise:
+    """A random displacement with this covariance."""
+
+    wires: tuple[int, ...]
+    covariance: np.ndarray
+    defect: float = 0.0
+
+
+@dataclasses.dataclass(slots=True)
+class Prepare:
+    """Put e^{i·phase}·core on new wires."""
+
+    wires: tuple[int, ...]
+    core: Core
+    phase: float = 0.0
+
+
+@dataclasses.dataclass(slots=True)
+class PrepareGaussian:
+    """Put a Gaussian state on new wires."""
+
+    wires: tuple[int, ...]
+    mean: np.ndarray
+    covariance: np.ndarray
+    defect: float = 0.0
+
+
+OneModeGate = Rotate | Squeeze | Displace | Loss | Kerr | Cubic
+Gate = OneModeGate | CrossKerr | Passive | Active | Noise | Prepare | PrepareGaussian
+
+
+def wires_of(gate: Gate) -> tuple[int, ...]:
+    return (gate.wire,) if isinstance(gate, OneModeGate) else gate.wires
+
+
+def inverse(gate: Any) -> Any:
+    """The inverse of a unitary gate."""
+    if isinstance(gate, Passive):
+        return Passive(gate.wires, np.ascontiguousarray(gate.matrix.conj().T))
+    if isinstance(gate, Active):
+        a, b = complex_form(gate.matrix)
+        return Active(gate.wires, real_form(a.conj().T, -b.T))
+    name = dataclasses.fields(gate)[1].name
+    return dataclasses.replace(gate, **{name: -getattr(gate, name)})
+
+
+def squeezer(zeta: complex) -> tuple[float, complex]:
+    """The (u, v) with which `Squeeze` sends a to u·a + v·a†."""
+    r = abs(zeta)
+    return float(np.cosh(r)), complex(-np.sinh(r) * zeta / r) if r else 0j
+
+
+def keeps_phase_symmetry(gate: OneModeGate) -> bool:
+    """Whether the counts after the gate depend only on the counts before it."""
+    return isinstance(gate, Rotate | Kerr | Loss)
+
+
+def adds_no_photons(gate: OneModeGate) -> bool:
+    return isinstance(gate, Rotate | Kerr) or (isinstance(gate, Loss) and not gate.noise)

@@ -1,0 +1,169 @@
+"""A photonic program as product input → Gaussian channel → one-mode gates before the detectors."""
+
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sf_additive.optics import gates
+from sf_additive.optics.channel import Channel
+from sf_additive.optics.products import quadrature_rows, real_form
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.base import ProductState
+from sf_additive.optics.states.fock import Fock
+from sf_additive.optics.states.tensor import Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """e^{i·phase} · last gates · channel · ∏ S(ζ) · cores. Input slot w feeds wire w.
+
+    Attributes:
+        inputs: The cores.
+        squeezing: ζ for each slot.
+        channel: What follows. It is never changed once it is part of a model.
+        phase: The global phase of the inputs.
+        last_gates: For a wire with a non-Gaussian gate after its last mixing gate: that gate and
+            those after it.
+        counted_only: The wires behind a cross-Kerr gate, with its label.
+        islands: Wires with different numbers here never met, so they are independent.
+    """
+
+    inputs: ProductState
+    squeezing: np.ndarray
+    channel: Channel
+    phase: float
+    last_gates: Mapping[int, Sequence[gates.OneModeGate]]
+    counted_only: Mapping[int, str]
+    islands: Sequence[int]
+
+    @property
+    def wires(self) -> int:
+        return self.channel.wires
+
+    @functools.cached_property
+    def is_pure(self) -> bool:
+        """Whether the inputs are pure and every gate is unitary."""
+        last = (gate for history in self.last_gates.values() for gate in history)
+        return (
+            self.channel.is_unitary
+            and all(core.is_pure for core in self.inputs.cores)
+            and not any(isinstance(gate, gates.Loss) for gate in last)
+        )
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """A bound on the relative error in the matrices of `reduced`."""
+        return self.channel.rounding * math.exp(2 * np.abs(self.squeezing).max(initial=0.0))
+
+    @functools.cached_property
+    def defect(self) -> float:
+        """A bound on the distance of the modelled state from the program's own.
+
+        A relative error η in the channel moves the state by at most about η for each photon.
+        """
+        channel = self.channel
+        photons = np.zeros(self.wires)
+        for core, slots in zip(self.inputs.cores, self.inputs.slots, strict=True):
+            photons[slots[0]] = core.mean_photons + 1
+        stretch = np.exp(2 * np.abs(self.squeezing))
+        total = 1 + (photons @ stretch + np.sum(stretch - 1)) * channel.stretch
+        total += np.vdot(channel.shift, channel.shift).real
+        if channel.excess is not None:
+            total += np.abs(channel.excess.diagonal()).sum()
+        return self.core_defect + channel.rounding * float(total)
+
+    @functools.cached_property
+    def core_defect(self) -> float:
+        """The part of `defect` that comes from holding cores on finitely many levels."""
+        return sum(core.defect for core in self.inputs.cores)
+
+    def reduced(self, wires: Sequence[int]) -> Reduced:
+        """The state of `wires` as they leave the channel."""
+        channel, rows = self.channel, quadrature_rows(list(wires))
+        matrix = channel.rows(wires)
+        covariance = np.eye(rows.size)
+        if channel.excess is not None:
+            covariance += channel.excess[np.ix_(rows, rows)]
+        reached = matrix.reshape(rows.size, self.wires, 2).any(axis=(0, 2))
+        squeezed = np.flatnonzero(reached & (self.squeezing != 0))
+        if squeezed.size:
+            columns = quadrature_rows(squeezed)
+            plain = matrix[:, columns]
+            pairs = plain.reshape(rows.size, -1, 1, 2) @ self._squeezers[squeezed]
+            matrix[:, columns] = stretched = pairs.reshape(plain.shape)
+            covariance += stretched @ stretched.T - plain @ plain.T
+        state = self.inputs.within(reached)
+        mean = 2 * channel.shift[list(wires)].view(float)
+        only_loses = channel.transfer is not None and not squeezed.size and not mean.any()
+        only_loses = only_loses and np.array_equal(covariance, np.eye(rows.size))
+        most, all_fock = self._counts if state is self.inputs else _counts(state)
+        return Reduced(
+            state,
+            matrix[:, state.rows],
+            covariance,
+            mean,
+            max_photons=most if only_loses else math.inf,
+            is_phase_free=only_loses and all_fock,
+            rounding=self.rounding,
+        )
+
+    def displaced(self, shifts: Mapping[int, complex]) -> "Model":
+        """The model followed by displacements."""
+        channel, last_gates = copy.copy(self.channel), dict(self.last_gates)
+        channel.shift = channel.shift.copy()
+        for wire, alpha in shifts.items():
+            if alpha and wire in last_gates:
+                last_gates[wire] = [*last_gates[wire], gates.Displace(wire, alpha)]
+            elif alpha:
+                channel.apply(gates.Displace(wire, alpha))
+        return dataclasses.replace(self, channel=channel, last_gates=last_gates)
+
+    @functools.cached_property
+    def for_counting(self) -> "Model":
+        """A model with the same photon counts, without the Kerr gates that they cannot see."""
+        blind = [w for w, last in self.last_gates.items() if all(map(gates.keeps_phase_symmetry, last))]
+        if not blind:
+            return self
+        channel, last_gates = copy.deepcopy(self.channel), dict(self.last_gates)
+        for wire in blind:
+            for gate in last_gates.pop(wire):
+                if isinstance(gate, gates.Loss):
+                    channel.apply(gate)
+        return dataclasses.replace(self, channel=channel, last_gates=last_gates)
+
+    def unitary(self) -> list[gates.Gate]:
+        """The squeezers and a unitary channel as a few gates, but for the global phase."""
+        channel, wires = self.channel, tuple(range(self.wires))
+        steps: list[gates.Gate] = []
+        if self.squeezing.any():
+            steps.append(gates.Active(wires, block_diag(*self._squeezers)))
+        if channel.transfer is None:
+            steps.append(gates.Active(wires, channel.matrix))
+        else:
+            steps.append(gates.Passive(wires, channel.transfer))
+        return steps + [gates.Displace(w, channel.shift[w]) for w in np.flatnonzero(channel.shift)]
+
+    @functools.cached_property
+    def _counts(self) -> tuple[float, bool]:
+        return _counts(self.inputs)
+
+    @functools.cached_property
+    def _squeezers(self) -> np.ndarray:
+        """The real 2×2 matrix of each slot's squeezer."""
+        r = np.abs(self.squeezing)
+        v = -np.sinh(r) * np.exp(1j * np.angle(self.squeezing))
+        return real_form(np.cosh(r)[:, None] + 0j, v[:, None]).reshape(-1, 2, 2)
+
+
+def _counts(state: ProductState) -> tuple[float, bool]:
+    """The most photons that the cores can hold, and whether all are Fock states."""
+    most = sum(
+        round(core.radius**2) if isinstance(core, Fock | Tensor) else math.inf
+        for core in state.cores
+    )
+    return most, all(isinstance(core, Fock) for core in state.cores)

@@ -1,0 +1,193 @@
+"""The state of a few output wires, and proven bounds on how far it reaches."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from additive_core.jit import kernel
+from sf_additive.optics.products import evaluate, quadrature_rows, unit_product
+from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, ProductState
+
+# The points at which every Chernoff bound is tried.
+TILTS = np.geomspace(0.02, 60, 56)
+MAX_COUNT = 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduced:
+    """⟨e^{k·r}⟩ = exp(kᵀVk/2 + k·mean) · ∏ ⟨:e^{(Xᵀk)·r}:⟩ over the cores.
+
+    Attributes:
+        state: The cores whose light reaches these wires.
+        matrix: X, from the cores in `state.order` to these wires.
+        covariance: V, the covariance that the wires would have with vacuum in place of the cores.
+        mean: The same for the mean.
+        max_photons: A bound on the photon total, or infinity.
+        is_phase_free: Whether Fock states and loss are all there is, so that V = 1 and mean = 0.
+        rounding: A bound on the relative error of X, V and the mean.
+    """
+
+    state: ProductState
+    matrix: np.ndarray
+    covariance: np.ndarray
+    mean: np.ndarray
+    max_photons: float
+    is_phase_free: bool
+    rounding: float
+
+    @property
+    def modes(self) -> int:
+        return len(self.mean) // 2
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        """The rough time of `characteristic` for one point."""
+        linear = 4e-11 * self._linear_map.size + 2.5e-10 * len(self._linear_map)
+        return 6e-9 + linear + sum(group.seconds for group, _ in self.state.groups)
+
+    @property
+    def characteristic_rounding(self) -> float:
+        """A bound on the rounding error of `characteristic`."""
+        return sum(group.rounding for group, _ in self.state.groups) + 64 * self.rounding
+
+    @functools.cached_property
+    def variances(self) -> np.ndarray:
+        """The eigenvalues of V, in ascending order."""
+        return np.linalg.eigvalsh(self.covariance)
+
+    @property
+    def log_purity(self) -> float:
+        """A bound on ln Tr[ρ²], which is attained where there are no cores."""
+        if self.state.cores:
+            return 0.0
+        return min(1e-9 - 0.5 * float(np.log(self.variances).sum()), 0.0)
+
+    @property
+    def rough_photons(self) -> np.ndarray:
+        """About how many photons each wire holds. It serves estimates of cost only."""
+        cores = self.state.cores
+        each = [cores[i].mean_photons for i in self.state.owners]
+        squares = self.covariance.diagonal() - 1 + self.mean**2 + self.matrix**2 @ np.repeat(each, 2) * 2
+        return (squares[::2] + squares[1::2]) / 4
+
+    def single(self, mode: int) -> "Reduced":
+        """The state of one of these wires."""
+        rows = quadrature_rows([mode])
+        return dataclasses.replace(
+            self,
+            matrix=self.matrix[rows],
+            covariance=self.covariance[np.ix_(rows, rows)],
+            mean=self.mean[rows],
+        )
+
+    def characteristic(self, beta: np.ndarray, product: np.ndarray | None = None) -> np.ndarray:
+        """χ at a batch of points, times the running `product` if there is one."""
+        if product is None:
+            product = unit_product(beta.shape[1])
+        step = max(64, 2**16 // len(self._linear_map))
+        out = np.empty(beta.shape[1], complex)
+        for start in range(0, out.size, step):
+            part = np.ascontiguousarray(product[:, start : start + step])
+            images = self._linear_map @ beta[:, start : start + step]
+            for group, rows in self.state.spans:
+                group.characteristic(images[rows], part)
+            _add_gaussian(images[self.matrix.shape[1] :], part)
+            out[start : start + step] = evaluate(part, 0j)
+        return out
+
+    def log_moment_bound(self, t: np.ndarray) -> np.ndarray:
+        """A bound on ln ⟨:e^{k·r}:⟩ over all |k| = t."""
+        gaussian = (self.variances[-1] - 1) * t * t / 2 + np.linalg.norm(self.mean) * t
+        return gaussian + self._log_core_bound(self.matrix, t)
+
+    def reach(self, log_odds: float, spread: float = 0.0) -> float:
+        """A distance R with ⟨e^{s(x − 2R) + spread·s²/2}⟩ ≤ e^{−log_odds} for some s > 0.
+
+        It holds for every quadrature x, so R is in units of the coherent amplitude.
+        """
+        exponent = log_odds + (1 + spread) * TILTS**2 / 2 + self.log_moment_bound(TILTS)
+        return float(np.min(exponent / (2 * TILTS)))
+
+    def cutoff(self, chance: float) -> float:
+        """A count c with P(n ≥ c) ≤ `chance` on a single wire; infinite beyond `MAX_COUNT`.
+
+        The mean of ⟨:e^{k·r}:⟩ over the directions of k is ⟨Lₙ(−|k|²)⟩, which grows with n.
+        """
+        needed = self.log_moment_bound(TILTS) - math.log(max(chance, 1e-300))
+        return min(_first_count_above(TILTS**2, needed), self.max_photons + 1)
+
+    def fading_radius(self, log_size: float) -> float:
+        """A radius R beyond which ln |χ(β)| ≤ `log_size` − (|β| − R)·√(the least variance)."""
+        width = 0.125
+        whitened = np.linalg.solve(np.linalg.cholesky(self.covariance), self.matrix)
+        gains = self._gains(whitened)
+        total = sum(gain * core.radius for gain, core in zip(gains, self.state.cores, strict=True))
+        edges = width * np.arange(math.ceil((4 * total + 3 * len(gains) ** 0.5 + 40) / width) + 2)
+        cells = self._log_core_bound(whitened, edges[1:]) - edges[:-1] ** 2 / 2
+        # A cell bounds ln |χ| wherever √(kᵀVk) lies in it, and the last is far below any use.
+        tilted = np.maximum.accumulate((cells + edges[1:])[::-1])[::-1] - edges[:-1]
+        faint = np.flatnonzero(tilted <= log_size)
+        return float(edges[faint[0] if faint.size else -1] / math.sqrt(self.variances[0]))
+
+    def growth(self, degree: int) -> float:
+        """A bound on ‖wψ‖ for any product w of `degree` ladder operators of these wires."""
+        if not degree:
+            return 1.0
+        if degree > MAX_DEGREE:
+            return math.inf
+        each = [
+            np.max(core.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1])
+            for core in self.state.cores
+        ]
+        gains = self._gains(self.matrix) * [math.sqrt(core.modes) for core in self.state.cores]
+        vacuum = math.sqrt(degree) * (math.sqrt(self.variances[-1]) + 2 * np.linalg.norm(gains))
+        total = 2 * gains @ np.exp(np.minimum(each, 600)) + vacuum + np.linalg.norm(self.mean) / 2
+        return math.exp(min(degree * math.log(total), 700))
+
+    def _gains(self, matrix: np.ndarray) -> np.ndarray:
+        """For each core, a bound on the norm of its columns of `matrix`."""
+        first, second = matrix[:, ::2], matrix[:, 1::2]
+        a, b, c = (first**2).sum(0), (second**2).sum(0), (first * second).sum(0)
+        squares = (a + b) / 2 + np.hypot((a - b) / 2, c)
+        return np.sqrt(np.bincount(self.state.owners, squares, len(self.state.cores)))
+
+    def _log_core_bound(self, matrix: np.ndarray, t: np.ndarray) -> np.ndarray:
+        gains = self._gains(matrix)
+        total = np.zeros_like(t)
+        for group, members in self.state.groups:
+            total += group.log_generating_bound(np.outer(gains[members], t))
+        return total
+
+    @functools.cached_property
+    def _linear_map(self) -> np.ndarray:
+        """From β to each core's β, then to a root of kᵀVk, then to k·mean; k = (Im β, −Re β)."""
+        turned = np.vstack([self.matrix.T, np.linalg.cholesky(self.covariance).T, self.mean])
+        out = np.empty_like(turned)
+        out[:, ::2], out[:, 1::2] = -turned[:, 1::2], turned[:, ::2]
+        cores = out[: self.matrix.shape[1]]
+        cores[::2], cores[1::2] = -cores[1::2], cores[::2].copy()
+        return out
+
+
+@kernel()
+def _add_gaussian(images: np.ndarray, product: np.ndarray) -> None:
+    for row in range(images.shape[0] - 1):
+        for i in range(images.shape[1]):
+            product[2, i] -= 0.5 * images[row, i] * images[row, i]
+    for i in range(images.shape[1]):
+        product[3, i] += images[-1, i]
+
+
+@kernel()
+def _first_count_above(x: np.ndarray, needed: np.ndarray) -> float:
+    """The first n with ln Lₙ(−x) ≥ `needed` at some x."""
+    ratio, logs = np.ones(x.size), np.zeros(x.size)
+    for n in range(MAX_COUNT):
+        for i in range(x.size):
+            ratio[i] = (2 * n + 1 + x[i] - n / ratio[i]) / (n + 1)
+            logs[i] += math.log(ratio[i])
+            if logs[i] >= needed[i]:
+                return n + 1.0
+    return math.inf

@@ -1,0 +1,191 @@
+"""What every kind of input state provides."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from sf_additive.optics.products import quadrature_rows
+
+MAX_DEGREE = 64
+DEGREES = np.arange(MAX_DEGREE + 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Draw:
+    """Random coherent states z with weights w, such that E[w e^{z·a†}|0⟩] is the state.
+
+    Attributes:
+        slots: For each real random variable, the mode (counted within the group) that it moves.
+        directions: The complex amount by which a unit of each variable moves its mode.
+        fill: `fill(rng, variables, product)` writes the variables, of shape (len(slots), points),
+            and multiplies w into the running product. For a mixed state it returns the pure
+            component that each point belongs to.
+        log_factor: The logarithm of a constant part of w.
+        second_moment: A bound on E|w ⟨φ|e^{z·a†}|0⟩|² for every unit vector φ.
+        seconds: The rough time for one point.
+    """
+
+    slots: np.ndarray
+    directions: np.ndarray
+    fill: Callable[[np.random.Generator, np.ndarray, np.ndarray], Any]
+    seconds: float
+    log_factor: complex = 0j
+    second_moment: float = 1.0
+
+    @classmethod
+    def in_plane(cls, modes: int, fill: Any, seconds: float, log_factor: complex = 0j) -> Self:
+        """A draw whose variables are the real and imaginary parts of z."""
+        slots = np.repeat(np.arange(modes), 2)
+        return cls(slots, np.tile([1, 1j], modes), fill, seconds, log_factor)
+
+
+class Group(abc.ABC):
+    """States of one kind, packed so that one kernel call serves them all.
+
+    Attributes:
+        bargmann_seconds: The rough time of `bargmann` for one point.
+        rounding: A bound on the rounding error of its kernels.
+    """
+
+    bargmann_seconds: float
+    rounding: float
+
+    @abc.abstractmethod
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Any = None) -> None:
+        """Multiply by ⟨ψ|e^{y a†}|0⟩ of each state, or of the components that were drawn."""
+
+    @abc.abstractmethod
+    def draw(self, conserved: bool) -> Draw:
+        """The draw to use. `conserved` says that the rest of the problem fixes the photon total."""
+
+
+class CoreGroup(Group):
+    """A group of cores.
+
+    Attributes:
+        seconds: The rough time of `characteristic` for one point.
+    """
+
+    seconds: float
+
+    @abc.abstractmethod
+    def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
+        """Multiply by ⟨e^{βa†} e^{−β̄a}⟩ = χ(β) e^{|β|²/2} of each state."""
+
+    @abc.abstractmethod
+    def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
+        """An increasing bound on Σ ln |⟨e^{u·a†} e^{v·a}⟩| over |u|, |v| ≤ t.
+
+        `t` has shape (states, points), and the sum runs over the states.
+        """
+
+
+class Packable(abc.ABC):
+    """A state that the amplitude kernels can draw from and project on.
+
+    Attributes:
+        modes: The modes that it spans.
+        defect: A bound on the distance of its purification from the true one.
+    """
+
+    modes: int = 1
+    is_pure: bool = True
+    defect: float = 0.0
+
+    @classmethod
+    @abc.abstractmethod
+    def pack(cls, cores: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        """Groups that cover `cores`, each with the indices of its members."""
+
+
+class Core(Packable):
+    """An input state without its squeezing and displacement, which the channel takes over.
+
+    Its groups are `CoreGroup`s.
+    """
+
+    @property
+    @abc.abstractmethod
+    def radius(self) -> float:
+        """A bound such that ‖aᵏψ‖ ≤ 3·radiusᵏ."""
+
+    @property
+    def mean_photons(self) -> float:
+        return self.radius**2
+
+    @abc.abstractmethod
+    def rotated(self, angle: float) -> tuple["Core", float]:
+        """e^{i·angle·n} applied to the state, as a state and a global phase."""
+
+    @abc.abstractmethod
+    def vectors(self) -> tuple[np.ndarray, float]:
+        """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its defect."""
+
+    @abc.abstractmethod
+    def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """⟨a†ᵖaᑫ⟩ of a one-mode state for p, q ≤ `order`, and their errors."""
+
+    def log_growth(self) -> np.ndarray:
+        """For each degree d, a bound on ln ‖wψ‖ over all products w of up to d ladder operators.
+
+        It speaks of the true state, so it limits what a defect can do to a moment.
+        """
+        return np.log(3) + DEGREES * np.log(self.radius + np.sqrt(DEGREES) + 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductState:
+    """`Packable` states on distinct slots. Slots that hold none are in the vacuum."""
+
+    cores: tuple[Any, ...]
+    slots: tuple[tuple[int, ...], ...]
+
+    @functools.cached_property
+    def groups(self) -> list[tuple[Any, list[int]]]:
+        """The cores by kind: each group, and the indices of its members in `cores`."""
+        kinds: dict[type[Packable], list[int]] = {}
+        for index, core in enumerate(self.cores):
+            kinds.setdefault(type(core), []).append(index)
+        return [
+            (group, [indices[i] for i in members])
+            for kind, indices in kinds.items()
+            for group, members in kind.pack([self.cores[i] for i in indices])
+        ]
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The occupied slots, group after group. Kernels see points in this order."""
+        slots = [s for _, members in self.groups for i in members for s in self.slots[i]]
+        return np.array(slots, dtype=np.intp)
+
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """For each slot of `order`, the index of its core."""
+        owners = [i for _, members in self.groups for i in members for _ in self.slots[i]]
+        return np.array(owners, dtype=np.intp)
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """The real coordinates of `order`."""
+        return quadrature_rows(self.order)
+
+    @functools.cached_property
+    def spans(self) -> list[tuple[Any, slice]]:
+        """Each group, with its rows in a batch of points."""
+        spans, start = [], 0
+        for group, members in self.groups:
+            stop = start + 2 * sum(self.cores[i].modes for i in members)
+            spans.append((group, slice(start, stop)))
+            start = stop
+        return spans
+
+    def within(self, reached: np.ndarray) -> "ProductState":
+        """The cores that have a slot among those `reached`, a mask."""
+        if reached[self.order].all():
+            return self
+        kept = [i for i, slots in enumerate(self.slots) if reached[list(slots)].any()]
+        return ProductState(tuple(self.cores[i] for i in kept), tuple(self.slots[i] for i in kept))
