@@ -32,14 +32,18 @@ class BosonSampler:
     def sample(self, shots: int, options: Options) -> np.ndarray:
         """Counts of shape (shots, wires)."""
         step = max(1, int(_TASK_SECONDS / self.seconds))
-        items = [(index, min(step, shots - start)) for index, start in enumerate(range(0, shots, step))]
+        items = [
+            (index, min(step, shots - start)) for index, start in enumerate(range(0, shots, step))
+        ]
         problem = (self, options.seed_sequence())
         parts = run_tasks(_run, problem, items, options, seconds=step * self.seconds, label="shots")
         return np.concatenate(list(parts))
 
     def one(self, rng: np.random.Generator) -> np.ndarray:
         """Photons in random order; each lands by the permanent of those so far, along its row."""
-        order = rng.permutation(len(self._columns))[: rng.binomial(len(self._columns), self._survival)]
+        order = rng.permutation(len(self._columns))[
+            : rng.binomial(len(self._columns), self._survival)
+        ]
         columns = self._columns[order]
         landed = np.empty(len(order), np.intp)
         for k, u in enumerate(rng.random(len(order))):
@@ -58,7 +62,9 @@ def _run(problem: tuple[BosonSampler, np.random.SeedSequence], item: tuple[int, 
 
 
 @kernel()
-def _add_minors(columns: np.ndarray, rows: np.ndarray, start: int, stop: int, minors: np.ndarray) -> None:
+def _add_minors(
+    columns: np.ndarray, rows: np.ndarray, start: int, stop: int, minors: np.ndarray
+) -> None:
     """Terms of Glynn's sum, in Gray order, for the permanents that leave out each photon in turn."""
     photons = minors.size
     entries = np.empty((rows.size, photons), np.complex128)

@@ -37,7 +37,11 @@ def is_gaussian(circuit: Circuit, wires: Iterable[int]) -> bool:
 
 
 def sample(
-    output: Output, settings: Sequence[Setting], shots: int, rng: np.random.Generator, options: Options
+    output: Output,
+    settings: Sequence[Setting],
+    shots: int,
+    rng: np.random.Generator,
+    options: Options,
 ) -> np.ndarray:
     """Outcomes of shape (shots, wires): exact on Gaussian light, else within epsilon in total
     variation."""
@@ -67,10 +71,14 @@ def conditioned(
         rows = np.hstack([np.zeros((len(rows), 2 * len(survivors))), rows])
         pairs = zip(settings, map(complex, outcomes), strict=True)
         seen = [v for s, o in pairs for v in ([2 * o.real, 2 * o.imag] if s is None else [o.real])]
-        mean, covariance = gaussian.conditioned(reduced.mean, reduced.covariance, rows, noise, np.array(seen))
+        mean, covariance = gaussian.conditioned(
+            reduced.mean, reduced.covariance, rows, noise, np.array(seen)
+        )
         own = quadrature_rows(list(range(len(survivors))))
         defect = reduced.rounding * (1 + reduced.variances[-1] / reduced.variances[0])
-        kept.append(gates.PrepareGaussian(tuple(survivors), mean[own], covariance[np.ix_(own, own)], defect))
+        kept.append(
+            gates.PrepareGaussian(tuple(survivors), mean[own], covariance[np.ix_(own, own)], defect)
+        )
     return Circuit(circuit.wires, kept)
 
 
@@ -85,8 +93,15 @@ def _from_gaussian(
 ) -> np.ndarray:
     reduced, (rows, noise) = output.model.reduced(output.wires), _detectors(settings)
     covariance = rows @ reduced.covariance @ rows.T + noise
-    values = iter(rng.multivariate_normal(rows @ reduced.mean, covariance, shots, "ignore", method="eigh").T)
-    return np.transpose([(next(values) + 1j * next(values)) / 2 if s is None else next(values) + 0j for s in settings])
+    values = iter(
+        rng.multivariate_normal(rows @ reduced.mean, covariance, shots, "ignore", method="eigh").T
+    )
+    return np.transpose(
+        [
+            (next(values) + 1j * next(values)) / 2 if s is None else next(values) + 0j
+            for s in settings
+        ]
+    )
 
 
 def _amplitudes(output: Output, options: Options) -> np.ndarray:
@@ -115,7 +130,9 @@ def _from_amplitudes(
         states = components[rng.choice(len(weights), len(rows), p=weights / weights.sum())]
         for mode, setting in enumerate(settings):
             states = states / np.linalg.norm(states, axis=1, keepdims=True)
-            rows[:, mode], states = _collapse(states.reshape(len(rows), psi.shape[mode], -1), setting, rng)
+            rows[:, mode], states = _collapse(
+                states.reshape(len(rows), psi.shape[mode], -1), setting, rng
+            )
     return out
 
 
@@ -135,11 +152,14 @@ def _collapse(
         if setting is None:
             points = (math.sqrt(size) + MARGIN) * np.sqrt(u) * np.exp(2j * np.pi * v)
             steps = np.where(levels, points.conj() / np.sqrt(np.maximum(levels, 1)), 1.0)
-            steps[0] = half = np.exp(-np.abs(points) ** 2 / 4)
+            steps[0] = half = np.exp(-(np.abs(points) ** 2) / 4)
             bras = np.cumprod(steps, axis=0) * half
         else:
             q = (math.sqrt(2 * size) + MARGIN) * (2 * u - 1)
-            points, bras = math.sqrt(2) * q, hermite_functions(q, size) * np.exp(-1j * setting * levels)
+            points, bras = (
+                math.sqrt(2) * q,
+                hermite_functions(q, size) * np.exp(-1j * setting * levels),
+            )
         projected = bras.T.reshape(left.size, trials, size) @ states[left]
         densities = np.sum(np.abs(projected) ** 2, axis=2)
         accepted = rng.random(densities.shape) * ceiling[left, None] < densities

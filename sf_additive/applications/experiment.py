@@ -146,7 +146,9 @@ class Experiment:
             runs = [self.copy()._sample(readings, 1, rng, options) for _ in range(count)]
             return {wire: np.concatenate([run[wire] for run in runs]) for wire in readings}
         if quadratures and counted:
-            options = dataclasses.replace(options, epsilon=options.epsilon / 2, delta=options.delta / 2)
+            options = dataclasses.replace(
+                options, epsilon=options.epsilon / 2, delta=options.delta / 2
+            )
         # Quadratures of Gaussian light go first, since the light stays Gaussian after them.
         stages = [counted, quadratures]
         if quadratures and counted and output.is_gaussian(quadratures):
@@ -160,7 +162,13 @@ class Experiment:
                 drawn = dyne.sample(output, _settings(stage), count, rng, own)
             for wire, column in zip(stage, drawn.T, strict=True):
                 kind = stage[wire].kind
-                outcomes[wire] = column > 0 if kind == "clicks" else column.real if kind == "homodyne" else column
+                outcomes[wire] = (
+                    column > 0
+                    if kind == "clicks"
+                    else column.real
+                    if kind == "homodyne"
+                    else column
+                )
             if count == 1:
                 self._condition(stage, outcomes)
         return outcomes
@@ -170,7 +178,9 @@ class Experiment:
         seen = {w: outcomes[w][0].item() for w in readings if w in outcomes}
         counts = {w: int(n) for w, n in seen.items() if readings[w].kind == "counts"}
         clicks = {w: bool(n) for w, n in seen.items() if readings[w].kind == "clicks"}
-        self._heralds = Heralds({**self._heralds.counts, **counts}, {**self._heralds.clicks, **clicks})
+        self._heralds = Heralds(
+            {**self._heralds.counts, **counts}, {**self._heralds.clicks, **clicks}
+        )
         quadratures = [wire for wire in seen if readings[wire].is_dyne]
         if not quadratures:
             return
@@ -191,7 +201,8 @@ class Experiment:
         self._gates, self._wires = list(self._circuit.gates), len(kept)
         self.wire_of = {mode: number[wire] for mode, wire in self.wire_of.items()}
         self._used, self._measured, unknown = (
-            {number[w] for w in wires if w in number} for wires in (self._used, self._measured, self._unknown)
+            {number[w] for w in wires if w in number}
+            for wires in (self._used, self._measured, self._unknown)
         )
         self._unknown = frozenset(unknown)
         self._heralds = self._heralds.renumbered(number)

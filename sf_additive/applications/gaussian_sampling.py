@@ -26,7 +26,9 @@ def ways(
         # The cost doubles with every two photons, and a mode's repeated photons count less.
         photons = np.maximum(reduced.rough_photons, 0.0)
         order = min(float(np.log2(1 + photons).sum() + 2 * math.sqrt(photons.sum())), 600)
-        seconds = 3e-3 + modes * (3e-4 + 2 ** (order / 2) * cutoff * (2e-6 + 3e-9 * cutoff * order**2))
+        seconds = 3e-3 + modes * (
+            3e-4 + 2 ** (order / 2) * cutoff * (2e-6 + 3e-9 * cutoff * order**2)
+        )
         yield 2.0 + shots * seconds, lambda: _by_the_walrus(reduced, int(cutoff), shots, rng)
 
 
@@ -37,7 +39,9 @@ def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.nda
     return rng.poisson((r[:, ::2] ** 2 + r[:, 1::2] ** 2) / 4)
 
 
-def _by_the_walrus(reduced: Reduced, cutoff: int, shots: int, rng: np.random.Generator) -> np.ndarray:
+def _by_the_walrus(
+    reduced: Reduced, cutoff: int, shots: int, rng: np.random.Generator
+) -> np.ndarray:
     from thewalrus.samples import generate_hafnian_sample
     from thewalrus.symplectic import xpxp_to_xxpp
 

@@ -64,7 +64,9 @@ class SparseDistribution:
         return np.array(list(self.probabilities))[drawn]
 
 
-def heavy_outcomes(output: Output, threshold: float, options: Options) -> dict[tuple[int, ...], Any]:
+def heavy_outcomes(
+    output: Output, threshold: float, options: Options
+) -> dict[tuple[int, ...], Any]:
     """Every pattern of probability ≥ `threshold`, and none below half of it."""
     threshold, wires = search.checked_threshold(threshold), output.wires
     root, floor = options.part(0), 1.0
@@ -108,14 +110,20 @@ def sparse_distribution(
         for index, (pattern, value) in enumerate(found.items()):
             if value.error > (each := options.epsilon / (2 * len(found))):
                 with part_of(root.part(index + 1, delta=root.delta / len(found)), each) as own:
-                    found[pattern] = output.probability(dict(zip(output.wires, pattern, strict=True)), own)
+                    found[pattern] = output.probability(
+                        dict(zip(output.wires, pattern, strict=True)), own
+                    )
     values = list(found.values())
     error = sum(value.error for value in values)
     total = min(math.fsum(values), 1.0)
     captured = derived(total, error, *values) if values else with_error(0.0, 0.0, 0.0, 0, "search")
-    delta = options.delta if any(value.delta for value in (*searched, *values)) or not values else 0.0
+    delta = (
+        options.delta if any(value.delta for value in (*searched, *values)) or not values else 0.0
+    )
     captured = with_error(total, error, delta, captured.samples, captured.method)
-    return SparseDistribution(dict(sorted(found.items(), key=lambda item: -item[1])), captured, options.epsilon)
+    return SparseDistribution(
+        dict(sorted(found.items(), key=lambda item: -item[1])), captured, options.epsilon
+    )
 
 
 def _measured_cutoff(output: Output, wire: int, threshold: float, options: Options) -> int:
@@ -123,7 +131,9 @@ def _measured_cutoff(output: Output, wire: int, threshold: float, options: Optio
     size, attempt = _FIRST_CUTOFF, 1
     while True:
         below = {wire: Probe.of_matrix(np.eye(size))}
-        mass = output.expect([(1, below)], options.part(attempt, delta=options.delta / 2**attempt), False)
+        mass = output.expect(
+            [(1, below)], options.part(attempt, delta=options.delta / 2**attempt), False
+        )
         if mass - mass.error > 1 - threshold:
             return size
         size, attempt = 2 * size, attempt + 1

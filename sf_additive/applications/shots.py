@@ -19,7 +19,9 @@ _THRESHOLDS = (0.25, 0.06, 0.015)
 Way = tuple[float, Callable[[], np.ndarray]]
 
 
-def sample_counts(output: Output, shots: int, rng: np.random.Generator, options: Options) -> np.ndarray:
+def sample_counts(
+    output: Output, shots: int, rng: np.random.Generator, options: Options
+) -> np.ndarray:
     """The counts on `output.wires`, of shape (shots, wires)."""
     counts: dict[int, np.ndarray] = {}
     for part, own in output.independent_parts(lambda wires: False, options):
@@ -27,7 +29,9 @@ def sample_counts(output: Output, shots: int, rng: np.random.Generator, options:
     return np.transpose([counts[wire] for wire in output.wires])
 
 
-def _connected(output: Output, shots: int, rng: np.random.Generator, options: Options) -> np.ndarray:
+def _connected(
+    output: Output, shots: int, rng: np.random.Generator, options: Options
+) -> np.ndarray:
     ways = list(_exact_samplers(output, shots, rng, options))
     if not any(seconds <= QUICK_SECONDS for seconds, _ in ways):
         ways += _from_table(output, shots, rng, options)
@@ -37,7 +41,11 @@ def _connected(output: Output, shots: int, rng: np.random.Generator, options: Op
     sparse = _sparse(output, options)
     if sparse is not None:
         return sparse.sample(shots, seed=rng)
-    cost = f" (roughly {seconds:.2g} s of one core, beyond max_terms)" if math.isfinite(seconds) else ""
+    cost = (
+        f" (roughly {seconds:.2g} s of one core, beyond max_terms)"
+        if math.isfinite(seconds)
+        else ""
+    )
     raise BudgetExceededError(
         f"Sampling the counts of {len(output.wires)} correlated modes exactly is out of reach{cost}, "
         f"and no few outcomes hold all but epsilon={options.epsilon:g} of the probability. Remove "
@@ -61,11 +69,16 @@ def _exact_samplers(
         yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
 
 
-def _from_table(output: Output, shots: int, rng: np.random.Generator, options: Options) -> list[Way]:
+def _from_table(
+    output: Output, shots: int, rng: np.random.Generator, options: Options
+) -> list[Way]:
     """The table, on cutoffs that grow until it holds nearly all of the probability."""
     tail = min(options.epsilon / 8, 1e-5) / len(output.wires)
     cutoffs = [output.cutoff(wire, tail) for wire in output.wires]
-    sizes = {w: int(c) if math.isfinite(c) else _FIRST_CUTOFF for w, c in zip(output.wires, cutoffs, strict=True)}
+    sizes = {
+        w: int(c) if math.isfinite(c) else _FIRST_CUTOFF
+        for w, c in zip(output.wires, cutoffs, strict=True)
+    }
 
     def each_entry(sizes: dict[int, int]) -> float:
         return options.epsilon / (4 * size_of(sizes.values()))
@@ -74,7 +87,9 @@ def _from_table(output: Output, shots: int, rng: np.random.Generator, options: O
         grown, attempt = sizes, 0
         while True:
             attempt += 1
-            with part_of(options.part(attempt, delta=options.delta / 2**attempt), each_entry(grown)) as own:
+            with part_of(
+                options.part(attempt, delta=options.delta / 2**attempt), each_entry(grown)
+            ) as own:
                 table = output.probabilities(grown, own)
             if table.sum() - table.size * table.error >= 1 - options.epsilon * 5 / 8:
                 break
@@ -84,7 +99,14 @@ def _from_table(output: Output, shots: int, rng: np.random.Generator, options: O
         return np.transpose(np.unravel_index(drawn, table.shape))
 
     try:
-        return [(output.table(sizes).seconds(dataclasses.replace(options, epsilon=each_entry(sizes))), run)]
+        return [
+            (
+                output.table(sizes).seconds(
+                    dataclasses.replace(options, epsilon=each_entry(sizes))
+                ),
+                run,
+            )
+        ]
     except (BudgetExceededError, UnsupportedError):
         return []
 

@@ -59,8 +59,12 @@ def ket_routes(ket: Model, shape: tuple[int, ...], epsilon: float) -> Routes:
             sampler.bias += lost
             yield sampler
 
-    refusal = f"A sampled ket holds at most {MAX_SAMPLED_KET:,} entries: use amplitude for single ones."
-    return Routes(exact, sampled, ket.defect, True, refusal if passive.is_passive(ket) else passive.REFUSAL)
+    refusal = (
+        f"A sampled ket holds at most {MAX_SAMPLED_KET:,} entries: use amplitude for single ones."
+    )
+    return Routes(
+        exact, sampled, ket.defect, True, refusal if passive.is_passive(ket) else passive.REFUSAL
+    )
 
 
 def _is_fock_and_passive(model: Model) -> bool:
@@ -82,7 +86,10 @@ def _transition(ket: Model, bra: Model | None, tolerance: float) -> tuple[Transi
     if bra is not None:
         back = back[:, target.order].conj().T
         # A target that is given mode by mode has no interferometer to undo.
-        is_direct = np.count_nonzero(back) == len(back) and (back[rows[: len(back)], target.order] == 1).all()
+        is_direct = (
+            np.count_nonzero(back) == len(back)
+            and (back[rows[: len(back)], target.order] == 1).all()
+        )
         transfer, shift = (transfer[target.order] if is_direct else back @ transfer), back @ shift
     return Transition(state, dataclasses.replace(target), transfer, shift, slope, constant), lost
 

@@ -68,7 +68,9 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
     cores, owners = reduced.state.cores, reduced.state.owners
     alone = [slot for slot, owner in enumerate(owners.tolist()) if cores[owner].modes == 1]
     tables = [core_cumulants(cores[owners[slot]], degree) for slot in alone]
-    cumulants = np.array([table for table, _ in tables], complex).reshape(-1, 2, degree + 1, degree + 1)
+    cumulants = np.array([table for table, _ in tables], complex).reshape(
+        -1, 2, degree + 1, degree + 1
+    )
     relative = max([reduced.rounding / FLOOR, *(eta for _, eta in tables)])
     parts = [linear, quadratic, raising.T[alone], lowering.T[alone]]
     floors = [FLOOR * (1 + np.abs(linear).max()), FLOOR, FLOOR, FLOOR]

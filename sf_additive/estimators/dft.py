@@ -94,7 +94,9 @@ class GlynnEvaluator(Evaluator):
 
     def values(self, phi: np.ndarray) -> tuple[np.ndarray, float]:
         options = Options(progress=False)
-        values, errors = zip(*(glynn.run(phase_transition(self._view, row), options) for row in phi), strict=True)
+        values, errors = zip(
+            *(glynn.run(phase_transition(self._view, row), options) for row in phi), strict=True
+        )
         return np.array(values), max(errors)
 
 
@@ -134,10 +136,14 @@ class Transform:
         step = max(1, min(int(_TASK_SECONDS / self.evaluator.seconds), 2**18 // len(self.phi)))
         spans = [range(start, min(start + step, count)) for start in range(0, count, step)]
         seconds, label = step * self.evaluator.seconds, self.evaluator.name
-        parts = list(run_tasks(Transform._values, self, spans, options, seconds=seconds, label=label))
+        parts = list(
+            run_tasks(Transform._values, self, spans, options, seconds=seconds, label=label)
+        )
         values = np.concatenate([part for part, _ in parts]).reshape(self._grid)
         axes = tuple(range(len(lengths)))
-        table = np.fft.ifftn(values) if self.phi.imag.any() else np.fft.irfftn(values, lengths, axes)
+        table = (
+            np.fft.ifftn(values) if self.phi.imag.any() else np.fft.irfftn(values, lengths, axes)
+        )
         error = max(error for _, error in parts) + self.tail + 256 * UNIT_ROUNDOFF
         return np.roll(table, [-int(low) for low in self.lowest], axes), error
 
@@ -165,7 +171,9 @@ def routes(reduced: Reduced, view: PassiveView | None, counting: Counting) -> It
         return
     sizes, photons = np.abs(counting.weights), np.maximum(reduced.rough_photons, 0.0)
     spread = 25 * (1 + ((sizes > 0) * photons).max(axis=1)) + 10 * np.sqrt((sizes > 0) @ photons)
-    lengths = sizes.max(axis=1) * np.minimum(spread + (sizes > 0) @ photons, reduced.max_photons) + 1
+    lengths = (
+        sizes.max(axis=1) * np.minimum(spread + (sizes > 0) @ photons, reduced.max_photons) + 1
+    )
     if size_of(lengths) > 16 * MAX_TABLE_ENTRIES:
         return
 

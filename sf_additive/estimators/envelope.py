@@ -50,7 +50,9 @@ class Envelope:
         # Where the envelope has no angle to follow, rejection would gain nothing.
         self._rejects = probe.count == 1 and not probe.is_diagonal
         self.second_moment = frobenius**2 if self._rejects else self._mass
-        self.seconds = (1e-8 + probe.seconds) * (self._mass / self.second_moment + self._rejects / 2)
+        self.seconds = (1e-8 + probe.seconds) * (
+            self._mass / self.second_moment + self._rejects / 2
+        )
         grain = 4 * UNIT_ROUNDOFF * math.sqrt(np.sum(self._mass**2 / masses))
         outside = math.exp(-(MARGIN**2) / 2) * size**0.25 + recurrence_rounding(size) * radii[-1]
         self.distance = grain + summed * outside
@@ -63,7 +65,9 @@ class Envelope:
         if self._rejects:
             return self._draw_by_rejection(rng, beta), None
         x, heights = self._propose(rng, beta)
-        values = probe.radial(x) if probe.is_diagonal else probe.characteristic(beta[0] + 1j * beta[1])
+        values = (
+            probe.radial(x) if probe.is_diagonal else probe.characteristic(beta[0] + 1j * beta[1])
+        )
         if not probe.shape:
             return values[0] * (self._mass / heights), None
         roots = 1 / np.sqrt(heights)

@@ -46,7 +46,9 @@ def phase_transition(view: PassiveView, phi: np.ndarray) -> Transition:
     outgoing = view.shift.conj() * (phi - 1)
     matrix = np.eye(len(back)) + back @ view.transfer
     constant = complex(outgoing @ view.shift)
-    return Transition(view.state, view.state, matrix, back @ view.shift, outgoing @ view.transfer, constant)
+    return Transition(
+        view.state, view.state, matrix, back @ view.shift, outgoing @ view.transfer, constant
+    )
 
 
 def counting_sampler(view: PassiveView, counting: Counting) -> Sampler:

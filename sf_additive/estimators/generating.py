@@ -62,7 +62,9 @@ class Legs:
         for variables in (kets, bras):
             self._summed.update(zip(variables, psi.shape, strict=False))
         flat = psi.reshape(-1, psi.shape[-1])
-        self._weights.append(lambda: flat @ flat.conj().T if kets and bras else flat if kets else flat.conj())
+        self._weights.append(
+            lambda: flat @ flat.conj().T if kets and bras else flat if kets else flat.conj()
+        )
 
     @property
     def order(self) -> list[int]:
@@ -84,7 +86,9 @@ class Legs:
     @property
     def seconds(self) -> float:
         table = size_of(self.sizes) * (8e-9 + 1.5e-9 * len(self.sizes))
-        return size_of([2] * len(self._cats)) * (table + 1e-8 * len(self.order) * (len(self._cats) + 4))
+        return size_of([2] * len(self._cats)) * (
+            table + 1e-8 * len(self.order) * (len(self._cats) + 4)
+        )
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         """The arguments of `expand` that do not depend on the form."""
@@ -229,7 +233,9 @@ def expectation_routes(reduced: Reduced, factors: Sequence[Factor]) -> Iterator[
 
     def one_form() -> tuple[np.ndarray, np.ndarray]:
         function = Generating.of(reduced, _without_arrays(single), detected)
-        form, growth, _ = eliminate(phi[function.wires], function.sigma, function.border, function.form)
+        form, growth, _ = eliminate(
+            phi[function.wires], function.sigma, function.border, function.form
+        )
         form[-1, -1] += 2 * log_norm
         return form, function.slack(growth)
 

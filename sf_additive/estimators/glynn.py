@@ -95,7 +95,11 @@ def _shifted(block: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     out = np.empty((block.shape[0], shifts.shape[1] * width))
     for row in range(block.shape[0]):
         for k in range(shifts.shape[1]):
-            target, source, shift = out[row, k * width : (k + 1) * width], block[row], shifts[row, k]
+            target, source, shift = (
+                out[row, k * width : (k + 1) * width],
+                block[row],
+                shifts[row, k],
+            )
             for i in range(width):
                 target[i] = source[i] + shift
     return out

@@ -109,7 +109,9 @@ def lower_bound(chance: Sum, options: Options) -> Any:
     return _rough_chance(chance, lambda options: 0.0, options, 1.0)
 
 
-def _rough_chance(chance: Sum, check: Callable[[Options], Any], options: Options, power: float) -> Any:
+def _rough_chance(
+    chance: Sum, check: Callable[[Options], Any], options: Options, power: float
+) -> Any:
     """Estimates of rising precision. Each first checks that the ratio can still be afforded."""
     epsilon, high, stages = _FIRST_EPSILON, 1.0, []
     while True:

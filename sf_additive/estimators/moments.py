@@ -40,7 +40,9 @@ def quadratic_form(
     if reduced is not None and all(core.modes == 1 for core in reduced.state.cores):
         (mean, variance), errors = quadratic.mean_and_variance(reduced, matrix, vector)
         if errors.max() <= options.epsilon:
-            return exact(mean, errors[0], "cumulants"), exact(max(variance, 0.0), errors[1], "cumulants")
+            return exact(mean, errors[0], "cumulants"), exact(
+                max(variance, 0.0), errors[1], "cumulants"
+            )
     axes = [quadrature(wire, angle) for wire in wires for angle in (1, 1j)]
     total = sum((d * r for d, r in zip(vector, axes, strict=True) if d), Observable({}))
     for i, j in np.argwhere(matrix):

@@ -60,7 +60,9 @@ class Output:
     def plain(self, wires: Sequence[int]) -> Reduced | None:
         """The wires' state, if no herald or last gate stands between them and the channel."""
         model = self.model
-        if self.heralds_of(wires).wires or any(w in model.last_gates or w in model.counted_only for w in wires):
+        if self.heralds_of(wires).wires or any(
+            w in model.last_gates or w in model.counted_only for w in wires
+        ):
             return None
         return model.reduced(wires)
 
@@ -80,10 +82,16 @@ class Output:
         return [(self.of(wires), own.part(i)) for i, wires in enumerate(islands.values())]
 
     def expect(
-        self, terms: Sequence[Term], options: Options, is_complex: bool, tallies: Sequence[Tally] = ()
+        self,
+        terms: Sequence[Term],
+        options: Options,
+        is_complex: bool,
+        tallies: Sequence[Tally] = (),
     ) -> Any:
         """Σ c ⟨⊗ factors⟩, with one more axis for each tally."""
-        seen = {w for _, factors in terms for w in factors} | {w for t in tallies for w in t.weights}
+        seen = {w for _, factors in terms for w in factors} | {
+            w for t in tallies for w in t.weights
+        }
         heralds = self.heralds_of(seen)
         total = Sum.of(self.model, heralds.joined(self.model, terms), is_complex, tallies)
         return self._given(heralds, total, options)
@@ -148,7 +156,10 @@ class Output:
         counts = {**heralds.counts, **{w: 0 for w, click in heralds.clicks.items() if not click}}
         order = [*self.wires, *counts]
         numbered = {len(self.wires) + i: n for i, n in enumerate(counts.values())}
-        if len(order) == len(relatives) and (circuit := self.circuit.restricted(order)).model.is_pure:
+        if (
+            len(order) == len(relatives)
+            and (circuit := self.circuit.restricted(order)).model.is_pure
+        ):
             return Pure(circuit, numbered)
         reduced = dataclasses.replace(self, heralds=Heralds()).plain(order)
         if reduced is None or reduced.state.cores or any(heralds.clicks.values()):

@@ -39,7 +39,9 @@ class Pure:
             return derived(np.conj(value), value.error, value)
         heralded = bra.circuit.then(fock_states(self.counts), len(self.counts))
         ket_model, bra_model = _without_last_gates(self.circuit, heralded)
-        return self._normalised(Lazy(lambda e: overlap_routes(ket_model, bra_model, e)), options, 0.5)
+        return self._normalised(
+            Lazy(lambda e: overlap_routes(ket_model, bra_model, e)), options, 0.5
+        )
 
     def ket(self, cutoff: int, options: Options) -> Any:
         """The Fock amplitudes below `cutoff`."""
@@ -49,7 +51,9 @@ class Pure:
         sizes = [self.counts.get(wire, cutoff - 1) + 1 for wire in range(model.wires)]
         return self._normalised(_Ket(model, sizes, len(self.counts)), options, 0.5)
 
-    def probabilities(self, pattern: Sequence[int], is_table: bool, direct: Callable[[], Sum]) -> Any:
+    def probabilities(
+        self, pattern: Sequence[int], is_table: bool, direct: Callable[[], Sum]
+    ) -> Any:
         """A query of the chance of `pattern` and the heralds together, or of the table of all
         patterns below it. `direct` gives the same as an expectation value."""
         model, full = self.circuit.model.for_counting, [*pattern, *self.counts.values()]
@@ -140,7 +144,9 @@ class Squared:
         rough = dataclasses.replace(options, epsilon=math.sqrt(options.epsilon) / 3)
         if self.wires is None and options.method == "sample":
             return self.direct().seconds(options)
-        own = _seconds(self.amplitude, rough if self.wires else dataclasses.replace(options, method="exact"))
+        own = _seconds(
+            self.amplitude, rough if self.wires else dataclasses.replace(options, method="exact")
+        )
         return own if math.isfinite(own) else self.direct().seconds(options)
 
     def run(self, options: Options) -> Any:
@@ -150,11 +156,16 @@ class Squared:
         fine = dataclasses.replace(options, epsilon=options.epsilon / 2 / (1 + options.epsilon))
         if self.wires is None or options.method == "exact":
             exact = dataclasses.replace(fine, method="exact")
-            if options.method != "sample" and _seconds(self.amplitude, exact) < _seconds(self.direct(), options):
+            if options.method != "sample" and _seconds(self.amplitude, exact) < _seconds(
+                self.direct(), options
+            ):
                 return _squared(value := self.amplitude.run(exact), 1.0, value)
             return self.direct().run(options)
         if options.method == "auto" and self.wires <= _FEW_WIRES:
-            if _seconds(self.direct(), dataclasses.replace(options, method="exact")) <= QUICK_SECONDS:
+            if (
+                _seconds(self.direct(), dataclasses.replace(options, method="exact"))
+                <= QUICK_SECONDS
+            ):
                 return self.direct().run(options)
         return self._in_two_stages(options)
 
@@ -162,7 +173,9 @@ class Squared:
         """A rough amplitude is often enough, and otherwise tells how fine the next has to be."""
         root, epsilon = options.part(0), options.epsilon
         rough = root.part(0, epsilon=math.sqrt(epsilon) / 3, delta=options.delta / 4)
-        if self.amplitude.routes(epsilon).sampler is None or math.isinf(_seconds(self.amplitude, rough)):
+        if self.amplitude.routes(epsilon).sampler is None or math.isinf(
+            _seconds(self.amplitude, rough)
+        ):
             if _seconds(self.direct(), options) <= _seconds(self.amplitude, rough):
                 return self.direct().run(options)
         first = self.amplitude.run(rough)
@@ -170,7 +183,9 @@ class Squared:
             return result
         size = min(abs(first) + first.error, 1.0)
         rest = root.part(1, delta=options.delta * 3 / 4)
-        fine = dataclasses.replace(rest, epsilon=epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9))
+        fine = dataclasses.replace(
+            rest, epsilon=epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9)
+        )
         if _seconds(self.direct(), rest) < _seconds(self.amplitude, fine):
             return derived(value := self.direct().run(rest), value.error, first, value)
         with part_of(rest, fine.epsilon) as own:

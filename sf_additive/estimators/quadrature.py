@@ -81,7 +81,9 @@ def _lattice(reduced: Reduced, probes: Sequence[Probe], tolerance: float) -> Ite
     log_odds = max(math.log(5 * 9**reduced.modes * norm / tolerance), 6.0)
     own = [2 * math.sqrt(probe.size - 1) for probe in probes]
     # Each probe's summed moduli times the area of its domain bounds the gain of its rule.
-    gain = math.prod(max(p.norm(1), 1e-300) * (r + 4) ** 2 for p, r in zip(probes, own, strict=True))
+    gain = math.prod(
+        max(p.norm(1), 1e-300) * (r + 4) ** 2 for p, r in zip(probes, own, strict=True)
+    )
     log_faint = min(math.log(tolerance / gain), -6.0)
     margin = math.sqrt(2 * (2 - log_faint))
     fade = reduced.fading_radius(log_faint)

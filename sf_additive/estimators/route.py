@@ -74,7 +74,9 @@ class Routes:
         samplers = list(self.sampled())
         if not samplers:
             return None
-        best = min(samplers, key=lambda s: s.second_moment * s.seconds / (1 + math.isfinite(s.bound)))
+        best = min(
+            samplers, key=lambda s: s.second_moment * s.seconds / (1 + math.isfinite(s.bound))
+        )
         best.bias += self.defect
         best.is_complex = self.is_complex
         return best
@@ -182,7 +184,11 @@ def part_of(
         )
     same = not reason and abs(epsilon - spent - options.epsilon) <= 1e-3 * options.epsilon
     try:
-        yield dataclasses.replace(options, epsilon=epsilon - spent) if epsilon - spent != options.epsilon else options
+        yield (
+            dataclasses.replace(options, epsilon=epsilon - spent)
+            if epsilon - spent != options.epsilon
+            else options
+        )
     except BudgetExceededError as error:
         if same or error.affordable_epsilon is None:
             raise

@@ -46,7 +46,12 @@ def eliminate(
             ratio = complex(re[k, i], im[k, i]) * inverse
             if ratio != 0:
                 growth[i] += (ratio.real**2 + ratio.imag**2) * (abs(pivot.real) + abs(pivot.imag))
-                top_re, top_im, row_re, row_im = re[k, i:end], im[k, i:end], re[i, i:end], im[i, i:end]
+                top_re, top_im, row_re, row_im = (
+                    re[k, i:end],
+                    im[k, i:end],
+                    re[i, i:end],
+                    im[i, i:end],
+                )
                 for j in range(end - i):
                     row_re[j] -= ratio.real * top_re[j] - ratio.imag * top_im[j]
                     row_im[j] -= ratio.real * top_im[j] + ratio.imag * top_re[j]
@@ -117,7 +122,9 @@ def expand(
             for j in range(k + 1):
                 if index[j]:
                     other, root = before - strides[j], roots[index[j]]
-                    total += form[k, j] * complex(table[other].real * root, table[other].imag * root)
+                    total += form[k, j] * complex(
+                        table[other].real * root, table[other].imag * root
+                    )
                     bound += root * (reach[k, j] * bounds[other] + doubt[k, j] * moduli[other])
             index[k] += 1
             scale = 1 / roots[index[k]]

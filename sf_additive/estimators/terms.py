@@ -84,7 +84,9 @@ class _Term:
         if not self._tallies:
             yield from generating.expectation_routes(reduced, factors)
             few = _MOST_QUADRATURE_MODES if math.isfinite(reduced.max_photons) else 2
-            if reduced.modes <= few and (cut := self._cut(min(self._epsilon / 4, quadrature.TIGHT))):
+            if reduced.modes <= few and (
+                cut := self._cut(min(self._epsilon / 4, quadrature.TIGHT))
+            ):
                 for route in quadrature.routes(reduced, cut[0], self._epsilon):
                     yield route.then(lambda value: value, cut[1])
         if self._is_diagonal and (cut := self._cut(min(self._epsilon / 4, dft.TAIL), True)):

@@ -35,7 +35,9 @@ class Source:
         starts = [rows.start // 2 for _, rows in state.spans]
         slots = [draw.slots + start for draw, start in zip(self._draws, starts, strict=True)]
         self._slots = np.concatenate([np.empty(0, np.intp), *slots])
-        self._directions = np.concatenate([np.empty(0, complex), *(d.directions for d in self._draws)])
+        self._directions = np.concatenate(
+            [np.empty(0, complex), *(d.directions for d in self._draws)]
+        )
         self.variables = self._slots.size
         self.log_factor = complex(sum(draw.log_factor for draw in self._draws))
         self.second_moment = math.prod(draw.second_moment for draw in self._draws)
@@ -50,7 +52,9 @@ class Source:
         """Add z to a batch of points."""
         _add_points(self._slots, self._directions, variables, points)
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    def draw(
+        self, rng: np.random.Generator, count: int
+    ) -> tuple[np.ndarray, np.ndarray, list[Any]]:
         """The variables, the running product of the weights, and each group's components."""
         variables, product = np.empty((self.variables, count)), unit_product(count)
         components, start = [], 0

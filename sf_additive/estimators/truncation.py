@@ -61,7 +61,9 @@ def moment_bound(reduced: Reduced, degree: int) -> float:
     if not degree:
         return 1.0
     # |O| ≤ Σ (n + d)^(d/2) over the wires, and n + d is a sum of products of two ladder operators.
-    return reduced.modes * reduced.growth(degree + degree % 2) * (1.0 + degree) ** ((degree + 1) // 2)
+    return (
+        reduced.modes * reduced.growth(degree + degree % 2) * (1.0 + degree) ** ((degree + 1) // 2)
+    )
 
 
 def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
@@ -119,7 +121,9 @@ def counting_only(label: str) -> UnsupportedError:
     )
 
 
-def _on_reached_levels(ladder: Ladder, model: Model, wire: int, cutoff: float) -> tuple[Probe, float]:
+def _on_reached_levels(
+    ladder: Ladder, model: Model, wire: int, cutoff: float
+) -> tuple[Probe, float]:
     """The ladder on the levels that the last gates reach from below `cutoff`, and the norm lost."""
     if not ladder.phi:
         return ladder.truncated(max(ladder.p, ladder.q) + 1), 0.0

@@ -17,7 +17,9 @@ LOCK = threading.Lock()
 MAX_ORDER = 80
 
 
-def routes(build: Callable[[], tuple[np.ndarray, np.ndarray]], powers: np.ndarray) -> Iterator[Exact]:
+def routes(
+    build: Callable[[], tuple[np.ndarray, np.ndarray]], powers: np.ndarray
+) -> Iterator[Exact]:
     """The coefficient of xⁿ/√n! in the form that `build` gives with its errors."""
     if not 2 < powers.sum() <= MAX_ORDER:
         return
@@ -39,7 +41,9 @@ def seconds(order: int) -> float:
     return 0.05 + 2 ** (min(order, 600) / 2) * (4e-6 + 6e-11 * order**4)
 
 
-def loop_hafnian(matrix: np.ndarray, loops: np.ndarray, slack: float = 0.0) -> tuple[complex, float]:
+def loop_hafnian(
+    matrix: np.ndarray, loops: np.ndarray, slack: float = 0.0
+) -> tuple[complex, float]:
     """The loop hafnian and its error, given that of the entries. The diagonal plays no part."""
     import thewalrus
 

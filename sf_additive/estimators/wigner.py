@@ -42,7 +42,9 @@ def wigner_routes(model: Model, wire: int, grid: Grid, epsilon: float) -> Routes
         if reduced.state.cores:
             yield from _lattice(reduced, grid, min(TIGHT, epsilon / (4 * grid.unit)))
         else:
-            yield Exact("gaussian", 1e-8 * grid.x.size * grid.p.size, lambda _: _gaussian(reduced, grid))
+            yield Exact(
+                "gaussian", 1e-8 * grid.x.size * grid.p.size, lambda _: _gaussian(reduced, grid)
+            )
 
     def sampled() -> Iterator[Sampler]:
         yield WignerSampler(reduced, grid, TRUNCATION_SHARE * epsilon / grid.unit)

@@ -152,6 +152,8 @@ def _times(left: Factor, right: Factor) -> Mapping[Any, complex]:
     if any(defects):
         # A ladder operator also meets the levels that were cut. Their amplitudes fall at least
         # geometrically, so it is bounded there by a few times its norm on the levels kept.
-        norms = [np.linalg.norm(m, 2) * 2 ** getattr(f, "degree", 0) for m, f in ((a, left), (b, right))]
+        norms = [
+            np.linalg.norm(m, 2) * 2 ** getattr(f, "degree", 0) for m, f in ((a, left), (b, right))
+        ]
         defect = float(defects[0] * norms[1] + defects[1] * norms[0] + defects[0] * defects[1])
     return {Probe.of_matrix(a @ b, defect): 1}

@@ -113,7 +113,9 @@ def loss_kraus(transmission: float, size: int) -> Iterator[tuple[int, np.ndarray
 
 def gain_kraus(gain: float, size: int, most: int) -> Iterator[tuple[int, np.ndarray]]:
     """For each k < `most`, the amplitudes of |n⟩ ↦ |n + k⟩ for n < `size`."""
-    yield from enumerate(np.sqrt(nbinom.pmf(np.arange(most)[:, None], np.arange(size) + 1, 1 / gain)))
+    yield from enumerate(
+        np.sqrt(nbinom.pmf(np.arange(most)[:, None], np.arange(size) + 1, 1 / gain))
+    )
 
 
 def _through_loss(gate: gates.Loss, psi: np.ndarray) -> tuple[np.ndarray, float]:

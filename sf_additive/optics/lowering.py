@@ -184,7 +184,9 @@ def _after_last(history: Sequence[gates.OneModeGate], kind: Any) -> int:
 
 
 def _first(history: Sequence[gates.OneModeGate], kind: Any, start: int) -> int:
-    return next((i for i in range(start, len(history)) if isinstance(history[i], kind)), len(history))
+    return next(
+        (i for i in range(start, len(history)) if isinstance(history[i], kind)), len(history)
+    )
 
 
 def _outside_theory(label: str, follower: str) -> UnsupportedError:

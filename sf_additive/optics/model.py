@@ -126,7 +126,9 @@ class Model:
     @functools.cached_property
     def for_counting(self) -> "Model":
         """A model with the same photon counts, without the Kerr gates that they cannot see."""
-        blind = [w for w, last in self.last_gates.items() if all(map(gates.keeps_phase_symmetry, last))]
+        blind = [
+            w for w, last in self.last_gates.items() if all(map(gates.keeps_phase_symmetry, last))
+        ]
         if not blind:
             return self
         channel, last_gates = copy.deepcopy(self.channel), dict(self.last_gates)

@@ -72,7 +72,9 @@ def prepared_anew(model: Model, wires: Sequence[int]) -> Model:
     return lower(len(wires), steps)
 
 
-def squeezed_inputs(model: Model, reached: np.ndarray, tolerance: float) -> tuple[ProductState, float]:
+def squeezed_inputs(
+    model: Model, reached: np.ndarray, tolerance: float
+) -> tuple[ProductState, float]:
     """The inputs on the slots of the mask `reached`, with the norm that truncation took."""
     state = model.inputs.within(reached)
     squeezed = np.flatnonzero(reached & (model.squeezing != 0)).tolist()

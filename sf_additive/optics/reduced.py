@@ -69,7 +69,9 @@ class Reduced:
         """About how many photons each wire holds. It serves estimates of cost only."""
         cores = self.state.cores
         each = [cores[i].mean_photons for i in self.state.owners]
-        squares = self.covariance.diagonal() - 1 + self.mean**2 + self.matrix**2 @ np.repeat(each, 2) * 2
+        squares = (
+            self.covariance.diagonal() - 1 + self.mean**2 + self.matrix**2 @ np.repeat(each, 2) * 2
+        )
         return (squares[::2] + squares[1::2]) / 4
 
     def single(self, mode: int) -> "Reduced":

@@ -28,7 +28,9 @@ def from_ket(ket: Any, modes: int, name: str = "Ket") -> list[Part]:
     array = _with_axes(finite_array(ket, name), modes, 1, name)
     norm = float(np.linalg.norm(array))
     if abs(norm - 1) > TOLERANCE:
-        raise ValueError(f"{name} is not normalised: its norm is {norm:.8g}. Divide it by its norm.")
+        raise ValueError(
+            f"{name} is not normalised: its norm is {norm:.8g}. Divide it by its norm."
+        )
     factors, lost = _factorised(array / norm)
     lost = (lost + abs(norm - 1)) / len(factors)
     return [(axes, *_core(factor[..., None], lost, name)) for axes, factor in factors]
@@ -43,7 +45,9 @@ def from_density_matrix(rho: Any, modes: int, name: str = "DensityMatrix") -> li
     if skew > TOLERANCE:
         raise ValueError(f"{name} must be Hermitian.")
     if abs(trace - 1) > TOLERANCE:
-        raise ValueError(f"{name} is not normalised: its trace is {trace:.8g}. Divide it by its trace.")
+        raise ValueError(
+            f"{name} is not normalised: its trace is {trace:.8g}. Divide it by its trace."
+        )
     factors, lost = _factorised(array.reshape([size**2 for size in sizes]) / np.linalg.norm(array))
     lost = ((lost + skew) * math.sqrt(len(matrix)) + abs(trace - 1)) / len(factors)
     parts: list[Part] = []
@@ -127,7 +131,9 @@ def _core(psi: np.ndarray, defect: float, name: str) -> tuple[Core, float]:
     for axis in range(psi.ndim - 1):
         psi = trim(psi, axis, 0.0)[0]
     if max(psi.shape[:-1]) > MAX_CUTOFF:
-        raise UnsupportedError(f"{name} uses {max(psi.shape[:-1])} levels of a mode, and the limit is {MAX_CUTOFF}.")
+        raise UnsupportedError(
+            f"{name} uses {max(psi.shape[:-1])} levels of a mode, and the limit is {MAX_CUTOFF}."
+        )
     _check_size(psi.size, name)
     return Tensor.trimmed(psi, defect, given), 0.0
 

@@ -183,14 +183,22 @@ def _multiply_bargmann(
 
 
 def _fill_husimi(
-    alpha: np.ndarray, turn: np.ndarray, rng: np.random.Generator, z: np.ndarray, product: np.ndarray
+    alpha: np.ndarray,
+    turn: np.ndarray,
+    rng: np.random.Generator,
+    z: np.ndarray,
+    product: np.ndarray,
 ) -> None:
     _draw_husimi(rng, alpha, turn, z, product)
 
 
 @kernel()
 def _draw_husimi(
-    rng: np.random.Generator, alpha: np.ndarray, turn: np.ndarray, z: np.ndarray, product: np.ndarray
+    rng: np.random.Generator,
+    alpha: np.ndarray,
+    turn: np.ndarray,
+    z: np.ndarray,
+    product: np.ndarray,
 ) -> None:
     """Rejection from the equal mixture of the two branches, in rounds that vectorise."""
     points = product.shape[1]

@@ -74,7 +74,9 @@ class FockGroup(CoreGroup):
         slots = np.concatenate([modes[signs], np.repeat(circles, 2)])
         directions = np.concatenate([np.ones(signs.sum()), np.tile([1, 1j], circles.size)])
         fill = functools.partial(_fill, int(signs.sum()), self.photons[circles])
-        return Draw(slots, directions, fill, 2e-10 * signs.size + 5e-9 * circles.size, self.log_norm)
+        return Draw(
+            slots, directions, fill, 2e-10 * signs.size + 5e-9 * circles.size, self.log_norm
+        )
 
     def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
         n = self.photons[:, None]
@@ -91,7 +93,9 @@ def _fill(
     if signs:
         draw_signs(rng, variables[:signs], product, np.full(signs, -1 + 0j))
     if photons.size:
-        place_on_circles(photons, rng.random((photons.size, product.shape[1])), variables[signs:], product)
+        place_on_circles(
+            photons, rng.random((photons.size, product.shape[1])), variables[signs:], product
+        )
 
 
 def draw_signs(
@@ -172,7 +176,10 @@ def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarra
             else:
                 forth = 1 / (n + 1.0)
                 for i in range(points):
-                    before[i], now[i] = now[i], ((2 * n + 1 - x[i]) * now[i] - n * before[i]) * forth
+                    before[i], now[i] = (
+                        now[i],
+                        ((2 * n + 1 - x[i]) * now[i] - n * before[i]) * forth,
+                    )
             done += 1
             if done % RESCALE_EVERY == 0:
                 for i in range(points):
@@ -180,7 +187,9 @@ def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarra
                     factor = 1 / BIG if size > BIG else (BIG if size < 1 / BIG else 1.0)
                     now[i] *= factor
                     before[i] *= factor
-                    product[2, i] += LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
+                    product[2, i] += (
+                        LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
+                    )
     for i in range(points):
         multiply(product, i, now[i], 0.0)
     rescale(product)

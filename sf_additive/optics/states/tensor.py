@@ -123,7 +123,9 @@ class Tensor(Core, CoreGroup):
         # ‖e^{v·a}ψ‖ ≤ Σ tᵏ‖aᵏψ‖/k!, and the term of first order in its square is known exactly.
         log_terms, excess = self._generating_series
         t = np.maximum(t[0], 1e-300)
-        square = 2 * logsumexp(log_terms[:, None] + np.outer(np.arange(log_terms.size), np.log(t)), 0)
+        square = 2 * logsumexp(
+            log_terms[:, None] + np.outer(np.arange(log_terms.size), np.log(t)), 0
+        )
         return square + np.log1p(-2 * excess * t * np.exp(-square))
 
     def _fill(self, rng: np.random.Generator, z: np.ndarray, product: np.ndarray) -> np.ndarray:
@@ -151,7 +153,9 @@ class Tensor(Core, CoreGroup):
     @functools.cached_property
     def _generating_series(self) -> tuple[np.ndarray, float]:
         n = np.arange(self._populations.size)
-        log_falling = np.where(n >= n[:, None], gammaln(n + 1) - gammaln(abs(n - n[:, None]) + 1), -np.inf)
+        log_falling = np.where(
+            n >= n[:, None], gammaln(n + 1) - gammaln(abs(n - n[:, None]) + 1), -np.inf
+        )
         with np.errstate(divide="ignore"):
             log_moments = logsumexp(log_falling + np.log(self._populations), axis=1)
         mean = math.hypot(*(abs(np.vdot(self.psi, lower(self.psi, i))) for i in range(self.modes)))
