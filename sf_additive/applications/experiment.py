@@ -103,6 +103,10 @@ class Experiment:
         self._waiting[wire] = reading
 
     @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting)
+
+    @property
     def is_backed_up(self) -> bool:
         """Whether carrying out the measurements now would keep a long Gaussian program small."""
         if len(self._waiting) != len(self.wire_of) + _BACKLOG:

@@ -130,7 +130,9 @@ def wires_of(gate: Gate) -> tuple[int, ...]:
 def inverse(gate: Any) -> Any:
     """The inverse of a unitary gate."""
     if isinstance(gate, Passive):
-        return Passive(gate.wires, np.ascontiguousarray(gate.matrix.conj().T))
+        return dataclasses.replace(gate, matrix=np.ascontiguousarray(gate.matrix.conj().T))
+    if isinstance(gate, CrossKerr):
+        return gate
     if isinstance(gate, Active):
         a, b = complex_form(gate.matrix)
         return Active(gate.wires, real_form(a.conj().T, -b.T))

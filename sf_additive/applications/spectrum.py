@@ -1,0 +1,91 @@
+"""Stick spectra, and their plot."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from additive_core.checks import real_number
+from additive_core.errors import round_up
+from additive_core.results import ArrayEstimate, with_error
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A vibronic spectrum.
+
+    Attributes:
+        energies: The bin centres in cm⁻¹, from the 0-0 line.
+        intensities: The Franck–Condon weight in each bin, with an `error` for all bins at once.
+        frequency_step: Every frequency was rounded to a multiple of this, in cm⁻¹. A line of k
+            quanta therefore lies within k/2 steps of its true energy.
+    """
+
+    energies: np.ndarray
+    intensities: Any
+    frequency_step: float
+
+    def plot(self, ax: Any = None, broadening: float | None = None) -> Any:
+        """Draw the sticks, a broadened curve and the error band, and give the Matplotlib axes.
+
+        `broadening` is the curve's full width at half maximum, in cm⁻¹.
+        """
+        labels = "Energy from the 0-0 line (cm⁻¹)", "Franck–Condon factor"
+        return _plot(self.energies, self.intensities, labels, ax, broadening)
+
+
+class GroupedProbabilities(ArrayEstimate):
+    """The array that `grouped_probs` returns."""
+
+    @staticmethod
+    def of(result: Any) -> "GroupedProbabilities":
+        """Users' pickles name this function."""
+        grouped = np.asarray(result).view(GroupedProbabilities)
+        vars(grouped).update(vars(result))
+        return grouped
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rebuild, arguments = super().__reduce__()
+        return (self.of, (rebuild(*arguments),)) if rebuild is with_error else (rebuild, arguments)
+
+    def plot(self, ax: Any = None, broadening: float | None = None) -> Any:
+        """Draw the sticks, a broadened curve and the error band, and give the Matplotlib axes.
+
+        `broadening` is the curve's full width at half maximum, in units of the total.
+        """
+        labels = "Weighted photon total Ω", "Probability"
+        return _plot(np.arange(len(self)), self, labels, ax, broadening)
+
+
+def _plot(
+    positions: np.ndarray, heights: Any, labels: tuple[str, str], ax: Any, broadening: float | None
+) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("plot needs Matplotlib: pip install 'sf-qiskit-additive[plot]'") from None
+    error, heights = heights.error, np.asarray(heights)
+    shown = np.flatnonzero(heights >= 1e-3 * heights.max())
+    step = positions[1] - positions[0] if positions.size > 1 else 1.0
+    span = max(positions[shown[-1]] - positions[shown[0]], 10 * step)
+    width = max(span / 80, step) if broadening is None else real_number(broadening, "broadening")
+    if width <= 0:
+        raise ValueError(f"broadening must be positive, not {broadening}.")
+    # Each line becomes a Gaussian of its own height, so that curve and sticks share one axis.
+    reach = min(int(3 * width / step) + 1, 10 * positions.size)
+    offsets = step * np.arange(-reach, reach + 1)
+    curve = fftconvolve(heights, 0.5 ** ((2 * offsets / width) ** 2))
+
+    ax = pyplot.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
+    low, high = np.maximum(heights - error, 0.0), heights + error
+    band = f"error ±{round_up(error):.2g}"
+    ax.fill_between(positions, low, high, step="mid", color="C1", alpha=0.4, lw=0, label=band)
+    ax.vlines(positions[shown], 0, heights[shown], color="C0", lw=1, label="lines")
+    along = positions[0] + step * (np.arange(curve.size) - reach)
+    ax.plot(along, curve, color="C3", lw=1, label=f"broadened by {width:.3g}")
+    margin = 0.04 * span
+    ax.set_xlim(positions[shown[0]] - margin, positions[shown[-1]] + margin)
+    ax.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
+    ax.legend()
+    return ax

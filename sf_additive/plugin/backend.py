@@ -1,0 +1,135 @@
+"""The backend: it records a program, carries out its measurements, and hands over the state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from strawberryfields import backends, compilers, ops
+
+from additive_core.checks import whole_number
+from additive_core.options import NAMES, Options, reject_unknown
+from sf_additive.applications.experiment import Experiment
+from sf_additive.plugin import measurements
+from sf_additive.plugin.arguments import Modes
+from sf_additive.plugin.compiler import NAME, AdditiveCompiler
+from sf_additive.plugin.gate_methods import GateMethods
+from sf_additive.plugin.operations import Call, translate
+from sf_additive.plugin.state import AdditiveState
+
+DEFAULT_CUTOFF = 10
+
+
+class AdditiveBackend(GateMethods):
+    """The backend of `sf.Engine("additive")`. It can also be passed to `sf.Engine` itself.
+
+    Args:
+        **options: Any of the shared options, and `cutoff_dim`, the default size of the arrays that
+            the state returns. The engine's `backend_options` are laid over them.
+    """
+
+    short_name = NAME
+    compiler = NAME
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._supported.update(mixed_states=True)
+        self._given = options
+        self._stream: tuple[Any, np.random.Generator] | None = None
+        self.begin_circuit(0)
+
+    def begin_circuit(self, num_subsystems: int, **kwargs: Any) -> None:
+        given = {**self._given, **kwargs}
+        reject_unknown(given, (*NAMES, "cutoff_dim", "pure"))
+        given.pop("pure", None)  # It chooses how the `fock` backend stores a state.
+        cutoff = given.pop("cutoff_dim", None)
+        self._cutoff = DEFAULT_CUTOFF if cutoff is None else whole_number(cutoff, "cutoff_dim", 1)
+        self._options = Options().updated(**given)
+        self._first_modes = num_subsystems
+        self._experiment = self._saved = Experiment(num_subsystems)
+        self._outcomes: dict[int, np.ndarray] = {}
+        self._saved_outcomes = self._outcomes
+        self._position = 0
+
+    def reset(self, pure: bool = True, **kwargs: Any) -> None:
+        self.begin_circuit(self._first_modes, **kwargs)
+
+    def get_modes(self) -> list[int]:
+        return list(self._experiment.wire_of)
+
+    def state(self, modes: Any = None, **kwargs: Any) -> AdditiveState:
+        wire_of = self._experiment.wire_of
+        if modes is not None:
+            modes = Modes({mode: mode for mode in wire_of}, list(wire_of)).several(modes, "modes")
+        registers = list(wire_of) if modes is None else modes
+        output = self._experiment.output(wire_of[mode] for mode in registers)
+        return AdditiveState(output, registers, self._options, self._cutoff)
+
+    def run_command(
+        self, op: Any, registers: Sequence[Any], shots: Any, is_first: bool, is_last: bool
+    ) -> np.ndarray | None:
+        """Take one command. A measurement's samples are filled in by the program's last command.
+
+        If a command fails, the backend goes back to where the program began.
+        """
+        if is_first:
+            self._saved, self._saved_outcomes = self._experiment.copy(), self._outcomes.copy()
+            self._position = 0
+        try:
+            if op.measurement_deps or self._experiment.is_backed_up:
+                self._finish_measurements()
+            samples = self._perform(op, registers, shots)
+            if is_last:
+                self._finish_measurements()
+                _ = self._experiment.circuit.model  # Refuses a program outside the theory.
+        except BaseException:
+            self._experiment, self._outcomes = self._saved, self._saved_outcomes
+            raise
+        self._position += 1
+        return samples
+
+    def _perform(self, op: Any, registers: Sequence[Any], shots: Any) -> np.ndarray | None:
+        experiment, modes = self._experiment, [register.ind for register in registers]
+        if isinstance(op, ops._New_modes):
+            experiment.add_modes(len(modes))
+        elif isinstance(op, ops._Delete):
+            for mode in modes:
+                del experiment.wire_of[mode]
+        elif not isinstance(op, ops.Measurement):
+            wires = experiment.wires(modes, fresh=isinstance(op, ops.Preparation))
+            experiment.apply(translate(self._call(op, wires, modes)))
+        elif shots is not None:
+            call = self._call(op, experiment.wires(modes), modes)
+            samples, readings = measurements.readings(call, shots)
+            for register, reading in zip(registers, readings, strict=True):
+                experiment.measure(register.ind, reading)
+                register.val = self._outcomes[register.ind] = reading.column
+            return samples
+        return None
+
+    def _call(self, op: Any, wires: tuple[int, ...], modes: list[int]) -> Call:
+        def place() -> str:
+            return f" (command {self._position}, on {', '.join(f'q[{m}]' for m in modes)})"
+
+        return Call(op, wires, self._outcomes, place)
+
+    def _finish_measurements(self) -> None:
+        if self._experiment.is_waiting:
+            self._experiment.finish_measurements(self._generator(), self._options)
+
+    def _generator(self) -> np.random.Generator:
+        """An int seed starts one stream that goes on over `reset`, so that repeated runs differ.
+
+        Without a seed, outcomes follow `np.random.seed`, as on the built-in backends.
+        """
+        seed = self._options.seed
+        if seed is None:
+            return np.random.default_rng(np.random.randint(2**31, size=4))  # noqa: NPY002
+        if self._stream is None or self._stream[0] != seed:
+            self._stream = seed, np.random.default_rng(seed)
+        return self._stream[1]
+
+
+def register() -> None:
+    """Make `sf.Engine("additive")` work."""
+    backends.local_backends[NAME] = AdditiveBackend
+    compilers.compiler_db[NAME] = AdditiveCompiler

@@ -1,0 +1,70 @@
+"""Strawberry Fields' measurements as readings."""
+
+import math
+from typing import Any
+
+import numpy as np
+import strawberryfields as sf
+from strawberryfields import ops
+
+from additive_core.checks import finite_array, whole_number
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from sf_additive.applications.experiment import Reading
+from sf_additive.plugin.operations import Call, photon_count
+from sf_additive.plugin.parameters import real
+
+MAX_SAMPLE_ENTRIES = 2**27
+
+_KINDS = (
+    (ops.MeasureFock, "counts", np.int64),
+    (ops.MeasureThreshold, "clicks", np.int64),
+    (ops.MeasureHomodyne, "homodyne", np.float64),
+    (ops.MeasureHeterodyne, "heterodyne", np.complex128),
+)
+
+
+def readings(call: Call, shots: Any) -> tuple[np.ndarray, list[Reading]]:
+    """The array of shape (shots, modes) for the outcomes, and the reading that fills each column."""
+    op, modes, shots = call.op, len(call.wires), whole_number(shots, "shots", 1)
+    kind, dtype = next(((k, d) for base, k, d in _KINDS if isinstance(op, base)), ("", np.int64))
+    if not kind:
+        raise UnsupportedError(f"The 'additive' backend does not know {call.name}{call.place()}.")
+    if shots * modes > MAX_SAMPLE_ENTRIES:
+        raise BudgetExceededError(
+            f"{shots:,} shots of {modes} modes exceed the limit of {MAX_SAMPLE_ENTRIES:,} outcomes "
+            "in one run. Ask for fewer shots at a time.",
+            shots * modes,
+        )
+    samples = np.zeros((shots, modes), dtype)
+    out = [Reading(kind, column) for column in samples.T]
+    if kind == "homodyne":
+        out[0].angle, out[0].unit = call.real(0, "phi"), math.sqrt(sf.hbar / 2)
+    for reading, select in zip(out, _for_each_mode(call, "select"), strict=True):
+        if select is not None:
+            reading.select = _selected(reading, select, f"select of {call.name}")
+    for reading, mean in zip(out, _for_each_mode(call, "dark_counts"), strict=True):
+        reading.dark_counts = real(mean or 0.0, "dark_counts")
+        if reading.dark_counts < 0:
+            raise ValueError(f"dark_counts must not be negative, as {mean} is.")
+    return samples, out
+
+
+def _for_each_mode(call: Call, name: str) -> list[Any]:
+    if (given := getattr(call.op, name, None)) is None:
+        return [None] * len(call.wires)
+    values = np.array(given, object).ravel().tolist()
+    if len(values) != len(call.wires):
+        raise ValueError(
+            f"{name} of {call.name} has {len(values)} entries, for {len(call.wires)} modes."
+        )
+    return values
+
+
+def _selected(reading: Reading, value: Any, name: str) -> complex:
+    if reading.kind == "homodyne":
+        return real(value, name) / reading.unit
+    if reading.kind == "heterodyne":
+        return complex(finite_array(value, name, 0))
+    if reading.kind == "clicks" and value not in (0, 1):
+        raise ValueError(f"{name} must be 0 or 1, not {value}.")
+    return photon_count(value, name)

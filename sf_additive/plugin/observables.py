@@ -1,0 +1,75 @@
+"""One-mode operators for `expectation`. Add, scale and multiply them as on paper.
+
+A mode is a position in the state or a `RegRef`. `x` and `p` follow the `sf.hbar` of the run.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from additive_core.checks import square_matrix
+from additive_core.errors import UnsupportedError
+from sf_additive.estimators.moments import quadrature
+from sf_additive.optics import fock_space, gates
+from sf_additive.optics.algebra import Observable, product
+from sf_additive.optics.factors import PARITY, Ladder, Probe, count_projector
+from sf_additive.optics.states.fock import VACUUM, Fock
+from sf_additive.optics.states.tensor import MAX_CUTOFF
+from sf_additive.plugin.arguments import mode_index, one_mode_state
+
+
+def number(mode: Any) -> Observable:
+    """a†a."""
+    return product({mode_index(mode): Ladder(1, 1)})
+
+
+def create(mode: Any) -> Observable:
+    """a†."""
+    return product({mode_index(mode): Ladder(1, 0)})
+
+
+def destroy(mode: Any) -> Observable:
+    """a."""
+    return product({mode_index(mode): Ladder(0, 1)})
+
+
+def x(mode: Any) -> Observable:
+    """√(ħ/2) (a + a†)."""
+    return quadrature(mode_index(mode), 1, units=1)
+
+
+def p(mode: Any) -> Observable:
+    """−i√(ħ/2) (a − a†)."""
+    return quadrature(mode_index(mode), 1j, units=1)
+
+
+def parity(mode: Any) -> Observable:
+    """(−1)ⁿ."""
+    return product({mode_index(mode): PARITY})
+
+
+def projector(mode: Any, state: Any) -> Observable:
+    """|state⟩⟨state| for a photon count, a ket array or a preparation such as `ops.Coherent(0.3)`."""
+    steps: list[Any] = one_mode_state(state, 0, "state")
+    core = steps.pop(0).core if steps and isinstance(steps[0], gates.Prepare) else VACUUM
+    if isinstance(core, Fock) and not steps:
+        return product({mode_index(mode): count_projector(core.photons)})
+    if not (core.is_pure and all(isinstance(g, gates.Squeeze | gates.Displace) for g in steps)):
+        raise ValueError("state must be pure. For a mixed one, give its density matrix to matrix.")
+    ket = fock_space.evolved(core, steps)
+    return product({mode_index(mode): Probe.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.defect)})
+
+
+def matrix(mode: Any, array: Any) -> Observable:
+    """A Fock-basis matrix, zero beyond its size."""
+    return product({mode_index(mode): matrix_probe(square_matrix(array, "array"))})
+
+
+def matrix_probe(array: np.ndarray) -> Probe:
+    probe = Probe.of_matrix(array)
+    if probe.size > MAX_CUTOFF and not probe.is_diagonal:
+        raise UnsupportedError(
+            f"A matrix that is not diagonal may use {MAX_CUTOFF} Fock levels, and this one uses "
+            f"{probe.size}."
+        )
+    return probe

@@ -1,0 +1,342 @@
+"""Strawberry Fields' preparations, gates and channels as our gates.
+
+To support another operation, write one function under `@_translates`.
+"""
+
+import cmath
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import strawberryfields as sf
+from strawberryfields import ops
+from strawberryfields.backends import BaseState
+from strawberryfields.program_utils import RegRef
+from thewalrus.symplectic import xxpp_to_xpxp
+
+from additive_core.checks import finite_array, square_matrix, whole_number
+from additive_core.errors import UnsupportedError
+from sf_additive.optics import gates, matrices
+from sf_additive.optics.states import arrays
+from sf_additive.optics.states.cat import cat_state
+from sf_additive.optics.states.fock import MAX_PHOTONS, Fock
+from sf_additive.plugin import parameters
+
+MAX_SQUEEZING = 15.0
+MAX_AMPLITUDE = 1e4
+
+Gates = list[gates.Gate]
+
+
+@dataclasses.dataclass(slots=True)
+class Call:
+    """An operation on some wires. `place` says where it stands, for errors."""
+
+    op: Any
+    wires: tuple[int, ...]
+    outcomes: parameters.Outcomes
+    place: Callable[[], str] = str
+
+    @property
+    def name(self) -> str:
+        return type(self.op).__name__
+
+    @property
+    def wire(self) -> int:
+        return self.wires[0]
+
+    def value(self, index: int) -> Any:
+        return parameters.evaluate(self.op.p[index], self.outcomes)
+
+    def real(self, index: int, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+        value = self.op.p[index]
+        if not (isinstance(value, float) and math.isfinite(value)):
+            value = parameters.real(self.value(index), f"{name} of {self.name}")
+        if not low <= value <= high:
+            raise ValueError(f"{name} of {self.name} must lie in [{low:g}, {high:g}], not {value}.")
+        return value
+
+    def squeezing(self, index: int, name: str = "r") -> complex:
+        r = self.real(index, name, -MAX_SQUEEZING, MAX_SQUEEZING)
+        return cmath.rect(r, self.real(index + 1, "phi"))
+
+    def amplitude(self, index: int, name: str = "r") -> complex:
+        r = self.real(index, name, -MAX_AMPLITUDE, MAX_AMPLITUDE)
+        return cmath.rect(r, self.real(index + 1, "phi"))
+
+    def matrix(self, name: str, rows_per_mode: int = 1) -> tuple[np.ndarray, str]:
+        """The first parameter, and its name for errors."""
+        name = f"{name} of {self.name}"
+        matrix = square_matrix(self.value(0), name, real=rows_per_mode == 2)
+        if len(matrix) != rows_per_mode * len(self.wires):
+            raise ValueError(f"{name} has {len(matrix)} rows, for {len(self.wires)} modes.")
+        return xxpp_to_xpxp(matrix) if rows_per_mode == 2 else matrix, name
+
+    def vector(self, index: int, name: str) -> np.ndarray:
+        """Quadratures, all x before all p, in our order."""
+        vector = finite_array(self.value(index), f"{name} of {self.name}", 1, real=True)
+        if vector.size != 2 * len(self.wires):
+            raise ValueError(f"{name} of {self.name} must have two entries for each mode.")
+        return xxpp_to_xpxp(vector)
+
+
+TRANSLATIONS: dict[type, Callable[[Call], Gates]] = {}
+
+
+def translate(call: Call) -> Gates:
+    """The gates of a call. A preparation's wires must be in the vacuum."""
+    op = call.op
+    for kind in type(op).__mro__:
+        if kind in TRANSLATIONS:
+            steps = TRANSLATIONS[kind](call)
+            if getattr(op, "dagger", False):
+                return [gates.inverse(gate) for gate in reversed(steps)]
+            return steps
+    try:
+        return _decomposed(call)
+    except NotImplementedError:
+        raise UnsupportedError(
+            f"The 'additive' backend does not know {call.name}{call.place()}, which has no "
+            "decomposition either."
+        ) from None
+
+
+def _translates(*kinds: type) -> Callable[[Callable[[Call], Gates]], Callable[[Call], Gates]]:
+    def register(function: Callable[[Call], Gates]) -> Callable[[Call], Gates]:
+        TRANSLATIONS.update(dict.fromkeys(kinds, function))
+        return function
+
+    return register
+
+
+def _decomposed(call: Call) -> Gates:
+    """By the operation's own decomposition, which takes care of `.H`."""
+    op = copy.copy(call.op)
+    op.p = [call.value(index) for index in range(len(op.p))]
+    steps: Gates = []
+    for command in op.decompose([RegRef(wire) for wire in call.wires]):
+        wires = tuple(register.ind for register in command.reg)
+        steps += translate(Call(command.op, wires, call.outcomes, call.place))
+    return steps
+
+
+# Preparations
+
+
+@_translates(ops.Vacuum)
+def _vacuum(call: Call) -> Gates:
+    return []
+
+
+@_translates(ops.Fock)
+def _fock(call: Call) -> Gates:
+    return [gates.Prepare(call.wires, Fock(photon_count(call.value(0), "n of Fock")))]
+
+
+def photon_count(value: Any, name: str) -> int:
+    if (photons := whole_number(value, name)) > MAX_PHOTONS:
+        raise UnsupportedError(f"{name} is {photons:,} and the limit is {MAX_PHOTONS:,} photons.")
+    return photons
+
+
+@_translates(ops.DisplacedSqueezed)
+def _displaced_squeezed(call: Call) -> Gates:
+    zeta, alpha = call.squeezing(2, "r_s"), call.amplitude(0, "r_d")
+    return [gates.Squeeze(call.wire, zeta), gates.Displace(call.wire, alpha)]
+
+
+@_translates(ops.Thermal)
+def _thermal(call: Call) -> Gates:
+    return _loss(call.wire, 1.0, call.real(0, "n", 0, MAX_AMPLITUDE**2))
+
+
+@_translates(ops.Catstate)
+def _cat(call: Call) -> Gates:
+    core, phase = cat_state(call.amplitude(0, "a"), math.pi * call.real(2, "p"))
+    return [gates.Prepare(call.wires, core, phase)]
+
+
+@_translates(ops.GKP)
+def _gkp(call: Call) -> Gates:
+    if call.op.p[4] != "square":
+        raise UnsupportedError(f"GKP is defined for shape='square' only, not {call.op.p[4]!r}.")
+    angles = [parameters.evaluate(angle, call.outcomes) for angle in call.op.p[0]]
+    if len(angles) != 2:
+        raise ValueError("state of GKP must be two angles, [theta, phi].")
+    theta, phi = (parameters.real(angle, "state of GKP") for angle in angles)
+    return [gates.Prepare(call.wires, arrays.gkp_state(theta, phi, call.real(1, "epsilon", 0)))]
+
+
+@_translates(ops.Ket, ops.DensityMatrix)
+def _array(call: Call) -> Gates:
+    given, is_ket = call.value(0), isinstance(call.op, ops.Ket)
+    if isinstance(given, BaseState):
+        given = given.ket() if is_ket else given.dm()
+        if given is None:
+            raise ValueError("The state given to Ket is not pure. Use DensityMatrix.")
+    parts = (arrays.from_ket if is_ket else arrays.from_density_matrix)(given, len(call.wires))
+    return [gates.Prepare(tuple(call.wires[i] for i in at), *rest) for at, *rest in parts]  # type: ignore[arg-type]
+
+
+@_translates(ops.Gaussian)
+def _gaussian(call: Call) -> Gates:
+    mean = call.vector(1, "r") / math.sqrt(sf.hbar / 2)
+    return matrices.gaussian_state(call.wires, mean, *call.matrix("V", 2))
+
+
+@_translates(ops.Bosonic)
+def _bosonic(call: Call) -> Gates:
+    raise UnsupportedError(
+        f"Bosonic{call.place()} is not supported: a signed sum of Gaussians need not be a state, "
+        "so no error bar can be proven for it. Use Catstate, GKP, Ket or DensityMatrix."
+    )
+
+
+# One-mode gates and channels
+
+
+@_translates(ops.Dgate, ops.Coherent)
+def _displace(call: Call) -> Gates:
+    return [gates.Displace(call.wire, alpha)] if (alpha := call.amplitude(0)) else []
+
+
+@_translates(ops.Xgate, ops.Zgate)
+def _shift(call: Call) -> Gates:
+    direction, name = (1 + 0j, "x") if isinstance(call.op, ops.Xgate) else (1j, "p")
+    alpha = call.real(0, name, -MAX_AMPLITUDE, MAX_AMPLITUDE) / math.sqrt(2 * sf.hbar) * direction
+    return [gates.Displace(call.wire, alpha)] if alpha else []
+
+
+@_translates(ops.Sgate, ops.Squeezed)
+def _squeeze(call: Call) -> Gates:
+    return [gates.Squeeze(call.wire, zeta)] if (zeta := call.squeezing(0)) else []
+
+
+@_translates(ops.Pgate)
+def _shear(call: Call) -> Gates:
+    half = call.real(0, "s", -MAX_AMPLITUDE, MAX_AMPLITUDE) / 2
+    angle = math.atan(half)
+    zeta = -1j * math.asinh(half) * cmath.exp(-1j * angle)
+    return [gates.Squeeze(call.wire, zeta), gates.Rotate(call.wire, angle)] if half else []
+
+
+@_translates(ops.Rgate, ops.Fouriergate)
+def _rotate(call: Call) -> Gates:
+    return [gates.Rotate(call.wire, angle)] if (angle := call.real(0, "theta")) else []
+
+
+@_translates(ops.Kgate)
+def _kerr(call: Call) -> Gates:
+    kappa = call.real(0, "kappa")
+    return [gates.Kerr(call.wire, kappa, f"Kgate{call.place()}")] if kappa else []
+
+
+@_translates(ops.Vgate)
+def _cubic(call: Call) -> Gates:
+    gamma = call.real(0, "gamma") * math.sqrt(sf.hbar / 2)
+    return [gates.Cubic(call.wire, gamma, f"Vgate{call.place()}")] if gamma else []
+
+
+@_translates(ops.LossChannel, ops.ThermalLossChannel)
+def _lossy(call: Call) -> Gates:
+    transmission = call.real(0, "T", 0, 1)
+    bath = call.real(1, "nbar", 0, MAX_AMPLITUDE**2) if len(call.op.p) > 1 else 0.0
+    return _loss(call.wire, transmission, (1 - transmission) * bath)
+
+
+def _loss(wire: int, transmission: float, noise: float) -> Gates:
+    return [gates.Loss(wire, transmission, noise)] if transmission < 1 or noise else []
+
+
+@_translates(ops.MSgate)
+def _measured_squeezing(call: Call) -> Gates:
+    """On average it squeezes, and the ancilla and its detector each add noise to one quadrature."""
+    if not call.value(4):
+        raise UnsupportedError(
+            f"MSgate(avg=False){call.place()} conditions on a homodyne outcome inside the gate. Use "
+            "avg=True, or the 'bosonic' backend."
+        )
+    zeta, ancilla = call.squeezing(0), call.real(2, "r_anc", -MAX_SQUEEZING)
+    efficiency, kept = call.real(3, "eta_anc", 1e-9, 1), math.exp(-2 * abs(zeta))
+    variances = [math.exp(-2 * ancilla), (1 - efficiency) / (efficiency * kept)]
+    axis = cmath.exp(0.5j * cmath.phase(zeta))
+    turn = np.array([[axis.real, -axis.imag], [axis.imag, axis.real]])
+    noise = gates.Noise(call.wires, (1 - kept) * (turn * variances) @ turn.T)
+    return [gates.Squeeze(call.wire, zeta), noise] if zeta else []
+
+
+# Gates on several modes
+
+
+@_translates(ops.BSgate)
+def _beamsplitter(call: Call) -> Gates:
+    return _mixer(call.wires, call.real(0, "theta"), call.real(1, "phi"))
+
+
+def _mixer(wires: tuple[int, ...], theta: float, phi: float = 0.0) -> Gates:
+    t, r = math.cos(theta), cmath.rect(math.sin(theta), phi)
+    return [gates.Passive(wires, np.array([[t, -r.conjugate()], [r, t]]))] if theta else []
+
+
+@_translates(ops.MZgate, ops.sMZgate)
+def _mach_zehnder(call: Call) -> Gates:
+    """Phases between two symmetric beamsplitters; `MZgate` has its second phase before them."""
+    u, v = cmath.exp(1j * call.real(0, "phi_in")), cmath.exp(1j * call.real(1, "phi_ex"))
+    u, v, outer = (u, 1 + 0j, v) if isinstance(call.op, ops.MZgate) else (-1j * u, -1j * v, 1 + 0j)
+    bar, cross = (u - v) / 2, 1j * (u + v) / 2
+    return [gates.Passive(call.wires, np.array([[bar * outer, cross], [cross * outer, -bar]]))]
+
+
+@_translates(ops.S2gate)
+def _two_mode_squeeze(call: Call) -> Gates:
+    return _squeezed_pair(call.wires, math.pi / 4, call.squeezing(0), -math.pi / 4)
+
+
+@_translates(ops.CXgate, ops.CZgate)
+def _controlled(call: Call) -> Gates:
+    r = math.asinh(-call.real(0, "s", -MAX_AMPLITUDE, MAX_AMPLITUDE) / 2)
+    angle = math.atan2(-1, -math.sinh(r)) / 2
+    steps = _squeezed_pair(call.wires, angle, complex(r), angle + math.pi / 2)
+    if steps and isinstance(call.op, ops.CZgate):
+        turn = gates.Rotate(call.wires[1], math.pi / 2)
+        return [gates.inverse(turn), *steps, turn]
+    return steps
+
+
+def _squeezed_pair(wires: tuple[int, ...], before: float, zeta: complex, after: float) -> Gates:
+    squeezers = [gates.Squeeze(wires[0], zeta), gates.Squeeze(wires[1], -zeta)]
+    return [*_mixer(wires, before), *squeezers, *_mixer(wires, after)] if zeta else []
+
+
+@_translates(ops.CKgate)
+def _cross_kerr(call: Call) -> Gates:
+    label = f"CKgate{call.place()}"
+    return [gates.CrossKerr(call.wires, label)] if call.real(0, "kappa") else []
+
+
+@_translates(ops.Interferometer)
+def _interferometer(call: Call) -> Gates:
+    return matrices.interferometer(call.wires, *call.matrix("U"))
+
+
+@_translates(ops.PassiveChannel)
+def _passive_channel(call: Call) -> Gates:
+    return matrices.passive_channel(call.wires, *call.matrix("T"))
+
+
+@_translates(ops.GaussianTransform)
+def _gaussian_transform(call: Call) -> Gates:
+    return matrices.gaussian_unitary(call.wires, *call.matrix("S", 2), call.op.vacuum)
+
+
+@_translates(ops.Ggate)
+def _gaussian_gate(call: Call) -> Gates:
+    shifts = zip(call.wires, call.vector(1, "d").copy().view(complex) / 2, strict=True)
+    steps = matrices.gaussian_unitary(call.wires, *call.matrix("S", 2))
+    return steps + [gates.Displace(wire, alpha) for wire, alpha in shifts if alpha]
+
+
+_translates(ops.GraphEmbed, ops.BipartiteGraphEmbed)(_decomposed)

@@ -1,0 +1,41 @@
+"""Import Strawberry Fields 0.23, which asks for two names that current packages have dropped.
+
+A name is supplied only if it is missing, and only for the length of the import.
+"""
+
+import contextlib
+import importlib
+import importlib.resources
+import importlib.util
+import sys
+import types
+from typing import Any
+
+import scipy.integrate
+
+PACKAGE = "strawberryfields"
+
+
+def import_strawberryfields() -> None:
+    if PACKAGE in sys.modules:
+        return
+    # A failed import leaves submodules behind that a second one would not attach to the package.
+    for name in [name for name in sys.modules if name.startswith(f"{PACKAGE}.")]:
+        del sys.modules[name]
+    with contextlib.ExitStack() as undo:
+        if not hasattr(scipy.integrate, "simps"):
+            vars(scipy.integrate)["simps"] = _simps
+            undo.callback(delattr, scipy.integrate, "simps")
+        if "pkg_resources" not in sys.modules and not importlib.util.find_spec("pkg_resources"):
+            sys.modules["pkg_resources"] = stand_in = types.ModuleType("pkg_resources")
+            vars(stand_in)["resource_filename"] = _resource_filename
+            undo.callback(sys.modules.pop, "pkg_resources")
+        importlib.import_module(PACKAGE)
+
+
+def _simps(y: Any, x: Any = None) -> Any:
+    return scipy.integrate.simpson(y, x=x)
+
+
+def _resource_filename(package: str, resource: str) -> str:
+    return str(importlib.resources.files(package) / resource)
