@@ -5,14 +5,22 @@ Import it before Strawberry Fields, and then use `sf.Engine("additive")`.
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from sf_additive import observables
+from sf_additive.applications.matrix_functions import hafnian, loop_hafnian, permanent
+from sf_additive.applications.vibronic import vibronic_spectrum
 from sf_additive.plugin import backend as _backend
 from sf_additive.plugin.backend import AdditiveBackend
+from sf_additive.plugin.validation import validate
 
 __all__ = [
     "AdditiveBackend",
     "BudgetExceededError",
     "UnsupportedError",
+    "hafnian",
+    "loop_hafnian",
     "observables",
+    "permanent",
+    "validate",
+    "vibronic_spectrum",
 ]
 
 _backend.register()

@@ -1,0 +1,146 @@
+"""Rescale rows and columns to shrink the proven scale of a permanent or a hafnian.
+
+Any rescaling is valid, since it changes the result by a known factor. A poor one only widens the
+error bar. Each function gives the new matrix, and the logarithm of the old result over the new.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq, minimize
+
+from sf_additive.estimators.torus import Graph
+
+_SINKHORN_STEPS = 60
+_LOG_RANGE = 20.0
+# A search may do this much arithmetic in its decompositions, which take about (size)³ each.
+_WORK = 4e8
+_MOST_STEPS = 30
+_TWO = math.log(2)
+
+
+def for_permanent(
+    matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A contraction. `rows` and `cols` count how often each is repeated."""
+    counts, split = np.concatenate([rows, cols]), [len(rows)]
+    values = np.linalg.svd(matrix / (largest := np.abs(matrix).max()), compute_uv=False)
+    if values[-1] > values[0] * (1 - 1e-3 / rows.sum()) and (counts == 1).all():
+        norm = largest * values[0] * (1 + 1e-14)  # A multiple of a unitary is balanced.
+        return matrix / norm, rows.sum() * math.log(norm)
+
+    logs, v = _log_squares(matrix), np.zeros(len(cols))
+    for _ in range(_sinkhorn_steps(matrix.size)):
+        u = (np.log(rows) - _log_sums(logs + 2 * v)) / 2
+        v, before = (np.log(cols) - _log_sums(logs.T + 2 * u)) / 2, v
+        if np.abs(v - before).max() < 1e-3:
+            break
+    matrix, coarse = _scaled(matrix, u, v)
+
+    def smoothed(x: np.ndarray, power: float) -> tuple[float, np.ndarray]:
+        """The logarithm of the scale, with a Schatten norm in place of the spectral one."""
+        u, v = np.split(x, split)
+        left, values, right = np.linalg.svd(matrix * np.exp(u[:, None] + v), full_matrices=False)
+        weights = (values / values[0]) ** power
+        shares = np.concatenate([np.abs(left) ** 2, np.abs(right.T) ** 2]) @ weights / weights.sum()
+        log_norm = math.log(values[0]) + math.log(weights.sum()) / power
+        return rows.sum() * log_norm - counts @ x, rows.sum() * shares - counts
+
+    trials = [np.zeros(counts.size)]
+    for power in (8.0, 64.0):
+        trials.append(_descend(lambda x, p=power: smoothed(x, p), trials[-1], max(matrix.shape)))  # type: ignore[misc]
+    best = min(trials, key=lambda x: smoothed(x, 1e9)[0]) if trials[-1].any() else trials[0]
+    u, v = np.split(best, split)
+    matrix = matrix * np.exp(u[:, None] + v)
+    norm = np.linalg.norm(matrix, 2) * (1 + 1e-14)
+    return matrix / norm, rows.sum() * math.log(norm) - counts @ (coarse + best)
+
+
+def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
+    """The graph, with its free diagonal chosen too. `matrix` has edges, and a zero diagonal."""
+    order = len(loops)
+    logs, u = np.column_stack([_log_squares(matrix), _log_squares(loops)]), np.zeros(order)
+    for _ in range(_sinkhorn_steps(matrix.size)):
+        u += (step := -(2 * u + _log_sums(logs + np.append(2 * u, 0))) / 4)
+        if np.abs(step).max() < 1e-3:
+            break
+    both, coarse = _scaled(np.column_stack([matrix, loops]), u, np.append(u, 0))
+    matrix, loops = both[:, :-1], both[:, -1]
+
+    def graph_at(x: np.ndarray) -> Graph:
+        u, re, im = x.reshape(3, order)
+        return Graph((matrix + np.diag(re + 1j * im)) * np.exp(u[:, None] + u), loops * np.exp(u))
+
+    def chernoff(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, photons, pairs = _tilted_state(graph_at(x))
+        pairs *= np.exp(2 * x[:order])
+        return value - 2 * x[:order].sum(), np.concatenate(
+            [2 * photons - 2, pairs.real, pairs.imag]
+        )
+
+    start = np.zeros(3 * order)
+    trials = [start, _descend(chernoff, start, order)] if np.abs(matrix).max() > 1e-8 else [start]
+    found = [(graph_at(x), -float(np.sum(coarse[:order] + x[:order]))) for x in trials]
+    return min(found, key=lambda pair: pair[0].log_scale + pair[1])
+
+
+def _tilted_state(graph: Graph) -> tuple[float, np.ndarray, np.ndarray]:
+    """The state exp(t·a†ᵀBa†/2 + √t·d·a†)|0⟩ at the t that gives one photon a mode on average.
+
+    Gives ln(norm²/tᴹ), which bounds the second moment, and its slopes: each ⟨n⟩ and each t⟨a²⟩.
+    """
+    basis, values, _ = np.linalg.svd(graph.matrix)
+    along = basis.conj().T @ graph.loops
+    across = basis.conj().T @ (graph.matrix @ graph.loops.conj())
+
+    def moments(t: float) -> tuple[np.ndarray, np.ndarray]:
+        gains = 1 / (1 - (t * values) ** 2)
+        return gains, math.sqrt(t) * (along + t * across) * gains
+
+    def excess(log_t: float) -> float:
+        gains, alpha = moments(math.exp(log_t))
+        return float(np.sum(gains + np.abs(alpha) ** 2)) - 2 * graph.order
+
+    edge = math.log((1 - 0.1 / graph.order) / values[0])
+    t = math.exp(brentq(excess, edge - 300, edge, xtol=1e-8))
+    gains, alpha = moments(t)
+    value = np.log(gains).sum() / 2 + math.sqrt(t) * np.vdot(along, alpha).real
+    alpha = basis @ alpha
+    photons = np.abs(basis) ** 2 @ gains - 1 + np.abs(alpha) ** 2
+    pairs = t * np.sum(basis * gains * (graph.matrix @ basis.conj()), axis=1) + alpha**2
+    return value - graph.order * math.log(t), photons, t * pairs
+
+
+def _descend(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, size: int
+) -> np.ndarray:
+    if (steps := min(int(_WORK / size**3), _MOST_STEPS)) < 2:
+        return start
+    bounds = [(-_LOG_RANGE, _LOG_RANGE)] * start.size
+    options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
+    return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+
+
+def _scaled(matrix: np.ndarray, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scale by the powers of 2 nearest to eᵘ and eᵛ, which cannot overflow on the way, and then by
+    the rest. Also gives u and v as one array."""
+    rows, cols = np.rint(u / _TWO).astype(int), np.rint(v / _TWO).astype(int)
+    powers = rows[:, None] + cols
+    shifted = np.ldexp(matrix.real, powers) + 1j * np.ldexp(matrix.imag, powers)
+    rest = np.exp(u - rows * _TWO)[:, None] * np.exp(v - cols * _TWO)
+    return shifted * rest, np.concatenate([u, v])
+
+
+def _log_squares(values: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return 2 * np.log(np.abs(values))
+
+
+def _log_sums(logs: np.ndarray) -> np.ndarray:
+    top = logs.max(axis=1)
+    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+
+
+def _sinkhorn_steps(entries: int) -> int:
+    return max(min(int(3e7 / entries), _SINKHORN_STEPS), 6)

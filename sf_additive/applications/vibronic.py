@@ -1,0 +1,222 @@
+"""Vibronic spectra: the distribution of the vibrational energy that a transition leaves behind."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from scipy import constants
+
+from additive_core.checks import finite_array, real_number, square_matrix, whole_number
+from additive_core.errors import BudgetExceededError
+from additive_core.options import Options
+from additive_core.results import as_probability, derived
+from additive_core.threads import serial_blas
+from sf_additive.applications.spectrum import Spectrum
+from sf_additive.estimators import dft
+from sf_additive.estimators.route import MAX_TABLE_ENTRIES, Exact, Routes
+from sf_additive.estimators.terms import Tally, term_routes
+from sf_additive.optics import gates, gaussian
+from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.products import real_form
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.fock import Fock
+
+KELVIN = constants.k / (constants.h * constants.c * 100)  # In cm⁻¹.
+# The mass that the transform may leave uncovered, and that the ends of the spectrum may drop.
+TAIL = 1e-9
+# Frequencies are rounded on a grid finer than the bins, as far as this much time and memory allow.
+_REFINING_SECONDS = 2.0
+_REFINED_ENTRIES = 2**22
+_FINEST = 1001
+
+
+def vibronic_spectrum(
+    w: Any,
+    wp: Any,
+    duschinsky: Any,
+    displacement: Any,
+    *,
+    temperature: float = 0,
+    initial: Any = None,
+    resolution: float = 1.0,
+    **options: Any,
+) -> Spectrum:
+    """The Franck–Condon spectrum of a molecule in the harmonic approximation.
+
+    Args:
+        w: The frequencies of the initial electronic state, in cm⁻¹.
+        wp: Those of the final state.
+        duschinsky: The Duschinsky matrix, from the initial normal modes to the final ones.
+        displacement: The dimensionless displacement of each final mode.
+        temperature: In kelvin.
+        initial: The quanta in each initial mode, in place of a temperature.
+        resolution: The width of a bin, in cm⁻¹.
+        **options: The shared options.
+    """
+    own = Options().updated(**options)
+    w, wp, duschinsky, displacement = _molecule(w, wp, duschinsky, displacement)
+    quanta = _quanta(initial, len(w))
+    if real_number(resolution, "resolution") <= 0:
+        raise ValueError(f"resolution must be positive, not {resolution}.")
+    if real_number(temperature, "temperature") < 0:
+        raise ValueError(f"temperature must not be negative, as {temperature} is.")
+    if temperature and quanta.any():
+        raise ValueError("Give either temperature or initial: each sets the initial state.")
+    if max(w.max(), wp.max()) > MAX_TABLE_ENTRIES * resolution:
+        raise _too_many_bins(resolution)
+
+    with serial_blas, np.errstate(over="ignore", invalid="ignore"):
+        circuit, hot = _circuit(w, wp, duschinsky, displacement, float(temperature), quanta)
+        lines = _Lines(circuit, np.append(wp, -w[hot]), w, quanta, min(TAIL, own.epsilon / 8))
+        transform = lines.transform(resolution)
+        if not transform.lengths[0] <= MAX_TABLE_ENTRIES:
+            raise _too_many_bins(resolution)
+        fine = 1 if own.method == "sample" else lines.refinement(transform, resolution)
+        return lines.spectrum(float(resolution), fine, own)
+
+
+class _Lines:
+    """The energy `frequencies`·n − `w`·`quanta` of the photon counts n after `circuit`."""
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        frequencies: np.ndarray,
+        w: np.ndarray,
+        quanta: np.ndarray,
+        tail: float,
+    ) -> None:
+        self._frequencies, self._w, self._quanta, self._tail = frequencies, w, quanta, tail
+        self._defect = 2 * circuit.model.defect
+        self._reduced = circuit.model.reduced(range(circuit.wires))
+        self._evaluator = dft.GeneratingEvaluator(self._reduced)
+        if math.isinf(self._evaluator.seconds):
+            raise BudgetExceededError(
+                f"initial has too many quanta: the product of (n + 1)² over its modes may be at most "
+                f"{MAX_TABLE_ENTRIES:,}."
+            )
+
+    def transform(self, step: float) -> dft.Transform:
+        weights = np.rint(self._frequencies / step).astype(np.int64)[None]
+        phi = np.ones(weights.size, complex)
+        return dft.Transform.covering(self._evaluator, phi, weights, self._tail)
+
+    def refinement(self, coarse: dft.Transform, resolution: float) -> int:
+        """The odd number of steps in a bin: the first that rounds nothing, or the last affordable."""
+        most = min(
+            _REFINING_SECONDS / coarse.seconds, _REFINED_ENTRIES / coarse.lengths[0], _FINEST
+        )
+        choices = np.arange(1, max(int(most), 1) + 1, 2)
+        steps = (
+            np.outer(choices, np.append(self._frequencies, self._w[self._quanta > 0])) / resolution
+        )
+        is_whole = np.abs(steps - np.rint(steps)).max(axis=1) < 1e-9
+        return int(choices[np.argmax(is_whole) if is_whole.any() else -1])
+
+    def spectrum(self, resolution: float, fine: int, options: Options) -> Spectrum:
+        step = resolution / fine
+        transform = self.transform(step)
+        lowest = int(transform.lowest[0] - np.rint(self._w / step) @ self._quanta)
+        first, padding = divmod(lowest + fine // 2, fine)
+
+        def run(options: Options) -> tuple[np.ndarray, float]:
+            table, error = transform.run(options)
+            table = np.pad(table, (padding, -(padding + table.size) % fine))
+            return table.reshape(-1, fine).sum(axis=1), fine * (error - self._tail) + self._tail
+
+        def sampled() -> Any:
+            if fine > 1 or self._quanta.any():
+                return ()
+            return _sampled_routes(self._reduced, transform, options.epsilon).sampled()
+
+        exact = [Exact(self._evaluator.name, transform.seconds, run)]
+        routes = Routes(
+            lambda: exact, sampled, self._defect, False, "Ask for a coarser resolution."
+        )
+        result = as_probability(routes.run(options))
+        heights = np.asarray(result)
+        seen = np.flatnonzero(heights >= min(self._tail, heights.max()))
+        start, stop = min(seen[0], max(-first, 0)), seen[-1] + 1
+        intensities = derived(heights[start:stop].copy(), result.error, result)
+        return Spectrum(resolution * np.arange(first + start, first + stop), intensities, step)
+
+
+def _sampled_routes(reduced: Reduced, transform: dft.Transform, epsilon: float) -> Routes:
+    """The Gaussian state made anew, beside one photon whose weight lifts every total above 0."""
+    modes = reduced.modes
+    steps = gaussian.preparation(tuple(range(modes)), reduced.mean, reduced.covariance)
+    model = Circuit(modes + 1, [*steps, gates.Prepare((modes,), Fock(1))]).model
+    weights = dict(enumerate([*transform.weights[0].tolist(), -int(transform.lowest[0])]))
+    routes = term_routes(model, {}, [Tally(weights, int(transform.lengths[0]))], epsilon, False)
+    return dataclasses.replace(routes, exact=tuple)
+
+
+def _circuit(
+    w: np.ndarray,
+    wp: np.ndarray,
+    duschinsky: np.ndarray,
+    displacement: np.ndarray,
+    temperature: float,
+    quanta: np.ndarray,
+) -> tuple[Circuit, np.ndarray]:
+    """The Doktorov transform, x ↦ Jx + δ, and the thermal modes.
+
+    Each of those is entangled with an extra wire, whose count tells its initial level.
+    """
+    modes = len(w)
+    ratios = np.exp(-w / (2 * KELVIN * temperature)) if temperature else np.zeros(modes)
+    hot = np.flatnonzero(ratios > 1e-9)
+    steps: list[gates.Gate] = [
+        gates.Prepare((i,), Fock(n)) for i, n in enumerate(quanta.tolist()) if n
+    ]
+    for extra, mode in enumerate(hot.tolist(), modes):
+        gain = 1 / math.sqrt(1 - ratios[mode] ** 2)
+        pair = real_form(gain * np.eye(2) + 0j, gain * ratios[mode] * np.eye(2)[::-1])
+        steps.append(gates.Active((mode, extra), pair))
+    stretch = np.sqrt(wp)[:, None] * duschinsky / np.sqrt(w)
+    matrix = np.zeros((2 * modes, 2 * modes))
+    matrix[::2, ::2], matrix[1::2, 1::2] = stretch, np.linalg.inv(stretch).T
+    steps.append(gates.Active(tuple(range(modes)), matrix))
+    steps += [gates.Displace(i, complex(d / math.sqrt(2))) for i, d in enumerate(displacement)]
+    return Circuit(modes + hot.size, steps), hot
+
+
+def _molecule(w: Any, wp: Any, duschinsky: Any, displacement: Any) -> tuple[np.ndarray, ...]:
+    given = {"w": w, "wp": wp, "displacement": displacement}
+    arrays = {name: finite_array(value, name, 1, real=True) for name, value in given.items()}
+    arrays["duschinsky"] = square_matrix(duschinsky, "duschinsky", real=True)
+    if not (modes := len(arrays["w"])):
+        raise ValueError("w must hold at least one frequency.")
+    for name, array in arrays.items():
+        if len(array) != modes:
+            raise ValueError(f"{name} has length {len(array)}, but w has {modes} frequencies.")
+        if name in ("w", "wp") and array.min() <= 0:
+            raise ValueError(
+                f"{name} must be positive, and holds {array.min():g}. Leave out translations, "
+                "rotations and imaginary modes."
+            )
+    values = np.linalg.svd(arrays["duschinsky"], compute_uv=False)
+    if values[-1] <= 1e-6 * values[0]:
+        raise ValueError(
+            f"duschinsky is singular: its least singular value is {values[-1]:.2g}. It should be "
+            "orthogonal, or nearly so."
+        )
+    return arrays["w"], arrays["wp"], arrays["duschinsky"], arrays["displacement"]
+
+
+def _quanta(initial: Any, modes: int) -> np.ndarray:
+    if initial is None:
+        return np.zeros(modes, np.int64)
+    if np.shape(initial) != (modes,):
+        raise ValueError(
+            f"initial must hold the quanta of {modes} modes, not shape {np.shape(initial)}."
+        )
+    return np.array([whole_number(n, "An entry of initial") for n in initial], np.int64)
+
+
+def _too_many_bins(resolution: float) -> BudgetExceededError:
+    return BudgetExceededError(
+        f"At resolution={resolution:g} the spectrum spans more than the limit of "
+        f"{MAX_TABLE_ENTRIES:,} bins. Ask for a coarser resolution."
+    )
