@@ -30,6 +30,12 @@ def for_permanent(
         norm = largest * values[0] * (1 + 1e-14)  # A multiple of a unitary is balanced.
         return matrix / norm, rows.sum() * math.log(norm)
 
+    plain = matrix / largest * np.sqrt(np.outer(rows, cols))
+    plain_norm = np.linalg.norm(plain, 2) * (1 + 1e-14)
+    plain_log = (
+        rows.sum() * (math.log(plain_norm) + math.log(largest)) - counts @ np.log(counts) / 2
+    )
+
     logs, v = _log_squares(matrix), np.zeros(len(cols))
     for _ in range(_sinkhorn_steps(matrix.size)):
         u = (np.log(rows) - _log_sums(logs + 2 * v)) / 2
@@ -54,12 +60,17 @@ def for_permanent(
     u, v = np.split(best, split)
     matrix = matrix * np.exp(u[:, None] + v)
     norm = np.linalg.norm(matrix, 2) * (1 + 1e-14)
-    return matrix / norm, rows.sum() * math.log(norm) - counts @ (coarse + best)
+    log_factor = rows.sum() * math.log(norm) - counts @ (coarse + best)
+    return (
+        (matrix / norm, log_factor) if log_factor < plain_log else (plain / plain_norm, plain_log)
+    )
 
 
 def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
-    """The graph, with its free diagonal chosen too. `matrix` has edges, and a zero diagonal."""
-    order = len(loops)
+    """The graph, with its free diagonal chosen too. Every vertex has an edge or a loop."""
+    order, unit = len(loops), max(math.sqrt(np.abs(matrix).max()), np.abs(loops).max())
+    found = [(Graph(matrix / unit / unit, loops / unit), order * math.log(unit))]
+    matrix = matrix - np.diag(matrix.diagonal())
     logs, u = np.column_stack([_log_squares(matrix), _log_squares(loops)]), np.zeros(order)
     for _ in range(_sinkhorn_steps(matrix.size)):
         u += (step := -(2 * u + _log_sums(logs + np.append(2 * u, 0))) / 4)
@@ -81,8 +92,9 @@ def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
 
     start = np.zeros(3 * order)
     trials = [start, _descend(chernoff, start, order)] if np.abs(matrix).max() > 1e-8 else [start]
-    found = [(graph_at(x), -float(np.sum(coarse[:order] + x[:order]))) for x in trials]
-    return min(found, key=lambda pair: pair[0].log_scale + pair[1])
+    found += [(graph_at(x), -float(np.sum(coarse[:order] + x[:order]))) for x in trials]
+    finite = [pair for pair in found if math.isfinite(pair[0].log_scale)]
+    return min(finite, key=lambda pair: pair[0].log_scale + pair[1])
 
 
 def _tilted_state(graph: Graph) -> tuple[float, np.ndarray, np.ndarray]:

@@ -82,8 +82,8 @@ def loop_hafnian(A: Any, **options: Any) -> Any:
 
 def _loop_hafnian(matrix: np.ndarray, loops: np.ndarray, is_complex: bool, options: Any) -> Any:
     own, order = Options().updated(**options), len(loops)
-    np.fill_diagonal(matrix, 0)
-    covered = (matrix.any(axis=0) | (loops != 0)).all() and (loops.any() or order % 2 == 0)
+    edges = matrix - np.diag(matrix.diagonal())
+    covered = (edges.any(axis=0) | (loops != 0)).all() and (loops.any() or order % 2 == 0)
     if not (order and covered):
         return _by_definition(not order, is_complex)
     with serial_blas:

@@ -17,7 +17,7 @@ from sf_additive.estimators.taylor import expand
 # The Walrus runs Numba's own threads, whose fallback layer allows one caller at a time.
 LOCK = threading.Lock()
 MAX_ORDER = 80
-RECURRENCE_ORDER = 12
+RECURRENCE_ORDER = 20
 PERMANENT_ORDER = 12
 
 
@@ -40,7 +40,7 @@ def routes(
 
 
 def graph_routes(matrix: np.ndarray, loops: np.ndarray) -> Iterator[Exact]:
-    """The loop hafnian of a matrix. Up to a dozen rows, the recurrence is quicker and tighter."""
+    """The loop hafnian of a matrix. On few rows the recurrence is tighter, and compiles far sooner."""
     order = len(loops)
     if order > RECURRENCE_ORDER:
         yield Exact("walrus", seconds(order), lambda options: loop_hafnian(matrix, loops))
