@@ -85,7 +85,7 @@ def list_words(rows: np.ndarray, i: int, words: np.ndarray) -> int:
 def anticommutes(
     rows: np.ndarray, i: int, words: np.ndarray, count: int, others: np.ndarray, j: int
 ) -> int:
-    """1 if `rows[i]`, of which `list_words` gave `words` and `count`, anticommutes with the other."""
+    """1 if the two rows anticommute. `words` and `count` come from `list_words` on `rows[i]`."""
     width = rows.shape[1] // 2
     clashes = 0
     for index in range(count):

@@ -1,6 +1,7 @@
 """Collect templates and where they act, and lay them out as one `Circuit`."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -67,7 +68,8 @@ class Builder:
             first_rows = np.repeat(offsets(counts)[:-1], counts)
             channels = np.where(channels < 0, channels, first_rows * 2**24 + channels)
         columns = np.full(len(rows), FIXED)
-        factors, parameter_columns, sweep = self._evaluate()
+        factors, parameter_columns = self._evaluate()
+        sweep = self.bindings.sweep
         scaled = np.flatnonzero(slots != FIXED)
         sources = np.repeat(marks[1::2], counts)[scaled] + slots[scaled]
         values[scaled] *= factors[sources]
@@ -76,37 +78,26 @@ class Builder:
         # An angle that is worked out from parameters carries a few roundings.
         largest = np.append(np.abs(sweep).max(axis=0, initial=0.0), 1.0)
         drift = self.drift + 4 * UNIT_ROUNDOFF * float(np.abs(values) @ largest[columns])
+        if not math.isfinite(drift):
+            raise ValueError("The circuit has an angle that is NaN or infinite.")
         paulis = PauliStrings(local.starts, qubits, local.letters)
         return Circuit(paulis, values, channels, columns, sweep, drift)
 
-    def _evaluate(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each parameter as a number times a column, and the columns that differ between points."""
-        points = self.bindings.points
-        factors, places, arrays = [], [], []
-        for parameter in self.parameters:
-            value = parameter if type(parameter) is float else self.bindings.evaluate(parameter)
-            if isinstance(value, np.ndarray):
-                places.append(len(factors))
-                arrays.append(value)
-                value = 1.0
-            factors.append(value)
-        numbers, columns = np.array(factors), np.full(len(factors), FIXED)
-        if not np.isfinite(numbers).all():
-            raise ValueError("The circuit has an angle that is NaN or infinite.")
-        if not arrays:
-            return numbers, columns, np.empty((points, 0))
-        sweep, where = np.array(arrays), np.array(places)
-        varies = (sweep != sweep[:, :1]).any(axis=1)
-        numbers[where[~varies]] = sweep[~varies, 0]
-        columns[where[varies]] = np.arange(varies.sum())
-        return numbers, columns, np.ascontiguousarray(sweep[varies].T)
+    def _evaluate(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each parameter as a number times a column of the sweep."""
+        factors = list(self.parameters)
+        columns = np.full(len(factors), FIXED)
+        for i, parameter in enumerate(factors):
+            if type(parameter) is not float:
+                factors[i], columns[i] = self.bindings.split(parameter)
+        return np.array(factors, float), columns
 
 
 def check_size(operations: int) -> None:
     if operations > MAX_OPERATIONS:
         raise BudgetExceededError(
-            f"The circuit comes to {operations:,} or more Pauli rotations and errors, and the limit "
-            f"is {MAX_OPERATIONS:,}. Use a shorter circuit.",
+            f"The circuit comes to {operations:,} or more Pauli rotations and errors, and the "
+            f"limit is {MAX_OPERATIONS:,}. Use a shorter circuit.",
             operations,
         )
 

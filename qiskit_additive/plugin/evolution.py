@@ -65,7 +65,7 @@ class Evolution:
     def _nested_commutators(self, qubits: int) -> float:
         """A bound Λ on Σⱼ ‖[Rⱼ, [Rⱼ, Hⱼ]]‖/12 + ‖[Hⱼ, [Hⱼ, Rⱼ]]‖/24, with Rⱼ the terms after j.
 
-        [Pₗ, [Pₖ, Pⱼ]] has norm 4 or 0, and 4 only if Pₖ anticommutes with Pⱼ and Pₗ with one of them.
+        [Pₗ, [Pₖ, Pⱼ]] has norm 0, or 4 if Pₖ anticommutes with Pⱼ, and Pₗ with one of them.
         """
         shape = len(self.weights), qubits
         x, z = (

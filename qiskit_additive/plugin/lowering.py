@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlFlowOp, Gate, Instruction
-from qiskit.circuit.library import PauliEvolutionGate, PauliProductRotationGate
+from qiskit.circuit import ControlFlowOp, Gate, Instruction, Store
+from qiskit.circuit.library import (
+    PauliEvolutionGate,
+    PauliProductMeasurement,
+    PauliProductRotationGate,
+)
 from qiskit.quantum_info import Kraus, PauliList
 
 from additive_core.errors import UnsupportedError
@@ -18,7 +22,10 @@ from qiskit_additive.plugin.gates import Template
 from qiskit_additive.plugin.noise import GateNoise, channel_template, pauli_strings
 from qiskit_additive.plugin.parameters import Bindings
 
+# Evolution gates up to this size are taken by their matrix; larger ones too if the tolerance is
+# so tight that a product formula would be longer.
 EXACT_EVOLUTION_QUBITS = 3
+TIGHT_TOLERANCE = 1e-6
 CHECK_EVERY = 2**16
 
 
@@ -34,15 +41,16 @@ def lower(
     """
     if values is None:
         values = np.empty((1, 0))
-    lowering = _Lowering(Bindings(circuit.parameters, values), noise)
+    lowering = _Lowering(Bindings(circuit.parameters, values), noise, tolerance)
     lowering.walk(circuit, range(circuit.num_qubits), noise is not None)
-    return lowering.finish(tolerance)
+    return lowering.finish()
 
 
 class _Lowering:
-    def __init__(self, bindings: Bindings, noise: GateNoise | None) -> None:
+    def __init__(self, bindings: Bindings, noise: GateNoise | None, tolerance: float) -> None:
         self._builder = Builder(bindings)
         self._noise = noise
+        self._tolerance = tolerance
         # For each qubit, the length of `builder.qubits` at its first measurement and last reset.
         self._measured: dict[int, int] = {}
         self._reset: dict[int, int] = {}
@@ -70,11 +78,12 @@ class _Lowering:
             if is_noisy:
                 self._add_noise(instruction, [place_of(qubit) for qubit in instruction.qubits])
 
-    def finish(self, tolerance: float) -> Circuit:
+    def finish(self) -> Circuit:
         builder = self._builder
         self._check_ends()
         for use, evolution, longest in self._evolutions:
-            builder.replace(use, evolution.template(longest, tolerance / len(self._evolutions)))
+            share = self._tolerance / len(self._evolutions)
+            builder.replace(use, evolution.template(longest, share))
         return builder.build()
 
     def _add(self, operation: Any, qubits: list[int], is_noisy: bool) -> None:
@@ -93,6 +102,11 @@ class _Lowering:
             raise UnsupportedError(
                 f"The instruction {name!r} is control flow, which is not supported. Write the "
                 "gates out, and replace a condition on a measurement with a controlled gate."
+            )
+        elif isinstance(operation, Store | PauliProductMeasurement):
+            raise UnsupportedError(
+                f"The instruction {name!r} writes classical data, which only a final 'measure' "
+                "may do. Remove it."
             )
         elif hasattr(operation, "_quantum_error"):
             error = operation._quantum_error
@@ -122,10 +136,12 @@ class _Lowering:
         if evolution.commutes:
             builder.add(evolution.template(0.0, 0.0), qubits, gate.params)
             return
-        times = np.atleast_1d(builder.bindings.evaluate(gate.time))
+        times = builder.bindings.evaluate(gate.time)
         if not np.isfinite(times).all():
             raise ValueError("A PauliEvolutionGate has a time that is NaN or infinite.")
-        if len(qubits) <= EXACT_EVOLUTION_QUBITS and (times == times[0]).all():
+        is_tight = self._tolerance < TIGHT_TOLERANCE
+        largest = synthesis.MAX_MATRIX_QUBITS if is_tight else EXACT_EVOLUTION_QUBITS
+        if len(qubits) <= largest and (times == times[0]).all():
             matrix = PauliEvolutionGate(gate.operator, float(times[0])).to_matrix()
             circuit, drift = synthesis.from_matrix(matrix, gate.name)
             builder.drift += drift
@@ -141,8 +157,9 @@ class _Lowering:
         if name in self._noise.names and (template := self._noise.after(name, qubits)):
             if instruction.name == "measure":
                 raise UnsupportedError(
-                    "The noise model has an error on 'measure', and final measurements are ignored. "
-                    "Remove one of the two, or add the error to the circuit as an instruction."
+                    "The noise model has an error on 'measure', and final measurements are "
+                    "ignored. Remove one of the two, or add the error to the circuit as an "
+                    "instruction."
                 )
             self._builder.add(template, qubits)
 
@@ -160,8 +177,8 @@ class _Lowering:
 def _mid_circuit(name: str, qubit: int) -> UnsupportedError:
     if name == "measure":
         return UnsupportedError(
-            f"The instruction 'measure' on qubit {qubit} is in the middle of the circuit. Only final "
-            "measurements are supported: defer it with a CX onto a fresh qubit."
+            f"The instruction 'measure' on qubit {qubit} is in the middle of the circuit. Only "
+            "final measurements are supported: defer it with a CX onto a fresh qubit."
         )
     return UnsupportedError(
         f"The instruction 'reset' (or 'initialize') on qubit {qubit} is in the middle of the "

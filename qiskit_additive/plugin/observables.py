@@ -40,17 +40,21 @@ class WholeObservables(ObservablesArray):
                 "Non-Hermitian input observable: its coefficients have imaginary parts. "
                 "For a product of arbitrary matrices use qiskit_additive.expectation."
             )
-        return observable if len(weights) else SparseObservable.identity(observable.num_qubits) * 0
+        return observable
 
 
 def from_sparse(observable: SparseObservable) -> Observable:
-    """Terms with a projector become products. An imaginary part goes into the slack."""
+    """Terms with a projector become products, and the others are ordered by their first qubit.
+
+    An imaginary part goes into the slack.
+    """
     codes = np.asarray(observable.bit_terms).astype(np.int64)
     qubits = np.asarray(observable.indices).astype(np.int64)
     starts = np.asarray(observable.boundaries).astype(np.int64)
     weights = np.asarray(observable.coeffs).real.copy()
     # A bit term is a letter, plus 8 for the projector on its +1 eigenstate or 4 for the other.
     paulis, products = PauliStrings(starts, qubits, codes & 3), []
+    order = np.argsort(np.append(qubits, 0)[starts[:-1]], kind="stable")
     if (codes > 3).any():
         factors = np.zeros((len(codes), 4))
         factors[:, 0] = np.where(codes > 3, 0.5, 0.0)
@@ -59,9 +63,9 @@ def from_sparse(observable: SparseObservable) -> Observable:
         for term in np.flatnonzero(has_projector):
             span = slice(starts[term], starts[term + 1])
             products.append(Product(weights[term], qubits[span], factors[span]))
-        plain = np.flatnonzero(~has_projector)
-        paulis, weights = paulis.take(plain), weights[plain]
-    return _in_range(Observable(paulis, weights, tuple(products), _skew_norm(observable)))
+        order = order[~has_projector[order]]
+    slack = _skew_norm(observable)
+    return _in_range(Observable(paulis.take(order), weights[order], tuple(products), slack))
 
 
 def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> Observable:

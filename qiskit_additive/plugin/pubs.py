@@ -1,14 +1,15 @@
 """A pub as a list of (observable, point) entries on one plain circuit."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives.containers import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from additive_core.checks import real_number
+from additive_core.checks import finite_array, real_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from qiskit_additive.model import Circuit
@@ -16,7 +17,7 @@ from qiskit_additive.plugin.lowering import lower
 from qiskit_additive.plugin.noise import GateNoise
 from qiskit_additive.plugin.observables import WholeObservables, from_sparse
 
-MAX_ENTRIES = 10_000_000
+MAX_ENTRIES = 1_000_000
 # The share of the precision that product formulas for evolution gates may use up.
 TROTTER_SHARE = 0.25
 
@@ -39,14 +40,51 @@ def coerce_pubs(pubs: Iterable[Any], precision: float) -> list[EstimatorPub]:
     """As Qiskit coerces them, but with every term of the observables kept."""
     if isinstance(pubs, QuantumCircuit):
         raise TypeError("pubs must be a list such as [(circuit, observables)], not a circuit.")
-    coerced = []
-    for pub in pubs:
-        if isinstance(pub, tuple | list) and len(pub) > 1:
-            if not isinstance(pub[0], QuantumCircuit):
-                raise TypeError(f"A pub must start with a QuantumCircuit, not {type(pub[0])}.")
-            pub = (pub[0], WholeObservables(pub[1]), *pub[2:])
-        coerced.append(EstimatorPub.coerce(pub, precision))
-    return coerced
+    return [_coerce_pub(pub, precision) for pub in pubs]
+
+
+def _coerce_pub(pub: Any, precision: float) -> EstimatorPub:
+    if isinstance(pub, EstimatorPub):
+        return EstimatorPub.coerce(pub, precision)
+    if not isinstance(pub, tuple | list):
+        raise TypeError(
+            "pubs must be a list of tuples such as [(circuit, observables)], and one entry is "
+            f"a {type(pub).__name__}."
+        )
+    if not 2 <= len(pub) <= 4:
+        raise ValueError(f"A pub has 2, 3 or 4 entries, not {len(pub)}.")
+    circuit, observables, values, own_precision = (*pub, None, None)[:4]
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"A pub must start with a QuantumCircuit, not {type(circuit)}.")
+    observables = WholeObservables(observables)
+    if observables.size and observables.num_qubits != circuit.num_qubits:
+        raise ValueError(
+            f"The observables have {observables.num_qubits} qubits, and the circuit has "
+            f"{circuit.num_qubits}. After transpiling, call apply_layout on the observables."
+        )
+    precision = precision if own_precision is None else checked_precision(own_precision)
+    # Qiskit's own validation spells out every term on every qubit, and fails on an empty sum.
+    return EstimatorPub(circuit, observables, _bindings(circuit, values), precision, validate=False)
+
+
+def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
+    if values is None:
+        values = BindingsArray()
+    elif not isinstance(values, BindingsArray | Mapping):
+        values = {tuple(circuit.parameters): finite_array(values, "parameter_values", real=True)}
+    try:
+        bindings = BindingsArray.coerce(values)
+    except ValueError as error:
+        raise ValueError(
+            f"parameter_values does not fit the circuit's {circuit.num_parameters} parameter(s): "
+            f"{error}"
+        ) from error
+    if bindings.num_parameters != circuit.num_parameters:
+        raise ValueError(
+            f"parameter_values binds {bindings.num_parameters} parameter(s), and the circuit has "
+            f"{circuit.num_parameters}."
+        )
+    return bindings
 
 
 class Query:
@@ -56,7 +94,8 @@ class Query:
         self.shape = pub.shape
         if pub.size > MAX_ENTRIES:
             raise BudgetExceededError(
-                f"The pub asks for {pub.size:,} values, and the limit is {MAX_ENTRIES:,}. Split it.",
+                f"The pub asks for {pub.size:,} values, and the limit is {MAX_ENTRIES:,}. "
+                "Split it into several pubs.",
                 pub.size,
             )
         self.precision = checked_precision(pub.precision)

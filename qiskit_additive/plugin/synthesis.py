@@ -8,8 +8,14 @@ from typing import Any
 
 import numpy as np
 from qiskit import QiskitError, QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, ControlledGate
-from qiskit.circuit.library import HamiltonianGate, Initialize, PermutationGate, UnitaryGate
+from qiskit.circuit import AnnotatedOperation, ControlledGate, ControlModifier, Gate
+from qiskit.circuit.library import (
+    HamiltonianGate,
+    Initialize,
+    PauliEvolutionGate,
+    PermutationGate,
+    UnitaryGate,
+)
 from qiskit.quantum_info import Clifford, Operator, Statevector
 
 from additive_core.errors import UnsupportedError
@@ -28,22 +34,15 @@ def decompose(operation: Any) -> tuple[QuantumCircuit, float]:
         return operation.to_circuit(), 0.0
     if isinstance(operation, Initialize):
         return _initialize(operation)
-    if isinstance(operation, UnitaryGate | HamiltonianGate):
+    if isinstance(operation, ControlledGate) and _is_matrix(operation.base_gate):
+        controls = operation.num_ctrl_qubits, operation.ctrl_state
+        plain = AnnotatedOperation(operation.base_gate, ControlModifier(*controls))
+        return from_matrix(_matrix(plain), operation.name)
+    is_annotated = isinstance(operation, AnnotatedOperation)
+    if _is_matrix(operation) or (is_annotated and _is_synthesized_loosely(operation)):
         return from_matrix(_matrix(operation), operation.name)
-    circuit = (
-        None if isinstance(operation, PermutationGate) else getattr(operation, "definition", None)
-    )
-    if circuit is None:
-        if not isinstance(operation, AnnotatedOperation) and hasattr(operation, "__array__"):
-            if not isinstance(operation, PermutationGate):
-                return from_matrix(_matrix(operation), operation.name)
-        circuit = _synthesized(operation)
-    if not _holds_matrix(operation):
-        return circuit, 0.0
-    if isinstance(operation, ControlledGate):
-        base, controls = operation.base_gate, operation.num_ctrl_qubits
-        operation = base.control(controls, ctrl_state=operation.ctrl_state, annotated=True)
-    return circuit, _drift(circuit, _matrix(operation), operation.name)
+    definition = getattr(operation, "definition", None)
+    return _synthesized(operation) if definition is None else definition, 0.0
 
 
 def from_matrix(matrix: np.ndarray, name: str) -> tuple[QuantumCircuit, float]:
@@ -66,13 +65,28 @@ def _as_clifford(matrix: np.ndarray) -> QuantumCircuit | None:
     return circuit if _distance(Operator(circuit).data, matrix) < 1e-12 else None
 
 
-def _holds_matrix(operation: Any) -> bool:
-    """Whether it is a controlled or powered form of a gate that is given by its matrix."""
-    while isinstance(operation, ControlledGate | AnnotatedOperation):
-        if any(getattr(step, "power", 1) % 1 for step in getattr(operation, "modifiers", ())):
-            return True
-        operation = getattr(operation, "base_gate", None) or operation.base_op
-    return isinstance(operation, UnitaryGate | HamiltonianGate)
+def _is_matrix(operation: Any) -> bool:
+    """Whether the operation is given by its matrix, and not by other gates."""
+    if isinstance(operation, UnitaryGate | HamiltonianGate):
+        return True
+    if isinstance(operation, PermutationGate) or not isinstance(operation, Gate):
+        return False
+    return hasattr(operation, "__array__") and operation.definition is None
+
+
+def _is_synthesized_loosely(operation: Any) -> bool:
+    """Whether Qiskit's synthesis would replace a part of it by an approximation."""
+    if isinstance(operation, AnnotatedOperation):
+        is_root = any(getattr(step, "power", 1) % 1 for step in operation.modifiers)
+        return is_root or _is_synthesized_loosely(operation.base_op)
+    if isinstance(operation, PauliEvolutionGate):
+        from qiskit_additive.plugin.evolution import Evolution  # It needs SciPy's sparse arrays.
+
+        return not Evolution(operation).commutes
+    if _is_matrix(operation):
+        return True
+    parts = getattr(getattr(operation, "definition", None), "data", ())
+    return any(_is_synthesized_loosely(p.operation) for p in parts if not p.is_standard_gate())
 
 
 def _matrix(operation: Any) -> np.ndarray:

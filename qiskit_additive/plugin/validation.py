@@ -28,7 +28,8 @@ def validate(
     Args:
         pubs: As for `AdditiveEstimator.run`. Idle qubits do not count towards the size.
         noise_model: As for `AdditiveEstimator`.
-        **options: Those of `AdditiveEstimator`, and `precision`. `method` is `"sample"` unless given.
+        **options: Those of `AdditiveEstimator`, and `precision`. `method` is `"sample"` unless
+            given.
 
     Returns:
         A table that prints, with `passed` and `rows`.
@@ -45,7 +46,7 @@ def validate(
         observables = np.broadcast_to(pub.observables.sparse_observables_array(), pub.shape)
         points = np.arange(pub.parameter_values.size).reshape(pub.parameter_values.shape)
         for index in np.ndindex(pub.shape):
-            observable = observables[index]
+            observable: Any = observables[index]
             exact = oracle.value(int(np.broadcast_to(points, pub.shape)[index]), observable)
             rows.append(
                 Comparison(

@@ -1,8 +1,12 @@
 """One propagation from start to end, within limits on terms, work and dropped weight."""
 
+import contextlib
 import dataclasses
+import functools
 import math
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +20,7 @@ from qiskit_additive.propagation.shards import SHARD_TERMS, Shards
 from qiskit_additive.propagation.workspace import Run, Workspace
 
 DEFAULT_BYTES = 1_800_000_000
+MEMORY_SHARE = 0.75
 FIRST_TERMS = 2**9
 WORK_PER_CALL = 2**23
 SECONDS_PER_WORK = 4e-9
@@ -23,9 +28,26 @@ SECONDS_PER_WORK = 4e-9
 TALLY_MARGIN = 1 + 1e-6
 
 
-def default_max_terms(qubits: int) -> int:
-    """As many terms as fit twice in `DEFAULT_BYTES`: 2W words, a hash and a coefficient each."""
-    return DEFAULT_BYTES // (2 * 8 * (2 * width_of(qubits) + 2))
+def terms_allowed(max_terms: int | None, qubits: int) -> int:
+    """`max_terms` as far as the machine has the memory; by default what fits in `DEFAULT_BYTES`.
+
+    A term is 2W words, a hash and a coefficient, and is held twice.
+    """
+    size = 2 * 8 * (2 * width_of(qubits) + 2)
+    wanted = DEFAULT_BYTES // size if max_terms is None else max_terms
+    return int(min(wanted, MEMORY_SHARE * _machine_bytes() / size))
+
+
+@functools.cache
+def _machine_bytes() -> float:
+    """The physical memory, or a container's share of it."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +97,7 @@ def propagate(
             f"This machine has no memory for max_terms={most_terms:,}. Lower max_terms.", most_terms
         ) from None
     dropped, variance, handled, work, peak = tally.tolist()
-    rounding = kernels.ROUNDING * handled + run.point.drift * run.program.norm
+    rounding = kernels.ROUNDING * handled + run.point.bias
     variance = max(variance, 0.0) + (TALLY_MARGIN - 1) * run.threshold * dropped
     return Outcome(
         value, dropped * TALLY_MARGIN, variance, rounding * TALLY_MARGIN, work, int(peak)

@@ -216,8 +216,8 @@ def _merge(words: np.ndarray, coefficients: np.ndarray, count: int, table: np.nd
         if not coefficients[i]:
             continue
         slot = shift_right(words[last, i] * GOLDEN, 64 - bits)
-        while b := table[unsigned(slot)]:
-            j = unsigned(b - 1)
+        while table[unsigned(slot)]:
+            j = unsigned(table[unsigned(slot)] - 1)
             if words[last, j] == words[last, i]:
                 difference = 0
                 for w in range(last):
@@ -303,8 +303,8 @@ def advance(
                 size = _pick(words, count, generators, a, flags, picked)
                 # Half of what a pivot's rotation makes is worthless, and must not count as dropped.
                 turn = cosines[a], sines[a], threshold if b < 0 else 0.0, key
-                scratch = picked, size, table, paired, tally
-                count = _rotate(words, coefficients, count, generators, a, *turn, *scratch)
+                chosen = picked, size, table, paired
+                count = _rotate(words, coefficients, count, generators, a, *turn, *chosen, tally)
             if b < 0:
                 tally[PEAK] = max(tally[PEAK], count)
                 continue

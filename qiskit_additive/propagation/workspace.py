@@ -48,13 +48,13 @@ class Workspace:
     def advance(
         self, start: int, stop: int, most_terms: int, most_work: float, tally: np.ndarray
     ) -> int:
-        """Run steps until `stop`, or until the terms or the work pass their limit. Returns where."""
+        """Run up to step `stop`, or until the terms or the work pass a limit. Returns where."""
         run, program, point = self.run, self.run.program, self.run.point
-        self.count, step = kernels.advance(
+        arguments = (
             *(self.words, self.coefficients, self.count),
             *(self.indices, self._table, self._flags, self.spare),
             *(program.steps, program.generators, program.keys),
             *(point.cosines, point.sines, point.states, run.threshold, run.seed),
-            *(start, stop, most_terms, most_work, tally),
         )
+        self.count, step = kernels.advance(*arguments, start, stop, most_terms, most_work, tally)
         return step

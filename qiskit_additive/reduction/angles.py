@@ -12,7 +12,7 @@ ANGLE_ROUNDING = 8 * UNIT_ROUNDOFF
 
 @kernel()
 def snapped(angle: float) -> tuple[float, float, float]:
-    """cos and sin, made exact within `SNAP` of a multiple of π/2, and the drift that this causes."""
+    """cos and sin, made exact within `SNAP` of a multiple of π/2, and the drift that causes."""
     cos, sin = math.cos(angle), math.sin(angle)
     if abs(sin) <= SNAP:
         return math.copysign(1.0, cos), 0.0, abs(sin) * (1 + SNAP)

@@ -1,6 +1,7 @@
 """The light cone of an observable, and an order of it in which qubits retire early."""
 
 import numpy as np
+from numba import int64 as integer  # A literal argument would compile its callee once more.
 
 from additive_core.jit import kernel
 from additive_core.threads import check_stopped
@@ -53,7 +54,7 @@ def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ran
 
 @kernel()
 def _span(rows: np.ndarray, basis: np.ndarray, owners: np.ndarray) -> int:
-    rank = np.int64(0)
+    rank = integer(0)
     for i in range(len(rows)):
         rank = _extend(rows, i, basis, owners, rank)
     return int(rank)
@@ -124,8 +125,8 @@ def _list_users(rows: np.ndarray, users: np.ndarray) -> None:
 def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: int) -> None:
     """Add to `sets[j]` the operations `seeds[i]` and all that have to come after them."""
     for w in range(sets.shape[1]):
-        while missing := seeds[i, w] & ~sets[j, w]:
-            operation = 64 * w + lowest_bit(missing)
+        while seeds[i, w] & ~sets[j, w]:
+            operation = 64 * w + lowest_bit(seeds[i, w] & ~sets[j, w])
             for v in range(sets.shape[1]):
                 sets[j, v] |= later[operation, v]
 
@@ -161,7 +162,7 @@ def _list_later(
             for v in range(size):
                 clashes[0, v] |= clashes[1, v]
         clashes[0, first >> 6] &= -1 << (first & 63)
-        _close(clashes, np.int64(0), later, later, first)
+        _close(clashes, integer(0), later, later, first)
         for i in range(first + 1, stop):
             for v in range(size):
                 later[i, v] = later[first, v]

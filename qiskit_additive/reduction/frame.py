@@ -4,6 +4,7 @@ The tableau holds C†PC for the Cliffords C met so far: row 2q for P = X on qub
 for Z. Any other operation about P becomes one about C†PC that acts before all the Cliffords.
 """
 
+import copy
 import dataclasses
 import functools
 
@@ -27,6 +28,7 @@ from qiskit_additive.reduction.ends import input_states, stabilizer_axes
 
 MAX_QUBITS = 20_000
 MAX_ROW_BYTES = 2**30
+MAX_INPUT_STATES = 2**24
 MERGE_WINDOW = 512
 OPERATIONS_PER_CALL = 2**16
 
@@ -68,6 +70,12 @@ class Frame:
                 f"{MAX_QUBITS:,}. Remove the gates that are far from the observables.",
                 qubits,
             )
+        if qubits * len(circuit.sweep) > MAX_INPUT_STATES:
+            raise BudgetExceededError(
+                f"The sweep has {len(circuit.sweep):,} points, and the limit on {qubits:,} qubits "
+                f"is {MAX_INPUT_STATES // qubits:,}. Split it into several pubs.",
+                len(circuit.sweep),
+            )
         circuit = dataclasses.replace(circuit, paulis=self._placed(circuit.paulis))
         leading, self.states, turned = input_states(circuit, qubits)
         axes, snapping = stabilizer_axes(self.states)
@@ -83,6 +91,12 @@ class Frame:
     @property
     def qubits(self) -> int:
         return self.states.shape[1]
+
+    def narrowed(self, operations: Operations) -> "Frame":
+        """This frame for the observables whose light cones lie within some of its operations."""
+        frame = copy.copy(self)
+        frame.operations = operations
+        return frame
 
     def pauli_sum(self, paulis: PauliStrings, weights: np.ndarray) -> PauliSum:
         """Σ wᵢ C†PᵢC."""
@@ -130,10 +144,8 @@ class Frame:
         for start in range(0, len(skipped), OPERATIONS_PER_CALL):
             check_stopped()
             span = start, min(start + OPERATIONS_PER_CALL, len(skipped))
-            found = rows, values, sources, count
-            count, moved = _push(
-                *strings, *operations, skipped, *span, self._tableau, self._phases, words, *found
-            )
+            state = self._tableau, self._phases, words, rows, values, sources
+            count, moved = _push(*strings, *operations, skipped, *span, *state, count)
             drift += moved
         alive = np.flatnonzero(sources[:count] >= 0)
         kinds = circuit.channels[sources[alive]], circuit.columns[sources[alive]]

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 
 import numpy as np
+from numba import int64 as integer  # A literal argument would compile its callee once more.
 
 from additive_core.jit import kernel
 from qiskit_additive.bits import PauliSum, count_y, list_words, lowest_bit, popcount, width_of
@@ -27,13 +28,13 @@ class Point:
         cosines: Of each operation.
         sines: Of each rotation; for an error of a noise channel, its probability.
         states: Shape (qubits, 4): the input's expectation of each letter.
-        drift: As in `Circuit`.
+        bias: A bound on the distance between the register's value and that of the user's circuit.
     """
 
     cosines: np.ndarray
     sines: np.ndarray
     states: np.ndarray
-    drift: float
+    bias: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,19 +46,24 @@ class Register:
     Attributes:
         pivots: The pivot of each operation, or −1.
         reach: `reach[i]` is the number of qubits that the first i operations touch.
+        norm: A bound on the norm of the observable as it was given. Strings that are worth 0 here
+            are gone from `factors`, but the circuit's `drift` moves them too.
+        places: For each qubit, its place in `states`, which are those of the `Frame`.
     """
 
     operations: Operations
     pivots: np.ndarray
     reach: np.ndarray
     factors: list[PauliSum]
+    norm: float
+    places: np.ndarray
     states: np.ndarray
     sweep: np.ndarray
     drift: float
 
     @property
     def qubits(self) -> int:
-        return self.states.shape[1]
+        return len(self.places)
 
     @functools.cached_property
     def rotations(self) -> int:
@@ -68,11 +74,16 @@ class Register:
         values = values_at(operations.values, operations.columns, self.sweep[point])
         cosines, sines = np.empty((2, len(values)))
         drift = cosines_and_sines(values, operations.channels, cosines, sines)
-        return Point(cosines, sines, self.states[point], self.drift + drift)
+        states = self.states[point][self.places]
+        return Point(cosines, sines, states, (self.drift + drift) * self.norm)
 
 
-def reduce(frame: Frame, factors: list[PauliSum]) -> Register:
-    """The smallest register found for the product of `factors`."""
+def reduce_sum(frame: Frame, strings: PauliSum) -> Register:
+    return reduce(frame, [strings], strings.norm)
+
+
+def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
+    """The smallest register found for the product of `factors`, which has at most this norm."""
     observed = PauliSum.joined(factors)
     operations = frame.operations.take(light_cone(frame.operations, observed.rows))
     operations = operations.take(retirement_order(operations, frame.zeros))
@@ -112,7 +123,9 @@ def reduce(frame: Frame, factors: list[PauliSum]) -> Register:
         numbers[pivots[alive]],
         reach[: len(alive) + 1],
         [observed.take(slice(*bounds[i : i + 2])) for i in range(len(factors))],
-        np.take(frame.states, places, axis=1),
+        norm,
+        places,
+        frame.states,
         frame.sweep,
         frame.drift,
     )
@@ -140,7 +153,7 @@ def _choose_pivots(
             continue
         for w in range(width):
             targets[0, w] = rows[i, w] & unflipped[w]
-        count = list_words(targets, np.int64(0), words)
+        count = list_words(targets, integer(0), words)
         if not count:
             continue
         home = words[0]

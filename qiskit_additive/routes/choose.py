@@ -12,7 +12,7 @@ from additive_core.results import derived, exact
 from additive_core.samplers import Sampler, SumSampler
 from qiskit_additive.bits import PauliSum
 from qiskit_additive.model import Circuit, Observable, Product
-from qiskit_additive.propagation.driver import default_max_terms
+from qiskit_additive.propagation.driver import terms_allowed
 from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce
@@ -34,8 +34,8 @@ EXPANSION_SHARE = 16
 PATIENCE_SECONDS = 10.0
 
 
-def most_terms_for(frame: Frame, options: Options) -> int:
-    return options.max_terms or default_max_terms(frame.qubits)
+def _expansion_room(frame: Frame, options: Options) -> float:
+    return terms_allowed(options.max_terms, frame.qubits) / EXPANSION_SHARE
 
 
 def small_part(
@@ -43,7 +43,7 @@ def small_part(
 ) -> tuple[PauliSum, list[Product]]:
     """The Pauli strings with the small products expanded, and the other products."""
     sums, others = [frame.pauli_sum(observable.paulis, observable.coefficients)], []
-    room = 0 if options.method == "sample" else most_terms_for(frame, options) / EXPANSION_SHARE
+    room = 0 if options.method == "sample" else _expansion_room(frame, options)
     for product in observable.products:
         if product.size <= min(SMALL_PRODUCT, room):
             sums.append(frame.expanded(product))
@@ -54,7 +54,7 @@ def small_part(
 
 
 class Plan:
-    """Making a plan takes at most a few seconds, and already finds the parts that are quickly exact.
+    """Making a plan takes at most a few seconds, and finds the parts that are quickly exact.
 
     Attributes:
         found: The estimates of those parts.
@@ -70,7 +70,6 @@ class Plan:
         self._options = options
         self._threshold = threshold
         self._slack = observable.slack
-        self._most_terms = most_terms_for(frame, options)
         self._sums: list[tuple[complex, SumPlanner]] = []
         self._samplers: list[tuple[Sampler, float]] = []
 
@@ -117,8 +116,8 @@ class Plan:
 
     def _refused(self, error: BudgetExceededError, affordable: float) -> BudgetExceededError:
         return BudgetExceededError(
-            f"Precision {self._options.epsilon:g} is out of reach. {error} A precision (epsilon) of "
-            f"{affordable:g} is affordable: ask for that, raise the budget, or give "
+            f"Precision {self._options.epsilon:g} is out of reach. {error} A precision (epsilon) "
+            f"of {affordable:g} is affordable: ask for that, raise the budget, or give "
             "AdditiveEstimator a threshold= to drop small terms without the promise.",
             error.cost,
             affordable,
@@ -132,16 +131,15 @@ class Plan:
             left = PauliSum(strings.rows, strings.phases, weights).take(weights != 0)
             if self._options.method != "sample" and not self._threshold:
                 for effort in (exact_routes.QUICK, exact_routes.MODERATE):
-                    within = effort.within(self._most_terms)
-                    values, left = exact_routes.attempt_sum(frame, left, within, self._options)
+                    values, left = exact_routes.attempt_sum(frame, left, effort, self._options)
                     self.found += [_times(unit, value) for value in values]
             if len(left):
-                self._sums.append((unit, SumPlanner(frame, left, self._most_terms)))
+                self._sums.append((unit, SumPlanner(frame, left, self._options.max_terms)))
 
     def _add_products(self, circuit: Circuit, products: list[Product]) -> None:
         body, absorbed = absorb_trailing(circuit, products)
         frame = Frame(body, np.concatenate([product.qubits for product in absorbed]))
-        method, room = self._options.method, self._most_terms / EXPANSION_SHARE
+        method, room = self._options.method, _expansion_room(frame, self._options)
         expansions = []
         for original, product in zip(products, absorbed, strict=True):
             # The drift is relative to the norm before lone qubits became numbers.
@@ -150,13 +148,13 @@ class Plan:
                 expansions.append(frame.expanded(product))
                 room -= product.size
                 continue
-            register = reduce(frame, frame.factors(product))
-            sampler = paths.best_sampler(register, product.norm)
+            register = reduce(frame, frame.factors(product), product.norm)
+            sampler = paths.best_sampler(register)
             seconds = math.inf
             if method != "exact":
                 sampled = sampled_route(sampler, product.norm, self._options)
                 seconds = sampled.seconds if sampled.fits else math.inf
-            dense = amplitudes_route(register, product.norm, self._most_terms)
+            dense = amplitudes_route(register, self._options.max_terms)
             if method != "sample" and dense and dense.seconds < max(seconds, CHEAP_SECONDS):
                 self.routes.append((1, dense))
             elif seconds > PATIENCE_SECONDS and product.size <= room:
@@ -176,8 +174,7 @@ class Plan:
         if self._options.method == "exact":
             raise BudgetExceededError(
                 "A product in the observable has too many factors for an exact value within "
-                f"max_terms={self._most_terms:,}. Allow sampling: give a positive precision "
-                "(epsilon), and method='auto'."
+                "max_terms. Allow sampling: give a positive precision (epsilon), and method='auto'."
             )
         route = sampled_route(sampler, norm, self._share)
         if route.fits:
@@ -197,8 +194,9 @@ def checked(result: Any, slack: float, options: Options, threshold: float | None
         affordable = round_up(2 * result.error)
         raise BudgetExceededError(
             f"Precision {options.epsilon:g} is out of reach: rounding, and the tolerance of the "
-            f"circuit's own gates, make an error of up to {result.error:.1e}. A precision (epsilon) "
-            f"of {affordable:g} is affordable, and precision=0 reports the rounding without a limit.",
+            f"circuit's own gates, make an error of up to {result.error:.1e}. A precision "
+            f"(epsilon) of {affordable:g} is affordable, and precision=0 reports the rounding "
+            "without a limit.",
             None,
             affordable,
         )

@@ -10,7 +10,7 @@ from additive_core.options import Options
 from qiskit_additive.bits import PauliSum
 from qiskit_additive.model import Circuit, Observable
 from qiskit_additive.reduction.frame import Frame
-from qiskit_additive.reduction.register import Register, reduce
+from qiskit_additive.reduction.register import Register, reduce, reduce_sum
 from qiskit_additive.routes.choose import Plan
 
 
@@ -76,6 +76,8 @@ def inspect_all(
 def _register(frame: Frame, observable: Observable) -> Register:
     parts = [frame.pauli_sum(observable.paulis, observable.coefficients)]
     if not observable.products:
-        return reduce(frame, parts)
+        return reduce_sum(frame, parts[0])
     parts += [factor for product in observable.products for factor in frame.factors(product)]
-    return reduce(frame, [PauliSum.joined(parts[:2]), PauliSum.joined(parts[2:])])
+    if len(parts) == 2:
+        return reduce_sum(frame, PauliSum.joined(parts))
+    return reduce(frame, [PauliSum.joined(parts[:2]), PauliSum.joined(parts[2:])], observable.norm)

@@ -7,6 +7,7 @@ Where a rotation splits the string, a sample either follows both branches or dra
 import math
 
 import numpy as np
+from numba import int64 as integer  # A literal argument would compile its callee once more.
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.samplers import Sampler
@@ -24,18 +25,20 @@ from qiskit_additive.model import offsets
 from qiskit_additive.reduction.register import Register
 
 MOST_FORKS = 20
+# A chunk of samples cannot be interrupted.
+LONGEST_SAMPLE_SECONDS = 1e-3
 DRAWS = 2**53
 
 
 class PathSampler(Sampler):
-    """The value of `register` at its first point. `norm` bounds the observable's norm.
+    """The value of `register` at its first point.
 
     With `follows_both`, a sample holds the exact expectation of its string. With `by_squares`, a
     one-qubit factor is drawn by its squared weights wherever that proves a smaller variance than
     drawing by their moduli.
     """
 
-    def __init__(self, register: Register, norm: float, follows_both: bool, by_squares: bool):
+    def __init__(self, register: Register, follows_both: bool, by_squares: bool) -> None:
         point = register.at(0)
         operations, factors = register.operations, register.factors
         self.name = "sampled strings" if follows_both else "sampled paths"
@@ -63,14 +66,17 @@ class PathSampler(Sampler):
         self.second_moment = moment
         if moment and not follows_both:
             self.second_moment *= growth * (patterns if by_squares else growth)
-        self.second_moment = min(self.second_moment, self.bound * self.bound) * (1 + 1e-6)
-        self.bound *= 1 + 1e-6
+        self.second_moment = min(self.second_moment, self.bound * self.bound)
 
-        # The sum of the moduli of all paths, of which rounding takes a share.
+        # The sum of the moduli of all paths, in the mean, of which rounding takes a share.
         moduli = math.sqrt(moment) * patterns if moment else 0.0
         moduli = min(moduli, math.prod(factor.norm for factor in factors) * growth)
         steps = len(operations) + register.qubits + len(factors) + 2**self._depth
-        self.bias = 8 * UNIT_ROUNDOFF * steps * moduli + point.drift * norm
+        share = 8 * UNIT_ROUNDOFF * steps
+        self.bias = share * moduli + point.bias
+        margin = 1 + 1e-6 + share * (patterns if follows_both else 1)
+        self.bound *= margin
+        self.second_moment *= margin * margin
 
         words = strings.rows.shape[1]
         walk = (len(operations) + 5) * (4 + words) * 1e-9
@@ -87,7 +93,7 @@ class PathSampler(Sampler):
         return values if self.is_complex else values.real
 
 
-def best_sampler(register: Register, norm: float) -> PathSampler:
+def best_sampler(register: Register) -> PathSampler:
     """The `PathSampler` that reaches a given error soonest."""
     forks = np.count_nonzero((register.operations.channels < 0) & (register.pivots < 0))
     choices = [(False, False)] if forks else []
@@ -95,8 +101,9 @@ def best_sampler(register: Register, norm: float) -> PathSampler:
         choices.append((True, True))
     if forks and len(register.factors) > 1:
         choices.append((False, True))
-    samplers = [PathSampler(register, norm, *choice) for choice in choices]
-    return min(samplers, key=lambda sampler: sampler.second_moment * sampler.seconds)
+    samplers = [PathSampler(register, *choice) for choice in choices]
+    quick = [sampler for sampler in samplers if sampler.seconds <= LONGEST_SAMPLE_SECONDS]
+    return min(quick or samplers[:1], key=lambda sampler: sampler.second_moment * sampler.seconds)
 
 
 class _Draw:
@@ -173,7 +180,7 @@ def _draw(
     `marks[:, s]`.
     """
     for sample in range(values.size):
-        weight, phase, top = 1 + 0j, 0, np.int64(0)
+        weight, phase, top = 1 + 0j, 0, integer(0)
         for w in range(stack.shape[1]):
             stack[0, w] = 0
         for factor in range(bounds.size - 1):

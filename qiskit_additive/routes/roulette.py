@@ -71,7 +71,7 @@ def route(program: Program, options: Options, most_terms: int) -> Route | None:
     most_terms = max(most_terms, FEWEST_TERMS)
     run = Run(program, program.register.at(0), program.norm / REFINEMENT)
     room = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
-    pilots = []
+    pilots: list[Pilot] = []
     while pilot := _pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS)):
         pilots.append(pilot)
         runs = pilot.runs(options)

@@ -39,10 +39,8 @@ def work(register: Register, point: Point, most_amplitudes: int) -> float:
     return float((2.0 ** register.reach[1:]).sum()) + strings * 2.0**register.qubits
 
 
-def expectation(
-    register: Register, point: Point, norm: float, progress: bool | None = False
-) -> Any:
-    """The value of a register whose `work` is finite and whose observable has at most this norm."""
+def expectation(register: Register, point: Point, progress: bool | None = False) -> Any:
+    """The value of a register whose `work` is finite."""
     state = _final_state(register, point, progress)
     image = state
     for factor in register.factors:
@@ -56,7 +54,7 @@ def expectation(
     image *= np.conjugate(state, out=state)
     value = complex(image.sum())
     passes = len(register.operations) + 2 * register.qubits + sum(map(len, register.factors)) + 16
-    error = norm * (32 * UNIT_ROUNDOFF * passes + point.drift + _impurities(point).sum())
+    error = register.norm * (32 * UNIT_ROUNDOFF * passes + _impurities(point).sum()) + point.bias
     is_complex = any(np.iscomplexobj(factor.weights) for factor in register.factors)
     return exact(value if is_complex else value.real, error, NAME)
 

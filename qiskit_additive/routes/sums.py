@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,11 +14,11 @@ from additive_core.results import derived, exact
 from additive_core.samplers import Sampler
 from additive_core.sampling import SamplePlan, estimate_mean
 from qiskit_additive.bits import PauliSum
-from qiskit_additive.propagation.driver import propagate
+from qiskit_additive.propagation.driver import propagate, terms_allowed
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.reduction.frame import Frame
-from qiskit_additive.reduction.register import Register, reduce
+from qiskit_additive.reduction.register import Register, reduce_sum
 from qiskit_additive.routes import exact as exact_routes
 from qiskit_additive.routes import paths, roulette, statevector, truncation
 from qiskit_additive.routes.route import Route
@@ -29,6 +30,8 @@ NORM_BOUND = "norm bound"
 def total(parts: Iterable[Any]) -> Any:
     """The sum of some estimates."""
     parts = list(parts)
+    if len(parts) == 1:
+        return parts[0]
     value: Any = math.fsum(part.real for part in parts)
     if any(isinstance(part, complex) for part in parts):
         value = complex(value, math.fsum(part.imag for part in parts))
@@ -49,13 +52,13 @@ def sampled_route(sampler: Sampler, norm: float, options: Options) -> Route:
     return Route(sampler.name, run, plan.seconds, plan.samples, affordable)
 
 
-def amplitudes_route(register: Register, norm: float, most_terms: int) -> Route | None:
+def amplitudes_route(register: Register, max_terms: int | None) -> Route | None:
     """The statevector route, if the register is pure and small enough."""
-    point = register.at(0)
+    point, most_terms = register.at(0), terms_allowed(max_terms, register.qubits)
     seconds = statevector.work(register, point, most_terms) * statevector.SECONDS_PER_WORK
 
     def run(options: Options) -> Any:
-        return statevector.expectation(register, point, norm, options.progress)
+        return statevector.expectation(register, point, options.progress)
 
     return Route(statevector.NAME, run, seconds) if math.isfinite(seconds) else None
 
@@ -65,8 +68,8 @@ def refusal(route: Route, options: Options, what: str) -> BudgetExceededError:
     cost = "Its proven variance is too large for any number of samples"
     if math.isfinite(route.samples):
         cost = (
-            f"Sampling would take {route.samples:.3g} samples (roughly {route.seconds:.2g} s of one "
-            f"core), and max_samples is {options.max_samples:.3g}"
+            f"Sampling would take {route.samples:.3g} samples (roughly {route.seconds:.2g} s of "
+            f"one core), and max_samples is {options.max_samples:.3g}"
         )
     return BudgetExceededError(f"{what} {cost}.", route.samples, route.affordable_epsilon)
 
@@ -74,11 +77,11 @@ def refusal(route: Route, options: Options, what: str) -> BudgetExceededError:
 class SumPlanner:
     """Routes for `strings` in `frame`."""
 
-    def __init__(self, frame: Frame, strings: PauliSum, most_terms: int) -> None:
+    def __init__(self, frame: Frame, strings: PauliSum, max_terms: int | None) -> None:
         self._frame = frame
         self._strings = strings
-        self._most_terms = most_terms
-        self._program = Program(reduce(frame, [strings]))
+        self._program = Program(reduce_sum(frame, strings))
+        self._most_terms = terms_allowed(max_terms, self._program.register.qubits)
 
     def truncated(self, threshold: float) -> Route:
         def run(options: Options) -> Any:
@@ -93,17 +96,17 @@ class SumPlanner:
         return Route(truncation.NAME, run, math.nan)
 
     def best(self, options: Options) -> Route:
-        register, norm = self._program.register, self._program.norm
-        dense = amplitudes_route(register, norm, self._most_terms)
+        register = self._program.register
+        dense = amplitudes_route(register, options.max_terms)
         if options.method == "exact":
             name, seconds = (dense.name, dense.seconds) if dense else (exact_routes.NAME, math.nan)
             return Route(name, self._deterministic, seconds)
 
-        routes = [sampled_route(paths.best_sampler(register, norm), norm, options)]
+        routes = [sampled_route(paths.best_sampler(register), register.norm, options)]
         if options.method == "auto" and dense:
             routes.append(dense)
         is_cheap = any(route.fits and route.seconds < CHEAP_SECONDS for route in routes)
-        if not is_cheap and norm:
+        if not is_cheap and self._program.norm:
             routes += filter(None, [roulette.route(self._program, options, self._most_terms)])
         route = min(routes, key=lambda route: (not route.fits, route.seconds))
         if not route.fits:
@@ -126,7 +129,7 @@ class SumPlanner:
         return f"{self._cone}, and the terms outgrow max_terms={self._most_terms:,}."
 
     def _exactly(self, seconds: float, options: Options) -> Any:
-        effort = exact_routes.Effort(self._most_terms, self._most_terms, seconds)
+        effort = exact_routes.Effort(sys.maxsize, sys.maxsize, seconds)
         values, left = exact_routes.attempt_sum(self._frame, self._strings, effort, options)
         return None if len(left) else total(values)
 
@@ -147,10 +150,11 @@ class SumPlanner:
         result, error = self._exactly(math.inf, options), math.inf
         if result is None and options.epsilon:
             result, error = truncation.within(self._program, options, self._most_terms)
-        if result is None and self._program.norm <= options.epsilon:
-            result = exact(0.0, self._program.norm, NORM_BOUND)
+        norm = self._program.register.norm
+        if result is None and norm <= options.epsilon:
+            result = exact(0.0, norm, NORM_BOUND)
         if result is None:
-            affordable = round_up(min(error, self._program.norm))
+            affordable = round_up(min(error, norm))
             if not options.epsilon:  # Any other precision allows sampling.
                 wanted = dataclasses.replace(options, epsilon=1e-9, method="sample")
                 affordable = self.best(wanted).affordable_epsilon or wanted.epsilon

@@ -11,13 +11,14 @@ from additive_core.options import Options
 from additive_core.progress import progress_bar
 from additive_core.runner import run_tasks
 from qiskit_additive.model import Circuit, Observable
-from qiskit_additive.propagation.driver import propagate
+from qiskit_additive.propagation.driver import propagate, terms_allowed
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.reduction.frame import Frame
-from qiskit_additive.reduction.register import reduce
+from qiskit_additive.reduction.register import reduce_sum
 from qiskit_additive.routes import exact, truncation
-from qiskit_additive.routes.choose import Plan, checked, most_terms_for, small_part
+from qiskit_additive.routes.choose import Plan, checked, small_part
+from qiskit_additive.routes.sums import total
 
 KEPT_PROGRAMS = 16
 SECONDS_PER_OPERATION = 1e-6
@@ -36,7 +37,7 @@ def estimate_all(
 ) -> list[Any]:
     """An estimate for each (observable, point). They all hold at once with chance 1 − delta."""
     results: list[Any] = [None] * len(entries)
-    local = dataclasses.replace(options, executor=None, seed=None)
+    local = dataclasses.replace(options, executor=None, seed=None, progress=False)
     if options.method != "sample" and entries and not (threshold and len(entries) == 1):
         quick = _QuickPass(circuit, observables, local, threshold)
         order = sorted(range(len(entries)), key=entries.__getitem__)
@@ -94,39 +95,44 @@ class _QuickPass:
         self._observables = observables
         self._options = options
         self._threshold = threshold
-        self._effort = exact.QUICK.within(most_terms_for(self.frame, options))
-        self._programs: dict[int, Program | None] = {}
+        self._programs: dict[int, list[Program]] = {}
 
     def run(self, entry: Entry) -> Any:
         observable, point = entry
-        program = self._program(observable)
-        if program is None:
-            return None
-        if self._threshold:
-            run = Run(program, program.register.at(point), self._threshold)
-            outcome = propagate(run, self._effort.terms)
-            result = (
-                None if outcome.value is None else truncation.as_estimate(outcome, program.norm)
-            )
-        else:
-            result = exact.attempt(program, point, self._effort)
-        if result is None:
-            return None
-        return checked(result, self._observables[observable].slack, self._options, self._threshold)
+        parts = []
+        for program in self._pieces(observable):
+            parts.append(self._attempt(program, point))
+            if parts[-1] is None:
+                return None
+        slack = self._observables[observable].slack
+        return checked(total(parts), slack, self._options, self._threshold) if parts else None
 
-    def _program(self, index: int) -> Program | None:
+    def _attempt(self, program: Program, point: int) -> Any:
+        if not self._threshold:
+            return exact.attempt(program, point, exact.QUICK, self._options)
+        allowed = terms_allowed(self._options.max_terms, program.register.qubits)
+        run = Run(program, program.register.at(point), self._threshold)
+        outcome = propagate(run, min(exact.QUICK.terms, allowed))
+        return None if outcome.value is None else truncation.as_estimate(outcome, program.norm)
+
+    def _pieces(self, index: int) -> list[Program]:
+        """None of them for an observable that needs a `Plan`."""
         with _programs_lock:
             if index in self._programs:
                 return self._programs[index]
         strings, products = small_part(self.frame, self._observables[index], self._options)
-        program = None
+        pieces: list[Program] = []
         if not products and not np.iscomplexobj(strings.weights):
-            program = Program(reduce(self.frame, [strings]))
+            # A threshold speaks of the terms of the whole sum, so that is not cut.
+            if self._threshold:
+                pieces = [Program(reduce_sum(self.frame, strings))]
+            else:
+                pieces = exact.local_pieces(self.frame, strings)
         with _programs_lock:
-            self._programs[index] = program
+            self._programs[index] = pieces
             if len(self._programs) > KEPT_PROGRAMS:
                 del self._programs[next(iter(self._programs))]
-        return program
+        return pieces
 
 
 _programs_lock = threading.Lock()

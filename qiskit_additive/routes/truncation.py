@@ -15,7 +15,7 @@ REFINEMENT = 16
 
 
 def as_estimate(outcome: Outcome, norm: float) -> Any:
-    """The result of a finished run. The true value lies within ±`norm`, so the estimate does too."""
+    """The result of a finished run. The value is clipped to ±`norm`, where the true one lies."""
     assert outcome.value is not None
     if not outcome.dropped:
         return exact(outcome.value, outcome.rounding, EXACT_NAME)

@@ -4,10 +4,20 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.quantum_info import DensityMatrix, SparseObservable, SparsePauliOp, Statevector
+from qiskit.quantum_info import (
+    DensityMatrix,
+    Operator,
+    SparseObservable,
+    SparsePauliOp,
+    Statevector,
+)
 from qiskit_aer.noise import PauliError, PauliLindbladError, depolarizing_error
 
 from qiskit_additive import AdditiveEstimator
+from qiskit_additive.plugin.lowering import lower
+from qiskit_additive.plugin.observables import from_sparse
+from qiskit_additive.reduction.frame import Frame
+from qiskit_additive.reduction.register import reduce_sum
 
 STANDARD_GATES = {
     name: gate
@@ -74,7 +84,7 @@ def random_observable(rng, qubits, terms=3, letters="IIXYZ01+-rl"):
 
 
 def brickwork(qubits, layers, angle, seed=0):
-    """Rotations about all axes by about `angle`, so that terms branch but the state stays near 0."""
+    """Rotations about all axes by about `angle`: terms branch, but the state stays near 0."""
     rng = np.random.default_rng(seed)
     circuit = QuantumCircuit(qubits)
     for layer in range(layers):
@@ -83,3 +93,39 @@ def brickwork(qubits, layers, angle, seed=0):
         for q in range(layer % 2, qubits - 1 + layer % 2, 2):
             circuit.rzz(angle * rng.uniform(0.5, 1.5), q, (q + 1) % qubits)
     return circuit
+
+
+def z_on(qubit, qubits):
+    return SparsePauliOp.from_sparse_list([("Z", [qubit], 1)], qubits)
+
+
+def tilted_echo(qubits):
+    """A circuit with tilted inputs and T gates, and its probability of all zeros.
+
+    CX and T only move and rephase the basis states, and keep all zeros where it is.
+    """
+    rng = np.random.default_rng(qubits)
+    tilts = rng.uniform(0.5, 1.5, qubits) * np.sqrt(2.5 / qubits)
+    circuit = QuantumCircuit(qubits)
+    for q, tilt in enumerate(tilts):
+        circuit.ry(tilt, q)
+    for index in range(6 * qubits):
+        circuit.cx(*rng.choice(qubits, 2, replace=False).tolist())
+        if index % (2 * qubits) == qubits:
+            circuit.t(0)
+    return circuit, float(np.prod(np.cos(tilts / 2) ** 2))
+
+
+def product_value(circuit, operators):
+    """The expectation of `{qubit: matrix}`."""
+    state = image = Statevector(circuit)
+    for qubit, matrix in operators.items():
+        image = image.evolve(Operator(np.array(matrix, complex)), [qubit])
+    return state.inner(image)
+
+
+def register_of(circuit, observable):
+    """What the routes get for a sum of Pauli strings."""
+    plain = from_sparse(SparseObservable(observable))
+    frame = Frame(lower(circuit), plain.qubits)
+    return reduce_sum(frame, frame.pauli_sum(plain.paulis, plain.coefficients))

@@ -1,0 +1,98 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Kraus, SparsePauliOp
+from qiskit_aer import noise
+from qiskit_aer.primitives import EstimatorV2 as AerEstimator
+
+from qiskit_additive import AdditiveEstimator, UnsupportedError, probability
+from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run
+
+ERRORS = {
+    "PauliError": noise.PauliError(["II", "XY", "ZI"], [0.7, 0.2, 0.1]),
+    "PauliLindbladError": noise.PauliLindbladError(["XY", "IZ", "YY"], [0.1, 0.2, 0.05]),
+    "pauli_error": noise.pauli_error([("II", 0.6), ("XZ", 0.3), ("YI", 0.1)]),
+    "depolarizing": noise.depolarizing_error(0.3, 2),
+    "composed": noise.pauli_error([("X", 0.2), ("I", 0.8)])
+    .compose(noise.pauli_error([("Z", 0.3), ("I", 0.7)]))
+    .tensor(noise.depolarizing_error(0.1, 1)),
+    "phase damping": noise.phase_damping_error(0.6),
+    "kraus": Kraus([0.8 * np.eye(2), 0.6 * np.array([[0, 1], [1, 0]])]),
+}
+
+
+@pytest.mark.parametrize("name", ERRORS)
+def test_errors_as_instructions_at_both_ends_and_between(name):
+    error, layers = ERRORS[name], brickwork(3, 2, 0.9)
+    circuit = QuantumCircuit(3)
+    for _ in range(2):
+        circuit.append(error, [2, 0][: error.num_qubits])
+        circuit.compose(layers, inplace=True)
+    circuit.append(error, [1, 2][: error.num_qubits])
+    observables = ["ZII", "IXZ", "YIY", "XZI", "IZI"]
+    expected = np.array([exact_value(circuit, observable) for observable in observables])
+    clean = [exact_value(layers.compose(layers), observable) for observable in observables]
+    assert np.abs(expected - clean).max() > 0.02
+    assert_within_bound(run(circuit, observables, precision=0), expected)
+
+
+def test_a_noise_model_acts_as_in_aer():
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.1, 2), "rzz")
+    model.add_quantum_error(noise.pauli_error([("II", 0.7), ("XZ", 0.3)]), "rzz", [1, 2], False)
+    model.add_all_qubit_quantum_error(noise.PauliError(["I", "Y"], [0.9, 0.1]), ["rx", "id"])
+    model.add_all_qubit_quantum_error(noise.pauli_error([("X", 0.25), ("I", 0.75)]), "marked")
+    circuit = brickwork(4, 3, 0.7)
+    circuit.id(0)
+    circuit.x(3, label="marked")
+    pub = circuit, ["IIIZ", "IIZI", "ZIII", SparsePauliOp(["IXYI", "ZZII"])]
+    options = {"backend_options": {"method": "density_matrix", "noise_model": model}}
+    expected = AerEstimator(options=options).run([pub]).result()[0].data.evs
+    assert np.abs(expected - run(*pub).data.evs).min() > 0.01
+    assert_within_bound(run(*pub, noise_model=model, precision=0), expected)
+    zero = probability(circuit, {0: 0}, noise_model=model)
+    assert zero == pytest.approx((1 + expected[0]) / 2, abs=1e-12)
+
+
+def test_noise_on_a_wide_clifford_circuit_is_exact():
+    circuit = QuantumCircuit(300)
+    circuit.h(0)
+    circuit.cx(range(299), range(1, 300))
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.002, 2), "cx")
+    assert_within_bound(run(circuit, "X" * 300, noise_model=model, precision=0), 0.998**299)
+
+
+@pytest.mark.parametrize(
+    ("error", "name"),
+    [
+        (noise.amplitude_damping_error(0.1), "kraus"),
+        (noise.reset_error(0.1), "reset"),
+        (noise.coherent_unitary_error(np.diag([1, 1j])), "unitary"),
+        (noise.PauliLindbladError(["X"], [-0.1]), "negative rate"),
+    ],
+)
+def test_other_noise_is_refused_by_name(error, name):
+    circuit = QuantumCircuit(1)
+    circuit.append(error, [0])
+    with pytest.raises(UnsupportedError, match=name):
+        run(circuit, "Z")
+    model = noise.NoiseModel()
+    model._default_quantum_errors["x"] = error
+    with pytest.raises(UnsupportedError, match=f"'x'.*{name}"):
+        AdditiveEstimator(noise_model=model)
+
+
+def test_readout_errors_are_refused():
+    model = noise.NoiseModel()
+    model.add_all_qubit_readout_error([[0.9, 0.1], [0.1, 0.9]])
+    with pytest.raises(UnsupportedError, match="ReadoutError"):
+        AdditiveEstimator(noise_model=model)
+
+
+def test_importing_loads_neither_aer_nor_strawberry_fields():
+    code = "import sys, qiskit_additive; print({'qiskit_aer', 'strawberryfields'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
