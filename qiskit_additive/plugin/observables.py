@@ -1,5 +1,7 @@
 """Qiskit's observables, and products of matrices, as `Observable`s."""
 
+import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,17 +23,11 @@ class WholeObservables(ObservablesArray):
 
     @classmethod
     def coerce_observable(cls, observable: Any) -> SparseObservable:
-        if isinstance(observable, Mapping):
-            terms = [SparseObservable(basis) * weight for basis, weight in observable.items()]
-            if not terms:
-                raise ValueError("An observable is an empty mapping.")
-            observable = terms[0]
-            for term in terms[1:]:
-                observable += term
-        elif isinstance(observable, SparsePauliOp | Pauli | str):
-            observable = SparseObservable(observable)
-        elif not isinstance(observable, SparseObservable):
-            raise TypeError(f"Invalid observable type: {type(observable)}")
+        try:
+            observable = _as_sparse(observable)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"Invalid observable: {error}.") from None
         weights = np.asarray(observable.coeffs)
         if not np.isfinite(weights).all():
             raise ValueError("An observable has coefficients that are NaN or infinite.")
@@ -41,6 +37,24 @@ class WholeObservables(ObservablesArray):
                 "For a product of arbitrary matrices use qiskit_additive.expectation."
             )
         return observable
+
+
+def _as_sparse(observable: Any) -> SparseObservable:
+    if isinstance(observable, Mapping):
+        terms = (SparseObservable(basis) * weight for basis, weight in observable.items())
+        if not observable:
+            raise ValueError("the mapping is empty")
+        return functools.reduce(operator.iadd, terms)
+    if isinstance(observable, SparsePauliOp) and observable.coeffs.dtype == object:
+        if observable.parameters:
+            raise TypeError("it has unbound parameters, so call assign_parameters on it")
+        observable = SparsePauliOp(observable.paulis, observable.coeffs.astype(complex))
+    if not isinstance(observable, SparseObservable | SparsePauliOp | Pauli | str):
+        raise TypeError(
+            "give a SparseObservable, a SparsePauliOp, a Pauli, a label or a mapping of labels, "
+            f"not {type(observable).__name__}"
+        )
+    return SparseObservable(observable)
 
 
 def from_sparse(observable: SparseObservable) -> Observable:
@@ -71,11 +85,12 @@ def from_sparse(observable: SparseObservable) -> Observable:
 def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> Observable:
     """The tensor product of 2×2 matrices."""
     weights = np.einsum("aij,qji->qa", PAULI_MATRICES, np.reshape(matrices, (-1, 2, 2))) / 2
-    product = Product(
-        1.0, np.array(qubits, np.int64), weights if weights.imag.any() else weights.real
-    )
+    # A matrix that is Hermitian but for rounding, such as an outer product, counts as Hermitian.
+    if (np.abs(weights.imag) <= 4 * UNIT_ROUNDOFF * np.abs(weights).max(axis=1)[:, None]).all():
+        weights = weights.real
+    product = Product(1.0, np.array(qubits, np.int64), weights)
     with np.errstate(over="ignore", invalid="ignore"):
-        slack = 16 * UNIT_ROUNDOFF * len(qubits) * product.norm
+        slack = 32 * UNIT_ROUNDOFF * len(qubits) * product.norm
     return _in_range(Observable.of_product(product, slack))
 
 

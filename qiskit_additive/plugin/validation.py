@@ -6,8 +6,16 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Instruction
+from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
-from qiskit.quantum_info import DensityMatrix, Operator, Pauli, SparseObservable, Statevector
+from qiskit.quantum_info import (
+    Clifford,
+    DensityMatrix,
+    Operator,
+    Pauli,
+    SparseObservable,
+    Statevector,
+)
 
 from additive_core.errors import BudgetExceededError
 from additive_core.validation import Comparison, Validation
@@ -16,6 +24,7 @@ from qiskit_additive.plugin.pubs import coerce_pubs
 
 MAX_STATEVECTOR_QUBITS = 22
 MAX_DENSITY_MATRIX_QUBITS = 11
+MAX_MATRIX_QUBITS = 10
 ORACLE_ERROR = 1e-9
 LONGEST_LABEL = 32
 
@@ -97,16 +106,15 @@ class _Oracle:
 
     def _term(self, state: Any, letters: str, qubits: list[int]) -> float:
         """Projectors act on the state first, so that they are never expanded."""
-        factors = [(letter, [self._places[q]]) for letter, q in zip(letters, qubits, strict=True)]
-        paulis = Pauli("I" * len(self._places))
-        for letter, place in factors:
+        label = ["I"] * len(self._places)
+        for letter, qubit in zip(letters, qubits, strict=True):
             if letter in "XYZ":
-                paulis = paulis.compose(Pauli(letter), place)
+                label[self._places[qubit]] = letter
             else:
-                state = state.evolve(Operator.from_label(letter), place)
-        if self.kind is Statevector:
-            return float(state.inner(state.evolve(paulis)).real)
-        return float(state.expectation_value(paulis).real)
+                state = state.evolve(Operator.from_label(letter), [self._places[qubit]])
+        if self.kind is Statevector and set(label) == {"I"}:  # Qiskit would give the norm.
+            return float(state.inner(state).real)
+        return float(state.expectation_value(Pauli("".join(reversed(label)))).real)
 
     def _steps(self, circuit: QuantumCircuit, places: Sequence[int]) -> list[tuple[Any, list[int]]]:
         steps = []
@@ -116,7 +124,10 @@ class _Oracle:
             if type(operation) in (Gate, Instruction) and operation.definition is not None:
                 steps += self._steps(operation.definition, qubits)
             elif qubits and operation.name not in ("barrier", "delay", "measure"):
-                steps.append((operation, qubits))
+                is_small = len(qubits) <= MAX_MATRIX_QUBITS
+                steps += (
+                    [(operation, qubits)] if is_small else self._steps(_parts(operation), qubits)
+                )
             if self._noise_model is not None:
                 name = instruction.label or instruction.name
                 error = self._noise_model._local_quantum_errors.get(name, {}).get(tuple(qubits))
@@ -124,6 +135,20 @@ class _Oracle:
                 if error is not None:
                     steps.append((error.to_instruction(), qubits))
         return steps
+
+
+def _parts(operation: Any) -> QuantumCircuit:
+    """The definition of an operation whose matrix would be too large."""
+    if isinstance(operation, Clifford):
+        return operation.to_circuit()
+    # The definition of an evolution gate is only a product formula.
+    if isinstance(operation, PauliEvolutionGate) or not getattr(operation, "definition", None):
+        raise BudgetExceededError(
+            f"validate needs the matrix of {operation.name!r} on {operation.num_qubits} qubits, "
+            f"and the limit is {MAX_MATRIX_QUBITS}. Decompose it, or validate a smaller circuit.",
+            operation.num_qubits,
+        )
+    return operation.definition
 
 
 def _label(observable: SparseObservable) -> str:

@@ -17,7 +17,7 @@ from additive_core import threads
 from additive_core.jit import kernel
 from additive_core.options import Options
 from additive_core.runner import run_tasks
-from qiskit_additive.bits import GOLDEN, shift_right
+from qiskit_additive.bits import shift_right
 from qiskit_additive.propagation.kernels import PEAK, TALLIES
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Workspace
@@ -25,8 +25,11 @@ from qiskit_additive.propagation.workspace import Workspace
 SHARD_TERMS = 2**13
 MOST_SHARDS = 2**10
 SHARD_HEADROOM = 8
+STORE_HEADROOM = 16
 LARGEST_RANK = 24
 LONGEST_BATCH = 128
+# Not the multiplier of the kernels' hash tables: a shard's terms would crowd into the same slots.
+DEALER = 0x2545F4914F6CDD1D
 
 _LOCAL_THREADS = Options(progress=False)
 
@@ -55,11 +58,19 @@ class Batch:
 class Store:
     """Terms dealt for `batch`. Shard t of those from source s is `bounds[s, t]` up to the next."""
 
-    def __init__(self, words: int, capacity: int) -> None:
-        # Pages that are never written take no memory.
-        self.words = np.empty((capacity, words), np.int64)
-        self.coefficients = np.empty(capacity)
+    def __init__(self, words: int, most_terms: int) -> None:
+        self.words = np.empty((0, words), np.int64)
+        self.coefficients = np.empty(0)
+        self.most_terms = most_terms
         self._lock = threading.Lock()
+
+    def reserve(self, terms: int) -> None:
+        """Make room, up to `most_terms`, and forget the terms held."""
+        if len(self.coefficients) < min(terms, self.most_terms):
+            # Pages that are never written take no memory.
+            capacity = min(STORE_HEADROOM * terms, self.most_terms)
+            self.words = np.empty((capacity, self.words.shape[1]), np.int64)
+            self.coefficients = np.empty(capacity)
 
     def reset(self, batch: Batch, sources: int, expected_terms: float) -> None:
         self.batch = batch
@@ -70,6 +81,10 @@ class Store:
     @property
     def overflowed(self) -> bool:
         return self.count > len(self.coefficients)
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.count > self.most_terms
 
     def put(self, source: int, space: Workspace) -> None:
         with self._lock:
@@ -90,7 +105,7 @@ class Store:
 
 
 class Shards:
-    """Goes on from `step` with the terms of `space`, in two stores of `most_terms` each."""
+    """Goes on from `step` with the terms of `space`, in two stores of up to `most_terms` each."""
 
     def __init__(self, space: Workspace, step: int, most_terms: int) -> None:
         self._run = space.run
@@ -100,6 +115,7 @@ class Shards:
         self._spaces: list[Workspace] = []
         self._current = Store(len(space.words), most_terms)
         self._next = Store(len(space.words), most_terms)
+        self._current.reserve(space.count)
         self._current.reset(self._batch_at(step), 1, self._growth * space.count)
         self._current.put(0, space)
 
@@ -120,6 +136,7 @@ class Shards:
         if len(self._spaces) < lanes or self._spaces[0].most_terms < room:
             self._spaces = [Workspace(self._run, 2 * room) for _ in range(lanes)]
         stop = source.batch.stop
+        target.reserve(4 * source.count)
         while True:
             expected = source.count * min(self._growth, 2.0)
             target.reset(self._batch_at(stop), source.shards, expected)
@@ -127,11 +144,16 @@ class Shards:
             queue = iter(np.argsort(-sizes).tolist())
             job = _Job(source, target, self._step, stop, room, queue, tallies)
             list(run_tasks(_run_lane, job, self._spaces[:lanes], _LOCAL_THREADS, seconds=1.0))
-            if not job.crowded:
+            if target.is_hopeless:
                 break
-            # The shards of a batch also serve any start of it, and one step at most doubles them.
-            stop = (self._step + stop) // 2
-            self._rank = max(self._rank // 2, 1)
+            if job.crowded:
+                # A batch's shards also serve any start of it, and one step at most doubles them.
+                stop = (self._step + stop) // 2
+                self._rank = max(self._rank // 2, 1)
+            elif target.overflowed:
+                target.reserve(target.count)
+            else:
+                break
 
         self._growth = max(target.count / max(source.count, 1), 1.0)
         self._rank = max(self._rank // 2, 2) if self._growth > 3 else self._rank + 2
@@ -158,14 +180,16 @@ class _Job:
 
 
 def _run_lane(job: _Job, space: Workspace) -> None:
+    """A crowded shard stops no other, so that no outcome depends on which lane came first."""
     for shard in job.queue:
         threads.check_stopped()
+        if job.target.is_hopeless:
+            return
         job.source.get(shard, space)
         if space.advance(job.start, job.stop, job.room, math.inf, job.tallies[shard]) < job.stop:
             job.crowded = True
-        if job.crowded:
-            return
-        job.target.put(shard, space)
+        else:
+            job.target.put(shard, space)
 
 
 @kernel()
@@ -188,7 +212,7 @@ def _deal(
         for i in range(count):
             shards[i] ^= vector & -(shards[i] >> bit & 1)
     for i in range(count):
-        shards[i] = shift_right(shards[i] * GOLDEN, 32) * (bounds.size - 1) >> 32
+        shards[i] = shift_right(shards[i] * DEALER, 32) * (bounds.size - 1) >> 32
     for i in range(count):
         bounds[unsigned(shards[i])] += 1
     for shard in range(bounds.size):

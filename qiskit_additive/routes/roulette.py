@@ -72,16 +72,16 @@ def route(program: Program, options: Options, most_terms: int) -> Route | None:
     run = Run(program, program.register.at(0), program.norm / REFINEMENT)
     room = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
     pilots: list[Pilot] = []
-    while pilot := _pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS)):
-        pilots.append(pilot)
-        runs = pilot.runs(options)
-        is_over = runs * pilot.peak / options.max_samples
+    while trial := run_pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS)):
+        pilots.append(trial)
+        runs = trial.runs(options)
+        load = runs * trial.peak / options.max_samples
         # A finer threshold lets more paths cancel, and its pilot takes `REFINEMENT` times as long.
-        if not pilot.variance or (runs < 4 * REFINEMENT and is_over <= 1):
+        if not trial.variance or (runs < 4 * REFINEMENT and load <= 1):
             break
-        if options.method == "sample" and runs * pilot.seconds < PILOT_SECONDS and is_over <= 1:
+        if options.method == "sample" and runs * trial.seconds < PILOT_SECONDS and load <= 1:
             break
-        if is_over > HOPELESS and REFINEMENT * pilot.seconds > PILOT_SECONDS:
+        if load > HOPELESS and REFINEMENT * trial.seconds > PILOT_SECONDS:
             break
         run = dataclasses.replace(run, threshold=run.threshold / REFINEMENT)
     if not pilots:
@@ -94,7 +94,7 @@ def route(program: Program, options: Options, most_terms: int) -> Route | None:
     return Route(NAME, start, runs * best.seconds, runs * best.peak, affordable)
 
 
-def _pilot(run: Run, most_terms: int) -> Pilot | None:
+def run_pilot(run: Run, most_terms: int) -> Pilot | None:
     """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
     outcomes: list[Outcome] = []
     while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:

@@ -35,6 +35,13 @@ def test_expectation_of_products(operators, method):
     assert (value.samples > 0) == (method == "sample")
 
 
+def test_a_matrix_that_is_hermitian_but_for_rounding_gives_a_real_value():
+    circuit, matrix = brickwork(3, 2, 0.5), np.array([[1 + 1e-17j, 0.3j], [-0.3j, 0.2]])
+    value = expectation(circuit, {1: matrix})
+    assert isinstance(value, float)
+    assert abs(value - product_value(circuit, {1: matrix})) <= value.error < 1e-12
+
+
 def test_the_empty_product_is_one():
     assert expectation(brickwork(3, 2, 0.5), {}) == probability(brickwork(3, 2, 0.5), {}) == 1
 

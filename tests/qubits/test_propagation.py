@@ -48,7 +48,7 @@ def plain_propagation(register):
 @pytest.mark.parametrize("seed", range(4))
 def test_both_exact_kernels_match_the_plain_twin(seed):
     circuit = brickwork(4, 4, 0.6, seed)
-    observable = random_observable(np.random.default_rng(seed), 4, 3, "IXYZ") + z_on(1, 4)
+    observable = random_observable(np.random.default_rng(seed), 4, 3, "IXYZ") + 5 * z_on(1, 4)
     register = register_of(circuit, observable)
     expected = plain_propagation(register)
     assert abs(expected) > 0.1

@@ -1,0 +1,83 @@
+"""One seed gives one result: on any number of threads, and on a real cluster of processes."""
+
+import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client
+from qiskit.circuit.library import real_amplitudes
+from qiskit.quantum_info import SparseObservable
+
+from qiskit_additive.routes.paths import PathSampler
+from tests.benchmarks import qubit_workloads as workloads
+from tests.qubits.oracles import brickwork, run, tilted_echo
+
+ANGLES = np.random.default_rng(1).uniform(-1, 1, (6, 8))
+MAGNETISATION = workloads.pauli_sum([("Z", [q], 1) for q in range(40)], 40)
+
+# The route that each problem takes, its pub and its options.
+PROBLEMS = {
+    "sweep": ("propagation", workloads.su2_sweep(sets=12, qubits=10), {}),
+    "sampled sweep": (
+        "sampled strings",
+        (real_amplitudes(4, reps=1), SparseObservable("0000"), ANGLES),
+        {"method": "sample", "precision": 0.05},
+    ),
+    "terms": ("propagation", (brickwork(40, 5, 0.5), MAGNETISATION), {"max_terms": 300}),
+    "chunks": (
+        "sampled strings",
+        (tilted_echo(40)[0], SparseObservable("0" * 40)),
+        {"precision": 3e-3},
+    ),
+    "roulette": (
+        "roulette",
+        (brickwork(14, 18, 0.12), "I" * 7 + "Z" + "I" * 6),
+        {"max_terms": 10**4},
+    ),
+}
+
+
+def answer(name, **options):
+    route, pub, own_options = PROBLEMS[name]
+    result = run(*pub, seed=3, **own_options, **options)
+    assert route in result.metadata["method"]
+    return (
+        result.data.evs.tolist(),
+        result.metadata["error_bound"].tolist(),
+        result.metadata["samples"],
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with Client(n_workers=2, threads_per_worker=1, processes=True, **settings) as client:
+        yield client
+
+
+def tasks_done(client):
+    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_threads_and_a_cluster_give_the_same_result(client, monkeypatch, name):
+    expected, before = answer(name), tasks_done(client)
+    assert answer(name, executor=client) == expected
+    assert tasks_done(client) - before > 3
+    with ThreadPoolExecutor(3) as pool:
+        assert answer(name, executor=pool) == expected
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    assert answer(name) == expected
+
+
+def test_a_worker_may_die_mid_run(client):
+    def die_at_the_second_chunk():
+        draw, calls = PathSampler.draw, itertools.count()
+        PathSampler.draw = lambda *args: os._exit(1) if next(calls) else draw(*args)
+
+    doomed = min(client.nthreads())
+    client.run(die_at_the_second_chunk, workers=[doomed])
+    assert answer("chunks", executor=client) == answer("chunks")
+    assert doomed not in client.nthreads()
