@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from additive_core.jit import kernel
+from qiskit_additive.jit import subroutine
 
 # 2⁶⁴ over the golden ratio: the step of SplitMix64, and a good multiplier for hashing.
 GOLDEN = -0x61C8864680B583EB
@@ -40,7 +40,7 @@ def shift_right(typing_context: Any, word: Any, places: Any) -> Any:
     return signature, lambda context, builder, _, args: builder.lshr(*args)
 
 
-@kernel()
+@subroutine
 def scramble(word: int) -> int:
     """The output function of the SplitMix64 generator."""
     word = (word ^ shift_right(word, 30)) * -0x40A7B892E31B1A47
@@ -48,7 +48,7 @@ def scramble(word: int) -> int:
     return word ^ shift_right(word, 31)
 
 
-@kernel()
+@subroutine
 def multiply(rows: np.ndarray, i: int, others: np.ndarray, j: int) -> int:
     """Multiply `rows[i]` from the right by `others[j]`, and return the phase that this adds."""
     width = rows.shape[1] // 2
@@ -60,7 +60,7 @@ def multiply(rows: np.ndarray, i: int, others: np.ndarray, j: int) -> int:
     return 2 * (popcount(swaps) & 1)
 
 
-@kernel()
+@subroutine
 def count_y(rows: np.ndarray, i: int) -> int:
     """The phase at which `rows[i]` is a plain string of I, X, Y and Z."""
     width = rows.shape[1] // 2
@@ -70,7 +70,7 @@ def count_y(rows: np.ndarray, i: int) -> int:
     return total
 
 
-@kernel()
+@subroutine
 def list_words(rows: np.ndarray, i: int, words: np.ndarray) -> int:
     """Put the positions of the nonzero words of `rows[i]` in `words`, and return their number."""
     count = 0
@@ -81,7 +81,7 @@ def list_words(rows: np.ndarray, i: int, words: np.ndarray) -> int:
     return count
 
 
-@kernel(inline="always")
+@subroutine
 def anticommutes(
     rows: np.ndarray, i: int, words: np.ndarray, count: int, others: np.ndarray, j: int
 ) -> int:
@@ -111,6 +111,12 @@ def count_bits(words: np.ndarray) -> np.ndarray:
     return np.bitwise_count(words.view(np.uint64)).sum(axis=-1, dtype=np.int64)
 
 
+def y_counts(rows: np.ndarray) -> np.ndarray:
+    """`count_y` of every row."""
+    width = rows.shape[1] // 2
+    return count_bits(rows[:, :width] & rows[:, width:])
+
+
 @dataclasses.dataclass(frozen=True)
 class PauliSum:
     """Σ `weights[i]` times the Hermitian Pauli string with `rows[i]` and `phases[i]`."""
@@ -130,8 +136,7 @@ class PauliSum:
     @property
     def plain_weights(self) -> np.ndarray:
         """The weights of the plain strings of I, X, Y and Z."""
-        width = self.rows.shape[1] // 2
-        excess = self.phases - count_bits(self.rows[:, :width] & self.rows[:, width:])
+        excess = self.phases - y_counts(self.rows)
         return self.weights * (1 - (excess & 2))
 
     def take(self, indices: Any) -> "PauliSum":

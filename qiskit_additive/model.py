@@ -129,7 +129,7 @@ class Product:
 class Observable:
     """Σ `coefficients[i]` `paulis[i]` + Σ `products`, with real coefficients.
 
-    It differs from the user's observable by at most `slack` in operator norm.
+    Its value is within `slack` of the one that the user asked for.
     """
 
     paulis: PauliStrings
@@ -150,6 +150,15 @@ class Observable:
     def qubits(self) -> np.ndarray:
         """Its qubits, with repeats."""
         return np.concatenate([self.paulis.qubits, *(p.qubits for p in self.products)])
+
+
+def without_drift(
+    circuit: Circuit, observables: Sequence[Observable]
+) -> tuple[Circuit, list[Observable]]:
+    """Turn the drift into slack, before an expansion loosens the bounds on the norms."""
+    return dataclasses.replace(circuit, drift=0.0), [
+        dataclasses.replace(o, slack=o.slack + circuit.drift * o.norm) for o in observables
+    ]
 
 
 def values_at(values: np.ndarray, columns: np.ndarray, point: np.ndarray) -> np.ndarray:

@@ -83,7 +83,7 @@ class AdditiveEstimator(BaseEstimatorV2):
     def inspect(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> list[Inspection]:
-        """What `run` would do with each pub and what that would cost, within a few seconds."""
+        """What `run` would do with each pub and what that would cost, from short trial runs."""
         return [
             inspect_all(q.lowered(), q.observables, q.entries, q.options, self._threshold)
             if q.entries

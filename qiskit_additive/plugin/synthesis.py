@@ -17,6 +17,7 @@ from qiskit.circuit.library import (
     UnitaryGate,
 )
 from qiskit.quantum_info import Clifford, Operator, Statevector
+from qiskit.synthesis import TwoQubitWeylDecomposition
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
@@ -25,6 +26,7 @@ from qiskit_additive.plugin.gates import GATES
 MAX_MATRIX_QUBITS = 6
 MAX_CLIFFORD_QUBITS = 3
 MAX_INITIALIZE_QUBITS = 12
+TIGHT = 1e-12
 LOOSEST = 1e-3
 
 
@@ -52,6 +54,10 @@ def from_matrix(matrix: np.ndarray, name: str) -> tuple[QuantumCircuit, float]:
     left, _, right = np.linalg.svd(matrix)
     nearest = left @ right
     circuit = _as_clifford(nearest) or UnitaryGate(nearest, check_input=False).definition
+    if len(matrix) == 4 and _distance(Operator(circuit).data, nearest) > TIGHT:
+        # Qiskit rounds a two-qubit gate to a simpler one that is up to 1e-4 away.
+        weyl = TwoQubitWeylDecomposition(nearest, fidelity=None)
+        circuit = weyl.circuit(euler_basis="ZYZ", atol=0.0)
     return circuit, _drift(circuit, matrix, name)
 
 
@@ -62,7 +68,7 @@ def _as_clifford(matrix: np.ndarray) -> QuantumCircuit | None:
         circuit = Clifford.from_matrix(matrix).to_circuit()
     except QiskitError:
         return None
-    return circuit if _distance(Operator(circuit).data, matrix) < 1e-12 else None
+    return circuit if _distance(Operator(circuit).data, matrix) < TIGHT else None
 
 
 def _is_matrix(operation: Any) -> bool:

@@ -23,7 +23,7 @@ DEFAULT_BYTES = 1_800_000_000
 MEMORY_SHARE = 0.75
 FIRST_TERMS = 2**9
 WORK_PER_CALL = 2**23
-SECONDS_PER_WORK = 4e-9
+SECONDS_PER_WORK = 8e-9
 # The tallies are sums of positive numbers in double precision.
 TALLY_MARGIN = 1 + 1e-6
 

@@ -12,8 +12,9 @@ import math
 import numpy as np
 from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
+from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.propagation.steps import DAMP, RETIRE, ROTATE
 
 # The entries of `tally`.
@@ -28,7 +29,7 @@ ROUNDING = 12 * UNIT_ROUNDOFF
 CANCELLED = 4 * UNIT_ROUNDOFF
 
 
-@kernel(inline="always")
+@subroutine
 def _roulette(value: float, threshold: float, key: int, hashed: int) -> float:
     if not key:
         return 0.0
@@ -36,7 +37,7 @@ def _roulette(value: float, threshold: float, key: int, hashed: int) -> float:
     return math.copysign(threshold, value) if uniform * threshold < abs(value) else 0.0
 
 
-@kernel()
+@subroutine
 def _pick(
     words: np.ndarray,
     count: int,
@@ -70,7 +71,7 @@ def _pick(
     return size
 
 
-@kernel()
+@subroutine
 def _clear(table: np.ndarray, entries: int) -> int:
     """Empty enough of `table` for this many entries, and return the bits of an index into it."""
     bits = 4
@@ -81,7 +82,7 @@ def _clear(table: np.ndarray, entries: int) -> int:
     return bits
 
 
-@kernel(inline="always")
+@subroutine
 def _sign(words: np.ndarray, i: int, generators: np.ndarray, g: int) -> int:
     """The s in iGP = sQ, for plain strings G, P and Q of which G and P anticommute."""
     width = len(words) // 2
@@ -94,7 +95,7 @@ def _sign(words: np.ndarray, i: int, generators: np.ndarray, g: int) -> int:
     return 1 - (phase & 2)
 
 
-@kernel()
+@subroutine
 def _rotate(
     words: np.ndarray,
     coefficients: np.ndarray,
@@ -183,7 +184,7 @@ def _rotate(
     return count
 
 
-@kernel()
+@subroutine
 def _retire(
     words: np.ndarray,
     coefficients: np.ndarray,
@@ -206,7 +207,7 @@ def _retire(
     return handled
 
 
-@kernel()
+@subroutine
 def _merge(words: np.ndarray, coefficients: np.ndarray, count: int, table: np.ndarray) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
     last = len(words) - 1
@@ -233,7 +234,7 @@ def _merge(words: np.ndarray, coefficients: np.ndarray, count: int, table: np.nd
     return handled
 
 
-@kernel()
+@subroutine
 def _sift(
     words: np.ndarray,
     coefficients: np.ndarray,
@@ -261,7 +262,7 @@ def _sift(
     return count
 
 
-@kernel()
+@kernel
 def advance(
     words: np.ndarray,
     coefficients: np.ndarray,

@@ -14,10 +14,10 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core import threads
-from additive_core.jit import kernel
 from additive_core.options import Options
 from additive_core.runner import run_tasks
 from qiskit_additive.bits import shift_right
+from qiskit_additive.jit import kernel
 from qiskit_additive.propagation.kernels import PEAK, TALLIES
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Workspace
@@ -192,7 +192,7 @@ def _run_lane(job: _Job, space: Workspace) -> None:
             job.target.put(shard, space)
 
 
-@kernel()
+@kernel
 def _deal(
     words: np.ndarray,
     coefficients: np.ndarray,
@@ -227,7 +227,7 @@ def _deal(
             stored_words[place, w] = words[w, i]
 
 
-@kernel()
+@kernel
 def _collect(
     stored_words: np.ndarray,
     stored_coefficients: np.ndarray,

@@ -1,9 +1,11 @@
 """A register as the list of steps that the kernels run, last operation first."""
 
+import functools
+
 import numpy as np
 
-from additive_core.jit import kernel
-from qiskit_additive.bits import GOLDEN, lowest_bit, scramble
+from qiskit_additive.bits import lowest_bit
+from qiskit_additive.jit import kernel
 from qiskit_additive.reduction.register import Register
 
 # A step is (kind, a, b).
@@ -26,8 +28,7 @@ class Program:
         self.register = register
         self.norm = observable.norm
         self.coefficients = observable.plain_weights
-        self.keys = np.empty((2, 32 * operations.rows.shape[1]), np.int64)
-        _draw_keys(self.keys.reshape(-1))
+        self.keys = _keys(operations.rows.shape[1])
         self.generators = self._with_hashes(operations.rows)
         self.terms = self._with_hashes(observable.rows)
         steps = np.empty((1 + len(operations) + register.qubits, 3), np.int64)
@@ -48,13 +49,12 @@ class Program:
         return hashed
 
 
-@kernel()
-def _draw_keys(keys: np.ndarray) -> None:
-    for bit in range(keys.size):
-        keys[bit] = scramble((bit + 1) * GOLDEN)
+@functools.lru_cache(maxsize=16)
+def _keys(words: int) -> np.ndarray:
+    return np.random.SFC64(0).random_raw((2, 32 * words)).view(np.int64)
 
 
-@kernel()
+@kernel
 def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
     words = rows.shape[1] - 1
     for i in range(len(rows)):
@@ -67,7 +67,7 @@ def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
         rows[i, words] = total
 
 
-@kernel()
+@kernel
 def _list_steps(
     channels: np.ndarray, pivots: np.ndarray, reach: np.ndarray, qubits: int, steps: np.ndarray
 ) -> int:

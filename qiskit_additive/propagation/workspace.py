@@ -56,5 +56,6 @@ class Workspace:
             *(program.steps, program.generators, program.keys),
             *(point.cosines, point.sines, point.states, run.threshold, run.seed),
         )
-        self.count, step = kernels.advance(*arguments, start, stop, most_terms, most_work, tally)
+        limits = start, stop, most_terms, float(most_work)
+        self.count, step = kernels.advance(*arguments, *limits, tally)
         return step

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
+from qiskit_additive.jit import kernel, subroutine
 
 SNAP = 1e-12
 ANGLE_ROUNDING = 8 * UNIT_ROUNDOFF
 
 
-@kernel()
+@subroutine
 def snapped(angle: float) -> tuple[float, float, float]:
     """cos and sin, made exact within `SNAP` of a multiple of π/2, and the drift that causes."""
     cos, sin = math.cos(angle), math.sin(angle)
@@ -21,7 +22,7 @@ def snapped(angle: float) -> tuple[float, float, float]:
     return cos, sin, ANGLE_ROUNDING
 
 
-@kernel()
+@kernel
 def cosines_and_sines(
     values: np.ndarray, channels: np.ndarray, cosines: np.ndarray, sines: np.ndarray
 ) -> float:

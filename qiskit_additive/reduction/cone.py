@@ -1,11 +1,11 @@
 """The light cone of an observable, and an order of it in which qubits retire early."""
 
 import numpy as np
-from numba import int64 as integer  # A literal argument would compile its callee once more.
 
-from additive_core.jit import kernel
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import anticommutes, list_words, lowest_bit, popcount, width_of
+from qiskit_additive.jit import kernel, subroutine
+from qiskit_additive.model import ROTATION
 from qiskit_additive.reduction.frame import Operations
 
 MAX_REORDERED = 2**14
@@ -24,7 +24,8 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     owners = np.full(64 * words, -1)
     scratch = np.empty(words, np.int64)
     kept = np.zeros(len(operations), bool)
-    rank = _span(observed, basis, owners)
+    rotations, all_kept = np.full(len(observed), ROTATION), np.ones(len(observed), bool)
+    rank = _mark_cone(observed, rotations, basis, owners, 0, scratch, all_kept)
     stride = max(CHECKS_PER_CALL // basis.size, 64)
     for stop in range(len(operations), 0, -stride):
         check_stopped()
@@ -34,7 +35,7 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     return np.flatnonzero(kept)
 
 
-@kernel()
+@subroutine
 def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, rank: int) -> int:
     """Add `rows[i]` to a basis in which `owners[b]` has b as its lowest bit. Returns the rank."""
     words = rows.shape[1]
@@ -52,15 +53,7 @@ def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ran
     return rank
 
 
-@kernel()
-def _span(rows: np.ndarray, basis: np.ndarray, owners: np.ndarray) -> int:
-    rank = integer(0)
-    for i in range(len(rows)):
-        rank = _extend(rows, i, basis, owners, rank)
-    return int(rank)
-
-
-@kernel()
+@kernel
 def _mark_cone(
     rows: np.ndarray,
     channels: np.ndarray,
@@ -72,10 +65,10 @@ def _mark_cone(
 ) -> int:
     for i in range(len(rows) - 1, -1, -1):
         count = list_words(rows, i, words)
-        for j in range(rank - 1, -1, -1):
-            if anticommutes(rows, i, words, count, basis, j):
-                kept[i] = True
-                break
+        j = rank
+        while j and not kept[i]:
+            j -= 1
+            kept[i] = anticommutes(rows, i, words, count, basis, j)
         if kept[i] and channels[i] < 0:
             rank = _extend(rows, i, basis, owners, rank)
     return rank
@@ -110,7 +103,7 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
 # Below, a set of operations is a row of bits.
 
 
-@kernel()
+@kernel
 def _list_users(rows: np.ndarray, users: np.ndarray) -> None:
     """`users[b]`: the operations that have bit b."""
     for i in range(len(rows)):
@@ -121,7 +114,7 @@ def _list_users(rows: np.ndarray, users: np.ndarray) -> None:
                 word &= word - 1
 
 
-@kernel()
+@subroutine
 def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: int) -> None:
     """Add to `sets[j]` the operations `seeds[i]` and all that have to come after them."""
     for w in range(sets.shape[1]):
@@ -131,7 +124,7 @@ def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: in
                 sets[j, v] |= later[operation, v]
 
 
-@kernel()
+@kernel
 def _list_later(
     rows: np.ndarray,
     channels: np.ndarray,
@@ -162,14 +155,14 @@ def _list_later(
             for v in range(size):
                 clashes[0, v] |= clashes[1, v]
         clashes[0, first >> 6] &= -1 << (first & 63)
-        _close(clashes, integer(0), later, later, first)
+        _close(clashes, 0, later, later, first)
         for i in range(first + 1, stop):
             for v in range(size):
                 later[i, v] = later[first, v]
         stop = first
 
 
-@kernel()
+@kernel
 def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: np.ndarray) -> None:
     """`needs[q]`: the operations to undo before qubit q retires. Z does nothing to a |0⟩."""
     for q in range(len(needs)):
@@ -178,7 +171,7 @@ def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: 
             _close(users, len(needs) + q, later, needs, q)
 
 
-@kernel()
+@kernel
 def _order_greedily(needs: np.ndarray, waiting: np.ndarray, order: np.ndarray) -> int:
     """Fill `order` from its end, and return the places left over.
 

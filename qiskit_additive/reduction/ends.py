@@ -6,7 +6,8 @@ can go into its factor of a product observable.
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
+from qiskit_additive.jit import kernel
 from qiskit_additive.model import Circuit, Product
 from qiskit_additive.reduction.angles import SNAP, snapped
 
@@ -68,7 +69,7 @@ def _at_end(circuit: Circuit, qubits: int, direction: int) -> np.ndarray:
     return found
 
 
-@kernel()
+@kernel
 def _mark_end(
     starts: np.ndarray,
     qubits: np.ndarray,
@@ -107,7 +108,7 @@ def _turn(
     return _turn_vectors(*places, *operations, sweep, direction, vectors)
 
 
-@kernel()
+@kernel
 def _turn_vectors(
     qubits: np.ndarray,
     letters: np.ndarray,

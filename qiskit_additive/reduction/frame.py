@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import (
     PauliSum,
@@ -22,8 +22,9 @@ from qiskit_additive.bits import (
     pack,
     width_of,
 )
+from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.model import Circuit, PauliStrings, Product
-from qiskit_additive.reduction.angles import snapped
+from qiskit_additive.reduction.angles import SNAP, snapped
 from qiskit_additive.reduction.ends import input_states, stabilizer_axes
 
 MAX_QUBITS = 20_000
@@ -82,9 +83,7 @@ class Frame:
         self.states[:, axes != 0] = 1.0, 1.0, 0.0, 0.0
         self.zeros = pack(axes != 0)
         self.sweep = circuit.sweep
-        self._tableau = np.zeros((2 * qubits, 2 * width_of(qubits)), np.int64)
-        self._phases = np.zeros(2 * qubits, np.int64)
-        _start_tableau(axes, self._tableau, self._phases)
+        self._tableau, self._phases = _first_tableau(axes)
         self.operations, pushing = self._push_cliffords(circuit, leading)
         self.drift = circuit.drift + turned + snapping + pushing
 
@@ -135,7 +134,10 @@ class Frame:
 
     def _push_cliffords(self, circuit: Circuit, skipped: np.ndarray) -> tuple[Operations, float]:
         operations = circuit.values, circuit.channels, circuit.columns
-        most = _count_non_cliffords(*operations, skipped)
+        # A little more than `snapped` leaves.
+        is_turned = np.abs(np.sin(2 * circuit.values)) > SNAP
+        is_kept = is_turned | (circuit.channels >= 0) | (circuit.columns >= 0)
+        most = int(np.count_nonzero(is_kept & ~skipped))
         rows = self._empty_rows(most + 1, "non-Clifford rotations and Pauli errors")
         values, sources = np.empty(most + 1), np.empty(most + 1, np.int64)
         strings = circuit.paulis.starts, circuit.paulis.qubits, circuit.paulis.letters
@@ -152,32 +154,20 @@ class Frame:
         return Operations(rows[alive], values[alive], *kinds), drift
 
 
-@kernel()
-def _start_tableau(axes: np.ndarray, tableau: np.ndarray, phases: np.ndarray) -> None:
+def _first_tableau(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The one-qubit Cliffords that make each eigenstate of `axes` from |0⟩."""
-    width = tableau.shape[1] // 2
-    for q in range(axes.size):
-        w, bit = q >> 6, 1 << (q & 63)
-        to_z = 2 * q if abs(axes[q]) == 2 else 2 * q + 1
-        tableau[to_z ^ 1, w] = tableau[to_z, width + w] = bit
-        phases[to_z] = 2 if axes[q] < 0 else 0
-        if abs(axes[q]) == 3:
-            tableau[to_z, w] = bit
-            phases[to_z] += 3
+    qubits, width = np.arange(len(axes)), width_of(len(axes))
+    tableau = np.zeros((2 * len(axes), 2 * width), np.int64)
+    phases = np.zeros(2 * len(axes), np.int64)
+    words, bits = qubits >> 6, 1 << (qubits & 63)
+    to_z, is_y = 2 * qubits + (np.abs(axes) != 2), np.abs(axes) == 3
+    tableau[to_z ^ 1, words] = tableau[to_z, width + words] = bits
+    tableau[to_z, words] = bits * is_y
+    phases[to_z] = 2 * (axes < 0) + 3 * is_y
+    return tableau, phases
 
 
-@kernel()
-def _count_non_cliffords(
-    values: np.ndarray, channels: np.ndarray, columns: np.ndarray, skipped: np.ndarray
-) -> int:
-    count = 0
-    for i in range(values.size):
-        cos, sin, _ = snapped(values[i])
-        count += not skipped[i] and (channels[i] >= 0 or columns[i] >= 0 or cos * sin != 0)
-    return count
-
-
-@kernel()
+@subroutine
 def _conjugate(
     starts: np.ndarray,
     qubits: np.ndarray,
@@ -201,7 +191,7 @@ def _conjugate(
     return phase & 3
 
 
-@kernel()
+@kernel
 def _conjugate_all(
     starts: np.ndarray,
     qubits: np.ndarray,
@@ -215,7 +205,7 @@ def _conjugate_all(
         row_phases[i] = _conjugate(starts, qubits, letters, i, tableau, phases, rows, i)
 
 
-@kernel()
+@subroutine
 def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarray) -> int:
     """A recent row equal to row `new` that commutes with all since, or −1."""
     count = list_words(rows, new, words)
@@ -233,7 +223,7 @@ def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarra
     return -1
 
 
-@kernel()
+@kernel
 def _push(
     starts: np.ndarray,
     qubits: np.ndarray,

@@ -10,10 +10,9 @@ import dataclasses
 import functools
 
 import numpy as np
-from numba import int64 as integer  # A literal argument would compile its callee once more.
 
-from additive_core.jit import kernel
-from qiskit_additive.bits import PauliSum, count_y, list_words, lowest_bit, popcount, width_of
+from qiskit_additive.bits import PauliSum, list_words, lowest_bit, popcount, width_of, y_counts
+from qiskit_additive.jit import kernel
 from qiskit_additive.model import offsets, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
 from qiskit_additive.reduction.cone import light_cone, retirement_order
@@ -89,8 +88,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     operations = operations.take(retirement_order(operations, frame.zeros))
     count = len(operations)
     rows = np.concatenate([operations.rows, observed.rows])
-    phases = np.concatenate([np.zeros(count, np.int64), observed.phases])
-    _add_y_phases(rows[:count], phases, 1)
+    phases = np.concatenate([y_counts(operations.rows), observed.phases])
 
     # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
     flips = np.concatenate([operations.channels < 0, np.full(len(observed), len(factors) > 1)])
@@ -101,7 +99,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     kept[count:] = ~(rows[count:, : len(unflipped)] & unflipped).any(axis=1)
     rows[~kept] = 0
     _drop_idle_z(rows, count if len(factors) > 1 else len(rows), frame.zeros.copy())
-    _add_y_phases(rows[:count], phases, -1)
+    phases[:count] -= y_counts(rows[:count])
     kept[:count] = rows[:count].any(axis=1)
     alive = np.flatnonzero(kept[:count])
     rows = rows[kept]
@@ -131,13 +129,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     )
 
 
-@kernel()
-def _add_y_phases(rows: np.ndarray, phases: np.ndarray, sign: int) -> None:
-    for i in range(len(rows)):
-        phases[i] += sign * count_y(rows, i)
-
-
-@kernel()
+@kernel
 def _choose_pivots(
     rows: np.ndarray,
     flips: np.ndarray,
@@ -153,7 +145,7 @@ def _choose_pivots(
             continue
         for w in range(width):
             targets[0, w] = rows[i, w] & unflipped[w]
-        count = list_words(targets, integer(0), words)
+        count = list_words(targets, 0, words)
         if not count:
             continue
         home = words[0]
@@ -173,7 +165,7 @@ def _choose_pivots(
             rows[j, width + home] ^= (popcount(parity) & 1) << shift
 
 
-@kernel()
+@kernel
 def _drop_idle_z(rows: np.ndarray, unordered: int, idle: np.ndarray) -> None:
     """Remove Z from qubits that are still |0⟩. Rows from `unordered` on may act in any order."""
     width = idle.size
@@ -185,7 +177,7 @@ def _drop_idle_z(rows: np.ndarray, unordered: int, idle: np.ndarray) -> None:
             rows[i, width + w] &= ~idle[w]
 
 
-@kernel()
+@kernel
 def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> None:
     width = rows.shape[1] // 2
     count = 0
@@ -201,7 +193,7 @@ def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> 
         reach[i + 1] = count
 
 
-@kernel()
+@kernel
 def _renumber(rows: np.ndarray, numbers: np.ndarray, packed: np.ndarray) -> None:
     width, new_width = rows.shape[1] // 2, packed.shape[1] // 2
     for i in range(len(rows)):

@@ -17,7 +17,7 @@ from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce
 from qiskit_additive.routes import exact as exact_routes
-from qiskit_additive.routes import paths
+from qiskit_additive.routes import paths, statevector
 from qiskit_additive.routes.route import Route
 from qiskit_additive.routes.sums import (
     CHEAP_SECONDS,
@@ -54,7 +54,7 @@ def small_part(
 
 
 class Plan:
-    """Making a plan takes at most a few seconds, and finds the parts that are quickly exact.
+    """Making a plan takes short trial runs, which already find the parts that are quickly exact.
 
     Attributes:
         found: The estimates of those parts.
@@ -70,6 +70,7 @@ class Plan:
         self._options = options
         self._threshold = threshold
         self._slack = observable.slack
+        self._spent = 1e-15 * observable.norm
         self._sums: list[tuple[complex, SumPlanner]] = []
         self._samplers: list[tuple[Sampler, float]] = []
 
@@ -79,8 +80,7 @@ class Plan:
         self._add_sum(frame, strings)
 
         # What is left of epsilon, and delta, go in equal shares to the parts that need them.
-        self._spent = self._slack + math.fsum(part.error for part in self.found)
-        self._spent += 1e-15 * observable.norm
+        self._spent += self._slack + math.fsum(part.error for part in self.found)
         self._shares = max(len(self._sums) + bool(self._samplers), 1)
         epsilon = max(options.epsilon - self._spent, options.epsilon * 1e-6) / self._shares
         self._share = dataclasses.replace(
@@ -157,6 +157,7 @@ class Plan:
             dense = amplitudes_route(register, self._options.max_terms)
             if method != "sample" and dense and dense.seconds < max(seconds, CHEAP_SECONDS):
                 self.routes.append((1, dense))
+                self._spent += statevector.error_bound(register, register.at(0))
             elif seconds > PATIENCE_SECONDS and product.size <= room:
                 expansions.append(frame.expanded(product))
                 room -= product.size

@@ -8,7 +8,7 @@ import numpy as np
 
 from additive_core.options import Options
 from qiskit_additive.bits import PauliSum
-from qiskit_additive.model import Circuit, Observable
+from qiskit_additive.model import Circuit, Observable, without_drift
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Register, reduce, reduce_sum
 from qiskit_additive.routes.choose import Plan
@@ -54,6 +54,7 @@ def inspect_all(
     options: Options,
     threshold: float | None,
 ) -> Inspection:
+    circuit, observables = without_drift(circuit, observables)
     frame = Frame(circuit, np.concatenate([observable.qubits for observable in observables]))
     sizes = [(r.rotations, r.qubits) for r in (_register(frame, o) for o in observables)]
     hardest = max(range(len(sizes)), key=sizes.__getitem__)

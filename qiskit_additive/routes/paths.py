@@ -7,9 +7,8 @@ Where a rotation splits the string, a sample either follows both branches or dra
 import math
 
 import numpy as np
-from numba import int64 as integer  # A literal argument would compile its callee once more.
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.samplers import Sampler
 from qiskit_additive.bits import (
     GOLDEN,
@@ -21,6 +20,7 @@ from qiskit_additive.bits import (
     scramble,
     shift_right,
 )
+from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.model import offsets
 from qiskit_additive.reduction.register import Register
 
@@ -132,7 +132,7 @@ def _product(factors: np.ndarray) -> float:
     return math.exp(exponent) if exponent < 700 else math.inf
 
 
-@kernel(inline="always")
+@subroutine
 def _clash(stack: np.ndarray, top: int, rows: np.ndarray, i: int) -> int:
     width = rows.shape[1] // 2
     clashes = 0
@@ -141,7 +141,7 @@ def _clash(stack: np.ndarray, top: int, rows: np.ndarray, i: int) -> int:
     return popcount(clashes) & 1
 
 
-@kernel()
+@subroutine
 def _input_value(stack: np.ndarray, top: int, phase: int, states: np.ndarray) -> float:
     width = stack.shape[1] // 2
     value = 1.0 - ((phase - count_y(stack, top)) & 2)
@@ -155,7 +155,7 @@ def _input_value(stack: np.ndarray, top: int, phase: int, states: np.ndarray) ->
     return value
 
 
-@kernel()
+@kernel
 def _draw(
     seed: int,
     bounds: np.ndarray,
@@ -180,7 +180,7 @@ def _draw(
     `marks[:, s]`.
     """
     for sample in range(values.size):
-        weight, phase, top = 1 + 0j, 0, integer(0)
+        weight, phase, top = 1 + 0j, 0, 0
         for w in range(stack.shape[1]):
             stack[0, w] = 0
         for factor in range(bounds.size - 1):

@@ -11,12 +11,13 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core import threads
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.progress import progress_bar
 from additive_core.results import exact
 from additive_core.runner import run_tasks
-from qiskit_additive.bits import count_bits, lowest_bit, popcount
+from qiskit_additive.bits import lowest_bit, popcount, y_counts
+from qiskit_additive.jit import kernel
 from qiskit_additive.reduction.register import Point, Register
 
 NAME = "statevector"
@@ -53,10 +54,13 @@ def expectation(register: Register, point: Point, progress: bool | None = False)
             _share(_add_strings, (source, image, x[part], z[part], weights[part]), state.size)
     image *= np.conjugate(state, out=state)
     value = complex(image.sum())
-    passes = len(register.operations) + 2 * register.qubits + sum(map(len, register.factors)) + 16
-    error = register.norm * (32 * UNIT_ROUNDOFF * passes + _impurities(point).sum()) + point.bias
     is_complex = any(np.iscomplexobj(factor.weights) for factor in register.factors)
-    return exact(value if is_complex else value.real, error, NAME)
+    return exact(value if is_complex else value.real, error_bound(register, point), NAME)
+
+
+def error_bound(register: Register, point: Point) -> float:
+    passes = len(register.operations) + 2 * register.qubits + sum(map(len, register.factors)) + 16
+    return register.norm * (32 * UNIT_ROUNDOFF * passes + _impurities(point).sum()) + point.bias
 
 
 def _impurities(point: Point) -> np.ndarray:
@@ -71,7 +75,7 @@ def _final_state(register: Register, point: Point, progress: bool | None) -> np.
     rows = register.operations.rows
     x, z = np.ascontiguousarray(rows.T)
     halves = np.arctan2(point.sines, point.cosines) / 2
-    mixes = np.sin(halves) * _POWERS_OF_I[count_bits(rows[:, :1] & rows[:, 1:]) + 3 & 3]
+    mixes = np.sin(halves) * _POWERS_OF_I[(y_counts(rows) + 3) & 3]
     arrays = x, z, np.cos(halves), mixes
     stops = np.searchsorted(register.reach[1:], np.arange(register.qubits) + 1, "right").tolist()
 
@@ -106,7 +110,7 @@ def _call(problem: tuple[Any, tuple[Any, ...]], span: tuple[int, int]) -> None:
     problem[0](*problem[1], *span)
 
 
-@kernel()
+@kernel
 def _rotate(
     state: np.ndarray,
     xs: np.ndarray,
@@ -137,7 +141,7 @@ def _rotate(
             )
 
 
-@kernel()
+@kernel
 def _add_strings(
     source: np.ndarray,
     image: np.ndarray,

@@ -10,7 +10,7 @@ import numpy as np
 from additive_core.options import Options
 from additive_core.progress import progress_bar
 from additive_core.runner import run_tasks
-from qiskit_additive.model import Circuit, Observable
+from qiskit_additive.model import Circuit, Observable, without_drift
 from qiskit_additive.propagation.driver import propagate, terms_allowed
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
@@ -36,6 +36,7 @@ def estimate_all(
     threshold: float | None = None,
 ) -> list[Any]:
     """An estimate for each (observable, point). They all hold at once with chance 1 − delta."""
+    circuit, observables = without_drift(circuit, observables)
     results: list[Any] = [None] * len(entries)
     local = dataclasses.replace(options, executor=None, seed=None, progress=False)
     if options.method != "sample" and entries and not (threshold and len(entries) == 1):

@@ -80,3 +80,20 @@ def su2_sweep(sets=100, qubits=50, seed=1):
     energy = pauli_sum(bonds + [("X", [q], 1) for q in range(qubits)], qubits)
     angles = np.random.default_rng(seed).uniform(-np.pi, np.pi, (sets, ansatz.num_parameters))
     return ansatz, energy, angles
+
+
+def tilted_network(qubits):
+    """A circuit with tilted inputs and T gates, and its probability of all zeros.
+
+    CX and T only move and rephase the basis states, and keep all zeros where it is.
+    """
+    rng = np.random.default_rng(qubits)
+    tilts = rng.uniform(0.5, 1.5, qubits) * np.sqrt(2.5 / qubits)
+    circuit = QuantumCircuit(qubits)
+    for q, tilt in enumerate(tilts):
+        circuit.ry(tilt, q)
+    for index in range(6 * qubits):
+        circuit.cx(*rng.choice(qubits, 2, replace=False).tolist())
+        if index % (2 * qubits) == qubits:
+            circuit.t(0)
+    return circuit, float(np.prod(np.cos(tilts / 2) ** 2))

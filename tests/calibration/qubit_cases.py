@@ -22,12 +22,12 @@ from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce
 from qiskit_additive.routes import roulette
 from qiskit_additive.routes.paths import PathSampler
+from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import (
     brickwork,
     exact_value,
     product_value,
     register_of,
-    tilted_echo,
     z_on,
 )
 
@@ -86,7 +86,7 @@ def rare_letters():
 
 
 def wide_projector():
-    circuit, expected = tilted_echo(120)
+    circuit, expected = tilted_network(120)
     return product_sampler(circuit, dict.fromkeys(range(120), ZERO), True, True), expected
 
 

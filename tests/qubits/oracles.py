@@ -99,23 +99,6 @@ def z_on(qubit, qubits):
     return SparsePauliOp.from_sparse_list([("Z", [qubit], 1)], qubits)
 
 
-def tilted_echo(qubits):
-    """A circuit with tilted inputs and T gates, and its probability of all zeros.
-
-    CX and T only move and rephase the basis states, and keep all zeros where it is.
-    """
-    rng = np.random.default_rng(qubits)
-    tilts = rng.uniform(0.5, 1.5, qubits) * np.sqrt(2.5 / qubits)
-    circuit = QuantumCircuit(qubits)
-    for q, tilt in enumerate(tilts):
-        circuit.ry(tilt, q)
-    for index in range(6 * qubits):
-        circuit.cx(*rng.choice(qubits, 2, replace=False).tolist())
-        if index % (2 * qubits) == qubits:
-            circuit.t(0)
-    return circuit, float(np.prod(np.cos(tilts / 2) ** 2))
-
-
 def product_value(circuit, operators):
     """The expectation of `{qubit: matrix}`."""
     state = image = Statevector(circuit)

@@ -16,8 +16,15 @@ from qiskit.quantum_info import (
     random_unitary,
 )
 
-from qiskit_additive import AdditiveEstimator, UnsupportedError
-from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run, z_on
+from qiskit_additive import AdditiveEstimator, UnsupportedError, expectation
+from tests.qubits.oracles import (
+    assert_within_bound,
+    brickwork,
+    exact_value,
+    product_value,
+    run,
+    z_on,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 
@@ -114,11 +121,21 @@ def test_a_snapped_angle_is_inside_the_error_even_of_a_value_that_it_makes_zero(
     assert 9e-13 <= result.metadata["error_bound"] < 1e-12
 
 
-def test_what_a_matrix_decomposition_loses_is_inside_the_error():
-    circuit = QuantumCircuit(2)
-    circuit.unitary(Operator(library.RXXGate(1e-5)), [0, 1])
-    assert exact_value(circuit, "XY") == pytest.approx(-1e-5)
-    assert_within_bound(run(circuit, "XY"), exact_value(circuit, "XY"))
+@pytest.mark.parametrize(("qubits", "precision"), [(2, 0), (3, 1e-3)])
+def test_a_matrix_near_a_simpler_gate_is_not_silently_rounded_to_it(qubits, precision):
+    inner, circuit = QuantumCircuit(qubits), QuantumCircuit(qubits)
+    inner.rxx(1e-5, 0, 1)
+    circuit.unitary(Operator(inner), range(qubits))
+    result = run(circuit, "IXY"[-qubits:], precision=precision)
+    assert_within_bound(result, -np.sin(1e-5))
+
+
+def test_a_product_formula_leaves_room_for_a_product_with_a_large_expansion():
+    circuit = brickwork(8, 1, 1.0)
+    circuit.append(library.PauliEvolutionGate(CLASHING, 0.3), range(4))
+    operators = dict.fromkeys(range(5), np.array([[1, 1 - 1j], [1 + 1j, -1]]) / np.sqrt(3))
+    value = expectation(circuit, operators, epsilon=1e-5)
+    assert abs(value - product_value(circuit, operators)) <= value.error <= 1e-5 < abs(value) / 100
 
 
 def test_product_inputs_from_initialize_and_prepare_state():

@@ -12,7 +12,8 @@ from qiskit.quantum_info import SparseObservable
 
 from qiskit_additive.routes.paths import PathSampler
 from tests.benchmarks import qubit_workloads as workloads
-from tests.qubits.oracles import brickwork, run, tilted_echo
+from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.oracles import brickwork, run
 
 ANGLES = np.random.default_rng(1).uniform(-1, 1, (6, 8))
 MAGNETISATION = workloads.pauli_sum([("Z", [q], 1) for q in range(40)], 40)
@@ -28,7 +29,7 @@ PROBLEMS = {
     "terms": ("propagation", (brickwork(40, 5, 0.5), MAGNETISATION), {"max_terms": 300}),
     "chunks": (
         "sampled strings",
-        (tilted_echo(40)[0], SparseObservable("0" * 40)),
+        (tilted_network(40)[0], SparseObservable("0" * 40)),
         {"precision": 3e-3},
     ),
     "roulette": (

@@ -1,5 +1,9 @@
 """Closed forms and published values, at sizes that no statevector reaches."""
 
+import runpy
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -8,7 +12,8 @@ from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
 from qiskit_additive import AdditiveEstimator, probability
 from tests.benchmarks import qubit_workloads as workloads
-from tests.qubits.oracles import assert_within_bound, run, tilted_echo
+from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.oracles import assert_within_bound, run
 
 # Steps of π/32, and the mean of Z and the weight-10 string after 5 steps: exact values of
 # Begušić, Gray and Chan, github.com/tbegusic/arxiv-2308.05077-data.
@@ -46,8 +51,18 @@ def test_kicked_ising_on_127_qubits_is_exact(step, mean_z, weight_10):
     assert_within_bound(run(circuit, observables, precision=0), [mean_z, weight_10], slack=1e-12)
 
 
+def test_the_example_script_meets_its_published_points(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "curves.png")])
+    runpy.run_path(
+        str(Path(__file__).parents[2] / "docs/examples/kicked_ising.py"), run_name="__main__"
+    )
+    assert float(capsys.readouterr().out.split()[-1]) < 1e-12
+    assert (tmp_path / "curves.png").stat().st_size > 10_000
+
+
 def test_a_projector_on_120_qubits_is_sampled():
-    circuit, expected = tilted_echo(120)
+    circuit, expected = tilted_network(120)
     assert 0.3 < expected < 0.7
     value = probability(circuit, "0" * 120, seed=1)
     assert value.method.startswith("sampled") and value.samples < 250_000

@@ -7,7 +7,8 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, Statevector
 
 from qiskit_additive import expectation, heavy_outcomes, probability
-from tests.qubits.oracles import brickwork, product_value, tilted_echo
+from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.oracles import brickwork, product_value
 
 LOWERING = np.array([[0, 1], [0, 0]])
 SKEW = np.array([[1, 0.2j], [0.1, 0.6 + 0.6j]])
@@ -61,7 +62,7 @@ def test_probabilities_are_in_qiskits_bit_order(method):
 
 
 def test_a_result_pickles_and_shows_its_error():
-    value = probability(tilted_echo(30)[0], "0" * 30, seed=1)
+    value = probability(tilted_network(30)[0], "0" * 30, seed=1)
     copy = pickle.loads(pickle.dumps(value))
     assert (copy, copy.error, copy.delta) == (value, value.error, 0.01)
     assert "±" in repr(copy) and not hasattr(copy + 0, "error")

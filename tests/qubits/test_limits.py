@@ -16,7 +16,8 @@ from qiskit.quantum_info import SparseObservable
 from qiskit_additive import BudgetExceededError, UnsupportedError, probability, validate
 from qiskit_additive.plugin import builder
 from tests.benchmarks import qubit_workloads as workloads
-from tests.qubits.oracles import brickwork, run, tilted_echo
+from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.oracles import brickwork, run
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The caps are those of Linux.")
 
@@ -76,7 +77,7 @@ LIMITS = {
     "angles": ("distinct angles", many_angles),
     "matrix": ("limit is 6", lambda: on_first(holding(UnitaryGate(np.eye(128))))),
     "initialize": ("limit is 12", many_amplitudes),
-    "samples": ("max_samples", lambda: probability(tilted_echo(60)[0], "0" * 60, epsilon=1e-6)),
+    "samples": ("max_samples", lambda: probability(tilted_network(60)[0], "0" * 60, epsilon=1e-6)),
     "terms": ("max_terms=18,750,000", lambda: run(*workloads.kicked_ising(0.6), threshold=1e-9)),
     "memory": (
         "Lower max_terms",

@@ -11,9 +11,10 @@ from qiskit.quantum_info import SparseObservable
 
 from qiskit_additive import AdditiveEstimator, probability
 from tests.benchmarks import qubit_workloads as workloads
-from tests.qubits.oracles import brickwork, run, tilted_echo, z_on
+from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.oracles import brickwork, run, z_on
 
-WIDE = tilted_echo(120)[0]
+WIDE = tilted_network(120)[0]
 # Each would take minutes. The limit is loose enough for a busy machine and for compiling.
 LONG_WORK = {
     "sampling": lambda: run(WIDE, SparseObservable("0" * 120), precision=1.2e-4),

@@ -10,6 +10,7 @@ from qiskit_additive.propagation.driver import propagate
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
 from tests.benchmarks import qubit_workloads as workloads
+from tests.benchmarks.qubit_workloads import tilted_network
 from tests.calibration.qubit_cases import CASES, ROULETTE
 from tests.qubits.oracles import (
     assert_within_bound,
@@ -17,7 +18,6 @@ from tests.qubits.oracles import (
     exact_value,
     register_of,
     run,
-    tilted_echo,
     z_on,
 )
 
@@ -100,7 +100,7 @@ def test_a_refusal_names_a_precision_that_is_then_met(deep_value):
 
 
 def test_a_refused_projector_names_a_precision_that_is_then_met():
-    circuit, expected = tilted_echo(40)
+    circuit, expected = tilted_network(40)
     with pytest.raises(BudgetExceededError, match="too large to expand") as caught:
         probability(circuit, "0" * 40, epsilon=1e-4, max_samples=10**5)
     epsilon = caught.value.affordable_epsilon
@@ -124,7 +124,7 @@ def test_running_out_of_terms_is_a_refusal(options, message):
 
 def test_an_exact_value_of_a_wide_projector_is_refused():
     with pytest.raises(BudgetExceededError, match="Allow sampling"):
-        probability(tilted_echo(80)[0], "0" * 80, precision=0)
+        probability(tilted_network(80)[0], "0" * 80, precision=0)
 
 
 def test_a_precision_below_the_rounding_is_refused():
@@ -134,7 +134,7 @@ def test_a_precision_below_the_rounding_is_refused():
 
 
 def test_exact_and_sampled_parts_share_one_precision():
-    circuit, expected = tilted_echo(40)
+    circuit, expected = tilted_network(40)
     observable = SparseObservable("0" * 40) - 0.5 * SparseObservable("I" * 40)
     observable += 0.25 * SparseObservable("0" * 39 + "Z") - 0.25 * SparseObservable("0" * 39 + "I")
     observable += 0.5 * SparseObservable("0" * 39 + "1")
