@@ -1,13 +1,14 @@
 """Polynomials in a and a†, exactly: cumulants add over independent inputs.
 
-A series is a flat array of Taylor coefficients over a box of powers. Every step is done twice: on
-the values, and on a majorant M of their moduli whose inputs have errors of at most η·M. A term of
-degree d has at most 2d such inputs as factors, so its error is within ((1 + η)²ᵈ − 1)·M.
+A series is a flat array of Taylor coefficients over a box of powers. Every step is a polynomial, and
+is done three times: on the values, on their moduli, and on their moduli plus their errors. The
+difference of the last two bounds the error.
 """
 
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import factorial
@@ -19,8 +20,6 @@ from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import MAX_DEGREE, Core
 from sf_additive.optics.states.tensor import Tensor, lower
 
-# The majorant of a matrix entry is its modulus plus this, which covers its absolute error.
-FLOOR = 1 / 32
 MAX_BLOCK_SERIES = 2**11
 
 
@@ -39,18 +38,29 @@ def routes(reduced: Reduced, ladders: Sequence[Ladder]) -> Iterator[Exact]:
 
 
 @functools.lru_cache(maxsize=4096)
-def core_cumulants(core: Core, degree: int) -> tuple[np.ndarray, float]:
-    """The joint cumulants κ[p, q] of a†ᵖ and aᑫ with p + q ≤ `degree`, over their majorant; and η."""
-    moments, errors = core.moments(degree)
+def core_cumulants(core: Core, degree: int) -> np.ndarray:
+    """The joint cumulants κ[p, q] of a†ᵖ and aᑫ with p + q ≤ `degree`, as a `bracket`."""
     k = np.arange(degree + 1)
-    used = k[:, None] + k <= degree
-    moments, errors = np.where(used, moments, 0), np.where(used, errors, 0.0)
-    relative = max(float(np.max(errors / (np.abs(moments) + FLOOR))), UNIT_ROUNDOFF)
-    norms = np.outer(factorial(k), factorial(k))
-    series = np.array([moments, np.abs(moments) + errors / relative]) / norms
+    used, norms = k[:, None] + k <= degree, np.outer(factorial(k), factorial(k))
+    series = np.where(used, bracket(*core.moments(degree)), 0) / norms
     sizes = np.array([degree + 1] * 2)
-    logs = [_convert(s.ravel(), sizes, sign) for s, sign in zip(series, (-1.0, 1.0), strict=True)]
-    return np.where(used, np.reshape(logs, series.shape) * norms, 0), relative
+    logs = [
+        _convert(s.ravel(), sizes, sign) for s, sign in zip(series, (-1.0, 1.0, 1.0), strict=True)
+    ]
+    values, low, high = np.where(used, np.reshape(logs, series.shape) * norms, 0)
+    degrees = k[:, None] + k
+    return bracket(values, error_between(low, high, degrees * (np.outer(k + 1, k + 1) + 4)))
+
+
+def bracket(values: np.ndarray, errors: Any) -> np.ndarray:
+    """The values, their moduli, and their moduli plus their errors, on a new first axis."""
+    moduli = np.abs(values)
+    return np.array([values, moduli, moduli + errors])
+
+
+def error_between(low: Any, high: Any, operations: Any) -> Any:
+    """The error of a polynomial from its two majorants, after this many roundings in a row."""
+    return np.real(high - low + 4 * UNIT_ROUNDOFF * operations * high)
 
 
 def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
@@ -60,40 +70,35 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
     sources = np.zeros((variables.size, powers.size), complex)
     at = np.arange(variables.size)
     sources[at, variables & ~1], sources[at, variables | 1] = 0.5, 1j * (variables % 2 - 0.5)
-    inputs = sources @ reduced.matrix
-    raising, lowering = inputs[:, ::2] + 1j * inputs[:, 1::2], inputs[:, ::2] - 1j * inputs[:, 1::2]
-    linear = sources @ reduced.mean
-    quadratic = sources @ (reduced.covariance - np.eye(powers.size)) @ sources.T
+    inputs, doubt = (sources @ reduced.matrix).T, 2 * reduced.rounding
+    raising = bracket(inputs[::2] + 1j * inputs[1::2], doubt)
+    lowering = bracket(inputs[::2] - 1j * inputs[1::2], doubt)
+    linear = bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
+    quadratic = bracket(sources @ (reduced.covariance - np.eye(powers.size)) @ sources.T, doubt)
 
     cores, owners = reduced.state.cores, reduced.state.owners
     alone = [slot for slot, owner in enumerate(owners.tolist()) if cores[owner].modes == 1]
     tables = [core_cumulants(cores[owners[slot]], degree) for slot in alone]
-    cumulants = np.array([table for table, _ in tables], complex).reshape(
-        -1, 2, degree + 1, degree + 1
-    )
-    relative = max([reduced.rounding / FLOOR, *(eta for _, eta in tables)])
-    parts = [linear, quadratic, raising.T[alone], lowering.T[alone]]
-    floors = [FLOOR * (1 + np.abs(linear).max()), FLOOR, FLOOR, FLOOR]
-    majorants = [np.abs(part) + floor + 0j for part, floor in zip(parts, floors, strict=True)]
-    series, majorant = (
-        _convert(_log_series(sizes, *inputs, np.ascontiguousarray(cumulants[:, k])), sizes, 0.0)
-        for k, inputs in enumerate((parts, majorants))
-    )
+    cumulants = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
+    parts = linear, quadratic, raising[:, alone], lowering[:, alone], cumulants
+    series = [
+        _convert(_log_series(sizes, *(np.ascontiguousarray(part[k]) for part in parts)), sizes, 0.0)
+        for k in range(3)
+    ]
     for owner, core in enumerate(cores):
         if core.modes > 1:
-            forms = raising[:, owners == owner], lowering[:, owners == owner]
-            block, bound, eta = _block_series(core, sizes, *forms)
-            series, majorant = _times(series, block, sizes), _times(majorant, bound, sizes)
-            relative = max(relative, eta)
-    relative += (series.size + len(cores) + 8) * UNIT_ROUNDOFF
+            forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
+            block = _block_series(core, sizes, *forms, doubt)
+            series = [_times(*pair, sizes) for pair in zip(series, block, strict=True)]
     norm = float(math.prod(map(math.factorial, powers.tolist())))
-    return series[-1] * norm, math.expm1(2 * degree * relative) * majorant[-1].real * norm
+    value, low, high = (each[-1] * norm for each in series)
+    return value, error_between(low, high, degree * (series[0].size + len(cores) + 8))
 
 
 def _block_series(
-    block: Tensor, sizes: np.ndarray, raising: np.ndarray, lowering: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The series of ⟨e^{u·a†} e^{v·a}⟩ for an entangled block, its majorant and η."""
+    block: Tensor, sizes: np.ndarray, raising: np.ndarray, lowering: np.ndarray, doubt: float
+) -> np.ndarray:
+    """The series of ⟨e^{u·a†} e^{v·a}⟩ for an entangled block, as a `bracket`."""
     sides = []
     for forms in (raising.conj(), lowering):
         states = [block.psi]
@@ -106,12 +111,14 @@ def _block_series(
             states = longer
         sides.append(np.reshape(states, (len(states), -1)))
     powers = np.indices(sizes).reshape(len(sizes), -1)
-    lengths = (np.abs(raising) + np.abs(lowering) + FLOOR).sum(axis=1)[:, None]
+    lengths = (np.abs(raising) + np.abs(lowering)).sum(axis=1)[:, None]
+    low, high = (
+        np.prod((lengths + extra) ** powers / factorial(powers), axis=0)
+        for extra in (0.0, 2 * block.modes * doubt)
+    )
     degrees = powers.sum(axis=0)
-    typical = (1.0 + block.radius) ** degrees
-    bound = np.prod(lengths**powers / factorial(powers), axis=0) * typical
-    eta = float(np.max(block.moment_errors(degrees) / typical))
-    return _antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), bound + 0j, eta
+    errors = high * block.moment_errors(degrees) + (high - low) * block.radius**degrees
+    return bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
 
 
 def _times(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -1,11 +1,8 @@
 """The mean and variance of a quadratic form in the quadratures, without expanding its square."""
 
-import math
-
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.estimators.cumulants import FLOOR, core_cumulants
+from sf_additive.estimators.cumulants import bracket, core_cumulants, error_between
 from sf_additive.optics.gaussian import symplectic_form
 from sf_additive.optics.reduced import Reduced
 
@@ -15,15 +12,22 @@ def mean_and_variance(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Both moments of rᵀAr + d·r in symmetric order, and their errors. No core may be a block."""
     tables = [core_cumulants(reduced.state.cores[i], 4) for i in reduced.state.owners]
-    cumulants = np.array([table for table, _ in tables], complex).reshape(-1, 2, 5, 5)
-    to_quadratures = np.array([[1, 1j], [1, -1j]])
-    parts = [matrix, vector, reduced.mean, reduced.covariance, reduced.matrix]
-    parts.append(symplectic_form(reduced.modes))
-    values = _moments(*parts, _tensors(cumulants[:, 0], to_quadratures))
-    majorants = _moments(*map(np.abs, parts), _tensors(cumulants[:, 1] + FLOOR, np.ones((2, 2))))
-    relative = max([reduced.rounding / FLOOR, *(eta for _, eta in tables)])
-    relative += (sum(reduced.matrix.shape) + 16) * UNIT_ROUNDOFF
-    return values, majorants * math.expm1(8 * relative)
+    cumulants = np.array(tables, complex).reshape(-1, 3, 5, 5)
+    doubt = 2 * reduced.rounding
+    parts = [
+        bracket(matrix, 0.0),
+        bracket(vector, 0.0),
+        bracket(reduced.mean, doubt * (1 + np.abs(reduced.mean).max())),
+        bracket(reduced.covariance, doubt),
+        bracket(reduced.matrix, doubt),
+        bracket(symplectic_form(reduced.modes), 0.0),
+    ]
+    bases = np.array([[1, 1j], [1, -1j]]), np.ones((2, 2)), np.ones((2, 2))
+    values, low, high = (
+        _moments(*(part[k] for part in parts), _tensors(cumulants[:, k], bases[k]))
+        for k in range(3)
+    )
+    return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
 
 
 def _tensors(cumulants: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:

@@ -22,7 +22,7 @@ from sf_additive.optics.factors import (
 )
 from sf_additive.optics.model import Model
 from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states.base import DEGREES, MAX_DEGREE
+from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, defect_moment
 from sf_additive.optics.states.tensor import MAX_CUTOFF
 
 # The norm of the part of the state that the operators behind the last gates need not reach.
@@ -40,7 +40,7 @@ def truncated(
     """
     by_wire = dict(enumerate(factors))
     degree = degree_of(by_wire)
-    size = max(probe_norm(by_wire) * moment_bound(reduced, degree), 1e-300)
+    size = max(probe_norm(by_wire) * reduced.growth(degree), 1e-300)
     chance = (tolerance / (2 * size)) ** 2 if degree else tolerance / size
     out, error = list(factors), 0.0
     for wire, factor in by_wire.items():
@@ -56,16 +56,6 @@ def truncated(
     return out, error
 
 
-def moment_bound(reduced: Reduced, degree: int) -> float:
-    """A bound on ‖Oψ‖ for a product of ladders of this total degree, whatever their Φ."""
-    if not degree:
-        return 1.0
-    # |O| ≤ Σ (n + d)^(d/2) over the wires, and n + d is a sum of products of two ladder operators.
-    return (
-        reduced.modes * reduced.growth(degree + degree % 2) * (1.0 + degree) ** ((degree + 1) // 2)
-    )
-
-
 def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
     """What the defects of the model and of the probes can do to ⟨⊗ factors⟩."""
     probes = [f for f in factors.values() if isinstance(f, Probe)]
@@ -75,10 +65,23 @@ def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
     if not (degree := degree_of(factors)):
         return size - exact + 2 * model.defect * size
     # Rounding in the channel moves no weight to high photon numbers; truncation may have.
-    true = moment_bound(reduced, degree)
-    levels = max(reduced.single(wire).cutoff(1e-40) for wire in range(reduced.modes))
-    typical = min(true, float(np.power(levels + degree, degree / 2)))
-    return 2 * size * (model.defect * typical + model.core_defect * true) + (size - exact) * typical
+    typical, lost = _typical_moment(reduced, degree), 0.0
+    if model.core_defect:
+        orders = degree * np.arange(1, 5)
+        norms_at = [math.log(2 * reduced.growth(int(order))) for order in orders]
+        lost = defect_moment(model.core_defect, degree, orders, np.array(norms_at))
+    return size * (2 * model.defect * typical + model.core_defect * lost) + (size - exact) * typical
+
+
+def _typical_moment(reduced: Reduced, degree: int) -> float:
+    """`Reduced.growth` of the modelled state, from the tails of its photon counts."""
+    singles = [reduced.single(wire) for wire in range(reduced.modes)]
+    norms = np.array([1, 1e-2, 1e-5, 1e-10, 1e-20])
+    levels = np.array([max(s.cutoff(n * n / len(singles)) for s in singles) for n in norms[1:]])
+    with np.errstate(over="ignore"):
+        shells = float(norms[:-1] @ (levels + degree) ** (degree / 2))
+    beyond = math.sqrt(norms[-1] * reduced.growth(2 * degree))
+    return min(shells + beyond, reduced.growth(degree))
 
 
 def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float]:
@@ -142,7 +145,7 @@ def _on_reached_levels(
 
 
 def _moment_bound_after(model: Model, factors: Factors) -> float:
-    """`moment_bound` behind the last gates."""
+    """`Reduced.growth` behind the last gates."""
     if not (degree := degree_of(factors)):
         return 1.0
     largest = 0.0
@@ -152,5 +155,5 @@ def _moment_bound_after(model: Model, factors: Factors) -> float:
             growth = np.log([single.growth(int(d)) for d in DEGREES])
             for gate in model.last_gates.get(wire, ()):
                 growth = fock_space.growth_after(gate, growth)
-            largest = max(largest, growth[min(degree + degree % 2, MAX_DEGREE)])
-    return len(factors) * math.exp(min(largest, 700)) * (1.0 + degree) ** ((degree + 1) // 2)
+            largest = max(largest, growth[degree] if degree <= MAX_DEGREE else 700)
+    return math.exp(min(largest, 700))

@@ -194,7 +194,10 @@ def _expand(
 
 
 def growth_after(gate: gates.OneModeGate, growth: np.ndarray) -> np.ndarray:
-    """`Core.log_growth` after a gate, from what the gate makes of a ladder operator."""
+    """`Core.log_growth` after a gate, from what the gate makes of a ladder operator.
+
+    For a product w of them w†w is a function of n, so Kerr gates and rotations change nothing.
+    """
     beyond = np.append(growth, np.inf)
     match gate:
         case gates.Squeeze():
@@ -204,8 +207,6 @@ def growth_after(gate: gates.OneModeGate, growth: np.ndarray) -> np.ndarray:
         case gates.Cubic():  # a ↦ a + iγ(a + a†)²/2
             doubled = beyond[np.minimum(2 * DEGREES, MAX_DEGREE + 1)]
             return doubled + DEGREES * math.log1p(2 * abs(gate.gamma))
-        case gates.Kerr():  # Any product is bounded by (n + d)^(d/2), which the gate keeps.
-            return beyond[DEGREES + DEGREES % 2] + (DEGREES + 1) / 2 * np.log1p(DEGREES)
         case gates.Loss():  # a ↦ √T·a + two vacuum modes' ladder operators
             return growth + DEGREES * np.log1p(2 * np.sqrt((1 + gate.noise) * DEGREES))
     return growth

@@ -134,7 +134,10 @@ class Reduced:
         return float(edges[faint[0] if faint.size else -1] / math.sqrt(self.variances[0]))
 
     def growth(self, degree: int) -> float:
-        """A bound on ‖wψ‖ for any product w of `degree` ladder operators of these wires."""
+        """A bound on ‖wψ‖ for any product w of `degree` ladder operators of these wires.
+
+        Factors Φⁿ among them only lower it, since w†w is a function of the photon numbers.
+        """
         if not degree:
             return 1.0
         if degree > MAX_DEGREE:

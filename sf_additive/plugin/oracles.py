@@ -76,8 +76,9 @@ def built_in_state(steps: Sequence[Step], modes: int, cutoff: int | None = None)
     for op, targets in steps:
         for part, where in _reliable(op, targets, modes):
             program.append(part, where)
+    # On a pure state, `fock` swaps the modes of a two-mode gate whose second mode is mode 0.
     engine = (
-        sf.Engine("fock", backend_options={"cutoff_dim": cutoff})
+        sf.Engine("fock", backend_options={"cutoff_dim": cutoff, "pure": False})
         if cutoff
         else sf.Engine("gaussian")
     )
@@ -102,6 +103,9 @@ def _reliable(op: Any, modes: list[int], bath: int) -> Iterator[Step]:
     elif isinstance(op, ops.Gaussian):  # Its shortcuts lose the direction of the squeezing.
         yield from ((ops.Thermal(max(n, 0.0)), [m]) for n, m in zip(op.nbar, modes, strict=True))
         yield from _transform(op.S, op.p[1], modes)
+    elif isinstance(op, ops.Ket) and len(modes) > 1:  # It would make the state pure again.
+        ket = np.asarray(op.p[0]).ravel()
+        yield _padded(ops.DensityMatrix(np.outer(ket, ket.conj())), len(modes), 0), modes
     elif isinstance(op, ops.Ggate) and not op.dagger:
         yield from _transform(op.p[0], op.p[1] * math.sqrt(sf.hbar / 2), modes)
     else:
@@ -223,7 +227,7 @@ def _padded(op: Any, modes: int, cutoff: int) -> Any:
     if array.ndim != sides * modes:
         order = np.arange(sides * modes).reshape(sides, modes).T.ravel()
         array = array.reshape((size,) * (sides * modes)).transpose(order)
-    return type(op)(np.pad(array, [(0, cutoff - length) for length in array.shape]))
+    return type(op)(np.pad(array, [(0, max(cutoff - length, 0)) for length in array.shape]))
 
 
 def _of_one_mode(mode: int, rho: np.ndarray, parity: float) -> dict[tuple[str, Any], complex]:

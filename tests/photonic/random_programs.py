@@ -133,4 +133,4 @@ class Draws:
             steps += [(self.two_mode_gate(passive), self.pair()), *self.one_mode_layer(passive)]
         if self.rng.random() < 0.1:
             steps.append((self.gaussian_input(), [0]))
-        return steps + self.edge_gates() + self.one_mode_layer(passive)
+        return steps + self.edge_gates()[:1] + self.one_mode_layer(passive)

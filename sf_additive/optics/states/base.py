@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -12,6 +13,18 @@ from sf_additive.optics.products import quadrature_rows
 
 MAX_DEGREE = 64
 DEGREES = np.arange(MAX_DEGREE + 1)
+
+
+def defect_moment(defect: float, degree: int, orders: np.ndarray, log_norms: np.ndarray) -> float:
+    """A bound on ‖AᵈΔ‖ for a positive A, from ‖Δ‖ ≤ `defect` and ln ‖AᵏΔ‖ at higher `orders` k.
+
+    The logarithm is convex in the power, by Hölder's inequality.
+    """
+    if not defect:
+        return 0.0
+    share = degree / orders
+    logs = ((1 - share) * math.log(defect) + share * log_norms)[share <= 1]
+    return math.exp(min(logs.min(initial=700.0), 700.0))
 
 
 @dataclasses.dataclass(frozen=True)

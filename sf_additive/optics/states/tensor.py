@@ -16,7 +16,7 @@ from sf_additive.optics.displacement import (
 )
 from sf_additive.optics.elementary import sincos
 from sf_additive.optics.products import multiply, multiply_all, rescale
-from sf_additive.optics.states.base import MAX_DEGREE, Core, CoreGroup, Draw, Group
+from sf_additive.optics.states.base import DEGREES, Core, CoreGroup, Draw, Group, defect_moment
 
 MAX_CUTOFF = 1024
 MAX_BLOCK_ENTRIES = 2**20
@@ -79,16 +79,22 @@ class Tensor(Core, CoreGroup):
         return super().log_growth() if self._log_growth is None else self._log_growth
 
     def moment_errors(self, degrees: np.ndarray) -> np.ndarray:
-        """What rounding and the defect can do to a moment of each degree."""
-        growth = np.append(self.log_growth(), np.inf)[np.minimum(degrees, MAX_DEGREE + 1)]
-        with np.errstate(over="ignore"):
-            kept = (self.radius**2 + degrees) ** (degrees / 2)
-            lost = self.defect * (np.exp(growth) + kept) if self.defect else 0.0
-        typical = self._populations @ np.arange(1.0, self._populations.size + 1)[:, None] ** (
-            degrees.ravel() / 2
-        )
-        rounding = (self.psi.size + 4 * degrees) * UNIT_ROUNDOFF * typical.reshape(degrees.shape)
-        return np.where(degrees > 0, lost + rounding, 0.0)
+        """What rounding and the defect δ can do to a moment w of each degree d.
+
+        With Δ the true state less this one, that is at most 2δ‖wΨ‖ + δ‖wΔ‖, and |w| ≤ (n + d)^(d/2).
+        """
+        errors = np.zeros(degrees.max() + 1)
+        n, orders = np.arange(self._populations.size), DEGREES[2::2]
+        for d in range(1, errors.size):
+            with np.errstate(over="ignore", divide="ignore"):
+                logs = np.log(self._populations) + d * np.log(n + d)
+                typical = np.exp(np.logaddexp.reduce(logs) / 2)
+            true = self.log_growth()[orders] + d / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
+            kept = orders / 2 * math.log(self.radius**2 + d)
+            lost = defect_moment(self.defect, d, orders, np.logaddexp(true, kept))
+            rounding = (self.psi.size + 4 * d) * UNIT_ROUNDOFF
+            errors[d] = (2 * self.defect + rounding) * typical + self.defect * lost
+        return errors[degrees]
 
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         lowered = [self.psi]
