@@ -21,6 +21,7 @@ from qiskit_additive.plugin.builder import STANDARD, Builder, check_size
 from qiskit_additive.plugin.gates import Template
 from qiskit_additive.plugin.noise import GateNoise, channel_template, pauli_strings
 from qiskit_additive.plugin.parameters import Bindings
+from qiskit_additive.reduction.gauge import with_fewer_rotations
 
 # Evolution gates up to this size are taken by their matrix; larger ones too if the tolerance is
 # so tight that a product formula would be longer.
@@ -43,7 +44,7 @@ def lower(
         values = np.empty((1, 0))
     lowering = _Lowering(Bindings(circuit.parameters, values), noise, tolerance)
     lowering.walk(circuit, range(circuit.num_qubits), noise is not None)
-    return lowering.finish()
+    return with_fewer_rotations(lowering.finish())
 
 
 class _Lowering:

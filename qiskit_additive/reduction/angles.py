@@ -11,6 +11,11 @@ SNAP = 1e-12
 ANGLE_ROUNDING = 8 * UNIT_ROUNDOFF
 
 
+def is_turned(angles: np.ndarray) -> np.ndarray:
+    """True for every angle that `snapped` does not make a Clifford, and for a few that it does."""
+    return np.abs(np.sin(2 * angles)) > SNAP
+
+
 @subroutine
 def snapped(angle: float) -> tuple[float, float, float]:
     """cos and sin, made exact within `SNAP` of a multiple of π/2, and the drift that causes."""

@@ -24,7 +24,7 @@ from qiskit_additive.bits import (
 )
 from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.model import Circuit, PauliStrings, Product
-from qiskit_additive.reduction.angles import SNAP, snapped
+from qiskit_additive.reduction.angles import is_turned, snapped
 from qiskit_additive.reduction.ends import input_states, stabilizer_axes
 
 MAX_QUBITS = 20_000
@@ -134,9 +134,7 @@ class Frame:
 
     def _push_cliffords(self, circuit: Circuit, skipped: np.ndarray) -> tuple[Operations, float]:
         operations = circuit.values, circuit.channels, circuit.columns
-        # A little more than `snapped` leaves.
-        is_turned = np.abs(np.sin(2 * circuit.values)) > SNAP
-        is_kept = is_turned | (circuit.channels >= 0) | (circuit.columns >= 0)
+        is_kept = is_turned(circuit.values) | (circuit.channels >= 0) | (circuit.columns >= 0)
         most = int(np.count_nonzero(is_kept & ~skipped))
         rows = self._empty_rows(most + 1, "non-Clifford rotations and Pauli errors")
         values, sources = np.empty(most + 1), np.empty(most + 1, np.int64)

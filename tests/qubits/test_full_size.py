@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparseObservable
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
@@ -22,6 +22,7 @@ KICKED_ISING = [
     (8, 0.45280386917341503, -0.012840895482336079),
     (13, 0.012260250710800015, 0.5213555932290461),
 ]
+WEIGHT_10 = workloads.pauli_sum([("XXXYYZZZZZ", [13, 29, 31, 9, 30, 8, 12, 17, 28, 32], 1)], 127)
 
 
 @pytest.mark.parametrize(("t_count", "expected"), [(20, 2**-1.5), (40, 2**-4), (80, 2**-8.5)])
@@ -44,11 +45,18 @@ def test_su2_sweep_is_exact(sets, qubits):
 @pytest.mark.parametrize(("step", "mean_z", "weight_10"), KICKED_ISING)
 def test_kicked_ising_on_127_qubits_is_exact(step, mean_z, weight_10):
     circuit, _ = workloads.kicked_ising(step * np.pi / 32, steps=5)
-    observables = [
-        workloads.pauli_sum([("Z", [q], 1 / 127) for q in range(127)], 127),
-        workloads.pauli_sum([("XXXYYZZZZZ", [13, 29, 31, 9, 30, 8, 12, 17, 28, 32], 1)], 127),
-    ]
+    observables = [workloads.pauli_sum([("Z", [q], 1 / 127) for q in range(127)], 127), WEIGHT_10]
     assert_within_bound(run(circuit, observables, precision=0), [mean_z, weight_10], slack=1e-12)
+
+
+@pytest.mark.parametrize("basis", ["rz sx x ecr", "rz sx x cz", "u cx"])
+def test_resynthesis_by_the_transpiler_adds_no_rotation(basis):
+    step, _, weight_10 = KICKED_ISING[2]
+    source, _ = workloads.kicked_ising(step * np.pi / 32, steps=5)
+    circuit = transpile(source, basis_gates=basis.split(), optimization_level=2, seed_transpiler=1)
+    before, after = AdditiveEstimator().inspect([(source, WEIGHT_10), (circuit, WEIGHT_10)])
+    assert (after.rotations, after.qubits) == (before.rotations, before.qubits)
+    assert_within_bound(run(circuit, WEIGHT_10, precision=0), weight_10, slack=1e-12)
 
 
 def test_the_example_script_meets_its_published_points(tmp_path, monkeypatch, capsys):

@@ -1,0 +1,148 @@
+"""Undo the extra rotations that a transpiler leaves between its two-qubit gates.
+
+A rotation about the letter that a gate has on a qubit commutes with that gate. Resynthesis puts
+arbitrary ones on both sides, and hides them in Euler angles. So each run of one-qubit gates is
+rewritten as rotations about the last gate's letter, a second axis, and the next gate's letter. The
+third is carried through that gate, where it meets its inverse.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from qiskit_additive.jit import kernel, subroutine
+from qiskit_additive.model import FIXED, ROTATION, Circuit, PauliStrings
+from qiskit_additive.reduction.angles import SNAP, is_turned
+from qiskit_additive.reduction.frame import Frame
+
+# Fewer rotations than this are cheap as they are.
+FEWEST_ROTATIONS = 24
+TURN_ROUNDING = 32 * UNIT_ROUNDOFF
+
+
+def with_fewer_rotations(circuit: Circuit) -> Circuit:
+    """The rewritten circuit if it branches less, else the given one, as always under noise."""
+    is_local = (circuit.paulis.lengths == 1) & (circuit.columns == FIXED)
+    if (circuit.channels >= 0).any() or not _has_euler_triples(circuit, is_local):
+        return circuit
+    rewritten = _rewritten(circuit, is_local)
+    (count, growth), (new_count, new_growth) = _branching(circuit), _branching(rewritten)
+    return rewritten if new_count < count and new_growth < growth else circuit
+
+
+def _has_euler_triples(circuit: Circuit, is_local: np.ndarray) -> bool:
+    is_generic = is_local & is_turned(circuit.values)
+    if np.count_nonzero(is_generic) < FEWEST_ROTATIONS:
+        return False
+    # One entry for each letter of a generic rotation or of another gate, qubit by qubit.
+    owners = np.repeat(np.arange(len(is_local)), circuit.paulis.lengths)
+    entries = np.flatnonzero((is_generic | ~is_local)[owners])
+    entries = entries[np.argsort(circuit.paulis.qubits[entries], kind="stable")]
+    qubits, generic = circuit.paulis.qubits[entries], is_generic[owners[entries]]
+    return bool((generic[:-2] & generic[1:-1] & generic[2:] & (qubits[:-2] == qubits[2:])).any())
+
+
+def _branching(circuit: Circuit) -> tuple[int, float]:
+    """The rotations that the Cliffords leave, and the logarithm of how far they raise a 1-norm."""
+    first = dataclasses.replace(circuit, sweep=circuit.sweep[:1])
+    operations = Frame(first, np.empty(0, np.int64)).operations
+    angles = operations.values[operations.columns == FIXED]
+    return len(angles), float(np.log1p(np.abs(np.sin(2 * angles))).sum())
+
+
+def _rewritten(circuit: Circuit, is_local: np.ndarray) -> Circuit:
+    paulis, size = circuit.paulis, len(is_local)
+    qubits = int(paulis.qubits.max()) + 1
+    room = 2 * int(paulis.lengths[~is_local].sum()) + 3 * qubits
+    places, angles = np.empty((3, room), np.int64), np.empty(room)
+    state = np.tile(np.eye(4), (qubits, 1, 1)), np.ones(qubits, np.int64)
+    strings = paulis.starts, paulis.qubits, paulis.letters
+    count, drift = _rewrite(*strings, circuit.values, is_local, *state, places, angles)
+
+    new = np.flatnonzero(angles[:count])
+    new_qubits, new_letters, positions = places[:, new]
+    both = Circuit(
+        PauliStrings.joined(
+            [paulis, PauliStrings(np.arange(len(new) + 1), new_qubits, new_letters)]
+        ),
+        np.append(circuit.values, angles[new]),
+        np.full(size + len(new), ROTATION),
+        np.append(circuit.columns, np.full(len(new), FIXED)),
+        circuit.sweep,
+        circuit.drift + drift + TURN_ROUNDING * (size + 2 * count),
+    )
+    kept = np.flatnonzero(~is_local)
+    order = np.argsort(np.append(positions, kept), kind="stable")
+    return both.take(np.append(size + np.arange(len(new)), kept)[order])
+
+
+@subroutine
+def _turn(matrix: np.ndarray, axis: int, angle: float) -> None:
+    """Rotate each column, whose entries 1 to 3 are a Bloch vector. Z, X, Y is a cyclic order."""
+    cos, sin = math.cos(angle), math.sin(angle)
+    a = axis % 3 + 1
+    b = a % 3 + 1
+    for k in range(1, 4):
+        u, v = matrix[a, k], matrix[b, k]
+        matrix[a, k], matrix[b, k] = cos * u - sin * v, sin * u + cos * v
+
+
+@subroutine
+def _peel(matrix: np.ndarray, row: int, axis: int, target: int) -> float:
+    """Take off a first rotation about `axis`, which leaves `row` in the plane of `target`."""
+    other = 6 - axis - target
+    along, across = matrix[row, target], matrix[row, other]
+    along, across = along if abs(along) > SNAP else 0.0, across if abs(across) > SNAP else 0.0
+    angle = math.atan2(across, along) * (-1 if target == axis % 3 + 1 else 1)
+    _turn(matrix.T, axis, angle)
+    return angle
+
+
+@kernel
+def _rewrite(
+    starts: np.ndarray,
+    qubits: np.ndarray,
+    letters: np.ndarray,
+    values: np.ndarray,
+    is_local: np.ndarray,
+    waiting: np.ndarray,
+    last_letters: np.ndarray,
+    places: np.ndarray,
+    angles: np.ndarray,
+) -> tuple[int, float]:
+    """List the new rotations, and return their number and the measured drift.
+
+    `waiting[q]` is the rotation matrix still to be applied to qubit q. A column of `places` holds
+    a new rotation's qubit, its letter, and the operation before which it acts.
+    """
+    count, drift, end = 0, 0.0, values.size
+    for i in range(end + 1):
+        if i < end and is_local[i]:
+            _turn(waiting[qubits[starts[i]]], letters[starts[i]], values[i])
+            continue
+        for index in range(starts[i + 1] - starts[i] if i < end else len(waiting)):
+            q = qubits[starts[i] + index] if i < end else index
+            matrix, last = waiting[q], last_letters[q]
+            letter = letters[starts[i] + index] if i < end else last
+            a = letter % 3 + 1
+            side = a if letter == last else letter
+            middle = 6 - last - side
+            places[1, count], angles[count] = last, _peel(matrix, letter, last, side)
+            places[1, count + 1], angles[count + 1] = middle, _peel(matrix, letter, middle, letter)
+
+            carried = math.atan2(matrix[a % 3 + 1, a], matrix[a, a])
+            _turn(matrix, letter, -carried)
+            for row in range(1, 4):
+                for k in range(1, 4):
+                    drift += abs(matrix[row, k] - (row == k))
+                    matrix[row, k] = row == k
+            _turn(matrix, letter, carried)
+            last_letters[q] = letter
+            if i == end:
+                places[1, count + 2], angles[count + 2] = letter, carried
+            for _ in range(2 if i < end else 3):
+                places[0, count], places[2, count] = q, i
+                count += 1
+    return count, drift
