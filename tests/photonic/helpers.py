@@ -27,6 +27,12 @@ def state_of(steps, modes=None, **options):
     return run(steps, modes, **options).state
 
 
+def state_on_fock(steps, modes, cutoff):
+    """The program as it stands on the `fock` backend, which then keeps a ket where it can."""
+    engine = sf.Engine("fock", backend_options={"cutoff_dim": cutoff})
+    return engine.run(program(steps, modes), compile_options={"warn_connected": False}).state
+
+
 def through(preparations, unitary):
     """One preparation (or photon count) for each of the first modes, and then an interferometer."""
     inputs = [ops.Fock(p) if isinstance(p, int) else p for p in preparations]
