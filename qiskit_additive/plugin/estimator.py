@@ -18,6 +18,8 @@ from qiskit_additive.routes.inspection import Inspection, inspect_all
 from qiskit_additive.routes.sweep import estimate_all
 
 _EXACT_ROUTES = {exact.NAME, statevector.NAME}
+# A larger error, relative to the norm, comes from a product formula or a decomposed matrix.
+_EXACT_SHARE = 1e-6
 
 
 class AdditiveEstimator(BaseEstimatorV2):
@@ -108,6 +110,8 @@ class AdditiveEstimator(BaseEstimatorV2):
         errors = np.array([result.error for result in results]).reshape(query.shape)
         routes = [result.method.split("+") for result in results]
         is_exact = np.array([set(names) <= _EXACT_ROUTES for names in routes], bool)
+        norms = np.array([observable.norm for observable in query.observables])
+        is_exact &= errors.ravel() <= _EXACT_SHARE * norms[[index for index, _ in query.entries]]
         stds = np.where(is_exact.reshape(query.shape), 0.0, errors)
         metadata = {
             "target_precision": query.precision,

@@ -1,8 +1,10 @@
 """Qiskit's observables, and products of matrices, as `Observable`s."""
 
 import functools
+import math
 import operator
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -83,22 +85,23 @@ def from_sparse(observable: SparseObservable) -> Observable:
 
 
 def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> Observable:
-    """The tensor product of 2×2 matrices."""
-    weights = np.einsum("aij,qji->qa", PAULI_MATRICES, np.reshape(matrices, (-1, 2, 2))) / 2
+    """The tensor product of 2×2 matrices. Each gets norm 1, against underflow on the way."""
+    stack = np.reshape(matrices, (-1, 2, 2))
+    norms = np.linalg.norm(stack, 2, axis=(1, 2))
+    stack = stack / np.where(norms, norms, 1.0)[:, None, None]
+    weights = np.einsum("aij,qji->qa", PAULI_MATRICES, stack) / 2
     # A matrix that is Hermitian but for rounding, such as an outer product, counts as Hermitian.
-    if (np.abs(weights.imag) <= 4 * UNIT_ROUNDOFF * np.abs(weights).max(axis=1)[:, None]).all():
+    if (np.abs(weights.imag) <= 2 * UNIT_ROUNDOFF).all():
         weights = weights.real
-    product = Product(1.0, np.array(qubits, np.int64), weights)
-    with np.errstate(over="ignore", invalid="ignore"):
-        slack = 32 * UNIT_ROUNDOFF * len(qubits) * product.norm
-    return _in_range(Observable.of_product(product, slack))
+    scale = float(min(math.prod(map(Fraction, norms.tolist())), 2 * LARGEST_NORM))
+    product = Product(scale, np.array(qubits, np.int64), weights)
+    return _in_range(Observable.of_product(product, 32 * UNIT_ROUNDOFF * len(qubits) * scale))
 
 
 def _in_range(observable: Observable) -> Observable:
     if not observable.norm <= LARGEST_NORM:
         raise ValueError(
-            f"The observable's norm is up to {observable.norm:.3g}, and the limit is "
-            f"{LARGEST_NORM:g}. Scale it down."
+            f"The observable's norm may exceed the limit of {LARGEST_NORM:g}. Scale it down."
         )
     return observable
 

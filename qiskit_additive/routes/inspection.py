@@ -11,6 +11,7 @@ from qiskit_additive.bits import PauliSum
 from qiskit_additive.model import Circuit, Observable, without_drift
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Register, reduce, reduce_sum
+from qiskit_additive.routes import exact
 from qiskit_additive.routes.choose import Plan
 
 
@@ -67,7 +68,7 @@ def inspect_all(
     names = [part.method for part in plan.found] + [route.name for route in routes]
     return Inspection(
         *sizes[hardest],
-        "+".join(dict.fromkeys(names)),
+        "+".join(dict.fromkeys(names)) or exact.NAME,
         len(entries) * sum(route.samples for route in routes),
         len(entries) * sum(route.seconds for route in routes),
         plan.affordable_epsilon,

@@ -74,6 +74,8 @@ class PathSampler(Sampler):
         steps = len(operations) + register.qubits + len(factors) + 2**self._depth
         share = 8 * UNIT_ROUNDOFF * steps
         self.bias = share * moduli + point.bias
+        if not moment:  # It may have underflowed.
+            self.bias += math.prod(factor.norm for factor in factors)
         margin = 1 + 1e-6 + share * (patterns if follows_both else 1)
         self.bound *= margin
         self.second_moment *= margin * margin

@@ -108,6 +108,7 @@ def test_a_product_formula_for_a_swept_evolution_is_inside_the_error():
     result = run(*pub, precision=1e-3)
     assert np.abs(result.data.evs - expected).max() > 1e-9
     assert_within_bound(result, expected)
+    assert np.all(result.data.stds > 0)
     with pytest.raises(UnsupportedError, match=r"PauliEvolutionGate.*decompose"):
         run(*pub, precision=0)
 

@@ -43,6 +43,17 @@ def test_a_matrix_that_is_hermitian_but_for_rounding_gives_a_real_value():
     assert abs(value - product_value(circuit, {1: matrix})) <= value.error < 1e-12
 
 
+@pytest.mark.parametrize("method", ["exact", "sample"])
+def test_badly_scaled_factors(method):
+    circuit = brickwork(4, 2, 0.3)
+    scales = [1e-200, 1e-200, 1e200, 1e200]
+    value = expectation(circuit, dict(enumerate(s * SKEW for s in scales)), method=method, seed=1)
+    expected = product_value(circuit, dict.fromkeys(range(4), SKEW))
+    assert abs(value - expected) <= value.error + 1e-14 <= 0.01 < abs(expected) / 10
+    tiny = expectation(circuit, {0: 1e-200 * SKEW}, method=method, seed=1)
+    assert abs(tiny - 1e-200 * product_value(circuit, {0: SKEW})) <= tiny.error < 1e-199
+
+
 def test_the_empty_product_is_one():
     assert expectation(brickwork(3, 2, 0.5), {}) == probability(brickwork(3, 2, 0.5), {}) == 1
 
