@@ -36,13 +36,12 @@ def for_permanent(
         rows.sum() * (math.log(plain_norm) + math.log(largest)) - counts @ np.log(counts) / 2
     )
 
-    logs, v = _log_squares(matrix), np.zeros(len(cols))
-    for _ in range(_sinkhorn_steps(matrix.size)):
-        u = (np.log(rows) - _log_sums(logs + 2 * v)) / 2
-        v, before = (np.log(cols) - _log_sums(logs.T + 2 * u)) / 2, v
-        if np.abs(v - before).max() < 1e-3:
-            break
-    matrix, coarse = _scaled(matrix, u, v)
+    def both_sides(logs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        u = (np.log(rows) - _log_sums(logs + 2 * x[len(rows) :])) / 2
+        return np.concatenate([u, (np.log(cols) - _log_sums(logs.T + 2 * u)) / 2])
+
+    coarse = _sinkhorn(matrix, both_sides, counts.size)
+    matrix = _scaled(matrix, *np.split(coarse, split))
 
     def smoothed(x: np.ndarray, power: float) -> tuple[float, np.ndarray]:
         """The logarithm of the scale, with a Schatten norm in place of the spectral one."""
@@ -71,12 +70,11 @@ def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
     order, unit = len(loops), max(math.sqrt(np.abs(matrix).max()), np.abs(loops).max())
     found = [(Graph(matrix / unit / unit, loops / unit), order * math.log(unit))]
     matrix = matrix - np.diag(matrix.diagonal())
-    logs, u = np.column_stack([_log_squares(matrix), _log_squares(loops)]), np.zeros(order)
-    for _ in range(_sinkhorn_steps(matrix.size)):
-        u += (step := -(2 * u + _log_sums(logs + np.append(2 * u, 0))) / 4)
-        if np.abs(step).max() < 1e-3:
-            break
-    both, coarse = _scaled(np.column_stack([matrix, loops]), u, np.append(u, 0))
+    both = np.column_stack([matrix, loops])
+    coarse = _sinkhorn(
+        both, lambda logs, u: u / 2 - _log_sums(logs + np.append(2 * u, 0)) / 4, order
+    )
+    both = _scaled(both, coarse, np.append(coarse, 0))
     matrix, loops = both[:, :-1], both[:, -1]
 
     def graph_at(x: np.ndarray) -> Graph:
@@ -92,7 +90,7 @@ def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
 
     start = np.zeros(3 * order)
     trials = [start, _descend(chernoff, start, order)] if np.abs(matrix).max() > 1e-8 else [start]
-    found += [(graph_at(x), -float(np.sum(coarse[:order] + x[:order]))) for x in trials]
+    found += [(graph_at(x), -float(np.sum(coarse + x[:order]))) for x in trials]
     finite = [pair for pair in found if math.isfinite(pair[0].log_scale)]
     return min(finite, key=lambda pair: pair[0].log_scale + pair[1])
 
@@ -134,25 +132,33 @@ def _descend(
     return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
 
-def _scaled(matrix: np.ndarray, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scale by the powers of 2 nearest to eᵘ and eᵛ, which cannot overflow on the way, and then by
-    the rest. Also gives u and v as one array."""
+def _sinkhorn(
+    matrix: np.ndarray, step: Callable[[np.ndarray, np.ndarray], np.ndarray], count: int
+) -> np.ndarray:
+    """Logarithmic scalings that even out the squared moduli. `step` takes their logarithms.
+
+    A step moves them by about 1, so a matrix of wide range is first balanced as its own root.
+    """
+    with np.errstate(divide="ignore"):
+        logs = 2 * np.log(np.abs(matrix))
+    x, spread = np.zeros(count), np.ptp(logs[np.isfinite(logs)])
+    for root in 4.0 ** np.arange(math.ceil(math.log(max(spread / 40, 1), 4)), -1, -1):
+        rooted = logs / root
+        for _ in range(max(min(int(3e7 / matrix.size), _SINKHORN_STEPS), 6)):
+            x, before = root * step(rooted, x / root), x
+            if np.abs(x - before).max() < 1e-3 * root:
+                break
+    return x
+
+
+def _scaled(matrix: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Times eᵘ and eᵛ: first by the nearest powers of 2, which cannot overflow on the way."""
     rows, cols = np.rint(u / _TWO).astype(int), np.rint(v / _TWO).astype(int)
     powers = rows[:, None] + cols
     shifted = np.ldexp(matrix.real, powers) + 1j * np.ldexp(matrix.imag, powers)
-    rest = np.exp(u - rows * _TWO)[:, None] * np.exp(v - cols * _TWO)
-    return shifted * rest, np.concatenate([u, v])
-
-
-def _log_squares(values: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return 2 * np.log(np.abs(values))
+    return shifted * (np.exp(u - rows * _TWO)[:, None] * np.exp(v - cols * _TWO))
 
 
 def _log_sums(logs: np.ndarray) -> np.ndarray:
     top = logs.max(axis=1)
     return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
-
-
-def _sinkhorn_steps(entries: int) -> int:
-    return max(min(int(3e7 / entries), _SINKHORN_STEPS), 6)

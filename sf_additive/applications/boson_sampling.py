@@ -65,7 +65,7 @@ def _run(problem: tuple[BosonSampler, np.random.SeedSequence], item: tuple[int, 
 def _add_minors(
     columns: np.ndarray, rows: np.ndarray, start: int, stop: int, minors: np.ndarray
 ) -> None:
-    """Terms of Glynn's sum, in Gray order, for the permanents that leave out each photon in turn."""
+    """Terms of Glynn's sum, in Gray order, for the permanents that each leave out one photon."""
     photons = minors.size
     entries = np.empty((rows.size, photons), np.complex128)
     sums, before = np.zeros(photons, np.complex128), np.empty(photons, np.complex128)

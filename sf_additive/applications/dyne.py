@@ -61,7 +61,7 @@ def sample(
 def conditioned(
     circuit: Circuit, wires: Sequence[int], settings: Sequence[Setting], outcomes: Sequence[complex]
 ) -> Circuit:
-    """The circuit with the relatives of these Gaussian wires prepared as the outcomes leave them."""
+    """The circuit with the relatives of these Gaussian wires as the outcomes leave them."""
     relatives = circuit.relatives(wires)
     survivors = sorted(relatives - set(wires))
     kept = [gate for gate in circuit.gates if gates.wires_of(gate)[0] not in relatives]

@@ -10,7 +10,7 @@ import numpy as np
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from sf_additive.applications import dyne, shots
-from sf_additive.estimators.heralds import Heralds
+from sf_additive.estimators.heralds import Heralds, check_possible
 from sf_additive.estimators.output import Output
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
@@ -128,6 +128,8 @@ class Experiment:
                 f"Post-selecting a {waiting[wire].kind} measurement needs Gaussian light. Use the "
                 "'fock' backend if the program is small."
             )
+        if not all(waiting[wire].is_dyne for wire in outcomes):
+            check_possible(self._heralds, self.circuit.model)
         outcomes |= self._sample(left, count, rng, options)
         for wire, reading in waiting.items():
             reading.column[:] = outcomes[wire] * reading.unit if reading.is_dyne else outcomes[wire]

@@ -103,8 +103,8 @@ def _rescaled(routes: Routes, options: Options, log_scale: float, order: int) ->
     """Run `routes`, whose values are in units of the scale."""
     if log_scale > math.log(sys.float_info.max) - 2:
         raise OverflowError(
-            f"The scale of the result is 1e{log_scale / math.log(10):.0f}, beyond double precision. "
-            "Divide A by a constant: the result changes by a known power of it."
+            f"The scale of the result is 1e{log_scale / math.log(10):.0f}, beyond double "
+            "precision. Divide A by a constant: the result changes by a known power of it."
         )
     rounding = 4 * (order + 4) * (abs(log_scale) + 8) * UNIT_ROUNDOFF
     result = dataclasses.replace(routes, defect=routes.defect + rounding).run(options)

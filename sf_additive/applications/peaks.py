@@ -55,8 +55,8 @@ class SparseDistribution:
         if self.distance > self.epsilon:
             warnings.warn(
                 f"The outcomes found hold {float(self.captured):.3g} of the probability, so these "
-                f"samples may be {self.distance:.2g} from the true distribution in total variation, "
-                f"above epsilon={self.epsilon:g}. Lower the threshold.",
+                f"samples may be {self.distance:.2g} from the true distribution in total "
+                f"variation, above epsilon={self.epsilon:g}. Lower the threshold.",
                 stacklevel=2,
             )
         chances = np.array(list(self.probabilities.values()))

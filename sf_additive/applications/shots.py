@@ -47,10 +47,10 @@ def _connected(
         else ""
     )
     raise BudgetExceededError(
-        f"Sampling the counts of {len(output.wires)} correlated modes exactly is out of reach{cost}, "
-        f"and no few outcomes hold all but epsilon={options.epsilon:g} of the probability. Remove "
-        "the measurement and ask the state: marginal_probs, click_prob, binned_probs, fock_prob and "
-        "heavy_outcomes scale to hundreds of modes.",
+        f"Sampling the counts of {len(output.wires)} correlated modes exactly is out of "
+        f"reach{cost}, and no few outcomes hold all but epsilon={options.epsilon:g} of the "
+        "probability. Remove the measurement and ask the state: marginal_probs, click_prob, "
+        "binned_probs, fock_prob and heavy_outcomes scale to hundreds of modes.",
         seconds * 1e9 if math.isfinite(seconds) else None,
     )
 

@@ -93,8 +93,8 @@ class _Lines:
         self._evaluator = dft.GeneratingEvaluator(self._reduced)
         if math.isinf(self._evaluator.seconds):
             raise BudgetExceededError(
-                f"initial has too many quanta: the product of (n + 1)² over its modes may be at most "
-                f"{MAX_TABLE_ENTRIES:,}."
+                f"initial has too many quanta: the product of (n + 1)² over its modes may be at "
+                f"most {MAX_TABLE_ENTRIES:,}."
             )
 
     def transform(self, step: float) -> dft.Transform:
@@ -103,7 +103,7 @@ class _Lines:
         return dft.Transform.covering(self._evaluator, phi, weights, self._tail)
 
     def refinement(self, coarse: dft.Transform, resolution: float) -> int:
-        """The odd number of steps in a bin: the first that rounds nothing, or the last affordable."""
+        """The odd number of steps in a bin: the least that is exact, or the most affordable."""
         most = min(
             _REFINING_SECONDS / coarse.seconds, _REFINED_ENTRIES / coarse.lengths[0], _FINEST
         )

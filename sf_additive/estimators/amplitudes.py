@@ -81,8 +81,8 @@ def _transition(ket: Model, bra: Model | None, tolerance: float) -> tuple[Transi
         bra, target, back, more = _passive_form(bra, tolerance / 2)
         phase += np.vdot(bra.channel.shift, shift).imag - bra.phase - bra.channel.phase
         shift, lost = shift - bra.channel.shift, lost + more
-    slope = -shift.conj() @ transfer
-    constant = complex(-np.vdot(shift, shift).real / 2, phase)
+    slope = -np.asarray(shift.conj() @ transfer)
+    constant = complex(-float(np.vdot(shift, shift).real) / 2, phase)
     if bra is not None:
         back = back[:, target.order].conj().T
         # A target that is given mode by mode has no interferometer to undo.
@@ -95,7 +95,7 @@ def _transition(ket: Model, bra: Model | None, tolerance: float) -> tuple[Transi
 
 
 def _passive_form(model: Model, tolerance: float) -> tuple[Model, ProductState, np.ndarray, float]:
-    """A model of the same state with a passive channel: its inputs, its matrix and the norm lost."""
+    """The same state with a passive channel: its model, inputs and matrix, and the norm lost."""
     lost = 0.0
     if model.channel.transfer is None:
         phase = passive.joint_unitary(model).phase

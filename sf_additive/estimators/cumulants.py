@@ -1,7 +1,7 @@
 """Polynomials in a and a†, exactly: cumulants add over independent inputs.
 
-A series is a flat array of Taylor coefficients over a box of powers. Every step is a polynomial, and
-is done three times: on the values, on their moduli, and on their moduli plus their errors. The
+A series is a flat array of Taylor coefficients over a box of powers. Every step is a polynomial,
+and is done three times: on the values, on their moduli, and on their moduli plus their errors. The
 difference of the last two bounds the error.
 """
 
@@ -103,14 +103,14 @@ def _block_series(
     for forms in (raising.conj(), lowering):
         states = [block.psi]
         for size, form in zip(sizes, forms, strict=True):
-            longer = []
+            longer: list[Any] = []
             for state in states:
                 longer.append(state)
                 for power in range(1, size):
                     longer.append(sum(c / power * lower(longer[-1], i) for i, c in enumerate(form)))
             states = longer
         sides.append(np.reshape(states, (len(states), -1)))
-    powers = np.indices(sizes).reshape(len(sizes), -1)
+    powers = np.indices(tuple(sizes)).reshape(len(sizes), -1)
     lengths = (np.abs(raising) + np.abs(lowering)).sum(axis=1)[:, None]
     low, high = (
         np.prod((lengths + extra) ** powers / factorial(powers), axis=0)
@@ -184,7 +184,7 @@ def _log_series(
 
 @kernel()
 def _convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
-    """The exponential of a series (`sign` 0), its logarithm (−1), or the logarithm's majorant (1)."""
+    """The exponential of a series (`sign` 0), its logarithm (−1), or the majorant of that (1)."""
     strides, degrees, _, _ = _box(sizes)
     out = np.zeros(series.size, np.complex128)
     out[0] = 0.0 if sign else 1.0

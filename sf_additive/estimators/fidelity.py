@@ -33,8 +33,8 @@ def with_gaussian(
         )
     if not output.is_gaussian(wires):
         raise UnsupportedError(
-            "The fidelity with a mixed Gaussian state is not an expectation value, and has a closed "
-            "form for Gaussian light only. Work it out from reduced_dm."
+            "The fidelity with a mixed Gaussian state is not an expectation value, and has a "
+            "closed form for Gaussian light only. Work it out from reduced_dm."
         )
     own = output.model.reduced(wires)
     value, error = _between_gaussians(own.covariance, covariance, own.mean - mean, own.rounding)

@@ -28,6 +28,8 @@ from sf_additive.optics.states.fock import Fock
 MAX_BRANCHES = 2**18
 MAX_VARIABLES = 256
 
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 class Legs:
     """What to take of each variable: a whole axis, a weighted sum over an axis, or some values."""
@@ -90,7 +92,7 @@ class Legs:
             table + 1e-8 * len(self.order) * (len(self._cats) + 4)
         )
 
-    def arrays(self) -> tuple[np.ndarray, ...]:
+    def arrays(self) -> Arrays:
         """The arguments of `expand` that do not depend on the form."""
         weights = np.ones(1, complex)
         for make in self._weights:
@@ -118,7 +120,7 @@ class Generating:
     wires: np.ndarray
     sigma: np.ndarray
     border: np.ndarray
-    arrays: tuple[np.ndarray, ...]
+    arrays: Arrays
     entries: int
     stiffness: float
     scales: np.ndarray

@@ -1,5 +1,6 @@
 """Post-selection: a query is a ratio of two, and the chance of success sets their epsilon."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import derived
 from sf_additive.estimators.route import part_of
@@ -18,6 +19,9 @@ from sf_additive.optics.model import Model
 
 MAX_CLICKS = 16
 _FIRST_EPSILON = 0.05
+_IMPOSSIBLE = 1e-11
+_QUICK_TERMS = 10**7
+_FEW_HERALDS = 6
 
 
 def click_terms(model: Model, clicks: Mapping[int, bool]) -> list[Term]:
@@ -36,9 +40,9 @@ def click_terms(model: Model, clicks: Mapping[int, bool]) -> list[Term]:
             return [(1, dark | dict.fromkeys(bright, levels))]
     if len(bright) > MAX_CLICKS:
         raise BudgetExceededError(
-            f"A pattern of {len(bright)} clicks is a sum of 2^{len(bright)} terms, and the limit is "
-            f"{MAX_CLICKS} clicks. Any number of detectors may stay dark. For many bright modes, "
-            "use binned_probs.",
+            f"A pattern of {len(bright)} clicks is a sum of 2^{len(bright)} terms, and the limit "
+            f"is {MAX_CLICKS} clicks. Any number of detectors may stay dark. For many bright "
+            "modes, use binned_probs.",
             2.0 ** min(len(bright), 1000),
         )
     return [
@@ -104,6 +108,19 @@ def conditional(numerator: Any, chance: Sum, options: Options, power: float = 1.
     return derived(np.asarray(top) / divisor, (top.error + slope * bottom.error) / divisor, *parts)
 
 
+def check_possible(heralds: Heralds, model: Model) -> None:
+    """Refuse outcomes that cannot occur, where an exact route tells that at once."""
+    options = Options(method="exact", epsilon=_IMPOSSIBLE, max_terms=_QUICK_TERMS, progress=False)
+    if len(heralds.wires) <= _FEW_HERALDS:
+        with contextlib.suppress(BudgetExceededError, UnsupportedError):
+            if (chance := heralds.chance(model).run(options)) <= chance.error:
+                raise _impossible()
+
+
+def _impossible() -> ValueError:
+    return ValueError("The outcome given in select has probability 0, to within rounding.")
+
+
 def lower_bound(chance: Sum, options: Options) -> Any:
     """The chance, to within a quarter of itself."""
     return _rough_chance(chance, lambda options: 0.0, options, 1.0)
@@ -113,7 +130,8 @@ def _rough_chance(
     chance: Sum, check: Callable[[Options], Any], options: Options, power: float
 ) -> Any:
     """Estimates of rising precision. Each first checks that the ratio can still be afforded."""
-    epsilon, high, stages = _FIRST_EPSILON, 1.0, []
+    epsilon, high = _FIRST_EPSILON, 1.0
+    stages: list[Any] = []
     while True:
         reason = f"The herald succeeds with a probability of at most {high:.2g}. " if stages else ""
         with part_of(options, options.epsilon * high**power * 0.6, reason=reason) as own:
@@ -123,9 +141,7 @@ def _rough_chance(
             stages.append(value := chance.run(dataclasses.replace(stage, epsilon=epsilon)))
         except BudgetExceededError as error:
             if stages and not stages[-1].samples and high < 1e-9:
-                raise ValueError(
-                    "The outcome given in select has probability 0, to within rounding."
-                ) from None
+                raise _impossible() from None
             raise BudgetExceededError(
                 f"{reason}Estimating it any closer is beyond max_samples and max_terms.", error.cost
             ) from error
@@ -133,5 +149,5 @@ def _rough_chance(
             return derived(value, value.error, *stages)
         high = min(high, max(float(value), 0.0) + value.error)
         epsilon = min(epsilon, value.error if not value.samples else math.inf, high) / 4
-        if not value.samples and high < 1e-11:
-            raise ValueError("The outcome given in select has probability 0, to within rounding.")
+        if not value.samples and high < _IMPOSSIBLE:
+            raise _impossible()

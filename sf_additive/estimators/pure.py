@@ -97,7 +97,7 @@ class _Ket:
 
     def __init__(self, model: Model, sizes: Sequence[int], heralded: int) -> None:
         self._bases: dict[int, np.ndarray] = {}
-        self._index = (..., *[-1] * heralded)
+        self._index: Any = (..., *[-1] * heralded)
         self._gain, self._lost, shape = 1.0, 0.0, list(sizes)
         for wire, history in model.last_gates.items():
             basis, lost = detectors.basis_before(sizes[wire], history)
@@ -150,9 +150,12 @@ class Squared:
         return own if math.isfinite(own) else self.direct().seconds(options)
 
     def run(self, options: Options) -> Any:
-        if options.method != "sample" and (value := self.amplitude.quickly(options)) is not None:
-            if (result := _squared(value, math.inf, value)).error <= options.epsilon:
-                return result
+        value = None if options.method == "sample" else self.amplitude.quickly(options)
+        if (
+            value is not None
+            and (result := _squared(value, math.inf, value)).error <= options.epsilon
+        ):
+            return result
         fine = dataclasses.replace(options, epsilon=options.epsilon / 2 / (1 + options.epsilon))
         if self.wires is None or options.method == "exact":
             exact = dataclasses.replace(fine, method="exact")
@@ -161,23 +164,23 @@ class Squared:
             ):
                 return _squared(value := self.amplitude.run(exact), 1.0, value)
             return self.direct().run(options)
-        if options.method == "auto" and self.wires <= _FEW_WIRES:
-            if (
-                _seconds(self.direct(), dataclasses.replace(options, method="exact"))
-                <= QUICK_SECONDS
-            ):
-                return self.direct().run(options)
+        is_small = options.method == "auto" and self.wires <= _FEW_WIRES
+        if (
+            is_small
+            and _seconds(self.direct(), dataclasses.replace(options, method="exact"))
+            <= QUICK_SECONDS
+        ):
+            return self.direct().run(options)
         return self._in_two_stages(options)
 
     def _in_two_stages(self, options: Options) -> Any:
         """A rough amplitude is often enough, and otherwise tells how fine the next has to be."""
         root, epsilon = options.part(0), options.epsilon
         rough = root.part(0, epsilon=math.sqrt(epsilon) / 3, delta=options.delta / 4)
-        if self.amplitude.routes(epsilon).sampler is None or math.isinf(
-            _seconds(self.amplitude, rough)
-        ):
-            if _seconds(self.direct(), options) <= _seconds(self.amplitude, rough):
-                return self.direct().run(options)
+        seconds = _seconds(self.amplitude, rough)
+        is_stuck = self.amplitude.routes(epsilon).sampler is None or math.isinf(seconds)
+        if is_stuck and _seconds(self.direct(), options) <= seconds:
+            return self.direct().run(options)
         first = self.amplitude.run(rough)
         if (result := _squared(first, 1.0, first)).error <= epsilon:
             return result

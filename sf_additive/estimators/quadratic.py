@@ -24,8 +24,7 @@ def mean_and_variance(
     ]
     bases = np.array([[1, 1j], [1, -1j]]), np.ones((2, 2)), np.ones((2, 2))
     values, low, high = (
-        _moments(*(part[k] for part in parts), _tensors(cumulants[:, k], bases[k]))
-        for k in range(3)
+        _moments([part[k] for part in parts], _tensors(cumulants[:, k], bases[k])) for k in range(3)
     )
     return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
 
@@ -42,15 +41,8 @@ def _tensors(cumulants: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
     return tensors
 
 
-def _moments(
-    a: np.ndarray,
-    d: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    x: np.ndarray,
-    omega: np.ndarray,
-    cumulants: list[np.ndarray],
-) -> np.ndarray:
+def _moments(parts: list[np.ndarray], cumulants: list[np.ndarray]) -> np.ndarray:
+    a, d, mean, covariance, x, omega = parts
     first, second, third, fourth = cumulants
     by_core = x.reshape(len(x), len(first), 2)
     mean = mean + x @ first.ravel()

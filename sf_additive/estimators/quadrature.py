@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -133,7 +134,7 @@ def _on_grid(
         if tasks * size_of(counts) > 1e7 * seconds:  # Adding up the tables must not dominate.
             tasks = min(tasks, max(8, math.ceil(size_of(points) / MAX_RULE_ENTRIES)))
         edges = np.linspace(0, len(rules[0].nodes), min(tasks, len(rules[0].nodes)) + 1).astype(int)
-        spans = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        spans = [slice(a, b) for a, b in itertools.pairwise(edges)]
         total = sum(
             run_tasks(
                 _slab, (reduced, rules), spans, options, seconds=seconds / tasks, label="quadrature"

@@ -196,8 +196,8 @@ def part_of(
         cost = f" It would take {error.cost:.3g} samples or terms." if error.cost else ""
         raise BudgetExceededError(
             f"{reason}For epsilon={options.epsilon:g}, a part of this query has to be known to "
-            f"{epsilon - spent:.2g}, which is beyond max_samples, max_terms or double precision.{cost} "
-            f"epsilon={affordable:g} is affordable with method='auto'.",
+            f"{epsilon - spent:.2g}, which is beyond max_samples, max_terms or double "
+            f"precision.{cost} epsilon={affordable:g} is affordable with method='auto'.",
             error.cost,
             affordable,
         ) from error

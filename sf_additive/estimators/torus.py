@@ -65,7 +65,8 @@ class Graph:
 
     @functools.cached_property
     def _svd(self) -> tuple[np.ndarray, np.ndarray]:
-        return tuple(np.linalg.svd(self.matrix)[:2])
+        basis, values, _ = np.linalg.svd(self.matrix)
+        return basis, values
 
     def _log_norm(self, degree: int, loops: np.ndarray) -> float:
         """A bound on the Fock norm of the part of this degree, which bounds its norm on the torus.

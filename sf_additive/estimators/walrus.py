@@ -40,7 +40,7 @@ def routes(
 
 
 def graph_routes(matrix: np.ndarray, loops: np.ndarray) -> Iterator[Exact]:
-    """The loop hafnian of a matrix. On few rows the recurrence is tighter, and compiles far sooner."""
+    """The loop hafnian. On few rows the recurrence is tighter, and compiles far sooner."""
     order = len(loops)
     if order > RECURRENCE_ORDER:
         yield Exact("walrus", seconds(order), lambda options: loop_hafnian(matrix, loops))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
 
-from sf_additive.optics import gates
+from sf_additive.optics.gates import Gate, OneModeGate
 from sf_additive.optics.lowering import lower
 from sf_additive.optics.model import Model
 
@@ -14,13 +14,13 @@ class Circuit:
     """Gates on `wires` wires that start in the vacuum."""
 
     wires: int
-    gates: Sequence[gates.Gate]
+    gates: Sequence[Gate]
 
     @functools.cached_property
     def model(self) -> Model:
         return lower(self.wires, self.gates)
 
-    def then(self, more: Iterable[gates.Gate], wires: int = 0) -> "Circuit":
+    def then(self, more: Iterable[Gate], wires: int = 0) -> "Circuit":
         """This circuit followed by `more`, which may use `wires` new wires."""
         more = list(more)
         return Circuit(self.wires + wires, [*self.gates, *more]) if more or wires else self
@@ -32,13 +32,13 @@ class Circuit:
         return {wire for wire in range(self.wires) if islands[wire] in touched}
 
     def restricted(self, wires: Sequence[int]) -> "Circuit":
-        """The circuit of `wires` alone, renumbered in that order. They must hold their relatives."""
+        """The circuit of `wires`, renumbered in that order. They must hold their relatives."""
         if list(wires) == list(range(self.wires)):
             return self
         numbers = {wire: number for number, wire in enumerate(wires)}
-        kept: list[gates.Gate] = []
+        kept: list[Gate] = []
         for gate in self.gates:
-            if isinstance(gate, gates.OneModeGate):
+            if isinstance(gate, OneModeGate):
                 if gate.wire in numbers:
                     kept.append(dataclasses.replace(gate, wire=numbers[gate.wire]))
             elif all(wire in numbers for wire in gate.wires):

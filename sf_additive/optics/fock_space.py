@@ -142,7 +142,7 @@ def _gather(blocks: Iterator[tuple[int, np.ndarray]], size: int) -> tuple[np.nda
     for first, block in blocks:
         stack.append(np.pad(block, ((first, size - first - len(block)), (0, 0))))
         if len(stack) * block.shape[1] > 4 * size:
-            stack = [np.linalg.qr(np.hstack(stack).T, mode="r").T]
+            stack = [np.transpose(np.linalg.qr(np.hstack(stack).T, mode="r"))]
             rounds += 1
     basis, weights, _ = np.linalg.svd(np.hstack(stack), full_matrices=False)
     psi, thin = trim(basis * weights, 1, TOLERANCE / 10)

@@ -152,6 +152,7 @@ class _Stages:
         alone = Channel(1)
         for gate in history:
             alone.apply(dataclasses.replace(gate, wire=0))
+        assert alone.excess is not None
         covariance = np.eye(2) + alone.excess
         steps = gaussian.preparation((wire,), 2 * alone.shift.view(float), covariance)
         if isinstance(steps[0], gates.Squeeze):

@@ -89,7 +89,7 @@ class Model:
         covariance = np.eye(rows.size)
         if channel.excess is not None:
             covariance += channel.excess[np.ix_(rows, rows)]
-        reached = matrix.reshape(rows.size, self.wires, 2).any(axis=(0, 2))
+        reached = np.asarray(matrix.reshape(rows.size, self.wires, 2).any(axis=(0, 2)))
         squeezed = np.flatnonzero(reached & (self.squeezing != 0))
         if squeezed.size:
             columns = quadrature_rows(squeezed)
@@ -148,7 +148,9 @@ class Model:
             steps.append(gates.Active(wires, channel.matrix))
         else:
             steps.append(gates.Passive(wires, channel.transfer))
-        return steps + [gates.Displace(w, channel.shift[w]) for w in np.flatnonzero(channel.shift)]
+        return steps + [
+            gates.Displace(w, channel.shift[w]) for w in np.flatnonzero(channel.shift).tolist()
+        ]
 
     @functools.cached_property
     def _counts(self) -> tuple[float, bool]:

@@ -53,7 +53,7 @@ def passive_view(model: Model, wires: Sequence[int], tolerance: float) -> Passiv
     channel, rows = model.channel, quadrature_rows(list(wires))
     assert channel.transfer is not None
     transfer = channel.transfer[list(wires)]
-    state, lost = squeezed_inputs(model, transfer.any(axis=0), tolerance)
+    state, lost = squeezed_inputs(model, np.asarray(transfer.any(axis=0)), tolerance)
     noise = np.zeros((len(wires), 0), complex)
     if channel.excess is not None:
         variances, axes = np.linalg.eigh(channel.excess[np.ix_(rows, rows)])

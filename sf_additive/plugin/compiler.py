@@ -23,7 +23,7 @@ class AdditiveCompiler(Compiler):
     decompositions: dict[str, Any] = {}  # noqa: RUF012
 
     def decompose(self, seq: Sequence[Command]) -> list[Command]:
-        """Hold the circuit back from the connectivity warning, which builds a graph of all gates."""
+        """Hide the circuit from the connectivity warning, which builds a graph of all gates."""
         self._held = seq
         return []
 
@@ -72,7 +72,7 @@ def _direct(op: Any, program: Any) -> Any:
 
 
 def _template(op: Any, program: Any) -> Any:
-    """Unrolling calls an operation's class with each time bin's parameters, and with nothing else."""
+    """Unrolling calls an operation's class with each time bin's parameters and nothing else."""
 
     def initialise(self: Any, *values: Any) -> None:
         vars(self).update(vars(op), p=list(values), _program=program)

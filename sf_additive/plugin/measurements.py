@@ -24,7 +24,7 @@ _KINDS = (
 
 
 def readings(call: Call, shots: Any) -> tuple[np.ndarray, list[Reading]]:
-    """The array of shape (shots, modes) for the outcomes, and the reading that fills each column."""
+    """The array of shape (shots, modes) for the outcomes, and the reading of each column."""
     op, modes, shots = call.op, len(call.wires), whole_number(shots, "shots", 1)
     kind, dtype = next(((k, d) for base, k, d in _KINDS if isinstance(op, base)), ("", np.int64))
     if not kind:

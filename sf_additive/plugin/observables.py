@@ -49,7 +49,7 @@ def parity(mode: Any) -> Observable:
 
 
 def projector(mode: Any, state: Any) -> Observable:
-    """|state⟩⟨state| for a photon count, a ket array or a preparation such as `ops.Coherent(0.3)`."""
+    """|state⟩⟨state| for a photon count, a ket array or a preparation like `ops.Coherent(1)`."""
     steps: list[Any] = one_mode_state(state, 0, "state")
     core = steps.pop(0).core if steps and isinstance(steps[0], gates.Prepare) else VACUUM
     if isinstance(core, Fock) and not steps:

@@ -178,7 +178,8 @@ def _array(call: Call) -> Gates:
         if given is None:
             raise ValueError("The state given to Ket is not pure. Use DensityMatrix.")
     parts = (arrays.from_ket if is_ket else arrays.from_density_matrix)(given, len(call.wires))
-    return [gates.Prepare(tuple(call.wires[i] for i in at), *rest) for at, *rest in parts]  # type: ignore[arg-type]
+    return [gates.Prepare(tuple(call.wires[i] for i in at), *rest) for at, *rest in parts]  # type:
+    ignore[arg - type]
 
 
 @_translates(ops.Gaussian)
@@ -253,11 +254,11 @@ def _loss(wire: int, transmission: float, noise: float) -> Gates:
 
 @_translates(ops.MSgate)
 def _measured_squeezing(call: Call) -> Gates:
-    """On average it squeezes, and the ancilla and its detector each add noise to one quadrature."""
+    """On average it squeezes. The ancilla and its detector each add noise to one quadrature."""
     if not call.value(4):
         raise UnsupportedError(
-            f"MSgate(avg=False){call.place()} conditions on a homodyne outcome inside the gate. Use "
-            "avg=True, or the 'bosonic' backend."
+            f"MSgate(avg=False){call.place()} conditions on a homodyne outcome inside the gate. "
+            "Use avg=True, or the 'bosonic' backend."
         )
     zeta, ancilla = call.squeezing(0), call.real(2, "r_anc", -MAX_SQUEEZING)
     efficiency, kept = call.real(3, "eta_anc", 1e-9, 1), math.exp(-2 * abs(zeta))

@@ -32,12 +32,13 @@ def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
 
 
 def real(value: Any, name: str) -> float:
-    """A finite real number, also from an array of one or a complex number with no imaginary part."""
+    """A finite real number, also from an array of one or from a complex number that is real."""
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, complex | np.complexfloating):
+        value = complex(value)
         if abs(value.imag) > 1e-15 * abs(value.real):
             raise ValueError(f"{name} must be real, not {value}. Give a modulus and a phase.")
         value = value.real

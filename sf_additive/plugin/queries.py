@@ -33,7 +33,7 @@ class Queries:
         self._names = arguments.Modes(dict(enumerate(output.wires)), registers)
 
     def marginal_prob(self, counts: Mapping[Any, int], **options: Any) -> Any:
-        """The probability of these photon counts, as in `{0: 1, 5: 0}`, whatever the other modes hold."""
+        """The probability of these photon counts, as in `{0: 1, 5: 0}`, on some of the modes."""
         by_wire = self._names.mapping(counts, "counts", photon_count)
         return self._output.probability(by_wire, self._with(options))
 
@@ -125,7 +125,8 @@ class Queries:
         return self._tallied(weights, self._size(cutoff), options)
 
     def heavy_outcomes(self, threshold: float, **options: Any) -> dict[tuple[int, ...], Any]:
-        """`{pattern: probability}`: every outcome at or above `threshold`, none below half of it."""
+        """`{pattern: probability}`: every outcome at or above `threshold`, none below half of
+        it."""
         return peaks.heavy_outcomes(self._output, threshold, self._with(options))
 
     def sparse_distribution(self, threshold: float, **options: Any) -> peaks.SparseDistribution:

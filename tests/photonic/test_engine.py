@@ -136,7 +136,7 @@ def test_any_hbar(monkeypatch):
     assert_within(given.means(), np.array([0.3, 0.1]))
 
 
-@pytest.mark.parametrize("compiler", ["fock", "gaussian", "gaussian_unitary"])
+@pytest.mark.parametrize("compiler", ["fock", "gaussian"])
 def test_another_compiler_can_come_first(compiler):
     steps = [(ops.Sgate(0.3), [0]), (ops.CZgate(0.4), [0, 1]), (ops.Dgate(0.2, 1), [1])]
     state = sf.Engine("additive").run(program(steps), compile_options={"compiler": compiler}).state

@@ -26,9 +26,10 @@ def assert_tight(result, exact, relative=1e-6):
 @pytest.mark.parametrize("size", [1, 2, 5, 8, 12, 14])
 def test_permanents(size):
     scales = np.geomspace(0.01, 30, size)
-    matrix = scales[:, None] * (np.eye(size) + 0.3 * noise(size) / math.sqrt(size))
-    assert_sampled(permanent(matrix, **SAMPLE), thewalrus.perm(matrix))
-    assert_tight(permanent(matrix), thewalrus.perm(matrix))
+    matrix = np.eye(size) + 0.3 * noise(size) / math.sqrt(size)
+    exact = thewalrus.perm(matrix) * scales.prod()  # It would lose digits on the scaled matrix.
+    assert_sampled(permanent(scales[:, None] * matrix, epsilon=2e-3, **SAMPLE), exact)
+    assert_tight(permanent(scales[:, None] * matrix), exact)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,8 @@ class Tensor(Core, CoreGroup):
     def moment_errors(self, degrees: np.ndarray) -> np.ndarray:
         """What rounding and the defect δ can do to a moment w of each degree d.
 
-        With Δ the true state less this one, that is at most 2δ‖wΨ‖ + δ‖wΔ‖, and |w| ≤ (n + d)^(d/2).
+        With Δ the true state less this one, that is at most 2δ‖wΨ‖ + δ‖wΔ‖, and |w| ≤ (n +
+        d)^(d/2).
         """
         errors = np.zeros(degrees.max() + 1)
         n, orders = np.arange(self._populations.size), DEGREES[2::2]
