@@ -178,8 +178,7 @@ def _array(call: Call) -> Gates:
         if given is None:
             raise ValueError("The state given to Ket is not pure. Use DensityMatrix.")
     parts = (arrays.from_ket if is_ket else arrays.from_density_matrix)(given, len(call.wires))
-    return [gates.Prepare(tuple(call.wires[i] for i in at), *rest) for at, *rest in parts]  # type:
-    ignore[arg - type]
+    return [gates.Prepare(tuple(call.wires[i] for i in at), c, phase) for at, c, phase in parts]
 
 
 @_translates(ops.Gaussian)

@@ -125,8 +125,7 @@ class Queries:
         return self._tallied(weights, self._size(cutoff), options)
 
     def heavy_outcomes(self, threshold: float, **options: Any) -> dict[tuple[int, ...], Any]:
-        """`{pattern: probability}`: every outcome at or above `threshold`, none below half of
-        it."""
+        """`{pattern: probability}` of every outcome from `threshold` up, none below half of it."""
         return peaks.heavy_outcomes(self._output, threshold, self._with(options))
 
     def sparse_distribution(self, threshold: float, **options: Any) -> peaks.SparseDistribution:

@@ -8,7 +8,7 @@ from strawberryfields import ops
 
 from sf_additive.plugin.oracles import built_in_state
 
-__all__ = ["built_in_state"]
+__all__ = ["built_in_state", "ops", "sf"]
 
 
 def program(steps, modes=None):
