@@ -28,10 +28,10 @@ def value(circuit, observable):
     result = propagator.expectation_value(terms, PauliCircuit.from_qiskit(circuit), initial_state=0)
     return result.expectation_value
 
-value(*kicked_ising(0.6, steps=3))
+shallow = value(*kicked_ising(0.6, steps=4))
 pub = kicked_ising(0.6)
 timing = best_time(lambda: value(*pub), repeats=3, warm=False)
-print(json.dumps([*timing, importlib.metadata.version("propaq")]))
+print(json.dumps([*timing, shallow, importlib.metadata.version("propaq")]))
 """
 
 
@@ -95,10 +95,13 @@ def kicked_row():
     python = propaq_python()
     seconds, value, error = ours(workloads.kicked_ising(0.6), threshold=1e-4)
     output = subprocess.check_output([python, "-c", PROPAQ_SCRIPT], cwd=ROOT, text=True)
-    peer_seconds, peer_value, version = json.loads(output.splitlines()[-1])
+    peer_seconds, peer_value, peer_shallow, version = json.loads(output.splitlines()[-1])
     name = f"`kicked_ising(0.6)`, threshold 1e-4: {value:.3f}"
     peer = f"propaq {version}, {peer_value:.3f}"
-    return ratio_row(name, seconds, peer, peer_seconds, 4, abs(value - peer_value) <= error)
+    # Neither side has converged at 20 steps, and the bound is wide. At 4 steps ours is exact.
+    _, shallow, _ = ours(workloads.kicked_ising(0.6, steps=4), 1, default_precision=0)
+    agrees = abs(value - peer_value) <= error and abs(shallow - peer_shallow) <= 1e-3
+    return ratio_row(name, seconds, peer, peer_seconds, 4, agrees)
 
 
 def propaq_python():
