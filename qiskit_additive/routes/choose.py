@@ -115,10 +115,11 @@ class Plan:
         return round_up((self._spent + self._shares * share) * (1 + 1e-6))
 
     def _refused(self, error: BudgetExceededError, affordable: float) -> BudgetExceededError:
+        hint = " AdditiveEstimator(threshold=...) drops small terms, without the promise."
         return BudgetExceededError(
             f"Precision {self._options.epsilon:g} is out of reach. {error} A precision (epsilon) "
-            f"of {affordable:g} is affordable: ask for that, raise the budget, or give "
-            "AdditiveEstimator a threshold= to drop small terms without the promise.",
+            f"of {affordable:g} is affordable: ask for that, or raise the budget."
+            + (hint if self._sums else ""),
             error.cost,
             affordable,
         )
