@@ -95,7 +95,7 @@ def excited_molecule():
     rotation, shift, initial = expm(turn - turn.T), rng.normal(size=100) * 0.15, np.zeros(100, int)
     initial[[0, 5, 20]] = 1
     seconds, spectrum = best_time(
-        lambda: vibronic_spectrum(w, wp, rotation, shift, initial=initial, resolution=3), repeats=1
+        lambda: vibronic_spectrum(w, wp, rotation, shift, initial=initial, resolution=2), repeats=1
     )
     stretch = np.sqrt(wp)[:, None] * rotation / np.sqrt(w)
     photons = (stretch**2 + np.linalg.inv(stretch).T ** 2) @ (initial + 0.5) / 2 + (
@@ -108,7 +108,7 @@ def excited_molecule():
 
 def planted_peak():
     order = np.random.default_rng(1).permutation(40)
-    steps = through([1] * 20, weak_mixer(40, 1.35)[order])
+    steps = through([1] * 20, weak_mixer(40, 0.96)[order])
     seconds, found = best_time(lambda: state_of(steps).heavy_outcomes(0.4), repeats=2)
     pattern = tuple((order < 20).astype(int).tolist())
     name = f"A planted peak of {max(found.values(), default=0):.2f}, 20 photons in 40 modes"

@@ -1,0 +1,152 @@
+"""Every sampled photonic route on its hard cases, each beside a closed form.
+
+`CASES` gives samplers. `COMPOSITE` gives queries that combine several estimates.
+"""
+
+import math
+from unittest import mock
+
+import numpy as np
+from scipy.stats import binom, poisson
+
+from additive_core.sampling import estimate_mean
+from sf_additive import hafnian, loop_hafnian, permanent
+from sf_additive.estimators.characteristic import characteristic_sampler
+from sf_additive.observables import parity, projector
+from sf_additive.optics.factors import count_projector
+from tests.photonic.helpers import ops, state_of
+
+KET = np.array([0.6, 0.48j, 0, -0.64])
+LEVELS = np.arange(3)
+COHERENT = math.exp(-0.32) * (0.8j) ** LEVELS / np.sqrt([1, 1, 2])
+
+
+def alone(*operations):
+    return state_of([(op, [0]) for op in operations])
+
+
+def behind(query, exact, *arguments):
+    """The sampler that a public query runs, and the exact value in that sampler's units."""
+    seen = []
+
+    def spy(sampler, options):
+        seen.append((sampler, estimate_mean(sampler, options)))
+        return seen[-1][1]
+
+    with (
+        mock.patch("sf_additive.estimators.route.estimate_mean", spy),
+        mock.patch("sf_additive.estimators.sums.estimate_mean", spy),
+    ):
+        result = query(*arguments, method="sample", epsilon=0.05, seed=0)
+    ((sampler, inner),) = seen
+    return sampler, exact * inner.error / result.error
+
+
+def characteristic(state, photons, exact):
+    reduced = state._output.model.reduced([0])
+    return characteristic_sampler(reduced, [count_projector(photons)]), exact
+
+
+def odd_cat_photon(alpha):
+    return alpha**2 / math.sinh(alpha**2)
+
+
+def turned_cats(parity_of_cat, alpha):
+    """Two equal cats, each turned by 0.4, against the cats themselves."""
+    cat, wave = ops.Catstate(alpha, 0, parity_of_cat), np.sinh if parity_of_cat else np.cosh
+    state = state_of([(op, [mode]) for mode in (0, 1) for op in (cat, ops.Rgate(0.4))])
+    return behind(
+        state.amplitude, (wave(alpha**2 * np.exp(0.4j)) / wave(alpha**2)) ** 2, [cat, cat]
+    )
+
+
+def photons_meet(first, second, angle=math.pi / 4):
+    return state_of([(ops.Fock(first), [0]), (ops.Fock(second), [1]), (ops.BSgate(angle), [0, 1])])
+
+
+def lossy(photons, kept):
+    return alone(ops.Fock(photons), ops.LossChannel(kept))
+
+
+CASES = {
+    "characteristic: χ with zeros": lambda: characteristic(lossy(1, 0.7), 1, 0.7),
+    "characteristic: 30 photons": lambda: characteristic(lossy(30, 0.98), 30, 0.98**30),
+    "characteristic: squeezing r = 1.5": lambda: characteristic(
+        alone(ops.Squeezed(1.5)), 0, 1 / math.cosh(1.5)
+    ),
+    "characteristic: odd cat, α = 0.05": lambda: characteristic(
+        alone(ops.Catstate(0.05, 0, 1)), 1, odd_cat_photon(0.05)
+    ),
+    "characteristic: a matrix, by rejection": lambda: behind(
+        alone(ops.Ket(KET)).expectation, 1.0, {0: np.outer(KET, KET.conj())}
+    ),
+    "characteristic: a density matrix": lambda: behind(
+        lambda **o: alone(ops.Coherent(0.8, math.pi / 2)).dm(cutoff=3, **o),
+        np.outer(COHERENT, COHERENT.conj()),
+    ),
+    "characteristic: a Wigner function": lambda: behind(
+        alone(ops.Fock(1)).wigner,
+        np.array([[-1, 3 * math.exp(-2)]]) / (2 * math.pi),
+        0,
+        [0, 2],
+        [0],
+    ),
+    "transition: single photons": lambda: behind(
+        photons_meet(1, 1, 0.4).amplitude, math.cos(0.8), [1, 1]
+    ),
+    "transition: 200 photons": lambda: behind(
+        photons_meet(200, 0).amplitude, binom.pmf(100, 200, 0.5) ** 0.5, [100, 100]
+    ),
+    "transition: squeezing r = 2": lambda: behind(
+        alone(ops.Squeezed(2.0)).amplitude, math.cosh(0.5) ** -0.5, [ops.Squeezed(1.5)]
+    ),
+    "transition: even cats": lambda: turned_cats(0, 1.2),
+    "transition: odd cats, α = 0.6": lambda: turned_cats(1, 0.6),
+    "transition: odd cats, α = 0.05": lambda: turned_cats(1, 0.05),
+    "transition: a ket": lambda: behind(lambda **o: alone(ops.Ket(KET)).ket(cutoff=4, **o), KET),
+    "transition: a squeezed photon": lambda: behind(
+        alone(ops.Fock(1), ops.Sgate(0.6)).amplitude, math.cosh(0.6) ** -1.5, [1]
+    ),
+    "transition: a permanent": lambda: behind(permanent, 56, [[1, 2], [3, 4]], [2, 1], [1, 2]),
+    "transition: parity after loss": lambda: behind(
+        lossy(5, 0.9).parity_expectation, -(0.8**5), [0]
+    ),
+    "fourier: one count": lambda: behind(lossy(30, 0.98).marginal_prob, 0.98**30, {0: 30}),
+    "fourier: a table": lambda: behind(
+        lossy(4, 0.7).marginal_probs, binom.pmf(np.arange(4), 4, 0.7), [0], 4
+    ),
+    "fourier: thermal light": lambda: behind(
+        alone(ops.Thermal(0.5)).marginal_probs, 2 / 3.0 ** (LEVELS + 1), [0], 3
+    ),
+    "fourier: a mixed input": lambda: behind(
+        alone(ops.DensityMatrix(np.diag([0.3, 0, 0.7]))).marginal_prob, 0.7, {0: 2}
+    ),
+    "fourier: grouped counts": lambda: behind(
+        alone(ops.Coherent(1.0)).grouped_probs, np.kron(poisson.pmf(LEVELS, 1), [1, 0]), [2], 5
+    ),
+    "torus: a hafnian": lambda: behind(hafnian, 3, np.ones((4, 4))),
+    "torus: a loop hafnian": lambda: behind(loop_hafnian, 76, np.ones((6, 6))),
+    "a sum of terms": lambda: behind(
+        lossy(1, 0.8).expectation,
+        2 * 0.8 + 0.6 + 0.2 * 0.36 + 0.8 * 0.64,
+        2 * projector(0, 1) - parity(0) + projector(0, [0.6, 0.8]),
+    ),
+}
+
+
+def query_of(method, exact, *arguments):
+    return lambda options: method(*arguments, **vars(options)), exact
+
+
+def heralded(r):
+    steps = [(ops.S2gate(r), [0, 1]), (ops.MeasureFock(select=1), [0]), (ops.LossChannel(0.7), [1])]
+    return query_of(state_of(steps).marginal_prob, 0.7, {1: 1})
+
+
+COMPOSITE = {
+    "a squared amplitude": lambda: query_of(
+        photons_meet(1, 1, 0.3).fock_prob, math.cos(0.6) ** 2, [1, 1]
+    ),
+    "a herald of chance 0.2": lambda: heralded(0.6),
+    "a rare herald, of chance 0.02": lambda: heralded(0.145),
+}

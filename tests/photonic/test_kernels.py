@@ -1,0 +1,58 @@
+"""Kernels against their slow, obvious twins. The others are tested through their routes."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from scipy.special import factorial
+
+from sf_additive.estimators.taylor import eliminate
+from sf_additive.optics import elementary
+from sf_additive.optics.displacement import displacement_matrices, matrix_characteristic
+from sf_additive.optics.products import as_points, evaluate, unit_product
+from sf_additive.optics.states.cat import Cat
+from sf_additive.optics.states.fock import Fock
+from sf_additive.optics.states.tensor import Tensor
+
+POINTS = np.array([0, 0.3 + 0.1j, -1.2j, -2 + 1.5j])
+LOWER = np.diag(np.sqrt(np.arange(1.0, 140)), 1)
+DISPLACEMENTS = np.array([expm(beta * LOWER.T - np.conj(beta) * LOWER) for beta in POINTS])
+CORES = [Fock(1), Fock(19), Cat(1.1j, 0.7), Tensor(np.array([[0.6], [0], [0.8j]]))]
+
+
+def test_exp_and_sincos_keep_their_stated_error():
+    for x in np.random.default_rng(0).uniform(-1, 1, 200) * np.geomspace(1e-3, 700, 200):
+        allowed = (9 + abs(x)) * 2.0**-53
+        assert abs(elementary.exp(x) / np.exp(x) - 1) <= allowed
+        assert (
+            np.abs(np.subtract(elementary.sincos(x), (np.sin(x), np.cos(x)))).max() <= 2 * allowed
+        )
+
+
+def test_displacement_matrices():
+    expected = DISPLACEMENTS[:, :30, :30]
+    assert np.allclose(np.moveaxis(displacement_matrices(POINTS, 30), 2, 0), expected, atol=1e-12)
+    matrix = np.random.default_rng(0).normal(size=(30, 30)) * (1 + 1j)
+    assert np.allclose(matrix_characteristic(matrix, POINTS), np.einsum("ij,pji", matrix, expected))
+
+
+@pytest.mark.parametrize("core", CORES)
+def test_characteristic_and_bargmann_functions(core):
+    ((group, _),), ket = type(core).pack([core]), core.vectors()[0][:, 0]
+    n = np.arange(ket.size)
+    chi = DISPLACEMENTS[:, : ket.size, : ket.size] @ ket @ ket.conj() * np.exp(abs(POINTS) ** 2 / 2)
+    bargmann = POINTS[:, None] ** n / np.sqrt(factorial(n)) @ ket.conj()
+    for kernel, expected in ((group.characteristic, chi), (group.bargmann, bargmann)):
+        product = unit_product(POINTS.size)
+        kernel(as_points(POINTS[None]), product)
+        assert np.allclose(evaluate(product, 0j), expected, rtol=1e-10, atol=1e-12)
+
+
+def test_elimination():
+    rng = np.random.default_rng(0)
+    root, border = rng.normal(size=(6, 6)), rng.normal(size=(6, 3)) + 1j
+    sigma, phi = root @ root.T - 0.5 * np.eye(6), np.exp(1j * rng.uniform(-3, 3, 6))
+    d = np.sqrt((1 - phi) / 2)
+    system = np.eye(6) + d[:, None] * sigma * d
+    expected = -(border.T * d) @ np.linalg.solve(system, d[:, None] * border)
+    expected[-1, -1] -= np.log(np.linalg.eigvals(system)).sum()
+    assert np.allclose(eliminate(phi, sigma, border, np.zeros((3, 3), complex))[0], expected)

@@ -1,0 +1,80 @@
+"""Imports point one way, and each plugin loads only its own SDK."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qiskit_additive
+import sf_additive
+
+ROOT = Path(__file__).parents[1]
+# A layer may import those before it, and only the last of each plugin speaks its SDK.
+LAYERS = {
+    "sf_additive": ["optics", "estimators", "applications", "plugin"],
+    "qiskit_additive": ["bits", "model", "reduction", "propagation", "routes", "plugin"],
+}
+SDKS = {"sf_additive": {"strawberryfields"}, "qiskit_additive": {"qiskit", "qiskit_aer"}}
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def output_of(code):
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_the_core_knows_no_plugin():
+    names = {
+        name[0] for path in (ROOT / "additive_core").glob("*.py") for name in imported_by(path)
+    }
+    assert "numpy" in names and not names & {*LAYERS, *set.union(*SDKS.values())}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_layers(package):
+    layers = LAYERS[package]
+    for path in (ROOT / package).rglob("*.py"):
+        layer = path.relative_to(ROOT / package).parts[0].removesuffix(".py")
+        if layer in ("__init__", "observables"):
+            continue
+        for name in imported_by(path):
+            if name[0] == package:
+                assert layers.index(name[1]) <= layers.index(layer), f"{path} imports {name}"
+            elif name[0] in {*LAYERS, *set.union(*SDKS.values())}:
+                assert layer == "plugin" and name[0] in SDKS[package], f"{path} imports {name}"
+
+
+def test_qiskit_additive_loads_no_strawberry_fields():
+    assert output_of("import sys, qiskit_additive; print('strawberryfields' in sys.modules)") == [
+        "False"
+    ]
+
+
+def test_the_repair_works_after_a_failed_import_and_leaves_no_trace():
+    code = """
+import contextlib, importlib.util, sys, scipy.integrate
+look = lambda: (hasattr(scipy.integrate, "simps"), bool(importlib.util.find_spec("pkg_resources")))
+before = look()
+with contextlib.suppress(ImportError):
+    import strawberryfields
+import sf_additive, strawberryfields as sf
+state = sf.Engine("gaussian").run(sf.Program(1)).state
+print(look() == before, "qiskit" in sys.modules, len(sf.apps.data.Formic().w))
+print(state.x_quad_values(0, [0], range(-9, 10)).round(1)[0])
+"""
+    assert output_of(code) == ["True", "False", "7", "0.4"]
+
+
+def test_both_plugins_export_the_same_errors():
+    for name in ("BudgetExceededError", "UnsupportedError"):
+        assert getattr(sf_additive, name) is getattr(qiskit_additive, name)
