@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 # A layer may import those before it, and only the last of each plugin speaks its SDK.
 LAYERS = {
     "sf_additive": ["optics", "estimators", "applications", "plugin"],
-    "qiskit_additive": ["bits", "model", "reduction", "propagation", "routes", "plugin"],
+    "qiskit_additive": ["jit", "bits", "model", "reduction", "propagation", "routes", "plugin"],
 }
 SDKS = {"sf_additive": {"strawberryfields"}, "qiskit_additive": {"qiskit", "qiskit_aer"}}
 
@@ -70,7 +70,7 @@ with contextlib.suppress(ImportError):
 import sf_additive, strawberryfields as sf
 state = sf.Engine("gaussian").run(sf.Program(1)).state
 print(look() == before, "qiskit" in sys.modules, len(sf.apps.data.Formic().w))
-print(state.x_quad_values(0, [0], range(-9, 10)).round(1)[0])
+print(state.x_quad_values(0, [0, 1], range(-9, 10)).round(1)[0])
 """
     assert output_of(code) == ["True", "False", "7", "0.4"]
 

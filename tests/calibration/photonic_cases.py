@@ -13,7 +13,7 @@ from additive_core.sampling import estimate_mean
 from sf_additive import hafnian, loop_hafnian, permanent
 from sf_additive.estimators.characteristic import characteristic_sampler
 from sf_additive.observables import parity, projector
-from sf_additive.optics.factors import count_projector
+from sf_additive.optics.factors import Probe
 from tests.photonic.helpers import ops, state_of
 
 KET = np.array([0.6, 0.48j, 0, -0.64])
@@ -44,7 +44,7 @@ def behind(query, exact, *arguments):
 
 def characteristic(state, photons, exact):
     reduced = state._output.model.reduced([0])
-    return characteristic_sampler(reduced, [count_projector(photons)]), exact
+    return characteristic_sampler(reduced, [Probe.of_matrix(np.diag(np.eye(photons + 1)[-1]))]), exact
 
 
 def odd_cat_photon(alpha):

@@ -66,12 +66,12 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(client, state)
     pids = set(client.run(os.getpid).values())
     assert os.getpid() not in pids
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(state.amplitude, ONES, epsilon=1.5e-4, executor=client)
+        running = pool.submit(state.amplitude, ONES, epsilon=4e-4, executor=client)
         while not any(client.processing().values()):
             time.sleep(0.01)
         os.kill(pids.pop(), signal.SIGKILL)
         assert not running.done()
-        assert running.result() == state.amplitude(ONES, epsilon=1.5e-4)
+        assert running.result() == state.amplitude(ONES, epsilon=4e-4)
 
 
 def test_any_executor_gives_the_local_result(state):
