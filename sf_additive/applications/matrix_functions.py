@@ -17,8 +17,9 @@ from additive_core.threads import serial_blas
 from sf_additive.applications import balancing
 from sf_additive.estimators import glynn, walrus
 from sf_additive.estimators.route import Exact, Routes
+from sf_additive.estimators.signs import transition_sampler
 from sf_additive.estimators.torus import Graph, TorusSampler
-from sf_additive.estimators.transition import Transition, TransitionSampler
+from sf_additive.estimators.transition import Transition
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.fock import MAX_PHOTONS, Fock, log_norm
 
@@ -56,7 +57,7 @@ def permanent(A: Any, rows: Any = None, cols: Any = None, **options: Any) -> Any
             yield from walrus.permanent_routes(matrix)
         yield from glynn.routes(transition)
 
-    routes = Routes(exact_routes, lambda: [TransitionSampler(transition)], 0.0, is_complex)
+    routes = Routes(exact_routes, lambda: [transition_sampler(transition)], 0.0, is_complex)
     log_factorials = sum(math.lgamma(n + 1) for n in (*rows.tolist(), *cols.tolist())) / 2
     return _rescaled(routes, own, log_factor + log_factorials - shrink, order)
 

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from additive_core.checks import real_number
 from additive_core.errors import round_up
@@ -65,6 +64,8 @@ def _plot(
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("plot needs Matplotlib: pip install 'sf-qiskit-additive[plot]'") from None
+    from scipy.signal import fftconvolve
+
     error, heights = heights.error, np.asarray(heights)
     shown = np.flatnonzero(heights >= 1e-3 * heights.max())
     step = positions[1] - positions[0] if positions.size > 1 else 1.0

@@ -8,8 +8,9 @@ import numpy as np
 from additive_core.samplers import Sampler
 from sf_additive.estimators import generating, glynn
 from sf_additive.estimators.route import Exact, Routes, known, size_of
+from sf_additive.estimators.signs import transition_sampler
 from sf_additive.estimators.terms import TRUNCATION_SHARE
-from sf_additive.estimators.transition import KetSampler, Transition, TransitionSampler
+from sf_additive.estimators.transition import KetSampler, Transition
 from sf_additive.optics import passive
 from sf_additive.optics.model import Model
 from sf_additive.optics.states.base import ProductState
@@ -38,7 +39,7 @@ def overlap_routes(ket: Model, bra: Model, epsilon: float) -> Routes:
         if transition.vanishes:
             return
         for side in (transition, transition.reversed()):
-            sampler = TransitionSampler(side)
+            sampler = transition_sampler(side)
             sampler.bias += lost
             yield sampler
 

@@ -13,8 +13,9 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.samplers import Sampler, Spread, TableSampler
 from sf_additive.estimators.route import size_of
+from sf_additive.estimators.signs import transition_sampler
 from sf_additive.estimators.tables import outer_seconds, outer_sum
-from sf_additive.estimators.transition import Source, Transition, TransitionSampler, batches
+from sf_additive.estimators.transition import Source, Transition, batches
 from sf_additive.optics.elementary import phasors
 from sf_additive.optics.factors import Probe
 from sf_additive.optics.passive import PassiveView
@@ -55,7 +56,7 @@ def counting_sampler(view: PassiveView, counting: Counting) -> Sampler:
     """The sampler of `counting`. A readout is one function, or the table of counts."""
     sampler: Sampler
     if not counting.readouts and not view.noise.size:
-        sampler = TransitionSampler(phase_transition(view, counting.phi))
+        sampler = transition_sampler(phase_transition(view, counting.phi))
     else:
         sampler = (FourierTableSampler if counting.shape else FourierSampler)(view, counting)
     sampler.bias += 2 * view.defect * math.prod(r.norm(2) for r in counting.readouts)

@@ -39,9 +39,10 @@ def rows():
 
 def threads():
     state = state_of(through([1] * 100, weak_mixer(100)))
+    mixed = state_of(through([1] * 100, haar(200)))
     queries = {
         "`amplitude`": lambda: state.amplitude([1] * 100, epsilon=1e-3, **SAMPLE),
-        "`marginal_prob`": lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=2e-3, **SAMPLE),
+        "`marginal_prob`": lambda: mixed.marginal_prob({0: 1, 1: 1}, epsilon=5e-4, **SAMPLE),
     }
     for name, query in queries.items():
         runs = []

@@ -44,7 +44,9 @@ def behind(query, exact, *arguments):
 
 def characteristic(state, photons, exact):
     reduced = state._output.model.reduced([0])
-    return characteristic_sampler(reduced, [Probe.of_matrix(np.diag(np.eye(photons + 1)[-1]))]), exact
+    return characteristic_sampler(
+        reduced, [Probe.of_matrix(np.diag(np.eye(photons + 1)[-1]))]
+    ), exact
 
 
 def odd_cat_photon(alpha):

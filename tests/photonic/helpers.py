@@ -8,7 +8,11 @@ from strawberryfields import ops
 
 from sf_additive.plugin.oracles import built_in_state
 
-__all__ = ["built_in_state", "ops", "sf"]
+__all__ = [
+    "built_in_state",
+    "ops",
+    "sf",
+]  # Callers that import these need not import the plugin first.
 
 
 def program(steps, modes=None):

@@ -5,10 +5,13 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import factorial
 
+from sf_additive.estimators.signs import SignSampler
 from sf_additive.estimators.taylor import eliminate
+from sf_additive.estimators.transition import Transition
 from sf_additive.optics import elementary
 from sf_additive.optics.displacement import displacement_matrices, matrix_characteristic
 from sf_additive.optics.products import as_points, evaluate, unit_product
+from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.cat import Cat
 from sf_additive.optics.states.fock import Fock
 from sf_additive.optics.states.tensor import Tensor
@@ -56,3 +59,21 @@ def test_elimination():
     expected = -(border.T * d) @ np.linalg.solve(system, d[:, None] * border)
     expected[-1, -1] -= np.log(np.linalg.eigvals(system)).sum()
     assert np.allclose(eliminate(phi, sigma, border, np.zeros((3, 3), complex))[0], expected)
+
+
+@pytest.mark.parametrize("bra", [[1], [2, 3], [1] * 37, [2] * 50 + [1]])
+def test_sign_tables(bra):
+    size = sum(bra)
+    matrix = np.random.default_rng(0).normal(size=(len(bra), 2 * size)).view(complex) / size**0.5
+    states = [
+        ProductState(tuple(map(Fock, n)), tuple((i,) for i in range(len(n))))
+        for n in ([1] * size, bra)
+    ]
+    sampler = SignSampler(
+        Transition(*states, matrix, np.zeros(len(bra), complex), np.zeros(size, complex))
+    )
+    words = np.random.default_rng(1).bit_generator.random_raw((40, -(-sampler._groups // 8)))
+    bits = words.view(np.uint8)[:, :, None] >> np.arange(sampler._bits) & 1
+    signs = 1 - 2 * bits.reshape(40, -1)[:, :size]
+    expected = np.prod((signs @ matrix.T) ** bra / np.sqrt(factorial(bra)), 1) * signs.prod(1)
+    assert np.allclose(sampler.draw(np.random.default_rng(1), 40), expected, rtol=1e-10, atol=0)
