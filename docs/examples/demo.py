@@ -2,7 +2,7 @@
 
 import time
 
-import sf_additive
+import sf_additive  # noqa: F401
 import numpy as np
 import strawberryfields as sf
 from qiskit import QuantumCircuit
@@ -58,8 +58,13 @@ show("Mean photon number of mode 0", lambda: parts(state.mean_photon(0)[0]))
 show("One photon in mode 0, none in mode 1", lambda: parts(state.marginal_prob({0: 1, 1: 0})))
 show("Five detectors stay dark", lambda: parts(state.click_prob(dict.fromkeys(range(5), False))))
 
-print("\nA small case: the permanent of a 4×4 matrix of ones is 4! = 24")
-show("Sampled", lambda: parts(sf_additive.permanent(np.ones((4, 4)), method="sample", seed=7)))
+pair = sf.Program(2)
+with pair.context as q:
+    ops.All(ops.Fock(1)) | q
+    ops.BSgate(0.4) | q
+print(f"\nA small case: two photons leave BSgate(0.4) apart with cos² 0.8 = {np.cos(0.8) ** 2:.5f}")
+state = sf.Engine("additive", backend_options={"seed": 7}).run(pair).state
+show("One photon in each mode, sampled", lambda: parts(state.fock_prob([1, 1], method="sample")))
 
 print("\nQiskit: 100 qubits, Clifford and T gates on a product input")
 wide = brickwork(100)
