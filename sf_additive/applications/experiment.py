@@ -163,7 +163,8 @@ class Experiment:
         for stage in filter(None, stages):
             output, own = self.output(stage), dataclasses.replace(options, seed=rng)
             if stage is counted:
-                drawn = shots.sample_counts(output, count, rng, own)
+                clicks_only = all(reading.kind == "clicks" for reading in stage.values())
+                drawn = shots.sample_counts(output, count, rng, own, clicks_only)
             else:
                 drawn = dyne.sample(output, _settings(stage), count, rng, own)
             for wire, column in zip(stage, drawn.T, strict=True):

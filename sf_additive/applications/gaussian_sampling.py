@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sf_additive.estimators import walrus
+from additive_core.options import Options
+from sf_additive.estimators import dft, generating, walrus
+from sf_additive.optics.factors import Probe
 from sf_additive.optics.reduced import Reduced
 
 # The Walrus's chain rule loses digits on a mode with more photons than this.
 MAX_CUTOFF = 40
+MAX_CLICK_MODES = 16
 
 
 def ways(
@@ -20,16 +23,44 @@ def ways(
     if reduced.variances[0] >= 1 - reduced.rounding:
         yield 1e-7 * shots * modes, lambda: _classical(reduced, shots, rng)
         return
-    tail = min(epsilon, 1e-4) / (2 * modes)
-    cutoff = max(reduced.single(mode).cutoff(tail) for mode in range(modes))
-    if cutoff <= MAX_CUTOFF:
+    # A shot that reaches the cutoff is drawn again, so the tails bound the total variation.
+    tails = np.sum([_tails(reduced.single(mode)) for mode in range(modes)], axis=0)
+    if tails[-1] <= epsilon / 2:
+        cutoff = int(np.argmax(tails <= max(tails[-1], min(epsilon / 2, 1e-6)))) + 1
         # The cost doubles with every two photons, and a mode's repeated photons count less.
         photons = np.maximum(reduced.rough_photons, 0.0)
         order = min(float(np.log2(1 + photons).sum() + 2 * math.sqrt(photons.sum())), 600)
-        seconds = 3e-3 + modes * (
-            3e-4 + 2 ** (order / 2) * cutoff * (2e-6 + 3e-9 * cutoff * order**2)
-        )
-        yield 2.0 + shots * seconds, lambda: _by_the_walrus(reduced, int(cutoff), shots, rng)
+        seconds = modes * (1e-3 + 2.5e-9 * 2 ** (order / 2) * order**3)
+        yield 2.0 + shots * seconds, lambda: _by_the_walrus(reduced, cutoff, shots, rng)
+
+
+def click_ways(
+    reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float
+) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
+    """Clicks of a few modes at any brightness, by inclusion and exclusion over dark detectors."""
+    if (modes := reduced.modes) > MAX_CLICK_MODES:
+        return
+    evaluator = dft.GeneratingEvaluator(reduced)
+    if 4.0**modes * evaluator.function.slack(1.0)[-1, -1] * reduced.variances[-1] > epsilon:
+        return
+
+    def run() -> np.ndarray:
+        patterns = np.indices((2,) * modes).reshape(modes, -1).T
+        table = evaluator.values(patterns + 0j)[0].real.reshape((2,) * modes)
+        for axis in range(modes):  # Φ = 1 ignores a detector, and Φ = 0 keeps it dark.
+            table = np.diff(table, axis=axis, prepend=0.0)
+        chances = np.maximum(table.ravel(), 0.0)
+        return patterns[rng.choice(chances.size, shots, p=chances / chances.sum())]
+
+    yield 2**modes * evaluator.seconds, run
+
+
+def _tails(single: Reduced) -> np.ndarray:
+    """Bounds on P(n ≥ c) of one mode, for c from 1 to `MAX_CUTOFF`."""
+    counts, error = next(generating.expectation_routes(single, [Probe.counts(MAX_CUTOFF)])).run(
+        Options()
+    )
+    return 1 - np.cumsum(counts.real - error)
 
 
 def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:

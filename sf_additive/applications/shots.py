@@ -20,19 +20,22 @@ Way = tuple[float, Callable[[], np.ndarray]]
 
 
 def sample_counts(
-    output: Output, shots: int, rng: np.random.Generator, options: Options
+    output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
-    """The counts on `output.wires`, of shape (shots, wires)."""
+    """The counts on `output.wires`, of shape (shots, wires). With `clicks_only`, 1 may stand for
+    more."""
     counts: dict[int, np.ndarray] = {}
     for part, own in output.independent_parts(lambda wires: False, options):
-        counts.update(zip(part.wires, _connected(part, shots, rng, own).T, strict=True))
+        counts.update(
+            zip(part.wires, _connected(part, shots, rng, own, clicks_only).T, strict=True)
+        )
     return np.transpose([counts[wire] for wire in output.wires])
 
 
 def _connected(
-    output: Output, shots: int, rng: np.random.Generator, options: Options
+    output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
-    ways = list(_exact_samplers(output, shots, rng, options))
+    ways = list(_exact_samplers(output, shots, rng, options, clicks_only))
     if not any(seconds <= QUICK_SECONDS for seconds, _ in ways):
         ways += _from_table(output, shots, rng, options)
     seconds, run = min(ways, key=lambda way: way[0], default=(math.inf, None))
@@ -56,13 +59,15 @@ def _connected(
 
 
 def _exact_samplers(
-    output: Output, shots: int, rng: np.random.Generator, options: Options
+    output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> Iterator[Way]:
     model, wires = output.model.for_counting, output.wires
     if output.heralds_of(wires).wires or any(wire in model.last_gates for wire in wires):
         return
     reduced = model.reduced(wires)
     if not reduced.state.cores:
+        if clicks_only:
+            yield from gaussian_sampling.click_ways(reduced, shots, rng, options.epsilon)
         yield from gaussian_sampling.ways(reduced, shots, rng, options.epsilon)
     elif reduced.is_phase_free:
         sampler = boson_sampling.BosonSampler(passive_view(model, wires, 0.0))

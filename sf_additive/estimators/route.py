@@ -134,6 +134,9 @@ class Routes:
     def _affordable_plan(self, options: Options, closest: float) -> SamplePlan:
         plan = self.plan(options)
         if plan is not None and (plan.samples <= options.max_samples or math.isinf(closest)):
+            if plan.sampler.bias > 1 and self.refusal:
+                reason = f"No route has a useful error bound for this query. {self.refusal}"
+                raise BudgetExceededError(reason)
             plan.check_budget(options.max_samples)
             return plan
         if math.isfinite(closest):

@@ -55,7 +55,7 @@ def term_routes(
 
 
 _TOO_HIGH = "Ask for a product of fewer ladder operators."
-_TOO_BRIGHT = "Sampling would have to hold this operator on too many Fock levels."
+_TOO_BRIGHT = "To be sampled, it has to see fewer modes or fewer Fock levels."
 
 
 class _Term:

@@ -68,7 +68,7 @@ def modes():
         queries = (
             lambda: state.amplitude([1] * size, epsilon=3e-3),
             lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=3e-3, **SAMPLE),
-        )  # noqa: B023
+        )
         times.append([seconds / value.samples for seconds, value in map(best_time, queries)])
     yield growth_row("`amplitude` on 1,000 modes, a sample (order M²)", times[0][0], times[1][0], 2)
     yield growth_row(

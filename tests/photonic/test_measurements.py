@@ -198,3 +198,16 @@ def test_no_state_is_made_up_after_homodyne_on_non_gaussian_light():
         state_of([*CAT, (ops.MeasureX, [0])]).mean_photon(1)
     with pytest.raises(UnsupportedError, match="Gaussian"):
         state_of([*CAT, (ops.MeasureHomodyne(0, select=0.3), [0])])
+
+
+@pytest.mark.parametrize(
+    ("measurement", "r"), [(ops.MeasureFock(), 1.0), (ops.MeasureThreshold(), 2.0)]
+)
+def test_samples_of_bright_squeezed_light(measurement, r):
+    steps = through([ops.Squeezed(r)] * 6, haar(6))
+    samples = run([*steps, (measurement, range(6))], shots=300).samples
+    theirs = built_in_state(steps, 6)
+    covariances = [theirs.reduced_gaussian(modes)[1] for modes in ([0, 5], [0], [5])]
+    both, first, last = (np.linalg.det((v + np.eye(len(v))) / 2) ** -0.5 for v in covariances)
+    table = np.array([[both, first - both], [last - both, 1 - first - last + both]])
+    assert_distributed(np.minimum(samples[:, [0, 5]], 1), table)

@@ -36,7 +36,7 @@ class Tensor(Core, CoreGroup):
         self._log_growth = log_growth
         sides = sum(self.cutoffs)
         work = sides**2 / 2 if self.modes == 1 else 4 * psi.size * sides
-        self.seconds = 3e-8 + 1e-9 * work
+        self.seconds = 8e-8 + 1e-9 * work
         self.bargmann_seconds = 2e-8 + 3e-9 * (sides + self.modes * math.prod(self.cutoffs))
         self.rounding = recurrence_rounding(sides) * math.sqrt(math.prod(self.cutoffs))
 
