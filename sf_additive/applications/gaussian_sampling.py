@@ -41,7 +41,7 @@ def click_ways(
     if (modes := reduced.modes) > MAX_CLICK_MODES:
         return
     evaluator = dft.GeneratingEvaluator(reduced)
-    if 4.0**modes * evaluator.function.slack(1.0)[-1, -1] * reduced.variances[-1] > epsilon:
+    if 3.0**modes * evaluator.function.slack(1.0)[-1, -1] * reduced.variances[-1] > epsilon:
         return
 
     def run() -> np.ndarray:

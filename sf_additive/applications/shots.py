@@ -22,8 +22,10 @@ Way = tuple[float, Callable[[], np.ndarray]]
 def sample_counts(
     output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
-    """The counts on `output.wires`, of shape (shots, wires). With `clicks_only`, 1 may stand for
-    more."""
+    """The counts on `output.wires`, of shape (shots, wires).
+
+    With `clicks_only`, a count of 1 may stand for any that is positive.
+    """
     counts: dict[int, np.ndarray] = {}
     for part, own in output.independent_parts(lambda wires: False, options):
         counts.update(

@@ -61,15 +61,17 @@ def threads():
         )
 
 
+def sample_times(size):
+    state = state_of(through([1] * size, weak_mixer(size)))
+    queries = (
+        lambda: state.amplitude([1] * size, epsilon=3e-3),
+        lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=1e-4, **SAMPLE),
+    )
+    return [seconds / value.samples for seconds, value in map(best_time, queries)]
+
+
 def modes():
-    times = []
-    for size in (100, 1000):
-        state = state_of(through([1] * size, weak_mixer(size)))
-        queries = (
-            lambda: state.amplitude([1] * size, epsilon=3e-3),
-            lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=3e-3, **SAMPLE),
-        )
-        times.append([seconds / value.samples for seconds, value in map(best_time, queries)])
+    times = sample_times(100), sample_times(1000)
     yield growth_row("`amplitude` on 1,000 modes, a sample (order M²)", times[0][0], times[1][0], 2)
     yield growth_row(
         "`marginal_prob` on 1,000 modes, a sample (order M)", times[0][1], times[1][1], 1

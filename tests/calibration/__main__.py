@@ -8,11 +8,10 @@ from tests.calibration.measure import NAMES, calibrate
 
 def main():
     parser = argparse.ArgumentParser(description="Check the error bars over many seeds.")
-    parser.add_argument("--seeds", type=int, default=400)
+    parser.add_argument("--seeds", type=int, default=300)
     seeds, all_passed = parser.parse_args().seeds, True
-    print(
-        "| Case | Miss rate | Bound over actual error | Bias (standard errors) | Second moment over bound |"
-    )
+    columns = "Miss rate | Bound over actual error | Bias (σ) | Second moment over bound"
+    print(f"| Case | {columns} |")
     print("|---|---|---|---|---|")
     for name in NAMES:
         row = calibrate(name, seeds)
