@@ -1,0 +1,41 @@
+site_name: sf-qiskit-additive
+site_description: Photonic and near-Clifford expectation values with a proven error bar
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Getting started: index.md
+  - The error bar: error-bar.md
+  - Strawberry Fields:
+      - Backend: strawberryfields.md
+      - Operations: operations.md
+      - Applications: applications.md
+  - Qiskit: qiskit.md
+  - Clusters and long runs: clusters.md
+  - Methods:
+      - Concentration: methods.md
+      - Photons: methods-photonic.md
+      - Qubits: methods-qubits.md
+      - Calibration: calibration.md
+  - Limits: limits.md
+  - Performance: performance.md
+  - API reference: api.md
+  - Architecture: architecture.md
