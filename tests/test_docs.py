@@ -23,7 +23,9 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
 def test_page(page, capsys):
     names, text = {}, page.read_text()
     for block in BLOCK.findall(text):

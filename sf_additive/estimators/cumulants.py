@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import factorial
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.threads import check_stopped
 from sf_additive.estimators.route import MAX_TABLE_ENTRIES, Exact, size_of
 from sf_additive.optics.factors import Ladder
 from sf_additive.optics.reduced import Reduced
@@ -21,6 +22,7 @@ from sf_additive.optics.states.base import MAX_DEGREE, Core
 from sf_additive.optics.states.tensor import Tensor, lower
 
 MAX_BLOCK_SERIES = 2**11
+_STEP = 1024
 
 
 def routes(reduced: Reduced, ladders: Sequence[Ladder]) -> Iterator[Exact]:
@@ -182,15 +184,30 @@ def _log_series(
     return out
 
 
-@kernel()
 def _convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
     """The exponential of a series (`sign` 0), its logarithm (−1), or the majorant of that (1)."""
     strides, degrees, _, _ = _box(sizes)
-    out = np.zeros(series.size, np.complex128)
+    out = np.zeros(series.size, complex)
     out[0] = 0.0 if sign else 1.0
+    for start in range(1, series.size, _STEP):  # In steps, so that Ctrl-C is heard.
+        check_stopped()
+        _convert_from(start, series, sizes, strides, degrees, sign, out)
+    return out
+
+
+@kernel()
+def _convert_from(
+    start: int,
+    series: np.ndarray,
+    sizes: np.ndarray,
+    strides: np.ndarray,
+    degrees: np.ndarray,
+    sign: float,
+    out: np.ndarray,
+) -> None:
     logs, exps = (out, series) if sign else (series, out)
     top, digits = np.zeros(sizes.size, np.int64), np.zeros(sizes.size, np.int64)
-    for i in range(1, series.size):
+    for i in range(start, min(start + _STEP, series.size)):
         for k in range(sizes.size):
             top[k], digits[k] = i // strides[k] % sizes[k], 0
         total, j = 0j, 0
@@ -205,4 +222,3 @@ def _convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
             total += degrees[j] * logs[j] * exps[i - j]
         total *= 1 / degrees[i]
         out[i] = series[i] + sign * total if sign else total
-    return out

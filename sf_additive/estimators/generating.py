@@ -14,6 +14,7 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
+from additive_core.threads import check_stopped
 from sf_additive.estimators import walrus
 from sf_additive.estimators.route import MAX_TABLE_ENTRIES, Exact, size_of
 from sf_additive.estimators.taylor import eliminate, expand
@@ -157,15 +158,14 @@ class Generating:
 
     def at(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row of Φ: the table, its errors, and the smallest real part of a pivot."""
-        return _evaluate(
-            np.ascontiguousarray(phi[:, self.wires]),
-            self.sigma,
-            self.border,
-            self.form,
-            self.slack(1.0),
-            *self.arrays,
-            self.entries,
-        )
+        fixed = np.ascontiguousarray(phi[:, self.wires]), self.sigma, self.border, self.form
+        slack = self.slack(1.0)
+        parts = (_evaluate(*fixed, slack, *arrays, self.entries) for arrays in _slices(self.arrays))
+        values, errors, lowest = next(parts)
+        for more, more_errors, _ in parts:
+            values += more
+            errors += more_errors + 2 * UNIT_ROUNDOFF * np.abs(values)
+        return values, errors, lowest
 
     def slack(self, growth: float) -> np.ndarray:
         """The errors of the form: the elimination's backward error, seen through S⁻¹ twice."""
@@ -273,7 +273,10 @@ def amplitude_routes(
 
     def run(options: Options) -> tuple[Any, float]:
         values, errors = np.zeros(legs.shape, complex), np.zeros(legs.shape)
-        expand(*one_form(), *legs.arrays(), values.reshape(-1), errors.reshape(-1))
+        form = one_form()
+        for arrays in _slices(legs.arrays()):
+            errors += 2 * len(arrays[1]) * UNIT_ROUNDOFF * np.abs(values)
+            expand(*form, *arrays, values.reshape(-1), errors.reshape(-1))
         return values, float(errors.max())
 
     setup = 3e-4 + 1e-8 * wires**3
@@ -302,6 +305,15 @@ def _kernel_form(channel: Channel) -> np.ndarray:
     linear[w] += shift
     form[:-1, -1] = form[-1, :-1] = linear
     return form
+
+
+def _slices(arrays: Arrays) -> Iterator[Arrays]:
+    """The cats' branches a few at a time, so that Ctrl-C is heard."""
+    sizes, points, log_weights, weights = arrays
+    step = max(1, MAX_TABLE_ENTRIES // (int(np.prod(sizes)) + points.shape[1] ** 2))
+    for start in range(0, len(points), step):
+        check_stopped()
+        yield sizes, points[start : start + step], log_weights[start : start + step], weights
 
 
 def _without_arrays(legs: Legs) -> Legs:

@@ -200,3 +200,16 @@ def test_a_mixed_state_has_no_amplitude():
     assert state.ket() is None
     with pytest.raises(UnsupportedError, match="pure"):
         state.amplitude([1])
+
+
+def test_many_cats_exactly():
+    cats, turns = [ops.Catstate(0.8)] * 9, np.linspace(0, 0.4, 9)
+    order = np.roll(np.arange(9), 1)
+    state = state_of(through(cats, np.diag(np.exp(1j * turns))[order]))
+    exact = np.prod(np.cosh(0.64 * np.exp(1j * turns)) / np.cosh(0.64))
+    assert_exact(state.amplitude(cats, method="exact"), exact)
+    mixed = state_of(through(cats, haar(9)))
+    assert_exact(
+        mixed.phase_expectation([0.3] * 9, method="exact"),
+        (np.cosh(0.64 * np.exp(0.3j)) / np.cosh(0.64)) ** 9,
+    )
