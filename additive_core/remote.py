@@ -16,6 +16,28 @@ _problems: collections.OrderedDict[str, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
+class DaskExecutor(Executor):
+    """A Dask client as an executor. The client's own logs a traceback for each cancelled task."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        remote = self._client.submit(function, *args, pure=False, **kwargs)
+        local: Future[Any] = Future()
+
+        def fetch(finished: Any) -> None:
+            if local.set_running_or_notify_cancel():
+                try:
+                    local.set_result(finished.result())
+                except BaseException as error:
+                    local.set_exception(error)
+
+        remote.add_done_callback(fetch)
+        local.add_done_callback(lambda _: remote.cancel() if local.cancelled() else None)
+        return local
+
+
 class Shipment:
     """One problem on its way to the workers of `executor`.
 

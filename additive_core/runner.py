@@ -13,7 +13,7 @@ from typing import Any
 from additive_core import threads
 from additive_core.options import Options
 from additive_core.progress import progress_bar
-from additive_core.remote import Shipment
+from additive_core.remote import DaskExecutor, Shipment
 
 INLINE_SECONDS = 1e-3
 THREAD_BATCH_SECONDS = 0.02
@@ -65,7 +65,7 @@ def _on_executor(
 ) -> Generator[Any, None, None]:
     if hasattr(executor, "get_executor"):  # A Dask client.
         workers = max(sum(executor.nthreads().values()), 1)
-        executor = executor.get_executor(pure=False)
+        executor = DaskExecutor(executor)
     else:
         workers = getattr(executor, "_max_workers", threads.thread_count())
 

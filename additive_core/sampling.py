@@ -16,7 +16,7 @@ from additive_core.results import with_error
 from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler, TableSampler
 
-CHUNK_SECONDS = 2e-3
+CHUNK_SECONDS = 4e-3
 SMALLEST_CHUNK = 2**6
 LARGEST_CHUNK = 2**16
 MOST_CHUNKS = 2**24

@@ -20,6 +20,7 @@ from sf_additive.optics.elementary import phasors
 from sf_additive.optics.factors import Probe
 from sf_additive.optics.passive import PassiveView
 from sf_additive.optics.products import as_points, evaluate, real_form
+from sf_additive.optics.states.fock import multiply_powers, place_signs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +73,7 @@ class FourierSampler(Sampler):
         self._transition = transition = phase_transition(view, np.zeros(len(counting.phi)))
         conserved = transition.photons is not None and not (view.shift.any() or view.noise.size)
         self._source = source = Source(view.state, conserved)
+        self._has_signs_only = conserved and 0 < source.variables == view.state.order.size
         self._forward = source.real_map(view.transfer)
         self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
         self._shift, self._noise = view.shift, as_points(view.noise)
@@ -105,9 +107,13 @@ class FourierSampler(Sampler):
 
     def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         angles = 2 * np.pi * rng.random((len(self._readouts), count))
-        values = np.empty(count, complex)
-        for span in batches(count, sum(self._forward.shape) + len(self._back)):
-            values[span] = self._at(rng, angles[:, span])
+        spans = batches(count, sum(self._forward.shape) + len(self._back))
+        if self._has_signs_only:
+            bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
+            maps = self._forward, self._back
+            values = _from_signs(bits, *maps, self._phases(angles), self._kind, spans[0].stop)
+        else:
+            values = np.concatenate([self._at(rng, angles[:, span]) for span in spans])
         for readout, angle in zip(self._readouts, angles, strict=True):
             if readout.is_count:
                 values *= phasors((1 - readout.size) * angle)
@@ -115,16 +121,19 @@ class FourierSampler(Sampler):
                 values *= np.polyval(readout.diagonals()[0, ::-1], phasors(-angle))
         return values, angles
 
+    def _phases(self, angles: np.ndarray) -> np.ndarray:
+        """Φ for each kind of wire and each column of angles."""
+        return self._phi * phasors((self._weights @ angles).ravel()).reshape(-1, angles.shape[1])
+
     def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
         """One sample of ⟨∏ Φⁿ⟩ for each column of angles."""
         count = angles.shape[1]
         variables, product, components = self._source.draw(rng, count)
         light = self._forward @ variables
-        phi = self._phi * phasors((self._weights @ angles).ravel()).reshape(-1, count)
         if self._noise.size:
             kicks = self._noise @ rng.standard_normal((self._noise.shape[1], count))
             light += kicks
-        _apply_phases(light, self._shift, phi, self._kind)
+        _apply_phases(light, self._shift, self._phases(angles), self._kind)
         if self._noise.size:
             _add_overlaps(kicks, light, product)
         y = self._back @ light
@@ -159,6 +168,39 @@ def _digits(size: int) -> list[int]:
 def _product(factors: Sequence[float]) -> float:
     logarithm = sum(map(math.log, factors))
     return math.exp(logarithm) if logarithm < 700 else math.inf
+
+
+@kernel()
+def _from_signs(
+    bits: np.ndarray,
+    forward: np.ndarray,
+    back: np.ndarray,
+    phi: np.ndarray,
+    kind: np.ndarray,
+    step: int,
+) -> np.ndarray:
+    """`FourierSampler._at` for single photons, on all batches of a chunk in one call.
+
+    Their batches are so quick that threads would otherwise queue for the interpreter.
+    """
+    photons, out = forward.shape[1], np.empty(bits.shape[1], np.complex128)
+    ones, half_turns = np.ones(photons, np.int64), np.full(photons, math.pi)
+    for start in range(0, out.size, step):
+        stop = min(start + step, out.size)
+        signs, product = np.empty((photons, stop - start)), np.zeros((4, stop - start))
+        product[0] = 1.0
+        place_signs(bits[:, start:stop].copy(), half_turns, signs, product)
+        light = forward @ signs
+        _apply_phases(light, np.zeros(kind.size, np.complex128), phi[:, start:stop].copy(), kind)
+        y = back @ light
+        for row in range(photons):
+            for i in range(stop - start):
+                y[2 * row, i] += signs[row, i]
+        multiply_powers(ones, 0.0, y, product)
+        values = evaluate(product, 0j)
+        for i in range(values.size):
+            out[start + i] = values[i]
+    return out
 
 
 @kernel()

@@ -40,18 +40,27 @@ def rows():
 def threads():
     state = state_of(through([1] * 100, weak_mixer(100)))
     mixed = state_of(through([1] * 100, haar(200)))
+    squeezed, flip = state_of(through([ops.Squeezed(0.3)] * 50, haar(50))), [[0, 1], [1, 0]]
     queries = {
-        "`amplitude`": lambda: state.amplitude([1] * 100, epsilon=1e-3, **SAMPLE),
-        "`marginal_prob`": lambda: mixed.marginal_prob({0: 1, 1: 1}, epsilon=5e-4, **SAMPLE),
+        "`amplitude` of 100 photons": lambda: state.amplitude([1] * 100, epsilon=1.5e-3, **SAMPLE),
+        "`amplitude` of 50 squeezed modes": lambda: squeezed.amplitude(
+            [0] * 50, epsilon=1.5e-3, **SAMPLE
+        ),
+        "`marginal_prob` of 100 photons": lambda: mixed.marginal_prob(
+            {0: 1, 1: 1}, epsilon=7e-4, **SAMPLE
+        ),
+        "`expectation` of 100 photons": lambda: mixed.expectation(
+            {0: flip, 1: flip}, epsilon=4e-3, **SAMPLE
+        ),
     }
     for name, query in queries.items():
         runs = []
-        for count in "12":
+        for count in "12" * 5:
             with mock.patch.dict(os.environ, NUMBA_NUM_THREADS=count):
-                runs.append(best_time(query))
-        (one, first), (two, second) = runs
+                runs.append(best_time(query, 1, warm=not runs))
+        (one, first), (two, second) = min(runs[::2]), min(runs[1::2])
         yield Row(
-            f"{name} of 100 photons on two threads",
+            f"{name} on two threads",
             duration(two),
             f"One thread: {duration(one)}",
             "1.7×",
@@ -65,7 +74,7 @@ def sample_times(size):
     state = state_of(through([1] * size, weak_mixer(size)))
     queries = (
         lambda: state.amplitude([1] * size, epsilon=3e-3),
-        lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=1e-4, **SAMPLE),
+        lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=2e-4, **SAMPLE),
     )
     return [seconds / value.samples for seconds, value in map(best_time, queries)]
 

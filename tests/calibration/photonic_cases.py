@@ -3,6 +3,7 @@
 `CASES` gives samplers. `COMPOSITE` gives queries that combine several estimates.
 """
 
+import itertools
 import math
 from unittest import mock
 
@@ -14,9 +15,10 @@ from sf_additive import hafnian, loop_hafnian, permanent
 from sf_additive.estimators.characteristic import characteristic_sampler
 from sf_additive.observables import parity, projector
 from sf_additive.optics.factors import Probe
-from tests.photonic.helpers import ops, state_of
+from tests.photonic.helpers import ops, state_of, through, weak_mixer
 
 KET = np.array([0.6, 0.48j, 0, -0.64])
+MIXER = weak_mixer(3)
 LEVELS = np.arange(3)
 COHERENT = math.exp(-0.32) * (0.8j) ** LEVELS / np.sqrt([1, 1, 2])
 
@@ -62,8 +64,16 @@ def turned_cats(parity_of_cat, alpha):
     )
 
 
-def photons_meet(first, second, angle=math.pi / 4):
-    return state_of([(ops.Fock(first), [0]), (ops.Fock(second), [1]), (ops.BSgate(angle), [0, 1])])
+def photons_meet(first, second):
+    return state_of([(ops.Fock(first), [0]), (ops.Fock(second), [1]), (ops.BSgate(), [0, 1])])
+
+
+def three_photons(*more):
+    return state_of([*through([1] * 3, MIXER), *more])
+
+
+def by_definition(matrix):
+    return sum(matrix[range(3), order].prod() for order in itertools.permutations(range(3)))
 
 
 def lossy(photons, kept):
@@ -94,7 +104,7 @@ CASES = {
         [0],
     ),
     "transition: single photons": lambda: behind(
-        photons_meet(1, 1, 0.4).amplitude, math.cos(0.8), [1, 1]
+        three_photons().amplitude, by_definition(MIXER), [1] * 3
     ),
     "transition: 200 photons": lambda: behind(
         photons_meet(200, 0).amplitude, binom.pmf(100, 200, 0.5) ** 0.5, [100, 100]
@@ -111,7 +121,9 @@ CASES = {
     ),
     "transition: a permanent": lambda: behind(permanent, 56, [[1, 2], [3, 4]], [2, 1], [1, 2]),
     "transition: parity after loss": lambda: behind(
-        lossy(5, 0.9).parity_expectation, -(0.8**5), [0]
+        three_photons((ops.LossChannel(0.9), [0])).parity_expectation,
+        by_definition(np.eye(3) - 1.8 * np.outer(MIXER[0].conj(), MIXER[0])).real,
+        [0],
     ),
     "fourier: one count": lambda: behind(lossy(30, 0.98).marginal_prob, 0.98**30, {0: 30}),
     "fourier: a table": lambda: behind(
@@ -147,7 +159,7 @@ def heralded(r):
 
 COMPOSITE = {
     "a squared amplitude": lambda: query_of(
-        photons_meet(1, 1, 0.3).fock_prob, math.cos(0.6) ** 2, [1, 1]
+        three_photons().fock_prob, abs(by_definition(MIXER)) ** 2, [1] * 3
     ),
     "a herald of chance 0.2": lambda: heralded(0.6),
     "a rare herald, of chance 0.02": lambda: heralded(0.145),

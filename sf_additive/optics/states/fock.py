@@ -64,7 +64,7 @@ class FockGroup(CoreGroup):
         _multiply_laguerre(self.photons, beta, product)
 
     def bargmann(self, y: np.ndarray, product: np.ndarray, components: Any = None) -> None:
-        _multiply_powers(self.photons, self.log_norm, y, product)
+        multiply_powers(self.photons, self.log_norm, y, product)
 
     def draw(self, conserved: bool) -> Draw:
         """z on the circle of radius √n. With the total fixed, signs do for single photons."""
@@ -140,7 +140,7 @@ def place_on_circles(
 
 
 @kernel()
-def _multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np.ndarray) -> None:
+def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np.ndarray) -> None:
     """∏ yⁿ/√n!, as ∏ (y/√n)ⁿ over e^norm so that the factors stay near 1."""
     done = 0
     for mode in range(photons.size):
