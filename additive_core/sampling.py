@@ -16,7 +16,7 @@ from additive_core.results import with_error
 from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler, TableSampler
 
-CHUNK_SECONDS = 4e-3
+CHUNK_SECONDS = 1.2e-2
 SMALLEST_CHUNK = 2**6
 LARGEST_CHUNK = 2**16
 MOST_CHUNKS = 2**24
@@ -111,6 +111,7 @@ def estimate_mean(sampler: Sampler, options: Options) -> Any:
         zero = np.zeros(sampler.shape, complex if sampler.is_complex else float)
         return with_error(zero, sampler.bias, 0.0, 0, sampler.name)
     plan.check_budget(options.max_samples)
+    _keep_freed_memory()
     samples, confidence, bias = int(plan.samples), plan.confidence, plan.bias
     rate = bounds.catoni_rate(sampler.second_moment, samples, confidence)
     job = _Job(sampler, options.seed_sequence(), samples, plan.chunk, rate, plan.stops_early)
@@ -134,6 +135,15 @@ def estimate_mean(sampler: Sampler, options: Options) -> Any:
                     return with_error(running.mean, error, options.delta, drawn, sampler.name)
     error = bounds.catoni_error(sampler.second_moment, samples, confidence) + bias
     return with_error(total / samples, error, options.delta, samples, sampler.name)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it keeps smaller ones for reuse.
+
+    Until then, every batch of samples would fault its arrays in anew.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,6 +22,8 @@ from sf_additive.optics.passive import PassiveView
 from sf_additive.optics.products import as_points, evaluate, real_form
 from sf_additive.optics.states.fock import multiply_powers, place_signs
 
+_CACHED_ENTRIES = 2**16
+
 
 @dataclasses.dataclass(frozen=True)
 class Counting:
@@ -107,13 +109,17 @@ class FourierSampler(Sampler):
 
     def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         angles = 2 * np.pi * rng.random((len(self._readouts), count))
-        spans = batches(count, sum(self._forward.shape) + len(self._back))
+        rows = sum(self._forward.shape) + len(self._back)
         if self._has_signs_only:
             bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
             maps = self._forward, self._back
-            values = _from_signs(bits, *maps, self._phases(angles), self._kind, spans[0].stop)
+            # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
+            step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
+            values = _from_signs(bits, *maps, self._phases(angles), self._kind, step)
         else:
-            values = np.concatenate([self._at(rng, angles[:, span]) for span in spans])
+            values = np.concatenate(
+                [self._at(rng, angles[:, span]) for span in batches(count, rows)]
+            )
         for readout, angle in zip(self._readouts, angles, strict=True):
             if readout.is_count:
                 values *= phasors((1 - readout.size) * angle)

@@ -42,15 +42,15 @@ def threads():
     mixed = state_of(through([1] * 100, haar(200)))
     squeezed, flip = state_of(through([ops.Squeezed(0.3)] * 50, haar(50))), [[0, 1], [1, 0]]
     queries = {
-        "`amplitude` of 100 photons": lambda: state.amplitude([1] * 100, epsilon=1.5e-3, **SAMPLE),
+        "`amplitude` of 100 photons": lambda: state.amplitude([1] * 100, epsilon=1e-3, **SAMPLE),
         "`amplitude` of 50 squeezed modes": lambda: squeezed.amplitude(
-            [0] * 50, epsilon=1.5e-3, **SAMPLE
+            [0] * 50, epsilon=1e-3, **SAMPLE
         ),
         "`marginal_prob` of 100 photons": lambda: mixed.marginal_prob(
-            {0: 1, 1: 1}, epsilon=7e-4, **SAMPLE
+            {0: 1, 1: 1}, epsilon=5e-4, **SAMPLE
         ),
         "`expectation` of 100 photons": lambda: mixed.expectation(
-            {0: flip, 1: flip}, epsilon=4e-3, **SAMPLE
+            {0: flip, 1: flip}, epsilon=3e-3, **SAMPLE
         ),
     }
     for name, query in queries.items():
@@ -72,7 +72,10 @@ def threads():
 
 def sample_times(size):
     state = state_of(through([1] * size, weak_mixer(size)))
+    cats = [ops.Catstate(1.0)] * size
+    of_cats = state_of(through(cats, weak_mixer(size)))
     queries = (
+        lambda: of_cats.amplitude(cats, epsilon=1e-2),
         lambda: state.amplitude([1] * size, epsilon=3e-3),
         lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=2e-4, **SAMPLE),
     )
@@ -80,11 +83,13 @@ def sample_times(size):
 
 
 def modes():
-    times = sample_times(100), sample_times(1000)
-    yield growth_row("`amplitude` on 1,000 modes, a sample (order M²)", times[0][0], times[1][0], 2)
-    yield growth_row(
-        "`marginal_prob` on 1,000 modes, a sample (order M)", times[0][1], times[1][1], 1
-    )
+    cases = ("`amplitude` of cats", 2), ("`amplitude` of photons", 2), ("`marginal_prob`", 1)
+    for (name, order), small, large in zip(
+        cases, sample_times(100), sample_times(1000), strict=True
+    ):
+        yield growth_row(
+            f"{name} on 1,000 modes, a sample (order {'M²'[:order]})", small, large, order
+        )
 
 
 def gates():
