@@ -17,6 +17,8 @@ from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler, TableSampler
 
 CHUNK_SECONDS = 1.2e-2
+# A run that may stop early takes shorter chunks, so that it overshoots by little.
+SHORTEST_CHUNK_SECONDS = 2.5e-4
 SMALLEST_CHUNK = 2**6
 LARGEST_CHUNK = 2**16
 MOST_CHUNKS = 2**24
@@ -67,7 +69,8 @@ class SamplePlan:
         seconds = max(CHUNK_SECONDS, 20 * self.sampler.setup_seconds)
         size = seconds / self.sampler.seconds
         if self.stops_early:
-            size = min(size, max(self.samples / 32, size / 8))
+            shortest = max(SHORTEST_CHUNK_SECONDS, 2.5 * self.sampler.setup_seconds)
+            size = min(size, max(self.samples / 128, shortest / self.sampler.seconds))
         size = min(max(size, SMALLEST_CHUNK, 2 * self.samples / MOST_CHUNKS), LARGEST_CHUNK)
         return 2 ** int(math.log2(size))
 

@@ -4,6 +4,7 @@ They act on *wires*. A wire is one mode from its preparation until it is prepare
 or deleted, and starts in the vacuum.
 """
 
+import cmath
 import dataclasses
 from typing import Any
 
@@ -143,7 +144,7 @@ def inverse(gate: Any) -> Any:
 def squeezer(zeta: complex) -> tuple[float, complex]:
     """The (u, v) with which `Squeeze` sends a to u·a + v·a†."""
     r = abs(zeta)
-    return float(np.cosh(r)), complex(-np.sinh(r) * zeta / r) if r else 0j
+    return float(np.cosh(r)), -cmath.rect(np.sinh(r), cmath.phase(zeta))
 
 
 def keeps_phase_symmetry(gate: OneModeGate) -> bool:
