@@ -104,8 +104,3 @@ def displacement_matrices(beta: np.ndarray, size: int) -> np.ndarray:
         out[n, n + k] = functions * ((-1) ** k * turn.conj())
         turn *= step
     return out
-
-
-def log_element_bound(radius: np.ndarray, size: int) -> np.ndarray:
-    """A bound on ln |⟨m|D(β)|n⟩| for all m, n < `size` and |β| ≥ `radius`."""
-    return -0.5 * np.maximum(radius - 2 * math.sqrt(size - 1), 0.0) ** 2
