@@ -7,7 +7,7 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.options import Options, child_seed
-from additive_core.results import with_error
+from additive_core.results import named, with_error
 from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler
 
@@ -22,7 +22,9 @@ def median_of_means_layout(sampler: Sampler, epsilon: float, delta: float) -> tu
     """
     parts = 2 if sampler.is_complex else 1
     groups = math.ceil(2 * math.log(2 * parts / delta))
-    size = math.ceil(34 * sampler.second_moment * (parts / (epsilon - sampler.bias)) ** 2)
+    size = math.ceil(
+        34 * sampler.second_moment * (parts / (epsilon - named(sampler.bias).total)) ** 2
+    )
     return parts * groups, size
 
 

@@ -5,7 +5,7 @@ import difflib
 import numbers
 from collections.abc import Collection, Iterable
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Literal, Protocol, TypedDict, runtime_checkable
 
 import numpy as np
 
@@ -13,24 +13,65 @@ from additive_core.checks import real_number, whole_number
 
 METHODS = ("auto", "exact", "sample")
 
+Method = Literal["auto", "exact", "sample"]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+@runtime_checkable
+class DaskClient(Protocol):
+    """What tells a `distributed.Client` without importing Dask."""
+
+    def get_executor(self) -> Executor: ...
+
+
+class RunKeywords(TypedDict, total=False):
+    """The options but for `epsilon`, which Qiskit calls `precision`."""
+
+    delta: float
+    method: Method
+    seed: Seed
+    max_samples: int | float
+    max_terms: int | float | None
+    executor: Executor | DaskClient | None
+    progress: bool | None
+
+
+class OptionKeywords(RunKeywords, total=False):
+    """The options that every query takes as keywords.
+
+    Attributes:
+        epsilon: The absolute error allowed.
+        delta: The chance of missing it.
+        method: "exact", "sample", or "auto": exact where that is quick or cheaper.
+        seed: An int or a NumPy `Generator`.
+        max_samples: The budget of a sampled route.
+        max_terms: The budget of an exact route.
+        executor: Any `concurrent.futures.Executor`, or a Dask `Client`.
+        progress: Whether to show a bar. By default, long work does in a terminal or a notebook.
+    """
+
+    epsilon: float
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Checked options. `max_terms=None` stands for each plugin's own default.
 
     `epsilon=0` demands an exact route, whose rounding error is then reported and not limited.
+    `dry_run` is no option of users: it makes the chooser explain its first choice and stop.
     """
 
     epsilon: float = 1e-2
     delta: float = 1e-2
     method: str = "auto"
-    seed: int | np.random.Generator | np.random.SeedSequence | None = None
+    seed: Seed = None
     max_samples: int = 10**9
     max_terms: int | None = None
-    executor: Any = None
+    executor: Executor | DaskClient | None = None
     progress: bool | None = None
+    dry_run: bool = False
 
-    def updated(self, **changes: Any) -> "Options":
+    def updated(self, **changes: object) -> "Options":
         """These options with a user's keywords laid over them."""
         if not changes:
             return self
@@ -51,7 +92,7 @@ class Options:
         return dataclasses.replace(self, seed=child_seed(self.seed_sequence(), index), **changes)
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Options))
+NAMES = tuple(field.name for field in dataclasses.fields(Options) if field.name != "dry_run")
 
 
 def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequence:
@@ -96,7 +137,7 @@ def _checked(name: str, value: Any) -> Any:
     elif name == "max_samples" or (name == "max_terms" and value is not None):
         value = whole_number(value, name, minimum=1)
     elif name == "executor":
-        if not (isinstance(value, Executor | None) or hasattr(value, "get_executor")):
+        if not isinstance(value, Executor | DaskClient | None):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor or a Dask Client, not {value!r}."
             )

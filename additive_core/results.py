@@ -3,13 +3,19 @@
 Users' pickles name `with_error` in this module, so its name and arguments have to stay.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import round_up
+
+Value = complex | np.ndarray
+_Reduced = tuple[Callable[..., object], tuple[object, ...]]
 
 
 class Estimate:
@@ -22,12 +28,35 @@ class Estimate:
         delta: The chance that the bound fails; 0 on an exact route.
         samples: The samples drawn; 0 on an exact route.
         method: The name of the route taken.
+
+    Example:
+        >>> from sf_additive import permanent
+        >>> result = permanent([[1, 2], [3, 4]])
+        >>> print(round(result, 6), result.samples, list(result.error_parts))
+        10.0 0 ['round-off']
     """
 
     error: float
     delta: float
     samples: int
     method: str
+    _bound: ErrorBound
+
+    @property
+    def error_parts(self) -> dict[str, float]:
+        """What `error` adds up: sampling, truncation, quadrature, dropped terms and round-off."""
+        return bound_of(self).parts
+
+    @property
+    def unproven(self) -> tuple[str, ...]:
+        """Any terms of `error` that are estimates and not proofs. It is usually empty."""
+        return tuple(sorted(bound_of(self).unproven))
+
+    if TYPE_CHECKING:  # Each kind of estimate inherits these from NumPy.
+
+        def __array__(self) -> np.ndarray: ...
+        def __float__(self) -> float: ...
+        def __complex__(self) -> complex: ...
 
     def __repr__(self) -> str:
         value = np.asarray(self)
@@ -42,25 +71,31 @@ class Estimate:
             notes.append(f"{small} of {value.size} entries smaller than the error")
         elif small:
             notes.append("smaller than its error: consistent with 0")
+        if self.unproven:
+            notes.append(f"error estimated, not proven, for {' and '.join(self.unproven)}")
         return f"{shown} ± {round_up(self.error):.2g} ({', '.join(notes)})"
 
     def __str__(self) -> str:
         return str(np.asarray(self))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> _Reduced:
         if not hasattr(self, "error"):
             return np.array, (np.asarray(self),)
-        return with_error, (np.array(self), self.error, self.delta, self.samples, self.method)
+        fields = self.error, self.delta, self.samples, self.method
+        return with_error, (np.array(self), *fields, self.error_parts, self.unproven)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> _Reduced:
         return self.__reduce__()
 
-    def __copy__(self) -> Any:
+    def __copy__(self) -> Self:
         rebuild, arguments = self.__reduce__()
-        return rebuild(*arguments)
+        return cast(Self, rebuild(*arguments))
 
-    def __deepcopy__(self, memo: Any) -> Any:
+    def __deepcopy__(self, memo: object) -> Self:
         return self.__copy__()
+
+
+Kind = TypeVar("Kind", bound=Estimate)
 
 
 class RealEstimate(np.float64, Estimate):  # type: ignore[misc]
@@ -124,43 +159,100 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def with_error(value: Any, error: float, delta: float, samples: int, method: str) -> Any:
+def with_error(
+    value: ArrayLike,
+    error: float,
+    delta: float,
+    samples: int,
+    method: str,
+    parts: Mapping[str, float] | None = None,
+    unproven: Iterable[str] = (),
+) -> Any:
+    """Rebuild a pickled result. The first format holds no `parts`."""
+    bound = ErrorBound.of_parts({"unspecified": error} if parts is None else parts, unproven)
+    return estimate(np.asarray(value), bound, delta, samples, method)
+
+
+def estimate(
+    value: Value | Estimate, error: ErrorBound, delta: float, samples: int, method: str
+) -> Estimate:
     """Wrap a number or an array as the matching kind of `Estimate`."""
-    array = np.asarray(value)
-    if math.isnan(error) or np.isnan(array).any():
+    array, total = np.asarray(value), error.total
+    if math.isnan(total) or np.isnan(array).any():
         raise FloatingPointError(
             f"The route {method!r} left the range of double precision on this input."
         )
-    result: Any
+    result: Estimate
     if array.ndim:
         result = array.view(ArrayEstimate)
     elif np.iscomplexobj(array):
         result = ComplexEstimate(array.item())
     else:
         result = RealEstimate(array.item())
-    result.error = float(error)
+    result._bound = error
+    result.error = total
     result.delta = float(delta)
     result.samples = int(samples)
     result.method = method
     return result
 
 
-def exact(value: Any, error: float, method: str) -> Any:
+def bound_of(result: Estimate) -> ErrorBound:
+    """The named parts of `result.error`."""
+    if result.error != result._bound.total:  # The result has been written to.
+        return ErrorBound(unspecified=result.error, unproven=result._bound.unproven)
+    return result._bound
+
+
+def exact(value: Value | Estimate, error: ErrorBound | float, method: str) -> Any:
     """The result of a deterministic route, with its numerical error."""
-    return with_error(value, error, 0.0, 0, method)
+    return estimate(value, named(error), 0.0, 0, method)
 
 
-def derived(value: Any, error: float, *sources: Estimate) -> Any:
+def named(error: ErrorBound | float) -> ErrorBound:
+    """A bare number counts as round-off."""
+    return error if isinstance(error, ErrorBound) else ErrorBound(round_off=error)
+
+
+def derived(value: Value | Estimate, error: ErrorBound | float, *sources: Estimate) -> Any:
     """A result worked out from `sources`: it fails only if one of them does."""
-    return with_error(
+    if not isinstance(error, ErrorBound):
+        error = ErrorBound.sum(map(bound_of, sources)).scaled_to(error)
+    doubts = error.unproven.union(*(source._bound.unproven for source in sources))
+    return estimate(
         value,
-        error,
+        dataclasses.replace(error, unproven=doubts),
         math.fsum(source.delta for source in sources),
         sum(source.samples for source in sources),
         "+".join(dict.fromkeys(name for source in sources for name in source.method.split("+"))),
     )
 
 
-def as_probability(result: Any) -> Any:
+def unproven(result: Kind, term: str) -> Kind:
+    """The same result, which says that `term` of its error is an estimate."""
+    doubt = ErrorBound(unproven=frozenset([term]))
+    return cast(Kind, derived(result, bound_of(result) + doubt, result))
+
+
+def as_real(result: Estimate) -> RealEstimate:
+    """The result of a query whose true value is one real number."""
+    if isinstance(result, RealEstimate):
+        return result
+    return cast(RealEstimate, derived(complex(result).real, bound_of(result), result))
+
+
+def as_complex(result: Estimate) -> ComplexEstimate:
+    """The result of a query whose true value is one complex number."""
+    if isinstance(result, ComplexEstimate):
+        return result
+    return cast(ComplexEstimate, derived(complex(result), bound_of(result), result))
+
+
+def as_array(result: Estimate) -> ArrayEstimate:
+    """The result of a query whose true value is an array."""
+    return cast(ArrayEstimate, result)
+
+
+def as_probability(result: Estimate) -> Any:
     """Clip to [0, 1], which can only move a probability closer to its true value."""
-    return derived(np.clip(np.asarray(result).real, 0.0, 1.0), result.error, result)
+    return derived(np.clip(np.asarray(result).real, 0.0, 1.0), bound_of(result), result)

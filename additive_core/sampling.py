@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from additive_core import bounds
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
-from additive_core.results import with_error
+from additive_core.results import estimate, named
 from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler, TableSampler
 
@@ -22,6 +23,7 @@ SHORTEST_CHUNK_SECONDS = 2.5e-4
 SMALLEST_CHUNK = 2**6
 LARGEST_CHUNK = 2**16
 MOST_CHUNKS = 2**24
+MOST_SAMPLES = LARGEST_CHUNK * MOST_CHUNKS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,15 +46,16 @@ class SamplePlan:
         delta = self.delta / 2 if self.stops_early else self.delta
         return bounds.Confidence(delta, math.prod(self.sampler.shape), self.sampler.is_complex)
 
-    @property
-    def bias(self) -> float:
+    @functools.cached_property
+    def bias(self) -> ErrorBound:
         """The sampler's bias, and the rounding of the sums within and over the chunks."""
         additions = LARGEST_CHUNK + MOST_CHUNKS
-        return self.sampler.bias + additions * UNIT_ROUNDOFF * math.sqrt(self.sampler.second_moment)
+        rounding = additions * UNIT_ROUNDOFF * math.sqrt(self.sampler.second_moment)
+        return named(self.sampler.bias) + ErrorBound(round_off=rounding)
 
     @property
     def samples(self) -> float:
-        room = self.epsilon - self.bias
+        room = self.epsilon - self.bias.total
         if not room > 0:
             return math.inf
         needed = bounds.catoni_samples(self.sampler.second_moment, room, self.confidence)
@@ -77,22 +80,26 @@ class SamplePlan:
     def affordable_epsilon(self, max_samples: int) -> float | None:
         """An epsilon that `max_samples` samples meet."""
         confidence = dataclasses.replace(self.confidence, delta=self.delta / 2)
-        noise = bounds.catoni_error(self.sampler.second_moment, max_samples, confidence)
-        epsilon = round_up((noise + self.bias) * 1.03)
+        samples = min(max_samples, MOST_SAMPLES)
+        noise = bounds.catoni_error(self.sampler.second_moment, samples, confidence)
+        epsilon = round_up((noise + self.bias.total) * 1.03)
         return epsilon if math.isfinite(epsilon) else None
+
+    def fits(self, max_samples: int) -> bool:
+        return self.samples <= min(max_samples, MOST_SAMPLES)
 
     def check_budget(self, max_samples: int) -> None:
         """Raise `BudgetExceededError` unless the plan fits."""
-        max_samples = min(max_samples, LARGEST_CHUNK * MOST_CHUNKS)
-        if self.samples <= max_samples:
+        if self.fits(max_samples):
             return
+        max_samples = min(max_samples, MOST_SAMPLES)
         affordable = self.affordable_epsilon(max_samples)
         if affordable is None:
             message = "Its proven variance is beyond the range of double precision."
         elif math.isinf(self.samples):
             message = (
-                f"Its rounding and truncation alone reach {self.bias:.1e}, at any max_samples. "
-                f"epsilon={affordable:g} is affordable."
+                f"Its rounding and truncation alone reach {self.bias.total:.1e}, at any "
+                f"max_samples. epsilon={affordable:g} is affordable."
             )
         else:
             message = (
@@ -110,16 +117,16 @@ class SamplePlan:
 def estimate_mean(sampler: Sampler, options: Options) -> Any:
     """The mean of `sampler` within `options.epsilon`, or a refusal before any sample is drawn."""
     plan = SamplePlan(sampler, options.epsilon, options.delta)
-    if sampler.second_moment == 0 and sampler.bias <= options.epsilon:
+    if sampler.second_moment == 0 and plan.bias.total <= options.epsilon:
         zero = np.zeros(sampler.shape, complex if sampler.is_complex else float)
-        return with_error(zero, sampler.bias, 0.0, 0, sampler.name)
+        return estimate(zero, plan.bias, 0.0, 0, sampler.name)
     plan.check_budget(options.max_samples)
     _keep_freed_memory()
     samples, confidence, bias = int(plan.samples), plan.confidence, plan.bias
     rate = bounds.catoni_rate(sampler.second_moment, samples, confidence)
     job = _Job(sampler, options.seed_sequence(), samples, plan.chunk, rate, plan.stops_early)
     running = bounds.EmpiricalBernstein(
-        sampler.bound, sampler.second_moment, options.epsilon - bias, confidence
+        sampler.bound, sampler.second_moment, options.epsilon - bias.total, confidence
     )
 
     total: Any = 0.0
@@ -134,10 +141,12 @@ def estimate_mean(sampler: Sampler, options: Options) -> Any:
             drawn += count
             if job.stops_early:
                 running.add(count, plain, sums)
-                if (error := running.error + bias) <= options.epsilon:
-                    return with_error(running.mean, error, options.delta, drawn, sampler.name)
-    error = bounds.catoni_error(sampler.second_moment, samples, confidence) + bias
-    return with_error(total / samples, error, options.delta, samples, sampler.name)
+                error = ErrorBound(sampling=running.error) + bias
+                if error.total <= options.epsilon:
+                    return estimate(running.mean, error, options.delta, drawn, sampler.name)
+    noise = bounds.catoni_error(sampler.second_moment, samples, confidence)
+    error = ErrorBound(sampling=noise) + bias
+    return estimate(total / samples, error, options.delta, samples, sampler.name)
 
 
 @functools.cache

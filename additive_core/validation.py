@@ -1,9 +1,10 @@
 """The table that both plugins' `validate` return."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+
+from additive_core.tables import aligned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +56,11 @@ class Validation:
         for row in self.rows:
             numbers = _shown(row.estimate), f"{row.error:.1e}", _shown(row.exact)
             table.append((row.query, *numbers, row.oracle, "pass" if row.passed else "FAIL"))
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in table]
         agreed = sum(row.passed for row in self.rows)
-        return "\n".join([*lines, f"{agreed} of {len(self.rows)} agree within their error."])
+        return "\n".join(
+            [*aligned(table), f"{agreed} of {len(self.rows)} agree within their error."]
+        )
 
 
-def _shown(value: Any) -> str:
-    return f"{complex(value):.5f}" if np.iscomplexobj(value) else f"{float(value):.5f}"
+def _shown(value: complex) -> str:
+    return f"{complex(value):.5f}" if np.iscomplexobj(value) else f"{value.real:.5f}"

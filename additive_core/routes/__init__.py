@@ -1,0 +1,39 @@
+"""How a query becomes a result, in both plugins.
+
+A *query* is plain data that says what is asked. A *route* looks at one and makes *offers*, each
+with a cost and a way to run, or raises `Declined` with a reason. A `Chooser` holds a list of
+routes and knows none by name: `chooser.choose(query, options)` gives a `Choice`, which runs the
+best offer, explains itself, or builds a refusal from the reasons.
+"""
+
+from additive_core.routes.chooser import Choice, Chooser
+from additive_core.routes.explanation import Explanation, explained
+from additive_core.routes.offers import (
+    Declined,
+    Exact,
+    Offer,
+    Query,
+    Randomized,
+    Route,
+    Sampled,
+    Stage,
+    Trial,
+)
+from additive_core.routes.shares import part_of
+
+__all__ = [
+    "Choice",
+    "Chooser",
+    "Declined",
+    "Exact",
+    "Explanation",
+    "Offer",
+    "Query",
+    "Randomized",
+    "Route",
+    "Sampled",
+    "Stage",
+    "Trial",
+    "explained",
+    "part_of",
+]

@@ -1,0 +1,301 @@
+"""Choose among the offers of a list of routes, and run the best."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from additive_core.errors import round_up
+from additive_core.options import Options
+from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.routes.explanation import Explained, Explanation, RouteRow
+from additive_core.routes.offers import (
+    Declined,
+    Exact,
+    Offer,
+    Query,
+    Randomized,
+    Route,
+    Sampled,
+    Stage,
+    Trial,
+)
+from additive_core.routes.refusal import over_max_samples, over_max_terms, refusal
+from additive_core.samplers import Sampler
+from additive_core.sampling import SamplePlan, estimate_mean
+from additive_core.threads import serial_blas
+
+# An exact offer this quick is taken at once: asking the other routes would take longer.
+INSTANT_SECONDS = 2e-3
+# "auto" promises an exact value where that takes about a second, however cheap sampling is.
+QUICK_SECONDS = 1.5
+# Trials take turns on these budgets, so that a slow one holds up a quick one only briefly.
+TURNS = (0.25, QUICK_SECONDS)
+# Before an offer of known cost runs, each trial gets this share of that cost to beat it.
+TRIAL_SHARE = 1 / 8
+
+_SILENT = Declined("It does not apply.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Chooser:
+    """The routes of one plugin.
+
+    Attributes:
+        routes: Within a stage they are asked in this order, so put those first that plan quickly.
+        default_max_terms: Set where `max_terms` limits an exact offer's time, in nanoseconds.
+            Without it, the routes hold themselves to `max_terms`.
+    """
+
+    routes: list[Route[Any]]
+    default_max_terms: int | None = None
+
+    def choose(self, query: Query, options: Options) -> "Choice":
+        """No route is asked until the choice needs its offer."""
+        return Choice(self, query, options)
+
+    def answer(self, query: Query, options: Options) -> Estimate:
+        return self.choose(query, options).run()
+
+
+class Choice:
+    """The routes to one query. It remembers their offers, and what it has tried in vain.
+
+    With `epsilon=0`, any deterministic result is accepted.
+    """
+
+    def __init__(self, chooser: Chooser, query: Query, options: Options) -> None:
+        self._query, self._options = query, options
+        self._routes = [route for route in chooser.routes if isinstance(query, route.serves)]
+        self._max_terms = chooser.default_max_terms and (
+            options.max_terms or chooser.default_max_terms
+        )
+        self._offers: dict[int, list[Offer]] = {}
+        self._reasons: dict[str, Declined] = {}
+        self._given: dict[int, float] = {}  # The seconds that each offer has had, by its id.
+
+    def run(self) -> Estimate:
+        """The answer within epsilon, or a refusal that gives each route's reason."""
+        for offer, seconds in self._schedule():
+            if isinstance(offer, Randomized):
+                return self._sample(offer)
+            if (result := self._attempt(offer, seconds)) is not None:
+                return result
+        self._stop_dry_run("")
+        raise self._refusal()
+
+    def exact_within(self, seconds: float) -> Estimate | None:
+        """The answer by a deterministic route of at most this cost, if one meets epsilon."""
+        for offer, allowed in self._deterministic(Stage.EXACT, seconds):
+            if (result := self._attempt(offer, allowed)) is not None:
+                return result
+        return None
+
+    @property
+    def seconds(self) -> float:
+        """The cost of the first offer with a known one. It raises the refusal if there is none."""
+        for offer, _ in self._schedule():
+            if not isinstance(offer, Trial):
+                return offer.seconds
+        raise self._refusal()
+
+    @property
+    def exact_seconds(self) -> float:
+        """The cost of the exact offer that would run first; infinite if there is none."""
+        offers = self._deterministic(Stage.EXACT, math.inf)
+        return next((offer.seconds for offer, _ in offers if isinstance(offer, Exact)), math.inf)
+
+    @functools.cached_property
+    def sampler(self) -> Sampler | None:
+        """The sampler that needs the least time, for a sum that shares one stream of samples."""
+        routes = (route for route in self._staged(Stage.SAMPLED) if not route.planning_seconds)
+        samplers = [
+            self._adjusted(offer.sampler)
+            for route in routes
+            for offer in self._ask(route)
+            if isinstance(offer, Sampled)
+        ]
+        # Bounded samples allow early stopping, which tends to halve the run.
+        return min(
+            samplers,
+            key=lambda s: s.second_moment * s.seconds / (1 + math.isfinite(s.bound)),
+            default=None,
+        )
+
+    @functools.cached_property
+    def randomized(self) -> Randomized | None:
+        """The quickest randomized offer, among those within `max_samples` if there are any."""
+        offers = [] if self.sampler is None else [self._planned(self.sampler)]
+        for route in self._staged(Stage.SAMPLED):
+            if not any(_fits(o) and o.seconds < route.planning_seconds for o in offers):
+                offers += [offer for offer in self._ask(route) if isinstance(offer, Randomized)]
+        for offer in offers:
+            if not _fits(offer):
+                self._reasons[offer.name] = over_max_samples(offer, self._options)
+        return min(offers, key=lambda offer: (not _fits(offer), offer.seconds), default=None)
+
+    def explain(self, chosen: str | None = None) -> Explanation:
+        """Ask every route, and run none."""
+        if chosen is None:
+            chosen = next((offer.name for offer, _ in self._schedule()), None)
+        rows: dict[str, RouteRow] = {}
+        for route in self._routes:
+            if not (offers := self._ask(route)):
+                reason = self._reasons.get(route.name, _SILENT).reason
+                rows.setdefault(route.name, RouteRow(route.name, note=reason))
+            for offer in offers:
+                row, earlier = self._row(offer, chosen), rows.get(offer.name)
+                if earlier is None or not earlier.seconds <= row.seconds:
+                    rows[offer.name] = row
+        return Explanation(str(self._query), tuple(rows.values()))
+
+    def _schedule(self) -> Iterator[tuple[Exact | Trial | Randomized, float]]:
+        """The offers in the order in which they are to run, each with the seconds it may take."""
+        for seconds in TURNS:
+            yield from self._deterministic(Stage.EXACT, seconds)
+        sampling = None if self._options.method == "exact" else self.randomized
+        if sampling is not None and _fits(sampling):
+            yield from self._deterministic(Stage.EXACT, sampling.seconds)
+            yield sampling, sampling.seconds
+        yield from self._deterministic(Stage.EXACT, math.inf)
+        yield from self._deterministic(Stage.LAST_RESORT, math.inf)
+
+    def _deterministic(self, stage: Stage, most: float) -> Iterator[tuple[Exact | Trial, float]]:
+        """The exact offers of up to `most` seconds, quickest first, with the trials in between."""
+        if stage is Stage.EXACT and self._options.method == "sample" and self.randomized:
+            return
+        trials: list[Trial] = []
+        slower: list[Exact] = []
+        for route in self._staged(stage):
+            for offer in self._ask(route):
+                if isinstance(offer, Trial):
+                    trials.append(offer)
+                elif isinstance(offer, Exact) and offer.seconds <= most and self._is_open(offer):
+                    if offer.seconds <= INSTANT_SECONDS:
+                        yield from self._after_trials(offer, trials)
+                    else:
+                        slower.append(offer)
+        for offer in sorted(slower, key=lambda offer: offer.seconds):
+            yield from self._after_trials(offer, trials)
+        yield from ((trial, most) for trial in trials if self._given.get(id(trial), -1) < most)
+
+    def _after_trials(
+        self, offer: Exact, trials: list[Trial]
+    ) -> Iterator[tuple[Exact | Trial, float]]:
+        share = offer.seconds * TRIAL_SHARE
+        yield from ((trial, share) for trial in trials if self._given.get(id(trial), -1) < share)
+        yield offer, offer.seconds
+
+    def _is_open(self, offer: Exact) -> bool:
+        return id(offer) not in self._given and not self._is_too_slow(offer)
+
+    def _is_too_slow(self, offer: Exact) -> bool:
+        return self._max_terms is not None and offer.seconds * 1e9 > self._max_terms
+
+    def _staged(self, stage: Stage) -> list[Route[Any]]:
+        return [route for route in self._routes if route.stage is stage]
+
+    def _ask(self, route: Route[Any]) -> list[Offer]:
+        if id(route) not in self._offers:
+            offers: list[Offer] = []
+            reason = _SILENT
+            try:
+                offers.extend(route.offers(self._query, self._options))
+            except Declined as declined:
+                reason = declined
+            if not offers:
+                self._reasons.setdefault(route.name, reason)
+            for offer in offers:
+                self._reasons.pop(offer.name, None)
+                if isinstance(offer, Exact) and self._max_terms and self._is_too_slow(offer):
+                    self._reasons[offer.name] = over_max_terms(offer, self._max_terms)
+            self._offers[id(route)] = offers
+        return self._offers[id(route)]
+
+    def _attempt(self, offer: Exact | Trial, seconds: float) -> Estimate | None:
+        """The offer's result if it meets epsilon. Otherwise the reason is kept."""
+        self._stop_dry_run(offer.name)
+        self._given[id(offer)] = seconds
+        try:
+            result = self._computed(offer, seconds)
+        except Declined as declined:
+            self._reasons[offer.name] = declined
+            return None
+        if not 0 < self._options.epsilon < result.error:
+            return result
+        self._given[id(offer)] = math.inf
+        self._reasons[offer.name] = Declined(
+            f"Its numerical error is {result.error:.1e}.", affordable_epsilon=round_up(result.error)
+        )
+        return None
+
+    def _computed(self, offer: Exact | Trial, seconds: float) -> Estimate:
+        if isinstance(offer, Trial):
+            return self._with_query_error(offer.attempt(self._options, seconds))
+        with np.errstate(over="ignore", invalid="ignore"), serial_blas:
+            value, error = offer.compute(self._options)
+        value = np.asarray(value, complex)
+        if not offer.counts_query_error:
+            error += self._query.error
+        if not (math.isfinite(error.total) and np.isfinite(value).all()):
+            raise Declined("Its value or error leaves the range of double precision.", True)
+        result: Estimate = exact(value if self._query.is_complex else value.real, error, offer.name)
+        return result
+
+    def _sample(self, offer: Randomized) -> Estimate:
+        self._stop_dry_run(offer.name)
+        if self.sampler is not None and offer.name == self.sampler.name:
+            return offer.run(self._options)
+        room = self._options.epsilon - self._query.error.total
+        if room <= 0:
+            raise self._refusal()
+        return self._with_query_error(offer.run(dataclasses.replace(self._options, epsilon=room)))
+
+    def _with_query_error(self, result: Estimate) -> Estimate:
+        if self._query.error.total or self._query.error.unproven:
+            result = derived(result, bound_of(result) + self._query.error, result)
+        return result
+
+    def _adjusted(self, sampler: Sampler) -> Sampler:
+        return sampler.with_bias(self._query.error, self._query.is_complex)
+
+    def _planned(self, sampler: Sampler) -> Randomized:
+        plan = SamplePlan(sampler, self._options.epsilon, self._options.delta)
+        affordable = None
+        if not plan.fits(self._options.max_samples):
+            affordable = plan.affordable_epsilon(self._options.max_samples) or math.inf
+        run = functools.partial(estimate_mean, sampler)
+        return Randomized(sampler.name, plan.seconds, plan.samples, run, affordable)
+
+    def _row(self, offer: Offer, chosen: str | None) -> RouteRow:
+        if isinstance(offer, Sampled):
+            offer = self._planned(self._adjusted(offer.sampler))
+        note = self._reasons[offer.name].reason if offer.name in self._reasons else ""
+        if isinstance(offer, Trial):
+            note = note or "Only the run can tell its cost."
+            return RouteRow(offer.name, note=note, chosen=offer.name == chosen)
+        samples = 0.0
+        if isinstance(offer, Randomized):
+            samples = offer.samples
+            note = "" if _fits(offer) else over_max_samples(offer, self._options).reason
+        return RouteRow(offer.name, offer.seconds, samples, note, offer.name == chosen)
+
+    def _stop_dry_run(self, chosen: str) -> None:
+        if self._options.dry_run:
+            raise Explained(self.explain(chosen))
+
+    def _refusal(self) -> Exception:
+        sampling = self.randomized
+        if sampling is not None and sampling.name not in self._reasons:
+            self._reasons[sampling.name] = Declined(
+                "It samples, which needs method='auto' and a positive epsilon.",
+                affordable_epsilon=self._options.epsilon,
+            )
+        return refusal(self._reasons, self._options)
+
+
+def _fits(offer: Randomized) -> bool:
+    return offer.affordable_epsilon is None

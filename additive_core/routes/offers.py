@@ -1,0 +1,158 @@
+"""What a query and a route are, and the four kinds of offer.
+
+Every `seconds` is the rough time on one core. It is a formula of the problem and never a clock
+reading, so that one seed gives one result on any machine.
+"""
+
+import abc
+import dataclasses
+import enum
+from collections.abc import Callable, Iterable
+from typing import Generic, Protocol, TypeVar
+
+from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.options import Options
+from additive_core.results import Estimate, Value
+from additive_core.samplers import Sampler
+
+
+class Query(Protocol):
+    """Plain data that says what is asked. Its `str` heads an explanation."""
+
+    @property
+    def is_complex(self) -> bool:
+        """If False, the true value is real."""
+
+    @property
+    def error(self) -> ErrorBound:
+        """How far the query as held may be from what the user asked. It is added to any route's."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """A deterministic computation whose cost is known beforehand.
+
+    Attributes:
+        compute: Gives the value and its error. It may still raise `Declined`.
+        counts_query_error: Whether that error already covers `Query.error`.
+    """
+
+    name: str
+    seconds: float
+    compute: Callable[[Options], tuple[Value, ErrorBound]]
+    counts_query_error: bool = False
+
+    @classmethod
+    def known(cls, name: str, value: Value, error: ErrorBound = NO_ERROR) -> "Exact":
+        """A value that needs no work."""
+        return cls(name, 0.0, lambda options: (value, error))
+
+    def with_error(self, more: ErrorBound) -> "Exact":
+        """The same offer, for a query that was cut or moved by `more` to suit it."""
+
+        def compute(options: Options) -> tuple[Value, ErrorBound]:
+            value, error = self.compute(options)
+            return value, error + more
+
+        return dataclasses.replace(self, compute=compute)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A deterministic computation whose cost is only known by trying.
+
+    Attributes:
+        attempt: Takes the options and the seconds of counted work that it may spend, and raises
+            `Declined` once it has outgrown those or its memory. It is called with growing seconds.
+    """
+
+    name: str
+    attempt: Callable[[Options, float], Estimate]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampled:
+    """The mean of a sampler. Its cost follows from its second moment."""
+
+    sampler: Sampler
+
+    @property
+    def name(self) -> str:
+        return self.sampler.name
+
+
+@dataclasses.dataclass(frozen=True)
+class Randomized:
+    """A randomized computation with a stopping rule of its own.
+
+    Attributes:
+        samples: The samples that it plans to draw.
+        run: Gives an estimate within the epsilon and delta of its options.
+        affordable_epsilon: None if the plan fits `max_samples`, else an epsilon that does.
+    """
+
+    name: str
+    seconds: float
+    samples: float
+    run: Callable[[Options], Estimate]
+    affordable_epsilon: float | None = None
+
+
+Offer = Exact | Trial | Sampled | Randomized
+
+
+class Declined(Exception):
+    """Why a route does not serve a query.
+
+    Attributes:
+        reason: A sentence for users, with the way out if there is one.
+        over_budget: Whether the route applies but is too costly. If no route is, the refusal is an
+            `UnsupportedError`. A `cost` or an `affordable_epsilon` implies it.
+        cost: The terms or samples that it would take, where that is known.
+        affordable_epsilon: An epsilon that the route could meet.
+    """
+
+    def __init__(
+        self,
+        reason: str,
+        over_budget: bool = False,
+        cost: float | None = None,
+        affordable_epsilon: float | None = None,
+    ) -> None:
+        super().__init__(reason)
+        self.reason = reason
+        self.over_budget = over_budget or cost is not None or affordable_epsilon is not None
+        self.cost = cost
+        self.affordable_epsilon = affordable_epsilon
+
+
+class Stage(enum.Enum):
+    """When a route is asked."""
+
+    EXACT = "First. It offers `Exact` or `Trial`."
+    SAMPLED = "Where no exact route is quick. It offers `Sampled` or `Randomized`."
+    LAST_RESORT = "Where nothing else fits the budget. It offers `Exact` or `Trial`."
+
+
+Asked = TypeVar("Asked", bound=Query)
+
+
+class Route(abc.ABC, Generic[Asked]):
+    """One method of answering queries of one type. It holds no state.
+
+    Attributes:
+        name: As an explanation shows it where it declines. Its offers carry names of their own.
+        serves: The type of the queries that it is shown.
+        stage: When it is asked.
+        planning_seconds: The time that a sampled route takes to make its offer. It is not asked
+            while a quicker offer stands.
+    """
+
+    name: str
+    serves: type[Asked]
+    stage: Stage = Stage.EXACT
+    planning_seconds: float = 0.0
+
+    @abc.abstractmethod
+    def offers(self, query: Asked, options: Options) -> Iterable[Offer]:
+        """The ways in which it could answer, without the work. Or it raises `Declined`."""

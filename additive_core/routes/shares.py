@@ -1,0 +1,44 @@
+"""A share of epsilon for one part of a query."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+from additive_core.errors import BudgetExceededError, round_up
+from additive_core.options import Options
+
+
+@contextlib.contextmanager
+def part_of(
+    options: Options, epsilon: float, spent: float = 0.0, reason: str = ""
+) -> Iterator[Options]:
+    """Options for a part of a query that needs `epsilon` − `spent`.
+
+    A refusal from within is restated in terms of the epsilon that the user asked for.
+    """
+    if spent >= epsilon:
+        affordable = round_up(2 * spent * options.epsilon / epsilon)
+        raise BudgetExceededError(
+            f"Rounding and truncation alone exceed epsilon={options.epsilon:g}. "
+            f"epsilon={affordable:g} is affordable.",
+            affordable_epsilon=affordable,
+        )
+    same = not reason and abs(epsilon - spent - options.epsilon) <= 1e-3 * options.epsilon
+    try:
+        yield (
+            dataclasses.replace(options, epsilon=epsilon - spent)
+            if epsilon - spent != options.epsilon
+            else options
+        )
+    except BudgetExceededError as error:
+        if same or error.affordable_epsilon is None:
+            raise
+        affordable = round_up((error.affordable_epsilon + spent) * options.epsilon / epsilon)
+        cost = f" It would take {error.cost:.3g} samples or terms." if error.cost else ""
+        raise BudgetExceededError(
+            f"{reason}For epsilon={options.epsilon:g}, a part of this query has to be known to "
+            f"{epsilon - spent:.2g}, which is beyond max_samples, max_terms or double "
+            f"precision.{cost} epsilon={affordable:g} is affordable with method='auto'.",
+            error.cost,
+            affordable,
+        ) from error
