@@ -13,6 +13,8 @@ from sf_additive.optics.reduced import Reduced
 # The Walrus's chain rule loses digits on a mode with more photons than this.
 MAX_CUTOFF = 40
 MAX_CLICK_MODES = 16
+# It drops the thermal photons of a symplectic eigenvalue within 1e-10 of 1.
+_DROPPED_PHOTONS = 5e-11
 
 
 def ways(
@@ -23,9 +25,10 @@ def ways(
     if reduced.variances[0] >= 1 - reduced.rounding:
         yield 1e-7 * shots * modes, lambda: _classical(reduced, shots, rng)
         return
-    # A shot that reaches the cutoff is drawn again, so the tails bound the total variation.
+    # Its chain rule is exact until a count reaches the cutoff, so the tails and the photons that
+    # it drops bound the total variation.
     tails = np.sum([_tails(reduced.single(mode)) for mode in range(modes)], axis=0)
-    if tails[-1] <= epsilon / 2:
+    if max(tails[-1], modes * _DROPPED_PHOTONS) <= epsilon / 2:
         cutoff = int(np.argmax(tails <= max(tails[-1], min(epsilon / 2, 1e-6)))) + 1
         # The cost doubles with every two photons, and a mode's repeated photons count less.
         photons = np.maximum(reduced.rough_photons, 0.0)

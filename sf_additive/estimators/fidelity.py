@@ -10,10 +10,11 @@ import numpy as np
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import as_probability, exact
+from additive_core.results import as_probability, derived, exact
 from sf_additive.estimators.output import Output
 from sf_additive.estimators.route import part_of
 from sf_additive.optics import gates, gaussian, matrices
+from sf_additive.optics.reduced import Reduced
 
 
 def with_gaussian(
@@ -27,33 +28,66 @@ def with_gaussian(
     """(Tr √(√ρ σ √ρ))². For a pure σ it is the chance of vacuum once σ's preparation is undone."""
     steps = matrices.gaussian_state(tuple(wires), mean, covariance, name)
     if not any(isinstance(gate, gates.Loss | gates.Noise) for gate in steps):
+        # With a weight w on σ's other components, (1 − w)F₀ ≤ F ≤ (√F₀ + √w)². If ρ is pure, F is
+        # linear in σ.
+        weight = sum(gate.impurity for gate in steps if isinstance(gate, gaussian.Purified))
+        if weight and (output.heralds_of(wires).wires or output.of(wires).pure is None):
+            weight += 2 * math.sqrt(weight)
         undone = output.circuit.then(gates.inverse(gate) for gate in reversed(steps))
-        return dataclasses.replace(output, circuit=undone).probability(
-            dict.fromkeys(wires, 0), options
-        )
+        with part_of(options, options.epsilon, weight) as rest:
+            result = dataclasses.replace(output, circuit=undone).probability(
+                dict.fromkeys(wires, 0), rest
+            )
+        return derived(result, result.error + weight, result)
     if not output.is_gaussian(wires):
         raise UnsupportedError(
             "The fidelity with a mixed Gaussian state is not an expectation value, and has a "
             "closed form for Gaussian light only. Work it out from reduced_dm."
         )
-    own = output.model.reduced(wires)
-    value, error = _between_gaussians(own.covariance, covariance, own.mean - mean, own.rounding)
+    shift = 2 * float(np.linalg.norm(output.model.channel.shift))
+    value, error = _between_gaussians(output.model.reduced(wires), shift, mean, covariance)
     with part_of(options, options.epsilon, error):
         return as_probability(exact(value, error, "gaussian"))
 
 
 def _between_gaussians(
-    first: np.ndarray, second: np.ndarray, offset: np.ndarray, rounding: float
+    own: Reduced, shift: float, mean: np.ndarray, covariance: np.ndarray
 ) -> tuple[float, float]:
-    """Tr[ρσ] · ∏ (w + √(w² − 1)), after Banchi, Braunstein and Pirandola (2015)."""
-    total, omega = first + second, gaussian.symplectic_form(len(offset) // 2)
-    exponent = offset @ np.linalg.solve(total, offset) / 2
-    overlap = math.exp(-exponent - np.linalg.slogdet(total / 2)[1] / 2)
-    w = np.abs(np.linalg.eigvals(np.linalg.solve(total, omega + second @ omega @ first)))
-    stiffness = np.linalg.cond(first) * np.linalg.cond(second)
-    doubt = (16 * len(offset) * UNIT_ROUNDOFF + 4 * rounding) * stiffness
-    low, value, high = (
-        overlap * math.exp(np.arccosh(np.maximum(w * (1 + sign * doubt), 1.0)).sum() / 2)
-        for sign in (-1, 0, 1)
-    )
-    return value, high - low + high * doubt * (len(offset) + exponent)
+    """Tr[ρσ] · ∏ (s + √(1 + s²)), after Banchi, Braunstein and Pirandola (2015), and its error.
+
+    With T = V₁ + V₂, G = (V₁ + iΩ) T⁻¹ (V₂ − iΩ) is a parallel sum of positive matrices, and the s
+    are the singular values of √G Ω √Gᵀ, each twice. Weyl's inequality then brackets them, also
+    where a mode is pure and s has no derivative. `shift` is the length of all wires' mean.
+    """
+    size, omega = len(mean), gaussian.symplectic_form(own.modes)
+    first, second = own.covariance + 1j * omega, (covariance + covariance.T) / 2 - 1j * omega
+    total, offset = (first + second).real, own.mean - mean
+    variances, rounding = np.linalg.eigvalsh(total), 8 * size * UNIT_ROUNDOFF
+    # The error of either covariance in the spectral norm, with the backward error of solving by T.
+    doubt = 4 * size * own.rounding * np.abs(own.covariance).max() + rounding * variances[-1]
+    doubt += np.linalg.norm(covariance - covariance.T)
+    if variances[0] <= 16 * size * doubt:
+        return 0.5, 0.5
+    relative = 2 * doubt / variances[0]
+
+    distance = math.sqrt(max(offset @ np.linalg.solve(total, offset), 0.0))
+    blur = 4 * math.sqrt(size) * own.rounding * shift + rounding * float(np.linalg.norm(offset))
+    blur = blur / math.sqrt(variances[0] / 2) + relative * distance
+
+    share = np.linalg.solve(total, second)  # dG = Y† dV₁ Y + (1 − Y)† dV₂ (1 − Y) for this Y.
+    parallel = first @ share
+    weights, axes = np.linalg.eigh((parallel + parallel.conj().T) / 2)
+    moved = 4 * doubt * (1 + np.linalg.norm(share, 2)) ** 2 + 2 * max(-weights[0], 0.0)
+    roots = np.sqrt(np.maximum(weights, 0.0))
+    s = np.linalg.svd(roots[:, None] * (axes.conj().T @ omega @ axes.conj()) * roots)[1]
+    # ‖√A − √B‖ is at most √‖A − B‖, and at most ‖A − B‖ over the least eigenvalue of √B.
+    step = moved / max(math.sqrt(moved), roots[0])
+    spread = step * (2 * roots[-1] + step)
+
+    def bracket(sign: int) -> float:
+        log = np.arcsinh(np.maximum(s + sign * spread, 0.0)).sum()
+        log -= np.log(variances / 2).sum() + max(distance - sign * blur, 0.0) ** 2
+        return math.exp(min((log + sign * size * relative) / 2, 0.0))
+
+    low, value, high = map(bracket, (-1, 0, 1))
+    return value, max(high - value, value - low) + rounding * high

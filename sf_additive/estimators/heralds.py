@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import derived
 from sf_additive.estimators.route import part_of
@@ -98,14 +99,16 @@ def conditional(numerator: Any, chance: Sum, options: Options, power: float = 1.
         top = numerator.run(own)
     largest = (float(np.abs(top).max()) + top.error) / low**power
     # |p̂ᵏ − pᵏ| ≤ k·lowᵏ⁻¹·|p̂ − p|
-    room = (options.epsilon * low**power - top.error) * (1 - 1e-9)
+    rounding = 2 * UNIT_ROUNDOFF * largest
+    room = ((options.epsilon - rounding) * low**power - top.error) * (1 - 1e-9)
     slope = max(largest, 1e-300) * power * low ** (power - 1)
     parts, bottom = [top, rough], rough
     if slope * rough.error > room:
         with part_of(root.part(2, delta=options.delta / 4), room / slope, reason=reason) as own:
             parts.append(bottom := chance.run(own))
     divisor = max(float(bottom), low) ** power
-    return derived(np.asarray(top) / divisor, (top.error + slope * bottom.error) / divisor, *parts)
+    error = (top.error + slope * bottom.error) / divisor + rounding
+    return derived(np.asarray(top) / divisor, error, *parts)
 
 
 def check_possible(heralds: Heralds, model: Model) -> None:

@@ -164,10 +164,12 @@ class Output:
         reduced = dataclasses.replace(self, heralds=Heralds()).plain(order)
         if reduced is None or reduced.state.cores or any(heralds.clicks.values()):
             return None
-        if not gaussian.is_pure(reduced.covariance):
+        if not gaussian.is_pure(reduced.covariance, reduced.rounding):
             return None
         wires = tuple(range(len(order)))
-        steps = gaussian.preparation(wires, reduced.mean, reduced.covariance, reduced.rounding)
+        steps = gaussian.preparation(
+            wires, reduced.mean, reduced.covariance, reduced.rounding, pure_within=reduced.rounding
+        )
         return Pure(Circuit(len(order), steps), numbered)
 
     def _counting(self, factors: Any, pattern: Sequence[int], is_table: bool) -> Any:

@@ -12,10 +12,10 @@ from additive_core.options import Options
 from additive_core.results import derived
 from sf_additive.estimators import truncation
 from sf_additive.estimators.amplitudes import ket_routes, overlap_routes
-from sf_additive.estimators.heralds import Heralds, conditional
+from sf_additive.estimators.heralds import Heralds, conditional, lower_bound
 from sf_additive.estimators.route import QUICK_SECONDS, Routes, check_table, part_of
 from sf_additive.estimators.sums import Sum
-from sf_additive.optics import detectors, gates
+from sf_additive.optics import detectors, gates, gaussian
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
 from sf_additive.optics.states.fock import Fock
@@ -29,6 +29,13 @@ class Pure:
 
     circuit: Circuit
     counts: Mapping[int, int]
+
+    @property
+    def impurity(self) -> float:
+        """A bound on the weight of the other components, which rounding hid or a mending took."""
+        cores, steps = self.circuit.model.inputs.cores, self.circuit.gates
+        hidden = sum(gate.impurity for gate in steps if isinstance(gate, gaussian.Purified))
+        return hidden + sum(core.residue for core in cores)
 
     def overlap(self, bra: "Pure", options: Options) -> Any:
         """⟨bra|self⟩."""
@@ -61,14 +68,25 @@ class Pure:
             return direct()
         if is_table:
             sizes = [*pattern, *(n + 1 for n in self.counts.values())]
-            return Squared(_Ket(model, sizes, len(self.counts)), direct, None)
-        bra = Circuit(model.wires, fock_states(dict(enumerate(full)))).model
-        return Squared(Lazy(lambda e: overlap_routes(model, bra, e)), direct, model.wires)
+            query = Squared(_Ket(model, sizes, len(self.counts)), direct, None)
+        else:
+            bra = Circuit(model.wires, fock_states(dict(enumerate(full)))).model
+            query = Squared(Lazy(lambda e: overlap_routes(model, bra, e)), direct, model.wires)
+        return _NearlyPure(query, impurity) if (impurity := self.impurity) else query
 
     def _normalised(self, query: Any, options: Options, power: float) -> Any:
         if not self.counts:
             return query.run(options)
-        return conditional(query, Heralds(self.counts).chance(self.circuit.model), options, power)
+        chance = Heralds(self.counts).chance(self.circuit.model)
+        if not (impurity := self.impurity):
+            return conditional(query, chance, options, power)
+        # The herald may favour the other components by as much as one over its chance.
+        root = options.part(0, delta=options.delta / 2)
+        floor = lower_bound(chance, root.part(0))
+        spent = 2 * impurity / (float(floor) - floor.error)
+        with part_of(root.part(1), options.epsilon, spent) as own:
+            value = conditional(query, chance, own, power)
+        return derived(value, value.error + spent, value, floor)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,6 +211,27 @@ class Squared:
             return derived(value := self.direct().run(rest), value.error, first, value)
         with part_of(rest, fine.epsilon) as own:
             return _squared(value := self.amplitude.run(own), size, first, value)
+
+
+@dataclasses.dataclass(frozen=True)
+class _NearlyPure:
+    """A probability as that of the leading component, unless the others may weigh too much."""
+
+    leading: Squared
+    impurity: float
+
+    def seconds(self, options: Options) -> float:
+        return (self.leading if self._is_faint(options) else self.leading.direct()).seconds(options)
+
+    def run(self, options: Options) -> Any:
+        if not self._is_faint(options):
+            return self.leading.direct().run(options)
+        with part_of(options, options.epsilon, self.impurity) as own:
+            value = self.leading.run(own)
+        return derived(value, value.error + self.impurity, value)
+
+    def _is_faint(self, options: Options) -> bool:
+        return self.impurity <= options.epsilon / 8
 
 
 def fock_states(counts: Mapping[int, int]) -> list[gates.Gate]:

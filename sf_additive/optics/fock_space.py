@@ -14,7 +14,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics import gates
 from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, Core
-from sf_additive.optics.states.tensor import MAX_CUTOFF, Tensor, trim
+from sf_additive.optics.states.tensor import MAX_CUTOFF, NO_RESIDUES, Tensor, trim
 
 TOLERANCE = 1e-13
 # Hermite functions up to order n are below 1e-17 this far beyond √(2n), in position and momentum.
@@ -32,8 +32,12 @@ def evolved(core: Core, history: Sequence[gates.OneModeGate], tolerance: float =
         psi, lost = apply(gate, psi)
         defect += lost
         growth = growth_after(gate, growth)
-    state = Tensor.trimmed(psi, defect, growth, tolerance)
-    if state.defect > 0.1 or state.cutoffs[0] > MAX_CUTOFF:
+    residues = core.residues if isinstance(core, Tensor) else NO_RESIDUES
+    if not all(map(gates.adds_no_photons, history)):
+        residues = core.residue * np.exp(np.minimum(growth, 700))
+        residues[0] = core.residue
+    state = Tensor.trimmed(psi, defect, growth, tolerance, residues)
+    if state.defect - state.residue > 0.1 or state.cutoffs[0] > MAX_CUTOFF:
         raise too_bright()
     return state
 
@@ -107,7 +111,8 @@ def wavefunction(psi: np.ndarray, q: np.ndarray) -> np.ndarray:
 def loss_kraus(transmission: float, size: int) -> Iterator[tuple[int, np.ndarray]]:
     """For each k, the amplitudes of |n⟩ ↦ |n − k⟩ for k ≤ n < `size`."""
     n = np.arange(size)
-    for k, row in enumerate(np.sqrt(binom.pmf(n[:, None], n, 1 - transmission))):
+    # Counting the survivors keeps a faint transmission, which 1 − transmission would round away.
+    for k, row in enumerate(np.sqrt(binom.pmf(n - n[:, None], n, transmission))):
         yield k, row[k:]
 
 
@@ -132,6 +137,8 @@ def _through_loss(gate: gates.Loss, psi: np.ndarray) -> tuple[np.ndarray, float]
         kraus = gain_kraus(gain, size, most)
         psi, more = _gather(((k, row[:, None] * psi) for k, row in kraus), size + most)
         lost += more + float(tails[most - 1])
+    else:  # Noise too faint to change the gain adds a photon with at most this amplitude.
+        lost += math.sqrt(gate.noise * size)
     return psi, lost
 
 

@@ -1,12 +1,29 @@
 """Gaussian states, given by their mean and covariance."""
 
+import dataclasses
+import math
+from fractions import Fraction
+
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics import gates
 from sf_additive.optics.products import complex_form, real_form
 
-PURITY_TOLERANCE = 1e-10
+# However ill-conditioned a covariance is, a symplectic eigenvalue this far above 1 is kept.
+_LARGEST_DOUBT = 1e-7
+
+
+@dataclasses.dataclass(slots=True)
+class Purified(gates.Squeeze):
+    """The first squeezer of a state that is pure as far as rounding can tell.
+
+    Attributes:
+        impurity: A bound on the thermal photons that were left out, and so on the trace distance.
+            It moves a probability by as much, where a defect δ would move a small one by δ².
+    """
+
+    impurity: float = 0.0
 
 
 def symplectic_form(modes: int) -> np.ndarray:
@@ -25,9 +42,24 @@ def symplectic_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return values, half @ half.T
 
 
-def is_pure(covariance: np.ndarray) -> bool:
-    """Whether det V = 1."""
-    return bool(abs(np.linalg.slogdet(covariance)[1]) <= PURITY_TOLERANCE)
+def is_pure(covariance: np.ndarray, rounding: float = 0.0) -> bool:
+    """Whether all symplectic eigenvalues are 1, as far as a relative `rounding` lets one tell."""
+    doubt = min(_doubt(covariance, rounding), _LARGEST_DOUBT)
+    # ln det V = Σ ln ν² rules out most states at a small part of the cost.
+    if np.linalg.slogdet(covariance)[1] > 2 * len(covariance) * doubt:
+        return False
+    return bool(symplectic_spectrum(covariance)[0].max(initial=1.0) <= 1 + doubt)
+
+
+def _doubt(covariance: np.ndarray, rounding: float) -> float:
+    """The error of the symplectic eigenvalues of a nearly pure V, whose inverse is ΩVΩᵀ.
+
+    They move by δV seen through V⁻¹. Our own rounding is relative to each entry; that of the
+    covariance may be relative to the largest.
+    """
+    sizes, partner = np.abs(covariance), np.arange(len(covariance)) ^ 1
+    own = 8 * UNIT_ROUNDOFF * np.sum(sizes * sizes[np.ix_(partner, partner)])
+    return float(own + 4 * rounding * sizes.max(initial=0.0) * sizes.trace())
 
 
 def squeezers_and_mixer(pure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,18 +77,31 @@ def squeezers_and_mixer(pure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def preparation(
-    wires: tuple[int, ...], mean: np.ndarray, covariance: np.ndarray, defect: float = 0.0
+    wires: tuple[int, ...],
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    defect: float = 0.0,
+    pure_within: float | None = None,
 ) -> list[gates.Gate]:
-    """Squeezers, an interferometer, classical noise and displacements that make this state."""
+    """Squeezers, an interferometer, classical noise and displacements that make this state.
+
+    There is no noise if the state `is_pure`, or if the caller takes it for pure and gives the
+    relative rounding of its covariance as `pure_within`.
+    """
     values, pure = symplectic_spectrum(covariance)
     r, mixer = squeezers_and_mixer(pure)
     axes = real_form(mixer)
     rest = covariance - (axes * np.exp(np.outer(r, [-2, 2]).ravel())) @ axes.T
     weights, directions = np.linalg.eigh(rest)
-    kept = weights > 0 if values[0] > 1 + PURITY_TOLERANCE else np.zeros(weights.size, bool)
+    doubt = _doubt(covariance, pure_within or 0.0)
+    is_mixed = pure_within is None and values[0] > 1 + min(doubt, _LARGEST_DOUBT)
+    kept = (weights > 0) & is_mixed
     defect += float(np.abs(weights[~kept]).max(initial=0.0) * np.exp(2 * r.max()))
 
     steps: list[gates.Gate] = [gates.Squeeze(w, s) for w, s in zip(wires, r, strict=True) if s]
+    if not kept.any():  # The squeezing is in descending order, so the first wire has it if any has.
+        photons = float(np.maximum(values - 1, 0.0).sum()) / 4 + len(wires) * doubt / 2
+        steps[:1] = [Purified(wires[0], r[0], photons)]
     steps.append(gates.Passive(wires, mixer, defect=defect))
     if kept.any():
         steps.append(gates.Noise(wires, (directions * (weights * kept)) @ directions.T))
@@ -66,12 +111,15 @@ def preparation(
 
 def one_mode_preparation(wire: int, mean: np.ndarray, covariance: np.ndarray) -> list[gates.Gate]:
     """A thermal state, squeezed and displaced."""
-    variance = float(np.sqrt(np.linalg.det(covariance)))
+    xx, xp, px, pp = map(Fraction, covariance.ravel().tolist())
+    excess = float(xx * pp - xp * px - 1)  # ν² − 1, without cancellation.
+    variance = math.sqrt(1 + excess)
     pair = complex(complex_form(covariance / variance)[1][0, 0])  # −e^{iφ} sinh 2r
-    zeta = -pair / abs(pair) * np.arcsinh(abs(pair)) / 2 if pair else 0j
-    noise = (variance - 1) / 2 if variance > 1 + 16 * UNIT_ROUNDOFF * np.sum(covariance**2) else 0.0
-    steps: list[gates.Gate] = [gates.Loss(wire, 1.0, noise)] if noise else []
-    return [*steps, gates.Squeeze(wire, complex(zeta)), gates.Displace(wire, complex(*mean) / 2)]
+    zeta = complex(-pair / abs(pair) * np.arcsinh(abs(pair)) / 2 if pair else 0j)
+    noise, shift = excess / (variance + 1) / 2, gates.Displace(wire, complex(*mean) / 2)
+    if 2 * noise <= min(_doubt(covariance, 0.0), _LARGEST_DOUBT):
+        return [Purified(wire, zeta, max(noise, 0.0)), shift]
+    return [gates.Loss(wire, 1.0, noise), gates.Squeeze(wire, zeta), shift]
 
 
 def conditioned(

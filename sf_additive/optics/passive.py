@@ -68,7 +68,11 @@ def passive_view(model: Model, wires: Sequence[int], tolerance: float) -> Passiv
 def prepared_anew(model: Model, wires: Sequence[int]) -> Model:
     """The Gaussian state of `wires`, made by squeezers and a passive channel."""
     reduced = model.reduced(wires)
-    steps = gaussian.preparation(tuple(range(len(wires))), reduced.mean, reduced.covariance)
+    # An amplitude sees no noise, so rounding must not turn into any.
+    pure_within = 0.0 if model.is_pure and len(wires) == model.wires else None
+    steps = gaussian.preparation(
+        tuple(range(len(wires))), reduced.mean, reduced.covariance, pure_within=pure_within
+    )
     return lower(len(wires), steps)
 
 

@@ -173,11 +173,16 @@ def _gkp(call: Call) -> Gates:
 @_translates(ops.Ket, ops.DensityMatrix)
 def _array(call: Call) -> Gates:
     given, is_ket = call.value(0), isinstance(call.op, ops.Ket)
+    error, quiet = 0.0, arrays.TYPED
     if isinstance(given, BaseState):
-        given = given.ket() if is_ket else given.dm()
+        given = given.ket(method="exact") if is_ket else given.dm(method="exact")
         if given is None:
             raise ValueError("The state given to Ket is not pure. Use DensityMatrix.")
-    parts = (arrays.from_ket if is_ket else arrays.from_density_matrix)(given, len(call.wires))
+        # The user has not seen this array, so hears of all that the cutoff takes from it.
+        error, quiet = getattr(given, "error", 0.0), arrays.TOLERANCE**2
+        quiet += 2 * error * math.sqrt(given.size)
+    prepare = arrays.prepared_ket if is_ket else arrays.prepared_density_matrix
+    parts = prepare(given, len(call.wires), error, quiet)
     return [gates.Prepare(tuple(call.wires[i] for i in at), c, phase) for at, c, phase in parts]
 
 

@@ -2,6 +2,8 @@
 
 import cmath
 import math
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,56 +15,131 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
 from sf_additive.optics.states.base import DEGREES, Core
 from sf_additive.optics.states.fock import Fock
-from sf_additive.optics.states.tensor import MAX_BLOCK_ENTRIES, MAX_CUTOFF, Tensor, trim
+from sf_additive.optics.states.tensor import (
+    MAX_BLOCK_ENTRIES,
+    MAX_CUTOFF,
+    NO_RESIDUES,
+    Tensor,
+    trim,
+)
 
-# Inputs this close to normalised, Hermitian and positive are mended, within the error bar.
+# A ket to project on has to be this close to norm 1. The distance goes into the error bar.
 TOLERANCE = 1e-6
-PRODUCT_TOLERANCE = 1e-12
+# Entries typed to three digits leave a state this close to normalised, Hermitian and positive.
+TYPED = 1e-2
 
 # The positions among the operation's modes, a core for them, and its global phase.
 Part = tuple[tuple[int, ...], Core, float]
 
 
-def from_ket(ket: Any, modes: int, name: str = "Ket") -> list[Part]:
-    """The factors of a ket, given with one axis for each mode or flat."""
-    array = _with_axes(finite_array(ket, name), modes, 1, name)
-    norm = float(np.linalg.norm(array))
+def from_ket(ket: Any, modes: int, name: str) -> list[Part]:
+    """The factors of a unit ket, given with one axis for each mode or flat."""
+    norm = float(np.linalg.norm(finite_array(ket, name)))
     if abs(norm - 1) > TOLERANCE:
         raise ValueError(
             f"{name} is not normalised: its norm is {norm:.8g}. Divide it by its norm."
         )
-    factors, lost = _factorised(array / norm)
-    lost = (lost + abs(norm - 1)) / len(factors)
-    return [(axes, *_core(factor[..., None], lost, name)) for axes, factor in factors]
+    return _ket_parts(_with_axes(finite_array(ket, name), modes, 1, name) / norm, norm - 1, name)
 
 
-def from_density_matrix(rho: Any, modes: int, name: str = "DensityMatrix") -> list[Part]:
-    """The factors of ρ, given as a matrix or with a row and a column axis for each mode."""
-    array = _with_axes(finite_array(rho, name), modes, 2, name)
-    sizes = array.shape[::2]
-    matrix = _as_matrix(array)
-    skew, trace = float(np.linalg.norm(matrix - matrix.conj().T)), float(matrix.trace().real)
-    if skew > TOLERANCE:
+def prepared_ket(ket: Any, modes: int, error: float = 0.0, quiet: float = TYPED) -> list[Part]:
+    """The factors of the ket once it is normalised.
+
+    Each entry may be off by `error`. It warns if the squared norm is farther than `quiet` from 1.
+    """
+    array, scale = _scaled(_with_axes(finite_array(ket, "Ket"), modes, 1, "Ket"), "Ket")
+    norm = float(np.linalg.norm(array))
+    _warn_if_far("Ket", "squared norm", scale * norm * scale * norm, quiet)
+    return _ket_parts(array / norm, 2 * error * math.sqrt(array.size) / (scale * norm), "Ket")
+
+
+def prepared_density_matrix(
+    rho: Any, modes: int, error: float = 0.0, quiet: float = TYPED
+) -> list[Part]:
+    """As `prepared_ket`, for a matrix or an array with a row and a column axis for each mode."""
+    name = "DensityMatrix"
+    array, scale = _scaled(_with_axes(finite_array(rho, name), modes, 2, name), name)
+    sizes, matrix = array.shape[::2], _as_matrix(array)
+    trace = float(matrix.trace().real)
+    if np.linalg.norm(matrix - matrix.conj().T) > TYPED * abs(trace):
         raise ValueError(f"{name} must be Hermitian.")
-    if abs(trace - 1) > TOLERANCE:
-        raise ValueError(
-            f"{name} is not normalised: its trace is {trace:.8g}. Divide it by its trace."
-        )
-    factors, lost = _factorised(array.reshape([size**2 for size in sizes]) / np.linalg.norm(array))
-    lost = ((lost + skew) * math.sqrt(len(matrix)) + abs(trace - 1)) / len(factors)
+    if trace <= 0:
+        raise ValueError(f"{name} must be positive, but has the trace {scale * trace:.3g}.")
+    _warn_if_far(name, "trace", scale * trace, quiet)
+    error *= len(matrix) / (scale * trace)  # In the spectral norm.
+    factors, lost = _factorised(array / np.linalg.norm(array), [size**2 for size in sizes])
     parts: list[Part] = []
     for axes, factor in factors:
         shape = [sizes[axis] for axis in axes]
         _check_size(factor.size, name)
         block = _as_matrix(factor.reshape(np.repeat(shape, 2)))
-        block = block / block.trace()
-        weights, vectors = np.linalg.eigh((block + block.conj().T) / 2)
-        if weights[0] < -TOLERANCE:
-            raise ValueError(f"{name} must be positive, but has the eigenvalue {weights[0]:.3g}.")
-        kept = weights > 4 * len(block) * UNIT_ROUNDOFF
-        psi = (vectors[:, kept] * np.sqrt(weights[kept]))[:, ::-1].reshape(*shape, -1)
-        parts.append((axes, *_core(psi, lost + float(np.abs(weights[~kept]).sum()), name)))
+        psi, residue = _purified(block / block.trace(), name)
+        residue += (lost * math.sqrt(len(matrix)) + error * len(matrix)) * np.abs(psi**2).sum(1)
+        residue += error * len(matrix) / len(block)
+        levels = np.indices(shape).sum(axis=0).ravel()
+        parts.append((axes, *_core(psi.reshape(*shape, -1), 0.0, name, _moments(residue, levels))))
     return parts
+
+
+def _ket_parts(ket: np.ndarray, defect: float, name: str) -> list[Part]:
+    factors, lost = _factorised(ket, ket.shape)
+    return [(axes, *_core(factor[..., None], lost + abs(defect), name)) for axes, factor in factors]
+
+
+def _scaled(array: np.ndarray, name: str) -> tuple[np.ndarray, float]:
+    """The array over its largest modulus, so that no square leaves the range, and that modulus."""
+    if not (scale := float(np.abs(array).max())):
+        raise ValueError(f"{name} is zero, so it cannot be normalised.")
+    return array.real / scale + 1j * (array.imag / scale), scale
+
+
+def _warn_if_far(name: str, measure: str, weight: float, quiet: float) -> None:
+    if abs(weight - 1) > quiet:
+        warnings.warn(
+            f"{name} is not normalised: its {measure} is {weight:.12g}. The normalised state is "
+            "prepared. If a cutoff has shortened it, raise the cutoff.",
+            stacklevel=2,
+        )
+
+
+def _purified(rho: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A unit Ψ, and the diagonal of a matrix R with −R ≤ ρ − ΨΨ† ≤ R."""
+    used = np.flatnonzero(rho.any(axis=0) | rho.any(axis=1))
+    block, residue = rho[np.ix_(used, used)], np.zeros(len(rho))
+    hermitian = (block + block.conj().T) / 2
+    root = _root(hermitian, name)
+    root = root[:, np.argsort(-np.linalg.norm(root, axis=0), kind="stable")] / np.linalg.norm(root)
+    if used.size > 1:
+        weights, vectors = np.linalg.eigh(hermitian - root @ root.conj().T)
+        # A Hermitian matrix lies below the diagonal one of its rows' summed moduli.
+        rounding = (root.shape[1] + 4) * UNIT_ROUNDOFF * np.abs(root) @ np.abs(root).sum(axis=0)
+        skew = np.abs(block - hermitian).sum(axis=1)
+        residue[used] = np.abs(vectors) ** 2 @ np.abs(weights) + rounding + skew
+    psi = np.zeros((len(rho), root.shape[1]), complex)
+    psi[used] = root
+    return psi, residue
+
+
+def _root(rho: np.ndarray, name: str) -> np.ndarray:
+    """Ψ with ΨΨ† near ρ. Scaling ρ to a unit diagonal keeps the digits of its faintest levels."""
+    noise, scales = 4 * len(rho) * UNIT_ROUNDOFF, np.sqrt(np.abs(rho.diagonal()))[:, None]
+    if (np.abs(rho) < 2 * scales * scales.T).all():
+        weights, vectors = np.linalg.eigh(rho / scales / scales.T)
+        if weights[0] >= -noise * weights[-1]:
+            kept = weights > noise * weights[-1]
+            return scales * vectors[:, kept] * np.sqrt(weights[kept])
+    weights, vectors = np.linalg.eigh(rho)
+    if weights[0] < -TYPED:
+        raise ValueError(f"{name} must be positive, but has the eigenvalue {weights[0]:.3g}.")
+    return vectors[:, weights > noise] * np.sqrt(weights[weights > noise])
+
+
+def _moments(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """`Tensor.residues`, by |⟨a†ᵖaᑫ⟩|² ≤ ⟨nᵖ⟩⟨nᑫ⟩ ≤ ⟨1⟩⟨nᵖ⁺ᑫ⟩ for a positive matrix."""
+    by_level = np.bincount(levels, weights)
+    used = np.flatnonzero(by_level)
+    with np.errstate(over="ignore"):
+        return np.sqrt(by_level.sum() * (by_level[used] @ used[:, None] ** DEGREES.astype(float)))
 
 
 def gkp_state(theta: float, phi: float, epsilon: float) -> Tensor:
@@ -105,26 +182,42 @@ def _as_matrix(array: np.ndarray) -> np.ndarray:
     return array.transpose([*range(0, array.ndim, 2), *range(1, array.ndim, 2)]).reshape(rows, rows)
 
 
-def _factorised(array: np.ndarray) -> tuple[list[tuple[tuple[int, ...], np.ndarray]], float]:
-    """Split off each axis that is a factor of this unit tensor. Also gives the norm lost."""
+def _factorised(
+    array: np.ndarray, shape: Sequence[int]
+) -> tuple[list[tuple[tuple[int, ...], np.ndarray]], float]:
+    """Split off each axis of `shape` that is a factor of this unit tensor. Also gives the norm lost.
+
+    An entry may differ from the product only by the rounding of those on its level or higher.
+    Anything more is a correlation, however faint, which a high moment could bring out.
+    """
+    allowed = 64 * UNIT_ROUNDOFF * np.abs(np.flip(array))
+    for axis in range(array.ndim):
+        np.maximum.accumulate(allowed, axis, out=allowed)
+    array, allowed = array.reshape(shape), np.flip(allowed).reshape(shape)
     factors, axes, lost = [], list(range(array.ndim)), 0.0
     for axis in range(array.ndim):
         if len(axes) == 1:
             break
         moved = np.moveaxis(array, axes.index(axis), 0)
         flat = moved.reshape(len(moved), -1)
+        room = np.moveaxis(allowed, axes.index(axis), 0).reshape(flat.shape)
         column = flat[:, np.argmax(np.linalg.norm(flat, axis=0))]
         column = column / np.linalg.norm(column)
         rest = column.conj() @ flat
-        if (residual := float(np.linalg.norm(flat - np.outer(column, rest)))) <= PRODUCT_TOLERANCE:
+        residual = np.abs(flat - np.outer(column, rest))
+        if (residual <= room + 1e-300).all():
             factors.append(((axis,), column))
             axes.remove(axis)
-            array, lost = rest.reshape(moved.shape[1:]), lost + residual
+            array, allowed = (x.reshape(moved.shape[1:]) for x in (rest, np.abs(column) @ room))
+            lost += float(np.linalg.norm(residual))
     return [*factors, (tuple(axes), array)], lost
 
 
-def _core(psi: np.ndarray, defect: float, name: str) -> tuple[Core, float]:
-    if psi.shape[1:] == (1,) and np.count_nonzero(psi) == 1 and defect <= 4 * UNIT_ROUNDOFF:
+def _core(
+    psi: np.ndarray, defect: float, name: str, residues: np.ndarray = NO_RESIDUES
+) -> tuple[Core, float]:
+    is_exact = defect <= 4 * UNIT_ROUNDOFF and not residues[0]
+    if psi.shape[1:] == (1,) and np.count_nonzero(psi) == 1 and is_exact:
         level = int(np.flatnonzero(psi)[0])
         return Fock(level), cmath.phase(psi[level, 0])
     given = Tensor(psi).log_growth()
@@ -135,7 +228,7 @@ def _core(psi: np.ndarray, defect: float, name: str) -> tuple[Core, float]:
             f"{name} uses {max(psi.shape[:-1])} levels of a mode, and the limit is {MAX_CUTOFF}."
         )
     _check_size(psi.size, name)
-    return Tensor.trimmed(psi, defect, given), 0.0
+    return Tensor.trimmed(psi, defect + 4 * UNIT_ROUNDOFF, given, residues=residues), 0.0
 
 
 def _check_size(entries: int, name: str) -> None:

@@ -102,12 +102,15 @@ class Packable(abc.ABC):
 
     Attributes:
         modes: The modes that it spans.
-        defect: A bound on the distance of its purification from the true one.
+        defect: A bound on the distance of its purification from the true one, plus `residue`.
+        residue: The trace norm of what was taken from its density matrix. It moves a probability
+            by as much, where the rest of the defect moves a small one only by its square.
     """
 
     modes: int = 1
     is_pure: bool = True
     defect: float = 0.0
+    residue: float = 0.0
 
     @classmethod
     @abc.abstractmethod
@@ -136,7 +139,7 @@ class Core(Packable):
 
     @abc.abstractmethod
     def vectors(self) -> tuple[np.ndarray, float]:
-        """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its defect."""
+        """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its defect without `residue`."""
 
     @abc.abstractmethod
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:

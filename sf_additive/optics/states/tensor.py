@@ -20,16 +20,28 @@ from sf_additive.optics.states.base import DEGREES, Core, CoreGroup, Draw, Group
 
 MAX_CUTOFF = 1024
 MAX_BLOCK_ENTRIES = 2**20
+NO_RESIDUES = np.zeros(DEGREES.size)
 
 
 class Tensor(Core, CoreGroup):
-    """ρ = ΨΨ†, with Ψ of shape (cutoffs..., rank) and norm 1. Each is a group of its own."""
+    """ρ = ΨΨ†, with Ψ of shape (cutoffs..., rank) and norm 1. Each is a group of its own.
+
+    Attributes:
+        residues: For each of `DEGREES`, a bound on a normally ordered moment of the residue.
+    """
 
     def __init__(
-        self, psi: np.ndarray, defect: float = 0.0, log_growth: np.ndarray | None = None
+        self,
+        psi: np.ndarray,
+        defect: float = 0.0,
+        log_growth: np.ndarray | None = None,
+        residues: np.ndarray = NO_RESIDUES,
     ) -> None:
         self.psi = psi
-        self.defect = defect
+        self.residues = residues
+        self.residue = float(residues[0])
+        self.defect = defect + self.residue
+        self._distance = defect
         self.modes = psi.ndim - 1
         self.is_pure = psi.shape[-1] == 1
         self.cutoffs = psi.shape[:-1]
@@ -47,13 +59,14 @@ class Tensor(Core, CoreGroup):
         defect: float,
         log_growth: np.ndarray | None = None,
         tolerance: float = 1e-15,
+        residues: np.ndarray = NO_RESIDUES,
     ) -> Self:
         """A normalised state without the top levels and components of norm below `tolerance`."""
         for axis in range(psi.ndim):
             psi, dropped = trim(psi, axis, tolerance)
             defect += dropped
         norm = float(np.linalg.norm(psi))
-        return cls(np.ascontiguousarray(psi / norm), defect + abs(norm - 1), log_growth)
+        return cls(np.ascontiguousarray(psi / norm), defect + abs(norm - 1), log_growth, residues)
 
     @property
     def radius(self) -> float:
@@ -70,19 +83,20 @@ class Tensor(Core, CoreGroup):
     def rotated(self, angle: float) -> tuple[Core, float]:
         phases = np.exp(1j * angle * np.arange(self.cutoffs[0]))
         rounding = (abs(angle) * self.cutoffs[0] + 4) * UNIT_ROUNDOFF
-        return Tensor(self.psi * phases[:, None], self.defect + rounding, self._log_growth), 0.0
+        psi = self.psi * phases[:, None]
+        return Tensor(psi, self._distance + rounding, self._log_growth, self.residues), 0.0
 
     def vectors(self) -> tuple[np.ndarray, float]:
-        return self.psi, self.defect
+        return self.psi, self._distance
 
     def log_growth(self) -> np.ndarray:
         return super().log_growth() if self._log_growth is None else self._log_growth
 
     def moment_errors(self, degrees: np.ndarray) -> np.ndarray:
-        """What rounding and the defect δ can do to a moment w of each degree d.
+        """What rounding, the residue and the distance δ can do to a moment w of each degree d.
 
-        With Δ the true state less this one, that is at most 2δ‖wΨ‖ + δ‖wΔ‖, and |w| ≤ (n +
-        d)^(d/2).
+        With Δ the true state less this one, δ does at most 2δ‖wΨ‖ + δ‖wΔ‖, and
+        |w| ≤ (n + d)^(d/2).
         """
         errors = np.zeros(degrees.max() + 1)
         n, orders = np.arange(self._populations.size), DEGREES[2::2]
@@ -92,9 +106,10 @@ class Tensor(Core, CoreGroup):
                 typical = np.exp(np.logaddexp.reduce(logs) / 2)
             true = self.log_growth()[orders] + d / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
             kept = orders / 2 * math.log(self.radius**2 + d)
-            lost = defect_moment(self.defect, d, orders, np.logaddexp(true, kept))
+            lost = defect_moment(self._distance, d, orders, np.logaddexp(true, kept))
             rounding = (self.psi.size + 4 * d) * UNIT_ROUNDOFF
-            errors[d] = (2 * self.defect + rounding) * typical + self.defect * lost
+            errors[d] = (2 * self._distance + rounding) * typical + self._distance * lost
+            errors[d] += self.residues[min(d, DEGREES[-1])]
         return errors[degrees]
 
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
