@@ -185,7 +185,7 @@ def _as_matrix(array: np.ndarray) -> np.ndarray:
 def _factorised(
     array: np.ndarray, shape: Sequence[int]
 ) -> tuple[list[tuple[tuple[int, ...], np.ndarray]], float]:
-    """Split off each axis of `shape` that is a factor of this unit tensor. Also gives the norm lost.
+    """Split off each axis of `shape` that is a factor of this unit tensor. Give the norm lost.
 
     An entry may differ from the product only by the rounding of those on its level or higher.
     Anything more is a correlation, however faint, which a high moment could bring out.
