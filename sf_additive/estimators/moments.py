@@ -11,6 +11,7 @@ from additive_core.results import derived, exact
 from sf_additive.estimators import quadratic
 from sf_additive.estimators.output import Output
 from sf_additive.estimators.route import part_of
+from sf_additive.estimators.unproven import with_doubts
 from sf_additive.optics.algebra import Observable, product, terms_of
 from sf_additive.optics.factors import Ladder
 
@@ -40,9 +41,11 @@ def quadratic_form(
     if reduced is not None and all(core.modes == 1 for core in reduced.state.cores):
         (mean, variance), errors = quadratic.mean_and_variance(reduced, matrix, vector)
         if errors.max() <= options.epsilon:
-            return exact(mean, errors[0], "cumulants"), exact(
-                max(variance, 0.0), errors[1], "cumulants"
+            mean, variance = (
+                with_doubts(exact(value, error, "cumulants"), output.circuit, wires)
+                for value, error in zip((mean, max(variance, 0.0)), errors, strict=True)
             )
+            return mean, variance
     axes = [quadrature(wire, angle) for wire in wires for angle in (1, 1j)]
     total = sum((d * r for d, r in zip(vector, axes, strict=True) if d), Observable({}))
     for i, j in np.argwhere(matrix):

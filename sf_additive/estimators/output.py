@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from additive_core.errors import UnsupportedError
@@ -15,6 +15,7 @@ from sf_additive.estimators.pure import Pure
 from sf_additive.estimators.route import check_table
 from sf_additive.estimators.sums import Sum
 from sf_additive.estimators.terms import Tally
+from sf_additive.estimators.unproven import with_doubts
 from sf_additive.optics import gaussian
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.factors import NO_CLICK, Probe, Term, count_projector
@@ -92,19 +93,18 @@ class Output:
         seen = {w for _, factors in terms for w in factors} | {
             w for t in tallies for w in t.weights
         }
-        heralds = self.heralds_of(seen)
-        total = Sum.of(self.model, heralds.joined(self.model, terms), is_complex, tallies)
-        return self._given(heralds, total, options)
+        terms = self.heralds_of(seen).joined(self.model, terms)
+        return self._given(seen, Sum.of(self.model, terms, is_complex, tallies), options)
 
     def probability(self, counts: Mapping[int, int], options: Options) -> Any:
         """The chance of these photon counts."""
         factors = {wire: count_projector(n) for wire, n in counts.items()}
         query = self._counting(factors, [counts.get(wire, 0) for wire in self.wires], False)
-        return as_probability(self._given(self.heralds_of(counts), query, options))
+        return as_probability(self._given(counts, query, options))
 
     def probabilities(self, sizes: Mapping[int, int], options: Options) -> Any:
         """The table of the counts below `sizes`, with one axis for each wire in their order."""
-        return as_probability(self._given(self.heralds_of(sizes), self.table(sizes), options))
+        return as_probability(self._given(sizes, self.table(sizes), options))
 
     def table(self, sizes: Mapping[int, int]) -> Any:
         """The query of `probabilities`, before it is divided by the chance of the heralds."""
@@ -130,7 +130,7 @@ class Output:
             raise truncation.counting_only(self.model.counted_only[wire])
         model, heralds = self.model.displaced(shifts), self.heralds_of(self.wires)
         terms = heralds.joined(model, [(1, dict.fromkeys(self.wires, NO_CLICK))])
-        return as_probability(self._given(heralds, Sum.of(model, terms, False), options))
+        return as_probability(self._given(self.wires, Sum.of(model, terms, False), options))
 
     def herald_floor(self, wires: Iterable[int], options: Options) -> Any:
         """A lower bound on the chance of these wires' heralds, as an estimate without error."""
@@ -183,7 +183,10 @@ class Output:
             return self.pure.probabilities(pattern, is_table, direct)
         return direct()
 
-    def _given(self, heralds: Heralds, query: Any, options: Options) -> Any:
-        if not heralds.wires:
-            return query.run(options)
-        return conditional(query, heralds.chance(self.model), options)
+    def _given(self, wires: Collection[int], query: Any, options: Options) -> Any:
+        """A query on `wires`, over the chance of their heralds."""
+        if (heralds := self.heralds_of(wires)).wires:
+            result = conditional(query, heralds.chance(self.model), options)
+        else:
+            result = query.run(options)
+        return with_doubts(result, self.circuit, wires)

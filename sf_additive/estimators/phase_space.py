@@ -12,6 +12,7 @@ from additive_core.results import derived
 from sf_additive.estimators import truncation, wigner
 from sf_additive.estimators.output import Output
 from sf_additive.estimators.route import check_table, part_of
+from sf_additive.estimators.unproven import with_doubts
 from sf_additive.optics import fock_space
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.states.tensor import MAX_CUTOFF, trim
@@ -24,12 +25,14 @@ def wigner_function(output: Output, wire: int, grid: wigner.Grid, options: Optio
     """The table of one wire."""
     check_table([grid.x.size, grid.p.size])
     if output.plain([wire]) is not None:
-        return wigner.wigner_routes(output.model, wire, grid, options.epsilon).run(options)
+        routes = wigner.wigner_routes(output.model, wire, grid, options.epsilon)
+        return with_doubts(routes.run(options), output.circuit, [wire])
     gain = wigner.PEAK * grid.unit
     with part_of(options, options.epsilon / gain * (1 - 1e-6)) as own:
         psi = purification(output, [wire], own, _FINE)
     table = wigner.of_density_matrix(psi @ psi.conj().T, grid)
-    return derived(table, gain * (psi.error + 1e-15 * len(psi) ** 2), psi)
+    result = derived(table, gain * (psi.error + 1e-15 * len(psi) ** 2), psi)
+    return with_doubts(result, output.circuit, [wire])
 
 
 def purification(output: Output, wires: Sequence[int], options: Options, fine: float = 1.0) -> Any:

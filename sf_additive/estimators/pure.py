@@ -15,6 +15,7 @@ from sf_additive.estimators.amplitudes import ket_routes, overlap_routes
 from sf_additive.estimators.heralds import Heralds, conditional, lower_bound
 from sf_additive.estimators.route import QUICK_SECONDS, Routes, check_table, part_of
 from sf_additive.estimators.sums import Sum
+from sf_additive.estimators.unproven import with_doubts
 from sf_additive.optics import detectors, gates, gaussian
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
@@ -46,9 +47,9 @@ class Pure:
             return derived(np.conj(value), value.error, value)
         heralded = bra.circuit.then(fock_states(self.counts), len(self.counts))
         ket_model, bra_model = _without_last_gates(self.circuit, heralded)
-        return self._normalised(
-            Lazy(lambda e: overlap_routes(ket_model, bra_model, e)), options, 0.5
-        )
+        query = Lazy(lambda e: overlap_routes(ket_model, bra_model, e))
+        value = self._normalised(query, options, 0.5)
+        return with_doubts(with_doubts(value, self.circuit), bra.circuit)
 
     def ket(self, cutoff: int, options: Options) -> Any:
         """The Fock amplitudes below `cutoff`."""
@@ -56,7 +57,8 @@ class Pure:
         for label in model.counted_only.values():
             raise truncation.counting_only(label)
         sizes = [self.counts.get(wire, cutoff - 1) + 1 for wire in range(model.wires)]
-        return self._normalised(_Ket(model, sizes, len(self.counts)), options, 0.5)
+        value = self._normalised(_Ket(model, sizes, len(self.counts)), options, 0.5)
+        return with_doubts(value, self.circuit)
 
     def probabilities(
         self, pattern: Sequence[int], is_table: bool, direct: Callable[[], Sum]

@@ -91,7 +91,7 @@ def test_untidy_matrices(function):
         (ops.Thermal(-0.1), [0], "n of Thermal"),
         (ops.LossChannel(1.2), [0], "T of LossChannel"),
         (ops.Catstate(0, 0, 1), [0], "Catstate"),
-        (ops.Ket([1, 1]), [0], "Ket is not normalised"),
+        (ops.Ket([0, 0]), [0], "Ket is zero"),
         (ops.Ket(np.ones(3) / 3**0.5), [0, 1], "Ket has the shape"),
         (ops.DensityMatrix([[0.5, 0.5], [0, 0.5]]), [0], "Hermitian"),
         (ops.DensityMatrix(np.diag([1.5, -0.5])), [0], "positive"),

@@ -140,7 +140,9 @@ def test_faint_levels_under_high_moments(trials):
 def test_a_faint_correlation_is_no_product(weight):
     ket = np.zeros((2, 2))
     ket[0, 0], ket[1, 1] = 1, weight
-    assert_within(state_of([(ops.Ket(ket), [0, 1])]).expectation(destroy(0) * destroy(1)), weight, 0)
+    assert_within(
+        state_of([(ops.Ket(ket), [0, 1])]).expectation(destroy(0) * destroy(1)), weight, 0
+    )
     rho = np.zeros((12,) * 4)
     rho[0, 0, 0, 0], rho[11, 11, 11, 11] = 1, weight
     state = state_of([(ops.DensityMatrix(rho), [0, 1])])
@@ -162,7 +164,10 @@ def test_typed_states_are_normalised_quietly():
     # This matrix has the eigenvalue −6e-4, which is mended within the error.
     assert_exact(rho.fock_prob([1]), 0.146, error=3e-3)
     for result, exact in zip(rho.mean_photon(0), (0.146, 0.146 * 0.854), strict=True):
-        assert_within(result, exact)
+        assert_exact(result, exact)
+    typed = np.array([[0.854, 0.354j], [-0.354j, 0.146]])
+    turned = state_of([(ops.DensityMatrix(typed), [0]), (ops.Rgate(0.3), [0])])
+    assert_exact(turned.expectation(destroy(0)), -0.354j * np.exp(0.3j))
 
 
 @pytest.mark.parametrize("scale", [1e-200, 0.5, 1e200])

@@ -15,6 +15,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
 from sf_additive.optics.states.base import DEGREES, Core
 from sf_additive.optics.states.fock import Fock
+from sf_additive.optics.states.mended import Mended
 from sf_additive.optics.states.tensor import (
     MAX_BLOCK_ENTRIES,
     MAX_CUTOFF,
@@ -73,11 +74,16 @@ def prepared_density_matrix(
         shape = [sizes[axis] for axis in axes]
         _check_size(factor.size, name)
         block = _as_matrix(factor.reshape(np.repeat(shape, 2)))
-        psi, residue = _purified(block / block.trace(), name)
+        block = block / block.trace()
+        psi, residue = _purified(block, name)
         residue += (lost * math.sqrt(len(matrix)) + error * len(matrix)) * np.abs(psi**2).sum(1)
         residue += error * len(matrix) / len(block)
         levels = np.indices(shape).sum(axis=0).ravel()
-        parts.append((axes, *_core(psi.reshape(*shape, -1), 0.0, name, _moments(residue, levels))))
+        core, _ = _core(psi.reshape(*shape, -1), 0.0, name, _moments(residue, levels))
+        is_typed = len(axes) == 1 and not error and np.array_equal(matrix, matrix.conj().T)
+        if is_typed and isinstance(core, Tensor) and core.residue > TOLERANCE:
+            core = Mended(core, block, (len(block) + 64 * modes) * UNIT_ROUNDOFF)
+        parts.append((axes, core, 0.0))
     return parts
 
 
