@@ -155,7 +155,7 @@ def _thermal(call: Call) -> Gates:
 
 @_translates(ops.Catstate)
 def _cat(call: Call) -> Gates:
-    core, phase = cat_state(call.amplitude(0, "a"), math.pi * call.real(2, "p"))
+    core, phase = cat_state(call.amplitude(0, "a"), call.real(2, "p"))
     return [gates.Prepare(call.wires, core, phase)]
 
 

@@ -52,17 +52,7 @@ class Cat(Core):
         return Cat(self.alpha * cmath.exp(1j * angle), self.theta), 0.0
 
     def vectors(self) -> tuple[np.ndarray, float]:
-        size = abs(self.alpha)
-        n = np.arange(int((size + 8) ** 2))
-        poisson = np.exp(n * math.log(size) - gammaln(n + 1) / 2 - size**2 / 2)
-        # 1 ± e^{iθ} in a form that is exactly zero where it should be.
-        half = self.theta / (2 * math.pi)
-        even, odd = 2 * math.sin(math.pi * (0.5 - abs(half))), -2j * math.sin(math.pi * half)
-        ket = poisson * np.exp(1j * (n * cmath.phase(self.alpha) + self.theta / 2))
-        ket *= np.where(n % 2, odd, even)
-        norm = np.linalg.norm(ket)
-        tail = 2 * math.sqrt(pdtrc(n.size - 1, size**2)) / norm
-        return (ket / norm)[:, None], tail + 16 * (size**2 + 4) * math.log(n.size) * UNIT_ROUNDOFF
+        return _vectors(self.alpha, self.theta / math.pi)
 
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         k = np.arange(order + 1)
@@ -73,18 +63,34 @@ class Cat(Core):
         return powers * weights, np.abs(powers) * (32 * (order + 4) * UNIT_ROUNDOFF)
 
 
-def cat_state(alpha: complex, theta: float) -> tuple[Core, float]:
-    """|α⟩ + e^{iθ}|−α⟩, normalised, as a core and a global phase."""
-    theta = math.remainder(theta, 2 * math.pi)
+def _vectors(alpha: complex, parity: float) -> tuple[np.ndarray, float]:
+    """`Core.vectors` for θ = π·`parity`, with |`parity`| ≤ 1."""
+    size = abs(alpha)
+    n = np.arange(int((size + 8) ** 2))
+    poisson = np.exp(n * math.log(size) - gammaln(n + 1) / 2 - size**2 / 2)
+    # 1 ± e^{iθ} in a form that keeps its digits near zero, where a faint cat magnifies them.
+    even, odd = 2 * math.sin(math.pi / 2 * (1 - abs(parity))), -2j * math.sin(math.pi / 2 * parity)
+    ket = poisson * np.exp(1j * (n * cmath.phase(alpha) + math.pi / 2 * parity))
+    ket *= np.where(n % 2, odd, even)
+    norm = math.hypot(*np.abs(ket))
+    tail = 2 * math.sqrt(pdtrc(n.size - 1, size**2)) / norm
+    rounding = 16 * (size**2 + 4) * math.log(n.size) + 4 * abs(math.log(size))
+    return (ket / norm)[:, None], tail + rounding * UNIT_ROUNDOFF
+
+
+def cat_state(alpha: complex, parity: float) -> tuple[Core, float]:
+    """|α⟩ + e^{iπ·parity}|−α⟩, normalised, as a core and a global phase."""
+    parity = math.remainder(parity, 2)
+    theta = math.pi * parity
     if alpha == 0:
-        if abs(theta) == math.pi:
+        if abs(parity) == 1:
             raise ValueError("An odd Catstate of amplitude 0 is the zero vector. Use Fock(1).")
         return VACUUM, theta / 2
     cat = Cat(alpha, theta)
     if cat.overlap >= SMALLEST_OVERLAP:
         return cat, 0.0
     # The moments of such a cat are those of at most one photon, displaced by less than 1.
-    return Tensor.trimmed(*cat.vectors(), Cat(2.0, 0.0).log_growth()), 0.0
+    return Tensor.trimmed(*_vectors(alpha, parity), Cat(2.0, 0.0).log_growth()), 0.0
 
 
 class CatGroup(CoreGroup):
