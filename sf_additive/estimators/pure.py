@@ -13,7 +13,13 @@ from additive_core.results import derived
 from sf_additive.estimators import truncation
 from sf_additive.estimators.amplitudes import ket_routes, overlap_routes
 from sf_additive.estimators.heralds import Heralds, conditional, lower_bound
-from sf_additive.estimators.route import QUICK_SECONDS, Routes, check_table, part_of
+from sf_additive.estimators.route import (
+    INSTANT_SECONDS,
+    QUICK_SECONDS,
+    Routes,
+    check_table,
+    part_of,
+)
 from sf_additive.estimators.sums import Sum
 from sf_additive.estimators.unproven import with_doubts
 from sf_additive.optics import detectors, gates, gaussian
@@ -22,6 +28,8 @@ from sf_additive.optics.model import Model
 from sf_additive.optics.states.fock import Fock
 
 _FEW_WIRES = 4
+# An impurity above this would be most of the error of an exact route.
+_FAINT = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,7 +241,12 @@ class _NearlyPure:
         return derived(value, value.error + self.impurity, value)
 
     def _is_faint(self, options: Options) -> bool:
-        return self.impurity <= options.epsilon / 8
+        if self.impurity > options.epsilon / 8:
+            return False
+        if self.impurity <= _FAINT or options.method == "sample":
+            return True
+        exact = dataclasses.replace(options, method="exact")
+        return _seconds(self.leading.direct(), exact) > INSTANT_SECONDS
 
 
 def fock_states(counts: Mapping[int, int]) -> list[gates.Gate]:

@@ -139,7 +139,19 @@ class Tensor(Core, CoreGroup):
 
     def draw(self, conserved: bool) -> Draw:
         """The Husimi function."""
-        return Draw.in_plane(self.modes, self._fill, 5 * self.bargmann_seconds)
+        seconds = max(5, 2 + self.trials) * self.bargmann_seconds
+        return Draw.in_plane(self.modes, self._fill, seconds)
+
+    @functools.cached_property
+    def trials(self) -> float:
+        """The mean number of angles that a draw tries: the integral of its ceiling."""
+        moduli = smeared = np.abs(self.psi)
+        for axis, size in enumerate(self.cutoffs):
+            n = np.arange(size)
+            half = gammaln(n + 1) / 2
+            radial = np.exp(gammaln((n[:, None] + n) / 2 + 1) - half[:, None] - half)
+            smeared = np.moveaxis(np.tensordot(radial, smeared, (1, axis)), 0, axis)
+        return float(np.vdot(moduli, smeared))
 
     def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
         # ‖e^{v·a}ψ‖ ≤ Σ tᵏ‖aᵏψ‖/k!, and the term of first order in its square is known exactly.
