@@ -28,6 +28,7 @@ nav:
       - Backend: strawberryfields.md
       - Operations: operations.md
       - Applications: applications.md
+      - Permanents and hafnians: matrices.md
   - Qiskit: qiskit.md
   - Clusters and long runs: clusters.md
   - Methods:

@@ -5,7 +5,7 @@ Import it before Strawberry Fields, and then use `sf.Engine("additive")`.
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from sf_additive import observables
-from sf_additive.applications.matrix_functions import hafnian, loop_hafnian, permanent
+from sf_additive.applications.matrices import hafnian, loop_hafnian, permanent
 from sf_additive.applications.vibronic import vibronic_spectrum
 from sf_additive.plugin import backend as _backend
 from sf_additive.plugin.backend import AdditiveBackend

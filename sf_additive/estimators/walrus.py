@@ -1,7 +1,6 @@
-"""The Walrus's permanent and loop hafnian as routes, with bounds on their rounding."""
+"""The Walrus's loop hafnian as a route, with a bound on its rounding."""
 
 import cmath
-import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
@@ -9,16 +8,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import gammaln
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from sf_additive.estimators.route import Exact
-from sf_additive.estimators.taylor import expand
 
 # The Walrus runs Numba's own threads, whose fallback layer allows one caller at a time.
 LOCK = threading.Lock()
 MAX_ORDER = 80
-RECURRENCE_ORDER = 20
-PERMANENT_ORDER = 12
 
 
 def routes(
@@ -37,39 +33,6 @@ def routes(
         return value * factor, (error + abs(value) * math.expm1(slack[-1, -1])) * abs(factor)
 
     yield Exact("walrus", seconds(int(powers.sum())), run)
-
-
-def graph_routes(matrix: np.ndarray, loops: np.ndarray) -> Iterator[Exact]:
-    """The loop hafnian. On few rows the recurrence is tighter, and compiles far sooner."""
-    order = len(loops)
-    if order > RECURRENCE_ORDER:
-        yield Exact("walrus", seconds(order), lambda options: loop_hafnian(matrix, loops))
-        return
-
-    def run(options: Options) -> tuple[complex, float]:
-        form = np.block([[matrix, loops[:, None]], [loops, np.zeros(1)]]) + 0j
-        one, last = np.ones((1, 1), complex), np.eye(1, 2**order, 2**order - 1, dtype=complex)[0]
-        value, error = np.zeros(1, complex), np.zeros(1)
-        expand(form, np.zeros(form.shape), np.full(order, 2), one, 0 * one[0], last, value, error)
-        return value[0], error[0]
-
-    yield Exact("recurrence", 1e-4 + 3e-8 * 2**order, run)
-
-
-def permanent_routes(contraction: np.ndarray) -> Iterator[Exact]:
-    """The permanent by Glynn's formula, whose running sums drift by one rounding in each step."""
-    if (order := len(contraction)) <= PERMANENT_ORDER:
-        error = 8 * (2**order + order) * order**1.5 * UNIT_ROUNDOFF
-        matrix = np.ascontiguousarray(contraction)
-        yield Exact("walrus", 3e-8 * 2**order, lambda options: (_permanent()(matrix), error))
-
-
-@functools.cache
-def _permanent() -> Callable[[np.ndarray], complex]:
-    """The Walrus's own kernel, cached on disk: `thewalrus.perm` compiles in every process."""
-    from thewalrus._permanent import perm_bbfg
-
-    return kernel()(getattr(perm_bbfg, "py_func", perm_bbfg))
 
 
 def seconds(order: int) -> float:

@@ -36,6 +36,7 @@ def behind(query, exact, *arguments):
         return seen[-1][1]
 
     with (
+        mock.patch("additive_core.routes.chooser.estimate_mean", spy),
         mock.patch("sf_additive.estimators.route.estimate_mean", spy),
         mock.patch("sf_additive.estimators.sums.estimate_mean", spy),
     ):
@@ -119,7 +120,7 @@ CASES = {
     "transition: a squeezed photon": lambda: behind(
         alone(ops.Fock(1), ops.Sgate(0.6)).amplitude, math.cosh(0.6) ** -1.5, [1]
     ),
-    "transition: a permanent": lambda: behind(permanent, 56, [[1, 2], [3, 4]], [2, 1], [1, 2]),
+    "transition: a permanent": lambda: behind(permanent, 56, [[1, -2], [3, -4]], [2, 1], [1, 2]),
     "transition: parity after loss": lambda: behind(
         three_photons((ops.LossChannel(0.9), [0])).parity_expectation,
         by_definition(np.eye(3) - 1.8 * np.outer(MIXER[0].conj(), MIXER[0])).real,
@@ -138,8 +139,8 @@ CASES = {
     "fourier: grouped counts": lambda: behind(
         alone(ops.Coherent(1.0)).grouped_probs, np.kron(poisson.pmf(LEVELS, 1), [1, 0]), [2], 5
     ),
-    "torus: a hafnian": lambda: behind(hafnian, 3, np.ones((4, 4))),
-    "torus: a loop hafnian": lambda: behind(loop_hafnian, 76, np.ones((6, 6))),
+    "torus: a hafnian": lambda: behind(hafnian, 3, -np.ones((4, 4))),
+    "torus: a loop hafnian": lambda: behind(loop_hafnian, 76, 1 - 2 * np.eye(6)),
     "a sum of terms": lambda: behind(
         lossy(1, 0.8).expectation,
         2 * 0.8 + 0.6 + 0.2 * 0.36 + 0.8 * 0.64,
@@ -157,7 +158,23 @@ def heralded(r):
     return query_of(state_of(steps).marginal_prob, 0.7, {1: 1})
 
 
+def counted(function, matrix, exact):
+    """A matrix function of a non-negative matrix, whose epsilon is relative to `exact`."""
+
+    def run(options):
+        epsilon = options.epsilon / exact
+        return function(
+            matrix, epsilon=epsilon, delta=options.delta, method="sample", seed=options.seed
+        )
+
+    return run, exact
+
+
+RING = np.roll(np.eye(10), 1, axis=0)
 COMPOSITE = {
+    "nested: the ménage number": lambda: counted(permanent, 1 - np.eye(10) - RING, 439_792),
+    "nested: a hafnian": lambda: counted(hafnian, 1 - RING - RING.T, 293),
+    "nested: a loop hafnian": lambda: counted(loop_hafnian, np.ones((6, 6)), 76),
     "a squared amplitude": lambda: query_of(
         three_photons().fock_prob, abs(by_definition(MIXER)) ** 2, [1] * 3
     ),

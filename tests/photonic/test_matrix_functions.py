@@ -58,7 +58,7 @@ def test_hafnians(size):
 def test_a_larger_hafnian_goes_to_the_walrus():
     blocks = [noise(4, seed) + noise(4, seed).T for seed in range(6)]
     exact = math.prod(b[0, 1] * b[2, 3] + b[0, 2] * b[1, 3] + b[0, 3] * b[1, 2] for b in blocks)
-    result = hafnian(block_diag(*blocks))
+    result = hafnian(block_diag(*blocks) + 1e-20 * (noise(24) + noise(24).T))
     assert result.method == "walrus"
     assert_tight(result, exact, 1e-3)
 
@@ -71,8 +71,8 @@ def test_a_badly_scaled_hafnian():
 
 
 def test_loops_are_sampled():
-    result = loop_hafnian(np.ones((6, 6), int), **SAMPLE)
-    assert isinstance(result, float)
+    result = loop_hafnian(np.ones((6, 6), int) - 2 * np.eye(6, dtype=int), **SAMPLE)
+    assert isinstance(result, float) and result.method == "torus"
     assert_sampled(result, 76)
 
 

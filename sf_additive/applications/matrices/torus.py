@@ -11,6 +11,7 @@ import math
 import numpy as np
 from scipy.special import gammaln, logsumexp, xlogy
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.samplers import Sampler
 from sf_additive.estimators.transition import batches
@@ -101,7 +102,7 @@ class TorusSampler(Sampler):
         self._order, self._log_scale = graph.order, graph.log_scale
         self._map = real_form(np.vstack([graph.matrix, graph.loops]) + 0j)
         self.bound = math.exp(min(graph.log_bound - graph.log_scale, 600)) * (1 + 1e-8)
-        self.bias = graph.relative_rounding
+        self.bias = ErrorBound(round_off=graph.relative_rounding)
         self.seconds = 2e-8 + 7e-9 * graph.order + 3e-11 * self._map.size
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:

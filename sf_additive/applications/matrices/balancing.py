@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from sf_additive.estimators.torus import Graph
+from sf_additive.applications.matrices.torus import Graph
 
 _SINKHORN_STEPS = 60
 _LOG_RANGE = 20.0
@@ -129,7 +129,8 @@ def _descend(
         return start
     bounds = [(-_LOG_RANGE, _LOG_RANGE)] * start.size
     options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
-    return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return np.asarray(found.x)
 
 
 def _sinkhorn(
@@ -156,9 +157,9 @@ def _scaled(matrix: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
     rows, cols = np.rint(u / _TWO).astype(int), np.rint(v / _TWO).astype(int)
     powers = rows[:, None] + cols
     shifted = np.ldexp(matrix.real, powers) + 1j * np.ldexp(matrix.imag, powers)
-    return shifted * (np.exp(u - rows * _TWO)[:, None] * np.exp(v - cols * _TWO))
+    return np.asarray(shifted * np.outer(np.exp(u - rows * _TWO), np.exp(v - cols * _TWO)))
 
 
 def _log_sums(logs: np.ndarray) -> np.ndarray:
     top = logs.max(axis=1)
-    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+    return np.asarray(top + np.log(np.exp(logs - top[:, None]).sum(axis=1)))
