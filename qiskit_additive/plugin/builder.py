@@ -11,7 +11,7 @@ from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model import FIXED, Circuit, PauliStrings, offsets, ranges
 from qiskit_additive.plugin.gates import GATES, Template
-from qiskit_additive.plugin.parameters import Bindings
+from qiskit_additive.plugin.parameters import Angle, Bindings
 
 MAX_OPERATIONS = 10_000_000
 
@@ -23,9 +23,11 @@ class Builder:
     """Use i is template `numbers[i]`. Its qubits and parameters start at `marks[2i : 2i + 2]`.
 
     The lists are flat, and public, because filling them is most of the time of a long circuit.
+    The global phase is dropped, unless `keeps_phase`.
     """
 
-    def __init__(self, bindings: Bindings) -> None:
+    def __init__(self, bindings: Bindings, keeps_phase: bool) -> None:
+        self.keeps_phase = keeps_phase
         self.bindings = bindings
         self.numbers: list[int] = []
         self.marks: list[int] = []
@@ -35,25 +37,35 @@ class Builder:
         self._extra: dict[Template, int] = {}
 
     def add(
-        self, template: Template | None, qubits: Iterable[int], parameters: Sequence[Any] = ()
+        self, template: Template, qubits: Iterable[int], parameters: Sequence[Any] = ()
     ) -> None:
-        """Append a template, or with None a place for one."""
-        self.numbers.append(STANDARD["id"])
+        self.fill(self.reserve(qubits), template, parameters)
+
+    def add_standard(
+        self, name: str, qubits: Iterable[int], parameters: Sequence[Any] = ()
+    ) -> None:
+        self.numbers.append(STANDARD[name])
         self.marks += len(self.qubits), len(self.parameters)
         self.qubits += qubits
         self.parameters += parameters
-        if template is not None:
-            self.replace(len(self.numbers) - 1, template)
 
-    def replace(self, use: int, template: Template) -> None:
+    def reserve(self, qubits: Iterable[int]) -> int:
+        """Append a use that does nothing until it is filled."""
+        self.add_standard("id", qubits)
+        return len(self.numbers) - 1
+
+    def fill(self, use: int, template: Template, parameters: Sequence[Any]) -> None:
         self.numbers[use] = self._extra.setdefault(template, len(STANDARD) + len(self._extra))
+        self.marks[2 * use + 1] = len(self.parameters)
+        self.parameters += parameters
         self.drift += template.drift
 
     def build(self) -> Circuit:
-        library, sizes = _standard_library()
+        library, sizes = _standard_library(self.keeps_phase)
         if self._extra:
-            library = _joined([library, *self._extra])
-            sizes = np.append(sizes, [len(template.values) for template in self._extra])
+            extra = [t if self.keeps_phase else t.without_phase() for t in self._extra]
+            library = _joined([library, *extra])
+            sizes = np.append(sizes, [len(template.values) for template in extra])
         numbers = np.array(self.numbers, np.int64)
         marks = np.array(self.marks, np.int64)
         counts = sizes[numbers]
@@ -68,29 +80,37 @@ class Builder:
             first_rows = np.repeat(offsets(counts)[:-1], counts)
             channels = np.where(channels < 0, channels, first_rows * 2**24 + channels)
         columns = np.full(len(rows), FIXED)
-        factors, parameter_columns = self._evaluate()
+        factors, parameter_columns, errors = self._evaluate()
         sweep = self.bindings.sweep
         scaled = np.flatnonzero(slots != FIXED)
         sources = np.repeat(marks[1::2], counts)[scaled] + slots[scaled]
+        drift = self.drift + float(np.abs(values[scaled]) @ errors[sources])
         values[scaled] *= factors[sources]
         columns[scaled] = parameter_columns[sources]
 
-        # An angle that is worked out from parameters carries a few roundings.
+        # An angle is a product of up to three rounded numbers.
         largest = np.append(np.abs(sweep).max(axis=0, initial=0.0), 1.0)
-        drift = self.drift + 4 * UNIT_ROUNDOFF * float(np.abs(values) @ largest[columns])
+        drift += UNIT_ROUNDOFF * (4 * float(np.abs(values) @ largest[columns]))
         if not math.isfinite(drift):
-            raise ValueError("The circuit has an angle that is NaN or infinite.")
+            raise ValueError("The circuit has an angle that is NaN or infinite, or that overflows.")
         paulis = PauliStrings(local.starts, qubits, local.letters)
         return Circuit(paulis, values, channels, columns, sweep, drift)
 
-    def _evaluate(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each parameter as a number times a column of the sweep."""
+    def _evaluate(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fields of each parameter's `Angle`."""
         factors = list(self.parameters)
-        columns = np.full(len(factors), FIXED)
+        columns, errors = np.full(len(factors), FIXED), np.zeros(len(factors))
         for i, parameter in enumerate(factors):
             if type(parameter) is not float:
-                factors[i], columns[i] = self.bindings.split(parameter)
-        return np.array(factors, float), columns
+                factors[i], columns[i], errors[i] = self.bindings.angle(parameter)
+        return np.array(factors, float), columns, errors
+
+
+def as_template(circuit: Circuit) -> tuple[Template, list[Angle]]:
+    """A built circuit and its parameters, for another `Builder` with the same bindings."""
+    columns, slots = np.unique(circuit.columns, return_inverse=True)
+    template = Template(circuit.paulis, circuit.values, slots, circuit.channels, circuit.drift)
+    return template, [Angle(1.0, column) for column in columns.tolist()]
 
 
 def check_size(operations: int) -> None:
@@ -103,8 +123,9 @@ def check_size(operations: int) -> None:
 
 
 @functools.cache
-def _standard_library() -> tuple[Template, np.ndarray]:
+def _standard_library(keeps_phase: bool) -> tuple[Template, np.ndarray]:
     templates = [Template.of_turns(turns) for turns in GATES.values()]
+    templates = [t if keeps_phase else t.without_phase() for t in templates]
     return _joined(templates), np.array([len(template.values) for template in templates])
 
 

@@ -8,7 +8,6 @@ import math
 import numpy as np
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable
-from scipy import sparse
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.model import PauliStrings
@@ -18,28 +17,32 @@ from qiskit_additive.plugin.gates import Template
 BLOCK = 512
 
 
+def hamiltonian_of(gate: PauliEvolutionGate) -> SparseObservable:
+    """Its terms as Pauli strings, with none added up."""
+    parts = gate.operator if isinstance(gate.operator, list) else [gate.operator]
+    hamiltonian = SparseObservable.zero(gate.num_qubits)
+    for part in parts:
+        hamiltonian += SparseObservable(part)
+    weights = np.asarray(hamiltonian.coeffs)
+    if not np.isfinite(weights).all() or weights.imag.any():
+        raise ValueError("A PauliEvolutionGate has coefficients that are NaN, infinite or complex.")
+    projectors = np.append(0, np.cumsum(np.asarray(hamiltonian.bit_terms) > 3))
+    counts = np.diff(projectors[np.asarray(hamiltonian.boundaries)])
+    check_size(int(np.exp2(np.minimum(counts, 60)).sum()))
+    return hamiltonian.as_paulis()
+
+
 class Evolution:
     """H = Σ `weights[j]` `paulis[j]`."""
 
     def __init__(self, gate: PauliEvolutionGate) -> None:
-        parts = gate.operator if isinstance(gate.operator, list) else [gate.operator]
-        hamiltonian = SparseObservable.zero(gate.num_qubits)
-        for part in parts:
-            hamiltonian += SparseObservable(part)
-        projectors = np.append(0, np.cumsum(np.asarray(hamiltonian.bit_terms) > 3))
-        counts = np.diff(projectors[np.asarray(hamiltonian.boundaries)])
-        check_size(int(np.exp2(np.minimum(counts, 60)).sum()))
-        hamiltonian = hamiltonian.as_paulis()
+        hamiltonian = hamiltonian_of(gate)
         arrays = hamiltonian.boundaries, hamiltonian.indices, hamiltonian.bit_terms
         self.paulis = PauliStrings(*(np.asarray(array).astype(np.int64) for array in arrays))
         self.weights = np.asarray(hamiltonian.coeffs).real.copy()
-        if not np.isfinite(self.weights).all():
-            raise ValueError("A PauliEvolutionGate has coefficients that are NaN or infinite.")
-        self._nested = self._nested_commutators(gate.num_qubits)
-
-    @property
-    def commutes(self) -> bool:
-        return not self._nested
+        # Λ is cubic in the weights, so it is found for H/scale, lest it underflow.
+        self._scale = float(np.abs(self.weights).max(initial=0.0)) or 1.0
+        self.commutes, self._nested = self._nested_commutators(gate.num_qubits)
 
     def template(self, longest_time: float, tolerance: float) -> Template:
         """Rotations whose parameter is the time, with a drift of at most `tolerance`.
@@ -49,9 +52,10 @@ class Evolution:
         """
         if self.commutes:
             return Template.of(self.paulis, 2 * self.weights, 0)
-        worst = 2 * longest_time * longest_time * longest_time * self._nested
+        span = longest_time * self._scale
+        worst = 2 * span * span * span * self._nested
         steps = math.sqrt(worst / tolerance) + 1 if tolerance else math.inf
-        if 2 * steps * len(self.weights) > MAX_OPERATIONS / 8:
+        if not 2 * steps * len(self.weights) <= MAX_OPERATIONS / 8:
             raise UnsupportedError(
                 "A PauliEvolutionGate has terms that do not commute, and no product formula of a "
                 "workable length is proven to meet this precision. Ask for a looser precision, or "
@@ -62,11 +66,14 @@ class Evolution:
         angles = self.weights[order] / int(steps)
         return Template.of(self.paulis.take(order), angles, 0, drift=worst / int(steps) ** 2)
 
-    def _nested_commutators(self, qubits: int) -> float:
-        """A bound Λ on Σⱼ ‖[Rⱼ, [Rⱼ, Hⱼ]]‖/12 + ‖[Hⱼ, [Hⱼ, Rⱼ]]‖/24, with Rⱼ the terms after j.
+    def _nested_commutators(self, qubits: int) -> tuple[bool, float]:
+        """Whether the terms commute, and a bound Λ on their nested commutators.
 
+        Those are Σⱼ ‖[Rⱼ, [Rⱼ, Hⱼ]]‖/12 + ‖[Hⱼ, [Hⱼ, Rⱼ]]‖/24, with Rⱼ the terms after j.
         [Pₗ, [Pₖ, Pⱼ]] has norm 0, or 4 if Pₖ anticommutes with Pⱼ, and Pₗ with one of them.
         """
+        from scipy import sparse
+
         shape = len(self.weights), qubits
         x, z = (
             sparse.csr_array((bits, self.paulis.qubits, self.paulis.starts), shape, copy=True)
@@ -74,7 +81,7 @@ class Evolution:
         )
         x.eliminate_zeros()
         z.eliminate_zeros()
-        moduli = np.abs(self.weights)
+        moduli = np.maximum(np.abs(self.weights) / self._scale, 1e-100) * (self.weights != 0)
         clashing, later = np.zeros((2, len(moduli)))
         for start in range(0, len(moduli), BLOCK):
             block = slice(start, start + BLOCK)
@@ -83,4 +90,5 @@ class Evolution:
             clashing[block] = clashes @ moduli
             later[block] = sparse.triu(clashes, start + 1) @ moduli
         # Summed over the pairs j < k, cⱼcₖ(aⱼ + aₖ) is Σⱼ cⱼaⱼ², with a = `clashing`.
-        return float(moduli @ clashing**2 / 3 + moduli**2 @ later / 6)
+        nested = float(moduli @ clashing**2 / 3 + moduli**2 @ later / 6)
+        return not nested, nested * (1 + 1e-6)

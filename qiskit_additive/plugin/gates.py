@@ -1,4 +1,4 @@
-"""Qiskit's standard gates as Pauli rotations, up to a global phase.
+"""Qiskit's standard gates as Pauli rotations. A global phase is a rotation about the identity.
 
 Here letter i of a label acts on qubit i of the gate, which is the reverse of Qiskit's labels.
 """
@@ -46,14 +46,22 @@ class Template:
     ) -> "Template":
         """Without the operations that do nothing."""
         numbers = np.array(values, float)
-        kept = np.flatnonzero((paulis.lengths > 0) & (numbers != 0))
-        slots, channels = (np.full(len(paulis), x, np.int64)[kept] for x in (slots, channels))
-        return cls(paulis.take(kept), numbers[kept], slots, channels, drift)
+        slots, channels = (np.full(len(paulis), x, np.int64) for x in (slots, channels))
+        whole = cls(paulis, numbers, slots, channels, drift)
+        return whole._where((numbers != 0) & ((paulis.lengths > 0) | (channels < 0)))
 
     @classmethod
     def of_turns(cls, turns: list[Turn]) -> "Template":
         paulis = PauliStrings.from_sparse((label, range(len(label))) for label, _, _ in turns)
         return cls.of(paulis, [turn[1] for turn in turns], [turn[2] for turn in turns])
+
+    def without_phase(self) -> "Template":
+        return self._where(self.paulis.lengths > 0)
+
+    def _where(self, is_kept: np.ndarray) -> "Template":
+        kept = np.flatnonzero(is_kept)
+        arrays = self.values[kept], self.slots[kept], self.channels[kept]
+        return Template(self.paulis.take(kept), *arrays, self.drift)
 
 
 def expand(label: str) -> list[tuple[str, float]]:
@@ -88,21 +96,21 @@ _CONTROLLED_U = _phase("11", 1, 2) + _rotation("1Y", 1, 0) + _phase("11", 1, 1)
 
 GATES: dict[str, list[Turn]] = {
     "id": [],
-    "global_phase": [],
-    "x": _rotation("X", math.pi),
-    "y": _rotation("Y", math.pi),
-    "z": _rotation("Z", math.pi),
-    "h": _rotation("Z", math.pi) + _rotation("Y", QUARTER),
-    "s": _rotation("Z", QUARTER),
-    "sdg": _rotation("Z", -QUARTER),
-    "sx": _rotation("X", QUARTER),
-    "sxdg": _rotation("X", -QUARTER),
-    "t": _rotation("Z", QUARTER / 2),
-    "tdg": _rotation("Z", -QUARTER / 2),
-    **{name: [("Z", 1, 0)] for name in ("p", "u1")},
+    "global_phase": _phase("I", 1, 0),
+    "x": _phase("-", math.pi),
+    "y": _phase("l", math.pi),
+    "z": _phase("1", math.pi),
+    "h": _phase("1", math.pi) + _rotation("Y", QUARTER),
+    "s": _phase("1", QUARTER),
+    "sdg": _phase("1", -QUARTER),
+    "sx": _phase("-", QUARTER),
+    "sxdg": _phase("-", -QUARTER),
+    "t": _phase("1", QUARTER / 2),
+    "tdg": _phase("1", -QUARTER / 2),
+    **{name: _phase("1", 1, 0) for name in ("p", "u1")},
     **{f"r{axis}": [(axis.upper(), 1, 0)] for axis in ("x", "y", "z", "xx", "yy", "zz", "zx")},
-    **{name: [("Z", 1, 2), ("Y", 1, 0), ("Z", 1, 1)] for name in ("u", "u3")},
-    "u2": [("Z", 1, 1), ("Y", QUARTER, FIXED), ("Z", 1, 0)],
+    **{name: [*_phase("1", 1, 2), ("Y", 1, 0), *_phase("1", 1, 1)] for name in ("u", "u3")},
+    "u2": _phase("1", 1, 1) + _rotation("Y", QUARTER) + _phase("1", 1, 0),
     "r": [("Z", -1, 1), ("X", 1, 0), ("Z", 1, 1)],
     "cx": _phase("1-", math.pi),
     "cy": _phase("1l", math.pi),
@@ -112,8 +120,8 @@ GATES: dict[str, list[Turn]] = {
     "csdg": _phase("11", -QUARTER),
     "csx": _phase("1-", QUARTER),
     "dcx": _phase("1-", math.pi) + _phase("-1", math.pi),
-    "ecr": _rotation("ZX", QUARTER) + _rotation("XI", math.pi),
-    "swap": [(label, QUARTER, FIXED) for label in ("XX", "YY", "ZZ")],
+    "ecr": _rotation("ZX", QUARTER) + _phase("-I", math.pi),
+    "swap": [(label, QUARTER, FIXED) for label in ("XX", "YY", "ZZ")] + _phase("I", QUARTER / 2),
     "iswap": [(label, -QUARTER, FIXED) for label in ("XX", "YY")],
     **{name: _phase("11", 1, 0) for name in ("cp", "cu1")},
     **{f"cr{axis}": _rotation(f"1{axis.upper()}", 1, 0) for axis in "xyz"},

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import Barrier, ControlledGate, Measure, Reset
+from qiskit.circuit.library import DiagonalGate, IGate, Initialize, PauliGate, XGate, YGate, ZGate
 from qiskit.quantum_info import Chi, Pauli, PauliList, SuperOp, pauli_basis
 
 from additive_core.errors import UnsupportedError
@@ -15,7 +17,7 @@ from qiskit_additive.plugin.gates import Template
 TOLERANCE = 1e-8
 MAX_CHANNEL_QUBITS = 4
 
-_PAULI_GATES = frozenset({"id", "x", "y", "z", "pauli"})
+_PAULI_GATES = IGate, XGate, YGate, ZGate, PauliGate
 
 
 class GateNoise:
@@ -32,17 +34,38 @@ class GateNoise:
         for name, qubits, error in _errors_of(model):
             template = channel_template(error, f"The noise model's error on {name!r}")
             self._errors[name, qubits] = error.num_qubits, template
-        self.names = {name for name, _ in self._errors}
 
     def after(self, name: str, qubits: Sequence[int]) -> Template | None:
-        """As in Aer, an error for these qubits replaces one for all qubits."""
+        """As in Aer, an error for these qubits replaces one for all qubits.
+
+        An error on fewer qubits than the instruction acts on its first ones.
+        """
         found = self._errors.get((name, tuple(qubits))) or self._errors.get((name, None))
-        if found and found[0] != len(qubits):
+        if found and found[0] > len(qubits):
             raise ValueError(
                 f"The noise model's error on {name!r} acts on {found[0]} qubit(s), and the "
                 f"instruction on {len(qubits)}."
             )
         return found[1] if found else None
+
+
+def noise_name(operation: Any) -> str | None:
+    """The name under which Aer looks for an operation's error; None if it looks for none."""
+    if isinstance(operation, Barrier) or hasattr(operation, "_quantum_error"):
+        return None
+    if isinstance(operation, PauliGate):
+        return str(operation.params[0])
+    if isinstance(operation, Measure | Reset | Initialize | DiagonalGate):
+        return str(operation.name)
+    return str(getattr(operation, "label", None) or operation.name)
+
+
+def open_controls(operation: Any, qubits: list[int]) -> list[int]:
+    if not isinstance(operation, ControlledGate):
+        return []
+    return [
+        qubits[i] for i in range(operation.num_ctrl_qubits) if not operation.ctrl_state >> i & 1
+    ]
 
 
 def _errors_of(model: Any) -> Iterator[tuple[str, tuple[int, ...] | None, Any]]:
@@ -87,8 +110,8 @@ def pauli_strings(paulis: PauliList) -> PauliStrings:
 
 
 def _other_gates(error: Any) -> list[str]:
-    names = {name for circuit in getattr(error, "circuits", ()) for name in circuit.count_ops()}
-    return sorted(names - _PAULI_GATES)
+    steps = [step.operation for circuit in getattr(error, "circuits", ()) for step in circuit.data]
+    return sorted({s.name for s in steps if getattr(s, "base_class", None) not in _PAULI_GATES})
 
 
 def _from_process_matrix(error: Any, what: str) -> tuple[PauliList, np.ndarray, float]:

@@ -1,24 +1,33 @@
 """Gate parameters as numbers, at every point of a sweep at once."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.threads import check_stopped
 from qiskit_additive.model import FIXED
+from qiskit_additive.plugin import expressions
+from qiskit_additive.plugin.expressions import Ball
 
-FEW_POINTS = 4
 MAX_ANGLES = 2**26
+
+
+class Angle(NamedTuple):
+    """`factor` times a column of the sweep, or times 1. It is within `error` at every point."""
+
+    factor: float
+    column: int = FIXED
+    error: float = 0.0
 
 
 class Bindings:
     """The values, of shape (points, parameters), of a circuit's `parameters`.
 
-    An angle is a number times a column. Multiples of one parameter share theirs.
+    Multiples of one parameter share their column.
     """
 
     def __init__(self, parameters: Sequence[Parameter], values: np.ndarray) -> None:
@@ -26,9 +35,10 @@ class Bindings:
             raise ValueError("parameter_values has entries that are NaN or infinite.")
         self.points = len(values)
         self._values = values
-        self._places = {parameter.name: i for i, parameter in enumerate(parameters)}
+        self._places = {parameter: i for i, parameter in enumerate(parameters)}
         self._varies = (values != values[:1]).any(axis=0).tolist()
         self._first = values[0].tolist()
+        self._largest = np.abs(values).max(axis=0).tolist()
         self._columns: list[np.ndarray] = []
         self._shared: dict[int, int] = {}
 
@@ -37,36 +47,53 @@ class Bindings:
         """The columns handed out so far, of shape (points, columns)."""
         return np.stack(self._columns, axis=1) if self._columns else np.empty((self.points, 0))
 
-    def evaluate(self, parameter: Any) -> np.ndarray:
-        """Its value at each point, or one value if they are all the same."""
-        factor, column = self.split(parameter)
-        return np.array([factor]) if column == FIXED else factor * self._columns[column]
+    def is_swept(self, parameters: Iterable[Any]) -> bool:
+        """Whether any of a gate's parameters differs between the points."""
+        symbolic = (p for p in parameters if isinstance(p, ParameterExpression))
+        return any(self._varies[self._place(symbol)] for p in symbolic for symbol in p.parameters)
 
-    def split(self, parameter: Any) -> tuple[float, int]:
-        """A number, and `FIXED` or the column that multiplies it."""
-        if isinstance(parameter, Parameter):
-            return self._multiple(1.0, self._places[parameter.name])
+    def at(self, parameter: Any, point: int) -> Ball:
+        """Its value at one point."""
         if not isinstance(parameter, ParameterExpression):
-            return float(parameter), FIXED
-        symbols = list(parameter.parameters)
-        places = [self._places[symbol.name] for symbol in symbols]
-        if not any(self._varies[place] for place in places):
-            return _bound(parameter, symbols, [self._first[place] for place in places]), FIXED
-        if self.points > FEW_POINTS and (slopes := _slopes(parameter, symbols)) is not None:
-            offset = _bound(parameter, symbols, [0.0] * len(symbols))
-            if not offset and len(symbols) == 1:
-                return self._multiple(float(slopes[0]), places[0])
-            return 1.0, self._append(offset + self._values[:, places] @ slopes)
-        check_stopped()
-        points = self._values[:, places].tolist()
-        return 1.0, self._append(np.array([_bound(parameter, symbols, p) for p in points]))
+            return Ball(float(parameter))
+        return _evaluated(parameter, lambda symbol: self._values.item(point, self._place(symbol)))
 
-    def _multiple(self, factor: float, place: int) -> tuple[float, int]:
+    def largest(self, angle: Angle) -> float:
+        """A bound on its modulus at every point."""
+        column = 1.0 if angle.column == FIXED else float(np.abs(self._columns[angle.column]).max())
+        return abs(angle.factor) * column + angle.error
+
+    def angle(self, parameter: Any) -> Angle:
+        if isinstance(parameter, Angle):
+            return parameter
+        if isinstance(parameter, Parameter):
+            return self._multiple(Ball(1.0), parameter)
+        if not self.is_swept([parameter]):
+            value, error = self.at(parameter, 0)
+            return Angle(value, FIXED, error)
+        if len(parameter.parameters) == 1 and expressions.is_multiple(parameter):
+            return self._multiple(_evaluated(parameter, lambda _: 1.0), *parameter.parameters)
+        check_stopped()
+        values, error = _evaluated(parameter, lambda symbol: self._values[:, self._place(symbol)])
+        return Angle(1.0, self._append(np.broadcast_to(values, self.points)), error)
+
+    def _place(self, symbol: Parameter) -> int:
+        place = self._places.get(symbol)
+        if place is None:
+            raise ValueError(
+                f"A gate's definition holds the parameter {symbol.name!r}, which is not one of the "
+                "circuit's. List it in the gate's params, or bind it."
+            )
+        return place
+
+    def _multiple(self, factor: Ball, symbol: Parameter) -> Angle:
+        place = self._place(symbol)
+        error = factor.radius * self._largest[place]
         if not self._varies[place]:
-            return factor * self._first[place], FIXED
+            return Angle(factor.value * self._first[place], FIXED, error)
         if place not in self._shared:
             self._shared[place] = self._append(self._values[:, place])
-        return factor, self._shared[place]
+        return Angle(factor.value, self._shared[place], error)
 
     def _append(self, column: np.ndarray) -> int:
         self._columns.append(column)
@@ -79,27 +106,21 @@ class Bindings:
         return len(self._columns) - 1
 
 
-def _slopes(expression: ParameterExpression, symbols: list[Parameter]) -> np.ndarray | None:
-    """The gradient of an expression made only of sums and multiples."""
-    # Any function or division could hide a step or a pole behind a constant gradient.
-    text = str(expression)
-    for name in sorted((symbol.name for symbol in symbols), key=len, reverse=True):
-        text = text.replace(name, "1")
-    if not set(text) <= set("0123456789.e+-*() ") or "**" in text:
-        return None
-    slopes = [expression.gradient(symbol) for symbol in symbols]
-    return np.array(slopes) if all(isinstance(slope, int | float) for slope in slopes) else None
-
-
-def _bound(expression: ParameterExpression, symbols: list[Parameter], point: list[float]) -> float:
-    try:
-        value = expression.bind_all(dict(zip(symbols, point, strict=True)))
-    except (ZeroDivisionError, RuntimeError):
-        value = math.nan
-    return _real(value, expression)
-
-
-def _real(value: complex, expression: ParameterExpression) -> float:
-    if value.imag or not math.isfinite(value.real):
-        raise ValueError(f"The angle {expression} is {value} here, and not a finite real number.")
-    return float(value.real)
+def _evaluated(expression: ParameterExpression, value_of: Callable[[Parameter], Any]) -> Ball:
+    """Finite real values, and the largest of their errors."""
+    value, radius = expressions.evaluate(expression, value_of)
+    if not (isinstance(value, float) and math.isfinite(value)):
+        wrong = np.extract(~np.isfinite(value) | (abs(value.imag) > radius), value)
+        if wrong.size:
+            raise ValueError(
+                f"The angle {expression} is {wrong[0]} here, and not a finite real number."
+            )
+        value, radius = value.real, np.max(radius)
+    if not math.isfinite(radius):
+        raise UnsupportedError(
+            f"The rounding of the angle {expression} has no bound here: it is too near a pole or "
+            "a branch cut. Call assign_parameters first, to accept Qiskit's value for it."
+        )
+    return Ball(
+        value if isinstance(value, np.ndarray) and value.ndim else float(value), float(radius)
+    )

@@ -87,6 +87,16 @@ def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
     return bindings
 
 
+def _copy_with_labels(circuit: QuantumCircuit) -> QuantumCircuit:
+    """`copy` loses the label of a delay, by which a noise model may know it."""
+    result = circuit.copy()
+    if "delay" in circuit.count_ops():
+        for index, instruction in enumerate(circuit.data):
+            if instruction.name == "delay" and instruction.operation.label:
+                result.data[index] = instruction.replace(operation=instruction.operation.copy())
+    return result
+
+
 class Query:
     """A copy of all that a pub asks, so that the user may change theirs while the job runs."""
 
@@ -100,7 +110,7 @@ class Query:
             )
         self.precision = checked_precision(pub.precision)
         self.options = with_precision(options, self.precision)
-        self.source = pub.circuit.copy()
+        self.source = pub.circuit.copy() if noise is None else _copy_with_labels(pub.circuit)
         self._noise = noise
 
         bindings, observables = pub.parameter_values, pub.observables

@@ -8,49 +8,128 @@ from typing import Any
 
 import numpy as np
 from qiskit import QiskitError, QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, ControlledGate, ControlModifier, Gate
 from qiskit.circuit.library import (
+    C3XGate,
+    C4XGate,
     HamiltonianGate,
     Initialize,
-    PauliEvolutionGate,
+    PauliGate,
     PermutationGate,
+    QFTGate,
+    RC3XGate,
+    RCCXGate,
     UnitaryGate,
+    WeightedSumGate,
 )
 from qiskit.quantum_info import Clifford, Operator, Statevector
-from qiskit.synthesis import TwoQubitWeylDecomposition
+from qiskit.synthesis import TwoQubitWeylDecomposition, synth_permutation_basic
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.plugin.gates import GATES
+from qiskit_additive.plugin.matrices import (
+    has_matrix,
+    is_library,
+    matrix_of,
+    norm,
+    product_of,
+    undefined,
+)
+from qiskit_additive.plugin.parameters import Bindings
 
 MAX_MATRIX_QUBITS = 6
+MAX_CHECKED_QUBITS = 8
 MAX_CLIFFORD_QUBITS = 3
 MAX_INITIALIZE_QUBITS = 12
 TIGHT = 1e-12
 LOOSEST = 1e-3
 
+# Qiskit derives their definitions exactly, so their matrices need not be formed.
+_EXACTLY_DEFINED = C3XGate, C4XGate, PauliGate, QFTGate, RC3XGate, RCCXGate
 
-def decompose(operation: Any) -> tuple[QuantumCircuit, float]:
-    """A circuit for `operation`, and the drift that it causes."""
+
+def decompose(
+    operation: Any, bindings: Bindings, keeps_phase: bool
+) -> tuple[QuantumCircuit, float]:
+    """A circuit for `operation`, and its drift, which counts the global phase if `keeps_phase`."""
     if isinstance(operation, Clifford):
         return operation.to_circuit(), 0.0
     if isinstance(operation, Initialize):
         return _initialize(operation)
-    if isinstance(operation, ControlledGate) and _is_matrix(operation.base_gate):
-        controls = operation.num_ctrl_qubits, operation.ctrl_state
-        plain = AnnotatedOperation(operation.base_gate, ControlModifier(*controls))
-        return from_matrix(_matrix(plain), operation.name)
-    is_annotated = isinstance(operation, AnnotatedOperation)
-    if _is_matrix(operation) or (is_annotated and _is_synthesized_loosely(operation)):
-        return from_matrix(_matrix(operation), operation.name)
-    definition = getattr(operation, "definition", None)
-    return _synthesized(operation) if definition is None else definition, 0.0
+    if is_library(operation, PermutationGate):
+        return synth_permutation_basic(operation.pattern), 0.0
+    if getattr(operation, "base_class", None) in _EXACTLY_DEFINED:
+        fresh = operation.to_mutable()
+        fresh.definition = None
+        return fresh.definition, 0.0
+    if has_matrix(operation):
+        checked = _checked_definition(operation, bindings, keeps_phase)
+        return checked or by_matrix(operation, bindings)
+    if type(operation) is WeightedSumGate:
+        return _synthesized(WeightedSumGate(operation.num_state_qubits, operation.params)), 0.0
+    if getattr(operation, "definition", None) is None:
+        raise undefined(operation)
+    return operation.definition, 0.0
 
 
-def from_matrix(matrix: np.ndarray, name: str) -> tuple[QuantumCircuit, float]:
-    """As `decompose`, for a matrix that is unitary to a few digits or more."""
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"The matrix of {name!r} has entries that are NaN or infinite.")
+def by_matrix(operation: Any, bindings: Bindings) -> tuple[QuantumCircuit, float]:
+    """As `decompose`, from a matrix that is unitary to a few digits or more."""
+    name = operation.name
+    if operation.num_qubits > MAX_MATRIX_QUBITS:
+        raise UnsupportedError(
+            f"The instruction {name!r} is a matrix on {operation.num_qubits} qubits, and the limit "
+            f"is {MAX_MATRIX_QUBITS}. Build it from smaller gates."
+        )
+    if bindings.is_swept(operation.params):
+        raise UnsupportedError(
+            f"The instruction {name!r} is a matrix, whose parameters cannot be swept. Give each "
+            "point a pub of its own."
+        )
+    data, error = matrix_of(operation, bindings)
+    matrix = data.astype(complex)
+    circuit = _near(matrix)
+    made = Operator(circuit).data
+    circuit.global_phase += np.angle(np.vdot(made, matrix))
+    distance = _distance(made, matrix)
+    if distance > LOOSEST:
+        raise ValueError(f"The matrix of {name!r} is not unitary: it is off by {distance:.2g}.")
+    rounding = 32 * UNIT_ROUNDOFF * (len(circuit.data) + len(matrix))
+    return circuit, _drift(distance + error) + rounding
+
+
+def _checked_definition(
+    gate: Any, bindings: Bindings, keeps_phase: bool
+) -> tuple[QuantumCircuit, float] | None:
+    """The definition of a gate that also has a matrix, if the two agree at every point."""
+    if isinstance(gate, UnitaryGate | HamiltonianGate):
+        return None
+    try:
+        definition = gate.definition
+    except (TypeError, QiskitError):  # It needs numbers for its parameters.
+        return None
+    if definition is None:
+        return None
+    if gate.num_qubits > MAX_CHECKED_QUBITS:
+        return definition, 0.0
+    is_swept = bindings.is_swept(gate.params)
+    distance = offset = 0.0
+    for point in range(bindings.points if is_swept else 1):
+        made, wanted = product_of(definition, bindings, point), matrix_of(gate, bindings, point)
+        if not (point and keeps_phase):
+            offset = float(np.angle(np.vdot(made.data, wanted.data)))
+        gap = norm(np.exp(1j * offset) * made.data - wanted.data)
+        distance = max(distance, gap + made.error + wanted.error + 32 * UNIT_ROUNDOFF)
+    has_no_other_way = is_swept or gate.num_qubits > MAX_MATRIX_QUBITS
+    if distance > (LOOSEST if has_no_other_way else TIGHT):
+        return None
+    definition = definition.copy()
+    definition.global_phase += offset
+    return definition, _drift(distance)
+
+
+def _near(matrix: np.ndarray) -> QuantumCircuit:
+    if len(matrix) == 1:
+        return QuantumCircuit()
     left, _, right = np.linalg.svd(matrix)
     nearest = left @ right
     circuit = _as_clifford(nearest) or UnitaryGate(nearest, check_input=False).definition
@@ -58,7 +137,7 @@ def from_matrix(matrix: np.ndarray, name: str) -> tuple[QuantumCircuit, float]:
         # Qiskit rounds a two-qubit gate to a simpler one that is up to 1e-4 away.
         weyl = TwoQubitWeylDecomposition(nearest, fidelity=None)
         circuit = weyl.circuit(euler_basis="ZYZ", atol=0.0)
-    return circuit, _drift(circuit, matrix, name)
+    return circuit
 
 
 def _as_clifford(matrix: np.ndarray) -> QuantumCircuit | None:
@@ -71,48 +150,14 @@ def _as_clifford(matrix: np.ndarray) -> QuantumCircuit | None:
     return circuit if _distance(Operator(circuit).data, matrix) < TIGHT else None
 
 
-def _is_matrix(operation: Any) -> bool:
-    """Whether the operation is given by its matrix, and not by other gates."""
-    if isinstance(operation, UnitaryGate | HamiltonianGate):
-        return True
-    if isinstance(operation, PermutationGate) or not isinstance(operation, Gate):
-        return False
-    return hasattr(operation, "__array__") and operation.definition is None
-
-
-def _is_synthesized_loosely(operation: Any) -> bool:
-    """Whether Qiskit's synthesis would replace a part of it by an approximation."""
-    if isinstance(operation, AnnotatedOperation):
-        is_root = any(getattr(step, "power", 1) % 1 for step in operation.modifiers)
-        return is_root or _is_synthesized_loosely(operation.base_op)
-    if isinstance(operation, PauliEvolutionGate):
-        from qiskit_additive.plugin.evolution import Evolution  # It needs SciPy's sparse arrays.
-
-        return not Evolution(operation).commutes
-    if _is_matrix(operation):
-        return True
-    parts = getattr(getattr(operation, "definition", None), "data", ())
-    return any(_is_synthesized_loosely(p.operation) for p in parts if not p.is_standard_gate())
-
-
-def _matrix(operation: Any) -> np.ndarray:
-    if operation.num_qubits > MAX_MATRIX_QUBITS:
-        raise UnsupportedError(
-            f"The instruction {operation.name!r} is a matrix on {operation.num_qubits} qubits, and "
-            f"the limit is {MAX_MATRIX_QUBITS}. Build it from smaller gates."
-        )
-    try:
-        return Operator(operation).data
-    except (TypeError, QiskitError) as error:
-        raise UnsupportedError(
-            f"The instruction {operation.name!r} has no matrix until its parameters are bound. "
-            "Call assign_parameters first."
-        ) from error
+def has_amplitudes(operation: Initialize) -> bool:
+    """False for a state that is given by a label or an integer."""
+    return len(operation.params) > 1 and not isinstance(operation.params[0], str)
 
 
 def _initialize(operation: Initialize) -> tuple[QuantumCircuit, float]:
     amplitudes = operation.params
-    if len(amplitudes) == 1 or isinstance(amplitudes[0], str):
+    if not has_amplitudes(operation):
         return operation.definition, 0.0
     if operation.num_qubits > MAX_INITIALIZE_QUBITS:
         raise UnsupportedError(
@@ -121,7 +166,7 @@ def _initialize(operation: Initialize) -> tuple[QuantumCircuit, float]:
         )
     made = Statevector(operation.definition.data[-1].operation).data
     distance = _distance(made[:, None], np.array(amplitudes, complex)[:, None])
-    return operation.definition, distance * (2 + distance) + 64 * UNIT_ROUNDOFF * len(made)
+    return operation.definition, _drift(distance) + 64 * UNIT_ROUNDOFF * len(made)
 
 
 def _synthesized(operation: Any) -> QuantumCircuit:
@@ -130,10 +175,6 @@ def _synthesized(operation: Any) -> QuantumCircuit:
 
     circuit = QuantumCircuit(operation.num_qubits, operation.num_clbits)
     circuit.append(operation, circuit.qubits, circuit.clbits)
-    refusal = UnsupportedError(
-        f"The instruction {operation.name!r} has no definition in terms of gates. Replace it with "
-        "gates, or remove it."
-    )
     try:
         circuit = HighLevelSynthesis(
             basis_gates=[*GATES, "unitary"],
@@ -141,17 +182,15 @@ def _synthesized(operation: Any) -> QuantumCircuit:
             qubits_initially_zero=False,
         )(circuit)
     except QiskitError as error:
-        raise refusal from error
+        raise undefined(operation) from error
     if operation.name in circuit.count_ops():
-        raise refusal
+        raise undefined(operation)
     return circuit
 
 
-def _drift(circuit: QuantumCircuit, matrix: np.ndarray, name: str) -> float:
-    distance = _distance(Operator(circuit).data, matrix)
-    if distance > LOOSEST:
-        raise ValueError(f"The matrix of {name!r} is not unitary: it is off by {distance:.2g}.")
-    return distance * (2 + distance) + 32 * UNIT_ROUNDOFF * (len(circuit.data) + len(matrix))
+def _drift(distance: float) -> float:
+    """The trace norm between the states that two matrices at this distance make."""
+    return distance * (2 + distance)
 
 
 def _distance(made: np.ndarray, wanted: np.ndarray) -> float:

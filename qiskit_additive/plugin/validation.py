@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Instruction
-from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.circuit import Barrier, Delay, Gate, Instruction, Measure
+from qiskit.circuit.library import Initialize, PauliEvolutionGate, XGate
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import (
     Clifford,
@@ -20,7 +20,9 @@ from qiskit.quantum_info import (
 from additive_core.errors import BudgetExceededError
 from additive_core.validation import Comparison, Validation
 from qiskit_additive.plugin.estimator import AdditiveEstimator
+from qiskit_additive.plugin.noise import noise_name, open_controls
 from qiskit_additive.plugin.pubs import coerce_pubs
+from qiskit_additive.plugin.synthesis import has_amplitudes
 
 MAX_STATEVECTOR_QUBITS = 22
 MAX_DENSITY_MATRIX_QUBITS = 11
@@ -119,21 +121,30 @@ class _Oracle:
     def _steps(self, circuit: QuantumCircuit, places: Sequence[int]) -> list[tuple[Any, list[int]]]:
         steps = []
         for instruction in circuit.data:
-            operation = instruction.operation
             qubits = [places[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
-            if type(operation) in (Gate, Instruction) and operation.definition is not None:
-                steps += self._steps(operation.definition, qubits)
-            elif qubits and operation.name not in ("barrier", "delay", "measure"):
-                is_small = len(qubits) <= MAX_MATRIX_QUBITS
-                steps += (
-                    [(operation, qubits)] if is_small else self._steps(_parts(operation), qubits)
-                )
-            if self._noise_model is not None:
-                name = instruction.label or instruction.name
-                error = self._noise_model._local_quantum_errors.get(name, {}).get(tuple(qubits))
-                error = error or self._noise_model._default_quantum_errors.get(name)
-                if error is not None:
-                    steps.append((error.to_instruction(), qubits))
+            steps += self._steps_of(instruction.operation, qubits)
+        return steps
+
+    def _steps_of(self, operation: Any, qubits: list[int]) -> list[tuple[Any, list[int]]]:
+        model, steps = self._noise_model, []
+        if model is not None and (flipped := open_controls(operation, qubits)):
+            closed = operation.to_mutable()
+            closed.ctrl_state = None
+            flips = [s for q in flipped for s in self._steps_of(XGate(label=operation.label), [q])]
+            return flips + self._steps_of(closed, qubits) + flips
+        if isinstance(operation, Initialize) and not has_amplitudes(operation):
+            return self._steps(operation.definition.decompose(), qubits)
+        if type(operation) in (Gate, Instruction) and operation.definition is not None:
+            steps = self._steps(operation.definition, qubits)
+        elif qubits and not isinstance(operation, Barrier | Delay | Measure):
+            is_small = len(qubits) <= MAX_MATRIX_QUBITS
+            steps = [(operation, qubits)] if is_small else self._steps(_parts(operation), qubits)
+        if model is not None:
+            name = noise_name(operation)
+            error = model._local_quantum_errors.get(name, {}).get(tuple(qubits))
+            error = error or model._default_quantum_errors.get(name)
+            if error is not None:
+                steps.append((error.to_instruction(), qubits[: error.num_qubits]))
         return steps
 
 

@@ -24,6 +24,7 @@ from qiskit_additive.routes import statevector
 
 NAME = "propagation"
 SMALLEST_TRIAL = 2**16
+TRIAL_SHARE = 8
 PROBED_STRINGS = 5
 SMALLEST_CUT = 128
 OVERLAP = 1.2
@@ -56,7 +57,7 @@ def attempt(program: Program, index: int, effort: Effort, options: Options) -> A
     work = statevector.work(register, point, min(effort.amplitudes, allowed))
     seconds = work * statevector.SECONDS_PER_WORK
     has_amplitudes = seconds <= effort.seconds and math.isfinite(seconds)
-    most_work = (seconds / 8 if has_amplitudes else effort.seconds) / SECONDS_PER_WORK
+    most_work = (seconds / TRIAL_SHARE if has_amplitudes else effort.seconds) / SECONDS_PER_WORK
     outcome = propagate(
         Run(program, point),
         min(effort.terms, MODERATE.terms if has_amplitudes else allowed, allowed),

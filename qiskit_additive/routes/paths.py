@@ -28,6 +28,7 @@ MOST_FORKS = 20
 # A chunk of samples cannot be interrupted.
 LONGEST_SAMPLE_SECONDS = 1e-3
 DRAWS = 2**53
+PILOT_SAMPLES = 64
 
 
 class PathSampler(Sampler):
@@ -81,18 +82,35 @@ class PathSampler(Sampler):
         self.second_moment *= margin * margin
 
         words = strings.rows.shape[1]
-        walk = (len(operations) + 5) * (4 + words) * 1e-9
-        if follows_both:
-            walk = 1.5**self._depth * walk * 3 / (self._depth + 3)
-        self.seconds = len(factors) * (8 + words) * 1e-9 + walk
+        self._step_seconds = (4 + words) * 1e-9
+        self._draw_seconds = len(factors) * (8 + words) * 1e-9
+        # The operations that a sample visits, if a string branches at half of the rotations.
+        self.steps = (len(operations) + 5) * 1.5**self._depth * 3 / (self._depth + 3)
+        self.seconds = self._draw_seconds + self.steps * self._step_seconds
+        if self._depth > 1 and self.seconds <= LONGEST_SAMPLE_SECONDS:
+            self._count_steps()
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        values = self.walk(int(rng.integers(2**63)), count)[0]
+        return values if self.is_complex else values.real
+
+    def walk(self, seed: int, count: int) -> tuple[np.ndarray, int]:
+        """`count` samples, and the operations that they visited."""
         values = np.empty(count, complex)
         stack = np.empty((self._depth + 1, self._circuit[0].shape[1]), np.int64)
         marks = np.empty((2, self._depth + 1), np.int64), np.empty(self._depth + 1)
-        seed = int(rng.integers(2**63))
-        _draw(seed, *self._factors, *self._circuit, *self._point, stack, *marks, values)
-        return values if self.is_complex else values.real
+        steps = _draw(seed, *self._factors, *self._circuit, *self._point, stack, *marks, values)
+        return values, steps
+
+    def _count_steps(self) -> None:
+        """Strings may branch at every rotation, so a pilot with fixed seeds checks the guess."""
+        steps = drawn = 0
+        while drawn < PILOT_SAMPLES and steps * self._step_seconds < 8 * LONGEST_SAMPLE_SECONDS:
+            steps += self.walk(drawn, 4)[1]
+            drawn += 4
+        if steps / drawn > 2 * self.steps:
+            self.steps = steps / drawn
+            self.seconds = self._draw_seconds + self.steps * self._step_seconds
 
 
 def best_sampler(register: Register) -> PathSampler:
@@ -175,12 +193,13 @@ def _draw(
     marks: np.ndarray,
     amplitudes: np.ndarray,
     values: np.ndarray,
-) -> None:
-    """Fill `values`. A stack with one row means that branches are drawn.
+) -> int:
+    """Fill `values`, and return the number of operations visited.
 
     Row s of `stack` is a branch still to follow, with its phase and its next operation in
-    `marks[:, s]`.
+    `marks[:, s]`. A stack with one row means that branches are drawn.
     """
+    steps = 0
     for sample in range(values.size):
         weight, phase, top = 1 + 0j, 0, 0
         for w in range(stack.shape[1]):
@@ -205,6 +224,7 @@ def _draw(
             loss = 0.0
             while i and amplitude:
                 i -= 1
+                steps += 1
                 clash = _clash(stack, top, rows, i)
                 if channels[i] >= 0:
                     loss += clash * sines[i]
@@ -235,3 +255,4 @@ def _draw(
                 total += amplitude * _input_value(stack, top, phase, states)
             top -= 1
         values[sample] = weight * total
+    return steps

@@ -35,6 +35,8 @@ FIRST_PILOT_TERMS = 2**20
 PILOT_SECONDS = 0.5
 HOPELESS = 30
 RUN_SECONDS = 5e-5
+# A pilot only estimates the variance. The runs end at this multiple of what it foretold.
+OVERRUN = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +117,7 @@ def estimate(pilot: Pilot, most_terms: int, options: Options) -> Any:
     room = options.epsilon - pilot.rounding
     variances, runs, samples = pilot.variance, 0, 0
     weighted = weight = penalty = moduli = 0.0
-    error = math.inf
+    error, most_runs = math.inf, OVERRUN * pilot.runs(options)
     with (
         progress_bar(pilot.runs(options), NAME, options.progress) as advance,
         contextlib.closing(_outcomes(pilot, most_terms, options)) as outcomes,
@@ -140,11 +142,11 @@ def estimate(pilot: Pilot, most_terms: int, options: Options) -> Any:
             error = (odds + penalty + 4 * runs * UNIT_ROUNDOFF * moduli) / weight
             if error <= options.epsilon:
                 return with_error(weighted / weight, error, options.delta, samples, NAME)
-            if samples > options.max_samples:
+            if samples > options.max_samples or runs >= most_runs:
                 break
     raise BudgetExceededError(
-        f"The route {NAME!r} spent max_samples={options.max_samples:.3g} and reached an error of "
-        f"{error:.2g}, which is more than its pilot run foretold. Raise max_samples.",
+        f"The route {NAME!r} reached an error of {error:.2g} in {samples:.3g} samples, which is "
+        "more than its pilot run foretold.",
         samples * (error / options.epsilon) * (error / options.epsilon),
         round_up(1.5 * error),
     )

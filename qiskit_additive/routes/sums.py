@@ -98,9 +98,10 @@ class SumPlanner:
     def best(self, options: Options) -> Route:
         register = self._program.register
         dense = amplitudes_route(register, options.max_terms)
+        if options.method == "exact" and dense:
+            return dataclasses.replace(dense, run=functools.partial(self._exact_or_dense, dense))
         if options.method == "exact":
-            name, seconds = (dense.name, dense.seconds) if dense else (exact_routes.NAME, math.nan)
-            return Route(name, self._deterministic, seconds)
+            return Route(exact_routes.NAME, self._deterministic, math.nan)
 
         routes = [sampled_route(paths.best_sampler(register), register.norm, options)]
         if options.method == "auto" and dense:
@@ -132,6 +133,12 @@ class SumPlanner:
         effort = exact_routes.Effort(sys.maxsize, sys.maxsize, seconds)
         values, left = exact_routes.attempt_sum(self._frame, self._strings, effort, options)
         return None if len(left) else total(values)
+
+    def _exact_or_dense(self, dense: Route, options: Options) -> Any:
+        """The strings, which may be taken one by one, share the time that the amplitudes take."""
+        seconds = dense.seconds / max(len(self._strings), exact_routes.TRIAL_SHARE)
+        result = self._exactly(seconds, options) if seconds > exact_routes.QUICK.seconds else None
+        return dense.run(options) if result is None else result
 
     def _exact_or_sampled(self, route: Route, options: Options) -> Any:
         """Before a long run of samples, the exact routes get as much time as it would take."""

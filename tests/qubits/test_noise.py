@@ -3,12 +3,13 @@ import sys
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import AnnotatedOperation, Delay, InverseModifier, Reset, library
 from qiskit.quantum_info import Kraus, SparsePauliOp
-from qiskit_aer import noise
+from qiskit_aer import AerSimulator, noise
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
-from qiskit_additive import AdditiveEstimator, UnsupportedError, probability
+from qiskit_additive import AdditiveEstimator, UnsupportedError, probability, validate
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run
 
 ERRORS = {
@@ -55,6 +56,101 @@ def test_a_noise_model_acts_as_in_aer():
     assert_within_bound(run(*pub, noise_model=model, precision=0), expected)
     zero = probability(circuit, {0: 0}, noise_model=model)
     assert zero == pytest.approx((1 + expected[0]) / 2, abs=1e-12)
+
+
+def labelled(operation):
+    operation = operation.to_mutable()
+    operation.label = "marked"
+    return operation
+
+
+ATTACHED = {
+    "open cx": library.CXGate(ctrl_state=0),
+    "open ccx": library.CCXGate(ctrl_state=2),
+    "open mcphase": library.MCPhaseGate(0.7, 2, ctrl_state=0),
+    "labelled open cry": library.CRYGate(0.9, ctrl_state=0, label="marked"),
+    "pauli": library.PauliGate("XZ"),
+    "labelled pauli": labelled(library.PauliGate("XZ")),
+    "barrier": library.Barrier(2),
+    "labelled barrier": library.Barrier(2, label="marked"),
+    "initialize by amplitudes": library.Initialize([0.6, 0.8j]),
+    "labelled initialize": labelled(library.Initialize([0.6, 0, 0, 0.8j])),
+    "initialize by label": library.Initialize("r1-"),
+    "initialize by integer": library.Initialize(2, 2),
+    "delay": Delay(10),
+    "labelled delay": labelled(Delay(10)),
+    "reset": Reset(),
+    "labelled reset": labelled(Reset()),
+    "labelled unitary": labelled(library.UnitaryGate(library.CHGate().to_matrix())),
+    "labelled diagonal": labelled(library.DiagonalGate([1, 1j])),
+    "labelled kraus": labelled(Kraus([np.eye(2)]).to_instruction()),
+    "labelled error": labelled(noise.pauli_error([("Y", 1)]).to_instruction()),
+}
+OTHER_NAMES = {
+    "cx_o0": ["cx", "x"],
+    "ccx_o2": ["ccx", "x"],
+    "mcphase_o0": ["mcphase", "x"],
+    "cry_o0": ["cry", "x"],
+    "pauli": ["XZ", "x"],
+    "initialize": ["reset", "x", "h", "s"],
+}
+
+
+@pytest.mark.filterwarnings("ignore:The noise model has no error")
+@pytest.mark.parametrize("case", ATTACHED)
+def test_errors_are_attached_as_in_aer(case):
+    """Each error is certain, so that one shot of Aer is exact."""
+    operation, circuit, saved = ATTACHED[case], QuantumCircuit(3), QuantumCircuit(3)
+    for each in (circuit, saved):  # A copy could lose a label.
+        if "initialize" not in case and "reset" not in case:
+            each.compose(brickwork(3, 2, 0.9), inplace=True)
+        each.append(operation, [2, 0, 1][: operation.num_qubits])
+        each.compose(brickwork(3, 2, 0.7), inplace=True)
+    observable = SparsePauliOp(["ZII", "IZI", "IIZ", "XIY", "IXX"], [1, 2, 3, 4, 5])
+    saved.save_expectation_value(observable, range(3))
+    simulator = AerSimulator(method="statevector", max_parallel_threads=1)
+    for name in [operation.name, "marked", *OTHER_NAMES.get(operation.name, [])]:
+        label = {"cx": "YX", "cry": "YX", "ccx": "XIY"}.get(name, "Y")
+        model = noise.NoiseModel()
+        model.add_all_qubit_quantum_error(noise.pauli_error([(label, 1)]), name)
+        result = simulator.run(saved, noise_model=model, shots=1).result()
+        value = run(circuit, observable, noise_model=model, precision=0).data.evs
+        assert value == pytest.approx(result.data()["expectation_value"], abs=1e-9), name
+
+
+def test_validate_attaches_errors_in_the_same_places():
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.pauli_error([("X", 0.2), ("I", 0.8)]), ["x", "XZ"])
+    circuit = QuantumCircuit(2)
+    circuit.initialize("01")
+    circuit.cx(1, 0, ctrl_state=0)
+    circuit.pauli("XZ", [0, 1])
+    assert validate([(circuit, ["IZ", "ZI"])], noise_model=model, seed=1).passed
+
+
+@pytest.mark.filterwarnings("error:The noise model has no error")
+@pytest.mark.parametrize(
+    "gate", [library.QFTGate(2), AnnotatedOperation(library.CHGate(), InverseModifier())]
+)
+def test_a_gate_that_noise_skips_gets_a_warning(gate):
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.1, 2), "cx")
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    circuit.append(gate, [0, 1])
+    with pytest.warns(UserWarning, match=f"'{gate.name}'.*Transpile"):
+        run(circuit, "ZZ", noise_model=model)
+    run(transpile(circuit, basis_gates=model.basis_gates), "ZZ", noise_model=model)
+
+
+def test_an_error_is_not_taken_for_a_pauli_by_its_name():
+    inner, term = QuantumCircuit(1, name="x"), QuantumCircuit(1)
+    inner.z(0)
+    term.append(inner.to_gate(), [0])
+    circuit = QuantumCircuit(1)
+    circuit.h(0)
+    circuit.append(noise.QuantumError([(term, 0.25), (QuantumCircuit(1), 0.75)]), [0])
+    assert_within_bound(run(circuit, "X", precision=0), 0.5)
 
 
 def test_noise_on_a_wide_clifford_circuit_is_exact():

@@ -1,0 +1,98 @@
+"""Each route's quote, against the work that its run counts."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+
+from additive_core.options import Options
+from qiskit_additive import AdditiveEstimator, BudgetExceededError
+from qiskit_additive.propagation import driver
+from qiskit_additive.propagation.steps import Program
+from qiskit_additive.propagation.workspace import Run
+from qiskit_additive.routes import exact, paths, roulette, statevector
+from tests.qubits.oracles import brickwork, register_of, run, z_on
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    """The work of each call of the kernels, in the seconds that quotes take it for."""
+    seconds = []
+    share, propagate = statevector._share, driver.propagate
+
+    def counting_share(function, arguments, size):
+        seconds.append(len(arguments[-1]) * size * statevector.SECONDS_PER_WORK)
+        share(function, arguments, size)
+
+    def counting_propagate(*arguments, **keywords):
+        outcome = propagate(*arguments, **keywords)
+        seconds.append(outcome.work * driver.SECONDS_PER_WORK)
+        return outcome
+
+    monkeypatch.setattr(statevector, "_share", counting_share)
+    monkeypatch.setattr(exact, "propagate", counting_propagate)
+    monkeypatch.setattr(roulette, "propagate", counting_propagate)
+    return seconds
+
+
+@pytest.mark.parametrize("is_local", [False, True])
+def test_statevector(counted, monkeypatch, is_local):
+    """Strings with narrow light cones must not each take as long as the whole was quoted."""
+    for effort in ("QUICK", "MODERATE"):
+        monkeypatch.setattr(exact, effort, exact.Effort(1, 1, 0.0))
+    terms = [(p, [q], 1) for q in range(12) for p in "XYZ"] if is_local else [("Z", [6], 1)]
+    pub = brickwork(12, 5 if is_local else 12, 0.8), SparsePauliOp.from_sparse_list(terms, 12)
+    (plan,) = AdditiveEstimator().inspect([pub], precision=0)
+    planning = sum(counted)
+    counted.clear()
+    run(*pub, precision=0)
+    assert plan.method == "statevector"
+    assert 0 < sum(counted) <= 2 * planning + 3 * plan.seconds
+
+
+def test_propagation_stops_at_its_limit_of_work():
+    register = register_of(brickwork(30, 14, 0.8), z_on(15, 30))
+    for limit in (1e4, 1e6):
+        outcome = driver.propagate(Run(Program(register), register.at(0)), 10**7, most_work=limit)
+        assert outcome.value is None
+        assert outcome.work <= 4 * limit
+
+
+def star(leaves):
+    """Z on the centre branches at every rotation, on every branch."""
+    circuit = QuantumCircuit(leaves + 1)
+    circuit.ry(0.4, circuit.qubits)
+    for leaf in range(1, leaves + 1):
+        circuit.rxx(0.7, 0, leaf)
+    return circuit, z_on(0, leaves + 1)
+
+
+@pytest.mark.parametrize("follows_both", [False, True])
+@pytest.mark.parametrize("pub", [star(16), (brickwork(6, 3, 0.7), z_on(3, 6))])
+def test_sampled_strings_and_paths(pub, follows_both):
+    sampler = paths.PathSampler(register_of(*pub), follows_both, False)
+    assert 0 < sampler.walk(12345, 50)[1] <= 3 * 50 * sampler.steps
+
+
+@pytest.mark.parametrize(("layers", "route"), [(2, "sampled"), (12, "roulette")])
+def test_samples(layers, route):
+    pub = brickwork(12, layers, 0.3), z_on(6, 12)
+    estimator = AdditiveEstimator(method="sample", seed=1, default_precision=0.05)
+    (plan,) = estimator.inspect([pub])
+    assert plan.method.startswith(route)
+    assert 0 < estimator.run([pub]).result()[0].metadata["samples"] <= 2 * plan.samples
+
+
+def test_roulette(counted):
+    register, options = register_of(brickwork(12, 12, 0.3), z_on(6, 12)), Options(0.05, seed=1)
+    pilot = roulette.run_pilot(Run(Program(register), register.at(0), 2e-3), 10**6)
+    counted.clear()
+    roulette.estimate(pilot, 10**6, options)
+    assert 0 < sum(counted) <= 3 * pilot.runs(options) * pilot.seconds
+
+    misled, options = dataclasses.replace(pilot, variance=0.0), Options(2e-3, seed=1)
+    with pytest.raises(BudgetExceededError, match="foretold") as refusal:
+        roulette.estimate(misled, 10**6, options)
+    assert np.isfinite(refusal.value.affordable_epsilon)
