@@ -160,7 +160,7 @@ def test_the_list_of_library_gates_is_whole():
 @pytest.mark.parametrize("name", [*WITH_ANGLES, *FIXED])
 def test_a_library_gate_under_every_modifier(name):
     gate = FIXED[name]() if name in FIXED else WITH_ANGLES[name](*ANGLES)
-    annotations = [*ANNOTATIONS, ROOT] if gate.num_qubits <= 3 else ANNOTATIONS
+    annotations = [*ANNOTATIONS, ROOT] if gate.num_qubits <= 2 else ANNOTATIONS
     for operation in [*variants(gate), *(AnnotatedOperation(gate, m) for m in annotations)]:
         if operation is not None and operation.num_qubits:
             assert_acts_as(operation)

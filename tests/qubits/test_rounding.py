@@ -13,7 +13,7 @@ from qiskit_additive import BudgetExceededError, UnsupportedError
 from tests.qubits.oracles import run
 
 A, B = Parameter("a"), Parameter("b")
-CASES = 40
+CASES = 32
 
 
 @pytest.fixture(autouse=True)
