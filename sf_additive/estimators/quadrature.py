@@ -13,6 +13,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.runner import run_tasks
+from additive_core.threads import check_stopped
 from sf_additive.estimators.route import QUICK_SECONDS, Exact, size_of
 from sf_additive.optics.displacement import laguerre_functions, recurrence_rounding
 from sf_additive.optics.factors import Probe
@@ -22,19 +23,25 @@ TIGHT = 1e-12
 MAX_RADIAL_NODES = 4096
 MAX_RULE_ENTRIES = 2**25
 _TASK_SECONDS = 1e-3
+_LEVEL_SECONDS = 2e-4
+_BLOCK_ENTRIES = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """∫ f(β) Tr[O D(−β)] d²β/π ≈ Σ weights · (the mean of f over each row of `nodes`)."""
+    """∫ f(β) Tr[O D(−β)] d²β/π ≈ Σ weights · (the mean of f over each row of `nodes`).
 
+    Attributes:
+        areas: The measure d²β/π that each row stands for. Tr[O D(−β)] is the same along a row.
+    """
+
+    probe: Probe
     nodes: np.ndarray
-    weights: np.ndarray
+    areas: np.ndarray
 
-    @property
-    def gain(self) -> float:
-        """What the sum can make of an error of 1 in f."""
-        return float(np.abs(self.weights).sum(axis=1).max())
+    def weights(self, rows: slice = slice(None)) -> np.ndarray:
+        """The weights of these rows, of shape (operators, rows)."""
+        return self.probe.characteristic(self.nodes[rows, 0]) * self.areas[rows]
 
 
 def routes(reduced: Reduced, probes: Sequence[Probe], epsilon: float) -> Iterator[Exact]:
@@ -65,9 +72,9 @@ def _polar(reduced: Reduced, probes: Sequence[Probe]) -> Iterator[Exact]:
         x, weights = _gauss_laguerre(radial[mode])
         nodes = np.outer(np.sqrt(x), np.exp(2j * np.pi * np.arange(angles[mode]) / angles[mode]))
         if probes[mode].is_diagonal:
-            return Rule(nodes, probes[mode].radial(x) * weights)
-        values = probes[mode].characteristic(nodes.ravel())
-        return Rule(nodes.reshape(-1, 1), values * np.repeat(weights / angles[mode], angles[mode]))
+            return Rule(probes[mode], nodes, weights)
+        areas = np.repeat(weights / angles[mode], angles[mode])
+        return Rule(probes[mode], nodes.reshape(-1, 1), areas)
 
     points = [r * a for r, a in zip(radial, angles, strict=True)]
     rows = [r if p.is_diagonal else n for r, n, p in zip(radial, points, probes, strict=True)]
@@ -96,7 +103,7 @@ def _lattice(reduced: Reduced, probes: Sequence[Probe], tolerance: float) -> Ite
 
     def rule(mode: int) -> Rule:
         nodes = disc(radii[mode], steps[mode])
-        return Rule(nodes[:, None], probes[mode].characteristic(nodes) * steps[mode] ** 2 / math.pi)
+        return Rule(probes[mode], nodes[:, None], np.full(nodes.size, steps[mode] ** 2 / math.pi))
 
     points = [math.ceil(math.pi * (r / h + 1) ** 2) for r, h in zip(radii, steps, strict=True)]
     yield from _on_grid(reduced, probes, points, points, rule, 0.0, (2 + reduced.modes) * tolerance)
@@ -120,7 +127,9 @@ def _on_grid(
 ) -> Iterator[Exact]:
     counts = [probe.count for probe in probes]
     widest = size_of(max(pair) for pair in zip(points[1:], counts[1:], strict=True))
-    if max(widest, *(r * c for r, c in zip(rows, counts, strict=True))) > MAX_RULE_ENTRIES:
+    # The first mode's weights are made a few rows at a time, and the others' are held whole.
+    held = (r * c for r, c in zip(rows[1:], counts[1:], strict=True))
+    if max(widest, points[0], *held) > MAX_RULE_ENTRIES:
         return
     seconds = 3e-4 + size_of(points) * (reduced.seconds + 2e-9 * len(probes))
     seconds += sum(r * p.seconds for r, p in zip(rows, probes, strict=True))
@@ -129,43 +138,71 @@ def _on_grid(
     rounding += 4 * sum(recurrence_rounding(probe.size) for probe in probes)
 
     def run(options: Options) -> tuple[np.ndarray, float]:
-        rules = [rule(mode) for mode in range(len(probes))]
+        first, *rules = (rule(mode) for mode in range(len(probes)))
+        others = [(other.nodes, other.weights()) for other in rules]
         tasks = min(rows[0], max(1, min(round(seconds / _TASK_SECONDS), 4096)))
-        if tasks * size_of(counts) > 1e7 * seconds:  # Adding up the tables must not dominate.
-            tasks = min(tasks, max(8, math.ceil(size_of(points) / MAX_RULE_ENTRIES)))
-        edges = np.linspace(0, len(rules[0].nodes), min(tasks, len(rules[0].nodes)) + 1).astype(int)
+        # Neither adding up the tables nor a pass over the probe's levels may dominate a task.
+        tasks = min(tasks, max(8, int(1e7 * seconds / size_of(counts))))
+        tasks = min(tasks, max(8, int(seconds / (_LEVEL_SECONDS * probes[0].size))))
+        edges = np.linspace(0, len(first.nodes), min(tasks, len(first.nodes)) + 1).astype(int)
         spans = [slice(a, b) for a, b in itertools.pairwise(edges)]
-        total = sum(
-            run_tasks(
-                _slab, (reduced, rules), spans, options, seconds=seconds / tasks, label="quadrature"
-            )
-        )
+        problem, each = (reduced, first, others), seconds / tasks
+        total: Any = 0.0
+        moduli: Any = 0.0
+        for part, more in run_tasks(
+            _slab, problem, spans, options, seconds=each, label="quadrature"
+        ):
+            total, moduli = total + part, moduli + more
+        # What the sum can make of an error of 1 in χ.
+        gain = moduli.max() * math.prod(np.abs(w).sum(axis=1).max() for _, w in others)
         shape = tuple(n for probe in probes for n in probe.shape)
-        return np.reshape(total, shape), error + rounding * math.prod(r.gain for r in rules)
+        return np.reshape(total, shape), error + rounding * float(gain)
 
     yield Exact("quadrature", seconds, run)
 
 
-def _slab(problem: tuple[Reduced, Sequence[Rule]], span: slice) -> np.ndarray:
-    """The sum over some rows of the first mode's nodes, and all nodes of the others."""
-    reduced, (first, *others) = problem
-    inner = math.prod(rule.nodes.size for rule in others) * first.nodes.shape[1]
-    step = max(1, 2**16 // inner)
-    parts = []
-    for start in range(span.start, span.stop, step):
-        grids = [first.nodes[start : min(start + step, span.stop)], *(r.nodes for r in others)]
-        beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
-        for mode, grid in enumerate(grids):
-            along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
-            beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
-        values: Any = reduced.characteristic(beta.reshape(len(beta), -1))
-        done = 1
-        for rule in reversed(others):
-            values = _averaged(values.reshape(-1, *rule.nodes.shape, done))
-            values = values[..., 0] @ rule.weights.T if done == 1 else rule.weights @ values
-            done *= len(rule.weights)
-        parts.append(_averaged(values.reshape(1, *grids[0].shape, done))[0])
-    return first.weights[:, span] @ np.concatenate(parts)
+def _slab(
+    problem: tuple[Reduced, Rule, Sequence[tuple[np.ndarray, np.ndarray]]], span: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum over some rows of the first mode's nodes, and all nodes of the others, which come
+    with their weights. Also gives the summed moduli of the first mode's weights."""
+    reduced, first, others = problem
+    inner = math.prod(nodes.size for nodes, _ in others) * first.nodes.shape[1]
+    widest = max(first.probe.count, math.prod(len(weights) for _, weights in others))
+    total: Any = 0.0
+    moduli: Any = 0.0
+    for block in _split(span, _BLOCK_ENTRIES // widest):
+        parts = [
+            _rows(reduced, first.nodes[rows], others) for rows in _split(block, 2**16 // inner)
+        ]
+        weights = first.weights(block)
+        total += weights @ np.concatenate(parts)
+        moduli += np.abs(weights).sum(axis=1)
+    return total, moduli
+
+
+def _rows(
+    reduced: Reduced, first: np.ndarray, others: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """For each row of the `first` mode's nodes, χ summed by the rules of the other modes."""
+    check_stopped()
+    grids = [first, *(nodes for nodes, _ in others)]
+    beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
+    for mode, grid in enumerate(grids):
+        along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
+        beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
+    values: Any = reduced.characteristic(beta.reshape(len(beta), -1))
+    done = 1
+    for nodes, weights in reversed(others):
+        values = _averaged(values.reshape(-1, *nodes.shape, done))
+        values = values[..., 0] @ weights.T if done == 1 else weights @ values
+        done *= len(weights)
+    return _averaged(values.reshape(1, *first.shape, done))[0]
+
+
+def _split(span: slice, step: int) -> list[slice]:
+    step = max(step, 1)
+    return [slice(i, min(i + step, span.stop)) for i in range(span.start, span.stop, step)]
 
 
 def _averaged(values: np.ndarray) -> np.ndarray:

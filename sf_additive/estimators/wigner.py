@@ -12,6 +12,13 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.samplers import Sampler, Spread, TableSampler
+from sf_additive.estimators.ambiguity import (
+    PRODUCT_SECONDS,
+    WAVE_SECONDS,
+    Lattice,
+    overlap_radius,
+    waves,
+)
 from sf_additive.estimators.quadrature import TIGHT
 from sf_additive.estimators.route import MAX_TABLE_ENTRIES, Exact, Routes
 from sf_additive.estimators.tables import outer_seconds, outer_sum
@@ -78,8 +85,8 @@ class WignerSampler(TableSampler):
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
         beta = self._radius * np.sqrt(rng.random(count)) * phasors(2 * np.pi * rng.random(count))
         values = self._reduced.characteristic(np.array([beta.real, beta.imag])) * self._height
-        waves = [_waves(self._grid.p, beta.real), _waves(-self._grid.x, beta.imag)]
-        return values, lambda weights: outer_sum(weights, waves).reshape(self.shape)
+        tables = [waves(self._grid.p, beta.real), waves(-self._grid.x, beta.imag)]
+        return values, lambda weights: outer_sum(weights, tables).reshape(self.shape)
 
 
 def _gaussian(reduced: Reduced, grid: Grid) -> tuple[np.ndarray, float]:
@@ -91,41 +98,72 @@ def _gaussian(reduced: Reduced, grid: Grid) -> tuple[np.ndarray, float]:
 
 
 def _lattice(reduced: Reduced, grid: Grid, tolerance: float) -> Iterator[Exact]:
-    """The lattice sum repeats W with a period that clears the state; beyond the state W is 0.
+    """The lattice sum repeats W with a period that takes the copies clear of the grid.
 
-    A displaced parity swaps two half planes, so |W| ≤ 2√(the mass of the far one)/2π.
+    W is a mean of displaced parities, so `overlap_radius` bounds the eight nearest copies, and
+    all others add less than a ninth. Beyond that radius W is taken as 0.
     """
-    edge = 2 * reduced.reach(2 * math.log(20 * PEAK / tolerance))
-    step = math.pi / edge
+    reduced, shear, grid = _made_round(reduced, grid)
+    x, p = grid.x, grid.p[:, None] - shear * grid.x
+    edge = overlap_radius(reduced, tolerance / (9 * PEAK))[0]
+    distances = np.maximum(np.abs(x), np.abs(p))
+    step = 2 * math.pi / (edge + min(edge, distances.max()))
     radius, outside = _domain(reduced, tolerance, step)
-    side = 2 * int(radius / step) + 1
-    if side * max(side, grid.x.size, grid.p.size) > MAX_TABLE_ENTRIES:
+    half = int(radius / step) + 1
+    if 2 * half * max(half, x.size, grid.p.size) > MAX_TABLE_ENTRIES:
         return
+    # χ(−k) is the conjugate of χ(k), so half of the plane is enough.
+    along_x, along_p = step * np.arange(half), step * np.arange(1 - half, half)
+    area = grid.unit * (step * PEAK) ** 2 * along_p.size**2
+    lattice = Lattice(reduced, along_x, along_p, tolerance * grid.unit / area)
 
     def run(options: Options) -> tuple[np.ndarray, float]:
-        axis = step * (np.arange(side) - side // 2)
-        values = reduced.characteristic(np.array([np.repeat(axis, side), np.tile(axis, side)]))
-        waves = [_waves(v, axis) * (np.abs(v) <= edge)[:, None] for v in (grid.p, -grid.x)]
-        weight = grid.unit * (step * PEAK) ** 2
-        rounding = weight * side**2 * _rounding(reduced, grid, radius)
-        table = (waves[0] @ values.reshape(side, side) @ waves[1].T).real * weight
-        return table, grid.unit * (tolerance + outside) + rounding
+        values, error = lattice.values()
+        values[1:] *= 2
+        columns = (waves(-x, along_x) @ values) * waves(shear * x, along_p)
+        table = (waves(-grid.p, along_p) @ columns.T).real * (area / along_p.size**2)
+        table[distances > edge] = 0.0
+        farthest = np.abs(grid.p).max() + (1 + abs(shear)) * np.abs(x).max()
+        rounding = 8 * ((farthest + 64) * radius + half) * UNIT_ROUNDOFF
+        return table, grid.unit * (tolerance + outside) + area * (error + rounding)
 
-    yield Exact("quadrature", 3e-4 + side**2 * (reduced.seconds + 2e-10 * grid.p.size), run)
+    seconds = (
+        3e-4 + lattice.seconds + WAVE_SECONDS * (half * (3 * x.size + 2 * grid.p.size) + p.size)
+    )
+    yield Exact("quadrature", seconds + PRODUCT_SECONDS * 2 * half * (half * x.size + p.size), run)
+
+
+def _made_round(reduced: Reduced, grid: Grid) -> tuple[Reduced, float, Grid]:
+    """The state after the squeezer and the shear that make it about round, so that a square
+    lattice fits it. Its W at (x, p − shear·x) on the new grid is the old W on the old grid."""
+    photons = np.repeat([reduced.state.cores[i].mean_photons for i in reduced.state.owners], 2)
+    (a, b), (_, c) = reduced.covariance + 2 * (reduced.matrix * photons) @ reduced.matrix.T
+    area = math.sqrt(max(a * c - b * b, 1.0))
+    scale, shear = math.sqrt(area / a), b / area
+    change = np.array([[scale, 0.0], [-shear * scale, 1 / scale]])
+    rounded = dataclasses.replace(
+        reduced,
+        matrix=change @ reduced.matrix,
+        covariance=change @ reduced.covariance @ change.T,
+        rounding=reduced.rounding + 4 * UNIT_ROUNDOFF * float(np.sum(change**2)) ** 2,
+    )
+    return rounded, shear, Grid(grid.x * scale, grid.p / scale, grid.unit)
 
 
 def _domain(reduced: Reduced, tolerance: float, step: float) -> tuple[float, float]:
-    """A radius, and a bound on the part of the integral or lattice sum that lies beyond it."""
+    """A radius, and a bound on the part of the integral or lattice sum that lies beyond it.
+
+    χ fades by the vacuum noise of the cores, and because a state has a finite width.
+    """
     rate = math.sqrt(reduced.variances[0])
     faint = tolerance * min(rate**2, 1.0) / 4
-    radius = reduced.fading_radius(math.log(faint)) + 2 * step
+    radius, rate = min(
+        (reduced.fading_radius(math.log(faint)), rate), overlap_radius(reduced, faint)
+    )
+    radius += 2 * step
     return radius, faint * PEAK * (radius + 1 / rate) / rate
 
 
 def _rounding(reduced: Reduced, grid: Grid, radius: float) -> float:
     farthest = max(np.abs(grid.x).max(), np.abs(grid.p).max())
     return reduced.characteristic_rounding + 8 * (farthest + 64) * radius * UNIT_ROUNDOFF
-
-
-def _waves(positions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    return phasors(np.outer(positions, frequencies).ravel()).reshape(positions.size, -1)
