@@ -18,6 +18,7 @@ from sf_additive.optics import gates, gaussian
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
 from sf_additive.optics.products import quadrature_rows
+from sf_additive.optics.states.fock import VACUUM
 
 Setting = float | None
 _BLOCK_ENTRIES = 2**21
@@ -29,6 +30,18 @@ def gaussian_among(circuit: Circuit, wires: Iterable[int]) -> list[int]:
     others = [*model.inputs.order.tolist(), *model.last_gates, *model.counted_only]
     touched = {model.islands[wire] for wire in others}
     return [wire for wire in wires if model.islands[wire] not in touched]
+
+
+def gaussian_when_measured(circuit: Circuit, wires: set[int]) -> list[int]:
+    """Those of `wires` that have nothing but Gaussian gates and inputs in their past."""
+    reached: set[int] = set()
+    for gate in circuit.gates if wires else ():
+        is_source = isinstance(gate, gates.Kerr | gates.Cubic | gates.CrossKerr) or (
+            isinstance(gate, gates.Prepare) and gate.core != VACUUM
+        )
+        if is_source or not reached.isdisjoint(gates.wires_of(gate)):
+            reached.update(gates.wires_of(gate))
+    return sorted(wires - reached)
 
 
 def is_gaussian(circuit: Circuit, wires: Iterable[int]) -> bool:
@@ -80,6 +93,28 @@ def conditioned(
             gates.PrepareGaussian(tuple(survivors), mean[own], covariance[np.ix_(own, own)], defect)
         )
     return Circuit(circuit.wires, kept)
+
+
+def conditioned_early(
+    circuit: Circuit, wires: Sequence[int], settings: Sequence[Setting], outcomes: Sequence[complex]
+) -> Circuit:
+    """The same for wires whose past is Gaussian: they are measured before all other gates.
+
+    What is left is prepared by squeezers and an interferometer, so that pure light stays pure and
+    the samplers for passive circuits apply.
+    """
+    cone, past, rest = set(wires), list[gates.Gate](), list[gates.Gate]()
+    for gate in reversed(circuit.gates):
+        if is_past := not cone.isdisjoint(gates.wires_of(gate)):
+            cone.update(gates.wires_of(gate))
+        (past if is_past else rest).append(gate)
+    steps: list[gates.Gate] = []
+    for gate in conditioned(Circuit(circuit.wires, past[::-1]), wires, settings, outcomes).gates:
+        if isinstance(gate, gates.PrepareGaussian):
+            steps += gaussian.preparation(gate.wires, gate.mean, gate.covariance, gate.defect)
+        else:
+            steps.append(gate)
+    return Circuit(circuit.wires, [*steps, *reversed(rest)])
 
 
 def _detectors(settings: Sequence[Setting]) -> tuple[np.ndarray, np.ndarray]:

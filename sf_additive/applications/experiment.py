@@ -48,6 +48,8 @@ class Reading:
 class Experiment:
     """Measurements wait until their outcomes are needed, so that all are sampled together."""
 
+    _forgotten: tuple[Output, ...] = ()
+
     def __init__(self, modes: int) -> None:
         check_wires(modes)
         self.wire_of = {mode: mode for mode in range(modes)}
@@ -74,6 +76,17 @@ class Experiment:
 
     def output(self, wires: Iterable[int]) -> Output:
         return Output(self.circuit, tuple(wires), self._heralds, self._unknown)
+
+    @property
+    def counted(self) -> tuple[Output, ...]:
+        """Every part of the experiment so far that holds heralds, for the sake of their phases."""
+        return (*self._forgotten, self.output(())) if self._heralds.wires else self._forgotten
+
+    def spare_wires(self, count: int) -> tuple[int, ...]:
+        """Wires in the vacuum that belong to no mode."""
+        self._wires += count
+        self._circuit = None
+        return tuple(range(self._wires - count, self._wires))
 
     def add_modes(self, count: int) -> list[int]:
         modes = list(range(self._next_mode, self._next_mode + count))
@@ -191,12 +204,14 @@ class Experiment:
         quadratures = [wire for wire in seen if readings[wire].is_dyne]
         if not quadratures:
             return
-        modelled = dyne.gaussian_among(self.circuit, quadratures)
-        self._unknown |= set(quadratures) - set(modelled)
-        if modelled:
-            settings = _settings({wire: readings[wire] for wire in modelled})
-            after = dyne.conditioned(self.circuit, modelled, settings, [seen[w] for w in modelled])
-            self._gates, self._circuit = list(after.gates), after
+        at_the_end = dyne.gaussian_among(self.circuit, quadratures)
+        earlier = dyne.gaussian_when_measured(self.circuit, set(quadratures) - set(at_the_end))
+        self._unknown |= set(quadratures) - {*at_the_end, *earlier}
+        for wires, condition in ((at_the_end, dyne.conditioned), (earlier, dyne.conditioned_early)):
+            if wires:
+                settings = _settings({wire: readings[wire] for wire in wires})
+                after = condition(self.circuit, wires, settings, [seen[wire] for wire in wires])
+                self._gates, self._circuit = list(after.gates), after
 
     def _forget_idle_wires(self) -> None:
         """Drop the wires that can no longer matter, and renumber the rest."""
@@ -204,6 +219,10 @@ class Experiment:
             return
         kept = sorted(self.circuit.relatives(self.wire_of.values()))
         number = {wire: i for i, wire in enumerate(kept)}
+        if not number.keys() >= set(self._heralds.wires):
+            idle = [wire for wire in range(self._wires) if wire not in number]
+            heralds = self._heralds.renumbered({wire: i for i, wire in enumerate(idle)})
+            self._forgotten += (Output(self.circuit.restricted(idle), (), heralds),)
         self._circuit = self.circuit.restricted(kept)
         self._gates, self._wires = list(self._circuit.gates), len(kept)
         self.wire_of = {mode: number[wire] for mode, wire in self.wire_of.items()}

@@ -5,6 +5,7 @@ The transform covers every total that holds more than `TAIL` of the mass, so not
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +17,13 @@ from additive_core.options import Options
 from additive_core.runner import run_tasks
 from sf_additive.estimators import generating, glynn
 from sf_additive.estimators.fourier import Counting, phase_transition
-from sf_additive.estimators.route import MAX_TABLE_ENTRIES, Exact, budget_seconds, size_of
+from sf_additive.estimators.route import (
+    MAX_TABLE_ENTRIES,
+    Exact,
+    UnderquotedError,
+    budget_seconds,
+    size_of,
+)
 from sf_additive.estimators.transition import fock_counts
 from sf_additive.optics.passive import PassiveView
 from sf_additive.optics.reduced import Reduced
@@ -177,10 +184,20 @@ def routes(reduced: Reduced, view: PassiveView | None, counting: Counting) -> It
     if size_of(lengths) > 16 * MAX_TABLE_ENTRIES:
         return
 
+    points = size_of(lengths) / 2 + len(lengths) * _TILTS.size
+    seconds = 5e-4 + points * evaluator.seconds
+
     def run(options: Options) -> tuple[Any, float]:
+        """The quote guesses the lengths from the means, and squeezed light has longer tails."""
         transform = Transform.covering(evaluator, counting.phi, counting.weights)
-        if transform.seconds > budget_seconds(options):
+        if math.isinf(transform.seconds):
             return 0.0, math.inf
+        if transform.seconds > min(2 * seconds, budget_seconds(options)):
+            rest = functools.partial(read, transform)
+            raise UnderquotedError(Exact(evaluator.name, transform.seconds, rest))
+        return read(transform, options)
+
+    def read(transform: Transform, options: Options) -> tuple[Any, float]:
         table, error = transform.run(options)
         for readout, low in zip(counting.readouts, transform.lowest, strict=True):
             kept = np.moveaxis(table[-int(low) :][: readout.size], 0, -1)
@@ -189,5 +206,4 @@ def routes(reduced: Reduced, view: PassiveView | None, counting: Counting) -> It
                 table, error = table @ readout.matrices.T, error * readout.norm(1)
         return table.reshape(counting.shape), error
 
-    points = size_of(lengths) / 2 + len(lengths) * _TILTS.size
-    yield Exact(evaluator.name, 5e-4 + points * evaluator.seconds, run)
+    yield Exact(evaluator.name, seconds, run)

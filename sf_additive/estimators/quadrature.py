@@ -18,6 +18,7 @@ from sf_additive.estimators.route import QUICK_SECONDS, Exact, size_of
 from sf_additive.optics.displacement import laguerre_functions, recurrence_rounding
 from sf_additive.optics.factors import Probe
 from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.tensor import Tensor
 
 TIGHT = 1e-12
 MAX_RADIAL_NODES = 4096
@@ -45,7 +46,10 @@ class Rule:
 
 
 def routes(reduced: Reduced, probes: Sequence[Probe], epsilon: float) -> Iterator[Exact]:
-    """The quadratures that apply."""
+    """The quadratures that apply. A core that has met nothing needs none."""
+    is_unchanged = all(np.array_equal(m, np.eye(2)) for m in (reduced.matrix, reduced.covariance))
+    if is_unchanged and not reduced.mean.any() and isinstance(reduced.state.cores[0], Tensor):
+        yield _read_off(reduced.state.cores[0].psi, probes[0])
     if math.isfinite(reduced.max_photons):
         yield from _polar(reduced, probes)
     elif reduced.modes <= 2:
@@ -53,6 +57,16 @@ def routes(reduced: Reduced, probes: Sequence[Probe], epsilon: float) -> Iterato
         yield from tight
         if not tight or tight[0].seconds > QUICK_SECONDS:
             yield from _lattice(reduced, probes, min(1e-4, epsilon / 8))
+
+
+def _read_off(psi: np.ndarray, probe: Probe) -> Exact:
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        kept = np.pad(psi[: probe.size], ((0, max(probe.size - len(psi), 0)), (0, 0)))
+        rounding = 4 * (psi.shape[1] + probe.size**2) * UNIT_ROUNDOFF * probe.norm("fro")
+        return probe.read(kept @ kept.conj().T).reshape(probe.shape), rounding
+
+    width = psi.shape[1] + (0 if probe.matrices is None else probe.count)
+    return Exact("definition", 1e-4 + probe.size**2 * (5e-9 + 3e-10 * width), run)
 
 
 def _polar(reduced: Reduced, probes: Sequence[Probe]) -> Iterator[Exact]:

@@ -33,7 +33,8 @@ class Exact:
     Attributes:
         name: The route, as `result.method` shows it.
         seconds: Its rough time on one core: a formula of the problem, never a measurement.
-        run: Gives the value and a bound on its error.
+        run: Gives the value and a bound on its error. If its first steps show that the rest is
+            far dearer than `seconds`, it raises `UnderquotedError`.
     """
 
     name: str
@@ -44,10 +45,21 @@ class Exact:
         """The route with its value passed through `finish`, and `error` more."""
 
         def run(options: Options) -> tuple[Any, float]:
-            value, own = self.run(options)
+            try:
+                value, own = self.run(options)
+            except UnderquotedError as signal:
+                raise UnderquotedError(signal.rest.then(finish, error)) from None
             return finish(value), own + error
 
         return Exact(self.name, self.seconds, run)
+
+
+class UnderquotedError(Exception):
+    """A route has stopped early. The `rest` of it competes with the others at its true cost."""
+
+    def __init__(self, rest: Exact) -> None:
+        super().__init__(rest)
+        self.rest = rest
 
 
 @dataclasses.dataclass
@@ -67,6 +79,7 @@ class Routes:
     defect: float
     is_complex: bool
     refusal: str = ""
+    _requoted: list[Exact] = dataclasses.field(default_factory=list, init=False)
 
     @functools.cached_property
     def sampler(self) -> Sampler | None:
@@ -90,13 +103,19 @@ class Routes:
         """The exact routes within the budget, quickest first."""
         if options.method == "sample" and self.sampler is not None:
             return
-        slower = []
+        slower, budget, known_before = [], budget_seconds(options), len(self._requoted)
         for route in self.exact():
-            if route.seconds <= min(INSTANT_SECONDS, budget_seconds(options)):
+            if route.seconds <= min(INSTANT_SECONDS, budget):
                 yield route
-            elif route.seconds <= budget_seconds(options):
+            else:
                 slower.append(route)
-        yield from sorted(slower, key=lambda route: route.seconds)
+        while True:
+            slower += self._requoted[known_before:]
+            known_before = len(self._requoted)
+            slower.sort(key=lambda route: route.seconds)
+            if not slower or slower[0].seconds > budget:
+                return
+            yield slower.pop(0)
 
     def seconds(self, options: Options) -> float:
         """The rough time of `run`. It raises what `run` would raise before it starts."""
@@ -115,9 +134,13 @@ class Routes:
         return estimate_mean(self._affordable_plan(options, closest).sampler, options)
 
     def attempt(self, route: Exact, options: Options) -> Any:
-        """The route's result, whatever its error; None if it overflowed."""
-        with np.errstate(over="ignore", invalid="ignore"), serial_blas:
-            value, error = route.run(options)
+        """The route's result, whatever its error; None if it overflowed or was underquoted."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"), serial_blas:
+                value, error = route.run(options)
+        except UnderquotedError as signal:
+            self._requoted.append(signal.rest)
+            return None
         value = np.asarray(value, complex)
         if not (math.isfinite(error) and np.isfinite(value).all()):
             return None
@@ -149,7 +172,9 @@ class Routes:
         raise self._too_costly(options)
 
     def _too_costly(self, options: Options) -> Exception:
-        cheapest = min(self.exact(), key=lambda route: route.seconds, default=None)
+        cheapest = min(
+            self._requoted or self.exact(), key=lambda route: route.seconds, default=None
+        )
         way_out, affordable = self.refusal, None
         if self.sampler is not None:
             plan = SamplePlan(self.sampler, options.epsilon, options.delta)

@@ -1,15 +1,19 @@
 """The backend: it records a program, carries out its measurements, and hands over the state."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from strawberryfields import backends, compilers, ops
+from thewalrus.symplectic import xxpp_to_xpxp
 
-from additive_core.checks import whole_number
-from additive_core.options import NAMES, Options, reject_unknown
+from additive_core.checks import square_matrix, whole_number
+from additive_core.errors import UnsupportedError
+from additive_core.options import Options, reject_unknown
 from sf_additive.applications.experiment import Experiment
-from sf_additive.plugin import measurements
+from sf_additive.optics.dilation import gaussian_channel
+from sf_additive.plugin import engine, measurements
 from sf_additive.plugin.arguments import Modes
 from sf_additive.plugin.compiler import NAME, AdditiveCompiler
 from sf_additive.plugin.gate_methods import GateMethods
@@ -24,11 +28,14 @@ class AdditiveBackend(GateMethods):
 
     Args:
         **options: Any of the shared options, and `cutoff_dim`, the default size of the arrays that
-            the state returns. The engine's `backend_options` are laid over them.
+            the state returns. The engine's `backend_options` are laid over them, and the keywords
+            of `Engine.run` over those.
     """
 
     short_name = NAME
     compiler = NAME
+    _begun_with: Mapping[str, Any] = {}
+    _run_options: Mapping[str, Any] = {}
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -38,12 +45,8 @@ class AdditiveBackend(GateMethods):
         self.begin_circuit(0)
 
     def begin_circuit(self, num_subsystems: int, **kwargs: Any) -> None:
-        given = {**self._given, **kwargs}
-        reject_unknown(given, (*NAMES, "cutoff_dim", "pure"))
-        given.pop("pure", None)  # It chooses how the `fock` backend stores a state.
-        cutoff = given.pop("cutoff_dim", None)
-        self._cutoff = DEFAULT_CUTOFF if cutoff is None else whole_number(cutoff, "cutoff_dim", 1)
-        self._options = Options().updated(**given)
+        self._options, self._cutoff = _checked({**self._given, **kwargs})
+        self._begun_with = kwargs
         self._first_modes = num_subsystems
         self._experiment = self._saved = Experiment(num_subsystems)
         self._outcomes: dict[int, np.ndarray] = {}
@@ -51,7 +54,45 @@ class AdditiveBackend(GateMethods):
         self._position = 0
 
     def reset(self, pure: bool = True, **kwargs: Any) -> None:
-        self.begin_circuit(self._first_modes, **kwargs)
+        """Go back to the vacuum. Options that are not given again stay as they are."""
+        self.begin_circuit(self._first_modes, **{**self._begun_with, **kwargs})
+
+    @contextlib.contextmanager
+    def running(self, options: Mapping[str, Any]) -> Iterator[None]:
+        """One run of the engine. `options` hold for its measurements and the state it returns."""
+        _checked(options)
+        self._saved, self._saved_outcomes = self._experiment.copy(), self._outcomes.copy()
+        self._run_options, self._is_running, stream = options, True, self._stream
+        if "seed" in options:
+            self._stream = None
+        try:
+            yield
+        finally:
+            self._run_options, self._is_running = {}, False
+            if "seed" in options:
+                self._stream = stream
+
+    def get_cutoff_dim(self) -> int:
+        """The default size of the arrays that the state returns."""
+        if self._is_running:  # Only a Catstate asks, in order to truncate itself.
+            raise UnsupportedError(
+                "The 'additive' backend has no cutoff. Another compiler would make Catstate "
+                "truncate itself: remove 'compiler' from compile_options."
+            )
+        return self._cutoff
+
+    def gaussian_cptp(self, modes: Any, X: Any, Y: Any = None) -> None:
+        """The channel V ↦ XVXᵀ + Y, with all x before all p and in units of ħ = 2."""
+        experiment = self._experiment.copy()
+        wire_of = experiment.wire_of
+        modes = Modes({mode: mode for mode in wire_of}, list(wire_of)).several(modes)
+        matrix = square_matrix(X, "X of gaussian_cptp", real=True)
+        noise = 0 * matrix if Y is None else square_matrix(Y, "Y of gaussian_cptp", real=True)
+        if not len(matrix) == len(noise) == 2 * len(modes):
+            raise ValueError(f"X and Y must have {2 * len(modes)} rows, two for each mode.")
+        channel = experiment.wires(modes), xxpp_to_xpxp(matrix), xxpp_to_xpxp(noise)
+        experiment.apply(gaussian_channel(*channel, experiment.spare_wires, "gaussian_cptp"))
+        self._experiment = experiment
 
     def get_modes(self) -> list[int]:
         return list(self._experiment.wire_of)
@@ -62,7 +103,11 @@ class AdditiveBackend(GateMethods):
             modes = Modes({mode: mode for mode in wire_of}, list(wire_of)).several(modes, "modes")
         registers = list(wire_of) if modes is None else modes
         output = self._experiment.output(wire_of[mode] for mode in registers)
-        return AdditiveState(output, registers, self._options, self._cutoff)
+        return AdditiveState(output, registers, *self._settings(), self._experiment.counted)
+
+    def _settings(self) -> tuple[Options, int]:
+        """The options and the cutoff in force."""
+        return _checked(self._run_options, self._options, self._cutoff)
 
     def run_command(
         self, op: Any, registers: Sequence[Any], shots: Any, is_first: bool, is_last: bool
@@ -114,14 +159,14 @@ class AdditiveBackend(GateMethods):
 
     def _finish_measurements(self) -> None:
         if self._experiment.is_waiting:
-            self._experiment.finish_measurements(self._generator(), self._options)
+            self._experiment.finish_measurements(self._generator(), self._settings()[0])
 
     def _generator(self) -> np.random.Generator:
         """An int seed starts one stream that goes on over `reset`, so that repeated runs differ.
 
         Without a seed, outcomes follow `np.random.seed`, as on the built-in backends.
         """
-        seed = self._options.seed
+        seed = self._settings()[0].seed
         if seed is None:
             return np.random.default_rng(np.random.randint(2**31, size=4))  # noqa: NPY002
         if self._stream is None or self._stream[0] != seed:
@@ -129,7 +174,25 @@ class AdditiveBackend(GateMethods):
         return self._stream[1]
 
 
+def _checked(
+    given: Mapping[str, Any], options: Options | None = None, cutoff: int = DEFAULT_CUTOFF
+) -> tuple[Options, int]:
+    """The options and the cutoff, with a user's keywords laid over them."""
+    reject_unknown(given, (*engine.OPTIONS, "pure", "batch_size"))
+    given = dict(given)
+    given.pop("pure", None)  # It chooses how the `fock` backend stores a state.
+    if given.pop("batch_size", None):
+        raise UnsupportedError(
+            "The 'additive' backend runs no batches. Set batch_size=None, and run the program "
+            "once for each set of parameters."
+        )
+    if (size := given.pop("cutoff_dim", None)) is not None:
+        cutoff = whole_number(size, "cutoff_dim", 1)
+    return (options or Options()).updated(**given), cutoff
+
+
 def register() -> None:
     """Make `sf.Engine("additive")` work."""
     backends.local_backends[NAME] = AdditiveBackend
     compilers.compiler_db[NAME] = AdditiveCompiler
+    engine.forward_run_options(AdditiveBackend)

@@ -1,5 +1,6 @@
 """The gate-by-gate interface of `BaseBackend`, which a program calls after another compiler."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,20 +11,30 @@ from strawberryfields import ops
 from strawberryfields.backends import BaseBackend
 from strawberryfields.program_utils import RegRef
 
-from additive_core.errors import UnsupportedError
 
+def _method(kind: Callable[..., Any], parameters: str, modes: str = "mode") -> Callable[..., None]:
+    """A method that takes the operation's parameters and then its modes, under these names.
 
-def _method(kind: Callable[..., Any], parameters: int) -> Callable[..., None]:
-    """A method that takes the operation's parameters, and then modes or one list of modes."""
+    By position, any number of modes or one list of them may follow the parameters.
+    """
+    count, names = len(parameters.split()), ["self", *parameters.split(), *modes.split()]
+    signature = inspect.Signature(
+        [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    )
 
-    def method(self: "GateMethods", *arguments: Any) -> None:
-        self._run_now(kind(*arguments[:parameters]), np.ravel(arguments[parameters:]).tolist())
+    def method(self: "GateMethods", *arguments: Any, **keywords: Any) -> None:
+        if keywords or len(arguments) <= count:
+            arguments = signature.bind(self, *arguments, **keywords).args[1:]
+        self._run_now(kind(*arguments[:count]), np.ravel(arguments[count:]).tolist())
 
+    vars(method)["__signature__"] = signature
     return method
 
 
 class GateMethods(BaseBackend):
     """Each method is a program of one command. Quadratures here are in units of ħ = 2."""
+
+    _is_running = False
 
     def run_command(
         self, op: Any, registers: Sequence[Any], shots: Any, is_first: bool, is_last: bool
@@ -33,29 +44,30 @@ class GateMethods(BaseBackend):
     def _run_now(self, op: Any, modes: Sequence[int], shots: int = 1) -> Any:
         registers = [RegRef(mode) for mode in modes]
         is_measurement = isinstance(op, ops.Measurement)
-        return self.run_command(op, registers, shots, is_measurement, is_measurement)
+        is_first = is_measurement or not self._is_running
+        return self.run_command(op, registers, shots, is_first, is_measurement)
 
-    prepare_vacuum_state = _method(ops.Vacuum, 0)
-    prepare_coherent_state = _method(ops.Coherent, 2)
-    prepare_squeezed_state = _method(ops.Squeezed, 2)
-    prepare_displaced_squeezed_state = _method(ops.DisplacedSqueezed, 4)
-    prepare_thermal_state = _method(ops.Thermal, 1)
-    prepare_fock_state = _method(ops.Fock, 1)
-    prepare_ket_state = _method(ops.Ket, 1)
-    prepare_dm_state = _method(ops.DensityMatrix, 1)
-    rotation = _method(ops.Rgate, 1)
-    displacement = _method(ops.Dgate, 2)
-    squeeze = _method(ops.Sgate, 2)
-    two_mode_squeeze = _method(ops.S2gate, 2)
-    beamsplitter = _method(ops.BSgate, 2)
-    mzgate = _method(ops.MZgate, 2)
-    kerr_interaction = _method(ops.Kgate, 1)
-    cross_kerr_interaction = _method(ops.CKgate, 1)
-    loss = _method(ops.LossChannel, 1)
-    thermal_loss = _method(ops.ThermalLossChannel, 2)
-    passive = _method(ops.PassiveChannel, 1)
-    gaussian_gate = _method(ops.Ggate, 2)
-    del_mode = _method(ops._Delete, 0)
+    prepare_vacuum_state = _method(ops.Vacuum, "")
+    prepare_coherent_state = _method(ops.Coherent, "r phi")
+    prepare_squeezed_state = _method(ops.Squeezed, "r phi")
+    prepare_displaced_squeezed_state = _method(ops.DisplacedSqueezed, "r_d phi_d r_s phi_s")
+    prepare_thermal_state = _method(ops.Thermal, "nbar")
+    prepare_fock_state = _method(ops.Fock, "n")
+    prepare_ket_state = _method(ops.Ket, "state", "modes")
+    prepare_dm_state = _method(ops.DensityMatrix, "state", "modes")
+    rotation = _method(ops.Rgate, "phi")
+    displacement = _method(ops.Dgate, "r phi")
+    squeeze = _method(ops.Sgate, "r phi")
+    two_mode_squeeze = _method(ops.S2gate, "r phi", "mode1 mode2")
+    beamsplitter = _method(ops.BSgate, "theta phi", "mode1 mode2")
+    mzgate = _method(ops.MZgate, "phi_in phi_ex", "mode1 mode2")
+    kerr_interaction = _method(ops.Kgate, "kappa")
+    cross_kerr_interaction = _method(ops.CKgate, "kappa", "mode1 mode2")
+    loss = _method(ops.LossChannel, "T")
+    thermal_loss = _method(ops.ThermalLossChannel, "T nbar")
+    passive = _method(ops.PassiveChannel, "T", "modes")
+    gaussian_gate = _method(ops.Ggate, "S d", "modes")
+    del_mode = _method(ops._Delete, "", "modes")
 
     def add_mode(self, n: int = 1, **kwargs: Any) -> list[int]:
         self._run_now(ops._New_modes(n), range(n))
@@ -64,17 +76,17 @@ class GateMethods(BaseBackend):
     def cubic_phase(self, gamma: float, mode: int) -> None:
         self._run_now(ops.Vgate(gamma / _unit()), [mode])
 
-    def prepare_gkp(self, *parameters: Any, mode: int) -> None:
-        self._run_now(ops.GKP(*parameters), [mode])
+    def prepare_gkp(self, *parameters: Any, mode: int, **named: Any) -> None:
+        self._run_now(ops.GKP(*parameters, **named), [mode])
 
     def prepare_gaussian_state(self, r: np.ndarray, V: np.ndarray, modes: Any) -> None:
         self._run_now(ops.Gaussian(V * _unit() ** 2, r * _unit()), np.ravel(modes).tolist())
 
-    def mb_squeeze_avg(self, mode: int, *parameters: float) -> None:
-        self._run_now(ops.MSgate(*parameters), [mode])
+    def mb_squeeze_avg(self, mode: int, *parameters: float, **named: float) -> None:
+        self._run_now(ops.MSgate(*parameters, **named), [mode])
 
-    def mb_squeeze_single_shot(self, mode: int, *parameters: float) -> None:
-        self._run_now(ops.MSgate(*parameters, avg=False), [mode])
+    def mb_squeeze_single_shot(self, mode: int, *parameters: float, **named: float) -> None:
+        self._run_now(ops.MSgate(*parameters, **named, avg=False), [mode])
 
     def measure_fock(self, modes: Any, shots: int = 1, select: Any = None, **kwargs: Any) -> Any:
         return self._run_now(ops.MeasureFock(select), modes, shots)
@@ -98,12 +110,6 @@ class GateMethods(BaseBackend):
     def is_vacuum(self, tol: float = 0.0, **kwargs: Any) -> bool:
         fidelity = self.state().fidelity_vacuum(method="exact")
         return bool(1 - fidelity <= tol + fidelity.error)
-
-    def get_cutoff_dim(self) -> int:
-        raise UnsupportedError(
-            "The 'additive' backend has no cutoff. Another compiler would make Catstate truncate "
-            "itself: remove 'compiler' from compile_options."
-        )
 
 
 def _unit() -> float:

@@ -1,6 +1,7 @@
 """The queries that our state answers beyond those of `BaseState`."""
 
 import cmath
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from additive_core.options import Options
 from additive_core.results import as_probability, derived
 from sf_additive.applications import peaks
 from sf_additive.applications.spectrum import GroupedProbabilities
+from sf_additive.estimators.global_phase import with_phase
 from sf_additive.estimators.output import Output
 from sf_additive.estimators.pure import Pure
 from sf_additive.estimators.route import check_table
@@ -28,7 +30,17 @@ from sf_additive.plugin.operations import photon_count
 class Queries:
     """Every query takes the shared options as keywords, which win over the backend's."""
 
-    def __init__(self, output: Output, registers: Sequence[int], options: Options, cutoff: int):
+    _counted: Sequence[Output] = ()
+
+    def __init__(
+        self,
+        output: Output,
+        registers: Sequence[int],
+        options: Options,
+        cutoff: int,
+        counted: Sequence[Output] = (),
+    ):
+        self._counted = counted
         self._output, self._options, self._cutoff, self._hbar = output, options, cutoff, sf.hbar
         self._names = arguments.Modes(dict(enumerate(output.wires)), registers)
 
@@ -60,7 +72,8 @@ class Queries:
         bra = Circuit(len(entries), [gate for part in steps for gate in part])
         if not bra.model.is_pure:
             raise ValueError("target must be pure, and one of its preparations is mixed.")
-        return self._as_pure("amplitude").overlap(Pure(bra, {}), self._with(options))
+        query = functools.partial(self._as_pure("amplitude").overlap, Pure(bra, {}))
+        return with_phase(query, self._counted, (), self._with(options))
 
     def overlap(self, other: "Queries", **options: Any) -> Any:
         """⟨other|self⟩ for two pure states of this backend: a kernel entry before squaring."""
@@ -68,7 +81,8 @@ class Queries:
             raise TypeError(f"other must be a state of the 'additive' backend, not {other!r}.")
         if (theirs := len(other._output.wires)) != (ours := len(self._output.wires)):
             raise ValueError(f"other has {theirs} modes, and this state has {ours}.")
-        return self._as_pure("overlap").overlap(other._as_pure("overlap"), self._with(options))
+        query = functools.partial(self._as_pure("overlap").overlap, other._as_pure("overlap"))
+        return with_phase(query, self._counted, other._counted, self._with(options))
 
     def expectation(self, observable: Any, **options: Any) -> Any:
         """The mean of an observable: real if it is Hermitian, else complex.

@@ -13,6 +13,8 @@ from additive_core.checks import finite_array, real_number, square_matrix
 from additive_core.options import Options
 from additive_core.results import as_probability, derived, exact
 from sf_additive.estimators import fidelity, moments, phase_space
+from sf_additive.estimators.equality import are_equal
+from sf_additive.estimators.global_phase import with_phase
 from sf_additive.estimators.output import Output
 from sf_additive.estimators.route import check_table, part_of
 from sf_additive.estimators.wigner import Grid
@@ -35,14 +37,31 @@ class AdditiveState(GaussianMethods, BaseState):
     cutoff, and are not renormalised.
     """
 
-    def __init__(self, output: Output, registers: Sequence[int], options: Options, cutoff: int):
+    def __init__(
+        self,
+        output: Output,
+        registers: Sequence[int],
+        options: Options,
+        cutoff: int,
+        counted: Sequence[Output] = (),
+    ):
         BaseState.__init__(self, len(registers), [f"q[{index}]" for index in registers])
-        Queries.__init__(self, output, registers, options, cutoff)
+        Queries.__init__(self, output, registers, options, cutoff, counted)
 
     def __repr__(self) -> str:
         return f"<AdditiveState: num_modes={self.num_modes}, pure={self.is_pure}, hbar={self.hbar}>"
 
     __str__ = __repr__
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the two are the same state, to within `EQ_TOLERANCE`. It is never sampled."""
+        if not isinstance(other, AdditiveState):
+            return NotImplemented
+        cutoff = max(self._cutoff, other._cutoff)
+        return are_equal(self._output, other._output, self.EQ_TOLERANCE, cutoff, self._options)
+
+    def __hash__(self) -> int:
+        return hash(self.num_modes)
 
     @property
     def is_pure(self) -> bool:
@@ -66,7 +85,9 @@ class AdditiveState(GaussianMethods, BaseState):
     def ket(self, **options: Any) -> Any:
         """The Fock amplitudes below `cutoff`, with one axis for each mode. None if mixed."""
         size, pure = self._size(options.get("cutoff")), self._output.pure
-        return None if pure is None else pure.ket(size, self._with(options))
+        if pure is None:
+            return None
+        return with_phase(lambda own: pure.ket(size, own), self._counted, (), self._with(options))
 
     def dm(self, **options: Any) -> Any:
         """`reduced_dm` of all modes."""

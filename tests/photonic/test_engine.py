@@ -1,6 +1,7 @@
 """The engine's habits."""
 
 import copy
+import inspect
 import math
 import pickle
 
@@ -8,10 +9,19 @@ import numpy as np
 import pytest
 import strawberryfields as sf
 from strawberryfields import ops
+from strawberryfields.backends import BaseBackend, BaseFock, BaseGaussian
 
 from sf_additive import AdditiveBackend, UnsupportedError
 from sf_additive.observables import number, p, x
-from tests.photonic.helpers import assert_sampled, assert_within, program, state_of
+from tests.photonic.helpers import (
+    assert_exact,
+    assert_sampled,
+    assert_within,
+    haar,
+    program,
+    state_of,
+    through,
+)
 
 HOM = [(ops.Fock(1), [0]), (ops.Fock(1), [1]), (ops.BSgate(), [0, 1])]
 
@@ -172,3 +182,149 @@ def test_plots(monkeypatch):
     assert np.shape(charts[0]["data"][0]["z"]) == (21, 21)
     assert charts[1]["data"][0]["y"] == pytest.approx([0.5, 0, 0.5, 0])
     assert len(charts) == 3
+
+
+def test_options_as_keywords_of_run():
+    engine = sf.Engine("additive", backend_options={"epsilon": 0.1, "batch_size": None})
+    state = engine.run(program(HOM), epsilon=4e-3, method="sample", seed=1, cutoff_dim=3).state
+    assert_sampled(result := state.marginal_prob({0: 2}), 0.5)
+    assert result.error <= 4e-3 and state.cutoff_dim == 3
+    with pytest.raises(ValueError, match="epsilon"):
+        engine.run(program(HOM), epsilon=-1)
+    later = program([(ops.BSgate(), [0, 1])])
+    later.run_options["cutoff_dim"] = 4
+    with pytest.warns(UserWarning, match="Did you mean 'epsilon'"):
+        state = engine.run(later, epsilom=1e-3).state
+    assert state.cutoff_dim == 4 and state.marginal_prob({0: 1}).samples == 0
+    assert_within(state.marginal_prob({0: 1}), 1)
+    measured = program([(ops.Vacuum(), [0]), (ops.MeasureX, [0])], 2)
+    first, second, other = (engine.run(measured, seed=s).samples[0, 0] for s in (5, 5, 6))
+    assert first == second != other
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_other_backends_still_ignore_keywords_of_run():
+    engine = sf.Engine("fock", backend_options={"cutoff_dim": 3})
+    assert engine.run(program(HOM), epsilon=-1, cutoff_dim=5, epsilom=1).state.cutoff_dim == 3
+
+
+def test_batches_are_refused():
+    with pytest.raises(UnsupportedError, match="batch_size=None"):
+        state_of(HOM, batch_size=4)
+
+
+def test_the_backend_by_the_keywords_of_its_base_classes():
+    for base in (BaseBackend, BaseFock, BaseGaussian):
+        for name, theirs in vars(base).items():
+            if inspect.isfunction(theirs) and "NotApplicable" not in inspect.getsource(theirs):
+                named = inspect.signature(theirs).parameters.keys() - {"kwargs"}
+                assert named <= inspect.signature(getattr(AdditiveBackend, name)).parameters.keys()
+    backend = AdditiveBackend()
+    backend.begin_circuit(2, cutoff_dim=4, method="sample", seed=1)
+    backend.prepare_fock_state(mode=0, n=2)
+    backend.beamsplitter(np.pi / 3, phi=0, mode2=1, mode1=0)
+    backend.loss(T=0.5, mode=1)
+    backend.beamsplitter(0, 0, [0, 1])
+    for wrong in ({"T": 0.5}, {"T": 0.5, "mode": 0, "nbar": 1}):
+        with pytest.raises(TypeError, match=r"mode|nbar"):
+            backend.loss(**wrong)
+    with pytest.raises(ValueError, match="T of LossChannel"):
+        backend.loss(2.0, 0)
+    assert_within(backend.state().mean_photon(1)[0], 0.75)
+    backend.reset()
+    backend.prepare_gkp(state=[0, 0], epsilon=1.0, mode=1)
+    backend.mb_squeeze_avg(mode=1, r=0.1, phi=0, r_anc=1, eta_anc=1)
+    backend.prepare_thermal_state(nbar=1, mode=0)
+    assert backend.get_cutoff_dim() == 4
+    assert_sampled(backend.state().marginal_prob({0: 1}), 0.25)
+    backend.reset(cutoff_dim=6)
+    assert backend.get_cutoff_dim() == backend.state().cutoff_dim == 6
+
+
+def test_a_cat_is_not_truncated_by_another_compiler():
+    with pytest.raises(UnsupportedError, match="Catstate"):
+        sf.Engine("additive").run(
+            program([(ops.Catstate(3.0), [0])]), compile_options={"compiler": "fock"}
+        )
+
+
+GENERAL = np.random.default_rng(1).normal(size=(4, 4)) / 2
+
+
+@pytest.mark.parametrize(
+    ("modes", "X", "Y"),
+    [
+        ([2, 0], GENERAL, 3 * np.eye(4) + GENERAL.T @ GENERAL),
+        (1, np.sqrt(0.6) * np.eye(2), 0.4 * np.eye(2)),
+        ([0], np.sqrt(2) * np.eye(2), np.eye(2)),
+        ([0], np.diag([1.0, -1.0]), 2 * np.eye(2)),
+        ([0], np.diag([1.0, 0.0]), np.eye(2)),
+        ([1], np.diag([2.0, 0.5]), np.diag([0.3, 0.0])),
+        ([1], np.array([[1.0, 0.0], [0.7, 1.0]]), None),
+    ],
+)
+def test_any_gaussian_channel(modes, X, Y):
+    engine = sf.Engine("additive")
+    steps = [(ops.S2gate(0.4, 1), [0, 1]), (ops.Dgate(0.5, 2), [1]), (ops.BSgate(1, 2), [1, 2])]
+    before = engine.run(program([*steps, (ops.BSgate(0.5, 1), [0, 2])])).state
+    engine.backend.gaussian_cptp(modes, X, Y)
+    rows = np.concatenate([np.ravel(modes), np.ravel(modes) + 3])
+    matrix, noise, after = np.eye(6), np.zeros((6, 6)), engine.backend.state()
+    matrix[np.ix_(rows, rows)], noise[np.ix_(rows, rows)] = X, 0 if Y is None else Y
+    assert_exact(after.cov(), matrix @ before.cov() @ matrix.T + noise)
+    assert_exact(after.means(), matrix @ before.means())
+
+
+def test_a_gaussian_channel_on_a_photon():
+    backend = AdditiveBackend()
+    backend.begin_circuit(1)
+    backend.prepare_fock_state(1, 0)
+    with pytest.raises(ValueError, match="not a channel"):
+        backend.gaussian_cptp(0, 0.5 * np.eye(2), 0.1 * np.eye(2))
+    backend.gaussian_cptp(modes=0, X=np.sqrt(0.6) * np.eye(2), Y=0.4 * np.eye(2))
+    assert_sampled(backend.state().fock_prob([1], method="sample", seed=1), 0.6)
+    assert backend.add_mode() == [1]
+
+
+def test_states_compare_equal():
+    def one(*operations):
+        return state_of([(op, [0]) for op in operations])
+
+    wide = [*through([1] * 40, haar(80)), (ops.LossChannel(0.5), [0])]
+    assert state_of(wide) == state_of(wide) != state_of(through([1] * 40, haar(80, 2)))
+    assert one(ops.Coherent(0.3)) == one(ops.Dgate(0.6), ops.LossChannel(0.25)) != one(ops.Vacuum())
+    assert one(ops.Fock(2)) == one(ops.Fock(2), ops.Rgate(0.4))
+    assert one(ops.Fock(11)) != one(ops.Fock(12))
+    lossy = one(ops.Fock(1), ops.LossChannel(0.5))
+    assert lossy == one(ops.DensityMatrix(np.eye(2) / 2))
+    # These agree in every first and second moment.
+    assert lossy != one(ops.DensityMatrix(np.diag([0.75, 0, 0.25])))
+    assert state_of(HOM) != state_of([*HOM, (ops.Rgate(0.5), [0])])
+    heralded = state_of([(ops.S2gate(0.5), [0, 1]), (ops.MeasureFock(select=1), [0])])
+    assert heralded == state_of([(ops.Fock(1), [1])]) != state_of([(ops.Fock(2), [1])])
+    assert lossy != state_of(HOM) and lossy != "state" and lossy in {lossy}
+
+
+@pytest.mark.parametrize("photon_first", [False, True])
+def test_a_photon_joins_after_a_selected_homodyne(photon_first):
+    source, measure = (ops.S2gate(0.5), [0, 1]), (ops.MeasureHomodyne(0, select=0.7), [0])
+    join = [(ops.Fock(1), [2]), (ops.BSgate(0.6, 0.3), [1, 2])]
+    state = state_of([source, *join, measure] if photon_first else [source, measure, *join])
+    # The partner is left with the variance 1/cosh 2r and the mean 0.7 tanh 2r in x.
+    v, mean = 1 / math.cosh(1), 0.7 * math.tanh(1)
+    dark = 2 / math.sqrt((1 + v) * (1 + 1 / v)) * math.exp(-(mean**2) / (2 + 2 * v))
+    exact = dark * math.cos(0.6) ** 2
+    assert state.is_pure
+    assert_exact(state.fock_prob([0, 0, 1]), exact)
+    assert_sampled(state.fock_prob([0, 0, 1], method="sample"), exact)
+
+
+@pytest.mark.parametrize("repeats", [1, 45])
+def test_a_herald_on_an_uncoupled_mode_keeps_its_phase(repeats):
+    herald = [(ops.Coherent(1.0, 0.7), [0]), (ops.MeasureFock(select=2), [0])]
+    state, phase = state_of([(ops.Fock(1), [1]), *herald * repeats]), np.exp(1.4j * repeats)
+    assert_exact(state.amplitude([0, 1]), phase)
+    assert_exact(state.ket(cutoff=2), np.array([[0, phase], [0, 0]]))
+    assert_exact(state_of([(ops.Fock(1), [1])]).overlap(state), phase.conjugate())
+    if repeats == 1:
+        assert_sampled(state.amplitude([0, 1], method="sample", epsilon=0.2), phase)

@@ -1,0 +1,40 @@
+"""Options as keywords of `Engine.run`, which by itself drops every keyword that it does not know.
+
+Engines with any other backend run exactly as before.
+"""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from strawberryfields.engine import LocalEngine
+
+from additive_core.options import NAMES, UnknownOptionError, reject_unknown
+
+OPTIONS = (*NAMES, "cutoff_dim")
+_ENGINE_KEYWORDS = (
+    *("args", "compile_options", "shots", "modes", "crop", "space_unroll"),
+    *("eval", "session", "feed_dict"),
+)
+
+
+def forward_run_options(backend_class: type[Any]) -> None:
+    """Have every run on such a backend stand within its `running(options)`."""
+    plain = LocalEngine.run
+
+    @functools.wraps(plain)
+    def run(engine: Any, program: Any, **keywords: Any) -> Any:
+        if not isinstance(engine.backend, backend_class):
+            return plain(engine, program, **keywords)
+        try:
+            reject_unknown(keywords, (*OPTIONS, *_ENGINE_KEYWORDS))
+        except UnknownOptionError as error:
+            warnings.warn(f"Engine.run ignores a keyword. {error}", stacklevel=2)
+        programs = program if isinstance(program, Sequence) else [program]
+        given = {name: value for each in programs for name, value in each.run_options.items()}
+        given |= keywords
+        with engine.backend.running({name: given[name] for name in OPTIONS if name in given}):
+            return plain(engine, program, **keywords)
+
+    LocalEngine.run = run
