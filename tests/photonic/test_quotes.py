@@ -1,0 +1,158 @@
+"""A route does no more work than it quoted. Work is counted from the shapes that its kernels get."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+from additive_core.errors import BudgetExceededError
+from additive_core.sampling import SamplePlan
+from sf_additive.estimators import ambiguity, generating, route
+from sf_additive.optics import factors
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states import fock, tensor
+from tests.photonic.helpers import (
+    assert_exact,
+    assert_sampled,
+    haar,
+    ops,
+    program,
+    sf,
+    state_of,
+    state_on_fock,
+    through,
+)
+
+# No quote may ask a core for more inner-loop steps a second than this.
+STEPS_PER_SECOND = 4e9
+GRID = np.linspace(-5, 5, 67)
+GKP = ops.GKP([0.7, 0.5], 0.3)
+LOSSY_GKP = [(GKP, [0]), (ops.LossChannel(0.8), [0])]
+SQUEEZED_GKP = [(GKP, [0]), (ops.MSgate(0.3, 0.8, 1.2, 0.99), [0])]
+BRIGHT = through([ops.Squeezed(2.0)], haar(12))
+
+
+def table_steps(sizes, points):
+    return math.prod(sizes.tolist()) * len(points) * (len(sizes) + 1)
+
+
+def evaluate_steps(phi, sigma, border, form, slack, sizes, points, *rest):
+    return len(phi) * (len(sigma) ** 3 / 6 + border.size * len(form) + table_steps(sizes, points))
+
+
+KERNELS = [
+    (tensor, "matrix_characteristic", lambda matrix, beta: matrix.size / 2 * beta.size),
+    (factors, "matrix_characteristic", lambda matrix, beta: matrix.size / 2 * beta.size),
+    (tensor, "displacement_matrices", lambda beta, size: size**2 * beta.size),
+    (factors, "displacement_matrices", lambda beta, size: size**2 * beta.size),
+    (factors, "laguerre_functions", lambda x, k, size: size * x.size),
+    (ambiguity, "phasors", lambda angles: 22 * angles.size),
+    (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
+    (generating, "_evaluate", evaluate_steps),
+    (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
+]
+
+
+@pytest.fixture
+def ledger(monkeypatch):
+    """The name, the quote in seconds and the counted steps of each route that runs."""
+    entries, attempt, sample = [], route.Routes.attempt, route.estimate_mean
+    steps = []
+
+    def counted(function, count):
+        return lambda *args: (steps.append(count(*args)), function(*args))[1]
+
+    def entered(name, seconds, run):
+        steps.clear()
+        result = run()
+        entries.append((name, seconds, sum(steps)))
+        return result
+
+    def exact(routes, chosen, options):
+        return entered(chosen.name, chosen.seconds, lambda: attempt(routes, chosen, options))
+
+    def sampled(sampler, options):
+        seconds = SamplePlan(sampler, options.epsilon, options.delta).seconds
+        return entered(sampler.name, seconds, lambda: sample(sampler, options))
+
+    for owner, name, count in KERNELS:
+        monkeypatch.setattr(owner, name, counted(getattr(owner, name), count))
+    monkeypatch.setattr(route.Routes, "attempt", exact)
+    monkeypatch.setattr(route, "estimate_mean", sampled)
+    return entries
+
+
+SAMPLE = {"method": "sample", "epsilon": 0.1, "seed": 1}
+CATS = through([ops.Catstate(1.0)] * 12, haar(12))
+PHOTONS = through([1] * 14, haar(14))
+QUERIES = [
+    ("quadrature", SQUEEZED_GKP, lambda s: s.wigner(0, GRID, GRID)),
+    ("quadrature", CATS, lambda s: s.wigner(0, GRID, GRID)),
+    ("quadrature", LOSSY_GKP, lambda s: s.dm(cutoff=20)),
+    ("quadrature", SQUEEZED_GKP, lambda s: s.dm(cutoff=4)),
+    ("quadrature", PHOTONS, lambda s: s.reduced_dm([0, 1], cutoff=4)),
+    ("recurrence", CATS[7:], lambda s: s.reduced_dm([0, 1], cutoff=2)),
+    ("gaussian", BRIGHT, lambda s: s.reduced_dm([0, 1], cutoff=20)),
+    ("gaussian-dft", BRIGHT, lambda s: s.binned_probs([range(6), range(6, 9)], method="exact")),
+    ("glynn", PHOTONS, lambda s: s.amplitude([1] * 14)),
+    ("glynn-dft", PHOTONS, lambda s: s.binned_probs([range(7)])),
+    ("characteristic", LOSSY_GKP, lambda s: s.dm(cutoff=4, **SAMPLE)),
+    ("characteristic", SQUEEZED_GKP, lambda s: s.wigner(0, GRID, GRID, **SAMPLE)),
+    ("transition", CATS, lambda s: s.amplitude([2] * 12, **SAMPLE)),
+]
+
+
+@pytest.mark.parametrize(("name", "steps", "query"), QUERIES)
+def test_a_route_keeps_to_its_quote(ledger, name, steps, query):
+    query(state_of(steps))
+    assert ledger[-1][0] == name and ledger[-1][2] > 0
+    for _, seconds, work in ledger:
+        assert work <= STEPS_PER_SECOND * seconds
+
+
+def test_a_transform_that_proves_long_is_quoted_again(ledger):
+    state, bins = state_of(BRIGHT), [range(6), range(6, 12)]
+    with pytest.raises(BudgetExceededError, match="max_terms") as refusal:
+        state.binned_probs(bins, method="exact", max_terms=2 * 10**8)
+    ((_, guess, work),) = ledger
+    assert refusal.value.cost > 5e9 * guess > 100 * work
+
+
+def test_the_wigner_function_of_a_gkp_state_after_measured_squeezing(ledger):
+    theirs = sf.Engine("bosonic").run(program(SQUEEZED_GKP)).state.wigner(0, GRID, GRID)
+    assert_exact(state_of(SQUEEZED_GKP).wigner(0, GRID, GRID), theirs, 1e-11, 1e-8)
+    state_of([(ops.GKP(epsilon=0.1), [0]), (ops.MSgate(1.2, 1.0), [0])]).wigner(0, GRID, GRID)
+    assert all(seconds < 0.1 for _, seconds, _ in ledger)
+    sampled = state_of(SQUEEZED_GKP).wigner(0, GRID, GRID, method="sample", epsilon=0.02)
+    assert_sampled(sampled, theirs)
+
+
+def test_a_lattice_agrees_with_single_points():
+    mixed = [(GKP, [1]), (ops.LossChannel(0.7), [1]), (ops.Sgate(0.2, 1), [1])]
+    steps = [*mixed, *through([ops.Catstate(1.0), ops.Rgate(0), 2, ops.GKP([1, 2], 0.4)], haar(4))]
+    reduced = state_of([*steps, (ops.Sgate(0.3, 2), [0])])._output.model.reduced([0])
+    first, second = np.linspace(0, 25, 40), np.linspace(-25, 25, 81)
+    lattice = ambiguity.Lattice(reduced, first, second, 1e-12)
+    values, error = lattice.values()
+    assert lattice.seconds < values.size * reduced.seconds / 2 and error < 1e-8
+    points = np.array([-np.tile(second, 40), np.repeat(first, 81)])
+    assert np.abs(values.ravel() - reduced.characteristic(points)).max() <= error
+
+
+def test_the_wigner_function_far_from_the_state():
+    steps, wide = [*SQUEEZED_GKP, (ops.Dgate(3.0, 1), [0])], np.linspace(-70, 70, 57)
+    theirs = sf.Engine("bosonic").run(program(steps)).state.wigner(0, wide, wide[::2])
+    assert_exact(state_of(steps).wigner(0, wide, wide[::2]), theirs, 1e-11)
+
+
+def test_the_density_matrix_of_a_gkp_state(ledger):
+    ket = state_on_fock([(GKP, [0])], 1, 90).ket()
+    rho = np.outer(ket, ket.conj())
+    assert_exact(state_of([(GKP, [0])], cutoff_dim=50).dm(), rho[:50, :50], 1e-9)
+    lossy = np.zeros((50, 50), complex)
+    for lost in range(41):
+        kept = np.sqrt(binom.pmf(lost, lost + np.arange(50), 0.2)) * ket[lost : lost + 50]
+        lossy += np.outer(kept, kept.conj())
+    assert_exact(state_of(LOSSY_GKP, cutoff_dim=50).dm(), lossy, 1e-9)
+    assert ledger[0][1] < 1e-3 and ledger[1][1] < 0.5
