@@ -111,7 +111,9 @@ def conditioned_early(
     steps: list[gates.Gate] = []
     for gate in conditioned(Circuit(circuit.wires, past[::-1]), wires, settings, outcomes).gates:
         if isinstance(gate, gates.PrepareGaussian):
-            steps += gaussian.preparation(gate.wires, gate.mean, gate.covariance, gate.defect)
+            steps += gaussian.preparation(
+                gate.wires, gate.mean, gate.covariance, gate.defect, pure_within=gate.defect
+            )
         else:
             steps.append(gate)
     return Circuit(circuit.wires, [*steps, *reversed(rest)])

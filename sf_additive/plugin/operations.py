@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import strawberryfields as sf
+from scipy.linalg import polar
 from strawberryfields import ops
 from strawberryfields.backends import BaseState
 from strawberryfields.program_utils import RegRef
@@ -324,7 +325,16 @@ def _cross_kerr(call: Call) -> Gates:
 
 @_translates(ops.Interferometer)
 def _interferometer(call: Call) -> Gates:
-    return matrices.interferometer(call.wires, *call.matrix("U"))
+    """A matrix that passes only by the operation's own `tol` stands for the nearest unitary."""
+    matrix, name = call.matrix("U")
+    identity, tol = np.eye(len(matrix)), parameters.real(call.op.tol, "tol of Interferometer")
+    if tol > matrices.TOLERANCE:
+        grams = matrix.conj().T @ matrix, matrix @ matrix.conj().T
+        rtol = tol if call.op.mesh.endswith("compact") else 0.0  # As its decomposition checks.
+        is_rough = np.abs(grams[0] - identity).max() > matrices.TOLERANCE
+        if is_rough and any(np.allclose(gram, identity, rtol, tol) for gram in grams):
+            matrix = polar(matrix)[0]
+    return matrices.interferometer(call.wires, matrix, name)
 
 
 @_translates(ops.PassiveChannel)

@@ -8,7 +8,7 @@ import piquasso
 
 import sf_additive
 from tests.benchmarks.harness import best_time, ratio_row
-from tests.photonic.helpers import haar, ops, state_of, through, weak_mixer
+from tests.photonic.helpers import haar, ops, program, sf, state_of, through, weak_mixer
 
 
 def rows():
@@ -17,6 +17,7 @@ def rows():
     yield two_mode_table()
     yield four_mode_probability()
     yield cat_amplitude()
+    yield gkp_wigner_function()
 
 
 def against_exqalibur(size):
@@ -76,6 +77,19 @@ def four_mode_probability():
     agrees = abs(value - theirs[counts]) <= value.error + 1e-9
     name = "One four-mode probability, 16 photons in 32 modes"
     return ratio_row(name, ours, "Piquasso (whole table, exact)", peer, 100, agrees)
+
+
+def gkp_wigner_function():
+    steps = [(ops.GKP(epsilon=0.1), [0]), (ops.MSgate(0.3, 0, 1.2, 0.99), [0])]
+    grid = np.linspace(-5, 5, 67)
+
+    def on(backend):
+        return best_time(lambda: sf.Engine(backend).run(program(steps)).state.wigner(0, grid, grid))
+
+    (peer, theirs), (ours, table) = on("bosonic"), on("additive")
+    agrees = np.abs(table - theirs).max() <= table.error + 1e-9
+    name = "`wigner` of a `GKP` state after `MSgate`, 67×67 points"
+    return ratio_row(name, ours, "`bosonic`", peer, 1, agrees)
 
 
 def cat_amplitude():

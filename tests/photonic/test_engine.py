@@ -8,6 +8,7 @@ import pickle
 import numpy as np
 import pytest
 import strawberryfields as sf
+from scipy.linalg import sqrtm
 from strawberryfields import ops
 from strawberryfields.backends import BaseBackend, BaseFock, BaseGaussian
 
@@ -328,3 +329,24 @@ def test_a_herald_on_an_uncoupled_mode_keeps_its_phase(repeats):
     assert_exact(state_of([(ops.Fock(1), [1])]).overlap(state), phase.conjugate())
     if repeats == 1:
         assert_sampled(state.amplitude([0, 1], method="sample", epsilon=0.2), phase)
+
+
+def test_a_rounded_interferometer_stands_for_the_nearest_unitary():
+    rounded, modes = haar(3).round(4), [0, 1, 2]
+    nearest = rounded @ np.linalg.inv(sqrtm(rounded.conj().T @ rounded))
+    state = state_of([(ops.Fock(1), [0]), (ops.Interferometer(rounded, tol=1e-3), modes)])
+    assert_exact(state.amplitude([0, 1, 0]), nearest[1, 0], error=1e-11)
+    for refused in (ops.Interferometer(rounded), ops.Interferometer(rounded.round(2), tol=1e-3)):
+        with pytest.raises(ValueError, match="not unitary"):
+            state_of([(refused, modes)])
+
+
+def test_modes_of_run_are_register_indices_after_del():
+    prog = sf.Program(3)
+    with prog.context as q:
+        ops.Fock(1) | q[1]
+        ops.Fock(2) | q[2]
+        ops.Del | q[0]
+    assert_within(sf.Engine("additive").run(prog, modes=[1]).state.mean_photon(0)[0], 1)
+    with pytest.raises(ValueError, match="mode 0"):
+        sf.Engine("additive").run(prog, modes=[0])

@@ -1,4 +1,4 @@
-"""A route does no more work than it quoted. Work is counted from the shapes that its kernels get."""
+"""A route does no more work than it quoted. Work is counted from what its kernels are given."""
 
 import math
 
@@ -8,8 +8,11 @@ from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
 from additive_core.sampling import SamplePlan
-from sf_additive.estimators import ambiguity, generating, route
+from sf_additive import hafnian
+from sf_additive.applications.matrices import torus
+from sf_additive.estimators import ambiguity, cumulants, generating, route
 from sf_additive.optics import factors
+from sf_additive.optics.products import unit_product
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states import fock, tensor
 from tests.photonic.helpers import (
@@ -25,7 +28,7 @@ from tests.photonic.helpers import (
 )
 
 # No quote may ask a core for more inner-loop steps a second than this.
-STEPS_PER_SECOND = 4e9
+STEPS_PER_SECOND = 2.5e9
 GRID = np.linspace(-5, 5, 67)
 GKP = ops.GKP([0.7, 0.5], 0.3)
 LOSSY_GKP = [(GKP, [0]), (ops.LossChannel(0.8), [0])]
@@ -50,6 +53,9 @@ KERNELS = [
     (ambiguity, "phasors", lambda angles: 22 * angles.size),
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
     (generating, "_evaluate", evaluate_steps),
+    (cumulants, "_convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
+    (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
+    (torus, "_multiply_homogeneous_part", lambda z, y, product: 6 * z.size),
     (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
 ]
 
@@ -89,14 +95,16 @@ PHOTONS = through([1] * 14, haar(14))
 QUERIES = [
     ("quadrature", SQUEEZED_GKP, lambda s: s.wigner(0, GRID, GRID)),
     ("quadrature", CATS, lambda s: s.wigner(0, GRID, GRID)),
-    ("quadrature", LOSSY_GKP, lambda s: s.dm(cutoff=20)),
-    ("quadrature", SQUEEZED_GKP, lambda s: s.dm(cutoff=4)),
+    ("recurrence", LOSSY_GKP, lambda s: s.dm(cutoff=6)),
+    ("quadrature", CATS, lambda s: s.reduced_dm([0], cutoff=12)),
     ("quadrature", PHOTONS, lambda s: s.reduced_dm([0, 1], cutoff=4)),
-    ("recurrence", CATS[7:], lambda s: s.reduced_dm([0, 1], cutoff=2)),
     ("gaussian", BRIGHT, lambda s: s.reduced_dm([0, 1], cutoff=20)),
     ("gaussian-dft", BRIGHT, lambda s: s.binned_probs([range(6), range(6, 9)], method="exact")),
     ("glynn", PHOTONS, lambda s: s.amplitude([1] * 14)),
     ("glynn-dft", PHOTONS, lambda s: s.binned_probs([range(7)])),
+    ("cumulants", PHOTONS, lambda s: s.number_expectation([0, 1, 2])),
+    ("fourier", [(ops.Fock(2), [0]), *PHOTONS[1:]], lambda s: s.marginal_probs([0, 1], **SAMPLE)),
+    ("torus", CATS, lambda s: hafnian(np.ones((12, 12)) + haar(12) @ haar(12).T, **SAMPLE)),
     ("characteristic", LOSSY_GKP, lambda s: s.dm(cutoff=4, **SAMPLE)),
     ("characteristic", SQUEEZED_GKP, lambda s: s.wigner(0, GRID, GRID, **SAMPLE)),
     ("transition", CATS, lambda s: s.amplitude([2] * 12, **SAMPLE)),
@@ -155,4 +163,15 @@ def test_the_density_matrix_of_a_gkp_state(ledger):
         kept = np.sqrt(binom.pmf(lost, lost + np.arange(50), 0.2)) * ket[lost : lost + 50]
         lossy += np.outer(kept, kept.conj())
     assert_exact(state_of(LOSSY_GKP, cutoff_dim=50).dm(), lossy, 1e-9)
-    assert ledger[0][1] < 1e-3 and ledger[1][1] < 0.5
+    (_, alone, _), (name, seconds, work) = ledger
+    assert alone < 1e-3 and name == "quadrature" and work / STEPS_PER_SECOND < seconds < 0.5
+
+
+def test_husimi_draws_of_a_dense_ket_keep_to_their_quote():
+    ket = np.random.default_rng(1).normal(size=(6, 6, 6, 1)) + 0j
+    draw = tensor.Tensor(ket / np.linalg.norm(ket)).draw(False)
+    rng, points = np.random.Generator(np.random.Philox(1)), 400
+    draw.fill(rng, np.empty((6, points)), unit_product(points))
+    # The counter steps once in four numbers, and a trial takes four and sums over the ket.
+    trials = int(rng.bit_generator.state["state"]["counter"][0]) / points
+    assert 20 * ket.size < trials * ket.size * 4 <= STEPS_PER_SECOND * draw.seconds / 4
