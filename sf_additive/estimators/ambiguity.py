@@ -87,7 +87,8 @@ class Lattice:
             product = unit_product(rows.size)
             multiply_all(product, rows.ravel())
             product[2] += np.sum(k * (energy @ k), axis=0)  # A core enters in normal order.
-            rows.flat = self._rest.characteristic(np.array([-k[1], k[0]]), product)
+            beta = np.array([-k[1], k[0]])
+            rows[:] = self._rest.characteristic(beta, product).reshape(rows.shape)
         largest = np.trace(energy) * (np.abs(first).max() ** 2 + np.abs(second).max() ** 2)
         rounding = self._rest.characteristic_rounding + 16 * largest * UNIT_ROUNDOFF
         return table, error + (1 + error) * rounding

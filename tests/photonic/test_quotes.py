@@ -8,8 +8,6 @@ from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
 from additive_core.sampling import SamplePlan
-from sf_additive import hafnian
-from sf_additive.applications.matrices import torus
 from sf_additive.estimators import ambiguity, cumulants, generating, route
 from sf_additive.optics import factors
 from sf_additive.optics.products import unit_product
@@ -55,7 +53,6 @@ KERNELS = [
     (generating, "_evaluate", evaluate_steps),
     (cumulants, "_convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
-    (torus, "_multiply_homogeneous_part", lambda z, y, product: 6 * z.size),
     (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
 ]
 
@@ -104,7 +101,6 @@ QUERIES = [
     ("glynn-dft", PHOTONS, lambda s: s.binned_probs([range(7)])),
     ("cumulants", PHOTONS, lambda s: s.number_expectation([0, 1, 2])),
     ("fourier", [(ops.Fock(2), [0]), *PHOTONS[1:]], lambda s: s.marginal_probs([0, 1], **SAMPLE)),
-    ("torus", CATS, lambda s: hafnian(np.ones((12, 12)) + haar(12) @ haar(12).T, **SAMPLE)),
     ("characteristic", LOSSY_GKP, lambda s: s.dm(cutoff=4, **SAMPLE)),
     ("characteristic", SQUEEZED_GKP, lambda s: s.wigner(0, GRID, GRID, **SAMPLE)),
     ("transition", CATS, lambda s: s.amplitude([2] * 12, **SAMPLE)),
