@@ -138,6 +138,17 @@ def test_the_rounding_bound_on_random_structures(seed):
         assert_counted(result, exact, 1e-6) if exact else assert_within(result, 0, 0)
 
 
+def test_a_dense_non_negative_permanent_keeps_its_digits():
+    """The permanent of uvᵀ is M! ∏u ∏v, and powers of 2 keep its entries exact."""
+    rng = np.random.default_rng(0)
+    for size in (16, 25):
+        u, v = (rng.permutation(size) + 1.0) * 2.0 ** rng.integers(-20, 20, (2, size))
+        result = permanent(np.outer(u, v))
+        assert result.method == "glynn"
+        assert_counted(result, math.factorial(size) * math.prod(map(Fraction, [*u, *v])), 1e-6)
+    assert_counted(permanent([[1, 2], [3, 4]], method="exact", max_terms=200), 10)
+
+
 def test_a_pattern_without_a_matching_is_zero():
     matrix = half_full(60)
     matrix[:31, :30] = 0

@@ -65,7 +65,9 @@ def _permanent(block: Permanent) -> Balanced:
 
     def sums() -> Iterator[Exact]:
         for route in glynn.routes(transition):
-            yield _rounded(route.name, route.seconds, route.run)
+            # A tiny sum is quoted by its terms alone, so that a tiny `max_terms` admits it.
+            seconds = least_seconds(block) if block.order <= 12 else route.seconds
+            yield _rounded(route.name, seconds, route.run)
 
     error = ErrorBound(round_off=_rescaling(block.order, log_scale))
     return Balanced(log_scale, error, sums, lambda: transition_sampler(transition))

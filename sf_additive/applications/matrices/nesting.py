@@ -51,7 +51,7 @@ class NestedSampler(Sampler):
         found = [
             self._scaled(side, share * weights)
             for side in (logs, logs.T)
-            for weights in [_sinkhorn(side)]
+            for weights in [sinkhorn(side)]
             for share in (0.0, 0.5, 1.0)
         ]
         return min(found, key=lambda pair: pair[1].sum())
@@ -59,7 +59,7 @@ class NestedSampler(Sampler):
     def _for_hafnian(self, block: Hafnian) -> tuple[Array, Array]:
         """A vertex takes its loop or an edge, so its factor of the bound is the sum of the two."""
         logs, loops = np.log(block.edges.real), np.log(block.loops.real)
-        weights = _sinkhorn(np.where(np.eye(block.order, dtype=bool), 2 * loops, logs))
+        weights = sinkhorn(np.where(np.eye(block.order, dtype=bool), 2 * loops, logs))
         found = [self._scaled(logs, share * weights) for share in (0.0, 0.5, 1.0)]
         columns, squares = min(found, key=lambda pair: np.logaddexp(pair[1] / 2, loops).sum())
         factors = np.logaddexp(squares / 2, loops)
@@ -90,7 +90,7 @@ def _heights(order: int) -> Array:
     return np.array(heights)
 
 
-def _sinkhorn(logs: Array) -> Array:
+def sinkhorn(logs: Array) -> Array:
     """Logarithmic column weights that bring the matrix near a doubly stochastic one."""
     weights = np.zeros(len(logs))
     for _ in range(min(2 + 10**7 // logs.size, _SINKHORN_STEPS)):

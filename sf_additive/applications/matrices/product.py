@@ -1,6 +1,5 @@
 """Share epsilon, delta and the budget among the independent blocks, and multiply their answers."""
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -8,7 +7,7 @@ import operator
 from typing import NamedTuple
 
 from additive_core.error_bound import NO_ERROR
-from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.results import Estimate, derived, estimate
 from additive_core.routes.chooser import QUICK_SECONDS
@@ -36,11 +35,8 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
     blocks = [Block(part, is_complex) for part in parts]
     if len(blocks) == 1:
         factors = [_to_value(blocks[0], options, 1) or _to_scale(blocks[0], options)]
-    else:
-        try:
-            factors = _of_blocks(matchings, blocks, options)
-        except BudgetExceededError:  # As a whole, it has all of epsilon and delta.
-            factors = [_to_scale(Block(matchings.joined(parts), is_complex), options)]
+    elif not (factors := _of_blocks(matchings, blocks, options)):
+        factors = [_to_scale(Block(matchings.joined(parts), is_complex), options)]
     product = functools.reduce(operator.mul, (factor.value for factor in factors))
     try:
         product = product.in_units_of(0)
@@ -58,7 +54,10 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
 
 
 def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[_Factor]:
-    """First the exact blocks, then each non-negative one, and then the rest as one matrix."""
+    """First the exact blocks, then each non-negative one, and then the rest as one matrix.
+
+    It is empty if the whole does better, since that has all of epsilon and delta.
+    """
     # Shares that add up to this compound to epsilon, of the true value or of the scale.
     room = math.log1p(options.epsilon / (1 + options.epsilon)) * (1 - 1e-6)
     found: dict[Block, _Factor] = {}
@@ -86,11 +85,14 @@ def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[
             found[block] = factor
             room, delta, samples = room - epsilon, delta - share.delta, samples - share.max_samples
     if not found:
-        raise BudgetExceededError("No block has a route of its own.")
+        return []
     if rest := [block for block in blocks if block not in found]:
         joined = Block(whole.joined([block.matchings for block in rest]), blocks[0].is_complex)
         share = options.part(0, epsilon=room, delta=delta, max_samples=samples)
-        found[joined] = _to_scale(joined if len(rest) > 1 else rest[0], share)
+        try:
+            found[joined] = _to_scale(joined if len(rest) > 1 else rest[0], share)
+        except BudgetExceededError:
+            return []
     return list(found.values())
 
 
@@ -103,12 +105,15 @@ def _to_value(block: Block, options: Options, among: int) -> _Factor | None:
             terms * RELATIVE_SHARE / among if is_nonnegative else min(terms, QUICK_SECONDS * 1e9)
         )
     choice = CHOOSER.choose(query, dataclasses.replace(options, max_terms=math.ceil(terms)))
-    if options.method == "sample" and choice.randomized is None:
-        return None
-    with contextlib.suppress(BudgetExceededError, UnsupportedError):
-        answer = choice.run()
-        return _Factor(query.from_units(answer), answer)
-    return None
+    # Unlike `choice.run`, this samples at most once and has no refusal of its own.
+    may_sum = options.method != "sample"
+    answer = choice.exact_within(QUICK_SECONDS) if may_sum else None
+    sampling = choice.randomized if answer is None and options.method != "exact" else None
+    if answer is None and may_sum:
+        answer = choice.exact_within(sampling.seconds if sampling else math.inf)
+    if answer is None and sampling:
+        answer = sampling.run(options)
+    return None if answer is None else _Factor(query.from_units(answer), answer)
 
 
 def _to_scale(block: Block, options: Options) -> _Factor:

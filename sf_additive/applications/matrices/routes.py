@@ -11,16 +11,16 @@ from additive_core.options import Options
 from additive_core.results import Estimate, Value, bound_of, derived
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, Sampled, Stage
 from additive_core.routes.refusal import over_max_terms
-from sf_additive.applications.matrices import frontier, nesting, stopping
+from sf_additive.applications.matrices import frontier, nesting, sign_sum, stopping
 from sf_additive.applications.matrices.balanced import least_seconds
-from sf_additive.applications.matrices.matchings import MAX_ORDER
+from sf_additive.applications.matrices.matchings import MAX_ORDER, Permanent
 from sf_additive.applications.matrices.ordering import MAX_STATES
 from sf_additive.applications.matrices.queries import BlockQuery, ToScale, ToValue
 from sf_additive.applications.matrices.scaled import Scaled
 from sf_additive.estimators.route import DEFAULT_MAX_TERMS
 
-# A dense sum counts as no quicker than this, so that a small block gets the tighter frontier sum.
-_LEAST_DENSE_SECONDS = 5e-3
+# A dense sum counts as no quicker than this, so that a small block gets a tighter sum.
+_LEAST_DENSE_SECONDS = 1e-2
 # Where the whole budget could not tell the value from 0, a run only lowers the upper bound.
 _BRIEF_SECONDS = 0.2
 
@@ -46,6 +46,25 @@ class FrontierSum(Route[BlockQuery]):
             lambda _: query.to_units(block.result(self.name, lambda: frontier.total(sweep))),
             counts_query_error=True,
         )
+
+
+class SignSum(Route[BlockQuery]):
+    """Glynn's formula with a relative rounding bound, for a non-negative permanent."""
+
+    name = "glynn"
+    serves = BlockQuery
+
+    def offers(self, query: BlockQuery, options: Options) -> Iterator[Exact]:
+        block = query.block.matchings
+        if not isinstance(block, Permanent) or block.has_repeats or not block.is_nonnegative:
+            return
+        if block.order <= sign_sum.MOST_ROWS:
+
+            def compute(options: Options) -> tuple[Value, ErrorBound]:
+                total = functools.partial(sign_sum.total, block.matrix.real, options)
+                return query.to_units(query.block.result(self.name, total))
+
+            yield Exact(self.name, sign_sum.seconds(block.order), compute, counts_query_error=True)
 
 
 class DenseSum(Route[BlockQuery]):
@@ -110,8 +129,8 @@ class NestedMatchings(Route[ToValue]):
                 planned = brief
             error = pilot.error_after(planned)
             known = min((result.log_error for result in block.results.values()), default=math.inf)
-            if not may_settle(2 * error) or known < math.log(error) + sampler.log_bound:
-                raise Declined("Another route has the smaller error within the budget.", True)
+            if not may_settle(2 * error) or known < math.log(4 * error) + sampler.log_bound:
+                raise Declined("Another route does about as well within the budget.", True)
 
         def run(options: Options) -> Estimate:
             mean = stopping.run(pilot, planned, may_settle, options)
@@ -135,5 +154,5 @@ class AdditiveSamples(Route[ToScale]):
 
 
 CHOOSER = Chooser(
-    [FrontierSum(), DenseSum(), NestedMatchings(), AdditiveSamples()], DEFAULT_MAX_TERMS
+    [FrontierSum(), SignSum(), DenseSum(), NestedMatchings(), AdditiveSamples()], DEFAULT_MAX_TERMS
 )

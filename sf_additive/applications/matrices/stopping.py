@@ -36,7 +36,8 @@ class Pilot:
     @classmethod
     def of(cls, sampler: Sampler, options: Options) -> "Pilot":
         count = min(max(_PILOT_SECONDS / sampler.seconds, LEAST_PILOT), _LARGEST_PILOT)
-        count, seed = int(min(count, options.max_samples / 4)), options.seed_sequence()
+        count = int(min(count, options.max_samples / 4))
+        seed = child_seed(options.seed_sequence(), 0)  # Shares no stream with another route's run.
         values = sampler.draw(_stream(seed, 0), count)
         confidence = bounds.Confidence(options.delta)
         return cls(sampler, confidence, seed, count, float(values.mean()), float(values.var()))
