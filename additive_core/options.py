@@ -5,7 +5,7 @@ import difflib
 import numbers
 from collections.abc import Collection, Iterable
 from concurrent.futures import Executor
-from typing import Any, Literal, Protocol, TypedDict, runtime_checkable
+from typing import Any, Literal, Protocol, TypedDict, cast, runtime_checkable
 
 import numpy as np
 
@@ -78,6 +78,11 @@ class Options:
         reject_unknown(changes, NAMES)
         checked = {name: _checked(name, value) for name, value in changes.items()}
         return dataclasses.replace(self, **checked)
+
+    @property
+    def keywords(self) -> OptionKeywords:
+        """These options as a user would give them to a query."""
+        return cast(OptionKeywords, {name: getattr(self, name) for name in NAMES})
 
     def seed_sequence(self) -> np.random.SeedSequence:
         """The root of one query's random streams. A `Generator` seed moves on with each call."""

@@ -41,7 +41,7 @@ def validate(prog: Any, args: Mapping[Any, Any] | None = None, **options: Any) -
     for index, ((method, key), exact) in enumerate(reference.values.items()):
         argument = dict(key) if isinstance(key[0], tuple) else list(key)
         try:
-            estimate = getattr(state, method)(argument, **vars(root.part(index)))
+            estimate = getattr(state, method)(argument, **root.part(index).keywords)
         except UnsupportedError:  # As for a coherence behind a cross-Kerr gate.
             continue
         query = f"{method}({argument})"

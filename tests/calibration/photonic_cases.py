@@ -150,7 +150,7 @@ CASES = {
 
 
 def query_of(method, exact, *arguments):
-    return lambda options: method(*arguments, **vars(options)), exact
+    return lambda options: method(*arguments, **options.keywords), exact
 
 
 def heralded(r):
