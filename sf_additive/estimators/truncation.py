@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.errors import UnsupportedError
-from sf_additive.optics import detectors, fock_space
+from sf_additive.optics import detectors, fock_space, gates
 from sf_additive.optics.algebra import check_terms
 from sf_additive.optics.factors import (
     IDENTITY,
@@ -22,6 +22,7 @@ from sf_additive.optics.factors import (
 )
 from sf_additive.optics.model import Model
 from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.rounding import STEP
 from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, defect_moment
 from sf_additive.optics.states.tensor import MAX_CUTOFF
 
@@ -62,15 +63,16 @@ def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
     norms = [probe.norm(2) for probe in probes]
     exact = math.prod(norms)
     size = math.prod(norm + probe.defect for norm, probe in zip(norms, probes, strict=True))
+    defect = model.defect_of(reduced)
     if not (degree := degree_of(factors)):
-        return size - exact + 2 * model.defect * size
+        return size - exact + 2 * defect * size
     # Rounding in the channel moves no weight to high photon numbers; truncation may have.
     typical, lost = _typical_moment(reduced, degree), 0.0
     if model.core_defect:
         orders = degree * np.arange(1, 5)
         norms_at = [math.log(2 * reduced.growth(int(order))) for order in orders]
         lost = defect_moment(model.core_defect, degree, orders, np.array(norms_at))
-    return size * (2 * model.defect * typical + model.core_defect * lost) + (size - exact) * typical
+    return size * (2 * defect * typical + model.core_defect * lost) + (size - exact) * typical
 
 
 def _typical_moment(reduced: Reduced, degree: int) -> float:
@@ -104,6 +106,9 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float
                 factor, lost = _on_reached_levels(factor, model, wire, cutoff)
                 distance += lost
             image = [(1, detectors.probe_before(factor, history, int(min(cutoff, 2**30))))]
+        elif sum(not gates.keeps_phase_symmetry(gate) for gate in history) > 1:
+            # Gates that undo each other cancel digits in the coefficients of the image.
+            distance += STEP * len(history) * degree_of({wire: factor})
         choices.append(image)
     check_terms(math.prod(map(len, choices)))
     terms: list[Term] = []

@@ -6,6 +6,7 @@ or deleted, and starts in the vacuum.
 
 import cmath
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,14 @@ from sf_additive.optics.states.base import Core
 
 @dataclasses.dataclass(slots=True)
 class Rotate:
-    """exp(i·angle·n)."""
+    """exp(i·angle·n). `defect` is that of the diagonal `Passive` which it stands for."""
 
     wire: int
     angle: float
+    defect: float = dataclasses.field(default=0.0, compare=False)
+
+    def __post_init__(self) -> None:
+        self.angle = within_a_turn(self.angle)
 
 
 @dataclasses.dataclass(slots=True)
@@ -55,6 +60,9 @@ class Kerr:
     kappa: float
     label: str = dataclasses.field(default="Kgate", compare=False)
 
+    def __post_init__(self) -> None:
+        self.kappa = within_a_turn(self.kappa)
+
 
 @dataclasses.dataclass(slots=True)
 class Cubic:
@@ -75,12 +83,16 @@ class CrossKerr:
 
 @dataclasses.dataclass(slots=True)
 class Passive:
-    """a ↦ matrix·a. The matrix is a contraction, within `defect` of the intended one."""
+    """a ↦ matrix·a. The matrix is a contraction, within `defect` of the intended one.
+
+    A matrix that counts as unitary may lose a photon with the chance `leak`.
+    """
 
     wires: tuple[int, ...]
     matrix: np.ndarray
     is_unitary: bool = True
     defect: float = 0.0
+    leak: float = 0.0
 
 
 @dataclasses.dataclass(slots=True)
@@ -124,6 +136,11 @@ OneModeGate = Rotate | Squeeze | Displace | Loss | Kerr | Cubic
 Gate = OneModeGate | CrossKerr | Passive | Active | Noise | Prepare | PrepareGaussian
 
 
+def within_a_turn(angle: float) -> float:
+    """The same angle, small enough to be multiplied. Sine and cosine reduce by the true 2π."""
+    return angle if abs(angle) <= math.tau else math.atan2(math.sin(angle), math.cos(angle))
+
+
 def wires_of(gate: Gate) -> tuple[int, ...]:
     return (gate.wire,) if isinstance(gate, OneModeGate) else gate.wires
 
@@ -136,7 +153,7 @@ def inverse(gate: Any) -> Any:
         return gate
     if isinstance(gate, Active):
         a, b = complex_form(gate.matrix)
-        return Active(gate.wires, real_form(a.conj().T, -b.T))
+        return Active(gate.wires, real_form(a.conj().T, -b.T), gate.defect)
     name = dataclasses.fields(gate)[1].name
     return dataclasses.replace(gate, **{name: -getattr(gate, name)})
 

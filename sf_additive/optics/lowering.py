@@ -1,7 +1,6 @@
 """Sort a list of gates into the three stages of a `Model`."""
 
 import cmath
-import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from additive_core.errors import UnsupportedError
-from sf_additive.optics import fock_space, gates, gaussian
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.optics import fock_space, gates
 from sf_additive.optics.channel import Channel
 from sf_additive.optics.model import Model
+from sf_additive.optics.rounding import MAX_STRETCH, InputErrors, Stage, core_size, too_squeezed
 from sf_additive.optics.states.base import Core, ProductState
 from sf_additive.optics.states.fock import VACUUM
 
@@ -45,16 +46,21 @@ class _Stages:
         self._cores: dict[tuple[int, ...], Core] = {}
         self._squeezing = np.zeros(wires, complex)
         self._channel = Channel(wires)
-        self._phase = 0.0
+        self._phases: list[float] = []
+        self._errors = InputErrors()
+        self._impurity = 0.0
         self._last: dict[int, list[gates.OneModeGate]] = {}
         self._counted: dict[int, str] = {}
         self._parents = list(range(wires))
 
     def add(self, gate: gates.Gate) -> None:
         if isinstance(gate, gates.OneModeGate):
+            self._impurity += getattr(gate, "impurity", 0.0)
+            if isinstance(gate, gates.Rotate):
+                self._channel.wear.mended += gate.defect
             self._add_one_mode(gate)
         elif isinstance(gate, gates.Prepare):
-            self._phase += gate.phase
+            self._phases.append(gate.phase)
             if len(gate.wires) == 1:
                 self._waiting[gate.wires[0]] = (gate.core, [])
             else:
@@ -65,7 +71,9 @@ class _Stages:
                 self._enter(wire)
                 self._counted.setdefault(wire, gate.label)
             self._join(gate.wires)
-        elif not (isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.wires))):
+        elif isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.wires)):
+            self._channel.wear.mended += gate.defect  # It may stand for a whole preparation.
+        else:
             self._meet(gate.wires)
             self._channel.apply(gate)
 
@@ -75,7 +83,15 @@ class _Stages:
         inputs = ProductState(tuple(self._cores.values()), tuple(self._cores))
         islands = [self._root(wire) for wire in range(len(self._parents))]
         return Model(
-            inputs, self._squeezing, self._channel, self._phase, self._last, self._counted, islands
+            inputs,
+            self._squeezing,
+            self._channel,
+            math.fsum(self._phases),
+            self._last,
+            self._counted,
+            islands,
+            self._errors,
+            self._impurity,
         )
 
     def _add_one_mode(self, gate: gates.OneModeGate) -> None:
@@ -141,29 +157,35 @@ class _Stages:
             return core, self._enter_gaussian(wire, history)
 
         lossy = _first(history, gates.Loss, 0)
-        angle, zeta, shift, phase = _normal_form(history[:lossy])
+        angle, zeta, shift, phase, stages = _normal_form(history[:lossy])
+        self._errors = self._errors.beside(InputErrors.of(stages, core_size(core)[0]))
         core, turned = core.rotated(angle) if angle else (core, 0.0)
-        self._phase += phase + turned
+        self._phases += [phase, turned]
         self._squeezing[wire] = zeta
         return core, [*([gates.Displace(wire, shift)] if shift else []), *history[lossy:]]
 
     def _enter_gaussian(self, wire: int, history: Sequence[gates.OneModeGate]) -> list[gates.Gate]:
         """A mixed Gaussian input is a squeezed vacuum with classical noise."""
-        alone = Channel(1)
-        for gate in history:
-            alone.apply(dataclasses.replace(gate, wire=0))
-        assert alone.excess is not None
-        covariance = np.eye(2) + alone.excess
-        steps = gaussian.preparation((wire,), 2 * alone.shift.view(float), covariance)
-        if isinstance(steps[0], gates.Squeeze):
-            self._squeezing[wire] = steps.pop(0).zeta  # type: ignore[union-attr]
-        return steps
+        root, shift, stages = _mixed_form(history)
+        self._errors = self._errors.beside(InputErrors.of(stages, 1.0))
+        axes, (wide, narrow), _ = np.linalg.svd(root)
+        # The least squeezing that lies below the covariance; `wide` is the more accurate of the two.
+        stretch = max(wide if wide * narrow <= 1 + 8 * UNIT_ROUNDOFF else 1 / narrow, 1.0)
+        self._squeezing[wire] = math.log(stretch) * complex(*axes[:, 1]) ** 2
+        noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]
+        covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
+        steps: list[gates.Gate] = [gates.Noise((wire,), covariance)] if covariance.any() else []
+        return [*steps, gates.Displace(wire, shift)] if shift else steps
 
 
-def _normal_form(history: Sequence[gates.OneModeGate]) -> tuple[float, complex, complex, float]:
-    """θ, ζ, α and φ such that these Gaussian unitaries make e^{iφ} D(α) S(ζ) R(θ)."""
+def _normal_form(
+    history: Sequence[gates.OneModeGate],
+) -> tuple[float, complex, complex, float, list[Stage]]:
+    """θ, ζ, α and φ such that these Gaussian unitaries make e^{iφ} D(α) S(ζ) R(θ), and the way."""
     a, b, shift, phase = 1 + 0j, 0j, 0j, 0.0
+    stages: list[Stage] = []
     for gate in history:
+        norm = 1.0
         if isinstance(gate, gates.Displace):
             phase += (gate.alpha * shift.conjugate()).imag
             shift += gate.alpha
@@ -172,12 +194,44 @@ def _normal_form(history: Sequence[gates.OneModeGate]) -> tuple[float, complex, 
             a, b, shift = turn * a, turn * b, turn * shift
         elif isinstance(gate, gates.Squeeze):
             u, v = gates.squeezer(gate.zeta)
-            phase -= cmath.phase(1 + v.conjugate() * b / (u * a.conjugate())) / 2
+            before, norm = a, u + abs(v)
             a, b = u * a + v * b.conjugate(), u * b + v * a.conjugate()
+            if not (a and abs(a) + abs(b) < MAX_STRETCH**0.5):
+                raise too_squeezed()
+            phase += cmath.phase(a / before) / 2
             shift = u * shift + v * shift.conjugate()
+        stages.append((norm, max(abs(a) + abs(b), 1.0), shift, phase))
     angle = cmath.phase(a)
     zeta = -cmath.rect(math.asinh(abs(b)), cmath.phase(b) + angle)
-    return angle, zeta, shift, phase
+    return angle, zeta, shift, phase, stages
+
+
+def _mixed_form(history: Sequence[gates.OneModeGate]) -> tuple[np.ndarray, complex, list[Stage]]:
+    """F and α such that these Gaussian gates give the vacuum the covariance FFᵀ, and the way.
+
+    Squeezing that is undone cancels half as many digits in F as it would in the covariance.
+    """
+    columns, shift = np.array([1, 1j]), 0j  # Each column (x, p) as x + ip.
+    stages: list[Stage] = []
+    for gate in history:
+        u, v = 1 + 0j, 0j
+        if isinstance(gate, gates.Rotate):
+            u = cmath.exp(1j * gate.angle)
+        elif isinstance(gate, gates.Squeeze):
+            u, v = gates.squeezer(gate.zeta)
+        elif isinstance(gate, gates.Loss):
+            u = math.sqrt(gate.transmission)
+        columns, shift = u * columns + v * columns.conj(), u * shift + v * shift.conjugate()
+        if isinstance(gate, gates.Displace):
+            shift += gate.alpha
+        elif isinstance(gate, gates.Loss):
+            added = math.sqrt(1 - gate.transmission + 2 * gate.noise) * np.eye(2)
+            triangle = np.linalg.qr(np.vstack([columns.view(float).reshape(2, 2), added]), "r")
+            columns = triangle[:, 0] + 1j * triangle[:, 1]
+        if (width := float(np.linalg.norm(columns))) > MAX_STRETCH**0.5:
+            raise too_squeezed()
+        stages.append((abs(u) + abs(v), max(width, 1.0), shift, 0.0))
+    return np.array([columns.real, columns.imag]), shift, stages
 
 
 def _after_last(history: Sequence[gates.OneModeGate], kind: Any) -> int:

@@ -5,6 +5,7 @@ moved onto that form, and the distance goes into the error bar.
 """
 
 import cmath
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,7 +41,8 @@ def passive_channel(wires: Wires, matrix: np.ndarray, name: str) -> list[gates.G
             "physical."
         )
     if values[-1] >= 1 - _rounding(matrix):
-        return interferometer(wires, matrix, name)
+        steps, leak = interferometer(wires, matrix, name), _rounding(matrix) * 4
+        return [replace(g, leak=leak) if isinstance(g, gates.Passive) else g for g in steps]
     largest = max(float(values[0]), 1.0)
     return _passive(wires, matrix / largest, False, 2 * (largest - 1))
 
@@ -79,9 +81,8 @@ def gaussian_state(
         parts = zip(wires, spans, strict=True)
         return [g for w, s in parts for g in gaussian_state((w,), mean[s], covariance[s, s], name)]
     values, pure = physical_spectrum(covariance, name)
-    impurity = float(np.abs(values - 1).max())
-    if 16 * UNIT_ROUNDOFF * np.sum(covariance**2) < impurity <= TOLERANCE / 10 or values[0] < 1:
-        covariance, defect = pure, defect + 2 * impurity
+    if values[0] < 1:
+        covariance, defect = pure, defect + 2 * (1 - float(values[-1]))
     if len(wires) == 1 and defect <= 32 * UNIT_ROUNDOFF * np.sum(covariance**2):
         return gaussian.one_mode_preparation(wires[0], mean, covariance)
     return gaussian.preparation(wires, mean, covariance, defect)
@@ -108,8 +109,9 @@ def _passive(wires: Wires, matrix: np.ndarray, is_unitary: bool, defect: float) 
         return [gates.Passive(wires, np.ascontiguousarray(matrix), is_unitary, defect)]
     steps: list[gates.Gate] = []
     for wire, entry in zip(wires, diagonal.tolist(), strict=True):
-        if angle := cmath.phase(entry):
-            steps.append(gates.Rotate(wire, angle))
+        if (angle := cmath.phase(entry)) or defect:
+            steps.append(gates.Rotate(wire, angle, defect))
+            defect = 0.0
         if not is_unitary and abs(entry) < 1:
             steps.append(gates.Loss(wire, abs(entry) ** 2))
     return steps

@@ -13,6 +13,7 @@ from sf_additive.optics import gates
 from sf_additive.optics.channel import Channel
 from sf_additive.optics.products import quadrature_rows, real_form
 from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.rounding import InputErrors, core_size, covariance_error
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.fock import Fock
 from sf_additive.optics.states.tensor import Tensor
@@ -31,6 +32,8 @@ class Model:
             those after it.
         counted_only: The wires behind a cross-Kerr gate, with its label.
         islands: Wires with different numbers here never met, so they are independent.
+        input_errors: What rounding did to the squeezing, the displacement and the phase of inputs.
+        input_impurity: The part of `impurity` that comes from Gaussian preparations.
     """
 
     inputs: ProductState
@@ -40,6 +43,8 @@ class Model:
     last_gates: Mapping[int, Sequence[gates.OneModeGate]]
     counted_only: Mapping[int, str]
     islands: Sequence[int]
+    input_errors: InputErrors
+    input_impurity: float
 
     @property
     def wires(self) -> int:
@@ -56,26 +61,27 @@ class Model:
         )
 
     @functools.cached_property
-    def rounding(self) -> float:
-        """A bound on the relative error in the matrices of `reduced`."""
-        return self.channel.rounding * math.exp(2 * np.abs(self.squeezing).max(initial=0.0))
+    def defect(self) -> float:
+        """A bound on the distance of the modelled state from the program's own."""
+        rounding = self.channel.wear.distance(*self._input_sizes) + self.input_errors.distance
+        return self.core_defect + rounding + self.impurity
 
     @functools.cached_property
-    def defect(self) -> float:
-        """A bound on the distance of the modelled state from the program's own.
+    def impurity(self) -> float:
+        """A bound on the weight of the noise and loss that were too small to tell from rounding."""
+        wear = self.channel.wear
+        return self.input_impurity + wear.leak * wear.energies(*self._input_sizes)[0] / 4
 
-        A relative error η in the channel moves the state by at most about η for each photon.
-        """
-        channel = self.channel
-        photons = np.zeros(self.wires)
-        for core, slots in zip(self.inputs.cores, self.inputs.slots, strict=True):
-            photons[slots[0]] = core.mean_photons + 1
-        stretch = np.exp(2 * np.abs(self.squeezing))
-        total = 1 + (photons @ stretch + np.sum(stretch - 1)) * channel.stretch
-        total += np.vdot(channel.shift, channel.shift).real
-        if channel.excess is not None:
-            total += np.abs(channel.excess.diagonal()).sum()
-        return self.core_defect + channel.rounding * float(total)
+    @functools.cached_property
+    def largest_core(self) -> float:
+        """The largest first `core_size`."""
+        return max((core_size(core)[0] for core in self.inputs.cores), default=1.0)
+
+    def defect_of(self, reduced: Reduced) -> float:
+        """`defect`, with what holding these wires' covariance in doubles does to their state."""
+        if reduced.is_phase_free:
+            return self.defect
+        return self.defect + self.largest_core * covariance_error(reduced.covariance)
 
     @functools.cached_property
     def core_defect(self) -> float:
@@ -86,22 +92,26 @@ class Model:
         """The state of `wires` as they leave the channel."""
         channel, rows = self.channel, quadrature_rows(list(wires))
         matrix = channel.rows(wires)
-        covariance = np.eye(rows.size)
-        if channel.excess is not None:
-            covariance += channel.excess[np.ix_(rows, rows)]
         reached = np.asarray(matrix.reshape(rows.size, self.wires, 2).any(axis=(0, 2)))
         squeezed = np.flatnonzero(reached & (self.squeezing != 0))
+        covariance = np.eye(rows.size)
         if squeezed.size:
             columns = quadrature_rows(squeezed)
             plain = matrix[:, columns]
             pairs = plain.reshape(rows.size, -1, 1, 2) @ self._squeezers[squeezed]
             matrix[:, columns] = stretched = pairs.reshape(plain.shape)
-            covariance += stretched @ stretched.T - plain @ plain.T
+            if channel.transfer is not None:
+                covariance += stretched @ stretched.T - plain @ plain.T
+        if channel.transfer is None:
+            covariance = matrix @ matrix.T
+        if channel.excess is not None:
+            covariance += channel.excess[np.ix_(rows, rows)]
         state = self.inputs.within(reached)
         mean = 2 * channel.shift[list(wires)].view(float)
         only_loses = channel.transfer is not None and not squeezed.size and not mean.any()
         only_loses = only_loses and np.array_equal(covariance, np.eye(rows.size))
         most, all_fock = self._counts if state is self.inputs else _counts(state)
+        of_entries, of_mean = self._moment_errors
         return Reduced(
             state,
             matrix[:, state.rows],
@@ -109,18 +119,17 @@ class Model:
             mean,
             max_photons=most if only_loses else math.inf,
             is_phase_free=only_loses and all_fock,
-            rounding=self.rounding,
+            rounding=max(of_entries, of_mean / (1 + float(np.abs(mean).max(initial=0.0)))),
         )
 
     def displaced(self, shifts: Mapping[int, complex]) -> "Model":
         """The model followed by displacements."""
-        channel, last_gates = copy.copy(self.channel), dict(self.last_gates)
-        channel.shift = channel.shift.copy()
+        last_gates = dict(self.last_gates)
         for wire, alpha in shifts.items():
             if alpha and wire in last_gates:
                 last_gates[wire] = [*last_gates[wire], gates.Displace(wire, alpha)]
-            elif alpha:
-                channel.apply(gates.Displace(wire, alpha))
+        others = {wire: alpha for wire, alpha in shifts.items() if alpha and wire not in last_gates}
+        channel = self.channel.displaced(others)
         return dataclasses.replace(self, channel=channel, last_gates=last_gates)
 
     @functools.cached_property
@@ -151,6 +160,28 @@ class Model:
         return steps + [
             gates.Displace(w, channel.shift[w]) for w in np.flatnonzero(channel.shift).tolist()
         ]
+
+    @functools.cached_property
+    def _moment_errors(self) -> tuple[float, float]:
+        """Bounds on the errors of an entry of the matrices of `reduced`, and of its mean."""
+        wear, inputs = self.channel.wear, self.input_errors
+        stretch = math.exp(2 * np.abs(self.squeezing).max(initial=0.0))
+        of_entries, of_mean = wear.moment_errors(stretch > 1)
+        return (
+            of_entries * stretch + inputs.covariance * wear.widest,
+            of_mean + inputs.mean * math.sqrt(wear.widest),
+        )
+
+    @functools.cached_property
+    def _input_sizes(self) -> tuple[np.ndarray, float]:
+        """The arguments of `Wear.distance`."""
+        sizes, drift = np.exp(2 * np.abs(self.squeezing)), 0.0
+        for core, slots in zip(self.inputs.cores, self.inputs.slots, strict=True):
+            size, own = core_size(core)
+            drift += own * math.sqrt(sizes[slots[0]])
+            for slot in slots:
+                sizes[slot] *= size
+        return sizes, drift
 
     @functools.cached_property
     def _counts(self) -> tuple[float, bool]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from additive_core.jit import kernel
 from sf_additive.optics.products import evaluate, quadrature_rows, unit_product
+from sf_additive.optics.rounding import too_squeezed
 from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, ProductState
 
 # The points at which every Chernoff bound is tried.
@@ -26,7 +27,8 @@ class Reduced:
         mean: The same for the mean.
         max_photons: A bound on the photon total, or infinity.
         is_phase_free: Whether Fock states and loss are all there is, so that V = 1 and mean = 0.
-        rounding: A bound on the relative error of X, V and the mean.
+        rounding: A bound on the error of an entry of X or V. Times 1 + the largest modulus in
+            `mean`, it bounds the error of that.
     """
 
     state: ProductState
@@ -54,8 +56,16 @@ class Reduced:
 
     @functools.cached_property
     def variances(self) -> np.ndarray:
-        """The eigenvalues of V, in ascending order."""
-        return np.linalg.eigvalsh(self.covariance)
+        """The eigenvalues of V, in ascending order. None lies below 1 over the largest."""
+        values = np.linalg.eigvalsh(self.covariance)
+        return np.maximum(values, 1 / values[-1:])
+
+    @functools.cached_property
+    def _root(self) -> np.ndarray:
+        try:
+            return np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError:
+            raise too_squeezed() from None
 
     @property
     def log_purity(self) -> float:
@@ -123,7 +133,7 @@ class Reduced:
     def fading_radius(self, log_size: float) -> float:
         """A radius R beyond which ln |χ(β)| ≤ `log_size` − (|β| − R)·√(the least variance)."""
         width = 0.125
-        whitened = np.linalg.solve(np.linalg.cholesky(self.covariance), self.matrix)
+        whitened = np.linalg.solve(self._root, self.matrix)
         gains = self._gains(whitened)
         total = sum(gain * core.radius for gain, core in zip(gains, self.state.cores, strict=True))
         edges = width * np.arange(math.ceil((4 * total + 3 * len(gains) ** 0.5 + 40) / width) + 2)
@@ -168,7 +178,7 @@ class Reduced:
     @functools.cached_property
     def _linear_map(self) -> np.ndarray:
         """From β to each core's β, then to a root of kᵀVk, then to k·mean; k = (Im β, −Re β)."""
-        turned = np.vstack([self.matrix.T, np.linalg.cholesky(self.covariance).T, self.mean])
+        turned = np.vstack([self.matrix.T, self._root.T, self.mean])
         out = np.empty_like(turned)
         out[:, ::2], out[:, 1::2] = -turned[:, 1::2], turned[:, ::2]
         cores = out[: self.matrix.shape[1]]

@@ -9,6 +9,7 @@ from strawberryfields.backends import BaseGaussianState
 from thewalrus.symplectic import xpxp_to_xxpp
 
 from additive_core.errors import UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.results import derived, exact
 from sf_additive.plugin.queries import Queries
 
@@ -60,10 +61,9 @@ class GaussianMethods(Queries):
         reduced = self._output.model.reduced(wires)
         mean = xpxp_to_xxpp(reduced.mean) * math.sqrt(self._hbar / 2)
         covariance = xpxp_to_xxpp(reduced.covariance) * (self._hbar / 2)
-        shift = 2 * np.linalg.norm(self._output.model.channel.shift) * math.sqrt(self._hbar / 2)
+        size = math.sqrt(self._hbar / 2) + np.abs(mean).max(initial=0.0)
+        scaling = 4 * UNIT_ROUNDOFF * np.abs(covariance).max(initial=0.0)
         return (
-            exact(mean, 4 * reduced.rounding * shift, "gaussian"),
-            exact(
-                covariance, 4 * reduced.rounding * np.abs(covariance).max(initial=0.0), "gaussian"
-            ),
+            exact(mean, (reduced.rounding + 4 * UNIT_ROUNDOFF) * size, "gaussian"),
+            exact(covariance, reduced.rounding * self._hbar / 2 + scaling, "gaussian"),
         )
