@@ -36,6 +36,7 @@ def routes(reduced: Reduced, ladders: Sequence[Ladder]) -> Iterator[Exact]:
         return
     seconds = 1e-4 + 1e-8 * size_of((power + 1) * (power + 2) / 2 for power in powers)
     seconds += entries * (6e-9 * degree * len(reduced.state.cores) + 2e-10 * entries * sum(blocks))
+    seconds += 1e-7 * entries**2 * len(blocks)
     yield Exact("cumulants", seconds, lambda options: _moment(reduced, np.array(powers)))
 
 

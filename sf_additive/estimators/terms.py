@@ -28,6 +28,7 @@ from sf_additive.optics.factors import (
     result_shape,
 )
 from sf_additive.optics.model import Model
+from sf_additive.optics.rounding import too_squeezed
 
 # The share of epsilon that a truncation may take from a sampler.
 TRUNCATION_SHARE = 0.01
@@ -50,6 +51,8 @@ def term_routes(
     term = _Term(model, factors, tallies, epsilon)
     if is_polynomial(factors) and not tallies:
         return Routes(term.polynomial, term.sampled, 0.0, is_complex, _TOO_HIGH)
+    if math.isinf(term.defect):
+        raise too_squeezed()
     refusal = _TOO_BRIGHT if passive.is_passive(model) else passive.REFUSAL
     return Routes(term.exact, term.sampled, term.defect, is_complex, refusal)
 
@@ -73,7 +76,7 @@ class _Term:
     def polynomial(self) -> Iterator[Exact]:
         """Cumulants account for the model's defects themselves."""
         yield from cumulants.routes(self._reduced, self._factors)  # type: ignore[arg-type]
-        for route in self.exact():
+        for route in self.exact() if math.isfinite(self.defect) else ():
             yield route.then(lambda value: value, self.defect)
 
     def exact(self) -> Iterator[Exact]:
@@ -102,6 +105,8 @@ class _Term:
     def sampled(self) -> Iterator[Sampler]:
         tolerance = TRUNCATION_SHARE * self._epsilon
         extra = self.defect if is_polynomial(self._by_wire) and not self._tallies else 0.0
+        if math.isinf(extra):
+            return
         probes = [f for f in self._factors if isinstance(f, Probe)]
         plain = not any(probe.shape and probe.matrices is not None for probe in probes)
         counts = self._is_diagonal and plain and passive.is_passive(self._model)

@@ -11,11 +11,13 @@ from sf_additive.optics import detectors, fock_space, gates
 from sf_additive.optics.algebra import check_terms
 from sf_additive.optics.factors import (
     IDENTITY,
+    MAX_BESIDE,
     Factor,
     Factors,
     Ladder,
     Probe,
     Term,
+    between,
     degree_of,
     is_diagonal,
     probe_norm,
@@ -24,7 +26,7 @@ from sf_additive.optics.model import Model
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.rounding import STEP
 from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, defect_moment
-from sf_additive.optics.states.tensor import MAX_CUTOFF
+from sf_additive.optics.states.tensor import MAX_CUTOFF, Tensor
 
 # The norm of the part of the state that the operators behind the last gates need not reach.
 _NEGLECTED = 1e-13
@@ -57,13 +59,35 @@ def truncated(
     return out, error
 
 
+def projector_on(ket: Tensor) -> Probe:
+    """|φ⟩⟨φ| for a one-mode ket Ψ that was cut short of the true φ = Ψ + Δ.
+
+    The difference is |φ⟩⟨Δ| + |Δ⟩⟨Ψ|. Any d ladder operators lie below (n + d)^(d/2), whose norm on
+    Δ follows from the true state's higher moments by Hölder's inequality.
+    """
+    levels, orders = np.arange(len(ket.psi)), DEGREES[2::2]
+    held, lost = np.ones(MAX_BESIDE + 1), np.full(MAX_BESIDE + 1, ket.defect)
+    for d in range(1, MAX_BESIDE + 1):
+        held[d] = np.linalg.norm((levels + d) ** (d / 2) * ket.psi[:, 0])
+        true = ket.log_growth()[orders] + d / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
+        kept = orders / 2 * math.log(levels.size + d)
+        lost[d] = defect_moment(ket.defect, d, orders, np.logaddexp(true, kept))
+    tails = between(2 * held + lost, lost)
+    return Probe.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.defect, tails)
+
+
 def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
-    """What the defects of the model and of the probes can do to ⟨⊗ factors⟩."""
+    """What the defects of the model and of the probes can do to ⟨⊗ factors⟩.
+
+    It is infinite if the covariance has lost its narrow axis to rounding.
+    """
     probes = [f for f in factors.values() if isinstance(f, Probe)]
     norms = [probe.norm(2) for probe in probes]
     exact = math.prod(norms)
     size = math.prod(norm + probe.defect for norm, probe in zip(norms, probes, strict=True))
     defect = model.defect_of(reduced)
+    if math.isinf(defect):
+        return defect
     if not (degree := degree_of(factors)):
         return size - exact + 2 * defect * size
     # Rounding in the channel moves no weight to high photon numbers; truncation may have.

@@ -9,9 +9,18 @@ from typing import Any
 import numpy as np
 
 from additive_core.checks import whole_number
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.optics.factors import IDENTITY, Factor, Factors, Ladder, Probe
+from sf_additive.optics.factors import (
+    IDENTITY,
+    MAX_BESIDE,
+    Factor,
+    Factors,
+    Ladder,
+    Probe,
+    between,
+    ladder_norms,
+)
 
 MAX_TERMS = 2**20
 
@@ -147,13 +156,28 @@ def _times(left: Factor, right: Factor) -> Mapping[Any, complex]:
         f.matrix(size) if isinstance(f, Ladder) else np.pad(f.dense()[0], (0, size - f.size))
         for f in pair
     )
-    defects = [f.defect if isinstance(f, Probe) else 0.0 for f in pair]
-    defect = 0.0
-    if any(defects):
-        # A ladder operator also meets the levels that were cut. Their amplitudes fall at least
-        # geometrically, so it is bounded there by a few times its norm on the levels kept.
-        norms = [
-            np.linalg.norm(m, 2) * 2 ** getattr(f, "degree", 0) for m, f in ((a, left), (b, right))
-        ]
-        defect = float(defects[0] * norms[1] + defects[1] * norms[0] + defects[0] * defects[1])
-    return {Probe.of_matrix(a @ b, defect): 1}
+    if not any(f.defect for f in pair if isinstance(f, Probe)):
+        return {Probe.of_matrix(a @ b): 1}
+    tails = _tails_of_product(left, right)
+    if not tails.size:
+        raise UnsupportedError(
+            f"A projector on a state without a last Fock level takes at most {MAX_BESIDE} ladder "
+            "operators on its mode. Give the state as a ket array."
+        )
+    return {Probe.of_matrix(a @ b, float(tails[0]), tails): 1}
+
+
+def _tails_of_product(left: Factor, right: Factor) -> np.ndarray:
+    """`Probe.tails` of a product. A ladder meets the levels that were cut, and uses up entries."""
+    if isinstance(left, Ladder):
+        return _tails(right)[left.degree :]
+    if isinstance(right, Ladder):
+        return _tails(left)[right.degree :]
+    own = [f.norm(2) * ladder_norms(f.size) for f in (left, right)]
+    first, second = _tails(left), _tails(right)
+    both = between(first, second)
+    return between(first, own[1])[: both.size] + between(own[0], second)[: both.size] + both
+
+
+def _tails(probe: Any) -> np.ndarray:
+    return probe.defect * ladder_norms(probe.size) if probe.tails is None else probe.tails

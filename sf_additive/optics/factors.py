@@ -68,6 +68,20 @@ class Ladder:
 IDENTITY = Ladder()
 NO_CLICK = Ladder(phi=0)
 PARITY = Ladder(phi=-1)
+# The most ladder operators that may stand beside an operator that was cut short.
+MAX_BESIDE = 32
+
+
+def ladder_norms(size: int) -> np.ndarray:
+    """For each d up to `MAX_BESIDE`, a bound on d ladder operators on the lowest `size` levels."""
+    degrees = np.arange(MAX_BESIDE + 1)
+    return (size + degrees) ** (degrees / 2)
+
+
+def between(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For each d, the largest left[j]·right[d − j]: the ladder operators may be on either side."""
+    count = min(len(left), len(right))
+    return np.array([np.max(left[: d + 1] * right[d::-1]) for d in range(count)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,6 +95,8 @@ class Probe:
         matrices: Of shape (operators, size) if diagonal, else (operators, size, size). None stands
             for the operators that read each entry of ρ.
         defect: A bound on the operator norm of each one's difference from the intended operator.
+        tails: For an operator that was cut short, entry d bounds that norm once the difference
+            stands between d ladder operators in all. None if it lies on the same levels.
     """
 
     size: int
@@ -88,6 +104,7 @@ class Probe:
     shape: tuple[int, ...]
     matrices: np.ndarray | None = None
     defect: float = 0.0
+    tails: np.ndarray | None = None
 
     @classmethod
     def counts(cls, size: int) -> Self:
@@ -100,7 +117,9 @@ class Probe:
         return cls(size, False, (size, size))
 
     @classmethod
-    def of_matrix(cls, matrix: np.ndarray, defect: float = 0.0) -> Self:
+    def of_matrix(
+        cls, matrix: np.ndarray, defect: float = 0.0, tails: np.ndarray | None = None
+    ) -> Self:
         """One operator, without its trailing zeros. One that is Hermitian but for rounding is
         made so exactly."""
         used = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
@@ -109,9 +128,10 @@ class Probe:
         skew = float(np.linalg.norm(matrix - matrix.conj().T))
         if 0 < skew <= 64 * UNIT_ROUNDOFF * np.linalg.norm(matrix):
             matrix, defect = (matrix + matrix.conj().T) / 2, defect + skew
+            tails = None if tails is None else tails + skew * ladder_norms(size)[: len(tails)]
         if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
-            return cls(size, True, (), matrix.diagonal()[None].copy(), defect)
-        return cls(size, False, (), np.ascontiguousarray(matrix)[None], defect)
+            return cls(size, True, (), matrix.diagonal()[None].copy(), defect, tails)
+        return cls(size, False, (), np.ascontiguousarray(matrix)[None], defect, tails)
 
     @property
     def count(self) -> int:
@@ -158,7 +178,9 @@ class Probe:
 
     def adjoint(self) -> "Probe":
         """The adjoint of a single operator."""
-        return self if self.is_hermitian else Probe.of_matrix(self.dense()[0].conj().T, self.defect)
+        if self.is_hermitian:
+            return self
+        return Probe.of_matrix(self.dense()[0].conj().T, self.defect, self.tails)
 
     def dense(self) -> np.ndarray:
         """The operators, of shape (operators, size, size)."""

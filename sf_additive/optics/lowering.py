@@ -169,7 +169,7 @@ class _Stages:
         root, shift, stages = _mixed_form(history)
         self._errors = self._errors.beside(InputErrors.of(stages, 1.0))
         axes, (wide, narrow), _ = np.linalg.svd(root)
-        # The least squeezing that lies below the covariance; `wide` is the more accurate of the two.
+        # The least squeezing that lies below the covariance. Rounding may put `narrow` too low.
         stretch = max(wide if wide * narrow <= 1 + 8 * UNIT_ROUNDOFF else 1 / narrow, 1.0)
         self._squeezing[wire] = math.log(stretch) * complex(*axes[:, 1]) ** 2
         noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from additive_core.checks import square_matrix
 from additive_core.errors import UnsupportedError
+from sf_additive.estimators import truncation
 from sf_additive.estimators.moments import quadrature
 from sf_additive.optics import fock_space, gates
 from sf_additive.optics.algebra import Observable, product
@@ -56,8 +57,7 @@ def projector(mode: Any, state: Any) -> Observable:
         return product({mode_index(mode): count_projector(core.photons)})
     if not (core.is_pure and all(isinstance(g, gates.Squeeze | gates.Displace) for g in steps)):
         raise ValueError("state must be pure. For a mixed one, give its density matrix to matrix.")
-    ket = fock_space.evolved(core, steps)
-    return product({mode_index(mode): Probe.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.defect)})
+    return product({mode_index(mode): truncation.projector_on(fock_space.evolved(core, steps))})
 
 
 def matrix(mode: Any, array: Any) -> Observable:

@@ -164,4 +164,4 @@ def test_ladder_operators_beside_a_projector_that_was_cut_short():
     sandwich = lowering**2 * projector * lowering.adjoint() ** 2
     assert_exact(state.expectation(sandwich), 1.5**4 * math.exp(-0.25), 1e-14, 1e-4)
     with pytest.raises(UnsupportedError, match="ladder operators"):
-        obs.number(0) ** 9 * projector
+        obs.number(0) ** 17 * projector
