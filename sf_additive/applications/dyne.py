@@ -18,6 +18,7 @@ from sf_additive.optics import gates, gaussian
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
 from sf_additive.optics.products import quadrature_rows
+from sf_additive.optics.rounding import conditioning_error
 from sf_additive.optics.states.fock import VACUUM
 
 Setting = float | None
@@ -84,11 +85,10 @@ def conditioned(
         rows = np.hstack([np.zeros((len(rows), 2 * len(survivors))), rows])
         pairs = zip(settings, map(complex, outcomes), strict=True)
         seen = [v for s, o in pairs for v in ([2 * o.real, 2 * o.imag] if s is None else [o.real])]
-        mean, covariance = gaussian.conditioned(
-            reduced.mean, reduced.covariance, rows, noise, np.array(seen)
-        )
+        observed = rows, noise, np.array(seen)
+        defect = conditioning_error(reduced.mean, reduced.covariance, reduced.rounding, *observed)
+        mean, covariance = gaussian.conditioned(reduced.mean, reduced.covariance, *observed)
         own = quadrature_rows(list(range(len(survivors))))
-        defect = reduced.rounding * (1 + reduced.variances[-1] / reduced.variances[0])
         kept.append(
             gates.PrepareGaussian(tuple(survivors), mean[own], covariance[np.ix_(own, own)], defect)
         )

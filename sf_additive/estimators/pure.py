@@ -22,7 +22,7 @@ from sf_additive.estimators.route import (
 )
 from sf_additive.estimators.sums import Sum
 from sf_additive.estimators.unproven import with_doubts
-from sf_additive.optics import detectors, gates, gaussian
+from sf_additive.optics import detectors, gates
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
 from sf_additive.optics.states.fock import Fock
@@ -42,9 +42,8 @@ class Pure:
     @property
     def impurity(self) -> float:
         """A bound on the weight of the other components, which rounding hid or a mending took."""
-        cores, steps = self.circuit.model.inputs.cores, self.circuit.gates
-        hidden = sum(gate.impurity for gate in steps if isinstance(gate, gaussian.Purified))
-        return hidden + sum(core.residue for core in cores)
+        model = self.circuit.model
+        return model.impurity + sum(core.residue for core in model.inputs.cores)
 
     def overlap(self, bra: "Pure", options: Options) -> Any:
         """⟨bra|self⟩."""

@@ -96,7 +96,10 @@ def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
         orders = degree * np.arange(1, 5)
         norms_at = [math.log(2 * reduced.growth(int(order))) for order in orders]
         lost = defect_moment(model.core_defect, degree, orders, np.array(norms_at))
-    return size * (2 * defect * typical + model.core_defect * lost) + (size - exact) * typical
+    error = 2 * defect * typical + model.core_defect * lost
+    if residue := sum(core.residue for core in model.inputs.cores):
+        error += residue * reduced.growth(degree)
+    return size * error + (size - exact) * typical
 
 
 def _typical_moment(reduced: Reduced, degree: int) -> float:

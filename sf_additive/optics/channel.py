@@ -86,7 +86,6 @@ class Channel:
                 self.wear.mended += gate.defect
             case gates.PrepareGaussian():
                 self._prepare(gate.wires, gate.mean, gate.covariance)
-                self.wear.mended += gate.defect
 
     def _displace(self, wire: int, alpha: complex) -> None:
         before = complex(self.shift[wire])
@@ -126,6 +125,7 @@ class Channel:
         before = self._energies(wires)
         self._transform(wires, matrix)
         self.shift[list(wires)] = (matrix @ self.shift[list(wires)].view(float)).view(complex)
+        self.wear.product = min(self.wear.product * gain, MAX_STRETCH)
         self.wear.squeeze(wires, gain, before, self._energies(wires))
         if self.wear.stretch > MAX_STRETCH:
             raise too_squeezed()

@@ -124,7 +124,7 @@ class Prepare:
 
 @dataclasses.dataclass(slots=True)
 class PrepareGaussian:
-    """Put a Gaussian state on new wires."""
+    """Put a Gaussian state on new wires. `defect` bounds the norms of its moments' errors."""
 
     wires: tuple[int, ...]
     mean: np.ndarray

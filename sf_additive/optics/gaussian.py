@@ -9,6 +9,7 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics import gates
 from sf_additive.optics.products import complex_form, real_form
+from sf_additive.optics.rounding import covariance_error, too_squeezed
 
 # However ill-conditioned a covariance is, a symplectic eigenvalue this far above 1 is kept.
 _LARGEST_DOUBT = 1e-7
@@ -47,6 +48,8 @@ def is_pure(covariance: np.ndarray, rounding: float = 0.0) -> bool:
     doubt = min(_doubt(covariance, rounding), _LARGEST_DOUBT)
     # ln det V = Σ ln ν² rules out most states at a small part of the cost.
     if np.linalg.slogdet(covariance)[1] > 2 * len(covariance) * doubt:
+        return False
+    if math.isinf(covariance_error(covariance)):
         return False
     return bool(symplectic_spectrum(covariance)[0].max(initial=1.0) <= 1 + doubt)
 
@@ -88,6 +91,8 @@ def preparation(
     There is no noise if the state `is_pure`, or if the caller takes it for pure and gives the
     relative rounding of its covariance as `pure_within`.
     """
+    if math.isinf(covariance_error(covariance)):
+        raise too_squeezed()
     values, pure = symplectic_spectrum(covariance)
     r, mixer = squeezers_and_mixer(pure)
     axes = real_form(mixer)

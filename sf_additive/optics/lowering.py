@@ -9,7 +9,7 @@ import numpy as np
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.optics import fock_space, gates
+from sf_additive.optics import fock_space, gates, gaussian
 from sf_additive.optics.channel import Channel
 from sf_additive.optics.model import Model
 from sf_additive.optics.rounding import MAX_STRETCH, InputErrors, Stage, core_size, too_squeezed
@@ -55,8 +55,9 @@ class _Stages:
 
     def add(self, gate: gates.Gate) -> None:
         if isinstance(gate, gates.OneModeGate):
-            self._impurity += getattr(gate, "impurity", 0.0)
-            if isinstance(gate, gates.Rotate):
+            if isinstance(gate, gaussian.Purified):
+                self._impurity += gate.impurity
+            elif isinstance(gate, gates.Rotate):
                 self._channel.wear.mended += gate.defect
             self._add_one_mode(gate)
         elif isinstance(gate, gates.Prepare):
@@ -76,6 +77,9 @@ class _Stages:
         else:
             self._meet(gate.wires)
             self._channel.apply(gate)
+            if isinstance(gate, gates.PrepareGaussian):
+                distance = 2 * gate.defect * float(gate.covariance.trace())
+                self._errors = self._errors.beside(InputErrors(distance, gate.defect, gate.defect))
 
     def finish(self) -> Model:
         for wire in list(self._waiting):

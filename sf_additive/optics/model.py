@@ -167,10 +167,8 @@ class Model:
         wear, inputs = self.channel.wear, self.input_errors
         stretch = math.exp(2 * np.abs(self.squeezing).max(initial=0.0))
         of_entries, of_mean = wear.moment_errors(stretch > 1)
-        return (
-            of_entries * stretch + inputs.covariance * wear.widest,
-            of_mean + inputs.mean * math.sqrt(wear.widest),
-        )
+        gain = min(wear.widest, wear.product)
+        return of_entries * stretch + inputs.covariance * gain, of_mean + inputs.mean * gain**0.5
 
     @functools.cached_property
     def _input_sizes(self) -> tuple[np.ndarray, float]:

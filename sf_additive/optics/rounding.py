@@ -95,13 +95,14 @@ class Wear:
         mended: The distances of mended gates from the intended ones, summed.
         leak: The chances of loss that were too small to tell from rounding, summed.
         phase: The error of the phase.
+        product: That of the squared norms of all gates.
         stretch: A bound on the largest variance on the way, classical noise aside.
     """
 
     def __init__(self, wires: int) -> None:
         self.depths = [0.0] * wires
         self.mended = self.leak = self.phase = 0.0
-        self.stretch = 1.0
+        self.stretch = self.product = 1.0
         self._steps = 0.0
         # Classical noise aside, the covariance lies below the diagonal matrix of the gains.
         self._gains = [1.0] * wires
@@ -240,11 +241,37 @@ class _Level:
         self.raised += max(change, 0.0)
 
 
+def conditioning_error(
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    rounding: float,
+    rows: np.ndarray,
+    noise: np.ndarray,
+    seen: np.ndarray,
+) -> float:
+    """The error of both moments that `gaussian.conditioned` gives, from `Reduced.rounding`.
+
+    With K the gain and L = 1 − K·rows, the covariance moves by L δV Lᵀ, since K minimises it. The
+    mean moves by L(δm + δV rowsᵀ S⁻¹ (seen − rows·m)), with S the covariance of what is seen.
+    """
+    doubt = rounding + STEP * (len(rows) + 2) * float(np.linalg.norm(covariance))
+    spread = rows @ covariance @ rows.T + noise
+    if (share := doubt / max(np.linalg.eigvalsh(spread)[0], 1e-300)) > 0.5:
+        raise too_squeezed()
+    gain = np.linalg.solve(spread, rows @ covariance)
+    lever = math.hypot(1, np.linalg.norm(gain, 2)) / (1 - share)
+    surprise = np.linalg.norm(np.linalg.solve(spread, seen - rows @ mean))
+    of_mean = doubt * (1 + np.abs(mean).max() + surprise) + STEP * np.linalg.norm(seen)
+    return float(lever * max(lever * doubt, of_mean))
+
+
 def covariance_error(covariance: np.ndarray) -> float:
     """What rounding its entries does to a Gaussian state; infinite if its narrow axis is lost.
 
     Moving the state along axis j takes an input quadrature of length √(V⁻¹)ⱼⱼ.
     """
+    if not covariance.size:
+        return 0.0
     scales = np.sqrt(np.abs(covariance.diagonal()) + 1)
     try:
         root = np.linalg.cholesky(covariance / np.outer(scales, scales))

@@ -20,7 +20,7 @@ def undone(steps):
 
 def test_two_mode_squeezing_undone():
     state = state_of([(ops.Fock(1), [0]), *undone([(ops.S2gate(9), [0, 1])])])
-    assert_exact(state.mean_photon(0)[0], 1, 0, 1e-4)
+    assert_exact(state.mean_photon(0)[0], 1, 0, 1e-3)
     assert_exact(state.amplitude([1, 0]), 1, 0, 1e-4)
 
 
@@ -121,7 +121,7 @@ def extreme_checks(rng):
         loss = ops.LossChannel(rng.choice([0.6, 1 - 1e-9]))
         steps.insert(rng.integers(len(steps) + 1), (loss, [int(rng.integers(2))]))
     steps = [*before, *steps]
-    state = state_of([(ops.Fock(1), [0])] * photons + steps, 2, max_samples=20_000)
+    state = state_of([(ops.Fock(1), [0])] * photons + steps, 2, method="exact", max_terms=10**8)
     true = Precise(steps)
     checks = {
         "mean_photon": (lambda: state.mean_photon(0)[0], true.photons(photons)),
@@ -131,6 +131,8 @@ def extreme_checks(rng):
         "dark": (lambda: state.marginal_prob({0: 0}), true.overlap(2, 1, photons)),
         "parity": (lambda: state.parity_expectation([0, 1]), true.overlap(4, 0, photons)),
     }
+    rough = {"method": "sample", "epsilon": 0.1, "seed": 1, "max_samples": 10**5}
+    checks["sampled"] = lambda: state.fock_prob([0, 0], **rough), checks["vacuum"][1]
     if not photons:
         order = [0, 2, 1, 3]
         checks["means"] = state.means, np.array(true.mean.tolist())[order, 0]
