@@ -122,7 +122,7 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float
     if not wires:
         return [(1, factors)], 0.0
     choices: list[Sequence[tuple[complex, Factor]]] = []
-    distance = 0.0
+    distance = rounding = 0.0
     for wire in wires:
         factor, history = factors[wire], model.last_gates[wire]
         image = detectors.ladder_before(factor, history) if isinstance(factor, Ladder) else None
@@ -135,7 +135,7 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float
             image = [(1, detectors.probe_before(factor, history, int(min(cutoff, 2**30))))]
         elif sum(not gates.keeps_phase_symmetry(gate) for gate in history) > 1:
             # Gates that undo each other cancel digits in the coefficients of the image.
-            distance += STEP * len(history) * degree_of({wire: factor})
+            rounding += 2 * STEP * len(history) * degree_of({wire: factor})
         choices.append(image)
     check_terms(math.prod(map(len, choices)))
     terms: list[Term] = []
@@ -143,9 +143,9 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float
         moved = {**factors, **{wire: f for wire, (_, f) in zip(wires, choice, strict=True)}}
         kept = {wire: f for wire, f in moved.items() if f != IDENTITY}
         terms.append((math.prod(weight for weight, _ in choice), kept))
-    if not distance:
-        return terms, 0.0
-    return terms, 2 * distance * probe_norm(factors) * _moment_bound_after(model, factors)
+    error = 2 * distance * _moment_bound_after(model, factors) if distance else 0.0
+    error += rounding * _without_cancellation(model, factors) if rounding else 0.0
+    return terms, error * probe_norm(factors) if error else 0.0
 
 
 def counting_only(label: str) -> UnsupportedError:
@@ -174,6 +174,28 @@ def _on_reached_levels(
         psi, more = fock_space.apply(gate, psi)
         lost += more
     return ladder.truncated(len(psi)), lost * math.sqrt(cutoff)
+
+
+def _without_cancellation(model: Model, factors: Factors) -> float:
+    """A bound on the moment behind the last gates, were every term of its image positive."""
+    degree, log_size = degree_of(factors), 0.0
+    for wire, factor in factors.items():
+        if isinstance(factor, Ladder) and factor.degree:
+            history = model.last_gates.get(wire, ())
+            order = min(degree << sum(isinstance(g, gates.Cubic) for g in history), MAX_DEGREE)
+            size = _typical_moment(model.reduced([wire]), order) ** (1 / order)
+            for gate in history:
+                match gate:
+                    case gates.Squeeze():
+                        size *= math.exp(abs(gate.zeta))
+                    case gates.Displace():
+                        size += abs(gate.alpha)
+                    case gates.Cubic():
+                        size += 2 * abs(gate.gamma) * size * size
+                    case gates.Loss():
+                        size += math.sqrt(gate.noise * order)
+            log_size += factor.degree * math.log(size)
+    return math.exp(min(log_size, 700))
 
 
 def _moment_bound_after(model: Model, factors: Factors) -> float:

@@ -178,6 +178,8 @@ class _Stages:
         self._squeezing[wire] = math.log(stretch) * complex(*axes[:, 1]) ** 2
         noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]
         covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
+        if not covariance.any():
+            self._impurity += 8 * UNIT_ROUNDOFF * len(history)
         steps: list[gates.Gate] = [gates.Noise((wire,), covariance)] if covariance.any() else []
         return [*steps, gates.Displace(wire, shift)] if shift else steps
 

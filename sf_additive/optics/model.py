@@ -166,9 +166,9 @@ class Model:
         """Bounds on the errors of an entry of the matrices of `reduced`, and of its mean."""
         wear, inputs = self.channel.wear, self.input_errors
         stretch = math.exp(2 * np.abs(self.squeezing).max(initial=0.0))
-        of_entries, of_mean = wear.moment_errors(stretch > 1)
+        of_entries, of_mean = wear.moment_errors(stretch)
         gain = min(wear.widest, wear.product)
-        return of_entries * stretch + inputs.covariance * gain, of_mean + inputs.mean * gain**0.5
+        return of_entries + inputs.covariance * gain, of_mean + inputs.mean * gain**0.5
 
     @functools.cached_property
     def _input_sizes(self) -> tuple[np.ndarray, float]:

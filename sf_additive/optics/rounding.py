@@ -188,15 +188,20 @@ class Wear:
         squeezing = self._of_state + math.sqrt(2 * len(sizes)) * self._noise_error
         return 2 * (mixing + largest * squeezing) + self.mended * peak + self.phase
 
-    def moment_errors(self, is_squeezed: bool) -> tuple[float, float]:
-        """Bounds on the errors of an entry of the matrix or the covariance, and of the mean."""
+    def moment_errors(self, squeezing: float) -> tuple[float, float]:
+        """Bounds on the errors of an entry of the matrix or the covariance, and of the mean.
+
+        `squeezing` is the largest e^{2r} of an input.
+        """
         # The error is known by column, and a covariance takes products of rows.
-        rows = 2 * math.sqrt(len(self.depths)) if is_squeezed or self._gain > 1 else 1.0
+        rows = 2 * math.sqrt(len(self.depths)) if max(squeezing, self._gain) > 1 else 1.0
         rounding, gain = STEP * self._depth * (1 + math.log(self._gain) / 2), self._gain
         slip, widest = rounding + self.mended, self.widest
-        direct = gain * (rows * rounding + 2 * self.mended + 2 * slip * self._noise_added)
+        direct = gain * (
+            squeezing * (rows * rounding + 2 * self.mended) + 2 * slip * self._noise_added
+        )
         slip = STEP * self._depth + self.mended
-        framed = rows * (slip * self.stretch + self._of_matrix) + self._noise_error
+        framed = squeezing * rows * (slip * self.stretch + self._of_matrix) + self._noise_error
         framed += 2 * self.mended * self.stretch * self._noise.raised
         brightest = math.sqrt(self._brightness.raised)
         of_mean = math.sqrt(widest) * (slip * brightest * math.sqrt(self.stretch) + self._of_mean)

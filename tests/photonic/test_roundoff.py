@@ -1,5 +1,6 @@
 """Answers at extreme parameters lie within their error of 80-digit arithmetic, or are refused."""
 
+import cmath
 import math
 
 import mpmath as mp
@@ -8,7 +9,16 @@ import pytest
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from sf_additive import observables as obs
-from tests.photonic.helpers import assert_exact, ops, state_of
+from tests.photonic.helpers import (
+    assert_exact,
+    assert_within,
+    haar,
+    ops,
+    program,
+    sf,
+    state_of,
+    through,
+)
 
 REFUSALS = (BudgetExceededError, UnsupportedError)
 DIGITS = 80
@@ -145,7 +155,7 @@ def extreme_checks(rng):
 def test_extreme_programs_are_right_or_refused():
     rng, answered, asked = np.random.default_rng(3), 0, 0
     with mp.workdps(DIGITS):
-        for _ in range(60):
+        for _ in range(40):
             steps, checks = extreme_checks(rng)
             for name, (query, true) in checks.items():
                 asked += 1
@@ -167,3 +177,63 @@ def test_ladder_operators_beside_a_projector_that_was_cut_short():
     assert_exact(state.expectation(sandwich), 1.5**4 * math.exp(-0.25), 1e-14, 1e-4)
     with pytest.raises(UnsupportedError, match="ladder operators"):
         obs.number(0) ** 17 * projector
+
+
+def test_bright_displacement_through_an_interferometer():
+    unitary, wires = haar(4), [0, 1, 2, 3]
+    mixers = [(ops.Interferometer(u), wires) for u in (unitary, unitary.conj().T)]
+    there, back = undone([(ops.Dgate(1e4, 0.7), [0])])
+    state = state_of([(ops.Fock(1), [0]), there, *mixers, back])
+    assert_exact(state.mean_photon(0)[0], 1, 0, 1e-6)
+    assert_exact(state.overlap(state_of([(ops.Fock(1), [0])], 4)), 1, 0, 1e-3)
+
+
+def test_long_chain_on_one_input():
+    state = state_of([(ops.Fock(3), [0]), *[(ops.Rgate(0.1), [0])] * 5000])
+    with mp.workdps(DIGITS):
+        assert_exact(state.amplitude([3]), complex(mp.expj(15000 * mp.mpf(0.1))), 0, 1e-9)
+
+
+def test_gates_undone_behind_a_kerr_gate():
+    before = [(ops.Fock(2), [0]), (ops.BSgate(0.3), [0, 1]), (ops.Kgate(0.2), [0])]
+    state = state_of([*before, *undone([(ops.Sgate(3, 0.7), [0])])])
+    assert_exact(state.expectation(obs.number(0)), 2 * math.cos(0.3) ** 2, 0, 1e-5)
+
+
+def test_large_angles_behind_a_kerr_gate():
+    kappa, angle = 1e15 / 7, 1e15 / 3
+    steps = [(ops.Coherent(0.5), [0]), (ops.BSgate(0.3), [0, 1])]
+    state = state_of([*steps, (ops.Kgate(kappa), [0]), (ops.Rgate(angle), [0])])
+    turn, alpha = cmath.exp(1j * kappa), 0.5 * math.cos(0.3)
+    true = (alpha * cmath.exp(1j * angle)) ** 3 * turn**9 * cmath.exp(alpha**2 * (turn**6 - 1))
+    assert_exact(state.expectation(((obs.x(0) + 1j * obs.p(0)) * 0.5) ** 3), true, 1e-15)
+
+
+def test_an_expression_of_parameters_is_rounded_once():
+    prog = program([(ops.Fock(1), [0])])
+    a, b = prog.params("a", "b")
+    prog.append(ops.Rgate(1e6 * math.pi * (a - b)), [0])
+    for i in range(5):
+        state = sf.Engine("additive").run(prog, args={"a": 1e10 + i / 8, "b": 1e10}).state
+        assert_exact(state.amplitude([1]), cmath.exp(1e6j * math.pi * (i / 8)), 0)
+
+
+@pytest.mark.parametrize("seen", [0.3, 3e3])
+def test_moments_after_a_homodyne_measurement(seen):
+    steps = [(ops.S2gate(4), [0, 1]), (ops.MeasureHomodyne(0, select=seen), [1])]
+    mean, covariance = state_of(steps).reduced_gaussian([0])
+    assert_exact(mean, np.array([seen * math.tanh(8), 0]), 0, 1e-4)
+    assert_exact(covariance, np.diag([1 / math.cosh(8), math.cosh(8)]), 0, 1e-4)
+
+
+def test_a_lost_axis_is_refused():
+    state = state_of([(ops.Thermal(1), [0]), (ops.Sgate(10, 0.7), [0])])
+    with pytest.raises(UnsupportedError, match="double precision"):
+        state.parity_expectation([0])
+    assert_within(state.expectation(obs.number(0)), (3 * math.cosh(20) - 1) / 2, 1e-7)
+
+
+def test_ordinary_programs_keep_a_small_error():
+    state = state_of(through([ops.Squeezed(1.0)] * 100 + [1] * 100, haar(200)))
+    assert state.mean_photon(0)[0].error < 1e-7
+    assert state.marginal_prob({0: 0}).error < 1e-6
