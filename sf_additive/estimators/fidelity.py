@@ -44,34 +44,33 @@ def with_gaussian(
             "The fidelity with a mixed Gaussian state is not an expectation value, and has a "
             "closed form for Gaussian light only. Work it out from reduced_dm."
         )
-    shift = 2 * float(np.linalg.norm(output.model.channel.shift))
-    value, error = _between_gaussians(output.model.reduced(wires), shift, mean, covariance)
+    value, error = _between_gaussians(output.model.reduced(wires), mean, covariance)
     with part_of(options, options.epsilon, error):
         return as_probability(exact(value, error, "gaussian"))
 
 
 def _between_gaussians(
-    own: Reduced, shift: float, mean: np.ndarray, covariance: np.ndarray
+    own: Reduced, mean: np.ndarray, covariance: np.ndarray
 ) -> tuple[float, float]:
     """Tr[ρσ] · ∏ (s + √(1 + s²)), after Banchi, Braunstein and Pirandola (2015), and its error.
 
     With T = V₁ + V₂, G = (V₁ + iΩ) T⁻¹ (V₂ − iΩ) is a parallel sum of positive matrices, and the s
     are the singular values of √G Ω √Gᵀ, each twice. Weyl's inequality then brackets them, also
-    where a mode is pure and s has no derivative. `shift` is the length of all wires' mean.
+    where a mode is pure and s has no derivative.
     """
     size, omega = len(mean), gaussian.symplectic_form(own.modes)
     first, second = own.covariance + 1j * omega, (covariance + covariance.T) / 2 - 1j * omega
     total, offset = (first + second).real, own.mean - mean
     variances, rounding = np.linalg.eigvalsh(total), 8 * size * UNIT_ROUNDOFF
     # The error of either covariance in the spectral norm, with the backward error of solving by T.
-    doubt = 4 * size * own.rounding * np.abs(own.covariance).max() + rounding * variances[-1]
+    doubt = own.rounding + rounding * variances[-1]
     doubt += np.linalg.norm(covariance - covariance.T)
     if variances[0] <= 16 * size * doubt:
         return 0.5, 0.5
     relative = 2 * doubt / variances[0]
 
     distance = math.sqrt(max(offset @ np.linalg.solve(total, offset), 0.0))
-    blur = 4 * math.sqrt(size) * own.rounding * shift + rounding * float(np.linalg.norm(offset))
+    blur = own.rounding * (1 + np.abs(own.mean).max()) + rounding * float(np.linalg.norm(offset))
     blur = blur / math.sqrt(variances[0] / 2) + relative * distance
 
     share = np.linalg.solve(total, second)  # dG = Y† dV₁ Y + (1 − Y)† dV₂ (1 − Y) for this Y.

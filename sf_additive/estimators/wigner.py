@@ -27,6 +27,7 @@ from sf_additive.optics.displacement import matrix_characteristic
 from sf_additive.optics.elementary import phasors
 from sf_additive.optics.model import Model
 from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.rounding import too_squeezed
 
 # No Wigner function exceeds this, and none moves by more than it times the trace norm of a change.
 PEAK = 1 / (2 * math.pi)
@@ -42,6 +43,8 @@ class Grid:
 def wigner_routes(model: Model, wire: int, grid: Grid, epsilon: float) -> Routes:
     """The routes at the end of the channel."""
     reduced = model.reduced([wire])
+    if math.isinf(defect := model.defect_of(reduced)):
+        raise too_squeezed()
     grid = Grid(grid.x - reduced.mean[0], grid.p - reduced.mean[1], grid.unit)
     reduced = dataclasses.replace(reduced, mean=np.zeros(2))
 
@@ -56,7 +59,7 @@ def wigner_routes(model: Model, wire: int, grid: Grid, epsilon: float) -> Routes
     def sampled() -> Iterator[Sampler]:
         yield WignerSampler(reduced, grid, TRUNCATION_SHARE * epsilon / grid.unit)
 
-    return Routes(exact, sampled, 2 * model.defect * PEAK * grid.unit, False)
+    return Routes(exact, sampled, 2 * defect * PEAK * grid.unit, False)
 
 
 def of_density_matrix(rho: np.ndarray, grid: Grid) -> np.ndarray:

@@ -27,8 +27,8 @@ class Reduced:
         mean: The same for the mean.
         max_photons: A bound on the photon total, or infinity.
         is_phase_free: Whether Fock states and loss are all there is, so that V = 1 and mean = 0.
-        rounding: A bound on the error of an entry of X or V. Times 1 + the largest modulus in
-            `mean`, it bounds the error of that.
+        rounding: A bound on the error of an entry of X, and of V in the spectral norm. Times 1 +
+            the largest modulus in `mean`, it bounds the length of the error of that.
     """
 
     state: ProductState
