@@ -65,7 +65,7 @@ def test_heralds_at_extreme_parameters(trials):
         trials.check(lambda s=state: s.mean_photon(1)[0], 1 - loss)
         if state.is_pure:
             trials.check(lambda s=state: s.amplitude([0, 0]), 0)
-            assert state.amplitude([0, 1]).error >= loss / 2
+            assert state.amplitude([0, 1], epsilon=0.1).error >= loss / 2
 
 
 def test_faint_levels_under_high_moments(trials):
