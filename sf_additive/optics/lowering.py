@@ -232,7 +232,7 @@ def _mixed_form(history: Sequence[gates.OneModeGate]) -> tuple[np.ndarray, compl
             shift += gate.alpha
         elif isinstance(gate, gates.Loss):
             added = math.sqrt(1 - gate.transmission + 2 * gate.noise) * np.eye(2)
-            triangle = np.linalg.qr(np.vstack([columns.view(float).reshape(2, 2), added]), "r")
+            triangle = np.linalg.qr(np.vstack([columns.view(float).reshape(2, 2), added])).R
             columns = triangle[:, 0] + 1j * triangle[:, 1]
         if (width := float(np.linalg.norm(columns))) > MAX_STRETCH**0.5:
             raise too_squeezed()

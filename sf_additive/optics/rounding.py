@@ -25,6 +25,8 @@ from sf_additive.optics.states.base import Core
 STEP = 6 * UNIT_ROUNDOFF
 # Products of variances stay within the range of a double below this.
 MAX_STRETCH = 1e60
+# An error that no epsilon admits, and that still stays finite in products.
+_UNBOUNDED = 1e30
 
 # A gate's norm, and after that gate: the norm of a root of the covariance, α, and the phase.
 Stage = tuple[float, float, complex, float]
@@ -259,10 +261,13 @@ def conditioning_error(
     With K the gain and L = 1 − K·rows, the covariance moves by L δV Lᵀ, since K minimises it. The
     mean moves by L(δm + δV rowsᵀ S⁻¹ (seen − rows·m)), with S the covariance of what is seen.
     """
-    doubt = rounding + STEP * (len(rows) + 2) * float(np.linalg.norm(covariance))
+    own = STEP * (len(rows) + 2) * float(np.linalg.norm(covariance))
     spread = rows @ covariance @ rows.T + noise
-    if (share := doubt / max(np.linalg.eigvalsh(spread)[0], 1e-300)) > 0.5:
+    doubt, least = rounding + own, np.linalg.eigvalsh(spread)[0]
+    if least <= 0:
         raise too_squeezed()
+    if (share := doubt / least) > 0.5:  # Shots go on, but no query of the state gets a bound.
+        return _UNBOUNDED
     gain = np.linalg.solve(spread, rows @ covariance)
     lever = math.hypot(1, np.linalg.norm(gain, 2)) / (1 - share)
     surprise = np.linalg.norm(np.linalg.solve(spread, seen - rows @ mean))

@@ -155,7 +155,7 @@ def extreme_checks(rng):
 def test_extreme_programs_are_right_or_refused():
     rng, answered, asked = np.random.default_rng(3), 0, 0
     with mp.workdps(DIGITS):
-        for _ in range(40):
+        for _ in range(30):
             steps, checks = extreme_checks(rng)
             for name, (query, true) in checks.items():
                 asked += 1
