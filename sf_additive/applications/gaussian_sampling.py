@@ -22,7 +22,8 @@ def ways(
 ) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
     """The samplers that apply, each after its rough time."""
     modes = reduced.modes
-    if reduced.variances[0] >= 1 - reduced.rounding:
+    # A loose bound on the rounding must not pass squeezed light for classical.
+    if reduced.variances[0] >= 1 - min(reduced.rounding, 1e-9):
         yield 1e-7 * shots * modes, lambda: _classical(reduced, shots, rng)
         return
     # Its chain rule is exact until a count reaches the cutoff, so the tails and the photons that
