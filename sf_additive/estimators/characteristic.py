@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.samplers import Sampler, Spread, TableSampler
-from sf_additive.estimators.envelope import envelope_of
+from sf_additive.estimators.envelope import envelope_of, has_envelope
 from sf_additive.estimators.route import size_of
 from sf_additive.estimators.tables import outer_seconds, outer_sum
 from sf_additive.optics.factors import Probe
@@ -21,8 +21,11 @@ class CharacteristicSampler(Sampler):
 
     def __init__(self, reduced: Reduced, probes: Sequence[Probe]) -> None:
         self._reduced = reduced
-        self._envelopes = envelopes = [envelope_of(probe) for probe in probes]
         self.shape = tuple(n for probe in probes for n in probe.shape)
+        if not all(map(has_envelope, probes)):  # Nothing is proven, so no budget admits it.
+            self.second_moment, self.bias, self.seconds = math.inf, math.inf, reduced.seconds
+            return
+        self._envelopes = envelopes = [envelope_of(probe) for probe in probes]
         log_moment = sum(math.log(e.second_moment) for e in envelopes) + reduced.log_purity
         self.second_moment = math.exp(log_moment) if log_moment < 700 else math.inf
         relative = sum(e.distance / math.sqrt(e.second_moment) for e in envelopes)

@@ -13,6 +13,8 @@ from sf_additive.optics.factors import Probe
 
 # How far the domain reaches beyond the operator's last turning point.
 MARGIN = 8.0
+# An envelope is built before its sampler can quote a cost, so it may take no longer than this.
+MAX_BUILD_SECONDS = 10.0
 
 
 class Envelope:
@@ -30,11 +32,8 @@ class Envelope:
     def __init__(self, probe: Probe) -> None:
         self._probe = probe
         size, summed, frobenius = probe.size, probe.norm(1), probe.norm("fro")
-        step = min(
-            (0.01 if probe.is_diagonal else 0.04) / math.sqrt(size),
-            math.sqrt(0.006 * frobenius / (size**1.5 * summed)),
-        )
-        radii = step * np.arange(math.ceil((2 * math.sqrt(size - 1) + MARGIN) / step) + 1)
+        step, count = _radial_grid(probe)
+        radii = step * np.arange(count)
         self._edges = radii**2
         block = max(1, 2**21 // (size + probe.count))
         parts = (self._edges[i : i + block] for i in range(0, radii.size, block))
@@ -95,6 +94,28 @@ class Envelope:
 
 
 envelope_of = functools.lru_cache(maxsize=64)(Envelope)
+
+
+def has_envelope(probe: Probe) -> bool:
+    """Whether its envelope can be built in good time."""
+    if probe.is_diagonal:
+        bands = 1.0
+    elif probe.matrices is None:
+        bands = probe.size / 2
+    else:
+        rows, columns = np.nonzero(probe.matrices.any(axis=0))
+        bands = np.unique(np.abs(rows - columns)).size
+    return 2e-9 * _radial_grid(probe)[1] * probe.size * bands <= MAX_BUILD_SECONDS
+
+
+def _radial_grid(probe: Probe) -> tuple[float, int]:
+    """The step between the radii at which the envelope is evaluated, and their number."""
+    size = probe.size
+    step = min(
+        (0.01 if probe.is_diagonal else 0.04) / math.sqrt(size),
+        math.sqrt(0.006 * probe.norm("fro") / (size**1.5 * probe.norm(1))),
+    )
+    return step, math.ceil((2 * math.sqrt(size - 1) + MARGIN) / step) + 1
 
 
 def _largest_modulus(probe: Probe, x: np.ndarray) -> np.ndarray:

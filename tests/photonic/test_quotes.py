@@ -8,7 +8,7 @@ from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
 from additive_core.sampling import SamplePlan
-from sf_additive.estimators import ambiguity, cumulants, generating, route
+from sf_additive.estimators import ambiguity, cumulants, envelope, generating, route
 from sf_additive.optics import factors
 from sf_additive.optics.products import unit_product
 from sf_additive.optics.reduced import Reduced
@@ -171,3 +171,10 @@ def test_husimi_draws_of_a_dense_ket_keep_to_their_quote():
     # The counter steps once in four numbers, and a trial takes four and sums over the ket.
     trials = int(rng.bit_generator.state["state"]["counter"][0]) / points
     assert 20 * ket.size < trials * ket.size * 4 <= STEPS_PER_SECOND * draw.seconds / 4
+
+
+def test_no_sampler_prepares_at_length_before_it_quotes(monkeypatch):
+    monkeypatch.setattr(envelope, "_largest_modulus", lambda *_: pytest.fail("It was built."))
+    steps = [(ops.Fock(1), [0]), (ops.BSgate(-1.19, 0.6), [0, 1]), (ops.S2gate(3.2, 1.4), [0, 1])]
+    with pytest.raises(BudgetExceededError, match="No route has a useful"):
+        state_of(steps).parity_expectation([0, 1], method="sample")
