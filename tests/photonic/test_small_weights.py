@@ -7,10 +7,13 @@ import warnings
 import mpmath as mp
 import numpy as np
 import pytest
+from thewalrus.quantum import fidelity as gaussian_fidelity
+from thewalrus.random import random_covariance
+from thewalrus.symplectic import expand, interferometer
 
 from additive_core.errors import BudgetExceededError
 from sf_additive.observables import destroy, number
-from tests.photonic.helpers import assert_exact, assert_within, ops, state_of, state_on_fock
+from tests.photonic.helpers import assert_exact, assert_within, haar, ops, state_of, state_on_fock
 
 
 class Trials:
@@ -50,6 +53,16 @@ def test_a_faint_lossy_pair_is_mixed_after_its_herald():
     assert_exact(state.fock_prob([0, 0]), 0.2, error=1e-2)
 
 
+def test_a_nearly_pure_covariance_keeps_its_photons():
+    state = state_of([(ops.Gaussian((1 + 8e-7) * np.eye(2)), [0])])
+    assert_exact(state.fock_prob([1]), 4e-7 / (1 + 4e-7) ** 2, 1e-16, error=1e-12)
+
+
+def test_fidelity_with_a_nearly_pure_covariance():
+    result = state_of([(ops.Thermal(1), [0])]).fidelity((np.zeros(2), (1 + 8e-7) * np.eye(2)), 0)
+    assert_exact(result, float(thermal_fidelity(3, 1 + 8e-7)))
+
+
 def test_a_faint_high_level_of_a_density_matrix():
     rho = np.zeros((1000, 1000))
     rho[0, 0], rho[999, 999] = 1 - 4e-13, 4e-13
@@ -66,6 +79,45 @@ def test_heralds_at_extreme_parameters(trials):
         if state.is_pure:
             trials.check(lambda s=state: s.amplitude([0, 0]), 0)
             assert state.amplitude([0, 1], epsilon=0.1).error >= loss / 2
+
+
+def test_nearly_pure_gaussians(trials):
+    rng = np.random.default_rng(2)
+    for excess, r in zip(np.geomspace(3e-16, 1e-4, 24), rng.uniform(0, 4, 24), strict=True):
+        covariance = (1 + excess) * np.diag(np.exp([-2 * r, 2 * r]))
+        x, p = map(mp.mpf, covariance.diagonal())
+        one = 2 * (x * p - 1) / ((x + 1) * (p + 1)) ** 1.5
+        state = state_of([(ops.Gaussian(covariance), [0])])
+        trials.check(lambda s=state: s.fock_prob([1]), max(one, 0))
+        trials.check(lambda s=state: s.parity_expectation([0]), min(1 / mp.sqrt(x * p), 1))
+
+        n = excess / 2
+        state = state_of([(ops.Thermal(n), [0]), (ops.Sgate(r), [0])])
+        x, p = ((1 + 2 * mp.mpf(n)) * mp.exp(sign * 2 * r) for sign in (-1, 1))
+        one = 2 * (x * p - 1) / ((x + 1) * (p + 1)) ** 1.5
+        trials.check(lambda s=state: s.fock_prob([1]), one)
+
+        # Independent thermal modes stay so behind a mixer, where only the noise makes an odd total.
+        mixer = interferometer(haar(2, rng))
+        squeezer = expand(np.diag(np.exp([-r / 4, r / 4])), [0], 2)
+        covariance = (1 + excess) * mixer @ squeezer @ squeezer.T @ mixer.T
+        state = state_of([(ops.Gaussian((covariance + covariance.T) / 2), [0, 1])])
+        trials.check(lambda s=state: s.parity_expectation([0, 1]), (1 + excess) ** -2, 2e-14)
+
+
+def test_gaussian_fidelities(trials):
+    rng = np.random.default_rng(3)
+    for first, second in 1 + 10 ** rng.uniform(-16, 3, (40, 2)):
+        state = state_of([(ops.Thermal((first - 1) / 2), [0])])
+        other = np.zeros(2), second * np.eye(2)
+        trials.check(lambda s=state, o=other: s.fidelity(o, 0), thermal_fidelity(first, second))
+    np.random.seed(3)  # noqa: NPY002
+    for modes in (1, 2, 4):
+        first, second = random_covariance(modes), random_covariance(modes)
+        mean = rng.normal(size=2 * modes)
+        state = state_of([(ops.Gaussian(first), range(modes))])
+        exact = gaussian_fidelity(0 * mean, first, mean, second).real
+        assert_exact(state.fidelity((mean, second), range(modes)), exact, 1e-10)
 
 
 def test_faint_levels_under_high_moments(trials):
