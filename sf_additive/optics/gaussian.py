@@ -44,7 +44,7 @@ def symplectic_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def is_pure(covariance: np.ndarray, rounding: float = 0.0) -> bool:
-    """Whether all symplectic eigenvalues are 1, as far as a relative `rounding` lets one tell."""
+    """Whether all symplectic eigenvalues are 1, as far as an error `rounding` lets one tell."""
     doubt = min(_doubt(covariance, rounding), _LARGEST_DOUBT)
     # ln det V = Σ ln ν² rules out most states at a small part of the cost.
     if np.linalg.slogdet(covariance)[1] > 2 * len(covariance) * doubt:
@@ -57,12 +57,12 @@ def is_pure(covariance: np.ndarray, rounding: float = 0.0) -> bool:
 def _doubt(covariance: np.ndarray, rounding: float) -> float:
     """The error of the symplectic eigenvalues of a nearly pure V, whose inverse is ΩVΩᵀ.
 
-    They move by δV seen through V⁻¹. Our own rounding is relative to each entry; that of the
-    covariance may be relative to the largest.
+    They move by δV seen through V⁻¹. δV is `rounding` in the spectral norm, and a few units
+    relative to each entry.
     """
     sizes, partner = np.abs(covariance), np.arange(len(covariance)) ^ 1
     own = 8 * UNIT_ROUNDOFF * np.sum(sizes * sizes[np.ix_(partner, partner)])
-    return float(own + 4 * rounding * sizes.max(initial=0.0) * sizes.trace())
+    return float(own + rounding * sizes.trace())
 
 
 def squeezers_and_mixer(pure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +89,7 @@ def preparation(
     """Squeezers, an interferometer, classical noise and displacements that make this state.
 
     There is no noise if the state `is_pure`, or if the caller takes it for pure and gives the
-    relative rounding of its covariance as `pure_within`.
+    error of its covariance as `pure_within`.
     """
     if math.isinf(covariance_error(covariance)):
         raise too_squeezed()
