@@ -13,7 +13,12 @@ import sf_additive
 ROOT = Path(__file__).parents[1]
 # A layer may import those before it, and only the last of each plugin speaks its SDK.
 LAYERS = {
-    "sf_additive": ["optics", "estimators", "applications", "plugin"],
+    "sf_additive": [
+        "optics",
+        "queries exact sampled planning",
+        "measuring applications",
+        "plugin",
+    ],
     "qiskit_additive": ["jit", "bits", "model", "reduction", "propagation", "routes", "plugin"],
 }
 SDKS = {"sf_additive": {"strawberryfields"}, "qiskit_additive": {"qiskit", "qiskit_aer"}}
@@ -42,14 +47,14 @@ def test_the_core_knows_no_plugin():
 
 @pytest.mark.parametrize("package", LAYERS)
 def test_layers(package):
-    layers = LAYERS[package]
+    layers = {name: rank for rank, names in enumerate(LAYERS[package]) for name in names.split()}
     for path in (ROOT / package).rglob("*.py"):
         layer = path.relative_to(ROOT / package).parts[0].removesuffix(".py")
         if layer in ("__init__", "observables"):
             continue
         for name in imported_by(path):
             if name[0] == package:
-                assert layers.index(name[1]) <= layers.index(layer), f"{path} imports {name}"
+                assert layers[name[1]] <= layers[layer], f"{path} imports {name}"
             elif name[0] in {*LAYERS, *set.union(*SDKS.values())}:
                 assert layer == "plugin" and name[0] in SDKS[package], f"{path} imports {name}"
 

@@ -1,1 +1,1 @@
-"""What is built on the routes: matrix functions, spectra, peaks and measurement samples."""
+"""What is built on the routes: matrix functions, spectra and peaks."""

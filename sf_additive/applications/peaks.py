@@ -12,9 +12,9 @@ from additive_core import search
 from additive_core.checks import whole_number
 from additive_core.options import Options
 from additive_core.results import derived, with_error
-from sf_additive.estimators.output import Output
-from sf_additive.estimators.route import part_of
-from sf_additive.optics.factors import Probe, count_projector
+from sf_additive.optics.operators.factors import FockOperator, count_projector
+from sf_additive.planning.output import Output
+from sf_additive.planning.route import part_of
 
 _FIRST_CUTOFF = 8
 
@@ -68,20 +68,22 @@ def heavy_outcomes(
     output: Output, threshold: float, options: Options
 ) -> dict[tuple[int, ...], Any]:
     """Every pattern of probability ≥ `threshold`, and none below half of it."""
-    threshold, wires = search.checked_threshold(threshold), output.wires
+    threshold, modes = search.checked_threshold(threshold), output.modes
     root, floor = options.part(0), 1.0
-    if output.heralds_of(wires).wires:
-        floor = float(output.herald_floor(wires, root.part(0, delta=options.delta / 8)))
+    if output.heralds_of(modes).modes:
+        floor = float(output.herald_floor(modes, root.part(0, delta=options.delta / 8)))
         root = dataclasses.replace(root, delta=options.delta * 7 / 8)
 
     def extensions(prefix: search.Prefix, options: Options) -> Mapping[int, Any]:
-        wire = wires[len(prefix)]
-        factors = {w: count_projector(n) for w, n in zip(wires, prefix, strict=False)}
-        size = output.cutoff(wire, floor * threshold / 2)
+        mode = modes[len(prefix)]
+        factors = {w: count_projector(n) for w, n in zip(modes, prefix, strict=False)}
+        size = output.cutoff(mode, floor * threshold / 2)
         if math.isinf(size):
             options = dataclasses.replace(options, delta=options.delta / 2)
-            size = _measured_cutoff(output, wire, threshold, options.part(1))
-        table = output.expect([(1, {**factors, wire: Probe.counts(int(size))})], options, False)
+            size = _measured_cutoff(output, mode, threshold, options.part(1))
+        table = output.expect(
+            [(1, {**factors, mode: FockOperator.counts(int(size))})], options, False
+        )
         # The table's samples are counted once, with its first entry.
         samples = [table.samples] + [0] * (len(table) - 1)
         return {
@@ -90,9 +92,9 @@ def heavy_outcomes(
         }
 
     def probability(pattern: search.Prefix, options: Options) -> Any:
-        return output.probability(dict(zip(wires, pattern, strict=True)), options)
+        return output.probability(dict(zip(modes, pattern, strict=True)), options)
 
-    return search.heavy_outcomes(len(wires), extensions, probability, threshold, root.part(1))
+    return search.heavy_outcomes(len(modes), extensions, probability, threshold, root.part(1))
 
 
 def sparse_distribution(
@@ -111,7 +113,7 @@ def sparse_distribution(
             if value.error > (each := options.epsilon / (2 * len(found))):
                 with part_of(root.part(index + 1, delta=root.delta / len(found)), each) as own:
                     found[pattern] = output.probability(
-                        dict(zip(output.wires, pattern, strict=True)), own
+                        dict(zip(output.modes, pattern, strict=True)), own
                     )
     values = list(found.values())
     error = sum(value.error for value in values)
@@ -126,11 +128,11 @@ def sparse_distribution(
     )
 
 
-def _measured_cutoff(output: Output, wire: int, threshold: float, options: Options) -> int:
-    """A count that the wire reaches with a chance below `threshold`, by asking."""
+def _measured_cutoff(output: Output, mode: int, threshold: float, options: Options) -> int:
+    """A count that the mode reaches with a chance below `threshold`, by asking."""
     size, attempt = _FIRST_CUTOFF, 1
     while True:
-        below = {wire: Probe.of_matrix(np.eye(size))}
+        below = {mode: FockOperator.of_matrix(np.eye(size))}
         mass = output.expect(
             [(1, below)], options.part(attempt, delta=options.delta / 2**attempt), False
         )

@@ -13,14 +13,15 @@ from additive_core.options import Options
 from additive_core.results import as_probability, derived
 from additive_core.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
-from sf_additive.estimators import dft
-from sf_additive.estimators.route import MAX_TABLE_ENTRIES, Exact, Routes
-from sf_additive.estimators.terms import Tally, term_routes
-from sf_additive.optics import gates, gaussian
+from sf_additive.exact import dft
+from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.products import real_form
+from sf_additive.optics.kernels.products import real_form
 from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states import gaussian
 from sf_additive.optics.states.fock import Fock
+from sf_additive.planning.route import MAX_TABLE_ENTRIES, Exact, Routes
+from sf_additive.planning.terms import PhotonTotal, term_routes
 
 KELVIN = constants.k / (constants.h * constants.c * 100)  # In cm⁻¹.
 # The mass that the transform may leave uncovered, and that the ends of the spectrum may drop.
@@ -88,8 +89,8 @@ class _Lines:
         tail: float,
     ) -> None:
         self._frequencies, self._w, self._quanta, self._tail = frequencies, w, quanta, tail
-        self._defect = 2 * circuit.model.defect
-        self._reduced = circuit.model.reduced(range(circuit.wires))
+        self._error = 2 * circuit.model.error
+        self._reduced = circuit.model.reduced(range(circuit.modes))
         self._evaluator = dft.GeneratingEvaluator(self._reduced)
         if math.isinf(self._evaluator.seconds):
             raise BudgetExceededError(
@@ -131,9 +132,7 @@ class _Lines:
             return _sampled_routes(self._reduced, transform, options.epsilon).sampled()
 
         exact = [Exact(self._evaluator.name, transform.seconds, run)]
-        routes = Routes(
-            lambda: exact, sampled, self._defect, False, "Ask for a coarser resolution."
-        )
+        routes = Routes(lambda: exact, sampled, self._error, False, "Ask for a coarser resolution.")
         result = as_probability(routes.run(options))
         heights = np.asarray(result)
         seen = np.flatnonzero(heights >= min(self._tail, heights.max()))
@@ -148,7 +147,9 @@ def _sampled_routes(reduced: Reduced, transform: dft.Transform, epsilon: float) 
     steps = gaussian.preparation(tuple(range(modes)), reduced.mean, reduced.covariance)
     model = Circuit(modes + 1, [*steps, gates.Prepare((modes,), Fock(1))]).model
     weights = dict(enumerate([*transform.weights[0].tolist(), -int(transform.lowest[0])]))
-    routes = term_routes(model, {}, [Tally(weights, int(transform.lengths[0]))], epsilon, False)
+    routes = term_routes(
+        model, {}, [PhotonTotal(weights, int(transform.lengths[0]))], epsilon, False
+    )
     return dataclasses.replace(routes, exact=tuple)
 
 
@@ -162,7 +163,7 @@ def _circuit(
 ) -> tuple[Circuit, np.ndarray]:
     """The Doktorov transform, x ↦ Jx + δ, and the thermal modes.
 
-    Each of those is entangled with an extra wire, whose count tells its initial level.
+    Each of those is entangled with an extra mode, whose count tells its initial level.
     """
     modes = len(w)
     ratios = np.exp(-w / (2 * KELVIN * temperature)) if temperature else np.zeros(modes)

@@ -11,36 +11,36 @@ from sf_additive.optics.model import Model
 
 @dataclasses.dataclass(frozen=True)
 class Circuit:
-    """Gates on `wires` wires that start in the vacuum."""
+    """Gates on `modes` modes that start in the vacuum."""
 
-    wires: int
+    modes: int
     gates: Sequence[Gate]
 
     @functools.cached_property
     def model(self) -> Model:
-        return lower(self.wires, self.gates)
+        return lower(self.modes, self.gates)
 
-    def then(self, more: Iterable[Gate], wires: int = 0) -> "Circuit":
-        """This circuit followed by `more`, which may use `wires` new wires."""
+    def then(self, more: Iterable[Gate], modes: int = 0) -> "Circuit":
+        """This circuit followed by `more`, which may use `modes` new modes."""
         more = list(more)
-        return Circuit(self.wires + wires, [*self.gates, *more]) if more or wires else self
+        return Circuit(self.modes + modes, [*self.gates, *more]) if more or modes else self
 
-    def relatives(self, wires: Iterable[int]) -> set[int]:
-        """These wires, and all that they may be correlated with."""
+    def relatives(self, modes: Iterable[int]) -> set[int]:
+        """These modes, and all that they may be correlated with."""
         islands = self.model.islands
-        touched = {islands[wire] for wire in wires}
-        return {wire for wire in range(self.wires) if islands[wire] in touched}
+        touched = {islands[mode] for mode in modes}
+        return {mode for mode in range(self.modes) if islands[mode] in touched}
 
-    def restricted(self, wires: Sequence[int]) -> "Circuit":
-        """The circuit of `wires`, renumbered in that order. They must hold their relatives."""
-        if list(wires) == list(range(self.wires)):
+    def restricted(self, modes: Sequence[int]) -> "Circuit":
+        """The circuit of `modes`, renumbered in that order. They must hold their relatives."""
+        if list(modes) == list(range(self.modes)):
             return self
-        numbers = {wire: number for number, wire in enumerate(wires)}
+        numbers = {mode: number for number, mode in enumerate(modes)}
         kept: list[Gate] = []
         for gate in self.gates:
             if isinstance(gate, OneModeGate):
-                if gate.wire in numbers:
-                    kept.append(dataclasses.replace(gate, wire=numbers[gate.wire]))
-            elif all(wire in numbers for wire in gate.wires):
-                kept.append(dataclasses.replace(gate, wires=tuple(numbers[w] for w in gate.wires)))
-        return Circuit(len(wires), kept)
+                if gate.mode in numbers:
+                    kept.append(dataclasses.replace(gate, mode=numbers[gate.mode]))
+            elif all(mode in numbers for mode in gate.modes):
+                kept.append(dataclasses.replace(gate, modes=tuple(numbers[w] for w in gate.modes)))
+        return Circuit(len(modes), kept)

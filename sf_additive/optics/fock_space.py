@@ -13,7 +13,7 @@ from scipy.stats import binom, nbinom
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics import gates
-from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, Core
+from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, InputState
 from sf_additive.optics.states.tensor import MAX_CUTOFF, NO_RESIDUES, Tensor, trim
 
 TOLERANCE = 1e-13
@@ -22,24 +22,26 @@ MARGIN = 8.0
 LARGEST_KICK = 150.0
 
 
-def evolved(core: Core, history: Sequence[gates.OneModeGate], tolerance: float = 1e-15) -> Tensor:
-    """A one-mode core after the gates of `history`."""
-    if core.radius**2 > MAX_CUTOFF:
+def evolved(
+    state: InputState, history: Sequence[gates.OneModeGate], tolerance: float = 1e-15
+) -> Tensor:
+    """A one-mode input state after the gates of `history`."""
+    if state.radius**2 > MAX_CUTOFF:
         raise too_bright()
-    psi, defect = core.vectors()
-    growth = core.log_growth()
+    psi, error = state.vectors()
+    growth = state.log_growth()
     for gate in history:
         psi, lost = apply(gate, psi)
-        defect += lost
+        error += lost
         growth = growth_after(gate, growth)
-    residues = core.residues if isinstance(core, Tensor) else NO_RESIDUES
+    residues = state.residues if isinstance(state, Tensor) else NO_RESIDUES
     if not all(map(gates.adds_no_photons, history)):
-        residues = core.residue * np.exp(np.minimum(growth, 700))
-        residues[0] = core.residue
-    state = Tensor.trimmed(psi, defect, growth, tolerance, residues)
-    if state.defect - state.residue > 0.1 or state.cutoffs[0] > MAX_CUTOFF:
+        residues = state.residue * np.exp(np.minimum(growth, 700))
+        residues[0] = state.residue
+    result = Tensor.trimmed(psi, error, growth, tolerance, residues)
+    if result.error - result.residue > 0.1 or result.cutoffs[0] > MAX_CUTOFF:
         raise too_bright()
-    return state
+    return result
 
 
 def too_bright() -> UnsupportedError:
@@ -201,7 +203,7 @@ def _expand(
 
 
 def growth_after(gate: gates.OneModeGate, growth: np.ndarray) -> np.ndarray:
-    """`Core.log_growth` after a gate, from what the gate makes of a ladder operator.
+    """`InputState.log_growth` after a gate, from what the gate makes of a ladder operator.
 
     For a product w of them w†w is a function of n, so Kerr gates and rotations change nothing.
     """

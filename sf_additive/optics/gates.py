@@ -1,6 +1,6 @@
 """The operations of a circuit, as plain data.
 
-They act on *wires*. A wire is one mode from its preparation until it is prepared again, measured
+They act on *modes*. A mode is one mode from its preparation until it is prepared again, measured
 or deleted, and starts in the vacuum.
 """
 
@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from sf_additive.optics.products import complex_form, real_form
-from sf_additive.optics.states.base import Core
+from sf_additive.optics.kernels.products import complex_form, real_form
+from sf_additive.optics.states.base import InputState
 
 
 @dataclasses.dataclass(slots=True)
 class Rotate:
-    """exp(i·angle·n). `defect` is that of the diagonal `Passive` which it stands for."""
+    """exp(i·angle·n). `error` is that of the diagonal `Passive` which it stands for."""
 
-    wire: int
+    mode: int
     angle: float
-    defect: float = dataclasses.field(default=0.0, compare=False)
+    error: float = dataclasses.field(default=0.0, compare=False)
 
     def __post_init__(self) -> None:
         self.angle = within_a_turn(self.angle)
@@ -31,7 +31,7 @@ class Rotate:
 class Squeeze:
     """exp((ζ̄a² − ζa†²)/2)."""
 
-    wire: int
+    mode: int
     zeta: complex
 
 
@@ -39,7 +39,7 @@ class Squeeze:
 class Displace:
     """D(α)."""
 
-    wire: int
+    mode: int
     alpha: complex
 
 
@@ -47,7 +47,7 @@ class Displace:
 class Loss:
     """Loss to `transmission`, then `noise` thermal photons are added."""
 
-    wire: int
+    mode: int
     transmission: float
     noise: float = 0.0
 
@@ -56,7 +56,7 @@ class Loss:
 class Kerr:
     """exp(iκn²). `label` names the gate in an error."""
 
-    wire: int
+    mode: int
     kappa: float
     label: str = dataclasses.field(default="Kgate", compare=False)
 
@@ -68,7 +68,7 @@ class Kerr:
 class Cubic:
     """exp(iγx³/6) with x = a + a†."""
 
-    wire: int
+    mode: int
     gamma: float
     label: str = dataclasses.field(default="Vgate", compare=False)
 
@@ -77,21 +77,21 @@ class Cubic:
 class CrossKerr:
     """exp(iκ n₁n₂). Only photon counts are supported after it, so κ plays no part."""
 
-    wires: tuple[int, ...]
+    modes: tuple[int, ...]
     label: str = "CKgate"
 
 
 @dataclasses.dataclass(slots=True)
 class Passive:
-    """a ↦ matrix·a. The matrix is a contraction, within `defect` of the intended one.
+    """a ↦ matrix·a. The matrix is a contraction, within `error` of the intended one.
 
     A matrix that counts as unitary may lose a photon with the chance `leak`.
     """
 
-    wires: tuple[int, ...]
+    modes: tuple[int, ...]
     matrix: np.ndarray
     is_unitary: bool = True
-    defect: float = 0.0
+    error: float = 0.0
     leak: float = 0.0
 
 
@@ -99,37 +99,37 @@ class Passive:
 class Active:
     """The Gaussian unitary with this symplectic matrix and a positive vacuum amplitude."""
 
-    wires: tuple[int, ...]
+    modes: tuple[int, ...]
     matrix: np.ndarray
-    defect: float = 0.0
+    error: float = 0.0
 
 
 @dataclasses.dataclass(slots=True)
 class Noise:
     """A random displacement with this covariance."""
 
-    wires: tuple[int, ...]
+    modes: tuple[int, ...]
     covariance: np.ndarray
-    defect: float = 0.0
+    error: float = 0.0
 
 
 @dataclasses.dataclass(slots=True)
 class Prepare:
-    """Put e^{i·phase}·core on new wires."""
+    """Put e^{i·phase}·input state on new modes."""
 
-    wires: tuple[int, ...]
-    core: Core
+    modes: tuple[int, ...]
+    state: InputState
     phase: float = 0.0
 
 
 @dataclasses.dataclass(slots=True)
 class PrepareGaussian:
-    """Put a Gaussian state on new wires. `defect` bounds the norms of its moments' errors."""
+    """Put a Gaussian state on new modes. `error` bounds the norms of its moments' errors."""
 
-    wires: tuple[int, ...]
+    modes: tuple[int, ...]
     mean: np.ndarray
     covariance: np.ndarray
-    defect: float = 0.0
+    error: float = 0.0
 
 
 OneModeGate = Rotate | Squeeze | Displace | Loss | Kerr | Cubic
@@ -141,8 +141,8 @@ def within_a_turn(angle: float) -> float:
     return angle if abs(angle) <= math.tau else math.atan2(math.sin(angle), math.cos(angle))
 
 
-def wires_of(gate: Gate) -> tuple[int, ...]:
-    return (gate.wire,) if isinstance(gate, OneModeGate) else gate.wires
+def modes_of(gate: Gate) -> tuple[int, ...]:
+    return (gate.mode,) if isinstance(gate, OneModeGate) else gate.modes
 
 
 def inverse(gate: Any) -> Any:
@@ -153,7 +153,7 @@ def inverse(gate: Any) -> Any:
         return gate
     if isinstance(gate, Active):
         a, b = complex_form(gate.matrix)
-        return Active(gate.wires, real_form(a.conj().T, -b.T), gate.defect)
+        return Active(gate.modes, real_form(a.conj().T, -b.T), gate.error)
     name = dataclasses.fields(gate)[1].name
     return dataclasses.replace(gate, **{name: -getattr(gate, name)})
 

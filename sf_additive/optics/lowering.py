@@ -9,83 +9,90 @@ import numpy as np
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.optics import fock_space, gates, gaussian
-from sf_additive.optics.channel import Channel
+from sf_additive.optics import fock_space, gates
+from sf_additive.optics.channels.channel import Channel
+from sf_additive.optics.channels.rounding import (
+    MAX_STRETCH,
+    InputErrors,
+    Stage,
+    state_size,
+    too_squeezed,
+)
 from sf_additive.optics.model import Model
-from sf_additive.optics.rounding import MAX_STRETCH, InputErrors, Stage, core_size, too_squeezed
-from sf_additive.optics.states.base import Core, ProductState
+from sf_additive.optics.states import gaussian
+from sf_additive.optics.states.base import InputState, ProductState
 from sf_additive.optics.states.fock import VACUUM
 
-MAX_WIRES = 8192
+MAX_MODES = 8192
 
 
-def lower(wires: int, circuit: Iterable[gates.Gate]) -> Model:
+def lower(modes: int, circuit: Iterable[gates.Gate]) -> Model:
     """The model of `circuit`, or an `UnsupportedError` that names the gate in the way."""
-    check_wires(wires)
-    stages = _Stages(wires)
+    check_modes(modes)
+    stages = _Stages(modes)
     for gate in circuit:
         stages.add(gate)
     return stages.finish()
 
 
-def check_wires(wires: int) -> None:
-    if wires > MAX_WIRES:
+def check_modes(modes: int) -> None:
+    if modes > MAX_MODES:
         raise UnsupportedError(
-            f"The program uses {wires} modes and the limit is {MAX_WIRES}. A mode counts again "
+            f"The program uses {modes} modes and the limit is {MAX_MODES}. A mode counts again "
             "each time it is prepared or measured after use."
         )
 
 
 class _Stages:
-    """A wire collects its one-mode gates as an input until it first meets another wire."""
+    """A mode collects its one-mode gates as an input until it first meets another mode."""
 
-    def __init__(self, wires: int) -> None:
-        self._waiting: dict[int, tuple[Core, list[gates.OneModeGate]]] = {
-            wire: (VACUUM, []) for wire in range(wires)
+    def __init__(self, modes: int) -> None:
+        self._waiting: dict[int, tuple[InputState, list[gates.OneModeGate]]] = {
+            mode: (VACUUM, []) for mode in range(modes)
         }
-        self._cores: dict[tuple[int, ...], Core] = {}
-        self._squeezing = np.zeros(wires, complex)
-        self._channel = Channel(wires)
+        self._states: dict[tuple[int, ...], InputState] = {}
+        self._squeezing = np.zeros(modes, complex)
+        self._channel = Channel(modes)
         self._phases: list[float] = []
         self._errors = InputErrors()
         self._impurity = 0.0
         self._last: dict[int, list[gates.OneModeGate]] = {}
         self._counted: dict[int, str] = {}
-        self._parents = list(range(wires))
+        self._parents = list(range(modes))
 
     def add(self, gate: gates.Gate) -> None:
         if isinstance(gate, gates.OneModeGate):
             if isinstance(gate, gaussian.Purified):
                 self._impurity += gate.impurity
             elif isinstance(gate, gates.Rotate):
-                self._channel.wear.mended += gate.defect
+                self._channel.wear.mended += gate.error
             self._add_one_mode(gate)
         elif isinstance(gate, gates.Prepare):
             self._phases.append(gate.phase)
-            if len(gate.wires) == 1:
-                self._waiting[gate.wires[0]] = (gate.core, [])
+            if len(gate.modes) == 1:
+                self._waiting[gate.modes[0]] = (gate.state, [])
             else:
-                self._meet(gate.wires)
-                self._cores[gate.wires] = gate.core
+                self._meet(gate.modes)
+                self._states[gate.modes] = gate.state
         elif isinstance(gate, gates.CrossKerr):
-            for wire in gate.wires:
-                self._enter(wire)
-                self._counted.setdefault(wire, gate.label)
-            self._join(gate.wires)
-        elif isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.wires)):
-            self._channel.wear.mended += gate.defect  # It may stand for a whole preparation.
+            for mode in gate.modes:
+                self._enter(mode)
+                self._counted.setdefault(mode, gate.label)
+            self._join(gate.modes)
+        elif isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.modes)):
+            self._channel.wear.mended += gate.error  # It may stand for a whole preparation.
         else:
-            self._meet(gate.wires)
+            self._meet(gate.modes)
             self._channel.apply(gate)
             if isinstance(gate, gates.PrepareGaussian):
-                distance = 2 * gate.defect * float(gate.covariance.trace())
-                self._errors = self._errors.beside(InputErrors(distance, gate.defect, gate.defect))
+                distance = 2 * gate.error * float(gate.covariance.trace())
+                self._errors = self._errors.beside(InputErrors(distance, gate.error, gate.error))
 
     def finish(self) -> Model:
-        for wire in list(self._waiting):
-            self._enter(wire)
-        inputs = ProductState(tuple(self._cores.values()), tuple(self._cores))
-        islands = [self._root(wire) for wire in range(len(self._parents))]
+        for mode in list(self._waiting):
+            self._enter(mode)
+        inputs = ProductState(tuple(self._states.values()), tuple(self._states))
+        islands = [self._root(mode) for mode in range(len(self._parents))]
         return Model(
             inputs,
             self._squeezing,
@@ -99,89 +106,89 @@ class _Stages:
         )
 
     def _add_one_mode(self, gate: gates.OneModeGate) -> None:
-        wire = gate.wire
-        if wire in self._counted and isinstance(gate, gates.Squeeze | gates.Displace | gates.Cubic):
-            raise _outside_theory(self._counted[wire], "a gate that changes the photon number")
-        if wire in self._waiting:
-            if not (self._is_vacuum(wire) and gates.adds_no_photons(gate)):
-                self._waiting[wire][1].append(gate)
-        elif wire in self._last or isinstance(gate, gates.Kerr | gates.Cubic):
-            self._last.setdefault(wire, []).append(gate)
+        mode = gate.mode
+        if mode in self._counted and isinstance(gate, gates.Squeeze | gates.Displace | gates.Cubic):
+            raise _outside_theory(self._counted[mode], "a gate that changes the photon number")
+        if mode in self._waiting:
+            if not (self._is_vacuum(mode) and gates.adds_no_photons(gate)):
+                self._waiting[mode][1].append(gate)
+        elif mode in self._last or isinstance(gate, gates.Kerr | gates.Cubic):
+            self._last.setdefault(mode, []).append(gate)
         else:
             self._channel.apply(gate)
 
-    def _is_vacuum(self, wire: int) -> bool:
-        core, history = self._waiting.get(wire, (None, True))
-        return not history and core == VACUUM
+    def _is_vacuum(self, mode: int) -> bool:
+        state, history = self._waiting.get(mode, (None, True))
+        return not history and state == VACUUM
 
-    def _meet(self, wires: Sequence[int]) -> None:
-        for wire in wires:
-            if wire in self._last or wire in self._counted:
-                label = self._counted.get(wire) or self._last[wire][0].label  # type: ignore[union-attr]
+    def _meet(self, modes: Sequence[int]) -> None:
+        for mode in modes:
+            if mode in self._last or mode in self._counted:
+                label = self._counted.get(mode) or self._last[mode][0].label  # type: ignore[union-attr]
                 raise _outside_theory(label, "a gate that mixes modes")
-            if wire in self._waiting:
-                self._enter(wire)
-        self._join(wires)
+            if mode in self._waiting:
+                self._enter(mode)
+        self._join(modes)
 
-    def _join(self, wires: Sequence[int]) -> None:
-        root = self._root(wires[0])
-        for wire in wires[1:]:
-            self._parents[self._root(wire)] = root
+    def _join(self, modes: Sequence[int]) -> None:
+        root = self._root(modes[0])
+        for mode in modes[1:]:
+            self._parents[self._root(mode)] = root
 
-    def _root(self, wire: int) -> int:
-        while (parent := self._parents[wire]) != wire:
-            self._parents[wire] = self._parents[parent]
-            wire = parent
-        return wire
+    def _root(self, mode: int) -> int:
+        while (parent := self._parents[mode]) != mode:
+            self._parents[mode] = self._parents[parent]
+            mode = parent
+        return mode
 
-    def _enter(self, wire: int) -> None:
-        """Turn a waiting wire into S(ζ)·core, and hand the channel what is passive after that."""
-        if wire not in self._waiting:
+    def _enter(self, mode: int) -> None:
+        """Turn a waiting mode into S(ζ)·input, and hand the channel what is passive after that."""
+        if mode not in self._waiting:
             return
-        core, history = self._waiting.pop(wire)
+        state, history = self._waiting.pop(mode)
         rest: Sequence[gates.Gate] = ()
         if history:
-            core, rest = self._absorb(wire, core, history)
-        if core != VACUUM:
-            self._cores[(wire,)] = core
+            state, rest = self._absorb(mode, state, history)
+        if state != VACUUM:
+            self._states[(mode,)] = state
         for gate in rest:
             self._channel.apply(gate)
 
     def _absorb(
-        self, wire: int, core: Core, history: Sequence[gates.OneModeGate]
-    ) -> tuple[Core, Sequence[gates.Gate]]:
+        self, mode: int, state: InputState, history: Sequence[gates.OneModeGate]
+    ) -> tuple[InputState, Sequence[gates.Gate]]:
         open_end = _after_last(history, gates.Kerr | gates.Cubic)
         lossy = _first(history, gates.Loss, open_end)
         squeezed = _after_last(history, gates.Squeeze)
-        if squeezed > lossy and (open_end or core != VACUUM):
+        if squeezed > lossy and (open_end or state != VACUUM):
             open_end = squeezed
         if open_end:
-            core, history = fock_space.evolved(core, history[:open_end]), history[open_end:]
+            state, history = fock_space.evolved(state, history[:open_end]), history[open_end:]
         elif squeezed > lossy:
-            return core, self._enter_gaussian(wire, history)
+            return state, self._enter_gaussian(mode, history)
 
         lossy = _first(history, gates.Loss, 0)
         angle, zeta, shift, phase, stages = _normal_form(history[:lossy])
-        self._errors = self._errors.beside(InputErrors.of(stages, core_size(core)[0]))
-        core, turned = core.rotated(angle) if angle else (core, 0.0)
+        self._errors = self._errors.beside(InputErrors.of(stages, state_size(state)[0]))
+        state, turned = state.rotated(angle) if angle else (state, 0.0)
         self._phases += [phase, turned]
-        self._squeezing[wire] = zeta
-        return core, [*([gates.Displace(wire, shift)] if shift else []), *history[lossy:]]
+        self._squeezing[mode] = zeta
+        return state, [*([gates.Displace(mode, shift)] if shift else []), *history[lossy:]]
 
-    def _enter_gaussian(self, wire: int, history: Sequence[gates.OneModeGate]) -> list[gates.Gate]:
+    def _enter_gaussian(self, mode: int, history: Sequence[gates.OneModeGate]) -> list[gates.Gate]:
         """A mixed Gaussian input is a squeezed vacuum with classical noise."""
         root, shift, stages = _mixed_form(history)
         self._errors = self._errors.beside(InputErrors.of(stages, 1.0))
         axes, (wide, narrow), _ = np.linalg.svd(root)
         # The least squeezing that lies below the covariance. Rounding may put `narrow` too low.
         stretch = max(wide if wide * narrow <= 1 + 8 * UNIT_ROUNDOFF else 1 / narrow, 1.0)
-        self._squeezing[wire] = math.log(stretch) * complex(*axes[:, 1]) ** 2
+        self._squeezing[mode] = math.log(stretch) * complex(*axes[:, 1]) ** 2
         noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]
         covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
         if not covariance.any():
             self._impurity += 8 * UNIT_ROUNDOFF * len(history)
-        steps: list[gates.Gate] = [gates.Noise((wire,), covariance)] if covariance.any() else []
-        return [*steps, gates.Displace(wire, shift)] if shift else steps
+        steps: list[gates.Gate] = [gates.Noise((mode,), covariance)] if covariance.any() else []
+        return [*steps, gates.Displace(mode, shift)] if shift else steps
 
 
 def _normal_form(

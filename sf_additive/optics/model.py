@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from sf_additive.optics import gates
-from sf_additive.optics.channel import Channel
-from sf_additive.optics.products import quadrature_rows, real_form
+from sf_additive.optics.channels.channel import Channel
+from sf_additive.optics.channels.rounding import InputErrors, covariance_error, state_size
+from sf_additive.optics.kernels.products import quadrature_rows, real_form
 from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.rounding import InputErrors, core_size, covariance_error
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.fock import Fock
 from sf_additive.optics.states.tensor import Tensor
@@ -21,17 +21,17 @@ from sf_additive.optics.states.tensor import Tensor
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """e^{i·phase} · last gates · channel · ∏ S(ζ) · cores. Input slot w feeds wire w.
+    """e^{i·phase} · last gates · channel · ∏ S(ζ) · input states. Input slot w feeds mode w.
 
     Attributes:
-        inputs: The cores.
+        inputs: The input states.
         squeezing: ζ for each slot.
         channel: What follows. It is never changed once it is part of a model.
         phase: The global phase of the inputs.
-        last_gates: For a wire with a non-Gaussian gate after its last mixing gate: that gate and
+        last_gates: For a mode with a non-Gaussian gate after its last mixing gate: that gate and
             those after it.
-        counted_only: The wires behind a cross-Kerr gate, with its label.
-        islands: Wires with different numbers here never met, so they are independent.
+        counted_only: The modes behind a cross-Kerr gate, with its label.
+        islands: Modes with different numbers here never met, so they are independent.
         input_errors: What rounding did to the squeezing, the displacement and the phase of inputs.
         input_impurity: The part of `impurity` that comes from Gaussian preparations.
     """
@@ -47,8 +47,8 @@ class Model:
     input_impurity: float
 
     @property
-    def wires(self) -> int:
-        return self.channel.wires
+    def modes(self) -> int:
+        return self.channel.modes
 
     @functools.cached_property
     def is_pure(self) -> bool:
@@ -56,15 +56,15 @@ class Model:
         last = (gate for history in self.last_gates.values() for gate in history)
         return (
             self.channel.is_unitary
-            and all(core.is_pure for core in self.inputs.cores)
+            and all(state.is_pure for state in self.inputs.states)
             and not any(isinstance(gate, gates.Loss) for gate in last)
         )
 
     @functools.cached_property
-    def defect(self) -> float:
+    def error(self) -> float:
         """A bound on the distance of the modelled state from the program's own."""
         rounding = self.channel.wear.distance(*self._input_sizes) + self.input_errors.distance
-        return self.core_defect + rounding + self.impurity
+        return self.truncation_error + rounding + self.impurity
 
     @functools.cached_property
     def impurity(self) -> float:
@@ -73,26 +73,26 @@ class Model:
         return self.input_impurity + wear.leak * wear.energies(*self._input_sizes)[0] / 4
 
     @functools.cached_property
-    def largest_core(self) -> float:
-        """The largest first `core_size`."""
-        return max((core_size(core)[0] for core in self.inputs.cores), default=1.0)
+    def largest_state(self) -> float:
+        """The largest first `state_size`."""
+        return max((state_size(state)[0] for state in self.inputs.states), default=1.0)
 
-    def defect_of(self, reduced: Reduced) -> float:
-        """`defect`, with what holding these wires' covariance in doubles does to their state."""
+    def error_of(self, reduced: Reduced) -> float:
+        """`error`, with what holding these modes' covariance in doubles does to their state."""
         if reduced.is_phase_free:
-            return self.defect
-        return self.defect + self.largest_core * covariance_error(reduced.covariance)
+            return self.error
+        return self.error + self.largest_state * covariance_error(reduced.covariance)
 
     @functools.cached_property
-    def core_defect(self) -> float:
-        """The part of `defect` that comes from holding cores on finitely many levels."""
-        return sum(core.defect for core in self.inputs.cores)
+    def truncation_error(self) -> float:
+        """The part of `error` that comes from holding input states on finitely many levels."""
+        return sum(state.error for state in self.inputs.states)
 
-    def reduced(self, wires: Sequence[int]) -> Reduced:
-        """The state of `wires` as they leave the channel."""
-        channel, rows = self.channel, quadrature_rows(list(wires))
-        matrix = channel.rows(wires)
-        reached = np.asarray(matrix.reshape(rows.size, self.wires, 2).any(axis=(0, 2)))
+    def reduced(self, modes: Sequence[int]) -> Reduced:
+        """The state of `modes` as they leave the channel."""
+        channel, rows = self.channel, quadrature_rows(list(modes))
+        matrix = channel.rows(modes)
+        reached = np.asarray(matrix.reshape(rows.size, self.modes, 2).any(axis=(0, 2)))
         squeezed = np.flatnonzero(reached & (self.squeezing != 0))
         covariance = np.eye(rows.size)
         if squeezed.size:
@@ -106,15 +106,15 @@ class Model:
             covariance = matrix @ matrix.T
         if channel.excess is not None:
             covariance += channel.excess[np.ix_(rows, rows)]
-        state = self.inputs.within(reached)
-        mean = 2 * channel.shift[list(wires)].view(float)
+        inputs = self.inputs.within(reached)
+        mean = 2 * channel.shift[list(modes)].view(float)
         only_loses = channel.transfer is not None and not squeezed.size and not mean.any()
         only_loses = only_loses and np.array_equal(covariance, np.eye(rows.size))
-        most, all_fock = self._counts if state is self.inputs else _counts(state)
+        most, all_fock = self._counts if inputs is self.inputs else _counts(inputs)
         of_entries, of_mean = self._moment_errors
         return Reduced(
-            state,
-            matrix[:, state.rows],
+            inputs,
+            matrix[:, inputs.rows],
             covariance,
             mean,
             max_photons=most if only_loses else math.inf,
@@ -125,10 +125,10 @@ class Model:
     def displaced(self, shifts: Mapping[int, complex]) -> "Model":
         """The model followed by displacements."""
         last_gates = dict(self.last_gates)
-        for wire, alpha in shifts.items():
-            if alpha and wire in last_gates:
-                last_gates[wire] = [*last_gates[wire], gates.Displace(wire, alpha)]
-        others = {wire: alpha for wire, alpha in shifts.items() if alpha and wire not in last_gates}
+        for mode, alpha in shifts.items():
+            if alpha and mode in last_gates:
+                last_gates[mode] = [*last_gates[mode], gates.Displace(mode, alpha)]
+        others = {mode: alpha for mode, alpha in shifts.items() if alpha and mode not in last_gates}
         channel = self.channel.displaced(others)
         return dataclasses.replace(self, channel=channel, last_gates=last_gates)
 
@@ -141,22 +141,22 @@ class Model:
         if not blind:
             return self
         channel, last_gates = copy.deepcopy(self.channel), dict(self.last_gates)
-        for wire in blind:
-            for gate in last_gates.pop(wire):
+        for mode in blind:
+            for gate in last_gates.pop(mode):
                 if isinstance(gate, gates.Loss):
                     channel.apply(gate)
         return dataclasses.replace(self, channel=channel, last_gates=last_gates)
 
     def unitary(self) -> list[gates.Gate]:
         """The squeezers and a unitary channel as a few gates, but for the global phase."""
-        channel, wires = self.channel, tuple(range(self.wires))
+        channel, modes = self.channel, tuple(range(self.modes))
         steps: list[gates.Gate] = []
         if self.squeezing.any():
-            steps.append(gates.Active(wires, block_diag(*self._squeezers)))
+            steps.append(gates.Active(modes, block_diag(*self._squeezers)))
         if channel.transfer is None:
-            steps.append(gates.Active(wires, channel.matrix))
+            steps.append(gates.Active(modes, channel.matrix))
         else:
-            steps.append(gates.Passive(wires, channel.transfer))
+            steps.append(gates.Passive(modes, channel.transfer))
         return steps + [
             gates.Displace(w, channel.shift[w]) for w in np.flatnonzero(channel.shift).tolist()
         ]
@@ -174,8 +174,8 @@ class Model:
     def _input_sizes(self) -> tuple[np.ndarray, float]:
         """The arguments of `Wear.distance`."""
         sizes, drift = np.exp(2 * np.abs(self.squeezing)), 0.0
-        for core, slots in zip(self.inputs.cores, self.inputs.slots, strict=True):
-            size, own = core_size(core)
+        for state, slots in zip(self.inputs.states, self.inputs.slots, strict=True):
+            size, own = state_size(state)
             drift += own * math.sqrt(sizes[slots[0]])
             for slot in slots:
                 sizes[slot] *= size
@@ -193,10 +193,10 @@ class Model:
         return real_form(np.cosh(r)[:, None] + 0j, v[:, None]).reshape(-1, 2, 2)
 
 
-def _counts(state: ProductState) -> tuple[float, bool]:
-    """The most photons that the cores can hold, and whether all are Fock states."""
+def _counts(inputs: ProductState) -> tuple[float, bool]:
+    """The most photons that the input states can hold, and whether all are Fock states."""
     most = sum(
-        round(core.radius**2) if isinstance(core, Fock | Tensor) else math.inf
-        for core in state.cores
+        round(state.radius**2) if isinstance(state, Fock | Tensor) else math.inf
+        for state in inputs.states
     )
-    return most, all(isinstance(core, Fock) for core in state.cores)
+    return most, all(isinstance(state, Fock) for state in inputs.states)

@@ -1,4 +1,4 @@
-"""The state of a few output wires, and proven bounds on how far it reaches."""
+"""The state of a few output modes, and proven bounds on how far it reaches."""
 
 import dataclasses
 import functools
@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from additive_core.jit import kernel
-from sf_additive.optics.products import evaluate, quadrature_rows, unit_product
-from sf_additive.optics.rounding import too_squeezed
+from sf_additive.optics.channels.rounding import too_squeezed
+from sf_additive.optics.kernels.products import evaluate, quadrature_rows, unit_product
 from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, ProductState
 
 # The points at which every Chernoff bound is tried.
@@ -18,12 +18,12 @@ MAX_COUNT = 2**16
 
 @dataclasses.dataclass(frozen=True)
 class Reduced:
-    """⟨e^{k·r}⟩ = exp(kᵀVk/2 + k·mean) · ∏ ⟨:e^{(Xᵀk)·r}:⟩ over the cores.
+    """⟨e^{k·r}⟩ = exp(kᵀVk/2 + k·mean) · ∏ ⟨:e^{(Xᵀk)·r}:⟩ over the input states.
 
     Attributes:
-        state: The cores whose light reaches these wires.
-        matrix: X, from the cores in `state.order` to these wires.
-        covariance: V, the covariance that the wires would have with vacuum in place of the cores.
+        inputs: The input states whose light reaches these modes.
+        matrix: X, from the input states in `inputs.order` to these modes.
+        covariance: V, the covariance that the modes would have with vacuum in place of the inputs.
         mean: The same for the mean.
         max_photons: A bound on the photon total, or infinity.
         is_phase_free: Whether Fock states and loss are all there is, so that V = 1 and mean = 0.
@@ -31,7 +31,7 @@ class Reduced:
             the largest modulus in `mean`, it bounds the length of the error of that.
     """
 
-    state: ProductState
+    inputs: ProductState
     matrix: np.ndarray
     covariance: np.ndarray
     mean: np.ndarray
@@ -47,12 +47,12 @@ class Reduced:
     def seconds(self) -> float:
         """The rough time of `characteristic` for one point."""
         linear = 4e-11 * self._linear_map.size + 2.5e-10 * len(self._linear_map)
-        return 6e-9 + linear + sum(group.seconds for group, _ in self.state.groups)
+        return 6e-9 + linear + sum(group.seconds for group, _ in self.inputs.groups)
 
     @property
     def characteristic_rounding(self) -> float:
         """A bound on the rounding error of `characteristic`."""
-        return sum(group.rounding for group, _ in self.state.groups) + 64 * self.rounding
+        return sum(group.rounding for group, _ in self.inputs.groups) + 64 * self.rounding
 
     @functools.cached_property
     def variances(self) -> np.ndarray:
@@ -69,23 +69,23 @@ class Reduced:
 
     @property
     def log_purity(self) -> float:
-        """A bound on ln Tr[ρ²], which is attained where there are no cores."""
-        if self.state.cores:
+        """A bound on ln Tr[ρ²], which is attained where there are no input states."""
+        if self.inputs.states:
             return 0.0
         return min(1e-9 - 0.5 * float(np.log(self.variances).sum()), 0.0)
 
     @property
     def rough_photons(self) -> np.ndarray:
-        """About how many photons each wire holds. It serves estimates of cost only."""
-        cores = self.state.cores
-        each = [cores[i].mean_photons for i in self.state.owners]
+        """About how many photons each mode holds. It serves estimates of cost only."""
+        states = self.inputs.states
+        each = [states[i].mean_photons for i in self.inputs.owners]
         squares = (
             self.covariance.diagonal() - 1 + self.mean**2 + self.matrix**2 @ np.repeat(each, 2) * 2
         )
         return (squares[::2] + squares[1::2]) / 4
 
     def single(self, mode: int) -> "Reduced":
-        """The state of one of these wires."""
+        """The state of one of these modes."""
         rows = quadrature_rows([mode])
         return dataclasses.replace(
             self,
@@ -103,7 +103,7 @@ class Reduced:
         for start in range(0, out.size, step):
             part = np.ascontiguousarray(product[:, start : start + step])
             images = self._linear_map @ beta[:, start : start + step]
-            for group, rows in self.state.spans:
+            for group, rows in self.inputs.spans:
                 group.characteristic(images[rows], part)
             _add_gaussian(images[self.matrix.shape[1] :], part)
             out[start : start + step] = evaluate(part, 0j)
@@ -112,7 +112,7 @@ class Reduced:
     def log_moment_bound(self, t: np.ndarray) -> np.ndarray:
         """A bound on ln ⟨:e^{k·r}:⟩ over all |k| = t."""
         gaussian = (self.variances[-1] - 1) * t * t / 2 + np.linalg.norm(self.mean) * t
-        return gaussian + self._log_core_bound(self.matrix, t)
+        return gaussian + self._log_state_bound(self.matrix, t)
 
     def reach(self, log_odds: float, spread: float = 0.0) -> float:
         """A distance R with ⟨e^{s(x − 2R) + spread·s²/2}⟩ ≤ e^{−log_odds} for some s > 0.
@@ -123,7 +123,7 @@ class Reduced:
         return float(np.min(exponent / (2 * TILTS)))
 
     def cutoff(self, chance: float) -> float:
-        """A count c with P(n ≥ c) ≤ `chance` on a single wire; infinite beyond `MAX_COUNT`.
+        """A count c with P(n ≥ c) ≤ `chance` on a single mode; infinite beyond `MAX_COUNT`.
 
         The mean of ⟨:e^{k·r}:⟩ over the directions of k is ⟨Lₙ(−|k|²)⟩, which grows with n.
         """
@@ -135,16 +135,18 @@ class Reduced:
         width = 0.125
         whitened = np.linalg.solve(self._root, self.matrix)
         gains = self._gains(whitened)
-        total = sum(gain * core.radius for gain, core in zip(gains, self.state.cores, strict=True))
+        total = sum(
+            gain * state.radius for gain, state in zip(gains, self.inputs.states, strict=True)
+        )
         edges = width * np.arange(math.ceil((4 * total + 3 * len(gains) ** 0.5 + 40) / width) + 2)
-        cells = self._log_core_bound(whitened, edges[1:]) - edges[:-1] ** 2 / 2
+        cells = self._log_state_bound(whitened, edges[1:]) - edges[:-1] ** 2 / 2
         # A cell bounds ln |χ| wherever √(kᵀVk) lies in it, and the last is far below any use.
         tilted = np.maximum.accumulate((cells + edges[1:])[::-1])[::-1] - edges[:-1]
         faint = np.flatnonzero(tilted <= log_size)
         return float(edges[faint[0] if faint.size else -1] / math.sqrt(self.variances[0]))
 
     def growth(self, degree: int) -> float:
-        """A bound on ‖wψ‖ for any product w of `degree` ladder operators of these wires.
+        """A bound on ‖wψ‖ for any product w of `degree` ladder operators of these modes.
 
         Factors Φⁿ among them only lower it, since w†w is a function of the photon numbers.
         """
@@ -153,36 +155,36 @@ class Reduced:
         if degree > MAX_DEGREE:
             return math.inf
         each = [
-            np.max(core.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1])
-            for core in self.state.cores
+            np.max(state.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1])
+            for state in self.inputs.states
         ]
-        gains = self._gains(self.matrix) * [math.sqrt(core.modes) for core in self.state.cores]
+        gains = self._gains(self.matrix) * [math.sqrt(state.modes) for state in self.inputs.states]
         vacuum = math.sqrt(degree) * (math.sqrt(self.variances[-1]) + 2 * np.linalg.norm(gains))
         total = 2 * gains @ np.exp(np.minimum(each, 600)) + vacuum + np.linalg.norm(self.mean) / 2
         return math.exp(min(degree * math.log(total), 700))
 
     def _gains(self, matrix: np.ndarray) -> np.ndarray:
-        """For each core, a bound on the norm of its columns of `matrix`."""
+        """For each input state, a bound on the norm of its columns of `matrix`."""
         first, second = matrix[:, ::2], matrix[:, 1::2]
         a, b, c = (first**2).sum(0), (second**2).sum(0), (first * second).sum(0)
         squares = (a + b) / 2 + np.hypot((a - b) / 2, c)
-        return np.sqrt(np.bincount(self.state.owners, squares, len(self.state.cores)))
+        return np.sqrt(np.bincount(self.inputs.owners, squares, len(self.inputs.states)))
 
-    def _log_core_bound(self, matrix: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def _log_state_bound(self, matrix: np.ndarray, t: np.ndarray) -> np.ndarray:
         gains = self._gains(matrix)
         total = np.zeros_like(t)
-        for group, members in self.state.groups:
+        for group, members in self.inputs.groups:
             total += group.log_generating_bound(np.outer(gains[members], t))
         return total
 
     @functools.cached_property
     def _linear_map(self) -> np.ndarray:
-        """From β to each core's β, then to a root of kᵀVk, then to k·mean; k = (Im β, −Re β)."""
+        """From β to each input's β, then to a root of kᵀVk, then to k·mean; k = (Im β, −Re β)."""
         turned = np.vstack([self.matrix.T, self._root.T, self.mean])
         out = np.empty_like(turned)
         out[:, ::2], out[:, 1::2] = -turned[:, 1::2], turned[:, ::2]
-        cores = out[: self.matrix.shape[1]]
-        cores[::2], cores[1::2] = -cores[1::2], cores[::2].copy()
+        states = out[: self.matrix.shape[1]]
+        states[::2], states[1::2] = -states[1::2], states[::2].copy()
         return out
 
 

@@ -30,42 +30,42 @@ class Modes:
     """The modes of a state.
 
     Attributes:
-        wires: The wire at each position.
+        modes: The mode at each position.
         registers: The register index of each, in the same order.
     """
 
-    wires: Mapping[int, int]
+    modes: Mapping[int, int]
     registers: Sequence[int]
 
     def one(self, mode: Any, name: str = "mode") -> int:
-        """The wire of a position or a `RegRef`."""
+        """The mode of a position or a `RegRef`."""
         index = mode_index(mode, name)
         if isinstance(index, Register):
             if index not in self.registers:
                 raise ValueError(f"{name} names q[{index}], which is not a mode of this state.")
-            index = list(self.wires)[self.registers.index(index)]
-        if index not in self.wires:
+            index = list(self.modes)[self.registers.index(index)]
+        if index not in self.modes:
             raise ValueError(
                 f"{name} names mode {index}, which is out of range: the state has "
-                f"{len(self.wires)} modes."
+                f"{len(self.modes)} modes."
             )
-        return self.wires[index]
+        return self.modes[index]
 
     def several(self, modes: Any, name: str = "modes") -> list[int]:
-        """The wires of one mode or of distinct modes."""
+        """The modes of one mode or of distinct modes."""
         is_one = not isinstance(modes, Iterable) or getattr(modes, "ndim", 1) == 0
-        wires = [self.one(mode, name) for mode in ([modes] if is_one else modes)]
-        if len(set(wires)) < len(wires):
+        found = [self.one(mode, name) for mode in ([modes] if is_one else modes)]
+        if len(set(found)) < len(found):
             raise ValueError(f"{name} names a mode twice.")
-        return wires
+        return found
 
     def mapping(self, given: Any, name: str, check: Callable[[Any, str], Any]) -> dict[int, Any]:
-        """A checked value by wire, from `{mode: value}` or from one value for each mode."""
+        """A checked value by mode, from `{mode: value}` or from one value for each mode."""
         if not isinstance(given, Mapping):
-            return dict(zip(self.wires.values(), self.each(given, name, check), strict=True))
-        wires = self.several(list(given), name)
+            return dict(zip(self.modes.values(), self.each(given, name, check), strict=True))
+        modes = self.several(list(given), name)
         return {
-            w: check(v, f"An entry of {name}") for w, v in zip(wires, given.values(), strict=True)
+            w: check(v, f"An entry of {name}") for w, v in zip(modes, given.values(), strict=True)
         }
 
     def each(self, given: Any, name: str, check: Callable[[Any, str], Any]) -> list[Any]:
@@ -74,10 +74,10 @@ class Modes:
             raise TypeError(
                 f"{name} must be a sequence with one entry for each mode, not {given!r}."
             )
-        if len(values := list(given)) != len(self.wires):
+        if len(values := list(given)) != len(self.modes):
             raise ValueError(
                 f"{name} has {len(values)} entries, and needs one for each of the "
-                f"{len(self.wires)} modes."
+                f"{len(self.modes)} modes."
             )
         return [check(value, f"An entry of {name}") for value in values]
 
@@ -94,14 +94,14 @@ def integer(value: Any, name: str) -> int:
     return number
 
 
-def one_mode_state(state: Any, wire: int, name: str) -> list[gates.Gate]:
-    """The gates that prepare a photon count, a ket array or a preparation on `wire`."""
+def one_mode_state(state: Any, mode: int, name: str) -> list[gates.Gate]:
+    """The gates that prepare a photon count, a ket array or a preparation on `mode`."""
     if isinstance(state, ops.Operation):
         if not isinstance(state, ops.Preparation):
             raise TypeError(f"{name} must be a preparation, and {type(state).__name__} is not one.")
-        return translate(Call(state, (wire,), {}))
+        return translate(Call(state, (mode,), {}))
     if isinstance(state, int) or not np.ndim(state):
         photons = photon_count(state, name)
-        return [gates.Prepare((wire,), Fock(photons))] if photons else []
-    ((_, core, phase),) = from_ket(state, 1, name)
-    return [gates.Prepare((wire,), core, phase)]
+        return [gates.Prepare((mode,), Fock(photons))] if photons else []
+    ((_, prepared, phase),) = from_ket(state, 1, name)
+    return [gates.Prepare((mode,), prepared, phase)]

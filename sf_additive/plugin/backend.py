@@ -11,8 +11,8 @@ from thewalrus.symplectic import xxpp_to_xpxp
 from additive_core.checks import square_matrix, whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options, reject_unknown
-from sf_additive.applications.experiment import Experiment
-from sf_additive.optics.dilation import gaussian_channel
+from sf_additive.measuring.experiment import Experiment
+from sf_additive.optics.channels.dilation import gaussian_channel
 from sf_additive.plugin import engine, measurements
 from sf_additive.plugin.arguments import Modes
 from sf_additive.plugin.compiler import NAME, AdditiveCompiler
@@ -84,25 +84,25 @@ class AdditiveBackend(GateMethods):
     def gaussian_cptp(self, modes: Any, X: Any, Y: Any = None) -> None:
         """The channel V ↦ XVXᵀ + Y, with all x before all p and in units of ħ = 2."""
         experiment = self._experiment.copy()
-        wire_of = experiment.wire_of
-        modes = Modes({mode: mode for mode in wire_of}, list(wire_of)).several(modes)
+        mode_of = experiment.mode_of
+        modes = Modes({mode: mode for mode in mode_of}, list(mode_of)).several(modes)
         matrix = square_matrix(X, "X of gaussian_cptp", real=True)
         noise = 0 * matrix if Y is None else square_matrix(Y, "Y of gaussian_cptp", real=True)
         if not len(matrix) == len(noise) == 2 * len(modes):
             raise ValueError(f"X and Y must have {2 * len(modes)} rows, two for each mode.")
-        channel = experiment.wires(modes), xxpp_to_xpxp(matrix), xxpp_to_xpxp(noise)
-        experiment.apply(gaussian_channel(*channel, experiment.spare_wires, "gaussian_cptp"))
+        channel = experiment.modes(modes), xxpp_to_xpxp(matrix), xxpp_to_xpxp(noise)
+        experiment.apply(gaussian_channel(*channel, experiment.spare_modes, "gaussian_cptp"))
         self._experiment = experiment
 
     def get_modes(self) -> list[int]:
-        return list(self._experiment.wire_of)
+        return list(self._experiment.mode_of)
 
     def state(self, modes: Any = None, **kwargs: Any) -> AdditiveState:
-        wire_of = self._experiment.wire_of
+        mode_of = self._experiment.mode_of
         if modes is not None:
-            modes = Modes({mode: mode for mode in wire_of}, list(wire_of)).several(modes, "modes")
-        registers = list(wire_of) if modes is None else modes
-        output = self._experiment.output(wire_of[mode] for mode in registers)
+            modes = Modes({mode: mode for mode in mode_of}, list(mode_of)).several(modes, "modes")
+        registers = list(mode_of) if modes is None else modes
+        output = self._experiment.output(mode_of[mode] for mode in registers)
         return AdditiveState(output, registers, *self._settings(), self._experiment.counted)
 
     def _settings(self) -> tuple[Options, int]:
@@ -133,17 +133,17 @@ class AdditiveBackend(GateMethods):
         return samples
 
     def _perform(self, op: Any, registers: Sequence[Any], shots: Any) -> np.ndarray | None:
-        experiment, modes = self._experiment, [register.ind for register in registers]
+        experiment, indices = self._experiment, [register.ind for register in registers]
         if isinstance(op, ops._New_modes):
-            experiment.add_modes(len(modes))
+            experiment.add_modes(len(indices))
         elif isinstance(op, ops._Delete):
-            for mode in modes:
-                del experiment.wire_of[mode]
+            for index in indices:
+                del experiment.mode_of[index]
         elif not isinstance(op, ops.Measurement):
-            wires = experiment.wires(modes, fresh=isinstance(op, ops.Preparation))
-            experiment.apply(translate(self._call(op, wires, modes)))
+            modes = experiment.modes(indices, fresh=isinstance(op, ops.Preparation))
+            experiment.apply(translate(self._call(op, modes, indices)))
         elif shots is not None:
-            call = self._call(op, experiment.wires(modes), modes)
+            call = self._call(op, experiment.modes(indices), indices)
             samples, readings = measurements.readings(call, shots)
             for register, reading in zip(registers, readings, strict=True):
                 experiment.measure(register.ind, reading)
@@ -151,11 +151,11 @@ class AdditiveBackend(GateMethods):
             return samples
         return None
 
-    def _call(self, op: Any, wires: tuple[int, ...], modes: list[int]) -> Call:
+    def _call(self, op: Any, modes: tuple[int, ...], indices: list[int]) -> Call:
         def place() -> str:
             return f" (command {self._position}, on {', '.join(f'q[{m}]' for m in modes)})"
 
-        return Call(op, wires, self._outcomes, place)
+        return Call(op, modes, self._outcomes, place)
 
     def _finish_measurements(self) -> None:
         if self._experiment.is_waiting:

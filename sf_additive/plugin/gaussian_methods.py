@@ -19,11 +19,11 @@ class GaussianMethods(Queries):
 
     def means(self) -> Any:
         """The means of all x and then all p."""
-        return self._moments(self._output.wires)[0]
+        return self._moments(self._output.modes)[0]
 
     def cov(self) -> Any:
         """The covariance of all x and then all p."""
-        return self._moments(self._output.wires)[1]
+        return self._moments(self._output.modes)[1]
 
     def reduced_gaussian(self, modes: Any) -> tuple[Any, Any]:
         """`means` and `cov` of some modes."""
@@ -47,18 +47,18 @@ class GaussianMethods(Queries):
     def squeezing(self, modes: Any = None) -> list[tuple[float, float]]:
         """Each mode's (r, φ), as the `gaussian` backend reads them from `cov`."""
         mean, covariance = self._moments(
-            self._output.wires if modes is None else self._names.several(modes)
+            self._output.modes if modes is None else self._names.several(modes)
         )
         data = mean / math.sqrt(self._hbar / 2), covariance / (self._hbar / 2)
         return BaseGaussianState(data, len(mean) // 2).squeezing()
 
-    def _moments(self, wires: Sequence[int]) -> tuple[Any, Any]:
-        if not self._output.is_gaussian(wires):
+    def _moments(self, modes: Sequence[int]) -> tuple[Any, Any]:
+        if not self._output.is_gaussian(modes):
             raise UnsupportedError(
                 "These modes are not in a Gaussian state. Use quad_expectation, "
                 "poly_quad_expectation or expectation for their moments."
             )
-        reduced = self._output.model.reduced(wires)
+        reduced = self._output.model.reduced(modes)
         mean = xpxp_to_xxpp(reduced.mean) * math.sqrt(self._hbar / 2)
         covariance = xpxp_to_xxpp(reduced.covariance) * (self._hbar / 2)
         size = math.sqrt(self._hbar / 2) + np.abs(mean).max(initial=0.0)

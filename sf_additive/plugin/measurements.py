@@ -9,7 +9,7 @@ from strawberryfields import ops
 
 from additive_core.checks import finite_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from sf_additive.applications.experiment import Reading
+from sf_additive.measuring.experiment import Reading
 from sf_additive.plugin.operations import Call, photon_count
 from sf_additive.plugin.parameters import real
 
@@ -25,7 +25,7 @@ _KINDS = (
 
 def readings(call: Call, shots: Any) -> tuple[np.ndarray, list[Reading]]:
     """The array of shape (shots, modes) for the outcomes, and the reading of each column."""
-    op, modes, shots = call.op, len(call.wires), whole_number(shots, "shots", 1)
+    op, modes, shots = call.op, len(call.modes), whole_number(shots, "shots", 1)
     kind, dtype = next(((k, d) for base, k, d in _KINDS if isinstance(op, base)), ("", np.int64))
     if not kind:
         raise UnsupportedError(f"The 'additive' backend does not know {call.name}{call.place()}.")
@@ -51,11 +51,11 @@ def readings(call: Call, shots: Any) -> tuple[np.ndarray, list[Reading]]:
 
 def _for_each_mode(call: Call, name: str) -> list[Any]:
     if (given := getattr(call.op, name, None)) is None:
-        return [None] * len(call.wires)
+        return [None] * len(call.modes)
     values = np.array(given, object).ravel().tolist()
-    if len(values) != len(call.wires):
+    if len(values) != len(call.modes):
         raise ValueError(
-            f"{name} of {call.name} has {len(values)} entries, for {len(call.wires)} modes."
+            f"{name} of {call.name} has {len(values)} entries, for {len(call.modes)} modes."
         )
     return values
 

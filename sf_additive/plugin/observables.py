@@ -9,14 +9,14 @@ import numpy as np
 
 from additive_core.checks import square_matrix
 from additive_core.errors import UnsupportedError
-from sf_additive.estimators import truncation
-from sf_additive.estimators.moments import quadrature
 from sf_additive.optics import fock_space, gates
-from sf_additive.optics.algebra import Observable, product
-from sf_additive.optics.factors import PARITY, Ladder, Probe, count_projector
+from sf_additive.optics.operators.algebra import Observable, product
+from sf_additive.optics.operators.factors import PARITY, FockOperator, Ladder, count_projector
 from sf_additive.optics.states.fock import VACUUM, Fock
 from sf_additive.optics.states.tensor import MAX_CUTOFF
+from sf_additive.planning.moments import quadrature
 from sf_additive.plugin.arguments import mode_index, one_mode_state
+from sf_additive.queries import truncation
 
 
 def number(mode: Any) -> Observable:
@@ -52,24 +52,24 @@ def parity(mode: Any) -> Observable:
 def projector(mode: Any, state: Any) -> Observable:
     """|state⟩⟨state| for a photon count, a ket array or a preparation like `ops.Coherent(1)`."""
     steps: list[Any] = one_mode_state(state, 0, "state")
-    core = steps.pop(0).core if steps and isinstance(steps[0], gates.Prepare) else VACUUM
-    if isinstance(core, Fock) and not steps:
-        return product({mode_index(mode): count_projector(core.photons)})
-    if not (core.is_pure and all(isinstance(g, gates.Squeeze | gates.Displace) for g in steps)):
+    prepared = steps.pop(0).state if steps and isinstance(steps[0], gates.Prepare) else VACUUM
+    if isinstance(prepared, Fock) and not steps:
+        return product({mode_index(mode): count_projector(prepared.photons)})
+    if not (prepared.is_pure and all(isinstance(g, gates.Squeeze | gates.Displace) for g in steps)):
         raise ValueError("state must be pure. For a mixed one, give its density matrix to matrix.")
-    return product({mode_index(mode): truncation.projector_on(fock_space.evolved(core, steps))})
+    return product({mode_index(mode): truncation.projector_on(fock_space.evolved(prepared, steps))})
 
 
 def matrix(mode: Any, array: Any) -> Observable:
     """A Fock-basis matrix, zero beyond its size."""
-    return product({mode_index(mode): matrix_probe(square_matrix(array, "array"))})
+    return product({mode_index(mode): matrix_operator(square_matrix(array, "array"))})
 
 
-def matrix_probe(array: np.ndarray) -> Probe:
-    probe = Probe.of_matrix(array)
-    if probe.size > MAX_CUTOFF and not probe.is_diagonal:
+def matrix_operator(array: np.ndarray) -> FockOperator:
+    operator = FockOperator.of_matrix(array)
+    if operator.size > MAX_CUTOFF and not operator.is_diagonal:
         raise UnsupportedError(
             f"A matrix that is not diagonal may use {MAX_CUTOFF} Fock levels, and this one uses "
-            f"{probe.size}."
+            f"{operator.size}."
         )
-    return probe
+    return operator

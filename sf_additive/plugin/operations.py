@@ -20,7 +20,8 @@ from thewalrus.symplectic import xxpp_to_xpxp
 
 from additive_core.checks import finite_array, square_matrix, whole_number
 from additive_core.errors import UnsupportedError
-from sf_additive.optics import gates, matrices
+from sf_additive.optics import gates
+from sf_additive.optics.channels import matrices
 from sf_additive.optics.states import arrays
 from sf_additive.optics.states.cat import cat_state
 from sf_additive.optics.states.fock import MAX_PHOTONS, Fock
@@ -34,10 +35,10 @@ Gates = list[gates.Gate]
 
 @dataclasses.dataclass(slots=True)
 class Call:
-    """An operation on some wires. `place` says where it stands, for errors."""
+    """An operation on some modes. `place` says where it stands, for errors."""
 
     op: Any
-    wires: tuple[int, ...]
+    modes: tuple[int, ...]
     outcomes: parameters.Outcomes
     place: Callable[[], str] = str
 
@@ -46,8 +47,8 @@ class Call:
         return type(self.op).__name__
 
     @property
-    def wire(self) -> int:
-        return self.wires[0]
+    def mode(self) -> int:
+        return self.modes[0]
 
     def value(self, index: int) -> Any:
         return parameters.evaluate(self.op.p[index], self.outcomes)
@@ -72,14 +73,14 @@ class Call:
         """The first parameter, and its name for errors."""
         name = f"{name} of {self.name}"
         matrix = square_matrix(self.value(0), name, real=rows_per_mode == 2)
-        if len(matrix) != rows_per_mode * len(self.wires):
-            raise ValueError(f"{name} has {len(matrix)} rows, for {len(self.wires)} modes.")
+        if len(matrix) != rows_per_mode * len(self.modes):
+            raise ValueError(f"{name} has {len(matrix)} rows, for {len(self.modes)} modes.")
         return xxpp_to_xpxp(matrix) if rows_per_mode == 2 else matrix, name
 
     def vector(self, index: int, name: str) -> np.ndarray:
         """Quadratures, all x before all p, in our order."""
         vector = finite_array(self.value(index), f"{name} of {self.name}", 1, real=True)
-        if vector.size != 2 * len(self.wires):
+        if vector.size != 2 * len(self.modes):
             raise ValueError(f"{name} of {self.name} must have two entries for each mode.")
         return xxpp_to_xpxp(vector)
 
@@ -88,7 +89,7 @@ TRANSLATIONS: dict[type, Callable[[Call], Gates]] = {}
 
 
 def translate(call: Call) -> Gates:
-    """The gates of a call. A preparation's wires must be in the vacuum."""
+    """The gates of a call. A preparation's modes must be in the vacuum."""
     op = call.op
     for kind in type(op).__mro__:
         if kind in TRANSLATIONS:
@@ -118,9 +119,9 @@ def _decomposed(call: Call) -> Gates:
     op = copy.copy(call.op)
     op.p = [call.value(index) for index in range(len(op.p))]
     steps: Gates = []
-    for command in op.decompose([RegRef(wire) for wire in call.wires]):
-        wires = tuple(register.ind for register in command.reg)
-        steps += translate(Call(command.op, wires, call.outcomes, call.place))
+    for command in op.decompose([RegRef(mode) for mode in call.modes]):
+        modes = tuple(register.ind for register in command.reg)
+        steps += translate(Call(command.op, modes, call.outcomes, call.place))
     return steps
 
 
@@ -134,7 +135,7 @@ def _vacuum(call: Call) -> Gates:
 
 @_translates(ops.Fock)
 def _fock(call: Call) -> Gates:
-    return [gates.Prepare(call.wires, Fock(photon_count(call.value(0), "n of Fock")))]
+    return [gates.Prepare(call.modes, Fock(photon_count(call.value(0), "n of Fock")))]
 
 
 def photon_count(value: Any, name: str) -> int:
@@ -146,18 +147,18 @@ def photon_count(value: Any, name: str) -> int:
 @_translates(ops.DisplacedSqueezed)
 def _displaced_squeezed(call: Call) -> Gates:
     zeta, alpha = call.squeezing(2, "r_s"), call.amplitude(0, "r_d")
-    return [gates.Squeeze(call.wire, zeta), gates.Displace(call.wire, alpha)]
+    return [gates.Squeeze(call.mode, zeta), gates.Displace(call.mode, alpha)]
 
 
 @_translates(ops.Thermal)
 def _thermal(call: Call) -> Gates:
-    return _loss(call.wire, 1.0, call.real(0, "n", 0, MAX_AMPLITUDE**2))
+    return _loss(call.mode, 1.0, call.real(0, "n", 0, MAX_AMPLITUDE**2))
 
 
 @_translates(ops.Catstate)
 def _cat(call: Call) -> Gates:
-    core, phase = cat_state(call.amplitude(0, "a"), call.real(2, "p"))
-    return [gates.Prepare(call.wires, core, phase)]
+    state, phase = cat_state(call.amplitude(0, "a"), call.real(2, "p"))
+    return [gates.Prepare(call.modes, state, phase)]
 
 
 @_translates(ops.GKP)
@@ -168,7 +169,7 @@ def _gkp(call: Call) -> Gates:
     if len(angles) != 2:
         raise ValueError("state of GKP must be two angles, [theta, phi].")
     theta, phi = (parameters.real(angle, "state of GKP") for angle in angles)
-    return [gates.Prepare(call.wires, arrays.gkp_state(theta, phi, call.real(1, "epsilon", 0)))]
+    return [gates.Prepare(call.modes, arrays.gkp_state(theta, phi, call.real(1, "epsilon", 0)))]
 
 
 @_translates(ops.Ket, ops.DensityMatrix)
@@ -183,14 +184,14 @@ def _array(call: Call) -> Gates:
         error, quiet = getattr(given, "error", 0.0), arrays.TOLERANCE**2
         quiet += 2 * error * math.sqrt(given.size)
     prepare = arrays.prepared_ket if is_ket else arrays.prepared_density_matrix
-    parts = prepare(given, len(call.wires), error, quiet)
-    return [gates.Prepare(tuple(call.wires[i] for i in at), c, phase) for at, c, phase in parts]
+    parts = prepare(given, len(call.modes), error, quiet)
+    return [gates.Prepare(tuple(call.modes[i] for i in at), c, phase) for at, c, phase in parts]
 
 
 @_translates(ops.Gaussian)
 def _gaussian(call: Call) -> Gates:
     mean = call.vector(1, "r") / math.sqrt(sf.hbar / 2)
-    return matrices.gaussian_state(call.wires, mean, *call.matrix("V", 2))
+    return matrices.gaussian_state(call.modes, mean, *call.matrix("V", 2))
 
 
 @_translates(ops.Bosonic)
@@ -206,19 +207,19 @@ def _bosonic(call: Call) -> Gates:
 
 @_translates(ops.Dgate, ops.Coherent)
 def _displace(call: Call) -> Gates:
-    return [gates.Displace(call.wire, alpha)] if (alpha := call.amplitude(0)) else []
+    return [gates.Displace(call.mode, alpha)] if (alpha := call.amplitude(0)) else []
 
 
 @_translates(ops.Xgate, ops.Zgate)
 def _shift(call: Call) -> Gates:
     direction, name = (1 + 0j, "x") if isinstance(call.op, ops.Xgate) else (1j, "p")
     alpha = call.real(0, name, -MAX_AMPLITUDE, MAX_AMPLITUDE) / math.sqrt(2 * sf.hbar) * direction
-    return [gates.Displace(call.wire, alpha)] if alpha else []
+    return [gates.Displace(call.mode, alpha)] if alpha else []
 
 
 @_translates(ops.Sgate, ops.Squeezed)
 def _squeeze(call: Call) -> Gates:
-    return [gates.Squeeze(call.wire, zeta)] if (zeta := call.squeezing(0)) else []
+    return [gates.Squeeze(call.mode, zeta)] if (zeta := call.squeezing(0)) else []
 
 
 @_translates(ops.Pgate)
@@ -226,35 +227,35 @@ def _shear(call: Call) -> Gates:
     half = call.real(0, "s", -MAX_AMPLITUDE, MAX_AMPLITUDE) / 2
     angle = math.atan(half)
     zeta = -1j * math.asinh(half) * cmath.exp(-1j * angle)
-    return [gates.Squeeze(call.wire, zeta), gates.Rotate(call.wire, angle)] if half else []
+    return [gates.Squeeze(call.mode, zeta), gates.Rotate(call.mode, angle)] if half else []
 
 
 @_translates(ops.Rgate, ops.Fouriergate)
 def _rotate(call: Call) -> Gates:
-    return [gates.Rotate(call.wire, angle)] if (angle := call.real(0, "theta")) else []
+    return [gates.Rotate(call.mode, angle)] if (angle := call.real(0, "theta")) else []
 
 
 @_translates(ops.Kgate)
 def _kerr(call: Call) -> Gates:
     kappa = call.real(0, "kappa")
-    return [gates.Kerr(call.wire, kappa, f"Kgate{call.place()}")] if kappa else []
+    return [gates.Kerr(call.mode, kappa, f"Kgate{call.place()}")] if kappa else []
 
 
 @_translates(ops.Vgate)
 def _cubic(call: Call) -> Gates:
     gamma = call.real(0, "gamma") * math.sqrt(sf.hbar / 2)
-    return [gates.Cubic(call.wire, gamma, f"Vgate{call.place()}")] if gamma else []
+    return [gates.Cubic(call.mode, gamma, f"Vgate{call.place()}")] if gamma else []
 
 
 @_translates(ops.LossChannel, ops.ThermalLossChannel)
 def _lossy(call: Call) -> Gates:
     transmission = call.real(0, "T", 0, 1)
     bath = call.real(1, "nbar", 0, MAX_AMPLITUDE**2) if len(call.op.p) > 1 else 0.0
-    return _loss(call.wire, transmission, (1 - transmission) * bath)
+    return _loss(call.mode, transmission, (1 - transmission) * bath)
 
 
-def _loss(wire: int, transmission: float, noise: float) -> Gates:
-    return [gates.Loss(wire, transmission, noise)] if transmission < 1 or noise else []
+def _loss(mode: int, transmission: float, noise: float) -> Gates:
+    return [gates.Loss(mode, transmission, noise)] if transmission < 1 or noise else []
 
 
 @_translates(ops.MSgate)
@@ -270,8 +271,8 @@ def _measured_squeezing(call: Call) -> Gates:
     variances = [math.exp(-2 * ancilla), (1 - efficiency) / (efficiency * kept)]
     axis = cmath.exp(0.5j * cmath.phase(zeta))
     turn = np.array([[axis.real, -axis.imag], [axis.imag, axis.real]])
-    noise = gates.Noise(call.wires, (1 - kept) * (turn * variances) @ turn.T)
-    return [gates.Squeeze(call.wire, zeta), noise] if zeta else []
+    noise = gates.Noise(call.modes, (1 - kept) * (turn * variances) @ turn.T)
+    return [gates.Squeeze(call.mode, zeta), noise] if zeta else []
 
 
 # Gates on several modes
@@ -279,12 +280,12 @@ def _measured_squeezing(call: Call) -> Gates:
 
 @_translates(ops.BSgate)
 def _beamsplitter(call: Call) -> Gates:
-    return _mixer(call.wires, call.real(0, "theta"), call.real(1, "phi"))
+    return _mixer(call.modes, call.real(0, "theta"), call.real(1, "phi"))
 
 
-def _mixer(wires: tuple[int, ...], theta: float, phi: float = 0.0) -> Gates:
+def _mixer(modes: tuple[int, ...], theta: float, phi: float = 0.0) -> Gates:
     t, r = math.cos(theta), cmath.rect(math.sin(theta), phi)
-    return [gates.Passive(wires, np.array([[t, -r.conjugate()], [r, t]]))] if theta else []
+    return [gates.Passive(modes, np.array([[t, -r.conjugate()], [r, t]]))] if theta else []
 
 
 @_translates(ops.MZgate, ops.sMZgate)
@@ -293,34 +294,34 @@ def _mach_zehnder(call: Call) -> Gates:
     u, v = cmath.exp(1j * call.real(0, "phi_in")), cmath.exp(1j * call.real(1, "phi_ex"))
     u, v, outer = (u, 1 + 0j, v) if isinstance(call.op, ops.MZgate) else (-1j * u, -1j * v, 1 + 0j)
     bar, cross = (u - v) / 2, 1j * (u + v) / 2
-    return [gates.Passive(call.wires, np.array([[bar * outer, cross], [cross * outer, -bar]]))]
+    return [gates.Passive(call.modes, np.array([[bar * outer, cross], [cross * outer, -bar]]))]
 
 
 @_translates(ops.S2gate)
 def _two_mode_squeeze(call: Call) -> Gates:
-    return _squeezed_pair(call.wires, math.pi / 4, call.squeezing(0), -math.pi / 4)
+    return _squeezed_pair(call.modes, math.pi / 4, call.squeezing(0), -math.pi / 4)
 
 
 @_translates(ops.CXgate, ops.CZgate)
 def _controlled(call: Call) -> Gates:
     r = math.asinh(-call.real(0, "s", -MAX_AMPLITUDE, MAX_AMPLITUDE) / 2)
     angle = math.atan2(-1, -math.sinh(r)) / 2
-    steps = _squeezed_pair(call.wires, angle, complex(r), angle + math.pi / 2)
+    steps = _squeezed_pair(call.modes, angle, complex(r), angle + math.pi / 2)
     if steps and isinstance(call.op, ops.CZgate):
-        turn = gates.Rotate(call.wires[1], math.pi / 2)
+        turn = gates.Rotate(call.modes[1], math.pi / 2)
         return [gates.inverse(turn), *steps, turn]
     return steps
 
 
-def _squeezed_pair(wires: tuple[int, ...], before: float, zeta: complex, after: float) -> Gates:
-    squeezers = [gates.Squeeze(wires[0], zeta), gates.Squeeze(wires[1], -zeta)]
-    return [*_mixer(wires, before), *squeezers, *_mixer(wires, after)] if zeta else []
+def _squeezed_pair(modes: tuple[int, ...], before: float, zeta: complex, after: float) -> Gates:
+    squeezers = [gates.Squeeze(modes[0], zeta), gates.Squeeze(modes[1], -zeta)]
+    return [*_mixer(modes, before), *squeezers, *_mixer(modes, after)] if zeta else []
 
 
 @_translates(ops.CKgate)
 def _cross_kerr(call: Call) -> Gates:
     label = f"CKgate{call.place()}"
-    return [gates.CrossKerr(call.wires, label)] if call.real(0, "kappa") else []
+    return [gates.CrossKerr(call.modes, label)] if call.real(0, "kappa") else []
 
 
 @_translates(ops.Interferometer)
@@ -334,24 +335,24 @@ def _interferometer(call: Call) -> Gates:
         is_rough = np.abs(grams[0] - identity).max() > matrices.TOLERANCE
         if is_rough and any(np.allclose(gram, identity, rtol, tol) for gram in grams):
             matrix = polar(matrix)[0]
-    return matrices.interferometer(call.wires, matrix, name)
+    return matrices.interferometer(call.modes, matrix, name)
 
 
 @_translates(ops.PassiveChannel)
 def _passive_channel(call: Call) -> Gates:
-    return matrices.passive_channel(call.wires, *call.matrix("T"))
+    return matrices.passive_channel(call.modes, *call.matrix("T"))
 
 
 @_translates(ops.GaussianTransform)
 def _gaussian_transform(call: Call) -> Gates:
-    return matrices.gaussian_unitary(call.wires, *call.matrix("S", 2), call.op.vacuum)
+    return matrices.gaussian_unitary(call.modes, *call.matrix("S", 2), call.op.vacuum)
 
 
 @_translates(ops.Ggate)
 def _gaussian_gate(call: Call) -> Gates:
-    shifts = zip(call.wires, call.vector(1, "d").copy().view(complex) / 2, strict=True)
-    steps = matrices.gaussian_unitary(call.wires, *call.matrix("S", 2))
-    return steps + [gates.Displace(wire, alpha) for wire, alpha in shifts if alpha]
+    shifts = zip(call.modes, call.vector(1, "d").copy().view(complex) / 2, strict=True)
+    steps = matrices.gaussian_unitary(call.modes, *call.matrix("S", 2))
+    return steps + [gates.Displace(mode, alpha) for mode, alpha in shifts if alpha]
 
 
 _translates(ops.GraphEmbed, ops.BipartiteGraphEmbed)(_decomposed)

@@ -14,16 +14,16 @@ from additive_core.options import Options
 from additive_core.results import as_probability, derived
 from sf_additive.applications import peaks
 from sf_additive.applications.spectrum import GroupedProbabilities
-from sf_additive.estimators.global_phase import with_phase
-from sf_additive.estimators.output import Output
-from sf_additive.estimators.pure import Pure
-from sf_additive.estimators.route import check_table
-from sf_additive.estimators.terms import Tally
-from sf_additive.optics import algebra
 from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.factors import Ladder
+from sf_additive.optics.operators import algebra
+from sf_additive.optics.operators.factors import Ladder
+from sf_additive.planning.global_phase import with_phase
+from sf_additive.planning.output import Output
+from sf_additive.planning.pure import Pure
+from sf_additive.planning.route import check_table
+from sf_additive.planning.terms import PhotonTotal
 from sf_additive.plugin import arguments
-from sf_additive.plugin.observables import matrix_probe
+from sf_additive.plugin.observables import matrix_operator
 from sf_additive.plugin.operations import photon_count
 
 
@@ -42,12 +42,12 @@ class Queries:
     ):
         self._counted = counted
         self._output, self._options, self._cutoff, self._hbar = output, options, cutoff, sf.hbar
-        self._names = arguments.Modes(dict(enumerate(output.wires)), registers)
+        self._names = arguments.Modes(dict(enumerate(output.modes)), registers)
 
     def marginal_prob(self, counts: Mapping[Any, int], **options: Any) -> Any:
         """The probability of these photon counts, as in `{0: 1, 5: 0}`, on some of the modes."""
-        by_wire = self._names.mapping(counts, "counts", photon_count)
-        return self._output.probability(by_wire, self._with(options))
+        by_mode = self._names.mapping(counts, "counts", photon_count)
+        return self._output.probability(by_mode, self._with(options))
 
     def marginal_probs(self, modes: Any, cutoff: int | None = None, **options: Any) -> Any:
         """The table of photon counts below `cutoff`, with one axis for each of `modes`."""
@@ -56,8 +56,8 @@ class Queries:
 
     def click_prob(self, clicks: Mapping[Any, bool], **options: Any) -> Any:
         """The probability of a pattern of threshold detectors, as in `{0: True, 5: False}`."""
-        by_wire = self._names.mapping(clicks, "clicks", arguments.click)
-        return self._output.click_probability(by_wire, self._with(options))
+        by_mode = self._names.mapping(clicks, "clicks", arguments.click)
+        return self._output.click_probability(by_mode, self._with(options))
 
     def amplitude(self, target: Sequence[Any], **options: Any) -> Any:
         """⟨target|state⟩ of a pure state.
@@ -79,7 +79,7 @@ class Queries:
         """⟨other|self⟩ for two pure states of this backend: a kernel entry before squaring."""
         if not isinstance(other, Queries):
             raise TypeError(f"other must be a state of the 'additive' backend, not {other!r}.")
-        if (theirs := len(other._output.wires)) != (ours := len(self._output.wires)):
+        if (theirs := len(other._output.modes)) != (ours := len(self._output.modes)):
             raise ValueError(f"other has {theirs} modes, and this state has {ours}.")
         query = functools.partial(self._as_pure("overlap").overlap, other._as_pure("overlap"))
         return with_phase(query, self._counted, other._counted, self._with(options))
@@ -92,7 +92,7 @@ class Queries:
         """
         if isinstance(observable, Mapping):
             matrices = self._names.mapping(observable, "observable", square_matrix)
-            observable = algebra.product({w: matrix_probe(m) for w, m in matrices.items()})
+            observable = algebra.product({w: matrix_operator(m) for w, m in matrices.items()})
             terms = algebra.terms_of(observable)
         elif isinstance(observable, algebra.Observable):
             terms = [
@@ -118,9 +118,9 @@ class Queries:
 
     def phase_expectation(self, phases: Any, **options: Any) -> Any:
         """⟨exp(i φ·n)⟩, for one phase on each mode or for `{mode: phase}`."""
-        by_wire = self._names.mapping(phases, "phases", real_number)
+        by_mode = self._names.mapping(phases, "phases", real_number)
         factors = {
-            wire: Ladder(phi=cmath.exp(1j * phase)) for wire, phase in by_wire.items() if phase
+            mode: Ladder(phi=cmath.exp(1j * phase)) for mode, phase in by_mode.items() if phase
         }
         return self._output.expect([(1, factors)], self._with(options), True)
 
@@ -129,14 +129,14 @@ class Queries:
 
         `weights` is one integer for each mode, or `{mode: weight}`. The array has a `plot` method.
         """
-        by_wire = self._names.mapping(weights, "weights", arguments.integer)
+        by_mode = self._names.mapping(weights, "weights", arguments.integer)
         size = whole_number(max_total, "max_total") + 1
-        return GroupedProbabilities.of(self._tallied([by_wire], size, options))
+        return GroupedProbabilities.of(self._totalled([by_mode], size, options))
 
     def binned_probs(self, bins: Sequence[Any], cutoff: int | None = None, **options: Any) -> Any:
         """The joint table of photon totals below `cutoff`, with one axis for each bin of modes."""
         weights = [dict.fromkeys(self._names.several(modes, "bins"), 1) for modes in bins]
-        return self._tallied(weights, self._size(cutoff), options)
+        return self._totalled(weights, self._size(cutoff), options)
 
     def heavy_outcomes(self, threshold: float, **options: Any) -> dict[tuple[int, ...], Any]:
         """`{pattern: probability}` of every outcome from `threshold` up, none below half of it."""
@@ -146,13 +146,17 @@ class Queries:
         """The heavy outcomes as a distribution, with the probability that they capture."""
         return peaks.sparse_distribution(self._output, threshold, self._with(options))
 
-    def _tallied(self, weights: Sequence[Mapping[int, int]], size: int, options: Any) -> Any:
+    def _totalled(self, weights: Sequence[Mapping[int, int]], size: int, options: Any) -> Any:
         check_table([size] * len(weights))
-        tallies = [Tally({w: k for w, k in each.items() if k}, size) for each in weights]
-        counted = [tally for tally in tallies if tally.weights]
+        photon_totals = [
+            PhotonTotal({w: k for w, k in each.items() if k}, size) for each in weights
+        ]
+        counted = [photon_total for photon_total in photon_totals if photon_total.weights]
         result = as_probability(self._output.expect([(1, {})], self._with(options), False, counted))
         table = np.zeros([size] * len(weights))  # A total over no modes is 0.
-        table[tuple(slice(None) if tally.weights else 0 for tally in tallies)] = result
+        table[
+            tuple(slice(None) if photon_total.weights else 0 for photon_total in photon_totals)
+        ] = result
         return derived(table, result.error, result)
 
     def _as_pure(self, query: str) -> Pure:

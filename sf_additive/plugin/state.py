@@ -12,17 +12,17 @@ from thewalrus.symplectic import xxpp_to_xpxp
 from additive_core.checks import finite_array, real_number, square_matrix
 from additive_core.options import Options
 from additive_core.results import as_probability, derived, exact
-from sf_additive.estimators import fidelity, moments, phase_space
-from sf_additive.estimators.equality import are_equal
-from sf_additive.estimators.global_phase import with_phase
-from sf_additive.estimators.output import Output
-from sf_additive.estimators.route import check_table, part_of
-from sf_additive.estimators.wigner import Grid
-from sf_additive.optics.algebra import product
-from sf_additive.optics.factors import PARITY, Ladder, Probe
-from sf_additive.optics.products import quadrature_rows
+from sf_additive.exact.wigner import Grid
+from sf_additive.optics.kernels.products import quadrature_rows
+from sf_additive.optics.operators.algebra import product
+from sf_additive.optics.operators.factors import PARITY, FockOperator, Ladder
+from sf_additive.planning import fidelity, moments, phase_space
+from sf_additive.planning.equality import are_equal
+from sf_additive.planning.global_phase import with_phase
+from sf_additive.planning.output import Output
+from sf_additive.planning.route import check_table, part_of
 from sf_additive.plugin.gaussian_methods import GaussianMethods
-from sf_additive.plugin.observables import matrix_probe
+from sf_additive.plugin.observables import matrix_operator
 from sf_additive.plugin.operations import photon_count
 from sf_additive.plugin.queries import Queries
 
@@ -127,7 +127,7 @@ class AdditiveState(GaussianMethods, BaseState):
         """The mean of ∏ values[n] over `modes`, where `values` is zero beyond its length."""
         diagonal = finite_array(values, "values", 1, real=True) + 0j
         factors = dict.fromkeys(
-            self._names.several(modes), Probe(diagonal.size, True, (), diagonal[None])
+            self._names.several(modes), FockOperator(diagonal.size, True, (), diagonal[None])
         )
         return self._output.expect([(1, factors)], self._with(options), False)
 
@@ -162,25 +162,25 @@ class AdditiveState(GaussianMethods, BaseState):
 
     def fidelity(self, other_state: Any, mode: Any, **options: Any) -> Any:
         """The fidelity of one mode with a ket, or of some modes with a Gaussian `(mu, cov)`."""
-        wires, own = self._names.several(mode, "mode"), self._with(options)
+        modes, own = self._names.several(mode, "mode"), self._with(options)
         if isinstance(other_state, Sequence) and len(other_state) == 2 and np.ndim(other_state[1]):
             mean = finite_array(other_state[0], "mu of other_state", 1, real=True)
             covariance = square_matrix(other_state[1], "cov of other_state", real=True)
-            if not len(mean) == len(covariance) == 2 * len(wires):
+            if not len(mean) == len(covariance) == 2 * len(modes):
                 raise ValueError(
-                    f"other_state must have {2 * len(wires)} quadratures, two for each mode."
+                    f"other_state must have {2 * len(modes)} quadratures, two for each mode."
                 )
             scaled = (
                 xxpp_to_xpxp(mean) / math.sqrt(self.hbar / 2),
                 xxpp_to_xpxp(covariance) / (self.hbar / 2),
             )
-            return fidelity.with_gaussian(self._output, wires, *scaled, "cov of other_state", own)
+            return fidelity.with_gaussian(self._output, modes, *scaled, "cov of other_state", own)
         ket = finite_array(other_state, "other_state", 1)
-        if len(wires) != 1:
+        if len(modes) != 1:
             raise ValueError("mode must be a single mode where other_state is a ket.")
         if not 1 - _SHORTENED <= (norm := np.linalg.norm(ket)) <= 1 + 1e-6:
             raise ValueError(f"other_state is not normalised: its norm is {norm:.8g}.")
-        factors = {wires[0]: matrix_probe(np.outer(ket, ket.conj()))}
+        factors = {modes[0]: matrix_operator(np.outer(ket, ket.conj()))}
         return as_probability(self._output.expect([(1, factors)], own, False))
 
     def fidelity_vacuum(self, **options: Any) -> Any:
@@ -221,14 +221,14 @@ class AdditiveState(GaussianMethods, BaseState):
 
     def _quadratic(
         self,
-        wires: list[int],
+        modes: list[int],
         matrix: np.ndarray,
         vector: np.ndarray,
         constant: float,
         keywords: Any,
     ) -> tuple[Any, Any]:
         mean, variance = moments.quadratic_form(
-            self._output, wires, matrix, vector, self._with(keywords)
+            self._output, modes, matrix, vector, self._with(keywords)
         )
         return derived(mean + constant, mean.error + math.ulp(mean + constant), mean), variance
 

@@ -12,9 +12,9 @@ from scipy.stats import binom, poisson
 
 from additive_core.sampling import estimate_mean
 from sf_additive import hafnian, loop_hafnian, permanent
-from sf_additive.estimators.characteristic import characteristic_sampler
 from sf_additive.observables import parity, projector
-from sf_additive.optics.factors import Probe
+from sf_additive.optics.operators.factors import FockOperator
+from sf_additive.sampled.characteristic import characteristic_sampler
 from tests.photonic.helpers import ops, state_of, through, weak_mixer
 
 KET = np.array([0.6, 0.48j, 0, -0.64])
@@ -37,8 +37,8 @@ def behind(query, exact, *arguments):
 
     with (
         mock.patch("additive_core.routes.chooser.estimate_mean", spy),
-        mock.patch("sf_additive.estimators.route.estimate_mean", spy),
-        mock.patch("sf_additive.estimators.sums.estimate_mean", spy),
+        mock.patch("sf_additive.planning.route.estimate_mean", spy),
+        mock.patch("sf_additive.planning.sums.estimate_mean", spy),
     ):
         result = query(*arguments, method="sample", epsilon=0.05, seed=0)
     ((sampler, inner),) = seen
@@ -48,7 +48,7 @@ def behind(query, exact, *arguments):
 def characteristic(state, photons, exact):
     reduced = state._output.model.reduced([0])
     return characteristic_sampler(
-        reduced, [Probe.of_matrix(np.diag(np.eye(photons + 1)[-1]))]
+        reduced, [FockOperator.of_matrix(np.diag(np.eye(photons + 1)[-1]))]
     ), exact
 
 

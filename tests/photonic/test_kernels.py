@@ -5,21 +5,21 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import factorial
 
-from sf_additive.estimators.signs import SignSampler
-from sf_additive.estimators.taylor import eliminate
-from sf_additive.estimators.transition import Transition
-from sf_additive.optics import elementary
-from sf_additive.optics.displacement import displacement_matrices, matrix_characteristic
-from sf_additive.optics.products import as_points, evaluate, unit_product
+from sf_additive.exact.taylor import eliminate
+from sf_additive.optics.kernels import elementary
+from sf_additive.optics.kernels.products import as_points, evaluate, unit_product
+from sf_additive.optics.operators.displacement import displacement_matrices, matrix_characteristic
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.cat import Cat
 from sf_additive.optics.states.fock import Fock
 from sf_additive.optics.states.tensor import Tensor
+from sf_additive.sampled.signs import SignSampler
+from sf_additive.sampled.transition import Transition
 
 POINTS = np.array([0, 0.3 + 0.1j, -1.2j, -2 + 1.5j])
 LOWER = np.diag(np.sqrt(np.arange(1.0, 140)), 1)
 DISPLACEMENTS = np.array([expm(beta * LOWER.T - np.conj(beta) * LOWER) for beta in POINTS])
-CORES = [Fock(1), Fock(19), Cat(1.1j, 0.7), Tensor(np.array([[0.6], [0], [0.8j]]))]
+STATES = [Fock(1), Fock(19), Cat(1.1j, 0.7), Tensor(np.array([[0.6], [0], [0.8j]]))]
 
 
 def test_exp_and_sincos_keep_their_stated_error():
@@ -38,9 +38,9 @@ def test_displacement_matrices():
     assert np.allclose(matrix_characteristic(matrix, POINTS), np.einsum("ij,pji", matrix, expected))
 
 
-@pytest.mark.parametrize("core", CORES)
-def test_characteristic_and_bargmann_functions(core):
-    ((group, _),), ket = type(core).pack([core]), core.vectors()[0][:, 0]
+@pytest.mark.parametrize("input state", STATES)
+def test_characteristic_and_bargmann_functions(state):
+    ((group, _),), ket = type(state).pack([state]), state.vectors()[0][:, 0]
     n = np.arange(ket.size)
     chi = DISPLACEMENTS[:, : ket.size, : ket.size] @ ket @ ket.conj() * np.exp(abs(POINTS) ** 2 / 2)
     bargmann = POINTS[:, None] ** n / np.sqrt(factorial(n)) @ ket.conj()

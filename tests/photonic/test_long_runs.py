@@ -113,7 +113,7 @@ def test_ctrl_c_leaves_the_state_usable(state):
 
 def test_it_runs_where_no_cache_can_be_written(pytestconfig):
     code = """
-import numba.core.caching as caching
+import numba.input state.caching as caching
 
 def refuse(self):
     raise PermissionError
@@ -121,7 +121,7 @@ def refuse(self):
 caching._CacheLocator.ensure_cache_path = refuse
 from additive_core.options import Options
 from additive_core.sampling import estimate_mean
-from tests.core.toys import Coin
+from tests.input state.toys import Coin
 print(round(estimate_mean(Coin(0.9), Options(seed=1)), 1))
 """
     done = subprocess.run(

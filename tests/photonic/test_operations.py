@@ -110,7 +110,7 @@ def test_a_product_ket_is_factorised_and_an_entangled_one_is_a_block():
     plus, bell = np.array([1, 1j]) / math.sqrt(2), np.eye(2)[::-1] / math.sqrt(2)
     ket = np.einsum("ac,b,d->abcd", bell, plus, [0, 1])
     state = state_of([(ops.Ket(ket), [3, 2, 1, 0])])
-    assert sorted(core.modes for core in state._output.model.inputs.cores) == [1, 1, 2]
+    assert sorted(each.modes for each in state._output.model.inputs.states) == [1, 1, 2]
     assert_exact(state.ket(cutoff=2), ket.T)
     rho = np.outer(ket, ket.conj())
     assert_exact(

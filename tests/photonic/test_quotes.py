@@ -8,11 +8,13 @@ from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
 from additive_core.sampling import SamplePlan
-from sf_additive.estimators import ambiguity, cumulants, envelope, generating, route
-from sf_additive.optics import factors
-from sf_additive.optics.products import unit_product
+from sf_additive.exact import ambiguity, cumulants, generating
+from sf_additive.optics.kernels.products import unit_product
+from sf_additive.optics.operators import factors
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states import fock, tensor
+from sf_additive.planning import route
+from sf_additive.sampled import envelope
 from tests.photonic.helpers import (
     assert_exact,
     assert_sampled,
@@ -25,7 +27,7 @@ from tests.photonic.helpers import (
     through,
 )
 
-# No quote may ask a core for more inner-loop steps a second than this.
+# No quote may ask an input state for more inner-loop steps a second than this.
 STEPS_PER_SECOND = 2.5e9
 GRID = np.linspace(-5, 5, 67)
 GKP = ops.GKP([0.7, 0.5], 0.3)

@@ -180,8 +180,8 @@ def test_ladder_operators_beside_a_projector_that_was_cut_short():
 
 
 def test_bright_displacement_through_an_interferometer():
-    unitary, wires = haar(4), [0, 1, 2, 3]
-    mixers = [(ops.Interferometer(u), wires) for u in (unitary, unitary.conj().T)]
+    unitary, modes = haar(4), [0, 1, 2, 3]
+    mixers = [(ops.Interferometer(u), modes) for u in (unitary, unitary.conj().T)]
     there, back = undone([(ops.Dgate(1e4, 0.7), [0])])
     state = state_of([(ops.Fock(1), [0]), there, *mixers, back])
     assert_exact(state.mean_photon(0)[0], 1, 0, 1e-6)

@@ -13,8 +13,8 @@ from thewalrus import quantum
 from additive_core.options import Options
 from additive_core.sampling import estimate_mean
 from sf_additive import BudgetExceededError, UnsupportedError
-from sf_additive.estimators.characteristic import characteristic_sampler
-from sf_additive.optics.factors import count_projector
+from sf_additive.optics.operators.factors import count_projector
+from sf_additive.sampled.characteristic import characteristic_sampler
 from tests.photonic.helpers import (
     assert_exact,
     assert_sampled,

@@ -6,7 +6,7 @@ import strawberryfields as sf
 from strawberryfields import ops
 
 from sf_additive import BudgetExceededError, UnsupportedError, validate
-from sf_additive.estimators.fourier import FourierSampler
+from sf_additive.sampled.fourier import FourierSampler
 from tests.photonic.helpers import haar, program, through
 
 PHOTONS = [*through([1, 2, 1], haar(6)), (ops.MeasureFock(), range(6))]

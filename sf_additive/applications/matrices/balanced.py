@@ -15,12 +15,12 @@ from additive_core.threads import serial_blas
 from sf_additive.applications.matrices import balancing
 from sf_additive.applications.matrices.matchings import Array, Hafnian, Matchings, Permanent
 from sf_additive.applications.matrices.torus import TorusSampler
-from sf_additive.estimators import glynn, walrus
-from sf_additive.estimators.signs import transition_sampler
-from sf_additive.estimators.taylor import expand
-from sf_additive.estimators.transition import Transition
+from sf_additive.exact import glynn, walrus
+from sf_additive.exact.taylor import expand
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.fock import Fock, log_norm
+from sf_additive.sampled.signs import transition_sampler
+from sf_additive.sampled.transition import Transition
 
 # On few rows the recurrence is tighter than The Walrus, and compiles far sooner.
 RECURRENCE_ORDER = 20

@@ -17,7 +17,7 @@ from sf_additive.applications.matrices.matchings import MAX_ORDER, Permanent
 from sf_additive.applications.matrices.ordering import MAX_STATES
 from sf_additive.applications.matrices.queries import BlockQuery, ToScale, ToValue
 from sf_additive.applications.matrices.scaled import Scaled
-from sf_additive.estimators.route import DEFAULT_MAX_TERMS
+from sf_additive.planning.route import DEFAULT_MAX_TERMS
 
 # A dense sum counts as no quicker than this, so that a small block gets a tighter sum.
 _LEAST_DENSE_SECONDS = 1e-2

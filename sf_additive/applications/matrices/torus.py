@@ -14,8 +14,7 @@ from scipy.special import gammaln, logsumexp, xlogy
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.samplers import Sampler
-from sf_additive.estimators.transition import batches
-from sf_additive.optics.products import (
+from sf_additive.optics.kernels.products import (
     BIG,
     LOG_BIG,
     RESCALE_EVERY,
@@ -25,6 +24,7 @@ from sf_additive.optics.products import (
     unit_product,
 )
 from sf_additive.optics.states.fock import place_on_circles
+from sf_additive.sampled.transition import batches
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Cores from the kets and density matrices that users give, and from the GKP formula."""
+"""Input states from the kets and density matrices that users give, and from the GKP formula."""
 
 import cmath
 import math
@@ -13,7 +13,7 @@ from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
-from sf_additive.optics.states.base import DEGREES, Core
+from sf_additive.optics.states.base import DEGREES, InputState
 from sf_additive.optics.states.fock import Fock
 from sf_additive.optics.states.mended import Mended
 from sf_additive.optics.states.tensor import (
@@ -29,8 +29,8 @@ TOLERANCE = 1e-6
 # Entries typed to three digits leave a state this close to normalised, Hermitian and positive.
 TYPED = 1e-2
 
-# The positions among the operation's modes, a core for them, and its global phase.
-Part = tuple[tuple[int, ...], Core, float]
+# The positions among the operation's modes, an input state for them, and its global phase.
+Part = tuple[tuple[int, ...], InputState, float]
 
 
 def from_ket(ket: Any, modes: int, name: str) -> list[Part]:
@@ -79,17 +79,17 @@ def prepared_density_matrix(
         residue += (lost * math.sqrt(len(matrix)) + error * len(matrix)) * np.abs(psi**2).sum(1)
         residue += error * len(matrix) / len(block)
         levels = np.indices(shape).sum(axis=0).ravel()
-        core, _ = _core(psi.reshape(*shape, -1), 0.0, name, _moments(residue, levels))
+        state, _ = _state(psi.reshape(*shape, -1), 0.0, name, _moments(residue, levels))
         is_typed = len(axes) == 1 and not error and np.array_equal(matrix, matrix.conj().T)
-        if is_typed and isinstance(core, Tensor) and core.residue > TOLERANCE:
-            core = Mended(core, block, (len(block) + 64 * modes) * UNIT_ROUNDOFF)
-        parts.append((axes, core, 0.0))
+        if is_typed and isinstance(state, Tensor) and state.residue > TOLERANCE:
+            state = Mended(state, block, (len(block) + 64 * modes) * UNIT_ROUNDOFF)
+        parts.append((axes, state, 0.0))
     return parts
 
 
-def _ket_parts(ket: np.ndarray, defect: float, name: str) -> list[Part]:
+def _ket_parts(ket: np.ndarray, error: float, name: str) -> list[Part]:
     factors, lost = _factorised(ket, ket.shape)
-    return [(axes, *_core(factor[..., None], lost + abs(defect), name)) for axes, factor in factors]
+    return [(axes, *_state(factor[..., None], lost + abs(error), name)) for axes, factor in factors]
 
 
 def _scaled(array: np.ndarray, name: str) -> tuple[np.ndarray, float]:
@@ -219,10 +219,10 @@ def _factorised(
     return [*factors, (tuple(axes), array)], lost
 
 
-def _core(
-    psi: np.ndarray, defect: float, name: str, residues: np.ndarray = NO_RESIDUES
-) -> tuple[Core, float]:
-    is_exact = defect <= 4 * UNIT_ROUNDOFF and not residues[0]
+def _state(
+    psi: np.ndarray, error: float, name: str, residues: np.ndarray = NO_RESIDUES
+) -> tuple[InputState, float]:
+    is_exact = error <= 4 * UNIT_ROUNDOFF and not residues[0]
     if psi.shape[1:] == (1,) and np.count_nonzero(psi) == 1 and is_exact:
         level = int(np.flatnonzero(psi)[0])
         return Fock(level), cmath.phase(psi[level, 0])
@@ -234,7 +234,7 @@ def _core(
             f"{name} uses {max(psi.shape[:-1])} levels of a mode, and the limit is {MAX_CUTOFF}."
         )
     _check_size(psi.size, name)
-    return Tensor.trimmed(psi, defect + 4 * UNIT_ROUNDOFF, given, residues=residues), 0.0
+    return Tensor.trimmed(psi, error + 4 * UNIT_ROUNDOFF, given, residues=residues), 0.0
 
 
 def _check_size(entries: int, name: str) -> None:

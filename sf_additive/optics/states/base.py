@@ -9,21 +9,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from sf_additive.optics.products import quadrature_rows
+from sf_additive.optics.kernels.products import quadrature_rows
 
 MAX_DEGREE = 64
 DEGREES = np.arange(MAX_DEGREE + 1)
 
 
-def defect_moment(defect: float, degree: int, orders: np.ndarray, log_norms: np.ndarray) -> float:
-    """A bound on ‖AᵈΔ‖ for a positive A, from ‖Δ‖ ≤ `defect` and ln ‖AᵏΔ‖ at higher `orders` k.
+def error_moment(error: float, degree: int, orders: np.ndarray, log_norms: np.ndarray) -> float:
+    """A bound on ‖AᵈΔ‖ for a positive A, from ‖Δ‖ ≤ `error` and ln ‖AᵏΔ‖ at higher `orders` k.
 
     The logarithm is convex in the power, by Hölder's inequality.
     """
-    if not defect:
+    if not error:
         return 0.0
     share = degree / orders
-    logs = ((1 - share) * math.log(defect) + share * log_norms)[share <= 1]
+    logs = ((1 - share) * math.log(error) + share * log_norms)[share <= 1]
     return math.exp(min(logs.min(initial=700.0), 700.0))
 
 
@@ -76,8 +76,8 @@ class Group(abc.ABC):
         """The draw to use. `conserved` says that the rest of the problem fixes the photon total."""
 
 
-class CoreGroup(Group):
-    """A group of cores.
+class InputGroup(Group):
+    """A group of input states.
 
     Attributes:
         seconds: The rough time of `characteristic` for one point.
@@ -102,26 +102,26 @@ class Packable(abc.ABC):
 
     Attributes:
         modes: The modes that it spans.
-        defect: A bound on the distance of its purification from the true one, plus `residue`.
+        error: A bound on the distance of its purification from the true one, plus `residue`.
         residue: The trace norm of what was taken from its density matrix. It moves a probability
-            by as much, where the rest of the defect moves a small one only by its square.
+            by as much, where the rest of the error moves a small one only by its square.
     """
 
     modes: int = 1
     is_pure: bool = True
-    defect: float = 0.0
+    error: float = 0.0
     residue: float = 0.0
 
     @classmethod
     @abc.abstractmethod
-    def pack(cls, cores: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        """Groups that cover `cores`, each with the indices of its members."""
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        """Groups that cover `states`, each with the indices of its members."""
 
 
-class Core(Packable):
+class InputState(Packable):
     """An input state without its squeezing and displacement, which the channel takes over.
 
-    Its groups are `CoreGroup`s.
+    Its groups are `InputGroup`s.
     """
 
     @property
@@ -134,12 +134,12 @@ class Core(Packable):
         return self.radius**2
 
     @abc.abstractmethod
-    def rotated(self, angle: float) -> tuple["Core", float]:
+    def rotated(self, angle: float) -> tuple["InputState", float]:
         """e^{i·angle·n} applied to the state, as a state and a global phase."""
 
     @abc.abstractmethod
     def vectors(self) -> tuple[np.ndarray, float]:
-        """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its defect without `residue`."""
+        """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its error without `residue`."""
 
     @abc.abstractmethod
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +148,7 @@ class Core(Packable):
     def log_growth(self) -> np.ndarray:
         """For each degree d, a bound on ln ‖wψ‖ over all products w of up to d ladder operators.
 
-        It speaks of the true state, so it limits what a defect can do to a moment.
+        It speaks of the true state, so it limits what an error can do to a moment.
         """
         return np.log(3) + DEGREES * np.log(self.radius + np.sqrt(DEGREES) + 1)
 
@@ -157,19 +157,19 @@ class Core(Packable):
 class ProductState:
     """`Packable` states on distinct slots. Slots that hold none are in the vacuum."""
 
-    cores: tuple[Any, ...]
+    states: tuple[Any, ...]
     slots: tuple[tuple[int, ...], ...]
 
     @functools.cached_property
     def groups(self) -> list[tuple[Any, list[int]]]:
-        """The cores by kind: each group, and the indices of its members in `cores`."""
+        """The input states by kind: each group, and the indices of its members in `states`."""
         kinds: dict[type[Packable], list[int]] = {}
-        for index, core in enumerate(self.cores):
-            kinds.setdefault(type(core), []).append(index)
+        for index, state in enumerate(self.states):
+            kinds.setdefault(type(state), []).append(index)
         return [
             (group, [indices[i] for i in members])
             for kind, indices in kinds.items()
-            for group, members in kind.pack([self.cores[i] for i in indices])
+            for group, members in kind.pack([self.states[i] for i in indices])
         ]
 
     @functools.cached_property
@@ -180,7 +180,7 @@ class ProductState:
 
     @functools.cached_property
     def owners(self) -> np.ndarray:
-        """For each slot of `order`, the index of its core."""
+        """For each slot of `order`, the index of its input state."""
         owners = [i for _, members in self.groups for i in members for _ in self.slots[i]]
         return np.array(owners, dtype=np.intp)
 
@@ -194,14 +194,14 @@ class ProductState:
         """Each group, with its rows in a batch of points."""
         spans, start = [], 0
         for group, members in self.groups:
-            stop = start + 2 * sum(self.cores[i].modes for i in members)
+            stop = start + 2 * sum(self.states[i].modes for i in members)
             spans.append((group, slice(start, stop)))
             start = stop
         return spans
 
     def within(self, reached: np.ndarray) -> "ProductState":
-        """The cores that have a slot among those `reached`, a mask."""
+        """The input states that have a slot among those `reached`, a mask."""
         if reached[self.order].all():
             return self
         kept = [i for i, slots in enumerate(self.slots) if reached[list(slots)].any()]
-        return ProductState(tuple(self.cores[i] for i in kept), tuple(self.slots[i] for i in kept))
+        return ProductState(tuple(self.states[i] for i in kept), tuple(self.slots[i] for i in kept))

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import gammaln, pdtrc
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from sf_additive.optics.elementary import exp, sincos
-from sf_additive.optics.products import RESCALE_EVERY, multiply, rescale
-from sf_additive.optics.states.base import Core, CoreGroup, Draw, Group
+from sf_additive.optics.kernels.elementary import exp, sincos
+from sf_additive.optics.kernels.products import RESCALE_EVERY, multiply, rescale
+from sf_additive.optics.states.base import Draw, Group, InputGroup, InputState
 from sf_additive.optics.states.fock import VACUUM, draw_signs
 from sf_additive.optics.states.tensor import Tensor
 
@@ -25,7 +25,7 @@ BRANCH_ALLOWANCE = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
-class Cat(Core):
+class Cat(InputState):
     """(|α⟩ + e^{iθ}|−α⟩)/√(2·overlap). Build it with `cat_state`."""
 
     alpha: complex
@@ -45,10 +45,10 @@ class Cat(Core):
         return abs(self.alpha)
 
     @classmethod
-    def pack(cls, cores: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [(CatGroup(cores), list(range(len(cores))))]
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        return [(CatGroup(states), list(range(len(states))))]
 
-    def rotated(self, angle: float) -> tuple[Core, float]:
+    def rotated(self, angle: float) -> tuple[InputState, float]:
         return Cat(self.alpha * cmath.exp(1j * angle), self.theta), 0.0
 
     def vectors(self) -> tuple[np.ndarray, float]:
@@ -64,7 +64,7 @@ class Cat(Core):
 
 
 def _vectors(alpha: complex, parity: float) -> tuple[np.ndarray, float]:
-    """`Core.vectors` for θ = π·`parity`, with |`parity`| ≤ 1."""
+    """`InputState.vectors` for θ = π·`parity`, with |`parity`| ≤ 1."""
     size = abs(alpha)
     n = np.arange(int((size + 8) ** 2))
     poisson = np.exp(n * math.log(size) - gammaln(n + 1) / 2 - size**2 / 2)
@@ -78,8 +78,8 @@ def _vectors(alpha: complex, parity: float) -> tuple[np.ndarray, float]:
     return (ket / norm)[:, None], tail + rounding * UNIT_ROUNDOFF
 
 
-def cat_state(alpha: complex, parity: float) -> tuple[Core, float]:
-    """|α⟩ + e^{iπ·parity}|−α⟩, normalised, as a core and a global phase."""
+def cat_state(alpha: complex, parity: float) -> tuple[InputState, float]:
+    """|α⟩ + e^{iπ·parity}|−α⟩, normalised, as an input state and a global phase."""
     parity = math.remainder(parity, 2)
     theta = math.pi * parity
     if alpha == 0:
@@ -93,7 +93,7 @@ def cat_state(alpha: complex, parity: float) -> tuple[Core, float]:
     return Tensor.trimmed(*_vectors(alpha, parity), Cat(2.0, 0.0).log_growth()), 0.0
 
 
-class CatGroup(CoreGroup):
+class CatGroup(InputGroup):
     """Cat states."""
 
     def __init__(self, cats: Sequence[Cat]) -> None:

@@ -10,16 +10,16 @@ import numpy as np
 from scipy.special import gammaln, perm
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from sf_additive.optics.displacement import recurrence_rounding
-from sf_additive.optics.elementary import sincos
-from sf_additive.optics.products import BIG, LOG_BIG, RESCALE_EVERY, multiply, rescale
-from sf_additive.optics.states.base import Core, CoreGroup, Draw, Group
+from sf_additive.optics.kernels.elementary import sincos
+from sf_additive.optics.kernels.products import BIG, LOG_BIG, RESCALE_EVERY, multiply, rescale
+from sf_additive.optics.operators.displacement import recurrence_rounding
+from sf_additive.optics.states.base import Draw, Group, InputGroup, InputState
 
 MAX_PHOTONS = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Fock(Core):
+class Fock(InputState):
     """|n⟩."""
 
     photons: int
@@ -29,10 +29,12 @@ class Fock(Core):
         return math.sqrt(self.photons)
 
     @classmethod
-    def pack(cls, cores: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [(FockGroup(np.array([core.photons for core in cores])), list(range(len(cores))))]
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        return [
+            (FockGroup(np.array([state.photons for state in states])), list(range(len(states))))
+        ]
 
-    def rotated(self, angle: float) -> tuple[Core, float]:
+    def rotated(self, angle: float) -> tuple[InputState, float]:
         return self, angle * self.photons
 
     def vectors(self) -> tuple[np.ndarray, float]:
@@ -51,7 +53,7 @@ def log_norm(photons: np.ndarray) -> float:
     return 0.5 * float(np.sum(gammaln(photons + 1) - photons * np.log(np.maximum(photons, 1))))
 
 
-class FockGroup(CoreGroup):
+class FockGroup(InputGroup):
     """Fock states of at least one photon."""
 
     def __init__(self, photons: np.ndarray) -> None:

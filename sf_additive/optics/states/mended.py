@@ -3,7 +3,7 @@
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.optics.states.base import Core
+from sf_additive.optics.states.base import InputState
 from sf_additive.optics.states.tensor import Tensor, lower
 
 
@@ -21,7 +21,7 @@ class Mended(Tensor):
         super().__init__(*state.vectors(), state.log_growth(), state.residues)
         self.given, self.doubt = given, doubt
 
-    def rotated(self, angle: float) -> tuple[Core, float]:
+    def rotated(self, angle: float) -> tuple[InputState, float]:
         state, phase = super().rotated(angle)
         assert isinstance(state, Tensor)
         turns = np.exp(1j * angle * np.arange(len(self.given)))

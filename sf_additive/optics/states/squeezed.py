@@ -18,8 +18,10 @@ class SqueezedVacuum(Packable):
     zeta: complex
 
     @classmethod
-    def pack(cls, cores: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [(SqueezedGroup(np.array([core.zeta for core in cores])), list(range(len(cores))))]
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        return [
+            (SqueezedGroup(np.array([state.zeta for state in states])), list(range(len(states))))
+        ]
 
 
 class SqueezedGroup(Group):

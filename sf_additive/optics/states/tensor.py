@@ -9,21 +9,28 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from sf_additive.optics.displacement import (
+from sf_additive.optics.kernels.elementary import sincos
+from sf_additive.optics.kernels.products import multiply, multiply_all, rescale
+from sf_additive.optics.operators.displacement import (
     displacement_matrices,
     matrix_characteristic,
     recurrence_rounding,
 )
-from sf_additive.optics.elementary import sincos
-from sf_additive.optics.products import multiply, multiply_all, rescale
-from sf_additive.optics.states.base import DEGREES, Core, CoreGroup, Draw, Group, defect_moment
+from sf_additive.optics.states.base import (
+    DEGREES,
+    Draw,
+    Group,
+    InputGroup,
+    InputState,
+    error_moment,
+)
 
 MAX_CUTOFF = 1024
 MAX_BLOCK_ENTRIES = 2**20
 NO_RESIDUES = np.zeros(DEGREES.size)
 
 
-class Tensor(Core, CoreGroup):
+class Tensor(InputState, InputGroup):
     """ρ = ΨΨ†, with Ψ of shape (cutoffs..., rank) and norm 1. Each is a group of its own.
 
     Attributes:
@@ -33,15 +40,15 @@ class Tensor(Core, CoreGroup):
     def __init__(
         self,
         psi: np.ndarray,
-        defect: float = 0.0,
+        error: float = 0.0,
         log_growth: np.ndarray | None = None,
         residues: np.ndarray = NO_RESIDUES,
     ) -> None:
         self.psi = psi
         self.residues = residues
         self.residue = float(residues[0])
-        self.defect = defect + self.residue
-        self._distance = defect
+        self.error = error + self.residue
+        self._distance = error
         self.modes = psi.ndim - 1
         self.is_pure = psi.shape[-1] == 1
         self.cutoffs = psi.shape[:-1]
@@ -56,7 +63,7 @@ class Tensor(Core, CoreGroup):
     def trimmed(
         cls,
         psi: np.ndarray,
-        defect: float,
+        error: float,
         log_growth: np.ndarray | None = None,
         tolerance: float = 1e-15,
         residues: np.ndarray = NO_RESIDUES,
@@ -64,9 +71,9 @@ class Tensor(Core, CoreGroup):
         """A normalised state without the top levels and components of norm below `tolerance`."""
         for axis in range(psi.ndim):
             psi, dropped = trim(psi, axis, tolerance)
-            defect += dropped
+            error += dropped
         norm = float(np.linalg.norm(psi))
-        return cls(np.ascontiguousarray(psi / norm), defect + abs(norm - 1), log_growth, residues)
+        return cls(np.ascontiguousarray(psi / norm), error + abs(norm - 1), log_growth, residues)
 
     @property
     def radius(self) -> float:
@@ -77,10 +84,10 @@ class Tensor(Core, CoreGroup):
         return float(self._populations @ np.arange(self._populations.size))
 
     @classmethod
-    def pack(cls, cores: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [(core, [index]) for index, core in enumerate(cores)]
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        return [(state, [index]) for index, state in enumerate(states)]
 
-    def rotated(self, angle: float) -> tuple[Core, float]:
+    def rotated(self, angle: float) -> tuple[InputState, float]:
         phases = np.exp(1j * angle * np.arange(self.cutoffs[0]))
         rounding = (abs(angle) * self.cutoffs[0] + 4) * UNIT_ROUNDOFF
         psi = self.psi * phases[:, None]
@@ -106,7 +113,7 @@ class Tensor(Core, CoreGroup):
                 typical = np.exp(np.logaddexp.reduce(logs) / 2)
             true = self.log_growth()[orders] + d / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
             kept = orders / 2 * math.log(self.radius**2 + d)
-            lost = defect_moment(self._distance, d, orders, np.logaddexp(true, kept))
+            lost = error_moment(self._distance, d, orders, np.logaddexp(true, kept))
             rounding = (self.psi.size + 4 * d) * UNIT_ROUNDOFF
             errors[d] = (2 * self._distance + rounding) * typical + self._distance * lost
             errors[d] += self.residues[min(d, DEGREES[-1])]

@@ -1,0 +1,1 @@
+"""The deterministic routes, each in one module with its kernel beside it."""

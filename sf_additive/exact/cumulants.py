@@ -1,0 +1,227 @@
+"""Polynomials in a and a†, exactly: cumulants add over independent inputs.
+
+A series is a flat array of Taylor coefficients over a box of powers. Every step is a polynomial,
+and is done three times: on the values, on their moduli, and on their moduli plus their errors. The
+difference of the last two bounds the error.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import factorial
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.threads import check_stopped
+from sf_additive.optics.operators.factors import Ladder
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.base import MAX_DEGREE, InputState
+from sf_additive.optics.states.tensor import Tensor, lower
+from sf_additive.planning.route import MAX_TABLE_ENTRIES, Exact, size_of
+
+MAX_BLOCK_SERIES = 2**11
+_STEP = 1024
+
+
+def routes(reduced: Reduced, ladders: Sequence[Ladder]) -> Iterator[Exact]:
+    """⟨∏ a†ᵖaᑫ⟩, with one factor for each mode of `reduced`."""
+    powers = [power for ladder in ladders for power in (ladder.p, ladder.q)]
+    entries, degree = size_of(power + 1 for power in powers), sum(powers)
+    blocks = [state.psi.size for state in reduced.inputs.states if state.modes > 1]
+    if degree > MAX_DEGREE or entries * (degree + 1) > MAX_TABLE_ENTRIES:
+        return
+    if blocks and (entries > MAX_BLOCK_SERIES or entries * max(blocks) > MAX_TABLE_ENTRIES):
+        return
+    seconds = 1e-4 + 1e-8 * size_of((power + 1) * (power + 2) / 2 for power in powers)
+    seconds += entries * (
+        6e-9 * degree * len(reduced.inputs.states) + 2e-10 * entries * sum(blocks)
+    )
+    seconds += 1e-7 * entries**2 * len(blocks)
+    yield Exact("cumulants", seconds, lambda options: _moment(reduced, np.array(powers)))
+
+
+@functools.lru_cache(maxsize=4096)
+def state_cumulants(state: InputState, degree: int) -> np.ndarray:
+    """The joint cumulants κ[p, q] of a†ᵖ and aᑫ with p + q ≤ `degree`, as a `bracket`."""
+    k = np.arange(degree + 1)
+    used, norms = k[:, None] + k <= degree, np.outer(factorial(k), factorial(k))
+    series = np.where(used, bracket(*state.moments(degree)), 0) / norms
+    sizes = np.array([degree + 1] * 2)
+    logs = [
+        _convert(s.ravel(), sizes, sign) for s, sign in zip(series, (-1.0, 1.0, 1.0), strict=True)
+    ]
+    values, low, high = np.where(used, np.reshape(logs, series.shape) * norms, 0)
+    degrees = k[:, None] + k
+    return bracket(values, error_between(low, high, degrees * (np.outer(k + 1, k + 1) + 4)))
+
+
+def bracket(values: np.ndarray, errors: Any) -> np.ndarray:
+    """The values, their moduli, and their moduli plus their errors, on a new first axis."""
+    moduli = np.abs(values)
+    return np.array([values, moduli, moduli + errors])
+
+
+def error_between(low: Any, high: Any, operations: Any) -> Any:
+    """The error of a polynomial from its two majorants, after this many roundings in a row."""
+    return np.real(high - low + 4 * UNIT_ROUNDOFF * operations * high)
+
+
+def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
+    variables = np.flatnonzero(powers)
+    sizes, degree = powers[variables] + 1, int(powers.sum())
+    # Variable k multiplies a† = (x − ip)/2 or a = (x + ip)/2 of its mode.
+    sources = np.zeros((variables.size, powers.size), complex)
+    at = np.arange(variables.size)
+    sources[at, variables & ~1], sources[at, variables | 1] = 0.5, 1j * (variables % 2 - 0.5)
+    inputs, doubt = (sources @ reduced.matrix).T, 2 * reduced.rounding
+    raising = bracket(inputs[::2] + 1j * inputs[1::2], doubt)
+    lowering = bracket(inputs[::2] - 1j * inputs[1::2], doubt)
+    linear = bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
+    quadratic = bracket(sources @ (reduced.covariance - np.eye(powers.size)) @ sources.T, doubt)
+
+    states, owners = reduced.inputs.states, reduced.inputs.owners
+    alone = [slot for slot, owner in enumerate(owners.tolist()) if states[owner].modes == 1]
+    tables = [state_cumulants(states[owners[slot]], degree) for slot in alone]
+    cumulants = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
+    parts = linear, quadratic, raising[:, alone], lowering[:, alone], cumulants
+    series = [
+        _convert(_log_series(sizes, *(np.ascontiguousarray(part[k]) for part in parts)), sizes, 0.0)
+        for k in range(3)
+    ]
+    for owner, state in enumerate(states):
+        if state.modes > 1:
+            forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
+            block = _block_series(state, sizes, *forms, doubt)
+            series = [_times(*pair, sizes) for pair in zip(series, block, strict=True)]
+    norm = float(math.prod(map(math.factorial, powers.tolist())))
+    value, low, high = (each[-1] * norm for each in series)
+    return value, error_between(low, high, degree * (series[0].size + len(states) + 8))
+
+
+def _block_series(
+    block: Tensor, sizes: np.ndarray, raising: np.ndarray, lowering: np.ndarray, doubt: float
+) -> np.ndarray:
+    """The series of ⟨e^{u·a†} e^{v·a}⟩ for an entangled block, as a `bracket`."""
+    sides = []
+    for forms in (raising.conj(), lowering):
+        states = [block.psi]
+        for size, form in zip(sizes, forms, strict=True):
+            longer: list[Any] = []
+            for inputs in states:
+                longer.append(inputs)
+                for power in range(1, size):
+                    longer.append(sum(c / power * lower(longer[-1], i) for i, c in enumerate(form)))
+            states = longer
+        sides.append(np.reshape(states, (len(states), -1)))
+    powers = np.indices(tuple(sizes)).reshape(len(sizes), -1)
+    lengths = (np.abs(raising) + np.abs(lowering)).sum(axis=1)[:, None]
+    low, high = (
+        np.prod((lengths + extra) ** powers / factorial(powers), axis=0)
+        for extra in (0.0, 2 * block.modes * doubt)
+    )
+    degrees = powers.sum(axis=0)
+    errors = high * block.moment_errors(degrees) + (high - low) * block.radius**degrees
+    return bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
+
+
+def _times(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return _antidiagonal_sums(np.outer(first, second), sizes)
+
+
+def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each power m in the box, the sum of table[j, m − j]."""
+    inside = np.ones(table.shape, bool)
+    for powers, size in zip(np.indices(tuple(sizes)).reshape(len(sizes), -1), sizes, strict=True):
+        inside &= powers[:, None] + powers < size
+    rows, columns = np.nonzero(inside)
+    out = np.zeros(len(table), complex)
+    np.add.at(out, rows + columns, table[rows, columns])
+    return out
+
+
+@kernel()
+def _box(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The strides and, for each power, its degree, its last used axis and its entry there."""
+    strides = np.ones(sizes.size, np.int64)
+    for k in range(sizes.size - 2, -1, -1):
+        strides[k] = strides[k + 1] * sizes[k + 1]
+    count = strides[0] * sizes[0]
+    degrees, axes, entries = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count)
+    for i in range(1, count):
+        k = sizes.size - 1
+        while i // strides[k] % sizes[k] == 0:
+            k -= 1
+        degrees[i], axes[i], entries[i] = degrees[i - strides[k]] + 1, k, i // strides[k] % sizes[k]
+    return strides, degrees, axes, entries
+
+
+@kernel()
+def _log_series(
+    sizes: np.ndarray,
+    linear: np.ndarray,
+    quadratic: np.ndarray,
+    raising: np.ndarray,
+    lowering: np.ndarray,
+    cumulants: np.ndarray,
+) -> np.ndarray:
+    """The logarithm of the moment generating function."""
+    strides, degrees, axes, entries = _box(sizes)
+    out = np.zeros(degrees.size, np.complex128)
+    for i in range(1, out.size):
+        if degrees[i] == 1:
+            out[i] = linear[axes[i]]
+        elif degrees[i] == 2:
+            out[i] = quadratic[axes[i], axes[i - strides[axes[i]]]] / entries[i]
+    # split[i, p] is the weight with which power i takes p factors of a† from one core.
+    split = np.zeros((out.size, degrees[-1] + 1), np.complex128)
+    split[0, 0] = 1.0
+    for state in range(cumulants.shape[0]):
+        for i in range(1, out.size):
+            k, scale = axes[i], 1 / entries[i]
+            u, v, before = raising[state, k] * scale, lowering[state, k] * scale, i - strides[k]
+            for p in range(degrees[i] + 1):
+                split[i, p] = v * split[before, p] + (u * split[before, p - 1] if p else 0j)
+                out[i] += split[i, p] * cumulants[state, p, degrees[i] - p]
+    return out
+
+
+def _convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
+    """The exponential of a series (`sign` 0), its logarithm (−1), or the majorant of that (1)."""
+    strides, degrees, _, _ = _box(sizes)
+    out = np.zeros(series.size, complex)
+    out[0] = 0.0 if sign else 1.0
+    for start in range(1, series.size, _STEP):  # In steps, so that Ctrl-C is heard.
+        check_stopped()
+        _convert_from(start, series, sizes, strides, degrees, sign, out)
+    return out
+
+
+@kernel()
+def _convert_from(
+    start: int,
+    series: np.ndarray,
+    sizes: np.ndarray,
+    strides: np.ndarray,
+    degrees: np.ndarray,
+    sign: float,
+    out: np.ndarray,
+) -> None:
+    logs, exps = (out, series) if sign else (series, out)
+    top, digits = np.zeros(sizes.size, np.int64), np.zeros(sizes.size, np.int64)
+    for i in range(start, min(start + _STEP, series.size)):
+        for k in range(sizes.size):
+            top[k], digits[k] = i // strides[k] % sizes[k], 0
+        total, j = 0j, 0
+        while j < i:
+            k = sizes.size - 1
+            while digits[k] == top[k]:
+                j -= digits[k] * strides[k]
+                digits[k] = 0
+                k -= 1
+            digits[k] += 1
+            j += strides[k]
+            total += degrees[j] * logs[j] * exps[i - j]
+        total *= 1 / degrees[i]
+        out[i] = series[i] + sign * total if sign else total

@@ -1,0 +1,57 @@
+"""The mean and variance of a quadratic form in the quadratures, without expanding its square."""
+
+import numpy as np
+
+from sf_additive.exact.cumulants import bracket, error_between, state_cumulants
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.gaussian import symplectic_form
+
+
+def mean_and_variance(
+    reduced: Reduced, matrix: np.ndarray, vector: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both moments of rᵀAr + d·r in symmetric order, and their errors. No input may be a block."""
+    tables = [state_cumulants(reduced.inputs.states[i], 4) for i in reduced.inputs.owners]
+    cumulants = np.array(tables, complex).reshape(-1, 3, 5, 5)
+    doubt = 2 * reduced.rounding
+    parts = [
+        bracket(matrix, 0.0),
+        bracket(vector, 0.0),
+        bracket(reduced.mean, doubt * (1 + np.abs(reduced.mean).max())),
+        bracket(reduced.covariance, doubt),
+        bracket(reduced.matrix, doubt),
+        bracket(symplectic_form(reduced.modes), 0.0),
+    ]
+    bases = np.array([[1, 1j], [1, -1j]]), np.ones((2, 2)), np.ones((2, 2))
+    values, low, high = (
+        _moments([part[k] for part in parts], _tensors(cumulants[:, k], bases[k])) for k in range(3)
+    )
+    return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
+
+
+def _tensors(cumulants: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+    """Each input state's cumulants of x and p, of orders 1 to 4."""
+    tensors = []
+    for order in range(1, 5):
+        lowered = np.indices((2,) * order).sum(axis=0)
+        tensor = cumulants[:, order - lowered, lowered]
+        for _ in range(order):
+            tensor = np.tensordot(tensor, basis, (1, 0))
+        tensors.append(tensor.real)
+    return tensors
+
+
+def _moments(parts: list[np.ndarray], cumulants: list[np.ndarray]) -> np.ndarray:
+    a, d, mean, covariance, x, omega = parts
+    first, second, third, fourth = cumulants
+    by_state = x.reshape(len(x), len(first), 2)
+    mean = mean + x @ first.ravel()
+    covariance = covariance + np.einsum("rci,cij->rcj", by_state, second).reshape(x.shape) @ x.T
+    slope = 2 * a @ mean + d
+    own = np.einsum("rci,rcj->cij", by_state, (a @ x).reshape(by_state.shape))
+    spread, turned = a @ covariance, a @ omega
+    variance = 2 * np.sum(spread * spread.T) + slope @ covariance @ slope
+    variance += 2 * np.sum(turned * turned.T)  # The square's symbol is not the symbol's square.
+    variance += np.einsum("cijkl,cij,ckl->", fourth, own, own)
+    variance += 2 * np.einsum("cijk,cij,ck->", third, own, (slope @ x).reshape(-1, 2))
+    return np.array([np.trace(spread) + mean @ a @ mean + d @ mean, variance])

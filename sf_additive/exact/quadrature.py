@@ -1,0 +1,238 @@
+"""The integral of Theorem 1 on a product grid. Its cost is linear in the size of the circuit."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.runner import run_tasks
+from additive_core.threads import check_stopped
+from sf_additive.optics.operators.displacement import laguerre_functions, recurrence_rounding
+from sf_additive.optics.operators.factors import FockOperator
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.tensor import Tensor
+from sf_additive.planning.route import QUICK_SECONDS, Exact, size_of
+
+TIGHT = 1e-12
+MAX_RADIAL_NODES = 4096
+MAX_RULE_ENTRIES = 2**25
+_TASK_SECONDS = 1e-3
+_LEVEL_SECONDS = 2e-4
+_BLOCK_ENTRIES = 2**21
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """∫ f(β) Tr[O D(−β)] d²β/π ≈ Σ weights · (the mean of f over each row of `nodes`).
+
+    Attributes:
+        areas: The measure d²β/π that each row stands for. Tr[O D(−β)] is the same along a row.
+    """
+
+    operator: FockOperator
+    nodes: np.ndarray
+    areas: np.ndarray
+
+    def weights(self, rows: slice = slice(None)) -> np.ndarray:
+        """The weights of these rows, of shape (operators, rows)."""
+        return self.operator.characteristic(self.nodes[rows, 0]) * self.areas[rows]
+
+
+def routes(reduced: Reduced, operators: Sequence[FockOperator], epsilon: float) -> Iterator[Exact]:
+    """The quadratures that apply. An input state that has met nothing needs none."""
+    is_unchanged = all(np.array_equal(m, np.eye(2)) for m in (reduced.matrix, reduced.covariance))
+    if is_unchanged and not reduced.mean.any() and isinstance(reduced.inputs.states[0], Tensor):
+        yield _read_off(reduced.inputs.states[0].psi, operators[0])
+    if math.isfinite(reduced.max_photons):
+        yield from _polar(reduced, operators)
+    elif reduced.modes <= 2:
+        tight = list(_lattice(reduced, operators, min(TIGHT, epsilon / 8)))
+        yield from tight
+        if not tight or tight[0].seconds > QUICK_SECONDS:
+            yield from _lattice(reduced, operators, min(1e-4, epsilon / 8))
+
+
+def _read_off(psi: np.ndarray, operator: FockOperator) -> Exact:
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        kept = np.pad(psi[: operator.size], ((0, max(operator.size - len(psi), 0)), (0, 0)))
+        rounding = 4 * (psi.shape[1] + operator.size**2) * UNIT_ROUNDOFF * operator.norm("fro")
+        return operator.read(kept @ kept.conj().T).reshape(operator.shape), rounding
+
+    width = psi.shape[1] + (0 if operator.matrices is None else operator.count)
+    return Exact("definition", 1e-4 + operator.size**2 * (5e-9 + 3e-10 * width), run)
+
+
+def _polar(reduced: Reduced, operators: Sequence[FockOperator]) -> Iterator[Exact]:
+    """With at most N photons, χ is e^{−|β|²/2} times a polynomial of degree N in each of β and β̄.
+
+    Gauss–Laguerre nodes in |β|² and equal steps in the angle then make no error at all.
+    """
+    photons = int(reduced.max_photons)
+    radial = [(photons + operator.size + 1) // 2 for operator in operators]
+    angles = [photons + (1 if operator.is_diagonal else operator.size) for operator in operators]
+    if reduced.is_phase_free and all(operator.is_diagonal for operator in operators):
+        angles[0] = 1
+    if max(radial) > MAX_RADIAL_NODES:
+        return
+
+    def rule(mode: int) -> Rule:
+        x, weights = _gauss_laguerre(radial[mode])
+        nodes = np.outer(np.sqrt(x), np.exp(2j * np.pi * np.arange(angles[mode]) / angles[mode]))
+        if operators[mode].is_diagonal:
+            return Rule(operators[mode], nodes, weights)
+        areas = np.repeat(weights / angles[mode], angles[mode])
+        return Rule(operators[mode], nodes.reshape(-1, 1), areas)
+
+    points = [r * a for r, a in zip(radial, angles, strict=True)]
+    rows = [r if p.is_diagonal else n for r, n, p in zip(radial, points, operators, strict=True)]
+    misplaced = 4 * sum(map(recurrence_rounding, radial))
+    yield from _on_grid(reduced, operators, points, rows, rule, misplaced, 0.0)
+
+
+def _lattice(
+    reduced: Reduced, operators: Sequence[FockOperator], tolerance: float
+) -> Iterator[Exact]:
+    """By Poisson's formula, a square lattice of step h adds Tr[ρ D(γ) O D(−γ)] for each γ ≠ 0 of
+    the lattice of step π/h. Those terms vanish once γ moves O clear of the state."""
+    norm = math.prod(max(operator.norm(2), 1e-300) for operator in operators)
+    log_odds = max(math.log(5 * 9**reduced.modes * norm / tolerance), 6.0)
+    own = [2 * math.sqrt(operator.size - 1) for operator in operators]
+    # Each operator's summed moduli times the area of its domain bounds the gain of its rule.
+    gain = math.prod(
+        max(p.norm(1), 1e-300) * (r + 4) ** 2 for p, r in zip(operators, own, strict=True)
+    )
+    log_faint = min(math.log(tolerance / gain), -6.0)
+    margin = math.sqrt(2 * (2 - log_faint))
+    fade = reduced.fading_radius(log_faint)
+    radii = [min(r + margin, fade) for r in own]
+    steps = [
+        math.pi / (reduced.single(j).reach(log_odds) + math.sqrt(p.size) + math.sqrt(log_odds / 2))
+        for j, p in enumerate(operators)
+    ]
+
+    def rule(mode: int) -> Rule:
+        nodes = disc(radii[mode], steps[mode])
+        return Rule(
+            operators[mode], nodes[:, None], np.full(nodes.size, steps[mode] ** 2 / math.pi)
+        )
+
+    points = [math.ceil(math.pi * (r / h + 1) ** 2) for r, h in zip(radii, steps, strict=True)]
+    yield from _on_grid(
+        reduced, operators, points, points, rule, 0.0, (2 + reduced.modes) * tolerance
+    )
+
+
+def disc(radius: float, step: float) -> np.ndarray:
+    """The points of the square lattice that lie within `radius`."""
+    axis = step * np.arange(-int(radius / step), int(radius / step) + 1)
+    nodes = (axis[:, None] + 1j * axis).ravel()
+    return nodes[np.abs(nodes) <= radius]
+
+
+def _on_grid(
+    reduced: Reduced,
+    operators: Sequence[FockOperator],
+    points: Sequence[int],
+    rows: Sequence[int],
+    rule: Callable[[int], Rule],
+    rounding: float,
+    error: float,
+) -> Iterator[Exact]:
+    counts = [operator.count for operator in operators]
+    widest = size_of(max(pair) for pair in zip(points[1:], counts[1:], strict=True))
+    # The first mode's weights are made a few rows at a time, and the others' are held whole.
+    held = (r * c for r, c in zip(rows[1:], counts[1:], strict=True))
+    if max(widest, points[0], *held) > MAX_RULE_ENTRIES:
+        return
+    seconds = 3e-4 + size_of(points) * (reduced.seconds + 2e-9 * len(operators))
+    seconds += sum(r * p.seconds for r, p in zip(rows, operators, strict=True))
+    seconds += 2e-10 * sum(size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
+    rounding += reduced.characteristic_rounding + sum(points) * UNIT_ROUNDOFF
+    rounding += 4 * sum(recurrence_rounding(operator.size) for operator in operators)
+
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        first, *rules = (rule(mode) for mode in range(len(operators)))
+        others = [(other.nodes, other.weights()) for other in rules]
+        tasks = min(rows[0], max(1, min(round(seconds / _TASK_SECONDS), 4096)))
+        # Neither adding up the tables nor a pass over the operator's levels may dominate a task.
+        tasks = min(tasks, max(8, int(1e7 * seconds / size_of(counts))))
+        tasks = min(tasks, max(8, int(seconds / (_LEVEL_SECONDS * operators[0].size))))
+        edges = np.linspace(0, len(first.nodes), min(tasks, len(first.nodes)) + 1).astype(int)
+        spans = [slice(a, b) for a, b in itertools.pairwise(edges)]
+        problem, each = (reduced, first, others), seconds / tasks
+        total: Any = 0.0
+        moduli: Any = 0.0
+        for part, more in run_tasks(
+            _slab, problem, spans, options, seconds=each, label="quadrature"
+        ):
+            total, moduli = total + part, moduli + more
+        # What the sum can make of an error of 1 in χ.
+        gain = moduli.max() * math.prod(np.abs(w).sum(axis=1).max() for _, w in others)
+        shape = tuple(n for operator in operators for n in operator.shape)
+        return np.reshape(total, shape), error + rounding * float(gain)
+
+    yield Exact("quadrature", seconds, run)
+
+
+def _slab(
+    problem: tuple[Reduced, Rule, Sequence[tuple[np.ndarray, np.ndarray]]], span: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum over some rows of the first mode's nodes, and all nodes of the others, which come
+    with their weights. Also gives the summed moduli of the first mode's weights."""
+    reduced, first, others = problem
+    inner = math.prod(nodes.size for nodes, _ in others) * first.nodes.shape[1]
+    widest = max(first.operator.count, math.prod(len(weights) for _, weights in others))
+    total: Any = 0.0
+    moduli: Any = 0.0
+    for block in _split(span, _BLOCK_ENTRIES // widest):
+        parts = [
+            _rows(reduced, first.nodes[rows], others) for rows in _split(block, 2**16 // inner)
+        ]
+        weights = first.weights(block)
+        total += weights @ np.concatenate(parts)
+        moduli += np.abs(weights).sum(axis=1)
+    return total, moduli
+
+
+def _rows(
+    reduced: Reduced, first: np.ndarray, others: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """For each row of the `first` mode's nodes, χ summed by the rules of the other modes."""
+    check_stopped()
+    grids = [first, *(nodes for nodes, _ in others)]
+    beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
+    for mode, grid in enumerate(grids):
+        along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
+        beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
+    values: Any = reduced.characteristic(beta.reshape(len(beta), -1))
+    done = 1
+    for nodes, weights in reversed(others):
+        values = _averaged(values.reshape(-1, *nodes.shape, done))
+        values = values[..., 0] @ weights.T if done == 1 else weights @ values
+        done *= len(weights)
+    return _averaged(values.reshape(1, *first.shape, done))[0]
+
+
+def _split(span: slice, step: int) -> list[slice]:
+    step = max(step, 1)
+    return [slice(i, min(i + step, span.stop)) for i in range(span.start, span.stop, step)]
+
+
+def _averaged(values: np.ndarray) -> np.ndarray:
+    return values.mean(axis=2) if values.shape[2] > 1 else values[:, :, 0]
+
+
+@functools.lru_cache(maxsize=64)
+def _gauss_laguerre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes x, and the weights times eˣ from Christoffel's sum, which cannot overflow."""
+    x = eigvalsh_tridiagonal(2 * np.arange(count) + 1.0, np.arange(1.0, count))
+    before, last = laguerre_functions(x, 0, count + 1)[-2:]
+    x -= x * last / (count * (last - before))  # Newton's step restores the small nodes' digits.
+    return x, 1 / np.sum(laguerre_functions(x, 0, count) ** 2, axis=0)

@@ -1,0 +1,1 @@
+"""Drawing the outcomes of measurements while a program runs."""

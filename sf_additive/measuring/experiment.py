@@ -1,0 +1,243 @@
+"""A running program: its gates so far, which mode each mode is on, and its measurements."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from additive_core.errors import UnsupportedError
+from additive_core.options import Options
+from sf_additive.measuring import dyne, shots
+from sf_additive.optics import gates
+from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.lowering import check_modes
+from sf_additive.planning.heralds import Heralds, check_possible
+from sf_additive.planning.output import Output
+
+# Waiting Gaussian measurements are carried out once they outnumber the modes by this many.
+_BACKLOG = 32
+
+
+@dataclasses.dataclass
+class Reading:
+    """A measurement of one mode.
+
+    Attributes:
+        kind: "counts", "clicks", "homodyne" or "heterodyne".
+        column: Where the outcome of each shot goes.
+        select: The outcome, if it is post-selected.
+        angle: The quadrature of a homodyne measurement.
+        unit: What a homodyne outcome is multiplied by.
+        dark_counts: The mean of the Poisson noise on a count.
+    """
+
+    kind: str
+    column: np.ndarray
+    select: Any = None
+    angle: float = 0.0
+    unit: float = 1.0
+    dark_counts: float = 0.0
+
+    @property
+    def is_dyne(self) -> bool:
+        return self.kind.endswith("dyne")
+
+
+class Experiment:
+    """Measurements wait until their outcomes are needed, so that all are sampled together."""
+
+    _forgotten: tuple[Output, ...] = ()
+
+    def __init__(self, registers: int) -> None:
+        check_modes(registers)
+        self.mode_of = {register: register for register in range(registers)}
+        self._next_register = self._modes = registers
+        self._gates: list[gates.Gate] = []
+        self._circuit: Circuit | None = None
+        self._used: set[int] = set()
+        self._measured: set[int] = set()
+        self._waiting: dict[int, Reading] = {}
+        self._heralds = Heralds()
+        self._unknown: frozenset[int] = frozenset()
+
+    def copy(self) -> "Experiment":
+        other = copy.copy(self)
+        for name in ("mode_of", "_gates", "_used", "_measured", "_waiting"):
+            setattr(other, name, copy.copy(getattr(self, name)))
+        return other
+
+    @property
+    def circuit(self) -> Circuit:
+        if self._circuit is None:
+            self._circuit = Circuit(self._modes, tuple(self._gates))
+        return self._circuit
+
+    def output(self, modes: Iterable[int]) -> Output:
+        return Output(self.circuit, tuple(modes), self._heralds, self._unknown)
+
+    @property
+    def counted(self) -> tuple[Output, ...]:
+        """Every part of the experiment so far that holds heralds, for the sake of their phases."""
+        return (*self._forgotten, self.output(())) if self._heralds.modes else self._forgotten
+
+    def spare_modes(self, count: int) -> tuple[int, ...]:
+        """Modes in the vacuum that belong to no mode."""
+        self._modes += count
+        self._circuit = None
+        return tuple(range(self._modes - count, self._modes))
+
+    def add_modes(self, count: int) -> list[int]:
+        registers = list(range(self._next_register, self._next_register + count))
+        self._next_register += count
+        for register in registers:
+            self._renew(register)
+        return registers
+
+    def modes(self, registers: Sequence[int], fresh: bool = False) -> tuple[int, ...]:
+        """The modes for an operation on `modes`. `fresh` asks for modes in the vacuum."""
+        for register in registers:
+            if register not in self.mode_of:
+                raise ValueError(f"Mode {register} does not exist, or has been deleted.")
+            if self.mode_of[register] in (self._used if fresh else self._measured):
+                self._renew(register)
+        modes = tuple(self.mode_of[register] for register in registers)
+        self._used.update(modes)
+        return modes
+
+    def apply(self, steps: Iterable[gates.Gate]) -> None:
+        self._gates += steps
+        self._circuit = None
+
+    def measure(self, register: int, reading: Reading) -> None:
+        (mode,) = self.modes([register])
+        self._measured.add(mode)
+        self._waiting[mode] = reading
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting)
+
+    @property
+    def is_backed_up(self) -> bool:
+        """Whether carrying out the measurements now would keep a long Gaussian program small."""
+        if len(self._waiting) != len(self.mode_of) + _BACKLOG:
+            return False
+        single = all(r.is_dyne and r.column.size == 1 for r in self._waiting.values())
+        return single and dyne.is_gaussian(self.circuit, self._waiting)
+
+    def finish_measurements(self, rng: np.random.Generator, options: Options) -> None:
+        """Fill in the outcomes. One shot collapses the state; several leave it as it was."""
+        waiting, self._waiting = self._waiting, {}
+        if not waiting:
+            return
+        count = next(iter(waiting.values())).column.size
+        outcomes = {w: np.full(count, r.select) for w, r in waiting.items() if r.select is not None}
+        self._condition(waiting, outcomes)
+        left = {mode: reading for mode, reading in waiting.items() if mode not in outcomes}
+        for mode in outcomes.keys() & self._unknown:
+            raise UnsupportedError(
+                f"Post-selecting a {waiting[mode].kind} measurement needs Gaussian light. Use the "
+                "'fock' backend if the program is small."
+            )
+        if not all(waiting[mode].is_dyne for mode in outcomes):
+            check_possible(self._heralds, self.circuit.model)
+        outcomes |= self._sample(left, count, rng, options)
+        for mode, reading in waiting.items():
+            reading.column[:] = outcomes[mode] * reading.unit if reading.is_dyne else outcomes[mode]
+            if reading.dark_counts:
+                reading.column += rng.poisson(reading.dark_counts, count)
+        for register, mode in self.mode_of.items():
+            if mode in waiting and (count == 1 or waiting[mode].select is not None):
+                self._renew(register)
+        self._forget_idle_modes()
+
+    def _sample(
+        self, readings: dict[int, Reading], count: int, rng: np.random.Generator, options: Options
+    ) -> dict[int, np.ndarray]:
+        if not readings:
+            return {}
+        output = self.output(readings)
+        quadratures = {mode: reading for mode, reading in readings.items() if reading.is_dyne}
+        counted = {mode: reading for mode, reading in readings.items() if not reading.is_dyne}
+        if count > 1 and output.circuit.relatives(quadratures) & counted.keys():
+            runs = [self.copy()._sample(readings, 1, rng, options) for _ in range(count)]
+            return {mode: np.concatenate([run[mode] for run in runs]) for mode in readings}
+        if quadratures and counted:
+            options = dataclasses.replace(
+                options, epsilon=options.epsilon / 2, delta=options.delta / 2
+            )
+        # Quadratures of Gaussian light go first, since the light stays Gaussian after them.
+        stages = [counted, quadratures]
+        if quadratures and counted and output.is_gaussian(quadratures):
+            stages.reverse()
+        outcomes: dict[int, np.ndarray] = {}
+        for stage in filter(None, stages):
+            output, own = self.output(stage), dataclasses.replace(options, seed=rng)
+            if stage is counted:
+                clicks_only = all(reading.kind == "clicks" for reading in stage.values())
+                drawn = shots.sample_counts(output, count, rng, own, clicks_only)
+            else:
+                drawn = dyne.sample(output, _settings(stage), count, rng, own)
+            for mode, column in zip(stage, drawn.T, strict=True):
+                kind = stage[mode].kind
+                outcomes[mode] = (
+                    column > 0
+                    if kind == "clicks"
+                    else column.real
+                    if kind == "homodyne"
+                    else column
+                )
+            if count == 1:
+                self._condition(stage, outcomes)
+        return outcomes
+
+    def _condition(self, readings: dict[int, Reading], outcomes: dict[int, np.ndarray]) -> None:
+        """Give the state the first shot of each of `readings` that has an outcome."""
+        seen = {w: outcomes[w][0].item() for w in readings if w in outcomes}
+        counts = {w: int(n) for w, n in seen.items() if readings[w].kind == "counts"}
+        clicks = {w: bool(n) for w, n in seen.items() if readings[w].kind == "clicks"}
+        self._heralds = Heralds(
+            {**self._heralds.counts, **counts}, {**self._heralds.clicks, **clicks}
+        )
+        quadratures = [mode for mode in seen if readings[mode].is_dyne]
+        if not quadratures:
+            return
+        at_the_end = dyne.gaussian_among(self.circuit, quadratures)
+        earlier = dyne.gaussian_when_measured(self.circuit, set(quadratures) - set(at_the_end))
+        self._unknown |= set(quadratures) - {*at_the_end, *earlier}
+        for modes, condition in ((at_the_end, dyne.conditioned), (earlier, dyne.conditioned_early)):
+            if modes:
+                settings = _settings({mode: readings[mode] for mode in modes})
+                after = condition(self.circuit, modes, settings, [seen[mode] for mode in modes])
+                self._gates, self._circuit = list(after.gates), after
+
+    def _forget_idle_modes(self) -> None:
+        """Drop the modes that can no longer matter, and renumber the rest."""
+        if self._modes < 2 * len(self.mode_of) + _BACKLOG:
+            return
+        kept = sorted(self.circuit.relatives(self.mode_of.values()))
+        number = {mode: i for i, mode in enumerate(kept)}
+        if not number.keys() >= set(self._heralds.modes):
+            idle = [mode for mode in range(self._modes) if mode not in number]
+            heralds = self._heralds.renumbered({mode: i for i, mode in enumerate(idle)})
+            self._forgotten += (Output(self.circuit.restricted(idle), (), heralds),)
+        self._circuit = self.circuit.restricted(kept)
+        self._gates, self._modes = list(self._circuit.gates), len(kept)
+        self.mode_of = {register: number[mode] for register, mode in self.mode_of.items()}
+        self._used, self._measured, unknown = (
+            {number[w] for w in modes if w in number}
+            for modes in (self._used, self._measured, self._unknown)
+        )
+        self._unknown = frozenset(unknown)
+        self._heralds = self._heralds.renumbered(number)
+
+    def _renew(self, register: int) -> None:
+        self.mode_of[register] = self._modes
+        self._modes += 1
+        self._circuit = None
+
+
+def _settings(readings: dict[int, Reading]) -> list[float | None]:
+    return [r.angle if r.kind == "homodyne" else None for r in readings.values()]

@@ -1,0 +1,1 @@
+"""Gaussian channels: building them, composing them, and bounding their rounding."""

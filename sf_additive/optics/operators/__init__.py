@@ -1,0 +1,1 @@
+"""One-mode operators, and the observables that are sums of their products."""

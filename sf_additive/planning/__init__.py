@@ -1,0 +1,1 @@
+"""From what a user asks to queries, and from their results to one answer."""

@@ -1,0 +1,94 @@
+"""Whether two outputs are the same state, by the cheapest test that settles it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from additive_core.options import Options
+from sf_additive.optics.operators.factors import Ladder
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.base import InputState
+from sf_additive.optics.states.tensor import Tensor
+from sf_additive.planning.output import Output
+
+# The largest error of an exact route that still counts as rounding.
+_ROUNDING = 1e-6
+
+
+def are_equal(
+    first: Output, second: Output, tolerance: float, cutoff: int, options: Options
+) -> bool:
+    """Whether they agree to within `tolerance` and rounding.
+
+    Mixed states are compared on the levels that hold all but `tolerance` of them, or below
+    `cutoff` where no such number of levels is known.
+    """
+    if len(first.modes) != len(second.modes):
+        return False
+    if first is second or not first.modes or _are_made_alike(first, second, tolerance):
+        return True
+    if first.is_gaussian(first.modes) and second.is_gaussian(second.modes):
+        return False
+    options = dataclasses.replace(options, method="exact", epsilon=_ROUNDING)
+    pairs = list(zip(first.modes, second.modes, strict=True))
+
+    def agree(ours: Any, theirs: Any) -> bool:
+        return bool(np.abs(ours - theirs).max() <= tolerance + ours.error + theirs.error)
+
+    for a, b in pairs:
+        if first.plain([a]) is not None and second.plain([b]) is not None:
+            for moment in (Ladder(1, 1), Ladder(0, 1), Ladder(0, 2)):
+                ours = first.expect([(1, {a: moment})], options, True)
+                if not agree(ours, second.expect([(1, {b: moment})], options, True)):
+                    return False
+    kets = first.pure, second.pure
+    if kets[0] and kets[1] and not any(map(_ends_in_gates_or_heralds, (first, second))):
+        overlap = kets[0].overlap(kets[1], options)
+        return bool(1 - abs(overlap) <= tolerance + overlap.error)
+
+    def levels(output: Output, mode: int) -> int:
+        needed = output.cutoff(mode, tolerance * float(output.herald_floor([mode], options)))
+        return int(needed) if math.isfinite(needed) else cutoff
+
+    sizes = [max(levels(first, a), levels(second, b)) for a, b in pairs]
+    return agree(
+        *(
+            o.density_matrix(dict(zip(o.modes, sizes, strict=True)), options)
+            for o in (first, second)
+        )
+    )
+
+
+def _ends_in_gates_or_heralds(output: Output) -> bool:
+    return output.plain(output.modes) is None
+
+
+def _are_made_alike(first: Output, second: Output, tolerance: float) -> bool:
+    """Whether equal inputs go through equal channels, last gates and heralds."""
+    (ours, our_end), (theirs, their_end) = _recipe(first), _recipe(second)
+    if our_end is None or our_end != their_end or ours.matrix.shape != theirs.matrix.shape:
+        return False
+    states = [[r.inputs.states[i] for i in dict.fromkeys(r.inputs.owners)] for r in (ours, theirs)]
+    arrays = [(r.matrix, r.covariance, r.mean) for r in (ours, theirs)]
+    rounding = 4 * (ours.rounding + theirs.rounding)
+    return all(map(_is_same_state, *states)) and all(
+        np.abs(a - b).max(initial=0.0) <= tolerance + rounding * np.abs(a).max(initial=0.0)
+        for a, b in zip(*arrays, strict=True)
+    )
+
+
+def _recipe(output: Output) -> tuple[Reduced, Any]:
+    """The state at the end of the channel, and what follows; None if that is not all known."""
+    model, heralds = output.model, output.heralds_of(output.modes)
+    modes = [*output.modes, *heralds.modes]
+    last = [[dataclasses.replace(g, mode=0) for g in model.last_gates.get(w, ())] for w in modes]
+    end = last, list(heralds.counts.values()), list(heralds.clicks.values())
+    return model.reduced(modes), None if model.counted_only.keys() & set(modes) else end
+
+
+def _is_same_state(first: InputState, second: InputState) -> bool:
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return np.array_equal(first.psi, second.psi)
+    return first == second

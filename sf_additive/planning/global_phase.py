@@ -1,0 +1,49 @@
+"""The global phase that heralds leave behind where they meet no mode that remains."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.results import derived
+from sf_additive.optics.circuit import Circuit
+from sf_additive.planning.output import Output
+from sf_additive.planning.pure import Pure
+from sf_additive.planning.route import part_of
+
+
+def with_phase(
+    query: Callable[[Options], Any], ket: Sequence[Output], bra: Sequence[Output], options: Options
+) -> Any:
+    """Amplitudes, times the phase ⟨n|ψ⟩/|⟨n|ψ⟩| of each pure island that was counted in full."""
+    nothing = Pure(Circuit(0, ()), {})
+    pairs = [(island, nothing) for output in ket for island in _counted_islands(output)]
+    pairs += [(nothing, island) for output in bra for island in _counted_islands(output)]
+    if not pairs:
+        return query(options)
+    root, phases = options.part(0, delta=options.delta / 2), []
+    for index, (first, second) in enumerate(pairs, 1):
+        share = root.part(index, delta=root.delta / len(pairs))
+        with part_of(share, min(options.epsilon, 1.0) / (4 * len(pairs))) as own:
+            phases.append(first.overlap(second, own))
+    # Moving an estimate onto the unit circle at most doubles its error.
+    turn = np.exp(1j * math.fsum(np.angle(complex(phase)) for phase in phases))
+    error = sum(2 * phase.error + 16 * UNIT_ROUNDOFF for phase in phases)
+    with part_of(root.part(0), options.epsilon, error) as own:
+        value = query(own)
+    return derived(np.asarray(value) * turn, value.error + error, value, *phases)
+
+
+def _counted_islands(output: Output) -> Iterator[Pure]:
+    heralds, islands = output.heralds, dict[int, list[int]]()
+    counts = {**heralds.counts, **{w: 0 for w, click in heralds.clicks.items() if not click}}
+    for mode, island in enumerate(output.model.islands):
+        islands.setdefault(island, []).append(mode)
+    for modes in islands.values():
+        if all(mode in counts for mode in modes):
+            circuit = output.circuit.restricted(modes)
+            if circuit.gates and circuit.model.is_pure:
+                yield Pure(circuit, {i: counts[mode] for i, mode in enumerate(modes)})

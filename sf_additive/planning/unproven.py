@@ -1,0 +1,19 @@
+"""Name the terms of a result's error that are estimates and not proofs."""
+
+from collections.abc import Collection
+from typing import Any
+
+from additive_core.results import unproven
+from sf_additive.optics import gates
+from sf_additive.optics.circuit import Circuit
+
+# A cubic phase has no band limit, so what its grid aliases is estimated from the hardest kicks.
+CUBIC_GRID = "the grid of a Vgate"
+
+
+def with_doubts(result: Any, circuit: Circuit, modes: Collection[int] | None = None) -> Any:
+    """The result of a query on `modes`, or on all, naming the estimates that it may rest on."""
+    cubic = {gate.mode for gate in circuit.gates if isinstance(gate, gates.Cubic)}
+    if cubic and (modes is None or cubic & circuit.relatives(modes)):
+        return unproven(result, CUBIC_GRID)
+    return result

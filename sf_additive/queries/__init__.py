@@ -1,0 +1,1 @@
+"""What each question means, as plain data."""

@@ -1,0 +1,214 @@
+"""Make a term fit a route: move it before the last gates, and cut it where the state has ended."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from additive_core.errors import UnsupportedError
+from sf_additive.optics import fock_space, gates
+from sf_additive.optics.channels.rounding import STEP
+from sf_additive.optics.model import Model
+from sf_additive.optics.operators import detectors
+from sf_additive.optics.operators.algebra import check_terms
+from sf_additive.optics.operators.factors import (
+    IDENTITY,
+    MAX_BESIDE,
+    Factor,
+    Factors,
+    FockOperator,
+    Ladder,
+    Term,
+    between,
+    degree_of,
+    is_diagonal,
+    operator_norm,
+)
+from sf_additive.optics.reduced import Reduced
+from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, error_moment
+from sf_additive.optics.states.tensor import MAX_CUTOFF, Tensor
+
+# The norm of the part of the state that the operators behind the last gates need not reach.
+_NEGLECTED = 1e-13
+
+
+def truncated(
+    reduced: Reduced, factors: Sequence[Factor], tolerance: float, kept_whole: bool = False
+) -> tuple[list[Factor], float] | None:
+    """The factors with each ladder as a matrix, and the error; None if a cutoff is too high.
+
+    With P the projector on the levels kept and ‖(1 − P)ψ‖ ≤ t, ⟨O⟩ − ⟨POP⟩ is at most
+    t(‖Oψ‖ + ‖O†Pψ‖). Where O is bounded and commutes with P it is at most t²‖O‖. With
+    `kept_whole`, a bare Φⁿ stays as it is.
+    """
+    by_mode = dict(enumerate(factors))
+    degree = degree_of(by_mode)
+    size = max(operator_norm(by_mode) * reduced.growth(degree), 1e-300)
+    chance = (tolerance / (2 * size)) ** 2 if degree else tolerance / size
+    out, error = list(factors), 0.0
+    for mode, factor in by_mode.items():
+        if isinstance(factor, FockOperator) or (kept_whole and not factor.degree):
+            continue
+        cutoff: float = max(factor.p, factor.q) + 1
+        if factor.phi:
+            cutoff = max(reduced.single(mode).cutoff(chance / len(factors)), cutoff)
+            error = tolerance if cutoff <= reduced.max_photons else error
+        if cutoff > (16 if is_diagonal(factor) else 1) * MAX_CUTOFF or (factor.phi and not chance):
+            return None
+        out[mode] = factor.truncated(int(cutoff))
+    return out, error
+
+
+def projector_on(ket: Tensor) -> FockOperator:
+    """|φ⟩⟨φ| for a one-mode ket Ψ that was cut short of the true φ = Ψ + Δ.
+
+    The difference is |φ⟩⟨Δ| + |Δ⟩⟨Ψ|. Any d ladder operators lie below (n + d)^(d/2), whose norm on
+    Δ follows from the true state's higher moments by Hölder's inequality.
+    """
+    levels, orders = np.arange(len(ket.psi)), DEGREES[2::2]
+    held, lost = np.ones(MAX_BESIDE + 1), np.full(MAX_BESIDE + 1, ket.error)
+    for d in range(1, MAX_BESIDE + 1):
+        held[d] = np.linalg.norm((levels + d) ** (d / 2) * ket.psi[:, 0])
+        true = ket.log_growth()[orders] + d / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
+        kept = orders / 2 * math.log(levels.size + d)
+        lost[d] = error_moment(ket.error, d, orders, np.logaddexp(true, kept))
+    tails = between(2 * held + lost, lost)
+    return FockOperator.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.error, tails)
+
+
+def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
+    """What the errors of the model and of the operators can do to ⟨⊗ factors⟩.
+
+    It is infinite if the covariance has lost its narrow axis to rounding.
+    """
+    operators = [f for f in factors.values() if isinstance(f, FockOperator)]
+    norms = [operator.norm(2) for operator in operators]
+    exact = math.prod(norms)
+    size = math.prod(norm + operator.error for norm, operator in zip(norms, operators, strict=True))
+    error = model.error_of(reduced)
+    if math.isinf(error):
+        return error
+    if not (degree := degree_of(factors)):
+        return size - exact + 2 * error * size
+    # Rounding in the channel moves no weight to high photon numbers; truncation may have.
+    typical, lost = _typical_moment(reduced, degree), 0.0
+    if model.truncation_error:
+        orders = degree * np.arange(1, 5)
+        norms_at = [math.log(2 * reduced.growth(int(order))) for order in orders]
+        lost = error_moment(model.truncation_error, degree, orders, np.array(norms_at))
+    total = 2 * error * typical + model.truncation_error * lost
+    if residue := sum(state.residue for state in model.inputs.states):
+        total += residue * reduced.growth(degree)
+    return size * total + (size - exact) * typical
+
+
+def _typical_moment(reduced: Reduced, degree: int) -> float:
+    """`Reduced.growth` of the modelled state, from the tails of its photon counts."""
+    singles = [reduced.single(mode) for mode in range(reduced.modes)]
+    norms = np.array([1, 1e-2, 1e-5, 1e-10, 1e-20])
+    levels = np.array([max(s.cutoff(n * n / len(singles)) for s in singles) for n in norms[1:]])
+    with np.errstate(over="ignore"):
+        shells = float(norms[:-1] @ (levels + degree) ** (degree / 2))
+    beyond = math.sqrt(norms[-1] * reduced.growth(2 * degree))
+    return min(shells + beyond, reduced.growth(degree))
+
+
+def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float]:
+    """The terms that ⊗ `factors` is at the end of the channel, and the error of that."""
+    for mode, label in model.counted_only.items():
+        if not is_diagonal(factors.get(mode, IDENTITY)):
+            raise counting_only(label)
+    modes = [mode for mode in factors if mode in model.last_gates]
+    if not modes:
+        return [(1, factors)], 0.0
+    choices: list[Sequence[tuple[complex, Factor]]] = []
+    distance = rounding = 0.0
+    for mode in modes:
+        factor, history = factors[mode], model.last_gates[mode]
+        image = detectors.ladder_before(factor, history) if isinstance(factor, Ladder) else None
+        if image is None:
+            cutoff = model.reduced([mode]).cutoff(_NEGLECTED**2)
+            distance += _NEGLECTED
+            if isinstance(factor, Ladder):
+                factor, lost = _on_reached_levels(factor, model, mode, cutoff)
+                distance += lost
+            image = [(1, detectors.operator_before(factor, history, int(min(cutoff, 2**30))))]
+        elif sum(not gates.keeps_phase_symmetry(gate) for gate in history) > 1:
+            # Gates that undo each other cancel digits in the coefficients of the image.
+            rounding += 2 * STEP * len(history) * degree_of({mode: factor})
+        choices.append(image)
+    check_terms(math.prod(map(len, choices)))
+    terms: list[Term] = []
+    for choice in itertools.product(*choices):
+        moved = {**factors, **{mode: f for mode, (_, f) in zip(modes, choice, strict=True)}}
+        kept = {mode: f for mode, f in moved.items() if f != IDENTITY}
+        terms.append((math.prod(weight for weight, _ in choice), kept))
+    error = 2 * distance * _moment_bound_after(model, factors) if distance else 0.0
+    error += rounding * _without_cancellation(model, factors) if rounding else 0.0
+    return terms, error * operator_norm(factors) if error else 0.0
+
+
+def counting_only(label: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{label} is supported only before photon counting, and this query sees the phases of its "
+        "modes. Ask for probabilities or photon numbers, or use the 'fock' backend if the program "
+        "is small."
+    )
+
+
+def _on_reached_levels(
+    ladder: Ladder, model: Model, mode: int, cutoff: float
+) -> tuple[FockOperator, float]:
+    """The ladder on the levels that the last gates reach from below `cutoff`, and the norm lost."""
+    if not ladder.phi:
+        return ladder.truncated(max(ladder.p, ladder.q) + 1), 0.0
+    if cutoff > MAX_CUTOFF:
+        raise fock_space.too_bright()
+    # The state lies below a multiple of this mixture, whose weights fall as its own tail does.
+    single = model.reduced([mode])
+    weights = np.full(int(cutoff), _NEGLECTED)
+    for size in np.geomspace(_NEGLECTED, 1, 27)[1:]:
+        weights[: int(single.cutoff((size / 4) ** 2))] = size
+    psi, lost = np.diag(weights + 0j), 0.0
+    for gate in model.last_gates[mode]:
+        psi, more = fock_space.apply(gate, psi)
+        lost += more
+    return ladder.truncated(len(psi)), lost * math.sqrt(cutoff)
+
+
+def _without_cancellation(model: Model, factors: Factors) -> float:
+    """A bound on the moment behind the last gates, were every term of its image positive."""
+    degree, log_size = degree_of(factors), 0.0
+    for mode, factor in factors.items():
+        if isinstance(factor, Ladder) and factor.degree:
+            history = model.last_gates.get(mode, ())
+            order = min(degree << sum(isinstance(g, gates.Cubic) for g in history), MAX_DEGREE)
+            size = _typical_moment(model.reduced([mode]), order) ** (1 / order)
+            for gate in history:
+                match gate:
+                    case gates.Squeeze():
+                        size *= math.exp(abs(gate.zeta))
+                    case gates.Displace():
+                        size += abs(gate.alpha)
+                    case gates.Cubic():
+                        size += 2 * abs(gate.gamma) * size * size
+                    case gates.Loss():
+                        size += math.sqrt(gate.noise * order)
+            log_size += factor.degree * math.log(size)
+    return math.exp(min(log_size, 700))
+
+
+def _moment_bound_after(model: Model, factors: Factors) -> float:
+    """`Reduced.growth` behind the last gates."""
+    if not (degree := degree_of(factors)):
+        return 1.0
+    largest = 0.0
+    for mode, factor in factors.items():
+        if isinstance(factor, Ladder) and factor.degree:
+            single = model.reduced([mode])
+            growth = np.log([single.growth(int(d)) for d in DEGREES])
+            for gate in model.last_gates.get(mode, ()):
+                growth = fock_space.growth_after(gate, growth)
+            largest = max(largest, growth[degree] if degree <= MAX_DEGREE else 700)
+    return math.exp(min(largest, 700))

@@ -1,0 +1,1 @@
+"""The estimators, each in one module with its kernel beside it."""

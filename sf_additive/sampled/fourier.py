@@ -1,0 +1,230 @@
+"""Corollary 3: photon counts are the Fourier transform of ⟨∏ Φⁿ⟩, which Theorem 2 samples.
+
+Each sample draws its own angles from the continuous circle, so one set serves every bin and no
+count aliases onto another.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.samplers import Sampler, Spread, TableSampler
+from sf_additive.optics.kernels.elementary import phasors
+from sf_additive.optics.kernels.products import as_points, evaluate, real_form
+from sf_additive.optics.operators.factors import FockOperator
+from sf_additive.optics.passive import PassiveView
+from sf_additive.optics.states.fock import multiply_powers, place_signs
+from sf_additive.planning.route import size_of
+from sf_additive.sampled.signs import transition_sampler
+from sf_additive.sampled.tables import outer_seconds, outer_sum
+from sf_additive.sampled.transition import Source, Transition, batches
+
+_CACHED_ENTRIES = 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class Counting:
+    """The mean of ∏ Φⁿ · ⊗ fₐ(weights[a]·n) over the photon counts n of some modes.
+
+    Attributes:
+        phi: Φ for each mode.
+        weights: Integers of shape (axes, modes).
+        readouts: For each axis, a diagonal operator that holds its functions f.
+    """
+
+    phi: np.ndarray
+    weights: np.ndarray
+    readouts: Sequence[FockOperator]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n for readout in self.readouts for n in readout.shape)
+
+
+def phase_transition(view: PassiveView, phi: np.ndarray) -> Transition:
+    """∏ Φⁿ behind the channel, as the contraction 1 + T†(Φ − 1)T on the inputs."""
+    back = view.transfer.conj().T * (phi - 1)
+    outgoing = view.shift.conj() * (phi - 1)
+    matrix = np.eye(len(back)) + back @ view.transfer
+    constant = complex(outgoing @ view.shift)
+    return Transition(
+        view.inputs, view.inputs, matrix, back @ view.shift, outgoing @ view.transfer, constant
+    )
+
+
+def counting_sampler(view: PassiveView, counting: Counting) -> Sampler:
+    """The sampler of `counting`. A readout is one function, or the table of counts."""
+    sampler: Sampler
+    if not counting.readouts and not view.noise.size:
+        sampler = transition_sampler(phase_transition(view, counting.phi))
+    else:
+        sampler = (FourierTableSampler if counting.shape else FourierSampler)(view, counting)
+    sampler.bias += 2 * view.error * math.prod(r.norm(2) for r in counting.readouts)
+    return sampler
+
+
+class FourierSampler(Sampler):
+    """The second moment is at most ∏ Σₙ |f(n)|², and a table costs no more than one entry."""
+
+    name = "fourier"
+
+    def __init__(self, view: PassiveView, counting: Counting) -> None:
+        self._transition = transition = phase_transition(view, np.zeros(len(counting.phi)))
+        conserved = transition.photons is not None and not (view.shift.any() or view.noise.size)
+        self._source = source = Source(view.inputs, conserved)
+        self._has_signs_only = conserved and 0 < source.variables == view.inputs.order.size
+        self._forward = source.real_map(view.transfer)
+        self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
+        self._shift, self._noise = view.shift, as_points(view.noise)
+        # Modes with the same weights and Φ share their phase factor.
+        keys = np.vstack([counting.weights, counting.phi.real, counting.phi.imag])
+        kinds, self._kind = np.unique(keys, axis=1, return_inverse=True)
+        self._weights, self._phi = kinds[:-2].T.copy(), (kinds[-2] + 1j * kinds[-1])[:, None]
+        self._readouts, self.shape = counting.readouts, counting.shape
+
+        single = [readout for readout in counting.readouts if not readout.shape]
+        self.second_moment = source.second_moment * _product([r.norm("fro") ** 2 for r in single])
+        if conserved:
+            self.bound = _product([readout.norm(1) for readout in single]) * (1 + 1e-9)
+        turns = np.abs(counting.weights).sum(axis=0).max() + sum(r.size for r in counting.readouts)
+        energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
+        energy += sum(getattr(state, "mean_photons", 1.0) for state in view.inputs.states)
+        rounding = transition.rounding + 64 * (turns + len(view.shift)) * energy * UNIT_ROUNDOFF
+        self.bias = rounding * math.sqrt(self.second_moment)
+        products = self._forward.size + self._back.size + self._noise.size
+        self.seconds = 1e-8 + source.seconds + 3e-11 * products + 1e-9 * len(view.shift)
+        self.seconds += 4e-9 * (len(self._phi) + len(self._readouts) + 2 * self._noise.shape[1])
+        self.seconds += sum(group.bargmann_seconds for group, _ in view.inputs.groups)
+        self.seconds += sum(4e-9 * (1 if r.is_count else r.size) for r in single)
+        self.setup_seconds = (
+            1e-5 * (8 + 2 * len(view.inputs.groups) + len(single)) + 1e-9 * products
+        )
+        if self.shape:
+            self.seconds += outer_seconds([n for size in self.shape for n in _digits(size)])
+            self.setup_seconds += 3e-9 * size_of(self.shape)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self._draw(rng, count)[0]
+
+    def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        angles = 2 * np.pi * rng.random((len(self._readouts), count))
+        rows = sum(self._forward.shape) + len(self._back)
+        if self._has_signs_only:
+            bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
+            maps = self._forward, self._back
+            # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
+            step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
+            values = _from_signs(bits, *maps, self._phases(angles), self._kind, step)
+        else:
+            values = np.concatenate(
+                [self._at(rng, angles[:, span]) for span in batches(count, rows)]
+            )
+        for readout, angle in zip(self._readouts, angles, strict=True):
+            if readout.is_count:
+                values *= phasors((1 - readout.size) * angle)
+            elif not readout.shape:
+                values *= np.polyval(readout.diagonals()[0, ::-1], phasors(-angle))
+        return values, angles
+
+    def _phases(self, angles: np.ndarray) -> np.ndarray:
+        """Φ for each kind of mode and each column of angles."""
+        return self._phi * phasors((self._weights @ angles).ravel()).reshape(-1, angles.shape[1])
+
+    def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
+        """One sample of ⟨∏ Φⁿ⟩ for each column of angles."""
+        count = angles.shape[1]
+        variables, product, components = self._source.draw(rng, count)
+        light = self._forward @ variables
+        if self._noise.size:
+            kicks = self._noise @ rng.standard_normal((self._noise.shape[1], count))
+            light += kicks
+        _apply_phases(light, self._shift, self._phases(angles), self._kind)
+        if self._noise.size:
+            _add_overlaps(kicks, light, product)
+        y = self._back @ light
+        product[2:] += y[-2:]
+        self._source.add_to(y, variables)
+        self._transition.read(y, product, components)
+        return evaluate(product, self._source.log_factor)
+
+
+class FourierTableSampler(FourierSampler, TableSampler):
+    """Entry Ω takes the weight times e^{−iθ·Ω}."""
+
+    def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
+        values, angles = self._draw(rng, count)
+        waves, padded = [], []
+        for readout, angle in zip(self._readouts, angles, strict=True):
+            if readout.shape:
+                digits = _digits(readout.size)
+                padded.append(math.prod(digits))
+                for place, digit in enumerate(digits):
+                    steps = -np.arange(digit) * math.prod(digits[place + 1 :])
+                    waves.append(phasors(np.outer(steps, angle).ravel()).reshape(digit, count))
+        wanted = tuple(map(slice, self.shape))
+        return values, lambda weights: outer_sum(weights, waves).reshape(padded)[wanted]
+
+
+def _digits(size: int) -> list[int]:
+    """A long axis is written with two digits, which makes its sum a matrix product."""
+    return [size] if size <= 32 else [-(-size // math.isqrt(size)), math.isqrt(size)]
+
+
+def _product(factors: Sequence[float]) -> float:
+    logarithm = sum(map(math.log, factors))
+    return math.exp(logarithm) if logarithm < 700 else math.inf
+
+
+@kernel()
+def _from_signs(
+    bits: np.ndarray,
+    forward: np.ndarray,
+    back: np.ndarray,
+    phi: np.ndarray,
+    kind: np.ndarray,
+    step: int,
+) -> np.ndarray:
+    """`FourierSampler._at` for single photons, on all batches of a chunk in one call.
+
+    Their batches are so quick that threads would otherwise queue for the interpreter.
+    """
+    photons, out = forward.shape[1], np.empty(bits.shape[1], np.complex128)
+    ones, half_turns = np.ones(photons, np.int64), np.full(photons, math.pi)
+    for start in range(0, out.size, step):
+        stop = min(start + step, out.size)
+        signs, product = np.empty((photons, stop - start)), np.zeros((4, stop - start))
+        product[0] = 1.0
+        place_signs(bits[:, start:stop].copy(), half_turns, signs, product)
+        light = forward @ signs
+        _apply_phases(light, np.zeros(kind.size, np.complex128), phi[:, start:stop].copy(), kind)
+        y = back @ light
+        for row in range(photons):
+            for i in range(stop - start):
+                y[2 * row, i] += signs[row, i]
+        multiply_powers(ones, 0.0, y, product)
+        values = evaluate(product, 0j)
+        for i in range(values.size):
+            out[start + i] = values[i]
+    return out
+
+
+@kernel()
+def _apply_phases(light: np.ndarray, shift: np.ndarray, phi: np.ndarray, kind: np.ndarray) -> None:
+    """light ↦ (Φ − 1)(light + shift)."""
+    for mode in range(shift.size):
+        re, im, factors, d = light[2 * mode], light[2 * mode + 1], phi[kind[mode]], shift[mode]
+        for i in range(re.size):
+            a, b, c, s = re[i] + d.real, im[i] + d.imag, factors[i].real - 1.0, factors[i].imag
+            re[i], im[i] = a * c - b * s, a * s + b * c
+
+
+@kernel()
+def _add_overlaps(kicks: np.ndarray, light: np.ndarray, product: np.ndarray) -> None:
+    """Multiply by exp(conj(kicks)·light)."""
+    for row in range(0, kicks.shape[0], 2):
+        for i in range(kicks.shape[1]):
+            product[2, i] += kicks[row, i] * light[row, i] + kicks[row + 1, i] * light[row + 1, i]
+            product[3, i] += kicks[row, i] * light[row + 1, i] - kicks[row + 1, i] * light[row, i]

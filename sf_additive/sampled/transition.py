@@ -1,0 +1,214 @@
+"""Theorem 2: ⟨bra|K|ket⟩ for product states and a contraction K that keeps light coherent.
+
+The ket is a mean of weighted coherent states, K moves each, and the bra reads it off. A batch is
+one real matrix product between two fused passes.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.samplers import Sampler
+from sf_additive.optics.kernels.products import as_points, evaluate, unit_product
+from sf_additive.optics.states.base import ProductState
+from sf_additive.optics.states.fock import FockGroup
+from sf_additive.sampled.tables import outer_columns
+
+# Entries of a batch's arrays: enough to hide the interpreter, few enough to stay in the cache.
+BATCH_ENTRIES = 2**18
+
+
+class Source:
+    """The draws of a whole product state.
+
+    Attributes:
+        variables: The real random variables of one draw.
+        log_factor: The logarithm of the constant part of the weight.
+    """
+
+    def __init__(self, inputs: ProductState, conserved: bool) -> None:
+        self._draws = [group.draw(conserved) for group, _ in inputs.spans]
+        starts = [rows.start // 2 for _, rows in inputs.spans]
+        slots = [draw.slots + start for draw, start in zip(self._draws, starts, strict=True)]
+        self._slots = np.concatenate([np.empty(0, np.intp), *slots])
+        self._directions = np.concatenate(
+            [np.empty(0, complex), *(d.directions for d in self._draws)]
+        )
+        self.variables = self._slots.size
+        self.log_factor = complex(sum(draw.log_factor for draw in self._draws))
+        self.second_moment = math.prod(draw.second_moment for draw in self._draws)
+        self.seconds = sum(draw.seconds for draw in self._draws)
+
+    def real_map(self, matrix: np.ndarray) -> np.ndarray:
+        """The real matrix that takes the variables to the points `matrix` @ z."""
+        columns = matrix[:, self._slots] * self._directions
+        return as_points(columns)
+
+    def add_to(self, points: np.ndarray, variables: np.ndarray) -> None:
+        """Add z to a batch of points."""
+        _add_points(self._slots, self._directions, variables, points)
+
+    def draw(
+        self, rng: np.random.Generator, count: int
+    ) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        """The variables, the running product of the weights, and each group's components."""
+        variables, product = np.empty((self.variables, count)), unit_product(count)
+        components, start = [], 0
+        for draw in self._draws:
+            components.append(draw.fill(rng, variables[start : start + draw.slots.size], product))
+            start += draw.slots.size
+        return variables, product, components
+
+
+@dataclasses.dataclass(frozen=True)
+class Transition:
+    """⟨bra|K|ket⟩, with K e^{z·a†}|0⟩ = exp(constant + slope·z) e^{(matrix·z + shift)·a†}|0⟩.
+
+    The arrays follow `ket.order` and `bra.order`. With `bra` the same object as `ket`, the state
+    may be mixed and the value is Tr[ρK].
+    """
+
+    ket: ProductState
+    bra: ProductState
+    matrix: np.ndarray
+    shift: np.ndarray
+    slope: np.ndarray
+    constant: complex = 0j
+    conjugated: bool = False
+
+    def reversed(self) -> "Transition":
+        """The same number, as the conjugate of ⟨ket|K†|bra⟩."""
+        return Transition(
+            self.bra,
+            self.ket,
+            self.matrix.conj().T,
+            self.slope.conj(),
+            self.shift.conj(),
+            self.constant.conjugate(),
+            not self.conjugated,
+        )
+
+    @functools.cached_property
+    def photons(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The counts of the ket and the bra, if both are Fock states and K adds no light."""
+        if self.shift.any() or self.slope.any():
+            return None
+        ket, bra = fock_counts(self.ket), fock_counts(self.bra)
+        return None if ket is None or bra is None else (ket, bra)
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether the photon totals differ."""
+        return self.photons is not None and self.photons[0].sum() != self.photons[1].sum()
+
+    @property
+    def bound(self) -> float:
+        """Between Fock states ‖Kz‖² ≤ N, and the means' inequality bounds the product."""
+        if self.photons is None:
+            return math.inf
+        ket, bra = (sum(group.log_norm for group, _ in s.groups) for s in (self.ket, self.bra))
+        return math.exp(min(ket - bra + self.constant.real, 700)) * (1 + 1e-9)
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the rounding error of a sample, relative to the root of its second moment."""
+        modes = self.ket.order.size + self.bra.order.size
+        energy = np.vdot(self.shift, self.shift).real + abs(self.constant)
+        groups = sum(group.rounding for s in (self.ket, self.bra) for group, _ in s.groups)
+        return (4 + math.sqrt(modes)) * (groups + 8 * (modes**2 + energy) * UNIT_ROUNDOFF)
+
+    def read(self, y: np.ndarray, product: np.ndarray, components: list[Any]) -> None:
+        """Multiply by the bra's Bargmann function."""
+        for index, (group, rows) in enumerate(self.bra.spans):
+            group.bargmann(y[rows], product, components[index] if self.bra is self.ket else None)
+
+
+class TransitionSampler(Sampler):
+    """The second moment is at most 1, and between Fock states so is each sample."""
+
+    name = "transition"
+    is_complex = True
+
+    def __init__(self, transition: Transition) -> None:
+        self._transition = transition
+        conserved = transition.photons is not None and not self.shape
+        self._source = source = Source(transition.ket, conserved)
+        self._has_slope = bool(transition.slope.any())
+        rows = [transition.matrix, *([transition.slope] if self._has_slope else [])]
+        self._map = source.real_map(np.vstack(rows))
+        self._shift = transition.shift.view(float)[:, None] if transition.shift.any() else None
+        self.second_moment = source.second_moment
+        if conserved:
+            self.bound = transition.bound
+            self.second_moment = self.bound**2 if self.bound < 1e100 else math.inf
+        self.bias = transition.rounding * math.sqrt(self.second_moment)
+        self.seconds = 8e-9 + source.seconds + 3e-11 * self._map.size
+        self.seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
+        self.setup_seconds = 1e-5 * (4 + len(transition.ket.groups) + len(transition.bra.groups))
+        self.setup_seconds += 1e-9 * self._map.size
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        transition, out = self._transition, np.empty(count, complex)
+        for span in batches(count, sum(self._map.shape)):
+            y, product, components = self._moved(rng, span.stop - span.start)
+            transition.read(y, product, components)
+            out[span] = evaluate(product, self._source.log_factor + transition.constant)
+        return out.conj() if transition.conjugated else out
+
+    def _moved(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray, Any]:
+        variables, product, components = self._source.draw(rng, count)
+        y = self._map @ variables
+        if self._has_slope:
+            product[2:] += y[-2:]
+        if self._shift is not None:
+            y[: len(self._shift)] += self._shift
+        return y, product, components
+
+
+class KetSampler(TransitionSampler):
+    """Every Fock amplitude below `shape` from one set of draws. The transition's bra is empty."""
+
+    def __init__(self, transition: Transition, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        super().__init__(transition)
+        self.bias += 16 * sum(shape) * UNIT_ROUNDOFF
+        self.seconds += 2e-8 * math.prod(self.shape)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        y, product, _ = self._moved(rng, count)
+        rows = [evaluate(product, self._source.log_factor + self._transition.constant)[None]]
+        for mode, cutoff in enumerate(self.shape):
+            steps = (y[2 * mode] + 1j * y[2 * mode + 1]) / np.sqrt(np.arange(1, cutoff))[:, None]
+            rows.append(np.cumprod(np.vstack([np.ones(count), steps]), axis=0))
+        return outer_columns(rows).T.reshape(count, *self.shape)
+
+
+def fock_counts(inputs: ProductState) -> np.ndarray | None:
+    """The photons in each slot of `inputs.order`, if all cores are Fock states."""
+    if not inputs.states:
+        return np.zeros(0, int)
+    group = inputs.groups[0][0]
+    return group.photons if len(inputs.groups) == 1 and isinstance(group, FockGroup) else None
+
+
+def batches(count: int, rows: int) -> list[slice]:
+    """Spans of points for arrays of `rows` rows in all."""
+    step = max(256, BATCH_ENTRIES // max(rows, 1) // 64 * 64)
+    step = -(-count // -(-count // step))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+@kernel()
+def _add_points(
+    slots: np.ndarray, directions: np.ndarray, variables: np.ndarray, points: np.ndarray
+) -> None:
+    for row in range(slots.size):
+        re, im, values = points[2 * slots[row]], points[2 * slots[row] + 1], variables[row]
+        along, across = directions[row].real, directions[row].imag
+        for i in range(values.size):
+            re[i] += along * values[i]
+            im[i] += across * values[i]
