@@ -27,17 +27,11 @@ from sf_additive.optics.operators.displacement import matrix_characteristic
 from sf_additive.optics.reduced import Reduced
 from sf_additive.planning.route import MAX_TABLE_ENTRIES, Exact, Routes
 from sf_additive.planning.terms import TRUNCATION_SHARE
+from sf_additive.queries.wigner import Grid
 from sf_additive.sampled.tables import outer_seconds, outer_sum
 
 # No Wigner function exceeds this, and none moves by more than it times the trace norm of a change.
 PEAK = 1 / (2 * math.pi)
-
-
-@dataclasses.dataclass(frozen=True)
-class Grid:
-    x: np.ndarray
-    p: np.ndarray
-    unit: float
 
 
 def wigner_routes(model: Model, mode: int, grid: Grid, epsilon: float) -> Routes:

@@ -3,14 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import as_probability, derived, exact
+from additive_core.results import Estimate, as_probability, derived, exact
 from sf_additive.optics import gates
 from sf_additive.optics.channels import matrices
 from sf_additive.optics.reduced import Reduced
@@ -26,7 +25,7 @@ def with_gaussian(
     covariance: np.ndarray,
     name: str,
     options: Options,
-) -> Any:
+) -> Estimate:
     """(Tr √(√ρ σ √ρ))². For a pure σ it is the chance of vacuum once σ's preparation is undone."""
     steps = matrices.gaussian_state(tuple(modes), mean, covariance, name)
     if not any(isinstance(gate, gates.Loss | gates.Noise) for gate in steps):

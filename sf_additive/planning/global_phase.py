@@ -8,7 +8,7 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import derived
+from additive_core.results import Estimate, derived
 from sf_additive.optics.circuit import Circuit
 from sf_additive.planning.output import Output
 from sf_additive.planning.pure import Pure
@@ -17,7 +17,7 @@ from sf_additive.planning.route import part_of
 
 def with_phase(
     query: Callable[[Options], Any], ket: Sequence[Output], bra: Sequence[Output], options: Options
-) -> Any:
+) -> Estimate:
     """Amplitudes, times the phase ⟨n|ψ⟩/|⟨n|ψ⟩| of each pure island that was counted in full."""
     nothing = Pure(Circuit(0, ()), {})
     pairs = [(island, nothing) for output in ket for island in _counted_islands(output)]

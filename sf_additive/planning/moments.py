@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from additive_core.options import Options
-from additive_core.results import derived, exact
+from additive_core.results import Estimate, derived, exact
 from sf_additive.exact import quadratic
 from sf_additive.optics.operators.algebra import Observable, product, terms_of
 from sf_additive.optics.operators.factors import Ladder
@@ -16,7 +15,9 @@ from sf_additive.planning.route import part_of
 from sf_additive.planning.unproven import with_doubts
 
 
-def mean_and_variance(output: Output, observable: Observable, options: Options) -> tuple[Any, Any]:
+def mean_and_variance(
+    output: Output, observable: Observable, options: Options
+) -> tuple[Estimate, Estimate]:
     """Both for a Hermitian observable on modes, each within epsilon and both within delta."""
     terms, root = terms_of(observable), options.part(0, delta=options.delta / 3)
     sources = [mean := output.expect(terms, root.part(0), False)]
@@ -35,7 +36,7 @@ def mean_and_variance(output: Output, observable: Observable, options: Options) 
 
 def quadratic_form(
     output: Output, modes: Sequence[int], matrix: np.ndarray, vector: np.ndarray, options: Options
-) -> tuple[Any, Any]:
+) -> tuple[Estimate, Estimate]:
     """`mean_and_variance` of rᵀAr + d·r, with r the quadratures of `modes`."""
     reduced = output.plain(modes)
     if reduced is not None and all(state.modes == 1 for state in reduced.inputs.states):

@@ -8,7 +8,7 @@ from typing import Any
 
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
-from additive_core.results import as_probability, derived
+from additive_core.results import Estimate, as_probability, derived
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
 from sf_additive.optics.operators.factors import NO_CLICK, FockOperator, Term, count_projector
@@ -88,7 +88,7 @@ class Output:
         options: Options,
         is_complex: bool,
         photon_totals: Sequence[PhotonTotal] = (),
-    ) -> Any:
+    ) -> Estimate:
         """Σ c ⟨⊗ factors⟩, with one more axis for each photon total."""
         seen = {w for _, factors in terms for w in factors} | {
             w for t in photon_totals for w in t.weights
@@ -96,13 +96,13 @@ class Output:
         terms = self.heralds_of(seen).joined(self.model, terms)
         return self._given(seen, Sum.of(self.model, terms, is_complex, photon_totals), options)
 
-    def probability(self, counts: Mapping[int, int], options: Options) -> Any:
+    def probability(self, counts: Mapping[int, int], options: Options) -> Estimate:
         """The chance of these photon counts."""
         factors = {mode: count_projector(n) for mode, n in counts.items()}
         query = self._counting(factors, [counts.get(mode, 0) for mode in self.modes], False)
         return as_probability(self._given(counts, query, options))
 
-    def probabilities(self, sizes: Mapping[int, int], options: Options) -> Any:
+    def probabilities(self, sizes: Mapping[int, int], options: Options) -> Estimate:
         """The table of the counts below `sizes`, with one axis for each mode in their order."""
         return as_probability(self._given(sizes, self.table(sizes), options))
 
@@ -112,16 +112,16 @@ class Output:
         factors = {mode: FockOperator.counts(size) for mode, size in sizes.items()}
         return self._counting(factors, list(sizes.values()), True)
 
-    def click_probability(self, clicks: Mapping[int, bool], options: Options) -> Any:
+    def click_probability(self, clicks: Mapping[int, bool], options: Options) -> Estimate:
         return as_probability(self.expect(click_terms(self.model, clicks), options, False))
 
-    def density_matrix(self, sizes: Mapping[int, int], options: Options) -> Any:
+    def density_matrix(self, sizes: Mapping[int, int], options: Options) -> Estimate:
         """ρ below `sizes`, with a row axis and then a column axis for each mode."""
         check_table([*sizes.values(), *sizes.values()])
         factors = {mode: FockOperator.elements(size) for mode, size in sizes.items()}
         return self.expect([(1, factors)], options, True)
 
-    def coherent_fidelity(self, alphas: Sequence[complex], options: Options) -> Any:
+    def coherent_fidelity(self, alphas: Sequence[complex], options: Options) -> Estimate:
         """⟨α|ρ|α⟩ over all modes."""
         shifts = {mode: -alpha for mode, alpha in zip(self.modes, alphas, strict=True) if alpha}
         if not shifts:
@@ -132,7 +132,7 @@ class Output:
         terms = heralds.joined(model, [(1, dict.fromkeys(self.modes, NO_CLICK))])
         return as_probability(self._given(self.modes, Sum.of(model, terms, False), options))
 
-    def herald_floor(self, modes: Iterable[int], options: Options) -> Any:
+    def herald_floor(self, modes: Iterable[int], options: Options) -> Estimate:
         """A lower bound on the chance of these modes' heralds, as an estimate without error."""
         heralds = self.heralds_of(modes)
         chance = lower_bound(heralds.chance(self.model), options)

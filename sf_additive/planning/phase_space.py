@@ -3,12 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from additive_core.options import Options
-from additive_core.results import derived
+from additive_core.results import Estimate, derived
 from sf_additive.exact import wigner
 from sf_additive.optics import fock_space
 from sf_additive.optics.circuit import Circuit
@@ -22,7 +21,7 @@ from sf_additive.queries import truncation
 _FINE = 1e-9
 
 
-def wigner_function(output: Output, mode: int, grid: wigner.Grid, options: Options) -> Any:
+def wigner_function(output: Output, mode: int, grid: wigner.Grid, options: Options) -> Estimate:
     """The table of one mode."""
     check_table([grid.x.size, grid.p.size])
     if output.plain([mode]) is not None:
@@ -36,7 +35,9 @@ def wigner_function(output: Output, mode: int, grid: wigner.Grid, options: Optio
     return with_doubts(result, output.circuit, [mode])
 
 
-def purification(output: Output, modes: Sequence[int], options: Options, fine: float = 1.0) -> Any:
+def purification(
+    output: Output, modes: Sequence[int], options: Options, fine: float = 1.0
+) -> Estimate:
     """Ψ of shape (cutoffs..., rank), whose `error` bounds the trace norm of ΨΨ† − ρ.
 
     The state is read at the end of the channel, where its tails are bounded, and then sent through

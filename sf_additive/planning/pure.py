@@ -9,7 +9,7 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.results import derived
+from additive_core.results import Estimate, derived
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
@@ -46,7 +46,7 @@ class Pure:
         model = self.circuit.model
         return model.impurity + sum(state.residue for state in model.inputs.states)
 
-    def overlap(self, bra: "Pure", options: Options) -> Any:
+    def overlap(self, bra: "Pure", options: Options) -> Estimate:
         """⟨bra|self⟩."""
         if bra.counts and self.counts:
             raise UnsupportedError("An overlap needs one of its two states to have no heralds.")
@@ -59,7 +59,7 @@ class Pure:
         value = self._normalised(query, options, 0.5)
         return with_doubts(with_doubts(value, self.circuit), bra.circuit)
 
-    def ket(self, cutoff: int, options: Options) -> Any:
+    def ket(self, cutoff: int, options: Options) -> Estimate:
         """The Fock amplitudes below `cutoff`."""
         model = self.circuit.model
         for label in model.counted_only.values():

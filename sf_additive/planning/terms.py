@@ -3,10 +3,9 @@
 A new route is one more line in `_Term.exact` or `_Term.sampled`.
 """
 
-import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +27,7 @@ from sf_additive.optics.operators.factors import (
 )
 from sf_additive.planning.route import Exact, Routes, known
 from sf_additive.queries import truncation
+from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.sampled.characteristic import characteristic_sampler
 from sf_additive.sampled.fourier import Counting, counting_sampler, phase_transition
 
@@ -35,14 +35,6 @@ from sf_additive.sampled.fourier import Counting, counting_sampler, phase_transi
 TRUNCATION_SHARE = 0.01
 _MOST_QUADRATURE_MODES = 8
 _LARGEST_ENVELOPE = 64
-
-
-@dataclasses.dataclass(frozen=True)
-class PhotonTotal:
-    """The table of P(Σ weights[mode]·n = Ω) for Ω below `size`."""
-
-    weights: Mapping[int, int]
-    size: int
 
 
 def term_routes(
