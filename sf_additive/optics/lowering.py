@@ -73,7 +73,7 @@ class _Stages:
                 self._waiting[gate.modes[0]] = (gate.state, [])
             else:
                 self._meet(gate.modes)
-                self._states[gate.modes] = gate.state
+                self._states[gate.modes] = gate.state.tensor
         elif isinstance(gate, gates.CrossKerr):
             for mode in gate.modes:
                 self._enter(mode)

@@ -16,7 +16,6 @@ from sf_additive.optics.kernels.products import quadrature_rows, real_form
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.fock import Fock
-from sf_additive.optics.states.tensor import Tensor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -195,8 +194,5 @@ class Model:
 
 def _counts(inputs: ProductState) -> tuple[float, bool]:
     """The most photons that the input states can hold, and whether all are Fock states."""
-    most = sum(
-        round(state.radius**2) if isinstance(state, Fock | Tensor) else math.inf
-        for state in inputs.states
-    )
+    most = sum(state.max_photons for state in inputs.states)
     return most, all(isinstance(state, Fock) for state in inputs.states)

@@ -31,15 +31,21 @@ def multiply(product: np.ndarray, i: int, re: float, im: float) -> None:
     product[1, i] = a * im + b * re
 
 
+@kernel(forceinline=True)
+def rescaling(size: float) -> tuple[float, float]:
+    """A power of two that brings `size` back into range, and the logarithm that it takes out."""
+    factor = 1 / BIG if size > BIG else (BIG if size < 1 / BIG else 1.0)
+    return factor, LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
+
+
 @kernel()
 def rescale(product: np.ndarray) -> None:
     """Move size into the exponent. Call it at least once in `RESCALE_EVERY` factors."""
     for i in range(product.shape[1]):
-        size = abs(product[0, i]) + abs(product[1, i])
-        factor = 1 / BIG if size > BIG else (BIG if size < 1 / BIG else 1.0)
+        factor, taken = rescaling(abs(product[0, i]) + abs(product[1, i]))
         product[0, i] *= factor
         product[1, i] *= factor
-        product[2, i] += LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
+        product[2, i] += taken
 
 
 @kernel()

@@ -11,7 +11,7 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.optics.kernels.elementary import exp
-from sf_additive.optics.kernels.products import BIG, LOG_BIG, RESCALE_EVERY
+from sf_additive.optics.kernels.products import RESCALE_EVERY, rescaling
 
 _BLOCK = 128
 
@@ -38,10 +38,10 @@ def laguerre_functions(x: np.ndarray, k: int, size: int) -> np.ndarray:
     for n in range(size):
         if n % RESCALE_EVERY == 0:
             for i in range(x.size):
-                large = abs(now[i]) + abs(before[i]) > BIG
-                now[i] *= 1 / BIG if large else 1.0
-                before[i] *= 1 / BIG if large else 1.0
-                log_scale[i] += LOG_BIG if large else 0.0
+                factor, taken = rescaling(abs(now[i]) + abs(before[i]))
+                now[i] *= factor
+                before[i] *= factor
+                log_scale[i] += taken
                 scale[i] = exp(log_scale[i]) if log_scale[i] > -700 else 0.0
         back = math.sqrt(n * (n + k))
         forth = 1 / math.sqrt((n + 1.0) * (n + 1 + k))

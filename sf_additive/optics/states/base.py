@@ -5,14 +5,21 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from sf_additive.optics.kernels.products import quadrature_rows
 
+if TYPE_CHECKING:
+    from sf_additive.optics.states.tensor import Tensor
+
 MAX_DEGREE = 64
 DEGREES = np.arange(MAX_DEGREE + 1)
+
+# For each point drawn from a mixed state, the pure component that it belongs to.
+Components = np.ndarray | None
+Fill = Callable[[np.random.Generator, np.ndarray, np.ndarray], Components]
 
 
 def error_moment(error: float, degree: int, orders: np.ndarray, log_norms: np.ndarray) -> float:
@@ -44,13 +51,13 @@ class Draw:
 
     slots: np.ndarray
     directions: np.ndarray
-    fill: Callable[[np.random.Generator, np.ndarray, np.ndarray], Any]
+    fill: Fill
     seconds: float
     log_factor: complex = 0j
     second_moment: float = 1.0
 
     @classmethod
-    def in_plane(cls, modes: int, fill: Any, seconds: float, log_factor: complex = 0j) -> Self:
+    def in_plane(cls, modes: int, fill: Fill, seconds: float, log_factor: complex = 0j) -> Self:
         """A draw whose variables are the real and imaginary parts of z."""
         slots = np.repeat(np.arange(modes), 2)
         return cls(slots, np.tile([1, 1j], modes), fill, seconds, log_factor)
@@ -68,7 +75,7 @@ class Group(abc.ABC):
     rounding: float
 
     @abc.abstractmethod
-    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Any = None) -> None:
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
         """Multiply by ⟨ψ|e^{y a†}|0⟩ of each state, or of the components that were drawn."""
 
     @abc.abstractmethod
@@ -121,29 +128,65 @@ class Packable(abc.ABC):
 class InputState(Packable):
     """An input state without its squeezing and displacement, which the channel takes over.
 
-    Its groups are `InputGroup`s.
+    A new kind of state is one hashable subclass that defines `vectors`. Every route then reaches it
+    through `tensor`. If the true state goes on beyond those levels, define `log_growth` as well.
     """
-
-    @property
-    @abc.abstractmethod
-    def radius(self) -> float:
-        """A bound such that ‖aᵏψ‖ ≤ 3·radiusᵏ."""
-
-    @property
-    def mean_photons(self) -> float:
-        return self.radius**2
-
-    @abc.abstractmethod
-    def rotated(self, angle: float) -> tuple["InputState", float]:
-        """e^{i·angle·n} applied to the state, as a state and a global phase."""
 
     @abc.abstractmethod
     def vectors(self) -> tuple[np.ndarray, float]:
         """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its error without `residue`."""
 
-    @abc.abstractmethod
+    @property
+    def tensor(self) -> "Tensor":
+        """The same state, held as its Fock amplitudes."""
+        return self._tensor
+
+    @functools.cached_property
+    def _tensor(self) -> "Tensor":
+        from sf_additive.optics.states.tensor import Tensor  # It is an `InputState` itself.
+
+        psi, error = self.vectors()
+        return Tensor.trimmed(np.asarray(psi, complex), error, self.log_growth())
+
+    @functools.cached_property
+    def modes(self) -> int:
+        return self.tensor.modes
+
+    @functools.cached_property
+    def is_pure(self) -> bool:
+        return self.tensor.is_pure
+
+    @functools.cached_property
+    def error(self) -> float:
+        return self.tensor.error
+
+    @property
+    def max_photons(self) -> float:
+        """The largest photon total on the levels that are held, or infinity."""
+        return sum(size - 1 for size in self.vectors()[0].shape[:-1])
+
+    @property
+    def radius(self) -> float:
+        """A bound such that ‖aᵏψ‖ ≤ 3·radiusᵏ."""
+        return math.sqrt(self.max_photons)
+
+    @property
+    def mean_photons(self) -> float:
+        """Roughly: it serves estimates of cost."""
+        return self.radius**2
+
+    @classmethod
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        """The groups are `InputGroup`s."""
+        return [(state.tensor, [index]) for index, state in enumerate(states)]
+
+    def rotated(self, angle: float) -> tuple["InputState", float]:
+        """e^{i·angle·n} applied to the state, as a state and a global phase."""
+        return self.tensor.rotated(angle)
+
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """⟨a†ᵖaᑫ⟩ of a one-mode state for p, q ≤ `order`, and their errors."""
+        return self.tensor.moments(order)
 
     def log_growth(self) -> np.ndarray:
         """For each degree d, a bound on ln ‖wψ‖ over all products w of up to d ladder operators.
@@ -151,6 +194,21 @@ class InputState(Packable):
         It speaks of the true state, so it limits what an error can do to a moment.
         """
         return np.log(3) + DEGREES * np.log(self.radius + np.sqrt(DEGREES) + 1)
+
+
+class ClosedForm(InputState):
+    """A pure one-mode state with formulas of its own for `radius`, `pack`, `rotated` and `moments`.
+
+    They are exact, and quicker than those of `tensor`.
+    """
+
+    modes = 1
+    is_pure = True
+    error = 0.0
+
+    @property
+    def max_photons(self) -> float:
+        return math.inf
 
 
 @dataclasses.dataclass(frozen=True)

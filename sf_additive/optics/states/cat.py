@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import gammaln, pdtrc
@@ -13,7 +13,14 @@ from scipy.special import gammaln, pdtrc
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.optics.kernels.elementary import exp, sincos
 from sf_additive.optics.kernels.products import RESCALE_EVERY, multiply, rescale
-from sf_additive.optics.states.base import Draw, Group, InputGroup, InputState
+from sf_additive.optics.states.base import (
+    ClosedForm,
+    Components,
+    Draw,
+    Group,
+    InputGroup,
+    InputState,
+)
 from sf_additive.optics.states.fock import VACUUM, draw_signs
 from sf_additive.optics.states.tensor import Tensor
 
@@ -25,7 +32,7 @@ BRANCH_ALLOWANCE = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
-class Cat(InputState):
+class Cat(ClosedForm):
     """(|α⟩ + e^{iθ}|−α⟩)/√(2·overlap). Build it with `cat_state`."""
 
     alpha: complex
@@ -109,7 +116,7 @@ class CatGroup(InputGroup):
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
         _multiply_characteristic(self._alpha, self._turn, self._overlap, beta, product)
 
-    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Any = None) -> None:
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
         _multiply_bargmann(self._alpha, self._turn, self._log_norm, y, product)
 
     def draw(self, conserved: bool) -> Draw:

@@ -4,22 +4,29 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import gammaln, perm
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.optics.kernels.elementary import sincos
-from sf_additive.optics.kernels.products import BIG, LOG_BIG, RESCALE_EVERY, multiply, rescale
+from sf_additive.optics.kernels.products import RESCALE_EVERY, multiply, rescale, rescaling
 from sf_additive.optics.operators.displacement import recurrence_rounding
-from sf_additive.optics.states.base import Draw, Group, InputGroup, InputState
+from sf_additive.optics.states.base import (
+    ClosedForm,
+    Components,
+    Draw,
+    Group,
+    InputGroup,
+    InputState,
+)
 
 MAX_PHOTONS = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Fock(InputState):
+class Fock(ClosedForm):
     """|n⟩."""
 
     photons: int
@@ -27,6 +34,10 @@ class Fock(InputState):
     @property
     def radius(self) -> float:
         return math.sqrt(self.photons)
+
+    @property
+    def max_photons(self) -> float:
+        return self.photons
 
     @classmethod
     def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
@@ -65,7 +76,7 @@ class FockGroup(InputGroup):
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
         _multiply_laguerre(self.photons, beta, product)
 
-    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Any = None) -> None:
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
         multiply_powers(self.photons, self.log_norm, y, product)
 
     def draw(self, conserved: bool) -> Draw:
@@ -186,12 +197,10 @@ def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarra
             if done % RESCALE_EVERY == 0:
                 for i in range(points):
                     size = abs(now[i]) + (abs(before[i]) if photons[mode] > 1 else 0.0)
-                    factor = 1 / BIG if size > BIG else (BIG if size < 1 / BIG else 1.0)
+                    factor, taken = rescaling(size)
                     now[i] *= factor
                     before[i] *= factor
-                    product[2, i] += (
-                        LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
-                    )
+                    product[2, i] += taken
     for i in range(points):
         multiply(product, i, now[i], 0.0)
     rescale(product)

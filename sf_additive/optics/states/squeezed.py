@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from sf_additive.optics.states.base import Draw, Group, Packable
+from sf_additive.optics.states.base import Components, Draw, Group, Packable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class SqueezedGroup(Group):
         self.bargmann_seconds = 5e-10 * zeta.size
         self.rounding = 32 * UNIT_ROUNDOFF * float(np.exp(2 * r).sum())
 
-    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Any = None) -> None:
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
         _add_exponents(self._tau.conj() / 2, self._log_norm, y, product)
 
     def draw(self, conserved: bool) -> Draw:

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
@@ -18,8 +17,8 @@ from sf_additive.optics.operators.displacement import (
 )
 from sf_additive.optics.states.base import (
     DEGREES,
+    Components,
     Draw,
-    Group,
     InputGroup,
     InputState,
     error_moment,
@@ -76,16 +75,12 @@ class Tensor(InputState, InputGroup):
         return cls(np.ascontiguousarray(psi / norm), error + abs(norm - 1), log_growth, residues)
 
     @property
-    def radius(self) -> float:
-        return math.sqrt(sum(self.cutoffs) - self.modes)
-
-    @property
     def mean_photons(self) -> float:
         return float(self._populations @ np.arange(self._populations.size))
 
-    @classmethod
-    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [(state, [index]) for index, state in enumerate(states)]
+    @property
+    def tensor(self) -> "Tensor":
+        return self
 
     def rotated(self, angle: float) -> tuple[InputState, float]:
         phases = np.exp(1j * angle * np.arange(self.cutoffs[0]))
@@ -138,7 +133,7 @@ class Tensor(InputState, InputGroup):
         multiply_all(product, values)
         product[2] += 0.5 * np.einsum("ij,ij->j", beta, beta)
 
-    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Any = None) -> None:
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
         if components is None:
             components = np.zeros(y.shape[1], np.intp)
         levels, amplitudes, _ = self._entries
