@@ -5,25 +5,28 @@ for iᵏ XˣZᶻ, so a product only needs the Z bits of the left factor and the 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from qiskit_additive.jit import subroutine
+from additive_core.jit import subroutine
+
+_integer_intrinsic: Callable[[Callable[..., object]], Callable[..., int]] = intrinsic
 
 # 2⁶⁴ over the golden ratio: the step of SplitMix64, and a good multiplier for hashing.
 GOLDEN = -0x61C8864680B583EB
 
 
-@intrinsic
+@_integer_intrinsic
 def popcount(typing_context: Any, word: Any) -> Any:
     """The number of set bits. For kernels only, as are the next two."""
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
-@intrinsic
+@_integer_intrinsic
 def lowest_bit(typing_context: Any, word: Any) -> Any:
     """The position of the lowest set bit."""
 
@@ -33,7 +36,7 @@ def lowest_bit(typing_context: Any, word: Any) -> Any:
     return types.int64(types.int64), build
 
 
-@intrinsic
+@_integer_intrinsic
 def shift_right(typing_context: Any, word: Any, places: Any) -> Any:
     """A shift that brings in zeros."""
     signature = types.int64(types.int64, types.int64)
@@ -108,7 +111,7 @@ def pack(flags: np.ndarray) -> np.ndarray:
 
 def count_bits(words: np.ndarray) -> np.ndarray:
     """The set bits along the last axis."""
-    return np.bitwise_count(words.view(np.uint64)).sum(axis=-1, dtype=np.int64)
+    return np.asarray(np.bitwise_count(words.view(np.uint64)).sum(axis=-1, dtype=np.int64))
 
 
 def y_counts(rows: np.ndarray) -> np.ndarray:
@@ -137,9 +140,9 @@ class PauliSum:
     def plain_weights(self) -> np.ndarray:
         """The weights of the plain strings of I, X, Y and Z."""
         excess = self.phases - y_counts(self.rows)
-        return self.weights * (1 - (excess & 2))
+        return np.where(excess & 2, -self.weights, self.weights)
 
-    def take(self, indices: Any) -> "PauliSum":
+    def take(self, indices: np.ndarray | slice) -> "PauliSum":
         return PauliSum(self.rows[indices], self.phases[indices], self.weights[indices])
 
     def times(self, other: "PauliSum") -> "PauliSum":

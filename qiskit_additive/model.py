@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from additive_core.error_bound import NO_ERROR, ErrorBound
+
 LETTERS = "IZXY"
 PAULI_MATRICES = np.array(
     [[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]]
@@ -53,7 +55,7 @@ class PauliStrings:
 
     @property
     def lengths(self) -> np.ndarray:
-        return self.starts[1:] - self.starts[:-1]
+        return np.asarray(self.starts[1:] - self.starts[:-1])
 
     def take(self, indices: np.ndarray) -> "PauliStrings":
         lengths = self.lengths[indices]
@@ -74,6 +76,7 @@ class Circuit:
         sweep: Shape (points, columns).
         drift: A bound on the trace norm between this circuit's state and the user's. It moves an
             expectation value by at most `drift` times the observable's norm.
+        trotter: The part of `drift` that product formulas cause. The rest is round-off.
     """
 
     paulis: PauliStrings
@@ -82,6 +85,7 @@ class Circuit:
     columns: np.ndarray
     sweep: np.ndarray
     drift: float
+    trotter: float = 0.0
 
     def at(self, point: int) -> "Circuit":
         """One point of the sweep, with every angle fixed."""
@@ -135,10 +139,10 @@ class Observable:
     paulis: PauliStrings
     coefficients: np.ndarray
     products: tuple[Product, ...] = ()
-    slack: float = 0.0
+    slack: ErrorBound = NO_ERROR
 
     @classmethod
-    def of_product(cls, product: Product, slack: float = 0.0) -> "Observable":
+    def of_product(cls, product: Product, slack: ErrorBound = NO_ERROR) -> "Observable":
         return cls(PauliStrings.from_sparse([]), np.empty(0), (product,), slack)
 
     @property
@@ -156,8 +160,10 @@ def without_drift(
     circuit: Circuit, observables: Sequence[Observable]
 ) -> tuple[Circuit, list[Observable]]:
     """Turn the drift into slack, before an expansion loosens the bounds on the norms."""
-    return dataclasses.replace(circuit, drift=0.0), [
-        dataclasses.replace(o, slack=o.slack + circuit.drift * o.norm) for o in observables
+    rounding = max(circuit.drift - circuit.trotter, 0.0)
+    drift = ErrorBound(truncation=circuit.trotter, round_off=rounding)
+    return dataclasses.replace(circuit, drift=0.0, trotter=0.0), [
+        dataclasses.replace(o, slack=o.slack + drift * o.norm) for o in observables
     ]
 
 
@@ -176,4 +182,4 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """`arange(start, start + length)` for each pair, joined."""
     bounds = offsets(lengths)
-    return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
+    return np.asarray(np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths))

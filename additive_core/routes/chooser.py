@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -37,6 +37,7 @@ TURNS = (0.25, QUICK_SECONDS)
 # Before an offer of known cost runs, each trial gets this share of that cost to beat it.
 TRIAL_SHARE = 1 / 8
 
+Found = TypeVar("Found")
 _SILENT = Declined("It does not apply.")
 
 
@@ -59,6 +60,19 @@ class Chooser:
 
     def answer(self, query: Query, options: Options) -> Estimate:
         return self.choose(query, options).run()
+
+
+class _remembered(Generic[Found]):
+    """`cached_property` without its lock, which before Python 3.12 all instances share."""
+
+    def __init__(self, find: Callable[["Choice"], Found]) -> None:
+        self._find, self.__doc__ = find, find.__doc__
+
+    def __get__(self, choice: "Choice | None", owner: type) -> Found:
+        if choice is None:
+            raise AttributeError(self._find.__name__)
+        found = choice.__dict__[self._find.__name__] = self._find(choice)
+        return found
 
 
 class Choice:
@@ -95,12 +109,23 @@ class Choice:
         return None
 
     @property
+    def planned(self) -> Exact | Randomized | None:
+        """The first offer with a known cost, which runs unless a trial beats it."""
+        return next((o for o, _ in self._schedule() if not isinstance(o, Trial)), None)
+
+    @property
     def seconds(self) -> float:
-        """The cost of the first offer with a known one. It raises the refusal if there is none."""
-        for offer, _ in self._schedule():
-            if not isinstance(offer, Trial):
-                return offer.seconds
-        raise self._refusal()
+        """The cost of the `planned` offer. It raises the refusal if there is none."""
+        if (offer := self.planned) is None:
+            raise self._refusal()
+        return offer.seconds
+
+    @property
+    def affordable_epsilon(self) -> float | None:
+        """The least epsilon that a route has named in declining."""
+        return min(
+            filter(None, (r.affordable_epsilon for r in self._reasons.values())), default=None
+        )
 
     @property
     def exact_seconds(self) -> float:
@@ -108,7 +133,7 @@ class Choice:
         offers = self._deterministic(Stage.EXACT, math.inf)
         return next((offer.seconds for offer, _ in offers if isinstance(offer, Exact)), math.inf)
 
-    @functools.cached_property
+    @_remembered
     def sampler(self) -> Sampler | None:
         """The sampler that needs the least time, for a sum that shares one stream of samples."""
         routes = (route for route in self._staged(Stage.SAMPLED) if not route.planning_seconds)
@@ -125,7 +150,7 @@ class Choice:
             default=None,
         )
 
-    @functools.cached_property
+    @_remembered
     def randomized(self) -> Randomized | None:
         """The quickest randomized offer, among those within `max_samples` if there are any."""
         offers = [] if self.sampler is None else [self._planned(self.sampler)]

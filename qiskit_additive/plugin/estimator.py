@@ -2,27 +2,27 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 
 from additive_core.checks import real_number
-from additive_core.options import NAMES, Options, reject_unknown
+from additive_core.error_bound import PARTS
+from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_unknown
+from additive_core.results import bound_of
+from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection, inspect_all
+from qiskit_additive.planning.sweep import estimate_all
+from qiskit_additive.plugin.circuits.noise import GateNoise
 from qiskit_additive.plugin.job import AdditiveJob
-from qiskit_additive.plugin.noise import GateNoise
-from qiskit_additive.plugin.pubs import Query, checked_precision, coerce_pubs
-from qiskit_additive.routes import exact, statevector
-from qiskit_additive.routes.inspection import Inspection, inspect_all
-from qiskit_additive.routes.sweep import estimate_all
+from qiskit_additive.plugin.pubs import Request, checked_precision, coerce_pubs
 
-_EXACT_ROUTES = {exact.NAME, statevector.NAME}
 # A larger error, relative to the norm, comes from a product formula or a decomposed matrix.
 _EXACT_SHARE = 1e-6
 
 
-class AdditiveEstimator(BaseEstimatorV2):
+class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
     """Expectation values by Pauli propagation, each with a proven error bound.
 
     All the values of a pub lie within `metadata["error_bound"]` of the truth at once, with
@@ -37,6 +37,18 @@ class AdditiveEstimator(BaseEstimatorV2):
             meets the precision.
         noise_model: An Aer `NoiseModel` with Pauli errors on gates.
         **options: `delta`, `method`, `seed`, `max_samples`, `max_terms`, `executor`, `progress`.
+
+    Raises:
+        TypeError, ValueError: For an unknown or invalid option.
+        UnsupportedError: For a noise model that is not Pauli noise on gates.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> bell = QuantumCircuit(2)
+        >>> _ = bell.h(0), bell.cx(0, 1)
+        >>> result = AdditiveEstimator().run([(bell, ["XX", "YY"])]).result()[0]
+        >>> result.data.evs.tolist(), list(result.metadata["error_parts"])
+        ([1.0, -1.0], ['round-off'])
     """
 
     def __init__(
@@ -45,7 +57,7 @@ class AdditiveEstimator(BaseEstimatorV2):
         default_precision: float | None = None,
         threshold: float | None = None,
         noise_model: Any = None,
-        **options: Any,
+        **options: Unpack[OptionKeywords],
     ) -> None:
         reject_unknown(options, ("default_precision", "threshold", "noise_model", *NAMES))
         if default_precision is not None and "epsilon" in options:
@@ -69,57 +81,101 @@ class AdditiveEstimator(BaseEstimatorV2):
         return self._precision
 
     @property
-    def seed(self) -> Any:
+    def seed(self) -> Seed:
         """The seed as it was given."""
         return self._options.seed
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> AdditiveJob:
-        """Start estimating the pubs. `result()` on the job waits for the values."""
-        queries = self._queries(pubs, precision)
+        """Start estimating the pubs.
+
+        Args:
+            pubs: Each `(circuit, observables, parameter_values, precision)`, the last two optional.
+            precision: The absolute error allowed where a pub names none.
+
+        Returns:
+            A job. Its `result()` waits for the values, or raises `UnsupportedError` for a circuit
+            outside the theory and `BudgetExceededError` for a precision beyond the budget.
+
+        Raises:
+            TypeError, ValueError: For a malformed pub.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> job = AdditiveEstimator().run([(QuantumCircuit(1), "Z")], precision=0)
+            >>> float(job.result()[0].data.evs)
+            1.0
+        """
+        requests = self._requests(pubs, precision)
         return AdditiveJob(
-            lambda: PrimitiveResult([self._answer(q) for q in queries], metadata={"version": 2})
+            lambda: PrimitiveResult([self._answer(r) for r in requests], metadata={"version": 2})
         )
 
     def inspect(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> list[Inspection]:
-        """What `run` would do with each pub and what that would cost, from short trial runs."""
+        """What `run` would do with each pub and what that would cost, from short trial runs.
+
+        Args:
+            pubs: As for `run`.
+            precision: As for `run`.
+
+        Returns:
+            An `Inspection` for each pub. It prints each route's cost or its reason to decline.
+
+        Raises:
+            UnsupportedError: For a circuit outside the theory.
+            BudgetExceededError: For a pub that is too large even to plan.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> AdditiveEstimator().inspect([(QuantumCircuit(1), "Z")])[0].method
+            'propagation'
+        """
         return [
-            inspect_all(q.lowered(), q.observables, q.entries, q.options, self._threshold)
-            if q.entries
-            else Inspection(0, 0, exact.NAME, 0, 0.0, None)
-            for q in self._queries(pubs, precision)
+            inspect_all(r.lowered(), r.observables, r.entries, r.options, self._threshold)
+            if r.entries
+            else NOTHING_TO_DO
+            for r in self._requests(pubs, precision)
         ]
 
-    def _queries(self, pubs: Iterable[EstimatorPubLike], precision: float | None) -> list[Query]:
+    def _requests(self, pubs: Iterable[EstimatorPubLike], precision: float | None) -> list[Request]:
         precision = self._precision if precision is None else checked_precision(precision)
         root = self._options.part(0)
         return [
-            Query(pub, root.part(index), self._noise)
+            Request(pub, root.part(index), self._noise)
             for index, pub in enumerate(coerce_pubs(pubs, precision))
         ]
 
-    def _answer(self, query: Query) -> PubResult:
+    def _answer(self, request: Request) -> PubResult:
         results = []
-        if query.entries:
-            problem = query.lowered(), query.observables, query.entries
-            results = estimate_all(*problem, query.options, self._threshold)
-        evs = np.array(results, float).reshape(query.shape)
-        errors = np.array([result.error for result in results]).reshape(query.shape)
-        routes = [result.method.split("+") for result in results]
-        is_exact = np.array([set(names) <= _EXACT_ROUTES for names in routes], bool)
-        norms = np.array([observable.norm for observable in query.observables])
-        is_exact &= errors.ravel() <= _EXACT_SHARE * norms[[index for index, _ in query.entries]]
-        stds = np.where(is_exact.reshape(query.shape), 0.0, errors)
-        metadata = {
-            "target_precision": query.precision,
-            "error_bound": errors,
-            "delta": min(math.fsum(result.delta for result in results), query.options.delta),
-            "method": "+".join(dict.fromkeys(name for names in routes for name in names)),
-            "samples": sum(result.samples for result in results),
-            "certified": bool(((errors if query.precision else stds) <= query.precision).all()),
-            "circuit_metadata": query.source.metadata,
+        if request.entries:
+            problem = request.lowered(), request.observables, request.entries
+            results = estimate_all(*problem, request.options, self._threshold)
+        evs = np.array(results, float).reshape(request.shape)
+        errors = np.array([result.error for result in results]).reshape(request.shape)
+        bounds = [bound_of(result) for result in results]
+        parts = {
+            label: np.array([getattr(b, name) for b in bounds]) for name, label in PARTS.items()
         }
-        return PubResult(DataBin(evs=evs, stds=stds, shape=query.shape), metadata)
+        is_exact = np.array(
+            [not (r.samples or b.dropped_terms) for r, b in zip(results, bounds, strict=True)], bool
+        )
+        methods = dict.fromkeys(result.method for result in results)
+        norms = np.array([observable.norm for observable in request.observables])
+        is_exact &= errors.ravel() <= _EXACT_SHARE * norms[[index for index, _ in request.entries]]
+        stds = np.where(is_exact.reshape(request.shape), 0.0, errors)
+        metadata = {
+            "target_precision": request.precision,
+            "error_bound": errors,
+            "error_parts": {
+                k: part.reshape(request.shape) for k, part in parts.items() if part.any()
+            },
+            "delta": min(math.fsum(result.delta for result in results), request.options.delta),
+            "method": "+".join(dict.fromkeys(n for method in methods for n in method.split("+"))),
+            "samples": sum(result.samples for result in results),
+            "certified": bool(((errors if request.precision else stds) <= request.precision).all()),
+            "circuit_metadata": request.source.metadata,
+        }
+        return PubResult(DataBin(evs=evs, stds=stds, shape=request.shape), metadata)

@@ -1,35 +1,67 @@
 """Product operators and probabilities of a circuit with bound parameters."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from additive_core import search
 from additive_core.checks import finite_array, whole_number
-from additive_core.options import NAMES, Options, reject_unknown
-from additive_core.results import as_probability, derived
+from additive_core.options import NAMES, OptionKeywords, Options, reject_unknown
+from additive_core.results import (
+    ComplexEstimate,
+    Estimate,
+    RealEstimate,
+    as_complex,
+    as_probability,
+    as_real,
+)
 from qiskit_additive.model import Circuit, Observable, Product
-from qiskit_additive.plugin.lowering import lower
-from qiskit_additive.plugin.noise import GateNoise
+from qiskit_additive.planning.sweep import estimate, estimate_all
+from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.circuits.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices
 from qiskit_additive.plugin.pubs import TROTTER_SHARE, checked_precision, with_precision
-from qiskit_additive.routes.sweep import estimate, estimate_all
+
+
+class PrecisionKeywords(OptionKeywords, total=False):
+    """The options of every query. `precision` is Qiskit's name for `epsilon`, and may be 0."""
+
+    precision: float
 
 
 def expectation(
     circuit: QuantumCircuit,
-    operators: Mapping[int, Any],
+    operators: Mapping[int, ArrayLike],
     *,
     noise_model: Any = None,
-    **options: Any,
-) -> Any:
-    """The expectation of a product of 2×2 matrices, given as `{qubit: matrix}`.
+    **options: Unpack[PrecisionKeywords],
+) -> RealEstimate | ComplexEstimate:
+    """The expectation of a product of 2×2 matrices.
+
+    Args:
+        circuit: With all its parameters bound.
+        operators: `{qubit: matrix}`. The other qubits get the identity.
+        noise_model: An Aer `NoiseModel` with Pauli errors on gates.
+        **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
+            `executor`, `progress`.
 
     Returns:
-        A `float` if every matrix is Hermitian, else a `complex`. It carries `error`, `delta`,
-        `samples` and `method`.
+        A `float` if every matrix is Hermitian, else a `complex`. It carries its `error`.
+
+    Raises:
+        TypeError, ValueError: For an invalid argument or option.
+        UnsupportedError: For a circuit or noise outside the theory.
+        BudgetExceededError: For a precision beyond the budget.
+
+    Example:
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.h(0), circuit.cx(0, 1)
+        >>> lowering = [[0, 1], [0, 0]]
+        >>> print(round(expectation(circuit, {0: lowering, 1: lowering}).real, 6))
+        0.5
     """
     settings = _options(options)
     qubits = _qubits(circuit, operators, "operators")
@@ -40,8 +72,7 @@ def expectation(
     observable = from_matrices(qubits, matrices)
     plain = _lowered(circuit, noise_model, settings.epsilon / (observable.norm or 1.0))
     result = estimate(plain, observable, settings)
-    is_complex = observable.products[0].is_complex
-    return derived(complex(result) if is_complex else result.real, result.error, result)
+    return as_complex(result) if observable.products[0].is_complex else as_real(result)
 
 
 def probability(
@@ -49,12 +80,30 @@ def probability(
     outcome: Mapping[int, int] | str,
     *,
     noise_model: Any = None,
-    **options: Any,
-) -> Any:
-    """The probability of `{qubit: bit}`, or of a bitstring for all qubits in Qiskit's order.
+    **options: Unpack[PrecisionKeywords],
+) -> RealEstimate:
+    """The probability of an outcome on some or all of the qubits.
+
+    Args:
+        circuit: With all its parameters bound.
+        outcome: `{qubit: bit}`, or a bitstring for all qubits in Qiskit's order.
+        noise_model: An Aer `NoiseModel` with Pauli errors on gates.
+        **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
+            `executor`, `progress`.
 
     Returns:
-        A `float` that carries `error`, `delta`, `samples` and `method`.
+        A `float` that carries its `error`.
+
+    Raises:
+        TypeError, ValueError: For an invalid argument or option.
+        UnsupportedError: For a circuit or noise outside the theory.
+        BudgetExceededError: For a precision beyond the budget.
+
+    Example:
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.h(0), circuit.cx(0, 1)
+        >>> print(round(probability(circuit, "11"), 6))
+        0.5
     """
     settings = _options(options)
     if isinstance(outcome, str):
@@ -62,7 +111,7 @@ def probability(
             raise ValueError(
                 f"outcome has {len(outcome)} bits, and the circuit has {circuit.num_qubits} qubits."
             )
-        bits: Mapping[int, Any] = dict(enumerate(reversed(outcome)))
+        bits: Mapping[int, int | str] = dict(enumerate(reversed(outcome)))
     else:
         bits = outcome
     qubits = _qubits(circuit, bits, "outcome")
@@ -71,17 +120,39 @@ def probability(
             raise ValueError(f"outcome must give 0 or 1 for qubit {qubit}, not {bit!r}.")
     observable = _projector(qubits, [int(bit) for bit in bits.values()])
     plain = _lowered(circuit, noise_model, settings.epsilon)
-    return as_probability(estimate(plain, observable, settings))
+    return as_real(as_probability(estimate(plain, observable, settings)))
 
 
 def heavy_outcomes(
-    circuit: QuantumCircuit, threshold: float, *, noise_model: Any = None, **options: Any
-) -> dict[str, Any]:
+    circuit: QuantumCircuit,
+    threshold: float,
+    *,
+    noise_model: Any = None,
+    **options: Unpack[PrecisionKeywords],
+) -> dict[str, RealEstimate]:
     """Every outcome with probability at or above `threshold`, and none below half of it.
+
+    Args:
+        circuit: With all its parameters bound.
+        threshold: The smallest probability that must be found, in (0, 1].
+        noise_model: An Aer `NoiseModel` with Pauli errors on gates.
+        **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
+            `executor`, `progress`.
 
     Returns:
         `{bitstring: probability}` in Qiskit's bit order, likeliest first. The whole result holds
         with probability at least `1 - delta`.
+
+    Raises:
+        TypeError, ValueError: For an invalid argument or option.
+        UnsupportedError: For a circuit or noise outside the theory.
+        BudgetExceededError: For a precision beyond the budget.
+
+    Example:
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.h(0), circuit.cx(0, 1)
+        >>> sorted(heavy_outcomes(circuit, 0.2))
+        ['00', '11']
     """
     settings = _options(options)
     threshold = search.checked_threshold(threshold)
@@ -90,19 +161,21 @@ def heavy_outcomes(
     def marginal(prefix: search.Prefix) -> Observable:
         return _projector(list(range(len(prefix))), list(prefix))
 
-    def extensions(prefix: search.Prefix, step: Options) -> dict[int, Any]:
+    def extensions(prefix: search.Prefix, step: Options) -> dict[int, Estimate]:
         longer = [marginal((*prefix, bit)) for bit in (0, 1)]
         return dict(enumerate(estimate_all(plain, longer, [(0, 0), (1, 0)], step)))
 
-    def whole(outcome: search.Prefix, step: Options) -> Any:
-        return as_probability(estimate(plain, marginal(outcome), step))
+    def whole(outcome: search.Prefix, step: Options) -> Estimate:
+        return as_real(as_probability(estimate(plain, marginal(outcome), step)))
 
     found = search.heavy_outcomes(circuit.num_qubits, extensions, whole, threshold, settings)
-    return {"".join(map(str, reversed(outcome))): value for outcome, value in found.items()}
+    return {
+        "".join(map(str, reversed(outcome))): as_real(value) for outcome, value in found.items()
+    }
 
 
-def _options(given: dict[str, Any]) -> Options:
-    """`precision` is Qiskit's name for `epsilon`, and may be 0."""
+def _options(keywords: PrecisionKeywords) -> Options:
+    given: dict[str, object] = dict(keywords)
     reject_unknown(given, (*NAMES, "precision", "noise_model"))
     if "precision" not in given:
         return Options().updated(**given)
@@ -112,7 +185,7 @@ def _options(given: dict[str, Any]) -> Options:
     return with_precision(Options().updated(**given), precision)
 
 
-def _checked(circuit: Any) -> QuantumCircuit:
+def _checked(circuit: object) -> QuantumCircuit:
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"circuit must be a QuantumCircuit, not {type(circuit)}.")
     if circuit.num_parameters:
@@ -128,7 +201,7 @@ def _lowered(circuit: QuantumCircuit, noise_model: Any, precision: float) -> Cir
     return lower(circuit, None, noise, TROTTER_SHARE * precision)
 
 
-def _qubits(circuit: QuantumCircuit, keys: Any, name: str) -> list[int]:
+def _qubits(circuit: QuantumCircuit, keys: object, name: str) -> list[int]:
     """The keys of a mapping as indices. A key is an index or one of the circuit's `Qubit`s."""
     places = {qubit: index for index, qubit in enumerate(_checked(circuit).qubits)}
     if not isinstance(keys, Mapping):

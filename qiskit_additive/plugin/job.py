@@ -11,10 +11,11 @@ from qiskit.providers import JobStatus
 
 from additive_core.threads import stopped_by
 
+# How soon a waiting `result()` notices a cancellation.
 POLL_SECONDS = 0.1
 
 
-class AdditiveJob(BasePrimitiveJob):
+class AdditiveJob(BasePrimitiveJob):  # type: ignore[misc]
     """Work on a thread of its own. `cancel()` ends it, and so does Ctrl-C during `result()`."""
 
     def __init__(self, work: Callable[[], PrimitiveResult]) -> None:
@@ -61,13 +62,13 @@ class AdditiveJob(BasePrimitiveJob):
         return self._stop.is_set()
 
     def done(self) -> bool:
-        return self.status() == JobStatus.DONE
+        return self.status() is JobStatus.DONE
 
     def running(self) -> bool:
-        return self.status() == JobStatus.RUNNING
+        return self.status() is JobStatus.RUNNING
 
     def cancelled(self) -> bool:
-        return self.status() == JobStatus.CANCELLED
+        return self.status() is JobStatus.CANCELLED
 
     def in_final_state(self) -> bool:
         return not self.running()

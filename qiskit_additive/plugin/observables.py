@@ -11,14 +11,17 @@ import numpy as np
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model import PAULI_MATRICES, Observable, PauliStrings, Product
 
+# Qiskit's own tolerance for imaginary parts.
 HERMITIAN_TOLERANCE = 1e-8
+# Second moments hold its square, which has to stay far from overflow.
 LARGEST_NORM = 1e100
 
 
-class WholeObservables(ObservablesArray):
+class WholeObservables(ObservablesArray):  # type: ignore[misc]
     """An `ObservablesArray` that keeps every term. Qiskit's drops those below 1e-8."""
 
     __slots__ = ()
@@ -80,7 +83,7 @@ def from_sparse(observable: SparseObservable) -> Observable:
             span = slice(starts[term], starts[term + 1])
             products.append(Product(weights[term], qubits[span], factors[span]))
         order = order[~has_projector[order]]
-    slack = _skew_norm(observable)
+    slack = ErrorBound(round_off=_skew_norm(observable))
     return _in_range(Observable(paulis.take(order), weights[order], tuple(products), slack))
 
 
@@ -95,7 +98,8 @@ def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> Observable:
         weights = weights.real
     scale = float(min(math.prod(map(Fraction, norms.tolist())), 2 * LARGEST_NORM))
     product = Product(scale, np.array(qubits, np.int64), weights)
-    return _in_range(Observable.of_product(product, 32 * UNIT_ROUNDOFF * len(qubits) * scale))
+    slack = ErrorBound(round_off=32 * UNIT_ROUNDOFF * len(qubits) * scale)
+    return _in_range(Observable.of_product(product, slack))
 
 
 def _in_range(observable: Observable) -> Observable:

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives.containers import BindingsArray
-from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
 from additive_core.checks import finite_array, real_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from qiskit_additive.model import Circuit
-from qiskit_additive.plugin.lowering import lower
-from qiskit_additive.plugin.noise import GateNoise
+from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.circuits.noise import GateNoise
 from qiskit_additive.plugin.observables import WholeObservables, from_sparse
 
+# Each value is a Python object of some hundred bytes until the pub is done.
 MAX_ENTRIES = 1_000_000
 # The share of the precision that product formulas for evolution gates may use up.
 TROTTER_SHARE = 0.25
 
 
-def checked_precision(value: Any, name: str = "precision") -> float:
+def checked_precision(value: object, name: str = "precision") -> float:
     precision = real_number(value, name)
     if precision < 0:
         raise ValueError(f"{name} must be non-negative, not {precision}.")
@@ -36,14 +37,14 @@ def with_precision(options: Options, precision: float) -> Options:
     return dataclasses.replace(options, epsilon=precision, method=method)
 
 
-def coerce_pubs(pubs: Iterable[Any], precision: float) -> list[EstimatorPub]:
+def coerce_pubs(pubs: Iterable[EstimatorPubLike], precision: float) -> list[EstimatorPub]:
     """As Qiskit coerces them, but with every term of the observables kept."""
     if isinstance(pubs, QuantumCircuit):
         raise TypeError("pubs must be a list such as [(circuit, observables)], not a circuit.")
     return [_coerce_pub(pub, precision) for pub in pubs]
 
 
-def _coerce_pub(pub: Any, precision: float) -> EstimatorPub:
+def _coerce_pub(pub: EstimatorPubLike, precision: float) -> EstimatorPub:
     if isinstance(pub, EstimatorPub):
         return EstimatorPub.coerce(pub, precision)
     if not isinstance(pub, tuple | list):
@@ -97,7 +98,7 @@ def _copy_with_labels(circuit: QuantumCircuit) -> QuantumCircuit:
     return result
 
 
-class Query:
+class Request:
     """A copy of all that a pub asks, so that the user may change theirs while the job runs."""
 
     def __init__(self, pub: EstimatorPub, options: Options, noise: GateNoise | None) -> None:

@@ -1,7 +1,7 @@
 """Check the sampled routes against Qiskit's exact simulators, on the user's own small pubs."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -19,20 +19,31 @@ from qiskit.quantum_info import (
 
 from additive_core.errors import BudgetExceededError
 from additive_core.validation import Comparison, Validation
+from qiskit_additive.plugin.circuits.noise import noise_name, open_controls
+from qiskit_additive.plugin.circuits.synthesis import has_amplitudes
 from qiskit_additive.plugin.estimator import AdditiveEstimator
-from qiskit_additive.plugin.noise import noise_name, open_controls
+from qiskit_additive.plugin.functions import PrecisionKeywords
 from qiskit_additive.plugin.pubs import coerce_pubs
-from qiskit_additive.plugin.synthesis import has_amplitudes
 
+# Each limit keeps an array of Qiskit's within 64 MB.
 MAX_STATEVECTOR_QUBITS = 22
 MAX_DENSITY_MATRIX_QUBITS = 11
 MAX_MATRIX_QUBITS = 10
+# Allowed for Qiskit's own rounding, relative to the observable's norm.
 ORACLE_ERROR = 1e-9
 LONGEST_LABEL = 32
 
 
+class ValidationKeywords(PrecisionKeywords, total=False):
+    default_precision: float | None
+    threshold: float | None
+
+
 def validate(
-    pubs: Iterable[EstimatorPubLike], *, noise_model: Any = None, **options: Any
+    pubs: Iterable[EstimatorPubLike],
+    *,
+    noise_model: Any = None,
+    **options: Unpack[ValidationKeywords],
 ) -> Validation:
     """Sample every value of small pubs, and compare it with `Statevector` or `DensityMatrix`.
 
@@ -44,9 +55,21 @@ def validate(
 
     Returns:
         A table that prints, with `passed` and `rows`.
+
+    Raises:
+        BudgetExceededError: For a pub too large for Qiskit's simulators, or for `max_samples`.
+        UnsupportedError: For a circuit or noise outside the theory.
+
+    Example:
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.ry(0.4, 0), circuit.rxx(0.3, 0, 1)
+        >>> validate([(circuit, "IZ")], seed=1).passed
+        True
     """
     precision = options.pop("precision", None)
-    estimator = AdditiveEstimator(noise_model=noise_model, **{"method": "sample", **options})
+    options.setdefault("method", "sample")
+    # A type checker cannot see that `precision` is gone.
+    estimator = AdditiveEstimator(noise_model=noise_model, **options)  # type: ignore[misc]
     coerced = coerce_pubs(pubs, estimator.default_precision if precision is None else precision)
     if not any(pub.size for pub in coerced):
         raise ValueError("pubs holds no value to compare.")

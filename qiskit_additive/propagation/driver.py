@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,10 +18,15 @@ from qiskit_additive.propagation import kernels
 from qiskit_additive.propagation.shards import SHARD_TERMS, Shards
 from qiskit_additive.propagation.workspace import Run, Workspace
 
+# With Python and Qiskit themselves, a run then stays near 2 GB.
 DEFAULT_BYTES = 1_800_000_000
+# The rest of the machine's memory is left to the circuit, and to other programs.
 MEMORY_SHARE = 0.75
+# Most runs stay this small, and a small workspace is quick to allocate.
 FIRST_TERMS = 2**9
+# A kernel cannot be interrupted, so each call lasts some hundredths of a second.
 WORK_PER_CALL = 2**23
+# The time of one step on one term.
 SECONDS_PER_WORK = 8e-9
 # The tallies are sums of positive numbers in double precision.
 TALLY_MARGIN = 1 + 1e-6
@@ -110,7 +114,7 @@ def _run(
     most_work: float,
     tally: np.ndarray,
     within_limits: Callable[[], bool],
-    advance: Callable[[float], Any],
+    advance: Callable[[float], object],
 ) -> float | None:
     program = run.program
     step, end = 0, len(program.steps)

@@ -12,9 +12,8 @@ import math
 import numpy as np
 from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
 from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
-from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.propagation.steps import DAMP, RETIRE, ROTATE
 
 # The entries of `tally`.
@@ -262,7 +261,7 @@ def _sift(
     return count
 
 
-@kernel
+@lean_kernel
 def advance(
     words: np.ndarray,
     coefficients: np.ndarray,

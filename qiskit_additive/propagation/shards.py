@@ -14,18 +14,22 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core import threads
+from additive_core.jit import lean_kernel
 from additive_core.options import Options
 from additive_core.runner import run_tasks
 from qiskit_additive.bits import shift_right
-from qiskit_additive.jit import kernel
 from qiskit_additive.propagation.kernels import PEAK, TALLIES
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Workspace
 
+# A shard of this size, with its hash table, fits in a core's second-level cache.
 SHARD_TERMS = 2**13
+# The table of bounds grows with the square of this.
 MOST_SHARDS = 2**10
+# Room to grow into, so that a batch is seldom run again and a store seldom made again.
 SHARD_HEADROOM = 8
 STORE_HEADROOM = 16
+# Longer batches deal less often, but their cosets are larger and the limits are checked later.
 LARGEST_RANK = 24
 LONGEST_BATCH = 128
 # Not the multiplier of the kernels' hash tables: a shard's terms would crowd into the same slots.
@@ -192,7 +196,7 @@ def _run_lane(job: _Job, space: Workspace) -> None:
             job.target.put(shard, space)
 
 
-@kernel
+@lean_kernel
 def _deal(
     words: np.ndarray,
     coefficients: np.ndarray,
@@ -227,7 +231,7 @@ def _deal(
             stored_words[place, w] = words[w, i]
 
 
-@kernel
+@lean_kernel
 def _collect(
     stored_words: np.ndarray,
     stored_coefficients: np.ndarray,

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from additive_core.jit import lean_kernel
 from qiskit_additive.bits import lowest_bit
-from qiskit_additive.jit import kernel
 from qiskit_additive.reduction.register import Register
 
 # A step is (kind, a, b).
@@ -54,7 +54,7 @@ def _keys(words: int) -> np.ndarray:
     return np.random.SFC64(0).random_raw((2, 32 * words)).view(np.int64)
 
 
-@kernel
+@lean_kernel
 def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
     words = rows.shape[1] - 1
     for i in range(len(rows)):
@@ -67,7 +67,7 @@ def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
         rows[i, words] = total
 
 
-@kernel
+@lean_kernel
 def _list_steps(
     channels: np.ndarray, pivots: np.ndarray, reach: np.ndarray, qubits: int, steps: np.ndarray
 ) -> int:

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.jit import kernel, subroutine
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
 
+# Far above the rounding of a transpiler's angles. The distance moved goes into the drift.
 SNAP = 1e-12
 ANGLE_ROUNDING = 8 * UNIT_ROUNDOFF
 
 
 def is_turned(angles: np.ndarray) -> np.ndarray:
     """True for every angle that `snapped` does not make a Clifford, and for a few that it does."""
-    return np.abs(np.sin(2 * angles)) > SNAP
+    return np.asarray(np.abs(np.sin(2 * angles)) > SNAP)
 
 
 @subroutine
@@ -27,7 +27,7 @@ def snapped(angle: float) -> tuple[float, float, float]:
     return cos, sin, ANGLE_ROUNDING
 
 
-@kernel
+@lean_kernel
 def cosines_and_sines(
     values: np.ndarray, channels: np.ndarray, cosines: np.ndarray, sines: np.ndarray
 ) -> float:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from additive_core.jit import lean_kernel, subroutine
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import anticommutes, list_words, lowest_bit, popcount, width_of
-from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.model import ROTATION
 from qiskit_additive.reduction.frame import Operations
 
+# Reordering holds a bit for each pair of operations, and takes time for each pair of qubits.
 MAX_REORDERED = 2**14
 MAX_REORDER_WORK = 2**30
+# A kernel cannot be interrupted.
 CHECKS_PER_CALL = 2**26
 
 
@@ -53,7 +55,7 @@ def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ran
     return rank
 
 
-@kernel
+@lean_kernel
 def _mark_cone(
     rows: np.ndarray,
     channels: np.ndarray,
@@ -103,7 +105,7 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
 # Below, a set of operations is a row of bits.
 
 
-@kernel
+@lean_kernel
 def _list_users(rows: np.ndarray, users: np.ndarray) -> None:
     """`users[b]`: the operations that have bit b."""
     for i in range(len(rows)):
@@ -124,7 +126,7 @@ def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: in
                 sets[j, v] |= later[operation, v]
 
 
-@kernel
+@lean_kernel
 def _list_later(
     rows: np.ndarray,
     channels: np.ndarray,
@@ -162,7 +164,7 @@ def _list_later(
         stop = first
 
 
-@kernel
+@lean_kernel
 def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: np.ndarray) -> None:
     """`needs[q]`: the operations to undo before qubit q retires. Z does nothing to a |0⟩."""
     for q in range(len(needs)):
@@ -171,7 +173,7 @@ def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: 
             _close(users, len(needs) + q, later, needs, q)
 
 
-@kernel
+@lean_kernel
 def _order_greedily(needs: np.ndarray, waiting: np.ndarray, order: np.ndarray) -> int:
     """Fill `order` from its end, and return the places left over.
 

@@ -6,8 +6,7 @@ can go into its factor of a product observable.
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.jit import kernel
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
 from qiskit_additive.model import Circuit, Product
 from qiskit_additive.reduction.angles import SNAP, snapped
 
@@ -69,7 +68,7 @@ def _at_end(circuit: Circuit, qubits: int, direction: int) -> np.ndarray:
     return found
 
 
-@kernel
+@lean_kernel
 def _mark_end(
     starts: np.ndarray,
     qubits: np.ndarray,
@@ -108,7 +107,7 @@ def _turn(
     return _turn_vectors(*places, *operations, sweep, direction, vectors)
 
 
-@kernel
+@lean_kernel
 def _turn_vectors(
     qubits: np.ndarray,
     letters: np.ndarray,

@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import (
     PauliSum,
@@ -22,15 +22,17 @@ from qiskit_additive.bits import (
     pack,
     width_of,
 )
-from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.model import Circuit, PauliStrings, Product
 from qiskit_additive.reduction.angles import is_turned, snapped
 from qiskit_additive.reduction.ends import input_states, stabilizer_axes
 
+# Limits on memory: the tableau takes 200 MB, the packed strings 1 GB, the input states 0.5 GB.
 MAX_QUBITS = 20_000
 MAX_ROW_BYTES = 2**30
 MAX_INPUT_STATES = 2**24
+# How far back a rotation looks for one to merge with, which keeps the time linear.
 MERGE_WINDOW = 512
+# A kernel cannot be interrupted.
 OPERATIONS_PER_CALL = 2**16
 
 
@@ -89,7 +91,7 @@ class Frame:
 
     @property
     def qubits(self) -> int:
-        return self.states.shape[1]
+        return int(self.states.shape[1])
 
     def narrowed(self, operations: Operations) -> "Frame":
         """This frame for the observables whose light cones lie within some of its operations."""
@@ -189,7 +191,7 @@ def _conjugate(
     return phase & 3
 
 
-@kernel
+@lean_kernel
 def _conjugate_all(
     starts: np.ndarray,
     qubits: np.ndarray,
@@ -221,7 +223,7 @@ def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarra
     return -1
 
 
-@kernel
+@lean_kernel
 def _push(
     starts: np.ndarray,
     qubits: np.ndarray,

@@ -11,8 +11,8 @@ import functools
 
 import numpy as np
 
+from additive_core.jit import lean_kernel
 from qiskit_additive.bits import PauliSum, list_words, lowest_bit, popcount, width_of, y_counts
-from qiskit_additive.jit import kernel
 from qiskit_additive.model import offsets, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
 from qiskit_additive.reduction.cone import light_cone, retirement_order
@@ -67,6 +67,9 @@ class Register:
     @functools.cached_property
     def rotations(self) -> int:
         return int(np.count_nonzero(self.operations.channels < 0))
+
+    def __str__(self) -> str:
+        return f"{self.rotations:,} non-Clifford rotations on {self.qubits:,} qubits"
 
     def at(self, point: int) -> Point:
         operations = self.operations
@@ -129,7 +132,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     )
 
 
-@kernel
+@lean_kernel
 def _choose_pivots(
     rows: np.ndarray,
     flips: np.ndarray,
@@ -165,7 +168,7 @@ def _choose_pivots(
             rows[j, width + home] ^= (popcount(parity) & 1) << shift
 
 
-@kernel
+@lean_kernel
 def _drop_idle_z(rows: np.ndarray, unordered: int, idle: np.ndarray) -> None:
     """Remove Z from qubits that are still |0⟩. Rows from `unordered` on may act in any order."""
     width = idle.size
@@ -177,7 +180,7 @@ def _drop_idle_z(rows: np.ndarray, unordered: int, idle: np.ndarray) -> None:
             rows[i, width + w] &= ~idle[w]
 
 
-@kernel
+@lean_kernel
 def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> None:
     width = rows.shape[1] // 2
     count = 0
@@ -193,7 +196,7 @@ def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> 
         reach[i + 1] = count
 
 
-@kernel
+@lean_kernel
 def _renumber(rows: np.ndarray, numbers: np.ndarray, packed: np.ndarray) -> None:
     width, new_width = rows.shape[1] // 2, packed.shape[1] // 2
     for i in range(len(rows)):

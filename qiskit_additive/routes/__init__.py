@@ -1,1 +1,1 @@
-"""One module for each way to an expectation value, and `choose`, which picks among them."""
+"""Kept for stored pickles alone. The routes are in `exact` and `sampled`."""

@@ -13,15 +13,15 @@ from qiskit.quantum_info import Operator, SparseObservable
 from qiskit_aer.noise import depolarizing_error
 
 from additive_core.samplers import SumSampler
-from qiskit_additive.plugin.lowering import lower
+from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_matrices
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce
-from qiskit_additive.routes import roulette
-from qiskit_additive.routes.paths import PathSampler
+from qiskit_additive.sampled import roulette
+from qiskit_additive.sampled.paths import PathSampler
 from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import (
     brickwork,
@@ -122,7 +122,7 @@ CASES = {
 def roulette_case(circuit, observable, threshold):
     register = register_of(circuit, observable)
     pilot = roulette.run_pilot(Run(Program(register), register.at(0), threshold), 10**5)
-    return functools.partial(roulette.estimate, pilot, 10**5), exact_value(circuit, observable)
+    return functools.partial(roulette.average, pilot, 10**5), exact_value(circuit, observable)
 
 
 ROULETTE = {

@@ -14,7 +14,7 @@ from qiskit.quantum_info import (
 from qiskit_aer.noise import PauliError, PauliLindbladError, depolarizing_error
 
 from qiskit_additive import AdditiveEstimator
-from qiskit_additive.plugin.lowering import lower
+from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce_sum

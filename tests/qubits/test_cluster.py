@@ -10,7 +10,7 @@ from distributed import Client
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparseObservable
 
-from qiskit_additive.routes.paths import PathSampler
+from qiskit_additive.sampled.paths import PathSampler
 from tests.benchmarks import qubit_workloads as workloads
 from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import brickwork, run

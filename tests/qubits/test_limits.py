@@ -14,7 +14,7 @@ from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.quantum_info import SparseObservable
 
 from qiskit_additive import BudgetExceededError, UnsupportedError, probability, validate
-from qiskit_additive.plugin import builder
+from qiskit_additive.plugin.circuits import builder
 from tests.benchmarks import qubit_workloads as workloads
 from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import brickwork, run

@@ -23,7 +23,7 @@ from qiskit.synthesis import QDrift
 
 from qiskit_additive import UnsupportedError
 from qiskit_additive.model import LETTERS
-from qiskit_additive.plugin.lowering import lower
+from qiskit_additive.plugin.circuits.lowering import lower
 from tests.qubits.oracles import STANDARD_GATES, assert_within_bound, brickwork, exact_value, run
 
 pytestmark = pytest.mark.filterwarnings(

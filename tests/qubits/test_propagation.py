@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import Pauli
 
-from additive_core.options import Options
+from qiskit_additive import expectation
+from qiskit_additive.exact import statevector
 from qiskit_additive.propagation import driver, shards
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
-from qiskit_additive.routes import statevector
-from qiskit_additive.routes.exact import QUICK, attempt
 from tests.qubits.oracles import (
     brickwork,
     exact_value,
@@ -54,20 +53,22 @@ def test_both_exact_kernels_match_the_plain_twin(seed):
     assert abs(expected) > 0.1
     outcome = driver.propagate(Run(Program(register), register.at(0)), 10**4)
     assert outcome.value == pytest.approx(expected, abs=1e-13)
-    assert statevector.expectation(register, register.at(0)) == pytest.approx(expected, abs=1e-13)
+    assert statevector.expectation(register, register.at(0))[0] == pytest.approx(
+        expected, abs=1e-13
+    )
 
 
 def test_the_statevector_kernel_on_shared_amplitudes(monkeypatch):
     monkeypatch.setattr(statevector, "SHARED_AMPLITUDES", 16)
     circuit = brickwork(9, 8, 0.4)
     register = register_of(circuit, z_on(4, 9))
-    value = statevector.expectation(register, register.at(0))
-    assert abs(value - exact_value(circuit, z_on(4, 9))) <= value.error < 1e-10
+    value, error = statevector.expectation(register, register.at(0))
+    assert abs(value - exact_value(circuit, z_on(4, 9))) <= error.total < 1e-10
 
 
 def test_a_deep_small_circuit_takes_the_statevector_route():
     circuit = brickwork(11, 30, 0.2)
-    value = attempt(Program(register_of(circuit, z_on(4, 11))), 0, QUICK, Options())
+    value = expectation(circuit, {4: np.diag([1, -1])})
     assert value.method == "statevector"
     assert abs(value - exact_value(circuit, z_on(4, 11))) <= value.error < 1e-10
 
@@ -120,5 +121,5 @@ def test_registers_wider_than_a_word():
     assert register.qubits > 128
     outcome = driver.propagate(Run(Program(register), register.at(0)), 10**5)
     alone = [register_of(wide, z_on(q, 200)) for q in places]
-    expected = sum(statevector.expectation(part, part.at(0)) for part in alone)
+    expected = sum(statevector.expectation(part, part.at(0))[0] for part in alone)
     assert outcome.value == pytest.approx(expected, abs=1e-10)

@@ -9,10 +9,13 @@ from qiskit.quantum_info import SparsePauliOp
 
 from additive_core.options import Options
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
+from qiskit_additive.exact import propagation, statevector
+from qiskit_additive.planning import trials
 from qiskit_additive.propagation import driver
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
-from qiskit_additive.routes import exact, paths, roulette, statevector
+from qiskit_additive.queries import Room
+from qiskit_additive.sampled import paths, roulette
 from tests.qubits.oracles import brickwork, register_of, run, z_on
 
 
@@ -32,7 +35,7 @@ def counted(monkeypatch):
         return outcome
 
     monkeypatch.setattr(statevector, "_share", counting_share)
-    monkeypatch.setattr(exact, "propagate", counting_propagate)
+    monkeypatch.setattr(propagation, "propagate", counting_propagate)
     monkeypatch.setattr(roulette, "propagate", counting_propagate)
     return seconds
 
@@ -41,7 +44,7 @@ def counted(monkeypatch):
 def test_statevector(counted, monkeypatch, is_local):
     """Strings with narrow light cones must not each take as long as the whole was quoted."""
     for effort in ("QUICK", "MODERATE"):
-        monkeypatch.setattr(exact, effort, exact.Effort(1, 1, 0.0))
+        monkeypatch.setattr(trials, effort, trials.Effort(Room(1, 1), 0.0))
     terms = [(p, [q], 1) for q in range(12) for p in "XYZ"] if is_local else [("Z", [6], 1)]
     pub = brickwork(12, 5 if is_local else 12, 0.8), SparsePauliOp.from_sparse_list(terms, 12)
     (plan,) = AdditiveEstimator().inspect([pub], precision=0)
@@ -89,10 +92,10 @@ def test_roulette(counted):
     register, options = register_of(brickwork(12, 12, 0.3), z_on(6, 12)), Options(0.05, seed=1)
     pilot = roulette.run_pilot(Run(Program(register), register.at(0), 2e-3), 10**6)
     counted.clear()
-    roulette.estimate(pilot, 10**6, options)
+    roulette.average(pilot, 10**6, options)
     assert 0 < sum(counted) <= 3 * pilot.runs(options) * pilot.seconds
 
     misled, options = dataclasses.replace(pilot, variance=0.0), Options(2e-3, seed=1)
     with pytest.raises(BudgetExceededError, match="foretold") as refusal:
-        roulette.estimate(misled, 10**6, options)
+        roulette.average(misled, 10**6, options)
     assert np.isfinite(refusal.value.affordable_epsilon)

@@ -6,7 +6,7 @@ from additive_core.options import Options
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.reduction import gauge
-from qiskit_additive.routes import paths, roulette
+from qiskit_additive.sampled import paths, roulette
 from tests.qubits.oracles import (
     assert_within_bound,
     exact_value,
@@ -47,7 +47,7 @@ def test_roulette_matches_the_dense_simulators(noise):
     for seed, (circuit, observable, expected) in enumerate(large_values(8, noise)):
         register = register_of(circuit, observable.as_paulis())
         pilot = roulette.run_pilot(Run(Program(register), register.at(0), 0.1), 10**4)
-        value = roulette.estimate(pilot, 10**4, Options(epsilon=0.04, seed=seed))
+        value = roulette.average(pilot, 10**4, Options(epsilon=0.04, seed=seed))
         assert abs(value - expected) <= value.error <= 0.04
 
 
@@ -55,7 +55,7 @@ def test_moving_rotations_through_gates_changes_no_value(monkeypatch):
     def always(circuit):
         return gauge._rewritten(circuit, circuit.paulis.lengths == 1)
 
-    monkeypatch.setattr("qiskit_additive.plugin.lowering.with_fewer_rotations", always)
+    monkeypatch.setattr("qiskit_additive.plugin.circuits.lowering.with_fewer_rotations", always)
     for circuit, observable, expected in large_values(20, 0):
         assert_within_bound(run(circuit, observable, precision=0), expected)
 

@@ -6,8 +6,8 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_additive import validate
-from qiskit_additive.plugin.noise import GateNoise
-from qiskit_additive.routes.paths import PathSampler
+from qiskit_additive.plugin.circuits.noise import GateNoise
+from qiskit_additive.sampled.paths import PathSampler
 from tests.qubits.oracles import brickwork, exact_value
 
 CIRCUIT = brickwork(4, 3, 0.4)

@@ -11,9 +11,10 @@ from qiskit.quantum_info import SparseObservable
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.model import PauliStrings
-from qiskit_additive.plugin.builder import MAX_OPERATIONS, check_size
-from qiskit_additive.plugin.gates import Template
+from qiskit_additive.plugin.circuits.builder import MAX_OPERATIONS, check_size
+from qiskit_additive.plugin.circuits.gates import Template
 
+# Terms are compared with all others this many at a time, which bounds the memory.
 BLOCK = 512
 
 

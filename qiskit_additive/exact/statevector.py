@@ -5,43 +5,63 @@ t qubits.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core import threads
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
 from additive_core.options import Options
 from additive_core.progress import progress_bar
-from additive_core.results import exact
+from additive_core.routes import Declined, Exact, Offer, Route
 from additive_core.runner import run_tasks
 from qiskit_additive.bits import lowest_bit, popcount, y_counts
-from qiskit_additive.jit import kernel
+from qiskit_additive.propagation.driver import terms_allowed
+from qiskit_additive.queries import Expectation
 from qiskit_additive.reduction.register import Point, Register
 
-NAME = "statevector"
+# The time of one pass over one amplitude.
 SECONDS_PER_WORK = 1.5e-9
+# A kernel cannot be interrupted, so each call lasts some hundredths of a second.
 WORK_PER_CALL = 2**24
+# A pass over fewer amplitudes is over before other threads have started.
 SHARED_AMPLITUDES = 2**19
+# An input whose Bloch vector is this near length 1 counts as pure. The gap goes into the error.
 PURE = 1e-11
 
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
 _LOCAL_THREADS = Options(progress=False)
 
 
-def work(register: Register, point: Point, most_amplitudes: int) -> float:
-    """Amplitudes times passes over them; infinite for a register that is mixed or too large."""
-    if 2**register.qubits > most_amplitudes or register.rotations < len(register.operations):
-        return math.inf
-    if _impurities(point).max(initial=0) > PURE:
-        return math.inf
-    strings = sum(len(factor) + 1 for factor in register.factors)
-    return float((2.0 ** register.reach[1:]).sum()) + strings * 2.0**register.qubits
+class Statevector(Route[Expectation]):
+    name, serves = "statevector", Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Offer]:
+        register, point = query.register, query.point
+        most = min(query.room.amplitudes, terms_allowed(options.max_terms, register.qubits))
+        if (
+            register.rotations < len(register.operations)
+            or _impurities(point).max(initial=0) > PURE
+        ):
+            raise Declined("The state is mixed.")
+        if 2**register.qubits > most:
+            reason = f"It would hold 2^{register.qubits} amplitudes, and max_terms is {most:,}."
+            raise Declined(reason, over_budget=True)
+        strings = sum(len(factor) + 1 for factor in register.factors)
+        work = float((2.0 ** register.reach[1:]).sum()) + strings * 2.0**register.qubits
+        yield Exact(
+            self.name,
+            work * SECONDS_PER_WORK,
+            lambda options: expectation(register, point, options.progress),
+        )
 
 
-def expectation(register: Register, point: Point, progress: bool | None = False) -> Any:
-    """The value of a register whose `work` is finite."""
+def expectation(
+    register: Register, point: Point, progress: bool | None = False
+) -> tuple[complex, ErrorBound]:
+    """The value of a pure register, and its error."""
     state = _final_state(register, point, progress)
     image = state
     for factor in register.factors:
@@ -53,18 +73,13 @@ def expectation(register: Register, point: Point, progress: bool | None = False)
             part = slice(start, start + stride)
             _share(_add_strings, (source, image, x[part], z[part], weights[part]), state.size)
     image *= np.conjugate(state, out=state)
-    value = complex(image.sum())
-    is_complex = any(np.iscomplexobj(factor.weights) for factor in register.factors)
-    return exact(value if is_complex else value.real, error_bound(register, point), NAME)
-
-
-def error_bound(register: Register, point: Point) -> float:
     passes = len(register.operations) + 2 * register.qubits + sum(map(len, register.factors)) + 16
-    return register.norm * (32 * UNIT_ROUNDOFF * passes + _impurities(point).sum()) + point.bias
+    rounding = register.norm * (32 * UNIT_ROUNDOFF * passes + _impurities(point).sum())
+    return complex(image.sum()), ErrorBound(round_off=rounding + point.bias)
 
 
 def _impurities(point: Point) -> np.ndarray:
-    return np.abs(np.sqrt((point.states[:, 1:] ** 2).sum(axis=1)) - 1)
+    return np.asarray(np.abs(np.sqrt((point.states[:, 1:] ** 2).sum(axis=1)) - 1))
 
 
 def _final_state(register: Register, point: Point, progress: bool | None) -> np.ndarray:
@@ -81,7 +96,7 @@ def _final_state(register: Register, point: Point, progress: bool | None) -> np.
 
     state = np.ones(2**register.qubits, complex)
     start = 0
-    with progress_bar((2.0 ** register.reach[1:]).sum(), NAME, progress) as advance:
+    with progress_bar((2.0 ** register.reach[1:]).sum(), Statevector.name, progress) as advance:
         for qubit, stop in enumerate(stops):
             size = 2 << qubit
             np.multiply(state[: size // 2], ones[qubit], out=state[size // 2 : size])
@@ -95,7 +110,7 @@ def _final_state(register: Register, point: Point, progress: bool | None) -> np.
     return state
 
 
-def _share(function: Any, arguments: tuple[Any, ...], size: int) -> None:
+def _share(function: Callable[..., None], arguments: tuple[np.ndarray, ...], size: int) -> None:
     """Call `function(*arguments, start, stop)` on parts of `size` amplitudes, on all threads."""
     threads.check_stopped()
     if size < SHARED_AMPLITUDES:
@@ -106,11 +121,13 @@ def _share(function: Any, arguments: tuple[Any, ...], size: int) -> None:
     list(run_tasks(_call, (function, arguments), spans, _LOCAL_THREADS, seconds=1.0))
 
 
-def _call(problem: tuple[Any, tuple[Any, ...]], span: tuple[int, int]) -> None:
+def _call(
+    problem: tuple[Callable[..., None], tuple[np.ndarray, ...]], span: tuple[int, int]
+) -> None:
     problem[0](*problem[1], *span)
 
 
-@kernel
+@lean_kernel
 def _rotate(
     state: np.ndarray,
     xs: np.ndarray,
@@ -141,7 +158,7 @@ def _rotate(
             )
 
 
-@kernel
+@lean_kernel
 def _add_strings(
     source: np.ndarray,
     image: np.ndarray,

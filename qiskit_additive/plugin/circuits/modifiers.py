@@ -16,9 +16,9 @@ from qiskit.circuit.library import PhaseGate, XGate, ZGate
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.threads import check_stopped
 from qiskit_additive.model import FIXED, LETTERS, ROTATION, Circuit, PauliStrings
-from qiskit_additive.plugin.builder import check_size
-from qiskit_additive.plugin.parameters import Bindings
-from qiskit_additive.plugin.synthesis import MAX_MATRIX_QUBITS
+from qiskit_additive.plugin.circuits.builder import check_size
+from qiskit_additive.plugin.circuits.parameters import Bindings
+from qiskit_additive.plugin.circuits.synthesis import MAX_MATRIX_QUBITS
 
 # With k controls, a rotation is 2ᵏ commuting ones. Beyond this, two multi-controlled X are fewer.
 MOST_EXPANDED_CONTROLS = 8

@@ -12,16 +12,22 @@ from qiskit.quantum_info import Chi, Pauli, PauliList, SuperOp, pauli_basis
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model import PauliStrings, offsets
-from qiskit_additive.plugin.gates import Template
+from qiskit_additive.plugin.circuits.gates import Template
 
+# Qiskit's own tolerance for channels. What it lets pass goes into the drift.
 TOLERANCE = 1e-8
+# A process matrix has 16ⁿ entries.
 MAX_CHANNEL_QUBITS = 4
 
 _PAULI_GATES = IGate, XGate, YGate, ZGate, PauliGate
 
 
 class GateNoise:
-    """The errors of an Aer `NoiseModel`, by gate."""
+    """The errors of an Aer `NoiseModel`, by gate.
+
+    It reads the model's private attributes. The only public view, `to_dict`, spells each error out
+    as instructions and leaves out the noise passes, which would then be ignored in silence.
+    """
 
     def __init__(self, model: Any) -> None:
         if not hasattr(model, "_default_quantum_errors"):

@@ -1,5 +1,6 @@
 """From a `QuantumCircuit` to the plain `Circuit`."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
@@ -32,25 +33,26 @@ from qiskit.quantum_info import Kraus, PauliList
 from additive_core.errors import UnsupportedError
 from additive_core.threads import check_stopped
 from qiskit_additive.model import Circuit
-from qiskit_additive.plugin import modifiers, synthesis
-from qiskit_additive.plugin.builder import STANDARD, Builder, as_template, check_size
-from qiskit_additive.plugin.evolution import Evolution
-from qiskit_additive.plugin.gates import Template
-from qiskit_additive.plugin.matrices import is_library
-from qiskit_additive.plugin.noise import (
+from qiskit_additive.plugin.circuits import modifiers, synthesis
+from qiskit_additive.plugin.circuits.builder import STANDARD, Builder, as_template, check_size
+from qiskit_additive.plugin.circuits.evolution import Evolution
+from qiskit_additive.plugin.circuits.gates import Template
+from qiskit_additive.plugin.circuits.matrices import is_library
+from qiskit_additive.plugin.circuits.noise import (
     GateNoise,
     channel_template,
     noise_name,
     open_controls,
     pauli_strings,
 )
-from qiskit_additive.plugin.parameters import Angle, Bindings
+from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
 from qiskit_additive.reduction.gauge import with_fewer_rotations
 
 # Evolution gates up to this size are taken by their matrix; larger ones too if the tolerance is
 # so tight that a product formula would be longer.
 EXACT_EVOLUTION_QUBITS = 3
 TIGHT_TOLERANCE = 1e-6
+# Instructions between two looks at the size limit and at a cancellation.
 CHECK_EVERY = 2**16
 
 _STANDARD_CLASSES = {
@@ -84,7 +86,8 @@ def lower(
             "to the model's basis gates first.",
             stacklevel=2,
         )
-    return with_fewer_rotations(lowering.finish(tolerance))
+    plain = with_fewer_rotations(lowering.finish(tolerance))
+    return dataclasses.replace(plain, trotter=lowering.trotter) if lowering.trotter else plain
 
 
 class _Lowering:
@@ -92,10 +95,12 @@ class _Lowering:
 
     Attributes:
         noiseless: The names of the composite gates that the noise model skipped.
+        trotter: The drift of the product formulas, once `finish` has chosen them.
     """
 
     def __init__(self, builder: Builder, noise: GateNoise | None, tolerance: float) -> None:
         self.noiseless: set[str] = set()
+        self.trotter = 0.0
         self._builder = builder
         self._noise = noise
         self._tolerance = tolerance
@@ -133,7 +138,9 @@ class _Lowering:
     def finish(self, tolerance: float) -> Circuit:
         self._check_ends()
         for use, approximation in self._approximations:
-            self._builder.fill(use, *approximation(tolerance / len(self._approximations)))
+            template, parameters = approximation(tolerance / len(self._approximations))
+            self._builder.fill(use, template, parameters)
+            self.trotter += template.drift
         return self._builder.build()
 
     def add(self, operation: Any, qubits: list[int]) -> None:

@@ -5,10 +5,14 @@ Where a rotation splits the string, a sample either follows both branches or dra
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
+from additive_core.options import Options
+from additive_core.routes import Offer, Route, Sampled, Stage
 from additive_core.samplers import Sampler
 from qiskit_additive.bits import (
     GOLDEN,
@@ -20,15 +24,27 @@ from qiskit_additive.bits import (
     scramble,
     shift_right,
 )
-from qiskit_additive.jit import kernel, subroutine
 from qiskit_additive.model import offsets
+from qiskit_additive.queries import Expectation
 from qiskit_additive.reduction.register import Register
+from qiskit_additive.sampled import check_sampling_allowed
 
+# Following both branches at more rotations than this is never quick enough for a sample.
 MOST_FORKS = 20
 # A chunk of samples cannot be interrupted.
 LONGEST_SAMPLE_SECONDS = 1e-3
+# The values of one random number.
 DRAWS = 2**53
+# Enough to tell the branching within the factor of 2 that a quote needs.
 PILOT_SAMPLES = 64
+
+
+class Paths(Route[Expectation]):
+    name, serves, stage = "sampled paths", Expectation, Stage.SAMPLED
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Offer]:
+        check_sampling_allowed(options)
+        yield Sampled(best_sampler(query.register))
 
 
 class PathSampler(Sampler):
@@ -74,9 +90,10 @@ class PathSampler(Sampler):
         moduli = min(moduli, math.prod(factor.norm for factor in factors) * growth)
         steps = len(operations) + register.qubits + len(factors) + 2**self._depth
         share = 8 * UNIT_ROUNDOFF * steps
-        self.bias = share * moduli + point.bias
+        rounding = share * moduli + point.bias
         if not moment:  # It may have underflowed.
-            self.bias += math.prod(factor.norm for factor in factors)
+            rounding += math.prod(factor.norm for factor in factors)
+        self.bias = ErrorBound(round_off=rounding)
         margin = 1 + 1e-6 + share * (patterns if follows_both else 1)
         self.bound *= margin
         self.second_moment *= margin * margin
@@ -175,7 +192,7 @@ def _input_value(stack: np.ndarray, top: int, phase: int, states: np.ndarray) ->
     return value
 
 
-@kernel
+@lean_kernel
 def _draw(
     seed: int,
     bounds: np.ndarray,

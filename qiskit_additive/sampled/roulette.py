@@ -10,30 +10,39 @@ import contextlib
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
 from additive_core.progress import progress_bar
-from additive_core.results import with_error
+from additive_core.results import Estimate, estimate
+from additive_core.routes import Declined, Offer, Randomized, Route, Stage
 from additive_core.runner import run_tasks
-from qiskit_additive.propagation.driver import SECONDS_PER_WORK, Outcome, propagate
-from qiskit_additive.propagation.steps import Program
+from qiskit_additive.propagation.driver import SECONDS_PER_WORK, Outcome, propagate, terms_allowed
 from qiskit_additive.propagation.workspace import Run
-from qiskit_additive.routes.route import Route
+from qiskit_additive.queries import SumExpectation
+from qiskit_additive.sampled import check_sampling_allowed
 
-NAME = "roulette"
+# A run may hold this many terms whatever max_terms is: they take next to no memory.
 FEWEST_TERMS = 2**12
+# Runs of up to this many terms fit in memory once for each thread.
 SIDE_BY_SIDE_TERMS = 2**17
+# Thresholds are tried in steps this coarse, so that the earlier pilots are cheap beside the last.
 REFINEMENT = 8
+# A pilot ends after this many runs or terms: a large run averages over its own draws.
 PILOT_RUNS = 32
 PILOT_TERMS = 2**12
+# Terms that pass this at the coarsest threshold are beyond any budget.
 FIRST_PILOT_TERMS = 2**20
+# The time that planning may take where a finer threshold promises little.
 PILOT_SECONDS = 0.5
+# A plan this many times over max_samples is seldom saved by a finer threshold.
 HOPELESS = 30
+# The time of a run besides its work.
 RUN_SECONDS = 5e-5
 # A pilot only estimates the variance. The runs end at this multiple of what it foretold.
 OVERRUN = 8
@@ -68,10 +77,29 @@ class Pilot:
         )
 
 
-def route(program: Program, options: Options, most_terms: int) -> Route | None:
-    """The best threshold that pilot runs find, or None if even a coarse one has too many terms."""
-    most_terms = max(most_terms, FEWEST_TERMS)
-    run = Run(program, program.register.at(0), program.norm / REFINEMENT)
+class Roulette(Route[SumExpectation]):
+    name, serves, stage = "roulette", SumExpectation, Stage.SAMPLED
+    planning_seconds = 2 * PILOT_SECONDS
+
+    def offers(self, query: SumExpectation, options: Options) -> Iterator[Offer]:
+        check_sampling_allowed(options)
+        if not query.program.norm:
+            raise Declined("No term is left to sample.")
+        terms = max(terms_allowed(options.max_terms, query.register.qubits), FEWEST_TERMS)
+        pilots = _pilots(
+            Run(query.program, query.point, query.program.norm / REFINEMENT), terms, options
+        )
+        if not pilots:
+            raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
+        fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
+        best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
+        runs, start = best.runs(options), functools.partial(average, best, terms)
+        affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
+        yield Randomized(self.name, runs * best.seconds, runs * best.peak, start, affordable)
+
+
+def _pilots(run: Run, most_terms: int, options: Options) -> list[Pilot]:
+    """At ever finer thresholds, while that may pay."""
     room = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
     pilots: list[Pilot] = []
     while trial := run_pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS)):
@@ -86,14 +114,7 @@ def route(program: Program, options: Options, most_terms: int) -> Route | None:
         if load > HOPELESS and REFINEMENT * trial.seconds > PILOT_SECONDS:
             break
         run = dataclasses.replace(run, threshold=run.threshold / REFINEMENT)
-    if not pilots:
-        return None
-    fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
-    best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
-    runs = best.runs(options)
-    affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
-    start = functools.partial(estimate, best, most_terms)
-    return Route(NAME, start, runs * best.seconds, runs * best.peak, affordable)
+    return pilots
 
 
 def run_pilot(run: Run, most_terms: int) -> Pilot | None:
@@ -107,7 +128,7 @@ def run_pilot(run: Run, most_terms: int) -> Pilot | None:
     return Pilot(run, *means.tolist())
 
 
-def estimate(pilot: Pilot, most_terms: int, options: Options) -> Any:
+def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     """Average runs until the proven error is within `options.epsilon`.
 
     With a rate λ fixed before each run, exp Σ [λ(X − μ) − λ²V / (2 − 2λτ/3)] is a supermartingale,
@@ -116,16 +137,16 @@ def estimate(pilot: Pilot, most_terms: int, options: Options) -> Any:
     threshold, odds = pilot.run.threshold, math.log(2 / options.delta)
     room = options.epsilon - pilot.rounding
     variances, runs, samples = pilot.variance, 0, 0
-    weighted = weight = penalty = moduli = 0.0
+    weighted = weight = penalty = rounding = moduli = 0.0
     error, most_runs = math.inf, OVERRUN * pilot.runs(options)
     with (
-        progress_bar(pilot.runs(options), NAME, options.progress) as advance,
+        progress_bar(pilot.runs(options), Roulette.name, options.progress) as advance,
         contextlib.closing(_outcomes(pilot, most_terms, options)) as outcomes,
     ):
         for outcome in outcomes:
             if outcome.value is None:
                 raise BudgetExceededError(
-                    f"A run of {NAME!r} outgrew max_terms={most_terms:,}. Raise max_terms.",
+                    f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms.",
                     outcome.peak,
                 )
             variance = variances / (runs + 1) + room * threshold / 3
@@ -134,25 +155,29 @@ def estimate(pilot: Pilot, most_terms: int, options: Options) -> Any:
             moduli += rate * abs(outcome.value)
             weight += rate
             penalty += rate * rate * outcome.variance / (2 - 2 * rate * threshold / 3)
-            penalty += rate * outcome.rounding
+            rounding += rate * outcome.rounding
             variances += outcome.variance
             runs += 1
             samples += max(outcome.peak, 1)
             advance(1)
-            error = (odds + penalty + 4 * runs * UNIT_ROUNDOFF * moduli) / weight
-            if error <= options.epsilon:
-                return with_error(weighted / weight, error, options.delta, samples, NAME)
+            bound = ErrorBound(
+                sampling=(odds + penalty) / weight,
+                round_off=(rounding + 4 * runs * UNIT_ROUNDOFF * moduli) / weight,
+            )
+            if (error := bound.total) <= options.epsilon:
+                value = weighted / weight
+                return estimate(value, bound, options.delta, samples, Roulette.name)
             if samples > options.max_samples or runs >= most_runs:
                 break
     raise BudgetExceededError(
-        f"The route {NAME!r} reached an error of {error:.2g} in {samples:.3g} samples, which is "
+        f"Roulette reached an error of {error:.2g} in {samples:.3g} samples, which is "
         "more than its pilot run foretold.",
         samples * (error / options.epsilon) * (error / options.epsilon),
         round_up(1.5 * error),
     )
 
 
-def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Any:
+def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Generator[Outcome, None, None]:
     """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
     problem = pilot.run, most_terms, options.seed_sequence()
     indices = range(options.max_samples + 1)

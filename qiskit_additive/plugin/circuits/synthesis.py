@@ -26,8 +26,8 @@ from qiskit.synthesis import TwoQubitWeylDecomposition, synth_permutation_basic
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.plugin.gates import GATES
-from qiskit_additive.plugin.matrices import (
+from qiskit_additive.plugin.circuits.gates import GATES
+from qiskit_additive.plugin.circuits.matrices import (
     has_matrix,
     is_library,
     matrix_of,
@@ -35,13 +35,16 @@ from qiskit_additive.plugin.matrices import (
     product_of,
     undefined,
 )
-from qiskit_additive.plugin.parameters import Bindings
+from qiskit_additive.plugin.circuits.parameters import Bindings
 
+# A matrix takes 4ⁿ entries and gates, and amplitudes take 2ⁿ gates.
 MAX_MATRIX_QUBITS = 6
 MAX_CHECKED_QUBITS = 8
 MAX_CLIFFORD_QUBITS = 3
 MAX_INITIALIZE_QUBITS = 12
+# A circuit this near its matrix is as good as any decomposition.
 TIGHT = 1e-12
+# One farther than this is another gate, and not a rounded one.
 LOOSEST = 1e-3
 
 # Qiskit derives their definitions exactly, so their matrices need not be formed.

@@ -10,9 +10,10 @@ import numpy as np
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model import FIXED, Circuit, PauliStrings, offsets, ranges
-from qiskit_additive.plugin.gates import GATES, Template
-from qiskit_additive.plugin.parameters import Angle, Bindings
+from qiskit_additive.plugin.circuits.gates import GATES, Template
+from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
 
+# Building takes some hundred bytes for each.
 MAX_OPERATIONS = 10_000_000
 
 # The number of each standard gate's template in every `Builder`.

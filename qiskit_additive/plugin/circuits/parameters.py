@@ -10,9 +10,10 @@ from qiskit.circuit import Parameter, ParameterExpression
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.threads import check_stopped
 from qiskit_additive.model import FIXED
-from qiskit_additive.plugin import expressions
-from qiskit_additive.plugin.expressions import Ball
+from qiskit_additive.plugin.circuits import expressions
+from qiskit_additive.plugin.circuits.expressions import Ball
 
+# Half a gigabyte of them.
 MAX_ANGLES = 2**26
 
 

@@ -22,9 +22,9 @@ from qiskit.quantum_info import Clifford, SparsePauliOp
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.threads import check_stopped
-from qiskit_additive.plugin.evolution import hamiltonian_of
-from qiskit_additive.plugin.expressions import Ball
-from qiskit_additive.plugin.parameters import Bindings
+from qiskit_additive.plugin.circuits.evolution import hamiltonian_of
+from qiskit_additive.plugin.circuits.expressions import Ball
+from qiskit_additive.plugin.circuits.parameters import Bindings
 
 LONG_ROUNDOFF = float(np.finfo(np.longdouble).eps)
 # As in `Operator.power`, an eigenvalue's angle lies in (−π, π] turned by this much.

@@ -1,0 +1,78 @@
+"""Propagation that drops small terms. A dropped term c·P moves the value by at most |c|."""
+
+import math
+from collections.abc import Iterator
+
+from additive_core.error_bound import ErrorBound
+from additive_core.errors import round_up
+from additive_core.options import Options
+from additive_core.results import Estimate, estimate
+from additive_core.routes import Declined, Offer, Route, Stage, Trial
+from qiskit_additive.exact.propagation import Propagation, most_terms, outgrown
+from qiskit_additive.propagation.driver import Outcome, propagate
+from qiskit_additive.propagation.workspace import Run
+from qiskit_additive.queries import SumExpectation, Thresholded
+
+# Steps this coarse make all the earlier runs cheap beside the last.
+REFINEMENT = 16
+
+
+class Truncation(Route[SumExpectation]):
+    """Lowers the threshold until the dropped terms fit in epsilon."""
+
+    name, serves, stage = "truncation", SumExpectation, Stage.LAST_RESORT
+
+    def offers(self, query: SumExpectation, options: Options) -> Iterator[Offer]:
+        if options.method != "exact" or not options.epsilon:
+            raise Declined("It needs a threshold, or method='exact' and a positive precision.")
+        yield Trial(self.name, lambda options, _: _refined(query, options))
+
+
+class FixedTruncation(Route[Thresholded]):
+    """At the user's threshold. As a last resort it runs once, with no limit on its time."""
+
+    name, serves, stage = "truncation", Thresholded, Stage.LAST_RESORT
+
+    def offers(self, query: Thresholded, options: Options) -> Iterator[Offer]:
+        yield Trial(self.name, lambda options, _: _at_threshold(query, options))
+
+
+def _at_threshold(query: Thresholded, options: Options) -> Estimate:
+    whole, terms = query.whole, most_terms(query.whole, options)
+    run = Run(whole.program, whole.point, query.threshold)
+    outcome = propagate(run, terms, progress=options.progress)
+    if outcome.value is None:
+        raise outgrown(whole, terms, f" Raise threshold={query.threshold:g} or max_terms.")
+    return _as_estimate(outcome.value, outcome, whole.program.norm)
+
+
+def _refined(query: SumExpectation, options: Options) -> Estimate:
+    norm, terms = query.program.norm, most_terms(query, options)
+    threshold, best = options.epsilon, math.inf
+    while threshold > norm * 1e-16:
+        threshold /= REFINEMENT
+        # A run that drops too much still goes on while that could name an affordable epsilon.
+        outcome = propagate(
+            Run(query.program, query.point, threshold),
+            terms,
+            most_dropped=max(norm, options.epsilon),
+            progress=options.progress,
+        )
+        if outcome.peak > terms:
+            break
+        if outcome.value is not None:
+            result = _as_estimate(outcome.value, outcome, norm)
+            if result.error <= options.epsilon:
+                return result
+            best = min(best, result.error)
+    affordable = round_up(best) if math.isfinite(best) else None
+    raise Declined(outgrown(query, terms).reason, cost=terms, affordable_epsilon=affordable)
+
+
+def _as_estimate(value: float, outcome: Outcome, norm: float) -> Estimate:
+    """A value that has lost terms is clipped to ±`norm`, where the true one lies."""
+    if outcome.dropped:
+        value = min(max(value, -norm), norm)
+    dropped = min(outcome.dropped, norm + abs(value))
+    error = ErrorBound(dropped_terms=dropped, round_off=outcome.rounding)
+    return estimate(value, error, 0.0, 0, Truncation.name if outcome.dropped else Propagation.name)

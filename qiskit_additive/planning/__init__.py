@@ -1,0 +1,1 @@
+"""Split a sweep or an observable into queries, and have the chooser answer them."""

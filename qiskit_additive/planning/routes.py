@@ -1,0 +1,27 @@
+"""The one list of routes. A new route is one module in `exact` or `sampled`, and one line here."""
+
+from additive_core.routes import Chooser
+from qiskit_additive.exact.norm_bound import NormBound, NormBoundForSamples
+from qiskit_additive.exact.propagation import Propagation
+from qiskit_additive.exact.statevector import Statevector
+from qiskit_additive.exact.truncation import FixedTruncation, Truncation
+from qiskit_additive.planning.trials import StringByString
+from qiskit_additive.sampled.paths import Paths
+from qiskit_additive.sampled.roulette import Roulette
+from qiskit_additive.sampled.shared_stream import SharedStream
+
+CHOOSER = Chooser([])
+ROUTES = CHOOSER.routes
+# Within a stage they are asked in this order. A trial comes before the offers that it may beat.
+ROUTES += [
+    Propagation(),
+    StringByString(CHOOSER),
+    Statevector(),
+    Paths(),
+    SharedStream(),
+    NormBoundForSamples(),
+    Roulette(),
+    Truncation(),
+    FixedTruncation(),
+    NormBound(),
+]

@@ -1,0 +1,120 @@
+"""The list of routes is open, and what the chooser says reaches the user."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
+
+from additive_core.error_bound import ErrorBound
+from additive_core.routes import Declined, Exact, Route
+from qiskit_additive import AdditiveEstimator, BudgetExceededError, RealEstimate, probability
+from qiskit_additive.planning import trials
+from qiskit_additive.planning.routes import ROUTES
+from qiskit_additive.queries import Room, SumExpectation
+from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run, z_on
+
+DEEP = brickwork(10, 16, 0.06), z_on(5, 10)
+
+
+class Dense(Route):
+    """Carries a whole matrix back through the rotations."""
+
+    name, serves = "dense", SumExpectation
+
+    def offers(self, query, options):
+        if query.register.qubits > 5:
+            raise Declined("It holds 5 qubits at most.")
+        yield Exact(self.name, 0.0, lambda _: (self.value(query), ErrorBound(round_off=1e-12)))
+
+    def value(self, query):
+        register, point = query.register, query.point
+        paulis = np.array([np.eye(2), np.diag([1, -1]), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
+
+        def matrix(row):
+            result = np.eye(1)
+            for q in range(register.qubits):
+                result = np.kron(result, paulis[2 * (row[0] >> q & 1) + (row[1] >> q & 1)])
+            return result
+
+        (strings,) = register.factors
+        total = sum(w * matrix(r) for w, r in zip(strings.plain_weights, strings.rows, strict=True))
+        halves = np.arctan2(point.sines, point.cosines) / 2
+        for half, row in zip(halves[::-1], register.operations.rows[::-1], strict=True):
+            turn = np.cos(half) * np.eye(len(total)) - 1j * np.sin(half) * matrix(row)
+            total = turn.conj().T @ total @ turn
+        state = np.eye(1)
+        for letters in point.states:
+            state = np.kron(state, np.tensordot(letters, paulis, 1) / 2)
+        return np.trace(state @ total)
+
+
+def test_a_route_from_outside_the_package_is_used():
+    pub = brickwork(4, 4, 0.4), z_on(1, 4)
+    with pytest.raises(BudgetExceededError):
+        run(*pub, precision=0, max_terms=2)
+    ROUTES.append(Dense())
+    try:
+        result = run(*pub, precision=0, max_terms=2)
+        (plan,) = AdditiveEstimator().inspect([DEEP])
+    finally:
+        ROUTES.pop()
+    assert result.metadata["method"] == "dense" and abs(result.data.evs) > 0.3
+    assert_within_bound(result, exact_value(*pub))
+    assert "It holds 5 qubits at most." in str(plan)
+
+
+def test_inspect_prints_every_route():
+    (plan,) = AdditiveEstimator(max_terms=200).inspect([DEEP])
+    rows = {row.route: row for row in plan.explanation.rows}
+    assert plan.explanation.chosen == plan.method == "roulette"
+    assert rows["roulette"].samples == plan.samples < rows["sampled paths"].samples
+    assert "max_terms is 200" in rows["statevector"].note
+    assert str(plan).endswith(repr(plan.explanation))
+
+
+def trotterized():
+    circuit = QuantumCircuit(4)
+    circuit.append(PauliEvolutionGate(SparsePauliOp(["XXII", "IZZI", "IIXX"]), 0.4), range(4))
+    return circuit, "IIIZ"
+
+
+@pytest.mark.parametrize(
+    ("pub", "options", "largest"),
+    [
+        (DEEP, {}, "round-off"),
+        (DEEP, {"threshold": 1e-3}, "dropped terms"),
+        (DEEP, {"max_terms": 200}, "sampling"),
+        ((tilted_network(40)[0], SparseObservable("0" * 40)), {}, "sampling"),
+        (trotterized(), {}, "truncation"),
+    ],
+)
+def test_the_parts_of_an_error_are_named_and_add_up(pub, options, largest):
+    metadata = run(*pub, seed=1, **options).metadata
+    parts = metadata["error_parts"]
+    assert parts.keys() == {largest, "round-off"}
+    assert max(parts, key=parts.get) == largest and parts["round-off"] < 1e-6
+    assert sum(parts.values()) == pytest.approx(metadata["error_bound"], rel=1e-12)
+
+
+def test_a_probability_is_a_real_estimate_with_its_parts():
+    result = probability(tilted_network(40)[0], "0" * 40, seed=1)
+    assert isinstance(result, RealEstimate)
+    assert result.error_parts.keys() == {"sampling", "round-off"}
+
+
+@pytest.mark.parametrize("options", [{"max_samples": 1}, {"method": "exact"}])
+def test_a_precision_as_large_as_the_norm_is_always_met(options):
+    result = run(brickwork(14, 14, 0.8), z_on(7, 14), precision=1.01, max_terms=1, **options)
+    assert (result.data.evs, result.metadata["method"]) == (0, "norm bound")
+    assert result.metadata["error_parts"]["dropped terms"] == 1
+
+
+def test_strings_with_narrow_light_cones_are_taken_one_by_one(monkeypatch):
+    for effort in ("QUICK", "MODERATE"):
+        monkeypatch.setattr(trials, effort, trials.Effort(Room(1, 1), 0.0))
+    pub = brickwork(12, 3, 0.4), SparsePauliOp.sum([z_on(q, 12) for q in range(12)])
+    (plan,) = AdditiveEstimator(max_terms=100).inspect([pub], precision=0)
+    assert plan.explanation.chosen == "string by string"
+    assert_within_bound(run(*pub, precision=0, max_terms=100), exact_value(*pub))
