@@ -19,7 +19,18 @@ LAYERS = {
         "measuring applications",
         "plugin",
     ],
-    "qiskit_additive": ["jit", "bits", "model", "reduction", "propagation", "routes", "plugin"],
+    "qiskit_additive": [
+        "bits",
+        "model",
+        "reduction",
+        "propagation",
+        "queries",
+        "exact",
+        "sampled",
+        "planning",
+        "routes",
+        "plugin",
+    ],
 }
 SDKS = {"sf_additive": {"strawberryfields"}, "qiskit_additive": {"qiskit", "qiskit_aer"}}
 
