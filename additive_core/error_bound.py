@@ -1,6 +1,7 @@
 """An error bound as a sum of named parts. All adding of errors happens here."""
 
 import dataclasses
+import operator
 from collections.abc import Iterable, Mapping
 
 # The fields of `ErrorBound`, and the keys that users see in `error_parts`.
@@ -12,6 +13,7 @@ PARTS = {
     "round_off": "round-off",
     "unspecified": "unspecified",
 }
+_SIZES = operator.attrgetter(*PARTS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, slots=True)
@@ -58,7 +60,7 @@ class ErrorBound:
 
     @property
     def total(self) -> float:
-        return sum(self.parts.values(), 0.0)
+        return float(sum(_SIZES(self)))
 
     def __add__(self, other: "ErrorBound") -> "ErrorBound":
         sizes = {name: getattr(self, name) + getattr(other, name) for name in PARTS}

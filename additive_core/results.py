@@ -3,6 +3,7 @@
 Users' pickles name `with_error` in this module, so its name and arguments have to stay.
 """
 
+import cmath
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -178,7 +179,7 @@ def estimate(
 ) -> Estimate:
     """Wrap a number or an array as the matching kind of `Estimate`."""
     array, total = np.asarray(value), error.total
-    if math.isnan(total) or np.isnan(array).any():
+    if math.isnan(total) or (np.isnan(array).any() if array.ndim else cmath.isnan(array.item())):
         raise FloatingPointError(
             f"The route {method!r} left the range of double precision on this input."
         )

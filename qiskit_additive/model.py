@@ -169,7 +169,7 @@ def without_drift(
 
 def values_at(values: np.ndarray, columns: np.ndarray, point: np.ndarray) -> np.ndarray:
     """The values of operations at one row of a sweep."""
-    return values * np.append(point, 1.0)[columns] if point.size else values
+    return values * np.concatenate((point, (1.0,)))[columns] if point.size else values
 
 
 def offsets(lengths: np.ndarray) -> np.ndarray:

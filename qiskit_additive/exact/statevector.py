@@ -32,6 +32,7 @@ SHARED_AMPLITUDES = 2**19
 PURE = 1e-11
 
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
+_BLOCH = np.array([0.0, 1.0, 1.0, 1.0])
 _LOCAL_THREADS = Options(progress=False)
 
 
@@ -79,7 +80,7 @@ def expectation(
 
 
 def _impurities(point: Point) -> np.ndarray:
-    return np.asarray(np.abs(np.sqrt((point.states[:, 1:] ** 2).sum(axis=1)) - 1))
+    return np.asarray(np.abs(np.sqrt(np.square(point.states) @ _BLOCH) - 1))
 
 
 def _final_state(register: Register, point: Point, progress: bool | None) -> np.ndarray:

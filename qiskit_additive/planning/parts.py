@@ -9,7 +9,7 @@ import numpy as np
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.options import Options
-from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.results import Estimate, bound_of, derived, estimate, exact
 from additive_core.routes import Choice, Exact, Query
 from additive_core.samplers import Sampler
 from qiskit_additive.bits import PauliSum
@@ -212,8 +212,8 @@ def checked(
     result: Estimate, slack: ErrorBound, options: Options, threshold: float | None
 ) -> Estimate:
     """Add the observable's `slack` to the error, and hold it to the promise."""
-    if slack != NO_ERROR:
-        result = derived(result, bound_of(result) + slack, result)
+    error = bound_of(result) + slack
+    result = estimate(result, error, result.delta, result.samples, result.method)
     if not threshold and 0 < options.epsilon < result.error:
         affordable = round_up(2 * result.error)
         raise BudgetExceededError(
