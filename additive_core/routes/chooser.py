@@ -230,7 +230,8 @@ class Choice:
             try:
                 offers.extend(route.offers(self._query, self._options))
             except Declined as declined:
-                reason = declined
+                # Its traceback would keep this choice, and its query, alive in a cycle.
+                reason = declined.with_traceback(None)
             if not offers:
                 self._reasons.setdefault(route.name, reason)
             for offer in offers:
@@ -247,7 +248,7 @@ class Choice:
         try:
             result = self._computed(offer, seconds)
         except Declined as declined:
-            self._reasons[offer.name] = declined
+            self._reasons[offer.name] = declined.with_traceback(None)
             return None
         if not 0 < self._options.epsilon < result.error:
             return result

@@ -46,6 +46,10 @@ def over_max_samples(offer: Randomized, options: Options) -> Declined:
     affordable = offer.affordable_epsilon
     if affordable is None or math.isinf(affordable):
         return Declined("Its proven variance is beyond the range of double precision.", True)
+    if not options.epsilon:
+        return Declined(
+            "It samples, which needs a positive epsilon.", affordable_epsilon=affordable
+        )
     reason = "Its rounding and truncation alone exceed epsilon, at any max_samples."
     if math.isfinite(offer.samples):
         reason = (

@@ -42,14 +42,14 @@ class Statevector(Route[Expectation]):
     def offers(self, query: Expectation, options: Options) -> Iterator[Offer]:
         register, point = query.register, query.point
         most = min(query.room.amplitudes, terms_allowed(options.max_terms, register.qubits))
+        if 2**register.qubits > most:
+            reason = f"It would hold 2^{register.qubits} amplitudes, and max_terms is {most:,}."
+            raise Declined(reason, over_budget=True)
         if (
             register.rotations < len(register.operations)
             or _impurities(point).max(initial=0) > PURE
         ):
             raise Declined("The state is mixed.")
-        if 2**register.qubits > most:
-            reason = f"It would hold 2^{register.qubits} amplitudes, and max_terms is {most:,}."
-            raise Declined(reason, over_budget=True)
         strings = sum(len(factor) + 1 for factor in register.factors)
         work = float((2.0 ** register.reach[1:]).sum()) + strings * 2.0**register.qubits
         yield Exact(
