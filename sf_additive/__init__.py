@@ -4,16 +4,25 @@ Import it before Strawberry Fields, and then use `sf.Engine("additive")`.
 """
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
+from additive_core.routes import Explanation
 from sf_additive import observables
 from sf_additive.applications.matrices import hafnian, loop_hafnian, permanent
 from sf_additive.applications.vibronic import vibronic_spectrum
-from sf_additive.plugin import backend as _backend
-from sf_additive.plugin.backend import AdditiveBackend
-from sf_additive.plugin.validation import validate
+from sf_additive.plugin.running import backend as _backend
+from sf_additive.plugin.running.backend import AdditiveBackend
+from sf_additive.plugin.state import AdditiveState
+from sf_additive.plugin.validation.comparison import validate
 
 __all__ = [
     "AdditiveBackend",
+    "AdditiveState",
+    "ArrayEstimate",
     "BudgetExceededError",
+    "ComplexEstimate",
+    "Estimate",
+    "Explanation",
+    "RealEstimate",
     "UnsupportedError",
     "hafnian",
     "loop_hafnian",

@@ -1,13 +1,17 @@
 """Stick spectra, and their plot."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from additive_core.checks import real_number
 from additive_core.errors import round_up
-from additive_core.results import ArrayEstimate, with_error
+from additive_core.results import ArrayEstimate, Estimate, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,54 +23,98 @@ class Spectrum:
         intensities: The Franck–Condon weight in each bin, with an `error` for all bins at once.
         frequency_step: Every frequency was rounded to a multiple of this, in cm⁻¹. A line of k
             quanta therefore lies within k/2 steps of its true energy.
+
+    Example:
+        >>> from sf_additive import vibronic_spectrum
+        >>> spectrum = vibronic_spectrum([100], [100], [[1]], [1], resolution=100)
+        >>> print(spectrum.energies[1], spectrum.intensities[1].round(4))
+        100.0 0.3033
     """
 
     energies: np.ndarray
-    intensities: Any
+    intensities: ArrayEstimate
     frequency_step: float
 
-    def plot(self, ax: Any = None, broadening: float | None = None) -> Any:
-        """Draw the sticks, a broadened curve and the error band, and give the Matplotlib axes.
+    def plot(self, ax: "Axes | None" = None, broadening: float | None = None) -> "Axes":
+        """Draw the sticks, a broadened curve and the error band.
 
-        `broadening` is the curve's full width at half maximum, in cm⁻¹.
+        Args:
+            ax: The Matplotlib axes to draw on; by default those of a new figure.
+            broadening: The curve's full width at half maximum, in cm⁻¹.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: If `broadening` is not positive.
+            ImportError: If Matplotlib is not installed.
+
+        Example:
+            >>> from sf_additive import vibronic_spectrum
+            >>> spectrum = vibronic_spectrum([100], [100], [[1]], [1], resolution=100)
+            >>> spectrum.plot(broadening=200).get_ylabel()
+            'Franck–Condon factor'
         """
         labels = "Energy from the 0-0 line (cm⁻¹)", "Franck–Condon factor"
         return _plot(self.energies, self.intensities, labels, ax, broadening)
 
 
 class GroupedProbabilities(ArrayEstimate):
-    """The array that `grouped_probs` returns."""
+    """The array that `grouped_probs` returns.
+
+    Example:
+        >>> totals = state.grouped_probs([1, 2], 2)
+        >>> print(totals.argmax(), totals.error < 1e-9)
+        1 True
+    """
 
     @staticmethod
-    def of(result: Any) -> "GroupedProbabilities":
+    def of(result: Estimate) -> "GroupedProbabilities":
         """Users' pickles name this function."""
         grouped = np.asarray(result).view(GroupedProbabilities)
         vars(grouped).update(vars(result))
         return grouped
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         rebuild, arguments = super().__reduce__()
         return (self.of, (rebuild(*arguments),)) if rebuild is with_error else (rebuild, arguments)
 
-    def plot(self, ax: Any = None, broadening: float | None = None) -> Any:
-        """Draw the sticks, a broadened curve and the error band, and give the Matplotlib axes.
+    def plot(self, ax: "Axes | None" = None, broadening: float | None = None) -> "Axes":
+        """Draw the sticks, a broadened curve and the error band.
 
-        `broadening` is the curve's full width at half maximum, in units of the total.
+        Args:
+            ax: The Matplotlib axes to draw on; by default those of a new figure.
+            broadening: The curve's full width at half maximum, in units of the total.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: If `broadening` is not positive.
+            ImportError: If Matplotlib is not installed.
+
+        Example:
+            >>> state.grouped_probs([1, 2], 2).plot().get_ylabel()
+            'Probability'
         """
         labels = "Weighted photon total Ω", "Probability"
         return _plot(np.arange(len(self)), self, labels, ax, broadening)
 
 
 def _plot(
-    positions: np.ndarray, heights: Any, labels: tuple[str, str], ax: Any, broadening: float | None
-) -> Any:
+    positions: np.ndarray,
+    estimate: ArrayEstimate,
+    labels: tuple[str, str],
+    ax: "Axes | None",
+    broadening: float | None,
+) -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("plot needs Matplotlib: pip install 'sf-qiskit-additive[plot]'") from None
     from scipy.signal import fftconvolve
 
-    error, heights = heights.error, np.asarray(heights)
+    error, heights = estimate.error, np.asarray(estimate)
     shown = np.flatnonzero(heights >= 1e-3 * heights.max())
     step = positions[1] - positions[0] if positions.size > 1 else 1.0
     span = max(positions[shown[-1]] - positions[shown[0]], 10 * step)

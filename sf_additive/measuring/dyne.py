@@ -58,8 +58,10 @@ def sample(
     rng: np.random.Generator,
     options: Options,
 ) -> np.ndarray:
-    """Outcomes of shape (shots, modes): exact on Gaussian light, else within epsilon in total
-    variation."""
+    """Outcomes of shape (shots, modes).
+
+    They are exact on Gaussian light, and else within epsilon in total variation.
+    """
     setting_of = dict(zip(output.modes, settings, strict=True))
     parts = output.independent_parts(output.is_gaussian, options)
     outcomes: dict[int, np.ndarray] = {}
@@ -112,8 +114,11 @@ def conditioned_early(
     steps: list[gates.Gate] = []
     for gate in conditioned(Circuit(circuit.modes, past[::-1]), modes, settings, outcomes).gates:
         if isinstance(gate, gates.PrepareGaussian):
+            pure_within = gate.error if gaussian.is_pure(gate.covariance, gate.error) else None
+            # An absolute error δ of the moments moves the state by 2δ times its energy, and that of
+            # an interferometer by δ times it.
             steps += gaussian.preparation(
-                gate.modes, gate.mean, gate.covariance, gate.error, pure_within=gate.error
+                gate.modes, gate.mean, gate.covariance, 2 * gate.error, pure_within
             )
         else:
             steps.append(gate)

@@ -1,9 +1,14 @@
-"""A running program: its gates so far, which mode each mode is on, and its measurements."""
+"""A running program: its gates so far, the mode that each register is on, and its measurements.
+
+A *register* is the program's `q[i]`. A *mode* is the light that it holds from one preparation until
+the next, or until it is measured or deleted. The register then moves on to a new mode in the
+vacuum, and the old one stays in the circuit to be traced out or conditioned on.
+"""
 
 import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -16,8 +21,10 @@ from sf_additive.optics.lowering import check_modes
 from sf_additive.planning.heralds import Heralds, check_possible
 from sf_additive.planning.output import Output
 
-# Waiting Gaussian measurements are carried out once they outnumber the modes by this many.
+# Waiting Gaussian measurements are carried out once they outnumber the registers by this many.
 _BACKLOG = 32
+
+Kind = Literal["counts", "clicks", "homodyne", "heterodyne"]
 
 
 @dataclasses.dataclass
@@ -25,7 +32,7 @@ class Reading:
     """A measurement of one mode.
 
     Attributes:
-        kind: "counts", "clicks", "homodyne" or "heterodyne".
+        kind: The detector.
         column: Where the outcome of each shot goes.
         select: The outcome, if it is post-selected.
         angle: The quadrature of a homodyne measurement.
@@ -33,9 +40,9 @@ class Reading:
         dark_counts: The mean of the Poisson noise on a count.
     """
 
-    kind: str
+    kind: Kind
     column: np.ndarray
-    select: Any = None
+    select: complex | None = None
     angle: float = 0.0
     unit: float = 1.0
     dark_counts: float = 0.0
@@ -44,16 +51,24 @@ class Reading:
     def is_dyne(self) -> bool:
         return self.kind.endswith("dyne")
 
+    def shown(self, drawn: np.ndarray) -> np.ndarray:
+        """What this detector makes of counts or of complex quadratures."""
+        if self.kind == "clicks":
+            return drawn > 0
+        return drawn.real if self.kind == "homodyne" else drawn
+
 
 class Experiment:
-    """Measurements wait until their outcomes are needed, so that all are sampled together."""
+    """Measurements wait until their outcomes are needed, so that all are sampled together.
 
-    _forgotten: tuple[Output, ...] = ()
+    Attributes:
+        mode_of: The mode that each register is on.
+    """
 
     def __init__(self, registers: int) -> None:
         check_modes(registers)
         self.mode_of = {register: register for register in range(registers)}
-        self._next_register = self._modes = registers
+        self._next_register = self._mode_count = registers
         self._gates: list[gates.Gate] = []
         self._circuit: Circuit | None = None
         self._used: set[int] = set()
@@ -61,6 +76,7 @@ class Experiment:
         self._waiting: dict[int, Reading] = {}
         self._heralds = Heralds()
         self._unknown: frozenset[int] = frozenset()
+        self._forgotten: tuple[Output, ...] = ()
 
     def copy(self) -> "Experiment":
         other = copy.copy(self)
@@ -71,7 +87,7 @@ class Experiment:
     @property
     def circuit(self) -> Circuit:
         if self._circuit is None:
-            self._circuit = Circuit(self._modes, tuple(self._gates))
+            self._circuit = Circuit(self._mode_count, tuple(self._gates))
         return self._circuit
 
     def output(self, modes: Iterable[int]) -> Output:
@@ -83,20 +99,18 @@ class Experiment:
         return (*self._forgotten, self.output(())) if self._heralds.modes else self._forgotten
 
     def spare_modes(self, count: int) -> tuple[int, ...]:
-        """Modes in the vacuum that belong to no mode."""
-        self._modes += count
+        """Modes in the vacuum that no register is on."""
+        self._mode_count += count
         self._circuit = None
-        return tuple(range(self._modes - count, self._modes))
+        return tuple(range(self._mode_count - count, self._mode_count))
 
-    def add_modes(self, count: int) -> list[int]:
-        registers = list(range(self._next_register, self._next_register + count))
-        self._next_register += count
-        for register in registers:
+    def add_registers(self, count: int) -> None:
+        for register in range(self._next_register, self._next_register + count):
             self._renew(register)
-        return registers
+        self._next_register += count
 
-    def modes(self, registers: Sequence[int], fresh: bool = False) -> tuple[int, ...]:
-        """The modes for an operation on `modes`. `fresh` asks for modes in the vacuum."""
+    def modes_for(self, registers: Sequence[int], fresh: bool = False) -> tuple[int, ...]:
+        """The modes for an operation on `registers`. `fresh` asks for modes in the vacuum."""
         for register in registers:
             if register not in self.mode_of:
                 raise ValueError(f"Mode {register} does not exist, or has been deleted.")
@@ -111,7 +125,7 @@ class Experiment:
         self._circuit = None
 
     def measure(self, register: int, reading: Reading) -> None:
-        (mode,) = self.modes([register])
+        (mode,) = self.modes_for([register])
         self._measured.add(mode)
         self._waiting[mode] = reading
 
@@ -133,7 +147,9 @@ class Experiment:
         if not waiting:
             return
         count = next(iter(waiting.values())).column.size
-        outcomes = {w: np.full(count, r.select) for w, r in waiting.items() if r.select is not None}
+        outcomes = {
+            mode: np.full(count, r.select) for mode, r in waiting.items() if r.select is not None
+        }
         self._condition(waiting, outcomes)
         left = {mode: reading for mode, reading in waiting.items() if mode not in outcomes}
         for mode in outcomes.keys() & self._unknown:
@@ -181,23 +197,16 @@ class Experiment:
             else:
                 drawn = dyne.sample(output, _settings(stage), count, rng, own)
             for mode, column in zip(stage, drawn.T, strict=True):
-                kind = stage[mode].kind
-                outcomes[mode] = (
-                    column > 0
-                    if kind == "clicks"
-                    else column.real
-                    if kind == "homodyne"
-                    else column
-                )
+                outcomes[mode] = stage[mode].shown(column)
             if count == 1:
                 self._condition(stage, outcomes)
         return outcomes
 
     def _condition(self, readings: dict[int, Reading], outcomes: dict[int, np.ndarray]) -> None:
         """Give the state the first shot of each of `readings` that has an outcome."""
-        seen = {w: outcomes[w][0].item() for w in readings if w in outcomes}
-        counts = {w: int(n) for w, n in seen.items() if readings[w].kind == "counts"}
-        clicks = {w: bool(n) for w, n in seen.items() if readings[w].kind == "clicks"}
+        seen = {mode: outcomes[mode][0].item() for mode in readings if mode in outcomes}
+        counts = {mode: int(n) for mode, n in seen.items() if readings[mode].kind == "counts"}
+        clicks = {mode: bool(n) for mode, n in seen.items() if readings[mode].kind == "clicks"}
         self._heralds = Heralds(
             {**self._heralds.counts, **counts}, {**self._heralds.clicks, **clicks}
         )
@@ -215,28 +224,27 @@ class Experiment:
 
     def _forget_idle_modes(self) -> None:
         """Drop the modes that can no longer matter, and renumber the rest."""
-        if self._modes < 2 * len(self.mode_of) + _BACKLOG:
+        if self._mode_count < 2 * len(self.mode_of) + _BACKLOG:
             return
         kept = sorted(self.circuit.relatives(self.mode_of.values()))
         number = {mode: i for i, mode in enumerate(kept)}
         if not number.keys() >= set(self._heralds.modes):
-            idle = [mode for mode in range(self._modes) if mode not in number]
+            idle = [mode for mode in range(self._mode_count) if mode not in number]
             heralds = self._heralds.renumbered({mode: i for i, mode in enumerate(idle)})
             self._forgotten += (Output(self.circuit.restricted(idle), (), heralds),)
         self._circuit = self.circuit.restricted(kept)
-        self._gates, self._modes = list(self._circuit.gates), len(kept)
+        self._gates, self._mode_count = list(self._circuit.gates), len(kept)
         self.mode_of = {register: number[mode] for register, mode in self.mode_of.items()}
         self._used, self._measured, unknown = (
-            {number[w] for w in modes if w in number}
+            {number[mode] for mode in modes if mode in number}
             for modes in (self._used, self._measured, self._unknown)
         )
         self._unknown = frozenset(unknown)
         self._heralds = self._heralds.renumbered(number)
 
     def _renew(self, register: int) -> None:
-        self.mode_of[register] = self._modes
-        self._modes += 1
-        self._circuit = None
+        """Move the register on to a new mode in the vacuum."""
+        (self.mode_of[register],) = self.spare_modes(1)
 
 
 def _settings(readings: dict[int, Reading]) -> list[float | None]:

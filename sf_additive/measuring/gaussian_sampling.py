@@ -54,7 +54,7 @@ def click_ways(
         for axis in range(modes):  # Φ = 1 ignores a detector, and Φ = 0 keeps it dark.
             table = np.diff(table, axis=axis, prepend=0.0)
         chances = np.maximum(table.ravel(), 0.0)
-        return patterns[rng.choice(chances.size, shots, p=chances / chances.sum())]
+        return np.asarray(patterns[rng.choice(chances.size, shots, p=chances / chances.sum())])
 
     yield 2**modes * evaluator.seconds, run
 
@@ -64,7 +64,7 @@ def _tails(single: Reduced) -> np.ndarray:
     counts, error = next(
         generating.expectation_routes(single, [FockOperator.counts(MAX_CUTOFF)])
     ).run(Options())
-    return 1 - np.cumsum(counts.real - error)
+    return np.asarray(1 - np.cumsum(counts.real - error))
 
 
 def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:

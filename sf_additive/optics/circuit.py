@@ -11,7 +11,7 @@ from sf_additive.optics.model import Model
 
 @dataclasses.dataclass(frozen=True)
 class Circuit:
-    """Gates on `modes` modes that start in the vacuum."""
+    """Gates on a number of `modes`, which start in the vacuum."""
 
     modes: int
     gates: Sequence[Gate]
@@ -21,7 +21,7 @@ class Circuit:
         return lower(self.modes, self.gates)
 
     def then(self, more: Iterable[Gate], modes: int = 0) -> "Circuit":
-        """This circuit followed by `more`, which may use `modes` new modes."""
+        """This circuit followed by `more`, which may use that many new `modes`."""
         more = list(more)
         return Circuit(self.modes + modes, [*self.gates, *more]) if more or modes else self
 
@@ -42,5 +42,7 @@ class Circuit:
                 if gate.mode in numbers:
                     kept.append(dataclasses.replace(gate, mode=numbers[gate.mode]))
             elif all(mode in numbers for mode in gate.modes):
-                kept.append(dataclasses.replace(gate, modes=tuple(numbers[w] for w in gate.modes)))
+                kept.append(
+                    dataclasses.replace(gate, modes=tuple(numbers[mode] for mode in gate.modes))
+                )
         return Circuit(len(modes), kept)

@@ -102,12 +102,12 @@ def hermite_functions(q: np.ndarray, size: int) -> np.ndarray:
     out[1] = math.pi**-0.25 * half
     for n in range(1, size):
         out[n + 1] = math.sqrt(2 / n) * q * out[n] - math.sqrt((n - 1) / n) * out[n - 1]
-    return out[1:] * half
+    return np.asarray(out[1:] * half)
 
 
 def wavefunction(psi: np.ndarray, q: np.ndarray) -> np.ndarray:
     """The columns of Ψ as functions of position."""
-    return hermite_functions(q, len(psi)).T @ psi
+    return np.asarray(hermite_functions(q, len(psi)).T @ psi)
 
 
 def loss_kraus(transmission: float, size: int) -> Iterator[tuple[int, np.ndarray]]:
@@ -210,12 +210,12 @@ def growth_after(gate: gates.OneModeGate, growth: np.ndarray) -> np.ndarray:
     beyond = np.append(growth, np.inf)
     match gate:
         case gates.Squeeze():
-            return growth + DEGREES * abs(gate.zeta)
+            return np.asarray(growth + DEGREES * abs(gate.zeta))
         case gates.Displace():
-            return growth + DEGREES * math.log1p(abs(gate.alpha))
+            return np.asarray(growth + DEGREES * math.log1p(abs(gate.alpha)))
         case gates.Cubic():  # a ↦ a + iγ(a + a†)²/2
             doubled = beyond[np.minimum(2 * DEGREES, MAX_DEGREE + 1)]
-            return doubled + DEGREES * math.log1p(2 * abs(gate.gamma))
+            return np.asarray(doubled + DEGREES * math.log1p(2 * abs(gate.gamma)))
         case gates.Loss():  # a ↦ √T·a + two vacuum modes' ladder operators
-            return growth + DEGREES * np.log1p(2 * np.sqrt((1 + gate.noise) * DEGREES))
+            return np.asarray(growth + DEGREES * np.log1p(2 * np.sqrt((1 + gate.noise) * DEGREES)))
     return growth

@@ -1,13 +1,14 @@
 """The operations of a circuit, as plain data.
 
-They act on *modes*. A mode is one mode from its preparation until it is prepared again, measured
-or deleted, and starts in the vacuum.
+They act on optical modes, each of which starts in the vacuum and is prepared at most once. A
+program that prepares or measures a register and uses it again takes a new mode.
 """
 
 import cmath
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import overload
 
 import numpy as np
 
@@ -115,7 +116,7 @@ class Noise:
 
 @dataclasses.dataclass(slots=True)
 class Prepare:
-    """Put e^{i·phase}·input state on new modes."""
+    """Put `state`, times e^{i·phase}, on new modes."""
 
     modes: tuple[int, ...]
     state: InputState
@@ -145,17 +146,36 @@ def modes_of(gate: Gate) -> tuple[int, ...]:
     return (gate.mode,) if isinstance(gate, OneModeGate) else gate.modes
 
 
-def inverse(gate: Any) -> Any:
+@overload
+def inverse(gate: OneModeGate) -> OneModeGate: ...
+@overload
+def inverse(gate: Gate) -> Gate: ...
+def inverse(gate: Gate) -> Gate:
     """The inverse of a unitary gate."""
-    if isinstance(gate, Passive):
-        return dataclasses.replace(gate, matrix=np.ascontiguousarray(gate.matrix.conj().T))
-    if isinstance(gate, CrossKerr):
-        return gate
-    if isinstance(gate, Active):
-        a, b = complex_form(gate.matrix)
-        return Active(gate.modes, real_form(a.conj().T, -b.T), gate.error)
-    name = dataclasses.fields(gate)[1].name
-    return dataclasses.replace(gate, **{name: -getattr(gate, name)})
+    match gate:
+        case Rotate():
+            return dataclasses.replace(gate, angle=-gate.angle)
+        case Squeeze():
+            return dataclasses.replace(gate, zeta=-gate.zeta)
+        case Displace():
+            return dataclasses.replace(gate, alpha=-gate.alpha)
+        case Kerr():
+            return dataclasses.replace(gate, kappa=-gate.kappa)
+        case Cubic():
+            return dataclasses.replace(gate, gamma=-gate.gamma)
+        case CrossKerr():
+            return gate
+        case Passive():
+            return dataclasses.replace(gate, matrix=np.ascontiguousarray(gate.matrix.conj().T))
+        case Active():
+            a, b = complex_form(gate.matrix)
+            return Active(gate.modes, real_form(a.conj().T, -b.T), gate.error)
+    raise TypeError(f"{type(gate).__name__} has no inverse.")
+
+
+def label_of(history: Sequence[OneModeGate]) -> str:
+    """The name, for errors, of the first gate that is not Gaussian."""
+    return next(gate.label for gate in history if isinstance(gate, Kerr | Cubic))
 
 
 def squeezer(zeta: complex) -> tuple[float, complex]:

@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import UnionType
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from sf_additive.optics.channels.rounding import (
 )
 from sf_additive.optics.model import Model
 from sf_additive.optics.states import gaussian
-from sf_additive.optics.states.base import InputState, ProductState
+from sf_additive.optics.states.base import InputState, ProductInput
 from sf_additive.optics.states.fock import VACUUM
 
 MAX_MODES = 8192
@@ -91,7 +91,7 @@ class _Stages:
     def finish(self) -> Model:
         for mode in list(self._waiting):
             self._enter(mode)
-        inputs = ProductState(tuple(self._states.values()), tuple(self._states))
+        inputs = ProductInput(tuple(self._states.values()), tuple(self._states))
         islands = [self._root(mode) for mode in range(len(self._parents))]
         return Model(
             inputs,
@@ -124,7 +124,7 @@ class _Stages:
     def _meet(self, modes: Sequence[int]) -> None:
         for mode in modes:
             if mode in self._last or mode in self._counted:
-                label = self._counted.get(mode) or self._last[mode][0].label  # type: ignore[union-attr]
+                label = self._counted.get(mode) or gates.label_of(self._last[mode])
                 raise _outside_theory(label, "a gate that mixes modes")
             if mode in self._waiting:
                 self._enter(mode)
@@ -247,11 +247,11 @@ def _mixed_form(history: Sequence[gates.OneModeGate]) -> tuple[np.ndarray, compl
     return np.array([columns.real, columns.imag]), shift, stages
 
 
-def _after_last(history: Sequence[gates.OneModeGate], kind: Any) -> int:
+def _after_last(history: Sequence[gates.OneModeGate], kind: type | UnionType) -> int:
     return max((i + 1 for i, gate in enumerate(history) if isinstance(gate, kind)), default=0)
 
 
-def _first(history: Sequence[gates.OneModeGate], kind: Any, start: int) -> int:
+def _first(history: Sequence[gates.OneModeGate], kind: type | UnionType, start: int) -> int:
     return next(
         (i for i in range(start, len(history)) if isinstance(history[i], kind)), len(history)
     )

@@ -14,13 +14,13 @@ from sf_additive.optics.channels.channel import Channel
 from sf_additive.optics.channels.rounding import InputErrors, covariance_error, state_size
 from sf_additive.optics.kernels.products import quadrature_rows, real_form
 from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states.base import ProductState
+from sf_additive.optics.states.base import ProductInput
 from sf_additive.optics.states.fock import Fock
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """e^{i·phase} · last gates · channel · ∏ S(ζ) · input states. Input slot w feeds mode w.
+    """e^{i·phase} · last gates · channel · ∏ S(ζ) · input states. Input slot j feeds mode j.
 
     Attributes:
         inputs: The input states.
@@ -35,7 +35,7 @@ class Model:
         input_impurity: The part of `impurity` that comes from Gaussian preparations.
     """
 
-    inputs: ProductState
+    inputs: ProductInput
     squeezing: np.ndarray
     channel: Channel
     phase: float
@@ -135,7 +135,9 @@ class Model:
     def for_counting(self) -> "Model":
         """A model with the same photon counts, without the Kerr gates that they cannot see."""
         blind = [
-            w for w, last in self.last_gates.items() if all(map(gates.keeps_phase_symmetry, last))
+            mode
+            for mode, last in self.last_gates.items()
+            if all(map(gates.keeps_phase_symmetry, last))
         ]
         if not blind:
             return self
@@ -157,7 +159,8 @@ class Model:
         else:
             steps.append(gates.Passive(modes, channel.transfer))
         return steps + [
-            gates.Displace(w, channel.shift[w]) for w in np.flatnonzero(channel.shift).tolist()
+            gates.Displace(mode, channel.shift[mode])
+            for mode in np.flatnonzero(channel.shift).tolist()
         ]
 
     @functools.cached_property
@@ -192,7 +195,7 @@ class Model:
         return real_form(np.cosh(r)[:, None] + 0j, v[:, None]).reshape(-1, 2, 2)
 
 
-def _counts(inputs: ProductState) -> tuple[float, bool]:
+def _counts(inputs: ProductInput) -> tuple[float, bool]:
     """The most photons that the input states can hold, and whether all are Fock states."""
     most = sum(state.max_photons for state in inputs.states)
     return most, all(isinstance(state, Fock) for state in inputs.states)

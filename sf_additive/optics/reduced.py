@@ -9,7 +9,7 @@ import numpy as np
 from additive_core.jit import kernel
 from sf_additive.optics.channels.rounding import too_squeezed
 from sf_additive.optics.kernels.products import evaluate, quadrature_rows, unit_product
-from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, ProductState
+from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, ProductInput
 
 # The points at which every Chernoff bound is tried.
 TILTS = np.geomspace(0.02, 60, 56)
@@ -31,7 +31,7 @@ class Reduced:
             the largest modulus in `mean`, it bounds the length of the error of that.
     """
 
-    inputs: ProductState
+    inputs: ProductInput
     matrix: np.ndarray
     covariance: np.ndarray
     mean: np.ndarray
@@ -82,7 +82,7 @@ class Reduced:
         squares = (
             self.covariance.diagonal() - 1 + self.mean**2 + self.matrix**2 @ np.repeat(each, 2) * 2
         )
-        return (squares[::2] + squares[1::2]) / 4
+        return np.asarray((squares[::2] + squares[1::2]) / 4)
 
     def single(self, mode: int) -> "Reduced":
         """The state of one of these modes."""
@@ -112,7 +112,7 @@ class Reduced:
     def log_moment_bound(self, t: np.ndarray) -> np.ndarray:
         """A bound on ln ⟨:e^{k·r}:⟩ over all |k| = t."""
         gaussian = (self.variances[-1] - 1) * t * t / 2 + np.linalg.norm(self.mean) * t
-        return gaussian + self._log_state_bound(self.matrix, t)
+        return np.asarray(gaussian + self._log_state_bound(self.matrix, t))
 
     def reach(self, log_odds: float, spread: float = 0.0) -> float:
         """A distance R with ⟨e^{s(x − 2R) + spread·s²/2}⟩ ≤ e^{−log_odds} for some s > 0.

@@ -9,9 +9,9 @@ import importlib.resources
 import importlib.util
 import sys
 import types
-from typing import Any
 
 import scipy.integrate
+from numpy.typing import ArrayLike
 
 PACKAGE = "strawberryfields"
 
@@ -33,7 +33,7 @@ def import_strawberryfields() -> None:
         importlib.import_module(PACKAGE)
 
 
-def _simps(y: Any, x: Any = None) -> Any:
+def _simps(y: ArrayLike, x: ArrayLike | None = None) -> object:
     return scipy.integrate.simpson(y, x=x)
 
 

@@ -13,7 +13,7 @@ from strawberryfields.program_utils import Command
 
 from sf_additive import UnsupportedError
 from sf_additive.observables import number, x
-from sf_additive.plugin.operations import TRANSLATIONS
+from sf_additive.plugin.translation.operations import TRANSLATIONS
 from tests.photonic.helpers import (
     assert_exact,
     assert_sampled,

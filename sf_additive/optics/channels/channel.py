@@ -55,7 +55,7 @@ class Channel:
     def rows(self, modes: Sequence[int]) -> np.ndarray:
         """The rows of X for these modes."""
         if self.transfer is None:
-            return self.matrix[quadrature_rows(list(modes))]
+            return np.asarray(self.matrix[quadrature_rows(list(modes))])
         return real_form(self.transfer[list(modes)])
 
     def apply(self, gate: gates.Gate) -> None:

@@ -60,4 +60,4 @@ def _complement(rows: np.ndarray) -> np.ndarray:
     basis = null_space(rows @ omega, rcond=0.0).T
     weights, vectors = np.linalg.eigh(1j * basis @ omega @ basis.T)
     half = len(basis) // 2
-    return _quadratures(vectors[:, half:] * np.sqrt(2 / weights[half:])).T @ basis
+    return np.asarray(_quadratures(vectors[:, half:] * np.sqrt(2 / weights[half:])).T @ basis)

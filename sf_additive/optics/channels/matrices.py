@@ -5,6 +5,7 @@ moved onto that form, and the distance goes into the error bar.
 """
 
 import cmath
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -52,8 +53,7 @@ def gaussian_unitary(
     modes: Modes, matrix: np.ndarray, name: str, on_vacuum: bool = False
 ) -> list[gates.Gate]:
     """A symplectic matrix as interferometer, squeezers, interferometer."""
-    omega = gaussian.symplectic_form(len(modes))
-    residual = float(np.linalg.norm(matrix @ omega @ matrix.T - omega, 2))
+    residual = symplectic_residual(matrix)
     if residual > TOLERANCE * np.abs(matrix).max() ** 2:
         raise ValueError(f"{name} is not symplectic: SΩSᵀ differs from Ω by {residual:.2g}.")
     r, mixer = gaussian.squeezers_and_mixer(matrix @ matrix.T)
@@ -64,8 +64,14 @@ def gaussian_unitary(
     left, _, right = np.linalg.svd(complex_form(first)[0])
     error = 2 * float(np.linalg.norm(first - real_form(left @ right), 2))
     steps = [] if on_vacuum else _passive(modes, left @ right, True, 0.0)
-    steps += [gates.Squeeze(w, complex(s)) for w, s in zip(modes, r, strict=True) if s]
+    steps += [gates.Squeeze(mode, complex(s)) for mode, s in zip(modes, r, strict=True) if s]
     return steps + _passive(modes, mixer, True, error)
+
+
+def symplectic_residual(matrix: np.ndarray) -> float:
+    """‖SΩSᵀ − Ω‖."""
+    omega = gaussian.symplectic_form(len(matrix) // 2)
+    return float(np.linalg.norm(matrix @ omega @ matrix.T - omega, 2))
 
 
 def gaussian_state(
@@ -80,7 +86,9 @@ def gaussian_state(
     if len(modes) > 1 and not (blocks & ~np.eye(len(modes), dtype=bool)).any():
         spans = [slice(2 * i, 2 * i + 2) for i in range(len(modes))]
         parts = zip(modes, spans, strict=True)
-        return [g for w, s in parts for g in gaussian_state((w,), mean[s], covariance[s, s], name)]
+        return [
+            g for mode, s in parts for g in gaussian_state((mode,), mean[s], covariance[s, s], name)
+        ]
     values, pure = physical_spectrum(covariance, name)
     if values[0] < 1:
         covariance, error = pure, error + 2 * (1 - float(values[-1]))
@@ -119,4 +127,4 @@ def _passive(modes: Modes, matrix: np.ndarray, is_unitary: bool, error: float) -
 
 
 def _rounding(matrix: np.ndarray) -> float:
-    return 16 * (len(matrix) ** 0.5 + 2) * UNIT_ROUNDOFF
+    return 16 * (math.sqrt(len(matrix)) + 2) * UNIT_ROUNDOFF

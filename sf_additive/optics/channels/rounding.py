@@ -73,7 +73,7 @@ class InputErrors:
 
     @classmethod
     def of(cls, stages: Sequence[Stage], size: float) -> "InputErrors":
-        """The errors of one input, whose input state has this `state_size`."""
+        """The errors of one mode's folded gates, on a state of this `state_size`."""
         distance, width, mean = 0.0, 1.0, 0.0
         # The errors of the root and of the mean, carried on by each of the two bounds.
         direct, framed = [0.0, 0.0], [0.0, 0.0]

@@ -24,7 +24,7 @@ def exp(x: float) -> float:
     total = 0.0
     for coefficient in _EXP:
         total = total * rest + coefficient
-    return total * np.int64((np.int64(power) + 1023) << 52).view(np.float64)  # type: ignore[return-value]
+    return total * np.int64((np.int64(power) + 1023) << 52).view(np.float64)
 
 
 @kernel(forceinline=True)

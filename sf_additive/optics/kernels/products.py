@@ -91,4 +91,4 @@ def complex_form(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def quadrature_rows(modes: np.ndarray | list[int] | tuple[int, ...]) -> np.ndarray:
     """The indices of x and p of these modes in a real vector."""
-    return (2 * np.asarray(modes, dtype=np.intp)[:, None] + np.array([0, 1])).ravel()
+    return np.asarray((2 * np.asarray(modes, dtype=np.intp)[:, None] + np.array([0, 1])).ravel())

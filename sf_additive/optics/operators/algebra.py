@@ -4,7 +4,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import SupportsComplex
 
 import numpy as np
 
@@ -24,14 +24,25 @@ from sf_additive.optics.operators.factors import (
 
 MAX_TERMS = 2**20
 
-# The number of quadratures in the term, each worth √(ħ/2), and its factors in order of mode.
-Key = tuple[int, tuple[tuple[int, Factor], ...]]
+# The factors of a term, in order of mode.
+Sorted = tuple[tuple[int, Factor], ...]
+# The number of quadratures in a term, each worth √(ħ/2), and its factors.
+Key = tuple[int, Sorted]
 
 
 class Observable:
     """An operator to pass to `expectation`. It supports `+`, `-`, `*`, `/`, `**` and `sum`.
 
     `*` and `@` are the operator product, in the order written.
+
+    Raises:
+        ValueError: If a coefficient is not finite, or an exponent is not a whole number.
+        BudgetExceededError: If a product expands into more than 2²⁰ terms.
+
+    Example:
+        >>> from sf_additive.observables import number
+        >>> (number(0) + number(1)) ** 2
+        <Observable: 5 terms on modes [0, 1]>
     """
 
     __array_ufunc__ = None  # NumPy scalars defer to the reflected operators.
@@ -39,10 +50,10 @@ class Observable:
     def __init__(self, terms: Mapping[Key, complex]) -> None:
         self._terms = {key: value for key, value in terms.items() if value}
 
-    def __add__(self, other: Any) -> "Observable":
-        other = _coerced(other)
-        if other is NotImplemented:
+    def __add__(self, other: "Observable | complex") -> "Observable":
+        if not isinstance(other, Observable | numbers.Complex):
             return NotImplemented
+        other = _coerced(other)
         total = Observable({})
         total._terms = self._terms.copy()
         for key, value in other._terms.items():
@@ -50,10 +61,10 @@ class Observable:
                 total._terms[key] = value
         return total
 
-    def __mul__(self, other: Any) -> "Observable":
-        other = _coerced(other)
-        if other is NotImplemented:
+    def __mul__(self, other: "Observable | complex") -> "Observable":
+        if not isinstance(other, Observable | numbers.Complex):
             return NotImplemented
+        other = _coerced(other)
         check_terms(len(self._terms) * len(other._terms))
         terms: dict[Key, complex] = {}
         for (left, a), (right, b) in itertools.product(self._terms.items(), other._terms.items()):
@@ -68,10 +79,10 @@ class Observable:
     def __neg__(self) -> "Observable":
         return self * -1
 
-    def __sub__(self, other: Any) -> "Observable":
+    def __sub__(self, other: "Observable | complex") -> "Observable":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Observable":
+    def __rsub__(self, other: "Observable | complex") -> "Observable":
         return -self + other
 
     def __truediv__(self, other: complex) -> "Observable":
@@ -81,7 +92,14 @@ class Observable:
         return math.prod([self] * whole_number(exponent, "The exponent"), start=product({}))
 
     def adjoint(self) -> "Observable":
-        """The Hermitian conjugate."""
+        """The Hermitian conjugate.
+
+        Example:
+            >>> from sf_additive.observables import create, destroy
+            >>> hop = create(0) * destroy(1)
+            >>> print(round(state.expectation(hop + hop.adjoint()), 4))
+            0.866
+        """
         return Observable(
             {
                 (power, tuple((mode, f.adjoint()) for mode, f in factors)): value.conjugate()
@@ -101,7 +119,7 @@ def product(factors: Factors, coefficient: complex = 1, quadratures: int = 0) ->
 
 def terms_of(observable: Observable, hbar: float = 2.0) -> list[tuple[complex, Factors]]:
     """The coefficient and the factors of each term."""
-    merged: dict[tuple[tuple[int, Factor], ...], complex] = {}
+    merged: dict[Sorted, complex] = {}
     for (power, factors), value in observable._terms.items():
         merged[factors] = merged.get(factors, 0) + value * (hbar / 2) ** (power / 2)
     return [(value, dict(factors)) for factors, value in merged.items() if value]
@@ -125,30 +143,28 @@ def check_terms(count: float) -> None:
         )
 
 
-def _coerced(value: Any) -> Any:
+def _coerced(value: Observable | SupportsComplex) -> Observable:
     if isinstance(value, Observable):
         return value
-    if not isinstance(value, numbers.Complex):
-        return NotImplemented
     if not np.isfinite(complex(value)):
         raise ValueError(f"A coefficient of an observable must be finite, not {value}.")
     return product({}, complex(value))
 
 
-def _sorted(factors: Factors) -> tuple[tuple[int, Factor], ...]:
+def _sorted(factors: Factors) -> Sorted:
     return tuple((mode, factors[mode]) for mode in sorted(factors) if factors[mode] != IDENTITY)
 
 
-def _product(left: Factors, right: Factors) -> Iterator[tuple[Any, complex]]:
+def _product(left: Factors, right: Factors) -> Iterator[tuple[Sorted, complex]]:
     shared = [mode for mode in left if mode in right]
     for choice in itertools.product(*(_times(left[m], right[m]).items() for m in shared)):
         merged = {**left, **right, **{m: f for m, (f, _) in zip(shared, choice, strict=True)}}
         yield _sorted(merged), math.prod(weight for _, weight in choice)
 
 
-def _times(left: Factor, right: Factor) -> Mapping[Any, complex]:
+def _times(left: Factor, right: Factor) -> Mapping[Factor, complex]:
     if isinstance(left, Ladder) and isinstance(right, Ladder):
-        return left.times(right)
+        return {ladder: weight for ladder, weight in left.times(right).items()}
     pair = (left, right)
     size = max(f.size for f in pair if isinstance(f, FockOperator))
     size += sum(f.degree for f in pair if isinstance(f, Ladder))
@@ -170,16 +186,19 @@ def _times(left: Factor, right: Factor) -> Mapping[Any, complex]:
 def _tails_of_product(left: Factor, right: Factor) -> np.ndarray:
     """`FockOperator.tails` of a product. A ladder meets the levels cut, and uses up entries."""
     if isinstance(left, Ladder):
+        assert isinstance(right, FockOperator)
         return _tails(right)[left.degree :]
     if isinstance(right, Ladder):
         return _tails(left)[right.degree :]
     own = [f.norm(2) * ladder_norms(f.size) for f in (left, right)]
     first, second = _tails(left), _tails(right)
     both = between(first, second)
-    return between(first, own[1])[: both.size] + between(own[0], second)[: both.size] + both
+    return np.asarray(
+        between(first, own[1])[: both.size] + between(own[0], second)[: both.size] + both
+    )
 
 
-def _tails(operator: Any) -> np.ndarray:
+def _tails(operator: FockOperator) -> np.ndarray:
     return (
         operator.error * ladder_norms(operator.size) if operator.tails is None else operator.tails
     )

@@ -26,7 +26,9 @@ def ladder_before(
     for gate in reversed(history):
         images = []
         for value, factors in terms_of(observable):
-            image = _ladder_image(factors.get(0, IDENTITY), gate)  # type: ignore[arg-type]
+            factor = factors.get(0, IDENTITY)
+            assert isinstance(factor, Ladder)
+            image = _ladder_image(factor, gate)
             if image is None:
                 return None
             images.append(value * image)

@@ -62,7 +62,7 @@ class Ladder:
         rising = np.ones(n.size)
         for k in (*range(self.p), *range(self.q)):
             rising *= np.sqrt(n + 1.0 + k)
-        return rising * complex(self.phi) ** n
+        return np.asarray(rising * complex(self.phi) ** n)
 
 
 IDENTITY = Ladder()
@@ -186,7 +186,7 @@ class FockOperator:
         """The operators, of shape (operators, size, size)."""
         size = self.size
         if self.is_diagonal:
-            return self.diagonals()[:, :, None] * np.eye(size)
+            return np.asarray(self.diagonals()[:, :, None] * np.eye(size))
         if self.matrices is None:
             return np.eye(size * size, dtype=complex).reshape(-1, size, size).swapaxes(1, 2)
         return self.matrices
@@ -213,10 +213,10 @@ class FockOperator:
         else:
             flat = np.moveaxis(entries.reshape(self.size**2, *entries.shape[2:]), 0, -1)
         if self.matrices is None:
-            return flat
+            return np.asarray(flat)
         weights = self.matrices if self.is_diagonal else self.matrices.swapaxes(1, 2)
         weights = weights.reshape(self.count, -1)
-        return flat @ (np.abs(weights) if absolute else weights).T
+        return np.asarray(flat @ (np.abs(weights) if absolute else weights).T)
 
     def characteristic(self, beta: np.ndarray) -> np.ndarray:
         """Tr[O D(−β)] for each operator, of shape (operators, points)."""

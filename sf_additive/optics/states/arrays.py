@@ -4,9 +4,9 @@ import cmath
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from additive_core.checks import finite_array
@@ -33,7 +33,7 @@ TYPED = 1e-2
 Part = tuple[tuple[int, ...], InputState, float]
 
 
-def from_ket(ket: Any, modes: int, name: str) -> list[Part]:
+def from_ket(ket: ArrayLike, modes: int, name: str) -> list[Part]:
     """The factors of a unit ket, given with one axis for each mode or flat."""
     norm = float(np.linalg.norm(finite_array(ket, name)))
     if abs(norm - 1) > TOLERANCE:
@@ -43,7 +43,9 @@ def from_ket(ket: Any, modes: int, name: str) -> list[Part]:
     return _ket_parts(_with_axes(finite_array(ket, name), modes, 1, name) / norm, norm - 1, name)
 
 
-def prepared_ket(ket: Any, modes: int, error: float = 0.0, quiet: float = TYPED) -> list[Part]:
+def prepared_ket(
+    ket: ArrayLike, modes: int, error: float = 0.0, quiet: float = TYPED
+) -> list[Part]:
     """The factors of the ket once it is normalised.
 
     Each entry may be off by `error`. It warns if the squared norm is farther than `quiet` from 1.
@@ -55,7 +57,7 @@ def prepared_ket(ket: Any, modes: int, error: float = 0.0, quiet: float = TYPED)
 
 
 def prepared_density_matrix(
-    rho: Any, modes: int, error: float = 0.0, quiet: float = TYPED
+    rho: ArrayLike, modes: int, error: float = 0.0, quiet: float = TYPED
 ) -> list[Part]:
     """As `prepared_ket`, for a matrix or an array with a row and a column axis for each mode."""
     name = "DensityMatrix"
@@ -133,11 +135,11 @@ def _root(rho: np.ndarray, name: str) -> np.ndarray:
         weights, vectors = np.linalg.eigh(rho / scales / scales.T)
         if weights[0] >= -noise * weights[-1]:
             kept = weights > noise * weights[-1]
-            return scales * vectors[:, kept] * np.sqrt(weights[kept])
+            return np.asarray(scales * vectors[:, kept] * np.sqrt(weights[kept]))
     weights, vectors = np.linalg.eigh(rho)
     if weights[0] < -TYPED:
         raise ValueError(f"{name} must be positive, but has the eigenvalue {weights[0]:.3g}.")
-    return vectors[:, weights > noise] * np.sqrt(weights[weights > noise])
+    return np.asarray(vectors[:, weights > noise] * np.sqrt(weights[weights > noise]))
 
 
 def _moments(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -145,7 +147,9 @@ def _moments(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     by_level = np.bincount(levels, weights)
     used = np.flatnonzero(by_level)
     with np.errstate(over="ignore"):
-        return np.sqrt(by_level.sum() * (by_level[used] @ used[:, None] ** DEGREES.astype(float)))
+        return np.asarray(
+            np.sqrt(by_level.sum() * (by_level[used] @ used[:, None] ** DEGREES.astype(float)))
+        )
 
 
 def gkp_state(theta: float, phi: float, epsilon: float) -> Tensor:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -114,10 +114,19 @@ class Packable(abc.ABC):
             by as much, where the rest of the error moves a small one only by its square.
     """
 
-    modes: int = 1
-    is_pure: bool = True
-    error: float = 0.0
     residue: float = 0.0
+
+    @functools.cached_property
+    def modes(self) -> int:
+        return 1
+
+    @functools.cached_property
+    def is_pure(self) -> bool:
+        return True
+
+    @functools.cached_property
+    def error(self) -> float:
+        return 0.0
 
     @classmethod
     @abc.abstractmethod
@@ -193,7 +202,7 @@ class InputState(Packable):
 
         It speaks of the true state, so it limits what an error can do to a moment.
         """
-        return np.log(3) + DEGREES * np.log(self.radius + np.sqrt(DEGREES) + 1)
+        return np.asarray(np.log(3) + DEGREES * np.log(self.radius + np.sqrt(DEGREES) + 1))
 
 
 class ClosedForm(InputState):
@@ -215,12 +224,12 @@ class ClosedForm(InputState):
 class ProductState:
     """`Packable` states on distinct slots. Slots that hold none are in the vacuum."""
 
-    states: tuple[Any, ...]
+    states: tuple[Packable, ...]
     slots: tuple[tuple[int, ...], ...]
 
     @functools.cached_property
-    def groups(self) -> list[tuple[Any, list[int]]]:
-        """The input states by kind: each group, and the indices of its members in `states`."""
+    def groups(self) -> Sequence[tuple[Group, list[int]]]:
+        """The states by kind: each group, and the indices of its members in `states`."""
         kinds: dict[type[Packable], list[int]] = {}
         for index, state in enumerate(self.states):
             kinds.setdefault(type(state), []).append(index)
@@ -238,7 +247,7 @@ class ProductState:
 
     @functools.cached_property
     def owners(self) -> np.ndarray:
-        """For each slot of `order`, the index of its input state."""
+        """For each slot of `order`, the index of its state."""
         owners = [i for _, members in self.groups for i in members for _ in self.slots[i]]
         return np.array(owners, dtype=np.intp)
 
@@ -248,7 +257,7 @@ class ProductState:
         return quadrature_rows(self.order)
 
     @functools.cached_property
-    def spans(self) -> list[tuple[Any, slice]]:
+    def spans(self) -> Sequence[tuple[Group, slice]]:
         """Each group, with its rows in a batch of points."""
         spans, start = [], 0
         for group, members in self.groups:
@@ -257,9 +266,23 @@ class ProductState:
             start = stop
         return spans
 
-    def within(self, reached: np.ndarray) -> "ProductState":
-        """The input states that have a slot among those `reached`, a mask."""
+    def within(self, reached: np.ndarray) -> Self:
+        """The states that have a slot among those `reached`, a mask."""
         if reached[self.order].all():
             return self
         kept = [i for i, slots in enumerate(self.slots) if reached[list(slots)].any()]
-        return ProductState(tuple(self.states[i] for i in kept), tuple(self.slots[i] for i in kept))
+        return type(self)(tuple(self.states[i] for i in kept), tuple(self.slots[i] for i in kept))
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductInput(ProductState):
+    """A product of `InputState`s, whose groups have characteristic functions."""
+
+    states: tuple[InputState, ...]
+
+    if TYPE_CHECKING:
+
+        @functools.cached_property
+        def groups(self) -> Sequence[tuple[InputGroup, list[int]]]: ...
+        @functools.cached_property
+        def spans(self) -> Sequence[tuple[InputGroup, slice]]: ...

@@ -141,7 +141,9 @@ class CatGroup(InputGroup):
         even = np.maximum(1, 2 / self._overlap - 1)[:, None]
         odd = (np.abs(self._turn.imag) * self._damping / self._overlap)[:, None]
         fall = np.exp(-s)
-        return np.sum(s + np.log(fall + even * (1 - fall) ** 2 / 2 + odd * (1 - fall**2) / 2), 0)
+        return np.asarray(
+            np.sum(s + np.log(fall + even * (1 - fall) ** 2 / 2 + odd * (1 - fall**2) / 2), 0)
+        )
 
 
 @kernel()

@@ -93,7 +93,7 @@ class FockGroup(InputGroup):
 
     def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
         n = self.photons[:, None]
-        return np.minimum(n * np.log1p(t * t), 2 * np.sqrt(n) * t).sum(axis=0)
+        return np.asarray(np.minimum(n * np.log1p(t * t), 2 * np.sqrt(n) * t).sum(axis=0))
 
 
 def _fill(

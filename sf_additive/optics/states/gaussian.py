@@ -103,7 +103,9 @@ def preparation(
     kept = (weights > 0) & is_mixed
     error += float(np.abs(weights[~kept]).max(initial=0.0) * np.exp(2 * r.max()))
 
-    steps: list[gates.Gate] = [gates.Squeeze(w, s) for w, s in zip(modes, r, strict=True) if s]
+    steps: list[gates.Gate] = [
+        gates.Squeeze(mode, s) for mode, s in zip(modes, r, strict=True) if s
+    ]
     if not kept.any():  # The squeezing is in descending order, so the first mode has it if any has.
         photons = float(np.maximum(values - 1, 0.0).sum()) / 4 + len(modes) * doubt / 2
         steps[:1] = [Purified(modes[0], r[0], photons)]
@@ -111,7 +113,7 @@ def preparation(
     if kept.any():
         steps.append(gates.Noise(modes, (directions * (weights * kept)) @ directions.T))
     shifts = (mean[::2] + 1j * mean[1::2]) / 2
-    return steps + [gates.Displace(w, d) for w, d in zip(modes, shifts, strict=True) if d]
+    return steps + [gates.Displace(mode, d) for mode, d in zip(modes, shifts, strict=True) if d]
 
 
 def one_mode_preparation(mode: int, mean: np.ndarray, covariance: np.ndarray) -> list[gates.Gate]:

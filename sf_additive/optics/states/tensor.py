@@ -112,7 +112,7 @@ class Tensor(InputState, InputGroup):
             rounding = (self.psi.size + 4 * d) * UNIT_ROUNDOFF
             errors[d] = (2 * self._distance + rounding) * typical + self._distance * lost
             errors[d] += self.residues[min(d, DEGREES[-1])]
-        return errors[degrees]
+        return np.asarray(errors[degrees])
 
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         lowered = [self.psi]
@@ -162,7 +162,7 @@ class Tensor(InputState, InputGroup):
         square = 2 * logsumexp(
             log_terms[:, None] + np.outer(np.arange(log_terms.size), np.log(t)), 0
         )
-        return square + np.log1p(-2 * excess * t * np.exp(-square))
+        return np.asarray(square + np.log1p(-2 * excess * t * np.exp(-square)))
 
     def _fill(self, rng: np.random.Generator, z: np.ndarray, product: np.ndarray) -> np.ndarray:
         return _draw_husimi(rng, *self._entries, max(self.cutoffs), z, product)
@@ -174,11 +174,11 @@ class Tensor(InputState, InputGroup):
             matrices = np.moveaxis(displacement_matrices(beta, size), 2, 0)
             # The displaced axis goes last, so the next mode's comes first.
             state = np.swapaxes(matrices @ state.reshape(len(state), size, -1), 1, 2)
-        return state.reshape(count, -1) @ np.moveaxis(self.psi, -1, 0).conj().ravel()
+        return np.asarray(state.reshape(count, -1) @ np.moveaxis(self.psi, -1, 0).conj().ravel())
 
     @functools.cached_property
     def _density_matrix(self) -> np.ndarray:
-        return self.psi @ self.psi.conj().T
+        return np.asarray(self.psi @ self.psi.conj().T)
 
     @functools.cached_property
     def _populations(self) -> np.ndarray:

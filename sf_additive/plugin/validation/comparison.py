@@ -3,28 +3,49 @@
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import strawberryfields as sf
 from strawberryfields import ops
+from strawberryfields.parameters import FreeParameter
 from strawberryfields.tdm import TDMProgram
 
 from additive_core.errors import UnsupportedError
-from additive_core.options import Options
+from additive_core.options import OptionKeywords, Options
 from additive_core.validation import Comparison, Validation
-from sf_additive.plugin import oracles
-from sf_additive.plugin.backend import AdditiveBackend
+from sf_additive.plugin.running.backend import AdditiveBackend
+from sf_additive.plugin.validation import oracles
 
 _WATCHED_MODES = 4
 
+Arguments: TypeAlias = Mapping[str | FreeParameter, object]
 
-def validate(prog: Any, args: Mapping[Any, Any] | None = None, **options: Any) -> Validation:
+
+def validate(
+    prog: sf.Program, args: Arguments | None = None, **options: Unpack[OptionKeywords]
+) -> Validation:
     """Run a small program here, on the sampled routes, and on an exact simulator.
 
-    The result prints as a table and has `passed`. The queries share `delta`, so a correct
-    installation fails with at most that chance. Final measurements without `select` are left out.
-    `args` binds free parameters.
+    Args:
+        prog: The program. Final measurements without `select` are left out.
+        args: The values of its free parameters.
+        **options: As for any query. The queries share `delta`, so a correct installation fails
+            with at most that chance.
+
+    Returns:
+        A table of the two values of each query, with `passed`.
+
+    Raises:
+        UnsupportedError: If a gate follows a random outcome, or no exact simulator runs it.
+        BudgetExceededError: If it is too big for all of them.
+
+    Example:
+        >>> prog = sf.Program(1)
+        >>> with prog.context as q:
+        ...     _ = ops.Coherent(0.5) | q[0]
+        >>> validate(prog, epsilon=0.1, seed=1).passed
+        True
     """
     if not isinstance(prog, sf.Program):
         raise TypeError(f"prog must be a Strawberry Fields Program, not {prog!r}.")
@@ -39,7 +60,7 @@ def validate(prog: Any, args: Mapping[Any, Any] | None = None, **options: Any) -
 
     root, rows = own.part(0, delta=own.delta / len(reference.values)), []
     for index, ((method, key), exact) in enumerate(reference.values.items()):
-        argument = dict(key) if isinstance(key[0], tuple) else list(key)
+        argument = oracles.argument(key)
         try:
             estimate = getattr(state, method)(argument, **root.part(index).keywords)
         except UnsupportedError:  # As for a coherence behind a cross-Kerr gate.
@@ -50,7 +71,7 @@ def validate(prog: Any, args: Mapping[Any, Any] | None = None, **options: Any) -
     return Validation(tuple(rows))
 
 
-def _steps(prog: Any, args: Mapping[Any, Any]) -> tuple[list[oracles.Step], int]:
+def _steps(prog: sf.Program, args: Arguments) -> tuple[list[oracles.Step], int]:
     """The operations with numbers for parameters, and the number of modes."""
     if isinstance(prog, TDMProgram) and prog.space_unrolled_circuit is None:
         prog = copy.deepcopy(prog)

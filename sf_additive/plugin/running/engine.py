@@ -6,8 +6,9 @@ Engines with any other backend run exactly as before.
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
+from strawberryfields import Program, Result
+from strawberryfields.backends import BaseBackend
 from strawberryfields.engine import LocalEngine
 
 from additive_core.options import NAMES, UnknownOptionError, reject_unknown
@@ -19,12 +20,14 @@ _ENGINE_KEYWORDS = (
 )
 
 
-def forward_run_options(backend_class: type[Any]) -> None:
+def forward_run_options(backend_class: type[BaseBackend]) -> None:
     """Have every run on such a backend stand within its `running(options)`."""
     plain = LocalEngine.run
 
     @functools.wraps(plain)
-    def run(engine: Any, program: Any, **keywords: Any) -> Any:
+    def run(
+        engine: LocalEngine, program: Program | Sequence[Program], **keywords: object
+    ) -> Result:
         if not isinstance(engine.backend, backend_class):
             return plain(engine, program, **keywords)
         try:

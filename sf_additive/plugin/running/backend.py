@@ -2,25 +2,43 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from strawberryfields import backends, compilers, ops
+from strawberryfields.program_utils import RegRef
 from thewalrus.symplectic import xxpp_to_xpxp
 
 from additive_core.checks import square_matrix, whole_number
 from additive_core.errors import UnsupportedError
-from additive_core.options import Options, reject_unknown
+from additive_core.options import OptionKeywords, Options, Seed, reject_unknown
 from sf_additive.measuring.experiment import Experiment
 from sf_additive.optics.channels.dilation import gaussian_channel
-from sf_additive.plugin import engine, measurements
-from sf_additive.plugin.arguments import Modes
-from sf_additive.plugin.compiler import NAME, AdditiveCompiler
-from sf_additive.plugin.gate_methods import GateMethods
-from sf_additive.plugin.operations import Call, translate
+from sf_additive.plugin.running import engine
+from sf_additive.plugin.running.compiler import NAME, AdditiveCompiler
+from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
+from sf_additive.plugin.state.arguments import ModeNames, Modes
+from sf_additive.plugin.translation import measurements
+from sf_additive.plugin.translation.call import Call
+from sf_additive.plugin.translation.operations import translate
 
 DEFAULT_CUTOFF = 10
+
+
+class BackendKeywords(OptionKeywords, total=False):
+    """The options of the backend.
+
+    Attributes:
+        cutoff_dim: The default size of the arrays that the state returns.
+        pure: Ignored. It chooses how the `fock` backend stores a state.
+        batch_size: Only None.
+    """
+
+    cutoff_dim: int | None
+    pure: bool
+    batch_size: None
 
 
 class AdditiveBackend(GateMethods):
@@ -30,35 +48,48 @@ class AdditiveBackend(GateMethods):
         **options: Any of the shared options, and `cutoff_dim`, the default size of the arrays that
             the state returns. The engine's `backend_options` are laid over them, and the keywords
             of `Engine.run` over those.
+
+    Raises:
+        TypeError: If an option is unknown or has the wrong type.
+        ValueError: If one is out of range.
+        UnsupportedError: If `batch_size` is given.
+
+    Example:
+        >>> import sf_additive
+        >>> import strawberryfields as sf
+        >>> engine = sf.Engine(sf_additive.AdditiveBackend(epsilon=1e-3, cutoff_dim=4))
+        >>> engine.run(sf.Program(2)).state.cutoff_dim
+        4
     """
 
     short_name = NAME
     compiler = NAME
-    _begun_with: Mapping[str, Any] = {}
-    _run_options: Mapping[str, Any] = {}
+    _begun_with: Mapping[str, object] = {}
+    _run_options: Mapping[str, object] = {}
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: Unpack[BackendKeywords]) -> None:
         super().__init__()
         self._supported.update(mixed_states=True)
-        self._given = options
-        self._stream: tuple[Any, np.random.Generator] | None = None
+        self._given: Mapping[str, object] = options
+        self._stream: tuple[Seed, np.random.Generator] | None = None
         self.begin_circuit(0)
 
-    def begin_circuit(self, num_subsystems: int, **kwargs: Any) -> None:
+    def begin_circuit(self, num_subsystems: int, **kwargs: object) -> None:
+        """Start from the vacuum, with the engine's `backend_options`."""
         self._options, self._cutoff = _checked({**self._given, **kwargs})
         self._begun_with = kwargs
-        self._first_modes = num_subsystems
+        self._first_registers = num_subsystems
         self._experiment = self._saved = Experiment(num_subsystems)
         self._outcomes: dict[int, np.ndarray] = {}
         self._saved_outcomes = self._outcomes
         self._position = 0
 
-    def reset(self, pure: bool = True, **kwargs: Any) -> None:
+    def reset(self, pure: bool = True, **kwargs: object) -> None:
         """Go back to the vacuum. Options that are not given again stay as they are."""
-        self.begin_circuit(self._first_modes, **{**self._begun_with, **kwargs})
+        self.begin_circuit(self._first_registers, **{**self._begun_with, **kwargs})
 
     @contextlib.contextmanager
-    def running(self, options: Mapping[str, Any]) -> Iterator[None]:
+    def running(self, options: Mapping[str, object]) -> Iterator[None]:
         """One run of the engine. `options` hold for its measurements and the state it returns."""
         _checked(options)
         self._saved, self._saved_outcomes = self._experiment.copy(), self._outcomes.copy()
@@ -81,36 +112,60 @@ class AdditiveBackend(GateMethods):
             )
         return self._cutoff
 
-    def gaussian_cptp(self, modes: Any, X: Any, Y: Any = None) -> None:
-        """The channel V ↦ XVXᵀ + Y, with all x before all p and in units of ħ = 2."""
-        experiment = self._experiment.copy()
-        mode_of = experiment.mode_of
-        modes = Modes({mode: mode for mode in mode_of}, list(mode_of)).several(modes)
+    def gaussian_cptp(self, modes: Modes, X: ArrayLike, Y: ArrayLike | None = None) -> None:
+        """The channel V ↦ XVXᵀ + Y, with all x before all p and in units of ħ = 2.
+
+        Args:
+            modes: The registers that it acts on.
+            X: A real matrix with two rows for each of them.
+            Y: The noise, of the same shape; by default none.
+
+        Raises:
+            ValueError: If a shape is wrong, or the channel is not completely positive.
+
+        Example:
+            >>> backend = AdditiveBackend()
+            >>> backend.begin_circuit(1)
+            >>> backend.gaussian_cptp([0], np.eye(2), 2 * np.eye(2))
+            >>> print(round(backend.state().mean_photon(0)[0], 6))
+            1.0
+        """
+        experiment, registers = self._experiment.copy(), self._registers(modes)
         matrix = square_matrix(X, "X of gaussian_cptp", real=True)
         noise = 0 * matrix if Y is None else square_matrix(Y, "Y of gaussian_cptp", real=True)
-        if not len(matrix) == len(noise) == 2 * len(modes):
-            raise ValueError(f"X and Y must have {2 * len(modes)} rows, two for each mode.")
-        channel = experiment.modes(modes), xxpp_to_xpxp(matrix), xxpp_to_xpxp(noise)
+        if not len(matrix) == len(noise) == 2 * len(registers):
+            raise ValueError(f"X and Y must have {2 * len(registers)} rows, two for each mode.")
+        channel = experiment.modes_for(registers), xxpp_to_xpxp(matrix), xxpp_to_xpxp(noise)
         experiment.apply(gaussian_channel(*channel, experiment.spare_modes, "gaussian_cptp"))
         self._experiment = experiment
 
     def get_modes(self) -> list[int]:
+        """The registers that have not been deleted."""
         return list(self._experiment.mode_of)
 
-    def state(self, modes: Any = None, **kwargs: Any) -> AdditiveState:
-        mode_of = self._experiment.mode_of
-        if modes is not None:
-            modes = Modes({mode: mode for mode in mode_of}, list(mode_of)).several(modes, "modes")
-        registers = list(mode_of) if modes is None else modes
-        output = self._experiment.output(mode_of[mode] for mode in registers)
-        return AdditiveState(output, registers, *self._settings(), self._experiment.counted)
+    def state(self, modes: Modes | None = None, **kwargs: object) -> AdditiveState:
+        """The state of the registers `modes`, or of all."""
+        experiment = self._experiment
+        registers = self.get_modes() if modes is None else self._registers(modes)
+        output = experiment.output(experiment.mode_of[register] for register in registers)
+        return AdditiveState(output, registers, *self._settings(), experiment.counted)
+
+    def _registers(self, given: Modes) -> list[int]:
+        """The registers that a user names. To the backend, 2 is always `q[2]`."""
+        registers = self.get_modes()
+        return ModeNames({each: each for each in registers}, registers).several(given)
 
     def _settings(self) -> tuple[Options, int]:
         """The options and the cutoff in force."""
         return _checked(self._run_options, self._options, self._cutoff)
 
     def run_command(
-        self, op: Any, registers: Sequence[Any], shots: Any, is_first: bool, is_last: bool
+        self,
+        op: ops.Operation,
+        registers: Sequence[RegRef],
+        shots: int | None,
+        is_first: bool,
+        is_last: bool,
     ) -> np.ndarray | None:
         """Take one command. A measurement's samples are filled in by the program's last command.
 
@@ -132,18 +187,20 @@ class AdditiveBackend(GateMethods):
         self._position += 1
         return samples
 
-    def _perform(self, op: Any, registers: Sequence[Any], shots: Any) -> np.ndarray | None:
+    def _perform(
+        self, op: ops.Operation, registers: Sequence[RegRef], shots: int | None
+    ) -> np.ndarray | None:
         experiment, indices = self._experiment, [register.ind for register in registers]
         if isinstance(op, ops._New_modes):
-            experiment.add_modes(len(indices))
+            experiment.add_registers(len(indices))
         elif isinstance(op, ops._Delete):
             for index in indices:
                 del experiment.mode_of[index]
         elif not isinstance(op, ops.Measurement):
-            modes = experiment.modes(indices, fresh=isinstance(op, ops.Preparation))
+            modes = experiment.modes_for(indices, fresh=isinstance(op, ops.Preparation))
             experiment.apply(translate(self._call(op, modes, indices)))
         elif shots is not None:
-            call = self._call(op, experiment.modes(indices), indices)
+            call = self._call(op, experiment.modes_for(indices), indices)
             samples, readings = measurements.readings(call, shots)
             for register, reading in zip(registers, readings, strict=True):
                 experiment.measure(register.ind, reading)
@@ -151,9 +208,9 @@ class AdditiveBackend(GateMethods):
             return samples
         return None
 
-    def _call(self, op: Any, modes: tuple[int, ...], indices: list[int]) -> Call:
+    def _call(self, op: ops.Operation, modes: tuple[int, ...], registers: list[int]) -> Call:
         def place() -> str:
-            return f" (command {self._position}, on {', '.join(f'q[{m}]' for m in modes)})"
+            return f" (command {self._position}, on {', '.join(f'q[{r}]' for r in registers)})"
 
         return Call(op, modes, self._outcomes, place)
 
@@ -175,12 +232,12 @@ class AdditiveBackend(GateMethods):
 
 
 def _checked(
-    given: Mapping[str, Any], options: Options | None = None, cutoff: int = DEFAULT_CUTOFF
+    given: Mapping[str, object], options: Options | None = None, cutoff: int = DEFAULT_CUTOFF
 ) -> tuple[Options, int]:
     """The options and the cutoff, with a user's keywords laid over them."""
     reject_unknown(given, (*engine.OPTIONS, "pure", "batch_size"))
     given = dict(given)
-    given.pop("pure", None)  # It chooses how the `fock` backend stores a state.
+    given.pop("pure", None)
     if given.pop("batch_size", None):
         raise UnsupportedError(
             "The 'additive' backend runs no batches. Set batch_size=None, and run the program "

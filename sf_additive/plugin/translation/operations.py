@@ -5,84 +5,25 @@ To support another operation, write one function under `@_translates`.
 
 import cmath
 import copy
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import strawberryfields as sf
-from scipy.linalg import polar
 from strawberryfields import ops
 from strawberryfields.backends import BaseState
 from strawberryfields.program_utils import RegRef
-from thewalrus.symplectic import xxpp_to_xpxp
 
-from additive_core.checks import finite_array, square_matrix, whole_number
 from additive_core.errors import UnsupportedError
 from sf_additive.optics import gates
 from sf_additive.optics.channels import matrices
 from sf_additive.optics.states import arrays
 from sf_additive.optics.states.cat import cat_state
-from sf_additive.optics.states.fock import MAX_PHOTONS, Fock
-from sf_additive.plugin import parameters
-
-MAX_SQUEEZING = 15.0
-MAX_AMPLITUDE = 1e4
+from sf_additive.optics.states.fock import Fock
+from sf_additive.plugin.translation import parameters, tolerances
+from sf_additive.plugin.translation.call import MAX_AMPLITUDE, MAX_SQUEEZING, Call, photon_count
 
 Gates = list[gates.Gate]
-
-
-@dataclasses.dataclass(slots=True)
-class Call:
-    """An operation on some modes. `place` says where it stands, for errors."""
-
-    op: Any
-    modes: tuple[int, ...]
-    outcomes: parameters.Outcomes
-    place: Callable[[], str] = str
-
-    @property
-    def name(self) -> str:
-        return type(self.op).__name__
-
-    @property
-    def mode(self) -> int:
-        return self.modes[0]
-
-    def value(self, index: int) -> Any:
-        return parameters.evaluate(self.op.p[index], self.outcomes)
-
-    def real(self, index: int, name: str, low: float = -math.inf, high: float = math.inf) -> float:
-        value = self.op.p[index]
-        if not (isinstance(value, float) and math.isfinite(value)):
-            value = parameters.real(self.value(index), f"{name} of {self.name}")
-        if not low <= value <= high:
-            raise ValueError(f"{name} of {self.name} must lie in [{low:g}, {high:g}], not {value}.")
-        return value
-
-    def squeezing(self, index: int, name: str = "r") -> complex:
-        r = self.real(index, name, -MAX_SQUEEZING, MAX_SQUEEZING)
-        return cmath.rect(r, self.real(index + 1, "phi"))
-
-    def amplitude(self, index: int, name: str = "r") -> complex:
-        r = self.real(index, name, -MAX_AMPLITUDE, MAX_AMPLITUDE)
-        return cmath.rect(r, self.real(index + 1, "phi"))
-
-    def matrix(self, name: str, rows_per_mode: int = 1) -> tuple[np.ndarray, str]:
-        """The first parameter, and its name for errors."""
-        name = f"{name} of {self.name}"
-        matrix = square_matrix(self.value(0), name, real=rows_per_mode == 2)
-        if len(matrix) != rows_per_mode * len(self.modes):
-            raise ValueError(f"{name} has {len(matrix)} rows, for {len(self.modes)} modes.")
-        return xxpp_to_xpxp(matrix) if rows_per_mode == 2 else matrix, name
-
-    def vector(self, index: int, name: str) -> np.ndarray:
-        """Quadratures, all x before all p, in our order."""
-        vector = finite_array(self.value(index), f"{name} of {self.name}", 1, real=True)
-        if vector.size != 2 * len(self.modes):
-            raise ValueError(f"{name} of {self.name} must have two entries for each mode.")
-        return xxpp_to_xpxp(vector)
 
 
 TRANSLATIONS: dict[type, Callable[[Call], Gates]] = {}
@@ -138,12 +79,6 @@ def _fock(call: Call) -> Gates:
     return [gates.Prepare(call.modes, Fock(photon_count(call.value(0), "n of Fock")))]
 
 
-def photon_count(value: Any, name: str) -> int:
-    if (photons := whole_number(value, name)) > MAX_PHOTONS:
-        raise UnsupportedError(f"{name} is {photons:,} and the limit is {MAX_PHOTONS:,} photons.")
-    return photons
-
-
 @_translates(ops.DisplacedSqueezed)
 def _displaced_squeezed(call: Call) -> Gates:
     zeta, alpha = call.squeezing(2, "r_s"), call.amplitude(0, "r_d")
@@ -191,7 +126,10 @@ def _array(call: Call) -> Gates:
 @_translates(ops.Gaussian)
 def _gaussian(call: Call) -> Gates:
     mean = call.vector(1, "r") / math.sqrt(sf.hbar / 2)
-    return matrices.gaussian_state(call.modes, mean, *call.matrix("V", 2))
+    covariance, name = call.matrix("V", 2)
+    return matrices.gaussian_state(
+        call.modes, mean, tolerances.covariance(call.op, covariance), name
+    )
 
 
 @_translates(ops.Bosonic)
@@ -326,16 +264,8 @@ def _cross_kerr(call: Call) -> Gates:
 
 @_translates(ops.Interferometer)
 def _interferometer(call: Call) -> Gates:
-    """A matrix that passes only by the operation's own `tol` stands for the nearest unitary."""
     matrix, name = call.matrix("U")
-    identity, tol = np.eye(len(matrix)), parameters.real(call.op.tol, "tol of Interferometer")
-    if tol > matrices.TOLERANCE:
-        grams = matrix.conj().T @ matrix, matrix @ matrix.conj().T
-        rtol = tol if call.op.mesh.endswith("compact") else 0.0  # As its decomposition checks.
-        is_rough = np.abs(grams[0] - identity).max() > matrices.TOLERANCE
-        if is_rough and any(np.allclose(gram, identity, rtol, tol) for gram in grams):
-            matrix = polar(matrix)[0]
-    return matrices.interferometer(call.modes, matrix, name)
+    return matrices.interferometer(call.modes, tolerances.unitary(call.op, matrix), name)
 
 
 @_translates(ops.PassiveChannel)
@@ -345,7 +275,9 @@ def _passive_channel(call: Call) -> Gates:
 
 @_translates(ops.GaussianTransform)
 def _gaussian_transform(call: Call) -> Gates:
-    return matrices.gaussian_unitary(call.modes, *call.matrix("S", 2), call.op.vacuum)
+    matrix, name = call.matrix("S", 2)
+    matrix = tolerances.symplectic(call.op, matrix)
+    return matrices.gaussian_unitary(call.modes, matrix, name, call.op.vacuum)
 
 
 @_translates(ops.Ggate)

@@ -7,10 +7,12 @@ another `apply`.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
+from strawberryfields import Program
 from strawberryfields.compilers import Compiler
-from strawberryfields.program_utils import Command
+from strawberryfields.ops import Operation
+from strawberryfields.program_utils import Command, RegRef
 from strawberryfields.tdm import TDMProgram
 
 NAME = "additive"
@@ -20,17 +22,17 @@ class AdditiveCompiler(Compiler):
     short_name = NAME
     interactive = True
     primitives: frozenset[str] = frozenset()
-    decompositions: dict[str, Any] = {}  # noqa: RUF012
+    decompositions: dict[str, object] = {}  # noqa: RUF012
 
     def decompose(self, seq: Sequence[Command]) -> list[Command]:
         """Hide the circuit from the connectivity warning, which builds a graph of all gates."""
         self._held = seq
         return []
 
-    def compile(self, seq: Sequence[Command], registers: Any) -> Sequence[Command]:
+    def compile(self, seq: Sequence[Command], registers: Sequence[RegRef]) -> Sequence[Command]:
         return self._held
 
-    def update_params(self, program: Any, device: Any) -> None:
+    def update_params(self, program: Program, device: object) -> None:
         is_rolled = isinstance(program, TDMProgram) and not program.is_unrolled
         wrap = _template if is_rolled else _direct
         program.circuit = [Command(wrap(c.op, program), c.reg) for c in program.circuit]
@@ -44,16 +46,16 @@ class _Direct:
 
     __slots__ = ()
     _plain: type
-    _program: Any
+    _program: Program
 
-    def apply(self, reg: Sequence[Any], backend: Any, **kwargs: Any) -> Any:
+    def apply(self, reg: Sequence[RegRef], backend: Any, **kwargs: object) -> Any:
         if backend.short_name != NAME:
             return super().apply(reg, backend, **kwargs)  # type: ignore[misc]
         circuit = self._program.circuit
         first, last = self is circuit[0].op, self is circuit[-1].op
         return backend.run_command(self, reg, kwargs.get("shots", 1), first, last)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         attributes = {name: value for name, value in vars(self).items() if name != "_program"}
         return object.__new__, (self._plain,), attributes
 
@@ -65,16 +67,16 @@ def _direct_class(kind: type) -> Any:
     return type(kind.__name__, (_Direct, kind), {"_plain": kind})
 
 
-def _direct(op: Any, program: Any) -> Any:
+def _direct(op: Operation, program: Program) -> Operation:
     twin = object.__new__(_direct_class(type(op)))  # type: ignore[arg-type]
     vars(twin).update(vars(op), _program=program)
     return twin
 
 
-def _template(op: Any, program: Any) -> Any:
+def _template(op: Operation, program: Program) -> Operation:
     """Unrolling calls an operation's class with each time bin's parameters and nothing else."""
 
-    def initialise(self: Any, *values: Any) -> None:
+    def initialise(self: Operation, *values: object) -> None:
         vars(self).update(vars(op), p=list(values), _program=program)
 
     kind = _direct_class(type(op))  # type: ignore[arg-type]

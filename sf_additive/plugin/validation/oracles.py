@@ -5,12 +5,13 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import strawberryfields as sf
 import thewalrus
 from strawberryfields import ops
+from strawberryfields.backends import BaseState
 from strawberryfields.parameters import par_evaluate
 from strawberryfields.program_utils import CircuitError
 from thewalrus import quantum
@@ -28,7 +29,10 @@ _QUIET = {"warn_connected": False}
 _ONLY_IN_FOCK = (ops.Fock, ops.Catstate, ops.GKP, ops.Ket, ops.DensityMatrix, ops.MeasureFock)
 _PASSIVE = (ops.Rgate, ops.Fouriergate, ops.BSgate, ops.Interferometer, ops.LossChannel)
 
-Step = tuple[Any, list[int]]
+Step: TypeAlias = tuple[ops.Operation, list[int]]
+# The one argument of a query: a list of integers, or a mapping written as pairs.
+Key = tuple[int | tuple[int, object], ...]
+Values = dict[tuple[str, Key], complex]
 
 
 @dataclasses.dataclass
@@ -36,13 +40,12 @@ class Reference:
     """What an oracle says of a state.
 
     Attributes:
-        values: By the name of a state method and its one argument, in which a mapping is written
-            as a tuple of pairs.
+        values: By the name of a state method and its argument.
         error: The oracle's own error.
     """
 
     oracle: str
-    values: dict[tuple[str, Any], complex]
+    values: Values
     error: float = 1e-8
 
 
@@ -63,14 +66,19 @@ def reference(
         raise UnsupportedError(f"No exact simulator runs this program. {error}") from error
 
 
-def numeric(op: Any) -> Any:
+def argument(key: Key) -> object:
+    """The argument that a key stands for."""
+    return {entry[0]: entry[1] for entry in key if isinstance(entry, tuple)} or list(key)
+
+
+def numeric(op: ops.Operation) -> ops.Operation:
     """A copy of the operation with its free parameters evaluated."""
     op = copy.copy(op)
     op.p = par_evaluate(op.p)
     return op
 
 
-def built_in_state(steps: Sequence[Step], modes: int, cutoff: int | None = None) -> Any:
+def built_in_state(steps: Sequence[Step], modes: int, cutoff: int | None = None) -> BaseState:
     """The state on the `fock` backend, or on the `gaussian` one if there is no cutoff."""
     program = sf.Program(modes + _needs_bath(steps))
     for op, targets in steps:
@@ -86,7 +94,7 @@ def built_in_state(steps: Sequence[Step], modes: int, cutoff: int | None = None)
     return engine.run(program, modes=kept, compile_options=dict(_QUIET)).state
 
 
-def _reliable(op: Any, modes: list[int], bath: int) -> Iterator[Step]:
+def _reliable(op: ops.Operation, modes: list[int], bath: int) -> Iterator[Step]:
     """The operation in terms of those that both built-in backends have, and get right."""
     if isinstance(op, ops.ThermalLossChannel):  # `gaussian` adds its noise to every mode.
         yield ops.Thermal(op.p[1]), [bath]
@@ -146,9 +154,9 @@ def _by_permanents(steps: Sequence[Step], photons: list[int], watched: Sequence[
 
     def phase_mean(mode: int, phi: complex) -> complex:
         outer = np.outer(transfer[mode].conj(), transfer[mode])
-        return thewalrus.perm((sources[:, None] == sources) + (phi - 1) * outer) / norm
+        return complex(thewalrus.perm((sources[:, None] == sources) + (phi - 1) * outer)) / norm
 
-    values: dict[tuple[str, Any], complex] = {}
+    values: Values = {}
     for mode in watched:
         roots = np.exp(-2j * np.pi * np.arange(total + LEVELS) / (total + LEVELS))
         counts = np.fft.ifft([phase_mean(mode, root) for root in roots]).real
@@ -165,10 +173,8 @@ def _by_permanents(steps: Sequence[Step], photons: list[int], watched: Sequence[
     return Reference("The Walrus", values)
 
 
-def _by_gaussian(state: Any, watched: Sequence[int]) -> Reference:
-    values: dict[tuple[str, Any], complex] = {
-        ("fock_prob", (0,) * state.num_modes): state.fidelity_vacuum()
-    }
+def _by_gaussian(state: BaseState, watched: Sequence[int]) -> Reference:
+    values: Values = {("fock_prob", (0,) * state.num_modes): state.fidelity_vacuum()}
     for mode in watched:
         mean, covariance = state.reduced_gaussian([mode])
         rho = quantum.density_matrix(mean, covariance, cutoff=LEVELS, hbar=state.hbar)
@@ -188,14 +194,14 @@ def _by_fock(
     selected = (n + 1 for op, _ in steps if isinstance(op, ops.MeasureFock) for n in op.select)
     least = max([least, *selected, *(max(_levels(op, len(at)), 0) for op, at in steps)])
     axes = 2 * (modes + _needs_bath(steps))
-    before: dict[tuple[str, Any], complex] = {}
+    before: Values = {}
     for cutoff in (c for c in CUTOFFS if c >= least and c**axes <= MAX_DENSITY_ENTRIES):
         state = built_in_state(
             [(_padded(op, len(at), cutoff), at) for op, at in steps], modes, cutoff
         )
         table = state.all_fock_probs()
         pattern = tuple(map(int, np.unravel_index(table.argmax(), table.shape)))
-        values: dict[tuple[str, Any], complex] = {("fock_prob", pattern): table.max()}
+        values: Values = {("fock_prob", pattern): table.max()}
         for mode in watched:
             rho = state.reduced_dm([mode])
             values |= _of_one_mode(mode, rho, state.parity_expectation([mode]))
@@ -210,16 +216,16 @@ def _by_fock(
     raise _too_big(f"the fock backend does not converge within {MAX_DENSITY_ENTRIES:,} entries")
 
 
-def _levels(op: Any, modes: int) -> int:
+def _levels(op: ops.Operation, modes: int) -> int:
     """The cutoff of an operation that holds a Fock array, and 0 for any other."""
     if not isinstance(op, ops.Ket | ops.DensityMatrix):
         return 0
     axes = modes * (1 + isinstance(op, ops.DensityMatrix))
     shape = np.shape(op.p[0])
-    return max(shape) if len(shape) == axes else round(shape[0] ** (1 / modes))
+    return int(max(shape) if len(shape) == axes else round(shape[0] ** (1 / modes)))
 
 
-def _padded(op: Any, modes: int, cutoff: int) -> Any:
+def _padded(op: ops.Operation, modes: int, cutoff: int) -> ops.Operation:
     if not (size := _levels(op, modes)):
         return op
     array = np.asarray(op.p[0], complex)
@@ -230,13 +236,13 @@ def _padded(op: Any, modes: int, cutoff: int) -> Any:
     return type(op)(np.pad(array, [(0, max(cutoff - length, 0)) for length in array.shape]))
 
 
-def _of_one_mode(mode: int, rho: np.ndarray, parity: float) -> dict[tuple[str, Any], complex]:
-    values = {("marginal_prob", ((mode, n),)): rho[n, n].real for n in range(LEVELS)}
+def _of_one_mode(mode: int, rho: np.ndarray, parity: float) -> Values:
+    values: Values = {("marginal_prob", ((mode, n),)): rho[n, n].real for n in range(LEVELS)}
     coherence = ("expectation", ((mode, ((0, 0), (1, 0))),))
     return {**values, ("parity_expectation", (mode,)): parity, coherence: complex(rho[0, 1])}
 
 
-def _of_two_modes(pair: tuple[int, int], table: np.ndarray) -> dict[tuple[str, Any], complex]:
+def _of_two_modes(pair: tuple[int, int], table: np.ndarray) -> Values:
     counts = map(int, np.unravel_index(table.argmax(), table.shape))
     return {("marginal_prob", tuple(zip(pair, counts, strict=True))): table.max()}
 

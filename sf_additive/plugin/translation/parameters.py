@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import mpmath
@@ -14,7 +14,7 @@ from sympy.printing.pycode import MpmathPrinter
 
 from additive_core.checks import real_number
 
-# The last outcomes of each register index that has been measured.
+# The last outcomes of each register that has been measured.
 Outcomes = Mapping[int, np.ndarray]
 
 # SymPy multiplies c·(a − b) out, which cancels digits that the user's expression did not.
@@ -49,7 +49,7 @@ def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
     return _compiled(parameter, symbols)(*values)
 
 
-def real(value: Any, name: str) -> float:
+def real(value: object, name: str) -> float:
     """A finite real number, also from an array of one or from a complex number that is real."""
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
@@ -64,7 +64,7 @@ def real(value: Any, name: str) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
-def _compiled_precisely(expression: Any, symbols: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled_precisely(expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...]) -> Any:
     printer = MpmathPrinter({"fully_qualified_modules": False, "allow_unknown_functions": True})
     return sympy.lambdify(symbols, expression, [_precise_names()], printer, dummify=True)
 
@@ -75,5 +75,5 @@ def _precise_names() -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _compiled(expression: Any, symbols: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...]) -> Any:
     return sympy.lambdify(symbols, expression, "numpy", dummify=True)

@@ -1,7 +1,6 @@
 """Strawberry Fields' measurements as readings."""
 
 import math
-from typing import Any
 
 import numpy as np
 import strawberryfields as sf
@@ -9,13 +8,13 @@ from strawberryfields import ops
 
 from additive_core.checks import finite_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from sf_additive.measuring.experiment import Reading
-from sf_additive.plugin.operations import Call, photon_count
-from sf_additive.plugin.parameters import real
+from sf_additive.measuring.experiment import Kind, Reading
+from sf_additive.plugin.translation.call import Call, photon_count
+from sf_additive.plugin.translation.parameters import real
 
 MAX_SAMPLE_ENTRIES = 2**27
 
-_KINDS = (
+_KINDS: tuple[tuple[type, Kind, type[np.generic]], ...] = (
     (ops.MeasureFock, "counts", np.int64),
     (ops.MeasureThreshold, "clicks", np.int64),
     (ops.MeasureHomodyne, "homodyne", np.float64),
@@ -23,11 +22,11 @@ _KINDS = (
 )
 
 
-def readings(call: Call, shots: Any) -> tuple[np.ndarray, list[Reading]]:
+def readings(call: Call, shots: int) -> tuple[np.ndarray, list[Reading]]:
     """The array of shape (shots, modes) for the outcomes, and the reading of each column."""
     op, modes, shots = call.op, len(call.modes), whole_number(shots, "shots", 1)
-    kind, dtype = next(((k, d) for base, k, d in _KINDS if isinstance(op, base)), ("", np.int64))
-    if not kind:
+    known = [(kind, dtype) for base, kind, dtype in _KINDS if isinstance(op, base)]
+    if not known:
         raise UnsupportedError(f"The 'additive' backend does not know {call.name}{call.place()}.")
     if shots * modes > MAX_SAMPLE_ENTRIES:
         raise BudgetExceededError(
@@ -35,6 +34,7 @@ def readings(call: Call, shots: Any) -> tuple[np.ndarray, list[Reading]]:
             "in one run. Ask for fewer shots at a time.",
             shots * modes,
         )
+    kind, dtype = known[0]
     samples = np.zeros((shots, modes), dtype)
     out = [Reading(kind, column) for column in samples.T]
     if kind == "homodyne":
@@ -49,10 +49,10 @@ def readings(call: Call, shots: Any) -> tuple[np.ndarray, list[Reading]]:
     return samples, out
 
 
-def _for_each_mode(call: Call, name: str) -> list[Any]:
+def _for_each_mode(call: Call, name: str) -> list[object]:
     if (given := getattr(call.op, name, None)) is None:
         return [None] * len(call.modes)
-    values = np.array(given, object).ravel().tolist()
+    values = list(np.array(given, object).ravel())
     if len(values) != len(call.modes):
         raise ValueError(
             f"{name} of {call.name} has {len(values)} entries, for {len(call.modes)} modes."
@@ -60,7 +60,7 @@ def _for_each_mode(call: Call, name: str) -> list[Any]:
     return values
 
 
-def _selected(reading: Reading, value: Any, name: str) -> complex:
+def _selected(reading: Reading, value: object, name: str) -> complex:
     if reading.kind == "homodyne":
         return real(value, name) / reading.unit
     if reading.kind == "heterodyne":

@@ -3,16 +3,19 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import strawberryfields as sf
+from numpy.typing import ArrayLike
 from strawberryfields import ops
 from strawberryfields.backends import BaseBackend
 from strawberryfields.program_utils import RegRef
 
 
-def _method(kind: Callable[..., Any], parameters: str, modes: str = "mode") -> Callable[..., None]:
+def _method(
+    kind: Callable[..., ops.Operation], parameters: str, modes: str = "mode"
+) -> Callable[..., None]:
     """A method that takes the operation's parameters and then its modes, under these names.
 
     By position, any number of modes or one list of them may follow the parameters.
@@ -22,30 +25,40 @@ def _method(kind: Callable[..., Any], parameters: str, modes: str = "mode") -> C
         [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
     )
 
-    def method(self: "GateMethods", *arguments: Any, **keywords: Any) -> None:
+    def method(self: "GateMethods", *arguments: object, **keywords: object) -> None:
         if keywords or len(arguments) <= count:
             arguments = signature.bind(self, *arguments, **keywords).args[1:]
-        self._run_now(kind(*arguments[:count]), np.ravel(arguments[count:]).tolist())
+        self._run_now(kind(*arguments[:count]), np.asarray(arguments[count:]).ravel().tolist())
 
     vars(method)["__signature__"] = signature
     return method
 
 
 class GateMethods(BaseBackend):
-    """Each method is a program of one command. Quadratures here are in units of ħ = 2."""
+    """Each method is a program of one command, with the arguments that `BaseBackend` documents.
+
+    What they call a mode is a register. Quadratures here are in units of ħ = 2.
+    """
 
     _is_running = False
 
     def run_command(
-        self, op: Any, registers: Sequence[Any], shots: Any, is_first: bool, is_last: bool
+        self,
+        op: ops.Operation,
+        registers: Sequence[RegRef],
+        shots: int | None,
+        is_first: bool,
+        is_last: bool,
     ) -> np.ndarray | None:
         raise NotImplementedError
 
-    def _run_now(self, op: Any, modes: Sequence[int], shots: int = 1) -> Any:
-        registers = [RegRef(mode) for mode in modes]
-        is_measurement = isinstance(op, ops.Measurement)
-        is_first = is_measurement or not self._is_running
-        return self.run_command(op, registers, shots, is_first, is_measurement)
+    def _run_now(self, op: ops.Operation, registers: Sequence[int]) -> None:
+        self.run_command(op, list(map(RegRef, registers)), 1, not self._is_running, False)
+
+    def _measure_now(self, op: ops.Measurement, registers: Sequence[int], shots: int) -> np.ndarray:
+        return cast(
+            np.ndarray, self.run_command(op, list(map(RegRef, registers)), shots, True, True)
+        )
 
     prepare_vacuum_state = _method(ops.Vacuum, "")
     prepare_coherent_state = _method(ops.Coherent, "r phi")
@@ -69,17 +82,17 @@ class GateMethods(BaseBackend):
     gaussian_gate = _method(ops.Ggate, "S d", "modes")
     del_mode = _method(ops._Delete, "", "modes")
 
-    def add_mode(self, n: int = 1, **kwargs: Any) -> list[int]:
+    def add_mode(self, n: int = 1, **kwargs: object) -> list[int]:
         self._run_now(ops._New_modes(n), range(n))
-        return self.get_modes()[-n:]
+        return list(self.get_modes()[-n:])
 
     def cubic_phase(self, gamma: float, mode: int) -> None:
         self._run_now(ops.Vgate(gamma / _unit()), [mode])
 
-    def prepare_gkp(self, *parameters: Any, mode: int, **named: Any) -> None:
+    def prepare_gkp(self, *parameters: object, mode: int, **named: object) -> None:
         self._run_now(ops.GKP(*parameters, **named), [mode])
 
-    def prepare_gaussian_state(self, r: np.ndarray, V: np.ndarray, modes: Any) -> None:
+    def prepare_gaussian_state(self, r: np.ndarray, V: np.ndarray, modes: ArrayLike) -> None:
         self._run_now(ops.Gaussian(V * _unit() ** 2, r * _unit()), np.ravel(modes).tolist())
 
     def mb_squeeze_avg(self, mode: int, *parameters: float, **named: float) -> None:
@@ -88,26 +101,36 @@ class GateMethods(BaseBackend):
     def mb_squeeze_single_shot(self, mode: int, *parameters: float, **named: float) -> None:
         self._run_now(ops.MSgate(*parameters, **named, avg=False), [mode])
 
-    def measure_fock(self, modes: Any, shots: int = 1, select: Any = None, **kwargs: Any) -> Any:
-        return self._run_now(ops.MeasureFock(select), modes, shots)
+    def measure_fock(
+        self,
+        modes: Sequence[int],
+        shots: int = 1,
+        select: ArrayLike | None = None,
+        **kwargs: object,
+    ) -> np.ndarray:
+        return self._measure_now(ops.MeasureFock(select), modes, shots)
 
     def measure_threshold(
-        self, modes: Any, shots: int = 1, select: Any = None, **kwargs: Any
-    ) -> Any:
-        return self._run_now(ops.MeasureThreshold(select), modes, shots)
+        self,
+        modes: Sequence[int],
+        shots: int = 1,
+        select: ArrayLike | None = None,
+        **kwargs: object,
+    ) -> np.ndarray:
+        return self._measure_now(ops.MeasureThreshold(select), modes, shots)
 
     def measure_homodyne(
-        self, phi: float, mode: int, shots: int = 1, select: Any = None, **kwargs: Any
-    ) -> Any:
+        self, phi: float, mode: int, shots: int = 1, select: float | None = None, **kwargs: object
+    ) -> np.ndarray:
         op = ops.MeasureHomodyne(phi, None if select is None else select * _unit())
-        return self._run_now(op, [mode], shots) / _unit()
+        return np.asarray(self._measure_now(op, [mode], shots) / _unit())
 
     def measure_heterodyne(
-        self, mode: int, shots: int = 1, select: Any = None, **kwargs: Any
-    ) -> Any:
-        return self._run_now(ops.MeasureHeterodyne(select), [mode], shots)
+        self, mode: int, shots: int = 1, select: complex | None = None, **kwargs: object
+    ) -> np.ndarray:
+        return self._measure_now(ops.MeasureHeterodyne(select), [mode], shots)
 
-    def is_vacuum(self, tol: float = 0.0, **kwargs: Any) -> bool:
+    def is_vacuum(self, tol: float = 0.0, **kwargs: object) -> bool:
         fidelity = self.state().fidelity_vacuum(method="exact")
         return bool(1 - fidelity <= tol + fidelity.error)
 

@@ -1,0 +1,1 @@
+"""Running a program: the backend, and what makes the engine hand it each command whole."""

@@ -1,0 +1,157 @@
+"""The state that the backend returns: all its queries together, and what it says of itself."""
+
+import copy
+import dataclasses
+import functools
+import importlib.metadata
+import inspect
+import pickle
+from collections.abc import Callable
+from typing import Self
+
+from additive_core.options import Options
+from additive_core.results import ArrayEstimate
+from additive_core.routes import Explanation, explained
+from sf_additive.planning.equality import are_equal
+from sf_additive.plugin.state.amplitudes import Amplitudes
+from sf_additive.plugin.state.counts import Counts
+from sf_additive.plugin.state.expectations import Expectations
+from sf_additive.plugin.state.gaussian import GaussianMoments
+from sf_additive.plugin.state.phase_space import PhaseSpace
+
+
+class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoments):
+    """The state after a run. It never changes, and threads may share it.
+
+    A mode is a position in the state or a `RegRef`. Arrays hold the true entries below their
+    cutoff, and are not renormalised. The `**options` of a query win over those of the run.
+
+    A state pickles for worker processes that have the same version of this package. That is not a
+    stored format: to keep work, store the program and the results.
+
+    Raises:
+        TypeError: From any query, if an argument has the wrong type or an option is unknown.
+        ValueError: From any query, if a mode is out of range or named twice.
+        UnsupportedError: From any query that lies outside the theory.
+        BudgetExceededError: From any query whose error bar cannot be met within the budget.
+
+    Example:
+        The examples of the queries ask these two states.
+
+        >>> import numpy as np
+        >>> import sf_additive
+        >>> import strawberryfields as sf
+        >>> from strawberryfields import ops
+        >>> prog = sf.Program(2)
+        >>> with prog.context as q:
+        ...     _ = ops.Fock(1) | q[0]
+        ...     _ = ops.BSgate(np.pi / 6) | q
+        >>> state = sf.Engine("additive").run(prog).state  # √¾ |1, 0⟩ + ½ |0, 1⟩
+        >>> source = sf.Program(2)
+        >>> with source.context as q:
+        ...     _ = ops.Coherent(0.5) | q[0]
+        ...     _ = ops.Squeezed(np.log(2)) | q[1]
+        >>> gaussian = sf.Engine("additive").run(source).state
+        >>> state
+        <AdditiveState: num_modes=2, pure=True, hbar=2>
+    """
+
+    def __new__(cls, *args: object, **keywords: object) -> Self:
+        if not (args or keywords):  # Only the pickles that name no version come this way.
+            raise _not_a_stored_format("an earlier version")
+        return super().__new__(cls)  # type: ignore[no-any-return]
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...], dict[str, object]]:
+        return _blank_state, (_version(), type(self)), dict(vars(self))
+
+    def __repr__(self) -> str:
+        return f"<AdditiveState: num_modes={self.num_modes}, pure={self.is_pure}, hbar={self.hbar}>"
+
+    __str__ = __repr__
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the two are the same state, to within `EQ_TOLERANCE`. It is never sampled."""
+        if not isinstance(other, AdditiveState):
+            return NotImplemented
+        cutoff = max(self._cutoff, other._cutoff)
+        return are_equal(self._output, other._output, self.EQ_TOLERANCE, cutoff, self._options)
+
+    def __hash__(self) -> int:
+        return hash(self.num_modes)
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether the program shows the state to be pure."""
+        return self._output.pure is not None
+
+    @property
+    def cutoff_dim(self) -> int:
+        """The default size of returned arrays."""
+        return self._cutoff
+
+    @property
+    def data(self) -> ArrayEstimate:
+        """The ket if the state is pure, else the density matrix."""
+        return self.dm() if (ket := self.ket()) is None else ket
+
+    def explain(self, query: str, /, *args: object, **keywords: object) -> Explanation:
+        """How a query would be answered, without running it.
+
+        A query of several steps, such as a mean with its variance, shows its first choice.
+
+        Args:
+            query: The name of a method that takes options.
+            *args: Its arguments.
+            **keywords: Its keywords and options.
+
+        Returns:
+            Each route's cost or its reason to decline, and the one chosen. It prints as a table.
+
+        Raises:
+            ValueError: If `query` names no such method.
+
+        Example:
+            >>> state.explain("marginal_prob", {0: 2}).chosen
+            'conservation'
+        """
+        if query not in QUERIES:
+            raise ValueError(f"query must be one of {', '.join(QUERIES)}; not {query!r}.")
+        # Planning splits the seed, which would move a user's `Generator` on.
+        seeded = self._with({"seed": keywords.pop("seed", None)})
+
+        def ask(options: Options) -> object:
+            twin = copy.copy(self)
+            twin._options = options
+            return getattr(twin, query)(*args, **keywords)
+
+        return explained(query, ask, dataclasses.replace(seeded, seed=0))
+
+
+QUERIES = tuple(
+    name
+    for name, method in inspect.getmembers(AdditiveState, inspect.isfunction)
+    if not name.startswith("_") and "options" in inspect.signature(method).parameters
+)
+
+
+@functools.cache
+def _version() -> str:
+    try:
+        return importlib.metadata.version("sf-qiskit-additive")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _blank_state(version: str, kind: type[AdditiveState]) -> AdditiveState:
+    """Pickles name this function, which runs before any of the classes within them is looked up."""
+    if version != _version():
+        raise _not_a_stored_format(f"version {version}")
+    return object.__new__(kind)
+
+
+def _not_a_stored_format(writer: str) -> pickle.UnpicklingError:
+    return pickle.UnpicklingError(
+        f"A pickled AdditiveState is not a stored format: it loads only in the version of "
+        f"sf-qiskit-additive that wrote it, and this one comes from {writer}. Run its program "
+        "again, or load it in that version and store the results that you need."
+    )

@@ -1,0 +1,210 @@
+"""The queries about the state itself: its Fock arrays, amplitudes, overlaps and fidelities."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+from thewalrus.symplectic import xxpp_to_xpxp
+
+from additive_core.checks import finite_array, square_matrix
+from additive_core.errors import UnsupportedError
+from additive_core.options import OptionKeywords
+from additive_core.results import (
+    ArrayEstimate,
+    ComplexEstimate,
+    RealEstimate,
+    as_array,
+    as_complex,
+    as_probability,
+    as_real,
+)
+from sf_additive.optics.circuit import Circuit
+from sf_additive.planning import fidelity
+from sf_additive.planning.global_phase import with_phase
+from sf_additive.planning.pure import Pure
+from sf_additive.plugin.state.arguments import Modes, OneModeState, one_mode_state
+from sf_additive.plugin.state.base import ArrayKeywords, Queries
+from sf_additive.plugin.state.observables import matrix_operator
+
+# A ket that a cutoff has shortened by no more than this is taken as it stands by `fidelity`.
+_SHORTENED = 1e-2
+
+
+class Amplitudes(Queries):
+    """The state in the Fock basis, and against other states."""
+
+    def trace(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
+        """1: no cutoff takes anything from the state.
+
+        Example:
+            >>> print(round(gaussian.trace(), 6))
+            1.0
+        """
+        return as_real(self._output.expect([(1, {})], self._with(options), False))
+
+    def ket(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate | None:
+        """The Fock amplitudes below `cutoff`.
+
+        Returns:
+            An array with one axis for each mode, or None if the state is mixed.
+
+        Example:
+            >>> print(round(state.ket(cutoff=2)[0, 1].real, 6))
+            0.5
+        """
+        size, pure = self._size(options.get("cutoff")), self._output.pure
+        if pure is None:
+            return None
+        query = functools.partial(pure.ket, size)
+        return as_array(with_phase(query, self._counted, (), self._with(options)))
+
+    def dm(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
+        """`reduced_dm` of all modes.
+
+        Example:
+            >>> state.dm(cutoff=2).shape
+            (2, 2, 2, 2)
+        """
+        return self.reduced_dm(range(self.num_modes), **options)
+
+    def reduced_dm(self, modes: Modes, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
+        """The density matrix of some modes, below `cutoff`.
+
+        Args:
+            modes: One mode or several.
+
+        Returns:
+            An array with a row axis and then a column axis for each of `modes`.
+
+        Example:
+            >>> state.reduced_dm(0, cutoff=2).diagonal().real.round(6)
+            array([0.25, 0.75])
+        """
+        sizes = dict.fromkeys(self._names.several(modes), self._size(options.get("cutoff")))
+        return as_array(self._output.density_matrix(sizes, self._with(options)))
+
+    def amplitude(
+        self, target: Iterable[OneModeState], **options: Unpack[OptionKeywords]
+    ) -> ComplexEstimate:
+        """⟨target|state⟩ of a pure state.
+
+        Args:
+            target: For each mode a photon count, a ket array, or a preparation such as
+                `ops.Coherent(0.3)`.
+
+        Raises:
+            ValueError: If `target` is mixed, is not normalised or has the wrong length.
+            UnsupportedError: If the state is mixed.
+
+        Example:
+            >>> print(round(state.amplitude([0, 1]).real, 6))
+            0.5
+        """
+        name = "An entry of target"
+        entries = self._names.each(target, "target")
+        steps = [gate for i, entry in enumerate(entries) for gate in one_mode_state(entry, i, name)]
+        bra = Circuit(len(entries), steps)
+        if not bra.model.is_pure:
+            raise ValueError("target must be pure, and one of its preparations is mixed.")
+        query = functools.partial(self._as_pure("amplitude").overlap, Pure(bra, {}))
+        return as_complex(with_phase(query, self._counted, (), self._with(options)))
+
+    def overlap(self, other: "Amplitudes", **options: Unpack[OptionKeywords]) -> ComplexEstimate:
+        """⟨other|self⟩ of two pure states: a kernel entry before squaring.
+
+        Args:
+            other: A state of this backend, on as many modes.
+
+        Raises:
+            ValueError: If the numbers of modes differ.
+            UnsupportedError: If either state is mixed.
+
+        Example:
+            >>> print(round(abs(state.overlap(gaussian)), 4))
+            0.3418
+        """
+        if not isinstance(other, Amplitudes):
+            raise TypeError(f"other must be a state of the 'additive' backend, not {other!r}.")
+        if other.num_modes != self.num_modes:
+            raise ValueError(
+                f"other has {other.num_modes} modes, and this state has {self.num_modes}."
+            )
+        query = functools.partial(self._as_pure("overlap").overlap, other._as_pure("overlap"))
+        return as_complex(with_phase(query, self._counted, other._counted, self._with(options)))
+
+    def fidelity(
+        self,
+        other_state: ArrayLike | Sequence[ArrayLike],
+        mode: Modes,
+        **options: Unpack[OptionKeywords],
+    ) -> RealEstimate:
+        """The fidelity of one mode with a ket, or of some modes with a Gaussian state.
+
+        Args:
+            other_state: A ket array, or `(mu, cov)` with all x before all p.
+            mode: One mode; for a Gaussian state, also several.
+
+        Raises:
+            ValueError: If `other_state` is not a state of that many modes.
+
+        Example:
+            >>> print(round(state.fidelity([0, 1], 0), 6))
+            0.75
+        """
+        modes, own = self._names.several(mode, "mode"), self._with(options)
+        if isinstance(other_state, Sequence) and len(other_state) == 2 and np.ndim(other_state[1]):
+            mean = finite_array(other_state[0], "mu of other_state", 1, real=True)
+            covariance = square_matrix(other_state[1], "cov of other_state", real=True)
+            if not len(mean) == len(covariance) == 2 * len(modes):
+                raise ValueError(
+                    f"other_state must have {2 * len(modes)} quadratures, two for each mode."
+                )
+            mean = xxpp_to_xpxp(mean) / math.sqrt(self._hbar / 2)
+            covariance, name = xxpp_to_xpxp(covariance) / (self._hbar / 2), "cov of other_state"
+            return as_real(fidelity.with_gaussian(self._output, modes, mean, covariance, name, own))
+        ket = finite_array(other_state, "other_state", 1)
+        if len(modes) != 1:
+            raise ValueError("mode must be a single mode where other_state is a ket.")
+        if not 1 - _SHORTENED <= (norm := np.linalg.norm(ket)) <= 1 + 1e-6:
+            raise ValueError(f"other_state is not normalised: its norm is {norm:.8g}.")
+        factors = {modes[0]: matrix_operator(np.outer(ket, ket.conj()))}
+        return as_real(as_probability(self._output.expect([(1, factors)], own, False)))
+
+    def fidelity_vacuum(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
+        """The probability that every mode is empty.
+
+        Example:
+            >>> print(round(gaussian.fidelity_vacuum(), 4))
+            0.623
+        """
+        return self.fidelity_coherent([0] * self.num_modes, **options)
+
+    def fidelity_coherent(
+        self, alpha_list: ArrayLike, **options: Unpack[OptionKeywords]
+    ) -> RealEstimate:
+        """The fidelity with a product of coherent states.
+
+        Args:
+            alpha_list: One complex amplitude for each mode.
+
+        Raises:
+            ValueError: If it has the wrong length, or an entry is not finite.
+
+        Example:
+            >>> print(round(gaussian.fidelity_coherent([0.5, 0]), 6))
+            0.8
+        """
+        given = finite_array(alpha_list, "alpha_list").ravel().tolist()
+        alphas = self._names.each(given, "alpha_list")
+        return as_real(self._output.coherent_fidelity(alphas, self._with(options)))
+
+    def _as_pure(self, query: str) -> Pure:
+        if self._output.pure is None:
+            raise UnsupportedError(
+                f"{query} needs a pure state, and loss, noise, a mixed input or a mode that was "
+                "left out makes this one mixed. Ask for fock_prob or fidelity instead."
+            )
+        return self._output.pure

@@ -1,0 +1,198 @@
+"""The queries about photon counts and clicks."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Unpack
+
+import numpy as np
+
+from additive_core.checks import whole_number
+from additive_core.options import OptionKeywords, Options
+from additive_core.results import (
+    ArrayEstimate,
+    RealEstimate,
+    as_array,
+    as_probability,
+    as_real,
+    bound_of,
+    derived,
+)
+from sf_additive.applications import peaks
+from sf_additive.applications.spectrum import GroupedProbabilities
+from sf_additive.plugin.state import arguments
+from sf_additive.plugin.state.arguments import ByMode, Modes
+from sf_additive.plugin.state.base import ArrayKeywords, Queries
+from sf_additive.plugin.translation.call import photon_count
+from sf_additive.queries.expectation import PhotonTotal
+from sf_additive.queries.limits import check_table
+
+
+class Counts(Queries):
+    """Probabilities of what detectors show."""
+
+    def fock_prob(self, n: ByMode[int], **options: Unpack[OptionKeywords]) -> RealEstimate:
+        """The probability of a photon count on every mode.
+
+        Args:
+            n: One count for each mode.
+
+        Raises:
+            ValueError: If a count is negative, or `n` has the wrong length.
+
+        Example:
+            >>> print(round(state.fock_prob([1, 0]), 6))
+            0.75
+        """
+        counts = self._names.mapping(n, "n", photon_count)
+        return as_real(self._output.probability(counts, self._with(options)))
+
+    def all_fock_probs(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
+        """`marginal_probs` of all modes.
+
+        Example:
+            >>> state.all_fock_probs(cutoff=3).shape
+            (3, 3)
+        """
+        return self.marginal_probs(range(self.num_modes), **options)
+
+    def marginal_prob(self, counts: ByMode[int], **options: Unpack[OptionKeywords]) -> RealEstimate:
+        """The probability of photon counts on some of the modes.
+
+        Args:
+            counts: `{mode: count}`.
+
+        Raises:
+            ValueError: If a count is negative or not whole.
+
+        Example:
+            >>> print(round(state.marginal_prob({1: 1}), 6))
+            0.25
+        """
+        by_mode = self._names.mapping(counts, "counts", photon_count)
+        return as_real(self._output.probability(by_mode, self._with(options)))
+
+    def marginal_probs(
+        self, modes: Modes, cutoff: int | None = None, **options: Unpack[OptionKeywords]
+    ) -> ArrayEstimate:
+        """The table of photon counts on some of the modes.
+
+        Args:
+            modes: One mode or several.
+            cutoff: The counts stay below this; by default `cutoff_dim`.
+
+        Returns:
+            Probabilities, with one axis for each of `modes` in the order given.
+
+        Example:
+            >>> state.marginal_probs([0], cutoff=2).round(6)
+            array([0.25, 0.75])
+        """
+        sizes = dict.fromkeys(self._names.several(modes), self._size(cutoff))
+        return as_array(self._output.probabilities(sizes, self._with(options)))
+
+    def click_prob(self, clicks: ByMode[bool], **options: Unpack[OptionKeywords]) -> RealEstimate:
+        """The probability of a pattern of threshold detectors.
+
+        Args:
+            clicks: `{mode: whether it clicks}`.
+
+        Raises:
+            ValueError: If an entry is neither True nor False.
+
+        Example:
+            >>> print(round(state.click_prob({0: True, 1: False}), 6))
+            0.75
+        """
+        by_mode = self._names.mapping(clicks, "clicks", arguments.click)
+        return as_real(self._output.click_probability(by_mode, self._with(options)))
+
+    def grouped_probs(
+        self, weights: ByMode[int], max_total: int, **options: Unpack[OptionKeywords]
+    ) -> GroupedProbabilities:
+        """The distribution of a weighted photon total.
+
+        Args:
+            weights: One integer for each mode, or `{mode: weight}`.
+            max_total: The largest total wanted.
+
+        Returns:
+            P(weights·n = Ω) for Ω = 0..`max_total`. Other totals are left out, never folded in.
+                The array has a `plot` method.
+
+        Raises:
+            ValueError: If a weight is not whole, or `max_total` is negative.
+
+        Example:
+            >>> state.grouped_probs([1, 2], 2).round(6)
+            array([0.  , 0.75, 0.25])
+        """
+        by_mode = self._names.mapping(weights, "weights", arguments.integer)
+        size = whole_number(max_total, "max_total") + 1
+        return GroupedProbabilities.of(self._totalled([by_mode], size, self._with(options)))
+
+    def binned_probs(
+        self, bins: Iterable[Modes], cutoff: int | None = None, **options: Unpack[OptionKeywords]
+    ) -> ArrayEstimate:
+        """The joint table of the photon totals in bins of modes.
+
+        Args:
+            bins: The modes of each bin.
+            cutoff: The totals stay below this; by default `cutoff_dim`.
+
+        Returns:
+            Probabilities, with one axis for each bin.
+
+        Example:
+            >>> state.binned_probs([[0, 1]], cutoff=3).round(6)
+            array([0., 1., 0.])
+        """
+        weights = [dict.fromkeys(self._names.several(modes, "bins"), 1) for modes in bins]
+        return self._totalled(weights, self._size(cutoff), self._with(options))
+
+    def heavy_outcomes(
+        self, threshold: float, **options: Unpack[OptionKeywords]
+    ) -> dict[tuple[int, ...], RealEstimate]:
+        """The likely outcomes of counting every mode.
+
+        Args:
+            threshold: Every outcome from this probability up is found, and none below half of it.
+
+        Returns:
+            `{pattern: probability}`.
+
+        Raises:
+            ValueError: If `threshold` is not a positive probability.
+
+        Example:
+            >>> list(state.heavy_outcomes(0.6))
+            [(1, 0)]
+        """
+        found = peaks.heavy_outcomes(self._output, threshold, self._with(options))
+        return {pattern: as_real(probability) for pattern, probability in found.items()}
+
+    def sparse_distribution(
+        self, threshold: float, **options: Unpack[OptionKeywords]
+    ) -> peaks.SparseDistribution:
+        """The heavy outcomes as a distribution, with the probability that they capture.
+
+        Args:
+            threshold: As for `heavy_outcomes`.
+
+        Raises:
+            ValueError: If `threshold` is not a positive probability.
+
+        Example:
+            >>> print(round(state.sparse_distribution(0.2).captured, 6))
+            1.0
+        """
+        return peaks.sparse_distribution(self._output, threshold, self._with(options))
+
+    def _totalled(
+        self, weights: Sequence[Mapping[int, int]], size: int, options: Options
+    ) -> ArrayEstimate:
+        check_table([size] * len(weights))
+        totals = [PhotonTotal({mode: k for mode, k in each.items() if k}, size) for each in weights]
+        counted = [total for total in totals if total.weights]
+        result = as_probability(self._output.expect([(1, {})], options, False, counted))
+        table = np.zeros([size] * len(weights))  # A total over no modes is 0.
+        table[tuple(slice(None) if total.weights else 0 for total in totals)] = result
+        return as_array(derived(table, bound_of(result), result))

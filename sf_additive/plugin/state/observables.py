@@ -1,0 +1,149 @@
+"""The operators that `sf_additive.observables` exports."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from additive_core.checks import square_matrix
+from additive_core.errors import UnsupportedError
+from sf_additive.optics import fock_space, gates
+from sf_additive.optics.operators.algebra import Observable, product
+from sf_additive.optics.operators.factors import PARITY, FockOperator, Ladder, count_projector
+from sf_additive.optics.states.base import InputState
+from sf_additive.optics.states.fock import VACUUM, Fock
+from sf_additive.optics.states.tensor import MAX_CUTOFF
+from sf_additive.planning.moments import quadrature
+from sf_additive.plugin.state.arguments import Mode, OneModeState, mode_index, one_mode_state
+from sf_additive.queries import truncation
+
+
+def number(mode: Mode) -> Observable:
+    """The photon number a†a.
+
+    Args:
+        mode: The mode that it acts on.
+
+    Example:
+        >>> print(round(state.expectation(number(0)), 6))
+        0.75
+    """
+    return product({mode_index(mode): Ladder(1, 1)})
+
+
+def create(mode: Mode) -> Observable:
+    """The creation operator a†.
+
+    Args:
+        mode: The mode that it acts on.
+
+    Example:
+        >>> print(round(gaussian.expectation(create(0) * destroy(0)), 6))
+        0.25
+    """
+    return product({mode_index(mode): Ladder(1, 0)})
+
+
+def destroy(mode: Mode) -> Observable:
+    """The annihilation operator a.
+
+    Args:
+        mode: The mode that it acts on.
+
+    Example:
+        >>> print(round(gaussian.expectation(destroy(0)).real, 6))
+        0.5
+    """
+    return product({mode_index(mode): Ladder(0, 1)})
+
+
+def x(mode: Mode) -> Observable:
+    """The position √(ħ/2) (a + a†).
+
+    Args:
+        mode: The mode that it acts on.
+
+    Example:
+        >>> print(round(gaussian.expectation(x(1) ** 2), 6))
+        0.25
+    """
+    return quadrature(mode_index(mode), 1, units=1)
+
+
+def p(mode: Mode) -> Observable:
+    """The momentum −i√(ħ/2) (a − a†).
+
+    Args:
+        mode: The mode that it acts on.
+
+    Example:
+        >>> print(round(gaussian.expectation(p(1) ** 2), 6))
+        4.0
+    """
+    return quadrature(mode_index(mode), 1j, units=1)
+
+
+def parity(mode: Mode) -> Observable:
+    """The parity (−1)ⁿ.
+
+    Args:
+        mode: The mode that it acts on.
+
+    Example:
+        >>> print(round(state.expectation(parity(0) * parity(1)), 6))
+        -1.0
+    """
+    return product({mode_index(mode): PARITY})
+
+
+def projector(mode: Mode, state: OneModeState) -> Observable:
+    """|state⟩⟨state|.
+
+    Args:
+        mode: The mode that it acts on.
+        state: A photon count, a ket array or a preparation such as `ops.Coherent(1)`.
+
+    Raises:
+        ValueError: If the state is mixed or not normalised.
+
+    Example:
+        >>> print(round(state.expectation(projector(0, 1)), 6))
+        0.75
+    """
+    steps = one_mode_state(state, 0, "state")
+    prepared: InputState = VACUUM
+    if steps and isinstance(steps[0], gates.Prepare):
+        prepared, steps = steps[0].state, steps[1:]
+    if isinstance(prepared, Fock) and not steps:
+        return product({mode_index(mode): count_projector(prepared.photons)})
+    unitaries = [gate for gate in steps if isinstance(gate, gates.Squeeze | gates.Displace)]
+    if not prepared.is_pure or len(unitaries) < len(steps):
+        raise ValueError("state must be pure. For a mixed one, give its density matrix to matrix.")
+    ket = fock_space.evolved(prepared, unitaries)
+    return product({mode_index(mode): truncation.projector_on(ket)})
+
+
+def matrix(mode: Mode, array: ArrayLike) -> Observable:
+    """An operator given in the Fock basis.
+
+    Args:
+        mode: The mode that it acts on.
+        array: Its matrix, which is zero beyond its size.
+
+    Raises:
+        ValueError: If the matrix is not square.
+        UnsupportedError: If it is not diagonal and uses more than 1,024 levels.
+
+    Example:
+        >>> print(round(state.expectation(matrix(0, [[4, 0], [0, 8]])), 6))
+        7.0
+    """
+    return product({mode_index(mode): matrix_operator(square_matrix(array, "array"))})
+
+
+def matrix_operator(array: np.ndarray) -> FockOperator:
+    operator = FockOperator.of_matrix(array)
+    if operator.size > MAX_CUTOFF and not operator.is_diagonal:
+        raise UnsupportedError(
+            f"A matrix that is not diagonal may use {MAX_CUTOFF} Fock levels, and this one uses "
+            f"{operator.size}."
+        )
+    return operator

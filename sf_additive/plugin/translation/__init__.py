@@ -1,0 +1,1 @@
+"""Strawberry Fields' operations and their parameters as our gates and readings."""

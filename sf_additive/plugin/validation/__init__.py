@@ -1,0 +1,1 @@
+"""Checking the sampled routes against exact simulators."""
