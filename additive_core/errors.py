@@ -4,7 +4,14 @@ import math
 
 
 class UnsupportedError(Exception):
-    """The circuit or the query lies outside the theory."""
+    """The circuit or the query lies outside the theory.
+
+    Example:
+        >>> import sf_additive
+        >>> sf_additive.permanent([[1]], rows=[10**6], cols=[10**6])
+        Traceback (most recent call last):
+        additive_core.errors.UnsupportedError: rows sum to 1,000,000 and the limit is 100,000.
+    """
 
 
 class BudgetExceededError(Exception):
@@ -13,6 +20,14 @@ class BudgetExceededError(Exception):
     Attributes:
         cost: The samples or terms that the query would take, where that is known.
         affordable_epsilon: An `epsilon` that fits the budget, or None if there is none.
+
+    Example:
+        >>> import sf_additive
+        >>> try:
+        ...     sf_additive.permanent([[1, 2], [3, -4]], method="sample", max_samples=100)
+        ... except sf_additive.BudgetExceededError as error:
+        ...     print(error.cost > 100, error.affordable_epsilon > 0.01)
+        True True
     """
 
     def __init__(

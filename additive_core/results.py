@@ -100,11 +100,23 @@ Kind = TypeVar("Kind", bound=Estimate)
 
 
 class RealEstimate(np.float64, Estimate):  # type: ignore[misc]
-    """An `Estimate` that is a `float`."""
+    """An `Estimate` that is a `float`.
+
+    Example:
+        >>> from sf_additive import permanent
+        >>> isinstance(permanent([[2]]), float)
+        True
+    """
 
 
 class ComplexEstimate(np.complex128, Estimate):  # type: ignore[misc]
-    """An `Estimate` that is a `complex`."""
+    """An `Estimate` that is a `complex`.
+
+    Example:
+        >>> from sf_additive import permanent
+        >>> isinstance(permanent([[2j]]), complex)
+        True
+    """
 
 
 # NumPy needs its scalar type as the first base, which would hide these methods.
@@ -114,7 +126,14 @@ for _scalar in (RealEstimate, ComplexEstimate):
 
 
 class ArrayEstimate(Estimate, np.ndarray):  # type: ignore[misc]
-    """An `Estimate` that is an array. Writing into it makes its `error` infinite."""
+    """An `Estimate` that is an array. Writing into it makes its `error` infinite.
+
+    Example:
+        >>> import sf_additive, strawberryfields as sf
+        >>> table = sf.Engine("additive").run(sf.Program(1)).state.all_fock_probs(cutoff=2)
+        >>> print(table.round(6), table.error < 1e-9)
+        [1. 0.] True
+    """
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
         for written in inputs[:1] if method == "at" else kwargs.get("out", ()):
