@@ -63,12 +63,16 @@ class ErrorBound:
         return float(sum(_SIZES(self)))
 
     def __add__(self, other: "ErrorBound") -> "ErrorBound":
+        if self is NO_ERROR or other is NO_ERROR:
+            return other if self is NO_ERROR else self
         sizes = {name: getattr(self, name) + getattr(other, name) for name in PARTS}
         return ErrorBound(**sizes, unproven=self.unproven | other.unproven)
 
     def __mul__(self, factor: float) -> "ErrorBound":
         if factor < 0:
             raise ValueError(f"An error bound cannot be scaled by {factor}.")
+        if factor == 1 or self is NO_ERROR:
+            return self
         sizes = {name: size * factor for name in PARTS if (size := getattr(self, name))}
         return ErrorBound(**sizes, unproven=self.unproven)
 

@@ -7,7 +7,7 @@ best offer, explains itself, or builds a refusal from the reasons.
 """
 
 from additive_core.routes.chooser import Choice, Chooser
-from additive_core.routes.explanation import Explanation, explained
+from additive_core.routes.explanation import Explanation, explained, step
 from additive_core.routes.offers import (
     Declined,
     Exact,
@@ -18,6 +18,7 @@ from additive_core.routes.offers import (
     Sampled,
     Stage,
     Trial,
+    Underquoted,
 )
 from additive_core.routes.shares import part_of
 
@@ -34,6 +35,8 @@ __all__ = [
     "Sampled",
     "Stage",
     "Trial",
+    "Underquoted",
     "explained",
     "part_of",
+    "step",
 ]

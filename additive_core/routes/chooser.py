@@ -22,6 +22,7 @@ from additive_core.routes.offers import (
     Sampled,
     Stage,
     Trial,
+    Underquoted,
 )
 from additive_core.routes.refusal import over_max_samples, over_max_terms, refusal
 from additive_core.samplers import Sampler
@@ -88,6 +89,7 @@ class Choice:
             options.max_terms or chooser.default_max_terms
         )
         self._offers: dict[int, list[Offer]] = {}
+        self._requoted: list[Exact] = []
         self._reasons: dict[str, Declined] = {}
         self._given: dict[int, float] = {}  # The seconds that each offer has had, by its id.
 
@@ -189,7 +191,10 @@ class Choice:
         yield from self._deterministic(Stage.LAST_RESORT, math.inf)
 
     def _deterministic(self, stage: Stage, most: float) -> Iterator[tuple[Exact | Trial, float]]:
-        """The exact offers of up to `most` seconds, quickest first, with the trials in between."""
+        """The exact offers of up to `most` seconds, quickest first, with the trials in between.
+
+        It moves on from an offer once that has been attempted.
+        """
         if stage is Stage.EXACT and self._options.method == "sample" and self.randomized:
             return
         trials: list[Trial] = []
@@ -203,8 +208,10 @@ class Choice:
                         yield from self._after_trials(offer, trials)
                     else:
                         slower.append(offer)
-        for offer in sorted(slower, key=lambda offer: offer.seconds):
-            yield from self._after_trials(offer, trials)
+        while left := [
+            o for o in slower + self._requoted if o.seconds <= most and self._is_open(o)
+        ]:
+            yield from self._after_trials(min(left, key=lambda offer: offer.seconds), trials)
         yield from ((trial, most) for trial in trials if self._given.get(id(trial), -1) < most)
 
     def _after_trials(
@@ -235,11 +242,15 @@ class Choice:
             if not offers:
                 self._reasons.setdefault(route.name, reason)
             for offer in offers:
-                self._reasons.pop(offer.name, None)
-                if isinstance(offer, Exact) and self._max_terms and self._is_too_slow(offer):
-                    self._reasons[offer.name] = over_max_terms(offer, self._max_terms)
+                self._note(offer)
             self._offers[id(route)] = offers
         return self._offers[id(route)]
+
+    def _note(self, offer: Offer) -> None:
+        """A new offer stands, unless it is over budget."""
+        self._reasons.pop(offer.name, None)
+        if isinstance(offer, Exact) and self._max_terms and self._is_too_slow(offer):
+            self._reasons[offer.name] = over_max_terms(offer, self._max_terms)
 
     def _attempt(self, offer: Exact | Trial, seconds: float) -> Estimate | None:
         """The offer's result if it meets epsilon. Otherwise the reason is kept."""
@@ -249,6 +260,10 @@ class Choice:
             result = self._computed(offer, seconds)
         except Declined as declined:
             self._reasons[offer.name] = declined.with_traceback(None)
+            return None
+        except Underquoted as signal:
+            self._requoted.append(signal.rest)
+            self._note(signal.rest)
             return None
         if not 0 < self._options.epsilon < result.error:
             return result

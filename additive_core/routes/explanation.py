@@ -1,8 +1,9 @@
 """The table of routes that both plugins print."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from additive_core.options import Options
 from additive_core.results import Estimate
@@ -67,6 +68,16 @@ class Explained(Exception):
     def __init__(self, explanation: Explanation) -> None:
         super().__init__(explanation)
         self.explanation = explanation
+
+
+@contextlib.contextmanager
+def step(role: str) -> Iterator[None]:
+    """Head an explanation from within by a line on what its query does for the whole."""
+    try:
+        yield
+    except Explained as stop:
+        table = stop.explanation
+        raise Explained(dataclasses.replace(table, query=f"{role}\n{table.query}")) from None
 
 
 def explained(query: str, ask: Callable[[Options], object], options: Options) -> Explanation:

@@ -33,7 +33,7 @@ class Exact:
     """A deterministic computation whose cost is known beforehand.
 
     Attributes:
-        compute: Gives the value and its error. It may still raise `Declined`.
+        compute: Gives the value and its error. It may still raise `Declined` or `Underquoted`.
         counts_query_error: Whether that error already covers `Query.error`.
     """
 
@@ -46,6 +46,18 @@ class Exact:
     def known(cls, name: str, value: Value, error: ErrorBound = NO_ERROR) -> "Exact":
         """A value that needs no work."""
         return cls(name, 0.0, lambda options: (value, error))
+
+    @classmethod
+    def to_rounding(
+        cls, name: str, seconds: float, run: Callable[[Options], tuple[Value, float]]
+    ) -> "Exact":
+        """A computation whose only error is the round-off that `run` gives beside its value."""
+
+        def compute(options: Options) -> tuple[Value, ErrorBound]:
+            value, rounding = run(options)
+            return value, ErrorBound(round_off=rounding)
+
+        return cls(name, seconds, compute)
 
     def with_error(self, more: ErrorBound) -> "Exact":
         """The same offer, for a query that was cut or moved by `more` to suit it."""
@@ -124,6 +136,14 @@ class Declined(Exception):
         self.over_budget = over_budget or cost is not None or affordable_epsilon is not None
         self.cost = cost
         self.affordable_epsilon = affordable_epsilon
+
+
+class Underquoted(Exception):
+    """An exact offer has stopped early. The `rest` of it competes again, at its true cost."""
+
+    def __init__(self, rest: Exact) -> None:
+        super().__init__(rest)
+        self.rest = rest
 
 
 class Stage(enum.Enum):

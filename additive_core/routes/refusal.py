@@ -12,7 +12,11 @@ def refusal(reasons: Mapping[str, Declined], options: Options) -> Exception:
     """The routes that came closest are listed first."""
     ranked = sorted(
         reasons.items(),
-        key=lambda item: (not item[1].over_budget, item[1].affordable_epsilon or math.inf),
+        key=lambda item: (
+            not item[1].over_budget,
+            item[1].affordable_epsilon or math.inf,
+            item[1].cost or math.inf,
+        ),
     )
     names: dict[str, list[str]] = {}
     for name, declined in ranked:

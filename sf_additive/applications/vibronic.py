@@ -2,15 +2,24 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import constants
 
 from additive_core.checks import finite_array, real_number, square_matrix, whole_number
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
-from additive_core.options import Options
-from additive_core.results import as_probability, derived
+from additive_core.options import OptionKeywords, Options
+from additive_core.results import (
+    as_array,
+    as_probability,
+    bound_of,
+    derived,
+)
+from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
 from additive_core.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
 from sf_additive.exact import dft
@@ -20,8 +29,12 @@ from sf_additive.optics.kernels.products import real_form
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states import gaussian
 from sf_additive.optics.states.fock import Fock
-from sf_additive.planning.route import MAX_TABLE_ENTRIES, Exact, Routes
-from sf_additive.planning.terms import PhotonTotal, term_routes
+from sf_additive.planning.routes import CHOOSER
+from sf_additive.queries.expectation import Expectation, PhotonTotal
+from sf_additive.queries.limits import (
+    DEFAULT_MAX_TERMS,
+    MAX_TABLE_ENTRIES,
+)
 
 KELVIN = constants.k / (constants.h * constants.c * 100)  # In cm⁻¹.
 # The mass that the transform may leave uncovered, and that the ends of the spectrum may drop.
@@ -33,15 +46,15 @@ _FINEST = 1001
 
 
 def vibronic_spectrum(
-    w: Any,
-    wp: Any,
-    duschinsky: Any,
-    displacement: Any,
+    w: ArrayLike,
+    wp: ArrayLike,
+    duschinsky: ArrayLike,
+    displacement: ArrayLike,
     *,
     temperature: float = 0,
-    initial: Any = None,
+    initial: ArrayLike | None = None,
     resolution: float = 1.0,
-    **options: Any,
+    **options: Unpack[OptionKeywords],
 ) -> Spectrum:
     """The Franck–Condon spectrum of a molecule in the harmonic approximation.
 
@@ -53,7 +66,20 @@ def vibronic_spectrum(
         temperature: In kelvin.
         initial: The quanta in each initial mode, in place of a temperature.
         resolution: The width of a bin, in cm⁻¹.
-        **options: The shared options.
+        **options: As for any query. `epsilon` bounds the error of each bin.
+
+    Returns:
+        The bins' energies and intensities.
+
+    Raises:
+        ValueError: If a shape or a sign is wrong, or both `temperature` and `initial` are given.
+        BudgetExceededError: If the spectrum has too many bins, or `initial` too many quanta.
+
+    Example:
+        >>> from sf_additive import vibronic_spectrum
+        >>> spectrum = vibronic_spectrum([100], [100], [[1]], [2**0.5], resolution=100)
+        >>> spectrum.intensities[:3].round(3).tolist()  # Poisson, with a Huang–Rhys factor of 1.
+        [0.368, 0.368, 0.184]
     """
     own = Options().updated(**options)
     w, wp, duschinsky, displacement = _molecule(w, wp, duschinsky, displacement)
@@ -89,7 +115,7 @@ class _Lines:
         tail: float,
     ) -> None:
         self._frequencies, self._w, self._quanta, self._tail = frequencies, w, quanta, tail
-        self._error = 2 * circuit.model.error
+        self._error = ErrorBound(round_off=2 * circuit.model.error)
         self._reduced = circuit.model.reduced(range(circuit.modes))
         self._evaluator = dft.GeneratingEvaluator(self._reduced)
         if math.isinf(self._evaluator.seconds):
@@ -120,37 +146,65 @@ class _Lines:
         transform = self.transform(step)
         lowest = int(transform.lowest[0] - np.rint(self._w / step) @ self._quanta)
         first, padding = divmod(lowest + fine // 2, fine)
-
-        def run(options: Options) -> tuple[np.ndarray, float]:
-            table, error = transform.run(options)
-            table = np.pad(table, (padding, -(padding + table.size) % fine))
-            return table.reshape(-1, fine).sum(axis=1), fine * (error - self._tail) + self._tail
-
-        def sampled() -> Any:
-            if fine > 1 or self._quanta.any():
-                return ()
-            return _sampled_routes(self._reduced, transform, options.epsilon).sampled()
-
-        exact = [Exact(self._evaluator.name, transform.seconds, run)]
-        routes = Routes(lambda: exact, sampled, self._error, False, "Ask for a coarser resolution.")
-        result = as_probability(routes.run(options))
+        query = _Bins(self._reduced, transform, fine, padding, self._error)
+        result = as_probability(_CHOOSER.answer(query, options))
         heights = np.asarray(result)
         seen = np.flatnonzero(heights >= min(self._tail, heights.max()))
         start, stop = min(seen[0], max(-first, 0)), seen[-1] + 1
-        intensities = derived(heights[start:stop].copy(), result.error, result)
+        intensities = as_array(derived(heights[start:stop].copy(), bound_of(result), result))
         return Spectrum(resolution * np.arange(first + start, first + stop), intensities, step)
 
 
-def _sampled_routes(reduced: Reduced, transform: dft.Transform, epsilon: float) -> Routes:
+@dataclasses.dataclass(frozen=True)
+class _Bins:
+    """The distribution that `transform` covers, after `padding` zeros, in bins of `fine` steps."""
+
+    reduced: Reduced
+    transform: dft.Transform
+    fine: int
+    padding: int
+    error: ErrorBound
+    is_complex = False
+
+
+class _ExactBins(Route[_Bins]):
+    name = "dft"
+    serves = _Bins
+
+    def offers(self, query: _Bins, options: Options) -> Iterator[Exact]:
+        transform, fine, padding = query.transform, query.fine, query.padding
+
+        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+            table, rounding = transform.run(options)
+            table = np.pad(table, (padding, -(padding + table.size) % fine))
+            error = ErrorBound(truncation=transform.tail, round_off=fine * rounding)
+            return table.reshape(-1, fine).sum(axis=1), error
+
+        yield Exact(transform.evaluator.name, transform.seconds, compute)
+
+
+class _SampledBins(Route[_Bins]):
     """The Gaussian state made anew, beside one photon whose weight lifts every total above 0."""
-    modes = reduced.modes
-    steps = gaussian.preparation(tuple(range(modes)), reduced.mean, reduced.covariance)
-    model = Circuit(modes + 1, [*steps, gates.Prepare((modes,), Fock(1))]).model
-    weights = dict(enumerate([*transform.weights[0].tolist(), -int(transform.lowest[0])]))
-    routes = term_routes(
-        model, {}, [PhotonTotal(weights, int(transform.lengths[0]))], epsilon, False
-    )
-    return dataclasses.replace(routes, exact=tuple)
+
+    name = "fourier"
+    serves = _Bins
+    stage = Stage.SAMPLED
+
+    def offers(self, query: _Bins, options: Options) -> Iterator[Sampled]:
+        reduced, transform, modes = query.reduced, query.transform, query.reduced.modes
+        if query.fine > 1 or reduced.inputs.states:
+            raise Declined(
+                "It takes no initial quanta or refined bins. Ask for a coarser resolution."
+            )
+        steps = gaussian.preparation(tuple(range(modes)), reduced.mean, reduced.covariance)
+        model = Circuit(modes + 1, [*steps, gates.Prepare((modes,), Fock(1))]).model
+        weights = dict(enumerate([*transform.weights[0].tolist(), -int(transform.lowest[0])]))
+        totals = Expectation(model, {}, [PhotonTotal(weights, int(transform.lengths[0]))])
+        if (sampler := CHOOSER.choose(totals, options).sampler) is not None:
+            yield Sampled(sampler)
+
+
+_CHOOSER = Chooser([_ExactBins(), _SampledBins()], DEFAULT_MAX_TERMS)
 
 
 def _circuit(
@@ -183,7 +237,9 @@ def _circuit(
     return Circuit(modes + hot.size, steps), hot
 
 
-def _molecule(w: Any, wp: Any, duschinsky: Any, displacement: Any) -> tuple[np.ndarray, ...]:
+def _molecule(
+    w: ArrayLike, wp: ArrayLike, duschinsky: ArrayLike, displacement: ArrayLike
+) -> tuple[np.ndarray, ...]:
     given = {"w": w, "wp": wp, "displacement": displacement}
     arrays = {name: finite_array(value, name, 1, real=True) for name, value in given.items()}
     arrays["duschinsky"] = square_matrix(duschinsky, "duschinsky", real=True)
@@ -206,14 +262,16 @@ def _molecule(w: Any, wp: Any, duschinsky: Any, displacement: Any) -> tuple[np.n
     return arrays["w"], arrays["wp"], arrays["duschinsky"], arrays["displacement"]
 
 
-def _quanta(initial: Any, modes: int) -> np.ndarray:
+def _quanta(initial: ArrayLike | None, modes: int) -> np.ndarray:
     if initial is None:
         return np.zeros(modes, np.int64)
     if np.shape(initial) != (modes,):
         raise ValueError(
             f"initial must hold the quanta of {modes} modes, not shape {np.shape(initial)}."
         )
-    return np.array([whole_number(n, "An entry of initial") for n in initial], np.int64)
+    return np.array(
+        [whole_number(n, "An entry of initial") for n in np.asarray(initial, object)], np.int64
+    )
 
 
 def _too_many_bins(resolution: float) -> BudgetExceededError:

@@ -1,1 +1,4 @@
-"""The deterministic routes, each in one module with its kernel beside it."""
+"""The deterministic routes: each module holds a `Route` and its kernel.
+
+`generating`, `taylor` and `ambiguity` are kernels that those call.
+"""

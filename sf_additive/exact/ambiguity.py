@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.threads import check_stopped
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
@@ -19,28 +20,16 @@ from sf_additive.optics.operators.displacement import recurrence_rounding
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.tensor import Tensor
-from sf_additive.planning.route import MAX_TABLE_ENTRIES
+from sf_additive.queries.limits import (
+    MAX_TABLE_ENTRIES,
+)
+from sf_additive.queries.wigner import overlap_radius, waves
 
 # The rough times of one complex multiply-add in a matrix product, and of one entry of `waves`.
 PRODUCT_SECONDS = 3e-10
 WAVE_SECONDS = 1e-8
+# The nodes between two looks at Ctrl-C.
 _BLOCK_NODES = 2**16
-
-
-def waves(positions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """exp(i·position·frequency), with a row for each position."""
-    return phasors(np.outer(positions, frequencies).ravel()).reshape(positions.size, -1)
-
-
-def overlap_radius(reduced: Reduced, size: float) -> tuple[float, float]:
-    """R and a rate, such that |⟨D(β)⟩| and |⟨ΠD(β)⟩| are below `size`·e^{−rate(|β| − R)} beyond R.
-
-    With x the quadrature that is displaced, both are at most e^{−t|β|} √(⟨e^{tx}⟩⟨e^{−tx}⟩) for
-    every t, by the Cauchy–Schwarz inequality. Π is the parity. The rate times R is at least 6.
-    """
-    log_odds = max(-math.log(size), 6.0)
-    radius = 2 * reduced.reach(log_odds)
-    return radius, log_odds / radius
 
 
 class Lattice:
@@ -71,14 +60,18 @@ class Lattice:
         self.seconds = nodes * (self._rest.seconds + 1e-8)
         self.seconds += sum(transform.seconds for transform in self._transforms)
 
-    def values(self) -> tuple[np.ndarray, float]:
+    def values(self) -> tuple[np.ndarray, ErrorBound]:
         """The table, and a bound on the error of each entry."""
         first, second = self._first, self._second
-        table, error, energy = np.ones((first.size, second.size), complex), 0.0, np.zeros((2, 2))
+        table, error, energy = (
+            np.ones((first.size, second.size), complex),
+            NO_ERROR,
+            np.zeros((2, 2)),
+        )
         for transform in self._transforms:
             values, own = transform.values()
             table *= values
-            error += own * (1 + error)
+            error += own * (1 + error.total)
             energy += transform.columns @ transform.columns.T / 2
         step = max(1, _BLOCK_NODES // second.size)
         for start in range(0, first.size, step):
@@ -93,7 +86,7 @@ class Lattice:
             rows[:] = self._rest.characteristic(beta, product).reshape(rows.shape)
         largest = np.trace(energy) * (np.abs(first).max() ** 2 + np.abs(second).max() ** 2)
         rounding = self._rest.characteristic_rounding + 16 * largest * UNIT_ROUNDOFF
-        return table, error + (1 + error) * rounding
+        return table, error + ErrorBound(round_off=(1 + error.total) * rounding)
 
 
 class _Transform:
@@ -133,7 +126,7 @@ class _Transform:
         if side**2 > MAX_TABLE_ENTRIES:
             self.seconds = math.inf
 
-    def values(self) -> tuple[np.ndarray, float]:
+    def values(self) -> tuple[np.ndarray, ErrorBound]:
         step, levels = self._step, np.arange(len(self._psi))
         grid = step * np.arange(-self._count, self._count + 1)
         psi = self._psi * np.exp(-1j * self._angle * levels)[:, None]
@@ -166,7 +159,8 @@ class _Transform:
         misplaced = weight * grid.size * float(each)
         angle = (q[-1] + self._edge + np.abs(self._shear).max() + np.abs(self._v).max()) ** 2
         rounding = (4 * angle + 4 * q.size + psi.shape[1] + 64) * UNIT_ROUNDOFF
-        return table, self._tolerance + misplaced * (2 * mass + misplaced) + rounding * mass**2
+        rounding = misplaced * (2 * mass + misplaced) + rounding * mass**2
+        return table, ErrorBound(quadrature=self._tolerance, round_off=rounding)
 
 
 def _with_states(reduced: Reduced, kept: list[int]) -> Reduced:

@@ -7,39 +7,60 @@ difference of the last two bounds the error.
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import factorial
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
 from additive_core.threads import check_stopped
-from sf_additive.optics.operators.factors import Ladder
+from sf_additive.optics.operators.factors import is_polynomial
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import MAX_DEGREE, InputState
 from sf_additive.optics.states.tensor import Tensor, lower
-from sf_additive.planning.route import MAX_TABLE_ENTRIES, Exact, size_of
+from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.limits import (
+    MAX_TABLE_ENTRIES,
+    size_of,
+)
 
+# A block's series is summed from a table of its length squared.
 MAX_BLOCK_SERIES = 2**11
+# The entries of a series between two looks at Ctrl-C.
 _STEP = 1024
 
 
-def routes(reduced: Reduced, ladders: Sequence[Ladder]) -> Iterator[Exact]:
-    """⟨∏ a†ᵖaᑫ⟩, with one factor for each mode of `reduced`."""
-    powers = [power for ladder in ladders for power in (ladder.p, ladder.q)]
-    entries, degree = size_of(power + 1 for power in powers), sum(powers)
-    blocks = [state.psi.size for state in reduced.inputs.states if state.modes > 1]
-    if degree > MAX_DEGREE or entries * (degree + 1) > MAX_TABLE_ENTRIES:
-        return
-    if blocks and (entries > MAX_BLOCK_SERIES or entries * max(blocks) > MAX_TABLE_ENTRIES):
-        return
-    seconds = 1e-4 + 1e-8 * size_of((power + 1) * (power + 2) / 2 for power in powers)
-    seconds += entries * (
-        6e-9 * degree * len(reduced.inputs.states) + 2e-10 * entries * sum(blocks)
-    )
-    seconds += 1e-7 * entries**2 * len(blocks)
-    yield Exact("cumulants", seconds, lambda options: _moment(reduced, np.array(powers)))
+class Cumulants(Route[Expectation]):
+    """⟨∏ a†ᵖaᑫ⟩ behind any Gaussian channel. It follows the model's errors itself."""
+
+    name = "cumulants"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        if query.photon_totals or not is_polynomial(query.by_mode):
+            raise Declined("It needs a polynomial in the ladder operators.")
+        reduced, states = query.reduced, query.reduced.inputs.states
+        powers = [power for ladder in query.ladders for power in (ladder.p, ladder.q)]
+        entries, degree = size_of(power + 1 for power in powers), sum(powers)
+        blocks = [(state.tensor.psi.size, state.modes) for state in states if state.modes > 1]
+        widest = max([degree + 1, *(size for size, _ in blocks)])
+        too_long = entries * widest > MAX_TABLE_ENTRIES or (blocks and entries > MAX_BLOCK_SERIES)
+        if degree > MAX_DEGREE or too_long:
+            raise Declined("Its series is too long. Ask for a product of fewer ladder operators.")
+        seconds = 1e-4 + 1e-8 * size_of((power + 1) * (power + 2) / 2 for power in powers)
+        seconds += 6e-9 * entries * degree * len(states)
+        for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
+            seconds += 5e-4 + entries * modes * (3e-5 + 2e-8 * size)
+            seconds += entries**2 * (1e-7 + 2e-10 * size)
+
+        def compute(options: Options) -> tuple[complex, ErrorBound]:
+            value, error = _moment(reduced, np.array(powers))
+            return value, ErrorBound(round_off=error)
+
+        yield Exact(self.name, seconds, compute, counts_query_error=True)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -57,15 +78,15 @@ def state_cumulants(state: InputState, degree: int) -> np.ndarray:
     return bracket(values, error_between(low, high, degrees * (np.outer(k + 1, k + 1) + 4)))
 
 
-def bracket(values: np.ndarray, errors: Any) -> np.ndarray:
+def bracket(values: np.ndarray, errors: np.ndarray | float) -> np.ndarray:
     """The values, their moduli, and their moduli plus their errors, on a new first axis."""
     moduli = np.abs(values)
     return np.array([values, moduli, moduli + errors])
 
 
-def error_between(low: Any, high: Any, operations: Any) -> Any:
+def error_between(low: np.ndarray, high: np.ndarray, operations: np.ndarray | int) -> np.ndarray:
     """The error of a polynomial from its two majorants, after this many roundings in a row."""
-    return np.real(high - low + 4 * UNIT_ROUNDOFF * operations * high)
+    return np.asarray(np.real(high - low + 4 * UNIT_ROUNDOFF * operations * high))
 
 
 def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
@@ -93,11 +114,11 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
     for owner, state in enumerate(states):
         if state.modes > 1:
             forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
-            block = _block_series(state, sizes, *forms, doubt)
+            block = _block_series(state.tensor, sizes, *forms, doubt)
             series = [_times(*pair, sizes) for pair in zip(series, block, strict=True)]
     norm = float(math.prod(map(math.factorial, powers.tolist())))
     value, low, high = (each[-1] * norm for each in series)
-    return value, error_between(low, high, degree * (series[0].size + len(states) + 8))
+    return value, float(error_between(low, high, degree * (series[0].size + len(states) + 8)))
 
 
 def _block_series(
@@ -108,11 +129,12 @@ def _block_series(
     for forms in (raising.conj(), lowering):
         states = [block.psi]
         for size, form in zip(sizes, forms, strict=True):
-            longer: list[Any] = []
-            for inputs in states:
-                longer.append(inputs)
+            longer: list[np.ndarray] = []
+            for psi in states:
+                longer.append(psi)
                 for power in range(1, size):
-                    longer.append(sum(c / power * lower(longer[-1], i) for i, c in enumerate(form)))
+                    terms = (c / power * lower(longer[-1], i) for i, c in enumerate(form))
+                    longer.append(np.asarray(sum(terms)))
             states = longer
         sides.append(np.reshape(states, (len(states), -1)))
     powers = np.indices(tuple(sizes)).reshape(len(sizes), -1)
@@ -174,7 +196,7 @@ def _log_series(
             out[i] = linear[axes[i]]
         elif degrees[i] == 2:
             out[i] = quadratic[axes[i], axes[i - strides[axes[i]]]] / entries[i]
-    # split[i, p] is the weight with which power i takes p factors of a† from one core.
+    # split[i, p] is the weight with which power i takes p factors of a† from one input state.
     split = np.zeros((out.size, degrees[-1] + 1), np.complex128)
     split[0, 0] = 1.0
     for state in range(cumulants.shape[0]):

@@ -8,29 +8,32 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route, Underquoted
 from additive_core.runner import run_tasks
 from sf_additive.exact import generating, glynn
-from sf_additive.optics.passive import PassiveView
+from sf_additive.optics.passive import PassiveView, passive_view
 from sf_additive.optics.reduced import Reduced
-from sf_additive.planning.route import (
+from sf_additive.queries.expectation import Counting, Expectation
+from sf_additive.queries.limits import (
     MAX_TABLE_ENTRIES,
-    Exact,
-    UnderquotedError,
     budget_seconds,
     size_of,
 )
-from sf_additive.sampled.fourier import Counting, phase_transition
-from sf_additive.sampled.transition import fock_counts
+from sf_additive.queries.transition import fock_counts, phase_transition
 
+# About the rounding of one entry.
 TAIL = 1e-13
+# The values of ln Φ at which Chernoff's bound is tried, from very bright light to very faint.
 _TILTS = np.geomspace(2e-4, 12, 28)
+# Long enough to hide the cost of handing a task to a worker.
 _TASK_SECONDS = 1e-2
+_TOO_LONG = "The totals span too many values to fit in memory. Ask for fewer groups."
 
 
 class Evaluator(abc.ABC):
@@ -64,7 +67,7 @@ class GeneratingEvaluator(Evaluator):
         if self._contraction.fits:
             self.seconds = generating.seconds_at_a_point(reduced, self._contraction, reduced.modes)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_function": self.function, "_contraction": None, "_reduced": None}
 
     @property
@@ -97,7 +100,8 @@ class GlynnEvaluator(Evaluator):
 
     def __init__(self, view: PassiveView) -> None:
         self._view = view
-        photons: Any = fock_counts(view.inputs)
+        photons = fock_counts(view.inputs)
+        assert photons is not None
         self.max_photons = int(photons.sum())
         self.seconds = 2e-4 + glynn.seconds(photons, photons)
 
@@ -140,7 +144,7 @@ class Transform:
         return entries / (1 if self.phi.imag.any() else 2) * self.evaluator.seconds
 
     def run(self, options: Options) -> tuple[np.ndarray, float]:
-        """The distribution, and the error of each entry."""
+        """The distribution, and the rounding of each entry. The caller counts the `tail`."""
         lengths, count = [int(n) for n in self.lengths], math.prod(self._grid)
         step = max(1, min(int(_TASK_SECONDS / self.evaluator.seconds), 2**18 // len(self.phi)))
         spans = [range(start, min(start + step, count)) for start in range(0, count, step)]
@@ -153,7 +157,7 @@ class Transform:
         table = (
             np.fft.ifftn(values) if self.phi.imag.any() else np.fft.irfftn(values, lengths, axes)
         )
-        error = max(error for _, error in parts) + self.tail + 256 * UNIT_ROUNDOFF
+        error = max(error for _, error in parts) + 256 * UNIT_ROUNDOFF
         return np.roll(table, [-int(low) for low in self.lowest], axes), error
 
     @property
@@ -170,42 +174,61 @@ class Transform:
         return self.evaluator.values(self.phi * np.exp(-2j * np.pi * turns))
 
 
-def routes(reduced: Reduced, view: PassiveView | None, counting: Counting) -> Iterator[Exact]:
-    """The transforms that apply. `view` is given where the inputs are Fock states with loss."""
-    evaluators: list[Evaluator] = [] if view is None else [GlynnEvaluator(view)]
-    if 2 * reduced.inputs.order.size <= generating.MAX_VARIABLES:
-        evaluators.append(GeneratingEvaluator(reduced))
+class CountTransform(Route[Expectation]):
+    """Counts and their weighted totals, wherever ⟨∏ Φⁿ⟩ has an exact value."""
+
+    name = "dft"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        counting, cut = query.as_counting(min(options.epsilon / 4, TAIL))
+        if not counting.readouts:
+            raise Declined("There are no counts to transform.")
+        evaluator, lengths = _quickest_evaluator(query), _rough_lengths(query.reduced, counting)
+        if size_of(lengths) > 16 * MAX_TABLE_ENTRIES:
+            raise Declined(_TOO_LONG)
+        seconds = 5e-4 + (size_of(lengths) / 2 + len(lengths) * _TILTS.size) * evaluator.seconds
+
+        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+            transform = Transform.covering(evaluator, counting.phi, counting.weights)
+            if math.isinf(transform.seconds):
+                raise Declined(_TOO_LONG, over_budget=True)
+            rest = functools.partial(_read, transform, counting, cut)
+            if transform.seconds > min(2 * seconds, budget_seconds(options)):
+                raise Underquoted(Exact(evaluator.name, transform.seconds, rest))
+            return rest(options)
+
+        yield Exact(evaluator.name, seconds, compute)
+
+
+def _quickest_evaluator(query: Expectation) -> Evaluator:
+    evaluators: list[Evaluator] = []
+    if query.reduced.is_phase_free:
+        evaluators.append(GlynnEvaluator(passive_view(query.model, query.modes, 0.0)))
+    if 2 * query.reduced.inputs.order.size <= generating.MAX_VARIABLES:
+        evaluators.append(GeneratingEvaluator(query.reduced))
     evaluator = min(evaluators, key=lambda evaluator: evaluator.seconds, default=None)
     if evaluator is None or math.isinf(evaluator.seconds):
-        return
+        raise Declined("Too many modes hold non-Gaussian light.")
+    return evaluator
+
+
+def _rough_lengths(reduced: Reduced, counting: Counting) -> np.ndarray:
+    """A guess from the means, for the quote. Squeezed light has longer tails."""
     sizes, photons = np.abs(counting.weights), np.maximum(reduced.rough_photons, 0.0)
     spread = 25 * (1 + ((sizes > 0) * photons).max(axis=1)) + 10 * np.sqrt((sizes > 0) @ photons)
-    lengths = (
-        sizes.max(axis=1) * np.minimum(spread + (sizes > 0) @ photons, reduced.max_photons) + 1
-    )
-    if size_of(lengths) > 16 * MAX_TABLE_ENTRIES:
-        return
+    most = np.minimum(spread + (sizes > 0) @ photons, reduced.max_photons)
+    return np.asarray(sizes.max(axis=1) * most + 1)
 
-    points = size_of(lengths) / 2 + len(lengths) * _TILTS.size
-    seconds = 5e-4 + points * evaluator.seconds
 
-    def run(options: Options) -> tuple[Any, float]:
-        """The quote guesses the lengths from the means, and squeezed light has longer tails."""
-        transform = Transform.covering(evaluator, counting.phi, counting.weights)
-        if math.isinf(transform.seconds):
-            return 0.0, math.inf
-        if transform.seconds > min(2 * seconds, budget_seconds(options)):
-            rest = functools.partial(read, transform)
-            raise UnderquotedError(Exact(evaluator.name, transform.seconds, rest))
-        return read(transform, options)
-
-    def read(transform: Transform, options: Options) -> tuple[Any, float]:
-        table, error = transform.run(options)
-        for readout, low in zip(counting.readouts, transform.lowest, strict=True):
-            kept = np.moveaxis(table[-int(low) :][: readout.size], 0, -1)
-            table = np.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, readout.size - kept.shape[-1])])
-            if readout.matrices is not None:
-                table, error = table @ readout.matrices.T, error * readout.norm(1)
-        return table.reshape(counting.shape), error
-
-    yield Exact(evaluator.name, seconds, run)
+def _read(
+    transform: Transform, counting: Counting, cut: ErrorBound, options: Options
+) -> tuple[np.ndarray, ErrorBound]:
+    table, rounding = transform.run(options)
+    error = ErrorBound(truncation=transform.tail, round_off=rounding)
+    for readout, low in zip(counting.readouts, transform.lowest, strict=True):
+        kept = np.moveaxis(table[-int(low) :][: readout.size], 0, -1)
+        table = np.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, readout.size - kept.shape[-1])])
+        if readout.matrices is not None:
+            table, error = table @ readout.matrices.T, error * readout.norm(1)
+    return table.reshape(counting.shape), error + cut

@@ -1,4 +1,4 @@
-"""Exact values from a Gaussian generating function: closed forms, and few photons in any circuit.
+"""The Gaussian generating function that `recurrence`, `walrus` and `dft` take coefficients of.
 
 Between coherent states every Gaussian circuit gives exp(quadratic). A Fock-basis input is a Taylor
 coefficient of that function, a cat is a sum of its values, and a Gaussian input is already in it.
@@ -8,15 +8,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from additive_core.options import Options
+from additive_core.routes import Declined
 from additive_core.threads import check_stopped
-from sf_additive.exact import walrus
 from sf_additive.exact.taylor import eliminate, expand
+from sf_additive.optics import passive
 from sf_additive.optics.channels.channel import Channel
 from sf_additive.optics.kernels.products import complex_form
 from sf_additive.optics.operators.factors import Factor, Ladder
@@ -24,9 +23,15 @@ from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import InputState, ProductState
 from sf_additive.optics.states.cat import Cat
 from sf_additive.optics.states.fock import Fock
-from sf_additive.planning.route import MAX_TABLE_ENTRIES, Exact, size_of
+from sf_additive.queries.amplitudes import VACUUM, Amplitudes
+from sf_additive.queries.limits import (
+    MAX_TABLE_ENTRIES,
+    size_of,
+)
 
+# Each cat doubles the branches, whose points are all held at once: 80 MB at this many.
 MAX_BRANCHES = 2**18
+# Far beyond any table that fits, so that a large circuit is declined before it is laid out.
 MAX_VARIABLES = 256
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -38,7 +43,7 @@ class Contraction:
     def __init__(self) -> None:
         self._open: dict[int, int] = {}
         self._summed: dict[int, int] = {}
-        self._weights: list[Any] = []
+        self._weights: list[Callable[[], np.ndarray]] = []
         self._cats: list[tuple[int, Cat, bool]] = []
         self.is_one_coefficient = True
 
@@ -160,7 +165,7 @@ class Generating:
         """For each row of Φ: the table, its errors, and the smallest real part of a pivot."""
         fixed = np.ascontiguousarray(phi[:, self.modes]), self.sigma, self.border, self.form
         slack = self.slack(1.0)
-        parts = (_evaluate(*fixed, slack, *arrays, self.entries) for arrays in _slices(self.arrays))
+        parts = (_evaluate(*fixed, slack, *arrays, self.entries) for arrays in slices(self.arrays))
         values, errors, lowest = next(parts)
         for more, more_errors, _ in parts:
             values += more
@@ -172,7 +177,7 @@ class Generating:
         rows = len(self.sigma)
         slack = np.outer(self.scales, self.scales) * self.stiffness
         slack[-1, -1] += rows
-        return slack * (4 * (rows + 4) * UNIT_ROUNDOFF * self.stiffness * growth)
+        return np.asarray(slack * (4 * (rows + 4) * UNIT_ROUNDOFF * self.stiffness * growth))
 
 
 def contract_inputs(inputs: ProductState, contraction: Contraction, first: int) -> Contraction:
@@ -186,6 +191,32 @@ def contract_inputs(inputs: ProductState, contraction: Contraction, first: int) 
     return contraction
 
 
+def contract_amplitudes(query: Amplitudes) -> Contraction:
+    """The variables are the bra's of each mode, and then the ket's."""
+    ket, bra = query.ket.inputs, VACUUM if query.bra is None else query.bra.inputs
+    check_variables(ket.order.size + bra.order.size)
+    contraction = Contraction()
+    for mode, size in enumerate(query.shape):
+        contraction.keep(mode, size)
+    for state, slots in zip(bra.states, bra.slots, strict=True):
+        contraction.add_state(state, (), slots)
+    for state, slots in zip(ket.states, ket.slots, strict=True):
+        contraction.add_state(state, [query.ket.modes + slot for slot in slots], ())
+    return contraction
+
+
+def check_variables(count: int) -> None:
+    if count > MAX_VARIABLES:
+        raise Declined("Too many modes hold non-Gaussian light.")
+
+
+def phases_and_norm(factors: Sequence[Factor]) -> tuple[np.ndarray, float]:
+    """Φ for each mode, and ln ∏ √(p! q!), which turns a coefficient into a moment."""
+    phi = np.array([f.phi if isinstance(f, Ladder) else 0 for f in factors], complex)
+    ladders = (f for f in factors if isinstance(f, Ladder))
+    return phi, sum((math.lgamma(f.p + 1) + math.lgamma(f.q + 1)) / 2 for f in ladders)
+
+
 def seconds_at_a_point(reduced: Reduced, contraction: Contraction, detected: int) -> float:
     """The rough time of `Generating.at` for one row."""
     rows, width = 2 * detected, len(contraction.order)
@@ -194,96 +225,14 @@ def seconds_at_a_point(reduced: Reduced, contraction: Contraction, detected: int
     return 1.5e-6 + eliminating + rows * (6e-8 + 2e-9 * width**2) + contraction.seconds
 
 
-def expectation_routes(reduced: Reduced, factors: Sequence[Factor]) -> Iterator[Exact]:
-    """⟨⊗ factors⟩, with one factor for each mode of `reduced`."""
-    if 2 * reduced.inputs.order.size > MAX_VARIABLES:
-        return
-    contraction, single = Contraction(), Contraction()
-    phi = np.array([f.phi if isinstance(f, Ladder) else 0 for f in factors], complex)
-    log_norm, is_single = 0.0, True
-    for mode, factor in enumerate(factors):
-        if isinstance(factor, Ladder):
-            powers = factor.p, factor.q
-            log_norm += (math.lgamma(factor.p + 1) + math.lgamma(factor.q + 1)) / 2
-            contraction.pick(2 * mode, factor.p)
-            contraction.pick(2 * mode + 1, factor.q)
-        else:
-            powers = (factor.size - 1,) * 2
-            is_single &= factor.is_count
-            contraction.keep(2 * mode + 1, factor.size)
-            contraction.keep(2 * mode, factor.size)
-        single.pick(2 * mode, powers[0])
-        single.pick(2 * mode + 1, powers[1])
-    detected = np.flatnonzero(phi != 1)
-    norm = math.exp(min(log_norm, 700))
-    contract_inputs(reduced.inputs, contraction, 2 * len(factors))
-    operators = [factor for factor in factors if not isinstance(factor, Ladder)]
-    setup = 2e-4 + 4e-9 * reduced.modes**3
-
-    def run(options: Options) -> tuple[Any, float]:
-        values, errors, _ = Generating.of(reduced, contraction, detected).at(phi[None])
-        values, errors = values.reshape(contraction.shape), errors.reshape(contraction.shape)
-        for operator in operators:
-            errors = errors + 2 * operator.size**2 * UNIT_ROUNDOFF * np.abs(values)
-            values, errors = operator.read(values), operator.read(errors, absolute=True)
-        shape = tuple(n for operator in operators for n in operator.shape)
-        return values.reshape(shape) * norm, float(errors.max()) * norm
-
-    if contraction.fits:
-        name = "recurrence" if reduced.inputs.states else "gaussian"
-        yield Exact(name, setup + seconds_at_a_point(reduced, contraction, detected.size), run)
-
-    def one_form() -> tuple[np.ndarray, np.ndarray]:
-        function = Generating.of(reduced, _without_arrays(single), detected)
-        form, growth, _ = eliminate(
-            phi[function.modes], function.sigma, function.border, function.form
-        )
-        form[-1, -1] += 2 * log_norm
-        return form, function.slack(growth)
-
-    if is_single and contract_inputs(reduced.inputs, single, 2 * len(factors)).is_one_coefficient:
-        yield from walrus.routes(one_form, single.sizes - 1)
-
-
-def amplitude_routes(
-    unitary: Callable[[], Channel],
-    modes: int,
-    ket: ProductState,
-    bra: ProductState,
-    shape: tuple[int, ...] = (),
-) -> Iterator[Exact]:
-    """⟨bra|unitary|ket⟩; with `shape`, the amplitudes of all Fock states below it."""
-    contraction = Contraction()
-    if ket.order.size + bra.order.size > MAX_VARIABLES:
-        return
-    for mode, size in enumerate(shape):
-        contraction.keep(mode, size)
-    for state, slots in zip(bra.states, bra.slots, strict=True):
-        contraction.add_state(state, (), slots)
-    for state, slots in zip(ket.states, ket.slots, strict=True):
-        contraction.add_state(state, [modes + slot for slot in slots], ())
-
-    def one_form() -> tuple[np.ndarray, np.ndarray]:
-        channel = unitary()
-        form = _kernel_form(channel)[np.ix_(contraction.order, contraction.order)]
-        scales = np.ones(len(form))
-        scales[-1] += np.linalg.norm(channel.shift)
-        rounding = 16 * (modes + 4) * UNIT_ROUNDOFF * channel.stretch
-        return form, rounding * np.outer(scales, scales)
-
-    def run(options: Options) -> tuple[Any, float]:
-        values, errors = np.zeros(contraction.shape, complex), np.zeros(contraction.shape)
-        form = one_form()
-        for arrays in _slices(contraction.arrays()):
-            errors += 2 * len(arrays[1]) * UNIT_ROUNDOFF * np.abs(values)
-            expand(*form, *arrays, values.reshape(-1), errors.reshape(-1))
-        return values, float(errors.max())
-
-    setup = 3e-4 + 1e-8 * modes**3
-    if contraction.fits:
-        yield Exact("recurrence" if ket.states else "gaussian", setup + contraction.seconds, run)
-    if contraction.is_one_coefficient and not shape:
-        yield from walrus.routes(one_form, contraction.sizes - 1)
+def unitary_form(query: Amplitudes, contraction: Contraction) -> tuple[np.ndarray, np.ndarray]:
+    """The form of the Gaussian unitary between the input states, and its errors."""
+    channel = passive.joint_unitary(query.ket, query.bra)
+    form = _kernel_form(channel)[np.ix_(contraction.order, contraction.order)]
+    scales = np.ones(len(form))
+    scales[-1] += np.linalg.norm(channel.shift)
+    rounding = 16 * (channel.modes + 4) * UNIT_ROUNDOFF * channel.stretch
+    return form, rounding * np.outer(scales, scales)
 
 
 def _kernel_form(channel: Channel) -> np.ndarray:
@@ -307,21 +256,13 @@ def _kernel_form(channel: Channel) -> np.ndarray:
     return form
 
 
-def _slices(arrays: Arrays) -> Iterator[Arrays]:
+def slices(arrays: Arrays) -> Iterator[Arrays]:
     """The cats' branches a few at a time, so that Ctrl-C is heard."""
     sizes, points, log_weights, weights = arrays
     step = max(1, MAX_TABLE_ENTRIES // (int(np.prod(sizes)) + points.shape[1] ** 2))
     for start in range(0, len(points), step):
         check_stopped()
         yield sizes, points[start : start + step], log_weights[start : start + step], weights
-
-
-def _without_arrays(contraction: Contraction) -> Contraction:
-    """The same variables, for a caller that needs only the form."""
-    bare = Contraction()
-    for variable in contraction.order[:-1]:
-        bare.keep(variable, 1)
-    return bare
 
 
 @kernel()

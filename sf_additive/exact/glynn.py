@@ -11,25 +11,62 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
 from additive_core.runner import run_tasks
 from sf_additive.optics.kernels.products import as_points, evaluate, unit_product
+from sf_additive.optics.passive import passive_view
 from sf_additive.optics.states.fock import log_norm
-from sf_additive.planning.route import Exact, size_of
-from sf_additive.sampled.transition import Transition
+from sf_additive.queries.amplitudes import Overlap
+from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.limits import (
+    size_of,
+)
+from sf_additive.queries.transition import Transition, phase_transition
 
 # Terms this much larger than 1 would cancel too many digits.
 LARGEST_BOUND = 1e4
+# Long enough to hide the cost of handing a task to a worker.
 _TASK_SECONDS = 5e-3
+_NEEDS_FOCK = "It needs Fock states in a passive circuit."
 
 
-def routes(transition: Transition) -> Iterator[Exact]:
+class GlynnOverlap(Route[Overlap]):
+    """Amplitudes between Fock states."""
+
+    name = "glynn"
+    serves = Overlap
+
+    def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
+        if query.between_fock_states is None:
+            raise Declined(_NEEDS_FOCK)
+        yield offer(query.between_fock_states)
+
+
+class GlynnPhases(Route[Expectation]):
+    """⟨∏ Φⁿ⟩ of Fock states with loss, which is one permanent."""
+
+    name = "glynn"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        if query.matrices or query.photon_totals or any(f.degree for f in query.ladders):
+            raise Declined("It takes only phase shifters, parities and dark detectors.")
+        if not query.reduced.is_phase_free:
+            raise Declined(_NEEDS_FOCK)
+        phi = np.array([ladder.phi for ladder in query.ladders], complex)
+        yield offer(phase_transition(passive_view(query.model, query.modes, 0.0), phi))
+
+
+def offer(transition: Transition) -> Exact:
     """The sum over the side with fewer points."""
     if transition.photons is None or transition.vanishes:
-        return
-    sides = [side for side in (transition, transition.reversed()) if side.bound <= LARGEST_BOUND]
-    if sides:
-        side = min(sides, key=lambda side: seconds(*side.photons))  # type: ignore[misc]
-        yield Exact("glynn", 1e-4 + seconds(*side.photons), lambda options: run(side, options))  # type: ignore[misc]
+        raise Declined("It needs equally many photons on both sides, and no displacement.")
+    ket, bra = transition.photons
+    sides = (seconds(ket, bra), transition), (seconds(bra, ket), transition.reversed())
+    if not (usable := [pair for pair in sides if pair[1].bound <= LARGEST_BOUND]):
+        raise Declined("Its terms would cancel too many digits.")
+    time, side = min(usable, key=lambda pair: pair[0])
+    return Exact.to_rounding("glynn", 1e-4 + time, lambda options: run(side, options))
 
 
 def seconds(ket: np.ndarray, bra: np.ndarray) -> float:

@@ -1,16 +1,40 @@
 """The mean and variance of a quadratic form in the quadratures, without expanding its square."""
 
+import functools
+from collections.abc import Iterator
+
 import numpy as np
 
+from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
 from sf_additive.exact.cumulants import bracket, error_between, state_cumulants
-from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.gaussian import symplectic_form
+from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
 
 
-def mean_and_variance(
-    reduced: Reduced, matrix: np.ndarray, vector: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Both moments of rᵀAr + d·r in symmetric order, and their errors. No input may be a block."""
+class QuadraticCumulants(Route[QuadraticMoment]):
+    """One-mode inputs behind any Gaussian channel."""
+
+    name = "cumulants"
+    serves = QuadraticMoment
+
+    def offers(self, query: QuadraticMoment, options: Options) -> Iterator[Exact]:
+        reduced = query.form.reduced
+        if any(state.modes > 1 for state in reduced.inputs.states):
+            raise Declined("It needs inputs that are not entangled.")
+
+        def run(options: Options) -> tuple[float, float]:
+            (mean, variance), errors = _mean_and_variance(query.form)
+            return (max(variance, 0.0), errors[1]) if query.is_variance else (mean, errors[0])
+
+        rows, columns = reduced.matrix.shape
+        yield Exact.to_rounding(self.name, 5e-4 + 1e-9 * rows**2 * (rows + columns), run)
+
+
+@functools.lru_cache(maxsize=1)
+def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
+    """Both moments and their errors. They are asked in turn, and come from one pass."""
+    reduced, matrix, vector = form.reduced, form.matrix, form.vector
     tables = [state_cumulants(reduced.inputs.states[i], 4) for i in reduced.inputs.owners]
     cumulants = np.array(tables, complex).reshape(-1, 3, 5, 5)
     doubt = 2 * reduced.rounding

@@ -10,19 +10,70 @@ from scipy.special import gammaln
 
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from sf_additive.planning.route import Exact
+from additive_core.routes import Declined, Exact, Route
+from sf_additive.exact import generating
+from sf_additive.exact.taylor import eliminate
+from sf_additive.optics.operators.factors import Ladder
+from sf_additive.queries.amplitudes import Overlap
+from sf_additive.queries.expectation import Expectation
 
 # The Walrus runs Numba's own threads, whose fallback layer allows one caller at a time.
 LOCK = threading.Lock()
+# Its 2⁴⁰ terms would take one core for decades.
 MAX_ORDER = 80
+_NOT_ONE_HAFNIAN = "It needs one pattern of counts, and Fock or Gaussian inputs."
 
 
-def routes(
-    build: Callable[[], tuple[np.ndarray, np.ndarray]], powers: np.ndarray
-) -> Iterator[Exact]:
+class WalrusTerm(Route[Expectation]):
+    """Photon counts and ladder operators, on Fock or Gaussian inputs."""
+
+    name = "walrus"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        reduced, factors, contraction = query.reduced, query.product(), generating.Contraction()
+        generating.check_variables(2 * reduced.inputs.order.size)
+        for mode, f in enumerate(factors):
+            p, q = (f.p, f.q) if isinstance(f, Ladder) else (f.size - 1, f.size - 1)
+            contraction.pick(2 * mode, p)
+            contraction.pick(2 * mode + 1, q)
+        generating.contract_inputs(reduced.inputs, contraction, 2 * len(factors))
+        if not all(matrix.is_count for matrix in query.matrices):
+            raise Declined(_NOT_ONE_HAFNIAN)
+
+        def build() -> tuple[np.ndarray, np.ndarray]:
+            phi, log_norm = generating.phases_and_norm(factors)
+            bare = generating.Contraction()  # The same variables, without the table's weights.
+            for variable in contraction.order[:-1]:
+                bare.keep(variable, 1)
+            own = generating.Generating.of(reduced, bare, np.flatnonzero(phi != 1))
+            form, growth, _ = eliminate(phi[own.modes], own.sigma, own.border, own.form)
+            form[-1, -1] += 2 * log_norm
+            return form, own.slack(growth)
+
+        yield _coefficient(build, contraction)
+
+
+class WalrusOverlap(Route[Overlap]):
+    """Amplitudes between Fock or Gaussian inputs."""
+
+    name = "walrus"
+    serves = Overlap
+
+    def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
+        contraction = generating.contract_amplitudes(query)
+        yield _coefficient(lambda: generating.unitary_form(query, contraction), contraction)
+
+
+def _coefficient(
+    build: Callable[[], tuple[np.ndarray, np.ndarray]], contraction: generating.Contraction
+) -> Exact:
     """The coefficient of xⁿ/√n! in the form that `build` gives with its errors."""
+    if not contraction.is_one_coefficient:
+        raise Declined(_NOT_ONE_HAFNIAN)
+    powers = contraction.sizes - 1
     if not 2 < powers.sum() <= MAX_ORDER:
-        return
+        raise Declined(f"It takes hafnians of 3 to {MAX_ORDER} rows, not {powers.sum()}.")
 
     def run(options: Options) -> tuple[complex, float]:
         form, slack = build()
@@ -32,7 +83,7 @@ def routes(
         factor = cmath.exp(form[-1, -1] / 2 - gammaln(powers + 1).sum() / 2)
         return value * factor, (error + abs(value) * math.expm1(slack[-1, -1])) * abs(factor)
 
-    yield Exact("walrus", seconds(int(powers.sum())), run)
+    return Exact.to_rounding("walrus", seconds(int(powers.sum())), run)
 
 
 def seconds(order: int) -> float:

@@ -8,7 +8,7 @@ from additive_core.options import Options, child_seed
 from additive_core.runner import run_tasks
 from additive_core.threads import check_stopped
 from sf_additive.optics.passive import PassiveView
-from sf_additive.sampled.transition import fock_counts
+from sf_additive.queries.transition import fock_counts
 
 _TASK_SECONDS = 5e-3
 _STEP = 2**22

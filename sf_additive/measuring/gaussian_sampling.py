@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from additive_core.options import Options
-from sf_additive.exact import dft, generating, walrus
+from sf_additive.exact import dft, recurrence, walrus
 from sf_additive.optics.operators.factors import FockOperator
 from sf_additive.optics.reduced import Reduced
 
@@ -61,10 +61,9 @@ def click_ways(
 
 def _tails(single: Reduced) -> np.ndarray:
     """Bounds on P(n ≥ c) of one mode, for c from 1 to `MAX_CUTOFF`."""
-    counts, error = next(
-        generating.expectation_routes(single, [FockOperator.counts(MAX_CUTOFF)])
-    ).run(Options())
-    return np.asarray(1 - np.cumsum(counts.real - error))
+    table = recurrence.expectation(single, [FockOperator.counts(MAX_CUTOFF)])
+    counts, error = table.compute(Options())
+    return np.asarray(1 - np.cumsum(np.real(counts) - error.total))
 
 
 def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:

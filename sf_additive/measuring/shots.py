@@ -8,13 +8,18 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from sf_additive.applications import peaks
+from additive_core.routes import part_of
+from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.measuring import boson_sampling, gaussian_sampling
 from sf_additive.optics.passive import passive_view
 from sf_additive.planning.output import Output
-from sf_additive.planning.route import QUICK_SECONDS, budget_seconds, part_of, size_of
+from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, find_peaks
+from sf_additive.queries.limits import (
+    budget_seconds,
+    size_of,
+)
 
-_FIRST_CUTOFF = 8
+# Each search costs about 64 times the one before, so a few falling thresholds waste little.
 _THRESHOLDS = (0.25, 0.06, 0.015)
 
 Way = tuple[float, Callable[[], np.ndarray]]
@@ -46,7 +51,7 @@ def _connected(
         return run()
     sparse = _sparse(output, options)
     if sparse is not None:
-        return sparse.sample(shots, seed=rng)
+        return sparse.draw(shots, rng)
     cost = (
         f" (roughly {seconds:.2g} s of one core, beyond max_terms)"
         if math.isfinite(seconds)
@@ -84,7 +89,7 @@ def _from_table(
     tail = min(options.epsilon / 8, 1e-5) / len(output.modes)
     cutoffs = [output.cutoff(mode, tail) for mode in output.modes]
     sizes = {
-        w: int(c) if math.isfinite(c) else _FIRST_CUTOFF
+        w: int(c) if math.isfinite(c) else FIRST_CUTOFF
         for w, c in zip(output.modes, cutoffs, strict=True)
     }
 
@@ -98,33 +103,28 @@ def _from_table(
             with part_of(
                 options.part(attempt, delta=options.delta / 2**attempt), each_entry(grown)
             ) as own:
-                table = output.probabilities(grown, own)
-            if table.sum() - table.size * table.error >= 1 - options.epsilon * 5 / 8:
+                result = output.probabilities(grown, own)
+            table = np.asarray(result)
+            if table.sum() - table.size * result.error >= 1 - options.epsilon * 5 / 8:
                 break
             grown = {mode: size + size // 2 + 1 for mode, size in grown.items()}
-        chances = np.where(table > table.error, table, 0.0).ravel()
+        chances = np.where(table > result.error, table, 0.0).ravel()
         drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
         return np.transpose(np.unravel_index(drawn, table.shape))
 
+    own = dataclasses.replace(options, epsilon=each_entry(sizes))
     try:
-        return [
-            (
-                output.table(sizes).seconds(
-                    dataclasses.replace(options, epsilon=each_entry(sizes))
-                ),
-                run,
-            )
-        ]
+        return [(output.table(sizes).seconds(own), run)]
     except (BudgetExceededError, UnsupportedError):
         return []
 
 
-def _sparse(output: Output, options: Options) -> peaks.SparseDistribution | None:
+def _sparse(output: Output, options: Options) -> Peaks | None:
     """The peaks, if they hold all but epsilon. It gives up once lower ones could hardly do so."""
     for attempt, threshold in enumerate(_THRESHOLDS):
         own = options.part(attempt, delta=options.delta / len(_THRESHOLDS))
         try:
-            found = peaks.sparse_distribution(output, threshold, own, enough=0.1)
+            found = find_peaks(output, threshold, own, enough=0.1)
         except (BudgetExceededError, UnsupportedError):
             return None
         if found.distance <= options.epsilon:

@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from additive_core.options import Options
+from additive_core.results import Estimate
 from sf_additive.optics.operators.factors import Ladder
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import InputState
@@ -34,8 +34,9 @@ def are_equal(
     options = dataclasses.replace(options, method="exact", epsilon=_ROUNDING)
     pairs = list(zip(first.modes, second.modes, strict=True))
 
-    def agree(ours: Any, theirs: Any) -> bool:
-        return bool(np.abs(ours - theirs).max() <= tolerance + ours.error + theirs.error)
+    def agree(ours: Estimate, theirs: Estimate) -> bool:
+        distance = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
+        return bool(distance <= tolerance + ours.error + theirs.error)
 
     for a, b in pairs:
         if first.plain([a]) is not None and second.plain([b]) is not None:
@@ -46,7 +47,7 @@ def are_equal(
     kets = first.pure, second.pure
     if kets[0] and kets[1] and not any(map(_ends_in_gates_or_heralds, (first, second))):
         overlap = kets[0].overlap(kets[1], options)
-        return bool(1 - abs(overlap) <= tolerance + overlap.error)
+        return bool(1 - abs(complex(overlap)) <= tolerance + overlap.error)
 
     def levels(output: Output, mode: int) -> int:
         needed = output.cutoff(mode, tolerance * float(output.herald_floor([mode], options)))
@@ -79,7 +80,7 @@ def _are_made_alike(first: Output, second: Output, tolerance: float) -> bool:
     )
 
 
-def _recipe(output: Output) -> tuple[Reduced, Any]:
+def _recipe(output: Output) -> tuple[Reduced, object]:
     """The state at the end of the channel, and what follows; None if that is not all known."""
     model, heralds = output.model, output.heralds_of(output.modes)
     modes = [*output.modes, *heralds.modes]

@@ -5,14 +5,15 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import derived
+from additive_core.results import Estimate, bound_of, derived
+from additive_core.routes import part_of, step
 from sf_additive.optics.model import Model
 from sf_additive.optics.operators.factors import (
     NO_CLICK,
@@ -21,14 +22,20 @@ from sf_additive.optics.operators.factors import (
     Term,
     count_projector,
 )
-from sf_additive.planning.route import part_of
+from sf_additive.planning.routes import Plan
 from sf_additive.planning.sums import Sum
 
+# A pattern of k clicks is a sum of 2ᵏ terms, each a query of its own.
 MAX_CLICKS = 16
+# The first, cheap look at a herald's chance settles it where that is above a fifth.
 _FIRST_EPSILON = 0.05
+# A chance below this cannot be told from the rounding of an exact route.
 _IMPOSSIBLE = 1e-11
+# `run` checks an outcome only where that costs no time worth noting: 10 ms, on a few modes.
 _QUICK_TERMS = 10**7
 _FEW_HERALDS = 6
+# The numerator's share of epsilon. The error of the chance takes what it leaves.
+_NUMERATOR_SHARE = 0.6
 
 
 def click_terms(model: Model, clicks: Mapping[int, bool]) -> list[Term]:
@@ -91,17 +98,24 @@ class Heralds:
         return Sum.of(model, self.joined(model, [(1, {})]), False)
 
 
-def conditional(numerator: Any, chance: Sum, options: Options, power: float = 1.0) -> Any:
-    """numerator / chance^power, where `numerator` has `run` and `seconds` as a `Sum` does.
+def conditional(numerator: Plan, chance: Sum, options: Options, power: float = 1.0) -> Estimate:
+    """numerator / chance^power.
 
     With p ≥ low and |n/pᵏ| ≤ r, the error is at most (eₙ + r·|p̂ᵏ − pᵏ|)/p̂ᵏ.
     """
+    if options.dry_run:
+        with step("Divided by the heralds' chance, which will shrink epsilon in proportion:"):
+            return numerator.run(
+                dataclasses.replace(options, epsilon=options.epsilon * _NUMERATOR_SHARE)
+            )
     root = options.part(0)
     rough = _rough_chance(chance, numerator.seconds, root.part(0, delta=options.delta / 4), power)
     low = float(rough) - rough.error
     reason = f"The herald succeeds with a probability of about {float(rough):.2g}. "
     top_options = root.part(1, delta=options.delta / 2)
-    with part_of(top_options, options.epsilon * low**power * 0.6, reason=reason) as own:
+    with part_of(
+        top_options, options.epsilon * low**power * _NUMERATOR_SHARE, reason=reason
+    ) as own:
         top = numerator.run(own)
     largest = (float(np.abs(top).max()) + top.error) / low**power
     # |p̂ᵏ − pᵏ| ≤ k·lowᵏ⁻¹·|p̂ − p|
@@ -113,7 +127,7 @@ def conditional(numerator: Any, chance: Sum, options: Options, power: float = 1.
         with part_of(root.part(2, delta=options.delta / 4), room / slope, reason=reason) as own:
             parts.append(bottom := chance.run(own))
     divisor = max(float(bottom), low) ** power
-    error = (top.error + slope * bottom.error) / divisor + rounding
+    error = (bound_of(top) + slope * bound_of(bottom)) / divisor + ErrorBound(round_off=rounding)
     return derived(np.asarray(top) / divisor, error, *parts)
 
 
@@ -122,7 +136,7 @@ def check_possible(heralds: Heralds, model: Model) -> None:
     options = Options(method="exact", epsilon=_IMPOSSIBLE, max_terms=_QUICK_TERMS, progress=False)
     if len(heralds.modes) <= _FEW_HERALDS:
         with contextlib.suppress(BudgetExceededError, UnsupportedError):
-            if (chance := heralds.chance(model).run(options)) <= chance.error:
+            if float(chance := heralds.chance(model).run(options)) <= chance.error:
                 raise _impossible()
 
 
@@ -130,20 +144,23 @@ def _impossible() -> ValueError:
     return ValueError("The outcome given in select has probability 0, to within rounding.")
 
 
-def lower_bound(chance: Sum, options: Options) -> Any:
+def lower_bound(chance: Sum, options: Options) -> Estimate:
     """The chance, to within a quarter of itself."""
-    return _rough_chance(chance, lambda options: 0.0, options, 1.0)
+    with step("First the chance of the heralds, which sets the precision of the rest:"):
+        return _rough_chance(chance, lambda options: 0.0, options, 1.0)
 
 
 def _rough_chance(
-    chance: Sum, check: Callable[[Options], Any], options: Options, power: float
-) -> Any:
+    chance: Sum, check: Callable[[Options], float], options: Options, power: float
+) -> Estimate:
     """Estimates of rising precision. Each first checks that the ratio can still be afforded."""
     epsilon, high = _FIRST_EPSILON, 1.0
-    stages: list[Any] = []
+    stages: list[Estimate] = []
     while True:
         reason = f"The herald succeeds with a probability of at most {high:.2g}. " if stages else ""
-        with part_of(options, options.epsilon * high**power * 0.6, reason=reason) as own:
+        with part_of(
+            options, options.epsilon * high**power * _NUMERATOR_SHARE, reason=reason
+        ) as own:
             check(own)
         stage = options.part(len(stages), delta=options.delta / 2 ** (len(stages) + 1))
         try:
@@ -154,8 +171,8 @@ def _rough_chance(
             raise BudgetExceededError(
                 f"{reason}Estimating it any closer is beyond max_samples and max_terms.", error.cost
             ) from error
-        if value >= 4 * value.error:
-            return derived(value, value.error, *stages)
+        if float(value) >= 4 * value.error:
+            return derived(value, bound_of(value), *stages)
         high = min(high, max(float(value), 0.0) + value.error)
         epsilon = min(epsilon, value.error if not value.samples else math.inf, high) / 4
         if not value.samples and high < _IMPOSSIBLE:

@@ -4,23 +4,32 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any
 
+from additive_core.error_bound import NO_ERROR
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, as_probability, derived
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
-from sf_additive.optics.operators.factors import NO_CLICK, FockOperator, Term, count_projector
+from sf_additive.optics.operators.factors import (
+    NO_CLICK,
+    Factors,
+    FockOperator,
+    Term,
+    count_projector,
+)
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states import gaussian
 from sf_additive.planning.heralds import Heralds, click_terms, conditional, lower_bound
 from sf_additive.planning.pure import Pure
-from sf_additive.planning.route import check_table
+from sf_additive.planning.routes import Plan
 from sf_additive.planning.sums import Sum
-from sf_additive.planning.terms import PhotonTotal
 from sf_additive.planning.unproven import with_doubts
 from sf_additive.queries import truncation
+from sf_additive.queries.expectation import PhotonTotal
+from sf_additive.queries.limits import (
+    check_table,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,24 +99,23 @@ class Output:
         photon_totals: Sequence[PhotonTotal] = (),
     ) -> Estimate:
         """Σ c ⟨⊗ factors⟩, with one more axis for each photon total."""
-        seen = {w for _, factors in terms for w in factors} | {
-            w for t in photon_totals for w in t.weights
-        }
+        seen = {mode for _, factors in terms for mode in factors}
+        seen.update(mode for total in photon_totals for mode in total.weights)
         terms = self.heralds_of(seen).joined(self.model, terms)
         return self._given(seen, Sum.of(self.model, terms, is_complex, photon_totals), options)
 
     def probability(self, counts: Mapping[int, int], options: Options) -> Estimate:
         """The chance of these photon counts."""
         factors = {mode: count_projector(n) for mode, n in counts.items()}
-        query = self._counting(factors, [counts.get(mode, 0) for mode in self.modes], False)
-        return as_probability(self._given(counts, query, options))
+        plan = self._counting(factors, [counts.get(mode, 0) for mode in self.modes], False)
+        return as_probability(self._given(counts, plan, options))
 
     def probabilities(self, sizes: Mapping[int, int], options: Options) -> Estimate:
         """The table of the counts below `sizes`, with one axis for each mode in their order."""
         return as_probability(self._given(sizes, self.table(sizes), options))
 
-    def table(self, sizes: Mapping[int, int]) -> Any:
-        """The query of `probabilities`, before it is divided by the chance of the heralds."""
+    def table(self, sizes: Mapping[int, int]) -> Plan:
+        """The plan of `probabilities`, before it is divided by the chance of the heralds."""
         check_table(sizes.values())
         factors = {mode: FockOperator.counts(size) for mode, size in sizes.items()}
         return self._counting(factors, list(sizes.values()), True)
@@ -136,7 +144,7 @@ class Output:
         """A lower bound on the chance of these modes' heralds, as an estimate without error."""
         heralds = self.heralds_of(modes)
         chance = lower_bound(heralds.chance(self.model), options)
-        return derived(float(chance) - chance.error, 0.0, chance)
+        return derived(float(chance) - chance.error, NO_ERROR, chance)
 
     def cutoff(self, mode: int, chance: float) -> float:
         """A count that the mode reaches with at most this `chance`, heralds aside.
@@ -172,7 +180,7 @@ class Output:
         )
         return Pure(Circuit(len(order), steps), numbered)
 
-    def _counting(self, factors: Any, pattern: Sequence[int], is_table: bool) -> Any:
+    def _counting(self, factors: Factors, pattern: Sequence[int], is_table: bool) -> Plan:
         @functools.cache
         def direct() -> Sum:
             terms = self.heralds_of(factors).joined(self.model, [(1, factors)])
@@ -183,10 +191,10 @@ class Output:
             return self.pure.probabilities(pattern, is_table, direct)
         return direct()
 
-    def _given(self, modes: Collection[int], query: Any, options: Options) -> Any:
-        """A query on `modes`, over the chance of their heralds."""
+    def _given(self, modes: Collection[int], plan: Plan, options: Options) -> Estimate:
+        """A value on `modes`, over the chance of their heralds."""
         if (heralds := self.heralds_of(modes)).modes:
-            result = conditional(query, heralds.chance(self.model), options)
+            result = conditional(plan, heralds.chance(self.model), options)
         else:
-            result = query.run(options)
+            result = plan.run(options)
         return with_doubts(result, self.circuit, modes)

@@ -6,32 +6,42 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.results import Estimate, derived
+from additive_core.results import Estimate, bound_of, derived
+from additive_core.routes import part_of, step
 from sf_additive.exact import wigner
 from sf_additive.optics import fock_space
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.states.tensor import MAX_CUTOFF, trim
 from sf_additive.planning.output import Output
-from sf_additive.planning.route import check_table, part_of
+from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.unproven import with_doubts
 from sf_additive.queries import truncation
+from sf_additive.queries.limits import (
+    check_table,
+)
+from sf_additive.queries.wigner import PEAK, Grid, WignerTable
 
 # An exact answer is worth a few more levels than epsilon asks for.
 _FINE = 1e-9
 
 
-def wigner_function(output: Output, mode: int, grid: wigner.Grid, options: Options) -> Estimate:
+def wigner_function(output: Output, mode: int, grid: Grid, options: Options) -> Estimate:
     """The table of one mode."""
     check_table([grid.x.size, grid.p.size])
     if output.plain([mode]) is not None:
-        routes = wigner.wigner_routes(output.model, mode, grid, options.epsilon)
-        return with_doubts(routes.run(options), output.circuit, [mode])
-    gain = wigner.PEAK * grid.unit
-    with part_of(options, options.epsilon / gain * (1 - 1e-6)) as own:
-        psi = purification(output, [mode], own, _FINE)
-    table = wigner.of_density_matrix(psi @ psi.conj().T, grid)
-    result = derived(table, gain * (psi.error + 1e-15 * len(psi) ** 2), psi)
+        result = CHOOSER.answer(WignerTable.of(output.model, mode, grid), options)
+        return with_doubts(result, output.circuit, [mode])
+    gain = PEAK * grid.unit
+    with (
+        part_of(options, options.epsilon / gain * (1 - 1e-6)) as own,
+        step("The Wigner function is worked out from the density matrix:"),
+    ):
+        source = purification(output, [mode], own, _FINE)
+    psi = np.asarray(source)
+    error = gain * (bound_of(source) + ErrorBound(round_off=1e-15 * len(psi) ** 2))
+    result = derived(wigner.of_density_matrix(psi @ psi.conj().T, grid), error, source)
     return with_doubts(result, output.circuit, [mode])
 
 
@@ -48,7 +58,7 @@ def purification(
         raise truncation.counting_only(model.counted_only[mode])
     floor = output.herald_floor(modes, root.part(0))
     tail = options.epsilon / 8 if options.method == "sample" else min(options.epsilon / 8, fine)
-    cutoffs = [model.reduced([w]).cutoff(tail**2 * floor / len(modes)) for w in modes]
+    cutoffs = [model.reduced([w]).cutoff(tail**2 * float(floor) / len(modes)) for w in modes]
     if max(cutoffs) > MAX_CUTOFF:
         raise fock_space.too_bright()
     sizes = [int(cutoff) for cutoff in cutoffs]
@@ -68,7 +78,7 @@ def purification(
         with part_of(root.part(1), options.epsilon / (2 * gain)) as own:
             source = output.density_matrix(dict(zip(modes, sizes, strict=True)), own)
         axes = [*range(0, 2 * len(modes), 2), *range(1, 2 * len(modes), 2)]
-        rho = source.transpose(axes).reshape(levels, levels)
+        rho = np.asarray(source).transpose(axes).reshape(levels, levels)
         weights, vectors = np.linalg.eigh((rho + rho.conj().T) / 2)
         psi = (vectors * np.sqrt(np.maximum(weights, 0.0)))[:, ::-1].reshape(*sizes, levels)
     psi, lost = trim(psi, len(modes), tail / 8)
@@ -76,6 +86,6 @@ def purification(
         for gate in model.last_gates.get(mode, ()):
             psi, more = fock_space.apply_on_axis(gate, psi, axis)
             lost += more
-    error = gain * source.error + 2 * tail + 3 * lost
-    with part_of(options, options.epsilon, error * (1 - 1e-9)):
+    error = gain * bound_of(source) + ErrorBound(truncation=2 * tail + 3 * lost)
+    with part_of(options, options.epsilon, error.total * (1 - 1e-9)):
         return derived(psi, error, floor, source)

@@ -1,9 +1,8 @@
 """Name the terms of a result's error that are estimates and not proofs."""
 
 from collections.abc import Collection
-from typing import Any
 
-from additive_core.results import unproven
+from additive_core.results import Estimate, unproven
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
 
@@ -11,7 +10,9 @@ from sf_additive.optics.circuit import Circuit
 CUBIC_GRID = "the grid of a Vgate"
 
 
-def with_doubts(result: Any, circuit: Circuit, modes: Collection[int] | None = None) -> Any:
+def with_doubts(
+    result: Estimate, circuit: Circuit, modes: Collection[int] | None = None
+) -> Estimate:
     """The result of a query on `modes`, or on all, naming the estimates that it may rest on."""
     cubic = {gate.mode for gate in circuit.gates if isinstance(gate, gates.Cubic)}
     if cubic and (modes is None or cubic & circuit.relatives(modes)):

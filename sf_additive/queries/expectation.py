@@ -1,7 +1,27 @@
-"""The expectation of one term."""
+"""The expectation of one term: a product of one-mode operators, perhaps beside grouped counts."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from additive_core.error_bound import ErrorBound
+from additive_core.routes import Declined
+from sf_additive.optics.channels.rounding import too_squeezed
+from sf_additive.optics.model import Model
+from sf_additive.optics.operators.factors import (
+    IDENTITY,
+    Factor,
+    Factors,
+    FockOperator,
+    Ladder,
+    is_diagonal,
+    result_shape,
+)
+from sf_additive.optics.reduced import Reduced
+from sf_additive.queries import truncation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -10,3 +30,118 @@ class PhotonTotal:
 
     weights: Mapping[int, int]
     size: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Counting:
+    """The mean of ∏ Φⁿ · ⊗ fₐ(weights[a]·n) over the photon counts n of some modes.
+
+    Attributes:
+        phi: Φ for each mode.
+        weights: Integers of shape (axes, modes).
+        readouts: For each axis, a diagonal operator that holds its functions f.
+    """
+
+    phi: np.ndarray
+    weights: np.ndarray
+    readouts: Sequence[FockOperator]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n for readout in self.readouts for n in readout.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expectation:
+    """⟨⊗ `by_mode`⟩, with the axes of any tables among those, and then one for each total."""
+
+    model: Model
+    by_mode: Factors
+    photon_totals: Sequence[PhotonTotal] = ()
+    is_complex: bool = False
+
+    def __str__(self) -> str:
+        shown = [f"{_symbol(factor)} on mode {mode}" for mode, factor in self.by_mode.items()]
+        shown += [f"a photon total of {len(total.weights)} modes" for total in self.photon_totals]
+        more = f" and {len(shown) - 4} more factors" if len(shown) > 4 else ""
+        table = f", as a table of shape {self.shape}" if self.shape else ""
+        return f"The expectation of {', '.join(shown[:4])}{more}{table}"
+
+    @functools.cached_property
+    def modes(self) -> list[int]:
+        counted = (mode for total in self.photon_totals for mode in total.weights)
+        return list(dict.fromkeys([*self.by_mode, *counted]))
+
+    @functools.cached_property
+    def factors(self) -> list[Factor]:
+        """One for each of `modes`."""
+        return [self.by_mode.get(mode, IDENTITY) for mode in self.modes]
+
+    @functools.cached_property
+    def reduced(self) -> Reduced:
+        """The state of `modes`."""
+        return self.model.reduced(self.modes)
+
+    @functools.cached_property
+    def error(self) -> ErrorBound:
+        return truncation.model_error(self.model, self.reduced, self.by_mode)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*result_shape(self.by_mode), *(total.size for total in self.photon_totals))
+
+    @property
+    def ladders(self) -> list[Ladder]:
+        return [factor for factor in self.factors if isinstance(factor, Ladder)]
+
+    @property
+    def matrices(self) -> list[FockOperator]:
+        return [factor for factor in self.factors if isinstance(factor, FockOperator)]
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(map(is_diagonal, self.factors))
+
+    def check_precision(self) -> None:
+        """Decline, for a route that relies on `error`, if that is infinite."""
+        if math.isinf(self.error.total):
+            raise Declined(str(too_squeezed()))
+
+    def product(self) -> list[Factor]:
+        """The `factors`, for a route that relies on `error` and takes no totals."""
+        if self.photon_totals:
+            raise Declined("It cannot group the counts of several modes.")
+        self.check_precision()
+        return self.factors
+
+    def as_matrices(self, tolerance: float) -> tuple[list[FockOperator], ErrorBound]:
+        """The `product` on finitely many levels, and the error of that."""
+        factors, error = truncation.truncated(self.reduced, self.product(), tolerance)
+        return [factor for factor in factors if isinstance(factor, FockOperator)], error
+
+    def as_counting(self, tolerance: float) -> tuple[Counting, ErrorBound]:
+        """The term as a function of photon counts, and the error of that."""
+        if not self.is_diagonal:
+            raise Declined("It needs operators that are diagonal in the photon number.")
+        self.check_precision()
+        factors, error = truncation.truncated(self.reduced, self.factors, tolerance, True)
+        own = {i: factor for i, factor in enumerate(factors) if isinstance(factor, FockOperator)}
+        weights = np.zeros((len(own) + len(self.photon_totals), len(factors)), np.int64)
+        weights[np.arange(len(own)), list(own)] = 1
+        for row, total in zip(weights[len(own) :], self.photon_totals, strict=True):
+            row[:] = [total.weights.get(mode, 0) for mode in self.modes]
+        tables = (FockOperator.counts(total.size) for total in self.photon_totals)
+        phi = np.array([f.phi if isinstance(f, Ladder) else 1 for f in factors], complex)
+        return Counting(phi, weights, [*own.values(), *tables]), error
+
+
+def _symbol(factor: Factor) -> str:
+    if isinstance(factor, FockOperator):
+        if factor.is_count:
+            return f"|{factor.size - 1}⟩⟨{factor.size - 1}|"
+        if factor.shape:
+            return "each count" if factor.is_diagonal else "each matrix element"
+        return f"a matrix of {factor.size} levels"
+    known: dict[complex, str] = {1: "", 0: "|0⟩⟨0|", -1: "(−1)ⁿ"}
+    phase = known.get(factor.phi, f"({factor.phi:.3g})ⁿ")
+    return f"{'a†' * factor.p}{phase}{'a' * factor.q}" or "1"

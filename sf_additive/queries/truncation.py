@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import UnsupportedError
+from additive_core.routes import Declined
 from sf_additive.optics import fock_space, gates
 from sf_additive.optics.channels.rounding import STEP
 from sf_additive.optics.model import Model
@@ -35,8 +37,8 @@ _NEGLECTED = 1e-13
 
 def truncated(
     reduced: Reduced, factors: Sequence[Factor], tolerance: float, kept_whole: bool = False
-) -> tuple[list[Factor], float] | None:
-    """The factors with each ladder as a matrix, and the error; None if a cutoff is too high.
+) -> tuple[list[Factor], ErrorBound]:
+    """The factors with each ladder as a matrix, and the error. It declines a high cutoff.
 
     With P the projector on the levels kept and ‖(1 − P)ψ‖ ≤ t, ⟨O⟩ − ⟨POP⟩ is at most
     t(‖Oψ‖ + ‖O†Pψ‖). Where O is bounded and commutes with P it is at most t²‖O‖. With
@@ -55,9 +57,9 @@ def truncated(
             cutoff = max(reduced.single(mode).cutoff(chance / len(factors)), cutoff)
             error = tolerance if cutoff <= reduced.max_photons else error
         if cutoff > (16 if is_diagonal(factor) else 1) * MAX_CUTOFF or (factor.phi and not chance):
-            return None
+            raise Declined("The light is too bright to hold these operators as Fock matrices.")
         out[mode] = factor.truncated(int(cutoff))
-    return out, error
+    return out, ErrorBound(truncation=error)
 
 
 def projector_on(ket: Tensor) -> FockOperator:
@@ -77,7 +79,13 @@ def projector_on(ket: Tensor) -> FockOperator:
     return FockOperator.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.error, tails)
 
 
-def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
+def state_error(model: Model, distance: float) -> ErrorBound:
+    """The parts of `Model.error` or `Model.error_of`."""
+    cut = model.truncation_error
+    return ErrorBound(truncation=cut, round_off=max(distance - cut, 0.0))
+
+
+def model_error(model: Model, reduced: Reduced, factors: Factors) -> ErrorBound:
     """What the errors of the model and of the operators can do to ⟨⊗ factors⟩.
 
     It is infinite if the covariance has lost its narrow axis to rounding.
@@ -86,21 +94,23 @@ def model_error(model: Model, reduced: Reduced, factors: Factors) -> float:
     norms = [operator.norm(2) for operator in operators]
     exact = math.prod(norms)
     size = math.prod(norm + operator.error for norm, operator in zip(norms, operators, strict=True))
-    error = model.error_of(reduced)
-    if math.isinf(error):
+    error = state_error(model, model.error_of(reduced))
+    if math.isinf(error.total):
         return error
     if not (degree := degree_of(factors)):
-        return size - exact + 2 * error * size
+        return 2 * size * error + (
+            ErrorBound(truncation=size - exact) if size > exact else NO_ERROR
+        )
     # Rounding in the channel moves no weight to high photon numbers; truncation may have.
     typical, lost = _typical_moment(reduced, degree), 0.0
     if model.truncation_error:
         orders = degree * np.arange(1, 5)
         norms_at = [math.log(2 * reduced.growth(int(order))) for order in orders]
         lost = error_moment(model.truncation_error, degree, orders, np.array(norms_at))
-    total = 2 * error * typical + model.truncation_error * lost
+    cut = model.truncation_error * lost
     if residue := sum(state.residue for state in model.inputs.states):
-        total += residue * reduced.growth(degree)
-    return size * total + (size - exact) * typical
+        cut += residue * reduced.growth(degree)
+    return 2 * size * typical * error + ErrorBound(truncation=size * cut + (size - exact) * typical)
 
 
 def _typical_moment(reduced: Reduced, degree: int) -> float:
@@ -114,14 +124,14 @@ def _typical_moment(reduced: Reduced, degree: int) -> float:
     return min(shells + beyond, reduced.growth(degree))
 
 
-def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float]:
+def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], ErrorBound]:
     """The terms that ⊗ `factors` is at the end of the channel, and the error of that."""
     for mode, label in model.counted_only.items():
         if not is_diagonal(factors.get(mode, IDENTITY)):
             raise counting_only(label)
     modes = [mode for mode in factors if mode in model.last_gates]
     if not modes:
-        return [(1, factors)], 0.0
+        return [(1, factors)], NO_ERROR
     choices: list[Sequence[tuple[complex, Factor]]] = []
     distance = rounding = 0.0
     for mode in modes:
@@ -144,9 +154,11 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], float
         moved = {**factors, **{mode: f for mode, (_, f) in zip(modes, choice, strict=True)}}
         kept = {mode: f for mode, f in moved.items() if f != IDENTITY}
         terms.append((math.prod(weight for weight, _ in choice), kept))
-    error = 2 * distance * _moment_bound_after(model, factors) if distance else 0.0
-    error += rounding * _without_cancellation(model, factors) if rounding else 0.0
-    return terms, error * operator_norm(factors) if error else 0.0
+    error = ErrorBound(
+        truncation=2 * distance * _moment_bound_after(model, factors) if distance else 0.0,
+        round_off=rounding * _without_cancellation(model, factors) if rounding else 0.0,
+    )
+    return terms, error * operator_norm(factors) if error.total else NO_ERROR
 
 
 def counting_only(label: str) -> UnsupportedError:

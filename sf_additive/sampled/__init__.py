@@ -1,1 +1,4 @@
-"""The estimators, each in one module with its kernel beside it."""
+"""The estimators: each module holds a `Route` and its sampler.
+
+`envelope`, `signs` and `tables` are kernels that those call.
+"""

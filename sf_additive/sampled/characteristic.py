@@ -1,17 +1,47 @@
 """Theorem 1: Tr[ρ ⊗Oⱼ] = ∫ χ_ρ(β) ∏ Tr[Oⱼ D(−βⱼ)] d²β/π, with each βⱼ drawn by its operator."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
+from additive_core.options import Options
+from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.samplers import Sampler, Spread, TableSampler
 from sf_additive.optics.kernels.products import multiply_all, unit_product
 from sf_additive.optics.operators.factors import FockOperator
 from sf_additive.optics.reduced import Reduced
-from sf_additive.planning.route import size_of
+from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.limits import (
+    TRUNCATION_SHARE,
+    size_of,
+)
+from sf_additive.sampled import fourier
 from sf_additive.sampled.envelope import envelope_of, has_envelope
 from sf_additive.sampled.tables import outer_seconds, outer_sum
+
+# Beyond this many levels, an envelope takes longer to build than the counts take to sample.
+_LARGEST_ENVELOPE = 64
+
+
+class SampledCharacteristic(Route[Expectation]):
+    """Any operators on a few modes, behind any Gaussian channel."""
+
+    name = "characteristic"
+    serves = Expectation
+    stage = Stage.SAMPLED
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Sampled]:
+        # Φⁿ has a large Frobenius norm, and the counts of Fock states have bounded samples.
+        is_poor = query.reduced.is_phase_free or any(ladder.phi for ladder in query.ladders)
+        is_poor = is_poor or any(matrix.size > _LARGEST_ENVELOPE for matrix in query.matrices)
+        if is_poor and not fourier.obstacle(query):
+            raise Declined("Sampling the photon counts is cheaper.")
+        operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
+        if not all(map(has_envelope, operators)):
+            raise Declined("The operators span too many Fock levels to be sampled.", True)
+        yield Sampled(characteristic_sampler(query.reduced, operators).with_bias(cut))
 
 
 class CharacteristicSampler(Sampler):
@@ -22,15 +52,15 @@ class CharacteristicSampler(Sampler):
     def __init__(self, reduced: Reduced, operators: Sequence[FockOperator]) -> None:
         self._reduced = reduced
         self.shape = tuple(n for operator in operators for n in operator.shape)
-        if not all(map(has_envelope, operators)):  # Nothing is proven, so no budget admits it.
-            self.second_moment, self.bias, self.seconds = math.inf, math.inf, reduced.seconds
-            return
         self._envelopes = envelopes = [envelope_of(operator) for operator in operators]
         log_moment = sum(math.log(e.second_moment) for e in envelopes) + reduced.log_purity
         self.second_moment = math.exp(log_moment) if log_moment < 700 else math.inf
-        relative = sum(e.distance / math.sqrt(e.second_moment) for e in envelopes)
-        relative += 16 * reduced.characteristic_rounding
-        self.bias = math.expm1(min(relative, 700)) * math.sqrt(self.second_moment)
+        relative = ErrorBound(
+            truncation=sum(e.distance / math.sqrt(e.second_moment) for e in envelopes),
+            round_off=16 * reduced.characteristic_rounding,
+        )
+        compounded = math.expm1(min(relative.total, 700))
+        self.bias = relative.scaled_to(compounded * math.sqrt(self.second_moment))
         self.seconds = reduced.seconds + sum(e.seconds for e in envelopes)
         self.setup_seconds = 2e-5 * (len(operators) + len(reduced.inputs.groups) + 2)
         if self.shape:

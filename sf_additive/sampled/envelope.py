@@ -18,7 +18,7 @@ MAX_BUILD_SECONDS = 10.0
 
 
 class Envelope:
-    """A step function e(|β|) ≥ |χ_O(β)|² for every operator O of an operator.
+    """A step function e(|β|) ≥ |χ_O(β)|² for every O that a `FockOperator` holds.
 
     Along a ray, each band of χ_O has a second derivative of at most 4·size times the sum of its
     entries' moduli. That bounds it between the radii at which it is evaluated.
@@ -123,12 +123,14 @@ def _radial_grid(operator: FockOperator) -> tuple[float, int]:
 def _largest_modulus(operator: FockOperator, x: np.ndarray) -> np.ndarray:
     """At |β|² = x, the largest over the operators of the summed moduli of their bands."""
     if operator.is_diagonal:
-        return np.abs(operator.radial(x)).max(axis=0)
+        return np.asarray(np.abs(operator.radial(x)).max(axis=0))
     size = operator.size
     if operator.matrices is None:
         bands = (np.abs(laguerre_functions(x, k, size - k)).max(axis=0) for k in range(size))
-        return functools.reduce(np.maximum, bands)
-    return sum(_band_moduli(operator.matrices, x), np.zeros((operator.count, x.size))).max(axis=0)
+        return np.asarray(functools.reduce(np.maximum, bands))
+    return np.asarray(
+        sum(_band_moduli(operator.matrices, x), np.zeros((operator.count, x.size))).max(axis=0)
+    )
 
 
 def _band_moduli(matrices: np.ndarray, x: np.ndarray) -> Iterator[np.ndarray]:

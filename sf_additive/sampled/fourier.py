@@ -4,66 +4,63 @@ Each sample draws its own angles from the continuous circle, so one set serves e
 count aliases onto another.
 """
 
-import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.options import Options
+from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.samplers import Sampler, Spread, TableSampler
+from sf_additive.optics import passive
 from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.kernels.products import as_points, evaluate, real_form
-from sf_additive.optics.operators.factors import FockOperator
 from sf_additive.optics.passive import PassiveView
 from sf_additive.optics.states.fock import multiply_powers, place_signs
-from sf_additive.planning.route import size_of
-from sf_additive.sampled.signs import transition_sampler
+from sf_additive.queries.expectation import Counting, Expectation
+from sf_additive.queries.limits import (
+    TRUNCATION_SHARE,
+    size_of,
+)
+from sf_additive.queries.transition import phase_transition
 from sf_additive.sampled.tables import outer_seconds, outer_sum
-from sf_additive.sampled.transition import Source, Transition, batches
+from sf_additive.sampled.transition import Source, batches, transition_sampler
 
+# Half a megabyte, which stays in the second-level cache.
 _CACHED_ENTRIES = 2**16
 
 
-@dataclasses.dataclass(frozen=True)
-class Counting:
-    """The mean of ∏ Φⁿ · ⊗ fₐ(weights[a]·n) over the photon counts n of some modes.
+class SampledCounts(Route[Expectation]):
+    """Any function of the photon counts behind a passive circuit."""
 
-    Attributes:
-        phi: Φ for each mode.
-        weights: Integers of shape (axes, modes).
-        readouts: For each axis, a diagonal operator that holds its functions f.
-    """
+    name = "fourier"
+    serves = Expectation
+    stage = Stage.SAMPLED
 
-    phi: np.ndarray
-    weights: np.ndarray
-    readouts: Sequence[FockOperator]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n for readout in self.readouts for n in readout.shape)
-
-
-def phase_transition(view: PassiveView, phi: np.ndarray) -> Transition:
-    """∏ Φⁿ behind the channel, as the contraction 1 + T†(Φ − 1)T on the inputs."""
-    back = view.transfer.conj().T * (phi - 1)
-    outgoing = view.shift.conj() * (phi - 1)
-    matrix = np.eye(len(back)) + back @ view.transfer
-    constant = complex(outgoing @ view.shift)
-    return Transition(
-        view.inputs, view.inputs, matrix, back @ view.shift, outgoing @ view.transfer, constant
-    )
+    def offers(self, query: Expectation, options: Options) -> Iterator[Sampled]:
+        if reason := obstacle(query):
+            raise Declined(reason)
+        tolerance = TRUNCATION_SHARE * options.epsilon
+        counting, cut = query.as_counting(tolerance / 2)
+        size = math.prod(readout.norm(2) for readout in counting.readouts)
+        view = passive.passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
+        sampler: Sampler
+        if not counting.readouts and not view.noise.size:
+            sampler = transition_sampler(phase_transition(view, counting.phi))
+        else:
+            sampler = (FourierTableSampler if counting.shape else FourierSampler)(view, counting)
+        yield Sampled(sampler.with_bias(cut + ErrorBound(truncation=2 * view.error * size)))
 
 
-def counting_sampler(view: PassiveView, counting: Counting) -> Sampler:
-    """The sampler of `counting`. A readout is one function, or the table of counts."""
-    sampler: Sampler
-    if not counting.readouts and not view.noise.size:
-        sampler = transition_sampler(phase_transition(view, counting.phi))
-    else:
-        sampler = (FourierTableSampler if counting.shape else FourierSampler)(view, counting)
-    sampler.bias += 2 * view.error * math.prod(r.norm(2) for r in counting.readouts)
-    return sampler
+def obstacle(query: Expectation) -> str:
+    """Why the counts cannot be sampled; empty if they can."""
+    if not query.is_diagonal:
+        return "It needs operators that are diagonal in the photon number."
+    if any(operator.shape and operator.matrices is not None for operator in query.matrices):
+        return "It cannot take a table behind a non-Gaussian gate. Ask for single entries."
+    return "" if passive.is_passive(query.model) else passive.REFUSAL
 
 
 class FourierSampler(Sampler):
@@ -93,7 +90,7 @@ class FourierSampler(Sampler):
         energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
         energy += sum(getattr(state, "mean_photons", 1.0) for state in view.inputs.states)
         rounding = transition.rounding + 64 * (turns + len(view.shift)) * energy * UNIT_ROUNDOFF
-        self.bias = rounding * math.sqrt(self.second_moment)
+        self.bias = ErrorBound(round_off=rounding * math.sqrt(self.second_moment))
         products = self._forward.size + self._back.size + self._noise.size
         self.seconds = 1e-8 + source.seconds + 3e-11 * products + 1e-9 * len(view.shift)
         self.seconds += 4e-9 * (len(self._phi) + len(self._readouts) + 2 * self._noise.shape[1])
@@ -131,7 +128,9 @@ class FourierSampler(Sampler):
 
     def _phases(self, angles: np.ndarray) -> np.ndarray:
         """Φ for each kind of mode and each column of angles."""
-        return self._phi * phasors((self._weights @ angles).ravel()).reshape(-1, angles.shape[1])
+        return np.asarray(
+            self._phi * phasors((self._weights @ angles).ravel()).reshape(-1, angles.shape[1])
+        )
 
     def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
         """One sample of ⟨∏ Φⁿ⟩ for each column of angles."""

@@ -6,11 +6,14 @@ group of columns does the matrix product in a fraction of its arithmetic.
 
 import cmath
 import functools
+import math
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import kernel
-from sf_additive.sampled.transition import Transition, TransitionSampler
+from additive_core.samplers import Sampler
+from sf_additive.queries.transition import Transition
 
 # The rows are taken in blocks, whose tables stay in the second-level cache.
 _BLOCK_ROWS = 16
@@ -22,20 +25,24 @@ _TILE = 16
 _LEAST_BITS = 5
 
 
-def transition_sampler(transition: Transition) -> TransitionSampler:
-    """The quickest sampler of a transition."""
-    if transition.photons is not None and not transition.vanishes:
-        ket = transition.photons[0]
-        if ket.size and (ket == 1).all() and _layout(ket.size):
-            return SignSampler(transition)
-    return TransitionSampler(transition)
+def apply_to(transition: Transition) -> bool:
+    """Whether the ket holds single photons, and few enough for tables to beat BLAS."""
+    if transition.photons is None or transition.vanishes:
+        return False
+    ket = transition.photons[0]
+    return bool(ket.size and (ket == 1).all() and _layout(ket.size))
 
 
-class SignSampler(TransitionSampler):
+class SignSampler(Sampler):
     """The same samples as `TransitionSampler`, with the same bounds."""
 
+    name = "transition"
+    is_complex = True
+
     def __init__(self, transition: Transition) -> None:
-        super().__init__(transition)
+        self._transition = transition
+        self.bound, self.second_moment = transition.bound, transition.bound_squared
+        self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
         self._photons = transition.ket.order.size
         self._groups, self._bits = _layout(self._photons)
         used = np.clip(self._photons - self._bits * np.arange(self._groups), 0, self._bits)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+# Both halves of a block together take 16 MB.
 _BLOCK_ENTRIES = 2**20
 
 

@@ -4,22 +4,70 @@ The ket is a mean of weighted coherent states, K moves each, and the bra reads i
 one real matrix product between two fused passes.
 """
 
-import dataclasses
-import functools
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.options import Options
+from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.samplers import Sampler
 from sf_additive.optics.kernels.products import as_points, evaluate, unit_product
 from sf_additive.optics.states.base import ProductState
-from sf_additive.optics.states.fock import FockGroup
+from sf_additive.queries.amplitudes import Ket, Overlap
+from sf_additive.queries.limits import (
+    TRUNCATION_SHARE,
+    size_of,
+)
+from sf_additive.queries.transition import Transition
+from sf_additive.sampled import signs
 from sf_additive.sampled.tables import outer_columns
 
 # Entries of a batch's arrays: enough to hide the interpreter, few enough to stay in the cache.
 BATCH_ENTRIES = 2**18
+# Every sample of a ket is a whole table, and a chunk holds at least 64 of them: 64 MB at this size.
+MAX_SAMPLED_KET = 2**16
+
+
+class SampledOverlap(Route[Overlap]):
+    """Any two product states in a passive circuit. Either may be the one that is drawn."""
+
+    name = "transition"
+    serves = Overlap
+    stage = Stage.SAMPLED
+
+    def offers(self, query: Overlap, options: Options) -> Iterator[Sampled]:
+        transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
+        if transition.vanishes:
+            raise Declined("The photon totals differ, so there is nothing to sample.")
+        for side in (transition, transition.reversed()):
+            yield Sampled(transition_sampler(side).with_bias(lost))
+
+
+class SampledKet(Route[Ket]):
+    """Any product state in a passive circuit."""
+
+    name = "transition"
+    serves = Ket
+    stage = Stage.SAMPLED
+
+    def offers(self, query: Ket, options: Options) -> Iterator[Sampled]:
+        if size_of(query.shape) > MAX_SAMPLED_KET + 0.5:
+            raise Declined(
+                f"A sampled ket holds at most {MAX_SAMPLED_KET:,} entries: use amplitude for "
+                "single ones."
+            )
+        transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
+        yield Sampled(KetSampler(transition, query.shape).with_bias(lost))
+
+
+def transition_sampler(transition: Transition) -> Sampler:
+    """The quickest sampler of a transition."""
+    if signs.apply_to(transition):
+        return signs.SignSampler(transition)
+    return TransitionSampler(transition)
 
 
 class Source:
@@ -54,7 +102,7 @@ class Source:
 
     def draw(
         self, rng: np.random.Generator, count: int
-    ) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
         """The variables, the running product of the weights, and each group's components."""
         variables, product = np.empty((self.variables, count)), unit_product(count)
         components, start = [], 0
@@ -62,69 +110,6 @@ class Source:
             components.append(draw.fill(rng, variables[start : start + draw.slots.size], product))
             start += draw.slots.size
         return variables, product, components
-
-
-@dataclasses.dataclass(frozen=True)
-class Transition:
-    """⟨bra|K|ket⟩, with K e^{z·a†}|0⟩ = exp(constant + slope·z) e^{(matrix·z + shift)·a†}|0⟩.
-
-    The arrays follow `ket.order` and `bra.order`. With `bra` the same object as `ket`, the state
-    may be mixed and the value is Tr[ρK].
-    """
-
-    ket: ProductState
-    bra: ProductState
-    matrix: np.ndarray
-    shift: np.ndarray
-    slope: np.ndarray
-    constant: complex = 0j
-    conjugated: bool = False
-
-    def reversed(self) -> "Transition":
-        """The same number, as the conjugate of ⟨ket|K†|bra⟩."""
-        return Transition(
-            self.bra,
-            self.ket,
-            self.matrix.conj().T,
-            self.slope.conj(),
-            self.shift.conj(),
-            self.constant.conjugate(),
-            not self.conjugated,
-        )
-
-    @functools.cached_property
-    def photons(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The counts of the ket and the bra, if both are Fock states and K adds no light."""
-        if self.shift.any() or self.slope.any():
-            return None
-        ket, bra = fock_counts(self.ket), fock_counts(self.bra)
-        return None if ket is None or bra is None else (ket, bra)
-
-    @property
-    def vanishes(self) -> bool:
-        """Whether the photon totals differ."""
-        return self.photons is not None and self.photons[0].sum() != self.photons[1].sum()
-
-    @property
-    def bound(self) -> float:
-        """Between Fock states ‖Kz‖² ≤ N, and the means' inequality bounds the product."""
-        if self.photons is None:
-            return math.inf
-        ket, bra = (sum(group.log_norm for group, _ in s.groups) for s in (self.ket, self.bra))
-        return math.exp(min(ket - bra + self.constant.real, 700)) * (1 + 1e-9)
-
-    @property
-    def rounding(self) -> float:
-        """A bound on the rounding error of a sample, relative to the root of its second moment."""
-        modes = self.ket.order.size + self.bra.order.size
-        energy = np.vdot(self.shift, self.shift).real + abs(self.constant)
-        groups = sum(group.rounding for s in (self.ket, self.bra) for group, _ in s.groups)
-        return (4 + math.sqrt(modes)) * (groups + 8 * (modes**2 + energy) * UNIT_ROUNDOFF)
-
-    def read(self, y: np.ndarray, product: np.ndarray, components: list[Any]) -> None:
-        """Multiply by the bra's Bargmann function."""
-        for index, (group, rows) in enumerate(self.bra.spans):
-            group.bargmann(y[rows], product, components[index] if self.bra is self.ket else None)
 
 
 class TransitionSampler(Sampler):
@@ -143,9 +128,8 @@ class TransitionSampler(Sampler):
         self._shift = transition.shift.view(float)[:, None] if transition.shift.any() else None
         self.second_moment = source.second_moment
         if conserved:
-            self.bound = transition.bound
-            self.second_moment = self.bound**2 if self.bound < 1e100 else math.inf
-        self.bias = transition.rounding * math.sqrt(self.second_moment)
+            self.bound, self.second_moment = transition.bound, transition.bound_squared
+        self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
         self.seconds = 8e-9 + source.seconds + 3e-11 * self._map.size
         self.seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
         self.setup_seconds = 1e-5 * (4 + len(transition.ket.groups) + len(transition.bra.groups))
@@ -159,7 +143,9 @@ class TransitionSampler(Sampler):
             out[span] = evaluate(product, self._source.log_factor + transition.constant)
         return out.conj() if transition.conjugated else out
 
-    def _moved(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray, Any]:
+    def _moved(
+        self, rng: np.random.Generator, count: int
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
         variables, product, components = self._source.draw(rng, count)
         y = self._map @ variables
         if self._has_slope:
@@ -175,7 +161,7 @@ class KetSampler(TransitionSampler):
     def __init__(self, transition: Transition, shape: tuple[int, ...]) -> None:
         self.shape = shape
         super().__init__(transition)
-        self.bias += 16 * sum(shape) * UNIT_ROUNDOFF
+        self.bias += ErrorBound(round_off=16 * sum(shape) * UNIT_ROUNDOFF)
         self.seconds += 2e-8 * math.prod(self.shape)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -185,14 +171,6 @@ class KetSampler(TransitionSampler):
             steps = (y[2 * mode] + 1j * y[2 * mode + 1]) / np.sqrt(np.arange(1, cutoff))[:, None]
             rows.append(np.cumprod(np.vstack([np.ones(count), steps]), axis=0))
         return outer_columns(rows).T.reshape(count, *self.shape)
-
-
-def fock_counts(inputs: ProductState) -> np.ndarray | None:
-    """The photons in each slot of `inputs.order`, if all cores are Fock states."""
-    if not inputs.states:
-        return np.zeros(0, int)
-    group = inputs.groups[0][0]
-    return group.photons if len(inputs.groups) == 1 and isinstance(group, FockGroup) else None
 
 
 def batches(count: int, rows: int) -> list[slice]:

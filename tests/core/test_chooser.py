@@ -9,7 +9,17 @@ from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import exact
-from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage, Trial, explained
+from additive_core.routes import (
+    Chooser,
+    Declined,
+    Exact,
+    Route,
+    Sampled,
+    Stage,
+    Trial,
+    Underquoted,
+    explained,
+)
 from tests.core.toys import Coin
 
 OPTIONS = Options(seed=1)
@@ -88,6 +98,20 @@ def test_trials_get_growing_budgets_and_a_share_of_a_known_cost():
     assert method_of(search, Formula("slow", 80), method="exact") == "slow"
     assert search.given == [0.25, 1.5, 10]
     assert method_of(Search(1), Tosses()) == "search"
+
+
+def test_an_underquoted_offer_competes_again_at_its_true_cost():
+    class Hopeful(Route):
+        name, serves = "hopeful", Bias
+
+        def offers(self, query, options):
+            def compute(options):
+                raise Underquoted(Exact(self.name, 1.0, lambda _: (0.5, NO_ERROR)))
+
+            yield Exact(self.name, 0.01, compute)
+
+    assert method_of(Hopeful(), Formula("honest", 0.5)) == "honest"
+    assert method_of(Hopeful(), Formula("honest", 1.2)) == "hopeful"
 
 
 def test_a_last_resort_waits_for_the_others():

@@ -13,8 +13,8 @@ from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.cat import Cat
 from sf_additive.optics.states.fock import Fock
 from sf_additive.optics.states.tensor import Tensor
+from sf_additive.queries.transition import Transition
 from sf_additive.sampled.signs import SignSampler
-from sf_additive.sampled.transition import Transition
 
 POINTS = np.array([0, 0.3 + 0.1j, -1.2j, -2 + 1.5j])
 LOWER = np.diag(np.sqrt(np.arange(1.0, 140)), 1)
@@ -38,7 +38,7 @@ def test_displacement_matrices():
     assert np.allclose(matrix_characteristic(matrix, POINTS), np.einsum("ij,pji", matrix, expected))
 
 
-@pytest.mark.parametrize("input state", STATES)
+@pytest.mark.parametrize("state", STATES)
 def test_characteristic_and_bargmann_functions(state):
     ((group, _),), ket = type(state).pack([state]), state.vectors()[0][:, 0]
     n = np.arange(ket.size)

@@ -7,13 +7,13 @@ import pytest
 from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
+from additive_core.routes import chooser
 from additive_core.sampling import SamplePlan
 from sf_additive.exact import ambiguity, cumulants, generating
 from sf_additive.optics.kernels.products import unit_product
 from sf_additive.optics.operators import factors
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states import fock, tensor
-from sf_additive.planning import route
 from sf_additive.sampled import envelope
 from tests.photonic.helpers import (
     assert_exact,
@@ -62,7 +62,7 @@ KERNELS = [
 @pytest.fixture
 def ledger(monkeypatch):
     """The name, the quote in seconds and the counted steps of each route that runs."""
-    entries, attempt, sample = [], route.Routes.attempt, route.estimate_mean
+    entries, attempt, sample = [], chooser.Choice._attempt, chooser.estimate_mean
     steps = []
 
     def counted(function, count):
@@ -74,8 +74,8 @@ def ledger(monkeypatch):
         entries.append((name, seconds, sum(steps)))
         return result
 
-    def exact(routes, chosen, options):
-        return entered(chosen.name, chosen.seconds, lambda: attempt(routes, chosen, options))
+    def exact(choice, offer, seconds):
+        return entered(offer.name, offer.seconds, lambda: attempt(choice, offer, seconds))
 
     def sampled(sampler, options):
         seconds = SamplePlan(sampler, options.epsilon, options.delta).seconds
@@ -83,8 +83,8 @@ def ledger(monkeypatch):
 
     for owner, name, count in KERNELS:
         monkeypatch.setattr(owner, name, counted(getattr(owner, name), count))
-    monkeypatch.setattr(route.Routes, "attempt", exact)
-    monkeypatch.setattr(route, "estimate_mean", sampled)
+    monkeypatch.setattr(chooser.Choice, "_attempt", exact)
+    monkeypatch.setattr(chooser, "estimate_mean", sampled)
     return entries
 
 
@@ -117,6 +117,15 @@ def test_a_route_keeps_to_its_quote(ledger, name, steps, query):
         assert work <= STEPS_PER_SECOND * seconds
 
 
+def test_cumulants_quote_each_entangled_block(ledger, monkeypatch):
+    pairs = [(ops.Ket(np.eye(2) / 2**0.5), [i, i + 1]) for i in range(0, 40, 2)]
+    state, lower, calls = state_of([*pairs, *through([], haar(40))]), cumulants.lower, []
+    monkeypatch.setattr(cumulants, "lower", lambda *args: (calls.append(1), lower(*args))[1])
+    state.number_expectation([0, 1])
+    name, seconds, _ = ledger[0]
+    assert name == "cumulants" and 0 < 1e-5 * len(calls) < seconds  # The least for a NumPy pass.
+
+
 def test_a_transform_that_proves_long_is_quoted_again(ledger):
     state, bins = state_of(BRIGHT), [range(6), range(6, 12)]
     with pytest.raises(BudgetExceededError, match="max_terms") as refusal:
@@ -141,9 +150,9 @@ def test_a_lattice_agrees_with_single_points():
     first, second = np.linspace(0, 25, 40), np.linspace(-25, 25, 81)
     lattice = ambiguity.Lattice(reduced, first, second, 1e-12)
     values, error = lattice.values()
-    assert lattice.seconds < values.size * reduced.seconds / 2 and error < 1e-8
+    assert lattice.seconds < values.size * reduced.seconds / 2 and error.total < 1e-8
     points = np.array([-np.tile(second, 40), np.repeat(first, 81)])
-    assert np.abs(values.ravel() - reduced.characteristic(points)).max() <= error
+    assert np.abs(values.ravel() - reduced.characteristic(points)).max() <= error.total
 
 
 def test_the_wigner_function_far_from_the_state():
@@ -178,5 +187,5 @@ def test_husimi_draws_of_a_dense_ket_keep_to_their_quote():
 def test_no_sampler_prepares_at_length_before_it_quotes(monkeypatch):
     monkeypatch.setattr(envelope, "_largest_modulus", lambda *_: pytest.fail("It was built."))
     steps = [(ops.Fock(1), [0]), (ops.BSgate(-1.19, 0.6), [0, 1]), (ops.S2gate(3.2, 1.4), [0, 1])]
-    with pytest.raises(BudgetExceededError, match="No route has a useful"):
+    with pytest.raises(BudgetExceededError, match="too many Fock levels"):
         state_of(steps).parity_expectation([0, 1], method="sample")

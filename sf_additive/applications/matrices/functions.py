@@ -1,19 +1,29 @@
 """The public matrix functions, which check their input."""
 
+import math
 from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, square_matrix, whole_number
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
-from additive_core.results import ComplexEstimate, RealEstimate, as_complex, as_real
+from additive_core.results import (
+    ComplexEstimate,
+    Estimate,
+    RealEstimate,
+    as_complex,
+    as_real,
+    bound_of,
+    derived,
+)
+from sf_additive.applications.matrices.additive.balancing import log_hafnian_change
 from sf_additive.applications.matrices.matchings import (
     MAX_ORDER,
     Array,
     Hafnian,
-    Matchings,
     Permanent,
 )
 from sf_additive.applications.matrices.product import evaluate
@@ -60,7 +70,7 @@ def permanent(
     if order > MAX_PHOTONS:
         raise UnsupportedError(f"rows sum to {order:,} and the limit is {MAX_PHOTONS:,}.")
     used = Permanent(matrix[np.ix_(down > 0, across > 0)], down[down > 0], across[across > 0])
-    return _answer(used, A, own)
+    return _of_kind(evaluate(used, np.iscomplexobj(A), own), A)
 
 
 def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | ComplexEstimate:
@@ -68,7 +78,7 @@ def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | C
 
     Args:
         A: A symmetric matrix of M rows. Its diagonal plays no part. If it is symmetric only to
-            six digits, the result is that of (A + Aᵀ)/2.
+            six digits, `error` also covers either choice of each edge.
         **options: As for any query, but `epsilon` is relative: to the true value if no entry is
             negative or complex and the budget allows, and else to a proven scale below
             (2‖A‖)^(M/2).
@@ -88,8 +98,7 @@ def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | C
         >>> round(hafnian(np.ones((10, 10))))  # 9·7·5·3
         945
     """
-    matrix = _symmetric(A)
-    return _answer(Hafnian(matrix, np.zeros(len(matrix), complex)), A, Options().updated(**options))
+    return _hafnian(A, False, Options().updated(**options))
 
 
 def loop_hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | ComplexEstimate:
@@ -97,7 +106,7 @@ def loop_hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimat
 
     Args:
         A: A symmetric matrix, whose diagonal holds the weights of the loops. If it is symmetric
-            only to six digits, the result is that of (A + Aᵀ)/2.
+            only to six digits, `error` also covers either choice of each edge.
         **options: As for any query, but `epsilon` is relative: to the true value if no entry is
             negative or complex and the budget allows, and else to a proven scale.
 
@@ -116,14 +125,33 @@ def loop_hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimat
         >>> round(loop_hafnian(np.ones((6, 6))))
         76
     """
-    matrix = _symmetric(A)
-    return _answer(Hafnian(matrix, matrix.diagonal().copy()), A, Options().updated(**options))
+    return _hafnian(A, True, Options().updated(**options))
 
 
-def _answer(matchings: Matchings, A: ArrayLike, options: Options) -> RealEstimate | ComplexEstimate:
-    is_complex = np.iscomplexobj(A)
-    result = evaluate(matchings, is_complex, options)
-    return as_complex(result) if is_complex else as_real(result)
+def _hafnian(A: ArrayLike, has_loops: bool, options: Options) -> RealEstimate | ComplexEstimate:
+    given = _checked_size(square_matrix(_matrix(A), "A"))
+    sizes, moves = np.abs(given), np.abs(given / 2 - given.T / 2)
+    if (2 * moves > 1e-6 * sizes + 1e-13 * sizes.max(initial=0.0)).any():
+        raise ValueError("A must be symmetric: A[i, j] == A[j, i], with no conjugate.")
+    matrix = np.where(given == given.T, given, given / 2 + given.T / 2)
+    graph = Hafnian(matrix, matrix.diagonal() * has_loops)
+    result = evaluate(graph, np.iscomplexobj(A), options)
+    if moves.any():
+        result = derived(result, bound_of(result) + _asymmetry(graph, moves, result), result)
+    return _of_kind(result, A)
+
+
+def _asymmetry(graph: Hafnian, moves: Array, result: Estimate) -> ErrorBound:
+    """What the sum can change by if each edge is taken from A[i, j] or A[j, i], not their mean."""
+    moved = moves > 0
+    if graph.is_nonnegative and (moves[moved] < 1e-3 * graph.edges.real[moved]).all():
+        growth = math.expm1(graph.order / 2 * (moves[moved] / graph.edges.real[moved]).max())
+        return ErrorBound(round_off=growth * (abs(complex(result)) + result.error))
+    return ErrorBound(round_off=math.exp(log_hafnian_change(graph.edges, graph.loops, moves)))
+
+
+def _of_kind(result: Estimate, A: ArrayLike) -> RealEstimate | ComplexEstimate:
+    return as_complex(result) if np.iscomplexobj(A) else as_real(result)
 
 
 def _matrix(given: ArrayLike) -> ArrayLike:
@@ -134,14 +162,6 @@ def _checked_size(matrix: Array) -> Array:
     if max(matrix.shape) > MAX_ORDER:
         raise UnsupportedError(f"A has {max(matrix.shape):,} rows and the limit is {MAX_ORDER:,}.")
     return matrix
-
-
-def _symmetric(given: ArrayLike) -> Array:
-    matrix = _checked_size(square_matrix(_matrix(given), "A"))
-    sizes = np.abs(matrix)
-    if (np.abs(matrix - matrix.T) > 1e-6 * sizes + 1e-13 * sizes.max(initial=0.0)).any():
-        raise ValueError("A must be symmetric: A[i, j] == A[j, i], with no conjugate.")
-    return np.where(matrix == matrix.T, matrix, matrix / 2 + matrix.T / 2)
 
 
 def _counts(given: ArrayLike | None, length: int, name: str) -> Array:

@@ -3,16 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-Array = NDArray[Any]
+Array = np.ndarray
 
+# A dense complex matrix of this order takes 256 MB, and balancing holds several.
 MAX_ORDER = 4096
 
 
@@ -63,12 +62,13 @@ class Permanent:
             blocks.append(Permanent(self.matrix[np.ix_(i, j)], self.rows[i], self.cols[j]))
         return blocks
 
-    def joined(self, blocks: Sequence[Any]) -> "Permanent":
+    def joined(self, blocks: Sequence["Matchings"]) -> "Permanent":
         """Some of `blocks()` as one matrix."""
+        parts = [block for block in blocks if isinstance(block, Permanent)]
         return Permanent(
-            block_diag(*(block.matrix for block in blocks)),
-            np.concatenate([block.rows for block in blocks]),
-            np.concatenate([block.cols for block in blocks]),
+            block_diag(*(part.matrix for part in parts)),
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate([part.cols for part in parts]),
         )
 
 

@@ -12,9 +12,9 @@ from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.results import Estimate, Value, bound_of
 from additive_core.routes import Declined
-from sf_additive.applications.matrices.balanced import Balanced, balanced
+from sf_additive.applications.matrices.additive.balanced import Balanced, balanced
+from sf_additive.applications.matrices.exact.ordering import Sweep, quickest_sweep
 from sf_additive.applications.matrices.matchings import Matchings
-from sf_additive.applications.matrices.ordering import Sweep, quickest_sweep
 from sf_additive.applications.matrices.scaled import Scaled
 
 

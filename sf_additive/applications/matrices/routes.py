@@ -11,13 +11,14 @@ from additive_core.options import Options
 from additive_core.results import Estimate, Value, bound_of, derived
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, Sampled, Stage
 from additive_core.routes.refusal import over_max_terms
-from sf_additive.applications.matrices import frontier, nesting, sign_sum, stopping
-from sf_additive.applications.matrices.balanced import least_seconds
+from sf_additive.applications.matrices.additive.balanced import least_seconds
+from sf_additive.applications.matrices.exact import frontier, sign_sum
+from sf_additive.applications.matrices.exact.ordering import MAX_STATES
 from sf_additive.applications.matrices.matchings import MAX_ORDER, Permanent
-from sf_additive.applications.matrices.ordering import MAX_STATES
 from sf_additive.applications.matrices.queries import BlockQuery, ToScale, ToValue
+from sf_additive.applications.matrices.relative import nesting, stopping
 from sf_additive.applications.matrices.scaled import Scaled
-from sf_additive.planning.route import DEFAULT_MAX_TERMS
+from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 
 # A dense sum counts as no quicker than this, so that a small block gets a tighter sum.
 _LEAST_DENSE_SECONDS = 1e-2

@@ -4,15 +4,18 @@ Any rescaling is valid, since it changes the result by a known factor. A poor on
 error bar. Each function gives the new matrix, and the logarithm of the old result over the new.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from sf_additive.applications.matrices.torus import Graph
+from sf_additive.applications.matrices.additive.torus import Graph
 
+# Sinkhorn's steps only give the descent its start, so they need not converge.
 _SINKHORN_STEPS = 60
+# The descent moves a logarithmic weight by at most this, so that no entry overflows.
 _LOG_RANGE = 20.0
 # A search may do this much arithmetic in its decompositions, which take about (size)³ each.
 _WORK = 4e8
@@ -54,7 +57,9 @@ def for_permanent(
 
     trials = [np.zeros(counts.size)]
     for power in (8.0, 64.0):
-        trials.append(_descend(lambda x, p=power: smoothed(x, p), trials[-1], max(matrix.shape)))  # type: ignore[misc]
+        trials.append(
+            _descend(functools.partial(smoothed, power=power), trials[-1], max(matrix.shape))
+        )
     best = min(trials, key=lambda x: smoothed(x, 1e9)[0]) if trials[-1].any() else trials[0]
     u, v = np.split(best, split)
     matrix = matrix * np.exp(u[:, None] + v)
@@ -71,9 +76,7 @@ def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
     found = [(Graph(matrix / unit / unit, loops / unit), order * math.log(unit))]
     matrix = matrix - np.diag(matrix.diagonal())
     both = np.column_stack([matrix, loops])
-    coarse = _sinkhorn(
-        both, lambda logs, u: u / 2 - _log_sums(logs + np.append(2 * u, 0)) / 4, order
-    )
+    coarse = _evened(both)
     both = _scaled(both, coarse, np.append(coarse, 0))
     matrix, loops = both[:, :-1], both[:, -1]
 
@@ -93,6 +96,35 @@ def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
     found += [(graph_at(x), -float(np.sum(coarse + x[:order]))) for x in trials]
     finite = [pair for pair in found if math.isfinite(pair[0].log_scale)]
     return min(finite, key=lambda pair: pair[0].log_scale + pair[1])
+
+
+def log_hafnian_change(matrix: np.ndarray, loops: np.ndarray, moves: np.ndarray) -> float:
+    """ln of a bound on what a loop hafnian changes by if each edge moves by at most `moves`.
+
+    Along the change it is a polynomial f(t), and |f(1) − f(0)| ≤ max |f| / (R − 1) over |t| = R.
+    The Fock norm bounds |f|. It grows with each singular value, and with the loops on the largest.
+    """
+    order, both = len(loops), np.column_stack([np.abs(matrix) + moves, loops])
+    if not both.any(axis=1).all() or (order % 2 and not loops.any()):
+        return -math.inf
+    u = _evened(both)
+    values = np.linalg.svd(_scaled(matrix, u, u), compute_uv=False)
+    change = float(np.abs(_scaled(moves, u, u)).sum(axis=1).max()) + 1e-300
+    reach = max(values.mean() / order, 2 * change)
+    length = np.linalg.norm(_scaled(loops[:, None], u, np.zeros(1)))
+    widest = Graph(np.diag(values + reach), length * np.eye(1, order)[0])
+    return (
+        widest.log_norm(order, widest.loops)
+        - float(u.sum())
+        + math.log(1.01 * change / (reach - change))
+    )
+
+
+def _evened(both: np.ndarray) -> np.ndarray:
+    """Logarithmic weights of the vertices, for a matrix with its loops as one more column."""
+    return _sinkhorn(
+        both, lambda logs, u: u / 2 - _log_sums(logs + np.append(2 * u, 0)) / 4, len(both)
+    )
 
 
 def _tilted_state(graph: Graph) -> tuple[float, np.ndarray, np.ndarray]:

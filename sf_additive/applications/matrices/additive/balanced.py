@@ -8,19 +8,18 @@ import numpy as np
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.options import Options
 from additive_core.routes import Exact
 from additive_core.samplers import Sampler
 from additive_core.threads import serial_blas
-from sf_additive.applications.matrices import balancing
+from sf_additive.applications.matrices.additive import balancing
+from sf_additive.applications.matrices.additive.torus import TorusSampler
 from sf_additive.applications.matrices.matchings import Array, Hafnian, Matchings, Permanent
-from sf_additive.applications.matrices.torus import TorusSampler
 from sf_additive.exact import glynn, walrus
 from sf_additive.exact.taylor import expand
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.fock import Fock, log_norm
-from sf_additive.sampled.signs import transition_sampler
-from sf_additive.sampled.transition import Transition
+from sf_additive.queries.transition import Transition
+from sf_additive.sampled.transition import transition_sampler
 
 # On few rows the recurrence is tighter than The Walrus, and compiles far sooner.
 RECURRENCE_ORDER = 20
@@ -64,10 +63,10 @@ def _permanent(block: Permanent) -> Balanced:
     log_scale = log_factor + log_factorials - shrink
 
     def sums() -> Iterator[Exact]:
-        for route in glynn.routes(transition):
-            # A tiny sum is quoted by its terms alone, so that a tiny `max_terms` admits it.
-            seconds = least_seconds(block) if block.order <= 12 else route.seconds
-            yield _rounded(route.name, seconds, route.run)
+        offer = glynn.offer(transition)
+        # A tiny sum is quoted by its terms alone, so that a tiny `max_terms` admits it.
+        seconds = least_seconds(block) if block.order <= 12 else offer.seconds
+        yield dataclasses.replace(offer, seconds=seconds)
 
     error = ErrorBound(round_off=_rescaling(block.order, log_scale))
     return Balanced(log_scale, error, sums, lambda: transition_sampler(transition))
@@ -81,9 +80,13 @@ def _hafnian(block: Hafnian) -> Balanced:
     def sums() -> Iterator[Exact]:
         form = graph.matrix * unit**2, graph.loops * unit
         if order <= RECURRENCE_ORDER:
-            yield _rounded("recurrence", 1e-4 + 3e-8 * 2**order, lambda _: _by_recurrence(*form))
+            yield Exact.to_rounding(
+                "recurrence", 1e-4 + 3e-8 * 2**order, lambda _: _by_recurrence(*form)
+            )
         else:
-            yield _rounded("walrus", walrus.seconds(order), lambda _: walrus.loop_hafnian(*form))
+            yield Exact.to_rounding(
+                "walrus", walrus.seconds(order), lambda _: walrus.loop_hafnian(*form)
+            )
 
     error = ErrorBound(round_off=8 * order**2.5 * UNIT_ROUNDOFF + _rescaling(order, log_scale))
     return Balanced(log_scale, error, sums, lambda: TorusSampler(graph))
@@ -96,14 +99,6 @@ def _by_recurrence(matrix: Array, loops: Array) -> tuple[complex, float]:
     value, error = np.zeros(1, complex), np.zeros(1)
     expand(form, np.zeros(form.shape), np.full(order, 2), one, 0 * one[0], last, value, error)
     return value[0], error[0]
-
-
-def _rounded(name: str, seconds: float, run: Callable[[Options], tuple[complex, float]]) -> Exact:
-    def compute(options: Options) -> tuple[complex, ErrorBound]:
-        value, error = run(options)
-        return value, ErrorBound(round_off=error)
-
-    return Exact(name, seconds, compute)
 
 
 def _rescaling(order: int, log_scale: float) -> float:

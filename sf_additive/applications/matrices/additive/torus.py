@@ -15,12 +15,11 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.samplers import Sampler
 from sf_additive.optics.kernels.products import (
-    BIG,
-    LOG_BIG,
     RESCALE_EVERY,
     evaluate,
     multiply,
     real_form,
+    rescaling,
     unit_product,
 )
 from sf_additive.optics.states.fock import place_on_circles
@@ -41,7 +40,7 @@ class Graph:
     @functools.cached_property
     def log_scale(self) -> float:
         """The root of a bound on the second moment."""
-        return min(self._log_norm(self.order, self.loops), self.log_bound) + 1e-9
+        return min(self.log_norm(self.order, self.loops), self.log_bound) + 1e-9
 
     @functools.cached_property
     def log_bound(self) -> float:
@@ -57,7 +56,7 @@ class Graph:
         norms of q and l of the highest order that occurs.
         """
         order, half, length = self.order, -(-self.order // 2), float(np.linalg.norm(self.loops))
-        q = math.exp((gammaln(half + 1) + self._log_norm(2 * half, 0 * self.loops)) / half)
+        q = math.exp((gammaln(half + 1) + self.log_norm(2 * half, 0 * self.loops)) / half)
         linear = length * math.exp(gammaln(order + 1) / (2 * order))
         doubt = 8 * (order + 8) * math.sqrt(order) * UNIT_ROUNDOFF
         low = _log_majorant(order, q, linear)
@@ -69,7 +68,7 @@ class Graph:
         basis, values, _ = np.linalg.svd(self.matrix)
         return basis, values
 
-    def _log_norm(self, degree: int, loops: np.ndarray) -> float:
+    def log_norm(self, degree: int, loops: np.ndarray) -> float:
         """A bound on the Fock norm of the part of this degree, which bounds its norm on the torus.
 
         The squared norms are the coefficients of ∏ (1 − s²λ²)^(−1/2) exp((s|b|² + s²λ Re b²)/(1 −
@@ -155,9 +154,9 @@ def _multiply_homogeneous_part(z: np.ndarray, y: np.ndarray, product: np.ndarray
         if (m + 1) % RESCALE_EVERY == 0:
             for i in range(points):
                 size = abs(now_re[i]) + abs(now_im[i]) + abs(old_re[i]) + abs(old_im[i])
-                factor = 1 / BIG if size > BIG else (BIG if size < 1 / BIG else 1.0)
+                factor, taken = rescaling(size)
                 old_re[i], old_im[i] = old_re[i] * factor, old_im[i] * factor
                 now_re[i], now_im[i] = now_re[i] * factor, now_im[i] * factor
-                product[2, i] += LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
+                product[2, i] += taken
     for i in range(points):
         multiply(product, i, now_re[i], now_im[i])

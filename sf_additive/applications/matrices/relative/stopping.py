@@ -17,6 +17,7 @@ from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler
 from additive_core.sampling import CHUNK_SECONDS, LARGEST_CHUNK, MOST_CHUNKS
 
+# Enough samples for a rough variance, in a time that nobody notices.
 LEAST_PILOT = 16
 _PILOT_SECONDS = 0.05
 _LARGEST_PILOT = 2048

@@ -13,9 +13,10 @@ from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
 from additive_core.runner import run_tasks
 from sf_additive.applications.matrices.matchings import Array
-from sf_additive.applications.matrices.nesting import sinkhorn
+from sf_additive.applications.matrices.relative.nesting import sinkhorn
 from sf_additive.applications.matrices.scaled import Scaled
 
+# Its 2⁴⁷ terms would take one core for weeks.
 MOST_ROWS = 48
 # A task takes the signs of this many columns from a table, and loops over those of as many more.
 _BITS = 9

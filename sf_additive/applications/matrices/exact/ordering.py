@@ -8,10 +8,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
+from sf_additive.applications.matrices.exact.twins import Classes, merged
 from sf_additive.applications.matrices.matchings import Array, Matchings
-from sf_additive.applications.matrices.twins import Classes, merged
 
+# 128 MB of complex numbers, of which a step holds a few copies.
 MAX_STATES = 2**23
+# The rough times of a step in Python, and of one edge on one state.
 _STEP_SECONDS = 1e-4
 _STATE_SECONDS = 2.5e-9
 

@@ -15,6 +15,7 @@ from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.samplers import Sampler
 from sf_additive.applications.matrices.matchings import Array, Hafnian, Matchings, Permanent
 
+# Any weights give a valid bound, so the steps need not converge.
 _SINKHORN_STEPS = 40
 
 

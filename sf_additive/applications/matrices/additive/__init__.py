@@ -1,0 +1,1 @@
+"""Any entries, to an error that is a share of the proven scale of the balanced matrix."""
