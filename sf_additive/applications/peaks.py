@@ -8,9 +8,7 @@ import numpy as np
 from additive_core.checks import whole_number
 from additive_core.options import Options, Seed
 from sf_additive.planning.output import Output
-from sf_additive.planning.peaks import Peaks, find_peaks, heavy_outcomes
-
-__all__ = ["SparseDistribution", "heavy_outcomes", "sparse_distribution"]
+from sf_additive.planning.peaks import Peaks, find_peaks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,8 +23,8 @@ class SparseDistribution(Peaks):
     Example:
         >>> import sf_additive, strawberryfields as sf
         >>> state = sf.Engine("additive").run(sf.Program(2)).state
-        >>> state.sparse_distribution(0.1).sample(2, seed=1).tolist()
-        [[0, 0], [0, 0]]
+        >>> list(state.sparse_distribution(0.1).probabilities)
+        [(0, 0)]
     """
 
     epsilon: float
@@ -34,8 +32,20 @@ class SparseDistribution(Peaks):
     def sample(self, shots: int, seed: Seed = None) -> np.ndarray:
         """Patterns of shape (shots, modes), drawn from the outcomes found.
 
-        It warns if `distance` exceeds `epsilon`, and refuses if they hold under half of the
-        probability. `seed` is an int or a NumPy `Generator`.
+        It warns if `distance` exceeds `epsilon`.
+
+        Args:
+            shots: The number of patterns.
+            seed: An int or a NumPy `Generator`.
+
+        Raises:
+            ValueError: If the outcomes found hold under half of the probability.
+
+        Example:
+            >>> import sf_additive, strawberryfields as sf
+            >>> state = sf.Engine("additive").run(sf.Program(2)).state
+            >>> state.sparse_distribution(0.1).sample(2, seed=1).tolist()
+            [[0, 0], [0, 0]]
         """
         shots = whole_number(shots, "shots")
         if float(self.captured) + self.captured.error < 0.5 or not self.probabilities:

@@ -18,7 +18,7 @@ from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.kernels.products import multiply_all, quadrature_rows, unit_product
 from sf_additive.optics.operators.displacement import recurrence_rounding
 from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states.base import ProductState
+from sf_additive.optics.states.base import ProductInput
 from sf_additive.optics.states.tensor import Tensor
 from sf_additive.queries.limits import (
     MAX_TABLE_ENTRIES,
@@ -110,7 +110,7 @@ class _Transform:
         slanted *= cmath.exp(-1j * self._angle)
         self._u, self._shear = slanted.imag * first, slanted.real * first
         self._v = abs(straight) * second
-        alone = ProductState((state,), ((0,),))
+        alone = ProductInput((state,), ((0,),))
         inputs = Reduced(alone, np.eye(2), np.eye(2), np.zeros(2), math.inf, False, 0.0)
         radius = overlap_radius(inputs, tolerance / 18)[0]
         self._edge = math.sqrt(2) * radius
@@ -166,7 +166,7 @@ class _Transform:
 def _with_states(reduced: Reduced, kept: list[int]) -> Reduced:
     """The state with the vacuum in place of all other input states."""
     inputs = reduced.inputs
-    rest = ProductState(tuple(inputs.states[i] for i in kept), tuple(inputs.slots[i] for i in kept))
+    rest = ProductInput(tuple(inputs.states[i] for i in kept), tuple(inputs.slots[i] for i in kept))
     place = {slot: index for index, slot in enumerate(inputs.order.tolist())}
     columns = quadrature_rows(np.array([place[slot] for slot in rest.order.tolist()], np.intp))
     return dataclasses.replace(reduced, inputs=rest, matrix=reduced.matrix[:, columns])

@@ -20,7 +20,7 @@ from sf_additive.optics.channels.channel import Channel
 from sf_additive.optics.kernels.products import complex_form
 from sf_additive.optics.operators.factors import Factor, Ladder
 from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states.base import InputState, ProductState
+from sf_additive.optics.states.base import InputState, ProductInput
 from sf_additive.optics.states.cat import Cat
 from sf_additive.optics.states.fock import Fock
 from sf_additive.queries.amplitudes import VACUUM, Amplitudes
@@ -180,7 +180,7 @@ class Generating:
         return np.asarray(slack * (4 * (rows + 4) * UNIT_ROUNDOFF * self.stiffness * growth))
 
 
-def contract_inputs(inputs: ProductState, contraction: Contraction, first: int) -> Contraction:
+def contract_inputs(inputs: ProductInput, contraction: Contraction, first: int) -> Contraction:
     """Contract every input on both sides. Slot k of `inputs.order` has the variables `first` + 2k
     and `first` + 2k + 1."""
     for _, members in inputs.groups:

@@ -63,7 +63,7 @@ def _tails(single: Reduced) -> np.ndarray:
     """Bounds on P(n ≥ c) of one mode, for c from 1 to `MAX_CUTOFF`."""
     table = recurrence.expectation(single, [FockOperator.counts(MAX_CUTOFF)])
     counts, error = table.compute(Options())
-    return np.asarray(1 - np.cumsum(np.real(counts) - error.total))
+    return np.asarray(1 - np.cumsum(np.asarray(counts).real - error.total))
 
 
 def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:

@@ -69,8 +69,8 @@ class AmplitudePlan:
 
     def quickly(self, options: Options) -> Estimate | None:
         """The value by a quick exact route, whatever its error; None if there is none."""
-        choice = CHOOSER.choose(self.query, dataclasses.replace(options, epsilon=0.0))
-        result = choice.exact_within(QUICK_SECONDS)
+        own = options if options.dry_run else dataclasses.replace(options, epsilon=0.0)
+        result = CHOOSER.choose(self.query, own).exact_within(QUICK_SECONDS)
         return None if result is None else self._finish(result)
 
     def _finish(self, result: Estimate) -> Estimate:

@@ -22,6 +22,7 @@ from additive_core.routes.explanation import Explained
 from additive_core.runner import run_tasks
 from additive_core.samplers import SumSampler
 from additive_core.sampling import SamplePlan, estimate_mean
+from sf_additive.optics import gates
 from sf_additive.optics.model import Model
 from sf_additive.optics.operators.factors import (
     Factors,
@@ -69,7 +70,7 @@ class Sum:
             model = model.for_counting
         for mode in (mode for total in photon_totals for mode in total.weights):
             if mode in model.last_gates:
-                label = getattr(model.last_gates[mode][0], "label", "a non-Gaussian gate")
+                label = gates.label_of(model.last_gates[mode])
                 raise UnsupportedError(
                     f"Grouped counts are not supported behind {label} and a gate that changes the "
                     "photon number. Use marginal_probs on those modes."

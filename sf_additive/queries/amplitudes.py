@@ -9,12 +9,12 @@ from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.routes import Declined
 from sf_additive.optics import passive
 from sf_additive.optics.model import Model
-from sf_additive.optics.states.base import ProductState
+from sf_additive.optics.states.base import ProductInput, ProductState
 from sf_additive.optics.states.fock import Fock
 from sf_additive.queries.transition import Transition
 from sf_additive.queries.truncation import state_error
 
-VACUUM = ProductState((), ())
+VACUUM = ProductInput((), ())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +40,8 @@ class Amplitudes:
             raise Declined(passive.REFUSAL)
         ket, inputs, transfer, lost = _passive_form(self.ket, tolerance / 2)
         transfer, shift = transfer[:, inputs.order], ket.channel.shift
-        phase, target = ket.phase + ket.channel.phase, VACUUM
+        phase = ket.phase + ket.channel.phase
+        target: ProductState = VACUUM
         if self.bra is not None:
             bra, target, back, more = _passive_form(self.bra, tolerance / 2)
             phase += np.vdot(bra.channel.shift, shift).imag - bra.phase - bra.channel.phase
@@ -61,7 +62,7 @@ class Overlap(Amplitudes):
     """⟨bra|ket⟩."""
 
     def __str__(self) -> str:
-        return f"The amplitude between two pure states of {self.ket.modes} modes"
+        return f"The amplitude between two pure states of a {self.ket.modes}-mode circuit"
 
     @functools.cached_property
     def between_fock_states(self) -> Transition | None:

@@ -28,7 +28,7 @@ class QuadraticMoment:
 
     def __str__(self) -> str:
         moment = "variance" if self.is_variance else "mean"
-        return f"The {moment} of a quadratic form on {self.form.reduced.modes} modes"
+        return f"The {moment} of a {self.form.reduced.modes}-mode quadratic form"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,4 +46,4 @@ class GaussianFidelity:
     error = NO_ERROR
 
     def __str__(self) -> str:
-        return f"The fidelity with a mixed Gaussian state of {len(self.mean) // 2} modes"
+        return f"The fidelity with a mixed {len(self.mean) // 2}-mode Gaussian state"

@@ -59,7 +59,7 @@ class Transition:
         """Between Fock states ‖Kz‖² ≤ N, and the means' inequality bounds the product."""
         if self.photons is None:
             return math.inf
-        ket, bra = (sum(group.log_norm for group, _ in s.groups) for s in (self.ket, self.bra))
+        ket, bra = map(fock_log_norm, (self.ket, self.bra))
         return math.exp(min(ket - bra + self.constant.real, 700)) * (1 + 1e-9)
 
     @property
@@ -99,3 +99,8 @@ def fock_counts(inputs: ProductState) -> np.ndarray | None:
         return np.zeros(0, int)
     group = inputs.groups[0][0]
     return group.photons if len(inputs.groups) == 1 and isinstance(group, FockGroup) else None
+
+
+def fock_log_norm(inputs: ProductState) -> float:
+    """The sum of `FockGroup.log_norm` over the Fock states."""
+    return sum(group.log_norm for group, _ in inputs.groups if isinstance(group, FockGroup))

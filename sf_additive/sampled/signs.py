@@ -13,7 +13,7 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import kernel
 from additive_core.samplers import Sampler
-from sf_additive.queries.transition import Transition
+from sf_additive.queries.transition import Transition, fock_log_norm
 
 # The rows are taken in blocks, whose tables stay in the second-level cache.
 _BLOCK_ROWS = 16
@@ -53,7 +53,7 @@ class SignSampler(Sampler):
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         words = rng.bit_generator.random_raw((count, -(-self._groups // 8)))
         transition = self._transition
-        factor = cmath.exp(transition.constant - sum(g.log_norm for g, _ in transition.bra.groups))
+        factor = cmath.exp(transition.constant - fock_log_norm(transition.bra))
         out = _sample(self._tables, words.view(np.uint8), self._masks, factor)
         return out.conj() if transition.conjugated else out
 

@@ -113,7 +113,7 @@ def test_ctrl_c_leaves_the_state_usable(state):
 
 def test_it_runs_where_no_cache_can_be_written(pytestconfig):
     code = """
-import numba.input state.caching as caching
+import numba.core.caching as caching
 
 def refuse(self):
     raise PermissionError

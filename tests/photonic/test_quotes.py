@@ -187,5 +187,7 @@ def test_husimi_draws_of_a_dense_ket_keep_to_their_quote():
 def test_no_sampler_prepares_at_length_before_it_quotes(monkeypatch):
     monkeypatch.setattr(envelope, "_largest_modulus", lambda *_: pytest.fail("It was built."))
     steps = [(ops.Fock(1), [0]), (ops.BSgate(-1.19, 0.6), [0, 1]), (ops.S2gate(3.2, 1.4), [0, 1])]
+    table = state_of(steps).explain("parity_expectation", [0, 1], method="sample")
+    assert "too many Fock levels" in repr(table)
     with pytest.raises(BudgetExceededError, match="too many Fock levels"):
-        state_of(steps).parity_expectation([0, 1], method="sample")
+        state_of(steps).parity_expectation([0, 1], method="sample", max_terms=1)

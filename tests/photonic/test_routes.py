@@ -35,14 +35,16 @@ class RailParity(Route):
 def test_a_route_and_an_input_state_from_outside():
     steps = [
         gates.Prepare((0,), SingleRail(0.7, False)),
-        gates.Passive((0,), np.array([[0.8 + 0j]])),
+        gates.Loss(0, 0.64, 0.0),
     ]
     output = Output(Circuit(1, steps), (0,))
     before = output.expect([(1, {0: PARITY})], Options(), False)
     routes.ROUTES.insert(0, RailParity())
     try:
         after = output.expect([(1, {0: PARITY})], Options(), False)
-        table = explained("", lambda own: output.probability({0: 1}, own), Options())
+        table = explained(
+            "", lambda own: output.expect([(1, {0: NO_CLICK})], own, False), Options()
+        )
     finally:
         del routes.ROUTES[0]
     assert after.method == "rail" != before.method

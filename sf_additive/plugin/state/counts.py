@@ -18,6 +18,7 @@ from additive_core.results import (
 )
 from sf_additive.applications import peaks
 from sf_additive.applications.spectrum import GroupedProbabilities
+from sf_additive.planning.peaks import heavy_outcomes
 from sf_additive.plugin.state import arguments
 from sf_additive.plugin.state.arguments import ByMode, Modes
 from sf_additive.plugin.state.base import ArrayKeywords, Queries
@@ -166,7 +167,7 @@ class Counts(Queries):
             >>> list(state.heavy_outcomes(0.6))
             [(1, 0)]
         """
-        found = peaks.heavy_outcomes(self._output, threshold, self._with(options))
+        found = heavy_outcomes(self._output, threshold, self._with(options))
         return {pattern: as_real(probability) for pattern, probability in found.items()}
 
     def sparse_distribution(

@@ -1,3 +1,0 @@
-from sf_additive.queries.expectation import PhotonTotal
-
-__all__ = ["PhotonTotal"]
