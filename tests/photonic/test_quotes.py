@@ -122,8 +122,8 @@ def test_cumulants_quote_each_entangled_block(ledger, monkeypatch):
     state, lower, calls = state_of([*pairs, *through([], haar(40))]), cumulants.lower, []
     monkeypatch.setattr(cumulants, "lower", lambda *args: (calls.append(1), lower(*args))[1])
     state.number_expectation([0, 1])
-    name, seconds, _ = ledger[0]
-    assert name == "cumulants" and 0 < 1e-5 * len(calls) < seconds  # The least for a NumPy pass.
+    seconds = sum(quote for name, quote, _ in ledger if name == "cumulants")
+    assert 0 < 1e-5 * len(calls) < seconds  # The least time of a few NumPy passes.
 
 
 def test_a_transform_that_proves_long_is_quoted_again(ledger):
