@@ -8,7 +8,7 @@ from additive_core.checks import real_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.progress import progress_bar
-from additive_core.results import with_error
+from additive_core.results import bound_of, estimate
 
 Prefix = tuple[int, ...]
 
@@ -65,8 +65,8 @@ def heavy_outcomes(
             outcome, root.part(calls, epsilon=epsilon, delta=options.delta / 2 / len(level))
         )
         delta = options.delta if samples or value.samples else 0.0
-        outcomes[outcome] = with_error(value, value.error, delta, value.samples, value.method)
-    return dict(sorted(outcomes.items(), key=lambda item: -item[1]))
+        outcomes[outcome] = estimate(value, bound_of(value), delta, value.samples, value.method)
+    return dict(sorted(outcomes.items(), key=lambda item: -float(item[1])))
 
 
 def _within_budget(
