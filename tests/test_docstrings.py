@@ -3,6 +3,7 @@
 import doctest
 import functools
 import importlib
+import inspect
 import pkgutil
 
 import matplotlib
@@ -56,3 +57,22 @@ def test_example(name):
     failed = runner.run(test, out=report.append).failed
     pyplot.close("all")
     assert not failed, "".join(report)
+
+
+def methods_of(kind):
+    for base in kind.__mro__:
+        if base.__module__.startswith(tuple(package.__name__ for package in PACKAGES)):
+            yield from (
+                member
+                for name, member in vars(base).items()
+                if inspect.isfunction(member) and not name.startswith("_")
+            )
+
+
+def test_every_public_name_has_an_example():
+    names = [each for each in (*EXPORTED, *RETURNED) if not inspect.ismodule(each)]
+    classes = [each for each in names if inspect.isclass(each) and not issubclass(each, INHERITED)]
+    names += [method for kind in classes for method in methods_of(kind)]
+    names += [sf_additive.AdditiveBackend.gaussian_cptp, GroupedProbabilities.plot]
+    assert len(names) > 60
+    assert {each.__qualname__ for each in names if ">>>" not in (each.__doc__ or "")} == set()

@@ -46,6 +46,25 @@ def test_a_query_returns_its_declared_type(query):
             assert sum(each.error_parts.values()) == pytest.approx(each.error, 1e-12, 0)
 
 
+@pytest.mark.parametrize("method", ["auto", "sample"])
+@pytest.mark.parametrize("query", QUERIES)
+def test_explain_names_the_route_that_runs(query, method):
+    options = {"method": method, "epsilon": 0.2}
+    explanation = STATE.explain(query, *ARGUMENTS[query], **options)
+    assert f"Chosen: {explanation.chosen}." in repr(explanation)
+    result = getattr(STATE, query)(*ARGUMENTS[query], **options)
+    if query not in ("heavy_outcomes", "sparse_distribution"):  # They begin with a search.
+        first = result[0] if isinstance(result, tuple) else result
+        assert explanation.chosen in first.method.split("+")
+
+
+def test_explain_runs_nothing():
+    state = state_of(through([1] * 60, haar(60)))
+    explanation = state.explain("fock_prob", [1] * 60, epsilon=1e-7, max_samples=10**18)
+    assert max(row.samples for row in explanation.rows) > 1e6 and explanation.chosen
+    assert state.explain("amplitude", [1] * 60, method="exact").chosen is None
+
+
 def test_explain_leaves_a_generator_alone_and_checks_its_input():
     rng = np.random.default_rng(1)
     before = rng.bit_generator.state

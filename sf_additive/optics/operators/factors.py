@@ -277,7 +277,7 @@ def degree_of(factors: Factors) -> int:
 
 
 def operator_norm(factors: Factors) -> float:
-    """The operator norm of the operators' product."""
+    """The operator norm of the product of the factors that are Fock arrays."""
     return math.prod(f.norm(2) for f in factors.values() if isinstance(f, FockOperator))
 
 
