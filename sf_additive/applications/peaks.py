@@ -8,7 +8,7 @@ import numpy as np
 from additive_core.checks import whole_number
 from additive_core.options import Options, Seed
 from sf_additive.planning.output import Output
-from sf_additive.planning.peaks import Peaks, find_peaks
+from sf_additive.planning.peaks import Peaks, draw, find_peaks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ class SparseDistribution(Peaks):
                 f"variation, above epsilon={self.epsilon:g}. Lower the threshold.",
                 stacklevel=2,
             )
-        return self.draw(shots, np.random.default_rng(seed))
+        return draw(self, shots, np.random.default_rng(seed))
 
 
 def sparse_distribution(output: Output, threshold: float, options: Options) -> SparseDistribution:

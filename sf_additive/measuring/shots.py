@@ -13,7 +13,7 @@ from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.measuring import boson_sampling, gaussian_sampling
 from sf_additive.optics.passive import passive_view
 from sf_additive.planning.output import Output
-from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, find_peaks
+from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, draw, find_peaks
 from sf_additive.queries.limits import (
     budget_seconds,
     size_of,
@@ -51,7 +51,7 @@ def _connected(
         return run()
     sparse = _sparse(output, options)
     if sparse is not None:
-        return sparse.draw(shots, rng)
+        return draw(sparse, shots, rng)
     cost = (
         f" (roughly {seconds:.2g} s of one core, beyond max_terms)"
         if math.isfinite(seconds)

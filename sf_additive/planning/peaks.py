@@ -39,11 +39,12 @@ class Peaks:
         # No outcome is drawn with a chance above its estimate over `found`.
         return min(1 - (found - self.captured.error) / max(found, 1.0), 1.0)
 
-    def draw(self, shots: int, rng: np.random.Generator) -> np.ndarray:
-        """Patterns of shape (shots, modes), with no check of `distance`."""
-        chances = np.array(list(self.probabilities.values()))
-        drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
-        return np.array(list(self.probabilities))[drawn]
+
+def draw(found: Peaks, shots: int, rng: np.random.Generator) -> np.ndarray:
+    """Patterns of shape (shots, modes), with no check of `distance`."""
+    chances = np.array(list(found.probabilities.values()))
+    drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
+    return np.array(list(found.probabilities))[drawn]
 
 
 def heavy_outcomes(
