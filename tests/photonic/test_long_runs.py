@@ -121,7 +121,7 @@ def refuse(self):
 caching._CacheLocator.ensure_cache_path = refuse
 from additive_core.options import Options
 from additive_core.sampling import estimate_mean
-from tests.input state.toys import Coin
+from tests.core.toys import Coin
 print(round(estimate_mean(Coin(0.9), Options(seed=1)), 1))
 """
     done = subprocess.run(
