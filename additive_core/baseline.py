@@ -1,13 +1,13 @@
 """The paper's median of means: the baseline that our sample counts are measured against."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.options import Options, child_seed
-from additive_core.results import named, with_error
+from additive_core.results import Estimate, estimate
 from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler
 
@@ -22,13 +22,11 @@ def median_of_means_layout(sampler: Sampler, epsilon: float, delta: float) -> tu
     """
     parts = 2 if sampler.is_complex else 1
     groups = math.ceil(2 * math.log(2 * parts / delta))
-    size = math.ceil(
-        34 * sampler.second_moment * (parts / (epsilon - named(sampler.bias).total)) ** 2
-    )
+    size = math.ceil(34 * sampler.second_moment * (parts / (epsilon - sampler.bias.total)) ** 2)
     return parts * groups, size
 
 
-def median_of_means(sampler: Sampler, options: Options) -> Any:
+def median_of_means(sampler: Sampler, options: Options) -> Estimate:
     """The mean of a scalar `sampler` within `options.epsilon`, as in the paper."""
     groups, size = median_of_means_layout(sampler, options.epsilon, options.delta)
     if groups * size > options.max_samples:
@@ -42,10 +40,11 @@ def median_of_means(sampler: Sampler, options: Options) -> Any:
     problem = (sampler, options.seed_sequence(), size)
     seconds = size * sampler.seconds
     means = np.array(list(run_tasks(_group_mean, problem, range(groups), options, seconds=seconds)))
-    value: Any = np.median(means.real)
+    value: complex = float(np.median(means.real))
     if sampler.is_complex:
         value = complex(np.median(means[::2].real), np.median(means[1::2].imag))
-    return with_error(value, options.epsilon, options.delta, groups * size, "median-of-means")
+    error = ErrorBound(sampling=options.epsilon - sampler.bias.total) + sampler.bias
+    return estimate(value, error, options.delta, groups * size, "median-of-means")
 
 
 def _group_mean(problem: tuple[Sampler, np.random.SeedSequence, int], group: int) -> complex:

@@ -6,11 +6,11 @@ and over a polygon of directions turns it into a bound on the modulus of every e
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from additive_core.jit import kernel
+from additive_core.results import Value
 
 COMPLEX_DIRECTIONS = 16
 
@@ -99,11 +99,11 @@ class EmpiricalBernstein:
         self._centre = 0j
         self._count = 0
         self._sums = (0j, 0.0, 0j)
-        self._weighted: Any = 0.0
+        self._weighted: Value = 0.0
         self._weight = 0.0
         self._penalty = 0.0
 
-    def add(self, count: int, total: Any, sums: tuple[complex, float, complex]) -> None:
+    def add(self, count: int, total: Value, sums: tuple[complex, float, complex]) -> None:
         """Take in a chunk: `total` is the sum of its samples, `sums` their `power_sums`.
 
         For an array, `sums` is (0, S, S) with S at least Σ|X|² of every entry.
@@ -121,7 +121,7 @@ class EmpiricalBernstein:
         self._variance = _largest_spread(self._count, self._sums, self._centre) / self._count
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self._weighted / self._weight
 
     @property

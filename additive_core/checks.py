@@ -2,12 +2,12 @@
 
 import math
 import numbers
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: object, name: str) -> float:
     """A finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -18,19 +18,21 @@ def real_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def whole_number(value: Any, name: str, minimum: int = 0) -> int:
+def whole_number(value: object, name: str, minimum: int = 0) -> int:
     """An integer of at least `minimum`. A float such as 1e6 counts if it is whole."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Real | np.bool_):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
-    number: Any = value
+    number = cast(float, value)
     if not math.isfinite(number) or number != int(number) or number < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value}.")
     return int(number)
 
 
-def finite_array(value: Any, name: str, ndim: int | None = None, real: bool = False) -> np.ndarray:
+def finite_array(
+    value: object, name: str, ndim: int | None = None, real: bool = False
+) -> np.ndarray:
     """A C-ordered copy in double precision, complex unless `real`, with finite entries."""
     try:
         array = np.array(value, dtype=complex, order="C")
@@ -47,7 +49,7 @@ def finite_array(value: Any, name: str, ndim: int | None = None, real: bool = Fa
     return array.real.copy()
 
 
-def square_matrix(value: Any, name: str, real: bool = False) -> np.ndarray:
+def square_matrix(value: object, name: str, real: bool = False) -> np.ndarray:
     """A `finite_array` with two axes of one length."""
     matrix = finite_array(value, name, 2, real)
     if matrix.shape[0] != matrix.shape[1]:

@@ -22,6 +22,7 @@ class DaskClient(Protocol):
     """What tells a `distributed.Client` without importing Dask."""
 
     def get_executor(self) -> Executor: ...
+    def nthreads(self) -> dict[str, int]: ...
 
 
 class RunKeywords(TypedDict, total=False):

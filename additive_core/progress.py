@@ -4,7 +4,6 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from additive_core.threads import inside_task
 
@@ -12,7 +11,9 @@ DELAY_SECONDS = 2.0
 
 
 @contextlib.contextmanager
-def progress_bar(total: float, label: str, wanted: bool | None) -> Iterator[Callable[[float], Any]]:
+def progress_bar(
+    total: float, label: str, wanted: bool | None
+) -> Iterator[Callable[[float], None]]:
     """Give a function that counts finished work.
 
     With `wanted=None` the bar appears after two seconds, in a terminal or a notebook only.

@@ -187,7 +187,7 @@ def with_error(
     method: str,
     parts: Mapping[str, float] | None = None,
     unproven: Iterable[str] = (),
-) -> Any:
+) -> Estimate:
     """Rebuild a pickled result. The first format holds no `parts`."""
     bound = ErrorBound.of_parts({"unspecified": error} if parts is None else parts, unproven)
     return estimate(np.asarray(value), bound, delta, samples, method)
@@ -224,20 +224,13 @@ def bound_of(result: Estimate) -> ErrorBound:
     return result._bound
 
 
-def exact(value: Value | Estimate, error: ErrorBound | float, method: str) -> Any:
+def exact(value: Value | Estimate, error: ErrorBound, method: str) -> Estimate:
     """The result of a deterministic route, with its numerical error."""
-    return estimate(value, named(error), 0.0, 0, method)
+    return estimate(value, error, 0.0, 0, method)
 
 
-def named(error: ErrorBound | float) -> ErrorBound:
-    """A bare number counts as round-off."""
-    return error if isinstance(error, ErrorBound) else ErrorBound(round_off=error)
-
-
-def derived(value: Value | Estimate, error: ErrorBound | float, *sources: Estimate) -> Any:
+def derived(value: Value | Estimate, error: ErrorBound, *sources: Estimate) -> Estimate:
     """A result worked out from `sources`: it fails only if one of them does."""
-    if not isinstance(error, ErrorBound):
-        error = ErrorBound.sum(map(bound_of, sources)).scaled_to(error)
     doubts = error.unproven.union(*(source._bound.unproven for source in sources))
     return estimate(
         value,
@@ -273,6 +266,6 @@ def as_array(result: Estimate) -> ArrayEstimate:
     return cast(ArrayEstimate, result)
 
 
-def as_probability(result: Estimate) -> Any:
+def as_probability(result: Estimate) -> Estimate:
     """Clip to [0, 1], which can only move a probability closer to its true value."""
     return derived(np.clip(np.asarray(result).real, 0.0, 1.0), bound_of(result), result)

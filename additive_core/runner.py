@@ -7,11 +7,11 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from typing import TypeVar
 
 from additive_core import threads
-from additive_core.options import Options
+from additive_core.options import DaskClient, Options
 from additive_core.progress import progress_bar
 from additive_core.remote import DaskExecutor, Shipment
 
@@ -20,19 +20,22 @@ THREAD_BATCH_SECONDS = 0.02
 REMOTE_BATCH_SECONDS = 0.25
 POLL_SECONDS = 0.1
 
-Task = Callable[[Any, Any], Any]
-Submit = Callable[[Sequence[Any]], Future[Any]]
+Problem = TypeVar("Problem")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Task = Callable[[Problem, Item], Result]
+Submit = Callable[[Sequence[Item]], Future[list[Result] | None]]
 
 
 def run_tasks(
-    function: Task,
-    problem: Any,
-    items: Sequence[Any],
+    function: Task[Problem, Item, Result],
+    problem: Problem,
+    items: Sequence[Item],
     options: Options,
     *,
     seconds: float,
     label: str = "",
-) -> Generator[Any, None, None]:
+) -> Generator[Result, None, None]:
     """Yield `function(problem, item)` for each item, in order.
 
     `function` is defined at module level, `problem` pickles, and `seconds` is the rough time of
@@ -54,24 +57,30 @@ def run_tasks(
                 yield result
 
 
-def _inline(function: Task, problem: Any, items: Sequence[Any]) -> Generator[Any, None, None]:
+def _inline(
+    function: Task[Problem, Item, Result], problem: Problem, items: Sequence[Item]
+) -> Generator[Result, None, None]:
     for item in items:
         threads.check_stopped()
         yield function(problem, item)
 
 
 def _on_executor(
-    function: Task, problem: Any, items: Sequence[Any], executor: Any, seconds: float
-) -> Generator[Any, None, None]:
-    if hasattr(executor, "get_executor"):  # A Dask client.
+    function: Task[Problem, Item, Result],
+    problem: Problem,
+    items: Sequence[Item],
+    executor: Executor | DaskClient,
+    seconds: float,
+) -> Generator[Result, None, None]:
+    if isinstance(executor, DaskClient):
         workers = max(sum(executor.nthreads().values()), 1)
         executor = DaskExecutor(executor)
     else:
         workers = getattr(executor, "_max_workers", threads.thread_count())
 
     stop = threading.Event()
-    submit: Submit
-    resubmit: Submit
+    submit: Submit[Item, Result]
+    resubmit: Submit[Item, Result]
     if isinstance(executor, ThreadPoolExecutor):
         task = functools.partial(_run_batch, function, problem, stop)
         submit = resubmit = lambda batch: executor.submit(contextvars.Context().run, task, batch)
@@ -82,7 +91,9 @@ def _on_executor(
         largest = REMOTE_BATCH_SECONDS / seconds
 
     batches = _batches(items, workers, largest)
-    pending: collections.deque[tuple[Sequence[Any], Future[Any]]] = collections.deque()
+    pending: collections.deque[tuple[Sequence[Item], Future[list[Result] | None]]] = (
+        collections.deque()
+    )
     try:
         while True:
             for batch in itertools.islice(batches, 2 * workers - len(pending)):
@@ -104,7 +115,7 @@ def _on_executor(
             future.cancel()
 
 
-def _batches(items: Sequence[Any], workers: int, largest: float) -> Iterator[Sequence[Any]]:
+def _batches(items: Sequence[Item], workers: int, largest: float) -> Iterator[Sequence[Item]]:
     """Small at both ends, so that an early stop wastes little and the workers finish together."""
     start = 0
     while start < len(items):
@@ -114,7 +125,10 @@ def _batches(items: Sequence[Any], workers: int, largest: float) -> Iterator[Seq
 
 
 def _run_batch(
-    function: Task, problem: Any, stop: threading.Event, items: Sequence[Any]
-) -> list[Any]:
+    function: Task[Problem, Item, Result],
+    problem: Problem,
+    stop: threading.Event,
+    items: Sequence[Item],
+) -> list[Result] | None:
     with threads.as_task(), threads.stopped_by(stop):
         return list(_inline(function, problem, items))

@@ -4,12 +4,11 @@ import abc
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
-from additive_core.results import named
+from additive_core.error_bound import NO_ERROR, ErrorBound
 
 Spread = Callable[[np.ndarray], np.ndarray]
 
@@ -33,7 +32,7 @@ class Sampler(abc.ABC):
     name: str
     second_moment: float
     bound: float = math.inf
-    bias: Any = 0.0
+    bias: ErrorBound = NO_ERROR
     is_complex: bool = False
     seconds: float
     setup_seconds: float = 5e-5
@@ -46,7 +45,7 @@ class Sampler(abc.ABC):
     def with_bias(self, more: ErrorBound, is_complex: bool | None = None) -> Self:
         """A copy whose mean may be `more` farther from the true value, which may be real."""
         other = copy.copy(self)
-        other.bias = named(self.bias) + more
+        other.bias = self.bias + more
         other.is_complex = self.is_complex if is_complex is None else is_complex
         return other
 
@@ -76,7 +75,7 @@ class SumSampler(Sampler):
     def __init__(self, terms: Sequence[tuple[complex, Sampler]], is_complex: bool) -> None:
         self.name = "+".join(dict.fromkeys(sampler.name for _, sampler in terms))
         self.is_complex = is_complex
-        self.bias = ErrorBound.sum(abs(c) * named(sampler.bias) for c, sampler in terms)
+        self.bias = ErrorBound.sum(abs(c) * sampler.bias for c, sampler in terms)
         self._terms = [(c, sampler) for c, sampler in terms if c and sampler.second_moment]
         sizes = np.array([abs(c) * math.sqrt(s.second_moment) for c, s in self._terms])
         times = np.array([s.seconds for _, s in self._terms])

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,9 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
-from additive_core.results import estimate, named
+from additive_core.results import Estimate, Value, estimate
 from additive_core.runner import run_tasks
-from additive_core.samplers import Sampler, TableSampler
+from additive_core.samplers import Sampler, Spread, TableSampler
 
 CHUNK_SECONDS = 1.2e-2
 # A run that may stop early takes shorter chunks, so that it overshoots by little.
@@ -51,7 +50,7 @@ class SamplePlan:
         """The sampler's bias, and the rounding of the sums within and over the chunks."""
         additions = LARGEST_CHUNK + MOST_CHUNKS
         rounding = additions * UNIT_ROUNDOFF * math.sqrt(self.sampler.second_moment)
-        return named(self.sampler.bias) + ErrorBound(round_off=rounding)
+        return self.sampler.bias + ErrorBound(round_off=rounding)
 
     @property
     def samples(self) -> float:
@@ -75,7 +74,7 @@ class SamplePlan:
             shortest = max(SHORTEST_CHUNK_SECONDS, 2.5 * self.sampler.setup_seconds)
             size = min(size, max(self.samples / 128, shortest / self.sampler.seconds))
         size = min(max(size, SMALLEST_CHUNK, 2 * self.samples / MOST_CHUNKS), LARGEST_CHUNK)
-        return 2 ** int(math.log2(size))
+        return 1 << int(math.log2(size))
 
     def affordable_epsilon(self, max_samples: int) -> float | None:
         """An epsilon that `max_samples` samples meet."""
@@ -114,7 +113,7 @@ class SamplePlan:
         )
 
 
-def estimate_mean(sampler: Sampler, options: Options) -> Any:
+def estimate_mean(sampler: Sampler, options: Options) -> Estimate:
     """The mean of `sampler` within `options.epsilon`, or a refusal before any sample is drawn."""
     plan = SamplePlan(sampler, options.epsilon, options.delta)
     if sampler.second_moment == 0 and plan.bias.total <= options.epsilon:
@@ -129,7 +128,7 @@ def estimate_mean(sampler: Sampler, options: Options) -> Any:
         sampler.bound, sampler.second_moment, options.epsilon - bias.total, confidence
     )
 
-    total: Any = 0.0
+    total: Value = 0.0
     drawn = 0
     chunks = range(-(-samples // job.chunk))
     seconds = job.chunk * sampler.seconds + sampler.setup_seconds
@@ -168,12 +167,12 @@ class _Job:
     stops_early: bool
 
 
-def _run_chunk(job: _Job, index: int) -> tuple[int, Any, Any, Any]:
+def _run_chunk(job: _Job, index: int) -> tuple[int, Value, Value, tuple[complex, float, complex]]:
     """The chunk's size, its truncated sum and, for early stopping, its plain sums."""
     sampler = job.sampler
     count = min(job.chunk, job.samples - index * job.chunk)
     rng = np.random.Generator(np.random.SFC64(child_seed(job.seed, index)))
-    spread: Any
+    spread: Spread
     if isinstance(sampler, TableSampler):
         values, spread = sampler.draw_table(rng, count)
     else:
@@ -181,13 +180,13 @@ def _run_chunk(job: _Job, index: int) -> tuple[int, Any, Any, Any]:
         values = values if sampler.is_complex else values.real
     values = np.ascontiguousarray(values)
 
-    def add_up(weights: np.ndarray) -> Any:
+    def add_up(weights: np.ndarray) -> Value:
         total = spread(weights)
         return total + 0j if sampler.is_complex else total.real
 
     truncated = add_up(bounds.soft_truncate(values.ravel(), job.rate).reshape(values.shape))
     if not job.stops_early:
-        return count, truncated, None, None
+        return count, truncated, 0.0, (0j, 0.0, 0j)
     sums = bounds.power_sums(values)
     if isinstance(sampler, TableSampler):
         sums = (0j, sums[1], complex(sums[1]))

@@ -77,7 +77,8 @@ class GroupedProbabilities(ArrayEstimate):
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         rebuild, arguments = super().__reduce__()
-        return (self.of, (rebuild(*arguments),)) if rebuild is with_error else (rebuild, arguments)
+        plain = rebuild(*arguments)
+        return (self.of, (plain,)) if rebuild is with_error else (rebuild, arguments)
 
     def plot(self, ax: "Axes | None" = None, broadening: float | None = None) -> "Axes":
         """Draw the sticks, a broadened curve and the error band.

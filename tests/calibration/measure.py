@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from additive_core.options import Options
-from additive_core.results import named
 from additive_core.sampling import estimate_mean
 from tests.calibration import photonic_cases, qubit_cases
 
@@ -78,7 +77,7 @@ def _of_raw_samples(sampler, exact, count):
         squares.append(np.max(np.mean(np.abs(values) ** 2, axis=0)) / sampler.second_moment)
     means = np.array(means) if sampler.is_complex else np.real(means)
     moment = float(np.mean(squares)), float(np.std(squares) / math.sqrt(40))
-    return _bias((means - exact).reshape(40, -1), named(sampler.bias).total), moment
+    return _bias((means - exact).reshape(40, -1), sampler.bias.total), moment
 
 
 def _bias(offsets, allowed=0.0):

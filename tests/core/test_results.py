@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
+from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.results import Estimate, as_probability, derived, exact, with_error
 
@@ -71,7 +72,9 @@ def test_repr_shows_the_error_and_flags_a_value_below_it():
 
 
 def test_derived_results_add_up_their_sources():
-    result = derived(1.0, 0.1, sampled(0.5), sampled(0.5), exact(0.0, 0.0, "other"))
+    result = derived(
+        1.0, ErrorBound(sampling=0.1), sampled(0.5), sampled(0.5), exact(0.0, NO_ERROR, "other")
+    )
     assert (result.delta, result.samples, result.method) == (0.1, 2000, "route+other")
     assert as_probability(sampled(np.array([-0.1, 1.1]))).tolist() == [0, 1]
 

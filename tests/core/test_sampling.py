@@ -7,6 +7,7 @@ import pytest
 
 from additive_core.baseline import median_of_means, median_of_means_layout
 from additive_core.bounds import power_sums, soft_truncate
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.samplers import SumSampler
@@ -85,7 +86,7 @@ def test_over_budget_is_refused_with_an_epsilon_that_fits():
 
 def test_bias_is_inside_the_error():
     sampler = Spike(0.3)
-    sampler.bias = 0.005
+    sampler.bias = ErrorBound(truncation=0.005)
     result = estimate_mean(sampler, Options(seed=1))
     assert result.error <= 0.01
     assert result.samples > 4 * 105_000

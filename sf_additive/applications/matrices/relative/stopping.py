@@ -90,7 +90,9 @@ def run(
                 running.add(chunk, sums[0].real, sums)
                 drawn += chunk
                 error = ErrorBound(sampling=running.error) + bias
-                is_relative = error.total <= epsilon * (running.mean - error.total)
+                is_relative = error.total <= epsilon * (
+                    np.asarray(running.mean).item() - error.total
+                )
                 if is_relative or (drawn + chunk > planned and may_settle(error.total)):
                     samples = drawn + pilot.samples
                     return estimate(running.mean, error, options.delta, samples, sampler.name)
