@@ -4,6 +4,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probability
+from qiskit_additive.plugin.instructions import Detector
 from qiskit_additive.plugin.validation import validate
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "ArrayEstimate",
     "BudgetExceededError",
     "ComplexEstimate",
+    "Detector",
     "Estimate",
     "RealEstimate",
     "UnsupportedError",

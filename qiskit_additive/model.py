@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from qiskit_additive.transfers import NO_TRANSFERS, SELECTS, Transfers
 
 LETTERS = "IZXY"
 PAULI_MATRICES = np.array(
@@ -19,6 +20,9 @@ PAULI_MATRICES = np.array(
 
 ROTATION = -1
 FIXED = -1
+# A channel's number from here on marks a transfer. Its bits in `INDEX` say which one.
+TRANSFER = 2**62
+INDEX = 2**24 - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +71,15 @@ class PauliStrings:
 class Circuit:
     """Operations on |0…0⟩ in time order, each about one Pauli string P, at every point of a sweep.
 
+    A measured bit, and a qubit before its reset, are qubits of their own. A detector is a transfer
+    that lowers the trace, so expectations are then those of the runs kept, times their share.
+
     Attributes:
         paulis: The strings. None is the identity.
-        values: The θ of a rotation exp(−iθP/2), or the probability of the error P.
-        channels: `ROTATION`, or the number of a noise channel. The errors of one channel are
-            adjacent and exclude each other.
+        values: The θ of a rotation exp(−iθP/2), the probability of the error P, or the sign with
+            which P is a generator of a transfer.
+        channels: `ROTATION`, or the number of a Pauli channel or of a transfer. The operations of
+            one number are adjacent. The errors of a Pauli channel exclude each other.
         columns: `FIXED`, or the column of `sweep` that multiplies the value.
         sweep: Shape (points, columns).
         drift: A bound on the trace norm between this circuit's state and the user's. It moves an
@@ -86,17 +94,23 @@ class Circuit:
     sweep: np.ndarray
     drift: float
     trotter: float = 0.0
+    transfers: Transfers = NO_TRANSFERS
+
+    @property
+    def is_post_selected(self) -> bool:
+        return bool(self.transfers.heads[:, SELECTS].any())
 
     def at(self, point: int) -> "Circuit":
         """One point of the sweep, with every angle fixed."""
         values = values_at(self.values, self.columns, self.sweep[point])
         columns = np.full_like(self.columns, FIXED)
-        return Circuit(self.paulis, values, self.channels, columns, np.empty((1, 0)), self.drift)
+        return dataclasses.replace(self, values=values, columns=columns, sweep=np.empty((1, 0)))
 
     def take(self, indices: np.ndarray) -> "Circuit":
         """Some of the operations."""
         arrays = self.values[indices], self.channels[indices], self.columns[indices]
-        return Circuit(self.paulis.take(indices), *arrays, self.sweep, self.drift)
+        paulis = self.paulis.take(indices)
+        return Circuit(paulis, *arrays, self.sweep, self.drift, self.trotter, self.transfers)
 
 
 @dataclasses.dataclass(frozen=True)

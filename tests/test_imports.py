@@ -20,10 +20,10 @@ LAYERS = {
         "plugin",
     ],
     "qiskit_additive": [
-        "bits",
+        "bits transfers",
         "model",
         "reduction",
-        "propagation",
+        "propagation chain",
         "queries",
         "exact",
         "sampled",

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
+from qiskit.providers import BackendV2
 
 from additive_core.checks import real_number
 from additive_core.error_bound import PARTS
 from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_unknown
-from additive_core.results import bound_of
+from additive_core.results import Estimate, bound_of, derived
 from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection, inspect_all
-from qiskit_additive.planning.sweep import estimate_all
-from qiskit_additive.plugin.circuits.noise import GateNoise
+from qiskit_additive.planning.postselection import conditional_all
+from qiskit_additive.plugin.circuits.noise import GateNoise, device_model
 from qiskit_additive.plugin.job import AdditiveJob
 from qiskit_additive.plugin.pubs import Request, checked_precision, coerce_pubs
 
@@ -29,18 +30,21 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
     probability at least `1 - delta`, and no bound exceeds the precision. A pub that cannot be
     answered within the budget raises `BudgetExceededError` from `result()`.
 
+    A value is the mean over all outcomes of the measurements in mid-circuit. With a `Detector` it
+    is conditional, and `metadata["acceptance"]` is the share of the runs that is kept.
+
     Args:
         default_precision: The absolute error allowed where neither the pub nor `run` names one;
             0.01 unless given. 0 demands exact values. `epsilon` is another name for it.
         threshold: Drop every term whose coefficient falls below this, and give up the promise.
             The error bound stays true, however large; `metadata["certified"]` says whether it
             meets the precision.
-        noise_model: An Aer `NoiseModel` with Pauli errors on gates.
+        noise_model: An Aer `NoiseModel`: its errors on gates, delays and measurements.
         **options: `delta`, `method`, `seed`, `max_samples`, `max_terms`, `executor`, `progress`.
 
     Raises:
         TypeError, ValueError: For an unknown or invalid option.
-        UnsupportedError: For a noise model that is not Pauli noise on gates.
+        UnsupportedError: For a noise model with an error that is no channel, or is too wide.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -74,6 +78,44 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 "threshold drops the terms that method='sample' would sample: give one."
             )
         self._noise = None if noise_model is None else GateNoise(noise_model)
+
+    @classmethod
+    def from_backend(
+        cls,
+        backend: BackendV2,
+        *,
+        default_precision: float | None = None,
+        threshold: float | None = None,
+        **options: Unpack[OptionKeywords],
+    ) -> Self:
+        """An estimator with a device's noise, as Aer's `NoiseModel.from_backend` describes it.
+
+        Transpile the circuits for the device first. Readout errors act on the bits of `measure`
+        instructions, and not on the observable.
+
+        Args:
+            backend: The device, or a fake one.
+            default_precision: As for the class.
+            threshold: As for the class.
+            **options: As for the class.
+
+        Raises:
+            ImportError: If `qiskit-aer` is not installed.
+            TypeError, ValueError: For anything but a `BackendV2`, or an invalid option.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> from qiskit.providers.fake_provider import GenericBackendV2
+            >>> estimator = AdditiveEstimator.from_backend(GenericBackendV2(2, seed=1))
+            >>> circuit = QuantumCircuit(2)
+            >>> _ = circuit.x(0), circuit.delay(100, 0, "us")
+            >>> bool(-0.5 < estimator.run([(circuit, "IZ")]).result()[0].data.evs < 0.5)
+            True
+        """
+        model = device_model(backend)
+        return cls(
+            default_precision=default_precision, threshold=threshold, noise_model=model, **options
+        )
 
     @property
     def default_precision(self) -> float:
@@ -149,10 +191,10 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         ]
 
     def _answer(self, request: Request) -> PubResult:
-        results = []
+        results, acceptances = list[Estimate](), list[Estimate]()
         if request.entries:
             problem = request.lowered(), request.observables, request.entries
-            results = estimate_all(*problem, request.options, self._threshold)
+            results, acceptances = conditional_all(*problem, request.options, self._threshold)
         evs = np.array(results, float).reshape(request.shape)
         errors = np.array([result.error for result in results]).reshape(request.shape)
         bounds = [bound_of(result) for result in results]
@@ -178,4 +220,14 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             "certified": bool(((errors if request.precision else stds) <= request.precision).all()),
             "circuit_metadata": request.source.metadata,
         }
+        if acceptances:
+            metadata["acceptance"] = _stacked(acceptances, request.shape)
         return PubResult(DataBin(evs=evs, stds=stds, shape=request.shape), metadata)
+
+
+def _stacked(results: list[Estimate], shape: tuple[int, ...]) -> Estimate:
+    """One array, with the largest of the errors. A result may stand in several places."""
+    sources = {id(result): result for result in results}.values()
+    error = bound_of(max(sources, key=lambda result: result.error))
+    stacked: Estimate = derived(np.array(results, float).reshape(shape), error, *sources)
+    return stacked

@@ -1,11 +1,12 @@
 """Product operators and probabilities of a circuit with bound parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
+from qiskit.circuit import Clbit, Qubit
 
 from additive_core import search
 from additive_core.checks import finite_array, whole_number
@@ -19,7 +20,7 @@ from additive_core.results import (
     as_real,
 )
 from qiskit_additive.model import Circuit, Observable, Product
-from qiskit_additive.planning.sweep import estimate, estimate_all
+from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices
@@ -44,7 +45,7 @@ def expectation(
     Args:
         circuit: With all its parameters bound.
         operators: `{qubit: matrix}`. The other qubits get the identity.
-        noise_model: An Aer `NoiseModel` with Pauli errors on gates.
+        noise_model: An Aer `NoiseModel`.
         **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
             `executor`, `progress`.
 
@@ -71,23 +72,24 @@ def expectation(
             raise ValueError(f"operators[{qubit}] must have shape (2, 2), not {matrix.shape}.")
     observable = from_matrices(qubits, matrices)
     plain = _lowered(circuit, noise_model, settings.epsilon / (observable.norm or 1.0))
-    result = estimate(plain, observable, settings)
+    result = conditional(plain, observable, settings)
     return as_complex(result) if observable.products[0].is_complex else as_real(result)
 
 
 def probability(
     circuit: QuantumCircuit,
-    outcome: Mapping[int, int] | str,
+    outcome: Mapping[int | Qubit | Clbit, int] | str,
     *,
     noise_model: Any = None,
     **options: Unpack[PrecisionKeywords],
 ) -> RealEstimate:
-    """The probability of an outcome on some or all of the qubits.
+    """The probability of an outcome on some or all of the qubits, and of measured bits.
 
     Args:
         circuit: With all its parameters bound.
-        outcome: `{qubit: bit}`, or a bitstring for all qubits in Qiskit's order.
-        noise_model: An Aer `NoiseModel` with Pauli errors on gates.
+        outcome: `{qubit: bit}`, or a bitstring for all qubits in Qiskit's order. A `Clbit` as a
+            key asks for the value that the circuit leaves in it.
+        noise_model: An Aer `NoiseModel`.
         **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
             `executor`, `progress`.
 
@@ -111,16 +113,17 @@ def probability(
             raise ValueError(
                 f"outcome has {len(outcome)} bits, and the circuit has {circuit.num_qubits} qubits."
             )
-        bits: Mapping[int, int | str] = dict(enumerate(reversed(outcome)))
+        bits: Mapping[Any, int | str] = dict(enumerate(reversed(outcome)))
     else:
         bits = outcome
-    qubits = _qubits(circuit, bits, "outcome")
+    records = _records(circuit, bits)
+    qubits = _qubits(circuit, bits, "outcome", records)
     for qubit, bit in bits.items():
         if np.ndim(bit) or bit not in (0, 1, "0", "1"):
-            raise ValueError(f"outcome must give 0 or 1 for qubit {qubit}, not {bit!r}.")
+            raise ValueError(f"outcome must give 0 or 1 for qubit or bit {qubit}, not {bit!r}.")
     observable = _projector(qubits, [int(bit) for bit in bits.values()])
-    plain = _lowered(circuit, noise_model, settings.epsilon)
-    return as_real(as_probability(estimate(plain, observable, settings)))
+    plain = _lowered(circuit, noise_model, settings.epsilon, records)
+    return as_real(as_probability(conditional(plain, observable, settings)))
 
 
 def heavy_outcomes(
@@ -135,7 +138,7 @@ def heavy_outcomes(
     Args:
         circuit: With all its parameters bound.
         threshold: The smallest probability that must be found, in (0, 1].
-        noise_model: An Aer `NoiseModel` with Pauli errors on gates.
+        noise_model: An Aer `NoiseModel`.
         **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
             `executor`, `progress`.
 
@@ -163,10 +166,10 @@ def heavy_outcomes(
 
     def extensions(prefix: search.Prefix, step: Options) -> dict[int, Estimate]:
         longer = [marginal((*prefix, bit)) for bit in (0, 1)]
-        return dict(enumerate(estimate_all(plain, longer, [(0, 0), (1, 0)], step)))
+        return dict(enumerate(conditional_all(plain, longer, [(0, 0), (1, 0)], step).values))
 
     def whole(outcome: search.Prefix, step: Options) -> Estimate:
-        return as_real(as_probability(estimate(plain, marginal(outcome), step)))
+        return as_real(as_probability(conditional(plain, marginal(outcome), step)))
 
     found = search.heavy_outcomes(circuit.num_qubits, extensions, whole, threshold, settings)
     return {
@@ -196,20 +199,32 @@ def _checked(circuit: object) -> QuantumCircuit:
     return circuit
 
 
-def _lowered(circuit: QuantumCircuit, noise_model: Any, precision: float) -> Circuit:
+def _lowered(
+    circuit: QuantumCircuit, noise_model: Any, precision: float, records: Sequence[Clbit] = ()
+) -> Circuit:
     noise = None if noise_model is None else GateNoise(noise_model)
-    return lower(circuit, None, noise, TROTTER_SHARE * precision)
+    return lower(circuit, None, noise, TROTTER_SHARE * precision, [[bit] for bit in records])
 
 
-def _qubits(circuit: QuantumCircuit, keys: object, name: str) -> list[int]:
-    """The keys of a mapping as indices. A key is an index or one of the circuit's `Qubit`s."""
-    places = {qubit: index for index, qubit in enumerate(_checked(circuit).qubits)}
+def _records(circuit: QuantumCircuit, keys: object) -> list[Clbit]:
+    records = [key for key in keys if isinstance(key, Clbit)] if isinstance(keys, Mapping) else []
+    if strangers := set(records) - set(_checked(circuit).clbits):
+        raise ValueError(f"outcome names {strangers.pop()}, which is not in the circuit.")
+    return records
+
+
+def _qubits(
+    circuit: QuantumCircuit, keys: object, name: str, records: Sequence[Clbit] = ()
+) -> list[int]:
+    """The keys of a mapping as qubits of the plain circuit: indices, `Qubit`s or `records`."""
+    places = {qubit: index for index, qubit in enumerate([*_checked(circuit).qubits, *records])}
     if not isinstance(keys, Mapping):
         raise TypeError(f"{name} must be a mapping whose keys are qubits, not {type(keys)}.")
     qubits = [places[q] if q in places else whole_number(q, f"A qubit in {name}") for q in keys]
-    if qubits and max(qubits) >= len(places):
+    last = max((q for key, q in zip(keys, qubits, strict=True) if key not in places), default=-1)
+    if last >= circuit.num_qubits:
         raise ValueError(
-            f"{name} names qubit {max(qubits)}, and the circuit has {len(places)} qubits."
+            f"{name} names qubit {last}, and the circuit has {circuit.num_qubits} qubits."
         )
     if len(set(qubits)) < len(qubits):
         raise ValueError(f"{name} names one qubit twice.")

@@ -14,7 +14,8 @@ from numba import uint64 as unsigned  # An unsigned index spares the test for a 
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
 from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
-from qiskit_additive.propagation.steps import DAMP, RETIRE, ROTATE
+from qiskit_additive.propagation.steps import BRANCH, DAMP, PRUNE, RETIRE, ROTATE
+from qiskit_additive.transfers import BASE, RANK, SELECTS
 
 # The entries of `tally`.
 DROPPED = 0  # Σ|c| over the coefficients that fell below the threshold.
@@ -184,6 +185,77 @@ def _rotate(
 
 
 @subroutine
+def _write_product(
+    words: np.ndarray,
+    i: int,
+    generators: np.ndarray,
+    signs: np.ndarray,
+    first: int,
+    move: int,
+    j: int,
+) -> int:
+    """Make term j the plain string of iᵏ Gₘ times term i, and return the sign that is left."""
+    width = len(words) // 2
+    for w in range(len(words)):
+        words[w, j] = words[w, i]
+    phase, mask = move & 3, move >> 2
+    while mask:
+        g = first + lowest_bit(mask)
+        mask &= mask - 1
+        phase += 2 * (signs[g] < 0)
+        for w in range(width):
+            gx, gz = generators[g, unsigned(w)], generators[g, unsigned(width + w)]
+            x, z = words[unsigned(w), j], words[unsigned(width + w), j]
+            phase += popcount(gx & gz) + popcount(x & z) + 2 * popcount(gz & x)
+            phase -= popcount((x ^ gx) & (z ^ gz))
+        for w in range(len(words)):
+            words[w, j] ^= generators[g, w]
+    return 1 - (phase & 2)
+
+
+@subroutine
+def _branch(
+    words: np.ndarray,
+    coefficients: np.ndarray,
+    count: int,
+    generators: np.ndarray,
+    signs: np.ndarray,
+    first: int,
+    starts: np.ndarray,
+    moves: np.ndarray,
+    weights: np.ndarray,
+    syndromes: np.ndarray,
+    threshold: float,
+    key: int,
+    tally: np.ndarray,
+) -> int:
+    """Scale each term by its entry of a transfer, and append its other images, not yet merged."""
+    last, total = len(words) - 1, count
+    dropped = squares = handled = 0.0
+    for i in range(count):
+        start, stop = starts[unsigned(syndromes[i])], starts[unsigned(syndromes[i] + 1)]
+        p = coefficients[i]
+        coefficients[i] = p * weights[unsigned(start)]
+        handled += abs(coefficients[i]) if coefficients[i] != p else 0.0
+        for entry in range(start + 1, stop):
+            value = p * weights[unsigned(entry)]
+            handled += abs(value)
+            if abs(value) < threshold:
+                dropped += abs(value)
+                squares += value * value
+                value = _roulette(value, threshold, key, words[last, i] + entry * GOLDEN)
+            if value:
+                move = moves[unsigned(entry)]
+                sign = _write_product(words, unsigned(i), generators, signs, first, move, total)
+                coefficients[unsigned(total)] = sign * value
+                total += 1
+    tally[DROPPED] += dropped
+    tally[VARIANCE] += threshold * dropped - squares
+    tally[HANDLED] += handled + dropped
+    return total
+
+
+@subroutine
 def _retire(
     words: np.ndarray,
     coefficients: np.ndarray,
@@ -273,6 +345,10 @@ def advance(
     steps: np.ndarray,
     generators: np.ndarray,
     keys: np.ndarray,
+    heads: np.ndarray,
+    starts: np.ndarray,
+    moves: np.ndarray,
+    weights: np.ndarray,
     cosines: np.ndarray,
     sines: np.ndarray,
     states: np.ndarray,
@@ -286,8 +362,8 @@ def advance(
 ) -> tuple[int, int]:
     """Run steps `start` to `stop`, or until a limit is passed. Returns the count and next step.
 
-    The arrays have room for twice `most_terms`. `indices`, `table`, `flags` and `losses` are
-    scratch space.
+    The arrays have room for all that one step makes of `most_terms`. `indices`, `table`, `flags`
+    and `losses` are scratch space.
     """
     picked, paired = indices[0], indices[1]
     for step in range(start, stop):
@@ -298,8 +374,8 @@ def advance(
         kind, a, b = steps[step, 0], steps[step, 1], steps[step, 2]
         key = scramble(seed + step * GOLDEN) | 1 if seed else 0
         tally[WORK] += count
-        if kind == ROTATE:
-            if sines[a] or cosines[a] < 0:
+        if kind == ROTATE or kind == PRUNE:  # noqa: SIM109  Numba would build a tuple.
+            if kind == ROTATE and (sines[a] or cosines[a] < 0):
                 size = _pick(words, count, generators, a, flags, picked)
                 # Half of what a pivot's rotation makes is worthless, and must not count as dropped.
                 turn = cosines[a], sines[a], threshold if b < 0 else 0.0, key
@@ -321,6 +397,23 @@ def advance(
                 handled += abs(coefficients[i]) * (1 + (b - a) * losses[i]) if losses[i] else 0.0
                 coefficients[i] *= 1 - 2 * losses[i]
             tally[HANDLED] += handled
+        elif kind == BRANCH:
+            syndromes, touched = paired, heads[b, SELECTS]
+            for i in range(count):
+                syndromes[i] = 0
+            for j in range(heads[b, RANK]):
+                size = _pick(words, count, generators, a + j, flags, picked)
+                touched += size
+                for index in range(size):
+                    syndromes[unsigned(picked[index])] |= 1 << j
+            if not touched:
+                continue
+            entries = starts[heads[b, BASE] :], moves, weights, syndromes
+            draws = threshold, scramble(key) | 1 if key else 0, tally
+            old = count
+            count = _branch(words, coefficients, count, generators, sines, a, *entries, *draws)
+            if count > old:
+                tally[HANDLED] += _merge(words, coefficients, count, table)
         else:
             if kind == RETIRE:
                 handled = _retire(words, coefficients, count, a, keys, states)

@@ -151,7 +151,7 @@ class Shards:
             if target.is_hopeless:
                 break
             if job.crowded:
-                # A batch's shards also serve any start of it, and one step at most doubles them.
+                # A batch's shards also serve any start of it, and any one step has room.
                 stop = (self._step + stop) // 2
                 self._rank = max(self._rank // 2, 1)
             elif target.overflowed:

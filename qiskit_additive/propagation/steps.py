@@ -6,13 +6,17 @@ import numpy as np
 
 from additive_core.jit import lean_kernel
 from qiskit_additive.bits import lowest_bit
+from qiskit_additive.model import INDEX, TRANSFER
 from qiskit_additive.reduction.register import Register
+from qiskit_additive.transfers import RANK
 
 # A step is (kind, a, b).
 MERGE = 0  # Add up equal terms.
 ROTATE = 1  # Undo rotation a, whose pivot is b.
 DAMP = 2  # Undo the noise channel of operations a up to b.
 RETIRE = 3  # Take the input's expectation on qubit a.
+BRANCH = 4  # Undo transfer b, whose generators are the operations from a on.
+PRUNE = 5  # Remove the terms with X on b, the pivot of a transfer.
 
 
 class Program:
@@ -28,16 +32,20 @@ class Program:
         self.register = register
         self.norm = observable.norm
         self.coefficients = observable.plain_weights
+        self.transfers = operations.transfers
         self.keys = _keys(operations.rows.shape[1])
         self.generators = self._with_hashes(operations.rows)
         self.terms = self._with_hashes(observable.rows)
-        steps = np.empty((1 + len(operations) + register.qubits, 3), np.int64)
+        steps = np.empty((1 + len(operations) + 2 * register.qubits, 3), np.int64)
         layout = operations.channels, register.pivots, register.reach, register.qubits
         self.steps = steps[: _list_steps(*layout, steps)]
 
     def mixed_hashes(self, step: int) -> list[int]:
         """The hashes by which two terms can differ if this step combines them."""
-        kind, index, _ = self.steps[step].tolist()
+        kind, index, number = self.steps[step].tolist()
+        if kind == BRANCH:
+            rows = slice(index, index + self.transfers.heads[number, RANK])
+            return list(self.generators[rows, -1][self.register.operations.spreads[rows]].tolist())
         if kind == ROTATE:
             return [int(self.generators[index, -1])]
         return self.keys[:, index].tolist() if kind == RETIRE else []
@@ -85,7 +93,14 @@ def _list_steps(
             first -= 1
         if channels[first] < 0:
             steps[count, 0], steps[count, 1], steps[count, 2] = ROTATE, first, pivots[first]
-        else:
+        elif channels[first] < TRANSFER:
             steps[count, 0], steps[count, 1], steps[count, 2] = DAMP, first, stop
+        else:
+            steps[count, 0], steps[count, 1] = BRANCH, first
+            steps[count, 2] = channels[first] & INDEX
+            for i in range(first, stop):
+                if pivots[i] >= 0:
+                    count += 1
+                    steps[count, 0], steps[count, 1], steps[count, 2] = PRUNE, 0, pivots[i]
         count += 1
         stop = first

@@ -27,7 +27,7 @@ class Workspace:
         self.most_terms = most_terms
         self.count = 0
         # Whole blocks of 64, and an odd number of them, so that the rows share no cache sets.
-        capacity = 64 * (most_terms // 32 + 1 | 1)
+        capacity = 64 * (most_terms * max(run.program.transfers.fan_out, 2) // 64 + 1 | 1)
         self.words = np.empty((run.program.terms.shape[1], capacity), np.int64)
         self.coefficients = np.empty(capacity)
         self.indices = np.empty((2, capacity), np.int32)
@@ -53,7 +53,7 @@ class Workspace:
         arguments = (
             *(self.words, self.coefficients, self.count),
             *(self.indices, self._table, self._flags, self.spare),
-            *(program.steps, program.generators, program.keys),
+            *(program.steps, program.generators, program.keys, *program.transfers.arrays),
             *(point.cosines, point.sines, point.states, run.threshold, run.seed),
         )
         limits = start, stop, most_terms, float(most_work)

@@ -5,8 +5,9 @@ import numpy as np
 from additive_core.jit import lean_kernel, subroutine
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import anticommutes, list_words, lowest_bit, popcount, width_of
-from qiskit_additive.model import ROTATION
+from qiskit_additive.model import INDEX, ROTATION, TRANSFER
 from qiskit_additive.reduction.frame import Operations
+from qiskit_additive.transfers import SELECTS
 
 # Reordering holds a bit for each pair of operations, and takes time for each pair of qubits.
 MAX_REORDERED = 2**14
@@ -19,7 +20,7 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     """The indices of the operations that can change the expectation of an `observed` row.
 
     Going back in time, every term is a product of observed rows and of the generators kept so far.
-    An operation that commutes with a basis of those does nothing.
+    An operation that commutes with a basis of those does nothing, unless it post-selects.
     """
     words = operations.rows.shape[1]
     basis = np.empty((min(64 * words, len(operations) + len(observed)) + 1, words), np.int64)
@@ -27,13 +28,13 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     scratch = np.empty(words, np.int64)
     kept = np.zeros(len(operations), bool)
     rotations, all_kept = np.full(len(observed), ROTATION), np.ones(len(observed), bool)
-    rank = _mark_cone(observed, rotations, basis, owners, 0, scratch, all_kept)
-    stride = max(CHECKS_PER_CALL // basis.size, 64)
-    for stop in range(len(operations), 0, -stride):
+    shared = operations.transfers.heads, basis, owners, scratch
+    rank, _ = _mark_cone(observed, rotations, all_kept, *shared, 0, 0, len(observed), all_kept)
+    stride, stop = max(CHECKS_PER_CALL // basis.size, 64), len(operations)
+    strings = operations.rows, operations.channels, operations.spreads
+    while stop:
         check_stopped()
-        part = slice(max(stop - stride, 0), stop)
-        rows, channels = operations.rows[part], operations.channels[part]
-        rank = _mark_cone(rows, channels, basis, owners, rank, scratch, kept[part])
+        rank, stop = _mark_cone(*strings, *shared, rank, max(stop - stride, 0), stop, kept)
     return np.flatnonzero(kept)
 
 
@@ -59,21 +60,36 @@ def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ran
 def _mark_cone(
     rows: np.ndarray,
     channels: np.ndarray,
+    spreads: np.ndarray,
+    heads: np.ndarray,
     basis: np.ndarray,
     owners: np.ndarray,
-    rank: int,
     words: np.ndarray,
+    rank: int,
+    start: int,
+    stop: int,
     kept: np.ndarray,
-) -> int:
-    for i in range(len(rows) - 1, -1, -1):
-        count = list_words(rows, i, words)
-        j = rank
-        while j and not kept[i]:
-            j -= 1
-            kept[i] = anticommutes(rows, i, words, count, basis, j)
-        if kept[i] and channels[i] < 0:
-            rank = _extend(rows, i, basis, owners, rank)
-    return rank
+) -> tuple[int, int]:
+    """Go back to `start`, or past it to keep a transfer whole. Returns the rank and the place."""
+    while stop > start:
+        first = stop - 1
+        is_kept = kept[first]
+        if channels[first] >= TRANSFER:
+            is_kept = heads[channels[first] & INDEX, SELECTS] == 1
+            while first and channels[first - 1] == channels[first]:
+                first -= 1
+        for i in range(first, stop):
+            count = list_words(rows, i, words)
+            j = rank
+            while j and not is_kept:
+                j -= 1
+                is_kept = anticommutes(rows, i, words, count, basis, j) == 1
+        for i in range(first, stop):
+            kept[i] = is_kept
+            if is_kept and spreads[i]:
+                rank = _extend(rows, i, basis, owners, rank)
+        stop = first
+    return rank, stop
 
 
 def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
@@ -98,6 +114,9 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
         _list_later(rows, channels, users, np.empty((2, width_of(count)), np.int64), later)
         _list_needs(users, later, zeros, needs)
         idle = _order_greedily(needs, np.flatnonzero(needs.any(axis=1)), order[:count])
+        if operations.has_transfers:  # Even so, a detector may reject every run.
+            detectors = operations.projectors
+            return np.append(np.setdiff1d(detectors, order[idle:]), order[idle:])
         return order[idle:]
     return order
 

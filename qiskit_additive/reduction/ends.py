@@ -4,10 +4,12 @@ Those before a qubit first meets another make its input state. Those after it la
 can go into its factor of a product observable.
 """
 
+import dataclasses
+
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
-from qiskit_additive.model import Circuit, Product
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
+from qiskit_additive.model import INDEX, TRANSFER, Circuit, Product
 from qiskit_additive.reduction.angles import SNAP, snapped
 
 STEP_ROUNDING = 16 * UNIT_ROUNDOFF
@@ -56,9 +58,7 @@ def absorb_trailing(circuit: Circuit, products: list[Product]) -> tuple[Circuit,
         scale = product.scale * np.prod(weights[~kept, :2].sum(axis=1))
         absorbed.append(Product(scale, product.qubits[kept], weights[kept]))
     drift += body.drift + STEP_ROUNDING * max(len(p.qubits) for p in products)
-    return Circuit(
-        body.paulis, body.values, body.channels, body.columns, body.sweep, drift
-    ), absorbed
+    return dataclasses.replace(body, drift=drift), absorbed
 
 
 def _at_end(circuit: Circuit, qubits: int, direction: int) -> np.ndarray:
@@ -88,7 +88,7 @@ def _mark_end(
             j += direction
         first, last = min(i, j), max(i, j)
         qubit = qubits[starts[first]]
-        alone = not met[qubit]
+        alone = not met[qubit] and (channels[i] < TRANSFER or last == first + 1)  # No detector.
         for entry in range(starts[first], starts[last + 1]):
             alone &= qubits[entry] == qubit
         for entry in range(starts[first], starts[last + 1]):
@@ -104,7 +104,19 @@ def _turn(
     entries = circuit.paulis.starts[chosen]
     places = circuit.paulis.qubits[entries], circuit.paulis.letters[entries]
     operations = circuit.values[chosen], circuit.channels[chosen], circuit.columns[chosen]
-    return _turn_vectors(*places, *operations, sweep, direction, vectors)
+    return _turn_vectors(
+        *places, *operations, circuit.transfers.matrices, sweep, direction, vectors
+    )
+
+
+@subroutine
+def _apply(matrix: np.ndarray, direction: int, vector: np.ndarray) -> None:
+    """Multiply by the matrix, or backwards by its transpose."""
+    old = vector[0], vector[1], vector[2], vector[3]
+    for a in range(4):
+        vector[a] = 0.0
+        for b in range(4):
+            vector[a] += (matrix[a, b] if direction > 0 else matrix[b, a]) * old[b]
 
 
 @lean_kernel
@@ -114,6 +126,7 @@ def _turn_vectors(
     values: np.ndarray,
     channels: np.ndarray,
     columns: np.ndarray,
+    matrices: np.ndarray,
     sweep: np.ndarray,
     direction: int,
     vectors: np.ndarray,
@@ -132,6 +145,12 @@ def _turn_vectors(
                 b = a % 3 + 1
                 u, v = vectors[point, q, a], vectors[point, q, b]
                 vectors[point, q, a], vectors[point, q, b] = cos * u - sin * v, sin * u + cos * v
+                continue
+            if channels[i] >= TRANSFER:
+                if letter == 1:  # Once for its two generators.
+                    matrix = matrices[channels[i] & INDEX]
+                    _apply(matrix, direction, vectors[point, q])
+                    drift += 4 * STEP_ROUNDING
                 continue
             drift += STEP_ROUNDING
             on_z += values[i] * (letter != 1)

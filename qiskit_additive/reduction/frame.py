@@ -22,9 +22,10 @@ from qiskit_additive.bits import (
     pack,
     width_of,
 )
-from qiskit_additive.model import Circuit, PauliStrings, Product
+from qiskit_additive.model import INDEX, TRANSFER, Circuit, PauliStrings, Product
 from qiskit_additive.reduction.angles import is_turned, snapped
 from qiskit_additive.reduction.ends import input_states, stabilizer_axes
+from qiskit_additive.transfers import NO_TRANSFERS, SELECTS, SPREAD, Transfers
 
 # Limits on memory: the tableau takes 200 MB, the packed strings 1 GB, the input states 0.5 GB.
 MAX_QUBITS = 20_000
@@ -44,13 +45,40 @@ class Operations:
     values: np.ndarray
     channels: np.ndarray
     columns: np.ndarray
+    transfers: Transfers = NO_TRANSFERS
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def has_transfers(self) -> bool:
+        return bool(self.transfers.items) and bool((self.channels >= TRANSFER).any())
+
+    @property
+    def is_signed(self) -> np.ndarray:
+        """Where the value changes sign with the string."""
+        return (self.channels < 0) | (self.channels >= TRANSFER)
+
+    @functools.cached_property
+    def spreads(self) -> np.ndarray:
+        """Where a term may be multiplied by the string. The others only scale terms."""
+        spreads = self.channels < 0
+        if self.transfers.items:
+            rows = np.flatnonzero(self.channels >= TRANSFER)
+            numbers = self.channels[rows]
+            firsts = np.maximum.accumulate(rows * (np.diff(numbers, prepend=0) != 0))
+            spreads[rows] = self.transfers.heads[numbers & INDEX, SPREAD] >> (rows - firsts) & 1
+        return spreads
+
+    @property
+    def projectors(self) -> np.ndarray:
+        """The indices of the detectors."""
+        rows = np.flatnonzero(self.channels >= TRANSFER)
+        return np.asarray(rows[self.transfers.heads[self.channels[rows] & INDEX, SELECTS] == 1])
+
     def take(self, indices: np.ndarray) -> "Operations":
-        arrays = self.rows, self.values, self.channels, self.columns
-        return Operations(*(array[indices] for array in arrays))
+        arrays = self.values[indices], self.channels[indices], self.columns[indices]
+        return Operations(self.rows[indices], *arrays, self.transfers)
 
 
 class Frame:
@@ -151,7 +179,7 @@ class Frame:
             drift += moved
         alive = np.flatnonzero(sources[:count] >= 0)
         kinds = circuit.channels[sources[alive]], circuit.columns[sources[alive]]
-        return Operations(rows[alive], values[alive], *kinds), drift
+        return Operations(rows[alive], values[alive], *kinds, circuit.transfers), drift
 
 
 def _first_tableau(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -252,7 +280,7 @@ def _push(
         if skipped[i]:
             continue
         phase = _conjugate(starts, qubits, letters, i, tableau, phases, rows, count)
-        sign = 1 - ((phase - count_y(rows, count)) & 2) if channels[i] < 0 else 1
+        sign = 1 if 0 <= channels[i] < TRANSFER else 1 - ((phase - count_y(rows, count)) & 2)
         angle = angles[i]
         cos, sin, moved = snapped(angle)
         is_fixed = channels[i] < 0 and columns[i] < 0

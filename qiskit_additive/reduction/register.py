@@ -13,7 +13,7 @@ import numpy as np
 
 from additive_core.jit import lean_kernel
 from qiskit_additive.bits import PauliSum, list_words, lowest_bit, popcount, width_of, y_counts
-from qiskit_additive.model import offsets, values_at
+from qiskit_additive.model import TRANSFER, offsets, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
 from qiskit_additive.reduction.cone import light_cone, retirement_order
 from qiskit_additive.reduction.frame import Frame, Operations
@@ -25,7 +25,7 @@ class Point:
 
     Attributes:
         cosines: Of each operation.
-        sines: Of each rotation; for an error of a noise channel, its probability.
+        sines: Of each rotation; for any other operation, its value.
         states: Shape (qubits, 4): the input's expectation of each letter.
         bias: A bound on the distance between the register's value and that of the user's circuit.
     """
@@ -69,7 +69,9 @@ class Register:
         return int(np.count_nonzero(self.operations.channels < 0))
 
     def __str__(self) -> str:
-        return f"{self.rotations:,} non-Clifford rotations on {self.qubits:,} qubits"
+        detectors = len(self.operations.projectors)
+        selection = f" and {detectors:,} detectors" if detectors else ""
+        return f"{self.rotations:,} non-Clifford rotations{selection} on {self.qubits:,} qubits"
 
     def at(self, point: int) -> Point:
         operations = self.operations
@@ -94,16 +96,16 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     phases = np.concatenate([y_counts(operations.rows), observed.phases])
 
     # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
-    flips = np.concatenate([operations.channels < 0, np.full(len(observed), len(factors) > 1)])
+    flips = np.concatenate([operations.spreads, np.full(len(observed), len(factors) > 1)])
     pivots, unflipped = np.full(len(rows), -1), frame.zeros.copy()
     scratch = np.empty((1, len(unflipped)), np.int64), np.empty(len(unflipped), np.int64)
     _choose_pivots(rows, flips, unflipped, *scratch, pivots)
     kept = np.ones(len(rows), bool)
     kept[count:] = ~(rows[count:, : len(unflipped)] & unflipped).any(axis=1)
     rows[~kept] = 0
-    _drop_idle_z(rows, count if len(factors) > 1 else len(rows), frame.zeros.copy())
+    _drop_idle_z(rows, operations.channels, len(factors) > 1, frame.zeros.copy())
     phases[:count] -= y_counts(rows[:count])
-    kept[:count] = rows[:count].any(axis=1)
+    kept[:count] = rows[:count].any(axis=1) | (operations.channels >= TRANSFER)
     alive = np.flatnonzero(kept[:count])
     rows = rows[kept]
 
@@ -113,9 +115,9 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     _renumber(rows, numbers, packed)
     places = np.argsort(numbers)[len(numbers) - reach[-1] :]
 
-    values = operations.values * np.where(operations.channels < 0, 1 - (phases[:count] & 2), 1)
+    values = operations.values * np.where(operations.is_signed, 1 - (phases[:count] & 2), 1)
     kinds = operations.channels[alive], operations.columns[alive]
-    operations = Operations(packed[: len(alive)], values[alive], *kinds)
+    operations = Operations(packed[: len(alive)], values[alive], *kinds, operations.transfers)
     terms = kept[count:]
     observed = PauliSum(packed[len(alive) :], phases[count:][terms], observed.weights[terms])
     bounds = offsets(np.array([len(factor) for factor in factors]))
@@ -169,11 +171,19 @@ def _choose_pivots(
 
 
 @lean_kernel
-def _drop_idle_z(rows: np.ndarray, unordered: int, idle: np.ndarray) -> None:
-    """Remove Z from qubits that are still |0⟩. Rows from `unordered` on may act in any order."""
+def _drop_idle_z(
+    rows: np.ndarray, channels: np.ndarray, is_product: bool, idle: np.ndarray
+) -> None:
+    """Remove Z from qubits that are still |0⟩.
+
+    The generators of a transfer act at once, and so do the rows of a product, which come last.
+    """
     width = idle.size
     for i in range(len(rows)):
-        for j in range(i, len(rows) if i == unordered else i + 1):
+        stop = len(rows) if is_product and i == channels.size else i + 1
+        while stop < channels.size and TRANSFER <= channels[stop] == channels[i]:
+            stop += 1
+        for j in range(i, stop):
             for w in range(width):
                 idle[w] &= ~rows[j, w]
         for w in range(width):

@@ -1,6 +1,7 @@
 """Theorem 3: draw one Pauli string from each factor, and follow their product back to the input.
 
-Where a rotation splits the string, a sample either follows both branches or draws one.
+Where a rotation splits the string, a sample either follows both branches or draws one. At a
+transfer it always draws.
 `docs/methods-qubits.md` derives the second moments.
 """
 
@@ -24,10 +25,11 @@ from qiskit_additive.bits import (
     scramble,
     shift_right,
 )
-from qiskit_additive.model import offsets
+from qiskit_additive.model import INDEX, TRANSFER, offsets
 from qiskit_additive.queries import Expectation
 from qiskit_additive.reduction.register import Register
 from qiskit_additive.sampled import check_sampling_allowed
+from qiskit_additive.transfers import BASE
 
 # Following both branches at more rotations than this is never quick enough for a sample.
 MOST_FORKS = 20
@@ -71,6 +73,7 @@ class PathSampler(Sampler):
             strings.phases,
         )
         self._circuit = operations.rows, operations.channels, register.pivots
+        self._transfers = operations.transfers.arrays
         self._point = point.cosines, point.sines, point.states
 
         is_rotation = operations.channels < 0
@@ -78,6 +81,10 @@ class PathSampler(Sampler):
         self._depth = int(forks.sum()) if follows_both else 0
         growth = _product((np.abs(point.cosines) + np.abs(point.sines))[forks])
         patterns = _product(1 + np.abs(point.sines[is_rotation]))
+        if operations.has_transfers:
+            numbers = np.unique(operations.channels[operations.channels >= TRANSFER])
+            branching = _product(operations.transfers.growths[numbers & INDEX])
+            growth, patterns = growth * branching, patterns * branching
         moment = math.prod(draw.second_moment for draw in draws)
         self.bound = math.prod(draw.bound for draw in draws) * (1 if follows_both else growth)
         self.second_moment = moment
@@ -116,7 +123,8 @@ class PathSampler(Sampler):
         values = np.empty(count, complex)
         stack = np.empty((self._depth + 1, self._circuit[0].shape[1]), np.int64)
         marks = np.empty((2, self._depth + 1), np.int64), np.empty(self._depth + 1)
-        steps = _draw(seed, *self._factors, *self._circuit, *self._point, stack, *marks, values)
+        problem = *self._factors, *self._circuit, *self._transfers, *self._point
+        steps = _draw(seed, *problem, stack, *marks, values)
         return values, steps
 
     def _count_steps(self) -> None:
@@ -132,6 +140,8 @@ class PathSampler(Sampler):
 
 def best_sampler(register: Register) -> PathSampler:
     """The `PathSampler` that reaches a given error soonest."""
+    if register.operations.has_transfers:  # The other samplers' bounds rest on unitarity.
+        return PathSampler(register, False, False)
     forks = np.count_nonzero((register.operations.channels < 0) & (register.pivots < 0))
     choices = [(False, False)] if forks else []
     if forks <= MOST_FORKS:
@@ -192,6 +202,33 @@ def _input_value(stack: np.ndarray, top: int, phase: int, states: np.ndarray) ->
     return value
 
 
+@subroutine
+def _move(
+    stack: np.ndarray, top: int, rows: np.ndarray, signs: np.ndarray, first: int, move: int
+) -> int:
+    """P → iᵏ Gₘ P for an entry of a transfer. Returns the phase that this adds."""
+    phase, mask = move & 3, move >> 2
+    while mask:
+        g = first + lowest_bit(mask)
+        mask &= mask - 1
+        phase += 2 * (_clash(stack, top, rows, g) + (signs[g] < 0)) + count_y(rows, g)
+        phase += multiply(stack, top, rows, g)
+    return phase
+
+
+@subroutine
+def _draw_entry(weights: np.ndarray, start: int, stop: int, uniform: float) -> tuple[int, float]:
+    """One of the entries, by its modulus, and its weight over its probability."""
+    norm = 0.0
+    for entry in range(start, stop):
+        norm += abs(weights[entry])
+    left = uniform * norm
+    while start < stop - 1 and left >= abs(weights[start]):
+        left -= abs(weights[start])
+        start += 1
+    return start, math.copysign(norm, weights[start])
+
+
 @lean_kernel
 def _draw(
     seed: int,
@@ -203,6 +240,10 @@ def _draw(
     rows: np.ndarray,
     channels: np.ndarray,
     pivots: np.ndarray,
+    heads: np.ndarray,
+    starts: np.ndarray,
+    moves: np.ndarray,
+    entries: np.ndarray,
     cosines: np.ndarray,
     sines: np.ndarray,
     states: np.ndarray,
@@ -238,11 +279,22 @@ def _draw(
         marks[0, 0], marks[1, 0], amplitudes[0] = phase, len(rows), 1.0
         while top >= 0:
             phase, i, amplitude = marks[0, top], marks[1, top], amplitudes[top]
-            loss = 0.0
+            loss, syndrome = 0.0, 0
             while i and amplitude:
                 i -= 1
                 steps += 1
                 clash = _clash(stack, top, rows, i)
+                if channels[i] >= TRANSFER:
+                    syndrome = 2 * syndrome + clash
+                    if not i or channels[i - 1] != channels[i]:
+                        seed += GOLDEN
+                        uniform = shift_right(scramble(seed), 11) * 2.0**-53
+                        row = heads[channels[i] & INDEX, BASE] + syndrome
+                        entry, share = _draw_entry(entries, starts[row], starts[row + 1], uniform)
+                        amplitude *= share
+                        phase += _move(stack, top, rows, sines, i, moves[entry])
+                        syndrome = 0
+                    continue
                 if channels[i] >= 0:
                     loss += clash * sines[i]
                     if not i or channels[i - 1] != channels[i]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Parameter, library
+from qiskit.circuit.classical import types
 from qiskit.primitives import StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import (
@@ -161,24 +162,24 @@ def test_barriers_delays_and_final_measurements_are_ignored():
     assert_within_bound(run(circuit, "ZXZ"), exact_value(plain, "ZXZ"))
 
 
-def conditional(circuit):
-    with circuit.if_test((0, 1)):
+def repeated(circuit):
+    with circuit.while_loop((0, 1)):
         circuit.x(1)
+
+
+def broken(circuit):
+    with circuit.for_loop(range(2)):
+        circuit.break_loop()
 
 
 @pytest.mark.parametrize(
     ("add", "name"),
     [
-        (lambda circuit: circuit.measure(0, 0), "measure"),
-        (lambda circuit: circuit.reset(0), "reset"),
-        (lambda circuit: circuit.initialize([0, 1], 0), "initialize"),
-        (conditional, "if_else"),
-        (lambda circuit: circuit.add_var("flag", True), "store"),
+        (repeated, "while_loop"),
+        (broken, "break_loop"),
+        (lambda circuit: circuit.add_var("angle", 0.5), "Float"),
+        (lambda circuit: circuit.add_input("flag", types.Bool()), "input variables"),
         (lambda circuit: circuit.append(Gate("mystery", 1, []), [0]), "mystery"),
-        (
-            lambda circuit: circuit.append(library.PauliProductMeasurement(Pauli("X")), [0], [0]),
-            "pauli_product_measurement",
-        ),
     ],
 )
 def test_unsupported_instructions_are_named(add, name):

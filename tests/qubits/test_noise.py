@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import AnnotatedOperation, Delay, InverseModifier, Reset, library
+from qiskit.circuit import AnnotatedOperation, Delay, Instruction, InverseModifier, Reset, library
 from qiskit.quantum_info import Kraus, SparsePauliOp
 from qiskit_aer import AerSimulator, noise
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
@@ -21,6 +21,9 @@ ERRORS = {
     .compose(noise.pauli_error([("Z", 0.3), ("I", 0.7)]))
     .tensor(noise.depolarizing_error(0.1, 1)),
     "phase damping": noise.phase_damping_error(0.6),
+    "amplitude damping": noise.amplitude_damping_error(0.4),
+    "relaxation": noise.thermal_relaxation_error(1, 1.5, 0.4, 0.2).tensor(noise.reset_error(0.3)),
+    "over-rotation": noise.coherent_unitary_error(library.RZXGate(0.4).to_matrix()),
     "kraus": Kraus([0.8 * np.eye(2), 0.6 * np.array([[0, 1], [1, 0]])]),
 }
 
@@ -163,29 +166,34 @@ def test_noise_on_a_wide_clifford_circuit_is_exact():
 
 
 @pytest.mark.parametrize(
-    ("error", "name"),
+    ("error", "reason"),
     [
-        (noise.amplitude_damping_error(0.1), "kraus"),
-        (noise.reset_error(0.1), "reset"),
-        (noise.coherent_unitary_error(np.diag([1, 1j])), "unitary"),
         (noise.PauliLindbladError(["X"], [-0.1]), "negative rate"),
+        (Instruction("kraus", 1, 0, [0.9 * np.eye(2)]), "trace"),
+        (Instruction("kraus", 1, 0, [np.full((2, 2), np.nan)]), "trace"),
+        (Instruction("kraus", 1, 0, [np.eye(4)]), "shape"),
+        (Instruction("kraus", 5, 0, [np.eye(32)]), "5 qubits"),
     ],
 )
-def test_other_noise_is_refused_by_name(error, name):
-    circuit = QuantumCircuit(1)
-    circuit.append(error, [0])
-    with pytest.raises(UnsupportedError, match=name):
-        run(circuit, "Z")
+def test_what_is_no_channel_is_refused_by_name(error, reason):
+    circuit = QuantumCircuit(5)
+    circuit.append(error, range(error.num_qubits))
+    with pytest.raises(UnsupportedError, match=reason):
+        run(circuit, "ZZZZZ")
     model = noise.NoiseModel()
     model._default_quantum_errors["x"] = error
-    with pytest.raises(UnsupportedError, match=f"'x'.*{name}"):
+    with pytest.raises(UnsupportedError, match=f"'x'.*{reason}"):
         AdditiveEstimator(noise_model=model)
 
 
-def test_readout_errors_are_refused():
+def test_what_a_model_holds_and_no_route_would_apply_is_refused():
     model = noise.NoiseModel()
-    model.add_all_qubit_readout_error([[0.9, 0.1], [0.1, 0.9]])
-    with pytest.raises(UnsupportedError, match="ReadoutError"):
+    model.add_readout_error(np.eye(4)[::-1], [0, 1])
+    with pytest.raises(UnsupportedError, match="ReadoutError on the qubits"):
+        AdditiveEstimator(noise_model=model)
+    model = noise.NoiseModel()
+    model._custom_noise_passes.append(noise.RelaxationNoisePass([1.0], [1.0]))
+    with pytest.raises(UnsupportedError, match="Run the pass on the circuit"):
         AdditiveEstimator(noise_model=model)
 
 

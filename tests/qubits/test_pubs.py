@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
+from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 from qiskit.primitives.containers import BindingsArray, ObservablesArray
@@ -136,8 +136,7 @@ def test_job_status_and_errors():
     assert pickle.loads(pickle.dumps(job)).result()[0].data.evs == value
 
     circuit = QuantumCircuit(1)
-    circuit.x(0)
-    circuit.reset(0)
+    circuit.append(Gate("mystery", 1, []), [0])
     job = AdditiveEstimator().run([(circuit, "Z")])
     with pytest.raises(UnsupportedError):
         job.result()

@@ -1,17 +1,20 @@
 """Collect templates and where they act, and lay them out as one `Circuit`."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model import FIXED, Circuit, PauliStrings, offsets, ranges
+from qiskit_additive.model import FIXED, TRANSFER, Circuit, PauliStrings, offsets, ranges
+from qiskit_additive.plugin.circuits.conditions import conditioned
 from qiskit_additive.plugin.circuits.gates import GATES, Template
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
+from qiskit_additive.transfers import NO_TRANSFERS, Transfers
 
 # Building takes some hundred bytes for each.
 MAX_OPERATIONS = 10_000_000
@@ -24,7 +27,8 @@ class Builder:
     """Use i is template `numbers[i]`. Its qubits and parameters start at `marks[2i : 2i + 2]`.
 
     The lists are flat, and public, because filling them is most of the time of a long circuit.
-    The global phase is dropped, unless `keeps_phase`.
+    The global phase is dropped, unless `keeps_phase`. What is added while there is a `control`
+    acts only where that wire is 1.
     """
 
     def __init__(self, bindings: Bindings, keeps_phase: bool) -> None:
@@ -35,7 +39,16 @@ class Builder:
         self.qubits: list[int] = []
         self.parameters: list[Any] = []
         self.drift = 0.0
+        self.control: int | None = None
         self._extra: dict[Template, int] = {}
+        self._controlled: set[int] = set()
+        self._conditioned = functools.cache(conditioned)
+
+    @contextlib.contextmanager
+    def under(self, control: int | None) -> Iterator[None]:
+        outer, self.control = self.control, control
+        yield
+        self.control = outer
 
     def add(
         self, template: Template, qubits: Iterable[int], parameters: Sequence[Any] = ()
@@ -45,17 +58,25 @@ class Builder:
     def add_standard(
         self, name: str, qubits: Iterable[int], parameters: Sequence[Any] = ()
     ) -> None:
-        self.numbers.append(STANDARD[name])
-        self.marks += len(self.qubits), len(self.parameters)
-        self.qubits += qubits
+        if self.control is not None:
+            self.add(_standard_template(name), qubits, parameters)
+            return
+        self.numbers[self.reserve(qubits)] = STANDARD[name]
         self.parameters += parameters
 
     def reserve(self, qubits: Iterable[int]) -> int:
         """Append a use that does nothing until it is filled."""
-        self.add_standard("id", qubits)
+        self.marks += len(self.qubits), len(self.parameters)
+        if self.control is not None:
+            self._controlled.add(len(self.numbers))
+            self.qubits.append(self.control)
+        self.qubits += qubits
+        self.numbers.append(STANDARD["id"])
         return len(self.numbers) - 1
 
     def fill(self, use: int, template: Template, parameters: Sequence[Any]) -> None:
+        if use in self._controlled:
+            template = self._conditioned(template)
         self.numbers[use] = self._extra.setdefault(template, len(STANDARD) + len(self._extra))
         self.marks[2 * use + 1] = len(self.parameters)
         self.parameters += parameters
@@ -95,7 +116,8 @@ class Builder:
         if not math.isfinite(drift):
             raise ValueError("The circuit has an angle that is NaN or infinite, or that overflows.")
         paulis = PauliStrings(local.starts, qubits, local.letters)
-        return Circuit(paulis, values, channels, columns, sweep, drift)
+        transfers = Transfers.of(library.transfers) if library.transfers else NO_TRANSFERS
+        return Circuit(paulis, values, channels, columns, sweep, drift, transfers=transfers)
 
     def _evaluate(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The fields of each parameter's `Angle`."""
@@ -124,16 +146,25 @@ def check_size(operations: int) -> None:
 
 
 @functools.cache
+def _standard_template(name: str) -> Template:
+    return Template.of_turns(GATES[name])
+
+
+@functools.cache
 def _standard_library(keeps_phase: bool) -> tuple[Template, np.ndarray]:
-    templates = [Template.of_turns(turns) for turns in GATES.values()]
+    templates = [_standard_template(name) for name in GATES]
     templates = [t if keeps_phase else t.without_phase() for t in templates]
     return _joined(templates), np.array([len(template.values) for template in templates])
 
 
 def _joined(templates: list[Template]) -> Template:
+    channels = np.concatenate([template.channels for template in templates])
+    bases = offsets(np.array([len(template.transfers) for template in templates]))[:-1]
+    channels += (channels >= TRANSFER) * np.repeat(bases, [len(t.values) for t in templates])
     return Template(
         PauliStrings.joined([template.paulis for template in templates]),
         np.concatenate([template.values for template in templates]),
         np.concatenate([template.slots for template in templates]),
-        np.concatenate([template.channels for template in templates]),
+        channels,
+        transfers=tuple(transfer for template in templates for transfer in template.transfers),
     )

@@ -10,7 +10,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qiskit_additive.model import FIXED, PauliStrings
+from qiskit_additive.model import FIXED, TRANSFER, PauliStrings
+from qiskit_additive.transfers import Transfer
 
 QUARTER = math.pi / 2
 
@@ -26,7 +27,7 @@ class Template:
     """Operations on the qubits 0, 1, … of one instruction, as in `Circuit`.
 
     `slots` holds `FIXED` or the parameter of the instruction that multiplies the value, and
-    `channels` counts from 0. Each use adds `drift`.
+    `channels` counts from 0, or from `TRANSFER` for those in `transfers`. Each use adds `drift`.
     """
 
     paulis: PauliStrings
@@ -34,6 +35,7 @@ class Template:
     slots: np.ndarray
     channels: np.ndarray
     drift: float = 0.0
+    transfers: tuple[Transfer, ...] = ()
 
     @classmethod
     def of(
@@ -55,13 +57,22 @@ class Template:
         paulis = PauliStrings.from_sparse((label, range(len(label))) for label, _, _ in turns)
         return cls.of(paulis, [turn[1] for turn in turns], [turn[2] for turn in turns])
 
+    @classmethod
+    def of_transfer(
+        cls, generators: PauliStrings, transfer: Transfer, drift: float = 0.0, sign: int = 1
+    ) -> "Template":
+        rows = (np.full(len(generators), value) for value in (float(sign), FIXED, TRANSFER))
+        values, slots, channels = rows
+        return cls(generators, values, slots, channels, drift, (transfer,))
+
     def without_phase(self) -> "Template":
-        return self._where(self.paulis.lengths > 0)
+        is_kept = self.paulis.lengths > 0
+        return self if is_kept.all() else self._where(is_kept)
 
     def _where(self, is_kept: np.ndarray) -> "Template":
         kept = np.flatnonzero(is_kept)
         arrays = self.values[kept], self.slots[kept], self.channels[kept]
-        return Template(self.paulis.take(kept), *arrays, self.drift)
+        return Template(self.paulis.take(kept), *arrays, self.drift, self.transfers)
 
 
 def expand(label: str) -> list[tuple[str, float]]:
@@ -76,14 +87,14 @@ def expand(label: str) -> list[tuple[str, float]]:
     ]
 
 
-def _rotation(label: str, angle: float, slot: int = FIXED) -> list[Turn]:
+def rotation(label: str, angle: float, slot: int = FIXED) -> list[Turn]:
     """exp(−i·angle·label/2)."""
     return [(paulis, angle * weight, slot) for paulis, weight in expand(label)]
 
 
 def _phase(projector: str, angle: float, slot: int = FIXED) -> list[Turn]:
     """exp(i·angle·projector)."""
-    return _rotation(projector, -2 * angle, slot)
+    return rotation(projector, -2 * angle, slot)
 
 
 def _exchange(sign: int) -> list[Turn]:
@@ -92,7 +103,7 @@ def _exchange(sign: int) -> list[Turn]:
     return [(axis, sign, 1), ("XX", 0.5, 0), ("YY", sign / 2, 0), (axis, -sign, 1)]
 
 
-_CONTROLLED_U = _phase("11", 1, 2) + _rotation("1Y", 1, 0) + _phase("11", 1, 1)
+_CONTROLLED_U = _phase("11", 1, 2) + rotation("1Y", 1, 0) + _phase("11", 1, 1)
 
 GATES: dict[str, list[Turn]] = {
     "id": [],
@@ -100,7 +111,7 @@ GATES: dict[str, list[Turn]] = {
     "x": _phase("-", math.pi),
     "y": _phase("l", math.pi),
     "z": _phase("1", math.pi),
-    "h": _phase("1", math.pi) + _rotation("Y", QUARTER),
+    "h": _phase("1", math.pi) + rotation("Y", QUARTER),
     "s": _phase("1", QUARTER),
     "sdg": _phase("1", -QUARTER),
     "sx": _phase("-", QUARTER),
@@ -110,21 +121,21 @@ GATES: dict[str, list[Turn]] = {
     **{name: _phase("1", 1, 0) for name in ("p", "u1")},
     **{f"r{axis}": [(axis.upper(), 1, 0)] for axis in ("x", "y", "z", "xx", "yy", "zz", "zx")},
     **{name: [*_phase("1", 1, 2), ("Y", 1, 0), *_phase("1", 1, 1)] for name in ("u", "u3")},
-    "u2": _phase("1", 1, 1) + _rotation("Y", QUARTER) + _phase("1", 1, 0),
+    "u2": _phase("1", 1, 1) + rotation("Y", QUARTER) + _phase("1", 1, 0),
     "r": [("Z", -1, 1), ("X", 1, 0), ("Z", 1, 1)],
     "cx": _phase("1-", math.pi),
     "cy": _phase("1l", math.pi),
     "cz": _phase("11", math.pi),
-    "ch": _rotation("IY", -QUARTER / 2) + _phase("11", math.pi) + _rotation("IY", QUARTER / 2),
+    "ch": rotation("IY", -QUARTER / 2) + _phase("11", math.pi) + rotation("IY", QUARTER / 2),
     "cs": _phase("11", QUARTER),
     "csdg": _phase("11", -QUARTER),
     "csx": _phase("1-", QUARTER),
     "dcx": _phase("1-", math.pi) + _phase("-1", math.pi),
-    "ecr": _rotation("ZX", QUARTER) + _phase("-I", math.pi),
+    "ecr": rotation("ZX", QUARTER) + _phase("-I", math.pi),
     "swap": [(label, QUARTER, FIXED) for label in ("XX", "YY", "ZZ")] + _phase("I", QUARTER / 2),
     "iswap": [(label, -QUARTER, FIXED) for label in ("XX", "YY")],
     **{name: _phase("11", 1, 0) for name in ("cp", "cu1")},
-    **{f"cr{axis}": _rotation(f"1{axis.upper()}", 1, 0) for axis in "xyz"},
+    **{f"cr{axis}": rotation(f"1{axis.upper()}", 1, 0) for axis in "xyz"},
     "cu3": _CONTROLLED_U,
     "cu": _CONTROLLED_U + _phase("1I", 1, 3),
     "xx_plus_yy": _exchange(1),

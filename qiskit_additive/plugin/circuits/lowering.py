@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import (
     AnnotatedOperation,
     Barrier,
+    BreakLoopOp,
+    Clbit,
+    ContinueLoopOp,
     ControlFlowOp,
     Delay,
     Gate,
@@ -28,24 +31,22 @@ from qiskit.circuit.library import (
     PauliProductRotationGate,
     get_standard_gate_name_mapping,
 )
-from qiskit.quantum_info import Kraus, PauliList
+from qiskit.quantum_info import PauliList
 
 from additive_core.errors import UnsupportedError
 from additive_core.threads import check_stopped
-from qiskit_additive.model import Circuit
+from qiskit_additive.model import LETTERS, Circuit
 from qiskit_additive.plugin.circuits import modifiers, synthesis
 from qiskit_additive.plugin.circuits.builder import STANDARD, Builder, as_template, check_size
+from qiskit_additive.plugin.circuits.channels import channel_template, is_channel, pauli_strings
+from qiskit_additive.plugin.circuits.classical import Scope
+from qiskit_additive.plugin.circuits.dynamics import Dynamics
 from qiskit_additive.plugin.circuits.evolution import Evolution
 from qiskit_additive.plugin.circuits.gates import Template
 from qiskit_additive.plugin.circuits.matrices import is_library
-from qiskit_additive.plugin.circuits.noise import (
-    GateNoise,
-    channel_template,
-    noise_name,
-    open_controls,
-    pauli_strings,
-)
+from qiskit_additive.plugin.circuits.noise import GateNoise, noise_name, open_controls
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
+from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.reduction.gauge import with_fewer_rotations
 
 # Evolution gates up to this size are taken by their matrix; larger ones too if the tolerance is
@@ -54,6 +55,8 @@ EXACT_EVOLUTION_QUBITS = 3
 TIGHT_TOLERANCE = 1e-6
 # Instructions between two looks at the size limit and at a cancellation.
 CHECK_EVERY = 2**16
+# Post-selection divides every error by the acceptance, which is not known until the run.
+SELECTED_SHARE = 1 / 32
 
 _STANDARD_CLASSES = {
     gate.base_class: name
@@ -70,15 +73,22 @@ def lower(
     values: np.ndarray | None = None,
     noise: GateNoise | None = None,
     tolerance: float = 0.0,
+    records: Sequence[Sequence[Clbit]] = (),
 ) -> Circuit:
     """`values` has a row for each point of the sweep, in the order of `circuit.parameters`.
 
-    Evolution gates whose terms do not commute may cause a drift of `tolerance` between them.
+    Evolution gates whose terms do not commute may cause a drift of `tolerance` between them. The
+    final parity of the bits `records[i]` is put on qubit `circuit.num_qubits + i`.
     """
     if values is None:
         values = np.empty((1, 0))
-    lowering = _Lowering(Builder(Bindings(circuit.parameters, values), False), noise, tolerance)
-    lowering.walk(circuit, range(circuit.num_qubits), noise is not None)
+    if circuit.num_input_vars or circuit.num_captured_vars:
+        raise UnsupportedError(
+            "The circuit has input variables, and a pub has no values for them. Use add_var."
+        )
+    builder = Builder(Bindings(circuit.parameters, values), False)
+    lowering = _Lowering(builder, noise, tolerance, Dynamics(builder, circuit.num_qubits, records))
+    lowering.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise is not None)
     if lowering.noiseless:
         warnings.warn(
             f"The noise model has no error for {', '.join(map(repr, sorted(lowering.noiseless)))}, "
@@ -98,31 +108,43 @@ class _Lowering:
         trotter: The drift of the product formulas, once `finish` has chosen them.
     """
 
-    def __init__(self, builder: Builder, noise: GateNoise | None, tolerance: float) -> None:
+    def __init__(
+        self,
+        builder: Builder,
+        noise: GateNoise | None,
+        tolerance: float,
+        dynamics: Dynamics | None = None,
+    ) -> None:
+        self.dynamics = dynamics or Dynamics(builder, 0, ())
         self.noiseless: set[str] = set()
         self.trotter = 0.0
         self._builder = builder
         self._noise = noise
         self._tolerance = tolerance
-        # For each qubit, the length of `builder.qubits` at its first measurement and last reset.
-        self._measured: dict[int, int] = {}
-        self._reset: dict[int, int] = {}
         # Their shares of the tolerance are known only once all have been met.
         self._approximations: list[tuple[int, Approximation]] = []
-        self._channels: dict[int, tuple[Any, Template]] = {}
+        self._channels: dict[Hashable, tuple[Any, Template]] = {}
 
-    def walk(self, circuit: QuantumCircuit, places: Sequence[int], is_noisy: bool) -> None:
+    def walk(
+        self,
+        circuit: QuantumCircuit,
+        places: Sequence[int],
+        clbits: Sequence[Clbit],
+        is_noisy: bool,
+    ) -> None:
         builder = self._builder
         numbers, marks, qubits = builder.numbers, builder.marks, builder.qubits
         parameters = builder.parameters
         place_of = dict(zip(circuit.qubits, places, strict=True)).__getitem__
+        scope = dict(zip(circuit.clbits, clbits, strict=False))
+        standard = STANDARD if builder.control is None else {}
         if builder.keeps_phase:
             builder.add_standard("global_phase", [], [circuit.global_phase])
         for position, instruction in enumerate(circuit.data):
             if not position % CHECK_EVERY:
                 check_stopped()
                 check_size(len(numbers))
-            number = STANDARD.get(instruction.name)
+            number = standard.get(instruction.name)
             if number is not None and instruction.is_standard_gate():
                 numbers.append(number)
                 marks += len(qubits), len(parameters)
@@ -132,46 +154,37 @@ class _Lowering:
                     name = instruction.label or instruction.name
                     self._add_noise(name, [place_of(qubit) for qubit in instruction.qubits])
             else:
-                add = self._add_noisy if is_noisy else self.add
-                add(instruction.operation, [place_of(qubit) for qubit in instruction.qubits])
+                targets = [place_of(qubit) for qubit in instruction.qubits]
+                bits = [scope[clbit] for clbit in instruction.clbits]
+                self._add_in_scope(instruction.operation, targets, bits, scope, is_noisy)
+
+    def _add_in_scope(
+        self, operation: Any, qubits: list[int], clbits: list[Clbit], scope: Scope, is_noisy: bool
+    ) -> None:
+        if isinstance(operation, Store):
+            self.dynamics.store(operation.lvalue, operation.rvalue, scope)
+        elif isinstance(operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp):
+            self.dynamics.follow(
+                operation, scope, lambda block: self.walk(block, qubits, clbits, is_noisy)
+            )
+        else:
+            (self._add_noisy if is_noisy else self.add)(operation, qubits, clbits)
 
     def finish(self, tolerance: float) -> Circuit:
-        self._check_ends()
+        self.dynamics.finish()
+        tolerance *= SELECTED_SHARE if self.dynamics.is_post_selected else 1
         for use, approximation in self._approximations:
             template, parameters = approximation(tolerance / len(self._approximations))
             self._builder.fill(use, template, parameters)
             self.trotter += template.drift
         return self._builder.build()
 
-    def add(self, operation: Any, qubits: list[int]) -> None:
-        name, builder = operation.name, self._builder
+    def add(self, operation: Any, qubits: list[int], clbits: Sequence[Clbit] = ()) -> None:
+        builder = self._builder
         if isinstance(operation, Barrier | Delay):
             return
-        if builder.keeps_phase and (
-            isinstance(operation, Measure | Reset) or _is_channel(operation)
-        ):
-            raise UnsupportedError(
-                f"The instruction {name!r} is not unitary, so it has no control, inverse or "
-                "power. Take it out of the annotated operation."
-            )
-        if isinstance(operation, Measure):
-            self._measured.setdefault(qubits[0], len(builder.qubits))
-        elif isinstance(operation, Reset):
-            if qubits[0] in self._measured:
-                raise _mid_circuit("measure", qubits[0])
-            self._reset[qubits[0]] = len(builder.qubits)
-        elif isinstance(operation, ControlFlowOp):
-            raise UnsupportedError(
-                f"The instruction {name!r} is control flow, which is not supported. Write the "
-                "gates out, and replace a condition on a measurement with a controlled gate."
-            )
-        elif isinstance(operation, Store | PauliProductMeasurement):
-            raise UnsupportedError(
-                f"The instruction {name!r} writes classical data, which only a final 'measure' "
-                "may do. Remove it."
-            )
-        elif _is_channel(operation):
-            self._add_channel(operation, qubits)
+        if _is_irreversible(operation):
+            self._add_irreversible(operation, qubits, list(clbits))
         elif standard := _STANDARD_CLASSES.get(getattr(operation, "base_class", None)):
             self._flip(open_controls(operation, qubits))
             builder.add_standard(standard, qubits, list(operation.params))
@@ -185,26 +198,50 @@ class _Lowering:
         elif isinstance(operation, AnnotatedOperation):
             self._add_annotated(operation, qubits)
         else:
-            self._add_parts(
-                *synthesis.decompose(operation, builder.bindings, builder.keeps_phase), qubits
-            )
+            parts = synthesis.decompose(operation, builder.bindings, builder.keeps_phase)
+            self._add_parts(*parts, qubits, clbits)
 
-    def _add_parts(self, circuit: QuantumCircuit, drift: float, qubits: list[int]) -> None:
+    def _add_parts(
+        self, circuit: QuantumCircuit, drift: float, qubits: list[int], clbits: Sequence[Clbit] = ()
+    ) -> None:
         self._builder.drift += drift
-        self.walk(circuit, qubits, False)
+        self.walk(circuit, qubits, clbits, False)
 
     def _flip(self, qubits: list[int], noise: str | None = None) -> None:
         for qubit in qubits:
             self._builder.add_standard("x", [qubit])
             self._add_noise(noise, [qubit])
 
-    def _add_channel(self, operation: Any, qubits: list[int]) -> None:
-        error = getattr(operation, "_quantum_error", operation)
-        if id(error) not in self._channels:
-            channel = Kraus(list(operation.params)) if error is operation else error
-            template = channel_template(channel, f"The instruction {operation.name!r}")
-            self._channels[id(error)] = error, template
-        self._builder.add(self._channels[id(error)][1], qubits)
+    def _add_irreversible(self, operation: Any, qubits: list[int], clbits: list[Clbit]) -> None:
+        dynamics, what = self.dynamics, f"The instruction {operation.name!r}"
+        if self._builder.keeps_phase:
+            raise UnsupportedError(
+                f"{what} is not unitary, so it has no control, inverse or power. Take it out of "
+                "the annotated operation."
+            )
+        if isinstance(operation, Measure):
+            dynamics.measure("Z", 1, qubits, clbits[0])
+        elif isinstance(operation, PauliProductMeasurement):
+            pauli = operation.pauli()
+            label = "".join(LETTERS[letter] for letter in 2 * pauli.x + pauli.z)
+            dynamics.measure(label, 1 - pauli.phase, qubits, clbits[0])
+        elif isinstance(operation, Reset):
+            dynamics.reset(qubits[0])
+        elif isinstance(operation, Detector):
+            dynamics.detect(clbits, operation.parity)
+        else:
+            error = getattr(operation, "_quantum_error", operation)
+            # A copy of a circuit holds copies of its instructions, but Aer's errors are shared.
+            key = error.key if isinstance(error, PauliNoise | BitFlip) else id(error)
+            if key not in self._channels:
+                self._channels[key] = error, channel_template(error, what)
+            template = self._channels[key][1]
+            if qubits and clbits:
+                dynamics.herald(template, qubits, clbits[0])
+            elif clbits:
+                dynamics.misread(template, clbits)
+            else:
+                self._builder.add(template, qubits)
 
     def _add_evolution(self, gate: PauliEvolutionGate, qubits: list[int]) -> None:
         builder, evolution = self._builder, Evolution(gate)
@@ -246,8 +283,17 @@ class _Lowering:
         else:
             self._builder.fill(use, *approximation(0.0))
 
-    def _add_noisy(self, operation: Any, qubits: list[int]) -> None:
+    def _add_noisy(self, operation: Any, qubits: list[int], clbits: Sequence[Clbit] = ()) -> None:
         """With the noise model's errors, where Aer puts them."""
+        if self._noise and isinstance(operation, Measure):
+            errors = self._noise.after("measure", qubits), self._noise.readout(qubits[0])
+            self.dynamics.measure("Z", 1, qubits, clbits[0], errors)
+            return
+        if self._noise and isinstance(operation, Delay):
+            self.dynamics.wait(
+                self._noise.waiting(operation, qubits[0], self._builder.bindings), qubits[0]
+            )
+            return
         if flipped := open_controls(operation, qubits):
             closed = operation.to_mutable()
             closed.ctrl_state = None
@@ -256,19 +302,14 @@ class _Lowering:
             self._flip(flipped, operation.label or "x")
             return
         if isinstance(operation, Initialize) and not synthesis.has_amplitudes(operation):
-            self.walk(operation.definition.decompose(), qubits, True)
+            self.walk(operation.definition.decompose(), qubits, clbits, True)
             return
         is_composite = type(operation) in (Gate, Instruction) and operation.definition is not None
         if is_composite:
-            self.walk(operation.definition, qubits, True)
+            self.walk(operation.definition, qubits, clbits, True)
         else:
-            self.add(operation, qubits)
+            self.add(operation, qubits, clbits)
         is_reached = self._add_noise(noise_name(operation), qubits)
-        if is_reached and isinstance(operation, Measure):
-            raise UnsupportedError(
-                "The noise model has an error on 'measure', and final measurements are ignored. "
-                "Remove one of the two, or add the error to the circuit as an instruction."
-            )
         if not (is_reached or is_composite or _is_elementary(operation)):
             self.noiseless.add(operation.name)
 
@@ -278,30 +319,18 @@ class _Lowering:
             self._builder.add(template, qubits)
         return template is not None
 
-    def _check_ends(self) -> None:
-        """A reset may only come first on its qubit, and a measurement only last."""
-        if not self._measured and not self._reset:
-            return
-        for position, qubit in enumerate(self._builder.qubits):
-            if position >= self._measured.get(qubit, position + 1):
-                raise _mid_circuit("measure", qubit)
-            if position < self._reset.get(qubit, 0):
-                raise _mid_circuit("reset", qubit)
 
-
-def _is_channel(operation: Any) -> bool:
-    """`Kraus.to_instruction` makes a bare `Instruction`, with only its name to go by."""
-    if type(operation) is Instruction and operation.name == "kraus":
-        return operation.definition is None and bool(operation.params)
-    return hasattr(operation, "_quantum_error")
+def _is_irreversible(operation: Any) -> bool:
+    kinds = Measure, PauliProductMeasurement, Reset, Detector
+    return isinstance(operation, kinds) or is_channel(operation)
 
 
 def _is_elementary(operation: Any) -> bool:
     """Whether a noise model that has no error for it may well mean that."""
     return (
-        isinstance(operation, Barrier | Delay | Measure | Reset | Initialize | PauliGate)
+        isinstance(operation, Barrier | Reset | Detector | Initialize | PauliGate)
         or getattr(operation, "base_class", None) in _STANDARD_CLASSES
-        or _is_channel(operation)
+        or is_channel(operation)
     )
 
 
@@ -310,15 +339,3 @@ def _controlled_x(controls: int) -> Circuit:
     lowering = _Lowering(Builder(Bindings([], np.empty((1, 0))), True), None, 0.0)
     lowering.add(MCXGate(controls), list(range(controls + 1)))
     return lowering.finish(0.0)
-
-
-def _mid_circuit(name: str, qubit: int) -> UnsupportedError:
-    if name == "measure":
-        return UnsupportedError(
-            f"The instruction 'measure' on qubit {qubit} is in the middle of the circuit. Only "
-            "final measurements are supported: defer it with a CX onto a fresh qubit."
-        )
-    return UnsupportedError(
-        f"The instruction 'reset' (or 'initialize') on qubit {qubit} is in the middle of the "
-        "circuit. It is supported only at the start: use a fresh qubit."
-    )

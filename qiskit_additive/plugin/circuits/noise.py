@@ -1,25 +1,21 @@
-"""Aer's Pauli noise as templates. Aer itself is only ever imported by the user."""
+"""Aer's noise models as templates. Aer itself is imported only to read a device."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-from qiskit.circuit import Barrier, ControlledGate, Measure, Reset
-from qiskit.circuit.library import DiagonalGate, IGate, Initialize, PauliGate, XGate, YGate, ZGate
-from qiskit.quantum_info import Chi, Pauli, PauliList, SuperOp, pauli_basis
+from qiskit.circuit import Barrier, ControlledGate, Delay, Measure, Reset
+from qiskit.circuit.library import DiagonalGate, Initialize, PauliGate
+from qiskit.providers import BackendV2
+from qiskit.utils.units import apply_prefix
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model import PauliStrings, offsets
+from qiskit_additive.plugin.circuits.channels import (
+    channel_template,
+    readout_template,
+    relaxation_template,
+)
 from qiskit_additive.plugin.circuits.gates import Template
-
-# Qiskit's own tolerance for channels. What it lets pass goes into the drift.
-TOLERANCE = 1e-8
-# A process matrix has 16ⁿ entries.
-MAX_CHANNEL_QUBITS = 4
-
-_PAULI_GATES = IGate, XGate, YGate, ZGate, PauliGate
+from qiskit_additive.plugin.circuits.parameters import Bindings
 
 
 class GateNoise:
@@ -32,14 +28,15 @@ class GateNoise:
     def __init__(self, model: Any) -> None:
         if not hasattr(model, "_default_quantum_errors"):
             raise TypeError(f"noise_model must be an Aer NoiseModel or None, not {model!r}.")
-        if model._default_readout_error or model._local_readout_errors:
-            raise _refusal("The noise model's ReadoutError")
-        if model._custom_noise_passes:
-            raise _refusal(f"The noise model's {type(model._custom_noise_passes[0]).__name__}")
         self._errors: dict[tuple[str, tuple[int, ...] | None], tuple[int, Template]] = {}
         for name, qubits, error in _errors_of(model):
             template = channel_template(error, f"The noise model's error on {name!r}")
             self._errors[name, qubits] = error.num_qubits, template
+        self._readout = {
+            qubit: readout_template(error.probabilities, "The noise model's ReadoutError")
+            for qubit, error in _readouts_of(model)
+        }
+        self._relaxations = [_Relaxation(noise_pass) for noise_pass in model._custom_noise_passes]
 
     def after(self, name: str, qubits: Sequence[int]) -> Template | None:
         """As in Aer, an error for these qubits replaces one for all qubits.
@@ -53,6 +50,64 @@ class GateNoise:
                 f"instruction on {len(qubits)}."
             )
         return found[1] if found else None
+
+    def readout(self, qubit: int) -> Template | None:
+        """The error of the bit that a measurement of this qubit writes."""
+        return self._readout.get(qubit) or self._readout.get(None)
+
+    def waiting(self, delay: Delay, qubit: int, bindings: Bindings) -> list[Template]:
+        """The error that is attached to a delay, and then relaxation for its duration."""
+        attached = self.after(delay.label or delay.name, [qubit])
+        templates = [attached] if attached else []
+        for relaxation in self._relaxations:
+            if delay.unit == "expr" or bindings.is_swept(delay.params):
+                raise UnsupportedError(
+                    "Relaxation needs a number for the duration of each delay. Resolve stretches "
+                    "first, and give each duration of a sweep a pub of its own."
+                )
+            duration = float(bindings.at(delay.duration, 0).value)
+            templates.append(relaxation.during(qubit, duration, delay.unit))
+        return templates
+
+
+class _Relaxation:
+    """A `RelaxationNoisePass` on delays, as `NoiseModel.from_backend` makes it."""
+
+    def __init__(self, noise_pass: Any) -> None:
+        name = type(noise_pass).__name__
+        if name != "RelaxationNoisePass" or noise_pass._ops != (Delay,):
+            raise UnsupportedError(
+                f"The noise model holds a {name}, and the only pass supported is relaxation during "
+                "delays. Run the pass on the circuit, which puts its errors in as instructions."
+            )
+        columns = noise_pass._t1s, noise_pass._t2s, noise_pass._p1s
+        self._qubits = list(zip(*(column.tolist() for column in columns), strict=True))
+        self._dt = noise_pass._dt
+
+    def during(self, qubit: int, duration: float, unit: str) -> Template:
+        if qubit >= len(self._qubits):
+            raise ValueError(
+                f"The circuit has a delay on qubit {qubit}, and the noise model knows T1 and T2 "
+                f"for {len(self._qubits)} qubits. Transpile the circuit for the device."
+            )
+        if unit == "dt" and self._dt is None:
+            raise ValueError("A delay is in units of dt, which the noise model lacks. Use seconds.")
+        t1, t2, excited = self._qubits[qubit]
+        time = duration * self._dt if unit == "dt" else apply_prefix(duration, unit)
+        return relaxation_template(t1, t2, time, excited)
+
+
+def device_model(backend: object) -> Any:
+    """Aer's noise model of a device. A simulator that holds one gives that."""
+    if not isinstance(backend, BackendV2):
+        raise TypeError(f"backend must be a BackendV2, not {type(backend)}.")
+    if (model := getattr(backend.options, "noise_model", None)) is not None:
+        return model
+    try:
+        from qiskit_aer.noise import NoiseModel
+    except ImportError as error:
+        raise ImportError("Reading a device's noise needs Aer: pip install qiskit-aer.") from error
+    return NoiseModel.from_backend(backend)
 
 
 def noise_name(operation: Any) -> str | None:
@@ -82,59 +137,13 @@ def _errors_of(model: Any) -> Iterator[tuple[str, tuple[int, ...] | None, Any]]:
             yield name, tuple(qubits), error
 
 
-def channel_template(error: Any, what: str) -> Template:
-    """From a `PauliLindbladError`, a `PauliError`, or any other channel that is a Pauli channel."""
-    if hasattr(error, "rates"):
-        rates = np.asarray(error.rates, float)
-        if not (rates >= 0).all():
-            raise _refusal(f"{what}, a PauliLindbladError with a negative rate,")
-        strings = pauli_strings(error.generators)
-        drift = 8 * UNIT_ROUNDOFF * len(rates)
-        return Template.of(strings, -np.expm1(-2 * rates) / 2, -1, np.arange(len(rates)), drift)
-
-    drift = 0.0
-    if hasattr(error, "paulis"):
-        paulis, chances = error.paulis, np.asarray(error.probabilities, float)
-    elif hasattr(error, "circuits") and not _other_gates(error):
-        paulis = PauliList([Pauli(circuit) for circuit in error.circuits])
-        chances = np.asarray(error.probabilities, float)
-    else:
-        paulis, chances, drift = _from_process_matrix(error, what)
-    excess = abs(math.fsum(chances) - 1) - 2 * float(chances[chances < 0].sum())
-    if not excess <= TOLERANCE:
-        raise _refusal(f"{what}, whose weights are not probabilities,")
-    chances = np.maximum(chances, 0.0)
-    drift += 2 * excess + 4 * UNIT_ROUNDOFF * len(chances)
-    return Template.of(pauli_strings(paulis), chances / chances.sum(), -1, 0, drift)
-
-
-def pauli_strings(paulis: PauliList) -> PauliStrings:
-    """Without their phases."""
-    letters = 2 * paulis.x.astype(np.int64) + paulis.z
-    rows, qubits = np.nonzero(letters)
-    return PauliStrings(offsets((letters != 0).sum(axis=1)), qubits, letters[rows, qubits])
-
-
-def _other_gates(error: Any) -> list[str]:
-    steps = [step.operation for circuit in getattr(error, "circuits", ()) for step in circuit.data]
-    return sorted({s.name for s in steps if getattr(s, "base_class", None) not in _PAULI_GATES})
-
-
-def _from_process_matrix(error: Any, what: str) -> tuple[PauliList, np.ndarray, float]:
-    if names := _other_gates(error):
-        what = f"{what}, a {type(error).__name__} made of {', '.join(names)},"
-    if error.num_qubits > MAX_CHANNEL_QUBITS:
-        raise _refusal(what)
-    process = Chi(SuperOp(error)).data / 2**error.num_qubits
-    chances = process.diagonal().real
-    rest = float(np.abs(process - np.diag(chances)).sum())
-    if not rest <= TOLERANCE:
-        raise _refusal(what)
-    return pauli_basis(error.num_qubits), chances, rest + 64 * UNIT_ROUNDOFF * len(chances)
-
-
-def _refusal(what: str) -> UnsupportedError:
-    return UnsupportedError(
-        f"{what} is not Pauli noise on gates, which is the only noise supported. Replace it with a "
-        "PauliError or a PauliLindbladError, for instance by twirling it."
-    )
+def _readouts_of(model: Any) -> Iterator[tuple[int | None, Any]]:
+    if model._default_readout_error is not None:
+        yield None, model._default_readout_error
+    for qubits, error in model._local_readout_errors.items():
+        if len(qubits) > 1:
+            raise UnsupportedError(
+                f"The noise model has a ReadoutError on the qubits {qubits} together, and a "
+                "measurement has one qubit. Append the error to the circuit, on their bits."
+            )
+        yield qubits[0], error

@@ -1,0 +1,231 @@
+"""Classical data as parities of *wires*: extra qubits that are written once and then only read.
+
+XOR and NOT cost nothing. Each AND takes a new wire, and four non-Clifford rotations.
+"""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from qiskit.circuit import ClassicalRegister, Clbit
+from qiskit.circuit.classical import expr, types
+
+from additive_core.errors import UnsupportedError
+from qiskit_additive.plugin.circuits.builder import Builder
+from qiskit_additive.plugin.circuits.gates import Template, rotation
+
+_AND = Template.of_turns(rotation("11X", math.pi))
+
+
+class Bit(NamedTuple):
+    """The sum of `constant` and of the `wires`, modulo 2."""
+
+    wires: frozenset[int] = frozenset()
+    constant: int = 0
+
+    def __xor__(self, other: "Bit") -> "Bit":
+        return Bit(self.wires ^ other.wires, self.constant ^ other.constant)
+
+    def __invert__(self) -> "Bit":
+        return Bit(self.wires, self.constant ^ 1)
+
+
+FALSE, TRUE = Bit(), Bit(constant=1)
+# An unsigned number, lowest bit first.
+Word = list[Bit]
+# For each `Clbit` of a block, the outermost circuit's.
+Scope = Mapping[Clbit, Clbit]
+
+
+def parity(bits: Iterable[Bit]) -> Bit:
+    wires, constant = set[int](), 0
+    for bit in bits:
+        wires ^= bit.wires
+        constant ^= bit.constant
+    return Bit(frozenset(wires), constant)
+
+
+def word_of(number: int, width: int) -> Word:
+    return [Bit(constant=number >> place & 1) for place in range(width)]
+
+
+class Copy(NamedTuple):
+    """Uses that matter only if something later touches a qubit or wire that they `change`."""
+
+    uses: range
+    change: list[int]
+    read: list[int]
+
+
+class Memory:
+    """The values of the classical bits and variables, and the gates that compute with them.
+
+    Attributes:
+        wires: The number of qubits so far, with the circuit's own.
+        copies: The measurements and the classical gates, in order.
+        read: The wires that an expression has read.
+    """
+
+    def __init__(self, builder: Builder, wires: int) -> None:
+        self.wires = wires
+        self.copies: list[Copy] = []
+        self.read: set[int] = set()
+        self._builder = builder
+        self._values: dict[Any, Bit] = {}
+        self._held: dict[Bit, int] = {}
+        self._products: dict[frozenset[Bit], Bit] = {}
+
+    def new_wire(self) -> int:
+        self.wires += 1
+        return self.wires - 1
+
+    @contextlib.contextmanager
+    def copying(self, change: list[int], read: Iterable[int]) -> Iterator[None]:
+        """Note what is added meanwhile as one `Copy`."""
+        first, control = len(self._builder.numbers), self._builder.control
+        yield
+        read = [*read] if control is None else [*read, control]
+        self.copies.append(Copy(range(first, len(self._builder.numbers)), change, read))
+
+    def __getitem__(self, place: Any) -> Bit:
+        """A place is a `Clbit`, or a variable and one of its bits. All start at 0."""
+        return self._values.get(place, FALSE)
+
+    def __setitem__(self, place: Any, bit: Bit) -> None:
+        self._values[place] = bit
+
+    def copy(self, bit: Bit, wire: int) -> int:
+        """Write into a wire that is still 0, whatever the condition in force."""
+        with self._builder.under(None), self.copying([wire], bit.wires):
+            for source in sorted(bit.wires):
+                self._builder.add_standard("cx", [source, wire])
+            if bit.constant:
+                self._builder.add_standard("x", [wire])
+        return wire
+
+    def wire_of(self, bit: Bit) -> int:
+        if len(bit.wires) == 1 and not bit.constant:
+            return min(bit.wires)
+        if bit not in self._held:
+            self._held[bit] = self.copy(bit, self.new_wire())
+        return self._held[bit]
+
+    def both(self, a: Bit, b: Bit) -> Bit:
+        if not a.wires or a == b:
+            return b if a.constant or a.wires else FALSE
+        if not b.wires or a == ~b:
+            return a if b == TRUE else FALSE
+        # (a + α)(b + β) = ab + αb + βa + αβ, so one product serves all four.
+        plain = Bit(a.wires), Bit(b.wires)
+        if (key := frozenset(plain)) not in self._products:
+            wires = [*map(self.wire_of, plain), self.new_wire()]
+            with self._builder.under(None), self.copying(wires[2:], wires[:2]):
+                self._builder.add(_AND, wires)
+            self._products[key] = Bit(frozenset(wires[2:]))
+        rest = (plain[1] if a.constant else FALSE) ^ (plain[0] if b.constant else FALSE)
+        return self._products[key] ^ rest ^ Bit(constant=a.constant & b.constant)
+
+    def either(self, a: Bit, b: Bit) -> Bit:
+        return ~self.both(~a, ~b)
+
+    def choose(self, condition: Bit, chosen: Bit, other: Bit) -> Bit:
+        return other ^ self.both(condition, chosen ^ other)
+
+    def equal(self, left: Word, right: Word) -> Bit:
+        return functools.reduce(self.both, (~(a ^ b) for a, b in _paired(left, right)), TRUE)
+
+    def places(self, target: Any, scope: Scope) -> list[Any]:
+        """Where a bit, a register or a variable is held."""
+        if isinstance(target, expr.Var) and target.standalone:
+            return [(target.var, place) for place in range(_width(target))]
+        target = target.var if isinstance(target, expr.Var) else target
+        bits = target if isinstance(target, ClassicalRegister) else [target]
+        return [scope[bit] for bit in bits]
+
+    def evaluate(self, node: Any, scope: Scope) -> Word:
+        """The value of an expression, a bit or a register."""
+        if isinstance(node, expr.Var | Clbit | ClassicalRegister):
+            word = [self[place] for place in self.places(node, scope)]
+            self.read.update(*(bit.wires for bit in word))
+            return word
+        width = _width(node)
+        if isinstance(node, expr.Value):
+            return word_of(int(node.value), width)
+        if isinstance(node, expr.Index):
+            return self._shifted(*(self.evaluate(n, scope) for n in (node.target, node.index)))[:1]
+        if isinstance(node, expr.Binary):
+            # A long parity is a chain that leans left, and would overflow the stack.
+            chain = [node]
+            while isinstance(chain[-1].left, expr.Binary):
+                chain.append(chain[-1].left)
+            value = self.evaluate(chain[-1].left, scope)
+            for link in reversed(chain):
+                right = self.evaluate(link.right, scope)
+                value = _fitted(self._combined(link.op.name, value, right), _width(link))
+            return value
+        operand = self.evaluate(node.operand, scope)
+        if isinstance(node, expr.Cast):
+            is_truth = node.type.kind is types.Bool
+            return [~self.equal(operand, [])] if is_truth else _fitted(operand, width)
+        if node.op.name not in ("BIT_NOT", "LOGIC_NOT"):
+            raise _refusal(f"the operation {node.op.name}")
+        return [~bit for bit in operand]
+
+    def _combined(self, name: str, left: Word, right: Word) -> Word:
+        bitwise = {"AND": self.both, "OR": self.either, "XOR": operator.xor}
+        if combine := bitwise.get(name.removeprefix("BIT_").removeprefix("LOGIC_")):
+            return [combine(a, b) for a, b in _paired(left, right)]
+        match name:
+            case "EQUAL" | "NOT_EQUAL":
+                return [self.equal(left, right) ^ Bit(constant=name == "NOT_EQUAL")]
+            case "LESS" | "GREATER_EQUAL":
+                return [self._sum(left, right, TRUE)[-1] ^ Bit(constant=name == "LESS")]
+            case "GREATER" | "LESS_EQUAL":
+                return [self._sum(right, left, TRUE)[-1] ^ Bit(constant=name == "GREATER")]
+            case "SHIFT_RIGHT":
+                return self._shifted(left, right)
+            case "SHIFT_LEFT":
+                return self._shifted(left[::-1], right)[::-1]
+            case "ADD" | "SUB":
+                return self._sum(left, right, Bit(constant=name == "SUB"))
+        raise _refusal(f"the operation {name}")
+
+    def _sum(self, left: Word, right: Word, sign: Bit) -> Word:
+        """left + right, or left − right if `sign` is true, and then the carry."""
+        carry, total = sign, []
+        for a, b in _paired(left, right):
+            total.append(a ^ b ^ sign ^ carry)
+            carry ^= self.both(a ^ carry, b ^ sign ^ carry)
+        return [*total, carry]
+
+    def _shifted(self, word: Word, places: Word) -> Word:
+        """Towards the lowest bit."""
+        for power, bit in enumerate(places):
+            moved = word[min(2**power, len(word)) :]
+            word = [self.choose(bit, new, old) for new, old in _paired(moved, word)]
+        return word
+
+
+def _fitted(word: Word, width: int) -> Word:
+    return word[:width] + [FALSE] * (width - len(word))
+
+
+def _paired(left: Word, right: Word) -> Iterable[tuple[Bit, Bit]]:
+    width = max(len(left), len(right))
+    return zip(_fitted(left, width), _fitted(right, width), strict=True)
+
+
+def _width(node: Any) -> int:
+    if node.type.kind not in (types.Bool, types.Uint):
+        raise _refusal(f"the type {node.type}")
+    return int(getattr(node.type, "width", 1))
+
+
+def _refusal(what: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"A classical expression has {what}, which is not supported. Write it with bits and "
+        "unsigned integers, and with logic, comparisons, shifts, sums and differences."
+    )

@@ -1,0 +1,189 @@
+"""Exact values of small circuits from Qiskit's dense states, one for each classical record.
+
+It shares no code with the routes: Qiskit applies each instruction's own matrix.
+"""
+
+import math
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import ClassicalRegister, Clbit, Measure, Reset, Store
+from qiskit.circuit.classical import expr, types
+from qiskit.circuit.library import Initialize, PauliProductMeasurement
+from qiskit.quantum_info import (
+    DensityMatrix,
+    Operator,
+    Pauli,
+    SparseObservable,
+    Statevector,
+)
+
+from additive_core.errors import BudgetExceededError
+from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
+from qiskit_additive.plugin.oracle.steps import Step, Steps
+
+# Each limit keeps an array of Qiskit's within 64 MB.
+MAX_STATEVECTOR_QUBITS = 22
+MAX_DENSITY_MATRIX_QUBITS = 11
+# The states of all records together stay within 1 GB, and within some minutes of Python.
+MAX_ENTRIES = 2**26
+MAX_RECORDS = 2**12
+
+_OPERATORS = {
+    **dict.fromkeys(("BIT_AND", "LOGIC_AND"), operator.and_),
+    **dict.fromkeys(("BIT_OR", "LOGIC_OR"), operator.or_),
+    **{"BIT_XOR": operator.xor, "EQUAL": operator.eq, "NOT_EQUAL": operator.ne},
+    **{"LESS": operator.lt, "LESS_EQUAL": operator.le, "ADD": operator.add},
+    **{"GREATER": operator.gt, "GREATER_EQUAL": operator.ge, "SUB": operator.sub},
+    **{"SHIFT_LEFT": operator.lshift, "SHIFT_RIGHT": operator.rshift},
+}
+
+# The value of each bit, variable and condition that is not 0.
+Record = Mapping[Any, int]
+
+
+class Oracle:
+    """For the circuit with any values of its parameters, and for observables on `observed`."""
+
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        observed: Iterable[int],
+        noise_model: Any = None,
+        read: Iterable[Clbit] = (),
+    ) -> None:
+        self._noise_model, self._read = noise_model, set(read)
+        touched, is_mixed = set[int](), False
+        for step in self._steps(circuit):
+            is_reset = isinstance(step.operation, Reset | Initialize)
+            is_noise = step.operation.name in ("quantum_channel", "kraus", "pauli_noise")
+            is_mixed |= is_noise or bool(step.clbits or (is_reset and touched & set(step.qubits)))
+            touched.update(step.qubits)
+        used = sorted({*touched, *observed})
+        self._places = {qubit: place for place, qubit in enumerate(used or [0])}
+        self.kind = DensityMatrix if is_mixed else Statevector
+        limit = MAX_DENSITY_MATRIX_QUBITS if is_mixed else MAX_STATEVECTOR_QUBITS
+        if len(used) > limit:
+            raise BudgetExceededError(
+                f"A pub uses {len(used)} qubits, and validate runs {self.kind.__name__} on at most "
+                f"{limit}. Validate a smaller circuit of the same kind.",
+                len(used),
+            )
+        self.branches: list[tuple[Record, Any]] = []
+
+    def run(self, bound: QuantumCircuit) -> None:
+        """Fill `branches`. The trace of each state is the probability of its record."""
+        self.branches = [({}, self.kind.from_int(0, 2 ** len(self._places)))]
+        for step in self._steps(bound):
+            merged: dict[frozenset[tuple[Any, int]], Any] = {}
+            for record, state in self.branches:
+                is_on = all(record.get(test, 0) in values for test, values in step.guards)
+                for new, image in self._apply(step, record, state) if is_on else [(record, state)]:
+                    key = frozenset((place, value) for place, value in new.items() if value)
+                    merged[key] = merged[key] + image if key in merged else image
+            self.branches = [(dict(key), state) for key, state in merged.items()]
+            if len(merged) > min(MAX_RECORDS, MAX_ENTRIES / 4 ** len(self._places)) > 1:
+                raise BudgetExceededError(
+                    f"A pub has {len(merged)} or more measurement records, each with a density "
+                    "matrix. Validate a smaller circuit of the same kind.",
+                    len(merged),
+                )
+
+    @property
+    def acceptance(self) -> float:
+        return sum(self._term(state, "", []) for _, state in self.branches)
+
+    def value(self, observable: SparseObservable) -> float:
+        """Given that every detector holds."""
+        total = sum(
+            weight.real * self._term(state, letters, qubits)
+            for letters, qubits, weight in observable.to_sparse_list()
+            for _, state in self.branches
+        )
+        return float(total / self.acceptance)
+
+    def _steps(self, circuit: QuantumCircuit) -> list[Step]:
+        return Steps(circuit, self._noise_model).without_final_measurements(self._read)
+
+    def _apply(self, step: Step, record: Record, state: Any) -> Iterator[tuple[Record, Any]]:
+        operation, clbits = step.operation, step.clbits
+        qubits = [self._places[qubit] for qubit in step.qubits]
+        if isinstance(operation, Measure | PauliProductMeasurement):
+            pauli = Operator(Pauli("Z") if isinstance(operation, Measure) else operation.pauli())
+            for bit in (0, 1):
+                image = state.evolve((pauli @ pauli + (-1) ** bit * pauli) / 2, qubits)
+                if image.trace().real > 1e-30:
+                    yield {**record, clbits[0]: bit}, image
+        elif isinstance(operation, Detector):
+            if sum(record.get(clbit, 0) for clbit in clbits) % 2 == operation.parity:
+                yield record, state
+        elif isinstance(operation, Store):
+            yield _stored(operation, record, step.scope), state
+        elif isinstance(operation, PauliNoise):
+            yield {**record, **dict.fromkeys(clbits, 0)}, state * (1 - math.fsum(operation.params))
+            for label, chance in zip(operation.labels, operation.params, strict=True):
+                image = state.evolve(Operator(Pauli(label)), qubits)
+                yield {**record, **dict.fromkeys(clbits, 1)}, image * chance
+        elif clbits:
+            table = operation.params
+            if isinstance(operation, BitFlip):
+                table = [[1 - table[0], table[0]], [table[0], 1 - table[0]]]
+            for number, chance in enumerate(table[_number(clbits, record)]):
+                yield {**record, **_bits(clbits, number)}, state * chance
+        else:
+            yield record, state.evolve(operation, qubits)
+
+    def _term(self, state: Any, letters: str, qubits: list[int]) -> float:
+        """Projectors act on the state first, so that they are never expanded."""
+        label = ["I"] * len(self._places)
+        for letter, qubit in zip(letters, qubits, strict=True):
+            if letter in "XYZ":
+                label[self._places[qubit]] = letter
+            else:
+                state = state.evolve(Operator.from_label(letter), [self._places[qubit]])
+        if set(label) == {"I"}:  # Qiskit would give a vector's norm.
+            return float((state.inner(state) if self.kind is Statevector else state.trace()).real)
+        return float(state.expectation_value(Pauli("".join(reversed(label)))).real)
+
+
+def _number(clbits: Sequence[Clbit], record: Record) -> int:
+    return sum(record.get(clbit, 0) << place for place, clbit in enumerate(clbits))
+
+
+def _bits(clbits: Sequence[Clbit], number: int) -> dict[Clbit, int]:
+    return {clbit: number >> place & 1 for place, clbit in enumerate(clbits)}
+
+
+def _clbits(node: Any, scope: Mapping[Clbit, Clbit]) -> list[Clbit]:
+    return [scope[b] for b in (node.var if isinstance(node.var, ClassicalRegister) else [node.var])]
+
+
+def _stored(store: Store, record: Record, scope: Mapping[Clbit, Clbit]) -> Record:
+    target, value = store.lvalue, _evaluated(store.rvalue, record, scope)
+    if isinstance(target, expr.Index):
+        place, target = _evaluated(target.index, record, scope), target.target
+        value = _evaluated(target, record, scope) & ~(1 << place) | value << place
+        value %= 2**target.type.width
+    written = {target.var: value} if target.standalone else _bits(_clbits(target, scope), value)
+    return {**record, **written}
+
+
+def _evaluated(node: Any, record: Record, scope: Mapping[Clbit, Clbit]) -> int:
+    def of(child: Any) -> int:
+        return _evaluated(child, record, scope)
+
+    if isinstance(node, expr.Var):
+        return record.get(node.var, 0) if node.standalone else _number(_clbits(node, scope), record)
+    if isinstance(node, expr.Value):
+        value = int(node.value)
+    elif isinstance(node, expr.Cast):
+        value = bool(of(node.operand)) if node.type.kind is types.Bool else of(node.operand)
+    elif isinstance(node, expr.Index):
+        value = of(node.target) >> of(node.index)
+    elif isinstance(node, expr.Unary):
+        value = ~of(node.operand)
+    else:
+        value = _OPERATORS[node.op.name](of(node.left), of(node.right))
+    return int(value % 2 ** getattr(node.type, "width", 1))
