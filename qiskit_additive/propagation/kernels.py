@@ -30,7 +30,7 @@ CANCELLED = 4 * UNIT_ROUNDOFF
 
 
 @subroutine
-def _roulette(value: float, threshold: float, key: int, hashed: int) -> float:
+def roulette(value: float, threshold: float, key: int, hashed: int) -> float:
     if not key:
         return 0.0
     uniform = shift_right(scramble(scramble(hashed) + key), 11) * 2.0**-53
@@ -38,7 +38,7 @@ def _roulette(value: float, threshold: float, key: int, hashed: int) -> float:
 
 
 @subroutine
-def _pick(
+def pick(
     words: np.ndarray,
     count: int,
     generators: np.ndarray,
@@ -72,7 +72,7 @@ def _pick(
 
 
 @subroutine
-def _clear(table: np.ndarray, entries: int) -> int:
+def clear(table: np.ndarray, entries: int) -> int:
     """Empty enough of `table` for this many entries, and return the bits of an index into it."""
     bits = 4
     while 1 << bits < 8 * entries and 2 << bits <= table.size:
@@ -83,7 +83,7 @@ def _clear(table: np.ndarray, entries: int) -> int:
 
 
 @subroutine
-def _sign(words: np.ndarray, i: int, generators: np.ndarray, g: int) -> int:
+def turn_sign(words: np.ndarray, i: int, generators: np.ndarray, g: int) -> int:
     """The s in iGP = sQ, for plain strings G, P and Q of which G and P anticommute."""
     width = len(words) // 2
     phase = 1
@@ -115,7 +115,7 @@ def _rotate(
     """P → cos·P + sin·iGP for the `size` picked terms. Returns the new count."""
     last = len(words) - 1
     shift = generators[g, last]
-    bits = _clear(table, size)
+    bits = clear(table, size)
     dropped = squares = handled = 0.0
     for a in range(size):
         i = unsigned(picked[a])
@@ -138,7 +138,7 @@ def _rotate(
             continue
         j = unsigned(picked[unsigned(b - 1)])
         paired[a] = paired[unsigned(b - 1)] = 1
-        turn = sin * _sign(words, i, generators, g)
+        turn = sin * turn_sign(words, i, generators, g)
         p, q = coefficients[i], coefficients[j]
         handled += abs(p) + abs(q)
         for k, stay, come in ((i, cos * p, -turn * q), (j, cos * q, turn * p)):
@@ -148,7 +148,7 @@ def _rotate(
             elif abs(value) < threshold:
                 dropped += abs(value)
                 squares += value * value
-                value = _roulette(value, threshold, key, words[last, k])
+                value = roulette(value, threshold, key, words[last, k])
             coefficients[k] = value
 
     for a in range(size - 1, -1, -1):  # Backwards, so that the last term is never a dead one.
@@ -158,11 +158,11 @@ def _rotate(
             handled += abs(p)
             stay, leave = cos * p, sin * p
             if abs(leave) >= threshold or key:
-                leave *= _sign(words, i, generators, g)
+                leave *= turn_sign(words, i, generators, g)
             if abs(leave) < threshold:
                 dropped += abs(leave)
                 squares += leave * leave
-                leave = _roulette(leave, threshold, key, words[last, i] ^ shift)
+                leave = roulette(leave, threshold, key, words[last, i] ^ shift)
             if leave:
                 for w in range(len(words)):
                     words[w, unsigned(count)] = words[w, i] ^ generators[g, w]
@@ -171,7 +171,7 @@ def _rotate(
             if abs(stay) < threshold:
                 dropped += abs(stay)
                 squares += stay * stay
-                stay = _roulette(stay, threshold, key, words[last, i])
+                stay = roulette(stay, threshold, key, words[last, i])
             coefficients[i] = stay
         if not coefficients[i]:
             count -= 1
@@ -185,7 +185,7 @@ def _rotate(
 
 
 @subroutine
-def _write_product(
+def write_product(
     words: np.ndarray,
     i: int,
     generators: np.ndarray,
@@ -243,10 +243,10 @@ def _branch(
             if abs(value) < threshold:
                 dropped += abs(value)
                 squares += value * value
-                value = _roulette(value, threshold, key, words[last, i] + entry * GOLDEN)
+                value = roulette(value, threshold, key, words[last, i] + entry * GOLDEN)
             if value:
                 move = moves[unsigned(entry)]
-                sign = _write_product(words, unsigned(i), generators, signs, first, move, total)
+                sign = write_product(words, unsigned(i), generators, signs, first, move, total)
                 coefficients[unsigned(total)] = sign * value
                 total += 1
     tally[DROPPED] += dropped
@@ -282,7 +282,7 @@ def _retire(
 def _merge(words: np.ndarray, coefficients: np.ndarray, count: int, table: np.ndarray) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
     last = len(words) - 1
-    bits = _clear(table, count)
+    bits = clear(table, count)
     handled = 0.0
     for i in range(count):
         if not coefficients[i]:
@@ -322,7 +322,7 @@ def _sift(
         if abs(value) < threshold:
             dropped += abs(value)
             squares += value * value
-            coefficients[i] = value = _roulette(value, threshold, key, words[len(words) - 1, i])
+            coefficients[i] = value = roulette(value, threshold, key, words[len(words) - 1, i])
         if not value:
             count -= 1
             coefficients[i] = coefficients[count]
@@ -376,7 +376,7 @@ def advance(
         tally[WORK] += count
         if kind == ROTATE or kind == PRUNE:  # noqa: SIM109  Numba would build a tuple.
             if kind == ROTATE and (sines[a] or cosines[a] < 0):
-                size = _pick(words, count, generators, a, flags, picked)
+                size = pick(words, count, generators, a, flags, picked)
                 # Half of what a pivot's rotation makes is worthless, and must not count as dropped.
                 turn = cosines[a], sines[a], threshold if b < 0 else 0.0, key
                 chosen = picked, size, table, paired
@@ -390,7 +390,7 @@ def advance(
             for i in range(count):
                 losses[i] = 0.0
             for g in range(a, b):
-                for index in range(_pick(words, count, generators, g, flags, picked)):
+                for index in range(pick(words, count, generators, g, flags, picked)):
                     losses[unsigned(picked[index])] += sines[g]
             handled = 0.0
             for i in range(count):
@@ -402,7 +402,7 @@ def advance(
             for i in range(count):
                 syndromes[i] = 0
             for j in range(heads[b, RANK]):
-                size = _pick(words, count, generators, a + j, flags, picked)
+                size = pick(words, count, generators, a + j, flags, picked)
                 touched += size
                 for index in range(size):
                     syndromes[unsigned(picked[index])] |= 1 << j

@@ -15,12 +15,20 @@ from qiskit_additive.reduction.angles import SNAP, snapped
 STEP_ROUNDING = 16 * UNIT_ROUNDOFF
 
 
-def input_states(circuit: Circuit, qubits: int) -> tuple[np.ndarray, np.ndarray, float]:
+def input_states(
+    circuit: Circuit, qubits: int, kept: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Which operations lead, the states that they make, and the drift.
 
-    The states have shape (points, qubits, 4) and hold the expectation of each letter.
+    The states have shape (points, qubits, 4) and hold the expectation of each letter. A qubit's
+    leading operations end before the first that is marked in `kept`.
     """
     leading = _at_end(circuit, qubits, 1)
+    if kept is not None:
+        first, on = np.full(qubits, len(leading)), circuit.paulis.qubits[circuit.paulis.starts[:-1]]
+        rows = np.flatnonzero(kept & leading)
+        np.minimum.at(first, on[rows], rows)
+        leading &= np.arange(len(leading)) < first[on]
     states = np.zeros((len(circuit.sweep), qubits, 4))
     states[:, :, :2] = 1.0
     return leading, states, _turn(circuit, np.flatnonzero(leading), circuit.sweep, 1, states)

@@ -85,13 +85,16 @@ class Frame:
     """A circuit as product input → non-Clifford `operations` → one Clifford.
 
     Only the qubits that the circuit touches or that are `observed` get a place, in their order.
+    The operations marked in `kept` do not become part of the input.
 
     Attributes:
         states: Shape (points, places, 4): the input's expectation of each letter.
         zeros: The packed places whose input is |0⟩. Every stabilizer input is turned into that.
     """
 
-    def __init__(self, circuit: Circuit, observed: np.ndarray) -> None:
+    def __init__(
+        self, circuit: Circuit, observed: np.ndarray, kept: np.ndarray | None = None
+    ) -> None:
         used = np.bincount(np.concatenate([circuit.paulis.qubits, observed]), minlength=1) > 0
         self._places = np.cumsum(used) - 1
         qubits = int(self._places[-1]) + 1
@@ -108,7 +111,7 @@ class Frame:
                 len(circuit.sweep),
             )
         circuit = dataclasses.replace(circuit, paulis=self._placed(circuit.paulis))
-        leading, self.states, turned = input_states(circuit, qubits)
+        leading, self.states, turned = input_states(circuit, qubits, kept)
         axes, snapping = stabilizer_axes(self.states)
         self.states[:, axes != 0] = 1.0, 1.0, 0.0, 0.0
         self.zeros = pack(axes != 0)

@@ -87,7 +87,7 @@ def lower(
             "The circuit has input variables, and a pub has no values for them. Use add_var."
         )
     builder = Builder(Bindings(circuit.parameters, values), False)
-    lowering = _Lowering(builder, noise, tolerance, Dynamics(builder, circuit.num_qubits, records))
+    lowering = Lowering(builder, noise, tolerance, Dynamics(builder, circuit.num_qubits, records))
     lowering.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise is not None)
     if lowering.noiseless:
         warnings.warn(
@@ -100,7 +100,7 @@ def lower(
     return dataclasses.replace(plain, trotter=lowering.trotter) if lowering.trotter else plain
 
 
-class _Lowering:
+class Lowering:
     """An operation is known by its class, its matrix or its definition, and never by its name.
 
     Attributes:
@@ -264,7 +264,7 @@ class _Lowering:
     def _add_annotated(self, operation: AnnotatedOperation, qubits: list[int]) -> None:
         bindings = self._builder.bindings
         base, steps = modifiers.unwrapped(operation)
-        inner = _Lowering(Builder(bindings, True), None, self._tolerance)
+        inner = type(self)(Builder(bindings, True), None, self._tolerance)
         if count := modifiers.matrix_steps(base, steps, bindings):
             base, steps = AnnotatedOperation(base, steps[:count]), steps[count:]
             inner._add_parts(*synthesis.by_matrix(base, bindings), list(range(base.num_qubits)))
@@ -336,6 +336,6 @@ def _is_elementary(operation: Any) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _controlled_x(controls: int) -> Circuit:
-    lowering = _Lowering(Builder(Bindings([], np.empty((1, 0))), True), None, 0.0)
+    lowering = Lowering(Builder(Bindings([], np.empty((1, 0))), True), None, 0.0)
     lowering.add(MCXGate(controls), list(range(controls + 1)))
     return lowering.finish(0.0)
