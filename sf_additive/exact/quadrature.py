@@ -120,7 +120,7 @@ def _polar(reduced: Reduced, operators: Sequence[FockOperator]) -> Exact:
         raise Declined(_TOO_MANY_NODES)
 
     def rule(mode: int) -> Rule:
-        x, weights = _gauss_laguerre(radial[mode])
+        x, weights = gauss_laguerre(radial[mode])
         nodes = np.outer(np.sqrt(x), np.exp(2j * np.pi * np.arange(angles[mode]) / angles[mode]))
         if operators[mode].is_diagonal:
             return Rule(operators[mode], nodes, weights)
@@ -261,7 +261,7 @@ def _averaged(values: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=64)
-def _gauss_laguerre(count: int) -> tuple[np.ndarray, np.ndarray]:
+def gauss_laguerre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes x, and the weights times eˣ from Christoffel's sum, which cannot overflow."""
     x = eigvalsh_tridiagonal(2 * np.arange(count) + 1.0, np.arange(1.0, count))
     before, last = laguerre_functions(x, 0, count + 1)[-2:]

@@ -51,8 +51,8 @@ class BosonSampler:
             count = 2 ** max(k - 1, 0)
             for start in range(0, count, _STEP):  # In steps, so that Ctrl-C is heard.
                 check_stopped()
-                _add_minors(columns, landed[:k], start, min(start + _STEP, count), minors)
-            landed[k] = _choose(columns, minors, u)
+                add_minors(columns, landed[:k], start, min(start + _STEP, count), minors)
+            landed[k] = choose(columns, minors, u)
         return np.bincount(landed, minlength=self._seen)[: self._seen]
 
 
@@ -62,7 +62,7 @@ def _run(problem: tuple[BosonSampler, np.random.SeedSequence], item: tuple[int, 
 
 
 @kernel()
-def _add_minors(
+def add_minors(
     columns: np.ndarray, rows: np.ndarray, start: int, stop: int, minors: np.ndarray
 ) -> None:
     """Terms of Glynn's sum, in Gray order, for the permanents that each leave out one photon."""
@@ -94,7 +94,7 @@ def _add_minors(
 
 
 @kernel()
-def _choose(columns: np.ndarray, minors: np.ndarray, u: float) -> int:
+def choose(columns: np.ndarray, minors: np.ndarray, u: float) -> int:
     amplitudes = np.zeros(columns.shape[1], np.complex128)
     for j in range(minors.size):
         for mode in range(amplitudes.size):

@@ -10,6 +10,9 @@ from sf_additive.exact.cumulants import Cumulants
 from sf_additive.exact.dft import CountTransform
 from sf_additive.exact.fidelity import BetweenGaussians
 from sf_additive.exact.glynn import GlynnOverlap, GlynnPhases
+from sf_additive.exact.imperfect_glynn import ImperfectTransform
+from sf_additive.exact.imperfect_moments import ImperfectMoments
+from sf_additive.exact.imperfect_quadrature import ImperfectQuadrature
 from sf_additive.exact.quadratic import QuadraticCumulants
 from sf_additive.exact.quadrature import Quadrature, ReadOff
 from sf_additive.exact.recurrence import RecurrenceAmplitudes, RecurrenceTerm
@@ -18,6 +21,7 @@ from sf_additive.exact.wigner import ExactWigner
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.sampled.characteristic import SampledCharacteristic
 from sf_additive.sampled.fourier import SampledCounts
+from sf_additive.sampled.imperfect import SampledImperfect
 from sf_additive.sampled.transition import SampledKet, SampledOverlap
 from sf_additive.sampled.wigner import SampledWigner
 
@@ -35,6 +39,11 @@ CHOOSER = Chooser(
         GlynnPhases(),
         SampledCounts(),
         SampledCharacteristic(),
+        # ImperfectCounts
+        ImperfectMoments(),
+        ImperfectTransform(),
+        ImperfectQuadrature(),
+        SampledImperfect(),
         # Overlap and Ket
         VanishingOverlap(),
         GlynnOverlap(),

@@ -1,8 +1,9 @@
 """The expectation of a sum of terms, which share one epsilon and one delta."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -14,6 +15,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
 from additive_core.routes import (
     Choice,
+    Query,
     part_of,
     step,
 )
@@ -49,9 +51,13 @@ _Parts = list[tuple[complex, Estimate]]
 
 @dataclasses.dataclass(frozen=True)
 class Sum:
-    """Σ c ⟨⊗ factors⟩ at the end of the channel, to within `error` of what was asked."""
+    """Σ c ⟨⊗ factors⟩ at the end of the channel, to within `error` of what was asked.
 
-    model: Model
+    Attributes:
+        query_of: Makes the query of one term, from its factors, the totals and `is_complex`.
+    """
+
+    query_of: Callable[[Factors, Sequence[PhotonTotal], bool], Query]
     terms: Sequence[Term]
     photon_totals: Sequence[PhotonTotal]
     is_complex: bool
@@ -81,7 +87,7 @@ class Sum:
             images, lost = truncation.before_last_gates(model, factors)
             moved += [(weight * value, image) for value, image in images if weight * value]
             error += abs(weight) * lost
-        return cls(model, moved, photon_totals, is_complex, error)
+        return cls(functools.partial(Expectation, model), moved, photon_totals, is_complex, error)
 
     def seconds(self, options: Options) -> float:
         """The rough time of the heaviest term. It raises if even that is over budget."""
@@ -118,8 +124,7 @@ class Sum:
         if options.method == "sample" and degree_of(factors):
             options = dataclasses.replace(options, method="auto")
         is_complex = not is_hermitian(factors) and (self.is_complex or not self._is_one_term)
-        query = Expectation(self.model, factors, self.photon_totals, is_complex)
-        return CHOOSER.choose(query, options)
+        return CHOOSER.choose(self.query_of(factors, self.photon_totals, is_complex), options)
 
     def _one_by_one(self, options: Options) -> _Parts:
         parts, count = [], len(self.terms)

@@ -50,15 +50,19 @@ class Counting:
     def shape(self) -> tuple[int, ...]:
         return tuple(n for readout in self.readouts for n in readout.shape)
 
+    @functools.cached_property
+    def kinds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weights and Φ of each kind of mode that differs in those, and each mode's kind."""
+        keys = np.vstack([self.weights, self.phi.real, self.phi.imag])
+        kinds, kind = np.unique(keys, axis=1, return_inverse=True)
+        return kinds[:-2].astype(np.int64), kinds[-2] + 1j * kinds[-1], kind.ravel()
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Expectation:
-    """⟨⊗ `by_mode`⟩, with the axes of any tables among those, and then one for each total."""
 
-    model: Model
+class Product:
+    """One-mode operators beside photon totals, whatever the light that they are asked of."""
+
     by_mode: Factors
-    photon_totals: Sequence[PhotonTotal] = ()
-    is_complex: bool = False
+    photon_totals: Sequence[PhotonTotal]
 
     def __str__(self) -> str:
         shown = [f"{_symbol(factor)} on mode {mode}" for mode, factor in self.by_mode.items()]
@@ -77,15 +81,6 @@ class Expectation:
         """One for each of `modes`."""
         return [self.by_mode.get(mode, IDENTITY) for mode in self.modes]
 
-    @functools.cached_property
-    def reduced(self) -> Reduced:
-        """The state of `modes`."""
-        return self.model.reduced(self.modes)
-
-    @functools.cached_property
-    def error(self) -> ErrorBound:
-        return truncation.model_error(self.model, self.reduced, self.by_mode)
-
     @property
     def shape(self) -> tuple[int, ...]:
         return (*result_shape(self.by_mode), *(total.size for total in self.photon_totals))
@@ -97,6 +92,36 @@ class Expectation:
     @property
     def matrices(self) -> list[FockOperator]:
         return [factor for factor in self.factors if isinstance(factor, FockOperator)]
+
+    def counting_of(self, factors: Sequence[Factor]) -> Counting:
+        """The term with these in place of its `factors`. Each is a matrix or a bare Φⁿ."""
+        own = {i: factor for i, factor in enumerate(factors) if isinstance(factor, FockOperator)}
+        weights = np.zeros((len(own) + len(self.photon_totals), len(factors)), np.int64)
+        weights[np.arange(len(own)), list(own)] = 1
+        for row, total in zip(weights[len(own) :], self.photon_totals, strict=True):
+            row[:] = [total.weights.get(mode, 0) for mode in self.modes]
+        tables = (FockOperator.counts(total.size) for total in self.photon_totals)
+        phi = np.array([f.phi if isinstance(f, Ladder) else 1 for f in factors], complex)
+        return Counting(phi, weights, [*own.values(), *tables])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expectation(Product):
+    """⟨⊗ `by_mode`⟩, with the axes of any tables among those, and then one for each total."""
+
+    model: Model
+    by_mode: Factors
+    photon_totals: Sequence[PhotonTotal] = ()
+    is_complex: bool = False
+
+    @functools.cached_property
+    def reduced(self) -> Reduced:
+        """The state of `modes`."""
+        return self.model.reduced(self.modes)
+
+    @functools.cached_property
+    def error(self) -> ErrorBound:
+        return truncation.model_error(self.model, self.reduced, self.by_mode)
 
     @property
     def is_diagonal(self) -> bool:
@@ -125,14 +150,7 @@ class Expectation:
             raise Declined("It needs operators that are diagonal in the photon number.")
         self.check_precision()
         factors, error = truncation.truncated(self.reduced, self.factors, tolerance, True)
-        own = {i: factor for i, factor in enumerate(factors) if isinstance(factor, FockOperator)}
-        weights = np.zeros((len(own) + len(self.photon_totals), len(factors)), np.int64)
-        weights[np.arange(len(own)), list(own)] = 1
-        for row, total in zip(weights[len(own) :], self.photon_totals, strict=True):
-            row[:] = [total.weights.get(mode, 0) for mode in self.modes]
-        tables = (FockOperator.counts(total.size) for total in self.photon_totals)
-        phi = np.array([f.phi if isinstance(f, Ladder) else 1 for f in factors], complex)
-        return Counting(phi, weights, [*own.values(), *tables]), error
+        return self.counting_of(factors), error
 
 
 def _symbol(factor: Factor) -> str:

@@ -4,6 +4,7 @@ Each sample draws its own angles from the continuous circle, so one set serves e
 count aliases onto another.
 """
 
+import abc
 import math
 from collections.abc import Iterator, Sequence
 
@@ -63,62 +64,39 @@ def obstacle(query: Expectation) -> str:
     return "" if passive.is_passive(query.model) else passive.REFUSAL
 
 
-class FourierSampler(Sampler):
-    """The second moment is at most ∏ Σₙ |f(n)|², and a table costs no more than one entry."""
+class CountingSampler(Sampler):
+    """The second moment grows by ∏ Σₙ |f(n)|², and a table costs no more than one entry.
 
-    name = "fourier"
+    Args:
+        second_moment: That of a sample of ⟨∏ Φⁿ⟩.
+        is_bounded: Whether such a sample has modulus at most 1.
+    """
 
-    def __init__(self, view: PassiveView, counting: Counting) -> None:
-        self._transition = transition = phase_transition(view, np.zeros(len(counting.phi)))
-        conserved = transition.photons is not None and not (view.shift.any() or view.noise.size)
-        self._source = source = Source(view.inputs, conserved)
-        self._has_signs_only = conserved and 0 < source.variables == view.inputs.order.size
-        self._forward = source.real_map(view.transfer)
-        self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
-        self._shift, self._noise = view.shift, as_points(view.noise)
-        # Modes with the same weights and Φ share their phase factor.
-        keys = np.vstack([counting.weights, counting.phi.real, counting.phi.imag])
-        kinds, self._kind = np.unique(keys, axis=1, return_inverse=True)
-        self._weights, self._phi = kinds[:-2].T.copy(), (kinds[-2] + 1j * kinds[-1])[:, None]
+    def __init__(self, counting: Counting, second_moment: float, is_bounded: bool) -> None:
+        weights, phi, self._kind = counting.kinds
+        self._weights, self._phi = np.ascontiguousarray(weights.T, float), phi[:, None]
         self._readouts, self.shape = counting.readouts, counting.shape
-
         single = [readout for readout in counting.readouts if not readout.shape]
-        self.second_moment = source.second_moment * _product([r.norm("fro") ** 2 for r in single])
-        if conserved:
+        self.second_moment = second_moment * _product([r.norm("fro") ** 2 for r in single])
+        if is_bounded:
             self.bound = _product([readout.norm(1) for readout in single]) * (1 + 1e-9)
-        turns = np.abs(counting.weights).sum(axis=0).max() + sum(r.size for r in counting.readouts)
-        energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
-        energy += sum(getattr(state, "mean_photons", 1.0) for state in view.inputs.states)
-        rounding = transition.rounding + 64 * (turns + len(view.shift)) * energy * UNIT_ROUNDOFF
-        self.bias = ErrorBound(round_off=rounding * math.sqrt(self.second_moment))
-        products = self._forward.size + self._back.size + self._noise.size
-        self.seconds = 1e-8 + source.seconds + 3e-11 * products + 1e-9 * len(view.shift)
-        self.seconds += 4e-9 * (len(self._phi) + len(self._readouts) + 2 * self._noise.shape[1])
-        self.seconds += sum(group.bargmann_seconds for group, _ in view.inputs.groups)
-        self.seconds += sum(4e-9 * (1 if r.is_count else r.size) for r in single)
-        self.setup_seconds = (
-            1e-5 * (8 + 2 * len(view.inputs.groups) + len(single)) + 1e-9 * products
-        )
+        self._turns = np.abs(weights).sum(axis=0).max() + sum(r.size for r in self._readouts)
+        steps = len(phi) + len(self._readouts) + sum(1 if r.is_count else r.size for r in single)
+        self.seconds, self.setup_seconds = 4e-9 * steps, 1e-5 * len(single)
         if self.shape:
             self.seconds += outer_seconds([n for size in self.shape for n in _digits(size)])
             self.setup_seconds += 3e-9 * size_of(self.shape)
+
+    @abc.abstractmethod
+    def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
+        """One sample of ⟨∏ Φⁿ⟩ for each column of angles."""
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self._draw(rng, count)[0]
 
     def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         angles = 2 * np.pi * rng.random((len(self._readouts), count))
-        rows = sum(self._forward.shape) + len(self._back)
-        if self._has_signs_only:
-            bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
-            maps = self._forward, self._back
-            # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
-            step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
-            values = _from_signs(bits, *maps, self._phases(angles), self._kind, step)
-        else:
-            values = np.concatenate(
-                [self._at(rng, angles[:, span]) for span in batches(count, rows)]
-            )
+        values = self._values(rng, angles)
         for readout, angle in zip(self._readouts, angles, strict=True):
             if readout.is_count:
                 values *= phasors((1 - readout.size) * angle)
@@ -132,25 +110,8 @@ class FourierSampler(Sampler):
             self._phi * phasors((self._weights @ angles).ravel()).reshape(-1, angles.shape[1])
         )
 
-    def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
-        """One sample of ⟨∏ Φⁿ⟩ for each column of angles."""
-        count = angles.shape[1]
-        variables, product, components = self._source.draw(rng, count)
-        light = self._forward @ variables
-        if self._noise.size:
-            kicks = self._noise @ rng.standard_normal((self._noise.shape[1], count))
-            light += kicks
-        _apply_phases(light, self._shift, self._phases(angles), self._kind)
-        if self._noise.size:
-            _add_overlaps(kicks, light, product)
-        y = self._back @ light
-        product[2:] += y[-2:]
-        self._source.add_to(y, variables)
-        self._transition.read(y, product, components)
-        return evaluate(product, self._source.log_factor)
 
-
-class FourierTableSampler(FourierSampler, TableSampler):
+class CountingTable(CountingSampler, TableSampler):
     """Entry Ω takes the weight times e^{−iθ·Ω}."""
 
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
@@ -167,13 +128,75 @@ class FourierTableSampler(FourierSampler, TableSampler):
         return values, lambda weights: outer_sum(weights, waves).reshape(padded)[wanted]
 
 
+class FourierSampler(CountingSampler):
+    """⟨∏ Φⁿ⟩ of ideal light, by Theorem 2."""
+
+    name = "fourier"
+
+    def __init__(self, view: PassiveView, counting: Counting) -> None:
+        self._transition = transition = phase_transition(view, np.zeros(len(counting.phi)))
+        conserved = transition.photons is not None and not (view.shift.any() or view.noise.size)
+        self._source = source = Source(view.inputs, conserved)
+        super().__init__(counting, source.second_moment, conserved)
+        self._has_signs_only = conserved and 0 < source.variables == view.inputs.order.size
+        self._forward = source.real_map(view.transfer)
+        self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
+        self._shift, self._noise = view.shift, as_points(view.noise)
+        energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
+        energy += sum(getattr(state, "mean_photons", 1.0) for state in view.inputs.states)
+        rounding = (
+            transition.rounding + 64 * (self._turns + len(view.shift)) * energy * UNIT_ROUNDOFF
+        )
+        self.bias = ErrorBound(round_off=rounding * math.sqrt(self.second_moment))
+        products = self._forward.size + self._back.size + self._noise.size
+        self.seconds += 1e-8 + source.seconds + 3e-11 * products + 1e-9 * len(view.shift)
+        self.seconds += 8e-9 * self._noise.shape[1]
+        self.seconds += sum(group.bargmann_seconds for group, _ in view.inputs.groups)
+        self.setup_seconds += 1e-5 * (8 + 2 * len(view.inputs.groups)) + 1e-9 * products
+
+    def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
+        count = angles.shape[1]
+        rows = sum(self._forward.shape) + len(self._back)
+        if self._has_signs_only:
+            bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
+            maps = self._forward, self._back
+            # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
+            step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
+            values = _from_signs(bits, *maps, self._phases(angles), self._kind, step)
+        else:
+            values = np.concatenate(
+                [self._at(rng, angles[:, span]) for span in batches(count, rows)]
+            )
+        return values
+
+    def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
+        count = angles.shape[1]
+        variables, product, components = self._source.draw(rng, count)
+        light = self._forward @ variables
+        if self._noise.size:
+            kicks = self._noise @ rng.standard_normal((self._noise.shape[1], count))
+            light += kicks
+        _apply_phases(light, self._shift, self._phases(angles), self._kind)
+        if self._noise.size:
+            _add_overlaps(kicks, light, product)
+        y = self._back @ light
+        product[2:] += y[-2:]
+        self._source.add_to(y, variables)
+        self._transition.read(y, product, components)
+        return evaluate(product, self._source.log_factor)
+
+
+class FourierTableSampler(FourierSampler, CountingTable):
+    """The same for a table."""
+
+
 def _digits(size: int) -> list[int]:
     """A long axis is written with two digits, which makes its sum a matrix product."""
     return [size] if size <= 32 else [-(-size // math.isqrt(size)), math.isqrt(size)]
 
 
 def _product(factors: Sequence[float]) -> float:
-    logarithm = sum(map(math.log, factors))
+    logarithm = sum(math.log(max(factor, 1e-300)) for factor in factors)
     return math.exp(logarithm) if logarithm < 700 else math.inf
 
 

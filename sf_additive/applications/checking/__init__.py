@@ -1,0 +1,1 @@
+"""Check an experiment's samples against a model, and fit the model's noise to them."""

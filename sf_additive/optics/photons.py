@@ -1,0 +1,140 @@
+"""Partly distinguishable photons in a passive circuit.
+
+Each source emits c *common* photons, in its internal state φ, and d *lone* ones, which interfere
+with nothing. With S the Gram matrix of the φ, and A = 1 + S ∘ T†(Φ − 1)T,
+
+    ⟨∏ Φⁿ⟩ = the mean over x of ∏ᵢ Σ P(c, d) Aᵢᵢᵈ ((Ax)ᵢ / xᵢ)ᶜ,
+
+where xᵢ is √(E c) times a root of unity of order (the largest c) + 1. Every term has modulus at
+most 1. `docs/imperfect-photons.md` has the proofs.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from scipy.special import comb, gammaln, logsumexp, perm
+
+from additive_core.jit import UNIT_ROUNDOFF
+
+_LONGEST_TAIL = 512
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Photons:
+    """Independent sources, and the way of their light to some modes.
+
+    Attributes:
+        transfer: T, a contraction of shape (modes, sources).
+        emission: P(c, d), of shape (sources, largest c + 1, 3). For each source, c is at most 2 or
+            is certain.
+        states: The φ as unit columns. One row stands for a single common internal mode.
+        uncertainty: A bound on the spectral norm of the error in T, and in S.
+    """
+
+    transfer: np.ndarray
+    emission: np.ndarray
+    states: np.ndarray
+    uncertainty: float = 0.0
+
+    @property
+    def sources(self) -> int:
+        return len(self.emission)
+
+    @functools.cached_property
+    def most_common(self) -> np.ndarray:
+        """The largest c of each source."""
+        levels = np.arange(self.emission.shape[1])
+        return np.asarray((self.emission.any(axis=2) * levels).max(axis=1))
+
+    @functools.cached_property
+    def max_photons(self) -> int:
+        levels = np.add.outer(np.arange(self.emission.shape[1]), np.arange(3))
+        return int(((self.emission > 0) * levels).max(axis=(1, 2), initial=0).sum())
+
+    @functools.cached_property
+    def radii(self) -> np.ndarray:
+        """|x| for each source."""
+        return np.asarray(np.sqrt(self.emission.sum(axis=2) @ np.arange(self.emission.shape[1])))
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the error of the mean.
+
+        Cauchy's estimate on a ball around Ax bounds that of a term. A change in A moves the mean
+        by at most its norm for each photon.
+        """
+        products = 4 * (sum(self.transfer.shape) + 8) * self.sources * UNIT_ROUNDOFF
+        moved = math.expm1(min(4.1 * self.max_photons * self.uncertainty, 600))
+        return 16 * (self.max_photons + 1) * products + moved
+
+    def of(self, rows: np.ndarray | list[int]) -> "Photons":
+        """The light on some of the modes, from the sources that reach them."""
+        transfer = self.transfer[rows]
+        seen = transfer.any(axis=0)
+        return Photons(
+            transfer[:, seen], self.emission[seen], self.states[:, seen], self.uncertainty
+        )
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        """S ∘ T†T over some of the modes."""
+        part = self.transfer[rows]
+        return np.asarray((self.states.conj().T @ self.states) * (part.conj().T @ part))
+
+    def resolved(self, rows: np.ndarray) -> np.ndarray:
+        """T into each internal mode of each of these modes, whose index runs slower."""
+        part = self.transfer[rows]
+        return np.reshape(part[:, None] * self.states, (len(part) * len(self.states), self.sources))
+
+    def factorial_moments(self) -> np.ndarray:
+        """E[(c + d)!/(c + d − k)!] for each source and each k."""
+        counts = np.add.outer(np.arange(self.emission.shape[1]), np.arange(3))
+        orders = np.arange(counts.max() + 1)
+        return np.tensordot(self.emission, perm(counts[..., None], orders), 2)
+
+    def cutoff(self, row: int, chance: float) -> int:
+        """A count that one mode reaches with at most this `chance`.
+
+        On one mode, no factorial moment exceeds that of identical photons, which is k!² times the
+        coefficient of tᵏ in ∏ Σ mⱼ (|T|² t)ʲ/j!². Any t > 0 bounds that coefficient.
+        """
+        most, shares = self.max_photons, (np.abs(self.transfer[row]) + self.uncertainty) ** 2
+        moments = self.factorial_moments()
+        mean = float(moments[:, 1] @ shares)
+        if most < 8 or not 0 < mean < math.inf or not np.isfinite(moments).all():
+            return most + 1
+        k, j = np.arange(1, min(most, _LONGEST_TAIL) + 1), np.arange(moments.shape[1])
+        log_t = np.log(k / mean)
+        with np.errstate(divide="ignore"):
+            terms = np.log(moments * shares[:, None] ** j) - 2 * gammaln(j + 1)
+        sums = logsumexp(terms + log_t[:, None, None] * j, axis=2).sum(axis=1)
+        log_moments = 2 * gammaln(k + 1) + sums - k * log_t
+        # P(n ≥ K) is at most the moment of order k ≤ K over K!/(K − k)!.
+        gap = k[:, None] - k
+        tails = np.where(gap >= 0, log_moments + gammaln(np.abs(gap) + 1), np.inf).min(axis=1)
+        enough = k[tails - gammaln(k + 1) + 1e-6 <= math.log(max(chance, 1e-300))]
+        return int(enough[0]) if enough.size else most + 1
+
+
+def thinned(emission: np.ndarray, survival: np.ndarray | float) -> np.ndarray:
+    """P(c, d) once each photon of a source has survived with that source's chance."""
+    chance = np.broadcast_to(survival, len(emission))[:, None, None]
+
+    def binomial(size: int) -> np.ndarray:
+        kept, sent = np.arange(size)[:, None], np.arange(size)
+        lost = np.maximum(sent - kept, 0)
+        return np.asarray(comb(sent, kept) * chance**kept * (1 - chance) ** lost)
+
+    return np.asarray(binomial(emission.shape[1]) @ emission @ binomial(3).swapaxes(1, 2))
+
+
+def internal_states(overlaps: np.ndarray) -> tuple[np.ndarray, float]:
+    """Unit columns with this Gram matrix, in the fewest dimensions, and the distance from it."""
+    values, axes = np.linalg.eigh((overlaps + overlaps.conj().T) / 2)
+    kept = values > 16 * len(values) * UNIT_ROUNDOFF * values[-1]
+    states = np.sqrt(values[kept])[:, None] * axes[:, kept].conj().T
+    states /= np.linalg.norm(states, axis=0)
+    distance = np.linalg.norm(states.conj().T @ states - overlaps, 2)
+    # In one dimension the states are phases, which cancel in every permanent.
+    return states if len(states) > 1 else np.ones_like(states), float(distance)
