@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol, TypedDict, cast, runtime_checkable
 import numpy as np
 
 from additive_core.checks import real_number, whole_number
+from additive_core.progress import CompileNotice
 
 METHODS = ("auto", "exact", "sample")
 
@@ -74,11 +75,11 @@ class Options:
 
     def updated(self, **changes: object) -> "Options":
         """These options with a user's keywords laid over them."""
-        if not changes:
-            return self
         reject_unknown(changes, NAMES)
         checked = {name: _checked(name, value) for name, value in changes.items()}
-        return dataclasses.replace(self, **checked)
+        options = dataclasses.replace(self, **checked) if checked else self
+        CompileNotice.wanted = options.progress
+        return options
 
     @property
     def keywords(self) -> OptionKeywords:

@@ -6,41 +6,35 @@ for iᵏ XˣZᶻ, so a product only needs the Z bits of the left factor and the 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from llvmlite import ir
 
-from additive_core.jit import subroutine
+from additive_core.jit import instruction, subroutine
 
-_integer_intrinsic: Callable[[Callable[..., object]], Callable[..., int]] = intrinsic
+_word = cast(Callable[[int], int], np.int64)
 
 # 2⁶⁴ over the golden ratio: the step of SplitMix64, and a good multiplier for hashing.
 GOLDEN = -0x61C8864680B583EB
 
 
-@_integer_intrinsic
-def popcount(typing_context: Any, word: Any) -> Any:
+@instruction(lambda builder, word: builder.ctpop(word), "int64(int64)")
+def popcount(word: int) -> int:
     """The number of set bits. For kernels only, as are the next two."""
-    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
+    return _word((int(word) % 2**64).bit_count())
 
 
-@_integer_intrinsic
-def lowest_bit(typing_context: Any, word: Any) -> Any:
+@instruction(lambda builder, word: builder.cttz(word, ir.IntType(1)(0)), "int64(int64)")
+def lowest_bit(word: int) -> int:
     """The position of the lowest set bit."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], context.get_constant(types.boolean, False))
-
-    return types.int64(types.int64), build
+    return _word((int(word) & -int(word)).bit_length() - 1 if word else 64)
 
 
-@_integer_intrinsic
-def shift_right(typing_context: Any, word: Any, places: Any) -> Any:
+@instruction(lambda builder, word, places: builder.lshr(word, places), "int64(int64, int64)")
+def shift_right(word: int, places: int) -> int:
     """A shift that brings in zeros."""
-    signature = types.int64(types.int64, types.int64)
-    return signature, lambda context, builder, _, args: builder.lshr(*args)
+    return _word(int(word) % 2**64 >> int(places) if places else word)
 
 
 @subroutine

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
 from qiskit_additive.propagation.steps import BRANCH, DAMP, PRUNE, RETIRE, ROTATE
 from qiskit_additive.transfers import BASE, RANK, SELECTS
@@ -333,6 +333,7 @@ def _sift(
     return count
 
 
+@tiered
 @lean_kernel
 def advance(
     words: np.ndarray,

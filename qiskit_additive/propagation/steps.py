@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from additive_core.jit import lean_kernel
+from additive_core.jit import lean_kernel, tiered
 from qiskit_additive.bits import lowest_bit
 from qiskit_additive.model import INDEX, TRANSFER
 from qiskit_additive.reduction.register import Register
@@ -62,6 +62,7 @@ def _keys(words: int) -> np.ndarray:
     return np.random.SFC64(0).random_raw((2, 32 * words)).view(np.int64)
 
 
+@tiered
 @lean_kernel
 def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
     words = rows.shape[1] - 1
@@ -75,6 +76,7 @@ def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
         rows[i, words] = total
 
 
+@tiered
 @lean_kernel
 def _list_steps(
     channels: np.ndarray, pivots: np.ndarray, reach: np.ndarray, qubits: int, steps: np.ndarray

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 
 # Far above the rounding of a transpiler's angles. The distance moved goes into the drift.
 SNAP = 1e-12
@@ -27,6 +27,7 @@ def snapped(angle: float) -> tuple[float, float, float]:
     return cos, sin, ANGLE_ROUNDING
 
 
+@tiered
 @lean_kernel
 def cosines_and_sines(
     values: np.ndarray, channels: np.ndarray, cosines: np.ndarray, sines: np.ndarray

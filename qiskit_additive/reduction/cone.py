@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from additive_core.jit import lean_kernel, subroutine
+from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import anticommutes, list_words, lowest_bit, popcount, width_of
 from qiskit_additive.model import INDEX, ROTATION, TRANSFER
@@ -56,6 +56,7 @@ def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ran
     return rank
 
 
+@tiered
 @lean_kernel
 def _mark_cone(
     rows: np.ndarray,
@@ -124,6 +125,7 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
 # Below, a set of operations is a row of bits.
 
 
+@tiered
 @lean_kernel
 def _list_users(rows: np.ndarray, users: np.ndarray) -> None:
     """`users[b]`: the operations that have bit b."""
@@ -145,6 +147,7 @@ def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: in
                 sets[j, v] |= later[operation, v]
 
 
+@tiered
 @lean_kernel
 def _list_later(
     rows: np.ndarray,
@@ -183,6 +186,7 @@ def _list_later(
         stop = first
 
 
+@tiered
 @lean_kernel
 def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: np.ndarray) -> None:
     """`needs[q]`: the operations to undo before qubit q retires. Z does nothing to a |0⟩."""
@@ -192,6 +196,7 @@ def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: 
             _close(users, len(needs) + q, later, needs, q)
 
 
+@tiered
 @lean_kernel
 def _order_greedily(needs: np.ndarray, waiting: np.ndarray, order: np.ndarray) -> int:
     """Fill `order` from its end, and return the places left over.

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from qiskit_additive.model import INDEX, TRANSFER, Circuit, Product
 from qiskit_additive.reduction.angles import SNAP, snapped
 
@@ -76,6 +76,7 @@ def _at_end(circuit: Circuit, qubits: int, direction: int) -> np.ndarray:
     return found
 
 
+@tiered
 @lean_kernel
 def _mark_end(
     starts: np.ndarray,
@@ -127,6 +128,7 @@ def _apply(matrix: np.ndarray, direction: int, vector: np.ndarray) -> None:
             vector[a] += (matrix[a, b] if direction > 0 else matrix[b, a]) * old[b]
 
 
+@tiered
 @lean_kernel
 def _turn_vectors(
     qubits: np.ndarray,

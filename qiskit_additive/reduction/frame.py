@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import (
     PauliSum,
@@ -222,6 +222,7 @@ def _conjugate(
     return phase & 3
 
 
+@tiered
 @lean_kernel
 def _conjugate_all(
     starts: np.ndarray,
@@ -254,6 +255,7 @@ def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarra
     return -1
 
 
+@tiered
 @lean_kernel
 def _push(
     starts: np.ndarray,

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from qiskit_additive.model import FIXED, ROTATION, Circuit, PauliStrings
 from qiskit_additive.reduction.angles import SNAP, is_turned
 from qiskit_additive.reduction.frame import Frame
@@ -99,6 +99,7 @@ def _peel(matrix: np.ndarray, row: int, axis: int, target: int) -> float:
     return angle
 
 
+@tiered
 @lean_kernel
 def _rewrite(
     starts: np.ndarray,

@@ -11,7 +11,7 @@ import functools
 
 import numpy as np
 
-from additive_core.jit import lean_kernel
+from additive_core.jit import lean_kernel, tiered
 from qiskit_additive.bits import PauliSum, list_words, lowest_bit, popcount, width_of, y_counts
 from qiskit_additive.model import TRANSFER, offsets, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
@@ -134,6 +134,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     )
 
 
+@tiered
 @lean_kernel
 def _choose_pivots(
     rows: np.ndarray,
@@ -170,6 +171,7 @@ def _choose_pivots(
             rows[j, width + home] ^= (popcount(parity) & 1) << shift
 
 
+@tiered
 @lean_kernel
 def _drop_idle_z(
     rows: np.ndarray, channels: np.ndarray, is_product: bool, idle: np.ndarray
@@ -190,6 +192,7 @@ def _drop_idle_z(
             rows[i, width + w] &= ~idle[w]
 
 
+@tiered
 @lean_kernel
 def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> None:
     width = rows.shape[1] // 2
@@ -206,6 +209,7 @@ def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> 
         reach[i + 1] = count
 
 
+@tiered
 @lean_kernel
 def _renumber(rows: np.ndarray, numbers: np.ndarray, packed: np.ndarray) -> None:
     width, new_width = rows.shape[1] // 2, packed.shape[1] // 2

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import factorial
 
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.threads import check_stopped
@@ -163,6 +163,7 @@ def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return out
 
 
+@tiered
 @kernel()
 def _box(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The strides and, for each power, its degree, its last used axis and its entry there."""
@@ -179,6 +180,7 @@ def _box(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     return strides, degrees, axes, entries
 
 
+@tiered
 @kernel()
 def _log_series(
     sizes: np.ndarray,
@@ -195,7 +197,7 @@ def _log_series(
         if degrees[i] == 1:
             out[i] = linear[axes[i]]
         elif degrees[i] == 2:
-            out[i] = quadratic[axes[i], axes[i - strides[axes[i]]]] / entries[i]
+            out[i] = quadratic[axes[i], axes[i - strides[axes[i]]]] * (1 / entries[i])
     # split[i, p] is the weight with which power i takes p factors of a† from one input state.
     split = np.zeros((out.size, degrees[-1] + 1), np.complex128)
     split[0, 0] = 1.0
@@ -220,6 +222,7 @@ def _convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
     return out
 
 
+@tiered
 @kernel()
 def _convert_from(
     start: int,

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.routes import Declined
 from additive_core.threads import check_stopped
 from sf_additive.exact.taylor import eliminate, expand
@@ -265,6 +265,7 @@ def slices(arrays: Arrays) -> Iterator[Arrays]:
         yield sizes, points[start : start + step], log_weights[start : start + step], weights
 
 
+@tiered
 @kernel()
 def _evaluate(
     phi: np.ndarray,

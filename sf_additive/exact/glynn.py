@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.runner import run_tasks
@@ -126,6 +126,7 @@ class _Grid:
         return complex(np.sum(means))
 
 
+@tiered
 @kernel()
 def _shifted(block: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     width = block.shape[1]

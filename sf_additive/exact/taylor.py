@@ -3,15 +3,24 @@
 A *form* is a complex symmetric Q for exp(xᵀQx/2), in which the last variable is set to 1.
 """
 
-import cmath
 import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@tiered
+@kernel()
+def _root(z: complex) -> complex:
+    """A square root, of either sign."""
+    larger = math.sqrt(0.5 * (abs(z) + abs(z.real)))
+    smaller = 0.5 * z.imag / larger if larger else 0.0
+    return complex(larger, smaller) if z.real >= 0 else complex(smaller, larger)
+
+
+@tiered
+@kernel()
 def eliminate(
     phi: np.ndarray, sigma: np.ndarray, border: np.ndarray, form: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
@@ -22,7 +31,9 @@ def eliminate(
     growth of the elimination, and the smallest real part of a pivot.
     """
     n, m = border.shape
-    d = np.sqrt((1 - phi) / 2)
+    d = np.empty(n, np.complex128)
+    for i in range(n):
+        d[i] = _root((1 - phi[i]) * 0.5)
     re, im = np.empty((n, n)), np.empty((n, n))
     side, out = np.empty((n, m), np.complex128), form.copy()
     growth = np.zeros(n)
@@ -36,16 +47,18 @@ def eliminate(
     lowest, largest = 1.0, 1.0
     for k in range(n):
         pivot = complex(re[k, k], im[k, k])
-        inverse = 1 / pivot
-        lowest, largest = min(lowest, pivot.real), max(largest, growth[k] + abs(pivot))
-        out[m - 1, m - 1] -= cmath.log(pivot)
+        size = abs(pivot)
+        inverse = complex(pivot.real / size / size, -pivot.imag / size / size)
+        lowest, largest = min(lowest, pivot.real), max(largest, growth[k] + size)
+        out[m - 1, m - 1] -= complex(math.log(size), math.atan2(pivot.imag, pivot.real))
         end = n
         while end > k + 1 and re[k, end - 1] == 0 and im[k, end - 1] == 0:
             end -= 1
         for i in range(k + 1, end):
             ratio = complex(re[k, i], im[k, i]) * inverse
             if ratio != 0:
-                growth[i] += (ratio.real**2 + ratio.imag**2) * (abs(pivot.real) + abs(pivot.imag))
+                square = ratio.real * ratio.real + ratio.imag * ratio.imag
+                growth[i] += square * (abs(pivot.real) + abs(pivot.imag))
                 top_re, top_im, row_re, row_im = (
                     re[k, i:end],
                     im[k, i:end],
@@ -53,8 +66,9 @@ def eliminate(
                     im[i, i:end],
                 )
                 for j in range(end - i):
-                    row_re[j] -= ratio.real * top_re[j] - ratio.imag * top_im[j]
-                    row_im[j] -= ratio.real * top_im[j] + ratio.imag * top_re[j]
+                    x, y = top_re[j], top_im[j]
+                    row_re[j] = fma(ratio.imag, y, fma(-ratio.real, x, row_re[j]))
+                    row_im[j] = fma(-ratio.imag, x, fma(-ratio.real, y, row_im[j]))
                 for a in range(m):
                     side[i, a] -= ratio * side[k, a]
         for a in range(m):
@@ -63,6 +77,7 @@ def eliminate(
     return out, largest, lowest
 
 
+@tiered
 @kernel()
 def expand(
     form: np.ndarray,
@@ -86,8 +101,11 @@ def expand(
     roots = np.sqrt(np.arange(1.0 + (sizes.max() if axes else 0)))
     table, bounds, moduli = np.empty(count, np.complex128), np.empty(count), np.empty(count)
     rounding = 4 * (axes + points.shape[1] + 4) * UNIT_ROUNDOFF
-    doubt = slack + rounding * np.abs(form)
-    reach = np.abs(form) + doubt
+    doubt, reach = np.empty(form.shape), np.empty(form.shape)
+    for a in range(form.shape[0]):
+        for b in range(form.shape[1]):
+            doubt[a, b] = slack[a, b] + rounding * abs(form[a, b])
+            reach[a, b] = abs(form[a, b]) + doubt[a, b]
     linear, linear_doubt = np.empty(axes, np.complex128), np.empty(axes)
     linear_reach = np.empty(axes)
     index = np.zeros(axes, np.int64)
@@ -107,7 +125,8 @@ def expand(
                 constant_doubt += 0.5 * total_doubt * abs(point[a - axes])
         # A start that would underflow is held up, and the difference is applied at the end.
         held = min(constant.real + 600.0, 0.0)
-        table[0] = cmath.exp(constant - held)
+        start = math.exp(constant.real - held)
+        table[0] = complex(start * math.cos(constant.imag), start * math.sin(constant.imag))
         moduli[0] = abs(table[0])
         bounds[0] = moduli[0] * math.expm1(constant_doubt)
         index[:] = 0

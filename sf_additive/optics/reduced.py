@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import kernel
+from additive_core.jit import kernel, tiered
 from sf_additive.optics.channels.rounding import too_squeezed
 from sf_additive.optics.kernels.products import evaluate, quadrature_rows, unit_product
 from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, ProductInput
@@ -188,6 +188,7 @@ class Reduced:
         return out
 
 
+@tiered
 @kernel()
 def _add_gaussian(images: np.ndarray, product: np.ndarray) -> None:
     for row in range(images.shape[0] - 1):
@@ -197,6 +198,7 @@ def _add_gaussian(images: np.ndarray, product: np.ndarray) -> None:
         product[3, i] += images[-1, i]
 
 
+@tiered
 @kernel()
 def _first_count_above(x: np.ndarray, needed: np.ndarray) -> float:
     """The first n with ln Lₙ(−x) ≥ `needed` at some x."""

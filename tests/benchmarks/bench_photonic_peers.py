@@ -27,7 +27,7 @@ def against_exqalibur(size):
     )
     options = {"method": "sample", "epsilon": 1e-3}
     queries = [
-        (f"`permanent`, {size}×{size}", 10, lambda: sf_additive.permanent(matrix, **options)),
+        (f"`permanent`, {size}×{size}", 35, lambda: sf_additive.permanent(matrix, **options)),
         (
             f"`amplitude`, {size} photons",
             5,
@@ -64,7 +64,7 @@ def two_mode_table():
         max(abs(table[counts] - value) for counts, value in theirs.items()) <= table.error + 1e-9
     )
     return ratio_row(
-        "Exact two-mode table, 50 photons in 100 modes", ours, "Piquasso", peer, 3, agrees
+        "Exact two-mode table, 50 photons in 100 modes", ours, "Piquasso", peer, 25, agrees
     )
 
 
@@ -76,7 +76,7 @@ def four_mode_probability():
     )
     agrees = abs(value - theirs[counts]) <= value.error + 1e-9
     name = "One four-mode probability, 16 photons in 32 modes"
-    return ratio_row(name, ours, "Piquasso (whole table, exact)", peer, 100, agrees)
+    return ratio_row(name, ours, "Piquasso (whole table, exact)", peer, 1000, agrees)
 
 
 def gkp_wigner_function():
@@ -103,4 +103,4 @@ def cat_amplitude():
     plain = np.prod(np.cosh(moved) / math.cosh(1), axis=0)
     agrees = abs(value - plain.mean()) <= value.error + 4 * plain.std() / 64
     name = "Cat amplitude on 256 modes, a sample"
-    return ratio_row(name, ours / value.samples, "Bare matrix product", bare / 4096, 0.4, agrees)
+    return ratio_row(name, ours / value.samples, "Bare matrix product", bare / 4096, 4, agrees)

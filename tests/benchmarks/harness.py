@@ -3,6 +3,11 @@
 import dataclasses
 import time
 
+from additive_core import jit
+
+# A warm call is a compiled one. `bench_startup` times new processes as a user starts them.
+jit.INTERPRETED_SECONDS = 0
+
 
 @dataclasses.dataclass
 class Row:

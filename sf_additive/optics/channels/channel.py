@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from sf_additive.optics import gates
 from sf_additive.optics.channels.rounding import MAX_STRETCH, Wear, too_squeezed
 from sf_additive.optics.kernels.products import complex_form, quadrature_rows, real_form
@@ -212,6 +212,7 @@ def _mix(rows: np.ndarray, modes: tuple[int, ...], matrix: np.ndarray) -> None:
         rows[list(modes)] = matrix @ rows[list(modes)]
 
 
+@tiered
 @kernel()
 def _mix_pair(first: np.ndarray, second: np.ndarray, matrix: np.ndarray) -> None:
     a, b, c, d = matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]

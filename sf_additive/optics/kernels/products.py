@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import kernel
+from additive_core.jit import fma, kernel, tiered
 from sf_additive.optics.kernels.elementary import exp, sincos
 
 RESCALE_EVERY = 16
@@ -23,14 +23,16 @@ def unit_product(points: int) -> np.ndarray:
     return product
 
 
+@tiered
 @kernel(forceinline=True)
 def multiply(product: np.ndarray, i: int, re: float, im: float) -> None:
     """Multiply the product at point `i` by re + i·im."""
     a, b = product[0, i], product[1, i]
-    product[0, i] = a * re - b * im
-    product[1, i] = a * im + b * re
+    product[0, i] = fma(a, re, -b * im)
+    product[1, i] = fma(a, im, b * re)
 
 
+@tiered
 @kernel(forceinline=True)
 def rescaling(size: float) -> tuple[float, float]:
     """A power of two that brings `size` back into range, and the logarithm that it takes out."""
@@ -38,6 +40,7 @@ def rescaling(size: float) -> tuple[float, float]:
     return factor, LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
 
 
+@tiered
 @kernel()
 def rescale(product: np.ndarray) -> None:
     """Move size into the exponent. Call it at least once in `RESCALE_EVERY` factors."""
@@ -56,6 +59,7 @@ def multiply_all(product: np.ndarray, values: np.ndarray) -> None:
     rescale(product)
 
 
+@tiered
 @kernel()
 def evaluate(product: np.ndarray, log_factor: complex) -> np.ndarray:
     """The product times exp(`log_factor`), as complex numbers."""

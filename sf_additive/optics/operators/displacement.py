@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from sf_additive.optics.kernels.elementary import exp
 from sf_additive.optics.kernels.products import RESCALE_EVERY, rescaling
 
@@ -21,6 +21,7 @@ def recurrence_rounding(steps: int) -> float:
     return 2 * (steps + 4) ** 2 * UNIT_ROUNDOFF
 
 
+@tiered
 @kernel()
 def laguerre_functions(x: np.ndarray, k: int, size: int) -> np.ndarray:
     """φₙᵏ(x) for n < `size`, of shape (size, points)."""

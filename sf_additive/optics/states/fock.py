@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.special import gammaln, perm
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
 from sf_additive.optics.kernels.elementary import sincos
 from sf_additive.optics.kernels.products import RESCALE_EVERY, multiply, rescale, rescaling
 from sf_additive.optics.operators.displacement import recurrence_rounding
@@ -152,6 +152,7 @@ def place_on_circles(
             phase[i] -= 2 * math.pi * (n * turn[i] - np.rint(n * turn[i]))
 
 
+@tiered
 @kernel()
 def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np.ndarray) -> None:
     """∏ yⁿ/√n!, as ∏ (y/√n)ⁿ over e^norm so that the factors stay near 1."""
@@ -170,6 +171,7 @@ def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np
         product[2, i] -= norm
 
 
+@tiered
 @kernel()
 def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarray) -> None:
     """∏ Lₙ(|β|²), by the three-term recurrence started from the product so far."""
@@ -181,7 +183,7 @@ def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarra
         for n in range(photons[mode]):
             if photons[mode] == 1:
                 for i in range(points):
-                    now[i] *= 1.0 - re[i] * re[i] - im[i] * im[i]
+                    now[i] *= fma(-im[i], im[i], fma(-re[i], re[i], 1.0))
             elif n == 0:
                 for i in range(points):
                     x[i] = re[i] * re[i] + im[i] * im[i]

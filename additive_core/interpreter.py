@@ -1,0 +1,100 @@
+"""A kernel's own source, run by Python with the arithmetic of the compiled code.
+
+Integers are `np.int64` and wrap around. Wherever Python would part from the compiled code (a
+division by zero, an invalid operation, a function that rounds in its own way) it raises instead.
+The attempt is then undone, as is one that runs out of time.
+"""
+
+import builtins
+import functools
+import math
+import threading
+import time
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+# Arguments are copied, so that an attempt can be undone. Larger ones mean long work anyway.
+MOST_BYTES = 2**20
+
+# Python and Numba take these from the same C library, or they are exact.
+_SHARED_MATHS = "atan2 copysign cos exp expm1 inf isfinite isinf isnan log log1p pi sin sqrt"
+_MATH = types.SimpleNamespace(**{name: getattr(math, name) for name in _SHARED_MATHS.split()})
+
+# For each object that kernels may call, by its identity: a maker of what Python calls instead.
+_twins: dict[int, tuple[object, Callable[[], Callable[..., Any]]]] = {}
+_attempt = threading.local()
+
+
+class Abandoned(Exception):
+    """The call needs the compiled kernel. Its arguments are as they were."""
+
+
+def add_source(compiled: object, function: Callable[..., Any]) -> None:
+    """Let the source of `function` stand for `compiled`."""
+    _twins[id(compiled)] = compiled, functools.cache(lambda: _rebound(function))
+
+
+def add_twin(compiled: object, twin: Callable[..., Any]) -> None:
+    """Let plain Python stand for something that has no source, such as a machine instruction."""
+    _twins[id(compiled)] = compiled, lambda: twin
+
+
+def interpret(compiled: object, arguments: tuple[Any, ...], seconds: float) -> Any:
+    """What `compiled(*arguments)` returns and writes, or `Abandoned` within about `seconds`."""
+    arrays = [argument for argument in arguments if isinstance(argument, np.ndarray)]
+    if sum(array.nbytes for array in arrays) > MOST_BYTES:
+        raise Abandoned("The arrays are large.")
+    saved = [(array, array.copy()) for array in arrays if array.flags.writeable]
+    _attempt.deadline = time.thread_time() + seconds
+    _attempt.next_look = 0.0
+    try:
+        with np.errstate(over="ignore", under="ignore", divide="raise", invalid="raise"):
+            return _unboxed(_twins[id(compiled)][1]()(*map(_boxed, arguments)))
+    except Exception as error:
+        for array, before in saved:
+            array[...] = before
+        raise Abandoned(repr(error)) from error
+
+
+def _rebound(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` among the twins of all that it calls."""
+    names: dict[str, Any] = {"__builtins__": vars(builtins) | {"range": _range}}
+    for name in function.__code__.co_names:
+        if name not in function.__globals__:
+            continue
+        value = function.__globals__[name]
+        if id(value) in _twins:
+            names[name] = _twins[id(value)][1]()
+        elif value is math:
+            names[name] = _MATH
+        elif not hasattr(value, "py_func"):  # A kernel with no twin stays an unknown name.
+            names[name] = value
+    return types.FunctionType(function.__code__, names, argdefs=function.__defaults__)
+
+
+def _range(*limits: int) -> Iterator[np.int64]:
+    for index in range(*limits):
+        if (now := time.perf_counter()) > _attempt.next_look:  # The thread's clock is slow to read.
+            _attempt.next_look = now + 1e-3
+            if time.thread_time() > _attempt.deadline:
+                raise TimeoutError
+        yield np.int64(index)
+
+
+def _boxed(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic | bool):
+        return value
+    if isinstance(value, int):
+        return np.int64(value)
+    if isinstance(value, float | complex):
+        return np.asarray(value)[()]
+    raise TypeError(f"What a kernel does to a {type(value).__name__} cannot be undone.")
+
+
+def _unboxed(value: object) -> object:
+    if isinstance(value, tuple):
+        return tuple(map(_unboxed, value))
+    return value.item() if isinstance(value, np.generic) else value
