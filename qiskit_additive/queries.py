@@ -5,6 +5,7 @@ Bounded          a value of known norm, to be found within epsilon
     SumExpectation   of one real sum of Pauli strings
   SampledSum       of several products, which share one stream of samples
 Thresholded      a sum whose small terms the user wants dropped, whatever the error
+CircuitExpectation   an observable after the circuit as it was given, with nothing reduced
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ from typing import ClassVar, NamedTuple
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.samplers import Sampler
 from qiskit_additive.bits import PauliSum
+from qiskit_additive.chain.simulation import Simulation
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Point, Register
@@ -100,3 +102,23 @@ class Thresholded:
 
     def __str__(self) -> str:
         return f"{self.whole}, threshold {self.threshold:g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class CircuitExpectation:
+    """Observable `index` of `simulation`. Unless it `may_truncate`, the value is to be exact."""
+
+    simulation: Simulation
+    index: int
+    may_truncate: bool = False
+
+    @property
+    def is_complex(self) -> bool:
+        return any(p.is_complex for p in self.simulation.source.observables[self.index].products)
+
+    @property
+    def error(self) -> ErrorBound:
+        return self.simulation.source.observables[self.index].slack
+
+    def __str__(self) -> str:
+        return f"{len(self.simulation.source.circuit.values):,} operations, with nothing reduced"

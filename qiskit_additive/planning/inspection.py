@@ -1,19 +1,24 @@
 """What a pub would cost, found without the long run."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.routes import Choice, Explanation, Randomized
 from additive_core.routes.explanation import RouteRow
 from qiskit_additive.bits import PauliSum
+from qiskit_additive.exact.matrix_product import MatrixProduct
 from qiskit_additive.exact.propagation import Propagation
 from qiskit_additive.model import Circuit, Observable, without_drift
 from qiskit_additive.planning.parts import Parts
+from qiskit_additive.planning.quick import QuickPass
 from qiskit_additive.planning.routes import CHOOSER
+from qiskit_additive.planning.whole import Simulations, Whole
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Register, reduce, reduce_sum
 
@@ -82,7 +87,17 @@ def inspect_all(
     branching = np.abs(np.sin(2 * circuit.sweep)).sum(axis=1)
     point = max((p for o, p in entries if o == hardest), key=branching.__getitem__)
     share = dataclasses.replace(options, delta=options.delta / len(entries))
+    simulations = Simulations(circuit, observables, entries)
+    whole = Whole(simulations, (hardest, point), options)
+    if options.method != "sample" and not threshold:
+        found = None
+        with contextlib.suppress(BudgetExceededError):
+            found = QuickPass(simulations, options, None).run((hardest, point))
+        if found is not None and found.method == MatrixProduct.name:
+            return _of_whole(_register(frame, observables[hardest]))
     parts = Parts(circuit.at(point), observables[hardest], share, threshold)
+    if parts.quick_rival(whole) is not None:
+        return _of_whole(_register(frame, observables[hardest]))
     spent = parts.spent(parts.found)
     choices = parts.choices(spent)
     quotes = [_quote(choice, options) for choice in choices]
@@ -97,6 +112,8 @@ def inspect_all(
         explanation = CHOOSER.choose(parts.last_trial.query, share).explain(parts.found[-1].method)
     else:
         explanation = NO_ROUTES
+    if explanation.rows and not threshold:
+        explanation = dataclasses.replace(explanation, rows=explanation.rows + whole.rows)
     return Inspection(
         *sizes[hardest],
         method,
@@ -105,6 +122,14 @@ def inspect_all(
         affordable,
         explanation,
     )
+
+
+def _of_whole(register: Register) -> Inspection:
+    """The plan where a trial on the circuit as it is has beaten the routes on `register`."""
+    name = MatrixProduct.name
+    row = RouteRow(name, note="Its trial ended before those of the other routes.", chosen=True)
+    explanation = Explanation(str(register), (row,))
+    return Inspection(register.rotations, register.qubits, name, 0, 0.0, None, explanation)
 
 
 def _quote(choice: Choice, options: Options) -> RouteRow:

@@ -11,12 +11,14 @@ from additive_core.errors import BudgetExceededError, round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, estimate, exact
 from additive_core.routes import Choice, Exact, Query
+from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.samplers import Sampler
 from qiskit_additive.bits import PauliSum
 from qiskit_additive.exact.propagation import Propagation
 from qiskit_additive.model import Circuit, Observable, Product
 from qiskit_additive.planning import trials
 from qiskit_additive.planning.routes import CHOOSER
+from qiskit_additive.planning.whole import Whole
 from qiskit_additive.propagation.driver import terms_allowed
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.queries import Expectation, SampledSum, SumExpectation, Thresholded
@@ -104,12 +106,25 @@ class Parts:
             need = max([need, *filter(None, needs)])
         return round_up((spent + self._shares * need) * (1 + 1e-6)) if need else None
 
-    def run(self) -> Estimate:
+    def quick_rival(self, whole: Whole) -> Estimate | None:
+        """The answer of `whole`, if it comes sooner than a plan for sampling a sum."""
+        is_hard = any(isinstance(part.query, SumExpectation) for part in self.open)
+        return whole.within(QUICK_SECONDS, may_truncate=True) if is_hard else None
+
+    def run(self, whole: Whole) -> Estimate:
+        """Before a slow part runs, `whole` has as long to answer them all."""
+        if (rival := self.quick_rival(whole)) is not None:
+            return rival
         results, free = list(self.found), trials.without_limit(self._options)
-        results += [CHOOSER.answer(part.query, free) for part in self.open if part.is_exact]
+        for choice in (CHOOSER.choose(part.query, free) for part in self.open if part.is_exact):
+            if (rival := self._rival(whole, choice)) is not None:
+                return rival
+            results.append(choice.run())
         spent = self.spent(results)
         choices = self.choices(spent)
         for part, choice in zip(self.open, choices, strict=True):
+            if not part.is_exact and (rival := self._rival(whole, choice)) is not None:
+                return rival
             try:
                 results += [] if part.is_exact else [_times(part.unit, choice.run())]
             except BudgetExceededError as error:
@@ -119,6 +134,12 @@ class Parts:
                 raise self._refused(part, error, affordable) from None
         result = trials.total(results or [exact(0.0, NO_ERROR, Propagation.name)])
         return checked(result, self._slack, self._options, self._threshold)
+
+    def _rival(self, whole: Whole, choice: Choice) -> Estimate | None:
+        if self._threshold:
+            return None
+        seconds = offer.seconds if (offer := choice.planned) else math.inf
+        return whole.within(seconds, may_truncate=True) if seconds > QUICK_SECONDS else None
 
     def _refused(
         self, part: Part, error: BudgetExceededError, affordable: float | None

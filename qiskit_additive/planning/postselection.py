@@ -17,7 +17,8 @@ from additive_core.options import Options
 from additive_core.results import Estimate, as_probability, bound_of, derived
 from additive_core.routes import part_of
 from qiskit_additive.model import Circuit, Observable, PauliStrings
-from qiskit_additive.planning.sweep import Entry, estimate_all
+from qiskit_additive.planning.sweep import estimate_all
+from qiskit_additive.planning.whole import Entry
 
 IDENTITY = Observable(PauliStrings.from_sparse([("", [])]), np.ones(1))
 # An acceptance that may still be 0 is asked for again, this many times more precisely.

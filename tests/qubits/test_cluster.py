@@ -35,7 +35,7 @@ PROBLEMS = {
     "roulette": (
         "roulette",
         (brickwork(14, 18, 0.12), "I" * 7 + "Z" + "I" * 6),
-        {"max_terms": 10**4},
+        {"max_terms": 10**4, "method": "sample"},
     ),
 }
 

@@ -21,6 +21,8 @@ from tests.qubits.oracles import (
     z_on,
 )
 
+pytestmark = pytest.mark.usefixtures("without_matrix_product")
+
 # Its light cone fills all 14 qubits, so a small max_terms rules out both exact routes.
 DEEP = brickwork(14, 24, 0.06), z_on(7, 14)
 SCRAMBLED = brickwork(14, 14, 0.5), z_on(7, 14)

@@ -1,0 +1,1 @@
+"""Matrix-product states: the entangled qubits as a chain of tensors, with a proven error."""
