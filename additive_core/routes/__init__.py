@@ -11,6 +11,7 @@ from additive_core.routes.explanation import Explanation, explained, step
 from additive_core.routes.offers import (
     Declined,
     Exact,
+    Nested,
     Offer,
     Query,
     Randomized,
@@ -28,6 +29,7 @@ __all__ = [
     "Declined",
     "Exact",
     "Explanation",
+    "Nested",
     "Offer",
     "Query",
     "Randomized",

@@ -1,4 +1,4 @@
-"""What a query and a route are, and the four kinds of offer.
+"""What a query and a route are, and the kinds of offer.
 
 Every `seconds` is the rough time on one core. It is a formula of the problem and never a clock
 reading, so that one seed gives one result on any machine.
@@ -110,7 +110,20 @@ class Randomized:
     affordable_epsilon: float | None = None
 
 
-Offer = Exact | Trial | Sampled | Randomized
+@dataclasses.dataclass(frozen=True)
+class Nested:
+    """A method that chooses among routes of its own, so it explains and refuses for itself.
+
+    Attributes:
+        run: Gives an estimate within the epsilon and delta of its options. If it refuses, the
+            other routes are asked.
+    """
+
+    name: str
+    run: Callable[[Options], Estimate]
+
+
+Offer = Exact | Trial | Sampled | Randomized | Nested
 
 
 class Declined(Exception):
@@ -149,7 +162,8 @@ class Underquoted(Exception):
 class Stage(enum.Enum):
     """When a route is asked."""
 
-    EXACT = "First. It offers `Exact` or `Trial`."
+    FIRST = "In the order of the list, before any other is asked. It offers `Trial` or `Nested`."
+    EXACT = "Next. It offers `Exact` or `Trial`."
     SAMPLED = "Where no exact route is quick. It offers `Sampled` or `Randomized`."
     LAST_RESORT = "Where nothing else fits the budget. It offers `Exact` or `Trial`."
 

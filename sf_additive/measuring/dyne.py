@@ -17,10 +17,10 @@ from sf_additive.optics.channels.rounding import conditioning_error
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
 from sf_additive.optics.kernels.products import quadrature_rows
+from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states import gaussian
 from sf_additive.optics.states.fock import VACUUM
 from sf_additive.planning.output import Output
-from sf_additive.planning.phase_space import purification
 
 Setting = float | None
 _BLOCK_ENTRIES = 2**21
@@ -28,6 +28,8 @@ _BLOCK_ENTRIES = 2**21
 
 def gaussian_among(circuit: Circuit, modes: Iterable[int]) -> list[int]:
     """Those of `modes` whose relatives are all Gaussian."""
+    if not circuit.is_linear:
+        return []
     model = circuit.model
     others = [*model.inputs.order.tolist(), *model.last_gates, *model.counted_only]
     touched = {model.islands[mode] for mode in others}
@@ -67,8 +69,8 @@ def sample(
     outcomes: dict[int, np.ndarray] = {}
     for part, own in parts:
         chosen = [setting_of[mode] for mode in part.modes]
-        if part.is_gaussian(part.modes):
-            drawn = _from_gaussian(part, chosen, shots, rng)
+        if (reduced := part.plain(part.modes)) is not None and not reduced.inputs.states:
+            drawn = _from_gaussian(reduced, chosen, shots, rng)
         else:
             drawn = _from_amplitudes(_amplitudes(part, own), chosen, shots, rng)
         outcomes.update(zip(part.modes, drawn.T, strict=True))
@@ -114,12 +116,7 @@ def conditioned_early(
     steps: list[gates.Gate] = []
     for gate in conditioned(Circuit(circuit.modes, past[::-1]), modes, settings, outcomes).gates:
         if isinstance(gate, gates.PrepareGaussian):
-            pure_within = gate.error if gaussian.is_pure(gate.covariance, gate.error) else None
-            # An absolute error δ of the moments moves the state by 2δ times its energy, and that of
-            # an interferometer by δ times it.
-            steps += gaussian.preparation(
-                gate.modes, gate.mean, gate.covariance, 2 * gate.error, pure_within
-            )
+            steps += gaussian.as_gates(gate)
         else:
             steps.append(gate)
     return Circuit(circuit.modes, [*steps, *reversed(rest)])
@@ -132,9 +129,9 @@ def _detectors(settings: Sequence[Setting]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_gaussian(
-    output: Output, settings: Sequence[Setting], shots: int, rng: np.random.Generator
+    reduced: Reduced, settings: Sequence[Setting], shots: int, rng: np.random.Generator
 ) -> np.ndarray:
-    reduced, (rows, noise) = output.model.reduced(output.modes), _detectors(settings)
+    rows, noise = _detectors(settings)
     covariance = rows @ reduced.covariance @ rows.T + noise
     values = iter(
         rng.multivariate_normal(rows @ reduced.mean, covariance, shots, "ignore", method="eigh").T
@@ -149,7 +146,7 @@ def _from_gaussian(
 
 def _amplitudes(output: Output, options: Options) -> np.ndarray:
     try:
-        return np.asarray(purification(output, output.modes, options, 1e-4))
+        return np.asarray(output.purification(options, 1e-4, is_for_samples=True))
     except BudgetExceededError as error:
         raise BudgetExceededError(
             f"Homodyne and heterodyne samples of non-Gaussian light need the joint state of the "

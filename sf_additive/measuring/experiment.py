@@ -12,14 +12,13 @@ from typing import Literal
 
 import numpy as np
 
-from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from sf_additive.measuring import dyne, shots
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.lowering import check_modes
-from sf_additive.planning.heralds import Heralds, check_possible
 from sf_additive.planning.output import Output
+from sf_additive.queries.light import Heralds
 
 # Waiting Gaussian measurements are carried out once they outnumber the registers by this many.
 _BACKLOG = 32
@@ -75,7 +74,6 @@ class Experiment:
         self._measured: set[int] = set()
         self._waiting: dict[int, Reading] = {}
         self._heralds = Heralds()
-        self._unknown: frozenset[int] = frozenset()
         self._forgotten: tuple[Output, ...] = ()
 
     def copy(self) -> "Experiment":
@@ -91,7 +89,7 @@ class Experiment:
         return self._circuit
 
     def output(self, modes: Iterable[int]) -> Output:
-        return Output(self.circuit, tuple(modes), self._heralds, self._unknown)
+        return Output(self.circuit, tuple(modes), self._heralds)
 
     @property
     def counted(self) -> tuple[Output, ...]:
@@ -152,13 +150,8 @@ class Experiment:
         }
         self._condition(waiting, outcomes)
         left = {mode: reading for mode, reading in waiting.items() if mode not in outcomes}
-        for mode in outcomes.keys() & self._unknown:
-            raise UnsupportedError(
-                f"Post-selecting a {waiting[mode].kind} measurement needs Gaussian light. Use the "
-                "'fock' backend if the program is small."
-            )
-        if not all(waiting[mode].is_dyne for mode in outcomes):
-            check_possible(self._heralds, self.circuit.model)
+        if selected := outcomes.keys() & self._heralds.modes:
+            self.output(selected).check_outcomes()
         outcomes |= self._sample(left, count, rng, options)
         for mode, reading in waiting.items():
             reading.column[:] = outcomes[mode] * reading.unit if reading.is_dyne else outcomes[mode]
@@ -207,15 +200,15 @@ class Experiment:
         seen = {mode: outcomes[mode][0].item() for mode in readings if mode in outcomes}
         counts = {mode: int(n) for mode, n in seen.items() if readings[mode].kind == "counts"}
         clicks = {mode: bool(n) for mode, n in seen.items() if readings[mode].kind == "clicks"}
-        self._heralds = Heralds(
-            {**self._heralds.counts, **counts}, {**self._heralds.clicks, **clicks}
-        )
+        self._heralds |= Heralds(counts, clicks)
         quadratures = [mode for mode in seen if readings[mode].is_dyne]
         if not quadratures:
             return
         at_the_end = dyne.gaussian_among(self.circuit, quadratures)
         earlier = dyne.gaussian_when_measured(self.circuit, set(quadratures) - set(at_the_end))
-        self._unknown |= set(quadratures) - {*at_the_end, *earlier}
+        others = {mode: readings[mode] for mode in quadratures if mode not in at_the_end + earlier}
+        pairs = zip(others, _settings(others), strict=True)
+        self._heralds |= Heralds(quadratures={mode: (how, seen[mode]) for mode, how in pairs})
         for modes, condition in ((at_the_end, dyne.conditioned), (earlier, dyne.conditioned_early)):
             if modes:
                 settings = _settings({mode: readings[mode] for mode in modes})
@@ -235,11 +228,10 @@ class Experiment:
         self._circuit = self.circuit.restricted(kept)
         self._gates, self._mode_count = list(self._circuit.gates), len(kept)
         self.mode_of = {register: number[mode] for register, mode in self.mode_of.items()}
-        self._used, self._measured, unknown = (
+        self._used, self._measured = (
             {number[mode] for mode in modes if mode in number}
-            for modes in (self._used, self._measured, self._unknown)
+            for modes in (self._used, self._measured)
         )
-        self._unknown = frozenset(unknown)
         self._heralds = self._heralds.renumbered(number)
 
     def _renew(self, register: int) -> None:

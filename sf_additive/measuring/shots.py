@@ -1,5 +1,6 @@
 """Samples of photon counts: from an exact sampler, or from a distribution within epsilon."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -8,10 +9,13 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.routes import part_of
+from additive_core.results import as_probability
+from additive_core.routes import Declined, part_of
 from additive_core.routes.chooser import QUICK_SECONDS
+from sf_additive.exact.statevector.routes import sample_counts as statevector_counts
 from sf_additive.measuring import boson_sampling, gaussian_sampling
 from sf_additive.optics.passive import passive_view
+from sf_additive.planning.linear import Linear
 from sf_additive.planning.output import Output
 from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, draw, find_peaks
 from sf_additive.queries.limits import (
@@ -43,14 +47,19 @@ def sample_counts(
 def _connected(
     output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
-    ways = list(_exact_samplers(output, shots, rng, options, clicks_only))
-    if not any(seconds <= QUICK_SECONDS for seconds, _ in ways):
-        ways += _from_table(output, shots, rng, options)
+    ways: list[Way] = []
+    if (linear := output.linear(output.modes)) is not None:
+        ways += _exact_samplers(linear, shots, rng, options, clicks_only)
+        if not any(seconds <= QUICK_SECONDS for seconds, _ in ways):
+            ways += _from_table(linear, shots, rng, options)
     seconds, run = min(ways, key=lambda way: way[0], default=(math.inf, None))
     if run is not None and seconds <= budget_seconds(options):
         return run()
-    sparse = _sparse(output, options)
-    if sparse is not None:
+    if linear is not None and (sparse := _sparse(output, options)) is not None:
+        return draw(sparse, shots, rng)
+    with contextlib.suppress(Declined):
+        return statevector_counts(output, shots, rng, options)
+    if linear is None and (sparse := _sparse(output, options)) is not None:
         return draw(sparse, shots, rng)
     cost = (
         f" (roughly {seconds:.2g} s of one core, beyond max_terms)"
@@ -67,7 +76,7 @@ def _connected(
 
 
 def _exact_samplers(
-    output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
+    output: Linear, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> Iterator[Way]:
     model, modes = output.model.for_counting, output.modes
     if output.heralds_of(modes).modes or any(mode in model.last_gates for mode in modes):
@@ -83,7 +92,7 @@ def _exact_samplers(
 
 
 def _from_table(
-    output: Output, shots: int, rng: np.random.Generator, options: Options
+    output: Linear, shots: int, rng: np.random.Generator, options: Options
 ) -> list[Way]:
     """The table, on cutoffs that grow until it holds nearly all of the probability."""
     tail = min(options.epsilon / 8, 1e-5) / len(output.modes)
@@ -103,7 +112,7 @@ def _from_table(
             with part_of(
                 options.part(attempt, delta=options.delta / 2**attempt), each_entry(grown)
             ) as own:
-                result = output.probabilities(grown, own)
+                result = as_probability(output.probabilities(grown, own))
             table = np.asarray(result)
             if table.sum() - table.size * result.error >= 1 - options.epsilon * 5 / 8:
                 break

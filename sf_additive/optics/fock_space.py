@@ -20,6 +20,8 @@ TOLERANCE = 1e-13
 # Hermite functions up to order n are below 1e-17 this far beyond √(2n), in position and momentum.
 MARGIN = 8.0
 LARGEST_KICK = 150.0
+# A cubic phase has no band limit, so what its grid aliases is estimated from the hardest kicks.
+CUBIC_GRID = "the grid of a Vgate"
 
 
 def evolved(
@@ -87,8 +89,7 @@ def apply_on_axis(gate: gates.OneModeGate, psi: np.ndarray, axis: int) -> tuple[
         return apply(gate, psi)
     if isinstance(gate, gates.Loss):
         raise UnsupportedError(
-            "Loss behind a non-Gaussian gate is supported for one measured quadrature at a time. "
-            "Use the 'fock' backend if the program is small."
+            "Loss behind a non-Gaussian gate is supported for one measured quadrature at a time."
         )
     moved = np.moveaxis(psi, axis, 0)
     out, lost = apply(gate, moved.reshape(len(moved), -1))

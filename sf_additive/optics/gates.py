@@ -76,10 +76,14 @@ class Cubic:
 
 @dataclasses.dataclass(slots=True)
 class CrossKerr:
-    """exp(iκ n₁n₂). Only photon counts are supported after it, so κ plays no part."""
+    """exp(iκ n₁n₂)."""
 
     modes: tuple[int, ...]
-    label: str = "CKgate"
+    kappa: float
+    label: str = dataclasses.field(default="CKgate", compare=False)
+
+    def __post_init__(self) -> None:
+        self.kappa = within_a_turn(self.kappa)
 
 
 @dataclasses.dataclass(slots=True)
@@ -159,12 +163,10 @@ def inverse(gate: Gate) -> Gate:
             return dataclasses.replace(gate, zeta=-gate.zeta)
         case Displace():
             return dataclasses.replace(gate, alpha=-gate.alpha)
-        case Kerr():
+        case Kerr() | CrossKerr():
             return dataclasses.replace(gate, kappa=-gate.kappa)
         case Cubic():
             return dataclasses.replace(gate, gamma=-gate.gamma)
-        case CrossKerr():
-            return gate
         case Passive():
             return dataclasses.replace(gate, matrix=np.ascontiguousarray(gate.matrix.conj().T))
         case Active():

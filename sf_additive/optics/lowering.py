@@ -260,6 +260,5 @@ def _first(history: Sequence[gates.OneModeGate], kind: type | UnionType, start: 
 def _outside_theory(label: str, follower: str) -> UnsupportedError:
     return UnsupportedError(
         f"{label} is not Gaussian, acts where modes have already met, and is followed by "
-        f"{follower}. No additive-error algorithm is known for that. Move it to either edge of "
-        "the circuit, or use the 'fock' backend if the program is small."
+        f"{follower}."
     )

@@ -11,6 +11,7 @@ from sf_additive.optics.operators.factors import Ladder
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import InputState
 from sf_additive.optics.states.tensor import Tensor
+from sf_additive.planning.linear import Linear
 from sf_additive.planning.output import Output
 
 # The largest error of an exact route that still counts as rounding.
@@ -44,13 +45,14 @@ def are_equal(
                 ours = first.expect([(1, {a: moment})], options, True)
                 if not agree(ours, second.expect([(1, {b: moment})], options, True)):
                     return False
-    kets = first.pure, second.pure
-    if kets[0] and kets[1] and not any(map(_ends_in_gates_or_heralds, (first, second))):
-        overlap = kets[0].overlap(kets[1], options)
+    if all(output.is_pure and _has_cheap_overlaps(output) for output in (first, second)):
+        overlap = first.overlap(second, options)
         return bool(1 - abs(complex(overlap)) <= tolerance + overlap.error)
 
     def levels(output: Output, mode: int) -> int:
-        needed = output.cutoff(mode, tolerance * float(output.herald_floor([mode], options)))
+        if (linear := output.linear([mode])) is None:
+            return cutoff
+        needed = linear.cutoff(mode, tolerance * float(linear.herald_floor([mode], options)))
         return int(needed) if math.isfinite(needed) else cutoff
 
     sizes = [max(levels(first, a), levels(second, b)) for a, b in pairs]
@@ -62,13 +64,18 @@ def are_equal(
     )
 
 
-def _ends_in_gates_or_heralds(output: Output) -> bool:
-    return output.plain(output.modes) is None
+def _has_cheap_overlaps(output: Output) -> bool:
+    """A linear model's are costly behind its last gates and heralds."""
+    linear = output.linear(output.modes)
+    return linear is None or linear.plain(output.modes) is not None
 
 
 def _are_made_alike(first: Output, second: Output, tolerance: float) -> bool:
     """Whether equal inputs go through equal channels, last gates and heralds."""
-    (ours, our_end), (theirs, their_end) = _recipe(first), _recipe(second)
+    one, other = first.linear(first.modes), second.linear(second.modes)
+    if one is None or other is None:
+        return False
+    (ours, our_end), (theirs, their_end) = _recipe(one), _recipe(other)
     if our_end is None or our_end != their_end or ours.matrix.shape != theirs.matrix.shape:
         return False
     states = [[r.inputs.states[i] for i in dict.fromkeys(r.inputs.owners)] for r in (ours, theirs)]
@@ -80,7 +87,7 @@ def _are_made_alike(first: Output, second: Output, tolerance: float) -> bool:
     )
 
 
-def _recipe(output: Output) -> tuple[Reduced, object]:
+def _recipe(output: Linear) -> tuple[Reduced, object]:
     """The state at the end of the channel, and what follows; None if that is not all known."""
     model, heralds = output.model, output.heralds_of(output.modes)
     modes = [*output.modes, *heralds.modes]

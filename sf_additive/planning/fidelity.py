@@ -1,6 +1,5 @@
 """The fidelity of some modes with a Gaussian state."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -32,13 +31,11 @@ def with_gaussian(
         # With a weight w on σ's other components, (1 − w)F₀ ≤ F ≤ (√F₀ + √w)². If ρ is pure, F is
         # linear in σ.
         weight = sum(gate.impurity for gate in steps if isinstance(gate, gaussian.Purified))
-        if weight and (output.heralds_of(modes).modes or output.of(modes).pure is None):
+        if weight and (output.heralds_of(modes).modes or not output.of(modes).is_pure):
             weight += 2 * math.sqrt(weight)
-        undone = output.circuit.then(gates.inverse(gate) for gate in reversed(steps))
+        undone = output.then(gates.inverse(gate) for gate in reversed(steps))
         with part_of(options, options.epsilon, weight) as rest:
-            result = dataclasses.replace(output, circuit=undone).probability(
-                dict.fromkeys(modes, 0), rest
-            )
+            result = undone.probability(dict.fromkeys(modes, 0), rest)
         return derived(result, bound_of(result) + ErrorBound(round_off=weight), result)
     query = GaussianFidelity(output.plain(modes), mean, covariance)
     return as_probability(CHOOSER.answer(query, options))

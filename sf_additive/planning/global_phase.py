@@ -12,7 +12,7 @@ from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of, step
 from sf_additive.optics.circuit import Circuit
 from sf_additive.planning.output import Output
-from sf_additive.planning.pure import Pure
+from sf_additive.queries.light import Heralds
 
 _ROLE = "First the phase that heralds leave behind on modes of their own:"
 
@@ -24,7 +24,7 @@ def with_phase(
     options: Options,
 ) -> Estimate:
     """Amplitudes, times the phase ⟨n|ψ⟩/|⟨n|ψ⟩| of each pure island that was counted in full."""
-    nothing = Pure(Circuit(0, ()), {})
+    nothing = Output(Circuit(0, ()), ())
     pairs = [(island, nothing) for output in ket for island in _counted_islands(output)]
     pairs += [(nothing, island) for output in bra for island in _counted_islands(output)]
     if not pairs:
@@ -43,13 +43,13 @@ def with_phase(
     return derived(np.asarray(value) * turn, bound_of(value) + error, value, *phases)
 
 
-def _counted_islands(output: Output) -> Iterator[Pure]:
-    heralds, islands = output.heralds, dict[int, list[int]]()
-    counts = {**heralds.counts, **{w: 0 for w, click in heralds.clicks.items() if not click}}
-    for mode, island in enumerate(output.model.islands):
+def _counted_islands(output: Output) -> Iterator[Output]:
+    counts, islands = output.heralds.known_counts, dict[int, list[int]]()
+    for mode, island in enumerate(output.circuit.islands):
         islands.setdefault(island, []).append(mode)
     for modes in islands.values():
         if all(mode in counts for mode in modes):
-            circuit = output.circuit.restricted(modes)
-            if circuit.gates and circuit.model.is_pure:
-                yield Pure(circuit, {i: counts[mode] for i, mode in enumerate(modes)})
+            heralds = Heralds({i: counts[mode] for i, mode in enumerate(modes)})
+            counted = Output(output.circuit.restricted(modes), (), heralds, is_island=True)
+            if counted.circuit.gates and counted.has_ket:
+                yield counted

@@ -24,6 +24,7 @@ from sf_additive.optics.operators.factors import (
 )
 from sf_additive.planning.routes import Plan
 from sf_additive.planning.sums import Sum
+from sf_additive.queries.light import Heralds, impossible_outcome
 
 # A pattern of k clicks is a sum of 2ᵏ terms, each a query of its own.
 MAX_CLICKS = 16
@@ -66,36 +67,16 @@ def click_terms(model: Model, clicks: Mapping[int, bool]) -> list[Term]:
     ]
 
 
-@dataclasses.dataclass(frozen=True)
-class Heralds:
-    """The outcomes that were selected, by mode."""
+def joined(heralds: Heralds, model: Model, terms: Sequence[Term]) -> list[Term]:
+    """`terms` times the projector on the counts and clicks."""
+    counts = {mode: count_projector(n) for mode, n in heralds.counts.items()}
+    clicks = click_terms(model, heralds.clicks)
+    return [(a * b, {**f, **g, **counts}) for a, f in terms for b, g in clicks]
 
-    counts: Mapping[int, int] = dataclasses.field(default_factory=dict)
-    clicks: Mapping[int, bool] = dataclasses.field(default_factory=dict)
 
-    @property
-    def modes(self) -> list[int]:
-        return [*self.counts, *self.clicks]
-
-    def within(self, modes: set[int]) -> "Heralds":
-        return self.renumbered({mode: mode for mode in modes})
-
-    def renumbered(self, number: Mapping[int, int]) -> "Heralds":
-        """The heralds on the modes that have a new `number`."""
-        return Heralds(
-            {number[mode]: n for mode, n in self.counts.items() if mode in number},
-            {number[mode]: click for mode, click in self.clicks.items() if mode in number},
-        )
-
-    def joined(self, model: Model, terms: Sequence[Term]) -> list[Term]:
-        """`terms` times the projector on the outcomes."""
-        counts = {mode: count_projector(n) for mode, n in self.counts.items()}
-        clicks = click_terms(model, self.clicks)
-        return [(a * b, {**f, **g, **counts}) for a, f in terms for b, g in clicks]
-
-    def chance(self, model: Model) -> Sum:
-        """The probability of the outcomes."""
-        return Sum.of(model, self.joined(model, [(1, {})]), False)
+def chance_of(heralds: Heralds, model: Model) -> Sum:
+    """The probability of the counts and clicks."""
+    return Sum.of(model, joined(heralds, model, [(1, {})]), False)
 
 
 def conditional(numerator: Plan, chance: Sum, options: Options, power: float = 1.0) -> Estimate:
@@ -136,12 +117,8 @@ def check_possible(heralds: Heralds, model: Model) -> None:
     options = Options(method="exact", epsilon=_IMPOSSIBLE, max_terms=_QUICK_TERMS, progress=False)
     if len(heralds.modes) <= _FEW_HERALDS:
         with contextlib.suppress(BudgetExceededError, UnsupportedError):
-            if float(chance := heralds.chance(model).run(options)) <= chance.error:
-                raise _impossible()
-
-
-def _impossible() -> ValueError:
-    return ValueError("The outcome given in select has probability 0, to within rounding.")
+            if float(chance := chance_of(heralds, model).run(options)) <= chance.error:
+                raise impossible_outcome()
 
 
 def lower_bound(chance: Sum, options: Options) -> Estimate:
@@ -167,7 +144,7 @@ def _rough_chance(
             stages.append(value := chance.run(dataclasses.replace(stage, epsilon=epsilon)))
         except BudgetExceededError as error:
             if stages and not stages[-1].samples and high < 1e-9:
-                raise _impossible() from None
+                raise impossible_outcome() from None
             raise BudgetExceededError(
                 f"{reason}Estimating it any closer is beyond max_samples and max_terms.", error.cost
             ) from error
@@ -176,4 +153,4 @@ def _rough_chance(
         high = min(high, max(float(value), 0.0) + value.error)
         epsilon = min(epsilon, value.error if not value.samples else math.inf, high) / 4
         if not value.samples and high < _IMPOSSIBLE:
-            raise _impossible()
+            raise impossible_outcome()

@@ -53,14 +53,15 @@ def heavy_outcomes(
     """Every pattern of probability ≥ `threshold`, and none below half of it."""
     threshold, modes = search.checked_threshold(threshold), output.modes
     root, floor = options.part(0), 1.0
-    if output.heralds_of(modes).modes:
-        floor = float(output.herald_floor(modes, root.part(0, delta=options.delta / 8)))
+    linear = output.linear(modes)
+    if linear is not None and linear.heralds_of(modes).modes:
+        floor = float(linear.herald_floor(modes, root.part(0, delta=options.delta / 8)))
         root = dataclasses.replace(root, delta=options.delta * 7 / 8)
 
     def extensions(prefix: search.Prefix, options: Options) -> Mapping[int, Estimate]:
         mode = modes[len(prefix)]
         factors = {w: count_projector(n) for w, n in zip(modes, prefix, strict=False)}
-        size = output.cutoff(mode, floor * threshold / 2)
+        size = math.inf if linear is None else linear.cutoff(mode, floor * threshold / 2)
         if math.isinf(size):
             options = dataclasses.replace(options, delta=options.delta / 2)
             size = _measured_cutoff(output, mode, threshold, options.part(1))

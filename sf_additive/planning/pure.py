@@ -14,13 +14,14 @@ from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
 from sf_additive.optics.states.fock import Fock
-from sf_additive.planning.heralds import Heralds, conditional, lower_bound
+from sf_additive.planning.heralds import chance_of, conditional, lower_bound
 from sf_additive.planning.routes import Plan
 from sf_additive.planning.squares import AmplitudePlan, NearlyPure, Squared
 from sf_additive.planning.sums import Sum
 from sf_additive.planning.unproven import with_doubts
 from sf_additive.queries import truncation
 from sf_additive.queries.amplitudes import Overlap
+from sf_additive.queries.light import Heralds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Pure:
     def _normalised(self, plan: Plan, options: Options) -> Estimate:
         if not self.counts:
             return plan.run(options)
-        chance = Heralds(self.counts).chance(self.circuit.model)
+        chance = chance_of(Heralds(self.counts), self.circuit.model)
         if not (impurity := self.impurity):
             return conditional(plan, chance, options, 0.5)
         # The herald may favour the other components by as much as one over its chance.
@@ -106,5 +107,5 @@ def _without_last_gates(ket: Circuit, bra: Circuit) -> tuple[Model, Model]:
             return (first.model, moved) if first is ket else (moved, first.model)
     raise UnsupportedError(
         "The two states end in different non-Gaussian gates after modes have met, so their overlap "
-        "has one between two mixing gates. Use the 'fock' backend if the programs are small."
+        "has one between two mixing gates."
     )

@@ -5,9 +5,7 @@ from collections.abc import Collection
 from additive_core.results import Estimate, unproven
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
-
-# A cubic phase has no band limit, so what its grid aliases is estimated from the hardest kicks.
-CUBIC_GRID = "the grid of a Vgate"
+from sf_additive.optics.fock_space import CUBIC_GRID
 
 
 def with_doubts(

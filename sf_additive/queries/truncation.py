@@ -164,8 +164,7 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], Error
 def counting_only(label: str) -> UnsupportedError:
     return UnsupportedError(
         f"{label} is supported only before photon counting, and this query sees the phases of its "
-        "modes. Ask for probabilities or photon numbers, or use the 'fock' backend if the program "
-        "is small."
+        "modes. Probabilities and photon numbers do not."
     )
 
 

@@ -45,7 +45,7 @@ def behind(query, exact, *arguments):
 
 
 def characteristic(state, photons, exact):
-    reduced = state._output.model.reduced([0])
+    reduced = state._output.circuit.model.reduced([0])
     return characteristic_sampler(
         reduced, [FockOperator.of_matrix(np.diag(np.eye(photons + 1)[-1]))]
     ), exact

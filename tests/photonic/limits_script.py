@@ -22,7 +22,9 @@ ATTEMPTS = {
     "photons": lambda: alone(ops.Fock(100_001)),
     "photons in a pattern": lambda: alone(ops.Fock(1)).fock_prob([10**9]),
     "levels of a ket": lambda: alone(ops.Ket(np.ones(2000) / 2000**0.5)),
-    "levels behind a Kerr gate": lambda: state_of([(ops.Coherent(100), [0]), (ops.Kgate(1), [0])]),
+    "levels behind a Kerr gate": lambda: state_of(
+        [(ops.Coherent(100), [0]), (ops.Kgate(1), [0]), (ops.Dgate(1), [0])]
+    ).dm(),
     "levels of a GKP state": lambda: alone(ops.GKP(epsilon=1e-3)),
     "levels of a matrix": lambda: matrix(0, np.ones((1100, 1100))),
     "block": lambda: state_of(

@@ -71,7 +71,7 @@ def test_a_refused_program_loses_nothing():
     engine = sf.Engine("additive")
     engine.run(program(HOM))
     with pytest.raises(UnsupportedError):
-        engine.run(program([(ops.Dgate(1), [0]), (ops.Kgate(1), [0]), (ops.BSgate(), [0, 1])]))
+        engine.run(program([(ops.Dgate(1), [0]), (ops.GKP(shape="hex"), [1])]))
     assert_within(engine.run(program([(ops.BSgate(), [0, 1])])).state.fock_prob([1, 1]), 1)
 
 

@@ -8,7 +8,7 @@ import strawberryfields as sf
 from scipy.stats import chisquare, kstest
 from strawberryfields import ops
 
-from sf_additive import BudgetExceededError, UnsupportedError
+from sf_additive import BudgetExceededError
 from tests.photonic.helpers import (
     assert_exact,
     assert_sampled,
@@ -191,13 +191,6 @@ def test_quadrature_samples_of_non_gaussian_light():
         (2 * x.real * alpha.real, theirs.poly_quad_expectation(correlation)[0]),
     ):
         assert abs(samples.mean() - exact) < 4 * samples.std() / math.sqrt(4000)
-
-
-def test_no_state_is_made_up_after_homodyne_on_non_gaussian_light():
-    with pytest.raises(UnsupportedError, match="MeasureHomodyne"):
-        state_of([*CAT, (ops.MeasureX, [0])]).mean_photon(1)
-    with pytest.raises(UnsupportedError, match="Gaussian"):
-        state_of([*CAT, (ops.MeasureHomodyne(0, select=0.3), [0])])
 
 
 @pytest.mark.parametrize(

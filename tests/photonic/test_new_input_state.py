@@ -33,5 +33,5 @@ def test_the_routes_use_it(method, is_dephased):
     output = Output(Circuit(2, [*steps, gates.Passive((0, 1), mixer)]), (0, 1))
     result = output.probability({0: 1, 1: 0}, Options(epsilon=0.02, method=method, seed=1))
     expected = (math.sin(1.4) / 2) ** 2 * (1 if is_dephased else 1 + math.cos(0.5))
-    assert output.model.is_pure != is_dephased and bool(result.samples) == (method == "sample")
+    assert output.is_pure != is_dephased and bool(result.samples) == (method == "sample")
     assert abs(result - expected) <= result.error < expected / 4

@@ -51,8 +51,9 @@ def test_the_manual_lists_every_operation():
     "gate", [(ops.Kgate(0.3), [1]), (ops.Vgate(0.1), [1]), (ops.CKgate(1), [0, 1])]
 )
 def test_a_non_gaussian_gate_between_mixers_is_named(gate):
-    with pytest.raises(UnsupportedError, match=rf"{type(gate[0]).__name__} \(command 3, .*'fock'"):
-        state_of([*PAIR, gate, SPLITTER])
+    table = state_of([*PAIR, gate, SPLITTER]).explain("fock_prob", [1, 1])
+    assert f"{type(gate[0]).__name__} (command 3, " in repr(table)
+    assert table.chosen == "state vector"
 
 
 @pytest.mark.parametrize("op", [ops.Bosonic([1]), ops.MSgate(0.3, avg=False), ops.GKP(shape="hex")])
@@ -81,13 +82,8 @@ def test_cross_kerr_drops_out_of_photon_counts():
     assert_exact(
         ours.expectation(number(0) * number(1)), theirs.number_expectation([0, 1])[0], 1e-9
     )
-    for query in (
-        lambda: ours.expectation(x(0)),
-        lambda: ours.reduced_dm(1),
-        lambda: ours.wigner(1, 0, 0),
-    ):
-        with pytest.raises(UnsupportedError, match="CKgate"):
-            query()
+    assert_exact(ours.expectation(x(0)), theirs.quad_expectation(0)[0], 1e-9)
+    assert_exact(ours.reduced_dm(1, cutoff=3), theirs.reduced_dm(1)[:3, :3], 1e-9)
 
 
 def test_measurement_based_squeezing():
@@ -110,7 +106,7 @@ def test_a_product_ket_is_factorised_and_an_entangled_one_is_a_block():
     plus, bell = np.array([1, 1j]) / math.sqrt(2), np.eye(2)[::-1] / math.sqrt(2)
     ket = np.einsum("ac,b,d->abcd", bell, plus, [0, 1])
     state = state_of([(ops.Ket(ket), [3, 2, 1, 0])])
-    assert sorted(each.modes for each in state._output.model.inputs.states) == [1, 1, 2]
+    assert sorted(each.modes for each in state._output.circuit.model.inputs.states) == [1, 1, 2]
     assert_exact(state.ket(cutoff=2), ket.T)
     rho = np.outer(ket, ket.conj())
     assert_exact(

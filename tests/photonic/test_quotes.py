@@ -146,7 +146,7 @@ def test_the_wigner_function_of_a_gkp_state_after_measured_squeezing(ledger):
 def test_a_lattice_agrees_with_single_points():
     mixed = [(GKP, [1]), (ops.LossChannel(0.7), [1]), (ops.Sgate(0.2, 1), [1])]
     steps = [*mixed, *through([ops.Catstate(1.0), ops.Rgate(0), 2, ops.GKP([1, 2], 0.4)], haar(4))]
-    reduced = state_of([*steps, (ops.Sgate(0.3, 2), [0])])._output.model.reduced([0])
+    reduced = state_of([*steps, (ops.Sgate(0.3, 2), [0])])._output.circuit.model.reduced([0])
     first, second = np.linspace(0, 25, 40), np.linspace(-25, 25, 81)
     lattice = ambiguity.Lattice(reduced, first, second, 1e-12)
     values, error = lattice.values()

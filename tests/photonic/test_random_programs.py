@@ -7,7 +7,7 @@ import pytest
 from strawberryfields import ops
 from thewalrus import quantum
 
-from sf_additive import BudgetExceededError, UnsupportedError
+from sf_additive import BudgetExceededError
 from tests.photonic.helpers import assert_within, built_in_state, state_of
 from tests.photonic.random_programs import Draws
 
@@ -60,7 +60,7 @@ def from_density_matrix(rho):
 def compare(state, expected, slack):
     """All queries on both routes. Only a refusal that the docs state may stand for an answer."""
     sampled = 0
-    has_last_gates = bool(state._output.model.last_gates)
+    has_last_gates = bool(state._output.circuit.model.last_gates)
     budget = {"max_samples": 50_000} if has_last_gates else {}  # Their samples are slow.
     for name, arguments, value in expected:
         for method, epsilon in (
@@ -69,9 +69,6 @@ def compare(state, expected, slack):
         ):
             try:
                 result = getattr(state, name)(*arguments, method=method, epsilon=epsilon, **budget)
-            except UnsupportedError as error:
-                assert "Grouped counts are not supported behind" in str(error)
-                continue
             except BudgetExceededError:
                 assert method == "sample" and has_last_gates, name
                 continue

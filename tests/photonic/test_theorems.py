@@ -151,7 +151,7 @@ def test_a_marginal_of_a_hundred_photons():
     assert_sampled(state.marginal_prob({7: 1}, **SAMPLE), exact[1])
     assert_sampled(state.marginal_probs([7], 3, **SAMPLE), exact)
     assert_exact(state.marginal_probs([7], 3), exact)
-    reduced = state._output.model.reduced([7])
+    reduced = state._output.circuit.model.reduced([7])
     sampler = characteristic_sampler(reduced, [count_projector(1)])
     assert_sampled(estimate_mean(sampler, Options(seed=1)), exact[1])
 

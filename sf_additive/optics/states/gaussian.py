@@ -116,6 +116,14 @@ def preparation(
     return steps + [gates.Displace(mode, d) for mode, d in zip(modes, shifts, strict=True) if d]
 
 
+def as_gates(gate: gates.PrepareGaussian) -> list[gates.Gate]:
+    """The `preparation` of the same state, in which pure light stays pure."""
+    pure_within = gate.error if is_pure(gate.covariance, gate.error) else None
+    # An absolute error δ of the moments moves the state by 2δ times its energy, and that of an
+    # interferometer by δ times it.
+    return preparation(gate.modes, gate.mean, gate.covariance, 2 * gate.error, pure_within)
+
+
 def one_mode_preparation(mode: int, mean: np.ndarray, covariance: np.ndarray) -> list[gates.Gate]:
     """A thermal state, squeezed and displaced."""
     xx, xp, px, pp = map(Fraction, covariance.ravel().tolist())

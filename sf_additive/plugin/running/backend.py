@@ -180,7 +180,6 @@ class AdditiveBackend(GateMethods):
             samples = self._perform(op, registers, shots)
             if is_last:
                 self._finish_measurements()
-                _ = self._experiment.circuit.model  # Refuses a program outside the theory.
         except BaseException:
             self._experiment, self._outcomes = self._saved, self._saved_outcomes
             raise

@@ -82,7 +82,7 @@ class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoment
     @property
     def is_pure(self) -> bool:
         """Whether the program shows the state to be pure."""
-        return self._output.pure is not None
+        return self._output.is_pure
 
     @property
     def cutoff_dim(self) -> int:

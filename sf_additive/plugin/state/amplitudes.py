@@ -24,7 +24,7 @@ from additive_core.results import (
 from sf_additive.optics.circuit import Circuit
 from sf_additive.planning import fidelity
 from sf_additive.planning.global_phase import with_phase
-from sf_additive.planning.pure import Pure
+from sf_additive.planning.output import Output
 from sf_additive.plugin.state.arguments import Modes, OneModeState, one_mode_state
 from sf_additive.plugin.state.base import ArrayKeywords, Queries
 from sf_additive.plugin.state.observables import matrix_operator
@@ -55,10 +55,10 @@ class Amplitudes(Queries):
             >>> print(round(state.ket(cutoff=2)[0, 1].real, 6))
             0.5
         """
-        size, pure = self._size(options.get("cutoff")), self._output.pure
-        if pure is None:
+        size = self._size(options.get("cutoff"))
+        if not self._output.is_pure:
             return None
-        query = functools.partial(pure.ket, size)
+        query = functools.partial(self._output.ket, size)
         return as_array(with_phase(query, self._counted, (), self._with(options)))
 
     def dm(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
@@ -106,10 +106,10 @@ class Amplitudes(Queries):
         name = "An entry of target"
         entries = self._names.each(target, "target")
         steps = [gate for i, entry in enumerate(entries) for gate in one_mode_state(entry, i, name)]
-        bra = Circuit(len(entries), steps)
-        if not bra.model.is_pure:
+        bra = Output(Circuit(len(entries), steps), tuple(range(len(entries))))
+        if not bra.circuit.model.is_pure:
             raise ValueError("target must be pure, and one of its preparations is mixed.")
-        query = functools.partial(self._as_pure("amplitude").overlap, Pure(bra, {}))
+        query = functools.partial(self._as_pure("amplitude").overlap, bra)
         return as_complex(with_phase(query, self._counted, (), self._with(options)))
 
     def overlap(self, other: "Amplitudes", **options: Unpack[OptionKeywords]) -> ComplexEstimate:
@@ -201,10 +201,10 @@ class Amplitudes(Queries):
         alphas = self._names.each(given, "alpha_list")
         return as_real(self._output.coherent_fidelity(alphas, self._with(options)))
 
-    def _as_pure(self, query: str) -> Pure:
-        if self._output.pure is None:
+    def _as_pure(self, query: str) -> Output:
+        if not self._output.is_pure:
             raise UnsupportedError(
                 f"{query} needs a pure state, and loss, noise, a mixed input or a mode that was "
                 "left out makes this one mixed. Ask for fock_prob or fidelity instead."
             )
-        return self._output.pure
+        return self._output

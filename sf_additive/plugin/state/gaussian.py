@@ -119,12 +119,11 @@ class GaussianMoments(Queries):
 
     def _moments(self, given: Modes | None) -> tuple[ArrayEstimate, ArrayEstimate]:
         modes = self._output.modes if given is None else self._names.several(given)
-        if not self._output.is_gaussian(modes):
+        if (reduced := self._output.plain(modes)) is None or reduced.inputs.states:
             raise UnsupportedError(
                 "These modes are not in a Gaussian state. Use quad_expectation, "
                 "poly_quad_expectation or expectation for their moments."
             )
-        reduced = self._output.model.reduced(modes)
         mean = xpxp_to_xxpp(reduced.mean) * math.sqrt(self._hbar / 2)
         covariance = xpxp_to_xxpp(reduced.covariance) * (self._hbar / 2)
         size = math.sqrt(self._hbar / 2) + np.abs(mean).max(initial=0.0)

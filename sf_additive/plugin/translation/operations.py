@@ -258,8 +258,8 @@ def _squeezed_pair(modes: tuple[int, ...], before: float, zeta: complex, after: 
 
 @_translates(ops.CKgate)
 def _cross_kerr(call: Call) -> Gates:
-    label = f"CKgate{call.place()}"
-    return [gates.CrossKerr(call.modes, label)] if call.real(0, "kappa") else []
+    kappa = call.real(0, "kappa")
+    return [gates.CrossKerr(call.modes, kappa, f"CKgate{call.place()}")] if kappa else []
 
 
 @_translates(ops.Interferometer)

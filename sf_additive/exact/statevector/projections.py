@@ -1,0 +1,67 @@
+"""The state of a block once a measurement of one mode has given its outcome."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.exact.statevector.basis import basis_of
+from sf_additive.exact.statevector.block import Block
+from sf_additive.exact.statevector.cost import Meter
+from sf_additive.exact.statevector.schedule import Click, Count, Heterodyne, Homodyne, Outcome
+from sf_additive.optics.fock_space import hermite_functions
+from sf_additive.optics.operators.displacement import recurrence_rounding
+
+
+class Unresolved(Exception):
+    """An outcome whose amplitude is no larger than its error, `distance`."""
+
+    def __init__(self, distance: float) -> None:
+        super().__init__(distance)
+        self.distance = distance
+
+
+def project(block: Block, outcome: Outcome, tolerance: float, meter: Meter) -> None:
+    """Keep the part with this outcome, scaled to norm 1. Only a click leaves its mode behind."""
+    axis, accuracy, high = block.modes.index(outcome.mode), block.accuracy, block.basis.high
+    if isinstance(outcome, Click):
+        block.psi[block.basis.counts[axis] == 0] = 0
+    else:
+        bra, rounding = _bra(outcome, high + 1)
+        rows = [bra[: len(piece)] @ piece for piece in block.pieces([axis], meter)]
+        block.psi = np.concatenate(rows).reshape(-1, block.rank)
+        del block.modes[axis]
+        block.basis = basis_of(len(block.modes), 0, high if block.modes else 0)
+        if isinstance(outcome, Homodyne):
+            accuracy.follow_homodyne(high)
+        elif isinstance(outcome, Count):
+            accuracy.most = max(accuracy.most - outcome.photons, 0)
+        accuracy.round_off += rounding
+    norm = float(np.linalg.norm(block.psi))
+    if not norm > 2 * accuracy.distance + math.sqrt(2 * accuracy.residue):
+        raise Unresolved(accuracy.distance + math.sqrt(accuracy.residue))
+    block.psi /= norm
+    accuracy.divide(norm)
+    accuracy.round_off += 2 * UNIT_ROUNDOFF
+    block.trim(tolerance)
+
+
+def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray, float]:
+    """⟨outcome|n⟩ for n < `size`, and the norm of its rounding error."""
+    n = np.arange(size)
+    match outcome:
+        case Count():
+            return (n == outcome.photons) + 0j, 0.0
+        case Homodyne():
+            values = hermite_functions(np.array([outcome.value / math.sqrt(2)]), size)[:, 0]
+            drift = size * (abs(outcome.angle) + abs(outcome.value)) + outcome.value**2
+            relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF
+            scale = math.sqrt(size) * float(np.abs(values).max())
+            return values * np.exp(-1j * outcome.angle * n), relative * scale
+        case Heterodyne():
+            radius = abs(outcome.alpha)
+            terms = xlogy(n, radius), -gammaln(n + 1) / 2, np.full(size, -radius * radius / 2)
+            bra = np.exp(sum(terms) - 1j * np.angle(outcome.alpha) * n)
+            sizes = np.where(bra != 0, np.abs(terms).sum(axis=0), 0.0) + 4 * n + size
+            return bra, 4 * UNIT_ROUNDOFF * float(np.linalg.norm(bra * sizes))

@@ -1,0 +1,148 @@
+"""From a light and an epsilon to simulations: which cutoffs to try, and what to keep."""
+
+import contextlib
+import math
+from collections.abc import Callable, Collection
+from typing import Generic, TypeVar
+
+from additive_core.error_bound import ErrorBound
+from additive_core.routes import Declined
+from sf_additive.exact.statevector.accuracy import HIGH_LEVELS
+from sf_additive.exact.statevector.cost import Meter, OutOfTime
+from sf_additive.exact.statevector.forecast import Forecast, Quote
+from sf_additive.exact.statevector.projections import Unresolved
+from sf_additive.exact.statevector.schedule import Schedule, schedule
+from sf_additive.exact.statevector.simulation import Simulated, simulate
+from sf_additive.queries.light import Light, impossible_outcome
+
+# The norms that a simulation may lose: at first, where more is cheap, and at the very least.
+_LOOSEST, _FINE, _FINEST = 1e-4, 1e-12, 1e-14
+# A simulation this quick is repeated on finer cutoffs, for up to `_POLISH_SECONDS`.
+_CHEAP_SECONDS, _POLISH_SECONDS = 0.3, 1.5
+# An outcome that is unresolved at this amplitude cannot occur, to within rounding.
+_IMPOSSIBLE = 1e-6
+# The simulations and the amplitudes that a light keeps for its next query.
+_KEPT, _KEPT_ENTRIES = 4, 2**23
+
+Result = TypeVar("Result")
+
+
+class Source:
+    """The simulations of some modes of a light. One that is kept is paid for like a new one, so
+    that no result depends on the queries before it."""
+
+    def __init__(self, light: Light, modes: Collection[int]) -> None:
+        self._light, self._modes = light, tuple(sorted(modes))
+        kept = light.memo.get("schedule")
+        if kept is None or kept.kept != self._modes:
+            kept = schedule(light.past_of(modes).gates, self._modes, light.heralds_of(modes))
+        self.schedule: Schedule = kept
+        light.memo["schedule"] = kept
+
+    def at(self, tolerance: float, meter: Meter) -> Simulated:
+        key, kept = (self._modes, tolerance), dict(self._light.memo.get("simulations", {}))
+        if key in kept:
+            meter.spend(kept[key][1])
+        else:
+            before = meter.spent
+            kept[key] = simulate(self.schedule, tolerance, meter), meter.spent - before
+            while len(kept) > 1 and (len(kept) > _KEPT or _entries(kept.values()) > _KEPT_ENTRIES):
+                del kept[next(iter(kept))]
+            self._light.memo["simulations"] = kept
+        state: Simulated = kept[key][0]
+        return state
+
+
+def _entries(kept: Collection[tuple[Simulated, float]]) -> int:
+    return sum(block.psi.size for state, _ in kept for block in state.blocks)
+
+
+class Solver(Generic[Result]):
+    """Reads one result from the simulations of its sources, to within epsilon if it can.
+
+    Raises:
+        Declined: If the state is far too large, before any work.
+    """
+
+    def __init__(
+        self,
+        sources: list[Source],
+        read: Callable[[list[Simulated], Meter], tuple[Result, ErrorBound]],
+        epsilon: float,
+    ) -> None:
+        self._sources, self._read, self._epsilon = sources, read, epsilon
+        self._first = _rounded(min(epsilon / 10, _LOOSEST))
+        quotes = [Forecast(source.schedule, self._first).quote() for source in sources]
+        self.quote = Quote(sum(q.seconds for q in quotes), all(q.is_certain for q in quotes))
+        self._hopeless: Declined | None = None
+
+    def solve(self, seconds: float) -> tuple[Result, ErrorBound]:
+        """The result, or `Declined` once it would take longer than `seconds`."""
+        if self._hopeless is not None:
+            raise self._hopeless
+        try:
+            return self._tightened(Meter(seconds))
+        except Declined as declined:
+            self._hopeless = None if isinstance(declined, OutOfTime) else declined
+            raise
+
+    def _tightened(self, meter: Meter) -> tuple[Result, ErrorBound]:
+        tolerance = _FINEST if self.quote.is_certain else self._first
+        best: tuple[Result, ErrorBound] | None = None
+        while True:
+            try:
+                found = self._run(tolerance, meter)
+            except Unresolved as rare:
+                if tolerance == _FINEST:
+                    raise _too_rare(rare) from None
+                tolerance = _rounded(tolerance * 1e-4)
+                continue
+            except Declined as declined:
+                if best is None or isinstance(declined, OutOfTime) or math.isinf(best[1].total):
+                    raise
+                return best
+            error = found[1].total
+            if error <= self._epsilon:
+                return self._polished(found, tolerance, meter.spent)
+            if tolerance == _FINEST or (best is not None and best[1].total < 2 * error < math.inf):
+                return found
+            shortfall = self._epsilon / (3 * error) if error < math.inf else 0.0
+            best, tolerance = found, _rounded(tolerance * max(shortfall, 1e-6))
+
+    def _polished(
+        self, found: tuple[Result, ErrorBound], tolerance: float, spent: float
+    ) -> tuple[Result, ErrorBound]:
+        """Finer cutoffs, where they cost little or may turn an estimate into a proof."""
+        if tolerance > _FINE and (spent <= _CHEAP_SECONDS or HIGH_LEVELS in found[1].unproven):
+            with contextlib.suppress(Declined, Unresolved):
+                finer = self._run(_FINE, Meter(max(_POLISH_SECONDS, 4 * spent)))
+                if finer[1].total <= self._epsilon:
+                    return finer
+        return found
+
+    def _run(self, tolerance: float, meter: Meter) -> tuple[Result, ErrorBound]:
+        return self._read([source.at(tolerance, meter) for source in self._sources], meter)
+
+
+def _rounded(tolerance: float) -> float:
+    """The power of ten below it, so that like queries share their simulations."""
+    return _FINEST if tolerance < 10 * _FINEST else 10.0 ** math.floor(math.log10(tolerance) + 1e-9)
+
+
+def _too_rare(rare: Unresolved) -> Exception:
+    if rare.distance <= _IMPOSSIBLE:
+        return impossible_outcome()
+    return Declined("The outcomes are too rare to be told from the error of the state.", True)
+
+
+def check_outcomes(light: Light, modes: Collection[int]) -> None:
+    """Refuse the heralds on `modes` if they cannot occur, where that is quick to tell."""
+    steps = schedule(light.past_of(modes).gates, (), light.heralds_of(modes))
+    try:
+        Forecast(steps, _LOOSEST).quote()
+        simulate(steps, _FINEST, Meter(_CHEAP_SECONDS))
+    except Unresolved as rare:
+        if rare.distance <= _IMPOSSIBLE:
+            raise impossible_outcome() from None
+    except Declined:
+        return
