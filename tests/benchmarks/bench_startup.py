@@ -42,10 +42,6 @@ SF_ALONE = f"import runpy; runpy.run_path({REPAIR!r})['import_strawberryfields']
 
 CASES = {
     "Two photons": (SF_ALONE, SF, PHOTONIC.format("Fock(1)", "fock_prob([1, 1, 0, 0])")),
-        SF_ALONE,
-        SF,
-        PHOTONIC.format("Fock(1)", "fock_prob([1, 1, 0, 0])"),
-    ),
     "`marginal_prob`": (SF_ALONE, SF, PHOTONIC.format("Squeezed(0.3)", "marginal_prob({1: 1})")),
     "`mean_photon`": (SF_ALONE, SF, PHOTONIC.format("Catstate(1.0)", "mean_photon(1)")),
     "`AdditiveEstimator` on six qubits": ("import qiskit", QISKIT, QUBITS),
