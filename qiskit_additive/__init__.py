@@ -1,5 +1,7 @@
 """A Qiskit estimator by Pauli propagation, with a proven error bar."""
 
+from typing import TYPE_CHECKING
+
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from qiskit_additive.plugin.estimator import AdditiveEstimator
@@ -7,8 +9,12 @@ from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probab
 from qiskit_additive.plugin.instructions import Detector
 from qiskit_additive.plugin.validation import validate
 
+if TYPE_CHECKING:
+    from qiskit_additive.plugin.algorithms import AdditiveEstimatorGradient
+
 __all__ = [
     "AdditiveEstimator",
+    "AdditiveEstimatorGradient",
     "ArrayEstimate",
     "BudgetExceededError",
     "ComplexEstimate",
@@ -21,3 +27,13 @@ __all__ = [
     "probability",
     "validate",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> type:
+        """`AdditiveEstimatorGradient` loads optional packages, so it is imported on use."""
+        if name != "AdditiveEstimatorGradient":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from qiskit_additive.plugin.algorithms import AdditiveEstimatorGradient
+
+        return AdditiveEstimatorGradient

@@ -28,7 +28,7 @@ LAYERS = {
         "exact",
         "sampled",
         "planning",
-        "routes",
+        "routes gradients",
         "plugin",
     ],
 }

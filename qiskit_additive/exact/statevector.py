@@ -31,7 +31,7 @@ SHARED_AMPLITUDES = 2**19
 # An input whose Bloch vector is this near length 1 counts as pure. The gap goes into the error.
 PURE = 1e-11
 
-_POWERS_OF_I = np.array([1, 1j, -1, -1j])
+POWERS_OF_I = np.array([1, 1j, -1, -1j])
 _BLOCH = np.array([0.0, 1.0, 1.0, 1.0])
 _LOCAL_THREADS = Options(progress=False)
 
@@ -63,36 +63,56 @@ def expectation(
     register: Register, point: Point, progress: bool | None = False
 ) -> tuple[complex, ErrorBound]:
     """The value of a pure register, and its error."""
-    state = _final_state(register, point, progress)
+    state = final_state(register, point, progress)
+    image = observed(register, state)
+    image *= np.conjugate(state, out=state)
+    return complex(image.sum()), ErrorBound(round_off=rounding(register, point) + point.bias)
+
+
+def observed(register: Register, state: np.ndarray) -> np.ndarray:
+    """The product of the register's factors, times `state`."""
     image = state
     for factor in register.factors:
-        weights = factor.weights * _POWERS_OF_I[factor.phases & 3]
+        weights = factor.weights * POWERS_OF_I[factor.phases & 3]
         x, z = np.ascontiguousarray(factor.rows.T)
         source, image = image, np.zeros_like(state)
         stride = max(WORK_PER_CALL // state.size, 1)
         for start in range(0, len(factor), stride):
             part = slice(start, start + stride)
             _share(_add_strings, (source, image, x[part], z[part], weights[part]), state.size)
-    image *= np.conjugate(state, out=state)
+    return image
+
+
+def rounding(register: Register, point: Point) -> float:
+    """The error of the value, from floating point and from inputs that are not quite pure."""
     passes = len(register.operations) + 2 * register.qubits + sum(map(len, register.factors)) + 16
-    rounding = register.norm * (32 * UNIT_ROUNDOFF * passes + _impurities(point).sum())
-    return complex(image.sum()), ErrorBound(round_off=rounding + point.bias)
+    return float(register.norm * (32 * UNIT_ROUNDOFF * passes + _impurities(point).sum()))
 
 
 def _impurities(point: Point) -> np.ndarray:
     return np.asarray(np.abs(np.sqrt(np.square(point.states) @ _BLOCH) - 1))
 
 
-def _final_state(register: Register, point: Point, progress: bool | None) -> np.ndarray:
-    """Each qubit joins the state when the first rotation needs it."""
+def input_amplitudes(point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """Of 0 and of 1, for each qubit."""
     _, on_z, on_x, on_y = point.states.T
     polar = np.arctan2(np.hypot(on_x, on_y), on_z)
-    ones = np.sin(polar / 2) * np.exp(1j * np.arctan2(on_y, on_x))
+    zeros = np.array([math.cos(angle / 2) for angle in polar])
+    return zeros, np.sin(polar / 2) * np.exp(1j * np.arctan2(on_y, on_x))
+
+
+def rotations(register: Register, point: Point) -> tuple[np.ndarray, ...]:
+    """The arguments of `rotate`."""
     rows = register.operations.rows
     x, z = np.ascontiguousarray(rows.T)
     halves = np.arctan2(point.sines, point.cosines) / 2
-    mixes = np.sin(halves) * _POWERS_OF_I[(y_counts(rows) + 3) & 3]
-    arrays = x, z, np.cos(halves), mixes
+    mixes = np.sin(halves) * POWERS_OF_I[(y_counts(rows) + 3) & 3]
+    return x, z, np.cos(halves), mixes
+
+
+def final_state(register: Register, point: Point, progress: bool | None) -> np.ndarray:
+    """Each qubit joins the state when the first rotation needs it."""
+    (zeros, ones), arrays = input_amplitudes(point), rotations(register, point)
     stops = np.searchsorted(register.reach[1:], np.arange(register.qubits) + 1, "right").tolist()
 
     state = np.ones(2**register.qubits, complex)
@@ -101,11 +121,11 @@ def _final_state(register: Register, point: Point, progress: bool | None) -> np.
         for qubit, stop in enumerate(stops):
             size = 2 << qubit
             np.multiply(state[: size // 2], ones[qubit], out=state[size // 2 : size])
-            state[: size // 2] *= math.cos(polar[qubit] / 2)
+            state[: size // 2] *= zeros[qubit]
             stride = WORK_PER_CALL // size if size < SHARED_AMPLITUDES else 1
             for first in range(start, stop, stride):
                 part = slice(first, min(first + stride, stop))
-                _share(_rotate, (state, *(array[part] for array in arrays)), size)
+                _share(rotate, (state, *(array[part] for array in arrays)), size)
                 advance((part.stop - first) * size)
             start = stop
     return state
@@ -129,7 +149,7 @@ def _call(
 
 
 @lean_kernel
-def _rotate(
+def rotate(
     state: np.ndarray,
     xs: np.ndarray,
     zs: np.ndarray,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, Self, Unpack
 
 import numpy as np
+from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 from qiskit.providers import BackendV2
@@ -12,10 +13,11 @@ from qiskit.providers import BackendV2
 from additive_core.checks import real_number
 from additive_core.error_bound import PARTS
 from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_unknown
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ArrayEstimate, Estimate, bound_of, derived
 from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection, inspect_all
 from qiskit_additive.planning.postselection import conditional_all
 from qiskit_additive.plugin.circuits.noise import GateNoise, device_model
+from qiskit_additive.plugin.gradient import gradient_of
 from qiskit_additive.plugin.job import AdditiveJob
 from qiskit_additive.plugin.pubs import Request, checked_precision, coerce_pubs
 
@@ -153,6 +155,42 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         return AdditiveJob(
             lambda: PrimitiveResult([self._answer(r) for r in requests], metadata={"version": 2})
         )
+
+    def gradient(
+        self,
+        pub: EstimatorPubLike,
+        precision: float | None = None,
+        *,
+        parameters: Iterable[Parameter] | None = None,
+    ) -> ArrayEstimate:
+        """The derivatives of a pub's values by the circuit's parameters, in one pass for all.
+
+        Args:
+            pub: `(circuit, observables, parameter_values)`, with an optional precision.
+            precision: The absolute error allowed in each derivative, if the pub names none.
+            parameters: Some of the circuit's parameters, in any order. By default all, in its own.
+
+        Returns:
+            An array of shape `pub.shape + (parameters,)`. Its `error` holds for all entries at
+            once, and is within the precision unless the estimator has a `threshold`.
+
+        Raises:
+            TypeError, ValueError: For a malformed pub, or an angle that has no derivative there.
+            UnsupportedError: For a circuit outside the theory, or a parameter inside a matrix.
+            BudgetExceededError: For a precision beyond the budget.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> from qiskit.circuit import Parameter
+            >>> circuit = QuantumCircuit(1)
+            >>> _ = circuit.ry(3 * Parameter("θ"), 0)
+            >>> AdditiveEstimator().gradient((circuit, "X", [0.0])).round(9).tolist()
+            [3.0]
+        """
+        if isinstance(pub, list) and pub and isinstance(pub[0], tuple | list):
+            raise TypeError("gradient takes one pub, (circuit, observables, values), not a list.")
+        (request,) = self._requests([pub], precision)
+        return gradient_of(request, parameters, self._threshold)
 
     def inspect(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None

@@ -1,18 +1,21 @@
 """A pub as a list of (observable, point) entries on one plain circuit."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.primitives.containers import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
 from additive_core.checks import finite_array, real_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
+from qiskit_additive.gradients.queries import FreeCircuit
 from qiskit_additive.model import Circuit
+from qiskit_additive.plugin.circuits.free import lower_free
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.noise import GateNoise
 from qiskit_additive.plugin.observables import WholeObservables, from_sparse
@@ -125,6 +128,13 @@ class Request:
         self.entries: list[tuple[int, int]] = list(zip(*indices, strict=True))
 
     def lowered(self) -> Circuit:
+        return lower(self.source, self.values, self._noise, self._tolerance)
+
+    def lowered_free(self, free: Sequence[Parameter]) -> FreeCircuit:
+        """For the derivatives by these parameters."""
+        return lower_free(self.source, self.values, free, self._noise, self._tolerance)
+
+    @property
+    def _tolerance(self) -> float:
         norm = max(observable.norm for observable in self.observables)
-        tolerance = TROTTER_SHARE * self.precision / norm if norm else 1.0
-        return lower(self.source, self.values, self._noise, tolerance)
+        return TROTTER_SHARE * self.precision / norm if norm else 1.0

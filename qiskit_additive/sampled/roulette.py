@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Offer, Randomized, Route, Stage
 from additive_core.runner import run_tasks
 from qiskit_additive.propagation.driver import SECONDS_PER_WORK, Outcome, propagate, terms_allowed
+from qiskit_additive.propagation.reverse import Slopes
 from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.queries import SumExpectation
 from qiskit_additive.sampled import check_sampling_allowed
@@ -47,6 +48,9 @@ RUN_SECONDS = 5e-5
 # A pilot only estimates the variance. The runs end at this multiple of what it foretold.
 OVERRUN = 8
 
+# Carries out a run within so many terms. It gives a value, or an array with one bound for all.
+Propagator = Callable[[Run, int], Outcome | Slopes]
+
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:
@@ -57,6 +61,7 @@ class Pilot:
     rounding: float
     work: float
     peak: float
+    propagator: Propagator = propagate
 
     @property
     def seconds(self) -> float:
@@ -86,23 +91,29 @@ class Roulette(Route[SumExpectation]):
         if not query.program.norm:
             raise Declined("No term is left to sample.")
         terms = max(terms_allowed(options.max_terms, query.register.qubits), FEWEST_TERMS)
-        pilots = _pilots(
-            Run(query.program, query.point, query.program.norm / REFINEMENT), terms, options
-        )
-        if not pilots:
-            raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
-        fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
-        best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
-        runs, start = best.runs(options), functools.partial(average, best, terms)
-        affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
-        yield Randomized(self.name, runs * best.seconds, runs * best.peak, start, affordable)
+        yield planned(Run(query.program, query.point), terms, options)
 
 
-def _pilots(run: Run, most_terms: int, options: Options) -> list[Pilot]:
+def planned(
+    run: Run, most_terms: int, options: Options, propagator: Propagator = propagate
+) -> Randomized:
+    """Runs like this one, at the threshold that their pilots find best."""
+    run = dataclasses.replace(run, threshold=run.program.norm / REFINEMENT)
+    pilots = _pilots(run, most_terms, options, propagator)
+    if not pilots:
+        raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
+    fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
+    best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
+    runs, start = best.runs(options), functools.partial(average, best, most_terms)
+    affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
+    return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, start, affordable)
+
+
+def _pilots(run: Run, most_terms: int, options: Options, propagator: Propagator) -> list[Pilot]:
     """At ever finer thresholds, while that may pay."""
     room = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
     pilots: list[Pilot] = []
-    while trial := run_pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS)):
+    while trial := run_pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS), propagator):
         pilots.append(trial)
         runs = trial.runs(options)
         load = runs * trial.peak / options.max_samples
@@ -117,15 +128,16 @@ def _pilots(run: Run, most_terms: int, options: Options) -> list[Pilot]:
     return pilots
 
 
-def run_pilot(run: Run, most_terms: int) -> Pilot | None:
+def run_pilot(run: Run, most_terms: int, propagator: Propagator = propagate) -> Pilot | None:
     """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
-    outcomes: list[Outcome] = []
+    outcomes: list[Outcome | Slopes] = []
     while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:
-        outcomes.append(propagate(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms))
+        outcomes.append(propagator(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms))
         if outcomes[-1].value is None:
             return None
     means = np.mean([(o.variance, o.rounding, o.work, max(o.peak, 1)) for o in outcomes], axis=0)
-    return Pilot(run, *means.tolist())
+    variance, rounding, work, peak = means.tolist()
+    return Pilot(run, variance, rounding, work, peak, propagator)
 
 
 def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
@@ -137,7 +149,8 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     threshold, odds = pilot.run.threshold, math.log(2 / options.delta)
     room = options.epsilon - pilot.rounding
     variances, runs, samples = pilot.variance, 0, 0
-    weighted = weight = penalty = rounding = moduli = 0.0
+    weighted: float | np.ndarray = 0.0
+    weight = penalty = rounding = moduli = 0.0
     error, most_runs = math.inf, OVERRUN * pilot.runs(options)
     with (
         progress_bar(pilot.runs(options), Roulette.name, options.progress) as advance,
@@ -151,8 +164,8 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
                 )
             variance = variances / (runs + 1) + room * threshold / 3
             rate = min(room / variance, math.sqrt(2 * odds / variance), 2 / threshold)
-            weighted += rate * outcome.value
-            moduli += rate * abs(outcome.value)
+            weighted = weighted + rate * outcome.value
+            moduli += rate * float(np.abs(outcome.value).max())
             weight += rate
             penalty += rate * rate * outcome.variance / (2 - 2 * rate * threshold / 3)
             rounding += rate * outcome.rounding
@@ -177,9 +190,11 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     )
 
 
-def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Generator[Outcome, None, None]:
+def _outcomes(
+    pilot: Pilot, most_terms: int, options: Options
+) -> Generator[Outcome | Slopes, None, None]:
     """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
-    problem = pilot.run, most_terms, options.seed_sequence()
+    problem = pilot, most_terms, options.seed_sequence()
     indices = range(options.max_samples + 1)
     if options.executor is None and pilot.peak > SIDE_BY_SIDE_TERMS:
         return (_run(problem, index) for index in indices)
@@ -187,7 +202,7 @@ def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Generator[Outc
     return run_tasks(_run, problem, indices, quiet, seconds=pilot.seconds)
 
 
-def _run(problem: tuple[Run, int, np.random.SeedSequence], index: int) -> Outcome:
-    run, most_terms, root = problem
+def _run(problem: tuple[Pilot, int, np.random.SeedSequence], index: int) -> Outcome | Slopes:
+    pilot, most_terms, root = problem
     seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
-    return propagate(dataclasses.replace(run, seed=seed), most_terms)
+    return pilot.propagator(dataclasses.replace(pilot.run, seed=seed), most_terms)

@@ -33,13 +33,13 @@ def evaluate(expression: ParameterExpression, value_of: Callable[[Parameter], An
     with np.errstate(all="ignore"):
         # The replay is postfix code, and Qiskit's only view of an expression's structure.
         for step in expression._qpy_replay:
-            stack += (_operand(x, value_of) for x in (step.lhs, step.rhs) if x is not None)
+            stack += (ball_of(x, value_of) for x in (step.lhs, step.rhs) if x is not None)
             code = int(step.op)
-            if code in _UNARY:
-                stack.append(_UNARY[code](stack.pop()))
+            if code in UNARY:
+                stack.append(UNARY[code](stack.pop()))
             else:
                 right = stack.pop()
-                stack.append(_BINARY[code](stack.pop(), right))
+                stack.append(BINARY[code](stack.pop(), right))
     return stack.pop()
 
 
@@ -52,7 +52,7 @@ def is_multiple(expression: ParameterExpression) -> bool:
     return bool(step.op == OpCode.MUL or (step.op == OpCode.DIV and is_symbol[0]))
 
 
-def _operand(operand: Any, value_of: Callable[[Parameter], Any]) -> Ball:
+def ball_of(operand: Any, value_of: Callable[[Parameter], Any]) -> Ball:
     if isinstance(operand, Parameter):
         return Ball(value_of(operand))
     if isinstance(operand, ParameterExpression):
@@ -67,21 +67,21 @@ def _rounded(value: Any, radius: Any) -> Ball:
     return Ball(value, radius * (1 + ROUNDING) + ROUNDING * abs(value) + UNDERFLOW)
 
 
-def _add(a: Ball, b: Ball) -> Ball:
+def add(a: Ball, b: Ball) -> Ball:
     value = a.value + b.value
     return Ball(value, (a.radius + b.radius) * (1 + ROUNDING) + UNIT_ROUNDOFF * abs(value))
 
 
-def _subtract(a: Ball, b: Ball) -> Ball:
-    return _add(a, Ball(-b.value, b.radius))
+def subtract(a: Ball, b: Ball) -> Ball:
+    return add(a, Ball(-b.value, b.radius))
 
 
-def _multiply(a: Ball, b: Ball) -> Ball:
+def multiply(a: Ball, b: Ball) -> Ball:
     radius = abs(a.value) * b.radius + (abs(b.value) + b.radius) * a.radius
     return _rounded(a.value * b.value, radius)
 
 
-def _divide(a: Ball, b: Ball) -> Ball:
+def divide(a: Ball, b: Ball) -> Ball:
     value = np.divide(a.value, b.value)
     least = np.maximum(abs(b.value) - b.radius, 0.0)
     return _rounded(value, (a.radius + abs(value) * b.radius) / least)
@@ -97,9 +97,9 @@ def _spanning(value: Any, extremes: list[Any]) -> Ball:
     return _rounded(value, radius)
 
 
-def _power(a: Ball, b: Ball) -> Ball:
+def power(a: Ball, b: Ball) -> Ball:
     if np.iscomplexobj(a.value) or np.iscomplexobj(b.value):
-        return _exp(_multiply(b, _log(a)))
+        return _exp(multiply(b, log(a)))
     # On either side of 0, a power is monotone in its base and in its exponent.
     low, high = _ends(a)
     is_whole = (b.radius == 0) & (b.value % 1 == 0)
@@ -125,32 +125,32 @@ def _exp(a: Ball) -> Ball:
     return _rounded(value, (abs(value) + UNDERFLOW) * np.expm1(a.radius))
 
 
-def _log(a: Ball) -> Ball:
+def log(a: Ball) -> Ball:
     to_cut = np.where(a.value.real > 0, abs(a.value), abs(a.value.imag))
     slope = np.where(a.radius, 1 / np.maximum(to_cut - a.radius, 0.0), 0.0)
     return _rounded(np.log(a.value), slope * a.radius + ROUNDING * np.iscomplexobj(a.value))
 
 
-_UNARY: dict[int, Callable[[Ball], Ball]] = {
+UNARY: dict[int, Callable[[Ball], Ball]] = {
     int(OpCode.SIN): lambda a: _wave(np.sin, a),
     int(OpCode.COS): lambda a: _wave(np.cos, a),
-    int(OpCode.TAN): lambda a: _divide(_wave(np.sin, a), _wave(np.cos, a)),
+    int(OpCode.TAN): lambda a: divide(_wave(np.sin, a), _wave(np.cos, a)),
     int(OpCode.ASIN): lambda a: _monotone(np.arcsin, a, -1, 1),
     int(OpCode.ACOS): lambda a: _monotone(np.arccos, a, -1, 1),
     int(OpCode.ATAN): lambda a: _monotone(np.arctan, a),
     int(OpCode.SIGN): lambda a: _monotone(np.sign, a),
     int(OpCode.EXP): _exp,
-    int(OpCode.LOG): _log,
+    int(OpCode.LOG): log,
     int(OpCode.ABS): lambda a: _rounded(abs(a.value), a.radius),
     int(OpCode.CONJ): lambda a: Ball(a.value.conjugate(), a.radius),
 }
-_BINARY: dict[int, Callable[[Ball, Ball], Ball]] = {
-    int(OpCode.ADD): _add,
-    int(OpCode.SUB): _subtract,
-    int(OpCode.MUL): _multiply,
-    int(OpCode.DIV): _divide,
-    int(OpCode.POW): _power,
-    int(OpCode.RSUB): lambda a, b: _subtract(b, a),
-    int(OpCode.RDIV): lambda a, b: _divide(b, a),
-    int(OpCode.RPOW): lambda a, b: _power(b, a),
+BINARY: dict[int, Callable[[Ball, Ball], Ball]] = {
+    int(OpCode.ADD): add,
+    int(OpCode.SUB): subtract,
+    int(OpCode.MUL): multiply,
+    int(OpCode.DIV): divide,
+    int(OpCode.POW): power,
+    int(OpCode.RSUB): lambda a, b: subtract(b, a),
+    int(OpCode.RDIV): lambda a, b: divide(b, a),
+    int(OpCode.RPOW): lambda a, b: power(b, a),
 }

@@ -82,22 +82,9 @@ def lower(
     """
     if values is None:
         values = np.empty((1, 0))
-    if circuit.num_input_vars or circuit.num_captured_vars:
-        raise UnsupportedError(
-            "The circuit has input variables, and a pub has no values for them. Use add_var."
-        )
-    builder = Builder(Bindings(circuit.parameters, values), False)
-    lowering = Lowering(builder, noise, tolerance, Dynamics(builder, circuit.num_qubits, records))
-    lowering.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise is not None)
-    if lowering.noiseless:
-        warnings.warn(
-            f"The noise model has no error for {', '.join(map(repr, sorted(lowering.noiseless)))}, "
-            "and does not reach the gates inside, so they run without noise. Transpile the circuit "
-            "to the model's basis gates first.",
-            stacklevel=2,
-        )
-    plain = with_fewer_rotations(lowering.finish(tolerance))
-    return dataclasses.replace(plain, trotter=lowering.trotter) if lowering.trotter else plain
+    return Lowering.lowered(
+        circuit, Bindings(circuit.parameters, values), noise, tolerance, records
+    )
 
 
 class Lowering:
@@ -124,6 +111,34 @@ class Lowering:
         # Their shares of the tolerance are known only once all have been met.
         self._approximations: list[tuple[int, Approximation]] = []
         self._channels: dict[Hashable, tuple[Any, Template]] = {}
+
+    @classmethod
+    def lowered(
+        cls,
+        circuit: QuantumCircuit,
+        bindings: Bindings,
+        noise: GateNoise | None,
+        tolerance: float,
+        records: Sequence[Sequence[Clbit]] = (),
+    ) -> Circuit:
+        """See `lower`."""
+        if circuit.num_input_vars or circuit.num_captured_vars:
+            raise UnsupportedError(
+                "The circuit has input variables, and a pub has no values for them. Use add_var."
+            )
+        builder = Builder(bindings, False)
+        lowering = cls(builder, noise, tolerance, Dynamics(builder, circuit.num_qubits, records))
+        lowering.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise is not None)
+        if lowering.noiseless:
+            names = ", ".join(map(repr, sorted(lowering.noiseless)))
+            warnings.warn(
+                f"The noise model has no error for {names}, "
+                "and does not reach the gates inside, so they run without noise. Transpile the "
+                "circuit to the model's basis gates first.",
+                stacklevel=3,
+            )
+        plain = with_fewer_rotations(lowering.finish(tolerance))
+        return dataclasses.replace(plain, trotter=lowering.trotter) if lowering.trotter else plain
 
     def walk(
         self,
@@ -198,8 +213,11 @@ class Lowering:
         elif isinstance(operation, AnnotatedOperation):
             self._add_annotated(operation, qubits)
         else:
-            parts = synthesis.decompose(operation, builder.bindings, builder.keeps_phase)
-            self._add_parts(*parts, qubits, clbits)
+            self._add_decomposed(operation, qubits, clbits)
+
+    def _add_decomposed(self, operation: Any, qubits: list[int], clbits: Sequence[Clbit]) -> None:
+        parts = synthesis.decompose(operation, self._builder.bindings, self._builder.keeps_phase)
+        self._add_parts(*parts, qubits, clbits)
 
     def _add_parts(
         self, circuit: QuantumCircuit, drift: float, qubits: list[int], clbits: Sequence[Clbit] = ()
