@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.runner import run_tasks
@@ -41,7 +41,7 @@ class ImperfectTransform(Route[ImperfectCounts]):
             table = grid.table(GlynnSum(photons, kinds), weights, phi, options)
             values, gain = read_out(table, counting)
             # Angles, sums over the blocks and the transform, on values of at most 1.
-            steps = 64 * (len(grid.lengths) + 1) * photons.max_photons + 1024
+            steps = 64 * (len(grid.lengths) + 1) * photons.max_photons + 2**14
             return values, cut + ErrorBound(
                 round_off=photons.rounding + steps * UNIT_ROUNDOFF
             ) * gain
@@ -127,6 +127,14 @@ class GlynnSum:
         self._split = int(np.sum(np.cumsum(np.log(self._roots)) <= math.log(_BLOCK_POINTS + 0.5)))
         self._blocks = math.prod(self._roots[self._split :].tolist())
         self._seconds = self.seconds(photons, len(grams))
+        self._circle = np.exp(
+            2j * np.pi * np.arange(self._emission.shape[1]) / self._roots[:, None]
+        )
+        fast = self._roots[: self._split]
+        picks = np.arange(fast.prod()) // (np.cumprod(fast) // fast)[:, None] % fast[:, None]
+        turns = np.ones((order.size, picks.shape[1]), complex)
+        turns[: self._split] = np.take_along_axis(self._circle[: self._split], picks, 1)
+        self._turns = np.stack([turns.real, -turns.imag], axis=1)
 
     @staticmethod
     def seconds(photons: Photons, kinds: int) -> float:
@@ -151,8 +159,16 @@ class GlynnSum:
 
     def total(self, phi: np.ndarray, start: int, stop: int) -> np.ndarray:
         """The sum of the means of these blocks."""
-        arrays = self._grams, self._emission, self._most, self._roots, self._radii
-        return _sum_blocks(phi, *arrays, self._split, start, min(stop, self._blocks))
+        matrices = np.eye(self._most.size) + np.tensordot(phi - 1, self._grams, 1)
+        a, chances = np.einsum("kii->ki", matrices)[..., None], self._emission
+        weights = chances[..., 0] + a * (chances[..., 1] + a * chances[..., 2])
+        inverse = np.divide(1, self._radii, np.zeros(self._most.size), where=self._most > 0)
+        matrices *= np.outer(inverse, self._radii)
+        out, product = np.zeros(len(phi), complex), np.empty((2, self._turns.shape[2]))
+        points = self._most, self._roots, self._circle, self._split, self._turns
+        spaces = np.empty_like(self._turns), np.ones(self._most.size, complex), product, out
+        _sum_blocks(matrices, weights, *points, start, min(stop, self._blocks), *spaces)
+        return out / product.shape[1]
 
 
 def _roots(most: np.ndarray) -> np.ndarray:
@@ -168,64 +184,48 @@ def _task(problem: tuple[GlynnSum, np.ndarray, int, int, int], task: int) -> np.
     return glynn.total(phi[row * rows : (row + 1) * rows], cut * blocks, (cut + 1) * blocks)
 
 
-@kernel()
+@lean_kernel
 def _sum_blocks(
-    phi: np.ndarray,
-    grams: np.ndarray,
-    emission: np.ndarray,
+    matrices: np.ndarray,
+    weights: np.ndarray,
     most: np.ndarray,
     roots: np.ndarray,
-    radii: np.ndarray,
+    circle: np.ndarray,
     split: int,
+    turns: np.ndarray,
     start: int,
     stop: int,
-) -> np.ndarray:
-    n, width = most.size, 1
-    circle = np.ones((n, emission.shape[1]), np.complex128)
-    for j in range(n):
-        width *= roots[j] if j < split else 1
-        for r in range(1, roots[j]):
-            angle = 2 * math.pi * r / roots[j]
-            circle[j, r] = complex(math.cos(angle), math.sin(angle))
-    # The last axis of these runs over a block, and the one before it over the two parts.
-    turns, sums = np.zeros((n, 2, width)), np.zeros((n, 2, width))
-    period = 1
-    for j in range(n):
-        for p in range(width):
-            root = circle[j, p // period % roots[j]] if j < split else 1 + 0j
-            turns[j, 0, p], turns[j, 1, p] = root.real, -root.imag
-        period *= roots[j] if j < split else 1
-    matrix, weights = np.empty((n, n), np.complex128), np.empty(circle.shape, np.complex128)
-    x, product = np.ones(n, np.complex128), np.empty((2, width))
-    out = np.zeros(len(phi), np.complex128)
-    for row in range(len(phi)):
+    sums: np.ndarray,
+    x: np.ndarray,
+    product: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`turns` is 1/x within a block. It, `sums` and `product` hold a real and an imaginary row."""
+    n, _, width = turns.shape
+    for row in range(out.size):
+        matrix = matrices[row]
         for i in range(n):
-            for j in range(n):
-                entry = 1 + 0j if i == j else 0j
-                for kind in range(len(grams)):
-                    entry += (phi[row, kind] - 1) * grams[kind, i, j]
-                matrix[i, j] = entry * (radii[j] / radii[i] if most[i] else 0.0)
-                for c in range(most[i] + 1 if i == j else 0):
-                    chances = emission[i, c]
-                    weights[i, c] = chances[0] + entry * (chances[1] + entry * chances[2])
             _fill_block(matrix[i], circle, roots[:split], sums[i])
         for block in range(start, stop):
             rest = block
             for j in range(split, n):
                 x[j] = circle[j, rest % roots[j]]
                 rest //= roots[j]
-            product[0], product[1] = 1.0, 0.0
+            for p in range(width):
+                product[0, p], product[1, p] = 1.0, 0.0
             for i in range(n):
                 shift = 0j
                 for j in range(split, n):
                     shift += matrix[i, j] * x[j]
                 back = x[i].conjugate()
-                _multiply(product, sums[i], shift, turns[i], back, weights[i], most[i])
-            out[row] += complex(product[0].sum(), product[1].sum()) / width
-    return out
+                _multiply(product, sums[i], shift, turns[i], back, weights[row, i], most[i])
+            total = 0j
+            for p in range(width):
+                total += complex(product[0, p], product[1, p])
+            out[row] += total
 
 
-@kernel()
+@subroutine
 def _fill_block(row: np.ndarray, circle: np.ndarray, roots: np.ndarray, sums: np.ndarray) -> None:
     """row·x at every point of a block."""
     sums[0, 0], sums[1, 0], filled = 0.0, 0.0, 1
@@ -238,7 +238,7 @@ def _fill_block(row: np.ndarray, circle: np.ndarray, roots: np.ndarray, sums: np
         filled *= roots[j]
 
 
-@kernel()
+@subroutine
 def _multiply(
     product: np.ndarray,
     sums: np.ndarray,

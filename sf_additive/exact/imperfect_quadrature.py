@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.runner import run_tasks
@@ -182,34 +182,43 @@ def _grid(axes: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _task(problem: tuple[np.ndarray, ...], span: slice) -> np.ndarray:
-    return _mean_products(problem[0][span], *problem[1:])
+    radii, turns, columns, most, weights, origins = problem[0][span], *problem[1:]
+    out, spaces = np.zeros((len(radii), len(origins))), (*origins.shape, 3)
+    table, factors, space = (np.empty((rows, len(turns))) for rows in spaces)
+    _sum_products(radii, turns, columns, most, weights, origins, table, factors, space, out)
+    return np.asarray(out * np.exp(-0.5 * np.sum(radii**2, axis=1))[:, None] / len(turns))
 
 
-@kernel()
-def _mean_products(
+@lean_kernel
+def _sum_products(
     radii: np.ndarray,
     turns: np.ndarray,
     columns: np.ndarray,
     most: np.ndarray,
     weights: np.ndarray,
     origins: np.ndarray,
-) -> np.ndarray:
-    """For each row of `radii`, the coefficients of χ, averaged over the rows of `turns`."""
+    table: np.ndarray,
+    factors: np.ndarray,
+    space: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """For each row of `radii`, the coefficients of the product, summed over the rows of `turns`."""
     points, modes = turns.shape
     entries, terms = origins.shape
-    out, table = np.empty((len(radii), entries)), np.empty((entries, points))
-    factors, x = np.empty((terms, points)), np.empty(points)
-    now, before = np.empty(points), np.empty(points)
+    x, now, before = space[0], space[1], space[2]
     for node in range(len(radii)):
-        table[:] = 0.0
-        table[0] = 1.0
+        for entry in range(entries):
+            for p in range(points):
+                table[entry, p] = 0.0 if entry else 1.0
         for i in range(most.size):
             for p in range(points):
                 amplitude = 0j
                 for mode in range(modes):
                     amplitude += columns[i, mode] * turns[p, mode] * radii[node, mode]
                 x[p], now[p], before[p] = amplitude.real**2 + amplitude.imag**2, 1.0, 0.0
-            factors[:] = 0.0
+            for term in range(terms):
+                for p in range(points):
+                    factors[term, p] = 0.0
             for c in range(most[i] + 1):
                 for term in range(terms):
                     weight = weights[i, term, c]
@@ -230,7 +239,6 @@ def _mean_products(
                             x[p] += factors[term, p] * table[origin, p]
                 for p in range(points):
                     table[entry, p] = x[p]
-        fading = math.exp(-0.5 * np.sum(radii[node] ** 2)) / points
         for entry in range(entries):
-            out[node, entry] = table[entry].sum() * fading
-    return out
+            for p in range(points):
+                out[node, entry] += table[entry, p]

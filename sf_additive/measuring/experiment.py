@@ -17,6 +17,8 @@ from sf_additive.measuring import dyne, shots
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.lowering import check_modes
+from sf_additive.optics.noise import NoiseModel, check_lengths, faults
+from sf_additive.planning.noisy import NoisyOutput, no_meaning
 from sf_additive.planning.output import Output
 from sf_additive.queries.light import Heralds
 
@@ -64,8 +66,10 @@ class Experiment:
         mode_of: The mode that each register is on.
     """
 
-    def __init__(self, registers: int) -> None:
+    def __init__(self, registers: int, noise: NoiseModel) -> None:
         check_modes(registers)
+        self._noise = noise if faults(noise) else None
+        self._register_of = {register: register for register in range(registers)}
         self.mode_of = {register: register for register in range(registers)}
         self._next_register = self._mode_count = registers
         self._gates: list[gates.Gate] = []
@@ -78,7 +82,7 @@ class Experiment:
 
     def copy(self) -> "Experiment":
         other = copy.copy(self)
-        for name in ("mode_of", "_gates", "_used", "_measured", "_waiting"):
+        for name in ("mode_of", "_register_of", "_gates", "_used", "_measured", "_waiting"):
             setattr(other, name, copy.copy(getattr(self, name)))
         return other
 
@@ -89,7 +93,11 @@ class Experiment:
         return self._circuit
 
     def output(self, modes: Iterable[int]) -> Output:
-        return Output(self.circuit, tuple(modes), self._heralds)
+        ideal = Output(self.circuit, tuple(modes), self._heralds)
+        if self._noise is None:
+            return ideal
+        check_lengths(self._noise, self._next_register)
+        return NoisyOutput.under(self._noise, dict(self._register_of), ideal)
 
     @property
     def counted(self) -> tuple[Output, ...]:
@@ -123,6 +131,8 @@ class Experiment:
         self._circuit = None
 
     def measure(self, register: int, reading: Reading) -> None:
+        if reading.is_dyne and self._noise is not None:
+            raise no_meaning(f"A {reading.kind} measurement")
         (mode,) = self.modes_for([register])
         self._measured.add(mode)
         self._waiting[mode] = reading
@@ -170,7 +180,7 @@ class Experiment:
         output = self.output(readings)
         quadratures = {mode: reading for mode, reading in readings.items() if reading.is_dyne}
         counted = {mode: reading for mode, reading in readings.items() if not reading.is_dyne}
-        if count > 1 and output.circuit.relatives(quadratures) & counted.keys():
+        if count > 1 and output.relatives(quadratures) & counted.keys():
             runs = [self.copy()._sample(readings, 1, rng, options) for _ in range(count)]
             return {mode: np.concatenate([run[mode] for run in runs]) for mode in readings}
         if quadratures and counted:
@@ -219,6 +229,8 @@ class Experiment:
         """Drop the modes that can no longer matter, and renumber the rest."""
         if self._mode_count < 2 * len(self.mode_of) + _BACKLOG:
             return
+        if self._noise is not None and self._noise.overlaps is not None:
+            return  # Its rows stand for all photons so far.
         kept = sorted(self.circuit.relatives(self.mode_of.values()))
         number = {mode: i for i, mode in enumerate(kept)}
         if not number.keys() >= set(self._heralds.modes):
@@ -228,6 +240,7 @@ class Experiment:
         self._circuit = self.circuit.restricted(kept)
         self._gates, self._mode_count = list(self._circuit.gates), len(kept)
         self.mode_of = {register: number[mode] for register, mode in self.mode_of.items()}
+        self._register_of = {number[m]: r for m, r in self._register_of.items() if m in number}
         self._used, self._measured = (
             {number[mode] for mode in modes if mode in number}
             for modes in (self._used, self._measured)
@@ -237,6 +250,7 @@ class Experiment:
     def _renew(self, register: int) -> None:
         """Move the register on to a new mode in the vacuum."""
         (self.mode_of[register],) = self.spare_modes(1)
+        self._register_of[self.mode_of[register]] = register
 
 
 def _settings(readings: dict[int, Reading]) -> list[float | None]:

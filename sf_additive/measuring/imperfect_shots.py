@@ -58,24 +58,26 @@ class ImperfectShots:
 
     def draw(self, rng: np.random.Generator, shots: int) -> np.ndarray:
         uniform = rng.random((shots, len(self._chances), 1))
-        common, lone = np.divmod((uniform * self._chances[:, -1:] >= self._chances).sum(axis=2), 3)
-        counts = np.asarray(rng.poisson(self._dark * self._tilt, (shots, self._dark.size)))
+        cells = np.asarray(np.sum(uniform * self._chances[:, -1:] >= self._chances, axis=2))
+        common, lone = cells // 3, cells % 3
+        counts: np.ndarray = rng.poisson(self._dark * self._tilt, (shots, self._dark.size))
         if self._at_least:
             surplus = (common + lone).sum(axis=1) + counts.sum(axis=1) - self._at_least
-            kept = (surplus >= 0) & (rng.random(shots) < self._tilt ** -np.abs(surplus))
+            kept = np.logical_and(surplus >= 0, rng.random(shots) < self._tilt ** -np.abs(surplus))
             common, lone, counts = common[kept], lone[kept], counts[kept]
         counts = np.pad(counts, ((0, 0), (0, 1)))  # The last column takes the lost photons.
-        for source, chances in enumerate(self._lone):
-            shot = np.repeat(np.arange(len(counts)), lone[:, source])
+        for column, chances in enumerate(self._lone):
+            shot = np.repeat(np.arange(len(counts)), lone[:, column])
             np.add.at(counts, (shot, np.searchsorted(chances, rng.random(shot.size), "right")), 1)
         shot, source = np.divmod(np.repeat(np.arange(common.size), common.ravel()), common.shape[1])
         source = source[np.lexsort((rng.random(shot.size), shot))]
         landed, uniform = np.empty(shot.size, np.intp), rng.random(shot.size)
         starts = np.searchsorted(shot, shot)
         minors, place = np.zeros(common.sum(axis=1).max(initial=0), complex), np.zeros(2, np.int64)
+        own = np.empty((minors.size, self._columns.shape[1]), complex)
         while place[0] < shot.size:  # In steps, so that Ctrl-C is heard.
             check_stopped()
-            _land(self._columns, source, starts, uniform, landed, minors, place)
+            _land(self._columns, source, starts, uniform, landed, own, minors, place)
         np.add.at(counts, (shot, self._mode_of[landed]), 1)
         return counts[:, :-1]
 
@@ -111,17 +113,21 @@ def _land(
     starts: np.ndarray,
     uniform: np.ndarray,
     landed: np.ndarray,
+    own: np.ndarray,
     minors: np.ndarray,
     place: np.ndarray,
 ) -> None:
     """Clifford and Clifford's algorithm for a list of photons, of which each shot has a run.
 
-    It does a limited amount of work. `place` holds the next photon, and the next term of its sum.
+    It does a limited amount of work. `place` holds the next photon, and the next term of its sum,
+    and `own` the columns of its shot so far.
     """
     work = 0
     while place[0] < source.size and work < _STEP:
         photon, first = place[0], starts[place[0]]
-        own, k = columns[source[first : photon + 1]], photon - first
+        k = photon - first
+        for mode in range(columns.shape[1]):
+            own[k, mode] = columns[source[photon], mode]
         terms = 2 ** max(k - 1, 0)
         stop = min(place[1] + _STEP, terms)
         add_minors(own, landed[first:photon], place[1], stop, minors[: k + 1])
@@ -129,5 +135,6 @@ def _land(
         place[1] = stop
         if stop == terms:
             landed[photon] = choose(own, minors[: k + 1], uniform[photon])
-            minors[:] = 0
+            for j in range(k + 1):
+                minors[j] = 0
             place[0], place[1] = photon + 1, 0

@@ -14,8 +14,10 @@ from additive_core.routes import Declined, part_of
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.exact.statevector.routes import sample_counts as statevector_counts
 from sf_additive.measuring import boson_sampling, gaussian_sampling
+from sf_additive.measuring.imperfect_shots import ImperfectShots
 from sf_additive.optics.passive import passive_view
 from sf_additive.planning.linear import Linear
+from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.planning.output import Output
 from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, draw, find_peaks
 from sf_additive.queries.limits import (
@@ -48,6 +50,12 @@ def _connected(
     output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
     ways: list[Way] = []
+    if isinstance(output, NoisyOutput):
+        if (lossy := output.before_dark_counts()) is not None:
+            counts = _connected(lossy, shots, rng, options, clicks_only)
+            dark = rng.poisson(output.light.dark[list(output.modes)], counts.shape)
+            return np.asarray(counts + dark)
+        ways += _noisy_ways(output, shots, rng, options)
     if (linear := output.linear(output.modes)) is not None:
         ways += _exact_samplers(linear, shots, rng, options, clicks_only)
         if not any(seconds <= QUICK_SECONDS for seconds, _ in ways):
@@ -57,8 +65,9 @@ def _connected(
         return run()
     if linear is not None and (sparse := _sparse(output, options)) is not None:
         return draw(sparse, shots, rng)
-    with contextlib.suppress(Declined):
-        return statevector_counts(output, shots, rng, options)
+    if not isinstance(output, NoisyOutput):
+        with contextlib.suppress(Declined):
+            return statevector_counts(output, shots, rng, options)
     if linear is None and (sparse := _sparse(output, options)) is not None:
         return draw(sparse, shots, rng)
     cost = (
@@ -91,8 +100,20 @@ def _exact_samplers(
         yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
 
 
+def _noisy_ways(
+    output: NoisyOutput, shots: int, rng: np.random.Generator, options: Options
+) -> Iterator[Way]:
+    light, modes = output.light, list(output.modes)
+    if not output.heralds_of(modes).modes:
+        sampler = ImperfectShots(light.photons(modes), light.dark[modes])
+        yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
+        if shots * sampler.seconds <= QUICK_SECONDS:
+            return
+    yield from _from_table(output, shots, rng, options)
+
+
 def _from_table(
-    output: Linear, shots: int, rng: np.random.Generator, options: Options
+    output: Linear | NoisyOutput, shots: int, rng: np.random.Generator, options: Options
 ) -> list[Way]:
     """The table, on cutoffs that grow until it holds nearly all of the probability."""
     tail = min(options.epsilon / 8, 1e-5) / len(output.modes)

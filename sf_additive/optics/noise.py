@@ -1,4 +1,4 @@
-"""The faults of real photon sources and detectors, as plain data."""
+"""The faults of real photon sources and detectors. Pickles name `NoiseModel` here."""
 
 import dataclasses
 import functools
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, square_matrix
+from sf_additive.optics.photons import thinned
 
 ForEachMode = float | Sequence[float] | np.ndarray
 
@@ -55,7 +56,7 @@ class NoiseModel:
         >>> with prog.context as q:
         ...     _ = sf.ops.All(sf.ops.Fock(1)) | q
         ...     _ = sf.ops.BSgate() | q
-        >>> noise = sf_additive.NoiseModel(indistinguishability=0.92)
+        >>> noise = NoiseModel(indistinguishability=0.92)
         >>> state = sf.Engine("additive", backend_options={"noise_model": noise}).run(prog).state
         >>> print(round(state.fock_prob([1, 1]), 6))
         0.04
@@ -93,12 +94,21 @@ class NoiseModel:
         given = ((f.name, getattr(self, f.name), f.default) for f in dataclasses.fields(self))
         return f"NoiseModel({', '.join(f'{n}={v!r}' for n, v, usual in given if v != usual)})"
 
-    @property
-    def is_ideal(self) -> bool:
-        """Whether it changes nothing."""
-        usual = vars(NoiseModel)
-        is_usual = (np.all(np.equal(getattr(self, name), usual[name])) for name in RANGES)
-        return self.overlaps is None and all(is_usual)
+
+def faults(noise: NoiseModel) -> set[str]:
+    """The fields that change something."""
+    values = {name: getattr(noise, name) for name in RANGES}
+    each = {name: set(v) if isinstance(v, tuple) else {v} for name, v in values.items()}
+    changed = {name for name in RANGES if each[name] != {getattr(NoiseModel, name)}}
+    return changed if noise.overlaps is None else changed | {"overlaps"}
+
+
+def as_noise_model(value: object) -> NoiseModel:
+    """The option `noise_model`, in which None stands for no noise."""
+    if not isinstance(value, NoiseModel | None):
+        kind = type(value)
+        raise TypeError(f"noise_model must be an sf_additive.NoiseModel, not {kind}.")
+    return value or NO_NOISE
 
 
 def check_lengths(noise: NoiseModel, modes: int, subject: str = "the program has") -> None:
@@ -127,22 +137,31 @@ def value_at(noise: NoiseModel, name: str, mode: int) -> float:
 
 
 def emission(noise: NoiseModel, mode: int) -> np.ndarray:
-    """P(c, d): the source of `mode` emits c common photons and d lone ones, before any loss."""
-    brightness, g2 = value_at(noise, "brightness", mode), value_at(noise, "g2", mode)
-    common = math.sqrt(value_at(noise, "indistinguishability", mode))
+    """P(c, d): c common photons and d lone ones reach the circuit from the source of `mode`."""
+    fields = "brightness", "g2", "indistinguishability", "transmittance"
+    return _emission(noise.g2_distinguishable, *(value_at(noise, name, mode) for name in fields))
+
+
+@functools.lru_cache(maxsize=1024)
+def _emission(
+    second_is_lone: bool, brightness: float, g2: float, visibility: float, transmittance: float
+) -> np.ndarray:
+    common = math.sqrt(visibility)
     # The root would magnify the rounding of a product near 1/2.
     root = math.sqrt(max(float(1 - 2 * Fraction(brightness) * Fraction(g2)), 0.0))
     two = min(brightness**2 * g2 / (1 - brightness * g2 + root), brightness)
     table = np.zeros((3, 3))
     table[0, 0] = 1 - brightness
-    c, d = (0, 1) if noise.g2_distinguishable else (1, 0)
+    c, d = (0, 1) if second_is_lone else (1, 0)
     for (first_c, first_d), share in (((1, 0), common), ((0, 1), 1 - common)):
         table[first_c, first_d] += (brightness - two) * share
         table[first_c + c, first_d + d] += two * share
-    return table
+    return np.asarray(thinned(table[None], transmittance)[0])
 
 
 def _in_range(value: ForEachMode, name: str) -> float | tuple[float, ...]:
+    if type(value) is float and 0 <= value <= RANGES[name]:
+        return value
     if value is None or np.asarray(value, object).size == 0 or _holds_text(value):
         raise TypeError(f"{name} must be a number, or one for each mode, not {value!r}.")
     values = finite_array(value, name, real=True)
@@ -173,3 +192,6 @@ def _gram_matrix(overlaps: ArrayLike) -> np.ndarray:
     if fault:
         raise ValueError(f"overlaps must be the Gram matrix of unit vectors, and {fault}.")
     return matrix
+
+
+NO_NOISE = NoiseModel()

@@ -12,11 +12,16 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics import gates
 from sf_additive.optics.channels.rounding import STEP
 from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.noise import NoiseModel, emission, value_at
-from sf_additive.optics.photons import Photons, internal_states, thinned
+from sf_additive.optics.noise import NoiseModel, emission, faults, value_at
+from sf_additive.optics.photons import Photons, internal_states
 from sf_additive.optics.states.fock import Fock
 
 _MOST_IDEAL_PHOTONS = 128
+_NOT_PASSIVE = (
+    "The indistinguishability, g2 and overlaps of a noise_model need Fock states in a passive "
+    "circuit with loss. Here the photons meet another kind of light or of gate. brightness, "
+    "transmittance, efficiency and dark_count work on any circuit."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,8 +56,7 @@ class NoisyLight:
     @functools.cached_property
     def untouched(self) -> str:
         """The light that the source fields might be thought to act on, and do not."""
-        detectors = {"efficiency": 1.0, "dark_count": 0.0, "g2_distinguishable": True}
-        if dataclasses.replace(self.noise, **detectors).is_ideal:  # type: ignore[arg-type]
+        if faults(self.noise) <= {"efficiency", "dark_count"}:
             return ""
         if not self.sources:
             return "this program has none"
@@ -92,28 +96,26 @@ class NoisyLight:
             or value_at(noise, "g2", registers[mode])
             or value_at(noise, "indistinguishability", registers[mode]) < 1
         ]
-        tables = np.reshape([emission(noise, registers[mode]) for mode in modes], (-1, 3, 3))
-        survival = np.array([value_at(noise, "transmittance", registers[mode]) for mode in modes])
-        return dict(zip(modes, thinned(tables, survival), strict=True))
+        return {mode: emission(noise, registers[mode]) for mode in modes}
 
     def is_imperfect(self, modes: Sequence[int]) -> bool:
         """Whether an `imperfect` source reaches these modes. If not, `lossy` is their light."""
         if not (self.imperfect and modes):
             return False
-        model = self.lossy.model
+        if not (circuit := self._seen_by(modes)).is_linear:
+            return not circuit.relatives(modes).isdisjoint(self.imperfect)
+        model = circuit.model
         columns = model.channel.rows(modes).reshape(2 * len(modes), model.modes, 2)
         return bool(columns[:, list(self.imperfect)].any())
 
     def photons(self, modes: Sequence[int]) -> Photons:
         """The light on these modes, which has to be Fock states behind a passive circuit."""
-        model = self.lossy.model.for_counting
+        if not (circuit := self._seen_by(modes)).is_linear:
+            raise UnsupportedError(_NOT_PASSIVE)
+        model = circuit.model.for_counting
         reduced, transfer, wear = model.reduced(modes), model.channel.transfer, model.channel.wear
         if transfer is None or not reduced.is_phase_free or model.last_gates.keys() & set(modes):
-            raise UnsupportedError(
-                "indistinguishability, g2 and overlaps need Fock states in a passive circuit with "
-                "loss. Here the photons meet squeezing, displacement, noise or another kind of "
-                "light. brightness, transmittance, efficiency and dark_count work on any circuit."
-            )
+            raise UnsupportedError(_NOT_PASSIVE)
         slots = [slot for slot, *_ in reduced.inputs.slots]
         counts = [state.photons for state in reduced.inputs.states if isinstance(state, Fock)]
         if (most := max(counts, default=0)) > _MOST_IDEAL_PHOTONS:
@@ -130,6 +132,10 @@ class NoisyLight:
         states, mended = self._states_of(slots)
         rounding = 2 * STEP * max(wear.depths) + wear.mended + wear.leak + 16 * UNIT_ROUNDOFF
         return Photons(transfer[np.ix_(modes, slots)], tables, states, rounding + mended)
+
+    def _seen_by(self, modes: Sequence[int]) -> Circuit:
+        """A gate outside linear optics does no harm where it cannot reach these modes."""
+        return self.lossy if self.lossy.is_linear else self.lossy.past_of(modes)
 
     def _states_of(self, slots: Sequence[int]) -> tuple[np.ndarray, float]:
         if self.noise.overlaps is None:

@@ -39,16 +39,17 @@ _FEW_HERALDS = 6
 _NUMERATOR_SHARE = 0.6
 
 
-def click_terms(model: Model, clicks: Mapping[int, bool]) -> list[Term]:
+def click_terms(model: Model | None, clicks: Mapping[int, bool]) -> list[Term]:
     """The projector on a pattern of threshold detectors.
 
     A click is 1 − |0⟩⟨0|, which multiplies the second moment by 4. Where the photons allow a
-    detector at most three, its projector on those levels costs less.
+    detector at most three, its projector on those levels costs less. Without a `model`, nothing
+    is known of the photons.
     """
     dark: dict[int, Factor] = {mode: NO_CLICK for mode, clicked in clicks.items() if not clicked}
     bright = [mode for mode, clicked in clicks.items() if clicked]
-    counted = model.for_counting
-    if len(bright) > 2 and not any(mode in counted.last_gates for mode in bright):
+    counted = None if model is None else model.for_counting
+    if counted and len(bright) > 2 and not any(mode in counted.last_gates for mode in bright):
         most = max(counted.reduced(bright).max_photons - len(bright) + 1, 1)
         if most == 1 or (most <= 3 and len(bright) > 10):
             levels = FockOperator.of_matrix(np.diag([0.0] + [1.0] * int(most)))
@@ -67,7 +68,7 @@ def click_terms(model: Model, clicks: Mapping[int, bool]) -> list[Term]:
     ]
 
 
-def joined(heralds: Heralds, model: Model, terms: Sequence[Term]) -> list[Term]:
+def joined(heralds: Heralds, model: Model | None, terms: Sequence[Term]) -> list[Term]:
     """`terms` times the projector on the counts and clicks."""
     counts = {mode: count_projector(n) for mode, n in heralds.counts.items()}
     clicks = click_terms(model, heralds.clicks)
@@ -79,7 +80,7 @@ def chance_of(heralds: Heralds, model: Model) -> Sum:
     return Sum.of(model, joined(heralds, model, [(1, {})]), False)
 
 
-def conditional(numerator: Plan, chance: Sum, options: Options, power: float = 1.0) -> Estimate:
+def conditional(numerator: Plan, chance: Plan, options: Options, power: float = 1.0) -> Estimate:
     """numerator / chance^power.
 
     With p ≥ low and |n/pᵏ| ≤ r, the error is at most (eₙ + r·|p̂ᵏ − pᵏ|)/p̂ᵏ.
@@ -112,12 +113,12 @@ def conditional(numerator: Plan, chance: Sum, options: Options, power: float = 1
     return derived(np.asarray(top) / divisor, error, *parts)
 
 
-def check_possible(heralds: Heralds, model: Model) -> None:
+def check_possible(heralds: Heralds, plan_of: Callable[[Heralds], Plan]) -> None:
     """Refuse outcomes that cannot occur, where an exact route tells that at once."""
     options = Options(method="exact", epsilon=_IMPOSSIBLE, max_terms=_QUICK_TERMS, progress=False)
     if len(heralds.modes) <= _FEW_HERALDS:
         with contextlib.suppress(BudgetExceededError, UnsupportedError):
-            if float(chance := chance_of(heralds, model).run(options)) <= chance.error:
+            if float(chance := plan_of(heralds).run(options)) <= chance.error:
                 raise impossible_outcome()
 
 
@@ -128,7 +129,7 @@ def lower_bound(chance: Sum, options: Options) -> Estimate:
 
 
 def _rough_chance(
-    chance: Sum, check: Callable[[Options], float], options: Options, power: float
+    chance: Plan, check: Callable[[Options], float], options: Options, power: float
 ) -> Estimate:
     """Estimates of rising precision. Each first checks that the ratio can still be afforded."""
     epsilon, high = _FIRST_EPSILON, 1.0

@@ -11,7 +11,7 @@ from sf_additive.exact.statevector.routes import Heisenberg, HeraldedStateVector
 from sf_additive.exact.statevector.solver import check_outcomes
 from sf_additive.optics.operators.factors import FockOperator, Term
 from sf_additive.optics.reduced import Reduced
-from sf_additive.planning.heralds import check_possible
+from sf_additive.planning.heralds import chance_of, check_possible
 from sf_additive.planning.linear import Linear, LinearOptics
 from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
@@ -99,12 +99,16 @@ class Output(Light):
         linear = self.linear(self.modes)
         return self.has_ket if linear is None else linear.pure is not None
 
+    def check_is_state(self) -> None:
+        """Raise if only the counts of this light have a meaning."""
+
     def check_outcomes(self) -> None:
         """Refuse the heralds on these modes if they cannot occur, where that is quick to tell."""
         if (linear := self.linear(self.modes)) is None:
             check_outcomes(self, self.modes)
         else:
-            check_possible(linear.heralds_of(self.modes), linear.model)
+            plan_of = functools.partial(chance_of, model=linear.model)
+            check_possible(linear.heralds_of(self.modes), plan_of)
 
     def independent_parts(
         self, is_exact: Callable[[Sequence[int]], bool], options: Options

@@ -15,6 +15,7 @@ from sf_additive.optics.kernels.products import (
     multiply,
     real_form,
     rescale,
+    unit_product,
 )
 from sf_additive.optics.photons import Photons
 from sf_additive.queries.expectation import Counting
@@ -22,7 +23,7 @@ from sf_additive.queries.imperfect import ImperfectCounts
 from sf_additive.queries.limits import TRUNCATION_SHARE
 from sf_additive.sampled.fourier import CountingSampler, CountingTable
 
-_CACHED_ENTRIES = 2**16
+_CACHED_ENTRIES = 2**17
 
 
 class SampledImperfect(Route[ImperfectCounts]):
@@ -54,6 +55,8 @@ class ImperfectSampler(CountingSampler):
         self._shares = np.array([np.sum(np.abs(root) ** 2, axis=0) for root in roots]).T.copy()
         self._emission, self._most = photons.emission, photons.most_common
         self._radii = photons.radii
+        turns = np.arange(self._emission.shape[1]) / (self._most[:, None] + 1)
+        self._circles = self._radii[:, None] * np.exp(2j * np.pi * turns)
         forward = real_form(matrix)
         parts = [forward[:, ::2], forward[:, 1::2]]  # Signs need no imaginary part.
         self._forward = np.hstack(parts if self._most.max() > 1 else parts[:1])
@@ -74,9 +77,21 @@ class ImperfectSampler(CountingSampler):
             size = np.count_nonzero(rows), phi.shape[1]
             draws[rows] = rng.integers(most + 1, size=size, dtype=np.min_scalar_type(most))
         rows = sum(self._forward.shape) + 2 * len(self._back)
-        step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
-        sources = self._emission, self._most, self._radii, self._shares
-        return _sample(draws, phi - 1, *sources, self._forward, self._kinds, self._back, step)
+        step = max(_CACHED_ENTRIES // rows // 8 * 8, 256)
+        spans = (slice(start, start + step) for start in range(0, phi.shape[1], step))
+        return np.concatenate([self._batch(draws[:, s].copy(), phi[:, s] - 1) for s in spans])
+
+    def _batch(self, draws: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """`draws` picks each source's root of unity, and `changes` is Φ − 1."""
+        x = np.empty((2 * len(draws), draws.shape[1]))
+        _place(self._circles, draws, x)
+        light = self._forward @ x[: self._forward.shape[1]]
+        re, im = changes.real.copy(), changes.imag.copy()
+        _turn(light, re, im, self._kinds)
+        product, lone = unit_product(x.shape[1]), (self._shares @ re, self._shares @ im)
+        sources = self._emission, self._most, self._radii
+        _multiply_sources(*sources, x, self._back @ light, *lone, product)
+        return evaluate(product, 0j)
 
 
 class ImperfectTableSampler(ImperfectSampler, CountingTable):
@@ -92,78 +107,52 @@ def _root(photons: Photons, rows: np.ndarray) -> np.ndarray:
 
 
 @kernel()
-def _sample(
-    draws: np.ndarray,
-    changes: np.ndarray,
-    emission: np.ndarray,
-    most: np.ndarray,
-    radii: np.ndarray,
-    shares: np.ndarray,
-    forward: np.ndarray,
-    kinds: np.ndarray,
-    back: np.ndarray,
-    step: int,
-) -> np.ndarray:
-    """`changes` is Φ − 1, and `draws` picks each source's root of unity."""
-    n, out = most.size, np.empty(draws.shape[1], np.complex128)
-    cosines, sines = np.zeros((n, emission.shape[1])), np.zeros((n, emission.shape[1]))
+def _place(circles: np.ndarray, draws: np.ndarray, x: np.ndarray) -> None:
+    """All real parts come before all imaginary ones."""
+    n, count = draws.shape
     for i in range(n):
-        for r in range(most[i] + 1):
-            cosines[i, r] = radii[i] * np.cos(2 * np.pi * r / (most[i] + 1))
-            sines[i, r] = radii[i] * np.sin(2 * np.pi * r / (most[i] + 1)) if most[i] > 1 else 0.0
-    for start in range(0, out.size, step):
-        count = min(step, out.size - start)
-        x, change = np.empty((2 * n, count)), np.empty((2, len(changes), count))
-        for i in range(n):
-            for p in range(count):
-                x[i, p] = cosines[i, draws[i, start + p]]
-                x[n + i, p] = sines[i, draws[i, start + p]]
-        for kind in range(len(changes)):
-            for p in range(count):
-                change[0, kind, p] = changes[kind, start + p].real
-                change[1, kind, p] = changes[kind, start + p].imag
-        light = forward @ x[: forward.shape[1]]
-        for row in range(kinds.size):
-            re, im = light[2 * row], light[2 * row + 1]
-            c, s = change[0, kinds[row]], change[1, kinds[row]]
-            for p in range(count):
-                re[p], im[p] = re[p] * c[p] - im[p] * s[p], re[p] * s[p] + im[p] * c[p]
-        y, lone_re, lone_im = back @ light, shares @ change[0], shares @ change[1]
-        product = np.zeros((4, count))
-        product[0] = 1.0
-        for i in range(n):
-            scale = 1 / radii[i] if most[i] else 0.0
-            re, im = y[2 * i], y[2 * i + 1]
-            for p in range(count):  # z = (Ax)ᵢ/xᵢ
-                z = complex(re[p], im[p]) * complex(x[i, p] * scale, -x[n + i, p] * scale)
-                re[p], im[p] = 1 + z.real * scale, z.imag * scale
-            _multiply_source(product, emission[i], most[i], re, im, lone_re[i], lone_im[i])
-            if i % RESCALE_EVERY == RESCALE_EVERY - 1:
-                rescale(product)
-        out[start : start + count] = evaluate(product, 0j)
-    return out
+        for p in range(count):
+            x[i, p], x[n + i, p] = circles[i, draws[i, p]].real, circles[i, draws[i, p]].imag
 
 
 @kernel()
-def _multiply_source(
-    product: np.ndarray,
-    chances: np.ndarray,
-    most: int,
-    re: np.ndarray,
-    im: np.ndarray,
+def _turn(light: np.ndarray, re: np.ndarray, im: np.ndarray, kinds: np.ndarray) -> None:
+    """Multiply each row by its kind's re + i·im."""
+    for row in range(kinds.size):
+        a, b, c, s = light[2 * row], light[2 * row + 1], re[kinds[row]], im[kinds[row]]
+        for p in range(a.size):
+            a[p], b[p] = a[p] * c[p] - b[p] * s[p], a[p] * s[p] + b[p] * c[p]
+
+
+@kernel()
+def _multiply_sources(
+    emission: np.ndarray,
+    most: np.ndarray,
+    radii: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
     lone_re: np.ndarray,
     lone_im: np.ndarray,
+    product: np.ndarray,
 ) -> None:
-    """Multiply by Σ P(c, d) zᶜ aᵈ, with a = 1 + lone."""
-    if most > 2:
-        for _ in range(most):
-            for p in range(re.size):
-                multiply(product, p, re[p], im[p])
+    """Multiply by each Σ P(c, d) zᶜ aᵈ, with z = 1 + y/x and a = 1 + lone."""
+    n, count = lone_re.shape
+    for i in range(n):
+        re, im, scale = y[2 * i], y[2 * i + 1], 1 / radii[i] if most[i] else 0.0
+        for p in range(count):
+            z = complex(re[p], im[p]) * complex(x[i, p] * scale, -x[n + i, p] * scale)
+            re[p], im[p] = 1 + z.real * scale, z.imag * scale
+        if most[i] > 2:
+            for _ in range(most[i]):
+                for p in range(count):
+                    multiply(product, p, re[p], im[p])
+                rescale(product)
+            continue
+        none, one, two = emission[i, 0, 0], emission[i, 0, 1], emission[i, 0, 2]
+        single, mixed, double = emission[i, 1, 0], emission[i, 1, 1], emission[i, 2, 0]
+        for p in range(count):
+            z, a = complex(re[p], im[p]), complex(1 + lone_re[i, p], lone_im[i, p])
+            value = none + a * (one + two * a) + z * (single + mixed * a + double * z)
+            multiply(product, p, value.real, value.imag)
+        if i % RESCALE_EVERY == 0:
             rescale(product)
-        return
-    none, one, two = chances[0, 0], chances[0, 1], chances[0, 2]
-    single, mixed, double = chances[1, 0], chances[1, 1], chances[2, 0]
-    for p in range(re.size):
-        z, a = complex(re[p], im[p]), complex(1 + lone_re[p], lone_im[p])
-        value = none + a * (one + two * a) + z * (single + mixed * a + double * z)
-        multiply(product, p, value.real, value.imag)

@@ -45,13 +45,19 @@ class Marginal:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Statistic:
-    """A sum of functions, each given on the cells of a marginal."""
+    """A sum of functions, each given on the cells of a marginal.
+
+    Attributes:
+        most: A value that it cannot exceed in the model, where the photons are too few for that.
+    """
 
     terms: Sequence[tuple[Marginal, np.ndarray]]
+    most: float = math.inf
 
     @functools.cached_property
     def limits(self) -> tuple[float, float]:
-        return sum(f.min() for _, f in self.terms), sum(f.max() for _, f in self.terms)
+        highest = min(sum(f.max() for _, f in self.terms), self.most)
+        return sum(f.min() for _, f in self.terms), highest
 
     def of(self, patterns: np.ndarray) -> np.ndarray:
         """Its value on each pattern."""

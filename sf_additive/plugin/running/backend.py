@@ -1,6 +1,7 @@
 """The backend: it records a program, carries out its measurements, and hands over the state."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Unpack
 
@@ -15,6 +16,8 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options, Seed, reject_unknown
 from sf_additive.measuring.experiment import Experiment
 from sf_additive.optics.channels.dilation import gaussian_channel
+from sf_additive.optics.noise import NoiseModel, as_noise_model
+from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.plugin.running import engine
 from sf_additive.plugin.running.compiler import NAME, AdditiveCompiler
 from sf_additive.plugin.running.gate_methods import GateMethods
@@ -32,11 +35,13 @@ class BackendKeywords(OptionKeywords, total=False):
 
     Attributes:
         cutoff_dim: The default size of the arrays that the state returns.
+        noise_model: Imperfect sources and detectors.
         pure: Ignored. It chooses how the `fock` backend stores a state.
         batch_size: Only None.
     """
 
     cutoff_dim: int | None
+    noise_model: NoiseModel | None
     pure: bool
     batch_size: None
 
@@ -45,9 +50,9 @@ class AdditiveBackend(GateMethods):
     """The backend of `sf.Engine("additive")`. It can also be passed to `sf.Engine` itself.
 
     Args:
-        **options: Any of the shared options, and `cutoff_dim`, the default size of the arrays that
-            the state returns. The engine's `backend_options` are laid over them, and the keywords
-            of `Engine.run` over those.
+        **options: Any of the shared options, `noise_model`, and `cutoff_dim`, the default size of
+            the arrays that the state returns. The engine's `backend_options` are laid over them,
+            and the keywords of `Engine.run`, which takes no `noise_model`, over those.
 
     Raises:
         TypeError: If an option is unknown or has the wrong type.
@@ -76,10 +81,12 @@ class AdditiveBackend(GateMethods):
 
     def begin_circuit(self, num_subsystems: int, **kwargs: object) -> None:
         """Start from the vacuum, with the engine's `backend_options`."""
-        self._options, self._cutoff = _checked({**self._given, **kwargs})
+        given = {**self._given, **kwargs}
+        noise = as_noise_model(given.get("noise_model"))
+        self._options, self._cutoff = _checked(given)
         self._begun_with = kwargs
         self._first_registers = num_subsystems
-        self._experiment = self._saved = Experiment(num_subsystems)
+        self._experiment = self._saved = Experiment(num_subsystems, noise)
         self._outcomes: dict[int, np.ndarray] = {}
         self._saved_outcomes = self._outcomes
         self._position = 0
@@ -148,6 +155,12 @@ class AdditiveBackend(GateMethods):
         experiment = self._experiment
         registers = self.get_modes() if modes is None else self._registers(modes)
         output = experiment.output(experiment.mode_of[register] for register in registers)
+        if isinstance(output, NoisyOutput) and (untouched := output.light.untouched):
+            warnings.warn(
+                f"The source fields of noise_model act on Fock(1) preparations only, and "
+                f"{untouched}. For loss on any light, use efficiency or LossChannel.",
+                stacklevel=5,
+            )
         return AdditiveState(output, registers, *self._settings(), experiment.counted)
 
     def _registers(self, given: Modes) -> list[int]:
@@ -234,9 +247,10 @@ def _checked(
     given: Mapping[str, object], options: Options | None = None, cutoff: int = DEFAULT_CUTOFF
 ) -> tuple[Options, int]:
     """The options and the cutoff, with a user's keywords laid over them."""
-    reject_unknown(given, (*engine.OPTIONS, "pure", "batch_size"))
+    reject_unknown(given, (*engine.OPTIONS, "noise_model", "pure", "batch_size"))
     given = dict(given)
     given.pop("pure", None)
+    given.pop("noise_model", None)
     if given.pop("batch_size", None):
         raise UnsupportedError(
             "The 'additive' backend runs no batches. Set batch_size=None, and run the program "

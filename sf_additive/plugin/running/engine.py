@@ -31,12 +31,16 @@ def forward_run_options(backend_class: type[BaseBackend]) -> None:
         if not isinstance(engine.backend, backend_class):
             return plain(engine, program, **keywords)
         try:
-            reject_unknown(keywords, (*OPTIONS, *_ENGINE_KEYWORDS))
+            reject_unknown(keywords, (*OPTIONS, "noise_model", *_ENGINE_KEYWORDS))
         except UnknownOptionError as error:
             warnings.warn(f"Engine.run ignores a keyword. {error}", stacklevel=2)
         programs = program if isinstance(program, Sequence) else [program]
         given = {name: value for each in programs for name, value in each.run_options.items()}
         given |= keywords
+        if "noise_model" in given:
+            raise TypeError(
+                "noise_model holds for all runs of an engine. Put it in backend_options."
+            )
         with engine.backend.running({name: given[name] for name in OPTIONS if name in given}):
             return plain(engine, program, **keywords)
 

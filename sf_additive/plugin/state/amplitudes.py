@@ -56,6 +56,7 @@ class Amplitudes(Queries):
             0.5
         """
         size = self._size(options.get("cutoff"))
+        self._output.check_is_state()
         if not self._output.is_pure:
             return None
         query = functools.partial(self._output.ket, size)
@@ -154,6 +155,7 @@ class Amplitudes(Queries):
             >>> print(round(state.fidelity([0, 1], 0), 6))
             0.75
         """
+        self._output.check_is_state()
         modes, own = self._names.several(mode, "mode"), self._with(options)
         if isinstance(other_state, Sequence) and len(other_state) == 2 and np.ndim(other_state[1]):
             mean = finite_array(other_state[0], "mu of other_state", 1, real=True)
@@ -202,6 +204,7 @@ class Amplitudes(Queries):
         return as_real(self._output.coherent_fidelity(alphas, self._with(options)))
 
     def _as_pure(self, query: str) -> Output:
+        self._output.check_is_state()
         if not self._output.is_pure:
             raise UnsupportedError(
                 f"{query} needs a pure state, and loss, noise, a mixed input or a mode that was "

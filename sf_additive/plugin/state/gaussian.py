@@ -119,6 +119,7 @@ class GaussianMoments(Queries):
 
     def _moments(self, given: Modes | None) -> tuple[ArrayEstimate, ArrayEstimate]:
         modes = self._output.modes if given is None else self._names.several(given)
+        self._output.check_is_state()
         if (reduced := self._output.plain(modes)) is None or reduced.inputs.states:
             raise UnsupportedError(
                 "These modes are not in a Gaussian state. Use quad_expectation, "
