@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.results import Value
 
 COMPLEX_DIRECTIONS = 16
@@ -127,6 +127,58 @@ class EmpiricalBernstein:
     @property
     def error(self) -> float:
         return self._confidence.stretch * (self._confidence.log_odds + self._penalty) / self._weight
+
+    @property
+    def forecast(self) -> float:
+        """About the samples at which the error will meet the target."""
+        gain = self._target * self._weight - self._penalty
+        return self._count * self._confidence.log_odds / gain if gain > 0 else math.inf
+
+
+class CentredCatoni:
+    """A mean of unbounded samples near the edge |μ|² = E|X|², valid whenever one stops.
+
+    X − `centre` is softly truncated at `rate`. Its second moment is at most
+    V(μ) = σ² − 2 Re(c̄μ) + |c|², and V(μ) ≤ V(mean) + 2|c|·|mean − μ|, which is solved for the
+    error. `centre` and `variance` come from other samples, and only tune the run.
+    """
+
+    def __init__(
+        self,
+        second_moment: float,
+        centre: complex,
+        variance: float,
+        target: float,
+        confidence: Confidence,
+    ) -> None:
+        self._second_moment = second_moment
+        self._confidence = confidence
+        self._total: Value = 0.0
+        self._count = 0
+        self.centre = centre
+        spread = max(self._moment_at(centre), variance) + 2 * target * abs(centre)
+        self.rate = target / (confidence.stretch * spread)
+        self.forecast = catoni_samples(spread, target, confidence)
+
+    def add(self, count: int, truncated: Value) -> None:
+        """Take in a chunk, by the sum of its truncated X − `centre`."""
+        self._count += count
+        self._total = self._total + truncated
+
+    @property
+    def mean(self) -> Value:
+        return self.centre + self._total / self._count
+
+    @property
+    def error(self) -> float:
+        stretch, rate = self._confidence.stretch, self.rate
+        moment = self._moment_at(np.asarray(self.mean).item())
+        error = self._confidence.log_odds / (rate * self._count) + rate * moment / 2
+        return stretch * error / (1 - stretch * rate * abs(self.centre))
+
+    def _moment_at(self, mean: complex) -> float:
+        moment = self._second_moment - abs(mean) ** 2 + abs(mean - self.centre) ** 2
+        return max(moment, 0.0) + 16 * UNIT_ROUNDOFF * self._second_moment
 
 
 def _largest_spread(count: int, sums: tuple[complex, float, complex], centre: complex) -> float:

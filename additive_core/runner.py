@@ -4,10 +4,10 @@ import collections
 import contextlib
 import contextvars
 import functools
-import itertools
+import math
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from additive_core import threads
@@ -17,7 +17,8 @@ from additive_core.remote import DaskExecutor, Shipment
 
 INLINE_SECONDS = 1e-3
 THREAD_BATCH_SECONDS = 0.02
-REMOTE_BATCH_SECONDS = 0.25
+# A remote task costs the client, the scheduler and the worker some 10 ms in all.
+REMOTE_BATCH_SECONDS = 0.5
 POLL_SECONDS = 0.1
 
 Problem = TypeVar("Problem")
@@ -35,20 +36,22 @@ def run_tasks(
     *,
     seconds: float,
     label: str = "",
+    forecast: Callable[[], float] = lambda: math.inf,
 ) -> Generator[Result, None, None]:
     """Yield `function(problem, item)` for each item, in order.
 
     `function` is defined at module level, `problem` pickles, and `seconds` is the rough time of
     one item. Only a few results wait in memory at a time. Closing the generator drops the work
-    that is still pending. Inside a task, further tasks run on the same thread.
+    that is still pending. Inside a task, further tasks run on the same thread. A caller that may
+    close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
     with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
         executor = None if threads.inside_task() else options.executor
         if executor is not None:
-            results = _on_executor(function, problem, items, executor, seconds)
+            results = _on_executor(function, problem, items, executor, seconds, forecast)
         elif threads.thread_count() > 1 and (len(items) - 1) * seconds > INLINE_SECONDS:
             pool = threads.thread_pool(threads.thread_count())
-            results = _on_executor(function, problem, items, pool, seconds)
+            results = _on_executor(function, problem, items, pool, seconds, forecast)
         else:
             results = _inline(function, problem, items)
         with contextlib.closing(results):
@@ -71,6 +74,7 @@ def _on_executor(
     items: Sequence[Item],
     executor: Executor | DaskClient,
     seconds: float,
+    forecast: Callable[[], float],
 ) -> Generator[Result, None, None]:
     if isinstance(executor, DaskClient):
         workers = max(sum(executor.nthreads().values()), 1)
@@ -90,36 +94,46 @@ def _on_executor(
         submit, resubmit = shipment.submit, shipment.resubmit
         largest = REMOTE_BATCH_SECONDS / seconds
 
-    batches = _batches(items, workers, largest)
+    batches = _batches(items, workers, largest, forecast)
     pending: collections.deque[tuple[Sequence[Item], Future[list[Result] | None]]] = (
         collections.deque()
     )
     try:
         while True:
-            for batch in itertools.islice(batches, 2 * workers - len(pending)):
-                pending.append((batch, submit(batch)))
+            threads.check_stopped()
+            for place, (batch, future) in enumerate(list(pending)):
+                if future.done() and not future.exception() and future.result() is None:
+                    pending[place] = batch, resubmit(batch)
+            if pending and pending[0][1].done():
+                if (results := pending[0][1].result()) is not None:
+                    pending.popleft()
+                    yield from results
+                continue
+            # Each worker has a batch in hand and one in store, even while an early one is late.
+            running = [future for _, future in pending if not future.done()]
+            while len(running) < 2 * workers and len(pending) < 3 * workers:
+                if not len(batch := next(batches, ())):
+                    break
+                running.append(submit(batch))
+                pending.append((batch, running[-1]))
             if not pending:
                 return
-            batch, future = pending[0]
-            threads.check_stopped()
-            if not wait([future], POLL_SECONDS).done:
-                continue
-            if (results := future.result()) is None:
-                pending[0] = (batch, resubmit(batch))
-                continue
-            pending.popleft()
-            yield from results
+            if not pending[0][1].done():
+                wait(running, POLL_SECONDS, FIRST_COMPLETED)
     finally:
         stop.set()
         for _, future in pending:
             future.cancel()
 
 
-def _batches(items: Sequence[Item], workers: int, largest: float) -> Iterator[Sequence[Item]]:
+def _batches(
+    items: Sequence[Item], workers: int, largest: float, forecast: Callable[[], float]
+) -> Iterator[Sequence[Item]]:
     """Small at both ends, so that an early stop wastes little and the workers finish together."""
     start = 0
     while start < len(items):
-        size = max(1, int(min(largest, min(start, len(items) - start) / (4 * workers))))
+        left = min(len(items) - start, abs(forecast() - start))
+        size = max(1, int(min(largest, min(start, left) / (2 * workers))))
         yield items[start : start + size]
         start += size
 

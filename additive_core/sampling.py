@@ -1,9 +1,12 @@
 """From a `Sampler` to an `Estimate`: plan the samples, check the budget, run the chunks."""
 
+import bisect
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -15,6 +18,7 @@ from additive_core.options import Options, child_seed
 from additive_core.results import Estimate, Value, estimate
 from additive_core.runner import run_tasks
 from additive_core.samplers import Sampler, Spread, TableSampler
+from additive_core.threads import as_task
 
 CHUNK_SECONDS = 1.2e-2
 # A run that may stop early takes shorter chunks, so that it overshoots by little.
@@ -23,6 +27,8 @@ SMALLEST_CHUNK = 2**6
 LARGEST_CHUNK = 2**16
 MOST_CHUNKS = 2**24
 MOST_SAMPLES = LARGEST_CHUNK * MOST_CHUNKS
+# The part of delta that a centred run leaves to the full one, in case it has to give up.
+FALLBACK_SHARE = 1 / 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +46,13 @@ class SamplePlan:
         return 4 * sampler.bound * self.epsilon <= sampler.second_moment < math.inf
 
     @property
+    def may_centre(self) -> bool:
+        """Whether a pilot should look for a mean so large that it leaves little variance."""
+        has_room = 2 * self.centred_bias.total <= self.epsilon
+        is_long = 256 <= self.samples <= MOST_SAMPLES / 4
+        return not (self.stops_early or self.sampler.shape) and has_room and is_long
+
+    @property
     def confidence(self) -> bounds.Confidence:
         """Early stopping and the full run get half of delta each."""
         delta = self.delta / 2 if self.stops_early else self.delta
@@ -51,6 +64,11 @@ class SamplePlan:
         additions = LARGEST_CHUNK + MOST_CHUNKS
         rounding = additions * UNIT_ROUNDOFF * math.sqrt(self.sampler.second_moment)
         return self.sampler.bias + ErrorBound(round_off=rounding)
+
+    @property
+    def centred_bias(self) -> ErrorBound:
+        """Centring at most doubles the root of the second moment, and so the sums' rounding."""
+        return self.bias + ErrorBound(round_off=self.bias.total - self.sampler.bias.total)
 
     @property
     def samples(self) -> float:
@@ -75,6 +93,14 @@ class SamplePlan:
             size = min(size, max(self.samples / 128, shortest / self.sampler.seconds))
         size = min(max(size, SMALLEST_CHUNK, 2 * self.samples / MOST_CHUNKS), LARGEST_CHUNK)
         return 1 << int(math.log2(size))
+
+    @property
+    def first_chunk(self) -> int:
+        """A fraction of the fewest samples that could stop a run, so that it overshoots little."""
+        if not self.stops_early:
+            return self.chunk
+        fewest = self.confidence.log_odds * self.sampler.bound / self.epsilon
+        return min(1 << int(math.log2(max(fewest / 2, 16))), self.chunk)
 
     def affordable_epsilon(self, max_samples: int) -> float | None:
         """An epsilon that `max_samples` samples meet."""
@@ -120,32 +146,77 @@ def estimate_mean(sampler: Sampler, options: Options) -> Estimate:
         zero = np.zeros(sampler.shape, complex if sampler.is_complex else float)
         return estimate(zero, plan.bias, 0.0, 0, sampler.name)
     plan.check_budget(options.max_samples)
-    _keep_freed_memory()
-    samples, confidence, bias = int(plan.samples), plan.confidence, plan.bias
-    rate = bounds.catoni_rate(sampler.second_moment, samples, confidence)
-    job = _Job(sampler, options.seed_sequence(), samples, plan.chunk, rate, plan.stops_early)
-    running = bounds.EmpiricalBernstein(
-        sampler.bound, sampler.second_moment, options.epsilon - bias.total, confidence
-    )
+    seed, spent = options.seed_sequence(), 0
+    fallback = dataclasses.replace(plan, delta=options.delta * FALLBACK_SHARE)
+    if plan.may_centre and plan.samples + fallback.samples <= options.max_samples:
+        seeds = (child_seed(seed, 2 * MOST_CHUNKS + index) for index in range(2))  # No chunk's.
+        running, spent = _pilot(plan, next(seeds))
+        if running.forecast < plan.samples / 3:
+            error, drawn = _run_centred(plan, running, next(seeds), options)
+            spent += drawn
+            if error.total <= options.epsilon:
+                return estimate(running.mean, error, options.delta, spent, sampler.name)
+            plan = fallback
+    value, error, drawn = _run(plan, seed, options)
+    return estimate(value, error, options.delta, spent + drawn, sampler.name)
 
+
+def _run(
+    plan: SamplePlan, seed: np.random.SeedSequence, options: Options
+) -> tuple[Value, ErrorBound, int]:
+    """The mean, its error and the samples drawn: all of the plan's, unless it stops early."""
+    sampler, samples, confidence, bias = plan.sampler, int(plan.samples), plan.confidence, plan.bias
+    rate = bounds.catoni_rate(sampler.second_moment, samples, confidence)
+    chunks = Chunks(samples, plan.first_chunk, plan.chunk)
+    running = bounds.EmpiricalBernstein(
+        sampler.bound, sampler.second_moment, plan.epsilon - bias.total, confidence
+    )
     total: Value = 0.0
     drawn = 0
-    chunks = range(-(-samples // job.chunk))
-    seconds = job.chunk * sampler.seconds + sampler.setup_seconds
-    with contextlib.closing(
-        run_tasks(_run_chunk, job, chunks, options, seconds=seconds, label=sampler.name)
-    ) as results:
+    job = _Job(sampler, seed, chunks, rate, has_sums=plan.stops_early)
+    with _results(job, options, lambda: running.forecast) as results:
         for count, truncated, plain, sums in results:
             total = total + truncated
             drawn += count
-            if job.stops_early:
+            if job.has_sums:
                 running.add(count, plain, sums)
                 error = ErrorBound(sampling=running.error) + bias
-                if error.total <= options.epsilon:
-                    return estimate(running.mean, error, options.delta, drawn, sampler.name)
+                if error.total <= plan.epsilon:
+                    return running.mean, error, drawn
     noise = bounds.catoni_error(sampler.second_moment, samples, confidence)
-    error = ErrorBound(sampling=noise) + bias
-    return estimate(total / samples, error, options.delta, samples, sampler.name)
+    return total / samples, ErrorBound(sampling=noise) + bias, samples
+
+
+def _pilot(plan: SamplePlan, seed: np.random.SeedSequence) -> tuple[bounds.CentredCatoni, int]:
+    """A centred run, tuned by a few samples that it does not use, and their number."""
+    sampler = plan.sampler
+    count = int(min(max(plan.samples / 256, 8), plan.chunk, 256))
+    with as_task():
+        values = sampler.draw(np.random.Generator(np.random.SFC64(seed)), count)
+    values = values if sampler.is_complex else values.real
+    centre, limit = values.mean().item(), math.sqrt(sampler.second_moment)
+    centre *= limit / max(abs(centre), limit)
+    confidence = dataclasses.replace(plan.confidence, delta=plan.delta * (1 - FALLBACK_SHARE))
+    tuning = centre, float(values.var()), plan.epsilon - plan.centred_bias.total
+    return bounds.CentredCatoni(sampler.second_moment, *tuning, confidence), count
+
+
+def _run_centred(
+    plan: SamplePlan, running: bounds.CentredCatoni, seed: np.random.SeedSequence, options: Options
+) -> tuple[ErrorBound, int]:
+    """Feed `running` until it meets epsilon, or has had half of the plan's samples."""
+    size = min(math.ceil(running.forecast / 3.9), plan.chunk)  # Four, with a little to spare.
+    chunks = Chunks(int(plan.samples / 2), size, size)
+    job = _Job(plan.sampler, seed, chunks, running.rate, running.centre)
+    drawn = 0
+    with _results(job, options, lambda: running.forecast) as results:
+        for count, truncated, _, _ in results:
+            running.add(count, truncated)
+            drawn += count
+            error = ErrorBound(sampling=running.error) + plan.centred_bias
+            if error.total <= plan.epsilon:
+                break
+    return error, drawn
 
 
 @functools.cache
@@ -158,19 +229,67 @@ def _keep_freed_memory() -> None:
 
 
 @dataclasses.dataclass(frozen=True)
+class Chunks:
+    """`samples` in chunks that begin at `first`, and double after every two up to `largest`."""
+
+    samples: int
+    first: int
+    largest: int
+
+    @functools.cached_property
+    def _ramp(self) -> list[int]:
+        """Where the first chunks start, up to the first of the largest size."""
+        doublings = (self.largest // self.first).bit_length() - 1
+        return [0, *itertools.accumulate(self.first << i // 2 for i in range(2 * doublings))]
+
+    def size(self, index: int) -> int:
+        return min(self._start(index + 1), self.samples) - self._start(index)
+
+    def count(self, samples: float) -> int:
+        """The chunks that hold the first `samples`."""
+        samples = math.ceil(min(samples, self.samples))
+        if samples <= self._ramp[-1]:
+            return bisect.bisect_left(self._ramp, samples)
+        return len(self._ramp) - 1 - (self._ramp[-1] - samples) // self.largest
+
+    def _start(self, index: int) -> int:
+        step = min(index, len(self._ramp) - 1)
+        return self._ramp[step] + (index - step) * self.largest
+
+
+@dataclasses.dataclass(frozen=True)
 class _Job:
     sampler: Sampler
     seed: np.random.SeedSequence
-    samples: int
-    chunk: int
+    chunks: Chunks
     rate: float
-    stops_early: bool
+    centre: complex = 0.0
+    has_sums: bool = False
 
 
-def _run_chunk(job: _Job, index: int) -> tuple[int, Value, Value, tuple[complex, float, complex]]:
+_Sums = tuple[int, Value, Value, tuple[complex, float, complex]]
+
+
+def _results(
+    job: _Job, options: Options, forecast: Callable[[], float]
+) -> contextlib.closing[Generator[_Sums, None, None]]:
+    chunks, sampler = job.chunks, job.sampler
+    results = run_tasks(
+        _run_chunk,
+        job,
+        range(chunks.count(chunks.samples)),
+        options,
+        seconds=chunks.largest * sampler.seconds + sampler.setup_seconds,
+        label=sampler.name,
+        forecast=lambda: chunks.count(forecast()),
+    )
+    return contextlib.closing(results)
+
+
+def _run_chunk(job: _Job, index: int) -> _Sums:
     """The chunk's size, its truncated sum and, for early stopping, its plain sums."""
-    sampler = job.sampler
-    count = min(job.chunk, job.samples - index * job.chunk)
+    _keep_freed_memory()
+    sampler, count = job.sampler, job.chunks.size(index)
     rng = np.random.Generator(np.random.SFC64(child_seed(job.seed, index)))
     spread: Spread
     if isinstance(sampler, TableSampler):
@@ -178,14 +297,14 @@ def _run_chunk(job: _Job, index: int) -> tuple[int, Value, Value, tuple[complex,
     else:
         values, spread = sampler.draw(rng, count), functools.partial(np.sum, axis=0)
         values = values if sampler.is_complex else values.real
-    values = np.ascontiguousarray(values)
+    values = np.ascontiguousarray(values - job.centre if job.centre else values)
 
     def add_up(weights: np.ndarray) -> Value:
         total = spread(weights)
         return total + 0j if sampler.is_complex else total.real
 
     truncated = add_up(bounds.soft_truncate(values.ravel(), job.rate).reshape(values.shape))
-    if not job.stops_early:
+    if not job.has_sums:
         return count, truncated, 0.0, (0j, 0.0, 0j)
     sums = bounds.power_sums(values)
     if isinstance(sampler, TableSampler):

@@ -76,6 +76,7 @@ class Source:
     Attributes:
         variables: The real random variables of one draw.
         log_factor: The logarithm of the constant part of the weight.
+        energy: As for a `Draw`.
     """
 
     def __init__(self, inputs: ProductState, conserved: bool) -> None:
@@ -90,6 +91,7 @@ class Source:
         self.log_factor = complex(sum(draw.log_factor for draw in self._draws))
         self.second_moment = math.prod(draw.second_moment for draw in self._draws)
         self.seconds = sum(draw.seconds for draw in self._draws)
+        self.energy = sum(draw.energy for draw in self._draws)
 
     def real_map(self, matrix: np.ndarray) -> np.ndarray:
         """The real matrix that takes the variables to the points `matrix` @ z."""
@@ -129,6 +131,8 @@ class TransitionSampler(Sampler):
         self.second_moment = source.second_moment
         if conserved:
             self.bound, self.second_moment = transition.bound, transition.bound_squared
+        elif not (self.shape or self._has_slope or transition.shift.any()):
+            self.bound = _largest_sample(source, transition)
         self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
         self.seconds = 8e-9 + source.seconds + 3e-11 * self._map.size
         self.seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
@@ -153,6 +157,16 @@ class TransitionSampler(Sampler):
         if self._shift is not None:
             y[: len(self._shift)] += self._shift
         return y, product, components
+
+
+def _largest_sample(source: Source, transition: Transition) -> float:
+    """A contraction that adds no light keeps the points within the energy of the draws."""
+    energy = source.energy * (1 + 1e-9)
+    if math.isinf(energy):
+        return math.inf
+    read = sum(group.log_bargmann_bound(energy) for group, _ in transition.bra.groups)
+    logarithm = (source.log_factor + transition.constant).real + min(read, energy / 2)
+    return math.exp(logarithm) * (1 + 1e-9) if logarithm < 700 else math.inf
 
 
 class KetSampler(TransitionSampler):

@@ -47,6 +47,7 @@ class Draw:
         log_factor: The logarithm of a constant part of w.
         second_moment: A bound on E|w ⟨φ|e^{z·a†}|0⟩|² for every unit vector φ.
         seconds: The rough time for one point.
+        energy: If finite, |z|² is this at every point, and w is its constant part times a phase.
     """
 
     slots: np.ndarray
@@ -55,6 +56,7 @@ class Draw:
     seconds: float
     log_factor: complex = 0j
     second_moment: float = 1.0
+    energy: float = np.inf
 
     @classmethod
     def in_plane(cls, modes: int, fill: Fill, seconds: float, log_factor: complex = 0j) -> Self:
@@ -81,6 +83,10 @@ class Group(abc.ABC):
     @abc.abstractmethod
     def draw(self, conserved: bool) -> Draw:
         """The draw to use. `conserved` says that the rest of the problem fixes the photon total."""
+
+    def log_bargmann_bound(self, energy: float) -> float:
+        """A bound on the logarithm of the modulus of `bargmann`, over |y|² ≤ `energy`."""
+        return energy / 2
 
 
 class InputGroup(Group):

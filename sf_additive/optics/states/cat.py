@@ -133,7 +133,14 @@ class CatGroup(InputGroup):
             seconds=3e-10 * modes,
             log_factor=self._log_norm + modes * math.log(2),
             second_moment=math.exp(log_moment),
+            energy=float(np.sum(np.abs(self._alpha) ** 2)),
         )
+
+    def log_bargmann_bound(self, energy: float) -> float:
+        """A mode gives at most 2 cosh |αy|, whose logarithm is concave in |y|²."""
+        modes = self._alpha.size
+        x = np.abs(self._alpha).max() * math.sqrt(energy / modes)
+        return min(self._log_norm + modes * float(np.logaddexp(x, -x)), energy / 2)
 
     def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
         # 1 + even·(cosh s − 1) + odd·sinh s bounds the series term by term.
