@@ -12,6 +12,8 @@ from sf_additive.applications.vibronic import vibronic_spectrum
 from sf_additive.plugin.running import backend as _backend
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
+from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
+from sf_additive.plugin.training.kernels import kernel_matrix
 from sf_additive.plugin.validation.comparison import validate
 
 __all__ = [
@@ -20,12 +22,16 @@ __all__ = [
     "ArrayEstimate",
     "BudgetExceededError",
     "ComplexEstimate",
+    "Differentiable",
     "Estimate",
     "Explanation",
     "RealEstimate",
     "UnsupportedError",
+    "differentiate",
     "hafnian",
+    "kernel_matrix",
     "loop_hafnian",
+    "mmd_loss",
     "observables",
     "permanent",
     "validate",

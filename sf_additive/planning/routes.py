@@ -8,19 +8,24 @@ from additive_core.routes import Chooser
 from sf_additive.exact.conservation import VanishingOverlap, VanishingTerm
 from sf_additive.exact.cumulants import Cumulants
 from sf_additive.exact.dft import CountTransform
+from sf_additive.exact.differences import Differences
 from sf_additive.exact.fidelity import BetweenGaussians
 from sf_additive.exact.glynn import GlynnOverlap, GlynnPhases
+from sf_additive.exact.glynn_gradient import GlynnGradient
 from sf_additive.exact.imperfect_glynn import ImperfectTransform
 from sf_additive.exact.imperfect_moments import ImperfectMoments
 from sf_additive.exact.imperfect_quadrature import ImperfectQuadrature
+from sf_additive.exact.moments_gradient import MomentsGradient
 from sf_additive.exact.quadratic import QuadraticCumulants
 from sf_additive.exact.quadrature import Quadrature, ReadOff
+from sf_additive.exact.quadrature_gradient import QuadratureGradient
 from sf_additive.exact.recurrence import RecurrenceAmplitudes, RecurrenceTerm
 from sf_additive.exact.walrus import WalrusOverlap, WalrusTerm
 from sf_additive.exact.wigner import ExactWigner
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.sampled.characteristic import SampledCharacteristic
 from sf_additive.sampled.fourier import SampledCounts
+from sf_additive.sampled.gradient import SampledGradient
 from sf_additive.sampled.imperfect import SampledImperfect
 from sf_additive.sampled.transition import SampledKet, SampledOverlap
 from sf_additive.sampled.wigner import SampledWigner
@@ -57,6 +62,12 @@ CHOOSER = Chooser(
         # QuadraticMoment and GaussianFidelity
         QuadraticCumulants(),
         BetweenGaussians(),
+        # Gradient
+        MomentsGradient(),
+        GlynnGradient(),
+        QuadratureGradient(),
+        SampledGradient(),
+        Differences(),
     ],
     DEFAULT_MAX_TERMS,
 )

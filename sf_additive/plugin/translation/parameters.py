@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import mpmath
@@ -41,12 +41,19 @@ def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
     values = [evaluate(symbol, outcomes) for symbol in symbols]
     if all(isinstance(value, int | float | complex) for value in values):
         with contextlib.suppress(ArithmeticError, NameError, NotImplementedError, TypeError):
-            value = _compiled_precisely(parameter, symbols)(*map(_PRECISE.convert, values))
+            value = precisely(parameter, symbols, values)
             if isinstance(value, _PRECISE.mpc):
                 return complex(value)
             is_whole = all(isinstance(each, int) for each in values) and _PRECISE.isint(value)
             return int(value) if is_whole else float(value)
     return _compiled(parameter, symbols)(*values)
+
+
+def precisely(
+    expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...], values: Sequence[complex]
+) -> Any:
+    """The value of an expression to 80 digits."""
+    return _compiled_precisely(expression, symbols)(*map(_PRECISE.convert, values))
 
 
 def real(value: object, name: str) -> float:

@@ -1,0 +1,1 @@
+"""What gradients are made of. `docs/gradients-photonic.md` has the proofs."""

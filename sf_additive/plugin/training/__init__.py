@@ -1,0 +1,1 @@
+"""Programs with free parameters: gradients, losses and kernels."""

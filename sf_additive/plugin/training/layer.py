@@ -1,0 +1,112 @@
+"""A differentiable query as a PyTorch module. Only `Differentiable.torch` imports this."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from additive_core.checks import finite_array
+from additive_core.options import Options
+from additive_core.results import Estimate
+from additive_core.runner import run_tasks
+from sf_additive.plugin.training.expressions import Values
+
+if TYPE_CHECKING:
+    from sf_additive.plugin.training.differentiable import Differentiable
+
+
+class Layer(torch.nn.Module):
+    """Takes a tensor of shape (..., inputs), and gives one of shape (..., *shape of the value).
+
+    Attributes:
+        input_names: The parameters that a row binds.
+        weight_names: The others.
+        weights: Their values, which are trained.
+        error: The bound on all values and derivatives of the last batch, which shares one `delta`.
+    """
+
+    def __init__(
+        self, function: "Differentiable", inputs: Sequence[str], weights: Values | None
+    ) -> None:
+        super().__init__()
+        given = [inputs] if isinstance(inputs, str) else inputs
+        self.input_names = tuple(getattr(name, "name", name) for name in given)
+        position = {name: i for i, name in enumerate(function.names)}
+        if len(position.keys() & self.input_names) < len(self.input_names):
+            raise ValueError(f"inputs must be distinct free parameters, not {self.input_names}.")
+        self.weight_names = tuple(name for name in position if name not in self.input_names)
+        self._order = np.argsort([position[name] for name in self.input_names + self.weight_names])
+        self.weights = torch.nn.Parameter(self._first(weights))
+        self._function, self.error = function, 0.0
+        # An int seed starts one stream, so that each step draws new samples.
+        seed = function._options.seed
+        self._stream = (
+            seed if isinstance(seed, np.random.Generator) else np.random.default_rng(seed)
+        )
+
+    def forward(self, batch: torch.Tensor | None = None) -> torch.Tensor:
+        """The values. A module without inputs needs no `batch`."""
+        batch = self.weights.new_zeros(0) if batch is None else torch.as_tensor(batch)
+        if batch.shape[-1:] != (len(self.input_names),):
+            raise ValueError(
+                f"The last axis must hold the {len(self.input_names)} inputs, and the shape is "
+                f"{tuple(batch.shape)}."
+            )
+        rows = torch.cat([batch.double(), self.weights.double().expand(*batch.shape[:-1], -1)], -1)
+        values: torch.Tensor = _Evaluate.apply(rows[..., self._order], self)  # type: ignore[no-untyped-call]
+        dtype = batch.dtype if batch.is_floating_point() else self.weights.dtype
+        return values.to(torch.promote_types(dtype, torch.cfloat) if values.is_complex() else dtype)
+
+    def evaluate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values and gradients at these rows of all parameters, which share the executor."""
+        function = self._function
+        options = dataclasses.replace(function._options, seed=self._stream)
+        own = options.part(0, delta=options.delta / max(len(rows), 1))
+        if len(rows) == 1:
+            results = [_row((function, own), (0, rows[0]))]
+        else:
+            problem = (
+                function._without_options(),
+                dataclasses.replace(own, executor=None, progress=False),
+            )
+            items = list(enumerate(rows))
+            results = list(run_tasks(_row, problem, items, own, seconds=5e-3, label="batch"))
+        self.error = max((value.error for value, _ in results), default=0.0)
+        return np.array([v for v, _ in results]), np.array([g for _, g in results])
+
+    def _first(self, weights: Values | None) -> torch.Tensor:
+        names = self.weight_names
+        if weights is None:
+            return torch.rand(len(names), dtype=torch.float64)
+        if isinstance(weights, Mapping):
+            named = {getattr(key, "name", key): value for key, value in weights.items()}
+            weights = [named[name] for name in names] if named.keys() == set(names) else [[0.0]]  # type: ignore[list-item]
+        if (values := finite_array(weights, "weights", real=True)).shape != (len(names),):
+            raise ValueError(f"weights must give the {len(names)} parameters that are no inputs.")
+        return torch.from_numpy(values)
+
+
+def _row(
+    problem: tuple["Differentiable", Options], item: tuple[int, np.ndarray]
+) -> tuple[Estimate, Estimate]:
+    function, options = problem
+    return function._evaluate(item[1], options.part(item[0]), function._samples)
+
+
+class _Evaluate(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, rows: torch.Tensor, layer: Layer) -> torch.Tensor:
+        leading, shape = rows.shape[:-1], layer._function.shape
+        flat = rows.detach().cpu().numpy().reshape(leading.numel(), rows.shape[-1])
+        values, gradients = layer.evaluate(flat)
+        gradients = gradients.reshape(*leading, int(np.prod(shape)), rows.shape[-1])
+        context.gradients = torch.from_numpy(gradients).to(rows.device)
+        return torch.from_numpy(values.reshape((*leading, *shape))).to(rows.device)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, slopes: torch.Tensor) -> tuple[torch.Tensor, None]:
+        slopes = slopes.reshape(*context.gradients.shape[:-1], 1)
+        return (slopes.conj() * context.gradients).sum(-2).real, None
