@@ -16,7 +16,7 @@ from qiskit_additive.queries import CircuitExpectation
 # A value counts as exact if no more than this norm is cut off the state.
 EXACT_CUT = 1e-9
 # The most time is `max_samples` times this.
-SECONDS_PER_SAMPLE = 1e-8
+SECONDS_PER_SAMPLE = 5e-9
 
 
 class MatrixProduct(Route[CircuitExpectation]):

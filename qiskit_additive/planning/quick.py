@@ -74,7 +74,7 @@ class QuickPass:
                 return self._total(entry, values)
         return None
 
-    def _take_turns(self, entry: Entry) -> tuple[Turn, Estimate] | tuple[None, None]:
+    def _take_turns(self, entry: Entry) -> tuple[Turn | None, Estimate | None]:
         whole = Whole(self._simulations, entry, self._options)
         choices: list[Choice] | None = None
         values: list[Estimate] = []
@@ -93,6 +93,10 @@ class QuickPass:
                 return turn, self._total(entry, values)
             if not choices and self._is_small():
                 break
+        # A known cost of a second is a safer bet than the strings one by one, which come next.
+        if choices and len(choices) == 1 and (seconds := choices[0].exact_seconds) <= 1.0:
+            found = choices[0].exact_within(seconds)
+            return Turn(False, seconds), None if found is None else self._total(entry, [found])
         return None, None
 
     def _spare(self, choices: list[Choice] | None) -> float:

@@ -1,6 +1,7 @@
 """The one list of routes. A new route is one module in `exact` or `sampled`, and one line here."""
 
 from additive_core.routes import Chooser
+from qiskit_additive.exact.batches import Batches
 from qiskit_additive.exact.matrix_product import MatrixProduct
 from qiskit_additive.exact.norm_bound import NormBound, NormBoundForSamples
 from qiskit_additive.exact.propagation import Propagation
@@ -26,4 +27,5 @@ ROUTES += [
     Truncation(),
     FixedTruncation(),
     NormBound(),
+    Batches(),
 ]

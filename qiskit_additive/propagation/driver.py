@@ -15,6 +15,7 @@ from additive_core.progress import progress_bar
 from additive_core.threads import check_stopped
 from qiskit_additive.bits import width_of
 from qiskit_additive.propagation import kernels
+from qiskit_additive.propagation.forecast import Forecast
 from qiskit_additive.propagation.shards import SHARD_TERMS, Shards
 from qiskit_additive.propagation.workspace import Run, Workspace
 
@@ -64,7 +65,7 @@ class Outcome:
         variance: The most variance that roulette on them can have added.
         rounding: A bound on the error from floating point and from the circuit's drift.
         work: Terms times steps.
-        peak: The most terms held between steps.
+        peak: The most terms held between steps. It is over the limit if they were set to pass it.
     """
 
     value: float | None
@@ -134,8 +135,11 @@ def _run(
     if step == end:
         return math.fsum(space.coefficients[: space.count])
 
-    shards = Shards(space, step, most_terms)
+    shards, forecast = Shards(space, step, most_terms), Forecast(run, most_terms)
     while step < end:
+        if forecast.overflows(step, *shards.terms):
+            tally[kernels.PEAK] = most_terms + 1
+            return None
         reached = shards.advance(tally)
         advance(reached - step)
         step = reached

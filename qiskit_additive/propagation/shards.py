@@ -1,8 +1,7 @@
 """Many terms, cut into shards that each fit in a core's cache.
 
-A *batch* of consecutive steps only combines terms whose hashes differ by an element of a small
-subspace. Terms are dealt to shards by their coset, so each shard goes through the whole batch on
-its own. The shards depend on the problem alone, so any number of threads gives one result.
+Terms are dealt to shards by their coset, so each shard goes through a whole `Stretch` on its own.
+The shards depend on the problem alone, so any number of threads gives one result.
 """
 
 import dataclasses
@@ -17,50 +16,25 @@ from additive_core import threads
 from additive_core.jit import lean_kernel
 from additive_core.options import Options
 from additive_core.runner import run_tasks
-from qiskit_additive.bits import shift_right
+from qiskit_additive.propagation.cosets import Stretch, to_groups
 from qiskit_additive.propagation.kernels import PEAK, TALLIES
-from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Workspace
 
 # A shard of this size, with its hash table, fits in a core's second-level cache.
 SHARD_TERMS = 2**13
 # The table of bounds grows with the square of this.
 MOST_SHARDS = 2**10
-# Room to grow into, so that a batch is seldom run again and a store seldom made again.
+# Room to grow into, so that a stretch is seldom run again and a store seldom made again.
 SHARD_HEADROOM = 8
 STORE_HEADROOM = 16
-# Longer batches deal less often, but their cosets are larger and the limits are checked later.
+# Longer stretches deal less often, but their cosets are larger and the limits are checked later.
 LARGEST_RANK = 24
-LONGEST_BATCH = 128
-# Not the multiplier of the kernels' hash tables: a shard's terms would crowd into the same slots.
-DEALER = 0x2545F4914F6CDD1D
 
 _LOCAL_THREADS = Options(progress=False)
 
 
-@dataclasses.dataclass(frozen=True)
-class Batch:
-    """Steps up to `stop`. Row i of `basis` is a hash and a bit of it that no later row has."""
-
-    stop: int
-    basis: np.ndarray
-
-    @classmethod
-    def starting_at(cls, program: Program, start: int, rank: int) -> "Batch":
-        basis: list[tuple[int, int]] = []
-        stop = start
-        while stop < min(len(program.steps), start + LONGEST_BATCH) and len(basis) < rank:
-            for hashed in program.mixed_hashes(stop):
-                for vector, bit in basis:
-                    hashed ^= vector if hashed >> bit & 1 else 0
-                if hashed:
-                    basis.append((hashed, (hashed & -hashed).bit_length() - 1))
-            stop += 1
-        return cls(stop, np.array(basis, np.int64).reshape(-1, 2))
-
-
 class Store:
-    """Terms dealt for `batch`. Shard t of those from source s is `bounds[s, t]` up to the next."""
+    """Terms dealt for `stretch`. Shard t from source s is `bounds[s, t]` up to the next."""
 
     def __init__(self, words: int, most_terms: int) -> None:
         self.words = np.empty((0, words), np.int64)
@@ -76,8 +50,8 @@ class Store:
             self.words = np.empty((capacity, self.words.shape[1]), np.int64)
             self.coefficients = np.empty(capacity)
 
-    def reset(self, batch: Batch, sources: int, expected_terms: float) -> None:
-        self.batch = batch
+    def reset(self, stretch: Stretch, sources: int, expected_terms: float) -> None:
+        self.stretch = stretch
         self.shards = min(int(expected_terms / SHARD_TERMS) + 1, MOST_SHARDS)
         self.bounds = np.zeros((sources, self.shards + 1), np.int64)
         self.count = 0
@@ -98,7 +72,7 @@ class Store:
                 return
         terms = space.words, space.coefficients, space.count
         scratch = space.spare.view(np.int64)
-        _deal(*terms, self.batch.basis, scratch, start, self.bounds[source], *self._arrays)
+        _deal(*terms, self.stretch.basis, scratch, start, self.bounds[source], *self._arrays)
 
     def get(self, shard: int, space: Workspace) -> None:
         space.count = _collect(*self._arrays, self.bounds, shard, space.words, space.coefficients)
@@ -120,7 +94,7 @@ class Shards:
         self._current = Store(len(space.words), most_terms)
         self._next = Store(len(space.words), most_terms)
         self._current.reserve(space.count)
-        self._current.reset(self._batch_at(step), 1, self._growth * space.count)
+        self._current.reset(self._stretch_at(step), 1, self._growth * space.count)
         self._current.put(0, space)
 
     @property
@@ -128,22 +102,27 @@ class Shards:
         return self._current.count
 
     @property
+    def terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The words, with a row for each term, and the coefficients."""
+        return self._current.words[: self.count], self._current.coefficients[: self.count]
+
+    @property
     def total(self) -> float:
         return math.fsum(self._current.coefficients[: self.count])
 
     def advance(self, tally: np.ndarray) -> int:
-        """Run one batch and return the next step. If the terms overflow, `count` shows it."""
+        """Run one stretch and return the next step. If the terms overflow, `count` shows it."""
         source, target = self._current, self._next
         sizes = np.diff(source.bounds, axis=1).sum(axis=0)
         room = max(SHARD_HEADROOM * SHARD_TERMS, 2 * int(sizes.max()))
         lanes = min(threads.thread_count(), source.shards)
         if len(self._spaces) < lanes or self._spaces[0].most_terms < room:
             self._spaces = [Workspace(self._run, 2 * room) for _ in range(lanes)]
-        stop = source.batch.stop
+        stop = source.stretch.stop
         target.reserve(4 * source.count)
         while True:
             expected = source.count * min(self._growth, 2.0)
-            target.reset(self._batch_at(stop), source.shards, expected)
+            target.reset(self._stretch_at(stop), source.shards, expected)
             tallies = np.zeros((source.shards, TALLIES))
             queue = iter(np.argsort(-sizes).tolist())
             job = _Job(source, target, self._step, stop, room, queue, tallies)
@@ -151,7 +130,7 @@ class Shards:
             if target.is_hopeless:
                 break
             if job.crowded:
-                # A batch's shards also serve any start of it, and any one step has room.
+                # A stretch's shards also serve any start of it, and any one step has room.
                 stop = (self._step + stop) // 2
                 self._rank = max(self._rank // 2, 1)
             elif target.overflowed:
@@ -167,8 +146,8 @@ class Shards:
         tally[PEAK] = max(tally[PEAK], target.count)
         return stop
 
-    def _batch_at(self, step: int) -> Batch:
-        return Batch.starting_at(self._run.program, step, self._rank)
+    def _stretch_at(self, step: int) -> Stretch:
+        return Stretch.starting_at(self._run.program, step, self._rank)
 
 
 @dataclasses.dataclass
@@ -211,12 +190,7 @@ def _deal(
     """A counting sort by shard into the store, from `start` on."""
     for i in range(count):
         shards[i] = words[len(words) - 1, i]
-    for row in range(len(basis)):
-        vector, bit = basis[row, 0], basis[row, 1]
-        for i in range(count):
-            shards[i] ^= vector & -(shards[i] >> bit & 1)
-    for i in range(count):
-        shards[i] = shift_right(shards[i] * DEALER, 32) * (bounds.size - 1) >> 32
+    to_groups(shards[:count], basis, bounds.size - 1)
     for i in range(count):
         bounds[unsigned(shards[i])] += 1
     for shard in range(bounds.size):

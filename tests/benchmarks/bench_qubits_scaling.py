@@ -21,7 +21,9 @@ FEW, MANY = 5e-4, 1.3e-4
 MEMORY_SCRIPT = """
 import re, resource
 from qiskit_additive import *
+from qiskit_additive.propagation import forecast
 from tests.benchmarks.qubit_workloads import *
+forecast.SMALLEST_ROOM = float("inf")  # So that a run fills its room before it is refused.
 def peak():
     try:  # On Linux, ru_maxrss starts at the parent's.
         return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
