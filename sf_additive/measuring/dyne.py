@@ -19,7 +19,6 @@ from sf_additive.optics.fock_space import MARGIN, hermite_functions
 from sf_additive.optics.kernels.products import quadrature_rows
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states import gaussian
-from sf_additive.optics.states.fock import VACUUM
 from sf_additive.planning.output import Output
 
 Setting = float | None
@@ -40,10 +39,7 @@ def gaussian_when_measured(circuit: Circuit, modes: set[int]) -> list[int]:
     """Those of `modes` that have nothing but Gaussian gates and inputs in their past."""
     reached: set[int] = set()
     for gate in circuit.gates if modes else ():
-        is_source = isinstance(gate, gates.Kerr | gates.Cubic | gates.CrossKerr) or (
-            isinstance(gate, gates.Prepare) and gate.state != VACUUM
-        )
-        if is_source or not reached.isdisjoint(gates.modes_of(gate)):
+        if not gates.is_gaussian(gate) or not reached.isdisjoint(gates.modes_of(gate)):
             reached.update(gates.modes_of(gate))
     return sorted(modes - reached)
 

@@ -64,6 +64,7 @@ class Experiment:
 
     Attributes:
         mode_of: The mode that each register is on.
+        ancillae: The measurements within gates, each with the register that its gate acts on.
     """
 
     def __init__(self, registers: int, noise: NoiseModel) -> None:
@@ -72,6 +73,7 @@ class Experiment:
         self._register_of = {register: register for register in range(registers)}
         self.mode_of = {register: register for register in range(registers)}
         self._next_register = self._mode_count = registers
+        self.ancillae: tuple[tuple[int, Reading], ...] = ()
         self._gates: list[gates.Gate] = []
         self._circuit: Circuit | None = None
         self._used: set[int] = set()
@@ -136,6 +138,12 @@ class Experiment:
         (mode,) = self.modes_for([register])
         self._measured.add(mode)
         self._waiting[mode] = reading
+
+    def measure_ancilla(self, register: int, mode: int, reading: Reading) -> None:
+        if self._noise is not None:
+            raise no_meaning("The homodyne measurement within MSgate(avg=False)")
+        self._waiting[mode] = reading
+        self.ancillae += ((register, reading),)
 
     @property
     def is_waiting(self) -> bool:

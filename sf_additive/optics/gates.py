@@ -14,6 +14,7 @@ import numpy as np
 
 from sf_additive.optics.kernels.products import complex_form, real_form
 from sf_additive.optics.states.base import InputState
+from sf_additive.optics.states.fock import VACUUM
 
 
 @dataclasses.dataclass(slots=True)
@@ -189,6 +190,12 @@ def squeezer(zeta: complex) -> tuple[float, complex]:
 def keeps_phase_symmetry(gate: OneModeGate) -> bool:
     """Whether the counts after the gate depend only on the counts before it."""
     return isinstance(gate, Rotate | Kerr | Loss)
+
+
+def is_gaussian(gate: Gate) -> bool:
+    if isinstance(gate, Prepare):
+        return gate.state == VACUUM
+    return not isinstance(gate, Kerr | Cubic | CrossKerr)
 
 
 def adds_no_photons(gate: OneModeGate) -> bool:

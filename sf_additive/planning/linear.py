@@ -96,7 +96,7 @@ class Linear(Light):
             _ = past.model
             return cls(past, tuple(modes), light.heralds_of(modes), light.is_island)
         whole = cls(light.circuit, light.modes, light.heralds, light.is_island)
-        kept: Linear = light.memo.setdefault("linear", whole)
+        kept: Linear = light.memo.setdefault(("linear", light.modes), whole)
         return kept
 
     @property

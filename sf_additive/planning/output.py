@@ -3,10 +3,13 @@
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
+import numpy as np
+
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, as_probability
 from additive_core.routes import Chooser
+from sf_additive.exact.normal import NormalDensity
 from sf_additive.exact.statevector.routes import Heisenberg, HeraldedStateVector, StateVector
 from sf_additive.exact.statevector.solver import check_outcomes
 from sf_additive.optics.operators.factors import FockOperator, Term
@@ -23,6 +26,7 @@ PROGRAM_CHOOSER = Chooser(
     [
         HeraldedStateVector(),
         LinearOptics(),
+        NormalDensity(),
         Heisenberg(),
         StateVector(),
     ],
@@ -64,6 +68,10 @@ class Output(Light):
         check_table([*sizes.values(), *sizes.values()])
         factors = {mode: FockOperator.elements(size) for mode, size in sizes.items()}
         return self.expect([(1, factors)], options, True)
+
+    def quadrature_density(self, angle: float, points: np.ndarray, options: Options) -> Estimate:
+        """The density of x cos φ + p sin φ on the one mode, with x = a + a†."""
+        return _answer(program.QuadratureDensity(self, angle, points), options)
 
     def overlap(self, bra: Light, options: Options) -> Estimate:
         """⟨bra|self⟩ of two pure states."""

@@ -60,7 +60,8 @@ class Light:
     Attributes:
         is_island: Whether its amplitudes take in the whole circuit. Otherwise they leave out the
             parts that never meet `modes`, with the phase that heralds give those.
-        memo: What routes have worked out for this light and may need again. It is not pickled.
+        memo: What routes have worked out and may need again. The states `of` some of the modes
+            share it, and it is not pickled.
     """
 
     circuit: Circuit
@@ -77,7 +78,11 @@ class Light:
     def of(self, modes: Iterable[int]) -> Self:
         """The state of some of the modes."""
         modes = tuple(modes)
-        return self if modes == self.modes else dataclasses.replace(self, modes=modes)
+        if modes == self.modes:
+            return self
+        part = dataclasses.replace(self, modes=modes)
+        object.__setattr__(part, "memo", self.memo)
+        return part
 
     def then(self, more: Iterable[gates.Gate]) -> Self:
         """The same modes after more gates."""

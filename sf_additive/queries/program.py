@@ -7,6 +7,8 @@ import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from sf_additive.optics import gates
 from sf_additive.optics.operators.factors import NO_CLICK, FockOperator, Term, count_projector
@@ -141,6 +143,21 @@ class Clicks(ProgramQuery):
 
     def __str__(self) -> str:
         return self._on("The chance of a click pattern")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class QuadratureDensity(ProgramQuery):
+    """The density of x cos φ + p sin φ of the light's one mode at `points`, with x = a + a†."""
+
+    angle: float
+    points: np.ndarray
+
+    @property
+    def is_complex(self) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        return self._on("The density of a quadrature")
 
 
 @dataclasses.dataclass(frozen=True)

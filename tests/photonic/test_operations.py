@@ -56,10 +56,9 @@ def test_a_non_gaussian_gate_between_mixers_is_named(gate):
     assert table.chosen == "state vector"
 
 
-@pytest.mark.parametrize("op", [ops.Bosonic([1]), ops.MSgate(0.3, avg=False), ops.GKP(shape="hex")])
-def test_refused_operations_are_named(op):
-    with pytest.raises(UnsupportedError, match=type(op).__name__):
-        state_of([(op, [0])])
+def test_an_undefined_operation_is_named():
+    with pytest.raises(UnsupportedError, match="GKP"):
+        state_of([(ops.GKP(shape="hex"), [0])])
 
 
 def test_a_users_own_gate_runs_by_its_decomposition():

@@ -7,7 +7,7 @@ import pytest
 from thewalrus.symplectic import interferometer, two_mode_squeezing
 
 import sf_additive
-from sf_additive import UnsupportedError, observables
+from sf_additive import observables
 from sf_additive.plugin.state.additive_state import QUERIES
 from tests.photonic.helpers import assert_exact, haar, ops, state_of, through
 
@@ -26,6 +26,7 @@ ARGUMENTS = {
     "expectation": (observables.parity(0),),
     "fidelity": ([0.6, 0.8], 0),
     "grouped_probs": ([1, 2], 4),
+    "marginal": (0, AXIS),
     "overlap": (STATE,),
     "poly_quad_expectation": (np.eye(4),),
 }
@@ -72,15 +73,15 @@ def test_explain_leaves_a_generator_alone_and_checks_its_input():
     STATE.explain("number_expectation", 0, seed=rng)
     assert rng.bit_generator.state == before
     with pytest.raises(ValueError, match="marginal_prob"):
-        STATE.explain("marginal")
+        STATE.explain("marginals")
     with pytest.raises(TypeError, match="epsilon"):
         STATE.explain("trace", epsilom=0.1)
 
 
 def test_a_refusal_names_the_register_and_not_its_mode():
     steps = [(ops.Fock(1), [0]), (ops.Fock(2), [0]), (ops.BSgate(), [0, 1])]
-    with pytest.raises(UnsupportedError, match=r"command 3, on q\[0\]"):
-        state_of([*steps, (ops.Kgate(0.1), [0]), (ops.BSgate(), [0, 1])])
+    state = state_of([*steps, (ops.Kgate(0.1), [0]), (ops.BSgate(), [0, 1])])
+    assert "command 3, on q[0]" in repr(state.explain("fock_prob", [1, 1]))
 
 
 def test_mixed_gaussian_light_stays_mixed_when_a_photon_joins_it_after_a_homodyne():

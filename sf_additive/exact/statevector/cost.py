@@ -18,30 +18,31 @@ class OutOfTime(Declined):
 
 
 class Meter:
-    """Work is paid for before it is done, so a simulation stops short of what it cannot afford."""
+    """Work is paid for before it is done, so a simulation stops short of what it cannot afford.
+
+    Attributes:
+        demand: The fewest seconds that it could have been allowed and still have come this far.
+    """
 
     def __init__(self, seconds: float = math.inf) -> None:
-        self.allowed, self.spent = seconds, 0.0
+        self.allowed, self.spent, self.demand = seconds, 0.0, 0.0
 
     def spend(self, seconds: float, entries: int = 0) -> None:
         """Pay for a step that holds `entries` amplitudes, or raise `Declined`."""
         if entries > MAX_ENTRIES:
             raise too_large(entries)
+        self.require(seconds)
         self.spent += seconds
-        if self.spent > self.allowed:
-            raise self._out_of_time(self.spent)
 
-    def foresee(self, seconds: float) -> None:
-        """Stop early if the rest is expected to take far more than is left."""
-        if seconds > 2 * (self.allowed - self.spent):
-            raise self._out_of_time(self.spent + seconds)
-
-    def _out_of_time(self, seconds: float) -> OutOfTime:
-        return OutOfTime(
-            f"It would take {seconds * 1e9:.3g} terms or more (roughly {seconds:.2g} s of one "
-            f"core) and max_terms is {self.allowed * 1e9:.3g}.",
-            cost=seconds * 1e9,
-        )
+    def require(self, seconds: float) -> None:
+        """Raise `OutOfTime` unless this much is left."""
+        self.demand = max(self.demand, self.spent + seconds)
+        if self.demand > self.allowed:
+            raise OutOfTime(
+                f"It would take {self.demand * 1e9:.3g} terms or more (roughly {self.demand:.2g} s "
+                f"of one core) and max_terms is {self.allowed * 1e9:.3g}.",
+                cost=self.demand * 1e9,
+            )
 
     def hold(self, modes: int, low: int, high: int, rank: int) -> None:
         """Pay for building a block with these photon totals."""

@@ -1,16 +1,19 @@
 """The state of a block once a measurement of one mode has given its outcome."""
 
+import dataclasses
 import math
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.exact.statevector.basis import basis_of
-from sf_additive.exact.statevector.block import Block
-from sf_additive.exact.statevector.cost import Meter
+from sf_additive.exact.statevector.block import Block, squared_rows
+from sf_additive.exact.statevector.cost import Meter, product_seconds
 from sf_additive.exact.statevector.schedule import Click, Count, Heterodyne, Homodyne, Outcome
 from sf_additive.optics.fock_space import hermite_functions
+from sf_additive.optics.gates import within_a_turn
 from sf_additive.optics.operators.displacement import recurrence_rounding
 
 
@@ -47,6 +50,25 @@ def project(block: Block, outcome: Outcome, tolerance: float, meter: Meter) -> N
     block.trim(tolerance)
 
 
+def density(
+    block: Block, mode: int, angle: float, points: np.ndarray, meter: Meter
+) -> tuple[np.ndarray, ErrorBound]:
+    """The density of the homodyne outcomes `points`: the squared norm that each would leave."""
+    size, pieces = block.basis.high + 1, block.pieces([block.modes.index(mode)], meter)
+    meter.spend(product_seconds(points.size, 1, block.psi.size), size * points.size)
+    turns = np.exp(-1j * within_a_turn(angle) * np.arange(size))
+    bras = hermite_functions(points / math.sqrt(2), size).T * turns
+    values = np.zeros(points.size)
+    for piece in pieces:
+        root = np.transpose(np.linalg.qr(piece.T, mode="r"))
+        values += squared_rows(bras[:, : len(piece)] @ root)
+    accuracy = dataclasses.replace(block.accuracy)
+    accuracy.follow_homodyne(size - 1)
+    accuracy.round_off += 4 * math.sqrt(size) * recurrence_rounding(size + block.rank)
+    total = accuracy.distance * (2 * math.sqrt(values.max()) + accuracy.distance) + accuracy.residue
+    return values / math.sqrt(2), accuracy.in_norm.scaled_to(total / math.sqrt(2))
+
+
 def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray, float]:
     """⟨outcome|n⟩ for n < `size`, and the norm of its rounding error."""
     n = np.arange(size)
@@ -55,10 +77,11 @@ def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray,
             return (n == outcome.photons) + 0j, 0.0
         case Homodyne():
             values = hermite_functions(np.array([outcome.value / math.sqrt(2)]), size)[:, 0]
-            drift = size * (abs(outcome.angle) + abs(outcome.value)) + outcome.value**2
+            distance, angle = min(abs(outcome.value), 100.0), within_a_turn(outcome.angle)
+            drift = size * (8 + distance) + distance**2
             relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF
             scale = math.sqrt(size) * float(np.abs(values).max())
-            return values * np.exp(-1j * outcome.angle * n), relative * scale
+            return values * np.exp(-1j * angle * n), relative * scale
         case Heterodyne():
             radius = abs(outcome.alpha)
             terms = xlogy(n, radius), -gammaln(n + 1) / 2, np.full(size, -radius * radius / 2)

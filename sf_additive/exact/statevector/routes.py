@@ -13,7 +13,7 @@ from additive_core.results import Estimate, exact
 from additive_core.routes import Declined, Exact, Route, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.threads import serial_blas
-from sf_additive.exact.statevector import readout
+from sf_additive.exact.statevector import projections, readout
 from sf_additive.exact.statevector.cost import Meter
 from sf_additive.exact.statevector.heisenberg import Monomial, Quadratures
 from sf_additive.exact.statevector.readout import Bounded
@@ -31,6 +31,8 @@ from sf_additive.optics.operators.factors import (
 from sf_additive.queries import program
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import budget_seconds
+
+_FOR_HERALDS = "It is for exact moments and matrices of linear circuits behind heralds."
 
 
 class StateVector(Route[program.ProgramQuery]):
@@ -52,22 +54,24 @@ class HeraldedStateVector(Route[program.ProgramQuery]):
     """Behind a herald, a linear model's moments and density matrices are sums over all the levels
     of all the modes involved. For a few modes the state vector is far quicker."""
 
-    name = StateVector.name
+    name = "heralded state vector"
     serves = program.ProgramQuery
     stage = Stage.FIRST
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Trial]:
         if options.method == "sample" or not query.light.heralds.modes:
-            return
+            raise Declined(_FOR_HERALDS)
         is_costly = isinstance(query, program.Purification) and not query.is_for_samples
         if isinstance(query, program.Mean):
             is_costly = any(
                 degree_of(factors) or not all(map(is_diagonal, factors.values()))
                 for _, factors in query.terms
             )
-        if is_costly and query.light.heralds_of(query.seen).modes and query.light.circuit.is_linear:
-            solver, most = _solver(query, options), min(QUICK_SECONDS, budget_seconds(options))
-            yield _trial(self.name, query, solver, most)
+        light = query.light
+        if not (is_costly and light.heralds_of(query.seen).modes and light.circuit.is_linear):
+            raise Declined(_FOR_HERALDS)
+        solver, most = _solver(query, options), min(QUICK_SECONDS, budget_seconds(options))
+        yield _trial(self.name, query, solver, most)
 
 
 def _trial(
@@ -113,6 +117,9 @@ def _read(
             return readout.overlap(states[1], state, partner, meter)
         case program.AmplitudeTable():
             return readout.ket(state, dict.fromkeys(modes, query.cutoff), meter)
+        case program.QuadratureDensity():
+            (block,) = state.holding(modes)
+            return projections.density(block, modes[0], query.angle, query.points, meter)
         case program.Purification():
             return readout.purification(state, modes, meter)
     raise Declined("It does not know this query.")

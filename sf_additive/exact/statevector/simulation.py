@@ -43,8 +43,8 @@ def simulate(schedule: Schedule, tolerance: float, meter: cost.Meter) -> Simulat
     start, count = meter.spent, len(schedule.steps)
     for done, (step, modes, finished) in enumerate(schedule.steps, 1):
         register.perform(step, modes)
-        if not done % 16:
-            meter.foresee((meter.spent - start) * (count - done) / done)
+        if not done % 16:  # Stop early if even half of the pace so far cannot be kept up.
+            meter.require((meter.spent - start) * (count - done) / done / 2)
         register.finished.update(finished)
     for mode in schedule.kept:
         register.block_of([mode])

@@ -1,6 +1,7 @@
 """From a light and an epsilon to simulations: which cutoffs to try, and what to keep."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Collection
 from typing import Generic, TypeVar
@@ -22,7 +23,7 @@ _CHEAP_SECONDS, _POLISH_SECONDS = 0.3, 1.5
 # An outcome that is unresolved at this amplitude cannot occur, to within rounding.
 _IMPOSSIBLE = 1e-6
 # The simulations and the amplitudes that a light keeps for its next query.
-_KEPT, _KEPT_ENTRIES = 4, 2**23
+_KEPT, _KEPT_ENTRIES = 32, 2**23
 
 Result = TypeVar("Result")
 
@@ -40,21 +41,41 @@ class Source:
         light.memo["schedule"] = kept
 
     def at(self, tolerance: float, meter: Meter) -> Simulated:
-        key, kept = (self._modes, tolerance), dict(self._light.memo.get("simulations", {}))
+        key = self._modes, tolerance
+        kept: dict[object, _Run] = dict(self._light.memo.get("simulations", {}))
         if key in kept:
-            meter.spend(kept[key][1])
-        else:
-            before = meter.spent
-            kept[key] = simulate(self.schedule, tolerance, meter), meter.spent - before
-            while len(kept) > 1 and (len(kept) > _KEPT or _entries(kept.values()) > _KEPT_ENTRIES):
-                del kept[next(iter(kept))]
-            self._light.memo["simulations"] = kept
-        state: Simulated = kept[key][0]
-        return state
+            meter.require(kept[key].meter.demand)
+        if key not in kept or kept[key].state is None:
+            kept[key] = _Run.of(self.schedule, tolerance, Meter(meter.allowed - meter.spent))
+        run = kept[key] = kept.pop(key)
+        while (
+            len(kept) > _KEPT or sum(r.entries for r in kept.values()) > _KEPT_ENTRIES + run.entries
+        ):
+            del kept[next(iter(kept))]
+        self._light.memo["simulations"] = kept
+        meter.require(run.meter.demand * (1 + 1e-9 * (run.state is None)))
+        meter.spend(run.meter.spent)
+        assert run.state is not None
+        return run.state
 
 
-def _entries(kept: Collection[tuple[Simulated, float]]) -> int:
-    return sum(block.psi.size for state, _ in kept for block in state.blocks)
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """A simulation and what it cost. One that ran out of time has no state."""
+
+    state: Simulated | None
+    meter: Meter
+
+    @classmethod
+    def of(cls, steps: Schedule, tolerance: float, meter: Meter) -> "_Run":
+        try:
+            return cls(simulate(steps, tolerance, meter), meter)
+        except OutOfTime:
+            return cls(None, meter)
+
+    @property
+    def entries(self) -> int:
+        return sum(block.psi.size for block in self.state.blocks) if self.state else 0
 
 
 class Solver(Generic[Result]):

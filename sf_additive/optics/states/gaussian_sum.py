@@ -11,6 +11,8 @@ import numpy as np
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.optics.fock_space import MARGIN, TOLERANCE, hermite_functions
+from sf_additive.optics.states.arrays import prepared_density_matrix
+from sf_additive.optics.states.base import InputState
 from sf_additive.optics.states.tensor import MAX_CUTOFF
 
 # A term is left out where it is below e^(−_DEPTH).
@@ -19,13 +21,27 @@ _MAX_POINTS = 2048
 _TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
-def density_matrix(
+def state_of(
     weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, name: str
-) -> tuple[np.ndarray, float]:
-    """ρ on the levels that it needs, and a bound on its error in the Frobenius norm.
+) -> InputState:
+    """The state, or a `ValueError` if the sum is none.
 
     The shapes are (terms,), (terms, 2) and (terms, 2, 2), with the vacuum's covariance 1.
     """
+    if np.abs(covariances - covariances.swapaxes(1, 2)).max() > 1e-12 * np.abs(covariances).max():
+        raise ValueError(f"covs of {name} must be symmetric.")
+    rho, error = _density_matrix(weights, means, covariances, name)
+    try:
+        ((_, state, _),) = prepared_density_matrix(rho, 1, error / len(rho))
+    except ValueError as cause:
+        raise ValueError(f"The Gaussians of {name} do not add up to a state: {cause}") from None
+    return state
+
+
+def _density_matrix(
+    weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, name: str
+) -> tuple[np.ndarray, float]:
+    """ρ on the levels that it needs, and a bound on its error in the Frobenius norm."""
     used = weights != 0
     weights, means, covariances = weights[used], means[used], covariances[used]
     if not (used.any() and (np.linalg.eigvalsh(covariances.real)[:, 0] > 0).all()):

@@ -1,11 +1,13 @@
 """The backend: it records a program, carries out its measurements, and hands over the state."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Unpack
 
 import numpy as np
+import strawberryfields as sf
 from numpy.typing import ArrayLike
 from strawberryfields import backends, compilers, ops
 from strawberryfields.program_utils import RegRef
@@ -146,6 +148,19 @@ class AdditiveBackend(GateMethods):
         experiment.apply(gaussian_channel(*channel, experiment.spare_modes, "gaussian_cptp"))
         self._experiment = experiment
 
+    @property
+    def ancillae_samples_dict(self) -> dict[int, list[float]]:
+        """For each register, the outcomes within the `MSgate(avg=False)` gates on it so far."""
+        samples: dict[int, list[float]] = {}
+        for register, reading in self._experiment.ancillae:
+            samples.setdefault(register, []).append(float(reading.column[0]))
+        return samples
+
+    def mb_squeeze_single_shot(self, mode: int, *parameters: float, **named: float) -> float:
+        """One shot of an `MSgate`. It returns the outcome of the ancilla, in units of ħ = 2."""
+        self.run_command(ops.MSgate(*parameters, **named, avg=False), [RegRef(mode)], 1, True, True)
+        return self.ancillae_samples_dict[mode][-1] / math.sqrt(sf.hbar / 2)
+
     def get_modes(self) -> list[int]:
         """The registers that have not been deleted."""
         return list(self._experiment.mode_of)
@@ -208,6 +223,13 @@ class AdditiveBackend(GateMethods):
         elif isinstance(op, ops._Delete):
             for index in indices:
                 del experiment.mode_of[index]
+        elif isinstance(op, ops.MSgate) and not op.p[4] and shots == 1:
+            # Of several shots each has its own outcome, so together they see the average map.
+            call = self._call(op, experiment.modes_for(indices), indices)
+            spare = experiment.spare_modes(2)
+            steps, reading = measurements.single_shot_squeezing(call, spare)
+            experiment.apply(steps)
+            experiment.measure_ancilla(indices[0], spare[0], reading)
         elif not isinstance(op, ops.Measurement):
             modes = experiment.modes_for(indices, fresh=isinstance(op, ops.Preparation))
             experiment.apply(translate(self._call(op, modes, indices)))

@@ -42,6 +42,9 @@ def forward_run_options(backend_class: type[BaseBackend]) -> None:
                 "noise_model holds for all runs of an engine. Put it in backend_options."
             )
         with engine.backend.running({name: given[name] for name in OPTIONS if name in given}):
-            return plain(engine, program, **keywords)
+            result = plain(engine, program, **keywords)
+        # The engine asks only its own `bosonic` backend for these.
+        result._ancillae_samples = engine.backend.ancillae_samples_dict or None
+        return result
 
     LocalEngine.run = run

@@ -98,9 +98,6 @@ class GateMethods(BaseBackend):
     def mb_squeeze_avg(self, mode: int, *parameters: float, **named: float) -> None:
         self._run_now(ops.MSgate(*parameters, **named), [mode])
 
-    def mb_squeeze_single_shot(self, mode: int, *parameters: float, **named: float) -> None:
-        self._run_now(ops.MSgate(*parameters, **named, avg=False), [mode])
-
     def measure_fock(
         self,
         modes: Sequence[int],

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from strawberryfields.backends import BaseGaussianState
-from thewalrus.symplectic import xpxp_to_xxpp
+from thewalrus.symplectic import xpxp_to_xxpp, xxpp_to_xpxp
 
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import UnsupportedError
@@ -56,6 +56,29 @@ class GaussianMoments(Queries):
             array([0.25, 4.  ])
         """
         return self._moments(modes)
+
+    def reduced_bosonic(self, modes: Modes) -> tuple[np.ndarray, ArrayEstimate, ArrayEstimate]:
+        """Some modes as the `bosonic` backend gives them: a sum of Gaussians, here of one.
+
+        Args:
+            modes: One mode or several.
+
+        Returns:
+            The weights, the means and the covariances, with the x and p of each mode side by side.
+
+        Raises:
+            UnsupportedError: If their light is not Gaussian.
+
+        Example:
+            >>> weights, means, covs = gaussian.reduced_bosonic(0)
+            >>> means.round(6)
+            array([[1., 0.]])
+        """
+        means, covs = (
+            as_array(derived(xxpp_to_xpxp(np.asarray(moment))[None], bound_of(moment), moment))
+            for moment in self._moments(modes)
+        )
+        return np.ones(1), means, covs
 
     def displacement(self, modes: Modes | None = None) -> ArrayEstimate:
         """⟨a⟩ of each mode.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import simpson
 
-from additive_core.checks import finite_array
+from additive_core.checks import finite_array, real_number
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import ArrayEstimate, as_array, bound_of, derived
 from additive_core.routes import part_of
@@ -19,7 +19,7 @@ from sf_additive.queries.wigner import Grid
 
 
 class PhaseSpace(Queries):
-    """The Wigner function on a grid, and its sums along one axis."""
+    """The Wigner function on a grid, its sums along one axis, and the density of a quadrature."""
 
     def wigner(
         self, mode: Mode, xvec: ArrayLike, pvec: ArrayLike, **options: Unpack[OptionKeywords]
@@ -82,6 +82,29 @@ class PhaseSpace(Queries):
         """
         x, p = _axis(xvec, "xvec"), _axis(pvec, "pvec")
         return self._integrated(mode, x, p, 1, self._with(options))
+
+    def marginal(
+        self, mode: Mode, xvec: ArrayLike, phi: float = 0, **options: Unpack[OptionKeywords]
+    ) -> ArrayEstimate:
+        """The density of x cos φ + p sin φ, which a homodyne detector samples.
+
+        Args:
+            mode: The mode that is measured.
+            xvec: Where the density is wanted.
+            phi: The angle of the quadrature.
+
+        Raises:
+            ValueError: If `xvec` is empty, or is not flat and real.
+
+        Example:
+            >>> gaussian.marginal(0, [0, 1]).round(3)
+            array([0.242, 0.399])
+        """
+        unit, own = math.sqrt(self._hbar / 2), self._with(options)
+        light, points = self._output.of([self._names.one(mode)]), _axis(xvec, "xvec") / unit
+        with part_of(own, own.epsilon * unit) as scaled:
+            density = light.quadrature_density(real_number(phi, "phi"), points, scaled)
+        return as_array(derived(np.asarray(density) / unit, bound_of(density) / unit, density))
 
     def _wigner(self, mode: Mode, x: np.ndarray, p: np.ndarray, options: Options) -> ArrayEstimate:
         unit = math.sqrt(self._hbar / 2)

@@ -9,7 +9,10 @@ from strawberryfields import ops
 from additive_core.checks import finite_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from sf_additive.measuring.experiment import Kind, Reading
+from sf_additive.optics.channels.measured_squeezing import single_shot
+from sf_additive.optics.gates import Gate
 from sf_additive.plugin.translation.call import Call, photon_count
+from sf_additive.plugin.translation.operations import squeezing_settings
 from sf_additive.plugin.translation.parameters import real
 
 MAX_SAMPLE_ENTRIES = 2**27
@@ -47,6 +50,13 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[Reading]]:
         if reading.dark_counts < 0:
             raise ValueError(f"dark_counts must not be negative, as {mean} is.")
     return samples, out
+
+
+def single_shot_squeezing(call: Call, spare: tuple[int, ...]) -> tuple[list[Gate], Reading]:
+    """The gates of `MSgate(avg=False)` with two spare modes, and the reading of the first."""
+    steps, gain = single_shot((call.mode, *spare), *squeezing_settings(call))
+    unit = gain * math.sqrt(sf.hbar / 2)
+    return steps, Reading("homodyne", np.zeros(1), angle=math.pi / 2, unit=unit)
 
 
 def _for_each_mode(call: Call, name: str) -> list[object]:

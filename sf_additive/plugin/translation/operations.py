@@ -14,10 +14,11 @@ from strawberryfields import ops
 from strawberryfields.backends import BaseState
 from strawberryfields.program_utils import RegRef
 
+from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
 from sf_additive.optics import gates
 from sf_additive.optics.channels import matrices
-from sf_additive.optics.states import arrays
+from sf_additive.optics.states import arrays, gaussian_sum
 from sf_additive.optics.states.cat import cat_state
 from sf_additive.optics.states.fock import Fock
 from sf_additive.plugin.translation import parameters, tolerances
@@ -134,10 +135,22 @@ def _gaussian(call: Call) -> Gates:
 
 @_translates(ops.Bosonic)
 def _bosonic(call: Call) -> Gates:
-    raise UnsupportedError(
-        f"Bosonic{call.place()} is not supported: a signed sum of Gaussians need not be a state, "
-        "so no error bar can be proven for it. Use Catstate, GKP, Ket or DensityMatrix."
+    """A sum of Gaussians. As on the `bosonic` backend, its moments are in units of ħ = 2."""
+    if any(given is None for given in call.op.p):
+        raise ValueError("Bosonic needs weights, means and covs.")
+    weights, means, covariances = (
+        finite_array(call.value(index), f"{name} of Bosonic", index + 1) + 0j
+        for index, name in enumerate(("weights", "means", "covs"))
     )
+    if means.shape != (weights.size, 2) or covariances.shape != (weights.size, 2, 2):
+        raise ValueError("Bosonic needs a mean of length 2 and a 2×2 covariance for each weight.")
+    if not abs((total := weights.sum()) - 1) <= arrays.TYPED:
+        raise ValueError(f"The weights of Bosonic must sum to 1, not {total:.6g}.")
+    if weights.size == 1 and not (means.imag.any() or covariances.imag.any()):
+        moments = means[0].real, covariances[0].real
+        return matrices.gaussian_state(call.modes, *moments, "covs of Bosonic")
+    state = gaussian_sum.state_of(weights / total, means, covariances, "Bosonic")
+    return [gates.Prepare(call.modes, state)]
 
 
 # One-mode gates and channels
@@ -196,16 +209,17 @@ def _loss(mode: int, transmission: float, noise: float) -> Gates:
     return [gates.Loss(mode, transmission, noise)] if transmission < 1 or noise else []
 
 
+def squeezing_settings(call: Call) -> tuple[complex, float, float]:
+    """The ζ of an `MSgate`, the squeezing of its ancilla and the efficiency of its detector."""
+    ancilla, efficiency = call.real(2, "r_anc", -MAX_SQUEEZING), call.real(3, "eta_anc", 1e-9, 1)
+    return call.squeezing(0), ancilla, efficiency
+
+
 @_translates(ops.MSgate)
 def _measured_squeezing(call: Call) -> Gates:
     """On average it squeezes. The ancilla and its detector each add noise to one quadrature."""
-    if not call.value(4):
-        raise UnsupportedError(
-            f"MSgate(avg=False){call.place()} conditions on a homodyne outcome inside the gate. "
-            "Use avg=True, or the 'bosonic' backend."
-        )
-    zeta, ancilla = call.squeezing(0), call.real(2, "r_anc", -MAX_SQUEEZING)
-    efficiency, kept = call.real(3, "eta_anc", 1e-9, 1), math.exp(-2 * abs(zeta))
+    zeta, ancilla, efficiency = squeezing_settings(call)
+    kept = math.exp(-2 * abs(zeta))
     variances = [math.exp(-2 * ancilla), (1 - efficiency) / (efficiency * kept)]
     axis = cmath.exp(0.5j * cmath.phase(zeta))
     turn = np.array([[axis.real, -axis.imag], [axis.imag, axis.real]])
