@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
+from qiskit_additive.plugin.error_correction import LogicalErrorRate, from_stim, logical_error_rate
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probability
 from qiskit_additive.plugin.instructions import Detector
@@ -20,10 +21,13 @@ __all__ = [
     "ComplexEstimate",
     "Detector",
     "Estimate",
+    "LogicalErrorRate",
     "RealEstimate",
     "UnsupportedError",
     "expectation",
+    "from_stim",
     "heavy_outcomes",
+    "logical_error_rate",
     "probability",
     "validate",
 ]

@@ -9,10 +9,13 @@ from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Offer, Route, Trial
 from qiskit_additive.propagation.driver import SECONDS_PER_WORK, propagate, terms_allowed
 from qiskit_additive.propagation.workspace import Run
-from qiskit_additive.queries import SumExpectation
+from qiskit_additive.queries import ALL_ROOM, SumExpectation
 
 # This little work takes no longer than setting up any other route.
 SMALLEST_TRIAL = 2**16
+# Damping makes ever more terms that hardly count. So while a query is planned, an exact run gets
+# only this many terms, and truncation comes next.
+DAMPED_TRIAL_TERMS = 2**13
 
 
 class Propagation(Route[SumExpectation]):
@@ -29,6 +32,8 @@ class Propagation(Route[SumExpectation]):
                 most_terms(query, options),
                 max(seconds / SECONDS_PER_WORK, SMALLEST_TRIAL),
             )
+            if query.room != ALL_ROOM and query.register.operations.is_damped:
+                terms = min(terms, DAMPED_TRIAL_TERMS)
             run = Run(query.program, query.point)
             outcome = propagate(run, terms, most_work=work, progress=options.progress)
             if outcome.value is not None:

@@ -3,6 +3,7 @@
 With N = vA for the acceptance A, estimates within e_N and e_A give |N̂/Â − v| ≤ (e_N + |v| e_A)/Â.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ from qiskit_additive.planning.whole import Entry
 IDENTITY = Observable(PauliStrings.from_sparse([("", [])]), np.ones(1))
 # An acceptance that may still be 0 is asked for again, this many times more precisely.
 REFINEMENT = 4
+# Once it is known to be below this, no ratio can be sampled, and it is computed exactly.
+RAREST = 2e-3
 
 
 class Conditional(NamedTuple):
@@ -75,10 +78,18 @@ def acceptance(
 ) -> Estimate:
     """Above its error, and good enough to take only half of epsilon in a ratio up to `norm`."""
     epsilon = options.epsilon / max(2 * norm, 1.0)
-    reason = ""
+    reason, is_rare = "", False
     for attempt in itertools.count():
         own = options.part(attempt, delta=options.delta / ((attempt + 1) * (attempt + 2)))
-        (found,) = _within(epsilon, reason, circuit, [IDENTITY], [(0, 0)], own, threshold)
+        if is_rare:
+            own = dataclasses.replace(own, epsilon=0.0, method="exact")
+        try:
+            (found,) = _within(epsilon, reason, circuit, [IDENTITY], [(0, 0)], own, threshold)
+        except BudgetExceededError as refusal:
+            if not is_rare:
+                raise
+            message = f"{reason}That may be none, and is too few to sample. Use fewer detectors."
+            raise BudgetExceededError(message, refusal.cost) from refusal
         found = as_probability(found)
         value, error = float(found), found.error
         if value <= error and error == bound_of(found).round_off:
@@ -91,11 +102,20 @@ def acceptance(
                 f"With threshold={threshold:g} no accepted run is left. Lower the threshold."
             )
         needed = options.epsilon * value / (2 * norm) if norm else math.inf
-        if not epsilon or threshold or (error < value and error <= needed):
+        if not own.epsilon or threshold or (error < value and error <= needed):
             break
-        reason = _reason(found)
+        reason, is_rare = _reason(found), value + error < RAREST
         epsilon = epsilon / REFINEMENT if value < 2 * error else 0.9 * needed * (1 - error / value)
     return found
+
+
+def small_ratio(
+    circuit: Circuit, observable: Observable, share: Estimate, options: Options
+) -> Estimate:
+    """From a coarse acceptance. It meets epsilon only if the value is small, or `share` precise."""
+    epsilon = options.epsilon * float(share) / 2
+    (weighted,) = _within(epsilon, _reason(share), circuit, [observable], [(0, 0)], options, None)
+    return ratio(weighted, share, observable.norm)
 
 
 def ratio(weighted: Estimate, share: Estimate, norm: float) -> Estimate:

@@ -6,8 +6,9 @@ from qiskit_additive.exact.matrix_product import MatrixProduct
 from qiskit_additive.exact.norm_bound import NormBound, NormBoundForSamples
 from qiskit_additive.exact.propagation import Propagation
 from qiskit_additive.exact.statevector import Statevector
-from qiskit_additive.exact.truncation import FixedTruncation, Truncation
+from qiskit_additive.exact.truncation import DampedTruncation, FixedTruncation, Truncation
 from qiskit_additive.planning.trials import StringByString
+from qiskit_additive.sampled.parities import Parities
 from qiskit_additive.sampled.paths import Paths
 from qiskit_additive.sampled.roulette import Roulette
 from qiskit_additive.sampled.shared_stream import SharedStream
@@ -16,6 +17,7 @@ CHOOSER = Chooser([])
 ROUTES = CHOOSER.routes
 # Within a stage they are asked in this order. A trial comes before the offers that it may beat.
 ROUTES += [
+    DampedTruncation(),
     Propagation(),
     StringByString(CHOOSER),
     Statevector(),
@@ -23,6 +25,7 @@ ROUTES += [
     Paths(),
     SharedStream(),
     NormBoundForSamples(),
+    Parities(),
     Roulette(),
     Truncation(),
     FixedTruncation(),

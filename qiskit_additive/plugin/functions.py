@@ -64,14 +64,14 @@ def expectation(
         >>> print(round(expectation(circuit, {0: lowering, 1: lowering}).real, 6))
         0.5
     """
-    settings = _options(options)
+    settings = options_of(options)
     qubits = _qubits(circuit, operators, "operators")
     matrices = [finite_array(value, f"operators[{key}]") for key, value in operators.items()]
     for qubit, matrix in zip(qubits, matrices, strict=True):
         if matrix.shape != (2, 2):
             raise ValueError(f"operators[{qubit}] must have shape (2, 2), not {matrix.shape}.")
     observable = from_matrices(qubits, matrices)
-    plain = _lowered(circuit, noise_model, settings.epsilon / (observable.norm or 1.0))
+    plain = lowered(circuit, noise_model, settings.epsilon / (observable.norm or 1.0))
     result = conditional(plain, observable, settings)
     return as_complex(result) if observable.products[0].is_complex else as_real(result)
 
@@ -107,9 +107,9 @@ def probability(
         >>> print(round(probability(circuit, "11"), 6))
         0.5
     """
-    settings = _options(options)
+    settings = options_of(options)
     if isinstance(outcome, str):
-        if len(outcome) != _checked(circuit).num_qubits:
+        if len(outcome) != bound_circuit(circuit).num_qubits:
             raise ValueError(
                 f"outcome has {len(outcome)} bits, and the circuit has {circuit.num_qubits} qubits."
             )
@@ -122,7 +122,7 @@ def probability(
         if np.ndim(bit) or bit not in (0, 1, "0", "1"):
             raise ValueError(f"outcome must give 0 or 1 for qubit or bit {qubit}, not {bit!r}.")
     observable = _projector(qubits, [int(bit) for bit in bits.values()])
-    plain = _lowered(circuit, noise_model, settings.epsilon, records)
+    plain = lowered(circuit, noise_model, settings.epsilon, records)
     return as_real(as_probability(conditional(plain, observable, settings)))
 
 
@@ -157,9 +157,9 @@ def heavy_outcomes(
         >>> sorted(heavy_outcomes(circuit, 0.2))
         ['00', '11']
     """
-    settings = _options(options)
+    settings = options_of(options)
     threshold = search.checked_threshold(threshold)
-    plain = _lowered(_checked(circuit), noise_model, min(settings.epsilon, threshold / 4))
+    plain = lowered(bound_circuit(circuit), noise_model, min(settings.epsilon, threshold / 4))
 
     def marginal(prefix: search.Prefix) -> Observable:
         return _projector(list(range(len(prefix))), list(prefix))
@@ -177,7 +177,7 @@ def heavy_outcomes(
     }
 
 
-def _options(keywords: PrecisionKeywords) -> Options:
+def options_of(keywords: PrecisionKeywords) -> Options:
     given: dict[str, object] = dict(keywords)
     reject_unknown(given, (*NAMES, "precision", "noise_model"))
     if "precision" not in given:
@@ -188,7 +188,7 @@ def _options(keywords: PrecisionKeywords) -> Options:
     return with_precision(Options().updated(**given), precision)
 
 
-def _checked(circuit: object) -> QuantumCircuit:
+def bound_circuit(circuit: object) -> QuantumCircuit:
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"circuit must be a QuantumCircuit, not {type(circuit)}.")
     if circuit.num_parameters:
@@ -199,7 +199,7 @@ def _checked(circuit: object) -> QuantumCircuit:
     return circuit
 
 
-def _lowered(
+def lowered(
     circuit: QuantumCircuit, noise_model: Any, precision: float, records: Sequence[Clbit] = ()
 ) -> Circuit:
     noise = None if noise_model is None else GateNoise(noise_model)
@@ -208,7 +208,7 @@ def _lowered(
 
 def _records(circuit: QuantumCircuit, keys: object) -> list[Clbit]:
     records = [key for key in keys if isinstance(key, Clbit)] if isinstance(keys, Mapping) else []
-    if strangers := set(records) - set(_checked(circuit).clbits):
+    if strangers := set(records) - set(bound_circuit(circuit).clbits):
         raise ValueError(f"outcome names {strangers.pop()}, which is not in the circuit.")
     return records
 
@@ -217,7 +217,9 @@ def _qubits(
     circuit: QuantumCircuit, keys: object, name: str, records: Sequence[Clbit] = ()
 ) -> list[int]:
     """The keys of a mapping as qubits of the plain circuit: indices, `Qubit`s or `records`."""
-    places = {qubit: index for index, qubit in enumerate([*_checked(circuit).qubits, *records])}
+    places = {
+        qubit: index for index, qubit in enumerate([*bound_circuit(circuit).qubits, *records])
+    }
     if not isinstance(keys, Mapping):
         raise TypeError(f"{name} must be a mapping whose keys are qubits, not {type(keys)}.")
     qubits = [places[q] if q in places else whole_number(q, f"A qubit in {name}") for q in keys]

@@ -24,6 +24,8 @@ def input_states(
     leading operations end before the first that is marked in `kept`.
     """
     leading = _at_end(circuit, qubits, 1)
+    if circuit.is_post_selected:  # Its many terms need pruning, and so inputs that stay pure.
+        kept = (circuit.channels >= 0) | (False if kept is None else kept)
     if kept is not None:
         first, on = np.full(qubits, len(leading)), circuit.paulis.qubits[circuit.paulis.starts[:-1]]
         rows = np.flatnonzero(kept & leading)

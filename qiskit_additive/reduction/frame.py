@@ -55,6 +55,11 @@ class Operations:
         return bool(self.transfers.items) and bool((self.channels >= TRANSFER).any())
 
     @property
+    def is_damped(self) -> bool:
+        """Whether it has a transfer that is a channel."""
+        return self.has_transfers and len(self.projectors) < (self.channels >= TRANSFER).sum()
+
+    @property
     def is_signed(self) -> np.ndarray:
         """Where the value changes sign with the string."""
         return (self.channels < 0) | (self.channels >= TRANSFER)

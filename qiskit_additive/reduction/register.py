@@ -16,6 +16,7 @@ from qiskit_additive.bits import PauliSum, list_words, lowest_bit, popcount, wid
 from qiskit_additive.model import TRANSFER, offsets, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
 from qiskit_additive.reduction.cone import light_cone, retirement_order
+from qiskit_additive.reduction.detectors import FEW_DETECTORS, noise_last_order
 from qiskit_additive.reduction.frame import Frame, Operations
 
 
@@ -90,16 +91,21 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     """The smallest register found for the product of `factors`, which has at most this norm."""
     observed = PauliSum.joined(factors)
     operations = frame.operations.take(light_cone(frame.operations, observed.rows))
-    operations = operations.take(retirement_order(operations, frame.zeros))
+    if operations.has_transfers and len(operations.projectors) > FEW_DETECTORS:
+        operations = operations.take(noise_last_order(operations))
+    else:
+        operations = operations.take(retirement_order(operations, frame.zeros))
     count = len(operations)
     rows = np.concatenate([operations.rows, observed.rows])
     phases = np.concatenate([y_counts(operations.rows), observed.phases])
 
     # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
     flips = np.concatenate([operations.spreads, np.full(len(observed), len(factors) > 1)])
-    pivots, unflipped = np.full(len(rows), -1), frame.zeros.copy()
-    scratch = np.empty((1, len(unflipped)), np.int64), np.empty(len(unflipped), np.int64)
-    _choose_pivots(rows, flips, unflipped, *scratch, pivots)
+    ages = np.zeros(64 * len(frame.zeros) + 1, np.int64)
+    if operations.has_transfers:
+        firsts, _ = _pivots(rows, np.arange(len(rows)) < count, frame.zeros, ages)
+        ages[firsts] = len(rows) - np.arange(len(rows))
+    pivots, unflipped = _pivots(rows, flips, frame.zeros, ages)
     kept = np.ones(len(rows), bool)
     kept[count:] = ~(rows[count:, : len(unflipped)] & unflipped).any(axis=1)
     rows[~kept] = 0
@@ -134,11 +140,27 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     )
 
 
+def _pivots(
+    rows: np.ndarray, flips: np.ndarray, zeros: np.ndarray, ages: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Change `rows` by CNOTs. Returns the pivot of each, and the `zeros` that none flips.
+
+    A first pass over all rows, noise too, makes each touch at most one new qubit, so that terms
+    merge as soon as no earlier noise can tell them apart. Taking the youngest qubit as the pivot
+    keeps that so in a second pass.
+    """
+    pivots, unflipped = np.full(len(rows), -1), zeros.copy()
+    scratch = np.empty((1, len(zeros)), np.int64), np.empty(len(zeros), np.int64)
+    _choose_pivots(rows, flips, ages, unflipped, *scratch, pivots)
+    return pivots, unflipped
+
+
 @tiered
 @lean_kernel
 def _choose_pivots(
     rows: np.ndarray,
     flips: np.ndarray,
+    ages: np.ndarray,
     unflipped: np.ndarray,
     targets: np.ndarray,
     words: np.ndarray,
@@ -154,9 +176,14 @@ def _choose_pivots(
         count = list_words(targets, 0, words)
         if not count:
             continue
-        home = words[0]
-        shift = lowest_bit(targets[0, home])
-        pivots[i] = 64 * home + shift
+        for index in range(count):
+            word = targets[0, words[index]]
+            while word:
+                qubit = 64 * words[index] + lowest_bit(word)
+                if pivots[i] < 0 or ages[qubit] < ages[pivots[i]]:
+                    pivots[i] = qubit
+                word &= word - 1
+        home, shift = pivots[i] >> 6, pivots[i] & 63
         unflipped[home] ^= 1 << shift
         targets[0, home] ^= 1 << shift
         if count == 1 and not targets[0, home]:

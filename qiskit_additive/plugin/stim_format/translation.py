@@ -1,0 +1,284 @@
+"""Stim's instructions as Qiskit's."""
+
+import functools
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import CircuitInstruction, IfElseOp, Measure, Reset, Store, library
+from qiskit.circuit.classical import expr
+from qiskit.quantum_info import Pauli
+
+from additive_core.errors import UnsupportedError
+from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
+from qiskit_additive.plugin.stim_format.reading import Line, blamed_on, import_stim
+from qiskit_additive.reduction.frame import MAX_QUBITS
+
+RECORDS, OBSERVABLES = "rec", "observables"
+MAX_OBSERVABLES = 2**12
+
+_GATES = {
+    **{"H": library.HGate(), "S": library.SGate(), "S_DAG": library.SdgGate()},
+    **{"X": library.XGate(), "Y": library.YGate(), "Z": library.ZGate(), "I": library.IGate()},
+    **{"T": library.TGate(), "T_DAG": library.TdgGate(), "SWAP": library.SwapGate()},
+    **{"SQRT_X": library.SXGate(), "SQRT_X_DAG": library.SXdgGate()},
+    **{"CX": library.CXGate(), "CY": library.CYGate(), "CZ": library.CZGate()},
+}
+# For each target of a gate, the Pauli that it gets where the other is a recorded 1.
+_FEEDBACK = {"CX": " X", "CY": " Y", "CZ": "ZZ", "XCZ": "X ", "YCZ": "Y "}
+_PAIRS = [second + first for first, second in itertools.product("IXYZ", repeat=2)][1:]
+# The labels of each channel's errors. One probability is shared out among them.
+_ERRORS: dict[str, Sequence[str]] = {
+    **{f"{letter}_ERROR": letter for letter in "XYZ"},
+    **{"DEPOLARIZE1": "XYZ", "PAULI_CHANNEL_1": "XYZ"},
+    **{"DEPOLARIZE2": _PAIRS, "PAULI_CHANNEL_2": _PAIRS},
+    **{"HERALDED_ERASE": "IXYZ", "HERALDED_PAULI_CHANNEL_1": "IXYZ"},
+}
+_IDLE = {"TICK", "QUBIT_COORDS", "SHIFT_COORDS", "II", "I_ERROR", "II_ERROR"}
+_MEASUREMENT = re.compile(r"M(R?)(X|Y|XX|YY|ZZ|PP|)")
+# Other tools hide non-Clifford gates in these tags.
+_GATE_TAG = re.compile(r"T(:.*)?$|R_[XYZP]|U3?\(")
+
+
+class Parity(NamedTuple):
+    """A detector or an observable: its first line, and the numbers of its records."""
+
+    line: Line
+    records: set[int]
+
+
+class _Step(NamedTuple):
+    """An `operation` of None stands for the next detector, and a circuit for feedback."""
+
+    operation: Any
+    qubits: Sequence[int] = ()
+    records: Sequence[int] = ()
+
+
+class Translation:
+    """Measurement i writes bit i of the register `RECORDS`."""
+
+    def __init__(self, lines: list[Line]) -> None:
+        self.detectors: list[Parity] = []
+        self.observables: dict[int, Parity] = {}
+        self._stim = import_stim()
+        self._steps: list[_Step] = []
+        self._qubits = self._records = 0
+        # The errors of the last CORRELATED_ERROR and its ELSEs, and where their step is.
+        self._chain: list[tuple[Any, float]] = []
+        self._chain_end = -1
+        for line in lines:
+            with blamed_on(line):
+                self._add(line)
+        self.register = ClassicalRegister(self._records, RECORDS)
+
+    def noiseless(self) -> QuantumCircuit:
+        """Without detectors and observables too."""
+        skipped = PauliNoise | BitFlip | None
+        return self._circuit([s for s in self._steps if not isinstance(s.operation, skipped)])
+
+    def circuit(self, references: Sequence[int]) -> QuantumCircuit:
+        """`references` are the noiseless parities of the detectors, and then of the observables."""
+        parities = iter(references)
+        circuit = self._circuit(
+            [
+                step._replace(
+                    operation=step.operation or Detector(len(step.records), next(parities))
+                )
+                for step in self._steps
+            ]
+        )
+        if self.observables:
+            flips = ClassicalRegister(max(self.observables) + 1, OBSERVABLES)
+            circuit.add_register(flips)
+            for index, (_, records) in self.observables.items():
+                bits = [next(parities) == 1, *(self.register[i] for i in sorted(records))]
+                circuit.store(flips[index], _sum_of(bits))
+        return circuit
+
+    def _circuit(self, steps: list[_Step]) -> QuantumCircuit:
+        circuit = QuantumCircuit(QuantumRegister(self._qubits, "q"), self.register)
+        qubits, clbits = list(circuit.qubits), list(circuit.clbits)
+        for operation, places, records in steps:
+            targets, bits = [qubits[q] for q in places], [clbits[i] for i in records]
+            if isinstance(operation, str):
+                body = QuantumCircuit(targets, bits)
+                body.append(_GATES[operation], targets)
+                operation = IfElseOp((bits[0], 1), body)
+            elif isinstance(operation, expr.Value):
+                operation, bits = Store(expr.lift(bits[0]), operation), []
+            circuit._append(CircuitInstruction(operation, targets, bits))
+        return circuit
+
+    def _add(self, line: Line) -> None:
+        instruction = line.instruction
+        name, numbers = instruction.name, instruction.gate_args_copy()
+        targets = instruction.targets_copy()
+        if _GATE_TAG.match(instruction.tag):
+            if name not in ("S", "S_DAG") or instruction.tag[0] != "T":
+                raise UnsupportedError("Its tag names a gate other than T. Build that in Qiskit.")
+            name = name.replace("S", "T")
+        if name != "MPAD":
+            highest = max((target.qubit_value or 0 for target in targets), default=-1)
+            if highest >= MAX_QUBITS:
+                raise UnsupportedError(f"The limit is {MAX_QUBITS:,} qubits. Renumber them from 0.")
+            is_quantum = name not in ("DETECTOR", "OBSERVABLE_INCLUDE")
+            self._qubits = max(self._qubits, highest + 1 if is_quantum else 0)
+        if name in _IDLE:
+            return
+        if name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
+            self._add_parity(line, targets, int(numbers[0]) if name != "DETECTOR" else None)
+        elif name in ("E", "ELSE_CORRELATED_ERROR"):
+            self._add_correlated(self._product(targets), numbers[0], name == "E")
+        elif name in _ERRORS:
+            self._add_errors(name, numbers, [target.value for target in targets])
+        else:
+            for group in instruction.target_groups():
+                self._add_group(name, group, numbers[0] if numbers else 0.0)
+
+    def _add_group(self, name: str, group: list[Any], flip: float) -> None:
+        qubits, steps = [target.value for target in group], self._steps
+        if name in ("R", "RX", "RY"):
+            self._reset(name[1:], qubits)
+        elif name == "MPAD":
+            self._record(expr.lift(qubits[0] == 1), [], flip)
+        elif name in ("SPP", "SPP_DAG"):
+            pauli, qubits = _hermitian(self._product(group))
+            angle = math.pi / 2 if name == "SPP" else -math.pi / 2
+            steps += (
+                [_Step(library.PauliProductRotationGate(pauli, angle), qubits)] if qubits else []
+            )
+        elif found := _MEASUREMENT.fullmatch(name):
+            self._measure(found[2] or "Z", group, flip)
+            if found[1]:
+                self._reset(found[2], qubits)
+        elif all(target.is_qubit_target for target in group):
+            steps += [_Step(gate, [qubits[i] for i in on]) for gate, on in _gates_of(name)]
+        else:
+            self._add_feedback(name, group)
+
+    def _add_feedback(self, name: str, group: list[Any]) -> None:
+        """A sweep bit is 0, as in Stim without sweep data."""
+        for letter, target, control in zip(_FEEDBACK[name], group, group[::-1], strict=True):
+            if letter == " " and target.is_qubit_target:
+                raise ValueError("A classical bit can only be a control. Swap the two targets.")
+            if target.is_qubit_target and control.is_measurement_record_target:
+                self._steps.append(_Step(letter, [target.value], [self._looked_up(control)]))
+
+    def _measure(self, letters: str, group: list[Any], flip: float) -> None:
+        if letters == "Z" and not group[0].is_inverted_result_target:
+            self._record(Measure(), [group[0].value], flip)
+            return
+        product = self._product(group, "" if letters == "PP" else letters[0])
+        pauli, qubits = _hermitian(product)
+        operation = _product_measurement(pauli) if qubits else expr.lift(product.sign == -1)
+        self._record(operation, qubits, flip)
+
+    def _record(self, operation: Any, qubits: list[int], flip: float = 0.0) -> None:
+        self._steps.append(_Step(operation, qubits, [self._records]))
+        if flip:
+            self._steps.append(_Step(BitFlip(flip), [], [self._records]))
+        self._records += 1
+
+    def _reset(self, letter: str, qubits: list[int]) -> None:
+        gates = [_GATES[name] for name in {"X": "H", "Y": "HS"}.get(letter, "")]
+        self._steps += [_Step(operation, qubits) for operation in (Reset(), *gates)]
+
+    def _add_errors(self, name: str, numbers: list[float], qubits: list[int]) -> None:
+        labels, is_heralded = _ERRORS[name], name.startswith("HERALDED")
+        chances = numbers if len(numbers) > 1 else [numbers[0] / len(labels)] * len(labels)
+        noise = PauliNoise(labels, chances, is_heralded)
+        for start in range(0, len(qubits), noise.num_qubits):
+            group = qubits[start : start + noise.num_qubits]
+            if is_heralded:
+                self._record(noise, group)
+            elif any(chances):
+                self._steps.append(_Step(noise, group))
+
+    def _add_correlated(self, product: Any, chance: float, is_first: bool) -> None:
+        if is_first:
+            self._chain = []
+        elif self._chain_end == len(self._steps):
+            self._steps.pop()
+        else:
+            raise UnsupportedError("It must come right after a CORRELATED_ERROR. Move it there.")
+        self._chain.append((product, chance * max(1 - math.fsum(c for _, c in self._chain), 0.0)))
+        qubits = sorted({q for error, _ in self._chain for q in error.pauli_indices()}) or [0]
+        self._qubits = max(self._qubits, 1)
+        labels = [_label(error, qubits) for error, _ in self._chain]
+        self._steps.append(_Step(PauliNoise(labels, [c for _, c in self._chain]), qubits))
+        self._chain_end = len(self._steps)
+
+    def _add_parity(self, line: Line, targets: list[Any], observable: int | None) -> None:
+        parity = Parity(line, set())
+        if observable is not None:
+            if observable >= MAX_OBSERVABLES:
+                raise UnsupportedError(f"Number the observables below {MAX_OBSERVABLES:,}.")
+            parity = self.observables.setdefault(observable, parity)
+        for target in targets:
+            if not target.is_measurement_record_target:
+                raise UnsupportedError("It has a Pauli target. Measure that, and give its record.")
+            parity.records.symmetric_difference_update([self._looked_up(target)])
+        if observable is None:
+            self.detectors.append(parity)
+            self._steps.append(_Step(None, [], sorted(parity.records)))
+
+    def _looked_up(self, target: Any) -> int:
+        if not 0 < -target.value <= self._records:
+            raise ValueError(
+                f"rec[{target.value}] is none of the {self._records} measurements so far."
+            )
+        return int(self._records + target.value)
+
+    def _product(self, targets: list[Any], letter: str = "") -> Any:
+        """A `stim.PauliString`. Without a `letter`, each target has its own."""
+        product = self._stim.PauliString(0)
+        for target in targets:
+            if not target.is_combiner:
+                sign = "-" if target.is_inverted_result_target else "+"
+                product *= self._stim.PauliString(
+                    f"{sign}{letter or target.pauli_type}{target.value}"
+                )
+        return product
+
+
+def _label(product: Any, qubits: list[int]) -> str:
+    return "".join("IXYZ"[product[q] if q < len(product) else 0] for q in reversed(qubits))
+
+
+def _hermitian(product: Any) -> tuple[Pauli, list[int]]:
+    if product.sign.imag:
+        raise ValueError("A product of Paulis is not Hermitian. Name each qubit once.")
+    qubits = product.pauli_indices()
+    return _pauli("-" * (product.sign == -1) + (_label(product, qubits) or "I")), qubits
+
+
+_pauli = functools.lru_cache(maxsize=1024)(Pauli)
+
+
+def _product_measurement(pauli: Pauli) -> Any:
+    return library.PauliProductMeasurement(pauli)
+
+
+@functools.cache
+def _gates_of(name: str) -> list[tuple[Any, list[int]]]:
+    """Any Clifford that Qiskit lacks, from Stim's own table."""
+    if name in _GATES:
+        return [(_GATES[name], list(range(_GATES[name].num_qubits)))]
+    gate = import_stim().gate_data(name)
+    if not gate.is_unitary:
+        raise UnsupportedError(f"The instruction {name} is not supported. Remove it.")
+    return [
+        (_GATES[step.name], [target.value for target in group])
+        for step in gate.tableau.to_circuit("elimination")
+        for group in step.target_groups()
+    ]
+
+
+def _sum_of(bits: list[Any]) -> Any:
+    """As a balanced tree, which keeps a long parity shallow."""
+    half = len(bits) // 2
+    return expr.bit_xor(_sum_of(bits[:half]), _sum_of(bits[half:])) if half else expr.lift(bits[0])
