@@ -56,7 +56,7 @@ class NoiseModel:
         >>> with prog.context as q:
         ...     _ = sf.ops.All(sf.ops.Fock(1)) | q
         ...     _ = sf.ops.BSgate() | q
-        >>> noise = NoiseModel(indistinguishability=0.92)
+        >>> noise = sf_additive.NoiseModel(indistinguishability=0.92)
         >>> state = sf.Engine("additive", backend_options={"noise_model": noise}).run(prog).state
         >>> print(round(state.fock_prob([1, 1]), 6))
         0.04

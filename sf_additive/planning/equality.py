@@ -30,6 +30,8 @@ def are_equal(
         return False
     if first is second or not first.modes or _are_made_alike(first, second, tolerance):
         return True
+    first.check_is_state()
+    second.check_is_state()
     if first.is_gaussian(first.modes) and second.is_gaussian(second.modes):
         return False
     options = dataclasses.replace(options, method="exact", epsilon=_ROUNDING)

@@ -15,7 +15,7 @@ from additive_core.threads import thread_count
 GROUPS = [p.stem.removeprefix("bench_") for p in sorted(Path(__file__).parent.glob("bench_*.py"))]
 PACKAGES = (
     "numpy scipy numba strawberryfields thewalrus qiskit "
-    "exqalibur piquasso pauli-prop qiskit-aer monoprop"
+    "exqalibur perceval-quandela piquasso pauli-prop qiskit-aer monoprop"
 )
 
 

@@ -3,6 +3,7 @@
 import argparse
 import sys
 
+from tests.calibration.experiments import print_checks
 from tests.calibration.measure import NAMES, calibrate
 
 
@@ -22,6 +23,7 @@ def main():
             f"| {label} | {row.misses:.3f} | {looseness} | {row.bias:.1f} | {moment} |", flush=True
         )
         all_passed &= row.passed
+    all_passed &= print_checks(seeds)
     return 0 if all_passed else 1
 
 

@@ -1,0 +1,213 @@
+"""Check an experiment's samples against its model, and fit the model's noise to them."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, TypeAlias, Unpack
+
+import numpy as np
+import strawberryfields as sf
+from numpy.typing import ArrayLike
+from strawberryfields import ops
+
+from additive_core.checks import real_number, whole_number
+from additive_core.options import OptionKeywords, Options
+from additive_core.results import RealEstimate
+from sf_additive.applications.checking import comparison, fitting
+from sf_additive.applications.checking.counter import Counter
+from sf_additive.applications.checking.references import Setting
+from sf_additive.applications.checking.report import SampleReport
+from sf_additive.applications.checking.samples import Samples, read_samples
+from sf_additive.optics.noise import RANGES, NoiseModel, as_noise_model
+from sf_additive.plugin.running.backend import AdditiveBackend
+from sf_additive.plugin.state import AdditiveState
+
+# A key may be any object that prints as a pattern, such as a state of Perceval.
+Shots: TypeAlias = ArrayLike | Mapping[Any, int] | str | PathLike[str] | sf.Result
+
+# The model's values are known to this share of the largest shot noise of a cell.
+_SHARE_OF_NOISE = 0.2
+_SHARE_OF_LEVEL = 1e-3
+
+
+def compare_samples(
+    state: AdditiveState,
+    samples: Shots,
+    *,
+    level: float = 0.01,
+    photons: int | None = None,
+    clicks: bool | None = None,
+    seconds: float = 10.0,
+    **options: Unpack[OptionKeywords],
+) -> SampleReport:
+    """Test whether independent shots could have come from `state` and its noise model.
+
+    It tests one- and two-mode marginals, two-point correlators, binned counts and sums over the
+    modes. The p-value allows for shot noise, for the model's error and for the number of tests.
+
+    Args:
+        state: The state before the detectors, with one mode for each column of the samples.
+        samples: An array of shape (shots, modes), a `Result`, `{pattern: count}`, a data set of
+            `sf.apps.data`, or the path of a `.npy`, CSV or JSON file.
+        level: The largest chance of rejecting samples that do come from the model.
+        photons: The total of counts, or of clicks, that the samples were post-selected on.
+        clicks: Whether to test clicks. By default, zeros and ones pass if they fit either way.
+        seconds: The rough time of one core for each family of tests. Beyond it, fewer pairs are
+            tested or the model is known less closely, and the report says so.
+        **options: For the model's values. `epsilon` follows the shot noise by default, and `delta`
+            is a thousandth of `level`.
+
+    Returns:
+        The report, with `passed`, `p_value` and `plot`. It prints as a table.
+
+    Raises:
+        ValueError: If the samples cannot be read, are ambiguous or have another total.
+        BudgetExceededError: If the model is out of reach, or almost never gives `photons`.
+
+    Example:
+        >>> import sf_additive, strawberryfields as sf
+        >>> prog = sf.Program(2)
+        >>> with prog.context as q:
+        ...     _ = sf.ops.All(sf.ops.Fock(1)) | q
+        ...     _ = sf.ops.BSgate() | q
+        >>> noise = sf_additive.NoiseModel(indistinguishability=0.9)
+        >>> model = sf.Engine("additive", backend_options={"noise_model": noise}).run(prog).state
+        >>> compare_samples(model, {"20": 470, "11": 55, "02": 475}).passed
+        True
+        >>> compare_samples(model, {"20": 250, "11": 500, "02": 250}).passed
+        False
+    """
+    if not isinstance(state, AdditiveState):
+        raise TypeError(f"state must be a state of the 'additive' backend, not {state!r}.")
+    if not 0 < (level := real_number(level, "level")) < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")
+    shots, photons = _read(samples, state.num_modes, photons, clicks)
+    own = _options(
+        dataclasses.replace(state._options, delta=level * _SHARE_OF_LEVEL), shots, options
+    )
+    if own.delta >= level:
+        raise ValueError(f"delta is part of the p-value, so it must lie below level={level}.")
+    return comparison.compare(Counter(state._output), shots, level, photons, _time(seconds), own)
+
+
+def fit_noise(
+    prog: sf.Program,
+    samples: Shots,
+    fit: Sequence[str] = ("indistinguishability",),
+    *,
+    noise_model: NoiseModel | None = None,
+    photons: int | None = None,
+    clicks: bool | None = None,
+    seconds: float = 1.0,
+    **options: Unpack[OptionKeywords],
+) -> dict[str, RealEstimate]:
+    """Fit fields of a `NoiseModel` to independent shots of a program.
+
+    Args:
+        prog: The program. If it ends in `MeasureFock` or `MeasureThreshold`, the samples have a
+            column for each mode measured without `select`. Else they have one for every mode.
+        samples: Anything that `compare_samples` reads.
+        fit: The fields, each fitted as one number for all modes.
+        noise_model: The values of the other fields.
+        photons: The total of counts, or of clicks, that the samples were post-selected on.
+        clicks: Whether to fit clicks. By default the program's detectors tell; without any, zeros
+            and ones are clicks.
+        seconds: The rough time of one core for each family of marginals, in each of some tens of
+            models.
+        **options: The intervals hold together with a chance of 1 − `delta`. Without a `seed`,
+            the same samples give the same fit.
+
+    Returns:
+        `{field: value}`. Each `error` is the half-width of the confidence interval.
+
+    Raises:
+        ValueError: If a field is unknown, the samples cannot tell two fields apart, or they cannot
+            be read.
+        BudgetExceededError: If the model is out of reach.
+
+    Example:
+        >>> import strawberryfields as sf
+        >>> prog = sf.Program(2)
+        >>> with prog.context as q:
+        ...     _ = sf.ops.All(sf.ops.Fock(1)) | q
+        ...     _ = sf.ops.BSgate() | q
+        >>> found = fit_noise(prog, {"20": 47_500, "11": 5_000, "02": 47_500})
+        >>> print(round(found["indistinguishability"], 2))
+        0.9
+    """
+    if not isinstance(prog, sf.Program):
+        raise TypeError(f"prog must be a Strawberry Fields Program, not {prog!r}.")
+    fields, noise = [fit] if isinstance(fit, str) else list(fit), as_noise_model(noise_model)
+    if not fields or len(set(fields)) < len(fields) or not RANGES.keys() >= set(fields):
+        raise ValueError(f"fit must name distinct fields among {', '.join(RANGES)}; not {fit!r}.")
+    light, registers, is_threshold = _before_detectors(prog)
+    shots, photons = _read(
+        samples, len(registers), photons, is_threshold if clicks is None else clicks
+    )
+    own = _options(Options(seed=0), shots, options)
+
+    def counter_of(model: NoiseModel) -> Counter:
+        engine = sf.Engine(AdditiveBackend(noise_model=model))
+        return Counter(engine.run(light, modes=registers).state._output)
+
+    setting = Setting(shots.clicks is not False, photons, shots.shots, own, _time(seconds))
+    return fitting.fit(counter_of, noise, fields, shots, setting)
+
+
+def _read(
+    source: Shots, modes: int, photons: int | None, clicks: bool | None
+) -> tuple[Samples, int | None]:
+    if not isinstance(clicks, bool | np.bool_ | None):
+        raise TypeError(f"clicks must be True, False or None, not {clicks!r}.")
+    if not modes:
+        raise ValueError("There is no mode to count.")
+    samples = read_samples(source, modes)
+    if clicks:
+        merged = Samples.of(np.minimum(samples.patterns, 1), samples.repeats)
+        samples = dataclasses.replace(merged, notes=samples.notes)
+    if clicks is not None:
+        samples = dataclasses.replace(samples, clicks=bool(clicks))
+    if photons is not None:
+        photons = whole_number(photons, "photons", 1)
+        if others := int(samples.repeats[samples.totals != photons].sum()):
+            raise ValueError(
+                f"photons={photons}, and {others:,} of {samples.shots:,} shots have another total. "
+                "Give only the shots of that total, or leave photons out."
+            )
+    return samples, photons
+
+
+def _options(base: Options, samples: Samples, given: Mapping[str, object]) -> Options:
+    epsilon = min(_SHARE_OF_NOISE * 0.5 / math.sqrt(samples.shots), 0.01)
+    own = dataclasses.replace(base, epsilon=max(epsilon, 1e-6), progress=False).updated(**given)
+    return dataclasses.replace(own, seed=own.seed_sequence())
+
+
+def _time(seconds: float) -> float:
+    if (seconds := real_number(seconds, "seconds")) <= 0:
+        raise ValueError(f"seconds must be positive, not {seconds}.")
+    return seconds
+
+
+def _before_detectors(prog: sf.Program) -> tuple[sf.Program, list[int], bool | None]:
+    """The program without its counting, the registers counted, and whether they give clicks."""
+    light, heralds = prog._linked_copy(), set[int]()
+    counted: dict[int, bool] = {}
+    light.circuit, light.run_options = [], {}
+    for command in prog.circuit:
+        op, registers = command.op, [register.ind for register in command.reg]
+        is_drawn = isinstance(op, ops.Measurement) and op.select is None
+        is_plain = isinstance(op, ops.MeasureFock | ops.MeasureThreshold)
+        if counted.keys() & set(registers) or op.measurement_deps or (is_drawn and not is_plain):
+            raise ValueError(f"prog may draw only counts or clicks, at its end, and has {command}.")
+        if is_drawn and np.any(getattr(op, "dark_counts", None)):
+            raise ValueError("Give the dark counts of prog as dark_count of noise_model.")
+        if is_drawn:
+            counted |= dict.fromkeys(registers, isinstance(op, ops.MeasureThreshold))
+        else:
+            light.circuit.append(command)
+            heralds.update(registers if isinstance(op, ops.Measurement) else ())
+    if not counted:
+        return light, [r.ind for r in prog.register if r.ind not in heralds], None
+    return light, sorted(counted), any(counted.values())
