@@ -20,6 +20,7 @@ EXAMPLES = {
     "hidden_peak": r"^[01]{40} 0\.4",
     "kernel_classifier": r"(19|20) of 20",
     "kicked_ising": r"\d",
+    "vqe": r"Energy -9\.[5-7]\d+, and the ground state has -9\.8380",
 }
 
 
@@ -37,7 +38,8 @@ def test_page(page, capsys):
 def test_example(script, tmp_path, monkeypatch, capsys):
     matplotlib.use("agg")
     picture = tmp_path / "picture.png"
-    monkeypatch.setattr(sys, "argv", [str(script), str(picture)])
+    size = ["--small"] * ("--small" in script.read_text())
+    monkeypatch.setattr(sys, "argv", [str(script), str(picture), *size])
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(EXAMPLES[script.stem], capsys.readouterr().out)
     assert picture.exists() == (script.stem != "demo")

@@ -21,7 +21,7 @@ from qiskit_additive.gradients.propagation import (
     ReverseTruncation,
 )
 from qiskit_additive.gradients.queries import FreeCircuit, Gradient, Summand, ThresholdedGradient
-from qiskit_additive.gradients.shift import ShiftRule
+from qiskit_additive.gradients.shift import ExactShiftRule, ShiftRule
 from qiskit_additive.gradients.statevector import AdjointStatevector
 from qiskit_additive.model import Observable, without_drift
 from qiskit_additive.planning.parts import checked, small_part
@@ -36,6 +36,7 @@ CHOOSER.routes.extend(
         ReversePropagation(),
         PieceByPiece(CHOOSER),
         AdjointStatevector(),
+        ExactShiftRule(),
         ReverseRoulette(),
         ReverseTruncation(),
         FixedReverseTruncation(),

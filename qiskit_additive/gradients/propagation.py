@@ -21,6 +21,8 @@ from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.sampled import check_sampling_allowed, roulette
 
 IN_PIECES = "The strings are cheaper in pieces than as one sum."
+# Roulette may take this much memory whatever max_terms is: small runs vary widely in size.
+FEWEST_TERMS = 2**18
 
 
 class ReversePropagation(Route[Gradient]):
@@ -73,7 +75,7 @@ class ReverseRoulette(Route[Gradient]):
         is_free = query.free.is_free(program.register.operations)
         if not (program.norm and query.gain and is_free.any()):
             raise Declined("No term is left to sample.")
-        terms = max(query.most_terms(options), int(roulette.FEWEST_TERMS / reverse.TERMS_SHARE))
+        terms = max(query.most_terms(options), FEWEST_TERMS)
         each = dataclasses.replace(
             options,
             epsilon=max(options.epsilon - bias, 0.0) / query.gain * (1 - 1e-9),

@@ -48,7 +48,7 @@ def calibrate(name, seeds):
             return estimate_mean(sampler, options)
     else:
         run, exact = QUERIES[name]()
-        epsilon = abs(exact) / 4
+        epsilon = np.abs(exact).max() / 4
 
     options = Options(epsilon=epsilon, delta=DELTA, method="sample", progress=False)
     results = [run(dataclasses.replace(options, seed=seed)) for seed in range(seeds)]

@@ -13,6 +13,7 @@ from qiskit.quantum_info import Operator, SparseObservable
 from qiskit_aer.noise import depolarizing_error
 
 from additive_core.samplers import SumSampler
+from qiskit_additive import AdditiveEstimator
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_matrices
 from qiskit_additive.propagation.steps import Program
@@ -23,6 +24,7 @@ from qiskit_additive.reduction.register import reduce
 from qiskit_additive.sampled import roulette
 from qiskit_additive.sampled.paths import PathSampler
 from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.gradient_oracles import differences, layers
 from tests.qubits.oracles import (
     brickwork,
     exact_value,
@@ -54,9 +56,9 @@ def sum_case(circuit, follows_both):
     return sampler, exact_value(circuit, ENERGY)
 
 
-def noisy_layers(layers):
+def noisy_layers(count):
     circuit = QuantumCircuit(4)
-    for seed in range(layers):
+    for seed in range(count):
         circuit.compose(brickwork(4, 2, 0.07, seed), inplace=True)
         circuit.append(depolarizing_error(0.1, 2), [seed % 3, seed % 3 + 1])
     return circuit
@@ -125,9 +127,21 @@ def roulette_case(circuit, observable, threshold):
     return functools.partial(roulette.average, pilot, 10**5), exact_value(circuit, observable)
 
 
+def gradient_case():
+    """With noise, parameters in two gates, and one at an angle of 0."""
+    circuit, values = layers(3, 2, 8), [0.7, 0.0, 0.1, 0.2, 0.1, 0.15, 0.1, 0.5]
+    circuit.append(depolarizing_error(0.1, 2), [0, 1])
+
+    def run(options):
+        return AdditiveEstimator(**options.keywords).gradient((circuit, "IIZ", values))
+
+    return run, differences(circuit, "IIZ", values)
+
+
 ROULETTE = {
     "qubits, roulette: small angles": lambda: roulette_case(
         brickwork(6, 8, 0.15), z_on(2, 6), 0.02
     ),
     "qubits, roulette: Pauli noise": lambda: roulette_case(noisy_layers(4), ENERGY, 0.05),
+    "qubits, roulette: a gradient": gradient_case,
 }

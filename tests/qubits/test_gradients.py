@@ -17,6 +17,7 @@ from tests.qubits.dynamic_circuits import CHANNELS, RELAXATION, branches, random
 from tests.qubits.gradient_oracles import assert_close, differences, layers, only
 from tests.qubits.oracles import (
     STANDARD_GATES,
+    brickwork,
     random_circuit,
     random_observable,
     z_on,
@@ -184,6 +185,16 @@ def test_a_large_projector(qubits, route):
     gradient = AdditiveEstimator(seed=1).gradient(pub, 0.03)
     assert gradient.method.startswith(route)
     assert_close(gradient, -chance * np.tan(values / 2), 0.03)
+
+
+def test_quick_exact_values_come_before_a_long_run_of_roulette():
+    circuit, values = QuantumCircuit(10), [0.6]
+    circuit.ry(Parameter("θ"), 3)
+    circuit.compose(brickwork(10, 12, 0.3), inplace=True)
+    with only("exact shift rule", "reverse roulette"):
+        gradient = AdditiveEstimator(max_terms=2000).gradient((circuit, z_on(3, 10), values), 0.01)
+    assert gradient.method == "shift rule+statevector"
+    assert_close(gradient, differences(circuit, z_on(3, 10), values))
 
 
 def test_shapes_and_the_choice_of_parameters():
