@@ -6,7 +6,6 @@ It is the slow way, for what reverse mode cannot reach, such as a projector on m
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 
@@ -110,10 +109,12 @@ class ExactShiftRule(ShiftRule):
         simulations = Simulations(*without_drift(circuit, [observable]), entries)
         quick = QuickPass(simulations, Options(0.0, max_terms=options.max_terms), None)
         found = run_tasks(QuickPass.run, quick, entries, options, seconds=VALUE_SECONDS)
+        values = []
         with contextlib.closing(found):
-            values = [*itertools.takewhile(lambda value: value is not None, found)]
-        if len(values) < len(entries):
-            raise Declined("The values are not all quickly exact.", over_budget=True)
+            for value in found:
+                if value is None:
+                    raise Declined("The values are not all quickly exact.", over_budget=True)
+                values.append(value)
         return values
 
 

@@ -190,9 +190,9 @@ def test_a_large_projector(qubits, route):
 def test_quick_exact_values_come_before_a_long_run_of_roulette():
     circuit, values = QuantumCircuit(10), [0.6]
     circuit.ry(Parameter("θ"), 3)
-    circuit.compose(brickwork(10, 12, 0.3), inplace=True)
+    circuit.compose(brickwork(10, 16, 0.4), inplace=True)
     with only("exact shift rule", "reverse roulette"):
-        gradient = AdditiveEstimator(max_terms=2000).gradient((circuit, z_on(3, 10), values), 0.01)
+        gradient = AdditiveEstimator(max_terms=2000).gradient((circuit, z_on(3, 10), values), 3e-3)
     assert gradient.method == "shift rule+statevector"
     assert_close(gradient, differences(circuit, z_on(3, 10), values))
 
@@ -235,7 +235,7 @@ def test_an_executor_gives_the_same_result(method, points):
     assert executor.tasks and np.array_equal(remote, AdditiveEstimator(**options).gradient(pub))
 
 
-@pytest.mark.parametrize("options", [{"max_samples": 10**5}, {"method": "exact", "max_terms": 250}])
+@pytest.mark.parametrize("options", [{"max_samples": 10**4}, {"method": "exact", "max_terms": 250}])
 def test_a_refusal_names_a_precision_that_works(options):
     pub = layers(8, 10), z_on(3, 8), np.full(160, 0.08)
     estimator = AdditiveEstimator(seed=1, **{"max_terms": 200, **options})
