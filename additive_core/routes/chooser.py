@@ -246,8 +246,8 @@ class Choice:
             except Declined as declined:
                 # Its traceback would keep this choice, and its query, alive in a cycle.
                 reason = declined.with_traceback(None)
-            if not offers:
-                self._reasons.setdefault(route.name, reason)
+            if not offers and self._reasons.get(route.name, _SILENT) is _SILENT:
+                self._reasons[route.name] = reason
             for offer in offers:
                 self._note(offer)
             self._offers[id(route)] = offers

@@ -57,6 +57,11 @@ def test_bose_hubbard(size, value):
     assert result.method == "state vector" and "truncation" not in result.error_parts
 
 
+def test_a_term_that_takes_too_many_photons_is_zero():
+    result = state_of(bose_hubbard(2, 2)).expectation(create(0) ** 40 * destroy(1))
+    assert result == 0 and result.error == 0
+
+
 def test_a_strong_cubic_gate_keeps_the_positions():
     steps = [(ops.Sgate(-1), [0]), (ops.Sgate(-1), [1]), (ops.Vgate(-2), [0])]
     state = state_of([*steps, (ops.CZgate(0.6), [0, 1])])

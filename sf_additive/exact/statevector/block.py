@@ -38,9 +38,9 @@ class Block:
 
     def at(self, counts: np.ndarray, rows: Sequence[int]) -> np.ndarray:
         """The rows of Ψ for the columns of `counts`, in which `rows` stand for our modes."""
-        index = ranks(counts, rows)[0] - self.basis.first
-        found: np.ndarray = self.psi.take(index, axis=0, mode="clip")
-        found[(index < 0) | (index >= self.basis.size)] = 0
+        index, total = ranks(counts, rows)
+        found: np.ndarray = self.psi.take(index - self.basis.first, axis=0, mode="clip")
+        found[(total < self.basis.low) | (total > self.basis.high)] = 0
         return found
 
     def trim(self, tolerance: float) -> None:

@@ -76,7 +76,8 @@ def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray,
         case Count():
             return (n == outcome.photons) + 0j, 0.0
         case Homodyne():
-            values = hermite_functions(np.array([outcome.value / math.sqrt(2)]), size)[:, 0]
+            q = np.clip([outcome.value / math.sqrt(2)], -1e100, 1e100)
+            values = hermite_functions(q, size)[:, 0]
             distance, angle = min(abs(outcome.value), 100.0), within_a_turn(outcome.angle)
             drift = size * (8 + distance) + distance**2
             relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF

@@ -102,6 +102,8 @@ def _in_block(
     else:
         value = _tabulated(weights * populations, np.arange(weights.size), tables)
     typical = math.sqrt(max(squares.sum(), adjoint_squares.sum()))
+    if max(map(sum, zip(*powers, strict=True)), default=0) > block.accuracy.most:
+        return np.zeros_like(value), NO_ERROR  # It takes more photons than there are.
     error = block.accuracy.of_moment(powers, typical, levels - 1, allowed / (norm + doubt or 1.0))
     steps = block.psi.size + 8 * levels * len(factors) + sum(f.size**1.5 for f in matrices.values())
     rounding = typical * (doubt + 2 * norm * (steps + 4 * sum(map(sum, powers))) * UNIT_ROUNDOFF)

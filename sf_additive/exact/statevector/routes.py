@@ -32,8 +32,6 @@ from sf_additive.queries import program
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import budget_seconds
 
-_FOR_HERALDS = "It is for exact moments and matrices of linear circuits behind heralds."
-
 
 class StateVector(Route[program.ProgramQuery]):
     """Any query of any circuit, at a cost that grows with the states that carry weight."""
@@ -54,13 +52,13 @@ class HeraldedStateVector(Route[program.ProgramQuery]):
     """Behind a herald, a linear model's moments and density matrices are sums over all the levels
     of all the modes involved. For a few modes the state vector is far quicker."""
 
-    name = "heralded state vector"
+    name = StateVector.name
     serves = program.ProgramQuery
     stage = Stage.FIRST
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Trial]:
         if options.method == "sample" or not query.light.heralds.modes:
-            raise Declined(_FOR_HERALDS)
+            return
         is_costly = isinstance(query, program.Purification) and not query.is_for_samples
         if isinstance(query, program.Mean):
             is_costly = any(
@@ -69,7 +67,7 @@ class HeraldedStateVector(Route[program.ProgramQuery]):
             )
         light = query.light
         if not (is_costly and light.heralds_of(query.seen).modes and light.circuit.is_linear):
-            raise Declined(_FOR_HERALDS)
+            return
         solver, most = _solver(query, options), min(QUICK_SECONDS, budget_seconds(options))
         yield _trial(self.name, query, solver, most)
 
