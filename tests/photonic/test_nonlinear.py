@@ -8,7 +8,7 @@ from strawberryfields.backends import BosonicBackend
 
 from additive_core.options import Options
 from additive_core.routes import Chooser
-from sf_additive import BudgetExceededError
+from sf_additive import BudgetExceededError, UnsupportedError
 from sf_additive.exact.statevector import basis, readout
 from sf_additive.exact.statevector.accuracy import HIGH_LEVELS
 from sf_additive.exact.statevector.cost import Meter
@@ -67,7 +67,7 @@ def test_a_strong_cubic_gate_keeps_the_positions():
     state = state_of([*steps, (ops.CZgate(0.6), [0, 1])])
     for mode in (0, 1):
         assert_exact(state.expectation(x(mode) ** 2), np.exp(2), error=1e-9)
-    with pytest.raises(BudgetExceededError):
+    with pytest.raises(UnsupportedError, match="1024 Fock levels"):
         state.fock_prob([0, 0])
 
 

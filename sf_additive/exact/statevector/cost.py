@@ -47,7 +47,7 @@ class Meter:
     def hold(self, modes: int, low: int, high: int, rank: int) -> None:
         """Pay for building a block with these photon totals."""
         if high > MAX_TOTAL:
-            raise Declined(f"It holds at most {MAX_TOTAL:,} photons, not {high:,}.", True)
+            raise Declined(f"It holds at most {MAX_TOTAL:,} photons, not {high:,}.")
         self.reshape(modes, dimension(modes, high, low), rank)
 
     def reshape(self, modes: int, states: int, rank: int) -> None:

@@ -173,4 +173,4 @@ def _applied(
         meter.spend(cost.one_mode_seconds(len(psi), psi.shape[1]))
         return fock_space.apply(gate, psi)
     except UnsupportedError as error:
-        raise Declined(str(error), over_budget=True) from None
+        raise Declined(str(error)) from None
