@@ -223,6 +223,7 @@ NO_MEANING = {
     "fidelity_coherent": ([0.1, 0],),
     "fidelity_vacuum": (),
     "ket": (),
+    "marginal": (0, [0, 1]),
     "overlap": (state_of(through([1, 1], SPLITTER)),),
     "p_quad_values": (0, [0, 1], [0, 1]),
     "poly_quad_expectation": (np.diag([1, 0, 0, 0]),),
@@ -340,7 +341,7 @@ def test_the_model_is_never_dropped_in_silence():
     with pytest.raises(TypeError, match=r"sf_additive\.NoiseModel"):
         state_of([], 1, noise_model={"g2": 0.1})
     with pytest.raises(TypeError, match="noise_model"):
-        differentiate(sf.Program(1), lambda state: state.trace(), noise_model=noise)
+        differentiate(sf.Program(1), lambda state: state.fock_prob([0]), noise_model=noise)
     engine = sf.Engine("additive", backend_options={"noise_model": noise})
     for _ in range(2):
         assert_exact(engine.run(program([(ops.Fock(1), [0])])).state.marginal_prob({0: 1}), 0.5)
