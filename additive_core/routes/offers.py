@@ -101,6 +101,7 @@ class Randomized:
         samples: The samples that it plans to draw.
         run: Gives an estimate within the epsilon and delta of its options.
         affordable_epsilon: None if the plan fits `max_samples`, else an epsilon that does.
+        reason: Why it does not fit, where the route can say more than its samples do.
     """
 
     name: str
@@ -108,6 +109,7 @@ class Randomized:
     samples: float
     run: Callable[[Options], Estimate]
     affordable_epsilon: float | None = None
+    reason: str = ""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,6 +48,9 @@ def over_max_terms(offer: Exact, max_terms: int) -> Declined:
 
 def over_max_samples(offer: Randomized, options: Options) -> Declined:
     affordable = offer.affordable_epsilon
+    if offer.reason:
+        cost = offer.samples if math.isfinite(offer.samples) else None
+        return Declined(offer.reason, True, cost, None if affordable == math.inf else affordable)
     if affordable is None or math.isinf(affordable):
         return Declined("Its proven variance is beyond the range of double precision.", True)
     if not options.epsilon:

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from sf_additive.measuring import dyne, shots
 from sf_additive.optics import gates
@@ -39,6 +40,7 @@ class Reading:
         angle: The quadrature of a homodyne measurement.
         unit: What a homodyne outcome is multiplied by.
         dark_counts: The mean of the Poisson noise on a count.
+        is_averaged: Whether the state stays the mixture over the outcomes.
     """
 
     kind: Kind
@@ -47,6 +49,7 @@ class Reading:
     angle: float = 0.0
     unit: float = 1.0
     dark_counts: float = 0.0
+    is_averaged: bool = False
 
     @property
     def is_dyne(self) -> bool:
@@ -79,6 +82,7 @@ class Experiment:
         self._used: set[int] = set()
         self._measured: set[int] = set()
         self._waiting: dict[int, Reading] = {}
+        self._averaged: dict[int, tuple[int, Reading]] = {}
         self._heralds = Heralds()
         self._forgotten: tuple[Output, ...] = ()
 
@@ -86,6 +90,7 @@ class Experiment:
         other = copy.copy(self)
         for name in ("mode_of", "_register_of", "_gates", "_used", "_measured", "_waiting"):
             setattr(other, name, copy.copy(getattr(self, name)))
+        other._averaged = self._averaged.copy()
         return other
 
     @property
@@ -132,12 +137,29 @@ class Experiment:
         self._gates += steps
         self._circuit = None
 
-    def measure(self, register: int, reading: Reading) -> None:
+    def measure(self, register: int, reading: Reading, is_drawn: bool = True) -> None:
+        """Only a reading that is averaged may go without being drawn."""
         if reading.is_dyne and self._noise is not None:
             raise no_meaning(f"A {reading.kind} measurement")
         (mode,) = self.modes_for([register])
         self._measured.add(mode)
-        self._waiting[mode] = reading
+        self._averaged.pop(register, None)
+        if reading.is_averaged:
+            self._averaged[register] = mode, reading
+        if is_drawn:
+            self._waiting[mode] = reading
+        else:
+            self._renew(register)
+
+    def detectors(self, registers: Iterable[int], user: str) -> dict[int, tuple[int, bool]]:
+        """For those of `registers` whose last outcome is averaged: its mode, and if it clicks."""
+        found = {r: self._averaged[r] for r in sorted(registers) if r in self._averaged}
+        if found and (self._noise or any(reading.dark_counts for _, reading in found.values())):
+            raise UnsupportedError(
+                f"{user} depends on an averaged count, which is not supported with dark_counts or "
+                "a noise_model. Leave average_outcomes off, and average over runs."
+            )
+        return {r: (mode, reading.kind == "clicks") for r, (mode, reading) in found.items()}
 
     def measure_ancilla(self, register: int, mode: int, reading: Reading) -> None:
         if self._noise is not None:
@@ -171,6 +193,8 @@ class Experiment:
         if selected := outcomes.keys() & self._heralds.modes:
             self.output(selected).check_outcomes()
         outcomes |= self._sample(left, count, rng, options)
+        if averaged := {mode for mode, reading in left.items() if reading.is_averaged}:
+            self._heralds = self._heralds.within({*self._heralds.modes} - averaged)
         for mode, reading in waiting.items():
             reading.column[:] = outcomes[mode] * reading.unit if reading.is_dyne else outcomes[mode]
             if reading.dark_counts:
@@ -239,7 +263,8 @@ class Experiment:
             return
         if self._noise is not None and self._noise.overlaps is not None:
             return  # Its rows stand for all photons so far.
-        kept = sorted(self.circuit.relatives(self.mode_of.values()))
+        read = [mode for mode, _ in self._averaged.values()]
+        kept = sorted(self.circuit.relatives([*self.mode_of.values(), *read]))
         number = {mode: i for i, mode in enumerate(kept)}
         if not number.keys() >= set(self._heralds.modes):
             idle = [mode for mode in range(self._mode_count) if mode not in number]
@@ -254,6 +279,7 @@ class Experiment:
             for modes in (self._used, self._measured)
         )
         self._heralds = self._heralds.renumbered(number)
+        self._averaged = {r: (number[m], how) for r, (m, how) in self._averaged.items()}
 
     def _renew(self, register: int) -> None:
         """Move the register on to a new mode in the vacuum."""

@@ -13,7 +13,7 @@ from additive_core.results import as_probability
 from additive_core.routes import Declined, part_of
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.exact.statevector.routes import sample_counts as statevector_counts
-from sf_additive.measuring import boson_sampling, gaussian_sampling
+from sf_additive.measuring import boson_sampling, gaussian_sampling, one_shot
 from sf_additive.measuring.imperfect_shots import ImperfectShots
 from sf_additive.optics.passive import passive_view
 from sf_additive.planning.linear import Linear
@@ -68,6 +68,8 @@ def _connected(
     if not isinstance(output, NoisyOutput):
         with contextlib.suppress(Declined):
             return statevector_counts(output, shots, rng, options)
+        if linear is None and shots == 1 and len(output.modes) <= one_shot.MAX_MODES:
+            return one_shot.draw_counts(output, rng, options)
     if linear is None and (sparse := _sparse(output, options)) is not None:
         return draw(sparse, shots, rng)
     cost = (

@@ -7,7 +7,7 @@ program that prepares or measures a register and uses it again takes a new mode.
 import cmath
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import overload
 
 import numpy as np
@@ -138,8 +138,23 @@ class PrepareGaussian:
     error: float = 0.0
 
 
+@dataclasses.dataclass(slots=True)
+class Conditioned:
+    """Gates that depend on what detectors on the first of `modes` show, and act on the others.
+
+    Attributes:
+        clicks: For each detector, whether it is a threshold detector.
+        action: Makes the gates from the outcomes and the other modes.
+    """
+
+    modes: tuple[int, ...]
+    clicks: tuple[bool, ...]
+    action: Callable[[Sequence[int], tuple[int, ...]], "list[Gate]"]
+    label: str
+
+
 OneModeGate = Rotate | Squeeze | Displace | Loss | Kerr | Cubic
-Gate = OneModeGate | CrossKerr | Passive | Active | Noise | Prepare | PrepareGaussian
+Gate = OneModeGate | CrossKerr | Passive | Active | Noise | Prepare | PrepareGaussian | Conditioned
 
 
 def within_a_turn(angle: float) -> float:
@@ -195,7 +210,7 @@ def keeps_phase_symmetry(gate: OneModeGate) -> bool:
 def is_gaussian(gate: Gate) -> bool:
     if isinstance(gate, Prepare):
         return gate.state == VACUUM
-    return not isinstance(gate, Kerr | Cubic | CrossKerr)
+    return not isinstance(gate, Kerr | Cubic | CrossKerr | Conditioned)
 
 
 def adds_no_photons(gate: OneModeGate) -> bool:

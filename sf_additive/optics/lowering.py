@@ -26,10 +26,13 @@ from sf_additive.optics.states.fock import VACUUM
 MAX_MODES = 8192
 
 
-def lower(modes: int, circuit: Iterable[gates.Gate]) -> Model:
-    """The model of `circuit`, or an `UnsupportedError` that names the gate in the way."""
+def lower(modes: int, circuit: Iterable[gates.Gate], channel: Channel | None = None) -> Model:
+    """The model of `circuit`, or an `UnsupportedError` that names the gate in the way.
+
+    A new `channel` that is given receives the gates in place of a plain one.
+    """
     check_modes(modes)
-    stages = _Stages(modes)
+    stages = _Stages(modes, channel or Channel(modes))
     for gate in circuit:
         stages.add(gate)
     return stages.finish()
@@ -46,13 +49,13 @@ def check_modes(modes: int) -> None:
 class _Stages:
     """A mode collects its one-mode gates as an input until it first meets another mode."""
 
-    def __init__(self, modes: int) -> None:
+    def __init__(self, modes: int, channel: Channel) -> None:
         self._waiting: dict[int, tuple[InputState, list[gates.OneModeGate]]] = {
             mode: (VACUUM, []) for mode in range(modes)
         }
         self._states: dict[tuple[int, ...], InputState] = {}
         self._squeezing = np.zeros(modes, complex)
-        self._channel = Channel(modes)
+        self._channel = channel
         self._phases: list[float] = []
         self._errors = InputErrors()
         self._impurity = 0.0
@@ -74,6 +77,8 @@ class _Stages:
             else:
                 self._meet(gate.modes)
                 self._states[gate.modes] = gate.state.tensor
+        elif isinstance(gate, gates.Conditioned):
+            raise UnsupportedError(f"{gate.label} depends on a count that was not drawn.")
         elif isinstance(gate, gates.CrossKerr):
             for mode in gate.modes:
                 self._enter(mode)

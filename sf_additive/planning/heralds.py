@@ -122,7 +122,7 @@ def check_possible(heralds: Heralds, plan_of: Callable[[Heralds], Plan]) -> None
                 raise impossible_outcome()
 
 
-def lower_bound(chance: Sum, options: Options) -> Estimate:
+def lower_bound(chance: Plan, options: Options) -> Estimate:
     """The chance, to within a quarter of itself."""
     with step("First the chance of the heralds, which sets the precision of the rest:"):
         return _rough_chance(chance, lambda options: 0.0, options, 1.0)

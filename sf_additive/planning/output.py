@@ -16,6 +16,8 @@ from sf_additive.optics.operators.factors import FockOperator, Term
 from sf_additive.optics.reduced import Reduced
 from sf_additive.planning.heralds import chance_of, check_possible
 from sf_additive.planning.linear import Linear, LinearOptics
+from sf_additive.planning.mixture import OutcomeSum
+from sf_additive.planning.near_linear import ExactNearLinear, SampledNearLinear
 from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.light import Light
@@ -24,11 +26,14 @@ from sf_additive.queries.limits import DEFAULT_MAX_TERMS, check_table
 # The routes to the queries of a whole program. Linear optics hands its own to `routes.CHOOSER`.
 PROGRAM_CHOOSER = Chooser(
     [
+        OutcomeSum(lambda query, options: _answer(query, options)),
         HeraldedStateVector(),
         LinearOptics(),
         NormalDensity(),
         Heisenberg(),
         StateVector(),
+        ExactNearLinear(),
+        SampledNearLinear(),
     ],
     DEFAULT_MAX_TERMS,
 )

@@ -33,9 +33,7 @@ class Pure:
 
     @property
     def impurity(self) -> float:
-        """A bound on the weight of the other components, which rounding hid or a mending took."""
-        model = self.circuit.model
-        return model.impurity + sum(state.residue for state in model.inputs.states)
+        return impurity_of(self.circuit.model)
 
     def overlap(self, bra: "Pure", options: Options) -> Estimate:
         """⟨bra|self⟩."""
@@ -78,15 +76,25 @@ class Pure:
         if not self.counts:
             return plan.run(options)
         chance = chance_of(Heralds(self.counts), self.circuit.model)
-        if not (impurity := self.impurity):
-            return conditional(plan, chance, options, 0.5)
-        # The herald may favour the other components by as much as one over its chance.
-        root = options.part(0, delta=options.delta / 2)
-        floor = lower_bound(chance, root.part(0))
-        spent = 2 * impurity / (float(floor) - floor.error)
-        with part_of(root.part(1), options.epsilon, spent) as own:
-            value = conditional(plan, chance, own, 0.5)
-        return derived(value, bound_of(value) + ErrorBound(round_off=spent), value, floor)
+        return normalised(plan, chance, self.impurity, options)
+
+
+def impurity_of(model: Model) -> float:
+    """A bound on the weight of the other components, which rounding hid or a mending took."""
+    return model.impurity + sum(state.residue for state in model.inputs.states)
+
+
+def normalised(plan: Plan, chance: Plan, impurity: float, options: Options) -> Estimate:
+    """Amplitudes over the root of their heralds' chance."""
+    if not impurity:
+        return conditional(plan, chance, options, 0.5)
+    # The herald may favour the other components by as much as one over its chance.
+    root = options.part(0, delta=options.delta / 2)
+    floor = lower_bound(chance, root.part(0))
+    spent = 2 * impurity / (float(floor) - floor.error)
+    with part_of(root.part(1), options.epsilon, spent) as own:
+        value = conditional(plan, chance, own, 0.5)
+    return derived(value, bound_of(value) + ErrorBound(round_off=spent), value, floor)
 
 
 def fock_states(counts: Mapping[int, int]) -> list[gates.Gate]:

@@ -10,13 +10,12 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
-from additive_core.routes import part_of
+from additive_core.routes import Chooser, Query, part_of
 from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
 from sf_additive.optics.model import Model
 from sf_additive.optics.operators import detectors
 from sf_additive.planning.routes import CHOOSER, Plan
-from sf_additive.planning.sums import Sum
-from sf_additive.queries.amplitudes import Amplitudes, Ket
+from sf_additive.queries.amplitudes import Ket
 from sf_additive.queries.limits import (
     check_table,
 )
@@ -40,11 +39,12 @@ class AmplitudePlan:
         heralded: The number of final axes of which only the top level is kept.
     """
 
-    query: Amplitudes
+    query: Query
     bases: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
     gain: float = 1.0
     lost: float = 0.0
     heralded: int = 0
+    chooser: Chooser = CHOOSER
 
     @classmethod
     def of_ket(cls, model: Model, sizes: Sequence[int], heralded: int) -> "AmplitudePlan":
@@ -61,16 +61,16 @@ class AmplitudePlan:
 
     def seconds(self, options: Options) -> float:
         with part_of(options, options.epsilon / self.gain, self.lost / self.gain) as own:
-            return CHOOSER.choose(self.query, own).seconds
+            return self.chooser.choose(self.query, own).seconds
 
     def run(self, options: Options) -> Estimate:
         with part_of(options, options.epsilon / self.gain, self.lost / self.gain) as own:
-            return self._finish(CHOOSER.answer(self.query, own))
+            return self._finish(self.chooser.answer(self.query, own))
 
     def quickly(self, options: Options) -> Estimate | None:
         """The value by a quick exact route, whatever its error; None if there is none."""
         own = options if options.dry_run else dataclasses.replace(options, epsilon=0.0)
-        result = CHOOSER.choose(self.query, own).exact_within(QUICK_SECONDS)
+        result = self.chooser.choose(self.query, own).exact_within(QUICK_SECONDS)
         return None if result is None else self._finish(result)
 
     def _finish(self, result: Estimate) -> Estimate:
@@ -95,7 +95,7 @@ class Squared:
     """
 
     amplitude: AmplitudePlan
-    direct: Callable[[], Sum]
+    direct: Callable[[], Plan]
     modes: int | None
 
     def seconds(self, options: Options) -> float:
@@ -127,7 +127,8 @@ class Squared:
         rough = root.part(0, epsilon=math.sqrt(epsilon) / 3, delta=options.delta / 4)
         seconds = _seconds(self.amplitude, rough)
         is_stuck = (
-            math.isinf(seconds) or CHOOSER.choose(self.amplitude.query, options).sampler is None
+            math.isinf(seconds)
+            or self.amplitude.chooser.choose(self.amplitude.query, options).sampler is None
         )
         if is_stuck and _seconds(self.direct(), options) <= seconds:
             return self.direct().run(options)

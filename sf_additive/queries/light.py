@@ -116,7 +116,7 @@ def _keeps_purity(gate: gates.Gate) -> bool:
             return gaussian.is_pure(gate.covariance, gate.error)
         case gates.Passive():
             return gate.is_unitary
-    return not isinstance(gate, gates.Loss | gates.Noise)
+    return not isinstance(gate, gates.Loss | gates.Noise | gates.Conditioned)
 
 
 def impossible_outcome() -> ValueError:

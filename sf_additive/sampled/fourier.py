@@ -18,6 +18,7 @@ from additive_core.samplers import Sampler, Spread, TableSampler
 from sf_additive.optics import passive
 from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.kernels.products import as_points, evaluate, real_form
+from sf_additive.optics.operators.factors import FockOperator
 from sf_additive.optics.passive import PassiveView
 from sf_additive.optics.states.fock import multiply_powers, place_signs
 from sf_additive.queries.expectation import Counting, Expectation
@@ -84,7 +85,7 @@ class CountingSampler(Sampler):
         steps = len(phi) + len(self._readouts) + sum(1 if r.is_count else r.size for r in single)
         self.seconds, self.setup_seconds = 4e-9 * steps, 1e-5 * len(single)
         if self.shape:
-            self.seconds += outer_seconds([n for size in self.shape for n in _digits(size)])
+            self.seconds += count_spread_seconds(self.shape)
             self.setup_seconds += 3e-9 * size_of(self.shape)
 
     @abc.abstractmethod
@@ -97,11 +98,7 @@ class CountingSampler(Sampler):
     def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         angles = 2 * np.pi * rng.random((len(self._readouts), count))
         values = self._values(rng, angles)
-        for readout, angle in zip(self._readouts, angles, strict=True):
-            if readout.is_count:
-                values *= phasors((1 - readout.size) * angle)
-            elif not readout.shape:
-                values *= np.polyval(readout.diagonals()[0, ::-1], phasors(-angle))
+        read_counts(values, self._readouts, angles)
         return values, angles
 
     def _phases(self, angles: np.ndarray) -> np.ndarray:
@@ -116,16 +113,7 @@ class CountingTable(CountingSampler, TableSampler):
 
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
         values, angles = self._draw(rng, count)
-        waves, padded = [], []
-        for readout, angle in zip(self._readouts, angles, strict=True):
-            if readout.shape:
-                digits = _digits(readout.size)
-                padded.append(math.prod(digits))
-                for place, digit in enumerate(digits):
-                    steps = -np.arange(digit) * math.prod(digits[place + 1 :])
-                    waves.append(phasors(np.outer(steps, angle).ravel()).reshape(digit, count))
-        wanted = tuple(map(slice, self.shape))
-        return values, lambda weights: outer_sum(weights, waves).reshape(padded)[wanted]
+        return values, count_spread(self._readouts, angles)
 
 
 class FourierSampler(CountingSampler):
@@ -188,6 +176,34 @@ class FourierSampler(CountingSampler):
 
 class FourierTableSampler(FourierSampler, CountingTable):
     """The same for a table."""
+
+
+def count_spread(readouts: Sequence[FockOperator], angles: np.ndarray) -> Spread:
+    """The map from the samples' weights to the table, with one row of `angles` for each readout."""
+    waves, padded = [], []
+    for readout, angle in zip(readouts, angles, strict=True):
+        if readout.shape:
+            digits = _digits(readout.size)
+            padded.append(math.prod(digits))
+            for place, digit in enumerate(digits):
+                steps = -np.arange(digit) * math.prod(digits[place + 1 :])
+                waves.append(phasors(np.outer(steps, angle).ravel()).reshape(digit, angle.size))
+    wanted = tuple(slice(n) for readout in readouts for n in readout.shape)
+    return lambda weights: outer_sum(weights, waves).reshape(padded)[wanted]
+
+
+def count_spread_seconds(shape: Sequence[int]) -> float:
+    """The rough time of that map for one sample."""
+    return outer_seconds([n for size in shape for n in _digits(size)])
+
+
+def read_counts(values: np.ndarray, readouts: Sequence[FockOperator], angles: np.ndarray) -> None:
+    """Multiply by the Fourier transform of each readout that is no table."""
+    for readout, angle in zip(readouts, angles, strict=True):
+        if readout.is_count:
+            values *= phasors((1 - readout.size) * angle)
+        elif not readout.shape:
+            values *= np.polyval(readout.diagonals()[0, ::-1], phasors(-angle))
 
 
 def _digits(size: int) -> list[int]:

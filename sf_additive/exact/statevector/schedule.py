@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.routes import Declined
 from sf_additive.optics import gates
 from sf_additive.optics.channels import matrices
 from sf_additive.optics.states import gaussian
@@ -119,6 +120,8 @@ def dilated(gate: gates.Gate, ancillas: Iterator[int]) -> Iterator[Unitary]:
         case gates.PrepareGaussian():
             for part in gaussian.as_gates(gate):
                 yield from dilated(part, ancillas)
+        case gates.Conditioned():
+            raise Declined(f"{gate.label} depends on a count that was not drawn.")
         case gates.Active():
             raise TypeError("A circuit holds a Gaussian unitary as its squeezers and mixers.")
         case _:

@@ -158,8 +158,8 @@ def _too_rare(rare: Unresolved) -> Exception:
 
 def check_outcomes(light: Light, modes: Collection[int]) -> None:
     """Refuse the heralds on `modes` if they cannot occur, where that is quick to tell."""
-    steps = schedule(light.past_of(modes).gates, (), light.heralds_of(modes))
     try:
+        steps = schedule(light.past_of(modes).gates, (), light.heralds_of(modes))
         Forecast(steps, _LOOSEST).quote()
         simulate(steps, _FINEST, Meter(_CHEAP_SECONDS))
     except Unresolved as rare:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Unpack
 
 import numpy as np
@@ -27,6 +27,7 @@ from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.arguments import ModeNames, Modes
 from sf_additive.plugin.translation import measurements
 from sf_additive.plugin.translation.call import Call
+from sf_additive.plugin.translation.feed_forward import conditioned
 from sf_additive.plugin.translation.operations import translate
 
 DEFAULT_CUTOFF = 10
@@ -38,12 +39,15 @@ class BackendKeywords(OptionKeywords, total=False):
     Attributes:
         cutoff_dim: The default size of the arrays that the state returns.
         noise_model: Imperfect sources and detectors.
+        average_outcomes: Whether the state is the mixture over the outcomes of photon counts and
+            clicks. Those in mid-circuit are then not drawn.
         pure: Ignored. It chooses how the `fock` backend stores a state.
         batch_size: Only None.
     """
 
     cutoff_dim: int | None
     noise_model: NoiseModel | None
+    average_outcomes: bool
     pure: bool
     batch_size: None
 
@@ -52,9 +56,10 @@ class AdditiveBackend(GateMethods):
     """The backend of `sf.Engine("additive")`. It can also be passed to `sf.Engine` itself.
 
     Args:
-        **options: Any of the shared options, `noise_model`, and `cutoff_dim`, the default size of
-            the arrays that the state returns. The engine's `backend_options` are laid over them,
-            and the keywords of `Engine.run`, which takes no `noise_model`, over those.
+        **options: Any of the shared options, `noise_model`, `average_outcomes`, and `cutoff_dim`,
+            the default size of the arrays that the state returns. The engine's `backend_options`
+            are laid over them. The keywords of `Engine.run` are laid over those, and do not
+            include `noise_model` or `average_outcomes`.
 
     Raises:
         TypeError: If an option is unknown or has the wrong type.
@@ -85,7 +90,10 @@ class AdditiveBackend(GateMethods):
         """Start from the vacuum, with the engine's `backend_options`."""
         given = {**self._given, **kwargs}
         noise = as_noise_model(given.get("noise_model"))
+        if not isinstance(averages := given.get("average_outcomes", False), bool | np.bool_):
+            raise TypeError(f"average_outcomes must be True or False, not {averages!r}.")
         self._options, self._cutoff = _checked(given)
+        self._averages = bool(averages)
         self._begun_with = kwargs
         self._first_registers = num_subsystems
         self._experiment = self._saved = Experiment(num_subsystems, noise)
@@ -194,6 +202,7 @@ class AdditiveBackend(GateMethods):
         shots: int | None,
         is_first: bool,
         is_last: bool,
+        is_in_mid_circuit: Callable[[], bool] = lambda: False,
     ) -> np.ndarray | None:
         """Take one command. A measurement's samples are filled in by the program's last command.
 
@@ -205,7 +214,7 @@ class AdditiveBackend(GateMethods):
         try:
             if op.measurement_deps or self._experiment.is_backed_up:
                 self._finish_measurements()
-            samples = self._perform(op, registers, shots)
+            samples = self._perform(op, registers, shots, is_in_mid_circuit)
             if is_last:
                 self._finish_measurements()
         except BaseException:
@@ -215,10 +224,18 @@ class AdditiveBackend(GateMethods):
         return samples
 
     def _perform(
-        self, op: ops.Operation, registers: Sequence[RegRef], shots: int | None
+        self,
+        op: ops.Operation,
+        registers: Sequence[RegRef],
+        shots: int | None,
+        is_in_mid_circuit: Callable[[], bool],
     ) -> np.ndarray | None:
         experiment, indices = self._experiment, [register.ind for register in registers]
-        if isinstance(op, ops._New_modes):
+        read = (register.ind for register in op.measurement_deps)
+        if op.measurement_deps and (detectors := experiment.detectors(read, type(op).__name__)):
+            modes = experiment.modes_for(indices, fresh=isinstance(op, ops.Preparation))
+            experiment.apply([conditioned(self._call(op, modes, indices), detectors)])
+        elif isinstance(op, ops._New_modes):
             experiment.add_registers(len(indices))
         elif isinstance(op, ops._Delete):
             for index in indices:
@@ -236,10 +253,19 @@ class AdditiveBackend(GateMethods):
         elif shots is not None:
             call = self._call(op, experiment.modes_for(indices), indices)
             samples, readings = measurements.readings(call, shots)
+            for reading in readings:
+                reading.is_averaged = (
+                    self._averages and not reading.is_dyne and reading.select is None
+                )
+            # Of several shots each has its own outcome, so the state is their mixture anyway.
+            is_drawn = not (
+                shots == 1 and all(r.is_averaged for r in readings) and is_in_mid_circuit()
+            )
             for register, reading in zip(registers, readings, strict=True):
-                experiment.measure(register.ind, reading)
-                register.val = self._outcomes[register.ind] = reading.column
-            return samples
+                experiment.measure(register.ind, reading, is_drawn)
+                if is_drawn:
+                    register.val = self._outcomes[register.ind] = reading.column
+            return samples if is_drawn else None
         return None
 
     def _call(self, op: ops.Operation, modes: tuple[int, ...], registers: list[int]) -> Call:
@@ -269,10 +295,10 @@ def _checked(
     given: Mapping[str, object], options: Options | None = None, cutoff: int = DEFAULT_CUTOFF
 ) -> tuple[Options, int]:
     """The options and the cutoff, with a user's keywords laid over them."""
-    reject_unknown(given, (*engine.OPTIONS, "noise_model", "pure", "batch_size"))
+    reject_unknown(given, (*engine.OPTIONS, *engine.LASTING, "pure", "batch_size"))
     given = dict(given)
-    given.pop("pure", None)
-    given.pop("noise_model", None)
+    for name in (*engine.LASTING, "pure"):
+        given.pop(name, None)
     if given.pop("batch_size", None):
         raise UnsupportedError(
             "The 'additive' backend runs no batches. Set batch_size=None, and run the program "

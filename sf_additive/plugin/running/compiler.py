@@ -11,7 +11,7 @@ from typing import Any, SupportsIndex
 
 from strawberryfields import Program
 from strawberryfields.compilers import Compiler
-from strawberryfields.ops import Operation
+from strawberryfields.ops import Measurement, Operation, _Delete
 from strawberryfields.program_utils import Command, RegRef
 from strawberryfields.tdm import TDMProgram
 
@@ -53,7 +53,17 @@ class _Direct:
             return super().apply(reg, backend, **kwargs)  # type: ignore[misc]
         circuit = self._program.circuit
         first, last = self is circuit[0].op, self is circuit[-1].op
-        return backend.run_command(self, reg, kwargs.get("shots", 1), first, last)
+        shots = kwargs.get("shots", 1)
+        return backend.run_command(self, reg, shots, first, last, self._is_in_mid_circuit)
+
+    def _is_in_mid_circuit(self) -> bool:
+        """Whether anything follows but measurements that depend on no outcome, and deletions."""
+        for command in reversed(self._program.circuit):
+            if command.op is self:
+                break
+            if command.op.measurement_deps or not isinstance(command.op, Measurement | _Delete):
+                return True
+        return False
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         attributes = {name: value for name, value in vars(self).items() if name != "_program"}

@@ -14,6 +14,8 @@ from strawberryfields.engine import LocalEngine
 from additive_core.options import NAMES, UnknownOptionError, reject_unknown
 
 OPTIONS = (*NAMES, "cutoff_dim")
+# These hold for all runs of an engine.
+LASTING = ("noise_model", "average_outcomes")
 _ENGINE_KEYWORDS = (
     *("args", "compile_options", "shots", "modes", "crop", "space_unroll"),
     *("eval", "session", "feed_dict"),
@@ -31,16 +33,14 @@ def forward_run_options(backend_class: type[BaseBackend]) -> None:
         if not isinstance(engine.backend, backend_class):
             return plain(engine, program, **keywords)
         try:
-            reject_unknown(keywords, (*OPTIONS, "noise_model", *_ENGINE_KEYWORDS))
+            reject_unknown(keywords, (*OPTIONS, *LASTING, *_ENGINE_KEYWORDS))
         except UnknownOptionError as error:
             warnings.warn(f"Engine.run ignores a keyword. {error}", stacklevel=2)
         programs = program if isinstance(program, Sequence) else [program]
         given = {name: value for each in programs for name, value in each.run_options.items()}
         given |= keywords
-        if "noise_model" in given:
-            raise TypeError(
-                "noise_model holds for all runs of an engine. Put it in backend_options."
-            )
+        for name in given.keys() & LASTING:
+            raise TypeError(f"{name} holds for all runs of an engine. Put it in backend_options.")
         with engine.backend.running({name: given[name] for name in OPTIONS if name in given}):
             result = plain(engine, program, **keywords)
         # The engine asks only its own `bosonic` backend for these.

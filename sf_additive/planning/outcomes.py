@@ -1,0 +1,228 @@
+"""The likely outcomes of the counts that gates depend on, with a bound on all the others."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.options import Options
+from additive_core.results import Estimate
+from additive_core.routes import part_of, step
+from sf_additive.optics import gates
+from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.operators.factors import NO_CLICK, FockOperator, Term
+from sf_additive.optics.states.fock import Fock
+from sf_additive.planning.heralds import joined
+from sf_additive.queries import program
+from sf_additive.queries.light import Heralds, Light
+
+Ask = Callable[[program.ProgramQuery, Options], Estimate]
+
+MAX_OUTCOMES = 1024
+_FIRST_LEVELS = 8
+# Where the chances have a quick exact route, and are few, all down to this one are listed.
+_FAINT = 1e-11
+_FEW = 128
+_QUICK_TERMS = 10**8
+
+
+@dataclasses.dataclass(frozen=True)
+class Branch:
+    """The circuit after some outcomes, which have at least this `chance`."""
+
+    circuit: Circuit
+    outcomes: Heralds = dataclasses.field(default_factory=Heralds)
+    chance: float = 1.0
+
+    @property
+    def settled(self) -> Circuit:
+        """The gates before the first that still waits for an outcome."""
+        steps = itertools.takewhile(
+            lambda g: not isinstance(g, gates.Conditioned), self.circuit.gates
+        )
+        return Circuit(self.circuit.modes, list(steps))
+
+    def light(self, modes: Sequence[int]) -> Light:
+        return Light(self.circuit, tuple(modes))
+
+    def times(self, terms: Sequence[Term]) -> list[Term]:
+        """The terms times the projector on the outcomes."""
+        return joined(self.outcomes, None, terms)
+
+    def resolved(self) -> tuple["Branch", tuple[int, bool] | None]:
+        """With the gates that its outcomes settle, and the next detector that a gate waits for."""
+        seen, steps = {**self.outcomes.counts, **self.outcomes.clicks}, list[gates.Gate]()
+        waiting = None
+        for gate in self.circuit.gates:
+            if waiting is None and isinstance(gate, gates.Conditioned):
+                detectors = zip(gate.modes, gate.clicks, strict=False)
+                waiting = next((each for each in detectors if each[0] not in seen), None)
+                if waiting is None:
+                    controls, targets = np.split(gate.modes, [len(gate.clicks)])
+                    values = tuple(int(seen[mode]) for mode in controls)
+                    steps += gate.action(values, tuple(targets.tolist()))
+                    continue
+            steps.append(gate)
+        return dataclasses.replace(self, circuit=Circuit(self.circuit.modes, steps)), waiting
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    """Branches with no dependent gate left, the likeliest first.
+
+    Attributes:
+        sources: The sampled estimates that their chances rest on.
+        is_complete: Whether no other outcome is possible at all.
+    """
+
+    branches: Sequence[Branch]
+    sources: Sequence[Estimate] = ()
+    is_complete: bool = False
+
+    def dropped(self, count: int) -> float:
+        """A bound on the chance of all but the first `count`."""
+        if self.is_complete and count == len(self.branches):
+            return 0.0
+        return max(1 - math.fsum(branch.chance for branch in self.branches[:count]), 0.0) + 1e-15
+
+    def needed(self, allowed: float) -> int:
+        """The fewest branches that leave out at most this chance; all, if they are complete."""
+        counts = () if self.is_complete else range(1, len(self.branches))
+        return next((n for n in counts if self.dropped(n) <= allowed), len(self.branches))
+
+
+def likely_branches(
+    circuit: Circuit, allowed: float, ask: Ask, options: Options, wants_all: bool
+) -> Found:
+    """Branches that hold all but `allowed` of the chance; or all there are, if wanted and few."""
+    if wants_all and (complete := _all_branches(circuit)) is not None:
+        return complete
+    quick = dataclasses.replace(options, method="exact", max_terms=_QUICK_TERMS, dry_run=False)
+    with contextlib.suppress(BudgetExceededError, UnsupportedError):
+        search = _Search(ask, quick, min(_FAINT, allowed), min(allowed / 4, 1e-6), _FEW)
+        if (found := search.run(circuit, allowed)) is not None:
+            return found
+    method = "exact" if options.method == "exact" else "auto"
+    attempt = 0
+    while True:
+        attempt += 1
+        threshold = allowed / 4**attempt
+        own = options.part(attempt, delta=options.delta / 2**attempt, method=method)
+        with (
+            part_of(own, threshold / 2) as own,
+            step("First the chances of the outcomes that gates depend on:"),
+        ):
+            found = _Search(ask, own, threshold, threshold / 2, MAX_OUTCOMES).run(circuit, allowed)
+        if found is not None:
+            return found
+
+
+@dataclasses.dataclass
+class _Search:
+    """Detector by detector, in the order of the gates. Only the leaves' errors count."""
+
+    ask: Ask
+    options: Options
+    threshold: float
+    epsilon: float
+    most: int
+    levels: dict[int, int] = dataclasses.field(default_factory=dict)
+    tables: list[Estimate] = dataclasses.field(default_factory=list)
+
+    def run(self, circuit: Circuit, allowed: float) -> Found | None:
+        """None as soon as more than the chance `allowed` has been left out."""
+        pending, leaves = collections.deque([Branch(circuit)]), list[Branch]()
+        while pending:
+            branch, waiting = pending.popleft().resolved()
+            if waiting is None:
+                leaves.append(branch)
+                continue
+            pending += self._children(branch, *waiting)
+            if len(pending) + len(leaves) > self.most:
+                raise self._too_many(circuit)
+            if math.fsum(each.chance for each in (*pending, *leaves)) < 1 - allowed + 1e-15:
+                return None
+        leaves.sort(key=lambda branch: -branch.chance)
+        return Found(leaves, [table for table in self.tables if table.samples])
+
+    def _children(self, branch: Branch, mode: int, is_click: bool) -> Iterator[Branch]:
+        if is_click:
+            dark = self._mean(branch, mode, [(1, {mode: NO_CLICK})])
+            lit = self._mean(branch, mode, [(1, {}), (-1, {mode: NO_CLICK})])
+            chances, error = np.array([float(dark), float(lit)]), max(dark.error, lit.error)
+        else:
+            size, missing = self.levels.get(mode, _FIRST_LEVELS) // 2, math.inf
+            while missing > self.threshold:
+                if (size := 2 * size) > self.most:
+                    raise self._too_many(branch.circuit)
+                table = self._mean(branch, mode, [(1, {mode: FockOperator.counts(size)})])
+                chances, error = np.asarray(table), table.error
+                missing = branch.chance - float(chances.sum()) - size * error
+            self.levels[mode] = size
+        for n in np.flatnonzero(chances - error > self.threshold / 2).tolist():
+            yield Branch(
+                branch.circuit, branch.outcomes | _seen(mode, is_click, n), chances[n] - error
+            )
+
+    def _mean(self, branch: Branch, mode: int, terms: Sequence[Term]) -> Estimate:
+        index = len(self.tables) + 1
+        delta = self.options.delta / (index * (index + 1))
+        own = self.options.part(index, epsilon=self.epsilon, delta=delta)
+        past = branch.settled.past_of([mode, *branch.outcomes.modes])
+        self.tables.append(
+            self.ask(program.Mean(Light(past, (mode,)), branch.times(terms), True), own)
+        )
+        return self.tables[-1]
+
+    def _too_many(self, circuit: Circuit) -> BudgetExceededError:
+        dependent = [gate for gate in circuit.gates if isinstance(gate, gates.Conditioned)]
+        dependent.sort(key=lambda gate: -len(gate.clicks))
+        named = "; ".join(f"{g.label} on {len(g.clicks)} count(s)" for g in dependent[:4])
+        return BudgetExceededError(
+            f"Gates depend on more than {self.most:,} likely outcomes: {named}. Raise epsilon, or "
+            "leave average_outcomes off and average over runs.",
+            self.most,
+        )
+
+
+def _all_branches(circuit: Circuit) -> Found | None:
+    """Every outcome that the number of photons allows, if that is bounded and they are few."""
+    pending, leaves = [Branch(circuit)], list[Branch]()
+    while pending:
+        try:
+            branch, waiting = pending.pop().resolved()
+        except (ValueError, ZeroDivisionError):
+            return None  # A parameter is invalid at an outcome that may never occur.
+        if waiting is None:
+            leaves.append(branch)
+            continue
+        mode, is_click = waiting
+        counted = [mode, *branch.outcomes.counts]
+        most = _most_photons(branch.settled.past_of(counted))
+        most = 1 if is_click else most - sum(branch.outcomes.counts.values())
+        if len(pending) + len(leaves) + most >= _FEW:
+            return None
+        for n in range(int(most) + 1):
+            pending.append(Branch(branch.circuit, branch.outcomes | _seen(mode, is_click, n), 0.0))
+    return Found(leaves, is_complete=True)
+
+
+def _most_photons(circuit: Circuit) -> float:
+    total = 0
+    for gate in circuit.gates:
+        if isinstance(gate, gates.Prepare) and isinstance(gate.state, Fock):
+            total += gate.state.photons
+        elif not isinstance(gate, gates.Passive | gates.CrossKerr) and not (
+            isinstance(gate, gates.OneModeGate) and gates.adds_no_photons(gate)
+        ):
+            return math.inf
+    return total
+
+
+def _seen(mode: int, is_click: bool, outcome: int) -> Heralds:
+    return Heralds(clicks={mode: bool(outcome)}) if is_click else Heralds({mode: outcome})
