@@ -157,7 +157,8 @@ class _Reversal:
                 checkpoint = self._checkpoint(step)
                 self._allocate(min(4 * self._count, self._most_terms))
                 self._load(checkpoint)
-            reached, codes, numbers = self._record(step, end, min(self._records, room))
+            # A piece or two outlive the tape that they were part of, so each stays small.
+            reached, codes, numbers = self._record(step, end, min(self._records, room, most // 8))
             pieces.append((step, codes, numbers))
             room -= len(codes)
             advance(reached - step)

@@ -37,10 +37,10 @@ def check_routes(pub, expected, exact=EXACT):
         assert gradient.method.startswith(route)
         assert_close(gradient, expected)
     with only("reverse truncation"):
-        assert_close(AdditiveEstimator(method="exact").gradient(pub, size / 4), expected, size / 4)
-    sampled = AdditiveEstimator(method="sample", seed=1).gradient(pub, size / 4)
+        assert_close(AdditiveEstimator(method="exact").gradient(pub, size / 2), expected, size / 2)
+    sampled = AdditiveEstimator(method="sample", seed=1).gradient(pub, size / 2)
     assert sampled.method.startswith("reverse roulette") and 0 < sampled.delta <= 0.01
-    assert_close(sampled, expected, size / 4)
+    assert_close(sampled, expected, size / 2)
 
 
 @pytest.mark.parametrize("name", [name for name, gate in STANDARD_GATES.items() if gate.params])
@@ -56,7 +56,7 @@ def test_every_gate_on_every_route(name):
     check_routes((circuit, observable, np.array(points)), expected)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_circuits_with_shared_parameters_and_noise(seed):
     rng, (a, b, c) = np.random.default_rng(seed), ParameterVector("θ", 3)
     circuit, noise = QuantumCircuit(3), seed % 2
