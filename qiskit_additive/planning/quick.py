@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.results import Estimate
+from additive_core.results import Estimate, estimate
 from additive_core.routes import Choice
 from additive_core.routes.chooser import QUICK_SECONDS
 from qiskit_additive.bits import PauliSum
+from qiskit_additive.exact.propagation import Propagation
 from qiskit_additive.planning import trials
 from qiskit_additive.planning.parts import checked, small_part
 from qiskit_additive.planning.routes import CHOOSER
 from qiskit_additive.planning.whole import Entry, Simulations, Whole
+from qiskit_additive.propagation.driver import SECONDS_PER_WORK, propagate, terms_allowed
 from qiskit_additive.propagation.steps import Program
+from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.queries import SumExpectation, Thresholded
 from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame
@@ -57,15 +61,20 @@ class QuickPass:
         self._free = trials.without_limit(options)
         self._threshold = threshold
         self._programs: dict[int, list[Program]] = {}
+        self._propagates = False
         self._turns = [*SHORT_TURNS * (len(entries) >= MANY_ENTRIES), *TURNS]
         reduction = REDUCTION_SECONDS * len(self.frame.operations) / len(source.circuit.sweep)
         if reduction > SHORT_TURNS[0].seconds:
             self._turns.insert(0, Turn(True, reduction))
         if len(entries) >= MANY_ENTRIES and not threshold:
-            turn, _ = self._take_turns(entries[len(entries) // 2])
+            turn, found = self._take_turns(entries[len(entries) // 2])
             self._turns[:0] = [turn] if turn and turn.is_whole else []
+            is_short = found is not None and found.method == Propagation.name
+            self._propagates = is_short and turn == SHORT_TURNS[0]
 
     def run(self, entry: Entry) -> Estimate | None:
+        if self._propagates and (found := self._propagated(entry)) is not None:
+            return found
         if not self._threshold:
             return self._take_turns(entry)[1]
         with contextlib.suppress(BudgetExceededError):
@@ -73,6 +82,18 @@ class QuickPass:
             if values := [CHOOSER.answer(query, self._free) for query in queries]:
                 return self._total(entry, values)
         return None
+
+    def _propagated(self, entry: Entry) -> Estimate | None:
+        """By the route of the entry that went first: to choose again takes longer than to run."""
+        if len(pieces := self._pieces(entry[0])) != 1:
+            return None
+        register, work = pieces[0].register, SHORT_TURNS[0].seconds / SECONDS_PER_WORK
+        terms = min(trials.QUICK.room.terms, terms_allowed(self._free.max_terms, register.qubits))
+        outcome = propagate(Run(pieces[0], register.at(entry[1])), terms, most_work=work)
+        error = ErrorBound(round_off=outcome.rounding) + self._observables[entry[0]].slack
+        if outcome.value is None or 0 < self._options.epsilon < error.total:
+            return None
+        return estimate(outcome.value, error, 0.0, 0, Propagation.name)
 
     def _take_turns(self, entry: Entry) -> tuple[Turn | None, Estimate | None]:
         whole = Whole(self._simulations, entry, self._options)

@@ -155,7 +155,7 @@ CIRCUITS = {
     "Ripple adder, superposed": lambda: on_input(adder_ripple_c04(24, "half"), 0, range(48)),
     "Carry adder, superposed": lambda: on_input(adder_ripple_v95(16, "half"), 0, range(32)),
     "Fourier adder, bits": lambda: on_input(adder_qft_d00(24, "half"), 48),
-    "Multiplier, bits": lambda: on_input(multiplier_cumulative_h18(12), 24),
+    "Multiplier, bits": lambda: on_input(multiplier_cumulative_h18(18), 36),
     "Multiplier, 3 superposed": lambda: on_input(multiplier_cumulative_h18(6), 12, range(3)),
     "Fourier multiplier, bits": lambda: on_input(multiplier_qft_r17(6), 12),
     "Comparator, superposed": lambda: on_input(
