@@ -30,6 +30,7 @@ nav:
       - Applications: applications.md
       - Permanents and hafnians: matrices.md
   - Qiskit: qiskit.md
+  - Gradients of photonic programs: gradients-photonic.md
   - Gradients of qubit circuits: gradients-qubits.md
   - Clusters and long runs: clusters.md
   - Methods:

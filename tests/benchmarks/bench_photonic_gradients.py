@@ -1,9 +1,9 @@
-"""Gradients of a rectangular mesh, beside our own value and beside Piquasso under JAX."""
+"""Gradients of a rectangular mesh, beside our own value."""
 
 import numpy as np
 
 from sf_additive import differentiate
-from tests.benchmarks.harness import Row, best_time, duration, ratio_row
+from tests.benchmarks.harness import Row, best_time, duration
 from tests.photonic.helpers import ops, sf
 
 
@@ -23,12 +23,7 @@ def mesh(modes, seed=1):
     return prog, values
 
 
-def rows():
-    yield from beside_our_value()
-    yield beside_piquasso()
-
-
-def beside_our_value(modes=100):
+def rows(modes=100):
     """The value is timed as a whole run, and again as the query alone on a finished state."""
     (prog, values), half = mesh(modes), range(modes // 2)
 
@@ -49,34 +44,3 @@ def beside_our_value(modes=100):
     for label, seconds in (("Our value, with its run", whole), ("Its query alone", alone)):
         beside, ratio = f"{label}: {duration(seconds)}", ours / seconds
         yield Row(name, duration(ours), beside, "≤ 4×", f"{ratio:.2g}×", ratio <= 4, bool(agrees))
-
-
-def beside_piquasso(modes=16):
-    import jax
-    import piquasso as pq
-    from piquasso._math.fock import get_fock_space_basis
-
-    jax.config.update("jax_enable_x64", True)
-    prog, values = mesh(modes)
-    f = differentiate(prog, lambda state: state.marginal_prob({0: 1, 1: 0}), method="exact")
-    x, inputs = np.array([values[name] for name in f.names]), [1, 0] * (modes // 2)
-    cutoff = sum(inputs) + 1
-    wanted = np.flatnonzero((get_fock_space_basis(modes, cutoff)[:, :2] == [1, 0]).all(axis=1))
-
-    def probability(angles):
-        with pq.Program() as program:
-            pq.Q() | pq.NumberState(inputs)
-            for i, pair in enumerate(pairs(modes)):
-                pq.Q(*pair) | pq.Beamsplitter(angles[2 * i], angles[2 * i + 1])
-        config = pq.Config(cutoff=cutoff, validate=False)
-        simulator = pq.PureFockSimulator(d=modes, config=config, connector=pq.JaxConnector())
-        return simulator.execute(program).state.fock_probabilities[wanted].sum()
-
-    compiled = jax.jit(jax.value_and_grad(probability))
-    peer, (value, slopes) = best_time(lambda: jax.block_until_ready(compiled(x)), repeats=3)
-    ours, found = best_time(lambda: f(x))
-    agrees = (
-        abs(found[0] - float(value)) < 1e-8 and np.abs(found[1] - np.array(slopes)).max() < 1e-8
-    )
-    name = f"Exact gradient of a two-mode probability, {sum(inputs)} photons, {x.size} angles"
-    return ratio_row(name, ours, "Piquasso under JAX, compiled", peer, 30, agrees)

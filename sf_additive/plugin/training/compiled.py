@@ -3,9 +3,9 @@
 import copy
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import strawberryfields as sf
@@ -19,7 +19,9 @@ from additive_core.options import Options
 from sf_additive.optics import gates
 from sf_additive.optics.derivatives.growth import Growth
 from sf_additive.optics.derivatives.mesh import FreeGate, Mesh, Step
+from sf_additive.optics.noise import NO_NOISE, NoiseModel, faults
 from sf_additive.optics.states.fock import Fock
+from sf_additive.planning.heralds import joined
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training import generators
@@ -27,6 +29,7 @@ from sf_additive.plugin.training.expressions import Expressions
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import TRANSLATIONS, translate
 from sf_additive.queries.gradient import Smoothness
+from sf_additive.queries.light import Heralds
 
 _NOT_GATES = ops._New_modes | ops._Delete | ops.Measurement
 
@@ -58,15 +61,16 @@ class CompiledProgram:
     Attributes:
         expressions: From the free parameters to the arguments.
         registers: Those that are left at the end.
+        is_heralded: Whether it post-selects any outcome.
         seconds: The rough time of one run.
     """
 
-    def __init__(self, prog: sf.Program, backend_options: Mapping[str, object]) -> None:
+    def __init__(self, prog: sf.Program, noise: NoiseModel = NO_NOISE) -> None:
         if not isinstance(prog, sf.Program):
             raise TypeError(f"prog must be a Strawberry Fields Program, not {prog!r}.")
         if isinstance(prog, TDMProgram):
             raise UnsupportedError("Write a TDMProgram as a plain Program to give it parameters.")
-        self._backend_options, self._modes = dict(backend_options), prog.init_num_subsystems
+        self._noise, self._modes = noise, prog.init_num_subsystems
         self.hbar, self._process = float(sf.hbar), os.getpid()
         self.instructions: list[Instruction] = []
         found: list[sympy.Expr] = []
@@ -88,13 +92,13 @@ class CompiledProgram:
             self.instructions.append(Instruction(op, registers, slots))
         self.expressions = Expressions(list(prog.free_params), found)
         self.registers = [register.ind for register in prog.register]
+        self.is_heralded = any(isinstance(i.op, ops.Measurement) for i in self.instructions)
         self.seconds = 1e-3 + 3e-5 * len(self.instructions)
 
     def state(self, arguments: np.ndarray) -> AdditiveState:
         """The state after a run."""
         self.check_hbar()
-        options: Any = self._backend_options
-        backend, last = AdditiveBackend(**options), len(self.instructions) - 1
+        backend, last = AdditiveBackend(noise_model=self._noise), len(self.instructions) - 1
         backend.begin_circuit(self._modes)
         for i, each in enumerate(self.instructions):
             registers = [RegRef(register) for register in each.registers]
@@ -109,12 +113,12 @@ class CompiledProgram:
 
     def herald_floor(self, state: AdditiveState, options: Options) -> float:
         """A lower bound on the chance of the outcomes that are post-selected."""
-        output = state._output
-        if output.unknown or state._counted[1:]:
-            raise UnsupportedError("Too many modes are measured and prepared again.")
-        if not any(isinstance(each.op, ops.Measurement) for each in self.instructions):
+        if not self.is_heralded:
             return 1.0
-        chance = output.heralds.chance(output.model).run(options)
+        if len(state._counted) != 1 or not (heralds := state._output.heralds).modes:
+            raise UnsupportedError("Too many modes are measured and prepared again.")
+        before = dataclasses.replace(state._output, modes=tuple(heralds.modes), heralds=Heralds())
+        chance = before.expect(joined(heralds, None, [(1, {})]), options, False)
         return min(max(float(chance) - chance.error, 1e-30), 1 - 1e-9)
 
     def smoothness(
@@ -132,6 +136,12 @@ class CompiledProgram:
             depth = growth.add(steps, each.registers)
             for index, slot in each.slots.items():
                 found[slot] = generators.generator(op, index), depth
+        if faults(self._noise):  # Each source may emit twice, and each detector counts more.
+            sources = sum(isinstance(each.op, ops.Preparation) for each in self.instructions)
+            dark = math.sqrt(
+                np.max(self._noise.dark_count) * (self._modes + len(self.instructions))
+            )
+            growth.add([gates.Prepare((-1,), Fock(sources)), gates.Displace(-1, dark)], [-1])
         letters = max((generator.letters for generator, _ in found.values()), default=0)
         ladders = growth.ladder_bounds(order * letters + degree)
         return [found[s][0].smoothness(ladders[found[s][1]]) for s in slots], ladders[-1]
@@ -158,6 +168,8 @@ class CompiledProgram:
     @functools.cached_property
     def mesh(self) -> Mesh | str:
         """The same circuit as a mesh, or the reason why it is none."""
+        if faults(self._noise):
+            return "It knows no noise_model."
         photons, used = np.zeros(self._modes, np.intp), set[int]()
         steps: list[Step] = []
         for each in self.instructions:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 import strawberryfields as sf
 from numpy.typing import ArrayLike
-from strawberryfields import ops
 
 from additive_core.checks import finite_array, whole_number
 from additive_core.error_bound import ErrorBound
@@ -25,6 +24,7 @@ from additive_core.results import (
 )
 from additive_core.routes import Explanation, explained, part_of
 from additive_core.threads import serial_blas
+from sf_additive.optics.noise import NoiseModel, as_noise_model
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
 from sf_additive.plugin.state import AdditiveState
@@ -209,6 +209,7 @@ def differentiate(
     query: Callable[[AdditiveState], object],
     *,
     cutoff_dim: int = DEFAULT_CUTOFF,
+    noise_model: NoiseModel | None = None,
     **options: Unpack[GradientKeywords],
 ) -> Differentiable:
     """Compile a query into a function of the program's free parameters, with its gradient.
@@ -218,6 +219,7 @@ def differentiate(
         query: Takes the state and returns an expectation, a probability or an amplitude, or a
             table, a list or a linear combination of those. It is called once.
         cutoff_dim: The default size of a table.
+        noise_model: Imperfect sources and detectors, as for the backend.
         **options: Any of the shared options, and `samples`.
 
     Returns:
@@ -237,10 +239,9 @@ def differentiate(
         >>> print(round(value, 6), gradient.round(6))
         0.5 [1.]
     """
-    program = CompiledProgram(prog, {})
-    heralded = any(isinstance(each.op, ops.Measurement) for each in program.instructions)
+    program = CompiledProgram(prog, as_noise_model(noise_model))
     cutoff = whole_number(cutoff_dim, "cutoff_dim", 1)
-    tracer = Tracer(program.registers, cutoff, program.hbar, heralded)
+    tracer = Tracer(program.registers, cutoff, program.hbar, program.is_heralded)
     return Differentiable(program, trace(query, tracer), options)
 
 
@@ -279,7 +280,7 @@ def mmd_loss(
         >>> print(round(loss([0.0])[0], 3), abs(round(loss([np.pi / 2])[0], 3)))
         1.963 0.0
     """
-    program = CompiledProgram(prog, {})
+    program = CompiledProgram(prog)
     bits, modes = finite_array(data, "data", 2, real=True), len(program.registers)
     if not len(bits) or bits.shape[1] != modes:
         raise ValueError(f"data must have rows of {modes} bits, and has the shape {bits.shape}.")

@@ -52,7 +52,7 @@ def kernel_matrix(
         array([[1.  , 0.25],
                [0.25, 1.  ]])
     """
-    own, program = Options().updated(**options), CompiledProgram(prog, {})
+    own, program = Options().updated(**options), CompiledProgram(prog)
     left = _states(program, X, "X")
     right = left if Y is None else _states(program, Y, "Y")
     check_table([len(left), len(right)])

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 
 from sf_additive import (
     BudgetExceededError,
+    NoiseModel,
     UnsupportedError,
     differentiate,
     kernel_matrix,
@@ -123,17 +124,28 @@ def test_samples_fix_the_work_and_a_seed_the_result():
         f(X, epsilon=1e-4, method="sample", max_samples=10**6)
 
 
-def test_a_kerr_gate_is_not_ignored():
+def test_kerr_gates_between_beamsplitters():
     def sandwich(p):
-        return [(ops.Coherent(0.5), [0]), (ops.Kgate(0.7), [0]), (ops.Dgate(p[0]), [0])]
+        steps = circuit([0.4, 0.9, 0.3])
+        return [*steps, (ops.Kgate(p[0]), [1]), (ops.CKgate(2 * p[0]), [0, 1]), *steps[2:]]
 
     with Counting(2) as pool:
-        found = differentiate(program(sandwich, 1, 1), lambda s: s.fock_prob([1]), executor=pool)(
-            0.3
-        )
-    expected = differences(lambda p: Light(sandwich(p), 1, 16).chances[1], [0.3])
-    assert_gradient(found, expected, "differences")
+        found = differentiate(program(sandwich, 1, 3), moved, executor=pool)(0.3)
+    expected = differences(lambda p: Light(sandwich(p), 3, 2).mean(lambda a, b, c: b == 1), [0.3])
+    assert_gradient(found, expected, "differences", 1e-3)
     assert pool.tasks
+
+
+def test_a_noise_model_is_not_ignored():
+    prog = program(lambda p: [*circuit([0, 0, 0])[:2], (ops.BSgate(p[0]), [0, 1])], 1, 2)
+    noise = NoiseModel(indistinguishability=0.8, efficiency=0.9)
+
+    def coincidences(p):
+        c, s = np.cos(p[0]) ** 2, np.sin(p[0]) ** 2
+        return 0.81 * (c**2 + s**2 - 2 * 0.8 * c * s)
+
+    found = differentiate(prog, lambda s: s.fock_prob([1, 1]), noise_model=noise)(0.4)
+    assert_gradient(found, differences(coincidences, [0.4]), "differences")
 
 
 def discrepancy(p, widths):
