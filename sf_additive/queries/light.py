@@ -97,7 +97,11 @@ class Light:
 
     def past_of(self, modes: Collection[int]) -> Circuit:
         """The gates that these modes and their heralds can see."""
-        return self.circuit.past_of([*modes, *self.heralds_of(modes).modes])
+        cone = frozenset([*modes, *self.heralds_of(modes).modes])
+        kept: tuple[frozenset[int], Circuit] | None = self.memo.get("past")
+        if kept is None or kept[0] != cone:
+            kept = self.memo["past"] = cone, self.circuit.past_of(cone)
+        return kept[1]
 
     @functools.cached_property
     def has_ket(self) -> bool:

@@ -17,6 +17,7 @@ _KEPT_PAIRS = 2**24
 _KEPT_BASIS = 2**18
 
 
+@functools.lru_cache(maxsize=1024)
 def dimension(modes: int, high: int, low: int = 0) -> int:
     """The number of states with a total from `low` to `high`."""
     return math.comb(modes + high, modes) - (math.comb(modes + low - 1, modes) if low else 0)
@@ -96,7 +97,7 @@ class Basis:
         for k in range(first, second):
             partial += np.repeat(counts[k, heads], lengths)
             indices += table[k + 1].take(partial - moved) - table[k + 1].take(partial)
-        found = indices.astype(np.int32), np.bincount(lengths - 1, minlength=1)
+        found = indices.astype(np.uint32), np.bincount(lengths - 1, minlength=1)
         if len(self._pairs) * indices.size <= _KEPT_PAIRS:
             self._pairs[first, second] = found
         return found

@@ -180,6 +180,8 @@ class Forecast:
             self._finished.add(outcome.mode)
 
     def _shape_of(self, modes: tuple[int, ...]) -> _Shape:
+        if (first := self._shapes.get(modes[0])) and all(mode in first.modes for mode in modes):
+            return first
         found = [self._shapes.get(mode) or _Shape([mode]) for mode in modes]
         parts = list({id(part): part for part in found}.values())
         if len(parts) == 1:

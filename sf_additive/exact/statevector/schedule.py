@@ -89,7 +89,9 @@ def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Hera
         for mode in (modes := gates.modes_of(gate)):
             if mode in waiting:
                 prepend(waiting.pop(mode), (mode,))
-        if not needed.isdisjoint(modes):
+        if isinstance(gate, Phase) and needed.issuperset(modes):
+            steps.append((gate, modes, ()))
+        elif not needed.isdisjoint(modes):
             for step in reversed(list(dilated(gate, ancillas))):
                 prepend(step, modes_of(step))
     for mode, outcome in waiting.items():

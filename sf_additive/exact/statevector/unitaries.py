@@ -25,19 +25,35 @@ def turn(block: Block, gate: gates.Rotate | gates.Kerr | gates.CrossKerr) -> Non
     else:
         angle, power = (gate.angle, 1) if isinstance(gate, gates.Rotate) else (gate.kappa, 2)
         largest = abs(angle) * high**power
-        phases = np.exp(1j * angle * np.arange(high + 1.0) ** power)
-        block.psi *= phases.take(counts[block.modes.index(gate.mode)])[:, None]
+        _turn_levels(block.psi, counts[block.modes.index(gate.mode)], high, float(angle), power)
     block.accuracy.round_off += (8 + 2 * largest + 8 * high**2) * UNIT_ROUNDOFF
     if isinstance(gate, gates.Rotate):
         block.accuracy.round_off += gate.error * (high + 1)
 
 
+@kernel()
+def _turn_levels(psi: np.ndarray, counts: np.ndarray, high: int, angle: float, power: int) -> None:
+    """Multiply by exp(i·angle·nᵖ)."""
+    phases = np.empty(high + 1, np.complex128)
+    for n in range(high + 1):
+        phases[n] = complex(math.cos(angle * n**power), math.sin(angle * n**power))
+    flat, rank = psi.reshape(psi.size), psi.shape[1]
+    if rank == 1:
+        for i in range(counts.size):
+            flat[i] *= phases[np.uint16(counts[i])]
+    else:
+        for i in range(counts.size):
+            for column in range(rank):
+                psi[i, column] *= phases[counts[i]]
+
+
 def mix(block: Block, gate: gates.Passive) -> None:
     """An interferometer, as rotations of pairs of modes."""
     axes, high = [block.modes.index(mode) for mode in gate.modes], block.basis.high
-    order = np.argsort(axes)
-    matrix = np.asarray(gate.matrix, complex)[order][:, order]
-    axes.sort()
+    matrix = np.asarray(gate.matrix, complex)
+    if axes != sorted(axes):
+        order = np.argsort(axes)
+        matrix, axes = matrix[order][:, order], sorted(axes)
     if len(axes) == 1:
         turn(block, gates.Rotate(gate.modes[0], float(np.angle(matrix[0, 0]))))
     for k, pair in _rotations(matrix):
@@ -96,16 +112,20 @@ def _mix_fibres(psi: np.ndarray, indices: np.ndarray, fibres: np.ndarray, u: np.
         step = max(1, 2**15 // ((n + 1) * rank))
         for done in range(0, fibres[n], step):
             count = min(step, fibres[n] - done)
-            rows = np.empty((count * rank, n + 1), np.complex128)
-            for f in range(count):
-                for m in range(n + 1):
-                    for column in range(rank):
-                        rows[f * rank + column, m] = psi[indices[start + f * (n + 1) + m], column]
-            rows = np.dot(rows, matrix)
-            for f in range(count):
-                for m in range(n + 1):
-                    for column in range(rank):
-                        psi[indices[start + f * (n + 1) + m], column] = rows[f * rank + column, m]
+            # The fibres lie side by side, so that the product runs along the long axis.
+            rows = np.empty((n + 1, count * rank), np.complex128)
+            places = indices[start : start + count * (n + 1)].reshape(count, n + 1)
+            for m in range(n + 1):
+                for column in range(rank):
+                    row, source = rows[m, column * count :], psi[:, column]
+                    for f in range(count):
+                        row[f] = source[places[f, m]]
+            rows = np.dot(matrix.T, rows)
+            for m in range(n + 1):
+                for column in range(rank):
+                    row, source = rows[m, column * count :], psi[:, column]
+                    for f in range(count):
+                        source[places[f, m]] = row[f]
             start += count * (n + 1)
 
 
