@@ -27,6 +27,7 @@ nav:
   - Strawberry Fields:
       - Backend: strawberryfields.md
       - Operations: operations.md
+      - Non-linear circuits: nonlinear.md
       - Applications: applications.md
       - Permanents and hafnians: matrices.md
   - Qiskit: qiskit.md
