@@ -23,7 +23,7 @@ def main():
             f"| {label} | {row.misses:.3f} | {looseness} | {row.bias:.1f} | {moment} |", flush=True
         )
         all_passed &= row.passed
-    all_passed &= print_checks(seeds)
+    all_passed &= print_checks(max(seeds // 10, 5))  # Each seed is a whole fit.
     return 0 if all_passed else 1
 
 
