@@ -29,6 +29,7 @@ nav:
       - Operations: operations.md
       - Non-linear circuits: nonlinear.md
       - Applications: applications.md
+      - Imperfect photons: imperfect-photons.md
       - Permanents and hafnians: matrices.md
   - Qiskit: qiskit.md
   - Gradients of photonic programs: gradients-photonic.md

@@ -20,6 +20,7 @@ EXAMPLES = {
     "formic_acid": r"0\.27163, at 1566",
     "hidden_peak": r"^[01]{40} 0\.4",
     "kernel_classifier": r"10 of 10",
+    "lossy_experiment": r"agree with the model[\s\S]*REJECT the model",
     "kicked_ising": r"\d",
     "vqe": r"Energy -9\.[5-7]\d+, and the ground state has -9\.8380",
 }
