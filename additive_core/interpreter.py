@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 # Arguments are copied, so that an attempt can be undone. Larger ones mean long work anyway.
-MOST_BYTES = 2**20
+MOST_BYTES = 2**18
 
 # Python and Numba take these from the same C library, or they are exact.
 _SHARED_MATHS = "atan2 copysign cos exp expm1 inf isfinite isinf isnan log log1p pi sin sqrt"

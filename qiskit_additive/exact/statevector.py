@@ -12,7 +12,7 @@ from numba import uint64 as unsigned
 
 from additive_core import threads
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
+from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, lean_kernel, tiered
 from additive_core.options import Options
 from additive_core.progress import progress_bar
 from additive_core.routes import Declined, Exact, Offer, Route
@@ -148,6 +148,17 @@ def _call(
     problem[0](*problem[1], *span)
 
 
+@tiered
+@kernel(forceinline=True)
+def _mixed(cos: float, a: complex, re: float, im: float, b: complex) -> complex:
+    """cos·a + (re + i·im)·b."""
+    return complex(
+        fma(re, b.real, fma(-im, b.imag, cos * a.real)),
+        fma(re, b.imag, fma(im, b.real, cos * a.imag)),
+    )
+
+
+@tiered
 @lean_kernel
 def rotate(
     state: np.ndarray,
@@ -172,13 +183,11 @@ def rotate(
             i = pair + (pair & above)
             sign = 1.0 - 2 * (popcount(i & z) & 1)
             a, b = state[unsigned(i)], state[unsigned(i ^ x)]
-            p, q = back * b, mix * a
-            state[unsigned(i)] = complex(cos * a.real + sign * p.real, cos * a.imag + sign * p.imag)
-            state[unsigned(i ^ x)] = complex(
-                cos * b.real + sign * q.real, cos * b.imag + sign * q.imag
-            )
+            state[unsigned(i)] = _mixed(cos, a, sign * back.real, sign * back.imag, b)
+            state[unsigned(i ^ x)] = _mixed(cos, b, sign * mix.real, sign * mix.imag, a)
 
 
+@tiered
 @lean_kernel
 def _add_strings(
     source: np.ndarray,

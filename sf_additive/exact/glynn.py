@@ -4,16 +4,23 @@ A mode of n photons takes the roots of order n + 1. The photon total is fixed, s
 the fewest needs only one. For single photons this is Glynn's formula.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.runner import run_tasks
-from sf_additive.optics.kernels.products import as_points, evaluate, unit_product
+from sf_additive.optics.kernels.products import (
+    RESCALE_EVERY,
+    as_points,
+    evaluate,
+    multiply,
+    rescale,
+)
 from sf_additive.optics.passive import passive_view
 from sf_additive.optics.states.fock import log_norm
 from sf_additive.queries.amplitudes import Overlap
@@ -94,50 +101,71 @@ class _Grid:
     """The points as one block over the fast modes, shifted by each setting of the slow ones."""
 
     def __init__(self, transition: Transition, photons: np.ndarray) -> None:
-        self._transition = transition
         order = np.argsort(photons, kind="stable")
         self._photons = photons[order]
         self._roots = np.append(1, self._photons[1:] + 1)
         self._columns = transition.matrix[:, order] * np.sqrt(self._photons)
         self._split = max(int(np.searchsorted(np.cumsum(np.log2(self._roots)), 10.5)), 2)
         self.blocks = math.prod(self._roots[self._split :].tolist())
-        self._log_factor = log_norm(photons) + transition.constant
+        assert transition.photons is not None
+        self._bra = transition.photons[1]
+        self._log_factor = complex(log_norm(photons) - log_norm(self._bra) + transition.constant)
         fast = slice(self._split)
-        self._block, self._phases = self._points(fast, np.arange(np.prod(self._roots[fast])))
+        self._block, self._phases = self._points(fast, range(np.prod(self._roots[fast])))
 
-    def _points(self, modes: slice, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        roots = self._roots[modes, None]
-        turns = indices // (np.cumprod(roots, axis=0) // roots) % roots / roots
-        # The weight of the root ω is ω⁻ⁿ = ω.
-        y = as_points(self._columns[:, modes] @ np.exp(2j * np.pi * turns))
-        return y, 2 * np.pi * (turns.sum(axis=0) % 1)
+    def _points(self, modes: slice, indices: range) -> tuple[np.ndarray, np.ndarray]:
+        roots, phases = _roots_of_unity(tuple(self._roots[modes].tolist()), indices)
+        return as_points(self._columns[:, modes] @ roots), phases
 
     def total(self, span: range) -> complex:
         """The sum of the means of these blocks."""
-        means = []
-        step = max(1, 2**17 // self._block.size)
-        for start in range(span.start, span.stop, step):
-            indices = np.arange(start, min(start + step, span.stop))
-            shifts, phases = self._points(slice(self._split, None), indices)
-            product = unit_product(indices.size * self._phases.size)
-            product[3] = np.add.outer(phases, self._phases).ravel()
-            self._transition.read(_shifted(self._block, shifts), product, [None])
-            means.append(evaluate(product, self._log_factor).sum() / self._phases.size)
-        return complex(np.sum(means))
+        shifts, phases = self._points(slice(self._split, None), span)
+        sums = np.empty(len(span), complex)
+        product, factors = np.empty((4, self._phases.size)), self._log_factor + 1j * phases
+        _sum_blocks(self._bra, self._block, self._phases, shifts, factors, product, sums)
+        return complex(sums.sum()) / self._phases.size
+
+
+@functools.lru_cache(maxsize=4)
+def _roots_of_unity(orders: tuple[int, ...], indices: range) -> tuple[np.ndarray, np.ndarray]:
+    """A root of each order for each point, and the phase of its weight. That of ω is ω⁻ⁿ = ω."""
+    roots = np.array(orders, int)[:, None]
+    places = np.cumprod(roots, axis=0) // roots
+    turns = np.arange(indices.start, indices.stop) // places % roots / roots
+    return np.exp(2j * np.pi * turns), 2 * np.pi * (turns.sum(axis=0) % 1)
 
 
 @tiered
 @kernel()
-def _shifted(block: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    width = block.shape[1]
-    out = np.empty((block.shape[0], shifts.shape[1] * width))
-    for row in range(block.shape[0]):
-        for k in range(shifts.shape[1]):
-            target, source, shift = (
-                out[row, k * width : (k + 1) * width],
-                block[row],
-                shifts[row, k],
-            )
-            for i in range(width):
-                target[i] = source[i] + shift
-    return out
+def _sum_blocks(
+    photons: np.ndarray,
+    block: np.ndarray,
+    phases: np.ndarray,
+    shifts: np.ndarray,
+    log_factors: np.ndarray,
+    product: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """For each shift, the sum over the block of ∏ (y/√n)ⁿ, with its phases and factor."""
+    for k in range(sums.size):
+        for i in range(phases.size):
+            product[0, i], product[1, i], product[2, i], product[3, i] = 1.0, 0.0, 0.0, phases[i]
+        done = 0
+        for mode in range(photons.size):
+            re, im, scale = block[2 * mode], block[2 * mode + 1], 1 / math.sqrt(photons[mode])
+            x, y = shifts[2 * mode, k] * scale, shifts[2 * mode + 1, k] * scale
+            for _ in range(photons[mode]):
+                for i in range(re.size):
+                    multiply(product, i, fma(re[i], scale, x), fma(im[i], scale, y))
+                done += 1
+                if done % RESCALE_EVERY == 0:
+                    rescale(product)
+        rescale(product)
+        terms = evaluate(product, log_factors[k])
+        count = terms.size
+        while count > 1:  # In pairs, so that the rounding grows only as a logarithm.
+            half = count // 2
+            count -= half
+            for i in range(half):
+                terms[i] += terms[np.uint64(count + i)]
+        sums[k] = terms[0]

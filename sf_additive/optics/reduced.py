@@ -98,7 +98,7 @@ class Reduced:
         """χ at a batch of points, times the running `product` if there is one."""
         if product is None:
             product = unit_product(beta.shape[1])
-        step = max(64, 2**18 // len(self._linear_map))
+        step = max(64, 2**16 // len(self._linear_map) // 8 * 8)
         out = np.empty(beta.shape[1], complex)
         for start in range(0, out.size, step):
             part = np.ascontiguousarray(product[:, start : start + step])

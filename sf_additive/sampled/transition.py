@@ -4,6 +4,7 @@ The ket is a mean of weighted coherent states, K moves each, and the bra reads i
 one real matrix product between two fused passes.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -15,6 +16,7 @@ from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.samplers import Sampler
 from sf_additive.optics.kernels.products import as_points, evaluate, unit_product
+from sf_additive.optics.kernels.sign_sums import SignSums
 from sf_additive.optics.states.base import ProductState
 from sf_additive.queries.amplitudes import Ket, Overlap
 from sf_additive.queries.limits import (
@@ -29,6 +31,8 @@ from sf_additive.sampled.tables import outer_columns
 BATCH_ENTRIES = 2**18
 # Every sample of a ket is a whole table, and a chunk holds at least 64 of them: 64 MB at this size.
 MAX_SAMPLED_KET = 2**16
+# For fewer signs, BLAS is quicker than tables.
+_LEAST_LOOKED_UP = 64
 
 
 class SampledOverlap(Route[Overlap]):
@@ -76,7 +80,7 @@ class Source:
     Attributes:
         variables: The real random variables of one draw.
         log_factor: The logarithm of the constant part of the weight.
-        energy: As for a `Draw`.
+        is_signs, energy: As for a `Draw`.
     """
 
     def __init__(self, inputs: ProductState, conserved: bool) -> None:
@@ -91,6 +95,7 @@ class Source:
         self.log_factor = complex(sum(draw.log_factor for draw in self._draws))
         self.second_moment = math.prod(draw.second_moment for draw in self._draws)
         self.seconds = sum(draw.seconds for draw in self._draws)
+        self.is_signs = all(draw.is_signs for draw in self._draws)
         self.energy = sum(draw.energy for draw in self._draws)
 
     def real_map(self, matrix: np.ndarray) -> np.ndarray:
@@ -126,7 +131,7 @@ class TransitionSampler(Sampler):
         self._source = source = Source(transition.ket, conserved)
         self._has_slope = bool(transition.slope.any())
         rows = [transition.matrix, *([transition.slope] if self._has_slope else [])]
-        self._map = source.real_map(np.vstack(rows))
+        self._matrix = source.real_map(np.vstack(rows))
         self._shift = transition.shift.view(float)[:, None] if transition.shift.any() else None
         self.second_moment = source.second_moment
         if conserved:
@@ -134,18 +139,25 @@ class TransitionSampler(Sampler):
         elif not (self.shape or self._has_slope or transition.shift.any()):
             self.bound = _largest_sample(source, transition)
         self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
-        self.seconds = 8e-9 + source.seconds + 3e-11 * self._map.size
+        self._looks_up = source.is_signs and source.variables >= _LEAST_LOOKED_UP
+        each = 1.5e-11 if self._looks_up else 3e-11
+        self.seconds = 8e-9 + source.seconds + each * self._matrix.size
         self.seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
         self.setup_seconds = 1e-5 * (4 + len(transition.ket.groups) + len(transition.bra.groups))
-        self.setup_seconds += 1e-9 * self._map.size
+        self.setup_seconds += 1e-9 * self._matrix.size
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         transition, out = self._transition, np.empty(count, complex)
-        for span in batches(count, sum(self._map.shape)):
+        # Tables are filled for each batch, which a longer one repays.
+        for span in batches(count, sum(self._matrix.shape) // (4 if self._looks_up else 1)):
             y, product, components = self._moved(rng, span.stop - span.start)
             transition.read(y, product, components)
             out[span] = evaluate(product, self._source.log_factor + transition.constant)
         return out.conj() if transition.conjugated else out
+
+    @functools.cached_property
+    def _map(self) -> np.ndarray | SignSums:
+        return SignSums(self._matrix) if self._looks_up else self._matrix
 
     def _moved(
         self, rng: np.random.Generator, count: int

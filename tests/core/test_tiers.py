@@ -18,6 +18,7 @@ from additive_core.jit import fma, tiered
 from additive_core.options import Options
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
+from qiskit_additive.exact import statevector
 from tests.photonic.helpers import haar, ops, state_of, through
 
 
@@ -74,7 +75,7 @@ def small_photonic_work():
     mixed.mean_photon(0)
     mixed.number_expectation([0, 1, 2])
     state_of(through([ops.Squeezed(0.3), 1, 2], mixer)).fock_prob([1, 1, 1])
-    state_of(through([2] * 6, haar(6)))._output.model.reduced([0]).cutoff(1e-3)
+    state_of(through([2] * 6, haar(6)))._output.circuit.model.reduced([0]).cutoff(1e-3)
 
 
 def small_qubit_work():
@@ -93,6 +94,11 @@ def small_qubit_work():
         terms = [("XY", [63, 64], 0.5), ("Z", [62], 1), ("YZX", [61, 63, 65], -2)]
         AdditiveEstimator().run([(circuit, SparsePauliOp.from_sparse_list(terms, 70))]).result()
     AdditiveEstimator().run([(random_circuit(6, 12, 2, seed=1), "XZZIYX")]).result()
+    rng = np.random.default_rng(1)
+    state, image = rng.normal(size=(2, 32)).view(complex)
+    strings = np.array([0, 5, 12, 1]), np.array([3, 7, 0, 9])
+    statevector.rotate(state, *strings, rng.random(4), 1j * rng.random(4), 0, 16)
+    statevector._add_strings(state, image, *strings, rng.random(8).view(complex), 0, 16)
 
 
 def test_every_tiered_kernel_gives_the_same_bits_in_both_tiers(monkeypatch):

@@ -8,6 +8,7 @@ from scipy.special import factorial
 from sf_additive.exact.taylor import eliminate
 from sf_additive.optics.kernels import elementary
 from sf_additive.optics.kernels.products import as_points, evaluate, unit_product
+from sf_additive.optics.kernels.sign_sums import _best_bits
 from sf_additive.optics.operators.displacement import displacement_matrices, matrix_characteristic
 from sf_additive.optics.states.base import ProductState
 from sf_additive.optics.states.cat import Cat
@@ -72,8 +73,9 @@ def test_sign_tables(bra):
     sampler = SignSampler(
         Transition(*states, matrix, np.zeros(len(bra), complex), np.zeros(size, complex))
     )
-    words = np.random.default_rng(1).bit_generator.random_raw((40, -(-sampler._groups // 8)))
-    bits = words.view(np.uint8)[:, :, None] >> np.arange(sampler._bits) & 1
+    group = _best_bits(size, 40)
+    words = np.random.default_rng(1).bit_generator.random_raw((40, -(-size // (8 * group))))
+    bits = words.view(np.uint8)[:, :, None] >> np.arange(group) & 1
     signs = 1 - 2 * bits.reshape(40, -1)[:, :size]
     expected = np.prod((signs @ matrix.T) ** bra / np.sqrt(factorial(bra)), 1) * signs.prod(1)
     assert np.allclose(sampler.draw(np.random.default_rng(1), 40), expected, rtol=1e-10, atol=0)

@@ -47,6 +47,7 @@ class Draw:
         log_factor: The logarithm of a constant part of w.
         second_moment: A bound on E|w ⟨φ|e^{z·a†}|0⟩|² for every unit vector φ.
         seconds: The rough time for one point.
+        is_signs: Whether every variable is ±1.
         energy: If finite, |z|² is this at every point, and w is its constant part times a phase.
     """
 
@@ -56,6 +57,7 @@ class Draw:
     seconds: float
     log_factor: complex = 0j
     second_moment: float = 1.0
+    is_signs: bool = False
     energy: float = np.inf
 
     @classmethod

@@ -133,6 +133,7 @@ class CatGroup(InputGroup):
             seconds=3e-10 * modes,
             log_factor=self._log_norm + modes * math.log(2),
             second_moment=math.exp(log_moment),
+            is_signs=True,
             energy=float(np.sum(np.abs(self._alpha) ** 2)),
         )
 

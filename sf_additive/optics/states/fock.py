@@ -176,7 +176,9 @@ def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np
 def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarray) -> None:
     """∏ Lₙ(|β|²), by the three-term recurrence started from the product so far."""
     points = product.shape[1]
-    now, before, x = np.ones(points), np.empty(points), np.empty(points)
+    now, before, x = np.empty(points), np.empty(points), np.empty(points)
+    for i in range(points):  # np.ones takes longer to compile.
+        now[i] = 1.0
     done = 0
     for mode in range(photons.size):
         re, im = beta[2 * mode], beta[2 * mode + 1]
