@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.results import Value
 
 COMPLEX_DIRECTIONS = 16
@@ -51,6 +51,7 @@ def catoni_rate(second_moment: float, samples: float, confidence: Confidence) ->
     return math.sqrt(2 * confidence.log_odds / samples) / math.sqrt(second_moment)
 
 
+@tiered
 @kernel()
 def soft_truncate(values: np.ndarray, rate: float) -> np.ndarray:
     """Shrink each modulus t to ψ(λt)/λ and keep the phase.
@@ -61,7 +62,8 @@ def soft_truncate(values: np.ndarray, rate: float) -> np.ndarray:
     out = np.empty_like(values)
     for i in range(values.size):
         x = values[i]
-        square = (rate * x.real) ** 2 + (rate * x.imag) ** 2
+        re, im = rate * x.real, rate * x.imag
+        square = re * re + im * im
         if square <= 2.0:
             out[i] = x * (1.0 - square / 6.0)
         else:
@@ -69,18 +71,9 @@ def soft_truncate(values: np.ndarray, rate: float) -> np.ndarray:
     return out
 
 
-@kernel(fastmath={"contract", "reassoc"})
 def power_sums(values: np.ndarray) -> tuple[complex, float, complex]:
     """ΣX, Σ|X|² and ΣX²."""
-    re = im = re2 = im2 = cross = 0.0
-    for i in range(values.size):
-        x, y = values[i].real, values[i].imag
-        re += x
-        im += y
-        re2 += x * x
-        im2 += y * y
-        cross += x * y
-    return complex(re, im), re2 + im2, complex(re2 - im2, 2 * cross)
+    return complex(values.sum()), float(np.vdot(values, values).real), complex(values @ values)
 
 
 class EmpiricalBernstein:

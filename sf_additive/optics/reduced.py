@@ -105,7 +105,9 @@ class Reduced:
             images = self._linear_map @ beta[:, start : start + step]
             for group, rows in self.inputs.spans:
                 group.characteristic(images[rows], part)
-            _add_gaussian(images[self.matrix.shape[1] :], part)
+            gaussian = images[self.matrix.shape[1] : -1]
+            part[2] -= 0.5 * np.einsum("ij,ij->j", gaussian, gaussian)
+            part[3] += images[-1]
             out[start : start + step] = evaluate(part, 0j)
         return out
 
@@ -186,16 +188,6 @@ class Reduced:
         states = out[: self.matrix.shape[1]]
         states[::2], states[1::2] = -states[1::2], states[::2].copy()
         return out
-
-
-@tiered
-@kernel()
-def _add_gaussian(images: np.ndarray, product: np.ndarray) -> None:
-    for row in range(images.shape[0] - 1):
-        for i in range(images.shape[1]):
-            product[2, i] -= 0.5 * images[row, i] * images[row, i]
-    for i in range(images.shape[1]):
-        product[3, i] += images[-1, i]
 
 
 @tiered

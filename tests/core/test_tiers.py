@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Kraus, SparsePauliOp
 
-from additive_core import interpreter, jit, progress
+from additive_core import bounds, interpreter, jit, progress
 from additive_core.jit import fma, tiered
 from additive_core.options import Options
 from qiskit_additive import AdditiveEstimator
@@ -68,6 +68,9 @@ def small_photonic_work():
     mixer = haar(3)
     photons = state_of([*through([1, 2, 1], mixer), (ops.BSgate(0.4, 0.1), [0, 1])])
     photons.fock_prob([2, 1, 1])
+    state_of(through([2] * 7, haar(8))).marginal_probs([0], 3)
+    for values in mixer.ravel(), mixer.real.ravel():
+        bounds.soft_truncate(values, 3.0)
     state_of([*through([1, 3, 0], mixer), (ops.Dgate(0.3, 1), [0])]).marginal_probs([0], 3)
     state_of(through([1] * 12, haar(14))).marginal_probs([0], 3)
     mixed = state_of(through([ops.Squeezed(0.3, 1), 1, ops.Catstate(0.8)], mixer))

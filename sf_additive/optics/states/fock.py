@@ -74,7 +74,10 @@ class FockGroup(InputGroup):
         self.rounding = sum(map(recurrence_rounding, photons.tolist()))
 
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
-        _multiply_laguerre(self.photons, beta, product)
+        if self.photons.max() == 1:
+            _multiply_single_photons(beta, np.ones(product.shape[1]), product)
+        else:
+            _multiply_laguerre(self.photons, beta, product)
 
     def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
         multiply_powers(self.photons, self.log_norm, y, product)
@@ -152,7 +155,6 @@ def place_on_circles(
             phase[i] -= 2 * math.pi * (n * turn[i] - np.rint(n * turn[i]))
 
 
-@tiered
 @kernel()
 def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np.ndarray) -> None:
     """∏ yⁿ/√n!, as ∏ (y/√n)ⁿ over e^norm so that the factors stay near 1."""
@@ -173,12 +175,26 @@ def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np
 
 @tiered
 @kernel()
+def _multiply_single_photons(beta: np.ndarray, ones: np.ndarray, product: np.ndarray) -> None:
+    """∏ (1 − |β|²). This common case compiles in half the time of the general one."""
+    for row in range(0, len(beta), 2):
+        for i in range(ones.size):
+            re, im = beta[row, i], beta[row + 1, i]
+            ones[i] *= fma(-im, im, fma(-re, re, 1.0))
+        if (row + 2) % (2 * RESCALE_EVERY) == 0 or row + 2 == len(beta):
+            for i in range(ones.size):
+                product[0, i] *= ones[i]
+                product[1, i] *= ones[i]
+                ones[i] = 1.0
+            rescale(product)
+
+
+@tiered
+@kernel()
 def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarray) -> None:
     """∏ Lₙ(|β|²), by the three-term recurrence started from the product so far."""
     points = product.shape[1]
-    now, before, x = np.empty(points), np.empty(points), np.empty(points)
-    for i in range(points):  # np.ones takes longer to compile.
-        now[i] = 1.0
+    now, before, x = np.ones(points), np.empty(points), np.empty(points)
     done = 0
     for mode in range(photons.size):
         re, im = beta[2 * mode], beta[2 * mode + 1]
