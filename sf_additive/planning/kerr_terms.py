@@ -56,7 +56,10 @@ class SummedTerms(Route[KerrOverlap]):
         _check_gates(query)
         if (each := _least_seconds(query, own)) > budget_seconds(options):
             raise Declined("Even one term has no exact route within max_terms.")
-        terms = _Terms.of(query, TIGHT)
+        try:
+            terms = _Terms.of(query, TIGHT)
+        except Declined:
+            terms = _Terms.of(query, max(EXPANSION_SHARE * options.epsilon, TIGHT))
         each = max(each, CHOOSER.choose(terms.overlap(-1), own).exact_seconds)
 
         def compute(options: Options) -> tuple[complex, ErrorBound]:

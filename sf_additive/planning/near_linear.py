@@ -50,7 +50,7 @@ class ExactNearLinear(Route[program.ProgramQuery]):
         recipe = _recipe(query)
         if not isinstance(recipe.lead, KerrOverlap) or recipe.is_heralded:
             raise Declined("It takes amplitudes and the chances of whole patterns, with no herald.")
-        own = dataclasses.replace(options, method="exact", epsilon=0.0, dry_run=False)
+        own = dataclasses.replace(options, method="exact", dry_run=False)
         choice, impurity = KERR_CHOOSER.choose(recipe.lead, own), recipe.impurity
         if math.isinf(seconds := choice.exact_seconds):
             raise Declined("Its terms are too many, or have no exact route within max_terms.")

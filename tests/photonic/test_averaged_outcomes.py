@@ -127,7 +127,7 @@ def test_a_state_keeps_the_parameters_of_its_run():
     assert_exact(state.marginal_prob({1: 0}), np.exp(-0.25))
 
 
-def test_what_cannot_be_averaged_is_refused():
+def test_what_cannot_be_averaged_is_refused(monkeypatch):
     with pytest.raises(TypeError, match="average_outcomes"):
         adaptive(BEFORE, [2], turned, average_outcomes="yes")
     with pytest.raises(UnsupportedError, match="noise_model"):
@@ -136,7 +136,9 @@ def test_what_cannot_be_averaged_is_refused():
         adaptive(BEFORE, [2], turned, lambda: ops.MeasureFock(dark_counts=[0.1]))
     with pytest.raises(UnsupportedError, match="MeasureHomodyne"):
         adaptive(BEFORE, [2], lambda n: [(ops.MeasureHomodyne(n), [0])])
-    bright = [(ops.Coherent(3.0), [mode]) for mode in range(7)]
+    monkeypatch.setattr("sf_additive.planning.outcomes.MAX_OUTCOMES", 16)
+    monkeypatch.setattr("sf_additive.planning.outcomes._FEW", 16)
+    bright = [(ops.Coherent(1.0), [mode]) for mode in range(7)]
     state = adaptive(bright, range(6), lambda *n: [(ops.Dgate(sum(n)), [6])]).state
     with pytest.raises(BudgetExceededError, match=r"Dgate \(command 8, on q\[6\]\) on 6 count"):
         state.marginal_prob({6: 0})

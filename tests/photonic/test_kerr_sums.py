@@ -100,6 +100,14 @@ def test_a_quick_route_to_each_term_gives_an_exact_amplitude(name):
     assert_exact(result, ket[tuple(pattern)], 1e-10 if name == "fraction of pi" else 1e-3)
 
 
+def test_a_fraction_of_pi_needs_no_cutoff():
+    """It splits a coherent state into itself and its opposite, however bright."""
+    steps = [(ops.Coherent(30.0), [0]), mixer(0, 1, 0.5), kerr(0, np.pi / 2), mixer(0, 1, -0.5)]
+    result = state_of(steps).amplitude([ops.Coherent(30.0), 0])
+    assert result.method == "term by term"
+    assert_exact(result, (1 + 1j) / 2)
+
+
 def test_observables_that_see_phases():
     steps = layers(FAINT, [kerr(0, np.pi / 2), (ops.Dgate(0.3, 2.0), [1])])
     ours, ket, options = state_of(steps), dense_ket(steps, 3, 11), SAMPLE | {"epsilon": 0.08}

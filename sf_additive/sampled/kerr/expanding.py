@@ -18,8 +18,9 @@ MAX_SUMMED = 64
 _SUMMING_BIAS = 1.25
 # A sum of this few terms is within a tenth of the least one-norm, unless the light is very faint.
 _SHORT = 3
-# With a one-norm beyond this, no budget is large enough, and the other gates are not expanded.
+# With a one-norm beyond this, no budget is large enough. Only some later gates are then ranked.
 _HOPELESS = 1e8
+_RANKED = 100
 _NAMED = 4
 
 
@@ -73,6 +74,9 @@ def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -
         norms[index], peaks[index], error = chosen.norm, chosen.peak, error + gain * chosen.error
         query.norms[gate.label] = query.norms.get(gate.label, 1.0) * light.norm ** (2 * sides)
         if (norm := float(norms.prod()) ** sides) > _HOPELESS:
+            for later, places in placed[index + 1 : index + 1 + _RANKED]:
+                found = expansions.lightest(later, [*map(brightness.tail, places)], allowed)
+                query.norms[later.label] = math.inf if found is None else found.norm ** (2 * sides)
             raise Declined(
                 f"The first {index + 1} of {len(placed)} Kerr gates alone multiply the samples by "
                 f"about {norm**2:.1e}.",

@@ -61,7 +61,8 @@ class FockStates(Walker):
         self._factor = cmath.exp(logarithm + transition.constant)
         self.second_moment, self.bound = 1.0, transition.bound
         self.seconds = 2e-8 + 1.5e-9 * ket.size + 5e-11 * (self._matrix.size + self._rows.size)
-        self.branch_seconds = 4e-9 + 4e-10 * photons
+        self.branch_seconds = 4e-9 + 3e-10 * photons
+        self.site_seconds = 2e-10 * (photons + len(frame.rows))
 
     def walk(
         self, rng: np.random.Generator, count: int, steps: Sequence[tuple[np.ndarray, list[Branch]]]

@@ -6,7 +6,9 @@ b = rows·z + mean + commutators·u. The bra sees the circuit without the steps,
 
 import abc
 import dataclasses
+import itertools
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -55,6 +57,7 @@ class Walker(abc.ABC):
         second_moment, bound: Those of a sample, before the factors of the steps.
         rounding: A bound on the error of one branch, relative to the root of that moment.
         seconds, branch_seconds: The rough time of a sample without its branches, and of each.
+        site_seconds: What each site of a step adds to each branch that passes it.
     """
 
     second_moment: float
@@ -62,6 +65,11 @@ class Walker(abc.ABC):
     rounding: float
     seconds: float
     branch_seconds: float
+    site_seconds: float
+
+    def overhead(self, sites: int) -> float:
+        """The time that a sample takes once, over that of a branch through this many sites."""
+        return self.seconds / (self.branch_seconds + sites * self.site_seconds)
 
     @abc.abstractmethod
     def walk(
@@ -85,7 +93,7 @@ class AnyStates(Walker):
         self.rounding = transition.rounding * (1 + len(frame.rows) + float(fields))
         self.seconds = 2e-8 + source.seconds + 3e-11 * self._map.size + 8e-9 * frame.noise.shape[1]
         self.branch_seconds = 4e-8 + 3e-11 * self._back.size + 1e-9 * len(self._back)
-        self.branch_seconds += 8e-9 * len(frame.rows)
+        self.site_seconds = 8e-9 + 2e-10 * len(frame.rows)
         self.branch_seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
 
     def walk(
@@ -147,7 +155,9 @@ class PathSampler(Sampler):
         self.second_moment = min(moment, self.bound * self.bound) * (1 + 1e-9)
         each = walker.branch_seconds + (8e-9 * size_of(self.shape) if self.shape else 0.0)
         drawn = sum(2e-8 * step.sites.size for step in steps if step.width == 1)
-        self.seconds = walker.seconds + self.width * each + drawn
+        widths = itertools.accumulate((step.width for step in steps), operator.mul)
+        passed = sum(width * step.sites.size for width, step in zip(widths, steps, strict=True))
+        self.seconds = walker.seconds + self.width * each + passed * walker.site_seconds + drawn
         self.setup_seconds = 5e-5 + 1e-5 * len(steps) + 4e-5 * self.width * math.isinf(walker.bound)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:

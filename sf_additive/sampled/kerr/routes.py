@@ -73,7 +73,7 @@ class SampledKerrOverlap(Route[KerrOverlap]):
             sites.means.conj() - shift.conj() @ sites.responses,
         )
         walker = _walker(frame, True)
-        overhead = walker.seconds / walker.branch_seconds
+        overhead = walker.overhead(len(frame.rows))
         gates = expanded(query, EXPANSION_SHARE * options.epsilon, 1, overhead)
         sampler = PathSampler(walker, gates.steps, _rows(frame, walker))
         rounding = walker.rounding * math.sqrt(walker.second_moment) + sites.round_off
@@ -181,7 +181,7 @@ class _Terms:
     def _expanded(self, walker: Walker, is_unbounded: bool) -> Expanded:
         """The bound on a moment holds for the state of one term, so no gate is summed for one."""
         if is_unbounded not in self._expansions:
-            overhead = -1.0 if is_unbounded else walker.seconds / walker.branch_seconds
+            overhead = -1.0 if is_unbounded else walker.overhead(len(self._frame.rows))
             tolerance = EXPANSION_SHARE * self._fine
             self._expansions[is_unbounded] = expanded(self._query, tolerance, 2, overhead)
         return self._expansions[is_unbounded]
