@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 
-from sf_additive.observables import destroy
+from sf_additive.observables import create
 from tests.photonic.dense import chances, dense_ket
 from tests.photonic.helpers import ops, state_of
 
@@ -20,7 +20,7 @@ def sampler_of(inputs, gate, cutoff, query, exact, *arguments):
 
 
 def mean_field(ket):
-    return np.vdot(ket[:-1], ket[1:] * np.sqrt(np.arange(1, len(ket)))[:, None])
+    return np.vdot(ket[:, 1:] * np.sqrt(np.arange(1, len(ket))), ket[:, :-1])
 
 
 PHOTONS = [ops.Fock(2), ops.Fock(1)]
@@ -40,6 +40,11 @@ CASES = {
         PHOTONS, ops.Kgate(0.1), 4, "marginal_probs", lambda ket: chances(ket, [0]), [0], 4
     ),
     "phase sum: a moment": lambda: sampler_of(
-        [ops.Coherent(1.0)], ops.Kgate(np.pi), 14, "expectation", mean_field, destroy(0)
+        [ops.Fock(0), ops.Coherent(1.5)],
+        ops.Kgate(np.pi / 2),
+        20,
+        "expectation",
+        mean_field,
+        create(1),
     ),
 }
