@@ -3,6 +3,7 @@
 Users' pickles name `LogicalErrorRate` in this module, so it has to stay here.
 """
 
+import dataclasses
 import os
 import warnings
 from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
@@ -26,6 +27,10 @@ if TYPE_CHECKING:
     import stim
 
 Source: TypeAlias = "str | os.PathLike[str] | stim.Circuit"
+
+# The default of `max_terms` for a rate whose acceptance was already too costly to be exact. It
+# keeps a refusal to seconds.
+SAMPLED_TERMS = 2**20
 
 
 def from_stim(source: Source) -> QuantumCircuit:
@@ -145,6 +150,8 @@ def logical_error_rate(
     flipped = Observable(strings, np.array([0.5, -0.5]))
     third = settings.part(0, delta=settings.delta / 3)
     share = acceptance(plain, third.part(0))
+    if share.samples and settings.max_terms is None:
+        third = dataclasses.replace(third, max_terms=SAMPLED_TERMS)
     try:
         rate = small_ratio(plain, flipped, share, third.part(1))
         if 0 < settings.epsilon < rate.error:

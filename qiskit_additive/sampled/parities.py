@@ -72,7 +72,9 @@ class ParitySampler(Sampler):
 
         rng, pilots, work = np.random.default_rng(0), list[Outcome](), 0.0
         while len(pilots) < PILOT_SAMPLES:
-            pilots.append(self._sample(rng, PILOT_WORK - work))
+            pilots.append(
+                self._sample(rng.integers(2, size=len(self._detectors)), PILOT_WORK - work)
+            )
             work += pilots[-1].work
             if pilots[-1].value is None:
                 raise Declined("Even one product of detectors branches too much.", over_budget=True)
@@ -94,9 +96,11 @@ class ParitySampler(Sampler):
         return math.ceil(2 * math.log(4 / delta) * spread / (epsilon - self._rounding) ** 2)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        values = np.empty(count)
-        for index in range(count):
-            outcome = self._sample(rng)
+        drawn = rng.integers(2, size=(count, len(self._detectors)), dtype=np.int8)
+        products, places = np.unique(drawn, axis=0, return_inverse=True)
+        values = np.empty(len(products))
+        for index, halves in enumerate(products):
+            outcome = self._sample(halves)
             if outcome.value is None or outcome.rounding > self._rounding:
                 raise BudgetExceededError(
                     "A product of detectors branched far more than the pilot's, beyond their "
@@ -104,11 +108,10 @@ class ParitySampler(Sampler):
                     outcome.peak,
                 )
             values[index] = outcome.value
-        return values
+        return values[places.ravel()]
 
-    def _sample(self, rng: np.random.Generator, most_work: float = math.inf) -> Outcome:
+    def _sample(self, halves: np.ndarray, most_work: float = math.inf) -> Outcome:
         program = copy.copy(self._program)
         program.steps = program.steps.copy()
-        halves = rng.integers(2, size=len(self._detectors))
-        program.steps[self._detectors, 2] = self._first_half + halves
+        program.steps[self._detectors, 2] = self._first_half + halves.astype(np.int64)
         return propagate(Run(program, self._point), self._most_terms, most_work=most_work)

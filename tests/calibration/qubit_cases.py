@@ -4,26 +4,31 @@
 error bar, so `ROULETTE` gives functions from `Options` to an estimate.
 """
 
+import dataclasses
 import functools
 import math
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, SparseObservable
-from qiskit_aer.noise import depolarizing_error
+from qiskit_aer.noise import amplitude_damping_error, depolarizing_error, reset_error
 
 from additive_core.samplers import SumSampler
-from qiskit_additive import AdditiveEstimator
+from qiskit_additive import AdditiveEstimator, Detector
+from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.circuits.lowering import lower
-from qiskit_additive.plugin.observables import from_matrices
+from qiskit_additive.plugin.observables import from_matrices, from_sparse
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
+from qiskit_additive.queries import SumExpectation
 from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce
 from qiskit_additive.sampled import roulette
+from qiskit_additive.sampled.parities import ParitySampler
 from qiskit_additive.sampled.paths import PathSampler
 from tests.benchmarks.qubit_workloads import tilted_network
+from tests.qubits.dynamic_circuits import branches
 from tests.qubits.gradient_oracles import differences, layers
 from tests.qubits.oracles import (
     brickwork,
@@ -108,6 +113,35 @@ def sum_of_projectors():
     return sampler, math.fsum(w * part[1] for w, part in zip(weights, parts, strict=True))
 
 
+def damped_layers(detectors=0):
+    circuit = QuantumCircuit(4, 1)
+    for seed in range(2):
+        circuit.compose(brickwork(4, 2, 0.12, seed), inplace=True)
+        circuit.append(amplitude_damping_error(0.2).tensor(reset_error(0.1, 0.1)), [seed, 3])
+    for qubit in range(detectors):
+        circuit.rxx(0.7, qubit, qubit + 1)
+        circuit.measure(qubit, 0)
+        circuit.append(Detector(1), [], [0])
+    return circuit
+
+
+def parities_case():
+    circuit = damped_layers(3)
+    oracle, query = branches(circuit), SumExpectation.of(Program(register_of(circuit, ENERGY)))
+    return ParitySampler(query, 10**5), oracle.value(ENERGY) * oracle.acceptance
+
+
+def conditional_case():
+    """A ratio of two sampled values."""
+    circuit = damped_layers(1)
+    problem = lower(circuit), from_sparse(ENERGY)
+
+    def answer(options):
+        return conditional(*problem, dataclasses.replace(options, method="sample"))
+
+    return answer, branches(circuit).value(ENERGY)
+
+
 CASES = {
     "qubits, strings: an energy": lambda: sum_case(brickwork(4, 3, 0.4), True),
     "qubits, strings: projector on 120 qubits": wide_projector,
@@ -116,6 +150,8 @@ CASES = {
     "qubits, strings: a sum of projectors": sum_of_projectors,
     "qubits, paths: an energy": lambda: sum_case(brickwork(4, 3, 0.15), False),
     "qubits, paths: Pauli noise": lambda: sum_case(noisy_layers(2), False),
+    "qubits, paths: damping": lambda: sum_case(damped_layers(), False),
+    "qubits, parities: three detectors": parities_case,
     "qubits, paths: magic at both ends": lambda: magic_at_both_ends(False),
     "qubits, paths: a complex product": complex_product,
 }
@@ -143,5 +179,7 @@ ROULETTE = {
         brickwork(6, 8, 0.15), z_on(2, 6), 0.02
     ),
     "qubits, roulette: Pauli noise": lambda: roulette_case(noisy_layers(4), ENERGY, 0.05),
+    "qubits, roulette: damping": lambda: roulette_case(damped_layers(), ENERGY, 0.05),
+    "qubits, post-selected: a ratio": conditional_case,
     "qubits, roulette: a gradient": gradient_case,
 }

@@ -143,6 +143,11 @@ class Memory:
             return [(target.var, place) for place in range(_width(target))]
         target = target.var if isinstance(target, expr.Var) else target
         bits = target if isinstance(target, ClassicalRegister) else [target]
+        if not all(bit in scope for bit in bits):
+            raise ValueError(
+                f"A condition or a store names {target}, which is not in its circuit. compose may "
+                "leave such names unmapped: build both circuits on the same registers."
+            )
         return [scope[bit] for bit in bits]
 
     def evaluate(self, node: Any, scope: Scope) -> Word:
