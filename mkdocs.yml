@@ -34,6 +34,7 @@ nav:
   - Qiskit: qiskit.md
   - Gradients of photonic programs: gradients-photonic.md
   - Gradients of qubit circuits: gradients-qubits.md
+  - Noise and measurements: noise-and-measurements.md
   - Clusters and long runs: clusters.md
   - Methods:
       - Concentration: methods.md

@@ -22,6 +22,7 @@ EXAMPLES = {
     "kernel_classifier": r"10 of 10",
     "lossy_experiment": r"agree with the model[\s\S]*REJECT the model",
     "kicked_ising": r"\d",
+    "logical_error_rate": r"rate 3\.50\d+e-11",
     "vqe": r"Energy -9\.[5-7]\d+, and the ground state has -9\.8380",
 }
 

@@ -56,12 +56,15 @@ def clifft_to_a_tenth(text):
     """Its time to a standard error of 10%, its rate, and that rate's standard error.
 
     A pilot of each fault count gives the time of a shot and the share that fails. The time is that
-    of the best split of the shots, without the pilot. Runs with more faults are left out.
+    of compiling and of the best split of the shots, without the pilot.
+    Runs with more faults are left out.
     """
     import clifft
 
     mask = [1] * clifft.compile(text).num_detectors
-    program = clifft.compile(text, postselection_mask=mask, normalize_syndromes=True)
+    compiling, program = best_time(
+        lambda: clifft.compile(text, postselection_mask=mask, normalize_syndromes=True)
+    )
     weights = np.ones(1)
     for chance in program.noise_site_probabilities:
         weights = np.convolve(weights, [1 - chance, chance])[: MOST_FAULTS + 1]
@@ -74,7 +77,7 @@ def clifft_to_a_tenth(text):
     spreads, wrong = weights * np.sqrt(failed * (1 - failed)), weights @ failed
     needed = (spreads @ np.sqrt(seconds) / (0.1 * wrong)) ** 2
     error = np.linalg.norm(spreads) / math.sqrt(PILOT_SHOTS)
-    return needed, wrong / (weights @ passed), error / (weights @ passed)
+    return compiling + needed, wrong / (weights @ passed), error / (weights @ passed)
 
 
 def protocol_row(name, text):

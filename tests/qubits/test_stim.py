@@ -116,7 +116,7 @@ def test_an_acceptance_outlives_the_refusal_of_its_rate():
     circuit = from_stim(f"X_ERROR(0.2) 0\nM 0\nDETECTOR rec[-1]\nRX {wide}\n{layers * 6}M {wide}")
     circuit.add_register(flips := ClassicalRegister(1, "observables"))
     circuit.store(flips[0], functools.reduce(expr.bit_xor, circuit.clbits[1::3]))
-    result = logical_error_rate(circuit, precision=0, max_terms=1000)
+    result = logical_error_rate(circuit, precision=0, max_terms=1000, max_samples=10)
     result = pickle.loads(pickle.dumps(result))
     assert result.acceptance == pytest.approx(0.8) and "beyond the budget" in repr(result)
     with pytest.raises(BudgetExceededError, match="max_terms"):
