@@ -91,7 +91,7 @@ def _add(
         own.append(own[-1] * (counts - q + 1) / q**2)
         logs.append(q * own[q] - sum(logs[k] * own[q - 1 - k] for k in range(q - 1)))
         sums.append(x**q @ logs[-1])
-        series.append(sum(sums[k] * series[q - 1 - k] for k in range(q)) / np.float64(q))
+        series.append(np.sum([sums[k] * series[q - 1 - k] for k in range(q)], axis=0) / q)
     parities = signs.prod(axis=1) / len(signs)
     weights = c[:, None, None] * np.outer(parities, parities)
     by_x = sum((weights * series[-2 - k])[..., None] * logs[k] * x**k for k in range(pairs))

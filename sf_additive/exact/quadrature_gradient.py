@@ -69,7 +69,7 @@ class QuadratureGradient(Route[Gradient]):
 
 
 def _on_levels(factor: Factor, photons: int) -> FockOperator:
-    if not is_diagonal(factor) or getattr(factor, "error", 0):
+    if not is_diagonal(factor) or (isinstance(factor, FockOperator) and factor.error):
         raise Declined("It needs operators that are diagonal in the photon number.")
     if isinstance(factor, FockOperator):
         return factor

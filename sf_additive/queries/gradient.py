@@ -172,4 +172,4 @@ class Gradient:
     def sweep_seconds(self) -> float:
         transfer = self.point.transfer
         each = 2e-5 + len(transfer.mesh.pairs) * (1e-7 + 1e-8 * transfer.columns.shape[1])
-        return self.quantity.rows * each
+        return float(self.quantity.rows * each)

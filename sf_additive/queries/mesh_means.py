@@ -119,7 +119,7 @@ def _summand(query: Gradient, mean: Mean, term: Term) -> Summand:
     modes, photons = light[0].shape
     phi, axes = np.ones(modes, complex), []
     for mode, factor in factors.items():
-        if not is_diagonal(factor) or getattr(factor, "error", 0):
+        if not is_diagonal(factor) or (isinstance(factor, FockOperator) and factor.error):
             raise Declined("It needs operators that are diagonal in the photon number.")
         if isinstance(factor, Ladder) and not factor.degree:
             phi[mode] = factor.phi

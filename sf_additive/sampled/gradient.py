@@ -17,10 +17,12 @@ from additive_core.options import Options, child_seed
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Randomized, Route, Stage
 from additive_core.runner import run_tasks
-from additive_core.sampling import CHUNK_SECONDS, LARGEST_CHUNK
+from additive_core.sampling import CHUNK_SECONDS, LARGEST_CHUNK, MOST_SAMPLES
 from sf_additive.optics.derivatives.permanents import Summand
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.mesh_means import MeshMeans
+
+_SMALLEST_CHUNK = 1024
 
 
 class SampledGradient(Route[Gradient]):
@@ -38,12 +40,16 @@ class SampledGradient(Route[Gradient]):
         plan = _Plan(means, Confidence(options.delta, entries).log_odds)
         units = plan.needed(options) if query.samples is None else query.samples // plan.block
         units, affordable = max(units, 1), None
-        if (samples := units * plan.block) > options.max_samples:
-            most = max(options.max_samples // plan.block, 1)
+        if (samples := units * plan.block) > _budget(options):
+            most = max(_budget(options) // plan.block, 1)
             affordable = round_up(1.01 * (plan.noise(most) + plan.rounding(options).total))
         each = sum(s.bound * s.seconds for s in means.summands) / plan.total
         seconds = samples * each + query.sweep_seconds
         yield Randomized(self.name, seconds, samples, lambda o: plan.run(units, o), affordable)
+
+
+def _budget(options: Options) -> int:
+    return min(options.max_samples, MOST_SAMPLES)
 
 
 class _Plan:
@@ -54,15 +60,15 @@ class _Plan:
         self.block = 2 if means.is_squared else means.summands[0].block
         self.total = sum(summand.bound for summand in means.summands)
         # A sample lies within twice its bound of the mean.
-        self._root, self._linear = means.deviation * (2 * log_odds) ** 0.5, means.bound * log_odds
+        self._root, self._linear = means.deviation * math.sqrt(2 * log_odds), means.bound * log_odds
         self._linear *= 4 / 3
 
     def noise(self, units: float) -> float:
-        return self._root / math.sqrt(units) + self._linear / units
+        return float(self._root / math.sqrt(units) + self._linear / units)
 
     def rounding(self, options: Options) -> ErrorBound:
         """Within a chunk, and over the chunks."""
-        return self._means.rounding(LARGEST_CHUNK + options.max_samples / 64)
+        return self._means.rounding(LARGEST_CHUNK + _budget(options) / _SMALLEST_CHUNK)
 
     def needed(self, options: Options) -> float:
         room = 0.999 * options.epsilon - self.rounding(options).total
@@ -77,7 +83,7 @@ class _Plan:
         factors = [means.zero() for _ in range(1 + means.is_squared)]
         for i, summand in enumerate(means.summands):
             count = math.ceil(units * (summand.bound / self.total))
-            chunk = int(min(max(CHUNK_SECONDS / summand.seconds, 1024), LARGEST_CHUNK))
+            chunk = int(min(max(CHUNK_SECONDS / summand.seconds, _SMALLEST_CHUNK), LARGEST_CHUNK))
             chunk //= summand.block
             chunks, seconds = range(-(-count // chunk)), chunk * summand.block * summand.seconds
             for k, sums in enumerate(factors):

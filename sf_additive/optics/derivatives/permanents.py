@@ -49,7 +49,7 @@ class Roots:
 
     def _at(self, turns: np.ndarray) -> np.ndarray:
         if self.are_signs:
-            return (1 - 2 * turns).astype(float)
+            return np.asarray((1 - 2 * turns).astype(float))
         return np.ascontiguousarray(np.exp(2j * np.pi * turns / self._orders)[:, self._owners])
 
 
@@ -112,7 +112,7 @@ class _OneMatrix(Summand):
     def piece(self, index: int) -> np.ndarray:
         starts = range(16 * index * self._batch, self.grid, self._batch)[:16]
         points = [self.roots.listed(at, min(at + self._batch, self.grid)) for at in starts]
-        return self._add_up(points) / self.grid
+        return np.asarray(self._add_up(points) / self.grid)
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         if self.roots.are_signs and sign_tables.layout(self.roots.photons):
@@ -145,7 +145,7 @@ class FockAmplitude(_OneMatrix):
 
     def _through_matrix(self, value: complex, slopes: np.ndarray) -> np.ndarray:
         plain = (self._spread.T @ (slopes.T if self._flipped else slopes))[None]
-        return self.bound * self._sums(np.array([value]), self._modes, plain, 0 * plain)
+        return np.asarray(self.bound * self._sums(np.array([value]), self._modes, plain, 0 * plain))
 
 
 class PhaseProduct(_OneMatrix):

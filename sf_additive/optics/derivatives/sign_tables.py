@@ -71,11 +71,11 @@ def _add_up(tables: np.ndarray, draws: np.ndarray, sums: np.ndarray) -> complex:
         total += p + (q if count > 1 else 0) + (r if count > 2 else 0) + (s if count > 3 else 0)
         p = q = r = s = 1 + 0j
         for k in range(length // 2):
-            j = np.uint64(length // 2 - 1 - k)
-            y[0, j], p = before[j, 0] * p, p * y[0, j]
-            y[1, j], q = before[j, 1] * q, q * y[1, j]
-            y[2, j], r = before[j, 2] * r, r * y[2, j]
-            y[3, j], s = before[j, 3] * s, s * y[3, j]
+            at = np.uint64(length // 2 - 1 - k)
+            y[0, at], p = before[at, 0] * p, p * y[0, at]
+            y[1, at], q = before[at, 1] * q, q * y[1, at]
+            y[2, at], r = before[at, 2] * r, r * y[2, at]
+            y[3, at], s = before[at, 3] * s, s * y[3, at]
         for i in range(count):
             row = flat[i]
             for g in range(groups):

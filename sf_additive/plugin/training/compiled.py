@@ -192,7 +192,7 @@ class CompiledProgram:
                     if gate.phase or not isinstance(op, ops.Preparation):
                         return f"{name} is neither."
                     photons[gate.modes[0]] = gate.state.photons
-                elif isinstance(gate, Step) and not getattr(gate, "noise", 0):
+                elif isinstance(gate, Step) and not (isinstance(gate, gates.Loss) and gate.noise):
                     steps.append(gate)
                 else:
                     return f"{name} is neither."

@@ -201,7 +201,10 @@ def _laid_over(
         raise ValueError("samples fixes the work. Give it without epsilon and method='exact'.")
     if "samples" in keywords or by_error:
         samples = None if given is None else whole_number(given, "samples", 1)
-    return options.updated(**rest), samples
+    options = options.updated(**rest)
+    if samples is not None and samples > options.max_samples:
+        raise ValueError(f"samples is {samples:,}, which is above max_samples. Raise that too.")
+    return options, samples
 
 
 def differentiate(

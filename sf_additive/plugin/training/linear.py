@@ -47,7 +47,7 @@ class Linear:
                 f"query must return a query of the state, or a list of them, not {value!r}."
             )
         array = finite_array(value, "A constant in query")
-        return cls({}, array if np.iscomplexobj(value) else array.real)
+        return cls({}, array if np.iscomplexobj(np.asarray(value)) else array.real)
 
     @classmethod
     def _stacked(cls, parts: list["Linear"]) -> "Linear":

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, real_number, square_matrix, whole_number
 from additive_core.errors import UnsupportedError
-from sf_additive import observables
 from sf_additive.optics.operators import algebra
 from sf_additive.optics.operators.algebra import Observable
 from sf_additive.optics.operators.factors import (
@@ -25,7 +24,7 @@ from sf_additive.optics.operators.factors import (
     degree_of,
     operator_norm,
 )
-from sf_additive.plugin.state import AdditiveState, arguments
+from sf_additive.plugin.state import AdditiveState, arguments, observables
 from sf_additive.plugin.state.arguments import ByMode, Keyed, Mode, ModeNames, Modes
 from sf_additive.plugin.state.observables import matrix_operator
 from sf_additive.plugin.training.linear import Linear
