@@ -101,7 +101,7 @@ class EmpiricalBernstein:
 
         For an array, `sums` is (0, S, S) with S at least Σ|X|² of every entry.
         """
-        reach = self._bound + abs(self._centre)
+        reach = max(self._bound + abs(self._centre), 1e-100)  # A bound may have underflowed.
         step = min(self._target * reach / (self._variance + self._target * reach), 0.75)
         spread = _largest_spread(count, sums, self._centre)
         self._penalty += (-math.log1p(-step) - step) * spread / reach**2
