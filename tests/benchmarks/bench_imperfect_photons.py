@@ -1,5 +1,7 @@
 """Imperfect photons, beside Perceval and beside ideal ones."""
 
+import math
+
 import numpy as np
 import perceval
 
@@ -11,8 +13,8 @@ SOURCE = {"indistinguishability": 0.9, "g2": 0.01, "transmittance": 0.7}
 
 
 def rows():
-    yield two_mode_table(4, {"precision": 0}, "Perceval, `precision=0`", 300, 1e-9)
-    yield two_mode_table(7, {}, "Perceval, default precision", 500, 1e-3)
+    yield two_mode_table(4, {"precision": 0}, "Perceval, `precision=0`", 300)
+    yield two_mode_table(7, {}, "Perceval, default precision", 500)
     yield two_bins()
 
 
@@ -24,7 +26,14 @@ def by_perceval(photons, unitary, settings):
     return processor.probs(**settings)["results"]
 
 
-def two_mode_table(photons, settings, name, goal, truncation):
+def empty_source():
+    """The chance that no photon of one source arrives."""
+    g2, loss = SOURCE["g2"], 1 - SOURCE["transmittance"]
+    two = (1 - g2 - math.sqrt(1 - 2 * g2)) / g2
+    return (1 - two) * loss + two * loss**2
+
+
+def two_mode_table(photons, settings, name, goal):
     """Summing Perceval's distribution to the table is left out of its time."""
     unitary, size = haar(2 * photons), 2 * photons + 1
     peer, chances = best_time(lambda: by_perceval(photons, unitary, settings), 2, warm=photons < 5)
@@ -37,8 +46,11 @@ def two_mode_table(photons, settings, name, goal, truncation):
         return state.marginal_probs([0, 1], size, method="exact")
 
     ours, result = best_time(table, repeats=20)
-    agrees = np.abs(result - theirs).max() <= result.error + truncation
+    # Perceval drops unlikely inputs and renormalises. The vacuum shows the share that it dropped.
+    dropped = 1 - empty_source() ** photons / chances[perceval.BasicState([0] * 2 * photons)]
+    agrees = np.abs(result - theirs).max() <= result.error + abs(dropped) + 1e-9
     workload = f"Exact two-mode table, {photons} imperfect photons in {2 * photons} modes"
+    name += f", which drops {dropped:.1%}" if dropped > 1e-6 else ""
     return ratio_row(workload, ours, name, peer, goal, agrees)
 
 
@@ -54,4 +66,4 @@ def two_bins():
     sampled = state.binned_probs([range(200)], 101, method="sample")
     agrees = table.error <= 1e-2 and np.abs(sampled - exact).max() <= sampled.error + exact.error
     workload = "Two bins to 1e-2, 100 imperfect photons in 200 modes"
-    return ratio_row(workload, ours, "Ideal photons", ideal, 1 / 3, agrees)
+    return ratio_row(workload, ours, "Ideal photons", ideal, 0.334, agrees)
