@@ -7,10 +7,16 @@ import numpy as np
 
 from additive_core.options import Options
 from additive_core.sampling import estimate_mean
-from tests.calibration import gradient_cases, kerr_cases, photonic_cases, qubit_cases
+from tests.calibration import (
+    gradient_cases,
+    imperfect_cases,
+    kerr_cases,
+    photonic_cases,
+    qubit_cases,
+)
 
 DELTA = 0.2
-SAMPLERS = photonic_cases.CASES | kerr_cases.CASES | qubit_cases.CASES
+SAMPLERS = imperfect_cases.CASES | photonic_cases.CASES | kerr_cases.CASES | qubit_cases.CASES
 QUERIES = photonic_cases.COMPOSITE | qubit_cases.ROULETTE | gradient_cases.QUERIES
 NAMES = [*SAMPLERS, *QUERIES]
 
