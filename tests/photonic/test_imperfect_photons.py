@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare, poisson
 
-from sf_additive import NoiseModel, UnsupportedError, differentiate
+from sf_additive import NoiseModel, UnsupportedError, kernel_matrix
 from sf_additive.observables import create, destroy, number, x
 from sf_additive.optics.operators.factors import FockOperator
 from sf_additive.planning.output import PROGRAM_CHOOSER
@@ -341,7 +341,7 @@ def test_the_model_is_never_dropped_in_silence():
     with pytest.raises(TypeError, match=r"sf_additive\.NoiseModel"):
         state_of([], 1, noise_model={"g2": 0.1})
     with pytest.raises(TypeError, match="noise_model"):
-        differentiate(sf.Program(1), lambda state: state.fock_prob([0]), noise_model=noise)
+        kernel_matrix(sf.Program(1), [[]], [[]], noise_model=noise)
     engine = sf.Engine("additive", backend_options={"noise_model": noise})
     for _ in range(2):
         assert_exact(engine.run(program([(ops.Fock(1), [0])])).state.marginal_prob({0: 1}), 0.5)
