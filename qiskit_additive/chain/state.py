@@ -25,7 +25,8 @@ from qiskit_additive.chain.moves import (
 from qiskit_additive.chain.tensors import LEFT, RIGHT
 
 # The entries of `tally`. The first two bound the distance from the true state vector.
-CUT, ROUNDING, SKEW, SPLITS, NANOSECONDS = range(5)
+# The last is the largest centre that has had to wait for memory.
+CUT, ROUNDING, SKEW, SPLITS, NANOSECONDS, WANTED = range(6)
 
 # The rounding of one rotation or product with a unit vector, relative to the Frobenius norm.
 STEP_ROUNDING = 16 * UNIT_ROUNDOFF
@@ -51,7 +52,7 @@ class Chain:
         self.vectors = np.tile([1 + 0j, 0], (count, 1))
         self.table = np.full((count, 5), FREE)
         self.skews = np.zeros(count)
-        self.tally = np.zeros(5)
+        self.tally = np.zeros(6)
         self._order = np.zeros((3, count + 1), np.int64)
         self._heights = np.zeros(3, np.int64)
         # The entries of both stacks and of the centre, and how many each has.
@@ -66,7 +67,7 @@ class Chain:
     @property
     def entries(self) -> int:
         """The numbers that the next step may hold."""
-        return int(self._tops.sum()) + self.centre.size
+        return int(self._tops.sum() + max(self.centre.size, self.tally[WANTED]))
 
     @property
     def wires(self) -> np.ndarray:
@@ -79,7 +80,8 @@ class Chain:
 
     def advance(self, nanoseconds: float) -> None:
         """Go on until the tally passes this time, or the chain needs more memory."""
-        if (needed := int(self._tops.max()) + self.centre.size) > self._pools.shape[1]:
+        needed = int(max(self._tops.max() + self.centre.size, self.tally[WANTED]))
+        if needed > self._pools.shape[1]:
             pools = np.empty((3, 2 * needed), complex)
             for side, top in enumerate(self._tops):
                 pools[side, :top] = self._pools[side, :top]
@@ -216,6 +218,10 @@ def _advance(
             where, centre = OPEN, tensors.with_vector(centre, vectors[wire])
         else:
             where, inner = OPEN, table[wire, INNER]
+            size = centre.size // inner * 2 * table[wire, OUTER]
+            if size > pools.shape[1]:
+                tally[WANTED] = size
+                break
             site = pools[side, table[wire, START] : tops[side]]
             centre = tensors.with_site(centre, side, site.reshape(inner, 2 * table[wire, OUTER]))
             tops[side] = table[wire, START]

@@ -11,7 +11,8 @@ from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from tests.benchmarks import library_circuits
 from tests.benchmarks.harness import Row, best_time, duration
 
-AER_SECONDS = 10.0
+# Aer has the longer time where we refuse. Otherwise it is stopped once it has clearly lost.
+AER_SECONDS, AER_SHORT_SECONDS = 10.0, 2.0
 AER_BYTES = 6 * 2**30
 CLIFFORDS = {"x", "y", "z", "h", "s", "sdg", "sx", "cx", "cz", "swap"}
 # Aer's matrix-product method drops small singular values, and reports no bound.
@@ -31,13 +32,13 @@ def run_aer(pub, method, pipe):
     pipe.send((time.perf_counter() - start, value))
 
 
-def best_of_aer(pub):
+def best_of_aer(pub, most_seconds):
     """The time, value and name of its quickest method. Each may take as long as the best so far."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["qiskit_aer.primitives", __name__])
     methods = ["stabilizer"] * (set(pub[0].count_ops()) <= CLIFFORDS)
     methods += ["statevector"] * (pub[0].num_qubits <= 27) + ["matrix_product_state"]
-    best = AER_SECONDS, math.nan, None
+    best = most_seconds, math.nan, None
     for method in methods:
         results, pipe = context.Pipe(duplex=False)
         process = context.Process(target=run_aer, args=(pub, method, pipe))
@@ -64,11 +65,12 @@ def answer(pub):
 def library_row(name):
     pub = library_circuits.pub(name)
     seconds, result = best_time(lambda: answer(pub), repeats=2, budget=1.0, warm=False)
-    peer_seconds, peer_value, method = best_of_aer(pub)
+    most_seconds = min(max(seconds, AER_SHORT_SECONDS), AER_SECONDS) if result else AER_SECONDS
+    peer_seconds, peer_value, method = best_of_aer(pub, most_seconds)
     workload = f"{name}, {pub[0].num_qubits} qubits"
     ours = f"{result.metadata['method'] if result else 'refused'}: {duration(seconds)}"
     if method is None:
-        return Row(workload, ours, f"Aer: over {duration(AER_SECONDS)}", "", "", True)
+        return Row(workload, ours, f"Aer: over {duration(most_seconds)}", "", "", True)
     limit = 3 * peer_seconds + 0.1
     gap = abs(result.data.evs - peer_value) - result.metadata["error_bound"] if result else 0
     cells = f"Aer, {method}: {duration(peer_seconds)}", f"< {duration(limit)}"

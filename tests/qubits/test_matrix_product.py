@@ -9,6 +9,8 @@ from qiskit.synthesis import multiplier_cumulative_h18
 from qiskit_aer.noise import depolarizing_error
 
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
+from qiskit_additive.chain import state
+from qiskit_additive.chain.readout import Readout
 from qiskit_additive.chain.simulation import Simulation, Source
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
@@ -51,6 +53,32 @@ def test_random_circuits_are_within_the_bound_at_any_allowance(seed):
     for allowance, largest in ((0.0, 1e-8), (2.0, np.inf)):
         value, error = simulation.run(allowance, np.inf, 10**6).values[0]
         assert abs(value - expected) <= error.total + 1e-13 < largest
+
+
+@pytest.mark.parametrize("hubs", range(3))
+def test_a_chain_with_hubs_can_pause_after_any_move(hubs):
+    """A site may make the centre many times larger, and a pause has to store that."""
+    rng = np.random.default_rng(hubs)
+    circuit, qubits = QuantumCircuit(13), rng.permutation(13).tolist()
+    for qubit in qubits:
+        circuit.ry(rng.uniform(0.2, 1), qubit)
+    for step in range(70):
+        a = hubs + step * 2 % (12 - hubs) // 2 * 2
+        if hubs:
+            circuit.cswap(qubits[rng.integers(hubs)], qubits[a], qubits[a + 1])
+            circuit.crx(0.4, qubits[rng.integers(hubs)], qubits[rng.integers(hubs, 13)])
+        else:
+            circuit.rxx(0.5, *rng.choice(13, 2, replace=False).tolist())
+    observable = random_observable(rng, 13, 6, "IIIIIIIIZ0")
+    source = simulation_of(circuit, observable).source
+    assert 13 - source.gates.first_hub == hubs
+    chain = state.Chain(source.gates, source.gates.values, 0.0)
+    while chain.done <= len(source.gates.values):
+        chain.advance(chain.tally[state.NANOSECONDS])
+        assert np.linalg.norm(chain.centre) == pytest.approx(1)
+    readout = Readout(chain, source.gates.outputs, lambda nanoseconds: None)
+    value, _ = readout.expectation(source.observables[0])
+    assert value == pytest.approx(exact_value(circuit, observable), abs=1e-10)
 
 
 def test_a_cut_that_moves_the_value_is_in_the_bound():
