@@ -30,7 +30,7 @@ Source: TypeAlias = "str | os.PathLike[str] | stim.Circuit"
 
 # The default of `max_terms` for a rate whose acceptance was already too costly to be exact. It
 # keeps a refusal to seconds.
-SAMPLED_TERMS = 2**20
+SAMPLED_TERMS = 2**16
 
 
 def from_stim(source: Source) -> QuantumCircuit:
