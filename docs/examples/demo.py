@@ -1,6 +1,6 @@
 """Both plugins at full size, and each on a small case beside its exact value."""
 
-import time
+import timeit
 
 import sf_additive
 import numpy as np
@@ -14,10 +14,8 @@ from qiskit_additive import AdditiveEstimator
 
 
 def show(label, query):
-    query()  # The first call compiles the kernels, or loads them.
-    start = time.perf_counter()
     value, error, method = query()
-    seconds = time.perf_counter() - start
+    seconds = min(timeit.repeat(query, number=1, repeat=3))  # An early call may compile kernels.
     print(f"  {label:<40} {value:8.5f} ± {error:.0e}  {seconds:6.3f} s  {method}", flush=True)
 
 
@@ -64,7 +62,7 @@ def estimate(circuit, observable, **options):
     return float(result.data.evs), float(result.metadata["error_bound"]), method
 
 
-print("The first run compiles kernels as it goes. Times are of a second call.\n")
+print("The first run compiles kernels as it goes. Times are the best of three.\n")
 print("Strawberry Fields: 100 photons in 200 modes, with uneven loss")
 state = boson_sampler(100, 200)
 show("Mean photon number of mode 0", lambda: parts(state.mean_photon(0)[0]))
