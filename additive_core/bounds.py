@@ -85,7 +85,7 @@ class EmpiricalBernstein:
     """
 
     def __init__(self, bound: float, variance: float, target: float, confidence: Confidence):
-        self._bound = bound
+        self._bound = max(bound, 1e-150)  # Its square must not underflow.
         self._variance = variance
         self._target = target / confidence.stretch
         self._confidence = confidence

@@ -1,11 +1,12 @@
 """Runs that end before the plan does: fewer samples, and the same promise."""
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
+from additive_core import remote
 from additive_core.options import Options
 from additive_core.samplers import Sampler
 from additive_core.sampling import Chunks, SamplePlan, estimate_mean
@@ -92,3 +93,30 @@ def test_no_sample_of_cats_passes_its_bound(bra, mixer):
     bra = [ops.Catstate(b[0], 0.2, b[1]) if isinstance(b, tuple) else ops.Fock(b) for b in bra]
     sampler, _ = behind(state.amplitude, 0, bra)
     assert np.abs(sampler.draw(np.random.default_rng(1), 200)).max() <= sampler.bound < np.inf
+
+
+@pytest.mark.parametrize("bound", [0.0, 1e-200])
+def test_a_bound_may_underflow(bound):
+    faint = Trap(0.0, 0.5, 0)
+    faint.bound = bound
+    result = estimate_mean(faint, Options(seed=1))
+    assert result == 0 and result.error <= 0.01
+
+
+class Forgetful(Executor):
+    """Its workers lose the problem before every third task."""
+
+    def __init__(self, pool):
+        self.pool, self.tasks = pool, itertools.count()
+
+    def submit(self, function, *arguments):
+        if next(self.tasks) % 3 == 2:
+            self.pool.submit(remote._problems.clear)
+        return self.pool.submit(function, *arguments)
+
+
+def test_a_lost_problem_is_sent_again():
+    trap, options = Trap(0.3, 0.5, 1), Options(2e-3, seed=1)
+    with ThreadPoolExecutor(1) as pool:
+        there = estimate_mean(trap, options.updated(executor=Forgetful(pool)))
+    assert there == estimate_mean(trap, options)
