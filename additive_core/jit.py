@@ -15,8 +15,8 @@ import numba
 from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
-from additive_core import interpreter
-from additive_core.progress import CompileNotice
+from additive_core.running import interpreter
+from additive_core.running.progress import CompileNotice
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

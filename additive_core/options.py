@@ -10,7 +10,7 @@ from typing import Any, Literal, Protocol, TypedDict, cast, runtime_checkable
 import numpy as np
 
 from additive_core.checks import real_number, whole_number
-from additive_core.progress import CompileNotice
+from additive_core.running.progress import CompileNotice
 
 METHODS = ("auto", "exact", "sample")
 

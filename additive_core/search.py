@@ -7,8 +7,8 @@ from typing import Any
 from additive_core.checks import real_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.progress import progress_bar
 from additive_core.results import bound_of, estimate
+from additive_core.running.progress import progress_bar
 
 Prefix = tuple[int, ...]
 

@@ -13,7 +13,7 @@ import sys
 from typing import ClassVar, NamedTuple
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.samplers import Sampler
+from additive_core.sampling.samplers import Sampler
 from qiskit_additive.bits import PauliSum
 from qiskit_additive.chain.simulation import Simulation
 from qiskit_additive.propagation.steps import Program

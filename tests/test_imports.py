@@ -51,7 +51,7 @@ def output_of(code):
 
 def test_the_core_knows_no_plugin():
     names = {
-        name[0] for path in (ROOT / "additive_core").glob("*.py") for name in imported_by(path)
+        name[0] for path in (ROOT / "additive_core").rglob("*.py") for name in imported_by(path)
     }
     assert "numpy" in names and not names & {*LAYERS, *set.union(*SDKS.values())}
 

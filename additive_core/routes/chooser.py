@@ -26,9 +26,9 @@ from additive_core.routes.offers import (
     Underquoted,
 )
 from additive_core.routes.refusal import over_max_samples, over_max_terms, refusal
-from additive_core.samplers import Sampler
-from additive_core.sampling import SamplePlan, estimate_mean
-from additive_core.threads import serial_blas
+from additive_core.running.threads import serial_blas
+from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.samplers import Sampler
 
 # An exact offer this quick is taken at once: asking the other routes would take longer.
 INSTANT_SECONDS = 2e-3

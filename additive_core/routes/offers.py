@@ -13,7 +13,7 @@ from typing import Generic, Protocol, TypeVar
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
 from additive_core.results import Estimate, Value
-from additive_core.samplers import Sampler
+from additive_core.sampling.samplers import Sampler
 
 
 class Query(Protocol):

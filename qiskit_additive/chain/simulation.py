@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core import threads
 from additive_core.error_bound import ErrorBound
-from additive_core.progress import progress_bar
+from additive_core.running import threads
+from additive_core.running.progress import progress_bar
 from qiskit_additive.chain import state
 from qiskit_additive.chain.gates import Gates
 from qiskit_additive.chain.readout import Readout

@@ -12,14 +12,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core import threads
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.progress import progress_bar
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Offer, Route, Stage, Trial
-from additive_core.runner import run_tasks
+from additive_core.running import threads
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
 from qiskit_additive.exact.propagation import most_terms
 from qiskit_additive.propagation import kernels
 from qiskit_additive.propagation.cosets import Stretch

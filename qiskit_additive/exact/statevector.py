@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numba import uint64 as unsigned
 
-from additive_core import threads
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, lean_kernel, tiered
 from additive_core.options import Options
-from additive_core.progress import progress_bar
 from additive_core.routes import Declined, Exact, Offer, Route
-from additive_core.runner import run_tasks
+from additive_core.running import threads
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
 from qiskit_additive.bits import lowest_bit, popcount, y_counts
 from qiskit_additive.propagation.driver import terms_allowed
 from qiskit_additive.queries import Expectation

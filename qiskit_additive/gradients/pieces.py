@@ -13,7 +13,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Chooser, Declined, Offer, Route, Trial
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from qiskit_additive.gradients.queries import Gradient
 from qiskit_additive.planning.trials import QUICK, without_limit
 from qiskit_additive.queries import Room

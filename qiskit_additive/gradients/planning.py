@@ -12,7 +12,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, exact
 from additive_core.routes import Chooser, part_of
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from qiskit_additive.gradients.pieces import QUICK_ROOM, PieceByPiece, total
 from qiskit_additive.gradients.propagation import (
     FixedReverseTruncation,

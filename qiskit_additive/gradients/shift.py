@@ -17,7 +17,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
 from additive_core.routes import Declined, Offer, Route, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from qiskit_additive.gradients.queries import Gradient
 from qiskit_additive.model import Circuit, Observable, without_drift
 from qiskit_additive.planning.quick import QuickPass

@@ -15,7 +15,7 @@ from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
 from additive_core.options import Options
 from additive_core.results import bound_of
 from additive_core.routes import Declined, Exact, Offer, Route
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from qiskit_additive.bits import popcount, y_counts
 from qiskit_additive.exact import statevector
 from qiskit_additive.exact.statevector import rotate

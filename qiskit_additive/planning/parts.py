@@ -12,7 +12,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, estimate, exact
 from additive_core.routes import Choice, Exact, Query
 from additive_core.routes.chooser import QUICK_SECONDS
-from additive_core.samplers import Sampler
+from additive_core.sampling.samplers import Sampler
 from qiskit_additive.bits import PauliSum
 from qiskit_additive.exact.propagation import Propagation
 from qiskit_additive.model import Circuit, Observable, Product

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.progress import progress_bar
 from additive_core.results import Estimate
-from additive_core.runner import run_tasks
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
 from qiskit_additive.model import Circuit, Observable, without_drift
 from qiskit_additive.planning.parts import Parts
 from qiskit_additive.planning.quick import QuickPass

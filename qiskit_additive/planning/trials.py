@@ -9,14 +9,14 @@ from collections.abc import Generator, Iterator, Sequence
 
 import numpy as np
 
-from additive_core import threads
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.progress import progress_bar
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Chooser, Declined, Offer, Route, Trial
-from additive_core.runner import run_tasks
+from additive_core.running import threads
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
 from qiskit_additive.bits import PauliSum
 from qiskit_additive.exact.propagation import most_terms, outgrown
 from qiskit_additive.propagation.steps import Program

@@ -16,7 +16,7 @@ from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_u
 from additive_core.results import ArrayEstimate, Estimate, bound_of, derived
 from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection, inspect_all
 from qiskit_additive.planning.postselection import conditional_all
-from qiskit_additive.plugin.circuits.noise import GateNoise, device_model
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, device_model
 from qiskit_additive.plugin.gradient import gradient_of
 from qiskit_additive.plugin.job import AdditiveJob
 from qiskit_additive.plugin.pubs import Request, checked_precision, coerce_pubs

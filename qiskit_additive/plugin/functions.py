@@ -22,7 +22,7 @@ from additive_core.results import (
 from qiskit_additive.model import Circuit, Observable, Product
 from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower
-from qiskit_additive.plugin.circuits.noise import GateNoise
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices
 from qiskit_additive.plugin.pubs import TROTTER_SHARE, checked_precision, with_precision
 

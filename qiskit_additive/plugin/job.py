@@ -9,7 +9,7 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
-from additive_core.threads import stopped_by
+from additive_core.running.threads import stopped_by
 
 # How soon a waiting `result()` notices a cancellation.
 POLL_SECONDS = 0.1

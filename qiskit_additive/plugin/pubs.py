@@ -17,7 +17,7 @@ from qiskit_additive.gradients.queries import FreeCircuit
 from qiskit_additive.model import Circuit
 from qiskit_additive.plugin.circuits.free import lower_free
 from qiskit_additive.plugin.circuits.lowering import lower
-from qiskit_additive.plugin.circuits.noise import GateNoise
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.observables import WholeObservables, from_sparse
 
 # Each value is a Python object of some hundred bytes until the pub is done.

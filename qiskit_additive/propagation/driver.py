@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from additive_core.errors import BudgetExceededError
-from additive_core.progress import progress_bar
-from additive_core.threads import check_stopped
+from additive_core.running.progress import progress_bar
+from additive_core.running.threads import check_stopped
 from qiskit_additive.bits import width_of
 from qiskit_additive.propagation import kernels
 from qiskit_additive.propagation.forecast import Forecast

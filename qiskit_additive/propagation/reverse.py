@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from additive_core.errors import BudgetExceededError
-from additive_core.progress import progress_bar
-from additive_core.threads import check_stopped
+from additive_core.running.progress import progress_bar
+from additive_core.running.threads import check_stopped
 from qiskit_additive.propagation import adjoint, tape
 from qiskit_additive.propagation.driver import TALLY_MARGIN, WORK_PER_CALL
 from qiskit_additive.propagation.kernels import HANDLED, PEAK, ROUNDING, WORK

@@ -12,10 +12,10 @@ from collections.abc import Iterator
 import numpy as np
 from numba import uint64 as unsigned
 
-from additive_core import threads
 from additive_core.jit import lean_kernel
 from additive_core.options import Options
-from additive_core.runner import run_tasks
+from additive_core.running import threads
+from additive_core.running.runner import run_tasks
 from qiskit_additive.propagation.cosets import Stretch, to_groups
 from qiskit_additive.propagation.kernels import PEAK, TALLIES
 from qiskit_additive.propagation.workspace import Workspace

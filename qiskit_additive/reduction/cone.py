@@ -3,7 +3,7 @@
 import numpy as np
 
 from additive_core.jit import lean_kernel, subroutine, tiered
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from qiskit_additive.bits import anticommutes, list_words, lowest_bit, popcount, width_of
 from qiskit_additive.model import INDEX, ROTATION, TRANSFER
 from qiskit_additive.reduction.frame import Operations

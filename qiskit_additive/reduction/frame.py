@@ -12,7 +12,7 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from qiskit_additive.bits import (
     PauliSum,
     anticommutes,

@@ -15,8 +15,8 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.options import Options
 from additive_core.routes import Declined, Offer, Randomized, Route, Stage
-from additive_core.samplers import Sampler
-from additive_core.sampling import SamplePlan, estimate_mean
+from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.samplers import Sampler
 from qiskit_additive.exact.propagation import most_terms
 from qiskit_additive.propagation.driver import SECONDS_PER_WORK, Outcome, propagate
 from qiskit_additive.propagation.steps import BRANCH

@@ -14,7 +14,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
 from additive_core.options import Options
 from additive_core.routes import Offer, Route, Sampled, Stage
-from additive_core.samplers import Sampler
+from additive_core.sampling.samplers import Sampler
 from qiskit_additive.bits import (
     GOLDEN,
     PauliSum,

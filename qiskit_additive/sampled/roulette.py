@@ -18,10 +18,10 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
-from additive_core.progress import progress_bar
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Offer, Randomized, Route, Stage
-from additive_core.runner import run_tasks
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
 from qiskit_additive.propagation.driver import SECONDS_PER_WORK, Outcome, propagate, terms_allowed
 from qiskit_additive.propagation.reverse import Slopes
 from qiskit_additive.propagation.workspace import Run

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from additive_core.options import Options
 from additive_core.routes import Offer, Route, Sampled, Stage
-from additive_core.samplers import SumSampler
+from additive_core.sampling.samplers import SumSampler
 from qiskit_additive.queries import SampledSum
 
 

@@ -20,7 +20,7 @@ from additive_core.results import (
     derived,
 )
 from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
-from additive_core.threads import serial_blas
+from additive_core.running.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
 from sf_additive.exact import dft
 from sf_additive.optics import gates

@@ -12,7 +12,7 @@ import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from sf_additive.optics.fock_space import MARGIN, hermite_functions
 from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.kernels.products import multiply_all, quadrature_rows, unit_product

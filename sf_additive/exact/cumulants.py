@@ -16,7 +16,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from sf_additive.optics.operators.factors import is_polynomial
 from sf_additive.optics.reduced import Reduced
 from sf_additive.optics.states.base import MAX_DEGREE, InputState

@@ -15,7 +15,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route, Underquoted
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from sf_additive.exact import generating, glynn
 from sf_additive.optics.passive import PassiveView, passive_view
 from sf_additive.optics.reduced import Reduced

@@ -13,7 +13,7 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.routes import Declined
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from sf_additive.exact.taylor import eliminate, expand
 from sf_additive.optics import passive
 from sf_additive.optics.channels.channel import Channel

@@ -13,7 +13,7 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from sf_additive.optics.kernels.products import (
     RESCALE_EVERY,
     as_points,

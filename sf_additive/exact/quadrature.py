@@ -15,8 +15,8 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.routes.chooser import QUICK_SECONDS
-from additive_core.runner import run_tasks
-from additive_core.threads import check_stopped
+from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
 from sf_additive.optics.operators.displacement import laguerre_functions, recurrence_rounding
 from sf_additive.optics.operators.factors import FockOperator
 from sf_additive.optics.reduced import Reduced

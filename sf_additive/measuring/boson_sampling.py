@@ -5,8 +5,8 @@ from scipy.stats import binom
 
 from additive_core.jit import kernel
 from additive_core.options import Options, child_seed
-from additive_core.runner import run_tasks
-from additive_core.threads import check_stopped
+from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
 from sf_additive.optics.passive import PassiveView
 from sf_additive.queries.transition import fock_counts
 

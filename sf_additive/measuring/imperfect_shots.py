@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 
 from additive_core.jit import kernel
 from additive_core.options import Options, child_seed
-from additive_core.runner import run_tasks
-from additive_core.threads import check_stopped
+from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
 from sf_additive.measuring.boson_sampling import add_minors, choose
 from sf_additive.optics.photons import Photons, thinned
 

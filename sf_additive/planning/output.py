@@ -16,8 +16,8 @@ from sf_additive.optics.operators.factors import FockOperator, Term
 from sf_additive.optics.reduced import Reduced
 from sf_additive.planning.heralds import chance_of, check_possible
 from sf_additive.planning.linear import Linear, LinearOptics
-from sf_additive.planning.mixture import OutcomeSum
-from sf_additive.planning.near_linear import ExactNearLinear, SampledNearLinear
+from sf_additive.planning.nonlinear.mixture import OutcomeSum
+from sf_additive.planning.nonlinear.near_linear import ExactNearLinear, SampledNearLinear
 from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.light import Light

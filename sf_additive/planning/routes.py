@@ -8,17 +8,17 @@ from additive_core.routes import Chooser
 from sf_additive.exact.conservation import VanishingOverlap, VanishingTerm
 from sf_additive.exact.cumulants import Cumulants
 from sf_additive.exact.dft import CountTransform
-from sf_additive.exact.differences import Differences
 from sf_additive.exact.fidelity import BetweenGaussians
 from sf_additive.exact.glynn import GlynnOverlap, GlynnPhases
-from sf_additive.exact.glynn_gradient import GlynnGradient
-from sf_additive.exact.imperfect_glynn import ImperfectTransform
-from sf_additive.exact.imperfect_moments import ImperfectMoments
-from sf_additive.exact.imperfect_quadrature import ImperfectQuadrature
-from sf_additive.exact.moments_gradient import MomentsGradient
+from sf_additive.exact.gradients.differences import Differences
+from sf_additive.exact.gradients.glynn import GlynnGradient
+from sf_additive.exact.gradients.moments import MomentsGradient
+from sf_additive.exact.gradients.quadrature import QuadratureGradient
+from sf_additive.exact.imperfect.glynn import ImperfectTransform
+from sf_additive.exact.imperfect.moments import ImperfectMoments
+from sf_additive.exact.imperfect.quadrature import ImperfectQuadrature
 from sf_additive.exact.quadratic import QuadraticCumulants
 from sf_additive.exact.quadrature import Quadrature, ReadOff
-from sf_additive.exact.quadrature_gradient import QuadratureGradient
 from sf_additive.exact.recurrence import RecurrenceAmplitudes, RecurrenceTerm
 from sf_additive.exact.walrus import WalrusOverlap, WalrusTerm
 from sf_additive.exact.wigner import ExactWigner

@@ -21,9 +21,9 @@ from additive_core.routes import (
 )
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.routes.explanation import Explained
-from additive_core.runner import run_tasks
-from additive_core.samplers import SumSampler
-from additive_core.sampling import SamplePlan, estimate_mean
+from additive_core.running.runner import run_tasks
+from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.samplers import SumSampler
 from sf_additive.optics import gates
 from sf_additive.optics.model import Model
 from sf_additive.optics.operators.factors import (

@@ -8,7 +8,7 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
-from additive_core.samplers import Sampler, Spread, TableSampler
+from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.optics.kernels.products import multiply_all, unit_product
 from sf_additive.optics.operators.factors import FockOperator
 from sf_additive.optics.reduced import Reduced

@@ -14,7 +14,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
-from additive_core.samplers import Sampler, Spread, TableSampler
+from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.optics import passive
 from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.kernels.products import as_points, evaluate, real_form

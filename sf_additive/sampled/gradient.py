@@ -10,14 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.bounds import Confidence
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import round_up
 from additive_core.options import Options, child_seed
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Randomized, Route, Stage
-from additive_core.runner import run_tasks
-from additive_core.sampling import CHUNK_SECONDS, LARGEST_CHUNK, MOST_SAMPLES
+from additive_core.running.runner import run_tasks
+from additive_core.sampling.bounds import Confidence
+from additive_core.sampling.mean import CHUNK_SECONDS, LARGEST_CHUNK, MOST_SAMPLES
 from sf_additive.optics.derivatives.permanents import Summand
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.mesh_means import MeshMeans

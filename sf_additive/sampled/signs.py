@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from additive_core.samplers import Sampler
+from additive_core.sampling.samplers import Sampler
 from sf_additive.optics.kernels import sign_sums
 from sf_additive.queries.transition import Transition, fock_log_norm
 

@@ -9,7 +9,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Route, Sampled, Stage
-from additive_core.samplers import Spread, TableSampler
+from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.reduced import Reduced
 from sf_additive.queries.limits import (

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from additive_core.options import Options
-from additive_core.sampling import estimate_mean
+from additive_core.sampling.mean import estimate_mean
 from tests.calibration import (
     gradient_cases,
     imperfect_cases,

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 from scipy.stats import binom, poisson
 
-from additive_core.sampling import estimate_mean
+from additive_core.sampling.mean import estimate_mean
 from sf_additive import hafnian, loop_hafnian, permanent
 from sf_additive.observables import parity, projector
 from sf_additive.optics.operators.factors import FockOperator

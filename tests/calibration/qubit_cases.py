@@ -13,7 +13,8 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, SparseObservable
 from qiskit_aer.noise import amplitude_damping_error, depolarizing_error, reset_error
 
-from additive_core.samplers import SumSampler
+from additive_core.sampling.samplers import SumSampler
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, Detector
 from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.circuits.lowering import lower
@@ -27,7 +28,6 @@ from qiskit_additive.reduction.register import reduce
 from qiskit_additive.sampled import roulette
 from qiskit_additive.sampled.parities import ParitySampler
 from qiskit_additive.sampled.paths import PathSampler
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.dynamic_circuits import branches
 from tests.qubits.gradient_oracles import differences, layers
 from tests.qubits.oracles import (

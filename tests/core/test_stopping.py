@@ -6,10 +6,10 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from additive_core import remote
 from additive_core.options import Options
-from additive_core.samplers import Sampler
-from additive_core.sampling import Chunks, SamplePlan, estimate_mean
+from additive_core.running import remote
+from additive_core.sampling.mean import Chunks, SamplePlan, estimate_mean
+from additive_core.sampling.samplers import Sampler
 from tests.calibration.photonic_cases import CASES, behind
 from tests.photonic.helpers import haar, ops, state_of, through
 

@@ -13,9 +13,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Kraus, SparsePauliOp
 
-from additive_core import bounds, interpreter, jit, progress
+from additive_core import jit
 from additive_core.jit import fma, tiered
 from additive_core.options import Options
+from additive_core.running import interpreter, progress
+from additive_core.sampling import bounds
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
 from qiskit_additive.exact import statevector

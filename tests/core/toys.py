@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from additive_core.samplers import Sampler, TableSampler
+from additive_core.sampling.samplers import Sampler, TableSampler
 
 
 class Spike(Sampler):

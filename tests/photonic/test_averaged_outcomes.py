@@ -136,8 +136,8 @@ def test_what_cannot_be_averaged_is_refused(monkeypatch):
         adaptive(BEFORE, [2], turned, lambda: ops.MeasureFock(dark_counts=[0.1]))
     with pytest.raises(UnsupportedError, match="MeasureHomodyne"):
         adaptive(BEFORE, [2], lambda n: [(ops.MeasureHomodyne(n), [0])])
-    monkeypatch.setattr("sf_additive.planning.outcomes.MAX_OUTCOMES", 16)
-    monkeypatch.setattr("sf_additive.planning.outcomes._FEW", 16)
+    monkeypatch.setattr("sf_additive.planning.nonlinear.outcomes.MAX_OUTCOMES", 16)
+    monkeypatch.setattr("sf_additive.planning.nonlinear.outcomes._FEW", 16)
     bright = [(ops.Coherent(1.0), [mode]) for mode in range(7)]
     state = adaptive(bright, range(6), lambda *n: [(ops.Dgate(sum(n)), [6])]).state
     with pytest.raises(BudgetExceededError, match=r"Dgate \(command 8, on q\[6\]\) on 6 count"):

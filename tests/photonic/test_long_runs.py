@@ -14,7 +14,7 @@ import pytest
 from distributed import Client, LocalCluster
 from strawberryfields import ops
 
-from additive_core import progress
+from additive_core.running import progress
 from sf_additive import hafnian, vibronic_spectrum
 from sf_additive.observables import number, parity
 from tests.photonic.helpers import assert_sampled, haar, run, state_of, through, weak_mixer
@@ -120,7 +120,7 @@ def refuse(self):
 
 caching._CacheLocator.ensure_cache_path = refuse
 from additive_core.options import Options
-from additive_core.sampling import estimate_mean
+from additive_core.sampling.mean import estimate_mean
 from tests.core.toys import Coin
 print(round(estimate_mean(Coin(0.9), Options(seed=1)), 1))
 """

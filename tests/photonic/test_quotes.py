@@ -8,7 +8,7 @@ from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
 from additive_core.routes import chooser
-from additive_core.sampling import SamplePlan
+from additive_core.sampling.mean import SamplePlan
 from sf_additive.exact import ambiguity, cumulants, generating
 from sf_additive.optics.kernels.products import unit_product
 from sf_additive.optics.operators import factors

@@ -11,7 +11,7 @@ from strawberryfields import ops
 from thewalrus import quantum
 
 from additive_core.options import Options
-from additive_core.sampling import estimate_mean
+from additive_core.sampling.mean import estimate_mean
 from sf_additive import BudgetExceededError, UnsupportedError
 from sf_additive.optics.operators.factors import count_projector
 from sf_additive.sampled.characteristic import characteristic_sampler

@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from qiskit_aer.noise import amplitude_damping_error
 
+from benchmarks import qubit_workloads as workloads
 from qiskit_additive import BudgetExceededError
 from qiskit_additive.exact import batches
 from qiskit_additive.propagation import driver, forecast
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run, Workspace
-from tests.benchmarks import qubit_workloads as workloads
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, register_of, run, z_on
 
 pytestmark = pytest.mark.usefixtures("without_matrix_product")

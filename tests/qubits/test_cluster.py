@@ -10,9 +10,9 @@ from distributed import Client
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparseObservable
 
+from benchmarks import qubit_workloads as workloads
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive.sampled.paths import PathSampler
-from tests.benchmarks import qubit_workloads as workloads
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import brickwork, run
 
 ANGLES = np.random.default_rng(1).uniform(-1, 1, (6, 8))

@@ -7,9 +7,9 @@ from qiskit.circuit import Parameter
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator, noise
 
+from benchmarks.noisy_workloads import device_ising
+from benchmarks.qubit_workloads import pauli_sum
 from qiskit_additive import AdditiveEstimator, UnsupportedError, probability, validate
-from tests.benchmarks.noisy_workloads import device_ising
-from tests.benchmarks.qubit_workloads import pauli_sum
 from tests.qubits.oracles import assert_within_bound, brickwork, run
 
 

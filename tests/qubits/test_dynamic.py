@@ -13,6 +13,8 @@ from qiskit_aer import AerSimulator, noise
 
 from additive_core.options import Options
 from additive_core.routes import Chooser
+from benchmarks.noisy_workloads import ghz_by_feedback
+from benchmarks.qubit_workloads import pauli_sum
 from qiskit_additive import (
     AdditiveEstimator,
     BudgetExceededError,
@@ -27,8 +29,6 @@ from qiskit_additive.planning.routes import ROUTES
 from qiskit_additive.propagation import driver
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.queries import SumExpectation
-from tests.benchmarks.noisy_workloads import ghz_by_feedback
-from tests.benchmarks.qubit_workloads import pauli_sum
 from tests.qubits.dynamic_circuits import CHANNELS, branches, random_dynamic_circuit
 from tests.qubits.oracles import (
     assert_within_bound,

@@ -10,9 +10,9 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparseObservable
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
+from benchmarks import qubit_workloads as workloads
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, probability
-from tests.benchmarks import qubit_workloads as workloads
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import assert_within_bound, run
 
 # Steps of π/32, and the mean of Z and the weight-10 string after 5 steps: exact values of

@@ -6,8 +6,8 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, Statevector
 
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import expectation, heavy_outcomes, probability
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import brickwork, product_value
 
 LOWERING = np.array([[0, 1], [0, 0]])

@@ -13,10 +13,10 @@ from qiskit.circuit import Parameter
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.quantum_info import SparseObservable
 
+from benchmarks import qubit_workloads as workloads
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import BudgetExceededError, UnsupportedError, probability, validate
 from qiskit_additive.plugin.circuits import builder
-from tests.benchmarks import qubit_workloads as workloads
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import brickwork, run
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The caps are those of Linux.")

@@ -9,9 +9,9 @@ import pytest
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import SparseObservable
 
+from benchmarks import qubit_workloads as workloads
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, probability
-from tests.benchmarks import qubit_workloads as workloads
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import brickwork, run, z_on
 
 WIDE = tilted_network(120)[0]

@@ -8,13 +8,13 @@ from qiskit.quantum_info import Pauli, SparseObservable, Statevector
 from qiskit.synthesis import multiplier_cumulative_h18
 from qiskit_aer.noise import depolarizing_error
 
+from benchmarks import library_circuits
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
 from qiskit_additive.chain import state
 from qiskit_additive.chain.readout import Readout
 from qiskit_additive.chain.simulation import Simulation, Source
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
-from tests.benchmarks import library_circuits
 from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,

@@ -8,11 +8,11 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined, Exact, Route
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, RealEstimate, probability
 from qiskit_additive.planning import trials
 from qiskit_additive.planning.routes import ROUTES
 from qiskit_additive.queries import Room, SumExpectation
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run, z_on
 
 DEEP = brickwork(10, 16, 0.06), z_on(5, 10)

@@ -5,12 +5,12 @@ import pytest
 from qiskit.quantum_info import SparseObservable
 
 from additive_core.options import Options
+from benchmarks import qubit_workloads as workloads
+from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, probability
 from qiskit_additive.propagation.driver import propagate
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
-from tests.benchmarks import qubit_workloads as workloads
-from tests.benchmarks.qubit_workloads import tilted_network
 from tests.calibration.qubit_cases import CASES, ROULETTE
 from tests.qubits.oracles import (
     assert_within_bound,

@@ -10,6 +10,7 @@ from qiskit import ClassicalRegister
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Operator
 
+from benchmarks.noisy_workloads import distillation, distillation_figures
 from qiskit_additive import (
     BudgetExceededError,
     UnsupportedError,
@@ -17,7 +18,6 @@ from qiskit_additive import (
     logical_error_rate,
     probability,
 )
-from tests.benchmarks.noisy_workloads import distillation, distillation_figures
 
 T_STATE = "RX 0\nT 0\nX_ERROR(0.25) 1\nMX 0\nM 1\n"
 

@@ -6,7 +6,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_additive import validate
-from qiskit_additive.plugin.circuits.noise import GateNoise
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.sampled.paths import PathSampler
 from tests.qubits.oracles import brickwork, exact_value
 

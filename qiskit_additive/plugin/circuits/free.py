@@ -19,7 +19,7 @@ from qiskit_additive.plugin.circuits.expressions import Ball
 from qiskit_additive.plugin.circuits.gates import Template
 from qiskit_additive.plugin.circuits.lowering import Lowering
 from qiskit_additive.plugin.circuits.matrices import is_library
-from qiskit_additive.plugin.circuits.noise import GateNoise
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
 from qiskit_additive.plugin.circuits.slopes import slopes_of
 

@@ -34,17 +34,21 @@ from qiskit.circuit.library import (
 from qiskit.quantum_info import PauliList
 
 from additive_core.errors import UnsupportedError
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from qiskit_additive.model import LETTERS, Circuit
 from qiskit_additive.plugin.circuits import modifiers, synthesis
 from qiskit_additive.plugin.circuits.builder import STANDARD, Builder, as_template, check_size
-from qiskit_additive.plugin.circuits.channels import channel_template, is_channel, pauli_strings
-from qiskit_additive.plugin.circuits.classical import Scope
-from qiskit_additive.plugin.circuits.dynamics import Dynamics
 from qiskit_additive.plugin.circuits.evolution import Evolution
 from qiskit_additive.plugin.circuits.gates import Template
 from qiskit_additive.plugin.circuits.matrices import is_library
-from qiskit_additive.plugin.circuits.noise import GateNoise, noise_name, open_controls
+from qiskit_additive.plugin.circuits.nonunitary.channels import (
+    channel_template,
+    is_channel,
+    pauli_strings,
+)
+from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
+from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, noise_name, open_controls
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.reduction.gauge import with_fewer_rotations

@@ -21,7 +21,7 @@ from qiskit.quantum_info import Clifford, SparsePauliOp
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from qiskit_additive.plugin.circuits.evolution import hamiltonian_of
 from qiskit_additive.plugin.circuits.expressions import Ball
 from qiskit_additive.plugin.circuits.parameters import Bindings

@@ -14,7 +14,7 @@ from qiskit.circuit import AnnotatedOperation, ControlModifier, InverseModifier
 from qiskit.circuit.library import PhaseGate, XGate, ZGate
 
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from qiskit_additive.model import FIXED, LETTERS, ROTATION, Circuit, PauliStrings
 from qiskit_additive.plugin.circuits.builder import check_size
 from qiskit_additive.plugin.circuits.parameters import Bindings

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from qiskit_additive.model import FIXED
 from qiskit_additive.plugin.circuits import expressions
 from qiskit_additive.plugin.circuits.expressions import Ball

@@ -26,7 +26,7 @@ from qiskit.circuit.library import Initialize, PauliEvolutionGate, PauliProductM
 from qiskit.quantum_info import Clifford
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from qiskit_additive.plugin.circuits.noise import noise_name, open_controls
+from qiskit_additive.plugin.circuits.nonunitary.noise import noise_name, open_controls
 from qiskit_additive.plugin.circuits.synthesis import has_amplitudes
 from qiskit_additive.plugin.instructions import Detector
 

@@ -5,12 +5,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from additive_core.bounds import Confidence
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.results import Estimate, Value, bound_of, derived
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, Sampled, Stage
 from additive_core.routes.refusal import over_max_terms
+from additive_core.sampling.bounds import Confidence
 from sf_additive.applications.matrices.additive.balanced import least_seconds
 from sf_additive.applications.matrices.exact import frontier, sign_sum
 from sf_additive.applications.matrices.exact.ordering import MAX_STATES

@@ -12,7 +12,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate, exact
 from additive_core.routes import Declined, Exact, Route, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
-from additive_core.threads import serial_blas
+from additive_core.running.threads import serial_blas
 from sf_additive.exact.statevector import projections, readout
 from sf_additive.exact.statevector.cost import Meter
 from sf_additive.exact.statevector.heisenberg import Monomial, Quadratures

@@ -23,7 +23,7 @@ from additive_core.results import (
     exact,
 )
 from additive_core.routes import Explanation, explained, part_of
-from additive_core.threads import serial_blas
+from additive_core.running.threads import serial_blas
 from sf_additive.optics.noise import NoiseModel, as_noise_model
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF

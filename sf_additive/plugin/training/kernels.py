@@ -16,7 +16,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, derived, exact
 from additive_core.routes import part_of
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training.compiled import CompiledProgram
 from sf_additive.queries.limits import check_table

@@ -10,7 +10,7 @@ import torch
 from additive_core.checks import finite_array
 from additive_core.options import Options
 from additive_core.results import Estimate
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from sf_additive.plugin.training.expressions import Values
 
 if TYPE_CHECKING:

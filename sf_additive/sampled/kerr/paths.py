@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.samplers import Sampler, Spread, TableSampler
+from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.optics.kernels.products import as_points, evaluate, real_form
 from sf_additive.queries.limits import size_of
 from sf_additive.queries.transition import Transition

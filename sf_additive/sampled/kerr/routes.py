@@ -10,8 +10,8 @@ from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined, Randomized, Route, Sampled, Stage
 from additive_core.routes.refusal import over_max_samples
-from additive_core.samplers import Sampler, SumSampler
-from additive_core.sampling import SamplePlan, estimate_mean
+from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.samplers import Sampler, SumSampler
 from sf_additive.optics import passive
 from sf_additive.optics.operators.factors import (
     NO_CLICK,

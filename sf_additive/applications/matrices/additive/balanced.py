@@ -9,8 +9,8 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Exact
-from additive_core.samplers import Sampler
-from additive_core.threads import serial_blas
+from additive_core.running.threads import serial_blas
+from additive_core.sampling.samplers import Sampler
 from sf_additive.applications.matrices.additive import balancing
 from sf_additive.applications.matrices.additive.torus import TorusSampler
 from sf_additive.applications.matrices.matchings import Array, Hafnian, Matchings, Permanent

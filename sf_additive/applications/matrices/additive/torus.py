@@ -13,7 +13,7 @@ from scipy.special import gammaln, logsumexp, xlogy
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from additive_core.samplers import Sampler
+from additive_core.sampling.samplers import Sampler
 from sf_additive.optics.kernels.products import (
     RESCALE_EVERY,
     evaluate,

@@ -10,7 +10,7 @@ import numpy as np
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from additive_core.threads import check_stopped
+from additive_core.running.threads import check_stopped
 from sf_additive.applications.matrices.exact.ordering import Sweep
 from sf_additive.applications.matrices.matchings import Array
 from sf_additive.applications.matrices.scaled import Scaled

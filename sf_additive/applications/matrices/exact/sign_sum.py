@@ -11,7 +11,7 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
-from additive_core.runner import run_tasks
+from additive_core.running.runner import run_tasks
 from sf_additive.applications.matrices.matchings import Array
 from sf_additive.applications.matrices.relative.nesting import sinkhorn
 from sf_additive.applications.matrices.scaled import Scaled

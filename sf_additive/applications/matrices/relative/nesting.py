@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from additive_core.samplers import Sampler
+from additive_core.sampling.samplers import Sampler
 from sf_additive.applications.matrices.matchings import Array, Hafnian, Matchings, Permanent
 
 # Any weights give a valid bound, so the steps need not converge.

@@ -7,15 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from additive_core import bounds
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
 from additive_core.results import Estimate, estimate
-from additive_core.runner import run_tasks
-from additive_core.samplers import Sampler
-from additive_core.sampling import CHUNK_SECONDS, LARGEST_CHUNK, MOST_CHUNKS
+from additive_core.running.runner import run_tasks
+from additive_core.sampling import bounds
+from additive_core.sampling.mean import CHUNK_SECONDS, LARGEST_CHUNK, MOST_CHUNKS
+from additive_core.sampling.samplers import Sampler
 
 # Enough samples for a rough variance, in a time that nobody notices.
 LEAST_PILOT = 16

@@ -1,0 +1,1 @@
+"""Where work runs: threads, clusters, and the interpreter for small kernels."""

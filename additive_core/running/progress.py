@@ -1,0 +1,93 @@
+"""The progress bar."""
+
+import contextlib
+import contextvars
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+from additive_core.running.threads import inside_task
+
+DELAY_SECONDS = 2.0
+# Kernels that compile with shorter pauses between them are one wait to the user.
+PAUSE_SECONDS = 1.0
+
+
+@contextlib.contextmanager
+def progress_bar(
+    total: float, label: str, wanted: bool | None
+) -> Iterator[Callable[[float], None]]:
+    """Give a function that counts finished work.
+
+    With `wanted=None` the bar appears after two seconds, in a terminal or a notebook only.
+    """
+    if inside_task() or not (_is_watched() if wanted is None else wanted):
+        yield lambda amount: None
+        return
+    due = time.monotonic() + (0 if wanted else DELAY_SECONDS)
+    done = 0.0
+    bar = None
+
+    def advance(amount: float) -> None:
+        nonlocal bar, done
+        done += amount
+        if bar is not None:
+            bar.update(amount)
+        elif time.monotonic() >= due:
+            from tqdm.auto import tqdm
+
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+            bar = tqdm(total=total, initial=done, desc=label, leave=False, bar_format=layout)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+class CompileNotice:
+    """A bar for the compiler, which reports no progress and holds up the thread that called it.
+
+    Attributes:
+        wanted: The `progress` of the latest query. A kernel does not know whose work it does.
+    """
+
+    wanted: bool | None = None
+
+    def __init__(self) -> None:
+        self._began = self._ended = -PAUSE_SECONDS
+        self._done = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def start(self) -> None:
+        if not (_is_watched() if self.wanted is None else self.wanted):
+            return
+        if (now := time.monotonic()) > self._ended + PAUSE_SECONDS:
+            self._began = now
+        self._done.clear()
+        # In the caller's context, by which a notebook finds the cell to write to.
+        show = contextvars.copy_context().run
+        self._thread = threading.Thread(target=show, args=(self._show,), daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        if self._thread is not None:
+            self._done.set()
+            self._thread.join()
+            self._thread, self._ended = None, time.monotonic()
+
+    def _show(self) -> None:
+        if self._done.wait(self._began + (0 if self.wanted else DELAY_SECONDS) - time.monotonic()):
+            return
+        from tqdm.auto import tqdm
+
+        waited = time.monotonic() - self._began
+        with tqdm(initial=waited, leave=False, bar_format="compiling, once: {n:.0f} s") as bar:
+            while not self._done.wait(0.5):
+                bar.update(0.5)
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

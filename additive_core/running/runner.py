@@ -1,0 +1,148 @@
+"""Run independent tasks on threads, processes or a cluster, and return their results in order."""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import math
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from additive_core.options import DaskClient, Options
+from additive_core.running import threads
+from additive_core.running.progress import progress_bar
+from additive_core.running.remote import DaskExecutor, Shipment
+
+INLINE_SECONDS = 1e-3
+THREAD_BATCH_SECONDS = 0.02
+# A remote task costs the client, the scheduler and the worker some 10 ms in all.
+REMOTE_BATCH_SECONDS = 0.5
+POLL_SECONDS = 0.1
+
+Problem = TypeVar("Problem")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Task = Callable[[Problem, Item], Result]
+Submit = Callable[[Sequence[Item]], Future[list[Result] | None]]
+
+
+def run_tasks(
+    function: Task[Problem, Item, Result],
+    problem: Problem,
+    items: Sequence[Item],
+    options: Options,
+    *,
+    seconds: float,
+    label: str = "",
+    forecast: Callable[[], float] = lambda: math.inf,
+) -> Generator[Result, None, None]:
+    """Yield `function(problem, item)` for each item, in order.
+
+    `function` is defined at module level, `problem` pickles, and `seconds` is the rough time of
+    one item. Only a few results wait in memory at a time. Closing the generator drops the work
+    that is still pending. Inside a task, further tasks run on the same thread. A caller that may
+    close early gives a `forecast` of how many items it will take, so that little work is dropped.
+    """
+    with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
+        executor = None if threads.inside_task() else options.executor
+        if executor is not None:
+            results = _on_executor(function, problem, items, executor, seconds, forecast)
+        elif threads.thread_count() > 1 and (len(items) - 1) * seconds > INLINE_SECONDS:
+            pool = threads.thread_pool(threads.thread_count())
+            results = _on_executor(function, problem, items, pool, seconds, forecast)
+        else:
+            results = _inline(function, problem, items)
+        with contextlib.closing(results):
+            for result in results:
+                advance(1)
+                yield result
+
+
+def _inline(
+    function: Task[Problem, Item, Result], problem: Problem, items: Sequence[Item]
+) -> Generator[Result, None, None]:
+    for item in items:
+        threads.check_stopped()
+        yield function(problem, item)
+
+
+def _on_executor(
+    function: Task[Problem, Item, Result],
+    problem: Problem,
+    items: Sequence[Item],
+    executor: Executor | DaskClient,
+    seconds: float,
+    forecast: Callable[[], float],
+) -> Generator[Result, None, None]:
+    if isinstance(executor, DaskClient):
+        workers = max(sum(executor.nthreads().values()), 1)
+        executor = DaskExecutor(executor)
+    else:
+        workers = getattr(executor, "_max_workers", threads.thread_count())
+
+    stop = threading.Event()
+    submit: Submit[Item, Result]
+    resubmit: Submit[Item, Result]
+    if isinstance(executor, ThreadPoolExecutor):
+        task = functools.partial(_run_batch, function, problem, stop)
+        submit = resubmit = lambda batch: executor.submit(contextvars.Context().run, task, batch)
+        largest = THREAD_BATCH_SECONDS / seconds
+    else:
+        shipment = Shipment(executor, workers, function, problem)
+        submit, resubmit = shipment.submit, shipment.resubmit
+        largest = REMOTE_BATCH_SECONDS / seconds
+
+    batches = _batches(items, workers, largest, forecast)
+    pending: collections.deque[tuple[Sequence[Item], Future[list[Result] | None]]] = (
+        collections.deque()
+    )
+    try:
+        while True:
+            threads.check_stopped()
+            for place, (batch, future) in enumerate(list(pending)):
+                if future.done() and not future.exception() and future.result() is None:
+                    pending[place] = batch, resubmit(batch)
+            if pending and pending[0][1].done():
+                if (results := pending[0][1].result()) is not None:
+                    pending.popleft()
+                    yield from results
+                continue
+            # Each worker has a batch in hand and one in store, even while an early one is late.
+            running = [future for _, future in pending if not future.done()]
+            while len(running) < 2 * workers and len(pending) < 3 * workers:
+                if not len(batch := next(batches, ())):
+                    break
+                running.append(submit(batch))
+                pending.append((batch, running[-1]))
+            if not pending:
+                return
+            if not pending[0][1].done():
+                wait(running, POLL_SECONDS, FIRST_COMPLETED)
+    finally:
+        stop.set()
+        for _, future in pending:
+            future.cancel()
+
+
+def _batches(
+    items: Sequence[Item], workers: int, largest: float, forecast: Callable[[], float]
+) -> Iterator[Sequence[Item]]:
+    """Small at both ends, so that an early stop wastes little and the workers finish together."""
+    start = 0
+    while start < len(items):
+        left = min(len(items) - start, abs(forecast() - start))
+        size = max(1, int(min(largest, min(start, left) / (2 * workers))))
+        yield items[start : start + size]
+        start += size
+
+
+def _run_batch(
+    function: Task[Problem, Item, Result],
+    problem: Problem,
+    stop: threading.Event,
+    items: Sequence[Item],
+) -> list[Result] | None:
+    with threads.as_task(), threads.stopped_by(stop):
+        return list(_inline(function, problem, items))

@@ -1,0 +1,1 @@
+"""From a sampler to an estimate with a proven error."""

@@ -1,0 +1,81 @@
+"""The first query after installing, the first in a new process, and a warm one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from benchmarks.harness import best_time, limit_row
+
+PHOTONIC = """
+prog = sf.Program(4)
+with prog.context as q:
+    ops.Fock(1) | q[0]
+    ops.{} | q[1]
+    for mode in range(3):
+        ops.BSgate(0.4, 0.1) | (q[mode], q[mode + 1])
+value = sf.Engine("additive").run(prog).state.{}
+"""
+QUBITS = """
+circuit = QuantumCircuit(6)
+circuit.h(range(6))
+for qubit in range(5):
+    circuit.cx(qubit, qubit + 1)
+    circuit.t(qubit + 1)
+    circuit.ry(0.3, qubit)
+value = AdditiveEstimator().run([(circuit, "XXZIYX")]).result()[0].data.evs
+"""
+README = """
+from scipy.stats import unitary_group
+prog = sf.Program(200)
+with prog.context as q:
+    ops.All(ops.Fock(1)) | q[:100]
+    ops.Interferometer(unitary_group.rvs(200, random_state=1)) | q
+value = sf.Engine("additive").run(prog).state.click_prob({0: True, 1: False, 2: False})
+"""
+SF = "import sf_additive, strawberryfields as sf\nfrom strawberryfields import ops\n"
+QISKIT = "from qiskit import QuantumCircuit\nfrom qiskit_additive import AdditiveEstimator\n"
+# Strawberry Fields cannot be imported without the repair, so that is run as a script of its own.
+REPAIR = os.path.join(os.path.dirname(__file__), "..", "..", "sf_additive", "plugin", "repair.py")
+SF_ALONE = f"import runpy; runpy.run_path({REPAIR!r})['import_strawberryfields']()"
+
+CASES = {
+    "Two photons": (SF_ALONE, SF, PHOTONIC.format("Fock(1)", "fock_prob([1, 1, 0, 0])")),
+    "`marginal_prob`": (SF_ALONE, SF, PHOTONIC.format("Squeezed(0.3)", "marginal_prob({1: 1})")),
+    "`mean_photon`": (SF_ALONE, SF, PHOTONIC.format("Catstate(1.0)", "mean_photon(1)")),
+    "`AdditiveEstimator` on six qubits": ("import qiskit", QISKIT, QUBITS),
+}
+
+
+def process_time(code, cache):
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
+    )
+    return time.perf_counter() - start
+
+
+def over_the_sdk(sdk, code, cache=None):
+    """The best of three processes, each with an empty cache unless one is given."""
+    pairs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as empty:
+            pairs.append((process_time(code, cache or empty), process_time(sdk, cache or empty)))
+    ours, alone = map(min, zip(*pairs, strict=True))
+    return ours - alone
+
+
+def rows():
+    for name, (sdk, imports, query) in CASES.items():
+        first = over_the_sdk(sdk, imports + query)
+        yield limit_row(f"{name}: nothing compiled, over importing the SDK", first, 1)
+        names, code = {}, compile(query, "query", "exec")
+        exec(imports, names)
+        seconds, _ = best_time(lambda code=code, names=names: exec(code, names), repeats=200)
+        yield limit_row(f"{name}: build, run and ask, warm", seconds, 5e-3)
+    first = over_the_sdk(SF_ALONE, SF + README)
+    yield limit_row("The README's example: nothing compiled, over importing the SDK", first, 3)
+    with tempfile.TemporaryDirectory() as cache:
+        later = over_the_sdk(SF_ALONE, SF + README, cache)
+    yield limit_row("The README's example: a later process, over importing the SDK", later, 1.5)

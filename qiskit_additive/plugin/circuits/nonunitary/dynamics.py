@@ -1,0 +1,229 @@
+"""Measurements, resets and control flow, as a circuit on more qubits that has none of them.
+
+A measurement copies its outcome to a new wire, a reset moves the qubit to one, and an instruction
+under a condition is controlled by one. The mean over all outcomes is then a plain expectation.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CASE_DEFAULT, BoxOp, Clbit, ForLoopOp, IfElseOp, Parameter, SwitchCaseOp
+from qiskit.circuit.classical import expr
+
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from qiskit_additive.model import PauliStrings
+from qiskit_additive.plugin.circuits.builder import MAX_OPERATIONS, STANDARD, Builder
+from qiskit_additive.plugin.circuits.gates import Template
+from qiskit_additive.plugin.circuits.nonunitary.channels import RESET
+from qiskit_additive.plugin.circuits.nonunitary.classical import (
+    FALSE,
+    TRUE,
+    Bit,
+    Memory,
+    Scope,
+    parity,
+    word_of,
+)
+from qiskit_additive.transfers import PROJECTOR
+
+
+class Dynamics:
+    """The qubits keep their numbers, and record i is the qubit that comes i after them."""
+
+    def __init__(self, builder: Builder, qubits: int, records: Sequence[Sequence[Clbit]]) -> None:
+        """Each of `records` is a parity of classical bits that is wanted at the end."""
+        self.memory = Memory(builder, qubits + len(records))
+        self.is_post_selected = False
+        self._builder = builder
+        self._records = dict(enumerate(records, qubits))
+        self._condition = TRUE
+        self._rounds = 0
+        self._waits: list[int] = []
+        # The length of `builder.qubits` at each reset, its qubit, and the wire for the time before.
+        self._resets: list[tuple[int, int, int]] = []
+
+    def measure(
+        self,
+        label: str,
+        sign: int,
+        qubits: list[int],
+        clbit: Clbit,
+        errors: tuple[Template | None, Template | None] = (None, None),
+    ) -> None:
+        """The Pauli string `label`, with an error of the qubits before and one of the bit after."""
+        builder, wire = self._builder, self.memory.new_wire()
+        steps = errors[0], _measurement(label, sign), errors[1]
+        with self.memory.copying([*qubits, wire], qubits):
+            for template, places in zip(steps, (qubits, [*qubits, wire], [wire]), strict=True):
+                if template:
+                    builder.add(template, places)
+        self._record(clbit, wire)
+
+    def herald(self, template: Template, qubits: list[int], clbit: Clbit) -> None:
+        """Noise that flips a new wire, which is the last qubit of `template`."""
+        wire = self.memory.new_wire()
+        self._builder.add(template, [*qubits, wire])
+        self._record(clbit, wire)
+
+    def misread(self, template: Template, clbits: list[Clbit]) -> None:
+        """A channel on classical bits. It acts on copies: other values may hold their wires."""
+        wires = [self.memory.copy(self.memory[clbit], self.memory.new_wire()) for clbit in clbits]
+        with self.memory.copying(wires, wires):
+            self._builder.add(template, wires)
+        for clbit, wire in zip(clbits, wires, strict=True):
+            self.memory[clbit] = Bit(frozenset([wire]))
+
+    def reset(self, qubit: int) -> None:
+        if self._condition != TRUE:
+            self._builder.add(RESET, [qubit])
+            return
+        self._builder.add_standard("id", [qubit])  # A measurement before it is not final.
+        self._resets.append((len(self._builder.qubits), qubit, self.memory.new_wire()))
+
+    def wait(self, templates: list[Template], qubit: int) -> None:
+        """Noise during a delay, which leaves a measurement before it final."""
+        for template in templates:
+            if self._condition == TRUE:
+                self._waits.append(len(self._builder.numbers))
+            self._builder.add(template, [qubit])
+
+    def detect(self, clbits: list[Clbit], wanted: int) -> None:
+        memory, self.is_post_selected = self.memory, True
+        wrong = parity(memory[clbit] for clbit in clbits) ^ Bit(constant=wanted)
+        wrong = memory.both(self._condition, wrong)
+        wires = sorted(wrong.wires) or [memory.new_wire()]
+        with self._builder.under(None):
+            self._builder.add(_detector(len(wires), wrong.constant), wires)
+
+    def store(self, target: Any, value: Any, scope: Scope) -> None:
+        memory, word = self.memory, self.memory.evaluate(value, scope)
+        if isinstance(target, expr.Index):
+            index, places = (
+                memory.evaluate(target.index, scope),
+                memory.places(target.target, scope),
+            )
+            for number, place in enumerate(places):
+                is_hit = memory.equal(index, word_of(number, number.bit_length()))
+                self._assign(place, memory.choose(is_hit, word[0], memory[place]))
+        else:
+            for place, bit in zip(memory.places(target, scope), word, strict=True):
+                self._assign(place, bit)
+
+    def follow(self, operation: Any, scope: Scope, walk: Callable[[QuantumCircuit], None]) -> None:
+        """Have `walk` add each block of a control-flow instruction, under its condition."""
+        if isinstance(operation, BoxOp):
+            walk(operation.body)
+        elif isinstance(operation, ForLoopOp):
+            self._repeat(operation, walk)
+        elif isinstance(operation, IfElseOp | SwitchCaseOp):
+            # All conditions are read before any block changes a bit.
+            for condition, block in list(self._branches(operation, scope)):
+                if (condition := self.memory.both(self._condition, condition)) != FALSE:
+                    with self._under(condition):
+                        walk(block)
+        else:
+            raise UnsupportedError(
+                f"The instruction {operation.name!r} is not supported, as the number of rounds "
+                "must be known. Write a for_loop with an if_test inside."
+            )
+
+    def finish(self) -> None:
+        """Write the records, drop the final measurements, and move the qubits that were reset."""
+        for wire, clbits in self._records.items():
+            self.memory.copy(parity(self.memory[clbit] for clbit in clbits), wire)
+        if self.memory.copies:
+            self._drop_final_measurements()
+        if self._resets:
+            qubits = np.array(self._builder.qubits, np.int64)
+            times, owners, wires = np.array(self._resets).T
+            keys = owners * (len(qubits) + 1) + times
+            order = np.argsort(keys, kind="stable")
+            entries = qubits * (len(qubits) + 1) + np.arange(len(qubits))
+            following = np.searchsorted(keys[order], entries, side="right")
+            is_moved = np.append(owners[order], -1)[following] == qubits
+            qubits[is_moved] = wires[order][following[is_moved]]
+            self._builder.qubits[:] = qubits.tolist()
+
+    def _drop_final_measurements(self) -> None:
+        """Those whose qubits and bit nothing touches later, together with their errors."""
+        builder, memory = self._builder, self.memory
+        uses = np.arange(len(builder.numbers))
+        uses[[use for copy in memory.copies for use in copy.uses] + self._waits] = -1
+        counts = np.diff(builder.marks[::2], append=len(builder.qubits))
+        last = np.full(memory.wires, -1)
+        last[[*memory.read, *self._records]] = len(uses)
+        np.maximum.at(last, builder.qubits, np.repeat(uses, counts))
+        latest = last.tolist()
+        for own, changes, reads in reversed(memory.copies):
+            if any(latest[place] >= own.stop for place in changes):
+                for place in reads:
+                    latest[place] = max(latest[place], own.start)
+            else:
+                builder.numbers[own.start : own.stop] = [STANDARD["id"]] * len(own)
+
+    def _branches(self, operation: Any, scope: Scope) -> Iterator[tuple[Bit, QuantumCircuit]]:
+        memory = self.memory
+
+        def holds(target: Any, number: int) -> Bit:
+            wanted = word_of(int(number), int(number).bit_length())
+            return memory.equal(memory.evaluate(target, scope), wanted)
+
+        if isinstance(operation, IfElseOp):
+            test = operation.condition
+            bit = holds(*test) if isinstance(test, tuple) else memory.evaluate(test, scope)[0]
+            yield from zip((bit, ~bit), operation.blocks, strict=False)
+            return
+        left = TRUE
+        for labels, block in operation.cases_specifier():
+            is_default = CASE_DEFAULT in labels
+            bit = left if is_default else parity(holds(operation.target, n) for n in set(labels))
+            left ^= bit
+            yield bit, block
+
+    def _repeat(self, loop: ForLoopOp, walk: Callable[[QuantumCircuit], None]) -> None:
+        indices, variable, body = loop.params
+        self._rounds += len(indices[: MAX_OPERATIONS + 1])
+        if self._rounds > MAX_OPERATIONS:
+            raise BudgetExceededError(
+                f"The circuit's loops run more than {MAX_OPERATIONS:,} times. Use fewer rounds.",
+                self._rounds,
+            )
+        is_bound = isinstance(variable, Parameter) and variable in body.parameters
+        for index in indices:
+            if isinstance(variable, expr.Var):
+                for place, bit in enumerate(word_of(index, variable.type.width)):
+                    self.memory[variable.var, place] = bit
+            walk(body.assign_parameters({variable: index}) if is_bound else body)
+
+    @contextlib.contextmanager
+    def _under(self, condition: Bit) -> Iterator[None]:
+        outer, self._condition = self._condition, condition
+        with self._builder.under(None if condition == TRUE else self.memory.wire_of(condition)):
+            yield
+        self._condition = outer
+
+    def _assign(self, place: Any, bit: Bit) -> None:
+        self.memory[place] = self.memory.choose(self._condition, bit, self.memory[place])
+
+    def _record(self, clbit: Clbit, wire: int) -> None:
+        """The wire has stayed 0 where the condition fails."""
+        kept = self.memory.both(~self._condition, self.memory[clbit])
+        self.memory[clbit] = Bit(frozenset([wire])) ^ kept
+
+
+@functools.lru_cache(maxsize=1024)
+def _measurement(label: str, sign: int) -> Template:
+    """Flip the last qubit where `sign` times the string is −1."""
+    flip = "I" * len(label) + "X", math.pi / 2, -1
+    return Template.of_turns([flip, (label + "X", -sign * math.pi / 2, -1)])
+
+
+@functools.lru_cache(maxsize=1024)
+def _detector(bits: int, wanted: int) -> Template:
+    string = PauliStrings.from_sparse([("Z" * bits, range(bits))])
+    return Template.of_transfer(string, PROJECTOR, sign=1 - 2 * wanted)

@@ -1,0 +1,1 @@
+"""The deterministic routes to a gradient."""

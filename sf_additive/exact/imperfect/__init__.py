@@ -1,0 +1,1 @@
+"""The deterministic routes to the counts of imperfect photons."""

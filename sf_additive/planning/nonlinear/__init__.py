@@ -1,0 +1,1 @@
+"""Large programs with Kerr gates or undrawn outcomes, as sums of linear ones."""
