@@ -11,7 +11,7 @@ from benchmarks import qubit_workloads as workloads
 from benchmarks.harness import best_time, ratio_row
 from qiskit_additive import AdditiveEstimator
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 PROPAQ_ENVIRONMENT = ROOT / ".venv-propaq"
 PROPAQ_SCRIPT = """
 import importlib.metadata, json

@@ -119,7 +119,7 @@ def sampling_rows():
 def peak_memory(warm_up, work):
     """The peak of a new process after `warm_up`, and after `work`, in MB."""
     script = MEMORY_SCRIPT.format(warm_up=warm_up, work=work)
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[2])
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[1])
     return [int(word) / 1e6 for word in output.split()]
 
 

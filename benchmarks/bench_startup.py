@@ -37,7 +37,7 @@ value = sf.Engine("additive").run(prog).state.click_prob({0: True, 1: False, 2: 
 SF = "import sf_additive, strawberryfields as sf\nfrom strawberryfields import ops\n"
 QISKIT = "from qiskit import QuantumCircuit\nfrom qiskit_additive import AdditiveEstimator\n"
 # Strawberry Fields cannot be imported without the repair, so that is run as a script of its own.
-REPAIR = os.path.join(os.path.dirname(__file__), "..", "..", "sf_additive", "plugin", "repair.py")
+REPAIR = os.path.join(os.path.dirname(__file__), "..", "sf_additive", "plugin", "repair.py")
 SF_ALONE = f"import runpy; runpy.run_path({REPAIR!r})['import_strawberryfields']()"
 
 CASES = {
