@@ -55,7 +55,7 @@ class Layer(torch.nn.Module):
                 f"{tuple(batch.shape)}."
             )
         rows = torch.cat([batch.double(), self.weights.double().expand(*batch.shape[:-1], -1)], -1)
-        values: torch.Tensor = _Evaluate.apply(rows[..., self._order], self)  # type: ignore[no-untyped-call]
+        values: torch.Tensor = _Evaluate.apply(rows[..., self._order], self)
         dtype = batch.dtype if batch.is_floating_point() else self.weights.dtype
         return values.to(torch.promote_types(dtype, torch.cfloat) if values.is_complex() else dtype)
 
@@ -80,10 +80,13 @@ class Layer(torch.nn.Module):
         names = self.weight_names
         if weights is None:
             return torch.rand(len(names), dtype=torch.float64)
+        given: object = weights
         if isinstance(weights, Mapping):
             named = {getattr(key, "name", key): value for key, value in weights.items()}
-            weights = [named[name] for name in names] if named.keys() == set(names) else [[0.0]]  # type: ignore[list-item]
-        if (values := finite_array(weights, "weights", real=True)).shape != (len(names),):
+            if named.keys() != set(names):
+                raise ValueError("weights must name exactly the parameters that are no inputs.")
+            given = [named[name] for name in names]
+        if (values := finite_array(given, "weights", real=True)).shape != (len(names),):
             raise ValueError(f"weights must give the {len(names)} parameters that are no inputs.")
         return torch.from_numpy(values)
 
@@ -93,6 +96,11 @@ def _row(
 ) -> tuple[Estimate, Estimate]:
     function, options = problem
     return function._evaluate(item[1], options.part(item[0]), function._samples)
+
+
+def _backward(context: Any, slopes: torch.Tensor) -> tuple[torch.Tensor, None]:
+    slopes = slopes.reshape(*context.gradients.shape[:-1], 1)
+    return (slopes.conj() * context.gradients).sum(-2).real, None
 
 
 class _Evaluate(torch.autograd.Function):
@@ -105,8 +113,4 @@ class _Evaluate(torch.autograd.Function):
         context.gradients = torch.from_numpy(gradients).to(rows.device)
         return torch.from_numpy(values.reshape((*leading, *shape))).to(rows.device)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, slopes: torch.Tensor) -> tuple[torch.Tensor, None]:
-        slopes = slopes.reshape(*context.gradients.shape[:-1], 1)
-        return (slopes.conj() * context.gradients).sum(-2).real, None
+    backward = staticmethod(torch.autograd.function.once_differentiable(_backward))
