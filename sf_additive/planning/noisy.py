@@ -147,8 +147,11 @@ class NoisyOutput(Output):
 
     @functools.cached_property
     def _lossy(self) -> Output:
-        """The light without its heralds, wherever no imperfect photon reaches."""
-        return Output(self.light.lossy, self.modes)
+        """The light before any count or click, wherever no imperfect photon reaches.
+
+        Quadrature outcomes stay, since no projector among the terms stands for them.
+        """
+        return Output(self.light.lossy, self.modes, Heralds(quadratures=self.heralds.quadratures))
 
     def _chance_of(self, heralds: Heralds) -> Plan:
         return self._detected(joined(heralds, None, [(1, {})]), False, ())

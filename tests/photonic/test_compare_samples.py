@@ -40,6 +40,14 @@ def test_only_the_true_model_passes(clicks, photons):
         assert compare_samples(state, samples, photons=photons, clicks=clicks).p_value < 1e-9
 
 
+def test_a_homodyne_outcome_is_part_of_the_model():
+    # At x = 2 one photon is twice as likely in amplitude as none, so the other mode is 4/5 empty.
+    steps = [(ops.Fock(1), [0]), (ops.BSgate(), [0, 1]), (ops.MeasureHomodyne(0, select=2), [1])]
+    state = state_of(steps)
+    assert compare_samples(state, {(0, 0): 800, (1, 0): 200}).passed
+    assert not compare_samples(state, {(0, 0): 500, (1, 0): 500}).passed
+
+
 def test_thermal_light_of_the_same_brightness_fails():
     rng = np.random.default_rng(1)
     fields = rng.normal(size=(5000, 2, 2)) @ [1, 1j] * np.sqrt(0.7 / 2)
