@@ -216,6 +216,11 @@ def _plain(commands: Sequence[Command]) -> Iterator[Command]:
                     f"The state after {type(op).__name__} is not a function of the parameters "
                     "with a proven derivative. Remove it, or post-select counts with select=."
                 )
+        if isinstance(op, ops.MSgate) and not op.p[4]:
+            raise UnsupportedError(
+                "MSgate(avg=False) draws an outcome, so the state after it is not a function of "
+                "the parameters. Give it avg=True."
+            )
         if isinstance(op, (*TRANSLATIONS, _NOT_GATES)) or not _holds_symbols(op.p):
             yield command
             continue

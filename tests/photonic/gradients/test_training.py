@@ -201,6 +201,7 @@ def test_a_torch_module():
 
 
 SPLIT = one_photon(ops.BSgate)
+ONE_SHOT = one_photon(ops.BSgate, lambda t: ops.MSgate(0.5, avg=False))
 REFUSED = [
     (lambda: differentiate(SPLIT, lambda s: moved(s) ** 2), TypeError, "chain rule"),
     (lambda: differentiate(SPLIT, lambda s: moved(s) * moved(s)), TypeError, "chain rule"),
@@ -235,6 +236,8 @@ REFUSED = [
     (lambda: mmd_loss(SPLIT, [[0, 1]], bandwidth=0), ValueError, "positive"),
     (lambda: kernel_matrix(SPLIT, [[0, 1]]), ValueError, "one column for each"),
     (lambda: kernel_matrix(one_photon(ops.LossChannel), [[0.5]]), UnsupportedError, "pure"),
+    (lambda: differentiate(ONE_SHOT, moved), UnsupportedError, "draws an outcome"),
+    (lambda: kernel_matrix(ONE_SHOT, [[0.5]]), UnsupportedError, "avg=True"),
 ]
 
 
