@@ -6,6 +6,7 @@ import strawberryfields as sf
 from strawberryfields import ops
 
 from sf_additive import BudgetExceededError, UnsupportedError, validate
+from sf_additive.plugin.validation import oracles
 from sf_additive.sampled.fourier import FourierSampler
 from tests.photonic.helpers import haar, program, through
 
@@ -35,6 +36,19 @@ def test_it_fails_on_a_broken_estimator(monkeypatch):
     monkeypatch.setattr(FourierSampler, "draw", lambda *arguments: 0.8 * sound(*arguments))
     report = validate(program(PHOTONS), seed=1)
     assert not report.passed and "FAIL" in str(report)
+
+
+@pytest.mark.parametrize(
+    ("source", "detector", "one_photon"),
+    [
+        (ops.Fock(1), ops.MeasureHomodyne(0, select=0.5), 1 / (1 + 0.5**2)),
+        (ops.Squeezed(0.8), ops.MeasureFock(select=1), (1 - np.tanh(0.8) ** 2 / 4) ** 1.5),
+    ],
+)
+def test_the_oracle_converges_behind_a_selected_outcome(source, detector, one_photon):
+    steps = [(source, [0]), (ops.BSgate(), [0, 1]), (detector, [1])]
+    found = oracles.reference(steps, 2, [0], 0.05)
+    assert abs(found.values["marginal_prob", ((0, 1),)] - one_photon) <= found.error
 
 
 def test_free_parameters():

@@ -194,8 +194,14 @@ def _by_fock(
     selected = (n + 1 for op, _ in steps if isinstance(op, ops.MeasureFock) for n in op.select)
     least = max([least, *selected, *(max(_levels(op, len(at)), 0) for op, at in steps)])
     axes = 2 * (modes + _needs_bath(steps))
-    before: Values = {}
-    for cutoff in (c for c in CUTOFFS if c >= least and c**axes <= MAX_DENSITY_ENTRIES):
+    cutoffs = [c for c in CUTOFFS if c >= least and c**axes <= MAX_DENSITY_ENTRIES]
+    # A measurement renormalises, so the trace shows no loss. Squeezed light and `fock`'s homodyne
+    # states skip every other level, so one more level shows none either.
+    is_measured = any(isinstance(op, ops.Measurement) for op, _ in steps)
+    gap = 2 if is_measured and len(cutoffs) > 2 else 1
+    found: dict[int, Values] = {}
+    for cutoff in cutoffs:
+        before = found.get(max((c for c in found if c <= cutoff - gap), default=0), {})
         state = built_in_state(
             [(_padded(op, len(at), cutoff), at) for op, at in steps], modes, cutoff
         )
@@ -212,7 +218,7 @@ def _by_fock(
         )
         if (error := 2 * change + abs(1 - state.trace())) <= tolerance:
             return Reference(f"fock backend, cutoff {cutoff}", values, error + 1e-8)
-        before = values
+        found[cutoff] = values
     raise _too_big(f"the fock backend does not converge within {MAX_DENSITY_ENTRIES:,} entries")
 
 
