@@ -55,6 +55,11 @@ def conditional_all(
     room = min(options.epsilon * float(a) - norm * a.error for a in found.values()) * (1 - 1e-9)
     rest = options.part(1, delta=options.delta / 2)
     reason = _reason(min(found.values(), key=float))
+    if options.epsilon and not threshold and room <= 0:
+        raise BudgetExceededError(
+            f"{reason}Divided by that, rounding alone exceeds epsilon={options.epsilon:g}. Use "
+            "fewer detectors, or precision=0 for the value with its own error bar."
+        )
     weighted = _within(room, reason, circuit, observables, asked, rest, threshold) if asked else []
     numerators, values = iter(weighted), []
     for index, point in entries:

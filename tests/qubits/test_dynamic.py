@@ -321,3 +321,96 @@ def test_bad_arguments():
         probability(circuit := heralded(), {2: 0, circuit.clbits[0]: 0})
     with pytest.raises(TypeError, match="BackendV2"):
         AdditiveEstimator.from_backend("ibm_brisbane")
+
+
+def composed_with_swapped_bits(name):
+    """It leaves qubit 2 in |1⟩, by a condition and a store that are both inside a block."""
+    inner = QuantumCircuit(QuantumRegister(3), ClassicalRegister(2, "c"))
+    inner.x(0)
+    inner.measure([0, 1], [0, 1])
+    with inner.if_test((0, 1)):
+        with inner.if_test((1, 0)):
+            inner.store(inner.clbits[1], True)
+        with inner.if_test((inner.cregs[0], 3)):
+            inner.x(2)
+    outer = QuantumCircuit(QuantumRegister(3), ClassicalRegister(2, name))
+    return outer.compose(inner, clbits=[1, 0])
+
+
+def test_names_that_compose_changes_inside_a_block():
+    circuit = composed_with_swapped_bits("d")
+    assert probability(circuit, {2: 1}) == pytest.approx(1)
+    assert validate([(circuit, "ZII")], method="auto").passed
+    with pytest.raises(ValueError, match="different names"):
+        probability(composed_with_swapped_bits("c"), {2: 1})
+
+
+def test_a_branch_that_never_runs_keeps_the_measurement_before_it():
+    circuit = QuantumCircuit(2, 2)
+    circuit.h([0, 1])
+    circuit.measure(0, 0)
+    with circuit.if_test((1, 1)):
+        circuit.t([0, 1])
+        circuit.reset(1)
+    result = AdditiveEstimator().run([(circuit, ["IX", "XI"])]).result()[0]
+    assert result.data.evs == pytest.approx([0, 1], abs=1e-12)
+
+
+def test_a_delay_under_a_condition_leaves_a_measurement_final():
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.pauli_error([("Z", 0.2), ("I", 0.8)]), "delay")
+    circuit = QuantumCircuit(2, 2)
+    circuit.h([0, 1])
+    circuit.measure([0, 1], [0, 1])
+    with circuit.if_test((1, 1)):
+        circuit.delay(10, 0)
+    assert expectation(circuit, {0: [[0, 1], [1, 0]]}, noise_model=model) == pytest.approx(0.8)
+
+
+def test_validate_takes_the_default_of_a_wide_switch():
+    circuit = QuantumCircuit(2, 18)
+    circuit.x(0)
+    circuit.measure(0, 17)
+    with circuit.switch(circuit.cregs[0]) as case:
+        with case(0):
+            circuit.h(1)
+        with case(case.DEFAULT):
+            circuit.x(1)
+    assert validate([(circuit, "ZI")], method="auto").passed
+
+
+def test_an_acceptance_near_its_rounding_is_refused_for_that_reason():
+    circuit = QuantumCircuit(2, 1)
+    circuit.ry(1e-6, 0)
+    circuit.cry(1.0, 0, 1)
+    circuit.measure(0, 0)
+    circuit.append(Detector(1, 1), [], [0])
+    with pytest.raises(BudgetExceededError, match=r"keep 2\.5e-13 .* rounding alone") as refusal:
+        probability(circuit, {1: 0}, epsilon=1e-3)
+    assert refusal.value.affordable_epsilon is None
+
+
+def custom_ry(angle):
+    circuit = QuantumCircuit(1)
+    circuit.ry(angle, 0)
+    return circuit.to_gate()
+
+
+def test_a_loop_binds_a_custom_gate_in_an_inner_block_anew_in_each_round():
+    circuit = QuantumCircuit(1, 1)
+    with circuit.for_loop(range(1, 4)) as index, circuit.if_test((0, 0)):
+        circuit.append(custom_ry(0.2 * index), [0])
+    assert probability(circuit, "0") == pytest.approx(np.cos(0.6) ** 2)
+    assert validate([(circuit, "Z")], method="auto").passed
+
+
+def test_a_gate_that_binding_another_copy_has_overwritten():
+    circuit = QuantumCircuit(1, 1)
+    with circuit.if_test((0, 0)):
+        circuit.append(custom_ry(Parameter("θ")), [0])
+    pub = circuit, "Z", [[0.3], [1.2]]
+    assert validate([pub], method="auto").passed
+    assert AdditiveEstimator().run([pub]).result()[0].data.evs == pytest.approx(np.cos([0.3, 1.2]))
+    circuit.assign_parameters([0.7])
+    with pytest.raises(ValueError, match="overwritten"):
+        AdditiveEstimator().run([pub]).result()

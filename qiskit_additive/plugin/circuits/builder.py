@@ -28,7 +28,7 @@ class Builder:
 
     The lists are flat, and public, because filling them is most of the time of a long circuit.
     The global phase is dropped, unless `keeps_phase`. What is added while there is a `control`
-    acts only where that wire is 1.
+    acts only where that wire is 1. Under the wire `never`, it takes its qubits and does nothing.
     """
 
     def __init__(self, bindings: Bindings, keeps_phase: bool) -> None:
@@ -40,6 +40,7 @@ class Builder:
         self.parameters: list[Any] = []
         self.drift = 0.0
         self.control: int | None = None
+        self.never: int | None = None
         self._extra: dict[Template, int] = {}
         self._controlled: set[int] = set()
         self._conditioned = functools.cache(conditioned)
@@ -76,6 +77,8 @@ class Builder:
 
     def fill(self, use: int, template: Template, parameters: Sequence[Any]) -> None:
         if use in self._controlled:
+            if self.qubits[self.marks[2 * use]] == self.never:
+                return
             template = self._conditioned(template)
         self.numbers[use] = self._extra.setdefault(template, len(STANDARD) + len(self._extra))
         self.marks[2 * use + 1] = len(self.parameters)

@@ -49,7 +49,7 @@ from qiskit_additive.plugin.circuits.nonunitary.channels import (
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, noise_name, open_controls
-from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
+from qiskit_additive.plugin.circuits.parameters import Angle, Bindings, check_not_overwritten
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.reduction.gauge import with_fewer_rotations
 
@@ -150,12 +150,14 @@ class Lowering:
         places: Sequence[int],
         clbits: Sequence[Clbit],
         is_noisy: bool,
+        outer: Scope = (),
     ) -> None:
         builder = self._builder
         numbers, marks, qubits = builder.numbers, builder.marks, builder.qubits
         parameters = builder.parameters
         place_of = dict(zip(circuit.qubits, places, strict=True)).__getitem__
-        scope = dict(zip(circuit.clbits, clbits, strict=False))
+        bit_of = dict(zip(circuit.clbits, clbits, strict=False))
+        scope = (*outer, bit_of)
         standard = STANDARD if builder.control is None else {}
         if builder.keeps_phase:
             builder.add_standard("global_phase", [], [circuit.global_phase])
@@ -173,8 +175,10 @@ class Lowering:
                     name = instruction.label or instruction.name
                     self._add_noise(name, [place_of(qubit) for qubit in instruction.qubits])
             else:
+                if outer:
+                    check_not_overwritten(instruction)
                 targets = [place_of(qubit) for qubit in instruction.qubits]
-                bits = [scope[clbit] for clbit in instruction.clbits]
+                bits = [bit_of[clbit] for clbit in instruction.clbits]
                 self._add_in_scope(instruction.operation, targets, bits, scope, is_noisy)
 
     def _add_in_scope(
@@ -184,7 +188,7 @@ class Lowering:
             self.dynamics.store(operation.lvalue, operation.rvalue, scope)
         elif isinstance(operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp):
             self.dynamics.follow(
-                operation, scope, lambda block: self.walk(block, qubits, clbits, is_noisy)
+                operation, scope, lambda block: self.walk(block, qubits, clbits, is_noisy, scope)
             )
         else:
             (self._add_noisy if is_noisy else self.add)(operation, qubits, clbits)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression, QuantumCircuit
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
@@ -105,6 +105,35 @@ class Bindings:
                 self.points * len(self._columns),
             )
         return len(self._columns) - 1
+
+
+def safe_to_bind(circuit: QuantumCircuit) -> QuantumCircuit:
+    """`assign_parameters` writes into the gates of a block, which even deep copies share."""
+    return _unshared(circuit) if circuit.has_control_flow_op() else circuit
+
+
+def _unshared(circuit: QuantumCircuit) -> QuantumCircuit:
+    result = circuit.copy_empty_like()
+    for step in circuit.data:
+        if step.is_control_flow():
+            blocks = [_unshared(block) for block in step.operation.blocks]
+            step = step.replace(operation=step.operation.replace_blocks(blocks))
+        elif step.is_parameterized():
+            step = step.replace(operation=step.operation.copy())
+        result._append(step)
+    return result
+
+
+def check_not_overwritten(instruction: CircuitInstruction) -> None:
+    """Refuse a gate of a block that binding another copy of its circuit has changed."""
+    operation = instruction.operation
+    for listed, held in zip(instruction.params, getattr(operation, "params", ()), strict=False):
+        if isinstance(listed, float | ParameterExpression) and listed != held:
+            raise ValueError(
+                f"The gate {operation.name!r} in a control-flow block should have the parameter "
+                f"{listed}, and holds {held}: Qiskit's assign_parameters has overwritten it from "
+                "another copy. Build the circuit again, and give its values in the pub."
+            )
 
 
 def _evaluated(expression: ParameterExpression, value_of: Callable[[Parameter], Any]) -> Ball:

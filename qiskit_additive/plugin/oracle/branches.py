@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import ClassicalRegister, Clbit, Measure, Reset, Store
+from qiskit.circuit import Clbit, Measure, Reset, Store
 from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import Initialize, PauliProductMeasurement
 from qiskit.quantum_info import (
@@ -21,6 +21,7 @@ from qiskit.quantum_info import (
 )
 
 from additive_core.errors import BudgetExceededError
+from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.plugin.oracle.steps import Step, Steps
 
@@ -79,7 +80,7 @@ class Oracle:
         for step in self._steps(bound):
             merged: dict[frozenset[tuple[Any, int]], Any] = {}
             for record, state in self.branches:
-                is_on = all(record.get(test, 0) in values for test, values in step.guards)
+                is_on = all((record.get(v, 0) in values) == on for v, values, on in step.guards)
                 for new, image in self._apply(step, record, state) if is_on else [(record, state)]:
                     key = frozenset((place, value) for place, value in new.items() if value)
                     merged[key] = merged[key] + image if key in merged else image
@@ -156,26 +157,25 @@ def _bits(clbits: Sequence[Clbit], number: int) -> dict[Clbit, int]:
     return {clbit: number >> place & 1 for place, clbit in enumerate(clbits)}
 
 
-def _clbits(node: Any, scope: Mapping[Clbit, Clbit]) -> list[Clbit]:
-    return [scope[b] for b in (node.var if isinstance(node.var, ClassicalRegister) else [node.var])]
-
-
-def _stored(store: Store, record: Record, scope: Mapping[Clbit, Clbit]) -> Record:
+def _stored(store: Store, record: Record, scope: Scope) -> Record:
     target, value = store.lvalue, _evaluated(store.rvalue, record, scope)
     if isinstance(target, expr.Index):
         place, target = _evaluated(target.index, record, scope), target.target
         value = _evaluated(target, record, scope) & ~(1 << place) | value << place
         value %= 2**target.type.width
-    written = {target.var: value} if target.standalone else _bits(_clbits(target, scope), value)
-    return {**record, **written}
+    if target.standalone:
+        return {**record, target.var: value}
+    return {**record, **_bits(named_bits(target.var, scope), value)}
 
 
-def _evaluated(node: Any, record: Record, scope: Mapping[Clbit, Clbit]) -> int:
+def _evaluated(node: Any, record: Record, scope: Scope) -> int:
     def of(child: Any) -> int:
         return _evaluated(child, record, scope)
 
     if isinstance(node, expr.Var):
-        return record.get(node.var, 0) if node.standalone else _number(_clbits(node, scope), record)
+        if node.standalone:
+            return record.get(node.var, 0)
+        return _number(named_bits(node.var, scope), record)
     if isinstance(node, expr.Value):
         value = int(node.value)
     elif isinstance(node, expr.Cast):

@@ -1,6 +1,6 @@
 """A circuit as one flat list of instructions, with a noise model's errors among them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -8,7 +8,6 @@ from qiskit.circuit import (
     CASE_DEFAULT,
     Barrier,
     BoxOp,
-    ClassicalRegister,
     Clbit,
     ControlFlowOp,
     Delay,
@@ -26,15 +25,17 @@ from qiskit.circuit.library import Initialize, PauliEvolutionGate, PauliProductM
 from qiskit.quantum_info import Clifford
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.circuits.nonunitary.noise import noise_name, open_controls
+from qiskit_additive.plugin.circuits.parameters import safe_to_bind
 from qiskit_additive.plugin.circuits.synthesis import has_amplitudes
 from qiskit_additive.plugin.instructions import Detector
 
 MAX_MATRIX_QUBITS = 10
 MAX_STEPS = 10**6
 
-# A variable, and the values of it for which a step acts.
-Guard = tuple[Any, Collection[int]]
+# A variable, some of its values, and whether a step acts for those or for all the others.
+Guard = tuple[Any, Collection[int], bool]
 
 
 class Step(NamedTuple):
@@ -43,7 +44,7 @@ class Step(NamedTuple):
     operation: Any
     qubits: list[int]
     clbits: list[Clbit]
-    scope: Mapping[Clbit, Clbit]
+    scope: Scope
     guards: tuple[Guard, ...]
     belongs: type | None = None
 
@@ -69,10 +70,7 @@ class Steps:
                 held = (
                     node.var for node in expr.iter_vars(operation.rvalue) if not node.standalone
                 )
-                bits = (
-                    bit for v in held for bit in (v if isinstance(v, ClassicalRegister) else [v])
-                )
-                is_kept, live = True, live | {step.scope[bit] for bit in bits}
+                is_kept, live = True, live.union(*(named_bits(v, step.scope) for v in held))
             elif not step.qubits:
                 is_kept = bool(live & set(step.clbits))
                 live |= set(step.clbits) if is_kept else set()
@@ -89,18 +87,20 @@ class Steps:
         places: Sequence[int],
         clbits: Sequence[Clbit],
         guards: tuple[Guard, ...],
+        outer: Scope = (),
     ) -> None:
-        scope = dict(zip(circuit.clbits, clbits, strict=False))
+        bit_of = dict(zip(circuit.clbits, clbits, strict=False))
+        scope = (*outer, bit_of)
         for instruction in circuit.data:
             qubits = [places[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
-            bits = [scope[clbit] for clbit in instruction.clbits]
+            bits = [bit_of[clbit] for clbit in instruction.clbits]
             step = Step(instruction.operation, qubits, bits, scope, guards)
             (self._follow if isinstance(step.operation, ControlFlowOp) else self._add)(step)
 
     def _follow(self, step: Step) -> None:
         operation, where = step.operation, (step.qubits, step.clbits)
         if isinstance(operation, BoxOp):
-            self._walk(operation.body, *where, step.guards)
+            self._walk(operation.body, *where, step.guards, step.scope)
         elif isinstance(operation, ForLoopOp):
             indices, variable, body = operation.params
             if len(self._steps) + len(indices[: MAX_STEPS + 1]) > MAX_STEPS:
@@ -109,8 +109,10 @@ class Steps:
                 is_bound = isinstance(variable, Parameter) and variable in body.parameters
                 if isinstance(variable, expr.Var):
                     self._store(step, variable, expr.lift(index, variable.type))
-                bound = body.assign_parameters({variable: index}) if is_bound else body
-                self._walk(bound, *where, step.guards)
+                bound = (
+                    safe_to_bind(body).assign_parameters({variable: index}) if is_bound else body
+                )
+                self._walk(bound, *where, step.guards, step.scope)
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
             if isinstance(operation, IfElseOp):
                 test, cases = operation.condition, zip(([1], [0]), operation.blocks, strict=False)
@@ -119,11 +121,12 @@ class Steps:
                 test, cases = expr.lift(operation.target), operation.cases_specifier()
             variable = expr.Var.new("condition", test.type)
             self._store(step, variable, test)
-            left = set(range(2 ** min(getattr(test.type, "width", 1), 16)))
+            taken: list[int] = []
             for labels, block in cases:
-                values = set(left) if CASE_DEFAULT in labels else set(labels)
-                left -= values
-                self._walk(block, *where, (*step.guards, (variable.var, values)))
+                is_named = CASE_DEFAULT not in labels
+                guard = variable.var, set(labels if is_named else taken), is_named
+                taken += labels
+                self._walk(block, *where, (*step.guards, guard), step.scope)
             self._store(step, variable, expr.Value(0, test.type))  # So that records merge.
         else:
             raise UnsupportedError(f"The instruction {operation.name!r} is not supported.")
@@ -167,7 +170,7 @@ class Steps:
         owner = next((kind for kind in (Measure, Delay) if isinstance(operation, kind)), None)
         return [
             Step(
-                error.to_instruction(), step.qubits[: error.num_qubits], [], {}, step.guards, owner
+                error.to_instruction(), step.qubits[: error.num_qubits], [], (), step.guards, owner
             )
             for error in errors
             if error is not None

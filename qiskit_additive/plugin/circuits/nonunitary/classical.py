@@ -36,8 +36,27 @@ class Bit(NamedTuple):
 FALSE, TRUE = Bit(), Bit(constant=1)
 # An unsigned number, lowest bit first.
 Word = list[Bit]
-# For each `Clbit` of a block, the outermost circuit's.
-Scope = Mapping[Clbit, Clbit]
+# For a block and each one around it, the outermost circuit's bit for each of its own.
+Scope = tuple[Mapping[Clbit, Clbit], ...]
+
+
+def named_bits(target: Clbit | ClassicalRegister, scope: Scope) -> list[Clbit]:
+    """The outermost circuit's bits for a name in a condition or a store.
+
+    A block's names are for its own bits, but `compose` turns them into those of the circuit around
+    it. Nothing tells the two cases apart, so both readings have to agree.
+    """
+    bits = target if isinstance(target, ClassicalRegister) else [target]
+    readings = [{level[bit] for level in scope if bit in level} for bit in bits]
+    if not all(readings):
+        raise ValueError(f"A condition or a store names {target}, which is not in its circuit.")
+    if any(len(reading) > 1 for reading in readings):
+        raise ValueError(
+            f"A condition or a store in a block names {target}, which is one thing in the block "
+            "and another in the circuit around it, as after compose with reordered bits. Give the "
+            "registers of the two circuits different names."
+        )
+    return [reading.pop() for reading in readings]
 
 
 def parity(bits: Iterable[Bit]) -> Bit:
@@ -141,14 +160,7 @@ class Memory:
         """Where a bit, a register or a variable is held."""
         if isinstance(target, expr.Var) and target.standalone:
             return [(target.var, place) for place in range(_width(target))]
-        target = target.var if isinstance(target, expr.Var) else target
-        bits = target if isinstance(target, ClassicalRegister) else [target]
-        if not all(bit in scope for bit in bits):
-            raise ValueError(
-                f"A condition or a store names {target}, which is not in its circuit. compose may "
-                "leave such names unmapped: build both circuits on the same registers."
-            )
-        return [scope[bit] for bit in bits]
+        return named_bits(target.var if isinstance(target, expr.Var) else target, scope)
 
     def evaluate(self, node: Any, scope: Scope) -> Word:
         """The value of an expression, a bit or a register."""

@@ -29,6 +29,7 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     parity,
     word_of,
 )
+from qiskit_additive.plugin.circuits.parameters import safe_to_bind
 from qiskit_additive.transfers import PROJECTOR
 
 
@@ -88,12 +89,14 @@ class Dynamics:
     def wait(self, templates: list[Template], qubit: int) -> None:
         """Noise during a delay, which leaves a measurement before it final."""
         for template in templates:
-            if self._condition == TRUE:
-                self._waits.append(len(self._builder.numbers))
+            if self._builder.control is not None:
+                self.memory.read.add(self._builder.control)
+            self._waits.append(len(self._builder.numbers))
             self._builder.add(template, [qubit])
 
     def detect(self, clbits: list[Clbit], wanted: int) -> None:
         memory, self.is_post_selected = self.memory, True
+        memory.read.update(*(memory[clbit].wires for clbit in clbits))
         wrong = parity(memory[clbit] for clbit in clbits) ^ Bit(constant=wanted)
         wrong = memory.both(self._condition, wrong)
         wires = sorted(wrong.wires) or [memory.new_wire()]
@@ -123,9 +126,8 @@ class Dynamics:
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
             # All conditions are read before any block changes a bit.
             for condition, block in list(self._branches(operation, scope)):
-                if (condition := self.memory.both(self._condition, condition)) != FALSE:
-                    with self._under(condition):
-                        walk(block)
+                with self._under(self.memory.both(self._condition, condition)):
+                    walk(block)
         else:
             raise UnsupportedError(
                 f"The instruction {operation.name!r} is not supported, as the number of rounds "
@@ -198,11 +200,14 @@ class Dynamics:
             if isinstance(variable, expr.Var):
                 for place, bit in enumerate(word_of(index, variable.type.width)):
                     self.memory[variable.var, place] = bit
-            walk(body.assign_parameters({variable: index}) if is_bound else body)
+            walk(safe_to_bind(body).assign_parameters({variable: index}) if is_bound else body)
 
     @contextlib.contextmanager
     def _under(self, condition: Bit) -> Iterator[None]:
+        """A block that never runs is walked too: a measurement before it is not final."""
         outer, self._condition = self._condition, condition
+        if condition == FALSE:
+            self._builder.never = self.memory.wire_of(FALSE)
         with self._builder.under(None if condition == TRUE else self.memory.wire_of(condition)):
             yield
         self._condition = outer
