@@ -82,6 +82,7 @@ def tiered(compiled: Function) -> Function:
         dispatcher.targetoptions["fastmath"] = False
         interpreter.add_source(dispatcher, dispatcher.py_func)
         dispatcher._compile_for_args = _Tiers(dispatcher).choose
+        _UNFUSED.kernels.add(dispatcher)
     return compiled
 
 
@@ -124,6 +125,32 @@ class _Tiers:
             indices = Path(folder).glob(f"{Path(code.co_filename).stem}.{code.co_name}-*.nbi")
             return any(os.path.getmtime(i) >= os.path.getmtime(code.co_filename) for i in indices)
         return False
+
+
+class _Unfused(event.Listener):  # type: ignore[misc]
+    """Gives the tiered kernels their own copies of Numba's built-in subroutines.
+
+    Numba compiles a complex product once in a process, with the fast maths of the first function
+    that needs one. A tiered kernel would inherit that function's fusing.
+    """
+
+    def __init__(self) -> None:
+        self.kernels: set[object] = set()
+        self._own: dict[object, object] = {}
+        self._outer: list[object] = []
+
+    def on_start(self, compiling: Any) -> None:
+        if (dispatcher := compiling.data["dispatcher"]) in self.kernels:
+            self._outer.append(dispatcher.targetctx.cached_internal_func)
+            dispatcher.targetctx.cached_internal_func = self._own
+
+    def on_end(self, compiling: Any) -> None:
+        if (dispatcher := compiling.data["dispatcher"]) in self.kernels:
+            dispatcher.targetctx.cached_internal_func = self._outer.pop()
+
+
+_UNFUSED = _Unfused()
+event.register("numba:compile", _UNFUSED)
 
 
 def instruction(build: Callable[..., Any], signature: str) -> Callable[[Function], Function]:

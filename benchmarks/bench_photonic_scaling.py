@@ -1,6 +1,5 @@
 """How photonic time and memory grow with threads, modes, gates and samples."""
 
-import os
 import time
 import tracemalloc
 from unittest import mock
@@ -56,7 +55,7 @@ def threads():
     for name, query in queries.items():
         runs = []
         for count in "12" * 5:
-            with mock.patch.dict(os.environ, NUMBA_NUM_THREADS=count):
+            with mock.patch("additive_core.running.threads.usable_threads", lambda n=count: int(n)):
                 runs.append(best_time(query, 1, warm=not runs))
         (one, first), (two, second) = min(runs[::2]), min(runs[1::2])
         yield Row(

@@ -1,6 +1,5 @@
 """`AdditiveEstimator` against itself: small queries, threads, ten times the size, and memory."""
 
-import os
 import statistics
 import subprocess
 import sys
@@ -57,7 +56,7 @@ def small_query_row():
 def threads_row(workload, function, goal):
     timings = []
     for threads in ("1", "2"):
-        with mock.patch.dict(os.environ, NUMBA_NUM_THREADS=threads):
+        with mock.patch("additive_core.running.threads.usable_threads", lambda n=threads: int(n)):
             timings.append(best_time(function, 3))
     (one, first), (two, second) = timings
     return ratio_row(

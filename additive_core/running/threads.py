@@ -14,9 +14,14 @@ _stop = contextvars.ContextVar[threading.Event | None]("stop", default=None)
 
 
 def thread_count() -> int:
-    """Threads to use here: 1 inside a task, else `NUMBA_NUM_THREADS` or the usable cores."""
+    """Threads to use here: 1 inside a task, else all."""
     if _inside_task.get():
         return 1
+    return usable_threads()
+
+
+def usable_threads() -> int:
+    """`NUMBA_NUM_THREADS`, or else the cores that this process may use."""
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdigit() and int(setting) > 0:
         return int(setting)

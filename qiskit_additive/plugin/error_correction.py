@@ -84,6 +84,11 @@ class LogicalErrorRate:
 
     Attributes:
         acceptance: The share of the runs in which no detector fires.
+
+    Example:
+        >>> result = logical_error_rate("X_ERROR(0.1) 0 \\n M 0 \\n OBSERVABLE_INCLUDE(0) rec[-1]")
+        >>> print(f"{result.acceptance:.4f} {result.rate:.4f}")
+        1.0000 0.1000
     """
 
     def __init__(self, acceptance: RealEstimate, rate: RealEstimate | BudgetExceededError) -> None:

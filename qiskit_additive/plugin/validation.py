@@ -46,6 +46,7 @@ def validate(
         UnsupportedError: For a circuit or noise outside the theory.
 
     Example:
+        >>> from qiskit import QuantumCircuit
         >>> circuit = QuantumCircuit(2)
         >>> _ = circuit.ry(0.4, 0), circuit.rxx(0.3, 0, 1)
         >>> validate([(circuit, "IZ")], seed=1).passed

@@ -107,11 +107,11 @@ def small_qubit_work():
 
 
 def test_every_tiered_kernel_gives_the_same_bits_in_both_tiers(monkeypatch):
-    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    monkeypatch.setattr("additive_core.running.threads.usable_threads", lambda: 1)
     log = run_in_both_tiers(monkeypatch, 0.3)
     small_photonic_work()
     small_qubit_work()
-    assert [kernel for kernel, calls in log.items() if False in calls] == []
+    assert [k.__name__ for k, calls in log.items() if False in calls] == []
     compared = [kernel for kernel, calls in log.items() if True in calls]
     for kernel in compared:  # The list grows by what its kernels call.
         names = kernel.py_func.__code__.co_names

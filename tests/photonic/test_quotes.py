@@ -9,7 +9,7 @@ from scipy.stats import binom
 from additive_core.errors import BudgetExceededError
 from additive_core.routes import chooser
 from additive_core.sampling.mean import SamplePlan
-from sf_additive.exact import ambiguity, cumulants, generating
+from sf_additive.exact import ambiguity, cumulants, generating, glynn
 from sf_additive.optics.kernels.products import unit_product
 from sf_additive.optics.operators import factors
 from sf_additive.optics.reduced import Reduced
@@ -55,6 +55,7 @@ KERNELS = [
     (generating, "_evaluate", evaluate_steps),
     (cumulants, "_convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
+    (glynn, "_sum_blocks", lambda n, block, phases, shifts, *_: block.size / 2 * shifts.shape[1]),
     (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
 ]
 

@@ -180,7 +180,9 @@ def test_an_amplitude_takes_few_samples_at_any_size(preparation, modes):
 def test_one_seed_gives_one_result_on_any_threads(monkeypatch):
     state, results = state_of(through([1] * 30, weak_mixer(30))), []
     for threads in ("1", "3"):
-        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        monkeypatch.setattr(
+            "additive_core.running.threads.usable_threads", lambda n=threads: int(n)
+        )
         results.append(state.amplitude([1] * 30, epsilon=2e-3, **SAMPLE))
     assert results[0] == results[1] != state.amplitude([1] * 30, epsilon=2e-3, seed=8, **SAMPLE)
 

@@ -69,7 +69,7 @@ def test_threads_and_a_cluster_give_the_same_result(client, monkeypatch, name):
     assert tasks_done(client) - before > 3
     with ThreadPoolExecutor(3) as pool:
         assert answer(name, executor=pool) == expected
-    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    monkeypatch.setattr("additive_core.running.threads.usable_threads", lambda: 1)
     assert answer(name) == expected
 
 

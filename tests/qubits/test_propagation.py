@@ -106,7 +106,9 @@ def test_shards_and_threads_do_not_change_a_run(request, monkeypatch, seed):
     whole = driver.propagate(run, 10**6)
     counts, outcomes = request.getfixturevalue("tiny_shards"), []
     for threads in ("1", "3"):
-        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        monkeypatch.setattr(
+            "additive_core.running.threads.usable_threads", lambda n=threads: int(n)
+        )
         outcomes.append(driver.propagate(run, 10**6))
     assert max(counts) > 10
     assert outcomes[0] == outcomes[1]

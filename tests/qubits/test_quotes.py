@@ -91,7 +91,8 @@ def test_samples(layers, route):
 
 def test_roulette(counted):
     register, options = register_of(brickwork(12, 12, 0.3), z_on(6, 12)), Options(0.05, seed=1)
-    pilot = roulette.run_pilot(Run(Program(register), register.at(0), 2e-3), 10**6)
+    start = Run(Program(register), register.at(0), 2e-3)
+    pilot = roulette.run_pilot(start, 10**6, roulette.propagate)  # The one that counts.
     counted.clear()
     roulette.average(pilot, 10**6, options)
     assert 0 < sum(counted) <= 3 * pilot.runs(options) * pilot.seconds

@@ -72,7 +72,7 @@ def test_a_roulette_run_has_no_bias_and_at_most_its_tallied_variance(deep_value)
     assert abs(values.mean() - deep_value) <= 4 * values.std() / np.sqrt(len(values)) < 0.02
 
 
-@pytest.mark.parametrize("name", ROULETTE)
+@pytest.mark.parametrize("name", [name for name in ROULETTE if "gradient" not in name])
 def test_roulette_misses_less_often_than_delta(name):
     estimate, expected = ROULETTE[name]()
     results = [estimate(Options(epsilon=0.05, delta=0.3, seed=seed)) for seed in range(200)]

@@ -65,7 +65,8 @@ class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoment
         return _blank_state, (_version(), type(self)), dict(vars(self))
 
     def __repr__(self) -> str:
-        return f"<AdditiveState: num_modes={self.num_modes}, pure={self.is_pure}, hbar={self.hbar}>"
+        fields = f"num_modes={self.num_modes}, pure={self.is_pure}, hbar={self.hbar:g}"
+        return f"<AdditiveState: {fields}>"
 
     __str__ = __repr__
 
