@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 from additive_core.running.threads import thread_count
+from benchmarks.harness import compile_always
 
 GROUPS = [p.stem.removeprefix("bench_") for p in sorted(Path(__file__).parent.glob("bench_*.py"))]
 PACKAGES = (
@@ -26,6 +27,7 @@ def main():
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"unknown group {unknown.pop()!r}: choose from {', '.join(GROUPS)}")
 
+    compile_always()
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES.split())
     print(f"{thread_count()} threads, Python {platform.python_version()}, {versions}\n")
     print("| Workload | Ours | Beside | Goal | Measured | Met |\n|---|---|---|---|---|---|")

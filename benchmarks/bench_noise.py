@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from additive_core.running.threads import thread_count
-from benchmarks.harness import Row, best_time, duration, ratio_row
+from benchmarks.harness import Row, best_time, compile_always, duration, ratio_row
 from benchmarks.noisy_workloads import device_ising, distillation, with_noise
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, logical_error_rate
 
@@ -109,6 +109,7 @@ if __name__ == "__main__":
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--noise", type=float, help="replaces every error probability")
     arguments = parser.parse_args()
+    compile_always()
     for path in arguments.files:
         text = path.read_text()
         row = protocol_row(

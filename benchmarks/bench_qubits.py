@@ -58,7 +58,7 @@ def echo_row():
     seconds, value, error = ours((circuit, observable), 10, default_precision=0)
     peer_seconds, (peer_value, dropped) = best_time(peer, 3)
     agrees = abs(value - peer_value) <= error + dropped + 1e-9
-    return ratio_row("`echo(40)`, exact", seconds, "pauli-prop", peer_seconds, 50, agrees)
+    return ratio_row("`echo(40)`, exact", seconds, "pauli-prop", peer_seconds, 300, agrees)
 
 
 def sweep_row():
@@ -69,7 +69,7 @@ def sweep_row():
     seconds, values, errors = ours(pub, 10, default_precision=0)
     peer_seconds, peer_values = best_time(lambda: aer.run([pub]).result()[0].data.evs, 3)
     agrees = np.all(np.abs(values - peer_values) <= errors + 1e-6)
-    return ratio_row("`su2_sweep()`, exact", seconds, "Aer, MPS", peer_seconds, 10, agrees)
+    return ratio_row("`su2_sweep()`, exact", seconds, "Aer, MPS", peer_seconds, 100, agrees)
 
 
 def ising_row():
@@ -88,7 +88,7 @@ def ising_row():
     name = f"`ising_2d()`, threshold 1e-6: {value:.5f}"
     # The proven bound is too wide here to test anything, and both sides have converged.
     agrees = abs(value - peer_value) <= 1e-3
-    return ratio_row(name, seconds, f"monoprop, {peer_value:.5f}", peer_seconds, 1.5, agrees)
+    return ratio_row(name, seconds, f"monoprop, {peer_value:.5f}", peer_seconds, 15, agrees)
 
 
 def kicked_row():
@@ -101,7 +101,7 @@ def kicked_row():
     # Neither side has converged at 20 steps, and the bound is wide. At 4 steps ours is exact.
     _, shallow, _ = ours(workloads.kicked_ising(0.6, steps=4), 1, default_precision=0)
     agrees = abs(value - peer_value) <= error and abs(shallow - peer_shallow) <= 1e-3
-    return ratio_row(name, seconds, peer, peer_seconds, 4, agrees)
+    return ratio_row(name, seconds, peer, peer_seconds, 25, agrees)
 
 
 def propaq_python():

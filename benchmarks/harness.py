@@ -3,10 +3,12 @@
 import dataclasses
 import time
 
-from additive_core import jit
 
-# A warm call is a compiled one. `bench_startup` times new processes as a user starts them.
-jit.INTERPRETED_SECONDS = 0
+def compile_always():
+    """A warm call is a compiled one. `bench_startup` times new processes as a user starts them."""
+    from additive_core import jit  # A peer's own environment imports this module too.
+
+    jit.INTERPRETED_SECONDS = 0
 
 
 @dataclasses.dataclass

@@ -15,8 +15,12 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "sf_additive": [
         "optics",
-        "queries exact sampled planning",
-        "measuring applications",
+        "queries",
+        "exact",
+        "sampled",
+        "planning",
+        "measuring",
+        "applications",
         "plugin",
     ],
     "qiskit_additive": [

@@ -4,11 +4,15 @@ import math
 
 import numpy as np
 import pytest
+import thewalrus
 from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
 from additive_core.routes import chooser
 from additive_core.sampling.mean import SamplePlan
+from sf_additive import hafnian, permanent
+from sf_additive.applications.matrices.additive import torus
+from sf_additive.applications.matrices.exact import frontier, sign_sum
 from sf_additive.exact import ambiguity, cumulants, generating, glynn
 from sf_additive.optics.kernels.products import unit_product
 from sf_additive.optics.operators import factors
@@ -56,6 +60,9 @@ KERNELS = [
     (cumulants, "_convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
     (glynn, "_sum_blocks", lambda n, block, phases, shifts, *_: block.size / 2 * shifts.shape[1]),
+    (frontier, "_eliminate", lambda slices, n, edges, *_: n * slices.shape[1] * edges.size / 2),
+    (sign_sum, "_sums", lambda table, parities, rest, margins, first, n: table.size * n),
+    (torus, "_multiply_homogeneous_part", lambda z, y, product: z.size * (4 + len(z) / 32)),
     (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
 ]
 
@@ -116,6 +123,44 @@ def test_a_route_keeps_to_its_quote(ledger, name, steps, query):
     assert ledger[-1][0] == name and ledger[-1][2] > 0
     for _, seconds, work in ledger:
         assert work <= STEPS_PER_SECOND * seconds
+
+
+RANDOM = np.random.default_rng(1).random((200, 200))
+BAND = np.triu(np.tril(RANDOM + RANDOM.T, 12), -12)
+SIGNED = RANDOM[:40, :40] + RANDOM[:40, :40].T - 1
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("frontier", lambda: hafnian(BAND)),
+        ("glynn", lambda: permanent(RANDOM[:22, :22])),
+        ("torus", lambda: hafnian(SIGNED, **SAMPLE)),
+    ],
+)
+def test_a_matrix_route_keeps_to_its_quote(ledger, name, count):
+    count()
+    (route, seconds, work) = ledger[-1]
+    assert route == name and 0 < work <= 2 * STEPS_PER_SECOND * seconds  # Their loops vectorise.
+
+
+def test_the_walrus_is_given_no_more_than_was_quoted(ledger, monkeypatch):
+    orders = []
+    monkeypatch.setattr(thewalrus, "loop_hafnian", lambda A, D: orders.append(len(A)) or 0j)
+    state_of(through([ops.Squeezed(0.3)] * 26, haar(26))).amplitude([1] * 26, method="exact")
+    ((name, seconds, _),) = ledger
+    assert name == "walrus" and orders == [26]
+    assert STEPS_PER_SECOND * seconds >= 2**13 * 26**3
+
+
+@pytest.mark.parametrize(("count", "power"), [(permanent, 2), (hafnian, 3)])
+def test_nested_samples_keep_to_their_quote(monkeypatch, count, power):
+    quotes, sample = [], chooser.Choice._sample
+    monkeypatch.setattr(chooser.Choice, "_sample", lambda c, o: quotes.append(o) or sample(c, o))
+    result = count(BAND[:12, :12], **SAMPLE)
+    (offer,) = quotes
+    assert offer.name == "nested" and result.samples <= 2 * offer.samples + 2048  # And the pilot.
+    assert offer.samples * 12**power <= STEPS_PER_SECOND * offer.seconds
 
 
 def test_cumulants_quote_each_entangled_block(ledger, monkeypatch):

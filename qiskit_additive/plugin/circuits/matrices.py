@@ -59,7 +59,8 @@ def has_matrix(operation: Any) -> bool:
 def undefined(operation: Any) -> UnsupportedError:
     return UnsupportedError(
         f"The instruction {operation.name!r} has no definition in terms of gates. Replace it with "
-        "gates, or remove it."
+        "gates, or remove it. QPY keeps only the name of a Detector or a noise channel: append "
+        "those again after loading."
     )
 
 

@@ -68,6 +68,8 @@ def validate(
         query = f"{method}({argument})"
         values = estimate.item(), estimate.error, exact
         rows.append(Comparison(query, *values, reference.oracle, reference.error))
+    if not rows:
+        raise UnsupportedError("No route answers the queries that validate asks of this program.")
     return Validation(tuple(rows))
 
 
