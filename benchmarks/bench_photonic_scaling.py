@@ -4,8 +4,6 @@ import time
 import tracemalloc
 from unittest import mock
 
-import numpy as np
-
 from additive_core.sampling.baseline import median_of_means_layout
 from benchmarks.harness import Row, best_time, duration
 from tests.core.toys import Spike
@@ -39,12 +37,9 @@ def rows():
 def threads():
     state = state_of(through([1] * 100, weak_mixer(100)))
     mixed = state_of(through([1] * 100, haar(200)))
-    squeezed, flip = state_of(through([ops.Squeezed(0.3)] * 50, haar(50))), [[0, 1], [1, 0]]
+    flip = [[0, 1], [1, 0]]
     queries = {
         "`amplitude` of 100 photons": lambda: state.amplitude([1] * 100, epsilon=1e-3, **SAMPLE),
-        "`amplitude` of 50 squeezed modes": lambda: squeezed.amplitude(
-            [0] * 50, epsilon=1e-3, **SAMPLE
-        ),
         "`marginal_prob` of 100 photons": lambda: mixed.marginal_prob(
             {0: 1, 1: 1}, epsilon=5e-4, **SAMPLE
         ),
@@ -110,9 +105,9 @@ def gates():
 
 
 def samples():
-    state, target = state_of(through([ops.Squeezed(0.3)] * 50, haar(50))), [0] * 50
+    state, target = state_of(through([1] * 20, weak_mixer(20))), [1] * 20
     runs = []
-    for epsilon in (3e-3, 3e-3 / 10**0.5):
+    for epsilon in (1e-3, 1e-3 / 10**0.5):
         seconds, value = best_time(
             lambda epsilon=epsilon: state.amplitude(target, epsilon=epsilon, **SAMPLE), 2
         )
@@ -121,7 +116,7 @@ def samples():
         runs.append((seconds, tracemalloc.get_traced_memory()[1] / 2**20))
         tracemalloc.stop()
     (small, low), (large, high) = runs
-    agrees = abs(value - np.cosh(0.3) ** -25) <= value.error
+    agrees = abs(value - state.amplitude(target, method="exact")) <= value.error
     yield growth_row(f"{value.samples / 1e6:.0f} million samples, time", small, large, 1, agrees)
     yield Row(
         f"{value.samples / 1e6:.0f} million samples, peak memory",

@@ -207,6 +207,8 @@ class Choice:
         trials: list[Trial] = []
         slower: list[Exact] = []
         for route in self._staged(stage):
+            if math.isfinite(most) and any(o.seconds < route.planning_seconds for o in slower):
+                continue  # If that offer fails, the next turn asks this route.
             for offer in self._ask(route):
                 if isinstance(offer, Trial):
                     trials.append(offer)

@@ -180,7 +180,7 @@ class Route(abc.ABC, Generic[Asked]):
         name: As an explanation shows it where it declines. Its offers carry names of their own.
         serves: The type of the queries that it is shown.
         stage: When it is asked.
-        planning_seconds: The time that a sampled route takes to make its offer. It is not asked
+        planning_seconds: The time that it takes to make its offers. It is not asked
             while a quicker offer stands.
     """
 

@@ -11,6 +11,7 @@ from additive_core.errors import BudgetExceededError
 from additive_core.routes import chooser
 from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
+from sf_additive.applications.matrices import routes as matrix_routes
 from sf_additive.applications.matrices.additive import torus
 from sf_additive.applications.matrices.exact import frontier, sign_sum
 from sf_additive.exact import ambiguity, cumulants, generating, glynn
@@ -155,8 +156,10 @@ def test_the_walrus_is_given_no_more_than_was_quoted(ledger, monkeypatch):
 
 @pytest.mark.parametrize(("count", "power"), [(permanent, 2), (hafnian, 3)])
 def test_nested_samples_keep_to_their_quote(monkeypatch, count, power):
-    quotes, sample = [], chooser.Choice._sample
-    monkeypatch.setattr(chooser.Choice, "_sample", lambda c, o: quotes.append(o) or sample(c, o))
+    quotes, make = [], matrix_routes.Randomized
+    monkeypatch.setattr(
+        matrix_routes, "Randomized", lambda *fields: quotes.append(make(*fields)) or quotes[-1]
+    )
     result = count(BAND[:12, :12], **SAMPLE)
     (offer,) = quotes
     assert offer.name == "nested" and result.samples <= 2 * offer.samples + 2048  # And the pilot.

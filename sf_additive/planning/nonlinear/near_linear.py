@@ -45,6 +45,7 @@ class ExactNearLinear(Route[program.ProgramQuery]):
 
     name = SummedTerms.name
     serves = program.ProgramQuery
+    planning_seconds = 0.03  # It expands every gate before it can quote.
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact]:
         recipe = _recipe(query)
