@@ -6,7 +6,7 @@ import math
 class UnsupportedError(Exception):
     """The circuit or the query lies outside the theory.
 
-    Example:
+    Examples:
         >>> import sf_additive
         >>> sf_additive.permanent([[1]], rows=[10**6], cols=[10**6])
         Traceback (most recent call last):
@@ -21,7 +21,7 @@ class BudgetExceededError(Exception):
         cost: The samples or terms that the query would take, where that is known.
         affordable_epsilon: An `epsilon` that fits the budget, or None if there is none.
 
-    Example:
+    Examples:
         >>> import sf_additive
         >>> try:
         ...     sf_additive.permanent([[1, 2], [3, -4]], method="sample", max_samples=100)

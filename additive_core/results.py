@@ -30,7 +30,7 @@ class Estimate:
         samples: The samples drawn; 0 on an exact route.
         method: The name of the route taken.
 
-    Example:
+    Examples:
         >>> from sf_additive import permanent
         >>> result = permanent([[1, 2], [3, 4]])
         >>> print(round(result, 6), result.samples, list(result.error_parts))
@@ -102,7 +102,7 @@ Kind = TypeVar("Kind", bound=Estimate)
 class RealEstimate(np.float64, Estimate):  # type: ignore[misc]
     """An `Estimate` that is a `float`.
 
-    Example:
+    Examples:
         >>> from sf_additive import permanent
         >>> isinstance(permanent([[2]]), float)
         True
@@ -112,7 +112,7 @@ class RealEstimate(np.float64, Estimate):  # type: ignore[misc]
 class ComplexEstimate(np.complex128, Estimate):  # type: ignore[misc]
     """An `Estimate` that is a `complex`.
 
-    Example:
+    Examples:
         >>> from sf_additive import permanent
         >>> isinstance(permanent([[2j]]), complex)
         True
@@ -128,7 +128,7 @@ for _scalar in (RealEstimate, ComplexEstimate):
 class ArrayEstimate(Estimate, np.ndarray):  # type: ignore[misc]
     """An `Estimate` that is an array. Writing into it makes its `error` infinite.
 
-    Example:
+    Examples:
         >>> import sf_additive, strawberryfields as sf
         >>> table = sf.Engine("additive").run(sf.Program(1)).state.all_fock_probs(cutoff=2)
         >>> print(table.round(6), table.error < 1e-9)

@@ -37,7 +37,7 @@ class Explanation:
         query: What the routes were asked.
         rows: Each with `route`, `seconds`, `samples`, `note` and `chosen`.
 
-    Example:
+    Examples:
         >>> import sf_additive, strawberryfields as sf
         >>> state = sf.Engine("additive").run(sf.Program(2)).state
         >>> state.explain("marginal_prob", {0: 1}).chosen

@@ -41,7 +41,7 @@ class Inspection:
         explanation: For the costliest part of the observable, each route's cost or its reason to
             decline. It is printed as a table.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> from qiskit_additive import AdditiveEstimator
         >>> (plan,) = AdditiveEstimator().inspect([(QuantumCircuit(1), "Z")])

@@ -40,7 +40,7 @@ class AdditiveEstimatorGradient(*_BASES):  # type: ignore[misc]
         ImportError: If neither `qiskit-algorithms` nor `qiskit-machine-learning` is installed.
         TypeError, ValueError: For any other kind of estimator, or an invalid precision.
 
-    Example:
+    Examples:
         >>> from qiskit.circuit import Parameter, QuantumCircuit
         >>> from qiskit.quantum_info import SparsePauliOp
         >>> circuit = QuantumCircuit(1)

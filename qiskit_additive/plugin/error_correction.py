@@ -54,7 +54,7 @@ def from_stim(source: Source) -> QuantumCircuit:
         BudgetExceededError: For more than 16 MB of text, blocks nested more than 16 deep, or more
             than a million instructions and targets once the blocks are written out.
 
-    Example:
+    Examples:
         >>> from qiskit_additive import probability
         >>> circuit = from_stim("RX 0 \\n T 0 \\n MX 0")
         >>> print(round(probability(circuit, {circuit.clbits[0]: 1}), 6))
@@ -85,7 +85,7 @@ class LogicalErrorRate:
     Attributes:
         acceptance: The share of the runs in which no detector fires.
 
-    Example:
+    Examples:
         >>> result = logical_error_rate("X_ERROR(0.1) 0 \\n M 0 \\n OBSERVABLE_INCLUDE(0) rec[-1]")
         >>> print(f"{result.acceptance:.4f} {result.rate:.4f}")
         1.0000 0.1000
@@ -133,7 +133,7 @@ def logical_error_rate(
         BudgetExceededError: For an acceptance beyond the budget. The rate often costs far more, so
             its refusal waits until `.rate` is read. See also `from_stim`.
 
-    Example:
+    Examples:
         >>> text = '''X_ERROR(0.01) 0 1
         ...     M 0 1
         ...     DETECTOR rec[-1] rec[-2]

@@ -48,7 +48,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         TypeError, ValueError: For an unknown or invalid option.
         UnsupportedError: For a noise model with an error that is no channel, or is too wide.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> bell = QuantumCircuit(2)
         >>> _ = bell.h(0), bell.cx(0, 1)
@@ -105,7 +105,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             ImportError: If `qiskit-aer` is not installed.
             TypeError, ValueError: For anything but a `BackendV2`, or an invalid option.
 
-        Example:
+        Examples:
             >>> from qiskit import QuantumCircuit
             >>> from qiskit.providers.fake_provider import GenericBackendV2
             >>> estimator = AdditiveEstimator.from_backend(GenericBackendV2(2, seed=1))
@@ -145,7 +145,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         Raises:
             TypeError, ValueError: For a malformed pub.
 
-        Example:
+        Examples:
             >>> from qiskit import QuantumCircuit
             >>> job = AdditiveEstimator().run([(QuantumCircuit(1), "Z")], precision=0)
             >>> float(job.result()[0].data.evs)
@@ -179,7 +179,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             UnsupportedError: For a circuit outside the theory, or a parameter inside a matrix.
             BudgetExceededError: For a precision beyond the budget.
 
-        Example:
+        Examples:
             >>> from qiskit import QuantumCircuit
             >>> from qiskit.circuit import Parameter
             >>> circuit = QuantumCircuit(1)
@@ -208,7 +208,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             UnsupportedError: For a circuit outside the theory.
             BudgetExceededError: For a pub that is too large even to plan.
 
-        Example:
+        Examples:
             >>> from qiskit import QuantumCircuit
             >>> AdditiveEstimator().inspect([(QuantumCircuit(1), "Z")])[0].method
             'propagation'

@@ -57,7 +57,7 @@ def expectation(
         UnsupportedError: For a circuit or noise outside the theory.
         BudgetExceededError: For a precision beyond the budget.
 
-    Example:
+    Examples:
         >>> circuit = QuantumCircuit(2)
         >>> _ = circuit.h(0), circuit.cx(0, 1)
         >>> lowering = [[0, 1], [0, 0]]
@@ -101,7 +101,7 @@ def probability(
         UnsupportedError: For a circuit or noise outside the theory.
         BudgetExceededError: For a precision beyond the budget.
 
-    Example:
+    Examples:
         >>> circuit = QuantumCircuit(2)
         >>> _ = circuit.h(0), circuit.cx(0, 1)
         >>> print(round(probability(circuit, "11"), 6))
@@ -151,7 +151,7 @@ def heavy_outcomes(
         UnsupportedError: For a circuit or noise outside the theory.
         BudgetExceededError: For a precision beyond the budget.
 
-    Example:
+    Examples:
         >>> circuit = QuantumCircuit(2)
         >>> _ = circuit.h(0), circuit.cx(0, 1)
         >>> sorted(heavy_outcomes(circuit, 0.2))

@@ -19,7 +19,7 @@ class Detector(Instruction):  # type: ignore[misc]
     Raises:
         TypeError, ValueError: If `num_bits` is not a whole number, or `parity` not 0 or 1.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> from qiskit_additive import AdditiveEstimator
         >>> circuit = QuantumCircuit(2, 1)

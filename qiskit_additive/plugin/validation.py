@@ -45,7 +45,7 @@ def validate(
         BudgetExceededError: For a pub too large for Qiskit's simulators, or for `max_samples`.
         UnsupportedError: For a circuit or noise outside the theory.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> circuit = QuantumCircuit(2)
         >>> _ = circuit.ry(0.4, 0), circuit.rxx(0.3, 0, 1)

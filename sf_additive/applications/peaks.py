@@ -20,7 +20,7 @@ class SparseDistribution(Peaks):
         captured: The probability that they hold together. Near 1, the distribution is sparse.
         epsilon: The total variation distance that `sample` accepts without a warning.
 
-    Example:
+    Examples:
         >>> import sf_additive, strawberryfields as sf
         >>> state = sf.Engine("additive").run(sf.Program(2)).state
         >>> list(state.sparse_distribution(0.1).probabilities)
@@ -41,7 +41,7 @@ class SparseDistribution(Peaks):
         Raises:
             ValueError: If the outcomes found hold under half of the probability.
 
-        Example:
+        Examples:
             >>> import sf_additive, strawberryfields as sf
             >>> state = sf.Engine("additive").run(sf.Program(2)).state
             >>> state.sparse_distribution(0.1).sample(2, seed=1).tolist()

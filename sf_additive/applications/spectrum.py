@@ -24,7 +24,7 @@ class Spectrum:
         frequency_step: Every frequency was rounded to a multiple of this, in cm⁻¹. A line of k
             quanta therefore lies within k/2 steps of its true energy.
 
-    Example:
+    Examples:
         >>> from sf_additive import vibronic_spectrum
         >>> spectrum = vibronic_spectrum([100], [100], [[1]], [1], resolution=100)
         >>> print(spectrum.energies[1], spectrum.intensities[1].round(4))
@@ -49,7 +49,7 @@ class Spectrum:
             ValueError: If `broadening` is not positive.
             ImportError: If Matplotlib is not installed.
 
-        Example:
+        Examples:
             >>> from sf_additive import vibronic_spectrum
             >>> spectrum = vibronic_spectrum([100], [100], [[1]], [1], resolution=100)
             >>> spectrum.plot(broadening=200).get_ylabel()
@@ -62,7 +62,7 @@ class Spectrum:
 class GroupedProbabilities(ArrayEstimate):
     """The array that `grouped_probs` returns.
 
-    Example:
+    Examples:
         >>> totals = state.grouped_probs([1, 2], 2)
         >>> print(totals.argmax(), totals.error < 1e-9)
         1 True
@@ -94,7 +94,7 @@ class GroupedProbabilities(ArrayEstimate):
             ValueError: If `broadening` is not positive.
             ImportError: If Matplotlib is not installed.
 
-        Example:
+        Examples:
             >>> state.grouped_probs([1, 2], 2).plot().get_ylabel()
             'Probability'
         """

@@ -75,7 +75,7 @@ def vibronic_spectrum(
         ValueError: If a shape or a sign is wrong, or both `temperature` and `initial` are given.
         BudgetExceededError: If the spectrum has too many bins, or `initial` too many quanta.
 
-    Example:
+    Examples:
         >>> from sf_additive import vibronic_spectrum
         >>> spectrum = vibronic_spectrum([100], [100], [[1]], [2**0.5], resolution=100)
         >>> spectrum.intensities[:3].round(3).tolist()  # Poisson, with a Huang–Rhys factor of 1.

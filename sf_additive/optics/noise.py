@@ -50,7 +50,7 @@ class NoiseModel:
         ValueError: If a value is out of range, or `overlaps` is not a Gram matrix of unit vectors.
         TypeError: If a field does not hold numbers.
 
-    Example:
+    Examples:
         >>> import sf_additive, strawberryfields as sf
         >>> prog = sf.Program(2)
         >>> with prog.context as q:

@@ -57,7 +57,7 @@ class SampleReport:
         photons: The total that they were post-selected on, or None.
         notes: How the data was read, what was left untested, and likely causes of a failure.
 
-    Example:
+    Examples:
         >>> report = sf_additive.compare_samples(state, {"10": 750, "01": 250})
         >>> print(report.passed, report.families[0].name)
         True one-mode marginals
@@ -101,7 +101,7 @@ class SampleReport:
         Args:
             ax: Where to draw. By default it makes a figure.
 
-        Example:
+        Examples:
             >>> sf_additive.compare_samples(state, {"10": 750, "01": 250}).plot().get_ylabel()
             'Observed − model (σ)'
         """

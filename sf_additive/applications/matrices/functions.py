@@ -55,7 +55,7 @@ def permanent(
         BudgetExceededError: If no route meets `epsilon` within the budget.
         OverflowError: If the result or its error is beyond double precision.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sf_additive import permanent
         >>> round(permanent(1 - np.eye(10)))  # The derangements of 10.
@@ -92,7 +92,7 @@ def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | C
         BudgetExceededError: If no route meets `epsilon` within the budget.
         OverflowError: If the result or its error is beyond double precision.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sf_additive import hafnian
         >>> round(hafnian(np.ones((10, 10))))  # 9·7·5·3
@@ -119,7 +119,7 @@ def loop_hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimat
         BudgetExceededError: If no route meets `epsilon` within the budget.
         OverflowError: If the result or its error is beyond double precision.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sf_additive import loop_hafnian
         >>> round(loop_hafnian(np.ones((6, 6))))

@@ -39,7 +39,7 @@ class Observable:
         ValueError: If a coefficient is not finite, or an exponent is not a whole number.
         BudgetExceededError: If a product expands into more than 2²⁰ terms.
 
-    Example:
+    Examples:
         >>> from sf_additive.observables import number
         >>> (number(0) + number(1)) ** 2
         <Observable: 5 terms on modes [0, 1]>
@@ -94,7 +94,7 @@ class Observable:
     def adjoint(self) -> "Observable":
         """The Hermitian conjugate.
 
-        Example:
+        Examples:
             >>> from sf_additive.observables import create, destroy
             >>> hop = create(0) * destroy(1)
             >>> print(round(state.expectation(hop + hop.adjoint()), 4))

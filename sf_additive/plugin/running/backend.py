@@ -66,7 +66,7 @@ class AdditiveBackend(GateMethods):
         ValueError: If one is out of range.
         UnsupportedError: If `batch_size` is given.
 
-    Example:
+    Examples:
         >>> import sf_additive
         >>> import strawberryfields as sf
         >>> engine = sf.Engine(sf_additive.AdditiveBackend(epsilon=1e-3, cutoff_dim=4))
@@ -140,7 +140,7 @@ class AdditiveBackend(GateMethods):
         Raises:
             ValueError: If a shape is wrong, or the channel is not completely positive.
 
-        Example:
+        Examples:
             >>> backend = AdditiveBackend()
             >>> backend.begin_circuit(1)
             >>> backend.gaussian_cptp([0], np.eye(2), 2 * np.eye(2))

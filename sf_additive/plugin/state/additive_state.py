@@ -35,7 +35,7 @@ class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoment
         UnsupportedError: From any query that lies outside the theory.
         BudgetExceededError: From any query whose error bar cannot be met within the budget.
 
-    Example:
+    Examples:
         The examples of the queries ask these two states.
 
         >>> import numpy as np
@@ -111,7 +111,7 @@ class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoment
         Raises:
             ValueError: If `query` names no such method.
 
-        Example:
+        Examples:
             >>> state.explain("marginal_prob", {0: 2}).chosen
             'conservation'
         """

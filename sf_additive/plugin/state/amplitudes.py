@@ -39,7 +39,7 @@ class Amplitudes(Queries):
     def trace(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
         """1: no cutoff takes anything from the state.
 
-        Example:
+        Examples:
             >>> print(round(gaussian.trace(), 6))
             1.0
         """
@@ -51,7 +51,7 @@ class Amplitudes(Queries):
         Returns:
             An array with one axis for each mode, or None if the state is mixed.
 
-        Example:
+        Examples:
             >>> print(round(state.ket(cutoff=2)[0, 1].real, 6))
             0.5
         """
@@ -65,7 +65,7 @@ class Amplitudes(Queries):
     def dm(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
         """`reduced_dm` of all modes.
 
-        Example:
+        Examples:
             >>> state.dm(cutoff=2).shape
             (2, 2, 2, 2)
         """
@@ -80,7 +80,7 @@ class Amplitudes(Queries):
         Returns:
             An array with a row axis and then a column axis for each of `modes`.
 
-        Example:
+        Examples:
             >>> state.reduced_dm(0, cutoff=2).diagonal().real.round(6)
             array([0.25, 0.75])
         """
@@ -100,7 +100,7 @@ class Amplitudes(Queries):
             ValueError: If `target` is mixed, is not normalised or has the wrong length.
             UnsupportedError: If the state is mixed.
 
-        Example:
+        Examples:
             >>> print(round(state.amplitude([0, 1]).real, 6))
             0.5
         """
@@ -123,7 +123,7 @@ class Amplitudes(Queries):
             ValueError: If the numbers of modes differ.
             UnsupportedError: If either state is mixed.
 
-        Example:
+        Examples:
             >>> print(round(abs(state.overlap(gaussian)), 4))
             0.3418
         """
@@ -151,7 +151,7 @@ class Amplitudes(Queries):
         Raises:
             ValueError: If `other_state` is not a state of that many modes.
 
-        Example:
+        Examples:
             >>> print(round(state.fidelity([0, 1], 0), 6))
             0.75
         """
@@ -178,7 +178,7 @@ class Amplitudes(Queries):
     def fidelity_vacuum(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The probability that every mode is empty.
 
-        Example:
+        Examples:
             >>> print(round(gaussian.fidelity_vacuum(), 4))
             0.623
         """
@@ -195,7 +195,7 @@ class Amplitudes(Queries):
         Raises:
             ValueError: If it has the wrong length, or an entry is not finite.
 
-        Example:
+        Examples:
             >>> print(round(gaussian.fidelity_coherent([0.5, 0]), 6))
             0.8
         """

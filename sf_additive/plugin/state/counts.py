@@ -39,7 +39,7 @@ class Counts(Queries):
         Raises:
             ValueError: If a count is negative, or `n` has the wrong length.
 
-        Example:
+        Examples:
             >>> print(round(state.fock_prob([1, 0]), 6))
             0.75
         """
@@ -49,7 +49,7 @@ class Counts(Queries):
     def all_fock_probs(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
         """`marginal_probs` of all modes.
 
-        Example:
+        Examples:
             >>> state.all_fock_probs(cutoff=3).shape
             (3, 3)
         """
@@ -64,7 +64,7 @@ class Counts(Queries):
         Raises:
             ValueError: If a count is negative or not whole.
 
-        Example:
+        Examples:
             >>> print(round(state.marginal_prob({1: 1}), 6))
             0.25
         """
@@ -83,7 +83,7 @@ class Counts(Queries):
         Returns:
             Probabilities, with one axis for each of `modes` in the order given.
 
-        Example:
+        Examples:
             >>> state.marginal_probs([0], cutoff=2).round(6)
             array([0.25, 0.75])
         """
@@ -99,7 +99,7 @@ class Counts(Queries):
         Raises:
             ValueError: If an entry is neither True nor False.
 
-        Example:
+        Examples:
             >>> print(round(state.click_prob({0: True, 1: False}), 6))
             0.75
         """
@@ -122,7 +122,7 @@ class Counts(Queries):
         Raises:
             ValueError: If a weight is not whole, or `max_total` is negative.
 
-        Example:
+        Examples:
             >>> state.grouped_probs([1, 2], 2).round(6)
             array([0.  , 0.75, 0.25])
         """
@@ -142,7 +142,7 @@ class Counts(Queries):
         Returns:
             Probabilities, with one axis for each bin.
 
-        Example:
+        Examples:
             >>> state.binned_probs([[0, 1]], cutoff=3).round(6)
             array([0., 1., 0.])
         """
@@ -163,7 +163,7 @@ class Counts(Queries):
         Raises:
             ValueError: If `threshold` is not a positive probability.
 
-        Example:
+        Examples:
             >>> list(state.heavy_outcomes(0.6))
             [(1, 0)]
         """
@@ -181,7 +181,7 @@ class Counts(Queries):
         Raises:
             ValueError: If `threshold` is not a positive probability.
 
-        Example:
+        Examples:
             >>> print(round(state.sparse_distribution(0.2).captured, 6))
             1.0
         """

@@ -49,7 +49,7 @@ class Expectations(Queries):
         Raises:
             ValueError: If a matrix is not square.
 
-        Example:
+        Examples:
             >>> from sf_additive.observables import number
             >>> print(round(state.expectation(number(0) - number(1)), 6))
             0.5
@@ -80,7 +80,7 @@ class Expectations(Queries):
         Args:
             mode: The mode that is counted.
 
-        Example:
+        Examples:
             >>> np.round(state.mean_photon(0), 6)
             array([0.75  , 0.1875])
         """
@@ -96,7 +96,7 @@ class Expectations(Queries):
         Args:
             modes: One mode or several.
 
-        Example:
+        Examples:
             >>> print(round(gaussian.number_expectation([0, 1])[0], 6))
             0.140625
         """
@@ -110,7 +110,7 @@ class Expectations(Queries):
         Args:
             modes: One mode or several.
 
-        Example:
+        Examples:
             >>> print(round(state.parity_expectation([0]), 6))
             -0.5
         """
@@ -129,7 +129,7 @@ class Expectations(Queries):
         Raises:
             ValueError: If `values` is not flat and real.
 
-        Example:
+        Examples:
             >>> print(round(state.diagonal_expectation([0], [4, 8]), 6))
             7.0
         """
@@ -149,7 +149,7 @@ class Expectations(Queries):
         Raises:
             ValueError: If a phase is not finite.
 
-        Example:
+        Examples:
             >>> print(np.round(state.phase_expectation({0: np.pi / 2}), 6))
             (0.25+0.75j)
         """
@@ -168,7 +168,7 @@ class Expectations(Queries):
             mode: The mode that is measured.
             phi: The angle φ.
 
-        Example:
+        Examples:
             >>> np.round(gaussian.quad_expectation(0), 6)
             array([1., 1.])
         """
@@ -196,7 +196,7 @@ class Expectations(Queries):
         Raises:
             ValueError: If `A` is not symmetric, or `A` or `d` has the wrong size.
 
-        Example:
+        Examples:
             >>> np.round(gaussian.poly_quad_expectation(np.diag([0, 1, 0, 0])), 6)
             array([0.25 , 0.125])
         """

@@ -23,7 +23,7 @@ class GaussianMoments(Queries):
         Raises:
             UnsupportedError: If the light is not Gaussian.
 
-        Example:
+        Examples:
             >>> gaussian.means().round(6)
             array([1., 0., 0., 0.])
         """
@@ -35,7 +35,7 @@ class GaussianMoments(Queries):
         Raises:
             UnsupportedError: If the light is not Gaussian.
 
-        Example:
+        Examples:
             >>> gaussian.cov().diagonal().round(6)
             array([1.  , 0.25, 1.  , 4.  ])
         """
@@ -50,7 +50,7 @@ class GaussianMoments(Queries):
         Raises:
             UnsupportedError: If their light is not Gaussian.
 
-        Example:
+        Examples:
             >>> mean, cov = gaussian.reduced_gaussian([1])
             >>> cov.diagonal().round(6)
             array([0.25, 4.  ])
@@ -69,7 +69,7 @@ class GaussianMoments(Queries):
         Raises:
             UnsupportedError: If their light is not Gaussian.
 
-        Example:
+        Examples:
             >>> weights, means, covs = gaussian.reduced_bosonic(0)
             >>> means.round(6)
             array([[1., 0.]])
@@ -89,7 +89,7 @@ class GaussianMoments(Queries):
         Raises:
             UnsupportedError: If their light is not Gaussian.
 
-        Example:
+        Examples:
             >>> gaussian.displacement().round(6)
             array([0.5+0.j, 0. +0.j])
         """
@@ -107,7 +107,7 @@ class GaussianMoments(Queries):
         Raises:
             UnsupportedError: If its light is not Gaussian.
 
-        Example:
+        Examples:
             >>> gaussian.is_coherent(0)
             True
         """
@@ -117,7 +117,7 @@ class GaussianMoments(Queries):
     def is_squeezed(self, mode: Mode, tol: float = 1e-6) -> bool:
         """The opposite of `is_coherent`, with its arguments, as on the `gaussian` backend.
 
-        Example:
+        Examples:
             >>> gaussian.is_squeezed(1)
             True
         """
@@ -132,7 +132,7 @@ class GaussianMoments(Queries):
         Raises:
             UnsupportedError: If their light is not Gaussian.
 
-        Example:
+        Examples:
             >>> print(round(gaussian.squeezing([1])[0][0], 4))
             0.6931
         """

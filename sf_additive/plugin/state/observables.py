@@ -22,7 +22,7 @@ def number(mode: Mode) -> Observable:
     Args:
         mode: The mode that it acts on.
 
-    Example:
+    Examples:
         >>> print(round(state.expectation(number(0)), 6))
         0.75
     """
@@ -35,7 +35,7 @@ def create(mode: Mode) -> Observable:
     Args:
         mode: The mode that it acts on.
 
-    Example:
+    Examples:
         >>> print(round(gaussian.expectation(create(0) * destroy(0)), 6))
         0.25
     """
@@ -48,7 +48,7 @@ def destroy(mode: Mode) -> Observable:
     Args:
         mode: The mode that it acts on.
 
-    Example:
+    Examples:
         >>> print(round(gaussian.expectation(destroy(0)).real, 6))
         0.5
     """
@@ -61,7 +61,7 @@ def x(mode: Mode) -> Observable:
     Args:
         mode: The mode that it acts on.
 
-    Example:
+    Examples:
         >>> print(round(gaussian.expectation(x(1) ** 2), 6))
         0.25
     """
@@ -74,7 +74,7 @@ def p(mode: Mode) -> Observable:
     Args:
         mode: The mode that it acts on.
 
-    Example:
+    Examples:
         >>> print(round(gaussian.expectation(p(1) ** 2), 6))
         4.0
     """
@@ -87,7 +87,7 @@ def parity(mode: Mode) -> Observable:
     Args:
         mode: The mode that it acts on.
 
-    Example:
+    Examples:
         >>> print(round(state.expectation(parity(0) * parity(1)), 6))
         -1.0
     """
@@ -104,7 +104,7 @@ def projector(mode: Mode, state: OneModeState) -> Observable:
     Raises:
         ValueError: If the state is mixed or not normalised.
 
-    Example:
+    Examples:
         >>> print(round(state.expectation(projector(0, 1)), 6))
         0.75
     """
@@ -132,7 +132,7 @@ def matrix(mode: Mode, array: ArrayLike) -> Observable:
         ValueError: If the matrix is not square.
         UnsupportedError: If it is not diagonal and uses more than 1,024 levels.
 
-    Example:
+    Examples:
         >>> print(round(state.expectation(matrix(0, [[4, 0], [0, 8]])), 6))
         7.0
     """

@@ -37,7 +37,7 @@ class PhaseSpace(Queries):
         Raises:
             ValueError: If an axis is empty, or is not flat and real.
 
-        Example:
+        Examples:
             >>> (2 * np.pi * state.wigner(0, [0], [0])).round(4)  # The parity.
             array([[-0.5]])
         """
@@ -56,7 +56,7 @@ class PhaseSpace(Queries):
         Raises:
             ValueError: If an axis is empty, or is not flat and real.
 
-        Example:
+        Examples:
             >>> gaussian.x_quad_values(0, [0, 1], np.linspace(-6, 6, 49)).round(3)
             array([0.242, 0.399])
         """
@@ -76,7 +76,7 @@ class PhaseSpace(Queries):
         Raises:
             ValueError: If an axis is empty, or is not flat and real.
 
-        Example:
+        Examples:
             >>> gaussian.p_quad_values(0, np.linspace(-6, 6, 49), [0, 1]).round(3)
             array([0.399, 0.242])
         """
@@ -96,7 +96,7 @@ class PhaseSpace(Queries):
         Raises:
             ValueError: If `xvec` is empty, or is not flat and real.
 
-        Example:
+        Examples:
             >>> gaussian.marginal(0, [0, 1]).round(3)
             array([0.242, 0.399])
         """

@@ -56,7 +56,7 @@ class Differentiable:
         names: The free parameters, in the order of `prog.free_params`.
         shape: The shape of the value.
 
-    Example:
+    Examples:
         >>> prog = sf.Program(2)
         >>> with prog.context as q:
         ...     _ = sf.ops.Fock(1) | q[0]
@@ -104,7 +104,7 @@ class Differentiable:
             x: As for a call.
             **options: As for a call.
 
-        Example:
+        Examples:
             >>> prog = sf.Program(1)
             >>> with prog.context as q:
             ...     _ = sf.ops.Fock(1) | q
@@ -129,7 +129,7 @@ class Differentiable:
             ImportError: If PyTorch is not installed.
             ValueError: If a name is unknown or given twice.
 
-        Example:
+        Examples:
             >>> prog = sf.Program(1)
             >>> with prog.context as q:
             ...     _ = sf.ops.Fock(1) | q
@@ -232,7 +232,7 @@ def differentiate(
         TypeError: If `query` is not linear in what it asks, or an option is unknown.
         UnsupportedError: If the program draws outcomes, or an argument cannot be free.
 
-    Example:
+    Examples:
         >>> prog = sf.Program(2)
         >>> with prog.context as q:
         ...     _ = sf.ops.Fock(1) | q[0]
@@ -274,7 +274,7 @@ def mmd_loss(
         ValueError: If `data` is not binary or has the wrong shape, or σ is not positive.
         UnsupportedError: If the program draws outcomes, or an argument cannot be free.
 
-    Example:
+    Examples:
         >>> prog = sf.Program(2)
         >>> with prog.context as q:
         ...     _ = sf.ops.Fock(1) | q[0]

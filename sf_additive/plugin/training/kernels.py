@@ -43,7 +43,7 @@ def kernel_matrix(
         UnsupportedError: If a state is mixed, or the program draws outcomes.
         BudgetExceededError: If one entry cannot meet the error bar within the budget.
 
-    Example:
+    Examples:
         >>> prog = sf.Program(2)
         >>> with prog.context as q:
         ...     _ = sf.ops.Fock(1) | q[0]

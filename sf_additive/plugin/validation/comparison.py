@@ -40,7 +40,7 @@ def validate(
         UnsupportedError: If a gate follows a random outcome, or no exact simulator runs it.
         BudgetExceededError: If it is too big for all of them.
 
-    Example:
+    Examples:
         >>> prog = sf.Program(1)
         >>> with prog.context as q:
         ...     _ = ops.Coherent(0.5) | q[0]

@@ -65,7 +65,7 @@ def compare_samples(
         ValueError: If the samples cannot be read, are ambiguous or have another total.
         BudgetExceededError: If the model is out of reach, or almost never gives `photons`.
 
-    Example:
+    Examples:
         >>> import sf_additive, strawberryfields as sf
         >>> prog = sf.Program(2)
         >>> with prog.context as q:
@@ -126,7 +126,7 @@ def fit_noise(
             be read.
         BudgetExceededError: If the model is out of reach.
 
-    Example:
+    Examples:
         >>> import strawberryfields as sf
         >>> prog = sf.Program(2)
         >>> with prog.context as q:
