@@ -154,6 +154,12 @@ def test_the_walrus_is_given_no_more_than_was_quoted(ledger, monkeypatch):
     assert STEPS_PER_SECOND * seconds >= 2**13 * 26**3
 
 
+def test_a_long_pattern_of_mixed_light_goes_to_the_walrus():
+    state = state_of(through([ops.Thermal(1.0)] * 13, haar(13)))
+    chance = state.fock_prob([1] * 13, method="exact")
+    assert chance.method == "walrus" and chance == pytest.approx(4.0**-13, rel=1e-6)
+
+
 @pytest.mark.parametrize(("count", "power"), [(permanent, 2), (hafnian, 3)])
 def test_nested_samples_keep_to_their_quote(monkeypatch, count, power):
     quotes, make = [], matrix_routes.Randomized
