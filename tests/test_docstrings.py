@@ -3,6 +3,7 @@
 import doctest
 import functools
 import importlib
+import importlib.util
 import inspect
 import pkgutil
 
@@ -17,10 +18,12 @@ from sf_additive.applications.peaks import SparseDistribution
 from sf_additive.applications.spectrum import GroupedProbabilities, Spectrum
 
 PACKAGES = additive_core, qiskit_additive, sf_additive
+NEEDS_TORCH = "sf_additive.plugin.training.layer"
 MODULES = [
     importlib.import_module(found.name)
     for package in PACKAGES
     for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    if found.name != NEEDS_TORCH or importlib.util.find_spec("torch")
 ]
 EXAMPLES = {
     test.name: test
