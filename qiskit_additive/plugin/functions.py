@@ -25,6 +25,7 @@ from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices
 from qiskit_additive.plugin.pubs import TROTTER_SHARE, checked_precision, with_precision
+from qiskit_additive.plugin.versions import parameters_of
 
 
 class PrecisionKeywords(OptionKeywords, total=False):
@@ -191,9 +192,9 @@ def options_of(keywords: PrecisionKeywords) -> Options:
 def bound_circuit(circuit: object) -> QuantumCircuit:
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"circuit must be a QuantumCircuit, not {type(circuit)}.")
-    if circuit.num_parameters:
+    if unbound := parameters_of(circuit):
         raise ValueError(
-            f"circuit has {circuit.num_parameters} unbound parameter(s). Call assign_parameters "
+            f"circuit has {len(unbound)} unbound parameter(s). Call assign_parameters "
             "first, or sweep them with AdditiveEstimator."
         )
     return circuit

@@ -21,7 +21,7 @@ def gradient_of(
     request: Request, parameters: Iterable[Parameter] | None, threshold: float | None
 ) -> ArrayEstimate:
     """By these parameters of the circuit, or else by all, along a last axis."""
-    free = list(request.source.parameters)
+    free = request.parameters
     if parameters is not None:
         known, free = set(free), list(parameters)
         for parameter in free:

@@ -8,12 +8,14 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from qiskit.primitives.containers.object_array import object_array
 from qiskit.primitives.containers.observables_array import ObservablesArray
-from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model import PAULI_MATRICES, Observable, PauliStrings, Product
+from qiskit_additive.plugin.versions import sparse_observables
 
 # Qiskit's own tolerance for imaginary parts.
 HERMITIAN_TOLERANCE = 1e-8
@@ -21,27 +23,36 @@ HERMITIAN_TOLERANCE = 1e-8
 LARGEST_NORM = 1e100
 
 
-class WholeObservables(ObservablesArray):  # type: ignore[misc]
-    """An `ObservablesArray` that keeps every term. Qiskit's drops those below 1e-8."""
-
-    __slots__ = ()
-
-    @classmethod
-    def coerce_observable(cls, observable: Any) -> SparseObservable:
-        try:
-            observable = _as_sparse(observable)
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"Invalid observable: {error}.") from None
-        weights = np.asarray(observable.coeffs)
-        if not np.isfinite(weights).all():
-            raise ValueError("An observable has coefficients that are NaN or infinite.")
-        if _skew_norm(observable) > HERMITIAN_TOLERANCE * np.abs(weights).sum():
+def whole_observables(observables: Any, qubits: int) -> ObservablesArray:
+    """With every term kept. Qiskit's own coercion drops those below 1e-8."""
+    if isinstance(observables, ObservablesArray):
+        observables = sparse_observables(observables)
+    entries = object_array(observables, copy=True, list_types=(PauliList,))
+    for index, entry in np.ndenumerate(entries):
+        entries[index] = observable = _checked(entry)
+        if observable.num_qubits != qubits:
             raise ValueError(
-                "Non-Hermitian input observable: its coefficients have imaginary parts. "
-                "For a product of arbitrary matrices use qiskit_additive.expectation."
+                f"The observables have {observable.num_qubits} qubits, and the circuit has "
+                f"{qubits}. After transpiling, call apply_layout on the observables."
             )
-        return observable
+    return ObservablesArray(entries, copy=False, validate=False)
+
+
+def _checked(observable: Any) -> SparseObservable:
+    try:
+        observable = _as_sparse(observable)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"Invalid observable: {error}.") from None
+    weights = np.asarray(observable.coeffs)
+    if not np.isfinite(weights).all():
+        raise ValueError("An observable has coefficients that are NaN or infinite.")
+    if _skew_norm(observable) > HERMITIAN_TOLERANCE * np.abs(weights).sum():
+        raise ValueError(
+            "Non-Hermitian input observable: its coefficients have imaginary parts. "
+            "For a product of arbitrary matrices use qiskit_additive.expectation."
+        )
+    return observable
 
 
 def _as_sparse(observable: Any) -> SparseObservable:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.primitives.containers import BindingsArray
+from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
 from additive_core.checks import finite_array, real_number
@@ -18,7 +18,8 @@ from qiskit_additive.model import Circuit
 from qiskit_additive.plugin.circuits.free import lower_free
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
-from qiskit_additive.plugin.observables import WholeObservables, from_sparse
+from qiskit_additive.plugin.observables import from_sparse, whole_observables
+from qiskit_additive.plugin.versions import parameters_of, sparse_observables
 
 # Each value is a Python object of some hundred bytes until the pub is done.
 MAX_ENTRIES = 1_000_000
@@ -60,33 +61,28 @@ def _coerce_pub(pub: EstimatorPubLike, precision: float) -> EstimatorPub:
     circuit, observables, values, own_precision = (*pub, None, None)[:4]
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"A pub must start with a QuantumCircuit, not {type(circuit)}.")
-    observables = WholeObservables(observables)
-    if observables.size and observables.num_qubits != circuit.num_qubits:
-        raise ValueError(
-            f"The observables have {observables.num_qubits} qubits, and the circuit has "
-            f"{circuit.num_qubits}. After transpiling, call apply_layout on the observables."
-        )
+    observables = whole_observables(observables, circuit.num_qubits)
     precision = precision if own_precision is None else checked_precision(own_precision)
     # Qiskit's own validation spells out every term on every qubit, and fails on an empty sum.
     return EstimatorPub(circuit, observables, _bindings(circuit, values), precision, validate=False)
 
 
 def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
+    parameters = parameters_of(circuit)
     if values is None:
         values = BindingsArray()
     elif not isinstance(values, BindingsArray | Mapping):
-        values = {tuple(circuit.parameters): finite_array(values, "parameter_values", real=True)}
+        values = {tuple(parameters): finite_array(values, "parameter_values", real=True)}
     try:
         bindings = BindingsArray.coerce(values)
     except ValueError as error:
         raise ValueError(
-            f"parameter_values does not fit the circuit's {circuit.num_parameters} parameter(s): "
-            f"{error}"
+            f"parameter_values does not fit the circuit's {len(parameters)} parameter(s): {error}"
         ) from error
-    if bindings.num_parameters != circuit.num_parameters:
+    if bindings.num_parameters != len(parameters):
         raise ValueError(
             f"parameter_values binds {bindings.num_parameters} parameter(s), and the circuit has "
-            f"{circuit.num_parameters}."
+            f"{len(parameters)}."
         )
     return bindings
 
@@ -118,9 +114,10 @@ class Request:
         self._noise = noise
 
         bindings, observables = pub.parameter_values, pub.observables
-        values = bindings.as_array(self.source.parameters)
-        self.values = values.reshape(bindings.size, self.source.num_parameters)
-        self.observables = [from_sparse(o) for o in observables.sparse_observables_array().flat]
+        self.parameters = parameters_of(self.source)
+        values = bindings.as_array(self.parameters)
+        self.values = values.reshape(bindings.size, len(self.parameters))
+        self.observables = [from_sparse(o) for o in sparse_observables(observables).flat]
         indices = (
             np.broadcast_to(np.arange(part.size).reshape(part.shape), self.shape).ravel().tolist()
             for part in (observables, bindings)

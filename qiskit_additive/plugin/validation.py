@@ -13,6 +13,7 @@ from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import PrecisionKeywords
 from qiskit_additive.plugin.oracle.branches import Oracle
 from qiskit_additive.plugin.pubs import coerce_pubs
+from qiskit_additive.plugin.versions import sparse_observables
 
 # Allowed for Qiskit's own rounding, relative to the observable's norm.
 ORACLE_ERROR = 1e-9
@@ -63,7 +64,7 @@ def validate(
     results = estimator.run(coerced).result()
     rows = []
     for number, (pub, oracle, result) in enumerate(zip(coerced, oracles, results, strict=True)):
-        observables = np.broadcast_to(pub.observables.sparse_observables_array(), pub.shape)
+        observables = np.broadcast_to(sparse_observables(pub.observables), pub.shape)
         points = np.arange(pub.parameter_values.size).reshape(pub.parameter_values.shape)
         last = None
         for index in np.ndindex(pub.shape):
@@ -85,7 +86,7 @@ def validate(
 
 
 def _observed(pub: EstimatorPub) -> set[int]:
-    observables = pub.observables.sparse_observables_array().flat
+    observables = sparse_observables(pub.observables).flat
     return {qubit for each in observables for qubit in np.asarray(each.indices).tolist()}
 
 

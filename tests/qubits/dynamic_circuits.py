@@ -3,13 +3,14 @@
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit.classical import expr
-from qiskit.circuit.library import PauliProductMeasurement, RZXGate
+from qiskit.circuit.library import RZXGate
 from qiskit.quantum_info import Kraus, Pauli, random_quantum_channel, random_statevector
 from qiskit_aer import noise
 
 from qiskit_additive import Detector
 from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
 from qiskit_additive.plugin.oracle.branches import Oracle
+from qiskit_additive.plugin.versions import PauliProductMeasurement
 from tests.qubits.oracles import CLIFFORDS, append_random
 
 RELAXATION = noise.thermal_relaxation_error(1.0, 1.6, 0.3, 0.1)

@@ -18,6 +18,7 @@ from qiskit.quantum_info import (
 )
 
 from qiskit_additive import AdditiveEstimator, UnsupportedError, expectation
+from qiskit_additive.plugin.versions import PauliProductRotationGate
 from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,
@@ -50,7 +51,7 @@ def bound(circuit):
 OPERATIONS = {
     "clifford": lambda: random_clifford(4, seed=1),
     "pauli": lambda: library.PauliGate("XYZ"),
-    "pauli rotation": lambda: library.PauliProductRotationGate(Pauli("-XYZ"), 0.7),
+    "pauli rotation": lambda: PauliProductRotationGate(Pauli("-XYZ"), 0.7),
     "unitary 1": lambda: library.UnitaryGate(random_unitary(2, seed=1)),
     "unitary 2": lambda: library.UnitaryGate(random_unitary(4, seed=2)),
     "unitary 4": lambda: library.UnitaryGate(random_unitary(16, seed=3)),

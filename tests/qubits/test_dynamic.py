@@ -26,6 +26,7 @@ from qiskit_additive import (
     validate,
 )
 from qiskit_additive.planning.routes import ROUTES
+from qiskit_additive.plugin.versions import VERSION
 from qiskit_additive.propagation import driver
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.queries import SumExpectation
@@ -404,6 +405,7 @@ def test_a_loop_binds_a_custom_gate_in_an_inner_block_anew_in_each_round():
     assert validate([(circuit, "Z")], method="auto").passed
 
 
+@pytest.mark.skipif(VERSION < (2, 3), reason="An older Qiskit overwrites no gate.")
 def test_a_gate_that_binding_another_copy_has_overwritten():
     circuit = QuantumCircuit(1, 1)
     with circuit.if_test((0, 0)):

@@ -21,6 +21,7 @@ from qiskit.quantum_info import Pauli, SparsePauliOp
 
 import qiskit_additive
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, UnsupportedError
+from qiskit_additive.plugin.versions import PauliProductRotationGate
 from tests.qubits.gradient_oracles import assert_close, differences, layers
 
 A, B = ParameterVector("θ", 2)
@@ -52,7 +53,7 @@ COMPOSITE = {
     "evolution": library.PauliEvolutionGate(CLASHING, A * B + A),
     "controlled evolution": library.PauliEvolutionGate(CLASHING, A).control(1, annotated=True),
     "Hamiltonian": library.HamiltonianGate(CLASHING.to_matrix(), A),
-    "product rotation": library.PauliProductRotationGate(Pauli("-XYZ"), A),
+    "product rotation": PauliProductRotationGate(Pauli("-XYZ"), A),
     "many controls": library.MCPhaseGate(A, 2),
     "open control": library.CRYGate(A, ctrl_state=0),
     "controlled phase": library.GlobalPhaseGate(A).control(1, annotated=True),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import PauliProductRotationGate, real_amplitudes
+from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import Pauli, SparseObservable, Statevector
 from qiskit.synthesis import multiplier_cumulative_h18
 from qiskit_aer.noise import depolarizing_error
@@ -15,6 +15,7 @@ from qiskit_additive.chain.readout import Readout
 from qiskit_additive.chain.simulation import Simulation, Source
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
+from qiskit_additive.plugin.versions import PauliProductRotationGate
 from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,

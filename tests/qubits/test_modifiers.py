@@ -24,6 +24,7 @@ from qiskit.synthesis import QDrift
 from qiskit_additive import UnsupportedError
 from qiskit_additive.model import LETTERS
 from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.versions import VERSION, PauliProductRotationGate
 from tests.qubits.oracles import STANDARD_GATES, assert_within_bound, brickwork, exact_value, run
 
 pytestmark = pytest.mark.filterwarnings(
@@ -48,7 +49,7 @@ WITH_ANGLES = {
     "MCPhaseGate": lambda a, *_: library.MCPhaseGate(a, 2, ctrl_state=1),
     "MCU1Gate": lambda a, *_: library.MCU1Gate(a, 2),
     "MSGate": lambda a, *_: library.MSGate(2, a),
-    "PauliProductRotationGate": lambda a, *_: library.PauliProductRotationGate(Pauli("-XY"), a),
+    "PauliProductRotationGate": lambda a, *_: PauliProductRotationGate(Pauli("-XY"), a),
     "PauliEvolutionGate, commuting": lambda a, *_: library.PauliEvolutionGate(CLASHING[1:], a),
 }
 FIXED = {
@@ -98,13 +99,14 @@ FIXED = {
     "FullAdderGate": lambda: library.FullAdderGate(1),
     "HalfAdderGate": lambda: library.HalfAdderGate(1),
     "ModularAdderGate": lambda: library.ModularAdderGate(1),
-    "MultiplierGate": lambda: library.MultiplierGate(1, 1),
+    "MultiplierGate": lambda: library.MultiplierGate(1, 1 if VERSION >= (2, 2) else 2),
     "StatePreparation": lambda: library.StatePreparation(UNITARY[0]),
     "UniformSuperpositionGate": lambda: library.UniformSuperpositionGate(3, 2),
     "GraphStateGate": lambda: library.GraphStateGate([[0, 1], [1, 0]]),
     "PhaseOracleGate": lambda: library.PhaseOracleGate("a & ~b"),
     "BitFlipOracleGate": lambda: library.BitFlipOracleGate("a & ~b"),
 }
+FIXED = {name: make for name, make in FIXED.items() if hasattr(library, name)}
 
 CONTROL, OPEN, INVERSE = ControlModifier(1), ControlModifier(2, 1), InverseModifier()
 ANNOTATIONS = [[CONTROL], [INVERSE, OPEN], [PowerModifier(-2), ControlModifier(1, 0)]]

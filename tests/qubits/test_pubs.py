@@ -1,15 +1,18 @@
 """The contract of an `EstimatorV2`."""
 
+import contextlib
+import operator
 import pickle
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Parameter
+from qiskit.circuit import Gate, Parameter, ParameterVector
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
-from qiskit.primitives.containers import BindingsArray, ObservablesArray
+from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 from qiskit_algorithms import VQE
@@ -18,6 +21,8 @@ from qiskit_algorithms.optimizers import SLSQP
 
 from qiskit_additive import AdditiveEstimator, UnsupportedError
 from qiskit_additive.plugin import pubs
+from qiskit_additive.plugin.circuits.expressions import evaluate
+from qiskit_additive.plugin.versions import VERSION
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run
 
 ANSATZ = efficient_su2(3, reps=1)
@@ -133,7 +138,8 @@ def test_job_status_and_errors():
     value = job.result()[0].data.evs
     assert (job.status(), job.done(), job.in_final_state()) == (JobStatus.DONE, True, True)
     assert not (job.running() or job.cancel() or job.cancelled())
-    assert pickle.loads(pickle.dumps(job)).result()[0].data.evs == value
+    if VERSION >= (2, 1):  # An older `DataBin` does not unpickle.
+        assert pickle.loads(pickle.dumps(job)).result()[0].data.evs == value
 
     circuit = QuantumCircuit(1)
     circuit.append(Gate("mystery", 1, []), [0])
@@ -176,3 +182,32 @@ def test_parameter_shift_gradients_run_unchanged():
     )
     assert np.abs(theirs.gradients[0]).max() > 0.1
     np.testing.assert_allclose(ours.gradients[0], theirs.gradients[0], atol=1e-10)
+
+
+def test_random_expressions_have_the_value_that_qiskit_gives_them():
+    """Qiskit's record of an expression differs between its versions."""
+    rng, symbols, compared = np.random.default_rng(5), ParameterVector("x", 3), 0
+    values = dict(zip(symbols, [0.7, 1.3, 0.4], strict=True))
+    binary = [operator.add, operator.sub, operator.mul, operator.truediv]
+
+    def draw(depth):
+        if not depth:
+            return symbols[rng.integers(3)]
+        inner, kind, number = draw(depth - 1), rng.integers(7), float(rng.choice([1, 2, 0.3]))
+        if kind < 3:
+            operands = [(inner, draw(rng.integers(depth))), (inner, number), (number, inner)][kind]
+            return rng.choice(binary)(*operands)
+        if kind == 3 and len(inner.parameters) > 1:
+            symbol = min(inner.parameters, key=str)
+            return inner.assign(symbol, [number, symbols[2] * 3][rng.integers(2)])
+        return [-inner, inner.sin(), inner**2, number ** inner.cos()][kind - 3]
+
+    for _ in range(300):
+        with contextlib.suppress(ZeroDivisionError, UnsupportedError):
+            expression = draw(4)
+            expected = complex(expression.bind({p: values[p] for p in expression.parameters}))
+            found = evaluate(expression, values.get)
+            if np.isfinite(found.radius):
+                assert abs(found.value - expected) <= 2 * found.radius + 1e-12, expression
+                compared += 1
+    assert compared > 250

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
-from qiskit.circuit.parameterexpression import OpCode
 
 from additive_core.jit import UNIT_ROUNDOFF
+from qiskit_additive.plugin.circuits.postfix import Op, postfix
 
 # Covers complex products and quotients, and NumPy's functions, which are within 4 ulp.
 ROUNDING = 8 * UNIT_ROUNDOFF
@@ -31,32 +31,30 @@ def evaluate(expression: ParameterExpression, value_of: Callable[[Parameter], An
     """The value is NaN or infinite where the expression is undefined."""
     stack: list[Ball] = []
     with np.errstate(all="ignore"):
-        # The replay is postfix code, and Qiskit's only view of an expression's structure.
-        for step in expression._qpy_replay:
-            stack += (ball_of(x, value_of) for x in (step.lhs, step.rhs) if x is not None)
-            code = int(step.op)
-            if code in UNARY:
-                stack.append(UNARY[code](stack.pop()))
+        for token in postfix(expression):
+            if not isinstance(token, Op):
+                stack.append(ball_of(token, value_of))
+            elif token in UNARY:
+                stack.append(UNARY[token](stack.pop()))
             else:
                 right = stack.pop()
-                stack.append(BINARY[code](stack.pop(), right))
+                stack.append(BINARY[token](stack.pop(), right))
     return stack.pop()
 
 
 def is_multiple(expression: ParameterExpression) -> bool:
     """Whether it is a number times one parameter."""
-    step, *others = expression._qpy_replay
-    is_symbol = isinstance(step.lhs, Parameter), isinstance(step.rhs, Parameter)
-    if others or sum(is_symbol) != 1:
+    *operands, op = postfix(expression)
+    is_symbol = [isinstance(operand, Parameter) for operand in operands]
+    if len(operands) != 2 or sum(is_symbol) != 1:
         return False
-    return bool(step.op == OpCode.MUL or (step.op == OpCode.DIV and is_symbol[0]))
+    return op is Op.MUL or (op is Op.DIV and is_symbol[0])
 
 
 def ball_of(operand: Any, value_of: Callable[[Parameter], Any]) -> Ball:
+    """Of a parameter or a number."""
     if isinstance(operand, Parameter):
         return Ball(value_of(operand))
-    if isinstance(operand, ParameterExpression):
-        return evaluate(operand, value_of)
     if isinstance(operand, complex) and operand.imag:
         return Ball(operand)
     value = float(operand.real)
@@ -131,26 +129,26 @@ def log(a: Ball) -> Ball:
     return _rounded(np.log(a.value), slope * a.radius + ROUNDING * np.iscomplexobj(a.value))
 
 
-UNARY: dict[int, Callable[[Ball], Ball]] = {
-    int(OpCode.SIN): lambda a: _wave(np.sin, a),
-    int(OpCode.COS): lambda a: _wave(np.cos, a),
-    int(OpCode.TAN): lambda a: divide(_wave(np.sin, a), _wave(np.cos, a)),
-    int(OpCode.ASIN): lambda a: _monotone(np.arcsin, a, -1, 1),
-    int(OpCode.ACOS): lambda a: _monotone(np.arccos, a, -1, 1),
-    int(OpCode.ATAN): lambda a: _monotone(np.arctan, a),
-    int(OpCode.SIGN): lambda a: _monotone(np.sign, a),
-    int(OpCode.EXP): _exp,
-    int(OpCode.LOG): log,
-    int(OpCode.ABS): lambda a: _rounded(abs(a.value), a.radius),
-    int(OpCode.CONJ): lambda a: Ball(a.value.conjugate(), a.radius),
+UNARY: dict[Op, Callable[[Ball], Ball]] = {
+    Op.SIN: lambda a: _wave(np.sin, a),
+    Op.COS: lambda a: _wave(np.cos, a),
+    Op.TAN: lambda a: divide(_wave(np.sin, a), _wave(np.cos, a)),
+    Op.ASIN: lambda a: _monotone(np.arcsin, a, -1, 1),
+    Op.ACOS: lambda a: _monotone(np.arccos, a, -1, 1),
+    Op.ATAN: lambda a: _monotone(np.arctan, a),
+    Op.SIGN: lambda a: _monotone(np.sign, a),
+    Op.EXP: _exp,
+    Op.LOG: log,
+    Op.ABS: lambda a: _rounded(abs(a.value), a.radius),
+    Op.CONJ: lambda a: Ball(a.value.conjugate(), a.radius),
 }
-BINARY: dict[int, Callable[[Ball, Ball], Ball]] = {
-    int(OpCode.ADD): add,
-    int(OpCode.SUB): subtract,
-    int(OpCode.MUL): multiply,
-    int(OpCode.DIV): divide,
-    int(OpCode.POW): power,
-    int(OpCode.RSUB): lambda a, b: subtract(b, a),
-    int(OpCode.RDIV): lambda a, b: divide(b, a),
-    int(OpCode.RPOW): lambda a, b: power(b, a),
+BINARY: dict[Op, Callable[[Ball, Ball], Ball]] = {
+    Op.ADD: add,
+    Op.SUB: subtract,
+    Op.MUL: multiply,
+    Op.DIV: divide,
+    Op.POW: power,
+    Op.RSUB: lambda a, b: subtract(b, a),
+    Op.RDIV: lambda a, b: divide(b, a),
+    Op.RPOW: lambda a, b: power(b, a),
 }

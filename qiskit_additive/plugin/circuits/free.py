@@ -22,6 +22,7 @@ from qiskit_additive.plugin.circuits.matrices import is_library
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
 from qiskit_additive.plugin.circuits.slopes import slopes_of
+from qiskit_additive.plugin.versions import parameters_of
 
 # A gate's matrix and its definition have to agree this well, also this far from each point.
 AGREEMENT = 1e-10
@@ -38,7 +39,7 @@ def lower_free(
     """As `lower`. The drift of product formulas, times the gain, stays within `tolerance`."""
 
     def within(drift: float) -> FreeCircuit:
-        bindings = FreeBindings(circuit.parameters, values, free)
+        bindings = FreeBindings(parameters_of(circuit), values, free)
         plain = _FreeLowering.lowered(circuit, bindings, noise, drift)
         return FreeCircuit(plain, bindings.jacobian)
 

@@ -12,6 +12,7 @@ from additive_core.running.threads import check_stopped
 from qiskit_additive.model import FIXED
 from qiskit_additive.plugin.circuits import expressions
 from qiskit_additive.plugin.circuits.expressions import Ball
+from qiskit_additive.plugin.versions import has_control_flow
 
 # Half a gigabyte of them.
 MAX_ANGLES = 2**26
@@ -109,7 +110,7 @@ class Bindings:
 
 def safe_to_bind(circuit: QuantumCircuit) -> QuantumCircuit:
     """`assign_parameters` writes into the gates of a block, which even deep copies share."""
-    return _unshared(circuit) if circuit.has_control_flow_op() else circuit
+    return _unshared(circuit) if has_control_flow(circuit) else circuit
 
 
 def _unshared(circuit: QuantumCircuit) -> QuantumCircuit:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
-from qiskit.circuit.parameterexpression import OpCode
 
 from qiskit_additive.plugin.circuits.expressions import (
     BINARY,
@@ -19,6 +18,7 @@ from qiskit_additive.plugin.circuits.expressions import (
     power,
     subtract,
 )
+from qiskit_additive.plugin.circuits.postfix import Op, postfix
 
 ZERO, ONE = Ball(0.0), Ball(1.0)
 
@@ -34,31 +34,28 @@ def slopes_of(
     free: Container[Parameter],
 ) -> dict[Parameter, Ball]:
     """By each of its `free` parameters. A slope is NaN or infinite where there is none."""
-    with np.errstate(all="ignore"):
-        return _dual(expression, value_of, free).slopes
-
-
-def _dual(operand: Any, value_of: Callable[[Parameter], Any], free: Container[Parameter]) -> _Dual:
-    if isinstance(operand, Parameter) or not isinstance(operand, ParameterExpression):
-        is_free = isinstance(operand, Parameter) and operand in free
-        return _Dual(ball_of(operand, value_of), {operand: ONE} if is_free else {})
     stack: list[_Dual] = []
-    for step in operand._qpy_replay:
-        stack += (_dual(x, value_of, free) for x in (step.lhs, step.rhs) if x is not None)
-        code = int(step.op)
-        if code in UNARY:
-            a, slopes = stack.pop()
-            value = UNARY[code](a)
-            stack.append(_Dual(value, {p: _RULES[code](a, value, d) for p, d in slopes.items()}))
-        else:
-            right, left = stack.pop(), stack.pop()
-            if code in _SWAPPED:
-                code, left, right = _SWAPPED[code], right, left
-            stack.append(_binary(code, left, right))
-    return stack.pop()
+    with np.errstate(all="ignore"):
+        for token in postfix(expression):
+            if not isinstance(token, Op):
+                is_free = isinstance(token, Parameter) and token in free
+                stack.append(_Dual(ball_of(token, value_of), {token: ONE} if is_free else {}))
+            elif token in UNARY:
+                stack.append(_unary(token, *stack.pop()))
+            else:
+                right, left = stack.pop(), stack.pop()
+                if token in _SWAPPED:
+                    token, left, right = _SWAPPED[token], right, left
+                stack.append(_binary(token, left, right))
+    return stack.pop().slopes
 
 
-def _binary(code: int, left: _Dual, right: _Dual) -> _Dual:
+def _unary(code: Op, a: Ball, slopes: dict[Parameter, Ball]) -> _Dual:
+    value = UNARY[code](a)
+    return _Dual(value, {p: _RULES[code](a, value, d) for p, d in slopes.items()})
+
+
+def _binary(code: Op, left: _Dual, right: _Dual) -> _Dual:
     a, b = left.ball, right.ball
     value = BINARY[code](a, b)
     by_left, by_right = _PARTIALS[code]
@@ -67,10 +64,6 @@ def _binary(code: int, left: _Dual, right: _Dual) -> _Dual:
         slope = by_right(a, b, value, d)
         slopes[parameter] = add(slopes[parameter], slope) if parameter in slopes else slope
     return _Dual(value, slopes)
-
-
-def _of(code: OpCode, a: Ball) -> Ball:
-    return UNARY[int(code)](a)
 
 
 def _negated(a: Ball) -> Ball:
@@ -82,7 +75,7 @@ def _arcsine_slope(a: Ball, d: Ball) -> Ball:
 
 
 def _modulus_slope(a: Ball, value: Ball, d: Ball) -> Ball:
-    product = multiply(_of(OpCode.CONJ, a), d)
+    product = multiply(UNARY[Op.CONJ](a), d)
     return divide(Ball(product.value.real, product.radius), value)
 
 
@@ -94,36 +87,36 @@ def _less_one(b: Ball) -> Ball:
 
 
 # From the operand, the result and the operand's slope, to the result's slope.
-_RULES: dict[int, Callable[[Ball, Ball, Ball], Ball]] = {
-    int(OpCode.SIN): lambda a, value, d: multiply(_of(OpCode.COS, a), d),
-    int(OpCode.COS): lambda a, value, d: multiply(_negated(_of(OpCode.SIN, a)), d),
-    int(OpCode.TAN): lambda a, value, d: multiply(add(ONE, multiply(value, value)), d),
-    int(OpCode.ASIN): lambda a, value, d: _arcsine_slope(a, d),
-    int(OpCode.ACOS): lambda a, value, d: _arcsine_slope(a, _negated(d)),
-    int(OpCode.ATAN): lambda a, value, d: divide(d, add(ONE, multiply(a, a))),
-    int(OpCode.SIGN): lambda a, value, d: divide(multiply(ZERO, d), a),  # None at the jump.
-    int(OpCode.EXP): lambda a, value, d: multiply(value, d),
-    int(OpCode.LOG): lambda a, value, d: divide(d, a),
-    int(OpCode.ABS): _modulus_slope,
-    int(OpCode.CONJ): lambda a, value, d: _of(OpCode.CONJ, d),
+_RULES: dict[Op, Callable[[Ball, Ball, Ball], Ball]] = {
+    Op.SIN: lambda a, value, d: multiply(UNARY[Op.COS](a), d),
+    Op.COS: lambda a, value, d: multiply(_negated(UNARY[Op.SIN](a)), d),
+    Op.TAN: lambda a, value, d: multiply(add(ONE, multiply(value, value)), d),
+    Op.ASIN: lambda a, value, d: _arcsine_slope(a, d),
+    Op.ACOS: lambda a, value, d: _arcsine_slope(a, _negated(d)),
+    Op.ATAN: lambda a, value, d: divide(d, add(ONE, multiply(a, a))),
+    Op.SIGN: lambda a, value, d: divide(multiply(ZERO, d), a),  # None at the jump.
+    Op.EXP: lambda a, value, d: multiply(value, d),
+    Op.LOG: lambda a, value, d: divide(d, a),
+    Op.ABS: _modulus_slope,
+    Op.CONJ: lambda a, value, d: UNARY[Op.CONJ](d),
 }
 # The same with two operands, for a slope of the left one and of the right one.
 _Partial = Callable[[Ball, Ball, Ball, Ball], Ball]
-_PARTIALS: dict[int, tuple[_Partial, _Partial]] = {
-    int(OpCode.ADD): (lambda a, b, value, d: d, lambda a, b, value, d: d),
-    int(OpCode.SUB): (lambda a, b, value, d: d, lambda a, b, value, d: _negated(d)),
-    int(OpCode.MUL): (lambda a, b, value, d: multiply(b, d), lambda a, b, value, d: multiply(a, d)),
-    int(OpCode.DIV): (
+_PARTIALS: dict[Op, tuple[_Partial, _Partial]] = {
+    Op.ADD: (lambda a, b, value, d: d, lambda a, b, value, d: d),
+    Op.SUB: (lambda a, b, value, d: d, lambda a, b, value, d: _negated(d)),
+    Op.MUL: (lambda a, b, value, d: multiply(b, d), lambda a, b, value, d: multiply(a, d)),
+    Op.DIV: (
         lambda a, b, value, d: divide(d, b),
         lambda a, b, value, d: divide(multiply(_negated(value), d), b),
     ),
-    int(OpCode.POW): (
+    Op.POW: (
         lambda a, b, value, d: multiply(multiply(b, power(a, _less_one(b))), d),
         lambda a, b, value, d: multiply(multiply(value, log(a)), d),
     ),
 }
 _SWAPPED = {
-    int(OpCode.RSUB): int(OpCode.SUB),
-    int(OpCode.RDIV): int(OpCode.DIV),
-    int(OpCode.RPOW): int(OpCode.POW),
+    Op.RSUB: Op.SUB,
+    Op.RDIV: Op.DIV,
+    Op.RPOW: Op.POW,
 }

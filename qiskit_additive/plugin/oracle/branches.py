@@ -11,7 +11,7 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Measure, Reset, Store
 from qiskit.circuit.classical import expr, types
-from qiskit.circuit.library import Initialize, PauliProductMeasurement
+from qiskit.circuit.library import Initialize
 from qiskit.quantum_info import (
     DensityMatrix,
     Operator,
@@ -24,6 +24,7 @@ from additive_core.errors import BudgetExceededError
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.plugin.oracle.steps import Step, Steps
+from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 # Each limit keeps an array of Qiskit's within 64 MB.
 MAX_STATEVECTOR_QUBITS = 22

@@ -21,7 +21,7 @@ from qiskit.circuit import (
     SwitchCaseOp,
 )
 from qiskit.circuit.classical import expr
-from qiskit.circuit.library import Initialize, PauliEvolutionGate, PauliProductMeasurement, XGate
+from qiskit.circuit.library import Initialize, PauliEvolutionGate, XGate
 from qiskit.quantum_info import Clifford
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
@@ -30,6 +30,7 @@ from qiskit_additive.plugin.circuits.nonunitary.noise import noise_name, open_co
 from qiskit_additive.plugin.circuits.parameters import safe_to_bind
 from qiskit_additive.plugin.circuits.synthesis import has_amplitudes
 from qiskit_additive.plugin.instructions import Detector
+from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 MAX_MATRIX_QUBITS = 10
 MAX_STEPS = 10**6

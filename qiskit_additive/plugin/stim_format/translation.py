@@ -15,6 +15,7 @@ from qiskit.quantum_info import Pauli
 from additive_core.errors import UnsupportedError
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.plugin.stim_format.reading import Line, blamed_on, import_stim
+from qiskit_additive.plugin.versions import PauliProductMeasurement, PauliProductRotationGate
 from qiskit_additive.reduction.frame import MAX_QUBITS
 
 RECORDS, OBSERVABLES = "rec", "observables"
@@ -148,9 +149,7 @@ class Translation:
         elif name in ("SPP", "SPP_DAG"):
             pauli, qubits = _hermitian(self._product(group))
             angle = math.pi / 2 if name == "SPP" else -math.pi / 2
-            steps += (
-                [_Step(library.PauliProductRotationGate(pauli, angle), qubits)] if qubits else []
-            )
+            steps += [_Step(PauliProductRotationGate(pauli, angle), qubits)] if qubits else []
         elif found := _MEASUREMENT.fullmatch(name):
             self._measure(found[2] or "Z", group, flip)
             if found[1]:
@@ -260,7 +259,7 @@ _pauli = functools.lru_cache(maxsize=1024)(Pauli)
 
 
 def _product_measurement(pauli: Pauli) -> Any:
-    return library.PauliProductMeasurement(pauli)
+    return PauliProductMeasurement(pauli)
 
 
 @functools.cache
