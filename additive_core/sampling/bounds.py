@@ -4,6 +4,7 @@ Every bound is one-sided, along a unit direction u in the complex plane. A union
 and over a polygon of directions turns it into a bound on the modulus of every entry.
 """
 
+import cmath
 import dataclasses
 import math
 
@@ -14,20 +15,31 @@ from additive_core.results import Value
 
 COMPLEX_DIRECTIONS = 16
 
+PowerSums = tuple[complex, float, complex]
+
 
 @dataclasses.dataclass(frozen=True)
 class Confidence:
-    """The union bound over `entries` numbers, real or complex, with `delta` for them all."""
+    """The union bound over `entries` numbers, real or complex, with `delta` for them all.
+
+    Attributes:
+        aimed: The share of `delta` for one more direction: from the true mean to a pilot's.
+    """
 
     delta: float
     entries: int = 1
     is_complex: bool = False
+    aimed: float = 0.0
 
     @property
     def log_odds(self) -> float:
         """ln(1/δ') for the δ' that each direction of each entry gets."""
         directions = COMPLEX_DIRECTIONS if self.is_complex else 2
-        return math.log(directions * max(self.entries, 1)) - math.log(self.delta)
+        return math.log(directions * max(self.entries, 1) / (1 - self.aimed)) - math.log(self.delta)
+
+    @property
+    def aimed_log_odds(self) -> float:
+        return -math.log(self.aimed) - math.log(self.delta) if self.aimed else math.inf
 
     @property
     def stretch(self) -> float:
@@ -71,7 +83,7 @@ def soft_truncate(values: np.ndarray, rate: float) -> np.ndarray:
     return out
 
 
-def power_sums(values: np.ndarray) -> tuple[complex, float, complex]:
+def power_sums(values: np.ndarray) -> PowerSums:
     """ΣX, Σ|X|² and ΣX²."""
     return complex(values.sum()), float(np.vdot(values, values).real), complex(values @ values)
 
@@ -81,33 +93,35 @@ class EmpiricalBernstein:
 
     Each chunk gets a weight λ and a centre c from the chunks before it. With R = bound + |c| and
     ξ = Re ū(X − c), exp(Σ λ Re ū(X − μ) − (−ln(1 − λR) − λR) ξ²/R²) is a supermartingale, and
-    Ville's inequality gives the error. `target` only tunes λ.
+    Ville's inequality gives the error. `variance` and `target` only tune λ, and `pilot` is a mean
+    of other samples.
     """
 
-    def __init__(self, bound: float, variance: float, target: float, confidence: Confidence):
+    def __init__(
+        self,
+        bound: float,
+        variance: float,
+        target: float,
+        confidence: Confidence,
+        pilot: complex = 0j,
+    ) -> None:
         self._bound = max(bound, 1e-150)  # Its square must not underflow.
         self._variance = variance
         self._target = target / confidence.stretch
         self._confidence = confidence
-        self._centre = 0j
+        self._pilot = self._centre = pilot
         self._count = 0
         self._sums = (0j, 0.0, 0j)
         self._weighted: Value = 0.0
         self._weight = 0.0
         self._penalty = 0.0
 
-    def add(self, count: int, total: Value, sums: tuple[complex, float, complex]) -> None:
+    def add(self, count: int, total: Value, sums: PowerSums) -> None:
         """Take in a chunk: `total` is the sum of its samples, `sums` their `power_sums`.
 
         For an array, `sums` is (0, S, S) with S at least Σ|X|² of every entry.
         """
-        reach = max(self._bound + abs(self._centre), 1e-100)  # A bound may have underflowed.
-        step = min(self._target * reach / (self._variance + self._target * reach), 0.75)
-        spread = _largest_spread(count, sums, self._centre)
-        self._penalty += (-math.log1p(-step) - step) * spread / reach**2
-        self._weighted = self._weighted + step / reach * total
-        self._weight += step / reach * count
-
+        self._weigh(count, total, sums)
         self._count += count
         self._sums = (self._sums[0] + sums[0], self._sums[1] + sums[1], self._sums[2] + sums[2])
         self._centre = self._sums[0] / self._count
@@ -119,13 +133,69 @@ class EmpiricalBernstein:
 
     @property
     def error(self) -> float:
-        return self._confidence.stretch * (self._confidence.log_odds + self._penalty) / self._weight
+        confidence = self._confidence
+        error = confidence.stretch * (confidence.log_odds + self._penalty) / self._weight
+        if not confidence.aimed:
+            return error
+        along = (confidence.aimed_log_odds + self._penalty) / self._weight
+        return min(error, math.hypot(along, abs(np.asarray(self.mean).item() - self._pilot)))
 
     @property
     def forecast(self) -> float:
         """About the samples at which the error will meet the target."""
+        log_odds = min(self._confidence.log_odds, self._confidence.aimed_log_odds)
+        if not self._weight:
+            reach, step = self._bet
+            gain = (
+                self._target * step / reach + (math.log1p(-step) + step) * self._variance / reach**2
+            )
+            return log_odds / gain if gain > 0 else math.inf
         gain = self._target * self._weight - self._penalty
-        return self._count * self._confidence.log_odds / gain if gain > 0 else math.inf
+        return self._count * log_odds / gain if gain > 0 else math.inf
+
+    @property
+    def _bet(self) -> tuple[float, float]:
+        """R and λR for the next chunk. A pilot has shown an aimed run that outliers are rare."""
+        reach = max(self._bound + abs(self._centre), 1e-100)  # A bound may have underflowed.
+        step = self._target * reach / (self._variance + self._target * reach)
+        return reach, min(step, 0.97 if self._confidence.aimed else 0.75)
+
+    def _weigh(self, count: int, total: Value, sums: PowerSums) -> None:
+        reach, step = self._bet
+        spread = _largest_spread(count, sums, self._centre)
+        self._penalty += (-math.log1p(-step) - step) * spread / reach**2
+        self._weighted = self._weighted + step / reach * total
+        self._weight += step / reach * count
+
+
+class SquareBernstein(EmpiricalBernstein):
+    """|μ|², which needs only two directions: that of μ, and that of the chunks before each.
+
+    The first chunk only gives a direction. `target` is the error wanted of the square.
+    """
+
+    def __init__(self, bound: float, variance: float, target: float, delta: float) -> None:
+        super().__init__(bound, variance, target / 2, Confidence(delta))
+        self._square_target = target
+        self._projected = 0.0
+
+    def add(self, count: int, total: Value, sums: PowerSums) -> None:
+        super().add(count, total, sums)
+        size, wanted = abs(self._centre), self._square_target
+        self._target = wanted / (math.sqrt(size**2 + wanted) + size)
+
+    def square(self, bias: float) -> tuple[float, float]:
+        """The estimate and its error, if the samples' mean is within `bias` of μ."""
+        size, error = abs(np.asarray(self.mean).item()), self.error + bias
+        below = min(size - self._projected / self._weight + error, size)
+        return size**2, max(error * (2 * size + error), below * (2 * size - below))
+
+    def _weigh(self, count: int, total: Value, sums: PowerSums) -> None:
+        if self._count:
+            super()._weigh(count, total, sums)
+            reach, step = self._bet
+            turn = cmath.rect(1.0, -cmath.phase(self._centre))
+            self._projected += step / reach * (turn * sums[0]).real
 
 
 class CentredCatoni:
@@ -139,10 +209,10 @@ class CentredCatoni:
     def __init__(
         self,
         second_moment: float,
-        centre: complex,
         variance: float,
         target: float,
         confidence: Confidence,
+        centre: complex,
     ) -> None:
         self._second_moment = second_moment
         self._confidence = confidence
@@ -151,7 +221,8 @@ class CentredCatoni:
         self.centre = centre
         spread = max(self._moment_at(centre), variance) + 2 * target * abs(centre)
         self.rate = target / (confidence.stretch * spread)
-        self.forecast = catoni_samples(spread, target, confidence)
+        aimed = 2 * confidence.aimed_log_odds * spread / target / target
+        self.forecast = min(catoni_samples(spread, target, confidence), aimed)
 
     def add(self, count: int, truncated: Value) -> None:
         """Take in a chunk, by the sum of its truncated X − `centre`."""
@@ -164,17 +235,22 @@ class CentredCatoni:
 
     @property
     def error(self) -> float:
-        stretch, rate = self._confidence.stretch, self.rate
-        moment = self._moment_at(np.asarray(self.mean).item())
-        error = self._confidence.log_odds / (rate * self._count) + rate * moment / 2
-        return stretch * error / (1 - stretch * rate * abs(self.centre))
+        confidence, mean = self._confidence, np.asarray(self.mean).item()
+        weight, drift = self.rate * self._count, self.rate * self._moment_at(mean) / 2
+        gain = self.rate * abs(self.centre)
+        error = (confidence.log_odds / weight + drift) / (1 / confidence.stretch - gain)
+        if not confidence.aimed:
+            return error
+        along, rest = confidence.aimed_log_odds / weight + drift, 1 - gain**2
+        across = math.sqrt(rest) * abs(mean - self.centre)
+        return min(error, (gain * along + math.hypot(along, across)) / rest)
 
     def _moment_at(self, mean: complex) -> float:
         moment = self._second_moment - abs(mean) ** 2 + abs(mean - self.centre) ** 2
         return max(moment, 0.0) + 16 * UNIT_ROUNDOFF * self._second_moment
 
 
-def _largest_spread(count: int, sums: tuple[complex, float, complex], centre: complex) -> float:
+def _largest_spread(count: int, sums: PowerSums, centre: complex) -> float:
     """The maximum over unit u of Σ (Re ū(X − centre))²."""
     total, moduli, squares = sums
     moduli += count * abs(centre) ** 2 - 2 * (centre.conjugate() * total).real

@@ -1,12 +1,8 @@
 """From a `Sampler` to an `Estimate`: plan the samples, check the budget, run the chunks."""
 
-import bisect
-import contextlib
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -15,10 +11,10 @@ from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
 from additive_core.results import Estimate, Value, estimate
-from additive_core.running.runner import run_tasks
 from additive_core.running.threads import as_task
 from additive_core.sampling import bounds
-from additive_core.sampling.samplers import Sampler, Spread, TableSampler
+from additive_core.sampling.chunks import Chunks, Job, chunk_sums
+from additive_core.sampling.samplers import Sampler
 
 CHUNK_SECONDS = 1.2e-2
 # A run that may stop early takes shorter chunks, so that it overshoots by little.
@@ -29,6 +25,11 @@ MOST_CHUNKS = 2**24
 MOST_SAMPLES = LARGEST_CHUNK * MOST_CHUNKS
 # The part of delta that a centred run leaves to the full one, in case it has to give up.
 FALLBACK_SHARE = 1 / 16
+# The part of the rest that goes to one direction, if a pilot has all but found the mean.
+AIMED_SHARE = 15 / 16
+LEAST_PILOT = 8
+
+_Centred = bounds.CentredCatoni | bounds.EmpiricalBernstein
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +48,10 @@ class SamplePlan:
 
     @property
     def may_centre(self) -> bool:
-        """Whether a pilot should look for a mean so large that it leaves little variance."""
+        """Whether a pilot should look for samples that hardly vary."""
         has_room = 2 * self.centred_bias.total <= self.epsilon
         is_long = 256 <= self.samples <= MOST_SAMPLES / 4
-        return not (self.stops_early or self.sampler.shape) and has_room and is_long
+        return not self.sampler.shape and has_room and is_long
 
     @property
     def confidence(self) -> bounds.Confidence:
@@ -151,7 +152,7 @@ def estimate_mean(sampler: Sampler, options: Options) -> Estimate:
     if plan.may_centre and plan.samples + fallback.samples <= options.max_samples:
         seeds = (child_seed(seed, 2 * MOST_CHUNKS + index) for index in range(2))  # No chunk's.
         running, spent = _pilot(plan, next(seeds))
-        if running.forecast < plan.samples / 3:
+        if running is not None and running.forecast < plan.samples / 3:
             error, drawn = _run_centred(plan, running, next(seeds), options)
             spent += drawn
             if error.total <= options.epsilon:
@@ -173,8 +174,8 @@ def _run(
     )
     total: Value = 0.0
     drawn = 0
-    job = _Job(sampler, seed, chunks, rate, has_sums=plan.stops_early)
-    with _results(job, options, lambda: running.forecast) as results:
+    job = Job(sampler, seed, chunks, rate, has_sums=plan.stops_early)
+    with chunk_sums(job, options, lambda: running.forecast) as results:
         for count, truncated, plain, sums in results:
             total = total + truncated
             drawn += count
@@ -187,126 +188,59 @@ def _run(
     return total / samples, ErrorBound(sampling=noise) + bias, samples
 
 
-def _pilot(plan: SamplePlan, seed: np.random.SeedSequence) -> tuple[bounds.CentredCatoni, int]:
-    """A centred run, tuned by a few samples that it does not use, and their number."""
-    sampler = plan.sampler
-    count = int(min(max(plan.samples / 256, 8), plan.chunk, 256))
-    with as_task():
-        values = sampler.draw(np.random.Generator(np.random.SFC64(seed)), count)
-    values = values if sampler.is_complex else values.real
-    centre, limit = values.mean().item(), math.sqrt(sampler.second_moment)
-    centre *= limit / max(abs(centre), limit)
-    confidence = dataclasses.replace(plan.confidence, delta=plan.delta * (1 - FALLBACK_SHARE))
-    tuning = centre, float(values.var()), plan.epsilon - plan.centred_bias.total
-    return bounds.CentredCatoni(sampler.second_moment, *tuning, confidence), count
+def _pilot(plan: SamplePlan, seed: np.random.SeedSequence) -> tuple[_Centred | None, int]:
+    """A centred run, tuned by a few samples that it does not use, and their number.
+
+    The pilot goes on until its mean is within a third of epsilon, if aiming would repay that.
+    """
+    sampler, rng = plan.sampler, np.random.Generator(np.random.SFC64(seed))
+    target, limit = plan.epsilon - plan.centred_bias.total, math.sqrt(sampler.second_moment)
+    plain = dataclasses.replace(plan.confidence, delta=plan.delta * (1 - FALLBACK_SHARE))
+    aimed = dataclasses.replace(plain, aimed=AIMED_SHARE)
+    kind: type[_Centred] = bounds.CentredCatoni
+    count, size = min(max(plan.samples / 256, LEAST_PILOT), 256), sampler.second_moment
+    if plan.stops_early:
+        kind, plain = bounds.EmpiricalBernstein, plan.confidence
+        count, size = LEAST_PILOT, sampler.bound
+    values = np.empty(0)
+    while True:
+        with as_task():
+            more = sampler.draw(rng, int(min(count - values.size, plan.chunk)))
+        values = np.append(values, more if sampler.is_complex else more.real)
+        centre, variance = values.mean().item(), float(values.var())
+        centre *= limit / max(abs(centre), limit)
+        usual, quick = (kind(size, variance, target, each, centre) for each in (plain, aimed))
+        # Outliers that the pilot has missed may still move the mean, by less the longer it is.
+        unseen = (
+            quick.forecast / 8
+            if plan.stops_early
+            else 2 * (size - abs(centre) ** 2) / target / target
+        )
+        wanted = max(9 * variance / target / target, unseen)
+        if not wanted < min(values.size + usual.forecast - quick.forecast, plan.samples / 8):
+            return None if plan.stops_early else usual, values.size
+        if wanted <= values.size:
+            return quick, values.size
+        count = min(math.ceil(1.25 * wanted), 4 * values.size)
 
 
 def _run_centred(
-    plan: SamplePlan, running: bounds.CentredCatoni, seed: np.random.SeedSequence, options: Options
+    plan: SamplePlan, running: _Centred, seed: np.random.SeedSequence, options: Options
 ) -> tuple[ErrorBound, int]:
     """Feed `running` until it meets epsilon, or has had half of the plan's samples."""
     size = min(math.ceil(running.forecast / 3.9), plan.chunk)  # Four, with a little to spare.
-    chunks = Chunks(int(plan.samples / 2), size, size)
-    job = _Job(plan.sampler, seed, chunks, running.rate, running.centre)
+    job = Job(plan.sampler, seed, Chunks(int(plan.samples / 2), size, size), has_sums=True)
+    if isinstance(running, bounds.CentredCatoni):
+        job = Job(plan.sampler, seed, job.chunks, running.rate, running.centre)
     drawn = 0
-    with _results(job, options, lambda: running.forecast) as results:
-        for count, truncated, _, _ in results:
-            running.add(count, truncated)
+    with chunk_sums(job, options, lambda: running.forecast) as results:
+        for count, truncated, plain, sums in results:
+            if isinstance(running, bounds.CentredCatoni):
+                running.add(count, truncated)
+            else:
+                running.add(count, plain, sums)
             drawn += count
             error = ErrorBound(sampling=running.error) + plan.centred_bias
             if error.total <= plan.epsilon:
                 break
     return error, drawn
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Once glibc has freed a block this large, it keeps smaller ones for reuse.
-
-    Until then, every batch of samples would fault its arrays in anew.
-    """
-    np.empty(30 * 2**20, np.uint8)
-
-
-@dataclasses.dataclass(frozen=True)
-class Chunks:
-    """`samples` in chunks that begin at `first`, and double after every two up to `largest`."""
-
-    samples: int
-    first: int
-    largest: int
-
-    @functools.cached_property
-    def _ramp(self) -> list[int]:
-        """Where the first chunks start, up to the first of the largest size."""
-        doublings = (self.largest // self.first).bit_length() - 1
-        return [0, *itertools.accumulate(self.first << i // 2 for i in range(2 * doublings))]
-
-    def size(self, index: int) -> int:
-        return min(self._start(index + 1), self.samples) - self._start(index)
-
-    def count(self, samples: float) -> int:
-        """The chunks that hold the first `samples`."""
-        samples = math.ceil(min(samples, self.samples))
-        if samples <= self._ramp[-1]:
-            return bisect.bisect_left(self._ramp, samples)
-        return len(self._ramp) - 1 - (self._ramp[-1] - samples) // self.largest
-
-    def _start(self, index: int) -> int:
-        step = min(index, len(self._ramp) - 1)
-        return self._ramp[step] + (index - step) * self.largest
-
-
-@dataclasses.dataclass(frozen=True)
-class _Job:
-    sampler: Sampler
-    seed: np.random.SeedSequence
-    chunks: Chunks
-    rate: float
-    centre: complex = 0.0
-    has_sums: bool = False
-
-
-_Sums = tuple[int, Value, Value, tuple[complex, float, complex]]
-
-
-def _results(
-    job: _Job, options: Options, forecast: Callable[[], float]
-) -> contextlib.closing[Generator[_Sums, None, None]]:
-    chunks, sampler = job.chunks, job.sampler
-    results = run_tasks(
-        _run_chunk,
-        job,
-        range(chunks.count(chunks.samples)),
-        options,
-        seconds=chunks.largest * sampler.seconds + sampler.setup_seconds,
-        label=sampler.name,
-        forecast=lambda: chunks.count(forecast()),
-    )
-    return contextlib.closing(results)
-
-
-def _run_chunk(job: _Job, index: int) -> _Sums:
-    """The chunk's size, its truncated sum and, for early stopping, its plain sums."""
-    _keep_freed_memory()
-    sampler, count = job.sampler, job.chunks.size(index)
-    rng = np.random.Generator(np.random.SFC64(child_seed(job.seed, index)))
-    spread: Spread
-    if isinstance(sampler, TableSampler):
-        values, spread = sampler.draw_table(rng, count)
-    else:
-        values, spread = sampler.draw(rng, count), functools.partial(np.sum, axis=0)
-        values = values if sampler.is_complex else values.real
-    values = np.ascontiguousarray(values - job.centre if job.centre else values)
-
-    def add_up(weights: np.ndarray) -> Value:
-        total = spread(weights)
-        return total + 0j if sampler.is_complex else total.real
-
-    truncated = add_up(bounds.soft_truncate(values.ravel(), job.rate).reshape(values.shape))
-    if not job.has_sums:
-        return count, truncated, 0.0, (0j, 0.0, 0j)
-    sums = bounds.power_sums(values)
-    if isinstance(sampler, TableSampler):
-        sums = (0j, sums[1], complex(sums[1]))
-    return count, truncated, add_up(values), sums

@@ -10,8 +10,9 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
-from additive_core.routes import Chooser, Query, part_of
+from additive_core.routes import Chooser, Query, Randomized, part_of
 from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
+from additive_core.sampling.square import estimate_square, for_amplitude
 from sf_additive.optics.model import Model
 from sf_additive.optics.operators import detectors
 from sf_additive.planning.routes import CHOOSER, Plan
@@ -109,7 +110,7 @@ class Squared:
         value = None if options.method == "sample" else self.amplitude.quickly(options)
         if value is not None and (result := _squared(value, math.inf)).error <= options.epsilon:
             return result
-        fine = dataclasses.replace(options, epsilon=options.epsilon / 2 / (1 + options.epsilon))
+        fine = for_amplitude(options)
         if self.modes is None or options.method == "exact":
             own = _exactly(fine)
             may_square = options.method != "sample"
@@ -119,6 +120,11 @@ class Squared:
         is_small = options.method == "auto" and self.modes <= _FEW_MODES
         if is_small and _seconds(self.direct(), _exactly(options)) <= QUICK_SECONDS:
             return self.direct().run(options)
+        choice = self.amplitude.chooser.choose(self.amplitude.query, fine)
+        if not options.dry_run and isinstance(choice.planned, Randomized) and choice.sampler:
+            is_plain = choice.planned.name == choice.sampler.name
+            if is_plain and (square := estimate_square(choice.sampler, options)) is not None:
+                return square
         return self._in_two_stages(options)
 
     def _in_two_stages(self, options: Options) -> Estimate:

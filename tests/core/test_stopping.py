@@ -1,5 +1,6 @@
 """Runs that end before the plan does: fewer samples, and the same promise."""
 
+import functools
 import itertools
 from concurrent.futures import Executor, ThreadPoolExecutor
 
@@ -8,9 +9,13 @@ import pytest
 
 from additive_core.options import Options
 from additive_core.running import remote
-from additive_core.sampling.mean import Chunks, SamplePlan, estimate_mean
+from additive_core.sampling.chunks import Chunks
+from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler
-from tests.calibration.photonic_cases import CASES, behind
+from additive_core.sampling.square import estimate_square
+from tests.calibration.measure import DELTA
+from tests.calibration.photonic_cases import CASES, COMPOSITE, behind
+from tests.core.toys import Coin
 from tests.photonic.helpers import haar, ops, state_of, through
 
 
@@ -39,6 +44,30 @@ def test_a_centred_run_keeps_its_promise_against_outliers(usual, direction, chan
     assert np.mean([abs(result - trap.mean) > result.error for result in results]) < 0.2
     assert max(result.error for result in results) <= 0.02
     assert np.median([r.samples for r in results]) < SamplePlan(trap, 0.02, 0.2).samples / 2
+
+
+@pytest.mark.parametrize("bound", [1.0, np.inf])
+@pytest.mark.parametrize("phase", [1.0, 0.6 + 0.8j])
+def test_an_aimed_run_keeps_its_promise_where_it_is_tightest(phase, bound):
+    """Outliers of this chance move the mean by just over epsilon, and some runs see none."""
+    coin = Coin(1 - 0.0255, phase)
+    coin.bound = bound
+    results = [estimate_mean(coin, Options(0.05, 0.4, seed=seed)) for seed in range(80)]
+    assert 0 < np.mean([abs(result - coin.mean) > result.error for result in results]) < 0.4
+    assert max(result.error for result in results) <= 0.05
+
+
+@pytest.mark.parametrize("heads", [0.5, 0.6, 0.8, 0.985, 1.0])
+def test_a_square_keeps_its_promise_at_any_modulus(heads):
+    coin = Coin(heads, 0.6 + 0.8j)
+    results = [estimate_square(coin, Options(0.05, 0.2, seed=seed)) for seed in range(30)]
+    assert np.mean([abs(r - abs(coin.mean) ** 2) > r.error for r in results]) < 0.2
+    assert max(result.error for result in results) <= 0.05
+
+
+def test_a_square_needs_bounded_samples_and_room_in_the_budget():
+    assert estimate_square(Trap(0.5, 0.5, 1), Options(0.05)) is None
+    assert estimate_square(Coin(0.5), Options(0.05, max_samples=10_000)) is None
 
 
 class Liar(Trap):
@@ -74,16 +103,23 @@ def test_chunks_hold_every_sample_once():
 @pytest.mark.parametrize(
     "name, before",
     [
-        ("characteristic: odd cat, α = 0.05", 106_895),
-        ("transition: 200 photons", 4096),
-        ("transition: even cats", 153_394),
-        ("transition: odd cats, α = 0.6", 153_394),
+        ("characteristic: odd cat, α = 0.05", 465),
+        ("characteristic: a matrix, by rejection", 461),
+        ("transition: 200 photons", 1056),
+        ("transition: even cats", 1572),
+        ("transition: odd cats, α = 0.6", 935),
+        ("transition: odd cats, α = 0.05", 912),
+        ("a squared amplitude", 4444),
+        ("nested: a hafnian", 2091),
     ],
 )
-def test_samples_that_hardly_vary_take_a_fifth_of_a_full_run(name, before):
-    sampler, exact = CASES[name]()
-    result = estimate_mean(sampler, Options(seed=1))
-    assert abs(result - exact) <= result.error <= 0.01 and result.samples <= before / 5
+def test_loosely_bounded_cases_take_a_fifth_of_the_samples_of_plain_stopping(name, before):
+    subject, exact = (CASES | COMPOSITE)[name]()
+    run = functools.partial(estimate_mean, subject) if name in CASES else subject
+    epsilon = abs(exact) / (10 if name in CASES else 4)
+    results = [run(Options(epsilon, DELTA, "sample", seed)) for seed in range(20)]
+    assert max(result.error for result in results) <= epsilon
+    assert np.mean([result.samples for result in results]) <= before / 5
 
 
 @pytest.mark.parametrize("bra", [[(1.0, 0)] * 3, [(0.6, 0), (1.7, 1), (1.2, 0.5)], [1, 0, 2]])

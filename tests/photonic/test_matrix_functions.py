@@ -28,7 +28,7 @@ def test_permanents(size):
     scales = np.geomspace(0.01, 30, size)
     matrix = np.eye(size) + 0.3 * noise(size) / math.sqrt(size)
     exact = thewalrus.perm(matrix) * scales.prod()  # It would lose digits on the scaled matrix.
-    assert_sampled(permanent(scales[:, None] * matrix, epsilon=2e-3, **SAMPLE), exact)
+    assert_sampled(permanent(scales[:, None] * matrix, epsilon=1.5e-3, **SAMPLE), exact)
     assert_tight(permanent(scales[:, None] * matrix), exact)
 
 

@@ -36,12 +36,19 @@ class Pilot:
 
     @classmethod
     def of(cls, sampler: Sampler, options: Options) -> "Pilot":
-        count = min(max(_PILOT_SECONDS / sampler.seconds, LEAST_PILOT), _LARGEST_PILOT)
-        count = int(min(count, options.max_samples / 4))
+        """It doubles until it holds a quarter of the samples that it forecasts, or its limit."""
+        most = min(max(_PILOT_SECONDS / sampler.seconds, LEAST_PILOT), _LARGEST_PILOT)
+        most = int(min(most, options.max_samples / 4))
         seed = child_seed(options.seed_sequence(), 0)  # Shares no stream with another route's run.
-        values = sampler.draw(_stream(seed, 0), count)
-        confidence = bounds.Confidence(options.delta)
-        return cls(sampler, confidence, seed, count, float(values.mean()), float(values.var()))
+        rng, values, confidence = _stream(seed, 0), np.empty(0), bounds.Confidence(options.delta)
+        while True:
+            more = min(max(values.size, LEAST_PILOT), most - values.size)
+            values = np.append(values, sampler.draw(rng, more))
+            mean, variance = float(values.mean()), float(values.var())
+            pilot = cls(sampler, confidence, seed, values.size, mean, variance)
+            needed = pilot.samples_for(options.epsilon / (1 + options.epsilon) * mean)
+            if values.size >= min(most, needed / 4):
+                return pilot
 
     @property
     def bias(self) -> ErrorBound:
@@ -103,9 +110,7 @@ def run(
     )
 
 
-def _chunk_sums(
-    job: tuple[Sampler, np.random.SeedSequence, int], index: int
-) -> tuple[complex, float, complex]:
+def _chunk_sums(job: tuple[Sampler, np.random.SeedSequence, int], index: int) -> bounds.PowerSums:
     sampler, seed, count = job
     return bounds.power_sums(sampler.draw(_stream(seed, index), count))
 
