@@ -84,17 +84,26 @@ class _SerialBlas:
 
         return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
+    def _control(self) -> Any:
+        """A block that limits nothing, and leaves OpenBLAS free for any thread to set.
+
+        threadpoolctl 3.8 ignores all other threads until the one that set a limit ends a block.
+        """
+        return self._libraries.select(user_api=[]).limit()
+
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = self._libraries.limit(limits=1)
+                with self._control():
+                    self._limit = self._libraries.limit(limits=1)
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.restore_original_limits()
+                with self._control():
+                    self._limit.restore_original_limits()
 
     def after_fork(self) -> None:
         self._lock = threading.Lock()
