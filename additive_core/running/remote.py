@@ -64,7 +64,7 @@ class Shipment:
         return self._executor.submit(_run, self._key, self._payload, items)
 
 
-def _run(key: str, payload: bytes | None, items: Sequence[Any]) -> list[Any] | None:
+def _run(key: str, payload: bytes | None, items: Sequence[Any]) -> Sequence[Any] | None:
     with _lock:
         if key not in _problems:
             if payload is None:
@@ -75,4 +75,5 @@ def _run(key: str, payload: bytes | None, items: Sequence[Any]) -> list[Any] | N
         _problems.move_to_end(key)
         function, problem = _problems[key]
     with as_task():
-        return [function(problem, item) for item in items]
+        # Dask would send the arrays of a list in its own way, and an estimate would lose its error.
+        return collections.UserList(function(problem, item) for item in items)

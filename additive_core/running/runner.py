@@ -18,14 +18,15 @@ from additive_core.running.remote import DaskExecutor, Shipment
 INLINE_SECONDS = 1e-3
 THREAD_BATCH_SECONDS = 0.02
 # A remote task costs the client, the scheduler and the worker some 10 ms in all.
-REMOTE_BATCH_SECONDS = 0.5
+SHORTEST_REMOTE_SECONDS = 0.1
+LONGEST_REMOTE_SECONDS = 1.5
 POLL_SECONDS = 0.1
 
 Problem = TypeVar("Problem")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Task = Callable[[Problem, Item], Result]
-Submit = Callable[[Sequence[Item]], Future[list[Result] | None]]
+Submit = Callable[[Sequence[Item]], Future[Sequence[Result] | None]]
 
 
 def run_tasks(
@@ -88,14 +89,14 @@ def _on_executor(
     if isinstance(executor, ThreadPoolExecutor):
         task = functools.partial(_run_batch, function, problem, stop)
         submit = resubmit = lambda batch: executor.submit(contextvars.Context().run, task, batch)
-        largest = THREAD_BATCH_SECONDS / seconds
+        sizes = 1.0, THREAD_BATCH_SECONDS / seconds
     else:
         shipment = Shipment(executor, workers, function, problem)
         submit, resubmit = shipment.submit, shipment.resubmit
-        largest = REMOTE_BATCH_SECONDS / seconds
+        sizes = SHORTEST_REMOTE_SECONDS / seconds, LONGEST_REMOTE_SECONDS / seconds
 
-    batches = _batches(items, workers, largest, forecast)
-    pending: collections.deque[tuple[Sequence[Item], Future[list[Result] | None]]] = (
+    batches = _batches(items, workers, *sizes, forecast)
+    pending: collections.deque[tuple[Sequence[Item], Future[Sequence[Result] | None]]] = (
         collections.deque()
     )
     try:
@@ -127,13 +128,17 @@ def _on_executor(
 
 
 def _batches(
-    items: Sequence[Item], workers: int, largest: float, forecast: Callable[[], float]
+    items: Sequence[Item],
+    workers: int,
+    smallest: float,
+    largest: float,
+    forecast: Callable[[], float],
 ) -> Iterator[Sequence[Item]]:
     """Small at both ends, so that an early stop wastes little and the workers finish together."""
-    start = 0
+    start, smallest = 0, min(smallest, len(items) / (2 * workers))
     while start < len(items):
         left = min(len(items) - start, abs(forecast() - start))
-        size = max(1, int(min(largest, min(start, left) / (2 * workers))))
+        size = max(1, int(min(largest, max(smallest, min(start, left) / (2 * workers)))))
         yield items[start : start + size]
         start += size
 
@@ -143,6 +148,6 @@ def _run_batch(
     problem: Problem,
     stop: threading.Event,
     items: Sequence[Item],
-) -> list[Result] | None:
+) -> Sequence[Result] | None:
     with threads.as_task(), threads.stopped_by(stop):
         return list(_inline(function, problem, items))

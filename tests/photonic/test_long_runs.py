@@ -10,12 +10,14 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from strawberryfields import ops
 
 from additive_core.running import progress
-from sf_additive import hafnian, vibronic_spectrum
+from benchmarks.bench_photonic_gradients import mesh
+from sf_additive import differentiate, hafnian, kernel_matrix, vibronic_spectrum
 from sf_additive.observables import number, parity
 from tests.photonic.helpers import assert_sampled, haar, run, state_of, through, weak_mixer
 
@@ -72,6 +74,18 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(client, state)
         os.kill(pids.pop(), signal.SIGKILL)
         assert not running.done()
         assert running.result() == state.amplitude(ONES, epsilon=4e-4)
+
+
+def test_training_on_a_cluster_gives_the_local_result(client):
+    prog, values = mesh(6)
+    f = differentiate(prog, lambda state: state.marginal_probs([0], 2), seed=1)
+    points = np.random.default_rng(1).uniform(0, 1, (4, len(values)))
+    for call in (
+        lambda **options: f(values, samples=10**5, **options)[1],
+        lambda **options: kernel_matrix(prog, points, seed=1, method="sample", **options),
+    ):
+        here, there = call(), call(executor=client)
+        assert (there.tolist(), there.error) == (here.tolist(), here.error)
 
 
 def test_any_executor_gives_the_local_result(state):
