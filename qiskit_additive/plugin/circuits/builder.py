@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import math
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,25 @@ MAX_OPERATIONS = 10_000_000
 STANDARD = {name: number for number, name in enumerate(GATES)}
 
 
+class Uses(NamedTuple):
+    """Standard gates, as in `Builder`. `marks` has a row for each, and one for their end."""
+
+    numbers: np.ndarray
+    marks: np.ndarray
+    qubits: np.ndarray
+    parameters: np.ndarray
+
+    def between(self, start: int, stop: int) -> "Uses":
+        marks = self.marks[start : stop + 1]
+        qubits, parameters = map(slice, marks[0], marks[-1])
+        return Uses(
+            self.numbers[start:stop],
+            marks - marks[0],
+            self.qubits[qubits],
+            self.parameters[parameters],
+        )
+
+
 class Builder:
     """Use i is template `numbers[i]`. Its qubits and parameters start at `marks[2i : 2i + 2]`.
 
@@ -34,9 +54,7 @@ class Builder:
     def __init__(self, bindings: Bindings, keeps_phase: bool) -> None:
         self.keeps_phase = keeps_phase
         self.bindings = bindings
-        self.numbers: list[int] = []
-        self.marks: list[int] = []
-        self.qubits: list[int] = []
+        self.numbers, self.marks, self.qubits = array("q"), array("q"), array("q")
         self.parameters: list[Any] = []
         self.drift = 0.0
         self.control: int | None = None
@@ -65,13 +83,21 @@ class Builder:
         self.numbers[self.reserve(qubits)] = STANDARD[name]
         self.parameters += parameters
 
+    def extend(self, uses: Uses) -> None:
+        """Under no `control`."""
+        marks = uses.marks[:-1] + np.array([len(self.qubits), len(self.parameters)])
+        self.marks.frombytes(marks.tobytes())
+        self.numbers.frombytes(uses.numbers.tobytes())
+        self.qubits.frombytes(uses.qubits.tobytes())
+        self.parameters += uses.parameters.tolist()
+
     def reserve(self, qubits: Iterable[int]) -> int:
         """Append a use that does nothing until it is filled."""
-        self.marks += len(self.qubits), len(self.parameters)
+        self.marks.fromlist([len(self.qubits), len(self.parameters)])
         if self.control is not None:
             self._controlled.add(len(self.numbers))
             self.qubits.append(self.control)
-        self.qubits += qubits
+        self.qubits.extend(qubits)
         self.numbers.append(STANDARD["id"])
         return len(self.numbers) - 1
 

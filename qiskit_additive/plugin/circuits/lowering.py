@@ -37,7 +37,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model import LETTERS, Circuit
 from qiskit_additive.plugin.circuits import modifiers, synthesis
-from qiskit_additive.plugin.circuits.builder import STANDARD, Builder, as_template, check_size
+from qiskit_additive.plugin.circuits.builder import STANDARD, Builder, Uses, as_template, check_size
 from qiskit_additive.plugin.circuits.evolution import Evolution
 from qiskit_additive.plugin.circuits.gates import Template
 from qiskit_additive.plugin.circuits.matrices import is_library
@@ -50,6 +50,7 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, noise_name, open_controls
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings, check_not_overwritten
+from qiskit_additive.plugin.circuits.reading import pieces
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.reduction.gauge import with_fewer_rotations
 
@@ -57,8 +58,6 @@ from qiskit_additive.reduction.gauge import with_fewer_rotations
 # so tight that a product formula would be longer.
 EXACT_EVOLUTION_QUBITS = 3
 TIGHT_TOLERANCE = 1e-6
-# Instructions between two looks at the size limit and at a cancellation.
-CHECK_EVERY = 2**16
 # Post-selection divides every error by the acceptance, which is not known until the run.
 SELECTED_SHARE = 1 / 32
 
@@ -161,25 +160,28 @@ class Lowering:
         standard = STANDARD if builder.control is None else {}
         if builder.keeps_phase:
             builder.add_standard("global_phase", [], [circuit.global_phase])
-        for position, instruction in enumerate(circuit.data):
-            if not position % CHECK_EVERY:
-                check_stopped()
-                check_size(len(numbers))
-            number = standard.get(instruction.name)
-            if number is not None and instruction.is_standard_gate():
-                numbers.append(number)
-                marks += len(qubits), len(parameters)
-                qubits += map(place_of, instruction.qubits)
-                parameters += instruction.params
-                if is_noisy:
-                    name = instruction.label or instruction.name
-                    self._add_noise(name, [place_of(qubit) for qubit in instruction.qubits])
-            else:
-                if outer:
-                    check_not_overwritten(instruction)
-                targets = [place_of(qubit) for qubit in instruction.qubits]
-                bits = [bit_of[clbit] for clbit in instruction.clbits]
-                self._add_in_scope(instruction.operation, targets, bits, scope, is_noisy)
+        for piece in pieces(circuit, places if standard and not is_noisy else None):
+            check_stopped()
+            check_size(len(numbers))
+            if isinstance(piece, Uses):
+                builder.extend(piece)
+                continue
+            for instruction in piece:
+                number = standard.get(instruction.name)
+                if number is not None and instruction.is_standard_gate():
+                    numbers.append(number)
+                    marks.fromlist([len(qubits), len(parameters)])
+                    qubits.extend(map(place_of, instruction.qubits))
+                    parameters += instruction.params
+                    if is_noisy:
+                        name = instruction.label or instruction.name
+                        self._add_noise(name, [place_of(qubit) for qubit in instruction.qubits])
+                else:
+                    if outer:
+                        check_not_overwritten(instruction)
+                    targets = [place_of(qubit) for qubit in instruction.qubits]
+                    bits = [bit_of[clbit] for clbit in instruction.clbits]
+                    self._add_in_scope(instruction.operation, targets, bits, scope, is_noisy)
 
     def _add_in_scope(
         self, operation: Any, qubits: list[int], clbits: list[Clbit], scope: Scope, is_noisy: bool

@@ -7,6 +7,7 @@ under a condition is controlled by one. The mean over all outcomes is then a pla
 import contextlib
 import functools
 import math
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -149,7 +150,7 @@ class Dynamics:
             following = np.searchsorted(keys[order], entries, side="right")
             is_moved = np.append(owners[order], -1)[following] == qubits
             qubits[is_moved] = wires[order][following[is_moved]]
-            self._builder.qubits[:] = qubits.tolist()
+            self._builder.qubits[:] = array("q", qubits.tobytes())
 
     def _drop_final_measurements(self) -> None:
         """Those whose qubits and bit nothing touches later, together with their errors."""
@@ -166,7 +167,7 @@ class Dynamics:
                 for place in reads:
                     latest[place] = max(latest[place], own.start)
             else:
-                builder.numbers[own.start : own.stop] = [STANDARD["id"]] * len(own)
+                builder.numbers[own.start : own.stop] = array("q", [STANDARD["id"]]) * len(own)
 
     def _branches(self, operation: Any, scope: Scope) -> Iterator[tuple[Bit, QuantumCircuit]]:
         memory = self.memory
