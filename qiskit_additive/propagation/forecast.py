@@ -27,14 +27,13 @@ class Forecast:
         self._due = FIRST_SHARE * most_terms if most_terms >= SMALLEST_ROOM else math.inf
 
     def overflows(self, step: int, words: np.ndarray, coefficients: np.ndarray) -> bool:
-        """For the terms before `step`, one in each row of `words`."""
-        if len(words) < self._due:
+        """For the terms before `step`."""
+        if len(coefficients) < self._due:
             return False
-        self._due = GROWTH * len(words)
-        hashes = np.ascontiguousarray(words[:, -1])
+        self._due = GROWTH * len(coefficients)
         for rank in RANKS:
             stretch = Stretch.starting_at(self._run.program, step, rank)
-            groups = stretch.groups(hashes, GROUPS)
+            groups = stretch.groups(words[-1], GROUPS)
             sizes = np.bincount(groups, minlength=GROUPS)
             if sizes.std() < sizes.mean():
                 break
@@ -44,7 +43,7 @@ class Forecast:
         # Groups just below the middle size, so that a few large cosets do not sway the verdict.
         for group in np.argsort(sizes, kind="stable")[GROUPS // 2 - WITNESSES : GROUPS // 2]:
             chosen = np.flatnonzero(groups == group)
-            space.load(words[chosen].T, coefficients[chosen])
+            space.load(words[:, chosen], coefficients[chosen])
             space.advance(step, stretch.stop, self._share, math.inf, np.zeros(TALLIES))
             if space.count <= self._share:
                 return False

@@ -14,6 +14,7 @@ from numba import uint64 as unsigned  # An unsigned index spares the test for a 
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
+from qiskit_additive.propagation.search import list_phases, match, pick, pick_on
 from qiskit_additive.propagation.steps import BRANCH, DAMP, PRUNE, RETIRE, ROTATE
 from qiskit_additive.transfers import BASE, RANK, SELECTS
 
@@ -27,6 +28,8 @@ TALLIES = 5
 
 ROUNDING = 12 * UNIT_ROUNDOFF
 CANCELLED = 4 * UNIT_ROUNDOFF
+# Only 0 is below this.
+TINIEST = math.ulp(0.0)
 
 
 @subroutine
@@ -34,65 +37,73 @@ def roulette(value: float, threshold: float, key: int, hashed: int) -> float:
     if not key:
         return 0.0
     uniform = shift_right(scramble(scramble(hashed) + key), 11) * 2.0**-53
-    return math.copysign(threshold, value) if uniform * threshold < abs(value) else 0.0
+    return math.copysign(threshold, value) * (uniform * threshold < abs(value))
 
 
 @subroutine
-def pick(
+def _drop(
     words: np.ndarray,
+    coefficients: np.ndarray,
     count: int,
-    generators: np.ndarray,
-    g: int,
-    flags: np.ndarray,
-    picked: np.ndarray,
+    small: np.ndarray,
+    size: int,
+    threshold: float,
+    key: int,
+    tally: np.ndarray,
 ) -> int:
-    """List the terms that anticommute with generator g, in order, and return their number."""
-    width = len(words) // 2
-    blocks = (count + 63) >> 6
-    for block in range(blocks):
-        flags[block] = 0
-    for w in range(2 * width):
-        mask = generators[g, w + width if w < width else w - width]
-        if mask:
-            for block in range(blocks):
-                found = 0
-                for j in range(64):
-                    found |= (popcount(words[w, unsigned(64 * block + j)] & mask) & 1) << j
-                flags[block] ^= found
-    if count & 63:
-        flags[blocks - 1] &= (1 << (count & 63)) - 1
-    size = 0
-    for block in range(blocks):
-        found = flags[block]
-        while found:
-            picked[unsigned(size)] = 64 * block + lowest_bit(found)
-            size += 1
-            found &= found - 1
-    return size
+    """Apply the threshold to the `size` terms that are `small`, in order. Returns the new count."""
+    hashes, gone = words[len(words) - 1], 0
+    dropped = squares = 0.0
+    for k in range(size):
+        i = unsigned(small[k])
+        value = coefficients[i]
+        dropped += abs(value)
+        squares += value * value
+        coefficients[i] = value = roulette(value, threshold, key, hashes[i])
+        small[unsigned(gone)] = i
+        gone += value == 0
+    count -= gone
+    # The last term fills each gap. Backwards, so that it is never a gap itself.
+    for k in range(gone - 1, -1, -1):
+        coefficients[unsigned(small[unsigned(k)])] = coefficients[unsigned(count + k)]
+    for w in range(len(words)):
+        row = words[w]
+        for k in range(gone - 1, -1, -1):
+            row[unsigned(small[unsigned(k)])] = row[unsigned(count + k)]
+    tally[DROPPED] += dropped
+    tally[VARIANCE] += threshold * dropped - squares
+    return count
 
 
 @subroutine
-def clear(table: np.ndarray, entries: int) -> int:
-    """Empty enough of `table` for this many entries, and return the bits of an index into it."""
-    bits = 4
-    while 1 << bits < 8 * entries and 2 << bits <= table.size:
-        bits += 1
-    for slot in range(1 << bits):
-        table[slot] = 0
-    return bits
+def _turn_pairs(
+    words: np.ndarray,
+    coefficients: np.ndarray,
+    pairs: int,
+    generator: np.ndarray,
+    cos: float,
+    sin: float,
+    lists: np.ndarray,
+) -> float:
+    """Rotate the terms of each `match` into each other, and invert their bits in the picked list.
 
-
-@subroutine
-def turn_sign(words: np.ndarray, i: int, generators: np.ndarray, g: int) -> int:
-    """The s in iGP = sQ, for plain strings G, P and Q of which G and P anticommute."""
-    width = len(words) // 2
-    phase = 1
-    for w in range(width):
-        gx, gz = generators[g, unsigned(w)], generators[g, unsigned(width + w)]
-        x, z = words[unsigned(w), i], words[unsigned(width + w), i]
-        phase += popcount(gx & gz) + popcount(x & z) + 2 * popcount(gz & x)
-        phase -= popcount((x ^ gx) & (z ^ gz))
-    return 1 - (phase & 2)
+    Returns Σ|c| over them.
+    """
+    picked, firsts, seconds, phases = lists[0], lists[1], lists[2], lists[3]
+    for k in range(pairs):
+        a, b = unsigned(firsts[k]), unsigned(seconds[k])
+        firsts[k], seconds[k] = picked[a], picked[b]
+        picked[a], picked[b] = ~picked[a], ~picked[b]
+    list_phases(words, firsts, pairs, generator, phases)
+    handled = 0.0
+    for k in range(pairs):
+        i, j, turn = unsigned(firsts[k]), unsigned(seconds[k]), sin * (1 - (phases[k] & 2))
+        p, q = coefficients[i], coefficients[j]
+        handled += abs(p) + abs(q)
+        x, y = cos * p - turn * q, cos * q + turn * p
+        coefficients[i] = x if abs(x) > CANCELLED * abs(cos * p) else 0.0
+        coefficients[j] = y if abs(y) > CANCELLED * abs(cos * q) else 0.0
+    return handled
 
 
 @subroutine
@@ -100,88 +111,56 @@ def _rotate(
     words: np.ndarray,
     coefficients: np.ndarray,
     count: int,
-    generators: np.ndarray,
-    g: int,
+    generator: np.ndarray,
     cos: float,
     sin: float,
     threshold: float,
     key: int,
-    picked: np.ndarray,
     size: int,
+    lists: np.ndarray,
     table: np.ndarray,
-    paired: np.ndarray,
     tally: np.ndarray,
 ) -> int:
     """P → cos·P + sin·iGP for the `size` picked terms. Returns the new count."""
-    last = len(words) - 1
-    shift = generators[g, last]
-    bits = clear(table, size)
-    dropped = squares = handled = 0.0
+    pairs = match(words, size, generator, lists, table)
+    handled = _turn_pairs(words, coefficients, pairs, generator, cos, sin, lists)
+    picked, parents, small, phases, last = lists[0], lists[1], lists[2], lists[3], len(words) - 1
+    born, least = coefficients[count:], max(threshold, TINIEST)
+    least_born = TINIEST if key else least
+    new = fallen = 0
+    dropped = squares = 0.0
     for a in range(size):
-        i = unsigned(picked[a])
-        paired[a] = 0
-        wanted = words[last, i] ^ shift
-        slot = shift_right(min(wanted, wanted ^ shift) * GOLDEN, 64 - bits)
-        b = table[unsigned(slot)]
-        while b:
-            j = unsigned(picked[unsigned(b - 1)])
-            if words[last, j] == wanted:
-                difference = 0
-                for w in range(last):
-                    difference |= words[w, i] ^ words[w, j] ^ generators[g, w]
-                if not difference:
-                    break
-            slot = (slot + 1) & ((1 << bits) - 1)
-            b = table[unsigned(slot)]
-        if not b:
-            table[unsigned(slot)] = a + 1
-            continue
-        j = unsigned(picked[unsigned(b - 1)])
-        paired[a] = paired[unsigned(b - 1)] = 1
-        turn = sin * turn_sign(words, i, generators, g)
-        p, q = coefficients[i], coefficients[j]
-        handled += abs(p) + abs(q)
-        for k, stay, come in ((i, cos * p, -turn * q), (j, cos * q, turn * p)):
-            value = stay + come
-            if abs(value) <= CANCELLED * abs(stay):
-                value = 0.0
-            elif abs(value) < threshold:
-                dropped += abs(value)
-                squares += value * value
-                value = roulette(value, threshold, key, words[last, k])
-            coefficients[k] = value
-
-    for a in range(size - 1, -1, -1):  # Backwards, so that the last term is never a dead one.
-        i = unsigned(picked[unsigned(a)])
-        if not paired[unsigned(a)]:
-            p = coefficients[i]
-            handled += abs(p)
-            stay, leave = cos * p, sin * p
-            if abs(leave) >= threshold or key:
-                leave *= turn_sign(words, i, generators, g)
+        i = picked[a] ^ picked[a] >> 31
+        p = coefficients[unsigned(i)]
+        lone = p * (picked[a] >= 0)
+        handled += abs(lone)
+        stay, leave = cos * lone + (p - lone), sin * lone
+        coefficients[unsigned(i)], born[unsigned(new)] = stay, leave
+        parents[unsigned(new)] = small[unsigned(fallen)] = i
+        new += abs(leave) >= least_born
+        fallen += abs(stay) < least
+        lost = abs(leave) * (abs(leave) < least)
+        dropped += lost
+        squares += lost * lost
+    if key:
+        drawn, new = new, 0
+        for k in range(drawn):
+            leave, i = born[k], parents[k]
             if abs(leave) < threshold:
-                dropped += abs(leave)
-                squares += leave * leave
-                leave = roulette(leave, threshold, key, words[last, i] ^ shift)
-            if leave:
-                for w in range(len(words)):
-                    words[w, unsigned(count)] = words[w, i] ^ generators[g, w]
-                coefficients[unsigned(count)] = leave
-                count += 1
-            if abs(stay) < threshold:
-                dropped += abs(stay)
-                squares += stay * stay
-                stay = roulette(stay, threshold, key, words[last, i])
-            coefficients[i] = stay
-        if not coefficients[i]:
-            count -= 1
-            coefficients[i] = coefficients[unsigned(count)]
-            for w in range(len(words)):
-                words[w, i] = words[w, unsigned(count)]
+                leave = roulette(leave, threshold, key, words[last, unsigned(i)] ^ generator[last])
+            born[unsigned(new)], parents[unsigned(new)] = leave, i
+            new += leave != 0
+    list_phases(words, parents, new, generator, phases)
+    for k in range(new):
+        born[k] *= 1 - (phases[k] & 2)
+    for w in range(len(words)):
+        row, flips = words[w], generator[w]
+        for k in range(new):
+            row[unsigned(count + k)] = row[unsigned(parents[k])] ^ flips
     tally[DROPPED] += dropped
     tally[VARIANCE] += threshold * dropped - squares
     tally[HANDLED] += handled + (2 * size * threshold if key else 0.0)
-    return count
+    return _drop(words, coefficients, count + new, small, fallen, threshold, key, tally)
 
 
 @subroutine
@@ -256,81 +235,37 @@ def _branch(
 
 
 @subroutine
-def _retire(
+def take_letter(words: np.ndarray, i: int, qubit: int, keys: np.ndarray) -> int:
+    """Remove the letter of term i on `qubit`, and return it."""
+    width, w, shift = len(words) // 2, qubit >> 6, qubit & 63
+    x, z = words[unsigned(w), i] >> shift & 1, words[unsigned(width + w), i] >> shift & 1
+    words[unsigned(w), i] ^= x << shift
+    words[unsigned(width + w), i] ^= z << shift
+    words[2 * width, i] ^= (keys[0, unsigned(qubit)] & -x) ^ (keys[1, unsigned(qubit)] & -z)
+    return 2 * x + z
+
+
+@subroutine
+def _merge(
     words: np.ndarray,
     coefficients: np.ndarray,
     count: int,
-    qubit: int,
-    keys: np.ndarray,
-    states: np.ndarray,
+    identity: np.ndarray,
+    lists: np.ndarray,
+    table: np.ndarray,
 ) -> float:
-    """Replace the letter on `qubit` by its expectation. Returns Σ|c| over the terms changed."""
-    width = len(words) // 2
-    w, shift = qubit >> 6, qubit & 63
-    handled = 0.0
-    for i in range(count):
-        x, z = words[w, i] >> shift & 1, words[width + w, i] >> shift & 1
-        handled += abs(coefficients[i]) * (x | z)
-        coefficients[i] *= states[qubit, unsigned(2 * x + z)]
-        words[w, i] ^= x << shift
-        words[width + w, i] ^= z << shift
-        words[2 * width, i] ^= (keys[0, qubit] & -x) ^ (keys[1, qubit] & -z)
-    return handled
-
-
-@subroutine
-def _merge(words: np.ndarray, coefficients: np.ndarray, count: int, table: np.ndarray) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
-    last = len(words) - 1
-    bits = clear(table, count)
-    handled = 0.0
+    picked, later, earlier, size = lists[0], lists[1], lists[2], 0
     for i in range(count):
-        if not coefficients[i]:
-            continue
-        slot = shift_right(words[last, i] * GOLDEN, 64 - bits)
-        while table[unsigned(slot)]:
-            j = unsigned(table[unsigned(slot)] - 1)
-            if words[last, j] == words[last, i]:
-                difference = 0
-                for w in range(last):
-                    difference |= words[w, i] ^ words[w, j]
-                if not difference:
-                    coefficients[j] += coefficients[i]
-                    coefficients[i] = 0.0
-                    handled += abs(coefficients[j])
-                    break
-            slot = (slot + 1) & ((1 << bits) - 1)
-        else:
-            table[unsigned(slot)] = i + 1
+        picked[unsigned(size)] = i
+        size += coefficients[i] != 0
+    handled = 0.0
+    for k in range(match(words, size, identity, lists, table) - 1, -1, -1):
+        i, j = unsigned(picked[unsigned(later[k])]), unsigned(picked[unsigned(earlier[k])])
+        coefficients[j] += coefficients[i]
+        coefficients[i] = 0.0
+        handled += abs(coefficients[j])
     return handled
-
-
-@subroutine
-def _sift(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    count: int,
-    threshold: float,
-    key: int,
-    tally: np.ndarray,
-) -> int:
-    """Apply the threshold to every term, remove the zeros, and return the new count."""
-    dropped = squares = 0.0
-    tally[HANDLED] += count * threshold if key else 0.0
-    for i in range(count - 1, -1, -1):
-        value = coefficients[i]
-        if abs(value) < threshold:
-            dropped += abs(value)
-            squares += value * value
-            coefficients[i] = value = roulette(value, threshold, key, words[len(words) - 1, i])
-        if not value:
-            count -= 1
-            coefficients[i] = coefficients[count]
-            for w in range(len(words)):
-                words[w, i] = words[w, count]
-    tally[DROPPED] += dropped
-    tally[VARIANCE] += threshold * dropped - squares
-    return count
 
 
 @tiered
@@ -339,7 +274,7 @@ def advance(
     words: np.ndarray,
     coefficients: np.ndarray,
     count: int,
-    indices: np.ndarray,
+    lists: np.ndarray,
     table: np.ndarray,
     flags: np.ndarray,
     losses: np.ndarray,
@@ -363,10 +298,10 @@ def advance(
 ) -> tuple[int, int]:
     """Run steps `start` to `stop`, or until a limit is passed. Returns the count and next step.
 
-    The arrays have room for all that one step makes of `most_terms`. `indices`, `table`, `flags`
+    The arrays have room for all that one step makes of `most_terms`. `lists`, `table`, `flags`
     and `losses` are scratch space.
     """
-    picked, paired = indices[0], indices[1]
+    picked, identity = lists[0], generators[-1]
     for step in range(start, stop):
         if count > most_terms or tally[WORK] > most_work:
             return count, step
@@ -377,11 +312,11 @@ def advance(
         tally[WORK] += count
         if kind == ROTATE or kind == PRUNE:  # noqa: SIM109  Numba would build a tuple.
             if kind == ROTATE and (sines[a] or cosines[a] < 0):
-                size = pick(words, count, generators, a, flags, picked)
+                size = pick(words, count, generators[a], flags, picked)
                 # Half of what a pivot's rotation makes is worthless, and must not count as dropped.
                 turn = cosines[a], sines[a], threshold if b < 0 else 0.0, key
-                chosen = picked, size, table, paired
-                count = _rotate(words, coefficients, count, generators, a, *turn, *chosen, tally)
+                chosen = size, lists, table
+                count = _rotate(words, coefficients, count, generators[a], *turn, *chosen, tally)
             if b < 0:
                 tally[PEAK] = max(tally[PEAK], count)
                 continue
@@ -391,7 +326,7 @@ def advance(
             for i in range(count):
                 losses[i] = 0.0
             for g in range(a, b):
-                for index in range(pick(words, count, generators, g, flags, picked)):
+                for index in range(pick(words, count, generators[g], flags, picked)):
                     losses[unsigned(picked[index])] += sines[g]
             handled = 0.0
             for i in range(count):
@@ -399,11 +334,11 @@ def advance(
                 coefficients[i] *= 1 - 2 * losses[i]
             tally[HANDLED] += handled
         elif kind == BRANCH:
-            syndromes, touched = paired, heads[b, SELECTS]
+            syndromes, touched = lists[1], heads[b, SELECTS]
             for i in range(count):
                 syndromes[i] = 0
             for j in range(heads[b, RANK]):
-                size = pick(words, count, generators, a + j, flags, picked)
+                size = pick(words, count, generators[a + j], flags, picked)
                 touched += size
                 for index in range(size):
                     syndromes[unsigned(picked[index])] |= 1 << j
@@ -414,14 +349,23 @@ def advance(
             old = count
             count = _branch(words, coefficients, count, generators, sines, a, *entries, *draws)
             if count > old:
-                tally[HANDLED] += _merge(words, coefficients, count, table)
+                tally[HANDLED] += _merge(words, coefficients, count, identity, lists, table)
         else:
             if kind == RETIRE:
-                handled = _retire(words, coefficients, count, a, keys, states)
+                handled = 0.0
+                for index in range(pick_on(words, count, a, flags, picked)):
+                    term = unsigned(picked[index])
+                    handled += abs(coefficients[term])
+                    coefficients[term] *= states[a, unsigned(take_letter(words, term, a, keys))]
                 if not handled:
                     continue
                 tally[HANDLED] += handled
-            tally[HANDLED] += _merge(words, coefficients, count, table)
-        count = _sift(words, coefficients, count, threshold, key, tally)
+            tally[HANDLED] += _merge(words, coefficients, count, identity, lists, table)
+        size = 0
+        for i in range(count):
+            picked[unsigned(size)] = i
+            size += abs(coefficients[i]) < max(threshold, TINIEST)
+        tally[HANDLED] += count * threshold if key else 0.0
+        count = _drop(words, coefficients, count, picked, size, threshold, key, tally)
         tally[PEAK] = max(tally[PEAK], count)
     return count, stop

@@ -16,7 +16,7 @@ from additive_core.running.progress import progress_bar
 from additive_core.running.threads import check_stopped
 from qiskit_additive.propagation import adjoint, tape
 from qiskit_additive.propagation.driver import TALLY_MARGIN, WORK_PER_CALL
-from qiskit_additive.propagation.kernels import HANDLED, PEAK, ROUNDING, WORK
+from qiskit_additive.propagation.kernels import DROPPED, HANDLED, PEAK, ROUNDING, VARIANCE, WORK
 from qiskit_additive.propagation.workspace import Run
 
 # A term stays if moving one free angle by this much would lift it to the threshold.
@@ -106,6 +106,8 @@ class _Reversal:
         end, spread = len(program.steps), 0.0
         pieces = self._tape_up_to(end, advance)
         tally = self._tally
+        # The tape ends with the last term, and the rotations beyond it have missed all that went.
+        found[:, adjoint.MISSED] = tally[VARIANCE if run.seed else DROPPED]
         terms = np.zeros((len(readings), self._values.shape[1], 2))
         terms[:, : self._count, 0] = 1.0  # Only the identity is left.
         while pieces:
@@ -195,7 +197,7 @@ class _Reversal:
         self._words = np.empty((self._run.program.terms.shape[1], capacity), np.int64)
         self._values = np.empty((2, capacity))
         self._scratch = (
-            *(np.empty((2, capacity), np.int32), np.empty(2 * capacity, np.int32)),
+            *(np.empty((4, capacity), np.int32), np.empty(2 * capacity, np.int32)),
             *(np.empty(capacity // 64, np.int64), np.empty(capacity)),
         )
 

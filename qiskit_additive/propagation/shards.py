@@ -16,6 +16,7 @@ from additive_core.jit import lean_kernel
 from additive_core.options import Options
 from additive_core.running import threads
 from additive_core.running.runner import run_tasks
+from qiskit_additive.propagation.blocks import prefetch
 from qiskit_additive.propagation.cosets import Stretch, to_groups
 from qiskit_additive.propagation.kernels import PEAK, TALLIES
 from qiskit_additive.propagation.workspace import Workspace
@@ -28,27 +29,28 @@ MOST_SHARDS = 2**10
 SHARD_HEADROOM = 8
 STORE_HEADROOM = 16
 # Longer stretches deal less often, but their cosets are larger and the limits are checked later.
-LARGEST_RANK = 24
+LARGEST_RANK = 48
 
 _LOCAL_THREADS = Options(progress=False)
 
 
 class Store:
-    """Terms dealt for `stretch`. Shard t from source s is `bounds[s, t]` up to the next."""
+    """Terms dealt for `stretch`. Shard t from source s is `bounds[s, t]` up to the next.
+
+    `rows` are those of the words, and then the bits of the coefficients.
+    """
 
     def __init__(self, words: int, most_terms: int) -> None:
-        self.words = np.empty((0, words), np.int64)
-        self.coefficients = np.empty(0)
+        self.rows = np.empty((words + 1, 0), np.int64)
         self.most_terms = most_terms
         self._lock = threading.Lock()
 
     def reserve(self, terms: int) -> None:
         """Make room, up to `most_terms`, and forget the terms held."""
-        if len(self.coefficients) < min(terms, self.most_terms):
+        if self.rows.shape[1] < min(terms, self.most_terms):
             # Pages that are never written take no memory.
             capacity = min(STORE_HEADROOM * terms, self.most_terms)
-            self.words = np.empty((capacity, self.words.shape[1]), np.int64)
-            self.coefficients = np.empty(capacity)
+            self.rows = np.empty((len(self.rows), capacity), np.int64)
 
     def reset(self, stretch: Stretch, sources: int, expected_terms: float) -> None:
         self.stretch = stretch
@@ -58,7 +60,7 @@ class Store:
 
     @property
     def overflowed(self) -> bool:
-        return self.count > len(self.coefficients)
+        return self.count > self.rows.shape[1]
 
     @property
     def is_hopeless(self) -> bool:
@@ -70,16 +72,13 @@ class Store:
             self.count += space.count
             if self.overflowed:
                 return
-        terms = space.words, space.coefficients, space.count
-        scratch = space.spare.view(np.int64)
-        _deal(*terms, self.stretch.basis, scratch, start, self.bounds[source], *self._arrays)
+        terms = space.words, space.coefficients.view(np.int64), space.count
+        scratch = space.spare.view(np.int64), space.lists[0]
+        _deal(*terms, self.stretch.basis, scratch, start, self.bounds[source], self.rows)
 
     def get(self, shard: int, space: Workspace) -> None:
-        space.count = _collect(*self._arrays, self.bounds, shard, space.words, space.coefficients)
-
-    @property
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.words, self.coefficients
+        terms = space.words, space.coefficients.view(np.int64)
+        space.count = _collect(self.rows, self.bounds, shard, *terms)
 
 
 class Shards:
@@ -103,12 +102,13 @@ class Shards:
 
     @property
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The words, with a row for each term, and the coefficients."""
-        return self._current.words[: self.count], self._current.coefficients[: self.count]
+        """The words and the coefficients."""
+        rows = self._current.rows[:, : self.count]
+        return rows[:-1], rows[-1].view(float)
 
     @property
     def total(self) -> float:
-        return math.fsum(self._current.coefficients[: self.count])
+        return math.fsum(self.terms[1])
 
     def advance(self, tally: np.ndarray) -> int:
         """Run one stretch and return the next step. If the terms overflow, `count` shows it."""
@@ -139,8 +139,11 @@ class Shards:
                 break
 
         self._growth = max(target.count / max(source.count, 1), 1.0)
-        self._rank = max(self._rank // 2, 2) if self._growth > 3 else self._rank + 2
-        self._rank = min(self._rank, LARGEST_RANK if sizes.max() < 4 * sizes.mean() else 12)
+        skew = sizes.max() / max(sizes.mean(), 1)
+        if self._growth > 3 or skew > 4:
+            self._rank = max(self._rank // 2, 2)
+        elif skew < 2:
+            self._rank = min(self._rank + (2 if self._growth > 1.5 else 6), LARGEST_RANK)
         self._current, self._next, self._step = target, source, stop
         tally[:PEAK] += tallies[:, :PEAK].sum(axis=0)
         tally[PEAK] = max(tally[PEAK], target.count)
@@ -181,44 +184,46 @@ def _deal(
     coefficients: np.ndarray,
     count: int,
     basis: np.ndarray,
-    shards: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
     start: int,
     bounds: np.ndarray,
-    stored_words: np.ndarray,
-    stored_coefficients: np.ndarray,
+    stored: np.ndarray,
 ) -> None:
     """A counting sort by shard into the store, from `start` on."""
+    shards, order = scratch
     for i in range(count):
         shards[i] = words[len(words) - 1, i]
     to_groups(shards[:count], basis, bounds.size - 1)
     for i in range(count):
         bounds[unsigned(shards[i])] += 1
-    for shard in range(bounds.size):
-        start += bounds[shard]
-        bounds[shard] = start
+    for shard in range(1, bounds.size):
+        bounds[shard] += bounds[shard - 1]
     for i in range(count):
         shard = unsigned(shards[i])
         bounds[shard] -= 1
-        place = unsigned(bounds[shard])
-        stored_coefficients[place] = coefficients[i]
-        for w in range(len(words)):
-            stored_words[place, w] = words[w, i]
+        order[unsigned(bounds[shard])] = i
+    for shard in range(bounds.size):
+        bounds[shard] += start
+    for w in range(len(stored)):
+        source, target = words[w] if w < len(words) else coefficients, stored[w, start:]
+        for k in range(count):
+            target[k] = source[unsigned(order[k])]
 
 
 @lean_kernel
 def _collect(
-    stored_words: np.ndarray,
-    stored_coefficients: np.ndarray,
-    bounds: np.ndarray,
-    shard: int,
-    words: np.ndarray,
-    coefficients: np.ndarray,
+    stored: np.ndarray, bounds: np.ndarray, shard: int, words: np.ndarray, coefficients: np.ndarray
 ) -> int:
     count = 0
     for source in range(len(bounds)):
-        for place in range(bounds[source, shard], bounds[source, shard + 1]):
-            coefficients[unsigned(count)] = stored_coefficients[unsigned(place)]
-            for w in range(len(words)):
-                words[w, unsigned(count)] = stored_words[unsigned(place), w]
-            count += 1
+        start, size = bounds[source, shard], bounds[source, shard + 1] - bounds[source, shard]
+        ahead = min(source + 2, len(bounds) - 1)
+        first, stop = bounds[ahead, shard], bounds[ahead, shard + 1]
+        for w in range(len(stored)):
+            for place in range(first, min(stop, first + 256) + 7, 8):
+                prefetch(stored[w], place)
+            run, target = stored[w, start:], (words[w] if w < len(words) else coefficients)[count:]
+            for k in range(size):
+                target[k] = run[k]
+        count += size
     return count

@@ -24,6 +24,7 @@ class Program:
 
     `generators` and `terms` are rows with one more word: a hash that is linear over GF(2), so that
     the hash of a product is the XOR of the hashes. `keys[z, q]` is the hash of X or Z on qubit q.
+    The last of the generators is the identity, and belongs to no operation.
     """
 
     def __init__(self, register: Register) -> None:
@@ -34,7 +35,7 @@ class Program:
         self.coefficients = observable.plain_weights
         self.transfers = operations.transfers
         self.keys = _keys(operations.rows.shape[1])
-        self.generators = self._with_hashes(operations.rows)
+        self.generators = self._with_hashes(operations.rows, 1)
         self.terms = self._with_hashes(observable.rows)
         steps = np.empty((1 + len(operations) + 2 * register.qubits, 3), np.int64)
         layout = operations.channels, register.pivots, register.reach, register.qubits
@@ -50,9 +51,9 @@ class Program:
             return [int(self.generators[index, -1])]
         return self.keys[:, index].tolist() if kind == RETIRE else []
 
-    def _with_hashes(self, rows: np.ndarray) -> np.ndarray:
-        hashed = np.empty((len(rows), rows.shape[1] + 1), np.int64)
-        hashed[:, :-1] = rows
+    def _with_hashes(self, rows: np.ndarray, identities: int = 0) -> np.ndarray:
+        hashed = np.zeros((len(rows) + identities, rows.shape[1] + 1), np.int64)
+        hashed[: len(rows), :-1] = rows
         _fill_hashes(hashed, self.keys.reshape(-1))
         return hashed
 

@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine
-from qiskit_additive.bits import GOLDEN, scramble, shift_right
+from qiskit_additive.bits import GOLDEN, scramble
 from qiskit_additive.propagation.kernels import (
     CANCELLED,
     DROPPED,
@@ -21,12 +21,11 @@ from qiskit_additive.propagation.kernels import (
     TALLIES,
     VARIANCE,
     WORK,
-    clear,
-    pick,
     roulette,
-    turn_sign,
+    take_letter,
     write_product,
 )
+from qiskit_additive.propagation.search import list_phases, match, pick, pick_on
 from qiskit_additive.propagation.steps import BRANCH, DAMP, PRUNE, RETIRE, ROTATE
 from qiskit_additive.transfers import BASE, RANK
 
@@ -120,35 +119,17 @@ def _is_small(values: Values, i: int, threshold: float) -> bool:
 
 @subroutine
 def _pair(
-    words: np.ndarray,
-    generators: np.ndarray,
-    g: int,
-    picked: np.ndarray,
-    size: int,
-    table: np.ndarray,
-    partners: np.ndarray,
+    words: np.ndarray, size: int, generator: np.ndarray, lists: np.ndarray, table: np.ndarray
 ) -> None:
-    """`partners[a]`: the term that is generator g times `picked[a]`, or −1."""
-    last = len(words) - 1
-    shift, bits = generators[g, last], clear(table, size)
+    """For each picked term, `lists[3]` gets its partner or −1, and `lists[2]` its phase."""
+    picked, later, earlier, partners = lists[0], lists[1], lists[2], lists[3]
+    pairs = match(words, size, generator, lists, table)
     for a in range(size):
-        i = unsigned(picked[a])
         partners[a] = -1
-        wanted = words[last, i] ^ shift
-        slot = shift_right(min(wanted, wanted ^ shift) * GOLDEN, 64 - bits)
-        while table[unsigned(slot)]:
-            b = unsigned(table[unsigned(slot)] - 1)
-            j = unsigned(picked[b])
-            if words[last, j] == wanted:
-                difference = 0
-                for w in range(last):
-                    difference |= words[w, i] ^ words[w, j] ^ generators[g, w]
-                if not difference:
-                    partners[a], partners[b] = j, i
-                    break
-            slot = (slot + 1) & ((1 << bits) - 1)
-        else:
-            table[unsigned(slot)] = a + 1
+    for k in range(pairs):
+        a, b = unsigned(later[k]), unsigned(earlier[k])
+        partners[a], partners[b] = picked[b], picked[a]
+    list_phases(words, picked, size, generator, lists[2])
 
 
 @subroutine
@@ -156,17 +137,18 @@ def _rotate(
     words: np.ndarray,
     values: Values,
     count: int,
-    generators: np.ndarray,
-    g: int,
+    generator: np.ndarray,
     turn: tuple[float, float, float],
     threshold: float,
     key: int,
-    chosen: tuple[np.ndarray, np.ndarray, int],
+    size: int,
+    lists: np.ndarray,
     tape: Tape,
     tally: np.ndarray,
 ) -> int:
     """P → cos·P + sin·iGP. A new term below `threshold` is never made. Returns the new count."""
-    (coefficients, tangents), (cos, sin, reach), (picked, partners, size) = values, turn, chosen
+    (coefficients, tangents), (cos, sin, reach) = values, turn
+    picked, phases, partners = lists[0], lists[2], lists[3]
     handled = dropped = lost = 0.0
     for a in range(size):
         i, j = int(picked[a]), int(partners[a])
@@ -181,11 +163,11 @@ def _rotate(
                 continue
             j, count = count, count + 1
             for w in range(len(words)):
-                words[w, unsigned(j)] = words[w, unsigned(i)] ^ generators[g, w]
+                words[w, unsigned(j)] = words[w, unsigned(i)] ^ generator[w]
             coefficients[unsigned(j)] = tangents[unsigned(j)] = 0.0
         elif j > i:
             continue
-        if turn_sign(words, unsigned(i), generators, g) < 0:
+        if phases[a] & 2:
             i, j = j, i
         first, second = unsigned(i), unsigned(j)
         p, q, s, t = coefficients[first], coefficients[second], tangents[first], tangents[second]
@@ -245,57 +227,28 @@ def _branch(
 
 
 @subroutine
-def _retire(
+def _merge(
     words: np.ndarray,
     values: Values,
     count: int,
-    qubit: int,
-    keys: np.ndarray,
-    states: np.ndarray,
+    identity: np.ndarray,
+    lists: np.ndarray,
+    table: np.ndarray,
+    key: int,
     tape: Tape,
-    tally: np.ndarray,
-) -> bool:
-    """Replace the letter on `qubit` by its expectation. Returns whether any term had one."""
-    width, w, shift = len(words) // 2, qubit >> 6, qubit & 63
-    is_changed = False
-    for i in range(count):
-        x, z = words[w, i] >> shift & 1, words[width + w, i] >> shift & 1
-        if x | z:
-            is_changed = True
-            tally[HANDLED] += abs(values[0][i])
-            _scale(values, i, states[qubit, 2 * x + z], tape)
-            words[w, i] ^= x << shift
-            words[width + w, i] ^= z << shift
-            words[2 * width, i] ^= (keys[0, qubit] & -x) ^ (keys[1, qubit] & -z)
-    return is_changed
-
-
-@subroutine
-def _merge(
-    words: np.ndarray, values: Values, count: int, table: np.ndarray, key: int, tape: Tape
 ) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
-    (coefficients, tangents), last = values, len(words) - 1
-    bits, handled = clear(table, count), 0.0
+    (coefficients, tangents), handled = values, 0.0
     for i in range(count):
-        slot = shift_right(words[last, i] * GOLDEN, 64 - bits)
-        while table[unsigned(slot)]:
-            j = int(table[unsigned(slot)] - 1)
-            if words[last, j] == words[last, i]:
-                difference = 0
-                for w in range(last):
-                    difference |= words[w, i] ^ words[w, j]
-                if not difference:
-                    coefficients[j] += coefficients[i]
-                    tangents[j] = _joined(tangents[j], tangents[i], key)
-                    coefficients[i] = tangents[i] = 0.0
-                    handled += abs(coefficients[j])
-                    _write(tape, WITH, j, 0.0)
-                    _write(tape, MOVE, i, 0.0)
-                    break
-            slot = (slot + 1) & ((1 << bits) - 1)
-        else:
-            table[unsigned(slot)] = i + 1
+        lists[0, i] = i
+    for k in range(match(words, count, identity, lists, table) - 1, -1, -1):
+        i, j = int(lists[1, k]), int(lists[2, k])
+        coefficients[j] += coefficients[i]
+        tangents[j] = _joined(tangents[j], tangents[i], key)
+        coefficients[i] = tangents[i] = 0.0
+        handled += abs(coefficients[j])
+        _write(tape, WITH, j, 0.0)
+        _write(tape, MOVE, i, 0.0)
     return handled
 
 
@@ -322,9 +275,9 @@ def record(
     each operation's derivative enters the tangents: 0 if it is fixed. Returns the count and the
     next step.
     """
-    (indices, table, flags, losses), (steps, generators, keys) = scratch, program
+    (lists, table, flags, losses), (steps, generators, keys) = scratch, program
     (heads, starts, moves, weights), (cosines, sines, states, reaches) = transfers, point
-    picked, partners = indices[0], indices[1]
+    picked, syndromes = lists[0], lists[1]
     for step in range(start, stop):
         if count > limits[0] or tape[2][0] > limits[1] or tally[WORK] > limits[2]:
             return count, step
@@ -335,20 +288,30 @@ def record(
         # What a pivot makes may be worthless, and roulette has to see what it draws from.
         at_once = 0.0 if key or (kind == ROTATE and b >= 0) else threshold
         tally[WORK] += count
-        size, old = -1, count
+        size, old, may_repeat = -1, count, not step
         if kind == ROTATE:
             if sines[a] or cosines[a] < 0 or reaches[a]:
-                size = pick(words, count, generators, a, flags, picked)
-                _pair(words, generators, a, picked, size, table, partners)
-                turn, chosen = (cosines[a], sines[a], reaches[a]), (picked, partners, size)
+                size = pick(words, count, generators[a], flags, picked)
+                _pair(words, size, generators[a], lists, table)
+                turn = cosines[a], sines[a], reaches[a]
                 count = _rotate(
-                    words, values, count, generators, a, turn, at_once, key, chosen, tape, tally
+                    words,
+                    values,
+                    count,
+                    generators[a],
+                    turn,
+                    at_once,
+                    key,
+                    size,
+                    lists,
+                    tape,
+                    tally,
                 )
         elif kind == DAMP:
             for i in range(count):
                 losses[i] = 0.0
             for g in range(a, b):
-                for index in range(pick(words, count, generators, g, flags, picked)):
+                for index in range(pick(words, count, generators[g], flags, picked)):
                     losses[unsigned(picked[index])] += sines[g]
             for i in range(count):
                 if losses[i]:
@@ -356,20 +319,22 @@ def record(
                     _scale(values, i, 1 - 2 * losses[i], tape)
         elif kind == BRANCH:
             for i in range(count):
-                partners[i] = 0
+                syndromes[i] = 0
             for g in range(heads[b, RANK]):
-                for index in range(pick(words, count, generators, a + g, flags, picked)):
-                    partners[unsigned(picked[index])] |= 1 << g
+                for index in range(pick(words, count, generators[a + g], flags, picked)):
+                    syndromes[unsigned(picked[index])] |= 1 << g
             entries = starts[heads[b, BASE] :], moves, weights
             count = _branch(
-                words, values, count, generators, sines, a, entries, partners, at_once, tape, tally
+                words, values, count, generators, sines, a, entries, syndromes, at_once, tape, tally
             )
-        if (
-            not step
-            or (kind == BRANCH and count > old)
-            or (kind == RETIRE and _retire(words, values, count, a, keys, states, tape, tally))
-        ):
-            tally[HANDLED] += _merge(words, values, count, table, key, tape)
+            may_repeat = count > old
+        elif kind == RETIRE:
+            for index in range(pick_on(words, count, a, flags, picked)):
+                i, may_repeat = int(picked[index]), True
+                tally[HANDLED] += abs(values[0][i])
+                _scale(values, i, states[a, take_letter(words, unsigned(i), a, keys)], tape)
+        if may_repeat:
+            tally[HANDLED] += _merge(words, values, count, generators[-1], lists, table, key, tape)
 
         # Only the terms that a rotation has changed or made can have become small.
         pivot = b if kind == ROTATE or kind == PRUNE else -1  # noqa: SIM109  No tuple for Numba.

@@ -30,7 +30,7 @@ class Workspace:
         capacity = 64 * (most_terms * max(run.program.transfers.fan_out, 2) // 64 + 1 | 1)
         self.words = np.empty((run.program.terms.shape[1], capacity), np.int64)
         self.coefficients = np.empty(capacity)
-        self.indices = np.empty((2, capacity), np.int32)
+        self.lists = np.empty((4, capacity), np.int32)
         self.spare = np.empty(capacity)
         self._table = np.empty(2 * capacity, np.int32)
         self._flags = np.empty(capacity // 64, np.int64)
@@ -52,7 +52,7 @@ class Workspace:
         run, program, point = self.run, self.run.program, self.run.point
         arguments = (
             *(self.words, self.coefficients, self.count),
-            *(self.indices, self._table, self._flags, self.spare),
+            *(self.lists, self._table, self._flags, self.spare),
             *(program.steps, program.generators, program.keys, *program.transfers.arrays),
             *(point.cosines, point.sines, point.states, run.threshold, run.seed),
         )

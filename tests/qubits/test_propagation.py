@@ -8,7 +8,7 @@ from qiskit.quantum_info import Pauli
 
 from qiskit_additive import expectation
 from qiskit_additive.exact import statevector
-from qiskit_additive.propagation import driver, shards
+from qiskit_additive.propagation import driver, shards, steps
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
 from tests.qubits.oracles import (
@@ -56,6 +56,15 @@ def test_both_exact_kernels_match_the_plain_twin(seed):
     assert statevector.expectation(register, register.at(0))[0] == pytest.approx(
         expected, abs=1e-13
     )
+
+
+def test_terms_with_equal_hashes_are_told_apart(monkeypatch):
+    circuit, keys = brickwork(6, 6, 0.5), steps._keys
+    register = register_of(circuit, z_on(2, 6) + z_on(3, 6))
+    apart = driver.propagate(Run(Program(register), register.at(0)), 10**4)
+    monkeypatch.setattr(steps, "_keys", lambda words: keys(words) & 7)
+    crowded = driver.propagate(Run(Program(register), register.at(0)), 10**4)
+    assert crowded == apart and apart.peak > 200 and abs(apart.value) > 0.1
 
 
 def test_the_statevector_kernel_on_shared_amplitudes(monkeypatch):
