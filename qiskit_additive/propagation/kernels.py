@@ -242,7 +242,8 @@ def take_letter(words: np.ndarray, i: int, qubit: int, keys: np.ndarray) -> int:
     words[unsigned(w), i] ^= x << shift
     words[unsigned(width + w), i] ^= z << shift
     words[2 * width, i] ^= (keys[0, unsigned(qubit)] & -x) ^ (keys[1, unsigned(qubit)] & -z)
-    return 2 * x + z
+    letter: int = 2 * x + z
+    return letter
 
 
 @subroutine

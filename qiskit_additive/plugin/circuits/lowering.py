@@ -27,8 +27,6 @@ from qiskit.circuit.library import (
     MCXGate,
     PauliEvolutionGate,
     PauliGate,
-    PauliProductMeasurement,
-    PauliProductRotationGate,
     get_standard_gate_name_mapping,
 )
 from qiskit.quantum_info import PauliList
@@ -52,6 +50,11 @@ from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, noise_na
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings, check_not_overwritten
 from qiskit_additive.plugin.circuits.reading import pieces
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
+from qiskit_additive.plugin.versions import (
+    PauliProductMeasurement,
+    PauliProductRotationGate,
+    parameters_of,
+)
 from qiskit_additive.reduction.gauge import with_fewer_rotations
 
 # Evolution gates up to this size are taken by their matrix; larger ones too if the tolerance is
@@ -86,7 +89,7 @@ def lower(
     if values is None:
         values = np.empty((1, 0))
     return Lowering.lowered(
-        circuit, Bindings(circuit.parameters, values), noise, tolerance, records
+        circuit, Bindings(parameters_of(circuit), values), noise, tolerance, records
     )
 
 

@@ -76,7 +76,7 @@ def _reader() -> Callable[[QuantumCircuit, int, int, np.ndarray], Uses] | None:
     with contextlib.suppress(ImportError, AttributeError):
         api = importlib.import_module("qiskit.capi")
         if _is_as_expected(api):
-            calls = tuple(
+            calls: Any = tuple(
                 ctypes.CFUNCTYPE(result, *(_SIZE for _ in arguments))(_address(getattr(api, name)))
                 for name, (result, *arguments) in _FUNCTIONS.items()
             )
@@ -93,7 +93,7 @@ def _is_as_expected(api: Any) -> bool:
     layout = {name: (getattr(view, name).offset, ctypes.sizeof(t)) for name, t in view._fields_}
     namesake.append(Gate("x", 1, []), [0])
     return bool(
-        layout == {name: (field[1], field[0].itemsize) for name, field in _VIEW.fields.items()}
+        layout == {name: (at, t.itemsize) for name, (t, at, *_) in (_VIEW.fields or {}).items()}
         and dict(view._fields_)["qubits"] is ctypes.POINTER(ctypes.c_uint32)
         and api.QkOperationKind.Gate.value.value == _STANDARD_GATE
         and api.QkParamKind.Real.value.value == _REAL
@@ -111,7 +111,7 @@ def _address(pointer: Any) -> int:
 
 def _read(
     api: Any,
-    calls: tuple[Any, ...],
+    calls: tuple[Any, Any, Any, Any],
     circuit: QuantumCircuit,
     first: int,
     count: int,
