@@ -7,12 +7,12 @@ vacuum, and the old one stays in the circuit to be traced out or conditioned on.
 
 import copy
 import dataclasses
+import math
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from sf_additive.measuring import dyne, shots
 from sf_additive.optics import gates
@@ -62,6 +62,13 @@ class Reading:
         return drawn.real if self.kind == "homodyne" else drawn
 
 
+class Detector(NamedTuple):
+    """An averaged outcome: the total count of some modes. Dark counts are a coherent state."""
+
+    modes: tuple[int, ...]
+    clicks: bool
+
+
 class Experiment:
     """Measurements wait until their outcomes are needed, so that all are sampled together.
 
@@ -77,12 +84,13 @@ class Experiment:
         self.mode_of = {register: register for register in range(registers)}
         self._next_register = self._mode_count = registers
         self.ancillae: tuple[tuple[int, Reading], ...] = ()
+        self._coming: tuple[int, ...] = ()
         self._gates: list[gates.Gate] = []
         self._circuit: Circuit | None = None
         self._used: set[int] = set()
         self._measured: set[int] = set()
         self._waiting: dict[int, Reading] = {}
-        self._averaged: dict[int, tuple[int, Reading]] = {}
+        self._averaged: dict[int, Detector] = {}
         self._heralds = Heralds()
         self._forgotten: tuple[Output, ...] = ()
 
@@ -104,7 +112,7 @@ class Experiment:
         if self._noise is None:
             return ideal
         check_lengths(self._noise, self._next_register)
-        return NoisyOutput.under(self._noise, dict(self._register_of), ideal)
+        return NoisyOutput.under(self._noise, dict(self._register_of), ideal, self._coming)
 
     @property
     def counted(self) -> tuple[Output, ...]:
@@ -145,21 +153,17 @@ class Experiment:
         self._measured.add(mode)
         self._averaged.pop(register, None)
         if reading.is_averaged:
-            self._averaged[register] = mode, reading
+            stray = self.spare_modes(1 if reading.dark_counts else 0)
+            self.apply(gates.Displace(each, math.sqrt(reading.dark_counts)) for each in stray)
+            self._averaged[register] = Detector((mode, *stray), reading.kind == "clicks")
         if is_drawn:
             self._waiting[mode] = reading
         else:
             self._renew(register)
 
-    def detectors(self, registers: Iterable[int], user: str) -> dict[int, tuple[int, bool]]:
-        """For those of `registers` whose last outcome is averaged: its mode, and if it clicks."""
-        found = {r: self._averaged[r] for r in sorted(registers) if r in self._averaged}
-        if found and (self._noise or any(reading.dark_counts for _, reading in found.values())):
-            raise UnsupportedError(
-                f"{user} depends on an averaged count, which is not supported with dark_counts or "
-                "a noise_model. Leave average_outcomes off, and average over runs."
-            )
-        return {r: (mode, reading.kind == "clicks") for r, (mode, reading) in found.items()}
+    def detectors(self, registers: Iterable[int]) -> dict[int, Detector]:
+        """For those of `registers` whose last outcome is averaged."""
+        return {r: self._averaged[r] for r in sorted(registers) if r in self._averaged}
 
     def measure_ancilla(self, register: int, mode: int, reading: Reading) -> None:
         if self._noise is not None:
@@ -179,11 +183,18 @@ class Experiment:
         single = all(r.is_dyne and r.column.size == 1 for r in self._waiting.values())
         return single and dyne.is_gaussian(self.circuit, self._waiting)
 
-    def finish_measurements(self, rng: np.random.Generator, options: Options) -> None:
-        """Fill in the outcomes. One shot collapses the state; several leave it as it was."""
+    def finish_measurements(
+        self, rng: np.random.Generator, options: Options, coming: Iterable[int] = ()
+    ) -> None:
+        """Fill in the outcomes. One shot collapses the state; several leave it as it was.
+
+        `coming` has the register of each `Fock(1)` that the run has yet to prepare.
+        """
         waiting, self._waiting = self._waiting, {}
         if not waiting:
             return
+        if self._noise is not None and self._noise.overlaps is not None:
+            self._coming = tuple(coming)
         count = next(iter(waiting.values())).column.size
         outcomes = {
             mode: np.full(count, r.select) for mode, r in waiting.items() if r.select is not None
@@ -202,6 +213,7 @@ class Experiment:
         for register, mode in self.mode_of.items():
             if mode in waiting and (count == 1 or waiting[mode].select is not None):
                 self._renew(register)
+        self._coming = ()
         self._forget_idle_modes()
 
     def _sample(
@@ -263,7 +275,7 @@ class Experiment:
             return
         if self._noise is not None and self._noise.overlaps is not None:
             return  # Its rows stand for all photons so far.
-        read = [mode for mode, _ in self._averaged.values()]
+        read = [mode for detector in self._averaged.values() for mode in detector.modes]
         kept = sorted(self.circuit.relatives([*self.mode_of.values(), *read]))
         number = {mode: i for i, mode in enumerate(kept)}
         if not number.keys() >= set(self._heralds.modes):
@@ -279,7 +291,10 @@ class Experiment:
             for modes in (self._used, self._measured)
         )
         self._heralds = self._heralds.renumbered(number)
-        self._averaged = {r: (number[m], how) for r, (m, how) in self._averaged.items()}
+        self._averaged = {
+            r: Detector(tuple(number[mode] for mode in modes), clicks)
+            for r, (modes, clicks) in self._averaged.items()
+        }
 
     def _renew(self, register: int) -> None:
         """Move the register on to a new mode in the vacuum."""

@@ -106,7 +106,7 @@ def _noisy_ways(
     output: NoisyOutput, shots: int, rng: np.random.Generator, options: Options
 ) -> Iterator[Way]:
     light, modes = output.light, list(output.modes)
-    if not output.heralds_of(modes).modes:
+    if output.is_direct:
         sampler = ImperfectShots(light.photons(modes), light.dark[modes])
         yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
         if shots * sampler.seconds <= QUICK_SECONDS:

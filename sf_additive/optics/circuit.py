@@ -8,6 +8,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from additive_core.errors import UnsupportedError
 from sf_additive.optics.gates import (
+    Conditioned,
     CrossKerr,
     Gate,
     OneModeGate,
@@ -39,6 +40,11 @@ class Circuit:
     def is_linear(self) -> bool:
         """Whether it has a `model`."""
         return not isinstance(self._lowered, str)
+
+    @functools.cached_property
+    def is_adaptive(self) -> bool:
+        """Whether a gate depends on a count that was not drawn."""
+        return any(isinstance(gate, Conditioned) for gate in self.gates)
 
     @functools.cached_property
     def _lowered(self) -> Model | str:

@@ -31,27 +31,34 @@ class NoisyLight:
     Attributes:
         ideal: The circuit of the program.
         registers: For each mode, the index of its values in `noise`. A hidden mode has none.
+        rows: For each source, its row of `overlaps`.
     """
 
     ideal: Circuit
     noise: NoiseModel
     registers: Mapping[int, int]
+    rows: Mapping[int, int]
+
+    @classmethod
+    def of(
+        cls, ideal: Circuit, noise: NoiseModel, registers: Mapping[int, int], coming: Sequence[int]
+    ) -> "NoisyLight":
+        """`coming` has the register of each `Fock(1)` that the program has yet to prepare."""
+        if noise.overlaps is None:
+            return cls(ideal, noise, registers, {})
+        sources = [(registers[mode], mode) for mode in _sources(ideal)]
+        sources = sorted(sources + [(register, ideal.modes) for register in coming])
+        if (rows := np.shape(noise.overlaps)[0]) != len(sources):
+            raise ValueError(
+                f"overlaps has {rows} rows, and the program has {len(sources)} Fock(1) "
+                "preparations. Give one row for each, in the order of their modes. Programs that "
+                "share the rows go into one run, as a list."
+            )
+        return cls(ideal, noise, registers, {mode: row for row, (_, mode) in enumerate(sources)})
 
     @functools.cached_property
     def sources(self) -> list[int]:
-        """The modes that start as `Fock(1)`, in the order of their registers."""
-        prepared = (gate for gate in self.ideal.gates if isinstance(gate, gates.Prepare))
-        modes = [gate.modes[0] for gate in prepared if gate.state == Fock(1)]
-        return sorted(modes, key=lambda mode: (self.registers[mode], mode))
-
-    def check(self) -> None:
-        """Raise unless `overlaps` has a row for each source."""
-        overlaps = self.noise.overlaps
-        if overlaps is not None and (rows := np.shape(overlaps)[0]) != len(self.sources):
-            raise ValueError(
-                f"overlaps has {rows} rows, and the program has {len(self.sources)} Fock(1) "
-                "preparations. Give one row for each, in the order of their modes."
-            )
+        return _sources(self.ideal)
 
     @functools.cached_property
     def untouched(self) -> str:
@@ -59,7 +66,7 @@ class NoisyLight:
         if faults(self.noise) <= {"efficiency", "dark_count"}:
             return ""
         if not self.sources:
-            return "this program has none"
+            return "" if self.ideal.is_adaptive else "this program has none"
         states = (gate.state for gate in self.ideal.gates if isinstance(gate, gates.Prepare))
         most = max(state.photons for state in states if isinstance(state, Fock))
         return f"Fock({most}) stays ideal" if most > 1 else ""
@@ -145,8 +152,12 @@ class NoisyLight:
                 "overlaps gives the internal states of the Fock(1) preparations, and these photons "
                 "meet a Fock state of several. Prepare its photons one by one."
             )
+        if not self.rows.keys() >= set(slots):
+            raise ValueError(
+                "overlaps has no row for a Fock(1) that is prepared only after some outcomes."
+            )
         states, mended = self._internal_states
-        return states[:, [self.sources.index(slot) for slot in slots]], mended
+        return states[:, [self.rows[slot] for slot in slots]], mended
 
     @functools.cached_property
     def _internal_states(self) -> tuple[np.ndarray, float]:
@@ -155,3 +166,9 @@ class NoisyLight:
     def _loss(self, mode: int, *fields: str) -> list[gates.Gate]:
         share = math.prod(value_at(self.noise, field, self.registers[mode]) for field in fields)
         return [gates.Loss(mode, share)] if share < 1 else []
+
+
+def _sources(circuit: Circuit) -> list[int]:
+    """The modes that start as `Fock(1)`."""
+    prepared = (gate for gate in circuit.gates if isinstance(gate, gates.Prepare))
+    return [gate.modes[0] for gate in prepared if gate.state == Fock(1)]

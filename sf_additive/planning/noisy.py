@@ -14,7 +14,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate, as_probability, bound_of, derived
 from additive_core.routes import part_of
 from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.noise import NO_NOISE, NoiseModel
+from sf_additive.optics.noise import NO_NOISE, NoiseModel, faults
 from sf_additive.optics.noisy_light import NoisyLight
 from sf_additive.optics.operators import dark_counts
 from sf_additive.optics.operators.factors import (
@@ -25,14 +25,16 @@ from sf_additive.optics.operators.factors import (
     result_shape,
 )
 from sf_additive.planning.heralds import check_possible, click_terms, conditional, joined
+from sf_additive.planning.nonlinear.mixture import Summed
 from sf_additive.planning.output import Output
 from sf_additive.planning.routes import Plan
 from sf_additive.planning.sums import Sum
 from sf_additive.planning.unproven import with_doubts
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.imperfect import ImperfectCounts
-from sf_additive.queries.light import Heralds
+from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import TIGHT, check_table
+from sf_additive.queries.program import Mean, ProgramQuery
 
 _UNKNOWN_SECONDS = 0.1
 
@@ -65,9 +67,14 @@ class NoisyOutput(Output):
     light: NoisyLight = dataclasses.field(kw_only=True)
 
     @classmethod
-    def under(cls, noise: NoiseModel, registers: Mapping[int, int], ideal: Output) -> "NoisyOutput":
-        light = NoisyLight(ideal.circuit, noise, registers)
-        light.check()
+    def under(
+        cls,
+        noise: NoiseModel,
+        registers: Mapping[int, int],
+        ideal: Output,
+        coming: Sequence[int] = (),
+    ) -> "NoisyOutput":
+        light = NoisyLight.of(ideal.circuit, noise, registers, coming)
         return cls(_Withheld(), ideal.modes, ideal.heralds, light=light)
 
     @classmethod
@@ -101,9 +108,22 @@ class NoisyOutput(Output):
 
     def before_dark_counts(self) -> Output | None:
         """The same modes, if their light is ideal but for loss and no herald bears on them."""
-        if self.heralds_of(self.modes).modes or self.light.is_imperfect(self.modes):
-            return None
-        return self._lossy
+        is_plain = self.is_direct and not self.light.is_imperfect(self.modes)
+        return self._lossy if is_plain else None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether no other detector bears on the modes, by a herald or by feed-forward."""
+        return not (self.heralds_of(self.modes).modes or self._is_adaptive(self.modes))
+
+    def _is_adaptive(self, modes: Collection[int]) -> bool:
+        """Whether a gate in their past depends on a count that the noise may change."""
+        ideal = self.light.ideal
+        return (
+            ideal.is_adaptive
+            and bool(faults(self.light.noise))
+            and ideal.past_of(modes).is_adaptive
+        )
 
     def expect(
         self,
@@ -139,6 +159,8 @@ class NoisyOutput(Output):
         raise no_meaning()
 
     def cutoff(self, mode: int, chance: float) -> float:
+        if self._is_adaptive([mode]):
+            return math.inf
         extra = dark_counts.most_dark_counts(self.light.dark[mode], chance / 2)
         if self.light.is_imperfect([mode]):
             return self.light.photons([mode]).cutoff(0, chance / 2) + extra
@@ -172,6 +194,10 @@ class NoisyOutput(Output):
                 raise no_meaning()
             check_table([*result_shape(factors), *(total.size for total in totals)])
         modes = _modes_of(terms, totals)
+        if self._is_adaptive(modes):
+            query = Mean(Light(self.light.ideal, tuple(modes)), terms, not is_complex, totals)
+            gain = math.inf if self.light.dark.any() else 1 + ("g2" in faults(self.light.noise))
+            return Summed(query, self._in_branch, gain)
         if not (dark := self.light.dark[modes]).any():
             return self._of_photons(terms, is_complex, totals)
         tables = [mode for mode, f in terms[0][1].items() if result_shape({mode: f})]
@@ -189,6 +215,13 @@ class NoisyOutput(Output):
         above = PhotonTotal(total.weights, total.size + reach)
         sides = [self._of_photons(terms, is_complex, [side]) for side in (above, below)]
         return _WithDarkCounts(sides, steps, dark)
+
+    def _in_branch(self, query: ProgramQuery, options: Options) -> Estimate:
+        """A mean in the circuit that some outcomes select, under the same noise."""
+        assert isinstance(query, Mean)
+        light = dataclasses.replace(self.light, ideal=query.light.circuit)
+        branch = NoisyOutput(_Withheld(), query.light.modes, light=light)
+        return branch.expect(query.terms, options, query.is_complex, query.photon_totals)
 
     def _of_photons(
         self, terms: Sequence[Term], is_complex: bool, totals: Sequence[PhotonTotal]

@@ -4,9 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.stats import binom, poisson
 
-from sf_additive import BudgetExceededError, UnsupportedError
+from sf_additive import BudgetExceededError
 from sf_additive.observables import number, parity, projector
+from sf_additive.optics.fock_space import hermite_functions
 from sf_additive.optics.noise import NoiseModel
 from tests.photonic.dense import chances, dense_ket
 from tests.photonic.helpers import (
@@ -127,18 +129,85 @@ def test_a_state_keeps_the_parameters_of_its_run():
     assert_exact(state.marginal_prob({1: 0}), np.exp(-0.25))
 
 
+@pytest.mark.parametrize("efficiency", [1, 0.6])
+def test_gates_follow_what_a_noisy_detector_shows(efficiency):
+    options = {"measurement": lambda: ops.MeasureFock(dark_counts=[0.1])}
+    if efficiency < 1:
+        noise = NoiseModel(efficiency=[1, 1, efficiency], dark_count=[0, 0, 0.1])
+        options = {"noise_model": noise}
+    table, n = 0, np.arange(5)
+    for shown in range(11):
+        likelihood = binom.pmf(n, n[:, None], efficiency) @ poisson.pmf(shown - n, 0.1)
+        table += np.abs(dense_ket([*BEFORE, *turned(shown)], 3, 5)) ** 2 @ likelihood
+    assert_exact(
+        adaptive(BEFORE, [2], turned, **options).state.marginal_probs([0, 1], 5), table, 1e-9
+    )
+
+
+@pytest.mark.parametrize("averages", [True, False])
+def test_a_click_lets_photons_meet_of_which_one_comes_later(averages):
+    """The rows of `overlaps` follow the registers, and not the order of the preparations."""
+    overlaps = [[1, 0.8, 0], [0.8, 1, 0.5], [0, 0.5, 1]]
+
+    def interfered(n):
+        return [(ops.Fock(1), [0]), (ops.BSgate(np.pi / 4 * n), [0, 1])]
+
+    before = [(ops.Fock(1), [1]), (ops.Fock(1), [2])]
+    noise = NoiseModel(overlaps=overlaps, efficiency=[1, 1, 0.9])
+    result = adaptive(before, [2], interfered, noise_model=noise, average_outcomes=averages)
+    clicked = 0.9 if averages else result.samples[0, 0]
+    assert clicked
+    assert_exact(result.state.marginal_prob({0: 1, 1: 1}), 1 - clicked + clicked * (1 - 0.8**2) / 2)
+
+
+def test_a_homodyne_outcome_at_an_angle_that_depends_on_a_count():
+    def measured(n):
+        return [*turned(n), (ops.MeasureHomodyne(0.2 + 0.7 * n, select=0.5), [1])]
+
+    levels, kets = np.arange(5), branches(BEFORE, turned, 5)
+    waves = hermite_functions(np.array([0.5, -1.0]) / np.sqrt(2), 5)
+    bras = waves[:, :1] * np.exp(-1j * np.outer(levels, 0.2 + 0.7 * levels))
+    psi = np.einsum("abn,bn->an", kets, bras)
+    rho = psi @ psi.conj().T / np.sum(np.abs(psi) ** 2)
+    state = adaptive(BEFORE, [2], measured).state
+    assert_exact(state.reduced_dm(0, cutoff=5), rho)
+    assert_exact(state.marginal(0, [0.5, -1.0]), np.diag(waves.T @ rho @ waves).real / np.sqrt(2))
+    assert_exact(state.wigner(0, [0], [0]), [[rho.diagonal().real @ (-1) ** levels / (2 * np.pi)]])
+    mean = state.mean_photon(0)[0]
+    assert_exact(mean, rho.diagonal().real @ levels)
+    assert not mean.unproven
+
+
+def test_one_shot_of_squeezing_that_depends_on_a_count():
+    """The ancilla's outcome has the variance e^(2(r_anc − r)) + 1 − e^(−2r) on the vacuum."""
+
+    def squeezed(n):
+        return [(ops.MSgate(0.1 + 0.2 * n, 0, 0.3, 1, avg=False), [0]), (ops.Fock(n), [1])]
+
+    result = adaptive([(ops.Fock(1), [1]), (ops.LossChannel(0.5), [1])], [1], squeezed)
+    (outcome,), r = result.ancillae_samples[0], np.array([0.1, 0.3])
+    variances = np.exp(2 * (0.3 - r)) + 1 - np.exp(-2 * r)
+    weights = np.exp(-(outcome**2) / (2 * variances)) / np.sqrt(variances)
+    assert abs(weights[0] / weights.sum() - 0.5) > 5e-3
+    assert_within(result.state.marginal_probs([1], 2, epsilon=1e-3), weights / weights.sum())
+
+
+def test_no_gate_depends_on_several_shots():
+    first = sf.Program(2)
+    first.append(ops.MeasureFock(), [0])
+    second, engine = sf.Program(first), sf.Engine("additive")
+    second.append(ops.Dgate(second.register[0].par), [1])
+    engine.run(first, shots=3)
+    with pytest.raises(ValueError, match="took 3 shots"):
+        engine.run(second)
+
+
 def test_what_cannot_be_averaged_is_refused(monkeypatch):
     with pytest.raises(TypeError, match="average_outcomes"):
         adaptive(BEFORE, [2], turned, average_outcomes="yes")
-    with pytest.raises(UnsupportedError, match="noise_model"):
-        adaptive(BEFORE, [2], turned, noise_model=NoiseModel(efficiency=0.5))
-    with pytest.raises(UnsupportedError, match="dark_counts"):
-        adaptive(BEFORE, [2], turned, lambda: ops.MeasureFock(dark_counts=[0.1]))
-    with pytest.raises(UnsupportedError, match="MeasureHomodyne"):
-        adaptive(BEFORE, [2], lambda n: [(ops.MeasureHomodyne(n), [0])])
     monkeypatch.setattr("sf_additive.planning.nonlinear.outcomes.MAX_OUTCOMES", 16)
     monkeypatch.setattr("sf_additive.planning.nonlinear.outcomes._FEW", 16)
     bright = [(ops.Coherent(1.0), [mode]) for mode in range(7)]
     state = adaptive(bright, range(6), lambda *n: [(ops.Dgate(sum(n)), [6])]).state
     with pytest.raises(BudgetExceededError, match=r"Dgate \(command 8, on q\[6\]\) on 6 count"):
-        state.marginal_prob({6: 0})
+        state.marginal_prob({6: 0}, max_terms=10**8)

@@ -28,7 +28,7 @@ class Quote:
     """What a simulation is expected to cost.
 
     Attributes:
-        seconds: Infinite if the state may not fit in memory.
+        seconds: Infinite if the state may not fit in memory, or the gates depend on outcomes.
         is_certain: Whether every size is known: for Fock inputs, and gates that keep their total.
     """
 
@@ -140,6 +140,9 @@ class Forecast:
                     shape.transform(modes, real_form(step.matrix))
             elif isinstance(step, Drive):
                 self._drive(self._shape_of(modes), step)
+            elif isinstance(step, gates.Conditioned):
+                self._shape_of(modes)
+                meter.is_certain, meter.spent = False, math.inf
             elif isinstance(step, Outcome):
                 self._project(self._shape_of(modes), step)
             self._finished.update(finished)

@@ -12,7 +12,6 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.routes import Declined
 from sf_additive.optics import gates
 from sf_additive.optics.channels import matrices
 from sf_additive.optics.states import gaussian
@@ -58,7 +57,7 @@ class Blur:
 Outcome = Count | Click | Homodyne | Heterodyne
 Phase = gates.Rotate | gates.Kerr | gates.CrossKerr
 Drive = gates.Squeeze | gates.Displace | gates.Cubic
-Unitary = gates.Prepare | gates.Passive | Phase | Drive | Blur
+Unitary = gates.Prepare | gates.Passive | gates.Conditioned | Phase | Drive | Blur
 Step = Unitary | Outcome
 
 
@@ -122,8 +121,6 @@ def dilated(gate: gates.Gate, ancillas: Iterator[int]) -> Iterator[Unitary]:
         case gates.PrepareGaussian():
             for part in gaussian.as_gates(gate):
                 yield from dilated(part, ancillas)
-        case gates.Conditioned():
-            raise Declined(f"{gate.label} depends on a count that was not drawn.")
         case gates.Active():
             raise TypeError("A circuit holds a Gaussian unitary as its squeezers and mixers.")
         case _:

@@ -2,15 +2,24 @@
 
 import cmath
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.exact.statevector import cost, unitaries
 from sf_additive.exact.statevector.block import Block, joined, prepared
+from sf_additive.exact.statevector.feed_forward import branched
 from sf_additive.exact.statevector.projections import project
-from sf_additive.exact.statevector.schedule import Blur, Drive, Phase, Schedule, Step
+from sf_additive.exact.statevector.schedule import (
+    Blur,
+    Drive,
+    Phase,
+    Schedule,
+    Step,
+    Unitary,
+    modes_of,
+)
 from sf_additive.optics import gates
 from sf_additive.optics.states.fock import VACUUM
 
@@ -73,6 +82,9 @@ class _Register:
             block.accuracy.round_off += (4 + abs(step.phase)) * UNIT_ROUNDOFF
             self.blocks.update(dict.fromkeys(modes, block))
             return
+        if isinstance(step, gates.Conditioned):
+            self._branch(step)
+            return
         block = self.block_of(modes)
         basis = block.basis
         if isinstance(step, Phase):
@@ -93,6 +105,25 @@ class _Register:
                 del self.blocks[step.mode]
             if not block.modes:
                 self.spent.append(block)
+
+    def _branch(self, gate: gates.Conditioned) -> None:
+        """A mode that has no block yet stays out, since an outcome may prepare it."""
+
+        def perform(part: Block, steps: Sequence[Unitary], tolerance: float) -> Block:
+            own = _Register(tolerance / (len(steps) + 2), self.meter)
+            own.blocks.update(dict.fromkeys(part.modes, part))
+            modes = {*part.modes, *gate.modes}
+            for step in steps:
+                own.perform(step, modes_of(step))
+            after = own.block_of(sorted(modes))
+            if ancillas := set(after.modes) - modes:
+                after.trace_out(ancillas, own.tolerance, self.meter)
+            return after
+
+        targets = (mode for mode in gate.modes[len(gate.clicks) :] if mode in self.blocks)
+        block = self.block_of([*gate.modes[: len(gate.clicks)], *targets])
+        block = branched(block, gate, perform, self.tolerance, self.meter)
+        self.blocks.update(dict.fromkeys(block.modes, block))
 
     def block_of(self, modes: Iterable[int]) -> Block:
         parts: dict[int, Block] = {}

@@ -17,13 +17,12 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Nested, Route, Stage, part_of, step
-from sf_additive.optics import gates
 from sf_additive.optics.operators.factors import (
     degree_of,
     operator_norm,
 )
 from sf_additive.planning.heralds import click_terms, conditional, joined
-from sf_additive.planning.nonlinear.outcomes import Ask, Branch, likely_branches
+from sf_additive.planning.nonlinear.outcomes import Ask, Branch, all_branches, likely_branches
 from sf_additive.queries import program
 from sf_additive.queries.light import Heralds
 
@@ -49,10 +48,8 @@ class OutcomeSum(Route[program.ProgramQuery]):
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Nested]:
         light = query.light
-        if any(isinstance(gate, gates.Conditioned) for gate in light.circuit.gates):
-            past = light.past_of(query.seen)
-            if any(isinstance(gate, gates.Conditioned) for gate in past.gates):
-                yield Nested(self.name, functools.partial(self._answer, query))
+        if light.circuit.is_adaptive and light.past_of(query.seen).is_adaptive:
+            yield Nested(self.name, functools.partial(self._answer, query))
 
     def _answer(self, query: program.ProgramQuery, options: Options) -> Estimate:
         light = query.light
@@ -67,19 +64,24 @@ class OutcomeSum(Route[program.ProgramQuery]):
         if not isinstance(query, program.Mean):
             raise UnsupportedError("It gives means, and the whole state only without a herald.")
         if not heralds.modes:
-            return _Summed(query, self._ask).run(options)
+            return Summed(query, self._ask).run(options)
         plain = dataclasses.replace(query.light, heralds=Heralds())
         top = dataclasses.replace(query, light=plain, terms=joined(heralds, None, query.terms))
         bottom = program.Mean(plain, joined(heralds, None, [(1, {})]), True)
-        return conditional(_Summed(top, self._ask), _Summed(bottom, self._ask), options)
+        return conditional(Summed(top, self._ask), Summed(bottom, self._ask), options)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Summed:
-    """A mean with no herald."""
+class Summed:
+    """A mean with no herald.
+
+    Attributes:
+        gain: The most counts that one photon of the circuit stands for.
+    """
 
     query: program.Mean
     ask: Ask
+    gain: float = 1.0
 
     def seconds(self, options: Options) -> float:
         return 0.0
@@ -91,7 +93,8 @@ class _Summed:
         allowed = min(options.epsilon * (_RARE if is_moment else _DROPPED_SHARE) / (size or 1), 0.5)
         allowed = max(allowed, _LEAST) if is_moment else allowed
         past = query.light.circuit.past_of(query.seen)
-        found = likely_branches(past, allowed, self.ask, root.part(0), is_moment)
+        found = all_branches(past, self.gain) if is_moment else None
+        found = found or likely_branches(past, allowed, self.ask, root.part(0))
         needed, room = found.needed(allowed), options.epsilon * (1 - _DROPPED_SHARE)
         parts: list[Estimate] = []
         for index, branch in enumerate(found.branches):
@@ -140,7 +143,7 @@ def _purification(query: program.Purification, ask: Ask, options: Options) -> Es
     """The heralded states side by side, each times the root of its chance."""
     light, root = query.light, options.part(0, delta=options.delta / 2)
     allowed = min(_DROPPED_SHARE * options.epsilon, 0.5)
-    found = likely_branches(light.past_of(light.modes), allowed, ask, root.part(0), False)
+    found = likely_branches(light.past_of(light.modes), allowed, ask, root.part(0))
     count = found.needed(allowed / 16)
     # The chances are known from below, so what they miss is what was dropped.
     error, parts = ErrorBound(dropped_terms=found.dropped(count)), []

@@ -96,12 +96,8 @@ class Found:
         return next((n for n in counts if self.dropped(n) <= allowed), len(self.branches))
 
 
-def likely_branches(
-    circuit: Circuit, allowed: float, ask: Ask, options: Options, wants_all: bool
-) -> Found:
-    """Branches that hold all but `allowed` of the chance; or all there are, if wanted and few."""
-    if wants_all and (complete := _all_branches(circuit)) is not None:
-        return complete
+def likely_branches(circuit: Circuit, allowed: float, ask: Ask, options: Options) -> Found:
+    """Branches that hold all but `allowed` of the chance."""
     quick = dataclasses.replace(options, method="exact", max_terms=_QUICK_TERMS, dry_run=False)
     with contextlib.suppress(BudgetExceededError, UnsupportedError):
         search = _Search(ask, quick, min(_FAINT, allowed), min(allowed / 4, 1e-6), _FEW)
@@ -190,8 +186,8 @@ class _Search:
         )
 
 
-def _all_branches(circuit: Circuit) -> Found | None:
-    """Every outcome that the number of photons allows, if that is bounded and they are few."""
+def all_branches(circuit: Circuit, gain: float) -> Found | None:
+    """Every outcome that the photons allow, if they are few. Each may cause `gain` counts."""
     pending, leaves = [Branch(circuit)], list[Branch]()
     while pending:
         try:
@@ -203,7 +199,8 @@ def _all_branches(circuit: Circuit) -> Found | None:
             continue
         mode, is_click = waiting
         counted = [mode, *branch.outcomes.counts]
-        most = _most_photons(branch.settled.past_of(counted))
+        photons = _most_photons(branch.settled.past_of(counted))
+        most = gain * photons if math.isfinite(gain) else math.inf
         most = 1 if is_click else most - sum(branch.outcomes.counts.values())
         if len(pending) + len(leaves) + most >= _FEW:
             return None

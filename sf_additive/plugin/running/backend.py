@@ -1,6 +1,7 @@
 """The backend: it records a program, carries out its measurements, and hands over the state."""
 
 import contextlib
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ from thewalrus.symplectic import xxpp_to_xpxp
 from additive_core.checks import square_matrix, whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options, Seed, reject_unknown
-from sf_additive.measuring.experiment import Experiment
+from sf_additive.measuring.experiment import Detector, Experiment
 from sf_additive.optics.channels.dilation import gaussian_channel
 from sf_additive.optics.noise import NoiseModel, as_noise_model
 from sf_additive.planning.noisy import NoisyOutput
@@ -25,9 +26,8 @@ from sf_additive.plugin.running.compiler import NAME, AdditiveCompiler
 from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.arguments import ModeNames, Modes
-from sf_additive.plugin.translation import measurements
+from sf_additive.plugin.translation import feed_forward, measurements
 from sf_additive.plugin.translation.call import Call
-from sf_additive.plugin.translation.feed_forward import conditioned
 from sf_additive.plugin.translation.operations import translate
 
 DEFAULT_CUTOFF = 10
@@ -78,6 +78,8 @@ class AdditiveBackend(GateMethods):
     compiler = NAME
     _begun_with: Mapping[str, object] = {}
     _run_options: Mapping[str, object] = {}
+    _programs: Sequence[sf.Program] = ()
+    _sources_made = 0
 
     def __init__(self, **options: Unpack[BackendKeywords]) -> None:
         super().__init__()
@@ -106,17 +108,20 @@ class AdditiveBackend(GateMethods):
         self.begin_circuit(self._first_registers, **{**self._begun_with, **kwargs})
 
     @contextlib.contextmanager
-    def running(self, options: Mapping[str, object]) -> Iterator[None]:
+    def running(
+        self, options: Mapping[str, object], programs: Sequence[sf.Program]
+    ) -> Iterator[None]:
         """One run of the engine. `options` hold for its measurements and the state it returns."""
         _checked(options)
         self._saved, self._saved_outcomes = self._experiment.copy(), self._outcomes.copy()
+        self._programs, self._sources_made = programs, 0
         self._run_options, self._is_running, stream = options, True, self._stream
         if "seed" in options:
             self._stream = None
         try:
             yield
         finally:
-            self._run_options, self._is_running = {}, False
+            self._run_options, self._is_running, self._programs = {}, False, ()
             if "seed" in options:
                 self._stream = stream
 
@@ -231,27 +236,31 @@ class AdditiveBackend(GateMethods):
         is_in_mid_circuit: Callable[[], bool],
     ) -> np.ndarray | None:
         experiment, indices = self._experiment, [register.ind for register in registers]
-        read = (register.ind for register in op.measurement_deps)
-        if op.measurement_deps and (detectors := experiment.detectors(read, type(op).__name__)):
-            modes = experiment.modes_for(indices, fresh=isinstance(op, ops.Preparation))
-            experiment.apply([conditioned(self._call(op, modes, indices), detectors)])
-        elif isinstance(op, ops._New_modes):
+        detectors = self._read_by(op) if op.measurement_deps else {}
+        if isinstance(op, ops._New_modes):
             experiment.add_registers(len(indices))
         elif isinstance(op, ops._Delete):
             for index in indices:
                 del experiment.mode_of[index]
         elif isinstance(op, ops.MSgate) and not op.p[4] and shots == 1:
             # Of several shots each has its own outcome, so together they see the average map.
-            call = self._call(op, experiment.modes_for(indices), indices)
-            spare = experiment.spare_modes(2)
-            steps, reading = measurements.single_shot_squeezing(call, spare)
+            modes = experiment.modes_for(indices) + experiment.spare_modes(2)
+            call = self._call(op, modes, indices)
+            steps, reading = feed_forward.single_shot(call, detectors)
             experiment.apply(steps)
-            experiment.measure_ancilla(indices[0], spare[0], reading)
+            experiment.measure_ancilla(indices[0], modes[1], reading)
         elif not isinstance(op, ops.Measurement):
             modes = experiment.modes_for(indices, fresh=isinstance(op, ops.Preparation))
-            experiment.apply(translate(self._call(op, modes, indices)))
+            call = self._call(op, modes, indices)
+            experiment.apply(
+                feed_forward.conditioned(call, detectors) if detectors else translate(call)
+            )
+            self._sources_made += engine.is_source(op)
         elif shots is not None:
             call = self._call(op, experiment.modes_for(indices), indices)
+            if detectors:
+                steps, call.op = feed_forward.turned_homodyne(call, detectors)
+                experiment.apply(steps)
             samples, readings = measurements.readings(call, shots)
             for reading in readings:
                 reading.is_averaged = (
@@ -265,8 +274,21 @@ class AdditiveBackend(GateMethods):
                 experiment.measure(register.ind, reading, is_drawn)
                 if is_drawn:
                     register.val = self._outcomes[register.ind] = reading.column
+                else:
+                    self._outcomes.pop(register.ind, None)
             return samples if is_drawn else None
         return None
+
+    def _read_by(self, op: ops.Operation) -> dict[int, Detector]:
+        """The averaged outcomes that it depends on. Any other must be that of one shot."""
+        read = [register.ind for register in op.measurement_deps]
+        for register in read:
+            if (shots := len(self._outcomes.get(register, ()))) > 1:
+                raise ValueError(
+                    f"{type(op).__name__} depends on q[{register}], whose last measurement took "
+                    f"{shots} shots and left the state as it was. Measure it with shots=1."
+                )
+        return self._experiment.detectors(read)
 
     def _call(self, op: ops.Operation, modes: tuple[int, ...], registers: list[int]) -> Call:
         def place() -> str:
@@ -276,7 +298,8 @@ class AdditiveBackend(GateMethods):
 
     def _finish_measurements(self) -> None:
         if self._experiment.is_waiting:
-            self._experiment.finish_measurements(self._generator(), self._settings()[0])
+            coming = itertools.islice(engine.sources(self._programs), self._sources_made, None)
+            self._experiment.finish_measurements(self._generator(), self._settings()[0], coming)
 
     def _generator(self) -> np.random.Generator:
         """An int seed starts one stream that goes on over `reset`, so that repeated runs differ.

@@ -5,11 +5,12 @@ Engines with any other backend run exactly as before.
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from strawberryfields import Program, Result
+from strawberryfields import Program, Result, ops
 from strawberryfields.backends import BaseBackend
 from strawberryfields.engine import LocalEngine
+from strawberryfields.tdm import TDMProgram
 
 from additive_core.options import NAMES, UnknownOptionError, reject_unknown
 
@@ -22,8 +23,19 @@ _ENGINE_KEYWORDS = (
 )
 
 
+def is_source(op: ops.Operation) -> bool:
+    """Whether it is known to prepare one photon before the program runs."""
+    return isinstance(op, ops.Fock) and bool(op.p[0] == 1)
+
+
+def sources(programs: Sequence[Program]) -> Iterator[int]:
+    """The register of each of those, in order. A time-domain program repeats its commands."""
+    if not any(isinstance(program, TDMProgram) for program in programs):
+        yield from (c.reg[0].ind for each in programs for c in each.circuit if is_source(c.op))
+
+
 def forward_run_options(backend_class: type[BaseBackend]) -> None:
-    """Have every run on such a backend stand within its `running(options)`."""
+    """Have every run on such a backend stand within its `running`."""
     plain = LocalEngine.run
 
     @functools.wraps(plain)
@@ -41,8 +53,16 @@ def forward_run_options(backend_class: type[BaseBackend]) -> None:
         given |= keywords
         for name in given.keys() & LASTING:
             raise TypeError(f"{name} holds for all runs of an engine. Put it in backend_options.")
-        with engine.backend.running({name: given[name] for name in OPTIONS if name in given}):
-            result = plain(engine, program, **keywords)
+        # The engine would take the last run's shots for registers. The backend keeps the outcomes.
+        last, engine.samples = engine.samples, []
+        with engine.backend.running(
+            {name: given[name] for name in OPTIONS if name in given}, programs
+        ):
+            try:
+                result = plain(engine, program, **keywords)
+            except BaseException:
+                engine.samples = last
+                raise
         # The engine asks only its own `bosonic` backend for these.
         result._ancillae_samples = engine.backend.ancillae_samples_dict or None
         return result

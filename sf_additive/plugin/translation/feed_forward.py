@@ -2,7 +2,9 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,28 +14,47 @@ from strawberryfields import ops
 from strawberryfields.parameters import FreeParameter, MeasuredParameter
 
 from additive_core.errors import UnsupportedError
+from sf_additive.measuring.experiment import Detector, Reading
 from sf_additive.optics import gates
 from sf_additive.plugin.translation import parameters
 from sf_additive.plugin.translation.call import Call
-from sf_additive.plugin.translation.operations import translate
+from sf_additive.plugin.translation.measurements import single_shot_squeezing
+from sf_additive.plugin.translation.operations import Gates, translate
+
+Detectors = Mapping[int, Detector]
 
 
-def conditioned(call: Call, detectors: Mapping[int, tuple[int, bool]]) -> gates.Conditioned:
-    """The gate of a call, from the mode of each register that it reads and whether that clicks."""
-    if isinstance(call.op, ops.Measurement) or (
-        isinstance(call.op, ops.MSgate) and not call.op.p[4]
-    ):
-        raise UnsupportedError(
-            f"{call.name}{call.place()} measures, and depends on a count that is not drawn. Rotate "
-            "the mode by that count first, or leave average_outcomes off."
-        )
-    symbols = {register: sympy.Symbol(f"n{register}") for register in detectors}
-    op = copy.copy(call.op)
-    op.p = [_fixed(parameter, symbols, call.outcomes) for parameter in op.p]
-    op._measurement_deps = set()
-    modes, clicks = zip(*detectors.values(), strict=True)
-    action = _Action(op, tuple(symbols.values()), call.place(), sf.hbar)
-    return gates.Conditioned((*modes, *call.modes), clicks, action, f"{call.name}{call.place()}")
+def conditioned(
+    call: Call, detectors: Detectors, make: Callable[[Call], Gates] = translate
+) -> Gates:
+    """The gate of a call, from the detector of each register that it reads."""
+    clicks = {mode: each.clicks for each in detectors.values() for mode in each.modes}
+    action, label = _Action.of(call, detectors, make), f"{call.name}{call.place()}"
+    return [gates.Conditioned((*clicks, *call.modes), tuple(clicks.values()), action, label)]
+
+
+def turned_homodyne(call: Call, detectors: Detectors) -> tuple[Gates, ops.Operation]:
+    """A homodyne measurement as a rotation, and then one of x."""
+    if not isinstance(call.op, ops.MeasureHomodyne):
+        raise UnsupportedError(f"The 'additive' backend does not know {call.name}{call.place()}.")
+    turn = dataclasses.replace(call, op=ops.Rgate(-call.op.p[0]))
+    return conditioned(turn, detectors), ops.MeasureHomodyne(0.0, call.op.select)
+
+
+def single_shot(call: Call, detectors: Detectors) -> tuple[Gates, Reading]:
+    """`single_shot_squeezing`, with the reading that it has where no photon was counted."""
+    if not detectors:
+        return single_shot_squeezing(call)
+    action = _Action.of(call, detectors, translate)
+    reading = single_shot_squeezing(action.call([0] * len(action.symbols), call.modes))[1]
+    return conditioned(call, detectors, functools.partial(_shot_in, reading.unit)), reading
+
+
+def _shot_in(unit: float, call: Call) -> Gates:
+    """A squeezer brings the ancilla's outcome to the same unit for all counts."""
+    steps, reading = single_shot_squeezing(call)
+    r = math.log(reading.unit / unit)
+    return steps + [gates.Squeeze(call.modes[1], r)] * (r != 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +65,21 @@ class _Action:
     symbols: Sequence[sympy.Symbol]
     place: str
     hbar: float
+    make: Callable[[Call], Gates]
 
-    def __call__(self, outcomes: Sequence[int], modes: tuple[int, ...]) -> list[gates.Gate]:
+    @classmethod
+    def of(cls, call: Call, detectors: Detectors, make: Callable[[Call], Gates]) -> "_Action":
+        symbols = {m: sympy.Symbol(f"n{m}") for each in detectors.values() for m in each.modes}
+        totals = {r: sum(symbols[mode] for mode in each.modes) for r, each in detectors.items()}
+        op = copy.copy(call.op)
+        op.p = [_fixed(parameter, totals, call.outcomes) for parameter in op.p]
+        op._measurement_deps = set()
+        return cls(op, tuple(symbols.values()), call.place(), sf.hbar, make)
+
+    def __call__(self, outcomes: Sequence[int], modes: tuple[int, ...]) -> Gates:
+        return self.make(self.call(outcomes, modes))
+
+    def call(self, outcomes: Sequence[int], modes: tuple[int, ...]) -> Call:
         if sf.hbar != self.hbar:
             raise UnsupportedError(
                 f"sf.hbar has changed since the run. Set it back to {self.hbar}."
@@ -55,10 +89,10 @@ class _Action:
             dict(zip(self.symbols, map(sympy.Integer, outcomes), strict=True)),
         )
         op.p = [_at(parameter, values) for parameter in op.p]
-        return translate(Call(op, modes, {}, lambda: self.place))
+        return Call(op, modes, {}, lambda: self.place)
 
 
-def _fixed(parameter: Any, symbols: Mapping[int, sympy.Symbol], drawn: parameters.Outcomes) -> Any:
+def _fixed(parameter: Any, symbols: Mapping[int, sympy.Expr], drawn: parameters.Outcomes) -> Any:
     """The parameter with a plain symbol for each averaged count, and a number for all else."""
     if isinstance(parameter, list | np.ndarray) and np.asarray(parameter).dtype == object:
         return np.frompyfunc(lambda entry: _fixed(entry, symbols, drawn), 1, 1)(parameter)

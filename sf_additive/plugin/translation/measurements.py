@@ -52,9 +52,9 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[Reading]]:
     return samples, out
 
 
-def single_shot_squeezing(call: Call, spare: tuple[int, ...]) -> tuple[list[Gate], Reading]:
-    """The gates of `MSgate(avg=False)` with two spare modes, and the reading of the first."""
-    steps, gain = single_shot((call.mode, *spare), *squeezing_settings(call))
+def single_shot_squeezing(call: Call) -> tuple[list[Gate], Reading]:
+    """The gates of `MSgate(avg=False)` on its mode and two spare ones, and the second's reading."""
+    steps, gain = single_shot(call.modes, *squeezing_settings(call))
     unit = gain * math.sqrt(sf.hbar / 2)
     return steps, Reading("homodyne", np.zeros(1), angle=math.pi / 2, unit=unit)
 
