@@ -4,31 +4,32 @@ A mode of n photons takes the roots of order n + 1. The photon total is fixed, s
 the fewest needs only one. For single photons this is Glynn's formula.
 """
 
+import cmath
 import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
+from additive_core.jit import UNIT_ROUNDOFF, fma, lean_kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.runner import run_tasks
+from sf_additive.optics.kernels.elementary import exp
 from sf_additive.optics.kernels.products import (
     RESCALE_EVERY,
     as_points,
-    evaluate,
     multiply,
+    real_form,
     rescale,
 )
 from sf_additive.optics.passive import passive_view
-from sf_additive.optics.states.fock import log_norm
 from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.limits import (
     size_of,
 )
-from sf_additive.queries.transition import Transition, phase_transition
+from sf_additive.queries.transition import Transition, fock_log_norm, phase_transition
 
 # Terms this much larger than 1 would cancel too many digits.
 LARGEST_BOUND = 1e4
@@ -104,52 +105,56 @@ class _Grid:
         order = np.argsort(photons, kind="stable")
         self._photons = photons[order]
         self._roots = np.append(1, self._photons[1:] + 1)
-        self._columns = transition.matrix[:, order] * np.sqrt(self._photons)
+        self._columns = real_form(transition.matrix[:, order] * np.sqrt(self._photons))
         self._split = max(int(np.searchsorted(np.cumsum(np.log2(self._roots)), 10.5)), 2)
         self.blocks = math.prod(self._roots[self._split :].tolist())
         assert transition.photons is not None
         self._bra = transition.photons[1]
-        self._log_factor = complex(log_norm(photons) - log_norm(self._bra) + transition.constant)
-        fast = slice(self._split)
-        self._block, self._phases = self._points(fast, range(np.prod(self._roots[fast])))
+        constant = complex(transition.constant)
+        self._log_size = (
+            fock_log_norm(transition.ket) - fock_log_norm(transition.bra) + constant.real
+        )
+        self._turn, fast = cmath.rect(1.0, constant.imag), slice(0, self._split)
+        self._block, weights = self._points(fast, range(np.prod(self._roots[fast])))
+        self._weights = as_points(weights[None])
 
     def _points(self, modes: slice, indices: range) -> tuple[np.ndarray, np.ndarray]:
-        roots, phases = _roots_of_unity(tuple(self._roots[modes].tolist()), indices)
-        return as_points(self._columns[:, modes] @ roots), phases
+        roots, weights = _roots_of_unity(tuple(self._roots[modes].tolist()), indices)
+        return self._columns[:, 2 * modes.start : 2 * modes.stop] @ roots, weights
 
     def total(self, span: range) -> complex:
         """The sum of the means of these blocks."""
-        shifts, phases = self._points(slice(self._split, None), span)
-        sums = np.empty(len(span), complex)
-        product, factors = np.empty((4, self._phases.size)), self._log_factor + 1j * phases
-        _sum_blocks(self._bra, self._block, self._phases, shifts, factors, product, sums)
-        return complex(sums.sum()) / self._phases.size
+        shifts, weights = self._points(slice(self._split, self._roots.size), span)
+        sums, product = np.empty(len(span), complex), np.empty((3, self._block.shape[1]))
+        _sum_blocks(self._bra, self._block, self._weights, shifts, self._log_size, product, sums)
+        return complex((sums * weights).sum() * self._turn / self._block.shape[1])
 
 
 @functools.lru_cache(maxsize=4)
 def _roots_of_unity(orders: tuple[int, ...], indices: range) -> tuple[np.ndarray, np.ndarray]:
-    """A root of each order for each point, and the phase of its weight. That of ω is ω⁻ⁿ = ω."""
+    """A batch of points with a root of each order, and their weights. That of ω is ω⁻ⁿ = ω."""
     roots = np.array(orders, int)[:, None]
     places = np.cumprod(roots, axis=0) // roots
     turns = np.arange(indices.start, indices.stop) // places % roots / roots
-    return np.exp(2j * np.pi * turns), 2 * np.pi * (turns.sum(axis=0) % 1)
+    return as_points(np.exp(2j * np.pi * turns)), np.exp(2j * np.pi * (turns.sum(axis=0) % 1))
 
 
 @tiered
-@kernel()
+@lean_kernel
 def _sum_blocks(
     photons: np.ndarray,
     block: np.ndarray,
-    phases: np.ndarray,
+    weights: np.ndarray,
     shifts: np.ndarray,
-    log_factors: np.ndarray,
+    log_size: float,
     product: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """For each shift, the sum over the block of ∏ (y/√n)ⁿ, with its phases and factor."""
+    """For each shift, the weighted sum over the block of ∏ (y/√n)ⁿ, times e^`log_size`."""
+    real, imag = product[0], product[1]
     for k in range(sums.size):
-        for i in range(phases.size):
-            product[0, i], product[1, i], product[2, i], product[3, i] = 1.0, 0.0, 0.0, phases[i]
+        for i in range(real.size):
+            real[i], imag[i], product[2, i] = weights[0, i], weights[1, i], log_size
         done = 0
         for mode in range(photons.size):
             re, im, scale = block[2 * mode], block[2 * mode + 1], 1 / math.sqrt(photons[mode])
@@ -160,12 +165,15 @@ def _sum_blocks(
                 done += 1
                 if done % RESCALE_EVERY == 0:
                     rescale(product)
-        rescale(product)
-        terms = evaluate(product, log_factors[k])
-        count = terms.size
+        for i in range(real.size):
+            root = exp(0.5 * product[2, i])
+            real[i], imag[i] = real[i] * root * root, imag[i] * root * root
+        count = real.size
         while count > 1:  # In pairs, so that the rounding grows only as a logarithm.
             half = count // 2
             count -= half
-            for i in range(half):
-                terms[i] += terms[np.uint64(count + i)]
-        sums[k] = terms[0]
+            for part in range(2):
+                low, high = product[part, :half], product[part, count:]
+                for i in range(half):
+                    low[i] += high[i]
+        sums[k] = complex(real[0], imag[0])

@@ -36,7 +36,7 @@ def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
     """Both moments and their errors. They are asked in turn, and come from one pass."""
     reduced, matrix, vector = form.reduced, form.matrix, form.vector
     tables = [state_cumulants(reduced.inputs.states[i], 4) for i in reduced.inputs.owners]
-    cumulants = np.array(tables, complex).reshape(-1, 3, 5, 5)
+    cumulants = np.array(tables, complex).reshape(-1, 3, 25)
     doubt = 2 * reduced.rounding
     parts = [
         bracket(matrix, 0.0),
@@ -46,23 +46,30 @@ def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
         bracket(reduced.matrix, doubt),
         bracket(symplectic_form(reduced.modes), 0.0),
     ]
-    bases = np.array([[1, 1j], [1, -1j]]), np.ones((2, 2)), np.ones((2, 2))
     values, low, high = (
-        _moments([part[k] for part in parts], _tensors(cumulants[:, k], bases[k])) for k in range(3)
+        _moments([part[k] for part in parts], _tensors(cumulants[:, k], k > 0)) for k in range(3)
     )
     return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
 
 
-def _tensors(cumulants: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+def _tensors(cumulants: np.ndarray, is_majorant: bool) -> list[np.ndarray]:
     """Each input state's cumulants of x and p, of orders 1 to 4."""
+    flat = (cumulants @ _to_quadratures(is_majorant)).real
+    return [flat[:, 2**k - 2 : 2 ** (k + 1) - 2].reshape(-1, *[2] * k) for k in range(1, 5)]
+
+
+@functools.cache
+def _to_quadratures(is_majorant: bool) -> np.ndarray:
+    """The map from a flat table of cumulants of a† and a to those four tensors, in one row."""
+    basis = np.ones((2, 2)) if is_majorant else np.array([[1, 1j], [1, -1j]])
     tensors = []
     for order in range(1, 5):
         lowered = np.indices((2,) * order).sum(axis=0)
-        tensor = cumulants[:, order - lowered, lowered]
+        tensor = np.eye(25).reshape(25, 5, 5)[:, order - lowered, lowered]
         for _ in range(order):
             tensor = np.tensordot(tensor, basis, (1, 0))
-        tensors.append(tensor.real)
-    return tensors
+        tensors.append(tensor.reshape(25, -1))
+    return np.hstack(tensors) + 0j
 
 
 def _moments(parts: list[np.ndarray], cumulants: list[np.ndarray]) -> np.ndarray:

@@ -38,7 +38,7 @@ _MOST_LATTICE_MODES = 2
 # The tolerance of a second lattice, for where the tight one is slow.
 _LOOSE = 1e-4
 # The least time of a task, and the time of its pass over one level of the first operator.
-_TASK_SECONDS = 1e-3
+_TASK_SECONDS = 1e-2
 _LEVEL_SECONDS = 2e-4
 _TOO_MANY_NODES = "Its nodes would not fit in memory. Ask for fewer modes or a smaller cutoff."
 
@@ -237,12 +237,7 @@ def _rows(
 ) -> np.ndarray:
     """For each row of the `first` mode's nodes, χ summed by the rules of the other modes."""
     check_stopped()
-    grids = [first, *(nodes for nodes, _ in others)]
-    beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
-    for mode, grid in enumerate(grids):
-        along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
-        beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
-    values = reduced.characteristic(beta.reshape(len(beta), -1))
+    values = reduced.on_grid([first.ravel(), *(nodes.ravel() for nodes, _ in others)])
     done = 1
     for nodes, weights in reversed(others):
         values = _averaged(values.reshape(-1, *nodes.shape, done))

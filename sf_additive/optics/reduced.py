@@ -3,17 +3,22 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from additive_core.jit import kernel, tiered
 from sf_additive.optics.channels.rounding import too_squeezed
+from sf_additive.optics.kernels import single_photons
 from sf_additive.optics.kernels.products import evaluate, quadrature_rows, unit_product
 from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, ProductInput
+from sf_additive.optics.states.fock import Fock
 
 # The points at which every Chernoff bound is tried.
 TILTS = np.geomspace(0.02, 60, 56)
 MAX_COUNT = 2**16
+# Up to this |β|², what underflows in a product from e^{−|β|²/2} stays below 10⁻⁴⁰ in χ.
+_LARGEST_PLAIN = 1300.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,18 +103,46 @@ class Reduced:
         """χ at a batch of points, times the running `product` if there is one."""
         if product is None:
             product = unit_product(beta.shape[1])
-        step = max(64, 2**16 // len(self._linear_map) // 8 * 8)
+        matrix, spans = self._linear_map, self.inputs.spans
+        if self._has_single_photons:
+            space = np.zeros((3, min(beta.shape[1], single_photons.BLOCK)))
+            own, matrix, spans = matrix[: spans[0][1].stop], matrix[spans[0][1].stop :], ()
+            product = product.copy()
+            single_photons.multiply_mapped(own, np.ascontiguousarray(beta), space, product)
+        step = max(64, 2**16 // len(matrix) // 8 * 8)
         out = np.empty(beta.shape[1], complex)
         for start in range(0, out.size, step):
             part = np.ascontiguousarray(product[:, start : start + step])
-            images = self._linear_map @ beta[:, start : start + step]
-            for group, rows in self.inputs.spans:
+            images = matrix @ beta[:, start : start + step]
+            for group, rows in spans:
                 group.characteristic(images[rows], part)
-            gaussian = images[self.matrix.shape[1] : -1]
+            gaussian = images[-1 - 2 * self.modes : -1]
             part[2] -= 0.5 * np.einsum("ij,ij->j", gaussian, gaussian)
             part[3] += images[-1]
             out[start : start + step] = evaluate(part, 0j)
         return out
+
+    def on_grid(self, grids: Sequence[np.ndarray]) -> np.ndarray:
+        """χ at every choice of one complex β for each mode, flat, with the last mode quickest."""
+        squares = [grid.real**2 + grid.imag**2 for grid in grids]
+        is_plain = self.is_phase_free and self._has_single_photons
+        if not is_plain or sum(square.max() for square in squares) > _LARGEST_PLAIN:
+            return self.characteristic(_product_points(grids))
+        matrix = self._linear_map[: self.matrix.shape[1]]
+        if len(matrix) % 4:  # One more photon, which no light reaches.
+            matrix = np.vstack([matrix, np.zeros((2, matrix.shape[1]))])
+        # Each photon's β is turned, so that the last mode enters it with a real gain.
+        others, gains = _product_points(grids[:-1]), matrix[::2, -2] + 1j * matrix[1::2, -2]
+        shifts = (others.T @ matrix[:, :-2].T).view(complex) * np.exp(-1j * np.angle(gains))
+        # With only some of its factors the product is still a χ, so it never passes 1.
+        out = np.outer(np.exp(-0.5 * (others**2).sum(axis=0)), np.exp(-0.5 * squares[-1]))
+        x, y = grids[-1].real.copy(), grids[-1].imag.copy()
+        single_photons.multiply_shifted(shifts.view(float), np.abs(gains), x, y, out)
+        return out.ravel()
+
+    @functools.cached_property
+    def _has_single_photons(self) -> bool:
+        return set(self.inputs.states) == {Fock(1)}
 
     def log_moment_bound(self, t: np.ndarray) -> np.ndarray:
         """A bound on ln ⟨:e^{k·r}:⟩ over all |k| = t."""
@@ -188,6 +221,15 @@ class Reduced:
         states = out[: self.matrix.shape[1]]
         states[::2], states[1::2] = -states[1::2], states[::2].copy()
         return out
+
+
+def _product_points(grids: Sequence[np.ndarray]) -> np.ndarray:
+    """The batch of points that takes every choice of one complex number from each grid."""
+    beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
+    for mode, grid in enumerate(grids):
+        along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
+        beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
+    return beta.reshape(len(beta), math.prod(beta.shape[1:]))
 
 
 @tiered

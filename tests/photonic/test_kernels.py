@@ -16,6 +16,7 @@ from sf_additive.optics.states.fock import Fock
 from sf_additive.optics.states.tensor import Tensor
 from sf_additive.queries.transition import Transition
 from sf_additive.sampled.signs import SignSampler
+from tests.photonic.helpers import haar, state_of, through
 
 POINTS = np.array([0, 0.3 + 0.1j, -1.2j, -2 + 1.5j])
 LOWER = np.diag(np.sqrt(np.arange(1.0, 140)), 1)
@@ -49,6 +50,19 @@ def test_characteristic_and_bargmann_functions(state):
         product = unit_product(POINTS.size)
         kernel(as_points(POINTS[None]), product)
         assert np.allclose(evaluate(product, 0j), expected, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("photons, modes, size", [(1, 1, 1), (5, 2, 1), (34, 3, 1), (401, 1, 20)])
+def test_single_photons_at_points_and_on_grids(photons, modes, size):
+    unitary = haar(photons + 2)
+    reduced = state_of(through([1] * photons, unitary))._output.circuit.model.reduced(range(modes))
+    lengths = [3, 2, 600][-modes:]
+    grids = [size * np.linspace(0, 2, n) * np.exp(1j * np.arange(n)) for n in lengths]
+    beta = np.array([axis.ravel() for axis in np.meshgrid(*grids, indexing="ij")])
+    factors = 1 - np.abs(unitary[:modes, :photons].conj().T @ beta) ** 2 + 0j
+    expected = np.exp(np.log(factors).sum(axis=0) - (np.abs(beta) ** 2).sum(axis=0) / 2)
+    for values in reduced.characteristic(as_points(beta)), reduced.on_grid(grids):
+        assert np.allclose(values, expected, rtol=1e-8, atol=1e-290)
 
 
 def test_elimination():

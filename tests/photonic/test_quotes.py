@@ -15,6 +15,7 @@ from sf_additive.applications.matrices import routes as matrix_routes
 from sf_additive.applications.matrices.additive import torus
 from sf_additive.applications.matrices.exact import frontier, sign_sum
 from sf_additive.exact import ambiguity, cumulants, generating, glynn
+from sf_additive.optics.kernels import single_photons
 from sf_additive.optics.kernels.products import unit_product
 from sf_additive.optics.operators import factors
 from sf_additive.optics.reduced import Reduced
@@ -57,10 +58,11 @@ KERNELS = [
     (factors, "laguerre_functions", lambda x, k, size: size * x.size),
     (ambiguity, "phasors", lambda angles: 22 * angles.size),
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
+    (single_photons, "multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 4),
     (generating, "_evaluate", evaluate_steps),
     (cumulants, "_convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
-    (glynn, "_sum_blocks", lambda n, block, phases, shifts, *_: block.size / 2 * shifts.shape[1]),
+    (glynn, "_sum_blocks", lambda n, block, weights, shifts, *_: block.size / 2 * shifts.shape[1]),
     (frontier, "_eliminate", lambda slices, n, edges, *_: n * slices.shape[1] * edges.size / 2),
     (sign_sum, "_sums", lambda table, parities, rest, margins, first, n: table.size * n),
     (torus, "_multiply_homogeneous_part", lambda z, y, product: z.size * (4 + len(z) / 32)),

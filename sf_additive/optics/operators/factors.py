@@ -137,7 +137,7 @@ class FockOperator:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @functools.cached_property
     def is_count(self) -> bool:
         """Whether it is the projector on its top level."""
         if self.matrices is None or self.shape or not self.is_diagonal:
@@ -157,7 +157,7 @@ class FockOperator:
 
     def norm(self, order: float | str) -> float:
         """The largest over the operators of a norm: 2, "fro", "nuc", or 1 for Σ|entries|."""
-        if self.matrices is None:
+        if self.matrices is None or self.is_count:
             return 1.0
         if self.is_diagonal or order in ("fro", 1):
             power = {2: np.inf, "fro": 2}.get(order, 1)

@@ -74,10 +74,7 @@ class FockGroup(InputGroup):
         self.rounding = sum(map(recurrence_rounding, photons.tolist()))
 
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
-        if self.photons.max() == 1:
-            _multiply_single_photons(beta, np.ones(product.shape[1]), product)
-        else:
-            _multiply_laguerre(self.photons, beta, product)
+        _multiply_laguerre(self.photons, beta, product)
 
     def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
         multiply_powers(self.photons, self.log_norm, y, product)
@@ -171,22 +168,6 @@ def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np
     rescale(product)
     for i in range(product.shape[1]):
         product[2, i] -= norm
-
-
-@tiered
-@kernel()
-def _multiply_single_photons(beta: np.ndarray, ones: np.ndarray, product: np.ndarray) -> None:
-    """∏ (1 − |β|²). This common case compiles in half the time of the general one."""
-    for row in range(0, len(beta), 2):
-        for i in range(ones.size):
-            re, im = beta[row, i], beta[row + 1, i]
-            ones[i] *= fma(-im, im, fma(-re, re, 1.0))
-        if (row + 2) % (2 * RESCALE_EVERY) == 0 or row + 2 == len(beta):
-            for i in range(ones.size):
-                product[0, i] *= ones[i]
-                product[1, i] *= ones[i]
-                ones[i] = 1.0
-            rescale(product)
 
 
 @tiered

@@ -29,7 +29,8 @@ class Purified(gates.Squeeze):
 
 def symplectic_form(modes: int) -> np.ndarray:
     """Ω, with [rⱼ, rₖ] = 2iΩⱼₖ."""
-    return np.kron(np.eye(modes), [[0.0, 1.0], [-1.0, 0.0]])
+    above = np.diag(1.0 - np.arange(2 * modes - 1) % 2, 1) if modes else np.zeros((0, 0))
+    return above - above.T
 
 
 def symplectic_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
