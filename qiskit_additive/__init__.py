@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
+from qiskit_additive.plugin import repair
 from qiskit_additive.plugin.error_correction import LogicalErrorRate, from_stim, logical_error_rate
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probability
@@ -31,6 +32,9 @@ __all__ = [
     "probability",
     "validate",
 ]
+
+repair.unshare_before_binding()
+del repair
 
 if not TYPE_CHECKING:
 

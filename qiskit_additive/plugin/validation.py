@@ -8,7 +8,6 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from qiskit.quantum_info import SparseObservable
 
 from additive_core.validation import Comparison, Validation
-from qiskit_additive.plugin.circuits.parameters import safe_to_bind
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import PrecisionKeywords
 from qiskit_additive.plugin.oracle.branches import Oracle
@@ -70,7 +69,7 @@ def validate(
         for index in np.ndindex(pub.shape):
             observable: Any = observables[index]
             if (point := int(np.broadcast_to(points, pub.shape)[index])) != last:
-                oracle.run(pub.parameter_values.ravel().bind(safe_to_bind(pub.circuit), (point,)))
+                oracle.run(pub.parameter_values.ravel().bind(pub.circuit, (point,)))
                 last = point
             rows.append(
                 Comparison(

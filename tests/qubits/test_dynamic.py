@@ -406,13 +406,18 @@ def test_a_loop_binds_a_custom_gate_in_an_inner_block_anew_in_each_round():
 
 
 @pytest.mark.skipif(VERSION < (2, 3), reason="An older Qiskit overwrites no gate.")
-def test_a_gate_that_binding_another_copy_has_overwritten():
+def test_binding_leaves_the_gates_in_the_blocks_of_other_copies_alone():
     circuit = QuantumCircuit(1, 1)
     with circuit.if_test((0, 0)):
         circuit.append(custom_ry(Parameter("θ")), [0])
     pub = circuit, "Z", [[0.3], [1.2]]
     assert validate([pub], method="auto").passed
     assert AdditiveEstimator().run([pub]).result()[0].data.evs == pytest.approx(np.cos([0.3, 1.2]))
-    circuit.assign_parameters([0.7])
+    bound = [circuit.assign_parameters([angle]) for angle in (0.3, 1.2)] + [circuit.copy()]
+    bound[2].assign_parameters([2.0], inplace=True)
+    assert [run(each, "Z").data.evs for each in bound] == pytest.approx(np.cos([0.3, 1.2, 2.0]))
+    assert run(*pub).data.evs == pytest.approx(np.cos([0.3, 1.2]))
+
+    QuantumCircuit.assign_parameters.__wrapped__(circuit, [0.7])
     with pytest.raises(ValueError, match="overwritten"):
         AdditiveEstimator().run([pub]).result()

@@ -130,6 +130,17 @@ def test_a_deep_circuit_keeps_a_small_error():
     assert gradient.error < 1e-7 < 1 < np.abs(gradient).max()
 
 
+def test_rotations_that_no_term_reaches_keep_their_error():
+    pub = layers(4, 3), ENERGY, np.random.default_rng(0).uniform(0.5, 1, 24)
+    expected = differences(*pub)
+    assert np.abs(expected).max() > 0.2
+    assert_close(AdditiveEstimator(threshold=1.0).gradient(pub), expected, np.inf)
+    with only("reverse truncation"):
+        assert_close(
+            AdditiveEstimator(method="exact").gradient(pub, precision=0.05), expected, 0.05
+        )
+
+
 def test_the_bound_under_a_threshold_holds_and_shrinks():
     circuit = layers(8, 4)
     pub = circuit, z_on(3, 8), np.random.default_rng(0).normal(0, 0.25, 64)

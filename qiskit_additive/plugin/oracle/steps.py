@@ -27,7 +27,6 @@ from qiskit.quantum_info import Clifford
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.circuits.nonunitary.noise import noise_name, open_controls
-from qiskit_additive.plugin.circuits.parameters import safe_to_bind
 from qiskit_additive.plugin.circuits.synthesis import has_amplitudes
 from qiskit_additive.plugin.instructions import Detector
 from qiskit_additive.plugin.versions import PauliProductMeasurement
@@ -110,9 +109,7 @@ class Steps:
                 is_bound = isinstance(variable, Parameter) and variable in body.parameters
                 if isinstance(variable, expr.Var):
                     self._store(step, variable, expr.lift(index, variable.type))
-                bound = (
-                    safe_to_bind(body).assign_parameters({variable: index}) if is_bound else body
-                )
+                bound = body.assign_parameters({variable: index}) if is_bound else body
                 self._walk(bound, *where, step.guards, step.scope)
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
             if isinstance(operation, IfElseOp):

@@ -30,7 +30,6 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     parity,
     word_of,
 )
-from qiskit_additive.plugin.circuits.parameters import safe_to_bind
 from qiskit_additive.transfers import PROJECTOR
 
 
@@ -201,7 +200,7 @@ class Dynamics:
             if isinstance(variable, expr.Var):
                 for place, bit in enumerate(word_of(index, variable.type.width)):
                     self.memory[variable.var, place] = bit
-            walk(safe_to_bind(body).assign_parameters({variable: index}) if is_bound else body)
+            walk(body.assign_parameters({variable: index}) if is_bound else body)
 
     @contextlib.contextmanager
     def _under(self, condition: Bit) -> Iterator[None]:
