@@ -24,7 +24,7 @@ LAYERS = {
         "plugin",
     ],
     "qiskit_additive": [
-        "bits transfers",
+        "bits blocks transfers",
         "model",
         "reduction",
         "propagation chain",

@@ -1,14 +1,18 @@
 """The first pass over a pub: the exact routes take short turns on each entry."""
 
 import contextlib
+import itertools
 import math
+import operator
 import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Choice
@@ -21,6 +25,7 @@ from qiskit_additive.planning.routes import CHOOSER
 from qiskit_additive.planning.whole import Entry, Simulations, Whole
 from qiskit_additive.propagation.driver import SECONDS_PER_WORK, propagate, terms_allowed
 from qiskit_additive.propagation.steps import Program
+from qiskit_additive.propagation.sweeps import propagate_points
 from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.queries import SumExpectation, Thresholded
 from qiskit_additive.reduction.cone import light_cone
@@ -37,6 +42,8 @@ OVERLAP = 1.2
 REDUCTION_SECONDS = 2e-6
 # From this many entries on, one of them goes first, to find the turn that suits the others.
 MANY_ENTRIES = 5
+# The least and the most points that are propagated together, and the most coefficients in all.
+FEWEST_POINTS, GROUP_POINTS, GROUP_COEFFICIENTS = 16, 64, 2**20
 
 
 class Turn(NamedTuple):
@@ -61,7 +68,7 @@ class QuickPass:
         self._free = trials.without_limit(options)
         self._threshold = threshold
         self._programs: dict[int, list[Program]] = {}
-        self._propagates = False
+        self._propagation_seconds = 0.0
         self._turns = [*SHORT_TURNS * (len(entries) >= MANY_ENTRIES), *TURNS]
         reduction = REDUCTION_SECONDS * len(self.frame.operations) / len(source.circuit.sweep)
         if reduction > SHORT_TURNS[0].seconds:
@@ -69,12 +76,25 @@ class QuickPass:
         if len(entries) >= MANY_ENTRIES and not threshold:
             turn, found = self._take_turns(entries[len(entries) // 2])
             self._turns[:0] = [turn] if turn and turn.is_whole else []
-            is_short = found is not None and found.method == Propagation.name
-            self._propagates = is_short and turn == SHORT_TURNS[0]
+            is_propagated = found is not None and found.method == Propagation.name
+            if is_propagated and turn and turn in (SHORT_TURNS[0], TURNS[0]):
+                self._propagation_seconds = turn.seconds
+
+    def groups(self, entries: Sequence[Entry]) -> list[list[Entry]]:
+        """Sorted entries, cut into the lists that `run_group` takes. No thread count enters."""
+        size = GROUP_POINTS if self._propagation_seconds else 1
+        runs = (list(run) for _, run in itertools.groupby(entries, operator.itemgetter(0)))
+        return [run[start : start + size] for run in runs for start in range(0, len(run), size)]
+
+    def run_group(self, entries: Sequence[Entry]) -> list[Estimate | None]:
+        """For entries of one observable."""
+        found = self._propagated(entries)
+        return [self._alone(e) if f is None else f for e, f in zip(entries, found, strict=True)]
 
     def run(self, entry: Entry) -> Estimate | None:
-        if self._propagates and (found := self._propagated(entry)) is not None:
-            return found
+        return self.run_group([entry])[0]
+
+    def _alone(self, entry: Entry) -> Estimate | None:
         if not self._threshold:
             return self._take_turns(entry)[1]
         with contextlib.suppress(BudgetExceededError):
@@ -83,17 +103,19 @@ class QuickPass:
                 return self._total(entry, values)
         return None
 
-    def _propagated(self, entry: Entry) -> Estimate | None:
+    def _propagated(self, entries: Sequence[Entry]) -> list[Estimate | None]:
         """By the route of the entry that went first: to choose again takes longer than to run."""
-        if len(pieces := self._pieces(entry[0])) != 1:
-            return None
-        register, work = pieces[0].register, SHORT_TURNS[0].seconds / SECONDS_PER_WORK
-        terms = min(trials.QUICK.room.terms, terms_allowed(self._free.max_terms, register.qubits))
-        outcome = propagate(Run(pieces[0], register.at(entry[1])), terms, most_work=work)
-        error = ErrorBound(round_off=outcome.rounding) + self._observables[entry[0]].slack
-        if outcome.value is None or 0 < self._options.epsilon < error.total:
-            return None
-        return estimate(outcome.value, error, 0.0, 0, Propagation.name)
+        index, points = entries[0][0], [point for _, point in entries]
+        pieces = self._pieces(index) if self._propagation_seconds else []
+        parts = [_within(self._propagation_seconds, p, points, self._free) for p in pieces]
+        results: list[Estimate | None] = [None] * len(points)
+        for place, (values, roundings) in enumerate(np.transpose(parts).tolist() if parts else ()):
+            value = math.fsum(values)
+            rounding = math.fsum(roundings) + (len(values) > 1) * 2 * UNIT_ROUNDOFF * abs(value)
+            error = ErrorBound(round_off=rounding) + self._observables[index].slack
+            if not (math.isnan(value) or 0 < self._options.epsilon < error.total):
+                results[place] = estimate(value, error, 0.0, 0, Propagation.name)
+        return results
 
     def _take_turns(self, entry: Entry) -> tuple[Turn | None, Estimate | None]:
         whole = Whole(self._simulations, entry, self._options)
@@ -157,6 +179,19 @@ class QuickPass:
             if len(self._programs) > KEPT_PROGRAMS:
                 del self._programs[next(iter(self._programs))]
         return pieces
+
+
+def _within(seconds: float, program: Program, points: list[int], options: Options) -> np.ndarray:
+    """The values and their rounding, as two rows. A value that takes longer is NaN."""
+    register, work = program.register, seconds / SECONDS_PER_WORK
+    allowed = terms_allowed(options.max_terms, register.qubits)
+    if len(points) >= FEWEST_POINTS and register.rotations == len(register.operations):
+        terms = min(GROUP_COEFFICIENTS, allowed) // len(points)
+        if (found := propagate_points(program, points, terms, work)) is not None:
+            return np.array(found)
+    terms = min(trials.QUICK.room.terms, allowed)
+    outcomes = [propagate(Run(program, register.at(p)), terms, most_work=work) for p in points]
+    return np.array([[o.value for o in outcomes], [o.rounding for o in outcomes]], float)
 
 
 def _local_pieces(frame: Frame, strings: PauliSum) -> list[Program]:

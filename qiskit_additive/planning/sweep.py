@@ -1,6 +1,7 @@
 """Many observables at many points of one circuit, which is compiled once."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -38,8 +39,11 @@ def estimate_all(
         seconds = SECONDS_PER_OPERATION * (len(quick.frame.operations) + 1)
         if seconds < THREADED_SECONDS and options.executor is None:
             seconds = 1e-12
-        items = [entries[index] for index in order]
-        values = run_tasks(QuickPass.run, quick, items, options, seconds=seconds, label="sweep")
+        groups = quick.groups([entries[index] for index in order])
+        lists = run_tasks(
+            QuickPass.run_group, quick, groups, options, seconds=seconds, label="sweep"
+        )
+        values = itertools.chain.from_iterable(lists)
         results = {i: value for i, value in zip(order, values, strict=True) if value is not None}
 
     if jobs := [(index, *entry) for index, entry in enumerate(entries) if index not in results]:

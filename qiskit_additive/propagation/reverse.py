@@ -17,6 +17,7 @@ from additive_core.running.threads import check_stopped
 from qiskit_additive.propagation import adjoint, tape
 from qiskit_additive.propagation.driver import TALLY_MARGIN, WORK_PER_CALL
 from qiskit_additive.propagation.kernels import DROPPED, HANDLED, PEAK, ROUNDING, VARIANCE, WORK
+from qiskit_additive.propagation.search import search_space
 from qiskit_additive.propagation.workspace import Run
 
 # A term stays if moving one free angle by this much would lift it to the threshold.
@@ -180,7 +181,7 @@ class _Reversal:
             *(self._words, (self._values[0], self._values[1]), self._count, self._scratch),
             (program.steps, program.generators, program.keys),
             program.transfers.arrays,
-            (point.cosines, point.sines, point.states, self._reaches),
+            (*point.arrays, self._reaches),
             *(run.threshold, run.seed, start, stop),
             *((terms, records, pause), (codes, numbers, used), tally),
         )
@@ -192,14 +193,11 @@ class _Reversal:
 
     def _allocate(self, terms: int) -> None:
         """As in `Workspace`, with room for any one step on this many terms."""
-        capacity = 64 * (terms * self._fan_out // 64 + 1 | 1)
-        self._room = terms
+        search = search_space(terms * self._fan_out)
+        self._room, capacity = terms, search[0].shape[1]
         self._words = np.empty((self._run.program.terms.shape[1], capacity), np.int64)
         self._values = np.empty((2, capacity))
-        self._scratch = (
-            *(np.empty((4, capacity), np.int32), np.empty(2 * capacity, np.int32)),
-            *(np.empty(capacity // 64, np.int64), np.empty(capacity)),
-        )
+        self._scratch = *search, np.empty(capacity)
 
     def _checkpoint(self, step: int) -> _Checkpoint:
         live = (array[:, : self._count].copy() for array in (self._words, self._values))

@@ -10,7 +10,15 @@ from numba import uint64 as unsigned  # An unsigned index spares the test for a 
 
 from additive_core.jit import subroutine
 from qiskit_additive.bits import GOLDEN, popcount, shift_right
-from qiskit_additive.propagation.blocks import list_flagged, overlaps, parities
+from qiskit_additive.blocks import list_flagged, overlaps, parities
+
+
+def search_space(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `lists`, `table` and `flags` for this many terms. `words` has the lists' length."""
+    # Whole blocks of 64, and an odd number of them, so that the rows share no cache sets.
+    blocks = terms // 64 + 1 | 1
+    lists, table = np.empty((4, 64 * blocks), np.int32), np.empty(128 * blocks, np.int32)
+    return lists, table, np.empty(blocks, np.int64)
 
 
 @subroutine
@@ -118,3 +126,18 @@ def list_phases(
             x, z = xs[unsigned(terms[k])], zs[unsigned(terms[k])]
             phase = popcount(gx & gz) + popcount(x & z) + 2 * popcount(gz & x)
             phases[k] += phase - popcount((x ^ gx) & (z ^ gz))
+
+
+@subroutine
+def pair_up(
+    words: np.ndarray, size: int, generator: np.ndarray, lists: np.ndarray, table: np.ndarray
+) -> None:
+    """For each picked term, `lists[3]` gets its partner or −1, and `lists[2]` its phase."""
+    picked, later, earlier, partners = lists[0], lists[1], lists[2], lists[3]
+    pairs = match(words, size, generator, lists, table)
+    for a in range(size):
+        partners[a] = -1
+    for k in range(pairs):
+        a, b = unsigned(later[k]), unsigned(earlier[k])
+        partners[a], partners[b] = picked[b], picked[a]
+    list_phases(words, picked, size, generator, lists[2])

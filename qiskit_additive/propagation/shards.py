@@ -16,7 +16,7 @@ from additive_core.jit import lean_kernel
 from additive_core.options import Options
 from additive_core.running import threads
 from additive_core.running.runner import run_tasks
-from qiskit_additive.propagation.blocks import prefetch
+from qiskit_additive.blocks import prefetch
 from qiskit_additive.propagation.cosets import Stretch, to_groups
 from qiskit_additive.propagation.kernels import PEAK, TALLIES
 from qiskit_additive.propagation.workspace import Workspace
@@ -73,7 +73,7 @@ class Store:
             if self.overflowed:
                 return
         terms = space.words, space.coefficients.view(np.int64), space.count
-        scratch = space.spare.view(np.int64), space.lists[0]
+        scratch = space.spare.view(np.int64), space.indices
         _deal(*terms, self.stretch.basis, scratch, start, self.bounds[source], self.rows)
 
     def get(self, shard: int, space: Workspace) -> None:

@@ -25,7 +25,7 @@ from qiskit_additive.propagation.kernels import (
     take_letter,
     write_product,
 )
-from qiskit_additive.propagation.search import list_phases, match, pick, pick_on
+from qiskit_additive.propagation.search import match, pair_up, pick, pick_on
 from qiskit_additive.propagation.steps import BRANCH, DAMP, PRUNE, RETIRE, ROTATE
 from qiskit_additive.transfers import BASE, RANK
 
@@ -115,21 +115,6 @@ def _sift(
 def _is_small(values: Values, i: int, threshold: float) -> bool:
     size = max(abs(values[0][unsigned(i)]), values[1][unsigned(i)])
     return bool(size < threshold or not size)
-
-
-@subroutine
-def _pair(
-    words: np.ndarray, size: int, generator: np.ndarray, lists: np.ndarray, table: np.ndarray
-) -> None:
-    """For each picked term, `lists[3]` gets its partner or −1, and `lists[2]` its phase."""
-    picked, later, earlier, partners = lists[0], lists[1], lists[2], lists[3]
-    pairs = match(words, size, generator, lists, table)
-    for a in range(size):
-        partners[a] = -1
-    for k in range(pairs):
-        a, b = unsigned(later[k]), unsigned(earlier[k])
-        partners[a], partners[b] = picked[b], picked[a]
-    list_phases(words, picked, size, generator, lists[2])
 
 
 @subroutine
@@ -292,7 +277,7 @@ def record(
         if kind == ROTATE:
             if sines[a] or cosines[a] < 0 or reaches[a]:
                 size = pick(words, count, generators[a], flags, picked)
-                _pair(words, size, generators[a], lists, table)
+                pair_up(words, size, generators[a], lists, table)
                 turn = cosines[a], sines[a], reaches[a]
                 count = _rotate(
                     words,

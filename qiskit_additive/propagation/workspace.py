@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from qiskit_additive.propagation import kernels
+from qiskit_additive.propagation.search import search_space
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.reduction.register import Point
 
@@ -26,14 +27,10 @@ class Workspace:
         self.run = run
         self.most_terms = most_terms
         self.count = 0
-        # Whole blocks of 64, and an odd number of them, so that the rows share no cache sets.
-        capacity = 64 * (most_terms * max(run.program.transfers.fan_out, 2) // 64 + 1 | 1)
-        self.words = np.empty((run.program.terms.shape[1], capacity), np.int64)
-        self.coefficients = np.empty(capacity)
-        self.lists = np.empty((4, capacity), np.int32)
-        self.spare = np.empty(capacity)
-        self._table = np.empty(2 * capacity, np.int32)
-        self._flags = np.empty(capacity // 64, np.int64)
+        self._search = search_space(most_terms * max(run.program.transfers.fan_out, 2))
+        self.indices = self._search[0][0]
+        self.words = np.empty((run.program.terms.shape[1], len(self.indices)), np.int64)
+        self.coefficients, self.spare = np.empty((2, len(self.indices)))
 
     def load(self, words: np.ndarray, coefficients: np.ndarray) -> None:
         self.count = len(coefficients)
@@ -52,9 +49,9 @@ class Workspace:
         run, program, point = self.run, self.run.program, self.run.point
         arguments = (
             *(self.words, self.coefficients, self.count),
-            *(self.lists, self._table, self._flags, self.spare),
+            *(*self._search, self.spare),
             *(program.steps, program.generators, program.keys, *program.transfers.arrays),
-            *(point.cosines, point.sines, point.states, run.threshold, run.seed),
+            *(*point.arrays, run.threshold, run.seed),
         )
         limits = start, stop, most_terms, float(most_work)
         self.count, step = kernels.advance(*arguments, *limits, tally)

@@ -1,10 +1,12 @@
 """The light cone of an observable, and an order of it in which qubits retire early."""
 
 import numpy as np
+from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.bits import anticommutes, list_words, lowest_bit, popcount, width_of
+from qiskit_additive.bits import list_words, lowest_bit, popcount, width_of
+from qiskit_additive.blocks import parities
 from qiskit_additive.model import INDEX, ROTATION, TRANSFER
 from qiskit_additive.reduction.frame import Operations
 from qiskit_additive.transfers import SELECTS
@@ -24,11 +26,12 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     """
     words = operations.rows.shape[1]
     basis = np.empty((min(64 * words, len(operations) + len(observed)) + 1, words), np.int64)
+    columns = np.zeros((words, 64 * width_of(len(basis))), np.int64)
     owners = np.full(64 * words, -1)
     scratch = np.empty(words, np.int64)
     kept = np.zeros(len(operations), bool)
     rotations, all_kept = np.full(len(observed), ROTATION), np.ones(len(observed), bool)
-    shared = operations.transfers.heads, basis, owners, scratch
+    shared = operations.transfers.heads, basis, columns, owners, scratch
     rank, _ = _mark_cone(observed, rotations, all_kept, *shared, 0, 0, len(observed), all_kept)
     stride, stop = max(CHECKS_PER_CALL // basis.size, 64), len(operations)
     strings = operations.rows, operations.channels, operations.spreads
@@ -39,8 +42,8 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
 
 
 @subroutine
-def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, rank: int) -> int:
-    """Add `rows[i]` to a basis in which `owners[b]` has b as its lowest bit. Returns the rank."""
+def _extends(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, rank: int) -> bool:
+    """Whether `rows[i]` adds a row to a basis in which `owners[b]` has b as its lowest bit."""
     words = rows.shape[1]
     for w in range(words):
         basis[rank, w] = rows[i, w]
@@ -50,10 +53,10 @@ def _extend(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ran
             owner = owners[bit]
             if owner < 0:
                 owners[bit] = rank
-                return rank + 1
+                return True
             for v in range(w, words):
                 basis[rank, v] ^= basis[owner, v]
-    return rank
+    return False
 
 
 @tiered
@@ -64,6 +67,7 @@ def _mark_cone(
     spreads: np.ndarray,
     heads: np.ndarray,
     basis: np.ndarray,
+    columns: np.ndarray,
     owners: np.ndarray,
     words: np.ndarray,
     rank: int,
@@ -71,7 +75,11 @@ def _mark_cone(
     stop: int,
     kept: np.ndarray,
 ) -> tuple[int, int]:
-    """Go back to `start`, or past it to keep a transfer whole. Returns the rank and the place."""
+    """Go back to `start`, or past it to keep a transfer whole. Returns the rank and the place.
+
+    `columns` is the transpose of `basis`.
+    """
+    width = len(columns) // 2
     while stop > start:
         first = stop - 1
         is_kept = kept[first]
@@ -81,14 +89,20 @@ def _mark_cone(
                 first -= 1
         for i in range(first, stop):
             count = list_words(rows, i, words)
-            j = rank
-            while j and not is_kept:
-                j -= 1
-                is_kept = anticommutes(rows, i, words, count, basis, j) == 1
+            block = (rank + 63) >> 6
+            while block and not is_kept:
+                block, clashes = block - 1, 0
+                for index in range(count):
+                    w = words[index]
+                    column = columns[w + width if w < width else w - width]
+                    clashes ^= parities(column, 64 * block, rows[i, w])
+                is_kept = clashes != 0
         for i in range(first, stop):
             kept[i] = is_kept
-            if is_kept and spreads[i]:
-                rank = _extend(rows, i, basis, owners, rank)
+            if is_kept and spreads[i] and _extends(rows, i, basis, owners, rank):
+                for w in range(2 * width):
+                    columns[w, rank] = basis[rank, w]
+                rank += 1
         stop = first
     return rank, stop
 
@@ -172,8 +186,8 @@ def _list_later(
             for w in range(rows.shape[1]):
                 word = rows[i, w]
                 while word:
-                    opposite = (64 * w + lowest_bit(word) + half) % (2 * half)
-                    for v in range(first >> 6, size):
+                    opposite = 64 * w + lowest_bit(word) + (half if 64 * w < half else -half)
+                    for v in range(unsigned(first >> 6), unsigned(size)):
                         clashes[1, v] ^= users[opposite, v]
                     word &= word - 1
             for v in range(size):

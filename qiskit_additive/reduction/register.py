@@ -36,6 +36,10 @@ class Point:
     states: np.ndarray
     bias: float
 
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.cosines, self.sines, self.states
+
 
 @dataclasses.dataclass(frozen=True)
 class Register:

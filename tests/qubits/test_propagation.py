@@ -4,19 +4,24 @@ import collections
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import Pauli
 
 from qiskit_additive import expectation
 from qiskit_additive.exact import statevector
-from qiskit_additive.propagation import driver, shards, steps
+from qiskit_additive.planning import quick
+from qiskit_additive.propagation import driver, shards, steps, sweeps
 from qiskit_additive.propagation.steps import Program
 from qiskit_additive.propagation.workspace import Run
 from tests.qubits.oracles import (
+    assert_within_bound,
     brickwork,
     exact_value,
     random_circuit,
     random_observable,
     register_of,
+    run,
     z_on,
 )
 
@@ -67,6 +72,27 @@ def test_terms_with_equal_hashes_are_told_apart(monkeypatch):
     assert crowded == apart and apart.peak > 200 and abs(apart.value) > 0.1
 
 
+@pytest.mark.parametrize("max_terms", [None, 3000], ids=["together", "no room"])
+def test_the_points_of_a_sweep_go_together(monkeypatch, max_terms):
+    """The inputs stay stabilizer states, which makes pivots. Some points are Clifford circuits."""
+    rng, found = np.random.default_rng(1), []
+    circuit = QuantumCircuit(6)
+    circuit.h([0, 3])
+    circuit.cx(range(5), range(1, 6))
+    circuit.compose(efficient_su2(6, reps=2, entanglement="pairwise"), inplace=True)
+    observable = random_observable(rng, 6, 4, "IXYZ") + 3 * z_on(2, 6)
+    angles = rng.uniform(-1, 1, (20, circuit.num_parameters))
+    angles[:4] = np.pi / 2 * rng.integers(-2, 3, angles[:4].shape)
+    monkeypatch.setattr(
+        quick, "propagate_points", lambda *a: found.append(sweeps.propagate_points(*a)) or found[-1]
+    )
+    result = run(circuit, observable, angles, precision=0, max_terms=max_terms)
+    expected = [exact_value(circuit.assign_parameters(a), observable) for a in angles]
+    assert [f is not None for f in found] == [max_terms is None]
+    assert np.abs(expected).mean() > 0.1
+    assert_within_bound(result, expected)
+
+
 def test_the_statevector_kernel_on_shared_amplitudes(monkeypatch):
     monkeypatch.setattr(statevector, "SHARED_AMPLITUDES", 16)
     circuit = brickwork(9, 8, 0.4)
@@ -111,14 +137,14 @@ def test_shards_match_the_dense_simulators(tiny_shards, noise):
 @pytest.mark.parametrize("seed", [0, 7], ids=["truncation", "roulette"])
 def test_shards_and_threads_do_not_change_a_run(request, monkeypatch, seed):
     register = register_of(brickwork(70, 9, 0.4), z_on(64, 70) + z_on(3, 70) + z_on(30, 70))
-    run = Run(Program(register), register.at(0), 1e-3, seed)
-    whole = driver.propagate(run, 10**6)
+    start = Run(Program(register), register.at(0), 1e-3, seed)
+    whole = driver.propagate(start, 10**6)
     counts, outcomes = request.getfixturevalue("tiny_shards"), []
     for threads in ("1", "3"):
         monkeypatch.setattr(
             "additive_core.running.threads.usable_threads", lambda n=threads: int(n)
         )
-        outcomes.append(driver.propagate(run, 10**6))
+        outcomes.append(driver.propagate(start, 10**6))
     assert max(counts) > 10
     assert outcomes[0] == outcomes[1]
     assert outcomes[0].value == pytest.approx(whole.value, abs=1e-12)

@@ -16,6 +16,7 @@ from qiskit_additive.plugin.versions import has_control_flow
 
 # Half a gigabyte of them.
 MAX_ANGLES = 2**26
+_ONE = Ball(1.0)
 
 
 class Angle(NamedTuple):
@@ -47,7 +48,7 @@ class Bindings:
     @property
     def sweep(self) -> np.ndarray:
         """The columns handed out so far, of shape (points, columns)."""
-        return np.stack(self._columns, axis=1) if self._columns else np.empty((self.points, 0))
+        return np.array(self._columns, float).reshape(-1, self.points).T.copy()
 
     def is_swept(self, parameters: Iterable[Any]) -> bool:
         """Whether any of a gate's parameters differs between the points."""
@@ -69,7 +70,7 @@ class Bindings:
         if isinstance(parameter, Angle):
             return parameter
         if isinstance(parameter, Parameter):
-            return self._multiple(Ball(1.0), parameter)
+            return self._multiple(_ONE, parameter)
         if not self.is_swept([parameter]):
             value, error = self.at(parameter, 0)
             return Angle(value, FIXED, error)

@@ -1,4 +1,4 @@
-"""Instructions on a block of 64 terms, with one bit of a word of *flags* for each.
+"""Instructions on a block of 64 strings, with one bit of a word of *flags* for each.
 
 They are written in LLVM's vector types, which it fits to any processor's registers. Numba would
 leave such loops scalar. None checks a bound, so every array holds whole blocks.
