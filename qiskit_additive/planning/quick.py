@@ -82,12 +82,19 @@ class QuickPass:
 
     def groups(self, entries: Sequence[Entry]) -> list[list[Entry]]:
         """Sorted entries, cut into the lists that `run_group` takes. No thread count enters."""
-        size = GROUP_POINTS if self._propagation_seconds else 1
-        runs = (list(run) for _, run in itertools.groupby(entries, operator.itemgetter(0)))
-        return [run[start : start + size] for run in runs for start in range(0, len(run), size)]
+        can_share = self._propagation_seconds and (self.frame.operations.channels < 0).all()
+        groups = []
+        for _, same in itertools.groupby(entries, operator.itemgetter(0)):
+            run = list(same)
+            is_shared = can_share and len(run) >= FEWEST_POINTS
+            count = math.ceil(len(run) / GROUP_POINTS) if is_shared else len(run)
+            groups += [
+                run[len(run) * i // count : len(run) * (i + 1) // count] for i in range(count)
+            ]
+        return groups
 
     def run_group(self, entries: Sequence[Entry]) -> list[Estimate | None]:
-        """For entries of one observable."""
+        """For one of the `groups`."""
         found = self._propagated(entries)
         return [self._alone(e) if f is None else f for e, f in zip(entries, found, strict=True)]
 
@@ -185,7 +192,7 @@ def _within(seconds: float, program: Program, points: list[int], options: Option
     """The values and their rounding, as two rows. A value that takes longer is NaN."""
     register, work = program.register, seconds / SECONDS_PER_WORK
     allowed = terms_allowed(options.max_terms, register.qubits)
-    if len(points) >= FEWEST_POINTS and register.rotations == len(register.operations):
+    if len(points) > 1:
         terms = min(GROUP_COEFFICIENTS, allowed) // len(points)
         if (found := propagate_points(program, points, terms, work)) is not None:
             return np.array(found)

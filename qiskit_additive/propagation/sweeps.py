@@ -30,9 +30,7 @@ def propagate_points(
     register, sweep = program.register, program.register.sweep[points].T
     factors = np.concatenate([sweep, np.ones((1, len(points)))])[register.operations.columns]
     angles = np.ascontiguousarray(register.operations.values[:, None] * factors)
-    states = np.ascontiguousarray(
-        np.moveaxis(register.states[np.ix_(points, register.places)], 0, 2)
-    )
+    states = np.ascontiguousarray(np.moveaxis(register.states[points][:, register.places], 0, 2))
     words, numbers = program.terms.T, np.zeros((4, len(points)))
     coefficients = np.repeat(program.coefficients[:, None], len(points), axis=1)
     count, step, work, room = len(coefficients), 0, 0, 0
@@ -104,7 +102,7 @@ def _advance(
             size = pick(words, count, generator, flags, picked)
             pair_up(words, size, generator, lists, table)
             for index in range(size):
-                i, j = np.int64(picked[index]), np.int64(lists[3, index])
+                i, j = picked[index], lists[3, index]
                 if j > i:
                     continue
                 if j < 0:

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit.library import efficient_su2
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Kraus, SparsePauliOp
 
@@ -103,6 +104,8 @@ def small_qubit_work():
         AdditiveEstimator().run([(circuit, SparsePauliOp.from_sparse_list(terms, 70))]).result()
     AdditiveEstimator().run([(random_circuit(6, 12, 2, seed=1), "XZZIYX")]).result()
     rng = np.random.default_rng(1)
+    sweep = efficient_su2(2, reps=1), "XY", rng.normal(size=(16, 8))
+    AdditiveEstimator().run([sweep]).result()
     state, image = rng.normal(size=(2, 32)).view(complex)
     strings = np.array([0, 5, 12, 1]), np.array([3, 7, 0, 9])
     statevector.rotate(state, *strings, rng.random(4), 1j * rng.random(4), 0, 16)
