@@ -265,3 +265,19 @@ def test_the_cost_is_quoted_and_held_to():
         state.fock_prob([1] * 12, method="exact", max_terms=10**6)
     with pytest.raises(BudgetExceededError, match="amplitudes"):
         state_of(bose_hubbard(30, 30)).fock_prob([1] * 30, method="exact")
+
+
+def test_forty_homodyne_outcomes_on_one_cat():
+    """Each takes the wavefunction f(x) to f(x cos θ + y sin θ) times that of the vacuum."""
+    outcomes, (cos, sin) = np.random.default_rng(0).normal(size=40), (np.cos(0.15), np.sin(0.15))
+    steps = [(ops.Catstate(1.2), [0])]
+    for y in outcomes:
+        steps += [(ops.BSgate(0.15), [0, 1]), (ops.MeasureHomodyne(0, select=y), [1])]
+    x = points = np.linspace(-12, 12, 241)
+    wave = np.ones(241)
+    for y in outcomes[::-1]:
+        x, wave = cos * x + sin * y, wave * np.exp(-((cos * y - sin * x) ** 2) / 4)
+    density = (wave * np.exp(-(x**2) / 4) * np.cosh(1.2 * x)) ** 2
+    result = state_of(steps).marginal(0, points, epsilon=1e-4)
+    assert_within(result, density / density.sum() * 10)
+    assert not result.unproven

@@ -33,6 +33,7 @@ class Accuracy:
         residue: The trace norm of what the true state has beside ψ, such as a faint impurity.
         most: The most photons that the true state can hold.
         order, log_scale, log_radius: ln ‖Aᵈψ‖ ≤ log_scale + d·log_radius for all d ≤ order.
+        shielded: The part of `distance` from before the vacuum in the next homodyne outcome.
     """
 
     truncation: float = 0.0
@@ -43,6 +44,7 @@ class Accuracy:
     log_scale: float = 0.0
     log_radius: float = math.log(ORDER) / 2
     unproven: frozenset[str] = frozenset()
+    shielded: float = 0.0
 
     @classmethod
     def of_input(cls, state: InputState, distance: float) -> "Accuracy":
@@ -75,6 +77,7 @@ class Accuracy:
     def times(self, other: "Accuracy") -> "Accuracy":
         """The accuracy of the product of two states."""
         grown, others_grown = 1 + self.distance, 1 + other.distance
+        radii = 2 * self.log_radius, 2 * other.log_radius  # The vacuum adds nothing to A.
         return Accuracy(
             self.truncation + grown * other.truncation,
             self.round_off + grown * other.round_off,
@@ -82,8 +85,9 @@ class Accuracy:
             self.most + other.most,
             min(self.order, other.order),
             self.log_scale + other.log_scale,
-            _log_sum(2 * self.log_radius, 2 * other.log_radius) / 2,
+            _log_sum(*radii) / 2 if self.most and other.most else max(radii) / 2,
             self.unproven | other.unproven,
+            self.shielded + other.shielded,
         )
 
     def follow(self, gate: gates.Squeeze | gates.Displace | gates.Cubic) -> None:
@@ -123,16 +127,30 @@ class Accuracy:
         self.truncation *= stretch
         self.round_off *= stretch
 
-    def follow_homodyne(self, high: int) -> None:
-        """Follow ⟨q|, by |f(q)|² ≤ ‖f‖‖f′‖ with ‖f′‖ ≤ √2‖Af‖. `high` is the top total of φ."""
-        slope = min(self._log_slope(high), math.log(self.most + 0.5) / 2)
+    def shield(self, high: int) -> None:
+        """Set the error so far apart. Later ones are measured from φ, whose moments thus count."""
+        self.shielded = self.distance
+        self.log_scale = max(self.log_scale, 0.0)
+        self.log_radius = max(self.log_radius, math.log(high + ORDER) / 2)
+
+    def follow_homodyne(self, high: int, variance: float = 0.0) -> None:
+        """Follow ⟨q|, by |f(q)|² ≤ ‖f‖‖f′‖ with ‖f′‖ ≤ √2‖Af‖. `high` is the top total of φ.
+
+        The `variance` of a shield bounds |f(q)|² of the error behind it by ‖f‖²/√(π·variance).
+        """
+        share = self.shielded / self.distance * (1 - 1e-9) if variance and self.shielded else 0.0
+        later = dataclasses.replace(self, truncation=(1 - share) * self.distance, round_off=0.0)
+        slope = min(later._log_slope(high), math.log(self.most + 0.5) / 2)
         if slope > 2 * math.log(_LARGEST_GAIN):
             slope = math.log(high + ORDER) / 2
             self.unproven |= {HIGH_LEVELS}
         gain = 2**0.25 * math.exp(slope / 2)
+        self.residue *= gain**2
+        if share:
+            gain = (1 - share) * gain + share * min(gain, (math.pi * variance) ** -0.25)
         self.truncation *= gain
         self.round_off *= gain
-        self.residue *= gain**2
+        self.shielded = 0.0
         self.log_scale += math.log(2) / 4 + self.log_radius / 2
         self.order = max(self.order - 1, 0)
 

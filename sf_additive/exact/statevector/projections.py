@@ -25,8 +25,13 @@ class Unresolved(Exception):
         self.distance = distance
 
 
-def project(block: Block, outcome: Outcome, tolerance: float, meter: Meter) -> None:
-    """Keep the part with this outcome, scaled to norm 1. Only a click leaves its mode behind."""
+def project(
+    block: Block, outcome: Outcome, tolerance: float, meter: Meter, variance: float
+) -> None:
+    """Keep the part with this outcome, scaled to norm 1. Only a click leaves its mode behind.
+
+    `variance` is that of the outcome's shield, or 0.
+    """
     axis, accuracy, high = block.modes.index(outcome.mode), block.accuracy, block.basis.high
     if isinstance(outcome, Click):
         block.psi[block.basis.counts[axis] == 0] = 0
@@ -37,7 +42,7 @@ def project(block: Block, outcome: Outcome, tolerance: float, meter: Meter) -> N
         del block.modes[axis]
         block.basis = basis_of(len(block.modes), 0, high if block.modes else 0)
         if isinstance(outcome, Homodyne):
-            accuracy.follow_homodyne(high)
+            accuracy.follow_homodyne(high, variance)
         elif isinstance(outcome, Count):
             accuracy.most = max(accuracy.most - outcome.photons, 0)
         accuracy.round_off += rounding

@@ -20,6 +20,7 @@ from sf_additive.exact.statevector.schedule import (
     Unitary,
     modes_of,
 )
+from sf_additive.exact.statevector.shields import shields
 from sf_additive.optics import gates
 from sf_additive.optics.states.fock import VACUUM
 
@@ -50,7 +51,10 @@ def simulate(schedule: Schedule, tolerance: float, meter: cost.Meter) -> Simulat
     """
     register = _Register(tolerance / max(len(schedule.steps), 1), meter)
     start, count = meter.spent, len(schedule.steps)
+    variances = dict(shields(schedule))
     for done, (step, modes, finished) in enumerate(schedule.steps, 1):
+        if done - 1 in variances:
+            register.shield(variances[done - 1])
         register.perform(step, modes)
         if not done % 16:  # Stop early if even half of the pace so far cannot be kept up.
             meter.require((meter.spent - start) * (count - done) / done / 2)
@@ -74,6 +78,13 @@ class _Register:
         self.blocks: dict[int, Block] = {}
         self.spent: list[Block] = []
         self.finished: set[int] = set()
+        self._variance = 0.0
+
+    def shield(self, variance: float) -> None:
+        """The next outcome holds this much vacuum that has yet to join."""
+        self._variance = variance
+        for block in self.blocks.values():
+            block.accuracy.shield(block.basis.high)
 
     def perform(self, step: Step, modes: tuple[int, ...]) -> None:
         if isinstance(step, gates.Prepare):
@@ -100,7 +111,8 @@ class _Register:
         elif isinstance(step, Blur):
             block.accuracy.residue += step.size * (basis.high + len(modes))
         else:
-            project(block, step, self.tolerance, self.meter)
+            project(block, step, self.tolerance, self.meter, self._variance)
+            self._variance = 0.0
             if step.mode not in block.modes:
                 del self.blocks[step.mode]
             if not block.modes:
