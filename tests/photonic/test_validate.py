@@ -70,3 +70,13 @@ def test_a_big_program_is_refused(steps):
 def test_a_random_final_state_is_refused():
     with pytest.raises(UnsupportedError, match="select"):
         validate(program([(ops.MeasureX, [0]), (ops.Dgate(1), [0])]))
+
+
+def test_two_cutoffs_do_not_show_convergence_behind_a_herald(monkeypatch):
+    """Squeezed light has nothing on level 3, so cutoffs 3 and 4 agree on wrong values."""
+    monkeypatch.setattr("sf_additive.plugin.validation.oracles.CUTOFFS", (3, 4))
+    herald = (ops.MeasureFock(select=1), [1])
+    with pytest.raises(BudgetExceededError, match="converge"):
+        validate(program([(ops.Sgate(0.8), [0]), (ops.Fock(1), [1]), herald]), seed=1)
+    steps = [(ops.Fock(2), [0]), (ops.BSgate(), [0, 1]), herald]
+    assert validate(program(steps), seed=1, epsilon=0.1).passed

@@ -27,7 +27,16 @@ LEVELS = 3
 
 _QUIET = {"warn_connected": False}
 _ONLY_IN_FOCK = (ops.Fock, ops.Catstate, ops.GKP, ops.Ket, ops.DensityMatrix, ops.MeasureFock)
-_PASSIVE = (ops.Rgate, ops.Fouriergate, ops.BSgate, ops.Interferometer, ops.LossChannel)
+_PASSIVE = (
+    ops.Rgate,
+    ops.Fouriergate,
+    ops.BSgate,
+    ops.Interferometer,
+    ops.LossChannel,
+    ops.MZgate,
+    ops.sMZgate,
+    ops.PassiveChannel,
+)
 
 Step: TypeAlias = tuple[ops.Operation, list[int]]
 # The one argument of a query: a list of integers, or a mapping written as pairs.
@@ -136,7 +145,7 @@ def _fock_input(steps: Sequence[Step], modes: int) -> list[int] | None:
     for op, targets in steps:
         if isinstance(op, ops.Fock | ops.Vacuum) and targets[0] not in used:
             photons[targets[0]] = int(op.p[0]) if op.p else 0
-        elif not isinstance(op, (*_PASSIVE, ops.MZgate, ops.sMZgate, ops.PassiveChannel)):
+        elif not isinstance(op, _PASSIVE):
             return None
         used.update(targets)
     return photons
@@ -198,7 +207,7 @@ def _by_fock(
     # A measurement renormalises, so the trace shows no loss. Squeezed light and `fock`'s homodyne
     # states skip every other level, so one more level shows none either.
     is_measured = any(isinstance(op, ops.Measurement) for op, _ in steps)
-    gap = 2 if is_measured and len(cutoffs) > 2 else 1
+    gap, most = 1 + is_measured, _most_photons(steps)
     found: dict[int, Values] = {}
     for cutoff in cutoffs:
         before = found.get(max((c for c in found if c <= cutoff - gap), default=0), {})
@@ -216,10 +225,18 @@ def _by_fock(
         change = max(
             (abs(values[key] - before[key]) for key in values.keys() & before), default=1.0
         )
-        if (error := 2 * change + abs(1 - state.trace())) <= tolerance:
+        if (error := 2 * change * (cutoff <= most) + abs(1 - state.trace())) <= tolerance:
             return Reference(f"fock backend, cutoff {cutoff}", values, error + 1e-8)
         found[cutoff] = values
     raise _too_big(f"the fock backend does not converge within {MAX_DENSITY_ENTRIES:,} entries")
+
+
+def _most_photons(steps: Sequence[Step]) -> float:
+    """A cutoff above this loses nothing."""
+    kinds = *_PASSIVE, ops.Fock, ops.Vacuum, ops.Kgate, ops.CKgate, ops.MeasureFock
+    if not all(isinstance(op, kinds) for op, _ in steps):
+        return math.inf
+    return float(sum(op.p[0] for op, _ in steps if isinstance(op, ops.Fock)))
 
 
 def _levels(op: ops.Operation, modes: int) -> int:
