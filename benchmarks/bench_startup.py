@@ -1,5 +1,6 @@
 """The first query after installing, the first in a new process, and a warm one."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import time
 
 from benchmarks.harness import best_time, limit_row
 
+ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 PHOTONIC = """
 prog = sf.Program(4)
 with prog.context as q:
@@ -37,7 +39,7 @@ value = sf.Engine("additive").run(prog).state.click_prob({0: True, 1: False, 2: 
 SF = "import sf_additive, strawberryfields as sf\nfrom strawberryfields import ops\n"
 QISKIT = "from qiskit import QuantumCircuit\nfrom qiskit_additive import AdditiveEstimator\n"
 # Strawberry Fields cannot be imported without the repair, so that is run as a script of its own.
-REPAIR = os.path.join(os.path.dirname(__file__), "..", "sf_additive", "plugin", "repair.py")
+REPAIR = os.path.join(ROOT, "sf_additive", "plugin", "repair.py")
 SF_ALONE = f"import runpy; runpy.run_path({REPAIR!r})['import_strawberryfields']()"
 
 CASES = {
@@ -67,6 +69,12 @@ def over_the_sdk(sdk, code, cache=None):
 
 
 def rows():
+    for package in (
+        "additive_core",
+        "sf_additive",
+        "qiskit_additive",
+    ):  # As pip does on installing.
+        compileall.compile_dir(os.path.join(ROOT, package), quiet=1)
     for name, (sdk, imports, query) in CASES.items():
         first = over_the_sdk(sdk, imports + query)
         yield limit_row(f"{name}: nothing compiled, over importing the SDK", first, 1)

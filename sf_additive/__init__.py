@@ -3,21 +3,26 @@
 Import it before Strawberry Fields, and then use `sf.Engine("additive")`.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from additive_core.routes import Explanation
 from sf_additive import observables
-from sf_additive.applications.checking.report import SampleReport
-from sf_additive.applications.matrices import hafnian, loop_hafnian, permanent
-from sf_additive.applications.vibronic import vibronic_spectrum
 from sf_additive.optics.noise import NoiseModel
 from sf_additive.plugin.running import backend as _backend
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
-from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
-from sf_additive.plugin.training.kernels import kernel_matrix
-from sf_additive.plugin.validation.comparison import validate
-from sf_additive.plugin.validation.experiments import compare_samples, fit_noise
+
+if TYPE_CHECKING:
+    from sf_additive.applications.checking.report import SampleReport
+    from sf_additive.applications.matrices import hafnian, loop_hafnian, permanent
+    from sf_additive.applications.vibronic import vibronic_spectrum
+    from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
+    from sf_additive.plugin.training.kernels import kernel_matrix
+    from sf_additive.plugin.validation.comparison import validate
+    from sf_additive.plugin.validation.experiments import compare_samples, fit_noise
 
 __all__ = [
     "AdditiveBackend",
@@ -44,5 +49,36 @@ __all__ = [
     "validate",
     "vibronic_spectrum",
 ]
+
+# Running a program needs none of these, so each is imported on first use.
+_HOMES = {
+    "SampleReport": "applications.checking.report",
+    "hafnian": "applications.matrices",
+    "loop_hafnian": "applications.matrices",
+    "permanent": "applications.matrices",
+    "vibronic_spectrum": "applications.vibronic",
+    "Differentiable": "plugin.training.differentiable",
+    "differentiate": "plugin.training.differentiable",
+    "mmd_loss": "plugin.training.differentiable",
+    "kernel_matrix": "plugin.training.kernels",
+    "validate": "plugin.validation.comparison",
+    "compare_samples": "plugin.validation.experiments",
+    "fit_noise": "plugin.validation.experiments",
+}
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(
+            importlib.import_module(f"{__name__}.{_HOMES[name]}"), name
+        )
+        return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})
+
 
 _backend.register()

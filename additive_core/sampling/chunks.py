@@ -13,8 +13,13 @@ import numpy as np
 from additive_core.options import Options, child_seed
 from additive_core.results import Value
 from additive_core.running.runner import run_tasks
+from additive_core.running.threads import serial_blas
 from additive_core.sampling import bounds
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
+
+# A run that may stop early spends this long on the caller's thread. Its first chunks are so short
+# that threads would only queue for the interpreter.
+_HEAD_SECONDS = 3e-3
 
 
 @functools.cache
@@ -74,17 +79,27 @@ def chunk_sums(
     job: Job, options: Options, forecast: Callable[[], float]
 ) -> contextlib.closing[Generator[_Sums, None, None]]:
     """The sums of each chunk, in order. `forecast` gives the samples that the caller may take."""
-    chunks, sampler = job.chunks, job.sampler
-    results = run_tasks(
+    return contextlib.closing(_chunk_sums(job, options, forecast))
+
+
+def _chunk_sums(
+    job: Job, options: Options, forecast: Callable[[], float]
+) -> Generator[_Sums, None, None]:
+    chunks, sampler, head = job.chunks, job.sampler, 0
+    if options.executor is None and job.has_sums:
+        head = max(chunks.count(_HEAD_SECONDS / sampler.seconds) - 1, 0)
+    with serial_blas:
+        for index in range(head):
+            yield _run_chunk(job, index)
+    yield from run_tasks(
         _run_chunk,
         job,
-        range(chunks.count(chunks.samples)),
+        range(head, chunks.count(chunks.samples)),
         options,
         seconds=chunks.largest * sampler.seconds + sampler.setup_seconds,
         label=sampler.name,
-        forecast=lambda: chunks.count(forecast()),
+        forecast=lambda: chunks.count(forecast()) - head,
     )
-    return contextlib.closing(results)
 
 
 def _run_chunk(job: Job, index: int) -> _Sums:

@@ -4,12 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
 
-from scipy.cluster.hierarchy import DisjointSet
-
 from additive_core.errors import UnsupportedError
 from sf_additive.optics.gates import (
     Conditioned,
     CrossKerr,
+    Cubic,
     Gate,
     OneModeGate,
     Passive,
@@ -58,11 +57,17 @@ class Circuit:
         """Modes with different numbers here never met, so they are independent."""
         if self.is_linear:
             return self.model.islands
+        from scipy.cluster.hierarchy import DisjointSet  # It is slow to import.
+
         groups = DisjointSet(range(self.modes))
         for first, *others in map(modes_of, self._acting):
             for other in others:
                 groups.merge(first, other)
         return [groups[mode] for mode in range(self.modes)]
+
+    @functools.cached_property
+    def cubic_modes(self) -> set[int]:
+        return {gate.mode for gate in self.gates if isinstance(gate, Cubic)}
 
     @functools.cached_property
     def _acting(self) -> list[Gate]:

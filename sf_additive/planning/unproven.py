@@ -3,7 +3,6 @@
 from collections.abc import Collection
 
 from additive_core.results import Estimate, unproven
-from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.fock_space import CUBIC_GRID
 
@@ -12,7 +11,7 @@ def with_doubts(
     result: Estimate, circuit: Circuit, modes: Collection[int] | None = None
 ) -> Estimate:
     """The result of a query on `modes`, or on all, naming the estimates that it may rest on."""
-    cubic = {gate.mode for gate in circuit.gates if isinstance(gate, gates.Cubic)}
+    cubic = circuit.cubic_modes
     if cubic and (modes is None or cubic & circuit.relatives(modes)):
         return unproven(result, CUBIC_GRID)
     return result

@@ -142,7 +142,10 @@ def _multiply_sums(
                     sums, place, source, i if first else last, table, draws[i, first:], size, bits
                 )
                 if first + size == groups:
-                    out[i] *= _product(sums, place)
+                    # Written out, since Numba's own complex product is slow to compile.
+                    a, b = out[i], _product(sums, place)
+                    real = a.real * b.real - a.imag * b.imag
+                    out[i] = complex(real, a.real * b.imag + a.imag * b.real)
 
 
 @lean_kernel
