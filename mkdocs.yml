@@ -39,6 +39,7 @@ nav:
   - Methods:
       - Concentration: methods.md
       - Photons: methods-photonic.md
+      - Photonic gradients: methods-gradients.md
       - Qubits: methods-qubits.md
       - Calibration: calibration.md
   - Limits: limits.md

@@ -6,16 +6,18 @@ from benchmarks.harness import Row, best_time, duration
 from sf_additive import differentiate
 from tests.photonic.helpers import ops, sf
 
+PHOTON = ops.Fock(1)
+
 
 def pairs(modes):
     return [(m, m + 1) for layer in range(modes) for m in range(layer % 2, modes - 1, 2)]
 
 
-def mesh(modes, seed=1):
-    """A photon in every other mode of a mesh with all angles free, and their values."""
+def mesh(modes, seed=1, source=PHOTON):
+    """A source in every other mode of a mesh with all angles free, and their values."""
     prog, rng, values = sf.Program(modes), np.random.default_rng(seed), {}
     for mode in range(0, modes, 2):
-        prog.append(ops.Fock(1), [mode])
+        prog.append(source, [mode])
     for i, pair in enumerate(pairs(modes)):
         theta, phi = f"theta_{i}", f"phi_{i}"
         values[theta], values[phi] = rng.normal(0, 0.3 / modes**0.5), rng.uniform(0, 2 * np.pi)
@@ -23,7 +25,28 @@ def mesh(modes, seed=1):
     return prog, values
 
 
-def rows(modes=100):
+def rows():
+    yield from photons()
+    yield from squeezed_light()
+
+
+def squeezed_light(modes=100):
+    prog, values = mesh(modes, source=ops.Squeezed(0.5))
+
+    def ask(state):
+        return state.marginal_prob({50: 2, 51: 0})
+
+    whole, value = best_time(lambda: ask(sf.Engine("additive").run(prog, args=values).state))
+    f = differentiate(prog, ask)
+    x = np.array([values[name] for name in f.names])
+    ours, (again, gradient) = best_time(lambda: f(x))
+    name = f"Exact gradient of two counts of squeezed light, {x.size:,} angles"
+    beside, ratio = f"Our value, with its run: {duration(whole)}", ours / whole
+    agrees = abs(again - value) <= gradient.error + value.error < 1e-6
+    yield Row(name, duration(ours), beside, "≤ 4×", f"{ratio:.2g}×", ratio <= 4, bool(agrees))
+
+
+def photons(modes=100):
     """The value is timed as a whole run, and again as the query alone on a finished state."""
     (prog, values), half = mesh(modes), range(modes // 2)
 

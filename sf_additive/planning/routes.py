@@ -11,7 +11,9 @@ from sf_additive.exact.dft import CountTransform
 from sf_additive.exact.fidelity import BetweenGaussians
 from sf_additive.exact.glynn import GlynnOverlap, GlynnPhases
 from sf_additive.exact.gradients.differences import Differences
+from sf_additive.exact.gradients.gaussian import GaussianGradient, GaussianTransformGradient
 from sf_additive.exact.gradients.glynn import GlynnGradient
+from sf_additive.exact.gradients.imperfect import ImperfectMomentsGradient
 from sf_additive.exact.gradients.moments import MomentsGradient
 from sf_additive.exact.gradients.quadrature import QuadratureGradient
 from sf_additive.exact.imperfect.glynn import ImperfectTransform
@@ -22,14 +24,29 @@ from sf_additive.exact.quadrature import Quadrature, ReadOff
 from sf_additive.exact.recurrence import RecurrenceAmplitudes, RecurrenceTerm
 from sf_additive.exact.walrus import WalrusOverlap, WalrusTerm
 from sf_additive.exact.wigner import ExactWigner
+from sf_additive.planning.gradients import HeraldedGradient, VarianceGradient
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.sampled.characteristic import SampledCharacteristic
 from sf_additive.sampled.fourier import SampledCounts
-from sf_additive.sampled.gradient import SampledGradient
+from sf_additive.sampled.gradients.routes import (
+    SampledCharacteristicGradient,
+    SampledGaussianGradient,
+    SampledTransitionGradient,
+)
 from sf_additive.sampled.imperfect import SampledImperfect
 from sf_additive.sampled.transition import SampledKet, SampledOverlap
 from sf_additive.sampled.wigner import SampledWigner
 
+# The exact gradients by a sweep, of which others are made.
+_SWEEPS = [
+    MomentsGradient(),
+    ImperfectMomentsGradient(),
+    GlynnGradient(),
+    QuadratureGradient(),
+    GaussianGradient(),
+    GaussianTransformGradient(),
+]
+_HERALDED = HeraldedGradient(Chooser([*_SWEEPS], DEFAULT_MAX_TERMS))
 # For each query, those that plan quickly come first: an instant offer ends the search.
 CHOOSER = Chooser(
     [
@@ -63,11 +80,13 @@ CHOOSER = Chooser(
         QuadraticCumulants(),
         BetweenGaussians(),
         # Gradient
-        MomentsGradient(),
-        GlynnGradient(),
-        QuadratureGradient(),
-        SampledGradient(),
+        *_SWEEPS,
+        _HERALDED,
+        VarianceGradient(Chooser([*_SWEEPS, _HERALDED], DEFAULT_MAX_TERMS)),
         Differences(),
+        SampledTransitionGradient(),
+        SampledGaussianGradient(),
+        SampledCharacteristicGradient(),
     ],
     DEFAULT_MAX_TERMS,
 )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,45 +10,45 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.optics.derivatives import permanents
-from sf_additive.optics.derivatives.permanents import Settings, Summand
+from sf_additive.optics.derivatives.permanents import Points, Settings
+from sf_additive.optics.derivatives.sources import Sources
+from sf_additive.optics.derivatives.subsets import Subsets
+from sf_additive.optics.operators.dark_counts import most_dark_counts
 from sf_additive.optics.operators.factors import FockOperator, Ladder, Term, is_diagonal
-from sf_additive.queries.gradient import Amplitude, Discrepancy, Gradient, Mean
+from sf_additive.queries.gradient import Amplitude, Gradient, Mean
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
+from sf_additive.queries.means import Means
 
 # Beyond this, the partial products of one point could overflow.
 MAX_PHOTONS = 2000
-# Points that share a subset of modes take most of the noise out of a squared parity.
-_POINTS_OF_A_SUBSET = 16
+# More dark counts than a transform spans have this chance, which lies below its rounding.
+_RARE = 1e-17
 
 
 @dataclasses.dataclass(frozen=True)
-class MeshMeans:
-    """The sum of `summands`, or the squared modulus of that if `is_squared`."""
+class MeshMeans(Means):
+    """Every point is bounded."""
 
-    query: Gradient
-    summands: list[Summand]
-    is_squared: bool = False
+    summands: Sequence[Points]
 
     @classmethod
     def of(cls, query: Gradient) -> "MeshMeans":
         """It raises `Declined` for any other circuit or quantity."""
-        transfer, meaning = query.point.transfer, query.quantity.meaning
-        columns, photons = light = transfer.columns, transfer.mesh.photons
+        transfer, meaning = query.point.transfer, query.meaning
+        columns, sources = light = transfer.columns, transfer.mesh.sources
         if not 0 < columns.shape[1] <= MAX_PHOTONS:
             raise Declined(f"It takes from 1 to {MAX_PHOTONS:,} photons.")
         if query.quantity.rows * columns.size > MAX_TABLE_ENTRIES:
             raise Declined("The table is too large. Ask for fewer modes or a smaller cutoff.", True)
-        if isinstance(meaning, Discrepancy):
-            block = _POINTS_OF_A_SUBSET if (query.samples or 0) >= 1024 else 2
-            return cls(query, [permanents.ParityGaps(*light, meaning.data, meaning.chances, block)])
-        if meaning is None:
+        if isinstance(meaning, Subsets):
+            return cls(query, [permanents.ParityGaps(*light, meaning, query.points_of_a_subset)])
+        if (counts := meaning.counts) is None:
             raise Declined("It takes photon counts, and amplitudes of Fock states.")
-        counts = meaning.counts if isinstance(meaning, Amplitude) else _counts(meaning)
-        is_whole = sum(counts.values()) == columns.shape[1]
         if isinstance(meaning, Amplitude) and not transfer.mesh.is_lossless:
             raise Declined("An amplitude needs a pure state.")
-        if is_whole:  # No photon is lost or elsewhere, so a probability is a squared amplitude.
-            pattern = np.array([counts.get(mode, 0) for mode in range(photons.size)])
+        # Where no photon is lost or elsewhere, a probability is a squared amplitude.
+        if sum(counts.values()) == columns.shape[1] and sources.is_ideal:
+            pattern = np.array([counts.get(mode, 0) for mode in range(len(columns))])
             return cls(
                 query, [permanents.FockAmplitude(*light, pattern)], isinstance(meaning, Mean)
             )
@@ -65,34 +65,35 @@ class MeshMeans:
 
     @property
     def deviation(self) -> float:
-        """A bound on the root mean square of one sample, of the value or of any derivative."""
         point, (bound, gain) = self.query.point, self.sizes
-        most = max((int(s.roots.counts[-1]) for s in self.summands), default=0)
-        ranks = point.transfer.ranks
+        ranks, sources = point.transfer.ranks, point.transfer.mesh.sources
+        most = max([sources.common.max(), *(s.roots.counts[-1] for s in self.summands)])
         spread = most * np.sqrt(ranks * (ranks + 2)) + np.sqrt(math.e * most * ranks)
+        spread += sources.lone_slope * ranks
         return max(bound, gain * point.largest(point.transfer.strengths * spread))
 
     @property
     def bound(self) -> float:
-        """The same for its modulus."""
         point, (bound, gain) = self.query.point, self.sizes
-        photons = point.transfer.columns.shape[1]
-        return max(bound, gain * photons * point.largest(point.transfer.strengths))
+        sources = point.transfer.mesh.sources
+        slope = float(sources.common.sum())
+        if sources.emission is not None:
+            slope += math.sqrt(math.e * slope) + 2 * sources.lone_slope
+        return max(bound, gain * slope * point.largest(point.transfer.strengths))
 
-    def rounding(self, additions: float) -> ErrorBound:
+    @property
+    def sweep_seconds(self) -> float:
+        return self.query.sweep_seconds
+
+    def bias(self, additions: float) -> ErrorBound:
         """A point has the degree 2n in the columns, and is bounded on all contractions."""
-        transfer = self.query.point.transfer
-        modes, photons = transfer.columns.shape
-        moved = transfer.mesh.error + 4 * photons * (photons + modes + 8) * UNIT_ROUNDOFF
+        mesh = self.query.point.transfer.mesh
+        modes, photons = mesh.photons.size * len(mesh.sources.states), mesh.sources.most_photons
+        moved = mesh.error + 4 * photons * (photons + modes + 8) * UNIT_ROUNDOFF
         return ErrorBound(round_off=self.bound * (16 * photons * moved + additions * UNIT_ROUNDOFF))
 
-    def answer(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ErrorBound]:
-        """From the sums. A square takes its two factors from `first` and `second`."""
-        if self.is_squared:
-            value = first[:, 0] @ second[:, 0]
-            first = (first[:, 0] @ second + second[:, 0] @ first)[None]
-            first[0, 0] = value
-        return self.query.point.swept_back(first)
+    def _swept_back(self, sums: np.ndarray) -> tuple[np.ndarray, ErrorBound]:
+        return self.query.point.swept_back(sums)
 
     def zero(self) -> np.ndarray:
         """Sums to add to."""
@@ -100,39 +101,33 @@ class MeshMeans:
         return np.zeros((rows, 1 + self.query.point.transfer.columns.size), complex)
 
 
-def _counts(mean: Mean) -> dict[int, int]:
-    """The photon counts whose chance it asks for, if it is no more than that."""
-    if len(mean.terms) != 1 or mean.terms[0][0] != 1 or mean.totals or mean.clicks:
-        return {}
-    counts = {}
-    for mode, factor in mean.terms[0][1].items():
-        if isinstance(factor, FockOperator) and factor.is_count and not factor.error:
-            counts[mode] = factor.size - 1
-        elif factor != Ladder(phi=0):
-            return {}
-    return counts
-
-
-def _summand(query: Gradient, mean: Mean, term: Term) -> Summand:
+def _summand(query: Gradient, mean: Mean, term: Term) -> Points:
     coefficient, factors = term
-    light = query.point.transfer.columns, query.point.transfer.mesh.photons
-    modes, photons = light[0].shape
-    phi, axes = np.ones(modes, complex), []
+    columns, sources = light = query.point.transfer.columns, query.point.transfer.mesh.sources
+    phi, axes = np.ones(len(columns), complex), []
     for mode, factor in factors.items():
         if not is_diagonal(factor) or (isinstance(factor, FockOperator) and factor.error):
             raise Declined("It needs operators that are diagonal in the photon number.")
         if isinstance(factor, Ladder) and not factor.degree:
             phi[mode] = factor.phi
         else:
-            operator = factor.truncated(photons + 1) if isinstance(factor, Ladder) else factor
-            axes.append(_fourier({mode: 1}, operator, photons))
+            most = _most_counts(sources, [mode])
+            operator = factor.truncated(most + 1) if isinstance(factor, Ladder) else factor
+            axes.append(_fourier({mode: 1}, operator, most))
     for total in mean.totals:
-        axes.append(_fourier(total.weights, FockOperator.counts(total.size), photons))
+        most = _most_counts(sources, list(total.weights))
+        axes.append(_fourier(total.weights, FockOperator.counts(total.size), most))
     for mode in mean.clicks:
         axes.append(Settings(np.array([mode]), np.array([[1], [0]]), np.array([[1, -1]])))
-    if not axes:
+    if not axes and sources.emission is None:
+        coefficient *= np.exp((phi - 1) @ sources.dark)
         return permanents.PhaseProduct(*light, coefficient, phi, query.quantity.is_complex)
+    axes = axes or [Settings(np.array([0]), np.ones((1, 1)), np.ones((1, 1)))]
     return permanents.CountFunctions(*light, coefficient, phi, axes, query.quantity.is_complex)
+
+
+def _most_counts(sources: Sources, modes: list[int]) -> int:
+    return sources.most_photons + most_dark_counts(float(sources.dark[modes].sum()), _RARE)
 
 
 def _fourier(weights: Mapping[int, int], readout: FockOperator, photons: int) -> Settings:

@@ -4,7 +4,6 @@ Each argument is moved on its own, and the fifth derivative has a proven bound. 
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 
@@ -14,18 +13,18 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import Estimate, bound_of, exact
-from additive_core.routes import Declined, Route, Stage, Trial
+from additive_core.results import bound_of
+from additive_core.routes import Declined, Exact, Route, Underquoted
 from additive_core.running.runner import run_tasks
 from sf_additive.queries.gradient import Gradient, Program, Quantity, Smoothness
 from sf_additive.queries.limits import budget_seconds
-from sf_additive.queries.mesh_means import MeshMeans
 
 _ORDER = 5
 # The fifth derivative of n/p is at most this over p⁶, if those of n and p are at most 1.
 _QUOTIENT = 1082
 # The values may be this far off. Exact routes do far better, and their own error is what counts.
 _LOOSEST = 1e-3
+_FIRST_SECONDS = 5e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,29 +44,11 @@ class Differences(Route[Gradient]):
 
     name = "differences"
     serves = Gradient
-    stage = Stage.LAST_RESORT
 
-    def offers(self, query: Gradient, options: Options) -> Iterator[Trial]:
+    def offers(self, query: Gradient, options: Options) -> Iterator[Exact]:
         if query.quantity.ask is None:
             raise Declined("It needs a query of the state.")
-        if options.method == "sample" and _can_be_sampled(query):
-            raise Declined("It does not sample.")
-        slots = np.unique(query.point.jacobian.nonzero()[0]).tolist()
-        runs = 1 + 4 * len(slots)
-        if (seconds := runs * query.point.program.seconds) > budget_seconds(options):
-            raise Declined(
-                f"It would run the program {runs:,} times, in {seconds * 1e9:.3g} terms (roughly "
-                f"{seconds:.2g} s of one core), which is beyond max_terms.",
-                cost=seconds * 1e9,
-            )
-        yield Trial(self.name, functools.partial(_attempt, query, slots))
-
-
-def _can_be_sampled(query: Gradient) -> bool:
-    try:
-        return bool(MeshMeans.of(query).summands)
-    except Declined:
-        return False
+        yield _offer(query, np.unique(query.point.jacobian.nonzero()[0]).tolist(), _FIRST_SECONDS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,20 +70,31 @@ class _Runs:
         return self.value(self.program.state(arguments))
 
 
-def _attempt(query: Gradient, slots: list[int], options: Options, seconds: float) -> Estimate:
-    try:
-        return _differentiate(query, slots, options)
-    except (BudgetExceededError, UnsupportedError) as error:
-        reason = "It needs exact values, which are refused: " + " ".join(str(error).split("\n"))
-        raise Declined(reason, isinstance(error, BudgetExceededError)) from error
+def _offer(query: Gradient, slots: list[int], each: float) -> Exact:
+    """It allows `each` seconds for a run's query. If that is too little, it quotes again."""
+    runs, setup = 1 + 4 * len(slots), query.point.program.seconds
+
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        try:
+            return _differentiate(query, slots, each, options)
+        except (BudgetExceededError, UnsupportedError) as error:
+            is_dear, most = isinstance(error, BudgetExceededError), budget_seconds(options) / runs
+            if is_dear and each < (more := min(8 * each, 0.99 * most - setup)):
+                raise Underquoted(_offer(query, slots, more)) from None
+            reason = "It needs exact values, which are refused: " + " ".join(str(error).split("\n"))
+            raise Declined(reason, is_dear) from error
+
+    return Exact(Differences.name, runs * (setup + each), compute)
 
 
-def _differentiate(query: Gradient, slots: list[int], options: Options) -> Estimate:
+def _differentiate(
+    query: Gradient, slots: list[int], each: float, options: Options
+) -> tuple[np.ndarray, ErrorBound]:
     point, sizes = query.point, query.quantity.sizes
     program, arguments = point.program, point.arguments
     bounds, ladder = program.smoothness(arguments, slots, _ORDER, max(sizes, default=0))
     size = max(sum(norm * ladder**degree for degree, norm in sizes.items()), 1e-300)
-    share = max(int(budget_seconds(options) * 1e9 / (1 + 4 * len(slots))), 1)
+    share = max(int(each * 1e9), 1)
     epsilon = _LOOSEST * max(sum(sizes.values()), 1)
     own = Options(epsilon, method="exact", seed=0, max_terms=share, progress=False)
     runs, state = _Runs(program, arguments, query.quantity, own), program.state(arguments)
@@ -120,7 +112,9 @@ def _differentiate(query: Gradient, slots: list[int], options: Options) -> Estim
         for node in rule.weights
         if node
     ]
-    found = run_tasks(_Runs.moved, runs, moves, options, seconds=program.seconds, label="gradient")
+    found = run_tasks(
+        _Runs.moved, runs, moves, options, seconds=program.seconds + each, label="gradient"
+    )
     at = {move: result for move, result in zip(moves, found, strict=True)}
     slopes, errors = np.zeros((values.size, arguments.size)), np.zeros(arguments.size)
     worst = value_error
@@ -133,7 +127,7 @@ def _differentiate(query: Gradient, slots: list[int], options: Options) -> Estim
         errors[slot], worst = error.total, max(worst, error, key=lambda bound: bound.total)
     answer, rounding = point.chained(values, slopes)
     error = worst.scaled_to(max(point.largest(errors), value_error.total))
-    return exact(answer, error + rounding, Differences.name)
+    return answer, error + rounding
 
 
 def _plan(

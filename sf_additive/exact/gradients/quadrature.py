@@ -37,16 +37,22 @@ class QuadratureGradient(Route[Gradient]):
     serves = Gradient
 
     def offers(self, query: Gradient, options: Options) -> Iterator[Exact]:
-        transfer, mean = query.point.transfer, query.quantity.meaning
+        transfer, mean = query.point.transfer, query.meaning
         photons = transfer.columns.shape[1]
         if not isinstance(mean, Mean) or mean.totals or not photons:
             raise Declined("It takes functions of the photon counts of single modes.")
+        if transfer.mesh.sources.emission is not None:
+            raise Declined("It knows no indistinguishability, g2 or overlaps.")
         if query.quantity.rows * transfer.columns.size > MAX_TABLE_ENTRIES:
             raise Declined("The table is too large. Ask for fewer modes or a smaller cutoff.", True)
-        click = FockOperator(photons + 1, True, (), 1 - np.eye(1, photons + 1, dtype=complex))
-        grids = []
-        for coefficient, own in mean.terms:
-            factors = {**own, **dict.fromkeys(mean.clicks, click)} or {0: Ladder()}
+        dark, grids = transfer.mesh.sources.dark, []
+        vacuum = np.eye(1, photons + 1, dtype=complex)
+        clicks = {
+            mode: FockOperator(photons + 1, True, (), 1 - math.exp(-dark[mode]) * vacuum)
+            for mode in mean.clicks
+        }
+        for coefficient, own in Mean(mean.terms).expanded(dark):
+            factors = {**own, **clicks} or {0: Ladder()}
             if len(factors) > _MOST_MODES:
                 raise Declined(f"It takes at most {_MOST_MODES} modes, not {len(factors)}.")
             operators = [_on_levels(factor, photons) for factor in factors.values()]
@@ -69,7 +75,7 @@ class QuadratureGradient(Route[Gradient]):
 
 
 def _on_levels(factor: Factor, photons: int) -> FockOperator:
-    if not is_diagonal(factor) or (isinstance(factor, FockOperator) and factor.error):
+    if not is_diagonal(factor):
         raise Declined("It needs operators that are diagonal in the photon number.")
     if isinstance(factor, FockOperator):
         return factor
@@ -113,6 +119,9 @@ class _Grid:
         moved = self.transfer.mesh.error * reach + 8 * recurrence_rounding(self._photons)
         moved += 4 * sum(map(recurrence_rounding, [*self.rings, *(o.size for o in self.operators)]))
         moved += (math.prod(self.rings) + self._angles + 8 * reach) * UNIT_ROUNDOFF
+        moved += self._photons * sum(
+            o.error / max(o.norm(2), o.error) for o in self.operators if o.error
+        )
         return float(abs(self.coefficient) * gain * reach * moved)
 
     @property

@@ -1,1 +1,1 @@
-"""What gradients are made of. `docs/gradients-photonic.md` has the proofs."""
+"""What gradients are made of. `docs/methods-gradients.md` has the proofs."""

@@ -1,36 +1,14 @@
 """Fock states in a passive circuit with free gates: its matrix, and one sweep back through it."""
 
-import dataclasses
-import enum
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.optics import gates
-
-
-class Kind(enum.Enum):
-    """The gates that may be free."""
-
-    PHASE = enum.auto()
-    LOSS = enum.auto()
-    BEAMSPLITTER = enum.auto()
-    MACH_ZEHNDER = enum.auto()
-    SYMMETRIC_MACH_ZEHNDER = enum.auto()
-
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class FreeGate:
-    """Each argument is the entry `slots` of the vector of all, or `fixed` where that is −1."""
-
-    kind: Kind
-    modes: tuple[int, ...]
-    slots: tuple[int, ...]
-    fixed: tuple[float, ...]
-    inverted: bool = False
-
+from sf_additive.optics.derivatives.free_gates import Batch, FreeGate, Kind
+from sf_additive.optics.derivatives.sources import Sources
 
 Step = FreeGate | gates.Rotate | gates.Loss | gates.Passive
 
@@ -46,8 +24,9 @@ class Mesh:
         error: A bound on the norm of the error of any product of its gates, as computed.
     """
 
-    def __init__(self, photons: np.ndarray, steps: Sequence[Step]) -> None:
-        self.photons, self.error, self.is_lossless = photons, 0.0, True
+    def __init__(self, sources: Sources, steps: Sequence[Step]) -> None:
+        self.sources, self.photons = sources, sources.photons
+        self.error, self.is_lossless = sources.error, True
         self.blocks: dict[int, list[gates.Passive]] = {}
         small: list[Step] = []
         for step in steps:
@@ -60,15 +39,13 @@ class Mesh:
             else:
                 small.append(step)
         self.error += 32 * (len(small) + 1) * UNIT_ROUNDOFF
-        self.pairs = np.full((len(small), 2), photons.size)
+        self.pairs = np.full((len(small), 2), self.photons.size)
         self.matrices = np.tile(np.eye(2, dtype=complex), (len(small), 1, 1))
         self.is_lossy = np.zeros(len(small), bool)
-        free: dict[Kind, list[tuple[float, ...]]] = {}
         for i, step in enumerate(small):
             modes = step.modes if isinstance(step, FreeGate) else gates.modes_of(step)
             self.pairs[i, : len(modes)] = modes
             if isinstance(step, FreeGate):
-                free.setdefault(step.kind, []).append((i, step.inverted, *step.slots, *step.fixed))
                 self.is_lossy[i] = step.kind is Kind.LOSS
             elif isinstance(step, gates.Rotate):
                 self.matrices[i, 0, 0] = np.exp(1j * step.angle)
@@ -77,8 +54,7 @@ class Mesh:
             else:
                 self.matrices[i] = step.matrix
         self.is_lossless &= not self.is_lossy.any()
-        # For each kind, rows of: the position, whether it is inverted, the slots and the values.
-        self.free: Mapping[Kind, np.ndarray] = {k: np.array(rows) for k, rows in free.items()}
+        self.free = Batch.of(small)
 
 
 class Transfer:
@@ -99,13 +75,9 @@ class Transfer:
         strengths, ranks = np.zeros(size), np.ones(size)
         self._matrices = mesh.matrices.copy()
         derivatives, gate_of = np.zeros((size, 2, 2), complex), np.zeros(size, np.intp)
-        for kind, rows in mesh.free.items():
-            positions, inverted = rows[:, 0].astype(np.intp), rows[:, 1] == 1
-            slots, fixed = np.split(rows[:, 2:].T, 2)
-            slots = slots.astype(np.intp)
-            values = np.where(slots < 0, fixed, arguments[slots])
-            both = np.moveaxis(_with_derivatives(kind, *values), -1, 1)
-            both[:, inverted] = both[:, inverted].conj().swapaxes(2, 3)
+        for batch in mesh.free:
+            kind, positions, slots = batch.kind, batch.positions, batch.slots
+            both = batch.passive(arguments)
             self._matrices[positions], derivatives[slots] = both[0], both[1:]
             gate_of[slots] = positions
             ranks[slots] = 2 if kind is Kind.BEAMSPLITTER else 1
@@ -171,25 +143,6 @@ def real_sums(values: np.ndarray, plain: np.ndarray, conjugate: np.ndarray) -> n
     """
     slopes = np.concatenate([conjugate.conj() + plain, 1j * (conjugate.conj() - plain)])
     return np.column_stack([np.append(values.real, values.imag), slopes.reshape(len(slopes), -1)])
-
-
-def _with_derivatives(kind: Kind, *arguments: np.ndarray) -> np.ndarray:
-    """Of shape (1 + arguments, 2, 2, gates): the matrix, then its derivative by each argument."""
-    first, last = arguments[0], arguments[-1]
-    zero, u, v = 0j * first, np.exp(1j * first), np.exp(1j * last)
-    if kind in (Kind.PHASE, Kind.LOSS):
-        t, slope = (u, 1j * u) if kind is Kind.PHASE else (first**0.5, 0.5 * first**-0.5)
-        return np.array([[[t, zero], [zero, zero + 1]], [[slope, zero], [zero, zero]]])
-    if kind is Kind.BEAMSPLITTER:
-        cos, sin, w = u.real, u.imag, v.conj()
-        by_theta = [[-sin, -cos * w], [cos * v, -sin]]
-        by_phi = [[zero, 1j * sin * w], [1j * sin * v, zero]]
-        return np.array([[[cos, -sin * w], [sin * v, cos]], by_theta, by_phi])
-    upper, lower = np.array([[[1, 1j], [1j, -1]], [[-1, 1j], [1j, 1]]])[..., None] / 2
-    if kind is Kind.SYMMETRIC_MACH_ZEHNDER:
-        return np.array([-1j * (u * upper + v * lower), u * upper, v * lower])
-    inner, outer = u * upper + lower, np.array([v, zero + 1])
-    return np.array([inner * outer, 1j * u * upper * outer, inner * np.array([1j * v, zero])])
 
 
 @kernel()

@@ -2,7 +2,8 @@
 
 A point z has one entry for each photon. Its value is X = ∏ z̄ⱼ(Bz)ⱼ for a contraction B, and the
 mean of X is Glynn's formula. Summing over all points is exact, and drawing them is unbiased.
-What is added up are the *sums* of `real_sums`.
+What is added up are the *sums* of `real_sums`. An imperfect source has the factor of
+`optics.photons` in place of z̄ⱼ(Bz)ⱼ.
 """
 
 import abc
@@ -15,6 +16,9 @@ import numpy as np
 from additive_core.jit import kernel
 from sf_additive.optics.derivatives import sign_tables
 from sf_additive.optics.derivatives.mesh import real_sums
+from sf_additive.optics.derivatives.sources import Sources
+from sf_additive.optics.derivatives.subsets import Subsets, unbiased_squares
+from sf_additive.optics.derivatives.summands import Summable, spans
 from sf_additive.optics.states.fock import log_norm
 
 # The entries of an array of points that stay in the second-level cache.
@@ -25,10 +29,9 @@ _SETTINGS_ENTRIES = 2**20
 class Roots:
     """The n photons of a mode share one root of unity of order n + 1."""
 
-    def __init__(self, photons: np.ndarray) -> None:
-        self.counts = np.sort(photons[photons > 0])
-        self._orders = photons[photons > 0] + 1
-        self._owners = np.repeat(np.arange(self._orders.size), self._orders - 1)
+    def __init__(self, sources: Sources) -> None:
+        counts, self._orders = sources.photons[sources.photons > 0], sources.orders
+        self.counts, self._owners = np.sort(counts), np.repeat(np.arange(counts.size), counts)
         self.photons, self.are_signs = self._owners.size, bool((self._orders == 2).all())
         # The photon total is fixed, so the mode with the fewest needs only one root.
         self._steps = self._orders.copy()
@@ -53,39 +56,20 @@ class Roots:
         return np.ascontiguousarray(np.exp(2j * np.pi * turns / self._orders)[:, self._owners])
 
 
-class Summand(abc.ABC):
-    """A part of a query that is a mean over points.
+class Points(Summable):
+    """A part of a query of a mesh. Its `bound` holds for the modulus of each point's value.
 
     Attributes:
-        bound: A bound on the modulus of one point's value.
         gain: The derivative of one point is at most this many times that of X, for a B that holds
             the columns once.
-        seconds: The rough time of one point that is drawn.
-        exact_seconds: That of the exact sum.
-        grid: The number of points in the exact sum.
-        pieces: The exact sum is done in this many pieces.
-        block: The points that make one independent sample.
     """
 
-    bound: float
     gain: float
-    seconds: float
-    exact_seconds: float
-    grid: int
-    pieces: int
-    block = 1
 
-    def __init__(self, columns: np.ndarray, photons: np.ndarray, is_complex: bool) -> None:
-        self._columns, self._is_complex, self.roots = columns, is_complex, Roots(photons)
+    def __init__(self, columns: np.ndarray, sources: Sources, is_complex: bool) -> None:
+        self._columns, self._sources, self._is_complex = columns, sources, is_complex
+        self.roots = Roots(sources)
         self._batch = max(_BATCH_ENTRIES // max(self.roots.photons, 1), 64)
-
-    @abc.abstractmethod
-    def piece(self, index: int) -> np.ndarray:
-        """The sums of one piece of the grid. Those of all pieces add up to the exact mean."""
-
-    @abc.abstractmethod
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The sums, not divided, over `count` independent samples."""
 
     def _sums(
         self, values: np.ndarray, modes: np.ndarray, plain: np.ndarray, conjugate: np.ndarray
@@ -96,7 +80,7 @@ class Summand(abc.ABC):
         return real_sums(values, *full)[: len(values) * (1 + self._is_complex)]
 
 
-class _OneMatrix(Summand):
+class _OneMatrix(Points):
     """Every point meets the same B."""
 
     def _use(self, matrix: np.ndarray) -> None:
@@ -118,8 +102,7 @@ class _OneMatrix(Summand):
         if self.roots.are_signs and sign_tables.layout(self.roots.photons):
             value, slopes = sign_tables.add_up(self._transposed, rng, count)
             return self._through_matrix(value, slopes.T)
-        counts = (min(self._batch, count - start) for start in range(0, count, self._batch))
-        return self._add_up(self.roots.drawn(rng, each) for each in counts)
+        return self._add_up(self.roots.drawn(rng, each) for each in spans(count, self._batch))
 
     def _add_up(self, batches: Iterable[np.ndarray]) -> np.ndarray:
         value, slopes = 0j, np.zeros_like(self._transposed)
@@ -133,10 +116,10 @@ class _OneMatrix(Summand):
 class FockAmplitude(_OneMatrix):
     """⟨counts|mesh|photons⟩, with the points on the side that bounds them better."""
 
-    def __init__(self, columns: np.ndarray, photons: np.ndarray, counts: np.ndarray) -> None:
-        excess = log_norm(photons) - log_norm(counts)
+    def __init__(self, columns: np.ndarray, sources: Sources, counts: np.ndarray) -> None:
+        excess = log_norm(sources.photons) - log_norm(counts)
         self._flipped = excess > 0
-        super().__init__(columns, counts if self._flipped else photons, True)
+        super().__init__(columns, Sources(counts) if self._flipped else sources, True)
         self.bound = self.gain = math.exp(-abs(excess))
         self._modes = np.flatnonzero(counts)
         self._spread = np.repeat(np.diag(counts[self._modes] ** -0.5), counts[self._modes], axis=0)
@@ -154,12 +137,12 @@ class PhaseProduct(_OneMatrix):
     def __init__(
         self,
         columns: np.ndarray,
-        photons: np.ndarray,
+        sources: Sources,
         c: complex,
         phi: np.ndarray,
         is_complex: bool,
     ) -> None:
-        super().__init__(columns, photons, is_complex)
+        super().__init__(columns, sources, is_complex)
         self._coefficient, self.bound, self.gain = c, abs(c), 2 * abs(c)
         self._modes = np.flatnonzero(phi != 1)
         self._rows, self._change = columns[self._modes], phi[self._modes, None] - 1
@@ -181,38 +164,77 @@ class Settings:
     weights: np.ndarray
 
 
-class _ManyPhases(Summand):
+class _ManyPhases(Points):
     """Points come in groups, each with its own Φ on the `modes` that are looked at."""
 
     def _look_at(self, modes: np.ndarray, entries: int, settings: int) -> None:
-        self._modes, self._rows, self._settings = modes, self._columns[modes], settings
+        self._modes, self._settings, states = modes, settings, self._sources.states
+        self._dark = self._sources.dark[modes]
+        # One row for each internal mode of each mode.
+        self._rows = (self._columns[modes, None] * states).reshape(-1, self._columns.shape[1])
         self.seconds = 1e-7 + 2e-8 * sum(self._rows.shape) + 2e-9 * self._rows.size
+        self.seconds *= 1 if self._sources.emission is None else 2.5
         self.grid = settings * self.roots.size
         self.exact_seconds = self.seconds * min(self.grid, 2**64)
         self._most_groups = max(_SETTINGS_ENTRIES // max(entries, self._rows.size), 1)
         self._groups = min(max(self._batch // self.roots.size, 1), self._most_groups)
 
     def _forward(self, phi: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
-        """X of shape (groups, points), and four factors of its derivatives, for `_backward`."""
-        change, shape = phi[:, None] - 1, (len(phi), len(z) // len(phi), -1)
+        """X of shape (groups, points), and pairs of factors of its derivatives, for `_backward`."""
+        sources, shape = self._sources, (len(phi), len(z) // len(phi), -1)
+        change = np.repeat(phi - 1, len(sources.states), axis=1)[:, None]
+        if sources.emission is not None:
+            z = z * np.sqrt(sources.common)
         v = change * _times(z, np.ascontiguousarray(self._rows.T)).reshape(shape)
         y = z + v.reshape(len(z), -1) @ self._rows.conj()
-        values = _cofactors(y, z).reshape(shape[:2])
-        w = change * (y @ self._rows.conj().T).reshape(shape)
-        return values, w, z.reshape(shape), v, y.reshape(shape)
+        lone: tuple[np.ndarray, ...] = ()
+        if sources.emission is None:
+            values = _cofactors(y, z)
+        else:
+            diagonal = 1 + change @ np.abs(self._rows) ** 2
+            values, y, by_diagonal = _imperfect(
+                sources, y.reshape(shape), z.reshape(shape), diagonal
+            )
+            lone = np.broadcast_to(change, v.shape), by_diagonal
+        w = change * (y.reshape(len(z), -1) @ self._rows.conj().T).reshape(shape)
+        return values.reshape(shape[:2]), w, z.reshape(shape), v, y.reshape(shape), *lone
 
     def _backward(
         self, values: np.ndarray, weights: np.ndarray, *factors: np.ndarray
     ) -> np.ndarray:
         """The sums, with `weights` for each entry and group. One entry may weigh each point."""
         slopes = []
-        for left, right in (factors[:2], factors[2:]):
+        for left, right in zip(factors[::2], factors[1::2], strict=True):
             if len(weights) == 1:
                 left = (left * weights.reshape(len(left), -1, 1)).reshape(-1, left.shape[2])
                 slopes.append(_times(right.reshape(len(left), -1).T, left).T[None])
             else:
                 slopes.append(np.tensordot(weights, left.swapaxes(1, 2) @ right, 1))
-        return self._sums(values, self._modes, *slopes)
+        plain, conjugate, *lone = slopes
+        if lone:
+            states = self._sources.states
+            shape = len(weights), self._modes.size, len(states), -1
+            plain = ((plain + lone[0] * self._rows.conj()).reshape(shape) * states).sum(axis=2)
+            conjugate = ((conjugate + lone[0] * self._rows).reshape(shape) * states.conj()).sum(
+                axis=2
+            )
+        return self._sums(values, self._modes, plain, conjugate)
+
+
+def _imperfect(
+    sources: Sources, y: np.ndarray, x: np.ndarray, a: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """∏ Σ P(c, d) aᵈ (y/x)ᶜ over the last axis, and its derivatives by y and by a."""
+    assert sources.emission is not None
+    (none, one, two), (single, mixed, _), (double, _, _) = sources.emission.transpose(1, 2, 0)
+    inverses = x.conj() / np.maximum(sources.common, 1e-300)
+    ratios = y * inverses
+    linear = single + mixed * a + double * ratios
+    cofactors = none + a * (one + two * a) + ratios * linear
+    flat = cofactors.reshape(-1, y.shape[2])
+    values = _cofactors(flat, np.ones(flat.shape))
+    by_a = cofactors * (one + 2 * two * a + mixed * ratios)
+    return values, cofactors * (linear + double * ratios) * inverses, by_a
 
 
 class CountFunctions(_ManyPhases):
@@ -221,13 +243,13 @@ class CountFunctions(_ManyPhases):
     def __init__(
         self,
         columns: np.ndarray,
-        photons: np.ndarray,
+        sources: Sources,
         c: complex,
         phi: np.ndarray,
         axes: Sequence[Settings],
         is_complex: bool,
     ) -> None:
-        super().__init__(columns, photons, is_complex)
+        super().__init__(columns, sources, is_complex)
         modes = np.union1d(np.flatnonzero(phi != 1), np.concatenate([a.modes for a in axes]))
         entries = math.prod(len(axis.weights) for axis in axes)
         self._look_at(modes, entries, math.prod(len(axis.phi) for axis in axes))
@@ -251,8 +273,7 @@ class CountFunctions(_ManyPhases):
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         chances, step = [o / o.sum() for o in self._odds], min(self._batch, self._most_groups)
         total = np.zeros((), complex)
-        for start in range(0, count, step):
-            size = min(step, count - start)
+        for size in spans(count, step):
             chosen = [rng.choice(p.size, size, p=p) for p in chances]
             weights = 1 / np.prod([p[k] for p, k in zip(chances, chosen, strict=True)], axis=0)
             total = total + self._add_up(chosen, weights, self.roots.drawn(rng, size))
@@ -266,70 +287,51 @@ class CountFunctions(_ManyPhases):
         for axis, k in zip(self._axes, chosen, strict=True):
             phi[:, np.searchsorted(self._modes, axis.modes)] *= axis.phi[k]
             weights = (weights[:, None] * axis.weights[:, k]).reshape(-1, k.size)
+        weights = weights * np.exp((phi - 1) @ self._dark)
         values, *factors = self._forward(phi, z)
         return self._backward(weights @ values.sum(axis=1), weights, *factors)
 
 
 class ParityGaps(_ManyPhases):
-    """The mean of (the mesh's parity − that of the data)², over random subsets of the modes.
-
-    A subset picks one of `chances`, and then takes each mode with that chance.
-    """
+    """The mean of (the mesh's parity − that of the data)², over `Subsets`."""
 
     # A parity differs from the data's by at most 2.
     bound, gain = 4.0, 8.0
 
-    def __init__(
-        self,
-        columns: np.ndarray,
-        photons: np.ndarray,
-        data: np.ndarray,
-        chances: np.ndarray,
-        block: int,
-    ) -> None:
-        super().__init__(columns, photons, False)
-        self._look_at(np.arange(len(columns)), len(data), 2 ** len(columns))
-        self._data, self._chances, self.block = _words(data), chances, block
+    def __init__(self, columns: np.ndarray, sources: Sources, subsets: Subsets, block: int) -> None:
+        super().__init__(columns, sources, False)
+        self._look_at(np.arange(subsets.modes), subsets.rows, 2**subsets.modes)
+        self._subsets, self.block = subsets, block
         self.pieces = -(-self._settings // self._groups)
-        self.exact_seconds += 2e-9 * self._data.size * min(self._settings, 2**64)
+        self.exact_seconds += subsets.seconds * min(self._settings, 2**64)
         if self.roots.size > 16 * self._batch:  # A subset's points have to be held at once.
             self.grid = 2**64
-        self.seconds += 2e-9 * self._data.size / block
+        self.seconds += subsets.seconds / block
 
     def piece(self, index: int) -> np.ndarray:
-        flat = np.arange(index * self._groups, min((index + 1) * self._groups, self._settings))
-        subsets = flat[:, None] >> self._modes & 1
-        sizes, p = subsets.sum(axis=1), self._chances[:, None]
-        chances = np.mean(p**sizes * (1 - p) ** (self._modes.size - sizes), axis=0)
-        z = np.tile(self.roots.listed(0, self.roots.size), (flat.size, 1))
-        gaps, factors = self._gaps(subsets, z)
+        subsets, chances = self._subsets.listed(index * self._groups, (index + 1) * self._groups)
+        z = np.tile(self.roots.listed(0, self.roots.size), (len(subsets), 1))
+        gaps, fading, factors = self._gaps(subsets, z)
         gap = gaps.mean(axis=1)
-        weights = 2 * chances * gap / self.roots.size
+        weights = 2 * chances * gap * fading[:, 0] / self.roots.size
         return self._backward(np.array([chances @ gap**2]), weights[None], *factors)
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        total, step = np.zeros((), complex), max(self._batch // self.block, 1)
-        for start in range(0, count, step):
-            size = min(step, count - start)
-            subsets = rng.random((size, self._modes.size)) < rng.choice(self._chances, (size, 1))
-            gaps, factors = self._gaps(subsets, self.roots.drawn(rng, size * self.block))
-            # Each point meets only the others of its subset, so that the square has no bias.
-            others = (gaps.sum(axis=1, keepdims=True) - gaps) / (self.block * (self.block - 1))
-            value = np.array([np.sum(gaps * others)])
-            total = total + self._backward(value, 2 * others[None], *factors)
+        total = np.zeros((), complex)
+        for size in spans(count, max(self._batch // self.block, 1)):
+            subsets = self._subsets.drawn(rng, size)
+            gaps, fading, factors = self._gaps(subsets, self.roots.drawn(rng, size * self.block))
+            value, slopes = unbiased_squares(gaps)
+            total = total + self._backward(np.array([value]), (slopes * fading)[None], *factors)
         return total
 
-    def _gaps(self, subsets: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _gaps(
+        self, subsets: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The gaps, what dark counts leave of each parity, and the factors of the derivatives."""
         values, *factors = self._forward(1.0 - 2 * subsets, z)
-        shared = np.bitwise_xor.reduce(_words(subsets)[:, None] & self._data, axis=2)
-        odd = np.count_nonzero(np.bitwise_count(shared) & 1, axis=1) / len(self._data)
-        return values.real - (1 - 2 * odd[:, None]), factors
-
-
-def _words(bits: np.ndarray) -> np.ndarray:
-    """Each row of bits in 64-bit words."""
-    packed = np.packbits(bits, axis=1)
-    return np.ascontiguousarray(np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8)))).view(np.uint64)
+        fading = np.exp(-2 * (subsets @ self._dark))[:, None]
+        return fading * values.real - self._subsets.parities(subsets)[:, None], fading, factors
 
 
 def _times(z: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import SupportsComplex
 
 import numpy as np
@@ -115,6 +115,11 @@ class Observable:
 def product(factors: Factors, coefficient: complex = 1, quadratures: int = 0) -> Observable:
     """An observable of one term."""
     return Observable({(quadratures, _sorted(factors)): coefficient})
+
+
+def sum_of(terms: Iterable[tuple[complex, Factors]]) -> Observable:
+    """The inverse of `terms_of`."""
+    return Observable({(0, _sorted(factors)): value for value, factors in terms})
 
 
 def terms_of(observable: Observable, hbar: float = 2.0) -> list[tuple[complex, Factors]]:

@@ -152,8 +152,8 @@ def _moments(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
         )
 
 
-def gkp_state(theta: float, phi: float, epsilon: float) -> Tensor:
-    """cos(θ/2)|0⟩ + e^{−iφ} sin(θ/2)|1⟩, with |k⟩ the comb at q = (2t + k)√π damped by e^{−εn}."""
+def gkp_kets(theta: float, phi: float, epsilon: float) -> tuple[np.ndarray, float]:
+    """`gkp_state` before it is normalised, and its three derivatives, with their error."""
     if epsilon * MAX_CUTOFF < 16:
         raise UnsupportedError(
             f"A GKP state is held on at most {MAX_CUTOFF} Fock levels, which needs epsilon ≥ "
@@ -161,11 +161,20 @@ def gkp_state(theta: float, phi: float, epsilon: float) -> Tensor:
         )
     size = min(math.ceil(40 / epsilon) + 2, MAX_CUTOFF)
     last = math.ceil((math.sqrt(2 * size) + MARGIN) / math.sqrt(math.pi))
-    teeth = np.arange(-last, last + 1)
-    weights = np.where(teeth % 2, math.sin(theta / 2) * cmath.exp(-1j * phi), math.cos(theta / 2))
-    ket = hermite_functions(teeth * math.sqrt(math.pi), size) @ weights
-    ket *= np.exp(-epsilon * np.arange(size))
-    norm = float(np.linalg.norm(ket))
+    teeth, n = np.arange(-last, last + 1), np.arange(size)
+    cos, sin, turn = math.cos(theta / 2), math.sin(theta / 2), cmath.exp(-1j * phi)
+    weights = np.array([[cos, -sin / 2, 0], [sin * turn, cos * turn / 2, -1j * sin * turn]])
+    kets = (hermite_functions(teeth * math.sqrt(math.pi), size) @ weights[teeth % 2]).T
+    kets = np.vstack([kets, -n * kets[0]]) * np.exp(-epsilon * n)
+    n = np.arange(20 * size + 200)
+    ceilings = (n + 1) * (np.sqrt(8 * n / math.pi) + 10) * np.exp(-epsilon * n)
+    return kets, float(np.linalg.norm(ceilings[size:]) + 16 * size * UNIT_ROUNDOFF * ceilings.max())
+
+
+def gkp_state(theta: float, phi: float, epsilon: float) -> Tensor:
+    """cos(θ/2)|0⟩ + e^{−iφ} sin(θ/2)|1⟩, with |k⟩ the comb at q = (2t + k)√π damped by e^{−εn}."""
+    ket = gkp_kets(theta, phi, epsilon)[0][0]
+    size, norm = ket.size, float(np.linalg.norm(ket))
     # Level n meets at most √(8n/π) + 10 teeth, and no Hermite function exceeds 1.
     n = np.arange(20 * size + 200)
     log_squares = 2 * (np.log((np.sqrt(8 * n / math.pi) + 10) / norm) - epsilon * n)

@@ -20,6 +20,7 @@ from additive_core.options import OptionKeywords, Options, Seed, reject_unknown
 from sf_additive.measuring.experiment import Detector, Experiment
 from sf_additive.optics.channels.dilation import gaussian_channel
 from sf_additive.optics.noise import NoiseModel, as_noise_model
+from sf_additive.optics.noisy_light import NoisyLight
 from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.plugin.running import engine
 from sf_additive.plugin.running.compiler import NAME, AdditiveCompiler
@@ -183,12 +184,8 @@ class AdditiveBackend(GateMethods):
         experiment = self._experiment
         registers = self.get_modes() if modes is None else self._registers(modes)
         output = experiment.output(experiment.mode_of[register] for register in registers)
-        if isinstance(output, NoisyOutput) and (untouched := output.light.untouched):
-            warnings.warn(
-                f"The source fields of noise_model act on Fock(1) preparations only, and "
-                f"{untouched}. For loss on any light, use efficiency or LossChannel.",
-                stacklevel=5,
-            )
+        if isinstance(output, NoisyOutput):
+            warn_if_untouched(output.light, 6)
         return AdditiveState(output, registers, *self._settings(), experiment.counted)
 
     def _registers(self, given: Modes) -> list[int]:
@@ -337,3 +334,12 @@ def register() -> None:
     backends.local_backends[NAME] = AdditiveBackend
     compilers.compiler_db[NAME] = AdditiveCompiler
     engine.forward_run_options(AdditiveBackend)
+
+
+def warn_if_untouched(light: NoisyLight, stacklevel: int) -> None:
+    if light.untouched:
+        warnings.warn(
+            f"The source fields of noise_model act on Fock(1) preparations only, and "
+            f"{light.untouched}. For loss on any light, use efficiency or LossChannel.",
+            stacklevel=stacklevel,
+        )

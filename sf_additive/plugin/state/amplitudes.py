@@ -22,6 +22,7 @@ from additive_core.results import (
     as_real,
 )
 from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.operators.factors import Factors
 from sf_additive.planning import fidelity
 from sf_additive.planning.global_phase import with_phase
 from sf_additive.planning.output import Output
@@ -104,12 +105,8 @@ class Amplitudes(Queries):
             >>> print(round(state.amplitude([0, 1]).real, 6))
             0.5
         """
-        name = "An entry of target"
         entries = self._names.each(target, "target")
-        steps = [gate for i, entry in enumerate(entries) for gate in one_mode_state(entry, i, name)]
-        bra = Output(Circuit(len(entries), steps), tuple(range(len(entries))))
-        if not bra.circuit.model.is_pure:
-            raise ValueError("target must be pure, and one of its preparations is mixed.")
+        bra = Output(target_circuit(entries), tuple(range(len(entries))))
         query = functools.partial(self._as_pure("amplitude").overlap, bra)
         return as_complex(with_phase(query, self._counted, (), self._with(options)))
 
@@ -167,12 +164,7 @@ class Amplitudes(Queries):
             mean = xxpp_to_xpxp(mean) / math.sqrt(self._hbar / 2)
             covariance, name = xxpp_to_xpxp(covariance) / (self._hbar / 2), "cov of other_state"
             return as_real(fidelity.with_gaussian(self._output, modes, mean, covariance, name, own))
-        ket = finite_array(other_state, "other_state", 1)
-        if len(modes) != 1:
-            raise ValueError("mode must be a single mode where other_state is a ket.")
-        if not 1 - _SHORTENED <= (norm := np.linalg.norm(ket)) <= 1 + 1e-6:
-            raise ValueError(f"other_state is not normalised: its norm is {norm:.8g}.")
-        factors = {modes[0]: matrix_operator(np.outer(ket, ket.conj()))}
+        factors = ket_projector(finite_array(other_state, "other_state", 1), modes)
         return as_real(as_probability(self._output.expect([(1, factors)], own, False)))
 
     def fidelity_vacuum(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
@@ -211,3 +203,21 @@ class Amplitudes(Queries):
                 "left out makes this one mixed. Ask for fock_prob or fidelity instead."
             )
         return self._output
+
+
+def target_circuit(entries: Sequence[OneModeState]) -> Circuit:
+    """The circuit that prepares the target of an amplitude."""
+    name = "An entry of target"
+    steps = [gate for i, entry in enumerate(entries) for gate in one_mode_state(entry, i, name)]
+    if not (circuit := Circuit(len(entries), steps)).model.is_pure:
+        raise ValueError("target must be pure, and one of its preparations is mixed.")
+    return circuit
+
+
+def ket_projector(ket: np.ndarray, modes: Sequence[int]) -> Factors:
+    """The operator whose mean is the fidelity with a ket."""
+    if len(modes) != 1:
+        raise ValueError("mode must be a single mode where other_state is a ket.")
+    if not 1 - _SHORTENED <= (norm := np.linalg.norm(ket)) <= 1 + 1e-6:
+        raise ValueError(f"other_state is not normalised: its norm is {norm:.8g}.")
+    return {modes[0]: matrix_operator(np.outer(ket, ket.conj()))}

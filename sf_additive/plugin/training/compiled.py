@@ -1,11 +1,11 @@
 """A program read once, as operations whose free arguments are one vector."""
 
-import copy
 import dataclasses
 import functools
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from types import UnionType
 
 import numpy as np
 import strawberryfields as sf
@@ -18,41 +18,24 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from sf_additive.optics import gates
 from sf_additive.optics.derivatives.growth import Growth
-from sf_additive.optics.derivatives.mesh import FreeGate, Mesh, Step
-from sf_additive.optics.noise import NO_NOISE, NoiseModel, faults
+from sf_additive.optics.derivatives.layout import Layout
+from sf_additive.optics.noise import NO_NOISE, NoiseModel, check_lengths, faults
 from sf_additive.optics.states.fock import Fock
 from sf_additive.planning.heralds import joined
-from sf_additive.plugin.running.backend import AdditiveBackend
+from sf_additive.plugin.running.backend import AdditiveBackend, warn_if_untouched
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training import generators
 from sf_additive.plugin.training.expressions import Expressions
+from sf_additive.plugin.training.instructions import Instruction, holds_symbols
+from sf_additive.plugin.training.steps import layout_of
+from sf_additive.plugin.translation import measurements
 from sf_additive.plugin.translation.call import Call
-from sf_additive.plugin.translation.operations import TRANSLATIONS, translate
+from sf_additive.plugin.translation.operations import TRANSLATIONS
 from sf_additive.queries.gradient import Smoothness
 from sf_additive.queries.light import Heralds
 
 _NOT_GATES = ops._New_modes | ops._Delete | ops.Measurement
-
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class Instruction:
-    """An operation that holds no symbol. `slots` says which argument fills each free parameter."""
-
-    op: ops.Operation
-    registers: tuple[int, ...]
-    slots: Mapping[int, int]
-
-    def bound(self, arguments: Sequence[float] | np.ndarray) -> ops.Operation:
-        if not self.slots:
-            return self.op
-        op = copy.copy(self.op)
-        op.p = list(op.p)
-        for index, slot in self.slots.items():
-            op.p[index] = float(arguments[slot])
-        return op
-
-    def gates(self, arguments: Sequence[float] | np.ndarray) -> list[gates.Gate]:
-        return translate(Call(self.bound(arguments), self.registers, {}))
+_LOSSES = ops.LossChannel | ops.ThermalLossChannel
 
 
 class CompiledProgram:
@@ -72,24 +55,8 @@ class CompiledProgram:
             raise UnsupportedError("Write a TDMProgram as a plain Program to give it parameters.")
         self._noise, self._modes = noise, prog.init_num_subsystems
         self.hbar, self._process = float(sf.hbar), os.getpid()
-        self.instructions: list[Instruction] = []
         found: list[sympy.Expr] = []
-        for command in _plain(prog.circuit):
-            op, slots = copy.copy(command.op), {}
-            op.p = list(op.p)
-            for index, value in enumerate(op.p):
-                if isinstance(value, sympy.Basic) and value.free_symbols:
-                    slots[index], op.p[index] = len(found), 0.0
-                    found.append(value)
-                elif _holds_symbols(value):
-                    raise UnsupportedError(
-                        f"{type(op).__name__} holds a parameter inside an array. Only a number "
-                        "can be free: build the matrix or the state from gates."
-                    )
-                elif isinstance(value, np.ndarray):
-                    op.p[index] = value.copy()
-            registers = tuple(register.ind for register in command.reg)
-            self.instructions.append(Instruction(op, registers, slots))
+        self.instructions = [Instruction.of(command, found) for command in _plain(prog.circuit)]
         self.expressions = Expressions(list(prog.free_params), found)
         self.registers = [register.ind for register in prog.register]
         self.is_heralded = any(isinstance(i.op, ops.Measurement) for i in self.instructions)
@@ -150,59 +117,82 @@ class CompiledProgram:
         """Refuse a free argument that has no derivative, and bad fixed ones."""
         for each in self.instructions:
             for index in each.slots:
-                generators.letters(each.op, index)
-            if not (each.slots or isinstance(each.op, _NOT_GATES)):
+                generators.check_free(each.op, index)
+            if isinstance(each.op, ops.Measurement):
+                measurements.readings(Call(each.op, each.registers, {}), 1)
+            elif not (each.slots or isinstance(each.op, _NOT_GATES)):
                 each.gates(())
-
-    def check_arguments(self, arguments: np.ndarray) -> None:
-        """A free transmission has a derivative only above 0."""
-        for value in arguments[self._transmissions]:
-            if not 0 < value <= 1:
-                raise ValueError(f"A free T of a loss channel must lie in (0, 1], not {value}.")
-
-    @functools.cached_property
-    def _transmissions(self) -> list[int]:
-        lossy = ops.LossChannel | ops.ThermalLossChannel
-        return [i.slots[0] for i in self.instructions if isinstance(i.op, lossy) and 0 in i.slots]
-
-    @functools.cached_property
-    def mesh(self) -> Mesh | str:
-        """The same circuit as a mesh, or the reason why it is none."""
         if faults(self._noise):
-            return "It knows no noise_model."
-        photons, used = np.zeros(self._modes, np.intp), set[int]()
-        steps: list[Step] = []
-        for each in self.instructions:
-            op, name = each.op, type(each.op).__name__
-            if isinstance(op, _NOT_GATES):
-                return "Modes are measured, added or deleted."
-            if isinstance(op, ops.Preparation) and used.intersection(each.registers):
-                return f"{name} prepares a mode that is in use."
-            used.update(each.registers)
-            if each.slots:
-                if (kind := generators.mesh_kind(op)) is None:
-                    return f"{name} is neither."
-                slots = tuple(each.slots.get(i, -1) for i in range(len(op.p)))
-                fixed = tuple(Call(op, (), {}).real(i, "An angle") for i in range(len(op.p)))
-                inverted = bool(getattr(op, "dagger", False))
-                steps.append(FreeGate(kind, each.registers, slots, fixed, inverted))
-                continue
-            for gate in each.gates(()):
-                if isinstance(gate, gates.Prepare) and isinstance(gate.state, Fock):
-                    if gate.phase or not isinstance(op, ops.Preparation):
-                        return f"{name} is neither."
-                    photons[gate.modes[0]] = gate.state.photons
-                elif isinstance(gate, Step) and not (isinstance(gate, gates.Loss) and gate.noise):
-                    steps.append(gate)
-                else:
-                    return f"{name} is neither."
-        return Mesh(photons, steps)
+            added = sum(
+                len(i.registers) for i in self.instructions if isinstance(i.op, ops._New_modes)
+            )
+            check_lengths(self._noise, self._modes + added)
+            if not isinstance(layout := self.layout, str):
+                warn_if_untouched(layout.light, 5)
+
+    def check_arguments(self, arguments: np.ndarray, is_counting: bool) -> None:
+        """Refuse arguments that are out of range, or at which there is no derivative.
+
+        `is_counting` says that the query only looks at photon counts.
+        """
+        self.check_hbar()
+        slots = self._transmissions
+        for slot in slots[~((arguments[slots] > 0) & (arguments[slots] <= 1))]:
+            if arguments[slot]:
+                raise ValueError(
+                    f"A free T of a loss channel must lie in [0, 1], not {arguments[slot]}."
+                )
+            if slot not in self._smooth_losses[is_counting]:
+                raise ValueError(
+                    "Light moves with the root of T, so a free T of a loss channel must lie in "
+                    "(0, 1]. It may be 0 only in a LossChannel straight after a Fock or Thermal "
+                    "state, or straight before its mode is counted."
+                )
+        for each in self._with_ranges:
+            each.gates(arguments)
+            if isinstance(each.op, ops.MSgate) and 0 in each.slots and not arguments[each.slots[0]]:
+                raise ValueError(
+                    "The noise of MSgate grows with |r|, which has no derivative at 0."
+                )
+
+    def is_dark(self, arguments: np.ndarray) -> bool:
+        return not arguments[self._transmissions].all()
+
+    @functools.cached_property
+    def _transmissions(self) -> np.ndarray:
+        lossy = (i for i in self.instructions if isinstance(i.op, _LOSSES) and 0 in i.slots)
+        return np.array([each.slots[0] for each in lossy], np.intp)
+
+    @functools.cached_property
+    def _with_ranges(self) -> list[Instruction]:
+        return [
+            i for i in self.instructions if i.slots and not isinstance(i.op, generators.PASSIVE)
+        ]
+
+    @functools.cached_property
+    def _smooth_losses(self) -> tuple[set[int], set[int]]:
+        """The free transmissions that only thin out counts: for any query, and for counting."""
+        first = _before_phases(
+            self.instructions, ops.Fock | ops.Thermal | ops.Vacuum | ops._New_modes
+        )
+        return first, first | _before_phases(self.instructions[::-1], ops.Measurement | ops._Delete)
+
+    @functools.cached_property
+    def layout(self) -> Layout | str:
+        return layout_of(self.instructions, self._modes, self.registers, self._noise)
 
 
-def _holds_symbols(value: object) -> bool:
-    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
-        return any(map(_holds_symbols, np.asarray(value, object).ravel()))
-    return isinstance(value, sympy.Basic) and bool(value.free_symbols)
+def _before_phases(instructions: Sequence[Instruction], starts: UnionType) -> set[int]:
+    """The free arguments of the loss that meets a mode before any gate that cares for its phase."""
+    found, mixed = set[int](), set[int]()
+    for each in instructions:
+        if isinstance(each.op, starts):
+            mixed.difference_update(each.registers)
+        elif not isinstance(each.op, ops.LossChannel | ops.Rgate | ops.Kgate):
+            mixed.update(each.registers)
+        elif isinstance(each.op, ops.LossChannel) and each.registers[0] not in mixed:
+            found.update(each.slots.values())
+    return found
 
 
 def _plain(commands: Sequence[Command]) -> Iterator[Command]:
@@ -221,7 +211,7 @@ def _plain(commands: Sequence[Command]) -> Iterator[Command]:
                 "MSgate(avg=False) draws an outcome, so the state after it is not a function of "
                 "the parameters. Give it avg=True."
             )
-        if isinstance(op, (*TRANSLATIONS, _NOT_GATES)) or not _holds_symbols(op.p):
+        if isinstance(op, (*TRANSLATIONS, _NOT_GATES)) or not holds_symbols(op.p):
             yield command
             continue
         try:

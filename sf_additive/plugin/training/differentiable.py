@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
@@ -24,6 +25,7 @@ from additive_core.results import (
 )
 from additive_core.routes import Explanation, explained, part_of
 from additive_core.running.threads import serial_blas
+from sf_additive.optics.derivatives.subsets import Subsets
 from sf_additive.optics.noise import NoiseModel, as_noise_model
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
@@ -32,7 +34,7 @@ from sf_additive.plugin.training.compiled import CompiledProgram
 from sf_additive.plugin.training.expressions import Values
 from sf_additive.plugin.training.linear import Linear
 from sf_additive.plugin.training.tracing import Tracer, trace
-from sf_additive.queries.gradient import Discrepancy, Gradient, Point, Quantity
+from sf_additive.queries.gradient import Gradient, Point, Quantity
 from sf_additive.queries.limits import check_table
 
 if TYPE_CHECKING:
@@ -157,7 +159,8 @@ class Differentiable:
     ) -> tuple[Estimate, ArrayEstimate]:
         program, asked = self._program, self._asked
         vector = program.expressions.vector(x)
-        program.check_arguments(arguments := program.expressions.arguments(vector))
+        arguments = program.expressions.arguments(vector)
+        program.check_arguments(arguments, all(each.is_counting for each in asked.gains))
         point = Point(program, arguments, program.expressions.jacobian(vector))
         gain = float(np.max(sum(asked.gains.values()), initial=0.0))
         table = np.zeros((asked.constant.size, 1 + vector.size), asked.constant.dtype)
@@ -171,6 +174,13 @@ class Differentiable:
             errors += gains * result.error
             sizes += gains * np.abs(result).max()
             results.append(result)
+            if not result.samples and (samples or options.method == "sample"):
+                warnings.warn(
+                    f"No sampled route serves the gradient of {quantity.name} here, so "
+                    f"{'samples' if samples else 'method'} is set aside and it is computed by "
+                    f"{result.method!r}. explain gives the reasons.",
+                    stacklevel=3,
+                )
         error = ErrorBound.sum(map(bound_of, results)).scaled_to(float(errors.max(initial=0.0)))
         additions = 1 + sum(quantity.rows for quantity in asked.gains)
         error += ErrorBound(round_off=2 * additions * UNIT_ROUNDOFF * sizes.max(initial=0.0))
@@ -244,7 +254,7 @@ def differentiate(
     """
     program = CompiledProgram(prog, as_noise_model(noise_model))
     cutoff = whole_number(cutoff_dim, "cutoff_dim", 1)
-    tracer = Tracer(program.registers, cutoff, program.hbar, program.is_heralded)
+    tracer = Tracer(program.registers, cutoff, program.hbar)
     return Differentiable(program, trace(query, tracer), options)
 
 
@@ -253,6 +263,7 @@ def mmd_loss(
     data: ArrayLike,
     *,
     bandwidth: float | Sequence[float] | None = None,
+    noise_model: NoiseModel | None = None,
     **options: Unpack[GradientKeywords],
 ) -> Differentiable:
     """The squared maximum mean discrepancy between a boson sampler's outcomes and binary data.
@@ -261,10 +272,11 @@ def mmd_loss(
     and its gradient are unbiased, and no outcome is ever drawn.
 
     Args:
-        prog: Fock states in a passive circuit, which may lose light.
+        prog: Any Gaussian program, or any product input in a passive circuit, which may lose light.
         data: Zeros and ones, with one column for each mode. Its rows stand for a distribution.
         bandwidth: σ, or several to average over. The default is √(modes/8), at which a parity
             spans about two modes.
+        noise_model: Imperfect sources and detectors, as for the backend.
         **options: Any of the shared options, and `samples`.
 
     Returns:
@@ -283,7 +295,7 @@ def mmd_loss(
         >>> print(round(loss([0.0])[0], 3), abs(round(loss([np.pi / 2])[0], 3)))
         1.963 0.0
     """
-    program = CompiledProgram(prog)
+    program = CompiledProgram(prog, as_noise_model(noise_model))
     bits, modes = finite_array(data, "data", 2, real=True), len(program.registers)
     if not len(bits) or bits.shape[1] != modes:
         raise ValueError(f"data must have rows of {modes} bits, and has the shape {bits.shape}.")
@@ -294,5 +306,5 @@ def mmd_loss(
     if not widths.size or widths.min() <= 0:
         raise ValueError(f"bandwidth must be positive, not {bandwidth}.")
     chances = -np.expm1(-0.5 / np.clip(widths, 1e-3, 1e100) ** 2) / 2
-    quantity = Quantity("mmd_loss", (), False, None, Discrepancy(bits == 1, chances))
+    quantity = Quantity("mmd_loss", (), False, None, Subsets(bits == 1, chances))
     return Differentiable(program, Linear.of(quantity), options)

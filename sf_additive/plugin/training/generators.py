@@ -10,7 +10,6 @@ from strawberryfields import ops
 
 from additive_core.errors import UnsupportedError
 from sf_additive.optics import gates
-from sf_additive.optics.derivatives.mesh import Kind
 from sf_additive.plugin.translation.call import Call
 from sf_additive.queries.gradient import Smoothness
 
@@ -29,13 +28,9 @@ _LETTERS: dict[type, tuple[int, ...]] = {
     ops.Catstate: (1, 2, 1),
 }
 _WEIGHT = 4.0
-_KINDS = {
-    ops.Rgate: Kind.PHASE,
-    ops.LossChannel: Kind.LOSS,
-    ops.BSgate: Kind.BEAMSPLITTER,
-    ops.MZgate: Kind.MACH_ZEHNDER,
-    ops.sMZgate: Kind.SYMMETRIC_MACH_ZEHNDER,
-}
+# The arguments that only a sweep can differentiate by.
+_SWEPT = {ops.GKP: 3, ops.MSgate: 4}
+PASSIVE = ops.Rgate | ops.LossChannel | ops.BSgate | ops.MZgate | ops.sMZgate
 # Moving an argument by `_REACH` over its weight squeezes and displaces by less than `_MARGIN`.
 _REACH = 4e-3
 _MARGIN = 0.07
@@ -56,27 +51,28 @@ class Generator:
         return Smoothness(rate, self.chance, self.low, self.high, _REACH / self.weight)
 
 
-def mesh_kind(op: ops.Operation) -> Kind | None:
-    return next((_KINDS[kind] for kind in type(op).__mro__ if kind in _KINDS), None)
-
-
-def letters(op: ops.Operation, index: int) -> int:
-    """It refuses an argument for which no bound is known."""
-    known = next((_LETTERS[kind] for kind in type(op).__mro__ if kind in _LETTERS), ())
-    if index >= len(known):
+def check_free(op: ops.Operation, index: int) -> None:
+    """Refuse an argument that no route has a derivative by."""
+    if index >= max(len(_letters(op)), *(n * isinstance(op, kind) for kind, n in _SWEPT.items())):
         raise UnsupportedError(
             f"Argument {index} of {type(op).__name__} has no derivative with a proven error. Give "
             "it a number, and put the parameter in a gate."
         )
-    return known[index]
+
+
+def _letters(op: ops.Operation) -> tuple[int, ...]:
+    return next((_LETTERS[kind] for kind in type(op).__mro__ if kind in _LETTERS), ())
 
 
 def generator(op: ops.Operation, index: int) -> Generator:
     """Of an operation that holds numbers."""
-    count, call = letters(op, index), Call(op, (), {})
+    if not (letters := _letters(op)):
+        raise UnsupportedError(f"No bound is known on the fifth derivative of {type(op).__name__}.")
+    count, call = letters[index], Call(op, (), {})
     if isinstance(op, ops.LossChannel | ops.ThermalLossChannel) and index == 0:
         bath = call.real(1, "nbar") if len(op.p) > 1 else 0.0
-        return Generator(count, 6 * (2 * bath + 1) / call.real(0, "T"), low=0.0, high=1.0)
+        # T is 0 only where it thins out counts, whose k-th derivative is at most (2n)ᵏ.
+        return Generator(count, 6 * (2 * bath + 1) / (call.real(0, "T") or 1), low=0.0, high=1.0)
     if isinstance(op, ops.Thermal | ops.ThermalLossChannel):
         return Generator(count, low=0.0)
     if isinstance(op, ops.Xgate | ops.Zgate | ops.Vgate):
@@ -93,7 +89,7 @@ def with_margin(
     op: ops.Operation, steps: list[gates.Gate], modes: Sequence[int]
 ) -> list[gates.Gate]:
     """Gates that widen the light as much as `steps` do anywhere within reach of the arguments."""
-    if isinstance(op, ops.Kgate | ops.CKgate) or mesh_kind(op):
+    if isinstance(op, ops.Kgate | ops.CKgate | PASSIVE):
         return steps
     if isinstance(op, ops.Vgate):
         gamma = sum(abs(gate.gamma) for gate in steps if isinstance(gate, gates.Cubic))

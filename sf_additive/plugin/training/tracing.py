@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, real_number, square_matrix, whole_number
 from additive_core.errors import UnsupportedError
+from sf_additive.exact.gradients.moments import MOST_LADDERS
 from sf_additive.optics.operators import algebra
 from sf_additive.optics.operators.algebra import Observable
 from sf_additive.optics.operators.factors import (
@@ -22,15 +23,17 @@ from sf_additive.optics.operators.factors import (
     Term,
     count_projector,
     degree_of,
+    is_polynomial,
     operator_norm,
 )
 from sf_additive.plugin.state import AdditiveState, arguments, observables
+from sf_additive.plugin.state.amplitudes import ket_projector, target_circuit
 from sf_additive.plugin.state.arguments import ByMode, Keyed, Mode, ModeNames, Modes
 from sf_additive.plugin.state.observables import matrix_operator
 from sf_additive.plugin.training.linear import Linear
 from sf_additive.plugin.translation.call import photon_count
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.gradient import Amplitude, Mean, Quantity
+from sf_additive.queries.gradient import Amplitude, Mean, Quantity, Variance
 from sf_additive.queries.limits import check_table
 
 
@@ -53,10 +56,9 @@ class _Ask:
 class Tracer:
     """It has the queries of `AdditiveState` with their arguments. Options are not among them."""
 
-    def __init__(self, registers: Sequence[int], cutoff: int, hbar: float, heralded: bool) -> None:
+    def __init__(self, registers: Sequence[int], cutoff: int, hbar: float) -> None:
         self.num_modes, self.cutoff_dim, self.hbar = len(registers), cutoff, hbar
         self._names = ModeNames({i: i for i in range(len(registers))}, registers)
-        self._heralded = heralded
 
     def __getattr__(self, name: str) -> Any:
         if hasattr(AdditiveState, name) and not name.startswith("_"):
@@ -111,6 +113,14 @@ class Tracer:
                 "observable must be {mode: matrix} or be built from sf_additive.observables, not "
                 f"{observable!r}."
             )
+        # Polynomials have routes of their own.
+        terms = algebra.terms_of(observable, self.hbar)
+        parts = [
+            [term for term in terms if is_polynomial(term[1]) == kind] for kind in (True, False)
+        ]
+        if parts[1] and any(factors for _, factors in parts[0]):
+            first, second = (self.expectation(algebra.sum_of(part)) for part in parts)
+            return first + second
         is_complex = not algebra.is_self_adjoint(observable, self.hbar)
         return _noted(_Ask("expectation", (observable,)), self._mean(observable), (), is_complex)
 
@@ -152,25 +162,32 @@ class Tracer:
         worth = math.sqrt(2 * self.hbar)  # A quadrature, in ladder operators.
         sizes = {0: abs(real_number(k, "k")), 1: worth * linear, 2: worth**2 * quadratic}
         ask = _Ask("poly_quad_expectation", (matrix, vector, k, phi), entry=0)
-        mean = Linear.of(Quantity(ask.method, (), False, ask, sizes=sizes))
+        form = _quadratic(
+            self.num_modes, matrix, vector, float(k), real_number(phi, "phi"), self.hbar
+        )
+        mean = Linear.of(Quantity(ask.method, (), False, ask, form, sizes))
         return mean, _variance(dataclasses.replace(ask, entry=1), sizes)
 
     # The state itself
 
     def amplitude(self, target: Iterable[Any]) -> Linear:
-        entries, meaning = self._names.each(target, "target"), None
+        entries, counts = self._names.each(target, "target"), None
         if all(isinstance(entry, int | np.integer) for entry in entries):
-            meaning = Amplitude(self._names.mapping(entries, "target", photon_count))
-        return self._with_phase(_Ask("amplitude", (entries,)), meaning, ())
+            counts = self._names.mapping(entries, "target", photon_count)
+        meaning = Amplitude(target_circuit(entries), counts)
+        return _noted(_Ask("amplitude", (entries,)), meaning, (), True)
 
     def overlap(self, other: AdditiveState) -> Linear:
         if not isinstance(other, AdditiveState):
             raise TypeError("other must be a fixed state of the 'additive' backend.")
-        return self._with_phase(_Ask("overlap", (other,)), None, ())
+        output, modes = other._output, tuple(range(self.num_modes))
+        is_plain = output.modes == modes and output.is_pure and output.circuit.modes == len(modes)
+        meaning = Amplitude(output.circuit) if is_plain and output.circuit.is_linear else None
+        return _noted(_Ask("overlap", (other,)), meaning, (), True)
 
     def ket(self, cutoff: int | None = None) -> Linear:
         size = self._size(cutoff)
-        return self._with_phase(_Ask("ket", (), {"cutoff": size}), None, (size,) * self.num_modes)
+        return _noted(_Ask("ket", (), {"cutoff": size}), None, (size,) * self.num_modes, True)
 
     def dm(self, cutoff: int | None = None) -> Linear:
         return self.reduced_dm(range(self.num_modes), cutoff)
@@ -178,13 +195,15 @@ class Tracer:
     def reduced_dm(self, modes: Modes, cutoff: int | None = None) -> Linear:
         chosen, size = self._names.several(modes), self._size(cutoff)
         ask = _Ask("reduced_dm", (chosen,), {"cutoff": size})
-        return _noted(ask, None, (size, size) * len(chosen), True)
+        mean = Mean([(1, dict.fromkeys(chosen, FockOperator.elements(size)))])
+        return _noted(ask, mean, (size, size) * len(chosen), True)
 
     def fidelity(self, other_state: ArrayLike, mode: Modes) -> Linear:
         if isinstance(other_state, Sequence) and len(other_state) == 2 and np.ndim(other_state[1]):
             raise UnsupportedError("Only the fidelity with a ket is an expectation value.")
         ket = finite_array(other_state, "other_state", 1)
-        return _noted(_Ask("fidelity", (ket, self._names.several(mode, "mode"))), None, norm=1.01)
+        modes = self._names.several(mode, "mode")
+        return _noted(_Ask("fidelity", (ket, modes)), Mean([(1, ket_projector(ket, modes))]))
 
     def fidelity_vacuum(self) -> Linear:
         return self.fock_prob([0] * self.num_modes)
@@ -212,14 +231,11 @@ class Tracer:
         return Mean([(c, self._names.keyed(factors, "observable")) for c, factors in terms])
 
     def _variance(self, observable: Observable, method: str, *given: object) -> Linear:
-        return _variance(_Ask(method, given, entry=1), _sizes(self._mean(observable).terms))
-
-    def _with_phase(self, ask: _Ask, meaning: Amplitude | None, shape: tuple[int, ...]) -> Linear:
-        if self._heralded:
-            raise UnsupportedError(
-                f"The {ask.method} of a heralded state has no proven derivative."
-            )
-        return _noted(ask, meaning, shape, True)
+        mean, meaning = self._mean(observable), None
+        if 2 * max(sizes := _sizes(mean.terms)) <= MOST_LADDERS:
+            parts = (mean, self._mean(observable * observable))
+            meaning = Variance(*(Quantity(method, (), False, None, part) for part in parts))
+        return _variance(_Ask(method, given, entry=1), sizes, meaning)
 
 
 def trace(query: Callable[[Any], object], tracer: Tracer) -> Linear:
@@ -258,9 +274,37 @@ def _sizes(terms: Sequence[Term]) -> dict[int, float]:
     return sizes
 
 
-def _variance(ask: _Ask, sizes: Mapping[int, float]) -> Linear:
+def _variance(ask: _Ask, sizes: Mapping[int, float], meaning: Variance | None = None) -> Linear:
     """The fifth derivative of ⟨O⟩² has 2⁵ terms, beside the one of ⟨O²⟩."""
     squared: dict[int, float] = {}
     for (i, a), (j, b) in itertools.product(sizes.items(), repeat=2):
         squared[i + j] = squared.get(i + j, 0.0) + 33 * a * b
-    return Linear.of(Quantity(f"the variance of {ask.method}", (), False, ask, sizes=squared))
+    return Linear.of(Quantity(f"the variance of {ask.method}", (), False, ask, meaning, squared))
+
+
+def _quadratic(
+    modes: int,
+    matrix: np.ndarray | None,
+    vector: np.ndarray | None,
+    k: float,
+    phi: float,
+    hbar: float,
+) -> Mean | None:
+    """rᵀAr + d·r + k in normal order. None for bad input, which the state then refuses."""
+    matrix = np.zeros((2 * modes,) * 2) if matrix is None else matrix
+    vector = np.zeros(2 * modes) if vector is None else vector
+    if not (len(matrix) == len(vector) == 2 * modes and np.allclose(matrix, matrix.T)):
+        return None
+    turn = cmath.exp(-1j * phi) * np.array([1, -1j])
+    ladders = math.sqrt(hbar / 2) * np.kron(np.column_stack([turn, turn.conj()]), np.eye(modes))
+    quadratic, linear = ladders.T @ (matrix + matrix.T) @ ladders, vector @ ladders
+    quadratic[np.diag_indices(2 * modes)] /= 2
+    terms: list[Term] = [(k + hbar / 2 * matrix.trace(), {})]
+    for weights in (linear, np.triu(quadratic)):
+        for letters in np.argwhere(weights).tolist():
+            own = {
+                i % modes: Ladder(letters.count(i % modes + modes), letters.count(i % modes))
+                for i in letters
+            }
+            terms.append((weights[tuple(letters)], own))
+    return Mean(terms)

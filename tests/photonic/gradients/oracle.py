@@ -7,13 +7,18 @@ both the symbolic program and the numbers for this simulator.
 import functools
 import itertools
 import math
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 from scipy.special import factorial
 
+from sf_additive.planning.routes import CHOOSER, ROUTES
+from sf_additive.queries.gradient import Gradient
 from tests.photonic.helpers import sf
+
+square_gkp_state = sf.backends.fockbackend.ops.square_gkp_state
 
 STEP = 1e-4
 # The error of `differences` on the circuits of these tests, with that of the bounded total.
@@ -25,6 +30,12 @@ def program(circuit, count, modes):
     for op, targets in circuit([prog.params(f"x{i}") for i in range(count)]):
         prog.append(op, list(targets))
     return prog
+
+
+def only_route(name):
+    """A context that leaves the chooser one route for gradients."""
+    routes = [r for r in ROUTES if r.serves is not Gradient or r.name == name]
+    return mock.patch.dict(vars(CHOOSER), routes=routes)
 
 
 def differences(function, x):
@@ -89,6 +100,10 @@ class Light:
             k = np.arange(n.max() + 1)
             ket = (p[0] * np.exp(1j * p[1])) ** k / np.sqrt(factorial(k))
             self._prepare(a, ket * (1 + np.exp(1j * np.pi * p[2]) * (-1) ** k))
+        elif name == "Ket":
+            self._prepare(a, p[0])
+        elif name == "GKP":
+            self._prepare(a, square_gkp_state(*p[0], p[1], 1e-12, n.max() + 1))
         elif name == "MeasureFock":
             self.psi[n != op.select[0]] = 0
             self.psi /= np.linalg.norm(self.psi)
@@ -153,6 +168,17 @@ class Light:
         self.psi = psi if psi.shape[1] <= len(psi) else np.linalg.qr(psi.conj().T).R.conj().T
 
 
+def discrepancy(light, data, widths):
+    """MMD² between the counts modulo 2 and the rows of `data`, from the kernel itself."""
+    strings = np.array(list(itertools.product((0, 1), repeat=data.shape[1])))
+    gap = [
+        light.chances[(light.counts % 2 == bits).all(axis=1)].sum() - (bits == data).all(1).mean()
+        for bits in strings
+    ]
+    distances = np.abs(strings[:, None] - strings).sum(axis=2)
+    return np.mean([gap @ np.exp(-distances / (2 * width**2)) @ gap for width in widths])
+
+
 def assert_gradient(found, expected, route=None, error=1e-5):
     """Both parts lie within their error, which is small beside the largest derivative."""
     assert route in (None, found[1].method)
@@ -160,3 +186,25 @@ def assert_gradient(found, expected, route=None, error=1e-5):
     for result, exact in zip(found, expected, strict=True):
         assert np.shape(result) == np.shape(exact)
         assert np.abs(np.asarray(result) - exact).max() <= result.error + SLACK
+
+
+SAMPLED = {"transition", "characteristic", "gaussian-fourier"}
+
+
+def assert_route(f, x, expected, route, samples=20_000):
+    """A proven error is far above the actual one, so a sampled route has to do better than it.
+
+    Each part has to lie within a fifth of its own size. A pilot measures the noise, and the run is
+    made long enough for that to be four standard errors.
+    """
+    if route not in SAMPLED:
+        assert_gradient(f(x), expected, route, 1e-3)
+        return
+    allowed = [np.abs(part).max() / 5 for part in expected]
+    pilot = zip(*(f(x, samples=1000, seed=seed) for seed in range(2, 10)), strict=True)
+    noise = max(np.std(runs, axis=0).max() / a for runs, a in zip(pilot, allowed, strict=True))
+    samples = max(samples, int(1000 * (4 * noise) ** 2))
+    found = f(x, samples=samples, seed=1)
+    assert found[1].method == route and samples <= found[1].samples < 1.1 * samples
+    for result, exact, most in zip(found, expected, allowed, strict=True):
+        assert np.abs(result - exact).max() < min(result.error, most)

@@ -8,23 +8,16 @@ import pytest
 from sf_additive import differentiate
 from sf_additive.observables import create, destroy, matrix, number, parity, projector
 from sf_additive.observables import x as position
-from sf_additive.planning.routes import CHOOSER, ROUTES
-from sf_additive.queries.gradient import Gradient
-from tests.photonic.gradients.oracle import Light, assert_gradient, differences, program
+from tests.photonic.gradients.oracle import (
+    Light,
+    assert_gradient,
+    assert_route,
+    differences,
+    program,
+)
 from tests.photonic.helpers import haar, ops, state_of
 
 MIXER = haar(3)
-
-
-@pytest.fixture
-def only(monkeypatch):
-    """Leave the chooser one route for gradients."""
-
-    def keep(name):
-        routes = [r for r in ROUTES if r.serves is not Gradient or r.name == name]
-        monkeypatch.setitem(vars(CHOOSER), "routes", routes)
-
-    return keep
 
 
 def mesh(p, inputs, lossy):
@@ -47,13 +40,10 @@ def mesh(p, inputs, lossy):
 @functools.cache
 def on_mesh(inputs, lossy, seed):
     """The program, its parameters, and the simulator, which remembers its runs."""
-    make = {"squeezed": lambda: [ops.Squeezed(0.15, 0.4), ops.Coherent(0.3, 1.0)]}.get(
-        inputs, lambda: [ops.Fock(n) for n in inputs]
-    )
-    most = 9 if inputs == "squeezed" else sum(inputs)
+    states = [ops.Fock(n) for n in inputs]
     x = np.random.default_rng(seed).uniform(0.5, 0.95, 6)
-    run = functools.cache(lambda p: Light(mesh(p, make(), lossy), 3, most))
-    return program(lambda p: mesh(p, make(), lossy), 6, 3), x, lambda p: run(tuple(p))
+    run = functools.cache(lambda p: Light(mesh(p, states, lossy), 3, sum(inputs)))
+    return program(lambda p: mesh(p, states, lossy), 6, 3), x, lambda p: run(tuple(p))
 
 
 def hop(light):
@@ -128,14 +118,7 @@ def test_fock_states_in_a_mesh(route, name, photons, seed, only):
     prog, x, simulate = on_mesh(photons, name not in AMPLITUDES, seed)
     query, reference = QUERIES[name]
     expected = differences(lambda p: reference(simulate(p)), x)
-    if route != "transition":
-        assert_gradient(differentiate(prog, query)(x), expected, route, 1e-4)
-        return
-    # The proven error is far above the actual one, so the test asks for more than it promises.
-    value, gradient = differentiate(prog, query, samples=40_000, seed=seed)(x)
-    assert gradient.method == route and gradient.samples >= 40_000
-    actual = max(np.abs(value - expected[0]).max(), np.abs(gradient - expected[1]).max())
-    assert actual < min(gradient.error, np.abs(expected[1]).max() / 5)
+    assert_route(differentiate(prog, query), x, expected, route, 40_000)
 
 
 def test_a_sampled_gradient_meets_epsilon():
@@ -148,7 +131,7 @@ def test_a_sampled_gradient_meets_epsilon():
 
 def test_an_amplitude_that_changes_the_photon_total_is_zero():
     prog, x, _ = on_mesh((1, 1, 1), False, 1)
-    value, gradient = differentiate(prog, lambda s: s.amplitude([1, 0, 0]), method="sample")(x)
+    value, gradient = differentiate(prog, lambda s: s.amplitude([1, 0, 0]))(x)
     assert value == 0 and not gradient.any()
 
 
@@ -173,7 +156,9 @@ OPERATIONS = [
 
 
 @pytest.mark.parametrize("kind, x, modes", OPERATIONS, ids=lambda v: getattr(v, "__name__", ""))
-def test_every_operation(kind, x, modes):
+def test_differences_of_every_operation(kind, x, modes, only):
+    only("differences")
+
     def circuit(p):
         first = [] if issubclass(kind, ops.Preparation) else [(ops.Coherent(0.5, 0.3), [0])]
         mixer = ops.BSgate(0.6, 0.2), [0, 1]
@@ -242,10 +227,13 @@ def test_a_heralded_state():
     def circuit(p):
         return [
             (ops.S2gate(p[0]), [0, 1]),
-            (ops.Dgate(p[1]), [1]),
+            (ops.Dgate(p[1], p[0]), [1]),
             (ops.MeasureFock(select=1), [1]),
         ]
 
-    found = differentiate(program(circuit, 2, 2), lambda s: s.marginal_prob({0: 1}))([0.3, 0.4])
-    expected = differences(lambda p: Light(circuit(p), 2, 14).mean(lambda a, b: a == 1), [0.3, 0.4])
-    assert_gradient(found, expected, "differences", 1e-3)
+    def reference(p):
+        light = Light(circuit(p), 2, 14)
+        return np.array([light.mean(lambda a, b: a == 1), light.amplitude([1, 1])])
+
+    f = differentiate(program(circuit, 2, 2), lambda s: [s.fock_prob([1, 0]), s.amplitude([1, 0])])
+    assert_gradient(f([0.3, 0.4]), differences(reference, [0.3, 0.4]), "ratio+differences", 1e-3)

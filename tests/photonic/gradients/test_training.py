@@ -1,6 +1,5 @@
 """What users do with gradients: optimisers, PyTorch, kernels, the MMD loss, and bad input."""
 
-import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,13 +10,18 @@ from scipy.optimize import minimize
 
 from sf_additive import (
     BudgetExceededError,
-    NoiseModel,
     UnsupportedError,
     differentiate,
     kernel_matrix,
     mmd_loss,
 )
-from tests.photonic.gradients.oracle import Light, assert_gradient, differences, program
+from tests.photonic.gradients.oracle import (
+    Light,
+    assert_gradient,
+    differences,
+    discrepancy,
+    program,
+)
 from tests.photonic.helpers import assert_exact, assert_sampled, ops, sf
 
 X = np.array([0.4, 0.9, 0.3])
@@ -136,31 +140,34 @@ def test_kerr_gates_between_beamsplitters():
     assert pool.tasks
 
 
-def test_a_noise_model_is_not_ignored():
-    prog = program(lambda p: [*circuit([0, 0, 0])[:2], (ops.BSgate(p[0]), [0, 1])], 1, 2)
-    noise = NoiseModel(indistinguishability=0.8, efficiency=0.9)
-
-    def coincidences(p):
-        c, s = np.cos(p[0]) ** 2, np.sin(p[0]) ** 2
-        return 0.81 * (c**2 + s**2 - 2 * 0.8 * c * s)
-
-    found = differentiate(prog, lambda s: s.fock_prob([1, 1]), noise_model=noise)(0.4)
-    assert_gradient(found, differences(coincidences, [0.4]), "differences")
+def test_samples_are_never_set_aside_in_silence():
+    kerr = one_photon(ops.BSgate, ops.Kgate, ops.BSgate)
+    with pytest.warns(UserWarning, match="samples is set aside .* 'differences'"):
+        differentiate(kerr, moved, samples=100)(0.3)
+    with pytest.warns(UserWarning, match="method is set aside .* 'cumulants'"):
+        differentiate(PROG, lambda s: s.quad_expectation(0)[0], method="sample")(X)
 
 
-def discrepancy(p, widths):
-    light, strings = Light(circuit(p), 3, 2), np.array(list(itertools.product((0, 1), repeat=3)))
-    gap = [
-        light.chances[(light.counts % 2 == bits).all(axis=1)].sum() - (bits == DATA).all(1).mean()
-        for bits in strings
-    ]
-    distances = np.abs(strings[:, None] - strings).sum(axis=2)
-    return np.mean([gap @ np.exp(-distances / (2 * width**2)) @ gap for width in widths])
+def test_a_transmission_of_zero():
+    first = one_photon(ops.LossChannel, lambda t: ops.Dgate(0.5 + t), ops.BSgate)
+    last = one_photon(lambda t: ops.Dgate(0.5 + t), ops.BSgate, ops.LossChannel)
+    for prog in (first, last):
+
+        def reference(p, prog=prog):
+            prog.bind_params({"x0": p[0]})
+            steps = [(type(c.op)(*sf.parameters.par_evaluate(c.op.p)), c.reg) for c in prog.circuit]
+            steps = [(op, [r.ind for r in registers]) for op, registers in steps]
+            return Light(steps, 2, 14).mean(lambda a, b: a == 1)
+
+        found = differentiate(prog, lambda s: s.marginal_prob({0: 1}))(0)
+        assert_gradient(found, differences(reference, [0]), "differences", 1e-3)
+    with pytest.raises(ValueError, match="root of T"):
+        differentiate(last, lambda s: s.quad_expectation(0)[0])(0)
 
 
 def test_the_mmd_loss():
     loss = mmd_loss(PROG, DATA, bandwidth=[0.5, 1])
-    expected = differences(lambda p: discrepancy(p, [0.5, 1]), X)
+    expected = differences(lambda p: discrepancy(Light(circuit(p), 3, 2), DATA, [0.5, 1]), X)
     assert_gradient(loss(X), expected, "glynn")
     # With two points for each subset, a square of one estimate would be far too large.
     rng = np.random.default_rng(1)
@@ -202,6 +209,7 @@ def test_a_torch_module():
 
 SPLIT = one_photon(ops.BSgate)
 ONE_SHOT = one_photon(ops.BSgate, lambda t: ops.MSgate(0.5, avg=False))
+INSIDE = one_photon(lambda t: ops.BSgate(), ops.LossChannel, lambda t: ops.BSgate())
 REFUSED = [
     (lambda: differentiate(SPLIT, lambda s: moved(s) ** 2), TypeError, "chain rule"),
     (lambda: differentiate(SPLIT, lambda s: moved(s) * moved(s)), TypeError, "chain rule"),
@@ -221,8 +229,10 @@ REFUSED = [
         UnsupportedError,
         "select",
     ),
-    (lambda: differentiate(one_photon(ops.LossChannel), moved)(0), ValueError, r"\(0, 1\]"),
-    (lambda: differentiate(one_photon(ops.LossChannel), moved)(1.1), ValueError, r"\(0, 1\]"),
+    (lambda: differentiate(INSIDE, moved)(0), ValueError, r"\(0, 1\]"),
+    (lambda: differentiate(one_photon(ops.Sgate), moved)(16), ValueError, "r of Sgate"),
+    (lambda: differentiate(one_photon(ops.Thermal), moved)(-1), ValueError, "n of Thermal"),
+    (lambda: differentiate(one_photon(ops.LossChannel), moved)(1.1), ValueError, r"\[0, 1\]"),
     *(
         (
             lambda f=f: differentiate(one_photon(lambda t: ops.Rgate(f(t))), moved)(0),

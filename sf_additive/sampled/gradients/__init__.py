@@ -1,0 +1,1 @@
+"""The sampled routes to a gradient."""
