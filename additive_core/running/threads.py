@@ -110,6 +110,16 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
+_ANY_THREADS = contextlib.nullcontext()
+
+
+def blas_for(rows: int) -> contextlib.AbstractContextManager[None]:
+    """One thread for matrices of a middle size. BLAS starts none for smaller ones.
+
+    Where its threads land on one core, each product waits some 15 ms for the scheduler.
+    """
+    return serial_blas if 16 < rows <= 400 else _ANY_THREADS
+
 
 if hasattr(os, "register_at_fork"):  # A forked child inherits neither threads nor their locks.
     os.register_at_fork(after_in_child=thread_pool.cache_clear)

@@ -9,6 +9,7 @@ import numpy as np
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.running.threads import blas_for
 from sf_additive.optics import fock_space, gates
 from sf_additive.optics.channels.channel import Channel
 from sf_additive.optics.channels.rounding import (
@@ -33,9 +34,10 @@ def lower(modes: int, circuit: Iterable[gates.Gate], channel: Channel | None = N
     """
     check_modes(modes)
     stages = _Stages(modes, channel or Channel(modes))
-    for gate in circuit:
-        stages.add(gate)
-    return stages.finish()
+    with blas_for(modes):
+        for gate in circuit:
+            stages.add(gate)
+        return stages.finish()
 
 
 def check_modes(modes: int) -> None:

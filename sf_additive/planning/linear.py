@@ -12,6 +12,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Nested, Route, Stage, part_of
+from additive_core.running.threads import blas_for
 from sf_additive.optics import fock_space
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.model import Model
@@ -44,7 +45,11 @@ class LinearOptics(Route[program.ProgramQuery]):
     stage = Stage.FIRST
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Nested]:
-        yield Nested(self.name, functools.partial(_answer, query))
+        def run(options: Options) -> Estimate:
+            with blas_for(query.light.circuit.modes):
+                return _answer(query, options)
+
+        yield Nested(self.name, run)
 
 
 def _answer(query: program.ProgramQuery, options: Options) -> Estimate:

@@ -16,6 +16,7 @@ from strawberryfields.program_utils import RegRef
 
 from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
+from additive_core.running.threads import blas_for
 from sf_additive.optics import gates
 from sf_additive.optics.channels import matrices
 from sf_additive.optics.states import arrays, gaussian_sum
@@ -35,7 +36,8 @@ def translate(call: Call) -> Gates:
     op = call.op
     for kind in type(op).__mro__:
         if kind in TRANSLATIONS:
-            steps = TRANSLATIONS[kind](call)
+            with blas_for(len(call.modes)):
+                steps = TRANSLATIONS[kind](call)
             if getattr(op, "dagger", False):
                 return [gates.inverse(gate) for gate in reversed(steps)]
             return steps
