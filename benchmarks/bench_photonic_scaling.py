@@ -72,12 +72,14 @@ def sample_times(size):
         lambda: of_cats.amplitude(cats, epsilon=1e-2),
         lambda: state.amplitude([1] * size, epsilon=3e-3),
         lambda: state.marginal_prob({0: 1, 1: 1}, epsilon=2e-4, **SAMPLE),
+        lambda: state.marginal_prob(dict.fromkeys(range(4), 1), epsilon=2e-4, **SAMPLE),
     )
     return [seconds / value.samples for seconds, value in map(best_time, queries)]
 
 
 def modes():
-    cases = ("`amplitude` of cats", 2), ("`amplitude` of photons", 2), ("`marginal_prob`", 1)
+    cases = [("`amplitude` of cats", 2), ("`amplitude` of photons", 2)]
+    cases += [("Two counts", 1), ("Four counts", 1)]
     for (name, order), small, large in zip(
         cases, sample_times(100), sample_times(1000), strict=True
     ):

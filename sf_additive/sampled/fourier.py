@@ -16,6 +16,7 @@ from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.optics import passive
+from sf_additive.optics.kernels import thin_signs
 from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.kernels.products import as_points, evaluate, real_form
 from sf_additive.optics.operators.factors import FockOperator
@@ -127,7 +128,7 @@ class FourierSampler(CountingSampler):
         self._source = source = Source(view.inputs, conserved)
         super().__init__(counting, source.second_moment, conserved)
         self._has_signs_only = conserved and 0 < source.variables == view.inputs.order.size
-        self._forward = source.real_map(view.transfer)
+        self._transfer, self._forward = view.transfer, source.real_map(view.transfer)
         self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
         self._shift, self._noise = view.shift, as_points(view.noise)
         energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
@@ -145,17 +146,16 @@ class FourierSampler(CountingSampler):
     def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
         count = angles.shape[1]
         rows = sum(self._forward.shape) + len(self._back)
-        if self._has_signs_only:
-            bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
-            maps = self._forward, self._back
-            # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
-            step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
-            values = _from_signs(bits, *maps, self._phases(angles), self._kind, step)
-        else:
-            values = np.concatenate(
-                [self._at(rng, angles[:, span]) for span in batches(count, rows)]
-            )
-        return values
+        if not self._has_signs_only:
+            spans = batches(count, rows)
+            return np.concatenate([self._at(rng, angles[:, span]) for span in spans])
+        bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
+        phi = self._phases(angles)
+        if len(self._transfer) <= thin_signs.MOST_MODES:
+            return evaluate(thin_signs.products(bits, self._transfer, phi[self._kind]), 0j)
+        # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
+        step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
+        return _from_signs(bits, self._forward, self._back, phi, self._kind, step)
 
     def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
         count = angles.shape[1]

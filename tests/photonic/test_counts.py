@@ -10,6 +10,8 @@ import thewalrus
 from scipy.stats import binom, poisson
 from strawberryfields import ops
 
+from sf_additive.optics.kernels import thin_signs
+from sf_additive.optics.kernels.products import evaluate
 from tests.photonic.helpers import (
     assert_exact,
     assert_sampled,
@@ -117,3 +119,21 @@ def test_a_sparse_distribution_reports_its_mass():
         assert most.sample(5).shape == (5, 1)
     with pytest.raises(ValueError, match="not sparse"):
         state_of([(ops.Coherent(4.0), [0])]).sparse_distribution(0.3).sample(1)
+
+
+@pytest.mark.parametrize("counts", [{70: 1}, {66: 0, 3: 1}])
+def test_sampled_counts_of_more_photons_than_a_word_has_signs(counts):
+    state = state_of(through([1] * 71, haar(90)))
+    result = state.marginal_prob(counts, seed=1, **SAMPLE)
+    assert result.method == "fourier"
+    assert_sampled(result, state.marginal_prob(counts, method="exact"))
+
+
+@pytest.mark.parametrize("modes", [1, 2])
+def test_the_thin_kernel_is_the_plain_product(modes):
+    rng, transfer = np.random.default_rng(0), haar(131)[:modes]
+    bits, phi = rng.bit_generator.random_raw((3, 300)), np.exp(6j * rng.random((modes, 300)))
+    places = np.arange(131, dtype=np.uint64)
+    signs = 1.0 - 2 * (bits[places // 64] >> places[:, None] % 64 & 1)
+    plain = np.prod(1 + signs * (transfer.conj().T @ ((phi - 1) * (transfer @ signs))), axis=0)
+    assert np.allclose(evaluate(thin_signs.products(bits, transfer, phi), 0j), plain, atol=1e-12)
