@@ -11,7 +11,7 @@ def rows():
     state, workers = state_of(through([1] * 100, weak_mixer(100))), thread_count()
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
-        for epsilon, goal in ((1e-2, 0), (3e-4, 0.95)):
+        for epsilon, goal in ((1e-2, 0), (2e-4, 0.95)):
             remote, there = best_time(
                 lambda e=epsilon: state.amplitude([1] * 100, epsilon=e, executor=client), 2
             )

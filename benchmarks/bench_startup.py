@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 
 from benchmarks.harness import best_time, limit_row
 
@@ -50,30 +49,23 @@ CASES = {
 }
 
 
-def process_time(code, cache):
-    start = time.perf_counter()
-    subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
-    )
-    return time.perf_counter() - start
-
-
 def over_the_sdk(sdk, code, cache=None):
     """The best of three processes, each with an empty cache unless one is given."""
-    pairs = []
+    script = f"{sdk}\nimport time\nbegun = time.perf_counter()\n{code}\n"
+    script += "print(time.perf_counter() - begun)"
+    times = []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as empty:
-            pairs.append((process_time(code, cache or empty), process_time(sdk, cache or empty)))
-    ours, alone = map(min, zip(*pairs, strict=True))
-    return ours - alone
+            variables = os.environ | {"NUMBA_CACHE_DIR": cache or empty}
+            times.append(
+                float(subprocess.check_output([sys.executable, "-c", script], env=variables))
+            )
+    return min(times)
 
 
 def rows():
-    for package in (
-        "additive_core",
-        "sf_additive",
-        "qiskit_additive",
-    ):  # As pip does on installing.
+    # As pip does on installing.
+    for package in ("additive_core", "sf_additive", "qiskit_additive"):
         compileall.compile_dir(os.path.join(ROOT, package), quiet=1)
     for name, (sdk, imports, query) in CASES.items():
         first = over_the_sdk(sdk, imports + query)
