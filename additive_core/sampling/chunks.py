@@ -12,6 +12,7 @@ import numpy as np
 
 from additive_core.options import Options, child_seed
 from additive_core.results import Value
+from additive_core.running.memory import keep_freed_memory
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import serial_blas
 from additive_core.sampling import bounds
@@ -20,15 +21,6 @@ from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 # A run that may stop early spends this long on the caller's thread. Its first chunks are so short
 # that threads would only queue for the interpreter.
 _HEAD_SECONDS = 3e-3
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Once glibc has freed a block this large, it keeps smaller ones for reuse.
-
-    Until then, every batch of samples would fault its arrays in anew.
-    """
-    np.empty(30 * 2**20, np.uint8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +96,7 @@ def _chunk_sums(
 
 def _run_chunk(job: Job, index: int) -> _Sums:
     """The chunk's size, its truncated sum and, for early stopping, its plain sums."""
-    _keep_freed_memory()
+    keep_freed_memory()
     sampler, count = job.sampler, job.chunks.size(index)
     rng = np.random.Generator(np.random.SFC64(child_seed(job.seed, index)))
     spread: Spread
