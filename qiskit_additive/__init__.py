@@ -34,6 +34,7 @@ __all__ = [
 ]
 
 repair.unshare_before_binding()
+repair.let_results_load()
 del repair
 
 if not TYPE_CHECKING:

@@ -12,7 +12,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from sf_additive import BudgetExceededError
+from qiskit_additive import BudgetExceededError
 
 FOLDER = Path(__file__).parent / "format_1"
 
