@@ -175,7 +175,7 @@ def _run(
     total: Value = 0.0
     drawn = 0
     job = Job(sampler, seed, chunks, rate, has_sums=plan.stops_early)
-    with chunk_sums(job, options, lambda: running.forecast) as results:
+    with chunk_sums(job, options, lambda: running.forecast if job.has_sums else samples) as results:
         for count, truncated, plain, sums in results:
             total = total + truncated
             drawn += count

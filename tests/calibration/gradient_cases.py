@@ -54,12 +54,12 @@ def gaussian(p):
 
 
 def imperfect_photons():
-    inputs, model = test_noise.NOISES["sources"]
+    inputs, model = test_noise.NOISES["overlaps"]
     photons = [(ops.Fock(n), [mode]) for mode, n in enumerate(inputs)]
     prog = program(lambda p: [*photons, *test_noise.mixers(p)], 3, 3)
     f = differentiate(prog, COUNT[0], noise_model=model)
     x = [0.2, 0.2, 0.8]
-    _, slopes = differences(lambda p: COUNT[1](test_noise.simulated(tuple(p), "sources")), x)
+    _, slopes = differences(lambda p: COUNT[1](test_noise.simulated(tuple(p), "overlaps")), x)
     return gradient_of(f, x, "transition"), slopes
 
 
