@@ -85,12 +85,14 @@ class SampledCharacteristicGradient(_SampledGradient):
     name = "characteristic"
 
     def _means(self, query: Gradient) -> Means:
-        point, meaning, channel = query.point, query.meaning, query.point.channel
+        point, meaning = query.point, query.meaning
         if not isinstance(meaning, Mean) or meaning.totals or len(meaning.clicks) > _MOST_CLICKS:
             raise Declined("It takes matrices, counts and clicks on a few modes.")
-        reading, summands, relative, constant = query.reading, list[Summand](), 0.0, 0j
-        for c, factors in meaning.expanded(point.layout.light.dark):
-            operators = [_as_matrix(factor) for factor in factors.values()]
+        terms = meaning.expanded(point.layout.light.dark)
+        matrices = [[_as_matrix(factor) for factor in factors.values()] for _, factors in terms]
+        reading, channel = query.reading, point.channel
+        summands, relative, constant = list[Summand](), 0.0, 0j
+        for (c, factors), operators in zip(terms, matrices, strict=True):
             if not all(map(has_envelope, operators)):
                 raise Declined("The operators span too many Fock levels to be sampled.", True)
             if not operators:
