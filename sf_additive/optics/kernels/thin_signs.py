@@ -7,7 +7,7 @@ light on those modes, so it stays in the first-level cache for any number of pho
 import numpy as np
 
 from additive_core.jit import lean_kernel, subroutine
-from sf_additive.optics.kernels.products import BIG, LOG_BIG, RESCALE_EVERY, unit_product
+from sf_additive.optics.kernels.products import RESCALE_EVERY, rescaling, unit_product
 
 # From three modes on, two matrix products are as quick.
 MOST_MODES = 2
@@ -46,10 +46,9 @@ def _multiply(
             _return(bits[j // 64, start:stop], j, columns, light, real, imag)
             if (j + 1) % RESCALE_EVERY == 0:
                 for i in range(real.size):
-                    size = abs(real[i]) + abs(imag[i])
-                    factor = 1 / BIG if size > BIG else (BIG if size < 1 / BIG else 1.0)
+                    factor, taken = rescaling(abs(real[i]) + abs(imag[i]))
                     real[i], imag[i] = real[i] * factor, imag[i] * factor
-                    logs[i] += LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
+                    logs[i] += taken
 
 
 @subroutine
