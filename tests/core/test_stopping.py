@@ -120,6 +120,22 @@ def test_loosely_bounded_cases_take_a_fifth_of_the_samples_of_plain_stopping(nam
     results = [run(Options(epsilon, DELTA, "sample", seed)) for seed in range(20)]
     assert max(result.error for result in results) <= epsilon
     assert np.mean([result.samples for result in results]) <= before / 5
+    assert np.mean([abs(result - exact) > result.error for result in results]) < DELTA
+
+
+@pytest.mark.parametrize(
+    "name, before",
+    [
+        ("characteristic: odd cat, α = 0.05", 106_895),
+        ("transition: 200 photons", 4096),
+        ("transition: even cats", 153_394),
+        ("transition: odd cats, α = 0.6", 153_394),
+    ],
+)
+def test_samples_that_hardly_vary_take_a_fifth_of_a_full_run(name, before):
+    sampler, exact = CASES[name]()
+    result = estimate_mean(sampler, Options(seed=1))
+    assert abs(result - exact) <= result.error <= 0.01 and result.samples <= before / 5
 
 
 @pytest.mark.parametrize("bra", [[(1.0, 0)] * 3, [(0.6, 0), (1.7, 1), (1.2, 0.5)], [1, 0, 2]])

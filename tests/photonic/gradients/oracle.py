@@ -194,13 +194,13 @@ SAMPLED = {"transition", "characteristic", "gaussian-fourier"}
 def assert_route(f, x, expected, route, samples=20_000):
     """A proven error is far above the actual one, so a sampled route has to do better than it.
 
-    Each part has to lie within a fifth of its own size. A pilot measures the noise, and the run is
-    made long enough for that to be four standard errors.
+    Each part has to lie within a fifth of its own size, and of the largest derivative. A pilot
+    measures the noise, and the run is made long enough for that to be four standard errors.
     """
     if route not in SAMPLED:
         assert_gradient(f(x), expected, route, 1e-3)
         return
-    allowed = [np.abs(part).max() / 5 for part in expected]
+    allowed = [min(np.abs(part).max(), np.abs(expected[1]).max()) / 5 for part in expected]
     pilot = zip(*(f(x, samples=1000, seed=seed) for seed in range(2, 10)), strict=True)
     noise = max(np.std(runs, axis=0).max() / a for runs, a in zip(pilot, allowed, strict=True))
     samples = max(samples, int(1000 * (4 * noise) ** 2))

@@ -24,7 +24,7 @@ KET = np.array([0.6, 0.48j, 0.64])
 # With the first input, where the operation is no preparation, and the second.
 GAUSSIAN, PHOTON = (ops.Coherent(0.5, 0.3), ops.Squeezed(0.2, 1)), (ops.Ket(KET), ops.Fock(1))
 SWEPT = [each for each in OPERATIONS if each[0] not in (ops.Kgate, ops.Vgate)]
-SWEPT += [(ops.GKP, [0.8, 0.5, 1.2], [0]), (ops.Catstate, [0, 0.5, 0.3], [0])]
+SWEPT += [(ops.GKP, [0.8, 0.5, 0.7], [0]), (ops.Catstate, [0, 0.5, 0.3], [0])]
 SHEARS, MIXING = (ops.Pgate, ops.CXgate, ops.CZgate), (ops.Channel, ops.Thermal)
 ASKED = {
     "count": (lambda s: s.marginal_prob({1: 1}), lambda s: s.mean(lambda a, b: b == 1)),

@@ -8,13 +8,7 @@ import pytest
 from sf_additive import differentiate
 from sf_additive.observables import create, destroy, matrix, number, parity, projector
 from sf_additive.observables import x as position
-from tests.photonic.gradients.oracle import (
-    Light,
-    assert_gradient,
-    assert_route,
-    differences,
-    program,
-)
+from tests.photonic.gradients.oracle import Light, assert_gradient, differences, program
 from tests.photonic.helpers import haar, ops, state_of
 
 MIXER = haar(3)
@@ -118,7 +112,14 @@ def test_fock_states_in_a_mesh(route, name, photons, seed, only):
     prog, x, simulate = on_mesh(photons, name not in AMPLITUDES, seed)
     query, reference = QUERIES[name]
     expected = differences(lambda p: reference(simulate(p)), x)
-    assert_route(differentiate(prog, query), x, expected, route, 40_000)
+    if route != "transition":
+        assert_gradient(differentiate(prog, query)(x), expected, route, 1e-4)
+        return
+    # The proven error is far above the actual one, so the test asks for more than it promises.
+    value, gradient = differentiate(prog, query, samples=40_000, seed=seed)(x)
+    assert gradient.method == route and gradient.samples >= 40_000
+    actual = max(np.abs(value - expected[0]).max(), np.abs(gradient - expected[1]).max())
+    assert actual < min(gradient.error, np.abs(expected[1]).max() / 5)
 
 
 def test_a_sampled_gradient_meets_epsilon():
@@ -131,7 +132,9 @@ def test_a_sampled_gradient_meets_epsilon():
 
 def test_an_amplitude_that_changes_the_photon_total_is_zero():
     prog, x, _ = on_mesh((1, 1, 1), False, 1)
-    value, gradient = differentiate(prog, lambda s: s.amplitude([1, 0, 0]))(x)
+    f = differentiate(prog, lambda s: s.amplitude([1, 0, 0]), method="sample")
+    with pytest.warns(UserWarning, match="No sampled route"):
+        value, gradient = f(x)
     assert value == 0 and not gradient.any()
 
 
