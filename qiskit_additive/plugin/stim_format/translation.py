@@ -173,7 +173,7 @@ class Translation:
             return
         product = self._product(group, "" if letters == "PP" else letters[0])
         pauli, qubits = _hermitian(product)
-        operation = _product_measurement(pauli) if qubits else expr.lift(product.sign == -1)
+        operation = PauliProductMeasurement(pauli) if qubits else expr.lift(product.sign == -1)
         self._record(operation, qubits, flip)
 
     def _record(self, operation: Any, qubits: list[int], flip: float = 0.0) -> None:
@@ -256,10 +256,6 @@ def _hermitian(product: Any) -> tuple[Pauli, list[int]]:
 
 
 _pauli = functools.lru_cache(maxsize=1024)(Pauli)
-
-
-def _product_measurement(pauli: Pauli) -> Any:
-    return PauliProductMeasurement(pauli)
 
 
 @functools.cache
