@@ -20,9 +20,10 @@ from additive_core.results import Estimate
 from additive_core.routes import Declined
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.derivatives.affine.channel import Channel
+from sf_additive.optics.derivatives.affine.reading import Reading
 from sf_additive.optics.derivatives.layout import Layout
 from sf_additive.optics.derivatives.mesh import Transfer
-from sf_additive.optics.derivatives.network import Channel, Reading
 from sf_additive.optics.derivatives.speeds import Speeds
 from sf_additive.optics.derivatives.subsets import Subsets
 from sf_additive.optics.operators.dark_counts import before_dark_counts

@@ -17,8 +17,8 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
+from sf_additive.optics.derivatives.affine.reading import Reading
 from sf_additive.optics.derivatives.cores import Cumulants
-from sf_additive.optics.derivatives.network import Reading
 from sf_additive.optics.derivatives.summands import real_rows
 from sf_additive.optics.operators.factors import Ladder, Term
 from sf_additive.queries.gradient import Gradient, Mean

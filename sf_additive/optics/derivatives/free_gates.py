@@ -6,6 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from sf_additive.optics import gates
+from sf_additive.optics.states.gaussian import symplectic_form
+
 
 class Kind(enum.Enum):
     """The gates and the preparations that may be free, each with its arguments."""
@@ -37,7 +40,7 @@ _SHEARS = {
 }
 STATES = frozenset({Kind.CAT, Kind.GKP})
 ACTIVE = frozenset({Kind.SQUEEZER, Kind.MEASURED_SQUEEZER, *_SHEARS})
-OMEGA = np.kron(np.eye(2), [[0.0, 1.0], [-1.0, 0.0]])
+OMEGA = symplectic_form(2)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -53,6 +56,10 @@ class FreeGate:
     def values(self, arguments: np.ndarray) -> list[float]:
         given = zip(self.slots, self.fixed, strict=True)
         return [fixed if slot < 0 else float(arguments[slot]) for slot, fixed in given]
+
+
+def modes_of(step: FreeGate | gates.Gate) -> tuple[int, ...]:
+    return step.modes if isinstance(step, FreeGate) else gates.modes_of(step)
 
 
 class Batch:

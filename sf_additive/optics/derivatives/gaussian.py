@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from sf_additive.optics.derivatives.network import Reading
+from sf_additive.optics.derivatives.affine.reading import Reading
 from sf_additive.optics.derivatives.phases import Phases
 from sf_additive.optics.derivatives.subsets import Subsets
 from sf_additive.optics.derivatives.summands import Summable, real_rows, spans

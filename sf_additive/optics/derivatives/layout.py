@@ -10,9 +10,9 @@ import numpy as np
 from sf_additive.optics import gates
 from sf_additive.optics.circuit import Circuit
 from sf_additive.optics.derivatives import mesh
+from sf_additive.optics.derivatives.affine.network import Network, Step
 from sf_additive.optics.derivatives.free_gates import PASSIVE, FreeGate
 from sf_additive.optics.derivatives.mesh import Mesh
-from sf_additive.optics.derivatives.network import Network, Step
 from sf_additive.optics.derivatives.sources import Sources
 from sf_additive.optics.noise import NoiseModel, faults
 from sf_additive.optics.noisy_light import NoisyLight

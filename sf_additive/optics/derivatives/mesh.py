@@ -7,7 +7,7 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.optics import gates
-from sf_additive.optics.derivatives.free_gates import Batch, FreeGate, Kind
+from sf_additive.optics.derivatives.free_gates import Batch, FreeGate, Kind, modes_of
 from sf_additive.optics.derivatives.sources import Sources
 
 Step = FreeGate | gates.Rotate | gates.Loss | gates.Passive
@@ -43,7 +43,7 @@ class Mesh:
         self.matrices = np.tile(np.eye(2, dtype=complex), (len(small), 1, 1))
         self.is_lossy = np.zeros(len(small), bool)
         for i, step in enumerate(small):
-            modes = step.modes if isinstance(step, FreeGate) else gates.modes_of(step)
+            modes = modes_of(step)
             self.pairs[i, : len(modes)] = modes
             if isinstance(step, FreeGate):
                 self.is_lossy[i] = step.kind is Kind.LOSS

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from sf_additive.optics.derivatives.affine.channel import Channel
 from sf_additive.optics.derivatives.free_gates import OMEGA
-from sf_additive.optics.derivatives.network import Channel
 
 _FIRST_MODE = np.diag([1.0, 1.0, 0.0, 0.0])
 # The moments are far more precise than this, and a bound needs no more.

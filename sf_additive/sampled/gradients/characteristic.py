@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import eval_genlaguerre, eval_laguerre
 
+from sf_additive.optics.derivatives.affine.reading import Reading
 from sf_additive.optics.derivatives.cores import Core
-from sf_additive.optics.derivatives.network import Reading
 from sf_additive.optics.derivatives.summands import Summand, logarithmic, spans
 from sf_additive.optics.kernels.elementary import phasors
 from sf_additive.optics.kernels.products import quadrature_rows

@@ -13,9 +13,10 @@ import numpy as np
 from additive_core.routes import Declined
 from sf_additive.optics import fock_space, gates, passive
 from sf_additive.optics.circuit import Circuit
+from sf_additive.optics.derivatives.affine.channel import Channel
+from sf_additive.optics.derivatives.affine.reading import Reading
 from sf_additive.optics.derivatives.bargmann import Bras, Input
 from sf_additive.optics.derivatives.cores import Core
-from sf_additive.optics.derivatives.network import Channel, Reading
 from sf_additive.optics.derivatives.phases import Phases
 from sf_additive.optics.derivatives.speeds import Speeds
 from sf_additive.optics.derivatives.subsets import Subsets, unbiased_squares
