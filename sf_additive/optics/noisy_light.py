@@ -136,7 +136,7 @@ class NoisyLight:
                 table[:3] = self.imperfect[slot]
             else:
                 table[count, 0] = 1.0
-        states, mended = self._states_of(slots)
+        states, mended = self.states_of(slots)
         rounding = 2 * STEP * max(wear.depths) + wear.mended + wear.leak + 16 * UNIT_ROUNDOFF
         return Photons(transfer[np.ix_(modes, slots)], tables, states, rounding + mended)
 
@@ -144,7 +144,8 @@ class NoisyLight:
         """A gate outside linear optics does no harm where it cannot reach these modes."""
         return self.lossy if self.lossy.is_linear else self.lossy.past_of(modes)
 
-    def _states_of(self, slots: Sequence[int]) -> tuple[np.ndarray, float]:
+    def states_of(self, slots: Sequence[int]) -> tuple[np.ndarray, float]:
+        """The internal state of each of these inputs, and the error of their overlaps."""
         if self.noise.overlaps is None:
             return np.ones((1, len(slots)), complex), 0.0
         if not self.imperfect.keys() >= set(slots):

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from sf_additive.optics.noisy_light import NoisyLight
-from sf_additive.optics.photons import internal_states
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,9 +36,8 @@ class Sources:
         emission = np.array([light.imperfect.get(mode, ideal) for mode in owners])
         if light.noise.overlaps is None:
             return cls(photons, emission, dark=light.dark)
-        states, error = internal_states(np.array(light.noise.overlaps, complex))
-        order = [light.rows[mode] for mode in owners]
-        return cls(photons, emission, states[:, order], light.dark, error)
+        states, error = light.states_of(owners)
+        return cls(photons, emission, states, light.dark, error)
 
     @property
     def is_ideal(self) -> bool:
