@@ -107,6 +107,11 @@ def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequ
     return np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, index))
 
 
+def child_stream(parent: np.random.SeedSequence, index: int) -> np.random.Generator:
+    """The quick generator that samplers draw from, on that `child_seed`."""
+    return np.random.Generator(np.random.SFC64(child_seed(parent, index)))
+
+
 def reject_unknown(given: Iterable[str], known: Collection[str]) -> None:
     """Raise for the first name that is not `known`, and suggest the nearest one."""
     for name in given:

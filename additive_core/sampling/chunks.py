@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from additive_core.options import Options, child_seed
+from additive_core.options import Options, child_stream
 from additive_core.results import Value
 from additive_core.running.memory import keep_freed_memory
 from additive_core.running.runner import run_tasks
@@ -98,7 +98,7 @@ def _run_chunk(job: Job, index: int) -> _Sums:
     """The chunk's size, its truncated sum and, for early stopping, its plain sums."""
     keep_freed_memory()
     sampler, count = job.sampler, job.chunks.size(index)
-    rng = np.random.Generator(np.random.SFC64(child_seed(job.seed, index)))
+    rng = child_stream(job.seed, index)
     spread: Spread
     if isinstance(sampler, TableSampler):
         values, spread = sampler.draw_table(rng, count)

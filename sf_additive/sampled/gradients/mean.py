@@ -14,7 +14,7 @@ import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import round_up
-from additive_core.options import Options, child_seed
+from additive_core.options import Options, child_seed, child_stream
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Randomized
 from additive_core.running.runner import run_tasks
@@ -167,7 +167,6 @@ class _Job:
         rest, place = divmod(index, self._starts[-1])
         (group, factor), i = divmod(rest, self._factors), bisect.bisect(self._starts, place) - 1
         summand, chunk = self._summands[i], place - self._starts[i]
-        seed = child_seed(child_seed(self._seed, 2 * i + factor), group * self._chunks[i] + chunk)
+        rng = child_stream(child_seed(self._seed, 2 * i + factor), group * self._chunks[i] + chunk)
         count = min(_chunk(summand), self.counts[i] - chunk * _chunk(summand))
-        sums = summand.sample(np.random.Generator(np.random.SFC64(seed)), count)
-        return np.asarray(sums / self.counts[i])
+        return np.asarray(summand.sample(rng, count) / self.counts[i])

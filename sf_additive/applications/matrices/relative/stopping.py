@@ -10,7 +10,7 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.options import Options, child_seed
+from additive_core.options import Options, child_seed, child_stream
 from additive_core.results import Estimate, estimate
 from additive_core.running.runner import run_tasks
 from additive_core.sampling import bounds
@@ -40,7 +40,8 @@ class Pilot:
         most = min(max(_PILOT_SECONDS / sampler.seconds, LEAST_PILOT), _LARGEST_PILOT)
         most = int(min(most, options.max_samples / 4))
         seed = child_seed(options.seed_sequence(), 0)  # Shares no stream with another route's run.
-        rng, values, confidence = _stream(seed, 0), np.empty(0), bounds.Confidence(options.delta)
+        rng, values = child_stream(seed, 0), np.empty(0)
+        confidence = bounds.Confidence(options.delta)
         while True:
             more = min(max(values.size, LEAST_PILOT), most - values.size)
             values = np.append(values, sampler.draw(rng, more))
@@ -112,8 +113,4 @@ def run(
 
 def _chunk_sums(job: tuple[Sampler, np.random.SeedSequence, int], index: int) -> bounds.PowerSums:
     sampler, seed, count = job
-    return bounds.power_sums(sampler.draw(_stream(seed, index), count))
-
-
-def _stream(seed: np.random.SeedSequence, index: int) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(child_seed(seed, index)))
+    return bounds.power_sums(sampler.draw(child_stream(seed, index), count))
