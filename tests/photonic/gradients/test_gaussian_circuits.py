@@ -194,6 +194,18 @@ def test_the_mmd_loss(inputs, route, only):
     assert_route(loss, x, expected, route, 100_000)
 
 
+def test_the_imaginary_part_of_a_sampled_density_matrix(only):
+    def circuit(p):
+        return [(ops.Ket(KET), [0]), (ops.Rgate(p[0]), [0]), (ops.BSgate(p[1]), [0, 1])]
+
+    only("characteristic")
+    x = [0.4, 0.5]
+    expected = differences(lambda p: reduced(Light(circuit(p), 3, 2)), x)
+    assert all(np.abs(part.imag).max() > np.abs(expected[1]).max() / 4 for part in expected)
+    f = differentiate(program(circuit, 2, 3), MORE["dm"][0])
+    assert_route(f, x, expected, "characteristic")
+
+
 def test_mixed_inputs(only):
     """A density matrix draws its components, and a Gaussian state has noise across modes."""
     rho = np.array([[0.5, 0.2j, 0], [-0.2j, 0.3, 0.1], [0, 0.1, 0.2]])
