@@ -58,10 +58,10 @@ def test_the_work_of_batches_is_limited_by_max_samples():
 
 def test_a_forecast_stops_a_hopeless_run_and_not_one_that_just_fits(monkeypatch):
     monkeypatch.setattr(forecast, "SMALLEST_ROOM", 0)
-    register = register_of(*workloads.ising_2d(6, 4))
+    register = register_of(*workloads.ising_2d(7, 4))
     fitting = Run(Program(register), register.at(0))
     ample = driver.propagate(fitting, 10**9)
-    assert ample.peak > 2**16 and driver.propagate(fitting, ample.peak).value == ample.value
+    assert ample.peak > 10**5 and driver.propagate(fitting, ample.peak).value == ample.value
 
     register = register_of(*workloads.kicked_ising(0.6))
     outcome = driver.propagate(Run(Program(register), register.at(0)), 10**7)

@@ -65,9 +65,10 @@ def tasks_done(client):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_threads_and_a_cluster_give_the_same_result(client, monkeypatch, name):
+    monkeypatch.setattr("additive_core.running.runner.SHORTEST_REMOTE_SECONDS", 0)
     expected, before = answer(name), tasks_done(client)
     assert answer(name, executor=client) == expected
-    assert tasks_done(client) - before > 1
+    assert tasks_done(client) - before > 3
     with ThreadPoolExecutor(3) as pool:
         assert answer(name, executor=pool) == expected
     monkeypatch.setattr("additive_core.running.threads.usable_threads", lambda: 1)

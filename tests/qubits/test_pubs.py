@@ -22,7 +22,6 @@ from qiskit_algorithms.optimizers import SLSQP
 from qiskit_additive import AdditiveEstimator, UnsupportedError
 from qiskit_additive.plugin import pubs
 from qiskit_additive.plugin.circuits.expressions import evaluate
-from qiskit_additive.plugin.versions import VERSION
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run
 
 ANSATZ = efficient_su2(3, reps=1)
@@ -138,8 +137,7 @@ def test_job_status_and_errors():
     value = job.result()[0].data.evs
     assert (job.status(), job.done(), job.in_final_state()) == (JobStatus.DONE, True, True)
     assert not (job.running() or job.cancel() or job.cancelled())
-    if VERSION >= (2, 1):  # An older `DataBin` does not unpickle.
-        assert pickle.loads(pickle.dumps(job)).result()[0].data.evs == value
+    assert pickle.loads(pickle.dumps(job)).result()[0].data.evs == value
 
     circuit = QuantumCircuit(1)
     circuit.append(Gate("mystery", 1, []), [0])
