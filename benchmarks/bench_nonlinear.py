@@ -5,7 +5,7 @@ import piquasso
 
 from benchmarks.harness import best_time, ratio_row
 from tests.photonic.helpers import ops, state_of, state_on_fock
-from tests.photonic.test_nonlinear import bose_hubbard
+from tests.photonic.methods.test_fock import bose_hubbard
 
 
 def rows():

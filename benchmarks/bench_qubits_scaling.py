@@ -20,7 +20,7 @@ FEW, MANY = 5e-4, 1.3e-4
 MEMORY_SCRIPT = """
 import re, resource
 from qiskit_additive import *
-from qiskit_additive.propagation import forecast
+from qiskit_additive.methods.pauli import forecast
 from benchmarks.qubit_workloads import *
 forecast.SMALLEST_ROOM = float("inf")  # So that a run fills its room before it is refused.
 def peak():

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from additive_core import moved as _moved
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from qiskit_additive.plugin import repair
@@ -36,6 +37,7 @@ __all__ = [
 repair.unshare_before_binding()
 repair.let_results_load()
 del repair
+_moved.forward_old_names(__name__)
 
 if not TYPE_CHECKING:
 

@@ -14,9 +14,9 @@ from typing import ClassVar, NamedTuple
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.sampling.samplers import Sampler
-from qiskit_additive.bits import PauliSum
-from qiskit_additive.chain.simulation import Simulation
-from qiskit_additive.propagation.steps import Program
+from qiskit_additive.methods.mps.simulation import Simulation
+from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.model.bits import PauliSum
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Point, Register
 

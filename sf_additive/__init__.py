@@ -6,19 +6,20 @@ Import it before Strawberry Fields, and then use `sf.Engine("additive")`.
 import importlib
 from typing import TYPE_CHECKING
 
+from additive_core import moved as _moved
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from additive_core.routes import Explanation
 from sf_additive import observables
-from sf_additive.optics.noise import NoiseModel
+from sf_additive.model.noise import NoiseModel
 from sf_additive.plugin.running import backend as _backend
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 
 if TYPE_CHECKING:
-    from sf_additive.applications.checking.report import SampleReport
-    from sf_additive.applications.matrices import hafnian, loop_hafnian, permanent
     from sf_additive.applications.vibronic import vibronic_spectrum
+    from sf_additive.experiments.report import SampleReport
+    from sf_additive.matrices import hafnian, loop_hafnian, permanent
     from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
     from sf_additive.plugin.training.kernels import kernel_matrix
     from sf_additive.plugin.validation.comparison import validate
@@ -52,10 +53,10 @@ __all__ = [
 
 # Running a program needs none of these, so each is imported on first use.
 _HOMES = {
-    "SampleReport": "applications.checking.report",
-    "hafnian": "applications.matrices",
-    "loop_hafnian": "applications.matrices",
-    "permanent": "applications.matrices",
+    "SampleReport": "experiments.report",
+    "hafnian": "matrices",
+    "loop_hafnian": "matrices",
+    "permanent": "matrices",
     "vibronic_spectrum": "applications.vibronic",
     "Differentiable": "plugin.training.differentiable",
     "differentiate": "plugin.training.differentiable",
@@ -82,3 +83,4 @@ def __dir__() -> list[str]:
 
 
 _backend.register()
+_moved.forward_old_names(__name__)

@@ -4,7 +4,7 @@ A mode is a position in the state or a `RegRef`. `x` and `p` follow the `sf.hbar
 examples ask the two states of the example of `AdditiveState`.
 """
 
-from sf_additive.optics.operators.algebra import Observable
+from sf_additive.model.operators.algebra import Observable
 from sf_additive.plugin.state.observables import (
     create,
     destroy,

@@ -14,25 +14,20 @@ ROOT = Path(__file__).parents[1]
 # A layer may import those before it, and only the last of each plugin speaks its SDK.
 LAYERS = {
     "sf_additive": [
-        "optics",
+        "model",
         "queries",
-        "exact",
-        "sampled",
+        "methods",
         "planning",
-        "measuring",
-        "applications",
+        "shots",
+        "matrices experiments applications",
         "plugin",
     ],
     "qiskit_additive": [
-        "bits blocks transfers",
         "model",
         "reduction",
-        "propagation chain",
-        "queries",
-        "exact",
-        "sampled",
+        "queries methods",
         "planning",
-        "routes gradients",
+        "gradients",
         "plugin",
     ],
 }

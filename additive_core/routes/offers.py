@@ -192,3 +192,9 @@ class Route(abc.ABC, Generic[Asked]):
     @abc.abstractmethod
     def offers(self, query: Asked, options: Options) -> Iterable[Offer]:
         """The ways in which it could answer, without the work. Or it raises `Declined`."""
+
+
+def check_sampling_allowed(options: Options) -> None:
+    """An epsilon of 0 passes, so that its refusal can name one that sampling would meet."""
+    if options.method == "exact" and options.epsilon:
+        raise Declined("It samples, which needs method='auto'.")

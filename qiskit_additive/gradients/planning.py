@@ -23,7 +23,7 @@ from qiskit_additive.gradients.propagation import (
 from qiskit_additive.gradients.queries import FreeCircuit, Gradient, Summand, ThresholdedGradient
 from qiskit_additive.gradients.shift import ExactShiftRule, ShiftRule
 from qiskit_additive.gradients.statevector import AdjointStatevector
-from qiskit_additive.model import Observable, without_drift
+from qiskit_additive.model.circuit import Observable, without_drift
 from qiskit_additive.planning.parts import checked, small_part
 from qiskit_additive.planning.trials import QUICK, without_limit
 from qiskit_additive.planning.whole import Entry

@@ -13,7 +13,7 @@ from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of
 from qiskit_additive.gradients.planning import gradient_all
 from qiskit_additive.gradients.queries import FreeCircuit
-from qiskit_additive.model import Observable
+from qiskit_additive.model.circuit import Observable
 from qiskit_additive.planning.postselection import IDENTITY, conditional_all
 from qiskit_additive.planning.whole import Entry
 

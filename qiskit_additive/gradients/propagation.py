@@ -12,13 +12,13 @@ from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of
 from additive_core.routes import Declined, Offer, Randomized, Route, Stage, Trial, part_of
-from qiskit_additive.exact.propagation import SMALLEST_TRIAL
-from qiskit_additive.exact.truncation import REFINEMENT
+from additive_core.routes.offers import check_sampling_allowed
 from qiskit_additive.gradients.queries import Gradient, ThresholdedGradient
+from qiskit_additive.methods.pauli import driver, reverse, roulette
+from qiskit_additive.methods.pauli.route import SMALLEST_TRIAL
+from qiskit_additive.methods.pauli.truncation import REFINEMENT
+from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.planning.trials import QUICK
-from qiskit_additive.propagation import driver, reverse
-from qiskit_additive.propagation.workspace import Run
-from qiskit_additive.sampled import check_sampling_allowed, roulette
 
 IN_PIECES = "The strings are cheaper in pieces than as one sum."
 # Roulette may take this much memory whatever max_terms is: small runs vary widely in size.

@@ -15,11 +15,11 @@ from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, estimate
-from qiskit_additive.bits import PauliSum
-from qiskit_additive.model import Circuit, Observable
+from qiskit_additive.methods.pauli.driver import terms_allowed
+from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.model.bits import PauliSum
+from qiskit_additive.model.circuit import Circuit, Observable
 from qiskit_additive.planning.trials import has_narrow_strings
-from qiskit_additive.propagation.driver import terms_allowed
-from qiskit_additive.propagation.steps import Program
 from qiskit_additive.queries import ALL_ROOM, Room
 from qiskit_additive.reduction.frame import Frame, Operations
 from qiskit_additive.reduction.register import Point, Register, reduce

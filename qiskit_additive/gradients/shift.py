@@ -19,7 +19,7 @@ from additive_core.routes import Declined, Offer, Route, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
 from qiskit_additive.gradients.queries import Gradient
-from qiskit_additive.model import Circuit, Observable, without_drift
+from qiskit_additive.model.circuit import Circuit, Observable, without_drift
 from qiskit_additive.planning.quick import QuickPass
 from qiskit_additive.planning.sweep import estimate_all
 from qiskit_additive.planning.whole import Entry, Simulations

@@ -16,11 +16,11 @@ from additive_core.options import Options
 from additive_core.results import bound_of
 from additive_core.routes import Declined, Exact, Offer, Route
 from additive_core.running.threads import check_stopped
-from qiskit_additive.bits import popcount, y_counts
-from qiskit_additive.exact import statevector
-from qiskit_additive.exact.statevector import rotate
 from qiskit_additive.gradients.propagation import IN_PIECES
 from qiskit_additive.gradients.queries import Gradient
+from qiskit_additive.methods.statevector import route as statevector
+from qiskit_additive.methods.statevector.route import rotate
+from qiskit_additive.model.bits import popcount, y_counts
 from qiskit_additive.queries import Expectation
 
 # The state forwards, two vectors backwards, and their overlap.

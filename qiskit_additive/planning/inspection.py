@@ -11,10 +11,10 @@ from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.routes import Choice, Explanation, Randomized
 from additive_core.routes.explanation import RouteRow
-from qiskit_additive.bits import PauliSum
-from qiskit_additive.exact.matrix_product import MatrixProduct
-from qiskit_additive.exact.propagation import Propagation
-from qiskit_additive.model import Circuit, Observable, without_drift
+from qiskit_additive.methods.mps.route import MatrixProduct
+from qiskit_additive.methods.pauli.route import Propagation
+from qiskit_additive.model.bits import PauliSum
+from qiskit_additive.model.circuit import Circuit, Observable, without_drift
 from qiskit_additive.planning.parts import Parts
 from qiskit_additive.planning.quick import QuickPass
 from qiskit_additive.planning.routes import CHOOSER

@@ -13,14 +13,14 @@ from additive_core.results import Estimate, bound_of, derived, estimate, exact
 from additive_core.routes import Choice, Exact, Query
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.sampling.samplers import Sampler
-from qiskit_additive.bits import PauliSum
-from qiskit_additive.exact.propagation import Propagation
-from qiskit_additive.model import Circuit, Observable, Product
+from qiskit_additive.methods.pauli.driver import terms_allowed
+from qiskit_additive.methods.pauli.route import Propagation
+from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.model.bits import PauliSum
+from qiskit_additive.model.circuit import Circuit, Observable, Product
 from qiskit_additive.planning import trials
 from qiskit_additive.planning.routes import CHOOSER
 from qiskit_additive.planning.whole import Whole
-from qiskit_additive.propagation.driver import terms_allowed
-from qiskit_additive.propagation.steps import Program
 from qiskit_additive.queries import Expectation, SampledSum, SumExpectation, Thresholded
 from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame

@@ -17,7 +17,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, as_probability, bound_of, derived
 from additive_core.routes import part_of
-from qiskit_additive.model import Circuit, Observable, PauliStrings
+from qiskit_additive.model.circuit import Circuit, Observable, PauliStrings
 from qiskit_additive.planning.sweep import estimate_all
 from qiskit_additive.planning.whole import Entry
 

@@ -17,16 +17,16 @@ from additive_core.options import Options
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Choice
 from additive_core.routes.chooser import QUICK_SECONDS
-from qiskit_additive.bits import PauliSum
-from qiskit_additive.exact.propagation import Propagation
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, propagate, terms_allowed
+from qiskit_additive.methods.pauli.route import Propagation
+from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.methods.pauli.sweeps import propagate_points
+from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.model.bits import PauliSum
 from qiskit_additive.planning import trials
 from qiskit_additive.planning.parts import checked, small_part
 from qiskit_additive.planning.routes import CHOOSER
 from qiskit_additive.planning.whole import Entry, Simulations, Whole
-from qiskit_additive.propagation.driver import SECONDS_PER_WORK, propagate, terms_allowed
-from qiskit_additive.propagation.steps import Program
-from qiskit_additive.propagation.sweeps import propagate_points
-from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.queries import SumExpectation, Thresholded
 from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame

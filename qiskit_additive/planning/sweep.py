@@ -10,7 +10,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
-from qiskit_additive.model import Circuit, Observable, without_drift
+from qiskit_additive.model.circuit import Circuit, Observable, without_drift
 from qiskit_additive.planning.parts import Parts
 from qiskit_additive.planning.quick import QuickPass
 from qiskit_additive.planning.whole import Entry, Simulations, Whole

@@ -17,9 +17,9 @@ from additive_core.routes import Chooser, Declined, Offer, Route, Trial
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
-from qiskit_additive.bits import PauliSum
-from qiskit_additive.exact.propagation import most_terms, outgrown
-from qiskit_additive.propagation.steps import Program
+from qiskit_additive.methods.pauli.route import most_terms, outgrown
+from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.model.bits import PauliSum
 from qiskit_additive.queries import ALL_ROOM, Room, SumExpectation
 from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame

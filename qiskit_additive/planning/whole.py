@@ -8,8 +8,8 @@ from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.routes import Choice
 from additive_core.routes.explanation import RouteRow
-from qiskit_additive.chain.simulation import Simulation, Source
-from qiskit_additive.model import Circuit, Observable
+from qiskit_additive.methods.mps.simulation import Simulation, Source
+from qiskit_additive.model.circuit import Circuit, Observable
 from qiskit_additive.planning.routes import CHOOSER
 from qiskit_additive.queries import CircuitExpectation
 

@@ -15,7 +15,7 @@ from additive_core.checks import whole_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.results import RealEstimate, as_probability, as_real
-from qiskit_additive.model import Observable, PauliStrings
+from qiskit_additive.model.circuit import Observable, PauliStrings
 from qiskit_additive.planning.postselection import acceptance, conditional, small_ratio
 from qiskit_additive.planning.sweep import estimate_all
 from qiskit_additive.plugin.circuits.lowering import lower

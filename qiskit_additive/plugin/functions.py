@@ -19,7 +19,7 @@ from additive_core.results import (
     as_probability,
     as_real,
 )
-from qiskit_additive.model import Circuit, Observable, Product
+from qiskit_additive.model.circuit import Circuit, Observable, Product
 from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise

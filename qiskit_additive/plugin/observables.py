@@ -14,7 +14,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model import PAULI_MATRICES, Observable, PauliStrings, Product
+from qiskit_additive.model.circuit import PAULI_MATRICES, Observable, PauliStrings, Product
 from qiskit_additive.plugin.versions import sparse_observables
 
 # Qiskit's own tolerance for imaginary parts.

@@ -14,7 +14,7 @@ from additive_core.checks import finite_array, real_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from qiskit_additive.gradients.queries import FreeCircuit
-from qiskit_additive.model import Circuit
+from qiskit_additive.model.circuit import Circuit
 from qiskit_additive.plugin.circuits.free import lower_free
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise

@@ -5,11 +5,11 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.bits import list_words, lowest_bit, popcount, width_of
-from qiskit_additive.blocks import parities
-from qiskit_additive.model import INDEX, ROTATION, TRANSFER
+from qiskit_additive.model.bits import list_words, lowest_bit, popcount, width_of
+from qiskit_additive.model.blocks import parities
+from qiskit_additive.model.circuit import INDEX, ROTATION, TRANSFER
+from qiskit_additive.model.transfers import SELECTS
 from qiskit_additive.reduction.frame import Operations
-from qiskit_additive.transfers import SELECTS
 
 # Reordering holds a bit for each pair of operations, and takes time for each pair of qubits.
 MAX_REORDERED = 2**14

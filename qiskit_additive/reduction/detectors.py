@@ -3,8 +3,8 @@
 import numpy as np
 
 from additive_core.jit import lean_kernel
-from qiskit_additive.bits import anticommutes, list_words
-from qiskit_additive.model import TRANSFER
+from qiskit_additive.model.bits import anticommutes, list_words
+from qiskit_additive.model.circuit import TRANSFER
 from qiskit_additive.reduction.frame import Operations
 
 # Up to this many cost less than giving up the order in which qubits retire early.

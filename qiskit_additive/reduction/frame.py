@@ -13,7 +13,7 @@ import numpy as np
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.bits import (
+from qiskit_additive.model.bits import (
     PauliSum,
     anticommutes,
     count_y,
@@ -22,10 +22,10 @@ from qiskit_additive.bits import (
     pack,
     width_of,
 )
-from qiskit_additive.model import INDEX, TRANSFER, Circuit, PauliStrings, Product
+from qiskit_additive.model.circuit import INDEX, TRANSFER, Circuit, PauliStrings, Product
+from qiskit_additive.model.transfers import NO_TRANSFERS, SELECTS, SPREAD, Transfers
 from qiskit_additive.reduction.angles import is_turned, snapped
 from qiskit_additive.reduction.ends import input_states, stabilizer_axes
-from qiskit_additive.transfers import NO_TRANSFERS, SELECTS, SPREAD, Transfers
 
 # Limits on memory: the tableau takes 200 MB, the packed strings 1 GB, the input states 0.5 GB.
 MAX_QUBITS = 20_000

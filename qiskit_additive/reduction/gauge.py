@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from qiskit_additive.model import FIXED, ROTATION, Circuit, PauliStrings
+from qiskit_additive.model.circuit import FIXED, ROTATION, Circuit, PauliStrings
 from qiskit_additive.reduction.angles import SNAP, is_turned
 from qiskit_additive.reduction.frame import Frame
 

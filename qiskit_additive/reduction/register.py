@@ -12,8 +12,15 @@ import functools
 import numpy as np
 
 from additive_core.jit import lean_kernel, tiered
-from qiskit_additive.bits import PauliSum, list_words, lowest_bit, popcount, width_of, y_counts
-from qiskit_additive.model import TRANSFER, offsets, values_at
+from qiskit_additive.model.bits import (
+    PauliSum,
+    list_words,
+    lowest_bit,
+    popcount,
+    width_of,
+    y_counts,
+)
+from qiskit_additive.model.circuit import TRANSFER, offsets, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
 from qiskit_additive.reduction.cone import light_cone, retirement_order
 from qiskit_additive.reduction.detectors import FEW_DETECTORS, noise_last_order

@@ -22,13 +22,13 @@ from additive_core.results import (
 from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
 from additive_core.running.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
-from sf_additive.exact import dft
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.kernels.products import real_form
-from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states import gaussian
-from sf_additive.optics.states.fock import Fock
+from sf_additive.methods.permanent import dft
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.kernels.products import real_form
+from sf_additive.model.reduced import Reduced
+from sf_additive.model.states import gaussian
+from sf_additive.model.states.fock import Fock
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries.expectation import Expectation, PhotonTotal
 from sf_additive.queries.limits import (

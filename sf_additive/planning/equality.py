@@ -7,10 +7,10 @@ import numpy as np
 
 from additive_core.options import Options
 from additive_core.results import Estimate
-from sf_additive.optics.operators.factors import Ladder
-from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states.base import InputState
-from sf_additive.optics.states.tensor import Tensor
+from sf_additive.model.operators.factors import Ladder
+from sf_additive.model.reduced import Reduced
+from sf_additive.model.states.base import InputState
+from sf_additive.model.states.tensor import Tensor
 from sf_additive.planning.linear import Linear
 from sf_additive.planning.output import Output
 

@@ -9,9 +9,9 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.results import Estimate, as_probability, bound_of, derived
 from additive_core.routes import part_of
-from sf_additive.optics import gates
-from sf_additive.optics.channels import matrices
-from sf_additive.optics.states import gaussian
+from sf_additive.model import gates
+from sf_additive.model.channels import matrices
+from sf_additive.model.states import gaussian
 from sf_additive.planning.output import Output
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries.closed_forms import GaussianFidelity

@@ -10,7 +10,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of, step
-from sf_additive.optics.circuit import Circuit
+from sf_additive.model.circuit import Circuit
 from sf_additive.planning.output import Output
 from sf_additive.queries.light import Heralds
 

@@ -12,7 +12,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import bound_of
 from additive_core.routes import Chooser, Declined, Exact, Route
-from sf_additive.optics.operators.factors import count_projector
+from sf_additive.model.operators.factors import count_projector
 from sf_additive.queries.gradient import Gradient, Mean, Quantity, Variance
 
 

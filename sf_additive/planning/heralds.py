@@ -14,8 +14,8 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of, step
-from sf_additive.optics.model import Model
-from sf_additive.optics.operators.factors import (
+from sf_additive.model.linear import Model
+from sf_additive.model.operators.factors import (
     NO_CLICK,
     Factor,
     FockOperator,

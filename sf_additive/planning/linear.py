@@ -13,19 +13,19 @@ from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Nested, Route, Stage, part_of
 from additive_core.running.threads import blas_for
-from sf_additive.optics import fock_space
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.model import Model
-from sf_additive.optics.operators.factors import (
+from sf_additive.model import fock_space
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.linear import Model
+from sf_additive.model.operators.factors import (
     NO_CLICK,
     Factors,
     FockOperator,
     Term,
     count_projector,
 )
-from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states import gaussian
-from sf_additive.optics.states.tensor import MAX_CUTOFF, trim
+from sf_additive.model.reduced import Reduced
+from sf_additive.model.states import gaussian
+from sf_additive.model.states.tensor import MAX_CUTOFF, trim
 from sf_additive.planning.heralds import chance_of, click_terms, conditional, joined, lower_bound
 from sf_additive.planning.pure import Pure
 from sf_additive.planning.routes import Plan

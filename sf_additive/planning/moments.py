@@ -9,8 +9,8 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of, step
-from sf_additive.optics.operators.algebra import Observable, product, terms_of
-from sf_additive.optics.operators.factors import Ladder
+from sf_additive.model.operators.algebra import Observable, product, terms_of
+from sf_additive.model.operators.factors import Ladder
 from sf_additive.planning.output import Output
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.unproven import with_doubts

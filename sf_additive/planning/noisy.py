@@ -13,11 +13,11 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, as_probability, bound_of, derived
 from additive_core.routes import part_of
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.noise import NO_NOISE, NoiseModel, faults
-from sf_additive.optics.noisy_light import NoisyLight
-from sf_additive.optics.operators import dark_counts
-from sf_additive.optics.operators.factors import (
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.noise import NO_NOISE, NoiseModel, faults
+from sf_additive.model.noisy_light import NoisyLight
+from sf_additive.model.operators import dark_counts
+from sf_additive.model.operators.factors import (
     FockOperator,
     Term,
     count_projector,

@@ -9,11 +9,11 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, as_probability
 from additive_core.routes import Chooser
-from sf_additive.exact.normal import NormalDensity
-from sf_additive.exact.statevector.routes import Heisenberg, HeraldedStateVector, StateVector
-from sf_additive.exact.statevector.solver import check_outcomes
-from sf_additive.optics.operators.factors import FockOperator, Term
-from sf_additive.optics.reduced import Reduced
+from sf_additive.methods.fock.routes import Heisenberg, HeraldedStateVector, StateVector
+from sf_additive.methods.fock.solver import check_outcomes
+from sf_additive.methods.gaussian.normal import NormalDensity
+from sf_additive.model.operators.factors import FockOperator, Term
+from sf_additive.model.reduced import Reduced
 from sf_additive.planning.heralds import chance_of, check_possible
 from sf_additive.planning.linear import Linear, LinearOptics
 from sf_additive.planning.nonlinear.mixture import OutcomeSum

@@ -18,7 +18,7 @@ from additive_core.results import (
     estimate,
 )
 from additive_core.routes import part_of, step
-from sf_additive.optics.operators.factors import FockOperator, count_projector
+from sf_additive.model.operators.factors import FockOperator, count_projector
 from sf_additive.planning.output import Output
 
 # Where no bound on a mode's counts is known, the levels to try first. They grow from there.

@@ -6,7 +6,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of, step
-from sf_additive.exact import wigner
+from sf_additive.methods.phase_space import wigner
 from sf_additive.planning.output import Output
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.unproven import with_doubts

@@ -10,10 +10,10 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.model import Model
-from sf_additive.optics.states.fock import Fock
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.linear import Model
+from sf_additive.model.states.fock import Fock
 from sf_additive.planning.heralds import chance_of, conditional, lower_bound
 from sf_additive.planning.routes import Plan
 from sf_additive.planning.squares import AmplitudePlan, NearlyPure, Squared

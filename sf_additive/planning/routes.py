@@ -5,37 +5,37 @@ from typing import Protocol
 from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.routes import Chooser
-from sf_additive.exact.conservation import VanishingOverlap, VanishingTerm
-from sf_additive.exact.cumulants import Cumulants
-from sf_additive.exact.dft import CountTransform
-from sf_additive.exact.fidelity import BetweenGaussians
-from sf_additive.exact.glynn import GlynnOverlap, GlynnPhases
-from sf_additive.exact.gradients.differences import Differences
-from sf_additive.exact.gradients.gaussian import GaussianGradient, GaussianTransformGradient
-from sf_additive.exact.gradients.glynn import GlynnGradient
-from sf_additive.exact.gradients.imperfect import ImperfectMomentsGradient
-from sf_additive.exact.gradients.moments import MomentsGradient
-from sf_additive.exact.gradients.quadrature import QuadratureGradient
-from sf_additive.exact.imperfect.glynn import ImperfectTransform
-from sf_additive.exact.imperfect.moments import ImperfectMoments
-from sf_additive.exact.imperfect.quadrature import ImperfectQuadrature
-from sf_additive.exact.quadratic import QuadraticCumulants
-from sf_additive.exact.quadrature import Quadrature, ReadOff
-from sf_additive.exact.recurrence import RecurrenceAmplitudes, RecurrenceTerm
-from sf_additive.exact.walrus import WalrusOverlap, WalrusTerm
-from sf_additive.exact.wigner import ExactWigner
-from sf_additive.planning.gradients import HeraldedGradient, VarianceGradient
-from sf_additive.queries.limits import DEFAULT_MAX_TERMS
-from sf_additive.sampled.characteristic import SampledCharacteristic
-from sf_additive.sampled.fourier import SampledCounts
-from sf_additive.sampled.gradients.routes import (
+from sf_additive.methods.gaussian.fidelity import BetweenGaussians
+from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, RecurrenceTerm
+from sf_additive.methods.gaussian.walrus import WalrusOverlap, WalrusTerm
+from sf_additive.methods.gradients.differences import Differences
+from sf_additive.methods.gradients.gaussian import GaussianGradient, GaussianTransformGradient
+from sf_additive.methods.gradients.glynn import GlynnGradient
+from sf_additive.methods.gradients.imperfect import ImperfectMomentsGradient
+from sf_additive.methods.gradients.moments import MomentsGradient
+from sf_additive.methods.gradients.quadrature import QuadratureGradient
+from sf_additive.methods.gradients.sampled.routes import (
     SampledCharacteristicGradient,
     SampledGaussianGradient,
     SampledTransitionGradient,
 )
-from sf_additive.sampled.imperfect import SampledImperfect
-from sf_additive.sampled.transition import SampledKet, SampledOverlap
-from sf_additive.sampled.wigner import SampledWigner
+from sf_additive.methods.moments.cumulants import Cumulants
+from sf_additive.methods.moments.quadratic import QuadraticCumulants
+from sf_additive.methods.permanent.conservation import VanishingOverlap, VanishingTerm
+from sf_additive.methods.permanent.dft import CountTransform
+from sf_additive.methods.permanent.fourier import SampledCounts
+from sf_additive.methods.permanent.glynn import GlynnOverlap, GlynnPhases
+from sf_additive.methods.permanent.imperfect_fourier import SampledImperfect
+from sf_additive.methods.permanent.imperfect_glynn import ImperfectTransform
+from sf_additive.methods.permanent.imperfect_moments import ImperfectMoments
+from sf_additive.methods.permanent.imperfect_quadrature import ImperfectQuadrature
+from sf_additive.methods.permanent.transition import SampledKet, SampledOverlap
+from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
+from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
+from sf_additive.methods.phase_space.sampled_wigner import SampledWigner
+from sf_additive.methods.phase_space.wigner import ExactWigner
+from sf_additive.planning.gradients import HeraldedGradient, VarianceGradient
+from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 
 # The exact gradients by a sweep, of which others are made.
 _SWEEPS = [

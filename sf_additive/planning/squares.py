@@ -13,8 +13,8 @@ from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Chooser, Query, Randomized, part_of
 from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
 from additive_core.sampling.square import estimate_square, for_amplitude
-from sf_additive.optics.model import Model
-from sf_additive.optics.operators import detectors
+from sf_additive.model.linear import Model
+from sf_additive.model.operators import detectors
 from sf_additive.planning.routes import CHOOSER, Plan
 from sf_additive.queries.amplitudes import Ket
 from sf_additive.queries.limits import (

@@ -24,9 +24,9 @@ from additive_core.routes.explanation import Explained
 from additive_core.running.runner import run_tasks
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import SumSampler
-from sf_additive.optics import gates
-from sf_additive.optics.model import Model
-from sf_additive.optics.operators.factors import (
+from sf_additive.model import gates
+from sf_additive.model.linear import Model
+from sf_additive.model.operators.factors import (
     Factors,
     Term,
     degree_of,

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from additive_core.results import Estimate, unproven
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.fock_space import CUBIC_GRID
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.fock_space import CUBIC_GRID
 
 
 def with_doubts(

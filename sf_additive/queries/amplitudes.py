@@ -7,10 +7,10 @@ import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.routes import Declined
-from sf_additive.optics import passive
-from sf_additive.optics.model import Model
-from sf_additive.optics.states.base import ProductInput, ProductState
-from sf_additive.optics.states.fock import Fock
+from sf_additive.model import passive
+from sf_additive.model.linear import Model
+from sf_additive.model.states.base import ProductInput, ProductState
+from sf_additive.model.states.fock import Fock
 from sf_additive.queries.transition import Transition
 from sf_additive.queries.truncation import state_error
 

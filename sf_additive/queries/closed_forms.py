@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR
-from sf_additive.optics.reduced import Reduced
+from sf_additive.model.reduced import Reduced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

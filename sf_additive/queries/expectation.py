@@ -9,9 +9,9 @@ import numpy as np
 
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined
-from sf_additive.optics.channels.rounding import too_squeezed
-from sf_additive.optics.model import Model
-from sf_additive.optics.operators.factors import (
+from sf_additive.model.channels.rounding import too_squeezed
+from sf_additive.model.linear import Model
+from sf_additive.model.operators.factors import (
     IDENTITY,
     Factor,
     Factors,
@@ -20,7 +20,7 @@ from sf_additive.optics.operators.factors import (
     is_diagonal,
     result_shape,
 )
-from sf_additive.optics.reduced import Reduced
+from sf_additive.model.reduced import Reduced
 from sf_additive.queries import truncation
 
 

@@ -18,16 +18,16 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.routes import Declined
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.derivatives.affine.channel import Channel
-from sf_additive.optics.derivatives.affine.reading import Reading
-from sf_additive.optics.derivatives.layout import Layout
-from sf_additive.optics.derivatives.mesh import Transfer
-from sf_additive.optics.derivatives.speeds import Speeds
-from sf_additive.optics.derivatives.subsets import Subsets
-from sf_additive.optics.operators.dark_counts import before_dark_counts
-from sf_additive.optics.operators.factors import (
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.derivatives.affine.channel import Channel
+from sf_additive.model.derivatives.affine.reading import Reading
+from sf_additive.model.derivatives.layout import Layout
+from sf_additive.model.derivatives.mesh import Transfer
+from sf_additive.model.derivatives.speeds import Speeds
+from sf_additive.model.derivatives.subsets import Subsets
+from sf_additive.model.operators.dark_counts import before_dark_counts
+from sf_additive.model.operators.factors import (
     NO_CLICK,
     Factor,
     FockOperator,
@@ -35,7 +35,7 @@ from sf_additive.optics.operators.factors import (
     is_diagonal,
     is_polynomial,
 )
-from sf_additive.optics.states.fock import Fock
+from sf_additive.model.states.fock import Fock
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from sf_additive.optics.operators.factors import Factor, Factors, FockOperator, Ladder
-from sf_additive.optics.photons import Photons
+from sf_additive.model.operators.factors import Factor, Factors, FockOperator, Ladder
+from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Counting, PhotonTotal, Product
 
 

@@ -5,9 +5,9 @@ import functools
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, Self
 
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.states import gaussian
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.states import gaussian
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
-from sf_additive.optics.derivatives.gaussian import GaussianCounts, GaussianGaps
-from sf_additive.optics.derivatives.phases import Phases
-from sf_additive.optics.derivatives.subsets import Subsets
-from sf_additive.optics.derivatives.summands import Summable, Summand
-from sf_additive.optics.operators.factors import FockOperator, Ladder
+from sf_additive.model.derivatives.gaussian import GaussianCounts, GaussianGaps
+from sf_additive.model.derivatives.phases import Phases
+from sf_additive.model.derivatives.subsets import Subsets
+from sf_additive.model.derivatives.summands import Summable, Summand
+from sf_additive.model.operators.factors import FockOperator, Ladder
 from sf_additive.queries.gradient import Gradient, Mean
 
 

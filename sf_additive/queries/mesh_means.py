@@ -9,12 +9,12 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
-from sf_additive.optics.derivatives import permanents
-from sf_additive.optics.derivatives.permanents import Points, Settings
-from sf_additive.optics.derivatives.sources import Sources
-from sf_additive.optics.derivatives.subsets import Subsets
-from sf_additive.optics.operators.dark_counts import most_dark_counts
-from sf_additive.optics.operators.factors import FockOperator, Ladder, Term, is_diagonal
+from sf_additive.model.derivatives import permanents
+from sf_additive.model.derivatives.permanents import Points, Settings
+from sf_additive.model.derivatives.sources import Sources
+from sf_additive.model.derivatives.subsets import Subsets
+from sf_additive.model.operators.dark_counts import most_dark_counts
+from sf_additive.model.operators.factors import FockOperator, Ladder, Term, is_diagonal
 from sf_additive.queries.gradient import Amplitude, Gradient, Mean
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.means import Means

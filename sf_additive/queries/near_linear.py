@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 from additive_core.error_bound import NO_ERROR
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.kerr.brightness import Brightness
-from sf_additive.optics.kerr.expansions import KerrGate
-from sf_additive.optics.kerr.sites import Sites
-from sf_additive.optics.operators.factors import Term
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.kerr.brightness import Brightness
+from sf_additive.model.kerr.expansions import KerrGate
+from sf_additive.model.kerr.sites import Sites
+from sf_additive.model.operators.factors import Term
 from sf_additive.queries.expectation import PhotonTotal
 
 # The commutators of all sites are held as one matrix.

@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from sf_additive.optics import gates
-from sf_additive.optics.operators.factors import NO_CLICK, FockOperator, Term, count_projector
+from sf_additive.model import gates
+from sf_additive.model.operators.factors import NO_CLICK, FockOperator, Term, count_projector
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.light import Light
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.optics.passive import PassiveView
-from sf_additive.optics.states.base import ProductState
-from sf_additive.optics.states.fock import FockGroup
+from sf_additive.model.passive import PassiveView
+from sf_additive.model.states.base import ProductState
+from sf_additive.model.states.fock import FockGroup
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
-from sf_additive.optics import fock_space, gates
-from sf_additive.optics.channels.rounding import STEP
-from sf_additive.optics.model import Model
-from sf_additive.optics.operators import detectors
-from sf_additive.optics.operators.algebra import check_terms
-from sf_additive.optics.operators.factors import (
+from sf_additive.model import fock_space, gates
+from sf_additive.model.channels.rounding import STEP
+from sf_additive.model.linear import Model
+from sf_additive.model.operators import detectors
+from sf_additive.model.operators.algebra import check_terms
+from sf_additive.model.operators.factors import (
     IDENTITY,
     MAX_BESIDE,
     Factor,
@@ -27,9 +27,9 @@ from sf_additive.optics.operators.factors import (
     is_diagonal,
     operator_norm,
 )
-from sf_additive.optics.reduced import Reduced
-from sf_additive.optics.states.base import DEGREES, MAX_DEGREE, error_moment
-from sf_additive.optics.states.tensor import MAX_CUTOFF, Tensor
+from sf_additive.model.reduced import Reduced
+from sf_additive.model.states.base import DEGREES, MAX_DEGREE, error_moment
+from sf_additive.model.states.tensor import MAX_CUTOFF, Tensor
 
 # The norm of the part of the state that the operators behind the last gates need not reach.
 _NEGLECTED = 1e-13

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from sf_additive.optics.channels.rounding import too_squeezed
-from sf_additive.optics.kernels.elementary import phasors
-from sf_additive.optics.model import Model
-from sf_additive.optics.reduced import Reduced
+from sf_additive.model.channels.rounding import too_squeezed
+from sf_additive.model.kernels.elementary import phasors
+from sf_additive.model.linear import Model
+from sf_additive.model.reduced import Reduced
 from sf_additive.queries.truncation import state_error
 
 # No Wigner function exceeds this, and none moves by more than it times the trace norm of a change.

@@ -12,9 +12,9 @@ from scipy.stats import binom, poisson
 
 from additive_core.sampling.mean import estimate_mean
 from sf_additive import hafnian, loop_hafnian, permanent
+from sf_additive.methods.phase_space.characteristic import characteristic_sampler
+from sf_additive.model.operators.factors import FockOperator
 from sf_additive.observables import parity, projector
-from sf_additive.optics.operators.factors import FockOperator
-from sf_additive.sampled.characteristic import characteristic_sampler
 from tests.photonic.helpers import ops, state_of, through, weak_mixer
 
 KET = np.array([0.6, 0.48j, 0, -0.64])

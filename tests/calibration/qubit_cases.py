@@ -16,18 +16,18 @@ from qiskit_aer.noise import amplitude_damping_error, depolarizing_error, reset_
 from additive_core.sampling.samplers import SumSampler
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, Detector
+from qiskit_additive.methods.paths.sampler import PathSampler
+from qiskit_additive.methods.pauli import roulette
+from qiskit_additive.methods.pauli.parities import ParitySampler
+from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_matrices, from_sparse
-from qiskit_additive.propagation.steps import Program
-from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.queries import SumExpectation
 from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce
-from qiskit_additive.sampled import roulette
-from qiskit_additive.sampled.parities import ParitySampler
-from qiskit_additive.sampled.paths import PathSampler
 from tests.qubits.dynamic_circuits import branches
 from tests.qubits.gradient_oracles import differences, layers
 from tests.qubits.oracles import (

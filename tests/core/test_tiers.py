@@ -20,8 +20,8 @@ from additive_core.options import Options
 from additive_core.running import interpreter, progress
 from additive_core.sampling import bounds
 from qiskit_additive import AdditiveEstimator
-from qiskit_additive.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
-from qiskit_additive.exact import statevector
+from qiskit_additive.methods.statevector import route as statevector
+from qiskit_additive.model.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
 from tests.photonic.helpers import haar, ops, state_of, through
 
 

@@ -3,7 +3,7 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.linalg import expm
 
-from qiskit_additive.exact.matrix_product import MatrixProduct
+from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.plugin.versions import VERSION
 
 

@@ -13,7 +13,7 @@ from qiskit.quantum_info import SparseObservable
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator
-from qiskit_additive.sampled.paths import PathSampler
+from qiskit_additive.methods.paths.sampler import PathSampler
 from tests.qubits.oracles import brickwork, run, z_on
 
 ANGLES = np.random.default_rng(1).uniform(-1, 1, (6, 8))

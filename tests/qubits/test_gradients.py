@@ -12,7 +12,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from benchmarks.qubit_workloads import su2_sweep
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, Detector
-from qiskit_additive.propagation import reverse
+from qiskit_additive.methods.pauli import reverse
 from tests.qubits.dynamic_circuits import CHANNELS, RELAXATION, branches, random_dynamic_circuit
 from tests.qubits.gradient_oracles import assert_close, differences, layers, only
 from tests.qubits.oracles import (

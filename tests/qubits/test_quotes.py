@@ -9,13 +9,14 @@ from qiskit.quantum_info import SparsePauliOp
 
 from additive_core.options import Options
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
-from qiskit_additive.exact import propagation, statevector
+from qiskit_additive.methods.paths import sampler as paths
+from qiskit_additive.methods.pauli import driver, roulette
+from qiskit_additive.methods.pauli import route as propagation
+from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.statevector import route as statevector
 from qiskit_additive.planning import trials
-from qiskit_additive.propagation import driver
-from qiskit_additive.propagation.steps import Program
-from qiskit_additive.propagation.workspace import Run
 from qiskit_additive.queries import Room
-from qiskit_additive.sampled import paths, roulette
 from tests.qubits.oracles import brickwork, register_of, run, z_on
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model import FIXED, TRANSFER, Circuit, PauliStrings, offsets, ranges
+from qiskit_additive.model.circuit import FIXED, TRANSFER, Circuit, PauliStrings, offsets, ranges
+from qiskit_additive.model.transfers import NO_TRANSFERS, Transfers
 from qiskit_additive.plugin.circuits.gates import GATES, Template
 from qiskit_additive.plugin.circuits.nonunitary.conditions import conditioned
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
-from qiskit_additive.transfers import NO_TRANSFERS, Transfers
 
 # Building takes some hundred bytes for each.
 MAX_OPERATIONS = 10_000_000

@@ -10,7 +10,7 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable
 
 from additive_core.errors import UnsupportedError
-from qiskit_additive.model import PauliStrings
+from qiskit_additive.model.circuit import PauliStrings
 from qiskit_additive.plugin.circuits.builder import MAX_OPERATIONS, check_size
 from qiskit_additive.plugin.circuits.gates import Template
 

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qiskit_additive.model import FIXED, TRANSFER, PauliStrings
-from qiskit_additive.transfers import Transfer
+from qiskit_additive.model.circuit import FIXED, TRANSFER, PauliStrings
+from qiskit_additive.model.transfers import Transfer
 
 QUARTER = math.pi / 2
 

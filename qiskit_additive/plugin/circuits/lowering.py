@@ -33,7 +33,7 @@ from qiskit.quantum_info import PauliList
 
 from additive_core.errors import UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model import LETTERS, Circuit
+from qiskit_additive.model.circuit import LETTERS, Circuit
 from qiskit_additive.plugin.circuits import modifiers, synthesis
 from qiskit_additive.plugin.circuits.builder import STANDARD, Builder, Uses, as_template, check_size
 from qiskit_additive.plugin.circuits.evolution import Evolution

@@ -15,7 +15,7 @@ from qiskit.circuit.library import PhaseGate, XGate, ZGate
 
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model import FIXED, LETTERS, ROTATION, Circuit, PauliStrings
+from qiskit_additive.model.circuit import FIXED, LETTERS, ROTATION, Circuit, PauliStrings
 from qiskit_additive.plugin.circuits.builder import check_size
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.circuits.synthesis import MAX_MATRIX_QUBITS

@@ -9,7 +9,7 @@ from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression, Q
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model import FIXED
+from qiskit_additive.model.circuit import FIXED
 from qiskit_additive.plugin.circuits import expressions
 from qiskit_additive.plugin.circuits.expressions import Ball
 from qiskit_additive.plugin.versions import has_control_flow

@@ -11,18 +11,18 @@ from additive_core.options import Options
 from additive_core.results import bound_of
 from additive_core.routes import Declined, Exact, Route, Sampled, Stage
 from additive_core.sampling.samplers import SumSampler
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.kerr import expansions
-from sf_additive.optics.kerr.expansions import KerrGate
-from sf_additive.optics.kerr.pruning import split
-from sf_additive.optics.kerr.tails import Tail
-from sf_additive.optics.states.fock import Fock
+from sf_additive.methods.kerr.routes import EXPANSION_SHARE
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.kerr import expansions
+from sf_additive.model.kerr.expansions import KerrGate
+from sf_additive.model.kerr.pruning import split
+from sf_additive.model.kerr.tails import Tail
+from sf_additive.model.states.fock import Fock
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.limits import TIGHT, budget_seconds
 from sf_additive.queries.near_linear import KerrOverlap
-from sf_additive.sampled.kerr.routes import EXPANSION_SHARE
 
 # Each term is lowered anew, and so is each prefix of one, for the sake of its tails.
 MAX_TERMS = 1024

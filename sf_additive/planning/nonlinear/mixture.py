@@ -17,7 +17,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Nested, Route, Stage, part_of, step
-from sf_additive.optics.operators.factors import (
+from sf_additive.model.operators.factors import (
     degree_of,
     operator_norm,
 )

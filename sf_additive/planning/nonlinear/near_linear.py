@@ -13,11 +13,13 @@ from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, St
 from additive_core.sampling.bounds import Confidence, catoni_samples
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.kerr import pruning
-from sf_additive.optics.kerr.expansions import KerrGate
-from sf_additive.optics.operators.factors import count_projector, is_diagonal
+from sf_additive.methods.kerr.expanding import costliest
+from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.kerr import pruning
+from sf_additive.model.kerr.expansions import KerrGate
+from sf_additive.model.operators.factors import count_projector, is_diagonal
 from sf_additive.planning.heralds import conditional
 from sf_additive.planning.nonlinear.kerr_terms import ConservedPhotons, SampledTerms, SummedTerms
 from sf_additive.planning.pure import fock_states, impurity_of, normalised
@@ -28,8 +30,6 @@ from sf_additive.queries import program
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.near_linear import KerrMean, KerrOverlap
-from sf_additive.sampled.kerr.expanding import costliest
-from sf_additive.sampled.kerr.routes import SampledKerrMean, SampledKerrOverlap
 
 _OVERLAPS, _SQUEEZED, _MEANS = SampledKerrOverlap(), SampledTerms(), SampledKerrMean()
 KERR_CHOOSER = Chooser(

@@ -13,10 +13,10 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.routes import part_of, step
-from sf_additive.optics import gates
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.operators.factors import NO_CLICK, FockOperator, Term
-from sf_additive.optics.states.fock import Fock
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.operators.factors import NO_CLICK, FockOperator, Term
+from sf_additive.model.states.fock import Fock
 from sf_additive.planning.heralds import joined
 from sf_additive.queries import program
 from sf_additive.queries.light import Heralds, Light

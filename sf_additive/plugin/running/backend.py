@@ -17,10 +17,9 @@ from thewalrus.symplectic import xxpp_to_xpxp
 from additive_core.checks import square_matrix, whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options, Seed, reject_unknown
-from sf_additive.measuring.experiment import Detector, Experiment
-from sf_additive.optics.channels.dilation import gaussian_channel
-from sf_additive.optics.noise import NoiseModel, as_noise_model
-from sf_additive.optics.noisy_light import NoisyLight
+from sf_additive.model.channels.dilation import gaussian_channel
+from sf_additive.model.noise import NoiseModel, as_noise_model
+from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.plugin.running import engine
 from sf_additive.plugin.running.compiler import NAME, AdditiveCompiler
@@ -30,6 +29,7 @@ from sf_additive.plugin.state.arguments import ModeNames, Modes
 from sf_additive.plugin.translation import feed_forward, measurements
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import translate
+from sf_additive.shots.experiment import Detector, Experiment
 
 DEFAULT_CUTOFF = 10
 

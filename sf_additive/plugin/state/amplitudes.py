@@ -21,8 +21,8 @@ from additive_core.results import (
     as_probability,
     as_real,
 )
-from sf_additive.optics.circuit import Circuit
-from sf_additive.optics.operators.factors import Factors
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.operators.factors import Factors
 from sf_additive.planning import fidelity
 from sf_additive.planning.global_phase import with_phase
 from sf_additive.planning.output import Output

@@ -10,9 +10,9 @@ from strawberryfields import ops
 from strawberryfields.program_utils import RegRef
 
 from additive_core.checks import whole_number
-from sf_additive.optics import gates
-from sf_additive.optics.states.arrays import from_ket
-from sf_additive.optics.states.fock import Fock
+from sf_additive.model import gates
+from sf_additive.model.states.arrays import from_ket
+from sf_additive.model.states.fock import Fock
 from sf_additive.plugin.translation.call import Call, photon_count
 from sf_additive.plugin.translation.operations import translate
 

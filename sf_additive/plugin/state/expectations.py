@@ -21,10 +21,10 @@ from additive_core.results import (
     derived,
     exact,
 )
-from sf_additive.optics.kernels.products import quadrature_rows
-from sf_additive.optics.operators import algebra
-from sf_additive.optics.operators.algebra import Observable
-from sf_additive.optics.operators.factors import PARITY, FockOperator, Ladder
+from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.model.operators import algebra
+from sf_additive.model.operators.algebra import Observable
+from sf_additive.model.operators.factors import PARITY, FockOperator, Ladder
 from sf_additive.planning import moments
 from sf_additive.plugin.state.arguments import ByMode, Keyed, Mode, Modes
 from sf_additive.plugin.state.base import Queries

@@ -5,12 +5,12 @@ from numpy.typing import ArrayLike
 
 from additive_core.checks import square_matrix
 from additive_core.errors import UnsupportedError
-from sf_additive.optics import fock_space, gates
-from sf_additive.optics.operators.algebra import Observable, product
-from sf_additive.optics.operators.factors import PARITY, FockOperator, Ladder, count_projector
-from sf_additive.optics.states.base import InputState
-from sf_additive.optics.states.fock import VACUUM, Fock
-from sf_additive.optics.states.tensor import MAX_CUTOFF
+from sf_additive.model import fock_space, gates
+from sf_additive.model.operators.algebra import Observable, product
+from sf_additive.model.operators.factors import PARITY, FockOperator, Ladder, count_projector
+from sf_additive.model.states.base import InputState
+from sf_additive.model.states.fock import VACUUM, Fock
+from sf_additive.model.states.tensor import MAX_CUTOFF
 from sf_additive.planning.moments import quadrature
 from sf_additive.plugin.state.arguments import Mode, OneModeState, mode_index, one_mode_state
 from sf_additive.queries import truncation

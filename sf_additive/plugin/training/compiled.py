@@ -16,11 +16,11 @@ from strawberryfields.tdm import TDMProgram
 
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
-from sf_additive.optics import gates
-from sf_additive.optics.derivatives.growth import Growth
-from sf_additive.optics.derivatives.layout import Layout
-from sf_additive.optics.noise import NO_NOISE, NoiseModel, check_lengths, faults
-from sf_additive.optics.states.fock import Fock
+from sf_additive.model import gates
+from sf_additive.model.derivatives.growth import Growth
+from sf_additive.model.derivatives.layout import Layout
+from sf_additive.model.noise import NO_NOISE, NoiseModel, check_lengths, faults
+from sf_additive.model.states.fock import Fock
 from sf_additive.planning.heralds import joined
 from sf_additive.plugin.running.backend import AdditiveBackend, warn_if_untouched
 from sf_additive.plugin.state import AdditiveState

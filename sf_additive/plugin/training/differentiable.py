@@ -25,8 +25,8 @@ from additive_core.results import (
 )
 from additive_core.routes import Explanation, explained, part_of
 from additive_core.running.threads import serial_blas
-from sf_additive.optics.derivatives.subsets import Subsets
-from sf_additive.optics.noise import NoiseModel, as_noise_model
+from sf_additive.model.derivatives.subsets import Subsets
+from sf_additive.model.noise import NoiseModel, as_noise_model
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
 from sf_additive.plugin.state import AdditiveState

@@ -9,7 +9,7 @@ import strawberryfields as sf
 from strawberryfields import ops
 
 from additive_core.errors import UnsupportedError
-from sf_additive.optics import gates
+from sf_additive.model import gates
 from sf_additive.plugin.translation.call import Call
 from sf_additive.queries.gradient import Smoothness
 

@@ -11,7 +11,7 @@ from strawberryfields import ops
 from strawberryfields.program_utils import Command
 
 from additive_core.errors import UnsupportedError
-from sf_additive.optics import gates
+from sf_additive.model import gates
 from sf_additive.plugin.translation import parameters
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import translate

@@ -7,12 +7,12 @@ import strawberryfields as sf
 from strawberryfields import ops
 
 from additive_core.routes import Declined
-from sf_additive.optics import gates
-from sf_additive.optics.derivatives.affine.network import Step
-from sf_additive.optics.derivatives.free_gates import FreeGate, Kind
-from sf_additive.optics.derivatives.layout import Layout
-from sf_additive.optics.noise import NoiseModel
-from sf_additive.optics.states.fock import VACUUM
+from sf_additive.model import gates
+from sf_additive.model.derivatives.affine.network import Step
+from sf_additive.model.derivatives.layout import Layout
+from sf_additive.model.free_gates import FreeGate, Kind
+from sf_additive.model.noise import NoiseModel
+from sf_additive.model.states.fock import VACUUM
 from sf_additive.plugin.training.instructions import Instruction
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import translate

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, real_number, square_matrix, whole_number
 from additive_core.errors import UnsupportedError
-from sf_additive.exact.gradients.moments import MOST_LADDERS
-from sf_additive.optics.operators import algebra
-from sf_additive.optics.operators.algebra import Observable
-from sf_additive.optics.operators.factors import (
+from sf_additive.methods.gradients.moments import MOST_LADDERS
+from sf_additive.model.operators import algebra
+from sf_additive.model.operators.algebra import Observable
+from sf_additive.model.operators.factors import (
     NO_CLICK,
     PARITY,
     FockOperator,

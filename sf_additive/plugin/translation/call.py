@@ -12,7 +12,7 @@ from thewalrus.symplectic import xxpp_to_xpxp
 
 from additive_core.checks import finite_array, square_matrix, whole_number
 from additive_core.errors import UnsupportedError
-from sf_additive.optics.states.fock import MAX_PHOTONS
+from sf_additive.model.states.fock import MAX_PHOTONS
 from sf_additive.plugin.translation import parameters
 
 MAX_SQUEEZING = 15.0

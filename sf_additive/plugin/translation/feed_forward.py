@@ -14,12 +14,12 @@ from strawberryfields import ops
 from strawberryfields.parameters import FreeParameter, MeasuredParameter
 
 from additive_core.errors import UnsupportedError
-from sf_additive.measuring.experiment import Detector, Reading
-from sf_additive.optics import gates
+from sf_additive.model import gates
 from sf_additive.plugin.translation import parameters
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.measurements import single_shot_squeezing
 from sf_additive.plugin.translation.operations import Gates, translate
+from sf_additive.shots.experiment import Detector, Reading
 
 Detectors = Mapping[int, Detector]
 

@@ -8,12 +8,12 @@ from strawberryfields import ops
 
 from additive_core.checks import finite_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from sf_additive.measuring.experiment import Kind, Reading
-from sf_additive.optics.channels.measured_squeezing import single_shot
-from sf_additive.optics.gates import Gate
+from sf_additive.model.channels.measured_squeezing import single_shot
+from sf_additive.model.gates import Gate
 from sf_additive.plugin.translation.call import Call, photon_count
 from sf_additive.plugin.translation.operations import squeezing_settings
 from sf_additive.plugin.translation.parameters import real
+from sf_additive.shots.experiment import Kind, Reading
 
 MAX_SAMPLE_ENTRIES = 2**27
 

@@ -17,11 +17,11 @@ from strawberryfields.program_utils import RegRef
 from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
 from additive_core.running.threads import blas_for
-from sf_additive.optics import gates
-from sf_additive.optics.channels import matrices
-from sf_additive.optics.states import arrays, gaussian_sum
-from sf_additive.optics.states.cat import cat_state
-from sf_additive.optics.states.fock import Fock
+from sf_additive.model import gates
+from sf_additive.model.channels import matrices
+from sf_additive.model.states import arrays, gaussian_sum
+from sf_additive.model.states.cat import cat_state
+from sf_additive.model.states.fock import Fock
 from sf_additive.plugin.translation import parameters, tolerances
 from sf_additive.plugin.translation.call import MAX_AMPLITUDE, MAX_SQUEEZING, Call, photon_count
 

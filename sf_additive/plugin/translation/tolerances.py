@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import polar, sqrtm
 from strawberryfields import ops
 
-from sf_additive.optics.channels.matrices import TOLERANCE, symplectic_residual
-from sf_additive.optics.states.gaussian import symplectic_form, symplectic_spectrum
+from sf_additive.model.channels.matrices import TOLERANCE, symplectic_residual
+from sf_additive.model.states.gaussian import symplectic_form, symplectic_spectrum
 from sf_additive.plugin.translation.parameters import real
 
 # `GaussianTransform` and `Gaussian` check their matrix when they are made, and do not keep `tol`.

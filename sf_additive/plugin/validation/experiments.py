@@ -14,12 +14,12 @@ from strawberryfields import ops
 from additive_core.checks import real_number, whole_number
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import RealEstimate
-from sf_additive.applications.checking import comparison, fitting
-from sf_additive.applications.checking.counter import Counter
-from sf_additive.applications.checking.references import Setting
-from sf_additive.applications.checking.report import SampleReport
-from sf_additive.applications.checking.samples import Samples, read_samples
-from sf_additive.optics.noise import RANGES, NoiseModel, as_noise_model
+from sf_additive.experiments import comparison, fitting
+from sf_additive.experiments.counter import Counter
+from sf_additive.experiments.references import Setting
+from sf_additive.experiments.report import SampleReport
+from sf_additive.experiments.samples import Samples, read_samples
+from sf_additive.model.noise import RANGES, NoiseModel, as_noise_model
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 

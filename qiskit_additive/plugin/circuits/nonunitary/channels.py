@@ -13,10 +13,10 @@ from qiskit.quantum_info import Operator, Pauli, PauliList, pauli_basis
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model import PAULI_MATRICES, PauliStrings, offsets
+from qiskit_additive.model.circuit import PAULI_MATRICES, PauliStrings, offsets
+from qiskit_additive.model.transfers import Transfer
 from qiskit_additive.plugin.circuits.gates import Template
 from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
-from qiskit_additive.transfers import Transfer
 
 # Qiskit's own tolerance for channels. What it lets pass goes into the drift.
 TOLERANCE = 1e-8

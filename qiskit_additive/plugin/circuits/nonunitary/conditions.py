@@ -6,9 +6,9 @@ import numpy as np
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model import FIXED, INDEX, LETTERS, ROTATION, TRANSFER, PauliStrings
+from qiskit_additive.model.circuit import FIXED, INDEX, LETTERS, ROTATION, TRANSFER, PauliStrings
+from qiskit_additive.model.transfers import Transfer
 from qiskit_additive.plugin.circuits.gates import Template
-from qiskit_additive.transfers import Transfer
 
 # A transfer has 4ᵏ weights.
 MAX_GENERATORS = 8

@@ -17,7 +17,8 @@ from qiskit.circuit import CASE_DEFAULT, BoxOp, Clbit, ForLoopOp, IfElseOp, Para
 from qiskit.circuit.classical import expr
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from qiskit_additive.model import PauliStrings
+from qiskit_additive.model.circuit import PauliStrings
+from qiskit_additive.model.transfers import PROJECTOR
 from qiskit_additive.plugin.circuits.builder import MAX_OPERATIONS, STANDARD, Builder
 from qiskit_additive.plugin.circuits.gates import Template
 from qiskit_additive.plugin.circuits.nonunitary.channels import RESET
@@ -30,7 +31,6 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     parity,
     word_of,
 )
-from qiskit_additive.transfers import PROJECTOR
 
 
 class Dynamics:

@@ -1,0 +1,208 @@
+"""Propagation that keeps the large terms exactly and samples the small ones without bias.
+
+A coefficient c below the threshold τ becomes ±τ with probability |c|/τ, else 0. The expectation of
+its string, at that moment of the circuit, lies in [−1, 1]. So the value moves by a martingale step
+of at most τ, with variance at most |c|(τ − |c|), whatever the rest of the circuit does. Each run
+adds up those variances, and Freedman's inequality turns the sum into the error bar.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Generator, Iterator
+
+import numpy as np
+
+from additive_core.error_bound import ErrorBound
+from additive_core.errors import BudgetExceededError, round_up
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options, child_seed
+from additive_core.results import Estimate, estimate
+from additive_core.routes import Declined, Offer, Randomized, Route, Stage
+from additive_core.routes.offers import check_sampling_allowed
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Outcome, propagate, terms_allowed
+from qiskit_additive.methods.pauli.reverse import Slopes
+from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.queries import SumExpectation
+
+# A run may hold this many terms whatever max_terms is: they take next to no memory.
+FEWEST_TERMS = 2**12
+# Runs of up to this many terms fit in memory once for each thread.
+SIDE_BY_SIDE_TERMS = 2**17
+# Thresholds are tried in steps this coarse, so that the earlier pilots are cheap beside the last.
+REFINEMENT = 8
+# A pilot ends after this many runs or terms: a large run averages over its own draws.
+PILOT_RUNS = 32
+PILOT_TERMS = 2**12
+# Terms that pass this at the coarsest threshold are beyond any budget.
+FIRST_PILOT_TERMS = 2**20
+# The time that planning may take where a finer threshold promises little.
+PILOT_SECONDS = 0.5
+# A plan this many times over max_samples is seldom saved by a finer threshold.
+HOPELESS = 30
+# The time of a run besides its work.
+RUN_SECONDS = 5e-5
+# A pilot only estimates the variance. The runs end at this multiple of what it foretold.
+OVERRUN = 8
+
+# Carries out a run within so many terms. It gives a value, or an array with one bound for all.
+Propagator = Callable[[Run, int], Outcome | Slopes]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pilot:
+    """The mean variance, rounding, work and peak of trial runs like `run`."""
+
+    run: Run
+    variance: float
+    rounding: float
+    work: float
+    peak: float
+    propagator: Propagator = propagate
+
+    @property
+    def seconds(self) -> float:
+        return RUN_SECONDS + self.work * SECONDS_PER_WORK
+
+    def runs(self, options: Options) -> float:
+        room = options.epsilon - self.rounding
+        if room <= 0:
+            return math.inf
+        spread = (self.variance / room + self.run.threshold / 3) / room
+        return float(np.ceil(2 * math.log(2 / options.delta) * spread))
+
+    def affordable_epsilon(self, options: Options) -> float:
+        """With half of the budget to spare, since a pilot only estimates the variance."""
+        share = 4 * math.log(2 / options.delta) / max(options.max_samples // self.peak, 1)
+        return round_up(
+            2 * self.rounding + math.sqrt(share * self.variance) + share * self.run.threshold / 3
+        )
+
+
+class Roulette(Route[SumExpectation]):
+    name, serves, stage = "roulette", SumExpectation, Stage.SAMPLED
+    planning_seconds = 2 * PILOT_SECONDS
+
+    def offers(self, query: SumExpectation, options: Options) -> Iterator[Offer]:
+        check_sampling_allowed(options)
+        if not query.program.norm:
+            raise Declined("No term is left to sample.")
+        terms = max(terms_allowed(options.max_terms, query.register.qubits), FEWEST_TERMS)
+        yield planned(Run(query.program, query.point), terms, options)
+
+
+def planned(
+    run: Run, most_terms: int, options: Options, propagator: Propagator = propagate
+) -> Randomized:
+    """Runs like this one, at the threshold that their pilots find best."""
+    run = dataclasses.replace(run, threshold=run.program.norm / REFINEMENT)
+    pilots = _pilots(run, most_terms, options, propagator)
+    if not pilots:
+        raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
+    fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
+    best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
+    runs, start = best.runs(options), functools.partial(average, best, most_terms)
+    affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
+    return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, start, affordable)
+
+
+def _pilots(run: Run, most_terms: int, options: Options, propagator: Propagator) -> list[Pilot]:
+    """At ever finer thresholds, while that may pay."""
+    room = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
+    pilots: list[Pilot] = []
+    while trial := run_pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS), propagator):
+        pilots.append(trial)
+        runs = trial.runs(options)
+        load = runs * trial.peak / options.max_samples
+        # A finer threshold lets more paths cancel, and its pilot takes `REFINEMENT` times as long.
+        if not trial.variance or (runs < 4 * REFINEMENT and load <= 1):
+            break
+        if options.method == "sample" and runs * trial.seconds < PILOT_SECONDS and load <= 1:
+            break
+        if load > HOPELESS and REFINEMENT * trial.seconds > PILOT_SECONDS:
+            break
+        run = dataclasses.replace(run, threshold=run.threshold / REFINEMENT)
+    return pilots
+
+
+def run_pilot(run: Run, most_terms: int, propagator: Propagator = propagate) -> Pilot | None:
+    """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
+    outcomes: list[Outcome | Slopes] = []
+    while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:
+        outcomes.append(propagator(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms))
+        if outcomes[-1].value is None:
+            return None
+    means = np.mean([(o.variance, o.rounding, o.work, max(o.peak, 1)) for o in outcomes], axis=0)
+    variance, rounding, work, peak = means.tolist()
+    return Pilot(run, variance, rounding, work, peak, propagator)
+
+
+def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
+    """Average runs until the proven error is within `options.epsilon`.
+
+    With a rate λ fixed before each run, exp Σ [λ(X − μ) − λ²V / (2 − 2λτ/3)] is a supermartingale,
+    so the bound holds whenever we stop.
+    """
+    threshold, odds = pilot.run.threshold, math.log(2 / options.delta)
+    room = options.epsilon - pilot.rounding
+    variances, runs, samples = pilot.variance, 0, 0
+    weighted: float | np.ndarray = 0.0
+    weight = penalty = rounding = moduli = 0.0
+    error, most_runs = math.inf, OVERRUN * pilot.runs(options)
+    with (
+        progress_bar(pilot.runs(options), Roulette.name, options.progress) as advance,
+        contextlib.closing(_outcomes(pilot, most_terms, options)) as outcomes,
+    ):
+        for outcome in outcomes:
+            if outcome.value is None:
+                raise BudgetExceededError(
+                    f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms.",
+                    outcome.peak,
+                )
+            variance = variances / (runs + 1) + room * threshold / 3
+            rate = min(room / variance, math.sqrt(2 * odds / variance), 2 / threshold)
+            weighted = weighted + rate * outcome.value
+            moduli += rate * float(np.abs(outcome.value).max())
+            weight += rate
+            penalty += rate * rate * outcome.variance / (2 - 2 * rate * threshold / 3)
+            rounding += rate * outcome.rounding
+            variances += outcome.variance
+            runs += 1
+            samples += max(outcome.peak, 1)
+            advance(1)
+            bound = ErrorBound(
+                sampling=(odds + penalty) / weight,
+                round_off=(rounding + 4 * runs * UNIT_ROUNDOFF * moduli) / weight,
+            )
+            if (error := bound.total) <= options.epsilon:
+                value = weighted / weight
+                return estimate(value, bound, options.delta, samples, Roulette.name)
+            if samples > options.max_samples or runs >= most_runs:
+                break
+    raise BudgetExceededError(
+        f"Roulette reached an error of {error:.2g} in {samples:.3g} samples, which is "
+        "more than its pilot run foretold.",
+        samples * (error / options.epsilon) * (error / options.epsilon),
+        round_up(1.5 * error),
+    )
+
+
+def _outcomes(
+    pilot: Pilot, most_terms: int, options: Options
+) -> Generator[Outcome | Slopes, None, None]:
+    """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
+    problem = pilot, most_terms, options.seed_sequence()
+    indices = range(options.max_samples + 1)
+    if options.executor is None and pilot.peak > SIDE_BY_SIDE_TERMS:
+        return (_run(problem, index) for index in indices)
+    quiet = dataclasses.replace(options, progress=False)
+    return run_tasks(_run, problem, indices, quiet, seconds=pilot.seconds)
+
+
+def _run(problem: tuple[Pilot, int, np.random.SeedSequence], index: int) -> Outcome | Slopes:
+    pilot, most_terms, root = problem
+    seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
+    return pilot.propagator(dataclasses.replace(pilot.run, seed=seed), most_terms)

@@ -1,0 +1,143 @@
+"""Find the terms that a step acts on, and those that it brings together.
+
+A term is a column of `words`, whose last row is the hash. Whether a term takes part in a step is as
+good as random, so these loops do not branch on it: each writes an entry to its list, and counts it
+only if it belongs there. A loop over the rows of `words` is the outer one, since they are few.
+"""
+
+import numpy as np
+from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
+
+from additive_core.jit import subroutine
+from qiskit_additive.model.bits import GOLDEN, popcount, shift_right
+from qiskit_additive.model.blocks import list_flagged, overlaps, parities
+
+
+def search_space(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `lists`, `table` and `flags` for this many terms. `words` has the lists' length."""
+    # Whole blocks of 64, and an odd number of them, so that the rows share no cache sets.
+    blocks = terms // 64 + 1 | 1
+    lists, table = np.empty((4, 64 * blocks), np.int32), np.empty(128 * blocks, np.int32)
+    return lists, table, np.empty(blocks, np.int64)
+
+
+@subroutine
+def _listed(flags: np.ndarray, count: int, picked: np.ndarray) -> int:
+    if count & 63:
+        flags[count >> 6] &= (1 << (count & 63)) - 1
+    size = 0
+    for block in range((count + 63) >> 6):
+        if flags[block]:
+            size += list_flagged(picked[unsigned(size) :], 64 * block, flags[block])
+    return size
+
+
+@subroutine
+def pick(
+    words: np.ndarray, count: int, generator: np.ndarray, flags: np.ndarray, picked: np.ndarray
+) -> int:
+    """List the terms that anticommute with the generator, in order, and return their number."""
+    width, blocks = len(words) // 2, (count + 63) >> 6
+    for block in range(blocks):
+        flags[block] = 0
+    for w in range(2 * width):
+        row, mask = words[w], generator[w + width if w < width else w - width]
+        if popcount(mask) > 1:
+            for block in range(blocks):
+                flags[block] ^= parities(row, 64 * block, mask)
+        elif mask:
+            for block in range(blocks):
+                flags[block] ^= overlaps(row, 64 * block, mask)
+    return _listed(flags, count, picked)
+
+
+@subroutine
+def pick_on(
+    words: np.ndarray, count: int, qubit: int, flags: np.ndarray, picked: np.ndarray
+) -> int:
+    """The same for the terms that have a letter on `qubit`."""
+    xs, zs, mask = words[qubit >> 6], words[len(words) // 2 + (qubit >> 6)], 1 << (qubit & 63)
+    for block in range((count + 63) >> 6):
+        flags[block] = overlaps(xs, 64 * block, mask) | overlaps(zs, 64 * block, mask)
+    return _listed(flags, count, picked)
+
+
+@subroutine
+def match(
+    words: np.ndarray,
+    size: int,
+    generator: np.ndarray,
+    lists: np.ndarray,
+    table: np.ndarray,
+) -> int:
+    """Find the picked terms that are the generator times an earlier one, and return their number.
+
+    `lists[0]` holds the `size` picked terms. Their places there go to `lists[1]`, in order, and
+    the place of the nearest such earlier term to `lists[2]`. `lists[3]` and `table` are scratch.
+    """
+    picked, later, earlier, links, last = lists[0], lists[1], lists[2], lists[3], len(words) - 1
+    hashes, shift, bits = words[last], generator[last], 4
+    while 1 << bits < 6 * size and 2 << bits <= table.size:
+        bits += 1
+    for slot in range(1 << bits):  # That also brings it into the cache.
+        table[slot] = -1
+    suspects = 0
+    for a in range(size):
+        hashed = hashes[unsigned(picked[a])]
+        place = unsigned(shift_right(min(hashed, hashed ^ shift) * GOLDEN, 64 - bits))
+        links[a] = b = table[place]
+        table[place] = later[unsigned(suspects)] = a
+        suspects += b >= 0
+    crowded, suspects = suspects, 0
+    for index in range(crowded):
+        a = later[unsigned(suspects)] = later[index]
+        head = unsigned(links[unsigned(a)])
+        is_like = hashes[unsigned(picked[unsigned(a)])] ^ hashes[unsigned(picked[head])] == shift
+        suspects += is_like | (links[head] >= 0)
+    found = 0
+    for index in range(suspects):
+        a = later[index]
+        i, b = unsigned(picked[unsigned(a)]), links[unsigned(a)]
+        while b >= 0:
+            j, w = unsigned(picked[unsigned(b)]), last
+            while (
+                w >= 0 and words[unsigned(w), i] ^ words[unsigned(w), j] == generator[unsigned(w)]
+            ):
+                w -= 1
+            if w < 0:
+                later[unsigned(found)], earlier[unsigned(found)] = a, b
+                found += 1
+                break
+            b = links[unsigned(b)]
+    return found
+
+
+@subroutine
+def list_phases(
+    words: np.ndarray, terms: np.ndarray, size: int, generator: np.ndarray, phases: np.ndarray
+) -> None:
+    """For terms P that anticommute with G, iGP is a plain string times 1 − (`phases` & 2)."""
+    width = len(words) // 2
+    for k in range(size):
+        phases[k] = 1
+    for w in range(width):
+        gx, gz, xs, zs = generator[w], generator[width + w], words[w], words[width + w]
+        for k in range(size if gx | gz else 0):
+            x, z = xs[unsigned(terms[k])], zs[unsigned(terms[k])]
+            phase = popcount(gx & gz) + popcount(x & z) + 2 * popcount(gz & x)
+            phases[k] += phase - popcount((x ^ gx) & (z ^ gz))
+
+
+@subroutine
+def pair_up(
+    words: np.ndarray, size: int, generator: np.ndarray, lists: np.ndarray, table: np.ndarray
+) -> None:
+    """For each picked term, `lists[3]` gets its partner or −1, and `lists[2]` its phase."""
+    picked, later, earlier, partners = lists[0], lists[1], lists[2], lists[3]
+    pairs = match(words, size, generator, lists, table)
+    for a in range(size):
+        partners[a] = -1
+    for k in range(pairs):
+        a, b = unsigned(later[k]), unsigned(earlier[k])
+        partners[a], partners[b] = picked[b], picked[a]
+    list_phases(words, picked, size, generator, lists[2])

@@ -1,0 +1,1 @@
+"""The amplitudes of a small register."""

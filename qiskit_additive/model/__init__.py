@@ -1,0 +1,1 @@
+"""Plain data and formulas: Pauli strings, circuits, channels and observables."""

@@ -1,0 +1,199 @@
+"""Circuits and observables as plain arrays.
+
+A one-qubit Pauli is a *letter* 2x + z, that is I = 0, Z = 1, X = 2, Y = 3. Every axis of length 4
+over Paulis has that order.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from additive_core.error_bound import NO_ERROR, ErrorBound
+from qiskit_additive.model.transfers import NO_TRANSFERS, SELECTS, Transfers
+
+LETTERS = "IZXY"
+PAULI_MATRICES = np.array(
+    [[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]]
+)
+
+ROTATION = -1
+FIXED = -1
+# A channel's number from here on marks a transfer. Its bits in `INDEX` say which one.
+TRANSFER = 2**62
+INDEX = 2**24 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class PauliStrings:
+    """String i has `letters[j]` on `qubits[j]` for j from `starts[i]` up to `starts[i + 1]`.
+
+    All three arrays are int64. No letter is I, and no string names a qubit twice.
+    """
+
+    starts: np.ndarray
+    qubits: np.ndarray
+    letters: np.ndarray
+
+    @classmethod
+    def from_sparse(cls, strings: Iterable[tuple[str, Sequence[int]]]) -> "PauliStrings":
+        """From pairs such as ("XZ", [3, 5])."""
+        starts, qubits, letters = [0], [], []
+        for label, places in strings:
+            for letter, qubit in zip(label, places, strict=True):
+                if letter != "I":
+                    qubits.append(qubit)
+                    letters.append(LETTERS.index(letter))
+            starts.append(len(qubits))
+        return cls(*(np.array(values, np.int64) for values in (starts, qubits, letters)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["PauliStrings"]) -> "PauliStrings":
+        lengths = np.concatenate([part.lengths for part in parts])
+        qubits = np.concatenate([part.qubits for part in parts])
+        return cls(offsets(lengths), qubits, np.concatenate([part.letters for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.asarray(self.starts[1:] - self.starts[:-1])
+
+    def take(self, indices: np.ndarray) -> "PauliStrings":
+        lengths = self.lengths[indices]
+        entries = ranges(self.starts[indices], lengths)
+        return PauliStrings(offsets(lengths), self.qubits[entries], self.letters[entries])
+
+
+@dataclasses.dataclass(frozen=True)
+class Circuit:
+    """Operations on |0…0⟩ in time order, each about one Pauli string P, at every point of a sweep.
+
+    A measured bit, and a qubit before its reset, are qubits of their own. A detector is a transfer
+    that lowers the trace, so expectations are then those of the runs kept, times their share.
+
+    Attributes:
+        paulis: The strings. None is the identity.
+        values: The θ of a rotation exp(−iθP/2), the probability of the error P, or the sign with
+            which P is a generator of a transfer.
+        channels: `ROTATION`, or the number of a Pauli channel or of a transfer. The operations of
+            one number are adjacent. The errors of a Pauli channel exclude each other.
+        columns: `FIXED`, or the column of `sweep` that multiplies the value.
+        sweep: Shape (points, columns).
+        drift: A bound on the trace norm between this circuit's state and the user's. It moves an
+            expectation value by at most `drift` times the observable's norm.
+        trotter: The part of `drift` that product formulas cause. The rest is round-off.
+    """
+
+    paulis: PauliStrings
+    values: np.ndarray
+    channels: np.ndarray
+    columns: np.ndarray
+    sweep: np.ndarray
+    drift: float
+    trotter: float = 0.0
+    transfers: Transfers = NO_TRANSFERS
+
+    @property
+    def is_post_selected(self) -> bool:
+        return bool(self.transfers.heads[:, SELECTS].any())
+
+    def at(self, point: int) -> "Circuit":
+        """One point of the sweep, with every angle fixed."""
+        values = values_at(self.values, self.columns, self.sweep[point])
+        columns = np.full_like(self.columns, FIXED)
+        return dataclasses.replace(self, values=values, columns=columns, sweep=np.empty((1, 0)))
+
+    def take(self, indices: np.ndarray) -> "Circuit":
+        """Some of the operations."""
+        arrays = self.values[indices], self.channels[indices], self.columns[indices]
+        paulis = self.paulis.take(indices)
+        return Circuit(paulis, *arrays, self.sweep, self.drift, self.trotter, self.transfers)
+
+
+@dataclasses.dataclass(frozen=True)
+class Product:
+    """`scale` times a tensor product: the factor on `qubits[i]` is Σₐ `weights[i, a]` σₐ.
+
+    It is Hermitian if `scale` and `weights` are real.
+    """
+
+    scale: complex
+    qubits: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.scale.imag) or bool(self.weights.imag.any())
+
+    @property
+    def size(self) -> float:
+        """The number of Pauli strings in its expansion."""
+        return 2.0 ** min(np.log2(np.maximum((self.weights != 0).sum(axis=1), 1)).sum(), 1000)
+
+    @functools.cached_property
+    def norm(self) -> float:
+        """The operator norm."""
+        if self.is_complex:
+            norms = np.linalg.norm(np.tensordot(self.weights, PAULI_MATRICES, 1), 2, axis=(1, 2))
+        else:
+            norms = np.abs(self.weights[:, 0]) + np.linalg.norm(self.weights[:, 1:], axis=1)
+        return abs(self.scale) * float(np.prod(norms))
+
+
+@dataclasses.dataclass(frozen=True)
+class Observable:
+    """Σ `coefficients[i]` `paulis[i]` + Σ `products`, with real coefficients.
+
+    Its value is within `slack` of the one that the user asked for.
+    """
+
+    paulis: PauliStrings
+    coefficients: np.ndarray
+    products: tuple[Product, ...] = ()
+    slack: ErrorBound = NO_ERROR
+
+    @classmethod
+    def of_product(cls, product: Product, slack: ErrorBound = NO_ERROR) -> "Observable":
+        return cls(PauliStrings.from_sparse([]), np.empty(0), (product,), slack)
+
+    @property
+    def norm(self) -> float:
+        """A bound on the operator norm."""
+        return float(np.abs(self.coefficients).sum()) + sum(p.norm for p in self.products)
+
+    @property
+    def qubits(self) -> np.ndarray:
+        """Its qubits, with repeats."""
+        return np.concatenate([self.paulis.qubits, *(p.qubits for p in self.products)])
+
+
+def without_drift(
+    circuit: Circuit, observables: Sequence[Observable]
+) -> tuple[Circuit, list[Observable]]:
+    """Turn the drift into slack, before an expansion loosens the bounds on the norms."""
+    rounding = max(circuit.drift - circuit.trotter, 0.0)
+    drift = ErrorBound(truncation=circuit.trotter, round_off=rounding)
+    return dataclasses.replace(circuit, drift=0.0, trotter=0.0), [
+        dataclasses.replace(o, slack=o.slack + drift * o.norm) for o in observables
+    ]
+
+
+def values_at(values: np.ndarray, columns: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The values of operations at one row of a sweep."""
+    return values * np.concatenate((point, (1.0,)))[columns] if point.size else values
+
+
+def offsets(lengths: np.ndarray) -> np.ndarray:
+    """Where consecutive runs of these lengths start, and where the last one ends."""
+    result = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=result[1:])
+    return result
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """`arange(start, start + length)` for each pair, joined."""
+    bounds = offsets(lengths)
+    return np.asarray(np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths))

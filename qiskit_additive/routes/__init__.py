@@ -1,1 +1,0 @@
-"""Kept for stored pickles alone. The routes are in `exact` and `sampled`."""

@@ -1,0 +1,140 @@
+"""Bounded functions of a shot, and tests of their means that hold at any number of shots."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import binom
+
+from sf_additive.experiments.samples import Samples
+
+# The shares of its capital that a gambler may stake on each shot.
+_STAKES = 0.9 * 0.5 ** np.arange(24)
+_BLOCK = 2**14
+
+
+@dataclasses.dataclass(frozen=True)
+class Marginal:
+    """The joint totals of some bins of modes. The last cell of an axis is its cap or more."""
+
+    bins: tuple[tuple[int, ...], ...]
+    caps: tuple[int, ...]
+
+    @classmethod
+    def of_modes(cls, modes: Sequence[int], caps: Sequence[int]) -> "Marginal":
+        return cls(tuple((mode,) for mode in modes), tuple(caps[mode] for mode in modes))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(cap + 1 for cap in self.caps)
+
+    def cells(self, patterns: np.ndarray) -> np.ndarray:
+        """The flat index of each pattern's cell."""
+        index = np.zeros(len(patterns), np.int64)
+        for modes, cap in zip(self.bins, self.caps, strict=True):
+            totals = patterns[:, modes].sum(axis=1, dtype=np.int64)
+            index = index * (cap + 1) + np.minimum(totals, cap)
+        return index
+
+    def histogram(self, patterns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(self.cells(patterns), weights, math.prod(self.shape)).reshape(self.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Statistic:
+    """A sum of functions, each given on the cells of a marginal.
+
+    Attributes:
+        most: A value that it cannot exceed in the model, where the photons are too few for that.
+    """
+
+    terms: Sequence[tuple[Marginal, np.ndarray]]
+    most: float = math.inf
+
+    @functools.cached_property
+    def limits(self) -> tuple[float, float]:
+        highest = min(sum(f.max() for _, f in self.terms), self.most)
+        return sum(f.min() for _, f in self.terms), highest
+
+    def of(self, patterns: np.ndarray) -> np.ndarray:
+        """Its value on each pattern."""
+        return np.asarray(sum(f.ravel()[marginal.cells(patterns)] for marginal, f in self.terms))
+
+    def observed(self, samples: Samples) -> "Observed":
+        if len(self.terms) > 1:
+            return Observed(self.of(samples.patterns), samples.repeats, *self.limits)
+        ((marginal, f),) = self.terms
+        seen = marginal.histogram(samples.patterns, samples.repeats)
+        return Observed(f.ravel(), seen.ravel(), *self.limits)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Observed:
+    """The values that a statistic took, how often, and the limits that it cannot leave."""
+
+    values: np.ndarray
+    repeats: np.ndarray
+    lowest: float
+    highest: float
+
+    @property
+    def shots(self) -> float:
+        return float(self.repeats.sum())
+
+    @property
+    def mean(self) -> float:
+        return float(self.values @ self.repeats / self.shots)
+
+    @property
+    def variance(self) -> float:
+        return float((self.values - self.mean) ** 2 @ self.repeats / max(self.shots - 1, 1))
+
+    def p_value(self, low: float, high: float) -> float:
+        """For the hypothesis that the true mean lies between `low` and `high`."""
+        if low <= self.mean <= high:
+            return 1.0
+        evidence = self._evidence(high, 1) if self.mean > high else self._evidence(low, -1)
+        return math.exp(min(math.log(2) - evidence, 0.0))
+
+    def interval(self, delta: float) -> tuple[float, float]:
+        """The means that `p_value` does not reject at the level `delta`."""
+
+        def end(limit: float, side: int) -> float:
+            def excess(mean: float) -> float:
+                return self._evidence(mean, side) - math.log(2 / delta)
+
+            if excess(limit) <= 0:
+                return limit
+            return float(brentq(excess, limit, self.mean, xtol=1e-13 * abs(limit - self.mean)))
+
+        return end(self.lowest, 1), end(self.highest, -1)
+
+    def radius(self, delta: float) -> float:
+        """A looser interval around the mean, in closed form, by Maurer and Pontil's bound."""
+        odds = math.log(4 / delta) / max(self.shots - 1, 1)
+        return math.sqrt(2 * self.variance * odds) + 7 / 3 * (self.highest - self.lowest) * odds
+
+    def _evidence(self, mean: float, side: int) -> float:
+        """The logarithm of the capital of gamblers who bet that the mean lies on `side` of this.
+
+        If it does not, their capital has a mean of at most 1, and Markov's inequality applies.
+        """
+        worst = mean - self.lowest if side > 0 else self.highest - mean
+        worst = max(worst, 1e-12 * (self.highest - self.lowest), 1e-300)
+        gains = np.maximum(side * (self.values - mean) / worst, -1.0)
+        capitals = np.zeros(_STAKES.size)
+        for start in range(0, gains.size, _BLOCK):
+            span = slice(start, start + _BLOCK)
+            capitals += np.log1p(np.outer(_STAKES, gains[span])) @ self.repeats[span]
+        return float(np.logaddexp.reduce(capitals)) - math.log(_STAKES.size)
+
+
+def binomial_p_values(
+    seen: np.ndarray, shots: int, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Twice the smaller tail, for events whose chance lies between `low` and `high`."""
+    tails = binom.sf(seen - 1, shots, np.clip(high, 0, 1)), binom.cdf(seen, shots, low.clip(0, 1))
+    return np.asarray(np.minimum(2 * np.minimum(*tails), 1.0))

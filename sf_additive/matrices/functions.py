@@ -1,0 +1,176 @@
+"""The public matrix functions, which check their input."""
+
+import math
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from additive_core.checks import finite_array, square_matrix, whole_number
+from additive_core.error_bound import ErrorBound
+from additive_core.errors import UnsupportedError
+from additive_core.options import OptionKeywords, Options
+from additive_core.results import (
+    ComplexEstimate,
+    Estimate,
+    RealEstimate,
+    as_complex,
+    as_real,
+    bound_of,
+    derived,
+)
+from sf_additive.matrices.additive.balancing import log_hafnian_change
+from sf_additive.matrices.matchings import (
+    MAX_ORDER,
+    Array,
+    Hafnian,
+    Permanent,
+)
+from sf_additive.matrices.product import evaluate
+from sf_additive.model.states.fock import MAX_PHOTONS
+
+
+def permanent(
+    A: ArrayLike,
+    rows: ArrayLike | None = None,
+    cols: ArrayLike | None = None,
+    **options: Unpack[OptionKeywords],
+) -> RealEstimate | ComplexEstimate:
+    """The permanent. Equal rows, independent blocks and narrow matrices are summed exactly.
+
+    Args:
+        A: A matrix that is square once its rows and columns are repeated.
+        rows: How often each row is repeated; by default once.
+        cols: How often each column is repeated; by default once.
+        **options: As for any query, but `epsilon` is relative: to the true value if no entry is
+            negative or complex and the budget allows, and else to a proven scale of at most
+            ‖A‖ⁿ, with A written out to its n rows.
+
+    Returns:
+        A real number if `A` is real, and else a complex one. Its `error` is absolute.
+
+    Raises:
+        ValueError: If the matrix is not square, a count is negative, or an entry is not finite.
+        UnsupportedError: If `A` has more than 4,096 rows, or 100,000 with its repeats.
+        BudgetExceededError: If no route meets `epsilon` within the budget.
+        OverflowError: If the result or its error is beyond double precision.
+
+    Examples:
+        >>> import numpy as np
+        >>> from sf_additive import permanent
+        >>> round(permanent(1 - np.eye(10)))  # The derangements of 10.
+        1334961
+    """
+    own, matrix = Options().updated(**options), _checked_size(finite_array(_matrix(A), "A", 2))
+    down, across = _counts(rows, matrix.shape[0], "rows"), _counts(cols, matrix.shape[1], "cols")
+    if (order := int(down.sum())) != across.sum():
+        raise ValueError(
+            f"A must be square once its rows and cols are repeated, not {order} by {across.sum()}."
+        )
+    if order > MAX_PHOTONS:
+        raise UnsupportedError(f"rows sum to {order:,} and the limit is {MAX_PHOTONS:,}.")
+    used = Permanent(matrix[np.ix_(down > 0, across > 0)], down[down > 0], across[across > 0])
+    return _of_kind(evaluate(used, np.iscomplexobj(A), own), A)
+
+
+def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | ComplexEstimate:
+    """The hafnian: the sum over a graph's perfect matchings of the products of their edges.
+
+    Args:
+        A: A symmetric matrix of M rows. Its diagonal plays no part. If it is symmetric only to
+            six digits, `error` also covers either choice of each edge.
+        **options: As for any query, but `epsilon` is relative: to the true value if no entry is
+            negative or complex and the budget allows, and else to a proven scale below
+            (2‖A‖)^(M/2).
+
+    Returns:
+        A real number if `A` is real, and else a complex one. Its `error` is absolute.
+
+    Raises:
+        ValueError: If the matrix is not symmetric, or an entry is not finite.
+        UnsupportedError: If `A` has more than 4,096 rows.
+        BudgetExceededError: If no route meets `epsilon` within the budget.
+        OverflowError: If the result or its error is beyond double precision.
+
+    Examples:
+        >>> import numpy as np
+        >>> from sf_additive import hafnian
+        >>> round(hafnian(np.ones((10, 10))))  # 9·7·5·3
+        945
+    """
+    return _hafnian(A, False, Options().updated(**options))
+
+
+def loop_hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | ComplexEstimate:
+    """The hafnian in which a vertex may also be matched to itself.
+
+    Args:
+        A: A symmetric matrix, whose diagonal holds the weights of the loops. If it is symmetric
+            only to six digits, `error` also covers either choice of each edge.
+        **options: As for any query, but `epsilon` is relative: to the true value if no entry is
+            negative or complex and the budget allows, and else to a proven scale.
+
+    Returns:
+        A real number if `A` is real, and else a complex one. Its `error` is absolute.
+
+    Raises:
+        ValueError: If the matrix is not symmetric, or an entry is not finite.
+        UnsupportedError: If `A` has more than 4,096 rows.
+        BudgetExceededError: If no route meets `epsilon` within the budget.
+        OverflowError: If the result or its error is beyond double precision.
+
+    Examples:
+        >>> import numpy as np
+        >>> from sf_additive import loop_hafnian
+        >>> round(loop_hafnian(np.ones((6, 6))))
+        76
+    """
+    return _hafnian(A, True, Options().updated(**options))
+
+
+def _hafnian(A: ArrayLike, has_loops: bool, options: Options) -> RealEstimate | ComplexEstimate:
+    given = _checked_size(square_matrix(_matrix(A), "A"))
+    sizes, moves = np.abs(given), np.abs(given / 2 - given.T / 2)
+    if (2 * moves > 1e-6 * sizes + 1e-13 * sizes.max(initial=0.0)).any():
+        raise ValueError("A must be symmetric: A[i, j] == A[j, i], with no conjugate.")
+    matrix = np.where(given == given.T, given, given / 2 + given.T / 2)
+    graph = Hafnian(matrix, matrix.diagonal() * has_loops)
+    result = evaluate(graph, np.iscomplexobj(A), options)
+    if moves.any():
+        result = derived(result, bound_of(result) + _asymmetry(graph, moves, result), result)
+    return _of_kind(result, A)
+
+
+def _asymmetry(graph: Hafnian, moves: Array, result: Estimate) -> ErrorBound:
+    """What the sum can change by if each edge is taken from A[i, j] or A[j, i], not their mean."""
+    moved = moves > 0
+    if graph.is_nonnegative and (moves[moved] < 1e-3 * graph.edges.real[moved]).all():
+        growth = math.expm1(graph.order / 2 * (moves[moved] / graph.edges.real[moved]).max())
+        return ErrorBound(round_off=growth * (abs(complex(result)) + result.error))
+    return ErrorBound(round_off=math.exp(log_hafnian_change(graph.edges, graph.loops, moves)))
+
+
+def _of_kind(result: Estimate, A: ArrayLike) -> RealEstimate | ComplexEstimate:
+    return as_complex(result) if np.iscomplexobj(A) else as_real(result)
+
+
+def _matrix(given: ArrayLike) -> ArrayLike:
+    return np.zeros((0, 0)) if isinstance(given, list | tuple) and not given else given
+
+
+def _checked_size(matrix: Array) -> Array:
+    if max(matrix.shape) > MAX_ORDER:
+        raise UnsupportedError(f"A has {max(matrix.shape):,} rows and the limit is {MAX_ORDER:,}.")
+    return matrix
+
+
+def _counts(given: ArrayLike | None, length: int, name: str) -> Array:
+    if given is None:
+        return np.ones(length, np.int64)
+    if np.shape(given) != (length,):
+        raise ValueError(
+            f"{name} must hold {length} repetition counts, not shape {np.shape(given)}."
+        )
+    entries = np.asarray(given, object).tolist()
+    counts = [min(whole_number(count, f"An entry of {name}"), 2**40) for count in entries]
+    return np.array(counts, np.int64)

@@ -1,0 +1,100 @@
+"""What each step costs, in seconds of one core, and the meter that a simulation pays into."""
+
+import math
+
+from additive_core.routes import Declined
+from sf_additive.methods.fock.basis import MAX_TOTAL, dimension
+
+# 0.5 GB of amplitudes. A step holds up to four arrays of that size.
+MAX_ENTRIES = 2**25
+# An amplitude takes as much memory as the counts of this many modes.
+_COUNTS_PER_ENTRY = 8
+# Mixed states mostly have a far lower rank than they could.
+_TRACING_BIAS = 4
+
+
+class OutOfTime(Declined):
+    """More seconds might do."""
+
+
+class Meter:
+    """Work is paid for before it is done, so a simulation stops short of what it cannot afford.
+
+    Attributes:
+        demand: The fewest seconds that it could have been allowed and still have come this far.
+    """
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self.allowed, self.spent, self.demand = seconds, 0.0, 0.0
+
+    def spend(self, seconds: float, entries: int = 0) -> None:
+        """Pay for a step that holds `entries` amplitudes, or raise `Declined`."""
+        if entries > MAX_ENTRIES:
+            raise too_large(entries)
+        self.require(seconds)
+        self.spent += seconds
+
+    def require(self, seconds: float) -> None:
+        """Raise `OutOfTime` unless this much is left."""
+        self.demand = max(self.demand, self.spent + seconds)
+        if self.demand > self.allowed:
+            raise OutOfTime(
+                f"It would take {self.demand * 1e9:.3g} terms or more (roughly {self.demand:.2g} s "
+                f"of one core) and max_terms is {self.allowed * 1e9:.3g}.",
+                cost=self.demand * 1e9,
+            )
+
+    def hold(self, modes: int, low: int, high: int, rank: int) -> None:
+        """Pay for building a block with these photon totals."""
+        if high > MAX_TOTAL:
+            raise Declined(f"It holds at most {MAX_TOTAL:,} photons, not {high:,}.")
+        self.reshape(modes, dimension(modes, high, low), rank)
+
+    def reshape(self, modes: int, states: int, rank: int) -> None:
+        """Pay for putting the amplitudes of a block in another order."""
+        self.spend(0.0, states * max(rank, modes // _COUNTS_PER_ENTRY))
+        self.spend(2e-5 * modes + states * (2e-8 * modes + 1.5e-8 * rank))
+
+
+def too_large(entries: int) -> Declined:
+    size = float(min(entries, 10**300))
+    return Declined(
+        f"The state needs about {size:.1e} amplitudes or more, and the limit is {MAX_ENTRIES:.1e}. "
+        "Use fewer modes or fewer photons.",
+        cost=size,
+    )
+
+
+def phase_seconds(entries: int) -> float:
+    return 1e-5 + 4e-9 * entries
+
+
+def mixing_seconds(width: int, modes: int, high: int, entries: int) -> float:
+    """An interferometer on `width` of a block's modes."""
+    share = min(2 * high / modes, 1.0)  # Of the states, those with a photon in a given pair.
+    length = 1 + 2 * high / modes
+    pair = 2e-5 + 1.5e-9 * high**3 + entries * share * (1e-8 + 4e-10 * length)
+    return pair * max(width * (width - 1) // 2, 1)
+
+
+def product_seconds(rows: int, inner: int, columns: int) -> float:
+    return 3e-5 + rows * columns * (5e-9 + 3e-10 * inner)
+
+
+def one_mode_seconds(levels: int, columns: int) -> float:
+    """`fock_space.apply`, which works on several times the levels that it is given."""
+    return 2e-3 + min(4 * levels + 64, 1024) ** 2 * (1e-7 + 4e-9 * columns)
+
+
+def compression_seconds(rows: int, columns: int) -> float:
+    short, long = sorted((rows, columns))
+    return 5e-5 + short**2 * (1.5e-9 * long + 3e-9 * short)
+
+
+def is_worth_tracing(modes: int, gone: int, width: int, high: int, rank: int) -> bool:
+    """Whether a block should shed `gone` of its modes before it grows to `width` modes."""
+    if not gone:
+        return False
+    traced_rank = min(dimension(modes - gone, high), rank * dimension(gone, high))
+    traced = dimension(width - gone, high) * traced_rank
+    return traced <= _TRACING_BIAS * dimension(width, high) * rank

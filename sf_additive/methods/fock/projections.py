@@ -1,0 +1,96 @@
+"""The state of a block once a measurement of one mode has given its outcome."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.methods.fock.basis import basis_of
+from sf_additive.methods.fock.block import Block, squared_rows
+from sf_additive.methods.fock.cost import Meter, product_seconds
+from sf_additive.methods.fock.schedule import Click, Count, Heterodyne, Homodyne, Outcome
+from sf_additive.model.fock_space import hermite_functions
+from sf_additive.model.gates import within_a_turn
+from sf_additive.model.operators.displacement import recurrence_rounding
+
+
+class Unresolved(Exception):
+    """An outcome whose amplitude is no larger than its error, `distance`."""
+
+    def __init__(self, distance: float) -> None:
+        super().__init__(distance)
+        self.distance = distance
+
+
+def project(
+    block: Block, outcome: Outcome, tolerance: float, meter: Meter, variance: float
+) -> None:
+    """Keep the part with this outcome, scaled to norm 1. Only a click leaves its mode behind.
+
+    `variance` is that of the outcome's shield, or 0.
+    """
+    axis, accuracy, high = block.modes.index(outcome.mode), block.accuracy, block.basis.high
+    if isinstance(outcome, Click):
+        block.psi[block.basis.counts[axis] == 0] = 0
+    else:
+        bra, rounding = _bra(outcome, high + 1)
+        rows = [bra[: len(piece)] @ piece for piece in block.pieces([axis], meter)]
+        block.psi = np.concatenate(rows).reshape(-1, block.rank)
+        del block.modes[axis]
+        block.basis = basis_of(len(block.modes), 0, high if block.modes else 0)
+        if isinstance(outcome, Homodyne):
+            accuracy.follow_homodyne(high, variance)
+        elif isinstance(outcome, Count):
+            accuracy.most = max(accuracy.most - outcome.photons, 0)
+        accuracy.round_off += rounding
+    norm = float(np.linalg.norm(block.psi))
+    if not norm > 2 * accuracy.distance + math.sqrt(2 * accuracy.residue):
+        raise Unresolved(accuracy.distance + math.sqrt(accuracy.residue))
+    block.psi /= norm
+    accuracy.divide(norm)
+    accuracy.round_off += 2 * UNIT_ROUNDOFF
+    block.trim(tolerance)
+
+
+def density(
+    block: Block, mode: int, angle: float, points: np.ndarray, meter: Meter
+) -> tuple[np.ndarray, ErrorBound]:
+    """The density of the homodyne outcomes `points`: the squared norm that each would leave."""
+    size, pieces = block.basis.high + 1, block.pieces([block.modes.index(mode)], meter)
+    meter.spend(product_seconds(points.size, 1, block.psi.size), size * points.size)
+    turns = np.exp(-1j * within_a_turn(angle) * np.arange(size))
+    bras = hermite_functions(points / math.sqrt(2), size).T * turns
+    values = np.zeros(points.size)
+    for piece in pieces:
+        root = np.transpose(np.linalg.qr(piece.T, mode="r"))
+        values += squared_rows(bras[:, : len(piece)] @ root)
+    accuracy = dataclasses.replace(block.accuracy)
+    accuracy.follow_homodyne(size - 1)
+    accuracy.round_off += 4 * math.sqrt(size) * recurrence_rounding(size + block.rank)
+    total = accuracy.distance * (2 * math.sqrt(values.max()) + accuracy.distance) + accuracy.residue
+    return values / math.sqrt(2), accuracy.in_norm.scaled_to(total / math.sqrt(2))
+
+
+def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray, float]:
+    """⟨outcome|n⟩ for n < `size`, and the norm of its rounding error."""
+    n = np.arange(size)
+    match outcome:
+        case Count():
+            return (n == outcome.photons) + 0j, 0.0
+        case Homodyne():
+            q = np.clip([outcome.value / math.sqrt(2)], -1e100, 1e100)
+            values = hermite_functions(q, size)[:, 0]
+            distance, angle = min(abs(outcome.value), 100.0), within_a_turn(outcome.angle)
+            drift = size * (8 + distance) + distance**2
+            relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF
+            scale = math.sqrt(size) * float(np.abs(values).max())
+            return values * np.exp(-1j * angle * n), relative * scale
+        case Heterodyne():
+            radius = abs(outcome.alpha)
+            terms = xlogy(n, radius), -gammaln(n + 1) / 2, np.full(size, -radius * radius / 2)
+            bra = np.exp(sum(terms) - 1j * np.angle(outcome.alpha) * n)
+            sizes = np.where(bra != 0, np.abs(terms).sum(axis=0), 0.0) + 4 * n + size
+            return bra, 4 * UNIT_ROUNDOFF * float(np.linalg.norm(bra * sizes))

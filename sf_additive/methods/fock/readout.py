@@ -1,0 +1,272 @@
+"""Expectation values, amplitudes and samples of a simulated state, each with its error."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.methods.fock.basis import ranks
+from sf_additive.methods.fock.block import Block, joined
+from sf_additive.methods.fock.cost import Meter, product_seconds
+from sf_additive.methods.fock.simulation import Simulated
+from sf_additive.model.operators.factors import Factors, FockOperator, Ladder
+from sf_additive.queries.expectation import PhotonTotal
+
+Bounded = tuple[np.ndarray, ErrorBound]
+
+
+def expectation(
+    state: Simulated, factors: Factors, totals: Sequence[PhotonTotal], allowed: float, meter: Meter
+) -> Bounded:
+    """⟨⊗ factors⟩, with the axes of the factors and then one for each photon total.
+
+    `allowed` is the error that a proof may charge for the levels above the cutoff.
+    """
+    counted = state.holding(mode for total in totals for mode in total.weights)
+    blocks = [b for b in state.holding(factors) if not any(b is other for other in counted)]
+    parts: list[tuple[Block, Sequence[PhotonTotal]]] = [(block, ()) for block in blocks]
+    if counted:
+        parts.append((_together(counted, state.tolerance, meter), totals))
+    value, error, owners = np.ones((), complex), NO_ERROR, []
+    for block, own_totals in parts:
+        own = {mode: factor for mode, factor in factors.items() if mode in block.modes}
+        part, doubt = _in_block(block, own, own_totals, allowed / len(parts), meter)
+        largest, size = float(np.abs(value).max()), float(np.abs(part).max())
+        error = error * (size + doubt.total) + doubt * largest
+        value = np.multiply.outer(value, part)
+        owners += [i for i, mode in enumerate(factors) if mode in own for _ in _shape(own[mode])]
+    order = [*np.argsort(owners, kind="stable").tolist(), *range(len(owners), value.ndim)]
+    return value.transpose(order), error
+
+
+def _shape(factor: Ladder | FockOperator) -> tuple[int, ...]:
+    return factor.shape if isinstance(factor, FockOperator) else ()
+
+
+def _together(blocks: Sequence[Block], tolerance: float, meter: Meter) -> Block:
+    """One normalised block for several. Those given stay as they are."""
+    if len(blocks) == 1:
+        return blocks[0]
+    block = joined(blocks, tolerance, meter)
+    block.accuracy.normalise(norm := float(np.linalg.norm(block.psi)) or UNIT_ROUNDOFF)
+    return dataclasses.replace(block, psi=block.psi / norm)
+
+
+def _in_block(
+    block: Block, factors: Factors, totals: Sequence[PhotonTotal], allowed: float, meter: Meter
+) -> Bounded:
+    """Factors with one band act on each state alone. The others need their modes as an array."""
+    counts, levels, populations = block.basis.counts, block.basis.high + 1, block.populations()
+    meter.spend(3e-5 + block.basis.size * (5e-9 * block.rank + 1e-8 * len(factors)))
+    weights, moved = np.ones(block.basis.size, complex), {}
+    squares, adjoint_squares = populations.copy(), populations.copy()
+    tables: list[tuple[np.ndarray, int]] = []
+    matrices: dict[int, FockOperator] = {}
+    norm, doubt, powers = 1.0, 0.0, []
+    for mode, factor in factors.items():
+        n = counts[axis := block.modes.index(mode)]
+        if isinstance(factor, Ladder):
+            band = _band(factor, levels).take(n)
+            weights *= band
+            squares *= np.abs(band) ** 2
+            adjoint_squares *= np.abs(_band(factor.adjoint(), levels).take(n)) ** 2
+            powers.append((factor.p, factor.q))
+            if factor.p != factor.q:
+                moved[axis] = factor.p - factor.q
+            continue
+        size = factor.norm(2)
+        norm, doubt = norm * size, doubt * (size + factor.error) + norm * factor.error
+        if factor.is_diagonal and not factor.shape:
+            weights *= np.append(factor.diagonals()[0], 0).take(n, mode="clip")
+        elif factor.is_diagonal and factor.matrices is None:
+            tables.append((n, factor.size))
+        else:
+            matrices[axis] = factor
+    for total in totals:
+        terms = (
+            k * counts[block.modes.index(m)].astype(object if abs(k) >> 40 else np.int64)
+            for m, k in total.weights.items()
+        )
+        tables.append((sum(terms, np.zeros(block.basis.size, np.int64)), total.size))
+
+    if matrices:
+        assert not tables, "No query mixes tables of counts with matrices."
+        value = _with_matrices(block, weights, moved, matrices, meter)
+    elif moved:
+        rows = np.flatnonzero(weights)
+        bra = block.at(_shifted(counts[:, rows], moved), range(len(counts)))
+        value = _tabulated(weights[rows] * np.sum(bra.conj() * block.psi[rows], 1), rows, tables)
+    else:
+        value = _tabulated(weights * populations, np.arange(weights.size), tables)
+    typical = math.sqrt(max(squares.sum(), adjoint_squares.sum()))
+    if max(map(sum, zip(*powers, strict=True)), default=0) > block.accuracy.most:
+        return np.zeros_like(value), NO_ERROR  # It takes more photons than there are.
+    error = block.accuracy.of_moment(powers, typical, levels - 1, allowed / (norm + doubt or 1.0))
+    steps = block.psi.size + 8 * levels * len(factors) + sum(f.size**1.5 for f in matrices.values())
+    rounding = typical * (doubt + 2 * norm * (steps + 4 * sum(map(sum, powers))) * UNIT_ROUNDOFF)
+    return value, error * (norm + doubt) + ErrorBound(round_off=rounding)
+
+
+def _band(factor: Ladder, levels: int) -> np.ndarray:
+    """⟨n − q + p| a†ᵖ Φⁿ aᑫ |n⟩ for n < `levels`."""
+    band, left = np.zeros(levels, complex), np.arange(max(levels - factor.q, 0))
+    band[factor.q :] = factor._band(left)
+    return band
+
+
+def _shifted(counts: np.ndarray, moved: Mapping[int, int]) -> np.ndarray:
+    for axis, change in moved.items():
+        counts[axis] += change
+    return counts
+
+
+def _tabulated(
+    values: np.ndarray, rows: np.ndarray, tables: Sequence[tuple[np.ndarray, int]]
+) -> np.ndarray:
+    """Add up the values of the states `rows` by their index on each axis, if it is in range."""
+    if not tables:
+        return np.asarray(values.sum())
+    inside, flat = np.ones(rows.size, bool), np.zeros(rows.size, np.int64)
+    for index, size in tables:
+        inside &= (index[rows] >= 0) & (index[rows] < size)
+        flat = flat * size + np.where(inside, index[rows], 0).astype(np.int64)
+    table = np.zeros([size for _, size in tables], complex)
+    np.add.at(table.reshape(-1), flat[inside], values[inside])
+    return table
+
+
+def _with_matrices(
+    block: Block,
+    weights: np.ndarray,
+    moved: Mapping[int, int],
+    matrices: Mapping[int, FockOperator],
+    meter: Meter,
+) -> np.ndarray:
+    """Single operators act on the ket. Arrays of them read what is left, a density matrix."""
+    counts, rows = block.basis.counts, np.flatnonzero(weights)
+    sizes = {axis: min(f.size, block.basis.high + 1) for axis, f in matrices.items()}
+    both = np.hstack([counts, _shifted(counts[:, rows], moved)])
+    places, inside, others = _grid_places(both, sizes)
+    meter.reshape(len(counts), 2 * math.prod(sizes.values()) * others, block.rank)
+    arrays = np.zeros((2, math.prod(sizes.values()) * others, block.rank), complex)
+    is_ket = np.arange(both.shape[1])[inside] >= counts.shape[1]
+    arrays[is_ket + 0, places] = np.vstack([block.psi, weights[rows, None] * block.psi[rows]])[
+        inside
+    ]
+    bra, ket = arrays.reshape(2, *sizes.values(), -1)
+    read = [i for i, factor in enumerate(matrices.values()) if factor.shape]
+    for i, factor in enumerate(matrices.values()):
+        if not factor.shape:
+            matrix = factor.cut(ket.shape[i]).dense()[0]
+            meter.spend(product_seconds(len(matrix), len(matrix), ket.size // len(matrix)))
+            ket = np.moveaxis(np.tensordot(matrix, ket, (1, i)), 0, i)
+    summed, side = (
+        [i for i in range(ket.ndim) if i not in read],
+        math.prod(ket.shape[i] for i in read),
+    )
+    meter.spend(product_seconds(side, ket.size // side, side), side**2)
+    value = np.tensordot(ket, bra.conj(), (summed, summed))
+    for done, factor in enumerate(f for f in matrices.values() if f.shape):
+        entries = np.moveaxis(value, len(read) - done, 1)
+        padding = [(0, factor.size - len(entries))] * 2 + [(0, 0)] * (entries.ndim - 2)
+        value = factor.read(np.pad(entries, padding))
+    return value.reshape([n for factor in matrices.values() for n in factor.shape])
+
+
+def _grid_places(
+    counts: np.ndarray, sizes: Mapping[int, int]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """For an array with an axis for each of `sizes` and one for the states of the other modes: the
+    flat places of the states that fit, their mask, and the length of the last axis."""
+    inside = np.all([counts[axis] < size for axis, size in sizes.items()], axis=0)
+    counts = counts[:, inside]
+    rest = ranks(counts, (axis for axis in range(len(counts)) if axis not in sizes))[0]
+    distinct, places = np.unique(rest, return_inverse=True)
+    stride = others = max(distinct.size, 1)
+    for axis, size in reversed(list(sizes.items())):
+        if stride < 2**48:  # A larger array is refused before the places are used.
+            places += counts[axis].astype(np.int64) * stride
+        stride *= size
+    return places, inside, others
+
+
+def _as_array(block: Block, sizes: Mapping[int, int], meter: Meter) -> np.ndarray:
+    """Ψ with an axis for each mode of `sizes`. The other modes go into its columns."""
+    by_axis = {block.modes.index(mode): size for mode, size in sizes.items()}
+    places, inside, others = _grid_places(block.basis.counts, by_axis)
+    meter.reshape(1, math.prod(sizes.values()) * others, block.rank)
+    array = np.zeros((math.prod(sizes.values()) * others, block.rank), complex)
+    array[places] = block.psi[inside]
+    return array.reshape(*sizes.values(), -1)
+
+
+def purification(state: Simulated, modes: Sequence[int], meter: Meter) -> Bounded:
+    """Ψ of shape (cutoffs..., rank), and a bound on the trace norm of ΨΨ† − ρ."""
+    block = _together(state.holding(modes), state.tolerance, meter)
+    populations, sizes, lost = block.populations(), {}, 0.0
+    for mode in modes:
+        tails = np.cumsum(
+            np.bincount(block.basis.counts[block.modes.index(mode)], populations)[::-1]
+        )
+        cut = min(int(np.searchsorted(tails, state.tolerance**2, "right")), tails.size - 1)
+        sizes[mode], lost = tails.size - cut, lost + (tails[cut - 1] if cut else 0.0)
+    error = block.accuracy.in_trace_norm + ErrorBound(truncation=2 * math.sqrt(lost))
+    return _as_array(block, sizes, meter), error
+
+
+def ket(state: Simulated, sizes: Mapping[int, int], meter: Meter) -> Bounded:
+    """The amplitudes below `sizes` of a pure state on these modes."""
+    array, modes = np.ones((), complex), []
+    for block in state.blocks:
+        own = {mode: sizes[mode] for mode in block.modes}
+        array = np.multiply.outer(
+            array, _as_array(block, own, meter)[..., 0] if own else block.psi[0, 0]
+        )
+        modes += block.modes
+    return array.transpose([modes.index(mode) for mode in sizes]), _in_norm(state)
+
+
+def overlap(bra: Simulated, ket: Simulated, partner: Mapping[int, int], meter: Meter) -> Bounded:
+    """⟨bra|ket⟩ of two pure states, where `partner` gives the ket's mode for each of the bra's."""
+    groups: list[tuple[list[Block], list[Block]]] = [([], [block]) for block in ket.blocks]
+    value, error = 1 + 0j, _in_norm(bra) + _in_norm(ket)
+    for block in bra.blocks:
+        wanted = {partner[mode] for mode in block.modes}
+        met = [any(not wanted.isdisjoint(part.modes) for part in kets) for _, kets in groups]
+        bras = [block, *(b for (bras, _), m in zip(groups, met, strict=True) if m for b in bras)]
+        kets = [k for (_, kets), m in zip(groups, met, strict=True) if m for k in kets]
+        groups = [group for group, m in zip(groups, met, strict=True) if not m] + [(bras, kets)]
+    for bras, kets in groups:
+        if not kets:
+            value *= bras[0].psi[0, 0].conjugate()
+            continue
+        whole = joined(kets, ket.tolerance, meter)
+        meter.reshape(len(whole.modes), whole.basis.size, 1)
+        terms = whole.psi[:, 0]
+        for block in bras:
+            rows = [whole.modes.index(partner[mode]) for mode in block.modes]
+            terms = terms * block.at(whole.basis.counts, rows)[:, 0].conj()
+        value *= terms.sum()
+        rounding = (terms.size + 8 * len(whole.modes) + 4) * UNIT_ROUNDOFF
+        error += ErrorBound(truncation=ket.tolerance * (len(kets) > 1), round_off=rounding)
+    return np.asarray(value), error
+
+
+def _in_norm(state: Simulated) -> ErrorBound:
+    return ErrorBound.sum(block.accuracy.in_norm for block in state.blocks)
+
+
+def outcomes(
+    state: Simulated, modes: Sequence[int]
+) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
+    """For each independent group of `modes`: its modes, their counts by column, and the chances."""
+    groups = []
+    for block in state.holding(modes):
+        own = [mode for mode in modes if mode in block.modes]
+        axes, chances = [block.modes.index(mode) for mode in own], block.populations()
+        _, first, index = np.unique(ranks(block.basis.counts, axes)[0], True, True)
+        groups.append((own, block.basis.counts[:, first][axes], np.bincount(index, chances)))
+    return groups

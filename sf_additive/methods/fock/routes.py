@@ -1,0 +1,176 @@
+"""The state vector and the Heisenberg picture as routes."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.results import Estimate, exact
+from additive_core.routes import Declined, Exact, Route, Stage, Trial
+from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.running.threads import serial_blas
+from sf_additive.methods.fock import projections, readout
+from sf_additive.methods.fock.cost import Meter
+from sf_additive.methods.fock.heisenberg import Monomial, Quadratures
+from sf_additive.methods.fock.readout import Bounded
+from sf_additive.methods.fock.simulation import Simulated
+from sf_additive.methods.fock.solver import Solver, Source
+from sf_additive.model import gates
+from sf_additive.model.operators.factors import (
+    NO_CLICK,
+    FockOperator,
+    Ladder,
+    degree_of,
+    is_diagonal,
+    is_polynomial,
+)
+from sf_additive.queries import program
+from sf_additive.queries.light import Light
+from sf_additive.queries.limits import budget_seconds
+
+
+class StateVector(Route[program.ProgramQuery]):
+    """Any query of any circuit, at a cost that grows with the states that carry weight."""
+
+    name = "state vector"
+    serves = program.ProgramQuery
+
+    def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact | Trial]:
+        """Where the quote is only a forecast, a trial keeps one that is too high from refusing."""
+        solver, budget = _solver(query, options), budget_seconds(options)
+        if math.isfinite(solver.quote.seconds):
+            yield Exact(self.name, solver.quote.seconds, lambda options: solver.solve(budget))
+        if not solver.quote.is_certain:
+            yield _trial(self.name, query, solver, budget)
+
+
+class HeraldedStateVector(Route[program.ProgramQuery]):
+    """Behind a herald, a linear model's moments and density matrices are sums over all the levels
+    of all the modes involved. For a few modes the state vector is far quicker."""
+
+    name = StateVector.name
+    serves = program.ProgramQuery
+    stage = Stage.FIRST
+
+    def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Trial]:
+        if options.method == "sample" or not query.light.heralds.modes:
+            return
+        is_costly = isinstance(query, program.Purification) and not query.is_for_samples
+        if isinstance(query, program.Mean):
+            is_costly = any(
+                degree_of(factors) or not all(map(is_diagonal, factors.values()))
+                for _, factors in query.terms
+            )
+        light = query.light
+        if not (is_costly and light.heralds_of(query.seen).modes and light.circuit.is_linear):
+            return
+        solver, most = _solver(query, options), min(QUICK_SECONDS, budget_seconds(options))
+        yield _trial(self.name, query, solver, most)
+
+
+def _trial(
+    name: str, query: program.ProgramQuery, solver: Solver[np.ndarray], most: float
+) -> Trial:
+    def attempt(options: Options, seconds: float) -> Estimate:
+        with np.errstate(over="ignore", invalid="ignore"), serial_blas:
+            value, error = solver.solve(min(seconds, most))
+        if not (math.isfinite(error.total) and np.isfinite(value).all()):
+            raise Declined("No cutoff within reach holds the state.", True)
+        result: Estimate = exact(value if query.is_complex else value.real, error, name)
+        return result
+
+    return Trial(name, attempt)
+
+
+def _solver(query: program.ProgramQuery, options: Options) -> Solver[np.ndarray]:
+    if isinstance(query, program.Probability):
+        query = query.as_mean()
+    lights = [query.light, query.bra] if isinstance(query, program.Amplitude) else [query.light]
+    wants_ket = isinstance(query, program.Amplitude | program.AmplitudeTable)
+    if wants_ket and not all(light.has_ket for light in lights):
+        raise Declined("It has a ket only for pure inputs and unitary gates.")
+    sources = [Source(light, light.modes if wants_ket else query.seen) for light in lights]
+    return Solver(sources, functools.partial(_read, query, options.epsilon), options.epsilon)
+
+
+def _read(
+    query: program.ProgramQuery, epsilon: float, states: list[Simulated], meter: Meter
+) -> Bounded:
+    state, modes = states[0], query.light.modes
+    match query:
+        case program.Mean():
+            return _mean(query, state, epsilon, meter)
+        case program.Clicks():
+            # The state ends at this level, so the projector on a click may end there too.
+            size = 2 + max((block.basis.high for block in state.blocks), default=0)
+            click = FockOperator(size, True, (), np.sign(np.arange(size))[None] + 0j)
+            factors = {mode: click if lit else NO_CLICK for mode, lit in query.clicks.items()}
+            return readout.expectation(state, factors, (), epsilon, meter)
+        case program.Amplitude():
+            partner = dict(zip(query.bra.modes, modes, strict=True))
+            return readout.overlap(states[1], state, partner, meter)
+        case program.AmplitudeTable():
+            return readout.ket(state, dict.fromkeys(modes, query.cutoff), meter)
+        case program.QuadratureDensity():
+            (block,) = state.holding(modes)
+            return projections.density(block, modes[0], query.angle, query.points, meter)
+        case program.Purification():
+            return readout.purification(state, modes, meter)
+    raise Declined("It does not know this query.")
+
+
+def _mean(query: program.Mean, state: Simulated, epsilon: float, meter: Meter) -> Bounded:
+    total, error = np.zeros((), complex), NO_ERROR
+    allowed = epsilon / (4 * sum(abs(coefficient) for coefficient, _ in query.terms) or 1.0)
+    for coefficient, factors in query.terms:
+        value, own = readout.expectation(state, factors, query.photon_totals, allowed, meter)
+        total = total + coefficient * value
+        rounding = (len(query.terms) + 4) * UNIT_ROUNDOFF * float(np.abs(value).max())
+        error += (own + ErrorBound(round_off=rounding)) * abs(coefficient)
+    return np.asarray(total), error
+
+
+class Heisenberg(Route[program.Mean]):
+    """Polynomials in the quadratures behind Vgates, which need no cutoff."""
+
+    name = "Heisenberg picture"
+    serves = program.Mean
+
+    def offers(self, query: program.Mean, options: Options) -> Iterator[Exact]:
+        if query.photon_totals or not all(is_polynomial(factors) for _, factors in query.terms):
+            raise Declined("It is for polynomials in the quadratures.")
+        if not any(isinstance(gate, gates.Cubic) for gate in query.light.circuit.gates):
+            raise Declined("It is for circuits with a Vgate.")
+        terms: list[Monomial] = [
+            (coefficient, {mode: f for mode, f in factors.items() if isinstance(f, Ladder)})
+            for coefficient, factors in query.terms
+        ]
+        moments = Quadratures(Source(query.light, query.seen).schedule)
+        yield Exact(self.name, moments.seconds(terms), lambda options: moments.expectation(terms))
+
+
+def sample_counts(
+    light: Light, shots: int, rng: np.random.Generator, options: Options
+) -> np.ndarray:
+    """Counts of shape (shots, modes), within epsilon in total variation. Or it is `Declined`."""
+
+    def read(states: list[Simulated], meter: Meter) -> tuple[Simulated, ErrorBound]:
+        errors = (block.accuracy.in_trace_norm for block in states[0].holding(light.modes))
+        return states[0], ErrorBound.sum(errors) / 2
+
+    solver = Solver([Source(light, light.modes)], read, options.epsilon)
+    if solver.quote.is_certain:
+        Meter(budget_seconds(options)).spend(solver.quote.seconds)
+    with serial_blas:
+        state, error = solver.solve(budget_seconds(options))
+    if not error.total <= options.epsilon:
+        raise Declined(f"Its numerical error is {error.total:.1e}.", True)
+    columns: dict[int, np.ndarray] = {}
+    for modes, counts, chances in readout.outcomes(state, light.modes):
+        drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
+        columns.update(zip(modes, counts[:, drawn], strict=True))
+    return np.array([columns[mode] for mode in light.modes], np.int64).T

@@ -1,0 +1,171 @@
+"""The steps of a simulation: each gate as a unitary on more modes, and the outcomes.
+
+Loss is a beamsplitter to a new mode, and noise is a squeezer with one. Nothing reads those modes,
+so they are traced out like any other that has had its last gate.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.model import gates
+from sf_additive.model.channels import matrices
+from sf_additive.model.states import gaussian
+from sf_additive.queries.light import Heralds
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Count:
+    mode: int
+    photons: int
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Click:
+    """At least one photon."""
+
+    mode: int
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Homodyne:
+    """x cos(angle) + p sin(angle) = value, with x = a + a†."""
+
+    mode: int
+    angle: float
+    value: float
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Heterodyne:
+    mode: int
+    alpha: complex
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Blur:
+    """The true channel differs from the steps by `size` in trace norm, for each photon."""
+
+    modes: tuple[int, ...]
+    size: float
+
+
+Outcome = Count | Click | Homodyne | Heterodyne
+Phase = gates.Rotate | gates.Kerr | gates.CrossKerr
+Drive = gates.Squeeze | gates.Displace | gates.Cubic
+Unitary = gates.Prepare | gates.Passive | gates.Conditioned | Phase | Drive | Blur
+Step = Unitary | Outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """Steps on modes that start in the vacuum.
+
+    Attributes:
+        steps: Each with its modes, and those of them that nothing needs afterwards.
+        kept: The modes that are read at the end.
+    """
+
+    steps: Sequence[tuple[Step, tuple[int, ...], tuple[int, ...]]]
+    kept: tuple[int, ...]
+
+
+def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Heralds) -> Schedule:
+    """The steps that bear on the `kept` modes. Each outcome follows the last gate on its mode."""
+    waiting = {outcome.mode: outcome for outcome in _outcomes(heralds)}
+    needed, ancillas = set(kept), itertools.count(-1, -1)
+    steps: list[tuple[Step, tuple[int, ...], tuple[int, ...]]] = []
+
+    def prepend(step: Step, modes: tuple[int, ...]) -> None:
+        steps.append((step, modes, tuple([mode for mode in modes if mode not in needed])))
+        needed.update(modes)
+
+    for gate in reversed(circuit):
+        for mode in (modes := gates.modes_of(gate)):
+            if mode in waiting:
+                prepend(waiting.pop(mode), (mode,))
+        if isinstance(gate, Phase) and needed.issuperset(modes):
+            steps.append((gate, modes, ()))
+        elif not needed.isdisjoint(modes):
+            for step in reversed(list(dilated(gate, ancillas))):
+                prepend(step, modes_of(step))
+    for mode, outcome in waiting.items():
+        prepend(outcome, (mode,))
+    return Schedule(steps[::-1], tuple(kept))
+
+
+def _outcomes(heralds: Heralds) -> Iterator[Outcome]:
+    yield from (Count(mode, photons) for mode, photons in heralds.known_counts.items())
+    yield from (Click(mode) for mode, clicked in heralds.clicks.items() if clicked)
+    for mode, (angle, value) in heralds.quadratures.items():
+        yield Heterodyne(mode, value) if angle is None else Homodyne(mode, angle, value.real)
+
+
+def modes_of(step: Unitary) -> tuple[int, ...]:
+    return step.modes if isinstance(step, Blur) else gates.modes_of(step)
+
+
+def dilated(gate: gates.Gate, ancillas: Iterator[int]) -> Iterator[Unitary]:
+    """The gate as unitaries, which may take new modes from `ancillas`."""
+    match gate:
+        case gates.Loss():
+            yield from _loss(gate, ancillas)
+        case gates.Passive() if not gate.is_unitary:
+            yield from _contraction(gate, ancillas)
+        case gates.Noise():
+            yield from _noise(gate, ancillas)
+        case gates.PrepareGaussian():
+            for part in gaussian.as_gates(gate):
+                yield from dilated(part, ancillas)
+        case gates.Active():
+            raise TypeError("A circuit holds a Gaussian unitary as its squeezers and mixers.")
+        case _:
+            yield gate
+            if isinstance(gate, gaussian.Purified):
+                yield Blur((gate.mode,), 2 * gate.impurity)
+
+
+def _splitter(modes: tuple[int, int], kept: float, lost: float) -> gates.Passive:
+    t, r = math.sqrt(kept), math.sqrt(lost)
+    return gates.Passive(modes, np.array([[t, -r], [r, t]], complex))
+
+
+def _loss(gate: gates.Loss, ancillas: Iterator[int]) -> Iterator[Unitary]:
+    """Thermal loss is pure loss followed by an amplifier of gain 1 + noise."""
+    gain, lost = 1 + gate.noise, 1 - gate.transmission + gate.noise
+    yield _splitter((gate.mode, next(ancillas)), gate.transmission / gain, lost / gain)
+    if gate.noise:
+        pair, r = (gate.mode, next(ancillas)), math.asinh(math.sqrt(gate.noise))
+        yield (half := _splitter(pair, 0.5, 0.5))
+        yield from (gates.Squeeze(pair[0], r), gates.Squeeze(pair[1], -r))
+        yield gates.Passive(pair, half.matrix.T)
+
+
+def _contraction(gate: gates.Passive, ancillas: Iterator[int]) -> Iterator[Unitary]:
+    left, values, right = np.linalg.svd(gate.matrix)
+    rounding = 16 * len(values) * UNIT_ROUNDOFF
+    yield Blur(gate.modes, 4 * (gate.error + 2 * rounding))
+    yield gates.Passive(gate.modes, right)
+    for mode, value in zip(gate.modes, values.tolist(), strict=True):
+        if value < 1 - rounding:
+            yield _splitter((mode, next(ancillas)), value**2, (1 - value) * (1 + value))
+    yield gates.Passive(gate.modes, left)
+
+
+def _noise(gate: gates.Noise, ancillas: Iterator[int]) -> Iterator[Unitary]:
+    """Along each axis of the covariance, the modes are shifted by the x of a vacuum mode."""
+    variances, axes = np.linalg.eigh(gate.covariance)
+    size, omega = len(axes), gaussian.symplectic_form(len(gate.modes))
+    rounding = 16 * size * UNIT_ROUNDOFF * max(variances[-1], 0.0)
+    yield Blur(gate.modes, 4 * (gate.error + size * (rounding + max(-variances[0], 0.0))))
+    for variance, axis in zip(variances, axes.T, strict=True):
+        if variance > rounding:
+            shear = np.eye(size + 2)
+            shear[:size, size] = math.sqrt(variance) * axis
+            shear[size + 1, :size] = omega @ shear[:size, size]
+            for part in matrices.gaussian_unitary((*gate.modes, next(ancillas)), shear, "Noise"):
+                yield from dilated(part, ancillas)

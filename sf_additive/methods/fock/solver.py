@@ -1,0 +1,169 @@
+"""From a light and an epsilon to simulations: which cutoffs to try, and what to keep."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Collection
+from typing import Generic, TypeVar
+
+from additive_core.error_bound import ErrorBound
+from additive_core.routes import Declined
+from sf_additive.methods.fock.accuracy import HIGH_LEVELS
+from sf_additive.methods.fock.cost import Meter, OutOfTime
+from sf_additive.methods.fock.forecast import Forecast, Quote
+from sf_additive.methods.fock.projections import Unresolved
+from sf_additive.methods.fock.schedule import Schedule, schedule
+from sf_additive.methods.fock.simulation import Simulated, simulate
+from sf_additive.queries.light import Light, impossible_outcome
+
+# The norms that a simulation may lose: at first, where more is cheap, and at the very least.
+_LOOSEST, _FINE, _FINEST = 1e-4, 1e-12, 1e-14
+# A simulation this quick is repeated on finer cutoffs, for up to `_POLISH_SECONDS`.
+_CHEAP_SECONDS, _POLISH_SECONDS = 0.3, 1.5
+# An outcome that is unresolved at this amplitude cannot occur, to within rounding.
+_IMPOSSIBLE = 1e-6
+# The simulations and the amplitudes that a light keeps for its next query.
+_KEPT, _KEPT_ENTRIES = 32, 2**23
+
+Result = TypeVar("Result")
+
+
+class Source:
+    """The simulations of some modes of a light. One that is kept is paid for like a new one, so
+    that no result depends on the queries before it."""
+
+    def __init__(self, light: Light, modes: Collection[int]) -> None:
+        self._light, self._modes = light, tuple(sorted(modes))
+        kept = light.memo.get("schedule")
+        if kept is None or kept.kept != self._modes:
+            kept = schedule(light.past_of(modes).gates, self._modes, light.heralds_of(modes))
+        self.schedule: Schedule = kept
+        light.memo["schedule"] = kept
+
+    def at(self, tolerance: float, meter: Meter) -> Simulated:
+        key = self._modes, tolerance
+        kept: dict[object, _Run] = dict(self._light.memo.get("simulations", {}))
+        if key in kept:
+            meter.require(kept[key].meter.demand)
+        if key not in kept or kept[key].state is None:
+            kept[key] = _Run.of(self.schedule, tolerance, Meter(meter.allowed - meter.spent))
+        run = kept[key] = kept.pop(key)
+        while (
+            len(kept) > _KEPT or sum(r.entries for r in kept.values()) > _KEPT_ENTRIES + run.entries
+        ):
+            del kept[next(iter(kept))]
+        self._light.memo["simulations"] = kept
+        meter.require(run.meter.demand * (1 + 1e-9 * (run.state is None)))
+        meter.spend(run.meter.spent)
+        assert run.state is not None
+        return run.state
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """A simulation and what it cost. One that ran out of time has no state."""
+
+    state: Simulated | None
+    meter: Meter
+
+    @classmethod
+    def of(cls, steps: Schedule, tolerance: float, meter: Meter) -> "_Run":
+        try:
+            return cls(simulate(steps, tolerance, meter), meter)
+        except OutOfTime:
+            return cls(None, meter)
+
+    @property
+    def entries(self) -> int:
+        return sum(block.psi.size for block in self.state.blocks) if self.state else 0
+
+
+class Solver(Generic[Result]):
+    """Reads one result from the simulations of its sources, to within epsilon if it can.
+
+    Raises:
+        Declined: If the state is far too large, before any work.
+    """
+
+    def __init__(
+        self,
+        sources: list[Source],
+        read: Callable[[list[Simulated], Meter], tuple[Result, ErrorBound]],
+        epsilon: float,
+    ) -> None:
+        self._sources, self._read, self._epsilon = sources, read, epsilon
+        self._first = _rounded(min(epsilon / 10, _LOOSEST))
+        quotes = [Forecast(source.schedule, self._first).quote() for source in sources]
+        self.quote = Quote(sum(q.seconds for q in quotes), all(q.is_certain for q in quotes))
+        self._hopeless: Declined | None = None
+
+    def solve(self, seconds: float) -> tuple[Result, ErrorBound]:
+        """The result, or `Declined` once it would take longer than `seconds`."""
+        if self._hopeless is not None:
+            raise self._hopeless
+        try:
+            return self._tightened(Meter(seconds))
+        except Declined as declined:
+            self._hopeless = None if isinstance(declined, OutOfTime) else declined
+            raise
+
+    def _tightened(self, meter: Meter) -> tuple[Result, ErrorBound]:
+        tolerance = _FINEST if self.quote.is_certain else self._first
+        best: tuple[Result, ErrorBound] | None = None
+        while True:
+            try:
+                found = self._run(tolerance, meter)
+            except Unresolved as rare:
+                if tolerance == _FINEST:
+                    raise _too_rare(rare) from None
+                tolerance = _rounded(tolerance * 1e-4)
+                continue
+            except Declined as declined:
+                if best is None or isinstance(declined, OutOfTime) or math.isinf(best[1].total):
+                    raise
+                return best
+            error = found[1].total
+            if error <= self._epsilon:
+                return self._polished(found, tolerance, meter.spent)
+            if tolerance == _FINEST or (best is not None and best[1].total < 2 * error < math.inf):
+                return found
+            shortfall = self._epsilon / (3 * error) if error < math.inf else 0.0
+            best, tolerance = found, _rounded(tolerance * max(shortfall, 1e-6))
+
+    def _polished(
+        self, found: tuple[Result, ErrorBound], tolerance: float, spent: float
+    ) -> tuple[Result, ErrorBound]:
+        """Finer cutoffs, where they cost little or may turn an estimate into a proof."""
+        if tolerance > _FINE and (spent <= _CHEAP_SECONDS or HIGH_LEVELS in found[1].unproven):
+            with contextlib.suppress(Declined, Unresolved):
+                finer = self._run(_FINE, Meter(max(_POLISH_SECONDS, 4 * spent)))
+                if finer[1].total <= self._epsilon:
+                    return finer
+        return found
+
+    def _run(self, tolerance: float, meter: Meter) -> tuple[Result, ErrorBound]:
+        return self._read([source.at(tolerance, meter) for source in self._sources], meter)
+
+
+def _rounded(tolerance: float) -> float:
+    """The power of ten below it, so that like queries share their simulations."""
+    return _FINEST if tolerance < 10 * _FINEST else 10.0 ** math.floor(math.log10(tolerance) + 1e-9)
+
+
+def _too_rare(rare: Unresolved) -> Exception:
+    if rare.distance <= _IMPOSSIBLE:
+        return impossible_outcome()
+    return Declined("The outcomes are too rare to be told from the error of the state.", True)
+
+
+def check_outcomes(light: Light, modes: Collection[int]) -> None:
+    """Refuse the heralds on `modes` if they cannot occur, where that is quick to tell."""
+    try:
+        steps = schedule(light.past_of(modes).gates, (), light.heralds_of(modes))
+        Forecast(steps, _LOOSEST).quote()
+        simulate(steps, _FINEST, Meter(_CHEAP_SECONDS))
+    except Unresolved as rare:
+        if rare.distance <= _IMPOSSIBLE:
+            raise impossible_outcome() from None
+    except Declined:
+        return

@@ -1,0 +1,1 @@
+"""Gaussian light in closed form: determinants and hafnians."""

@@ -1,0 +1,186 @@
+"""The operators at the detectors as steps."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.special import gammaln
+
+from additive_core.routes import Declined
+from sf_additive.methods.kerr.steps import Branch, Shifters, Step
+from sf_additive.methods.permanent.fourier import read_counts
+from sf_additive.model.kernels.elementary import phasors
+from sf_additive.model.kerr.brightness import Brightness
+from sf_additive.model.kerr.tails import LEVELS, Tail
+from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.model.reduced import TILTS
+from sf_additive.queries.expectation import PhotonTotal
+
+# A matrix is read by powers of one amplitude, which stay in range on this many levels.
+MAX_LEVELS = 64
+_MOST_ROOTS = 16
+_MOST_BRANCHES = 4096
+
+
+class Counter(Step):
+    """Functions of photon counts, by Corollary 3: each axis draws an angle."""
+
+    only_shifts = True
+
+    def __init__(
+        self, operators: Mapping[int, FockOperator], totals: Sequence[PhotonTotal]
+    ) -> None:
+        """Both are given by site."""
+        axes = [*({site: 1} for site in operators), *(total.weights for total in totals)]
+        sites = list(dict.fromkeys(site for axis in axes for site in axis))
+        self.sites = np.array(sites)
+        self._weights = np.array([[axis.get(site, 0) for axis in axes] for site in sites], float)
+        self.readouts = [*operators.values(), *(FockOperator.counts(t.size) for t in totals)]
+        single = [readout for readout in self.readouts if not readout.shape]
+        self.second_moment = math.prod(readout.norm("fro") ** 2 for readout in single)
+        self.norm = math.prod(readout.norm(1) for readout in single)
+
+    @property
+    def weight(self) -> float:
+        turns = np.abs(self._weights).sum(axis=1).max() + sum(r.size for r in self.readouts)
+        return self.norm * float(turns)
+
+    def angles(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return 2 * np.pi * rng.random((len(self.readouts), count))
+
+    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
+        return self.at(self.angles(rng, count))
+
+    def at(self, angles: np.ndarray) -> list[Branch]:
+        weight = np.ones(angles.shape[1], complex)
+        read_counts(weight, self.readouts, angles)
+        phi = phasors((self._weights @ angles).ravel()).reshape(self.sites.size, -1)
+        return [Branch(weight, phi)]
+
+
+def click(site: int, is_summed: bool) -> Shifters:
+    """1 − |0⟩⟨0|."""
+    return Shifters(np.array([site]), np.array([1, -1 + 0j]), np.array([[1], [0j]]), is_summed)
+
+
+def shifter(phis: Mapping[int, complex]) -> Shifters:
+    """∏ Φⁿ over some sites."""
+    row = np.array([list(phis.values())], complex)
+    return Shifters(np.array(list(phis)), np.ones(1, complex), row, True)
+
+
+class Matrix(Step):
+    """Σₘ |m⟩⟨oₘ|, or the table of all |m⟩⟨n|.
+
+    A sample draws m, reads ⟨oₘ| exactly, and puts |m⟩ back as a point on its circle. That is the
+    draw of a Fock input, so the second moment is (Σ ‖oₘ‖)², and for a table the number of rows.
+    """
+
+    def __init__(self, site: int, operator: FockOperator) -> None:
+        if operator.size > MAX_LEVELS:
+            raise Declined(f"It takes matrices of at most {MAX_LEVELS} levels.", True)
+        self.sites, self.shape = np.array([site]), operator.shape
+        self._rows = None if operator.shape else operator.dense()[0]
+        self._levels = levels = np.arange(operator.size)
+        sizes = np.ones(levels.size) if self._rows is None else np.linalg.norm(self._rows, axis=1)
+        self._total, self._chances = float(sizes.sum()), sizes / sizes.sum()
+        self.second_moment = self._total if operator.shape else self._total**2
+        self._norms = np.exp((gammaln(levels + 1) - levels * np.log(np.maximum(levels, 1))) / 2)
+
+    @property
+    def weight(self) -> float:
+        return self._total * self._levels.size**2
+
+    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
+        rows = rng.choice(self._levels.size, count, p=self._chances)
+        angles = 2 * np.pi * rng.random(count)
+        weight = phasors(-rows * angles) * self._norms[rows] / self._chances[rows]
+        kick, read = np.sqrt(rows) * phasors(angles), functools.partial(self._read, rows)
+        return [Branch(weight, np.zeros((1, 1)), kick, read)]
+
+    def _read(self, rows: np.ndarray, light: np.ndarray) -> np.ndarray:
+        factors = np.vstack([np.ones(light.size), light / np.sqrt(self._levels[1:, None])])
+        powers = np.cumprod(factors, axis=0)
+        if self._rows is None:  # ρₙₘ is the mean of |m⟩⟨n|.
+            return np.asarray(powers[:, None] * (self._levels[:, None] == rows))
+        return np.asarray(np.sum(self._rows[rows].T * powers, axis=0))
+
+
+class Monomial(Step):
+    """b†ᵖ bᑫ. A coherent state gives bᑫ, and b†ᵖ is Cauchy's formula on `roots` points."""
+
+    def __init__(self, site: int, ladder: Ladder, roots: int, radius: float) -> None:
+        self.sites, self.width = np.array([site]), roots if ladder.p else 1
+        self._ladder, self._radius = ladder, radius if ladder.p else 0.0
+
+    @property
+    def weight(self) -> float:
+        return math.factorial(self._ladder.p) / self._radius**self._ladder.p
+
+    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
+        p, q = self._ladder.p, self._ladder.q
+        points = np.exp(2j * np.pi * np.arange(self.width) / self.width)
+        weight, same = self.weight / self.width, np.ones((1, 1))
+        return [Branch(weight / w**p, same, self._radius * w, lambda b: b**q) for w in points]
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomial:
+    """A product w of ladder operators as steps.
+
+    Attributes:
+        size: A bound on ‖w†ψ‖ for the state of any one term.
+        aliased: The same for the difference between the steps and w.
+    """
+
+    steps: Sequence[Monomial] = ()
+    size: float = 1.0
+    aliased: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        ladders: Mapping[int, Ladder],
+        tails: Sequence[Tail],
+        light: Brightness,
+        tolerance: float,
+        rounding: float,
+    ) -> "Polynomial":
+        """The fewest roots at which aliasing, and `rounding` times the weights, are tolerable."""
+        if not ladders:
+            return cls()
+        if any(ladder.phi != 1 for ladder in ladders.values()):
+            raise Declined("It takes no ladder operator beside a phase or parity of its own mode.")
+        size, count = _size(list(ladders.values()), tails, light), len(ladders)
+        raised = sum(ladder.p > 0 for ladder in ladders.values())
+        degree = sum(ladder.degree for ladder in ladders.values())
+        # ‖e^{βb†}e^{αb}ψ‖ on a polydisc bounds each Taylor coefficient, by Cauchy's estimate.
+        radii = TILTS / (2 * math.sqrt(count))
+        logs = (count * radii**2 + light.log_moments) / 2 - degree * np.log(radii)
+        logs += sum(gammaln(f.p + 1) + gammaln(f.q + 1) for f in ladders.values())
+        scale, reach = math.exp(min(logs.min(), 700)), float(radii[logs.argmin()])
+        ratio = min(tolerance / (2 * count * scale), 0.25 / count)
+        aliased = scale * math.expm1(-raised * math.log1p(-ratio))
+        for roots in range(max(ladder.p for ladder in ladders.values()) + 1, _MOST_ROOTS):
+            if roots**raised > _MOST_BRANCHES:
+                break
+            radius = reach * ratio ** (1 / roots)
+            steps = [Monomial(site, ladder, roots, radius) for site, ladder in ladders.items()]
+            if rounding * size * math.prod(step.weight for step in steps) <= tolerance:
+                return cls(steps, size, aliased)
+        raise Declined(f"A product of {degree} ladder operators cancels too many digits.", True)
+
+
+def _size(ladders: Sequence[Ladder], tails: Sequence[Tail], light: Brightness) -> float:
+    """ww† is a product of rising functions of the counts, so Hölder's inequality splits it."""
+    n, count, held, beyond = np.arange(LEVELS + 1.0), len(ladders), 1.0, 0.0
+    for ladder, tail in zip(ladders, tails, strict=True):
+        shifts = [*range(0, -ladder.p, -1), *range(1 - ladder.p, 1 - ladder.p + ladder.q)]
+        values = np.prod(np.maximum(n[:, None] + shifts, 0.0), axis=1)
+        held *= tail.mean(values**count) ** (1 / count)
+        beyond += tail.chances[-1]
+    degree = sum(ladder.degree for ladder in ladders)
+    far = math.sqrt(beyond) * light.growth(2 * degree) if beyond else 0.0
+    return min(math.sqrt(held + far), light.growth(degree))

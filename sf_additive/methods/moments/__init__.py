@@ -1,0 +1,1 @@
+"""Polynomials in a and a†, from the cumulants of the inputs."""

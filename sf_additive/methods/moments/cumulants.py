@@ -1,0 +1,252 @@
+"""Polynomials in a and a†, exactly: cumulants add over independent inputs.
+
+A series is a flat array of Taylor coefficients over a box of powers. Every step is a polynomial,
+and is done three times: on the values, on their moduli, and on their moduli plus their errors. The
+difference of the last two bounds the error.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import factorial
+
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
+from additive_core.running.threads import check_stopped
+from sf_additive.model.operators.factors import is_polynomial
+from sf_additive.model.reduced import Reduced
+from sf_additive.model.states.base import MAX_DEGREE, InputState
+from sf_additive.model.states.tensor import Tensor, lower
+from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.limits import (
+    MAX_TABLE_ENTRIES,
+    size_of,
+)
+
+# A block's series is summed from a table of its length squared.
+MAX_BLOCK_SERIES = 2**11
+# The entries of a series between two looks at Ctrl-C.
+_STEP = 1024
+
+
+class Cumulants(Route[Expectation]):
+    """⟨∏ a†ᵖaᑫ⟩ behind any Gaussian channel. It follows the model's errors itself."""
+
+    name = "cumulants"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        if query.photon_totals or not is_polynomial(query.by_mode):
+            raise Declined("It needs a polynomial in the ladder operators.")
+        reduced, states = query.reduced, query.reduced.inputs.states
+        powers = [power for ladder in query.ladders for power in (ladder.p, ladder.q)]
+        entries, degree = size_of(power + 1 for power in powers), sum(powers)
+        blocks = [(state.tensor.psi.size, state.modes) for state in states if state.modes > 1]
+        widest = max([degree + 1, *(size for size, _ in blocks)])
+        too_long = entries * widest > MAX_TABLE_ENTRIES or (blocks and entries > MAX_BLOCK_SERIES)
+        if degree > MAX_DEGREE or too_long:
+            raise Declined("Its series is too long. Ask for a product of fewer ladder operators.")
+        seconds = 1e-4 + 1e-8 * size_of((power + 1) * (power + 2) / 2 for power in powers)
+        seconds += 6e-9 * entries * degree * len(states)
+        for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
+            seconds += 5e-4 + entries * modes * (3e-5 + 2e-8 * size)
+            seconds += entries**2 * (1e-7 + 2e-10 * size)
+
+        def compute(options: Options) -> tuple[complex, ErrorBound]:
+            value, error = _moment(reduced, np.array(powers))
+            return value, ErrorBound(round_off=error)
+
+        yield Exact(self.name, seconds, compute, counts_query_error=True)
+
+
+@functools.lru_cache(maxsize=4096)
+def state_cumulants(state: InputState, degree: int) -> np.ndarray:
+    """The joint cumulants κ[p, q] of a†ᵖ and aᑫ with p + q ≤ `degree`, as a `bracket`."""
+    k = np.arange(degree + 1)
+    used, norms = k[:, None] + k <= degree, np.outer(factorial(k), factorial(k))
+    series = np.where(used, bracket(*state.moments(degree)), 0) / norms
+    sizes = np.array([degree + 1] * 2)
+    logs = [
+        _convert(s.ravel(), sizes, sign) for s, sign in zip(series, (-1.0, 1.0, 1.0), strict=True)
+    ]
+    values, low, high = np.where(used, np.reshape(logs, series.shape) * norms, 0)
+    degrees = k[:, None] + k
+    return bracket(values, error_between(low, high, degrees * (np.outer(k + 1, k + 1) + 4)))
+
+
+def bracket(values: np.ndarray, errors: np.ndarray | float) -> np.ndarray:
+    """The values, their moduli, and their moduli plus their errors, on a new first axis."""
+    moduli = np.abs(values)
+    return np.array([values, moduli, moduli + errors])
+
+
+def error_between(low: np.ndarray, high: np.ndarray, operations: np.ndarray | int) -> np.ndarray:
+    """The error of a polynomial from its two majorants, after this many roundings in a row."""
+    return np.asarray(np.real(high - low + 4 * UNIT_ROUNDOFF * operations * high))
+
+
+def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
+    variables = np.flatnonzero(powers)
+    sizes, degree = powers[variables] + 1, int(powers.sum())
+    # Variable k multiplies a† = (x − ip)/2 or a = (x + ip)/2 of its mode.
+    sources = np.zeros((variables.size, powers.size), complex)
+    at = np.arange(variables.size)
+    sources[at, variables & ~1], sources[at, variables | 1] = 0.5, 1j * (variables % 2 - 0.5)
+    inputs, doubt = (sources @ reduced.matrix).T, 2 * reduced.rounding
+    raising = bracket(inputs[::2] + 1j * inputs[1::2], doubt)
+    lowering = bracket(inputs[::2] - 1j * inputs[1::2], doubt)
+    linear = bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
+    quadratic = bracket(sources @ (reduced.covariance - np.eye(powers.size)) @ sources.T, doubt)
+
+    states, owners = reduced.inputs.states, reduced.inputs.owners
+    alone = [slot for slot, owner in enumerate(owners.tolist()) if states[owner].modes == 1]
+    tables = [state_cumulants(states[owners[slot]], degree) for slot in alone]
+    cumulants = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
+    parts = linear, quadratic, raising[:, alone], lowering[:, alone], cumulants
+    series = [
+        _convert(_log_series(sizes, *(np.ascontiguousarray(part[k]) for part in parts)), sizes, 0.0)
+        for k in range(3)
+    ]
+    for owner, state in enumerate(states):
+        if state.modes > 1:
+            forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
+            block = _block_series(state.tensor, sizes, *forms, doubt)
+            series = [_times(*pair, sizes) for pair in zip(series, block, strict=True)]
+    norm = float(math.prod(map(math.factorial, powers.tolist())))
+    value, low, high = (each[-1] * norm for each in series)
+    return value, float(error_between(low, high, degree * (series[0].size + len(states) + 8)))
+
+
+def _block_series(
+    block: Tensor, sizes: np.ndarray, raising: np.ndarray, lowering: np.ndarray, doubt: float
+) -> np.ndarray:
+    """The series of ⟨e^{u·a†} e^{v·a}⟩ for an entangled block, as a `bracket`."""
+    sides = []
+    for forms in (raising.conj(), lowering):
+        states = [block.psi]
+        for size, form in zip(sizes, forms, strict=True):
+            longer: list[np.ndarray] = []
+            for psi in states:
+                longer.append(psi)
+                for power in range(1, size):
+                    terms = (c / power * lower(longer[-1], i) for i, c in enumerate(form))
+                    longer.append(np.asarray(sum(terms)))
+            states = longer
+        sides.append(np.reshape(states, (len(states), -1)))
+    powers = np.indices(tuple(sizes)).reshape(len(sizes), -1)
+    lengths = (np.abs(raising) + np.abs(lowering)).sum(axis=1)[:, None]
+    low, high = (
+        np.prod((lengths + extra) ** powers / factorial(powers), axis=0)
+        for extra in (0.0, 2 * block.modes * doubt)
+    )
+    degrees = powers.sum(axis=0)
+    errors = high * block.moment_errors(degrees) + (high - low) * block.radius**degrees
+    return bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
+
+
+def _times(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return _antidiagonal_sums(np.outer(first, second), sizes)
+
+
+def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each power m in the box, the sum of table[j, m − j]."""
+    inside = np.ones(table.shape, bool)
+    for powers, size in zip(np.indices(tuple(sizes)).reshape(len(sizes), -1), sizes, strict=True):
+        inside &= powers[:, None] + powers < size
+    rows, columns = np.nonzero(inside)
+    out = np.zeros(len(table), complex)
+    np.add.at(out, rows + columns, table[rows, columns])
+    return out
+
+
+@tiered
+@kernel()
+def _box(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The strides and, for each power, its degree, its last used axis and its entry there."""
+    strides = np.ones(sizes.size, np.int64)
+    for k in range(sizes.size - 2, -1, -1):
+        strides[k] = strides[k + 1] * sizes[k + 1]
+    count = strides[0] * sizes[0]
+    degrees, axes, entries = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count)
+    for i in range(1, count):
+        k = sizes.size - 1
+        while i // strides[k] % sizes[k] == 0:
+            k -= 1
+        degrees[i], axes[i], entries[i] = degrees[i - strides[k]] + 1, k, i // strides[k] % sizes[k]
+    return strides, degrees, axes, entries
+
+
+@tiered
+@kernel()
+def _log_series(
+    sizes: np.ndarray,
+    linear: np.ndarray,
+    quadratic: np.ndarray,
+    raising: np.ndarray,
+    lowering: np.ndarray,
+    cumulants: np.ndarray,
+) -> np.ndarray:
+    """The logarithm of the moment generating function."""
+    strides, degrees, axes, entries = _box(sizes)
+    out = np.zeros(degrees.size, np.complex128)
+    for i in range(1, out.size):
+        if degrees[i] == 1:
+            out[i] = linear[axes[i]]
+        elif degrees[i] == 2:
+            out[i] = quadratic[axes[i], axes[i - strides[axes[i]]]] * (1 / entries[i])
+    # split[i, p] is the weight with which power i takes p factors of a† from one input state.
+    split = np.zeros((out.size, degrees[-1] + 1), np.complex128)
+    split[0, 0] = 1.0
+    for state in range(cumulants.shape[0]):
+        for i in range(1, out.size):
+            k, scale = axes[i], 1 / entries[i]
+            u, v, before = raising[state, k] * scale, lowering[state, k] * scale, i - strides[k]
+            for p in range(degrees[i] + 1):
+                split[i, p] = v * split[before, p] + (u * split[before, p - 1] if p else 0j)
+                out[i] += split[i, p] * cumulants[state, p, degrees[i] - p]
+    return out
+
+
+def _convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
+    """The exponential of a series (`sign` 0), its logarithm (−1), or the majorant of that (1)."""
+    strides, degrees, _, _ = _box(sizes)
+    out = np.zeros(series.size, complex)
+    out[0] = 0.0 if sign else 1.0
+    for start in range(1, series.size, _STEP):  # In steps, so that Ctrl-C is heard.
+        check_stopped()
+        _convert_from(start, series, sizes, strides, degrees, sign, out)
+    return out
+
+
+@tiered
+@kernel()
+def _convert_from(
+    start: int,
+    series: np.ndarray,
+    sizes: np.ndarray,
+    strides: np.ndarray,
+    degrees: np.ndarray,
+    sign: float,
+    out: np.ndarray,
+) -> None:
+    logs, exps = (out, series) if sign else (series, out)
+    top, digits = np.zeros(sizes.size, np.int64), np.zeros(sizes.size, np.int64)
+    for i in range(start, min(start + _STEP, series.size)):
+        for k in range(sizes.size):
+            top[k], digits[k] = i // strides[k] % sizes[k], 0
+        total, j = 0j, 0
+        while j < i:
+            k = sizes.size - 1
+            while digits[k] == top[k]:
+                j -= digits[k] * strides[k]
+                digits[k] = 0
+                k -= 1
+            digits[k] += 1
+            j += strides[k]
+            total += degrees[j] * logs[j] * exps[i - j]
+        total *= 1 / degrees[i]
+        out[i] = series[i] + sign * total if sign else total

@@ -1,0 +1,1 @@
+"""Glynn's sum and Gurvits' estimator: amplitudes and counts of photons in a passive circuit."""

@@ -1,0 +1,1 @@
+"""Integrals of the characteristic function (Theorem 1), by quadrature or by sampling."""

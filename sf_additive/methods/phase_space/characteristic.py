@@ -1,0 +1,96 @@
+"""Theorem 1: Tr[ρ ⊗Oⱼ] = ∫ χ_ρ(β) ∏ Tr[Oⱼ D(−βⱼ)] d²β/π, with each βⱼ drawn by its operator."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from additive_core.error_bound import ErrorBound
+from additive_core.options import Options
+from additive_core.routes import Declined, Route, Sampled, Stage
+from additive_core.sampling.samplers import Sampler, Spread, TableSampler
+from sf_additive.methods.permanent import fourier
+from sf_additive.methods.phase_space.envelope import envelope_of, has_envelope
+from sf_additive.model.kernels.products import multiply_all, unit_product
+from sf_additive.model.kernels.tables import outer_seconds, outer_sum
+from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.reduced import Reduced
+from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.limits import (
+    TRUNCATION_SHARE,
+    size_of,
+)
+
+# Beyond this many levels, an envelope takes longer to build than the counts take to sample.
+_LARGEST_ENVELOPE = 64
+
+
+class SampledCharacteristic(Route[Expectation]):
+    """Any operators on a few modes, behind any Gaussian channel."""
+
+    name = "characteristic"
+    serves = Expectation
+    stage = Stage.SAMPLED
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Sampled]:
+        # Φⁿ has a large Frobenius norm, and the counts of Fock states have bounded samples.
+        is_poor = query.reduced.is_phase_free or any(ladder.phi for ladder in query.ladders)
+        is_poor = is_poor or any(matrix.size > _LARGEST_ENVELOPE for matrix in query.matrices)
+        if is_poor and not fourier.obstacle(query):
+            raise Declined("Sampling the photon counts is cheaper.")
+        operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
+        if not all(map(has_envelope, operators)):
+            raise Declined("The operators span too many Fock levels to be sampled.", True)
+        yield Sampled(characteristic_sampler(query.reduced, operators).with_bias(cut))
+
+
+class CharacteristicSampler(Sampler):
+    """The second moment is at most Tr[ρ²] ∏ ‖Oⱼ‖², with a little more for each envelope."""
+
+    name = "characteristic"
+
+    def __init__(self, reduced: Reduced, operators: Sequence[FockOperator]) -> None:
+        self._reduced = reduced
+        self.shape = tuple(n for operator in operators for n in operator.shape)
+        self._envelopes = envelopes = [envelope_of(operator) for operator in operators]
+        log_moment = sum(math.log(e.second_moment) for e in envelopes) + reduced.log_purity
+        self.second_moment = math.exp(log_moment) if log_moment < 700 else math.inf
+        relative = ErrorBound(
+            truncation=sum(e.distance / math.sqrt(e.second_moment) for e in envelopes),
+            round_off=16 * reduced.characteristic_rounding,
+        )
+        compounded = math.expm1(min(relative.total, 700))
+        self.bias = relative.scaled_to(compounded * math.sqrt(self.second_moment))
+        self.seconds = reduced.seconds + sum(e.seconds for e in envelopes)
+        self.setup_seconds = 2e-5 * (len(operators) + len(reduced.inputs.groups) + 2)
+        if self.shape:
+            self.seconds += outer_seconds([operator.count for operator in operators])
+            self.setup_seconds += 3e-9 * size_of(self.shape)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self._draw(rng, count)[0]
+
+    def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        beta = np.empty((2 * len(self._envelopes), count))
+        product = unit_product(count)
+        tables = []
+        for mode, envelope in enumerate(self._envelopes):
+            weights, entries = envelope.draw(rng, beta[2 * mode : 2 * mode + 2])
+            multiply_all(product, weights.astype(complex, copy=False))
+            if entries is not None:
+                tables.append(entries)
+        return self._reduced.characteristic(beta, product), tables
+
+
+class CharacteristicTableSampler(CharacteristicSampler, TableSampler):
+    """One set of draws for a whole table."""
+
+    def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
+        weights, tables = self._draw(rng, count)
+        return weights, lambda w: outer_sum(w, tables).reshape(self.shape)
+
+
+def characteristic_sampler(reduced: Reduced, operators: Sequence[FockOperator]) -> Sampler:
+    """The sampler of ⊗ `operators`, one for each mode of `reduced`."""
+    is_table = any(operator.shape for operator in operators)
+    return (CharacteristicTableSampler if is_table else CharacteristicSampler)(reduced, operators)

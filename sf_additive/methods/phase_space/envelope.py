@@ -1,0 +1,167 @@
+"""A proven radial envelope of an operator's characteristic function, and draws from it."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from sf_additive.model.kernels.elementary import sincos
+from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
+from sf_additive.model.operators.factors import FockOperator
+
+# How far the domain reaches beyond the operator's last turning point.
+MARGIN = 8.0
+# An envelope is built before its sampler can quote a cost, so it may take no longer than this.
+MAX_BUILD_SECONDS = 10.0
+
+
+class Envelope:
+    """A step function e(|β|) ≥ |χ_O(β)|² for every O that a `FockOperator` holds.
+
+    Along a ray, each band of χ_O has a second derivative of at most 4·size times the sum of its
+    entries' moduli. That bounds it between the radii at which it is evaluated.
+
+    Attributes:
+        second_moment: A bound on |weight·g|² times the density of the draw.
+        distance: A bound on the L² distance between χ_O and what `draw` averages to.
+        seconds: The rough time of one draw.
+    """
+
+    def __init__(self, operator: FockOperator) -> None:
+        self._operator = operator
+        size, summed, frobenius = operator.size, operator.norm(1), operator.norm("fro")
+        step, count = _radial_grid(operator)
+        radii = step * np.arange(count)
+        self._edges = radii**2
+        block = max(1, 2**21 // (size + operator.count))
+        parts = (self._edges[i : i + block] for i in range(0, radii.size, block))
+        moduli = np.concatenate([_largest_modulus(operator, x) for x in parts])
+        slack = summed * (step**2 * size / 2 + recurrence_rounding(size))
+        self._heights = (np.maximum(moduli[:-1], moduli[1:]) + slack) ** 2
+        masses = self._heights * np.diff(self._edges)
+        self._mass = float(masses.sum())
+        self._cumulative = np.append(0.0, np.cumsum(masses)) / self._mass
+        self._cumulative[-1] = 1.0
+        self._guide = np.searchsorted(self._cumulative, np.arange(4096) / 4096, "right") - 1
+
+        # Where the envelope has no angle to follow, rejection would gain nothing.
+        self._rejects = operator.count == 1 and not operator.is_diagonal
+        self.second_moment = frobenius**2 if self._rejects else self._mass
+        self.seconds = (1e-8 + operator.seconds) * (
+            self._mass / self.second_moment + self._rejects / 2
+        )
+        grain = 4 * UNIT_ROUNDOFF * math.sqrt(np.sum(self._mass**2 / masses))
+        outside = math.exp(-(MARGIN**2) / 2) * size**0.25 + recurrence_rounding(size) * radii[-1]
+        self.distance = grain + summed * outside
+
+    def draw(
+        self, rng: np.random.Generator, beta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Fill `beta`, of shape (2, points). Gives the weights and, for a table, its entries g."""
+        operator = self._operator
+        if self._rejects:
+            return self._draw_by_rejection(rng, beta), None
+        x, heights = self._propose(rng, beta)
+        values = (
+            operator.radial(x)
+            if operator.is_diagonal
+            else operator.characteristic(beta[0] + 1j * beta[1])
+        )
+        if not operator.shape:
+            return values[0] * (self._mass / heights), None
+        roots = 1 / np.sqrt(heights)
+        return self._mass * roots, values * roots
+
+    def _propose(self, rng: np.random.Generator, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        uniform = rng.random((3, beta.shape[1]))
+        return _place(uniform, self._guide, self._cumulative, self._edges, self._heights, beta)
+
+    def _draw_by_rejection(self, rng: np.random.Generator, beta: np.ndarray) -> np.ndarray:
+        """β ∝ |χ_O|², as in the paper."""
+        weights = np.empty(beta.shape[1], complex)
+        filled = 0
+        while filled < weights.size:
+            wanted = (weights.size - filled) * self._mass / self.second_moment
+            trial = np.empty((2, min(int(1.05 * wanted) + 16, 2**16)))
+            _, heights = self._propose(rng, trial)
+            values = self._operator.characteristic(trial[0] + 1j * trial[1])[0]
+            chances = (values.real**2 + values.imag**2) / heights
+            kept = np.flatnonzero(rng.random(chances.size) < chances)[: weights.size - filled]
+            beta[:, filled : filled + kept.size] = trial[:, kept]
+            weights[filled : filled + kept.size] = self.second_moment / values[kept].conj()
+            filled += kept.size
+        return weights
+
+
+envelope_of = functools.lru_cache(maxsize=64)(Envelope)
+
+
+def has_envelope(operator: FockOperator) -> bool:
+    """Whether its envelope can be built in good time."""
+    if operator.is_diagonal:
+        bands = 1.0
+    elif operator.matrices is None:
+        bands = operator.size / 2
+    else:
+        rows, columns = np.nonzero(operator.matrices.any(axis=0))
+        bands = np.unique(np.abs(rows - columns)).size
+    return 2e-9 * _radial_grid(operator)[1] * operator.size * bands <= MAX_BUILD_SECONDS
+
+
+def _radial_grid(operator: FockOperator) -> tuple[float, int]:
+    """The step between the radii at which the envelope is evaluated, and their number."""
+    size = operator.size
+    step = min(
+        (0.01 if operator.is_diagonal else 0.04) / math.sqrt(size),
+        math.sqrt(0.006 * operator.norm("fro") / (size**1.5 * operator.norm(1))),
+    )
+    return step, math.ceil((2 * math.sqrt(size - 1) + MARGIN) / step) + 1
+
+
+def _largest_modulus(operator: FockOperator, x: np.ndarray) -> np.ndarray:
+    """At |β|² = x, the largest over the operators of the summed moduli of their bands."""
+    if operator.is_diagonal:
+        return np.asarray(np.abs(operator.radial(x)).max(axis=0))
+    size = operator.size
+    if operator.matrices is None:
+        bands = (np.abs(laguerre_functions(x, k, size - k)).max(axis=0) for k in range(size))
+        return np.asarray(functools.reduce(np.maximum, bands))
+    return np.asarray(
+        sum(_band_moduli(operator.matrices, x), np.zeros((operator.count, x.size))).max(axis=0)
+    )
+
+
+def _band_moduli(matrices: np.ndarray, x: np.ndarray) -> Iterator[np.ndarray]:
+    size = matrices.shape[1]
+    for k in range(size):
+        bands = [band for offset in {k, -k} if (band := matrices.diagonal(offset, 1, 2)).any()]
+        if bands:
+            functions = laguerre_functions(x, k, size - k)
+            yield from (np.hypot(band.real @ functions, band.imag @ functions) for band in bands)
+
+
+@kernel()
+def _place(
+    uniform: np.ndarray,
+    guide: np.ndarray,
+    cumulative: np.ndarray,
+    edges: np.ndarray,
+    heights: np.ndarray,
+    beta: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A ring by its mass, then a uniform point in it. Gives |β|² and the envelope there."""
+    points = uniform.shape[1]
+    x, height = np.empty(points), np.empty(points)
+    for i in range(points):
+        ring = guide[int(uniform[0, i] * guide.size)]
+        while cumulative[ring + 1] <= uniform[0, i]:
+            ring += 1
+        x[i] = edges[ring] + uniform[1, i] * (edges[ring + 1] - edges[ring])
+        height[i] = heights[ring]
+    for i in range(points):
+        sine, cosine = sincos(2 * math.pi * uniform[2, i])
+        radius = math.sqrt(x[i])
+        beta[0, i], beta[1, i] = radius * cosine, radius * sine
+    return x, height

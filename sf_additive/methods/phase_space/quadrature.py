@@ -1,0 +1,264 @@
+"""The integral of Theorem 1 on a product grid. Its cost is linear in the size of the circuit."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
+from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
+from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
+from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.reduced import Reduced
+from sf_additive.model.states.tensor import Tensor
+from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.limits import (
+    TIGHT,
+    size_of,
+)
+
+# Gauss–Laguerre weights take a table of this size squared: 130 MB.
+MAX_RADIAL_NODES = 4096
+# The weights that are held whole take at most 512 MB, and those made in turn 32 MB.
+MAX_RULE_ENTRIES = 2**25
+_BLOCK_ENTRIES = 2**21
+# The nodes multiply over the modes: a few rings each for few photons, else a whole lattice each.
+_MOST_POLAR_MODES = 8
+_MOST_LATTICE_MODES = 2
+# The tolerance of a second lattice, for where the tight one is slow.
+_LOOSE = 1e-4
+# The least time of a task, and the time of its pass over one level of the first operator.
+_TASK_SECONDS = 1e-2
+_LEVEL_SECONDS = 2e-4
+_TOO_MANY_NODES = "Its nodes would not fit in memory. Ask for fewer modes or a smaller cutoff."
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """∫ f(β) Tr[O D(−β)] d²β/π ≈ Σ weights · (the mean of f over each row of `nodes`).
+
+    Attributes:
+        areas: The measure d²β/π that each row stands for. Tr[O D(−β)] is the same along a row.
+    """
+
+    operator: FockOperator
+    nodes: np.ndarray
+    areas: np.ndarray
+
+    def weights(self, rows: slice = slice(None)) -> np.ndarray:
+        """The weights of these rows, of shape (operators, rows)."""
+        return np.asarray(self.operator.characteristic(self.nodes[rows, 0]) * self.areas[rows])
+
+
+class ReadOff(Route[Expectation]):
+    """An input state that has met nothing needs no integral."""
+
+    name = "definition"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        reduced, maps = query.reduced, (query.reduced.matrix, query.reduced.covariance)
+        is_unchanged = all(np.array_equal(m, np.eye(2)) for m in maps) and not reduced.mean.any()
+        if not (is_unchanged and isinstance(state := reduced.inputs.states[0], Tensor)):
+            raise Declined("It needs one mode that holds a ket or a matrix just as it was given.")
+        (operator,), cut = query.as_matrices(min(options.epsilon / 4, TIGHT))
+        psi, size = state.psi, operator.size
+
+        def run(options: Options) -> tuple[np.ndarray, float]:
+            kept = np.pad(psi[:size], ((0, max(size - len(psi), 0)), (0, 0)))
+            rounding = 4 * (psi.shape[1] + size**2) * UNIT_ROUNDOFF * operator.norm("fro")
+            return operator.read(kept @ kept.conj().T).reshape(operator.shape), rounding
+
+        width = psi.shape[1] + (0 if operator.matrices is None else operator.count)
+        seconds = 1e-4 + size**2 * (5e-9 + 3e-10 * width)
+        yield Exact.to_rounding(self.name, seconds, run).with_error(cut)
+
+
+class Quadrature(Route[Expectation]):
+    """Any operators on one or two modes, and on more where the photons are few."""
+
+    name = "quadrature"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        reduced, epsilon = query.reduced, options.epsilon
+        is_finite = math.isfinite(reduced.max_photons)
+        if reduced.modes > (most := _MOST_POLAR_MODES if is_finite else _MOST_LATTICE_MODES):
+            raise Declined(f"It takes at most {most} modes of this light, not {reduced.modes}.")
+        operators, cut = query.as_matrices(min(epsilon / 4, TIGHT))
+        if is_finite:
+            yield _polar(reduced, operators).with_error(cut)
+            return
+        with contextlib.suppress(Declined):
+            yield (tight := _lattice(reduced, operators, min(TIGHT, epsilon / 8)).with_error(cut))
+            if tight.seconds <= QUICK_SECONDS:
+                return
+        yield _lattice(reduced, operators, min(_LOOSE, epsilon / 8)).with_error(cut)
+
+
+def _polar(reduced: Reduced, operators: Sequence[FockOperator]) -> Exact:
+    """With at most N photons, χ is e^{−|β|²/2} times a polynomial of degree N in each of β and β̄.
+
+    Gauss–Laguerre nodes in |β|² and equal steps in the angle then make no error at all.
+    """
+    photons = int(reduced.max_photons)
+    radial = [(photons + operator.size + 1) // 2 for operator in operators]
+    angles = [photons + (1 if operator.is_diagonal else operator.size) for operator in operators]
+    if reduced.is_phase_free and all(operator.is_diagonal for operator in operators):
+        angles[0] = 1
+    if max(radial) > MAX_RADIAL_NODES:
+        raise Declined(_TOO_MANY_NODES)
+
+    def rule(mode: int) -> Rule:
+        x, weights = gauss_laguerre(radial[mode])
+        nodes = np.outer(np.sqrt(x), np.exp(2j * np.pi * np.arange(angles[mode]) / angles[mode]))
+        if operators[mode].is_diagonal:
+            return Rule(operators[mode], nodes, weights)
+        areas = np.repeat(weights / angles[mode], angles[mode])
+        return Rule(operators[mode], nodes.reshape(-1, 1), areas)
+
+    points = [r * a for r, a in zip(radial, angles, strict=True)]
+    rows = [r if p.is_diagonal else n for r, n, p in zip(radial, points, operators, strict=True)]
+    misplaced = 4 * sum(map(recurrence_rounding, radial))
+    return _on_grid(reduced, operators, points, rows, rule, misplaced, 0.0)
+
+
+def _lattice(reduced: Reduced, operators: Sequence[FockOperator], tolerance: float) -> Exact:
+    """By Poisson's formula, a square lattice of step h adds Tr[ρ D(γ) O D(−γ)] for each γ ≠ 0 of
+    the lattice of step π/h. Those terms vanish once γ moves O clear of the state."""
+    norm = math.prod(max(operator.norm(2), 1e-300) for operator in operators)
+    log_odds = max(math.log(5 * 9**reduced.modes * norm / tolerance), 6.0)
+    own = [2 * math.sqrt(operator.size - 1) for operator in operators]
+    # Each operator's summed moduli times the area of its domain bounds the gain of its rule.
+    gain = math.prod(
+        max(p.norm(1), 1e-300) * (r + 4) ** 2 for p, r in zip(operators, own, strict=True)
+    )
+    log_faint = min(math.log(tolerance / gain), -6.0)
+    margin = math.sqrt(2 * (2 - log_faint))
+    fade = reduced.fading_radius(log_faint)
+    radii = [min(r + margin, fade) for r in own]
+    steps = [
+        math.pi / (reduced.single(j).reach(log_odds) + math.sqrt(p.size) + math.sqrt(log_odds / 2))
+        for j, p in enumerate(operators)
+    ]
+
+    def rule(mode: int) -> Rule:
+        nodes = _disc(radii[mode], steps[mode])
+        return Rule(
+            operators[mode], nodes[:, None], np.full(nodes.size, steps[mode] ** 2 / math.pi)
+        )
+
+    points = [math.ceil(math.pi * (r / h + 1) ** 2) for r, h in zip(radii, steps, strict=True)]
+    return _on_grid(reduced, operators, points, points, rule, 0.0, (2 + reduced.modes) * tolerance)
+
+
+def _disc(radius: float, step: float) -> np.ndarray:
+    """The points of the square lattice that lie within `radius`."""
+    axis = step * np.arange(-int(radius / step), int(radius / step) + 1)
+    nodes = (axis[:, None] + 1j * axis).ravel()
+    return np.asarray(nodes[np.abs(nodes) <= radius])
+
+
+def _on_grid(
+    reduced: Reduced,
+    operators: Sequence[FockOperator],
+    points: Sequence[int],
+    rows: Sequence[int],
+    rule: Callable[[int], Rule],
+    rounding: float,
+    error: float,
+) -> Exact:
+    counts = [operator.count for operator in operators]
+    widest = size_of(max(pair) for pair in zip(points[1:], counts[1:], strict=True))
+    # The first mode's weights are made a few rows at a time, and the others' are held whole.
+    held = (r * c for r, c in zip(rows[1:], counts[1:], strict=True))
+    if max(widest, points[0], *held) > MAX_RULE_ENTRIES:
+        raise Declined(_TOO_MANY_NODES)
+    seconds = 3e-4 + size_of(points) * (reduced.seconds + 2e-9 * len(operators))
+    seconds += sum(r * p.seconds for r, p in zip(rows, operators, strict=True))
+    seconds += 2e-10 * sum(size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
+    rounding += reduced.characteristic_rounding + sum(points) * UNIT_ROUNDOFF
+    rounding += 4 * sum(recurrence_rounding(operator.size) for operator in operators)
+
+    def run(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        first, *rules = (rule(mode) for mode in range(len(operators)))
+        others = [(other.nodes, other.weights()) for other in rules]
+        tasks = min(rows[0], max(1, min(round(seconds / _TASK_SECONDS), 4096)))
+        # Neither adding up the tables nor a pass over the operator's levels may dominate a task.
+        tasks = min(tasks, max(8, int(1e7 * seconds / size_of(counts))))
+        tasks = min(tasks, max(8, int(seconds / (_LEVEL_SECONDS * operators[0].size))))
+        edges = np.linspace(0, len(first.nodes), min(tasks, len(first.nodes)) + 1).astype(int)
+        spans = [slice(a, b) for a, b in itertools.pairwise(edges)]
+        problem, each = (reduced, first, others), seconds / tasks
+        total, moduli = np.zeros((), complex), np.zeros(())
+        for part, more in run_tasks(
+            _slab, problem, spans, options, seconds=each, label="quadrature"
+        ):
+            total, moduli = total + part, moduli + more
+        # What the sum can make of an error of 1 in χ.
+        gain = moduli.max() * math.prod(np.abs(w).sum(axis=1).max() for _, w in others)
+        shape = tuple(n for operator in operators for n in operator.shape)
+        return total.reshape(shape), ErrorBound(quadrature=error, round_off=rounding * float(gain))
+
+    return Exact("quadrature", seconds, run)
+
+
+def _slab(
+    problem: tuple[Reduced, Rule, Sequence[tuple[np.ndarray, np.ndarray]]], span: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum over some rows of the first mode's nodes, and all nodes of the others, which come
+    with their weights. Also gives the summed moduli of the first mode's weights."""
+    reduced, first, others = problem
+    inner = math.prod(nodes.size for nodes, _ in others) * first.nodes.shape[1]
+    widest = max(first.operator.count, math.prod(len(weights) for _, weights in others))
+    total, moduli = np.zeros((), complex), np.zeros(())
+    for block in _split(span, _BLOCK_ENTRIES // widest):
+        parts = [
+            _rows(reduced, first.nodes[rows], others) for rows in _split(block, 2**16 // inner)
+        ]
+        weights = first.weights(block)
+        total = total + weights @ np.concatenate(parts)
+        moduli = moduli + np.abs(weights).sum(axis=1)
+    return total, moduli
+
+
+def _rows(
+    reduced: Reduced, first: np.ndarray, others: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """For each row of the `first` mode's nodes, χ summed by the rules of the other modes."""
+    check_stopped()
+    values = reduced.on_grid([first.ravel(), *(nodes.ravel() for nodes, _ in others)])
+    done = 1
+    for nodes, weights in reversed(others):
+        values = _averaged(values.reshape(-1, *nodes.shape, done))
+        values = values[..., 0] @ weights.T if done == 1 else weights @ values
+        done *= len(weights)
+    return np.asarray(_averaged(values.reshape(1, *first.shape, done))[0])
+
+
+def _split(span: slice, step: int) -> list[slice]:
+    step = max(step, 1)
+    return [slice(i, min(i + step, span.stop)) for i in range(span.start, span.stop, step)]
+
+
+def _averaged(values: np.ndarray) -> np.ndarray:
+    return values.mean(axis=2) if values.shape[2] > 1 else values[:, :, 0]
+
+
+@functools.lru_cache(maxsize=64)
+def gauss_laguerre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes x, and the weights times eˣ from Christoffel's sum, which cannot overflow."""
+    x = eigvalsh_tridiagonal(2 * np.arange(count) + 1.0, np.arange(1.0, count))
+    before, last = laguerre_functions(x, 0, count + 1)[-2:]
+    x -= x * last / (count * (last - before))  # Newton's step restores the small nodes' digits.
+    return x, 1 / np.sum(laguerre_functions(x, 0, count) ** 2, axis=0)

@@ -1,0 +1,130 @@
+"""Gates from the matrices that users give.
+
+A matrix within `TOLERANCE` of its required form, such as a unitary printed to eight digits, is
+moved onto that form, and the distance goes into the error bar.
+"""
+
+import cmath
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.model import gates
+from sf_additive.model.kernels.products import complex_form, real_form
+from sf_additive.model.states import gaussian
+
+TOLERANCE = 1e-5
+
+Modes = tuple[int, ...]
+
+
+def interferometer(modes: Modes, matrix: np.ndarray, name: str) -> list[gates.Gate]:
+    """a ↦ matrix·a for a unitary matrix."""
+    residual = matrix.conj().T @ matrix - np.eye(len(matrix))
+    if (worst := np.abs(residual).max()) > TOLERANCE:
+        raise ValueError(
+            f"{name} is not unitary: U†U differs from the identity by {worst:.2g}. For a lossy "
+            "matrix use PassiveChannel."
+        )
+    if worst <= _rounding(matrix):
+        return _passive(modes, matrix, True, float(np.linalg.norm(residual)))
+    left, values, right = np.linalg.svd(matrix)
+    return _passive(modes, left @ right, True, 2 * float(np.abs(values - 1).max()))
+
+
+def passive_channel(modes: Modes, matrix: np.ndarray, name: str) -> list[gates.Gate]:
+    """a ↦ matrix·a for a matrix that amplifies nothing."""
+    values = np.linalg.svd(matrix, compute_uv=False)
+    if values[0] > 1 + TOLERANCE:
+        raise ValueError(
+            f"{name} amplifies: its largest singular value is {values[0]:.6g}, and at most 1 is "
+            "physical."
+        )
+    if values[-1] >= 1 - _rounding(matrix):
+        steps, leak = interferometer(modes, matrix, name), _rounding(matrix) * 4
+        return [replace(g, leak=leak) if isinstance(g, gates.Passive) else g for g in steps]
+    largest = max(float(values[0]), 1.0)
+    return _passive(modes, matrix / largest, False, 2 * (largest - 1))
+
+
+def gaussian_unitary(
+    modes: Modes, matrix: np.ndarray, name: str, on_vacuum: bool = False
+) -> list[gates.Gate]:
+    """A symplectic matrix as interferometer, squeezers, interferometer."""
+    residual = symplectic_residual(matrix)
+    if residual > TOLERANCE * np.abs(matrix).max() ** 2:
+        raise ValueError(f"{name} is not symplectic: SΩSᵀ differs from Ω by {residual:.2g}.")
+    r, mixer = gaussian.squeezers_and_mixer(matrix @ matrix.T)
+    r[r < 4 * residual] = 0.0
+    if not r.any():
+        mixer = np.eye(len(modes), dtype=complex)
+    first = np.exp(np.outer(r, [1, -1])).reshape(-1, 1) * (real_form(mixer).T @ matrix)
+    left, _, right = np.linalg.svd(complex_form(first)[0])
+    error = 2 * float(np.linalg.norm(first - real_form(left @ right), 2))
+    steps = [] if on_vacuum else _passive(modes, left @ right, True, 0.0)
+    steps += [gates.Squeeze(mode, complex(s)) for mode, s in zip(modes, r, strict=True) if s]
+    return steps + _passive(modes, mixer, True, error)
+
+
+def symplectic_residual(matrix: np.ndarray) -> float:
+    """‖SΩSᵀ − Ω‖."""
+    omega = gaussian.symplectic_form(len(matrix) // 2)
+    return float(np.linalg.norm(matrix @ omega @ matrix.T - omega, 2))
+
+
+def gaussian_state(
+    modes: Modes, mean: np.ndarray, covariance: np.ndarray, name: str
+) -> list[gates.Gate]:
+    """The state with these moments, on new modes."""
+    if np.abs(covariance - covariance.T).max() > TOLERANCE * np.abs(covariance).max():
+        raise ValueError(f"{name} must be symmetric.")
+    error = float(np.linalg.norm(covariance - covariance.T))
+    covariance = (covariance + covariance.T) / 2
+    blocks = covariance.reshape(len(modes), 2, len(modes), 2).any(axis=(1, 3))
+    if len(modes) > 1 and not (blocks & ~np.eye(len(modes), dtype=bool)).any():
+        spans = [slice(2 * i, 2 * i + 2) for i in range(len(modes))]
+        parts = zip(modes, spans, strict=True)
+        return [
+            g for mode, s in parts for g in gaussian_state((mode,), mean[s], covariance[s, s], name)
+        ]
+    values, pure = physical_spectrum(covariance, name)
+    if values[0] < 1:
+        covariance, error = pure, error + 2 * (1 - float(values[-1]))
+    if len(modes) == 1 and error <= 32 * UNIT_ROUNDOFF * np.sum(covariance**2):
+        return gaussian.one_mode_preparation(modes[0], mean, covariance)
+    return gaussian.preparation(modes, mean, covariance, error)
+
+
+def physical_spectrum(covariance: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """`gaussian.symplectic_spectrum` of a covariance that obeys the uncertainty principle."""
+    try:
+        values, pure = gaussian.symplectic_spectrum(covariance)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite.") from None
+    if values[-1] < 1 - TOLERANCE:
+        raise ValueError(
+            f"{name} breaks the uncertainty principle: a symplectic eigenvalue is "
+            f"{values[-1]:.6g} times ħ/2. Check that it is in units of sf.hbar."
+        )
+    return values, pure
+
+
+def _passive(modes: Modes, matrix: np.ndarray, is_unitary: bool, error: float) -> list[gates.Gate]:
+    """A diagonal matrix mixes no modes, so it becomes one-mode gates."""
+    diagonal = matrix.diagonal()
+    if error > 8 * _rounding(matrix) or np.count_nonzero(matrix) > np.count_nonzero(diagonal):
+        return [gates.Passive(modes, np.ascontiguousarray(matrix), is_unitary, error)]
+    steps: list[gates.Gate] = []
+    for mode, entry in zip(modes, diagonal.tolist(), strict=True):
+        if (angle := cmath.phase(entry)) or error:
+            steps.append(gates.Rotate(mode, angle, error))
+            error = 0.0
+        if not is_unitary and abs(entry) < 1:
+            steps.append(gates.Loss(mode, abs(entry) ** 2))
+    return steps
+
+
+def _rounding(matrix: np.ndarray) -> float:
+    return 16 * (math.sqrt(len(matrix)) + 2) * UNIT_ROUNDOFF

@@ -1,0 +1,125 @@
+"""A list of gates, and the other lists that queries derive from it."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+
+from additive_core.errors import UnsupportedError
+from sf_additive.model.gates import (
+    Conditioned,
+    CrossKerr,
+    Cubic,
+    Gate,
+    OneModeGate,
+    Passive,
+    Prepare,
+    adds_no_photons,
+    modes_of,
+)
+from sf_additive.model.linear import Model
+from sf_additive.model.lowering import lower
+from sf_additive.model.states.fock import VACUUM
+
+
+@dataclasses.dataclass(frozen=True)
+class Circuit:
+    """Gates on a number of `modes`, which start in the vacuum."""
+
+    modes: int
+    gates: Sequence[Gate]
+
+    @property
+    def model(self) -> Model:
+        """The linear model, or an `UnsupportedError` that says why there is none."""
+        if isinstance(self._lowered, str):
+            raise UnsupportedError(self._lowered)
+        return self._lowered
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has a `model`."""
+        return not isinstance(self._lowered, str)
+
+    @functools.cached_property
+    def is_adaptive(self) -> bool:
+        """Whether a gate depends on a count that was not drawn."""
+        return any(isinstance(gate, Conditioned) for gate in self.gates)
+
+    @functools.cached_property
+    def _lowered(self) -> Model | str:
+        try:
+            return lower(self.modes, self.gates)
+        except UnsupportedError as error:
+            return str(error)
+
+    @functools.cached_property
+    def islands(self) -> Sequence[int]:
+        """Modes with different numbers here never met, so they are independent."""
+        if self.is_linear:
+            return self.model.islands
+        from scipy.cluster.hierarchy import DisjointSet  # It is slow to import.
+
+        groups = DisjointSet(range(self.modes))
+        for first, *others in map(modes_of, self._acting):
+            for other in others:
+                groups.merge(first, other)
+        return [groups[mode] for mode in range(self.modes)]
+
+    @functools.cached_property
+    def cubic_modes(self) -> set[int]:
+        return {gate.mode for gate in self.gates if isinstance(gate, Cubic)}
+
+    @functools.cached_property
+    def _acting(self) -> list[Gate]:
+        """The gates, without those that only turn the vacuum into itself."""
+        lit, acting = set[int](), list[Gate]()
+        for gate in self.gates:
+            if not (lit.isdisjoint(modes_of(gate)) and _keeps_vacuum(gate)):
+                lit.update(modes_of(gate))
+                acting.append(gate)
+        return acting
+
+    def past_of(self, modes: Iterable[int]) -> "Circuit":
+        """The same modes with only the gates that can change the state of `modes`."""
+        cone, past = set(modes), list[Gate]()
+        for gate in reversed(self._acting):
+            if not cone.isdisjoint(modes_of(gate)):
+                cone.update(modes_of(gate))
+                past.append(gate)
+        return self if len(past) == len(self.gates) else Circuit(self.modes, past[::-1])
+
+    def then(self, more: Iterable[Gate], modes: int = 0) -> "Circuit":
+        """This circuit followed by `more`, which may use that many new `modes`."""
+        more = list(more)
+        return Circuit(self.modes + modes, [*self.gates, *more]) if more or modes else self
+
+    def relatives(self, modes: Iterable[int]) -> set[int]:
+        """These modes, and all that they may be correlated with."""
+        islands = self.islands
+        touched = {islands[mode] for mode in modes}
+        return {mode for mode in range(self.modes) if islands[mode] in touched}
+
+    def restricted(self, modes: Sequence[int]) -> "Circuit":
+        """The circuit of `modes`, renumbered in that order. They must hold their relatives."""
+        if list(modes) == list(range(self.modes)):
+            return self
+        numbers = {mode: number for number, mode in enumerate(modes)}
+        kept: list[Gate] = []
+        for gate in self.gates:
+            if isinstance(gate, OneModeGate):
+                if gate.mode in numbers:
+                    kept.append(dataclasses.replace(gate, mode=numbers[gate.mode]))
+            elif all(mode in numbers for mode in gate.modes):
+                kept.append(
+                    dataclasses.replace(gate, modes=tuple(numbers[mode] for mode in gate.modes))
+                )
+        return Circuit(len(modes), kept)
+
+
+def _keeps_vacuum(gate: Gate) -> bool:
+    """An interferometer's error may stand for that of a whole preparation, so it has to stay."""
+    if isinstance(gate, Passive):
+        return not gate.error
+    if isinstance(gate, Prepare):
+        return gate.state == VACUUM and not gate.phase
+    return isinstance(gate, CrossKerr) or (isinstance(gate, OneModeGate) and adds_no_photons(gate))

@@ -1,0 +1,112 @@
+"""How bright the light on a site can be, whatever phase shifters sit on the sites before it."""
+
+import functools
+import math
+
+import numpy as np
+
+from sf_additive.model.kerr.sites import Sites
+from sf_additive.model.kerr.tails import Tail
+from sf_additive.model.reduced import TILTS
+from sf_additive.model.states.base import DEGREES, MAX_DEGREE, InputState
+from sf_additive.model.states.fock import Fock
+
+# The moduli of a transfer, in cells, and the multipliers that hold their squares to a sum of 1.
+_GAINS = np.append(0.0, np.geomspace(1e-4, 1, 256))
+_MULTIPLIERS = np.geomspace(1e-2, 1e3, 121)
+
+
+class Brightness:
+    """A shifter on site t adds at most 2|[bₛ, bₜ†]| times the light on t to a later site s."""
+
+    def __init__(self, sites: Sites) -> None:
+        self._sites, model = sites, sites.model
+        self._inputs, self._stretch = model.inputs, np.exp(np.abs(model.squeezing))
+        levers = 2 * np.abs(np.tril(sites.commutators, -1))
+        levers[:, sites.detectors] = 0.0
+        self._gains = np.abs(sites.rows)
+        self._means, self._noise = np.abs(sites.means), np.linalg.norm(sites.noise, axis=1)
+        self._past = levers > 0
+        for site in np.flatnonzero(self._past.any(axis=1)):
+            lever = levers[site]
+            self._gains[site] = np.minimum(self._gains[site] + lever @ self._gains, 1.0)
+            self._means[site] = min(self._means[site] + lever @ self._means, sites.displaced)
+            self._noise[site] = min(self._noise[site] + lever @ self._noise, sites.heated**0.5)
+            self._past[site] |= self._past[lever > 0].any(axis=0)
+        self._growths: dict[int, float] = {}
+
+    def past_of(self, sites: np.ndarray) -> np.ndarray:
+        """The mask of the sites from which light can reach these."""
+        return np.asarray(self._past[sites].any(axis=0))
+
+    def tail(self, site: int) -> Tail:
+        gains = self._gains[site]
+        moments = self._of_inputs(gains) + self._of_fields(self._means[site], self._noise[site])
+        if gains @ gains > 1 + 1e-9:
+            moments = np.minimum(moments, self.log_moments)
+        is_dark = not (
+            self._means[site] or self._noise[site] or (self._stretch[gains > 0] > 1).any()
+        )
+        reaching = self._inputs.within(gains > 0).states
+        most = sum(state.max_photons for state in reaching) if is_dark else math.inf
+        return Tail.of(moments, most, self.growth(8))
+
+    @functools.cached_property
+    def log_moments(self) -> np.ndarray:
+        """A bound on ln ⟨:e^{k·r}:⟩ at |k| = `TILTS`, for every combination of modes.
+
+        With Σ g² ≤ 1, a sum Σ h(g) is at most λ + Σ max (h(g) − λg²) for each λ > 0.
+        """
+        kinds: dict[InputState | None, list[float]] = {}
+        for state, slots in zip(self._inputs.states, self._inputs.slots, strict=True):
+            kinds.setdefault(state, []).append(self._stretch[slots[0]])
+        kinds[None] = np.delete(self._stretch, self._inputs.order).tolist()
+        prices, t = np.outer(TILTS**2, _MULTIPLIERS), np.outer(TILTS, _GAINS[1:])
+        total = prices.copy()
+        for kind, stretches in kinds.items():
+            stretch = max(stretches, default=1.0)
+            values = (stretch**2 - 1) * t * t / 2
+            if kind is not None:
+                ((group, _),) = type(self._inputs)((kind,), ((0,),)).groups
+                values += group.log_generating_bound(stretch * t.reshape(1, -1)).reshape(t.shape)
+            gained = values[:, None] - prices[:, :, None] * _GAINS[:-1] ** 2
+            total += len(stretches) * gained.max(axis=2)
+        fields = self._of_fields(self._sites.displaced, self._sites.heated**0.5)
+        return np.asarray(total.min(axis=1) + fields)
+
+    def growth(self, degree: int) -> float:
+        """A bound on ‖wψ‖ for any `degree` ladder operators, with or without the Kerr gates.
+
+        It rests on the photon total N alone. R = maxₖ ⟨N!/(N − k)!⟩^(1/2k) adds in squares over
+        the inputs, and a displacement adds its length. Then ‖wψ‖² ≤ (R² + 2·degree)^degree.
+        """
+        if not degree or degree > MAX_DEGREE:
+            return math.inf if degree else 1.0
+        if degree not in self._growths:
+            stretch, inputs = self._stretch, self._inputs
+            squares = degree * float(np.sum(np.delete(stretch**2 - 1, inputs.order)))
+            for state, slots in zip(inputs.states, inputs.slots, strict=True):
+                if isinstance(state, Fock) and stretch[slots[0]] == 1:
+                    squares += state.photons
+                else:
+                    roots = state.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1]
+                    squares += (
+                        state.modes * (stretch[slots[0]] * math.exp(min(roots.max(), 300))) ** 2
+                    )
+            heat = math.sqrt(2 * degree * self._sites.heated * (1 + len(self._sites.kerr_gates)))
+            radius = math.sqrt(squares) + self._sites.displaced + heat
+            logarithm = degree / 2 * math.log(radius**2 + 2 * degree)
+            self._growths[degree] = math.exp(min(logarithm, 700))
+        return self._growths[degree]
+
+    def _of_inputs(self, gains: np.ndarray) -> np.ndarray:
+        inputs, stretched = self._inputs, (gains * self._stretch) ** 2
+        total = float(np.sum(stretched - gains**2)) * TILTS**2 / 2
+        each = np.sqrt(np.bincount(inputs.owners, stretched[inputs.order], len(inputs.states)))
+        for group, members in inputs.groups:
+            total += group.log_generating_bound(np.outer(each[members], TILTS))
+        return np.asarray(total)
+
+    @staticmethod
+    def _of_fields(mean: float, noise: float) -> np.ndarray:
+        return np.asarray(2 * mean * TILTS + 2 * (noise * TILTS) ** 2)

@@ -1,0 +1,187 @@
+"""One Kerr or cross-Kerr gate as a sum of phase shifters, with a bound on what that misses."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.model import gates
+from sf_additive.model.kerr.tails import Tail
+
+KerrGate = gates.Kerr | gates.CrossKerr
+
+# The denominators q that are tried for κ = πp/q.
+_DENOMINATORS = (1, 2, 4, 8, 16, 64)
+# The angles of a fit lie this much closer together than those of a Fourier transform.
+_OVERSAMPLING = 8
+# Beyond this many levels a fit is slow, and little better than a Fourier transform.
+_MOST_FITTED = 128
+_ITERATIONS = 60
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PhaseSum:
+    """Σₖ cₖ exp(i θₖ·n), with `angles` of shape (terms, modes)."""
+
+    coefficients: np.ndarray
+    angles: np.ndarray
+
+    @functools.cached_property
+    def norm(self) -> float:
+        return float(np.abs(self.coefficients).sum())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expansion:
+    """A product of sums that stands for a gate.
+
+    Attributes:
+        error: A bound on ‖(product − gate)ψ‖ for every unit vector within the tails.
+        peak: A bound on the product's operator norm.
+    """
+
+    factors: tuple[PhaseSum, ...]
+    error: float
+    peak: float = 1.0
+
+    @property
+    def norm(self) -> float:
+        """‖c‖₁."""
+        return math.prod(factor.norm for factor in self.factors)
+
+    @property
+    def terms(self) -> int:
+        return math.prod(factor.coefficients.size for factor in self.factors)
+
+
+def shortest(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansion | None:
+    """The unitary sum of the fewest terms; None if the light is too bright for any."""
+    return min(_unitary(gate, tails, tolerance), key=lambda e: e.terms, default=None)
+
+
+def lightest(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansion | None:
+    """The expansion of the least one-norm; None if the light is too bright for any."""
+    found = list(_unitary(gate, tails, tolerance))
+    if isinstance(gate, gates.Kerr):
+        fit = _chirp(gate.kappa, tails[0].chances, None, (1,), tolerance)
+    else:
+        fit = _two_chirps(math.remainder(gate.kappa, math.tau), tails, tolerance)
+    if fit is not None and fit.error <= tolerance:
+        found.append(fit)
+    return min(found, key=lambda expansion: expansion.norm, default=None)
+
+
+def _unitary(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Iterator[Expansion]:
+    """Fourier transforms: over the gate's own period, and over the levels that carry weight."""
+    is_cross = isinstance(gate, gates.CrossKerr)
+    unit = math.tau if is_cross else math.pi
+    square = math.prod(tail.square for tail in tails) ** (1 / len(tails))
+    for most in _DENOMINATORS:
+        ratio = Fraction(gate.kappa / unit).limit_denominator(most)
+        miss = abs(gate.kappa - unit * ratio) + 4 * UNIT_ROUNDOFF * abs(gate.kappa)
+        if miss * square <= tolerance:
+            periodic = _periodic(ratio.numerator, ratio.denominator, is_cross)
+            yield Expansion((periodic,), miss * square)
+            break
+    for axis, tail in enumerate(tails):
+        if (size := tail.cutoff(tolerance / 2)) is not None:
+            error = 2 * math.sqrt(tail.chances[size]) + 4 * UNIT_ROUNDOFF * abs(gate.kappa) * square
+            yield Expansion((_cyclic(gate.kappa, size, axis if is_cross else None),), error)
+
+
+@functools.lru_cache(maxsize=256)
+def _periodic(p: int, q: int, is_cross: bool) -> PhaseSum:
+    """exp(iπpn²/q), a Gauss sum of q terms, or exp(2πi·pn₁n₂/q), which has q²."""
+    n = np.arange(q if is_cross else 2 * q)
+    turns = p * np.outer(n, n) % q / q if is_cross else p * n * n % (2 * q) / (2 * q)
+    coefficients = np.fft.fftn(np.exp(2j * np.pi * turns), norm="forward")
+    used = np.abs(coefficients) > 0.5 / q  # The others vanish.
+    return PhaseSum(coefficients[used], math.tau * np.argwhere(used) / n.size)
+
+
+def _cyclic(kappa: float, size: int, axis: int | None) -> PhaseSum:
+    """The gate with n taken modulo `size`: for a cross-Kerr gate, on this one of its modes."""
+    n = np.arange(size)
+    if axis is None:
+        spectrum = np.fft.fft(np.exp(1j * kappa * n * n), norm="forward")
+        return PhaseSum(spectrum, math.tau * n[:, None] / size)
+    k, level = np.indices((size, size)).reshape(2, -1)
+    angles = np.transpose([math.tau * k / size, kappa * level])
+    coefficients = np.exp(-2j * np.pi * (k * level % size) / size) / size
+    return PhaseSum(coefficients, angles[:, ::-1] if axis else angles)
+
+
+def _two_chirps(kappa: float, tails: Sequence[Tail], tolerance: float) -> Expansion | None:
+    """n₁n₂ = ((n₁ + n₂)² − (n₁ − n₂)²)/4."""
+    first, second = (tail.chances for tail in tails)
+    # A total of k takes n₁ ≥ j or n₂ ≥ k + 1 − j, for every j.
+    total = np.ones(first.size)
+    for j in range(1, first.size):
+        total[j:] = np.minimum(total[j:], first[j] + second[1 : first.size + 1 - j])
+    minus = _chirp(-kappa / 4, first, second, (1, -1), tolerance / 2)
+    plus = minus and _chirp(kappa / 4, total, None, (1, 1), tolerance / (2 * minus.peak))
+    if minus is None or plus is None:
+        return None
+    error = minus.error + minus.peak * plus.error + 8 * UNIT_ROUNDOFF * sum(t.square for t in tails)
+    return Expansion(minus.factors + plus.factors, error, minus.peak * plus.peak)
+
+
+def _chirp(
+    kappa: float,
+    above: np.ndarray,
+    below: np.ndarray | None,
+    weights: tuple[int, ...],
+    tolerance: float,
+) -> Expansion | None:
+    """exp(iκv²) for v = weights·n, with P(v ≥ k) ≤ above[k] and P(v ≤ −k) ≤ below[k]."""
+    # No fit has a peak above √levels, so what is left out takes less than half of the tolerance.
+    faint = (tolerance / (4 + 4 * math.sqrt(_MOST_FITTED))) ** 2
+    sides = [above] if below is None else [above, below]
+    ends = [max(int(np.count_nonzero(side > faint)), 1) for side in sides]
+    if sum(ends) > _MOST_FITTED:
+        return None
+    chances = above[: ends[0]]
+    if below is not None:
+        chances = np.concatenate([below[ends[1] - 1 : 0 : -1], chances])
+    # Rounded up, so that gates in similar light share one fit.
+    exponents = np.ceil(np.log2(np.maximum(chances, faint))).astype(int)
+    allowed = 2.0 ** math.floor(math.log2(0.8 * tolerance))
+    fit, residual, peak = _fit(kappa, ends[0] - chances.size, tuple(exponents.tolist()), allowed)
+    beyond = sum(side[end] for side, end in zip(sides, ends, strict=True))
+    error = math.sqrt(residual**2 + beyond * (1 + peak) ** 2)
+    return Expansion((PhaseSum(fit.coefficients, fit.angles * weights),), error, peak)
+
+
+@functools.lru_cache(maxsize=1024)
+def _fit(
+    kappa: float, first: int, exponents: tuple[int, ...], allowed: float
+) -> tuple[PhaseSum, float, float]:
+    """A small ‖c‖₁ with √(Σ chance·|residual|²) ≤ `allowed`, that root, and the sum's peak.
+
+    The program is convex, and reweighted least squares solve it: with D = diag |c| from the last
+    round, c = DA†(ADA† + λ/chances)⁻¹g. The residual is measured afterwards, so the bound does not
+    rest on convergence.
+    """
+    levels, chances = first + np.arange(len(exponents)), 2.0 ** np.array(exponents)
+    grid = max(256, 1 << (_OVERSAMPLING * levels.size).bit_length())
+    target, lags = np.exp(1j * kappa * levels**2), levels[:, None] - levels
+    sizes, penalty, dual = np.full(grid, 1 / grid), allowed**2, np.zeros(grid, complex)
+    for step in range(_ITERATIONS):
+        gram = np.fft.ifft(sizes, norm="forward")[lags]
+        for _ in range(1 if step < _ITERATIONS - 1 else 4):
+            dual[levels] = np.linalg.solve(gram + np.diag(penalty / chances + 1e-14), target)
+            missed = penalty * math.sqrt(np.sum(np.abs(dual[levels]) ** 2 / chances))
+            penalty *= min(max(0.95 * allowed / missed, 0.1), 10.0)
+        gains = np.fft.fft(dual)
+        coefficients = sizes * gains
+        # Twice the plain step in the logarithm, every other round, converges far sooner.
+        sizes = np.abs(coefficients) * (np.abs(gains) if step % 2 and step > 4 else 1.0)
+    values = np.fft.ifft(coefficients, norm="forward")
+    rounding = 8 * UNIT_ROUNDOFF * (abs(kappa) * levels**2 + grid)
+    residual = math.sqrt(chances @ (np.abs(values[levels] - target) + rounding) ** 2)
+    angles = math.tau * np.arange(grid)[:, None] / grid
+    return PhaseSum(coefficients, angles), residual, max(float(np.abs(values).max()), 1.0) + 1e-12

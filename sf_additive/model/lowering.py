@@ -1,0 +1,271 @@
+"""Sort a list of gates into the three stages of a `Model`."""
+
+import cmath
+import math
+from collections.abc import Iterable, Sequence
+from types import UnionType
+
+import numpy as np
+
+from additive_core.errors import UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.running.threads import blas_for
+from sf_additive.model import fock_space, gates
+from sf_additive.model.channels.channel import Channel
+from sf_additive.model.channels.rounding import (
+    MAX_STRETCH,
+    InputErrors,
+    Stage,
+    state_size,
+    too_squeezed,
+)
+from sf_additive.model.linear import Model
+from sf_additive.model.states import gaussian
+from sf_additive.model.states.base import InputState, ProductInput
+from sf_additive.model.states.fock import VACUUM
+
+MAX_MODES = 8192
+
+
+def lower(modes: int, circuit: Iterable[gates.Gate], channel: Channel | None = None) -> Model:
+    """The model of `circuit`, or an `UnsupportedError` that names the gate in the way.
+
+    A new `channel` that is given receives the gates in place of a plain one.
+    """
+    check_modes(modes)
+    stages = _Stages(modes, channel or Channel(modes))
+    with blas_for(modes):
+        for gate in circuit:
+            stages.add(gate)
+        return stages.finish()
+
+
+def check_modes(modes: int) -> None:
+    if modes > MAX_MODES:
+        raise UnsupportedError(
+            f"The program uses {modes} modes and the limit is {MAX_MODES}. A mode counts again "
+            "each time it is prepared or measured after use."
+        )
+
+
+class _Stages:
+    """A mode collects its one-mode gates as an input until it first meets another mode."""
+
+    def __init__(self, modes: int, channel: Channel) -> None:
+        self._waiting: dict[int, tuple[InputState, list[gates.OneModeGate]]] = {
+            mode: (VACUUM, []) for mode in range(modes)
+        }
+        self._states: dict[tuple[int, ...], InputState] = {}
+        self._squeezing = np.zeros(modes, complex)
+        self._channel = channel
+        self._phases: list[float] = []
+        self._errors = InputErrors()
+        self._impurity = 0.0
+        self._last: dict[int, list[gates.OneModeGate]] = {}
+        self._counted: dict[int, str] = {}
+        self._parents = list(range(modes))
+
+    def add(self, gate: gates.Gate) -> None:
+        if isinstance(gate, gates.OneModeGate):
+            if isinstance(gate, gaussian.Purified):
+                self._impurity += gate.impurity
+            elif isinstance(gate, gates.Rotate):
+                self._channel.wear.mended += gate.error
+            self._add_one_mode(gate)
+        elif isinstance(gate, gates.Prepare):
+            self._phases.append(gate.phase)
+            if len(gate.modes) == 1:
+                self._waiting[gate.modes[0]] = (gate.state, [])
+            else:
+                self._meet(gate.modes)
+                self._states[gate.modes] = gate.state.tensor
+        elif isinstance(gate, gates.Conditioned):
+            raise UnsupportedError(f"{gate.label} depends on a count that was not drawn.")
+        elif isinstance(gate, gates.CrossKerr):
+            for mode in gate.modes:
+                self._enter(mode)
+                self._counted.setdefault(mode, gate.label)
+            self._join(gate.modes)
+        elif isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.modes)):
+            self._channel.wear.mended += gate.error  # It may stand for a whole preparation.
+        else:
+            self._meet(gate.modes)
+            self._channel.apply(gate)
+            if isinstance(gate, gates.PrepareGaussian):
+                distance = 2 * gate.error * float(gate.covariance.trace())
+                self._errors = self._errors.beside(InputErrors(distance, gate.error, gate.error))
+
+    def finish(self) -> Model:
+        for mode in list(self._waiting):
+            self._enter(mode)
+        inputs = ProductInput(tuple(self._states.values()), tuple(self._states))
+        islands = [self._root(mode) for mode in range(len(self._parents))]
+        return Model(
+            inputs,
+            self._squeezing,
+            self._channel,
+            math.fsum(self._phases),
+            self._last,
+            self._counted,
+            islands,
+            self._errors,
+            self._impurity,
+        )
+
+    def _add_one_mode(self, gate: gates.OneModeGate) -> None:
+        mode = gate.mode
+        if mode in self._counted and isinstance(gate, gates.Squeeze | gates.Displace | gates.Cubic):
+            raise _outside_theory(self._counted[mode], "a gate that changes the photon number")
+        if mode in self._waiting:
+            if not (self._is_vacuum(mode) and gates.adds_no_photons(gate)):
+                self._waiting[mode][1].append(gate)
+        elif mode in self._last or isinstance(gate, gates.Kerr | gates.Cubic):
+            self._last.setdefault(mode, []).append(gate)
+        else:
+            self._channel.apply(gate)
+
+    def _is_vacuum(self, mode: int) -> bool:
+        state, history = self._waiting.get(mode, (None, True))
+        return not history and state == VACUUM
+
+    def _meet(self, modes: Sequence[int]) -> None:
+        for mode in modes:
+            if mode in self._last or mode in self._counted:
+                label = self._counted.get(mode) or gates.label_of(self._last[mode])
+                raise _outside_theory(label, "a gate that mixes modes")
+            if mode in self._waiting:
+                self._enter(mode)
+        self._join(modes)
+
+    def _join(self, modes: Sequence[int]) -> None:
+        root = self._root(modes[0])
+        for mode in modes[1:]:
+            self._parents[self._root(mode)] = root
+
+    def _root(self, mode: int) -> int:
+        while (parent := self._parents[mode]) != mode:
+            self._parents[mode] = self._parents[parent]
+            mode = parent
+        return mode
+
+    def _enter(self, mode: int) -> None:
+        """Turn a waiting mode into S(ζ)·input, and hand the channel what is passive after that."""
+        if mode not in self._waiting:
+            return
+        state, history = self._waiting.pop(mode)
+        rest: Sequence[gates.Gate] = ()
+        if history:
+            state, rest = self._absorb(mode, state, history)
+        if state != VACUUM:
+            self._states[(mode,)] = state
+        for gate in rest:
+            self._channel.apply(gate)
+
+    def _absorb(
+        self, mode: int, state: InputState, history: Sequence[gates.OneModeGate]
+    ) -> tuple[InputState, Sequence[gates.Gate]]:
+        open_end = _after_last(history, gates.Kerr | gates.Cubic)
+        lossy = _first(history, gates.Loss, open_end)
+        squeezed = _after_last(history, gates.Squeeze)
+        if squeezed > lossy and (open_end or state != VACUUM):
+            open_end = squeezed
+        if open_end:
+            state, history = fock_space.evolved(state, history[:open_end]), history[open_end:]
+        elif squeezed > lossy:
+            return state, self._enter_gaussian(mode, history)
+
+        lossy = _first(history, gates.Loss, 0)
+        angle, zeta, shift, phase, stages = _normal_form(history[:lossy])
+        self._errors = self._errors.beside(InputErrors.of(stages, state_size(state)[0]))
+        state, turned = state.rotated(angle) if angle else (state, 0.0)
+        self._phases += [phase, turned]
+        self._squeezing[mode] = zeta
+        return state, [*([gates.Displace(mode, shift)] if shift else []), *history[lossy:]]
+
+    def _enter_gaussian(self, mode: int, history: Sequence[gates.OneModeGate]) -> list[gates.Gate]:
+        """A mixed Gaussian input is a squeezed vacuum with classical noise."""
+        root, shift, stages = _mixed_form(history)
+        self._errors = self._errors.beside(InputErrors.of(stages, 1.0))
+        axes, (wide, narrow), _ = np.linalg.svd(root)
+        # The least squeezing that lies below the covariance. Rounding may put `narrow` too low.
+        stretch = max(wide if wide * narrow <= 1 + 8 * UNIT_ROUNDOFF else 1 / narrow, 1.0)
+        self._squeezing[mode] = math.log(stretch) * complex(*axes[:, 1]) ** 2
+        noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]
+        covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
+        if not covariance.any():
+            self._impurity += 8 * UNIT_ROUNDOFF * len(history)
+        steps: list[gates.Gate] = [gates.Noise((mode,), covariance)] if covariance.any() else []
+        return [*steps, gates.Displace(mode, shift)] if shift else steps
+
+
+def _normal_form(
+    history: Sequence[gates.OneModeGate],
+) -> tuple[float, complex, complex, float, list[Stage]]:
+    """θ, ζ, α and φ such that these Gaussian unitaries make e^{iφ} D(α) S(ζ) R(θ), and the way."""
+    a, b, shift, phase = 1 + 0j, 0j, 0j, 0.0
+    stages: list[Stage] = []
+    for gate in history:
+        norm = 1.0
+        if isinstance(gate, gates.Displace):
+            phase += (gate.alpha * shift.conjugate()).imag
+            shift += gate.alpha
+        elif isinstance(gate, gates.Rotate):
+            turn = cmath.exp(1j * gate.angle)
+            a, b, shift = turn * a, turn * b, turn * shift
+        elif isinstance(gate, gates.Squeeze):
+            u, v = gates.squeezer(gate.zeta)
+            before, norm = a, u + abs(v)
+            a, b = u * a + v * b.conjugate(), u * b + v * a.conjugate()
+            if not (a and abs(a) + abs(b) < MAX_STRETCH**0.5):
+                raise too_squeezed()
+            phase += cmath.phase(a / before) / 2
+            shift = u * shift + v * shift.conjugate()
+        stages.append((norm, max(abs(a) + abs(b), 1.0), shift, phase))
+    angle = cmath.phase(a)
+    zeta = -cmath.rect(math.asinh(abs(b)), cmath.phase(b) + angle)
+    return angle, zeta, shift, phase, stages
+
+
+def _mixed_form(history: Sequence[gates.OneModeGate]) -> tuple[np.ndarray, complex, list[Stage]]:
+    """F and α such that these Gaussian gates give the vacuum the covariance FFᵀ, and the way.
+
+    Squeezing that is undone cancels half as many digits in F as it would in the covariance.
+    """
+    columns, shift = np.array([1, 1j]), 0j  # Each column (x, p) as x + ip.
+    stages: list[Stage] = []
+    for gate in history:
+        u, v = 1 + 0j, 0j
+        if isinstance(gate, gates.Rotate):
+            u = cmath.exp(1j * gate.angle)
+        elif isinstance(gate, gates.Squeeze):
+            u, v = gates.squeezer(gate.zeta)
+        elif isinstance(gate, gates.Loss):
+            u = math.sqrt(gate.transmission)
+        columns, shift = u * columns + v * columns.conj(), u * shift + v * shift.conjugate()
+        if isinstance(gate, gates.Displace):
+            shift += gate.alpha
+        elif isinstance(gate, gates.Loss):
+            added = math.sqrt(1 - gate.transmission + 2 * gate.noise) * np.eye(2)
+            triangle = np.linalg.qr(np.vstack([columns.view(float).reshape(2, 2), added])).R
+            columns = triangle[:, 0] + 1j * triangle[:, 1]
+        if (width := float(np.linalg.norm(columns))) > MAX_STRETCH**0.5:
+            raise too_squeezed()
+        stages.append((abs(u) + abs(v), max(width, 1.0), shift, 0.0))
+    return np.array([columns.real, columns.imag]), shift, stages
+
+
+def _after_last(history: Sequence[gates.OneModeGate], kind: type | UnionType) -> int:
+    return max((i + 1 for i, gate in enumerate(history) if isinstance(gate, kind)), default=0)
+
+
+def _first(history: Sequence[gates.OneModeGate], kind: type | UnionType, start: int) -> int:
+    return next(
+        (i for i in range(start, len(history)) if isinstance(history[i], kind)), len(history)
+    )
+
+
+def _outside_theory(label: str, follower: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{label} is not Gaussian, acts where modes have already met, and is followed by "
+        f"{follower}."
+    )

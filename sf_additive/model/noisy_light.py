@@ -1,0 +1,175 @@
+"""A circuit under a noise model: what is plain loss, and what needs internal modes."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from additive_core.errors import UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.model import gates
+from sf_additive.model.channels.rounding import STEP
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.noise import NoiseModel, emission, faults, value_at
+from sf_additive.model.photons import Photons, internal_states
+from sf_additive.model.states.fock import Fock
+
+_MOST_IDEAL_PHOTONS = 128
+_NOT_PASSIVE = (
+    "The indistinguishability, g2 and overlaps of a noise_model need Fock states in a passive "
+    "circuit with loss. Here the photons meet another kind of light or of gate. brightness, "
+    "transmittance, efficiency and dark_count work on any circuit."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NoisyLight:
+    """The light at the detectors, and their dark counts.
+
+    Attributes:
+        ideal: The circuit of the program.
+        registers: For each mode, the index of its values in `noise`. A hidden mode has none.
+        rows: For each source, its row of `overlaps`.
+    """
+
+    ideal: Circuit
+    noise: NoiseModel
+    registers: Mapping[int, int]
+    rows: Mapping[int, int]
+
+    @classmethod
+    def of(
+        cls, ideal: Circuit, noise: NoiseModel, registers: Mapping[int, int], coming: Sequence[int]
+    ) -> "NoisyLight":
+        """`coming` has the register of each `Fock(1)` that the program has yet to prepare."""
+        if noise.overlaps is None:
+            return cls(ideal, noise, registers, {})
+        sources = [(registers[mode], mode) for mode in _sources(ideal)]
+        sources = sorted(sources + [(register, ideal.modes) for register in coming])
+        if (rows := np.shape(noise.overlaps)[0]) != len(sources):
+            raise ValueError(
+                f"overlaps has {rows} rows, and the program has {len(sources)} Fock(1) "
+                "preparations. Give one row for each, in the order of their modes. Programs that "
+                "share the rows go into one run, as a list."
+            )
+        return cls(ideal, noise, registers, {mode: row for row, (_, mode) in enumerate(sources)})
+
+    @functools.cached_property
+    def sources(self) -> list[int]:
+        return _sources(self.ideal)
+
+    @functools.cached_property
+    def untouched(self) -> str:
+        """The light that the source fields might be thought to act on, and do not."""
+        if faults(self.noise) <= {"efficiency", "dark_count"}:
+            return ""
+        if not self.sources:
+            return "" if self.ideal.is_adaptive else "this program has none"
+        states = (gate.state for gate in self.ideal.gates if isinstance(gate, gates.Prepare))
+        most = max(state.photons for state in states if isinstance(state, Fock))
+        return f"Fock({most}) stays ideal" if most > 1 else ""
+
+    @functools.cached_property
+    def dark(self) -> np.ndarray:
+        """The mean dark count of each mode."""
+        counts = np.zeros(self.ideal.modes)
+        for mode, register in self.registers.items():
+            counts[mode] = value_at(self.noise, "dark_count", register)
+        return counts
+
+    @functools.cached_property
+    def lossy(self) -> Circuit:
+        """The circuit with every fault that is plain loss, and ideal photons for the others."""
+        steps: list[gates.Gate] = []
+        sources = set(self.sources) - self.imperfect.keys()
+        for gate in self.ideal.gates:
+            steps.append(gate)
+            if isinstance(gate, gates.Prepare) and gate.modes[0] in sources:
+                steps += self._loss(gate.modes[0], "brightness", "transmittance")
+        steps += [gate for mode in self.registers for gate in self._loss(mode, "efficiency")]
+        is_same = len(steps) == len(self.ideal.gates)
+        return self.ideal if is_same else Circuit(self.ideal.modes, steps)
+
+    @functools.cached_property
+    def imperfect(self) -> dict[int, np.ndarray]:
+        """P(c, d) of each source that is more than an ideal photon with loss."""
+        noise, registers = self.noise, self.registers
+        modes = [
+            mode
+            for mode in self.sources
+            if noise.overlaps is not None
+            or value_at(noise, "g2", registers[mode])
+            or value_at(noise, "indistinguishability", registers[mode]) < 1
+        ]
+        return {mode: emission(noise, registers[mode]) for mode in modes}
+
+    def is_imperfect(self, modes: Sequence[int]) -> bool:
+        """Whether an `imperfect` source reaches these modes. If not, `lossy` is their light."""
+        if not (self.imperfect and modes):
+            return False
+        if not (circuit := self._seen_by(modes)).is_linear:
+            return not circuit.relatives(modes).isdisjoint(self.imperfect)
+        model = circuit.model
+        columns = model.channel.rows(modes).reshape(2 * len(modes), model.modes, 2)
+        return bool(columns[:, list(self.imperfect)].any())
+
+    def photons(self, modes: Sequence[int]) -> Photons:
+        """The light on these modes, which has to be Fock states behind a passive circuit."""
+        if not (circuit := self._seen_by(modes)).is_linear:
+            raise UnsupportedError(_NOT_PASSIVE)
+        model = circuit.model.for_counting
+        reduced, transfer, wear = model.reduced(modes), model.channel.transfer, model.channel.wear
+        if transfer is None or not reduced.is_phase_free or model.last_gates.keys() & set(modes):
+            raise UnsupportedError(_NOT_PASSIVE)
+        slots = [slot for slot, *_ in reduced.inputs.slots]
+        counts = [state.photons for state in reduced.inputs.states if isinstance(state, Fock)]
+        if (most := max(counts, default=0)) > _MOST_IDEAL_PHOTONS:
+            raise UnsupportedError(
+                f"Beside imperfect photons the limit is Fock({_MOST_IDEAL_PHOTONS}), and the "
+                f"program has Fock({most})."
+            )
+        tables = np.zeros((len(slots), max(most, 2) + 1, 3))
+        for table, slot, count in zip(tables, slots, counts, strict=True):
+            if slot in self.imperfect:
+                table[:3] = self.imperfect[slot]
+            else:
+                table[count, 0] = 1.0
+        states, mended = self.states_of(slots)
+        rounding = 2 * STEP * max(wear.depths) + wear.mended + wear.leak + 16 * UNIT_ROUNDOFF
+        return Photons(transfer[np.ix_(modes, slots)], tables, states, rounding + mended)
+
+    def _seen_by(self, modes: Sequence[int]) -> Circuit:
+        """A gate outside linear optics does no harm where it cannot reach these modes."""
+        return self.lossy if self.lossy.is_linear else self.lossy.past_of(modes)
+
+    def states_of(self, slots: Sequence[int]) -> tuple[np.ndarray, float]:
+        """The internal state of each of these inputs, and the error of their overlaps."""
+        if self.noise.overlaps is None:
+            return np.ones((1, len(slots)), complex), 0.0
+        if not self.imperfect.keys() >= set(slots):
+            raise UnsupportedError(
+                "overlaps gives the internal states of the Fock(1) preparations, and these photons "
+                "meet a Fock state of several. Prepare its photons one by one."
+            )
+        if not self.rows.keys() >= set(slots):
+            raise ValueError(
+                "overlaps has no row for a Fock(1) that is prepared only after some outcomes."
+            )
+        states, mended = self._internal_states
+        return states[:, [self.rows[slot] for slot in slots]], mended
+
+    @functools.cached_property
+    def _internal_states(self) -> tuple[np.ndarray, float]:
+        return internal_states(np.array(self.noise.overlaps, complex))
+
+    def _loss(self, mode: int, *fields: str) -> list[gates.Gate]:
+        share = math.prod(value_at(self.noise, field, self.registers[mode]) for field in fields)
+        return [gates.Loss(mode, share)] if share < 1 else []
+
+
+def _sources(circuit: Circuit) -> list[int]:
+    """The modes that start as `Fock(1)`."""
+    prepared = (gate for gate in circuit.gates if isinstance(gate, gates.Prepare))
+    return [gate.modes[0] for gate in prepared if gate.state == Fock(1)]

@@ -1,0 +1,107 @@
+"""The displacement operator in the Fock basis.
+
+With β = √x e^{iθ}: ⟨n+k|D(β)|n⟩ = e^{ikθ} φₙᵏ(x) and ⟨n|D(β)|n+k⟩ = (−e^{−iθ})ᵏ φₙᵏ(x), where
+φₙᵏ(x) = √(n!/(n+k)!) x^{k/2} e^{−x/2} Lₙᵏ(x) lies in [−1, 1]. The recurrence runs upwards in n,
+which is its stable direction, and never forms a factorial or an alternating sum.
+"""
+
+import math
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from sf_additive.model.kernels.elementary import exp
+from sf_additive.model.kernels.products import RESCALE_EVERY, rescaling
+
+_BLOCK = 128
+
+
+def recurrence_rounding(steps: int) -> float:
+    """The rounding error after `steps` steps: each step's grows at most linearly afterwards."""
+    return 2 * (steps + 4) ** 2 * UNIT_ROUNDOFF
+
+
+@tiered
+@kernel()
+def laguerre_functions(x: np.ndarray, k: int, size: int) -> np.ndarray:
+    """φₙᵏ(x) for n < `size`, of shape (size, points)."""
+    out = np.empty((size, x.size))
+    log_scale = np.empty(x.size)
+    scale = np.empty(x.size)
+    before = np.zeros(x.size)
+    now = np.ones(x.size)
+    for i in range(x.size):
+        log_scale[i] = -0.5 * x[i]
+    if k:
+        norm = math.lgamma(k + 1.0)
+        for i in range(x.size):
+            log_scale[i] += 0.5 * (k * math.log(max(x[i], 1e-300)) - norm)
+    for n in range(size):
+        if n % RESCALE_EVERY == 0:
+            for i in range(x.size):
+                factor, taken = rescaling(abs(now[i]) + abs(before[i]))
+                now[i] *= factor
+                before[i] *= factor
+                log_scale[i] += taken
+                scale[i] = exp(log_scale[i]) if log_scale[i] > -700 else 0.0
+        back = math.sqrt(n * (n + k))
+        forth = 1 / math.sqrt((n + 1.0) * (n + 1 + k))
+        for i in range(x.size):
+            out[n, i] = now[i] * scale[i]
+            before[i], now[i] = now[i], ((2 * n + 1 + k - x[i]) * now[i] - back * before[i]) * forth
+    return out
+
+
+@kernel()
+def matrix_characteristic(matrix: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """Tr[matrix · D(β)] for a flat array of β."""
+    size = matrix.shape[0]
+    used = np.zeros(size, np.bool_)
+    for m in range(size):
+        for n in range(size):
+            if matrix[m, n] != 0:
+                used[abs(m - n)] = True
+    out = np.zeros(beta.size, np.complex128)
+    for start in range(0, beta.size, _BLOCK):
+        count = min(_BLOCK, beta.size - start)
+        x = np.empty(count)
+        step = np.empty(count, np.complex128)
+        turn = np.ones(count, np.complex128)
+        sums = np.empty((4, count))
+        for i in range(count):
+            b = beta[start + i]
+            x[i] = b.real * b.real + b.imag * b.imag
+            step[i] = b * (1 / math.sqrt(x[i])) if x[i] > 0 else 1.0
+        for k in range(size):
+            if used[k]:
+                functions = laguerre_functions(x, k, size - k)
+                sums[:] = 0.0
+                for n in range(size - k):
+                    up = matrix[n, n + k]
+                    down = matrix[n + k, n] * (1 - 2 * (k % 2)) if k else 0j
+                    for i in range(count):
+                        sums[0, i] += up.real * functions[n, i]
+                        sums[1, i] += up.imag * functions[n, i]
+                        sums[2, i] += down.real * functions[n, i]
+                        sums[3, i] += down.imag * functions[n, i]
+                for i in range(count):
+                    out[start + i] += turn[i] * complex(sums[0, i], sums[1, i])
+                    out[start + i] += turn[i].conjugate() * complex(sums[2, i], sums[3, i])
+            for i in range(count):
+                turn[i] *= step[i]
+    return out
+
+
+def displacement_matrices(beta: np.ndarray, size: int) -> np.ndarray:
+    """⟨m|D(β)|n⟩ for m, n < `size`, of shape (size, size, points)."""
+    x = beta.real**2 + beta.imag**2
+    step = np.exp(1j * np.angle(beta))
+    turn = np.ones_like(step)
+    out = np.empty((size, size, beta.size), complex)
+    for k in range(size):
+        n = np.arange(size - k)
+        functions = laguerre_functions(x, k, size - k)
+        out[n + k, n] = functions * turn
+        out[n, n + k] = functions * ((-1) ** k * turn.conj())
+        turn *= step
+    return out

@@ -1,0 +1,114 @@
+"""A model as product input → passive channel, which is what Theorem 2 needs."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.model import fock_space, gates
+from sf_additive.model.channels.channel import Channel
+from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.model.linear import Model
+from sf_additive.model.lowering import lower
+from sf_additive.model.states import gaussian
+from sf_additive.model.states.base import InputState, Packable, ProductState
+from sf_additive.model.states.squeezed import SqueezedVacuum
+
+REFUSAL = (
+    "Sampling this query needs a passive circuit: squeezing is allowed on the inputs, or anywhere "
+    "if every input is Gaussian. Here modes are squeezed after they have met non-Gaussian light. "
+    "Marginals, polynomials and expectations on a few modes still work."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class PassiveView:
+    """Some modes receive the coherent state `transfer`·z + `shift` + `noise`·(standard normals).
+
+    Attributes:
+        inputs: The inputs whose light reaches these modes, with their squeezing.
+        error: A bound on the distance of this view from the model's own state.
+    """
+
+    inputs: ProductState
+    transfer: np.ndarray
+    shift: np.ndarray
+    noise: np.ndarray
+    error: float
+
+
+def is_passive(model: Model) -> bool:
+    """Whether `passive_view` applies."""
+    return model.channel.transfer is not None or not model.inputs.states
+
+
+def passive_view(model: Model, modes: Sequence[int], tolerance: float) -> PassiveView:
+    """The view of `modes`. Squeezed non-Gaussian inputs may lose `tolerance` of norm in all."""
+    error = 0.0
+    if model.channel.transfer is None:
+        model, modes = prepared_anew(model, modes), range(len(modes))
+        error = model.error
+    channel, rows = model.channel, quadrature_rows(list(modes))
+    assert channel.transfer is not None
+    transfer = channel.transfer[list(modes)]
+    inputs, lost = squeezed_inputs(model, np.asarray(transfer.any(axis=0)), tolerance)
+    noise = np.zeros((len(modes), 0), complex)
+    if channel.excess is not None:
+        variances, axes = np.linalg.eigh(channel.excess[np.ix_(rows, rows)])
+        kept = variances > 8 * rows.size * UNIT_ROUNDOFF * variances[-1]
+        root = axes[:, kept] * np.sqrt(variances[kept]) / 2
+        noise = root[::2] + 1j * root[1::2]
+        error += float(np.abs(variances[~kept]).sum())
+    shift = channel.shift[list(modes)]
+    return PassiveView(inputs, transfer[:, inputs.order], shift, noise, error + lost)
+
+
+def prepared_anew(model: Model, modes: Sequence[int]) -> Model:
+    """The Gaussian state of `modes`, made by squeezers and a passive channel."""
+    reduced = model.reduced(modes)
+    # An amplitude sees no noise, so rounding must not turn into any.
+    pure_within = 0.0 if model.is_pure and len(modes) == model.modes else None
+    steps = gaussian.preparation(
+        tuple(range(len(modes))), reduced.mean, reduced.covariance, pure_within=pure_within
+    )
+    return lower(len(modes), steps)
+
+
+def squeezed_inputs(
+    model: Model, reached: np.ndarray, tolerance: float
+) -> tuple[ProductState, float]:
+    """The inputs on the slots of the mask `reached`, with the norm that truncation took."""
+    inputs = model.inputs.within(reached)
+    squeezed = np.flatnonzero(reached & (model.squeezing != 0)).tolist()
+    if not squeezed:
+        return inputs, 0.0
+    states: dict[tuple[int, ...], Packable] = dict(zip(inputs.slots, inputs.states, strict=True))
+    each = 10.0 ** math.floor(math.log10(max(tolerance / len(squeezed), 1e-15)))
+    lost = 0.0
+    for slot in squeezed:
+        zeta = complex(model.squeezing[slot])
+        state = states.get((slot,))
+        states[(slot,)] = SqueezedVacuum(zeta) if state is None else _squeezed(state, zeta, each)
+        lost += states[(slot,)].error
+    return ProductState(tuple(states.values()), tuple(states)), lost
+
+
+@functools.lru_cache(maxsize=1024)
+def _squeezed(state: InputState, zeta: complex, tolerance: float) -> Packable:
+    return fock_space.evolved(state, [gates.Squeeze(0, zeta)], tolerance)
+
+
+def joint_unitary(ket: Model, bra: Model | None = None) -> Channel:
+    """The Gaussian unitary between the input states of two pure models, with its phase."""
+    joint = Channel(ket.modes)
+    for gate in ket.unitary():
+        joint.apply(gate)
+    joint.phase += ket.phase + ket.channel.phase
+    if bra is not None:
+        for gate in reversed(bra.unitary()):
+            joint.apply(gates.inverse(gate))
+        joint.phase -= bra.phase + bra.channel.phase
+    return joint

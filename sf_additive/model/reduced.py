@@ -1,0 +1,246 @@
+"""The state of a few output modes, and proven bounds on how far it reaches."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from additive_core.jit import kernel, tiered
+from sf_additive.model.channels.rounding import too_squeezed
+from sf_additive.model.kernels import single_photons
+from sf_additive.model.kernels.products import evaluate, quadrature_rows, unit_product
+from sf_additive.model.states.base import DEGREES, MAX_DEGREE, ProductInput
+from sf_additive.model.states.fock import Fock
+
+# The points at which every Chernoff bound is tried.
+TILTS = np.geomspace(0.02, 60, 56)
+MAX_COUNT = 2**16
+# Up to this |β|², what underflows in a product from e^{−|β|²/2} stays below 10⁻⁴⁰ in χ.
+_LARGEST_PLAIN = 1300.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduced:
+    """⟨e^{k·r}⟩ = exp(kᵀVk/2 + k·mean) · ∏ ⟨:e^{(Xᵀk)·r}:⟩ over the input states.
+
+    Attributes:
+        inputs: The input states whose light reaches these modes.
+        matrix: X, from the input states in `inputs.order` to these modes.
+        covariance: V, the covariance that the modes would have with vacuum in place of the inputs.
+        mean: The same for the mean.
+        max_photons: A bound on the photon total, or infinity.
+        is_phase_free: Whether Fock states and loss are all there is, so that V = 1 and mean = 0.
+        rounding: A bound on the error of an entry of X, and of V in the spectral norm. Times 1 +
+            the largest modulus in `mean`, it bounds the length of the error of that.
+    """
+
+    inputs: ProductInput
+    matrix: np.ndarray
+    covariance: np.ndarray
+    mean: np.ndarray
+    max_photons: float
+    is_phase_free: bool
+    rounding: float
+
+    @property
+    def modes(self) -> int:
+        return len(self.mean) // 2
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        """The rough time of `characteristic` for one point."""
+        linear = 4e-11 * self._linear_map.size + 2.5e-10 * len(self._linear_map)
+        return 6e-9 + linear + sum(group.seconds for group, _ in self.inputs.groups)
+
+    @property
+    def characteristic_rounding(self) -> float:
+        """A bound on the rounding error of `characteristic`."""
+        return sum(group.rounding for group, _ in self.inputs.groups) + 64 * self.rounding
+
+    @functools.cached_property
+    def variances(self) -> np.ndarray:
+        """The eigenvalues of V, in ascending order. None lies below 1 over the largest."""
+        values = np.linalg.eigvalsh(self.covariance)
+        return np.maximum(values, 1 / values[-1:])
+
+    @functools.cached_property
+    def _root(self) -> np.ndarray:
+        try:
+            return np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError:
+            raise too_squeezed() from None
+
+    @property
+    def log_purity(self) -> float:
+        """A bound on ln Tr[ρ²], which is attained where there are no input states."""
+        if self.inputs.states:
+            return 0.0
+        return min(1e-9 - 0.5 * float(np.log(self.variances).sum()), 0.0)
+
+    @property
+    def rough_photons(self) -> np.ndarray:
+        """About how many photons each mode holds. It serves estimates of cost only."""
+        states = self.inputs.states
+        each = [states[i].mean_photons for i in self.inputs.owners]
+        squares = (
+            self.covariance.diagonal() - 1 + self.mean**2 + self.matrix**2 @ np.repeat(each, 2) * 2
+        )
+        return np.asarray((squares[::2] + squares[1::2]) / 4)
+
+    def single(self, mode: int) -> "Reduced":
+        """The state of one of these modes."""
+        rows = quadrature_rows([mode])
+        return dataclasses.replace(
+            self,
+            matrix=self.matrix[rows],
+            covariance=self.covariance[np.ix_(rows, rows)],
+            mean=self.mean[rows],
+        )
+
+    def characteristic(self, beta: np.ndarray, product: np.ndarray | None = None) -> np.ndarray:
+        """χ at a batch of points, times the running `product` if there is one."""
+        if product is None:
+            product = unit_product(beta.shape[1])
+        matrix, spans = self._linear_map, self.inputs.spans
+        if self._has_single_photons:
+            space = np.zeros((3, min(beta.shape[1], single_photons.BLOCK)))
+            own, matrix, spans = matrix[: spans[0][1].stop], matrix[spans[0][1].stop :], ()
+            product = product.copy()
+            single_photons.multiply_mapped(own, np.ascontiguousarray(beta), space, product)
+        step = max(64, 2**16 // len(matrix) // 8 * 8)
+        out = np.empty(beta.shape[1], complex)
+        for start in range(0, out.size, step):
+            part = np.ascontiguousarray(product[:, start : start + step])
+            images = matrix @ beta[:, start : start + step]
+            for group, rows in spans:
+                group.characteristic(images[rows], part)
+            gaussian = images[-1 - 2 * self.modes : -1]
+            part[2] -= 0.5 * np.einsum("ij,ij->j", gaussian, gaussian)
+            part[3] += images[-1]
+            out[start : start + step] = evaluate(part, 0j)
+        return out
+
+    def on_grid(self, grids: Sequence[np.ndarray]) -> np.ndarray:
+        """χ at every choice of one complex β for each mode, flat, with the last mode quickest."""
+        squares = [grid.real**2 + grid.imag**2 for grid in grids]
+        is_plain = self.is_phase_free and self._has_single_photons
+        if not is_plain or sum(square.max() for square in squares) > _LARGEST_PLAIN:
+            return self.characteristic(_product_points(grids))
+        matrix = self._linear_map[: self.matrix.shape[1]]
+        if len(matrix) % 4:  # One more photon, which no light reaches.
+            matrix = np.vstack([matrix, np.zeros((2, matrix.shape[1]))])
+        # Each photon's β is turned, so that the last mode enters it with a real gain.
+        others, gains = _product_points(grids[:-1]), matrix[::2, -2] + 1j * matrix[1::2, -2]
+        shifts = (others.T @ matrix[:, :-2].T).view(complex) * np.exp(-1j * np.angle(gains))
+        # With only some of its factors the product is still a χ, so it never passes 1.
+        out = np.outer(np.exp(-0.5 * (others**2).sum(axis=0)), np.exp(-0.5 * squares[-1]))
+        x, y = grids[-1].real.copy(), grids[-1].imag.copy()
+        single_photons.multiply_shifted(shifts.view(float), np.abs(gains), x, y, out)
+        return out.ravel()
+
+    @functools.cached_property
+    def _has_single_photons(self) -> bool:
+        return set(self.inputs.states) == {Fock(1)}
+
+    def log_moment_bound(self, t: np.ndarray) -> np.ndarray:
+        """A bound on ln ⟨:e^{k·r}:⟩ over all |k| = t."""
+        gaussian = (self.variances[-1] - 1) * t * t / 2 + np.linalg.norm(self.mean) * t
+        return np.asarray(gaussian + self._log_state_bound(self.matrix, t))
+
+    def reach(self, log_odds: float, spread: float = 0.0) -> float:
+        """A distance R with ⟨e^{s(x − 2R) + spread·s²/2}⟩ ≤ e^{−log_odds} for some s > 0.
+
+        It holds for every quadrature x, so R is in units of the coherent amplitude.
+        """
+        exponent = log_odds + (1 + spread) * TILTS**2 / 2 + self.log_moment_bound(TILTS)
+        return float(np.min(exponent / (2 * TILTS)))
+
+    def cutoff(self, chance: float) -> float:
+        """A count c with P(n ≥ c) ≤ `chance` on a single mode; infinite beyond `MAX_COUNT`.
+
+        The mean of ⟨:e^{k·r}:⟩ over the directions of k is ⟨Lₙ(−|k|²)⟩, which grows with n.
+        """
+        needed = self.log_moment_bound(TILTS) - math.log(max(chance, 1e-300))
+        return min(_first_count_above(TILTS**2, needed), self.max_photons + 1)
+
+    def fading_radius(self, log_size: float) -> float:
+        """A radius R beyond which ln |χ(β)| ≤ `log_size` − (|β| − R)·√(the least variance)."""
+        width = 0.125
+        whitened = np.linalg.solve(self._root, self.matrix)
+        gains = self._gains(whitened)
+        total = sum(
+            gain * state.radius for gain, state in zip(gains, self.inputs.states, strict=True)
+        )
+        edges = width * np.arange(math.ceil((4 * total + 3 * len(gains) ** 0.5 + 40) / width) + 2)
+        cells = self._log_state_bound(whitened, edges[1:]) - edges[:-1] ** 2 / 2
+        # A cell bounds ln |χ| wherever √(kᵀVk) lies in it, and the last is far below any use.
+        tilted = np.maximum.accumulate((cells + edges[1:])[::-1])[::-1] - edges[:-1]
+        faint = np.flatnonzero(tilted <= log_size)
+        return float(edges[faint[0] if faint.size else -1] / math.sqrt(self.variances[0]))
+
+    def growth(self, degree: int) -> float:
+        """A bound on ‖wψ‖ for any product w of `degree` ladder operators of these modes.
+
+        Factors Φⁿ among them only lower it, since w†w is a function of the photon numbers.
+        """
+        if not degree:
+            return 1.0
+        if degree > MAX_DEGREE:
+            return math.inf
+        each = [
+            np.max(state.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1])
+            for state in self.inputs.states
+        ]
+        gains = self._gains(self.matrix) * [math.sqrt(state.modes) for state in self.inputs.states]
+        vacuum = math.sqrt(degree) * (math.sqrt(self.variances[-1]) + 2 * np.linalg.norm(gains))
+        total = 2 * gains @ np.exp(np.minimum(each, 600)) + vacuum + np.linalg.norm(self.mean) / 2
+        return math.exp(min(degree * math.log(total), 700))
+
+    def _gains(self, matrix: np.ndarray) -> np.ndarray:
+        """For each input state, a bound on the norm of its columns of `matrix`."""
+        first, second = matrix[:, ::2], matrix[:, 1::2]
+        a, b, c = (first**2).sum(0), (second**2).sum(0), (first * second).sum(0)
+        squares = (a + b) / 2 + np.hypot((a - b) / 2, c)
+        return np.sqrt(np.bincount(self.inputs.owners, squares, len(self.inputs.states)))
+
+    def _log_state_bound(self, matrix: np.ndarray, t: np.ndarray) -> np.ndarray:
+        gains = self._gains(matrix)
+        total = np.zeros_like(t)
+        for group, members in self.inputs.groups:
+            total += group.log_generating_bound(np.outer(gains[members], t))
+        return total
+
+    @functools.cached_property
+    def _linear_map(self) -> np.ndarray:
+        """From β to each input's β, then to a root of kᵀVk, then to k·mean; k = (Im β, −Re β)."""
+        turned = np.vstack([self.matrix.T, self._root.T, self.mean])
+        out = np.empty_like(turned)
+        out[:, ::2], out[:, 1::2] = -turned[:, 1::2], turned[:, ::2]
+        states = out[: self.matrix.shape[1]]
+        states[::2], states[1::2] = -states[1::2], states[::2].copy()
+        return out
+
+
+def _product_points(grids: Sequence[np.ndarray]) -> np.ndarray:
+    """The batch of points that takes every choice of one complex number from each grid."""
+    beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
+    for mode, grid in enumerate(grids):
+        along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
+        beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
+    return beta.reshape(len(beta), math.prod(beta.shape[1:]))
+
+
+@tiered
+@kernel()
+def _first_count_above(x: np.ndarray, needed: np.ndarray) -> float:
+    """The first n with ln Lₙ(−x) ≥ `needed` at some x."""
+    ratio, logs = np.ones(x.size), np.zeros(x.size)
+    for n in range(MAX_COUNT):
+        for i in range(x.size):
+            ratio[i] = (2 * n + 1 + x[i] - n / ratio[i]) / (n + 1)
+            logs[i] += math.log(ratio[i])
+            if logs[i] >= needed[i]:
+                return n + 1.0
+    return math.inf

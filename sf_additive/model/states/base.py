@@ -1,0 +1,296 @@
+"""What every kind of input state provides."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from sf_additive.model.kernels.products import quadrature_rows
+
+if TYPE_CHECKING:
+    from sf_additive.model.states.tensor import Tensor
+
+MAX_DEGREE = 64
+DEGREES = np.arange(MAX_DEGREE + 1)
+
+# For each point drawn from a mixed state, the pure component that it belongs to.
+Components = np.ndarray | None
+Fill = Callable[[np.random.Generator, np.ndarray, np.ndarray], Components]
+
+
+def error_moment(error: float, degree: int, orders: np.ndarray, log_norms: np.ndarray) -> float:
+    """A bound on ‖AᵈΔ‖ for a positive A, from ‖Δ‖ ≤ `error` and ln ‖AᵏΔ‖ at higher `orders` k.
+
+    The logarithm is convex in the power, by Hölder's inequality.
+    """
+    if not error:
+        return 0.0
+    share = degree / orders
+    logs = ((1 - share) * math.log(error) + share * log_norms)[share <= 1]
+    return math.exp(min(logs.min(initial=700.0), 700.0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Draw:
+    """Random coherent states z with weights w, such that E[w e^{z·a†}|0⟩] is the state.
+
+    Attributes:
+        slots: For each real random variable, the mode (counted within the group) that it moves.
+        directions: The complex amount by which a unit of each variable moves its mode.
+        fill: `fill(rng, variables, product)` writes the variables, of shape (len(slots), points),
+            and multiplies w into the running product. For a mixed state it returns the pure
+            component that each point belongs to.
+        log_factor: The logarithm of a constant part of w.
+        second_moment: A bound on E|w ⟨φ|e^{z·a†}|0⟩|² for every unit vector φ.
+        seconds: The rough time for one point.
+        is_signs: Whether every variable is ±1.
+        energy: If finite, |z|² is this at every point, and w is its constant part times a phase.
+    """
+
+    slots: np.ndarray
+    directions: np.ndarray
+    fill: Fill
+    seconds: float
+    log_factor: complex = 0j
+    second_moment: float = 1.0
+    is_signs: bool = False
+    energy: float = np.inf
+
+    @classmethod
+    def in_plane(cls, modes: int, fill: Fill, seconds: float, log_factor: complex = 0j) -> Self:
+        """A draw whose variables are the real and imaginary parts of z."""
+        slots = np.repeat(np.arange(modes), 2)
+        return cls(slots, np.tile([1, 1j], modes), fill, seconds, log_factor)
+
+
+class Group(abc.ABC):
+    """States of one kind, packed so that one kernel call serves them all.
+
+    Attributes:
+        bargmann_seconds: The rough time of `bargmann` for one point.
+        rounding: A bound on the rounding error of its kernels.
+    """
+
+    bargmann_seconds: float
+    rounding: float
+
+    @abc.abstractmethod
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
+        """Multiply by ⟨ψ|e^{y a†}|0⟩ of each state, or of the components that were drawn."""
+
+    @abc.abstractmethod
+    def draw(self, conserved: bool) -> Draw:
+        """The draw to use. `conserved` says that the rest of the problem fixes the photon total."""
+
+    def log_bargmann_bound(self, energy: float) -> float:
+        """A bound on the logarithm of the modulus of `bargmann`, over |y|² ≤ `energy`."""
+        return energy / 2
+
+
+class InputGroup(Group):
+    """A group of input states.
+
+    Attributes:
+        seconds: The rough time of `characteristic` for one point.
+    """
+
+    seconds: float
+
+    @abc.abstractmethod
+    def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
+        """Multiply by ⟨e^{βa†} e^{−β̄a}⟩ = χ(β) e^{|β|²/2} of each state."""
+
+    @abc.abstractmethod
+    def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
+        """An increasing bound on Σ ln |⟨e^{u·a†} e^{v·a}⟩| over |u|, |v| ≤ t.
+
+        `t` has shape (states, points), and the sum runs over the states.
+        """
+
+
+class Packable(abc.ABC):
+    """A state that the amplitude kernels can draw from and project on.
+
+    Attributes:
+        modes: The modes that it spans.
+        error: A bound on the distance of its purification from the true one, plus `residue`.
+        residue: The trace norm of what was taken from its density matrix. It moves a probability
+            by as much, where the rest of the error moves a small one only by its square.
+    """
+
+    residue: float = 0.0
+
+    @functools.cached_property
+    def modes(self) -> int:
+        return 1
+
+    @functools.cached_property
+    def is_pure(self) -> bool:
+        return True
+
+    @functools.cached_property
+    def error(self) -> float:
+        return 0.0
+
+    @classmethod
+    @abc.abstractmethod
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        """Groups that cover `states`, each with the indices of its members."""
+
+
+class InputState(Packable):
+    """An input state without its squeezing and displacement, which the channel takes over.
+
+    A new kind of state is one hashable subclass that defines `vectors`. Every route then reaches it
+    through `tensor`. If the true state goes on beyond those levels, define `log_growth` as well.
+    """
+
+    @abc.abstractmethod
+    def vectors(self) -> tuple[np.ndarray, float]:
+        """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its error without `residue`."""
+
+    @property
+    def tensor(self) -> "Tensor":
+        """The same state, held as its Fock amplitudes."""
+        return self._tensor
+
+    @functools.cached_property
+    def _tensor(self) -> "Tensor":
+        from sf_additive.model.states.tensor import Tensor  # It is an `InputState` itself.
+
+        psi, error = self.vectors()
+        return Tensor.trimmed(np.asarray(psi, complex), error, self.log_growth())
+
+    @functools.cached_property
+    def modes(self) -> int:
+        return self.tensor.modes
+
+    @functools.cached_property
+    def is_pure(self) -> bool:
+        return self.tensor.is_pure
+
+    @functools.cached_property
+    def error(self) -> float:
+        return self.tensor.error
+
+    @property
+    def max_photons(self) -> float:
+        """The largest photon total on the levels that are held, or infinity."""
+        return sum(size - 1 for size in self.vectors()[0].shape[:-1])
+
+    @property
+    def radius(self) -> float:
+        """A bound such that ‖aᵏψ‖ ≤ 3·radiusᵏ."""
+        return math.sqrt(self.max_photons)
+
+    @property
+    def mean_photons(self) -> float:
+        """Roughly: it serves estimates of cost."""
+        return self.radius**2
+
+    @classmethod
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        """The groups are `InputGroup`s."""
+        return [(state.tensor, [index]) for index, state in enumerate(states)]
+
+    def rotated(self, angle: float) -> tuple["InputState", float]:
+        """e^{i·angle·n} applied to the state, as a state and a global phase."""
+        return self.tensor.rotated(angle)
+
+    def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """⟨a†ᵖaᑫ⟩ of a one-mode state for p, q ≤ `order`, and their errors."""
+        return self.tensor.moments(order)
+
+    def log_growth(self) -> np.ndarray:
+        """For each degree d, a bound on ln ‖wψ‖ over all products w of up to d ladder operators.
+
+        It speaks of the true state, so it limits what an error can do to a moment.
+        """
+        return np.asarray(np.log(3) + DEGREES * np.log(self.radius + np.sqrt(DEGREES) + 1))
+
+
+class ClosedForm(InputState):
+    """A pure one-mode state with formulas of its own for `radius`, `pack`, `rotated` and `moments`.
+
+    They are exact, and quicker than those of `tensor`.
+    """
+
+    modes = 1
+    is_pure = True
+    error = 0.0
+
+    @property
+    def max_photons(self) -> float:
+        return math.inf
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductState:
+    """`Packable` states on distinct slots. Slots that hold none are in the vacuum."""
+
+    states: tuple[Packable, ...]
+    slots: tuple[tuple[int, ...], ...]
+
+    @functools.cached_property
+    def groups(self) -> Sequence[tuple[Group, list[int]]]:
+        """The states by kind: each group, and the indices of its members in `states`."""
+        kinds: dict[type[Packable], list[int]] = {}
+        for index, state in enumerate(self.states):
+            kinds.setdefault(type(state), []).append(index)
+        return [
+            (group, [indices[i] for i in members])
+            for kind, indices in kinds.items()
+            for group, members in kind.pack([self.states[i] for i in indices])
+        ]
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The occupied slots, group after group. Kernels see points in this order."""
+        slots = [s for _, members in self.groups for i in members for s in self.slots[i]]
+        return np.array(slots, dtype=np.intp)
+
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """For each slot of `order`, the index of its state."""
+        owners = [i for _, members in self.groups for i in members for _ in self.slots[i]]
+        return np.array(owners, dtype=np.intp)
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """The real coordinates of `order`."""
+        return quadrature_rows(self.order)
+
+    @functools.cached_property
+    def spans(self) -> Sequence[tuple[Group, slice]]:
+        """Each group, with its rows in a batch of points."""
+        spans, start = [], 0
+        for group, members in self.groups:
+            stop = start + 2 * sum(self.states[i].modes for i in members)
+            spans.append((group, slice(start, stop)))
+            start = stop
+        return spans
+
+    def within(self, reached: np.ndarray) -> Self:
+        """The states that have a slot among those `reached`, a mask."""
+        if reached[self.order].all():
+            return self
+        kept = [i for i, slots in enumerate(self.slots) if reached[list(slots)].any()]
+        return type(self)(tuple(self.states[i] for i in kept), tuple(self.slots[i] for i in kept))
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductInput(ProductState):
+    """A product of `InputState`s, whose groups have characteristic functions."""
+
+    states: tuple[InputState, ...]
+
+    if TYPE_CHECKING:
+
+        @functools.cached_property
+        def groups(self) -> Sequence[tuple[InputGroup, list[int]]]: ...
+        @functools.cached_property
+        def spans(self) -> Sequence[tuple[InputGroup, slice]]: ...

@@ -1,0 +1,82 @@
+"""Squeezed vacuum, for the routes that cannot hand squeezing to the channel."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from sf_additive.model.states.base import Components, Draw, Group, Packable
+
+
+@dataclasses.dataclass(frozen=True)
+class SqueezedVacuum(Packable):
+    """S(ζ)|0⟩ ∝ exp(τ a†²/2)|0⟩, with ζ = r e^{iφ} and τ = −e^{iφ} tanh r."""
+
+    zeta: complex
+
+    @classmethod
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        return [
+            (SqueezedGroup(np.array([state.zeta for state in states])), list(range(len(states))))
+        ]
+
+
+class SqueezedGroup(Group):
+    """Squeezed vacua."""
+
+    def __init__(self, zeta: np.ndarray) -> None:
+        r = np.abs(zeta)
+        self._r = r
+        self._axis = np.exp(0.5j * np.angle(zeta))
+        self._tau = -np.tanh(r) * self._axis**2
+        self._log_norm = -0.5 * float(np.log(np.cosh(r)).sum())
+        self.bargmann_seconds = 5e-10 * zeta.size
+        self.rounding = 32 * UNIT_ROUNDOFF * float(np.exp(2 * r).sum())
+
+    def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
+        _add_exponents(self._tau.conj() / 2, self._log_norm, y, product)
+
+    def draw(self, conserved: bool) -> Draw:
+        """The Husimi function, a Gaussian with variances (1 + e^{∓2r})/4 along its axes."""
+        narrow, wide = np.sqrt(1 + np.exp(np.outer([-2, 2], self._r))) / 2
+        directions = np.stack([narrow * self._axis, 1j * wide * self._axis], axis=1).ravel()
+        # In these variables the weight's exponent −τ̄z²/2 is tanh(r)·(narrow·u + i·wide·v)²/2.
+        scales = np.sqrt(np.tanh(self._r) / 2) * np.stack([narrow, wide])
+        slots = np.repeat(np.arange(self._r.size), 2)
+        fill = functools.partial(_fill, scales)
+        return Draw(slots, directions, fill, 1.2e-8 * self._r.size, -self._log_norm)
+
+
+def _fill(
+    scales: np.ndarray, rng: np.random.Generator, variables: np.ndarray, product: np.ndarray
+) -> None:
+    rng.standard_normal(out=variables)
+    _add_weights(scales, variables, product)
+
+
+@kernel()
+def _add_weights(scales: np.ndarray, variables: np.ndarray, product: np.ndarray) -> None:
+    for mode in range(scales.shape[1]):
+        narrow, wide = scales[0, mode], scales[1, mode]
+        for i in range(product.shape[1]):
+            u, v = narrow * variables[2 * mode, i], wide * variables[2 * mode + 1, i]
+            product[2, i] += u * u - v * v
+            product[3, i] += 2 * u * v
+
+
+@kernel()
+def _add_exponents(
+    coefficients: np.ndarray, constant: float, y: np.ndarray, product: np.ndarray
+) -> None:
+    """exp(constant + Σ c y²)."""
+    for mode in range(coefficients.size):
+        c = coefficients[mode]
+        for i in range(product.shape[1]):
+            re, im = y[2 * mode, i], y[2 * mode + 1, i]
+            product[2, i] += c.real * (re * re - im * im) - 2 * c.imag * re * im
+            product[3, i] += c.imag * (re * re - im * im) + 2 * c.real * re * im
+    for i in range(product.shape[1]):
+        product[2, i] += constant

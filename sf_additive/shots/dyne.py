@@ -1,0 +1,207 @@
+"""Homodyne and heterodyne measurements.
+
+A *setting* is the angle φ of a homodyne measurement of x cos φ + p sin φ, or None for heterodyne,
+whose outcome is the amplitude α.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from additive_core.errors import BudgetExceededError
+from additive_core.options import Options
+from sf_additive.model import gates
+from sf_additive.model.channels.rounding import conditioning_error
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.fock_space import MARGIN, hermite_functions
+from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.model.reduced import Reduced
+from sf_additive.model.states import gaussian
+from sf_additive.planning.output import Output
+
+Setting = float | None
+_BLOCK_ENTRIES = 2**21
+
+
+def gaussian_among(circuit: Circuit, modes: Iterable[int]) -> list[int]:
+    """Those of `modes` whose relatives are all Gaussian."""
+    if not circuit.is_linear:
+        return []
+    model = circuit.model
+    others = [*model.inputs.order.tolist(), *model.last_gates, *model.counted_only]
+    touched = {model.islands[mode] for mode in others}
+    return [mode for mode in modes if model.islands[mode] not in touched]
+
+
+def gaussian_when_measured(circuit: Circuit, modes: set[int]) -> list[int]:
+    """Those of `modes` that have nothing but Gaussian gates and inputs in their past."""
+    reached: set[int] = set()
+    for gate in circuit.gates if modes else ():
+        if not gates.is_gaussian(gate) or not reached.isdisjoint(gates.modes_of(gate)):
+            reached.update(gates.modes_of(gate))
+    return sorted(modes - reached)
+
+
+def is_gaussian(circuit: Circuit, modes: Iterable[int]) -> bool:
+    modes = list(modes)
+    return gaussian_among(circuit, modes) == modes
+
+
+def sample(
+    output: Output,
+    settings: Sequence[Setting],
+    shots: int,
+    rng: np.random.Generator,
+    options: Options,
+) -> np.ndarray:
+    """Outcomes of shape (shots, modes).
+
+    They are exact on Gaussian light, and else within epsilon in total variation.
+    """
+    setting_of = dict(zip(output.modes, settings, strict=True))
+    parts = output.independent_parts(output.is_gaussian, options)
+    outcomes: dict[int, np.ndarray] = {}
+    for part, own in parts:
+        chosen = [setting_of[mode] for mode in part.modes]
+        if (reduced := part.plain(part.modes)) is not None and not reduced.inputs.states:
+            drawn = _from_gaussian(reduced, chosen, shots, rng)
+        else:
+            drawn = _from_amplitudes(_amplitudes(part, own), chosen, shots, rng)
+        outcomes.update(zip(part.modes, drawn.T, strict=True))
+    return np.transpose([outcomes[mode] for mode in output.modes])
+
+
+def conditioned(
+    circuit: Circuit, modes: Sequence[int], settings: Sequence[Setting], outcomes: Sequence[complex]
+) -> Circuit:
+    """The circuit with the relatives of these Gaussian modes as the outcomes leave them."""
+    relatives = circuit.relatives(modes)
+    survivors = sorted(relatives - set(modes))
+    kept = [gate for gate in circuit.gates if gates.modes_of(gate)[0] not in relatives]
+    if survivors:
+        reduced = circuit.model.reduced([*survivors, *modes])
+        rows, noise = _detectors(settings)
+        rows = np.hstack([np.zeros((len(rows), 2 * len(survivors))), rows])
+        pairs = zip(settings, map(complex, outcomes), strict=True)
+        seen = [v for s, o in pairs for v in ([2 * o.real, 2 * o.imag] if s is None else [o.real])]
+        observed = rows, noise, np.array(seen)
+        error = conditioning_error(reduced.mean, reduced.covariance, reduced.rounding, *observed)
+        mean, covariance = gaussian.conditioned(reduced.mean, reduced.covariance, *observed)
+        own = quadrature_rows(list(range(len(survivors))))
+        kept.append(
+            gates.PrepareGaussian(tuple(survivors), mean[own], covariance[np.ix_(own, own)], error)
+        )
+    return Circuit(circuit.modes, kept)
+
+
+def conditioned_early(
+    circuit: Circuit, modes: Sequence[int], settings: Sequence[Setting], outcomes: Sequence[complex]
+) -> Circuit:
+    """The same for modes whose past is Gaussian: they are measured before all other gates.
+
+    What is left is prepared by squeezers and an interferometer, so that pure light stays pure and
+    the samplers for passive circuits apply.
+    """
+    cone, past, rest = set(modes), list[gates.Gate](), list[gates.Gate]()
+    for gate in reversed(circuit.gates):
+        if is_past := not cone.isdisjoint(gates.modes_of(gate)):
+            cone.update(gates.modes_of(gate))
+        (past if is_past else rest).append(gate)
+    steps: list[gates.Gate] = []
+    for gate in conditioned(Circuit(circuit.modes, past[::-1]), modes, settings, outcomes).gates:
+        if isinstance(gate, gates.PrepareGaussian):
+            steps += gaussian.as_gates(gate)
+        else:
+            steps.append(gate)
+    return Circuit(circuit.modes, [*steps, *reversed(rest)])
+
+
+def _detectors(settings: Sequence[Setting]) -> tuple[np.ndarray, np.ndarray]:
+    """The quadratures that are read, and the covariance of the noise on them."""
+    blocks = [np.eye(2) if s is None else np.array([[math.cos(s), math.sin(s)]]) for s in settings]
+    return block_diag(*blocks), np.diag([len(b) - 1.0 for b in blocks for _ in b])
+
+
+def _from_gaussian(
+    reduced: Reduced, settings: Sequence[Setting], shots: int, rng: np.random.Generator
+) -> np.ndarray:
+    rows, noise = _detectors(settings)
+    covariance = rows @ reduced.covariance @ rows.T + noise
+    values = iter(
+        rng.multivariate_normal(rows @ reduced.mean, covariance, shots, "ignore", method="eigh").T
+    )
+    return np.transpose(
+        [
+            (next(values) + 1j * next(values)) / 2 if s is None else next(values) + 0j
+            for s in settings
+        ]
+    )
+
+
+def _amplitudes(output: Output, options: Options) -> np.ndarray:
+    try:
+        return np.asarray(output.purification(options, 1e-4, is_for_samples=True))
+    except BudgetExceededError as error:
+        raise BudgetExceededError(
+            f"Homodyne and heterodyne samples of non-Gaussian light need the joint state of the "
+            f"{len(output.modes)} measured modes, which is too large. Measure fewer, or use "
+            f"quad_expectation, wigner and x_quad_values, which scale. {error}",
+            error.cost,
+            error.affordable_epsilon,
+        ) from error
+
+
+def _from_amplitudes(
+    psi: np.ndarray, settings: Sequence[Setting], shots: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each shot takes a pure component, and then collapses it one mode at a time."""
+    components = np.moveaxis(psi, -1, 0).reshape(psi.shape[-1], -1)
+    weights = np.sum(np.abs(components) ** 2, axis=1)
+    out = np.empty((shots, len(settings)), complex)
+    step = max(1, _BLOCK_ENTRIES // (components.shape[1] * 32))
+    for start in range(0, shots, step):
+        rows = out[start : start + step]
+        states = components[rng.choice(len(weights), len(rows), p=weights / weights.sum())]
+        for mode, setting in enumerate(settings):
+            states = states / np.linalg.norm(states, axis=1, keepdims=True)
+            rows[:, mode], states = _collapse(
+                states.reshape(len(rows), psi.shape[mode], -1), setting, rng
+            )
+    return out
+
+
+def _collapse(
+    states: np.ndarray, setting: Setting, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Measure axis 1 of each state by rejection from a uniform proposal, which is exact."""
+    shots, size, rest = states.shape
+    levels, trials = np.arange(size)[:, None], 32
+    outcomes, after = np.empty(shots, complex), np.empty((shots, rest), complex)
+    ceiling = np.ones(shots)
+    if setting is not None:  # No Hermite function exceeds π^(−1/4).
+        ceiling = np.linalg.norm(states, axis=2).sum(axis=1) ** 2 / math.sqrt(math.pi)
+    left = np.arange(shots)
+    while left.size:
+        u, v = rng.random((2, left.size * trials))
+        if setting is None:
+            points = (math.sqrt(size) + MARGIN) * np.sqrt(u) * np.exp(2j * np.pi * v)
+            steps = np.where(levels, points.conj() / np.sqrt(np.maximum(levels, 1)), 1.0)
+            steps[0] = half = np.exp(-(np.abs(points) ** 2) / 4)
+            bras = np.cumprod(steps, axis=0) * half
+        else:
+            q = (math.sqrt(2 * size) + MARGIN) * (2 * u - 1)
+            points, bras = (
+                math.sqrt(2) * q,
+                hermite_functions(q, size) * np.exp(-1j * setting * levels),
+            )
+        projected = bras.T.reshape(left.size, trials, size) @ states[left]
+        densities = np.sum(np.abs(projected) ** 2, axis=2)
+        accepted = rng.random(densities.shape) * ceiling[left, None] < densities
+        done = np.flatnonzero(accepted.any(axis=1))
+        first = accepted[done].argmax(axis=1)
+        outcomes[left[done]] = points.reshape(-1, trials)[done, first]
+        after[left[done]] = projected[done, first]
+        left = np.delete(left, done)
+    return outcomes, after

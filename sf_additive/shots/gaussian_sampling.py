@@ -1,0 +1,96 @@
+"""Photon counts of Gaussian light: Poisson draws where it is classical, else The Walrus."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from additive_core.options import Options
+from sf_additive.methods.gaussian import recurrence, walrus
+from sf_additive.methods.permanent import dft
+from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.reduced import Reduced
+
+# The Walrus's chain rule loses digits on a mode with more photons than this.
+MAX_CUTOFF = 40
+MAX_CLICK_MODES = 16
+# It drops the thermal photons of a symplectic eigenvalue within 1e-10 of 1.
+_DROPPED_PHOTONS = 5e-11
+
+
+def ways(
+    reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float
+) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
+    """The samplers that apply, each after its rough time."""
+    modes = reduced.modes
+    # A loose bound on the rounding must not pass squeezed light for classical.
+    if reduced.variances[0] >= 1 - min(reduced.rounding, 1e-9):
+        yield 1e-7 * shots * modes, lambda: _classical(reduced, shots, rng)
+        return
+    # Its chain rule is exact until a count reaches the cutoff, so the tails and the photons that
+    # it drops bound the total variation.
+    tails = np.sum([_tails(reduced.single(mode)) for mode in range(modes)], axis=0)
+    if max(tails[-1], modes * _DROPPED_PHOTONS) <= epsilon / 2:
+        cutoff = int(np.argmax(tails <= max(tails[-1], min(epsilon / 2, 1e-6)))) + 1
+        # The cost doubles with every two photons, and a mode's repeated photons count less.
+        photons = np.maximum(reduced.rough_photons, 0.0)
+        order = min(float(np.log2(1 + photons).sum() + 2 * math.sqrt(photons.sum())), 600)
+        seconds = modes * (1e-3 + 2.5e-9 * 2 ** (order / 2) * order**3)
+        yield 2.0 + shots * seconds, lambda: _by_the_walrus(reduced, cutoff, shots, rng)
+
+
+def click_ways(
+    reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float
+) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
+    """Clicks of a few modes at any brightness, by inclusion and exclusion over dark detectors."""
+    if (modes := reduced.modes) > MAX_CLICK_MODES:
+        return
+    evaluator = dft.GeneratingEvaluator(reduced)
+    if 3.0**modes * evaluator.function.slack(1.0)[-1, -1] * reduced.variances[-1] > epsilon:
+        return
+
+    def run() -> np.ndarray:
+        patterns = np.indices((2,) * modes).reshape(modes, -1).T
+        table = evaluator.values(patterns + 0j)[0].real.reshape((2,) * modes)
+        for axis in range(modes):  # Φ = 1 ignores a detector, and Φ = 0 keeps it dark.
+            table = np.diff(table, axis=axis, prepend=0.0)
+        chances = np.maximum(table.ravel(), 0.0)
+        return np.asarray(patterns[rng.choice(chances.size, shots, p=chances / chances.sum())])
+
+    yield 2**modes * evaluator.seconds, run
+
+
+def _tails(single: Reduced) -> np.ndarray:
+    """Bounds on P(n ≥ c) of one mode, for c from 1 to `MAX_CUTOFF`."""
+    table = recurrence.expectation(single, [FockOperator.counts(MAX_CUTOFF)])
+    counts, error = table.compute(Options())
+    return np.asarray(1 - np.cumsum(np.asarray(counts).real - error.total))
+
+
+def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:
+    """The state is a Gaussian mixture of coherent states."""
+    noise = reduced.covariance - np.eye(2 * reduced.modes)
+    r = rng.multivariate_normal(reduced.mean, noise, shots, "ignore", method="eigh")
+    return rng.poisson((r[:, ::2] ** 2 + r[:, 1::2] ** 2) / 4)
+
+
+def _by_the_walrus(
+    reduced: Reduced, cutoff: int, shots: int, rng: np.random.Generator
+) -> np.ndarray:
+    from thewalrus.samples import generate_hafnian_sample
+    from thewalrus.symplectic import xpxp_to_xxpp
+
+    covariance, mean = xpxp_to_xxpp(reduced.covariance), xpxp_to_xxpp(reduced.mean)
+    samples: list[list[int]] = []
+    # The Walrus draws from NumPy's global generator, so that is seeded and then put back.
+    with walrus.LOCK:
+        saved = np.random.get_state()  # noqa: NPY002
+        np.random.seed(rng.integers(2**32, size=4))  # noqa: NPY002
+        try:
+            while len(samples) < shots:
+                sample = generate_hafnian_sample(covariance, mean, 2, cutoff, math.inf)
+                if sample != -1:
+                    samples.append(sample)
+        finally:
+            np.random.set_state(saved)  # noqa: NPY002
+    return np.array(samples)

@@ -1,0 +1,37 @@
+"""An input state that is written outside the package is one class."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+
+from additive_core.options import Options
+from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.states.base import InputState
+from sf_additive.planning.output import Output
+
+
+@dataclasses.dataclass(frozen=True)
+class SingleRail(InputState):
+    """cos θ|0⟩ + sin θ|1⟩, or the mixture of the two."""
+
+    theta: float
+    is_dephased: bool
+
+    def vectors(self):
+        ket = np.array([math.cos(self.theta), math.sin(self.theta)])
+        return np.diag(ket) if self.is_dephased else ket[:, None], 2e-16
+
+
+@pytest.mark.parametrize("method", ["exact", "sample"])
+@pytest.mark.parametrize("is_dephased", [False, True])
+def test_the_routes_use_it(method, is_dephased):
+    state, mixer = SingleRail(0.7, is_dephased), np.array([[1, 1], [1, -1]]) / math.sqrt(2) + 0j
+    steps = [gates.Prepare((0,), state), gates.Prepare((1,), state), gates.Rotate(1, 0.5)]
+    output = Output(Circuit(2, [*steps, gates.Passive((0, 1), mixer)]), (0, 1))
+    result = output.probability({0: 1, 1: 0}, Options(epsilon=0.02, method=method, seed=1))
+    expected = (math.sin(1.4) / 2) ** 2 * (1 if is_dephased else 1 + math.cos(0.5))
+    assert output.is_pure != is_dephased and bool(result.samples) == (method == "sample")
+    assert abs(result - expected) <= result.error < expected / 4
