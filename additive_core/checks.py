@@ -1,48 +1,82 @@
-"""Turn what users type into clean values, or raise an error that names the argument."""
+"""Turn what users type into clean values, or raise an error that names the argument.
 
+Numbers may be Python's or NumPy's, or any object that `complex` takes: a `Fraction`, a `Decimal`,
+or a number of SymPy or mpmath. Each is rounded to the nearest double.
+"""
+
+import cmath
 import math
 import numbers
-from typing import cast
+from typing import SupportsComplex, SupportsFloat
 
 import numpy as np
+
+_NUMBER = complex | SupportsFloat | SupportsComplex
 
 
 def real_number(value: object, name: str) -> float:
     """A finite real number."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    value = _unwrapped(value)
+    number = None if isinstance(value, bool | np.bool_) else _number(value, name)
+    if not isinstance(number, float):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
-    if not math.isfinite(value):
+    if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {value}.")
-    return float(value)
+    return number
 
 
 def whole_number(value: object, name: str, minimum: int = 0) -> int:
     """An integer of at least `minimum`. A float such as 1e6 counts if it is whole."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if not isinstance(value, numbers.Real | np.bool_):
+    value = _unwrapped(value)
+    number = int(value) if isinstance(value, numbers.Integral) else _number(value, name)
+    if not isinstance(number, int | float):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
-    number = cast(float, value)
-    if not math.isfinite(number) or number != int(number) or number < minimum:
+    if number % 1 != 0 or number < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value}.")
     return int(number)
+
+
+def number_array(value: object, name: str, ndim: int | None = None) -> np.ndarray:
+    """A C-ordered copy in double precision with finite entries: complex if any entry is, else real.
+
+    The type of the result says what the user gave. `np.iscomplexobj` of the input does not, since
+    it calls every array of objects real.
+    """
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them first.")
+    if not isinstance(value, np.ndarray) and hasattr(value, "rows") and hasattr(value, "tolist"):
+        value = value.tolist()  # NumPy would flatten a matrix of mpmath.
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "US":
+            array = array.astype(complex)
+            array = array if array.imag.any() else array.real
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a rectangular array of numbers.") from None
+    if array.dtype.kind not in "biufc":
+        entries = [_number(_unwrapped(entry), name) for entry in array.flat]
+        if None in entries:
+            culprit = array.flat[entries.index(None)]
+            raise TypeError(
+                f"{name} must be a rectangular array of numbers, and holds {culprit!r:.60}."
+            )
+        array = np.array(entries).reshape(array.shape)
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dimension(s), not shape {array.shape}.")
+    array = np.array(array, complex if array.dtype.kind == "c" else float, order="C")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has entries that are NaN or infinite.")
+    return array
 
 
 def finite_array(
     value: object, name: str, ndim: int | None = None, real: bool = False
 ) -> np.ndarray:
-    """A C-ordered copy in double precision, complex unless `real`, with finite entries."""
-    try:
-        array = np.array(value, dtype=complex, order="C")
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a rectangular array of numbers.") from None
-    if ndim is not None and array.ndim != ndim:
-        raise ValueError(f"{name} must have {ndim} dimension(s), not shape {array.shape}.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} has entries that are NaN or infinite.")
+    """A `number_array` that is complex, or else with `real` has no imaginary part."""
+    array = number_array(value, name, ndim)
     if not real:
+        return array.astype(complex, copy=False)
+    if array.dtype == float:
         return array
     if array.imag.any():
         raise ValueError(f"{name} must be real.")
@@ -55,3 +89,25 @@ def square_matrix(value: object, name: str, real: bool = False) -> np.ndarray:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square, not of shape {matrix.shape}.")
     return matrix
+
+
+def _unwrapped(value: object) -> object:
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def _number(value: object, name: str) -> float | complex | None:
+    """One number as a float, or as a complex if it is one. None stands for anything else."""
+    if isinstance(value, float):
+        return float(value)
+    if isinstance(value, np.ndarray | str) or not isinstance(value, _NUMBER):
+        return None
+    try:
+        number = complex(value)
+    except OverflowError:
+        raise ValueError(f"{name} holds a number too large for double precision.") from None
+    except (TypeError, ValueError):
+        return None
+    if number == 0 and isinstance(value, numbers.Number) and value:
+        raise ValueError(f"{name} holds a number too small for double precision.")
+    of_complex_type = isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
+    return number if of_complex_type or (number.imag and not cmath.isnan(number)) else number.real
