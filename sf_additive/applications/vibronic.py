@@ -22,7 +22,7 @@ from additive_core.results import (
 from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
 from additive_core.running.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
-from sf_additive.methods.permanent import dft
+from sf_additive.methods.gaussian.dft import GeneratingEvaluator
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.kernels.products import real_form
@@ -35,6 +35,7 @@ from sf_additive.queries.limits import (
     DEFAULT_MAX_TERMS,
     MAX_TABLE_ENTRIES,
 )
+from sf_additive.queries.transform import Transform
 
 KELVIN = constants.k / (constants.h * constants.c * 100)  # In cm⁻¹.
 # The mass that the transform may leave uncovered, and that the ends of the spectrum may drop.
@@ -117,19 +118,19 @@ class _Lines:
         self._frequencies, self._w, self._quanta, self._tail = frequencies, w, quanta, tail
         self._error = ErrorBound(round_off=2 * circuit.model.error)
         self._reduced = circuit.model.reduced(range(circuit.modes))
-        self._evaluator = dft.GeneratingEvaluator(self._reduced)
+        self._evaluator = GeneratingEvaluator(self._reduced)
         if math.isinf(self._evaluator.seconds):
             raise BudgetExceededError(
                 f"initial has too many quanta: the product of (n + 1)² over its modes may be at "
                 f"most {MAX_TABLE_ENTRIES:,}."
             )
 
-    def transform(self, step: float) -> dft.Transform:
+    def transform(self, step: float) -> Transform:
         weights = np.rint(self._frequencies / step).astype(np.int64)[None]
         phi = np.ones(weights.size, complex)
-        return dft.Transform.covering(self._evaluator, phi, weights, self._tail)
+        return Transform.covering(self._evaluator, phi, weights, self._tail)
 
-    def refinement(self, coarse: dft.Transform, resolution: float) -> int:
+    def refinement(self, coarse: Transform, resolution: float) -> int:
         """The odd number of steps in a bin: the least that is exact, or the most affordable."""
         most = min(
             _REFINING_SECONDS / coarse.seconds, _REFINED_ENTRIES / coarse.lengths[0], _FINEST
@@ -160,7 +161,7 @@ class _Bins:
     """The distribution that `transform` covers, after `padding` zeros, in bins of `fine` steps."""
 
     reduced: Reduced
-    transform: dft.Transform
+    transform: Transform
     fine: int
     padding: int
     error: ErrorBound

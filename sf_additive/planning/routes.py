@@ -5,6 +5,7 @@ from typing import Protocol
 from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.routes import Chooser
+from sf_additive.methods.gaussian.dft import GeneratingTransform
 from sf_additive.methods.gaussian.fidelity import BetweenGaussians
 from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, RecurrenceTerm
 from sf_additive.methods.gaussian.walrus import WalrusOverlap, WalrusTerm
@@ -57,6 +58,7 @@ CHOOSER = Chooser(
         WalrusTerm(),
         ReadOff(),
         Quadrature(),
+        GeneratingTransform(),
         CountTransform(),
         GlynnPhases(),
         SampledCounts(),

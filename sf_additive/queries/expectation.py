@@ -9,6 +9,7 @@ import numpy as np
 
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined
+from sf_additive.model import passive
 from sf_additive.model.channels.rounding import too_squeezed
 from sf_additive.model.linear import Model
 from sf_additive.model.operators.factors import (
@@ -126,6 +127,15 @@ class Expectation(Product):
     @property
     def is_diagonal(self) -> bool:
         return all(map(is_diagonal, self.factors))
+
+    @property
+    def sampling_obstacle(self) -> str:
+        """Why the photon counts of this term cannot be sampled; empty if they can."""
+        if not self.is_diagonal:
+            return "It needs operators that are diagonal in the photon number."
+        if any(operator.shape and operator.matrices is not None for operator in self.matrices):
+            return "It cannot take a table behind a non-Gaussian gate. Ask for single entries."
+        return "" if passive.is_passive(self.model) else passive.REFUSAL
 
     def check_precision(self) -> None:
         """Decline, for a route that relies on `error`, if that is infinite."""

@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from additive_core.options import Options
-from sf_additive.methods.gaussian import recurrence, walrus
-from sf_additive.methods.permanent import dft
+from sf_additive.methods.gaussian import dft, recurrence, walrus
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
 

@@ -17,9 +17,8 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.runner import run_tasks
-from sf_additive.methods.phase_space.quadrature import gauss_laguerre
 from sf_additive.model.derivatives.mesh import Transfer, real_sums
-from sf_additive.model.operators.displacement import recurrence_rounding
+from sf_additive.model.operators.displacement import gauss_laguerre, recurrence_rounding
 from sf_additive.model.operators.factors import Factor, FockOperator, Ladder, is_diagonal
 from sf_additive.queries.gradient import Gradient, Mean
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of

@@ -43,7 +43,7 @@ class SampledCounts(Route[Expectation]):
     stage = Stage.SAMPLED
 
     def offers(self, query: Expectation, options: Options) -> Iterator[Sampled]:
-        if reason := obstacle(query):
+        if reason := query.sampling_obstacle:
             raise Declined(reason)
         tolerance = TRUNCATION_SHARE * options.epsilon
         counting, cut = query.as_counting(tolerance / 2)
@@ -55,15 +55,6 @@ class SampledCounts(Route[Expectation]):
         else:
             sampler = (FourierTableSampler if counting.shape else FourierSampler)(view, counting)
         yield Sampled(sampler.with_bias(cut + ErrorBound(truncation=2 * view.error * size)))
-
-
-def obstacle(query: Expectation) -> str:
-    """Why the counts cannot be sampled; empty if they can."""
-    if not query.is_diagonal:
-        return "It needs operators that are diagonal in the photon number."
-    if any(operator.shape and operator.matrices is not None for operator in query.matrices):
-        return "It cannot take a table behind a non-Gaussian gate. Ask for single entries."
-    return "" if passive.is_passive(query.model) else passive.REFUSAL
 
 
 class CountingSampler(Sampler):

@@ -18,8 +18,11 @@ from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.runner import run_tasks
-from sf_additive.methods.phase_space.quadrature import gauss_laguerre
-from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
+from sf_additive.model.operators.displacement import (
+    gauss_laguerre,
+    laguerre_functions,
+    recurrence_rounding,
+)
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.photons import Photons, thinned
 from sf_additive.queries.imperfect import ImperfectCounts, read_out

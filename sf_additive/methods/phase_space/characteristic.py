@@ -9,7 +9,6 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
-from sf_additive.methods.permanent import fourier
 from sf_additive.methods.phase_space.envelope import envelope_of, has_envelope
 from sf_additive.model.kernels.products import multiply_all, unit_product
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
@@ -36,7 +35,7 @@ class SampledCharacteristic(Route[Expectation]):
         # Φⁿ has a large Frobenius norm, and the counts of Fock states have bounded samples.
         is_poor = query.reduced.is_phase_free or any(ladder.phi for ladder in query.ladders)
         is_poor = is_poor or any(matrix.size > _LARGEST_ENVELOPE for matrix in query.matrices)
-        if is_poor and not fourier.obstacle(query):
+        if is_poor and not query.sampling_obstacle:
             raise Declined("Sampling the photon counts is cheaper.")
         operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
         if not all(map(has_envelope, operators)):

@@ -2,13 +2,11 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
@@ -17,7 +15,7 @@ from additive_core.routes import Declined, Exact, Route
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
-from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
+from sf_additive.model.operators.displacement import gauss_laguerre, recurrence_rounding
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.tensor import Tensor
@@ -253,12 +251,3 @@ def _split(span: slice, step: int) -> list[slice]:
 
 def _averaged(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=2) if values.shape[2] > 1 else values[:, :, 0]
-
-
-@functools.lru_cache(maxsize=64)
-def gauss_laguerre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes x, and the weights times eˣ from Christoffel's sum, which cannot overflow."""
-    x = eigvalsh_tridiagonal(2 * np.arange(count) + 1.0, np.arange(1.0, count))
-    before, last = laguerre_functions(x, 0, count + 1)[-2:]
-    x -= x * last / (count * (last - before))  # Newton's step restores the small nodes' digits.
-    return x, 1 / np.sum(laguerre_functions(x, 0, count) ** 2, axis=0)

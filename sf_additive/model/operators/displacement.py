@@ -5,9 +5,11 @@ With β = √x e^{iθ}: ⟨n+k|D(β)|n⟩ = e^{ikθ} φₙᵏ(x) and ⟨n|D(β)|
 which is its stable direction, and never forms a factorial or an alternating sum.
 """
 
+import functools
 import math
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from sf_additive.model.kernels.elementary import exp
@@ -105,3 +107,12 @@ def displacement_matrices(beta: np.ndarray, size: int) -> np.ndarray:
         out[n, n + k] = functions * ((-1) ** k * turn.conj())
         turn *= step
     return out
+
+
+@functools.lru_cache(maxsize=64)
+def gauss_laguerre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes x, and the weights times eˣ from Christoffel's sum, which cannot overflow."""
+    x = eigvalsh_tridiagonal(2 * np.arange(count) + 1.0, np.arange(1.0, count))
+    before, last = laguerre_functions(x, 0, count + 1)[-2:]
+    x -= x * last / (count * (last - before))  # Newton's step restores the small nodes' digits.
+    return x, 1 / np.sum(laguerre_functions(x, 0, count) ** 2, axis=0)
