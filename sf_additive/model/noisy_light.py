@@ -138,7 +138,7 @@ class NoisyLight:
                 table[count, 0] = 1.0
         states, mended = self.states_of(slots)
         rounding = 2 * STEP * max(wear.depths) + wear.mended + wear.leak + 16 * UNIT_ROUNDOFF
-        return Photons(transfer[np.ix_(modes, slots)], tables, states, rounding + mended)
+        return Photons(transfer[np.ix_(modes, slots)], tables, states, modes, rounding + mended)
 
     def _seen_by(self, modes: Sequence[int]) -> Circuit:
         """A gate outside linear optics does no harm where it cannot reach these modes."""

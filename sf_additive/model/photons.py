@@ -12,6 +12,7 @@ most 1. `docs/imperfect-photons.md` has the proofs.
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import comb, gammaln, logsumexp, perm
@@ -30,13 +31,22 @@ class Photons:
         emission: P(c, d), of shape (sources, largest c + 1, 3). For each source, c is at most 2 or
             is certain.
         states: The φ as unit columns. One row stands for a single common internal mode.
+        modes: The mode of each row of T.
         uncertainty: A bound on the spectral norm of the error in T, and in S.
     """
 
     transfer: np.ndarray
     emission: np.ndarray
     states: np.ndarray
+    modes: Sequence[int]
     uncertainty: float = 0.0
+
+    @classmethod
+    def ideal(cls, transfer: np.ndarray, counts: np.ndarray, modes: Sequence[int]) -> "Photons":
+        """Fock states of these `counts`: the case with no noise."""
+        emission = np.zeros((counts.size, max(counts.max(initial=0), 2) + 1, 3))
+        emission[np.arange(counts.size), counts, 0] = 1.0
+        return cls(transfer, emission, np.ones((1, counts.size), complex), modes)
 
     @property
     def sources(self) -> int:
@@ -69,13 +79,16 @@ class Photons:
         moved = math.expm1(min(4.1 * self.max_photons * self.uncertainty, 600))
         return 16 * (self.max_photons + 1) * products + moved
 
-    def of(self, rows: np.ndarray | list[int]) -> "Photons":
+    def on(self, modes: Sequence[int]) -> "Photons":
         """The light on some of the modes, from the sources that reach them."""
-        transfer = self.transfer[rows]
+        transfer = self.transfer[[self._rows[mode] for mode in modes]]
         seen = transfer.any(axis=0)
-        return Photons(
-            transfer[:, seen], self.emission[seen], self.states[:, seen], self.uncertainty
-        )
+        emission, states = self.emission[seen], self.states[:, seen]
+        return Photons(transfer[:, seen], emission, states, modes, self.uncertainty)
+
+    @functools.cached_property
+    def _rows(self) -> dict[int, int]:
+        return {mode: row for row, mode in enumerate(self.modes)}
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
         """S ∘ T†T over some of the modes."""

@@ -30,8 +30,7 @@ from sf_additive.planning.output import Output
 from sf_additive.planning.routes import Plan
 from sf_additive.planning.sums import Sum
 from sf_additive.planning.unproven import with_doubts
-from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.imperfect import ImperfectCounts
+from sf_additive.queries.expectation import Expectation, PhotonTotal
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import TIGHT, check_table
 from sf_additive.queries.program import Mean, ProgramQuery
@@ -229,8 +228,7 @@ class NoisyOutput(Output):
         terms = [term for term in terms if term[0]] or terms[:1]
         if not self.light.is_imperfect(modes := _modes_of(terms, totals)):
             return _OfIdealLight(self._lossy, terms, is_complex, totals)
-        rows = {mode: row for row, mode in enumerate(modes)}
-        query_of = functools.partial(ImperfectCounts, self.light.photons(modes), rows)
+        query_of = functools.partial(Expectation, self.light.photons(modes))
         return Sum(query_of, terms, totals, is_complex, NO_ERROR)
 
 

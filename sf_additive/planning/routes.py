@@ -63,7 +63,6 @@ CHOOSER = Chooser(
         GlynnPhases(),
         SampledCounts(),
         SampledCharacteristic(),
-        # ImperfectCounts
         ImperfectMoments(),
         ImperfectTransform(),
         ImperfectQuadrature(),

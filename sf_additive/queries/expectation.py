@@ -21,8 +21,11 @@ from sf_additive.model.operators.factors import (
     is_diagonal,
     result_shape,
 )
+from sf_additive.model.photons import Photons
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries import truncation
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
+from sf_additive.queries.transition import fock_counts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,19 +61,44 @@ class Counting:
         kinds, kind = np.unique(keys, axis=1, return_inverse=True)
         return kinds[:-2].astype(np.int64), kinds[-2] + 1j * kinds[-1], kind.ravel()
 
+    def read(self, table: np.ndarray) -> tuple[np.ndarray, float]:
+        """The readouts of a table of the totals that is 0 beyond its edges.
 
-class Product:
-    """One-mode operators beside photon totals, whatever the light that they are asked of."""
+        It also gives what they make of an error of 1 in each entry.
+        """
+        gain = 1.0
+        for readout in self.readouts:
+            kept = np.moveaxis(table[: readout.size], 0, -1)
+            if readout.matrices is None:
+                table = np.zeros((*kept.shape[:-1], readout.size), kept.dtype)
+                table[..., : kept.shape[-1]] = kept
+            else:
+                table = kept @ readout.matrices[:, : kept.shape[-1]].T
+                gain *= readout.norm(1)
+        return table.reshape(self.shape), gain
 
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expectation:
+    """⟨⊗ `by_mode`⟩, with the axes of any tables among those, and then one for each total.
+
+    Attributes:
+        light: A model, or imperfect photons on at least the modes that are read. With those, all
+            factors are diagonal, and a route that asks for `model` or `reduced` is declined.
+    """
+
+    light: Model | Photons
     by_mode: Factors
-    photon_totals: Sequence[PhotonTotal]
+    photon_totals: Sequence[PhotonTotal] = ()
+    is_complex: bool = False
 
     def __str__(self) -> str:
         shown = [f"{_symbol(factor)} on mode {mode}" for mode, factor in self.by_mode.items()]
         shown += [f"a photon total of {len(total.weights)} modes" for total in self.photon_totals]
         more = f" and {len(shown) - 4} more factors" if len(shown) > 4 else ""
         table = f", as a table of shape {self.shape}" if self.shape else ""
-        return f"The expectation of {', '.join(shown[:4])}{more}{table}"
+        light = "" if self.is_ideal else ", for imperfect photons"
+        return f"The expectation of {', '.join(shown[:4])}{more}{table}{light}"
 
     @functools.cached_property
     def modes(self) -> list[int]:
@@ -105,15 +133,29 @@ class Product:
         phi = np.array([f.phi if isinstance(f, Ladder) else 1 for f in factors], complex)
         return Counting(phi, weights, [*own.values(), *tables])
 
+    @property
+    def is_ideal(self) -> bool:
+        return isinstance(self.light, Model)
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Expectation(Product):
-    """⟨⊗ `by_mode`⟩, with the axes of any tables among those, and then one for each total."""
+    @property
+    def model(self) -> Model:
+        if isinstance(self.light, Photons):
+            raise Declined("It takes only ideal photons.")
+        return self.light
 
-    model: Model
-    by_mode: Factors
-    photon_totals: Sequence[PhotonTotal] = ()
-    is_complex: bool = False
+    @functools.cached_property
+    def photons(self) -> Photons:
+        """The light on `modes`. It declines a model of anything but Fock states and loss."""
+        if isinstance(self.light, Photons):
+            return self.light.on(self.modes)
+        if not self.reduced.is_phase_free:
+            raise Declined("It needs Fock states in a passive circuit.")
+        inputs, transfer = self.reduced.inputs, self.model.channel.transfer
+        counts = fock_counts(inputs)
+        assert counts is not None and transfer is not None
+        if counts.size * counts.max(initial=0) > MAX_TABLE_ENTRIES // 4:
+            raise Declined("There are too many bright sources.")
+        return Photons.ideal(transfer[np.ix_(self.modes, inputs.order)], counts, self.modes)
 
     @functools.cached_property
     def reduced(self) -> Reduced:
@@ -122,6 +164,9 @@ class Expectation(Product):
 
     @functools.cached_property
     def error(self) -> ErrorBound:
+        """That of the model and the operators. A route counts `Photons.rounding` itself."""
+        if isinstance(self.light, Photons):
+            return truncation.operator_error(self.photons, self.factors)
         return truncation.model_error(self.model, self.reduced, self.by_mode)
 
     @property
@@ -135,7 +180,7 @@ class Expectation(Product):
             return "It needs operators that are diagonal in the photon number."
         if any(operator.shape and operator.matrices is not None for operator in self.matrices):
             return "It cannot take a table behind a non-Gaussian gate. Ask for single entries."
-        return "" if passive.is_passive(self.model) else passive.REFUSAL
+        return "" if not self.is_ideal or passive.is_passive(self.model) else passive.REFUSAL
 
     def check_precision(self) -> None:
         """Decline, for a route that relies on `error`, if that is infinite."""
@@ -159,7 +204,12 @@ class Expectation(Product):
         if not self.is_diagonal:
             raise Declined("It needs operators that are diagonal in the photon number.")
         self.check_precision()
-        factors, error = truncation.truncated(self.reduced, self.factors, tolerance, True)
+        if isinstance(self.light, Photons):
+            factors, error = truncation.truncated_counts(
+                self.photons, self.factors, tolerance, True
+            )
+        else:
+            factors, error = truncation.truncated(self.reduced, self.factors, tolerance, True)
         return self.counting_of(factors), error
 
 

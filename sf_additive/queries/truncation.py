@@ -27,6 +27,7 @@ from sf_additive.model.operators.factors import (
     is_diagonal,
     operator_norm,
 )
+from sf_additive.model.photons import Photons
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, error_moment
 from sf_additive.model.states.tensor import MAX_CUTOFF, Tensor
@@ -60,6 +61,40 @@ def truncated(
             raise Declined("The light is too bright to hold these operators as Fock matrices.")
         out[mode] = factor.truncated(int(cutoff))
     return out, ErrorBound(truncation=error)
+
+
+def truncated_counts(
+    photons: Photons, factors: Sequence[Factor], tolerance: float, kept_whole: bool = False
+) -> tuple[list[Factor], ErrorBound]:
+    """`truncated` for imperfect photons, whose factors are all diagonal."""
+    out, error = list(factors), 0.0
+    chance = tolerance / (max(len(factors), 1) * max(_largest_value(photons, factors), 1.0))
+    for row, factor in enumerate(factors):
+        if isinstance(factor, Ladder) and (factor.p or not kept_whole):
+            size = factor.p + 1
+            if factor.phi:
+                size = max(photons.cutoff(row, chance), size)
+                error = tolerance if size <= photons.max_photons else error
+            out[row] = factor.truncated(size)
+    return out, ErrorBound(truncation=error)
+
+
+def operator_error(photons: Photons, factors: Sequence[Factor]) -> ErrorBound:
+    """What the errors of the operators can do to their mean on imperfect photons."""
+    inexact = [f for f in factors if isinstance(f, FockOperator) and f.error]
+    share = sum(f.error / max(f.norm(2), f.error) for f in inexact)
+    return ErrorBound(round_off=share * _largest_value(photons, factors) if share else 0.0)
+
+
+def _largest_value(photons: Photons, factors: Sequence[Factor]) -> float:
+    """A bound on the modulus of this function of the counts."""
+    logs = (
+        math.log(max(f.norm(2) + f.error, 1e-300))
+        if isinstance(f, FockOperator)
+        else f.p * math.log(max(photons.max_photons, 1))
+        for f in factors
+    )
+    return math.exp(min(sum(logs), 700))
 
 
 def projector_on(ket: Tensor) -> FockOperator:

@@ -19,21 +19,22 @@ from sf_additive.model.kernels.products import (
     unit_product,
 )
 from sf_additive.model.photons import Photons
-from sf_additive.queries.expectation import Counting
-from sf_additive.queries.imperfect import ImperfectCounts
+from sf_additive.queries.expectation import Counting, Expectation
 from sf_additive.queries.limits import TRUNCATION_SHARE
 
 _CACHED_ENTRIES = 2**17
 
 
-class SampledImperfect(Route[ImperfectCounts]):
+class SampledImperfect(Route[Expectation]):
     """Any function of the counts, for any overlaps and any number of photons."""
 
     name = "imperfect-fourier"
-    serves = ImperfectCounts
+    serves = Expectation
     stage = Stage.SAMPLED
 
-    def offers(self, query: ImperfectCounts, options: Options) -> Iterator[Sampled]:
+    def offers(self, query: Expectation, options: Options) -> Iterator[Sampled]:
+        if query.is_ideal:
+            raise Declined("The photons are ideal.")
         if not query.photons.sources:
             raise Declined("No light reaches these modes.")
         counting, cut = query.as_counting(TRUNCATION_SHARE * options.epsilon)

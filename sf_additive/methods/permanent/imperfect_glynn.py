@@ -15,8 +15,7 @@ from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.photons import Photons
-from sf_additive.queries.expectation import Counting
-from sf_additive.queries.imperfect import ImperfectCounts, read_out
+from sf_additive.queries.expectation import Counting, Expectation
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT, size_of
 
 _TASK_SECONDS = 1e-2
@@ -24,13 +23,15 @@ _BLOCK_POINTS = 256
 _POINTS_AT_ONCE = 2**16
 
 
-class ImperfectTransform(Route[ImperfectCounts]):
+class ImperfectTransform(Route[Expectation]):
     """Any function of the counts, for any overlaps, of up to about 25 photons."""
 
     name = "imperfect-glynn"
-    serves = ImperfectCounts
+    serves = Expectation
 
-    def offers(self, query: ImperfectCounts, options: Options) -> Iterator[Exact]:
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        if query.is_ideal:
+            raise Declined("The photons are ideal.")
         photons, (counting, cut) = query.photons, query.as_counting(TIGHT)
         grid = _Grid(counting, photons.max_photons)
         if (points := size_of(grid.lengths)) > MAX_TABLE_ENTRIES:
@@ -39,7 +40,7 @@ class ImperfectTransform(Route[ImperfectCounts]):
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
             table = grid.table(GlynnSum(photons, kinds), weights, phi, options)
-            values, gain = read_out(table, counting)
+            values, gain = counting.read(table)
             # Angles, sums over the blocks and the transform, on values of at most 1.
             steps = 64 * (len(grid.lengths) + 1) * photons.max_photons + 2**14
             return values, cut + ErrorBound(

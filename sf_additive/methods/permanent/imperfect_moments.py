@@ -13,18 +13,20 @@ from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
 from sf_additive.model.operators.factors import is_polynomial
 from sf_additive.model.photons import Photons
-from sf_additive.queries.imperfect import ImperfectCounts
+from sf_additive.queries.expectation import Expectation
 
 _MOST_ENTRIES = 2**21
 
 
-class ImperfectMoments(Route[ImperfectCounts]):
+class ImperfectMoments(Route[Expectation]):
     """Products of photon numbers."""
 
     name = "imperfect-moments"
-    serves = ImperfectCounts
+    serves = Expectation
 
-    def offers(self, query: ImperfectCounts, options: Options) -> Iterator[Exact]:
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        if query.is_ideal:
+            raise Declined("The photons are ideal.")
         if query.photon_totals or not is_polynomial(query.by_mode):
             raise Declined("It takes only products of photon numbers.")
         photons, orders = query.photons, [ladder.p for ladder in query.ladders]

@@ -23,10 +23,10 @@ from sf_additive.model.operators.displacement import (
     laguerre_functions,
     recurrence_rounding,
 )
-from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.photons import Photons, thinned
-from sf_additive.queries.imperfect import ImperfectCounts, read_out
+from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.limits import TIGHT
+from sf_additive.queries.truncation import truncated_counts
 
 # A node is left out where it carries less than this.
 _FAINT = 1e-17
@@ -40,43 +40,47 @@ _MOST_MODES = 4
 _ORTHOGONAL = 1e-11
 
 
-class ImperfectQuadrature(Route[ImperfectCounts]):
+class ImperfectQuadrature(Route[Expectation]):
     """A few modes, perhaps beside the total of all modes, for any number of sources."""
 
     name = "imperfect-quadrature"
-    serves = ImperfectCounts
+    serves = Expectation
 
-    def offers(self, query: ImperfectCounts, options: Options) -> Iterator[Exact]:
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        if query.is_ideal:
+            raise Declined("The photons are ideal.")
         photons, modes = query.photons, len(query.by_mode)
         if len(photons.states) > 1:
             raise Declined("It needs one indistinguishability for each source, and no overlaps.")
         if modes > _MOST_MODES:
             raise Declined(f"It reads at most {_MOST_MODES} modes.")
-        emitted, phases = None, dataclasses.replace(query, photon_totals=())
+        factors, cut = truncated_counts(photons, query.factors[:modes], TIGHT)
+        counting, emitted = query.counting_of([*factors, *query.factors[modes:]]), None
         if query.photon_totals:
             photons, emitted = _before_total(query), query.photon_totals[0].size
             emitted = min(emitted, photons.max_photons + 1)
-        own, cut = phases.as_counting(TIGHT, keeps_phases=False)
-        photons = dataclasses.replace(photons, transfer=photons.transfer[:modes])
-        sizes = [min(readout.size, photons.max_photons + 1) for readout in own.readouts]
+        photons = dataclasses.replace(
+            photons, transfer=photons.transfer[:modes], modes=photons.modes[:modes]
+        )
+        sizes = [
+            min(readout.size, photons.max_photons + 1) for readout in counting.readouts[:modes]
+        ]
         tails = [row for row, size in enumerate(sizes) if size > 12]
         for row in tails:
             sizes[row] = min(sizes[row], photons.cutoff(row, TIGHT / len(tails)))
         table = CountTable(photons, sizes, emitted)
         if math.isinf(table.seconds):
             raise Declined("Its grid would not fit in memory or in double precision.", True)
-        totals = [FockOperator.counts(total.size) for total in query.photon_totals]
-        counting = dataclasses.replace(own, readouts=[*own.readouts, *totals])
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
             chances, error = table.run(options)
-            values, gain = read_out(chances, counting)
+            values, gain = counting.read(chances)
             return values, cut + gain * (error + ErrorBound(truncation=TIGHT * bool(tails)))
 
         yield Exact(self.name, table.seconds, compute)
 
 
-def _before_total(query: ImperfectCounts) -> Photons:
+def _before_total(query: Expectation) -> Photons:
     """The same light with all loss at the sources, so that the total is the number emitted."""
     photons, (total, *others) = query.photons, query.photon_totals
     gram = photons.transfer.conj().T @ photons.transfer
@@ -87,7 +91,7 @@ def _before_total(query: ImperfectCounts) -> Photons:
             "Its only total is that of all modes, where loss depends on the source alone."
         )
     transfer, emission = photons.transfer / np.sqrt(shares), thinned(photons.emission, shares)
-    return Photons(transfer, emission, photons.states, photons.uncertainty + skew)
+    return Photons(transfer, emission, photons.states, photons.modes, photons.uncertainty + skew)
 
 
 class CountTable:

@@ -11,12 +11,9 @@ from scipy.stats import chisquare, poisson
 from sf_additive import NoiseModel, UnsupportedError, kernel_matrix
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.observables import create, destroy, number, x
-from sf_additive.planning.output import PROGRAM_CHOOSER
 from sf_additive.planning.routes import ROUTES
 from sf_additive.plugin.state.additive_state import QUERIES
-from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.gradient import Gradient
-from sf_additive.queries.imperfect import ImperfectCounts
+from sf_additive.queries.expectation import Expectation, PhotonTotal
 from tests.photonic import internal_modes as brute
 from tests.photonic.helpers import (
     assert_exact,
@@ -162,7 +159,7 @@ def query_of(state, modes, total):
     every = range(state.num_modes)
     totals = [PhotonTotal(dict.fromkeys(every, 1), total)] if total else []
     factors = {mode: FockOperator.counts(14) for mode in modes}
-    return ImperfectCounts(state._output.light.photons(every), every, factors, totals)
+    return Expectation(state._output.light.photons(every), factors, totals)
 
 
 def test_a_hundred_photons():
@@ -256,10 +253,9 @@ def test_other_queries_say_that_they_have_no_meaning(fields):
 def test_no_route_for_ideal_light_can_see_the_noise():
     state = noisy([1, 1], SPLITTER, indistinguishability=0.5)
     rows = state.explain("marginal_prob", {0: 1}).rows
-    assert rows and all(row.route.startswith("imperfect") for row in rows)
-    for route in [*ROUTES, *PROGRAM_CHOOSER.routes]:
-        if route.serves is not Gradient:
-            assert issubclass(ImperfectCounts, route.serves) == route.name.startswith("imperfect")
+    offered = [row.route for row in rows if math.isfinite(row.seconds)]
+    assert offered and all(route.startswith("imperfect") for route in offered)
+    assert any("only ideal photons" in row.note for row in rows)
     for name in ("gates", "model"):
         with pytest.raises(UnsupportedError, match="no meaning"):
             getattr(state._output.circuit, name)
