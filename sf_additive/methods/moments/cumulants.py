@@ -5,7 +5,6 @@ and is done three times: on the values, on their moduli, and on their moduli plu
 difference of the last two bounds the error.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -13,13 +12,14 @@ import numpy as np
 from scipy.special import factorial
 
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
-from additive_core.running.threads import check_stopped
+from sf_additive.model.kernels.series import box_of, convert
 from sf_additive.model.operators.factors import is_polynomial
 from sf_additive.model.reduced import Reduced
-from sf_additive.model.states.base import MAX_DEGREE, InputState
+from sf_additive.model.states.base import MAX_DEGREE
+from sf_additive.model.states.cumulants import bracket, error_between, state_cumulants
 from sf_additive.model.states.tensor import Tensor, lower
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.limits import (
@@ -29,8 +29,6 @@ from sf_additive.queries.limits import (
 
 # A block's series is summed from a table of its length squared.
 MAX_BLOCK_SERIES = 2**11
-# The entries of a series between two looks at Ctrl-C.
-_STEP = 1024
 
 
 class Cumulants(Route[Expectation]):
@@ -63,32 +61,6 @@ class Cumulants(Route[Expectation]):
         yield Exact(self.name, seconds, compute, counts_query_error=True)
 
 
-@functools.lru_cache(maxsize=4096)
-def state_cumulants(state: InputState, degree: int) -> np.ndarray:
-    """The joint cumulants κ[p, q] of a†ᵖ and aᑫ with p + q ≤ `degree`, as a `bracket`."""
-    k = np.arange(degree + 1)
-    used, norms = k[:, None] + k <= degree, np.outer(factorial(k), factorial(k))
-    series = np.where(used, bracket(*state.moments(degree)), 0) / norms
-    sizes = np.array([degree + 1] * 2)
-    logs = [
-        _convert(s.ravel(), sizes, sign) for s, sign in zip(series, (-1.0, 1.0, 1.0), strict=True)
-    ]
-    values, low, high = np.where(used, np.reshape(logs, series.shape) * norms, 0)
-    degrees = k[:, None] + k
-    return bracket(values, error_between(low, high, degrees * (np.outer(k + 1, k + 1) + 4)))
-
-
-def bracket(values: np.ndarray, errors: np.ndarray | float) -> np.ndarray:
-    """The values, their moduli, and their moduli plus their errors, on a new first axis."""
-    moduli = np.abs(values)
-    return np.array([values, moduli, moduli + errors])
-
-
-def error_between(low: np.ndarray, high: np.ndarray, operations: np.ndarray | int) -> np.ndarray:
-    """The error of a polynomial from its two majorants, after this many roundings in a row."""
-    return np.asarray(np.real(high - low + 4 * UNIT_ROUNDOFF * operations * high))
-
-
 def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
     variables = np.flatnonzero(powers)
     sizes, degree = powers[variables] + 1, int(powers.sum())
@@ -108,7 +80,7 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
     cumulants = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
     parts = linear, quadratic, raising[:, alone], lowering[:, alone], cumulants
     series = [
-        _convert(_log_series(sizes, *(np.ascontiguousarray(part[k]) for part in parts)), sizes, 0.0)
+        convert(_log_series(sizes, *(np.ascontiguousarray(part[k]) for part in parts)), sizes, 0.0)
         for k in range(3)
     ]
     for owner, state in enumerate(states):
@@ -165,23 +137,6 @@ def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 @tiered
 @kernel()
-def _box(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The strides and, for each power, its degree, its last used axis and its entry there."""
-    strides = np.ones(sizes.size, np.int64)
-    for k in range(sizes.size - 2, -1, -1):
-        strides[k] = strides[k + 1] * sizes[k + 1]
-    count = strides[0] * sizes[0]
-    degrees, axes, entries = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count)
-    for i in range(1, count):
-        k = sizes.size - 1
-        while i // strides[k] % sizes[k] == 0:
-            k -= 1
-        degrees[i], axes[i], entries[i] = degrees[i - strides[k]] + 1, k, i // strides[k] % sizes[k]
-    return strides, degrees, axes, entries
-
-
-@tiered
-@kernel()
 def _log_series(
     sizes: np.ndarray,
     linear: np.ndarray,
@@ -191,7 +146,7 @@ def _log_series(
     cumulants: np.ndarray,
 ) -> np.ndarray:
     """The logarithm of the moment generating function."""
-    strides, degrees, axes, entries = _box(sizes)
+    strides, degrees, axes, entries = box_of(sizes)
     out = np.zeros(degrees.size, np.complex128)
     for i in range(1, out.size):
         if degrees[i] == 1:
@@ -209,44 +164,3 @@ def _log_series(
                 split[i, p] = v * split[before, p] + (u * split[before, p - 1] if p else 0j)
                 out[i] += split[i, p] * cumulants[state, p, degrees[i] - p]
     return out
-
-
-def _convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
-    """The exponential of a series (`sign` 0), its logarithm (−1), or the majorant of that (1)."""
-    strides, degrees, _, _ = _box(sizes)
-    out = np.zeros(series.size, complex)
-    out[0] = 0.0 if sign else 1.0
-    for start in range(1, series.size, _STEP):  # In steps, so that Ctrl-C is heard.
-        check_stopped()
-        _convert_from(start, series, sizes, strides, degrees, sign, out)
-    return out
-
-
-@tiered
-@kernel()
-def _convert_from(
-    start: int,
-    series: np.ndarray,
-    sizes: np.ndarray,
-    strides: np.ndarray,
-    degrees: np.ndarray,
-    sign: float,
-    out: np.ndarray,
-) -> None:
-    logs, exps = (out, series) if sign else (series, out)
-    top, digits = np.zeros(sizes.size, np.int64), np.zeros(sizes.size, np.int64)
-    for i in range(start, min(start + _STEP, series.size)):
-        for k in range(sizes.size):
-            top[k], digits[k] = i // strides[k] % sizes[k], 0
-        total, j = 0j, 0
-        while j < i:
-            k = sizes.size - 1
-            while digits[k] == top[k]:
-                j -= digits[k] * strides[k]
-                digits[k] = 0
-                k -= 1
-            digits[k] += 1
-            j += strides[k]
-            total += degrees[j] * logs[j] * exps[i - j]
-        total *= 1 / degrees[i]
-        out[i] = series[i] + sign * total if sign else total

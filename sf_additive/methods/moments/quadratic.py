@@ -7,7 +7,12 @@ import numpy as np
 
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
-from sf_additive.methods.moments.cumulants import bracket, error_between, state_cumulants
+from sf_additive.model.states.cumulants import (
+    bracket,
+    error_between,
+    in_quadratures,
+    state_cumulants,
+)
 from sf_additive.model.states.gaussian import symplectic_form
 from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
 
@@ -47,29 +52,10 @@ def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
         bracket(symplectic_form(reduced.modes), 0.0),
     ]
     values, low, high = (
-        _moments([part[k] for part in parts], _tensors(cumulants[:, k], k > 0)) for k in range(3)
+        _moments([part[k] for part in parts], in_quadratures(cumulants[:, k], k > 0))
+        for k in range(3)
     )
     return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
-
-
-def _tensors(cumulants: np.ndarray, is_majorant: bool) -> list[np.ndarray]:
-    """Each input state's cumulants of x and p, of orders 1 to 4."""
-    flat = (cumulants @ _to_quadratures(is_majorant)).real
-    return [flat[:, 2**k - 2 : 2 ** (k + 1) - 2].reshape(-1, *[2] * k) for k in range(1, 5)]
-
-
-@functools.cache
-def _to_quadratures(is_majorant: bool) -> np.ndarray:
-    """The map from a flat table of cumulants of a† and a to those four tensors, in one row."""
-    basis = np.ones((2, 2)) if is_majorant else np.array([[1, 1j], [1, -1j]])
-    tensors = []
-    for order in range(1, 5):
-        lowered = np.indices((2,) * order).sum(axis=0)
-        tensor = np.eye(25).reshape(25, 5, 5)[:, order - lowered, lowered]
-        for _ in range(order):
-            tensor = np.tensordot(tensor, basis, (1, 0))
-        tensors.append(tensor.reshape(25, -1))
-    return np.hstack(tensors) + 0j
 
 
 def _moments(parts: list[np.ndarray], cumulants: list[np.ndarray]) -> np.ndarray:
