@@ -38,6 +38,7 @@ nav:
   - Clusters and long runs: clusters.md
   - Methods:
       - Concentration: methods.md
+      - Plans: plans.md
       - Photons: methods-photonic.md
       - Photonic gradients: methods-gradients.md
       - Qubits: methods-qubits.md

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from additive_core.options import Options
 from additive_core.results import Estimate
@@ -35,7 +35,10 @@ class Explanation:
 
     Attributes:
         query: What the routes were asked.
-        rows: Each with `route`, `seconds`, `samples`, `note` and `chosen`.
+        rows: Each with `route`, `seconds`, `samples`, `note` and `chosen`. For a value that is
+            made of several, they are those of the leading part, or of one that would be refused.
+        parts: For such a value, the explanation of each part. They print as a tree.
+        seconds: The rough time of all those parts together.
 
     Examples:
         >>> import sf_additive, strawberryfields as sf
@@ -46,20 +49,47 @@ class Explanation:
 
     query: str
     rows: tuple[RouteRow, ...]
+    parts: tuple["Explanation", ...] = ()
+    seconds: float = math.nan
+
+    @classmethod
+    def of_parts(cls, heading: str, parts: Sequence["Explanation"]) -> "Explanation":
+        """The explanation of a value that needs all of `parts`."""
+        leading = next((part for part in parts if part.chosen is None), parts[0])
+        return cls(heading, leading.rows, tuple(parts), sum(part.total_seconds for part in parts))
+
+    @classmethod
+    def refused(cls, query: str, refusal: Exception) -> "Explanation":
+        """The explanation of a query that is refused before any route is asked."""
+        return cls(query, (RouteRow("plan", note=" ".join(str(refusal).split("\n"))),))
 
     @property
     def chosen(self) -> str | None:
         """The route that runs first; None if the query would be refused."""
         return next((row.route for row in self.rows if row.chosen), None)
 
+    @property
+    def total_seconds(self) -> float:
+        """The rough time of the whole query; NaN if it is refused, or if only the run can tell."""
+        if self.parts:
+            return self.seconds
+        return next((row.seconds for row in self.rows if row.chosen), math.nan)
+
     def __repr__(self) -> str:
+        verdict = f"Chosen: {self.chosen}." if self.chosen else "No route fits the budget."
+        if self.parts and self.chosen and math.isfinite(self.seconds):
+            verdict = f"In all, roughly {self.seconds:.2g} s. {verdict}"
+        return "\n".join([*self._lines(), verdict])
+
+    def _lines(self) -> list[str]:
+        if self.parts:
+            return [self.query, *(f"    {line}" for part in self.parts for line in part._lines())]
         table = [("", "route", "cost", "note")]
         for row in self.rows:
             cost = f"{row.seconds:.2g} s" if row.seconds >= 0 else "-"
             cost += f", {row.samples:.3g} samples" if row.samples else ""
             table.append(("*" * row.chosen, row.route, cost, row.note))
-        verdict = f"Chosen: {self.chosen}." if self.chosen else "No route fits the budget."
-        return "\n".join([self.query, *aligned(table), verdict])
+        return [self.query, *aligned(table)]
 
 
 class Explained(Exception):

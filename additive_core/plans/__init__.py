@@ -1,0 +1,38 @@
+"""Plans: how one value is put together from the answers to several queries, in both plugins.
+
+A plan is a tree of plain data. A `Leaf` asks a chooser. Every other node shares epsilon and delta
+out among its parts, and bounds what their errors do to its value. The same tree quotes its time,
+runs, explains itself and gives the plan of its derivative. `docs/plans.md` has the bounds.
+"""
+
+from additive_core.plans.leaves import FirstOf, Kept, Known, Leaf
+from additive_core.plans.linear import Clipped, Mapped
+from additive_core.plans.plan import Delegating, Plan, Rule, Share, seconds_or_inf, split
+from additive_core.plans.ratio import Chance, Ratio, run_ratios
+from additive_core.plans.smooth import Smooth
+from additive_core.plans.square import Square, Variance
+from additive_core.plans.sum import PooledSum, Sum, total
+
+__all__ = [
+    "Chance",
+    "Clipped",
+    "Delegating",
+    "FirstOf",
+    "Kept",
+    "Known",
+    "Leaf",
+    "Mapped",
+    "Plan",
+    "PooledSum",
+    "Ratio",
+    "Rule",
+    "Share",
+    "Smooth",
+    "Square",
+    "Sum",
+    "Variance",
+    "run_ratios",
+    "seconds_or_inf",
+    "split",
+    "total",
+]

@@ -1,0 +1,146 @@
+"""What every plan can do, and the share of epsilon and delta that it gives to one of its parts."""
+
+import abc
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from additive_core.error_bound import ErrorBound
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.options import Options
+from additive_core.results import Estimate
+from additive_core.routes import Explanation, part_of
+
+# Gives the plan of a node's jet, or None to have it made from the jets of the node's parts.
+Rule = Callable[["Plan"], "Plan | None"]
+
+
+class Plan(abc.ABC):
+    """The way to one number or array, at any options. Its `str` heads its explanation.
+
+    An epsilon of 0 or of infinity sets no limit: it is handed on as it is, and the result has
+    whatever error its parts leave.
+    """
+
+    @abc.abstractmethod
+    def run(self, options: Options) -> Estimate:
+        """The value within `options.epsilon`, but for the chance `options.delta`."""
+
+    def shares(self, options: Options) -> Sequence["Share"]:
+        """The parts, the leading one first, with the options that `run` first gives them."""
+        return ()
+
+    def seconds(self, options: Options) -> float:
+        """The rough time of `run`. It raises what `run` would raise before it starts."""
+        return math.fsum(share.seconds() for share in self.shares(options))
+
+    def explain(self, options: Options) -> Explanation:
+        """The tree of what `run` would do, with each route's offer at the leaves."""
+        return Explanation.of_parts(str(self), [share.explain() for share in self.shares(options)])
+
+    def derivative(self, rule: Rule) -> "Plan":
+        """The plan of the *jet*: on one more axis at the end, the value and then its derivatives.
+
+        `rule` is asked about each node, from the root down, and has to answer for the leaves. The
+        `error` of a jet bounds all its entries.
+        """
+        return rule(self) or self.chain_rule(rule)
+
+    def chain_rule(self, rule: Rule) -> "Plan":
+        """The plan of the jet, from the `derivative` of each part."""
+        raise UnsupportedError(f"There is no rule for the derivative of this step: {self}.")
+
+
+class Delegating(Plan):
+    """A plan that is another one, which is made only when it is needed."""
+
+    @abc.abstractmethod
+    def delegate(self, options: Options) -> Plan:
+        """The plan that does the work at these options."""
+
+    def run(self, options: Options) -> Estimate:
+        return self.delegate(options).run(options)
+
+    def seconds(self, options: Options) -> float:
+        return self.delegate(options).seconds(options)
+
+    def explain(self, options: Options) -> Explanation:
+        try:
+            plan = self.delegate(options)
+        except (BudgetExceededError, UnsupportedError) as refusal:
+            return Explanation.refused(str(self), refusal)
+        return plan.explain(options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Share:
+    """One part of a plan, which is to be known to `epsilon` − `spent`.
+
+    Attributes:
+        options: Those of the whole, with the part's own delta and seed. A refusal of the part is
+            restated in terms of their epsilon, after the sentence `reason`.
+    """
+
+    plan: Plan
+    options: Options
+    epsilon: float
+    spent: float = 0.0
+    reason: str = ""
+
+    def run(self) -> Estimate:
+        with self.own_options() as own:
+            return self.plan.run(own)
+
+    def seconds(self) -> float:
+        with self.own_options() as own:
+            return self.plan.seconds(own)
+
+    def explain(self) -> Explanation:
+        try:
+            with self.own_options() as own:
+                return self.plan.explain(own)
+        except BudgetExceededError as refusal:
+            return Explanation.refused(str(self.plan), refusal)
+
+    def own_options(self) -> contextlib.AbstractContextManager[Options]:
+        """The options of the part. A refusal from within is restated."""
+        is_whole = self.epsilon == self.options.epsilon and not (self.spent or self.reason)
+        if is_whole or not is_limited(self.options):
+            return contextlib.nullcontext(self.options)
+        return part_of(self.options, self.epsilon, self.spent, self.reason)
+
+
+def is_limited(options: Options) -> bool:
+    """Whether the error has to stay below epsilon."""
+    return 0 < options.epsilon < math.inf
+
+
+def check_error(error: ErrorBound, options: Options) -> None:
+    """Refuse a value whose error exceeds epsilon, where no part could be made more precise."""
+    if is_limited(options) and error.total > options.epsilon:
+        with part_of(options, options.epsilon, error.total):
+            pass
+
+
+def split(options: Options, count: int) -> list[Options]:
+    """Options for `count` parts, with equal shares of delta and a random stream each."""
+    if count == 1:
+        return [options]
+    root = options.part(0, delta=options.delta / max(count, 1))
+    return [root.part(index) for index in range(count)]
+
+
+def seconds_or_inf(plan: Plan, options: Options) -> float:
+    """The time of a plan, to compare it with another. It is infinite if the plan would refuse."""
+    try:
+        return plan.seconds(options)
+    except (BudgetExceededError, UnsupportedError):
+        return math.inf
+
+
+def largest_entry(values: Estimate | np.ndarray) -> float:
+    """The largest modulus in a number or an array."""
+    return float(np.abs(np.asarray(values)).max(initial=0.0))

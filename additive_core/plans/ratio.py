@@ -1,0 +1,255 @@
+"""Heralds and post-selection: a value over a chance, which sets the precision of both."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from additive_core.error_bound import ErrorBound
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.plans.plan import (
+    Plan,
+    Rule,
+    Share,
+    check_error,
+    is_limited,
+    largest_entry,
+    seconds_or_inf,
+    split,
+)
+from additive_core.plans.smooth import Propagated, Smooth
+from additive_core.results import Estimate, bound_of, derived
+from additive_core.routes.chooser import QUICK_SECONDS
+
+# The first, cheap look at a chance settles it where that is above a fifth.
+_FIRST_EPSILON = 0.05
+# A chance below this that an exact route cannot tell from 0 is taken to be 0.
+NEGLIGIBLE_CHANCE = 1e-11
+# A quote works the chance out, if that is this quick. Otherwise it supposes a chance of 1.
+_GLANCE_SECONDS = 0.1
+# The numerator's share of epsilon. The error of the chance takes what it leaves.
+_NUMERATOR_SHARE = 0.6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chance(Plan):
+    """A probability that should be positive. Its epsilon is relative.
+
+    Attributes:
+        plan: Gives it to an absolute epsilon.
+        subject: How a refusal starts to say what it is. A number follows.
+        impossible: The message of the `ValueError` for a chance that cannot be told from 0.
+        rarest: Once it is known to be below this, it is not sampled.
+    """
+
+    plan: Plan
+    subject: str = "The herald succeeds with a probability of"
+    impossible: str = "The outcome given in select has probability 0, to within rounding."
+    rarest: float = 0.0
+
+    def __str__(self) -> str:
+        return "A chance, to within a share of itself"
+
+    def shares(self, options: Options) -> list[Share]:
+        return [Share(self.plan, options, options.epsilon * self.likely(options))]
+
+    def run(self, options: Options) -> Estimate:
+        first, second = split(options, 2)
+        result = rough = self.rough(first)
+        epsilon = options.epsilon * (float(rough) - rough.error)
+        if is_limited(options) and rough.error > epsilon:
+            fine = Share(self.plan, second, epsilon, reason=self.reason(rough)).run()
+            result = derived(fine, bound_of(fine), rough, fine)
+        return derived(np.clip(float(result), 0.0, 1.0), bound_of(result), result)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        return self.plan.derivative(rule)
+
+    def rough(
+        self, options: Options, check: Callable[[float, str], object] | None = None
+    ) -> Estimate:
+        """The chance to within a quarter of itself, by estimates of rising precision.
+
+        Before each, `check` is shown an upper bound and a sentence that states it, and may refuse.
+        """
+        if not is_limited(options):
+            self.check_possible(value := self.plan.run(options))
+            return value
+        root, epsilon, high = options.part(0), _FIRST_EPSILON, 1.0
+        stages: list[Estimate] = []
+        for index in itertools.count():
+            reason = f"{self.subject} at most {high:.2g}. " if stages else ""
+            if check is not None:
+                check(high, reason)
+            own = root.part(index, epsilon=epsilon, delta=options.delta / 2 ** (index + 1))
+            if high < self.rarest:
+                own = dataclasses.replace(own, method="exact")
+            is_faint = bool(stages) and not stages[-1].samples and high < 100 * NEGLIGIBLE_CHANCE
+            if high < NEGLIGIBLE_CHANCE and seconds_or_inf(self.plan, own) > QUICK_SECONDS:
+                raise ValueError(self.impossible)
+            try:
+                stages.append(value := self.plan.run(own))
+            except BudgetExceededError as refusal:
+                if is_faint:
+                    raise ValueError(self.impossible) from None
+                message = f"{reason}Estimating it any closer is beyond max_samples and max_terms."
+                raise BudgetExceededError(message, refusal.cost) from refusal
+            self.check_possible(value)
+            if float(value) >= 4 * value.error:
+                break
+            high = min(high, max(float(value), 0.0) + value.error)
+            epsilon = min(epsilon, math.inf if value.samples else value.error, high) / 4
+        return derived(value, bound_of(value), *stages)
+
+    def likely(self, options: Options) -> float:
+        """What a quote takes the chance to be: a lower bound where that is quick, and else 1."""
+        own = dataclasses.replace(options, epsilon=_FIRST_EPSILON, seed=0, progress=False)
+        own = dataclasses.replace(own, method="exact", executor=None)
+        if is_limited(options) and seconds_or_inf(self.plan, own) <= _GLANCE_SECONDS:
+            try:
+                value = self.plan.run(own)
+            except (BudgetExceededError, UnsupportedError):
+                return 1.0
+            if float(value) > value.error:
+                return float(value) - value.error
+        return 1.0
+
+    def check_possible(self, value: Estimate) -> None:
+        """Raise if nothing but round-off is left of the chance, and that is negligible."""
+        is_settled = value.error == bound_of(value).round_off < NEGLIGIBLE_CHANCE
+        if (is_settled and float(value) <= value.error) or float(value) + value.error < 1e-300:
+            raise ValueError(self.impossible)
+
+    def reason(self, value: Estimate) -> str:
+        """The sentence that starts a refusal, once the chance is roughly known."""
+        return f"{self.subject} about {float(value):.2g}. "
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ratio(Plan):
+    """`numerator` over the `chance` to a `power` of at most 1.
+
+    Attributes:
+        norm: A bound on the modulus of the true ratio, if one is known.
+    """
+
+    numerator: Plan
+    chance: Chance
+    power: float = 1.0
+    norm: float = math.inf
+
+    def __str__(self) -> str:
+        return f"The first of these over {'the root of ' * (self.power != 1)}the chance below it"
+
+    def shares(self, options: Options) -> list[Share]:
+        low, own = (
+            self.chance.likely(options),
+            dataclasses.replace(options, delta=options.delta / 2),
+        )
+        first = dataclasses.replace(options, delta=options.delta / 8)
+        return [self._above(own, low, ""), Share(self.chance.plan, first, _FIRST_EPSILON)]
+
+    def run(self, options: Options) -> Estimate:
+        rough, above, fine = _thirds(options)
+        chance = self.chance.rough(rough, lambda *bound: self._above(above, *bound).seconds())
+        low = float(chance) - chance.error
+        top = self._above(above, low, self.chance.reason(chance)).run()
+        return self._divided(top, chance, self._refined(chance, [(self, top)], fine), options)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        jets = self.numerator.derivative(rule), self.chance.plan.derivative(rule)
+        reason = "The gradient is a quotient by the chance of the selected outcomes. "
+        return Smooth(f"The derivative of a ratio. {self}", jets, self._of_jets, reason)
+
+    def _divided(
+        self, top: Estimate, rough: Estimate, chance: Estimate, options: Options
+    ) -> Estimate:
+        """With r ≥ |n/pᵏ| from the `rough` chance, the error is (eₙ + r·|p̂ᵏ − pᵏ|)/p̂ᵏ."""
+        if not float(chance) > 0:
+            raise BudgetExceededError(f"{self.chance.reason(chance)}Nothing can be divided by it.")
+        divisor = float(chance) ** self.power
+        value = np.asarray(top) / divisor
+        error = (bound_of(top) + self._slope(top, rough) * bound_of(chance)) / divisor
+        error += ErrorBound(round_off=4 * UNIT_ROUNDOFF * (largest_entry(value) + error.total))
+        check_error(error, options)
+        if not np.iscomplexobj(value):
+            value = np.clip(value, -self.norm, self.norm)
+        return derived(value, error, top, chance)
+
+    def _above(self, options: Options, chance: float, reason: str) -> Share:
+        epsilon = options.epsilon * max(chance, 0.0) ** self.power * _NUMERATOR_SHARE
+        return Share(self.numerator, options, epsilon, reason=reason)
+
+    def _slope(self, top: Estimate, chance: Estimate) -> float:
+        """r·k·lowᵏ⁻¹, since |p̂ᵏ − pᵏ| ≤ k·lowᵏ⁻¹·|p̂ − p| where both are at least `low`."""
+        if (low := float(chance) - chance.error) <= 0:
+            return self.norm if self.power == 1 else math.inf
+        largest = min((largest_entry(top) + top.error) / low**self.power, self.norm)
+        return float(max(largest, 1e-300) * self.power * low ** (self.power - 1))
+
+    def _refined(
+        self, rough: Estimate, tops: Sequence[tuple["Ratio", Estimate]], options: Options
+    ) -> Estimate:
+        """The chance, as precisely as the errors of these numerators leave it to be."""
+        if not is_limited(options):
+            return rough
+        low = float(rough) - rough.error
+        epsilon = min(
+            (options.epsilon * low**ratio.power * (1 - 1e-6) - top.error) / ratio._slope(top, rough)
+            for ratio, top in tops
+        )
+        if rough.error <= epsilon:
+            return rough
+        fine = Share(self.chance.plan, options, epsilon, reason=self.chance.reason(rough)).run()
+        return derived(max(float(fine), low), bound_of(fine), rough, fine)
+
+    def _of_jets(self, top: Estimate, bottom: Estimate) -> Propagated:
+        """(n/pᵏ)′ = n′/pᵏ − k·n·p′/pᵏ⁺¹, with its slopes bounded over the box of the errors."""
+        k, jet, chances = self.power, np.asarray(top), np.asarray(bottom).real
+        chance, slopes = float(chances[0]), chances[1:]
+        self.chance.check_possible(derived(chance, bound_of(bottom), bottom))
+        value = jet / max(chance, 1e-300) ** k
+        if (low := chance - bottom.error) <= 0:
+            return np.zeros_like(value), (0.0, math.inf), 0.0
+        value[..., 1:] -= k * value[..., :1] * slopes / chance
+        steepest = (largest_entry(slopes) + bottom.error) / low
+        size, most = largest_entry(jet[..., 0]) + top.error, largest_entry(jet) + top.error
+        of_top = (1 + k * steepest) / low**k
+        of_bottom = k * (size + most + (k + 1) * size * steepest) / low ** (k + 1)
+        return value, (of_top, of_bottom), 8 * UNIT_ROUNDOFF * most * of_top
+
+
+def run_ratios(
+    ratios: Sequence[Ratio], numerators: Callable[[Options], Sequence[Estimate]], options: Options
+) -> tuple[list[Estimate], dict[Chance, Estimate]]:
+    """Many ratios that hold at once, and each of their chances, which they may share.
+
+    `numerators` gives the results of all their numerators together, each within its epsilon.
+    """
+    rough, above, fine = _thirds(options)
+    groups: dict[Chance, list[int]] = {}
+    for index, ratio in enumerate(ratios):
+        groups.setdefault(ratio.chance, []).append(index)
+    found = {c: c.rough(own) for c, own in zip(groups, split(rough, len(groups)), strict=True)}
+
+    def share_of(ratio: Ratio) -> Share:
+        chance = found[ratio.chance]
+        return ratio._above(above, float(chance) - chance.error, ratio.chance.reason(chance))
+
+    with min(map(share_of, ratios), key=lambda share: share.epsilon).own_options() as own:
+        tops = list(zip(ratios, numerators(own), strict=True))
+    finer = {
+        chance: ratios[indices[0]]._refined(found[chance], [tops[i] for i in indices], own)
+        for (chance, indices), own in zip(groups.items(), split(fine, len(groups)), strict=True)
+    }
+    return [r._divided(top, found[r.chance], finer[r.chance], options) for r, top in tops], finer
+
+
+def _thirds(options: Options) -> list[Options]:
+    """The options of the rough chance, of the numerator and of the fine chance."""
+    root = options.part(0)
+    return [root.part(i, delta=options.delta / n) for i, n in enumerate((4, 2, 4))]

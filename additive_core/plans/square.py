@@ -1,0 +1,130 @@
+"""A probability as the square of an amplitude, and a variance from two means."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.plans.leaves import Leaf
+from additive_core.plans.plan import (
+    Plan,
+    Rule,
+    Share,
+    is_limited,
+    largest_entry,
+    seconds_or_inf,
+    split,
+)
+from additive_core.plans.smooth import Propagated, Smooth
+from additive_core.results import Estimate, bound_of, derived
+from additive_core.routes import Randomized
+from additive_core.sampling.square import estimate_square, for_amplitude
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Square(Plan):
+    """|amplitude|² for a modulus of at most 1. Its error 2|a|e + e² is small where |a| is.
+
+    A rough amplitude is often enough, and otherwise tells how fine the next has to be.
+
+    Attributes:
+        direct: Another way to the same value, for where that is quicker than the fine amplitude.
+    """
+
+    amplitude: Plan
+    direct: Plan | None = None
+
+    def __str__(self) -> str:
+        return "The squared modulus of an amplitude"
+
+    def shares(self, options: Options) -> list[Share]:
+        if options.method == "exact":
+            return [Share(self.amplitude, options, for_amplitude(options).epsilon)]
+        first = dataclasses.replace(options, delta=options.delta / 4)
+        return [Share(self.amplitude, first, math.sqrt(options.epsilon) / 3)]
+
+    def run(self, options: Options) -> Estimate:
+        if is_limited(options) and (result := self._in_one_stream(options)) is not None:
+            return result
+        root, epsilon = options.part(0), options.epsilon
+        first = self.shares(root.part(0))[0].run()
+        if (result := _squared(first, 1.0)).error <= epsilon or not is_limited(options):
+            return result
+        size = min(largest_entry(first) + first.error, 1.0)
+        rest = root.part(1, delta=options.delta - first.delta)
+        fine = epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9)
+        if self.direct is not None:
+            seconds = seconds_or_inf(self.amplitude, dataclasses.replace(rest, epsilon=fine))
+            if seconds_or_inf(self.direct, rest) < seconds:
+                return derived(value := self.direct.run(rest), bound_of(value), first, value)
+        return _squared(Share(self.amplitude, rest, fine).run(), size, first)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        jet = self.amplitude.derivative(rule)
+        return Smooth("The derivative of a squared modulus", [jet], _square_of_jet)
+
+    def _in_one_stream(self, options: Options) -> Estimate | None:
+        """Bounded samples can stop as soon as the square is known."""
+        if options.method == "exact" or not isinstance(self.amplitude, Leaf):
+            return None
+        choice = self.amplitude.choice(for_amplitude(options))
+        if not isinstance(planned := choice.planned, Randomized) or choice.sampler is None:
+            return None
+        is_plain = planned.name == choice.sampler.name
+        return estimate_square(choice.sampler, options) if is_plain else None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variance(Plan):
+    """⟨O²⟩ − ⟨O⟩² of a real observable, from the plans of its `mean` and of its `square`."""
+
+    mean: Plan
+    square: Plan
+
+    def __str__(self) -> str:
+        return "A variance, from the mean and the mean of the square"
+
+    def shares(self, options: Options) -> list[Share]:
+        first, _, last = split(options, 3)
+        return [Share(self.mean, first, options.epsilon), Share(self.square, last, options.epsilon)]
+
+    def run(self, options: Options) -> Estimate:
+        (first, second, last), half = split(options, 3), options.epsilon / 2
+        sources = [mean := self.mean.run(first)]
+        size = abs(float(mean)) + mean.error
+        if is_limited(options) and mean.error * (2 * size + mean.error) > half:
+            needed = half / (size + math.sqrt(size**2 + half))
+            sources.append(mean := Share(self.mean, second, needed).run())
+        spent = bound_of(mean) * (2 * min(abs(float(mean)), size) + mean.error)
+        square = Share(self.square, last, options.epsilon * (1 - 1e-6), spent.total).run()
+        error = bound_of(square) + spent + ErrorBound(round_off=4 * math.ulp(float(square)))
+        return derived(max(float(square) - float(mean) ** 2, 0.0), error, *sources, square)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        jets = self.mean.derivative(rule), self.square.derivative(rule)
+        return Smooth("The derivative of a variance", jets, _variance_of_jets)
+
+
+def _squared(amplitude: Estimate, largest: float, *earlier: Estimate) -> Estimate:
+    """With the true modulus at most `largest`."""
+    moduli = np.abs(np.asarray(amplitude))
+    slope = 2 * min(float(moduli.max()), largest) + amplitude.error
+    return derived(moduli**2, bound_of(amplitude) * slope, *earlier, amplitude)
+
+
+def _square_of_jet(amplitude: Estimate) -> Propagated:
+    """(|a|²)′ = 2 Re(a* a′)."""
+    jet = np.asarray(amplitude)
+    value = 2 * (jet[..., :1].conj() * jet).real
+    value[..., 0] /= 2
+    size, most = largest_entry(jet[..., 0]), largest_entry(jet)
+    return value, [2 * (size + most + amplitude.error)], 8 * UNIT_ROUNDOFF * size * most
+
+
+def _variance_of_jets(mean: Estimate, square: Estimate) -> Propagated:
+    squared, (gain,), rounding = _square_of_jet(mean)
+    value = np.asarray(square).real - squared
+    return value, (gain, 1.0), rounding + UNIT_ROUNDOFF * largest_entry(value)

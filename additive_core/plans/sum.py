@@ -1,0 +1,198 @@
+"""A weighted sum of plans, which share one epsilon and one delta."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.plans.leaves import Leaf
+from additive_core.plans.plan import (
+    Plan,
+    Rule,
+    Share,
+    is_limited,
+    largest_entry,
+    seconds_or_inf,
+    split,
+)
+from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.routes import Explanation
+from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.routes.explanation import RouteRow
+from additive_core.running.runner import run_tasks
+from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.samplers import SumSampler
+
+# A longer sum is quoted from this many of its terms, evenly spaced.
+_QUOTED_TERMS = 8
+
+_Results = list[tuple[complex, Estimate]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sum(Plan):
+    """`constant` + Σ weight · plan. The terms run one by one, each to the same epsilon.
+
+    Attributes:
+        is_complex: If False, the true value is real.
+        error: How far the sum may be from what was asked. Such a sum has no derivative.
+        is_jet: Whether the terms are jets, so that the constant adds to their values alone.
+    """
+
+    terms: Sequence[tuple[complex, Plan]]
+    is_complex: bool = False
+    constant: complex = 0.0
+    error: ErrorBound = NO_ERROR
+    is_jet: bool = False
+
+    def __str__(self) -> str:
+        return f"A sum of {len(self.terms):,} term(s)"
+
+    @functools.cached_property
+    def norm(self) -> float:
+        """The sum of the moduli of the weights."""
+        return math.fsum(abs(weight) for weight, _ in self.terms) or 1.0
+
+    def shares(self, options: Options) -> list[Share]:
+        epsilon, spent = options.epsilon * (1 - 1e-6) / self.norm, self.error.total / self.norm
+        pairs = zip(self.terms, split(options, len(self.terms)), strict=True)
+        return [Share(plan, own, epsilon, spent) for (_, plan), own in pairs]
+
+    def run(self, options: Options) -> Estimate:
+        pairs = zip(self.terms, self.shares(options), strict=True)
+        return self._total([(weight, share.run()) for (weight, _), share in pairs])
+
+    def seconds(self, options: Options) -> float:
+        shares = self._quoted_shares(options)
+        seconds = math.fsum(share.seconds() for share in shares)
+        return seconds * len(self.terms) / max(len(shares), 1)
+
+    def explain(self, options: Options) -> Explanation:
+        if not self.terms:
+            row = RouteRow("constant", 0.0, note="It needs no route.", chosen=True)
+            return Explanation("A constant", (row,))
+        parts = [share.explain() for share in self._quoted_shares(options)]
+        if len(parts) == 1 == len(self.terms):
+            return parts[0]
+        shown = max(parts, key=lambda part: (part.chosen is None, part.total_seconds))
+        heading = f"{self}. {'The slowest' if len(parts) == len(self.terms) else 'A slow one'}:"
+        seconds = seconds_or_inf(self, options)
+        return Explanation(heading, shown.rows, (shown,), seconds)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        if self.error.total or not self.terms:
+            return super().chain_rule(rule)
+        terms = [(weight, plan.derivative(rule)) for weight, plan in self.terms]
+        return Sum(terms, self.is_complex, self.constant, self.error, is_jet=True)
+
+    def _quoted_shares(self, options: Options) -> list[Share]:
+        """The shares of a few terms that stand for all."""
+        count = len(self.terms)
+        epsilon, spent = options.epsilon * (1 - 1e-6) / self.norm, self.error.total / self.norm
+        own = dataclasses.replace(options, delta=options.delta / max(count, 1))
+        places = np.linspace(0, count - 1, min(count, _QUOTED_TERMS)).round().astype(int)
+        return [Share(self.terms[place][1], own, epsilon, spent) for place in places]
+
+    def _total(self, results: _Results) -> Estimate:
+        whole = total(results) if results else exact(0.0, NO_ERROR, "constant")
+        value, error = np.array(whole, complex), bound_of(whole) + self.error
+        if self.constant:
+            value[(..., 0) if self.is_jet else ...] += self.constant
+            error += ErrorBound(round_off=2 * UNIT_ROUNDOFF * largest_entry(value) * bool(results))
+        return derived(value if self.is_complex else value.real.copy(), error, whole)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PooledSum(Sum):
+    """A sum of leaves that are single numbers.
+
+    The exact terms run first, over the workers. The rest share one stream of samples, which needs
+    no union bound over the terms.
+    """
+
+    terms: Sequence[tuple[complex, Leaf]]
+
+    def run(self, options: Options) -> Estimate:
+        with Share(self, options, options.epsilon, self.error.total).own_options() as rest:
+            return self._total(self._results(rest))
+
+    def seconds(self, options: Options) -> float:
+        """The terms that are sampled cost as much as one of them with the weight of all."""
+        shares = self._quoted_shares(options)
+        times = [(share.seconds(), self._is_exact(share)) for share in shares]
+        each = math.fsum(time for time, is_exact in times if is_exact) / max(len(shares), 1)
+        pooled = max((time for time, is_exact in times if not is_exact), default=0.0)
+        return each * len(self.terms) + pooled
+
+    def _is_exact(self, share: Share) -> bool:
+        assert isinstance(share.plan, Leaf)
+        with share.own_options() as own:
+            return share.plan.exact_seconds(own) <= share.plan.seconds(own)
+
+    def _results(self, options: Options) -> _Results:
+        # Half of epsilon is open to the exact terms, and what they leave goes to the samples.
+        each = options.epsilon / (2 * self.norm)
+        own = dataclasses.replace(options, epsilon=each, executor=None, seed=None)
+        seconds = self._exact_seconds(own, options)
+        chosen = [index for index, time in enumerate(seconds) if math.isfinite(time)]
+        mean = sum(seconds[index] for index in chosen) / max(len(chosen), 1) + 1e-9
+        found = run_tasks(_exact_term, (self, own), chosen, options, seconds=mean, label="terms")
+        results, left, samplers = [], dict(enumerate(self.terms)), []
+        for result, index in zip(found, chosen, strict=True):
+            if result is not None:
+                results.append((left.pop(index)[0], result))
+        for weight, leaf in left.values():
+            choice = leaf.choice(own)
+            if own.method != "exact" and is_limited(own) and choice.sampler is not None:
+                samplers.append((weight, choice.sampler))
+            else:
+                with Share(leaf, options, each).own_options():  # A last resort, or the refusal.
+                    results.append((weight, choice.run()))
+        if samplers:
+            epsilon, spent = options.epsilon * (1 - 1e-6), _error_of(results).total
+            with Share(self, options, epsilon, spent).own_options() as rest:
+                results.append((1, estimate_mean(SumSampler(samplers, self.is_complex), rest)))
+        return results
+
+    def _exact_seconds(self, own: Options, whole: Options) -> list[float]:
+        """The time of each term that is to be exact, and infinity for the others."""
+        seconds = [leaf.exact_seconds(own) for _, leaf in self.terms]
+        if own.method != "auto" or sum(seconds) <= QUICK_SECONDS or not is_limited(own):
+            return seconds
+        # Sampling costs (Σ rootₖ)² in all, of which term k adds rootₖ · Σ root.
+        roots, quick = {}, QUICK_SECONDS / len(seconds)
+        for index, (weight, leaf) in enumerate(self.terms):
+            if seconds[index] > quick and (sampler := leaf.choice(own).sampler) is not None:
+                plan = SamplePlan(sampler, whole.epsilon / abs(weight), whole.delta)
+                if plan.samples <= whole.max_samples:
+                    roots[index] = math.sqrt(plan.samples * sampler.seconds)
+        all_roots = sum(roots.values())
+        for index, root in roots.items():
+            if seconds[index] > root * all_roots:
+                seconds[index] = math.inf
+        return seconds
+
+
+def total(results: Sequence[tuple[complex, Estimate]]) -> Estimate:
+    """Σ weight · result, with the round-off of the additions."""
+    if len(results) == 1 and results[0][0] == 1:
+        return results[0][1]
+    value = sum(weight * np.asarray(result) for weight, result in results)
+    size = math.fsum(abs(weight) * largest_entry(result) for weight, result in results)
+    error = _error_of(results) + ErrorBound(round_off=(len(results) + 16) * UNIT_ROUNDOFF * size)
+    return derived(value, error, *(result for _, result in results))
+
+
+def _error_of(results: Sequence[tuple[complex, Estimate]]) -> ErrorBound:
+    return ErrorBound.sum(abs(weight) * bound_of(result) for weight, result in results)
+
+
+def _exact_term(problem: tuple[PooledSum, Options], index: int) -> Estimate | None:
+    """The term by its quickest exact route that meets epsilon; None if there is none."""
+    pooled, options = problem
+    return pooled.terms[index][1].choice(options).exact_within(math.inf)
