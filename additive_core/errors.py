@@ -1,6 +1,7 @@
 """The two errors that both plugins export."""
 
 import math
+from typing import NamedTuple
 
 
 class UnsupportedError(Exception):
@@ -14,8 +15,15 @@ class UnsupportedError(Exception):
     """
 
 
+class Remedy(NamedTuple):
+    """Options under which a refused call is answered, and its rough time on one core."""
+
+    options: dict[str, object]
+    seconds: float
+
+
 class BudgetExceededError(Exception):
-    """The error bar cannot be met within `max_samples` or `max_terms`.
+    """The error bar cannot be met within `max_samples`, `max_terms` or `max_seconds`.
 
     Attributes:
         cost: The samples or terms that the query would take, where that is known.
@@ -23,19 +31,68 @@ class BudgetExceededError(Exception):
 
     Examples:
         >>> import sf_additive
+        >>> matrix, options = [[1, 2], [3, -4]], {"method": "sample", "max_samples": 100}
         >>> try:
-        ...     sf_additive.permanent([[1, 2], [3, -4]], method="sample", max_samples=100)
+        ...     sf_additive.permanent(matrix, **options)
         ... except sf_additive.BudgetExceededError as error:
-        ...     print(error.cost > 100, error.affordable_epsilon > 0.01)
-        True True
+        ...     remedies = error.remedies
+        >>> [list(remedy) for remedy in remedies]
+        [['max_samples'], ['epsilon']]
+        >>> value = sf_additive.permanent(matrix, **options | remedies[0], seed=1)
+        >>> bool(abs(value - 2) <= value.error)
+        True
     """
 
     def __init__(
-        self, message: str, cost: float | None = None, affordable_epsilon: float | None = None
+        self,
+        message: str,
+        cost: float | None = None,
+        affordable_epsilon: float | None = None,
+        larger_budget: Remedy | None = None,
+        may_estimate: bool = False,
     ) -> None:
+        """`message` says what is too big, in up to three lines. The advice is added to it."""
         super().__init__(message)
         self.cost = cost
         self.affordable_epsilon = affordable_epsilon
+        self.larger_budget = larger_budget
+        self.may_estimate = may_estimate
+        self.was_exact = False
+
+    @property
+    def remedies(self) -> list[dict[str, object]]:
+        """Options with which to repeat the call: a larger budget, a coarser error, or no proof."""
+        found = [dict(self.larger_budget.options)] if self.larger_budget else []
+        sampling: dict[str, object] = {"method": "auto"} if self.was_exact else {}
+        if self.affordable_epsilon is not None:
+            found.append({"epsilon": self.affordable_epsilon, **sampling})
+        if self.may_estimate:
+            found.append({"certify": False, **sampling})
+        return found
+
+    def restated(self, message: str, affordable_epsilon: float | None) -> "BudgetExceededError":
+        """The same refusal for the whole of which it refused a part."""
+        return BudgetExceededError(
+            message, self.cost, affordable_epsilon, self.larger_budget, self.may_estimate
+        )
+
+    def __str__(self) -> str:
+        lines, cheaper = [self.args[0]], []
+        if self.larger_budget:
+            options, seconds = self.larger_budget
+            shown = ", ".join(f"{name}={_shown(value)}" for name, value in options.items())
+            time = f", in roughly {seconds:.2g} s of one core" if math.isfinite(seconds) else ""
+            lines.append(f"The cheapest way to the answer is {shown}{time}.")
+        if self.affordable_epsilon is not None:
+            method = " with method='auto'" if self.was_exact else ""
+            cheaper.append(f"epsilon={self.affordable_epsilon:g} is affordable{method}.")
+        if self.may_estimate:
+            cheaper.append("certify=False gives an estimate without a proof.")
+        return "\n".join([*lines, " ".join(cheaper)]).rstrip()
+
+
+def _shown(value: object) -> str:
+    return f"{value:g}" if isinstance(value, int | float) else repr(value)
 
 
 def round_up(value: float) -> float:

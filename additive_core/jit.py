@@ -2,32 +2,29 @@
 
 import contextlib
 import functools
-import math
-import os
-import sys
-import time
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from types import FunctionType
+from typing import TypeVar, cast
 
 import llvmlite.binding
 import numba
-from numba.core import event
+from llvmlite.ir import IRBuilder, Value
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic, register_jitable
 
-from additive_core.running import interpreter
-from additive_core.running.progress import CompileNotice
+import additive_core.running.compiling  # noqa: F401  It listens to the compiler.
+from additive_core.running import interpreter, tiers
+from additive_core.running.kernel_cache import cached_kernel
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 UNIT_ROUNDOFF = 2.0**-53
-# A process interprets a `tiered` kernel for about as long as the quickest take to compile,
-INTERPRETED_SECONDS = 0.2
-# and for this share of that if the kernel only has to be loaded from the disk.
-CACHED_SHARE = 0.05
+# Later versions get public options only: every kernel is compiled, and counts its references.
+NEWEST_TESTED_NUMBA = (0, 68)
+_IS_TESTED = tuple(numba.version_info.short) <= NEWEST_TESTED_NUMBA
 
 
-def kernel(**flags: Any) -> Callable[[Function], Function]:
+def kernel(**flags: object) -> Callable[[Function], Function]:
     """Compile with Numba, cached on disk and with the GIL released.
 
     Multiplications and additions may fuse, which only lowers the rounding error. Nothing else of
@@ -36,16 +33,16 @@ def kernel(**flags: Any) -> Callable[[Function], Function]:
     settings = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **flags}
 
     def compile_function(function: Function) -> Function:
-        try:
-            return cast(Function, numba.njit(cache=True, **settings)(function))
-        except RuntimeError:  # No folder is writable: compile in every process instead.
-            return cast(Function, numba.njit(**settings)(function))
+        source = cast(FunctionType, function)
+        if numba.config.DISABLE_JIT:
+            return cast(Function, interpreter.uncompiled(source))
+        return cast(Function, cached_kernel(source, settings))
 
     return compile_function
 
 
 # Counting references to arrays slows the calls between kernels. Numba has no public switch for it.
-_NO_ALLOCATION: dict[str, bool] = {"_nrt": False, "no_cfunc_wrapper": True}
+_NO_ALLOCATION = {"_nrt": False, "no_cfunc_wrapper": True} if _IS_TESTED else {}
 
 
 def lean_kernel(function: Function) -> Function:
@@ -59,12 +56,12 @@ def subroutine(function: Function) -> Function:
     It fuses multiplications and additions if its caller does.
     """
     register_jitable(error_model="numpy", **_NO_ALLOCATION)(function)
-    interpreter.add_source(function, function)
+    interpreter.add_source(function, cast(FunctionType, function))
     return function
 
 
 def tiered(compiled: Function) -> Function:
-    """Interpret a kernel until its work is worth compiling. Write this above its decorator.
+    """Interpret a kernel until it is worth compiling, or on disk. Write this above its decorator.
 
     Both tiers give the same bits, so no result depends on what is compiled. For that, the kernel
     loses all fast maths and fuses only through `fma`. Its author sees to the rest:
@@ -76,94 +73,27 @@ def tiered(compiled: Function) -> Function:
       adds no two booleans, and lets nothing overflow in a type narrower than int64.
     - A workload in `tests/core/test_tiers.py` reaches it.
     """
-    dispatcher: Any = compiled
-    # Numba asks this method for something to call whenever no compiled version fits the arguments.
-    if hasattr(dispatcher, "_compile_for_args"):
+    dispatcher: Dispatcher = compiled
+    if _IS_TESTED and not numba.config.DISABLE_JIT:
         dispatcher.targetoptions["fastmath"] = False
         interpreter.add_source(dispatcher, dispatcher.py_func)
-        dispatcher._compile_for_args = _Tiers(dispatcher).choose
-        _UNFUSED.kernels.add(dispatcher)
+        tiers.interpret_first(dispatcher)
     return compiled
 
 
-class _Tiers:
-    """The time that a kernel has spent in the interpreter, and the way out of there."""
-
-    # Numba takes some tenths of a second to start, even if it only has to load a kernel.
-    _has_numba_started = False
-
-    def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher = dispatcher
-        self._compile = dispatcher._compile_for_args
-        self._spent = 0.0
-
-    def choose(self, *arguments: Any) -> Any:
-        if self._seconds_left > 0:
-            return self._attempt
-        _Tiers._has_numba_started = True
-        return self._compile(*arguments)
-
-    def _attempt(self, *arguments: Any) -> Any:
-        start = time.thread_time()
-        try:
-            return interpreter.interpret(self._dispatcher, arguments, self._seconds_left)
-        except interpreter.Abandoned:
-            self._spent = math.inf
-        finally:
-            self._spent += time.thread_time() - start
-        return self._dispatcher(*arguments)
-
-    @property
-    def _seconds_left(self) -> float:
-        share = CACHED_SHARE if self._has_numba_started and self._is_cached else 1.0
-        return share * INTERPRETED_SECONDS - self._spent
-
-    @functools.cached_property
-    def _is_cached(self) -> bool:
-        code, folder = self._dispatcher.py_func.__code__, self._dispatcher.stats.cache_path
-        with contextlib.suppress(OSError, TypeError):
-            indices = Path(folder).glob(f"{Path(code.co_filename).stem}.{code.co_name}-*.nbi")
-            return any(os.path.getmtime(i) >= os.path.getmtime(code.co_filename) for i in indices)
-        return False
-
-
-class _Unfused(event.Listener):  # type: ignore[misc]
-    """Gives the tiered kernels their own copies of Numba's built-in subroutines.
-
-    Numba compiles a complex product once in a process, with the fast maths of the first function
-    that needs one. A tiered kernel would inherit that function's fusing.
-    """
-
-    def __init__(self) -> None:
-        self.kernels: set[object] = set()
-        self._own: dict[object, object] = {}
-        self._outer: list[object] = []
-
-    def on_start(self, compiling: Any) -> None:
-        if (dispatcher := compiling.data["dispatcher"]) in self.kernels:
-            self._outer.append(dispatcher.targetctx.cached_internal_func)
-            dispatcher.targetctx.cached_internal_func = self._own
-
-    def on_end(self, compiling: Any) -> None:
-        if (dispatcher := compiling.data["dispatcher"]) in self.kernels:
-            dispatcher.targetctx.cached_internal_func = self._outer.pop()
-
-
-_UNFUSED = _Unfused()
-event.register("numba:compile", _UNFUSED)
-
-
-def instruction(build: Callable[..., Any], signature: str) -> Callable[[Function], Function]:
+def instruction(build: Callable[..., Value], signature: str) -> Callable[[Function], Function]:
     """For kernels only: what `build(llvm_builder, *values)` emits. The body is its Python twin."""
 
     def define(twin: Function) -> Function:
+        if numba.config.DISABLE_JIT:
+            return twin
         types, result = numba.core.sigutils.normalize_signature(signature)
 
-        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        def emit(context: object, builder: IRBuilder, _: object, values: list[Value]) -> Value:
             return build(builder, *values)
 
         # Numba reads the number of arguments off the function that types a call.
-        typers: list[Callable[..., Any]] = [
+        typers: list[Callable[..., object]] = [
             lambda context, a: (result(*types), emit),
             lambda context, a, b: (result(*types), emit),
             lambda context, a, b, c: (result(*types), emit),
@@ -187,7 +117,7 @@ def _has_fma() -> bool:
     return "-fma" not in (features or "").split(",")
 
 
-def _emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def _emit_fma(builder: IRBuilder, a: Value, b: Value, c: Value) -> Value:
     return builder.fma(a, b, c) if _has_fma() else builder.fadd(builder.fmul(a, b), c)
 
 
@@ -198,33 +128,3 @@ def fma(a: float, b: float, c: float) -> float:
         return a * b + c
     (p, q), (r, s), (t, u) = (float(x).as_integer_ratio() for x in (a, b, c))
     return (p * r * u + t * q * s) / (q * s * u)
-
-
-class _CompileListener(event.Listener):  # type: ignore[misc]
-    """Shows the compiling that our queries cause, in The Walrus too. Numba holds a lock for it."""
-
-    def __init__(self) -> None:
-        self._notice = CompileNotice()
-        self._depth = 0
-
-    def on_start(self, _: Any) -> None:
-        self._depth += 1
-        if self._depth == 1 and _is_called_by_us():
-            self._notice.start()
-
-    def on_end(self, _: Any) -> None:
-        self._depth -= 1
-        if not self._depth:
-            self._notice.stop()
-
-
-def _is_called_by_us() -> bool:
-    frame: Any = sys._getframe()
-    while frame := frame.f_back:
-        module = frame.f_globals.get("__name__", "")
-        if module != __name__ and "additive" in module.partition(".")[0].split("_"):
-            return True
-    return False
-
-
-event.register("numba:compile", _CompileListener())

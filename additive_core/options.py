@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import math
 import numbers
 from collections.abc import Collection, Iterable
 from concurrent.futures import Executor
@@ -10,6 +11,8 @@ from typing import Any, Literal, Protocol, TypedDict, cast, runtime_checkable
 import numpy as np
 
 from additive_core.checks import real_number, whole_number
+from additive_core.errors import Remedy, round_up
+from additive_core.running import threads
 from additive_core.running.progress import CompileNotice
 
 METHODS = ("auto", "exact", "sample")
@@ -34,6 +37,8 @@ class RunKeywords(TypedDict, total=False):
     seed: Seed
     max_samples: int | float
     max_terms: int | float | None
+    max_seconds: float | None
+    certify: bool
     executor: Executor | DaskClient | None
     progress: bool | None
 
@@ -48,6 +53,8 @@ class OptionKeywords(RunKeywords, total=False):
         seed: An int or a NumPy `Generator`.
         max_samples: The budget of a sampled route.
         max_terms: The budget of an exact route.
+        max_seconds: The wall-clock time for the call, compiling aside. By default it has no limit.
+        certify: With False, a query that no proof is affordable for gets an estimated error.
         executor: Any `concurrent.futures.Executor`, or a Dask `Client`.
         progress: Whether to show a bar. By default, long work does in a terminal or a notebook.
     """
@@ -71,6 +78,8 @@ class Options:
     max_terms: int | None = None
     executor: Executor | DaskClient | None = None
     progress: bool | None = None
+    max_seconds: float | None = None
+    certify: bool = True
     dry_run: bool = False
 
     def updated(self, **changes: object) -> "Options":
@@ -85,6 +94,29 @@ class Options:
     def keywords(self) -> OptionKeywords:
         """These options as a user would give them to a query."""
         return cast(OptionKeywords, {name: getattr(self, name) for name in NAMES})
+
+    @property
+    def workers(self) -> int:
+        """The cores that the work is spread over."""
+        if isinstance(self.executor, DaskClient):
+            return max(sum(self.executor.nthreads().values()), 1)
+        # `Executor` has no public way to tell its size.
+        return getattr(self.executor, "_max_workers", threads.usable_threads())
+
+    @property
+    def core_seconds(self) -> float:
+        """The largest quote, in seconds of one core, that fits `max_seconds`."""
+        return math.inf if self.max_seconds is None else self.max_seconds * self.workers
+
+    def larger_budget(self, seconds: float, **needs: float) -> Remedy:
+        """The options that pay for work that needs so many `max_terms` or `max_samples`.
+
+        They leave a margin, since other parts of the query may cost more than the one refused.
+        """
+        changes: dict[str, object] = {name: math.ceil(round_up(4 * n)) for name, n in needs.items()}
+        if self.max_seconds is not None:
+            changes["max_seconds"] = None
+        return Remedy(changes, seconds)
 
     def seed_sequence(self) -> np.random.SeedSequence:
         """The root of one query's random streams. A `Generator` seed moves on with each call."""
@@ -148,6 +180,13 @@ def _checked(name: str, value: Any) -> Any:
             raise TypeError(f"seed must be an int, a NumPy Generator or None, not {value!r}.")
     elif name == "max_samples" or (name == "max_terms" and value is not None):
         value = whole_number(value, name, minimum=1)
+    elif name == "max_seconds" and value is not None:
+        if value == math.inf:
+            return None
+        if (value := real_number(value, name)) <= 0:
+            raise ValueError(f"max_seconds must be positive, or None for no limit, not {value}.")
+    elif name == "certify" and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"certify must be True or False, not {value!r}.")
     elif name == "executor":
         if not isinstance(value, Executor | DaskClient | None):
             raise TypeError(

@@ -6,9 +6,9 @@ import time
 
 def compile_always():
     """A warm call is a compiled one. `bench_startup` times new processes as a user starts them."""
-    from additive_core import jit  # A peer's own environment imports this module too.
+    from additive_core.running import tiers  # A peer's own environment imports this module too.
 
-    jit.INTERPRETED_SECONDS = 0
+    tiers.INTERPRETED_SECONDS = 0
 
 
 @dataclasses.dataclass

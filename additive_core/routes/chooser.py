@@ -25,7 +25,7 @@ from additive_core.routes.offers import (
     Trial,
     Underquoted,
 )
-from additive_core.routes.refusal import over_max_samples, over_max_terms, refusal
+from additive_core.routes.refusal import over_max_samples, over_max_seconds, over_max_terms, refusal
 from additive_core.running.threads import serial_blas
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler
@@ -166,6 +166,7 @@ class Choice:
         for route in self._staged(Stage.SAMPLED):
             if not any(_fits(o) and o.seconds < route.planning_seconds for o in offers):
                 offers += [offer for offer in self._ask(route) if isinstance(offer, Randomized)]
+        offers = [self._within_time(offer) for offer in offers]
         for offer in offers:
             if not _fits(offer):
                 self._reasons[offer.name] = over_max_samples(offer, self._options)
@@ -196,6 +197,22 @@ class Choice:
             yield sampling, sampling.seconds
         yield from self._deterministic(Stage.EXACT, math.inf)
         yield from self._deterministic(Stage.LAST_RESORT, math.inf)
+        if not self._options.certify and self._options.method != "exact" and self._unproven:
+            yield self._unproven, self._unproven.seconds
+
+    @_remembered
+    def _unproven(self) -> Randomized | None:
+        """The quickest affordable offer whose error is an estimate."""
+        offers = (offer for route in self._staged(Stage.UNPROVEN) for offer in self._ask(route))
+        timed = (self._within_time(offer) for offer in offers if isinstance(offer, Randomized))
+        return min(filter(_fits, timed), key=lambda offer: offer.seconds, default=None)
+
+    def _within_time(self, offer: Randomized) -> Randomized:
+        """The samples, and so the seconds, fall as 1/epsilon²."""
+        if not _fits(offer) or (excess := offer.seconds / self._options.core_seconds) <= 1:
+            return offer
+        affordable = round_up(self._options.epsilon * math.sqrt(2 * excess))
+        return dataclasses.replace(offer, affordable_epsilon=affordable)
 
     def _deterministic(self, stage: Stage, most: float) -> Iterator[tuple[Exact | Trial, float]]:
         """The exact offers of up to `most` seconds, quickest first, with the trials in between.
@@ -231,10 +248,15 @@ class Choice:
         yield offer, offer.seconds
 
     def _is_open(self, offer: Exact) -> bool:
-        return id(offer) not in self._given and not self._is_too_slow(offer)
+        return id(offer) not in self._given and self._excess(offer) is None
 
-    def _is_too_slow(self, offer: Exact) -> bool:
-        return self._max_terms is not None and offer.seconds * 1e9 > self._max_terms
+    def _excess(self, offer: Exact) -> Declined | None:
+        """Why the offer is over budget, if it is."""
+        if self._max_terms is not None and offer.seconds * 1e9 > self._max_terms:
+            return over_max_terms(offer, self._max_terms, self._options)
+        if offer.seconds > INSTANT_SECONDS and offer.seconds > self._options.core_seconds:
+            return over_max_seconds(offer.seconds, self._options)
+        return None
 
     def _staged(self, stage: Stage) -> list[Route[Any]]:
         return [route for route in self._routes if route.stage is stage]
@@ -258,8 +280,8 @@ class Choice:
     def _note(self, offer: Offer) -> None:
         """A new offer stands, unless it is over budget."""
         self._reasons.pop(offer.name, None)
-        if isinstance(offer, Exact) and self._max_terms and self._is_too_slow(offer):
-            self._reasons[offer.name] = over_max_terms(offer, self._max_terms)
+        if isinstance(offer, Exact) and (excess := self._excess(offer)):
+            self._reasons[offer.name] = excess
 
     def _attempt_first(self, offer: Offer) -> Estimate | None:
         """A nested method's refusal for cost stands, unless another route answers."""
@@ -331,8 +353,8 @@ class Choice:
     def _planned(self, sampler: Sampler) -> Randomized:
         plan = SamplePlan(sampler, self._options.epsilon, self._options.delta)
         affordable = None
-        if not plan.fits(self._options.max_samples):
-            affordable = plan.affordable_epsilon(self._options.max_samples) or math.inf
+        if not plan.fits(most := plan.samples_allowed(self._options)):
+            affordable = plan.affordable_epsilon(most) or math.inf
         run = functools.partial(estimate_mean, sampler)
         return Randomized(sampler.name, plan.seconds, plan.samples, run, affordable)
 
@@ -360,7 +382,8 @@ class Choice:
                 "It samples, which needs method='auto' and a positive epsilon.",
                 affordable_epsilon=self._options.epsilon,
             )
-        return refusal(self._reasons, self._options)
+        may_estimate = self._options.certify and self._unproven is not None
+        return refusal(self._query, self._reasons, self._options, may_estimate)
 
 
 def _fits(offer: Randomized) -> bool:

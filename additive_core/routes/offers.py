@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import Generic, Protocol, TypeVar
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.errors import Remedy
 from additive_core.options import Options
 from additive_core.results import Estimate, Value
 from additive_core.sampling.samplers import Sampler
@@ -137,6 +138,7 @@ class Declined(Exception):
             `UnsupportedError`. A `cost` or an `affordable_epsilon` implies it.
         cost: The terms or samples that it would take, where that is known.
         affordable_epsilon: An epsilon that the route could meet.
+        remedy: A larger budget under which it would answer, from `Options.larger_budget`.
     """
 
     def __init__(
@@ -145,12 +147,14 @@ class Declined(Exception):
         over_budget: bool = False,
         cost: float | None = None,
         affordable_epsilon: float | None = None,
+        remedy: Remedy | None = None,
     ) -> None:
         super().__init__(reason)
         self.reason = reason
-        self.over_budget = over_budget or cost is not None or affordable_epsilon is not None
+        self.over_budget = over_budget or (cost, affordable_epsilon, remedy) != (None, None, None)
         self.cost = cost
         self.affordable_epsilon = affordable_epsilon
+        self.remedy = remedy
 
 
 class Underquoted(Exception):
@@ -168,6 +172,9 @@ class Stage(enum.Enum):
     EXACT = "Next. It offers `Exact` or `Trial`."
     SAMPLED = "Where no exact route is quick. It offers `Sampled` or `Randomized`."
     LAST_RESORT = "Where nothing else fits the budget. It offers `Exact` or `Trial`."
+    UNPROVEN = (
+        "After those, under `certify=False`. It offers `Randomized`, with an estimated error."
+    )
 
 
 Asked = TypeVar("Asked", bound=Query)

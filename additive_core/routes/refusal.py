@@ -6,14 +6,18 @@ from collections.abc import Mapping
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.routes.offers import Declined, Exact, Randomized
+from additive_core.sampling.mean import MOST_SAMPLES
 
 
-def refusal(reasons: Mapping[str, Declined], options: Options) -> Exception:
-    """The routes that came closest are listed first."""
+def refusal(
+    query: object, reasons: Mapping[str, Declined], options: Options, may_estimate: bool = False
+) -> Exception:
+    """At most five lines, with the reasons of the routes that came closest."""
     ranked = sorted(
         reasons.items(),
         key=lambda item: (
             not item[1].over_budget,
+            item[1].remedy.seconds if item[1].remedy else math.inf,
             item[1].affordable_epsilon or math.inf,
             item[1].cost or math.inf,
         ),
@@ -21,32 +25,42 @@ def refusal(reasons: Mapping[str, Declined], options: Options) -> Exception:
     names: dict[str, list[str]] = {}
     for name, declined in ranked:
         names.setdefault(declined.reason, []).append(name)
-    lines = "".join(f"\n- {', '.join(each)}: {reason}" for reason, each in names.items())
+    lines = [f"- {', '.join(each)}: {reason}" for reason, each in names.items()]
     if not any(declined.over_budget for declined in reasons.values()):
-        return UnsupportedError(f"No route applies to this query.{lines}")
-    affordable = ranked[0][1].affordable_epsilon
-    cost = next((declined.cost for _, declined in ranked if declined.cost is not None), None)
+        return UnsupportedError("\n".join(["No route applies to this query.", *lines[:4]]))
     goal = f"epsilon={options.epsilon:g}" if options.epsilon else "an exact value"
-    way_out = ""
-    if affordable is not None:
-        method = " with method='auto'" if options.method == "exact" else ""
-        way_out = f" epsilon={affordable:g} is affordable{method}."
     return BudgetExceededError(
-        f"No route reaches {goal} within the budget.{way_out}{lines}", cost, affordable
+        "\n".join([f"No route reaches {goal} within the budget, for {query}.", *lines[:2]]),
+        next((declined.cost for _, declined in ranked if declined.cost is not None), None),
+        min(filter(None, (each.affordable_epsilon for each in reasons.values())), default=None),
+        ranked[0][1].remedy,
+        may_estimate,
     )
 
 
-def over_max_terms(offer: Exact, max_terms: int) -> Declined:
+def over_max_seconds(seconds: float, options: Options, epsilon: float | None = None) -> Declined:
+    """For an offer that is quoted above the limit, and could meet `epsilon` within it."""
+    return Declined(
+        f"It would take roughly {seconds:.2g} s of one core, and max_seconds is "
+        f"{options.max_seconds:g}.",
+        affordable_epsilon=epsilon,
+        remedy=options.larger_budget(seconds),
+    )
+
+
+def over_max_terms(offer: Exact, max_terms: int, options: Options) -> Declined:
     """For a plugin whose `max_terms` counts nanoseconds."""
     terms = offer.seconds * 1e9
     return Declined(
         f"It would take {terms:.3g} terms (roughly {offer.seconds:.2g} s of one core) and "
         f"max_terms is {max_terms:.3g}.",
         cost=terms,
+        remedy=options.larger_budget(offer.seconds, max_terms=terms) if terms < 1e18 else None,
     )
 
 
 def over_max_samples(offer: Randomized, options: Options) -> Declined:
+    """For a randomized offer that does not fit `max_samples` or `max_seconds`."""
     affordable = offer.affordable_epsilon
     if offer.reason:
         cost = offer.samples if math.isfinite(offer.samples) else None
@@ -57,10 +71,16 @@ def over_max_samples(offer: Randomized, options: Options) -> Declined:
         return Declined(
             "It samples, which needs a positive epsilon.", affordable_epsilon=affordable
         )
-    reason = "Its rounding and truncation alone exceed epsilon, at any max_samples."
-    if math.isfinite(offer.samples):
-        reason = (
-            f"It would take {offer.samples:.3g} samples (roughly {offer.seconds:.2g} s of one "
-            f"core) and max_samples is {options.max_samples:.3g}."
-        )
-    return Declined(reason, True, offer.samples, affordable)
+    if math.isinf(offer.samples):
+        reason = "Its rounding and truncation alone exceed epsilon, at any max_samples."
+        return Declined(reason, True, offer.samples, affordable)
+    if offer.samples <= options.max_samples and offer.seconds > options.core_seconds:
+        return over_max_seconds(offer.seconds, options, affordable)
+    remedy = options.larger_budget(offer.seconds, max_samples=offer.samples)
+    return Declined(
+        f"It would take {offer.samples:.3g} samples (roughly {offer.seconds:.2g} s of one "
+        f"core) and max_samples is {options.max_samples:.3g}.",
+        cost=offer.samples,
+        affordable_epsilon=affordable,
+        remedy=remedy if offer.samples <= MOST_SAMPLES else None,
+    )

@@ -18,11 +18,8 @@ def part_of(
     """
     if spent >= epsilon:
         affordable = round_up(2 * spent * options.epsilon / epsilon)
-        raise BudgetExceededError(
-            f"Rounding and truncation alone exceed epsilon={options.epsilon:g}. "
-            f"epsilon={affordable:g} is affordable.",
-            affordable_epsilon=affordable,
-        )
+        message = f"Rounding and truncation alone exceed epsilon={options.epsilon:g}."
+        raise BudgetExceededError(message, affordable_epsilon=affordable)
     same = not reason and abs(epsilon - spent - options.epsilon) <= 1e-3 * options.epsilon
     try:
         yield (
@@ -34,11 +31,9 @@ def part_of(
         if same or error.affordable_epsilon is None:
             raise
         affordable = round_up((error.affordable_epsilon + spent) * options.epsilon / epsilon)
-        cost = f" It would take {error.cost:.3g} samples or terms." if error.cost else ""
-        raise BudgetExceededError(
+        _, *reasons = error.args[0].split("\n")
+        headline = (
             f"{reason}For epsilon={options.epsilon:g}, a part of this query has to be known to "
-            f"{epsilon - spent:.2g}, which is beyond max_samples, max_terms or double "
-            f"precision.{cost} epsilon={affordable:g} is affordable with method='auto'.",
-            error.cost,
-            affordable,
-        ) from error
+            f"{epsilon - spent:.2g}, which is beyond the budget or double precision."
+        )
+        raise error.restated("\n".join([headline, *reasons]), affordable) from None

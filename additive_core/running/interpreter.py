@@ -12,7 +12,6 @@ import threading
 import time
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ _SHARED_MATHS = "atan2 copysign cos exp expm1 inf isfinite isinf isnan log log1p
 _MATH = types.SimpleNamespace(**{name: getattr(math, name) for name in _SHARED_MATHS.split()})
 
 # For each object that kernels may call, by its identity: a maker of what Python calls instead.
-_twins: dict[int, tuple[object, Callable[[], Callable[..., Any]]]] = {}
+_twins: dict[int, tuple[object, Callable[[], Callable[..., object]]]] = {}
 _attempt = threading.local()
 
 
@@ -32,17 +31,17 @@ class Abandoned(Exception):
     """The call needs the compiled kernel. Its arguments are as they were."""
 
 
-def add_source(compiled: object, function: Callable[..., Any]) -> None:
+def add_source(compiled: object, function: types.FunctionType) -> None:
     """Let the source of `function` stand for `compiled`."""
     _twins[id(compiled)] = compiled, functools.cache(lambda: _rebound(function))
 
 
-def add_twin(compiled: object, twin: Callable[..., Any]) -> None:
+def add_twin(compiled: object, twin: Callable[..., object]) -> None:
     """Let plain Python stand for something that has no source, such as a machine instruction."""
     _twins[id(compiled)] = compiled, lambda: twin
 
 
-def interpret(compiled: object, arguments: tuple[Any, ...], seconds: float) -> Any:
+def interpret(compiled: object, arguments: tuple[object, ...], seconds: float) -> object:
     """What `compiled(*arguments)` returns and writes, or `Abandoned` within about `seconds`."""
     arrays = [argument for argument in arguments if isinstance(argument, np.ndarray)]
     if sum(array.nbytes for array in arrays) > MOST_BYTES:
@@ -59,9 +58,27 @@ def interpret(compiled: object, arguments: tuple[Any, ...], seconds: float) -> A
         raise Abandoned(repr(error)) from error
 
 
-def _rebound(function: Callable[..., Any]) -> Callable[..., Any]:
+def uncompiled(function: types.FunctionType) -> Callable[..., object]:
+    """A kernel under NUMBA_DISABLE_JIT=1. Its integers still wrap around, and nothing warns."""
+
+    @functools.cache
+    def body() -> Callable[..., object]:
+        names = function.__globals__ | {"range": lambda *limits: map(np.int64, range(*limits))}
+        return types.FunctionType(
+            function.__code__, names, None, function.__defaults__, function.__closure__
+        )
+
+    @functools.wraps(function)
+    def call(*arguments: object) -> object:
+        with np.errstate(all="ignore"):
+            return body()(*(_boxed(a) if isinstance(a, int | float) else a for a in arguments))
+
+    return call
+
+
+def _rebound(function: types.FunctionType) -> Callable[..., object]:
     """`function` among the twins of all that it calls."""
-    names: dict[str, Any] = {"__builtins__": vars(builtins) | {"range": _range}}
+    names: dict[str, object] = {"__builtins__": vars(builtins) | {"range": _range}}
     for name in function.__code__.co_names:
         if name not in function.__globals__:
             continue

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any
 
-from additive_core.running.memory import reusing_memory
 from additive_core.running.threads import as_task
 
 KEPT_PROBLEMS = 4
@@ -75,6 +74,6 @@ def _run(key: str, payload: bytes | None, items: Sequence[Any]) -> Sequence[Any]
                 _problems.popitem(last=False)
         _problems.move_to_end(key)
         function, problem = _problems[key]
-    with as_task(), reusing_memory():
+    with as_task():
         # Dask would send the arrays of a list in its own way, and an estimate would lose its error.
         return collections.UserList(function(problem, item) for item in items)

@@ -7,7 +7,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from additive_core.options import DaskClient, Options
@@ -47,12 +47,11 @@ def run_tasks(
     close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
     with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
-        executor = None if threads.inside_task() else options.executor
-        if executor is not None:
-            results = _on_executor(function, problem, items, executor, seconds, forecast)
-        elif threads.thread_count() > 1 and (len(items) - 1) * seconds > INLINE_SECONDS:
-            pool = threads.thread_pool(threads.thread_count())
-            results = _on_executor(function, problem, items, pool, seconds, forecast)
+        is_worth_threads = (
+            len(items) - 1
+        ) * seconds > INLINE_SECONDS and threads.thread_count() > 1
+        if not threads.inside_task() and (options.executor is not None or is_worth_threads):
+            results = _on_executor(function, problem, items, options, seconds, forecast)
         else:
             results = _inline(function, problem, items)
         with contextlib.closing(results):
@@ -73,15 +72,15 @@ def _on_executor(
     function: Task[Problem, Item, Result],
     problem: Problem,
     items: Sequence[Item],
-    executor: Executor | DaskClient,
+    options: Options,
     seconds: float,
     forecast: Callable[[], float],
 ) -> Generator[Result, None, None]:
-    if isinstance(executor, DaskClient):
-        workers = max(sum(executor.nthreads().values()), 1)
+    executor, workers = options.executor, options.workers
+    if executor is None:
+        executor = threads.thread_pool(workers)
+    elif isinstance(executor, DaskClient):
         executor = DaskExecutor(executor)
-    else:
-        workers = getattr(executor, "_max_workers", threads.thread_count())
 
     stop = threading.Event()
     submit: Submit[Item, Result]

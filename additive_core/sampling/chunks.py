@@ -12,7 +12,6 @@ import numpy as np
 
 from additive_core.options import Options, child_stream
 from additive_core.results import Value
-from additive_core.running.memory import keep_freed_memory
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import serial_blas
 from additive_core.sampling import bounds
@@ -94,9 +93,15 @@ def _chunk_sums(
     )
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large it keeps smaller ones, and batches reuse them."""
+    np.empty(30 * 2**20, np.uint8)
+
+
 def _run_chunk(job: Job, index: int) -> _Sums:
     """The chunk's size, its truncated sum and, for early stopping, its plain sums."""
-    keep_freed_memory()
+    _keep_freed_memory()
     sampler, count = job.sampler, job.chunks.size(index)
     rng = child_stream(job.seed, index)
     spread: Spread

@@ -114,30 +114,30 @@ class SamplePlan:
     def fits(self, max_samples: int) -> bool:
         return self.samples <= min(max_samples, MOST_SAMPLES)
 
-    def check_budget(self, max_samples: int) -> None:
+    def samples_allowed(self, options: Options) -> int:
+        """The samples that both `max_samples` and `max_seconds` pay for."""
+        in_time = options.core_seconds / self.sampler.seconds
+        return max(int(min(options.max_samples, MOST_SAMPLES, in_time)), 1)
+
+    def check_budget(self, options: Options) -> None:
         """Raise `BudgetExceededError` unless the plan fits."""
-        if self.fits(max_samples):
+        if self.fits(most := self.samples_allowed(options)):
             return
-        max_samples = min(max_samples, MOST_SAMPLES)
-        affordable = self.affordable_epsilon(max_samples)
-        if affordable is None:
-            message = "Its proven variance is beyond the range of double precision."
+        if (affordable := self.affordable_epsilon(most)) is None:
+            cause = "Its proven variance is beyond the range of double precision."
         elif math.isinf(self.samples):
-            message = (
-                f"Its rounding and truncation alone reach {self.bias.total:.1e}, at any "
-                f"max_samples. epsilon={affordable:g} is affordable."
-            )
+            cause = f"Its rounding and truncation alone reach {self.bias.total:.1e}."
         else:
-            message = (
-                f"It would take {self.samples:.3g} samples (roughly {self.seconds:.2g} s of one "
-                f"core) and max_samples is {max_samples:.3g}. epsilon={affordable:g} is "
-                "affordable: ask for that, or raise max_samples."
+            cause = (
+                f"It would take {self.samples:.3g} samples, and max_samples and max_seconds "
+                f"allow {most:.3g}."
             )
-        raise BudgetExceededError(
-            f"The route {self.sampler.name!r} cannot reach epsilon={self.epsilon:g}. {message}",
-            self.samples,
-            affordable,
-        )
+        remedy = None
+        if self.samples <= MOST_SAMPLES:
+            samples = max(self.samples, options.max_samples)
+            remedy = options.larger_budget(self.seconds, max_samples=samples)
+        headline = f"The route {self.sampler.name!r} cannot reach epsilon={self.epsilon:g}."
+        raise BudgetExceededError(f"{headline}\n{cause}", self.samples, affordable, remedy)
 
 
 def estimate_mean(sampler: Sampler, options: Options) -> Estimate:
@@ -146,7 +146,7 @@ def estimate_mean(sampler: Sampler, options: Options) -> Estimate:
     if sampler.second_moment == 0 and plan.bias.total <= options.epsilon:
         zero = np.zeros(sampler.shape, complex if sampler.is_complex else float)
         return estimate(zero, plan.bias, 0.0, 0, sampler.name)
-    plan.check_budget(options.max_samples)
+    plan.check_budget(options)
     seed, spent = options.seed_sequence(), 0
     fallback = dataclasses.replace(plan, delta=options.delta * FALLBACK_SHARE)
     if plan.may_centre and plan.samples + fallback.samples <= options.max_samples:

@@ -1,16 +1,20 @@
 """Import Strawberry Fields 0.23, which asks for two names that current packages have dropped.
 
-A name is supplied only if it is missing, and only for the length of the import.
+A name is supplied only if it is missing, and only for the length of the import. For as long, a
+kernel of The Walrus goes without a cache where no folder is writable, and does not raise.
 """
 
 import contextlib
+import functools
 import importlib
 import importlib.resources
 import importlib.util
 import sys
 import types
+from collections.abc import Callable
 
 import scipy.integrate
+from numba.core.dispatcher import Dispatcher
 from numpy.typing import ArrayLike
 
 PACKAGE = "strawberryfields"
@@ -30,7 +34,15 @@ def import_strawberryfields() -> None:
             sys.modules["pkg_resources"] = stand_in = types.ModuleType("pkg_resources")
             vars(stand_in)["resource_filename"] = _resource_filename
             undo.callback(sys.modules.pop, "pkg_resources")
+        enable = Dispatcher.enable_caching
+        Dispatcher.enable_caching = functools.partialmethod(_cache_if_writable, enable)
+        undo.callback(setattr, Dispatcher, "enable_caching", enable)
         importlib.import_module(PACKAGE)
+
+
+def _cache_if_writable(kernel: Dispatcher, enable: Callable[[Dispatcher], None]) -> None:
+    with contextlib.suppress(RuntimeError):
+        enable(kernel)
 
 
 def _simps(y: ArrayLike, x: ArrayLike | None = None) -> object:

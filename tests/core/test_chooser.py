@@ -128,11 +128,15 @@ def test_the_error_of_the_query_reaches_every_route(route):
     assert pickle.loads(pickle.dumps(result)).error_parts == result.error_parts
 
 
-def test_a_refusal_gives_every_reason_and_an_epsilon_that_works():
+def test_a_refusal_gives_the_closest_reasons_and_remedies_that_work():
     chooser = Chooser([Picky(), Formula("slow", 5), Tosses()], default_max_terms=10**9)
     options = OPTIONS.updated(max_samples=1000)
-    with pytest.raises(BudgetExceededError, match=r"(?s)max_samples.*max_terms.*fair") as refused:
+    with pytest.raises(BudgetExceededError, match=r"(?s)max_samples.*max_terms") as refused:
         chooser.answer(Bias(), options)
+    assert len(str(refused.value).splitlines()) <= 5
+    assert [list(remedy) for remedy in refused.value.remedies] == [["max_samples"], ["epsilon"]]
+    for remedy in refused.value.remedies:
+        assert chooser.answer(Bias(), options.updated(**remedy)).samples
     assert chooser.answer(Bias(), options.updated(epsilon=refused.value.affordable_epsilon)).samples
     with pytest.raises(UnsupportedError, match="picky: It needs a fair coin"):
         Chooser([Picky()]).answer(Bias(), options)

@@ -90,4 +90,4 @@ def test_printed_bounds_round_up():
 
 def test_budget_error_pickles():
     error = pickle.loads(pickle.dumps(BudgetExceededError("too much", 1e12, 0.1)))
-    assert (str(error), error.cost, error.affordable_epsilon) == ("too much", 1e12, 0.1)
+    assert (error.args[0], error.cost, error.affordable_epsilon) == ("too much", 1e12, 0.1)

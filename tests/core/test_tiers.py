@@ -14,10 +14,9 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Kraus, SparsePauliOp
 
-from additive_core import jit
 from additive_core.jit import fma, tiered
 from additive_core.options import Options
-from additive_core.running import interpreter, progress
+from additive_core.running import interpreter, progress, tiers
 from additive_core.sampling import bounds
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.methods.statevector import route as statevector
@@ -56,7 +55,7 @@ class Both:
 def run_in_both_tiers(monkeypatch, seconds):
     """Gives, for each kernel and call: whether the tiers agreed, or why one was abandoned."""
     log = collections.defaultdict(list)
-    monkeypatch.setattr(jit, "INTERPRETED_SECONDS", 0)
+    monkeypatch.setattr(tiers, "INTERPRETED_SECONDS", 0)
     for module in [m for name, m in sys.modules.items() if "additive" in name.split(".")[0]]:
         for name, value in list(vars(module).items()):
             if id(value) in interpreter._twins and hasattr(value, "py_func"):
@@ -166,7 +165,7 @@ def test_small_work_is_interpreted_and_long_work_starts_again_compiled():
 
 
 def test_many_small_calls_end_up_compiled(monkeypatch):
-    monkeypatch.setattr(jit, "INTERPRETED_SECONDS", 0.01)
+    monkeypatch.setattr(tiers, "INTERPRETED_SECONDS", 0.01)
     double = fresh(lambda x: 2 * x)
     assert sum(double(i) for i in range(10**5)) == 10**5 * (10**5 - 1) and double.signatures
 
@@ -199,6 +198,6 @@ def test_a_long_compile_shows_unless_progress_is_off(wanted, monkeypatch, capsys
     with numba.core.event.install_listener("numba:compile", Slow()):
         numba.njit(lambda: 0)()
         assert capsys.readouterr().err == ""  # The user's own function.
-        monkeypatch.setattr(jit, "INTERPRETED_SECONDS", 0)
+        monkeypatch.setattr(tiers, "INTERPRETED_SECONDS", 0)
         exec("kernel()", {"__name__": "additive_core.toy", "kernel": fresh(lambda: 0)})
     assert ("compiling" in capsys.readouterr().err) == (wanted is None)
