@@ -3,9 +3,9 @@
 import copy
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import strawberryfields as sf
@@ -71,8 +71,16 @@ class _Action:
     def of(cls, call: Call, detectors: Detectors, make: Callable[[Call], Gates]) -> "_Action":
         symbols = {m: sympy.Symbol(f"n{m}") for each in detectors.values() for m in each.modes}
         totals = {r: sum(symbols[mode] for mode in each.modes) for r, each in detectors.items()}
+        values = {
+            atom: totals[atom.regref.ind]
+            if isinstance(atom, MeasuredParameter) and atom.regref.ind in totals
+            else np.asarray(parameters.evaluate(atom, call.outcomes)).item()
+            for entry in itertools.chain(*(np.asarray(p, object).flat for p in call.op.p))
+            if isinstance(entry, sympy.Basic)
+            for atom in entry.atoms(FreeParameter, MeasuredParameter)
+        }
         op = copy.copy(call.op)
-        op.p = [_fixed(parameter, totals, call.outcomes) for parameter in op.p]
+        op.p = [parameters.substituted(parameter, values) for parameter in op.p]
         op._measurement_deps = set()
         return cls(op, tuple(symbols.values()), call.place(), sf.hbar, make)
 
@@ -84,39 +92,6 @@ class _Action:
             raise UnsupportedError(
                 f"sf.hbar has changed since the run. Set it back to {self.hbar}."
             )
-        op, values = (
-            copy.copy(self.op),
-            dict(zip(self.symbols, map(sympy.Integer, outcomes), strict=True)),
-        )
-        op.p = [_at(parameter, values) for parameter in op.p]
+        op, counts = copy.copy(self.op), dict(zip(self.symbols, outcomes, strict=True))
+        op.p = [parameters.substituted(parameter, counts) for parameter in op.p]
         return Call(op, modes, {}, lambda: self.place)
-
-
-def _fixed(parameter: Any, symbols: Mapping[int, sympy.Expr], drawn: parameters.Outcomes) -> Any:
-    """The parameter with a plain symbol for each averaged count, and a number for all else."""
-    if isinstance(parameter, list | np.ndarray) and np.asarray(parameter).dtype == object:
-        return np.frompyfunc(lambda entry: _fixed(entry, symbols, drawn), 1, 1)(parameter)
-    if not isinstance(parameter, sympy.Basic):
-        return copy.copy(parameter)
-    values = {}
-    for atom in parameter.atoms(FreeParameter, MeasuredParameter):
-        if isinstance(atom, MeasuredParameter) and atom.regref.ind in symbols:
-            values[atom] = symbols[atom.regref.ind]
-        else:
-            value = np.asarray(parameters.evaluate(atom, drawn)).item()
-            values[atom] = (
-                sympy.Rational(value) if isinstance(value, float) else sympy.sympify(value)
-            )
-    return parameter.xreplace(values)
-
-
-def _at(parameter: Any, values: Mapping[sympy.Symbol, sympy.Integer]) -> Any:
-    if isinstance(parameter, np.ndarray) and parameter.dtype == object:
-        return np.array([_at(entry, values) for entry in parameter])
-    if not isinstance(parameter, sympy.Basic):
-        return parameter
-    value = parameter.xreplace(values)
-    if value.is_Integer:
-        return int(value)
-    number = complex(value.evalf(30))
-    return number if number.imag else number.real

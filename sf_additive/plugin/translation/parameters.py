@@ -1,8 +1,10 @@
 """The values of an operation's parameters, which may be free, measured or expressions of both."""
 
 import contextlib
+import copy
 import functools
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,28 +27,52 @@ _PRECISE.dps = 80
 def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
     """As `par_evaluate`, which would compile an expression anew on every call.
 
-    An expression of floats is rounded only once, at the end.
+    An expression is rounded only once, at the end. One of counts, or one with jumps, is evaluated
+    in exact arithmetic: SymPy writes (n + 2)//3 as ⌊n/3 + 2/3⌋, which no precision gets right.
     """
     if isinstance(parameter, np.ndarray) and parameter.dtype == object and parameter.ndim:
         return np.array([evaluate(entry, outcomes) for entry in parameter])
-    if not isinstance(parameter, sympy.Basic):
+    if not isinstance(parameter, sympy.Expr) or parameter.is_Matrix:
         return parameter
     if isinstance(parameter, MeasuredParameter) and parameter.regref.ind in outcomes:
         return outcomes[parameter.regref.ind][0].item()
     if isinstance(parameter, FreeParameter | MeasuredParameter):
         return parameter._eval_evalf(None)
     symbols = tuple(sorted(parameter.atoms(FreeParameter, MeasuredParameter), key=str))
-    if not symbols:
-        return complex(parameter)
     values = [evaluate(symbol, outcomes) for symbol in symbols]
-    if all(isinstance(value, int | float | complex) for value in values):
+    if all(isinstance(value, numbers.Number) for value in values):
+        if all(isinstance(value, numbers.Integral) for value in values) or _has_jumps(parameter):
+            return _rounded(substituted(parameter, dict(zip(symbols, values, strict=True))))
         with contextlib.suppress(ArithmeticError, NameError, NotImplementedError, TypeError):
             value = precisely(parameter, symbols, values)
-            if isinstance(value, _PRECISE.mpc):
-                return complex(value)
-            is_whole = all(isinstance(each, int) for each in values) and _PRECISE.isint(value)
-            return int(value) if is_whole else float(value)
+            return complex(value) if isinstance(value, _PRECISE.mpc) else float(value)
     return _compiled(parameter, symbols)(*values)
+
+
+def substituted(parameter: Any, values: Mapping[sympy.Symbol, object]) -> Any:
+    """A copy with these symbols replaced. A float goes in as the fraction that it is."""
+    if isinstance(parameter, list | np.ndarray) and np.asarray(parameter).dtype == object:
+        return np.frompyfunc(lambda entry: substituted(entry, values), 1, 1)(parameter)
+    if not isinstance(parameter, sympy.Basic):
+        return copy.copy(parameter)
+    exact = {
+        symbol: sympy.Rational(value) if isinstance(value, float) else sympy.sympify(value)
+        for symbol, value in values.items()
+    }
+    return parameter.xreplace(exact)
+
+
+def _rounded(constant: sympy.Expr) -> complex:
+    if constant.is_Integer:
+        return int(constant)
+    number = complex(constant.evalf(30))
+    return number if number.imag else number.real
+
+
+@functools.lru_cache(maxsize=4096)
+def _has_jumps(expression: sympy.Expr) -> bool:
+    jumps = sympy.floor, sympy.ceiling, sympy.Mod, sympy.frac, sympy.sign, sympy.Heaviside
+    return bool(expression.has(*jumps, sympy.Piecewise))
 
 
 def precisely(

@@ -70,6 +70,17 @@ def test_the_state_is_the_mixture_over_the_outcomes():
     assert_sampled(state.marginal_probs([0], 5, method="sample", epsilon=0.08), table.sum(axis=1))
 
 
+@pytest.mark.parametrize("averages", [False, True])
+@pytest.mark.parametrize("n", [1, 4, 7, 13])
+def test_a_count_is_an_exact_integer(n, averages):
+    before = [(ops.Fock(n), [1])]
+    for f in (lambda n: (n + 2) // 3, lambda n: (n + 1) // 7 + n % 3, lambda n: 10**90 * n % 7):
+        result = adaptive(
+            before, [1], lambda k, f=f: [(ops.Xgate(f(k)), [0])], average_outcomes=averages
+        )
+        assert_within(result.state.quad_expectation(0)[0], f(n))
+
+
 def test_clicks_and_a_herald_behind_them():
     ket = branches(BEFORE, turned, 5, bool)
     table = chances(ket, [0, 1])
