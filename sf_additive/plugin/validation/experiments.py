@@ -16,9 +16,10 @@ from additive_core.options import OptionKeywords, Options
 from additive_core.results import RealEstimate
 from sf_additive.experiments import comparison, fitting
 from sf_additive.experiments.counter import Counter
+from sf_additive.experiments.reading import read_samples
 from sf_additive.experiments.references import Setting
 from sf_additive.experiments.report import SampleReport
-from sf_additive.experiments.samples import Samples, read_samples
+from sf_additive.experiments.samples import Samples
 from sf_additive.model.noise import RANGES, NoiseModel, as_noise_model
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
@@ -49,7 +50,7 @@ def compare_samples(
     Args:
         state: The state before the detectors, with one mode for each column of the samples.
         samples: An array of shape (shots, modes), a `Result`, `{pattern: count}`, a data set of
-            `sf.apps.data`, or the path of a `.npy`, CSV or JSON file.
+            `sf.apps.data`, or the path of a CSV, JSON, `.npy`, `.npz` or `.mat` file.
         level: The largest chance of rejecting samples that do come from the model.
         photons: The total of counts, or of clicks, that the samples were post-selected on.
         clicks: Whether to test clicks. By default, zeros and ones pass if they fit either way.

@@ -2,12 +2,14 @@
 
 import collections
 import pickle
+import zipfile
 
 import numpy as np
 import pytest
+from scipy import io, sparse
 
-from sf_additive.experiments import samples
-from sf_additive.experiments.samples import read_samples
+from sf_additive.experiments import reading
+from sf_additive.experiments.reading import read_samples
 
 SHOTS = [(1, 0, 2), (0, 1, 2), (1, 0, 2), (1, 1, 0)]
 LISTED = {(1, 0, 2): 1200, (0, 1, 2): 35, (1, 1, 0): 1}
@@ -60,6 +62,10 @@ def test_one_shot_a_row(tmp_path, content):
         "1200,1,0,2\n35,0,1,2\n1,1,1,0\n",
         "0,1,2,count\n1,0,2,1000\n0,1,2,35\n1,1,0,1\n1,0,2,200\n3,0,0,0\n",
         "outcome,probability,counts\n102,0.971,1200\n012,0.028,35\n110,0.001,1\n",
+        ",pattern,frequency,counts\n0,102,0.971,1200\n1,012,0.028,35\n2,110,0.001,1\n",
+        "pattern;Zähler count;hits\n102;;1\xa0200\n012;;35\n110;;1\n".encode("cp1252"),
+        "1,0,2,1.200\n0,1,2,35\n1,1,0,1\n",
+        '{"patterns": [[1, 0, 2], [0, 1, 2], [1, 1, 0]], "counts": [1200, 35, 1], "run": 7}',
         '{"102": 1200, "|0,1,2>": 35, "(1, 1, 0)": 1}',
     ],
 )
@@ -88,13 +94,95 @@ def test_a_column_of_counts(tmp_path, content):
         ("m0,m1,m2,power\n1,0,2,7\n0,1,2,9\n", "'power'"),
         ("0,1,2\n1,0,2\n2,1,0\n", "may number the modes"),
         ('{"102": 1, "102": 2}', "listed twice"),
-        (b"PK\x03\x04", "zip archive"),
+        ('{"102": 1,\n "012" 2}', "JSON is broken.*line 2"),
+        ("[[1, 0, 2],\n [0, 1", "JSON is broken"),
+        (b"PK\x03\x04", "damaged"),
+        (b"\xd0\xcf\x11\xe0", "spreadsheet"),
+        (b"MATLAB 7.3 MAT-file", "-v7"),
         (pickle.dumps(SHOTS), "never loaded"),
     ],
 )
 def test_a_doubtful_file_names_the_cause(tmp_path, content, cause):
     with pytest.raises(ValueError, match=rf"shots\.csv: .*{cause}"):
         read_samples(saved(tmp_path, content), 3)
+
+
+def as_text(rows, header=""):
+    return header + "\n" + "\n".join(",".join(map(str, row)) for row in rows)
+
+
+@pytest.mark.parametrize("modes", [4, 40])
+def test_what_stands_beside_the_shots_is_no_shot_and_no_weight(tmp_path, modes):
+    """Of 4 modes most patterns come twice, and of 40 none does."""
+    rng = np.random.default_rng(1)
+    shots = rng.multinomial(2 if modes == 4 else 9, np.ones(modes) / modes, 500)
+    names = "".join(f"m{k}," for k in range(modes))
+    totals, index, times = shots.sum(axis=1), np.arange(500), np.cumsum(rng.integers(9, size=500))
+    for content in (
+        *(as_text(np.c_[shots, totals], names + name) for name in ("total counts", "count", "n")),
+        as_text(np.c_[shots, np.count_nonzero(shots, axis=1)], names + "hits"),
+        as_text(np.c_[shots, totals]),
+        as_text(np.c_[index + 1, shots], "count," + names),
+        as_text(np.c_[times, shots], "time (ns)," + names),
+        as_text([range(5, 5 + modes), *shots]),
+        as_text([*shots, ["Total", *shots.sum(axis=0)]]),
+    ):
+        assert counted(saved(tmp_path, content), modes) == collections.Counter(map(tuple, shots))
+    for content, cause in (
+        (as_text([*shots, shots.sum(axis=0)]), "Line 502 is the sum"),
+        (as_text([shots.sum(axis=0), *shots], names), "Line 2 is the sum"),
+        (as_text([range(1, 2 * modes, 2), *shots]), "Line 2 is 1,3,5,7"),
+        (as_text(np.c_[times, shots]), "the extra column"),
+        (as_text(np.c_[shots, rng.integers(1, 3, 500)]), f"state has {modes} modes"),
+        (as_text(np.c_[shots, times], names + "events"), "'events'"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            read_samples(saved(tmp_path, content), modes)
+
+
+def test_a_long_file_is_read_to_its_end(tmp_path, monkeypatch):
+    monkeypatch.setattr("sf_additive.experiments.text_table._BLOCK", 400)
+    shots = np.random.default_rng(1).poisson(0.5, (3000, 3))
+    shots[2001, 1] = 300
+    for number_format in ("%d", "%.18e"):
+        np.savetxt(path := tmp_path / "shots.txt", shots, number_format, header="a b c")
+        assert counted(path) == collections.Counter(map(tuple, shots))
+    for line in ("1,0", "1,0,2,1", "1,0.5,2", "1,-1,2", "1,nan,2", "1,,2", "laser off"):
+        with pytest.raises(ValueError, match="Line 2002 has"):
+            read_samples(saved(tmp_path, as_text([*shots[:2000], [line], *shots[2000:]])), 3)
+
+
+@pytest.mark.parametrize("save", [lambda file, arrays: np.savez(file, **arrays), io.savemat])
+def test_files_of_named_arrays(tmp_path, save):
+    def written(**arrays):
+        with (path := tmp_path / "shots").open("wb") as file:
+            save(file, arrays)
+        return path
+
+    assert counted(written(data=SHOTS, U=np.eye(3) * 1j, run=7)) == collections.Counter(SHOTS)
+    assert counted(written(patterns=list(LISTED), counts=list(LISTED.values()))) == LISTED
+    for arrays, cause in [
+        ({"a": SHOTS, "b": SHOTS}, r"2 do among a \(4, 3\), b"),
+        ({"a": SHOTS, "power": [1, 2, 3, 4]}, "'power'"),
+        ({"a": np.transpose(SHOTS)}, "Transpose"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            read_samples(written(**arrays), 3)
+    with pytest.raises(ValueError, match="damaged"):
+        read_samples(saved(tmp_path, written(a=SHOTS).read_bytes()[:-40]), 3)
+
+
+def test_other_archives(tmp_path):
+    sparse.save_npz(path := tmp_path / "shots.npz", sparse.csr_array(SHOTS))
+    assert counted(path) == collections.Counter(SHOTS)
+    np.savez(path, shots=np.array(SHOTS, object))
+    with pytest.raises(ValueError, match="never loaded"):
+        read_samples(path, 3)
+    for name, cause in (("xl/workbook.xml", "spreadsheet.*CSV"), ("shots.csv", "zip archive")):
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr(name, "")
+        with pytest.raises(ValueError, match=cause):
+            read_samples(path, 3)
 
 
 def test_npy_files(tmp_path, monkeypatch):
@@ -114,7 +202,7 @@ def test_npy_files(tmp_path, monkeypatch):
         np.lib.format.write_array_header_1_0(file, header)
     with pytest.raises(ValueError, match="smaller than it says"):
         read_samples(path, 3)
-    monkeypatch.setattr(samples, "MAX_TEXT_BYTES", 10)
+    monkeypatch.setattr(reading, "MAX_TEXT_BYTES", 10)
     with pytest.raises(ValueError, match="limit for text"):
         read_samples(saved(tmp_path, "1,0,2\n" * 5), 3)
 
