@@ -13,7 +13,7 @@ from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, 
 from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.planning.output import Output
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.shots.imperfect_shots import ImperfectShots
+from sf_additive.shots.boson_sampling import BosonSampler
 
 
 class Counter:
@@ -41,9 +41,9 @@ class Counter:
             return False
         return not self._output.heralds_of(self._output.modes).modes
 
-    def sampler(self, at_least: int) -> ImperfectShots:
+    def sampler(self, at_least: int) -> BosonSampler:
         light, modes = self._output.light, list(self._output.modes)
-        return ImperfectShots(light.photons(modes), light.dark[modes], at_least)
+        return BosonSampler(light.photons(modes), light.dark[modes], at_least)
 
     def mean_counts(self, options: Options) -> np.ndarray:
         """Roughly, for they only choose the cells of the tests."""

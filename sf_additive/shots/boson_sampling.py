@@ -1,68 +1,155 @@
-"""Exact samples from Fock states with loss, by the algorithm of Clifford and Clifford."""
+"""Exact shots of Fock states, ideal or not, by the algorithm of Clifford and Clifford.
+
+Lone photons land one by one. Common photons are an ideal boson sampler on the pairs of a mode and
+an internal mode, whose second half the detectors do not see. Loss common to all paths removes
+photons at the start, and the rest of it goes to unseen modes.
+"""
+
+import functools
 
 import numpy as np
-from scipy.stats import binom
+from scipy.optimize import brentq
 
+from additive_core import costs
 from additive_core.jit import kernel
 from additive_core.options import Options, child_seed
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
-from sf_additive.model.passive import PassiveView
-from sf_additive.queries.transition import fock_counts
+from sf_additive.model.photons import Photons, thinned
 
-_TASK_SECONDS = 5e-3
 _STEP = 2**22
+_LARGEST_TILT = 1e12
+# The number of photons in each cell of P(c, d).
+_LEVELS = np.add.outer(np.arange(3), np.arange(3))
 
 
 class BosonSampler:
-    """Loss common to all paths removes photons at the start. The rest goes to unseen modes."""
+    """The counts of detectors with the mean dark counts `dark`.
 
-    def __init__(self, view: PassiveView) -> None:
-        self._seen = len(view.transfer)
-        _, values, axes = np.linalg.svd(view.transfer)
-        self._survival = min(values[0] ** 2, 1.0)
-        losses = 1 - np.pad(values / values[0], (0, len(axes) - values.size)) ** 2
-        unseen = np.sqrt(losses[losses > 1e-14])[:, None] * axes[losses > 1e-14]
-        isometry = np.vstack([view.transfer / values[0], unseen])
-        self._columns = np.repeat(isometry.T, fock_counts(view.inputs), axis=0)  # type: ignore[arg-type]
-        k = np.arange(len(self._columns) + 1)
-        work = k * (2e-9 * 2.0 ** np.minimum(k, 600) + 2e-9 * k * len(isometry) + 1e-5)
-        self.seconds = 1e-5 + float(binom.pmf(k, k[-1], self._survival) @ work)
+    With `at_least`, shots are conditioned on that many arrivals: dark counts, and photons that
+    survive the loss common to all paths. No shot with fewer could hold that many counts.
+    """
+
+    def __init__(self, photons: Photons, dark: np.ndarray, at_least: int = 0) -> None:
+        modes, self._dark, self._at_least = len(photons.transfer), dark, at_least
+        resolved = photons.resolved(np.arange(modes))
+        values, axes = np.linalg.eigh(resolved.conj().T @ resolved)
+        top = max(values.max(initial=0.0), 1e-300)
+        losses = 1 - values / top
+        unseen = np.sqrt(losses[losses > 1e-14])[:, None] * axes[:, losses > 1e-14].conj().T
+        # A Fock state of many photons is as many sources of one, with the same column.
+        copies, emission = np.ones(photons.sources, int), photons.emission[:, :3].copy()
+        is_many = photons.most_common > 2
+        copies[is_many], emission[is_many, 1, 0] = photons.most_common[is_many], 1.0
+        self._columns = np.vstack([resolved / np.sqrt(top), unseen]).T.repeat(copies, axis=0)
+        self._mode_of = np.minimum(np.arange(self._columns.shape[1]) // len(photons.states), modes)
+        self._lone = np.cumsum(np.abs(photons.transfer.T) ** 2 / top, axis=1).repeat(copies, axis=0)
+        emission = thinned(emission, min(top, 1.0)).repeat(copies, axis=0)
+        self._tilt = self._tilt_towards(emission)
+        tilted = self._tilted(emission, self._tilt)
+        self._chances = np.cumsum(tilted.reshape(len(tilted), _LEVELS.size), axis=1)
+        common = functools.reduce(np.convolve, tilted.sum(axis=2), np.ones(1))
+        k = np.arange(common.size)
+        flops = k * (16 * 2.0 ** np.minimum(k, 600) + 8 * (k + 2) * len(self._mode_of))
+        self.seconds = costs.seconds(
+            flops=float(common @ flops), terms=20 + 5 * len(emission) + modes + 15 * (common @ k)
+        )
 
     def sample(self, shots: int, options: Options) -> np.ndarray:
-        """Counts of shape (shots, modes)."""
-        step = max(1, int(_TASK_SECONDS / self.seconds))
-        items = [
-            (index, min(step, shots - start)) for index, start in enumerate(range(0, shots, step))
-        ]
-        problem = (self, options.seed_sequence())
-        parts = run_tasks(_run, problem, items, options, seconds=step * self.seconds, label="shots")
+        """Counts of shape (shots, modes). With `at_least`, only a share of the shots is left."""
+        step = max(1, int(costs.TASK_SECONDS / self.seconds))
+        items = [(i, min(step, shots - start)) for i, start in enumerate(range(0, shots, step))]
+        problem, seconds = (self, options.seed_sequence()), step * self.seconds
+        parts = run_tasks(_task, problem, items, options, seconds=seconds, label="shots")
         return np.concatenate(list(parts))
 
-    def one(self, rng: np.random.Generator) -> np.ndarray:
-        """Photons in random order; each lands by the permanent of those so far, along its row."""
-        order = rng.permutation(len(self._columns))[
-            : rng.binomial(len(self._columns), self._survival)
-        ]
-        columns = self._columns[order]
-        landed = np.empty(len(order), np.intp)
-        for k, u in enumerate(rng.random(len(order))):
-            minors = np.zeros(k + 1, complex)
-            count = 2 ** max(k - 1, 0)
-            for start in range(0, count, _STEP):  # In steps, so that Ctrl-C is heard.
-                check_stopped()
-                add_minors(columns, landed[:k], start, min(start + _STEP, count), minors)
-            landed[k] = choose(columns, minors, u)
-        return np.bincount(landed, minlength=self._seen)[: self._seen]
+    def draw(self, rng: np.random.Generator, shots: int) -> np.ndarray:
+        uniform = rng.random((shots, len(self._chances), 1))
+        cells = np.asarray(np.sum(uniform * self._chances[:, -1:] >= self._chances, axis=2))
+        common, lone = cells // 3, cells % 3
+        counts: np.ndarray = rng.poisson(self._dark * self._tilt, (shots, self._dark.size))
+        if self._at_least:
+            surplus = (common + lone).sum(axis=1) + counts.sum(axis=1) - self._at_least
+            kept = np.logical_and(surplus >= 0, rng.random(shots) < self._tilt ** -np.abs(surplus))
+            common, lone, counts = common[kept], lone[kept], counts[kept]
+        counts = np.pad(counts, ((0, 0), (0, 1)))  # The last column takes the lost photons.
+        for column in np.flatnonzero(lone.any(axis=0)):
+            chances = self._lone[column]
+            shot = np.repeat(np.arange(len(counts)), lone[:, column])
+            np.add.at(counts, (shot, np.searchsorted(chances, rng.random(shot.size), "right")), 1)
+        shot, source = np.divmod(np.repeat(np.arange(common.size), common.ravel()), common.shape[1])
+        source = source[np.lexsort((rng.random(shot.size), shot))]
+        landed, uniform = np.empty(shot.size, np.intp), rng.random(shot.size)
+        starts = np.searchsorted(shot, shot)
+        minors, place = np.zeros(common.sum(axis=1).max(initial=0), complex), np.zeros(2, np.int64)
+        own = np.empty((minors.size, self._columns.shape[1]), complex)
+        while place[0] < shot.size:  # In steps, so that Ctrl-C is heard.
+            check_stopped()
+            _land(self._columns, source, starts, uniform, landed, own, minors, place)
+        np.add.at(counts, (shot, self._mode_of[landed]), 1)
+        return counts[:, :-1]
+
+    def _tilted(self, emission: np.ndarray, tilt: float) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            logs = np.log(emission) + _LEVELS * np.log(tilt)
+        weights = np.exp(logs - logs.max(axis=(1, 2), keepdims=True))
+        return np.asarray(weights / weights.sum(axis=(1, 2), keepdims=True))
+
+    def _tilt_towards(self, emission: np.ndarray) -> float:
+        """Arrivals are drawn with the weight tiltⁿ, which a rejection then takes back."""
+
+        def shortfall(log_tilt: float) -> float:
+            tilt = np.exp(log_tilt)
+            mean = np.sum(self._tilted(emission, tilt) * _LEVELS) + tilt * self._dark.sum()
+            return float(self._at_least - 0.5 - mean)
+
+        if shortfall(0.0) <= 0 or shortfall(np.log(_LARGEST_TILT)) >= 0:
+            return 1.0
+        return float(np.exp(brentq(shortfall, 0.0, np.log(_LARGEST_TILT))))
 
 
-def _run(problem: tuple[BosonSampler, np.random.SeedSequence], item: tuple[int, int]) -> np.ndarray:
-    rng = np.random.default_rng(child_seed(problem[1], item[0]))
-    return np.array([problem[0].one(rng) for _ in range(item[1])])
+def _task(
+    problem: tuple[BosonSampler, np.random.SeedSequence], item: tuple[int, int]
+) -> np.ndarray:
+    return problem[0].draw(np.random.default_rng(child_seed(problem[1], item[0])), item[1])
 
 
 @kernel()
-def add_minors(
+def _land(
+    columns: np.ndarray,
+    source: np.ndarray,
+    starts: np.ndarray,
+    uniform: np.ndarray,
+    landed: np.ndarray,
+    own: np.ndarray,
+    minors: np.ndarray,
+    place: np.ndarray,
+) -> None:
+    """Clifford and Clifford's algorithm for a list of photons, of which each shot has a run.
+
+    It does a limited amount of work. `place` holds the next photon, and the next term of its sum,
+    and `own` the columns of its shot so far.
+    """
+    work = 0
+    while place[0] < source.size and work < _STEP:
+        photon, first = place[0], starts[place[0]]
+        k = photon - first
+        for mode in range(columns.shape[1]):
+            own[k, mode] = columns[source[photon], mode]
+        terms = 2 ** max(k - 1, 0)
+        stop = min(place[1] + _STEP, terms)
+        _add_minors(own, landed[first:photon], place[1], stop, minors[: k + 1])
+        work += stop - place[1]
+        place[1] = stop
+        if stop == terms:
+            landed[photon] = _choose(own, minors[: k + 1], uniform[photon])
+            for j in range(k + 1):
+                minors[j] = 0
+            place[0], place[1] = photon + 1, 0
+
+
+@kernel()
+def _add_minors(
     columns: np.ndarray, rows: np.ndarray, start: int, stop: int, minors: np.ndarray
 ) -> None:
     """Terms of Glynn's sum, in Gray order, for the permanents that each leave out one photon."""
@@ -94,7 +181,8 @@ def add_minors(
 
 
 @kernel()
-def choose(columns: np.ndarray, minors: np.ndarray, u: float) -> int:
+def _choose(columns: np.ndarray, minors: np.ndarray, u: float) -> int:
+    """The mode in which the next photon lands, by the expansion of the permanent along its row."""
     amplitudes = np.zeros(columns.shape[1], np.complex128)
     for j in range(minors.size):
         for mode in range(amplitudes.size):

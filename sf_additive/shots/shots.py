@@ -14,6 +14,7 @@ from additive_core.routes import Declined, part_of
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.fock.routes import sample_counts as statevector_counts
 from sf_additive.model.passive import passive_view
+from sf_additive.model.photons import Photons
 from sf_additive.planning.linear import Linear
 from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.planning.output import Output
@@ -22,8 +23,9 @@ from sf_additive.queries.limits import (
     budget_seconds,
     size_of,
 )
-from sf_additive.shots import boson_sampling, gaussian_sampling, one_shot
-from sf_additive.shots.imperfect_shots import ImperfectShots
+from sf_additive.queries.transition import fock_counts
+from sf_additive.shots import gaussian_sampling, one_shot
+from sf_additive.shots.boson_sampling import BosonSampler
 
 # Each search costs about 64 times the one before, so a few falling thresholds waste little.
 _THRESHOLDS = (0.25, 0.06, 0.015)
@@ -98,7 +100,9 @@ def _exact_samplers(
             yield from gaussian_sampling.click_ways(reduced, shots, rng, options.epsilon)
         yield from gaussian_sampling.ways(reduced, shots, rng, options.epsilon)
     elif reduced.is_phase_free:
-        sampler = boson_sampling.BosonSampler(passive_view(model, modes, 0.0))
+        view = passive_view(model, modes, 0.0)
+        photons = Photons.ideal(view.transfer, np.array(fock_counts(view.inputs)), modes)
+        sampler = BosonSampler(photons, np.zeros(len(modes)))
         yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
 
 
@@ -107,7 +111,7 @@ def _noisy_ways(
 ) -> Iterator[Way]:
     light, modes = output.light, list(output.modes)
     if output.is_direct:
-        sampler = ImperfectShots(light.photons(modes), light.dark[modes])
+        sampler = BosonSampler(light.photons(modes), light.dark[modes])
         yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
         if shots * sampler.seconds <= QUICK_SECONDS:
             return
