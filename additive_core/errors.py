@@ -43,6 +43,11 @@ class BudgetExceededError(Exception):
         True
     """
 
+    # A stored refusal may lack these, and be rebuilt without `__init__`.
+    larger_budget: Remedy | None = None
+    may_estimate = False
+    was_exact = False
+
     def __init__(
         self,
         message: str,
@@ -57,7 +62,6 @@ class BudgetExceededError(Exception):
         self.affordable_epsilon = affordable_epsilon
         self.larger_budget = larger_budget
         self.may_estimate = may_estimate
-        self.was_exact = False
 
     @property
     def remedies(self) -> list[dict[str, object]]:

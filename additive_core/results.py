@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import round_up
+from additive_core.tables import html_table
 
 Value = complex | np.ndarray
 _Reduced = tuple[Callable[..., object], tuple[object, ...]]
@@ -60,10 +61,28 @@ class Estimate:
         def __complex__(self) -> complex: ...
 
     def __repr__(self) -> str:
-        value = np.asarray(self)
         if not hasattr(self, "error"):
+            return repr(np.asarray(self))
+        return f"{self._shown} ± {round_up(self.error):.2g} ({self._notes})"
+
+    def _repr_html_(self) -> str | None:
+        if not hasattr(self, "error"):
+            return None
+        parts = ", ".join(f"{name} {round_up(size):.2g}" for name, size in self.error_parts.items())
+        row = self._shown, f"± {round_up(self.error):.2g}", parts, self._notes
+        return html_table([("value", "error", "parts of the error", "method"), row])
+
+    @property
+    def _shown(self) -> str:
+        value = np.asarray(self)
+        if not value.ndim:
+            return supported_digits(value.item(), self.error)
+        with np.printoptions(formatter={"all": lambda x: supported_digits(x, self.error)}):
             return repr(value)
-        shown = repr(value) if value.ndim else f"{value.item():.12g}"
+
+    @property
+    def _notes(self) -> str:
+        value = np.asarray(self)
         notes = [self.method]
         if self.samples:
             notes += [f"delta={self.delta:g}", f"{self.samples:,} samples"]
@@ -74,7 +93,7 @@ class Estimate:
             notes.append("smaller than its error: consistent with 0")
         if self.unproven:
             notes.append(f"error estimated, not proven, for {' and '.join(self.unproven)}")
-        return f"{shown} ± {round_up(self.error):.2g} ({', '.join(notes)})"
+        return ", ".join(notes)
 
     def __str__(self) -> str:
         return str(np.asarray(self))
@@ -94,6 +113,24 @@ class Estimate:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self.__copy__()
+
+
+def supported_digits(value: complex, error: float) -> str:
+    """The value down to the place of its error's second digit, and to twelve digits at most."""
+    if not (0 < error < math.inf and cmath.isfinite(value)):
+        return f"{value:.12g}"
+    place = math.floor(math.log10(round_up(error))) - 1
+    if isinstance(value, complex):
+        real, imaginary = (supported_digits(part, error) for part in (value.real, value.imag))
+        return f"{real}{'' if imaginary.startswith('-') else '+'}{imaginary}j"
+    if not (rounded := round(float(value), -place)):
+        return f"{0:.{-place}f}" if -6 <= place < 0 else "0"
+    digits = math.floor(math.log10(abs(rounded))) - place + 1
+    return (
+        f"{rounded:.12g}"
+        if digits > 12
+        else f"{rounded:#.{digits}g}".replace(".e", "e").rstrip(".")
+    )
 
 
 Kind = TypeVar("Kind", bound=Estimate)

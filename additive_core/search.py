@@ -75,11 +75,8 @@ def _within_budget(
     try:
         return extensions(prefix, options)
     except BudgetExceededError as error:
-        way_out = "Raise the threshold or the budget"
+        way_out = "Raise the threshold or the budget."
         if error.affordable_epsilon is not None:
-            way_out = f"threshold={4 * error.affordable_epsilon:g} is affordable at this step"
-        raise BudgetExceededError(
-            f"The search needs marginals to a quarter of the threshold. {way_out}. {error}",
-            error.cost,
-            error.affordable_epsilon,
-        ) from error
+            way_out = f"threshold={4 * error.affordable_epsilon:g} is affordable at this step."
+        message = f"The search needs marginals to a quarter of the threshold. {way_out}"
+        raise error.restated(f"{message} {error.args[0]}", None) from error

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from additive_core.tables import aligned
+from additive_core.tables import aligned, html_table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,14 +52,25 @@ class Validation:
         return self.passed
 
     def __repr__(self) -> str:
-        table = [("query", "estimate", "error", "exact", "oracle", "verdict")]
+        return "\n".join([*aligned(self._table), self._verdict])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._table, below=self._verdict)
+
+    @property
+    def _table(self) -> list[tuple[str, ...]]:
+        table: list[tuple[str, ...]] = [
+            ("query", "estimate", "error", "exact", "oracle", "verdict")
+        ]
         for row in self.rows:
             numbers = _shown(row.estimate), f"{row.error:.1e}", _shown(row.exact)
             table.append((row.query, *numbers, row.oracle, "pass" if row.passed else "FAIL"))
+        return table
+
+    @property
+    def _verdict(self) -> str:
         agreed = sum(row.passed for row in self.rows)
-        return "\n".join(
-            [*aligned(table), f"{agreed} of {len(self.rows)} agree within their error."]
-        )
+        return f"{agreed} of {len(self.rows)} agree within their error."
 
 
 def _shown(value: complex) -> str:

@@ -4,8 +4,8 @@ import time
 import tracemalloc
 from unittest import mock
 
-from additive_core.sampling.baseline import median_of_means_layout
 from benchmarks.harness import Row, best_time, duration
+from benchmarks.median_of_means import median_of_means_layout
 from tests.core.toys import Spike
 from tests.photonic.helpers import haar, ops, sf, state_of, through, weak_mixer
 

@@ -6,6 +6,7 @@ from additive_core import moved as _moved
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from qiskit_additive.plugin import repair
+from qiskit_additive.plugin.archive import from_json, to_json
 from qiskit_additive.plugin.error_correction import LogicalErrorRate, from_stim, logical_error_rate
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probability
@@ -27,10 +28,12 @@ __all__ = [
     "RealEstimate",
     "UnsupportedError",
     "expectation",
+    "from_json",
     "from_stim",
     "heavy_outcomes",
     "logical_error_rate",
     "probability",
+    "to_json",
     "validate",
 ]
 

@@ -17,6 +17,7 @@ from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 
 if TYPE_CHECKING:
+    from sf_additive.applications.archive import from_json, to_json
     from sf_additive.applications.vibronic import vibronic_spectrum
     from sf_additive.experiments.report import SampleReport
     from sf_additive.matrices import hafnian, loop_hafnian, permanent
@@ -41,18 +42,22 @@ __all__ = [
     "compare_samples",
     "differentiate",
     "fit_noise",
+    "from_json",
     "hafnian",
     "kernel_matrix",
     "loop_hafnian",
     "mmd_loss",
     "observables",
     "permanent",
+    "to_json",
     "validate",
     "vibronic_spectrum",
 ]
 
 # Running a program needs none of these, so each is imported on first use.
 _HOMES = {
+    "from_json": "applications.archive",
+    "to_json": "applications.archive",
     "SampleReport": "experiments.report",
     "hafnian": "matrices",
     "loop_hafnian": "matrices",

@@ -12,8 +12,9 @@ from tests.photonic.helpers import assert_exact, ops, state_of
 STEPS = [(ops.Fock(1), [0]), (ops.BSgate(), [0, 1])]
 
 
-def test_a_state_of_the_first_release_is_refused_plainly():
-    stored = (Path(__file__).parent / "format_1" / "state.pickle").read_bytes()
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
+def test_a_state_of_an_earlier_release_is_refused_plainly(folder):
+    stored = (Path(__file__).parent / folder / "state.pickle").read_bytes()
     with pytest.raises(pickle.UnpicklingError, match=r"not a stored format.*Run its program again"):
         pickle.loads(stored)
 

@@ -71,6 +71,31 @@ def test_repr_shows_the_error_and_flags_a_value_below_it():
     assert "1 of 2 entries smaller" in repr(sampled(np.array([0.001, 0.5])))
 
 
+@pytest.mark.parametrize(
+    ("value", "error", "shown"),
+    [
+        (0.786312345678, 0.00112, "0.7863 ± 0.0012"),
+        (0.78, 0.0012, "0.7800 ± 0.0012"),
+        (-0.00001, 0.0012, "0.0000 ± 0.0012"),
+        (0.99999, 0.0012, "1.0000 ± 0.0012"),
+        (3.3284251234e-9, 1.4e-14, "3.328425e-09 ± 1.4e-14"),
+        (123456.7, 2345, "1.235e+05 ± 2.4e+03"),
+        (1234.56, 12, "1235 ± 12"),
+        (0.5, 1e-16, "0.5 ± 1e-16"),
+        (0.123456 - 0.5j, 0.011, "0.123-0.500j ± 0.011"),
+        (np.array([0.123456, 0.5]), 0.011, "array([0.123, 0.500]) ± 0.011"),
+    ],
+)
+def test_repr_prints_the_digits_that_the_error_supports(value, error, shown):
+    assert repr(with_error(value, error, 0, 0, "route")).startswith(f"{shown} (route")
+
+
+@pytest.mark.parametrize("value", VALUES)
+def test_a_notebook_gets_a_table_with_the_text_escaped(value):
+    page = with_error(value, 0.01, 0, 0, "<script>")._repr_html_()
+    assert "<table>" in page and "± 0.01" in page and "&lt;script&gt;" in page
+
+
 def test_derived_results_add_up_their_sources():
     result = derived(
         1.0, ErrorBound(sampling=0.1), sampled(0.5), sampled(0.5), exact(0.0, NO_ERROR, "other")

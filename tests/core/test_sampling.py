@@ -8,10 +8,10 @@ import pytest
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.sampling.baseline import median_of_means, median_of_means_layout
 from additive_core.sampling.bounds import power_sums, soft_truncate
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import SumSampler
+from benchmarks.median_of_means import median_of_means, median_of_means_layout
 from tests.core.toys import Coin, Die, Spike
 
 SAMPLERS = [Spike(0.3), Spike(0.2 - 0.3j), Coin(0.7), Coin(0.98), Coin(0.9, 0.6 + 0.8j), Die()]

@@ -33,7 +33,7 @@ def median_of_means(sampler: Sampler, options: Options) -> Estimate:
         affordable = round_up(options.epsilon * math.sqrt(groups * size / options.max_samples))
         raise BudgetExceededError(
             f"Median of means would take {groups * size:.3g} samples and max_samples is "
-            f"{options.max_samples:.3g}. epsilon={affordable:g} is affordable.",
+            f"{options.max_samples:.3g}.",
             groups * size,
             affordable,
         )
