@@ -12,6 +12,12 @@ from typing import SupportsComplex, SupportsFloat
 import numpy as np
 
 _NUMBER = complex | SupportsFloat | SupportsComplex
+_PERCEVAL = "Perceval", "sf_additive.from_perceval(processor) gives the state of a Processor"
+_OTHER_LIBRARIES = {
+    "perceval": _PERCEVAL,
+    "exqalibur": _PERCEVAL,
+    "piquasso": ("Piquasso", "Write its program with the operations of Strawberry Fields"),
+}
 
 
 def real_number(value: object, name: str) -> float:
@@ -19,7 +25,7 @@ def real_number(value: object, name: str) -> float:
     value = _unwrapped(value)
     number = None if isinstance(value, bool | np.bool_) else _number(value, name)
     if not isinstance(number, float):
-        raise TypeError(f"{name} must be a real number, not {value!r}.")
+        raise wrong_type(value, name, "a real number")
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {value}.")
     return number
@@ -30,7 +36,7 @@ def whole_number(value: object, name: str, minimum: int = 0) -> int:
     value = _unwrapped(value)
     number = int(value) if isinstance(value, numbers.Integral) else _number(value, name)
     if not isinstance(number, int | float):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
+        raise wrong_type(value, name, "an integer")
     if number % 1 != 0 or number < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value}.")
     return int(number)
@@ -56,10 +62,9 @@ def number_array(value: object, name: str, ndim: int | None = None) -> np.ndarra
     if array.dtype.kind not in "biufc":
         entries = [_number(_unwrapped(entry), name) for entry in array.flat]
         if None in entries:
-            culprit = array.flat[entries.index(None)]
-            raise TypeError(
-                f"{name} must be a rectangular array of numbers, and holds {culprit!r:.60}."
-            )
+            subject = f"Each entry of {name}" if array.ndim else name
+            wanted = "a number" if array.ndim or ndim == 0 else "a rectangular array of numbers"
+            raise wrong_type(array.flat[entries.index(None)], subject, wanted)
         array = np.array(entries).reshape(array.shape)
     if ndim is not None and array.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} dimension(s), not shape {array.shape}.")
@@ -89,6 +94,15 @@ def square_matrix(value: object, name: str, real: bool = False) -> np.ndarray:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square, not of shape {matrix.shape}.")
     return matrix
+
+
+def wrong_type(value: object, name: str, wanted: str) -> TypeError:
+    """The error for an argument of another type, with the way in if it is another library's."""
+    library = type(value).__module__.partition(".")[0]
+    if library not in _OTHER_LIBRARIES:
+        return TypeError(f"{name} must be {wanted}, not {value!r:.200}.")
+    library, way_in = _OTHER_LIBRARIES[library]
+    return TypeError(f"{name} must be {wanted}, not {library}'s {type(value).__name__}. {way_in}.")
 
 
 def _unwrapped(value: object) -> object:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sf_additive.applications.vibronic import vibronic_spectrum
     from sf_additive.experiments.report import SampleReport
     from sf_additive.matrices import hafnian, loop_hafnian, permanent
+    from sf_additive.plugin.perceval_processors import from_perceval
     from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
     from sf_additive.plugin.training.kernels import kernel_matrix
     from sf_additive.plugin.validation.comparison import validate
@@ -43,6 +44,7 @@ __all__ = [
     "differentiate",
     "fit_noise",
     "from_json",
+    "from_perceval",
     "hafnian",
     "kernel_matrix",
     "loop_hafnian",
@@ -67,6 +69,7 @@ _HOMES = {
     "differentiate": "plugin.training.differentiable",
     "mmd_loss": "plugin.training.differentiable",
     "kernel_matrix": "plugin.training.kernels",
+    "from_perceval": "plugin.perceval_processors",
     "validate": "plugin.validation.comparison",
     "compare_samples": "plugin.validation.experiments",
     "fit_noise": "plugin.validation.experiments",

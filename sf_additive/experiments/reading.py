@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.io import matlab
 
+from additive_core.checks import wrong_type
 from sf_additive.experiments import cells, columns
 from sf_additive.experiments.samples import Samples, whole_array
 
@@ -60,7 +61,9 @@ def _from_object(source: object, modes: int) -> Samples:
         return _from_mapping(dict(source.items()), modes)
     if hasattr(source, "threshold") and hasattr(source, "data"):
         source = source.data
-    array = _array(getattr(source, "samples", source), modes)  # A `Result` has `samples`.
+    if not callable(held := getattr(source, "samples", source)):  # A `Result` has `samples`.
+        source = held
+    array = _array(source, modes)
     if array.dtype.names:
         rows = [array.dtype.names, *array.ravel().tolist()]
         return columns.samples_in("\n".join("\t".join(map(_text, row)) for row in rows), modes)
@@ -85,10 +88,8 @@ def _array(source: object, modes: int) -> np.ndarray:
 def _patterns(array: np.ndarray, modes: int) -> np.ndarray:
     """Integers with a row for each shot."""
     if not array.ndim:
-        raise TypeError(
-            "samples must be an array, a Result, a dictionary of pattern counts or a path, not "
-            f"{array.item()!r}."
-        )
+        wanted = "an array, a Result, a dictionary of pattern counts or a path"
+        raise wrong_type(array.item(), "samples", wanted)
     if not array.size:
         raise ValueError("samples holds no shots.")
     if array.ndim == 1 and array.dtype.kind in "USO":

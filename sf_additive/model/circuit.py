@@ -74,10 +74,15 @@ class Circuit:
         """The gates, without those that only turn the vacuum into itself."""
         lit, acting = set[int](), list[Gate]()
         for gate in self.gates:
-            if not (lit.isdisjoint(modes_of(gate)) and _keeps_vacuum(gate)):
+            if not (lit.isdisjoint(modes_of(gate)) and keeps_vacuum(gate)):
                 lit.update(modes_of(gate))
                 acting.append(gate)
         return acting
+
+    @property
+    def lit_modes(self) -> set[int]:
+        """The modes that may have left the vacuum."""
+        return {mode for gate in self._acting for mode in modes_of(gate)}
 
     def past_of(self, modes: Iterable[int]) -> "Circuit":
         """The same modes with only the gates that can change the state of `modes`."""
@@ -116,7 +121,7 @@ class Circuit:
         return Circuit(len(modes), kept)
 
 
-def _keeps_vacuum(gate: Gate) -> bool:
+def keeps_vacuum(gate: Gate) -> bool:
     """An interferometer's error may stand for that of a whole preparation, so it has to stay."""
     if isinstance(gate, Passive):
         return not gate.error

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import ArrayLike
 
-from additive_core.checks import finite_array, square_matrix
+from additive_core.checks import finite_array, square_matrix, wrong_type
 from sf_additive.model.photons import thinned
 
 ForEachMode = float | Sequence[float] | np.ndarray
@@ -22,6 +22,7 @@ RANGES = {
     "transmittance": 1.0,
     "efficiency": 1.0,
     "dark_count": 100.0,
+    "thermalization": 1.0,
 }
 # `overlaps` may be this far from a Gram matrix. What mending it takes goes into the error.
 GRAM_TOLERANCE = 1e-9
@@ -45,6 +46,8 @@ class NoiseModel:
             Each φᵢ takes the place of the common internal mode.
         efficiency: The chance that a detector counts a photon.
         dark_count: The mean of the Poissonian counts that a detector adds in each shot.
+        thermalization: The ε of each squeezer that acts on the vacuum. It keeps ⟨a†a⟩ = sinh² r,
+            and multiplies ⟨a²⟩ by 1 − ε.
 
     Raises:
         ValueError: If a value is out of range, or `overlaps` is not a Gram matrix of unit vectors.
@@ -70,6 +73,7 @@ class NoiseModel:
     overlaps: ArrayLike | None = None
     efficiency: ForEachMode = 1.0
     dark_count: ForEachMode = 0.0
+    thermalization: ForEachMode = 0.0
 
     def __post_init__(self) -> None:
         # Floats and tuples, so that a model compares, hashes and never changes.
@@ -106,8 +110,7 @@ def faults(noise: NoiseModel) -> set[str]:
 def as_noise_model(value: object) -> NoiseModel:
     """The option `noise_model`, in which None stands for no noise."""
     if not isinstance(value, NoiseModel | None):
-        kind = type(value)
-        raise TypeError(f"noise_model must be an sf_additive.NoiseModel, not {kind}.")
+        raise wrong_type(value, "noise_model", "an sf_additive.NoiseModel")
     return value or NO_NOISE
 
 

@@ -11,7 +11,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.channels.rounding import STEP
-from sf_additive.model.circuit import Circuit
+from sf_additive.model.circuit import Circuit, keeps_vacuum
 from sf_additive.model.noise import NoiseModel, emission, faults, value_at
 from sf_additive.model.photons import Photons, internal_states
 from sf_additive.model.states.fock import Fock
@@ -61,9 +61,21 @@ class NoisyLight:
         return _sources(self.ideal)
 
     @functools.cached_property
+    def squeezed_inputs(self) -> set[int]:
+        """The places among the gates of the squeezers that act on the vacuum."""
+        lit, places = set[int](), set[int]()
+        for place, gate in enumerate(self.ideal.gates):
+            is_passive = isinstance(gate, gates.Passive) or keeps_vacuum(gate)
+            if not (is_dark := lit.isdisjoint(gates.modes_of(gate))) or not is_passive:
+                lit.update(gates.modes_of(gate))
+            if is_dark and isinstance(gate, gates.Squeeze) and gate.mode in self.registers:
+                places.add(place)
+        return places
+
+    @functools.cached_property
     def untouched(self) -> str:
         """The light that the source fields might be thought to act on, and do not."""
-        if faults(self.noise) <= {"efficiency", "dark_count"}:
+        if faults(self.noise) <= {"efficiency", "dark_count", "thermalization"}:
             return ""
         if not self.sources:
             return "" if self.ideal.is_adaptive else "this program has none"
@@ -84,8 +96,13 @@ class NoisyLight:
         """The circuit with every fault that is plain loss, and ideal photons for the others."""
         steps: list[gates.Gate] = []
         sources = set(self.sources) - self.imperfect.keys()
-        for gate in self.ideal.gates:
+        for place, gate in enumerate(self.ideal.gates):
             steps.append(gate)
+            if isinstance(gate, gates.Squeeze) and place in self.squeezed_inputs:
+                # Thermal light of the same brightness takes the place of a share ε.
+                share = value_at(self.noise, "thermalization", self.registers[gate.mode])
+                added = share * math.sinh(abs(gate.zeta)) ** 2
+                steps += [gates.Loss(gate.mode, 1 - share, added)] * (share > 0)
             if isinstance(gate, gates.Prepare) and gate.modes[0] in sources:
                 steps += self._loss(gate.modes[0], "brightness", "transmittance")
         steps += [gate for mode in self.registers for gate in self._loss(mode, "efficiency")]

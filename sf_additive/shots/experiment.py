@@ -141,6 +141,15 @@ class Experiment:
         self._used.update(modes)
         return modes
 
+    def check_are_empty(self, registers: Sequence[int]) -> None:
+        """Raise if light is on these registers, which a rectangular matrix has no column for."""
+        lit = self.circuit.lit_modes - self._measured if registers else set()
+        for register in (each for each in registers if self.mode_of.get(each) in lit):
+            raise ValueError(
+                f"q[{register}] holds light, and T of PassiveChannel has no column for it. The "
+                "inputs of a rectangular matrix are the first of its modes."
+            )
+
     def apply(self, steps: Iterable[gates.Gate]) -> None:
         self._gates += steps
         self._circuit = None

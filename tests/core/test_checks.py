@@ -31,8 +31,8 @@ def test_an_array_is_complex_if_any_entry_is(given, right):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ([sympy.Symbol("x"), 1], "holds x"),
-        ([None, 1], "holds None"),
+        ([sympy.Symbol("x"), 1], "number, not x"),
+        ([None, 1], "not None"),
         ([[1, 2], [3]], "rectangular"),
         ([10**400], "too large"),
         ([Fraction(1, 10**400)], "too small"),

@@ -38,9 +38,14 @@ def passive_channel(modes: Modes, matrix: np.ndarray, name: str) -> list[gates.G
     """a ↦ matrix·a for a matrix that amplifies nothing."""
     values = np.linalg.svd(matrix, compute_uv=False)
     if values[0] > 1 + TOLERANCE:
+        is_slight = values[0] < 1.2
+        hint = (
+            " The noise of a measured matrix can do that. Divide it by that value, or clip its "
+            "singular values at 1: which is nearer the device is for you to say."
+        )
         raise ValueError(
             f"{name} amplifies: its largest singular value is {values[0]:.6g}, and at most 1 is "
-            "physical."
+            f"physical.{hint if is_slight else ''}"
         )
     if values[-1] >= 1 - _rounding(matrix):
         steps, leak = interferometer(modes, matrix, name), _rounding(matrix) * 4

@@ -1,8 +1,10 @@
 """The backend: it records a program, carries out its measurements, and hands over the state."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Unpack
@@ -17,8 +19,10 @@ from thewalrus.symplectic import xxpp_to_xpxp
 from additive_core.checks import square_matrix, whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options, Seed, reject_unknown
+from additive_core.running.calls import answered
+from additive_core.running.compiling import compile_seconds
 from sf_additive.model.channels.dilation import gaussian_channel
-from sf_additive.model.noise import NoiseModel, as_noise_model
+from sf_additive.model.noise import NoiseModel, as_noise_model, faults
 from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.plugin.running import engine
@@ -34,11 +38,20 @@ from sf_additive.shots.experiment import Detector, Experiment
 DEFAULT_CUTOFF = 10
 
 
-class BackendKeywords(OptionKeywords, total=False):
+class StateKeywords(OptionKeywords, total=False):
+    """The options that a state keeps.
+
+    Attributes:
+        cutoff_dim: The default size of the arrays that it returns.
+    """
+
+    cutoff_dim: int | None
+
+
+class BackendKeywords(StateKeywords, total=False):
     """The options of the backend.
 
     Attributes:
-        cutoff_dim: The default size of the arrays that the state returns.
         noise_model: Imperfect sources and detectors.
         average_outcomes: Whether the state is the mixture over the outcomes of photon counts and
             clicks. Those in mid-circuit are then not drawn.
@@ -46,7 +59,6 @@ class BackendKeywords(OptionKeywords, total=False):
         batch_size: Only None.
     """
 
-    cutoff_dim: int | None
     noise_model: NoiseModel | None
     average_outcomes: bool
     pure: bool
@@ -81,6 +93,7 @@ class AdditiveBackend(GateMethods):
     _run_options: Mapping[str, object] = {}
     _programs: Sequence[sf.Program] = ()
     _sources_made = 0
+    _seconds_spent = 0.0
 
     def __init__(self, **options: Unpack[BackendKeywords]) -> None:
         super().__init__()
@@ -123,6 +136,7 @@ class AdditiveBackend(GateMethods):
             yield
         finally:
             self._run_options, self._is_running, self._programs = {}, False, ()
+            self._seconds_spent = 0.0
             if "seed" in options:
                 self._stream = stream
 
@@ -247,6 +261,8 @@ class AdditiveBackend(GateMethods):
             experiment.apply(steps)
             experiment.measure_ancilla(indices[0], modes[1], reading)
         elif not isinstance(op, ops.Measurement):
+            if isinstance(op, ops.PassiveChannel):
+                experiment.check_are_empty(indices[np.shape(op.p[0])[1] :])
             modes = experiment.modes_for(indices, fresh=isinstance(op, ops.Preparation))
             call = self._call(op, modes, indices)
             experiment.apply(
@@ -294,9 +310,17 @@ class AdditiveBackend(GateMethods):
         return Call(op, modes, self._outcomes, place)
 
     def _finish_measurements(self) -> None:
-        if self._experiment.is_waiting:
-            coming = itertools.islice(engine.sources(self._programs), self._sources_made, None)
-            self._experiment.finish_measurements(self._generator(), self._settings()[0], coming)
+        """The measurements of one run share its `max_seconds`."""
+        if not self._experiment.is_waiting:
+            return
+        experiment, rng, options = self._experiment, self._generator(), self._settings()[0]
+        if options.max_seconds is not None:
+            left = max(options.max_seconds - self._seconds_spent, 0.0)
+            options = dataclasses.replace(options, max_seconds=left)
+        coming = itertools.islice(engine.sources(self._programs), self._sources_made, None)
+        start = time.monotonic() - compile_seconds()
+        answered(lambda: experiment.finish_measurements(rng, options, coming), options, 1.0)
+        self._seconds_spent += self._is_running * (time.monotonic() - compile_seconds() - start)
 
     def _generator(self) -> np.random.Generator:
         """An int seed starts one stream that goes on over `reset`, so that repeated runs differ.
@@ -341,5 +365,10 @@ def warn_if_untouched(light: NoisyLight, stacklevel: int) -> None:
         warnings.warn(
             f"The source fields of noise_model act on Fock(1) preparations only, and "
             f"{light.untouched}. For loss on any light, use efficiency or LossChannel.",
+            stacklevel=stacklevel,
+        )
+    if "thermalization" in faults(light.noise) and not light.squeezed_inputs:
+        warnings.warn(
+            "thermalization acts on squeezers in the vacuum, and this program has none.",
             stacklevel=stacklevel,
         )

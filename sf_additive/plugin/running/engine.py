@@ -12,6 +12,7 @@ from strawberryfields.backends import BaseBackend
 from strawberryfields.engine import LocalEngine
 from strawberryfields.tdm import TDMProgram
 
+from additive_core.checks import wrong_type
 from additive_core.options import NAMES, UnknownOptionError, reject_unknown
 
 OPTIONS = (*NAMES, "cutoff_dim")
@@ -49,6 +50,8 @@ def forward_run_options(backend_class: type[BaseBackend]) -> None:
         except UnknownOptionError as error:
             warnings.warn(f"Engine.run ignores a keyword. {error}", stacklevel=2)
         programs = program if isinstance(program, Sequence) else [program]
+        for wrong in (each for each in programs if not isinstance(each, Program)):
+            raise wrong_type(wrong, "program", "a Strawberry Fields Program")
         given = {name: value for each in programs for name, value in each.run_options.items()}
         given |= keywords
         for name in given.keys() & LASTING:

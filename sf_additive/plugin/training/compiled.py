@@ -14,6 +14,7 @@ from strawberryfields import ops
 from strawberryfields.program_utils import Command, RegRef
 from strawberryfields.tdm import TDMProgram
 
+from additive_core.checks import wrong_type
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from sf_additive.model import gates
@@ -50,7 +51,9 @@ class CompiledProgram:
 
     def __init__(self, prog: sf.Program, noise: NoiseModel = NO_NOISE) -> None:
         if not isinstance(prog, sf.Program):
-            raise TypeError(f"prog must be a Strawberry Fields Program, not {prog!r}.")
+            raise wrong_type(prog, "prog", "a Strawberry Fields Program")
+        if "thermalization" in faults(noise):
+            raise UnsupportedError("A noise_model with thermalization has no gradient.")
         if isinstance(prog, TDMProgram):
             raise UnsupportedError("Write a TDMProgram as a plain Program to give it parameters.")
         self._noise, self._modes = noise, prog.init_num_subsystems

@@ -286,7 +286,16 @@ def _interferometer(call: Call) -> Gates:
 
 @_translates(ops.PassiveChannel)
 def _passive_channel(call: Call) -> Gates:
-    return matrices.passive_channel(call.modes, *call.matrix("T"))
+    """A matrix with fewer columns than rows takes its inputs from the first of the modes."""
+    name, modes = "T of PassiveChannel", len(call.modes)
+    matrix = finite_array(call.value(0), name, 2)
+    if not len(matrix) == modes >= matrix.shape[1]:
+        raise ValueError(
+            f"{name} has the shape {matrix.shape}, for {modes} modes. It needs a row for each "
+            "output and a column for each input. Transpose it, or add rows of zeros."
+        )
+    square = np.pad(matrix, ((0, 0), (0, modes - matrix.shape[1])))
+    return matrices.passive_channel(call.modes, square, name)
 
 
 @_translates(ops.GaussianTransform)

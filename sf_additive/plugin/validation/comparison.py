@@ -11,6 +11,7 @@ from strawberryfields import ops
 from strawberryfields.parameters import FreeParameter
 from strawberryfields.tdm import TDMProgram
 
+from additive_core.checks import wrong_type
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
 from additive_core.validation import Comparison, Validation
@@ -48,7 +49,7 @@ def validate(
         True
     """
     if not isinstance(prog, sf.Program):
-        raise TypeError(f"prog must be a Strawberry Fields Program, not {prog!r}.")
+        raise wrong_type(prog, "prog", "a Strawberry Fields Program")
     own = dataclasses.replace(Options().updated(**options), method="sample")
     steps, modes = _steps(prog, args or {})
     program = sf.Program(modes)

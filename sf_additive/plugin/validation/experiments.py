@@ -11,7 +11,7 @@ import strawberryfields as sf
 from numpy.typing import ArrayLike
 from strawberryfields import ops
 
-from additive_core.checks import real_number, whole_number
+from additive_core.checks import real_number, whole_number, wrong_type
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import RealEstimate
 from sf_additive.experiments import comparison, fitting
@@ -80,7 +80,7 @@ def compare_samples(
         False
     """
     if not isinstance(state, AdditiveState):
-        raise TypeError(f"state must be a state of the 'additive' backend, not {state!r}.")
+        raise wrong_type(state, "state", "a state of the 'additive' backend")
     if not 0 < (level := real_number(level, "level")) < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")
     shots, photons = _read(samples, state.num_modes, photons, clicks)
@@ -138,7 +138,7 @@ def fit_noise(
         0.9
     """
     if not isinstance(prog, sf.Program):
-        raise TypeError(f"prog must be a Strawberry Fields Program, not {prog!r}.")
+        raise wrong_type(prog, "prog", "a Strawberry Fields Program")
     fields, noise = [fit] if isinstance(fit, str) else list(fit), as_noise_model(noise_model)
     if not fields or len(set(fields)) < len(fields) or not RANGES.keys() >= set(fields):
         raise ValueError(f"fit must name distinct fields among {', '.join(RANGES)}; not {fit!r}.")

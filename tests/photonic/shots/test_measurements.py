@@ -204,3 +204,12 @@ def test_samples_of_bright_squeezed_light(measurement, r):
     both, first, last = (np.linalg.det((v + np.eye(len(v))) / 2) ** -0.5 for v in covariances)
     table = np.array([[both, first - both], [last - both, 1 - first - last + both]])
     assert_distributed(np.minimum(samples[:, [0, 5]], 1), table)
+
+
+def test_the_options_of_a_run_limit_its_shots_and_reach_its_state():
+    prog = program([*through([1] * 24, haar(40)), (ops.MeasureFock(), range(40))])
+    engine = sf.Engine("additive")
+    with pytest.raises(BudgetExceededError, match="max_seconds"):
+        engine.run(prog, shots=50, max_seconds=0.2)
+    options = engine.run(sf.Program(40), max_seconds=30, certify=False).state._options
+    assert options.max_seconds == 30 and not options.certify
