@@ -17,6 +17,7 @@ from additive_core.results import ArrayEstimate, Estimate, bound_of, derived
 from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection, inspect_all
 from qiskit_additive.planning.postselection import conditional_all
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, device_model
+from qiskit_additive.plugin.circuits.walker import error_template
 from qiskit_additive.plugin.gradient import gradient_of
 from qiskit_additive.plugin.job import AdditiveJob
 from qiskit_additive.plugin.pubs import Request, checked_precision, coerce_pubs
@@ -80,6 +81,8 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 "threshold drops the terms that method='sample' would sample: give one."
             )
         self._noise = None if noise_model is None else GateNoise(noise_model)
+        for (name, _), error in self._noise.errors.items() if self._noise else ():
+            error_template(error, f"The noise model's error on {name!r}", self._noise.known)
 
     @classmethod
     def from_backend(

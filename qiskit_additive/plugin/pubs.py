@@ -15,9 +15,9 @@ from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from qiskit_additive.gradients.queries import FreeCircuit
 from qiskit_additive.model.circuit import Circuit
-from qiskit_additive.plugin.circuits.free import lower_free
-from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.circuits.lowering import lower, lower_free
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
+from qiskit_additive.plugin.circuits.size import check_unfolded_size
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
 from qiskit_additive.plugin.versions import parameters_of, sparse_observables
 
@@ -110,6 +110,7 @@ class Request:
             )
         self.precision = checked_precision(pub.precision)
         self.options = with_precision(options, self.precision)
+        check_unfolded_size(pub.circuit)  # Copying unfolds the definitions too.
         self.source = pub.circuit.copy() if noise is None else _copy_with_labels(pub.circuit)
         self._noise = noise
 

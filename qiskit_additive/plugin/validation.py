@@ -12,6 +12,7 @@ from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import PrecisionKeywords
 from qiskit_additive.plugin.oracle.branches import Oracle
 from qiskit_additive.plugin.pubs import coerce_pubs
+from qiskit_additive.plugin.repair import safe_to_bind
 from qiskit_additive.plugin.versions import sparse_observables
 
 # Allowed for Qiskit's own rounding, relative to the observable's norm.
@@ -69,7 +70,7 @@ def validate(
         for index in np.ndindex(pub.shape):
             observable: Any = observables[index]
             if (point := int(np.broadcast_to(points, pub.shape)[index])) != last:
-                oracle.run(pub.parameter_values.ravel().bind(pub.circuit, (point,)))
+                oracle.run(pub.parameter_values.ravel().bind(safe_to_bind(pub.circuit), (point,)))
                 last = point
             rows.append(
                 Comparison(

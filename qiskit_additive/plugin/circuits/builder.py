@@ -3,9 +3,8 @@
 import contextlib
 import functools
 import math
-from array import array
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,40 +12,20 @@ from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import FIXED, TRANSFER, Circuit, PauliStrings, offsets, ranges
 from qiskit_additive.model.transfers import NO_TRANSFERS, Transfers
-from qiskit_additive.plugin.circuits.gates import GATES, Template
+from qiskit_additive.plugin.circuits.gates import STANDARD, Template
 from qiskit_additive.plugin.circuits.nonunitary.conditions import conditioned
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
 
 # Building takes some hundred bytes for each.
 MAX_OPERATIONS = 10_000_000
 
-# The number of each standard gate's template in every `Builder`.
-STANDARD = {name: number for number, name in enumerate(GATES)}
-
-
-class Uses(NamedTuple):
-    """Standard gates, as in `Builder`. `marks` has a row for each, and one for their end."""
-
-    numbers: np.ndarray
-    marks: np.ndarray
-    qubits: np.ndarray
-    parameters: np.ndarray
-
-    def between(self, start: int, stop: int) -> "Uses":
-        marks = self.marks[start : stop + 1]
-        qubits, parameters = map(slice, marks[0], marks[-1])
-        return Uses(
-            self.numbers[start:stop],
-            marks - marks[0],
-            self.qubits[qubits],
-            self.parameters[parameters],
-        )
+IDLE = STANDARD["id"]
+_STANDARD_NUMBERS = {template: number for number, template in enumerate(STANDARD.values())}
 
 
 class Builder:
-    """Use i is template `numbers[i]`. Its qubits and parameters start at `marks[2i : 2i + 2]`.
+    """Use i is `templates[i]`, on the `qubits` from `starts[i]` on.
 
-    The lists are flat, and public, because filling them is most of the time of a long circuit.
     The global phase is dropped, unless `keeps_phase`. What is added while there is a `control`
     acts only where that wire is 1. Under the wire `never`, it takes its qubits and does nothing.
     """
@@ -54,14 +33,20 @@ class Builder:
     def __init__(self, bindings: Bindings, keeps_phase: bool) -> None:
         self.keeps_phase = keeps_phase
         self.bindings = bindings
-        self.numbers, self.marks, self.qubits = array("q"), array("q"), array("q")
-        self.parameters: list[Any] = []
+        self.templates: list[Template] = []
+        self.starts: list[int] = []
+        self.qubits: list[int] = []
         self.drift = 0.0
         self.control: int | None = None
         self.never: int | None = None
-        self._extra: dict[Template, int] = {}
+        self._angles: list[float | Angle] = []
+        # For each use that has parameters, where they start among the angles.
+        self._first_angles: dict[int, int] = {}
         self._controlled: set[int] = set()
-        self._conditioned = functools.cache(conditioned)
+        self._conditioned: dict[Template, Template] = {}
+
+    def __len__(self) -> int:
+        return len(self.templates)
 
     @contextlib.contextmanager
     def under(self, control: int | None) -> Iterator[None]:
@@ -72,72 +57,69 @@ class Builder:
     def add(
         self, template: Template, qubits: Iterable[int], parameters: Sequence[Any] = ()
     ) -> None:
-        self.fill(self.reserve(qubits), template, parameters)
-
-    def add_standard(
-        self, name: str, qubits: Iterable[int], parameters: Sequence[Any] = ()
-    ) -> None:
-        if self.control is not None:
-            self.add(_standard_template(name), qubits, parameters)
-            return
-        self.numbers[self.reserve(qubits)] = STANDARD[name]
-        self.parameters += parameters
-
-    def extend(self, uses: Uses) -> None:
-        """Under no `control`."""
-        marks = uses.marks[:-1] + np.array([len(self.qubits), len(self.parameters)])
-        self.marks.frombytes(marks.tobytes())
-        self.numbers.frombytes(uses.numbers.tobytes())
-        self.qubits.frombytes(uses.qubits.tobytes())
-        self.parameters += uses.parameters.tolist()
+        """Append a use. This is most of the time of a long circuit, so plain gates go first."""
+        if self.control is None and not parameters:
+            self.templates.append(template)
+            self.starts.append(len(self.qubits))
+            self.qubits += qubits
+        else:
+            self.fill(self.reserve(qubits), template, parameters)
 
     def reserve(self, qubits: Iterable[int]) -> int:
         """Append a use that does nothing until it is filled."""
-        self.marks.fromlist([len(self.qubits), len(self.parameters)])
+        self.starts.append(len(self.qubits))
         if self.control is not None:
-            self._controlled.add(len(self.numbers))
+            self._controlled.add(len(self.templates))
             self.qubits.append(self.control)
-        self.qubits.extend(qubits)
-        self.numbers.append(STANDARD["id"])
-        return len(self.numbers) - 1
+        self.qubits += qubits
+        self.templates.append(IDLE)
+        return len(self.templates) - 1
 
     def fill(self, use: int, template: Template, parameters: Sequence[Any]) -> None:
+        """The parameters are evaluated at once, as a loop's index moves on."""
         if use in self._controlled:
-            if self.qubits[self.marks[2 * use]] == self.never:
+            if self.qubits[self.starts[use]] == self.never:
                 return
-            template = self._conditioned(template)
-        self.numbers[use] = self._extra.setdefault(template, len(STANDARD) + len(self._extra))
-        self.marks[2 * use + 1] = len(self.parameters)
-        self.parameters += parameters
-        self.drift += template.drift
+            if template not in self._conditioned:
+                self._conditioned[template] = conditioned(template)
+            template = self._conditioned[template]
+        self.templates[use] = template
+        self._first_angles[use] = len(self._angles)
+        for value in parameters:
+            self._angles.append(value if type(value) is float else self.bindings.angle(value))
 
     def build(self) -> Circuit:
-        library, sizes = _standard_library(self.keeps_phase)
-        if self._extra:
-            extra = [t if self.keeps_phase else t.without_phase() for t in self._extra]
+        library, sizes, drifts = _standard_library(self.keeps_phase)
+        extra = [t for t in dict.fromkeys(self.templates) if t not in _STANDARD_NUMBERS]
+        number_of = _STANDARD_NUMBERS | {t: n for n, t in enumerate(extra, len(STANDARD))}
+        if extra:
+            extra = [t if self.keeps_phase else t.without_phase() for t in extra]
             library = _joined([library, *extra])
             sizes = np.append(sizes, [len(template.values) for template in extra])
-        numbers = np.array(self.numbers, np.int64)
-        marks = np.array(self.marks, np.int64)
+            drifts = np.append(drifts, [template.drift for template in extra])
+        numbers = np.fromiter(map(number_of.__getitem__, self.templates), np.int64, len(self))
         counts = sizes[numbers]
         check_size(int(counts.sum()))
         rows = ranges(offsets(sizes)[numbers], counts)
         local = library.paulis.take(rows)
-        first_qubits = np.repeat(np.repeat(marks[::2], counts), local.lengths)
+        first_qubits = np.array(self.starts, np.int64).repeat(counts).repeat(local.lengths)
         qubits = np.array(self.qubits, np.int64)[first_qubits + local.qubits]
 
         values, slots, channels = library.values[rows], library.slots[rows], library.channels[rows]
-        if self._extra:
+        if extra:
             first_rows = np.repeat(offsets(counts)[:-1], counts)
             channels = np.where(channels < 0, channels, first_rows * 2**24 + channels)
         columns = np.full(len(rows), FIXED)
-        factors, parameter_columns, errors = self._evaluate()
-        sweep = self.bindings.sweep
-        scaled = np.flatnonzero(slots != FIXED)
-        sources = np.repeat(marks[1::2], counts)[scaled] + slots[scaled]
-        drift = self.drift + float(np.abs(values[scaled]) @ errors[sources])
-        values[scaled] *= factors[sources]
-        columns[scaled] = parameter_columns[sources]
+        drift, sweep = self.drift + float(drifts[numbers].sum()), self.bindings.sweep
+        if self._angles:
+            factors, own_columns, errors = self._angle_arrays()
+            firsts = np.zeros(len(self), np.int64)
+            firsts[list(self._first_angles)] = list(self._first_angles.values())
+            scaled = np.flatnonzero(slots != FIXED)
+            sources = firsts.repeat(counts)[scaled] + slots[scaled]
+            drift += float(np.abs(values[scaled]) @ errors[sources])
+            values[scaled] *= factors[sources]
+            columns[scaled] = own_columns[sources]
 
         # An angle is a product of up to three rounded numbers.
         largest = np.append(np.abs(sweep).max(axis=0, initial=0.0), 1.0)
@@ -148,42 +130,39 @@ class Builder:
         transfers = Transfers.of(library.transfers) if library.transfers else NO_TRANSFERS
         return Circuit(paulis, values, channels, columns, sweep, drift, transfers=transfers)
 
-    def _evaluate(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The fields of each parameter's `Angle`."""
-        factors = list(self.parameters)
+    def _angle_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fields of all angles. A plain number is fixed and exact."""
+        factors = list(self._angles)
         columns, errors = np.full(len(factors), FIXED), np.zeros(len(factors))
-        for i, parameter in enumerate(factors):
-            if type(parameter) is not float:
-                factors[i], columns[i], errors[i] = self.bindings.angle(parameter)
+        for i, angle in enumerate(factors):
+            if isinstance(angle, Angle):
+                factors[i], columns[i], errors[i] = angle
         return np.array(factors, float), columns, errors
 
 
 def as_template(circuit: Circuit) -> tuple[Template, list[Angle]]:
     """A built circuit and its parameters, for another `Builder` with the same bindings."""
     columns, slots = np.unique(circuit.columns, return_inverse=True)
-    template = Template(circuit.paulis, circuit.values, slots, circuit.channels, circuit.drift)
+    arrays = circuit.values, slots, circuit.channels
+    template = Template(circuit.paulis, *arrays, circuit.drift, circuit.transfers.items)
     return template, [Angle(1.0, column) for column in columns.tolist()]
 
 
 def check_size(operations: int) -> None:
     if operations > MAX_OPERATIONS:
         raise BudgetExceededError(
-            f"The circuit comes to {operations:,} or more Pauli rotations and errors, and the "
-            f"limit is {MAX_OPERATIONS:,}. Use a shorter circuit.",
+            f"With its loops and definitions written out, the circuit comes to {operations:,} or "
+            f"more operations, and the limit is {MAX_OPERATIONS:,}. Use a shorter circuit.",
             operations,
         )
 
 
 @functools.cache
-def _standard_template(name: str) -> Template:
-    return Template.of_turns(GATES[name])
-
-
-@functools.cache
-def _standard_library(keeps_phase: bool) -> tuple[Template, np.ndarray]:
-    templates = [_standard_template(name) for name in GATES]
-    templates = [t if keeps_phase else t.without_phase() for t in templates]
-    return _joined(templates), np.array([len(template.values) for template in templates])
+def _standard_library(keeps_phase: bool) -> tuple[Template, np.ndarray, np.ndarray]:
+    """The standard gates in a row, with the length and the drift of each."""
+    templates = [t if keeps_phase else t.without_phase() for t in STANDARD.values()]
+    sizes = np.array([len(template.values) for template in templates])
+    return _joined(templates), sizes, np.zeros(len(sizes))
 
 
 def _joined(templates: list[Template]) -> Template:

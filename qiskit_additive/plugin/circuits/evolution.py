@@ -6,10 +6,11 @@ As for `Statevector`, the gate is the exact exp(−itH) and not its `synthesis`.
 import math
 
 import numpy as np
-from qiskit.circuit.library import PauliEvolutionGate
-from qiskit.quantum_info import SparseObservable
+from qiskit.circuit.library import HamiltonianGate, PauliEvolutionGate
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from additive_core.errors import UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import PauliStrings
 from qiskit_additive.plugin.circuits.builder import MAX_OPERATIONS, check_size
 from qiskit_additive.plugin.circuits.gates import Template
@@ -31,6 +32,23 @@ def hamiltonian_of(gate: PauliEvolutionGate) -> SparseObservable:
     counts = np.diff(projectors[np.asarray(hamiltonian.boundaries)])
     check_size(int(np.exp2(np.minimum(counts, 60)).sum()))
     return hamiltonian.as_paulis()
+
+
+def first_order(gate: PauliEvolutionGate | HamiltonianGate) -> Template:
+    """To first order in s, exp(−isH) is one rotation for each term, in any order.
+
+    The weights of a matrix are rounded, which moves the derivative as a drift would.
+    """
+    drift = 0.0
+    if isinstance(gate, HamiltonianGate):
+        matrix = gate.params[0]
+        terms = SparsePauliOp.from_operator(matrix, atol=0.0, rtol=0.0)
+        gate = PauliEvolutionGate(SparsePauliOp(terms.paulis, terms.coeffs.real))
+        if total := float(np.abs(terms.coeffs.real).sum()):
+            skew = float(np.abs(matrix - matrix.conj().T).sum()) / total
+            drift = skew + matrix.size * len(matrix) * UNIT_ROUNDOFF
+    evolution = Evolution(gate)
+    return Template.of(evolution.paulis, 2 * evolution.weights, 0, drift=drift)
 
 
 class Evolution:

@@ -1,13 +1,14 @@
-"""Parameter expressions in ball arithmetic: a value, and a radius that holds the exact one.
+"""Parameter expressions and their derivatives, in ball arithmetic.
 
 Cancellation can leave an angle with far fewer correct digits than its size suggests, so every
 operation passes on the radii of its operands and adds its own rounding.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Container
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
@@ -20,25 +21,73 @@ ROUNDING = 8 * UNIT_ROUNDOFF
 UNDERFLOW = 1e-320
 
 
-class Ball(NamedTuple):
-    """Numbers, or arrays with an entry for each point of a sweep."""
+@dataclasses.dataclass(slots=True)
+class Ball:
+    """A value, and a radius that holds the exact one. Either may be an array over a sweep."""
 
-    value: Any
-    radius: Any = 0.0
+    value: np.ndarray
+    radius: np.ndarray | float = 0.0
+
+    @classmethod
+    def of(cls, number: complex) -> "Ball":
+        """The nearest double to a number, which a large integer is not."""
+        value = number if number.imag else float(number.real)
+        return cls(np.asarray(value), 0.0 if value == number else UNIT_ROUNDOFF * abs(value))
+
+    def __neg__(self) -> "Ball":
+        return Ball(-self.value, self.radius)
+
+    def __add__(self, other: "Ball") -> "Ball":
+        value, radius = self.value + other.value, self.radius + other.radius
+        return Ball(value, radius * (1 + ROUNDING) + UNIT_ROUNDOFF * abs(value))
+
+    def __sub__(self, other: "Ball") -> "Ball":
+        return self + -other
+
+    def __mul__(self, other: "Ball") -> "Ball":
+        radius = abs(self.value) * other.radius + (abs(other.value) + other.radius) * self.radius
+        return _rounded(self.value * other.value, radius)
+
+    def __truediv__(self, other: "Ball") -> "Ball":
+        value, least = self.value / other.value, np.maximum(abs(other.value) - other.radius, 0.0)
+        return _rounded(value, (self.radius + abs(value) * other.radius) / least)
+
+    def __pow__(self, other: "Ball") -> "Ball":
+        if np.iscomplexobj(self.value) or np.iscomplexobj(other.value):
+            return _exp(other * _log(self))
+        # On either side of 0, a power is monotone in its base and in its exponent.
+        low, high = _ends(self)
+        low = np.where(_is_whole(other) | (self.value < 0), low, np.maximum(low, 0.0))
+        extremes = [x**y for x in (low, high, np.clip(0.0, low, high)) for y in _ends(other)]
+        return _spanning(self.value**other.value, extremes)
 
 
-def evaluate(expression: ParameterExpression, value_of: Callable[[Parameter], Any]) -> Ball:
-    """The value is NaN or infinite where the expression is undefined."""
-    stack: list[Ball] = []
+ZERO, ONE = Ball.of(0), Ball.of(1)
+
+
+def evaluate(
+    expression: ParameterExpression,
+    value_of: Callable[[Parameter], Ball],
+    free: Container[Parameter] = (),
+) -> tuple[Ball, dict[Parameter, Ball]]:
+    """Its value, and its slope by each `free` parameter: NaN or infinite where there is none."""
+    stack: list[tuple[Ball, dict[Parameter, Ball]]] = []
     with np.errstate(all="ignore"):
         for token in postfix(expression):
-            if not isinstance(token, Op):
-                stack.append(ball_of(token, value_of))
-            elif token in UNARY:
-                stack.append(UNARY[token](stack.pop()))
+            if isinstance(token, Parameter):
+                stack.append((value_of(token), {token: ONE} if token in free else {}))
+            elif not isinstance(token, Op):
+                stack.append((Ball.of(token), {}))
             else:
-                right = stack.pop()
-                stack.append(BINARY[token](stack.pop(), right))
+                function, *rules = _OPERATIONS[_REVERSED.get(token, token)]
+                taken = [stack.pop() for _ in rules][:: 1 if token in _REVERSED else -1]
+                operands = [operand for operand, _ in taken]
+                value, slopes = function(*operands), dict[Parameter, Ball]()
+                for rule, (_, own) in zip(rules, taken, strict=True):
+                    for symbol, d in own.items():
+                        slope = rule(*operands, value, d)
+                        slopes[symbol] = slopes[symbol] + slope if symbol in slopes else slope
+                stack.append((value, slopes))
     return stack.pop()
 
 
@@ -51,68 +100,32 @@ def is_multiple(expression: ParameterExpression) -> bool:
     return op is Op.MUL or (op is Op.DIV and is_symbol[0])
 
 
-def ball_of(operand: Any, value_of: Callable[[Parameter], Any]) -> Ball:
-    """Of a parameter or a number."""
-    if isinstance(operand, Parameter):
-        return Ball(value_of(operand))
-    if isinstance(operand, complex) and operand.imag:
-        return Ball(operand)
-    value = float(operand.real)
-    return Ball(value, 0.0 if value == operand else UNIT_ROUNDOFF * abs(value))
-
-
-def _rounded(value: Any, radius: Any) -> Ball:
+def _rounded(value: np.ndarray, radius: np.ndarray | float) -> Ball:
     return Ball(value, radius * (1 + ROUNDING) + ROUNDING * abs(value) + UNDERFLOW)
 
 
-def add(a: Ball, b: Ball) -> Ball:
-    value = a.value + b.value
-    return Ball(value, (a.radius + b.radius) * (1 + ROUNDING) + UNIT_ROUNDOFF * abs(value))
+def _is_whole(a: Ball) -> np.ndarray:
+    return np.asarray((a.radius == 0) & (a.value.real % 1 == 0))
 
 
-def subtract(a: Ball, b: Ball) -> Ball:
-    return add(a, Ball(-b.value, b.radius))
-
-
-def multiply(a: Ball, b: Ball) -> Ball:
-    radius = abs(a.value) * b.radius + (abs(b.value) + b.radius) * a.radius
-    return _rounded(a.value * b.value, radius)
-
-
-def divide(a: Ball, b: Ball) -> Ball:
-    value = np.divide(a.value, b.value)
-    least = np.maximum(abs(b.value) - b.radius, 0.0)
-    return _rounded(value, (a.radius + abs(value) * b.radius) / least)
-
-
-def _ends(a: Ball) -> tuple[Any, Any]:
+def _ends(a: Ball) -> tuple[np.ndarray, np.ndarray]:
     reach = np.where(a.radius, a.radius + ROUNDING * (abs(a.value) + a.radius), 0.0)
     return a.value - reach, a.value + reach
 
 
-def _spanning(value: Any, extremes: list[Any]) -> Ball:
+def _spanning(value: np.ndarray, extremes: list[np.ndarray]) -> Ball:
     radius = functools.reduce(np.maximum, [abs(x - value) + ROUNDING * abs(x) for x in extremes])
     return _rounded(value, radius)
 
 
-def power(a: Ball, b: Ball) -> Ball:
-    if np.iscomplexobj(a.value) or np.iscomplexobj(b.value):
-        return _exp(multiply(b, log(a)))
-    # On either side of 0, a power is monotone in its base and in its exponent.
-    low, high = _ends(a)
-    is_whole = (b.radius == 0) & (b.value % 1 == 0)
-    low = np.where(is_whole | (a.value < 0), low, np.maximum(low, 0.0))
-    bases = low, high, np.clip(0.0, low, high)
-    return _spanning(np.power(a.value, b.value), [np.power(x, y) for x in bases for y in _ends(b)])
-
-
-def _monotone(function: Any, a: Ball, low: float = -math.inf, high: float = math.inf) -> Ball:
+def _monotone(function: np.ufunc, a: Ball, limit: float = math.inf) -> Ball:
+    """A function that rises or falls between −`limit` and `limit`."""
     if np.iscomplexobj(a.value):
         return Ball(function(a.value), math.inf)
-    return _spanning(function(a.value), [function(np.clip(x, low, high)) for x in _ends(a)])
+    return _spanning(function(a.value), [function(np.clip(x, -limit, limit)) for x in _ends(a)])
 
 
-def _wave(function: Any, a: Ball) -> Ball:
+def _wave(function: np.ufunc, a: Ball) -> Ball:
     """The slope of sin or cos at z is at most cosh Im z."""
     height = abs(a.value.imag) + a.radius if np.iscomplexobj(a.value) else 0.0
     return _rounded(function(a.value), np.cosh(height) * a.radius)
@@ -123,32 +136,50 @@ def _exp(a: Ball) -> Ball:
     return _rounded(value, (abs(value) + UNDERFLOW) * np.expm1(a.radius))
 
 
-def log(a: Ball) -> Ball:
+def _log(a: Ball) -> Ball:
     to_cut = np.where(a.value.real > 0, abs(a.value), abs(a.value.imag))
     slope = np.where(a.radius, 1 / np.maximum(to_cut - a.radius, 0.0), 0.0)
     return _rounded(np.log(a.value), slope * a.radius + ROUNDING * np.iscomplexobj(a.value))
 
 
-UNARY: dict[Op, Callable[[Ball], Ball]] = {
-    Op.SIN: lambda a: _wave(np.sin, a),
-    Op.COS: lambda a: _wave(np.cos, a),
-    Op.TAN: lambda a: divide(_wave(np.sin, a), _wave(np.cos, a)),
-    Op.ASIN: lambda a: _monotone(np.arcsin, a, -1, 1),
-    Op.ACOS: lambda a: _monotone(np.arccos, a, -1, 1),
-    Op.ATAN: lambda a: _monotone(np.arctan, a),
-    Op.SIGN: lambda a: _monotone(np.sign, a),
-    Op.EXP: _exp,
-    Op.LOG: log,
-    Op.ABS: lambda a: _rounded(abs(a.value), a.radius),
-    Op.CONJ: lambda a: Ball(a.value.conjugate(), a.radius),
+def _conjugate(a: Ball) -> Ball:
+    return Ball(a.value.conjugate(), a.radius)
+
+
+def _modulus_slope(a: Ball, value: Ball, d: Ball) -> Ball:
+    product = _conjugate(a) * d
+    return Ball(product.value.real, product.radius) / value
+
+
+def _arcsine_slope(a: Ball, value: Ball, d: Ball) -> Ball:
+    return d / ((ONE - a) * (ONE + a)) ** Ball.of(0.5)
+
+
+def _base_slope(a: Ball, b: Ball, value: Ball, d: Ball) -> Ball:
+    """A whole exponent stays exact when it is lowered, which a negative base needs."""
+    lowered = b - ONE
+    lowered.radius = np.where(_is_whole(b) & (abs(b.value) < 2.0**53), 0.0, lowered.radius)
+    return b * a**lowered * d
+
+
+# Each function, and then a rule for each operand. From the operands, the function's value v and
+# that operand's slope d, the rule gives its part of the function's slope.
+_OPERATIONS: dict[Op, tuple[Callable[..., Ball], ...]] = {
+    Op.ADD: (operator.add, lambda a, b, v, d: d, lambda a, b, v, d: d),
+    Op.SUB: (operator.sub, lambda a, b, v, d: d, lambda a, b, v, d: -d),
+    Op.MUL: (operator.mul, lambda a, b, v, d: b * d, lambda a, b, v, d: a * d),
+    Op.DIV: (operator.truediv, lambda a, b, v, d: d / b, lambda a, b, v, d: -v * d / b),
+    Op.POW: (operator.pow, _base_slope, lambda a, b, v, d: v * _log(a) * d),
+    Op.SIN: (lambda a: _wave(np.sin, a), lambda a, v, d: _wave(np.cos, a) * d),
+    Op.COS: (lambda a: _wave(np.cos, a), lambda a, v, d: -_wave(np.sin, a) * d),
+    Op.TAN: (lambda a: _wave(np.sin, a) / _wave(np.cos, a), lambda a, v, d: (ONE + v * v) * d),
+    Op.ASIN: (lambda a: _monotone(np.arcsin, a, 1), _arcsine_slope),
+    Op.ACOS: (lambda a: _monotone(np.arccos, a, 1), lambda a, v, d: _arcsine_slope(a, v, -d)),
+    Op.ATAN: (lambda a: _monotone(np.arctan, a), lambda a, v, d: d / (ONE + a * a)),
+    Op.SIGN: (lambda a: _monotone(np.sign, a), lambda a, v, d: ZERO * d / a),  # None at the jump.
+    Op.EXP: (_exp, lambda a, v, d: v * d),
+    Op.LOG: (_log, lambda a, v, d: d / a),
+    Op.ABS: (lambda a: _rounded(abs(a.value), a.radius), _modulus_slope),
+    Op.CONJ: (_conjugate, lambda a, v, d: _conjugate(d)),
 }
-BINARY: dict[Op, Callable[[Ball, Ball], Ball]] = {
-    Op.ADD: add,
-    Op.SUB: subtract,
-    Op.MUL: multiply,
-    Op.DIV: divide,
-    Op.POW: power,
-    Op.RSUB: lambda a, b: subtract(b, a),
-    Op.RDIV: lambda a, b: divide(b, a),
-    Op.RPOW: lambda a, b: power(b, a),
-}
+_REVERSED = {Op.RSUB: Op.SUB, Op.RDIV: Op.DIV, Op.RPOW: Op.POW}

@@ -9,8 +9,10 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.quantum_info import PauliList
 
-from qiskit_additive.model.circuit import FIXED, TRANSFER, PauliStrings
+from qiskit_additive.model.circuit import FIXED, TRANSFER, PauliStrings, offsets
 from qiskit_additive.model.transfers import Transfer
 
 QUARTER = math.pi / 2
@@ -73,6 +75,13 @@ class Template:
         kept = np.flatnonzero(is_kept)
         arrays = self.values[kept], self.slots[kept], self.channels[kept]
         return Template(self.paulis.take(kept), *arrays, self.drift, self.transfers)
+
+
+def pauli_strings(paulis: PauliList) -> PauliStrings:
+    """Without their phases."""
+    letters = 2 * paulis.x.astype(np.int64) + paulis.z
+    rows, qubits = np.nonzero(letters)
+    return PauliStrings(offsets((letters != 0).sum(axis=1)), qubits, letters[rows, qubits])
 
 
 def expand(label: str) -> list[tuple[str, float]]:
@@ -144,4 +153,10 @@ GATES: dict[str, list[Turn]] = {
     "ccz": _phase("111", math.pi),
     "cswap": _phase("I-1", math.pi) + _phase("11-", math.pi) + _phase("I-1", math.pi),
     "c3sx": _phase("111-", QUARTER),
+}
+STANDARD = {name: Template.of_turns(turns) for name, turns in GATES.items()}
+STANDARD_CLASSES = {
+    gate.base_class: name
+    for name, gate in get_standard_gate_name_mapping().items()
+    if name in GATES
 }

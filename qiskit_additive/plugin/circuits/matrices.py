@@ -23,8 +23,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from qiskit_additive.plugin.circuits.evolution import hamiltonian_of
-from qiskit_additive.plugin.circuits.expressions import Ball
-from qiskit_additive.plugin.circuits.parameters import Bindings
+from qiskit_additive.plugin.circuits.parameters import Angle, Bindings
 
 LONG_ROUNDOFF = float(np.finfo(np.longdouble).eps)
 # As in `Operator.power`, an eigenvalue's angle lies in (−π, π] turned by this much.
@@ -57,10 +56,14 @@ def has_matrix(operation: Any) -> bool:
 
 
 def undefined(operation: Any) -> UnsupportedError:
+    is_lost = operation.name in ("detector", "pauli_noise", "bit_flip", "quantum_channel")
     return UnsupportedError(
-        f"The instruction {operation.name!r} has no definition in terms of gates. Replace it with "
-        "gates, or remove it. QPY keeps only the name of a Detector or a noise channel: append "
-        "those again after loading."
+        f"The instruction {operation.name!r} has no definition in terms of gates. "
+        + (
+            "QPY keeps only the name of a Detector or a noise channel: append it after loading."
+            if is_lost
+            else "Replace it with gates, measure and reset, or remove it."
+        )
     )
 
 
@@ -88,7 +91,7 @@ def matrix_of(operation: Any, bindings: Bindings, point: int = 0) -> Matrix:
 
 def product_of(circuit: QuantumCircuit, bindings: Bindings, point: int) -> Matrix:
     qubits, size = circuit.num_qubits, 2**circuit.num_qubits
-    phase, error = bindings.at(circuit.global_phase, point)
+    phase, _, error = bindings.at(circuit.global_phase, point)
     product = np.exp(1j * np.longdouble(phase)) * np.eye(size).reshape((2,) * qubits + (size,))
     for instruction in circuit.data:
         check_stopped()
@@ -118,7 +121,7 @@ def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
     }
     if any(isinstance(parameter, ParameterExpression) for parameter in gate.params):
         gate = gate.copy()
-        gate.params = [angles[i].value if i in angles else p for i, p in enumerate(gate.params)]
+        gate.params = [angles[i].factor if i in angles else p for i, p in enumerate(gate.params)]
     try:
         data = np.array(gate if hasattr(gate, "__array__") else gate.to_matrix(), complex)
     except (TypeError, QiskitError) as error:
@@ -132,7 +135,9 @@ def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
         )
     if not np.isfinite(data).all():
         raise ValueError(f"The matrix of {gate.name!r} has entries that are NaN or infinite.")
-    moved = sum(2 * radius + 8 * UNIT_ROUNDOFF * abs(value) for value, radius in angles.values())
+    moved = sum(
+        2 * angle.error + 8 * UNIT_ROUNDOFF * abs(angle.factor) for angle in angles.values()
+    )
     return Matrix(data, moved + 4 * UNIT_ROUNDOFF * math.sqrt(len(data)))
 
 
@@ -155,16 +160,16 @@ def _from_spectrum(basis: np.ndarray, values: np.ndarray) -> Matrix:
     return Matrix((basis * values) @ basis.conj().T, 2 * skew * float(np.abs(values).max()))
 
 
-def _exponential(hamiltonian: Matrix, time: Ball) -> Matrix:
+def _exponential(hamiltonian: Matrix, time: Angle) -> Matrix:
     """exp(−itH). An error in H, as in its computed spectrum, grows in proportion to the time."""
-    if not (np.isfinite(hamiltonian.data).all() and math.isfinite(time.value)):
+    if not (np.isfinite(hamiltonian.data).all() and math.isfinite(time.factor)):
         raise ValueError("An evolution gate has a time or a coefficient that is NaN or infinite.")
     energies, basis = np.linalg.eigh(hamiltonian.data)
     rebuilt = _from_spectrum(basis, energies)
     residual = norm(rebuilt.data - hamiltonian.data) + rebuilt.error + hamiltonian.error
-    longest, fastest = abs(time.value) + time.radius, float(np.abs(energies).max())
-    dephasing = longest * residual + fastest * (time.radius + LONG_ROUNDOFF * longest)
-    result = _from_spectrum(basis, np.exp(-1j * energies.astype(np.longdouble) * time.value))
+    longest, fastest = abs(time.factor) + time.error, float(np.abs(energies).max())
+    dephasing = longest * residual + fastest * (time.error + LONG_ROUNDOFF * longest)
+    result = _from_spectrum(basis, np.exp(-1j * energies.astype(np.longdouble) * time.factor))
     return Matrix(result.data, result.error + math.expm1(min(dephasing, 2.0)))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from qiskit.circuit import AnnotatedOperation, ControlModifier, InverseModifier
 from qiskit.circuit.library import PhaseGate, XGate, ZGate
 
+from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.circuit import FIXED, LETTERS, ROTATION, Circuit, PauliStrings
@@ -52,6 +53,11 @@ def matrix_steps(base: Any, steps: list[Any], bindings: Bindings) -> int:
         is_small = qubits <= MAX_MATRIX_QUBITS and not is_swept
         if power % 1 or (abs(power) > MOST_REPEATS and is_small):
             count = index + 1
+    if count and bindings.is_free(getattr(base, "params", ())):
+        raise UnsupportedError(
+            f"A root of the gate {base.name!r} is a matrix, which has no gradient here. Divide "
+            "the gate's angle instead, or bind it."
+        )
     return count
 
 

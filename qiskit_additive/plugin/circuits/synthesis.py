@@ -4,14 +4,15 @@ Qiskit's matrix decompositions have tolerances of their own. Where an operation 
 matrix is the truth, and its distance from the decomposition goes into the drift.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
-from qiskit import QiskitError, QuantumCircuit
+from qiskit import QiskitError, QuantumCircuit, transpile
+from qiskit.circuit import Measure, Reset
 from qiskit.circuit.library import (
     C3XGate,
     C4XGate,
-    HamiltonianGate,
     Initialize,
     PauliGate,
     PermutationGate,
@@ -26,7 +27,6 @@ from qiskit.synthesis import TwoQubitWeylDecomposition, synth_permutation_basic
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.plugin.circuits.gates import GATES
 from qiskit_additive.plugin.circuits.matrices import (
     has_matrix,
     is_library,
@@ -46,15 +46,30 @@ MAX_INITIALIZE_QUBITS = 12
 TIGHT = 1e-12
 # One farther than this is another gate, and not a rounded one.
 LOOSEST = 1e-3
+# For a gradient, a gate's matrix and its definition have to agree this well near each point.
+AGREEMENT = 1e-10
 
 # Qiskit derives their definitions exactly, so their matrices need not be formed.
 _EXACTLY_DEFINED = C3XGate, C4XGate, PauliGate, QFTGate, RC3XGate, RCCXGate
+# IBM's instructions that have no definition, by their class.
+_DEVICE_STEPS = {
+    "MidCircuitMeasure": [Measure()],
+    "MidCircuitReset": [Reset()],
+    "MeasureReset": [Measure(), Reset()],
+}
 
 
 def decompose(
     operation: Any, bindings: Bindings, keeps_phase: bool
 ) -> tuple[QuantumCircuit, float]:
     """A circuit for `operation`, and its drift, which counts the global phase if `keeps_phase`."""
+    if bindings.is_free(getattr(operation, "params", ())):
+        return _differentiable(operation, bindings, keeps_phase)
+    if steps := device_steps(operation):
+        circuit = QuantumCircuit(1, operation.num_clbits)
+        for step in steps:
+            circuit.append(step, [0], range(step.num_clbits))
+        return circuit, 0.0
     if isinstance(operation, Clifford):
         return operation.to_circuit(), 0.0
     if isinstance(operation, Initialize):
@@ -69,10 +84,21 @@ def decompose(
         checked = _checked_definition(operation, bindings, keeps_phase)
         return checked or by_matrix(operation, bindings)
     if type(operation) is WeightedSumGate:
-        return _synthesized(WeightedSumGate(operation.num_state_qubits, operation.params)), 0.0
+        circuit = QuantumCircuit(operation.num_qubits)
+        fresh = WeightedSumGate(operation.num_state_qubits, operation.params)
+        circuit.append(fresh, circuit.qubits)
+        plain = {"optimization_level": 0, "qubits_initially_zero": False}
+        return transpile(circuit, basis_gates=["x", "cx", "ccx", "h", "p", "u"], **plain), 0.0
     if getattr(operation, "definition", None) is None:
         raise undefined(operation)
     return operation.definition, 0.0
+
+
+def device_steps(operation: Any) -> list[Any]:
+    """The measurement and the reset that one of IBM's own instructions stands for, or nothing."""
+    kind = type(operation)
+    is_ibm = str(kind.__module__).startswith("qiskit_ibm_runtime.")
+    return _DEVICE_STEPS.get(kind.__name__, []) if is_ibm else []
 
 
 def by_matrix(operation: Any, bindings: Bindings) -> tuple[QuantumCircuit, float]:
@@ -100,11 +126,25 @@ def by_matrix(operation: Any, bindings: Bindings) -> tuple[QuantumCircuit, float
     return circuit, _drift(distance + error) + rounding
 
 
+def _differentiable(
+    gate: Any, bindings: Bindings, keeps_phase: bool
+) -> tuple[QuantumCircuit, float]:
+    """The derivative is the definition's, so a matrix has to agree with that nearby too."""
+    with contextlib.suppress(UnsupportedError):
+        circuit, drift = decompose(gate, bindings.nearby(), keeps_phase)
+        if drift <= AGREEMENT:
+            return circuit, drift
+    raise UnsupportedError(
+        f"The instruction {gate.name!r} has no gradient: it needs a definition that holds its "
+        "parameters and agrees with its matrix. Build it from standard gates, or bind it."
+    )
+
+
 def _checked_definition(
     gate: Any, bindings: Bindings, keeps_phase: bool
 ) -> tuple[QuantumCircuit, float] | None:
     """The definition of a gate that also has a matrix, if the two agree at every point."""
-    if isinstance(gate, UnitaryGate | HamiltonianGate):
+    if isinstance(gate, UnitaryGate):
         return None
     try:
         definition = gate.definition
@@ -170,25 +210,6 @@ def _initialize(operation: Initialize) -> tuple[QuantumCircuit, float]:
     made = Statevector(operation.definition.data[-1].operation).data
     distance = _distance(made[:, None], np.array(amplitudes, complex)[:, None])
     return operation.definition, _drift(distance) + 64 * UNIT_ROUNDOFF * len(made)
-
-
-def _synthesized(operation: Any) -> QuantumCircuit:
-    from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
-    from qiskit.transpiler.passes import HighLevelSynthesis
-
-    circuit = QuantumCircuit(operation.num_qubits, operation.num_clbits)
-    circuit.append(operation, circuit.qubits, circuit.clbits)
-    try:
-        circuit = HighLevelSynthesis(
-            basis_gates=[*GATES, "unitary"],
-            equivalence_library=SessionEquivalenceLibrary,
-            qubits_initially_zero=False,
-        )(circuit)
-    except QiskitError as error:
-        raise undefined(operation) from error
-    if operation.name in circuit.count_ops():
-        raise undefined(operation)
-    return circuit
 
 
 def _drift(distance: float) -> float:

@@ -1,6 +1,7 @@
 """Exact values of small circuits from Qiskit's dense states, one for each classical record.
 
-It shares no code with the routes: Qiskit applies each instruction's own matrix.
+It shares with the routes only where a noise model's errors go: Qiskit applies each instruction's
+own matrix.
 """
 
 import math
@@ -22,6 +23,7 @@ from qiskit.quantum_info import (
 
 from additive_core.errors import BudgetExceededError
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
 from qiskit_additive.plugin.oracle.steps import Step, Steps
 from qiskit_additive.plugin.versions import PauliProductMeasurement
@@ -56,7 +58,7 @@ class Oracle:
         noise_model: Any = None,
         read: Iterable[Clbit] = (),
     ) -> None:
-        self._noise_model, self._read = noise_model, set(read)
+        self._noise, self._read = noise_model and GateNoise(noise_model), set(read)
         touched, is_mixed = set[int](), False
         for step in self._steps(circuit):
             is_reset = isinstance(step.operation, Reset | Initialize)
@@ -107,7 +109,7 @@ class Oracle:
         return float(total / self.acceptance)
 
     def _steps(self, circuit: QuantumCircuit) -> list[Step]:
-        return Steps(circuit, self._noise_model).without_final_measurements(self._read)
+        return Steps(circuit, self._noise).without_final_measurements(self._read)
 
     def _apply(self, step: Step, record: Record, state: Any) -> Iterator[tuple[Record, Any]]:
         operation, clbits = step.operation, step.clbits

@@ -1,6 +1,6 @@
 """A circuit as one flat list of instructions, with a noise model's errors among them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -21,14 +21,18 @@ from qiskit.circuit import (
     SwitchCaseOp,
 )
 from qiskit.circuit.classical import expr
-from qiskit.circuit.library import Initialize, PauliEvolutionGate, XGate
+from qiskit.circuit.library import Initialize, PauliEvolutionGate
 from qiskit.quantum_info import Clifford
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
-from qiskit_additive.plugin.circuits.nonunitary.noise import noise_name, open_controls
-from qiskit_additive.plugin.circuits.synthesis import has_amplitudes
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, noise_name
+from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS
+from qiskit_additive.plugin.circuits.size import check_unfolded_size
+from qiskit_additive.plugin.circuits.synthesis import decompose, device_steps, has_amplitudes
 from qiskit_additive.plugin.instructions import Detector
+from qiskit_additive.plugin.repair import safe_to_bind
 from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 MAX_MATRIX_QUBITS = 10
@@ -39,23 +43,27 @@ Guard = tuple[Any, Collection[int], bool]
 
 
 class Step(NamedTuple):
-    """`scope` gives the outermost circuit's bits. An error `belongs` to a measure or a delay."""
+    """An instruction and where it acts. Without an `operation`, it only counts as acting there.
+
+    `scope` gives the outermost circuit's bits. An error `belongs` to a measure or a delay.
+    """
 
     operation: Any
     qubits: list[int]
     clbits: list[Clbit]
-    scope: Scope
-    guards: tuple[Guard, ...]
+    noise: GateNoise | None = None
+    scope: Scope = ()
+    guards: tuple[Guard, ...] = ()
     belongs: type | None = None
 
 
 class Steps:
     """Each condition is stored in a variable of its own, which then guards the steps."""
 
-    def __init__(self, circuit: QuantumCircuit, noise_model: Any) -> None:
-        self._model = noise_model
+    def __init__(self, circuit: QuantumCircuit, noise: GateNoise | None) -> None:
+        check_unfolded_size(circuit)
         self._steps: list[Step] = []
-        self._walk(circuit, range(circuit.num_qubits), circuit.clbits, ())
+        self._walk(circuit, Step(None, list(range(circuit.num_qubits)), circuit.clbits, noise))
 
     def without_final_measurements(self, read: Collection[Clbit]) -> list[Step]:
         kept, touched, live, is_kept = [], set[int](), set(read), True
@@ -79,38 +87,32 @@ class Steps:
             if is_kept:
                 kept.append(step)
                 touched.update(step.qubits if step.belongs is not Delay else ())
-        return kept[::-1]
+        return [step for step in reversed(kept) if step.operation is not None]
 
-    def _walk(
-        self,
-        circuit: QuantumCircuit,
-        places: Sequence[int],
-        clbits: Sequence[Clbit],
-        guards: tuple[Guard, ...],
-        outer: Scope = (),
-    ) -> None:
-        bit_of = dict(zip(circuit.clbits, clbits, strict=False))
-        scope = (*outer, bit_of)
+    def _walk(self, circuit: QuantumCircuit, outer: Step) -> None:
+        if len(self._steps) > MAX_STEPS:
+            raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
+        bit_of = dict(zip(circuit.clbits, outer.clbits, strict=False))
         for instruction in circuit.data:
-            qubits = [places[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
-            bits = [bit_of[clbit] for clbit in instruction.clbits]
-            step = Step(instruction.operation, qubits, bits, scope, guards)
+            qubits = [outer.qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
+            bits, scope = [bit_of[clbit] for clbit in instruction.clbits], (*outer.scope, bit_of)
+            step = Step(instruction.operation, qubits, bits, outer.noise, scope, outer.guards)
             (self._follow if isinstance(step.operation, ControlFlowOp) else self._add)(step)
 
     def _follow(self, step: Step) -> None:
-        operation, where = step.operation, (step.qubits, step.clbits)
+        operation = step.operation
         if isinstance(operation, BoxOp):
-            self._walk(operation.body, *where, step.guards, step.scope)
+            self._walk(operation.body, step)
         elif isinstance(operation, ForLoopOp):
             indices, variable, body = operation.params
-            if len(self._steps) + len(indices[: MAX_STEPS + 1]) > MAX_STEPS:
-                raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
             for index in indices:
-                is_bound = isinstance(variable, Parameter) and variable in body.parameters
                 if isinstance(variable, expr.Var):
                     self._store(step, variable, expr.lift(index, variable.type))
-                bound = body.assign_parameters({variable: index}) if is_bound else body
-                self._walk(bound, *where, step.guards, step.scope)
+                if isinstance(variable, Parameter) and variable in body.parameters:
+                    # Qiskit's integers would wrap at 64 bits.
+                    self._walk(safe_to_bind(body).assign_parameters({variable: float(index)}), step)
+                else:
+                    self._walk(body, step)
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
             if isinstance(operation, IfElseOp):
                 test, cases = operation.condition, zip(([1], [0]), operation.blocks, strict=False)
@@ -124,62 +126,53 @@ class Steps:
                 is_named = CASE_DEFAULT not in labels
                 guard = variable.var, set(labels if is_named else taken), is_named
                 taken += labels
-                self._walk(block, *where, (*step.guards, guard), step.scope)
+                self._walk(block, step._replace(guards=(*step.guards, guard)))
             self._store(step, variable, expr.Value(0, test.type))  # So that records merge.
         else:
             raise UnsupportedError(f"The instruction {operation.name!r} is not supported.")
 
     def _store(self, step: Step, variable: Any, value: Any) -> None:
-        self._steps.append(Step(Store(variable, value), [], [], step.scope, step.guards))
+        self._steps.append(step._replace(operation=Store(variable, value), qubits=[], clbits=[]))
 
     def _add(self, step: Step) -> None:
-        operation, qubits, model = step.operation, step.qubits, self._model
-        inside = qubits, step.clbits, step.guards
-        if model is not None and (flipped := open_controls(operation, qubits)):
-            closed = operation.to_mutable()
-            closed.ctrl_state = None
-            flips = [(XGate(label=operation.label), [qubit]) for qubit in flipped]
-            for gate, places in (*flips, (closed, qubits), *flips):
-                self._add(step._replace(operation=gate, qubits=places))
+        operation, qubits, noise = step.operation, step.qubits, step.noise
+        if noise and (parts := noise.opened(operation)) is not None:
+            self._open(parts, step)
             return
-        if isinstance(operation, Initialize) and not has_amplitudes(operation):
-            self._walk(operation.definition.decompose(), *inside)
-            return
-        errors = [] if model is None else self._errors(step)
+        errors = _errors(step, noise) if noise else []
         if isinstance(operation, Measure):
-            self._steps += [*errors, step, *self._readout(step)]
+            self._steps += [*errors, step]
+            if noise and (misreading := noise.readout(qubits[0])):
+                self._steps.append(step._replace(operation=misreading.to_instruction(), qubits=[]))
             return
-        if type(operation) in (Gate, Instruction) and operation.definition is not None:
-            self._walk(operation.definition, *inside)
-        elif len(qubits) > MAX_MATRIX_QUBITS and not isinstance(operation, Barrier):
-            self._walk(_parts(operation), *inside)
-        elif not isinstance(operation, Barrier | Delay | Gate) or (
-            qubits and isinstance(operation, Gate)
+        if (parts := _parts(operation)) is not None:
+            self._open(parts, step._replace(noise=None))
+        elif not isinstance(operation, Barrier | Delay) and (
+            qubits or not isinstance(operation, Gate)
         ):
             self._steps.append(step)
         self._steps += errors
 
-    def _errors(self, step: Step) -> list[Step]:
-        model, operation, name = self._model, step.operation, noise_name(step.operation)
-        local = model._local_quantum_errors.get(name, {}).get(tuple(step.qubits))
-        errors = [local or model._default_quantum_errors.get(name)]
-        if isinstance(operation, Delay):
-            errors += [each._func(operation, step.qubits) for each in model._custom_noise_passes]
-        owner = next((kind for kind in (Measure, Delay) if isinstance(operation, kind)), None)
-        return [
-            Step(
-                error.to_instruction(), step.qubits[: error.num_qubits], [], (), step.guards, owner
-            )
-            for error in errors
-            if error is not None
-        ]
+    def _open(self, parts: QuantumCircuit, step: Step) -> None:
+        self._steps.append(step._replace(operation=None, clbits=[]))
+        self._walk(parts, step._replace(scope=()))
 
-    def _readout(self, step: Step) -> list[Step]:
-        if self._model is None:
-            return []
-        error = self._model._local_readout_errors.get(tuple(step.qubits))
-        error = error or self._model._default_readout_error
-        return [step._replace(operation=error.to_instruction(), qubits=[])] if error else []
+
+def _errors(step: Step, noise: GateNoise) -> list[Step]:
+    from qiskit_aer.noise import thermal_relaxation_error
+
+    operation = step.operation
+    if isinstance(operation, Delay):
+        waits = noise.waiting(operation, step.qubits[0], NO_BINDINGS)
+        errors = [thermal_relaxation_error(*e) if isinstance(e, Relaxation) else e for e in waits]
+    else:
+        errors = [noise.error_on(noise_name(operation), step.qubits)]
+    owner = next((kind for kind in (Measure, Delay) if isinstance(operation, kind)), None)
+    return [
+        Step(e.to_instruction(), step.qubits[: e.num_qubits], [], guards=step.guards, belongs=owner)
+        for e in errors
+        if e is not None
+    ]
 
 
 def _equality(target: Any, value: int) -> Any:
@@ -189,8 +182,16 @@ def _equality(target: Any, value: int) -> Any:
     return expr.equal(target, value) if value < 2 ** len(target) else expr.lift(False)
 
 
-def _parts(operation: Any) -> QuantumCircuit:
-    """The definition of an operation whose matrix would be too large."""
+def _parts(operation: Any) -> QuantumCircuit | None:
+    """The definition of a composite operation, or of one whose matrix would be too large."""
+    if type(operation) in (Gate, Instruction):
+        return operation.definition
+    if isinstance(operation, Initialize) and not has_amplitudes(operation):
+        return operation.definition
+    if device_steps(operation):
+        return decompose(operation, NO_BINDINGS, False)[0]
+    if operation.num_qubits <= MAX_MATRIX_QUBITS or isinstance(operation, Barrier):
+        return None
     if isinstance(operation, Clifford):
         return operation.to_circuit()
     # The definition of an evolution gate is only a product formula.

@@ -21,7 +21,7 @@ from qiskit_algorithms.optimizers import SLSQP
 
 from qiskit_additive import AdditiveEstimator, UnsupportedError
 from qiskit_additive.plugin import pubs
-from qiskit_additive.plugin.circuits.expressions import evaluate
+from qiskit_additive.plugin.circuits.expressions import Ball, evaluate
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run
 
 ANSATZ = efficient_su2(3, reps=1)
@@ -204,7 +204,7 @@ def test_random_expressions_have_the_value_that_qiskit_gives_them():
         with contextlib.suppress(ZeroDivisionError, UnsupportedError):
             expression = draw(4)
             expected = complex(expression.bind({p: values[p] for p in expression.parameters}))
-            found = evaluate(expression, values.get)
+            found, _ = evaluate(expression, lambda symbol: Ball.of(values[symbol]))
             if np.isfinite(found.radius):
                 assert abs(found.value - expected) <= 2 * found.radius + 1e-12, expression
                 compared += 1

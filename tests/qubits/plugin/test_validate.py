@@ -7,7 +7,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_additive import validate
 from qiskit_additive.methods.paths.sampler import PathSampler
-from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
+from qiskit_additive.plugin.circuits.walker import Walker
 from tests.qubits.oracles import brickwork, exact_value
 
 CIRCUIT = brickwork(4, 3, 0.4)
@@ -44,7 +44,7 @@ def test_a_sampler_that_is_off_by_a_tenth_fails(monkeypatch):
 
 
 def test_an_estimator_that_forgets_the_noise_fails(monkeypatch, model):
-    monkeypatch.setattr(GateNoise, "after", lambda *args: None)
+    monkeypatch.setattr(Walker, "_add_error", lambda *args: True)
     assert not validate(PUBS[:1], noise_model=model, seed=1).passed
 
 

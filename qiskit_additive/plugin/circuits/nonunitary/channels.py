@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QiskitError, QuantumCircuit
@@ -13,9 +13,9 @@ from qiskit.quantum_info import Operator, Pauli, PauliList, pauli_basis
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model.circuit import PAULI_MATRICES, PauliStrings, offsets
+from qiskit_additive.model.circuit import PAULI_MATRICES, PauliStrings
 from qiskit_additive.model.transfers import Transfer
-from qiskit_additive.plugin.circuits.gates import Template
+from qiskit_additive.plugin.circuits.gates import Template, pauli_strings
 from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
 
 # Qiskit's own tolerance for channels. What it lets pass goes into the drift.
@@ -33,6 +33,15 @@ _PAULI_GATES = IGate, XGate, YGate, ZGate, PauliGate
 _RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], complex)
 
 
+class Relaxation(NamedTuple):
+    """For a `time`, Z relaxes towards 1 − 2·`excited` in `t1`, and X and Y towards 0 in `t2`."""
+
+    t1: float
+    t2: float
+    time: float
+    excited: float
+
+
 def is_channel(operation: Any) -> bool:
     """Whether it is noise, on qubits or on classical bits."""
     is_own = isinstance(operation, PauliNoise | BitFlip)
@@ -47,10 +56,14 @@ def _is_bare(operation: Any, *names: str) -> bool:
 
 def channel_template(error: Any, what: str) -> Template:
     """From one of Aer's errors, or an instruction that `is_channel`. A herald is the last qubit."""
+    if isinstance(error, Relaxation):
+        return _relaxation_template(*error)
+    if np.ndim(getattr(error, "probabilities", 0)) == 2:
+        return _readout_template(error.probabilities, what)
     if isinstance(error, BitFlip):
         error = PauliNoise(["X"], error.params)
     if _is_bare(error, "roerror"):
-        return readout_template(error.params, what)
+        return _readout_template(error.params, what)
     if isinstance(error, PauliNoise):
         chances = np.array(error.params, float)
         paulis = PauliList(["X" * error.num_clbits + label for label in error.labels])
@@ -116,8 +129,7 @@ def matrix_template(matrix: np.ndarray, rounding: float, what: str) -> Template:
     return Template.of_transfer(_generators(qubits), Transfer.of_matrix(cleaned), drift)
 
 
-def relaxation_template(t1: float, t2: float, time: float, excited: float) -> Template:
-    """Z relaxes towards 1 − 2·`excited` in `t1`, and X and Y towards 0 in `t2`."""
+def _relaxation_template(t1: float, t2: float, time: float, excited: float) -> Template:
     if not (0 < t2 <= 2 * t1 and time >= 0 and 0 <= excited <= 1):
         raise _no_channel("Relaxation", f"T1 is {t1:g}, T2 {t2:g} and the duration {time:g}")
     matrix = np.diag(np.exp([0.0, -time / t1, -time / t2, -time / t2]))
@@ -125,7 +137,7 @@ def relaxation_template(t1: float, t2: float, time: float, excited: float) -> Te
     return matrix_template(matrix, 32 * UNIT_ROUNDOFF, "Relaxation")
 
 
-def readout_template(probabilities: Any, what: str) -> Template:
+def _readout_template(probabilities: Any, what: str) -> Template:
     """On classical bits: the value i is recorded as j with `probabilities[i][j]`."""
     table = np.asarray(probabilities, float)
     if len(table) > 2**MAX_CHANNEL_QUBITS or not (table >= 0).all():
@@ -135,13 +147,6 @@ def readout_template(probabilities: Any, what: str) -> Template:
     kraus[given, recorded, recorded, given] = np.sqrt(table)
     matrix = _of_kraus(kraus.reshape(-1, *table.shape))
     return matrix_template(matrix, 32 * UNIT_ROUNDOFF * matrix.size, what)
-
-
-def pauli_strings(paulis: PauliList) -> PauliStrings:
-    """Without their phases."""
-    letters = 2 * paulis.x.astype(np.int64) + paulis.z
-    rows, qubits = np.nonzero(letters)
-    return PauliStrings(offsets((letters != 0).sum(axis=1)), qubits, letters[rows, qubits])
 
 
 class _TransferMatrices:

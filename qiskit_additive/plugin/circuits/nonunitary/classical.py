@@ -15,7 +15,7 @@ from qiskit.circuit.classical import expr, types
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.plugin.circuits.builder import Builder
-from qiskit_additive.plugin.circuits.gates import Template, rotation
+from qiskit_additive.plugin.circuits.gates import STANDARD, Template, rotation
 
 _AND = Template.of_turns(rotation("11X", math.pi))
 
@@ -104,10 +104,10 @@ class Memory:
     @contextlib.contextmanager
     def copying(self, change: list[int], read: Iterable[int]) -> Iterator[None]:
         """Note what is added meanwhile as one `Copy`."""
-        first, control = len(self._builder.numbers), self._builder.control
+        first, control = len(self._builder), self._builder.control
         yield
         read = [*read] if control is None else [*read, control]
-        self.copies.append(Copy(range(first, len(self._builder.numbers)), change, read))
+        self.copies.append(Copy(range(first, len(self._builder)), change, read))
 
     def __getitem__(self, place: Any) -> Bit:
         """A place is a `Clbit`, or a variable and one of its bits. All start at 0."""
@@ -120,9 +120,9 @@ class Memory:
         """Write into a wire that is still 0, whatever the condition in force."""
         with self._builder.under(None), self.copying([wire], bit.wires):
             for source in sorted(bit.wires):
-                self._builder.add_standard("cx", [source, wire])
+                self._builder.add(STANDARD["cx"], [source, wire])
             if bit.constant:
-                self._builder.add_standard("x", [wire])
+                self._builder.add(STANDARD["x"], [wire])
         return wire
 
     def wire_of(self, bit: Bit) -> int:

@@ -7,7 +7,6 @@ under a condition is controlled by one. The mean over all outcomes is then a pla
 import contextlib
 import functools
 import math
-from array import array
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -16,10 +15,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CASE_DEFAULT, BoxOp, Clbit, ForLoopOp, IfElseOp, Parameter, SwitchCaseOp
 from qiskit.circuit.classical import expr
 
-from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.errors import UnsupportedError
 from qiskit_additive.model.circuit import PauliStrings
 from qiskit_additive.model.transfers import PROJECTOR
-from qiskit_additive.plugin.circuits.builder import MAX_OPERATIONS, STANDARD, Builder
+from qiskit_additive.plugin.circuits.builder import IDLE, Builder
 from qiskit_additive.plugin.circuits.gates import Template
 from qiskit_additive.plugin.circuits.nonunitary.channels import RESET
 from qiskit_additive.plugin.circuits.nonunitary.classical import (
@@ -28,6 +27,7 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     Bit,
     Memory,
     Scope,
+    Word,
     parity,
     word_of,
 )
@@ -43,7 +43,6 @@ class Dynamics:
         self._builder = builder
         self._records = dict(enumerate(records, qubits))
         self._condition = TRUE
-        self._rounds = 0
         self._waits: list[int] = []
         # The length of `builder.qubits` at each reset, its qubit, and the wire for the time before.
         self._resets: list[tuple[int, int, int]] = []
@@ -54,11 +53,12 @@ class Dynamics:
         sign: int,
         qubits: list[int],
         clbit: Clbit,
-        errors: tuple[Template | None, Template | None] = (None, None),
+        before: Template | None = None,
+        after: Template | None = None,
     ) -> None:
-        """The Pauli string `label`, with an error of the qubits before and one of the bit after."""
+        """The Pauli string `label`, with an error `before` on the qubits and `after` on the bit."""
         builder, wire = self._builder, self.memory.new_wire()
-        steps = errors[0], _measurement(label, sign), errors[1]
+        steps = before, _measurement(label, sign), after
         with self.memory.copying([*qubits, wire], qubits):
             for template, places in zip(steps, (qubits, [*qubits, wire], [wire]), strict=True):
                 if template:
@@ -83,16 +83,15 @@ class Dynamics:
         if self._condition != TRUE:
             self._builder.add(RESET, [qubit])
             return
-        self._builder.add_standard("id", [qubit])  # A measurement before it is not final.
+        self._builder.reserve([qubit])  # A measurement before it is not final.
         self._resets.append((len(self._builder.qubits), qubit, self.memory.new_wire()))
 
-    def wait(self, templates: list[Template], qubit: int) -> None:
+    def wait(self, template: Template, qubit: int) -> None:
         """Noise during a delay, which leaves a measurement before it final."""
-        for template in templates:
-            if self._builder.control is not None:
-                self.memory.read.add(self._builder.control)
-            self._waits.append(len(self._builder.numbers))
-            self._builder.add(template, [qubit])
+        if self._builder.control is not None:
+            self.memory.read.add(self._builder.control)
+        self._waits.append(len(self._builder))
+        self._builder.add(template, [qubit])
 
     def detect(self, clbits: list[Clbit], wanted: int) -> None:
         memory, self.is_post_selected = self.memory, True
@@ -149,14 +148,14 @@ class Dynamics:
             following = np.searchsorted(keys[order], entries, side="right")
             is_moved = np.append(owners[order], -1)[following] == qubits
             qubits[is_moved] = wires[order][following[is_moved]]
-            self._builder.qubits[:] = array("q", qubits.tobytes())
+            self._builder.qubits[:] = qubits.tolist()
 
     def _drop_final_measurements(self) -> None:
         """Those whose qubits and bit nothing touches later, together with their errors."""
         builder, memory = self._builder, self.memory
-        uses = np.arange(len(builder.numbers))
+        uses = np.arange(len(builder))
         uses[[use for copy in memory.copies for use in copy.uses] + self._waits] = -1
-        counts = np.diff(builder.marks[::2], append=len(builder.qubits))
+        counts = np.diff(builder.starts, append=len(builder.qubits))
         last = np.full(memory.wires, -1)
         last[[*memory.read, *self._records]] = len(uses)
         np.maximum.at(last, builder.qubits, np.repeat(uses, counts))
@@ -166,41 +165,40 @@ class Dynamics:
                 for place in reads:
                     latest[place] = max(latest[place], own.start)
             else:
-                builder.numbers[own.start : own.stop] = array("q", [STANDARD["id"]]) * len(own)
+                builder.templates[own.start : own.stop] = [IDLE] * len(own)
 
     def _branches(self, operation: Any, scope: Scope) -> Iterator[tuple[Bit, QuantumCircuit]]:
         memory = self.memory
 
-        def holds(target: Any, number: int) -> Bit:
-            wanted = word_of(int(number), int(number).bit_length())
-            return memory.equal(memory.evaluate(target, scope), wanted)
+        def equals(word: Word, number: int) -> Bit:
+            return memory.equal(word, word_of(int(number), int(number).bit_length()))
 
         if isinstance(operation, IfElseOp):
             test = operation.condition
-            bit = holds(*test) if isinstance(test, tuple) else memory.evaluate(test, scope)[0]
+            target, number = test if isinstance(test, tuple) else (test, 1)
+            bit = equals(memory.evaluate(target, scope), number)
             yield from zip((bit, ~bit), operation.blocks, strict=False)
             return
-        left = TRUE
+        left, word = TRUE, memory.evaluate(operation.target, scope)
         for labels, block in operation.cases_specifier():
-            is_default = CASE_DEFAULT in labels
-            bit = left if is_default else parity(holds(operation.target, n) for n in set(labels))
+            bit = left if CASE_DEFAULT in labels else parity(equals(word, n) for n in set(labels))
             left ^= bit
             yield bit, block
 
     def _repeat(self, loop: ForLoopOp, walk: Callable[[QuantumCircuit], None]) -> None:
-        indices, variable, body = loop.params
-        self._rounds += len(indices[: MAX_OPERATIONS + 1])
-        if self._rounds > MAX_OPERATIONS:
-            raise BudgetExceededError(
-                f"The circuit's loops run more than {MAX_OPERATIONS:,} times. Use fewer rounds.",
-                self._rounds,
-            )
-        is_bound = isinstance(variable, Parameter) and variable in body.parameters
+        """The index is bound as any parameter is, and not by Qiskit's integers, which wrap."""
+        (indices, variable, body), bindings = loop.params, self._builder.bindings
+        outer = bindings.indices
         for index in indices:
-            if isinstance(variable, expr.Var):
-                for place, bit in enumerate(word_of(index, variable.type.width)):
+            if isinstance(variable, Parameter):
+                bindings.indices = outer | {variable: int(index)}
+            elif variable is not None:
+                if not 0 <= index < 2**variable.type.width:
+                    raise ValueError(f"A for_loop's index {index} is no {variable.type}.")
+                for place, bit in enumerate(word_of(int(index), variable.type.width)):
                     self.memory[variable.var, place] = bit
-            walk(body.assign_parameters({variable: index}) if is_bound else body)
+            walk(body)
+        bindings.indices = outer
 
     @contextlib.contextmanager
     def _under(self, condition: Bit) -> Iterator[None]:

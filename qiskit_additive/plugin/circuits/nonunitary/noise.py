@@ -1,107 +1,146 @@
-"""Aer's noise models as templates. Aer itself is imported only to read a device."""
+"""Which error an Aer noise model puts where. Aer is optional, and imported on use."""
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Hashable, Sequence
 from typing import Any
 
-from qiskit.circuit import Barrier, ControlledGate, Delay, Measure, Reset
-from qiskit.circuit.library import DiagonalGate, Initialize, PauliGate
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier, ControlledGate, Delay, Gate, Instruction, Measure, Reset
+from qiskit.circuit.library import DiagonalGate, Initialize, PauliGate, UCGate, XGate
 from qiskit.providers import BackendV2
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.utils.units import apply_prefix
 
 from additive_core.errors import UnsupportedError
-from qiskit_additive.plugin.circuits.gates import Template
-from qiskit_additive.plugin.circuits.nonunitary.channels import (
-    channel_template,
-    readout_template,
-    relaxation_template,
-)
+from qiskit_additive.plugin.circuits.gates import STANDARD, STANDARD_CLASSES, Template
+from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation, is_channel
 from qiskit_additive.plugin.circuits.parameters import Bindings
+from qiskit_additive.plugin.circuits.synthesis import device_steps, has_amplitudes
+from qiskit_additive.plugin.instructions import Detector
+
+# The template of each error that has been met. The error is kept, as its `id` may be the key.
+Known = dict[Hashable, tuple[Any, Template]]
 
 
 class GateNoise:
-    """The errors of an Aer `NoiseModel`, by gate.
+    """The errors that an Aer `NoiseModel` holds at one moment.
 
     It reads the model's private attributes. The only public view, `to_dict`, spells each error out
     as instructions and leaves out the noise passes, which would then be ignored in silence.
+
+    Attributes:
+        errors: By the name that they follow, and by their qubits or None for all.
+        known: Their templates, which may be handed on from an earlier reading of the model.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, known: Known | None = None) -> None:
         if not hasattr(model, "_default_quantum_errors"):
             raise TypeError(f"noise_model must be an Aer NoiseModel or None, not {model!r}.")
-        self._errors: dict[tuple[str, tuple[int, ...] | None], tuple[int, Template]] = {}
-        for name, qubits, error in _errors_of(model):
-            template = channel_template(error, f"The noise model's error on {name!r}")
-            self._errors[name, qubits] = error.num_qubits, template
-        self._readout = {
-            qubit: readout_template(error.probabilities, "The noise model's ReadoutError")
-            for qubit, error in _readouts_of(model)
+        self.known: Known = {} if known is None else known
+        self.errors: dict[tuple[str, tuple[int, ...] | None], Any] = {
+            (name, None): error for name, error in model._default_quantum_errors.items()
         }
-        self._relaxations = [_Relaxation(noise_pass) for noise_pass in model._custom_noise_passes]
+        for name, errors in model._local_quantum_errors.items():
+            self.errors |= {(name, qubits): error for qubits, error in errors.items()}
+        self._readouts = {None: model._default_readout_error, **model._local_readout_errors}
+        if joint := [qubits for qubits in model._local_readout_errors if len(qubits) > 1]:
+            raise UnsupportedError(
+                f"The noise model has a ReadoutError on the qubits {joint[0]} together, and a "
+                "measurement has one qubit. Append the error to the circuit, on their bits."
+            )
+        self._passes = list(model._custom_noise_passes)
+        for noise_pass in self._passes:
+            name = type(noise_pass).__name__
+            if name != "RelaxationNoisePass" or noise_pass._ops != (Delay,):
+                raise UnsupportedError(
+                    f"The noise model holds a {name}, and the only pass supported is relaxation "
+                    "during delays. Run the pass on the circuit, which puts its errors in as "
+                    "instructions."
+                )
+        self._names = {name for name, _ in self.errors}
+        self._basis = {*STANDARD, *model.basis_gates}
 
-    def after(self, name: str, qubits: Sequence[int]) -> Template | None:
-        """As in Aer, an error for these qubits replaces one for all qubits.
+    def error_on(self, name: str | None, qubits: Sequence[int]) -> Any:
+        """The error or None. As in Aer, one for these qubits replaces one for all qubits.
 
         An error on fewer qubits than the instruction acts on its first ones.
         """
-        found = self._errors.get((name, tuple(qubits))) or self._errors.get((name, None))
-        if found and found[0] > len(qubits):
+        if name is None or name not in self._names:
+            return None
+        error = self.errors.get((name, tuple(qubits)), self.errors.get((name, None)))
+        if error is not None and error.num_qubits > len(qubits):
             raise ValueError(
-                f"The noise model's error on {name!r} acts on {found[0]} qubit(s), and the "
+                f"The noise model's error on {name!r} acts on {error.num_qubits} qubit(s), and the "
                 f"instruction on {len(qubits)}."
             )
-        return found[1] if found else None
+        return error
 
-    def readout(self, qubit: int) -> Template | None:
-        """The error of the bit that a measurement of this qubit writes."""
-        return self._readout.get(qubit) or self._readout.get(None)
+    def readout(self, qubit: int) -> Any:
+        """The error of the bit that a measurement of this qubit writes, or None."""
+        return self._readouts.get((qubit,), self._readouts[None])
 
-    def waiting(self, delay: Delay, qubit: int, bindings: Bindings) -> list[Template]:
+    def waiting(self, delay: Delay, qubit: int, bindings: Bindings) -> list[Any]:
         """The error that is attached to a delay, and then relaxation for its duration."""
-        attached = self.after(delay.label or delay.name, [qubit])
-        templates = [attached] if attached else []
-        for relaxation in self._relaxations:
-            if delay.unit == "expr" or bindings.is_swept(delay.params):
-                raise UnsupportedError(
-                    "Relaxation needs a number for the duration of each delay. Resolve stretches "
-                    "first, and give each duration of a sweep a pub of its own."
-                )
-            duration = float(bindings.at(delay.duration, 0).value)
-            templates.append(relaxation.during(qubit, duration, delay.unit))
-        return templates
+        attached = self.error_on(noise_name(delay), [qubit])
+        relaxations = [_relaxation(each, delay, qubit, bindings) for each in self._passes]
+        return relaxations if attached is None else [attached, *relaxations]
 
-
-class _Relaxation:
-    """A `RelaxationNoisePass` on delays, as `NoiseModel.from_backend` makes it."""
-
-    def __init__(self, noise_pass: Any) -> None:
-        name = type(noise_pass).__name__
-        if name != "RelaxationNoisePass" or noise_pass._ops != (Delay,):
+    def opened(self, operation: Any) -> QuantumCircuit | None:
+        """The instructions that get the errors in an operation's place, unless it gets its own."""
+        if device_steps(operation):
             raise UnsupportedError(
-                f"The noise model holds a {name}, and the only pass supported is relaxation during "
-                "delays. Run the pass on the circuit, which puts its errors in as instructions."
+                f"A noise model does not describe the instruction {operation.name!r}, which Aer "
+                "cannot run. Write it with measure and reset."
             )
-        columns = noise_pass._t1s, noise_pass._t2s, noise_pass._p1s
-        self._qubits = list(zip(*(column.tolist() for column in columns), strict=True))
-        self._dt = noise_pass._dt
+        if flipped := open_controls(operation):
+            parts, closed = QuantumCircuit(operation.num_qubits), operation.to_mutable()
+            closed.ctrl_state = None
+            flips = [(XGate(label=operation.label), [index]) for index in flipped]
+            for gate, qubits in (*flips, (closed, parts.qubits), *flips):
+                parts.append(gate, qubits, copy=False)
+            return parts
+        if isinstance(operation, Initialize) and not has_amplitudes(operation):
+            return operation.definition.decompose()
+        if type(operation) not in (Gate, Instruction) or noise_name(operation) in self._names:
+            return None
+        is_basis = operation.name in self._basis or _runs_whole(operation.name)
+        return None if is_basis else operation.definition
 
-    def during(self, qubit: int, duration: float, unit: str) -> Template:
-        if qubit >= len(self._qubits):
-            raise ValueError(
-                f"The circuit has a delay on qubit {qubit}, and the noise model knows T1 and T2 "
-                f"for {len(self._qubits)} qubits. Transpile the circuit for the device."
-            )
-        if unit == "dt" and self._dt is None:
-            raise ValueError("A delay is in units of dt, which the noise model lacks. Use seconds.")
-        t1, t2, excited = self._qubits[qubit]
-        time = duration * self._dt if unit == "dt" else apply_prefix(duration, unit)
-        return relaxation_template(t1, t2, time, excited)
+
+def noise_name(operation: Any) -> str | None:
+    """The name under which Aer looks for an operation's error; None if it looks for none."""
+    if isinstance(operation, Barrier) or is_channel(operation):
+        return None
+    if isinstance(operation, PauliGate):
+        return str(operation.params[0])
+    if isinstance(operation, Measure | Reset | Initialize | DiagonalGate | UCGate):
+        return str(operation.name)
+    return str(getattr(operation, "label", None) or operation.name)
+
+
+def is_elementary(operation: Any) -> bool:
+    """Whether a noise model that has no error for it may well mean that."""
+    return (
+        isinstance(operation, Barrier | Reset | Detector | Initialize | PauliGate)
+        or getattr(operation, "base_class", None) in STANDARD_CLASSES
+        or is_channel(operation)
+    )
+
+
+def open_controls(operation: Any) -> list[int]:
+    """Which of an operation's qubits are controls that ask for 0."""
+    if not isinstance(operation, ControlledGate):
+        return []
+    return [i for i in range(operation.num_ctrl_qubits) if not operation.ctrl_state >> i & 1]
 
 
 def device_model(backend: object) -> Any:
-    """Aer's noise model of a device. A simulator that holds one gives that."""
+    """Aer's noise model of a device. A simulator gives the one that it runs with, or None."""
     if not isinstance(backend, BackendV2):
         raise TypeError(f"backend must be a BackendV2, not {type(backend)}.")
-    if (model := getattr(backend.options, "noise_model", None)) is not None:
+    model, aer = getattr(backend.options, "noise_model", None), sys.modules.get("qiskit_aer")
+    simulators = (BasicSimulator, aer.backends.aerbackend.AerBackend) if aer else BasicSimulator
+    if model is not None or isinstance(backend, simulators):
         return model
     try:
         from qiskit_aer.noise import NoiseModel
@@ -110,40 +149,30 @@ def device_model(backend: object) -> Any:
     return NoiseModel.from_backend(backend)
 
 
-def noise_name(operation: Any) -> str | None:
-    """The name under which Aer looks for an operation's error; None if it looks for none."""
-    if isinstance(operation, Barrier) or hasattr(operation, "_quantum_error"):
-        return None
-    if isinstance(operation, PauliGate):
-        return str(operation.params[0])
-    if isinstance(operation, Measure | Reset | Initialize | DiagonalGate):
-        return str(operation.name)
-    return str(getattr(operation, "label", None) or operation.name)
+def _runs_whole(name: str) -> bool:
+    """Whether Aer has a gate of this name. A model takes no other into its basis."""
+    from qiskit_aer.noise import NoiseModel
+
+    model = NoiseModel(basis_gates=[])
+    model.add_basis_gates([name])
+    return bool(model.basis_gates)
 
 
-def open_controls(operation: Any, qubits: list[int]) -> list[int]:
-    if not isinstance(operation, ControlledGate):
-        return []
-    return [
-        qubits[i] for i in range(operation.num_ctrl_qubits) if not operation.ctrl_state >> i & 1
-    ]
-
-
-def _errors_of(model: Any) -> Iterator[tuple[str, tuple[int, ...] | None, Any]]:
-    for name, error in model._default_quantum_errors.items():
-        yield name, None, error
-    for name, errors in model._local_quantum_errors.items():
-        for qubits, error in errors.items():
-            yield name, tuple(qubits), error
-
-
-def _readouts_of(model: Any) -> Iterator[tuple[int | None, Any]]:
-    if model._default_readout_error is not None:
-        yield None, model._default_readout_error
-    for qubits, error in model._local_readout_errors.items():
-        if len(qubits) > 1:
-            raise UnsupportedError(
-                f"The noise model has a ReadoutError on the qubits {qubits} together, and a "
-                "measurement has one qubit. Append the error to the circuit, on their bits."
-            )
-        yield qubits[0], error
+def _relaxation(noise_pass: Any, delay: Delay, qubit: int, bindings: Bindings) -> Relaxation:
+    """What a `RelaxationNoisePass`, as `NoiseModel.from_backend` makes it, adds to a delay."""
+    if delay.unit == "expr" or bindings.is_swept(delay.params):
+        raise UnsupportedError(
+            "Relaxation needs a number for the duration of each delay. Resolve stretches first, "
+            "and give each duration of a sweep a pub of its own."
+        )
+    if qubit >= len(noise_pass._t1s):
+        raise ValueError(
+            f"The circuit has a delay on qubit {qubit}, and the noise model knows T1 and T2 for "
+            f"{len(noise_pass._t1s)} qubits. Transpile the circuit for the device."
+        )
+    if delay.unit == "dt" and noise_pass._dt is None:
+        raise ValueError("A delay is in units of dt, which the noise model lacks. Use seconds.")
+    duration = bindings.at(delay.duration, 0).factor
+    time = duration * noise_pass._dt if delay.unit == "dt" else apply_prefix(duration, delay.unit)
+    t1, t2, excited = noise_pass._t1s[qubit], noise_pass._t2s[qubit], noise_pass._p1s[qubit]
+    return Relaxation(float(t1), float(t2), time, float(excited))
