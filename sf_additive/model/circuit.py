@@ -5,6 +5,7 @@ import functools
 from collections.abc import Iterable, Sequence
 
 from additive_core.errors import UnsupportedError
+from additive_core.routes import Declined
 from sf_additive.model.gates import (
     Conditioned,
     CrossKerr,
@@ -18,6 +19,7 @@ from sf_additive.model.gates import (
 )
 from sf_additive.model.linear import Model
 from sf_additive.model.lowering import lower
+from sf_additive.model.network.network import Network
 from sf_additive.model.states.fock import VACUUM
 
 
@@ -51,6 +53,20 @@ class Circuit:
             return lower(self.modes, self.gates)
         except UnsupportedError as error:
             return str(error)
+
+    @property
+    def network(self) -> Network:
+        """The gates as derivatives by their free arguments need them, or else `Declined`."""
+        if isinstance(self._laid_out, str):
+            raise Declined(self._laid_out)
+        return self._laid_out
+
+    @functools.cached_property
+    def _laid_out(self) -> Network | str:
+        try:
+            return Network(self.modes, self.gates)
+        except Declined as declined:
+            return declined.reason
 
     @functools.cached_property
     def islands(self) -> Sequence[int]:

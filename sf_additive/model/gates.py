@@ -6,6 +6,7 @@ program that prepares or measures a register and uses it again takes a new mode.
 
 import cmath
 import dataclasses
+import enum
 import math
 from collections.abc import Callable, Sequence
 from typing import overload
@@ -153,8 +154,72 @@ class Conditioned:
     label: str
 
 
+class Kind(enum.Enum):
+    """The gates and the preparations that may be free, each with its arguments."""
+
+    PHASE = "θ"
+    LOSS = "T"
+    BEAMSPLITTER = "θ, φ"
+    MACH_ZEHNDER = "inner, outer"
+    SYMMETRIC_MACH_ZEHNDER = "upper, lower"
+    THERMAL_LOSS = "T, n"
+    THERMAL = "n"
+    DISPLACEMENT = "r, φ, the amplitude of r = 1"
+    SQUEEZER = "r, φ"
+    MEASURED_SQUEEZER = "r, φ, r of the ancilla, efficiency"
+    SHEAR = "s, for p += s·x"
+    CONTROLLED_X = "s, for x₂ += s·x₁"
+    CONTROLLED_Z = "s, for p₂ += s·x₁"
+    KERR = "κ"
+    CROSS_KERR = "κ, between two modes"
+    CUBIC = "γ, the γ of `Cubic` for γ = 1"
+    CAT = "a, p"
+    GKP = "θ, φ, ε"
+
+
+PASSIVE = {Kind.PHASE, Kind.LOSS, Kind.BEAMSPLITTER, Kind.MACH_ZEHNDER, Kind.SYMMETRIC_MACH_ZEHNDER}
+SQUEEZING = {
+    Kind.SQUEEZER,
+    Kind.MEASURED_SQUEEZER,
+    Kind.SHEAR,
+    Kind.CONTROLLED_X,
+    Kind.CONTROLLED_Z,
+}
+MIXING = {Kind.LOSS, Kind.THERMAL_LOSS, Kind.THERMAL, Kind.MEASURED_SQUEEZER}
+NONLINEAR = {Kind.KERR, Kind.CROSS_KERR, Kind.CUBIC}
+
+
+@dataclasses.dataclass(slots=True)
+class FreeGate:
+    """A gate that holds parameters. The free arguments of a circuit are one vector.
+
+    Attributes:
+        slots: For each argument its entry of that vector, which no other has; −1 if it is `fixed`.
+        action: Makes the plain gates from the values of the arguments and the modes.
+    """
+
+    modes: tuple[int, ...]
+    kind: Kind
+    slots: tuple[int, ...]
+    fixed: tuple[float, ...]
+    inverted: bool = False
+    label: str = ""
+    action: Callable[[Sequence[float], tuple[int, ...]], "list[Gate]"] | None = None
+
+    def values(self, arguments: np.ndarray) -> list[float]:
+        given = zip(self.slots, self.fixed, strict=True)
+        return [fixed if slot < 0 else float(arguments[slot]) for slot, fixed in given]
+
+    def at(self, arguments: np.ndarray) -> "list[Gate]":
+        """The plain gates. It raises `ValueError` for an argument that is out of range."""
+        assert self.action is not None
+        steps = self.action(self.values(arguments), self.modes)
+        return [inverse(step) for step in reversed(steps)] if self.inverted else steps
+
+
 OneModeGate = Rotate | Squeeze | Displace | Loss | Kerr | Cubic
-Gate = OneModeGate | CrossKerr | Passive | Active | Noise | Prepare | PrepareGaussian | Conditioned
+_Gaussian = Passive | Active | Noise | PrepareGaussian
+Gate = OneModeGate | _Gaussian | CrossKerr | Prepare | Conditioned | FreeGate
 
 
 def within_a_turn(angle: float) -> float:
@@ -185,6 +250,8 @@ def inverse(gate: Gate) -> Gate:
             return dataclasses.replace(gate, gamma=-gate.gamma)
         case Passive():
             return dataclasses.replace(gate, matrix=np.ascontiguousarray(gate.matrix.conj().T))
+        case FreeGate():
+            return dataclasses.replace(gate, inverted=not gate.inverted)
         case Active():
             a, b = complex_form(gate.matrix)
             return Active(gate.modes, real_form(a.conj().T, -b.T), gate.error)

@@ -81,6 +81,8 @@ class _Stages:
                 self._states[gate.modes] = gate.state.tensor
         elif isinstance(gate, gates.Conditioned):
             raise UnsupportedError(f"{gate.label} depends on a count that was not drawn.")
+        elif isinstance(gate, gates.FreeGate):
+            raise UnsupportedError(f"{gate.label} holds a parameter that has no value.")
         elif isinstance(gate, gates.CrossKerr):
             for mode in gate.modes:
                 self._enter(mode)

@@ -9,17 +9,6 @@ from sf_additive.methods.gaussian.dft import GeneratingTransform
 from sf_additive.methods.gaussian.fidelity import BetweenGaussians
 from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, RecurrenceTerm
 from sf_additive.methods.gaussian.walrus import WalrusOverlap, WalrusTerm
-from sf_additive.methods.gradients.differences import Differences
-from sf_additive.methods.gradients.gaussian import GaussianGradient, GaussianTransformGradient
-from sf_additive.methods.gradients.glynn import GlynnGradient
-from sf_additive.methods.gradients.imperfect import ImperfectMomentsGradient
-from sf_additive.methods.gradients.moments import MomentsGradient
-from sf_additive.methods.gradients.quadrature import QuadratureGradient
-from sf_additive.methods.gradients.sampled.routes import (
-    SampledCharacteristicGradient,
-    SampledGaussianGradient,
-    SampledTransitionGradient,
-)
 from sf_additive.methods.moments.cumulants import Cumulants
 from sf_additive.methods.moments.quadratic import QuadraticCumulants
 from sf_additive.methods.permanent.conservation import VanishingOverlap, VanishingTerm
@@ -35,19 +24,11 @@ from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
 from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
 from sf_additive.methods.phase_space.sampled_wigner import SampledWigner
 from sf_additive.methods.phase_space.wigner import ExactWigner
-from sf_additive.planning.gradients import HeraldedGradient, VarianceGradient
+from sf_additive.planning.gradients.differences import Differences
+from sf_additive.planning.gradients.routes import PULLBACKS, HeraldedGradient, VarianceGradient
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 
-# The exact gradients by a sweep, of which others are made.
-_SWEEPS = [
-    MomentsGradient(),
-    ImperfectMomentsGradient(),
-    GlynnGradient(),
-    QuadratureGradient(),
-    GaussianGradient(),
-    GaussianTransformGradient(),
-]
-_HERALDED = HeraldedGradient(Chooser([*_SWEEPS], DEFAULT_MAX_TERMS))
+_HERALDED = HeraldedGradient(Chooser([*PULLBACKS], DEFAULT_MAX_TERMS))
 # For each query, those that plan quickly come first: an instant offer ends the search.
 CHOOSER = Chooser(
     [
@@ -81,13 +62,10 @@ CHOOSER = Chooser(
         QuadraticCumulants(),
         BetweenGaussians(),
         # Gradient
-        *_SWEEPS,
+        *PULLBACKS,
         _HERALDED,
-        VarianceGradient(Chooser([*_SWEEPS, _HERALDED], DEFAULT_MAX_TERMS)),
+        VarianceGradient(Chooser([*PULLBACKS, _HERALDED], DEFAULT_MAX_TERMS)),
         Differences(),
-        SampledTransitionGradient(),
-        SampledGaussianGradient(),
-        SampledCharacteristicGradient(),
     ],
     DEFAULT_MAX_TERMS,
 )

@@ -1,9 +1,6 @@
-"""A quantity and its derivatives by all free parameters.
+"""A mean or an amplitude of a circuit with free gates, and its derivatives by all parameters."""
 
-The answer is a real array. It has a row for each entry of the quantity, and then as many again for
-their imaginary parts if it is complex. A row holds the value and then the derivatives.
-"""
-
+import collections
 import dataclasses
 import functools
 import math
@@ -11,37 +8,40 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.routes import Declined
-from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.derivatives.affine.channel import Channel
-from sf_additive.model.derivatives.affine.reading import Reading
-from sf_additive.model.derivatives.layout import Layout
-from sf_additive.model.derivatives.mesh import Transfer
-from sf_additive.model.derivatives.speeds import Speeds
-from sf_additive.model.derivatives.subsets import Subsets
+from sf_additive.model.network.bound import BoundNetwork
+from sf_additive.model.network.point import Point
+from sf_additive.model.network.reading import Reading, Transfer
+from sf_additive.model.network.speeds import Speeds
+from sf_additive.model.noise import faults
+from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators.dark_counts import before_dark_counts
 from sf_additive.model.operators.factors import (
     NO_CLICK,
     Factor,
     FockOperator,
+    Ladder,
     Term,
     is_diagonal,
     is_polynomial,
 )
-from sf_additive.model.states.fock import Fock
+from sf_additive.model.photons import Photons
+from sf_additive.model.subsets import Subsets
 from sf_additive.queries.expectation import PhotonTotal
+from sf_additive.queries.light import Heralds
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
+
+# For each degree: the coefficients, and for each ladder operator twice its mode, plus 1 for a†.
+Words = dict[int, tuple[np.ndarray, np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Mean:
+class Detection:
     """Σ c ⟨⊗ factors⟩ with a click on each of `clicks`, with an axis for each table and total."""
 
     terms: Sequence[Term]
@@ -76,11 +76,6 @@ class Mean:
                 return {}
         return counts
 
-    def as_target(self, modes: int) -> Circuit | None:
-        """The Fock state that it projects on, if it counts all of that many modes."""
-        steps = [gates.Prepare((mode,), Fock(n)) for mode, n in self.counts.items() if n]
-        return Circuit(modes, steps) if len(self.counts) == modes else None
-
     def expanded(self, dark: np.ndarray) -> Sequence[Term]:
         """The terms with each click as 1 less the vacuum, before these dark counts. No totals."""
         terms = self.terms
@@ -92,6 +87,19 @@ class Mean:
         return before_dark_counts(explicit, dark)
 
 
+def words_of(terms: Sequence[Term]) -> Words:
+    """The terms of a polynomial."""
+    found = collections.defaultdict(list)
+    for c, factors in terms:
+        ladders = [(mode, f) for mode, f in factors.items() if isinstance(f, Ladder)]
+        word = [2 * mode + is_raised for mode, f in ladders for is_raised in [1] * f.p + [0] * f.q]
+        found[len(word)].append((c, word))
+    return {
+        degree: (np.array([c for c, _ in own], complex), np.array([w for _, w in own], np.intp))
+        for degree, own in found.items()
+    }
+
+
 def _explicit(factor: Factor) -> Factor:
     if isinstance(factor, FockOperator):
         return dataclasses.replace(factor, matrices=factor.diagonals())
@@ -99,10 +107,10 @@ def _explicit(factor: Factor) -> Factor:
 
 
 @dataclasses.dataclass(frozen=True)
-class Amplitude:
-    """⟨target|state⟩. `counts` are the photons of the target, if it is given by those."""
+class Target:
+    """The bra of an amplitude. `counts` are its photons by mode, if it is given by those."""
 
-    target: Circuit
+    circuit: Circuit
     counts: Mapping[int, int] | None = None
 
 
@@ -115,7 +123,7 @@ class Variance:
 
 
 # `Subsets` stand for the MMD² from their data.
-Meaning = Mean | Amplitude | Variance | Subsets
+Meaning = Detection | Target | Variance | Subsets
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,7 +157,7 @@ class Quantity:
             return self.meaning.mean.is_counting
         return (
             self.meaning.is_diagonal
-            if isinstance(self.meaning, Mean)
+            if isinstance(self.meaning, Detection)
             else isinstance(self.meaning, Subsets)
         )
 
@@ -176,9 +184,9 @@ class Smoothness:
 class Program(Protocol):
     """Operations whose arguments are one real vector. It pickles."""
 
-    @property
-    def layout(self) -> Layout | str:
-        """The same circuit for a sweep, or the reason why there is none."""
+    noisy: NoisyLight
+    modes: tuple[int, ...]
+    heralds: Heralds
 
     @property
     def seconds(self) -> float:
@@ -203,104 +211,93 @@ class Program(Protocol):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Point:
-    """A program at given parameters.
+class BoundLight:
+    """The light of a circuit at a `point`. The gradients of one call share what it works out."""
 
-    Attributes:
-        jacobian: Of shape (arguments, parameters).
-        is_joint: Whether its heralds are left to the query, as if nothing was measured.
-    """
-
-    program: Program
-    arguments: np.ndarray
-    jacobian: sparse.csr_array
-    is_joint: bool = False
-
-    @property
-    def layout(self) -> Layout:
-        if isinstance(layout := self.program.layout, str):
-            raise Declined(layout)
-        if (layout.counts or layout.clicks) and not self.is_joint:
-            raise Declined("The state is heralded.")
-        if self.program.is_dark(self.arguments):
-            raise Declined("A free transmission is 0.")
-        return layout
+    noisy: NoisyLight
+    point: Point
 
     @functools.cached_property
-    def transfer(self) -> Transfer:
-        if isinstance(mesh := self.layout.mesh, str):
-            raise Declined(mesh)
-        return Transfer(mesh, self.arguments)
-
-    @functools.cached_property
-    def channel(self) -> Channel:
-        if isinstance(network := self.layout.network, str):
-            raise Declined(network)
-        return Channel(network, self.arguments)
+    def bound(self) -> BoundNetwork:
+        if self.noisy.imperfect:
+            raise Declined("It knows no indistinguishability, g2 or overlaps.")
+        return BoundNetwork(self.noisy.lossy.network, self.point)
 
     @functools.cached_property
     def speeds(self) -> Speeds:
-        return Speeds(self.channel)
+        return Speeds(self.bound)
 
     @functools.cached_property
-    def steepness(self) -> float:
-        """A crude bound on the derivative of any moment of `channel`, and at least 1."""
-        return max(self.largest(self.channel.strengths) * self.channel.reach, 1.0)
+    def transfer(self) -> Transfer:
+        network = self.noisy.lossy.network
+        if not network.photons:
+            raise Declined("It needs Fock states in a passive circuit.")
+        return Transfer(BoundNetwork(network.adjoint, self.point), network.photons, self._photons)
 
-    def check_gaussian(self) -> None:
-        if isinstance(network := self.layout.network, str) or network.states:
-            raise Declined("It needs Gaussian inputs.")
-
-    def largest(self, by_argument: np.ndarray) -> float:
-        """A bound for every parameter, by the chain rule from one for each argument."""
-        return float((by_argument @ self._moduli).max(initial=0.0))
-
-    def chained(self, values: np.ndarray, by_argument: np.ndarray) -> tuple[np.ndarray, ErrorBound]:
-        """The answer from derivatives by the arguments, and the rounding of this step."""
-        sizes = self.largest(np.abs(by_argument).max(axis=0, initial=0.0))
-        rounding = ErrorBound(round_off=(self.arguments.size + 2) * UNIT_ROUNDOFF * sizes)
-        return np.column_stack([values, by_argument @ self.jacobian]), rounding
-
-    def swept_back(self, sums: np.ndarray) -> tuple[np.ndarray, ErrorBound]:
-        """`chained`, from rows that hold a value and its slopes by the columns of the mesh."""
-        slopes = sums[:, 1:].reshape(len(sums), *self.transfer.columns.shape)
-        return self.chained(sums[:, 0].real, self.transfer.pull_back(slopes))
-
-    @functools.cached_property
-    def _moduli(self) -> sparse.csr_array:
-        return abs(self.jacobian)
+    def _photons(self, transfer: np.ndarray, error: float) -> Photons:
+        noisy, counts = self.noisy, self.noisy.lossy.network.photons or {}
+        ideal = Photons.ideal(transfer, np.array(list(counts.values())), range(len(transfer)))
+        for table, mode in zip(ideal.emission, counts, strict=True):
+            if mode in noisy.imperfect:
+                table[:3] = noisy.imperfect[mode]
+        states, mended = noisy.states_of(list(counts))
+        return dataclasses.replace(ideal, states=states, uncertainty=error + mended)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Gradient:
-    """The query. `samples`, if given, fixes the work of a sampled route in place of epsilon."""
+    """The query that a method's pullback is shown. Heralds are among what `asked` detects.
 
-    point: Point
+    Attributes:
+        modes: Those of the state, in the order of a `Target` or of `Subsets`.
+        shape, is_complex: Those of the value.
+        samples: If given, it fixes the work of a sampled route in place of epsilon.
+    """
+
+    light: BoundLight
+    modes: Sequence[int]
     quantity: Quantity
+    program: Program
+    is_joint: bool = False
     samples: int | None = None
-    is_complex: bool = False
     error: ErrorBound = NO_ERROR
 
+    @property
+    def is_complex(self) -> bool:
+        return self.quantity.is_complex
+
     def __str__(self) -> str:
-        return f"The gradient of {self.quantity.name} by {self.point.jacobian.shape[1]} parameters"
+        return f"The gradient of {self.quantity.name} by {self.light.point.parameters} parameters"
 
     @property
-    def sweep_seconds(self) -> float:
-        transfer = self.point.transfer
-        each = 2e-5 + len(transfer.mesh.pairs) * (1e-7 + 1e-8 * transfer.columns.shape[1])
-        return float(self.quantity.rows * each)
+    def rows(self) -> int:
+        """The rows of a cotangent: one for each entry, then as many for any imaginary parts."""
+        return self.quantity.rows
 
     @property
-    def meaning(self) -> Mean | Amplitude | Subsets:
-        """That of the quantity, where the state has one and a sweep can give it."""
-        meaning, layout = self.quantity.meaning, self.point.layout
+    def dark(self) -> np.ndarray:
+        """The mean dark count of each mode."""
+        return self.light.noisy.dark
+
+    @property
+    def meaning(self) -> Detection | Target | Subsets:
+        meaning = self.quantity.meaning
+        if self.program.heralds.modes and not self.is_joint:
+            raise Declined("The state is heralded.")
+        if self.program.is_dark(self.light.point.arguments):
+            raise Declined("A free transmission is 0.")
         if meaning is None or isinstance(meaning, Variance):
             raise Declined("It takes expectations, probabilities and single amplitudes.")
-        if isinstance(meaning, Amplitude) and layout.shown < len(layout.registers):
+        if isinstance(meaning, Target) and len(self.modes) < self.light.noisy.ideal.modes:
             raise Declined("It takes no amplitude once a mode is measured or discarded.")
-        if layout.is_noisy and not self.quantity.is_counting:
+        if faults(self.light.noisy.noise) and not self.quantity.is_counting:
             raise Declined("Under a noise_model it takes functions of counts and clicks.")
         return meaning
+
+    @property
+    def rate(self) -> float:
+        """A bound on the trace norm of the derivative of the state by any parameter."""
+        return self.light.point.largest(self.light.speeds.of_state)
 
     @property
     def points_of_a_subset(self) -> int:
@@ -310,26 +307,26 @@ class Gradient:
     @functools.cached_property
     def reading(self) -> Reading:
         """The modes that it asks about."""
-        meaning, shown = self.meaning, range(self.point.layout.shown)
-        modes = (meaning.modes or [0]) if isinstance(meaning, Mean) else shown
-        reading = Reading(self.point.channel, modes)
-        if self.quantity.rows * reading.length > 2 * MAX_TABLE_ENTRIES:
-            raise Declined("The table is too large. Ask for fewer modes or a smaller cutoff.", True)
+        meaning = self.meaning
+        modes = (meaning.modes or [0]) if isinstance(meaning, Detection) else self.modes
+        reading = Reading(self.light.bound, modes)
+        self._check_size(reading.length / 2)
         return reading
 
     @functools.cached_property
-    def sweeping_errors(self) -> tuple[float, float]:
-        """The relative errors of the moments of `reading`: from the gates, and from solving."""
-        solving = 8 * (self.reading.width + 8) * self.reading.widest * UNIT_ROUNDOFF
-        return self.point.channel.error, solving
+    def gaussian(self) -> Reading:
+        """`reading`, for a method that takes only Gaussian light."""
+        if self.light.noisy.lossy.network.prepared:
+            raise Declined("It needs Gaussian inputs.")
+        return self.reading
 
-    def rounding(self, relative: float) -> float:
-        """What such an error does to a quantity of norm 1, and to its derivatives."""
-        reading, channel = self.reading, self.point.channel
-        seen = reading.width + abs(reading.covariance.trace()) + reading.mean @ reading.mean
-        seen += float(np.sum(reading.taps[: len(channel.cores), :2] ** 2)) * channel.core_energy
-        return float(4 * relative * seen * self.point.steepness)
+    @property
+    def transfer(self) -> Transfer:
+        """The light, for a method that takes only photons in a passive circuit."""
+        _ = self.meaning
+        self._check_size(self.light.transfer.length)
+        return self.light.transfer
 
-    def pulled_back(self, sums: np.ndarray) -> tuple[np.ndarray, ErrorBound]:
-        """The answer from the sums of `reading`, and the rounding of the chain rule."""
-        return self.point.chained(sums[:, 0], self.reading.pull_back(sums))
+    def _check_size(self, columns: float) -> None:
+        if self.rows * columns > MAX_TABLE_ENTRIES:
+            raise Declined("The table is too large. Ask for fewer modes or a smaller cutoff.", True)

@@ -18,9 +18,8 @@ from additive_core.checks import wrong_type
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from sf_additive.model import gates
-from sf_additive.model.derivatives.growth import Growth
-from sf_additive.model.derivatives.layout import Layout
 from sf_additive.model.noise import NO_NOISE, NoiseModel, check_lengths, faults
+from sf_additive.model.smoothness import Growth
 from sf_additive.model.states.fock import Fock
 from sf_additive.planning.heralds import joined
 from sf_additive.plugin.running.backend import AdditiveBackend, warn_if_untouched
@@ -130,8 +129,12 @@ class CompiledProgram:
                 len(i.registers) for i in self.instructions if isinstance(i.op, ops._New_modes)
             )
             check_lengths(self._noise, self._modes + added)
-            if not isinstance(layout := self.layout, str):
-                warn_if_untouched(layout.light, 5)
+        self.noisy, self.heralds = layout_of(
+            self.instructions, self._modes, self.registers, self._noise
+        )
+        self.modes = tuple(range(len(self.registers)))
+        if faults(self._noise):
+            warn_if_untouched(self.noisy, 5)
 
     def check_arguments(self, arguments: np.ndarray, is_counting: bool) -> None:
         """Refuse arguments that are out of range, or at which there is no derivative.
@@ -180,10 +183,6 @@ class CompiledProgram:
         )
         return first, first | _before_phases(self.instructions[::-1], ops.Measurement | ops._Delete)
 
-    @functools.cached_property
-    def layout(self) -> Layout | str:
-        return layout_of(self.instructions, self._modes, self.registers, self._noise)
-
 
 def _before_phases(instructions: Sequence[Instruction], starts: UnionType) -> set[int]:
     """The free arguments of the loss that meets a mode before any gate that cares for its phase."""
@@ -214,7 +213,8 @@ def _plain(commands: Sequence[Command]) -> Iterator[Command]:
                 "MSgate(avg=False) draws an outcome, so the state after it is not a function of "
                 "the parameters. Give it avg=True."
             )
-        if isinstance(op, (*TRANSLATIONS, _NOT_GATES)) or not holds_symbols(op.p):
+        is_known = isinstance(op, (*TRANSLATIONS, _NOT_GATES)) and not isinstance(op, ops.S2gate)
+        if is_known or not holds_symbols(op.p):
             yield command
             continue
         try:

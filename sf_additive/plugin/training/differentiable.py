@@ -25,8 +25,8 @@ from additive_core.results import (
 )
 from additive_core.routes import Explanation, explained, part_of
 from additive_core.running.threads import serial_blas
-from sf_additive.model.derivatives.subsets import Subsets
 from sf_additive.model.noise import NoiseModel, as_noise_model
+from sf_additive.model.subsets import Subsets
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
 from sf_additive.plugin.state import AdditiveState
@@ -34,7 +34,7 @@ from sf_additive.plugin.training.compiled import CompiledProgram
 from sf_additive.plugin.training.expressions import Values
 from sf_additive.plugin.training.linear import Linear
 from sf_additive.plugin.training.tracing import Tracer, trace
-from sf_additive.queries.gradient import Gradient, Point, Quantity
+from sf_additive.queries.gradient import BoundLight, Gradient, Quantity
 from sf_additive.queries.limits import check_table
 
 if TYPE_CHECKING:
@@ -159,9 +159,10 @@ class Differentiable:
     ) -> tuple[Estimate, ArrayEstimate]:
         program, asked = self._program, self._asked
         vector = program.expressions.vector(x)
-        arguments = program.expressions.arguments(vector)
-        program.check_arguments(arguments, all(each.is_counting for each in asked.gains))
-        point = Point(program, arguments, program.expressions.jacobian(vector))
+        light = BoundLight(program.noisy, program.expressions.point(vector))
+        program.check_arguments(
+            light.point.arguments, all(each.is_counting for each in asked.gains)
+        )
         gain = float(np.max(sum(asked.gains.values()), initial=0.0))
         table = np.zeros((asked.constant.size, 1 + vector.size), asked.constant.dtype)
         table[:, 0], count = asked.constant.ravel(), len(asked.gains)
@@ -169,8 +170,10 @@ class Differentiable:
         root = options.part(0, delta=options.delta / max(count, 1))
         for i, (quantity, gains) in enumerate(asked.gains.items()):
             share = None if samples is None else max(samples // count, 1)
-            result = _answer(Gradient(point, quantity, share), root.part(i), gain)
-            table += asked.weights[quantity] @ np.asarray(result)
+            result = _answer(
+                Gradient(light, program.modes, quantity, program, False, share), root.part(i), gain
+            )
+            table += asked.weights[quantity] @ np.asarray(result).real
             errors += gains * result.error
             sizes += gains * np.abs(result).max()
             results.append(result)
@@ -306,5 +309,5 @@ def mmd_loss(
     if not widths.size or widths.min() <= 0:
         raise ValueError(f"bandwidth must be positive, not {bandwidth}.")
     chances = -np.expm1(-0.5 / np.clip(widths, 1e-3, 1e100) ** 2) / 2
-    quantity = Quantity("mmd_loss", (), False, None, Subsets(bits == 1, chances))
+    quantity = Quantity("mmd_loss", (), False, None, Subsets(range(modes), bits == 1, chances))
     return Differentiable(program, Linear.of(quantity), options)

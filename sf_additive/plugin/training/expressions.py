@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy import sparse
 from strawberryfields.parameters import FreeParameter
 
 from additive_core.checks import finite_array, real_number
 from additive_core.errors import UnsupportedError
+from sf_additive.model.network.point import Point
 from sf_additive.plugin.translation import parameters
 
 # `{name or parameter: value}`, or the values in the order of the names.
@@ -68,8 +68,9 @@ class Expressions:
             values[slot] = self._evaluated(form, form, used, x)
         return values
 
-    def jacobian(self, x: np.ndarray) -> sparse.csr_array:
-        """Of shape (expressions, parameters)."""
+    def point(self, x: np.ndarray) -> Point:
+        """The arguments with their derivatives."""
+        arguments = self.arguments(x)
         more = [
             (slot, source, self._evaluated(derivative, form, used, x))
             for slot, form, used in self._compound
@@ -81,7 +82,7 @@ class Expressions:
             np.append(self._sources, columns.astype(int)),
         )
         entries = np.append(np.ones(self._slots.size), slopes)
-        return sparse.csr_array((entries, places), shape=(self._count, x.size))
+        return Point(x.size, arguments, 0 * arguments, *places, entries)
 
     def _evaluated(self, wanted: Any, form: Any, used: list[int], x: np.ndarray) -> float:
         try:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, real_number, square_matrix, whole_number
 from additive_core.errors import UnsupportedError
-from sf_additive.methods.gradients.moments import MOST_LADDERS
+from sf_additive.methods.moments.pullback import MOST_LADDERS
 from sf_additive.model.operators import algebra
 from sf_additive.model.operators.algebra import Observable
 from sf_additive.model.operators.factors import (
@@ -33,7 +33,7 @@ from sf_additive.plugin.state.observables import matrix_operator
 from sf_additive.plugin.training.linear import Linear
 from sf_additive.plugin.translation.call import photon_count
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.gradient import Amplitude, Mean, Quantity, Variance
+from sf_additive.queries.gradient import Detection, Quantity, Target, Variance
 from sf_additive.queries.limits import check_table
 
 
@@ -82,24 +82,26 @@ class Tracer:
 
     def marginal_probs(self, modes: Modes, cutoff: int | None = None) -> Linear:
         chosen, size = self._names.several(modes), self._size(cutoff)
-        mean = Mean([(1, dict.fromkeys(chosen, FockOperator.counts(size)))])
+        mean = Detection([(1, dict.fromkeys(chosen, FockOperator.counts(size)))])
         return _noted(_Ask("marginal_probs", (chosen, size)), mean, (size,) * len(chosen))
 
     def click_prob(self, clicks: ByMode[bool]) -> Linear:
         by_mode = self._names.mapping(clicks, "clicks", arguments.click)
         dark = {mode: NO_CLICK for mode, click in by_mode.items() if not click}
-        mean = Mean([(1, dark)], clicks=[mode for mode in by_mode if mode not in dark])
+        mean = Detection([(1, dark)], clicks=[mode for mode in by_mode if mode not in dark])
         return _noted(_Ask("click_prob", (by_mode,)), mean)
 
     def grouped_probs(self, weights: ByMode[int], max_total: int) -> Linear:
         by_mode = self._names.mapping(weights, "weights", arguments.integer)
         size = whole_number(max_total, "max_total") + 1
-        mean = Mean([(1, {})], [PhotonTotal(by_mode, size)])
+        mean = Detection([(1, {})], [PhotonTotal(by_mode, size)])
         return _noted(_Ask("grouped_probs", (by_mode, size - 1)), mean, (size,))
 
     def binned_probs(self, bins: Iterable[Modes], cutoff: int | None = None) -> Linear:
         chosen, size = [self._names.several(modes, "bins") for modes in bins], self._size(cutoff)
-        mean = Mean([(1, {})], [PhotonTotal(dict.fromkeys(modes, 1), size) for modes in chosen])
+        mean = Detection(
+            [(1, {})], [PhotonTotal(dict.fromkeys(modes, 1), size) for modes in chosen]
+        )
         return _noted(_Ask("binned_probs", (chosen, size)), mean, (size,) * len(chosen))
 
     # Means and variances
@@ -126,18 +128,20 @@ class Tracer:
 
     def parity_expectation(self, modes: Modes) -> Linear:
         chosen = self._names.several(modes)
-        mean = Mean([(1, dict.fromkeys(chosen, PARITY))])
+        mean = Detection([(1, dict.fromkeys(chosen, PARITY))])
         return _noted(_Ask("parity_expectation", (chosen,)), mean)
 
     def phase_expectation(self, phases: ByMode[float]) -> Linear:
         by_mode = self._names.mapping(phases, "phases", real_number)
-        mean = Mean([(1, {m: Ladder(phi=cmath.exp(1j * phase)) for m, phase in by_mode.items()})])
+        mean = Detection(
+            [(1, {m: Ladder(phi=cmath.exp(1j * phase)) for m, phase in by_mode.items()})]
+        )
         return _noted(_Ask("phase_expectation", (by_mode,)), mean, (), True)
 
     def diagonal_expectation(self, modes: Modes, values: ArrayLike) -> Linear:
         chosen, diagonal = self._names.several(modes), finite_array(values, "values", 1, real=True)
         operator = FockOperator(diagonal.size, True, (), diagonal[None] + 0j)
-        mean = Mean([(1, dict.fromkeys(chosen, operator))])
+        mean = Detection([(1, dict.fromkeys(chosen, operator))])
         return _noted(_Ask("diagonal_expectation", (chosen, diagonal)), mean)
 
     def mean_photon(self, mode: Mode, cutoff: int | None = None) -> tuple[Linear, Linear]:
@@ -174,7 +178,7 @@ class Tracer:
         entries, counts = self._names.each(target, "target"), None
         if all(isinstance(entry, int | np.integer) for entry in entries):
             counts = self._names.mapping(entries, "target", photon_count)
-        meaning = Amplitude(target_circuit(entries), counts)
+        meaning = Target(target_circuit(entries), counts)
         return _noted(_Ask("amplitude", (entries,)), meaning, (), True)
 
     def overlap(self, other: AdditiveState) -> Linear:
@@ -182,7 +186,7 @@ class Tracer:
             raise TypeError("other must be a fixed state of the 'additive' backend.")
         output, modes = other._output, tuple(range(self.num_modes))
         is_plain = output.modes == modes and output.is_pure and output.circuit.modes == len(modes)
-        meaning = Amplitude(output.circuit) if is_plain and output.circuit.is_linear else None
+        meaning = Target(output.circuit) if is_plain and output.circuit.is_linear else None
         return _noted(_Ask("overlap", (other,)), meaning, (), True)
 
     def ket(self, cutoff: int | None = None) -> Linear:
@@ -195,7 +199,7 @@ class Tracer:
     def reduced_dm(self, modes: Modes, cutoff: int | None = None) -> Linear:
         chosen, size = self._names.several(modes), self._size(cutoff)
         ask = _Ask("reduced_dm", (chosen,), {"cutoff": size})
-        mean = Mean([(1, dict.fromkeys(chosen, FockOperator.elements(size)))])
+        mean = Detection([(1, dict.fromkeys(chosen, FockOperator.elements(size)))])
         return _noted(ask, mean, (size, size) * len(chosen), True)
 
     def fidelity(self, other_state: ArrayLike, mode: Modes) -> Linear:
@@ -203,7 +207,7 @@ class Tracer:
             raise UnsupportedError("Only the fidelity with a ket is an expectation value.")
         ket = finite_array(other_state, "other_state", 1)
         modes = self._names.several(mode, "mode")
-        return _noted(_Ask("fidelity", (ket, modes)), Mean([(1, ket_projector(ket, modes))]))
+        return _noted(_Ask("fidelity", (ket, modes)), Detection([(1, ket_projector(ket, modes))]))
 
     def fidelity_vacuum(self) -> Linear:
         return self.fock_prob([0] * self.num_modes)
@@ -223,12 +227,12 @@ class Tracer:
         return self.cutoff_dim if cutoff is None else whole_number(cutoff, "cutoff", 1)
 
     def _probability(self, method: str, counts: dict[int, int]) -> Linear:
-        mean = Mean([(1, {mode: count_projector(n) for mode, n in counts.items()})])
+        mean = Detection([(1, {mode: count_projector(n) for mode, n in counts.items()})])
         return _noted(_Ask(method, (counts,)), mean)
 
-    def _mean(self, observable: Observable) -> Mean:
+    def _mean(self, observable: Observable) -> Detection:
         terms = algebra.terms_of(observable, self.hbar)
-        return Mean([(c, self._names.keyed(factors, "observable")) for c, factors in terms])
+        return Detection([(c, self._names.keyed(factors, "observable")) for c, factors in terms])
 
     def _variance(self, observable: Observable, method: str, *given: object) -> Linear:
         mean, meaning = self._mean(observable), None
@@ -256,13 +260,13 @@ def trace(query: Callable[[Any], object], tracer: Tracer) -> Linear:
 
 def _noted(
     ask: _Ask,
-    meaning: Mean | Amplitude | None,
+    meaning: Detection | Target | None,
     shape: tuple[int, ...] = (),
     is_complex: bool = False,
     norm: float = 1.0,
 ) -> Linear:
     check_table(shape)
-    sizes = _sizes(meaning.terms) if isinstance(meaning, Mean) else {0: norm}
+    sizes = _sizes(meaning.terms) if isinstance(meaning, Detection) else {0: norm}
     return Linear.of(Quantity(ask.method, shape, is_complex, ask, meaning, sizes))
 
 
@@ -289,7 +293,7 @@ def _quadratic(
     k: float,
     phi: float,
     hbar: float,
-) -> Mean | None:
+) -> Detection | None:
     """rᵀAr + d·r + k in normal order. None for bad input, which the state then refuses."""
     matrix = np.zeros((2 * modes,) * 2) if matrix is None else matrix
     vector = np.zeros(2 * modes) if vector is None else vector
@@ -307,4 +311,4 @@ def _quadratic(
                 for i in letters
             }
             terms.append((weights[tuple(letters)], own))
-    return Mean(terms)
+    return Detection(terms)

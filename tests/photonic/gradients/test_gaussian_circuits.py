@@ -8,7 +8,7 @@ import pytest
 from sf_additive import differentiate, mmd_loss
 from sf_additive.observables import create, destroy, number, parity
 from sf_additive.observables import x as position
-from sf_additive.queries.gradient import Point
+from sf_additive.queries.gradient import BoundLight
 from tests.photonic.gradients.oracle import (
     Light,
     assert_gradient,
@@ -282,7 +282,7 @@ def test_the_speeds_bound_the_derivative_of_the_state(first, kind, x):
         return [(first, [0]), (kind(*p), range(kind.ns or 1))]
 
     f, modes = differentiate(program(circuit, len(x), 2), lambda s: s.fidelity_vacuum()), kind.ns
-    speeds = Point(f._program, np.array(x), None).speeds
+    speeds = BoundLight(f._program.noisy, f._program.expressions.point(np.array(x))).speeds
     kets = functools.cache(lambda p: Light(circuit(p), modes, 44 // modes).psi)
     slopes = differences(lambda p: kets(tuple(p)) @ kets(tuple(p)).conj().T, x)[1]
     norms = np.abs(np.linalg.eigvalsh(np.moveaxis(slopes, -1, 0))).sum(axis=1)

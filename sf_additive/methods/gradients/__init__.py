@@ -1,1 +1,0 @@
-"""The deterministic routes to a gradient."""

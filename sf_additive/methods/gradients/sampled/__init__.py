@@ -1,1 +1,0 @@
-"""The sampled routes to a gradient."""

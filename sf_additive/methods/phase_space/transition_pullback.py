@@ -1,0 +1,394 @@
+"""Theorem 2 with derivatives, for any product input in a passive circuit.
+
+The state that holds the parameters is always the bra, so no draw depends on them in its derivative.
+An amplitude draws the target. An expectation is twice the real part of its derivative by the bra.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.error_bound import ErrorBound
+from additive_core.routes import Declined
+from sf_additive.methods.permanent.transition import Source
+from sf_additive.methods.phase_space.bargmann import Bras, SqueezedInput
+from sf_additive.model import fock_space, gates, passive
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.gates import FreeGate, Kind
+from sf_additive.model.kernels.products import evaluate
+from sf_additive.model.network.bound import BoundNetwork
+from sf_additive.model.network.inputs import Input
+from sf_additive.model.network.network import kind_of
+from sf_additive.model.network.reading import Reading, Slopes
+from sf_additive.model.network.speeds import Speeds
+from sf_additive.model.noise import faults
+from sf_additive.model.states.base import InputState, Packable, ProductState
+from sf_additive.model.states.fock import VACUUM, Fock
+from sf_additive.model.states.squeezed import SqueezedVacuum
+from sf_additive.model.subsets import Subsets, unbiased_squares
+from sf_additive.queries.gradient import Detection, Gradient, Target
+from sf_additive.queries.phases import Phases, phases_of
+from sf_additive.queries.pullback import (
+    SampledPullback,
+    Summand,
+    spans,
+)
+
+_BATCH_ENTRIES = 2**15
+_TOLERANCE = 1e-10
+_NO_INPUT = Input(VACUUM)
+# The fourth moment of a Gaussian is at most this to the fourth times its squared variance.
+_FOURTH = 3**0.25
+# The light, the derivatives of the bra by y and by its arguments, and the thermal noise of a batch.
+_Kept = tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]
+_NOT_PASSIVE = (
+    "It needs a passive circuit. A squeezer may be the first gate on an input, or act on light "
+    "that is still classical."
+)
+
+
+def pullback(query: Gradient) -> SampledPullback:
+    """Counts and amplitudes of any product input in a passive circuit."""
+    asked, body, reading = query.meaning, _Body(query.light.bound), query.reading
+    target = asked.circuit if isinstance(asked, Target) else None
+    is_ideal = body.is_pure and not faults(query.light.noisy.noise)
+    if isinstance(asked, Detection) and is_ideal and len(asked.counts) == body.bound.network.modes:
+        counts = enumerate(asked.counts[mode] for mode in reading.modes)
+        target = Circuit(len(reading.modes), [gates.Prepare((i,), Fock(n)) for i, n in counts if n])
+    summands: list[Summand]
+    if target is not None:
+        summands = [overlap := _TargetDraws(body, reading, target)]
+        rates, error = query.light.speeds.of_vector, overlap.error
+    else:
+        source = _PhaseDraws(body, reading)
+        rates, error = source.rates(query.light.speeds), source.error
+        if isinstance(asked, Subsets):
+            summands = [_GapDraws(source, asked, query.dark[asked.modes], query.points_of_a_subset)]
+        else:
+            summands = [_CountDraws(source, each, query.rows) for each in phases_of(query)]
+    rate, bias = query.light.point.largest(rates), ErrorBound(truncation=body.error + error)
+    is_squared = target is not None and isinstance(asked, Detection)
+    return SampledPullback.of_reading(reading, summands, rate, bias, is_squared)
+
+
+def _entrances(bound: BoundNetwork) -> tuple[list[SqueezedInput], bool]:
+    """Where each input enters the passive part of a circuit, and `_Body.is_stretched`."""
+    network, found, is_stretched = bound.network, dict[int, SqueezedInput](), False
+    if any(gate.is_noise for dense in network.dense.values() for gate in dense):
+        raise Declined(_NOT_PASSIVE)
+    taps = {id(network.small[position]): tap for tap, position in enumerate(network.taps)}
+    # The modes that hold light which is not classical, which has met a gate, or which is displaced.
+    lit, met, moved = set[int](), set[int](), set[int]()
+    for step in network.steps:
+        modes, kind, tap = step.modes, kind_of(step), taps.get(id(step), -1)
+        if 0 <= tap < len(bound.inputs):
+            found[modes[0]] = SqueezedInput(tap, bound.inputs[tap])
+            lit.update(modes)
+        elif isinstance(step, FreeGate) and kind is Kind.SQUEEZER and modes[0] not in met:
+            source = found[modes[0]].source if modes[0] in found else _NO_INPUT
+            if not source.state.is_pure:
+                raise Declined("It cannot squeeze a mixed input that is not Gaussian.")
+            (r, phi), sign = step.values(bound.point.arguments), 1.0 - 2 * step.inverted
+            found[modes[0]] = SqueezedInput(tap, source, sign * r, phi, step.slots, sign)
+            is_stretched |= modes[0] in moved
+            lit.update(modes)
+            met.update(modes)
+        elif kind in gates.SQUEEZING:
+            raise Declined(_NOT_PASSIVE)
+        else:
+            if kind is not Kind.DISPLACEMENT and not lit.isdisjoint(modes):
+                lit.update(modes)
+                met.update(modes)
+            if tap >= 0 or not moved.isdisjoint(modes):
+                moved.update(modes)
+    return list(found.values()), is_stretched
+
+
+class _Body:
+    """A network as squeezed inputs, and what is passive after them.
+
+    Attributes:
+        is_stretched: Whether displaced or thermal light meets a squeezer.
+        error: A bound on the error of the inputs' vectors and of their tangents, in norm.
+    """
+
+    def __init__(self, bound: BoundNetwork) -> None:
+        self.bound, (self.inputs, self.is_stretched) = bound, _entrances(bound)
+        self.taps = np.array([each.tap for each in self.inputs], np.intp)
+        self.bras = Bras.of(self.inputs)
+        self.is_pure = bound.network.is_unitary and all(i.state.is_pure for i in bound.inputs)
+        self.error = sum(bras.error for bras in self.bras)
+        self.seconds = sum(bras.seconds for bras in self.bras)
+
+    def transfer(self, reading: Reading) -> np.ndarray:
+        """From the inputs to the modes that are read, of shape (inputs, modes)."""
+        return np.ascontiguousarray(reading.taps[self.taps, 0]).view(complex)
+
+    def read(
+        self, y: np.ndarray, components: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The bra's logarithm at `y`, and its derivatives by `y` and by each group's arguments."""
+        logs, by_y, by_own = np.zeros(y.shape[1], complex), np.empty_like(y), []
+        for bras in self.bras:
+            own, slopes = bras.at(y[bras.members], components[bras.members])
+            logs += own
+            by_y[bras.members] = slopes[:, 0]
+            by_own.append(slopes[:, 1:])
+        return logs, by_y, by_own
+
+    def add(
+        self,
+        by: Slopes,
+        weights: np.ndarray,
+        light: np.ndarray,
+        by_y: np.ndarray,
+        by_own: list[np.ndarray],
+    ) -> None:
+        """Add the slopes of Re Σ weights · the bra, at y = T†·light."""
+        for row, own in zip(by.taps, weights, strict=True):
+            row[self.taps, 0] += ((by_y * own) @ light.T).view(float)
+        for bras, slopes in zip(self.bras, by_own, strict=True):
+            is_free = bras.slots >= 0
+            np.add.at(by.arguments.T, bras.slots[is_free], (slopes @ weights.T).real[is_free])
+
+
+class _KetDraws:
+    """The draws of a product state, as complex points with one row for each of `size` slots."""
+
+    def __init__(self, state: ProductState, size: int) -> None:
+        self._state, self._size, self._source = state, size, Source(state, False)
+        self.deviation, self.seconds = math.sqrt(self._source.second_moment), self._source.seconds
+        self.error = sum(each.error for each in state.states)
+        self.error += sum(group.rounding for group, _ in state.groups)
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
+        """The points, the running product of their weights, and the components of mixed states."""
+        variables, product, found = self._source.draw(rng, count)
+        order, shape = self._state.order, (self._size, count)
+        points, z = np.zeros((2 * order.size, count)), np.zeros(shape, complex)
+        self._source.add_to(points, variables)
+        z.real[order], z.imag[order] = points[::2], points[1::2]
+        components = np.zeros(shape, np.int16)
+        for (_, rows), own in zip(self._state.spans, found, strict=True):
+            if own is not None:
+                components[order[rows.start // 2]] = own
+        return z, product, components
+
+    def values(self, product: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        product[2] += logs.real
+        product[3] += logs.imag
+        return evaluate(product, self._source.log_factor)
+
+
+class _TargetDraws(Summand):
+    """⟨target|state⟩, as the conjugate of ⟨state|target⟩.
+
+    The state is e^{iγ} D(d) U|inputs⟩. Each displacement adds to γ its area with those before it.
+    """
+
+    def __init__(self, body: _Body, reading: Reading, target: Circuit) -> None:
+        if not body.is_pure:
+            raise Declined("An amplitude needs a pure state.")
+        model = target.model
+        if model.channel.transfer is None or model.last_gates or model.counted_only:
+            raise Declined("It needs the other state to be a product input in a passive circuit.")
+        view = passive.passive_view(model, range(model.modes), _TOLERANCE)
+        self._body, self._reading, self._transfer = body, reading, body.transfer(reading)
+        self._draws, self._target = _KetDraws(view.inputs, model.modes), model.channel.transfer
+        self._is_direct = np.array_equal(self._target, np.eye(model.modes))
+        self._mean, bound = reading.mean.view(complex) / 2, body.bound
+        self._offset = view.shift - self._mean
+        # The taps that displace stand in the order of the circuit.
+        steps = np.einsum("ta,taw->tw", bound.shifts, reading.taps[:, :2]).view(complex) / 2
+        before = np.cumsum(steps, axis=0) - steps
+        self._by_steps = (0.5j * (2 * before + steps - self._mean)).view(float)
+        phase = np.vdot(before, steps).imag + sum(each.phase for each in bound.inputs)
+        phase = model.phase + model.channel.phase + np.vdot(self._mean, view.shift).imag - phase
+        self._constant = complex(-np.vdot(self._offset, self._offset).real / 2, phase)
+        self.bound, self.error = self._draws.deviation, self._draws.error + model.error
+        products = 2 + 3 * len(self._transfer) + (not self._is_direct) * model.modes
+        own = costs.seconds(terms=5, elements=5 * model.modes, flops=2.4 * products * model.modes)
+        self.seconds = own + body.seconds + self._draws.seconds
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        reading, body = self._reading, self._body
+        sums = reading.zeros(2)
+        value, by_mean, _, by_taps, by_shifts, *_ = by = reading.parts(sums)
+        for size in spans(count, max(_BATCH_ENTRIES // reading.width, 128)):
+            z, product, _ = self._draws.draw(rng, size)
+            moved = z if self._is_direct else self._target @ z
+            light = moved + self._offset[:, None]
+            y = self._transfer.conj() @ light
+            logs, by_y, by_own = body.read(y, np.zeros(y.shape, np.int16))
+            values = self._draws.values(
+                product, logs - self._offset.conj() @ moved + self._constant
+            )
+            weights = np.array([values, 1j * values])
+            value += weights.real.sum(axis=1)
+            body.add(by, weights, light, by_y, by_own)
+            by_conjugate = weights @ light.T + np.outer(weights.sum(axis=1), self._mean / 2)
+            by_plain = (weights @ by_y.T) @ self._transfer.conj()
+            by_plain += np.outer(weights.sum(axis=1), self._mean.conj() / 2)
+            by_mean += (by_conjugate - by_plain.conj()).view(float) / 2
+        areas = np.einsum("tw,taw->ta", self._by_steps, reading.taps[:, :2])
+        turned = np.array([-value[1], value[0]])
+        by_taps += np.multiply.outer(turned, body.bound.shifts[..., None] * self._by_steps[:, None])
+        by_shifts += np.multiply.outer(turned, areas)
+        return sums
+
+
+class _PhaseDraws:
+    """Samples of ⟨∏ Φⁿ⟩ on the modes of a reading. Thermal noise draws a displacement."""
+
+    def __init__(self, body: _Body, reading: Reading) -> None:
+        self.reading, self._body, self._transfer = reading, body, body.transfer(reading)
+        heat = body.bound.heat[:, 0, 0]
+        self._hot, self._mean = np.flatnonzero(heat), reading.mean.view(complex) / 2
+        self._roots = np.sqrt(heat[self._hot])[:, None, None]
+        kicks = (self._roots * reading.taps[self._hot, :2] / 2).view(complex)
+        self._kicks = kicks.reshape(2 * self._hot.size, len(reading.modes))
+        kets = {(i,): ket for i, each in enumerate(body.inputs) if (ket := _ket(each)) != VACUUM}
+        self._draws = _KetDraws(ProductState(tuple(kets.values()), tuple(kets)), len(body.inputs))
+        self.deviation, self.error = self._draws.deviation, self._draws.error
+        products = len(reading.modes) * (len(body.inputs) + len(self._kicks) + 10)
+        self.row_seconds = costs.seconds(flops=2.4 * products)
+        own = costs.seconds(terms=5, functions=2 * (len(self._kicks) + reading.width))
+        self.seconds = own + body.seconds + self._draws.seconds + 2 * self.row_seconds
+        self.batch = max(_BATCH_ENTRIES // (len(body.inputs) + reading.width), 128)
+
+    def forward(self, rng: np.random.Generator, phi: np.ndarray) -> tuple[np.ndarray, _Kept]:
+        """One value for each row of `phi`, and what `backward` needs."""
+        z, product, components = self._draws.draw(rng, len(phi))
+        normals = rng.standard_normal((len(self._kicks), len(phi)))
+        shift = self._mean[:, None] + (self._kicks.T @ normals if self._hot.size else 0.0)
+        light = (phi.T - 1) * (self._transfer.T @ z + shift)
+        logs, by_y, by_own = self._body.read(z + self._transfer.conj() @ light, components)
+        if shift.any():
+            logs += np.sum(shift.conj() * light, axis=0)
+        return self._draws.values(product, logs), (light, by_y, by_own, normals)
+
+    def backward(self, sums: np.ndarray, weights: np.ndarray, kept: _Kept) -> None:
+        """Add the slopes of the values, which `weights` hold as factors."""
+        light, by_y, by_own, normals = kept
+        by = self.reading.parts(sums)
+        self._body.add(by, 2 * weights, light, by_y, by_own)
+        by.mean[:] += (weights @ light.T).view(float)
+        if not self._hot.size:
+            return
+        taps = self.reading.taps[self._hot, :2]
+        for row, own in enumerate(weights):
+            slopes = ((normals * own) @ light.T).view(float).reshape(taps.shape)
+            by.taps[row, self._hot] += self._roots * slopes
+            by.heat[row, self._hot] += np.sum(taps * slopes / (2 * self._roots), axis=(1, 2))
+
+    def rates(self, speeds: Speeds) -> np.ndarray:
+        """For each argument, a bound on the root mean square of a slope, over `deviation`."""
+        body, bound = self._body, self._body.bound
+        if speeds.by_heat[speeds.heat[:, 0, 0] <= 0].any():
+            raise Declined("It needs thermal noise that is free to be above 0.")
+        single, pair, drift, own = _input_moments(body, speeds.kurtosis)
+        kicks = _FOURTH * np.linalg.norm(self._kicks, 2) if self._kicks.size else 0.0
+        seen = drift + 1.5 * (np.linalg.norm(self._mean) + kicks)
+        pairs = bound.network.pairs[bound.gate_of]
+        squeezes = bound.network.layers[bound.gate_of] > 0
+        ranks = np.where((pairs[:, 1] == bound.network.modes) & ~squeezes, 0.5**0.5, 1.0)
+        sizes = ranks * np.linalg.norm(speeds.generators, axis=(1, 2))
+        local = np.linalg.norm(speeds.means, axis=1) / 2 + body.is_stretched * drift
+        pushes = np.linalg.norm(speeds.by_shift, axis=1) / 2
+        if self._hot.size:
+            local += _FOURTH * np.sqrt(np.linalg.eigvalsh(speeds.covariances)[:, -1] / 2)
+            roots = np.sqrt(np.maximum(speeds.heat[:, 0, 0], 1e-300))
+            pushes += 8**0.25 / 4 * np.abs(speeds.by_heat[:, 0, 0]) / roots
+        pushes += sizes * local * (body.is_stretched | ~squeezes)
+        pushes *= math.sqrt(bound.gain) if body.is_stretched else 1.0
+        sizes *= ~squeezes
+        twice = sizes * (pair + single * seen) + pushes * (single + seen)
+        moved = np.hypot(twice, sizes * single + pushes)
+        return np.asarray(1.001 * (4 * moved + 2 * own))
+
+
+def _input_moments(body: _Body, kurtosis: float) -> tuple[float, float, float, np.ndarray]:
+    """Of the centred inputs, bounds on ‖aψ‖ and ‖abψ‖ for any of their modes a and b. Then the
+    length of their mean, and for each argument a bound on the norm of their derivative."""
+    bound = body.bound
+    means, covariances = bound.cumulants[0], bound.cumulants[1] + np.eye(2)
+    own = bound.input_speeds.copy()
+    places = {id(each): place for place, each in enumerate(bound.inputs)}
+    at = [places.get(id(each.source), -1) for each in body.inputs]
+    squeezers = bound.matrices[bound.network.taps[body.taps], :2, :2]
+    means = squeezers @ np.append(means, np.zeros((1, 2)), axis=0)[at, :, None]
+    wide = squeezers @ np.append(covariances, [np.eye(2)], axis=0)[at] @ squeezers.swapaxes(1, 2)
+    photons = max(float(np.trace(wide, axis1=1, axis2=2).max(initial=0.0)) / 4 - 0.5, 0.0)
+    pairs = np.hypot(wide[:, 0, 0] - wide[:, 1, 1], 2 * wide[:, 0, 1]).max(initial=0.0) / 4
+    fourth = kurtosis * np.sum(wide**2, axis=(1, 2)).max(initial=0.0) / 16
+    for each in body.inputs:
+        if max(each.slots) >= 0:
+            first, second = each.source.state.moments(2)[0].diagonal().real[1:]
+            by_r = (math.sqrt(abs(second)) + math.sqrt(second + 4 * first + 2)) / 2
+            by_phi = math.sinh(each.r) ** 2 * math.sqrt(second + 2 * first + 0.25)
+            by_phi += abs(math.sinh(2 * each.r)) / 2 * by_r
+            for slot, speed in zip(each.slots, (by_r, by_phi), strict=True):
+                own[slot] += speed * (slot >= 0)
+    pair = math.sqrt(pairs**2 + 2 * photons**2 + fourth)
+    return math.sqrt(photons) + 1e-6, pair + 1e-6, float(np.linalg.norm(means)) / 2, own
+
+
+def _ket(each: SqueezedInput) -> Packable:
+    if not each.r:
+        return each.source.state
+    zeta = each.r * complex(math.cos(each.phi), math.sin(each.phi))
+    return (
+        SqueezedVacuum(zeta) if each.source.state == VACUUM else _squeezed(each.source.state, zeta)
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _squeezed(state: InputState, zeta: complex) -> Packable:
+    return fock_space.evolved(state, [gates.Squeeze(0, zeta)], _TOLERANCE)
+
+
+class _CountDraws(Summand):
+    """`Phases`. Half of the points conjugate Φ and its weight, so that each row is Hermitian."""
+
+    def __init__(self, source: _PhaseDraws, phases: Phases, rows: int) -> None:
+        self._source, self._phases, self._rows = source, phases, rows
+        self.bound = source.deviation * phases.norm("fro")
+        self.seconds = source.seconds + rows * source.row_seconds
+        self.seconds += costs.seconds(functions=8 * len(phases.readouts))
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        sums = self._source.reading.zeros(self._rows)
+        for size in spans(count, self._source.batch):
+            phi, weights = self._phases.drawn(rng, size)
+            weights = np.concatenate([weights, -1j * weights])[: self._rows]
+            signs = 1 - 2 * rng.integers(2, size=size)
+            phi.imag *= signs[:, None]
+            weights.imag *= signs
+            values, kept = self._source.forward(rng, phi)
+            sums[:, 0] += (weights @ values).real
+            self._source.backward(sums, weights * values, kept)
+        return sums
+
+
+class _GapDraws(Summand):
+    """The mean of (the light's parity − that of the data)², over `Subsets`."""
+
+    def __init__(self, source: _PhaseDraws, subsets: Subsets, dark: np.ndarray, block: int) -> None:
+        self._source, self._subsets, self._dark, self.block = source, subsets, dark, block
+        self.bound = 2 * source.deviation * (source.deviation + 1)
+        self.seconds = source.seconds + source.row_seconds + subsets.seconds / block
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        sums = self._source.reading.zeros(1)
+        for size in spans(count, max(self._source.batch // self.block, 1)):
+            subsets = self._subsets.drawn(rng, size)
+            values, kept = self._source.forward(
+                rng, np.repeat(1.0 - 2 * subsets, self.block, axis=0)
+            )
+            values = values.reshape(size, -1) * np.exp(-2 * subsets @ self._dark[:, None])
+            value, slopes = unbiased_squares(values.real - self._subsets.parities(subsets)[:, None])
+            sums[0, 0] += value
+            self._source.backward(sums, (slopes * values).reshape(1, -1), kept)
+        return sums

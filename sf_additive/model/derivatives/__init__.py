@@ -1,1 +1,0 @@
-"""What gradients are made of. `docs/methods-gradients.md` has the proofs."""

@@ -1,0 +1,124 @@
+"""A network at given arguments: its matrices, their derivatives and bounds on both."""
+
+import functools
+import math
+
+import numpy as np
+
+from sf_additive.model.network import forms
+from sf_additive.model.network.inputs import Input
+from sf_additive.model.network.network import Network
+from sf_additive.model.network.point import Point
+from sf_additive.model.states.cumulants import in_quadratures, state_cumulants
+
+
+class BoundNetwork:
+    """A network whose free gates have the arguments of a `point`.
+
+    Attributes:
+        forms, matrices: The form of each gate, and its G.
+        shifts, heat: For each tap, s and the classical part of N. The `inputs` are left out.
+        squeezes: For each tap, whether it does.
+        gate_of: For each argument, the position of its gate. It is −1 for that of an input.
+        tangents: For each argument, the derivative of that gate's form.
+    """
+
+    def __init__(self, network: Network, point: Point) -> None:
+        self.network, self.point, size = network, point, point.arguments.size
+        self.forms = network.forms.copy()
+        # Fixed arguments write to one more entry, which is dropped.
+        gate_of, tangents = np.full(size + 1, -1), np.zeros((size + 1, forms.LENGTH))
+        for batch in network.batches:
+            found = batch.forms(point.arguments)
+            self.forms[batch.positions], tangents[batch.slots] = found[0], found[1:]
+            gate_of[batch.slots] = batch.positions
+        self.gate_of, self.tangents = gate_of[:-1], tangents[:-1]
+        self.matrices = np.ascontiguousarray(forms.parts_of(self.forms)[0])
+        self._tapped, self.shifts, self.heat = forms.parts_of(self.forms[network.taps])
+        self.squeezes = network.layers[network.taps] > 0
+
+    def gates(self, span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the kernels take of these gates."""
+        return self.network.pairs[span], self.matrices[span], self.network.keeps[span]
+
+    @functools.cached_property
+    def inputs(self) -> list[Input]:
+        """The states of the first taps."""
+        return [Input.of(gate, self.point.arguments) for gate in self.network.prepared]
+
+    @functools.cached_property
+    def input_speeds(self) -> np.ndarray:
+        """For each argument of an input, the norm of its tangent; 0 for the others."""
+        speeds = np.zeros(self.point.arguments.size)
+        for each in self.inputs:
+            if each.slots:
+                speeds[list(each.slots)] = each.speeds
+        return speeds
+
+    @functools.cached_property
+    def cumulants(self) -> list[np.ndarray]:
+        """The normally ordered cumulants of x and p of the inputs, of orders 1 to 4."""
+        tables = [state_cumulants(each.state, 4)[0] for each in self.inputs]
+        return in_quadratures(np.reshape(tables, (-1, 25)))
+
+    @functools.cached_property
+    def noise(self) -> np.ndarray:
+        """N for each tap."""
+        stretched = self._tapped @ self._tapped.swapaxes(1, 2) - np.eye(4)
+        noise = stretched * self.squeezes[:, None, None]
+        noise[:, :2, :2] += self.heat
+        return np.asarray(noise)
+
+    @functools.cached_property
+    def _stretches(self) -> np.ndarray:
+        """For each gate that squeezes, the norm of its G; 0 for the others."""
+        norms, squeezers = np.zeros(len(self.forms)), self.network.taps[self.squeezes]
+        if squeezers.size:
+            norms[squeezers] = np.linalg.norm(self.matrices[squeezers], 2, axis=(1, 2))
+        return norms
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """A bound on the squared norm of any product of the gates."""
+        widest, taps = np.ones(self.network.layers.max() + 1), self.network.taps
+        np.maximum.at(widest, self.network.layers[taps], self._stretches[taps] ** 2)
+        return math.exp(min(np.log(widest).sum(), 300))
+
+    @functools.cached_property
+    def input_energy(self) -> float:
+        """A bound on the mean square of any quadrature of an input."""
+        first, second, *_ = self.cumulants
+        sizes = np.abs(second).sum(axis=(1, 2)) + np.sum(first**2, axis=1)
+        return 1 + float(sizes.max(initial=0.0))
+
+    @functools.cached_property
+    def reach(self) -> float:
+        """A bound on the variance plus the mean of any quadrature at any depth."""
+        noise = [g.matrix for gates in self.network.dense.values() for g in gates if g.is_noise]
+        heat = float(np.abs(self.heat).sum() + sum(each.trace() for each in noise))
+        mean = np.linalg.norm(self.cumulants[0]) + np.linalg.norm(self.shifts, axis=1).sum()
+        return self.gain * (self.input_energy + heat) + math.sqrt(self.gain) * float(mean)
+
+    @functools.cached_property
+    def strengths(self) -> np.ndarray:
+        """For each argument, a bound on the derivatives of its G, s and N, or of its input."""
+        matrix, shift, heat = (
+            np.sqrt(np.einsum("sa,sa->s", own, own)) for own in np.split(self.tangents, [16, 18], 1)
+        )
+        moved = matrix * (1 + 2 * self._stretches[self.gate_of]) + shift + heat
+        return np.asarray(moved + self.input_speeds)
+
+    @functools.cached_property
+    def steepness(self) -> float:
+        """A crude bound on the derivative of any moment by any parameter, and at least 1."""
+        return max(self.point.largest(self.strengths) * self.reach, 1.0)
+
+    @functools.cached_property
+    def error(self) -> float:
+        """A bound on the norm of the error of any product of the gates and of their derivatives.
+
+        The first two derivatives by an argument of strength s are each at most 4(1 + s)².
+        """
+        drift = self.point.drift
+        moved = 4 * float(drift @ (1 + self.strengths) ** 2) if drift.any() else 0.0
+        return (self.network.error + moved) * self.gain

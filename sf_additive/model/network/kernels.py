@@ -1,0 +1,101 @@
+"""Kernels that carry quadratures and moments through a list of 4×4 matrices."""
+
+import numpy as np
+
+from additive_core.jit import kernel
+
+
+@kernel()
+def _mix(rows: np.ndarray, i: int, j: int, g: np.ndarray, is_transposed: bool) -> None:
+    """Apply a 4×4 matrix to the rows of the modes i and j."""
+    a, b, c, d = rows[2 * i], rows[2 * i + 1], rows[2 * j], rows[2 * j + 1]
+    g01, g02, g03, g12, g13, g23 = g[0, 1], g[0, 2], g[0, 3], g[1, 2], g[1, 3], g[2, 3]
+    g10, g20, g30, g21, g31, g32 = g[1, 0], g[2, 0], g[3, 0], g[2, 1], g[3, 1], g[3, 2]
+    if is_transposed:
+        g01, g02, g03, g10, g20, g30 = g10, g20, g30, g01, g02, g03
+        g12, g13, g23, g21, g31, g32 = g21, g31, g32, g12, g13, g23
+    g00, g11, g22, g33 = g[0, 0], g[1, 1], g[2, 2], g[3, 3]
+    for k in range(a.size):
+        w, x, y, z = a[k], b[k], c[k], d[k]
+        a[k] = g00 * w + g01 * x + g02 * y + g03 * z
+        b[k] = g10 * w + g11 * x + g12 * y + g13 * z
+        c[k] = g20 * w + g21 * x + g22 * y + g23 * z
+        d[k] = g30 * w + g31 * x + g32 * y + g33 * z
+
+
+@kernel()
+def backward(
+    light: np.ndarray, pairs: np.ndarray, matrices: np.ndarray, keeps: np.ndarray, kept: np.ndarray
+) -> None:
+    """Carry the quadratures that are read towards the inputs."""
+    for g in range(len(pairs) - 1, -1, -1):
+        if keeps[g] >= 0:
+            for a in range(4):
+                for k in range(light.shape[1]):
+                    kept[keeps[g], a, k] = light[2 * pairs[g, a // 2] + a % 2, k]
+        _mix(light, pairs[g, 0], pairs[g, 1], matrices[g], True)
+
+
+@kernel(fastmath={"contract", "reassoc"})
+def forward(
+    light: np.ndarray,
+    slopes: np.ndarray,
+    pairs: np.ndarray,
+    matrices: np.ndarray,
+    keeps: np.ndarray,
+    kept: np.ndarray,
+    added: np.ndarray,
+    around: np.ndarray,
+) -> None:
+    """Undo `backward`, carry the slopes of the taps along, and write those by each G `around`."""
+    for g in range(len(pairs)):
+        i, j, keep = pairs[g, 0], pairs[g, 1], keeps[g]
+        if keep < 0:
+            _mix(light, i, j, matrices[g], False)
+        w, x, y, z = slopes[2 * i], slopes[2 * i + 1], slopes[2 * j], slopes[2 * j + 1]
+        for a in range(4):
+            row = light[2 * pairs[g, a // 2] + a % 2]
+            if keep >= 0:
+                for k in range(row.size):
+                    row[k] = kept[keep, a, k]
+            p = q = r = s = 0.0
+            for k in range(row.size):
+                at = row[k]
+                p, q, r, s = p + at * w[k], q + at * x[k], r + at * y[k], s + at * z[k]
+            own = around[g, 4 * a :]
+            own[0], own[1], own[2], own[3] = p, q, r, s
+        _mix(slopes, i, j, matrices[g], False)
+        if 0 <= keep < len(added):
+            for a in range(4):
+                for k in range(slopes.shape[1]):
+                    slopes[2 * pairs[g, a // 2] + a % 2, k] += added[keep, a, k]
+
+
+@kernel()
+def spread(
+    moments: np.ndarray,
+    pairs: np.ndarray,
+    matrices: np.ndarray,
+    keeps: np.ndarray,
+    added: np.ndarray,
+    local: np.ndarray,
+) -> None:
+    """Apply the gates to a covariance whose last column is the mean, and note their own rows."""
+    last = len(moments)
+    for g in range(len(pairs)):
+        _mix(moments, pairs[g, 0], pairs[g, 1], matrices[g], False)
+        for a in range(4):
+            row = moments[2 * pairs[g, a // 2] + a % 2]
+            for b in range(5):
+                total = row[last] if b == 4 else 0.0
+                for c in range(4 if b < 4 else 0):
+                    total += row[2 * pairs[g, c // 2] + c % 2] * matrices[g, b, c]
+                local[g, a, b] = total + (
+                    added[keeps[g], a, b] if 0 <= keeps[g] < len(added) else 0
+                )
+            for b in range(5):
+                row[last if b == 4 else 2 * pairs[g, b // 2] + b % 2] = local[g, a, b]
+        for a in range(4):
+            at = 2 * pairs[g, a // 2] + a % 2
+            for k in range(last):
+                moments[k, at] = moments[at, k]

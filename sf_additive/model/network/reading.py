@@ -1,0 +1,248 @@
+"""The light that a network gives to a method, and the reverse pass from the method's cotangent.
+
+A *cotangent* is an array with one row for each real number that a query asks for. A row holds that
+number and then its derivatives by the light. Cotangents add, so a sum needs one reverse pass.
+"""
+
+import abc
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.model.gates import Kind
+from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.model.network import forms
+from sf_additive.model.network.bound import BoundNetwork
+from sf_additive.model.network.kernels import backward, forward
+from sf_additive.model.photons import Photons
+
+
+class Carried(abc.ABC):
+    """Some quadratures at the end of a network, carried back through its gates.
+
+    Attributes:
+        length: The columns of a cotangent.
+    """
+
+    length: int
+
+    def __init__(self, bound: BoundNetwork, quadratures: np.ndarray) -> None:
+        self.bound, self.width, network = bound, quadratures.size, bound.network
+        self._first = light = np.zeros((2 * network.modes + 2, self.width))
+        light[quadratures, np.arange(self.width)] = 1.0
+        self._kept = np.empty((network.keeps.max() + 1, 4, self.width))
+        self._left: dict[int, list[np.ndarray]] = {}  # The rows that leave each dense gate.
+        for span in network.spans[::-1]:
+            backward(light, *bound.gates(span), self._kept)
+            left = self._left.setdefault(span.start, [])
+            for gate in network.dense.get(span.start, [])[::-1]:
+                left.insert(0, light[gate.rows])
+                if not gate.is_noise:
+                    light[gate.rows] = gate.matrix.T @ left[0]
+
+    def zeros(self, rows: int) -> np.ndarray:
+        """A cotangent to add to."""
+        return np.zeros((rows, self.length))
+
+    def pull_back(self, cotangent: np.ndarray) -> tuple[np.ndarray, ErrorBound]:
+        """For each row the value and its derivatives by the parameters, and the chain rule's
+        round-off."""
+        point, size = self.bound.point, 0.0
+        jets = np.empty((len(cotangent), 1 + point.parameters))
+        for jet, row in zip(jets, cotangent, strict=True):
+            by_argument = self._by_arguments(row)
+            jet[0], jet[1:] = row[0].real, point.chained(by_argument)
+            size = max(size, point.largest(by_argument))
+        return jets, ErrorBound(round_off=(point.arguments.size + 2) * UNIT_ROUNDOFF * size)
+
+    @property
+    def seconds(self) -> float:
+        """The rough time of one row of `pull_back`."""
+        network, width = self.bound.network, self.width
+        dense = sum(gate.matrix.size for gates in network.dense.values() for gate in gates)
+        dense += 4 * network.taps.size * width
+        small = len(network.pairs)
+        return costs.seconds(
+            calls=30, steps=200 * small, flops=64 * small * width, blas_flops=4 * dense * width
+        )
+
+    @abc.abstractmethod
+    def _by_arguments(self, row: np.ndarray) -> np.ndarray:
+        """The derivatives by the arguments, from one row of a cotangent."""
+
+    def _by_forms(
+        self, slopes: np.ndarray, by_taps: np.ndarray, by_covariance: np.ndarray
+    ) -> np.ndarray:
+        """The derivative by each G, from `slopes` by the first rows and those by the taps."""
+        bound, light = self.bound, self._first.copy()
+        around = np.zeros((len(bound.forms), forms.LENGTH))
+        for span in bound.network.spans:
+            dense = bound.network.dense.get(span.start, ())
+            for gate, rows in zip(dense, self._left[span.start], strict=True):
+                light[gate.rows] = rows
+                if gate.is_noise:
+                    slopes[gate.rows] += 2 * gate.matrix @ rows @ by_covariance
+                else:
+                    slopes[gate.rows] = gate.matrix @ slopes[gate.rows]
+            forward(light, slopes, *bound.gates(span), self._kept, by_taps, around[span])
+        return around
+
+    def _along_tangents(self, by_forms: np.ndarray) -> np.ndarray:
+        return np.asarray(np.einsum("sa,sa->s", by_forms[self.bound.gate_of], self.bound.tangents))
+
+
+class Slopes(NamedTuple):
+    """Views of a `Reading`'s cotangent: the value, and its derivatives by what has these names.
+
+    Attributes:
+        taps: By the first two rows of each tap's Z.
+        shifts: By each tap's s, beyond what that does through `mean`.
+        heat: By each tap's classical noise, where that is a multiple of the identity.
+        arguments: Straight by the arguments, as for those of an input.
+    """
+
+    value: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    taps: np.ndarray
+    shifts: np.ndarray
+    heat: np.ndarray
+    arguments: np.ndarray
+
+
+class Reading(Carried):
+    """The state of some output `modes` of any network.
+
+    Attributes:
+        taps: Z, of shape (taps, 4, 2·modes). The first taps are those of `bound.inputs`.
+        mean: That of these modes, with the vacuum in place of those inputs.
+    """
+
+    def __init__(self, bound: BoundNetwork, modes: Sequence[int]) -> None:
+        super().__init__(bound, quadrature_rows(list(modes)))
+        self.modes, count, width = list(modes), bound.network.taps.size, self.width
+        self.taps = self._kept[:count]
+        self.mean = np.einsum("ta,taw->w", bound.shifts, self.taps[:, :2])
+        self._shapes = [(), (width,), (width, width), (count, 2, width), (count, 2), (count,)]
+        self._shapes.append(bound.point.arguments.shape)
+        sizes = (int(np.prod(shape)) for shape in self._shapes)
+        self._ends = [0, *itertools.accumulate(sizes)]
+        self.length = self._ends[-1]
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        """That of these modes in normal order, with the vacuum in place of the inputs."""
+        total = np.tensordot(self.taps, self.bound.noise @ self.taps, ((0, 1), (0, 1)))
+        for start, dense in self.bound.network.dense.items():
+            for gate, rows in zip(dense, self._left[start], strict=True):
+                if gate.is_noise:
+                    total += rows.T @ gate.matrix @ rows
+        return np.asarray(total + total.T) / 2
+
+    def parts(self, cotangent: np.ndarray) -> Slopes:
+        """The columns of a cotangent, or of one of its rows, by name."""
+        spans = zip(itertools.pairwise(self._ends), self._shapes, strict=True)
+        leading = cotangent.shape[:-1]
+        return Slopes(*(cotangent[..., a:b].reshape(leading + shape) for (a, b), shape in spans))
+
+    @functools.cached_property
+    def solving_error(self) -> float:
+        """The relative error of solving with the covariance."""
+        widest = min(1 + float(np.abs(self.covariance).sum(axis=1).max()), self.bound.reach)
+        return 8 * (self.width + 8) * widest * UNIT_ROUNDOFF
+
+    @property
+    def error(self) -> float:
+        """The relative error of the moments: from the gates, and from solving."""
+        return self.bound.error + self.solving_error
+
+    def rounding(self, relative: float) -> float:
+        """What such an error does to a quantity of norm 1, and to its derivatives."""
+        bound = self.bound
+        seen = self.width + abs(self.covariance.trace()) + self.mean @ self.mean
+        seen += float(np.sum(self.taps[: len(bound.inputs), :2] ** 2)) * bound.input_energy
+        return float(4 * relative * seen * bound.steepness)
+
+    def _by_arguments(self, row: np.ndarray) -> np.ndarray:
+        bound, by, taps = self.bound, self.parts(row), self.bound.network.taps
+        by_covariance = (by.covariance + by.covariance.T) / 2
+        weighed = np.zeros_like(self.taps)
+        if by_covariance.any():
+            weighed = np.tensordot(self.taps, by_covariance, 1)
+        by_taps = 2 * bound.noise @ weighed
+        by_taps[:, :2] += by.taps + bound.shifts[..., None] * by.mean
+        around = self._by_forms(np.zeros_like(self._first), by_taps, by_covariance)
+        by_matrix, by_shift, by_heat = forms.parts_of(around)
+        by_noise = weighed @ self.taps.swapaxes(1, 2)
+        by_matrix[taps] += 2 * by_noise @ bound.matrices[taps] * bound.squeezes[:, None, None]
+        by_shift[taps], by_heat[taps] = by.shifts + self.taps[:, :2] @ by.mean, by_noise[:, :2, :2]
+        by_heat[taps, 0, 0] += by.heat
+        return np.asarray(by.arguments + self._along_tangents(around))
+
+
+class Transfer(Carried):
+    """Fock states or imperfect photons behind a passive network, as their transfer matrix T.
+
+    They are the inputs of the adjoint network that are read, so the work grows with the sources
+    and not with the modes. A row of a cotangent holds a flat complex matrix S, such that the value
+    moves by Re Σ S ∘ dT.
+
+    Attributes:
+        photons: The light on all modes.
+        counts: The photons that the circuit prepares in each source.
+    """
+
+    def __init__(
+        self,
+        adjoint: BoundNetwork,
+        counts: dict[int, int],
+        photons_of: Callable[[np.ndarray, float], Photons],
+    ) -> None:
+        super().__init__(adjoint, 2 * np.array(list(counts), np.intp))
+        self.counts = np.array(list(counts.values()), np.intp)
+        self.photons = photons_of(self._first[:-2:2] + 1j * self._first[1:-2:2], adjoint.error)
+        self.is_lossless, self.length = adjoint.network.is_unitary, 1 + self.photons.transfer.size
+
+    def zeros(self, rows: int) -> np.ndarray:
+        return np.zeros((rows, self.length), complex)
+
+    def cotangent(
+        self, values: np.ndarray, modes: np.ndarray, plain: np.ndarray, conjugate: np.ndarray
+    ) -> np.ndarray:
+        """From complex values and their derivatives by these rows of T and by their conjugates.
+
+        The rows of the real parts come first, and then those of the imaginary parts.
+        """
+        rows = self.zeros(2 * len(values))
+        rows[:, 0] = np.append(values.real, values.imag)
+        slopes = np.concatenate([conjugate.conj() + plain, 1j * (conjugate.conj() - plain)])
+        rows[:, 1:].reshape(len(rows), -1, self.width)[:, modes] = slopes
+        return rows
+
+    def steepest(self, of_rank: Callable[[np.ndarray], np.ndarray] = np.ones_like) -> float:
+        """A bound on ‖dT‖ times a function of the rank of dT, for any parameter."""
+        norms, ranks = self._moves
+        return self.bound.point.largest(norms * of_rank(ranks))
+
+    @functools.cached_property
+    def _moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each argument, the norm and the rank of its gate's derivative. The norm of a loss
+        counts twice, since the lost light changes too."""
+        tangents = self.bound.tangents
+        ranks, factors = np.ones((2, len(tangents) + 1))
+        for batch in self.bound.network.batches:
+            ranks[batch.slots] = 1 + (batch.kind is Kind.BEAMSPLITTER)
+            factors[batch.slots] = 1 + (batch.kind is Kind.LOSS)
+        squares = np.einsum("sa,sa->s", tangents, tangents) / (2 * ranks[:-1])
+        return factors[:-1] * np.sqrt(squares), ranks[:-1]
+
+    def _by_arguments(self, row: np.ndarray) -> np.ndarray:
+        by_transfer, slopes = row[1:].reshape(-1, self.width), np.zeros_like(self._first)
+        slopes[:-2:2], slopes[1:-2:2] = by_transfer.real, -by_transfer.imag
+        return self._along_tangents(self._by_forms(slopes, self._kept[:0], np.zeros(0)))

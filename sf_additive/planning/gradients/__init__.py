@@ -1,0 +1,1 @@
+"""The derivatives of a plan by the parameters of its circuit."""
