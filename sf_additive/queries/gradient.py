@@ -291,7 +291,7 @@ class Gradient:
         if isinstance(meaning, Target) and len(self.modes) < self.light.noisy.ideal.modes:
             raise Declined("It takes no amplitude once a mode is measured or discarded.")
         if faults(self.light.noisy.noise) and not self.quantity.is_counting:
-            raise Declined("Under a noise_model it takes functions of counts and clicks.")
+            raise Declined("This query has no meaning under a noise_model. Ask for counts.")
         return meaning
 
     @property
