@@ -5,9 +5,9 @@ out among its parts, and bounds what their errors do to its value. The same tree
 runs, explains itself and gives the plan of its derivative. `docs/plans.md` has the bounds.
 """
 
-from additive_core.plans.leaves import FirstOf, Kept, Known, Leaf
+from additive_core.plans.leaves import ExactLeaf, FirstOf, Kept, Known, Leaf
 from additive_core.plans.linear import Clipped, Mapped
-from additive_core.plans.plan import Delegating, Plan, Rule, Share, seconds_or_inf, split
+from additive_core.plans.plan import Delegating, Lazy, Plan, Rule, Share, seconds_or_inf, split
 from additive_core.plans.ratio import Chance, Ratio, run_ratios
 from additive_core.plans.smooth import Smooth
 from additive_core.plans.square import Square, Variance
@@ -17,9 +17,11 @@ __all__ = [
     "Chance",
     "Clipped",
     "Delegating",
+    "ExactLeaf",
     "FirstOf",
     "Kept",
     "Known",
+    "Lazy",
     "Leaf",
     "Mapped",
     "Plan",

@@ -1,6 +1,7 @@
 """The plans that do no arithmetic: a query, a known value, a kept one, and a list of fallbacks."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
@@ -22,6 +23,11 @@ class Leaf(Plan):
     def __str__(self) -> str:
         return str(self.query)
 
+    @property
+    def prefers_exact(self) -> bool:
+        """Whether an exact route is so quick that its samplers are not worth a look."""
+        return False
+
     def choice(self, options: Options) -> Choice:
         """The routes to the query."""
         return self.chooser.choose(self.query, options)
@@ -42,6 +48,39 @@ class Leaf(Plan):
 
     def explain(self, options: Options) -> Explanation:
         return self.choice(options).explain()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ExactLeaf(Leaf):
+    """A short cut at the head of a `FirstOf`: an exact route that takes at most `within` seconds.
+
+    Without one it refuses with an empty message, so that the refusals of the other ways stand.
+    """
+
+    within: float = QUICK_SECONDS
+
+    @property
+    def prefers_exact(self) -> bool:
+        return True
+
+    def run(self, options: Options) -> Estimate:
+        if (limit := self.chooser.default_max_terms) is not None:
+            max_terms = int(min(options.max_terms or limit, self.within * 1e9))
+            options = dataclasses.replace(options, max_terms=max_terms)
+        if (result := self.choice(options).exact_within(self.within)) is None:
+            raise UnsupportedError("")
+        return result
+
+    def seconds(self, options: Options) -> float:
+        if math.isinf(seconds := self.exact_seconds(options)) or seconds > self.within:
+            raise UnsupportedError("")
+        return seconds
+
+    def explain(self, options: Options) -> Explanation:
+        table = self.choice(dataclasses.replace(options, method="exact")).explain()
+        if table.chosen is not None and not table.total_seconds > self.within:
+            return table
+        return Explanation(str(self), (RouteRow("short cut", note="No exact route is quick."),))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,4 +203,4 @@ def _standing(refusals: Sequence[Exception]) -> Exception:
     for refusal in refusals:
         if isinstance(refusal, BudgetExceededError):
             return refusal
-    return UnsupportedError("\n".join(dict.fromkeys(map(str, refusals))))
+    return UnsupportedError("\n".join(filter(None, dict.fromkeys(map(str, refusals)))))

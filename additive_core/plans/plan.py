@@ -39,7 +39,11 @@ class Plan(abc.ABC):
 
     def explain(self, options: Options) -> Explanation:
         """The tree of what `run` would do, with each route's offer at the leaves."""
-        return Explanation.of_parts(str(self), [share.explain() for share in self.shares(options)])
+        try:
+            shares = self.shares(options)
+        except (BudgetExceededError, UnsupportedError) as refusal:
+            return Explanation.refused(str(self), refusal)
+        return Explanation.of_parts(str(self), [share.explain() for share in shares])
 
     def derivative(self, rule: Rule) -> "Plan":
         """The plan of the *jet*: on one more axis at the end, the value and then its derivatives.
@@ -73,6 +77,26 @@ class Delegating(Plan):
         except (BudgetExceededError, UnsupportedError) as refusal:
             return Explanation.refused(str(self), refusal)
         return plan.explain(options)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lazy(Delegating):
+    """A plan that takes work to make, or whose making may be refused. It is made at most once."""
+
+    role: str
+    make: Callable[[], Plan]
+
+    def __str__(self) -> str:
+        return self.role
+
+    def delegate(self, options: Options | None = None) -> Plan:
+        if "_made" not in vars(self):
+            vars(self)["_made"] = self.make()
+        made: Plan = vars(self)["_made"]
+        return made
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        return self.delegate().derivative(rule)
 
 
 @dataclasses.dataclass(frozen=True)

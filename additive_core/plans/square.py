@@ -68,9 +68,10 @@ class Square(Plan):
 
     def _in_one_stream(self, options: Options) -> Estimate | None:
         """Bounded samples can stop as soon as the square is known."""
-        if options.method == "exact" or not isinstance(self.amplitude, Leaf):
+        leaf = self.amplitude
+        if options.method == "exact" or not isinstance(leaf, Leaf) or leaf.prefers_exact:
             return None
-        choice = self.amplitude.choice(for_amplitude(options))
+        choice = leaf.choice(for_amplitude(options))
         if not isinstance(planned := choice.planned, Randomized) or choice.sampler is None:
             return None
         is_plain = planned.name == choice.sampler.name

@@ -162,11 +162,14 @@ class PooledSum(Sum):
     def _exact_seconds(self, own: Options, whole: Options) -> list[float]:
         """The time of each term that is to be exact, and infinity for the others."""
         seconds = [leaf.exact_seconds(own) for _, leaf in self.terms]
-        if own.method != "auto" or sum(seconds) <= QUICK_SECONDS or not is_limited(own):
+        doubtful = [i for i, (_, leaf) in enumerate(self.terms) if not leaf.prefers_exact]
+        is_quick = sum(seconds[index] for index in doubtful) <= QUICK_SECONDS
+        if own.method != "auto" or is_quick or not is_limited(own):
             return seconds
         # Sampling costs (Σ rootₖ)² in all, of which term k adds rootₖ · Σ root.
-        roots, quick = {}, QUICK_SECONDS / len(seconds)
-        for index, (weight, leaf) in enumerate(self.terms):
+        roots, quick = {}, QUICK_SECONDS / len(doubtful)
+        for index in doubtful:
+            weight, leaf = self.terms[index]
             if seconds[index] > quick and (sampler := leaf.choice(own).sampler) is not None:
                 plan = SamplePlan(sampler, whole.epsilon / abs(weight), whole.delta)
                 if plan.samples <= whole.max_samples:

@@ -7,11 +7,10 @@ best offer, explains itself, or builds a refusal from the reasons.
 """
 
 from additive_core.routes.chooser import Choice, Chooser
-from additive_core.routes.explanation import Explanation, explained, step
+from additive_core.routes.explanation import Explanation, explained
 from additive_core.routes.offers import (
     Declined,
     Exact,
-    Nested,
     Offer,
     Query,
     Randomized,
@@ -29,7 +28,6 @@ __all__ = [
     "Declined",
     "Exact",
     "Explanation",
-    "Nested",
     "Offer",
     "Query",
     "Randomized",
@@ -40,5 +38,4 @@ __all__ = [
     "Underquoted",
     "explained",
     "part_of",
-    "step",
 ]

@@ -8,14 +8,13 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
+from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
 from additive_core.routes.explanation import Explained, Explanation, RouteRow
 from additive_core.routes.offers import (
     Declined,
     Exact,
-    Nested,
     Offer,
     Query,
     Randomized,
@@ -91,22 +90,16 @@ class Choice:
         )
         self._offers: dict[int, list[Offer]] = {}
         self._requoted: list[Exact] = []
-        self._nested_refusal: BudgetExceededError | Explained | None = None
         self._reasons: dict[str, Declined] = {}
         self._given: dict[int, float] = {}  # The seconds that each offer has had, by its id.
 
     def run(self) -> Estimate:
         """The answer within epsilon, or a refusal that gives each route's reason."""
-        for first in (offer for route in self._staged(Stage.FIRST) for offer in self._ask(route)):
-            if (result := self._attempt_first(first)) is not None:
-                return result
         for offer, seconds in self._schedule():
             if isinstance(offer, Randomized):
                 return self._sample(offer)
             if (result := self._attempt(offer, seconds)) is not None:
                 return result
-        if self._nested_refusal is not None:
-            raise self._nested_refusal
         self._stop_dry_run("")
         raise self._refusal()
 
@@ -283,22 +276,6 @@ class Choice:
         if isinstance(offer, Exact) and (excess := self._excess(offer)):
             self._reasons[offer.name] = excess
 
-    def _attempt_first(self, offer: Offer) -> Estimate | None:
-        """A nested method's refusal for cost stands, unless another route answers."""
-        if not isinstance(offer, Nested):
-            return self._attempt(offer, QUICK_SECONDS) if isinstance(offer, Trial) else None
-        try:
-            return offer.run(self._options)
-        except UnsupportedError as error:
-            self._reasons[offer.name] = Declined(str(error))
-        except (BudgetExceededError, Explained) as error:
-            is_chosen = isinstance(error, Explained) and error.explanation.chosen
-            if is_chosen or self._options.method == "sample":
-                raise
-            self._nested_refusal = error
-            self._reasons[offer.name] = Declined("None of its routes fits the budget.", True)
-        return None
-
     def _attempt(self, offer: Exact | Trial, seconds: float) -> Estimate | None:
         """The offer's result if it meets epsilon. Otherwise the reason is kept."""
         self._stop_dry_run(offer.name)
@@ -362,7 +339,7 @@ class Choice:
         if isinstance(offer, Sampled):
             offer = self._planned(self._adjusted(offer.sampler))
         note = self._reasons[offer.name].reason if offer.name in self._reasons else ""
-        if isinstance(offer, Trial | Nested):
+        if isinstance(offer, Trial):
             note = note or "Only the run can tell its cost."
             return RouteRow(offer.name, note=note, chosen=offer.name == chosen)
         samples = 0.0

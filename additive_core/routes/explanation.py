@@ -1,9 +1,8 @@
 """The table of routes that both plugins print."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from additive_core.options import Options
 from additive_core.results import Estimate
@@ -61,7 +60,10 @@ class Explanation:
     @classmethod
     def refused(cls, query: str, refusal: Exception) -> "Explanation":
         """The explanation of a query that is refused before any route is asked."""
-        return cls(query, (RouteRow("plan", note=" ".join(str(refusal).split("\n"))),))
+        return cls(
+            query,
+            (RouteRow("plan", note=" ".join(str(refusal).split("\n")) or "It does not apply."),),
+        )
 
     @property
     def chosen(self) -> str | None:
@@ -98,16 +100,6 @@ class Explained(Exception):
     def __init__(self, explanation: Explanation) -> None:
         super().__init__(explanation)
         self.explanation = explanation
-
-
-@contextlib.contextmanager
-def step(role: str) -> Iterator[None]:
-    """Head an explanation from within by a line on what its query does for the whole."""
-    try:
-        yield
-    except Explained as stop:
-        table = stop.explanation
-        raise Explained(dataclasses.replace(table, query=f"{role}\n{table.query}")) from None
 
 
 def explained(query: str, ask: Callable[[Options], object], options: Options) -> Explanation:

@@ -113,20 +113,7 @@ class Randomized:
     reason: str = ""
 
 
-@dataclasses.dataclass(frozen=True)
-class Nested:
-    """A method that chooses among routes of its own, so it explains and refuses for itself.
-
-    Attributes:
-        run: Gives an estimate within the epsilon and delta of its options. If it refuses, the
-            other routes are asked.
-    """
-
-    name: str
-    run: Callable[[Options], Estimate]
-
-
-Offer = Exact | Trial | Sampled | Randomized | Nested
+Offer = Exact | Trial | Sampled | Randomized
 
 
 class Declined(Exception):
@@ -168,8 +155,7 @@ class Underquoted(Exception):
 class Stage(enum.Enum):
     """When a route is asked."""
 
-    FIRST = "In the order of the list, before any other is asked. It offers `Trial` or `Nested`."
-    EXACT = "Next. It offers `Exact` or `Trial`."
+    EXACT = "First. It offers `Exact` or `Trial`."
     SAMPLED = "Where no exact route is quick. It offers `Sampled` or `Randomized`."
     LAST_RESORT = "Where nothing else fits the budget. It offers `Exact` or `Trial`."
     UNPROVEN = (

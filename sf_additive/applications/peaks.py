@@ -7,8 +7,8 @@ import numpy as np
 
 from additive_core.checks import whole_number
 from additive_core.options import Options, Seed
-from sf_additive.planning.output import Output
 from sf_additive.planning.peaks import Peaks, draw, find_peaks
+from sf_additive.queries.light import Light
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ class SparseDistribution(Peaks):
         return draw(self, shots, np.random.default_rng(seed))
 
 
-def sparse_distribution(output: Output, threshold: float, options: Options) -> SparseDistribution:
+def sparse_distribution(light: Light, threshold: float, options: Options) -> SparseDistribution:
     """The heavy outcomes, with their total to within half of epsilon."""
-    found = find_peaks(output, threshold, options)
+    found = find_peaks(light, threshold, options)
     return SparseDistribution(found.probabilities, found.captured, options.epsilon)

@@ -20,6 +20,7 @@ from additive_core.results import (
     derived,
 )
 from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.running.calls import answered
 from additive_core.running.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
 from sf_additive.methods.gaussian.dft import GeneratingEvaluator
@@ -101,7 +102,7 @@ def vibronic_spectrum(
         if not transform.lengths[0] <= MAX_TABLE_ENTRIES:
             raise _too_many_bins(resolution)
         fine = 1 if own.method == "sample" else lines.refinement(transform, resolution)
-        return lines.spectrum(float(resolution), fine, own)
+        return answered(lambda: lines.spectrum(float(resolution), fine, own), own, 1.0)
 
 
 class _Lines:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
@@ -10,6 +10,7 @@ from sf_additive.model.gates import (
     Conditioned,
     CrossKerr,
     Cubic,
+    Displace,
     Gate,
     OneModeGate,
     Passive,
@@ -113,6 +114,14 @@ class Circuit:
         """This circuit followed by `more`, which may use that many new `modes`."""
         more = list(more)
         return Circuit(self.modes + modes, [*self.gates, *more]) if more or modes else self
+
+    def displaced(self, shifts: Mapping[int, complex]) -> "Circuit":
+        """This circuit followed by displacements. It takes over the model, if that is made."""
+        moved = self.then(Displace(mode, alpha) for mode, alpha in shifts.items() if alpha)
+        model = vars(self).get("_lowered")
+        if moved is not self and isinstance(model, Model) and not model.counted_only:
+            vars(moved)["_lowered"] = model.displaced(shifts)
+        return moved
 
     def relatives(self, modes: Iterable[int]) -> set[int]:
         """These modes, and all that they may be correlated with."""

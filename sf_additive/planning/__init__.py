@@ -1,5 +1,4 @@
-"""From what a user asks to queries, and from their results to one answer.
+"""From a query of the state to a plan, whose leaves ask the one list of `routes`.
 
-Everything starts at an `output.Output`, whose chooser takes the queries of a whole program. One of
-its routes is `linear` optics, which splits them into the queries of `routes.CHOOSER`.
+Everything starts at `planner.plan_of`.
 """

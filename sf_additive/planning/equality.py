@@ -1,4 +1,4 @@
-"""Whether two outputs are the same state, by the cheapest test that settles it."""
+"""Whether two lights are the same state, by the cheapest test that settles it."""
 
 import dataclasses
 import math
@@ -6,21 +6,19 @@ import math
 import numpy as np
 
 from additive_core.options import Options
-from additive_core.results import Estimate
 from sf_additive.model.operators.factors import Ladder
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.tensor import Tensor
-from sf_additive.planning.linear import Linear
-from sf_additive.planning.output import Output
+from sf_additive.planning.planner import answer, herald_chance
+from sf_additive.queries.light import Light
+from sf_additive.queries.program import Amplitude, Mean
 
 # The largest error of an exact route that still counts as rounding.
 _ROUNDING = 1e-6
 
 
-def are_equal(
-    first: Output, second: Output, tolerance: float, cutoff: int, options: Options
-) -> bool:
+def are_equal(first: Light, second: Light, tolerance: float, cutoff: int, options: Options) -> bool:
     """Whether they agree to within `tolerance` and rounding.
 
     Mixed states are compared on the levels that hold all but `tolerance` of them, or below
@@ -37,42 +35,44 @@ def are_equal(
     options = dataclasses.replace(options, method="exact", epsilon=_ROUNDING)
     pairs = list(zip(first.modes, second.modes, strict=True))
 
-    def agree(ours: Estimate, theirs: Estimate) -> bool:
+    def agree(*queries: Mean) -> bool:
+        ours, theirs = (answer(query, options) for query in queries)
         distance = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
         return bool(distance <= tolerance + ours.error + theirs.error)
 
     for a, b in pairs:
         if first.plain([a]) is not None and second.plain([b]) is not None:
             for moment in (Ladder(1, 1), Ladder(0, 1), Ladder(0, 2)):
-                ours = first.expect([(1, {a: moment})], options, True)
-                if not agree(ours, second.expect([(1, {b: moment})], options, True)):
+                ours = Mean(first, [(1, {a: moment})], is_complex=True)
+                if not agree(ours, Mean(second, [(1, {b: moment})], is_complex=True)):
                     return False
-    if all(output.is_pure and _has_cheap_overlaps(output) for output in (first, second)):
-        overlap = first.overlap(second, options)
+    if all(light.is_pure and _has_cheap_overlaps(light) for light in (first, second)):
+        overlap = answer(Amplitude(first, second), options)
         return bool(1 - abs(complex(overlap)) <= tolerance + overlap.error)
 
-    def levels(output: Output, mode: int) -> int:
-        if (linear := output.linear([mode])) is None:
+    def levels(light: Light, mode: int) -> int:
+        if (linear := light.linear([mode])) is None:
             return cutoff
-        needed = linear.cutoff(mode, tolerance * float(linear.herald_floor([mode], options)))
+        chance = herald_chance(linear, [mode]).rough(options)
+        needed = linear.cutoff(mode, tolerance * (float(chance) - chance.error))
         return int(needed) if math.isfinite(needed) else cutoff
 
     sizes = [max(levels(first, a), levels(second, b)) for a, b in pairs]
     return agree(
         *(
-            o.density_matrix(dict(zip(o.modes, sizes, strict=True)), options)
-            for o in (first, second)
+            Mean.of_density_matrix(light, dict(zip(light.modes, sizes, strict=True)))
+            for light in (first, second)
         )
     )
 
 
-def _has_cheap_overlaps(output: Output) -> bool:
+def _has_cheap_overlaps(light: Light) -> bool:
     """A linear model's are costly behind its last gates and heralds."""
-    linear = output.linear(output.modes)
-    return linear is None or linear.plain(output.modes) is not None
+    linear = light.linear(light.modes)
+    return linear is None or linear.plain(light.modes) is not None
 
 
-def _are_made_alike(first: Output, second: Output, tolerance: float) -> bool:
+def _are_made_alike(first: Light, second: Light, tolerance: float) -> bool:
     """Whether equal inputs go through equal channels, last gates and heralds."""
     one, other = first.linear(first.modes), second.linear(second.modes)
     if one is None or other is None:
@@ -89,10 +89,10 @@ def _are_made_alike(first: Output, second: Output, tolerance: float) -> bool:
     )
 
 
-def _recipe(output: Linear) -> tuple[Reduced, object]:
+def _recipe(light: Light) -> tuple[Reduced, object]:
     """The state at the end of the channel, and what follows; None if that is not all known."""
-    model, heralds = output.model, output.heralds_of(output.modes)
-    modes = [*output.modes, *heralds.modes]
+    model, heralds = light.model, light.heralds_of(light.modes)
+    modes = [*light.modes, *heralds.modes]
     last = [[dataclasses.replace(g, mode=0) for g in model.last_gates.get(w, ())] for w in modes]
     end = last, list(heralds.counts.values()), list(heralds.clicks.values())
     return model.reduced(modes), None if model.counted_only.keys() & set(modes) else end

@@ -9,6 +9,7 @@ import numpy as np
 from additive_core import search
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
+from additive_core.plans import Plan, Share
 from additive_core.results import (
     Estimate,
     RealEstimate,
@@ -17,9 +18,11 @@ from additive_core.results import (
     derived,
     estimate,
 )
-from additive_core.routes import part_of, step
+from additive_core.routes import Explanation
 from sf_additive.model.operators.factors import FockOperator, count_projector
-from sf_additive.planning.output import Output
+from sf_additive.planning.planner import answer, herald_chance, plan_of
+from sf_additive.queries.light import Light
+from sf_additive.queries.program import Mean
 
 # Where no bound on a mode's counts is known, the levels to try first. They grow from there.
 FIRST_CUTOFF = 8
@@ -48,14 +51,15 @@ def draw(found: Peaks, shots: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def heavy_outcomes(
-    output: Output, threshold: float, options: Options
+    light: Light, threshold: float, options: Options
 ) -> dict[tuple[int, ...], RealEstimate]:
     """Every pattern of probability ≥ `threshold`, and none below half of it."""
-    threshold, modes = search.checked_threshold(threshold), output.modes
+    threshold, modes = search.checked_threshold(threshold), light.modes
     root, floor = options.part(0), 1.0
-    linear = output.linear(modes)
+    linear = light.linear(modes)
     if linear is not None and linear.heralds_of(modes).modes:
-        floor = float(linear.herald_floor(modes, root.part(0, delta=options.delta / 8)))
+        chance = herald_chance(linear, modes).rough(root.part(0, delta=options.delta / 8))
+        floor = float(chance) - chance.error
         root = dataclasses.replace(root, delta=options.delta * 7 / 8)
 
     def extensions(prefix: search.Prefix, options: Options) -> Mapping[int, Estimate]:
@@ -64,9 +68,9 @@ def heavy_outcomes(
         size = math.inf if linear is None else linear.cutoff(mode, floor * threshold / 2)
         if math.isinf(size):
             options = dataclasses.replace(options, delta=options.delta / 2)
-            size = _measured_cutoff(output, mode, threshold, options.part(1))
-        table = output.expect(
-            [(1, {**factors, mode: FockOperator.counts(int(size))})], options, False
+            size = _measured_cutoff(light, mode, threshold, options.part(1))
+        table = answer(
+            Mean(light, [(1, {**factors, mode: FockOperator.counts(int(size))})]), options
         )
         # The table's samples are counted once, with its first entry.
         return {
@@ -77,28 +81,26 @@ def heavy_outcomes(
         }
 
     def probability(pattern: search.Prefix, options: Options) -> Estimate:
-        return output.probability(dict(zip(modes, pattern, strict=True)), options)
+        return _plan(light, pattern).run(options)
 
-    with step("The search asks for one table for each likely prefix of a pattern. The first:"):
-        found = search.heavy_outcomes(len(modes), extensions, probability, threshold, root.part(1))
+    found = search.heavy_outcomes(len(modes), extensions, probability, threshold, root.part(1))
     return {pattern: as_real(value) for pattern, value in found.items()}
 
 
-def find_peaks(output: Output, threshold: float, options: Options, enough: float = 0.0) -> Peaks:
+def find_peaks(light: Light, threshold: float, options: Options, enough: float = 0.0) -> Peaks:
     """The heavy outcomes, with their total to within half of epsilon.
 
     Where they hold less than `enough`, the total is left rough.
     """
     threshold = search.checked_threshold(threshold)
     root = options.part(0, delta=options.delta / 2)
-    found = heavy_outcomes(output, threshold, root.part(0, epsilon=threshold / 4))
+    found = heavy_outcomes(light, threshold, root.part(0, epsilon=threshold / 4))
     searched = list(found.values())
     if sum(found.values()) >= enough:
         for index, (pattern, value) in enumerate(found.items()):
             if value.error > (each := options.epsilon / (2 * len(found))):
-                with part_of(root.part(index + 1, delta=root.delta / len(found)), each) as own:
-                    counts = dict(zip(output.modes, pattern, strict=True))
-                    found[pattern] = as_real(output.probability(counts, own))
+                own = root.part(index + 1, delta=root.delta / len(found))
+                found[pattern] = as_real(Share(_plan(light, pattern), own, each).run())
     values = list(found.values())
     total, error = min(math.fsum(values), 1.0), ErrorBound.sum(map(bound_of, values))
     work = derived(total, error, *values)
@@ -109,14 +111,29 @@ def find_peaks(output: Output, threshold: float, options: Options, enough: float
     return Peaks(dict(sorted(found.items(), key=lambda item: -item[1])), as_real(captured))
 
 
-def _measured_cutoff(output: Output, mode: int, threshold: float, options: Options) -> int:
+def explain_search(light: Light, threshold: float, options: Options) -> Explanation:
+    """The first table that `heavy_outcomes` asks for. What follows depends on its values."""
+    threshold = search.checked_threshold(threshold)
+    sizes = {mode: light.cutoff(mode, threshold / 2) for mode in light.modes[:1]}
+    tables = {
+        m: FockOperator.counts(int(n) if n < math.inf else FIRST_CUTOFF) for m, n in sizes.items()
+    }
+    first = Share(plan_of(Mean(light, [(1, tables)])), options, threshold / 4).explain()
+    heading = "The search asks for one table for each likely prefix of a pattern. The first:"
+    return Explanation(heading, first.rows, (first,))
+
+
+def _plan(light: Light, pattern: search.Prefix) -> Plan:
+    return plan_of(Mean.of_counts(light, dict(zip(light.modes, pattern, strict=True))))
+
+
+def _measured_cutoff(light: Light, mode: int, threshold: float, options: Options) -> int:
     """A count that the mode reaches with a chance below `threshold`, by asking."""
     size, attempt = FIRST_CUTOFF, 1
     while True:
         below = {mode: FockOperator.of_matrix(np.eye(size))}
-        mass = output.expect(
-            [(1, below)], options.part(attempt, delta=options.delta / 2**attempt), False
-        )
+        own = options.part(attempt, delta=options.delta / 2**attempt)
+        mass = answer(Mean(light, [(1, below)]), own)
         if float(mass) - mass.error > 1 - threshold:
             return size
         size, attempt = 2 * size, attempt + 1

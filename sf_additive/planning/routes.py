@@ -1,14 +1,17 @@
 """The photonic routes. A new one is one more line in `ROUTES`."""
 
-from typing import Protocol
+from collections.abc import Iterable
 
+from additive_core.errors import UnsupportedError
 from additive_core.options import Options
-from additive_core.results import Estimate
-from additive_core.routes import Chooser
+from additive_core.routes import Chooser, Declined, Offer, Route
+from sf_additive.methods.fock.routes import Heisenberg, StateVector
 from sf_additive.methods.gaussian.dft import GeneratingTransform
 from sf_additive.methods.gaussian.fidelity import BetweenGaussians
+from sf_additive.methods.gaussian.normal import NormalDensity
 from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, RecurrenceTerm
 from sf_additive.methods.gaussian.walrus import WalrusOverlap, WalrusTerm
+from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
 from sf_additive.methods.moments.cumulants import Cumulants
 from sf_additive.methods.moments.quadratic import QuadraticCumulants
 from sf_additive.methods.permanent.conservation import VanishingOverlap, VanishingTerm
@@ -26,7 +29,25 @@ from sf_additive.methods.phase_space.sampled_wigner import SampledWigner
 from sf_additive.methods.phase_space.wigner import ExactWigner
 from sf_additive.planning.gradients.differences import Differences
 from sf_additive.planning.gradients.routes import PULLBACKS, HeraldedGradient, VarianceGradient
+from sf_additive.planning.nonlinear.kerr_terms import ConservedPhotons, SampledTerms, SummedTerms
+from sf_additive.planning.nonlinear.near_linear import ExactNearLinear, SampledNearLinear
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
+from sf_additive.queries.program import ProgramQuery
+
+
+class LinearOptics(Route[ProgramQuery]):
+    """It only tells why a whole program was not split into the queries of a linear model."""
+
+    name = "linear optics"
+    serves = ProgramQuery
+
+    def offers(self, query: ProgramQuery, options: Options) -> Iterable[Offer]:
+        try:
+            query.light.as_linear(query.seen)
+        except UnsupportedError as obstacle:
+            raise Declined(str(obstacle)) from None
+        return ()
+
 
 _HERALDED = HeraldedGradient(Chooser([*PULLBACKS], DEFAULT_MAX_TERMS))
 # For each query, those that plan quickly come first: an instant offer ends the search.
@@ -70,13 +91,18 @@ CHOOSER = Chooser(
     DEFAULT_MAX_TERMS,
 )
 ROUTES = CHOOSER.routes
-
-
-class Plan(Protocol):
-    """One or more queries and the way from their results to a value, at any options."""
-
-    def seconds(self, options: Options) -> float:
-        """The rough time of `run`. It raises what `run` would raise before it starts."""
-
-    def run(self, options: Options) -> Estimate:
-        """The value within `options.epsilon`."""
+ROUTES += [
+    # ProgramQuery: any circuit, whole
+    LinearOptics(),
+    NormalDensity(),
+    Heisenberg(),
+    StateVector(),
+    ExactNearLinear(CHOOSER),
+    SampledNearLinear(CHOOSER),
+    # KerrOverlap and KerrMean
+    ConservedPhotons(),
+    SummedTerms(CHOOSER),
+    SampledKerrOverlap(),
+    SampledTerms(CHOOSER),
+    SampledKerrMean(),
+]

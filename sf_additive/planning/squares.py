@@ -1,195 +1,141 @@
-"""Amplitudes as a plan, and probabilities as their squares where that is the cheaper way."""
+"""What linear optics and Kerr circuits both make of an amplitude: its square, and its norm."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 
-import numpy as np
-
+from additive_core import plans
 from additive_core.error_bound import ErrorBound
-from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
+from additive_core.plans import Chance, Plan, Share, seconds_or_inf
 from additive_core.results import Estimate, bound_of, derived
-from additive_core.routes import Chooser, Query, Randomized, part_of
 from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
-from additive_core.sampling.square import estimate_square, for_amplitude
+from sf_additive.model import gates
+from sf_additive.model.fock_space import CUBIC_GRID
 from sf_additive.model.linear import Model
-from sf_additive.model.operators import detectors
-from sf_additive.planning.routes import CHOOSER, Plan
-from sf_additive.queries.amplitudes import Ket
-from sf_additive.queries.limits import (
-    check_table,
-)
+from sf_additive.model.states.fock import Fock
+from sf_additive.queries.light import Light
 
 # On this few modes, a quick exact expectation value may exist where no exact amplitude does.
 _FEW_MODES = 4
 # An impurity above this would be most of the error of an exact route.
 _FAINT = 1e-12
-# The norm of the part of a mode that is left out before its last gates.
-_NEGLECTED = 1e-13
 
 
-@dataclasses.dataclass(frozen=True)
-class AmplitudePlan:
-    """An overlap, or a ket that is then sent through its last gates.
+@dataclasses.dataclass(frozen=True, eq=False)
+class SquareOrMean(plans.Delegating):
+    """A probability as the square of an amplitude, or as an expectation where that is cheaper.
 
     Attributes:
-        bases: For each mode with last gates, their matrix.
-        gain: What those can make of an error of 1 in each entry.
-        lost: The norm that they miss.
-        heralded: The number of final axes of which only the top level is kept.
-    """
-
-    query: Query
-    bases: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
-    gain: float = 1.0
-    lost: float = 0.0
-    heralded: int = 0
-    chooser: Chooser = CHOOSER
-
-    @classmethod
-    def of_ket(cls, model: Model, sizes: Sequence[int], heralded: int) -> "AmplitudePlan":
-        """The amplitudes below `sizes`."""
-        bases, gain, lost, shape = {}, 1.0, 0.0, list(sizes)
-        for mode, history in model.last_gates.items():
-            basis, more = detectors.basis_before(sizes[mode], history)
-            basis = basis[: int(min(model.reduced([mode]).cutoff(_NEGLECTED**2), len(basis)))]
-            bases[mode], shape[mode] = basis.conj().T, len(basis)
-            gain *= float(np.abs(basis).sum(axis=0).max())
-            lost += more + _NEGLECTED
-        check_table(shape)
-        return cls(Ket(model, shape=tuple(shape)), bases, gain, lost, heralded)
-
-    def seconds(self, options: Options) -> float:
-        with part_of(options, options.epsilon / self.gain, self.lost / self.gain) as own:
-            return self.chooser.choose(self.query, own).seconds
-
-    def run(self, options: Options) -> Estimate:
-        with part_of(options, options.epsilon / self.gain, self.lost / self.gain) as own:
-            return self._finish(self.chooser.answer(self.query, own))
-
-    def quickly(self, options: Options) -> Estimate | None:
-        """The value by a quick exact route, whatever its error; None if there is none."""
-        own = options if options.dry_run else dataclasses.replace(options, epsilon=0.0)
-        result = self.chooser.choose(self.query, own).exact_within(QUICK_SECONDS)
-        return None if result is None else self._finish(result)
-
-    def _finish(self, result: Estimate) -> Estimate:
-        if not (self.bases or self.heralded):
-            return result
-        ket = np.asarray(result)
-        for mode, basis in self.bases.items():
-            ket = np.moveaxis(np.tensordot(basis, ket, (1, mode)), 0, mode)
-        error = bound_of(result) * self.gain + ErrorBound(truncation=self.lost)
-        for _ in range(self.heralded):
-            ket = ket[..., -1]
-        return derived(ket, error, result)
-
-
-@dataclasses.dataclass(frozen=True)
-class Squared:
-    """|amplitude|², whose error 2|a|e + e² is far below e where the probability is small.
-
-    Attributes:
-        direct: Gives the same probability as an expectation value, for where that is cheaper.
+        leaf: The query of the amplitudes.
+        direct: The same probability as an expectation value.
         modes: The number of modes; None for a table, whose amplitudes are never sampled.
+        impurity: A bound on the weight of the components that the amplitudes leave out.
+        finish: Makes the plan of the amplitudes from a leaf with that query.
     """
 
-    amplitude: AmplitudePlan
-    direct: Callable[[], Plan]
+    leaf: plans.Leaf
+    direct: Plan
     modes: int | None
-
-    def seconds(self, options: Options) -> float:
-        rough = dataclasses.replace(options, epsilon=math.sqrt(options.epsilon) / 3)
-        if self.modes is None and options.method == "sample":
-            return self.direct().seconds(options)
-        own = _seconds(self.amplitude, rough if self.modes else _exactly(options))
-        return own if math.isfinite(own) else self.direct().seconds(options)
-
-    def run(self, options: Options) -> Estimate:
-        value = None if options.method == "sample" else self.amplitude.quickly(options)
-        if value is not None and (result := _squared(value, math.inf)).error <= options.epsilon:
-            return result
-        fine = for_amplitude(options)
-        if self.modes is None or options.method == "exact":
-            own = _exactly(fine)
-            may_square = options.method != "sample"
-            if may_square and _seconds(self.amplitude, own) < _seconds(self.direct(), options):
-                return _squared(self.amplitude.run(own), 1.0)
-            return self.direct().run(options)
-        is_small = options.method == "auto" and self.modes <= _FEW_MODES
-        if is_small and _seconds(self.direct(), _exactly(options)) <= QUICK_SECONDS:
-            return self.direct().run(options)
-        choice = self.amplitude.chooser.choose(self.amplitude.query, fine)
-        if not options.dry_run and isinstance(choice.planned, Randomized) and choice.sampler:
-            is_plain = choice.planned.name == choice.sampler.name
-            if is_plain and (square := estimate_square(choice.sampler, options)) is not None:
-                return square
-        return self._in_two_stages(options)
-
-    def _in_two_stages(self, options: Options) -> Estimate:
-        """A rough amplitude is often enough, and otherwise tells how fine the next has to be."""
-        root, epsilon = options.part(0), options.epsilon
-        rough = root.part(0, epsilon=math.sqrt(epsilon) / 3, delta=options.delta / 4)
-        seconds = _seconds(self.amplitude, rough)
-        is_stuck = (
-            math.isinf(seconds)
-            or self.amplitude.chooser.choose(self.amplitude.query, options).sampler is None
-        )
-        if is_stuck and _seconds(self.direct(), options) <= seconds:
-            return self.direct().run(options)
-        first = self.amplitude.run(rough)
-        if (result := _squared(first, 1.0)).error <= epsilon:
-            return result
-        size = min(abs(complex(first)) + first.error, 1.0)
-        rest = root.part(1, delta=options.delta * 3 / 4)
-        fine = dataclasses.replace(
-            rest, epsilon=epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9)
-        )
-        if _seconds(self.direct(), rest) < _seconds(self.amplitude, fine):
-            return derived(value := self.direct().run(rest), bound_of(value), first, value)
-        with part_of(rest, fine.epsilon) as own:
-            return _squared(self.amplitude.run(own), size, first)
-
-
-@dataclasses.dataclass(frozen=True)
-class NearlyPure:
-    """A probability as that of the leading component, unless the others may weigh too much."""
-
-    leading: Squared
     impurity: float
+    finish: Callable[[plans.Leaf], Plan] = lambda leaf: leaf
 
-    def seconds(self, options: Options) -> float:
-        return (self.leading if self._is_faint(options) else self.leading.direct()).seconds(options)
-
-    def run(self, options: Options) -> Estimate:
+    def delegate(self, options: Options) -> Plan:
         if not self._is_faint(options):
-            return self.leading.direct().run(options)
-        with part_of(options, options.epsilon, self.impurity) as own:
-            value = self.leading.run(own)
-        return derived(value, bound_of(value) + ErrorBound(round_off=self.impurity), value)
+            return self.direct
+        plan: Plan = plans.Lazy("A probability", lambda: self._cheaper(options))
+        if options.method != "sample":
+            plan = plans.FirstOf([self._exact_square(QUICK_SECONDS), plan])
+        if not self.impurity:
+            return plan
+        role = "The light is pure but for rounding:"
+        return plans.Mapped(role, [plan], error=ErrorBound(round_off=self.impurity))
+
+    def __str__(self) -> str:
+        return "A probability"
+
+    def chain_rule(self, rule: plans.Rule) -> Plan:
+        return self.direct.derivative(rule)
+
+    def _exact_square(self, seconds: float) -> Plan:
+        leaf = plans.ExactLeaf(self.leaf.chooser, self.leaf.query, seconds)
+        return plans.Square(self.finish(leaf))
+
+    def _cheaper(self, options: Options) -> Plan:
+        """The choice where no exact amplitude is quick."""
+        exactly, amplitude = dataclasses.replace(options, method="exact"), self.finish(self.leaf)
+        square = plans.Square(amplitude, self.direct)
+        if self.modes is None or options.method == "exact":
+            may_square = options.method != "sample"
+            if may_square and seconds_or_inf(square, exactly) < seconds_or_inf(
+                self.direct, options
+            ):
+                return plans.FirstOf([self._exact_square(math.inf), self.direct])
+            return self.direct
+        is_small = options.method == "auto" and self.modes <= _FEW_MODES
+        if is_small and seconds_or_inf(self.direct, exactly) <= QUICK_SECONDS:
+            return self.direct
+        seconds = seconds_or_inf(square, options)
+        is_stuck = math.isinf(seconds) or self.leaf.choice(options).sampler is None
+        return (
+            self.direct if is_stuck and seconds_or_inf(self.direct, options) <= seconds else square
+        )
 
     def _is_faint(self, options: Options) -> bool:
         if self.impurity > options.epsilon / 8:
             return False
         if self.impurity <= _FAINT or options.method == "sample":
             return True
-        return _seconds(self.leading.direct(), _exactly(options)) > INSTANT_SECONDS
+        exactly = dataclasses.replace(options, method="exact")
+        return seconds_or_inf(self.direct, exactly) > INSTANT_SECONDS
 
 
-def _squared(amplitude: Estimate, largest: float, *earlier: Estimate) -> Estimate:
-    """With the true modulus at most `largest`."""
-    moduli = np.abs(np.asarray(amplitude))
-    slope = 2 * min(float(moduli.max()), largest) + amplitude.error
-    return derived(moduli**2, bound_of(amplitude) * slope, *earlier, amplitude)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _NearlyPureRatio(Plan):
+    """The herald may favour the other components by as much as one over its chance."""
+
+    ratio: plans.Ratio
+    impurity: float
+
+    def __str__(self) -> str:
+        return "The light is pure but for rounding:"
+
+    def shares(self, options: Options) -> list[Share]:
+        return [Share(self.ratio, options, options.epsilon)]
+
+    def run(self, options: Options) -> Estimate:
+        first, second = plans.split(options, 2)
+        chance = self.ratio.chance.rough(first)
+        spent = 2 * self.impurity / (float(chance) - chance.error)
+        value = Share(self.ratio, second, options.epsilon, spent).run()
+        return derived(value, bound_of(value) + ErrorBound(round_off=spent), value, chance)
 
 
-def _exactly(options: Options) -> Options:
-    return dataclasses.replace(options, method="exact")
+def normalised(amplitudes: Plan, chance: Chance, impurity: float) -> Plan:
+    """Amplitudes over the root of their heralds' chance."""
+    ratio = plans.Ratio(amplitudes, chance, 0.5)
+    return _NearlyPureRatio(ratio, impurity) if impurity else ratio
 
 
-def _seconds(plan: Plan, options: Options) -> float:
-    try:
-        return plan.seconds(options)
-    except (BudgetExceededError, UnsupportedError):
-        return math.inf
+def conjugate(amplitude: Plan) -> Plan:
+    """⟨ket|bra⟩ from ⟨bra|ket⟩."""
+    return plans.Mapped("The complex conjugate of:", [amplitude], lambda value: value.conj())
+
+
+def impurity_of(model: Model) -> float:
+    """A bound on the weight of the other components, which rounding hid or a mending took."""
+    return model.impurity + sum(state.residue for state in model.inputs.states)
+
+
+def fock_states(counts: Mapping[int, int]) -> list[gates.Gate]:
+    """The gates that put these counts on their modes."""
+    return [gates.Prepare((mode,), Fock(n)) for mode, n in counts.items() if n]
+
+
+def with_doubts(plan: Plan, light: Light, modes: Collection[int] | None = None) -> Plan:
+    """A plan on `modes`, or on all, whose result names the estimates that it may rest on."""
+    cubic = light.circuit.cubic_modes
+    if cubic and (modes is None or cubic & light.lossy.circuit.relatives(modes)):
+        doubt = ErrorBound(unproven=frozenset([CUBIC_GRID]))
+        return plans.Mapped(f"With an estimated error for {CUBIC_GRID}:", [plan], error=doubt)
+    return plan

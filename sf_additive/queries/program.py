@@ -1,186 +1,295 @@
-"""Questions about the light of any program, whether or not it has a linear model.
+"""Questions about the light of any program: one type for each kind that the state can ask.
 
 Each value is conditional on the heralds, and each state is normalised.
 """
 
-import abc
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from sf_additive.model import gates
-from sf_additive.model.operators.factors import NO_CLICK, FockOperator, Term, count_projector
+from sf_additive.model.operators.algebra import Observable, product, terms_of
+from sf_additive.model.operators.factors import (
+    NO_CLICK,
+    FockOperator,
+    Ladder,
+    Term,
+    count_projector,
+    degree_of,
+    result_shape,
+)
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.light import Light
+from sf_additive.queries.light import Heralds, Light
+from sf_additive.queries.wigner import Grid
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class ProgramQuery:
-    """What all of them have. A route that serves this type is shown every one."""
+    """What all of them have. A route that serves this type is shown only ideal light."""
 
     light: Light
+    error: ClassVar[ErrorBound] = NO_ERROR
+    subject: ClassVar[str]
+
+    def __str__(self) -> str:
+        heralds = len(self.light.heralds_of(self.seen).modes)
+        behind = f", behind {heralds} herald(s)" if heralds else ""
+        return f"{self.subject} on {len(self.seen)} mode(s){behind}"
 
     @property
     def is_complex(self) -> bool:
-        return True
+        return False
 
     @property
-    def error(self) -> ErrorBound:
-        return NO_ERROR
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def largest(self) -> float:
+        """A bound on the modulus of each entry of its value."""
+        return math.inf
 
     @property
     def seen(self) -> tuple[int, ...]:
         """The modes that it reads."""
         return self.light.modes
 
-    def _on(self, what: str) -> str:
-        heralds = len(self.light.heralds_of(self.seen).modes)
-        behind = f", behind {heralds} herald(s)" if heralds else ""
-        return f"{what} on {len(self.seen)} mode(s){behind}"
 
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Mean(ProgramQuery):
-    """Σ c ⟨⊗ factors⟩, with the axes of the factors and then one for each photon total."""
+    """Σ c ⟨⊗ factors⟩ with a click on each of `clicks`.
+
+    It has the axes of the factors, and then one for each of `totals`.
+
+    Attributes:
+        is_probability: Whether each entry lies between 0 and 1.
+    """
 
     terms: Sequence[Term]
-    is_real: bool
-    photon_totals: Sequence[PhotonTotal] = ()
+    totals: Sequence[PhotonTotal] = ()
+    clicks: Sequence[int] = ()
+    is_complex: bool = False
+    is_probability: bool = False
+    subject = "A mean"
+
+    @classmethod
+    def of_counts(cls, light: Light, counts: Mapping[int, int]) -> "Mean":
+        """The chance of these photon counts."""
+        factors = {mode: count_projector(n) for mode, n in counts.items()}
+        return cls(light, [(1, factors)], is_probability=True)
+
+    @classmethod
+    def of_table(cls, light: Light, sizes: Mapping[int, int]) -> "Mean":
+        """The chances of all counts below `sizes`, with one axis for each mode in their order."""
+        factors = {mode: FockOperator.counts(size) for mode, size in sizes.items()}
+        return cls(light, [(1, factors)], is_probability=True)
+
+    @classmethod
+    def of_clicks(cls, light: Light, clicks: Mapping[int, bool]) -> "Mean":
+        """The chance of a pattern of threshold detectors."""
+        return cls(light, [(1, {})], is_probability=True).times(Heralds(clicks=clicks))
+
+    @classmethod
+    def of_density_matrix(cls, light: Light, sizes: Mapping[int, int]) -> "Mean":
+        """ρ below `sizes`, with a row axis and then a column axis for each mode."""
+        factors = {mode: FockOperator.elements(size) for mode, size in sizes.items()}
+        return cls(light, [(1, factors)], is_complex=True)
 
     @property
-    def is_complex(self) -> bool:
-        return not self.is_real
+    def shape(self) -> tuple[int, ...]:
+        own = result_shape(self.terms[0][1]) if self.terms else ()
+        return (*own, *(total.size for total in self.totals))
 
     @property
+    def largest(self) -> float:
+        if self.is_probability or len(self.terms) != 1:
+            return 1.0 if self.is_probability else math.inf
+        ((weight, factors),) = self.terms
+        is_plain = all(isinstance(f, Ladder) or f.matrices is None for f in factors.values())
+        return abs(weight) if is_plain and not degree_of(factors) else math.inf
+
+    @functools.cached_property
     def seen(self) -> tuple[int, ...]:
-        modes = [mode for _, factors in self.terms for mode in factors]
-        modes += [mode for total in self.photon_totals for mode in total.weights]
-        return tuple(dict.fromkeys(modes))
+        groups = [*(factors for _, factors in self.terms), *(t.weights for t in self.totals)]
+        return tuple(dict.fromkeys(mode for group in (*groups, self.clicks) for mode in group))
 
-    def __str__(self) -> str:
-        return self._on(f"The mean of {len(self.terms)} term(s)")
+    @functools.cached_property
+    def levels(self) -> dict[int, int]:
+        """For the chance of some counts, or a table of them: the highest count of each mode."""
+        if not self.is_probability or self.totals or self.clicks:
+            return {}
+        ((weight, factors),), levels = self.terms, {}
+        for mode, factor in factors.items():
+            if isinstance(factor, FockOperator) and (factor.is_count or factor.matrices is None):
+                levels[mode] = factor.size - 1
+            elif factor == NO_CLICK:
+                levels[mode] = 0
+        return levels if weight == 1 and len(levels) == len(factors) else {}
 
+    def times(self, outcomes: Heralds) -> "Mean":
+        """The same mean, times the projector on these counts and clicks of other modes."""
+        counted = {mode: count_projector(n) for mode, n in outcomes.known_counts.items()}
+        clicks = [*self.clicks, *(mode for mode, click in outcomes.clicks.items() if click)]
+        terms = [(weight, {**factors, **counted}) for weight, factors in self.terms]
+        return dataclasses.replace(self, terms=terms, clicks=clicks)
 
-@dataclasses.dataclass(frozen=True)
-class Probability(ProgramQuery, abc.ABC):
-    """A mean of projectors, which some routes reach more cheaply by its own form."""
+    def joint(self) -> "Mean":
+        """The mean times the chance of its heralds, as a query of light that has none."""
+        if not (self.light.heralds.counts or self.light.heralds.clicks):
+            return self
+        heralds = self.light.heralds_of(self.seen)
+        light = self.light.before_counting([*heralds.counts, *heralds.clicks])
+        return dataclasses.replace(self, light=light).times(heralds)
 
-    @property
-    def is_complex(self) -> bool:
-        return False
-
-    @abc.abstractmethod
-    def as_mean(self) -> Mean:
-        """The same value."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Counts(Probability):
-    """The chance of these photon counts."""
-
-    counts: Mapping[int, int]
-
-    @property
-    def seen(self) -> tuple[int, ...]:
-        return tuple(self.counts)
-
-    def as_mean(self) -> Mean:
-        factors = {mode: count_projector(n) for mode, n in self.counts.items()}
-        return Mean(self.light, [(1, factors)], True)
-
-    def __str__(self) -> str:
-        return self._on("The chance of photon counts")
-
-
-@dataclasses.dataclass(frozen=True)
-class CountTable(Probability):
-    """The chances of all counts below `sizes`, with one axis for each mode in their order."""
-
-    sizes: Mapping[int, int]
-
-    @property
-    def seen(self) -> tuple[int, ...]:
-        return tuple(self.sizes)
-
-    def as_mean(self) -> Mean:
-        factors = {mode: FockOperator.counts(size) for mode, size in self.sizes.items()}
-        return Mean(self.light, [(1, factors)], True)
-
-    def __str__(self) -> str:
-        return self._on("The table of photon counts")
+    @classmethod
+    def of_heralds(cls, light: Light, modes: Sequence[int]) -> "Mean":
+        """The chance of the counts and clicks that bear on these modes."""
+        heralds = light.heralds_of(modes)
+        return cls(light.before_counting(heralds.modes), [(1, {})]).times(heralds)
 
 
-@dataclasses.dataclass(frozen=True)
-class CoherentFidelity(Probability):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Quadratic:
+    """rᵀAr + d·r in symmetric order, with r the quadratures of `modes` and x = a + a†."""
+
+    modes: Sequence[int]
+    matrix: np.ndarray
+    vector: np.ndarray
+
+    def observable(self) -> Observable:
+        """The same in ladder operators."""
+        raising = [product({mode: Ladder(1, 0)}, turn) for mode in self.modes for turn in (1, 1j)]
+        axes = [each + each.adjoint() for each in raising]
+        total = sum((d * r for d, r in zip(self.vector, axes, strict=True) if d), Observable({}))
+        for i, j in np.argwhere(self.matrix):
+            total += self.matrix[i, j] * axes[i] * axes[j]
+        return total
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MeanAndVariance(ProgramQuery):
+    """Those of a Hermitian `operator` plus a `constant`. The mean is at least `low`."""
+
+    operator: Observable | Quadratic
+    constant: float = 0.0
+    low: float = -math.inf
+    subject = "A mean and a variance"
+
+    @functools.cached_property
+    def observable(self) -> Observable:
+        """The operator in ladder operators."""
+        return self.operator.observable() if isinstance(self.operator, Quadratic) else self.operator
+
+    def moment(self, order: int) -> Mean:
+        """The mean of the operator or of its square, without the constant."""
+        power = self.observable if order == 1 else self.observable * self.observable
+        return Mean(self.light, terms_of(power))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CoherentFidelity(ProgramQuery):
     """⟨α|ρ|α⟩, with one amplitude for each mode of the light."""
 
     alphas: Sequence[complex]
+    subject = "The fidelity with coherent states"
+    largest = 1.0
 
     def as_mean(self) -> Mean:
-        pairs = zip(self.light.modes, self.alphas, strict=True)
-        moved = self.light.then(gates.Displace(mode, -alpha) for mode, alpha in pairs if alpha)
-        return Mean(moved, [(1, dict.fromkeys(moved.modes, NO_CLICK))], True)
+        """The chance of the vacuum, once the displacements are undone."""
+        light = self.light
+        if any(self.alphas):
+            shifts = {mode: -alpha for mode, alpha in zip(light.modes, self.alphas, strict=True)}
+            light = dataclasses.replace(light, circuit=light.circuit.displaced(shifts))
+        return Mean.of_counts(light, dict.fromkeys(light.modes, 0))
 
-    def __str__(self) -> str:
-        return self._on("The fidelity with coherent states")
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class FidelityWithMoments(ProgramQuery):
+    """(Tr √(√ρ σ √ρ))² for the Gaussian σ of this mean and covariance, on all the modes."""
 
-@dataclasses.dataclass(frozen=True)
-class Clicks(ProgramQuery):
-    """The chance of a pattern of threshold detectors."""
-
-    clicks: Mapping[int, bool]
-
-    @property
-    def is_complex(self) -> bool:
-        return False
-
-    @property
-    def seen(self) -> tuple[int, ...]:
-        return tuple(self.clicks)
-
-    def __str__(self) -> str:
-        return self._on("The chance of a click pattern")
+    mean: np.ndarray
+    covariance: np.ndarray
+    subject = "The fidelity with a Gaussian state"
+    largest = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class QuadratureDensity(ProgramQuery):
-    """The density of x cos φ + p sin φ of the light's one mode at `points`, with x = a + a†."""
+    """The density of x cos φ + p sin φ of the light's one mode at `points`, with x = a + a†.
+
+    Attributes:
+        unit: The density comes divided by this. A route is shown only a unit of 1.
+    """
 
     angle: float
     points: np.ndarray
+    unit: float = 1.0
+    subject = "The density of a quadrature"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.points.shape
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WignerFunction(ProgramQuery):
+    """The table of the light's one mode, or its sum along `axis` with these `weights`."""
+
+    grid: Grid
+    weights: np.ndarray | None = None
+    axis: int = 0
+    subject = "The Wigner function"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        sizes = self.grid.p.size, self.grid.x.size
+        return sizes if self.weights is None else (sizes[1 - self.axis],)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PureQuery(ProgramQuery):
+    """What is asked of the amplitudes of a pure state.
+
+    Attributes:
+        counted: Parts of the experiment that hold heralds, for the ket and for the bra. Those
+            that meet no mode of the light still leave a phase behind.
+    """
+
+    counted: tuple[Sequence[Light], Sequence[Light]] = dataclasses.field(
+        default=((), ()), kw_only=True
+    )
+    largest = 1.0
 
     @property
     def is_complex(self) -> bool:
-        return False
-
-    def __str__(self) -> str:
-        return self._on("The density of a quadrature")
+        return True
 
 
-@dataclasses.dataclass(frozen=True)
-class Amplitude(ProgramQuery):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Amplitude(PureQuery):
     """⟨bra|light⟩ of two pure states, whose modes are paired in order."""
 
     bra: Light
-
-    def __str__(self) -> str:
-        return self._on("An amplitude")
+    subject = "An amplitude"
 
 
-@dataclasses.dataclass(frozen=True)
-class AmplitudeTable(ProgramQuery):
+@dataclasses.dataclass(frozen=True, eq=False)
+class AmplitudeTable(PureQuery):
     """The Fock amplitudes of a pure state below `cutoff`, with one axis for each mode."""
 
     cutoff: int
+    subject = "The table of Fock amplitudes"
 
-    def __str__(self) -> str:
-        return self._on("The table of Fock amplitudes")
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.cutoff,) * len(self.light.modes)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Purification(ProgramQuery):
     """Ψ of shape (cutoffs..., rank), whose error bounds the trace norm of ΨΨ† − ρ.
 
@@ -191,6 +300,8 @@ class Purification(ProgramQuery):
 
     fine: float
     is_for_samples: bool = False
+    subject = "The whole state"
 
-    def __str__(self) -> str:
-        return self._on("The whole state")
+    @property
+    def is_complex(self) -> bool:
+        return True

@@ -19,7 +19,9 @@ from sf_additive.model.fock_space import MARGIN, hermite_functions
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
-from sf_additive.planning.output import Output
+from sf_additive.planning.planner import answer, independent_parts
+from sf_additive.queries.light import Light
+from sf_additive.queries.program import Purification
 
 Setting = float | None
 _BLOCK_ENTRIES = 2**21
@@ -50,7 +52,7 @@ def is_gaussian(circuit: Circuit, modes: Iterable[int]) -> bool:
 
 
 def sample(
-    output: Output,
+    output: Light,
     settings: Sequence[Setting],
     shots: int,
     rng: np.random.Generator,
@@ -61,7 +63,7 @@ def sample(
     They are exact on Gaussian light, and else within epsilon in total variation.
     """
     setting_of = dict(zip(output.modes, settings, strict=True))
-    parts = output.independent_parts(output.is_gaussian, options)
+    parts = independent_parts(output, output.is_gaussian, options)
     outcomes: dict[int, np.ndarray] = {}
     for part, own in parts:
         chosen = [setting_of[mode] for mode in part.modes]
@@ -140,9 +142,9 @@ def _from_gaussian(
     )
 
 
-def _amplitudes(output: Output, options: Options) -> np.ndarray:
+def _amplitudes(output: Light, options: Options) -> np.ndarray:
     try:
-        return np.asarray(output.purification(options, 1e-4, is_for_samples=True))
+        return np.asarray(answer(Purification(output, 1e-4, is_for_samples=True), options))
     except BudgetExceededError as error:
         raise BudgetExceededError(
             f"Homodyne and heterodyne samples of non-Gaussian light need the joint state of the "

@@ -18,9 +18,9 @@ from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.lowering import check_modes
 from sf_additive.model.noise import NoiseModel, check_lengths, faults
-from sf_additive.planning.noisy import NoisyOutput, no_meaning
-from sf_additive.planning.output import Output
-from sf_additive.queries.light import Heralds
+from sf_additive.model.noisy_light import NoisyLight
+from sf_additive.planning.planner import check_outcomes
+from sf_additive.queries.light import Heralds, Light, no_meaning
 from sf_additive.shots import dyne, shots
 
 # Waiting Gaussian measurements are carried out once they outnumber the registers by this many.
@@ -92,7 +92,7 @@ class Experiment:
         self._waiting: dict[int, Reading] = {}
         self._averaged: dict[int, Detector] = {}
         self._heralds = Heralds()
-        self._forgotten: tuple[Output, ...] = ()
+        self._forgotten: tuple[Light, ...] = ()
 
     def copy(self) -> "Experiment":
         other = copy.copy(self)
@@ -107,15 +107,15 @@ class Experiment:
             self._circuit = Circuit(self._mode_count, tuple(self._gates))
         return self._circuit
 
-    def output(self, modes: Iterable[int]) -> Output:
-        ideal = Output(self.circuit, tuple(modes), self._heralds)
-        if self._noise is None:
-            return ideal
-        check_lengths(self._noise, self._next_register)
-        return NoisyOutput.under(self._noise, dict(self._register_of), ideal, self._coming)
+    def output(self, modes: Iterable[int]) -> Light:
+        noise = None
+        if self._noise is not None:
+            check_lengths(self._noise, self._next_register)
+            noise = NoisyLight.of(self.circuit, self._noise, dict(self._register_of), self._coming)
+        return Light(self.circuit, tuple(modes), self._heralds, noise)
 
     @property
-    def counted(self) -> tuple[Output, ...]:
+    def counted(self) -> tuple[Light, ...]:
         """Every part of the experiment so far that holds heralds, for the sake of their phases."""
         return (*self._forgotten, self.output(())) if self._heralds.modes else self._forgotten
 
@@ -211,7 +211,7 @@ class Experiment:
         self._condition(waiting, outcomes)
         left = {mode: reading for mode, reading in waiting.items() if mode not in outcomes}
         if selected := outcomes.keys() & self._heralds.modes:
-            self.output(selected).check_outcomes()
+            check_outcomes(self.output(selected))
         outcomes |= self._sample(left, count, rng, options)
         if averaged := {mode for mode, reading in left.items() if reading.is_averaged}:
             self._heralds = self._heralds.within({*self._heralds.modes} - averaged)
@@ -290,7 +290,7 @@ class Experiment:
         if not number.keys() >= set(self._heralds.modes):
             idle = [mode for mode in range(self._mode_count) if mode not in number]
             heralds = self._heralds.renumbered({mode: i for i, mode in enumerate(idle)})
-            self._forgotten += (Output(self.circuit.restricted(idle), (), heralds),)
+            self._forgotten += (Light(self.circuit.restricted(idle), (), heralds),)
         self._circuit = self.circuit.restricted(kept)
         self._gates, self._mode_count = list(self._circuit.gates), len(kept)
         self.mode_of = {register: number[mode] for register, mode in self.mode_of.items()}

@@ -11,8 +11,9 @@ import numpy as np
 
 from additive_core.options import Options
 from additive_core.routes import part_of
-from sf_additive.planning.output import Output
-from sf_additive.queries.light import Heralds
+from sf_additive.planning.planner import answer
+from sf_additive.queries.light import Heralds, Light
+from sf_additive.queries.program import Mean
 
 # Each count is a herald for the next, and their chance sets the cost.
 MAX_MODES = 8
@@ -20,7 +21,7 @@ _FIRST_EPSILON = 0.02
 _FIRST_LEVELS = 4
 
 
-def draw_counts(output: Output, rng: np.random.Generator, options: Options) -> np.ndarray:
+def draw_counts(output: Light, rng: np.random.Generator, options: Options) -> np.ndarray:
     """Counts of shape (1, modes), within epsilon in total variation."""
     counts, modes = dict[int, int](), output.modes
     each = options.part(0, epsilon=options.epsilon / len(modes), delta=options.delta / len(modes))
@@ -30,7 +31,7 @@ def draw_counts(output: Output, rng: np.random.Generator, options: Options) -> n
     return np.array([list(counts.values())], np.int64)
 
 
-def _count(output: Output, uniform: float, share: Options, options: Options) -> int:
+def _count(output: Light, uniform: float, share: Options, options: Options) -> int:
     """Edge k may stay in doubt once it is known to ε/2k(k + 1). Those stretches sum to ε."""
     size, epsilon = _FIRST_LEVELS, _FIRST_EPSILON
     for stage in itertools.count(1):
@@ -38,7 +39,7 @@ def _count(output: Output, uniform: float, share: Options, options: Options) -> 
             stage, epsilon=options.epsilon, delta=share.delta / (stage * (stage + 1))
         )
         with part_of(seeded, epsilon) as own:
-            table = output.probabilities({output.modes[0]: size}, own)
+            table = answer(Mean.of_table(output, {output.modes[0]: size}), own)
         edges, k = np.cumsum(np.asarray(table)), np.arange(1, size + 1)
         count, doubts = int(np.searchsorted(edges, uniform, "right")), k * table.error
         is_open = (np.abs(edges - uniform) <= doubts) & (doubts > share.epsilon / (2 * k * (k + 1)))

@@ -9,20 +9,20 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.results import as_probability
 from additive_core.routes import Declined, part_of
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.fock.routes import sample_counts as statevector_counts
 from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
-from sf_additive.planning.linear import Linear
-from sf_additive.planning.noisy import NoisyOutput
-from sf_additive.planning.output import Output
 from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, draw, find_peaks
+from sf_additive.planning.planner import JointMean, answer, independent_parts
+from sf_additive.queries.light import Light
 from sf_additive.queries.limits import (
     budget_seconds,
+    check_table,
     size_of,
 )
+from sf_additive.queries.program import Mean
 from sf_additive.queries.transition import fock_counts
 from sf_additive.shots import gaussian_sampling, one_shot
 from sf_additive.shots.boson_sampling import BosonSampler
@@ -34,14 +34,14 @@ Way = tuple[float, Callable[[], np.ndarray]]
 
 
 def sample_counts(
-    output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
+    output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
     """The counts on `output.modes`, of shape (shots, modes).
 
     With `clicks_only`, a count of 1 may stand for any that is positive.
     """
     counts: dict[int, np.ndarray] = {}
-    for part, own in output.independent_parts(lambda modes: False, options):
+    for part, own in independent_parts(output, lambda modes: False, options):
         counts.update(
             zip(part.modes, _connected(part, shots, rng, own, clicks_only).T, strict=True)
         )
@@ -49,13 +49,13 @@ def sample_counts(
 
 
 def _connected(
-    output: Output, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
+    output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
     ways: list[Way] = []
-    if isinstance(output, NoisyOutput):
-        if (lossy := output.before_dark_counts()) is not None:
-            counts = _connected(lossy, shots, rng, options, clicks_only)
-            dark = rng.poisson(output.light.dark[list(output.modes)], counts.shape)
+    if (noise := output.noise) is not None:
+        if _is_direct(output) and not noise.is_imperfect(output.modes):
+            counts = _connected(output.lossy, shots, rng, options, clicks_only)
+            dark = rng.poisson(noise.dark[list(output.modes)], counts.shape)
             return np.asarray(counts + dark)
         ways += _noisy_ways(output, shots, rng, options)
     if (linear := output.linear(output.modes)) is not None:
@@ -67,7 +67,7 @@ def _connected(
         return run()
     if linear is not None and (sparse := _sparse(output, options)) is not None:
         return draw(sparse, shots, rng)
-    if not isinstance(output, NoisyOutput):
+    if noise is None:
         with contextlib.suppress(Declined):
             return statevector_counts(output, shots, rng, options)
         if linear is None and shots == 1 and len(output.modes) <= one_shot.MAX_MODES:
@@ -89,7 +89,7 @@ def _connected(
 
 
 def _exact_samplers(
-    output: Linear, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
+    output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> Iterator[Way]:
     model, modes = output.model.for_counting, output.modes
     if output.heralds_of(modes).modes or any(mode in model.last_gates for mode in modes):
@@ -106,11 +106,16 @@ def _exact_samplers(
         yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
 
 
+def _is_direct(output: Light) -> bool:
+    """Whether no other detector bears on the modes, by a herald or by feed-forward."""
+    return not (output.heralds_of(output.modes).modes or output.is_adaptive(output.modes))
+
+
 def _noisy_ways(
-    output: NoisyOutput, shots: int, rng: np.random.Generator, options: Options
+    output: Light, shots: int, rng: np.random.Generator, options: Options
 ) -> Iterator[Way]:
-    light, modes = output.light, list(output.modes)
-    if output.is_direct:
+    light, modes = output.detected, list(output.modes)
+    if _is_direct(output):
         sampler = BosonSampler(light.photons(modes), light.dark[modes])
         yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
         if shots * sampler.seconds <= QUICK_SECONDS:
@@ -118,9 +123,7 @@ def _noisy_ways(
     yield from _from_table(output, shots, rng, options)
 
 
-def _from_table(
-    output: Linear | NoisyOutput, shots: int, rng: np.random.Generator, options: Options
-) -> list[Way]:
+def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Options) -> list[Way]:
     """The table, on cutoffs that grow until it holds nearly all of the probability."""
     tail = min(options.epsilon / 8, 1e-5) / len(output.modes)
     cutoffs = [output.cutoff(mode, tail) for mode in output.modes]
@@ -139,7 +142,7 @@ def _from_table(
             with part_of(
                 options.part(attempt, delta=options.delta / 2**attempt), each_entry(grown)
             ) as own:
-                result = as_probability(output.probabilities(grown, own))
+                result = answer(Mean.of_table(output, grown), own)
             table = np.asarray(result)
             if table.sum() - table.size * result.error >= 1 - options.epsilon * 5 / 8:
                 break
@@ -150,12 +153,13 @@ def _from_table(
 
     own = dataclasses.replace(options, epsilon=each_entry(sizes))
     try:
-        return [(output.table(sizes).seconds(own), run)]
+        check_table(sizes.values())
+        return [(JointMean(Mean.of_table(output, sizes).joint()).seconds(own), run)]
     except (BudgetExceededError, UnsupportedError):
         return []
 
 
-def _sparse(output: Output, options: Options) -> Peaks | None:
+def _sparse(output: Light, options: Options) -> Peaks | None:
     """The peaks, if they hold all but epsilon. It gives up once lower ones could hardly do so."""
     for attempt, threshold in enumerate(_THRESHOLDS):
         own = options.part(attempt, delta=options.delta / len(_THRESHOLDS))

@@ -10,8 +10,7 @@ from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, exact
-from additive_core.routes import Declined, Exact, Route, Stage, Trial
-from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.routes import Declined, Exact, Route, Trial
 from additive_core.running.threads import serial_blas
 from sf_additive.methods.fock import projections, readout
 from sf_additive.methods.fock.cost import Meter
@@ -21,11 +20,8 @@ from sf_additive.methods.fock.simulation import Simulated
 from sf_additive.methods.fock.solver import Solver, Source
 from sf_additive.model import gates
 from sf_additive.model.operators.factors import (
-    NO_CLICK,
     FockOperator,
     Ladder,
-    degree_of,
-    is_diagonal,
     is_polynomial,
 )
 from sf_additive.queries import program
@@ -48,30 +44,6 @@ class StateVector(Route[program.ProgramQuery]):
             yield _trial(self.name, query, solver, budget)
 
 
-class HeraldedStateVector(Route[program.ProgramQuery]):
-    """Behind a herald, a linear model's moments and density matrices are sums over all the levels
-    of all the modes involved. For a few modes the state vector is far quicker."""
-
-    name = StateVector.name
-    serves = program.ProgramQuery
-    stage = Stage.FIRST
-
-    def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Trial]:
-        if options.method == "sample" or not query.light.heralds.modes:
-            return
-        is_costly = isinstance(query, program.Purification) and not query.is_for_samples
-        if isinstance(query, program.Mean):
-            is_costly = any(
-                degree_of(factors) or not all(map(is_diagonal, factors.values()))
-                for _, factors in query.terms
-            )
-        light = query.light
-        if not (is_costly and light.heralds_of(query.seen).modes and light.circuit.is_linear):
-            return
-        solver, most = _solver(query, options), min(QUICK_SECONDS, budget_seconds(options))
-        yield _trial(self.name, query, solver, most)
-
-
 def _trial(
     name: str, query: program.ProgramQuery, solver: Solver[np.ndarray], most: float
 ) -> Trial:
@@ -87,8 +59,6 @@ def _trial(
 
 
 def _solver(query: program.ProgramQuery, options: Options) -> Solver[np.ndarray]:
-    if isinstance(query, program.Probability):
-        query = query.as_mean()
     lights = [query.light, query.bra] if isinstance(query, program.Amplitude) else [query.light]
     wants_ket = isinstance(query, program.Amplitude | program.AmplitudeTable)
     if wants_ket and not all(light.has_ket for light in lights):
@@ -104,12 +74,6 @@ def _read(
     match query:
         case program.Mean():
             return _mean(query, state, epsilon, meter)
-        case program.Clicks():
-            # The state ends at this level, so the projector on a click may end there too.
-            size = 2 + max((block.basis.high for block in state.blocks), default=0)
-            click = FockOperator(size, True, (), np.sign(np.arange(size))[None] + 0j)
-            factors = {mode: click if lit else NO_CLICK for mode, lit in query.clicks.items()}
-            return readout.expectation(state, factors, (), epsilon, meter)
         case program.Amplitude():
             partner = dict(zip(query.bra.modes, modes, strict=True))
             return readout.overlap(states[1], state, partner, meter)
@@ -126,8 +90,12 @@ def _read(
 def _mean(query: program.Mean, state: Simulated, epsilon: float, meter: Meter) -> Bounded:
     total, error = np.zeros((), complex), NO_ERROR
     allowed = epsilon / (4 * sum(abs(coefficient) for coefficient, _ in query.terms) or 1.0)
-    for coefficient, factors in query.terms:
-        value, own = readout.expectation(state, factors, query.photon_totals, allowed, meter)
+    # The state ends at this level, so the projector on a click may end there too.
+    size = 2 + max((block.basis.high for block in state.blocks), default=0)
+    click = FockOperator(size, True, (), np.sign(np.arange(size))[None] + 0j)
+    for coefficient, bare in query.terms:
+        factors = {**bare, **dict.fromkeys(query.clicks, click)}
+        value, own = readout.expectation(state, factors, query.totals, allowed, meter)
         total = total + coefficient * value
         rounding = (len(query.terms) + 4) * UNIT_ROUNDOFF * float(np.abs(value).max())
         error += (own + ErrorBound(round_off=rounding)) * abs(coefficient)
@@ -141,7 +109,11 @@ class Heisenberg(Route[program.Mean]):
     serves = program.Mean
 
     def offers(self, query: program.Mean, options: Options) -> Iterator[Exact]:
-        if query.photon_totals or not all(is_polynomial(factors) for _, factors in query.terms):
+        if (
+            query.totals
+            or query.clicks
+            or not all(is_polynomial(factors) for _, factors in query.terms)
+        ):
             raise Declined("It is for polynomials in the quadratures.")
         if not any(isinstance(gate, gates.Cubic) for gate in query.light.circuit.gates):
             raise Declined("It is for circuits with a Vgate.")

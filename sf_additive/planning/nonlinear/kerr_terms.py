@@ -9,7 +9,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import bound_of
-from additive_core.routes import Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
 from additive_core.sampling.samplers import SumSampler
 from sf_additive.methods.kerr.routes import EXPANSION_SHARE
 from sf_additive.model import gates
@@ -19,7 +19,6 @@ from sf_additive.model.kerr.expansions import KerrGate
 from sf_additive.model.kerr.pruning import split
 from sf_additive.model.kerr.tails import Tail
 from sf_additive.model.states.fock import Fock
-from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.limits import TIGHT, budget_seconds
 from sf_additive.queries.near_linear import KerrOverlap
@@ -45,27 +44,35 @@ class ConservedPhotons(Route[KerrOverlap]):
         yield Exact.known(self.name, 0j)
 
 
-class SummedTerms(Route[KerrOverlap]):
+class _ByTerms(Route[KerrOverlap]):
+    """It asks `chooser` for the amplitude of each term."""
+
+    serves = KerrOverlap
+
+    def __init__(self, chooser: Chooser) -> None:
+        self._chooser = chooser
+
+
+class SummedTerms(_ByTerms):
     """Any Gaussian gates, where each term has an exact route."""
 
     name = "term by term"
-    serves = KerrOverlap
 
     def offers(self, query: KerrOverlap, options: Options) -> Iterator[Exact]:
-        own = dataclasses.replace(options, epsilon=0.0, method="exact", dry_run=False)
+        own = dataclasses.replace(options, epsilon=0.0, method="exact")
         _check_gates(query)
-        if (each := _least_seconds(query, own)) > budget_seconds(options):
+        if (each := _least_seconds(self._chooser, query, own)) > budget_seconds(options):
             raise Declined("Even one term has no exact route within max_terms.")
         try:
             terms = _Terms.of(query, TIGHT)
         except Declined:
             terms = _Terms.of(query, max(EXPANSION_SHARE * options.epsilon, TIGHT))
-        each = max(each, CHOOSER.choose(terms.overlap(-1), own).exact_seconds)
+        each = max(each, self._chooser.choose(terms.overlap(-1), own).exact_seconds)
 
         def compute(options: Options) -> tuple[complex, ErrorBound]:
             value, error = 0j, terms.error
             for index, (coefficient, _) in enumerate(terms.circuits):
-                part = CHOOSER.choose(terms.overlap(index), own).exact_within(math.inf)
+                part = self._chooser.choose(terms.overlap(index), own).exact_within(math.inf)
                 if part is None:
                     raise Declined("One of its terms has no exact route within max_terms.", True)
                 value += coefficient * complex(part)
@@ -75,11 +82,10 @@ class SummedTerms(Route[KerrOverlap]):
         yield Exact(self.name, len(terms.circuits) * (each + _lowering_seconds(query)), compute)
 
 
-class SampledTerms(Route[KerrOverlap]):
+class SampledTerms(_ByTerms):
     """Gaussian inputs with squeezing anywhere, which only a term's own model makes passive."""
 
     name = "sampled terms"
-    serves = KerrOverlap
     stage = Stage.SAMPLED
 
     @staticmethod
@@ -94,7 +100,7 @@ class SampledTerms(Route[KerrOverlap]):
         own = dataclasses.replace(options, epsilon=options.epsilon / terms.norm)
         samplers = []
         for index, (coefficient, _) in enumerate(terms.circuits):
-            if (sampler := CHOOSER.choose(terms.overlap(index), own).sampler) is None:
+            if (sampler := self._chooser.choose(terms.overlap(index), own).sampler) is None:
                 raise Declined("Its terms squeeze light that is not Gaussian after modes have met.")
             samplers.append((coefficient, sampler))
         total = SumSampler(samplers, True).with_bias(terms.error)
@@ -158,13 +164,13 @@ def _check_gates(query: KerrOverlap) -> None:
         raise Declined(f"It takes at most {_MOST_GATES} Kerr gates.")
 
 
-def _least_seconds(query: KerrOverlap, options: Options) -> float:
+def _least_seconds(chooser: Chooser, query: KerrOverlap, options: Options) -> float:
     """The time of an exact route to the circuit without its Kerr gates."""
     try:
         model = query.sites.model
     except Declined:
         return 0.0
-    return CHOOSER.choose(Overlap(model, query.bra.model), options).exact_seconds
+    return chooser.choose(Overlap(model, query.bra.model), options).exact_seconds
 
 
 def _lowering_seconds(query: KerrOverlap) -> float:

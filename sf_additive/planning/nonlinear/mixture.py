@@ -4,10 +4,10 @@ A measured mode meets no other gate, so its projector can wait until the end. A 
 over the outcomes of ⟨projector ⊗ observable⟩, each in a circuit that depends on nothing.
 """
 
+import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,16 +15,16 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.plans import Plan, Share, split
+from additive_core.plans.plan import check_error
 from additive_core.results import Estimate, bound_of, derived
-from additive_core.routes import Nested, Route, Stage, part_of, step
-from sf_additive.model.operators.factors import (
-    degree_of,
-    operator_norm,
-)
-from sf_additive.planning.heralds import click_terms, conditional, joined
-from sf_additive.planning.nonlinear.outcomes import Ask, Branch, all_branches, likely_branches
+from additive_core.routes import Explanation
+from sf_additive.model.noise import faults
+from sf_additive.model.operators.factors import degree_of, operator_norm
+from sf_additive.planning.nonlinear import outcomes
+from sf_additive.planning.nonlinear.outcomes import Branch, Found, Planner
 from sf_additive.queries import program
-from sf_additive.queries.light import Heralds
+from sf_additive.queries.light import Light
 
 RARE_OUTCOMES = "the moments behind rare outcomes"
 # The share of epsilon for the outcomes that are left out.
@@ -34,86 +34,70 @@ _CHEAP_OUTCOMES = 64
 # A moment sees rare outcomes, so they are left out only below this share of epsilon.
 _RARE = 1e-4
 _LEAST = 1e-9
+# A quote counts the outcomes that hold all but this chance.
+_QUOTED_LOSS = 1e-3
 
 
-class OutcomeSum(Route[program.ProgramQuery]):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _OverOutcomes(Plan):
     """Gates that depend on a few counts, at the cost of one query for each likely outcome."""
 
-    name = "sum over outcomes"
-    serves = program.ProgramQuery
-    stage = Stage.FIRST
+    query: program.ProgramQuery
+    plan_of: Planner
 
-    def __init__(self, ask: Ask) -> None:
-        self._ask = ask
+    def __str__(self) -> str:
+        if self._quoted is None:
+            return "A sum over outcomes. First the chances of those that gates depend on:"
+        return (
+            f"A sum over {len(self._quoted.branches)} outcome(s), which share epsilon. The first:"
+        )
 
-    def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Nested]:
-        light = query.light
-        if light.circuit.is_adaptive and light.past_of(query.seen).is_adaptive:
-            yield Nested(self.name, functools.partial(self._answer, query))
-
-    def _answer(self, query: program.ProgramQuery, options: Options) -> Estimate:
-        light = query.light
-        if (heralds := light.heralds_of(query.seen)).quadratures:
-            raise UnsupportedError("It takes no state that a quadrature measurement has left.")
-        if isinstance(query, program.Purification) and not heralds.modes:
-            return _purification(query, self._ask, options)
-        if isinstance(query, program.Clicks):
-            query = program.Mean(light, click_terms(None, query.clicks), True)
-        elif isinstance(query, program.Probability):
-            query = query.as_mean()
-        if not isinstance(query, program.Mean):
-            raise UnsupportedError("It gives means, and the whole state only without a herald.")
-        if not heralds.modes:
-            return Summed(query, self._ask).run(options)
-        plain = dataclasses.replace(query.light, heralds=Heralds())
-        top = dataclasses.replace(query, light=plain, terms=joined(heralds, None, query.terms))
-        bottom = program.Mean(plain, joined(heralds, None, [(1, {})]), True)
-        return conditional(Summed(top, self._ask), Summed(bottom, self._ask), options)
-
-
-@dataclasses.dataclass(frozen=True)
-class Summed:
-    """A mean with no herald.
-
-    Attributes:
-        gain: The most counts that one photon of the circuit stands for.
-    """
-
-    query: program.Mean
-    ask: Ask
-    gain: float = 1.0
+    def shares(self, options: Options) -> list[Share]:
+        if (found := self._quoted) is None:
+            first = self.plan_of(outcomes.first_table(self._past))
+            return [Share(first, options, options.epsilon * _DROPPED_SHARE / 8)]
+        epsilon = options.epsilon * (1 - _DROPPED_SHARE) / found.needed(_QUOTED_LOSS)
+        return [Share(self.plan_in(found.branches[0]), options, epsilon)]
 
     def seconds(self, options: Options) -> float:
-        return 0.0
+        count = 1 if self._quoted is None else min(len(self._quoted.branches), _CHEAP_OUTCOMES)
+        return count * super().seconds(options)
+
+    def explain(self, options: Options) -> Explanation:
+        table = super().explain(options)
+        return dataclasses.replace(table, seconds=self.seconds(options)) if table.chosen else table
+
+    @abc.abstractmethod
+    def plan_in(self, branch: Branch) -> Plan:
+        """The part of one branch."""
+
+    @functools.cached_property
+    def _past(self) -> Light:
+        light = self.query.light
+        return dataclasses.replace(light, circuit=light.circuit.past_of(self.query.seen))
+
+    @functools.cached_property
+    def _quoted(self) -> Found | None:
+        return outcomes.quick_branches(self._past, _QUOTED_LOSS, self.plan_of)
+
+
+class OutcomeSum(_OverOutcomes):
+    """A mean with no herald."""
+
+    query: program.Mean
+
+    def plan_in(self, branch: Branch) -> Plan:
+        return self.plan_of(branch.joint(self.query))
 
     def run(self, options: Options) -> Estimate:
-        query, root = self.query, options.part(0, delta=options.delta / 2)
+        query, (search, root) = self.query, split(options, 2)
         size = math.fsum(abs(weight) * operator_norm(factors) for weight, factors in query.terms)
         is_moment = any(degree_of(factors) for _, factors in query.terms)
         allowed = min(options.epsilon * (_RARE if is_moment else _DROPPED_SHARE) / (size or 1), 0.5)
         allowed = max(allowed, _LEAST) if is_moment else allowed
-        past = query.light.circuit.past_of(query.seen)
-        found = all_branches(past, self.gain) if is_moment else None
-        found = found or likely_branches(past, allowed, self.ask, root.part(0))
-        needed, room = found.needed(allowed), options.epsilon * (1 - _DROPPED_SHARE)
-        parts: list[Estimate] = []
-        for index, branch in enumerate(found.branches):
-            is_spare = index >= needed
-            if is_spare and (index >= _CHEAP_OUTCOMES or any(part.samples for part in parts)):
-                break
-            spent = math.fsum(part.error for part in parts)
-            left = needed + 1 - index if index < needed else len(found.branches) - index
-            share = root.part(index + 1, delta=root.delta / needed)
-            with (
-                part_of(share, (room - spent) / left) as own,
-                step(f"The likeliest of {needed} outcome(s), which share epsilon:"),
-            ):
-                if not is_spare:
-                    parts.append(self.ask(self._of(branch), own))
-                elif (part := _if_quick(self.ask, self._of(branch), own)) is not None:
-                    parts.append(part)
-                else:
-                    break
+        found = outcomes.all_branches(self._past.circuit, self._gain) if is_moment else None
+        found = found or outcomes.likely_branches(self._past, allowed, self.plan_of, search)
+        parts = self._parts(found, found.needed(allowed), root)
         dropped = found.dropped(len(parts))
         error = ErrorBound(dropped_terms=size * dropped)
         if is_moment and not found.is_complete:
@@ -124,38 +108,57 @@ class Summed:
         total = sum(float(np.abs(part).max()) for part in parts)
         error += ErrorBound.sum(map(bound_of, parts))
         error += ErrorBound(round_off=len(parts) * UNIT_ROUNDOFF * total)
-        with part_of(options, options.epsilon, error.total * (1 - 1e-9)):
-            return derived(sum(map(np.asarray, parts)), error, *parts, *found.sources)
+        check_error(error, options)
+        return derived(sum(map(np.asarray, parts)), error, *parts, *found.sources)
 
-    def _of(self, branch: Branch) -> program.Mean:
-        light, terms = branch.light(self.query.light.modes), branch.times(self.query.terms)
-        return dataclasses.replace(self.query, light=light, terms=terms)
+    def _parts(self, found: Found, needed: int, options: Options) -> list[Estimate]:
+        """The branches that are needed, and then more for as long as all are quickly exact."""
+        parts: list[Estimate] = []
+        for index, branch in enumerate(found.branches):
+            is_spare = index >= needed
+            if is_spare and (index >= _CHEAP_OUTCOMES or any(part.samples for part in parts)):
+                break
+            unspent = options.epsilon * (1 - _DROPPED_SHARE) - math.fsum(p.error for p in parts)
+            left = len(found.branches) - index if is_spare else needed + 1 - index
+            own = options.part(index, delta=options.delta / needed)
+            if is_spare:
+                own = dataclasses.replace(own, method="exact", max_terms=outcomes.QUICK_TERMS)
+            try:
+                parts.append(Share(self.plan_in(branch), own, unspent / left).run())
+            except (BudgetExceededError, UnsupportedError):
+                if is_spare:
+                    break
+                raise
+        return parts
+
+    @property
+    def _gain(self) -> float:
+        """The most counts that one photon of the circuit stands for."""
+        if (noise := self.query.light.noise) is None:
+            return 1.0
+        return math.inf if noise.dark.any() else 1 + ("g2" in faults(noise.noise))
 
 
-def _if_quick(ask: Ask, query: program.Mean, options: Options) -> Estimate | None:
-    try:
-        return ask(query, dataclasses.replace(options, method="exact", max_terms=10**8))
-    except (BudgetExceededError, UnsupportedError):
-        return None
-
-
-def _purification(query: program.Purification, ask: Ask, options: Options) -> Estimate:
+class MixedPurification(_OverOutcomes):
     """The heralded states side by side, each times the root of its chance."""
-    light, root = query.light, options.part(0, delta=options.delta / 2)
-    allowed = min(_DROPPED_SHARE * options.epsilon, 0.5)
-    found = likely_branches(light.past_of(light.modes), allowed, ask, root.part(0))
-    count = found.needed(allowed / 16)
-    # The chances are known from below, so what they miss is what was dropped.
-    error, parts = ErrorBound(dropped_terms=found.dropped(count)), []
-    for index, branch in enumerate(found.branches[:count]):
-        heralded = dataclasses.replace(branch.light(light.modes), heralds=branch.outcomes)
-        epsilon = min(options.epsilon * (1 - _DROPPED_SHARE) / (count * branch.chance), 0.25)
-        with part_of(root.part(index + 1, delta=root.delta / count), epsilon) as own:
-            parts.append(ask(dataclasses.replace(query, light=heralded), own))
-        error += branch.chance * bound_of(parts[-1])
-    shape = np.max([np.shape(part)[:-1] for part in parts], axis=0)
-    columns = [
-        np.pad(psi, [*((0, n) for n in shape - psi.shape[:-1]), (0, 0)]) * branch.chance**0.5
-        for psi, branch in zip(map(np.asarray, parts), found.branches, strict=False)
-    ]
-    return derived(np.concatenate(columns, axis=-1), error, *parts, *found.sources)
+
+    def plan_in(self, branch: Branch) -> Plan:
+        heralded = Light(branch.circuit, self.query.light.modes, branch.outcomes)
+        return self.plan_of(dataclasses.replace(self.query, light=heralded))
+
+    def run(self, options: Options) -> Estimate:
+        (search, root), allowed = split(options, 2), min(_DROPPED_SHARE * options.epsilon, 0.5)
+        found = outcomes.likely_branches(self._past, allowed, self.plan_of, search)
+        count = found.needed(allowed / 16)
+        # The chances are known from below, so what they miss is what was dropped.
+        error, parts = ErrorBound(dropped_terms=found.dropped(count)), []
+        for branch, own in zip(found.branches, split(root, count), strict=False):
+            epsilon = min(options.epsilon * (1 - _DROPPED_SHARE) / (count * branch.chance), 0.25)
+            parts.append(Share(self.plan_in(branch), own, epsilon).run())
+            error += branch.chance * bound_of(parts[-1])
+        shape = np.max([np.shape(part)[:-1] for part in parts], axis=0)
+        columns = [
+            np.pad(psi, [*((0, n) for n in shape - psi.shape[:-1]), (0, 0)]) * branch.chance**0.5
+            for psi, branch in zip(map(np.asarray, parts), found.branches, strict=False)
+        ]
+        return derived(np.concatenate(columns, axis=-1), error, *parts, *found.sources)

@@ -1,17 +1,17 @@
-"""Light from a circuit with Kerr gates inside: its queries become those of `KERR_CHOOSER`."""
+"""The queries of a circuit with Kerr gates inside become a `KerrOverlap` or a `KerrMean`."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 
+from additive_core import plans
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
 from additive_core.options import Options
-from additive_core.results import Estimate, Value, bound_of, derived
+from additive_core.results import Estimate, Value, bound_of
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, Stage
 from additive_core.sampling.bounds import Confidence, catoni_samples
-from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.mean import SamplePlan
 from additive_core.sampling.samplers import Sampler
 from sf_additive.methods.kerr.expanding import costliest
 from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
@@ -19,106 +19,134 @@ from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.kerr import pruning
 from sf_additive.model.kerr.expansions import KerrGate
-from sf_additive.model.operators.factors import count_projector, is_diagonal
-from sf_additive.planning.heralds import conditional
-from sf_additive.planning.nonlinear.kerr_terms import ConservedPhotons, SampledTerms, SummedTerms
-from sf_additive.planning.pure import fock_states, impurity_of, normalised
-from sf_additive.planning.routes import Plan
-from sf_additive.planning.squares import AmplitudePlan, NearlyPure, Squared
-from sf_additive.planning.unproven import with_doubts
+from sf_additive.model.operators.factors import is_diagonal
+from sf_additive.planning import squares
+from sf_additive.planning.nonlinear.kerr_terms import SampledTerms, SummedTerms
 from sf_additive.queries import program
-from sf_additive.queries.light import Heralds, Light
-from sf_additive.queries.limits import DEFAULT_MAX_TERMS
+from sf_additive.queries.light import Light
 from sf_additive.queries.near_linear import KerrMean, KerrOverlap
 
-_OVERLAPS, _SQUEEZED, _MEANS = SampledKerrOverlap(), SampledTerms(), SampledKerrMean()
-KERR_CHOOSER = Chooser(
-    [ConservedPhotons(), SummedTerms(), _OVERLAPS, _SQUEEZED, _MEANS], DEFAULT_MAX_TERMS
-)
 # A quote behind heralds supposes that they leave this share of epsilon.
 _BEHIND_HERALDS = 0.15
 _RETRIES = 3
 
 
-class ExactNearLinear(Route[program.ProgramQuery]):
+class _OnKerrPlan(Route[program.ProgramQuery]):
+    """It offers a whole plan, whose leaves ask `chooser`, to compete with the state vector."""
+
+    serves = program.ProgramQuery
+
+    def __init__(self, chooser: Chooser) -> None:
+        self._chooser = chooser
+
+    def planned(self, query: program.ProgramQuery) -> "_KerrPlan":
+        """Both routes ask for it, so the light keeps that of its latest query."""
+        memo = query.light.memo
+        if (kept := memo.get("near linear")) is None or kept[0] is not query:
+            kept = memo["near linear"] = query, _plan(self._chooser, query)
+        planned: _KerrPlan = kept[1]
+        return planned
+
+
+class ExactNearLinear(_OnKerrPlan):
     """An amplitude or its square, where the terms are few and each has an exact route."""
 
     name = SummedTerms.name
-    serves = program.ProgramQuery
     planning_seconds = 0.03  # It expands every gate before it can quote.
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact]:
-        recipe = _recipe(query)
-        if not isinstance(recipe.lead, KerrOverlap) or recipe.is_heralded:
+        planned = self.planned(query)
+        if not isinstance(planned.lead, KerrOverlap) or planned.is_heralded:
             raise Declined("It takes amplitudes and the chances of whole patterns, with no herald.")
-        own = dataclasses.replace(options, method="exact", dry_run=False)
-        choice, impurity = KERR_CHOOSER.choose(recipe.lead, own), recipe.impurity
+        choice = self._chooser.choose(planned.lead, dataclasses.replace(options, method="exact"))
         if math.isinf(seconds := choice.exact_seconds):
             raise Declined("Its terms are too many, or have no exact route within max_terms.")
 
         def compute(options: Options) -> tuple[Value, ErrorBound]:
             if (result := choice.exact_within(math.inf)) is None:
                 raise Declined("One of its terms has no exact route within max_terms.", True)
-            value, error = complex(result), bound_of(with_doubts(result, query.light.circuit))
-            if isinstance(query, program.Amplitude):
-                return value, bound_of(with_doubts(derived(value, error), query.bra.circuit))
-            hidden = ErrorBound(round_off=impurity())
+            value = complex(result)
+            error = bound_of(_with_doubts(plans.Known(result), query).run(options))
+            if not planned.is_squared:
+                return value, error
+            hidden = ErrorBound(round_off=_impurity(planned.lead))
             return abs(value) ** 2, error * (2 * abs(value) + error.total) + hidden
 
         yield Exact(self.name, seconds, compute)
 
 
-class SampledNearLinear(Route[program.ProgramQuery]):
+class SampledNearLinear(_OnKerrPlan):
     """Any number of modes, at a cost that grows with the one-norms of the gates."""
 
     name = SampledKerrMean.name
-    serves = program.ProgramQuery
     stage = Stage.SAMPLED
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Randomized]:
-        recipe = _recipe(query)
+        planned = self.planned(query)
         if not options.epsilon:
             raise Declined("It samples, which needs a positive epsilon.")
+
+        def run(options: Options) -> Estimate:
+            own = dataclasses.replace(options, method="sample") if planned.is_plain else options
+            try:
+                return _with_doubts(planned.plan, query).run(own)
+            except BudgetExceededError as error:
+                message = f"{error.args[0]}{costliest(planned.lead.norms)}"
+                raise error.restated(message, error.affordable_epsilon) from None
+
         # The least that it needs has to fit the budget, and the most is quoted.
-        least, most = recipe.epsilons(options.epsilon)
+        least, most = planned.epsilons(options.epsilon)
         try:
-            sampler = recipe.sampler(dataclasses.replace(options, epsilon=least))
+            sampler = self._sampler(planned.lead, dataclasses.replace(options, epsilon=least))
         except Declined as declined:
             if not declined.over_budget:
                 raise
-            yield recipe.beyond_budget(declined, options)
+            norms = planned.lead.norms
+            reason, factor = declined.reason + costliest(norms), math.prod(norms.values())
+            samples = declined.cost or catoni_samples(
+                factor if norms else math.inf, options.epsilon, Confidence(options.delta)
+            )
+            affordable = self._affordable(planned, declined.affordable_epsilon, options)
+            yield Randomized(self.name, math.inf, samples, run, affordable, reason)
             return
-        plan = SamplePlan(sampler, least, options.delta)
-        more = (least / most) ** 2
-
-        def run(options: Options) -> Estimate:
-            try:
-                value = recipe.run(options) if recipe.run else estimate_mean(sampler, options)
-            except BudgetExceededError as error:
-                message = f"{error}{costliest(recipe.lead.norms)}"
-                raise BudgetExceededError(message, error.cost, error.affordable_epsilon) from None
-            if isinstance(query, program.Amplitude):
-                value = with_doubts(value, query.bra.circuit)
-            return with_doubts(value, query.light.circuit, query.seen)
-
+        plan, more = SamplePlan(sampler, least, options.delta), (least / most) ** 2
         yield Randomized(self.name, plan.seconds * more, plan.samples * more, run)
+
+    def _sampler(self, lead: KerrOverlap | KerrMean, options: Options) -> Sampler:
+        if isinstance(lead, KerrMean):
+            return next(SampledKerrMean().offers(lead, options)).sampler
+        is_squeezed = SampledTerms.is_needed(lead)
+        route = SampledTerms(self._chooser) if is_squeezed else SampledKerrOverlap()
+        return next(route.offers(lead, options)).sampler
+
+    def _affordable(self, planned: "_KerrPlan", epsilon: float | None, options: Options) -> float:
+        """An epsilon that still fits once the gates are expanded anew for it."""
+        for _ in range(_RETRIES):
+            if epsilon is None:
+                break
+            epsilon *= 1.1
+            try:
+                self._sampler(planned.lead, dataclasses.replace(options, epsilon=epsilon))
+            except Declined as again:
+                epsilon = again.affordable_epsilon
+                continue
+            return round_up(epsilon * (1 + epsilon * planned.is_squared) / planned.epsilons(1.0)[1])
+        return math.inf
 
 
 @dataclasses.dataclass(frozen=True)
-class _Recipe:
-    """The query that costs most, and the way from options to the value asked.
+class _KerrPlan:
+    """A plan, and the query in it that costs most."""
 
-    Attributes:
-        run: None if the value is that of `lead` itself.
-    """
-
+    plan: plans.Plan
     lead: KerrOverlap | KerrMean
-    run: Callable[[Options], Estimate] | None = None
     is_heralded: bool = False
     is_squared: bool = False
 
-    def impurity(self) -> float:
-        return _impurity(self.lead)
+    @property
+    def is_plain(self) -> bool:
+        """Whether the value is that of `lead` itself."""
+        return not (self.is_heralded or self.is_squared)
 
     def epsilons(self, epsilon: float) -> tuple[float, float]:
         """The loosest epsilon that `lead` may get, and a fine one."""
@@ -127,136 +155,58 @@ class _Recipe:
             return max(math.sqrt(epsilon) / 3, fine / 2), fine / 2
         return epsilon, fine
 
-    def sampler(self, options: Options) -> Sampler:
-        if isinstance(self.lead, KerrMean):
-            return next(_MEANS.offers(self.lead, options)).sampler
-        route = _SQUEEZED if _SQUEEZED.is_needed(self.lead) else _OVERLAPS
-        return next(route.offers(self.lead, options)).sampler
 
-    def beyond_budget(self, declined: Declined, options: Options) -> Randomized:
-        """With the costliest gates, and an epsilon that still fits once they are expanded anew."""
-        reason, factor = declined.reason + costliest(self.lead.norms), math.inf
-        if self.lead.norms:
-            factor = math.prod(self.lead.norms.values())
-        samples = declined.cost or catoni_samples(
-            factor, options.epsilon, Confidence(options.delta)
-        )
-        epsilon, affordable = declined.affordable_epsilon, math.inf
-        for _ in range(_RETRIES):
-            if epsilon is None:
-                break
-            try:
-                self.sampler(dataclasses.replace(options, epsilon=(epsilon := 1.1 * epsilon)))
-            except Declined as again:
-                epsilon = again.affordable_epsilon
-                continue
-            affordable = round_up(epsilon * (1 + epsilon * self.is_squared) / self.epsilons(1.0)[1])
-            break
-        run = functools.partial(KERR_CHOOSER.answer, self.lead)
-        return Randomized(SampledKerrMean.name, math.inf, samples, run, affordable, reason)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Asked:
-    """A mean as a plan."""
-
-    query: KerrMean
-
-    def seconds(self, options: Options) -> float:
-        return KERR_CHOOSER.choose(self.query, options).seconds
-
-    def run(self, options: Options) -> Estimate:
-        return KERR_CHOOSER.answer(self.query, options)
-
-
-def _recipe(query: program.ProgramQuery) -> _Recipe:
-    """Both routes ask for it, so the light keeps that of its latest query."""
-    memo = query.light.memo
-    if (kept := memo.get("near linear")) is None or kept[0] is not query:
-        kept = memo["near linear"] = query, _new_recipe(query)
-    recipe: _Recipe = kept[1]
-    return recipe
-
-
-def _new_recipe(query: program.ProgramQuery) -> _Recipe:
-    light, lights = query.light, [query.light]
-    if isinstance(query, program.Amplitude):
-        lights.append(query.bra)
+def _plan(chooser: Chooser, query: program.ProgramQuery) -> _KerrPlan:
+    light = query.light
+    lights = [light, query.bra] if isinstance(query, program.Amplitude) else [light]
     if not any(isinstance(gate, KerrGate) for each in lights for gate in each.circuit.gates):
         raise Declined("The circuit has no Kerr gate.")
-    if (heralds := light.heralds_of(query.seen)).quadratures:
+    if any(
+        each.heralds_of(query.seen if each is light else each.modes).quadratures for each in lights
+    ):
         raise Declined("It takes no state that a quadrature measurement has left.")
     if isinstance(query, program.Amplitude):
-        return _of_amplitude(light, query.bra)
-    if isinstance(query, program.Clicks):
-        mean = _mean(program.Mean(light, [(1, {})], True), heralds | Heralds(clicks=query.clicks))
-    elif isinstance(query, program.Mean | program.Probability):
-        mean = _mean(query if isinstance(query, program.Mean) else query.as_mean(), heralds)
-    else:
+        return _of_amplitude(chooser, light, query.bra)
+    if not isinstance(query, program.Mean):
         raise Declined("It gives single amplitudes and means, but not a whole ket or state.")
-    target = _target(query)
-    if target is None or not light.has_ket:
-        if not heralds.modes:
-            return _Recipe(mean)
-        return _Recipe(
-            mean, functools.partial(conditional, _Asked(mean), _chance(light, heralds)), True
-        )
-    overlap = _overlap(light, Circuit(len(light.modes), target))
-
-    def run(options: Options) -> Estimate:
-        squared = Squared(_amplitude(overlap), lambda: _Asked(mean), overlap.circuit.modes)
-        plan: Plan = NearlyPure(squared, hidden) if (hidden := _impurity(overlap)) else squared
-        if heralds.modes:
-            return conditional(plan, _chance(light, heralds), options)
-        return plan.run(options)
-
-    return _Recipe(overlap, run, bool(heralds.modes), True)
+    lead: KerrOverlap | KerrMean = _mean(query.joint())
+    plan: plans.Plan = plans.Leaf(chooser, lead)
+    is_whole = not query.shape and query.levels.keys() == set(light.modes)
+    if is_squared := bool(query.levels) and is_whole and light.has_ket:
+        counts = {index: query.levels[mode] for index, mode in enumerate(light.modes)}
+        lead = overlap = _overlap(light, Circuit(len(counts), squares.fock_states(counts)))
+        leaf, direct, modes = plans.Leaf(chooser, overlap), plan, overlap.circuit.modes
+        plan = plans.Lazy("", lambda: squares.SquareOrMean(leaf, direct, modes, _impurity(overlap)))
+    if is_heralded := bool(light.heralds_of(query.seen).modes):
+        plan = plans.Ratio(plan, _chance(chooser, light, query.seen))
+    return _KerrPlan(plan, lead, is_heralded, is_squared)
 
 
-def _of_amplitude(ket: Light, bra: Light) -> _Recipe:
+def _of_amplitude(chooser: Chooser, ket: Light, bra: Light) -> _KerrPlan:
     if not (ket.has_ket and bra.has_ket):
         raise Declined("It has a ket only for pure inputs and unitary gates.")
     if bra.heralds_of(bra.modes).modes:
         if ket.heralds_of(ket.modes).modes:
             raise Declined("It needs one of the two states to have no heralds.")
-        swapped = _of_amplitude(bra, ket)
-
-        def conjugate(options: Options) -> Estimate:
-            assert swapped.run is not None
-            value = swapped.run(options)
-            return derived(complex(value).conjugate(), bound_of(value), value)
-
-        return dataclasses.replace(swapped, run=conjugate)
+        swapped = _of_amplitude(chooser, bra, ket)
+        return dataclasses.replace(swapped, plan=squares.conjugate(swapped.plan))
     overlap = _overlap(ket, bra.circuit.restricted(bra.modes))
-    if not (heralds := ket.heralds_of(ket.modes)).modes:
-        return _Recipe(overlap)
-    if heralds.quadratures:
-        raise Declined("It takes no state that a quadrature measurement has left.")
-
-    def run(options: Options) -> Estimate:
-        return normalised(_amplitude(overlap), _chance(ket, heralds), _impurity(overlap), options)
-
-    return _Recipe(overlap, run, True)
-
-
-def _target(query: program.ProgramQuery) -> list[gates.Gate] | None:
-    """The product state, if the query is the chance of one on all modes."""
-    modes = query.light.modes
-    if isinstance(query, program.Counts) and len(query.counts) == len(modes):
-        return fock_states({i: query.counts[mode] for i, mode in enumerate(modes)})
-    if isinstance(query, program.CoherentFidelity):
-        return [gates.Displace(i, alpha) for i, alpha in enumerate(query.alphas) if alpha]
-    return None
+    leaf = plans.Leaf(chooser, overlap)
+    if not ket.heralds_of(ket.modes).modes:
+        return _KerrPlan(leaf, overlap)
+    chance = _chance(chooser, ket, ket.modes)
+    plan = plans.Lazy("", lambda: squares.normalised(leaf, chance, _impurity(overlap)))
+    return _KerrPlan(plan, overlap, is_heralded=True)
 
 
 def _overlap(light: Light, bra: Circuit) -> KerrOverlap:
     """⟨bra, the heralds' counts|circuit⟩."""
-    counts: Mapping[int, int] = light.heralds_of(light.modes).known_counts
+    counts = light.heralds_of(light.modes).known_counts
     ket = light.circuit.restricted([*light.modes, *counts])
     if any(isinstance(gate, gates.PrepareGaussian) for gate in (*ket.gates, *bra.gates)):
         raise Declined("It takes no state that a quadrature measurement has left.")
     numbered = dict(enumerate(counts.values(), len(light.modes)))
-    ket, bra = pruning.against_a_product(ket, bra.then(fock_states(numbered), len(counts)))
+    ket, bra = pruning.against_a_product(ket, bra.then(squares.fock_states(numbered), len(counts)))
     try:
         _ = bra.model
     except UnsupportedError as error:
@@ -264,26 +214,27 @@ def _overlap(light: Light, bra: Circuit) -> KerrOverlap:
     return KerrOverlap(ket, bra)
 
 
-def _amplitude(overlap: KerrOverlap) -> AmplitudePlan:
-    return AmplitudePlan(overlap, chooser=KERR_CHOOSER)
-
-
-def _mean(query: program.Mean, heralds: Heralds) -> KerrMean:
-    """The mean times the projector on the heralds."""
-    counts = {mode: count_projector(n) for mode, n in heralds.counts.items()}
-    terms = [(weight, {**factors, **counts}) for weight, factors in query.terms] or [(0, {})]
+def _mean(joint: program.Mean) -> KerrMean:
+    terms = joint.terms or [(0, {})]
     phased = [mode for _, factors in terms for mode, f in factors.items() if not is_diagonal(f)]
-    circuit = pruning.seen_by(query.light.circuit, [*query.seen, *heralds.modes], phased)
-    return KerrMean(circuit, terms, query.photon_totals, heralds.clicks, query.is_complex)
+    circuit = pruning.seen_by(joint.light.circuit, joint.seen, phased)
+    clicks = dict.fromkeys(joint.clicks, True)
+    return KerrMean(circuit, terms, joint.totals, clicks, joint.is_complex)
 
 
-def _chance(light: Light, heralds: Heralds) -> _Asked:
-    return _Asked(_mean(program.Mean(light, [(1, {})], True), heralds))
+def _chance(chooser: Chooser, light: Light, modes: tuple[int, ...]) -> plans.Chance:
+    return plans.Chance(plans.Leaf(chooser, _mean(program.Mean.of_heralds(light, modes))))
+
+
+def _with_doubts(plan: plans.Plan, query: program.ProgramQuery) -> plans.Plan:
+    if isinstance(query, program.Amplitude):
+        plan = squares.with_doubts(plan, query.bra)
+    return squares.with_doubts(plan, query.light, query.seen)
 
 
 def _impurity(query: KerrOverlap | KerrMean) -> float:
     try:
-        return impurity_of(query.sites.model)
+        return squares.impurity_of(query.sites.model)
     except Declined:
         linear = [gate for gate in query.circuit.gates if not isinstance(gate, KerrGate)]
-        return impurity_of(Circuit(query.circuit.modes, linear).model)
+        return squares.impurity_of(Circuit(query.circuit.modes, linear).model)

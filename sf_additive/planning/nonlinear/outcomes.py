@@ -1,7 +1,6 @@
 """The likely outcomes of the counts that gates depend on, with a bound on all the others."""
 
 import collections
-import contextlib
 import dataclasses
 import itertools
 import math
@@ -11,24 +10,23 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
+from additive_core.plans import Plan
 from additive_core.results import Estimate
-from additive_core.routes import part_of, step
+from additive_core.routes import part_of
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.operators.factors import NO_CLICK, FockOperator, Term
 from sf_additive.model.states.fock import Fock
-from sf_additive.planning.heralds import joined
 from sf_additive.queries import program
 from sf_additive.queries.light import Heralds, Light
 
-Ask = Callable[[program.ProgramQuery, Options], Estimate]
+Planner = Callable[[program.ProgramQuery], Plan]
 
 MAX_OUTCOMES = 1024
 _FIRST_LEVELS = 8
 # Where the chances have a quick exact route, and are few, all down to this one are listed.
 _FAINT = 1e-11
 _FEW = 128
-_QUICK_TERMS = 10**8
+QUICK_TERMS = 10**8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +45,10 @@ class Branch:
         )
         return Circuit(self.circuit.modes, list(steps))
 
-    def light(self, modes: Sequence[int]) -> Light:
-        return Light(self.circuit, tuple(modes))
-
-    def times(self, terms: Sequence[Term]) -> list[Term]:
-        """The terms times the projector on the outcomes."""
-        return joined(self.outcomes, None, terms)
+    def joint(self, query: program.Mean) -> program.Mean:
+        """A mean in this circuit, times the projector on the outcomes."""
+        light = dataclasses.replace(query.light, circuit=self.circuit)
+        return dataclasses.replace(query, light=light, is_probability=False).times(self.outcomes)
 
     def resolved(self) -> tuple["Branch", tuple[int, bool] | None]:
         """With the gates that its outcomes settle, and the next detector that a gate waits for."""
@@ -96,24 +92,36 @@ class Found:
         return next((n for n in counts if self.dropped(n) <= allowed), len(self.branches))
 
 
-def likely_branches(circuit: Circuit, allowed: float, ask: Ask, options: Options) -> Found:
+def quick_branches(light: Light, allowed: float, plan_of: Planner) -> Found | None:
+    """Branches that hold all but `allowed` of the chance, if they are few and quickly exact."""
+    quick = Options(method="exact", seed=0, max_terms=QUICK_TERMS, progress=False)
+    search = _Search(light, plan_of, quick, min(_FAINT, allowed), min(allowed / 4, 1e-6), _FEW)
+    try:
+        return search.run(allowed)
+    except (BudgetExceededError, UnsupportedError):
+        return None
+
+
+def first_table(light: Light) -> program.Mean:
+    """The table with which a search for branches starts."""
+    branch, waiting = Branch(light.circuit).resolved()
+    assert waiting is not None
+    before = dataclasses.replace(light, circuit=branch.settled)
+    return program.Mean.of_table(before, {waiting[0]: 1 if waiting[1] else _FIRST_LEVELS})
+
+
+def likely_branches(light: Light, allowed: float, plan_of: Planner, options: Options) -> Found:
     """Branches that hold all but `allowed` of the chance."""
-    quick = dataclasses.replace(options, method="exact", max_terms=_QUICK_TERMS, dry_run=False)
-    with contextlib.suppress(BudgetExceededError, UnsupportedError):
-        search = _Search(ask, quick, min(_FAINT, allowed), min(allowed / 4, 1e-6), _FEW)
-        if (found := search.run(circuit, allowed)) is not None:
-            return found
+    if (found := quick_branches(light, allowed, plan_of)) is not None:
+        return found
     method = "exact" if options.method == "exact" else "auto"
     attempt = 0
     while True:
         attempt += 1
         threshold = allowed / 4**attempt
         own = options.part(attempt, delta=options.delta / 2**attempt, method=method)
-        with (
-            part_of(own, threshold / 2) as own,
-            step("First the chances of the outcomes that gates depend on:"),
-        ):
-            found = _Search(ask, own, threshold, threshold / 2, MAX_OUTCOMES).run(circuit, allowed)
+        with part_of(own, threshold / 2) as own:
+            found = _Search(light, plan_of, own, threshold, own.epsilon, MAX_OUTCOMES).run(allowed)
         if found is not None:
             return found
 
@@ -122,7 +130,8 @@ def likely_branches(circuit: Circuit, allowed: float, ask: Ask, options: Options
 class _Search:
     """Detector by detector, in the order of the gates. Only the leaves' errors count."""
 
-    ask: Ask
+    light: Light
+    plan_of: Planner
     options: Options
     threshold: float
     epsilon: float
@@ -130,8 +139,9 @@ class _Search:
     levels: dict[int, int] = dataclasses.field(default_factory=dict)
     tables: list[Estimate] = dataclasses.field(default_factory=list)
 
-    def run(self, circuit: Circuit, allowed: float) -> Found | None:
+    def run(self, allowed: float) -> Found | None:
         """None as soon as more than the chance `allowed` has been left out."""
+        circuit = self.light.circuit
         pending, leaves = collections.deque([Branch(circuit)]), list[Branch]()
         while pending:
             branch, waiting = pending.popleft().resolved()
@@ -148,15 +158,17 @@ class _Search:
 
     def _children(self, branch: Branch, mode: int, is_click: bool) -> Iterator[Branch]:
         if is_click:
-            dark = self._mean(branch, mode, [(1, {mode: NO_CLICK})])
-            lit = self._mean(branch, mode, [(1, {}), (-1, {mode: NO_CLICK})])
+            dark, lit = (
+                self._chance(branch, program.Mean.of_clicks(self.light, {mode: click}))
+                for click in (False, True)
+            )
             chances, error = np.array([float(dark), float(lit)]), max(dark.error, lit.error)
         else:
             size, missing = self.levels.get(mode, _FIRST_LEVELS) // 2, math.inf
             while missing > self.threshold:
                 if (size := 2 * size) > self.most:
                     raise self._too_many(branch.circuit)
-                table = self._mean(branch, mode, [(1, {mode: FockOperator.counts(size)})])
+                table = self._chance(branch, program.Mean.of_table(self.light, {mode: size}))
                 chances, error = np.asarray(table), table.error
                 missing = branch.chance - float(chances.sum()) - size * error
             self.levels[mode] = size
@@ -165,14 +177,12 @@ class _Search:
                 branch.circuit, branch.outcomes | _seen(mode, is_click, n), chances[n] - error
             )
 
-    def _mean(self, branch: Branch, mode: int, terms: Sequence[Term]) -> Estimate:
+    def _chance(self, branch: Branch, query: program.Mean) -> Estimate:
         index = len(self.tables) + 1
         delta = self.options.delta / (index * (index + 1))
         own = self.options.part(index, epsilon=self.epsilon, delta=delta)
-        past = branch.settled.past_of([mode, *branch.outcomes.modes])
-        self.tables.append(
-            self.ask(program.Mean(Light(past, (mode,)), branch.times(terms), True), own)
-        )
+        past = branch.settled.past_of([*query.seen, *branch.outcomes.modes])
+        self.tables.append(self.plan_of(Branch(past, branch.outcomes).joint(query)).run(own))
         return self.tables[-1]
 
     def _too_many(self, circuit: Circuit) -> BudgetExceededError:

@@ -24,7 +24,6 @@ from additive_core.running.compiling import compile_seconds
 from sf_additive.model.channels.dilation import gaussian_channel
 from sf_additive.model.noise import NoiseModel, as_noise_model, faults
 from sf_additive.model.noisy_light import NoisyLight
-from sf_additive.planning.noisy import NoisyOutput
 from sf_additive.plugin.running import engine
 from sf_additive.plugin.running.compiler import NAME, AdditiveCompiler
 from sf_additive.plugin.running.gate_methods import GateMethods
@@ -198,8 +197,8 @@ class AdditiveBackend(GateMethods):
         experiment = self._experiment
         registers = self.get_modes() if modes is None else self._registers(modes)
         output = experiment.output(experiment.mode_of[register] for register in registers)
-        if isinstance(output, NoisyOutput):
-            warn_if_untouched(output.light, 6)
+        if output.noise is not None:
+            warn_if_untouched(output.noise, 6)
         return AdditiveState(output, registers, *self._settings(), experiment.counted)
 
     def _registers(self, given: Modes) -> list[int]:

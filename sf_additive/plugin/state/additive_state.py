@@ -1,23 +1,26 @@
 """The state that the backend returns: all its queries together, and what it says of itself."""
 
-import copy
 import dataclasses
 import functools
 import importlib.metadata
 import inspect
 import pickle
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
-from additive_core.options import Options
-from additive_core.results import ArrayEstimate
-from additive_core.routes import Explanation, explained
+from additive_core.error_bound import NO_ERROR
+from additive_core.plans import Known
+from additive_core.results import ArrayEstimate, exact
+from additive_core.routes import Explanation
+from sf_additive.planning import planner
 from sf_additive.planning.equality import are_equal
+from sf_additive.planning.peaks import explain_search
 from sf_additive.plugin.state.amplitudes import Amplitudes
 from sf_additive.plugin.state.counts import Counts
 from sf_additive.plugin.state.expectations import Expectations
 from sf_additive.plugin.state.gaussian import GaussianMoments
 from sf_additive.plugin.state.phase_space import PhaseSpace
+from sf_additive.queries.program import MeanAndVariance, ProgramQuery
 
 
 class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoments):
@@ -81,11 +84,6 @@ class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoment
         return hash(self.num_modes)
 
     @property
-    def is_pure(self) -> bool:
-        """Whether the program shows the state to be pure."""
-        return self._output.is_pure
-
-    @property
     def cutoff_dim(self) -> int:
         """The default size of returned arrays."""
         return self._cutoff
@@ -98,7 +96,8 @@ class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoment
     def explain(self, query: str, /, *args: object, **keywords: object) -> Explanation:
         """How a query would be answered, without running it.
 
-        A query of several steps, such as a mean with its variance, shows its first choice.
+        A query of several steps, such as a ratio, shows the tree of its plan. Where that rests on
+        the chance of a herald or of an outcome, and that is quick to find, it is worked out.
 
         Args:
             query: The name of a method that takes options.
@@ -119,13 +118,28 @@ class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoment
             raise ValueError(f"query must be one of {', '.join(QUERIES)}; not {query!r}.")
         # Planning splits the seed, which would move a user's `Generator` on.
         seeded = self._with({"seed": keywords.pop("seed", None)})
+        twin = object.__new__(_Explaining)
+        vars(twin).update(vars(self), _options=dataclasses.replace(seeded, seed=0))
+        table: Explanation | None = getattr(twin, query)(*args, **keywords)
+        return table or Known(exact(0.0, NO_ERROR, "definition")).explain(seeded)
 
-        def ask(options: Options) -> object:
-            twin = copy.copy(self)
-            twin._options = options
-            return getattr(twin, query)(*args, **keywords)
 
-        return explained(query, ask, dataclasses.replace(seeded, seed=0))
+class _Explaining(AdditiveState):
+    """A state whose queries give the explanation of their plan in place of its value."""
+
+    def _answer(
+        self, query: ProgramQuery, keywords: Mapping[str, object], as_result: object
+    ) -> Any:
+        return planner.plan_of(query).explain(self._with(keywords))
+
+    def _mean_and_variance(self, query: MeanAndVariance, keywords: Mapping[str, object]) -> Any:
+        shares = planner.mean_and_variance(query, self._with(keywords))
+        return Explanation.of_parts("The mean, then the variance:", [s.explain() for s in shares])
+
+    def heavy_outcomes(self, threshold: float, **options: object) -> Any:
+        return explain_search(self._output, threshold, self._with(options))
+
+    sparse_distribution = heavy_outcomes
 
 
 QUERIES = tuple(

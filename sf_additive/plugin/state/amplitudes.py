@@ -1,6 +1,5 @@
 """The queries about the state itself: its Fock arrays, amplitudes, overlaps and fidelities."""
 
-import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Unpack
@@ -10,7 +9,6 @@ from numpy.typing import ArrayLike
 from thewalrus.symplectic import xxpp_to_xpxp
 
 from additive_core.checks import finite_array, square_matrix
-from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords
 from additive_core.results import (
     ArrayEstimate,
@@ -18,17 +16,15 @@ from additive_core.results import (
     RealEstimate,
     as_array,
     as_complex,
-    as_probability,
     as_real,
 )
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.operators.factors import Factors
-from sf_additive.planning import fidelity
-from sf_additive.planning.global_phase import with_phase
-from sf_additive.planning.output import Output
 from sf_additive.plugin.state.arguments import Modes, OneModeState, one_mode_state
 from sf_additive.plugin.state.base import ArrayKeywords, Queries
 from sf_additive.plugin.state.observables import matrix_operator
+from sf_additive.queries import program
+from sf_additive.queries.light import Light
 
 # A ket that a cutoff has shortened by no more than this is taken as it stands by `fidelity`.
 _SHORTENED = 1e-2
@@ -44,7 +40,7 @@ class Amplitudes(Queries):
             >>> print(round(gaussian.trace(), 6))
             1.0
         """
-        return as_real(self._output.expect([(1, {})], self._with(options), False))
+        return self._answer(program.Mean(self._output, [(1, {})]), options, as_real)
 
     def ket(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate | None:
         """The Fock amplitudes below `cutoff`.
@@ -58,10 +54,8 @@ class Amplitudes(Queries):
         """
         size = self._size(options.get("cutoff"))
         self._output.check_is_state()
-        if not self._output.is_pure:
-            return None
-        query = functools.partial(self._output.ket, size)
-        return as_array(with_phase(query, self._counted, (), self._with(options)))
+        query = program.AmplitudeTable(self._output, size, counted=(self._counted, ()))
+        return self._answer(query, options, as_array) if self.is_pure else None
 
     def dm(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
         """`reduced_dm` of all modes.
@@ -86,7 +80,7 @@ class Amplitudes(Queries):
             array([0.25, 0.75])
         """
         sizes = dict.fromkeys(self._names.several(modes), self._size(options.get("cutoff")))
-        return as_array(self._output.density_matrix(sizes, self._with(options)))
+        return self._answer(program.Mean.of_density_matrix(self._output, sizes), options, as_array)
 
     def amplitude(
         self, target: Iterable[OneModeState], **options: Unpack[OptionKeywords]
@@ -106,9 +100,9 @@ class Amplitudes(Queries):
             0.5
         """
         entries = self._names.each(target, "target")
-        bra = Output(target_circuit(entries), tuple(range(len(entries))))
-        query = functools.partial(self._as_pure("amplitude").overlap, bra)
-        return as_complex(with_phase(query, self._counted, (), self._with(options)))
+        bra = Light(target_circuit(entries), tuple(range(len(entries))))
+        query = program.Amplitude(self._output, bra, counted=(self._counted, ()))
+        return self._answer(query, options, as_complex)
 
     def overlap(self, other: "Amplitudes", **options: Unpack[OptionKeywords]) -> ComplexEstimate:
         """⟨other|self⟩ of two pure states: a kernel entry before squaring.
@@ -130,8 +124,10 @@ class Amplitudes(Queries):
             raise ValueError(
                 f"other has {other.num_modes} modes, and this state has {self.num_modes}."
             )
-        query = functools.partial(self._as_pure("overlap").overlap, other._as_pure("overlap"))
-        return as_complex(with_phase(query, self._counted, other._counted, self._with(options)))
+        query = program.Amplitude(
+            self._output, other._output, counted=(self._counted, other._counted)
+        )
+        return self._answer(query, options, as_complex)
 
     def fidelity(
         self,
@@ -153,7 +149,7 @@ class Amplitudes(Queries):
             0.75
         """
         self._output.check_is_state()
-        modes, own = self._names.several(mode, "mode"), self._with(options)
+        modes = self._names.several(mode, "mode")
         if isinstance(other_state, Sequence) and len(other_state) == 2 and np.ndim(other_state[1]):
             mean = finite_array(other_state[0], "mu of other_state", 1, real=True)
             covariance = square_matrix(other_state[1], "cov of other_state", real=True)
@@ -162,10 +158,12 @@ class Amplitudes(Queries):
                     f"other_state must have {2 * len(modes)} quadratures, two for each mode."
                 )
             mean = xxpp_to_xpxp(mean) / math.sqrt(self._hbar / 2)
-            covariance, name = xxpp_to_xpxp(covariance) / (self._hbar / 2), "cov of other_state"
-            return as_real(fidelity.with_gaussian(self._output, modes, mean, covariance, name, own))
+            covariance = xxpp_to_xpxp(covariance) / (self._hbar / 2)
+            query = program.FidelityWithMoments(self._output.of(modes), mean, covariance)
+            return self._answer(query, options, as_real)
         factors = ket_projector(finite_array(other_state, "other_state", 1), modes)
-        return as_real(as_probability(self._output.expect([(1, factors)], own, False)))
+        projector = program.Mean(self._output, [(1, factors)], is_probability=True)
+        return self._answer(projector, options, as_real)
 
     def fidelity_vacuum(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The probability that every mode is empty.
@@ -193,16 +191,7 @@ class Amplitudes(Queries):
         """
         given = finite_array(alpha_list, "alpha_list").ravel().tolist()
         alphas = self._names.each(given, "alpha_list")
-        return as_real(self._output.coherent_fidelity(alphas, self._with(options)))
-
-    def _as_pure(self, query: str) -> Output:
-        self._output.check_is_state()
-        if not self._output.is_pure:
-            raise UnsupportedError(
-                f"{query} needs a pure state, and loss, noise, a mixed input or a mode that was "
-                "left out makes this one mixed. Ask for fock_prob or fidelity instead."
-            )
-        return self._output
+        return self._answer(program.CoherentFidelity(self._output, alphas), options, as_real)
 
 
 def target_circuit(entries: Sequence[OneModeState]) -> Circuit:

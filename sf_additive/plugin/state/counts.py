@@ -3,19 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Unpack
 
-import numpy as np
-
 from additive_core.checks import whole_number
-from additive_core.options import OptionKeywords, Options
-from additive_core.results import (
-    ArrayEstimate,
-    RealEstimate,
-    as_array,
-    as_probability,
-    as_real,
-    bound_of,
-    derived,
-)
+from additive_core.options import OptionKeywords
+from additive_core.results import ArrayEstimate, RealEstimate, as_array, as_real
+from additive_core.running.calls import answered
 from sf_additive.applications import peaks
 from sf_additive.applications.spectrum import GroupedProbabilities
 from sf_additive.planning.peaks import heavy_outcomes
@@ -24,7 +15,7 @@ from sf_additive.plugin.state.arguments import ByMode, Modes
 from sf_additive.plugin.state.base import ArrayKeywords, Queries
 from sf_additive.plugin.translation.call import photon_count
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.limits import check_table
+from sf_additive.queries.program import Mean
 
 
 class Counts(Queries):
@@ -44,7 +35,7 @@ class Counts(Queries):
             0.75
         """
         counts = self._names.mapping(n, "n", photon_count)
-        return as_real(self._output.probability(counts, self._with(options)))
+        return self._answer(Mean.of_counts(self._output, counts), options, as_real)
 
     def all_fock_probs(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
         """`marginal_probs` of all modes.
@@ -69,7 +60,7 @@ class Counts(Queries):
             0.25
         """
         by_mode = self._names.mapping(counts, "counts", photon_count)
-        return as_real(self._output.probability(by_mode, self._with(options)))
+        return self._answer(Mean.of_counts(self._output, by_mode), options, as_real)
 
     def marginal_probs(
         self, modes: Modes, cutoff: int | None = None, **options: Unpack[OptionKeywords]
@@ -88,7 +79,7 @@ class Counts(Queries):
             array([0.25, 0.75])
         """
         sizes = dict.fromkeys(self._names.several(modes), self._size(cutoff))
-        return as_array(self._output.probabilities(sizes, self._with(options)))
+        return self._answer(Mean.of_table(self._output, sizes), options, as_array)
 
     def click_prob(self, clicks: ByMode[bool], **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The probability of a pattern of threshold detectors.
@@ -104,7 +95,7 @@ class Counts(Queries):
             0.75
         """
         by_mode = self._names.mapping(clicks, "clicks", arguments.click)
-        return as_real(self._output.click_probability(by_mode, self._with(options)))
+        return self._answer(Mean.of_clicks(self._output, by_mode), options, as_real)
 
     def grouped_probs(
         self, weights: ByMode[int], max_total: int, **options: Unpack[OptionKeywords]
@@ -128,7 +119,7 @@ class Counts(Queries):
         """
         by_mode = self._names.mapping(weights, "weights", arguments.integer)
         size = whole_number(max_total, "max_total") + 1
-        return GroupedProbabilities.of(self._totalled([by_mode], size, self._with(options)))
+        return self._answer(self._totalled([by_mode], size), options, GroupedProbabilities.of)
 
     def binned_probs(
         self, bins: Iterable[Modes], cutoff: int | None = None, **options: Unpack[OptionKeywords]
@@ -147,7 +138,7 @@ class Counts(Queries):
             array([0., 1., 0.])
         """
         weights = [dict.fromkeys(self._names.several(modes, "bins"), 1) for modes in bins]
-        return self._totalled(weights, self._size(cutoff), self._with(options))
+        return self._answer(self._totalled(weights, self._size(cutoff)), options, as_array)
 
     def heavy_outcomes(
         self, threshold: float, **options: Unpack[OptionKeywords]
@@ -167,8 +158,8 @@ class Counts(Queries):
             >>> list(state.heavy_outcomes(0.6))
             [(1, 0)]
         """
-        found = heavy_outcomes(self._output, threshold, self._with(options))
-        return {pattern: as_real(probability) for pattern, probability in found.items()}
+        own = self._with(options)
+        return answered(lambda: heavy_outcomes(self._output, threshold, own), own, 1.0)
 
     def sparse_distribution(
         self, threshold: float, **options: Unpack[OptionKeywords]
@@ -185,15 +176,9 @@ class Counts(Queries):
             >>> print(round(state.sparse_distribution(0.2).captured, 6))
             1.0
         """
-        return peaks.sparse_distribution(self._output, threshold, self._with(options))
+        own = self._with(options)
+        return answered(lambda: peaks.sparse_distribution(self._output, threshold, own), own, 1.0)
 
-    def _totalled(
-        self, weights: Sequence[Mapping[int, int]], size: int, options: Options
-    ) -> ArrayEstimate:
-        check_table([size] * len(weights))
+    def _totalled(self, weights: Sequence[Mapping[int, int]], size: int) -> Mean:
         totals = [PhotonTotal({mode: k for mode, k in each.items() if k}, size) for each in weights]
-        counted = [total for total in totals if total.weights]
-        result = as_probability(self._output.expect([(1, {})], options, False, counted))
-        table = np.zeros([size] * len(weights))  # A total over no modes is 0.
-        table[tuple(slice(None) if total.weights else 0 for total in totals)] = result
-        return as_array(derived(table, bound_of(result), result))
+        return Mean(self._output, [(1, {})], totals, is_probability=True)

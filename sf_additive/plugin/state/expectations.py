@@ -10,25 +10,16 @@ from numpy.typing import ArrayLike
 from thewalrus.symplectic import xxpp_to_xpxp
 
 from additive_core.checks import finite_array, real_number, square_matrix
-from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.options import OptionKeywords, Options
-from additive_core.results import (
-    ComplexEstimate,
-    RealEstimate,
-    as_complex,
-    as_real,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.options import OptionKeywords
+from additive_core.results import ComplexEstimate, RealEstimate, as_complex, as_real
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.operators import algebra
 from sf_additive.model.operators.algebra import Observable
 from sf_additive.model.operators.factors import PARITY, FockOperator, Ladder
-from sf_additive.planning import moments
 from sf_additive.plugin.state.arguments import ByMode, Keyed, Mode, Modes
 from sf_additive.plugin.state.base import Queries
 from sf_additive.plugin.state.observables import matrix_operator
+from sf_additive.queries.program import Mean, MeanAndVariance, Quadratic
 
 
 class Expectations(Queries):
@@ -68,9 +59,9 @@ class Expectations(Queries):
                 "observable must be {mode: matrix} or be built from sf_additive.observables, not "
                 f"{observable!r}."
             )
-        is_complex = not algebra.is_self_adjoint(observable, self._hbar)
-        result = self._output.expect(terms, self._with(options), is_complex)
-        return as_complex(result) if is_complex else as_real(result)
+        if algebra.is_self_adjoint(observable, self._hbar):
+            return self._answer(Mean(self._output, terms), options, as_real)
+        return self._answer(Mean(self._output, terms, is_complex=True), options, as_complex)
 
     def mean_photon(
         self, mode: Mode, **options: Unpack[OptionKeywords]
@@ -84,9 +75,8 @@ class Expectations(Queries):
             >>> np.round(state.mean_photon(0), 6)
             array([0.75  , 0.1875])
         """
-        form = [self._names.one(mode)], np.eye(2) / 4, np.zeros(2)
-        mean, variance = self._quadratic(*form, -0.5, self._with(options))
-        return as_real(derived(max(float(mean), 0.0), bound_of(mean), mean)), variance
+        form = Quadratic([self._names.one(mode)], np.eye(2) / 4, np.zeros(2))
+        return self._mean_and_variance(MeanAndVariance(self._output, form, -0.5, low=0.0), options)
 
     def number_expectation(
         self, modes: Modes, **options: Unpack[OptionKeywords]
@@ -101,8 +91,7 @@ class Expectations(Queries):
             0.140625
         """
         numbers = algebra.product(dict.fromkeys(self._names.several(modes), Ladder(1, 1)))
-        mean, variance = moments.mean_and_variance(self._output, numbers, self._with(options))
-        return as_real(mean), as_real(variance)
+        return self._mean_and_variance(MeanAndVariance(self._output, numbers), options)
 
     def parity_expectation(self, modes: Modes, **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The mean of a product of parities.
@@ -115,7 +104,7 @@ class Expectations(Queries):
             -0.5
         """
         factors = dict.fromkeys(self._names.several(modes), PARITY)
-        return as_real(self._output.expect([(1, factors)], self._with(options), False))
+        return self._answer(Mean(self._output, [(1, factors)]), options, as_real)
 
     def diagonal_expectation(
         self, modes: Modes, values: ArrayLike, **options: Unpack[OptionKeywords]
@@ -136,7 +125,7 @@ class Expectations(Queries):
         diagonal = finite_array(values, "values", 1, real=True) + 0j
         operator = FockOperator(diagonal.size, True, (), diagonal[None])
         factors = dict.fromkeys(self._names.several(modes), operator)
-        return as_real(self._output.expect([(1, factors)], self._with(options), False))
+        return self._answer(Mean(self._output, [(1, factors)]), options, as_real)
 
     def phase_expectation(
         self, phases: ByMode[float], **options: Unpack[OptionKeywords]
@@ -157,7 +146,9 @@ class Expectations(Queries):
         factors = {
             mode: Ladder(phi=cmath.exp(1j * phase)) for mode, phase in by_mode.items() if phase
         }
-        return as_complex(self._output.expect([(1, factors)], self._with(options), True))
+        return self._answer(
+            Mean(self._output, [(1, factors)], is_complex=True), options, as_complex
+        )
 
     def quad_expectation(
         self, mode: Mode, phi: float = 0, **options: Unpack[OptionKeywords]
@@ -174,8 +165,8 @@ class Expectations(Queries):
         """
         angle = real_number(phi, "phi")
         direction = math.sqrt(self._hbar / 2) * np.array([math.cos(angle), math.sin(angle)])
-        form = [self._names.one(mode)], np.zeros((2, 2)), direction
-        return self._quadratic(*form, 0.0, self._with(options))
+        form = Quadratic([self._names.one(mode)], np.zeros((2, 2)), direction)
+        return self._mean_and_variance(MeanAndVariance(self._output, form), options)
 
     def poly_quad_expectation(
         self,
@@ -213,23 +204,8 @@ class Expectations(Queries):
         matrix, vector = xxpp_to_xpxp((matrix + matrix.T) / 2), xxpp_to_xpxp(vector)
         used = np.unique(np.flatnonzero(matrix.any(axis=0) | (vector != 0)) // 2)
         constant = real_number(k, "k")
-        if not used.size:
-            mean, variance = (as_real(exact(v, NO_ERROR, "constant")) for v in (constant, 0.0))
-            return mean, variance
         rows, (cos, sin) = quadrature_rows(used), (math.cos(angle), math.sin(angle))
         turn = math.sqrt(self._hbar / 2) * np.kron(np.eye(used.size), [[cos, -sin], [sin, cos]])
-        form = turn @ matrix[np.ix_(rows, rows)] @ turn.T, turn @ vector[rows]
-        return self._quadratic(self._names.several(used), *form, constant, self._with(options))
-
-    def _quadratic(
-        self,
-        modes: list[int],
-        matrix: np.ndarray,
-        vector: np.ndarray,
-        constant: float,
-        options: Options,
-    ) -> tuple[RealEstimate, RealEstimate]:
-        mean, variance = moments.quadratic_form(self._output, modes, matrix, vector, options)
-        value = float(mean) + constant
-        error = bound_of(mean) + ErrorBound(round_off=math.ulp(value))
-        return as_real(derived(value, error, mean)), as_real(variance)
+        modes, matrix = self._names.several(used), turn @ matrix[np.ix_(rows, rows)] @ turn.T
+        form = Quadratic(modes, matrix, turn @ vector[rows])
+        return self._mean_and_variance(MeanAndVariance(self._output, form, constant), options)

@@ -11,7 +11,6 @@ from sf_additive.model.operators.factors import PARITY, FockOperator, Ladder, co
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.model.states.tensor import MAX_CUTOFF
-from sf_additive.planning.moments import quadrature
 from sf_additive.plugin.state.arguments import Mode, OneModeState, mode_index, one_mode_state
 from sf_additive.queries import truncation
 
@@ -65,7 +64,7 @@ def x(mode: Mode) -> Observable:
         >>> print(round(gaussian.expectation(x(1) ** 2), 6))
         0.25
     """
-    return quadrature(mode_index(mode), 1, units=1)
+    return _quadrature(mode_index(mode), 1)
 
 
 def p(mode: Mode) -> Observable:
@@ -78,7 +77,7 @@ def p(mode: Mode) -> Observable:
         >>> print(round(gaussian.expectation(p(1) ** 2), 6))
         4.0
     """
-    return quadrature(mode_index(mode), 1j, units=1)
+    return _quadrature(mode_index(mode), 1j)
 
 
 def parity(mode: Mode) -> Observable:
@@ -147,3 +146,9 @@ def matrix_operator(array: np.ndarray) -> FockOperator:
             f"{operator.size}."
         )
     return operator
+
+
+def _quadrature(mode: int, direction: complex) -> Observable:
+    """x for `direction` 1, and p for i. It scales with √(ħ/2)."""
+    raising = product({mode: Ladder(1, 0)}, direction, 1)
+    return raising + raising.adjoint()

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 from scipy.integrate import simpson
 
 from additive_core.checks import finite_array, real_number
-from additive_core.options import OptionKeywords, Options
-from additive_core.results import ArrayEstimate, as_array, bound_of, derived
-from additive_core.routes import part_of
-from sf_additive.planning.phase_space import wigner_function
+from additive_core.options import OptionKeywords
+from additive_core.results import ArrayEstimate, as_array
 from sf_additive.plugin.state.arguments import Mode
 from sf_additive.plugin.state.base import Queries
 from sf_additive.queries.limits import check_table
+from sf_additive.queries.program import QuadratureDensity, WignerFunction
 from sf_additive.queries.wigner import Grid
 
 
@@ -41,7 +40,7 @@ class PhaseSpace(Queries):
             >>> (2 * np.pi * state.wigner(0, [0], [0])).round(4)  # The parity.
             array([[-0.5]])
         """
-        return self._wigner(mode, _axis(xvec, "xvec"), _axis(pvec, "pvec"), self._with(options))
+        return self._answer(self._wigner(mode, xvec, pvec), options, as_array)
 
     def x_quad_values(
         self, mode: Mode, xvec: ArrayLike, pvec: ArrayLike, **options: Unpack[OptionKeywords]
@@ -60,8 +59,7 @@ class PhaseSpace(Queries):
             >>> gaussian.x_quad_values(0, [0, 1], np.linspace(-6, 6, 49)).round(3)
             array([0.242, 0.399])
         """
-        x, p = _axis(xvec, "xvec"), _axis(pvec, "pvec")
-        return self._integrated(mode, x, p, 0, self._with(options))
+        return self._answer(self._wigner(mode, xvec, pvec, 0), options, as_array)
 
     def p_quad_values(
         self, mode: Mode, xvec: ArrayLike, pvec: ArrayLike, **options: Unpack[OptionKeywords]
@@ -80,8 +78,7 @@ class PhaseSpace(Queries):
             >>> gaussian.p_quad_values(0, np.linspace(-6, 6, 49), [0, 1]).round(3)
             array([0.399, 0.242])
         """
-        x, p = _axis(xvec, "xvec"), _axis(pvec, "pvec")
-        return self._integrated(mode, x, p, 1, self._with(options))
+        return self._answer(self._wigner(mode, xvec, pvec, 1), options, as_array)
 
     def marginal(
         self, mode: Mode, xvec: ArrayLike, phi: float = 0, **options: Unpack[OptionKeywords]
@@ -100,28 +97,22 @@ class PhaseSpace(Queries):
             >>> gaussian.marginal(0, [0, 1]).round(3)
             array([0.242, 0.399])
         """
-        unit, own = math.sqrt(self._hbar / 2), self._with(options)
-        light, points = self._output.of([self._names.one(mode)]), _axis(xvec, "xvec") / unit
-        with part_of(own, own.epsilon * unit) as scaled:
-            density = light.quadrature_density(real_number(phi, "phi"), points, scaled)
-        return as_array(derived(np.asarray(density) / unit, bound_of(density) / unit, density))
+        unit, light = math.sqrt(self._hbar / 2), self._output.of([self._names.one(mode)])
+        query = QuadratureDensity(light, real_number(phi, "phi"), _axis(xvec, "xvec") / unit, unit)
+        return self._answer(query, options, as_array)
 
-    def _wigner(self, mode: Mode, x: np.ndarray, p: np.ndarray, options: Options) -> ArrayEstimate:
-        unit = math.sqrt(self._hbar / 2)
+    def _wigner(
+        self, mode: Mode, xvec: ArrayLike, pvec: ArrayLike, summed: int | None = None
+    ) -> WignerFunction:
+        """The table, or its sum along one axis."""
+        x, p, unit = _axis(xvec, "xvec"), _axis(pvec, "pvec"), math.sqrt(self._hbar / 2)
+        light = self._output.of([self._names.one(mode)])
         grid = Grid(x / unit, p / unit, 2 / self._hbar)
-        return as_array(wigner_function(self._output, self._names.one(mode), grid, options))
-
-    def _integrated(
-        self, mode: Mode, x: np.ndarray, p: np.ndarray, axis: int, options: Options
-    ) -> ArrayEstimate:
-        points = (p, x)[axis]
+        if summed is None:
+            return WignerFunction(light, grid)
+        points = (p, x)[summed]
         check_table([points.size] * 2)
-        weights = simpson(np.eye(points.size), x=points)
-        gain = max(float(np.abs(weights).sum()), 1e-300) * (1 + 1e-9)
-        with part_of(options, options.epsilon / gain) as own:
-            table = self._wigner(mode, x, p, own)
-        density = np.tensordot(weights, table, (0, axis))
-        return as_array(derived(density, gain * bound_of(table), table))
+        return WignerFunction(light, grid, simpson(np.eye(points.size), x=points), summed)
 
 
 def _axis(values: ArrayLike, name: str) -> np.ndarray:

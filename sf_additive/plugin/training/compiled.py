@@ -21,7 +21,7 @@ from sf_additive.model import gates
 from sf_additive.model.noise import NO_NOISE, NoiseModel, check_lengths, faults
 from sf_additive.model.smoothness import Growth
 from sf_additive.model.states.fock import Fock
-from sf_additive.planning.heralds import joined
+from sf_additive.planning.planner import answer
 from sf_additive.plugin.running.backend import AdditiveBackend, warn_if_untouched
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training import generators
@@ -33,6 +33,7 @@ from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import TRANSLATIONS
 from sf_additive.queries.gradient import Smoothness
 from sf_additive.queries.light import Heralds
+from sf_additive.queries.program import Mean
 
 _NOT_GATES = ops._New_modes | ops._Delete | ops.Measurement
 _LOSSES = ops.LossChannel | ops.ThermalLossChannel
@@ -87,7 +88,7 @@ class CompiledProgram:
         if len(state._counted) != 1 or not (heralds := state._output.heralds).modes:
             raise UnsupportedError("Too many modes are measured and prepared again.")
         before = dataclasses.replace(state._output, modes=tuple(heralds.modes), heralds=Heralds())
-        chance = before.expect(joined(heralds, None, [(1, {})]), options, False)
+        chance = answer(Mean(before, [(1, {})]).times(heralds), options)
         return min(max(float(chance) - chance.error, 1e-30), 1 - 1e-9)
 
     def smoothness(

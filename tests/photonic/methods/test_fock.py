@@ -74,7 +74,9 @@ def test_a_strong_cubic_gate_keeps_the_positions():
 def test_the_two_pictures_agree():
     steps = [(ops.Fock(1), [0]), (ops.Dgate(0.3, 1), [1]), (ops.Vgate(0.1), [0]), SPLITTER]
     steps += [(ops.LossChannel(0.8), [1]), (ops.Vgate(0.05), [1]), (ops.Sgate(0.1, 1), [1])]
-    query = Mean(state_of(steps)._output, [(1, {0: Ladder(1, 0), 1: Ladder(1, 2)})], False)
+    query = Mean(
+        state_of(steps)._output, [(1, {0: Ladder(1, 0), 1: Ladder(1, 2)})], is_complex=True
+    )
     one, other = (Chooser([r]).answer(query, Options(1e-6)) for r in (Heisenberg(), StateVector()))
     assert abs(one - other) <= one.error + other.error and abs(one) > 0.05
 

@@ -159,7 +159,7 @@ def query_of(state, modes, total):
     every = range(state.num_modes)
     totals = [PhotonTotal(dict.fromkeys(every, 1), total)] if total else []
     factors = {mode: FockOperator.counts(14) for mode in modes}
-    return Expectation(state._output.light.photons(every), factors, totals)
+    return Expectation(state._output.noise.photons(every), factors, totals)
 
 
 def test_a_hundred_photons():
@@ -256,9 +256,8 @@ def test_no_route_for_ideal_light_can_see_the_noise():
     offered = [row.route for row in rows if math.isfinite(row.seconds)]
     assert offered and all(route.startswith("imperfect") for route in offered)
     assert any("only ideal photons" in row.note for row in rows)
-    for name in ("gates", "model"):
-        with pytest.raises(UnsupportedError, match="no meaning"):
-            getattr(state._output.circuit, name)
+    with pytest.raises(UnsupportedError, match="no meaning"):
+        _ = state._output.model
 
 
 def test_a_kerr_gate_among_the_photons_takes_loss_but_no_internal_modes():

@@ -208,6 +208,10 @@ def test_a_refusal_is_quick_and_names_the_costliest_gates():
     with pytest.raises(BudgetExceededError, match=r"most: Kgate \(command 9\d, on q\[3\d\]\)") as e:
         state.amplitude([1] * 60, max_samples=1e7)
     assert time.process_time() - start < 10
+    assert e.value.affordable_epsilon is None  # It would be above 1.
+    state = state_of([*itertools.chain(*sandwich(60, kappas[:33], 30))])
+    with pytest.raises(BudgetExceededError) as e:
+        state.amplitude([1] * 60, max_samples=1e7)
     affordable = e.value.affordable_epsilon
     table = state.explain("amplitude", [1] * 60, max_samples=1e7, epsilon=affordable)
     assert table.chosen == "phase sum"

@@ -10,7 +10,9 @@ from additive_core.options import Options
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.states.base import InputState
-from sf_additive.planning.output import Output
+from sf_additive.planning.planner import answer
+from sf_additive.queries.light import Light
+from sf_additive.queries.program import Mean
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +32,10 @@ class SingleRail(InputState):
 def test_the_routes_use_it(method, is_dephased):
     state, mixer = SingleRail(0.7, is_dephased), np.array([[1, 1], [1, -1]]) / math.sqrt(2) + 0j
     steps = [gates.Prepare((0,), state), gates.Prepare((1,), state), gates.Rotate(1, 0.5)]
-    output = Output(Circuit(2, [*steps, gates.Passive((0, 1), mixer)]), (0, 1))
-    result = output.probability({0: 1, 1: 0}, Options(epsilon=0.02, method=method, seed=1))
+    output = Light(Circuit(2, [*steps, gates.Passive((0, 1), mixer)]), (0, 1))
+    result = answer(
+        Mean.of_counts(output, {0: 1, 1: 0}), Options(epsilon=0.02, method=method, seed=1)
+    )
     expected = (math.sin(1.4) / 2) ** 2 * (1 if is_dephased else 1 + math.cos(0.5))
     assert output.is_pure != is_dephased and bool(result.samples) == (method == "sample")
     assert abs(result - expected) <= result.error < expected / 4

@@ -1,4 +1,6 @@
-"""The photonic chooser: a route from outside, dry runs, and the parts of an error."""
+"""The photonic chooser: a route from outside, explanations, and the parts of an error."""
+
+import math
 
 import numpy as np
 import pytest
@@ -6,15 +8,19 @@ import thewalrus
 
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route, chooser, explained
+from additive_core.plans import Chance
+from additive_core.plans import sum as sums
+from additive_core.routes import Declined, Exact, Route, chooser
 from sf_additive import hafnian, loop_hafnian
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.operators.factors import NO_CLICK, PARITY, Ladder
-from sf_additive.planning import fidelity, moments, peaks, phase_space, routes, sums
-from sf_additive.planning.output import Output
+from sf_additive.model.operators.factors import NO_CLICK, PARITY
+from sf_additive.observables import number, parity, projector
+from sf_additive.planning import routes
+from sf_additive.planning.planner import answer, plan_of
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.wigner import Grid
+from sf_additive.queries.light import Light
+from sf_additive.queries.program import Mean
 from tests.photonic.helpers import assert_within, haar, ops, state_of, through
 from tests.photonic.model.test_new_input_state import SingleRail
 
@@ -37,14 +43,12 @@ def test_a_route_and_an_input_state_from_outside():
         gates.Prepare((0,), SingleRail(0.7, False)),
         gates.Loss(0, 0.64, 0.0),
     ]
-    output = Output(Circuit(1, steps), (0,))
-    before = output.expect([(1, {0: PARITY})], Options(), False)
+    light = Light(Circuit(1, steps), (0,))
+    before = answer(Mean(light, [(1, {0: PARITY})]), Options())
     routes.ROUTES.insert(0, RailParity())
     try:
-        after = output.expect([(1, {0: PARITY})], Options(), False)
-        table = explained(
-            "", lambda own: output.expect([(1, {0: NO_CLICK})], own, False), Options()
-        )
+        after = answer(Mean(light, [(1, {0: PARITY})]), Options())
+        table = plan_of(Mean(light, [(1, {0: NO_CLICK})])).explain(Options())
     finally:
         del routes.ROUTES[0]
     assert after.method == "rail" != before.method
@@ -56,39 +60,38 @@ FEW = through([1, 1, ops.Squeezed(0.3)], haar(3))
 MANY = through([1] * 40, haar(40))
 HERALDED = [*FEW, (ops.MeasureFock(select=1), [2])]
 THERMAL = [(ops.Thermal(0.3), [0])]
-TERMS = [(0.5, {0: NO_CLICK}), (1, {0: Ladder(1, 1)}), (0.3, dict.fromkeys(range(2), PARITY))]
-WIDE = [*TERMS, (0.2, dict.fromkeys(range(30), PARITY))]
-GRID = Grid(np.zeros(1), np.ones(1), 1.0)
-DRY_RUNS = [
-    (FEW, "|1⟩⟨1| on mode 0", lambda s, o: s.probability({0: 1}, o)),
-    (FEW, "amplitude", lambda s, o: s.probability({0: 1, 1: 1, 2: 0}, o)),
-    (FEW, "3 terms, of which 3", lambda s, o: s.expect(TERMS, o, False)),
-    (MANY, "4 terms, of which 3", lambda s, o: s.expect(WIDE, o, False)),
-    (HERALDED, "heralds", lambda s, o: s.probability({0: 1}, o)),
-    (HERALDED, "density matrix", lambda s, o: phase_space.wigner_function(s, 0, GRID, o)),
-    (FEW, "Wigner", lambda s, o: phase_space.wigner_function(s, 0, GRID, o)),
-    (FEW, "quadratic", lambda s, o: moments.quadratic_form(s, [0], np.eye(2), np.ones(2), o)[0]),
-    (
-        THERMAL,
-        "fidelity",
-        lambda s, o: fidelity.with_gaussian(s, [0], np.zeros(2), 2 * np.eye(2), "", o),
-    ),
-    (FEW, "prefix", lambda s, o: peaks.find_peaks(s, 0.1, o).captured),
+OBSERVABLE = 0.5 * projector(0, 0) + number(0) + 0.3 * parity(0) * parity(1)
+WIDE = OBSERVABLE + 0.2 * math.prod(map(parity, range(30)))
+EXPLAINED = [
+    (FEW, "|1⟩⟨1| on mode 0", "marginal_prob", [{0: 1}]),
+    (FEW, "squared modulus", "fock_prob", [[1, 1, 0]]),
+    (FEW, "A sum of 3 term", "expectation", [OBSERVABLE]),
+    (MANY, "A sum of 4 term", "expectation", [WIDE]),
+    (HERALDED, "over the chance", "marginal_prob", [{0: 1}]),
+    (HERALDED, "density matrix", "wigner", [0, [0], [1]]),
+    (FEW, "Wigner", "wigner", [0, [0], [1]]),
+    (FEW, "quadratic", "quad_expectation", [0]),
+    (THERMAL, "fidelity", "fidelity", [(np.zeros(2), 2 * np.eye(2)), 0]),
+    (FEW, "prefix", "sparse_distribution", [0.1]),
 ]
 
 
-@pytest.mark.parametrize(("steps", "heading", "ask"), DRY_RUNS)
-def test_a_dry_run_computes_nothing_and_names_a_route_that_runs(monkeypatch, steps, heading, ask):
-    output, options = state_of(steps)._output, Options(epsilon=0.05, seed=1)
-    result = ask(output, options)
+@pytest.mark.parametrize(("steps", "heading", "query", "arguments"), EXPLAINED)
+def test_explain_computes_nothing_and_names_a_route_that_runs(
+    monkeypatch, steps, heading, query, arguments
+):
+    state = state_of(steps, epsilon=0.05, seed=1)
+    result = getattr(state, query)(*arguments)
+    result = result[0] if isinstance(result, tuple) else getattr(result, "captured", result)
+    monkeypatch.setattr(Chance, "likely", lambda *_: 1.0)  # A quick herald is worked out.
     for owner, name in (
         (chooser.Choice, "_computed"),
         (chooser, "estimate_mean"),
         (sums, "estimate_mean"),
     ):
         monkeypatch.setattr(owner, name, lambda *_: pytest.fail("It computed."))
-    table = explained("", lambda own: ask(output, own), options)
-    assert heading in table.query and table.chosen in result.method.split("+")
+    table = state.explain(query, *arguments)
+    assert heading in repr(table) and table.chosen in result.method.split("+")
 
 
 def test_an_error_names_its_parts():

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from scipy.linalg import sqrtm
 
+from additive_core.plans import Leaf
+from additive_core.routes import Chooser
 from sf_additive.methods.fock.routes import StateVector
 from sf_additive.model.fock_space import hermite_functions
-from sf_additive.planning import output
+from sf_additive.planning import planner
 from tests.photonic.helpers import assert_within, built_in_state, ops, sf
 from tests.photonic.random_programs import Draws
 from tests.photonic.test_random_programs import from_density_matrix, shared_queries
@@ -131,10 +133,10 @@ def test_operations_between_kerr_layers(seed, monkeypatch):
     for op, modes in steps:
         prog.append(op, modes)
     state = sf.Engine("additive", backend_options={"cutoff_dim": 3}).run(prog).state
-    routes = output.PROGRAM_CHOOSER.routes
-    alone = [route for route in routes if isinstance(route, StateVector)]
-    for listed in [routes, alone] if state._output.circuit.is_linear else [routes]:
-        monkeypatch.setattr(output, "PROGRAM_CHOOSER", output.Chooser(listed))
+    alone = Chooser([StateVector()])
+    for is_forced in [False, True] if state._output.circuit.is_linear else [False]:
+        if is_forced:
+            monkeypatch.setattr(planner, "_or_any_circuit", lambda q, *_: Leaf(alone, q))
         for name, arguments, value in expected[seed % 3 :: 3]:
             result = getattr(state, name)(*arguments, method="exact", epsilon=1e-3)
             is_pair = isinstance(result, tuple)

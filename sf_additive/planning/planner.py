@@ -1,0 +1,220 @@
+"""The plan of each query of the state. The modules beside it plan one kind of step each."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+from additive_core import plans
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.options import Options
+from additive_core.plans import Chance, Clipped, FirstOf, Lazy, Mapped, Plan, Share
+from additive_core.plans.ratio import NEGLIGIBLE_CHANCE
+from additive_core.results import Estimate
+from additive_core.running.threads import blas_for
+from sf_additive.methods.fock import solver
+from sf_additive.model.operators.factors import degree_of, is_diagonal
+from sf_additive.planning import amplitudes, states, terms
+from sf_additive.planning.nonlinear import mixture
+from sf_additive.planning.routes import CHOOSER
+from sf_additive.planning.squares import with_doubts
+from sf_additive.queries import program
+from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
+from sf_additive.queries.light import Light, impossible_outcome, no_meaning
+from sf_additive.queries.limits import check_table
+from sf_additive.queries.program import Mean, ProgramQuery
+
+# A run checks an outcome only where that costs no time worth noting: 10 ms, on a few modes.
+_QUICK_TERMS = 10**7
+_FEW_HERALDS = 6
+
+
+def plan_of(query: ProgramQuery) -> "QueryPlan":
+    """The plan of a query. Nothing is worked out until it is run, quoted or explained."""
+    return QueryPlan(query)
+
+
+def answer(query: ProgramQuery, options: Options) -> Estimate:
+    """The value of a query."""
+    return plan_of(query).run(options)
+
+
+class QueryPlan(Lazy):
+    """The plan of one query, which a rule for derivatives may answer whole."""
+
+    def __init__(self, query: ProgramQuery) -> None:
+        super().__init__(query.subject, functools.partial(_plan, query))
+        self.query = query
+
+    def run(self, options: Options) -> Estimate:
+        with blas_for(self.query.light.circuit.modes):
+            return self.delegate().run(options)
+
+    def chain_rule(self, rule: plans.Rule) -> Plan:
+        """A mean is differentiated as the ratio, whichever way its value takes."""
+        if isinstance(self.query, Mean) and all(total.weights for total in self.query.totals):
+            return _conditional(self.query).derivative(rule)
+        return super().chain_rule(rule)
+
+
+class JointMean(Lazy):
+    """The plan of a mean of light that has no heralds: their projectors are part of the `query`."""
+
+    def __init__(self, query: Mean) -> None:
+        super().__init__(query.subject, functools.partial(_joint, query))
+        self.query = query
+
+
+def mean_and_variance(query: program.MeanAndVariance, options: Options) -> tuple[Share, Share]:
+    """Each within epsilon, and both within delta.
+
+    The mean gets the share of delta that the variance gives it, so that it is worked out once.
+    """
+    (mean, variance), root = moment_plans(query), options.part(0, delta=options.delta * 3 / 4)
+    first, second = root.part(0, delta=root.delta / 3), root.part(1)
+    return Share(mean, first, options.epsilon), Share(variance, second, options.epsilon)
+
+
+def moment_plans(query: program.MeanAndVariance) -> tuple[Plan, Plan]:
+    """The plans of the mean and of the variance."""
+    light, operator = query.light, query.operator
+    first = plans.Kept(Lazy("The mean", lambda: plan_of(query.moment(1))))
+    second = Lazy("The mean of the square", lambda: plan_of(query.moment(2)))
+
+    def closed_form(is_variance: bool) -> Plan:
+        """A quadratic form behind a Gaussian channel has one."""
+        assert isinstance(operator, program.Quadratic)
+        if not operator.modes:
+            return plans.Sum([])
+        if (reduced := light.plain(operator.modes)) is None:
+            raise UnsupportedError("")
+        moment = QuadraticMoment(
+            QuadraticForm(reduced, operator.matrix, operator.vector), is_variance
+        )
+        return with_doubts(plans.ExactLeaf(CHOOSER, moment, math.inf), light, operator.modes)
+
+    mean: Plan = first
+    variance: Plan = plans.Variance(first, second)
+    if isinstance(operator, program.Quadratic):
+        mean = FirstOf([Lazy("A closed form", functools.partial(closed_form, False)), mean])
+        variance = FirstOf([Lazy("A closed form", functools.partial(closed_form, True)), variance])
+    return Clipped(plans.Sum([(1, mean)], constant=query.constant), query.low, math.inf), variance
+
+
+def herald_chance(light: Light, modes: Sequence[int]) -> Chance:
+    """The chance of the counts and clicks that bear on these modes."""
+    return Chance(JointMean(Mean.of_heralds(light, modes)))
+
+
+def independent_parts(
+    light: Light, is_exact: Callable[[Sequence[int]], bool], options: Options
+) -> list[tuple[Light, Options]]:
+    """The modes by island. Those that pass `is_exact` take no share of epsilon and delta."""
+    islands = light.islands()
+    shares = max(sum(not is_exact(island.modes) for island in islands), 1)
+    own = options.part(0, epsilon=options.epsilon / shares, delta=options.delta / shares)
+    return [(island, own.part(index)) for index, island in enumerate(islands)]
+
+
+def check_outcomes(light: Light) -> None:
+    """Refuse the heralds on the light's modes if they cannot occur, where that is quick to tell."""
+    if light.noise is None and light.linear(light.modes) is None:
+        solver.check_outcomes(light, light.modes)
+    elif len(light.heralds_of(light.modes).modes) <= _FEW_HERALDS:
+        quick = Options(NEGLIGIBLE_CHANCE, method="exact", max_terms=_QUICK_TERMS, progress=False)
+        with contextlib.suppress(BudgetExceededError, UnsupportedError):
+            if float(chance := herald_chance(light, light.modes).plan.run(quick)) <= chance.error:
+                raise impossible_outcome()
+
+
+def _plan(query: ProgramQuery) -> Plan:
+    check_table(query.shape)
+    if isinstance(query, Mean):
+        return Clipped(_mean(query)) if query.is_probability else _mean(query)
+    light = query.light
+    light.check_is_state()
+    match query:
+        case program.CoherentFidelity():
+            return plan_of(query.as_mean())
+        case program.FidelityWithMoments():
+            return states.gaussian_fidelity(query, plan_of)
+        case program.WignerFunction():
+            return states.wigner_function(query, plan_of)
+        case program.QuadratureDensity():
+            density = plans.Leaf(CHOOSER, dataclasses.replace(query, unit=1.0))
+            return Mapped("In units of ħ:", [density], lambda p: p / query.unit, 1 / query.unit)
+        case program.Purification():
+            return _purification(query)
+        case program.PureQuery():
+            return amplitudes.with_phases(query, _amplitudes)
+    raise TypeError(f"{query.subject} is not one value.")
+
+
+def _mean(query: Mean) -> Plan:
+    light, seen = query.light, query.seen
+    if not all(total.weights for total in query.totals):
+        return terms.with_empty_totals(query, plan_of)
+    if light.noise is not None:
+        return with_doubts(_conditional(query), light, seen)
+    is_costly = bool(light.heralds.modes) and any(
+        degree_of(factors) or not all(map(is_diagonal, factors.values()))
+        for _, factors in query.terms
+    )
+    is_adaptive = light.is_adaptive(seen) and not light.heralds_of(seen).quadratures
+    if is_adaptive or light.linear(seen) is not None:
+        return _or_any_circuit(query, with_doubts(_conditional(query), light, seen), is_costly)
+    return plans.Leaf(CHOOSER, query)
+
+
+def _conditional(query: Mean) -> Plan:
+    """A mean as its joint value with the heralds, over their chance."""
+    joint, heralds = JointMean(query.joint()), query.light.heralds_of(query.seen)
+    if not (heralds.counts or heralds.clicks):
+        return joint
+    return plans.Ratio(joint, herald_chance(query.light, query.seen))
+
+
+def _joint(query: Mean) -> Plan:
+    """Feed-forward, then the faults of detectors and sources, and at last linear optics."""
+    light, seen = query.light, query.seen
+    if light.noise and not all(is_diagonal(f) for _, fs in query.terms for f in fs.values()):
+        raise no_meaning()
+    if light.is_adaptive(seen):
+        return mixture.OutcomeSum(query, plan_of)
+    if light.noise is not None:
+        return terms.under_noise(query, light.noise, plan_of)
+    linear = light.as_linear(seen)
+    direct = Lazy("The expectation", lambda: terms.behind_last_gates(query, linear.model))
+    return amplitudes.as_square(query, linear, direct) or direct
+
+
+def _amplitudes(query: program.PureQuery) -> Plan:
+    lights = [query.light, query.bra] if isinstance(query, program.Amplitude) else [query.light]
+    if any(light.linear(light.modes) is None for light in lights):
+        return plans.Leaf(CHOOSER, query)
+    linear = Lazy(query.subject, lambda: amplitudes.of_linear_light(query, herald_chance))
+    return _or_any_circuit(query, linear, False)
+
+
+def _purification(query: program.Purification) -> Plan:
+    light = query.light
+    if light.is_adaptive(light.modes) and not light.heralds_of(light.modes).modes:
+        return _or_any_circuit(query, mixture.MixedPurification(query, plan_of), False)
+    if (linear := light.linear(light.modes)) is None:
+        return plans.Leaf(CHOOSER, query)
+    own = dataclasses.replace(query, light=linear)
+    plan = states.LinearPurification(own, herald_chance(linear, linear.modes), plan_of)
+    return _or_any_circuit(query, plan, not query.is_for_samples)
+
+
+def _or_any_circuit(query: ProgramQuery, plan: Plan, is_costly: bool) -> Plan:
+    """`plan`, or else the routes that take any circuit whole, such as the state vector.
+
+    Behind a herald, a linear model's moments and density matrices are costly: they are sums over
+    all the levels of all the modes involved. For a few modes the state vector is far quicker.
+    """
+    ways, light = [plan, plans.Leaf(CHOOSER, query)], query.light
+    if is_costly and light.heralds_of(query.seen).modes and light.circuit.is_linear:
+        ways.insert(0, plans.ExactLeaf(CHOOSER, query))
+    return FirstOf(ways)
