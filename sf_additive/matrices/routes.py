@@ -5,21 +5,28 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, Value, bound_of, derived
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, Sampled, Stage
 from additive_core.routes.refusal import over_max_terms
 from additive_core.sampling.bounds import Confidence
 from sf_additive.matrices.additive.balanced import least_seconds
-from sf_additive.matrices.exact import frontier, sign_sum
+from sf_additive.matrices.exact import frontier
 from sf_additive.matrices.exact.ordering import MAX_STATES
 from sf_additive.matrices.matchings import MAX_ORDER, Permanent
 from sf_additive.matrices.queries import BlockQuery, ToScale, ToValue
 from sf_additive.matrices.relative import nesting, stopping
 from sf_additive.matrices.scaled import Scaled
+from sf_additive.methods.permanent import glynn
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 
+# Its 2⁴⁷ terms would take one core for weeks.
+_MOST_SIGNS = 48
 # A dense sum counts as no quicker than this, so that a small block gets a tighter sum.
 _LEAST_DENSE_SECONDS = 1e-2
 # Where the whole budget could not tell the value from 0, a run only lowers the upper bound.
@@ -59,13 +66,36 @@ class SignSum(Route[BlockQuery]):
         block = query.block.matchings
         if not isinstance(block, Permanent) or block.has_repeats or not block.is_nonnegative:
             return
-        if block.order <= sign_sum.MOST_ROWS:
+        if block.order <= _MOST_SIGNS:
 
             def compute(options: Options) -> tuple[Value, ErrorBound]:
-                total = functools.partial(sign_sum.total, block.matrix.real, options)
+                total = functools.partial(_nonnegative_permanent, block, options)
                 return query.to_units(query.block.result(self.name, total))
 
-            yield Exact(self.name, sign_sum.seconds(block.order), compute, counts_query_error=True)
+            # Real terms take less arithmetic, and the weights of the columns come first.
+            seconds = 0.6 * glynn.seconds(block.rows, block.cols) + costs.seconds(calls=2500)
+            yield Exact(self.name, seconds, compute, counts_query_error=True)
+
+
+def _nonnegative_permanent(block: Permanent, options: Options) -> Scaled:
+    """Glynn's sum with a bound on the rounding that follows its terms.
+
+    Nearly all terms are far below the largest, so a bound from that would lose every digit by
+    about 26 rows. The block has a perfect matching.
+    """
+    order = block.order
+    with np.errstate(divide="ignore"):
+        logs = np.log(block.matrix.real)
+    cols = np.rint(nesting.sinkhorn(logs) / math.log(2)).astype(int)
+    rows = -np.ceil((logs / math.log(2) + cols).max(axis=1)).astype(int)
+    matrix = np.ldexp(block.matrix.real, rows[:, None] + cols)
+    # A row sum is off by at most `drift` times the row's total. By convexity, the product is then
+    # off by at most drift/margin times the product of the moduli, each widened by the margin.
+    drift, margin = 2 * order * UNIT_ROUNDOFF, order**-1.5
+    terms = glynn.GlynnSum(block.rows, block.cols, margin * matrix.sum(axis=1))
+    (mean,) = terms.means(matrix[None], options)
+    error = (drift / margin + (order + glynn.ADDITIONS) * UNIT_ROUNDOFF) * mean.imag * 1.01
+    return Scaled(mean.real, ErrorBound(round_off=error), -int(rows.sum() + cols.sum()))
 
 
 class DenseSum(Route[BlockQuery]):
@@ -78,7 +108,7 @@ class DenseSum(Route[BlockQuery]):
         seconds = least_seconds(query.block.matchings)
         if seconds * 1e9 > max_terms(options):
             raise over_max_terms(
-                replace(Exact.known(self.name, 0), seconds=seconds), max_terms(options)
+                replace(Exact.known(self.name, 0), seconds=seconds), max_terms(options), options
             )
         for offer in query.block.balanced.sums():
             compute = functools.partial(self._compute, query, offer)

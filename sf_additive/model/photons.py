@@ -1,4 +1,4 @@
-"""Partly distinguishable photons in a passive circuit.
+"""Photons in a passive circuit, ideal or partly distinguishable, and their generating function.
 
 Each source emits c *common* photons, in its internal state φ, and d *lone* ones, which interfere
 with nothing. With S the Gram matrix of the φ, and A = 1 + S ∘ T†(Φ − 1)T,
@@ -59,6 +59,18 @@ class Photons:
         return np.asarray((self.emission.any(axis=2) * levels).max(axis=1))
 
     @functools.cached_property
+    def is_certain(self) -> np.ndarray:
+        """For each source, whether it is a Fock state of common photons."""
+        chances = self.emission[np.arange(self.sources), self.most_common, 0]
+        is_alone = np.count_nonzero(self.emission, axis=(1, 2)) == 1
+        return np.asarray(is_alone & (chances == 1) & (self.most_common > 0))
+
+    @functools.cached_property
+    def overlaps(self) -> np.ndarray:
+        """S, as a number where all common photons have one internal state."""
+        return np.asarray(self.states.conj().T @ self.states if len(self.states) > 1 else 1.0)
+
+    @functools.cached_property
     def max_photons(self) -> int:
         levels = np.add.outer(np.arange(self.emission.shape[1]), np.arange(3))
         return int(((self.emission > 0) * levels).max(axis=(1, 2), initial=0).sum())
@@ -73,11 +85,13 @@ class Photons:
         """A bound on the error of the mean.
 
         Cauchy's estimate on a ball around Ax bounds that of a term. A change in A moves the mean
-        by at most its norm for each photon.
+        by at most its norm for each photon. The moduli of T have a norm of at most √sources, which
+        enters twice in forming A and once in applying a matrix.
         """
-        products = 4 * (sum(self.transfer.shape) + 8) * self.sources * UNIT_ROUNDOFF
+        rows, sources = len(self.transfer) * len(self.states), self.sources
+        forming, applying = 16 * (rows + 4) * sources, 64 * (rows + sources + 8) * sources**0.5
         moved = math.expm1(min(4.1 * self.max_photons * self.uncertainty, 600))
-        return 16 * (self.max_photons + 1) * products + moved
+        return float((self.max_photons + 1) * (forming + applying) * UNIT_ROUNDOFF + moved)
 
     def on(self, modes: Sequence[int]) -> "Photons":
         """The light on some of the modes, from the sources that reach them."""
@@ -93,7 +107,7 @@ class Photons:
     def gram(self, rows: np.ndarray) -> np.ndarray:
         """S ∘ T†T over some of the modes."""
         part = self.transfer[rows]
-        return np.asarray((self.states.conj().T @ self.states) * (part.conj().T @ part))
+        return np.asarray(self.overlaps * (part.conj().T @ part))
 
     def resolved(self, rows: np.ndarray) -> np.ndarray:
         """T into each internal mode of each of these modes, whose index runs slower."""

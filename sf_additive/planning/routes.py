@@ -15,14 +15,11 @@ from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
 from sf_additive.methods.moments.cumulants import Cumulants
 from sf_additive.methods.moments.quadratic import QuadraticCumulants
 from sf_additive.methods.permanent.conservation import VanishingOverlap, VanishingTerm
-from sf_additive.methods.permanent.dft import CountTransform
+from sf_additive.methods.permanent.counts import GlynnCounts
 from sf_additive.methods.permanent.fourier import SampledCounts
-from sf_additive.methods.permanent.glynn import GlynnOverlap, GlynnPhases
-from sf_additive.methods.permanent.imperfect_fourier import SampledImperfect
-from sf_additive.methods.permanent.imperfect_glynn import ImperfectTransform
-from sf_additive.methods.permanent.imperfect_moments import ImperfectMoments
-from sf_additive.methods.permanent.imperfect_quadrature import ImperfectQuadrature
-from sf_additive.methods.permanent.transition import SampledKet, SampledOverlap
+from sf_additive.methods.permanent.moments import ImperfectMoments
+from sf_additive.methods.permanent.quadrature import ImperfectQuadrature
+from sf_additive.methods.permanent.transition import GlynnOverlap, SampledKet, SampledOverlap
 from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
 from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
 from sf_additive.methods.phase_space.sampled_wigner import SampledWigner
@@ -61,14 +58,11 @@ CHOOSER = Chooser(
         ReadOff(),
         Quadrature(),
         GeneratingTransform(),
-        CountTransform(),
-        GlynnPhases(),
+        ImperfectMoments(),
+        GlynnCounts(),
+        ImperfectQuadrature(),
         SampledCounts(),
         SampledCharacteristic(),
-        ImperfectMoments(),
-        ImperfectTransform(),
-        ImperfectQuadrature(),
-        SampledImperfect(),
         # Overlap and Ket
         VanishingOverlap(),
         GlynnOverlap(),

@@ -17,7 +17,7 @@ from sf_additive.matrices.matchings import Array, Hafnian, Matchings, Permanent
 from sf_additive.methods.gaussian import walrus
 from sf_additive.methods.gaussian.taylor import expand
 from sf_additive.methods.permanent import glynn
-from sf_additive.methods.permanent.transition import transition_sampler
+from sf_additive.methods.permanent.transition import transition_sampler, transition_sum
 from sf_additive.model.states.base import ProductState
 from sf_additive.model.states.fock import Fock, log_norm
 from sf_additive.queries.transition import Transition
@@ -64,7 +64,7 @@ def _permanent(block: Permanent) -> Balanced:
     log_scale = log_factor + log_factorials - shrink
 
     def sums() -> Iterator[Exact]:
-        offer = glynn.offer(transition)
+        offer = transition_sum(transition)
         # A tiny sum is quoted by its terms alone, so that a tiny `max_terms` admits it.
         seconds = least_seconds(block) if block.order <= 12 else offer.seconds
         yield dataclasses.replace(offer, seconds=seconds)

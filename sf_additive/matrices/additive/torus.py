@@ -14,7 +14,7 @@ from scipy.special import gammaln, logsumexp, xlogy
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.sampling.samplers import Sampler
-from sf_additive.methods.permanent.transition import batches
+from sf_additive.model.draws import batches
 from sf_additive.model.kernels.products import (
     RESCALE_EVERY,
     evaluate,

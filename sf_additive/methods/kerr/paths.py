@@ -16,9 +16,9 @@ import numpy as np
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.methods.kerr.readouts import Counter
 from sf_additive.methods.kerr.steps import Branch, Step
-from sf_additive.methods.permanent.fourier import count_spread, count_spread_seconds
-from sf_additive.methods.permanent.transition import Source, batches
+from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, real_form
+from sf_additive.model.operators.fourier import count_spread, count_spread_seconds
 from sf_additive.queries.limits import size_of
 from sf_additive.queries.transition import Transition
 

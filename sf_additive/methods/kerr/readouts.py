@@ -10,11 +10,11 @@ from scipy.special import gammaln
 
 from additive_core.routes import Declined
 from sf_additive.methods.kerr.steps import Branch, Shifters, Step
-from sf_additive.methods.permanent.fourier import read_counts
 from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kerr.brightness import Brightness
 from sf_additive.model.kerr.tails import LEVELS, Tail
 from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.model.operators.fourier import read_counts
 from sf_additive.model.reduced import TILTS
 from sf_additive.queries.expectation import PhotonTotal
 

@@ -10,29 +10,23 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
-from sf_additive.methods.permanent import thin_signs
-from sf_additive.methods.permanent.transition import Source, batches, transition_sampler
-from sf_additive.model import passive
+from sf_additive.methods.permanent.terms import CountTerms
+from sf_additive.methods.permanent.transition import transition_sampler
+from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kernels.products import as_points, evaluate, real_form
-from sf_additive.model.kernels.tables import outer_seconds, outer_sum
-from sf_additive.model.operators.factors import FockOperator
-from sf_additive.model.passive import PassiveView
-from sf_additive.model.states.fock import multiply_powers, place_signs
+from sf_additive.model.operators.fourier import count_spread, count_spread_seconds, read_counts
+from sf_additive.model.passive import PassiveView, passive_view
+from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Counting, Expectation
-from sf_additive.queries.limits import (
-    TRUNCATION_SHARE,
-    size_of,
-)
+from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
 from sf_additive.queries.transition import phase_transition
-
-# Half a megabyte, which stays in the second-level cache.
-_CACHED_ENTRIES = 2**16
 
 
 class SampledCounts(Route[Expectation]):
@@ -47,9 +41,17 @@ class SampledCounts(Route[Expectation]):
             raise Declined(reason)
         tolerance = TRUNCATION_SHARE * options.epsilon
         counting, cut = query.as_counting(tolerance / 2)
-        size = math.prod(readout.norm(2) for readout in counting.readouts)
-        view = passive.passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
         sampler: Sampler
+        # With one Φ, ideal light takes one matrix product in place of two.
+        if not query.is_ideal or (counting.readouts and query.reduced.is_phase_free):
+            sampler = (PhotonTableSampler if counting.shape else PhotonSampler)(
+                query.photons, counting
+            )
+            sampler.name = self.name if query.is_ideal else "imperfect-fourier"
+            yield Sampled(sampler.with_bias(cut))
+            return
+        size = math.prod(readout.norm(2) for readout in counting.readouts)
+        view = passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
         if not counting.readouts and not view.noise.size:
             sampler = transition_sampler(phase_transition(view, counting.phi))
         else:
@@ -75,10 +77,11 @@ class CountingSampler(Sampler):
             self.bound = _product([readout.norm(1) for readout in single]) * (1 + 1e-9)
         self._turns = np.abs(weights).sum(axis=0).max() + sum(r.size for r in self._readouts)
         steps = len(phi) + len(self._readouts) + sum(1 if r.is_count else r.size for r in single)
-        self.seconds, self.setup_seconds = 4e-9 * steps, 1e-5 * len(single)
+        self.seconds = costs.seconds(functions=steps)
+        self.setup_seconds = costs.seconds(calls=40 + 5 * len(single))
         if self.shape:
             self.seconds += count_spread_seconds(self.shape)
-            self.setup_seconds += 3e-9 * size_of(self.shape)
+            self.setup_seconds += costs.seconds(elements=2 * size_of(self.shape))
 
     @abc.abstractmethod
     def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
@@ -108,18 +111,39 @@ class CountingTable(CountingSampler, TableSampler):
         return values, count_spread(self._readouts, angles)
 
 
+class PhotonSampler(CountingSampler):
+    """⟨∏ Φⁿ⟩ of Fock states or imperfect photons. A term has modulus at most 1."""
+
+    def __init__(self, photons: Photons, counting: Counting) -> None:
+        super().__init__(counting, 1.0, True)
+        roots = [_root(photons, self._kind == kind) for kind in range(len(self._phi))]
+        kinds = np.repeat(np.arange(len(roots)), [len(root) for root in roots])
+        self._terms = CountTerms(photons, np.vstack(roots), kinds)
+        self.seconds += self._terms.seconds
+        angles = 64 * self._turns * (photons.max_photons + 1) * UNIT_ROUNDOFF
+        self.bias = ErrorBound(
+            round_off=(photons.rounding + angles) * math.sqrt(self.second_moment)
+        )
+
+    def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
+        points = self._terms.roots.drawn(rng, angles.shape[1])
+        return self._terms.values(points, self._phases(angles) - 1)
+
+
+class PhotonTableSampler(PhotonSampler, CountingTable):
+    """The same for a table."""
+
+
 class FourierSampler(CountingSampler):
-    """⟨∏ Φⁿ⟩ of ideal light, by Theorem 2."""
+    """⟨∏ Φⁿ⟩ of any other product input, by Theorem 2."""
 
     name = "fourier"
 
     def __init__(self, view: PassiveView, counting: Counting) -> None:
         self._transition = transition = phase_transition(view, np.zeros(len(counting.phi)))
-        conserved = transition.photons is not None and not (view.shift.any() or view.noise.size)
-        self._source = source = Source(view.inputs, conserved)
-        super().__init__(counting, source.second_moment, conserved)
-        self._has_signs_only = conserved and 0 < source.variables == view.inputs.order.size
-        self._transfer, self._forward = view.transfer, source.real_map(view.transfer)
+        self._source = source = Source(view.inputs, False)
+        super().__init__(counting, source.second_moment, False)
+        self._forward = source.real_map(view.transfer)
         self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
         self._shift, self._noise = view.shift, as_points(view.noise)
         energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
@@ -129,24 +153,15 @@ class FourierSampler(CountingSampler):
         )
         self.bias = ErrorBound(round_off=rounding * math.sqrt(self.second_moment))
         products = self._forward.size + self._back.size + self._noise.size
-        self.seconds += 1e-8 + source.seconds + 3e-11 * products + 1e-9 * len(view.shift)
-        self.seconds += 8e-9 * self._noise.shape[1]
+        self.seconds += source.seconds + costs.seconds(
+            blas_flops=1.5 * products, steps=len(view.shift), functions=2 + 2 * self._noise.shape[1]
+        )
         self.seconds += sum(group.bargmann_seconds for group, _ in view.inputs.groups)
-        self.setup_seconds += 1e-5 * (8 + 2 * len(view.inputs.groups)) + 1e-9 * products
+        self.setup_seconds += costs.seconds(calls=10 * len(view.inputs.groups), steps=products)
 
     def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
-        count = angles.shape[1]
-        rows = sum(self._forward.shape) + len(self._back)
-        if not self._has_signs_only:
-            spans = batches(count, rows)
-            return np.concatenate([self._at(rng, angles[:, span]) for span in spans])
-        bits = rng.bit_generator.random_raw((-(-self._source.variables // 64), count))
-        phi = self._phases(angles)
-        if len(self._transfer) <= thin_signs.MOST_MODES:
-            return evaluate(thin_signs.products(bits, self._transfer, phi[self._kind]), 0j)
-        # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
-        step = max(_CACHED_ENTRIES // rows // 8 * 8, 32, min(len(self._forward), 256))
-        return _from_signs(bits, self._forward, self._back, phi, self._kind, step)
+        spans = batches(angles.shape[1], sum(self._forward.shape) + len(self._back))
+        return np.concatenate([self._at(rng, angles[:, span]) for span in spans])
 
     def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
         count = angles.shape[1]
@@ -169,75 +184,17 @@ class FourierTableSampler(FourierSampler, CountingTable):
     """The same for a table."""
 
 
-def count_spread(readouts: Sequence[FockOperator], angles: np.ndarray) -> Spread:
-    """The map from the samples' weights to the table, with one row of `angles` for each readout."""
-    waves, padded = [], []
-    for readout, angle in zip(readouts, angles, strict=True):
-        if readout.shape:
-            digits = _digits(readout.size)
-            padded.append(math.prod(digits))
-            for place, digit in enumerate(digits):
-                steps = -np.arange(digit) * math.prod(digits[place + 1 :])
-                waves.append(phasors(np.outer(steps, angle).ravel()).reshape(digit, angle.size))
-    wanted = tuple(slice(n) for readout in readouts for n in readout.shape)
-    return lambda weights: outer_sum(weights, waves).reshape(padded)[wanted]
-
-
-def count_spread_seconds(shape: Sequence[int]) -> float:
-    """The rough time of that map for one sample."""
-    return outer_seconds([n for size in shape for n in _digits(size)])
-
-
-def read_counts(values: np.ndarray, readouts: Sequence[FockOperator], angles: np.ndarray) -> None:
-    """Multiply by the Fourier transform of each readout that is no table."""
-    for readout, angle in zip(readouts, angles, strict=True):
-        if readout.is_count:
-            values *= phasors((1 - readout.size) * angle)
-        elif not readout.shape:
-            values *= np.polyval(readout.diagonals()[0, ::-1], phasors(-angle))
-
-
-def _digits(size: int) -> list[int]:
-    """A long axis is written with two digits, which makes its sum a matrix product."""
-    return [size] if size <= 32 else [-(-size // math.isqrt(size)), math.isqrt(size)]
+def _root(photons: Photons, rows: np.ndarray) -> np.ndarray:
+    """R with R†R = S ∘ T†T over these modes, and no more rows than there are sources."""
+    if not 0 < photons.sources < np.count_nonzero(rows) * len(photons.states):
+        return photons.resolved(rows)
+    values, axes = np.linalg.eigh(photons.gram(rows))
+    return np.asarray(np.sqrt(np.maximum(values, 0))[:, None] * axes.conj().T)
 
 
 def _product(factors: Sequence[float]) -> float:
     logarithm = sum(math.log(max(factor, 1e-300)) for factor in factors)
     return math.exp(logarithm) if logarithm < 700 else math.inf
-
-
-@kernel()
-def _from_signs(
-    bits: np.ndarray,
-    forward: np.ndarray,
-    back: np.ndarray,
-    phi: np.ndarray,
-    kind: np.ndarray,
-    step: int,
-) -> np.ndarray:
-    """`FourierSampler._at` for single photons, on all batches of a chunk in one call.
-
-    Their batches are so quick that threads would otherwise queue for the interpreter.
-    """
-    photons, out = forward.shape[1], np.empty(bits.shape[1], np.complex128)
-    ones, half_turns = np.ones(photons, np.int64), np.full(photons, math.pi)
-    for start in range(0, out.size, step):
-        stop = min(start + step, out.size)
-        signs, product = np.empty((photons, stop - start)), np.zeros((4, stop - start))
-        product[0] = 1.0
-        place_signs(bits[:, start:stop].copy(), half_turns, signs, product)
-        light = forward @ signs
-        _apply_phases(light, np.zeros(kind.size, np.complex128), phi[:, start:stop].copy(), kind)
-        y = back @ light
-        for row in range(photons):
-            for i in range(stop - start):
-                y[2 * row, i] += signs[row, i]
-        multiply_powers(ones, 0.0, y, product)
-        values = evaluate(product, 0j)
-        for i in range(values.size):
-            out[start + i] = values[i]
-    return out
 
 
 @kernel()

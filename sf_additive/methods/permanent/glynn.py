@@ -1,19 +1,18 @@
-"""A transition between Fock states, exactly: Theorem 2 summed over roots of unity.
+"""Glynn's formula: the one exact sum behind amplitudes, photon counts and matrix permanents.
 
-A mode of n photons takes the roots of order n + 1. The photon total is fixed, so the mode with
-the fewest needs only one. For single photons this is Glynn's formula.
+With row i of B repeated rᵢ times and column j repeated cⱼ times, the permanent over ∏ cⱼ! is the
+mean of ∏ x̄ⱼ^cⱼ · ∏ (Bx)ᵢ^rᵢ, where xⱼ runs over the roots of unity of order cⱼ + 1. Only ratios
+of x matter, so the column with the fewest repeats needs just one root.
 """
 
-import cmath
 import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, fma, lean_kernel, tiered
+from additive_core import costs
+from additive_core.jit import lean_kernel, tiered
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.elementary import exp
 from sf_additive.model.kernels.products import (
@@ -23,157 +22,160 @@ from sf_additive.model.kernels.products import (
     real_form,
     rescale,
 )
-from sf_additive.model.passive import passive_view
-from sf_additive.queries.amplitudes import Overlap
-from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import (
-    size_of,
-)
-from sf_additive.queries.transition import Transition, fock_log_norm, phase_transition
+from sf_additive.queries.limits import size_of
 
-# Terms this much larger than 1 would cancel too many digits.
-LARGEST_BOUND = 1e4
-# Long enough to hide the cost of handing a task to a worker.
-_TASK_SECONDS = 5e-3
-_NEEDS_FOCK = "It needs Fock states in a passive circuit."
+# All sums are taken in pairs, so a term goes through no more additions than this.
+ADDITIONS = 128
+# A block has about this many points, so that its running products stay in the first-level cache.
+_BLOCK_POINTS = 512
+# The values of Bx that a task holds at once, which stay in the second-level cache.
+_CACHED_ENTRIES = 2**16
+# If ‖Bx‖² ≤ n, any part of a product of n factors is at most e^(n/2e). Up to here that is a float.
+UNSCALED_FACTORS = 1024
+_NO_MARGINS = np.zeros(0)
 
 
-class GlynnOverlap(Route[Overlap]):
-    """Amplitudes between Fock states."""
-
-    name = "glynn"
-    serves = Overlap
-
-    def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
-        if query.between_fock_states is None:
-            raise Declined(_NEEDS_FOCK)
-        yield offer(query.between_fock_states)
+def root_orders(counts: np.ndarray) -> np.ndarray:
+    """The number of roots that the exact sum takes for columns with these repeats."""
+    orders = counts + 1
+    orders[np.argsort(counts, kind="stable")[:1]] = 1
+    return np.asarray(orders)
 
 
-class GlynnPhases(Route[Expectation]):
-    """⟨∏ Φⁿ⟩ of Fock states with loss, which is one permanent."""
-
-    name = "glynn"
-    serves = Expectation
-
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        if query.matrices or query.photon_totals or any(f.degree for f in query.ladders):
-            raise Declined("It takes only phase shifters, parities and dark detectors.")
-        if not query.reduced.is_phase_free:
-            raise Declined(_NEEDS_FOCK)
-        phi = np.array([ladder.phi for ladder in query.ladders], complex)
-        yield offer(phase_transition(passive_view(query.model, query.modes, 0.0), phi))
+def grid_points(orders: np.ndarray, indices: range) -> np.ndarray:
+    """These of all choices of one root of each order, of shape (columns, points)."""
+    places = np.cumprod(orders) // orders
+    steps = np.arange(indices.start, indices.stop) // places[:, None] % orders[:, None]
+    roots = np.exp(2j * np.pi * (np.arange(orders.max(initial=0)) / orders[:, None]))
+    return np.asarray(roots[np.arange(orders.size)[:, None], steps])
 
 
-def offer(transition: Transition) -> Exact:
-    """The sum over the side with fewer points."""
-    if transition.photons is None or transition.vanishes:
-        raise Declined("It needs equally many photons on both sides, and no displacement.")
-    ket, bra = transition.photons
-    sides = (seconds(ket, bra), transition), (seconds(bra, ket), transition.reversed())
-    if not (usable := [pair for pair in sides if pair[1].bound <= LARGEST_BOUND]):
-        raise Declined("Its terms would cancel too many digits.")
-    time, side = min(usable, key=lambda pair: pair[0])
-    return Exact.to_rounding("glynn", 1e-4 + time, lambda options: run(side, options))
+def seconds(rows: np.ndarray, cols: np.ndarray) -> float:
+    """The rough time of the sum for one matrix with these repeats."""
+    points = size_of(root_orders(cols))
+    row_sums = rows.size * min(points, _BLOCK_POINTS)
+    return costs.seconds(
+        flops=4 * points * (rows.sum() + 2), elements=row_sums, steps=8 * rows.size
+    )
 
 
-def seconds(ket: np.ndarray, bra: np.ndarray) -> float:
-    """The rough time between these photon counts."""
-    return size_of(np.sort(ket)[1:] + 1) * (5e-9 + 7e-10 * float(bra.sum()))
+class GlynnSum:
+    """The sum for any matrices with the same repeats, none of which is 0.
+
+    The points are one block over the first columns, shifted by each setting of the others.
+
+    Args:
+        margins: For real matrices without repeats only. The imaginary part of each result is then
+            the mean of ∏ (|Bx| + margins), with which a bound on the rounding follows the terms.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, cols: np.ndarray, margins: np.ndarray = _NO_MARGINS
+    ) -> None:
+        self._rows, self._margins, self._seconds = rows, margins, seconds(rows, cols)
+        self._order = np.argsort(cols, kind="stable")
+        orders = root_orders(cols[self._order])
+        split = max(int(np.sum(np.cumsum(np.log2(orders)) < math.log2(_BLOCK_POINTS + 0.5))), 2)
+        self._within, self._between = tuple(orders[:split].tolist()), tuple(orders[split:].tolist())
+
+    def means(self, matrices: np.ndarray, options: Options) -> np.ndarray:
+        """The mean for each of a stack of matrices."""
+        if not self._rows.size:
+            return np.ones(len(matrices), complex)
+        # A task takes a span of the matrices, of the blocks, and of the points of a block.
+        sizes = len(matrices), math.prod(self._between), math.prod(self._within)
+        width = min(sizes[2], _BLOCK_POINTS, max(64 * _CACHED_ENTRIES // self._rows.size, 8))
+        each = self._seconds * width / (sizes[1] * sizes[2])
+        blocks = min(max(int(costs.TASK_SECONDS / each), 1), sizes[1])
+        cached = _CACHED_ENTRIES // (self._rows.size * (width + blocks))
+        stack = max(min(int(costs.TASK_SECONDS / (each * blocks)), cached, sizes[0]), 1)
+        steps = stack, blocks, width
+        cuts = [-(-size // step) for size, step in zip(sizes, steps, strict=True)]
+        problem = self, matrices[..., self._order], sizes, steps, cuts
+        tasks, time = range(math.prod(cuts)), each * blocks * stack
+        sums = np.zeros((len(matrices), cuts[1] * cuts[2]), complex)
+        parts = run_tasks(_task, problem, tasks, options, seconds=time, label="glynn")
+        for task, part in enumerate(parts):
+            first, place = divmod(task, sums.shape[1])
+            sums[first * stack :][:stack, place] = part
+        return np.asarray(sums.sum(axis=1) / (sizes[1] * sizes[2]))
+
+    def _total(self, matrices: np.ndarray, blocks: range, points: range) -> np.ndarray:
+        """For each matrix, the sum of the terms at these `points` of these `blocks`."""
+        within, weights = _roots_of_unity(self._within, points)
+        between, outer = _roots_of_unity(self._between, blocks)
+        flat = real_form(matrices.reshape(-1, matrices.shape[2]))
+        shape = len(matrices), 2 * self._rows.size, -1
+        block = (flat[:, : len(within)] @ within).reshape(shape)
+        shifts = (flat[:, len(within) :] @ between).reshape(shape)
+        first = as_points((weights.real + 1j if self._margins.size else weights)[None])
+        sums, product = np.empty((len(matrices), len(blocks)), complex), np.empty((3, len(points)))
+        _sum_blocks(self._rows, block, shifts, first, self._margins, product, sums)
+        terms = sums.real * outer.real + 1j * sums.imag if self._margins.size else sums * outer
+        return np.asarray(terms.sum(axis=1))
 
 
-def run(transition: Transition, options: Options) -> tuple[complex, float]:
-    """The value and its error."""
-    assert transition.photons is not None
-    ket, bra = transition.photons
-    if not ket.size:
-        return complex(np.exp(transition.constant)), 0.0
-    grid = _Grid(transition, ket)
-    blocks, each = grid.blocks, seconds(ket, bra) / grid.blocks
-    step = max(1, int(_TASK_SECONDS / each))
-    spans = [range(start, min(start + step, blocks)) for start in range(0, blocks, step)]
-    sums = list(run_tasks(_Grid.total, grid, spans, options, seconds=each * step, label="glynn"))
-    value = complex(math.fsum(s.real for s in sums), math.fsum(s.imag for s in sums)) / blocks
-    error = transition.bound * (transition.rounding + 64 * UNIT_ROUNDOFF)
-    return value.conjugate() if transition.conjugated else value, error
-
-
-class _Grid:
-    """The points as one block over the fast modes, shifted by each setting of the slow ones."""
-
-    def __init__(self, transition: Transition, photons: np.ndarray) -> None:
-        order = np.argsort(photons, kind="stable")
-        self._photons = photons[order]
-        self._roots = np.append(1, self._photons[1:] + 1)
-        self._columns = real_form(transition.matrix[:, order] * np.sqrt(self._photons))
-        self._split = max(int(np.searchsorted(np.cumsum(np.log2(self._roots)), 10.5)), 2)
-        self.blocks = math.prod(self._roots[self._split :].tolist())
-        assert transition.photons is not None
-        self._bra = transition.photons[1]
-        constant = complex(transition.constant)
-        self._log_size = (
-            fock_log_norm(transition.ket) - fock_log_norm(transition.bra) + constant.real
-        )
-        self._turn, fast = cmath.rect(1.0, constant.imag), slice(0, self._split)
-        self._block, weights = self._points(fast, range(np.prod(self._roots[fast])))
-        self._weights = as_points(weights[None])
-
-    def _points(self, modes: slice, indices: range) -> tuple[np.ndarray, np.ndarray]:
-        roots, weights = _roots_of_unity(tuple(self._roots[modes].tolist()), indices)
-        return self._columns[:, 2 * modes.start : 2 * modes.stop] @ roots, weights
-
-    def total(self, span: range) -> complex:
-        """The sum of the means of these blocks."""
-        shifts, weights = self._points(slice(self._split, self._roots.size), span)
-        sums, product = np.empty(len(span), complex), np.empty((3, self._block.shape[1]))
-        _sum_blocks(self._bra, self._block, self._weights, shifts, self._log_size, product, sums)
-        return complex((sums * weights).sum() * self._turn / self._block.shape[1])
+def _task(
+    problem: tuple[GlynnSum, np.ndarray, tuple[int, ...], tuple[int, ...], list[int]], task: int
+) -> np.ndarray:
+    glynn, matrices, sizes, steps, cuts = problem
+    stack, blocks, points = (
+        range(size)[index * step : (index + 1) * step]
+        for size, step, index in zip(sizes, steps, np.unravel_index(task, cuts), strict=True)
+    )
+    return glynn._total(matrices[stack.start : stack.stop], blocks, points)
 
 
 @functools.lru_cache(maxsize=4)
 def _roots_of_unity(orders: tuple[int, ...], indices: range) -> tuple[np.ndarray, np.ndarray]:
     """A batch of points with a root of each order, and their weights. That of ω is ω⁻ⁿ = ω."""
-    roots = np.array(orders, int)[:, None]
-    places = np.cumprod(roots, axis=0) // roots
-    turns = np.arange(indices.start, indices.stop) // places % roots / roots
-    return as_points(np.exp(2j * np.pi * turns)), np.exp(2j * np.pi * (turns.sum(axis=0) % 1))
+    points = grid_points(np.array(orders, int), indices)
+    return as_points(points), points.prod(axis=0)
 
 
 @tiered
 @lean_kernel
 def _sum_blocks(
-    photons: np.ndarray,
+    repeats: np.ndarray,
     block: np.ndarray,
-    weights: np.ndarray,
     shifts: np.ndarray,
-    log_size: float,
+    weights: np.ndarray,
+    margins: np.ndarray,
     product: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """For each shift, the weighted sum over the block of ∏ (y/√n)ⁿ, times e^`log_size`."""
-    real, imag = product[0], product[1]
-    for k in range(sums.size):
+    """For each matrix and shift, the weighted sum over the block of ∏ (block + shift)^repeats."""
+    real, imag, logs, factors = product[0], product[1], product[2], 0
+    for row in range(repeats.size):
+        factors += repeats[row]
+    for index in range(sums.size):
+        k, shift, done = index // sums.shape[1], index % sums.shape[1], 0
         for i in range(real.size):
-            real[i], imag[i], product[2, i] = weights[0, i], weights[1, i], log_size
-        done = 0
-        for mode in range(photons.size):
-            re, im, scale = block[2 * mode], block[2 * mode + 1], 1 / math.sqrt(photons[mode])
-            x, y = shifts[2 * mode, k] * scale, shifts[2 * mode + 1, k] * scale
-            for _ in range(photons[mode]):
+            real[i], imag[i], logs[i] = weights[0, i], weights[1, i], 0.0
+        for row in range(repeats.size):
+            re, im = block[k, 2 * row], block[k, 2 * row + 1]
+            x, y = shifts[k, 2 * row, shift], shifts[k, 2 * row + 1, shift]
+            if margins.size:
+                margin = margins[row]
                 for i in range(re.size):
-                    multiply(product, i, fma(re[i], scale, x), fma(im[i], scale, y))
+                    real[i], imag[i] = real[i] * (re[i] + x), imag[i] * (abs(re[i] + x) + margin)
+                continue
+            for _ in range(repeats[row]):
+                for i in range(re.size):
+                    multiply(product, i, re[i] + x, im[i] + y)
                 done += 1
-                if done % RESCALE_EVERY == 0:
+                if factors > UNSCALED_FACTORS and done % RESCALE_EVERY == 0:
                     rescale(product)
-        for i in range(real.size):
-            root = exp(0.5 * product[2, i])
-            real[i], imag[i] = real[i] * root * root, imag[i] * root * root
+        if factors > UNSCALED_FACTORS:
+            for i in range(real.size):
+                root = exp(0.5 * logs[i])
+                real[i], imag[i] = real[i] * root * root, imag[i] * root * root
         count = real.size
-        while count > 1:  # In pairs, so that the rounding grows only as a logarithm.
+        while count > 1:
             half = count // 2
             count -= half
             for part in range(2):
                 low, high = product[part, :half], product[part, count:]
                 for i in range(half):
                     low[i] += high[i]
-        sums[k] = complex(real[0], imag[0])
+        sums[k, shift] = complex(real[0], imag[0])

@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from additive_core import costs
 from additive_core.jit import lean_kernel, subroutine
 
 # The rows of a block. Their sums fill half of the registers of AVX2.
 ROWS = 32
 _TABLE_ENTRIES = 1200
-# The times of adding an entry of the table, and of writing one.
-_LOOKUP_SECONDS = 3e-9
-_FILL_SECONDS = 6e-9
+# The kernels hold steps that exist only as machine code. Without it, callers take a matrix product.
+IS_AVAILABLE = not config.DISABLE_JIT
 
 _intrinsic: Callable[[Callable[..., object]], Callable[..., Any]] = intrinsic
 
@@ -83,7 +83,8 @@ def _slabs(signs: int, bits: int) -> int:
 
 def _seconds(signs: int, bits: int) -> tuple[float, float]:
     groups = math.ceil(signs / bits)
-    return (groups + 3 * _slabs(signs, bits)) * _LOOKUP_SECONDS, (groups << bits) * _FILL_SECONDS
+    added, written = groups + 3 * _slabs(signs, bits), groups << bits
+    return costs.seconds(steps=3 * added), costs.seconds(steps=6 * written)
 
 
 @functools.lru_cache(maxsize=256)

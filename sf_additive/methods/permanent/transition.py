@@ -4,35 +4,49 @@ The ket is a mean of weighted coherent states, K moves each, and the bra reads i
 one real matrix product between two fused passes.
 """
 
+import cmath
 import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Route, Sampled, Stage
+from additive_core.routes import Declined, Exact, Route, Sampled, Stage
 from additive_core.sampling.samplers import Sampler
-from sf_additive.methods.permanent import signs
+from sf_additive.methods.permanent import glynn, sign_sums
 from sf_additive.methods.permanent.sign_sums import SignSums
-from sf_additive.model.kernels.products import as_points, evaluate, unit_product
+from sf_additive.model.draws import Source, batches
+from sf_additive.model.kernels.products import evaluate
 from sf_additive.model.kernels.tables import outer_columns
-from sf_additive.model.states.base import ProductState
 from sf_additive.queries.amplitudes import Ket, Overlap
 from sf_additive.queries.limits import (
     TRUNCATION_SHARE,
     size_of,
 )
-from sf_additive.queries.transition import Transition
+from sf_additive.queries.transition import Transition, fock_log_norm
 
-# Entries of a batch's arrays: enough to hide the interpreter, few enough to stay in the cache.
-BATCH_ENTRIES = 2**18
 # Every sample of a ket is a whole table, and a chunk holds at least 64 of them: 64 MB at this size.
 MAX_SAMPLED_KET = 2**16
 # For fewer signs, BLAS is quicker than tables.
 _LEAST_LOOKED_UP = 64
+# Terms this much larger than 1 would cancel too many digits.
+_LARGEST_TERM = 1e4
+
+
+class GlynnOverlap(Route[Overlap]):
+    """Amplitudes between Fock states, exactly."""
+
+    name = "glynn"
+    serves = Overlap
+
+    def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
+        if query.between_fock_states is None:
+            raise Declined("It needs Fock states in a passive circuit.")
+        yield transition_sum(query.between_fock_states)
 
 
 class SampledOverlap(Route[Overlap]):
@@ -67,56 +81,70 @@ class SampledKet(Route[Ket]):
         yield Sampled(KetSampler(transition, query.shape).with_bias(lost))
 
 
+def transition_sum(transition: Transition) -> Exact:
+    """The offer of Glynn's sum, over the side with fewer points."""
+    if transition.photons is None or transition.vanishes:
+        raise Declined("It needs equally many photons on both sides, and no displacement.")
+    ket, bra = transition.photons
+    sides = (transition, bra, ket), (transition.reversed(), ket, bra)
+    if not (usable := [side for side in sides if side[0].bound <= _LARGEST_TERM]):
+        raise Declined("Its terms would cancel too many digits.")
+    side, rows, cols = min(usable, key=lambda side: glynn.seconds(*side[1:]))
+
+    def run(options: Options) -> tuple[complex, float]:
+        matrix = side.matrix * np.sqrt(cols / rows[:, None])
+        value = complex(glynn.GlynnSum(rows, cols).means(matrix[None], options)[0])
+        value *= cmath.exp(fock_log_norm(side.ket) - fock_log_norm(side.bra) + side.constant)
+        error = side.bound * (side.rounding + glynn.ADDITIONS * UNIT_ROUNDOFF)
+        return value.conjugate() if side.conjugated else value, error
+
+    return Exact.to_rounding("glynn", costs.seconds(calls=50) + glynn.seconds(rows, cols), run)
+
+
 def transition_sampler(transition: Transition) -> Sampler:
     """The quickest sampler of a transition."""
-    if signs.apply_to(transition):
-        return signs.SignSampler(transition)
+    if transition.photons is not None and not transition.vanishes and sign_sums.IS_AVAILABLE:
+        ket = transition.photons[0]
+        if 0 < ket.size <= glynn.UNSCALED_FACTORS and (ket == 1).all():
+            return SignSampler(transition)
     return TransitionSampler(transition)
 
 
-class Source:
-    """The draws of a whole product state.
+class SignSampler(Sampler):
+    """`TransitionSampler` from single photons to a Fock state, by table lookup.
 
-    Attributes:
-        variables: The real random variables of one draw.
-        log_factor: The logarithm of the constant part of the weight.
-        is_signs, energy: As for a `Draw`.
+    This is Gurvits' estimator of a permanent.
     """
 
-    def __init__(self, inputs: ProductState, conserved: bool) -> None:
-        self._draws = [group.draw(conserved) for group, _ in inputs.spans]
-        starts = [rows.start // 2 for _, rows in inputs.spans]
-        slots = [draw.slots + start for draw, start in zip(self._draws, starts, strict=True)]
-        self._slots = np.concatenate([np.empty(0, np.intp), *slots])
-        self._directions = np.concatenate(
-            [np.empty(0, complex), *(d.directions for d in self._draws)]
-        )
-        self.variables = self._slots.size
-        self.log_factor = complex(sum(draw.log_factor for draw in self._draws))
-        self.second_moment = math.prod(draw.second_moment for draw in self._draws)
-        self.seconds = sum(draw.seconds for draw in self._draws)
-        self.is_signs = all(draw.is_signs for draw in self._draws)
-        self.energy = sum(draw.energy for draw in self._draws)
+    name = "transition"
+    is_complex = True
 
-    def real_map(self, matrix: np.ndarray) -> np.ndarray:
-        """The real matrix that takes the variables to the points `matrix` @ z."""
-        columns = matrix[:, self._slots] * self._directions
-        return as_points(columns)
+    def __init__(self, transition: Transition) -> None:
+        self._transition = transition
+        self.bound, self.second_moment = transition.bound, transition.bound_squared
+        self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
+        photons = transition.ket.order.size
+        each, filling = sign_sums.seconds(2 * photons, photons)
+        self.seconds = each + costs.seconds(functions=3)
+        self.setup_seconds = 4 * filling + costs.seconds(calls=25)
 
-    def add_to(self, points: np.ndarray, variables: np.ndarray) -> None:
-        """Add z to a batch of points."""
-        _add_points(self._slots, self._directions, variables, points)
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        transition = self._transition
+        factor = cmath.exp(transition.constant - fock_log_norm(transition.bra))
+        out = self._sums.products(rng, count, factor)
+        return out.conj() if transition.conjugated else out
 
-    def draw(
-        self, rng: np.random.Generator, count: int
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
-        """The variables, the running product of the weights, and each group's components."""
-        variables, product = np.empty((self.variables, count)), unit_product(count)
-        components, start = [], 0
-        for draw in self._draws:
-            components.append(draw.fill(rng, variables[start : start + draw.slots.size], product))
-            start += draw.slots.size
-        return variables, product, components
+    @functools.cached_property
+    def _sums(self) -> SignSums:
+        assert self._transition.photons is not None
+        bra, half = self._transition.photons[1], sign_sums.ROWS // 2
+        matrix = np.repeat(self._transition.matrix / np.sqrt(bra)[:, None], bra, 0)
+        size = len(matrix)
+        padded = np.zeros((-(-size // half) * half, size + 1), complex)
+        padded[:size, :size], padded[size:, size] = matrix, 1.0  # Padding is a factor of 1.
+        blocks = padded.reshape(-1, half, size + 1)
+        rows = np.concatenate([blocks.real, blocks.imag], axis=1).reshape(-1, size + 1)
+        return SignSums(rows[:, :-1], rows[:, -1])
 
 
 class TransitionSampler(Sampler):
@@ -140,11 +168,12 @@ class TransitionSampler(Sampler):
             self.bound = _largest_sample(source, transition)
         self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
         self._looks_up = source.is_signs and source.variables >= _LEAST_LOOKED_UP
-        each = 1.5e-11 if self._looks_up else 3e-11
-        self.seconds = 8e-9 + source.seconds + each * self._matrix.size
+        self._looks_up &= sign_sums.IS_AVAILABLE
+        flops = self._matrix.size * (0.6 if self._looks_up else 1.5)
+        self.seconds = source.seconds + costs.seconds(functions=2, blas_flops=flops)
         self.seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
-        self.setup_seconds = 1e-5 * (4 + len(transition.ket.groups) + len(transition.bra.groups))
-        self.setup_seconds += 1e-9 * self._matrix.size
+        groups = len(transition.ket.groups) + len(transition.bra.groups)
+        self.setup_seconds = costs.seconds(calls=20 + 5 * groups, steps=self._matrix.size)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         transition, out = self._transition, np.empty(count, complex)
@@ -188,7 +217,7 @@ class KetSampler(TransitionSampler):
         self.shape = shape
         super().__init__(transition)
         self.bias += ErrorBound(round_off=16 * sum(shape) * UNIT_ROUNDOFF)
-        self.seconds += 2e-8 * math.prod(self.shape)
+        self.seconds += costs.seconds(elements=10 * math.prod(self.shape))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         y, product, _ = self._moved(rng, count)
@@ -197,22 +226,3 @@ class KetSampler(TransitionSampler):
             steps = (y[2 * mode] + 1j * y[2 * mode + 1]) / np.sqrt(np.arange(1, cutoff))[:, None]
             rows.append(np.cumprod(np.vstack([np.ones(count), steps]), axis=0))
         return outer_columns(rows).T.reshape(count, *self.shape)
-
-
-def batches(count: int, rows: int) -> list[slice]:
-    """Spans of points for arrays of `rows` rows in all."""
-    step = max(256, BATCH_ENTRIES // max(rows, 1) // 64 * 64)
-    step = -(-count // -(-count // step))
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
-
-
-@kernel()
-def _add_points(
-    slots: np.ndarray, directions: np.ndarray, variables: np.ndarray, points: np.ndarray
-) -> None:
-    for row in range(slots.size):
-        re, im, values = points[2 * slots[row]], points[2 * slots[row] + 1], variables[row]
-        along, across = directions[row].real, directions[row].imag
-        for i in range(values.size):
-            re[i] += along * values[i]
-            im[i] += across * values[i]

@@ -12,10 +12,10 @@ import numpy as np
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined
-from sf_additive.methods.permanent.transition import Source
 from sf_additive.methods.phase_space.bargmann import Bras, SqueezedInput
 from sf_additive.model import fock_space, gates, passive
 from sf_additive.model.circuit import Circuit
+from sf_additive.model.draws import Source
 from sf_additive.model.gates import FreeGate, Kind
 from sf_additive.model.kernels.products import evaluate
 from sf_additive.model.network.bound import BoundNetwork

@@ -10,8 +10,6 @@ import thewalrus
 from scipy.stats import binom, poisson
 from strawberryfields import ops
 
-from sf_additive.methods.permanent import thin_signs
-from sf_additive.model.kernels.products import evaluate
 from tests.photonic.helpers import (
     assert_exact,
     assert_sampled,
@@ -127,13 +125,3 @@ def test_sampled_counts_of_more_photons_than_a_word_has_signs(counts):
     result = state.marginal_prob(counts, seed=1, **SAMPLE)
     assert result.method == "fourier"
     assert_sampled(result, state.marginal_prob(counts, method="exact"))
-
-
-@pytest.mark.parametrize("modes", [1, 2])
-def test_the_thin_kernel_is_the_plain_product(modes):
-    rng, transfer = np.random.default_rng(0), haar(131)[:modes]
-    bits, phi = rng.bit_generator.random_raw((3, 300)), np.exp(6j * rng.random((modes, 300)))
-    places = np.arange(131, dtype=np.uint64)
-    signs = 1.0 - 2 * (bits[places // 64] >> places[:, None] % 64 & 1)
-    plain = np.prod(1 + signs * (transfer.conj().T @ ((phi - 1) * (transfer @ signs))), axis=0)
-    assert np.allclose(evaluate(thin_signs.products(bits, transfer, phi), 0j), plain, atol=1e-12)

@@ -148,7 +148,11 @@ def test_few_modes_of_many_sources_agree_with_the_permanent(distinguishable):
     queries = [((0, 1), None), ((3,), 5), ((), 7)]
     for modes, total in queries:
         query = query_of(state, modes, total)
-        routes = [r for r in ROUTES if r.name in ("imperfect-quadrature", "imperfect-glynn")]
+        routes = [
+            r
+            for r in ROUTES
+            if r.name in ("imperfect-quadrature", "glynn") and r.serves is Expectation
+        ]
         offers = [offer for route in routes for offer in route.offers(query, state._options)]
         (first, error), (second, more) = (offer.compute(state._options) for offer in offers)
         assert np.abs(first).max() > 0.05 and (error + more).total < 1e-8

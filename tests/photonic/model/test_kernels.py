@@ -7,7 +7,7 @@ from scipy.special import factorial
 
 from sf_additive.methods.gaussian.taylor import eliminate
 from sf_additive.methods.permanent.sign_sums import _best_bits
-from sf_additive.methods.permanent.signs import SignSampler
+from sf_additive.methods.permanent.transition import SignSampler
 from sf_additive.model.kernels import elementary
 from sf_additive.model.kernels.products import as_points, evaluate, unit_product
 from sf_additive.model.operators.displacement import displacement_matrices, matrix_characteristic

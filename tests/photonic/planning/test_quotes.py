@@ -13,7 +13,7 @@ from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
 from sf_additive.matrices import routes as matrix_routes
 from sf_additive.matrices.additive import torus
-from sf_additive.matrices.exact import frontier, sign_sum
+from sf_additive.matrices.exact import frontier
 from sf_additive.methods.gaussian import generating
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn
@@ -64,9 +64,8 @@ KERNELS = [
     (generating, "_evaluate", evaluate_steps),
     (cumulants, "_convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
-    (glynn, "_sum_blocks", lambda n, block, weights, shifts, *_: block.size / 2 * shifts.shape[1]),
+    (glynn, "_sum_blocks", lambda n, block, shifts, *_: block.size / 2 * shifts.shape[2]),
     (frontier, "_eliminate", lambda slices, n, edges, *_: n * slices.shape[1] * edges.size / 2),
-    (sign_sum, "_sums", lambda table, parities, rest, margins, first, n: table.size * n),
     (torus, "_multiply_homogeneous_part", lambda z, y, product: z.size * (4 + len(z) / 32)),
     (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
 ]

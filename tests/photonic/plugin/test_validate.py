@@ -6,7 +6,7 @@ import strawberryfields as sf
 from strawberryfields import ops
 
 from sf_additive import BudgetExceededError, UnsupportedError, validate
-from sf_additive.methods.permanent.fourier import FourierSampler
+from sf_additive.methods.permanent.fourier import CountingSampler
 from sf_additive.plugin.validation import oracles
 from tests.photonic.helpers import haar, program, through
 
@@ -32,8 +32,8 @@ def test_it_passes(steps, oracle):
 
 
 def test_it_fails_on_a_broken_estimator(monkeypatch):
-    sound = FourierSampler.draw
-    monkeypatch.setattr(FourierSampler, "draw", lambda *arguments: 0.8 * sound(*arguments))
+    sound = CountingSampler.draw
+    monkeypatch.setattr(CountingSampler, "draw", lambda *arguments: 0.8 * sound(*arguments))
     report = validate(program(PHOTONS), seed=1)
     assert not report.passed and "FAIL" in str(report)
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
 from additive_core.options import Options
@@ -34,7 +35,6 @@ _FAINT = 1e-17
 _LARGEST_EXPONENT = 1200.0
 _MOST_NODES = 2048
 _MOST_ENTRIES = 2**24
-_TASK_SECONDS = 5e-3
 _MOST_MODES = 4
 # Paths that are orthogonal to within this count as such, and the rest goes into the error.
 _ORTHOGONAL = 1e-11
@@ -116,15 +116,16 @@ class CountTable:
         if self._reach <= _LARGEST_EXPONENT and entries * max(nodes, angles, 16) <= _MOST_ENTRIES:
             lone = int(np.flatnonzero(photons.emission.any(axis=(0, 1))).max(initial=0))
             terms = math.comb(len(sizes) + lone, lone) * (2 if emitted else 1)
-            each = photons.sources * (entries + 3) * (terms + 1) * (3e-9 + 2e-10 * angles)
-            self.seconds = 6e-4 + nodes * (each + 1e-9 * entries * sum(sizes))
+            loops = nodes * photons.sources * (entries + 3) * (terms + 1)
+            steps = 3 * loops + nodes * entries * sum(sizes)
+            self.seconds = costs.seconds(calls=300, steps=steps, flops=1.6 * loops * angles)
 
     def run(self, options: Options) -> tuple[np.ndarray, ErrorBound]:
         photons, nodes = self._photons, math.prod(self._nodes)
         radii = np.sqrt(_grid([x for x, _, _ in self._rules]))
         turns = np.exp(2j * np.pi * _grid([np.arange(n) / n for n in self._angles]))
         problem = radii, turns, np.ascontiguousarray(photons.transfer.T), *self._polynomials()
-        step = max(1, int(nodes * _TASK_SECONDS / self.seconds))
+        step = max(1, int(nodes * costs.TASK_SECONDS / self.seconds))
         spans = [slice(start, start + step) for start in range(0, nodes, step)]
         seconds = self.seconds / len(spans)
         parts = run_tasks(_task, problem, spans, options, seconds=seconds, label="quadrature")

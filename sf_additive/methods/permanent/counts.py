@@ -1,0 +1,177 @@
+"""The counts of photons, as the discrete Fourier transform of exact values of ⟨∏ Φⁿ⟩.
+
+Each factor of the generating function of `model.photons` is a product of linear forms in x. So each
+value is one permanent, for imperfect photons as for ideal ones.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
+from sf_additive.methods.permanent import glynn
+from sf_additive.model.photons import Photons
+from sf_additive.queries.expectation import Counting, Expectation
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT, size_of
+
+# The entries of the matrices, or of the values of Φ, that are held at once.
+_BATCH_ENTRIES = 2**19
+
+
+class GlynnCounts(Route[Expectation]):
+    """Any function of the counts, for any overlaps, of up to about 25 photons."""
+
+    name = "glynn"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        photons = query.photons
+        counting, cut = query.as_counting(min(options.epsilon / 4, TIGHT) or TIGHT)
+        grid = _Grid(counting, photons.max_photons)
+        if (points := size_of(grid.lengths)) > MAX_TABLE_ENTRIES:
+            raise Declined(f"Its transform would hold {points:.3g} entries.", True)
+        weights, phi, kinds = counting.kinds
+        rows, cols = _repeats(photons)
+
+        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+            generating = _GeneratingFunction(photons, kinds, options)
+            batch = _BATCH_ENTRIES // (photons.sources**2 + len(phi) + 1) + 1
+            values, gain = counting.read(grid.table(generating.at, weights, phi, batch))
+            # The angles, the linear forms, and the sums and the transform of values of at most 1.
+            steps = (64 * (len(grid.lengths) + 1) + 32 * cols.size**2) * (photons.max_photons + 1)
+            steps += glynn.ADDITIONS + 2**14 * bool(grid.lengths)
+            return values, cut + gain * ErrorBound(
+                round_off=photons.rounding + steps * UNIT_ROUNDOFF
+            )
+
+        entries = photons.sources**2
+        each = glynn.seconds(rows, cols) + costs.seconds(
+            elements=12 * entries, blas_flops=8 * entries * len(phi), functions=8 * len(phi)
+        )
+        setup = costs.seconds(calls=150 + 3 * len(phi), blas_flops=8 * entries * len(kinds))
+        name = "glynn-dft" if counting.readouts else "glynn"
+        yield Exact(
+            name if query.is_ideal else "imperfect-glynn",
+            setup + max(points / 2, 1) * each,
+            compute,
+        )
+
+
+class _Grid:
+    """The lengths of a transform in which nothing aliases.
+
+    An axis that is cut short at its readout takes in only larger counts. One more axis, for the sum
+    of all such axes, tells those apart. That makes a pattern of k photons 2ᵏ points long.
+    """
+
+    def __init__(self, counting: Counting, photons: int) -> None:
+        weights, readouts = counting.weights, counting.readouts
+        tops = [photons * int(row.max(initial=0)) for row in weights]
+        self.lengths = [
+            top - photons * int(row.min(initial=0)) + 1
+            for top, row in zip(tops, weights, strict=True)
+        ]
+        self._sizes = [min(r.size, top + 1) for r, top in zip(readouts, tops, strict=True)]
+        self._cut = np.array(
+            [
+                row.min() >= 0 and size < n
+                for row, size, n in zip(weights, self._sizes, self.lengths, strict=True)
+            ],
+            bool,
+        )
+        least = sum(
+            r.size - 1 for r, cut in zip(readouts, self._cut, strict=True) if cut and r.is_count
+        )
+        self._sums = range(least, photons * int(weights[self._cut].sum(axis=0).max(initial=0)) + 1)
+        guarded = [
+            *np.where(self._cut, self._sizes, self.lengths).tolist(),
+            max(len(self._sums), 1),
+        ]
+        self._is_guarded = size_of(guarded) < size_of(self.lengths)
+        self.lengths = guarded if self._is_guarded else self.lengths
+
+    def table(
+        self,
+        generating: Callable[[np.ndarray], np.ndarray],
+        weights: np.ndarray,
+        phi: np.ndarray,
+        batch: int,
+    ) -> np.ndarray:
+        """The distribution, wherever the readouts are not 0, from `batch` values at a time."""
+        if self._is_guarded:
+            weights = np.vstack([weights, weights[self._cut].sum(axis=0)])
+        lengths, is_real = self.lengths, not phi.imag.any()
+        if not lengths:
+            return generating(phi[None]).reshape(())
+        shape = [*lengths[:-1], lengths[-1] // 2 + 1 if is_real else lengths[-1]]
+        values = np.empty(math.prod(shape), complex)
+        for start in range(0, values.size, batch):
+            flat = np.arange(start, min(start + batch, values.size))
+            axes = zip(np.unravel_index(flat, shape), weights, lengths, strict=True)
+            turns = sum(np.outer(index, row % n) % n / n for index, row, n in axes)
+            values[flat] = generating(phi * np.exp(-2j * np.pi * (turns % 1)))
+        values, all_axes = values.reshape(shape), range(len(shape))
+        table = np.fft.irfftn(values, lengths, all_axes) if is_real else np.fft.ifftn(values)
+        table = table[tuple(map(slice, self._sizes))]
+        if not self._is_guarded:
+            return table
+        counts = np.indices(self._sizes, sparse=True)
+        sums = sum(axis * cut for axis, cut in zip(counts, self._cut, strict=True))
+        entries = np.take_along_axis(table, np.asarray(sums % lengths[-1])[..., None], -1)[..., 0]
+        return np.where((sums >= self._sums.start) & (sums < self._sums.stop), entries, 0.0)
+
+
+class _GeneratingFunction:
+    """⟨∏ Φⁿ⟩, as the permanent of the linear forms of all sources.
+
+    Args:
+        kinds: For each mode, the index of its Φ.
+    """
+
+    def __init__(self, photons: Photons, kinds: np.ndarray, options: Options) -> None:
+        self._photons, self._options, self._sum = (
+            photons,
+            options,
+            glynn.GlynnSum(*_repeats(photons)),
+        )
+        grams = [photons.gram(kinds == kind) for kind in range(kinds.max(initial=-1) + 1)]
+        self._grams = np.reshape(grams, (len(grams), photons.sources**2))
+
+    def at(self, phi: np.ndarray) -> np.ndarray:
+        """The value for each row of Φ."""
+        photons, common = self._photons, self._photons.most_common > 0
+        shape = len(phi), photons.sources, photons.sources
+        matrices = np.eye(photons.sources) + ((phi - 1) @ self._grams).reshape(shape)
+        # A source's factor is w₀ + w₁z + w₂z², or a power of z.
+        a, chances = np.einsum("kii->ki", matrices)[..., None], photons.emission[:, :3]
+        w = chances[..., 0] + a * (chances[..., 1] + a * chances[..., 2])
+        alone, w, radii = w[:, ~common, 0].prod(axis=1), w[:, common], photons.radii[common]
+        ratios = matrices[:, common][:, :, common] * (radii / radii[:, None])
+        constant, slope = w[..., 0], np.where(photons.is_certain[common], 1.0, w[..., 1])
+        pairs = np.flatnonzero(_is_quadratic(photons)[common])
+        if pairs.size:  # w₀ + w₁z + w₂z² = (z − w₀/q)(w₂z − q), with the q that cancels no digits.
+            low, middle, high = np.moveaxis(w[:, pairs], 2, 0)
+            root = np.sqrt(middle**2 - 4 * low * high)
+            q = -(middle + np.where((middle.conj() * root).real < 0, -root, root)) / 2
+            constant[:, pairs], slope[:, pairs] = -low / np.where(q == 0, 1, q), 1.0
+            constant, slope = np.hstack([constant, -q]), np.hstack([slope, high])
+        owners = np.append(np.arange(radii.size), pairs)
+        forms = slope[..., None] * ratios[:, owners]
+        forms[:, np.arange(owners.size), owners] += constant
+        return np.asarray(alone * self._sum.means(forms, self._options))
+
+
+def _is_quadratic(photons: Photons) -> np.ndarray:
+    return np.asarray((photons.most_common == 2) & ~photons.is_certain)
+
+
+def _repeats(photons: Photons) -> tuple[np.ndarray, np.ndarray]:
+    """How often each linear form and each x occurs. The second forms of the sources come last."""
+    most, is_quadratic = photons.most_common, _is_quadratic(photons)
+    firsts = np.where(is_quadratic, 1, most)[most > 0]
+    return np.append(firsts, np.ones(is_quadratic.sum(), int)), most[most > 0]
