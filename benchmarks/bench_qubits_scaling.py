@@ -22,7 +22,7 @@ import re, resource
 from qiskit_additive import *
 from qiskit_additive.methods.pauli import forecast
 from benchmarks.qubit_workloads import *
-forecast.SMALLEST_ROOM = float("inf")  # So that a run fills its room before it is refused.
+forecast.SMALLEST_LIMIT = float("inf")  # So that a run fills its memory before it is refused.
 def peak():
     try:  # On Linux, ru_maxrss starts at the parent's.
         return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])

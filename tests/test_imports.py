@@ -25,9 +25,9 @@ LAYERS = {
     "qiskit_additive": [
         "model",
         "reduction",
-        "queries methods",
+        "queries",
+        "methods",
         "planning",
-        "gradients",
         "plugin",
     ],
 }
@@ -67,6 +67,14 @@ def test_layers(package):
                 assert layers[name[1]] <= layers[layer], f"{path} imports {name}"
             elif name[0] in {*LAYERS, *set.union(*SDKS.values())}:
                 assert layer == "plugin" and name[0] in SDKS[package], f"{path} imports {name}"
+
+
+def test_no_qubit_method_imports_another():
+    folder = ROOT / "qiskit_additive" / "methods"
+    for path in folder.rglob("*.py"):
+        own = path.relative_to(folder).parts[0].removesuffix(".py")
+        imported = {n[2] for n in imported_by(path) if n[:2] == ["qiskit_additive", "methods"]}
+        assert imported <= {own}, f"{path} imports {imported}"
 
 
 def test_qiskit_additive_loads_no_strawberry_fields():

@@ -90,6 +90,7 @@ class Choice:
         )
         self._offers: dict[int, list[Offer]] = {}
         self._requoted: list[Exact] = []
+        self.answered_by: str | None = None  # The deterministic offer that has given a result.
         self._reasons: dict[str, Declined] = {}
         self._given: dict[int, float] = {}  # The seconds that each offer has had, by its id.
 
@@ -290,6 +291,8 @@ class Choice:
             self._note(signal.rest)
             return None
         if not 0 < self._options.epsilon < result.error:
+            self.answered_by = offer.name
+            self._reasons.pop(offer.name, None)
             return result
         self._given[id(offer)] = math.inf
         self._reasons[offer.name] = Declined(

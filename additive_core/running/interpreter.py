@@ -43,7 +43,7 @@ def add_twin(compiled: object, twin: Callable[..., object]) -> None:
 
 def interpret(compiled: object, arguments: tuple[object, ...], seconds: float) -> object:
     """What `compiled(*arguments)` returns and writes, or `Abandoned` within about `seconds`."""
-    arrays = [argument for argument in arguments if isinstance(argument, np.ndarray)]
+    arrays = list(_arrays_in(arguments))
     if sum(array.nbytes for array in arrays) > MOST_BYTES:
         raise Abandoned("The arrays are large.")
     saved = [(array, array.copy()) for array in arrays if array.flags.writeable]
@@ -71,7 +71,9 @@ def uncompiled(function: types.FunctionType) -> Callable[..., object]:
     @functools.wraps(function)
     def call(*arguments: object) -> object:
         with np.errstate(all="ignore"):
-            return body()(*(_boxed(a) if isinstance(a, int | float) else a for a in arguments))
+            return body()(
+                *(_boxed(a) if isinstance(a, int | float | tuple) else a for a in arguments)
+            )
 
     return call
 
@@ -101,7 +103,17 @@ def _range(*limits: int) -> Iterator[np.int64]:
         yield np.int64(index)
 
 
+def _arrays_in(value: object) -> Iterator[np.ndarray]:
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _arrays_in(item)
+
+
 def _boxed(value: object) -> object:
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_boxed, value))
     if isinstance(value, np.ndarray | np.generic | bool):
         return value
     if isinstance(value, int):

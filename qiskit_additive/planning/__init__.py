@@ -1,1 +1,1 @@
-"""Split a sweep or an observable into queries, and have the chooser answer them."""
+"""Which method gets which part of a pub, for how long, and how their answers are put together."""

@@ -1,9 +1,7 @@
 """What a pub would cost, found without the long run."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,16 +9,10 @@ from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.routes import Choice, Explanation, Randomized
 from additive_core.routes.explanation import RouteRow
-from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.methods.pauli.route import Propagation
-from qiskit_additive.model.bits import PauliSum
-from qiskit_additive.model.circuit import Circuit, Observable, without_drift
-from qiskit_additive.planning.parts import Parts
-from qiskit_additive.planning.quick import QuickPass
-from qiskit_additive.planning.routes import CHOOSER
-from qiskit_additive.planning.whole import Simulations, Whole
-from qiskit_additive.reduction.frame import Frame
-from qiskit_additive.reduction.register import Register, reduce, reduce_sum
+from qiskit_additive.planning.scheduler import TURNS, Schedule
+from qiskit_additive.queries import Pub
+from qiskit_additive.reduction.register import Register, reduce
 
 NO_ROUTES = Explanation("", ())
 
@@ -72,64 +64,39 @@ class Inspection:
 NOTHING_TO_DO = Inspection(0, 0, Propagation.name, 0, 0.0, None)
 
 
-def inspect_all(
-    circuit: Circuit,
-    observables: Sequence[Observable],
-    entries: Sequence[tuple[int, int]],
-    options: Options,
-    threshold: float | None,
-) -> Inspection:
-    circuit, observables = without_drift(circuit, observables)
-    frame = Frame(circuit, np.concatenate([observable.qubits for observable in observables]))
-    sizes = [(r.rotations, r.qubits) for r in (_register(frame, o) for o in observables)]
-    hardest = max(range(len(sizes)), key=sizes.__getitem__)
+def inspect_all(pub: Pub, options: Options) -> Inspection:
+    """The first turns of the schedule that a run follows, and then its quotes."""
+    hardest = max(range(len(pub.observables)), key=lambda index: len(pub.light_cone(index)))
     # The further the angles are from Cliffords, the more the terms branch.
-    branching = np.abs(np.sin(2 * circuit.sweep)).sum(axis=1)
-    point = max((p for o, p in entries if o == hardest), key=branching.__getitem__)
-    share = dataclasses.replace(options, delta=options.delta / len(entries))
-    simulations = Simulations(circuit, observables, entries)
-    whole = Whole(simulations, (hardest, point), options)
-    if options.method != "sample" and not threshold:
-        found = None
-        with contextlib.suppress(BudgetExceededError):
-            found = QuickPass(simulations, options, None).run((hardest, point))
-        if found is not None and found.method == MatrixProduct.name:
-            return _of_whole(_register(frame, observables[hardest]))
-    parts = Parts(circuit.at(point), observables[hardest], share, threshold)
-    if parts.quick_rival(whole) is not None:
-        return _of_whole(_register(frame, observables[hardest]))
-    spent = parts.spent(parts.found)
-    choices = parts.choices(spent)
+    branching = np.abs(np.sin(2 * pub.circuit.sweep)).sum(axis=1)
+    point = max((p for o, p in pub.entries if o == hardest), key=branching.__getitem__)
+    share = dataclasses.replace(options, delta=options.delta / len(pub.entries), executor=None)
+    schedule = Schedule(pub, (hardest, point), share, is_alone=len(pub.entries) == 1)
+    register = _register(pub, hardest)
+    size = register.rotations, register.qubits
+    if (result := schedule.take_turns(schedule.adapted(TURNS[2:]))) is not None:
+        explanation = (
+            schedule.last.explain(schedule.last.answered_by) if schedule.last else NO_ROUTES
+        )
+        return Inspection(*size, result.method, 0, 0.0, None, explanation)
+
+    choices = list(schedule.choices.values())
     quotes = [_quote(choice, options) for choice in choices]
-    names = [part.method for part in parts.found] + [quote.route for quote in quotes]
-    method = "+".join(dict.fromkeys(names)) or Propagation.name
-    affordable = parts.affordable_epsilon(choices, spent)
+    names = [result.method for _, result in schedule.found] + [quote.route for quote in quotes]
+    explanation = NO_ROUTES
     if choices:
-        costs = np.nan_to_num([quote.seconds for quote in quotes], nan=math.inf)
-        choice = choices[int(np.argmax(costs))]
+        choice = choices[np.argmax(np.nan_to_num([q.seconds for q in quotes], nan=math.inf))]
         explanation = choice.explain(choice.planned.name if choice.planned else None)
-    elif parts.last_trial:
-        explanation = CHOOSER.choose(parts.last_trial.query, share).explain(parts.found[-1].method)
-    else:
-        explanation = NO_ROUTES
-    if explanation.rows and not threshold:
-        explanation = dataclasses.replace(explanation, rows=explanation.rows + whole.rows)
+        rivals = () if pub.threshold else schedule.whole.explain("").rows
+        explanation = dataclasses.replace(explanation, rows=explanation.rows + rivals)
     return Inspection(
-        *sizes[hardest],
-        method,
-        len(entries) * sum(quote.samples for quote in quotes),
-        len(entries) * sum(quote.seconds for quote in quotes),
-        affordable,
+        *size,
+        "+".join(dict.fromkeys(names)) or Propagation.name,
+        len(pub.entries) * sum(quote.samples for quote in quotes),
+        len(pub.entries) * sum(quote.seconds for quote in quotes),
+        None if options.method == "exact" else _affordable(schedule),
         explanation,
     )
-
-
-def _of_whole(register: Register) -> Inspection:
-    """The plan where a trial on the circuit as it is has beaten the routes on `register`."""
-    name = MatrixProduct.name
-    row = RouteRow(name, note="Its trial ended before those of the other routes.", chosen=True)
-    explanation = Explanation(str(register), (row,))
-    return Inspection(register.rotations, register.qubits, name, 0, 0.0, None, explanation)
 
 
 def _quote(choice: Choice, options: Options) -> RouteRow:
@@ -141,11 +108,22 @@ def _quote(choice: Choice, options: Options) -> RouteRow:
     return RouteRow(offer.name, offer.seconds, samples)
 
 
-def _register(frame: Frame, observable: Observable) -> Register:
-    parts = [frame.pauli_sum(observable.paulis, observable.coefficients)]
-    if not observable.products:
-        return reduce_sum(frame, parts[0])
-    parts += [factor for product in observable.products for factor in frame.factors(product)]
-    if len(parts) == 2:
-        return reduce_sum(frame, PauliSum.joined(parts))
-    return reduce(frame, [PauliSum.joined(parts[:2]), PauliSum.joined(parts[2:])], observable.norm)
+def _affordable(schedule: Schedule) -> float | None:
+    """An epsilon at which each part has a method of known cost; None if it has one already."""
+    needs = (
+        choice.affordable_epsilon for choice in schedule.choices.values() if not choice.planned
+    )
+    try:
+        if need := max(filter(None, needs), default=None):
+            with schedule.restating():
+                raise BudgetExceededError("", affordable_epsilon=need)
+    except BudgetExceededError as refusal:
+        return refusal.affordable_epsilon
+    return None
+
+
+def _register(pub: Pub, index: int) -> Register:
+    """That of all the strings of an observable. Those of a product may undo each other's flips."""
+    strings, observable = pub.strings(index), pub.observables[index]
+    halves = [strings.take(slice(0)), strings] if observable.products else [strings]
+    return reduce(pub.frame, halves, observable.norm)

@@ -16,12 +16,13 @@ from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.results import RealEstimate, as_probability, as_real
 from qiskit_additive.model.circuit import Observable, PauliStrings
-from qiskit_additive.planning.postselection import acceptance, conditional, small_ratio
-from qiskit_additive.planning.sweep import estimate_all
+from qiskit_additive.planning.postselection import Selection
+from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, lowered, options_of
 from qiskit_additive.plugin.stim_format.reading import read
 from qiskit_additive.plugin.stim_format.translation import OBSERVABLES, Translation
+from qiskit_additive.queries import Pub
 
 if TYPE_CHECKING:
     import stim
@@ -66,7 +67,7 @@ def from_stim(source: Source) -> QuantumCircuit:
     plain = lower(noiseless, records=[[bits[i] for i in parity.records] for parity in parities])
     signs = [_z_on(noiseless.num_qubits + index) for index in range(len(parities))]
     entries, exact = [(i, 0) for i in range(len(signs))], Options(0.0, method="exact")
-    means = estimate_all(plain, signs, entries, exact) if signs else []
+    means = estimate_all(Pub(plain, signs, entries), exact) if signs else []
     is_fixed = [abs(float(mean)) + mean.error >= 1 for mean in means]
     if not all(is_fixed):
         warnings.warn(
@@ -153,14 +154,13 @@ def logical_error_rate(
     plain = lowered(circuit, noise_model, settings.epsilon, [flips[index]])
     strings = PauliStrings.from_sparse([("", []), ("Z", [circuit.num_qubits])])
     flipped = Observable(strings, np.array([0.5, -0.5]))
-    third = settings.part(0, delta=settings.delta / 3)
-    share = acceptance(plain, third.part(0))
+    selection = Selection(Pub(plain, [flipped], [(0, 0)]), settings)
+    half = settings.part(0, delta=settings.delta / 2)
+    share = selection.acceptance(0, half.part(0))
     if share.samples and settings.max_terms is None:
-        third = dataclasses.replace(third, max_terms=SAMPLED_TERMS)
+        half = dataclasses.replace(half, max_terms=SAMPLED_TERMS)
     try:
-        rate = small_ratio(plain, flipped, share, third.part(1))
-        if 0 < settings.epsilon < rate.error:
-            rate = conditional(plain, flipped, third.part(2))
+        (rate,) = selection.values(half.part(1))
     except BudgetExceededError as error:
         if not plain.is_post_selected:
             raise

@@ -21,6 +21,7 @@ from qiskit_additive.plugin.circuits.walker import error_template
 from qiskit_additive.plugin.gradient import gradient_of
 from qiskit_additive.plugin.job import AdditiveJob
 from qiskit_additive.plugin.pubs import Request, checked_precision, coerce_pubs
+from qiskit_additive.queries import Pub
 
 # A larger error, relative to the norm, comes from a product formula or a decomposed matrix.
 _EXACT_SHARE = 1e-6
@@ -217,7 +218,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             'propagation'
         """
         return [
-            inspect_all(r.lowered(), r.observables, r.entries, r.options, self._threshold)
+            inspect_all(Pub(r.lowered(), r.observables, r.entries, self._threshold), r.options)
             if r.entries
             else NOTHING_TO_DO
             for r in self._requests(pubs, precision)
@@ -234,8 +235,8 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
     def _answer(self, request: Request) -> PubResult:
         results, acceptances = list[Estimate](), list[Estimate]()
         if request.entries:
-            problem = request.lowered(), request.observables, request.entries
-            results, acceptances = conditional_all(*problem, request.options, self._threshold)
+            pub = Pub(request.lowered(), request.observables, request.entries, self._threshold)
+            results, acceptances = conditional_all(pub, request.options)
         evs = np.array(results, float).reshape(request.shape)
         errors = np.array([result.error for result in results]).reshape(request.shape)
         bounds = [bound_of(result) for result in results]

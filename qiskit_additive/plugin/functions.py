@@ -26,6 +26,7 @@ from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices
 from qiskit_additive.plugin.pubs import TROTTER_SHARE, checked_precision, with_precision
 from qiskit_additive.plugin.versions import parameters_of
+from qiskit_additive.queries import Pub
 
 
 class PrecisionKeywords(OptionKeywords, total=False):
@@ -167,7 +168,7 @@ def heavy_outcomes(
 
     def extensions(prefix: search.Prefix, step: Options) -> dict[int, Estimate]:
         longer = [marginal((*prefix, bit)) for bit in (0, 1)]
-        return dict(enumerate(conditional_all(plain, longer, [(0, 0), (1, 0)], step).values))
+        return dict(enumerate(conditional_all(Pub(plain, longer, [(0, 0), (1, 0)]), step)[0]))
 
     def whole(outcome: search.Prefix, step: Options) -> Estimate:
         return as_real(as_probability(conditional(plain, marginal(outcome), step)))

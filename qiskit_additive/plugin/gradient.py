@@ -9,9 +9,9 @@ from qiskit.circuit import Parameter
 from additive_core.error_bound import NO_ERROR
 from additive_core.errors import BudgetExceededError
 from additive_core.results import ArrayEstimate, as_array, bound_of, derived, exact
-from qiskit_additive.gradients.postselection import conditional_gradient_all
-from qiskit_additive.gradients.propagation import ReversePropagation
+from qiskit_additive.planning.postselection import conditional_all
 from qiskit_additive.plugin.pubs import Request
+from qiskit_additive.queries import Pub
 
 # Half a gigabyte of them.
 MAX_DERIVATIVES = 2**26
@@ -39,9 +39,9 @@ def gradient_of(
             size,
         )
     if not size:
-        return as_array(exact(np.zeros(shape), NO_ERROR, ReversePropagation.name))
-    problem = request.lowered_free(free), request.observables, request.entries
-    results = conditional_gradient_all(*problem, request.options, threshold)
+        return as_array(exact(np.zeros(shape), NO_ERROR, "reverse propagation"))
+    pub = Pub(request.lowered_free(free), request.observables, request.entries, threshold)
+    results, _ = conditional_all(pub, request.options)
     worst = bound_of(max(results, key=lambda result: result.error))
     gradient = as_array(derived(np.array(results).reshape(shape), worst, *results))
     # Entries may rest on the same estimates, whose chance to fail counts only once.

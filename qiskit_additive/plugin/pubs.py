@@ -13,8 +13,8 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from additive_core.checks import finite_array, real_number
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from qiskit_additive.gradients.queries import FreeCircuit
 from qiskit_additive.model.circuit import Circuit
+from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.plugin.circuits.lowering import lower, lower_free
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.size import check_unfolded_size

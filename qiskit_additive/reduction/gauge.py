@@ -54,8 +54,8 @@ def _branching(circuit: Circuit) -> tuple[int, float]:
 def _rewritten(circuit: Circuit, is_local: np.ndarray) -> Circuit:
     paulis, size = circuit.paulis, len(is_local)
     qubits = int(paulis.qubits.max()) + 1
-    room = 2 * int(paulis.lengths[~is_local].sum()) + 3 * qubits
-    places, angles = np.empty((3, room), np.int64), np.empty(room)
+    most = 2 * int(paulis.lengths[~is_local].sum()) + 3 * qubits
+    places, angles = np.empty((3, most), np.int64), np.empty(most)
     state = np.tile(np.eye(4), (qubits, 1, 1)), np.ones(qubits, np.int64)
     strings = paulis.starts, paulis.qubits, paulis.letters
     count, drift = _rewrite(*strings, circuit.values, is_local, *state, places, angles)

@@ -94,10 +94,6 @@ class Register:
         return Point(cosines, sines, states, (self.drift + drift) * self.norm)
 
 
-def reduce_sum(frame: Frame, strings: PauliSum) -> Register:
-    return reduce(frame, [strings], strings.norm)
-
-
 def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     """The smallest register found for the product of `factors`, which has at most this norm."""
     observed = PauliSum.joined(factors)

@@ -24,7 +24,6 @@ from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_matrices, from_sparse
-from qiskit_additive.queries import SumExpectation
 from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import reduce
@@ -34,6 +33,7 @@ from tests.qubits.oracles import (
     brickwork,
     exact_value,
     product_value,
+    query_of,
     register_of,
     z_on,
 )
@@ -127,7 +127,7 @@ def damped_layers(detectors=0):
 
 def parities_case():
     circuit = damped_layers(3)
-    oracle, query = branches(circuit), SumExpectation.of(Program(register_of(circuit, ENERGY)))
+    oracle, query = branches(circuit), query_of(circuit, ENERGY)
     return ParitySampler(query, 10**5), oracle.value(ENERGY) * oracle.acceptance
 
 

@@ -19,7 +19,7 @@ from additive_core.options import Options
 from additive_core.running import interpreter, progress, tiers
 from additive_core.sampling import bounds
 from qiskit_additive import AdditiveEstimator
-from qiskit_additive.methods.statevector import route as statevector
+from qiskit_additive.methods.statevector import amplitudes as statevector
 from qiskit_additive.model.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
 from tests.photonic.helpers import haar, ops, state_of, through
 
@@ -37,7 +37,7 @@ class Both:
         self._numba_type_ = numba.typeof(kernel)
 
     def __call__(self, *arguments):
-        arrays = [a for a in arguments if isinstance(a, np.ndarray) and a.flags.writeable]
+        arrays = [a for a in interpreter._arrays_in(arguments) if a.flags.writeable]
         before = [array.copy() for array in arrays]
         try:
             result = interpreter.interpret(self.kernel, arguments, self.seconds)
@@ -107,8 +107,8 @@ def small_qubit_work():
     AdditiveEstimator().run([sweep]).result()
     state, image = rng.normal(size=(2, 32)).view(complex)
     strings = np.array([0, 5, 12, 1]), np.array([3, 7, 0, 9])
-    statevector.rotate(state, *strings, rng.random(4), 1j * rng.random(4), 0, 16)
-    statevector._add_strings(state, image, *strings, rng.random(8).view(complex), 0, 16)
+    statevector.rotate(state, (*strings, rng.random(4), 1j * rng.random(4)), 0, 16)
+    statevector._add_strings(state, image, (*strings, rng.random(8).view(complex)), 0, 16)
 
 
 def test_every_tiered_kernel_gives_the_same_bits_in_both_tiers(monkeypatch):

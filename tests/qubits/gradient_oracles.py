@@ -1,12 +1,14 @@
 """Finite differences of Qiskit's dense simulators, and ways to force a route to a gradient."""
 
 import contextlib
+from unittest import mock
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
-from qiskit_additive.gradients.planning import CHOOSER
+from additive_core.routes import Declined
+from qiskit_additive.planning.scheduler import METHODS
 from tests.qubits.oracles import exact_value
 
 STEP = 2.0**-10
@@ -34,13 +36,16 @@ def assert_close(gradient, expected, most=1e-8):
 
 @contextlib.contextmanager
 def only(*names):
-    """No other route is asked."""
-    routes = list(CHOOSER.routes)
-    CHOOSER.routes[:] = [route for route in routes if route.name in names]
-    try:
+    """No other method is asked for a gradient."""
+    kept = [name.removeprefix("reverse ").removeprefix("adjoint ") for name in names]
+    off = Declined("It is switched off.", over_budget=True)
+    with contextlib.ExitStack() as stack:
+        for method in METHODS:
+            if method.name not in kept:
+                stack.enter_context(
+                    mock.patch.object(method, "pullback", side_effect=off, create=True)
+                )
         yield
-    finally:
-        CHOOSER.routes[:] = routes
 
 
 def layers(qubits, depth, parameters=None):

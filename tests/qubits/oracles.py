@@ -16,8 +16,8 @@ from qiskit_aer.noise import PauliError, PauliLindbladError, depolarizing_error
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
+from qiskit_additive.queries import Part, ReducedExpectation
 from qiskit_additive.reduction.frame import Frame
-from qiskit_additive.reduction.register import reduce_sum
 
 STANDARD_GATES = {
     name: gate
@@ -107,8 +107,13 @@ def product_value(circuit, operators):
     return state.inner(image)
 
 
-def register_of(circuit, observable):
-    """What the routes get for a sum of Pauli strings."""
+def query_of(circuit, observable):
+    """What the methods get for a sum of Pauli strings."""
     plain = from_sparse(SparseObservable(observable))
     frame = Frame(lower(circuit), plain.qubits)
-    return reduce_sum(frame, frame.pauli_sum(plain.paulis, plain.coefficients))
+    strings = frame.pauli_sum(plain.paulis, plain.coefficients)
+    return ReducedExpectation(Part(frame, [strings], strings.norm))
+
+
+def register_of(circuit, observable):
+    return query_of(circuit, observable).register

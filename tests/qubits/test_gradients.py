@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterVector
+from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
-from benchmarks.qubit_workloads import su2_sweep
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, Detector
 from qiskit_additive.methods.pauli import reverse
 from tests.qubits.dynamic_circuits import CHANNELS, RELAXATION, branches, random_dynamic_circuit
@@ -155,13 +155,13 @@ def test_the_bound_under_a_threshold_holds_and_shrinks():
 
 def test_little_memory_gives_the_same_bits_or_a_refusal(monkeypatch):
     pub = layers(4, 40), ENERGY, np.random.default_rng(0).normal(size=320)
-    held, keep = [], reverse._Reversal._keep
+    held, keep = [], reverse.Reversal._keep
 
     def watched(self, checkpoint):
         keep(self, checkpoint)
         held.append(sum(c.words.nbytes + c.values.nbytes for c in self._checkpoints))
 
-    monkeypatch.setattr(reverse._Reversal, "_keep", watched)
+    monkeypatch.setattr(reverse.Reversal, "_keep", watched)
     with only("reverse propagation"):
         ample = AdditiveEstimator().gradient(pub, 0)
         assert not held
@@ -171,20 +171,22 @@ def test_little_memory_gives_the_same_bits_or_a_refusal(monkeypatch):
             AdditiveEstimator(max_terms=500).gradient(pub, 0)
 
 
-def test_a_wide_sum_goes_in_pieces():
-    circuit, energy, (values,) = su2_sweep(1, 140)
+def test_a_wide_sum_goes_in_sections():
+    circuit = efficient_su2(140, reps=2, entanglement="pairwise")
+    energy = SparsePauliOp.sum([z_on(q, 140) for q in range(140)])
+    values = np.random.default_rng(1).uniform(-3, 3, circuit.num_parameters)
     gradient = AdditiveEstimator().gradient((circuit, energy, values), 0)
     chosen = [0, 201, 555, 699]
     shifts = np.eye(len(values))[chosen] * np.pi / 2
     pub = circuit, energy, [values + shifts, values - shifts]
     up, down = AdditiveEstimator().run([pub], precision=0).result()[0].data.evs
     assert np.abs(gradient[chosen] - (up - down) / 2).max() < gradient.error < 1e-7
-    with only("reverse propagation"), pytest.raises(Exception, match="cheaper in pieces"):
+    with only("reverse propagation"), pytest.raises(Exception, match="cheaper in sections"):
         AdditiveEstimator().gradient((circuit, energy, values), 0)
 
 
 @pytest.mark.parametrize("qubits, route", [(12, "adjoint statevector"), (40, "shift rule+sampled")])
-def test_a_large_projector(qubits, route):
+def test_a_large_projector(qubits, route, without_matrix_product):
     """CZ leaves the chance of all zeros as it is."""
     a, b = ParameterVector("θ", 2)
     circuit = QuantumCircuit(qubits)

@@ -7,29 +7,28 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from additive_core.error_bound import ErrorBound
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, RealEstimate, probability
-from qiskit_additive.planning import trials
-from qiskit_additive.planning.routes import ROUTES
-from qiskit_additive.queries import Room, SumExpectation
+from qiskit_additive.planning.scheduler import METHODS
+from qiskit_additive.queries import Method, ReducedExpectation
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run, z_on
 
 DEEP = brickwork(10, 16, 0.06), z_on(5, 10)
 
 
-class Dense(Route):
+class Dense(Method):
     """Carries a whole matrix back through the rotations."""
 
-    name, serves = "dense", SumExpectation
+    name, serves = "dense", ReducedExpectation
 
-    def offers(self, query, options):
+    def values(self, query, options):
         if query.register.qubits > 5:
             raise Declined("It holds 5 qubits at most.")
         yield Exact(self.name, 0.0, lambda _: (self.value(query), ErrorBound(round_off=1e-12)))
 
     def value(self, query):
-        register, point = query.register, query.point
+        register, point = query.register, query.numbers
         paulis = np.array([np.eye(2), np.diag([1, -1]), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
         def matrix(row):
@@ -54,12 +53,12 @@ def test_a_route_from_outside_the_package_is_used():
     pub = brickwork(4, 4, 0.4), z_on(1, 4)
     with pytest.raises(BudgetExceededError):
         run(*pub, precision=0, max_terms=2)
-    ROUTES.append(Dense())
+    METHODS.append(Dense())
     try:
         result = run(*pub, precision=0, max_terms=2)
         (plan,) = AdditiveEstimator().inspect([DEEP])
     finally:
-        ROUTES.pop()
+        METHODS.pop()
     assert result.metadata["method"] == "dense" and abs(result.data.evs) > 0.3
     assert_within_bound(result, exact_value(*pub))
     assert "It holds 5 qubits at most." in str(plan)
@@ -111,10 +110,9 @@ def test_a_precision_as_large_as_the_norm_is_always_met(options):
     assert result.metadata["error_parts"]["dropped terms"] == 1
 
 
-def test_strings_with_narrow_light_cones_are_taken_one_by_one(monkeypatch):
-    for effort in ("QUICK", "MODERATE"):
-        monkeypatch.setattr(trials, effort, trials.Effort(Room(1, 1), 0.0))
+@pytest.mark.usefixtures("without_matrix_product")
+def test_strings_with_narrow_light_cones_are_taken_one_by_one():
     pub = brickwork(12, 3, 0.4), SparsePauliOp.sum([z_on(q, 12) for q in range(12)])
-    (plan,) = AdditiveEstimator(max_terms=100).inspect([pub], precision=0)
+    (plan,) = AdditiveEstimator(max_terms=20).inspect([pub], precision=0)
     assert plan.explanation.chosen == "string by string"
-    assert_within_bound(run(*pub, precision=0, max_terms=100), exact_value(*pub))
+    assert_within_bound(run(*pub, precision=0, max_terms=20), exact_value(*pub))

@@ -11,12 +11,12 @@ from additive_core.options import Options
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from qiskit_additive.methods.paths import sampler as paths
 from qiskit_additive.methods.pauli import driver, roulette
-from qiskit_additive.methods.pauli import route as propagation
+from qiskit_additive.methods.pauli.kernels import WORK
 from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.pauli.workspace import Run, Workspace
+from qiskit_additive.methods.statevector import amplitudes
 from qiskit_additive.methods.statevector import route as statevector
-from qiskit_additive.planning import trials
-from qiskit_additive.queries import Room
+from qiskit_additive.planning.scheduler import Schedule
 from tests.qubits.oracles import brickwork, register_of, run, z_on
 
 
@@ -24,20 +24,19 @@ from tests.qubits.oracles import brickwork, register_of, run, z_on
 def counted(monkeypatch):
     """The work of each call of the kernels, in the seconds that quotes take it for."""
     seconds = []
-    share, propagate = statevector._share, driver.propagate
+    share, advance = amplitudes._share, Workspace.advance
 
     def counting_share(function, arguments, size):
-        seconds.append(len(arguments[-1]) * size * statevector.SECONDS_PER_WORK)
+        seconds.append(len(arguments[-1][0]) * size * statevector.SECONDS_PER_WORK)
         share(function, arguments, size)
 
-    def counting_propagate(*arguments, **keywords):
-        outcome = propagate(*arguments, **keywords)
-        seconds.append(outcome.work * driver.SECONDS_PER_WORK)
-        return outcome
+    def counting_advance(space, *arguments):
+        before, step = arguments[-1][WORK], advance(space, *arguments)
+        seconds.append((arguments[-1][WORK] - before) * driver.SECONDS_PER_WORK)
+        return step
 
-    monkeypatch.setattr(statevector, "_share", counting_share)
-    monkeypatch.setattr(propagation, "propagate", counting_propagate)
-    monkeypatch.setattr(roulette, "propagate", counting_propagate)
+    monkeypatch.setattr(amplitudes, "_share", counting_share)
+    monkeypatch.setattr(Workspace, "advance", counting_advance)
     return seconds
 
 
@@ -45,8 +44,7 @@ def counted(monkeypatch):
 @pytest.mark.parametrize("is_local", [False, True])
 def test_statevector(counted, monkeypatch, is_local):
     """Strings with narrow light cones must not each take as long as the whole was quoted."""
-    for effort in ("QUICK", "MODERATE"):
-        monkeypatch.setattr(trials, effort, trials.Effort(Room(1, 1), 0.0))
+    monkeypatch.setattr(Schedule, "adapted", lambda *_: [])
     terms = [(p, [q], 1) for q in range(12) for p in "XYZ"] if is_local else [("Z", [6], 1)]
     pub = brickwork(12, 5 if is_local else 12, 0.8), SparsePauliOp.from_sparse_list(terms, 12)
     (plan,) = AdditiveEstimator().inspect([pub], precision=0)
@@ -93,12 +91,12 @@ def test_samples(layers, route):
 def test_roulette(counted):
     register, options = register_of(brickwork(12, 12, 0.3), z_on(6, 12)), Options(0.05, seed=1)
     start = Run(Program(register), register.at(0), 2e-3)
-    pilot = roulette.run_pilot(start, 10**6, roulette.propagate)  # The one that counts.
+    pilot = roulette.run_pilot(start, 10**6)
     counted.clear()
     roulette.average(pilot, 10**6, options)
     assert 0 < sum(counted) <= 3 * pilot.runs(options) * pilot.seconds
 
     misled, options = dataclasses.replace(pilot, variance=0.0), Options(2e-3, seed=1)
-    with pytest.raises(BudgetExceededError, match="foretold") as refusal:
+    with pytest.raises(BudgetExceededError, match="predicted") as refusal:
         roulette.average(misled, 10**6, options)
     assert np.isfinite(refusal.value.affordable_epsilon)

@@ -1,1 +1,1 @@
-"""Matrix-product states: the entangled qubits as a chain of tensors, with a proven error."""
+"""Matrix-product states: the entangled qubits as an MPS of tensors, with a proven error."""

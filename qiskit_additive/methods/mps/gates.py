@@ -1,4 +1,4 @@
-"""A circuit as the rotations of up to three qubits that a chain applies."""
+"""A circuit as the rotations of up to three qubits that an MPS applies."""
 
 import dataclasses
 import math
@@ -25,7 +25,7 @@ SHORTER = 0.8
 class Gates:
     """The rotations that reach the observed qubits. They act on *wires*, which a swap exchanges.
 
-    The wires are numbered along the chain. The hubs come last, and have no fixed place in it.
+    The wires are numbered along the MPS. The hubs come last, and have no fixed place in it.
 
     Attributes:
         wires: Shape (rotations, 3), filled up with `NOBODY`.
@@ -60,13 +60,13 @@ class Gates:
         operations = circuit.values, circuit.columns, swap_ends
         first = _list_gates(*strings, *operations, live, names, wires, letters, values, columns)
         starts = np.append(np.argsort(names), NOBODY)
-        order, hubs = _chain_order(starts[wires[first:]], len(names))
+        order, hubs = _site_order(starts[wires[first:]], len(names))
         numbers = np.append(np.argsort(order), NOBODY)[starts]
         arrays = numbers[wires[first:]], letters[first:], values[first:], columns[first:]
         return cls(*arrays, numbers[places], int(swap_ends.sum()), len(names) - hubs)
 
 
-def _chain_order(wires: np.ndarray, count: int) -> tuple[np.ndarray, int]:
+def _site_order(wires: np.ndarray, count: int) -> tuple[np.ndarray, int]:
     """The wires in an order that keeps the gates short, and how many at its end are hubs."""
     pairs = np.concatenate([wires[wires[:, 1] >= 0, :2], wires[wires[:, 2] >= 0, 1:]])
     codes, uses = np.unique(pairs.min(axis=1) * count + pairs.max(axis=1), return_counts=True)

@@ -1,6 +1,6 @@
-"""Where the wires of a chain are, and which to move next.
+"""Where the wires of an MPS are, and which to move next.
 
-A wire that is entangled with no other is *free*: a vector outside the chain. A few wires are *open*
+A wire that is entangled with no other is *free*: a vector outside the MPS. A few wires are *open*
 in the centre, where rotations act. The others are sites on two stacks, to its left and right, in
 the order of their numbers. The centre carries an open wire to its partners, and then back home.
 """

@@ -1,39 +1,40 @@
-"""Expectation values in a finished chain."""
+"""Expectation values in a finished MPS."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.methods.mps import state
-from qiskit_additive.methods.mps.state import Chain
+from qiskit_additive.methods.mps.state import MPS
 from qiskit_additive.model.circuit import PAULI_MATRICES, Observable, offsets
 
 # The time of Python for one site of one term, and for one observable besides.
-SITE_NS, OBSERVABLE_NS = 8e3, 2e5
+SITE_SECONDS, OBSERVABLE_SECONDS = costs.seconds(calls=4), costs.seconds(calls=100)
 # Covers the norms of the sites and the centre, which exceed 1 by under `LARGEST_SKEW` in all.
 MARGIN = 1.01
 LARGEST_SKEW = 1e-3
 
-# A position in the chain, and a number in the list of matrices.
+# A position in the MPS, and a number in the list of matrices.
 Factor = tuple[int, int]
 
 
 class Readout:
     """All sites are on the left, so a term is contracted from its first site to its last only.
 
-    `spend` is told the nanoseconds of each contraction beforehand, and may raise.
+    `spend` is told the seconds of each contraction beforehand, and may raise.
     """
 
-    def __init__(self, chain: Chain, outputs: np.ndarray, spend: Callable[[float], None]) -> None:
-        self._chain, self._outputs, self._spend = chain, outputs, spend
-        self._sites = [chain.site(wire) for wire in chain.wires.tolist()]
-        self._positions = np.full(len(chain.vectors), -1)
-        self._positions[chain.wires] = np.arange(len(self._sites))
+    def __init__(self, mps: MPS, outputs: np.ndarray, spend: Callable[[float], None]) -> None:
+        self._mps, self._outputs, self._spend = mps, outputs, spend
+        self._sites = [mps.site(wire) for wire in mps.wires.tolist()]
+        self._positions = np.full(len(mps.vectors), -1)
+        self._positions[mps.wires] = np.arange(len(self._sites))
         # For each bond, the density matrix that the part to its right leaves on it.
-        self._densities = [np.outer(chain.centre.conj(), chain.centre)]
+        self._densities = [np.outer(mps.centre.conj(), mps.centre)]
         for site in reversed(self._sites):
             self._charge(site)
             inner, _, outer = site.shape
@@ -43,7 +44,7 @@ class Readout:
 
     def expectation(self, observable: Observable) -> tuple[complex, ErrorBound]:
         paulis, products = observable.paulis, observable.products
-        self._spend(OBSERVABLE_NS)
+        self._spend(OBSERVABLE_SECONDS)
         # Each factor of a product has norm 1, so that a long one cannot overflow.
         factors = [np.tensordot(product.weights, PAULI_MATRICES, 1) for product in products]
         matrices = np.concatenate([PAULI_MATRICES, *factors])
@@ -57,7 +58,7 @@ class Readout:
         owners, positions = np.repeat(np.arange(len(weights)), lengths), self._positions[wires]
 
         free = positions < 0
-        vectors = self._chain.vectors[wires[free]]
+        vectors = self._mps.vectors[wires[free]]
         means = np.einsum("ia,iab,ib->i", vectors.conj(), matrices[numbers[free]], vectors)
         np.multiply.at(weights, owners[free], means)
         order = np.flatnonzero(~free)[np.lexsort((positions[~free], owners[~free]))]
@@ -91,14 +92,14 @@ class Readout:
         return values
 
     def _charge(self, site: np.ndarray) -> None:
-        self._spend(SITE_NS + state.BLAS_NS * site.size * (site.shape[0] + site.shape[2]))
+        self._spend(SITE_SECONDS + state.BLAS_SECONDS * site.size * (site.shape[0] + site.shape[2]))
 
     def _error(self, factors: int) -> ErrorBound:
         """For an observable of norm 1. A change η of the state moves its value by 2η + η²."""
-        tally = self._chain.tally
+        tally = self._mps.tally
         if not tally[state.SKEW] + tally[state.ROUNDING] < LARGEST_SKEW:
             return ErrorBound(round_off=math.inf)
         moved = ErrorBound(truncation=tally[state.CUT], round_off=tally[state.ROUNDING]) * MARGIN
         bonds = sum((max(site.shape) + 2) ** 2 for site in self._sites)
-        rounding = 32 * UNIT_ROUNDOFF * (bonds + factors + 1) + float(self._chain.skews.sum())
+        rounding = 32 * UNIT_ROUNDOFF * (bonds + factors + 1) + float(self._mps.skews.sum())
         return moved * (2 + moved.total) + ErrorBound(round_off=MARGIN * rounding)

@@ -1,52 +1,33 @@
-"""One run of a chain, within limits on time and memory, for all the observables at one point."""
+"""One run of an MPS, within limits on time and memory, for all the observables at one point."""
 
 import bisect
 import dataclasses
-import functools
-from collections.abc import Sequence
 
-import numpy as np
-
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
 from qiskit_additive.methods.mps import state
 from qiskit_additive.methods.mps.gates import Gates
 from qiskit_additive.methods.mps.readout import Readout
-from qiskit_additive.methods.mps.state import Chain
-from qiskit_additive.model.circuit import Circuit, Observable, values_at
+from qiskit_additive.methods.mps.state import MPS
+from qiskit_additive.model.circuit import values_at
+from qiskit_additive.queries import Pub
 
 NAME = "matrix product"
 # A kernel cannot be interrupted, so each call lasts some hundredths of a second at most.
-SHORTEST_CALL_NS, LONGEST_CALL_NS = 5e5, 3e7
+SHORTEST_CALL, LONGEST_CALL = costs.TASK_SECONDS / 20, 3 * costs.TASK_SECONDS
 # Bonds may shrink again, so a forecast is never more than this multiple of the time spent.
-FORESIGHT = 32
+LONGEST_FORECAST = 32
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
-    """A circuit and all that is observed of it."""
-
-    circuit: Circuit
-    observables: Sequence[Observable]
-
-    @functools.cached_property
-    def gates(self) -> Gates:
-        return Gates.of(self.circuit, np.concatenate([o.qubits for o in self.observables]))
-
-    @functools.cached_property
-    def largest(self) -> tuple[float, float]:
-        """The largest norm, and the largest slack, of an observable."""
-        return max(o.norm for o in self.observables), max(o.slack.total for o in self.observables)
-
-
-@dataclasses.dataclass(frozen=True)
-class Outcome:
+class Simulated:
     """What a run found and cost.
 
     Attributes:
         values: The value and error of each observable. None if a limit stopped the run.
-        seconds: The most time that was counted or foretold. With any less, the run stops too.
+        seconds: The most time that was counted or predicted. With any less, the run stops too.
         entries: The most numbers held at a pause.
         bond: The largest bond of the centre at a pause.
     """
@@ -58,18 +39,18 @@ class Outcome:
 
 
 class Simulation:
-    """Some observables of `source` at one point. They share each run, and so its time.
+    """The observables of `pub` at one point. They share each run, and so its time.
 
     An outcome depends on its limits alone, whether it is computed or remembered.
     """
 
-    def __init__(self, source: Source, point: int, observables: Sequence[int]) -> None:
-        self.source, self.point, self.observables = source, point, observables
-        self._outcomes: dict[tuple[float, int], Outcome] = {}
+    def __init__(self, pub: Pub, point: int) -> None:
+        self.pub, self.point = pub, point
+        self._outcomes: dict[tuple[float, int], Simulated] = {}
 
     def run(
         self, allowance: float, seconds: float, most_entries: int, progress: bool | None = False
-    ) -> Outcome:
+    ) -> Simulated:
         """`allowance` is the norm that may be cut off the state."""
         known = self._outcomes.get((allowance, most_entries))
         if known is None or (
@@ -79,23 +60,22 @@ class Simulation:
             self._outcomes[allowance, most_entries] = known
         return known if known.seconds <= seconds else dataclasses.replace(known, values=None)
 
-    def _run(self, allowance: float, meter: "_Meter", progress: bool | None) -> Outcome:
-        circuit = self.source.circuit
+    def _run(self, allowance: float, meter: "_Meter", progress: bool | None) -> Simulated:
+        pub, circuit = self.pub, self.pub.circuit
         try:
-            meter.spend(state.GATE_NS * len(circuit.paulis.qubits) / 2)
-            gates = self.source.gates
+            meter.spend(state.GATE_SECONDS * len(circuit.paulis.qubits) / 2)
+            gates = pub.kept(Gates, lambda: Gates.of(circuit, pub.observed_qubits))
             angles = values_at(gates.values, gates.columns, circuit.sweep[self.point])
-            chain = Chain(gates, angles, allowance)
-            chain.tally[state.ROUNDING] = state.STEP_ROUNDING * (len(angles) + gates.swaps)
+            mps = MPS(gates, angles, allowance)
+            mps.tally[state.ROUNDING] = state.STEP_ROUNDING * (len(angles) + gates.swaps)
             with threads.serial_blas, progress_bar(len(angles) + 1, NAME, progress) as advance:
-                while (done := chain.done) <= len(angles):
-                    chain.advance(meter.next_pause)
-                    advance(chain.done - done)
-                    meter.watch(chain, len(angles) + 1)
-                readout = Readout(chain, gates.outputs, meter.spend)
-                values = {
-                    i: readout.expectation(self.source.observables[i]) for i in self.observables
-                }
+                while (done := mps.done) <= len(angles):
+                    mps.advance(meter.next_pause)
+                    advance(mps.done - done)
+                    meter.watch(mps, len(angles) + 1)
+                readout = Readout(mps, gates.outputs, meter.spend)
+                observed = pub.observed_at(self.point)
+                values = {i: readout.expectation(pub.observables[i]) for i in observed}
         except _Stopped:
             return meter.outcome(None)
         return meter.outcome(values)
@@ -106,7 +86,7 @@ class _Stopped(Exception):
 
 
 class _Meter:
-    """Counts nanoseconds, and foretells the rest from the pace of the later half of them."""
+    """Counts seconds, and predicts the rest from the pace of the later half of them."""
 
     def __init__(self, seconds: float, most_entries: int) -> None:
         self._most_seconds, self._most_entries = seconds, most_entries
@@ -116,24 +96,24 @@ class _Meter:
 
     @property
     def next_pause(self) -> float:
-        return self._times[-1] + min(max(self._times[-1] / 4, SHORTEST_CALL_NS), LONGEST_CALL_NS)
+        return self._times[-1] + min(max(self._times[-1] / 4, SHORTEST_CALL), LONGEST_CALL)
 
-    def spend(self, nanoseconds: float, foretold: float = 0.0) -> None:
+    def spend(self, seconds: float, predicted: float = 0.0) -> None:
         threads.check_stopped()
-        self._spent += nanoseconds
-        self._seconds = max(self._seconds, (self._spent + foretold) * 1e-9)
+        self._spent += seconds
+        self._seconds = max(self._seconds, self._spent + predicted)
         if self._seconds > self._most_seconds or self._entries > self._most_entries:
             raise _Stopped
 
-    def watch(self, chain: Chain, gates: int) -> None:
-        now = float(chain.tally[state.NANOSECONDS])
+    def watch(self, mps: MPS, gates: int) -> None:
+        now = float(mps.tally[state.SECONDS])
         half = bisect.bisect_right(self._times, now / 2) - 1
-        pace = (now - self._times[half]) / max(chain.done - self._gates[half], 1)
+        pace = (now - self._times[half]) / max(mps.done - self._gates[half], 1)
         self._times.append(now)
-        self._gates.append(chain.done)
-        self._entries = max(self._entries, chain.entries)
-        self._bond = max(self._bond, *chain.centre.shape[1:])
-        self.spend(now - self._times[-2], min(pace * (gates - chain.done), FORESIGHT * now))
+        self._gates.append(mps.done)
+        self._entries = max(self._entries, mps.entries)
+        self._bond = max(self._bond, *mps.centre.shape[1:])
+        self.spend(now - self._times[-2], min(pace * (gates - mps.done), LONGEST_FORECAST * now))
 
-    def outcome(self, values: dict[int, tuple[complex, ErrorBound]] | None) -> Outcome:
-        return Outcome(values, self._seconds, self._entries, self._bond)
+    def outcome(self, values: dict[int, tuple[complex, ErrorBound]] | None) -> Simulated:
+        return Simulated(values, self._seconds, self._entries, self._bond)

@@ -1,13 +1,14 @@
 """A matrix-product state, and the rotations on it.
 
 Where a free wire is an eigenstate of its letter, the letter is only a sign. So arithmetic on basis
-states never builds a chain.
+states never builds an MPS.
 """
 
 import math
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel, subroutine
 from qiskit_additive.methods.mps import tensors
 from qiskit_additive.methods.mps.gates import NOBODY, WIDEST, Gates
@@ -26,18 +27,19 @@ from qiskit_additive.methods.mps.tensors import LEFT, RIGHT
 
 # The entries of `tally`. The first two bound the distance from the true state vector.
 # The last is the largest centre that has had to wait for memory.
-CUT, ROUNDING, SKEW, SPLITS, NANOSECONDS, WANTED = range(6)
+CUT, ROUNDING, SKEW, SPLITS, SECONDS, WANTED = range(6)
 
 # The rounding of one rotation or product with a unit vector, relative to the Frobenius norm.
 STEP_ROUNDING = 16 * UNIT_ROUNDOFF
 # Less than this is the noise of earlier rounding, and is cut even past the allowance.
 NOISE = 1e-13
-# The time of a rotation, of a change to the chain, of a pass over one entry, and of one
+# The time of a rotation, of a change to the MPS, of a pass over one entry, and of one
 # multiplication in BLAS and in Gram–Schmidt.
-GATE_NS, MOVE_NS, ENTRY_NS, BLAS_NS, SPLIT_NS = 120.0, 1200.0, 4.0, 0.3, 1.2
+GATE_SECONDS, MOVE_SECONDS, ENTRY_SECONDS = (costs.seconds(steps=steps) for steps in (120, 1200, 4))
+BLAS_SECONDS, SPLIT_SECONDS = costs.seconds(blas_flops=12), costs.seconds(flops=10)
 
 
-class Chain:
+class MPS:
     """|0…0⟩ on its way through `gates`. It may cut off a norm of `allowance` in all.
 
     Attributes:
@@ -78,8 +80,8 @@ class Chain:
         side, _, start, inner, outer = self.table[wire].tolist()
         return self._pools[side, start : start + 2 * inner * outer].reshape(inner, 2, outer)
 
-    def advance(self, nanoseconds: float) -> None:
-        """Go on until the tally passes this time, or the chain needs more memory."""
+    def advance(self, seconds: float) -> None:
+        """Go on until the tally passes this time, or the MPS needs more memory."""
         needed = int(max(self._tops.max() + self.centre.size, self.tally[WANTED]))
         if needed > self._pools.shape[1]:
             pools = np.empty((3, 2 * needed), complex)
@@ -88,7 +90,7 @@ class Chain:
             self._pools = pools
         layout = self.table, self._order, self._heights, self._tops, self._shape
         numbers = self.vectors, self._pools, self.skews, self.tally
-        self.done = _advance(*self._gates, self.done, nanoseconds, *layout, *numbers)
+        self.done = _advance(self._gates, self.done, seconds, layout, numbers)
 
 
 @subroutine
@@ -115,12 +117,10 @@ def _apply(
     angle: float,
     centre: np.ndarray,
     table: np.ndarray,
-    vectors: np.ndarray,
-    pools: np.ndarray,
-    skews: np.ndarray,
-    tally: np.ndarray,
+    numbers: tuple[np.ndarray, ...],
 ) -> None:
     """A rotation on one wire, wherever it is, or on several open ones."""
+    vectors, pools, skews, tally = numbers
     x, z, mix, wire = 0, 0, complex(0.0, -math.sin(angle / 2)), NOBODY
     for slot in range(WIDEST):
         if wires[slot] != NOBODY:
@@ -146,35 +146,26 @@ def _apply(
     skews[wire] += 3 * rounding
     tally[SKEW] += 3 * rounding
     tally[ROUNDING] += rounding
-    tally[NANOSECONDS] += ENTRY_NS / 2 * rows * size * block
+    tally[SECONDS] += ENTRY_SECONDS / 2 * rows * size * block
 
 
 @kernel()
 def _advance(
-    wires: np.ndarray,
-    letters: np.ndarray,
-    angles: np.ndarray,
-    first_hub: int,
-    allowance: float,
+    gates: tuple[np.ndarray, np.ndarray, np.ndarray, int, float],
     done: int,
     pause: float,
-    table: np.ndarray,
-    order: np.ndarray,
-    heights: np.ndarray,
-    tops: np.ndarray,
-    shape: np.ndarray,
-    vectors: np.ndarray,
-    pools: np.ndarray,
-    skews: np.ndarray,
-    tally: np.ndarray,
+    layout: tuple[np.ndarray, ...],
+    numbers: tuple[np.ndarray, ...],
 ) -> int:
     """Each round applies a gate or makes one move, so that a pause is never far off."""
+    wires, letters, angles, first_hub, allowance = gates
+    (table, order, heights, tops, shape), (vectors, pools, skews, tally) = layout, numbers
     centre = pools[OPEN, : tops[OPEN]].reshape(shape[0], shape[1], shape[2])
     needed, kept = np.empty(WIDEST, np.int64), np.empty(WIDEST, np.int64)
-    while done <= len(angles) and tally[NANOSECONDS] <= pause:
+    while done <= len(angles) and tally[SECONDS] <= pause:
         if max(tops[LEFT], tops[RIGHT], centre.size) + centre.size > pools.shape[1]:
             break
-        tally[NANOSECONDS] += GATE_NS
+        tally[SECONDS] += GATE_SECONDS
         sign, count = 1, 0
         for slot in range(WIDEST):
             kept[slot] = wire = wires[done, slot] if done < len(angles) else NOBODY
@@ -192,13 +183,12 @@ def _advance(
             wire, side, stray = next_move(needed, kept, first_hub, table, order, heights)
         if wire == NOBODY:
             if count:
-                numbers = vectors, pools, skews, tally
-                _apply(needed, letters[done], sign * angles[done], centre, table, *numbers)
+                _apply(needed, letters[done], sign * angles[done], centre, table, numbers)
             done += 1
             continue
 
-        tally[NANOSECONDS] += MOVE_NS + 2 * ENTRY_NS * centre.size
-        # An equal share of the allowance for each split that the pace so far foretells.
+        tally[SECONDS] += MOVE_SECONDS + 2 * ENTRY_SECONDS * centre.size
+        # An equal share of the allowance for each split that the pace so far predicts.
         splits = (tally[SPLITS] + len(table)) / (done + 1) * (len(angles) - done) + len(table)
         tolerance = max((allowance - tally[CUT]) / (splits + 1), NOISE)
         narrower, cut, inner = centre, math.inf, 0
@@ -213,7 +203,7 @@ def _advance(
             centre, cut, skews[wire] = tensors.without_site(centre, side, place, tolerance, site)
             table[wire, INNER] = inner = centre.shape[1 + side]
             tops[side] += 2 * inner * table[wire, OUTER]
-            tally[NANOSECONDS] += SPLIT_NS * size * inner
+            tally[SECONDS] += SPLIT_SECONDS * size * inner
         elif table[wire, WHERE] == FREE:
             where, centre = OPEN, tensors.with_vector(centre, vectors[wire])
         else:
@@ -225,7 +215,7 @@ def _advance(
             site = pools[side, table[wire, START] : tops[side]]
             centre = tensors.with_site(centre, side, site.reshape(inner, 2 * table[wire, OUTER]))
             tops[side] = table[wire, START]
-            tally[NANOSECONDS] += BLAS_NS * centre.size * inner
+            tally[SECONDS] += BLAS_SECONDS * centre.size * inner
         if where == OPEN:
             tally[ROUNDING] += STEP_ROUNDING + 4 * UNIT_ROUNDOFF * (inner + 2) * math.sqrt(inner)
         else:

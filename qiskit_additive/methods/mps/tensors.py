@@ -1,4 +1,4 @@
-"""The arithmetic on the tensors of a chain.
+"""The arithmetic on the tensors of an MPS.
 
 The *centre* has the axes (bits, left bond, right bond), and holds the norm of the state. A *site*
 has the axes (inner bond, bit, outer bond), where the inner bond faces the centre. Its rows are
@@ -19,8 +19,8 @@ LEFT, RIGHT = 0, 1
 
 def _summing(function: Function) -> Function:
     """Code for kernels to call. Its bounds hold for sums in any order, so these are vectorised."""
-    flags = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": True}
-    return cast(Function, register_jitable(**flags, no_cfunc_wrapper=True)(function))
+    flags = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    return cast(Function, register_jitable(**flags)(function))
 
 
 @_summing

@@ -10,10 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine
 from additive_core.options import Options
-from additive_core.routes import Offer, Route, Sampled, Stage
+from additive_core.routes import Offer, Sampled, Stage
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.sampling.samplers import Sampler
 from qiskit_additive.model.bits import (
@@ -28,7 +29,7 @@ from qiskit_additive.model.bits import (
 )
 from qiskit_additive.model.circuit import INDEX, TRANSFER, offsets
 from qiskit_additive.model.transfers import BASE
-from qiskit_additive.queries import Expectation
+from qiskit_additive.queries import Method, ReducedExpectation
 from qiskit_additive.reduction.register import Register
 
 # Following both branches at more rotations than this is never quick enough for a sample.
@@ -41,24 +42,28 @@ DRAWS = 2**53
 PILOT_SAMPLES = 64
 
 
-class Paths(Route[Expectation]):
-    name, serves, stage = "sampled paths", Expectation, Stage.SAMPLED
+class Paths(Method[ReducedExpectation]):
+    """It needs no memory, so it also serves a product that is too large to expand."""
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Offer]:
+    name, serves, stage = "sampled paths", ReducedExpectation, Stage.SAMPLED
+
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         check_sampling_allowed(options)
-        yield Sampled(best_sampler(query.register))
+        yield Sampled(best_sampler(query.register, query.point))
 
 
 class PathSampler(Sampler):
-    """The value of `register` at its first point.
+    """The value of `register` at one point of its sweep.
 
     With `follows_both`, a sample holds the exact expectation of its string. With `by_squares`, a
     one-qubit factor is drawn by its squared weights wherever that proves a smaller variance than
     drawing by their moduli.
     """
 
-    def __init__(self, register: Register, follows_both: bool, by_squares: bool) -> None:
-        point = register.at(0)
+    def __init__(
+        self, register: Register, follows_both: bool, by_squares: bool, index: int = 0
+    ) -> None:
+        point = register.at(index)
         operations, factors = register.operations, register.factors
         self.name = "sampled strings" if follows_both else "sampled paths"
         self.is_complex = any(np.iscomplexobj(factor.weights) for factor in factors)
@@ -72,9 +77,8 @@ class PathSampler(Sampler):
             strings.rows,
             strings.phases,
         )
-        self._circuit = operations.rows, operations.channels, register.pivots
+        self._circuit = operations.rows, operations.channels, register.pivots, *point.arrays
         self._transfers = operations.transfers.arrays
-        self._point = point.cosines, point.sines, point.states
 
         is_rotation = operations.channels < 0
         forks = is_rotation & (register.pivots < 0)
@@ -106,8 +110,8 @@ class PathSampler(Sampler):
         self.second_moment *= margin * margin
 
         words = strings.rows.shape[1]
-        self._step_seconds = (4 + words) * 1e-9
-        self._draw_seconds = len(factors) * (8 + words) * 1e-9
+        self._step_seconds = costs.seconds(steps=4 + words)
+        self._draw_seconds = costs.seconds(steps=len(factors) * (8 + words))
         # The operations that a sample visits, if a string branches at half of the rotations.
         self.steps = (len(operations) + 5) * 1.5**self._depth * 3 / (self._depth + 3)
         self.seconds = self._draw_seconds + self.steps * self._step_seconds
@@ -122,9 +126,8 @@ class PathSampler(Sampler):
         """`count` samples, and the operations that they visited."""
         values = np.empty(count, complex)
         stack = np.empty((self._depth + 1, self._circuit[0].shape[1]), np.int64)
-        marks = np.empty((2, self._depth + 1), np.int64), np.empty(self._depth + 1)
-        problem = *self._factors, *self._circuit, *self._transfers, *self._point
-        steps = _draw(seed, *problem, stack, *marks, values)
+        branches = stack, np.empty((2, len(stack)), np.int64), np.empty(len(stack))
+        steps = _draw(seed, self._factors, self._circuit, self._transfers, branches, values)
         return values, steps
 
     def _count_steps(self) -> None:
@@ -138,17 +141,17 @@ class PathSampler(Sampler):
             self.seconds = self._draw_seconds + self.steps * self._step_seconds
 
 
-def best_sampler(register: Register) -> PathSampler:
+def best_sampler(register: Register, point: int = 0) -> PathSampler:
     """The `PathSampler` that reaches a given error soonest."""
     if register.operations.has_transfers:  # The other samplers' bounds rest on unitarity.
-        return PathSampler(register, False, False)
+        return PathSampler(register, False, False, point)
     forks = np.count_nonzero((register.operations.channels < 0) & (register.pivots < 0))
     choices = [(False, False)] if forks else []
     if forks <= MOST_FORKS:
         choices.append((True, True))
     if forks and len(register.factors) > 1:
         choices.append((False, True))
-    samplers = [PathSampler(register, *choice) for choice in choices]
+    samplers = [PathSampler(register, *choice, point) for choice in choices]
     quick = [sampler for sampler in samplers if sampler.seconds <= LONGEST_SAMPLE_SECONDS]
     return min(quick or samplers[:1], key=lambda sampler: sampler.second_moment * sampler.seconds)
 
@@ -232,24 +235,10 @@ def _draw_entry(weights: np.ndarray, start: int, stop: int, uniform: float) -> t
 @lean_kernel
 def _draw(
     seed: int,
-    bounds: np.ndarray,
-    limits: np.ndarray,
-    weights: np.ndarray,
-    strings: np.ndarray,
-    string_phases: np.ndarray,
-    rows: np.ndarray,
-    channels: np.ndarray,
-    pivots: np.ndarray,
-    heads: np.ndarray,
-    starts: np.ndarray,
-    moves: np.ndarray,
-    entries: np.ndarray,
-    cosines: np.ndarray,
-    sines: np.ndarray,
-    states: np.ndarray,
-    stack: np.ndarray,
-    marks: np.ndarray,
-    amplitudes: np.ndarray,
+    factors: tuple[np.ndarray, ...],
+    circuit: tuple[np.ndarray, ...],
+    transfers: tuple[np.ndarray, ...],
+    branches: tuple[np.ndarray, ...],
     values: np.ndarray,
 ) -> int:
     """Fill `values`, and return the number of operations visited.
@@ -257,6 +246,9 @@ def _draw(
     Row s of `stack` is a branch still to follow, with its phase and its next operation in
     `marks[:, s]`. A stack with one row means that branches are drawn.
     """
+    bounds, limits, weights, strings, string_phases = factors
+    rows, channels, pivots, cosines, sines, states = circuit
+    (heads, starts, moves, entries), (stack, marks, amplitudes) = transfers, branches
     steps = 0
     for sample in range(values.size):
         weight, phase, top = 1 + 0j, 0, 0

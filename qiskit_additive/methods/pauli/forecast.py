@@ -1,4 +1,4 @@
-"""Tell from a few cosets that a propagation is about to outgrow its room."""
+"""Tell from a few cosets that a propagation is about to outgrow `max_terms`."""
 
 import math
 
@@ -8,12 +8,12 @@ from qiskit_additive.methods.pauli.cosets import Stretch
 from qiskit_additive.methods.pauli.kernels import TALLIES
 from qiskit_additive.methods.pauli.workspace import Run, Workspace
 
-# A smaller room is soon full anyway.
-SMALLEST_ROOM = 2**20
-# Forecasts start at this share of the room, and are repeated after this growth.
+# A smaller limit is soon reached anyway.
+SMALLEST_LIMIT = 2**20
+# Forecasts start at this share of the limit, and are repeated after this growth.
 FIRST_SHARE, GROWTH = 1 / 64, 1.4
 # The terms are dealt to this many groups. So many of them must each outgrow `MARGIN` times their
-# share of the room, which leaves space for a peak that would be gone by the next check.
+# share of the limit, which leaves space for a peak that would be gone by the next check.
 GROUPS, WITNESSES, MARGIN = 256, 4, 2
 # The furthest of these is taken at which the cosets are still many enough to be a sample.
 RANKS = 40, 28, 20, 14
@@ -24,7 +24,7 @@ class Forecast:
 
     def __init__(self, run: Run, most_terms: int) -> None:
         self._run, self._share = run, MARGIN * most_terms // GROUPS
-        self._due = FIRST_SHARE * most_terms if most_terms >= SMALLEST_ROOM else math.inf
+        self._due = FIRST_SHARE * most_terms if most_terms >= SMALLEST_LIMIT else math.inf
 
     def overflows(self, step: int, words: np.ndarray, coefficients: np.ndarray) -> bool:
         """For the terms before `step`."""

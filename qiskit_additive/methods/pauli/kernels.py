@@ -8,6 +8,7 @@ A coefficient c below `threshold` is dropped if `key` is 0. Otherwise it plays r
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
@@ -32,6 +33,47 @@ CANCELLED = 4 * UNIT_ROUNDOFF
 TINIEST = math.ulp(0.0)
 
 
+class Terms(NamedTuple):
+    """The terms, with space for all that one step makes of them. From `lists` on it is scratch."""
+
+    words: np.ndarray
+    coefficients: np.ndarray
+    lists: np.ndarray
+    table: np.ndarray
+    flags: np.ndarray
+    losses: np.ndarray
+
+
+class Course(NamedTuple):
+    """What a run goes through: the arrays of its `Program`, its `Transfers` and its `Point`."""
+
+    steps: np.ndarray
+    generators: np.ndarray
+    keys: np.ndarray
+    heads: np.ndarray
+    starts: np.ndarray
+    moves: np.ndarray
+    weights: np.ndarray
+    cosines: np.ndarray
+    sines: np.ndarray
+    states: np.ndarray
+    threshold: float
+    seed: int
+
+
+class Limits(NamedTuple):
+    """A call runs the steps from `start` to `stop`, or until the terms or the work pass these."""
+
+    start: int
+    stop: int
+    terms: int
+    work: float
+
+
+# The threshold of one step and its key, and the tally of what they cost.
+Cutoff = tuple[float, int, np.ndarray]
+
+
 @subroutine
 def roulette(value: float, threshold: float, key: int, hashed: int) -> float:
     if not key:
@@ -41,17 +83,9 @@ def roulette(value: float, threshold: float, key: int, hashed: int) -> float:
 
 
 @subroutine
-def _drop(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    count: int,
-    small: np.ndarray,
-    size: int,
-    threshold: float,
-    key: int,
-    tally: np.ndarray,
-) -> int:
+def _drop(terms: Terms, count: int, small: np.ndarray, size: int, cutoff: Cutoff) -> int:
     """Apply the threshold to the `size` terms that are `small`, in order. Returns the new count."""
+    (threshold, key, tally), words, coefficients = cutoff, terms.words, terms.coefficients
     hashes, gone = words[len(words) - 1], 0
     dropped = squares = 0.0
     for k in range(size):
@@ -76,19 +110,12 @@ def _drop(
 
 
 @subroutine
-def _turn_pairs(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    pairs: int,
-    generator: np.ndarray,
-    cos: float,
-    sin: float,
-    lists: np.ndarray,
-) -> float:
+def _turn_pairs(terms: Terms, pairs: int, generator: np.ndarray, cos: float, sin: float) -> float:
     """Rotate the terms of each `match` into each other, and invert their bits in the picked list.
 
     Returns Σ|c| over them.
     """
+    words, coefficients, lists = terms.words, terms.coefficients, terms.lists
     picked, firsts, seconds, phases = lists[0], lists[1], lists[2], lists[3]
     for k in range(pairs):
         a, b = unsigned(firsts[k]), unsigned(seconds[k])
@@ -107,23 +134,12 @@ def _turn_pairs(
 
 
 @subroutine
-def _rotate(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    count: int,
-    generator: np.ndarray,
-    cos: float,
-    sin: float,
-    threshold: float,
-    key: int,
-    size: int,
-    lists: np.ndarray,
-    table: np.ndarray,
-    tally: np.ndarray,
-) -> int:
-    """P → cos·P + sin·iGP for the `size` picked terms. Returns the new count."""
-    pairs = match(words, size, generator, lists, table)
-    handled = _turn_pairs(words, coefficients, pairs, generator, cos, sin, lists)
+def _rotate(terms: Terms, count: int, course: Course, row: int, cutoff: Cutoff) -> int:
+    """P → cos·P + sin·iGP for the terms that anticommute with G. Returns the new count."""
+    (words, coefficients, lists, table, flags, _), (threshold, key, tally) = terms, cutoff
+    generator, cos, sin = course.generators[row], course.cosines[row], course.sines[row]
+    size = pick(words, count, generator, flags, lists[0])
+    handled = _turn_pairs(terms, match(words, size, generator, lists, table), generator, cos, sin)
     picked, parents, small, phases, last = lists[0], lists[1], lists[2], lists[3], len(words) - 1
     born, least = coefficients[count:], max(threshold, TINIEST)
     least_born = TINIEST if key else least
@@ -160,28 +176,20 @@ def _rotate(
     tally[DROPPED] += dropped
     tally[VARIANCE] += threshold * dropped - squares
     tally[HANDLED] += handled + (2 * size * threshold if key else 0.0)
-    return _drop(words, coefficients, count + new, small, fallen, threshold, key, tally)
+    return _drop(terms, count + new, small, fallen, cutoff)
 
 
 @subroutine
-def write_product(
-    words: np.ndarray,
-    i: int,
-    generators: np.ndarray,
-    signs: np.ndarray,
-    first: int,
-    move: int,
-    j: int,
-) -> int:
+def write_product(words: np.ndarray, i: int, course: Course, first: int, move: int, j: int) -> int:
     """Make term j the plain string of iᵏ Gₘ times term i, and return the sign that is left."""
-    width = len(words) // 2
+    width, generators = len(words) // 2, course.generators
     for w in range(len(words)):
         words[w, j] = words[w, i]
     phase, mask = move & 3, move >> 2
     while mask:
         g = first + lowest_bit(mask)
         mask &= mask - 1
-        phase += 2 * (signs[g] < 0)
+        phase += 2 * (course.sines[g] < 0)
         for w in range(width):
             gx, gz = generators[g, unsigned(w)], generators[g, unsigned(width + w)]
             x, z = words[unsigned(w), j], words[unsigned(width + w), j]
@@ -193,22 +201,36 @@ def write_product(
 
 
 @subroutine
-def _branch(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    count: int,
-    generators: np.ndarray,
-    signs: np.ndarray,
-    first: int,
-    starts: np.ndarray,
-    moves: np.ndarray,
-    weights: np.ndarray,
-    syndromes: np.ndarray,
-    threshold: float,
-    key: int,
-    tally: np.ndarray,
-) -> int:
+def list_losses(terms: Terms, count: int, course: Course, first: int, stop: int) -> None:
+    """For each term, the chance of the errors from `first` to `stop` that anticommute with it."""
+    words, _, lists, _, flags, losses = terms
+    picked = lists[0]
+    for i in range(count):
+        losses[i] = 0.0
+    for g in range(first, stop):
+        for index in range(pick(words, count, course.generators[g], flags, picked)):
+            losses[unsigned(picked[index])] += course.sines[g]
+
+
+@subroutine
+def list_syndromes(terms: Terms, count: int, course: Course, first: int, rank: int) -> int:
+    """Put each term's syndrome under a transfer in `lists[1]`, and return the bits that are set."""
+    picked, syndromes, bits = terms.lists[0], terms.lists[1], 0
+    for i in range(count):
+        syndromes[i] = 0
+    for j in range(rank):
+        size = pick(terms.words, count, course.generators[first + j], terms.flags, picked)
+        bits += size
+        for index in range(size):
+            syndromes[unsigned(picked[index])] |= 1 << j
+    return bits
+
+
+@subroutine
+def _branch(terms: Terms, count: int, course: Course, first: int, base: int, cutoff: Cutoff) -> int:
     """Scale each term by its entry of a transfer, and append its other images, not yet merged."""
+    (threshold, key, tally), words, coefficients = cutoff, terms.words, terms.coefficients
+    starts, weights, syndromes = course.starts[base:], course.weights, terms.lists[1]
     last, total = len(words) - 1, count
     dropped = squares = handled = 0.0
     for i in range(count):
@@ -224,8 +246,8 @@ def _branch(
                 squares += value * value
                 value = roulette(value, threshold, key, words[last, i] + entry * GOLDEN)
             if value:
-                move = moves[unsigned(entry)]
-                sign = write_product(words, unsigned(i), generators, signs, first, move, total)
+                move = course.moves[unsigned(entry)]
+                sign = write_product(words, unsigned(i), course, first, move, total)
                 coefficients[unsigned(total)] = sign * value
                 total += 1
     tally[DROPPED] += dropped
@@ -247,15 +269,9 @@ def take_letter(words: np.ndarray, i: int, qubit: int, keys: np.ndarray) -> int:
 
 
 @subroutine
-def _merge(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    count: int,
-    identity: np.ndarray,
-    lists: np.ndarray,
-    table: np.ndarray,
-) -> float:
+def _merge(terms: Terms, count: int, identity: np.ndarray) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
+    words, coefficients, lists, table, _, _ = terms
     picked, later, earlier, size = lists[0], lists[1], lists[2], 0
     for i in range(count):
         picked[unsigned(size)] = i
@@ -272,101 +288,60 @@ def _merge(
 @tiered
 @lean_kernel
 def advance(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    count: int,
-    lists: np.ndarray,
-    table: np.ndarray,
-    flags: np.ndarray,
-    losses: np.ndarray,
-    steps: np.ndarray,
-    generators: np.ndarray,
-    keys: np.ndarray,
-    heads: np.ndarray,
-    starts: np.ndarray,
-    moves: np.ndarray,
-    weights: np.ndarray,
-    cosines: np.ndarray,
-    sines: np.ndarray,
-    states: np.ndarray,
-    threshold: float,
-    seed: int,
-    start: int,
-    stop: int,
-    most_terms: int,
-    most_work: float,
-    tally: np.ndarray,
+    terms: Terms, count: int, course: Course, limits: Limits, tally: np.ndarray
 ) -> tuple[int, int]:
-    """Run steps `start` to `stop`, or until a limit is passed. Returns the count and next step.
-
-    The arrays have room for all that one step makes of `most_terms`. `lists`, `table`, `flags`
-    and `losses` are scratch space.
-    """
-    picked, identity = lists[0], generators[-1]
-    for step in range(start, stop):
-        if count > most_terms or tally[WORK] > most_work:
+    """Run steps on the first `count` terms. Returns the new count, and the next step."""
+    (words, coefficients, lists, _, flags, losses), steps = terms, course.steps
+    picked, identity, threshold = lists[0], course.generators[-1], course.threshold
+    for step in range(limits.start, limits.stop):
+        if count > limits.terms or tally[WORK] > limits.work:
             return count, step
         if not count:
             break
         kind, a, b = steps[step, 0], steps[step, 1], steps[step, 2]
-        key = scramble(seed + step * GOLDEN) | 1 if seed else 0
+        key = scramble(course.seed + step * GOLDEN) | 1 if course.seed else 0
         tally[WORK] += count
         if kind == ROTATE or kind == PRUNE:  # noqa: SIM109  Numba would build a tuple.
-            if kind == ROTATE and (sines[a] or cosines[a] < 0):
-                size = pick(words, count, generators[a], flags, picked)
+            if kind == ROTATE and (course.sines[a] or course.cosines[a] < 0):
                 # Half of what a pivot's rotation makes is worthless, and must not count as dropped.
-                turn = cosines[a], sines[a], threshold if b < 0 else 0.0, key
-                chosen = size, lists, table
-                count = _rotate(words, coefficients, count, generators[a], *turn, *chosen, tally)
+                count = _rotate(terms, count, course, a, (threshold if b < 0 else 0.0, key, tally))
             if b < 0:
                 tally[PEAK] = max(tally[PEAK], count)
                 continue
             for i in range(count):
                 coefficients[i] *= 1 - (words[b >> 6, i] >> (b & 63) & 1)
         elif kind == DAMP:
-            for i in range(count):
-                losses[i] = 0.0
-            for g in range(a, b):
-                for index in range(pick(words, count, generators[g], flags, picked)):
-                    losses[unsigned(picked[index])] += sines[g]
+            list_losses(terms, count, course, a, b)
             handled = 0.0
             for i in range(count):
                 handled += abs(coefficients[i]) * (1 + (b - a) * losses[i]) if losses[i] else 0.0
                 coefficients[i] *= 1 - 2 * losses[i]
             tally[HANDLED] += handled
         elif kind == BRANCH:
-            syndromes, touched = lists[1], heads[b, SELECTS]
-            for i in range(count):
-                syndromes[i] = 0
-            for j in range(heads[b, RANK]):
-                size = pick(words, count, generators[a + j], flags, picked)
-                touched += size
-                for index in range(size):
-                    syndromes[unsigned(picked[index])] |= 1 << j
-            if not touched:
+            head = course.heads[b]
+            if not list_syndromes(terms, count, course, a, head[RANK]) + head[SELECTS]:
                 continue
-            entries = starts[heads[b, BASE] :], moves, weights, syndromes
-            draws = threshold, scramble(key) | 1 if key else 0, tally
-            old = count
-            count = _branch(words, coefficients, count, generators, sines, a, *entries, *draws)
+            old, draws = count, (threshold, scramble(key) | 1 if key else 0, tally)
+            count = _branch(terms, count, course, a, head[BASE], draws)
             if count > old:
-                tally[HANDLED] += _merge(words, coefficients, count, identity, lists, table)
+                tally[HANDLED] += _merge(terms, count, identity)
         else:
             if kind == RETIRE:
                 handled = 0.0
                 for index in range(pick_on(words, count, a, flags, picked)):
                     term = unsigned(picked[index])
                     handled += abs(coefficients[term])
-                    coefficients[term] *= states[a, unsigned(take_letter(words, term, a, keys))]
+                    letter = take_letter(words, term, a, course.keys)
+                    coefficients[term] *= course.states[a, unsigned(letter)]
                 if not handled:
                     continue
                 tally[HANDLED] += handled
-            tally[HANDLED] += _merge(words, coefficients, count, identity, lists, table)
+            tally[HANDLED] += _merge(terms, count, identity)
         size = 0
         for i in range(count):
             picked[unsigned(size)] = i
             size += abs(coefficients[i]) < max(threshold, TINIEST)
         tally[HANDLED] += count * threshold if key else 0.0
-        count = _drop(words, coefficients, count, picked, size, threshold, key, tally)
+        count = _drop(terms, count, picked, size, (threshold, key, tally))
         tally[PEAK] = max(tally[PEAK], count)
-    return count, stop
+    return count, limits.stop

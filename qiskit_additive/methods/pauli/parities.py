@@ -11,26 +11,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.options import Options
-from additive_core.routes import Declined, Offer, Randomized, Route, Stage
+from additive_core.routes import Declined, Offer, Randomized, Stage
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler
-from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Outcome, propagate
-from qiskit_additive.methods.pauli.route import most_terms
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, propagate
+from qiskit_additive.methods.pauli.roulette import RUN_SECONDS
 from qiskit_additive.methods.pauli.steps import BRANCH
 from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.model.transfers import SELECTS, Transfer, Transfers
-from qiskit_additive.queries import SumExpectation
+from qiskit_additive.queries import Method, ReducedExpectation, one_sum
 
 PILOT_SAMPLES = 24
 # The work that the pilot may take, about half a second.
 PILOT_WORK = 2**26
-# The time of a sample besides its work, and for each row that it passes.
-RUN_SECONDS = 5e-5
-ROW_SECONDS = 2e-8
 # The rounding allowed, as a multiple of the most that the pilot met. Every sample is checked.
 ROUNDING_MARGIN = 1024
 
@@ -38,15 +36,17 @@ ROUNDING_MARGIN = 1024
 _HALVES = tuple(Transfer(np.array([row, [0, 0]], complex)) for row in ([1, 0], [0, 1]))
 
 
-class Parities(Route[SumExpectation]):
-    name, serves, stage = "sampled parities", SumExpectation, Stage.SAMPLED
+class Parities(Method[ReducedExpectation]):
+    """For many detectors, each of which would double the terms."""
+
+    name, serves, needs, stage = "sampled parities", ReducedExpectation, (one_sum,), Stage.SAMPLED
     planning_seconds = 0.05
 
-    def offers(self, query: SumExpectation, options: Options) -> Iterator[Offer]:
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         check_sampling_allowed(options)
         if not len(query.register.operations.projectors):
             raise Declined("The circuit has no detector.")
-        sampler = ParitySampler(query, most_terms(query, options))
+        sampler = ParitySampler(query, query.most_terms(options))
         samples = sampler.likely_samples(options.epsilon, options.delta)
         affordable = None
         plan = SamplePlan(sampler, options.epsilon, options.delta)
@@ -62,15 +62,15 @@ class ParitySampler(Sampler):
 
     name = Parities.name
 
-    def __init__(self, query: SumExpectation, most_terms: int) -> None:
-        program, table = copy.copy(query.program), query.program.transfers
+    def __init__(self, query: ReducedExpectation, most_terms: int) -> None:
+        program, table = copy.copy(Run.of(query).program), query.register.operations.transfers
         rows = np.flatnonzero(program.steps[:, 0] == BRANCH)
         self._detectors = rows[table.heads[program.steps[rows, 2], SELECTS] == 1]
         self._first_half = len(table.items)
         program.transfers = Transfers.of([*table.items, *_HALVES])
-        self._program, self._point, self._most_terms = program, query.point, most_terms
+        self._program, self._point, self._most_terms = program, query.numbers, most_terms
 
-        rng, pilots, work = np.random.default_rng(0), list[Outcome](), 0.0
+        rng, pilots, work = np.random.default_rng(0), list[Propagated](), 0.0
         while len(pilots) < PILOT_SAMPLES:
             pilots.append(
                 self._sample(rng.integers(2, size=len(self._detectors)), PILOT_WORK - work)
@@ -81,9 +81,9 @@ class ParitySampler(Sampler):
         self.variance = float(np.var([pilot.value or 0.0 for pilot in pilots], ddof=1))
         self.terms = max(float(np.mean([pilot.peak for pilot in pilots])), 1.0)
         self.seconds = RUN_SECONDS + work / PILOT_SAMPLES * SECONDS_PER_WORK
-        self.seconds += ROW_SECONDS * len(program.generators)
-        own = max(pilot.rounding for pilot in pilots) - query.point.bias
-        self._rounding = 2 * query.point.bias + ROUNDING_MARGIN * own + 1e-9 * program.norm
+        self.seconds += costs.seconds(terms=len(program.generators))
+        own = max(pilot.rounding for pilot in pilots) - query.numbers.bias
+        self._rounding = 2 * query.numbers.bias + ROUNDING_MARGIN * own + 1e-9 * program.norm
         self.bias = ErrorBound(round_off=self._rounding)
         self.bound = program.norm + self._rounding
         self.second_moment = self.bound**2
@@ -110,7 +110,7 @@ class ParitySampler(Sampler):
             values[index] = outcome.value
         return values[places.ravel()]
 
-    def _sample(self, halves: np.ndarray, most_work: float = math.inf) -> Outcome:
+    def _sample(self, halves: np.ndarray, most_work: float = math.inf) -> Propagated:
         program = copy.copy(self._program)
         program.steps = program.steps.copy()
         program.steps[self._detectors, 2] = self._first_half + halves.astype(np.int64)

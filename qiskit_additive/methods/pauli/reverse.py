@@ -4,30 +4,39 @@ A tape that outgrows its share of the memory is thrown away, and written again l
 checkpoint. The steps repeat bit for bit, so the result does not depend on the memory.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from additive_core.errors import BudgetExceededError
+from additive_core import costs
 from additive_core.running.progress import progress_bar
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli import adjoint, tape
-from qiskit_additive.methods.pauli.driver import TALLY_MARGIN, WORK_PER_CALL
-from qiskit_additive.methods.pauli.kernels import DROPPED, HANDLED, PEAK, ROUNDING, VARIANCE, WORK
-from qiskit_additive.methods.pauli.search import search_space
-from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.pauli.driver import (
+    FIRST_TERMS,
+    TALLY_MARGIN,
+    WORK_PER_CALL,
+    Propagated,
+    out_of_memory,
+)
+from qiskit_additive.methods.pauli.kernels import (
+    DROPPED,
+    HANDLED,
+    PEAK,
+    ROUNDING,
+    VARIANCE,
+    WORK,
+    Limits,
+)
+from qiskit_additive.methods.pauli.workspace import Run, Workspace
 
 # A term stays if moving one free angle by this much would lift it to the threshold.
 REACH = 1 / 32
 # Of the memory that `max_terms` stands for: the live terms with their adjoints, the tape, and the
 # checkpoints. A live term takes about twice the memory that it does for a value.
 TERMS_SHARE, TAPE_SHARE, CHECKPOINT_SHARE = 1 / 8, 1 / 2, 1 / 4
-# The time of one step on one term, there and back.
-SECONDS_PER_WORK = 1.6e-8
-FIRST_TERMS = 2**9
 RECORD_BYTES = 12
 # The tape is written in pieces, each larger than the last, so that a short one is quick.
 FIRST_RECORDS, MOST_RECORDS = 2**13, 2**21
@@ -35,31 +44,10 @@ FIRST_RECORDS, MOST_RECORDS = 2**13, 2**21
 MOST_PLACES = 2 ** (31 - tape.KIND_BITS) - 128
 
 
-@dataclasses.dataclass(frozen=True)
-class Slopes:
-    """What reverse mode found and cost. The arrays have an entry for each operation.
-
-    Attributes:
-        value: The derivative by each free angle, or None if a limit stopped the run.
-        dropped: A bound on what the threshold has cost each derivative.
-        variance: The most variance that roulette can have added to any of them.
-        rounding: A bound on the error of any of them from floating point.
-        work: Terms times steps.
-        peak: The most terms held between steps.
-    """
-
-    value: np.ndarray | None
-    dropped: np.ndarray
-    variance: float
-    rounding: float
-    work: float
-    peak: int
-
-
 class _Checkpoint(NamedTuple):
     step: int
     words: np.ndarray
-    values: np.ndarray
+    values: np.ndarray  # The coefficients and the tangents.
     tally: np.ndarray
 
 
@@ -68,39 +56,36 @@ def live_terms(most_terms: int) -> int:
     return max(int(TERMS_SHARE * most_terms), 1)
 
 
-def differentiate(
-    is_free: np.ndarray,
-    run: Run,
-    most_terms: int,
-    *,
-    most_work: float = math.inf,
-    progress: bool | None = False,
-) -> Slopes:
+class Reversal:
     """The derivatives by the angles that `is_free` marks, in the memory of `most_terms` terms."""
-    reaches = is_free * (1.0 if run.seed else REACH)
-    try:
-        with progress_bar(2 * len(run.program.steps), "reverse propagation", progress) as advance:
-            return _Reversal(run, reaches, most_terms, most_work).slopes(advance)
-    except MemoryError:
-        raise BudgetExceededError(
-            f"This machine has no memory for max_terms={most_terms:,}. Lower max_terms.", most_terms
-        ) from None
 
+    # One step on one term, there and back.
+    seconds_per_work = costs.seconds(steps=16)
 
-class _Reversal:
-    def __init__(self, run: Run, reaches: np.ndarray, most_terms: int, most_work: float) -> None:
-        program = run.program
-        self._run, self._reaches, self._most_work = run, reaches, most_work
-        self._fan_out = max(program.transfers.fan_out, 2)
+    def __init__(self, run: Run, most_terms: int, is_free: np.ndarray) -> None:
+        self._run, self._budget = run, most_terms
+        self._reaches = is_free * (1.0 if run.seed else REACH)
+        self._fan_out = max(run.program.transfers.fan_out, 2)
         self._most_terms = min(live_terms(most_terms), MOST_PLACES // self._fan_out)
-        self._bytes = 16 * (program.terms.shape[1] + 1) * most_terms
-        self._records = FIRST_RECORDS
-        self._work, self._count, self._tally = 0.0, 0, np.zeros(tape.LOST + 1)
-        values = np.stack([program.coefficients, np.zeros(len(program.terms))])
-        self._checkpoints = [_Checkpoint(0, program.terms.T, values, self._tally)]
-        self._allocate(max(len(program.terms), FIRST_TERMS))
+        self._bytes = 16 * (run.program.terms.shape[1] + 1) * most_terms
 
-    def slopes(self, advance: Callable[[float], object]) -> Slopes:
+    def advance(
+        self, most_work: float = math.inf, progress: bool | None = False, pause: float = math.inf
+    ) -> Propagated:
+        """As for a `Propagator`, but each call runs from the start."""
+        self._pause = min(pause, self._most_terms)
+        program = self._run.program
+        self._most_work, self._work, self._records = most_work, 0.0, FIRST_RECORDS
+        values = np.stack([program.coefficients, np.zeros(len(program.terms))])
+        self._checkpoints = [_Checkpoint(0, program.terms.T, values, np.zeros(tape.LOST + 1))]
+        try:
+            self._allocate(max(len(program.terms), FIRST_TERMS))
+            with progress_bar(2 * len(program.steps), "reverse propagation", progress) as count:
+                return self._slopes(count)
+        except MemoryError:
+            raise out_of_memory(self._budget) from None
+
+    def _slopes(self, advance: Callable[[float], object]) -> Propagated:
         run, program = self._run, self._run.program
         readings = [adjoint.ROUNDED, adjoint.DRAWN] if run.seed else [adjoint.TRUNCATED]
         found = np.zeros((len(readings), adjoint.FINDINGS, len(self._reaches)))
@@ -109,8 +94,8 @@ class _Reversal:
         tally = self._tally
         # The tape ends with the last term, and the rotations beyond it have missed all that went.
         found[:, adjoint.MISSED] = tally[VARIANCE if run.seed else DROPPED]
-        terms = np.zeros((len(readings), self._values.shape[1], 2))
-        terms[:, : self._count, 0] = 1.0  # Only the identity is left.
+        terms = np.zeros((len(readings), len(self._tangents), 2))
+        terms[:, : self._space.count, 0] = 1.0  # Only the identity is left.
         while pieces:
             start, codes, numbers = pieces.pop()
             check_stopped()
@@ -122,7 +107,8 @@ class _Reversal:
             if not pieces and end:
                 pieces = self._tape_up_to(end, lambda _: None)
         if end:
-            return Slopes(None, np.empty(0), 0.0, 0.0, self._work, int(tally[PEAK]))
+            is_full = self._space.count > self._most_terms
+            return Propagated(None, 0.0, 0.0, 0.0, self._work, int(tally[PEAK]), is_full)
 
         found[..., self._reaches == 0] = 0.0
         slopes, doubts, missed, summing = found[0]
@@ -137,7 +123,7 @@ class _Reversal:
             slopes = np.clip(slopes, -program.norm, program.norm)
             dropped = np.minimum(doubts + missed, program.norm + np.abs(slopes)) * TALLY_MARGIN
         peak = int(tally[PEAK])
-        return Slopes(slopes, dropped, variance, rounding * TALLY_MARGIN, self._work, peak)
+        return Propagated(slopes, dropped, variance, rounding * TALLY_MARGIN, self._work, peak)
 
     def _tape_up_to(
         self, end: int, advance: Callable[[float], object]
@@ -150,40 +136,38 @@ class _Reversal:
             self._checkpoints.pop()
         step = self._load(self._checkpoints[-1])
         pieces: list[tuple[int, np.ndarray, np.ndarray]] = []
-        room = most = int(TAPE_SHARE * self._bytes / RECORD_BYTES)
+        left = most = int(TAPE_SHARE * self._bytes / RECORD_BYTES)
         while step < end:
             check_stopped()
-            if room < 0:
-                pieces, room = [], most
+            if left < 0:
+                pieces, left = [], most
                 self._keep(self._checkpoint(step))
-            if self._count > self._room:
+            if self._space.count > self._space.most_terms:
                 checkpoint = self._checkpoint(step)
-                self._allocate(min(4 * self._count, self._most_terms))
+                self._allocate(min(4 * self._space.count, self._most_terms))
                 self._load(checkpoint)
             # A piece or two outlive the tape that they were part of, so each stays small.
-            reached, codes, numbers = self._record(step, end, min(self._records, room, most // 8))
+            reached, codes, numbers = self._record(step, end, min(self._records, left, most // 8))
             pieces.append((step, codes, numbers))
-            room -= len(codes)
+            left -= len(codes)
             advance(reached - step)
             step = reached
-            if self._count > self._most_terms or self._work > self._most_work:
+            if self._space.count > self._pause or self._work > self._most_work:
                 return []
         return pieces
 
     def _record(self, start: int, stop: int, records: int) -> tuple[int, np.ndarray, np.ndarray]:
-        run, program, point, tally = self._run, self._run.program, self._run.point, self._tally
-        terms = max(min(self._room, self._most_terms), self._count)
+        space, tally = self._space, self._tally
+        terms = max(min(space.most_terms, self._most_terms), space.count)
         size = records + tape.RECORDS_PER_TERM * self._fan_out * terms + 1
         codes, numbers, used = np.empty(size, np.int32), np.empty(size), np.zeros(1, np.int64)
+        piece = tape.Tape(codes, numbers, used, records, self._tangents, self._reaches)
         before = tally[WORK]
-        pause = before + min(WORK_PER_CALL, self._most_work - self._work)
-        self._count, reached = tape.record(
-            *(self._words, (self._values[0], self._values[1]), self._count, self._scratch),
-            (program.steps, program.generators, program.keys),
-            program.transfers.arrays,
-            (*point.arrays, self._reaches),
-            *(run.threshold, run.seed, start, stop),
-            *((terms, records, pause), (codes, numbers, used), tally),
+        limits = Limits(
+            start, stop, terms, before + min(WORK_PER_CALL, self._most_work - self._work)
+        )
+        space.count, reached = tape.record(
+            space.terms, piece, space.count, space.course, limits, tally
         )
         self._work += tally[WORK] - before
         self._records = min(4 * self._records, MOST_RECORDS)
@@ -192,21 +176,17 @@ class _Reversal:
         return reached, codes, numbers
 
     def _allocate(self, terms: int) -> None:
-        """As in `Workspace`, with room for any one step on this many terms."""
-        search = search_space(terms * self._fan_out)
-        self._room, capacity = terms, search[0].shape[1]
-        self._words = np.empty((self._run.program.terms.shape[1], capacity), np.int64)
-        self._values = np.empty((2, capacity))
-        self._scratch = *search, np.empty(capacity)
+        self._space = Workspace(self._run, terms)
+        self._tangents = np.empty(len(self._space.coefficients))
 
     def _checkpoint(self, step: int) -> _Checkpoint:
-        live = (array[:, : self._count].copy() for array in (self._words, self._values))
-        return _Checkpoint(step, next(live), next(live), self._tally.copy())
+        space, count = self._space, self._space.count
+        values = np.stack([space.coefficients[:count], self._tangents[:count]])
+        return _Checkpoint(step, space.words[:, :count].copy(), values, self._tally.copy())
 
     def _load(self, checkpoint: _Checkpoint) -> int:
-        self._count = checkpoint.values.shape[1]
-        self._words[:, : self._count] = checkpoint.words
-        self._values[:, : self._count] = checkpoint.values
+        self._space.load(checkpoint.words, checkpoint.values[0])
+        self._tangents[: self._space.count] = checkpoint.values[1]
         self._tally = checkpoint.tally.copy()
         return checkpoint.step
 
@@ -214,7 +194,7 @@ class _Reversal:
         """Where they outgrow their share, the one with the nearest neighbours goes."""
         kept = self._checkpoints
         kept.append(checkpoint)
-        room = CHECKPOINT_SHARE * self._bytes
-        while len(kept) > 2 and sum(c.words.nbytes + c.values.nbytes for c in kept[1:]) > room:
+        most = CHECKPOINT_SHARE * self._bytes
+        while len(kept) > 2 and sum(c.words.nbytes + c.values.nbytes for c in kept[1:]) > most:
             works = np.array([c.tally[WORK] for c in kept])
             del kept[1 + int(np.argmin(works[2:] - works[:-2]))]

@@ -14,22 +14,25 @@ from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
+from additive_core import costs
+from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
-from additive_core.results import Estimate, estimate
-from additive_core.routes import Declined, Offer, Randomized, Route, Stage
+from additive_core.results import Estimate, bound_of, derived, estimate
+from additive_core.routes import Declined, Offer, Randomized, Stage, part_of
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
-from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Outcome, propagate, terms_allowed
-from qiskit_additive.methods.pauli.reverse import Slopes
+from qiskit_additive.methods.pauli.driver import Propagated, Propagator
+from qiskit_additive.methods.pauli.reverse import Reversal
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.queries import SumExpectation
+from qiskit_additive.queries import Method, ReducedExpectation, gain_of, one_sum
 
 # A run may hold this many terms whatever max_terms is: they take next to no memory.
 FEWEST_TERMS = 2**12
+# The same for a gradient, whose small runs vary widely in size.
+FEWEST_REVERSE_TERMS = 2**18
 # Runs of up to this many terms fit in memory once for each thread.
 SIDE_BY_SIDE_TERMS = 2**17
 # Thresholds are tried in steps this coarse, so that the earlier pilots are cheap beside the last.
@@ -44,34 +47,30 @@ PILOT_SECONDS = 0.5
 # A plan this many times over max_samples is seldom saved by a finer threshold.
 HOPELESS = 30
 # The time of a run besides its work.
-RUN_SECONDS = 5e-5
-# A pilot only estimates the variance. The runs end at this multiple of what it foretold.
+RUN_SECONDS = costs.seconds(calls=25)
+# A pilot only estimates the variance. The runs end at this multiple of what it predicted.
 OVERRUN = 8
 
-# Carries out a run within so many terms. It gives a value, or an array with one bound for all.
-Propagator = Callable[[Run, int], Outcome | Slopes]
+# Sets up a run within so many terms. It gives a value, or an array with one bound for all.
+Starter = Callable[[Run, int], Propagator | Reversal]
 
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:
-    """The mean variance, rounding, work and peak of trial runs like `run`."""
+    """The mean variance, rounding, time and peak of trial runs like `run`."""
 
     run: Run
     variance: float
     rounding: float
-    work: float
+    seconds: float
     peak: float
-    propagator: Propagator = propagate
-
-    @property
-    def seconds(self) -> float:
-        return RUN_SECONDS + self.work * SECONDS_PER_WORK
+    start: Starter = Propagator
 
     def runs(self, options: Options) -> float:
-        room = options.epsilon - self.rounding
-        if room <= 0:
+        left = options.epsilon - self.rounding
+        if left <= 0:
             return math.inf
-        spread = (self.variance / room + self.run.threshold / 3) / room
+        spread = (self.variance / left + self.run.threshold / 3) / left
         return float(np.ceil(2 * math.log(2 / options.delta) * spread))
 
     def affordable_epsilon(self, options: Options) -> float:
@@ -82,38 +81,60 @@ class Pilot:
         )
 
 
-class Roulette(Route[SumExpectation]):
-    name, serves, stage = "roulette", SumExpectation, Stage.SAMPLED
+class Roulette(Method[ReducedExpectation]):
+    """The mean of as many runs as the precision takes."""
+
+    name, serves, needs, stage = "roulette", ReducedExpectation, (one_sum,), Stage.SAMPLED
     planning_seconds = 2 * PILOT_SECONDS
 
-    def offers(self, query: SumExpectation, options: Options) -> Iterator[Offer]:
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         check_sampling_allowed(options)
-        if not query.program.norm:
+        yield planned(Run.of(query), max(query.most_terms(options), FEWEST_TERMS), options)
+
+    def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        """The same runs in reverse mode, with a union bound over the free angles."""
+        check_sampling_allowed(options)
+        is_free, gain, name = query.is_free, gain_of(query), f"reverse {self.name}"
+        if not (gain and is_free.any()):
             raise Declined("No term is left to sample.")
-        terms = max(terms_allowed(options.max_terms, query.register.qubits), FEWEST_TERMS)
-        yield planned(Run(query.program, query.point), terms, options)
+        bias = query.by_parameters(np.zeros(len(is_free)), NO_ERROR)[1].total
+        epsilon = max(options.epsilon - bias, 0.0) / gain * (1 - 1e-9)
+        each = dataclasses.replace(options, epsilon=epsilon, delta=options.delta / is_free.sum())
+        terms = max(query.most_terms(options), FEWEST_REVERSE_TERMS)
+        offer = planned(Run.of(query), terms, each, functools.partial(Reversal, is_free=is_free))
+
+        def run(options: Options) -> Estimate:
+            with part_of(options, epsilon) as part:
+                found = offer.run(dataclasses.replace(part, delta=each.delta))
+            result = derived(*query.by_parameters(np.asarray(found), bound_of(found)), found)
+            result.delta, result.method = options.delta, name
+            return result
+
+        least = offer.affordable_epsilon
+        affordable = least and round_up((least * gain + bias) * (1 + 1e-6))
+        yield Randomized(name, offer.seconds, offer.samples, run, affordable)
 
 
-def planned(
-    run: Run, most_terms: int, options: Options, propagator: Propagator = propagate
-) -> Randomized:
+def planned(run: Run, most_terms: int, options: Options, start: Starter = Propagator) -> Randomized:
     """Runs like this one, at the threshold that their pilots find best."""
+    if not run.program.norm:
+        raise Declined("No term is left to sample.")
     run = dataclasses.replace(run, threshold=run.program.norm / REFINEMENT)
-    pilots = _pilots(run, most_terms, options, propagator)
+    pilots = _pilots(run, most_terms, options, start)
     if not pilots:
         raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
     fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
     best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
-    runs, start = best.runs(options), functools.partial(average, best, most_terms)
+    runs, mean = best.runs(options), functools.partial(average, best, most_terms)
     affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
-    return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, start, affordable)
+    return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, mean, affordable)
 
 
-def _pilots(run: Run, most_terms: int, options: Options, propagator: Propagator) -> list[Pilot]:
+def _pilots(run: Run, most_terms: int, options: Options, start: Starter) -> list[Pilot]:
     """At ever finer thresholds, while that may pay."""
-    room = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
+    terms = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
     pilots: list[Pilot] = []
-    while trial := run_pilot(run, room if pilots else min(room, FIRST_PILOT_TERMS), propagator):
+    while trial := run_pilot(run, terms if pilots else min(terms, FIRST_PILOT_TERMS), start):
         pilots.append(trial)
         runs = trial.runs(options)
         load = runs * trial.peak / options.max_samples
@@ -128,16 +149,18 @@ def _pilots(run: Run, most_terms: int, options: Options, propagator: Propagator)
     return pilots
 
 
-def run_pilot(run: Run, most_terms: int, propagator: Propagator = propagate) -> Pilot | None:
+def run_pilot(run: Run, most_terms: int, start: Starter = Propagator) -> Pilot | None:
     """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
-    outcomes: list[Outcome | Slopes] = []
+    outcomes: list[Propagated] = []
     while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:
-        outcomes.append(propagator(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms))
+        propagator = start(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms)
+        outcomes.append(propagator.advance())
         if outcomes[-1].value is None:
             return None
     means = np.mean([(o.variance, o.rounding, o.work, max(o.peak, 1)) for o in outcomes], axis=0)
     variance, rounding, work, peak = means.tolist()
-    return Pilot(run, variance, rounding, work, peak, propagator)
+    seconds = RUN_SECONDS + work * propagator.seconds_per_work
+    return Pilot(run, variance, rounding, seconds, peak, start)
 
 
 def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
@@ -147,7 +170,7 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     so the bound holds whenever we stop.
     """
     threshold, odds = pilot.run.threshold, math.log(2 / options.delta)
-    room = options.epsilon - pilot.rounding
+    left = options.epsilon - pilot.rounding
     variances, runs, samples = pilot.variance, 0, 0
     weighted: float | np.ndarray = 0.0
     weight = penalty = rounding = moduli = 0.0
@@ -162,8 +185,8 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
                     f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms.",
                     outcome.peak,
                 )
-            variance = variances / (runs + 1) + room * threshold / 3
-            rate = min(room / variance, math.sqrt(2 * odds / variance), 2 / threshold)
+            variance = variances / (runs + 1) + left * threshold / 3
+            rate = min(left / variance, math.sqrt(2 * odds / variance), 2 / threshold)
             weighted = weighted + rate * outcome.value
             moduli += rate * float(np.abs(outcome.value).max())
             weight += rate
@@ -184,15 +207,13 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
                 break
     raise BudgetExceededError(
         f"Roulette reached an error of {error:.2g} in {samples:.3g} samples, which is "
-        "more than its pilot run foretold.",
+        "more than its pilot run predicted.",
         samples * (error / options.epsilon) * (error / options.epsilon),
         round_up(1.5 * error),
     )
 
 
-def _outcomes(
-    pilot: Pilot, most_terms: int, options: Options
-) -> Generator[Outcome | Slopes, None, None]:
+def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Generator[Propagated, None, None]:
     """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
     problem = pilot, most_terms, options.seed_sequence()
     indices = range(options.max_samples + 1)
@@ -202,7 +223,7 @@ def _outcomes(
     return run_tasks(_run, problem, indices, quiet, seconds=pilot.seconds)
 
 
-def _run(problem: tuple[Pilot, int, np.random.SeedSequence], index: int) -> Outcome | Slopes:
+def _run(problem: tuple[Pilot, int, np.random.SeedSequence], index: int) -> Propagated:
     pilot, most_terms, root = problem
     seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
-    return pilot.propagator(dataclasses.replace(pilot.run, seed=seed), most_terms)
+    return pilot.start(dataclasses.replace(pilot.run, seed=seed), most_terms).advance()

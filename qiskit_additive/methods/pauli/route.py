@@ -1,55 +1,196 @@
-"""Pauli propagation with nothing dropped. Only the run can tell how many terms it takes."""
+"""Pauli propagation, exact or with small terms dropped. Only the run can tell what it costs.
 
-import functools
-from collections.abc import Iterator
+A dropped term c·P moves the value by at most |c|.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from additive_core.error_bound import ErrorBound
+from additive_core.errors import round_up
 from additive_core.options import Options
-from additive_core.results import Estimate, estimate
-from additive_core.routes import Declined, Offer, Route, Trial
-from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, propagate, terms_allowed
+from additive_core.results import Estimate, exact
+from additive_core.routes import Declined, Offer, Stage, Trial
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
+from qiskit_additive.methods.pauli.reverse import Reversal, live_terms
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.queries import ALL_ROOM, SumExpectation
+from qiskit_additive.queries import (
+    PIECE_SECONDS,
+    SHORT_SECONDS,
+    Method,
+    ReducedExpectation,
+    no_sections,
+    one_sum,
+    too_slow,
+)
 
-# This little work takes no longer than setting up any other route.
+# This little work takes no longer than setting up any other method.
 SMALLEST_TRIAL = 2**16
-# Damping makes ever more terms that hardly count. So while a query is planned, an exact run gets
-# only this many terms, and truncation comes next.
-DAMPED_TRIAL_TERMS = 2**13
+# Damping makes ever more terms that hardly count, so past this many they are truncated.
+DAMPED_TERMS = 2**13
+# Thresholds this far apart make all the earlier runs cheap beside the last.
+REFINEMENT = 16
+# A run that waits for its next turn holds some hundred megabytes at most. A larger one starts anew.
+PAUSED_TERMS = 2**22
+# A short turn holds this many terms, this multiple of the observable's, or what it could take
+# through this many steps.
+FEWEST_PAUSED, GROWTH, STEPS_AHEAD = 2**14, 16, 128
 
 
-class Propagation(Route[SumExpectation]):
-    name, serves = "propagation", SumExpectation
+class Propagation(Method[ReducedExpectation]):
+    """Nothing is dropped."""
 
-    def offers(self, query: SumExpectation, options: Options) -> Iterator[Offer]:
-        if query.separate:
-            raise Declined("The strings are cheaper one by one than as a sum.")
-        yield Trial(self.name, functools.partial(self._attempt, query))
+    name, serves, needs = "propagation", ReducedExpectation, (one_sum, no_sections)
 
-    def _attempt(self, query: SumExpectation, options: Options, seconds: float) -> Estimate:
-        if seconds > query.tried_seconds:
-            terms, work = (
-                most_terms(query, options),
-                max(seconds / SECONDS_PER_WORK, SMALLEST_TRIAL),
-            )
-            if query.room != ALL_ROOM and query.register.operations.is_damped:
-                terms = min(terms, DAMPED_TRIAL_TERMS)
-            run = Run(query.program, query.point)
-            outcome = propagate(run, terms, most_work=work, progress=options.progress)
-            if outcome.value is not None:
-                error = ErrorBound(round_off=outcome.rounding)
-                return estimate(outcome.value, error, 0.0, 0, self.name)
-            if outcome.peak > terms:
-                raise outgrown(query, terms)
-        raise Declined(f"It takes more than {seconds:.2g} s of one core.", over_budget=True)
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        terms = query.most_terms(options)
+        if options.epsilon and query.register.operations.is_damped:
+            terms = min(terms, DAMPED_TERMS)
+        yield Trial(self.name, _Runs(query, [0.0], terms).as_one_sum)
+
+    def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        runs = _Runs(query, [0.0], query.most_terms(options))
+        yield Trial(f"reverse {self.name}", runs.as_one_sum)
 
 
-def most_terms(query: SumExpectation, options: Options) -> int:
-    return min(query.room.terms, terms_allowed(options.max_terms, query.register.qubits))
+class DampedTruncation(Method[ReducedExpectation]):
+    """A first resort: the branches of weak channels are many, and add up to little."""
+
+    name, serves, needs = "damped truncation", ReducedExpectation, (one_sum, no_sections)
+
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        if not query.register.operations.is_damped:
+            raise Declined("The circuit has no channel other than Pauli noise.")
+        if not options.epsilon:
+            raise Declined("It needs a positive precision.")
+        thresholds = _falling(options.epsilon, query.norm)
+        runs = _Runs(query, thresholds, query.most_terms(options), self.name)
+        yield Trial(self.name, runs.as_one_sum)
 
 
-def outgrown(query: SumExpectation, terms: int, way_out: str = "") -> Declined:
-    return Declined(
-        f"The light cone holds {query}, and the terms outgrow max_terms={terms:,}.{way_out}",
-        cost=terms,
-    )
+class Truncation(Method[ReducedExpectation]):
+    """Lowers the threshold until the dropped terms fit in epsilon."""
+
+    name, serves, needs, stage = "truncation", ReducedExpectation, (one_sum,), Stage.LAST_RESORT
+
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        if query.register.operations.is_damped:
+            raise Declined("Under damping it is the route 'damped truncation'.")
+        yield self._from(options.epsilon, self.name, query, options)
+
+    def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        yield self._from(query.norm, f"reverse {self.name}", query, options)
+
+    def _from(self, top: float, name: str, query: ReducedExpectation, options: Options) -> Trial:
+        if options.method != "exact" or not options.epsilon:
+            raise Declined("It needs a threshold, or method='exact' and a positive precision.")
+        return Trial(
+            name, _Runs(query, _falling(top, query.norm), query.most_terms(options)).within
+        )
+
+
+class FixedTruncation(Method[ReducedExpectation]):
+    """At the user's threshold. It has no rival, so its first turn has no limit."""
+
+    name, serves = Truncation.name, ReducedExpectation
+
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        runs = _Runs(query, [query.threshold], query.most_terms(options))
+        yield Trial(self.name, lambda options, _: runs.within(options, math.inf))
+
+    pullback = values
+
+
+def _falling(top: float, norm: float) -> Iterator[float]:
+    thresholds = (top / REFINEMENT**power for power in itertools.count(1))
+    return itertools.takewhile(lambda threshold: threshold * REFINEMENT > norm * 1e-16, thresholds)
+
+
+def _pause(seconds: float, strings: int) -> float:
+    """A short turn also ends at so many terms, since these seldom stop growing soon."""
+    if seconds > SHORT_SECONDS:
+        return math.inf
+    return max(FEWEST_PAUSED, GROWTH * strings, seconds / SECONDS_PER_WORK / STEPS_AHEAD)
+
+
+class _Runs:
+    """Runs at each threshold until one meets epsilon. A turn goes on where the last one stopped."""
+
+    def __init__(
+        self,
+        query: ReducedExpectation,
+        thresholds: Iterable[float],
+        most_terms: int,
+        name: str = Truncation.name,
+    ) -> None:
+        self._query, self._most_terms, self._name = query, most_terms, name
+        self._thresholds = iter(thresholds)
+        self._threshold = next(self._thresholds, None)
+        self._paused: Propagator | Reversal | None = None
+        self._work, self._least_error, self._seconds = 0.0, math.inf, -1.0
+
+    def as_one_sum(self, options: Options, seconds: float) -> Estimate:
+        """Strings with narrow light cones stay together only while that saves Python's time."""
+        part = self._query.part
+        if seconds > SHORT_SECONDS and part.has_narrow_strings:
+            seconds = min(seconds, max(SHORT_SECONDS, len(part.factors[0]) * PIECE_SECONDS))
+        return self.within(options, seconds)
+
+    def within(self, options: Options, seconds: float) -> Estimate:
+        """The first result that meets epsilon, if all the runs up to it take at most so long."""
+        if seconds <= self._seconds and self._threshold is not None:
+            raise too_slow(seconds)
+        self._seconds = seconds
+        while self._threshold is not None:
+            run, self._paused = self._paused or self._start(self._threshold, options), None
+            most_work = max(seconds / run.seconds_per_work, SMALLEST_TRIAL) - self._work
+            pause = _pause(seconds, len(self._query.part.factors[0]))
+            found = run.advance(most_work, options.progress, pause)
+            if found.is_full:
+                self._threshold = None
+                break
+            if found.value is not None:
+                result = self._estimate(found.value, found)
+                if not (np.any(found.dropped) and 0 < options.epsilon < result.error):
+                    return result
+                self._least_error = min(self._least_error, result.error)
+            elif found.work > most_work or found.peak > pause:
+                self._paused = run if found.peak <= PAUSED_TERMS else None
+                raise too_slow(seconds)
+            self._work += found.work
+            self._threshold = next(self._thresholds, None)
+        raise self._outgrown()
+
+    def _start(self, threshold: float, options: Options) -> Propagator | Reversal:
+        run = Run.of(self._query, threshold)
+        if self._query.free:
+            return Reversal(run, self._most_terms, self._query.is_free)
+        # A run that drops too much still goes on while that could name an affordable epsilon.
+        most_dropped = max(run.program.norm, options.epsilon) if options.epsilon else math.inf
+        return Propagator(run, self._most_terms, most_dropped)
+
+    def _estimate(self, value: float | np.ndarray, found: Propagated) -> Estimate:
+        """A value that has lost terms is clipped to the norm, within which the true one lies."""
+        query, error = self._query, ErrorBound(round_off=found.rounding)
+        name = self._name if np.any(found.dropped) else Propagation.name
+        if isinstance(value, np.ndarray):
+            return exact(*query.by_parameters(value, error, found.dropped), f"reverse {name}")
+        if found.dropped:
+            norm = query.register.factors[0].norm
+            value = min(max(value, -norm), norm)
+            error += ErrorBound(dropped_terms=min(float(found.dropped), norm + abs(value)))
+        return exact(value, error, name)
+
+    def _outgrown(self) -> Declined:
+        query, terms = self._query, self._most_terms
+        limit = f"max_terms={terms:,}"
+        if query.free:
+            limit = f"{live_terms(terms):,}, which is what the tape leaves of {limit}"
+        elif terms == DAMPED_TERMS:
+            limit = f"{terms:,}, from where on damped terms are truncated"
+        way_out = f" Raise threshold={query.threshold:g} or max_terms." if query.threshold else ""
+        affordable = round_up(self._least_error) if math.isfinite(self._least_error) else None
+        return Declined(f"The terms outgrow {limit}.{way_out}", True, terms, affordable)

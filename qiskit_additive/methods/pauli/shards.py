@@ -25,9 +25,9 @@ from qiskit_additive.model.blocks import prefetch
 SHARD_TERMS = 2**13
 # The table of bounds grows with the square of this.
 MOST_SHARDS = 2**10
-# Room to grow into, so that a stretch is seldom run again and a store seldom made again.
-SHARD_HEADROOM = 8
-STORE_HEADROOM = 16
+# Space to grow into, so that a stretch is seldom run again and a store seldom made again.
+SHARD_MARGIN = 8
+STORE_MARGIN = 16
 # Longer stretches deal less often, but their cosets are larger and the limits are checked later.
 LARGEST_RANK = 48
 
@@ -46,10 +46,10 @@ class Store:
         self._lock = threading.Lock()
 
     def reserve(self, terms: int) -> None:
-        """Make room, up to `most_terms`, and forget the terms held."""
+        """Make space, up to `most_terms`, and forget the terms held."""
         if self.rows.shape[1] < min(terms, self.most_terms):
             # Pages that are never written take no memory.
-            capacity = min(STORE_HEADROOM * terms, self.most_terms)
+            capacity = min(STORE_MARGIN * terms, self.most_terms)
             self.rows = np.empty((len(self.rows), capacity), np.int64)
 
     def reset(self, stretch: Stretch, sources: int, expected_terms: float) -> None:
@@ -73,7 +73,7 @@ class Store:
             if self.overflowed:
                 return
         terms = space.words, space.coefficients.view(np.int64), space.count
-        scratch = space.spare.view(np.int64), space.indices
+        scratch = space.terms.losses.view(np.int64), space.terms.lists[0]
         _deal(*terms, self.stretch.basis, scratch, start, self.bounds[source], self.rows)
 
     def get(self, shard: int, space: Workspace) -> None:
@@ -114,10 +114,10 @@ class Shards:
         """Run one stretch and return the next step. If the terms overflow, `count` shows it."""
         source, target = self._current, self._next
         sizes = np.diff(source.bounds, axis=1).sum(axis=0)
-        room = max(SHARD_HEADROOM * SHARD_TERMS, 2 * int(sizes.max()))
+        terms = max(SHARD_MARGIN * SHARD_TERMS, 2 * int(sizes.max()))
         lanes = min(threads.thread_count(), source.shards)
-        if len(self._spaces) < lanes or self._spaces[0].most_terms < room:
-            self._spaces = [Workspace(self._run, 2 * room) for _ in range(lanes)]
+        if len(self._spaces) < lanes or self._spaces[0].most_terms < terms:
+            self._spaces = [Workspace(self._run, 2 * terms) for _ in range(lanes)]
         stop = source.stretch.stop
         target.reserve(4 * source.count)
         while True:
@@ -125,12 +125,12 @@ class Shards:
             target.reset(self._stretch_at(stop), source.shards, expected)
             tallies = np.zeros((source.shards, TALLIES))
             queue = iter(np.argsort(-sizes).tolist())
-            job = _Job(source, target, self._step, stop, room, queue, tallies)
+            job = _Job(source, target, self._step, stop, terms, queue, tallies)
             list(run_tasks(_run_lane, job, self._spaces[:lanes], _LOCAL_THREADS, seconds=1.0))
             if target.is_hopeless:
                 break
             if job.crowded:
-                # A stretch's shards also serve any start of it, and any one step has room.
+                # A stretch's shards also serve any start of it, and any one step has space.
                 stop = (self._step + stop) // 2
                 self._rank = max(self._rank // 2, 1)
             elif target.overflowed:
@@ -159,7 +159,7 @@ class _Job:
     target: Store
     start: int
     stop: int
-    room: int
+    terms: int
     queue: Iterator[int]
     tallies: np.ndarray
     crowded: bool = False
@@ -172,7 +172,7 @@ def _run_lane(job: _Job, space: Workspace) -> None:
         if job.target.is_hopeless:
             return
         job.source.get(shard, space)
-        if space.advance(job.start, job.stop, job.room, math.inf, job.tallies[shard]) < job.stop:
+        if space.advance(job.start, job.stop, job.terms, math.inf, job.tallies[shard]) < job.stop:
             job.crowded = True
         else:
             job.target.put(shard, space)

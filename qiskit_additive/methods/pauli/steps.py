@@ -8,6 +8,7 @@ from additive_core.jit import lean_kernel, tiered
 from qiskit_additive.model.bits import lowest_bit
 from qiskit_additive.model.circuit import INDEX, TRANSFER
 from qiskit_additive.model.transfers import RANK
+from qiskit_additive.queries import Part
 from qiskit_additive.reduction.register import Register
 
 # A step is (kind, a, b).
@@ -40,6 +41,11 @@ class Program:
         steps = np.empty((1 + len(operations) + 2 * register.qubits, 3), np.int64)
         layout = operations.channels, register.pivots, register.reach, register.qubits
         self.steps = steps[: _list_steps(*layout, steps)]
+
+    @classmethod
+    def of(cls, part: Part) -> "Program":
+        """The program of a sum, made once for all its points and turns."""
+        return part.kept(cls, lambda: cls(part.register))
 
     def mixed_hashes(self, step: int) -> list[int]:
         """The hashes by which two terms can differ if this step combines them."""

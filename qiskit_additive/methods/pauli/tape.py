@@ -8,6 +8,8 @@ Without a `key` the tangent only guides the threshold. With one it is a proven b
 term plays roulette with the larger of its two numbers. `adjoint` reads the tape backwards.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import uint64 as unsigned
 
@@ -20,6 +22,12 @@ from qiskit_additive.methods.pauli.kernels import (
     TALLIES,
     VARIANCE,
     WORK,
+    Course,
+    Cutoff,
+    Limits,
+    Terms,
+    list_losses,
+    list_syndromes,
     roulette,
     take_letter,
     write_product,
@@ -48,16 +56,28 @@ KIND_BITS = 4
 # The most records that a step writes for each term that it ends with, before the threshold.
 RECORDS_PER_TERM = 7
 
-# The coefficients and the tangents; the codes, the numbers and, in an array of one, their count.
-Values = tuple[np.ndarray, np.ndarray]
-Tape = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+class Tape(NamedTuple):
+    """The records so far, `used[0]` of them, and what else reverse mode adds to `Terms`.
+
+    Attributes:
+        most: A call ends after the step that passes this many records.
+        reaches: The factor by which each operation's derivative enters the tangents: 0 if fixed.
+    """
+
+    codes: np.ndarray
+    numbers: np.ndarray
+    used: np.ndarray
+    most: int
+    tangents: np.ndarray
+    reaches: np.ndarray
 
 
 @subroutine
 def _write(tape: Tape, kind: int, i: int, number: float) -> None:
-    codes, numbers, used = tape
-    codes[unsigned(used[0])], numbers[unsigned(used[0])] = i << KIND_BITS | kind, number
-    used[0] += 1
+    place = unsigned(tape.used[0])
+    tape.codes[place], tape.numbers[place] = i << KIND_BITS | kind, number
+    tape.used[0] += 1
 
 
 @subroutine
@@ -67,17 +87,17 @@ def _joined(a: float, b: float, key: int) -> float:
 
 
 @subroutine
-def _scale(values: Values, i: int, factor: float, tape: Tape) -> None:
+def _scale(terms: Terms, tape: Tape, i: int, factor: float) -> None:
     if factor != 1:
-        values[0][unsigned(i)] *= factor
-        values[1][unsigned(i)] *= abs(factor)
+        terms.coefficients[unsigned(i)] *= factor
+        tape.tangents[unsigned(i)] *= abs(factor)
         _write(tape, SCALE, i, factor)
 
 
 @subroutine
-def _remove(words: np.ndarray, values: Values, count: int, i: int, kind: int, tape: Tape) -> int:
-    gone, last = unsigned(i), unsigned(count - 1)
-    values[0][gone], values[1][gone] = values[0][last], values[1][last]
+def _remove(terms: Terms, tape: Tape, count: int, i: int, kind: int) -> int:
+    gone, last, words = unsigned(i), unsigned(count - 1), terms.words
+    terms.coefficients[gone], tape.tangents[gone] = terms.coefficients[last], tape.tangents[last]
     for w in range(len(words)):
         words[w, gone] = words[w, last]
     _write(tape, kind, i, count - 1.0)
@@ -85,19 +105,11 @@ def _remove(words: np.ndarray, values: Values, count: int, i: int, kind: int, ta
 
 
 @subroutine
-def _sift(
-    words: np.ndarray,
-    values: Values,
-    count: int,
-    i: int,
-    threshold: float,
-    key: int,
-    tape: Tape,
-    tally: np.ndarray,
-) -> int:
-    """Apply the threshold to term i, after all later terms. Returns the new count."""
-    modulus = abs(values[0][unsigned(i)])
-    size = max(modulus, values[1][unsigned(i)])
+def _sift(terms: Terms, tape: Tape, count: int, i: int, cutoff: Cutoff) -> int:
+    """Apply the threshold to the small term i, after all later terms. Returns the new count."""
+    (threshold, key, tally), words = cutoff, terms.words
+    modulus = abs(terms.coefficients[unsigned(i)])
+    size = max(modulus, tape.tangents[unsigned(i)])
     if size:
         tally[DROPPED] += modulus
         tally[LOST] += size
@@ -106,34 +118,25 @@ def _sift(
         tally[HANDLED] += threshold
         _write(tape, DRAW, i, threshold - size)
         if roulette(size, threshold, key, words[len(words) - 1, unsigned(i)]):
-            _scale(values, i, threshold / size, tape)
+            _scale(terms, tape, i, threshold / size)
             return count
-    return _remove(words, values, count, i, DROP, tape)
-
-
-@subroutine
-def _is_small(values: Values, i: int, threshold: float) -> bool:
-    size = max(abs(values[0][unsigned(i)]), values[1][unsigned(i)])
-    return bool(size < threshold or not size)
+    return _remove(terms, tape, count, i, DROP)
 
 
 @subroutine
 def _rotate(
-    words: np.ndarray,
-    values: Values,
-    count: int,
-    generator: np.ndarray,
-    turn: tuple[float, float, float],
-    threshold: float,
-    key: int,
-    size: int,
-    lists: np.ndarray,
-    tape: Tape,
-    tally: np.ndarray,
-) -> int:
-    """P → cos·P + sin·iGP. A new term below `threshold` is never made. Returns the new count."""
-    (coefficients, tangents), (cos, sin, reach) = values, turn
+    terms: Terms, tape: Tape, count: int, course: Course, row: int, cutoff: Cutoff
+) -> tuple[int, int]:
+    """P → cos·P + sin·iGP. A new term below the threshold is never made.
+
+    Returns the new count, and the number of terms picked.
+    """
+    (words, coefficients, lists, table, flags, _), (threshold, key, tally) = terms, cutoff
+    generator, cos, sin = course.generators[row], course.cosines[row], course.sines[row]
     picked, phases, partners = lists[0], lists[2], lists[3]
+    tangents, reach = tape.tangents, tape.reaches[row]
+    size = pick(words, count, generator, flags, picked)
+    pair_up(words, size, generator, lists, table)
     handled = dropped = lost = 0.0
     for a in range(size):
         i, j = int(picked[a]), int(partners[a])
@@ -168,25 +171,17 @@ def _rotate(
     tally[HANDLED] += handled
     tally[DROPPED] += dropped
     tally[LOST] += lost
-    return count
+    return count, size
 
 
 @subroutine
-def _branch(
-    words: np.ndarray,
-    values: Values,
-    count: int,
-    generators: np.ndarray,
-    signs: np.ndarray,
-    first: int,
-    entries: tuple[np.ndarray, np.ndarray, np.ndarray],
-    syndromes: np.ndarray,
-    threshold: float,
-    tape: Tape,
-    tally: np.ndarray,
-) -> int:
+def _branch(terms: Terms, tape: Tape, count: int, course: Course, step: int, cutoff: Cutoff) -> int:
     """Scale each term by its entry of a transfer, and append its other images, not yet merged."""
-    (coefficients, tangents), (starts, moves, weights), total = values, entries, count
+    (threshold, _, tally), coefficients, tangents = cutoff, terms.coefficients, tape.tangents
+    first, head = course.steps[step, 1], course.heads[course.steps[step, 2]]
+    list_syndromes(terms, count, course, first, head[RANK])
+    starts, weights, syndromes = course.starts[head[BASE] :], course.weights, terms.lists[1]
+    total = count
     for i in range(count):
         start, stop = starts[syndromes[i]], starts[syndromes[i] + 1]
         p, tangent = coefficients[i], tangents[i]
@@ -200,30 +195,20 @@ def _branch(
                 tally[LOST] += size
                 _write(tape, SKIP, i, weight)
                 continue
-            weight *= write_product(
-                words, unsigned(i), generators, signs, first, moves[entry], total
-            )
+            move = course.moves[entry]
+            weight *= write_product(terms.words, unsigned(i), course, first, move, total)
             coefficients[total], tangents[total] = weight * p, abs(weight) * tangent
             _write(tape, WITH, i, 0.0)
             _write(tape, COPY, total, weight)
             total += 1
-        _scale(values, i, weights[start], tape)
+        _scale(terms, tape, i, weights[start])
     return total
 
 
 @subroutine
-def _merge(
-    words: np.ndarray,
-    values: Values,
-    count: int,
-    identity: np.ndarray,
-    lists: np.ndarray,
-    table: np.ndarray,
-    key: int,
-    tape: Tape,
-) -> float:
+def _merge(terms: Terms, tape: Tape, count: int, identity: np.ndarray, key: int) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
-    (coefficients, tangents), handled = values, 0.0
+    (words, coefficients, lists, table, _, _), tangents, handled = terms, tape.tangents, 0.0
     for i in range(count):
         lists[0, i] = i
     for k in range(match(words, count, identity, lists, table) - 1, -1, -1):
@@ -239,87 +224,42 @@ def _merge(
 
 @lean_kernel
 def record(
-    words: np.ndarray,
-    values: Values,
-    count: int,
-    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    program: tuple[np.ndarray, np.ndarray, np.ndarray],
-    transfers: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    point: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    threshold: float,
-    seed: int,
-    start: int,
-    stop: int,
-    limits: tuple[int, int, float],
-    tape: Tape,
-    tally: np.ndarray,
+    terms: Terms, tape: Tape, count: int, course: Course, limits: Limits, tally: np.ndarray
 ) -> tuple[int, int]:
-    """Run steps `start` to `stop`, or until the terms, records or work pass their `limits`.
-
-    The arrays have room for one step more. The last array of `point` holds the factor by which
-    each operation's derivative enters the tangents: 0 if it is fixed. Returns the count and the
-    next step.
-    """
-    (lists, table, flags, losses), (steps, generators, keys) = scratch, program
-    (heads, starts, moves, weights), (cosines, sines, states, reaches) = transfers, point
-    picked, syndromes = lists[0], lists[1]
-    for step in range(start, stop):
-        if count > limits[0] or tape[2][0] > limits[1] or tally[WORK] > limits[2]:
+    """As `kernels.advance`, and onto a tape that has space for one step more than its limit."""
+    (words, coefficients, lists, _, flags, losses), steps = terms, course.steps
+    picked, threshold, seed = lists[0], course.threshold, course.seed
+    for step in range(limits.start, limits.stop):
+        if count > limits.terms or tape.used[0] > tape.most or tally[WORK] > limits.work:
             return count, step
         if not count:
             break
         kind, a, b = steps[step, 0], steps[step, 1], steps[step, 2]
         key = scramble(seed + step * GOLDEN) | 1 if seed else 0
         # What a pivot makes may be worthless, and roulette has to see what it draws from.
-        at_once = 0.0 if key or (kind == ROTATE and b >= 0) else threshold
+        at_once = 0.0 if key or (kind == ROTATE and b >= 0) else threshold, key, tally
         tally[WORK] += count
         size, old, may_repeat = -1, count, not step
         if kind == ROTATE:
-            if sines[a] or cosines[a] < 0 or reaches[a]:
-                size = pick(words, count, generators[a], flags, picked)
-                pair_up(words, size, generators[a], lists, table)
-                turn = cosines[a], sines[a], reaches[a]
-                count = _rotate(
-                    words,
-                    values,
-                    count,
-                    generators[a],
-                    turn,
-                    at_once,
-                    key,
-                    size,
-                    lists,
-                    tape,
-                    tally,
-                )
+            if course.sines[a] or course.cosines[a] < 0 or tape.reaches[a]:
+                count, size = _rotate(terms, tape, count, course, a, at_once)
         elif kind == DAMP:
-            for i in range(count):
-                losses[i] = 0.0
-            for g in range(a, b):
-                for index in range(pick(words, count, generators[g], flags, picked)):
-                    losses[unsigned(picked[index])] += sines[g]
+            list_losses(terms, count, course, a, b)
             for i in range(count):
                 if losses[i]:
-                    tally[HANDLED] += abs(values[0][i]) * (1 + (b - a) * losses[i])
-                    _scale(values, i, 1 - 2 * losses[i], tape)
+                    tally[HANDLED] += abs(coefficients[i]) * (1 + (b - a) * losses[i])
+                    _scale(terms, tape, i, 1 - 2 * losses[i])
         elif kind == BRANCH:
-            for i in range(count):
-                syndromes[i] = 0
-            for g in range(heads[b, RANK]):
-                for index in range(pick(words, count, generators[a + g], flags, picked)):
-                    syndromes[unsigned(picked[index])] |= 1 << g
-            entries = starts[heads[b, BASE] :], moves, weights
-            count = _branch(
-                words, values, count, generators, sines, a, entries, syndromes, at_once, tape, tally
-            )
+            count = _branch(terms, tape, count, course, step, at_once)
             may_repeat = count > old
         elif kind == RETIRE:
             for index in range(pick_on(words, count, a, flags, picked)):
                 i, may_repeat = int(picked[index]), True
-                tally[HANDLED] += abs(values[0][i])
-                _scale(values, i, states[a, take_letter(words, unsigned(i), a, keys)], tape)
+                tally[HANDLED] += abs(coefficients[i])
+                letter = take_letter(words, unsigned(i), a, course.keys)
+                _scale(terms, tape, i, course.states[a, letter])
         if may_repeat:
-            tally[HANDLED] += _merge(words, values, count, generators[-1], lists, table, key, tape)
+            tally[HANDLED] += _merge(terms, tape, count, course.generators[-1], key)
 
         # Only the terms that a rotation has changed or made can have become small.
         pivot = b if kind == ROTATE or kind == PRUNE else -1  # noqa: SIM109  No tuple for Numba.
@@ -329,10 +269,11 @@ def record(
             i = index
             if is_local:
                 i = int(picked[unsigned(index)]) if index < size else old + index - size
+            largest = max(abs(coefficients[unsigned(i)]), tape.tangents[unsigned(i)])
             if pivot >= 0 and words[pivot >> 6, unsigned(i)] >> (pivot & 63) & 1:
-                count = _remove(words, values, count, i, VOID, tape)
-            elif _is_small(values, i, threshold):
-                count = _sift(words, values, count, i, threshold, key, tape, tally)
+                count = _remove(terms, tape, count, i, VOID)
+            elif largest < threshold or not largest:
+                count = _sift(terms, tape, count, i, (threshold, key, tally))
         tally[PEAK] = max(tally[PEAK], count)
         _write(tape, STEP, step, tally[VARIANCE if seed else DROPPED])
-    return count, stop
+    return count, limits.stop

@@ -1,12 +1,14 @@
 """The terms that one core works on."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from qiskit_additive.methods.pauli import kernels
 from qiskit_additive.methods.pauli.search import search_space
 from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.queries import ReducedExpectation
 from qiskit_additive.reduction.register import Point
 
 
@@ -19,25 +21,38 @@ class Run:
     threshold: float = 0.0
     seed: int = 0
 
+    @classmethod
+    def of(cls, query: ReducedExpectation, threshold: float = 0.0) -> "Run":
+        """The run for a sum at one point."""
+        return cls(Program.of(query.part), query.numbers, threshold)
+
 
 class Workspace:
-    """Room to run any step on up to `most_terms` terms, laid out as `kernels` describes."""
+    """Memory to run any step on up to `most_terms` terms, laid out as `kernels` describes."""
 
     def __init__(self, run: Run, most_terms: int) -> None:
-        self.run = run
-        self.most_terms = most_terms
-        self.count = 0
-        self._search = search_space(most_terms * max(run.program.transfers.fan_out, 2))
-        self.indices = self._search[0][0]
-        self.words = np.empty((run.program.terms.shape[1], len(self.indices)), np.int64)
-        self.coefficients, self.spare = np.empty((2, len(self.indices)))
+        program, point = run.program, run.point
+        self.run, self.most_terms, self.count = run, most_terms, 0
+        lists, table, flags = search_space(most_terms * max(program.transfers.fan_out, 2))
+        self.words = np.empty((program.terms.shape[1], lists.shape[1]), np.int64)
+        self.coefficients, losses = np.empty((2, lists.shape[1]))
+        self.terms = kernels.Terms(self.words, self.coefficients, lists, table, flags, losses)
+        arrays = program.steps, program.generators, program.keys, *program.transfers.arrays
+        self.course = kernels.Course(*arrays, *point.arrays, run.threshold, run.seed)
+
+    @property
+    def total(self) -> float:
+        """The sum of the coefficients."""
+        return math.fsum(self.coefficients[: self.count])
 
     def load(self, words: np.ndarray, coefficients: np.ndarray) -> None:
+        """Replace the terms."""
         self.count = len(coefficients)
         self.words[:, : self.count] = words
         self.coefficients[: self.count] = coefficients
 
     def grown(self, most_terms: int) -> "Workspace":
+        """The same terms in a larger workspace."""
         larger = Workspace(self.run, most_terms)
         larger.load(self.words[:, : self.count], self.coefficients[: self.count])
         return larger
@@ -46,13 +61,6 @@ class Workspace:
         self, start: int, stop: int, most_terms: int, most_work: float, tally: np.ndarray
     ) -> int:
         """Run up to step `stop`, or until the terms or the work pass a limit. Returns where."""
-        run, program, point = self.run, self.run.program, self.run.point
-        arguments = (
-            *(self.words, self.coefficients, self.count),
-            *(*self._search, self.spare),
-            *(program.steps, program.generators, program.keys, *program.transfers.arrays),
-            *(*point.arrays, run.threshold, run.seed),
-        )
-        limits = start, stop, most_terms, float(most_work)
-        self.count, step = kernels.advance(*arguments, *limits, tally)
+        limits = kernels.Limits(start, stop, most_terms, float(most_work))
+        self.count, step = kernels.advance(self.terms, self.count, self.course, limits, tally)
         return step

@@ -9,8 +9,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Parameter
 
 from additive_core.errors import UnsupportedError
-from qiskit_additive.gradients.queries import FreeCircuit
 from qiskit_additive.model.circuit import Circuit
+from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.plugin.circuits.builder import Builder
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise

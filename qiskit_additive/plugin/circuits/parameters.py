@@ -10,8 +10,8 @@ from qiskit.circuit import Parameter, ParameterExpression
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.gradients.queries import Jacobian
 from qiskit_additive.model.circuit import FIXED
+from qiskit_additive.model.derivatives import Jacobian
 from qiskit_additive.plugin.circuits.expressions import ONE, Ball, evaluate, is_multiple
 
 # Half a gigabyte of them.

@@ -5,12 +5,22 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from qiskit_aer.noise import amplitude_damping_error
 
+from additive_core.options import Options
+from additive_core.routes import Declined
 from benchmarks import qubit_workloads as workloads
 from qiskit_additive import BudgetExceededError
 from qiskit_additive.methods.pauli import batches, driver, forecast
 from qiskit_additive.methods.pauli.steps import Program
 from qiskit_additive.methods.pauli.workspace import Run, Workspace
-from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, register_of, run, z_on
+from tests.qubits.oracles import (
+    assert_within_bound,
+    brickwork,
+    exact_value,
+    query_of,
+    register_of,
+    run,
+    z_on,
+)
 
 pytestmark = pytest.mark.usefixtures("without_matrix_product")
 
@@ -33,7 +43,7 @@ def test_batches_are_exact_on_any_executor_and_keep_to_max_terms(monkeypatch):
 def test_tasks_that_end_before_their_last_halving_count_once():
     register = register_of(brickwork(8, 5, 0.8), z_on(4, 8))
     whole = Run(Program(register), register.at(0))
-    plan = batches.Plan(whole, room=40, most_terms=10**4, most_work=1e9, levels=6)
+    plan = batches.Batching(whole, size=40, most_terms=10**4, most_work=1e9, levels=6)
     values = [batches._run_task(plan, task)[0] for task in range(2**6)]
     assert sum(values) == pytest.approx(driver.propagate(whole, 10**4).value, abs=1e-13)
     assert abs(sum(values)) > 0.05
@@ -51,12 +61,14 @@ def test_batches_take_channels_and_sums():
 
 
 def test_the_work_of_batches_is_limited_by_max_samples():
-    with pytest.raises(BudgetExceededError, match=r"batches: .* times max_samples"):
+    with pytest.raises(BudgetExceededError):
         run(*PUB, precision=0, max_terms=1500, max_samples=1000)
+    with pytest.raises(Declined, match="times max_samples"):
+        batches._in_batches(query_of(*PUB), Options(max_terms=1500, max_samples=1000))
 
 
 def test_a_forecast_stops_a_hopeless_run_and_not_one_that_just_fits(monkeypatch):
-    monkeypatch.setattr(forecast, "SMALLEST_ROOM", 0)
+    monkeypatch.setattr(forecast, "SMALLEST_LIMIT", 0)
     register = register_of(*workloads.ising_2d(7, 4))
     fitting = Run(Program(register), register.at(0))
     ample = driver.propagate(fitting, 10**9)

@@ -11,11 +11,13 @@ from qiskit_aer.noise import depolarizing_error
 from benchmarks import library_circuits
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
 from qiskit_additive.methods.mps import state
+from qiskit_additive.methods.mps.gates import Gates
 from qiskit_additive.methods.mps.readout import Readout
-from qiskit_additive.methods.mps.simulation import Simulation, Source
+from qiskit_additive.methods.mps.simulation import Simulation
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
 from qiskit_additive.plugin.versions import PauliProductRotationGate
+from qiskit_additive.queries import Pub
 from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,
@@ -30,7 +32,7 @@ NAME = "matrix product"
 
 
 def simulation_of(circuit, observable):
-    return Simulation(Source(lower(circuit), [from_sparse(SparseObservable(observable))]), 0, [0])
+    return Simulation(Pub(lower(circuit), [from_sparse(SparseObservable(observable))], [(0, 0)]), 0)
 
 
 def swap_test(size=16):
@@ -53,11 +55,12 @@ def test_random_circuits_are_within_the_bound_at_any_allowance(seed):
     expected, simulation = exact_value(circuit, observable), simulation_of(circuit, observable)
     for allowance, largest in ((0.0, 1e-8), (2.0, np.inf)):
         value, error = simulation.run(allowance, np.inf, 10**6).values[0]
+        error += simulation.pub.observables[0].slack
         assert abs(value - expected) <= error.total + 1e-13 < largest
 
 
 @pytest.mark.parametrize("hubs", range(3))
-def test_a_chain_with_hubs_can_pause_after_any_move(hubs):
+def test_an_mps_with_hubs_can_pause_after_any_move(hubs):
     """A site may make the centre many times larger, and a pause has to store that."""
     rng = np.random.default_rng(hubs)
     circuit, qubits = QuantumCircuit(13), rng.permutation(13).tolist()
@@ -71,14 +74,15 @@ def test_a_chain_with_hubs_can_pause_after_any_move(hubs):
         else:
             circuit.rxx(0.5, *rng.choice(13, 2, replace=False).tolist())
     observable = random_observable(rng, 13, 6, "IIIIIIIIZ0")
-    source = simulation_of(circuit, observable).source
-    assert 13 - source.gates.first_hub == hubs
-    chain = state.Chain(source.gates, source.gates.values, 0.0)
-    while chain.done <= len(source.gates.values):
-        chain.advance(chain.tally[state.NANOSECONDS])
-        assert np.linalg.norm(chain.centre) == pytest.approx(1)
-    readout = Readout(chain, source.gates.outputs, lambda nanoseconds: None)
-    value, _ = readout.expectation(source.observables[0])
+    pub = simulation_of(circuit, observable).pub
+    gates = Gates.of(pub.circuit, pub.observed_qubits)
+    assert 13 - gates.first_hub == hubs
+    mps = state.MPS(gates, gates.values, 0.0)
+    while mps.done <= len(gates.values):
+        mps.advance(mps.tally[state.SECONDS])
+        assert np.linalg.norm(mps.centre) == pytest.approx(1)
+    readout = Readout(mps, gates.outputs, lambda seconds: None)
+    value, _ = readout.expectation(pub.observables[0])
     assert value == pytest.approx(exact_value(circuit, observable), abs=1e-10)
 
 
@@ -106,7 +110,7 @@ def test_a_product_of_matrices_keeps_its_phase():
     assert value.method == NAME and abs(value - 0.5j * (1 + overlap)) <= value.error <= 1e-7
 
 
-def test_arithmetic_on_basis_states_builds_no_chain():
+def test_arithmetic_on_basis_states_builds_no_mps():
     body, a, b = multiplier_cumulative_h18(7), 93, 118
     circuit = QuantumCircuit(body.num_qubits)
     circuit.x([q for q in range(14) if (a + (b << 7)) >> q & 1])
@@ -121,11 +125,10 @@ def test_each_point_of_a_sweep_has_its_own_state():
     circuit = real_amplitudes(12, "linear", reps=5)
     angles = np.random.default_rng(1).uniform(-1, 1, (3, 1, circuit.num_parameters))
     observables = [z_on(0, 12) + z_on(6, 12), z_on(5, 12)]
-    source = Source(
-        lower(circuit, angles[:, 0]), [from_sparse(SparseObservable(o)) for o in observables]
-    )
+    plain = [from_sparse(SparseObservable(o)) for o in observables]
+    pub = Pub(lower(circuit, angles[:, 0]), plain, [(o, p) for o in range(2) for p in range(3)])
     for point in range(3):
-        values = Simulation(source, point, [0, 1]).run(0.0, np.inf, 10**6).values
+        values = Simulation(pub, point).run(0.0, np.inf, 10**6).values
         for index, (value, error) in values.items():
             expected = exact_value(circuit.assign_parameters(angles[point, 0]), observables[index])
             assert abs(value - expected) <= error.total + 1e-13 < 1e-8
@@ -140,13 +143,14 @@ def test_it_truncates_where_no_exact_state_fits():
 
 
 def test_it_declines_noise_and_keeps_to_max_terms():
-    budget = {"precision": 0, "max_terms": 100, "max_samples": 100}
+    estimator = AdditiveEstimator(default_precision=0, max_terms=100, max_samples=100)
     circuit, observable, _ = swap_test()
-    with pytest.raises(BudgetExceededError, match=f"{NAME}: .* outgrows max_terms=100"):
-        run(circuit, observable, **budget)
-    circuit.append(depolarizing_error(0.1, 1), [0])
-    with pytest.raises(BudgetExceededError, match=f"{NAME}: The circuit has noise"):
-        run(circuit, observable, **budget)
+    for reason in ("outgrows max_terms=100", "The circuit has noise"):
+        with pytest.raises(BudgetExceededError):
+            estimator.run([(circuit, observable)]).result()
+        (plan,) = estimator.inspect([(circuit, observable)])
+        assert reason in {row.route: row.note for row in plan.explanation.rows}[NAME]
+        circuit.append(depolarizing_error(0.1, 1), [0])
 
 
 def test_a_measurement_collapses_the_state():

@@ -9,11 +9,11 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import Pauli
 
 from qiskit_additive import expectation
-from qiskit_additive.methods.pauli import driver, shards, steps, sweeps
+from qiskit_additive.methods.pauli import driver, points, shards, steps
 from qiskit_additive.methods.pauli.steps import Program
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.methods.statevector import route as statevector
-from qiskit_additive.planning import quick
+from qiskit_additive.methods.statevector import amplitudes as statevector
+from qiskit_additive.planning import scheduler
 from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,
@@ -72,7 +72,7 @@ def test_terms_with_equal_hashes_are_told_apart(monkeypatch):
     assert crowded == apart and apart.peak > 200 and abs(apart.value) > 0.1
 
 
-@pytest.mark.parametrize("max_terms", [None, 3000], ids=["together", "no room"])
+@pytest.mark.parametrize("max_terms", [None, 3000], ids=["together", "too many terms"])
 def test_the_points_of_a_sweep_go_together(monkeypatch, max_terms):
     """The inputs stay stabilizer states, which makes pivots. Some points are Clifford circuits."""
     rng, found = np.random.default_rng(1), []
@@ -84,11 +84,13 @@ def test_the_points_of_a_sweep_go_together(monkeypatch, max_terms):
     angles = rng.uniform(-1, 1, (20, circuit.num_parameters))
     angles[:4] = np.pi / 2 * rng.integers(-2, 3, angles[:4].shape)
     monkeypatch.setattr(
-        quick, "propagate_points", lambda *a: found.append(sweeps.propagate_points(*a)) or found[-1]
+        scheduler,
+        "propagate_points",
+        lambda *a: found.append(points.propagate_points(*a)) or found[-1],
     )
     result = run(circuit, observable, angles, precision=0, max_terms=max_terms)
     expected = [exact_value(circuit.assign_parameters(a), observable) for a in angles]
-    assert [f is not None for f in found] == [max_terms is None]
+    assert [np.isfinite(values).all() for values, _ in found] == [max_terms is None]
     assert np.abs(expected).mean() > 0.1
     assert_within_bound(result, expected)
 

@@ -93,7 +93,7 @@ def test_samplers_keep_their_proven_bounds(name):
 
 def test_a_refusal_names_a_precision_that_is_then_met(deep_value):
     budget = {"max_terms": 10_000, "max_samples": 10**4, "seed": 1}
-    with pytest.raises(BudgetExceededError, match=r"max_terms.*max_samples.*affordable") as caught:
+    with pytest.raises(BudgetExceededError, match=r"(?s)max_samples.*affordable") as caught:
         run(*DEEP, precision=1e-6, **budget)
     assert caught.value.cost > 10**4
     assert 1e-6 < caught.value.affordable_epsilon < 0.01

@@ -26,17 +26,15 @@ from qiskit_additive import (
     validate,
 )
 from qiskit_additive.methods.pauli import driver
-from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.planning.routes import ROUTES
+from qiskit_additive.planning.scheduler import METHODS
 from qiskit_additive.plugin.versions import VERSION
-from qiskit_additive.queries import SumExpectation
 from tests.qubits.dynamic_circuits import CHANNELS, branches, random_dynamic_circuit
 from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,
     exact_value,
+    query_of,
     random_observable,
-    register_of,
     run,
 )
 
@@ -78,7 +76,7 @@ def test_random_circuits_by_sampling():
     assert checked >= 7
 
 
-@pytest.mark.parametrize("route", ROUTES, ids=lambda route: type(route).__name__)
+@pytest.mark.parametrize("route", METHODS, ids=lambda route: type(route).__name__)
 def test_each_route_applies_channels_and_detectors_or_declines(route):
     circuit = QuantumCircuit(3, 1).compose(brickwork(3, 2, 0.4))
     circuit.append(noise.amplitude_damping_error(0.3), [0])
@@ -88,7 +86,7 @@ def test_each_route_applies_channels_and_detectors_or_declines(route):
     circuit.append(CHANNELS[6], [0, 1])
     oracle = branches(circuit)
     wanted = oracle.value(SparseObservable("IIZ")) * oracle.acceptance
-    query = SumExpectation.of(Program(register_of(circuit, "IIZ")))
+    query = query_of(circuit, "IIZ")
     assert wanted > 0.4
     try:
         result = Chooser([route]).answer(query, Options(0.03, seed=1))
@@ -386,7 +384,9 @@ def test_an_acceptance_near_its_rounding_is_refused_for_that_reason():
     circuit.cry(1.0, 0, 1)
     circuit.measure(0, 0)
     circuit.append(Detector(1, 1), [], [0])
-    with pytest.raises(BudgetExceededError, match=r"keep 2\.5e-13 .* rounding alone") as refusal:
+    with pytest.raises(
+        BudgetExceededError, match=r"keep is about 2\.5e-13.* double precision"
+    ) as refusal:
         probability(circuit, {1: 0}, epsilon=1e-3)
     assert refusal.value.affordable_epsilon is None
 

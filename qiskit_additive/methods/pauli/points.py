@@ -9,50 +9,59 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.methods.pauli.driver import TALLY_MARGIN, WORK_PER_CALL
-from qiskit_additive.methods.pauli.kernels import CANCELLED, ROUNDING, take_letter
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, WORK_PER_CALL
+from qiskit_additive.methods.pauli.kernels import CANCELLED, ROUNDING, Limits, take_letter
 from qiskit_additive.methods.pauli.search import match, pair_up, pick, pick_on, search_space
 from qiskit_additive.methods.pauli.steps import RETIRE, ROTATE, Program
+from qiskit_additive.queries import Part, terms_allowed
 from qiskit_additive.reduction.angles import snapped
 
 FIRST_TERMS = 2**6
+# The coefficients of all points together.
+MOST_COEFFICIENTS = 2**20
 # The rows of `numbers`: two sums for the rounding at each point, and the turn of one step.
 HANDLED, DRIFT, COSINES, SINES = range(4)
 
 
 def propagate_points(
-    program: Program, points: list[int], most_terms: int, most_work: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The value and the rounding at each point, for a program of rotations alone.
+    part: Part, points: list[int], max_terms: int | None, seconds: float
+) -> np.ndarray:
+    """The values of a sum and their rounding, as two rows, after a circuit of rotations alone.
 
-    None if the terms or the work of a single point would pass a limit.
+    They are NaN if the terms or the time of a single point would pass a limit.
     """
+    program, most_work = Program.of(part), seconds / SECONDS_PER_WORK
+    most_terms = min(MOST_COEFFICIENTS, terms_allowed(max_terms, part.register.qubits)) // len(
+        points
+    )
     register, sweep = program.register, program.register.sweep[points].T
     factors = np.concatenate([sweep, np.ones((1, len(points)))])[register.operations.columns]
     angles = np.ascontiguousarray(register.operations.values[:, None] * factors)
     states = np.ascontiguousarray(np.moveaxis(register.states[points][:, register.places], 0, 2))
     words, numbers = program.terms.T, np.zeros((4, len(points)))
     coefficients = np.repeat(program.coefficients[:, None], len(points), axis=1)
-    count, step, work, room = len(coefficients), 0, 0, 0
+    count, step, work, size = len(coefficients), 0, 0, 0
     while step < len(program.steps):
         check_stopped()
         if count > most_terms or work > most_work:
-            return None
-        if count >= room:
-            room = max(2 * count, FIRST_TERMS)
-            scratch = search_space(2 * room)
+            return np.full((2, len(points)), np.nan)
+        if count >= size:
+            size = max(2 * count, FIRST_TERMS)
+            scratch = search_space(2 * size)
             capacity, old = scratch[0].shape[1], (words[:, :count], coefficients[:count])
             words = np.empty((len(words), capacity), np.int64)
             coefficients = np.empty((capacity, len(points)))
             words[:, :count], coefficients[:count] = old
-        layout = program.steps, program.generators, program.keys
-        limits = min(room, most_terms), int(min(most_work - work, WORK_PER_CALL / len(points)))
+        layout = program.steps, program.generators, program.keys, angles, states
+        pause = min(most_work - work, WORK_PER_CALL / len(points))
+        limits = Limits(step, len(program.steps), min(size, most_terms), pause)
         count, step, done = _advance(
-            words, coefficients, count, *scratch, *layout, angles, states, step, *limits, numbers
+            (words, coefficients, *scratch), count, layout, limits, numbers
         )
         work += done
     rounding = ROUNDING * numbers[HANDLED] + (register.drift + numbers[DRIFT]) * register.norm
-    return coefficients[:count].sum(axis=0), rounding * TALLY_MARGIN  # At most one term is left.
+    # At most one term is left.
+    return np.stack([coefficients[:count].sum(axis=0), rounding * TALLY_MARGIN])
 
 
 @subroutine
@@ -70,27 +79,19 @@ def _turn(
 @tiered
 @lean_kernel
 def _advance(
-    words: np.ndarray,
-    coefficients: np.ndarray,
+    terms: tuple[np.ndarray, ...],
     count: int,
-    lists: np.ndarray,
-    table: np.ndarray,
-    flags: np.ndarray,
-    steps: np.ndarray,
-    generators: np.ndarray,
-    keys: np.ndarray,
-    angles: np.ndarray,
-    states: np.ndarray,
-    start: int,
-    most_terms: int,
-    most_work: int,
+    layout: tuple[np.ndarray, ...],
+    limits: Limits,
     numbers: np.ndarray,
 ) -> tuple[int, int, int]:
     """As `kernels.advance`, with the points on every last axis. Also returns the work."""
+    words, coefficients, lists, table, flags = terms
+    steps, generators, keys, angles, states = layout
     picked, points, work = lists[0], numbers.shape[1], 0
     handled, cosines, sines = numbers[HANDLED], numbers[COSINES], numbers[SINES]
-    for step in range(start, len(steps)):
-        if count > most_terms or work > most_work:
+    for step in range(limits.start, limits.stop):
+        if count > limits.terms or work > limits.work:
             return count, step, work
         kind, a, pivot = steps[step, 0], steps[step, 1], steps[step, 2]
         work += count
@@ -139,4 +140,4 @@ def _advance(
                     row[k] = coefficients[unsigned(count), k]
                 for w in range(len(words)):
                     words[w, i] = words[w, count]
-    return count, len(steps), work
+    return count, limits.stop, work

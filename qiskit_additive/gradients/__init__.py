@@ -1,1 +1,0 @@
-"""The derivatives of an expectation value by all parameters: a query, and routes of its own."""
