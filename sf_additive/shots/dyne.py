@@ -1,7 +1,7 @@
 """Homodyne and heterodyne measurements.
 
-A *setting* is the angle φ of a homodyne measurement of x cos φ + p sin φ, or None for heterodyne,
-whose outcome is the amplitude α.
+A *setting*, of the type `Angle`, is the φ of a homodyne measurement of x cos φ + p sin φ, or None
+for heterodyne, whose outcome is the amplitude α.
 """
 
 import math
@@ -23,7 +23,7 @@ from sf_additive.planning.planner import answer, independent_parts
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Purification
 
-Setting = float | None
+Angle = float | None
 _BLOCK_ENTRIES = 2**21
 
 
@@ -53,7 +53,7 @@ def is_gaussian(circuit: Circuit, modes: Iterable[int]) -> bool:
 
 def sample(
     output: Light,
-    settings: Sequence[Setting],
+    settings: Sequence[Angle],
     shots: int,
     rng: np.random.Generator,
     options: Options,
@@ -76,7 +76,7 @@ def sample(
 
 
 def conditioned(
-    circuit: Circuit, modes: Sequence[int], settings: Sequence[Setting], outcomes: Sequence[complex]
+    circuit: Circuit, modes: Sequence[int], settings: Sequence[Angle], outcomes: Sequence[complex]
 ) -> Circuit:
     """The circuit with the relatives of these Gaussian modes as the outcomes leave them."""
     relatives = circuit.relatives(modes)
@@ -99,7 +99,7 @@ def conditioned(
 
 
 def conditioned_early(
-    circuit: Circuit, modes: Sequence[int], settings: Sequence[Setting], outcomes: Sequence[complex]
+    circuit: Circuit, modes: Sequence[int], settings: Sequence[Angle], outcomes: Sequence[complex]
 ) -> Circuit:
     """The same for modes whose past is Gaussian: they are measured before all other gates.
 
@@ -120,14 +120,14 @@ def conditioned_early(
     return Circuit(circuit.modes, [*steps, *reversed(rest)])
 
 
-def _detectors(settings: Sequence[Setting]) -> tuple[np.ndarray, np.ndarray]:
+def _detectors(settings: Sequence[Angle]) -> tuple[np.ndarray, np.ndarray]:
     """The quadratures that are read, and the covariance of the noise on them."""
     blocks = [np.eye(2) if s is None else np.array([[math.cos(s), math.sin(s)]]) for s in settings]
     return block_diag(*blocks), np.diag([len(b) - 1.0 for b in blocks for _ in b])
 
 
 def _from_gaussian(
-    reduced: Reduced, settings: Sequence[Setting], shots: int, rng: np.random.Generator
+    reduced: Reduced, settings: Sequence[Angle], shots: int, rng: np.random.Generator
 ) -> np.ndarray:
     rows, noise = _detectors(settings)
     covariance = rows @ reduced.covariance @ rows.T + noise
@@ -156,7 +156,7 @@ def _amplitudes(output: Light, options: Options) -> np.ndarray:
 
 
 def _from_amplitudes(
-    psi: np.ndarray, settings: Sequence[Setting], shots: int, rng: np.random.Generator
+    psi: np.ndarray, settings: Sequence[Angle], shots: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Each shot takes a pure component, and then collapses it one mode at a time."""
     components = np.moveaxis(psi, -1, 0).reshape(psi.shape[-1], -1)
@@ -175,7 +175,7 @@ def _from_amplitudes(
 
 
 def _collapse(
-    states: np.ndarray, setting: Setting, rng: np.random.Generator
+    states: np.ndarray, setting: Angle, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Measure axis 1 of each state by rejection from a uniform proposal, which is exact."""
     shots, size, rest = states.shape

@@ -30,7 +30,7 @@ Kind = Literal["counts", "clicks", "homodyne", "heterodyne"]
 
 
 @dataclasses.dataclass
-class Reading:
+class DetectorReading:
     """A measurement of one mode.
 
     Attributes:
@@ -62,7 +62,7 @@ class Reading:
         return drawn.real if self.kind == "homodyne" else drawn
 
 
-class Detector(NamedTuple):
+class AveragedOutcome(NamedTuple):
     """An averaged outcome: the total count of some modes. Dark counts are a coherent state."""
 
     modes: tuple[int, ...]
@@ -83,14 +83,14 @@ class Experiment:
         self._register_of = {register: register for register in range(registers)}
         self.mode_of = {register: register for register in range(registers)}
         self._next_register = self._mode_count = registers
-        self.ancillae: tuple[tuple[int, Reading], ...] = ()
+        self.ancillae: tuple[tuple[int, DetectorReading], ...] = ()
         self._coming: tuple[int, ...] = ()
         self._gates: list[gates.Gate] = []
         self._circuit: Circuit | None = None
         self._used: set[int] = set()
         self._measured: set[int] = set()
-        self._waiting: dict[int, Reading] = {}
-        self._averaged: dict[int, Detector] = {}
+        self._waiting: dict[int, DetectorReading] = {}
+        self._averaged: dict[int, AveragedOutcome] = {}
         self._heralds = Heralds()
         self._forgotten: tuple[Light, ...] = ()
 
@@ -154,7 +154,7 @@ class Experiment:
         self._gates += steps
         self._circuit = None
 
-    def measure(self, register: int, reading: Reading, is_drawn: bool = True) -> None:
+    def measure(self, register: int, reading: DetectorReading, is_drawn: bool = True) -> None:
         """Only a reading that is averaged may go without being drawn."""
         if reading.is_dyne and self._noise is not None:
             raise no_meaning(f"A {reading.kind} measurement")
@@ -164,17 +164,17 @@ class Experiment:
         if reading.is_averaged:
             stray = self.spare_modes(1 if reading.dark_counts else 0)
             self.apply(gates.Displace(each, math.sqrt(reading.dark_counts)) for each in stray)
-            self._averaged[register] = Detector((mode, *stray), reading.kind == "clicks")
+            self._averaged[register] = AveragedOutcome((mode, *stray), reading.kind == "clicks")
         if is_drawn:
             self._waiting[mode] = reading
         else:
             self._renew(register)
 
-    def detectors(self, registers: Iterable[int]) -> dict[int, Detector]:
+    def detectors(self, registers: Iterable[int]) -> dict[int, AveragedOutcome]:
         """For those of `registers` whose last outcome is averaged."""
         return {r: self._averaged[r] for r in sorted(registers) if r in self._averaged}
 
-    def measure_ancilla(self, register: int, mode: int, reading: Reading) -> None:
+    def measure_ancilla(self, register: int, mode: int, reading: DetectorReading) -> None:
         if self._noise is not None:
             raise no_meaning("The homodyne measurement within MSgate(avg=False)")
         self._waiting[mode] = reading
@@ -226,7 +226,11 @@ class Experiment:
         self._forget_idle_modes()
 
     def _sample(
-        self, readings: dict[int, Reading], count: int, rng: np.random.Generator, options: Options
+        self,
+        readings: dict[int, DetectorReading],
+        count: int,
+        rng: np.random.Generator,
+        options: Options,
     ) -> dict[int, np.ndarray]:
         if not readings:
             return {}
@@ -258,7 +262,9 @@ class Experiment:
                 self._condition(stage, outcomes)
         return outcomes
 
-    def _condition(self, readings: dict[int, Reading], outcomes: dict[int, np.ndarray]) -> None:
+    def _condition(
+        self, readings: dict[int, DetectorReading], outcomes: dict[int, np.ndarray]
+    ) -> None:
         """Give the state the first shot of each of `readings` that has an outcome."""
         seen = {mode: outcomes[mode][0].item() for mode in readings if mode in outcomes}
         counts = {mode: int(n) for mode, n in seen.items() if readings[mode].kind == "counts"}
@@ -301,7 +307,7 @@ class Experiment:
         )
         self._heralds = self._heralds.renumbered(number)
         self._averaged = {
-            r: Detector(tuple(number[mode] for mode in modes), clicks)
+            r: AveragedOutcome(tuple(number[mode] for mode in modes), clicks)
             for r, (modes, clicks) in self._averaged.items()
         }
 
@@ -311,5 +317,5 @@ class Experiment:
         self._register_of[self.mode_of[register]] = register
 
 
-def _settings(readings: dict[int, Reading]) -> list[float | None]:
+def _settings(readings: dict[int, DetectorReading]) -> list[float | None]:
     return [r.angle if r.kind == "homodyne" else None for r in readings.values()]

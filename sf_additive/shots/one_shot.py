@@ -10,8 +10,8 @@ import itertools
 import numpy as np
 
 from additive_core.options import Options
-from additive_core.routes import part_of
-from sf_additive.planning.planner import answer
+from additive_core.plans import Share
+from sf_additive.planning.planner import plan_of
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.program import Mean
 
@@ -38,8 +38,9 @@ def _count(output: Light, uniform: float, share: Options, options: Options) -> i
         seeded = share.part(
             stage, epsilon=options.epsilon, delta=share.delta / (stage * (stage + 1))
         )
-        with part_of(seeded, epsilon) as own:
-            table = answer(Mean.of_table(output, {output.modes[0]: size}), own)
+        table = Share(
+            plan_of(Mean.of_table(output, {output.modes[0]: size})), seeded, epsilon
+        ).run()
         edges, k = np.cumsum(np.asarray(table)), np.arange(1, size + 1)
         count, doubts = int(np.searchsorted(edges, uniform, "right")), k * table.error
         is_open = (np.abs(edges - uniform) <= doubts) & (doubts > share.epsilon / (2 * k * (k + 1)))

@@ -3,25 +3,22 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.routes import Declined, part_of
+from additive_core.plans import Share
+from additive_core.routes import Declined
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.fock.routes import sample_counts as statevector_counts
 from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
 from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, draw, find_peaks
-from sf_additive.planning.planner import JointMean, answer, independent_parts
+from sf_additive.planning.planner import JointMean, independent_parts, plan_of
 from sf_additive.queries.light import Light
-from sf_additive.queries.limits import (
-    budget_seconds,
-    check_table,
-    size_of,
-)
+from sf_additive.queries.limits import budget_seconds, check_table, size_of
 from sf_additive.queries.program import Mean
 from sf_additive.queries.transition import fock_counts
 from sf_additive.shots import gaussian_sampling, one_shot
@@ -51,19 +48,19 @@ def sample_counts(
 def _connected(
     output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
+    modes, noise, linear = output.modes, output.noise, output.linear(output.modes)
+    is_direct = not (output.heralds_of(modes).modes or output.is_adaptive(modes))
+    if noise is not None and is_direct and not noise.is_imperfect(modes):
+        counts = _connected(output.lossy, shots, rng, options, clicks_only)
+        return np.asarray(counts + rng.poisson(noise.dark[list(modes)], counts.shape))
     ways: list[Way] = []
-    if (noise := output.noise) is not None:
-        if _is_direct(output) and not noise.is_imperfect(output.modes):
-            counts = _connected(output.lossy, shots, rng, options, clicks_only)
-            dark = rng.poisson(noise.dark[list(output.modes)], counts.shape)
-            return np.asarray(counts + dark)
-        ways += _noisy_ways(output, shots, rng, options)
-    if (linear := output.linear(output.modes)) is not None:
-        ways += _exact_samplers(linear, shots, rng, options, clicks_only)
+    if noise is not None or linear is not None:
+        if is_direct:
+            ways += _exact_samplers(linear or output, shots, rng, options, clicks_only)
         if not any(seconds <= QUICK_SECONDS for seconds, _ in ways):
-            ways += _from_table(linear, shots, rng, options)
+            ways += _from_table(linear or output, shots, rng, options)
     seconds, run = min(ways, key=lambda way: way[0], default=(math.inf, None))
-    if run is not None and seconds <= budget_seconds(options):
+    if run is not None and seconds <= min(budget_seconds(options), options.core_seconds):
         return run()
     if linear is not None and (sparse := _sparse(output, options)) is not None:
         return draw(sparse, shots, rng)
@@ -74,53 +71,38 @@ def _connected(
             return one_shot.draw_counts(output, rng, options)
     if linear is None and (sparse := _sparse(output, options)) is not None:
         return draw(sparse, shots, rng)
-    cost = (
-        f" (roughly {seconds:.2g} s of one core, beyond max_terms)"
-        if math.isfinite(seconds)
-        else ""
+    queries = (
+        "click_prob and binned_click_probs" if clicks_only else "marginal_probs and binned_probs"
     )
+    terms = seconds / budget_seconds(dataclasses.replace(options, max_terms=1))
     raise BudgetExceededError(
-        f"Sampling the counts of {len(output.modes)} correlated modes exactly is out of "
-        f"reach{cost}, and no few outcomes hold all but epsilon={options.epsilon:g} of the "
-        "probability. Remove the measurement and ask the state: marginal_probs, click_prob, "
-        "binned_probs, fock_prob and heavy_outcomes scale to hundreds of modes.",
-        seconds * 1e9 if math.isfinite(seconds) else None,
+        f"Sampling {len(modes)} correlated modes exactly is out of reach, and no few outcomes hold "
+        f"all but epsilon={options.epsilon:g} of the probability. Without the measurement, the "
+        f"state's {queries} scale to hundreds of modes.",
+        terms if run else None,
+        larger_budget=options.larger_budget(seconds, max_terms=terms) if run else None,
     )
 
 
 def _exact_samplers(
     output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
-) -> Iterator[Way]:
-    model, modes = output.model.for_counting, output.modes
-    if output.heralds_of(modes).modes or any(mode in model.last_gates for mode in modes):
-        return
-    reduced = model.reduced(modes)
-    if not reduced.inputs.states:
-        if clicks_only:
-            yield from gaussian_sampling.click_ways(reduced, shots, rng, options.epsilon)
-        yield from gaussian_sampling.ways(reduced, shots, rng, options.epsilon)
+) -> list[Way]:
+    """Those of Gaussian light and of Fock states, where no other detector bears on the modes."""
+    modes, dark = output.modes, np.zeros(len(output.modes))
+    if output.noise is not None:
+        photons, dark = output.noise.photons(modes), output.noise.dark[list(modes)]
+    elif (model := output.model.for_counting).last_gates.keys() & set(modes):
+        return []
+    elif not (reduced := model.reduced(modes)).inputs.states:
+        samplers = [gaussian_sampling.click_ways] * clicks_only + [gaussian_sampling.ways]
+        return [way for ways in samplers for way in ways(reduced, shots, rng, options.epsilon)]
     elif reduced.is_phase_free:
         view = passive_view(model, modes, 0.0)
         photons = Photons.ideal(view.transfer, np.array(fock_counts(view.inputs)), modes)
-        sampler = BosonSampler(photons, np.zeros(len(modes)))
-        yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
-
-
-def _is_direct(output: Light) -> bool:
-    """Whether no other detector bears on the modes, by a herald or by feed-forward."""
-    return not (output.heralds_of(output.modes).modes or output.is_adaptive(output.modes))
-
-
-def _noisy_ways(
-    output: Light, shots: int, rng: np.random.Generator, options: Options
-) -> Iterator[Way]:
-    light, modes = output.detected, list(output.modes)
-    if _is_direct(output):
-        sampler = BosonSampler(light.photons(modes), light.dark[modes])
-        yield shots * sampler.seconds, lambda: sampler.sample(shots, options)
-        if shots * sampler.seconds <= QUICK_SECONDS:
-            return
-    yield from _from_table(output, shots, rng, options)
+    else:
+        return []
+    sampler = BosonSampler(photons, dark)
+    return [(shots * sampler.seconds, lambda: sampler.sample(shots, options))]
 
 
 def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Options) -> list[Way]:
@@ -139,10 +121,8 @@ def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Op
         grown, attempt = sizes, 0
         while True:
             attempt += 1
-            with part_of(
-                options.part(attempt, delta=options.delta / 2**attempt), each_entry(grown)
-            ) as own:
-                result = answer(Mean.of_table(output, grown), own)
+            own = options.part(attempt, delta=options.delta / 2**attempt)
+            result = Share(plan_of(Mean.of_table(output, grown)), own, each_entry(grown)).run()
             table = np.asarray(result)
             if table.sum() - table.size * result.error >= 1 - options.epsilon * 5 / 8:
                 break

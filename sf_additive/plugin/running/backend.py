@@ -32,7 +32,7 @@ from sf_additive.plugin.state.arguments import ModeNames, Modes
 from sf_additive.plugin.translation import feed_forward, measurements
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import translate
-from sf_additive.shots.experiment import Detector, Experiment
+from sf_additive.shots.experiment import AveragedOutcome, Experiment
 
 DEFAULT_CUTOFF = 10
 
@@ -291,7 +291,7 @@ class AdditiveBackend(GateMethods):
             return samples if is_drawn else None
         return None
 
-    def _read_by(self, op: ops.Operation) -> dict[int, Detector]:
+    def _read_by(self, op: ops.Operation) -> dict[int, AveragedOutcome]:
         """The averaged outcomes that it depends on. Any other must be that of one shot."""
         read = [register.ind for register in op.measurement_deps]
         for register in read:

@@ -3,7 +3,6 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import cast
 
 import numpy as np
 import strawberryfields as sf
@@ -34,31 +33,32 @@ def _method(
     return method
 
 
+def _counting(kind: Callable[[ArrayLike | None], ops.Measurement]) -> Callable[..., np.ndarray]:
+    def method(
+        self: "GateMethods",
+        modes: Sequence[int],
+        shots: int = 1,
+        select: ArrayLike | None = None,
+        **kwargs: object,
+    ) -> np.ndarray:
+        return self._run_now(kind(select), modes, shots)
+
+    return method
+
+
 class GateMethods(BaseBackend):
-    """Each method is a program of one command, with the arguments that `BaseBackend` documents.
+    """Each method is a program of one command for `run_command`, as `BaseBackend` documents it.
 
     What they call a mode is a register. Quadratures here are in units of ħ = 2.
     """
 
     _is_running = False
 
-    def run_command(
-        self,
-        op: ops.Operation,
-        registers: Sequence[RegRef],
-        shots: int | None,
-        is_first: bool,
-        is_last: bool,
-    ) -> np.ndarray | None:
-        raise NotImplementedError
-
-    def _run_now(self, op: ops.Operation, registers: Sequence[int]) -> None:
-        self.run_command(op, list(map(RegRef, registers)), 1, not self._is_running, False)
-
-    def _measure_now(self, op: ops.Measurement, registers: Sequence[int], shots: int) -> np.ndarray:
-        return cast(
-            np.ndarray, self.run_command(op, list(map(RegRef, registers)), shots, True, True)
-        )
+    def _run_now(self, op: ops.Operation, registers: Sequence[int], shots: int = 1) -> np.ndarray:
+        """A measurement gives its samples at once."""
+        is_whole = isinstance(op, ops.Measurement)
+        place = is_whole or not self._is_running, is_whole
+        return np.asarray(self.run_command(op, list(map(RegRef, registers)), shots, *place))
 
     prepare_vacuum_state = _method(ops.Vacuum, "")
     prepare_coherent_state = _method(ops.Coherent, "r phi")
@@ -98,34 +98,19 @@ class GateMethods(BaseBackend):
     def mb_squeeze_avg(self, mode: int, *parameters: float, **named: float) -> None:
         self._run_now(ops.MSgate(*parameters, **named), [mode])
 
-    def measure_fock(
-        self,
-        modes: Sequence[int],
-        shots: int = 1,
-        select: ArrayLike | None = None,
-        **kwargs: object,
-    ) -> np.ndarray:
-        return self._measure_now(ops.MeasureFock(select), modes, shots)
-
-    def measure_threshold(
-        self,
-        modes: Sequence[int],
-        shots: int = 1,
-        select: ArrayLike | None = None,
-        **kwargs: object,
-    ) -> np.ndarray:
-        return self._measure_now(ops.MeasureThreshold(select), modes, shots)
+    measure_fock = _counting(ops.MeasureFock)
+    measure_threshold = _counting(ops.MeasureThreshold)
 
     def measure_homodyne(
         self, phi: float, mode: int, shots: int = 1, select: float | None = None, **kwargs: object
     ) -> np.ndarray:
         op = ops.MeasureHomodyne(phi, None if select is None else select * _unit())
-        return np.asarray(self._measure_now(op, [mode], shots) / _unit())
+        return self._run_now(op, [mode], shots) / _unit()
 
     def measure_heterodyne(
         self, mode: int, shots: int = 1, select: complex | None = None, **kwargs: object
     ) -> np.ndarray:
-        return self._measure_now(ops.MeasureHeterodyne(select), [mode], shots)
+        return self._run_now(ops.MeasureHeterodyne(select), [mode], shots)
 
     def is_vacuum(self, tol: float = 0.0, **kwargs: object) -> bool:
         fidelity = self.state().fidelity_vacuum(method="exact")

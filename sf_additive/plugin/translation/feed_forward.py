@@ -19,9 +19,9 @@ from sf_additive.plugin.translation import parameters
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.measurements import single_shot_squeezing
 from sf_additive.plugin.translation.operations import Gates, translate
-from sf_additive.shots.experiment import Detector, Reading
+from sf_additive.shots.experiment import AveragedOutcome, DetectorReading
 
-Detectors = Mapping[int, Detector]
+Detectors = Mapping[int, AveragedOutcome]
 
 
 def conditioned(
@@ -41,7 +41,7 @@ def turned_homodyne(call: Call, detectors: Detectors) -> tuple[Gates, ops.Operat
     return conditioned(turn, detectors), ops.MeasureHomodyne(0.0, call.op.select)
 
 
-def single_shot(call: Call, detectors: Detectors) -> tuple[Gates, Reading]:
+def single_shot(call: Call, detectors: Detectors) -> tuple[Gates, DetectorReading]:
     """`single_shot_squeezing`, with the reading that it has where no photon was counted."""
     if not detectors:
         return single_shot_squeezing(call)

@@ -13,7 +13,7 @@ from sf_additive.model.gates import Gate
 from sf_additive.plugin.translation.call import Call, photon_count
 from sf_additive.plugin.translation.operations import squeezing_settings
 from sf_additive.plugin.translation.parameters import real
-from sf_additive.shots.experiment import Kind, Reading
+from sf_additive.shots.experiment import DetectorReading, Kind
 
 MAX_SAMPLE_ENTRIES = 2**27
 
@@ -25,7 +25,7 @@ _KINDS: tuple[tuple[type, Kind, type[np.generic]], ...] = (
 )
 
 
-def readings(call: Call, shots: int) -> tuple[np.ndarray, list[Reading]]:
+def readings(call: Call, shots: int) -> tuple[np.ndarray, list[DetectorReading]]:
     """The array of shape (shots, modes) for the outcomes, and the reading of each column."""
     op, modes, shots = call.op, len(call.modes), whole_number(shots, "shots", 1)
     known = [(kind, dtype) for base, kind, dtype in _KINDS if isinstance(op, base)]
@@ -39,7 +39,7 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[Reading]]:
         )
     kind, dtype = known[0]
     samples = np.zeros((shots, modes), dtype)
-    out = [Reading(kind, column) for column in samples.T]
+    out = [DetectorReading(kind, column) for column in samples.T]
     if kind == "homodyne":
         out[0].angle, out[0].unit = call.real(0, "phi"), math.sqrt(sf.hbar / 2)
     for reading, select in zip(out, _for_each_mode(call, "select"), strict=True):
@@ -52,11 +52,11 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[Reading]]:
     return samples, out
 
 
-def single_shot_squeezing(call: Call) -> tuple[list[Gate], Reading]:
+def single_shot_squeezing(call: Call) -> tuple[list[Gate], DetectorReading]:
     """The gates of `MSgate(avg=False)` on its mode and two spare ones, and the second's reading."""
     steps, gain = single_shot(call.modes, *squeezing_settings(call))
     unit = gain * math.sqrt(sf.hbar / 2)
-    return steps, Reading("homodyne", np.zeros(1), angle=math.pi / 2, unit=unit)
+    return steps, DetectorReading("homodyne", np.zeros(1), angle=math.pi / 2, unit=unit)
 
 
 def _for_each_mode(call: Call, name: str) -> list[object]:
@@ -70,7 +70,7 @@ def _for_each_mode(call: Call, name: str) -> list[object]:
     return values
 
 
-def _selected(reading: Reading, value: object, name: str) -> complex:
+def _selected(reading: DetectorReading, value: object, name: str) -> complex:
     if reading.kind == "homodyne":
         return real(value, name) / reading.unit
     if reading.kind == "heterodyne":

@@ -1,5 +1,6 @@
 """Check the sampled routes against an exact simulator, on the user's own program."""
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Mapping
@@ -8,12 +9,14 @@ from typing import TypeAlias, Unpack
 import numpy as np
 import strawberryfields as sf
 from strawberryfields import ops
-from strawberryfields.parameters import FreeParameter
+from strawberryfields.parameters import FreeParameter, par_evaluate
 from strawberryfields.tdm import TDMProgram
 
 from additive_core.checks import wrong_type
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
+from additive_core.plans import split
+from additive_core.running.calls import answered
 from additive_core.validation import Comparison, Validation
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.validation import oracles
@@ -52,23 +55,21 @@ def validate(
         raise wrong_type(prog, "prog", "a Strawberry Fields Program")
     own = dataclasses.replace(Options().updated(**options), method="sample")
     steps, modes = _steps(prog, args or {})
+    return answered(lambda: _compared(steps, modes, own), own, 1.0)
+
+
+def _compared(steps: list[oracles.Step], modes: int, options: Options) -> Validation:
     program = sf.Program(modes)
     for op, targets in steps:
         program.append(op, targets)
-    state = sf.Engine(AdditiveBackend()).run(program).state
+    state, rows = sf.Engine(AdditiveBackend()).run(program).state, []
     watched = np.unique(np.linspace(0, modes - 1, _WATCHED_MODES).round().astype(int)).tolist()
-    reference = oracles.reference(steps, modes, watched, own.epsilon / 4)
-
-    root, rows = own.part(0, delta=own.delta / len(reference.values)), []
-    for index, ((method, key), exact) in enumerate(reference.values.items()):
-        argument = oracles.argument(key)
-        try:
-            estimate = getattr(state, method)(argument, **root.part(index).keywords)
-        except UnsupportedError:  # As for a coherence behind a cross-Kerr gate.
-            continue
-        query = f"{method}({argument})"
-        values = estimate.item(), estimate.error, exact
-        rows.append(Comparison(query, *values, reference.oracle, reference.error))
+    values = oracles.exact_values(steps, modes, watched, options.epsilon / 4)
+    for exact, own in zip(values, split(options, len(values)), strict=True):
+        with contextlib.suppress(UnsupportedError):  # As for a coherence behind a cross-Kerr gate.
+            found = getattr(state, exact.method)(exact.argument, **own.keywords)
+            theirs = exact.value, exact.oracle, exact.error
+            rows.append(Comparison(exact.query, found.item(), found.error, *theirs))
     if not rows:
         raise UnsupportedError("No route answers the queries that validate asks of this program.")
     return Validation(tuple(rows))
@@ -94,5 +95,7 @@ def _steps(prog: sf.Program, args: Arguments) -> tuple[list[oracles.Step], int]:
         if isinstance(op, ops.Measurement) and op.select is None:
             measured.update(modes)
         elif not isinstance(op, ops.MetaOperation):  # Every mode is there from start to end.
-            steps.append((oracles.numeric(op), modes))
+            numeric = copy.copy(op)
+            numeric.p = par_evaluate(op.p)
+            steps.append((numeric, modes))
     return steps, len(prog.reg_refs)

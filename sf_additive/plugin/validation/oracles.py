@@ -1,22 +1,20 @@
 """Exact simulators that share no code with our routes: The Walrus and the built-in backends."""
 
-import copy
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import strawberryfields as sf
 import thewalrus
 from strawberryfields import ops
 from strawberryfields.backends import BaseState
-from strawberryfields.parameters import par_evaluate
 from strawberryfields.program_utils import CircuitError
 from thewalrus import quantum
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.running.threads import check_stopped
 
 MAX_MODES = 64
 MAX_PHOTONS = 16
@@ -39,52 +37,40 @@ _PASSIVE = (
 )
 
 Step: TypeAlias = tuple[ops.Operation, list[int]]
-# The one argument of a query: a list of integers, or a mapping written as pairs.
-Key = tuple[int | tuple[int, object], ...]
-Values = dict[tuple[str, Key], complex]
 
 
-@dataclasses.dataclass
-class Reference:
-    """What an oracle says of a state.
+class ExactValue(NamedTuple):
+    """What an oracle says that a method of the state gives for one argument, within `error`."""
 
-    Attributes:
-        values: By the name of a state method and its argument.
-        error: The oracle's own error.
-    """
-
-    oracle: str
-    values: Values
+    method: str
+    argument: object
+    value: complex
+    oracle: str = ""
     error: float = 1e-8
 
+    @property
+    def query(self) -> str:
+        return f"{self.method}({self.argument})"
 
-def reference(
+
+def exact_values(
     steps: Sequence[Step], modes: int, watched: Sequence[int], tolerance: float
-) -> Reference:
+) -> list[ExactValue]:
     """Exact values for the `watched` modes. `steps` hold numbers for parameters."""
     if modes > MAX_MODES:
         raise _too_big(f"it has {modes} modes, and the oracles take {MAX_MODES}")
     try:
         if (photons := _fock_input(steps, modes)) is not None and sum(photons) <= MAX_PHOTONS:
-            return _by_permanents(steps, photons, watched)
+            return [
+                v._replace(oracle="The Walrus") for v in _by_permanents(steps, photons, watched)
+            ]
         kinds = (*_ONLY_IN_FOCK, ops.Kgate, ops.Vgate, ops.CKgate)
         if not any(isinstance(op, kinds) for op, _ in steps):
-            return _by_gaussian(built_in_state(steps, modes), watched)
+            values = _by_gaussian(built_in_state(steps, modes), watched)
+            return [each._replace(oracle="gaussian backend") for each in values]
         return _by_fock(steps, modes, watched, tolerance)
     except (CircuitError, NotImplementedError) as error:
         raise UnsupportedError(f"No exact simulator runs this program. {error}") from error
-
-
-def argument(key: Key) -> object:
-    """The argument that a key stands for."""
-    return {entry[0]: entry[1] for entry in key if isinstance(entry, tuple)} or list(key)
-
-
-def numeric(op: ops.Operation) -> ops.Operation:
-    """A copy of the operation with its free parameters evaluated."""
-    op = copy.copy(op)
-    op.p = par_evaluate(op.p)
-    return op
 
 
 def built_in_state(steps: Sequence[Step], modes: int, cutoff: int | None = None) -> BaseState:
@@ -151,7 +137,9 @@ def _fock_input(steps: Sequence[Step], modes: int) -> list[int] | None:
     return photons
 
 
-def _by_permanents(steps: Sequence[Step], photons: list[int], watched: Sequence[int]) -> Reference:
+def _by_permanents(
+    steps: Sequence[Step], photons: list[int], watched: Sequence[int]
+) -> Iterator[ExactValue]:
     modes, total = len(photons), sum(photons)
     sources = np.repeat(np.arange(modes), photons)
     transfer = np.zeros((modes, total), complex)
@@ -165,39 +153,44 @@ def _by_permanents(steps: Sequence[Step], photons: list[int], watched: Sequence[
         outer = np.outer(transfer[mode].conj(), transfer[mode])
         return complex(thewalrus.perm((sources[:, None] == sources) + (phi - 1) * outer)) / norm
 
-    values: Values = {}
     for mode in watched:
         roots = np.exp(-2j * np.pi * np.arange(total + LEVELS) / (total + LEVELS))
         counts = np.fft.ifft([phase_mean(mode, root) for root in roots]).real
-        values |= {("marginal_prob", ((mode, n),)): counts[n] for n in range(LEVELS)}
-        values["parity_expectation", (mode,)] = phase_mean(mode, -1).real
+        yield from _of_counts(mode, counts, phase_mean(mode, -1).real)
     likely = np.sort(np.abs(transfer).argmax(axis=0))
-    pattern = tuple(np.bincount(likely, minlength=modes).tolist())
-    amplitude = thewalrus.perm(transfer[likely]) / math.sqrt(
-        norm * math.prod(map(math.factorial, pattern))
-    )
-    values["fock_prob", pattern] = abs(amplitude) ** 2
+    pattern = np.bincount(likely, minlength=modes).tolist()
+    norm *= math.prod(map(math.factorial, pattern))
+    amplitude = complex(thewalrus.perm(transfer[likely]) / math.sqrt(norm))
+    yield ExactValue("fock_prob", pattern, abs(amplitude) ** 2)
     if not any(isinstance(op, ops.Channel) for op, _ in steps):
-        values["amplitude", pattern] = complex(amplitude)
-    return Reference("The Walrus", values)
+        yield ExactValue("amplitude", pattern, amplitude)
 
 
-def _by_gaussian(state: BaseState, watched: Sequence[int]) -> Reference:
-    values: Values = {("fock_prob", (0,) * state.num_modes): state.fidelity_vacuum()}
+def _by_gaussian(state: BaseState, watched: Sequence[int]) -> Iterator[ExactValue]:
+    yield ExactValue("fock_prob", [0] * state.num_modes, state.fidelity_vacuum())
     for mode in watched:
-        mean, covariance = state.reduced_gaussian([mode])
-        rho = quantum.density_matrix(mean, covariance, cutoff=LEVELS, hbar=state.hbar)
+        rho = quantum.density_matrix(
+            *state.reduced_gaussian([mode]), cutoff=LEVELS, hbar=state.hbar
+        )
         parity = state.wigner(mode, [0.0], [0.0]) * math.pi * state.hbar
-        values |= _of_one_mode(mode, rho, float(parity))
+        yield from _of_one_mode(mode, rho, float(parity))
     for pair in itertools.pairwise(watched):
         table = quantum.probabilities(*state.reduced_gaussian(list(pair)), 2, hbar=state.hbar)
-        values |= _of_two_modes(pair, table)
-    return Reference("gaussian backend", values)
+        yield _likeliest(pair, table)
+
+
+def _of_fock_state(state: BaseState, watched: Sequence[int]) -> Iterator[ExactValue]:
+    table = state.all_fock_probs()
+    yield ExactValue("fock_prob", np.argwhere(table == table.max())[0].tolist(), table.max())
+    for mode in watched:
+        yield from _of_one_mode(mode, state.reduced_dm([mode]), state.parity_expectation([mode]))
+    for pair in itertools.pairwise(watched):
+        yield _likeliest(pair, table.sum(axis=tuple(set(range(table.ndim)) - set(pair))))
 
 
 def _by_fock(
     steps: Sequence[Step], modes: int, watched: Sequence[int], tolerance: float
-) -> Reference:
+) -> list[ExactValue]:
     """Raise the cutoff until the trace is whole and the values stand still."""
     least = max((op.p[0] + 1 for op, _ in steps if isinstance(op, ops.Fock)), default=0)
     selected = (n + 1 for op, _ in steps if isinstance(op, ops.MeasureFock) for n in op.select)
@@ -208,26 +201,17 @@ def _by_fock(
     # states skip every other level, so one more level shows none either.
     is_measured = any(isinstance(op, ops.Measurement) for op, _ in steps)
     gap, most = 1 + is_measured, _most_photons(steps)
-    found: dict[int, Values] = {}
+    found: dict[int, dict[str, complex]] = {}
     for cutoff in cutoffs:
+        check_stopped()
         before = found.get(max((c for c in found if c <= cutoff - gap), default=0), {})
-        state = built_in_state(
-            [(_padded(op, len(at), cutoff), at) for op, at in steps], modes, cutoff
-        )
-        table = state.all_fock_probs()
-        pattern = tuple(map(int, np.unravel_index(table.argmax(), table.shape)))
-        values: Values = {("fock_prob", pattern): table.max()}
-        for mode in watched:
-            rho = state.reduced_dm([mode])
-            values |= _of_one_mode(mode, rho, state.parity_expectation([mode]))
-        for pair in itertools.pairwise(watched):
-            values |= _of_two_modes(pair, table.sum(axis=tuple(set(range(modes)) - set(pair))))
-        change = max(
-            (abs(values[key] - before[key]) for key in values.keys() & before), default=1.0
-        )
+        padded = [(_padded(op, len(at), cutoff), at) for op, at in steps]
+        values = list(_of_fock_state(state := built_in_state(padded, modes, cutoff), watched))
+        now = found[cutoff] = {each.query: each.value for each in values}
+        change = max((abs(now[query] - before[query]) for query in now.keys() & before), default=1)
         if (error := 2 * change * (cutoff <= most) + abs(1 - state.trace())) <= tolerance:
-            return Reference(f"fock backend, cutoff {cutoff}", values, error + 1e-8)
-        found[cutoff] = values
+            oracle = f"fock backend, cutoff {cutoff}"
+            return [each._replace(oracle=oracle, error=each.error + error) for each in values]
     raise _too_big(f"the fock backend does not converge within {MAX_DENSITY_ENTRIES:,} entries")
 
 
@@ -259,15 +243,19 @@ def _padded(op: ops.Operation, modes: int, cutoff: int) -> ops.Operation:
     return type(op)(np.pad(array, [(0, max(cutoff - length, 0)) for length in array.shape]))
 
 
-def _of_one_mode(mode: int, rho: np.ndarray, parity: float) -> Values:
-    values: Values = {("marginal_prob", ((mode, n),)): rho[n, n].real for n in range(LEVELS)}
-    coherence = ("expectation", ((mode, ((0, 0), (1, 0))),))
-    return {**values, ("parity_expectation", (mode,)): parity, coherence: complex(rho[0, 1])}
+def _of_counts(mode: int, chances: np.ndarray, parity: float) -> Iterator[ExactValue]:
+    yield from (ExactValue("marginal_prob", {mode: n}, chances[n]) for n in range(LEVELS))
+    yield ExactValue("parity_expectation", [mode], parity)
 
 
-def _of_two_modes(pair: tuple[int, int], table: np.ndarray) -> Values:
-    counts = map(int, np.unravel_index(table.argmax(), table.shape))
-    return {("marginal_prob", tuple(zip(pair, counts, strict=True))): table.max()}
+def _of_one_mode(mode: int, rho: np.ndarray, parity: float) -> Iterator[ExactValue]:
+    yield from _of_counts(mode, rho.diagonal().real, parity)
+    yield ExactValue("expectation", {mode: ((0, 0), (1, 0))}, complex(rho[0, 1]))
+
+
+def _likeliest(pair: tuple[int, int], table: np.ndarray) -> ExactValue:
+    counts = np.argwhere(table == table.max())[0].tolist()
+    return ExactValue("marginal_prob", dict(zip(pair, counts, strict=True)), table.max())
 
 
 def _too_big(reason: str) -> BudgetExceededError:

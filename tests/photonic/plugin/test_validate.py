@@ -47,8 +47,9 @@ def test_it_fails_on_a_broken_estimator(monkeypatch):
 )
 def test_the_oracle_converges_behind_a_selected_outcome(source, detector, one_photon):
     steps = [(source, [0]), (ops.BSgate(), [0, 1]), (detector, [1])]
-    found = oracles.reference(steps, 2, [0], 0.05)
-    assert abs(found.values["marginal_prob", ((0, 1),)] - one_photon) <= found.error
+    found = {each.query: each for each in oracles.exact_values(steps, 2, [0], 0.05)}
+    exact = found["marginal_prob({0: 1})"]
+    assert abs(exact.value - one_photon) <= exact.error
 
 
 def test_free_parameters():
