@@ -65,6 +65,11 @@ class Photons:
         is_alone = np.count_nonzero(self.emission, axis=(1, 2)) == 1
         return np.asarray(is_alone & (chances == 1) & (self.most_common > 0))
 
+    @property
+    def is_ideal(self) -> bool:
+        """Whether Fock states of identical photons are all there is."""
+        return len(self.states) == 1 and bool(self.is_certain.all())
+
     @functools.cached_property
     def overlaps(self) -> np.ndarray:
         """S, as a number where all common photons have one internal state."""
@@ -114,6 +119,7 @@ class Photons:
         part = self.transfer[rows]
         return np.reshape(part[:, None] * self.states, (len(part) * len(self.states), self.sources))
 
+    @functools.cached_property
     def factorial_moments(self) -> np.ndarray:
         """E[(c + d)!/(c + d − k)!] for each source and each k."""
         counts = np.add.outer(np.arange(self.emission.shape[1]), np.arange(3))
@@ -127,7 +133,7 @@ class Photons:
         coefficient of tᵏ in ∏ Σ mⱼ (|T|² t)ʲ/j!². Any t > 0 bounds that coefficient.
         """
         most, shares = self.max_photons, (np.abs(self.transfer[row]) + self.uncertainty) ** 2
-        moments = self.factorial_moments()
+        moments = self.factorial_moments
         mean = float(moments[:, 1] @ shares)
         if most < 8 or not 0 < mean < math.inf or not np.isfinite(moments).all():
             return most + 1

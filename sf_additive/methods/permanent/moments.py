@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import comb, factorial
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
@@ -14,6 +15,8 @@ from additive_core.running.threads import check_stopped
 from sf_additive.model.operators.factors import is_polynomial
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.gradient import Detection, Gradient, words_of
+from sf_additive.queries.pullback import ExactPullback
 
 _MOST_ENTRIES = 2**21
 
@@ -34,19 +37,19 @@ class ImperfectMoments(Route[Expectation]):
         if sum(orders) > photons.max_photons:
             yield Exact.known("conservation", 0.0)
         elif 0 < sum(orders) <= 2:
-            rows = np.repeat(np.arange(len(orders)), orders).tolist()
-            yield Exact(self.name, 1e-4, lambda options: by_pairs(photons, rows))
+            rows = np.repeat(np.arange(len(orders)), orders)
+            yield Exact(self.name, costs.seconds(calls=50), lambda _: _by_pairs(photons, rows))
         elif len(photons.states) > 1:
             raise Declined("With overlaps, it takes products of at most two photon numbers.")
         elif entries > _MOST_ENTRIES:
             raise Declined(f"Its series would hold {entries:.3g} terms.", True)
         else:
             steps = (photons.most_common + 2).sum() * (1 + len(orders))
-            seconds = float(steps * (3e-5 + 2e-8 * entries))
-            yield Exact(self.name, seconds, lambda options: by_series(photons, orders))
+            seconds = costs.seconds(calls=15 * steps, elements=10 * steps * entries)
+            yield Exact(self.name, seconds, lambda options: _by_series(photons, orders))
 
 
-def by_series(photons: Photons, orders: Sequence[int]) -> tuple[float, ErrorBound]:
+def _by_series(photons: Photons, orders: Sequence[int]) -> tuple[float, ErrorBound]:
     """⟨∏ a†ᵖaᵖ⟩ and its error, where all common photons have one internal state.
 
     The series of the moduli, with and without their uncertainty, bounds the error.
@@ -95,18 +98,67 @@ def _series(transfer: np.ndarray, emission: np.ndarray, orders: Sequence[int]) -
     return np.asarray(total * float(math.prod(map(math.factorial, orders))))
 
 
-def by_pairs(photons: Photons, rows: Sequence[int]) -> tuple[float, ErrorBound]:
+def _by_pairs(photons: Photons, rows: np.ndarray) -> tuple[float, ErrorBound]:
     """⟨n⟩ of one row or ⟨:n n′:⟩ of two, and its error, for any overlaps."""
-    moments, amplitudes = photons.factorial_moments(), photons.transfer[list(rows)]
-    shares = np.abs(amplitudes) ** 2
-    means = shares @ moments[:, 1]
-    value = means[0]
-    if len(rows) == 2:
-        paths = photons.radii**2 * amplitudes[0].conj() * amplitudes[1]
-        overlaps = np.abs(photons.states.conj().T @ photons.states) ** 2
-        exchange = (paths @ overlaps @ paths.conj()).real - np.vdot(paths, paths).real
-        value = means.prod() + exchange + shares.prod(axis=0) @ (moments[:, 2] - moments[:, 1] ** 2)
+    (value,), _ = _pair_moments(photons, rows[:, None])
     # No row of T has a norm above 1, so no sum here exceeds the brightest source's moments.
-    size = max(moments[:, 1].max(initial=0.0), 2.0) ** len(rows)
+    size = max(photons.factorial_moments[:, 1].max(initial=0.0), 2.0) ** len(rows)
     rounding = photons.uncertainty + (photons.sources + 8) * UNIT_ROUNDOFF
     return float(value), ErrorBound(round_off=32 * size * rounding)
+
+
+def _pair_moments(photons: Photons, modes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """For each column of up to two `modes`: the moment, and its derivative by each of those rows.
+
+    With p = |T|², and m, κ and f the means of c + d, of c and of (c + d)(c + d − 1) for a source,
+    ⟨nₐ⟩ = Σ mᵢpₐᵢ and ⟨:nₐn_b:⟩ = Σᵢ fᵢpₐᵢp_bᵢ + Σᵢ≠ⱼ (mᵢmⱼpₐᵢp_bⱼ + κᵢκⱼ|Sᵢⱼ|² T̄ₐᵢT_bᵢTₐⱼT̄_bⱼ).
+    """
+    if not len(modes):
+        return np.ones(modes.shape[1]), []
+    rows, means, common = photons.transfer[modes], photons.factorial_moments[:, 1], photons.radii**2
+    chances = np.abs(rows) ** 2
+    if len(modes) == 1:
+        return chances[0] @ means, [rows[0].conj() * means]
+    own, paired = photons.factorial_moments[:, 2] - means**2, rows[0].conj() * rows[1]
+    paths, overlaps = paired.conj() * common, np.abs(photons.overlaps) ** 2
+    swapped = common * ((paths @ overlaps if overlaps.ndim else paths.sum(axis=1)[:, None]) - paths)
+    direct = [(each @ means)[:, None] * means + each * own for each in chances[::-1]]
+    values = np.sum(chances[0] * direct[0] + (paired * swapped).real, axis=1)
+    crossed = (rows[1] * swapped).conj(), rows[0].conj() * swapped
+    return values, [r.conj() * d + x for r, d, x in zip(rows, direct, crossed, strict=True)]
+
+
+def pullback(query: Gradient) -> ExactPullback:
+    """The gradient of sums of products of up to two photon numbers."""
+    if not query.light.noisy.imperfect:
+        raise Declined("The photons are ideal.")
+    mean, transfer = query.meaning, query.transfer
+    if not isinstance(mean, Detection) or not mean.is_polynomial:
+        raise Declined("It takes only polynomials in the photon numbers.")
+    words = words_of(mean.expanded(query.dark))
+    if max(words, default=0) > 4:
+        raise Declined("It takes products of up to two photon numbers.")
+    terms, shape = sum(len(c) for c, _ in words.values()), transfer.photons.transfer.shape
+
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        value, (plain, conjugate) = 0j, np.zeros((2, *shape), complex)
+        for c, letters in words.values():
+            for start in range(0, len(c), 256):
+                modes = np.sort(letters[start : start + 256] // 2)[:, ::2].T
+                values, slopes = _pair_moments(transfer.photons, modes)
+                value += c[start : start + 256] @ values
+                for rows, own in zip(modes, slopes, strict=True):
+                    np.add.at(plain, rows, c[start : start + 256, None] * own)
+                    np.add.at(conjugate, rows, c[start : start + 256, None] * own.conj())
+        sums = transfer.cotangent(
+            np.array([value]), np.arange(shape[0]), plain[None], conjugate[None]
+        )
+        size = 48 * (transfer.counts.max() + 1) ** 2 * sum(abs(c).sum() for c, _ in words.values())
+        moved = transfer.photons.uncertainty + 8 * (plain.size + terms + 64) * UNIT_ROUNDOFF
+        return sums[: query.rows], ErrorBound(
+            round_off=moved * size * max(transfer.steepest(), 1.0)
+        )
+
+    entries = terms * shape[1]
+    seconds = costs.seconds(calls=150, elements=50 * entries, steps=entries * shape[1])
+    return ExactPullback(transfer, seconds, compute)

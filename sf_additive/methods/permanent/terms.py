@@ -5,6 +5,10 @@ Bx. The mean over random x is Gurvits' estimator, and the mean over all x is Gly
 hold one column for each point, with the real and the imaginary part of a number in two rows.
 """
 
+import functools
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from additive_core import costs
@@ -30,12 +34,15 @@ _CACHED_ENTRIES = 2**16
 Points = tuple[np.ndarray, np.ndarray, np.ndarray]
 # For each factor of a term: the two rows of its x, its power, and its table P(c, d).
 TermFactors = tuple[np.ndarray, np.ndarray, np.ndarray]
+# From weights of shape (entries, groups of points) to the weighted sums of the derivatives by a
+# matrix and by its conjugate.
+Backward = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Roots:
     """The points x: for each source, a root of unity of order 1 more than its most photons.
 
-    Once `placed`, a batch holds all real parts, the imaginary parts of higher roots, and zeros.
+    Once placed, a batch holds all real parts, the imaginary parts of higher roots, and zeros.
 
     Attributes:
         rows: For each source, the rows of a batch that hold its two parts.
@@ -48,7 +55,7 @@ class Roots:
         self.rows[self._circles, 1] = counts.size + np.arange(self._circles.size)
         self._steps = np.ones_like(counts)
         self._steps[counts > 0] = glynn.root_orders(counts[counts > 0])
-        self.size = np.prod(self._steps, dtype=object)
+        self.size = math.prod(self._steps.tolist())
         self.seconds = costs.seconds(flops=2 * counts.size, functions=2 * self._circles.size)
 
     def drawn(self, rng: np.random.Generator, count: int) -> Points:
@@ -59,10 +66,11 @@ class Roots:
         turns = np.floor(rng.random((orders.size, count)) * orders) / orders
         return flips, phasors(2 * np.pi * turns.ravel()).reshape(turns.shape), self._circles
 
-    def listed(self, indices: range) -> Points:
-        """These points of the exact sum."""
+    def listed(self, indices: range, times: int = 1) -> Points:
+        """These points of the exact sum, so many `times` over."""
         points = glynn.grid_points(self._steps, indices)
-        return (points.real < 0).view(np.uint8), points[self._circles], self._circles
+        flips = (points.real < 0).view(np.uint8)
+        return np.tile(flips, times), np.tile(points[self._circles], times), self._circles
 
     def real_map(self, matrix: np.ndarray) -> np.ndarray:
         """The real matrix that takes a batch, without its last row, to `matrix` @ x."""
@@ -73,6 +81,30 @@ class Roots:
         out = slopes[..., : self._orders.size].copy()
         out[..., self._circles] += 1j * slopes[..., self._orders.size :]
         return out
+
+
+class MatrixTerms:
+    """The terms ∏ ((Bx)ᵢ·x̄ⱼ)ᵖ of a matrix B, whose row i has the `owners` j and the `powers` p."""
+
+    def __init__(
+        self, roots: Roots, matrix: np.ndarray, owners: np.ndarray, powers: np.ndarray
+    ) -> None:
+        self.roots, self._map = roots, roots.real_map(matrix)
+        self._factors = roots.rows[owners], powers, np.zeros((0, 3, 3))
+        self.height = sum(self._map.shape)
+        self.seconds = roots.seconds + costs.seconds(
+            blas_flops=4 * self._map.size, flops=12 * self.height + 4 * powers.sum(), functions=2
+        )
+
+    def pullback(self, points: Points) -> tuple[complex, np.ndarray]:
+        """The sum of the terms at these points, and its derivative by B."""
+        x = _placed(points, 0, count := points[0].shape[1])
+        y, product = self._map @ x[:-1], np.zeros((6, count))
+        product[0] = 1.0
+        _multiply_factors(self._factors, x, 0.0, y, np.zeros((2, 0, count)), True, product)
+        values = evaluate(product, 0j)
+        slopes = _outer_sums(np.ones((1, 1)), values, y, x[:-1])[0]
+        return complex(values.sum()), self.roots.through_map(slopes)
 
 
 class CountTerms:
@@ -88,14 +120,15 @@ class CountTerms:
         self._inverse = np.divide(1, self._radii, np.zeros(photons.sources), where=self._radii > 0)
         forward = self.roots.real_map(light * self._radii)
         back = real_form(light.conj().T * self._inverse[:, None])
+        self._noisy = np.flatnonzero(~photons.is_certain)
         # The chance that a lone photon of each noisy source meets each Φ.
-        shares = np.zeros((np.count_nonzero(~photons.is_certain), kinds.max() + 1))
-        np.add.at(shares.T, kinds, np.abs(light[:, ~photons.is_certain]) ** 2)
-        self._maps = forward, kinds, back, shares
+        shares = np.zeros((self._noisy.size, kinds.max() + 1))
+        np.add.at(shares.T, kinds, np.abs(light[:, self._noisy]) ** 2)
+        self._maps, self._light = (forward, kinds, back, shares), light
         powers = np.where(photons.is_certain, photons.most_common, 0)
         self._factors = self.roots.rows, powers, np.ascontiguousarray(photons.emission[:, :3])
         # A thin product needs no wide batch to be efficient, so its batch stays in the cache.
-        height = sum(forward.shape) + len(back) + 2 * len(shares)
+        self.height = height = sum(forward.shape) + len(back) + 2 * len(shares)
         self._step = max(_CACHED_ENTRIES // height // 32 * 32, 64, min(len(forward), 256))
         self.seconds = self.roots.seconds + costs.seconds(
             blas_flops=2 * (forward.size + back.size + 2 * shares.size),
@@ -108,9 +141,53 @@ class CountTerms:
         parts = np.array([changes.real, changes.imag])
         return _in_batches(self._maps, self._factors, points, parts, self._step)
 
+    def pullback(self, points: Points, changes: np.ndarray) -> tuple[np.ndarray, Backward]:
+        """The `values`, and a function that gives their derivatives by `light` once."""
+        x, parts = _placed(points, 0, changes.shape[1]), np.array([changes.real, changes.imag])
+        values, turned, by_y, by_a = _count_terms(self._maps, self._factors, x, parts, True)
+
+        def backward(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            light, kinds = self._light, self._maps[1]
+            outer = functools.partial(_outer_sums, weights, values)
+            _turn(returned := real_form(light.conj() * self._inverse) @ by_y, parts, kinds)
+            plain = self.roots.through_map(outer(returned, x[:-1])) * self._radii
+            pairs = outer(turned, by_y)
+            conjugate = (pairs[..., ::2] + 1j * pairs[..., 1::2]) * self._inverse
+            if self._noisy.size:
+                pairs = outer(as_points(changes[kinds]), by_a.reshape(-1, values.size))
+                lone = pairs[..., : self._noisy.size] + 1j * pairs[..., self._noisy.size :]
+                plain[..., self._noisy] += lone * light[:, self._noisy].conj()
+                conjugate[..., self._noisy] += lone * light[:, self._noisy]
+            return plain, conjugate
+
+        return values, backward
+
+
+def _outer_sums(
+    weights: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """For each row of `weights`, Σ weight · value · `left` ⊗ `right` over the points.
+
+    Points that follow one another share a weight. The rows of `right` count as real ones, and
+    `left` is spoilt.
+    """
+    entries, groups = weights.shape
+    if is_direct := entries == 1 or groups == values.size:
+        factors = (weights[:, :, None] * values.reshape(groups, -1)).reshape(entries, -1)
+        left = np.tile(left, (entries, 1)) if entries > 1 else left
+    else:  # The points of a group are added up before they meet the many weights.
+        factors = values[None]
+    kinds = np.arange(len(factors)).repeat(len(left) // (2 * len(factors)))
+    _turn(left, np.array([factors.real, factors.imag]), kinds)
+    blocks = 1 if is_direct else groups
+    left, right = (rows.reshape(len(rows), blocks, -1) for rows in (left, right))
+    sums = left.swapaxes(0, 1) @ right.transpose(1, 2, 0)
+    sums = sums[:, ::2] + 1j * sums[:, 1::2]
+    return sums.reshape(entries, -1, len(right)) if is_direct else np.tensordot(weights, sums, 1)
+
 
 @kernel()
-def placed(points: Points, start: int, stop: int) -> np.ndarray:
+def _placed(points: Points, start: int, stop: int) -> np.ndarray:
     """The batch of some of the points."""
     flips, roots, circles = points
     x = np.empty((len(flips) + len(roots) + 1, stop - start))
@@ -133,7 +210,7 @@ def _in_batches(
     out = np.empty(parts.shape[2], np.complex128)
     for start in range(0, out.size, step):
         stop = min(start + step, out.size)
-        x, own = placed(points, start, stop), parts[:, :, start:stop].copy()
+        x, own = _placed(points, start, stop), parts[:, :, start:stop].copy()
         values = _count_terms(maps, factors, x, own, np.bool_(False))[0]
         for i in range(values.size):
             out[start + i] = values[i]
@@ -148,24 +225,30 @@ def _count_terms(
     parts: np.ndarray,
     with_slopes: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The terms, (Φ − 1)Rx, and what `multiply_factors` leaves in its `y` and `lone`."""
+    """The terms, (Φ − 1)Rx, and what `_multiply_factors` leaves in its `y` and `lone`."""
     forward, kinds, back, shares = maps
     light = forward @ x[:-1]
-    for row in range(kinds.size):
-        a, b, c, s = light[2 * row], light[2 * row + 1], parts[0, kinds[row]], parts[1, kinds[row]]
-        for i in range(a.size):
-            a[i], b[i] = a[i] * c[i] - b[i] * s[i], a[i] * s[i] + b[i] * c[i]
+    _turn(light, parts, kinds)
     y, lone = back @ light, np.empty((2, len(shares), x.shape[1]))
     for part in range(2 if shares.size else 0):
         np.dot(shares, parts[part], lone[part])
     product = np.zeros((6, x.shape[1]))
     product[0] = 1.0
-    multiply_factors(factors, x, 1.0, y, lone, with_slopes, product)
+    _multiply_factors(factors, x, 1.0, y, lone, with_slopes, product)
     return evaluate(product, 0j), light, y, lone
 
 
 @lean_kernel
-def multiply_factors(
+def _turn(rows: np.ndarray, parts: np.ndarray, kinds: np.ndarray) -> None:
+    """Multiply each complex row by that of its kind, which has its two `parts`."""
+    for row in range(kinds.size):
+        a, b, c, s = rows[2 * row], rows[2 * row + 1], parts[0, kinds[row]], parts[1, kinds[row]]
+        for i in range(a.size):
+            a[i], b[i] = a[i] * c[i] - b[i] * s[i], a[i] * s[i] + b[i] * c[i]
+
+
+@lean_kernel
+def _multiply_factors(
     factors: TermFactors,
     x: np.ndarray,
     offset: float,

@@ -15,7 +15,7 @@ from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, St
 from sf_additive.methods.gaussian import count_pullback
 from sf_additive.methods.gaussian import pullback as gaussian
 from sf_additive.methods.moments import pullback as moments
-from sf_additive.methods.permanent import imperfect_pullback
+from sf_additive.methods.permanent import moments as photon_moments
 from sf_additive.methods.permanent import pullback as permanent
 from sf_additive.methods.phase_space import pullback as phase_space
 from sf_additive.methods.phase_space import transition_pullback
@@ -60,7 +60,7 @@ def _transition(query: Gradient) -> SampledPullback:
 # Those that plan quickly come first: an instant offer ends the search.
 PULLBACKS = [
     PullbackRoute("cumulants", moments.pullback),
-    PullbackRoute("imperfect-moments", imperfect_pullback.pullback),
+    PullbackRoute("imperfect-moments", photon_moments.pullback),
     PullbackRoute("glynn", permanent.exact_pullback),
     PullbackRoute("quadrature", phase_space.quadrature_pullback),
     PullbackRoute("gaussian", gaussian.pullback),
