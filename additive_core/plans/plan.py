@@ -13,6 +13,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate
 from additive_core.routes import Explanation, part_of
+from additive_core.running.threads import check_stopped
 
 # Gives the plan of a node's jet, or None to have it made from the jets of the node's parts.
 Rule = Callable[["Plan"], "Plan | None"]
@@ -115,6 +116,7 @@ class Share:
     reason: str = ""
 
     def run(self) -> Estimate:
+        check_stopped()
         with self.own_options() as own:
             return self.plan.run(own)
 

@@ -1,6 +1,8 @@
 """Heralds and post-selection: a value over a chance, which sets the precision of both."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -107,16 +109,19 @@ class Chance(Plan):
 
     def likely(self, options: Options) -> float:
         """What a quote takes the chance to be: a lower bound where that is quick, and else 1."""
-        own = dataclasses.replace(options, epsilon=_FIRST_EPSILON, seed=0, progress=False)
-        own = dataclasses.replace(own, method="exact", executor=None)
+        chance = self.glance(options)
+        return 1.0 if chance is None else float(chance) - chance.error
+
+    def glance(self, options: Options) -> Estimate | None:
+        """The chance to within a quarter of itself, if an exact route gives that at once."""
+        own = dataclasses.replace(
+            options, epsilon=_FIRST_EPSILON, method="exact", seed=0, executor=None, progress=False
+        )
         if is_limited(options) and seconds_or_inf(self.plan, own) <= _GLANCE_SECONDS:
-            try:
-                value = self.plan.run(own)
-            except (BudgetExceededError, UnsupportedError):
-                return 1.0
-            if float(value) > value.error:
-                return float(value) - value.error
-        return 1.0
+            with contextlib.suppress(BudgetExceededError, UnsupportedError):
+                if float(chance := self.plan.run(own)) > 4 * chance.error:
+                    return chance
+        return None
 
     def check_possible(self, value: Estimate) -> None:
         """Raise if nothing but round-off is left of the chance, and that is negligible."""
@@ -155,7 +160,7 @@ class Ratio(Plan):
 
     def run(self, options: Options) -> Estimate:
         rough, above, fine = _thirds(options)
-        chance = self.chance.rough(rough, lambda *bound: self._above(above, *bound).seconds())
+        chance = self.chance.rough(rough, functools.partial(self._check_affordable, above))
         low = float(chance) - chance.error
         top = self._above(above, low, self.chance.reason(chance)).run()
         return self._divided(top, chance, self._refined(chance, [(self, top)], fine), options)
@@ -179,6 +184,17 @@ class Ratio(Plan):
         if not np.iscomplexobj(value):
             value = np.clip(value, -self.norm, self.norm)
         return derived(value, error, top, chance)
+
+    def _check_affordable(self, options: Options, high: float, reason: str) -> None:
+        """Refuse before the chance is sampled any further, if even this one would be too small."""
+        try:
+            self._above(options, high, reason).seconds()
+        except BudgetExceededError as refusal:
+            if (chance := self.chance.glance(options)) is not None:
+                low = float(chance) - chance.error
+                self._above(options, low, self.chance.reason(chance)).seconds()
+            # The chance may be far below its bound, so no remedy for the bound is sure to do.
+            raise BudgetExceededError(refusal.args[0], refusal.cost) from None
 
     def _above(self, options: Options, chance: float, reason: str) -> Share:
         epsilon = options.epsilon * max(chance, 0.0) ** self.power * _NUMERATOR_SHARE

@@ -21,6 +21,7 @@ from additive_core.plans.plan import (
 from additive_core.plans.smooth import Propagated, Smooth
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Randomized
+from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.sampling.square import estimate_square, for_amplitude
 
 
@@ -31,26 +32,40 @@ class Square(Plan):
     A rough amplitude is often enough, and otherwise tells how fine the next has to be.
 
     Attributes:
-        direct: Another way to the same value, for where that is quicker than the fine amplitude.
+        direct: Another way to the same value. It is taken where it is quicker than the fine
+            amplitude, or than a rough one that has no sampler.
     """
 
     amplitude: Plan
     direct: Plan | None = None
 
     def __str__(self) -> str:
-        return "The squared modulus of an amplitude"
+        return "A probability, as the squared modulus of an amplitude where that is quickest"
 
     def shares(self, options: Options) -> list[Share]:
         if options.method == "exact":
             return [Share(self.amplitude, options, for_amplitude(options).epsilon)]
         first = dataclasses.replace(options, delta=options.delta / 4)
-        return [Share(self.amplitude, first, math.sqrt(options.epsilon) / 3)]
+        rough = Share(self.amplitude, first, math.sqrt(options.epsilon) / 3)
+        if self.direct is not None and isinstance(self.amplitude, Leaf):
+            seconds = seconds_or_inf(
+                self.amplitude, dataclasses.replace(first, epsilon=rough.epsilon)
+            )
+            is_stuck = seconds > QUICK_SECONDS * (options.method == "auto") and (
+                math.isinf(seconds) or self.amplitude.choice(options).sampler is None
+            )
+            if is_stuck and seconds_or_inf(self.direct, options) <= seconds:
+                return [Share(self.direct, options, options.epsilon)]
+        return [rough]
 
     def run(self, options: Options) -> Estimate:
-        if is_limited(options) and (result := self._in_one_stream(options)) is not None:
+        if is_limited(options) and (result := self._at_once(options)) is not None:
             return result
         root, epsilon = options.part(0), options.epsilon
-        first = self.shares(root.part(0))[0].run()
+        (share,) = self.shares(root.part(0))
+        first = share.run()
+        if share.plan is self.direct:
+            return first
         if (result := _squared(first, 1.0)).error <= epsilon or not is_limited(options):
             return result
         size = min(largest_entry(first) + first.error, 1.0)
@@ -66,12 +81,13 @@ class Square(Plan):
         jet = self.amplitude.derivative(rule)
         return Smooth("The derivative of a squared modulus", [jet], _square_of_jet)
 
-    def _in_one_stream(self, options: Options) -> Estimate | None:
-        """Bounded samples can stop as soon as the square is known."""
-        leaf = self.amplitude
-        if options.method == "exact" or not isinstance(leaf, Leaf) or leaf.prefers_exact:
+    def _at_once(self, options: Options) -> Estimate | None:
+        """A quick exact amplitude, or bounded samples that stop as soon as the square is known."""
+        if not isinstance(leaf := self.amplitude, Leaf) or leaf.prefers_exact:
             return None
         choice = leaf.choice(for_amplitude(options))
+        if (amplitude := choice.exact_within(QUICK_SECONDS)) is not None:
+            return _squared(amplitude, 1.0)
         if not isinstance(planned := choice.planned, Randomized) or choice.sampler is None:
             return None
         is_plain = planned.name == choice.sampler.name

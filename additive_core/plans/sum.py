@@ -4,10 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.leaves import Leaf
@@ -64,6 +66,7 @@ class Sum(Plan):
         return [Share(plan, own, epsilon, spent) for (_, plan), own in pairs]
 
     def run(self, options: Options) -> Estimate:
+        self._check_time(options)
         pairs = zip(self.terms, self.shares(options), strict=True)
         return self._total([(weight, share.run()) for (weight, _), share in pairs])
 
@@ -89,6 +92,17 @@ class Sum(Plan):
             return super().chain_rule(rule)
         terms = [(weight, plan.derivative(rule)) for weight, plan in self.terms]
         return Sum(terms, self.is_complex, self.constant, self.error, is_jet=True)
+
+    def _check_time(self, options: Options) -> None:
+        """Each term may fit `max_seconds` where all together do not."""
+        if options.max_seconds is None or len(self.terms) <= 1:
+            return
+        if math.inf > (seconds := seconds_or_inf(self, options)) > options.core_seconds:
+            raise BudgetExceededError(
+                f"This is a sum of {len(self.terms):,} terms, which take roughly {seconds:.2g} s "
+                f"of one core, and max_seconds is {options.max_seconds:g}.",
+                larger_budget=options.larger_budget(seconds),
+            )
 
     def _quoted_shares(self, options: Options) -> list[Share]:
         """The shares of a few terms that stand for all."""
@@ -118,21 +132,37 @@ class PooledSum(Sum):
     terms: Sequence[tuple[complex, Leaf]]
 
     def run(self, options: Options) -> Estimate:
+        self._check_time(options)
         with Share(self, options, options.epsilon, self.error.total).own_options() as rest:
             return self._total(self._results(rest))
 
     def seconds(self, options: Options) -> float:
         """The terms that are sampled cost as much as one of them with the weight of all."""
-        shares = self._quoted_shares(options)
-        times = [(share.seconds(), self._is_exact(share)) for share in shares]
-        each = math.fsum(time for time, is_exact in times if is_exact) / max(len(shares), 1)
-        pooled = max((time for time, is_exact in times if not is_exact), default=0.0)
-        return each * len(self.terms) + pooled
+        summed, pooled, shares = 0.0, 0.0, self._quoted_shares(options)
+        for share in shares:
+            if share.options.method == "sample":
+                pooled = max(pooled, share.seconds())
+            else:
+                summed += share.seconds() * len(self.terms) / len(shares)
+        return summed + pooled
 
-    def _is_exact(self, share: Share) -> bool:
-        assert isinstance(share.plan, Leaf)
-        with share.own_options() as own:
-            return share.plan.exact_seconds(own) <= share.plan.seconds(own)
+    def _quoted_shares(self, options: Options) -> list[Share]:
+        """Each has method="sample" if `run` would sample a sum of terms that are all like it."""
+        shares, count = super()._quoted_shares(options), len(self.terms)
+        for index, share in enumerate(shares):
+            leaf = cast(Leaf, share.plan)
+            own = dataclasses.replace(share.options, epsilon=share.epsilon)
+            seconds, method = leaf.exact_seconds(own) * count, "exact"
+            is_open = seconds > QUICK_SECONDS or options.method == "sample"
+            if is_open and options.method != "exact" and not leaf.prefers_exact:
+                sampling = leaf.choice(own).randomized
+                fits = sampling is not None and sampling.affordable_epsilon is None
+                if math.isinf(seconds) or (fits and sampling and sampling.seconds < seconds):
+                    method = "sample"
+            shares[index] = dataclasses.replace(
+                share, options=dataclasses.replace(share.options, method=method)
+            )
+        return shares
 
     def _results(self, options: Options) -> _Results:
         # Half of epsilon is open to the exact terms, and what they leave goes to the samples.
@@ -141,6 +171,12 @@ class PooledSum(Sum):
         seconds = self._exact_seconds(own, options)
         chosen = [index for index, time in enumerate(seconds) if math.isfinite(time)]
         mean = sum(seconds[index] for index in chosen) / max(len(chosen), 1) + 1e-9
+        if mean * len(chosen) > QUICK_SECONDS and own.method != "exact" and is_limited(own):
+            self._check_samples(
+                [t for t, time in zip(self.terms, seconds, strict=True) if math.isinf(time)],
+                own,
+                options,
+            )
         found = run_tasks(_exact_term, (self, own), chosen, options, seconds=mean, label="terms")
         results, left, samplers = [], dict(enumerate(self.terms)), []
         for result, index in zip(found, chosen, strict=True):
@@ -158,6 +194,15 @@ class PooledSum(Sum):
             with Share(self, options, epsilon, spent).own_options() as rest:
                 results.append((1, estimate_mean(SumSampler(samplers, self.is_complex), rest)))
         return results
+
+    def _check_samples(
+        self, terms: Sequence[tuple[complex, Leaf]], own: Options, whole: Options
+    ) -> None:
+        """Refuse before the exact terms have run, if the others are beyond the budget."""
+        samplers = [(w, found) for w, leaf in terms if (found := leaf.choice(own).sampler)]
+        if samplers:
+            pooled = SumSampler(samplers, self.is_complex)
+            SamplePlan(pooled, whole.epsilon, whole.delta).check_budget(whole)
 
     def _exact_seconds(self, own: Options, whole: Options) -> list[float]:
         """The time of each term that is to be exact, and infinity for the others."""

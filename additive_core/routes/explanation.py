@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from additive_core.options import Options
 from additive_core.results import Estimate
-from additive_core.tables import aligned
+from additive_core.tables import aligned, html_table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,20 +78,32 @@ class Explanation:
         return next((row.seconds for row in self.rows if row.chosen), math.nan)
 
     def __repr__(self) -> str:
-        verdict = f"Chosen: {self.chosen}." if self.chosen else "No route fits the budget."
-        if self.parts and self.chosen and math.isfinite(self.seconds):
-            verdict = f"In all, roughly {self.seconds:.2g} s. {verdict}"
-        return "\n".join([*self._lines(), verdict])
+        lines = []
+        for indent, heading, table in self._sections():
+            lines += [f"{indent}{line}" for line in (heading, *aligned(table))]
+        return "\n".join([*lines, self._verdict])
 
-    def _lines(self) -> list[str]:
-        if self.parts:
-            return [self.query, *(f"    {line}" for part in self.parts for line in part._lines())]
-        table = [("", "route", "cost", "note")]
+    def _repr_html_(self) -> str:
+        sections = [html_table(table, indent + text) for indent, text, table in self._sections()]
+        return "".join([*sections, html_table([], self._verdict)])
+
+    @property
+    def _verdict(self) -> str:
+        if self.chosen is None:
+            return "No route fits the budget."
+        total = f"In all, roughly {self.seconds:.2g} s. " if math.isfinite(self.seconds) else ""
+        return f"{total}Chosen: {self.chosen}."
+
+    def _sections(self, indent: str = "") -> Iterator[tuple[str, str, list[Sequence[str]]]]:
+        """Each node of the tree, with its table if it is a leaf."""
+        table: list[Sequence[str]] = [("", "route", "cost", "note")]
         for row in self.rows:
             cost = f"{row.seconds:.2g} s" if row.seconds >= 0 else "-"
             cost += f", {row.samples:.3g} samples" if row.samples else ""
             table.append(("*" * row.chosen, row.route, cost, row.note))
-        return [self.query, *aligned(table)]
+        yield indent, self.query, [] if self.parts else table
+        for part in self.parts:
+            yield from part._sections(indent + "    ")
 
 
 class Explained(Exception):

@@ -86,9 +86,9 @@ def vibronic_spectrum(
     own = Options().updated(**options)
     w, wp, duschinsky, displacement = _molecule(w, wp, duschinsky, displacement)
     quanta = _quanta(initial, len(w))
-    if real_number(resolution, "resolution") <= 0:
+    if (resolution := real_number(resolution, "resolution")) <= 0:
         raise ValueError(f"resolution must be positive, not {resolution}.")
-    if real_number(temperature, "temperature") < 0:
+    if (temperature := real_number(temperature, "temperature")) < 0:
         raise ValueError(f"temperature must not be negative, as {temperature} is.")
     if temperature and quanta.any():
         raise ValueError("Give either temperature or initial: each sets the initial state.")
@@ -96,13 +96,13 @@ def vibronic_spectrum(
         raise _too_many_bins(resolution)
 
     with serial_blas, np.errstate(over="ignore", invalid="ignore"):
-        circuit, hot = _circuit(w, wp, duschinsky, displacement, float(temperature), quanta)
+        circuit, hot = _circuit(w, wp, duschinsky, displacement, temperature, quanta)
         lines = _Lines(circuit, np.append(wp, -w[hot]), w, quanta, min(TAIL, own.epsilon / 8))
         transform = lines.transform(resolution)
         if not transform.lengths[0] <= MAX_TABLE_ENTRIES:
             raise _too_many_bins(resolution)
         fine = 1 if own.method == "sample" else lines.refinement(transform, resolution)
-        return answered(lambda: lines.spectrum(float(resolution), fine, own), own, 1.0)
+        return answered(lambda: lines.spectrum(resolution, fine, own), own, 1.0)
 
 
 class _Lines:

@@ -17,6 +17,8 @@ from sf_additive.model.photons import Photons, internal_states
 from sf_additive.model.states.fock import Fock
 
 _MOST_IDEAL_PHOTONS = 128
+# On more modes, reducing the state to all of them would take longer than a query does.
+_MOST_KEPT_MODES = 128
 _NOT_PASSIVE = (
     "The indistinguishability, g2 and overlaps of a noise_model need Fock states in a passive "
     "circuit with loss. Here the photons meet another kind of light or of gate. brightness, "
@@ -126,6 +128,8 @@ class NoisyLight:
         """Whether an `imperfect` source reaches these modes. If not, `lossy` is their light."""
         if not (self.imperfect and modes):
             return False
+        if (whole := self._all_photons) is not None:
+            return bool(whole[0].transfer[np.ix_(modes, whole[1])].any())
         if not (circuit := self._seen_by(modes)).is_linear:
             return not circuit.relatives(modes).isdisjoint(self.imperfect)
         model = circuit.model
@@ -134,6 +138,21 @@ class NoisyLight:
 
     def photons(self, modes: Sequence[int]) -> Photons:
         """The light on these modes, which has to be Fock states behind a passive circuit."""
+        whole = self._all_photons
+        return self._photons(modes)[0] if whole is None else whole[0].on(modes)
+
+    @functools.cached_property
+    def _all_photons(self) -> tuple[Photons, list[int]] | None:
+        """`_photons` of all modes, where they have any: each query then only picks its rows."""
+        if self.ideal.modes > _MOST_KEPT_MODES or not self.lossy.is_linear:
+            return None
+        try:
+            return self._photons(range(self.ideal.modes))
+        except (UnsupportedError, ValueError):
+            return None
+
+    def _photons(self, modes: Sequence[int]) -> tuple[Photons, list[int]]:
+        """The light on these modes, and the places of the `imperfect` among its sources."""
         if not (circuit := self._seen_by(modes)).is_linear:
             raise UnsupportedError(_NOT_PASSIVE)
         model = circuit.model.for_counting
@@ -155,7 +174,8 @@ class NoisyLight:
                 table[count, 0] = 1.0
         states, mended = self.states_of(slots)
         rounding = 2 * STEP * max(wear.depths) + wear.mended + wear.leak + 16 * UNIT_ROUNDOFF
-        return Photons(transfer[np.ix_(modes, slots)], tables, states, modes, rounding + mended)
+        photons = Photons(transfer[np.ix_(modes, slots)], tables, states, modes, rounding + mended)
+        return photons, [place for place, slot in enumerate(slots) if slot in self.imperfect]
 
     def _seen_by(self, modes: Sequence[int]) -> Circuit:
         """A gate outside linear optics does no harm where it cannot reach these modes."""

@@ -82,12 +82,14 @@ def moment_plans(query: program.MeanAndVariance) -> tuple[Plan, Plan]:
     first = plans.Kept(Lazy("The mean", lambda: plan_of(query.moment(1))))
     second = Lazy("The mean of the square", lambda: plan_of(query.moment(2)))
 
+    plain = functools.cache(light.plain)
+
     def closed_form(is_variance: bool) -> Plan:
         """A quadratic form behind a Gaussian channel has one."""
         assert isinstance(operator, program.Quadratic)
         if not operator.modes:
             return plans.Sum([])
-        if (reduced := light.plain(operator.modes)) is None:
+        if (reduced := plain(tuple(operator.modes))) is None:
             raise UnsupportedError("")
         moment = QuadraticMoment(
             QuadraticForm(reduced, operator.matrix, operator.vector), is_variance
@@ -132,11 +134,16 @@ def _plan(query: ProgramQuery) -> Plan:
     check_table(query.shape)
     if isinstance(query, Mean):
         return Clipped(_mean(query)) if query.is_probability else _mean(query)
-    light = query.light
-    light.check_is_state()
+    if isinstance(query, program.HeraldChance):
+        return Chance(plan_of(query.as_mean()))
+    query.light.check_is_state()
     match query:
         case program.CoherentFidelity():
-            return plan_of(query.as_mean())
+            # Displaced linear light has a quick expectation, which needs no unitary.
+            is_direct = any(query.alphas) and query.light.circuit.is_linear
+            return Clipped(
+                plan_of(dataclasses.replace(query.as_mean(), is_probability=not is_direct))
+            )
         case program.FidelityWithMoments():
             return states.gaussian_fidelity(query, plan_of)
         case program.WignerFunction():

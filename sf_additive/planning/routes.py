@@ -85,6 +85,9 @@ CHOOSER = Chooser(
     DEFAULT_MAX_TERMS,
 )
 ROUTES = CHOOSER.routes
+# The others would all decline imperfect photons, so they are neither asked nor shown.
+_ANY_PHOTONS = ImperfectMoments | GlynnCounts | ImperfectQuadrature | SampledCounts
+FOR_IMPERFECT = Chooser([r for r in ROUTES if isinstance(r, _ANY_PHOTONS)], DEFAULT_MAX_TERMS)
 ROUTES += [
     # ProgramQuery: any circuit, whole
     LinearOptics(),

@@ -44,7 +44,9 @@ class SquareOrMean(plans.Delegating):
         if not self._is_faint(options):
             return self.direct
         plan: Plan = plans.Lazy("A probability", lambda: self._cheaper(options))
-        if options.method != "sample":
+        if options.method == "auto" and (self.modes or 0) > _FEW_MODES:
+            plan = plans.Square(self.leaf, self.direct)
+        elif options.method != "sample":
             plan = plans.FirstOf([self._exact_square(QUICK_SECONDS), plan])
         if not self.impurity:
             return plan
@@ -62,7 +64,7 @@ class SquareOrMean(plans.Delegating):
         return plans.Square(self.finish(leaf))
 
     def _cheaper(self, options: Options) -> Plan:
-        """The choice where no exact amplitude is quick."""
+        """The choice where no exact amplitude is quick, for few modes or a table."""
         exactly, amplitude = dataclasses.replace(options, method="exact"), self.finish(self.leaf)
         square = plans.Square(amplitude, self.direct)
         if self.modes is None or options.method == "exact":
@@ -72,14 +74,9 @@ class SquareOrMean(plans.Delegating):
             ):
                 return plans.FirstOf([self._exact_square(math.inf), self.direct])
             return self.direct
-        is_small = options.method == "auto" and self.modes <= _FEW_MODES
-        if is_small and seconds_or_inf(self.direct, exactly) <= QUICK_SECONDS:
+        if options.method == "auto" and seconds_or_inf(self.direct, exactly) <= QUICK_SECONDS:
             return self.direct
-        seconds = seconds_or_inf(square, options)
-        is_stuck = math.isinf(seconds) or self.leaf.choice(options).sampler is None
-        return (
-            self.direct if is_stuck and seconds_or_inf(self.direct, options) <= seconds else square
-        )
+        return square
 
     def _is_faint(self, options: Options) -> bool:
         if self.impurity > options.epsilon / 8:

@@ -1,6 +1,7 @@
 """From a mean to a sum of single expectations: clicks, dark counts and last gates are expanded."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -27,7 +28,7 @@ from sf_additive.model.operators.factors import (
     result_shape,
 )
 from sf_additive.model.photons import Photons
-from sf_additive.planning.routes import CHOOSER
+from sf_additive.planning.routes import CHOOSER, FOR_IMPERFECT
 from sf_additive.queries import truncation
 from sf_additive.queries.expectation import Expectation, PhotonTotal
 from sf_additive.queries.limits import TIGHT, check_table
@@ -50,7 +51,7 @@ class TermLeaf(plans.Leaf):
         """A worker has its own routes."""
         return _leaf, (self.query,)
 
-    @property
+    @functools.cached_property
     def prefers_exact(self) -> bool:
         return is_polynomial(self.query.by_mode) and degree_of(self.query.by_mode) <= _LOW_DEGREE
 
@@ -190,4 +191,4 @@ def _sum(light: Model | Photons, query: Mean, error: ErrorBound) -> Plan:
 
 
 def _leaf(query: Expectation) -> TermLeaf:
-    return TermLeaf(CHOOSER, query)
+    return TermLeaf(CHOOSER if query.is_ideal else FOR_IMPERFECT, query)

@@ -24,6 +24,7 @@ class Heralds:
     Attributes:
         quadratures: The angle and the value of x cos φ + p sin φ, with x = a + a†. For a heterodyne
             outcome, None and the amplitude.
+        are_selected: Whether all that the light rests on are counts and clicks that were selected.
     """
 
     counts: Mapping[int, int] = dataclasses.field(default_factory=dict)
@@ -31,6 +32,7 @@ class Heralds:
     quadratures: Mapping[int, tuple[float | None, complex]] = dataclasses.field(
         default_factory=dict
     )
+    are_selected: bool = True
 
     @property
     def modes(self) -> list[int]:
@@ -46,6 +48,7 @@ class Heralds:
             {**self.counts, **other.counts},
             {**self.clicks, **other.clicks},
             {**self.quadratures, **other.quadratures},
+            self.are_selected and other.are_selected,
         )
 
     def within(self, modes: set[int]) -> "Heralds":
@@ -57,6 +60,7 @@ class Heralds:
             {number[mode]: n for mode, n in self.counts.items() if mode in number},
             {number[mode]: click for mode, click in self.clicks.items() if mode in number},
             {number[mode]: seen for mode, seen in self.quadratures.items() if mode in number},
+            self.are_selected,
         )
 
 

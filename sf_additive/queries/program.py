@@ -153,6 +153,18 @@ class Mean(ProgramQuery):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class HeraldChance(ProgramQuery):
+    """The chance of all the heralds of the light, to a relative epsilon."""
+
+    subject = "The chance of the heralds"
+    largest = 1.0
+
+    def as_mean(self) -> Mean:
+        """The same value."""
+        return Mean.of_heralds(self.light, self.light.heralds.modes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Quadratic:
     """rᵀAr + d·r in symmetric order, with r the quadratures of `modes` and x = a + a†."""
 

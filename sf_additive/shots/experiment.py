@@ -269,7 +269,9 @@ class Experiment:
         seen = {mode: outcomes[mode][0].item() for mode in readings if mode in outcomes}
         counts = {mode: int(n) for mode, n in seen.items() if readings[mode].kind == "counts"}
         clicks = {mode: bool(n) for mode, n in seen.items() if readings[mode].kind == "clicks"}
-        self._heralds |= Heralds(counts, clicks)
+        kept = [readings[mode] for mode in seen if not readings[mode].is_averaged]
+        are_selected = all(each.select is not None and not each.is_dyne for each in kept)
+        self._heralds |= Heralds(counts, clicks, are_selected=are_selected)
         quadratures = [mode for mode in seen if readings[mode].is_dyne]
         if not quadratures:
             return

@@ -5,6 +5,7 @@ import functools
 import importlib.metadata
 import inspect
 import pickle
+import typing
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -22,12 +23,15 @@ from sf_additive.plugin.state.gaussian import GaussianMoments
 from sf_additive.plugin.state.phase_space import PhaseSpace
 from sf_additive.queries.program import MeanAndVariance, ProgramQuery
 
+_MAIN_OPTIONS = ("cutoff", "epsilon", "delta", "method", "seed", "max_seconds")
+
 
 class AdditiveState(Counts, Amplitudes, Expectations, PhaseSpace, GaussianMoments):
     """The state after a run. It never changes, and threads may share it.
 
     A mode is a position in the state or a `RegRef`. Arrays hold the true entries below their
-    cutoff, and are not renormalised. The `**options` of a query win over those of the run.
+    cutoff, and are not renormalised. The options of a query, such as `epsilon`, win over those of
+    the run.
 
     A state pickles for worker processes that have the same version of this package. That is not a
     stored format: to keep work, store the program and the results.
@@ -147,6 +151,30 @@ QUERIES = tuple(
     for name, method in inspect.getmembers(AdditiveState, inspect.isfunction)
     if not name.startswith("_") and "options" in inspect.signature(method).parameters
 )
+
+
+class _AsInTheRun:
+    """The default of an option, as a signature shows it."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+def _readable_signature(method: Callable[..., object]) -> inspect.Signature:
+    """The main options by name, and no annotations: `help` would spell out each alias in them."""
+    given = inspect.signature(method).parameters
+    shown = [parameter.replace(annotation=parameter.empty) for parameter in given.values()]
+    if "options" in given:
+        (keywords,) = typing.get_args(given["options"].annotation)
+        kind, default = inspect.Parameter.KEYWORD_ONLY, _AsInTheRun()
+        names = [name for name in _MAIN_OPTIONS if name in keywords.__annotations__]
+        shown[-1:-1] = [inspect.Parameter(name, kind, default=default) for name in names]
+    return inspect.Signature(shown)
+
+
+for _name, _method in inspect.getmembers(AdditiveState, inspect.isfunction):
+    if _method.__module__.startswith(__package__) and _name[0] != "_" and _name != "explain":
+        _method.__signature__ = _readable_signature(_method)  # type: ignore[attr-defined]
 
 
 @functools.cache

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Unpack
 
 from additive_core.checks import whole_number
+from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords
 from additive_core.results import ArrayEstimate, RealEstimate, as_array, as_real
 from additive_core.running.calls import answered
@@ -15,7 +16,7 @@ from sf_additive.plugin.state.arguments import ByMode, Modes
 from sf_additive.plugin.state.base import ArrayKeywords, Queries
 from sf_additive.plugin.translation.call import photon_count
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.program import Mean
+from sf_additive.queries.program import HeraldChance, Mean
 
 
 class Counts(Queries):
@@ -139,6 +140,33 @@ class Counts(Queries):
         """
         weights = [dict.fromkeys(self._names.several(modes, "bins"), 1) for modes in bins]
         return self._answer(self._totalled(weights, self._size(cutoff)), options, as_array)
+
+    def herald_probability(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
+        """The chance of the counts and clicks that the program selects. `epsilon` is relative.
+
+        Raises:
+            UnsupportedError: If the state also rests on an outcome that was drawn, or on that of a
+                homodyne or heterodyne measurement.
+
+        Examples:
+            >>> prog = sf.Program(2)
+            >>> with prog.context as q:
+            ...     _ = sf.ops.S2gate(np.arcsinh(1)) | q
+            ...     _ = sf.ops.MeasureFock(select=1) | q[1]
+            >>> print(round(sf.Engine("additive").run(prog).state.herald_probability(), 6))
+            0.25
+        """
+        if not self._output.heralds.are_selected:
+            raise UnsupportedError(
+                "herald_probability is the chance of selected counts and clicks, and this state "
+                "also rests on a drawn outcome or on a quadrature. Remove that measurement."
+            )
+        if len(self._counted) > bool(self._output.heralds.modes):
+            raise UnsupportedError(
+                "This program has let go of heralded modes that no longer bear on its state, as "
+                "long programs do. Ask for herald_probability of each part, and multiply."
+            )
+        return self._answer(HeraldChance(self._output), options, as_real)
 
     def heavy_outcomes(
         self, threshold: float, **options: Unpack[OptionKeywords]

@@ -11,7 +11,7 @@ from scipy.stats import chisquare, poisson
 from sf_additive import NoiseModel, UnsupportedError, kernel_matrix
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.observables import create, destroy, number, x
-from sf_additive.planning.routes import ROUTES
+from sf_additive.planning.routes import CHOOSER, ROUTES
 from sf_additive.plugin.state.additive_state import QUERIES
 from sf_additive.queries.expectation import Expectation, PhotonTotal
 from tests.photonic import internal_modes as brute
@@ -238,7 +238,7 @@ COUNTS = {
     *("all_fock_probs", "binned_probs", "click_prob", "diagonal_expectation", "fock_prob"),
     *("grouped_probs", "heavy_outcomes", "marginal_prob", "marginal_probs", "mean_photon"),
     *("number_expectation", "parity_expectation", "phase_expectation", "sparse_distribution"),
-    "trace",
+    *("herald_probability", "trace"),
 }
 
 
@@ -256,7 +256,7 @@ def test_other_queries_say_that_they_have_no_meaning(fields):
 
 def test_no_route_for_ideal_light_can_see_the_noise():
     state = noisy([1, 1], SPLITTER, indistinguishability=0.5)
-    rows = state.explain("marginal_prob", {0: 1}).rows
+    rows = CHOOSER.choose(query_of(state, [0], None), state._options).explain().rows
     offered = [row.route for row in rows if math.isfinite(row.seconds)]
     assert offered and all(route.startswith("imperfect") for route in offered)
     assert any("only ideal photons" in row.note for row in rows)

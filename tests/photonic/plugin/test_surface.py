@@ -15,6 +15,7 @@ STATE = state_of(through([1, 1], haar(2)), cutoff_dim=3)
 AXIS = np.linspace(-2, 2, 5)
 ARGUMENTS = {
     **dict.fromkeys(["all_fock_probs", "dm", "fidelity_vacuum", "ket", "trace"], ()),
+    "herald_probability": (),
     **dict.fromkeys(["amplitude", "fock_prob", "marginal_prob", "click_prob"], ([1, 1],)),
     **dict.fromkeys(["fidelity_coherent", "phase_expectation"], ([0.3, 0.5],)),
     **dict.fromkeys(["marginal_probs", "mean_photon", "number_expectation"], (0,)),
