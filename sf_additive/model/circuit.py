@@ -4,6 +4,8 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
 from sf_additive.model.gates import (
@@ -11,6 +13,7 @@ from sf_additive.model.gates import (
     CrossKerr,
     Cubic,
     Displace,
+    FreeGate,
     Gate,
     OneModeGate,
     Passive,
@@ -54,6 +57,18 @@ class Circuit:
             return lower(self.modes, self.gates)
         except UnsupportedError as error:
             return str(error)
+
+    @functools.cached_property
+    def free_gates(self) -> list[FreeGate]:
+        """Those that hold parameters. With any, it has no `model` until it is taken `at` values."""
+        return [gate for gate in self.gates if isinstance(gate, FreeGate)]
+
+    def at(self, arguments: np.ndarray) -> "Circuit":
+        """The circuit whose free gates have these arguments."""
+        plain = (
+            gate.at(arguments) if isinstance(gate, FreeGate) else [gate] for gate in self.gates
+        )
+        return Circuit(self.modes, [gate for steps in plain for gate in steps])
 
     @property
     def network(self) -> Network:

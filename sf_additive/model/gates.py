@@ -175,6 +175,7 @@ class Kind(enum.Enum):
     CUBIC = "γ, the γ of `Cubic` for γ = 1"
     CAT = "a, p"
     GKP = "θ, φ, ε"
+    FOCK = "the photons, by which there is no derivative"
 
 
 PASSIVE = {Kind.PHASE, Kind.LOSS, Kind.BEAMSPLITTER, Kind.MACH_ZEHNDER, Kind.SYMMETRIC_MACH_ZEHNDER}
@@ -277,7 +278,7 @@ def keeps_phase_symmetry(gate: OneModeGate) -> bool:
 def is_gaussian(gate: Gate) -> bool:
     if isinstance(gate, Prepare):
         return gate.state == VACUUM
-    return not isinstance(gate, Kerr | Cubic | CrossKerr | Conditioned)
+    return not isinstance(gate, Kerr | Cubic | CrossKerr | Conditioned | FreeGate)
 
 
 def adds_no_photons(gate: OneModeGate) -> bool:

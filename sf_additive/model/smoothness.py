@@ -1,5 +1,6 @@
-"""Bounds on what ladder operators can do to the light, at every depth of any circuit.
+"""Bounds on the derivatives of the light of any circuit by its free arguments.
 
+Each derivative inserts a generator, so they follow from what ladder operators can do to the light.
 With W² = (all photons) + c, a vector has the radius R if ‖Wˢψ‖ ≤ Rˢ‖ψ‖ up to some order s. Passive
 gates, loss and Kerr gates leave it alone. The others are sorted into layers, which widen it.
 """
@@ -12,6 +13,9 @@ import numpy as np
 
 from additive_core.errors import UnsupportedError
 from sf_additive.model import gates
+from sf_additive.model.gates import FreeGate, Kind
+from sf_additive.model.noise import faults
+from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.states.base import MAX_DEGREE, InputState
 from sf_additive.model.states.fock import Fock
 
@@ -20,6 +24,94 @@ _LADDER = math.exp(1 / 4)
 # sinh(x)/x up to x = 1/2.
 _SINH = 1.05
 _KEEP_OR_LOSE_PHOTONS = gates.Passive | gates.Rotate | gates.Kerr | gates.CrossKerr | gates.Loss
+# For each argument, the ladder operators in a term of its generator. With those on the bra and on
+# the ket, the moduli of the coefficients add up to at most `_WEIGHT`.
+_LETTERS = {
+    **dict.fromkeys((*gates.PASSIVE, *gates.SQUEEZING, Kind.THERMAL, Kind.THERMAL_LOSS), (2, 2)),
+    **dict.fromkeys((Kind.KERR, Kind.CROSS_KERR), (4,)),
+    Kind.DISPLACEMENT: (1, 2),
+    Kind.CUBIC: (3,),
+    Kind.CAT: (1, 1),
+}
+_WEIGHT = 4.0
+# Moving an argument by `_REACH` over its weight squeezes and displaces by less than `_MARGIN`.
+_REACH = 4e-3
+_MARGIN = 0.07
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoothness:
+    """How quickly the state can change with one argument, which lies between `low` and `high`.
+
+    Attributes:
+        rate: The k-th derivative of a bounded quantity is at most rateᵏ.
+        reach: The bounds hold up to this distance.
+        chance: The state is normalised by this, as if heralded. `rate` holds before that.
+    """
+
+    rate: float
+    reach: float
+    chance: float = 1.0
+    low: float = -math.inf
+    high: float = math.inf
+
+    def given(self, heralded: float) -> float:
+        """The rate relative to half the chance of the heralds, which is at least `heralded`."""
+        chance = heralded * self.chance
+        return 2 * self.rate / chance if chance < 1 else self.rate
+
+
+def smoothness(
+    light: NoisyLight, arguments: np.ndarray, order: int, degree: int
+) -> tuple[dict[int, Smoothness], float]:
+    """For each argument, up to the derivative of this `order` of a polynomial of this `degree`.
+
+    The number is what one ladder operator of that polynomial is worth.
+    """
+    growth, free = _Growth(), list[tuple[FreeGate, int]]()
+    for gate in light.ideal.gates:
+        if not isinstance(gate, FreeGate):
+            growth.add([gate], gates.modes_of(gate))
+        elif gate.kind not in _LETTERS or gate.kind is Kind.MEASURED_SQUEEZER:
+            raise UnsupportedError(f"No bound is known on the higher derivatives of {gate.label}.")
+        else:
+            free.append((gate, growth.add(_with_margin(gate, arguments), gate.modes)))
+    if faults(light.noise):  # Each source may emit twice, and each detector counts more.
+        second = gates.Prepare((-1,), Fock(len(light.sources)))
+        growth.add([second, gates.Displace(-1, math.sqrt(light.dark.sum()))], [-1])
+    moved = [(g, i, depth) for g, depth in free for i, slot in enumerate(g.slots) if slot >= 0]
+    letters = max((_LETTERS[gate.kind][i] for gate, i, _ in moved), default=0)
+    ladders = growth.ladder_bounds(order * letters + degree)
+    return {g.slots[i]: _of_argument(g, i, arguments, ladders[d]) for g, i, d in moved}, ladders[-1]
+
+
+def _of_argument(gate: FreeGate, index: int, arguments: np.ndarray, ladder: float) -> Smoothness:
+    kind, values = gate.kind, gate.values(arguments)
+    weight, chance, low, high = _WEIGHT, 1.0, -math.inf, math.inf
+    if kind in (Kind.LOSS, Kind.THERMAL_LOSS) and index == 0:
+        # T is 0 only where it thins out counts, whose k-th derivative is at most (2n)ᵏ.
+        weight, low, high = 6 * (2 * sum(values[1:]) + 1) / (values[0] or 1), 0.0, 1.0
+    elif kind in gates.MIXING:
+        low = 0.0
+    elif kind in (Kind.DISPLACEMENT, Kind.CUBIC):
+        weight *= max(values[-1], 1.0)
+    elif kind is Kind.CAT:
+        # A cat is what a herald leaves of two coherent states, each tied to a level of a qubit.
+        overlap = math.cos(math.pi * math.remainder(values[1], 2)) * math.exp(-2 * values[0] ** 2)
+        chance = min(max((1 + overlap) / 2 - 1e-15, 1e-30), 1 - 1e-9)
+    return Smoothness(weight * ladder ** _LETTERS[kind][index], _REACH / weight, chance, low, high)
+
+
+def _with_margin(gate: FreeGate, arguments: np.ndarray) -> list[gates.Gate]:
+    """Gates that widen the light as much as this one does anywhere within reach."""
+    steps, modes = gate.at(arguments), gate.modes
+    if gate.kind is Kind.CUBIC:
+        return [gates.Cubic(modes[0], abs(math.prod(gate.values(arguments))) + _REACH)]
+    if gate.kind in gates.PASSIVE | gates.NONLINEAR:
+        return steps
+    squeezed = [gates.Squeeze(mode, _MARGIN) for mode in modes]
+    joined = gates.Passive(modes, np.eye(len(modes)))
+    return [*steps, joined, *squeezed, gates.Displace(modes[0], _MARGIN)]
 
 
 @dataclasses.dataclass
@@ -31,7 +123,7 @@ class _Layer:
     cubic: float = 0.0
 
 
-class Growth:
+class _Growth:
     """Takes a circuit gate by gate."""
 
     def __init__(self) -> None:

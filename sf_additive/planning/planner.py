@@ -121,6 +121,8 @@ def independent_parts(
 
 def check_outcomes(light: Light) -> None:
     """Refuse the heralds on the light's modes if they cannot occur, where that is quick to tell."""
+    if light.circuit.free_gates:
+        return
     if light.noise is None and light.linear(light.modes) is None:
         solver.check_outcomes(light, light.modes)
     elif len(light.heralds_of(light.modes).modes) <= _FEW_HERALDS:

@@ -24,8 +24,6 @@ from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
 from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
 from sf_additive.methods.phase_space.sampled_wigner import SampledWigner
 from sf_additive.methods.phase_space.wigner import ExactWigner
-from sf_additive.planning.gradients.differences import Differences
-from sf_additive.planning.gradients.routes import PULLBACKS, HeraldedGradient, VarianceGradient
 from sf_additive.planning.nonlinear.kerr_terms import ConservedPhotons, SampledTerms, SummedTerms
 from sf_additive.planning.nonlinear.near_linear import ExactNearLinear, SampledNearLinear
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
@@ -46,7 +44,6 @@ class LinearOptics(Route[ProgramQuery]):
         return ()
 
 
-_HERALDED = HeraldedGradient(Chooser([*PULLBACKS], DEFAULT_MAX_TERMS))
 # For each query, those that plan quickly come first: an instant offer ends the search.
 CHOOSER = Chooser(
     [
@@ -76,11 +73,6 @@ CHOOSER = Chooser(
         # QuadraticMoment and GaussianFidelity
         QuadraticCumulants(),
         BetweenGaussians(),
-        # Gradient
-        *PULLBACKS,
-        _HERALDED,
-        VarianceGradient(Chooser([*PULLBACKS, _HERALDED], DEFAULT_MAX_TERMS)),
-        Differences(),
     ],
     DEFAULT_MAX_TERMS,
 )

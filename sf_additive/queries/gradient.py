@@ -4,21 +4,19 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.options import Options
-from additive_core.results import Estimate
 from additive_core.routes import Declined
 from sf_additive.model.circuit import Circuit
+from sf_additive.model.gates import Prepare
 from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.point import Point
 from sf_additive.model.network.reading import Reading, Transfer
 from sf_additive.model.network.speeds import Speeds
-from sf_additive.model.noise import faults
 from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators.dark_counts import before_dark_counts
 from sf_additive.model.operators.factors import (
@@ -31,11 +29,14 @@ from sf_additive.model.operators.factors import (
     is_polynomial,
 )
 from sf_additive.model.photons import Photons
+from sf_additive.model.states.fock import Fock
 from sf_additive.model.subsets import Subsets
+from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.light import Heralds
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
+# The signs of the pullback of a polynomial grow as 2 to the number of its ladder operators.
+MOST_LADDERS = 12
 # For each degree: the coefficients, and for each ladder operator twice its mode, plus 1 for a†.
 Words = dict[int, tuple[np.ndarray, np.ndarray]]
 
@@ -114,100 +115,12 @@ class Target:
     counts: Mapping[int, int] | None = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Variance:
-    """⟨O²⟩ − ⟨O⟩²."""
-
-    mean: "Quantity"
-    square: "Quantity"
-
-
-# `Subsets` stand for the MMD² from their data.
-Meaning = Detection | Target | Variance | Subsets
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Quantity:
-    """One query of a state.
+class Discrepancy(program.ProgramQuery):
+    """The MMD² between the light's parities and those of some data. Only a gradient gives it."""
 
-    Attributes:
-        name: The method that was called.
-        shape: The shape of its value.
-        is_complex: Whether its value is.
-        ask: Gives the value from a state and keywords of options. None if no state can.
-        meaning: What it asks, where a faster route may have a use for that.
-        sizes: Entry d is the total norm of its terms that have d ladder operators.
-    """
-
-    name: str
-    shape: tuple[int, ...]
-    is_complex: bool
-    ask: Callable[..., Estimate] | None
-    meaning: Meaning | None = None
-    sizes: Mapping[int, float] = dataclasses.field(default_factory=lambda: {0: 1.0})
-
-    @property
-    def rows(self) -> int:
-        return math.prod(self.shape) * (1 + self.is_complex)
-
-    @property
-    def is_counting(self) -> bool:
-        """Whether it is known to be a function of photon counts."""
-        if isinstance(self.meaning, Variance):
-            return self.meaning.mean.is_counting
-        return (
-            self.meaning.is_diagonal
-            if isinstance(self.meaning, Detection)
-            else isinstance(self.meaning, Subsets)
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class Smoothness:
-    """How quickly the state can change with one argument.
-
-    Attributes:
-        rate: The k-th derivative of a bounded quantity is at most rateᵏ.
-        chance: The state is normalised by this, as if heralded. `rate` holds before that.
-        low: The least value of the argument.
-        high: Its largest.
-        reach: The bounds hold up to this distance.
-    """
-
-    rate: float
-    chance: float
-    low: float
-    high: float
-    reach: float
-
-
-class Program(Protocol):
-    """Operations whose arguments are one real vector. It pickles."""
-
-    noisy: NoisyLight
-    modes: tuple[int, ...]
-    heralds: Heralds
-
-    @property
-    def seconds(self) -> float:
-        """The rough time of `state`."""
-
-    def is_dark(self, arguments: np.ndarray) -> bool:
-        """Whether a free transmission is 0, where its matrix has no derivative."""
-
-    def state(self, arguments: np.ndarray) -> Any:
-        """The state after a run."""
-
-    def smoothness(
-        self, arguments: np.ndarray, slots: Sequence[int], order: int, degree: int
-    ) -> tuple[list[Smoothness], float]:
-        """For derivatives up to `order` by these arguments, of a polynomial of this `degree`.
-
-        The number is what one of its ladder operators is worth.
-        """
-
-    def herald_floor(self, state: Any, options: Options) -> float:
-        """A lower bound on the chance of the outcomes that are post-selected."""
+    subsets: Subsets
+    subject = "The MMD loss"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -246,53 +159,81 @@ class BoundLight:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Gradient:
-    """The query that a method's pullback is shown. Heralds are among what `asked` detects.
+    """The jet of what is `asked`: on one more axis, its value and then its derivatives.
 
     Attributes:
-        modes: Those of the state, in the order of a `Target` or of `Subsets`.
-        shape, is_complex: Those of the value.
-        samples: If given, it fixes the work of a sampled route in place of epsilon.
+        asked: A query of light that holds parameters. A mean has its heralds among its factors.
+        light: That light at the parameters.
+        samples: If given, it fixes the work of a sampled route in place of epsilon. With 0,
+            nothing may be sampled.
     """
 
+    asked: program.ProgramQuery
     light: BoundLight
-    modes: Sequence[int]
-    quantity: Quantity
-    program: Program
-    is_joint: bool = False
     samples: int | None = None
-    error: ErrorBound = NO_ERROR
+    error: ClassVar[ErrorBound] = NO_ERROR
+
+    def __str__(self) -> str:
+        return f"{self.asked}, with its derivatives by {self.light.point.parameters} parameter(s)"
 
     @property
     def is_complex(self) -> bool:
-        return self.quantity.is_complex
+        return self.asked.is_complex
 
-    def __str__(self) -> str:
-        return f"The gradient of {self.quantity.name} by {self.light.point.parameters} parameters"
+    @property
+    def modes(self) -> Sequence[int]:
+        """Those of the state, in the order of a `Target`."""
+        return self.asked.light.modes
 
     @property
     def rows(self) -> int:
         """The rows of a cotangent: one for each entry, then as many for any imaginary parts."""
-        return self.quantity.rows
+        return math.prod(self.asked.shape) * (1 + self.is_complex)
 
     @property
     def dark(self) -> np.ndarray:
         """The mean dark count of each mode."""
         return self.light.noisy.dark
 
-    @property
+    @functools.cached_property
     def meaning(self) -> Detection | Target | Subsets:
-        meaning = self.quantity.meaning
-        if self.program.heralds.modes and not self.is_joint:
-            raise Declined("The state is heralded.")
-        if self.program.is_dark(self.light.point.arguments):
-            raise Declined("A free transmission is 0.")
-        if meaning is None or isinstance(meaning, Variance):
+        """What is asked, in the terms of a pullback."""
+        asked, light = self.asked, self.asked.light
+        if light.heralds.modes:
+            raise Declined("Of a heralded state it takes only expectations and probabilities.")
+        if isinstance(asked, Discrepancy):
+            return asked.subsets
+        if isinstance(asked, program.Mean):
+            if not (detection := Detection(asked.terms, asked.totals, asked.clicks)).is_diagonal:
+                light.check_is_state()
+            return detection
+        light.check_is_state()
+        if not isinstance(asked, program.Amplitude):
             raise Declined("It takes expectations, probabilities and single amplitudes.")
-        if isinstance(meaning, Target) and len(self.modes) < self.light.noisy.ideal.modes:
+        bra = asked.bra.circuit
+        if any(asked.counted) or any(
+            each.modes != tuple(range(each.circuit.modes)) for each in (light, asked.bra)
+        ):
             raise Declined("It takes no amplitude once a mode is measured or discarded.")
-        if faults(self.light.noisy.noise) and not self.quantity.is_counting:
-            raise Declined("This query has no meaning under a noise_model. Ask for counts.")
-        return meaning
+        counts = dict.fromkeys(range(bra.modes), 0)
+        for gate in bra.gates:
+            if not (isinstance(gate, Prepare) and isinstance(gate.state, Fock) and not gate.phase):
+                if not (bra.is_linear and bra.model.is_pure):
+                    raise Declined("It needs the other state to be pure and linear.")
+                return Target(bra)
+            counts[gate.modes[0]] = gate.state.photons
+        return Target(bra, counts)
+
+    def jet(self, rows: np.ndarray) -> np.ndarray:
+        """The answer, from the value and the derivatives of each of the `rows`."""
+        if self.is_complex:
+            rows = rows[: len(rows) // 2] + 1j * rows[len(rows) // 2 :]
+        return rows.reshape(*self.asked.shape, rows.shape[1])
+
+    @property
+    def jet_gain(self) -> float:
+        """What `jet` makes of an error of 1 in each row."""
+        return math.sqrt(1 + self.is_complex)
 
     @property
     def rate(self) -> float:

@@ -6,6 +6,8 @@ import math
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from additive_core.errors import UnsupportedError
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
@@ -107,6 +109,10 @@ class Light:
     def then(self, more: Iterable[gates.Gate]) -> "Light":
         """The same modes after more gates."""
         return dataclasses.replace(self, circuit=self.circuit.then(more))
+
+    def at(self, arguments: np.ndarray) -> "Light":
+        """The same modes, once the free gates have these arguments."""
+        return dataclasses.replace(self, circuit=self.circuit.at(arguments))
 
     def before_counting(self, counted: Iterable[int]) -> "Light":
         """These modes and the `counted` ones, before any count or click is selected."""
@@ -284,6 +290,8 @@ def _keeps_purity(gate: gates.Gate) -> bool:
             return gaussian.is_pure(gate.covariance, gate.error)
         case gates.Passive():
             return gate.is_unitary
+        case gates.FreeGate():
+            return gate.kind not in gates.MIXING
     return not isinstance(gate, gates.Loss | gates.Noise | gates.Conditioned)
 
 

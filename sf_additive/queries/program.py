@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from sf_additive.model.operators.algebra import Observable, product, terms_of
+from sf_additive.model.operators.algebra import Observable, sum_of, terms_of
 from sf_additive.model.operators.factors import (
     NO_CLICK,
     FockOperator,
@@ -173,13 +173,19 @@ class Quadratic:
     vector: np.ndarray
 
     def observable(self) -> Observable:
-        """The same in ladder operators."""
-        raising = [product({mode: Ladder(1, 0)}, turn) for mode in self.modes for turn in (1, 1j)]
-        axes = [each + each.adjoint() for each in raising]
-        total = sum((d * r for d, r in zip(self.vector, axes, strict=True) if d), Observable({}))
-        for i, j in np.argwhere(self.matrix):
-            total += self.matrix[i, j] * axes[i] * axes[j]
-        return total
+        """The same in ladder operators, in normal order."""
+        # Letter 2i is a of mode i, and 2i + 1 is a†.
+        ladders = np.kron(np.eye(len(self.modes)), [[1, 1], [-1j, 1j]])
+        pairs = np.triu(ladders.T @ (self.matrix + self.matrix.T) @ ladders)
+        pairs[np.diag_indices(len(pairs))] /= 2
+        terms: list[Term] = [(self.matrix.trace(), {})]
+        for weights in (self.vector @ ladders, pairs):
+            for word in np.argwhere(weights).tolist():
+                own = {
+                    self.modes[i // 2]: Ladder(word.count(i | 1), word.count(i & ~1)) for i in word
+                }
+                terms.append((complex(weights[tuple(word)]), own))
+        return sum_of(term for term in terms if term[0])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -24,14 +24,12 @@ from sf_additive.model.network.inputs import Input
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.states.cumulants import state_cumulants
 from sf_additive.model.states.tensor import lower
-from sf_additive.queries.gradient import Detection, Gradient, words_of
+from sf_additive.queries.gradient import MOST_LADDERS, Detection, Gradient, words_of
 from sf_additive.queries.pullback import (
     ExactPullback,
     real_rows,
 )
 
-# The signs grow as 2ᴰ.
-MOST_LADDERS = 12
 _BATCH_ENTRIES = 2**16
 
 

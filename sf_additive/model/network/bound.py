@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+from additive_core.routes import Declined
+from sf_additive.model.gates import MIXING
 from sf_additive.model.network import forms
 from sf_additive.model.network.inputs import Input
 from sf_additive.model.network.network import Network
@@ -30,6 +32,8 @@ class BoundNetwork:
         gate_of, tangents = np.full(size + 1, -1), np.zeros((size + 1, forms.LENGTH))
         for batch in network.batches:
             found = batch.forms(point.arguments)
+            if batch.kind in MIXING and not np.isfinite(found[1:][batch.slots >= 0]).all():
+                raise Declined("A free transmission is 0, where its root has no derivative.")
             self.forms[batch.positions], tangents[batch.slots] = found[0], found[1:]
             gate_of[batch.slots] = batch.positions
         self.gate_of, self.tangents = gate_of[:-1], tangents[:-1]

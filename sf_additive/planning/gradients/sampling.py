@@ -46,8 +46,10 @@ def offer(name: str, query: Gradient, means: SampledPullback, options: Options) 
         held = (g for g in Groups.choices(log_odds) if (g.count - 1) * entries <= MAX_TABLE_ENTRIES)
         plans = [dataclasses.replace(plans[0], groups=groups) for groups in held]
     if query.samples is None:
-        plan = min(plans, key=lambda plan: plan.seconds(plan.needed(options.epsilon)))
-        units = plan.needed(options.epsilon)
+        plan = min(
+            plans, key=lambda plan: plan.seconds(plan.needed(options.epsilon / query.jet_gain))
+        )
+        units = plan.needed(options.epsilon / query.jet_gain)
     else:
         units = max(query.samples // plans[0].block, 1)
         most = min(max(units * plans[0].unit_seconds / plans[0].pass_seconds, _FEW_GROUPS), units)
@@ -55,7 +57,8 @@ def offer(name: str, query: Gradient, means: SampledPullback, options: Options) 
     affordable = None
     if (samples := units * plan.block) > budget:
         plan = min(plans, key=lambda plan: plan.noise(budget))
-        affordable = round_up(1.1 * (plan.noise(max(budget // plan.block, 1)) + plan.bias.total))
+        affordable = plan.noise(max(budget // plan.block, 1)) + plan.bias.total
+        affordable = round_up(1.1 * query.jet_gain * affordable)
     return Randomized(name, plan.seconds(units), samples, lambda o: plan.run(units, o), affordable)
 
 
@@ -132,9 +135,9 @@ class _Schedule:
             if self.query.samples is None:
                 answer = np.clip(answer, centre - _LEEWAY * noise, centre + _LEEWAY * noise)
             noise += float(np.abs(answer - centre).max())
-        error = ErrorBound(sampling=noise) + self.bias + rounding
+        error = self.query.jet_gain * (ErrorBound(sampling=noise) + self.bias + rounding)
         drawn = sum(job.counts) * self.block * self.passes
-        return estimate(answer, error, options.delta, drawn, self.name)
+        return estimate(self.query.jet(answer), error, options.delta, drawn, self.name)
 
 
 def _total(means: SampledPullback) -> float:

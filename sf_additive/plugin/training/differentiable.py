@@ -1,9 +1,7 @@
 """A query as a function of a program's free parameters, which gives its value and gradient."""
 
-import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
@@ -12,29 +10,23 @@ import strawberryfields as sf
 from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, whole_number
-from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.options import NAMES, OptionKeywords, Options, reject_unknown
-from additive_core.results import (
-    ArrayEstimate,
-    Estimate,
-    as_array,
-    bound_of,
-    derived,
-    exact,
-)
-from additive_core.routes import Explanation, explained, part_of
-from additive_core.running.threads import serial_blas
-from sf_additive.model.noise import NoiseModel, as_noise_model
+from additive_core.options import OptionKeywords
+from additive_core.results import ArrayEstimate, Estimate
+from additive_core.routes import Explanation
+from additive_core.running.calls import answered
+from sf_additive.model.noise import NoiseModel
+from sf_additive.model.operators.factors import is_diagonal
 from sf_additive.model.subsets import Subsets
-from sf_additive.planning.routes import CHOOSER
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
 from sf_additive.plugin.state import AdditiveState
-from sf_additive.plugin.training.compiled import CompiledProgram
-from sf_additive.plugin.training.expressions import Values
-from sf_additive.plugin.training.linear import Linear
-from sf_additive.plugin.training.tracing import Tracer, trace
-from sf_additive.queries.gradient import BoundLight, Gradient, Quantity
+from sf_additive.plugin.training.combination import Asked, Combination
+from sf_additive.plugin.training.evaluation import Evaluation
+from sf_additive.plugin.training.expressions import Expressions, Values
+from sf_additive.plugin.training.free_program import run_free
+from sf_additive.plugin.training.ranges import Ranges
+from sf_additive.plugin.training.tracing import trace
+from sf_additive.queries import program
+from sf_additive.queries.gradient import Discrepancy
 from sf_additive.queries.limits import check_table
 
 if TYPE_CHECKING:
@@ -69,13 +61,13 @@ class Differentiable:
     """
 
     def __init__(
-        self, program: CompiledProgram, asked: Linear, keywords: Mapping[str, object]
+        self, expressions: Expressions, asked: Combination, keywords: Mapping[str, object]
     ) -> None:
-        program.check_differentiable()
-        self.names, self.shape = program.expressions.names, asked.shape
+        self.names, self.shape = expressions.names, asked.shape
         check_table([*self.shape, len(self.names)])
-        self._program, self._asked = program, asked
-        self._options, self._samples = _laid_over(Options(), None, keywords)
+        light = next(iter(asked.weights)).query.light
+        ranges = Ranges(light, all(_is_counting(each.query) for each in asked.gains))
+        self._evaluation = Evaluation(expressions, ranges, asked).updated(keywords)
 
     def __repr__(self) -> str:
         return f"<Differentiable: shape {self.shape}, {len(self.names)} parameters>"
@@ -97,10 +89,11 @@ class Differentiable:
             UnsupportedError: If the circuit or the query lies outside the theory.
             BudgetExceededError: If the error bar cannot be met within the budget.
         """
-        return self._evaluate(x, *_laid_over(self._options, self._samples, options))
+        own = self._evaluation.updated(options)
+        return answered(lambda: own.run(x, own.options), own.options)
 
     def explain(self, x: Values, /, **options: Unpack[GradientKeywords]) -> Explanation:
-        """How a call would be answered, without running it. It shows the first query.
+        """How a call would be answered, without running it.
 
         Args:
             x: As for a call.
@@ -115,9 +108,10 @@ class Differentiable:
             >>> f.explain([0.3]).chosen
             'glynn'
         """
-        own, samples = _laid_over(self._options, self._samples, options)
-        own = dataclasses.replace(own, seed=0)
-        return explained("The gradient", lambda dry: self._evaluate(x, dry, samples), own)
+        own = self._evaluation.updated(options)
+        shares = own.shares(x, dataclasses.replace(own.options, seed=0))
+        parts = [share.explain() for share in shares]
+        return parts[0] if len(parts) == 1 else Explanation.of_parts("Each query in turn:", parts)
 
     def torch(self, inputs: Sequence[str] = (), weights: Values | None = None) -> "Layer":
         """The same function as a `torch.nn.Module`. It needs the `torch` extra.
@@ -146,78 +140,18 @@ class Differentiable:
             raise ImportError(
                 "This needs PyTorch: pip install 'sf-qiskit-additive[torch]'"
             ) from error
-        return Layer(self, inputs, weights)
-
-    def _without_options(self) -> "Differentiable":
-        """A copy for workers, to which an executor cannot be sent."""
-        twin = copy.copy(self)
-        twin._options = Options()
-        return twin
-
-    def _evaluate(
-        self, x: Values, options: Options, samples: int | None
-    ) -> tuple[Estimate, ArrayEstimate]:
-        program, asked = self._program, self._asked
-        vector = program.expressions.vector(x)
-        light = BoundLight(program.noisy, program.expressions.point(vector))
-        program.check_arguments(
-            light.point.arguments, all(each.is_counting for each in asked.gains)
-        )
-        gain = float(np.max(sum(asked.gains.values()), initial=0.0))
-        table = np.zeros((asked.constant.size, 1 + vector.size), asked.constant.dtype)
-        table[:, 0], count = asked.constant.ravel(), len(asked.gains)
-        errors, sizes, results = np.zeros(len(table)), np.abs(table[:, 0]), []
-        root = options.part(0, delta=options.delta / max(count, 1))
-        for i, (quantity, gains) in enumerate(asked.gains.items()):
-            share = None if samples is None else max(samples // count, 1)
-            result = _answer(
-                Gradient(light, program.modes, quantity, program, False, share), root.part(i), gain
-            )
-            table += asked.weights[quantity] @ np.asarray(result).real
-            errors += gains * result.error
-            sizes += gains * np.abs(result).max()
-            results.append(result)
-            if not result.samples and (samples or options.method == "sample"):
-                warnings.warn(
-                    f"No sampled route serves the gradient of {quantity.name} here, so "
-                    f"{'samples' if samples else 'method'} is set aside and it is computed by "
-                    f"{result.method!r}. explain gives the reasons.",
-                    stacklevel=3,
-                )
-        error = ErrorBound.sum(map(bound_of, results)).scaled_to(float(errors.max(initial=0.0)))
-        additions = 1 + sum(quantity.rows for quantity in asked.gains)
-        error += ErrorBound(round_off=2 * additions * UNIT_ROUNDOFF * sizes.max(initial=0.0))
-        sources = results or [exact(0.0, error, "constant")]
-        value = derived(table[:, 0].reshape(self.shape).copy(), error, *sources)
-        gradient = table[:, 1:].reshape(*self.shape, vector.size).copy()
-        return value, as_array(derived(gradient, error, *sources))
+        return Layer(self._evaluation, inputs, weights)
 
 
-def _answer(query: Gradient, options: Options, gain: float) -> Estimate:
-    with serial_blas:
-        if query.samples is not None:
-            fixed = dataclasses.replace(options, epsilon=math.inf, method="sample")
-            return CHOOSER.answer(query, fixed)
-        with part_of(options, 0.9999 * options.epsilon / gain) as own:
-            return CHOOSER.answer(query, own)
-
-
-def _laid_over(
-    options: Options, samples: int | None, keywords: Mapping[str, object]
-) -> tuple[Options, int | None]:
-    """A later `epsilon` or `method="exact"` takes the place of earlier `samples`."""
-    reject_unknown(keywords, (*NAMES, "samples"))
-    rest = dict(keywords)
-    given = rest.pop("samples", None)
-    by_error = "epsilon" in rest or rest.get("method") == "exact"
-    if given is not None and by_error:
-        raise ValueError("samples fixes the work. Give it without epsilon and method='exact'.")
-    if "samples" in keywords or by_error:
-        samples = None if given is None else whole_number(given, "samples", 1)
-    options = options.updated(**rest)
-    if samples is not None and samples > options.max_samples:
-        raise ValueError(f"samples is {samples:,}, which is above max_samples. Raise that too.")
-    return options, samples
+def _is_counting(query: program.ProgramQuery) -> bool:
+    """Whether it is known to be a function of photon counts."""
+    if isinstance(query, program.MeanAndVariance):
+        query = query.moment(1)
+    if isinstance(query, program.Mean):
+        return all(is_diagonal(f) for _, factors in query.terms for f in factors.values())
+    return isinstance(query, Discrepancy) or (
+        isinstance(query, program.CoherentFidelity) and not any(query.alphas)
+    )
 
 
 def differentiate(
@@ -255,10 +189,8 @@ def differentiate(
         >>> print(round(value, 6), gradient.round(6))
         0.5 [1.]
     """
-    program = CompiledProgram(prog, as_noise_model(noise_model))
-    cutoff = whole_number(cutoff_dim, "cutoff_dim", 1)
-    tracer = Tracer(program.registers, cutoff, program.hbar)
-    return Differentiable(program, trace(query, tracer), options)
+    state, expressions = run_free(prog, noise_model, whole_number(cutoff_dim, "cutoff_dim", 1))
+    return Differentiable(expressions, trace(query, state), options)
 
 
 def mmd_loss(
@@ -298,8 +230,8 @@ def mmd_loss(
         >>> print(round(loss([0.0])[0], 3), abs(round(loss([np.pi / 2])[0], 3)))
         1.963 0.0
     """
-    program = CompiledProgram(prog, as_noise_model(noise_model))
-    bits, modes = finite_array(data, "data", 2, real=True), len(program.registers)
+    state, expressions = run_free(prog, noise_model)
+    bits, modes = finite_array(data, "data", 2, real=True), state.num_modes
     if not len(bits) or bits.shape[1] != modes:
         raise ValueError(f"data must have rows of {modes} bits, and has the shape {bits.shape}.")
     if not np.isin(bits, (0, 1)).all():
@@ -309,5 +241,5 @@ def mmd_loss(
     if not widths.size or widths.min() <= 0:
         raise ValueError(f"bandwidth must be positive, not {bandwidth}.")
     chances = -np.expm1(-0.5 / np.clip(widths, 1e-3, 1e100) ** 2) / 2
-    quantity = Quantity("mmd_loss", (), False, None, Subsets(range(modes), bits == 1, chances))
-    return Differentiable(program, Linear.of(quantity), options)
+    query = Discrepancy(state._output, Subsets(state._output.modes, bits == 1, chances))
+    return Differentiable(expressions, Combination.of(Asked("mmd_loss", query)), options)

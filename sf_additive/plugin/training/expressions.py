@@ -1,9 +1,9 @@
-"""From the free parameters of a program to the arguments of its operations, with derivatives."""
+"""From the free parameters of a program to the arguments of its gates, with derivatives."""
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import sympy
@@ -17,16 +17,27 @@ from sf_additive.plugin.translation import parameters
 # `{name or parameter: value}`, or the values in the order of the names.
 Values = Mapping[Any, float] | Sequence[float] | np.ndarray
 
+# With these alone, an expression is smooth wherever it is finite.
+_SMOOTH = sympy.Add, sympy.Mul, sympy.sin, sympy.cos, sympy.exp, sympy.sinh, sympy.cosh, sympy.tanh
+# A relative step far below the spacing of doubles, and far above the precision of an expression.
+_STEP = 2.0**-120
+_PRECISION = 1e-70
+
 
 class Expressions:
-    """Expressions of one form, such as w·x for any two parameters, are compiled together."""
+    """The expression of each argument, with whether it is an angle.
 
-    def __init__(self, names: Sequence[str], expressions: Sequence[sympy.Expr]) -> None:
+    Expressions of one form, such as w·x for any two parameters, are compiled together.
+    """
+
+    def __init__(
+        self, names: Sequence[str], expressions: Sequence[tuple[sympy.Expr, bool]]
+    ) -> None:
         self.names, self._count = tuple(names), len(expressions)
         position = {name: i for i, name in enumerate(names)}
         plain: list[tuple[int, int]] = []
-        self._compound: list[tuple[int, sympy.Expr, list[int]]] = []
-        for slot, expression in enumerate(expressions):
+        self._compound: list[tuple[int, sympy.Expr, list[int], bool]] = []
+        for slot, (expression, is_angle) in enumerate(expressions):
             is_plain = isinstance(expression, FreeParameter)
             symbols = [expression] if is_plain else sorted(expression.free_symbols, key=str)
             for symbol in symbols:
@@ -40,8 +51,10 @@ class Expressions:
                 plain.append((slot, used[0]))
             else:
                 form = expression.xreplace(dict(zip(symbols, _blanks(len(used)), strict=True)))
-                self._compound.append((slot, form, used))
-        self._slots, self._sources = np.array(plain, np.intp).reshape(-1, 2).T
+                self._compound.append((slot, form, used, is_angle))
+        more = [(slot, source) for slot, _, used, _ in self._compound for source in used]
+        self._slots, self._sources = np.array(plain + more, np.intp).reshape(-1, 2).T.copy()
+        self._plain = len(plain)
 
     def vector(self, given: Values) -> np.ndarray:
         """The parameters in the order of `names`, from what a user gives."""
@@ -60,42 +73,62 @@ class Expressions:
             )
         return vector
 
-    def arguments(self, x: np.ndarray) -> np.ndarray:
-        """The value of each expression, rounded once."""
-        values = np.empty(self._count)
-        values[self._slots] = x[self._sources]
-        for slot, form, used in self._compound:
-            values[slot] = self._evaluated(form, form, used, x)
-        return values
+    def arguments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value of each expression, and its round-off. An angle first loses its whole turns."""
+        values, drift = np.zeros((2, self._count))
+        values[self._slots[: self._plain]] = x[self._sources[: self._plain]]
+        for slot, form, used, is_angle in self._compound:
+            if (value := _real_value(form, x[used].tolist())) is None:
+                self._refuse("finite real value", form, used, x)
+            reduced = value % _turn() if is_angle and abs(value) > math.tau else value
+            values[slot] = rounded = float(reduced)
+            drift[slot] = abs(reduced - rounded) + _PRECISION * abs(value) * (reduced is not value)
+        return values, drift
 
     def point(self, x: np.ndarray) -> Point:
-        """The arguments with their derivatives."""
-        arguments = self.arguments(x)
-        more = [
-            (slot, source, self._evaluated(derivative, form, used, x))
-            for slot, form, used in self._compound
-            for source, derivative in zip(used, _derivatives(form, len(used)), strict=True)
+        """The arguments, with their derivatives by the parameters."""
+        (values, drift), slopes = self.arguments(x), np.ones(self._slots.size)
+        slopes[self._plain :] = [
+            self._slope(form, used, x, i)
+            for _, form, used, _ in self._compound
+            for i in range(len(used))
         ]
-        rows, columns, slopes = np.array(more).reshape(-1, 3).T
-        places = (
-            np.append(self._slots, rows.astype(int)),
-            np.append(self._sources, columns.astype(int)),
-        )
-        entries = np.append(np.ones(self._slots.size), slopes)
-        return Point(x.size, arguments, 0 * arguments, *places, entries)
+        return Point(x.size, values, drift, self._slots, self._sources, slopes)
 
-    def _evaluated(self, wanted: Any, form: Any, used: list[int], x: np.ndarray) -> float:
-        try:
-            value = complex(parameters.precisely(wanted, _blanks(len(used)), x[used].tolist()))
-        except (ArithmeticError, NameError, NotImplementedError, TypeError, ValueError):
-            value = complex(math.nan)
-        if math.isfinite(value.real) and abs(value.imag) <= 1e-15 * abs(value.real):
-            return value.real
+    def _slope(self, form: sympy.Expr, used: list[int], x: np.ndarray, index: int) -> float:
+        """On a kink, a jump or a branch cut, a tiny step to one side belies the formula."""
+        at, (derivative, moved) = x[used].tolist(), _derivative(form, len(used), index)
+        if (slope := _real_value(derivative, at)) is None:
+            self._refuse("derivative", form, used, x)
+        for step in () if moved is None else (_STEP, -_STEP):
+            step *= abs(at[index]) or 1.0
+            here, there = _real_value(form, at), _real_value(moved, [*at, step])
+            allowed = 1e-17 * (1 + abs(slope)) * abs(step) + _PRECISION * abs(here)
+            if there is None or abs(there - here - slope * step) > allowed:
+                self._refuse("derivative", form, used, x)
+        return float(slope)
+
+    def _refuse(self, missing: str, form: sympy.Expr, used: list[int], x: np.ndarray) -> NoReturn:
         names = [sympy.Symbol(self.names[i]) for i in used]
         shown = form.xreplace(dict(zip(_blanks(len(used)), names, strict=True)))
         where = ", ".join(f"{self.names[i]}={x[i]:g}" for i in used)
-        missing = "value" if wanted is form else "derivative"
-        raise ValueError(f"The expression {shown} has no finite real {missing} at {where}.")
+        raise ValueError(f"The expression {shown} has no {missing} at {where}.")
+
+
+def _real_value(form: sympy.Expr, values: Sequence[float]) -> Any:
+    """Its value as mpmath's number, or None if that is not finite and real."""
+    try:
+        value = parameters.precisely(form, _blanks(len(values)), values)
+        number = complex(value)
+    except (ArithmeticError, NameError, NotImplementedError, TypeError, ValueError):
+        return None
+    is_real = math.isfinite(number.real) and abs(number.imag) <= 1e-15 * abs(number.real)
+    return value.real if is_real else None
+
+
+@functools.cache
+def _turn() -> Any:
+    return parameters.precisely(2 * sympy.pi, (), ())
 
 
 @functools.cache
@@ -104,13 +137,13 @@ def _blanks(count: int) -> tuple[sympy.Symbol, ...]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _derivatives(form: sympy.Expr, count: int) -> list[sympy.Expr]:
-    """At a kink they divide by zero, since there is no derivative."""
+def _derivative(form: sympy.Expr, count: int, index: int) -> tuple[sympy.Expr, sympy.Expr | None]:
+    """That by one blank. Unless the form is smooth, also the form with one more added to that."""
     if form.has(sympy.Piecewise, sympy.sign, sympy.Heaviside):
         raise UnsupportedError("An expression with a jump or a case distinction has no derivative.")
-    return [
-        form.diff(blank)
-        .replace(sympy.sign, lambda a: a / sympy.Abs(a))
-        .replace(sympy.Heaviside, lambda a, *_: (1 + a / sympy.Abs(a)) / 2)
-        for blank in _blanks(count)
-    ]
+    blank, step = _blanks(count)[index], _blanks(count + 1)[-1]
+    is_smooth = all(
+        node.is_Atom or isinstance(node, _SMOOTH) or (node.is_Pow and node.exp.is_Integer)
+        for node in sympy.preorder_traversal(form)
+    )
+    return form.diff(blank), None if is_smooth else form.xreplace({blank: blank + step})

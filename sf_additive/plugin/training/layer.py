@@ -2,19 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
+from additive_core import costs
 from additive_core.checks import finite_array
-from additive_core.options import Options
 from additive_core.results import Estimate
+from additive_core.running.calls import answered
 from additive_core.running.runner import run_tasks
+from sf_additive.plugin.training.evaluation import Evaluation
 from sf_additive.plugin.training.expressions import Values
-
-if TYPE_CHECKING:
-    from sf_additive.plugin.training.differentiable import Differentiable
 
 
 class Layer(torch.nn.Module):
@@ -27,13 +26,11 @@ class Layer(torch.nn.Module):
         error: The bound on all values and derivatives of the last batch, which shares one `delta`.
     """
 
-    def __init__(
-        self, function: "Differentiable", inputs: Sequence[str], weights: Values | None
-    ) -> None:
+    def __init__(self, function: Evaluation, inputs: Sequence[str], weights: Values | None) -> None:
         super().__init__()
         given = [inputs] if isinstance(inputs, str) else inputs
         self.input_names = tuple(getattr(name, "name", name) for name in given)
-        position = {name: i for i, name in enumerate(function.names)}
+        position = {name: i for i, name in enumerate(function.expressions.names)}
         if len(position.keys() & self.input_names) < len(self.input_names):
             raise ValueError(f"inputs must be distinct free parameters, not {self.input_names}.")
         self.weight_names = tuple(name for name in position if name not in self.input_names)
@@ -41,7 +38,7 @@ class Layer(torch.nn.Module):
         self.weights = torch.nn.Parameter(self._first(weights))
         self._function, self.error = function, 0.0
         # An int seed starts one stream, so that each step draws new samples.
-        seed = function._options.seed
+        seed = function.options.seed
         self._stream = (
             seed if isinstance(seed, np.random.Generator) else np.random.default_rng(seed)
         )
@@ -61,18 +58,19 @@ class Layer(torch.nn.Module):
 
     def evaluate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and gradients at these rows of all parameters, which share the executor."""
-        function = self._function
-        options = dataclasses.replace(function._options, seed=self._stream)
+        options = dataclasses.replace(self._function.options, seed=self._stream)
         own = options.part(0, delta=options.delta / max(len(rows), 1))
-        if len(rows) == 1:
-            results = [_row((function, own), (0, rows[0]))]
-        else:
-            problem = (
-                function._without_options(),
-                dataclasses.replace(own, executor=None, progress=False),
-            )
-            items = list(enumerate(rows))
-            results = list(run_tasks(_row, problem, items, own, seconds=5e-3, label="batch"))
+        # An executor cannot be sent to a worker.
+        alone = dataclasses.replace(own, executor=None, progress=False)
+        function, items = dataclasses.replace(self._function, options=alone), list(enumerate(rows))
+
+        def work() -> list[tuple[Estimate, Estimate]]:
+            if len(rows) == 1:
+                return [function.run(rows[0], own.part(0))]
+            seconds = costs.seconds(calls=2500)
+            return list(run_tasks(_row, function, items, own, seconds=seconds, label="batch"))
+
+        results = answered(work, own)
         self.error = max((value.error for value, _ in results), default=0.0)
         return np.array([v for v, _ in results]), np.array([g for _, g in results])
 
@@ -91,11 +89,8 @@ class Layer(torch.nn.Module):
         return torch.from_numpy(values)
 
 
-def _row(
-    problem: tuple["Differentiable", Options], item: tuple[int, np.ndarray]
-) -> tuple[Estimate, Estimate]:
-    function, options = problem
-    return function._evaluate(item[1], options.part(item[0]), function._samples)
+def _row(function: Evaluation, item: tuple[int, np.ndarray]) -> tuple[Estimate, Estimate]:
+    return function.run(item[1], function.options.part(item[0]))
 
 
 def _backward(context: Any, slopes: torch.Tensor) -> tuple[torch.Tensor, None]:
@@ -106,7 +101,7 @@ def _backward(context: Any, slopes: torch.Tensor) -> tuple[torch.Tensor, None]:
 class _Evaluate(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, rows: torch.Tensor, layer: Layer) -> torch.Tensor:
-        leading, shape = rows.shape[:-1], layer._function.shape
+        leading, shape = rows.shape[:-1], layer._function.asked.shape
         flat = rows.detach().cpu().numpy().reshape(leading.numel(), rows.shape[-1])
         values, gradients = layer.evaluate(flat)
         gradients = gradients.reshape(*leading, int(np.prod(shape)), rows.shape[-1])

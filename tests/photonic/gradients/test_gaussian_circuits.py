@@ -8,6 +8,7 @@ import pytest
 from sf_additive import differentiate, mmd_loss
 from sf_additive.observables import create, destroy, number, parity
 from sf_additive.observables import x as position
+from sf_additive.plugin.training.free_program import run_free
 from sf_additive.queries.gradient import BoundLight
 from tests.photonic.gradients.oracle import (
     Light,
@@ -161,8 +162,7 @@ SERVED = {
     ("gaussian", "transition"): ["table", "overlap"],
     ("cats", "transition"): ["parity", "clicks", "bins", "grouped", *PURE],
     ("cats", "characteristic"): ["table", "clicks", "dm"],
-    ("cats", "cumulants"): ["energy", "quadratic"],
-    ("cats", "variance"): ["variance"],
+    ("cats", "cumulants"): ["energy", "quadratic", "variance"],
 }
 
 
@@ -243,7 +243,7 @@ def test_heralds_and_modes_that_come_and_go():
         return s.marginal_probs([2, 1], 2, **options)
 
     expected = differences(lambda p: query(sf.Engine("additive").run(build(p)).state), [0.4, 0.6])
-    assert_gradient(differentiate(build(None), query)([0.4, 0.6]), expected, "ratio", 1e-4)
+    assert_gradient(differentiate(build(None), query)([0.4, 0.6]), expected, "gaussian", 1e-4)
 
 
 def test_sixty_squeezed_modes():
@@ -281,8 +281,8 @@ def test_the_speeds_bound_the_derivative_of_the_state(first, kind, x):
     def circuit(p):
         return [(first, [0]), (kind(*p), range(kind.ns or 1))]
 
-    f, modes = differentiate(program(circuit, len(x), 2), lambda s: s.fidelity_vacuum()), kind.ns
-    speeds = BoundLight(f._program.noisy, f._program.expressions.point(np.array(x))).speeds
+    (state, expressions), modes = run_free(program(circuit, len(x), 2)), kind.ns
+    speeds = BoundLight(state._output.detected, expressions.point(np.array(x))).speeds
     kets = functools.cache(lambda p: Light(circuit(p), modes, 44 // modes).psi)
     slopes = differences(lambda p: kets(tuple(p)) @ kets(tuple(p)).conj().T, x)[1]
     norms = np.abs(np.linalg.eigvalsh(np.moveaxis(slopes, -1, 0))).sum(axis=1)

@@ -239,4 +239,4 @@ def test_a_heralded_state():
         return np.array([light.mean(lambda a, b: a == 1), light.amplitude([1, 1])])
 
     f = differentiate(program(circuit, 2, 2), lambda s: [s.fock_prob([1, 0]), s.amplitude([1, 0])])
-    assert_gradient(f([0.3, 0.4]), differences(reference, [0.3, 0.4]), "ratio+differences", 1e-3)
+    assert_gradient(f([0.3, 0.4]), differences(reference, [0.3, 0.4]), "gaussian+differences", 1e-3)

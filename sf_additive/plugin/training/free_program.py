@@ -1,0 +1,206 @@
+"""A program with free parameters, run once on the backend, which leaves them in its circuit."""
+
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import strawberryfields as sf
+import sympy
+from strawberryfields import ops
+from strawberryfields.program_utils import Command, RegRef
+from strawberryfields.tdm import TDMProgram
+
+from additive_core.checks import wrong_type
+from additive_core.errors import UnsupportedError
+from sf_additive.model import gates
+from sf_additive.model.gates import FreeGate, Kind
+from sf_additive.model.noise import NoiseModel
+from sf_additive.plugin.running.backend import AdditiveBackend
+from sf_additive.plugin.state import AdditiveState
+from sf_additive.plugin.training.expressions import Expressions
+from sf_additive.plugin.translation import parameters
+from sf_additive.plugin.translation.call import Call
+from sf_additive.plugin.translation.operations import TRANSLATIONS, translate
+
+# The kind of each operation, the places of its arguments, and which of those places hold angles.
+_KINDS: dict[type, tuple[Kind, tuple[int, ...], tuple[int, ...]]] = {
+    ops.Rgate: (Kind.PHASE, (0,), (0,)),
+    ops.LossChannel: (Kind.LOSS, (0,), ()),
+    ops.BSgate: (Kind.BEAMSPLITTER, (0, 1), (0, 1)),
+    ops.MZgate: (Kind.MACH_ZEHNDER, (0, 1), (0, 1)),
+    ops.sMZgate: (Kind.SYMMETRIC_MACH_ZEHNDER, (0, 1), (0, 1)),
+    ops.ThermalLossChannel: (Kind.THERMAL_LOSS, (0, 1), ()),
+    ops.Thermal: (Kind.THERMAL, (0,), ()),
+    **dict.fromkeys((ops.Dgate, ops.Coherent), (Kind.DISPLACEMENT, (0, 1), (1,))),
+    **dict.fromkeys((ops.Xgate, ops.Zgate), (Kind.DISPLACEMENT, (0,), ())),
+    **dict.fromkeys((ops.Sgate, ops.Squeezed), (Kind.SQUEEZER, (0, 1), (1,))),
+    ops.MSgate: (Kind.MEASURED_SQUEEZER, (0, 1, 2, 3), (1,)),
+    ops.Pgate: (Kind.SHEAR, (0,), ()),
+    ops.CXgate: (Kind.CONTROLLED_X, (0,), ()),
+    ops.CZgate: (Kind.CONTROLLED_Z, (0,), ()),
+    ops.Kgate: (Kind.KERR, (0,), (0,)),
+    ops.CKgate: (Kind.CROSS_KERR, (0,), (0,)),
+    ops.Vgate: (Kind.CUBIC, (0,), ()),
+    ops.Catstate: (Kind.CAT, (0, 2), ()),
+    ops.GKP: (Kind.GKP, (0, 1, 2), ()),
+    ops.Fock: (Kind.FOCK, (0,), ()),
+}
+
+
+class _Free(ops.Gate):
+    """An operation with parameters, as the backend is given it."""
+
+    def __init__(self, gate: FreeGate) -> None:
+        super().__init__([0.0])
+        self.gate = gate
+
+
+TRANSLATIONS[_Free] = lambda call: [dataclasses.replace(call.op.gate, modes=call.modes)]
+
+
+def run_free(
+    prog: sf.Program, noise: NoiseModel | None = None, cutoff: int | None = None
+) -> tuple[AdditiveState, Expressions]:
+    """The state that a program leaves, and the way from its parameters to the free arguments.
+
+    Later changes to the program do not reach either.
+    """
+    if not isinstance(prog, sf.Program):
+        raise wrong_type(prog, "prog", "a Strawberry Fields Program")
+    if isinstance(prog, TDMProgram):
+        raise UnsupportedError("Write a TDMProgram as a plain Program to give it parameters.")
+    backend = AdditiveBackend(noise_model=noise, cutoff_dim=cutoff, seed=0)
+    backend.begin_circuit(prog.init_num_subsystems)
+    found: list[tuple[sympy.Expr, bool]] = []
+    commands = list(_commands(prog.circuit, found))
+    for i, (op, registers) in enumerate(commands):
+        own = [RegRef(register.ind) for register in registers]
+        backend.run_command(op, own, 1, i == 0, i == len(commands) - 1)
+    return backend.state(), Expressions(list(prog.free_params), found)
+
+
+def _commands(
+    commands: Sequence[Command], found: list[tuple[sympy.Expr, bool]]
+) -> Iterator[tuple[ops.Operation, Sequence[RegRef]]]:
+    """The commands for the backend. Each expression is noted in `found`, with whether it is an
+    angle."""
+    for command in commands:
+        op, registers = command.op, command.reg
+        _check_draws_nothing(op)
+        if not _holds_symbols(op.p):
+            yield op, registers
+        elif (parts := _parts(op, registers)) is not None:
+            yield from _commands(parts, found)
+        else:
+            yield from [(ops.Vacuum(), registers)] * isinstance(op, ops.Preparation)
+            yield _Free(_free_gate(op, found)), registers
+
+
+def _check_draws_nothing(op: ops.Operation) -> None:
+    if isinstance(op, ops.Measurement):
+        counts = isinstance(op, ops.MeasureFock | ops.MeasureThreshold)
+        if not counts or op.select is None or None in op.select:
+            raise UnsupportedError(
+                f"The state after {type(op).__name__} is not a function of the parameters with a "
+                "proven derivative. Remove it, or post-select counts with select=."
+            )
+    if isinstance(op, ops.MSgate) and not op.p[4]:
+        raise UnsupportedError(
+            "MSgate(avg=False) draws an outcome, so the state after it is not a function of the "
+            "parameters. Give it avg=True."
+        )
+
+
+def _parts(op: ops.Operation, registers: Sequence[RegRef]) -> list[Command] | None:
+    """An operation as simpler ones; None if it has a `Kind`, or is known to have none."""
+    if isinstance(op, ops.DisplacedSqueezed):
+        return [
+            Command(ops.Squeezed(*op.p[2:]), registers),
+            Command(ops.Dgate(*op.p[:2]), registers),
+        ]
+    if isinstance(op, ops.Catstate) and op.p[1] != 0:
+        return [Command(_with(op, {1: 0}), registers), Command(ops.Rgate(op.p[1]), registers)]
+    if isinstance(op, tuple(TRANSLATIONS)) and not isinstance(op, ops.S2gate):
+        return None
+    try:
+        return list(op.decompose(registers))
+    except NotImplementedError:
+        raise UnsupportedError(
+            f"The 'additive' backend does not know {type(op).__name__}, which has no "
+            "decomposition either."
+        ) from None
+
+
+def _free_gate(op: ops.Operation, found: list[tuple[sympy.Expr, bool]]) -> FreeGate:
+    name, given = type(op).__name__, _places(op)
+    known = (_KINDS[each] for each in type(op).__mro__ if each in _KINDS)
+    kind, places, angles = next(known, (Kind.FOCK, (), ()))
+    for place, value in enumerate(given):
+        if _holds_symbols(value) and not (place in places and isinstance(value, sympy.Expr)):
+            raise UnsupportedError(
+                f"Argument {place} of {name} cannot hold a parameter. Only a real number of a gate "
+                "or of a one-mode state can be free: build a matrix or a state from gates."
+            )
+    slots, fixed = [-1] * len(places), [0.0] * len(places)
+    for i, place in enumerate(places):
+        if _holds_symbols(given[place]):
+            slots[i] = len(found)
+            found.append((given[place], place in angles))
+        else:
+            fixed[i] = parameters.real(
+                parameters.evaluate(given[place], {}), f"Argument {place} of {name}"
+            )
+    # The last argument of these kinds holds their units.
+    if isinstance(op, ops.Xgate | ops.Zgate):
+        fixed += [math.pi / 2 * isinstance(op, ops.Zgate), 1 / math.sqrt(2 * sf.hbar)]
+    elif kind in (Kind.DISPLACEMENT, Kind.CUBIC):
+        fixed.append(math.sqrt(sf.hbar / 2) if kind is Kind.CUBIC else 1.0)
+    slots += [-1] * (len(fixed) - len(slots))
+    plain, inverted = _with(op, dict.fromkeys(places, 0.0)), bool(getattr(op, "dagger", False))
+    plain.dagger = False
+    action = functools.partial(_translated, plain, kind, places)
+    return FreeGate((), kind, tuple(slots), tuple(fixed), inverted, name, action)
+
+
+def _translated(
+    op: ops.Operation,
+    kind: Kind,
+    places: Sequence[int],
+    values: Sequence[float],
+    modes: tuple[int, ...],
+) -> list[gates.Gate]:
+    """The gates of an operation at these values, whatever `sf.hbar` has become."""
+    if kind is Kind.DISPLACEMENT:
+        op = ops.Dgate(values[0] * values[2], values[1])
+    elif kind is Kind.CUBIC:
+        op = ops.Vgate(values[0] * (values[1] / math.sqrt(sf.hbar / 2)))
+    else:
+        op = _with(op, dict(zip(places, values, strict=True)))
+    return translate(Call(op, modes, {}))
+
+
+def _holds_symbols(value: Any) -> bool:
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        return any(map(_holds_symbols, value if np.iterable(value) else np.ravel(value)))
+    return isinstance(value, sympy.Basic) and bool(value.free_symbols)
+
+
+def _places(op: ops.Operation) -> list[Any]:
+    """Its parameters, of which the two angles of `GKP` count as one each."""
+    if not isinstance(op, ops.GKP):
+        return list(op.p)
+    if len(op.p[0]) != 2:
+        raise ValueError("state of GKP must be two angles, [theta, phi].")
+    return [*op.p[0], *op.p[1:]]
+
+
+def _with(op: ops.Operation, values: dict[int, float]) -> ops.Operation:
+    """A copy with these values in their places."""
+    places = [values.get(place, value) for place, value in enumerate(_places(op))]
+    op = copy.copy(op)
+    op.p = [places[:2], *places[2:]] if isinstance(op, ops.GKP) else places
+    return op
