@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import resource
+import statistics
 import time
 
 from qiskit import QuantumCircuit
@@ -78,7 +79,33 @@ def library_row(name):
     return Row(workload, ours, *cells, ratio, bool(result) and seconds < limit, gap <= AER_ERROR)
 
 
+def small_row():
+    """The median over the small circuits, each warm and against Aer's state vector."""
+    from qiskit_aer.primitives import EstimatorV2
+
+    estimators = (
+        AdditiveEstimator(),
+        EstimatorV2(options={"backend_options": {"method": "statevector"}}),
+    )
+    times, agrees = [], True
+    for name in library_circuits.SMALL_CIRCUITS:
+        for qubits in (3, 5, 8, 10):
+            pubs = [library_circuits.pub(name, qubits)]
+            (ours, result), (peer, expected) = (
+                best_time(lambda e=e, pubs=pubs: e.run(pubs).result()[0], 10) for e in estimators
+            )
+            agrees &= (
+                abs(result.data.evs - expected.data.evs) <= result.metadata["error_bound"] + 1e-9
+            )
+            times.append((peer / ours, ours, peer))
+    ratio, ours, peer = map(statistics.median, zip(*times, strict=True))
+    workload = f"Median of {len(times)} circuits on 3 to 10 qubits"
+    beside = f"Aer, statevector: {duration(peer)}"
+    return Row(workload, duration(ours), beside, "3×", f"{ratio:.3g}×", ratio >= 3, bool(agrees))
+
+
 def rows():
     for name in ("Swap test, 2 layers", "Ising chain, 30 steps", "QAOA, cubic graph, p = 3"):
         answer(library_circuits.pub(name))  # Compiles each exact route.
+    yield small_row()
     yield from map(library_row, library_circuits.CIRCUITS)

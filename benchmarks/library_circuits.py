@@ -1,4 +1,4 @@
-"""Circuits of 20 to 200 qubits from Qiskit's library, each with an observable."""
+"""Circuits from Qiskit's library, each with an observable: of 20 to 200 qubits, and of 3 to 10."""
 
 import itertools
 
@@ -195,8 +195,25 @@ CIRCUITS = {
     "Graph state": lambda: graph_state(200),
 }
 
+# The same families, each for a number of qubits from 3 to 10.
+SMALL_CIRCUITS = {
+    "Ripple adder": lambda n: on_input(adder_ripple_c04(max(n // 2 - 1, 1), "half"), 0, range(2)),
+    "Fourier adder": lambda n: on_input(adder_qft_d00((n - 1) // 2, "half"), n - 2),
+    "QFT, GHZ": lambda n: fourier(n, ghz(n)),
+    "Phase estimation": lambda n: phase_estimation(n - 1),
+    "QAOA, ring, p = 3": lambda n: qaoa([*chain(n), (0, n - 1)], 3),
+    "ZZ feature map, full": lambda n: ansatz(library.zz_feature_map(n, 2)),
+    "Swap test, 2 layers": lambda n: swap_test((n - 1) // 2, 2),
+    "Ising chain, 10 steps": lambda n: trotter(chain(n), ["ZZ"], 10, 1.5),
+    "Heisenberg chain, 8 steps": lambda n: trotter(chain(n), ["XX", "YY", "ZZ"], 8, 0.8),
+    "Grover, 2 rounds": lambda n: grover((n + 3) // 2, 2),
+    "Efficient SU(2), 5 layers": lambda n: ansatz(library.efficient_su2(n, reps=5)),
+    "Quantum volume, depth 3": lambda n: ansatz(library.quantum_volume(n, 3, seed=1)),
+    "Graph state": lambda n: graph_state(n + n % 2),
+}
 
-def pub(name):
-    """The circuit in gates that both sides read, and its observable."""
-    circuit, observable = CIRCUITS[name]()
+
+def pub(name, qubits=None):
+    """The circuit in gates that both sides read, and its observable. With `qubits`, a small one."""
+    circuit, observable = CIRCUITS[name]() if qubits is None else SMALL_CIRCUITS[name](qubits)
     return transpile(circuit, basis_gates=BASIS, optimization_level=0), observable
