@@ -17,6 +17,7 @@ from qiskit_additive.queries import (
     Part,
     ReducedExpectation,
     one_sum,
+    several_strings,
     too_slow,
 )
 
@@ -38,7 +39,7 @@ def side_by_side(options: Options) -> Options:
 class StringByString(Method[ReducedExpectation]):
     """Hands each piece of a sum back to the chooser, with a share of epsilon by its norm."""
 
-    name, serves, needs = "string by string", ReducedExpectation, (one_sum,)
+    name, serves, needs = "string by string", ReducedExpectation, (one_sum, several_strings)
 
     def __init__(self, chooser: Chooser) -> None:
         self._chooser = chooser
@@ -87,7 +88,7 @@ class _Pieces:
         if part.sections:
             return part.sections, max(min(seconds, SHORT_SECONDS), seconds / len(part.sections))
         count = len(part.factors[0])
-        if count > 1 and seconds < max(SHORT_SECONDS, count * PIECE_SECONDS):
+        if seconds < max(SHORT_SECONDS, count * PIECE_SECONDS):
             raise too_slow(seconds)
         if not part.has_narrow_strings:
             raise Declined("The strings share most of their light cone.")

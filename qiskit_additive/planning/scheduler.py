@@ -89,9 +89,10 @@ PartQuery = ReducedExpectation | SampledSum
 
 def estimate_all(pub: Pub, options: Options, entries: Sequence[Entry] = ()) -> list[Estimate]:
     """An estimate for each entry, by default of the pub. All hold at once with chance 1 − delta."""
-    entries, options = entries or pub.entries, options.part(0)
+    entries = entries or pub.entries
     if len(entries) == 1:
-        return [Schedule(pub, entries[0], options.part(0), is_alone=True).run()]
+        return [Schedule(pub, entries[0], options, is_alone=True).run()]
+    options = options.part(0)
     results: dict[int, Estimate] = {}
     delta, turns = options.delta, TURNS
     if options.method != "sample" and entries:
@@ -198,7 +199,8 @@ class Schedule:
             epsilon = max(options.epsilon - self._spent, 0.0) / count * (1 - 1e-9)
             delta = (options.delta - sum(result.delta for _, result in self.found)) / count
             for index, query in self._parts.items():
-                chooser, own = CHOOSER, options.part(index, epsilon=epsilon, delta=delta)
+                chooser, own = CHOOSER, dataclasses.replace(options, epsilon=epsilon, delta=delta)
+                own = own.part(index) if count > 1 or self.found else own
                 if isinstance(query, ReducedExpectation) and query.threshold:
                     chooser, own = THRESHOLD_CHOOSER, dataclasses.replace(own, epsilon=0.0)
                 self._choices[index] = chooser.choose(query, own)

@@ -31,13 +31,15 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     scratch = np.empty(words, np.int64)
     kept = np.zeros(len(operations), bool)
     rotations, all_kept = np.full(len(observed), ROTATION), np.ones(len(observed), bool)
-    shared = operations.transfers.heads, basis, columns, owners, scratch
-    rank, _ = _mark_cone(observed, rotations, all_kept, *shared, 0, 0, len(observed), all_kept)
+    span, heads = (basis, columns, owners, scratch), operations.transfers.heads
+    rank, _ = _mark_cone(
+        (observed, rotations, all_kept, heads), span, 0, 0, len(observed), all_kept
+    )
     stride, stop = max(CHECKS_PER_CALL // basis.size, 64), len(operations)
-    strings = operations.rows, operations.channels, operations.spreads
+    strings = operations.rows, operations.channels, operations.spreads, heads
     while stop:
         check_stopped()
-        rank, stop = _mark_cone(*strings, *shared, rank, max(stop - stride, 0), stop, kept)
+        rank, stop = _mark_cone(strings, span, rank, max(stop - stride, 0), stop, kept)
     return np.flatnonzero(kept)
 
 
@@ -62,14 +64,8 @@ def _extends(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ra
 @tiered
 @lean_kernel
 def _mark_cone(
-    rows: np.ndarray,
-    channels: np.ndarray,
-    spreads: np.ndarray,
-    heads: np.ndarray,
-    basis: np.ndarray,
-    columns: np.ndarray,
-    owners: np.ndarray,
-    words: np.ndarray,
+    operations: tuple[np.ndarray, ...],
+    span: tuple[np.ndarray, ...],
     rank: int,
     start: int,
     stop: int,
@@ -79,6 +75,7 @@ def _mark_cone(
 
     `columns` is the transpose of `basis`.
     """
+    (rows, channels, spreads, heads), (basis, columns, owners, words) = operations, span
     width = len(columns) // 2
     while stop > start:
         first = stop - 1

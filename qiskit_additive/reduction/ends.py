@@ -74,20 +74,18 @@ def absorb_trailing(circuit: Circuit, products: list[Product]) -> tuple[Circuit,
 def _at_end(circuit: Circuit, qubits: int, direction: int) -> np.ndarray:
     found = np.zeros(len(circuit.values), bool)
     met = np.zeros(qubits, bool)
-    _mark_end(circuit.paulis.starts, circuit.paulis.qubits, circuit.channels, direction, met, found)
+    _mark_end(
+        (circuit.paulis.starts, circuit.paulis.qubits, circuit.channels), direction, met, found
+    )
     return found
 
 
 @tiered
 @lean_kernel
 def _mark_end(
-    starts: np.ndarray,
-    qubits: np.ndarray,
-    channels: np.ndarray,
-    direction: int,
-    met: np.ndarray,
-    found: np.ndarray,
+    operations: tuple[np.ndarray, ...], direction: int, met: np.ndarray, found: np.ndarray
 ) -> None:
+    starts, qubits, channels = operations
     i = 0 if direction > 0 else found.size - 1
     while 0 <= i < found.size:
         j = i
@@ -115,9 +113,8 @@ def _turn(
     entries = circuit.paulis.starts[chosen]
     places = circuit.paulis.qubits[entries], circuit.paulis.letters[entries]
     operations = circuit.values[chosen], circuit.channels[chosen], circuit.columns[chosen]
-    return _turn_vectors(
-        *places, *operations, circuit.transfers.matrices, sweep, direction, vectors
-    )
+    matrices = circuit.transfers.matrices
+    return _turn_vectors((*places, *operations), matrices, sweep, direction, vectors)
 
 
 @subroutine
@@ -133,18 +130,14 @@ def _apply(matrix: np.ndarray, direction: int, vector: np.ndarray) -> None:
 @tiered
 @lean_kernel
 def _turn_vectors(
-    qubits: np.ndarray,
-    letters: np.ndarray,
-    values: np.ndarray,
-    channels: np.ndarray,
-    columns: np.ndarray,
+    operations: tuple[np.ndarray, ...],
     matrices: np.ndarray,
     sweep: np.ndarray,
     direction: int,
     vectors: np.ndarray,
 ) -> float:
     """Act on Bloch vectors (`direction` 1) or on Pauli weights (−1), and return the drift."""
-    worst = 0.0
+    (qubits, letters, values, channels, columns), worst = operations, 0.0
     for point in range(len(vectors)):
         drift = on_z = on_x = on_y = 0.0
         for i in range(values.size):

@@ -36,6 +36,10 @@ MERGE_WINDOW = 512
 # A kernel cannot be interrupted.
 OPERATIONS_PER_CALL = 2**16
 
+# The arrays of `PauliStrings`, and the rows of a tableau with their phases.
+Strings = tuple[np.ndarray, np.ndarray, np.ndarray]
+Tableau = tuple[np.ndarray, np.ndarray]
+
 
 @dataclasses.dataclass(frozen=True)
 class Operations:
@@ -81,6 +85,10 @@ class Operations:
         rows = np.flatnonzero(self.channels >= TRANSFER)
         return np.asarray(rows[self.transfers.heads[self.channels[rows] & INDEX, SELECTS] == 1])
 
+    def about(self, rows: np.ndarray, values: np.ndarray) -> "Operations":
+        """The same operations in another basis."""
+        return Operations(rows, values, self.channels, self.columns, self.transfers)
+
     def take(self, indices: np.ndarray) -> "Operations":
         arrays = self.values[indices], self.channels[indices], self.columns[indices]
         return Operations(self.rows[indices], *arrays, self.transfers)
@@ -121,7 +129,7 @@ class Frame:
         self.states[:, axes != 0] = 1.0, 1.0, 0.0, 0.0
         self.zeros = pack(axes != 0)
         self.sweep = circuit.sweep
-        self._tableau, self._phases = _first_tableau(axes)
+        self._tableau = _first_tableau(axes)
         self.operations, pushing = self._push_cliffords(circuit, leading)
         self.drift = circuit.drift + turned + snapping + pushing
 
@@ -140,7 +148,7 @@ class Frame:
         rows = self._empty_rows(len(paulis), "Pauli strings in the observable")
         phases = np.empty(len(paulis), np.int64)
         strings = paulis.starts, self._places[paulis.qubits], paulis.letters
-        _conjugate_all(*strings, self._tableau, self._phases, rows, phases)
+        _conjugate_all(strings, self._tableau, rows, phases)
         return PauliSum(rows, phases, weights)
 
     def factors(self, product: Product) -> list[PauliSum]:
@@ -161,7 +169,7 @@ class Frame:
         return PauliStrings(paulis.starts, self._places[paulis.qubits], paulis.letters)
 
     def _empty_rows(self, count: int, what: str) -> np.ndarray:
-        words = self._tableau.shape[1]
+        words = self._tableau[0].shape[1]
         if 8 * words * count > MAX_ROW_BYTES:
             raise BudgetExceededError(
                 f"There are {count:,} {what}, and the limit on {self.qubits:,} qubits is "
@@ -171,26 +179,25 @@ class Frame:
         return np.empty((count, words), np.int64)
 
     def _push_cliffords(self, circuit: Circuit, skipped: np.ndarray) -> tuple[Operations, float]:
-        operations = circuit.values, circuit.channels, circuit.columns
+        operations = circuit.values, circuit.channels, circuit.columns, skipped
         is_kept = is_turned(circuit.values) | (circuit.channels >= 0) | (circuit.columns >= 0)
         most = int(np.count_nonzero(is_kept & ~skipped))
         rows = self._empty_rows(most + 1, "non-Clifford rotations and Pauli errors")
         values, sources = np.empty(most + 1), np.empty(most + 1, np.int64)
         strings = circuit.paulis.starts, circuit.paulis.qubits, circuit.paulis.letters
-        words = np.empty(rows.shape[1], np.int64)
+        kept = rows, values, sources, np.empty(rows.shape[1], np.int64)
         count, drift = 0, 0.0
         for start in range(0, len(skipped), OPERATIONS_PER_CALL):
             check_stopped()
             span = start, min(start + OPERATIONS_PER_CALL, len(skipped))
-            state = self._tableau, self._phases, words, rows, values, sources
-            count, moved = _push(*strings, *operations, skipped, *span, *state, count)
+            count, moved = _push(strings, operations, span, self._tableau, kept, count)
             drift += moved
         alive = np.flatnonzero(sources[:count] >= 0)
         kinds = circuit.channels[sources[alive]], circuit.columns[sources[alive]]
         return Operations(rows[alive], values[alive], *kinds, circuit.transfers), drift
 
 
-def _first_tableau(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _first_tableau(axes: np.ndarray) -> Tableau:
     """The one-qubit Cliffords that make each eigenstate of `axes` from |0⟩."""
     qubits, width = np.arange(len(axes)), width_of(len(axes))
     tableau = np.zeros((2 * len(axes), 2 * width), np.int64)
@@ -204,17 +211,9 @@ def _first_tableau(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @subroutine
-def _conjugate(
-    starts: np.ndarray,
-    qubits: np.ndarray,
-    letters: np.ndarray,
-    i: int,
-    tableau: np.ndarray,
-    phases: np.ndarray,
-    rows: np.ndarray,
-    row: int,
-) -> int:
+def _conjugate(strings: Strings, i: int, clifford: Tableau, rows: np.ndarray, row: int) -> int:
     """Write C†PC for string i into `rows[row]`, and return its phase. Y is iXZ."""
+    (starts, qubits, letters), (tableau, phases) = strings, clifford
     for w in range(rows.shape[1]):
         rows[row, w] = 0
     phase = 0
@@ -230,16 +229,10 @@ def _conjugate(
 @tiered
 @lean_kernel
 def _conjugate_all(
-    starts: np.ndarray,
-    qubits: np.ndarray,
-    letters: np.ndarray,
-    tableau: np.ndarray,
-    phases: np.ndarray,
-    rows: np.ndarray,
-    row_phases: np.ndarray,
+    strings: Strings, clifford: Tableau, rows: np.ndarray, phases: np.ndarray
 ) -> None:
     for i in range(len(rows)):
-        row_phases[i] = _conjugate(starts, qubits, letters, i, tableau, phases, rows, i)
+        phases[i] = _conjugate(strings, i, clifford, rows, i)
 
 
 @subroutine
@@ -263,33 +256,24 @@ def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarra
 @tiered
 @lean_kernel
 def _push(
-    starts: np.ndarray,
-    qubits: np.ndarray,
-    letters: np.ndarray,
-    angles: np.ndarray,
-    channels: np.ndarray,
-    columns: np.ndarray,
-    skipped: np.ndarray,
-    start: int,
-    stop: int,
-    tableau: np.ndarray,
-    phases: np.ndarray,
-    words: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    sources: np.ndarray,
+    strings: Strings,
+    operations: tuple[np.ndarray, ...],
+    span: tuple[int, int],
+    clifford: Tableau,
+    kept: tuple[np.ndarray, ...],
     count: int,
 ) -> tuple[int, float]:
-    """Take operations `start` to `stop` into the tableau, or append them to `rows`.
+    """Take the operations in `span` into the tableau, or append them to `rows`.
 
     `sources` names the operation behind each row, and is −1 for a row that merged into a later one.
     Returns the new `count` of rows and the drift.
     """
-    drift = 0.0
-    for i in range(start, stop):
+    (starts, qubits, letters), (angles, channels, columns, skipped) = strings, operations
+    (tableau, phases), (rows, values, sources, words), drift = clifford, kept, 0.0
+    for i in range(span[0], span[1]):
         if skipped[i]:
             continue
-        phase = _conjugate(starts, qubits, letters, i, tableau, phases, rows, count)
+        phase = _conjugate(strings, i, clifford, rows, count)
         sign = 1 if 0 <= channels[i] < TRANSFER else 1 - ((phase - count_y(rows, count)) & 2)
         angle = angles[i]
         cos, sin, moved = snapped(angle)

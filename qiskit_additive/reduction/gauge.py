@@ -57,8 +57,8 @@ def _rewritten(circuit: Circuit, is_local: np.ndarray) -> Circuit:
     most = 2 * int(paulis.lengths[~is_local].sum()) + 3 * qubits
     places, angles = np.empty((3, most), np.int64), np.empty(most)
     state = np.tile(np.eye(4), (qubits, 1, 1)), np.ones(qubits, np.int64)
-    strings = paulis.starts, paulis.qubits, paulis.letters
-    count, drift = _rewrite(*strings, circuit.values, is_local, *state, places, angles)
+    operations = paulis.starts, paulis.qubits, paulis.letters, circuit.values, is_local
+    count, drift = _rewrite(operations, *state, places, angles)
 
     new = np.flatnonzero(angles[:count])
     new_qubits, new_letters, positions = places[:, new]
@@ -102,11 +102,7 @@ def _peel(matrix: np.ndarray, row: int, axis: int, target: int) -> float:
 @tiered
 @lean_kernel
 def _rewrite(
-    starts: np.ndarray,
-    qubits: np.ndarray,
-    letters: np.ndarray,
-    values: np.ndarray,
-    is_local: np.ndarray,
+    operations: tuple[np.ndarray, ...],
     waiting: np.ndarray,
     last_letters: np.ndarray,
     places: np.ndarray,
@@ -117,6 +113,7 @@ def _rewrite(
     `waiting[q]` is the rotation matrix still to be applied to qubit q. A column of `places` holds
     a new rotation's qubit, its letter, and the operation before which it acts.
     """
+    starts, qubits, letters, values, is_local = operations
     count, drift, end = 0, 0.0, values.size
     for i in range(end + 1):
         if i < end and is_local[i]:

@@ -1,4 +1,4 @@
-"""Shrink a problem to the qubits that matter.
+"""Shrink a problem to the qubits that matter, by the `PASSES`, each from a register to a register.
 
 CNOTs among inputs |0⟩ leave the state as it is. They are chosen so that each rotation flips at most
 one such qubit that no earlier rotation has flipped: its *pivot*. Until it is flipped, Z on a qubit
@@ -7,7 +7,8 @@ on a pivot is worthless once that rotation has been undone.
 """
 
 import dataclasses
-import functools
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,13 @@ from qiskit_additive.model.bits import (
     width_of,
     y_counts,
 )
-from qiskit_additive.model.circuit import TRANSFER, offsets, values_at
+from qiskit_additive.model.circuit import TRANSFER, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
 from qiskit_additive.reduction.cone import light_cone, retirement_order
 from qiskit_additive.reduction.detectors import FEW_DETECTORS, noise_last_order
 from qiskit_additive.reduction.frame import Frame, Operations
+
+_UNSET = np.empty(0, np.int64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,35 +51,47 @@ class Point:
         return self.cosines, self.sines, self.states
 
 
-@dataclasses.dataclass(frozen=True)
-class Register:
+class Register(NamedTuple):
     """The expectation of the product of `factors`, after `operations` on a product input.
 
-    Qubits are numbered in the order in which the operations first touch them.
+    Once it is reduced, its qubits are numbered in the order in which the operations touch them.
 
     Attributes:
+        frame: That of the circuit. It has the input states, the sweep and the drift.
+        strings: Those of all the factors. Factor i has those from `bounds[i]` up to the next.
+        norm: A bound on the norm of the observable as it was given. Strings that are worth 0 here
+            are gone, but the circuit's drift moves them too.
         pivots: The pivot of each operation, or −1.
         reach: `reach[i]` is the number of qubits that the first i operations touch.
-        norm: A bound on the norm of the observable as it was given. Strings that are worth 0 here
-            are gone from `factors`, but the circuit's `drift` moves them too.
-        places: For each qubit, its place in `states`, which are those of the `Frame`.
+        places: For each qubit, its place in the frame.
     """
 
+    frame: Frame
     operations: Operations
-    pivots: np.ndarray
-    reach: np.ndarray
-    factors: list[PauliSum]
+    strings: PauliSum
+    bounds: list[int]
     norm: float
-    places: np.ndarray
-    states: np.ndarray
-    sweep: np.ndarray
-    drift: float
+    pivots: np.ndarray = _UNSET
+    reach: np.ndarray = _UNSET
+    places: np.ndarray = _UNSET
+
+    @property
+    def factors(self) -> list[PauliSum]:
+        """The commuting sums whose product is observed."""
+        if not self.is_product:
+            return [self.strings]
+        return [self.strings.take(slice(*span)) for span in itertools.pairwise(self.bounds)]
+
+    @property
+    def is_product(self) -> bool:
+        """Whether it has more than one factor."""
+        return len(self.bounds) > 2
 
     @property
     def qubits(self) -> int:
         return len(self.places)
 
-    @functools.cached_property
+    @property
     def rotations(self) -> int:
         return int(np.count_nonzero(self.operations.channels < 0))
 
@@ -87,64 +102,90 @@ class Register:
 
     def at(self, point: int) -> Point:
         operations = self.operations
-        values = values_at(operations.values, operations.columns, self.sweep[point])
+        values = values_at(operations.values, operations.columns, self.frame.sweep[point])
         cosines, sines = np.empty((2, len(values)))
         drift = cosines_and_sines(values, operations.channels, cosines, sines)
-        states = self.states[point][self.places]
-        return Point(cosines, sines, states, (self.drift + drift) * self.norm)
+        states = self.frame.states[point][self.places]
+        return Point(cosines, sines, states, (self.frame.drift + drift) * self.norm)
 
 
 def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     """The smallest register found for the product of `factors`, which has at most this norm."""
-    observed = PauliSum.joined(factors)
-    operations = frame.operations.take(light_cone(frame.operations, observed.rows))
+    bounds = [0, *itertools.accumulate(map(len, factors))]
+    register = Register(frame, frame.operations, PauliSum.joined(factors), bounds, norm)
+    for apply in PASSES:
+        register = apply(register)
+    return register
+
+
+def within_light_cone(register: Register) -> Register:
+    """Remove the operations that cannot change the value."""
+    cone = light_cone(register.operations, register.strings.rows)
+    return register._replace(operations=register.operations.take(cone))
+
+
+def reordered(register: Register) -> Register:
+    """Exchange commuting operations, so that few terms are alive at any one time."""
+    operations = register.operations
     if operations.has_transfers and len(operations.projectors) > FEW_DETECTORS:
-        operations = operations.take(noise_last_order(operations))
+        order = noise_last_order(operations)
     else:
-        operations = operations.take(retirement_order(operations, frame.zeros))
-    count = len(operations)
-    rows = np.concatenate([operations.rows, observed.rows])
-    phases = np.concatenate([y_counts(operations.rows), observed.phases])
+        order = retirement_order(operations, register.frame.zeros)
+    return register._replace(operations=operations.take(order))
 
-    # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
-    flips = np.concatenate([operations.spreads, np.full(len(observed), len(factors) > 1)])
-    ages = np.zeros(64 * len(frame.zeros) + 1, np.int64)
+
+def with_pivots(register: Register) -> Register:
+    """Change the basis by CNOTs, and remove the strings with X on a qubit that stays |0⟩."""
+    operations, strings, zeros = register.operations, register.strings, register.frame.zeros
+    count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
+    ages = np.zeros(64 * len(zeros) + 1, np.int64)
     if operations.has_transfers:
-        firsts, _ = _pivots(rows, np.arange(len(rows)) < count, frame.zeros, ages)
+        firsts, _ = _pivots(rows, np.arange(len(rows)) < count, zeros, ages)
         ages[firsts] = len(rows) - np.arange(len(rows))
-    pivots, unflipped = _pivots(rows, flips, frame.zeros, ages)
-    kept = np.ones(len(rows), bool)
-    kept[count:] = ~(rows[count:, : len(unflipped)] & unflipped).any(axis=1)
-    rows[~kept] = 0
-    _drop_idle_z(rows, operations.channels, len(factors) > 1, frame.zeros.copy())
-    phases[:count] -= y_counts(rows[:count])
-    kept[:count] = rows[:count].any(axis=1) | (operations.channels >= TRANSFER)
-    alive = np.flatnonzero(kept[:count])
-    rows = rows[kept]
+    # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
+    flips = np.concatenate([operations.spreads, np.full(len(strings), register.is_product)])
+    pivots, unflipped = _pivots(rows, flips, zeros, ages)
+    is_negated = (y_counts(operations.rows) - y_counts(rows[:count])) & 2 != 0
+    values = np.where(is_negated & operations.is_signed, -operations.values, operations.values)
+    kept = ~(rows[count:, : len(zeros)] & unflipped).any(axis=1)
+    return register._replace(
+        operations=operations.about(rows[:count], values),
+        strings=PauliSum(rows[count:], strings.phases, strings.weights).take(kept),
+        pivots=pivots[:count],
+    )
 
-    numbers, reach = np.full(frame.qubits + 1, -1), np.zeros(len(rows) + 1, np.int64)
+
+def without_idle_z(register: Register) -> Register:
+    """Remove Z from the qubits that are still |0⟩, and then the operations that are empty."""
+    operations, strings = register.operations, register.strings
+    count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
+    _drop_idle_z(rows, operations.channels, register.is_product, register.frame.zeros.copy())
+    alive = np.flatnonzero(rows[:count].any(axis=1) | (operations.channels >= TRANSFER))
+    return register._replace(
+        operations=operations.about(rows[:count], operations.values).take(alive),
+        strings=PauliSum(rows[count:], strings.phases, strings.weights),
+        pivots=register.pivots[alive],
+    )
+
+
+def renumbered(register: Register) -> Register:
+    """Keep only the qubits that are touched, in the order in which they are."""
+    operations, strings = register.operations, register.strings
+    count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
+    numbers, reach = np.full(register.frame.qubits + 1, -1), np.zeros(len(rows) + 1, np.int64)
     _number_qubits(rows, numbers, reach)
     packed = np.zeros((len(rows), 2 * width_of(int(reach[-1]))), np.int64)
     _renumber(rows, numbers, packed)
-    places = np.argsort(numbers)[len(numbers) - reach[-1] :]
-
-    values = operations.values * np.where(operations.is_signed, 1 - (phases[:count] & 2), 1)
-    kinds = operations.channels[alive], operations.columns[alive]
-    operations = Operations(packed[: len(alive)], values[alive], *kinds, operations.transfers)
-    terms = kept[count:]
-    observed = PauliSum(packed[len(alive) :], phases[count:][terms], observed.weights[terms])
-    bounds = offsets(np.array([len(factor) for factor in factors]))
-    return Register(
-        operations,
-        numbers[pivots[alive]],
-        reach[: len(alive) + 1],
-        [observed.take(slice(*bounds[i : i + 2])) for i in range(len(factors))],
-        norm,
-        places,
-        frame.states,
-        frame.sweep,
-        frame.drift,
+    return register._replace(
+        operations=operations.about(packed[:count], operations.values),
+        strings=PauliSum(packed[count:], strings.phases, strings.weights),
+        pivots=numbers[register.pivots],
+        reach=reach[: count + 1],
+        places=numbers.argsort()[len(numbers) - reach[-1] :],
     )
+
+
+PASSES = within_light_cone, reordered, with_pivots, without_idle_z, renumbered
 
 
 def _pivots(
@@ -158,7 +199,7 @@ def _pivots(
     """
     pivots, unflipped = np.full(len(rows), -1), zeros.copy()
     scratch = np.empty((1, len(zeros)), np.int64), np.empty(len(zeros), np.int64)
-    _choose_pivots(rows, flips, ages, unflipped, *scratch, pivots)
+    _choose_pivots(rows, flips, ages, unflipped, scratch, pivots)
     return pivots, unflipped
 
 
@@ -169,12 +210,11 @@ def _choose_pivots(
     flips: np.ndarray,
     ages: np.ndarray,
     unflipped: np.ndarray,
-    targets: np.ndarray,
-    words: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
     pivots: np.ndarray,
 ) -> None:
     """Conjugate all rows by CNOTs from each pivot to the rest. No phase of XˣZᶻ changes."""
-    width = unflipped.size
+    (targets, words), width = scratch, unflipped.size
     for i in range(len(rows)):
         if not flips[i]:
             continue

@@ -55,10 +55,12 @@ class Gates:
         size = len(paulis) + 2 * int(np.maximum(paulis.lengths - WIDEST, 0).sum())
         wires, letters = np.full((size, WIDEST), NOBODY), np.zeros((size, WIDEST), np.int64)
         values, columns = np.empty(size), np.full(size, FIXED)
-        strings = paulis.starts, places[paulis.qubits], paulis.letters
-        swap_ends = _swap_ends(circuit)
-        operations = circuit.values, circuit.columns, swap_ends
-        first = _list_gates(*strings, *operations, live, names, wires, letters, values, columns)
+        strings, swap_ends = (
+            (paulis.starts, places[paulis.qubits], paulis.letters),
+            _swap_ends(circuit),
+        )
+        given = *strings, circuit.values, circuit.columns, swap_ends
+        first = _list_gates(given, live, names, (wires, letters, values, columns))
         starts = np.append(np.argsort(names), NOBODY)
         order, hubs = _site_order(starts[wires[first:]], len(names))
         numbers = np.append(np.argsort(order), NOBODY)[starts]
@@ -107,23 +109,17 @@ def _turned(letter: int, turns: int) -> int:
 
 @lean_kernel
 def _list_gates(
-    starts: np.ndarray,
-    qubits: np.ndarray,
-    given_letters: np.ndarray,
-    given_values: np.ndarray,
-    given_columns: np.ndarray,
-    swap_ends: np.ndarray,
+    given: tuple[np.ndarray, ...],
     live: np.ndarray,
     names: np.ndarray,
-    wires: np.ndarray,
-    letters: np.ndarray,
-    values: np.ndarray,
-    columns: np.ndarray,
+    gates: tuple[np.ndarray, ...],
 ) -> int:
-    """Fill the last four arrays from their end, and return the first row in use.
+    """Fill the arrays of `gates` from their end, and return the first row in use.
 
     A quarter turn about A ⊗ B takes A ⊗ P to I ⊗ C if BP = iC. A ladder of those shortens a string.
     """
+    starts, qubits, given_letters, given_values, given_columns, swap_ends = given
+    wires, letters, values, columns = gates
     row, i, triple = len(values), len(given_values), NOBODY
     while i:
         i -= 1

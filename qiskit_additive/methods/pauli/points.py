@@ -11,8 +11,9 @@ from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, WORK_PER_CALL
 from qiskit_additive.methods.pauli.kernels import CANCELLED, ROUNDING, Limits, take_letter
-from qiskit_additive.methods.pauli.search import match, pair_up, pick, pick_on, search_space
+from qiskit_additive.methods.pauli.search import match, pair_up, pick, pick_on
 from qiskit_additive.methods.pauli.steps import RETIRE, ROTATE, Program
+from qiskit_additive.methods.pauli.workspace import search_space
 from qiskit_additive.queries import Part, terms_allowed
 from qiskit_additive.reduction.angles import snapped
 
@@ -34,10 +35,12 @@ def propagate_points(
     most_terms = min(MOST_COEFFICIENTS, terms_allowed(max_terms, part.register.qubits)) // len(
         points
     )
-    register, sweep = program.register, program.register.sweep[points].T
+    register, sweep = program.register, program.register.frame.sweep[points].T
     factors = np.concatenate([sweep, np.ones((1, len(points)))])[register.operations.columns]
     angles = np.ascontiguousarray(register.operations.values[:, None] * factors)
-    states = np.ascontiguousarray(np.moveaxis(register.states[points][:, register.places], 0, 2))
+    states = np.ascontiguousarray(
+        np.moveaxis(register.frame.states[points][:, register.places], 0, 2)
+    )
     words, numbers = program.terms.T, np.zeros((4, len(points)))
     coefficients = np.repeat(program.coefficients[:, None], len(points), axis=1)
     count, step, work, size = len(coefficients), 0, 0, 0
@@ -59,7 +62,7 @@ def propagate_points(
             (words, coefficients, *scratch), count, layout, limits, numbers
         )
         work += done
-    rounding = ROUNDING * numbers[HANDLED] + (register.drift + numbers[DRIFT]) * register.norm
+    rounding = ROUNDING * numbers[HANDLED] + (register.frame.drift + numbers[DRIFT]) * register.norm
     # At most one term is left.
     return np.stack([coefficients[:count].sum(axis=0), rounding * TALLY_MARGIN])
 

@@ -13,14 +13,6 @@ from qiskit_additive.model.bits import GOLDEN, popcount, shift_right
 from qiskit_additive.model.blocks import list_flagged, overlaps, parities
 
 
-def search_space(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `lists`, `table` and `flags` for this many terms. `words` has the lists' length."""
-    # Whole blocks of 64, and an odd number of them, so that the rows share no cache sets.
-    blocks = terms // 64 + 1 | 1
-    lists, table = np.empty((4, 64 * blocks), np.int32), np.empty(128 * blocks, np.int32)
-    return lists, table, np.empty(blocks, np.int64)
-
-
 @subroutine
 def _listed(flags: np.ndarray, count: int, picked: np.ndarray) -> int:
     if count & 63:

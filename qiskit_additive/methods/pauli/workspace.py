@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from qiskit_additive.methods.pauli import kernels
-from qiskit_additive.methods.pauli.search import search_space
 from qiskit_additive.methods.pauli.steps import Program
 from qiskit_additive.queries import ReducedExpectation
 from qiskit_additive.reduction.register import Point
@@ -25,6 +24,14 @@ class Run:
     def of(cls, query: ReducedExpectation, threshold: float = 0.0) -> "Run":
         """The run for a sum at one point."""
         return cls(Program.of(query.part), query.numbers, threshold)
+
+
+def search_space(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `lists`, `table` and `flags` for this many terms. `words` has the lists' length."""
+    # Whole blocks of 64, and an odd number of them, so that the rows share no cache sets.
+    blocks = terms // 64 + 1 | 1
+    lists, table = np.empty((4, 64 * blocks), np.int32), np.empty(128 * blocks, np.int32)
+    return lists, table, np.empty(blocks, np.int64)
 
 
 class Workspace:

@@ -388,7 +388,7 @@ def test_an_acceptance_near_its_rounding_is_refused_for_that_reason():
         BudgetExceededError, match=r"keep is about 2\.5e-13.* double precision"
     ) as refusal:
         probability(circuit, {1: 0}, epsilon=1e-3)
-    assert refusal.value.affordable_epsilon is None
+    assert refusal.value.affordable_epsilon > 1e-3
 
 
 def custom_ry(angle):
