@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from benchmarks.harness import Row, best_time, duration
-from sf_additive import differentiate
+from benchmarks.harness import Row, best_time, duration, limit_row
+from sf_additive import differentiate, kernel_matrix
 from tests.photonic.helpers import ops, sf
 
 PHOTON = ops.Fock(1)
@@ -28,6 +28,18 @@ def mesh(modes, seed=1, source=PHOTON):
 def rows():
     yield from photons()
     yield from squeezed_light()
+    yield kernel()
+
+
+def kernel(size=1000):
+    prog, values = mesh(6)
+    data = np.random.default_rng(1).uniform(0, 1, (size, len(values)))
+    seconds, matrix = best_time(lambda: kernel_matrix(prog, data), repeats=2)
+    pair = kernel_matrix(prog, data[:1], data[1:2])
+    agrees = abs(matrix[0, 1] - pair[0, 0]) <= matrix.error + pair.error < 1e-8
+    return limit_row(
+        f"`kernel_matrix`, {size:,}×{size:,}, 3 photons in 6 modes", seconds, 10, agrees
+    )
 
 
 def squeezed_light(modes=100):

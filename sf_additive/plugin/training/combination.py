@@ -363,6 +363,9 @@ def _applied(
             missed = np.abs((at(trial) - offset).ravel() - matrix @ trial)
     except (ArithmeticError, TypeError):
         _refuse(f"NumPy's {name} with these arguments")
-    if not np.all(missed <= 1e-12 * (abs(matrix) @ np.abs(trial) + np.abs(offset).ravel())):
+    is_precise = offset.dtype in (float, complex)
+    if not is_precise or not np.all(
+        missed <= 1e-12 * (abs(matrix) @ np.abs(trial) + np.abs(offset).ravel())
+    ):
         _refuse(f"NumPy's {name} with these arguments")
     return whole._mapped(matrix, at(whole.constant))

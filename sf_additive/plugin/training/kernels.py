@@ -1,7 +1,10 @@
 """Fidelity kernels between the states that one program makes of data."""
 
+import contextlib
+import dataclasses
+import math
 from collections.abc import Sequence
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import strawberryfields as sf
@@ -9,21 +12,27 @@ from numpy.typing import ArrayLike
 
 from additive_core import costs
 from additive_core.checks import finite_array
-from additive_core.error_bound import NO_ERROR
-from additive_core.errors import UnsupportedError
+from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import OptionKeywords, Options
 from additive_core.plans import Square
 from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, derived, exact
+from additive_core.routes import part_of
 from additive_core.running.calls import answered
 from additive_core.running.runner import run_tasks
+from sf_additive.model.smoothness import smoothness
 from sf_additive.planning import planner
+from sf_additive.planning.gradients.differences import herald_floor
 from sf_additive.plugin.training.expressions import Expressions
 from sf_additive.plugin.training.free_program import run_free
 from sf_additive.queries.light import Light
-from sf_additive.queries.limits import check_table
-from sf_additive.queries.program import Amplitude
+from sf_additive.queries.limits import DEFAULT_MAX_TERMS, check_table
+from sf_additive.queries.program import Amplitude, AmplitudeTable
 
 _PAIR_SECONDS = costs.seconds(calls=700)
+# A cutoff may leave out this much of the weight of a state.
+_NEGLIGIBLE = 1e-11
 
 
 def kernel_matrix(
@@ -59,9 +68,23 @@ def kernel_matrix(
     check_table([len(first), len(first if second is None else second)])
 
     def work() -> Estimate:
-        left = _lights(state._output, expressions, first)
-        right = left if second is None else _lights(state._output, expressions, second)
-        return _pair_by_pair(left, right, own)
+        rows = first if second is None else np.vstack([first, second])
+        found = [_light(state._output, expressions, row, own) for row in rows]
+        lights, drifts = [light for light, _ in found], [drift for _, drift in found]
+        drift = 2 * max(
+            drifts, key=lambda each: (bool(each.unproven), each.total), default=NO_ERROR
+        )
+        left, right = (
+            (lights, lights) if second is None else (lights[: len(first)], lights[len(first) :])
+        )
+        with (
+            part_of(own, own.epsilon, drift.total)
+            if drift.total
+            else contextlib.nullcontext(own) as rest
+        ):
+            result = _from_kets(left, right, rest)
+            result = _pair_by_pair(left, right, rest) if result is None else result
+        return derived(result, bound_of(result) + drift, result)
 
     return as_array(answered(work, own, 1.0))
 
@@ -76,14 +99,91 @@ def _rows(expressions: Expressions, given: ArrayLike, name: str) -> np.ndarray:
     return rows
 
 
-def _lights(free: Light, expressions: Expressions, rows: np.ndarray) -> list[Light]:
-    lights = [free.at(expressions.arguments(row)[0]) for row in rows]
-    if not all(light.is_pure for light in lights):
+def _light(
+    free: Light, expressions: Expressions, row: np.ndarray, options: Options
+) -> tuple[Light, ErrorBound]:
+    """The state of one row, and what the round-off of the expressions can do to a fidelity."""
+    arguments, drift = expressions.arguments(row)
+    if not (light := free.at(arguments)).is_pure:
         raise UnsupportedError(
             "A fidelity kernel needs pure states, and loss, noise, a mixed input or a deleted mode "
             "makes these mixed."
         )
-    return lights
+    if not drift.any():
+        return light, NO_ERROR
+    try:
+        bounds = smoothness(free.detected, arguments, 1, 0)[0]
+        heralded = herald_floor(light, dataclasses.replace(options, method="exact"))
+    except (BudgetExceededError, UnsupportedError):
+        return light, ErrorBound(round_off=drift.sum(), unproven=frozenset(["round-off"]))
+    moved = sum(bound.given(heralded) * drift[slot] for slot, bound in bounds.items())
+    return light, ErrorBound(round_off=2 * moved)
+
+
+def _from_kets(left: Sequence[Light], right: Sequence[Light], options: Options) -> Estimate | None:
+    """The matrix from each state's ket; None unless that is quicker than the pairs, and as exact.
+
+    A ket of D entries, each within e, is within η = 2e√D once the entries below e are dropped. The
+    weight beyond its cutoff is then at most 1 − (‖ket‖ − η)², and the overlaps of those parts
+    are all that is left out.
+    """
+    lights = left if right is left else [*left, *right]
+    pairs = len(left) * (len(left) - 1) / 2 if right is left else len(left) * len(right)
+    if options.method == "sample" or pairs <= len(lights):
+        return None
+    seconds = pairs * _PAIR_SECONDS / len(lights)
+    own = dataclasses.replace(options, epsilon=0, method="exact", executor=None, progress=False)
+    own = dataclasses.replace(
+        own, max_terms=min(int(1e9 * seconds), options.max_terms or DEFAULT_MAX_TERMS)
+    )
+    cutoff, widest = 2, lights[0]
+    try:
+        while True:
+            while _ket((cutoff, own), widest).missing > _NEGLIGIBLE:
+                cutoff += 1 + cutoff // 8
+            each = planner.plan_of(AmplitudeTable(widest, cutoff)).seconds(own)
+            kets = list(run_tasks(_ket, (cutoff, own), lights, options, seconds=each, label="kets"))
+            worst = max(range(len(kets)), key=lambda i: kets[i].missing)
+            if kets[worst].missing <= _NEGLIGIBLE:
+                break
+            widest = lights[worst]
+        places = np.unique(np.concatenate([ket.places for ket in kets]))
+        check_table([len(kets), places.size])
+    except (BudgetExceededError, UnsupportedError):
+        return None
+    table = np.zeros((len(kets), places.size), complex)
+    for row, ket in zip(table, kets, strict=True):
+        row[np.searchsorted(places, ket.places)] = ket.values
+    matrix = np.minimum(np.abs(table[: len(left)] @ table[-len(right) :].conj().T) ** 2, 1.0)
+    if right is left:
+        matrix = np.triu(matrix, 1) + np.triu(matrix, 1).T + np.eye(len(matrix))
+    sources = [ket.values for ket in kets]
+    distance = bound_of(max(sources, key=lambda values: values.error))
+    # An overlap is off by 2η + η² and that weight, and its square by twice as much.
+    error = (12 + 10 * distance.total) * distance + ErrorBound(
+        truncation=2 * max(kets[worst].missing, 0.0),
+        round_off=8 * (places.size + 4) * UNIT_ROUNDOFF,
+    )
+    return None if 0 < options.epsilon < error.total else derived(matrix, error, *sources)
+
+
+class _SparseKet(NamedTuple):
+    """The `values` at some flat `places`, whose error is that of their norm."""
+
+    places: np.ndarray
+    values: Estimate
+
+    @property
+    def missing(self) -> float:
+        """The weight that is surely beyond the cutoff. At most 4η more may be."""
+        return 1 - (float(np.linalg.norm(self.values)) + self.values.error) ** 2
+
+
+def _ket(problem: tuple[int, Options], light: Light) -> _SparseKet:
+    ket = planner.answer(AmplitudeTable(light, problem[0]), problem[1])
+    flat = np.ravel(ket)
+    places = np.flatnonzero(np.abs(flat) > ket.error)
+    return _SparseKet(places, derived(flat[places], 2 * math.sqrt(flat.size) * bound_of(ket), ket))
 
 
 def _pair_by_pair(left: Sequence[Light], right: Sequence[Light], options: Options) -> Estimate:

@@ -201,6 +201,8 @@ def test_the_other_queries():
             s.expectation(matrix(0, np.outer(ket, ket.conj()))),
             s.fidelity_coherent([0, 0]) + s.diagonal_expectation(1, [1, 2]),
             s.wigner(0, [0], [0, 1])[0, 0],
+            s.fidelity(([0, 0], np.eye(2)), 1),
+            s.fidelity_coherent([0.3, 0]),
         ]
 
     def reference(p):
@@ -219,6 +221,8 @@ def test_the_other_queries():
                 *[ket.conj() @ rho @ ket] * 2,
                 s.mean(lambda a, b: (a + b == 0) + 1 * (b == 0) + 2 * (b == 1)),
                 s.mean(lambda a, b: (-1) ** a) / (2 * np.pi),
+                s.mean(lambda a, b: b == 0),
+                abs(np.vdot(Light([(ops.Coherent(0.3), [0])], 2, 12).psi, s.psi)) ** 2,
             ]
         )
 
@@ -240,3 +244,17 @@ def test_a_heralded_state():
 
     f = differentiate(program(circuit, 2, 2), lambda s: [s.fock_prob([1, 0]), s.amplitude([1, 0])])
     assert_gradient(f([0.3, 0.4]), differences(reference, [0.3, 0.4]), "gaussian+differences", 1e-3)
+
+
+def test_a_sampled_gradient_behind_a_herald():
+    def circuit(p):
+        mixers = [(ops.BSgate(p[0]), [0, 1]), (ops.BSgate(0.2), [1, 2])]
+        return [(ops.Fock(1), [0]), (ops.Fock(1), [2]), *mixers, (ops.MeasureFock(select=1), [2])]
+
+    f = differentiate(program(circuit, 1, 3), lambda s: s.parity_expectation(0), seed=1)
+    expected = differences(lambda p: Light(circuit(p), 3, 2).mean(lambda a, *_: (-1) ** a), [0.7])
+    found = f([0.7], method="sample", epsilon=0.3, max_samples=10**8)
+    assert_gradient(found, expected, error=0.3)
+    assert found[1].samples
+    with pytest.warns(UserWarning, match="samples is set aside"):
+        assert_gradient(f([0.7], samples=1000), expected)

@@ -2,7 +2,10 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from unittest import mock
 
+import mpmath
 import numpy as np
 import pytest
 import sympy
@@ -15,6 +18,7 @@ from sf_additive import (
     kernel_matrix,
     mmd_loss,
 )
+from sf_additive.plugin.training import kernels
 from tests.photonic.gradients.oracle import (
     Light,
     assert_gradient,
@@ -189,6 +193,88 @@ def test_kernel_matrices():
     assert sampled.error <= 0.03 and sampled.delta <= 0.01 * (1 + 1e-12)
 
 
+@pytest.mark.parametrize("source", [ops.Fock(2), ops.Catstate(0.7)], ids=["fock", "cat"])
+def test_a_kernel_matrix_from_kets(source):
+    """The first row mixes nothing, so a later one needs a larger cutoff."""
+
+    def encode(p):
+        return [(ops.Fock(1), [0]), (source, [1]), (ops.BSgate(p[0] / 3, p[1]), [0, 1])]
+
+    rows = np.random.default_rng(1).uniform(0, 4, (12, 2)) * (np.arange(12) > 0)[:, None]
+    kets = np.array([Light(encode(row), 2, 18).psi[:, 0] for row in rows])
+    exact, prog = np.abs(kets @ kets.conj().T) ** 2, program(encode, 2, 2)
+    with mock.patch.object(kernels, "_pair_by_pair", None):
+        square, oblong = kernel_matrix(prog, rows), kernel_matrix(prog, rows[:5], rows[5:])
+    assert np.abs(square - exact).max() <= square.error < 1e-7 and exact.min() < 0.5
+    assert np.abs(oblong - exact[:5, 5:]).max() <= oblong.error < 1e-7
+    assert np.array_equal(square, square.T)
+
+
+@pytest.mark.parametrize("gate", [ops.BSgate, lambda t: ops.MZgate(t, 0)])
+@pytest.mark.parametrize("route", ["glynn", "differences"])
+def test_a_large_angle_keeps_its_digits(gate, route, only):
+    only(route)
+    prog, rate = one_photon(lambda t: gate(t + 1e7)), 2 if gate is ops.BSgate else 1
+    with mpmath.workdps(50):
+        angle = rate * (mpmath.mpf(0.1) + 10**7)
+        cos, sin = float(mpmath.cos(angle)), float(mpmath.sin(angle))
+    sign = 1 if gate is ops.BSgate else -1
+    value, gradient = differentiate(prog, moved)(0.1)
+    assert abs(value - (1 - sign * cos) / 2) <= min(value.error, 1e-14)
+    assert abs(gradient[0] - sign * rate * sin / 2) <= gradient.error < 1e-6
+
+
+def test_the_round_off_of_an_expression_counts():
+    """The parity of a cat is no angle, and rounds by 10⁻⁹."""
+    prog = program(lambda p: [(ops.Catstate(0.5, 0, p[0] + 1e7), [0])], 1, 1)
+    damped = np.cos(0.1 * np.pi) * np.exp(-0.5)
+    value, _ = differentiate(prog, lambda s: s.mean_photon(0)[0])(0.1)
+    assert 1e-12 < abs(value - (1 - damped) / (1 + damped) / 4) <= value.error < 1e-4
+    exact = kernel_matrix(
+        program(lambda p: [(ops.Catstate(0.5, 0, p[0]), [0])], 1, 1), [[0.1], [0.7]]
+    )
+    rounded = kernel_matrix(prog, [[0.1], [0.7]])
+    assert 1e-12 < abs(rounded - exact).max() <= rounded.error < 1e-4
+
+
+CUTS = [
+    lambda t: sympy.atan2(t, -1) / 3,
+    lambda t: sympy.acot(t),
+    lambda t: sympy.arg(sympy.I * t - 1),
+    lambda t: sympy.im(sympy.sqrt(sympy.I * t - 1)),
+    lambda t: sympy.Max(t, 0),
+]
+
+
+@pytest.mark.parametrize("angle", CUTS)
+def test_a_branch_cut_has_no_derivative(angle):
+    f = differentiate(one_photon(lambda t: ops.BSgate(angle(t))), moved)
+    with pytest.raises(ValueError, match=r"no (derivative|finite real value) at x0=0"):
+        f(0)
+    beside = differences(lambda p: np.sin(float(angle(sympy.Float(p[0])))) ** 2, [0.2])
+    assert_gradient(f(0.2), beside)
+
+
+def test_arrays_of_objects():
+    half, imaginary = Fraction(1, 2), sympy.Matrix([sympy.I, 2])
+    f = differentiate(SPLIT, lambda s: half * (s.marginal_probs([1], 2) @ imaginary)[0])
+    value, gradient = f(np.array([half], object))
+    assert_exact(value, 0.5j * np.cos(0.5) ** 2 + np.sin(0.5) ** 2)
+    assert_exact(gradient, [(1 - 0.5j) * np.sin(1)])
+    assert np.isclose(kernel_matrix(SPLIT, sympy.Matrix([0, half]))[0, 1], np.cos(0.5) ** 2)
+    for call in (lambda: f([sympy.I]), lambda: kernel_matrix(SPLIT, imaginary)):
+        with pytest.raises((TypeError, ValueError), match="real"):
+            call()
+
+
+def test_hbar_is_that_of_the_compiled_program(monkeypatch):
+    prog = one_photon(ops.Xgate, lambda t: ops.Vgate(t / 20), lambda t: ops.BSgate(0.4))
+    f = differentiate(prog, moved)
+    before = f(0.3)
+    monkeypatch.setattr(sf, "hbar", 1)
+    assert np.abs(f(0.3)[1] - before[1]).max() <= 2 * before[1].error < abs(before[1][0]) / 10
+
+
 def test_a_torch_module():
     torch = pytest.importorskip("torch")
     f = differentiate(PROG, lambda s: [moved(s), s.amplitude([1, 0, 1])])
@@ -215,6 +301,16 @@ REFUSED = [
     (lambda: differentiate(SPLIT, lambda s: moved(s) * moved(s)), TypeError, "chain rule"),
     (lambda: differentiate(SPLIT, lambda s: 1.0), ValueError, "asks of the state"),
     (lambda: differentiate(SPLIT, lambda s: s.heavy_outcomes(0.1)), UnsupportedError, "heavy"),
+    (lambda: differentiate(SPLIT, lambda s: s.cov()), UnsupportedError, "cov cannot"),
+    (lambda: differentiate(SPLIT, lambda s: s.marginal(0, [0]))(1), UnsupportedError, "derivative"),
+    (
+        lambda: differentiate(SPLIT, lambda s: s.fidelity(([0, 0], 2 * np.eye(2)), 0))(1),
+        UnsupportedError,
+        "derivative",
+    ),
+    (lambda: differentiate(INSIDE, lambda s: s.ket()), TypeError, "ket of a mixed"),
+    (lambda: differentiate(INSIDE, lambda s: s.amplitude([1, 0]))(0.5), UnsupportedError, "pure"),
+    (lambda: differentiate(SPLIT, lambda s: s.overlap(s)), TypeError, "must be a state"),
     (lambda: differentiate(SPLIT, lambda s: s.fock_prob([1, 0], seed=1)), TypeError, "itself"),
     (lambda: differentiate(SPLIT, lambda s: s.marginal_prob({2: 0})), ValueError, "out of range"),
     (lambda: differentiate(SPLIT, moved, sample=3), TypeError, "'samples'"),
