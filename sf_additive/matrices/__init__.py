@@ -1,7 +1,7 @@
 """Permanents, hafnians and loop hafnians.
 
-`functions` reads the input into `matchings`, and `product` splits that into blocks. Each block is
-put as one of the `queries` to the `routes`, with kernels in `exact`, `relative` and `additive`.
+`functions` reads the input into `matchings`, and `product` splits that into `blocks`. A block is
+summed exactly, sampled to a `relative` error, or sampled to a share of its scale after `balancing`.
 """
 
 from sf_additive.matrices.functions import hafnian, loop_hafnian, permanent

@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from additive_core.checks import finite_array, square_matrix, whole_number
+from additive_core.checks import number_array, whole_number
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
@@ -19,13 +19,9 @@ from additive_core.results import (
     bound_of,
     derived,
 )
-from sf_additive.matrices.additive.balancing import log_hafnian_change
-from sf_additive.matrices.matchings import (
-    MAX_ORDER,
-    Array,
-    Hafnian,
-    Permanent,
-)
+from additive_core.running.calls import answered
+from sf_additive.matrices.balancing import log_hafnian_change
+from sf_additive.matrices.matchings import MAX_ORDER, Array, Hafnian, Matchings, Permanent
 from sf_additive.matrices.product import evaluate
 from sf_additive.model.states.fock import MAX_PHOTONS
 
@@ -61,7 +57,7 @@ def permanent(
         >>> round(permanent(1 - np.eye(10)))  # The derangements of 10.
         1334961
     """
-    own, matrix = Options().updated(**options), _checked_size(finite_array(_matrix(A), "A", 2))
+    own, (matrix, is_complex) = Options().updated(**options), _read(A)
     down, across = _counts(rows, matrix.shape[0], "rows"), _counts(cols, matrix.shape[1], "cols")
     if (order := int(down.sum())) != across.sum():
         raise ValueError(
@@ -70,7 +66,7 @@ def permanent(
     if order > MAX_PHOTONS:
         raise UnsupportedError(f"rows sum to {order:,} and the limit is {MAX_PHOTONS:,}.")
     used = Permanent(matrix[np.ix_(down > 0, across > 0)], down[down > 0], across[across > 0])
-    return _of_kind(evaluate(used, np.iscomplexobj(A), own), A)
+    return _of_kind(_evaluated(used, is_complex, own), is_complex)
 
 
 def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | ComplexEstimate:
@@ -129,16 +125,18 @@ def loop_hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimat
 
 
 def _hafnian(A: ArrayLike, has_loops: bool, options: Options) -> RealEstimate | ComplexEstimate:
-    given = _checked_size(square_matrix(_matrix(A), "A"))
+    given, is_complex = _read(A)
+    if given.shape[0] != given.shape[1]:
+        raise ValueError(f"A must be square, not of shape {given.shape}.")
     sizes, moves = np.abs(given), np.abs(given / 2 - given.T / 2)
     if (2 * moves > 1e-6 * sizes + 1e-13 * sizes.max(initial=0.0)).any():
         raise ValueError("A must be symmetric: A[i, j] == A[j, i], with no conjugate.")
     matrix = np.where(given == given.T, given, given / 2 + given.T / 2)
     graph = Hafnian(matrix, matrix.diagonal() * has_loops)
-    result = evaluate(graph, np.iscomplexobj(A), options)
+    result = _evaluated(graph, is_complex, options)
     if moves.any():
         result = derived(result, bound_of(result) + _asymmetry(graph, moves, result), result)
-    return _of_kind(result, A)
+    return _of_kind(result, is_complex)
 
 
 def _asymmetry(graph: Hafnian, moves: Array, result: Estimate) -> ErrorBound:
@@ -150,18 +148,26 @@ def _asymmetry(graph: Hafnian, moves: Array, result: Estimate) -> ErrorBound:
     return ErrorBound(round_off=math.exp(log_hafnian_change(graph.edges, graph.loops, moves)))
 
 
-def _of_kind(result: Estimate, A: ArrayLike) -> RealEstimate | ComplexEstimate:
-    return as_complex(result) if np.iscomplexobj(A) else as_real(result)
+def _evaluated(matchings: Matchings, is_complex: bool, options: Options) -> Estimate:
+    return answered(lambda: evaluate(matchings, is_complex, options), options)
 
 
-def _matrix(given: ArrayLike) -> ArrayLike:
-    return np.zeros((0, 0)) if isinstance(given, list | tuple) and not given else given
+def _of_kind(result: Estimate, is_complex: bool) -> RealEstimate | ComplexEstimate:
+    return as_complex(result) if is_complex else as_real(result)
 
 
-def _checked_size(matrix: Array) -> Array:
-    if max(matrix.shape) > MAX_ORDER:
-        raise UnsupportedError(f"A has {max(matrix.shape):,} rows and the limit is {MAX_ORDER:,}.")
-    return matrix
+def _read(A: ArrayLike) -> tuple[Array, bool]:
+    """The matrix in complex doubles, and whether it is complex. Its size is checked beforehand."""
+    shape = getattr(A, "shape", ())
+    if isinstance(A, list | tuple):
+        if not A:
+            return np.zeros((0, 0), complex), False
+        shape = len(A), len(A[0]) if isinstance(A[0], list | tuple) else np.size(A[0])
+    if (size := max(shape, default=0)) <= MAX_ORDER:
+        matrix = number_array(A, "A", 2)
+        if (size := max(matrix.shape)) <= MAX_ORDER:
+            return matrix.astype(complex, copy=False), np.iscomplexobj(matrix)
+    raise UnsupportedError(f"A has {size:,} rows and the limit is {MAX_ORDER:,}.")
 
 
 def _counts(given: ArrayLike | None, length: int, name: str) -> Array:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 from additive_core.error_bound import NO_ERROR
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.results import Estimate, derived, estimate
+from additive_core.results import Estimate, bound_of, derived, estimate, exact
 from additive_core.routes.chooser import QUICK_SECONDS
+from sf_additive.matrices.blocks import CHOOSER, Block
 from sf_additive.matrices.matchings import Matchings
-from sf_additive.matrices.queries import Block, ToScale, ToValue
-from sf_additive.matrices.routes import CHOOSER, max_terms
+from sf_additive.matrices.relative import RelativeRun
 from sf_additive.matrices.scaled import Scaled
+from sf_additive.queries.limits import budget_seconds
 
 # A relative error may take this share of `max_terms`, since the additive one is always at hand.
 RELATIVE_SHARE = 0.1
@@ -23,8 +24,11 @@ _EXACT_SECONDS = 10 * QUICK_SECONDS
 
 
 class _Factor(NamedTuple):
+    """The value of a block, the estimate that it is from, and the part of epsilon that it took."""
+
     value: Scaled
     source: Estimate
+    spent: float
 
 
 def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estimate:
@@ -59,21 +63,18 @@ def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[
     It is empty if the whole does better, since that has all of epsilon and delta.
     """
     # Shares that add up to this compound to epsilon, of the true value or of the scale.
-    room = math.log1p(options.epsilon / (1 + options.epsilon)) * (1 - 1e-6)
+    unspent = math.log1p(options.epsilon / (1 + options.epsilon)) * (1 - 1e-6)
     found: dict[Block, _Factor] = {}
     if options.method != "sample":
-        share = dataclasses.replace(options, epsilon=room / (2 * len(blocks)))
+        share = dataclasses.replace(options, epsilon=unspent / (2 * len(blocks)))
         for block in blocks:
             seconds = min(_EXACT_SECONDS * block.matchings.order / whole.order, QUICK_SECONDS)
-            query, is_exact = ToValue(block), options.method == "exact"
-            answer = CHOOSER.choose(query, share).exact_within(math.inf if is_exact else seconds)
-            if answer is not None:
-                found[block] = _Factor(query.from_units(answer), answer)
-                room -= answer.error
+            if factor := _summed(block, share, math.inf if options.method == "exact" else seconds):
+                found[block], unspent = factor, unspent - factor.spent
     left = [block for block in blocks if block not in found]
     sampled = [block for block in left if block.matchings.is_nonnegative]
     count, delta = len(sampled) * (1 + (sampled != left)), options.delta
-    epsilon, samples = room / max(count, 1), options.max_samples
+    epsilon, samples = unspent / max(count, 1), options.max_samples
     for index, block in enumerate(sampled if options.method != "exact" else []):
         share = options.part(
             index + 1,
@@ -83,12 +84,16 @@ def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[
         )
         if factor := _to_value(block, share, count):
             found[block] = factor
-            room, delta, samples = room - epsilon, delta - share.delta, samples - share.max_samples
+            unspent, delta, samples = (
+                unspent - epsilon,
+                delta - share.delta,
+                samples - share.max_samples,
+            )
     if not found:
         return []
     if rest := [block for block in blocks if block not in found]:
         joined = Block(whole.joined([block.matchings for block in rest]), blocks[0].is_complex)
-        share = options.part(0, epsilon=room, delta=delta, max_samples=samples)
+        share = options.part(0, epsilon=unspent, delta=delta, max_samples=samples)
         try:
             found[joined] = _to_scale(joined if len(rest) > 1 else rest[0], share)
         except BudgetExceededError:
@@ -98,25 +103,43 @@ def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[
 
 def _to_value(block: Block, options: Options, among: int) -> _Factor | None:
     """The answer within a block's share of the time, if any route has one."""
-    query, terms = ToValue(block), float(max_terms(options))
-    if options.method != "exact":
-        is_nonnegative = block.matchings.is_nonnegative
-        terms = (
-            terms * RELATIVE_SHARE / among if is_nonnegative else min(terms, QUICK_SECONDS * 1e9)
-        )
-    choice = CHOOSER.choose(query, dataclasses.replace(options, max_terms=math.ceil(terms)))
-    # Unlike `choice.run`, this samples at most once and has no refusal of its own.
+    if options.method == "exact":
+        return _summed(block, options, math.inf)
+    budget = min(budget_seconds(options) * RELATIVE_SHARE, options.core_seconds / 2) / among
+    if not block.matchings.is_nonnegative:
+        budget = QUICK_SECONDS
     may_sum = options.method != "sample"
-    answer = choice.exact_within(QUICK_SECONDS) if may_sum else None
-    sampling = choice.randomized if answer is None and options.method != "exact" else None
-    if answer is None and may_sum:
-        answer = choice.exact_within(sampling.seconds if sampling else math.inf)
-    if answer is None and sampling:
-        answer = sampling.run(options)
-    return None if answer is None else _Factor(query.from_units(answer), answer)
+    if may_sum and (factor := _summed(block, options, min(budget, QUICK_SECONDS))):
+        return factor
+    run = RelativeRun.of(block, options, budget)
+    if may_sum and (factor := _summed(block, options, min(budget, run.seconds if run else budget))):
+        return factor
+    if run is None:
+        return None
+    mean = run.mean()
+    value = Scaled.times_exp(float(mean), bound_of(mean), run.sampler.log_bound)
+    return _Factor(value, mean, options.epsilon)
+
+
+def _summed(block: Block, options: Options, seconds: float) -> _Factor | None:
+    """The first exact sum of up to that time whose rounding is within epsilon of the value.
+
+    Where sampling would do no better, that of a dense sum may be within epsilon of the scale.
+    """
+    may_do_better = block.matchings.is_nonnegative and options.method != "exact"
+    for way in block.exact_sums(options):
+        if way.seconds <= min(seconds, budget_seconds(options), options.core_seconds):
+            result = block.result(way, options)
+            log_unit = result.log_least
+            if way.to_scale and not may_do_better:
+                log_unit = max(log_unit, block.log_scale)
+            if result.log_error <= log_unit + math.log(options.epsilon):
+                spent = math.exp(result.log_error - log_unit) if result.error.total else 0.0
+                return _Factor(result, exact(0.0, NO_ERROR, way.name), spent)
+    return None
 
 
 def _to_scale(block: Block, options: Options) -> _Factor:
-    query = ToScale(block)
-    answer = CHOOSER.answer(query, options)
-    return _Factor(query.from_units(answer), answer)
+    answer = CHOOSER.answer(block, options)
+    value = Scaled.times_exp(complex(answer), bound_of(answer), block.log_scale)
+    return _Factor(value, answer, options.epsilon)

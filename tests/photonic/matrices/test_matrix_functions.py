@@ -1,13 +1,17 @@
 """Permanents and hafnians."""
 
 import math
+import tracemalloc
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pytest
+import sympy
 import thewalrus
 from scipy.linalg import block_diag
 
-from sf_additive import hafnian, loop_hafnian, permanent
+from sf_additive import UnsupportedError, hafnian, loop_hafnian, permanent
 from tests.photonic.helpers import assert_sampled, assert_within, weak_mixer
 
 SAMPLE = {"method": "sample", "seed": 1}
@@ -111,3 +115,38 @@ def test_a_large_hafnian_of_a_bipartite_graph_is_a_permanent():
     block = weak_mixer(7)
     matrix = np.block([[0 * block, block], [block.T, 0 * block]])
     assert_sampled(hafnian(matrix, epsilon=2e-3, **SAMPLE), thewalrus.perm(block))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "value"),
+    [
+        (sympy.Matrix([[sympy.I, 2], [3, 4]]), 6 + 4j),
+        (np.array([[1j, 2], [3, 4]], object), 6 + 4j),
+        ([[Fraction(1, 3), 2], [Decimal("0.5"), 4]], 7 / 3),
+        (sympy.Matrix([[sympy.sqrt(2), 1], [1, sympy.sqrt(2)]]), 3.0),
+    ],
+)
+def test_a_matrix_of_objects_is_read_by_its_entries(matrix, value):
+    result = permanent(matrix)
+    assert isinstance(result, type(value)) and abs(result - value) <= result.error < 1e-12
+
+
+def test_hafnians_of_objects_keep_their_imaginary_parts():
+    matrix = sympy.Matrix([[2, sympy.I], [sympy.I, sympy.Rational(1, 2)]])
+    assert_within(hafnian(matrix), 1j)
+    assert_within(loop_hafnian(matrix), 1 + 1j)
+    with pytest.raises(TypeError, match="must be a number"):
+        permanent(sympy.Matrix([[sympy.Symbol("x")]]))
+
+
+@pytest.mark.parametrize("count", [permanent, hafnian])
+def test_a_huge_matrix_is_refused_before_it_is_copied(count):
+    matrices = np.broadcast_to(1.0, (10_000, 10_000)), [[1.0] * 10_000] * 10_000
+    tracemalloc.start()
+    try:
+        for matrix in matrices:
+            with pytest.raises(UnsupportedError, match="10,000 rows"):
+                count(matrix)
+        assert tracemalloc.get_traced_memory()[1] < 1e6
+    finally:
+        tracemalloc.stop()

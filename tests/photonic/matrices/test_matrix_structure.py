@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from sf_additive import BudgetExceededError, hafnian, loop_hafnian, permanent
 from sf_additive.matrices.matchings import Hafnian, Permanent
-from sf_additive.matrices.relative.nesting import NestedSampler
+from sf_additive.matrices.nesting import NestedSampler
 from tests.photonic.helpers import assert_sampled, assert_within, weak_mixer
 
 SAMPLE = {"method": "sample", "seed": 1}

@@ -11,9 +11,8 @@ from additive_core.errors import BudgetExceededError
 from additive_core.routes import chooser
 from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
-from sf_additive.matrices import routes as matrix_routes
-from sf_additive.matrices.additive import torus
-from sf_additive.matrices.exact import frontier
+from sf_additive.matrices import frontier, torus
+from sf_additive.matrices.relative import RelativeRun
 from sf_additive.methods.gaussian import generating
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn
@@ -62,7 +61,7 @@ KERNELS = [
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
     (single_photons, "multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 4),
     (generating, "_evaluate", evaluate_steps),
-    (cumulants, "_convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
+    (cumulants, "convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
     (glynn, "_sum_blocks", lambda n, block, shifts, *_: block.size / 2 * shifts.shape[2]),
     (frontier, "_eliminate", lambda slices, n, edges, *_: n * slices.shape[1] * edges.size / 2),
@@ -165,14 +164,13 @@ def test_a_long_pattern_of_mixed_light_goes_to_the_walrus():
 
 @pytest.mark.parametrize(("count", "power"), [(permanent, 2), (hafnian, 3)])
 def test_nested_samples_keep_to_their_quote(monkeypatch, count, power):
-    quotes, make = [], matrix_routes.Randomized
-    monkeypatch.setattr(
-        matrix_routes, "Randomized", lambda *fields: quotes.append(make(*fields)) or quotes[-1]
-    )
+    runs, mean = [], RelativeRun.mean
+    monkeypatch.setattr(RelativeRun, "mean", lambda run: runs.append(run) or mean(run))
     result = count(BAND[:12, :12], **SAMPLE)
-    (offer,) = quotes
-    assert offer.name == "nested" and result.samples <= 2 * offer.samples + 2048  # And the pilot.
-    assert offer.samples * 12**power <= STEPS_PER_SECOND * offer.seconds
+    (run,) = runs
+    samples = run.seconds / run.sampler.seconds
+    assert result.method == "nested" and result.samples <= 2 * samples + 2048  # And the pilot.
+    assert samples * 12**power <= STEPS_PER_SECOND * run.seconds
 
 
 def test_cumulants_quote_each_entangled_block(ledger, monkeypatch):

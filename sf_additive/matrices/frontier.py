@@ -11,8 +11,8 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.running.threads import check_stopped
-from sf_additive.matrices.exact.ordering import Sweep
 from sf_additive.matrices.matchings import Array
+from sf_additive.matrices.ordering import Elimination
 from sf_additive.matrices.scaled import Scaled
 
 # In the sum of moduli, whatever is not 0 is raised to these, so that no product underflows.
@@ -20,11 +20,11 @@ _LEAST_STATE = 2.0**-700
 _LEAST_WEIGHT = 2.0**-300
 
 
-def total(sweep: Sweep) -> Scaled:
+def total(plan: Elimination) -> Scaled:
     """The sum, with a rounding error that is relative to the sum of its terms' moduli."""
-    classes = sweep.classes
-    value, exponent = _Frontier(sweep, of_moduli=False).run()
-    moduli, top = _Frontier(sweep, of_moduli=True).run()
+    classes = plan.classes
+    value, exponent = _Frontier(plan, of_moduli=False).run()
+    moduli, top = _Frontier(plan, of_moduli=True).run()
     degrees = np.minimum(np.diff(classes.weights.indptr), 32)
     roundings = float(classes.counts @ (degrees + 24)) * UNIT_ROUNDOFF
     error = ErrorBound(round_off=moduli.real * math.expm1(2 * roundings))
@@ -34,8 +34,8 @@ def total(sweep: Sweep) -> Scaled:
 class _Frontier:
     """The state is flat, with `_axes` from the slowest to the fastest, times 2^`_exponent`."""
 
-    def __init__(self, sweep: Sweep, of_moduli: bool) -> None:
-        self._sweep, self._classes, self._of_moduli = sweep, sweep.classes, of_moduli
+    def __init__(self, plan: Elimination, of_moduli: bool) -> None:
+        self._plan, self._classes, self._of_moduli = plan, plan.classes, of_moduli
         parts = (self._classes.weights.data, self._classes.inner, *self._classes.own.values())
         self._is_real = of_moduli or not any(part.imag.any() for part in parts)
         self._floor = _LEAST_STATE if of_moduli else 0.0
@@ -46,7 +46,7 @@ class _Frontier:
     def run(self) -> tuple[complex, int]:
         counts, weights = self._classes.counts, self._classes.weights
         done = np.zeros(len(counts), bool)
-        for c in self._sweep.order:
+        for c in self._plan.order:
             check_stopped()
             span = slice(weights.indptr[c], weights.indptr[c + 1])
             is_later = ~done[weights.indices[span]]

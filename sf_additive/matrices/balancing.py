@@ -11,7 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from sf_additive.matrices.additive.torus import Graph
+from additive_core.running.threads import check_stopped
+from sf_additive.matrices.torus import Graph
 
 # Sinkhorn's steps only give the descent its start, so they need not converge.
 _SINKHORN_STEPS = 60
@@ -178,6 +179,7 @@ def _sinkhorn(
     for root in 4.0 ** np.arange(math.ceil(math.log(max(spread / 40, 1), 4)), -1, -1):
         rooted = logs / root
         for _ in range(max(min(int(3e7 / matrix.size), _SINKHORN_STEPS), 6)):
+            check_stopped()
             x, before = root * step(rooted, x / root), x
             if np.abs(x - before).max() < 1e-3 * root:
                 break

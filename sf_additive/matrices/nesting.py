@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.sampling.samplers import Sampler
@@ -79,8 +80,8 @@ class NestedSampler(Sampler):
 def sample_seconds(block: Matchings) -> float:
     """The rough time of a sample."""
     if isinstance(block, Permanent):
-        return 2e-8 * block.order + 2.7e-9 * block.order**2
-    return 1e-7 * block.order + 1e-9 * block.order**3
+        return costs.seconds(functions=4 * block.order, steps=2.7 * block.order**2)
+    return costs.seconds(functions=20 * block.order, steps=block.order**3)
 
 
 def _heights(order: int) -> Array:
@@ -126,7 +127,7 @@ def _permanent_samples(columns: Array, heights: Array, uniforms: Array) -> Array
     """Each column takes a row with odds in proportion to the entry times the minor's bound."""
     order, out = len(columns), np.empty(len(uniforms))
     rows, sums, old, odds = np.arange(order), np.empty(order), np.empty(order), np.empty(order)
-    full = _row_sums(columns)
+    full = columns.sum(axis=0)
     for sample in range(out.size):
         for i in range(order):
             rows[i], sums[i], old[i] = i, full[i], 1 / _height(heights, full[i])
@@ -155,7 +156,7 @@ def _hafnian_samples(columns: Array, heights: Array, looped: Array, uniforms: Ar
     """Drop the `looped` vertices, then always match the vertex whose odds have the least sum."""
     order, out = len(columns), np.empty(len(uniforms))
     alive, sums, odds = np.arange(order), np.empty(order), np.empty(order)
-    roots, inverse, full = np.empty((order, order)), np.empty(order), _row_sums(columns)
+    roots, inverse, full = np.empty((order, order)), np.empty(order), columns.sum(axis=0)
     for sample in range(out.size):
         for i in range(order):
             alive[i], sums[i] = i, full[i]
@@ -210,12 +211,3 @@ def _drop(columns: Array, heights: Array, alive: Array, sums: Array, left: int, 
         sums[i] -= column[alive[i]]
         shrink *= _height(heights, sums[i]) / before
     return math.sqrt(shrink)
-
-
-@kernel()
-def _row_sums(columns: Array) -> Array:
-    sums = np.zeros(len(columns))
-    for j in range(len(columns)):
-        for i in range(len(columns)):
-            sums[i] += columns[j, i]
-    return sums

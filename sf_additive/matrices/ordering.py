@@ -1,4 +1,4 @@
-"""Find an order of the classes in which a sweep keeps its frontier small."""
+"""Find an order of the classes in which an elimination keeps its frontier small."""
 
 import dataclasses
 import math
@@ -8,18 +8,18 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from sf_additive.matrices.exact.twins import Classes, merged
+from additive_core import costs
 from sf_additive.matrices.matchings import Array, Matchings
+from sf_additive.matrices.twins import Classes, merged
 
 # 128 MB of complex numbers, of which a step holds a few copies.
 MAX_STATES = 2**23
-# The rough times of a step in Python, and of one edge on one state.
-_STEP_SECONDS = 1e-4
-_STATE_SECONDS = 2.5e-9
+# The calls into NumPy for each class.
+_CALLS = 50
 
 
 @dataclasses.dataclass(frozen=True)
-class Sweep:
+class Elimination:
     """The classes in the order of their elimination, and the rough time on one core."""
 
     classes: Classes
@@ -27,20 +27,20 @@ class Sweep:
     seconds: float
 
 
-def quickest_sweep(block: Matchings) -> Sweep | None:
+def quickest_elimination(block: Matchings) -> Elimination | None:
     """The best of a few orders, or None if each has more than `MAX_STATES` states at some step."""
     best = None
     for classes in merged(block):
         for order in _orders(classes):
-            sweep = _priced(classes, order)
-            if sweep and (best is None or sweep.seconds < best.seconds):
-                best = sweep
-            if best and best.seconds < 3 * _STEP_SECONDS * len(best.order) + 1e-3:
+            plan = _priced(classes, order)
+            if plan and (best is None or plan.seconds < best.seconds):
+                best = plan
+            if best and best.seconds < costs.seconds(calls=_CALLS * (3 * len(best.order) + 10)):
                 return best  # A longer search would cost more than it can save.
     return best
 
 
-def _priced(classes: Classes, order: Iterable[int]) -> Sweep | None:
+def _priced(classes: Classes, order: Iterable[int]) -> Elimination | None:
     counts, partners = classes.counts.tolist(), classes.partners.tolist()
     starts, ends = classes.weights.indptr, classes.weights.indices
     done: dict[int, None] = {}
@@ -56,8 +56,8 @@ def _priced(classes: Classes, order: Iterable[int]) -> Sweep | None:
         frontier.discard(c)
         done[c] = None
         states = math.prod(counts[d] + 1 for d in frontier) + 50
-        seconds += _STEP_SECONDS + _STATE_SECONDS * counts[c] * states * (len(later) + 10)
-    return Sweep(classes, list(done), seconds)
+        seconds += costs.seconds(calls=_CALLS, steps=2.5 * counts[c] * states * (len(later) + 10))
+    return Elimination(classes, list(done), seconds)
 
 
 def _orders(classes: Classes) -> Iterator[Iterable[int]]:

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from scipy.special import gammaln, logsumexp, xlogy
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.sampling.samplers import Sampler
@@ -102,7 +103,9 @@ class TorusSampler(Sampler):
         self._map = real_form(np.vstack([graph.matrix, graph.loops]) + 0j)
         self.bound = math.exp(min(graph.log_bound - graph.log_scale, 600)) * (1 + 1e-8)
         self.bias = ErrorBound(round_off=graph.relative_rounding)
-        self.seconds = 2e-8 + 7e-9 * graph.order + 3e-11 * self._map.size
+        self.seconds = costs.seconds(
+            functions=4 + 1.4 * graph.order, blas_flops=1.5 * self._map.size
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         out, ones = np.empty(count, complex), np.ones(self._order, np.int64)
@@ -138,19 +141,10 @@ def _multiply_homogeneous_part(z: np.ndarray, y: np.ndarray, product: np.ndarray
     for m in range(z.shape[0] // 2):
         step = 1 / (m + 1.0)
         for i in range(points):
-            re = (
-                l_re[i] * now_re[i]
-                - l_im[i] * now_im[i]
-                + q_re[i] * old_re[i]
-                - q_im[i] * old_im[i]
-            )
-            im = (
-                l_re[i] * now_im[i]
-                + l_im[i] * now_re[i]
-                + q_re[i] * old_im[i]
-                + q_im[i] * old_re[i]
-            )
-            old_re[i], old_im[i], now_re[i], now_im[i] = now_re[i], now_im[i], re * step, im * step
+            now, old = complex(now_re[i], now_im[i]), complex(old_re[i], old_im[i])
+            new = complex(l_re[i], l_im[i]) * now + complex(q_re[i], q_im[i]) * old
+            old_re[i], old_im[i] = now.real, now.imag
+            now_re[i], now_im[i] = new.real * step, new.imag * step
         if (m + 1) % RESCALE_EVERY == 0:
             for i in range(points):
                 size = abs(now_re[i]) + abs(now_im[i]) + abs(old_re[i]) + abs(old_im[i])

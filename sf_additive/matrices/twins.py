@@ -8,7 +8,7 @@ from scipy.sparse import block_array, csr_array
 
 from sf_additive.matrices.matchings import Array, Hafnian, Matchings, Permanent
 
-# No affordable sweep has more classes in its frontier.
+# No affordable elimination has more classes in its frontier.
 MOST_NEIGHBOURS = 24
 
 
@@ -33,7 +33,7 @@ class Classes:
 
 
 def merged(block: Matchings) -> Iterator[Classes]:
-    """The ways to merge a connected block that leave few enough edges for a sweep."""
+    """The ways to merge a connected block that leave few enough edges for an elimination."""
     if isinstance(block, Hafnian):
         yield from _of_graph(block)
         return

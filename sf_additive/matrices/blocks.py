@@ -1,0 +1,217 @@
+"""One independent block of a permanent or a hafnian: its proven scale, its sums and its sampler."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.results import Value
+from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.running.threads import serial_blas
+from sf_additive.matrices import balancing, frontier, nesting, ordering
+from sf_additive.matrices.matchings import Array, Hafnian, Matchings, Permanent
+from sf_additive.matrices.scaled import Scaled
+from sf_additive.matrices.torus import Graph, TorusSampler
+from sf_additive.methods.gaussian import walrus
+from sf_additive.methods.permanent import glynn
+from sf_additive.methods.permanent.transition import transition_sampler, transition_sum
+from sf_additive.model.states.base import ProductState
+from sf_additive.model.states.fock import Fock, log_norm
+from sf_additive.queries.limits import DEFAULT_MAX_TERMS, budget_seconds
+from sf_additive.queries.transition import Transition
+
+# A frontier sum this quick goes first, since it is the tightest and needs no balancing.
+_QUICK_FRONTIER = costs.seconds(calls=5000)
+# Up to here the frontier is tighter than The Walrus, and compiles far sooner.
+_MOST_WITHOUT_WALRUS = 20
+# Its 2⁴⁷ terms would take one core for weeks.
+_MOST_SIGNS = 48
+
+
+class ExactSum(NamedTuple):
+    """A way to sum a block. The rounding of one that is `to_scale` does not follow the value."""
+
+    name: str
+    seconds: float
+    compute: Callable[[Options], Scaled]
+    to_scale: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Block:
+    """A sum over matchings. As a query, it asks for that in units of its proven scale.
+
+    Attributes:
+        results: The exact sums that have been worked out.
+    """
+
+    matchings: Matchings
+    is_complex: bool
+    results: dict[tuple[str, bool], Scaled] = dataclasses.field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return f"A sum over the matchings of {self.matchings.order} rows"
+
+    @property
+    def log_scale(self) -> float:
+        return self._balanced[1]
+
+    @property
+    def error(self) -> ErrorBound:
+        """The rounding of the change to units of the scale."""
+        order = self.matchings.order
+        steps = 4 * (order + 4) * (abs(self.log_scale) + 8)
+        steps += 0 if isinstance(self.matchings, Permanent) else 8 * order**2.5
+        return ErrorBound(round_off=steps * UNIT_ROUNDOFF)
+
+    @property
+    def balanced(self) -> Transition | Graph:
+        """The block over its scale: as an amplitude for a permanent, and else as a graph."""
+        return self._balanced[0]
+
+    def exact_sums(self, options: Options) -> Iterator[ExactSum]:
+        """In the order in which to try them."""
+        block, sums = self.matchings, []
+        if (plan := self._elimination) is not None:
+            sums.append(ExactSum("frontier", plan.seconds, lambda _: frontier.total(plan)))
+            if plan.seconds <= _QUICK_FRONTIER:
+                yield sums.pop()
+        if not isinstance(block, Permanent):
+            name, seconds = "walrus", walrus.seconds(block.order)
+            if block.order <= _MOST_WITHOUT_WALRUS:
+                name, seconds = (
+                    "frontier",
+                    _QUICK_FRONTIER + costs.seconds(steps=50 * 2**block.order),
+                )
+            sums.append(ExactSum(name, seconds, self._dense_sum, True))
+        else:
+            seconds = min(
+                glynn.seconds(block.rows, block.cols), glynn.seconds(block.cols, block.rows)
+            )
+            if block.is_nonnegative and not block.has_repeats and block.order <= _MOST_SIGNS:
+                # Real terms take less arithmetic.
+                sums.append(ExactSum("glynn", 0.6 * seconds, functools.partial(_by_signs, block)))
+            # With repeats, the side with fewer points may cancel too many digits.
+            if block.has_repeats and seconds <= budget_seconds(options):
+                assert isinstance(self.balanced, Transition)
+                seconds = transition_sum(self.balanced).seconds
+            sums.append(ExactSum("glynn", seconds, self._dense_sum, True))
+        yield from sorted(sums, key=lambda each: each.seconds)
+
+    def result(self, way: ExactSum, options: Options) -> Scaled:
+        """The value by one of `exact_sums`, which is worked out once."""
+        if (key := (way.name, way.to_scale)) not in self.results:
+            with np.errstate(over="ignore", invalid="ignore"), serial_blas:
+                self.results[key] = way.compute(options)
+        return self.results[key]
+
+    @functools.cached_property
+    def _elimination(self) -> ordering.Elimination | None:
+        return ordering.quickest_elimination(self.matchings)
+
+    @functools.cached_property
+    def _balanced(self) -> tuple[Transition | Graph, float]:
+        with serial_blas:
+            if isinstance(block := self.matchings, Permanent):
+                return _as_transition(block)
+            graph, log_factor = balancing.for_hafnian(block.matrix, block.loops)
+            return graph, log_factor + graph.log_scale
+
+    def _dense_sum(self, options: Options) -> Scaled:
+        value: Value
+        if isinstance(graph := self.balanced, Graph):
+            unit = math.exp(-graph.log_scale / graph.order)
+            value, error = _dense_hafnian(Hafnian(graph.matrix * unit**2, graph.loops * unit))
+        else:
+            value, error = transition_sum(graph).compute(options)
+        if not math.isfinite(abs(complex(value)) + error.total):
+            return Scaled(0j, ErrorBound(round_off=math.inf))
+        return Scaled.times_exp(complex(value), error + self.error, self.log_scale)
+
+
+def _dense_hafnian(graph: Hafnian) -> tuple[complex, ErrorBound]:
+    """The sum of a balanced graph, in which no entry is too small for the frontier."""
+    if graph.order > _MOST_WITHOUT_WALRUS:
+        value, rounding = walrus.loop_hafnian(graph.matrix, graph.loops)
+        return value, ErrorBound(round_off=rounding)
+    plan = ordering.quickest_elimination(graph)
+    assert plan is not None
+    result = frontier.total(plan).in_units_of(0)
+    return result.value, result.error
+
+
+def _as_transition(block: Permanent) -> tuple[Transition, float]:
+    matrix, rows, cols = block.matrix, block.rows, block.cols
+    if log_norm(cols) > log_norm(rows):  # Draws on the side with the smaller ∏ n!/nⁿ are bounded.
+        matrix, rows, cols = matrix.T, cols, rows
+    matrix, log_factor = balancing.for_permanent(matrix, rows, cols)
+    shrink = log_norm(rows) - log_norm(cols)
+    nothing = np.zeros(len(rows), complex), np.zeros(len(cols), complex)
+    transition = Transition(_fock(cols), _fock(rows), matrix, *nothing, complex(shrink))
+    log_factorials = sum(math.lgamma(n + 1) for n in (*rows.tolist(), *cols.tolist())) / 2
+    return transition, log_factor + log_factorials - shrink
+
+
+def _fock(counts: Array) -> ProductState:
+    slots = tuple((slot,) for slot in range(len(counts)))
+    return ProductState(tuple(map(Fock, counts.tolist())), slots)
+
+
+def _by_signs(block: Permanent, options: Options) -> Scaled:
+    """Glynn's sum of a non-negative block, with a bound on the rounding that follows its terms.
+
+    Nearly all terms are far below the largest, so a bound from that would lose every digit by
+    about 26 rows.
+    """
+    order = block.order
+    with np.errstate(divide="ignore"):
+        logs = np.log(block.matrix.real)
+    cols = np.rint(nesting.sinkhorn(logs) / math.log(2)).astype(int)
+    rows = -np.ceil((logs / math.log(2) + cols).max(axis=1)).astype(int)
+    matrix = np.ldexp(block.matrix.real, rows[:, None] + cols)
+    # A row sum is off by at most `drift` times the row's total. By convexity, the product is then
+    # off by at most drift/margin times the product of the moduli, each widened by the margin.
+    drift, margin = 2 * order * UNIT_ROUNDOFF, order**-1.5
+    terms = glynn.GlynnSum(block.rows, block.cols, margin * matrix.sum(axis=1))
+    (mean,) = terms.means(matrix[None], options)
+    error = (drift / margin + (order + glynn.ADDITIONS) * UNIT_ROUNDOFF) * mean.imag * 1.01
+    return Scaled(mean.real, ErrorBound(round_off=error), -int(rows.sum() + cols.sum()))
+
+
+class _Sums(Route[Block]):
+    name = "exact sums"
+    serves = Block
+
+    def offers(self, query: Block, options: Options) -> Iterator[Exact]:
+        def compute(way: ExactSum, options: Options) -> tuple[Value, ErrorBound]:
+            result, log_scale = query.result(way, options), query.log_scale
+            if result.log_error > log_scale + 100:
+                raise Declined("Its numerical error exceeds the scale.", True)
+            there_and_back = ErrorBound(round_off=(4 * abs(log_scale) + 8) * UNIT_ROUNDOFF)
+            result = (result * Scaled.times_exp(1.0, there_and_back, -log_scale)).in_units_of(0)
+            return result.value, result.error
+
+        for way in query.exact_sums(options):
+            yield Exact(way.name, way.seconds, functools.partial(compute, way), True)
+
+
+class _Samples(Route[Block]):
+    """Gurvits' estimator for a permanent, and the mean over the torus for a hafnian."""
+
+    name = "additive samples"
+    serves = Block
+    stage = Stage.SAMPLED
+
+    def offers(self, query: Block, options: Options) -> Iterator[Sampled]:
+        form = query.balanced
+        yield Sampled(TorusSampler(form) if isinstance(form, Graph) else transition_sampler(form))
+
+
+CHOOSER = Chooser([_Sums(), _Samples()], DEFAULT_MAX_TERMS)
