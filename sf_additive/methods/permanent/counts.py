@@ -4,8 +4,8 @@ Each factor of the generating function of `model.photons` is a product of linear
 value is one permanent, for imperfect photons as for ideal ones.
 """
 
-import math
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,9 +18,7 @@ from sf_additive.methods.permanent import glynn
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Counting, Expectation
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT, size_of
-
-# The entries of the matrices, or of the values of Φ, that are held at once.
-_BATCH_ENTRIES = 2**19
+from sf_additive.queries.transform import Evaluator, Transform
 
 
 class GlynnCounts(Route[Expectation]):
@@ -36,30 +34,24 @@ class GlynnCounts(Route[Expectation]):
         if (points := size_of(grid.lengths)) > MAX_TABLE_ENTRIES:
             raise Declined(f"Its transform would hold {points:.3g} entries.", True)
         weights, phi, kinds = counting.kinds
-        rows, cols = _repeats(photons)
+        generating = _GeneratingFunction(photons, kinds)
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            generating = _GeneratingFunction(photons, kinds, options)
-            batch = _BATCH_ENTRIES // (photons.sources**2 + len(phi) + 1) + 1
-            values, gain = counting.read(grid.table(generating.at, weights, phi, batch))
-            # The angles, the linear forms, and the sums and the transform of values of at most 1.
-            steps = (64 * (len(grid.lengths) + 1) + 32 * cols.size**2) * (photons.max_photons + 1)
-            steps += glynn.ADDITIONS + 2**14 * bool(grid.lengths)
+            if counting.readouts:
+                values, gain = counting.read(grid.table(generating, weights, phi, options))
+            else:
+                values, gain = generating.at(phi[None], options)[0], 1.0
+            # The angles, and the transform of values of at most 1.
+            steps = (64 * (photons.max_photons + 1) + 2**14) * len(grid.lengths)
             return values, cut + gain * ErrorBound(
-                round_off=photons.rounding + steps * UNIT_ROUNDOFF
+                round_off=generating.error + steps * UNIT_ROUNDOFF
             )
 
-        entries = photons.sources**2
-        each = glynn.seconds(rows, cols) + costs.seconds(
-            elements=12 * entries, blas_flops=8 * entries * len(phi), functions=8 * len(phi)
-        )
-        setup = costs.seconds(calls=150 + 3 * len(phi), blas_flops=8 * entries * len(kinds))
-        name = "glynn-dft" if counting.readouts else "glynn"
-        yield Exact(
-            name if query.is_ideal else "imperfect-glynn",
-            setup + max(points / 2, 1) * each,
-            compute,
-        )
+        grams = 8 * photons.sources**2 * len(kinds)
+        seconds = costs.seconds(calls=150 + 3 * len(phi), blas_flops=grams)
+        name = generating.name if counting.readouts else self.name
+        seconds += max(points / 2, 1) * generating.seconds
+        yield Exact(name if query.is_ideal else "imperfect-glynn", seconds, compute)
 
 
 class _Grid:
@@ -96,28 +88,14 @@ class _Grid:
         self.lengths = guarded if self._is_guarded else self.lengths
 
     def table(
-        self,
-        generating: Callable[[np.ndarray], np.ndarray],
-        weights: np.ndarray,
-        phi: np.ndarray,
-        batch: int,
+        self, generating: Evaluator, weights: np.ndarray, phi: np.ndarray, options: Options
     ) -> np.ndarray:
-        """The distribution, wherever the readouts are not 0, from `batch` values at a time."""
+        """The distribution, wherever the readouts are not 0."""
         if self._is_guarded:
             weights = np.vstack([weights, weights[self._cut].sum(axis=0)])
-        lengths, is_real = self.lengths, not phi.imag.any()
-        if not lengths:
-            return generating(phi[None]).reshape(())
-        shape = [*lengths[:-1], lengths[-1] // 2 + 1 if is_real else lengths[-1]]
-        values = np.empty(math.prod(shape), complex)
-        for start in range(0, values.size, batch):
-            flat = np.arange(start, min(start + batch, values.size))
-            axes = zip(np.unravel_index(flat, shape), weights, lengths, strict=True)
-            turns = sum(np.outer(index, row % n) % n / n for index, row, n in axes)
-            values[flat] = generating(phi * np.exp(-2j * np.pi * (turns % 1)))
-        values, all_axes = values.reshape(shape), range(len(shape))
-        table = np.fft.irfftn(values, lengths, all_axes) if is_real else np.fft.ifftn(values)
-        table = table[tuple(map(slice, self._sizes))]
+        lengths = tuple(self.lengths)
+        transform = Transform(generating, phi, weights, (0,) * len(lengths), lengths, 0.0)
+        table = transform.run(options)[0][tuple(map(slice, self._sizes))]
         if not self._is_guarded:
             return table
         counts = np.indices(self._sizes, sparse=True)
@@ -126,23 +104,39 @@ class _Grid:
         return np.where((sums >= self._sums.start) & (sums < self._sums.stop), entries, 0.0)
 
 
-class _GeneratingFunction:
+class _GeneratingFunction(Evaluator):
     """⟨∏ Φⁿ⟩, as the permanent of the linear forms of all sources.
 
     Args:
         kinds: For each mode, the index of its Φ.
     """
 
-    def __init__(self, photons: Photons, kinds: np.ndarray, options: Options) -> None:
-        self._photons, self._options, self._sum = (
-            photons,
-            options,
-            glynn.GlynnSum(*_repeats(photons)),
-        )
-        grams = [photons.gram(kinds == kind) for kind in range(kinds.max(initial=-1) + 1)]
-        self._grams = np.reshape(grams, (len(grams), photons.sources**2))
+    name = "glynn-dft"
 
-    def at(self, phi: np.ndarray) -> np.ndarray:
+    def __init__(self, photons: Photons, kinds: np.ndarray) -> None:
+        self._photons, self._kinds, self.max_photons = photons, kinds, photons.max_photons
+        most, entries, count = photons.most_common, photons.sources**2, kinds.max(initial=-1) + 1
+        # A source that may emit two common photons has a second form. Those come last.
+        is_quadratic = ((most == 2) & ~photons.is_certain)[most > 0]
+        self._pairs, cols = np.flatnonzero(is_quadratic), most[most > 0]
+        rows = np.append(cols - is_quadratic, np.ones_like(self._pairs))
+        self._sum = glynn.GlynnSum(rows, cols)
+        self.seconds = self._sum.seconds + costs.seconds(
+            elements=12 * entries, blas_flops=8 * entries * count, functions=8 * (count + 1)
+        )
+        steps = (64 + 32 * cols.size**2) * (photons.max_photons + 1) + glynn.ADDITIONS
+        self.error = photons.rounding + steps * UNIT_ROUNDOFF
+
+    @functools.cached_property
+    def _grams(self) -> np.ndarray:
+        photons, kinds = self._photons, self._kinds
+        grams = [photons.gram(kinds == kind) for kind in range(kinds.max(initial=-1) + 1)]
+        return np.reshape(grams, (len(grams), photons.sources**2))
+
+    def values(self, phi: np.ndarray) -> tuple[np.ndarray, float]:
+        return self.at(phi, Options(progress=False)), self.error
+
+    def at(self, phi: np.ndarray, options: Options) -> np.ndarray:
         """The value for each row of Φ."""
         photons, common = self._photons, self._photons.most_common > 0
         shape = len(phi), photons.sources, photons.sources
@@ -153,8 +147,8 @@ class _GeneratingFunction:
         alone, w, radii = w[:, ~common, 0].prod(axis=1), w[:, common], photons.radii[common]
         ratios = matrices[:, common][:, :, common] * (radii / radii[:, None])
         constant, slope = w[..., 0], np.where(photons.is_certain[common], 1.0, w[..., 1])
-        pairs = np.flatnonzero(_is_quadratic(photons)[common])
-        if pairs.size:  # w₀ + w₁z + w₂z² = (z − w₀/q)(w₂z − q), with the q that cancels no digits.
+        if (pairs := self._pairs).size:
+            # w₀ + w₁z + w₂z² = (z − w₀/q)(w₂z − q), with the q that cancels no digits.
             low, middle, high = np.moveaxis(w[:, pairs], 2, 0)
             root = np.sqrt(middle**2 - 4 * low * high)
             q = -(middle + np.where((middle.conj() * root).real < 0, -root, root)) / 2
@@ -163,15 +157,4 @@ class _GeneratingFunction:
         owners = np.append(np.arange(radii.size), pairs)
         forms = slope[..., None] * ratios[:, owners]
         forms[:, np.arange(owners.size), owners] += constant
-        return np.asarray(alone * self._sum.means(forms, self._options))
-
-
-def _is_quadratic(photons: Photons) -> np.ndarray:
-    return np.asarray((photons.most_common == 2) & ~photons.is_certain)
-
-
-def _repeats(photons: Photons) -> tuple[np.ndarray, np.ndarray]:
-    """How often each linear form and each x occurs. The second forms of the sources come last."""
-    most, is_quadratic = photons.most_common, _is_quadratic(photons)
-    firsts = np.where(is_quadratic, 1, most)[most > 0]
-    return np.append(firsts, np.ones(is_quadratic.sum(), int)), most[most > 0]
+        return np.asarray(alone * self._sum.means(forms, options))

@@ -72,7 +72,7 @@ class GlynnSum:
     def __init__(
         self, rows: np.ndarray, cols: np.ndarray, margins: np.ndarray = _NO_MARGINS
     ) -> None:
-        self._rows, self._margins, self._seconds = rows, margins, seconds(rows, cols)
+        self._rows, self._margins, self.seconds = rows, margins, seconds(rows, cols)
         self._order = np.argsort(cols, kind="stable")
         orders = root_orders(cols[self._order])
         split = max(int(np.sum(np.cumsum(np.log2(orders)) < math.log2(_BLOCK_POINTS + 0.5))), 2)
@@ -85,7 +85,7 @@ class GlynnSum:
         # A task takes a span of the matrices, of the blocks, and of the points of a block.
         sizes = len(matrices), math.prod(self._between), math.prod(self._within)
         width = min(sizes[2], _BLOCK_POINTS, max(64 * _CACHED_ENTRIES // self._rows.size, 8))
-        each = self._seconds * width / (sizes[1] * sizes[2])
+        each = self.seconds * width / (sizes[1] * sizes[2])
         blocks = min(max(int(costs.TASK_SECONDS / each), 1), sizes[1])
         cached = _CACHED_ENTRIES // (self._rows.size * (width + blocks))
         stack = max(min(int(costs.TASK_SECONDS / (each * blocks)), cached, sizes[0]), 1)

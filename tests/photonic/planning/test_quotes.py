@@ -12,10 +12,11 @@ from additive_core.routes import chooser
 from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
 from sf_additive.matrices import frontier, torus
+from sf_additive.matrices.blocks import Block
 from sf_additive.matrices.relative import RelativeRun
 from sf_additive.methods.gaussian import generating
 from sf_additive.methods.moments import cumulants
-from sf_additive.methods.permanent import glynn
+from sf_additive.methods.permanent import glynn, terms
 from sf_additive.methods.phase_space import ambiguity, envelope
 from sf_additive.model.kernels import single_photons
 from sf_additive.model.kernels.products import unit_product
@@ -64,6 +65,7 @@ KERNELS = [
     (cumulants, "convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
     (glynn, "_sum_blocks", lambda n, block, shifts, *_: block.size / 2 * shifts.shape[2]),
+    (terms, "_in_batches", lambda maps, factors, points, *_: points[0].size),
     (frontier, "_eliminate", lambda slices, n, edges, *_: n * slices.shape[1] * edges.size / 2),
     (torus, "_multiply_homogeneous_part", lambda z, y, product: z.size * (4 + len(z) / 32)),
     (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
@@ -74,7 +76,7 @@ KERNELS = [
 def ledger(monkeypatch):
     """The name, the quote in seconds and the counted steps of each route that runs."""
     entries, attempt, sample = [], chooser.Choice._attempt, chooser.estimate_mean
-    steps = []
+    steps, result = [], Block.result
 
     def counted(function, count):
         return lambda *args: (steps.append(count(*args)), function(*args))[1]
@@ -88,6 +90,9 @@ def ledger(monkeypatch):
     def exact(choice, offer, seconds):
         return entered(offer.name, offer.seconds, lambda: attempt(choice, offer, seconds))
 
+    def summed(block, way, options):
+        return entered(way.name, way.seconds, lambda: result(block, way, options))
+
     def sampled(sampler, options):
         seconds = SamplePlan(sampler, options.epsilon, options.delta).seconds
         return entered(sampler.name, seconds, lambda: sample(sampler, options))
@@ -95,6 +100,7 @@ def ledger(monkeypatch):
     for owner, name, count in KERNELS:
         monkeypatch.setattr(owner, name, counted(getattr(owner, name), count))
     monkeypatch.setattr(chooser.Choice, "_attempt", exact)
+    monkeypatch.setattr(Block, "result", summed)
     monkeypatch.setattr(chooser, "estimate_mean", sampled)
     return entries
 
