@@ -15,7 +15,7 @@ from qiskit.circuit import Parameter
 from qiskit.providers import Options
 
 from qiskit_additive.plugin.estimator import AdditiveEstimator
-from qiskit_additive.plugin.pubs import checked_precision
+from qiskit_additive.plugin.options import checked_precision
 
 _LIBRARIES = [
     importlib.import_module(f"{name}.gradients")

@@ -1,30 +1,30 @@
 """The estimator primitive."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, Self, Unpack
 
-import numpy as np
 from qiskit.circuit import Parameter
-from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
+from qiskit.primitives import BaseEstimatorV2, PrimitiveResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 from qiskit.providers import BackendV2
 
-from additive_core.checks import real_number
-from additive_core.error_bound import PARTS
-from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_unknown
-from additive_core.results import ArrayEstimate, Estimate, bound_of, derived
-from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection, inspect_all
-from qiskit_additive.planning.postselection import conditional_all
-from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, device_model
-from qiskit_additive.plugin.circuits.walker import error_template
-from qiskit_additive.plugin.gradient import gradient_of
+from additive_core.options import OptionKeywords, Seed
+from additive_core.results import ArrayEstimate
+from additive_core.running.calls import answered
+from qiskit_additive.planning.inspection import Inspection
+from qiskit_additive.plugin.answers import gradient_of, inspection_of, values_of
+from qiskit_additive.plugin.circuits.nonunitary.noise import device_model
 from qiskit_additive.plugin.job import AdditiveJob
-from qiskit_additive.plugin.pubs import Request, checked_precision, coerce_pubs
-from qiskit_additive.queries import Pub
-
-# A larger error, relative to the norm, comes from a product formula or a decomposed matrix.
-_EXACT_SHARE = 1e-6
+from qiskit_additive.plugin.options import (
+    EstimatorOptions,
+    Settings,
+    as_mapping,
+    checked_precision,
+    is_option,
+    settings_of,
+)
+from qiskit_additive.plugin.pubs import Request, coerce_pubs
 
 
 class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
@@ -38,13 +38,18 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
     is conditional, and `metadata["acceptance"]` is the share of the runs that is kept.
 
     Args:
+        mode: A backend, or IBM's `Session` or `Batch` on one. It gives the noise model, as in
+            `from_backend`.
+        options: A dictionary of options, or IBM's `EstimatorOptions`. It wins over the keywords.
         default_precision: The absolute error allowed where neither the pub nor `run` names one;
             0.01 unless given. 0 demands exact values. `epsilon` is another name for it.
         threshold: Drop every term whose coefficient falls below this, and give up the promise.
             The error bound stays true, however large; `metadata["certified"]` says whether it
             meets the precision.
         noise_model: An Aer `NoiseModel`: its errors on gates, delays and measurements.
-        **options: `delta`, `method`, `seed`, `max_samples`, `max_terms`, `executor`, `progress`.
+        noise_maps: `{ref: PauliLindbladMap}`, for each `box` whose `InjectNoise` names `ref`.
+        **keywords: `delta`, `method`, `seed`, `max_samples`, `max_terms`, `max_seconds`, `certify`,
+            `executor`, `progress`.
 
     Raises:
         TypeError, ValueError: For an unknown or invalid option.
@@ -61,29 +66,44 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
     def __init__(
         self,
+        mode: Any = None,
+        options: Any = None,
         *,
         default_precision: float | None = None,
         threshold: float | None = None,
         noise_model: Any = None,
-        **options: Unpack[OptionKeywords],
+        noise_maps: Mapping[str, Any] | None = None,
+        **keywords: Unpack[OptionKeywords],
     ) -> None:
-        reject_unknown(options, ("default_precision", "threshold", "noise_model", *NAMES))
-        if default_precision is not None and "epsilon" in options:
-            raise TypeError("default_precision and epsilon are two names for one option: give one.")
-        self._options = Options().updated(**options)
-        self._precision = self._options.epsilon
+        if mode is not None:
+            if noise_model is not None:
+                raise TypeError("mode and noise_model both say what the noise is: give one.")
+            # A session has no public way to its backend but a request to its service.
+            noise_model = device_model(getattr(mode, "_backend", mode))
+        given = {"threshold": threshold, "noise_model": noise_model, "noise_maps": noise_maps}
         if default_precision is not None:
-            self._precision = checked_precision(default_precision, "default_precision")
-        self._threshold = None if threshold is None else real_number(threshold, "threshold")
-        if self._threshold is not None and self._threshold < 0:
-            raise ValueError(f"threshold must be non-negative, not {threshold}.")
-        if self._threshold and self._options.method == "sample":
-            raise ValueError(
-                "threshold drops the terms that method='sample' would sample: give one."
-            )
-        self._noise = None if noise_model is None else GateNoise(noise_model)
-        for (name, _), error in self._noise.errors.items() if self._noise else ():
-            error_template(error, f"The noise model's error on {name!r}", self._noise.known)
+            given["default_precision"] = default_precision
+        self._options = EstimatorOptions()
+        self._options.update(**given, **keywords)
+        if options is not None:
+            self._options.update(**as_mapping(options))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """An option is set. Any other new name is refused, as it would be ignored in silence."""
+        is_own = name.startswith("_") or hasattr(type(self), name)
+        if name == "options":
+            self._options.update(**as_mapping(value))
+        elif is_option(name):
+            self._options.update(**{name: value})
+        elif is_own or type(self) is not AdditiveEstimator:
+            super().__setattr__(name, value)
+        else:
+            raise AttributeError(f"AdditiveEstimator has no option {name!r}. See its .options.")
+
+    def __getattr__(self, name: str) -> Any:
+        if not is_option(name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._options, name)
 
     @classmethod
     def from_backend(
@@ -124,14 +144,19 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         )
 
     @property
+    def options(self) -> EstimatorOptions:
+        """The options, to read and to set. Each is also an attribute of the estimator itself."""
+        return self._options
+
+    @property
     def default_precision(self) -> float:
         """The precision where neither the pub nor `run` names one."""
-        return self._precision
+        return self._settings.default_precision
 
     @property
     def seed(self) -> Seed:
         """The seed as it was given."""
-        return self._options.seed
+        return self._settings.options.seed
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
@@ -148,6 +173,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
         Raises:
             TypeError, ValueError: For a malformed pub.
+            BudgetExceededError: For a pub that is too large even to copy.
 
         Examples:
             >>> from qiskit import QuantumCircuit
@@ -155,10 +181,16 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             >>> float(job.result()[0].data.evs)
             1.0
         """
-        requests = self._requests(pubs, precision)
-        return AdditiveJob(
-            lambda: PrimitiveResult([self._answer(r) for r in requests], metadata={"version": 2})
-        )
+        requests, options = self._requests(pubs, precision), self._settings.options
+
+        def work() -> PrimitiveResult:
+            results = [
+                answered(partial(values_of, r), r.options, max(r.norms, default=0))
+                for r in requests
+            ]
+            return PrimitiveResult(results, metadata={"version": 2})
+
+        return AdditiveJob(partial(answered, work, options) if options.max_seconds else work)
 
     def gradient(
         self,
@@ -194,7 +226,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         if isinstance(pub, list) and pub and isinstance(pub[0], tuple | list):
             raise TypeError("gradient takes one pub, (circuit, observables, values), not a list.")
         (request,) = self._requests([pub], precision)
-        return gradient_of(request, parameters, self._threshold)
+        return answered(partial(gradient_of, request, parameters), request.options)
 
     def inspect(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
@@ -217,59 +249,18 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             >>> AdditiveEstimator().inspect([(QuantumCircuit(1), "Z")])[0].method
             'propagation'
         """
-        return [
-            inspect_all(Pub(r.lowered(), r.observables, r.entries, self._threshold), r.options)
-            if r.entries
-            else NOTHING_TO_DO
-            for r in self._requests(pubs, precision)
-        ]
+        requests = self._requests(pubs, precision)
+        return answered(lambda: [inspection_of(r) for r in requests], self._settings.options)
+
+    @property
+    def _settings(self) -> Settings:
+        return settings_of(self._options)
 
     def _requests(self, pubs: Iterable[EstimatorPubLike], precision: float | None) -> list[Request]:
-        precision = self._precision if precision is None else checked_precision(precision)
-        root = self._options.part(0)
+        settings = self._settings
+        precision = settings.default_precision if precision is None else precision
+        root = settings.options.part(0)
         return [
-            Request(pub, root.part(index), self._noise)
-            for index, pub in enumerate(coerce_pubs(pubs, precision))
+            Request(pub, root.part(index), settings)
+            for index, pub in enumerate(coerce_pubs(pubs, checked_precision(precision)))
         ]
-
-    def _answer(self, request: Request) -> PubResult:
-        results, acceptances = list[Estimate](), list[Estimate]()
-        if request.entries:
-            pub = Pub(request.lowered(), request.observables, request.entries, self._threshold)
-            results, acceptances = conditional_all(pub, request.options)
-        evs = np.array(results, float).reshape(request.shape)
-        errors = np.array([result.error for result in results]).reshape(request.shape)
-        bounds = [bound_of(result) for result in results]
-        parts = {
-            label: np.array([getattr(b, name) for b in bounds]) for name, label in PARTS.items()
-        }
-        is_exact = np.array(
-            [not (r.samples or b.dropped_terms) for r, b in zip(results, bounds, strict=True)], bool
-        )
-        methods = dict.fromkeys(result.method for result in results)
-        norms = np.array([observable.norm for observable in request.observables])
-        is_exact &= errors.ravel() <= _EXACT_SHARE * norms[[index for index, _ in request.entries]]
-        stds = np.where(is_exact.reshape(request.shape), 0.0, errors)
-        metadata = {
-            "target_precision": request.precision,
-            "error_bound": errors,
-            "error_parts": {
-                k: part.reshape(request.shape) for k, part in parts.items() if part.any()
-            },
-            "delta": min(math.fsum(result.delta for result in results), request.options.delta),
-            "method": "+".join(dict.fromkeys(n for method in methods for n in method.split("+"))),
-            "samples": sum(result.samples for result in results),
-            "certified": bool(((errors if request.precision else stds) <= request.precision).all()),
-            "circuit_metadata": request.source.metadata,
-        }
-        if acceptances:
-            metadata["acceptance"] = _stacked(acceptances, request.shape)
-        return PubResult(DataBin(evs=evs, stds=stds, shape=request.shape), metadata)
-
-
-def _stacked(results: list[Estimate], shape: tuple[int, ...]) -> Estimate:
-    """One array, with the largest of the errors. A result may stand in several places."""
-    sources = {id(result): result for result in results}.values()
-    error = bound_of(max(sources, key=lambda result: result.error))
-    stacked: Estimate = derived(np.array(results, float).reshape(shape), error, *sources)
-    return stacked

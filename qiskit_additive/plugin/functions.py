@@ -1,6 +1,7 @@
 """Product operators and probabilities of a circuit with bound parameters."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -19,12 +20,14 @@ from additive_core.results import (
     as_probability,
     as_real,
 )
+from additive_core.running.calls import answered
 from qiskit_additive.model.circuit import Circuit, Observable, Product
 from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices
-from qiskit_additive.plugin.pubs import TROTTER_SHARE, checked_precision, with_precision
+from qiskit_additive.plugin.options import checked_precision
+from qiskit_additive.plugin.pubs import TROTTER_SHARE, with_precision
 from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
 
@@ -49,7 +52,7 @@ def expectation(
         operators: `{qubit: matrix}`. The other qubits get the identity.
         noise_model: An Aer `NoiseModel`.
         **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
-            `executor`, `progress`.
+            `max_seconds`, `certify`, `executor`, `progress`.
 
     Returns:
         A `float` if every matrix is Hermitian, else a `complex`. It carries its `error`.
@@ -73,8 +76,7 @@ def expectation(
         if matrix.shape != (2, 2):
             raise ValueError(f"operators[{qubit}] must have shape (2, 2), not {matrix.shape}.")
     observable = from_matrices(qubits, matrices)
-    plain = lowered(circuit, noise_model, settings.epsilon / (observable.norm or 1.0))
-    result = conditional(plain, observable, settings)
+    result = _value(circuit, observable, noise_model, settings)
     return as_complex(result) if observable.products[0].is_complex else as_real(result)
 
 
@@ -93,7 +95,7 @@ def probability(
             key asks for the value that the circuit leaves in it.
         noise_model: An Aer `NoiseModel`.
         **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
-            `executor`, `progress`.
+            `max_seconds`, `certify`, `executor`, `progress`.
 
     Returns:
         A `float` that carries its `error`.
@@ -124,8 +126,7 @@ def probability(
         if np.ndim(bit) or bit not in (0, 1, "0", "1"):
             raise ValueError(f"outcome must give 0 or 1 for qubit or bit {qubit}, not {bit!r}.")
     observable = _projector(qubits, [int(bit) for bit in bits.values()])
-    plain = lowered(circuit, noise_model, settings.epsilon, records)
-    return as_real(as_probability(conditional(plain, observable, settings)))
+    return as_real(as_probability(_value(circuit, observable, noise_model, settings, records)))
 
 
 def heavy_outcomes(
@@ -142,7 +143,7 @@ def heavy_outcomes(
         threshold: The smallest probability that must be found, in (0, 1].
         noise_model: An Aer `NoiseModel`.
         **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
-            `executor`, `progress`.
+            `max_seconds`, `certify`, `executor`, `progress`.
 
     Returns:
         `{bitstring: probability}` in Qiskit's bit order, likeliest first. The whole result holds
@@ -161,7 +162,14 @@ def heavy_outcomes(
     """
     settings = options_of(options)
     threshold = search.checked_threshold(threshold)
-    plain = lowered(bound_circuit(circuit), noise_model, min(settings.epsilon, threshold / 4))
+    work = partial(_heavy_outcomes, bound_circuit(circuit), threshold, noise_model, settings)
+    return answered(work, settings, 1.0)
+
+
+def _heavy_outcomes(
+    circuit: QuantumCircuit, threshold: float, noise_model: Any, settings: Options
+) -> dict[str, RealEstimate]:
+    plain = lowered(circuit, noise_model, min(settings.epsilon, threshold / 4), (), settings)
 
     def marginal(prefix: search.Prefix) -> Observable:
         return _projector(list(range(len(prefix))), list(prefix))
@@ -202,10 +210,31 @@ def bound_circuit(circuit: object) -> QuantumCircuit:
 
 
 def lowered(
-    circuit: QuantumCircuit, noise_model: Any, precision: float, records: Sequence[Clbit] = ()
+    circuit: QuantumCircuit,
+    noise_model: Any,
+    precision: float,
+    records: Sequence[Clbit] = (),
+    options: Options | None = None,
 ) -> Circuit:
+    """A bound circuit, for values of norm 1 within `precision`. See `lower`."""
     noise = None if noise_model is None else GateNoise(noise_model)
-    return lower(circuit, None, noise, TROTTER_SHARE * precision, [[bit] for bit in records])
+    parities = [[bit] for bit in records]
+    return lower(circuit, None, noise, TROTTER_SHARE * precision, parities, options)
+
+
+def _value(
+    circuit: QuantumCircuit,
+    observable: Observable,
+    noise_model: Any,
+    options: Options,
+    records: Sequence[Clbit] = (),
+) -> Estimate:
+    def work() -> Estimate:
+        precision = options.epsilon / (observable.norm or 1.0)
+        plain = lowered(circuit, noise_model, precision, records, options)
+        return conditional(plain, observable, options)
+
+    return answered(work, options, observable.norm)
 
 
 def _records(circuit: QuantumCircuit, keys: object) -> list[Clbit]:

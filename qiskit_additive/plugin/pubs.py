@@ -10,28 +10,21 @@ from qiskit.circuit import Parameter
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
-from additive_core.checks import finite_array, real_number
+from additive_core.checks import finite_array
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from qiskit_additive.model.circuit import Circuit
-from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.plugin.circuits.lowering import lower, lower_free
-from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
+from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
 from qiskit_additive.plugin.circuits.size import check_unfolded_size
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
+from qiskit_additive.plugin.options import Settings, checked_precision
 from qiskit_additive.plugin.versions import parameters_of, sparse_observables
+from qiskit_additive.queries import Pub
 
 # Each value is a Python object of some hundred bytes until the pub is done.
 MAX_ENTRIES = 1_000_000
-# The share of the precision that product formulas for evolution gates may use up.
+# The share of the precision that product formulas, and loops that are cut short, may use up.
 TROTTER_SHARE = 0.25
-
-
-def checked_precision(value: object, name: str = "precision") -> float:
-    precision = real_number(value, name)
-    if precision < 0:
-        raise ValueError(f"{name} must be non-negative, not {precision}.")
-    return precision
 
 
 def with_precision(options: Options, precision: float) -> Options:
@@ -100,7 +93,7 @@ def _copy_with_labels(circuit: QuantumCircuit) -> QuantumCircuit:
 class Request:
     """A copy of all that a pub asks, so that the user may change theirs while the job runs."""
 
-    def __init__(self, pub: EstimatorPub, options: Options, noise: GateNoise | None) -> None:
+    def __init__(self, pub: EstimatorPub, options: Options, settings: Settings) -> None:
         self.shape = pub.shape
         if pub.size > MAX_ENTRIES:
             raise BudgetExceededError(
@@ -111,8 +104,10 @@ class Request:
         self.precision = checked_precision(pub.precision)
         self.options = with_precision(options, self.precision)
         check_unfolded_size(pub.circuit)  # Copying unfolds the definitions too.
-        self.source = pub.circuit.copy() if noise is None else _copy_with_labels(pub.circuit)
-        self._noise = noise
+        self._threshold, self._noise = settings.threshold, settings.noise()
+        self.source = _copy_with_labels(pub.circuit) if self._noise else pub.circuit.copy()
+        if settings.noise_maps is not None:
+            self.source = with_box_noise(self.source, errors_of_maps(settings.noise_maps))
 
         bindings, observables = pub.parameter_values, pub.observables
         self.parameters = parameters_of(self.source)
@@ -124,15 +119,14 @@ class Request:
             for part in (observables, bindings)
         )
         self.entries: list[tuple[int, int]] = list(zip(*indices, strict=True))
+        self.norms = [observable.norm for observable in self.observables]
 
-    def lowered(self) -> Circuit:
-        return lower(self.source, self.values, self._noise, self._tolerance)
-
-    def lowered_free(self, free: Sequence[Parameter]) -> FreeCircuit:
-        """For the derivatives by these parameters."""
-        return lower_free(self.source, self.values, free, self._noise, self._tolerance)
-
-    @property
-    def _tolerance(self) -> float:
-        norm = max(observable.norm for observable in self.observables)
-        return TROTTER_SHARE * self.precision / norm if norm else 1.0
+    def pub(self, free: Sequence[Parameter] | None = None) -> Pub:
+        """In the model's terms: for the values, or their derivatives by the `free` parameters."""
+        norm, given = max(self.norms), (self.source, self.values)
+        tolerance = TROTTER_SHARE * self.precision / norm if norm else 1.0
+        if free is None:
+            plain = lower(*given, self._noise, tolerance, (), self.options)
+            return Pub(plain, self.observables, self.entries, self._threshold)
+        sloped = lower_free(*given, free, self._noise, tolerance)
+        return Pub(sloped, self.observables, self.entries, self._threshold)

@@ -1,15 +1,19 @@
 """Check the sampled routes against Qiskit's exact simulators, on the user's own small pubs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
+from additive_core.running.calls import answered
 from additive_core.validation import Comparison, Validation
+from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import PrecisionKeywords
+from qiskit_additive.plugin.options import settings_of
 from qiskit_additive.plugin.oracle.branches import Oracle
 from qiskit_additive.plugin.pubs import coerce_pubs
 from qiskit_additive.plugin.repair import safe_to_bind
@@ -23,6 +27,7 @@ LONGEST_LABEL = 32
 class ValidationKeywords(PrecisionKeywords, total=False):
     default_precision: float | None
     threshold: float | None
+    noise_maps: Mapping[str, Any] | None
 
 
 def validate(
@@ -60,17 +65,29 @@ def validate(
     coerced = coerce_pubs(pubs, estimator.default_precision if precision is None else precision)
     if not any(pub.size for pub in coerced):
         raise ValueError("pubs holds no value to compare.")
-    oracles = [Oracle(pub.circuit, _observed(pub), noise_model) for pub in coerced]
-    results = estimator.run(coerced).result()
+    return answered(partial(_compared, estimator, coerced), settings_of(estimator.options).options)
+
+
+def _compared(estimator: AdditiveEstimator, pubs: list[EstimatorPub]) -> Validation:
+    circuits = [pub.circuit for pub in pubs]
+    if estimator.noise_maps is not None:
+        circuits = [with_box_noise(each, errors_of_maps(estimator.noise_maps)) for each in circuits]
+    oracles = [
+        Oracle(circuit, _observed(pub), estimator.noise_model)
+        for circuit, pub in zip(circuits, pubs, strict=True)
+    ]
+    results = estimator.run(pubs).result()
     rows = []
-    for number, (pub, oracle, result) in enumerate(zip(coerced, oracles, results, strict=True)):
+    for number, (pub, oracle, result) in enumerate(zip(pubs, oracles, results, strict=True)):
         observables = np.broadcast_to(sparse_observables(pub.observables), pub.shape)
         points = np.arange(pub.parameter_values.size).reshape(pub.parameter_values.shape)
         last = None
         for index in np.ndindex(pub.shape):
             observable: Any = observables[index]
             if (point := int(np.broadcast_to(points, pub.shape)[index])) != last:
-                oracle.run(pub.parameter_values.ravel().bind(safe_to_bind(pub.circuit), (point,)))
+                oracle.run(
+                    pub.parameter_values.ravel().bind(safe_to_bind(circuits[number]), (point,))
+                )
                 last = point
             rows.append(
                 Comparison(

@@ -49,8 +49,8 @@ class Builder:
         return len(self.templates)
 
     @contextlib.contextmanager
-    def under(self, control: int | None) -> Iterator[None]:
-        outer, self.control = self.control, control
+    def unconditionally(self) -> Iterator[None]:
+        outer, self.control = self.control, None
         yield
         self.control = outer
 
@@ -143,6 +143,7 @@ class Builder:
 def as_template(circuit: Circuit) -> tuple[Template, list[Angle]]:
     """A built circuit and its parameters, for another `Builder` with the same bindings."""
     columns, slots = np.unique(circuit.columns, return_inverse=True)
+    slots = np.where(circuit.columns == FIXED, FIXED, slots)
     arrays = circuit.values, slots, circuit.channels
     template = Template(circuit.paulis, *arrays, circuit.drift, circuit.transfers.items)
     return template, [Angle(1.0, column) for column in columns.tolist()]

@@ -1,6 +1,7 @@
 """From a `QuantumCircuit` to the plain `Circuit`, for its values or for their gradient."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -8,17 +9,26 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Parameter
 
-from additive_core.errors import UnsupportedError
-from qiskit_additive.model.circuit import Circuit
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.options import Options
+from qiskit_additive.model.circuit import INDEX, TRANSFER, Circuit, Observable, PauliStrings
 from qiskit_additive.model.derivatives import FreeCircuit
+from qiskit_additive.model.transfers import SELECTS
+from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.builder import Builder
-from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
+from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.circuits.size import check_unfolded_size
-from qiskit_additive.plugin.circuits.walker import Walker
+from qiskit_additive.plugin.circuits.walker import SELECTED_SHARE, Walker
 from qiskit_additive.plugin.versions import parameters_of
+from qiskit_additive.queries import Pub
 from qiskit_additive.reduction.gauge import with_fewer_rotations
+
+# A `while_loop` is first cut short after so many rounds, and judged endless no sooner than these.
+FIRST_ROUNDS, PATIENT_ROUNDS = 3, 24
+# A smaller chance of going on is found exactly, and may be as large as its rounding.
+FINEST_CHANCE = 1e-9
 
 
 def lower(
@@ -27,14 +37,38 @@ def lower(
     noise: GateNoise | None = None,
     tolerance: float = 0.0,
     records: Sequence[Sequence[Clbit]] = (),
+    options: Options | None = None,
 ) -> Circuit:
     """`values` has a row for each point of the sweep, in the order of `circuit.parameters`.
 
-    Evolution gates whose terms do not commute may cause a drift of `tolerance` between them. The
-    final parity of the bits `records[i]` is put on qubit `circuit.num_qubits + i`.
+    Product formulas and loops that are cut short may cause a drift of `tolerance` between them.
+    The chance that a loop goes on is found within the budget of `options`. The final parity of the
+    bits `records[i]` is put on qubit `circuit.num_qubits + i`.
     """
-    bindings = Bindings(parameters_of(circuit), np.empty((1, 0)) if values is None else values)
-    return _lowered(circuit, bindings, noise, tolerance, records)
+    rounds, earlier = FIRST_ROUNDS, (0, 1.0)
+    while True:
+        bindings = Bindings(parameters_of(circuit), np.empty((1, 0)) if values is None else values)
+        builder = Builder(bindings, False)
+        dynamics = Dynamics(builder, circuit.num_qubits, records, rounds)
+        plain = _walked(circuit, builder, dynamics, noise, tolerance)
+        if not dynamics.unfinished:
+            return plain
+        goal = tolerance / 4 * (SELECTED_SHARE if plain.is_post_selected else 1)
+        chance, error = _going_on(plain, dynamics.unfinished, goal, options or Options())
+        if chance <= max(goal - error, error):
+            # The chance is that of the lowered gates, so their drift counts once more.
+            cut = 2 * (chance + error)
+            drift, trotter = 2 * plain.drift + cut, 2 * plain.trotter + cut
+            return dataclasses.replace(plain, drift=drift, trotter=trotter)
+        decay = math.log(earlier[1] / chance) / (rounds - earlier[0])
+        more = math.log(chance / max(goal - error, error)) / decay if decay > 0 else math.inf
+        if rounds >= PATIENT_ROUNDS and rounds + more > MAX_ROUNDS:
+            raise UnsupportedError(
+                f"A while_loop may never end: after {rounds} rounds it goes on with probability "
+                f"{min(chance, 1):.3g}, which falls too slowly to meet the precision within "
+                f"{MAX_ROUNDS:,}. Check its condition, or write a for_loop with a break_loop."
+            )
+        rounds, earlier = rounds + math.ceil(min(more, rounds)), (rounds, chance)
 
 
 def lower_free(
@@ -48,7 +82,15 @@ def lower_free(
 
     def within(drift: float) -> FreeCircuit:
         bindings = Bindings(parameters_of(circuit), values, free)
-        return FreeCircuit(_lowered(circuit, bindings, noise, drift), bindings.jacobian)
+        builder = Builder(bindings, False)
+        dynamics = Dynamics(builder, circuit.num_qubits, (), FIRST_ROUNDS)
+        plain = _walked(circuit, builder, dynamics, noise, drift)
+        if dynamics.unfinished:
+            raise UnsupportedError(
+                "A while_loop that waits for an outcome has no gradient here: its later rounds "
+                "are rare, but have no bound on their slope. Write a for_loop with a break_loop."
+            )
+        return FreeCircuit(plain, bindings.jacobian)
 
     result = within(tolerance)
     gain = float(result.gains.max())
@@ -57,20 +99,19 @@ def lower_free(
     return within(tolerance / gain) if gain > 1 and result.circuit.trotter else result
 
 
-def _lowered(
+def _walked(
     circuit: QuantumCircuit,
-    bindings: Bindings,
+    builder: Builder,
+    dynamics: Dynamics,
     noise: GateNoise | None,
     tolerance: float,
-    records: Sequence[Sequence[Clbit]] = (),
 ) -> Circuit:
     if circuit.num_input_vars or circuit.num_captured_vars:
         raise UnsupportedError(
             "The circuit has input variables, and a pub has no values for them. Use add_var."
         )
     check_unfolded_size(circuit)
-    builder = Builder(bindings, False)
-    walker = Walker(builder, tolerance, Dynamics(builder, circuit.num_qubits, records))
+    walker = Walker(builder, tolerance, dynamics)
     walker.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise)
     if walker.noiseless:
         warnings.warn(
@@ -79,5 +120,29 @@ def _lowered(
             "circuit to the model's basis gates first.",
             stacklevel=3,
         )
-    plain = with_fewer_rotations(walker.finish(tolerance))
+    plain = with_fewer_rotations(walker.finish(tolerance / (4 if dynamics.unfinished else 1)))
     return dataclasses.replace(plain, trotter=walker.trotter) if walker.trotter else plain
+
+
+def _going_on(
+    circuit: Circuit, wires: list[int], goal: float, options: Options
+) -> tuple[float, float]:
+    """The sum of the chances that the `wires` are 1, at the worst point, and its error.
+
+    It counts all runs, since a later detector sees other bits once a loop has been cut short.
+    """
+    is_selecting = np.append(circuit.transfers.heads[:, SELECTS], 0)
+    transfers = np.where(circuit.channels >= TRANSFER, circuit.channels & INDEX, -1)
+    kept = circuit.take(np.flatnonzero(is_selecting[transfers] == 0))
+    kept = dataclasses.replace(kept, drift=0.0, trotter=0.0)
+    strings = PauliStrings.from_sparse([("", []), *(("Z", [wire]) for wire in wires)])
+    ones = Observable(strings, np.array([len(wires), *[-1] * len(wires)]) / 2)
+    entries = [(0, point) for point in range(len(circuit.sweep))]
+    epsilon = goal / 4 if goal > FINEST_CHANCE else 0.0
+    proven = dataclasses.replace(options, epsilon=epsilon, method="exact", certify=True)
+    try:
+        found = estimate_all(Pub(kept, [ones], entries), proven)
+    except BudgetExceededError as refusal:
+        reason = "The chance that a while_loop goes on has to be found without sampling."
+        raise BudgetExceededError(f"{reason}\n{refusal.args[0]}", refusal.cost) from None
+    return max(0.0, *map(float, found)), max(each.error for each in found)

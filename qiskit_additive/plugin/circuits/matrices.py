@@ -13,6 +13,7 @@ from qiskit.circuit import (
     Barrier,
     ControlModifier,
     Gate,
+    Instruction,
     InverseModifier,
     ParameterExpression,
 )
@@ -49,10 +50,20 @@ def is_library(operation: Any, *classes: type) -> bool:
     )
 
 
+def package_of(operation: Any) -> str:
+    """The module that defines an operation's class."""
+    return str(getattr(operation, "base_class", type(operation)).__module__)
+
+
+def is_composite(operation: Any) -> bool:
+    """Whether it is nothing but a named circuit, as `to_gate` and OpenQASM's `gate` make it."""
+    return type(operation) in (Gate, Instruction) or package_of(operation) == "qiskit.qasm2.parse"
+
+
 def has_matrix(operation: Any) -> bool:
     """Whether `Operator` takes its own matrix, whatever its definition says."""
     own = getattr(type(operation), "to_matrix", Gate.to_matrix) is not Gate.to_matrix
-    return own or hasattr(operation, "__array__")
+    return (own or hasattr(operation, "__array__")) and not is_composite(operation)
 
 
 def undefined(operation: Any) -> UnsupportedError:

@@ -22,7 +22,7 @@ from qiskit.circuit.library import (
     UnitaryGate,
     WeightedSumGate,
 )
-from qiskit.quantum_info import Clifford, Operator, Statevector
+from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector
 from qiskit.synthesis import TwoQubitWeylDecomposition, synth_permutation_basic
 
 from additive_core.errors import UnsupportedError
@@ -32,10 +32,12 @@ from qiskit_additive.plugin.circuits.matrices import (
     is_library,
     matrix_of,
     norm,
+    package_of,
     product_of,
     undefined,
 )
 from qiskit_additive.plugin.circuits.parameters import Bindings
+from qiskit_additive.plugin.versions import PauliProductRotationGate
 
 # A matrix takes 4ⁿ entries and gates, and amplitudes take 2ⁿ gates.
 MAX_MATRIX_QUBITS = 6
@@ -44,6 +46,8 @@ MAX_CLIFFORD_QUBITS = 3
 MAX_INITIALIZE_QUBITS = 12
 # A circuit this near its matrix is as good as any decomposition.
 TIGHT = 1e-12
+# A rotation that a matrix's logarithm asks for is left out below this, and measured as drift.
+NEGLIGIBLE_ANGLE = 1e-14
 # One farther than this is another gate, and not a rounded one.
 LOOSEST = 1e-3
 # For a gradient, a gate's matrix and its definition have to agree this well near each point.
@@ -96,9 +100,8 @@ def decompose(
 
 def device_steps(operation: Any) -> list[Any]:
     """The measurement and the reset that one of IBM's own instructions stands for, or nothing."""
-    kind = type(operation)
-    is_ibm = str(kind.__module__).startswith("qiskit_ibm_runtime.")
-    return _DEVICE_STEPS.get(kind.__name__, []) if is_ibm else []
+    is_ibm = package_of(operation).startswith("qiskit_ibm_runtime.")
+    return _DEVICE_STEPS.get(type(operation).__name__, []) if is_ibm else []
 
 
 def by_matrix(operation: Any, bindings: Bindings) -> tuple[QuantumCircuit, float]:
@@ -175,7 +178,9 @@ def _near(matrix: np.ndarray) -> QuantumCircuit:
         return QuantumCircuit()
     left, _, right = np.linalg.svd(matrix)
     nearest = left @ right
-    circuit = _as_clifford(nearest) or UnitaryGate(nearest, check_input=False).definition
+    circuit = _as_clifford(nearest) or _as_commuting(nearest)
+    if circuit is None:
+        circuit = UnitaryGate(nearest, check_input=False).definition
     if len(matrix) == 4 and _distance(Operator(circuit).data, nearest) > TIGHT:
         # Qiskit rounds a two-qubit gate to a simpler one that is up to 1e-4 away.
         weyl = TwoQubitWeylDecomposition(nearest, fidelity=None)
@@ -190,6 +195,21 @@ def _as_clifford(matrix: np.ndarray) -> QuantumCircuit | None:
         circuit = Clifford.from_matrix(matrix).to_circuit()
     except QiskitError:
         return None
+    return circuit if _distance(Operator(circuit).data, matrix) < TIGHT else None
+
+
+def _as_commuting(matrix: np.ndarray) -> QuantumCircuit | None:
+    """Rotations that commute, such as one `rzz`, which Euler angles would make many of."""
+    from scipy.linalg import schur
+
+    triangle, basis = schur(matrix * np.exp(-1j * np.angle(matrix.trace())), output="complex")
+    logarithm = (basis * np.angle(triangle.diagonal())) @ basis.conj().T
+    terms = SparsePauliOp.from_operator(logarithm, atol=NEGLIGIBLE_ANGLE, rtol=0.0)
+    if len(terms) > len(matrix):  # No more strings than that can commute.
+        return None
+    circuit = QuantumCircuit(terms.num_qubits)
+    for pauli, weight in zip(terms.paulis, terms.coeffs.real.tolist(), strict=True):
+        circuit.append(PauliProductRotationGate(pauli, -2 * weight), circuit.qubits)
     return circuit if _distance(Operator(circuit).data, matrix) < TIGHT else None
 
 

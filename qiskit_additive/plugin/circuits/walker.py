@@ -38,6 +38,7 @@ from qiskit_additive.plugin.circuits.nonunitary.channels import (
     Relaxation,
     channel_template,
     is_channel,
+    without_gates,
 )
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
@@ -270,8 +271,19 @@ def error_template(error: Any, what: str, known: Known) -> Template:
     key = error if isinstance(error, Relaxation) else key
     # An `id` means nothing once it has been pickled.
     if key not in known or (key == id(error) and known[key][0] is not error):
-        known[key] = error, channel_template(error, what)
+        known[key] = error, _with_rotations(error, what)
     return known[key][1]
+
+
+def _with_rotations(error: Any, what: str) -> Template:
+    if (parts := without_gates(error)) is None:
+        return channel_template(error, what)
+    (before, rest, after), qubits = parts, range(error.num_qubits)
+    walker = Walker(builder := Builder(NO_BINDINGS, False), 0.0)
+    walker.walk(before, qubits)
+    builder.add(channel_template(rest, what), qubits)
+    walker.walk(after, qubits)
+    return as_template(walker.finish(0.0))[0]
 
 
 @functools.lru_cache(maxsize=64)

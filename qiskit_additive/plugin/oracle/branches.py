@@ -22,10 +22,11 @@ from qiskit.quantum_info import (
 )
 
 from additive_core.errors import BudgetExceededError
+from additive_core.running.threads import check_stopped
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
-from qiskit_additive.plugin.oracle.steps import Step, Steps
+from qiskit_additive.plugin.oracle.steps import CUT, Step, Steps
 from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 # Each limit keeps an array of Qiskit's within 64 MB.
@@ -34,6 +35,8 @@ MAX_DENSITY_MATRIX_QUBITS = 11
 # The states of all records together stay within 1 GB, and within some minutes of Python.
 MAX_ENTRIES = 2**26
 MAX_RECORDS = 2**12
+# A `while_loop` gets more rounds until at most this share of the accepted runs would go on.
+UNFINISHED = 1e-11
 
 _OPERATORS = {
     **dict.fromkeys(("BIT_AND", "LOGIC_AND"), operator.and_),
@@ -60,7 +63,7 @@ class Oracle:
     ) -> None:
         self._noise, self._read = noise_model and GateNoise(noise_model), set(read)
         touched, is_mixed = set[int](), False
-        for step in self._steps(circuit):
+        for step in self._steps(circuit, 1):
             is_reset = isinstance(step.operation, Reset | Initialize)
             is_noise = step.operation.name in ("quantum_channel", "kraus", "pauli_noise")
             is_mixed |= is_noise or bool(step.clbits or (is_reset and touched & set(step.qubits)))
@@ -79,11 +82,20 @@ class Oracle:
 
     def run(self, bound: QuantumCircuit) -> None:
         """Fill `branches`. The trace of each state is the probability of its record."""
+        rounds = 16
+        while self._run(self._steps(bound, rounds)) > UNFINISHED * self.acceptance:
+            rounds *= 2
+
+    def _run(self, steps: list[Step]) -> float:
+        """Return the probability of the runs that were cut."""
+        lost = 0.0
         self.branches = [({}, self.kind.from_int(0, 2 ** len(self._places)))]
-        for step in self._steps(bound):
+        for step in steps:
+            check_stopped()
             merged: dict[frozenset[tuple[Any, int]], Any] = {}
             for record, state in self.branches:
                 is_on = all((record.get(v, 0) in values) == on for v, values, on in step.guards)
+                lost += self._term(state, "", []) if is_on and step.operation is CUT else 0.0
                 for new, image in self._apply(step, record, state) if is_on else [(record, state)]:
                     key = frozenset((place, value) for place, value in new.items() if value)
                     merged[key] = merged[key] + image if key in merged else image
@@ -94,6 +106,7 @@ class Oracle:
                     "matrix. Validate a smaller circuit of the same kind.",
                     len(merged),
                 )
+        return lost
 
     @property
     def acceptance(self) -> float:
@@ -108,8 +121,8 @@ class Oracle:
         )
         return float(total / self.acceptance)
 
-    def _steps(self, circuit: QuantumCircuit) -> list[Step]:
-        return Steps(circuit, self._noise).without_final_measurements(self._read)
+    def _steps(self, circuit: QuantumCircuit, rounds: int) -> list[Step]:
+        return Steps(circuit, self._noise, rounds).without_final_measurements(self._read)
 
     def _apply(self, step: Step, record: Record, state: Any) -> Iterator[tuple[Record, Any]]:
         operation, clbits = step.operation, step.clbits

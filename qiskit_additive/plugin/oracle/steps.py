@@ -8,23 +8,27 @@ from qiskit.circuit import (
     CASE_DEFAULT,
     Barrier,
     BoxOp,
+    BreakLoopOp,
     Clbit,
+    ContinueLoopOp,
     ControlFlowOp,
     Delay,
     ForLoopOp,
     Gate,
     IfElseOp,
-    Instruction,
     Measure,
     Parameter,
     Store,
     SwitchCaseOp,
+    WhileLoopOp,
 )
-from qiskit.circuit.classical import expr
+from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import Initialize, PauliEvolutionGate
 from qiskit.quantum_info import Clifford
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.running.threads import check_stopped
+from qiskit_additive.plugin.circuits.matrices import is_composite
 from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, noise_name
@@ -37,6 +41,8 @@ from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 MAX_MATRIX_QUBITS = 10
 MAX_STEPS = 10**6
+# Ends the runs that are still in a `while_loop` after its last round.
+CUT = Detector(0, parity=1)
 
 # A variable, some of its values, and whether a step acts for those or for all the others.
 Guard = tuple[Any, Collection[int], bool]
@@ -46,6 +52,7 @@ class Step(NamedTuple):
     """An instruction and where it acts. Without an `operation`, it only counts as acting there.
 
     `scope` gives the outermost circuit's bits. An error `belongs` to a measure or a delay.
+    `exits` are the variables that say whether a run is in the innermost loop, and in its round.
     """
 
     operation: Any
@@ -55,13 +62,15 @@ class Step(NamedTuple):
     scope: Scope = ()
     guards: tuple[Guard, ...] = ()
     belongs: type | None = None
+    exits: tuple[Any, ...] = ()
 
 
 class Steps:
     """Each condition is stored in a variable of its own, which then guards the steps."""
 
-    def __init__(self, circuit: QuantumCircuit, noise: GateNoise | None) -> None:
+    def __init__(self, circuit: QuantumCircuit, noise: GateNoise | None, rounds: int) -> None:
         check_unfolded_size(circuit)
+        self._rounds = rounds
         self._steps: list[Step] = []
         self._walk(circuit, Step(None, list(range(circuit.num_qubits)), circuit.clbits, noise))
 
@@ -90,33 +99,31 @@ class Steps:
         return [step for step in reversed(kept) if step.operation is not None]
 
     def _walk(self, circuit: QuantumCircuit, outer: Step) -> None:
+        check_stopped()
         if len(self._steps) > MAX_STEPS:
             raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
         bit_of = dict(zip(circuit.clbits, outer.clbits, strict=False))
         for instruction in circuit.data:
             qubits = [outer.qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
             bits, scope = [bit_of[clbit] for clbit in instruction.clbits], (*outer.scope, bit_of)
-            step = Step(instruction.operation, qubits, bits, outer.noise, scope, outer.guards)
-            (self._follow if isinstance(step.operation, ControlFlowOp) else self._add)(step)
+            step = outer._replace(operation=instruction.operation, qubits=qubits, clbits=bits)
+            is_flow = isinstance(step.operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp)
+            (self._follow if is_flow else self._add)(step._replace(scope=scope))
 
     def _follow(self, step: Step) -> None:
         operation = step.operation
         if isinstance(operation, BoxOp):
             self._walk(operation.body, step)
-        elif isinstance(operation, ForLoopOp):
-            indices, variable, body = operation.params
-            for index in indices:
-                if isinstance(variable, expr.Var):
-                    self._store(step, variable, expr.lift(index, variable.type))
-                if isinstance(variable, Parameter) and variable in body.parameters:
-                    # Qiskit's integers would wrap at 64 bits.
-                    self._walk(safe_to_bind(body).assign_parameters({variable: float(index)}), step)
-                else:
-                    self._walk(body, step)
+        elif isinstance(operation, ForLoopOp | WhileLoopOp):
+            self._loop(step)
+        elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and step.exits:
+            # A run that has left its round takes no further step, so the loop is left first.
+            for variable in step.exits[isinstance(operation, ContinueLoopOp) :]:
+                self._store(step, variable, expr.lift(False))
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
             if isinstance(operation, IfElseOp):
                 test, cases = operation.condition, zip(([1], [0]), operation.blocks, strict=False)
-                test = _equality(*test) if isinstance(test, tuple) else test
+                test = _as_expression(test)
             else:
                 test, cases = expr.lift(operation.target), operation.cases_specifier()
             variable = expr.Var.new("condition", test.type)
@@ -130,6 +137,32 @@ class Steps:
             self._store(step, variable, expr.Value(0, test.type))  # So that records merge.
         else:
             raise UnsupportedError(f"The instruction {operation.name!r} is not supported.")
+
+    def _loop(self, step: Step) -> None:
+        loop, body = step.operation, step.operation.blocks[0]
+        in_loop, in_round = exits = [expr.Var.new(name, types.Bool()) for name in ("loop", "round")]
+        staying, inside = (
+            step._replace(guards=(*step.guards, (v.var, {1}, True)), exits=(*exits,)) for v in exits
+        )
+        self._store(step, in_loop, expr.lift(True))
+        if isinstance(loop, WhileLoopOp):
+            for count in range(self._rounds + 1):
+                self._store(staying, in_round, _as_expression(loop.condition))
+                if count == self._rounds:
+                    self._steps.append(inside._replace(operation=CUT, qubits=[], clbits=[]))
+                self._walk(body, inside)
+        else:
+            for index in loop.params[0]:
+                self._store(staying, in_round, expr.lift(True))
+                bound = body
+                if isinstance(variable := loop.params[1], expr.Var):
+                    self._store(step, variable, expr.lift(index, variable.type))
+                elif isinstance(variable, Parameter) and variable in body.parameters:
+                    # Qiskit's integers would wrap at 64 bits.
+                    bound = safe_to_bind(body).assign_parameters({variable: float(index)})
+                self._walk(bound, inside)
+        for variable in exits:
+            self._store(step, variable, expr.lift(False))  # So that records merge.
 
     def _store(self, step: Step, variable: Any, value: Any) -> None:
         self._steps.append(step._replace(operation=Store(variable, value), qubits=[], clbits=[]))
@@ -175,8 +208,11 @@ def _errors(step: Step, noise: GateNoise) -> list[Step]:
     ]
 
 
-def _equality(target: Any, value: int) -> Any:
-    """False for a value that the target cannot hold."""
+def _as_expression(condition: Any) -> Any:
+    """A pair of a target and a value is false if the target cannot hold the value."""
+    if not isinstance(condition, tuple):
+        return condition
+    target, value = condition
     if isinstance(target, Clbit):
         return expr.equal(target, bool(value))
     return expr.equal(target, value) if value < 2 ** len(target) else expr.lift(False)
@@ -184,7 +220,7 @@ def _equality(target: Any, value: int) -> Any:
 
 def _parts(operation: Any) -> QuantumCircuit | None:
     """The definition of a composite operation, or of one whose matrix would be too large."""
-    if type(operation) in (Gate, Instruction):
+    if is_composite(operation):
         return operation.definition
     if isinstance(operation, Initialize) and not has_amplitudes(operation):
         return operation.definition

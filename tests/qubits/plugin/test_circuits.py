@@ -163,21 +163,9 @@ def test_barriers_delays_and_final_measurements_are_ignored():
     assert_within_bound(run(circuit, "ZXZ"), exact_value(plain, "ZXZ"))
 
 
-def repeated(circuit):
-    with circuit.while_loop((0, 1)):
-        circuit.x(1)
-
-
-def broken(circuit):
-    with circuit.for_loop(range(2)):
-        circuit.break_loop()
-
-
 @pytest.mark.parametrize(
     ("add", "name"),
     [
-        (repeated, "while_loop"),
-        (broken, "break_loop"),
         (lambda circuit: circuit.add_var("angle", 0.5), "Float"),
         (lambda circuit: circuit.add_input("flag", types.Bool()), "input variables"),
         (lambda circuit: circuit.append(Gate("mystery", 1, []), [0]), "mystery"),

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import AnnotatedOperation, Delay, Instruction, InverseModifier, Reset, library
-from qiskit.quantum_info import Kraus, SparsePauliOp
+from qiskit.quantum_info import Kraus, SparsePauliOp, random_unitary
 from qiskit_aer import AerSimulator, noise
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
 from qiskit_additive import AdditiveEstimator, UnsupportedError, probability, validate
+from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run
 
 ERRORS = {
@@ -86,7 +88,8 @@ ATTACHED = {
     "labelled reset": labelled(Reset()),
     "labelled unitary": labelled(library.UnitaryGate(library.CHGate().to_matrix())),
     "labelled diagonal": labelled(library.DiagonalGate([1, 1j])),
-    "labelled kraus": labelled(Kraus([np.eye(2)]).to_instruction()),
+    "labelled multiplexer": labelled(library.UCGate([np.eye(2), np.diag([1, 1j])])),
+    "labelled kraus": labelled(Instruction("kraus", 1, 0, [np.eye(2, dtype=complex)])),
     "labelled error": labelled(noise.pauli_error([("Y", 1)]).to_instruction()),
 }
 OTHER_NAMES = {
@@ -144,6 +147,44 @@ def test_a_gate_that_noise_skips_gets_a_warning(gate):
     with pytest.warns(UserWarning, match=f"'{gate.name}'.*Transpile"):
         run(circuit, "ZZ", noise_model=model)
     run(transpile(circuit, basis_gates=model.basis_gates), "ZZ", noise_model=model)
+
+
+TURNS = {
+    "rz": library.RZGate(0.05),
+    "rx": library.RXGate(-2.0),
+    "rzz": library.RZZGate(0.05),
+    "rzx": library.RZXGate(0.3),
+}
+
+
+@pytest.mark.parametrize("name", TURNS)
+@pytest.mark.parametrize("order", ["alone", "first", "last"])
+def test_a_coherent_error_is_lowered_as_its_gate(name, order):
+    turn, flip = TURNS[name], noise.depolarizing_error(0.1, TURNS[name].num_qubits)
+    error = noise.coherent_unitary_error(1j * turn.to_matrix())
+    error = {"alone": error, "first": error.compose(flip), "last": flip.compose(error)}[order]
+    model, circuit = noise.NoiseModel(), QuantumCircuit(2)
+    model.add_all_qubit_quantum_error(error, "marked")
+    circuit.append(library.RXXGate(0.7, label="marked"), [1, 0])
+    spelled = circuit.copy()
+    for part in {"alone": [turn], "first": [turn, flip], "last": [flip, turn]}[order]:
+        spelled.append(part, [1, 0][: turn.num_qubits])
+    ours, theirs = lower(circuit, None, GateNoise(model)), lower(spelled)
+    assert not ours.transfers.items and ours.drift < 1e-12
+    np.testing.assert_equal(vars(ours.paulis), vars(theirs.paulis))
+    np.testing.assert_allclose(ours.values, theirs.values, atol=1e-14)
+
+
+def test_rotations_around_a_channel_keep_their_order():
+    turns = [noise.coherent_unitary_error(random_unitary(2, seed=seed)) for seed in range(4)]
+    damped = turns[0].compose(turns[1]).compose(noise.reset_error(0.3)).compose(turns[2])
+    error = damped.compose(turns[3]).tensor(turns[1].compose(noise.amplitude_damping_error(0.2)))
+    circuit = brickwork(2, 2, 0.9)
+    circuit.append(error, [1, 0])
+    circuit.append(error, [0, 1])
+    labels = ["ZI", "IX", "YZ"]
+    wanted = [exact_value(circuit, label) for label in labels]
+    assert_within_bound(run(circuit, labels, precision=0), wanted)
 
 
 def test_an_error_is_not_taken_for_a_pauli_by_its_name():

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QiskitError, QuantumCircuit
-from qiskit.circuit import Barrier, Delay, Gate, Instruction, Reset
-from qiskit.circuit.library import IGate, PauliGate, XGate, YGate, ZGate
+from qiskit.circuit import Barrier, Delay, Gate, Instruction, Qubit, Reset
+from qiskit.circuit.library import IGate, PauliGate, UnitaryGate, XGate, YGate, ZGate
 from qiskit.quantum_info import Operator, Pauli, PauliList, pauli_basis
 
 from additive_core.errors import UnsupportedError
@@ -40,6 +40,14 @@ class Relaxation(NamedTuple):
     t2: float
     time: float
     excited: float
+
+
+class Mixture(NamedTuple):
+    """Circuits and their probabilities, as in Aer's `QuantumError`."""
+
+    circuits: list[QuantumCircuit]
+    probabilities: Sequence[float]
+    num_qubits: int
 
 
 def is_channel(operation: Any) -> bool:
@@ -86,6 +94,42 @@ def channel_template(error: Any, what: str) -> Template:
             f"{MAX_CHANNEL_QUBITS}. Split it into smaller channels."
         )
     return matrix_template(*_TransferMatrices(error.num_qubits, what).of_error(error), what)
+
+
+def without_gates(error: Any) -> tuple[QuantumCircuit, Mixture, QuantumCircuit] | None:
+    """Split off the gates that all circuits of a `QuantumError` start or end with, if any.
+
+    As rotations, those are open to every method and branch only where they do not commute.
+    """
+    if not hasattr(error, "circuits") or not any(_gates_in_front(error.circuits[0], None)):
+        return None
+    circuits = [circuit.copy() for circuit in error.circuits]
+    ends = QuantumCircuit(error.num_qubits), QuantumCircuit(error.num_qubits)
+    for end, order in zip(ends, (1, -1), strict=True):
+        while True:
+            fronts = [dict(_gates_in_front(circuit, order)) for circuit in circuits]
+            common = next((key for key in fronts[0] if all(key in front for front in fronts)), None)
+            if common is None:
+                break
+            gates = [c.data.pop(front[common]) for c, front in zip(circuits, fronts, strict=True)]
+            end.append(gates[0].operation, common[0])
+    rest = Mixture(circuits, error.probabilities, error.num_qubits)
+    return ends[0], rest, ends[1].reverse_ops()
+
+
+def _gates_in_front(
+    circuit: QuantumCircuit, order: int | None
+) -> Iterator[tuple[tuple[tuple[int, ...], bytes], int]]:
+    """The qubits, matrix and index of the gates, Paulis aside, that come first in an `order`."""
+    reached = set[Qubit]()
+    for index, step in list(enumerate(circuit.data))[::order]:
+        gate = step.operation
+        is_plain = step.is_standard_gate() or type(gate) is UnitaryGate
+        is_first = order is None or reached.isdisjoint(step.qubits)
+        if is_plain and is_first and gate.base_class not in _PAULI_GATES:
+            places = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
+            yield (places, gate.to_matrix().tobytes()), index
+        reached.update(step.qubits)
 
 
 def pauli_template(

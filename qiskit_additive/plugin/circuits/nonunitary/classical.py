@@ -118,7 +118,7 @@ class Memory:
 
     def copy(self, bit: Bit, wire: int) -> int:
         """Write into a wire that is still 0, whatever the condition in force."""
-        with self._builder.under(None), self.copying([wire], bit.wires):
+        with self._builder.unconditionally(), self.copying([wire], bit.wires):
             for source in sorted(bit.wires):
                 self._builder.add(STANDARD["cx"], [source, wire])
             if bit.constant:
@@ -141,7 +141,7 @@ class Memory:
         plain = Bit(a.wires), Bit(b.wires)
         if (key := frozenset(plain)) not in self._products:
             wires = [*map(self.wire_of, plain), self.new_wire()]
-            with self._builder.under(None), self.copying(wires[2:], wires[:2]):
+            with self._builder.unconditionally(), self.copying(wires[2:], wires[:2]):
                 self._builder.add(_AND, wires)
             self._products[key] = Bit(frozenset(wires[2:]))
         rest = (plain[1] if a.constant else FALSE) ^ (plain[0] if b.constant else FALSE)
@@ -155,6 +155,9 @@ class Memory:
 
     def equal(self, left: Word, right: Word) -> Bit:
         return functools.reduce(self.both, (~(a ^ b) for a, b in _paired(left, right)), TRUE)
+
+    def equals(self, word: Word, number: int) -> Bit:
+        return self.equal(word, word_of(int(number), int(number).bit_length()))
 
     def places(self, target: Any, scope: Scope) -> list[Any]:
         """Where a bit, a register or a variable is held."""

@@ -6,13 +6,25 @@ under a condition is controlled by one. The mean over all outcomes is then a pla
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CASE_DEFAULT, BoxOp, Clbit, ForLoopOp, IfElseOp, Parameter, SwitchCaseOp
+from qiskit.circuit import (
+    CASE_DEFAULT,
+    BoxOp,
+    BreakLoopOp,
+    Clbit,
+    ContinueLoopOp,
+    ForLoopOp,
+    IfElseOp,
+    Parameter,
+    SwitchCaseOp,
+    WhileLoopOp,
+)
 from qiskit.circuit.classical import expr
 
 from additive_core.errors import UnsupportedError
@@ -27,22 +39,40 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     Bit,
     Memory,
     Scope,
-    Word,
     parity,
     word_of,
 )
 
+# The most rounds of a `while_loop` that are written out.
+MAX_ROUNDS = 2**10
+
+Walk = Callable[[QuantumCircuit], None]
+
 
 class Dynamics:
-    """The qubits keep their numbers, and record i is the qubit that comes i after them."""
+    """The qubits keep their numbers, and record i is the qubit that comes i after them.
 
-    def __init__(self, builder: Builder, qubits: int, records: Sequence[Sequence[Clbit]]) -> None:
-        """Each of `records` is a parity of classical bits that is wanted at the end."""
+    Attributes:
+        unfinished: For each `while_loop` that was cut short, a wire that is 1 where it goes on.
+    """
+
+    def __init__(
+        self, builder: Builder, qubits: int, records: Sequence[Sequence[Clbit]], rounds: int = 0
+    ) -> None:
+        """Each of `records` is a parity of classical bits that is wanted at the end.
+
+        A `while_loop` is cut short after so many `rounds` that not every run takes.
+        """
         self.memory = Memory(builder, qubits + len(records))
         self.is_post_selected = False
+        self.unfinished: list[int] = []
         self._builder = builder
         self._records = dict(enumerate(records, qubits))
-        self._condition = TRUE
+        self._rounds = rounds
+        # Whether a run is inside each of the nested blocks. Each implies those before it.
+        self._conditions = [TRUE]
+        # For each running loop, the place of its own condition there. That of its round follows.
+        self._loops: list[int] = []
         self._waits: list[int] = []
         # The length of `builder.qubits` at each reset, its qubit, and the wire for the time before.
         self._resets: list[tuple[int, int, int]] = []
@@ -80,7 +110,7 @@ class Dynamics:
             self.memory[clbit] = Bit(frozenset([wire]))
 
     def reset(self, qubit: int) -> None:
-        if self._condition != TRUE:
+        if self._conditions[-1] != TRUE:
             self._builder.add(RESET, [qubit])
             return
         self._builder.reserve([qubit])  # A measurement before it is not final.
@@ -97,9 +127,9 @@ class Dynamics:
         memory, self.is_post_selected = self.memory, True
         memory.read.update(*(memory[clbit].wires for clbit in clbits))
         wrong = parity(memory[clbit] for clbit in clbits) ^ Bit(constant=wanted)
-        wrong = memory.both(self._condition, wrong)
+        wrong = memory.both(self._conditions[-1], wrong)
         wires = sorted(wrong.wires) or [memory.new_wire()]
-        with self._builder.under(None):
+        with self._builder.unconditionally():
             self._builder.add(_detector(len(wires), wrong.constant), wires)
 
     def store(self, target: Any, value: Any, scope: Scope) -> None:
@@ -110,28 +140,40 @@ class Dynamics:
                 memory.places(target.target, scope),
             )
             for number, place in enumerate(places):
-                is_hit = memory.equal(index, word_of(number, number.bit_length()))
+                is_hit = memory.equals(index, number)
                 self._assign(place, memory.choose(is_hit, word[0], memory[place]))
         else:
             for place, bit in zip(memory.places(target, scope), word, strict=True):
                 self._assign(place, bit)
 
-    def follow(self, operation: Any, scope: Scope, walk: Callable[[QuantumCircuit], None]) -> None:
+    def follow(self, operation: Any, scope: Scope, walk: Walk) -> None:
         """Have `walk` add each block of a control-flow instruction, under its condition."""
         if isinstance(operation, BoxOp):
             walk(operation.body)
-        elif isinstance(operation, ForLoopOp):
-            self._repeat(operation, walk)
+        elif isinstance(operation, ForLoopOp | WhileLoopOp):
+            self._loops.append(len(self._conditions))
+            with self._under(self._conditions[-1]):
+                if isinstance(operation, ForLoopOp):
+                    self._repeat(operation, walk)
+                else:
+                    self._repeat_while(operation, scope, walk)
+            self._loops.pop()
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
             # All conditions are read before any block changes a bit.
-            for condition, block in list(self._branches(operation, scope)):
-                with self._under(self.memory.both(self._condition, condition)):
+            outer, branches = self._conditions[-1], list(self._branches(operation, scope))
+            for condition, block in branches:
+                with self._under(self.memory.both(outer, condition)):
                     walk(block)
-        else:
-            raise UnsupportedError(
-                f"The instruction {operation.name!r} is not supported, as the number of rounds "
-                "must be known. Write a for_loop with an if_test inside."
+        elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and self._loops:
+            # The runs that come here leave every block up to the round, or up to the loop.
+            first, leaving = (
+                self._loops[-1] + isinstance(operation, ContinueLoopOp),
+                self._conditions[-1],
             )
+            self._conditions[first:] = [inside ^ leaving for inside in self._conditions[first:]]
+            self._enforce()
+        else:
+            raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
 
     def finish(self) -> None:
         """Write the records, drop the final measurements, and move the qubits that were reset."""
@@ -167,25 +209,23 @@ class Dynamics:
             else:
                 builder.templates[own.start : own.stop] = [IDLE] * len(own)
 
+    def _holds(self, test: Any, scope: Scope) -> Bit:
+        target, number = test if isinstance(test, tuple) else (test, 1)
+        return self.memory.equals(self.memory.evaluate(target, scope), number)
+
     def _branches(self, operation: Any, scope: Scope) -> Iterator[tuple[Bit, QuantumCircuit]]:
-        memory = self.memory
-
-        def equals(word: Word, number: int) -> Bit:
-            return memory.equal(word, word_of(int(number), int(number).bit_length()))
-
         if isinstance(operation, IfElseOp):
-            test = operation.condition
-            target, number = test if isinstance(test, tuple) else (test, 1)
-            bit = equals(memory.evaluate(target, scope), number)
+            bit = self._holds(operation.condition, scope)
             yield from zip((bit, ~bit), operation.blocks, strict=False)
             return
-        left, word = TRUE, memory.evaluate(operation.target, scope)
+        left, word = TRUE, self.memory.evaluate(operation.target, scope)
         for labels, block in operation.cases_specifier():
-            bit = left if CASE_DEFAULT in labels else parity(equals(word, n) for n in set(labels))
+            is_default = CASE_DEFAULT in labels
+            bit = left if is_default else parity(self.memory.equals(word, n) for n in set(labels))
             left ^= bit
             yield bit, block
 
-    def _repeat(self, loop: ForLoopOp, walk: Callable[[QuantumCircuit], None]) -> None:
+    def _repeat(self, loop: ForLoopOp, walk: Walk) -> None:
         """The index is bound as any parameter is, and not by Qiskit's integers, which wrap."""
         (indices, variable, body), bindings = loop.params, self._builder.bindings
         outer = bindings.indices
@@ -197,25 +237,52 @@ class Dynamics:
                     raise ValueError(f"A for_loop's index {index} is no {variable.type}.")
                 for place, bit in enumerate(word_of(int(index), variable.type.width)):
                     self.memory[variable.var, place] = bit
-            walk(body)
+            with self._under(self._conditions[-1]):
+                walk(body)
         bindings.indices = outer
+
+    def _repeat_while(self, loop: WhileLoopOp, scope: Scope, walk: Walk) -> None:
+        """A run whose test has failed changes no bit, so its test fails in every later round."""
+        entering, uncertain = self._conditions[-1], 0
+        for count in itertools.count():
+            going_on = self.memory.both(self._conditions[-1], self._holds(loop.condition, scope))
+            if going_on == FALSE or (going_on != entering and uncertain == self._rounds):
+                break
+            if count - uncertain == MAX_ROUNDS:
+                raise UnsupportedError(
+                    f"A while_loop may never end: no run leaves it in {MAX_ROUNDS:,} rounds. Check "
+                    "its condition, or write a for_loop."
+                )
+            uncertain += going_on != entering
+            with self._under(going_on):
+                walk(loop.blocks[0])
+        if going_on != FALSE:
+            self.unfinished.append(self.memory.wire_of(going_on))
+            self.memory.read.add(self.unfinished[-1])
+        with self._under(FALSE):  # One more round could follow each measurement so far.
+            walk(loop.blocks[0])
 
     @contextlib.contextmanager
     def _under(self, condition: Bit) -> Iterator[None]:
+        self._conditions.append(condition)
+        self._enforce()
+        yield
+        self._conditions.pop()
+        self._enforce()
+
+    def _enforce(self) -> None:
         """A block that never runs is walked too: a measurement before it is not final."""
-        outer, self._condition = self._condition, condition
+        condition, builder = self._conditions[-1], self._builder
+        builder.control = None if condition == TRUE else self.memory.wire_of(condition)
         if condition == FALSE:
-            self._builder.never = self.memory.wire_of(FALSE)
-        with self._builder.under(None if condition == TRUE else self.memory.wire_of(condition)):
-            yield
-        self._condition = outer
+            builder.never = builder.control
 
     def _assign(self, place: Any, bit: Bit) -> None:
-        self.memory[place] = self.memory.choose(self._condition, bit, self.memory[place])
+        self.memory[place] = self.memory.choose(self._conditions[-1], bit, self.memory[place])
 
     def _record(self, clbit: Clbit, wire: int) -> None:
         """The wire has stayed 0 where the condition fails."""
-        kept = self.memory.both(~self._condition, self.memory[clbit])
+        kept = self.memory.both(~self._conditions[-1], self.memory[clbit])
         self.memory[clbit] = Bit(frozenset([wire])) ^ kept
 
 

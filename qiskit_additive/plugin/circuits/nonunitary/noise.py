@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, ControlledGate, Delay, Gate, Instruction, Measure, Reset
+from qiskit.circuit import Barrier, ControlledGate, Delay, Measure, Reset
 from qiskit.circuit.library import DiagonalGate, Initialize, PauliGate, UCGate, XGate
 from qiskit.providers import BackendV2
 from qiskit.providers.basic_provider import BasicSimulator
@@ -13,6 +13,7 @@ from qiskit.utils.units import apply_prefix
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.plugin.circuits.gates import STANDARD, STANDARD_CLASSES, Template
+from qiskit_additive.plugin.circuits.matrices import is_composite
 from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation, is_channel
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.circuits.synthesis import device_steps, has_amplitudes
@@ -101,7 +102,7 @@ class GateNoise:
             return parts
         if isinstance(operation, Initialize) and not has_amplitudes(operation):
             return operation.definition.decompose()
-        if type(operation) not in (Gate, Instruction) or noise_name(operation) in self._names:
+        if not is_composite(operation) or noise_name(operation) in self._names:
             return None
         is_basis = operation.name in self._basis or _runs_whole(operation.name)
         return None if is_basis else operation.definition

@@ -1,0 +1,185 @@
+"""The options of an estimator, which may be read and set as those of IBM's are."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from additive_core.checks import real_number
+from additive_core.options import NAMES, Options, reject_unknown
+from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, Known
+from qiskit_additive.plugin.circuits.walker import error_template
+
+OWN_NAMES = ("default_precision", "threshold", "noise_model", "noise_maps", *NAMES)
+# IBM's options. A dot leads into a group.
+_ALIASES = {
+    "seed_estimator": "seed",
+    "simulator.seed_simulator": "seed",
+    "simulator.noise_model": "noise_model",
+}
+_GROUPS = (
+    *("dynamical_decoupling", "environment", "execution", "resilience", "simulator", "twirling"),
+    *("resilience.measure_noise_learning", "resilience.layer_noise_learning"),
+    *("resilience.pec", "resilience.zne"),
+)
+_DEVICE_NAMES = "default_shots", "experimental", "max_execution_time", "resilience_level"
+_TOP_NAMES = [n for n in (*OWN_NAMES, *_DEVICE_NAMES, *_ALIASES, *_GROUPS) if "." not in n]
+
+
+def checked_precision(value: object, name: str = "precision") -> float:
+    precision = real_number(value, name)
+    if precision < 0:
+        raise ValueError(f"{name} must be non-negative, not {precision}.")
+    return precision
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The checked options that bear on a value. A job keeps those of the moment that it started.
+
+    Attributes:
+        known: The templates of the noise model's errors.
+    """
+
+    options: Options = dataclasses.field(default_factory=Options)
+    default_precision: float = Options.epsilon
+    threshold: float | None = None
+    noise_model: Any = None
+    noise_maps: Mapping[str, Any] | None = None
+    known: Known = dataclasses.field(default_factory=dict)
+
+    def updated(self, given: dict[str, Any]) -> "Settings":
+        """These settings with some of `OWN_NAMES` laid over them."""
+        if "default_precision" in given and "epsilon" in given:
+            raise TypeError("default_precision and epsilon are two names for one option: give one.")
+        options = self.options.updated(**{name: given[name] for name in NAMES if name in given})
+        changes = {name: value for name, value in given.items() if name not in NAMES}
+        for name in {"default_precision", "threshold"} & changes.keys():
+            if name != "threshold" or changes[name] is not None:
+                changes[name] = checked_precision(changes[name], name)
+        if "epsilon" in given:
+            changes["default_precision"] = options.epsilon
+        if changes.get("noise_maps") is not None:
+            errors_of_maps(changes["noise_maps"])
+        if changes.get("noise_model") is not None:
+            noise = GateNoise(changes["noise_model"])
+            for (name, _), error in noise.errors.items():
+                error_template(error, f"The noise model's error on {name!r}", noise.known)
+            changes["known"] = noise.known
+        settings = dataclasses.replace(self, options=options, **changes)
+        if settings.threshold and options.method == "sample":
+            raise ValueError(
+                "threshold drops the terms that method='sample' would sample: give one."
+            )
+        return settings
+
+    def noise(self) -> GateNoise | None:
+        """The model is read anew for each job, as its owner may have added errors."""
+        return None if self.noise_model is None else GateNoise(self.noise_model, self.known)
+
+
+@dataclasses.dataclass
+class _Held:
+    """What the options share with their groups."""
+
+    settings: Settings = dataclasses.field(default_factory=Settings)
+    ignored: dict[str, object] = dataclasses.field(default_factory=dict)
+
+
+class EstimatorOptions:
+    """The options of an `AdditiveEstimator` as attributes, to read and to set.
+
+    Those of IBM's that only a device has, such as `resilience_level` or
+    `dynamical_decoupling.enable`, are kept and have no effect. The first one brings a warning.
+
+    Examples:
+        >>> from qiskit_additive import AdditiveEstimator
+        >>> estimator = AdditiveEstimator()
+        >>> estimator.options.default_precision = 0.001
+        >>> estimator.options.update(seed=7, method="exact")
+        >>> estimator.options.seed, estimator.default_precision
+        (7, 0.001)
+    """
+
+    _held: _Held
+    _prefix: str
+
+    def __init__(self, held: _Held | None = None, prefix: str = "") -> None:
+        vars(self).update(_held=held or _Held(), _prefix=prefix)
+
+    def update(self, **options: Any) -> None:
+        """Set several options at once, or none if one is refused. A group takes a dictionary.
+
+        Raises:
+            TypeError, ValueError: For an unknown or invalid option.
+            UnsupportedError: For noise that is no channel, or is too wide.
+        """
+        held, given = self._held, _flattened(options, self._prefix)
+        reject_unknown((name for name in given if "." not in name), _TOP_NAMES)
+        if given.get("simulator.layer_noise_model"):
+            raise ValueError("simulator.layer_noise_model is not read. Give noise_maps instead.")
+        own = {_ALIASES.get(name, name): value for name, value in given.items()}
+        ignored = {name: own.pop(name) for name in list(own) if name not in OWN_NAMES}
+        held.settings = held.settings.updated(own)
+        if ignored and not held.ignored:
+            warnings.warn(
+                f"Options that only a device has, such as {next(iter(ignored))}, have no effect: "
+                "the values are those of the circuit as given, with no shots and no mitigation.",
+                stacklevel=3,
+            )
+        held.ignored |= ignored
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self.update(**{name: value})
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        settings, name = self._held.settings, self._prefix + name
+        name = "default_precision" if name == "epsilon" else _ALIASES.get(name, name)
+        if name in OWN_NAMES:
+            return getattr(settings.options if name in NAMES else settings, name)
+        if name in _GROUPS:
+            return EstimatorOptions(self._held, f"{name}.")
+        if name in _DEVICE_NAMES or self._prefix:
+            return self._held.ignored.get(name)
+        raise AttributeError(f"There is no option {name!r}.")
+
+    def __repr__(self) -> str:
+        own = {} if self._prefix else {n: getattr(self, n) for n in OWN_NAMES if n != "epsilon"}
+        ignored = {n: v for n, v in self._held.ignored.items() if n.startswith(self._prefix)}
+        return f"EstimatorOptions({', '.join(f'{n}={v!r}' for n, v in (own | ignored).items())})"
+
+
+def is_option(name: str) -> bool:
+    return name in _TOP_NAMES
+
+
+def settings_of(options: EstimatorOptions) -> Settings:
+    return options._held.settings
+
+
+def as_mapping(options: object) -> Mapping[str, Any]:
+    """A dictionary of options itself, and those that are set in one of IBM's objects or ours."""
+    if isinstance(options, Mapping):
+        return options
+    if isinstance(options, EstimatorOptions):
+        return {name: getattr(options, name) for name in OWN_NAMES if name != "epsilon"}
+    if not hasattr(options, "__dict__"):
+        raise TypeError(f"A group of options must be a dictionary, not {options!r}.")
+    return {
+        name: value
+        for name, value in vars(options).items()
+        if name[0] != "_" and value is not None and type(value).__name__ != "UnsetType"
+    }
+
+
+def _flattened(options: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    flat = {}
+    for name, value in options.items():
+        if prefix + name in _GROUPS:
+            flat |= _flattened(as_mapping(value), f"{prefix}{name}.")
+        else:
+            flat[prefix + name] = value
+    return flat
