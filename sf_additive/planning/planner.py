@@ -15,7 +15,7 @@ from additive_core.results import Estimate
 from additive_core.running.threads import blas_for
 from sf_additive.methods.fock import solver
 from sf_additive.model.operators.factors import degree_of, is_diagonal
-from sf_additive.planning import amplitudes, states, terms
+from sf_additive.planning import amplitudes, gaussian_light, states, terms
 from sf_additive.planning.nonlinear import mixture
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.squares import with_doubts
@@ -138,6 +138,10 @@ def _plan(query: ProgramQuery) -> Plan:
         return Clipped(_mean(query)) if query.is_probability else _mean(query)
     if isinstance(query, program.HeraldChance):
         return Chance(plan_of(query.as_mean()))
+    if isinstance(query, program.ClickCumulants):
+        return gaussian_light.click_cumulants(query, plan_of)
+    if isinstance(query, program.BinnedClicks):
+        return gaussian_light.binned_clicks(query, plan_of)
     query.light.check_is_state()
     match query:
         case program.CoherentFidelity():
@@ -191,11 +195,15 @@ def _joint(query: Mean) -> Plan:
         raise no_meaning()
     if light.is_adaptive(seen):
         return mixture.OutcomeSum(query, plan_of)
-    if light.noise is not None:
-        return terms.under_noise(query, light.noise, plan_of)
+    if (noise := light.noise) is not None:
+        noisy = Lazy(query.subject, lambda: terms.under_noise(query, noise, plan_of))
+        return gaussian_light.with_whole_clicks(query, noisy)
     linear = light.as_linear(seen)
     direct = Lazy("The expectation", lambda: terms.behind_last_gates(query, linear.model))
-    return amplitudes.as_square(query, linear, direct) or direct
+    if (square := amplitudes.as_square(query, linear, direct)) is None:
+        return gaussian_light.with_whole_clicks(query, direct)
+    is_general = query.shape or linear.model.inputs.states
+    return square if is_general else gaussian_light.Resolved(square, direct)
 
 
 def _amplitudes(query: program.PureQuery) -> Plan:
@@ -221,9 +229,11 @@ def _or_any_circuit(query: ProgramQuery, plan: Plan, is_costly: bool) -> Plan:
     """`plan`, or else the routes that take any circuit whole, such as the state vector.
 
     Behind a herald, a linear model's moments and density matrices are costly: they are sums over
-    all the levels of all the modes involved. For a few modes the state vector is far quicker.
+    all the levels of all the modes involved. For a few modes the state vector is far quicker,
+    unless the light is Gaussian.
     """
     ways, light = [plan, plans.Leaf(CHOOSER, query)], query.light
-    if is_costly and light.heralds_of(query.seen).modes and light.circuit.is_linear:
+    is_costly = is_costly and bool(light.heralds_of(query.seen).modes) and light.circuit.is_linear
+    if is_costly and gaussian_light.gaussian_model(light, query.seen, False) is None:
         ways.insert(0, plans.ExactLeaf(CHOOSER, query))
     return FirstOf(ways)

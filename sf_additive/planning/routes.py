@@ -6,10 +6,15 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.routes import Chooser, Declined, Offer, Route
 from sf_additive.methods.fock.routes import Heisenberg, StateVector
+from sf_additive.methods.gaussian.bins import BinTotals
+from sf_additive.methods.gaussian.click_cumulants import DarkSets
 from sf_additive.methods.gaussian.dft import GeneratingTransform
 from sf_additive.methods.gaussian.fidelity import BetweenGaussians
 from sf_additive.methods.gaussian.normal import NormalDensity
+from sf_additive.methods.gaussian.patterns import ClicksBesideCounts, CountPattern
+from sf_additive.methods.gaussian.positive_p import PositiveP
 from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, RecurrenceTerm
+from sf_additive.methods.gaussian.torontonian import ClickPattern, ExactBinnedClicks
 from sf_additive.methods.gaussian.walrus import WalrusOverlap, WalrusTerm
 from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
 from sf_additive.methods.moments.cumulants import Cumulants
@@ -50,10 +55,12 @@ CHOOSER = Chooser(
         # Expectation
         Cumulants(),
         VanishingTerm(),
+        CountPattern(),
         RecurrenceTerm(),
         WalrusTerm(),
         ReadOff(),
         Quadrature(),
+        BinTotals(),
         GeneratingTransform(),
         ImperfectMoments(),
         GlynnCounts(),
@@ -67,6 +74,12 @@ CHOOSER = Chooser(
         WalrusOverlap(),
         SampledOverlap(),
         SampledKet(),
+        # AllClick, BinnedClicks and ClickCumulants
+        ClickPattern(),
+        ClicksBesideCounts(),
+        ExactBinnedClicks(),
+        PositiveP(),
+        DarkSets(),
         # WignerTable
         ExactWigner(),
         SampledWigner(),

@@ -165,6 +165,35 @@ class HeraldChance(ProgramQuery):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class ClickCumulants(ProgramQuery):
+    """The cumulants of the number of the light's modes that click, from the mean up to `order`."""
+
+    order: int
+    subject = "The cumulants of the clicks"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.order,)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BinnedClicks(ProgramQuery):
+    """The joint distribution of the numbers of modes that click in each of the `bins`."""
+
+    bins: Sequence[Sequence[int]]
+    subject = "The clicks in bins"
+    largest = 1.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(modes) + 1 for modes in self.bins)
+
+    @property
+    def seen(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(mode for modes in self.bins for mode in modes))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Quadratic:
     """rᵀAr + d·r in symmetric order, with r the quadratures of `modes` and x = a + a†."""
 

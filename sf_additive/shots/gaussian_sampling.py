@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from additive_core.options import Options
-from sf_additive.methods.gaussian import dft, recurrence, walrus
+from sf_additive.methods.gaussian import recurrence, torontonian, walrus
+from sf_additive.model.channels.rounding import covariance_error
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
 
 # The Walrus's chain rule loses digits on a mode with more photons than this.
 MAX_CUTOFF = 40
-MAX_CLICK_MODES = 16
 # It drops the thermal photons of a symplectic eigenvalue within 1e-10 of 1.
 _DROPPED_PHOTONS = 5e-11
 
@@ -41,22 +41,19 @@ def ways(
 def click_ways(
     reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float
 ) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
-    """Clicks of a few modes at any brightness, by inclusion and exclusion over dark detectors."""
-    if (modes := reduced.modes) > MAX_CLICK_MODES:
+    """Clicks of up to two dozen modes at any brightness, from the chance of every pattern."""
+    if (modes := reduced.modes) > torontonian.MAX_DETECTORS:
         return
-    evaluator = dft.GeneratingEvaluator(reduced)
-    if 3.0**modes * evaluator.function.slack(1.0)[-1, -1] * reduced.variances[-1] > epsilon:
+    if not 2 * covariance_error(reduced.covariance) <= epsilon / 2:
         return
 
     def run() -> np.ndarray:
-        patterns = np.indices((2,) * modes).reshape(modes, -1).T
-        table = evaluator.values(patterns + 0j)[0].real.reshape((2,) * modes)
-        for axis in range(modes):  # Φ = 1 ignores a detector, and Φ = 0 keeps it dark.
-            table = np.diff(table, axis=axis, prepend=0.0)
-        chances = np.maximum(table.ravel(), 0.0)
-        return np.asarray(patterns[rng.choice(chances.size, shots, p=chances / chances.sum())])
+        chances, _ = torontonian.pattern_chances(reduced.covariance, reduced.mean, np.zeros(modes))
+        cumulative = np.cumsum(np.maximum(chances, 0.0))
+        drawn = np.searchsorted(cumulative, rng.random(shots) * cumulative[-1], "right")
+        return np.asarray(drawn[:, None] >> np.arange(modes)[::-1] & 1)
 
-    yield 2**modes * evaluator.seconds, run
+    yield torontonian.table_seconds(modes, bool(reduced.mean.any())), run
 
 
 def _tails(single: Reduced) -> np.ndarray:

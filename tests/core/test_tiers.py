@@ -84,6 +84,11 @@ def small_photonic_work():
     mixed.number_expectation([0, 1, 2])
     state_of(through([ops.Squeezed(0.3), 1, 2], mixer)).fock_prob([1, 1, 1])
     state_of(through([2] * 6, haar(6)))._output.circuit.model.reduced([0]).cutoff(1e-3)
+    gaussian = state_of(through([ops.DisplacedSqueezed(0.2, 0, 0.1), ops.Thermal(0.1)], mixer))
+    gaussian.fock_prob([1, 2, 0])
+    gaussian.click_prob({0: True, 1: True})
+    gaussian.click_cumulants(order=3)
+    gaussian.binned_probs([[0, 1]], 3)
 
 
 def small_qubit_work():

@@ -1,16 +1,25 @@
 """Counts and their weighted totals, as the Fourier transform of the generating function."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from additive_core import costs
+from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.routes import Exact, Route
+from additive_core.results import Value
+from additive_core.routes import Declined, Exact, Route, Underquoted
 from sf_additive.methods.gaussian import generating
 from sf_additive.model.reduced import Reduced
-from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.transform import CHERNOFF_TILTS, Evaluator, transform_offer
+from sf_additive.queries.expectation import Counting, Expectation
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES, budget_seconds, size_of
+from sf_additive.queries.transform import TAIL, Evaluator, Transform
+
+# The values of ln Φ at which Chernoff's bound is tried, from very bright light to very faint.
+TILTS = np.geomspace(2e-4, 12, 28)
+TOO_LONG = "The totals span too many values to fit in memory. Ask for fewer groups."
 
 
 class GeneratingTransform(Route[Expectation]):
@@ -21,33 +30,74 @@ class GeneratingTransform(Route[Expectation]):
 
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
         generating.check_variables(2 * query.reduced.inputs.order.size)
-        yield transform_offer(query, GeneratingEvaluator(query.reduced), options)
+        counting, cut = query.as_counting(min(options.epsilon / 4, TAIL))
+        if not counting.readouts:
+            raise Declined("There are no counts to transform.")
+        if math.isinf((evaluator := GeneratingEvaluator(query.reduced)).seconds):
+            raise Declined("Too many modes hold non-Gaussian light.")
+        if size_of(lengths := rough_lengths(query.reduced, counting)) > 16 * MAX_TABLE_ENTRIES:
+            raise Declined(TOO_LONG)
+
+        def prepare() -> Exact:
+            transform = Transform.covering(evaluator, counting.phi, counting.weights)
+
+            def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+                table, rounding = transform.run(options)
+                from_zero = tuple(slice(-int(low), None) for low in transform.lowest)
+                table, gain = counting.read(table[from_zero])
+                return table, gain * ErrorBound(truncation=TAIL, round_off=rounding) + cut
+
+            return Exact(evaluator.name, transform.seconds, compute)
+
+        points = size_of(lengths) / 2 + len(lengths) * TILTS.size
+        yield requoted(
+            evaluator.name, costs.seconds(calls=250) + points * evaluator.seconds, prepare
+        )
+
+
+def requoted(
+    name: str, guess: float, prepare: Callable[[], Exact], counts_query_error: bool = False
+) -> Exact:
+    """An offer that learns its length by `prepare`, and competes again if the `guess` was low."""
+
+    def compute(options: Options) -> tuple[Value, ErrorBound]:
+        if math.isinf((rest := prepare()).seconds):
+            raise Declined(TOO_LONG, over_budget=True)
+        if rest.seconds > min(2 * guess, budget_seconds(options)):
+            raise Underquoted(rest)
+        return rest.compute(options)
+
+    return Exact(name, guess, compute, counts_query_error)
+
+
+def rough_lengths(reduced: Reduced, counting: Counting) -> np.ndarray:
+    """A guess from the means, for the quote. Squeezed light has longer tails."""
+    sizes, photons = np.abs(counting.weights), np.maximum(reduced.rough_photons, 0.0)
+    spread = 25 * (1 + ((sizes > 0) * photons).max(axis=1)) + 10 * np.sqrt((sizes > 0) @ photons)
+    most = np.minimum(spread + (sizes > 0) @ photons, reduced.max_photons)
+    return np.asarray(sizes.max(axis=1) * most + 1)
 
 
 class GeneratingEvaluator(Evaluator):
-    """By the generating function: Gaussian light, and a few photons in any Gaussian circuit."""
+    """Exact values of ⟨∏ Φⁿ⟩, each in about `seconds`. They are laid out at their first use."""
 
     def __init__(self, reduced: Reduced) -> None:
         self._reduced = reduced
         self._contraction = generating.contract_inputs(
             reduced.inputs, generating.Contraction(), 2 * reduced.modes
         )
-        self._function: generating.Generating | None = None
         self.name = ("recurrence" if reduced.inputs.states else "gaussian") + "-dft"
-        self.max_photons = reduced.max_photons
-        self.seconds = math.inf
+        self.max_photons, self.seconds = reduced.max_photons, math.inf
         if self._contraction.fits:
             self.seconds = generating.seconds_at_a_point(reduced, self._contraction, reduced.modes)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_function": self.function, "_contraction": None, "_reduced": None}
+        return {**vars(self), "function": self.function, "_contraction": None, "_reduced": None}
 
-    @property
+    @functools.cached_property
     def function(self) -> generating.Generating:
-        if self._function is None:
-            modes = np.arange(self._reduced.modes)
-            self._function = generating.Generating.of(self._reduced, self._contraction, modes)
-        return self._function
+        modes = np.arange(self._reduced.modes)
+        return generating.Generating.of(self._reduced, self._contraction, modes)
 
     def values(self, phi: np.ndarray) -> tuple[np.ndarray, float]:
         values, errors, _ = self.function.at(phi)
@@ -57,9 +107,9 @@ class GeneratingEvaluator(Evaluator):
         """Chernoff's bound, from Φ > 1. Positive pivots show that the mean is finite there."""
         if not weights.any():
             return 0
-        tilts = CHERNOFF_TILTS / weights.max()
+        tilts = TILTS / weights.max()
         values, errors, pivots = self.function.at(np.exp(np.outer(tilts, weights)) + 0j)
         means = 2 * (np.abs(values) + errors)[:, 0]
         valid = (pivots > 0.02) & np.isfinite(means)
         totals = np.floor((np.log(means[valid]) - math.log(chance)) / tilts[valid])
-        return min(totals.min(initial=math.inf), super().largest_total(weights, chance))
+        return float(min(totals.min(initial=math.inf), super().largest_total(weights, chance)))

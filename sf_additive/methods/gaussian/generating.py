@@ -18,7 +18,7 @@ from sf_additive.methods.gaussian.taylor import eliminate, expand
 from sf_additive.model import passive
 from sf_additive.model.channels.channel import Channel
 from sf_additive.model.kernels.products import complex_form
-from sf_additive.model.operators.factors import Factor, Ladder
+from sf_additive.model.operators.factors import Factor, FockOperator, Ladder
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import InputState, ProductInput
 from sf_additive.model.states.cat import Cat
@@ -180,6 +180,20 @@ class Generating:
         return np.asarray(slack * (4 * (rows + 4) * UNIT_ROUNDOFF * self.stiffness * growth))
 
 
+def form_at(
+    reduced: Reduced, variables: Sequence[int], phi: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The form of `Generating` in these of its variables at one Φ, and its rounding errors."""
+    bare = Contraction()
+    for variable in variables:
+        bare.keep(variable, 1)
+    own = Generating.of(reduced, bare, np.flatnonzero(phi != 1))
+    form, growth, _ = eliminate(phi[own.modes], own.sigma, own.border, own.form)
+    if np.array_equal(phi, np.abs(phi)):  # Then D² ≤ 1/2, and S is at least (1 + V)/2.
+        own = dataclasses.replace(own, stiffness=2 / (1 + 1 / own.stiffness))
+    return form, own.slack(growth)
+
+
 def contract_inputs(inputs: ProductInput, contraction: Contraction, first: int) -> Contraction:
     """Contract every input on both sides. Slot k of `inputs.order` has the variables `first` + 2k
     and `first` + 2k + 1."""
@@ -215,6 +229,17 @@ def phases_and_norm(factors: Sequence[Factor]) -> tuple[np.ndarray, float]:
     phi = np.array([f.phi if isinstance(f, Ladder) else 0 for f in factors], complex)
     ladders = (f for f in factors if isinstance(f, Ladder))
     return phi, sum((math.lgamma(f.p + 1) + math.lgamma(f.q + 1)) / 2 for f in ladders)
+
+
+def read_tables(
+    values: np.ndarray, errors: np.ndarray, operators: Sequence[FockOperator]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each operator reads the first two axes of the coefficients, and adds an axis at the end."""
+    for operator in operators:
+        if operator.matrices is not None:
+            errors = errors + 2 * operator.size**2 * UNIT_ROUNDOFF * np.abs(values)
+        values, errors = operator.read(values), operator.read(errors, absolute=True)
+    return values, errors
 
 
 def seconds_at_a_point(reduced: Reduced, contraction: Contraction, detected: int) -> float:

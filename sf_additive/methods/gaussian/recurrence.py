@@ -71,9 +71,7 @@ def expectation(reduced: Reduced, factors: Sequence[Factor]) -> Exact:
     def run(options: Options) -> tuple[np.ndarray, float]:
         values, errors, _ = generating.Generating.of(reduced, contraction, detected).at(phi[None])
         values, errors = values.reshape(contraction.shape), errors.reshape(contraction.shape)
-        for operator in operators:
-            errors = errors + 2 * operator.size**2 * UNIT_ROUNDOFF * np.abs(values)
-            values, errors = operator.read(values), operator.read(errors, absolute=True)
+        values, errors = generating.read_tables(values, errors, operators)
         shape = tuple(n for operator in operators for n in operator.shape)
         return values.reshape(shape) * norm, float(errors.max()) * norm
 

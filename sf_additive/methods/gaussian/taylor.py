@@ -4,10 +4,19 @@ A *form* is a complex symmetric Q for exp(xᵀQx/2), in which the last variable 
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
+
+
+def table_of(form: np.ndarray, sizes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of xⁿ/√n! of a form, for n < `sizes`, and bounds on their rounding."""
+    values, errors, one = np.zeros(sizes, complex), np.zeros(sizes), np.ones(1, complex)
+    arrays = np.array(sizes, np.int64), one[None], 0 * one, one
+    expand(form + 0j, np.zeros(form.shape), *arrays, values.reshape(-1), errors.reshape(-1))
+    return values, errors
 
 
 @tiered

@@ -12,7 +12,6 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from sf_additive.methods.gaussian import generating
-from sf_additive.methods.gaussian.taylor import eliminate
 from sf_additive.model.operators.factors import Ladder
 from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.expectation import Expectation
@@ -43,13 +42,9 @@ class WalrusTerm(Route[Expectation]):
 
         def build() -> tuple[np.ndarray, np.ndarray]:
             phi, log_norm = generating.phases_and_norm(factors)
-            bare = generating.Contraction()  # The same variables, without the table's weights.
-            for variable in contraction.order[:-1]:
-                bare.keep(variable, 1)
-            own = generating.Generating.of(reduced, bare, np.flatnonzero(phi != 1))
-            form, growth, _ = eliminate(phi[own.modes], own.sigma, own.border, own.form)
+            form, slack = generating.form_at(reduced, contraction.order[:-1], phi)
             form[-1, -1] += 2 * log_norm
-            return form, own.slack(growth)
+            return form, slack
 
         yield _coefficient(build, contraction)
 

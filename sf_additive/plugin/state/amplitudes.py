@@ -6,9 +6,11 @@ from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
+from strawberryfields import ops
 from thewalrus.symplectic import xxpp_to_xpxp
 
 from additive_core.checks import finite_array, square_matrix
+from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords
 from additive_core.results import (
     ArrayEstimate,
@@ -22,7 +24,7 @@ from sf_additive.model.circuit import Circuit
 from sf_additive.model.operators.factors import Factors
 from sf_additive.plugin.state.arguments import Modes, OneModeState, one_mode_state
 from sf_additive.plugin.state.base import ArrayKeywords, Queries
-from sf_additive.plugin.state.observables import matrix_operator
+from sf_additive.plugin.state.observables import matrix_operator, projector_of
 from sf_additive.queries import program
 from sf_additive.queries.light import Light
 
@@ -131,14 +133,15 @@ class Amplitudes(Queries):
 
     def fidelity(
         self,
-        other_state: ArrayLike | Sequence[ArrayLike],
+        other_state: ArrayLike | Sequence[ArrayLike] | ops.Preparation,
         mode: Modes,
         **options: Unpack[OptionKeywords],
     ) -> RealEstimate:
-        """The fidelity of one mode with a ket, or of some modes with a Gaussian state.
+        """The fidelity of one mode with a pure state, or of some modes with a Gaussian one.
 
         Args:
-            other_state: A ket array, or `(mu, cov)` with all x before all p.
+            other_state: A ket array; a preparation such as `ops.Catstate(2, p=1)`, which is
+                pure or Gaussian; or `(mu, cov)` with all x before all p.
             mode: One mode; for a Gaussian state, also several.
 
         Raises:
@@ -150,6 +153,10 @@ class Amplitudes(Queries):
         """
         self._output.check_is_state()
         modes = self._names.several(mode, "mode")
+        if isinstance(other_state, ops.Operation):
+            return self._answer(
+                _fidelity_with(self._output.of(modes), other_state), options, as_real
+            )
         if isinstance(other_state, Sequence) and len(other_state) == 2 and np.ndim(other_state[1]):
             mean = finite_array(other_state[0], "mu of other_state", 1, real=True)
             covariance = square_matrix(other_state[1], "cov of other_state", real=True)
@@ -201,6 +208,20 @@ def target_circuit(entries: Sequence[OneModeState]) -> Circuit:
     if not (circuit := Circuit(len(entries), steps)).model.is_pure:
         raise ValueError("target must be pure, and one of its preparations is mixed.")
     return circuit
+
+
+def _fidelity_with(light: Light, preparation: ops.Operation) -> program.ProgramQuery:
+    if len(light.modes) != 1:
+        raise ValueError("mode must be a single mode where other_state is a preparation.")
+    steps = one_mode_state(preparation, 0, "other_state")
+    if (factor := projector_of(steps)) is not None:
+        return program.Mean(light, [(1, {light.modes[0]: factor})], is_probability=True)
+    if (other := Circuit(1, steps).model.reduced([0])).inputs.states:
+        raise UnsupportedError(
+            "The fidelity with a mixed state that is not Gaussian is not an expectation value. "
+            "Work it out from reduced_dm."
+        )
+    return program.FidelityWithMoments(light, other.mean, other.covariance)
 
 
 def ket_projector(ket: np.ndarray, modes: Sequence[int]) -> Factors:

@@ -1,5 +1,7 @@
 """The operators that `sf_additive.observables` exports."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,7 +9,13 @@ from additive_core.checks import square_matrix
 from additive_core.errors import UnsupportedError
 from sf_additive.model import fock_space, gates
 from sf_additive.model.operators.algebra import Observable, product
-from sf_additive.model.operators.factors import PARITY, FockOperator, Ladder, count_projector
+from sf_additive.model.operators.factors import (
+    PARITY,
+    Factor,
+    FockOperator,
+    Ladder,
+    count_projector,
+)
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.model.states.tensor import MAX_CUTOFF
@@ -107,17 +115,22 @@ def projector(mode: Mode, state: OneModeState) -> Observable:
         >>> print(round(state.expectation(projector(0, 1)), 6))
         0.75
     """
-    steps = one_mode_state(state, 0, "state")
+    if (factor := projector_of(one_mode_state(state, 0, "state"))) is None:
+        raise ValueError("state must be pure. For a mixed one, give its density matrix to matrix.")
+    return product({mode_index(mode): factor})
+
+
+def projector_of(steps: Sequence[gates.Gate]) -> Factor | None:
+    """The projector on what these gates prepare on one mode; None if that is mixed."""
     prepared: InputState = VACUUM
     if steps and isinstance(steps[0], gates.Prepare):
         prepared, steps = steps[0].state, steps[1:]
     if isinstance(prepared, Fock) and not steps:
-        return product({mode_index(mode): count_projector(prepared.photons)})
+        return count_projector(prepared.photons)
     unitaries = [gate for gate in steps if isinstance(gate, gates.Squeeze | gates.Displace)]
     if not prepared.is_pure or len(unitaries) < len(steps):
-        raise ValueError("state must be pure. For a mixed one, give its density matrix to matrix.")
-    ket = fock_space.evolved(prepared, unitaries)
-    return product({mode_index(mode): truncation.projector_on(ket)})
+        return None
+    return truncation.projector_on(fock_space.evolved(prepared, unitaries))
 
 
 def matrix(mode: Mode, array: ArrayLike) -> Observable:

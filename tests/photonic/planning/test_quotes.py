@@ -14,7 +14,7 @@ from sf_additive import hafnian, permanent
 from sf_additive.matrices import frontier, torus
 from sf_additive.matrices.blocks import Block
 from sf_additive.matrices.relative import RelativeRun
-from sf_additive.methods.gaussian import generating
+from sf_additive.methods.gaussian import bins, click_cumulants, diagonal, generating, torontonian
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
 from sf_additive.methods.phase_space import ambiguity, envelope
@@ -61,6 +61,10 @@ KERNELS = [
     (ambiguity, "phasors", lambda angles: 22 * angles.size),
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
     (single_photons, "multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 4),
+    (bins, "_eliminate_band", lambda band, d: d.size * (band.size / 4 + 20 * len(band))),
+    (diagonal, "_fill_layer", lambda n, sizes, form, *rest: rest[-1].size * sizes.size / 4),
+    (torontonian, "_find_dark", lambda nodes, *_: 2 * nodes.size),
+    (click_cumulants, "_singles_and_pairs", lambda matrix, *_: 3 * matrix.size),
     (generating, "_evaluate", evaluate_steps),
     (cumulants, "convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
@@ -116,6 +120,10 @@ QUERIES = [
     ("quadrature", PHOTONS, lambda s: s.reduced_dm([0, 1], cutoff=4)),
     ("gaussian", BRIGHT, lambda s: s.reduced_dm([0, 1], cutoff=20)),
     ("gaussian-dft", BRIGHT, lambda s: s.binned_probs([range(6), range(6, 9)], method="exact")),
+    ("gaussian-dft", BRIGHT, lambda s: s.grouped_probs([1, 2] * 6, 9, method="exact")),
+    ("gaussian", BRIGHT, lambda s: s.marginal_prob(dict.fromkeys(range(6), 2))),
+    ("torontonian", BRIGHT, lambda s: s.click_prob([True] * 12)),
+    ("torontonian", BRIGHT, lambda s: s.click_cumulants(order=4)),
     ("glynn", PHOTONS, lambda s: s.amplitude([1] * 14)),
     ("glynn-dft", PHOTONS, lambda s: s.binned_probs([range(7)])),
     ("cumulants", PHOTONS, lambda s: s.number_expectation([0, 1, 2])),
@@ -162,10 +170,10 @@ def test_the_walrus_is_given_no_more_than_was_quoted(ledger, monkeypatch):
     assert STEPS_PER_SECOND * seconds >= 2**13 * 26**3
 
 
-def test_a_long_pattern_of_mixed_light_goes_to_the_walrus():
-    state = state_of(through([ops.Thermal(1.0)] * 13, haar(13)))
-    chance = state.fock_prob([1] * 13, method="exact")
-    assert chance.method == "walrus" and chance == pytest.approx(4.0**-13, rel=1e-6)
+def test_a_long_pattern_of_mixed_light_with_a_photon_goes_to_the_walrus():
+    state = state_of([*through([ops.Thermal(1.0)] * 11, haar(11)), (ops.Fock(1), [11])])
+    chance = state.fock_prob([1] * 12, method="exact")
+    assert chance.method == "walrus" and chance == pytest.approx(4.0**-11, rel=1e-6)
 
 
 @pytest.mark.parametrize(("count", "power"), [(permanent, 2), (hafnian, 3)])
@@ -189,9 +197,9 @@ def test_cumulants_quote_each_entangled_block(ledger, monkeypatch):
 
 
 def test_a_transform_that_proves_long_is_quoted_again(ledger):
-    state, bins = state_of(BRIGHT), [range(6), range(6, 12)]
+    state, overlapping = state_of(BRIGHT), [range(7), range(6, 12)]
     with pytest.raises(BudgetExceededError, match="max_terms") as refusal:
-        state.binned_probs(bins, method="exact", max_terms=2 * 10**8)
+        state.binned_probs(overlapping, method="exact", max_terms=2 * 10**8)
     ((_, guess, work),) = ledger
     assert refusal.value.cost > 5e9 * guess > 100 * work
 

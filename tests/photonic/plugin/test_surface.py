@@ -23,6 +23,8 @@ ARGUMENTS = {
     **dict.fromkeys(["heavy_outcomes", "sparse_distribution"], (0.2,)),
     **dict.fromkeys(["p_quad_values", "wigner", "x_quad_values"], (0, AXIS, AXIS)),
     "binned_probs": ([[0], [1]],),
+    "binned_click_probs": ([[0], [1]],),
+    "click_cumulants": (),
     "diagonal_expectation": ([0], [1, 2]),
     "expectation": (observables.parity(0),),
     "fidelity": ([0.6, 0.8], 0),

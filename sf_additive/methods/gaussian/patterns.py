@@ -1,0 +1,303 @@
+"""Gaussian light behind a pattern of counts and clicks, with errors relative to its chance.
+
+This serves the probability of one pattern, and what is left of the light once it is heralded.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
+from additive_core.running.threads import check_stopped
+from sf_additive.methods.gaussian import diagonal, generating
+from sf_additive.methods.gaussian.sensitivity import MomentErrors, pattern_error
+from sf_additive.model.operators.factors import (
+    IDENTITY,
+    NO_CLICK,
+    Factor,
+    FockOperator,
+    Ladder,
+    degree_of,
+    operator_norm,
+)
+from sf_additive.model.reduced import Reduced
+from sf_additive.queries.clicks import AllClick
+from sf_additive.queries.expectation import Expectation
+
+# Each click that is written as 1 − |0⟩⟨0| doubles the terms.
+MAX_CLICKS = 16
+# A detector's counts are worth summing one by one where each is this much rarer than the last.
+_FAINT = 8.0
+# The counts of faint detectors are cut this far below the rough chance of their clicks.
+_RELATIVE_TAIL = 1e-10
+_TOO_LARGE = "Its table would not fit in memory. Ask for fewer photons or a smaller cutoff."
+
+# For each of the first modes, a sum of weighted operators.
+Choices = Sequence[Sequence[tuple[float, Factor]]]
+
+
+class CountPattern(Route[Expectation]):
+    """Any operators on Gaussian light, of which some count photons."""
+
+    name = "gaussian"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        if query.photon_totals or query.reduced.inputs.states:
+            raise Declined("It takes Gaussian light, and no photon totals.")
+        pattern = Pattern(query.reduced, query.factors, MomentErrors.of(query.model, query.reduced))
+        if not pattern.paired and NO_CLICK not in query.factors:
+            raise Declined("There are no counts among its operators.")
+        if math.isinf(pattern.seconds):
+            raise Declined(_TOO_LARGE)
+
+        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+            values, error = pattern.value()
+            if not error.total <= 1e-7 * np.abs(values).max():
+                # The model's bound for any operator may be better, as behind strong squeezing.
+                exact = dataclasses.replace(pattern, errors=MomentErrors(0.0, 0.0))
+                if query.error.total < error.total:
+                    error = min(error, exact.value()[1] + query.error, key=lambda e: e.total)
+            return values, error
+
+        yield Exact(self.name, pattern.seconds, compute, counts_query_error=True)
+
+
+class ClicksBesideCounts(Route[AllClick]):
+    """Clicks beside any operators. Those of faint light are summed over their photon counts."""
+
+    name = "gaussian"
+    serves = AllClick
+
+    def offers(self, query: AllClick, options: Options) -> Iterator[Exact]:
+        if query.term.photon_totals:
+            raise Declined("It cannot group the counts of several modes.")
+        factors, errors = query.term.factors, MomentErrors.of(query.model, query.reduced)
+        whole = Pattern(query.reduced, [*[IDENTITY] * query.dark.size, *factors], errors)
+        for choices, cut in whole.clicks_as_sums(query.dark, options.epsilon / 4):
+            _, dearest = next(whole.terms([choice[-1:] for choice in choices]))
+            if math.isfinite(seconds := math.prod(map(len, choices)) * dearest.seconds):
+                compute = functools.partial(_sum_of, whole, choices, ErrorBound(truncation=cut))
+                yield Exact(self.name, seconds, compute, counts_query_error=True)
+
+
+def _sum_of(
+    whole: "Pattern", choices: Choices, error: ErrorBound, options: Options
+) -> tuple[np.ndarray, ErrorBound]:
+    total = np.zeros((), complex)
+    adding = (math.prod(map(len, choices)) + 4 * len(choices)) * UNIT_ROUNDOFF
+    for weight, pattern in whole.terms(choices):
+        check_stopped()
+        values, own = pattern.value()
+        total = total + weight * values
+        error += abs(weight) * (own + ErrorBound(round_off=adding * np.abs(values).max()))
+    return total, error
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern:
+    """⟨⊗ factors⟩ on Gaussian light, with one factor for each mode of `reduced`."""
+
+    reduced: Reduced
+    factors: Sequence[Factor]
+    errors: MomentErrors
+
+    @functools.cached_property
+    def readers(self) -> dict[int, FockOperator]:
+        """For each mode that has variables, the operator that reads their coefficients.
+
+        a†ᵖΦⁿaᑫ has the coefficient of |p⟩⟨q|, times √(p! q!).
+        """
+        return {
+            mode: f
+            if isinstance(f, FockOperator)
+            else Ladder(f.p, f.q, 0).truncated(max(f.p, f.q) + 1)
+            for mode, f in enumerate(self.factors)
+            if isinstance(f, FockOperator) or f.degree
+        }
+
+    @functools.cached_property
+    def paired(self) -> list[int]:
+        """The modes of which only the diagonal is read, the largest first."""
+        modes = (mode for mode, reader in self.readers.items() if reader.is_diagonal)
+        return sorted(modes, key=lambda mode: -self.readers[mode].size)
+
+    @functools.cached_property
+    def plain(self) -> list[int]:
+        """The other modes that have variables."""
+        return [mode for mode, reader in self.readers.items() if not reader.is_diagonal]
+
+    @functools.cached_property
+    def phi(self) -> np.ndarray:
+        return generating.phases_and_norm(self.factors)[0]
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        """The rough time of `value`; infinite if it would not fit in memory."""
+        rows, runs = 2 * np.count_nonzero(self.phi != 1), 1 + (self._reference is not self)
+        form = costs.seconds(calls=100, flops=rows**3, blas_flops=12 * self.reduced.modes**3)
+        form += costs.seconds(steps=8 * rows * len(self.readers) * (rows + len(self.readers)))
+        return runs * form + diagonal.seconds(self.sizes(self.paired), 2 * self.sizes(self.plain))
+
+    def sizes(self, modes: Sequence[int]) -> list[int]:
+        """The levels that are read of these modes."""
+        return [self.readers[mode].size for mode in modes]
+
+    @functools.cached_property
+    def form(self) -> tuple[np.ndarray, np.ndarray]:
+        """The form in a and a† of the paired and then the plain modes, and its errors.
+
+        An error E of the covariance moves an entry by uᵀEv, where u and v are what the elimination
+        leaves of two variables' directions. The constant's is that of the mean.
+        """
+        modes, phi, errors = [*self.paired, *self.plain], self.phi, self.errors
+        variables = [2 * mode + side for mode in modes for side in (1, 0)]
+        form, slack = generating.form_at(self.reduced, variables, phi)
+        least, length = self.reduced.variances[0], float(np.linalg.norm(self.reduced.mean))
+        stiffness = 1 / (least + np.array_equal(phi, np.abs(phi)))
+        if math.isinf(
+            drift := errors.of_logarithm(2 * np.count_nonzero(phi != 1), length, stiffness)
+        ):
+            return form, slack + np.inf
+        gaps = np.maximum(np.abs(1 - phi[modes]), 1e-100)
+        gains = np.minimum(2 / gaps, 1 / stiffness + 1 + self.reduced.variances[-1]) / math.sqrt(2)
+        gains = stiffness * np.append(np.repeat(gains, 2), length + errors.mean)
+        moved = errors.covariance * np.outer(gains, gains)
+        moved[-1] = moved[:, -1] = moved[-1] + errors.mean * gains
+        moved[-1, -1] = 2 * drift
+        return form, slack + moved / (1 - errors.covariance * stiffness)
+
+    def value(self) -> tuple[np.ndarray, ErrorBound]:
+        """The value, with the axes of any tables among the factors, and its error."""
+        values, errors = self.read(*self.coefficients(self.form[0]))
+        operators = self.readers.values()
+        doubt, chance = self.doubt()
+        error = float(errors.max()) + doubt * math.prod(reader.norm(1) for reader in operators)
+        shape = [n for reader in operators for n in reader.shape]
+        return values.reshape(shape), ErrorBound(round_off=error, truncation=self.cut(chance))
+
+    def coefficients(self, form: np.ndarray, rows: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """`diagonal.coefficients` for these factors."""
+        paired = [self.readers[mode] for mode in self.paired]
+        return diagonal.coefficients(
+            form, paired, np.repeat(self.sizes(self.plain), 2).tolist(), rows
+        )
+
+    def read(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The plain modes' operators on some `coefficients`, as arrays of shape (rows, entries)."""
+        pairs = len(self.paired)
+        first = [*range(pairs + 1, values.ndim), pairs, *range(pairs)]
+        plain = [self.readers[mode] for mode in self.plain]
+        found = generating.read_tables(values.transpose(first), errors.transpose(first), plain)
+        order = [0, *(1 + np.argsort([*self.paired, *self.plain]))]
+        values, errors = (each.transpose(order).reshape(len(each), -1) for each in found)
+        return values, errors
+
+    def doubt(self) -> tuple[float, float]:
+        """Bounds on what the errors of the form do to a coefficient that is read, and on its size.
+
+        Since ρ is positive, each coefficient is bounded by the diagonal ones of the `_reference`.
+        """
+        reference = self._reference
+        tables = [FockOperator.counts(size) for size in reference.sizes(reference.paired)]
+        values, errors = diagonal.coefficients(reference.form[0], tables, [])
+        steps = [
+            np.maximum(_lowest(self.readers[mode]) - np.arange(table.size), 0)
+            for mode, table in zip(reference.paired, tables, strict=True)
+        ]
+        missing = functools.reduce(np.add.outer, steps, np.zeros((), np.intp))
+        chances = np.zeros(missing.max() + 1)
+        np.maximum.at(chances, missing.ravel(), (np.abs(values) + errors).ravel())
+        doubt = pattern_error(
+            chances, lambda ratio: np.maximum(self._share(ratio), reference._share(ratio))
+        )
+        return doubt, float(chances[0]) + doubt
+
+    def cut(self, chance: float) -> float:
+        """What the operators' own errors do, if no coefficient that is read exceeds `chance`."""
+        readers = self.readers
+        if not (inexact := [mode for mode, reader in readers.items() if reader.error]):
+            return 0.0
+        norms = {m: readers[m].norm(2) + readers[m].error for m in inexact}
+        excess = math.prod(norms.values()) * sum(readers[m].error / norms[m] for m in inexact)
+        others = {mode: f for mode, f in enumerate(self.factors) if mode not in inexact}
+        if any(readers[mode].is_diagonal for mode in inexact):  # The reference does not trace it.
+            return excess * operator_norm(others) * self.reduced.growth(degree_of(others))
+        return excess * chance * math.prod(readers[m].norm(1) for m in readers if m in others)
+
+    def clicks_as_sums(
+        self, dark: np.ndarray, tolerance: float, power: int = 1
+    ) -> Iterator[tuple[Choices, float]]:
+        """Ways to write a click on each of the first modes, and the error of each way.
+
+        1 − |0⟩⟨0| cancels digits where a click is rare. There the counts from 1 upwards fall
+        quickly, and are summed instead. The first way does so on the most detectors.
+
+        Args:
+            dark: The mean dark count of each detector.
+            power: The chance of the counts that are cut is this power of what it would be.
+        """
+        if dark.size > MAX_CLICKS:
+            raise Declined(f"It takes at most {MAX_CLICKS} clicks, not {dark.size}.", True)
+        singles = [self.reduced.single(mode) for mode in range(dark.size)]
+        spreads = np.array([np.abs(s.variances - 1).max() + s.mean @ s.mean for s in singles])
+        ratios = 1 + 1 / (spreads + 2 * self.errors.covariance + self.errors.mean + 1e-30)
+        by_mode = dict(enumerate(self.factors))
+        size = max(operator_norm(by_mode) * self.reduced.growth(degree_of(by_mode)), 1e-300)
+        cut = min(tolerance or math.inf, _RELATIVE_TAIL / math.prod(np.minimum(ratios, 1e15)))
+        chance = min(cut / size, 0.5) ** max(power, 1 + bool(degree_of(by_mode))) / (4 * dark.size)
+        faint = [mode for mode in np.argsort(-ratios) if ratios[mode] > _FAINT and chance]
+        for count in reversed(range(len(faint) + 1)):
+            choices: list[list[tuple[float, Factor]]] = []
+            for mode, quiet in enumerate(np.exp(-dark)):
+                choices.append([(1.0, IDENTITY), (-quiet, NO_CLICK)])
+                if mode in faint[:count]:  # P(n ≥ c) ≤ 4/ratioᶜ, by Chernoff's bound.
+                    levels = max(math.ceil(-math.log(chance) / math.log(ratios[mode])), 2)
+                    some = FockOperator(levels, True, (), (np.arange(levels) > 0)[None] + 0j)
+                    false = [(-math.expm1(-dark[mode]), IDENTITY)] if dark[mode] else []
+                    choices[-1] = [*false, (quiet, some)]
+            yield choices, cut * bool(count)
+
+    def terms(self, choices: Choices) -> Iterator[tuple[float, "Pattern"]]:
+        """The weighted terms of the product of these sums with the other factors."""
+        for first in itertools.product(*choices):
+            factors = [*(factor for _, factor in first), *self.factors[len(first) :]]
+            yield math.prod(w for w, _ in first), dataclasses.replace(self, factors=factors)
+
+    @functools.cached_property
+    def _reference(self) -> "Pattern":
+        """Positive diagonal operators that bound these: plain matrices are traced out."""
+        factors = list(self.factors)
+        for mode, f in enumerate(self.factors):
+            if isinstance(f, Ladder) and f.p == f.q:
+                factors[mode] = Ladder(f.p, f.p, abs(f.phi))
+            elif isinstance(f, Ladder):
+                factors[mode] = Ladder(max(f.p, f.q), max(f.p, f.q), abs(f.phi))
+            elif not f.is_diagonal:
+                factors[mode] = IDENTITY
+        return self if factors == self.factors else dataclasses.replace(self, factors=factors)
+
+    def _share(self, ratio: np.ndarray) -> np.ndarray:
+        """The `share` of `pattern_error`. A variable lowers its power, with the weight √power."""
+        readers = [self.readers[mode] for mode in (*self.paired, *self.plain)]
+        is_rare = np.repeat([_lowest(r) > 0 for r in readers] + [False], 2)[:-1]
+        roots = np.sqrt(np.repeat([r.size - 1 for r in readers] + [1], 2)[:-1])
+        weights = roots * np.where(is_rare, np.sqrt(ratio)[:, None], 1.0)
+        return np.asarray(
+            np.expm1(np.minimum(np.sum(weights @ self.form[1] * weights, axis=1) / 2, 1))
+        )
+
+
+def _lowest(reader: FockOperator) -> int:
+    """The fewest photons that a diagonal operator reads; 0 for any other."""
+    if reader.matrices is None or not reader.is_diagonal:
+        return 0
+    return int(np.argmax(reader.matrices.any(axis=0)))

@@ -1,0 +1,63 @@
+"""What the errors of the moments of Gaussian light do to a probability, however small it is.
+
+An error of the moments adds or removes photons, two at a time. So it moves the chance of a pattern
+by a share of the chances of the patterns with fewer photons. The methods page has the proofs.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from sf_additive.model.linear import Model
+from sf_additive.model.reduced import Reduced
+
+# The factors by which taking one photon away may be supposed to raise the chance of a pattern.
+_RATIOS = np.geomspace(1, 1e16, 129)
+
+
+@dataclasses.dataclass(frozen=True)
+class MomentErrors:
+    """Bounds on the error of a covariance in the spectral norm, and of a mean in length."""
+
+    covariance: float
+    mean: float
+
+    @classmethod
+    def of(cls, model: Model, reduced: Reduced) -> Self:
+        """The errors of `reduced`. A thermal photon that the model left out adds at most 2V."""
+        left_out = 4 * model.impurity and 4 * model.impurity * np.linalg.norm(reduced.covariance, 1)
+        largest = float(np.abs(reduced.mean).max(initial=0.0))
+        return cls(reduced.rounding + float(left_out), reduced.rounding * (1 + largest))
+
+    def plus(self, covariance: float, mean: float = 0.0) -> Self:
+        """These errors, with the backward error of a computation."""
+        return type(self)(self.covariance + covariance, self.mean + mean)
+
+    def of_logarithm(self, rows: int, length: float, stiffness: float = 1.0) -> float:
+        """What they do to −(ln det M + mᵀM⁻¹m)/2, where M is the covariance plus a constant.
+
+        M has so many `rows`, ‖M⁻¹‖ is at most `stiffness`, and |m| is at most `length`.
+        """
+        if not (share := self.covariance * stiffness) < 0.5:
+            return np.inf
+        pulled = stiffness * (length + self.mean)
+        first_order = (rows * share + self.covariance * pulled**2) / 2 + self.mean * pulled
+        return first_order / (1 - share)
+
+
+def pattern_error(chances: np.ndarray, share: Callable[[np.ndarray], np.ndarray]) -> float:
+    """A bound on the change of a pattern's chance; infinite if the errors are too large for one.
+
+    If a pattern with j photons fewer has a chance of at most p·κʲ, the change is at most
+    p·`share`(κ). The true chances obey the same bound, so those as computed give p.
+
+    Args:
+        chances: For each j from 0, a bound on the computed chances with j photons fewer.
+    """
+    shares = share(_RATIOS)
+    logs = np.log(np.maximum(chances, 1e-300)) - np.outer(np.log(_RATIOS), np.arange(chances.size))
+    valid = shares < 0.5
+    bounds = np.exp(logs.max(axis=1))[valid] * shares[valid] / (1 - shares[valid])
+    return float(bounds.min(initial=np.inf))
