@@ -67,7 +67,6 @@ class Options:
     """Checked options. `max_terms=None` stands for each plugin's own default.
 
     `epsilon=0` demands an exact route, whose rounding error is then reported and not limited.
-    `dry_run` is no option of users: it makes the chooser explain its first choice and stop.
     """
 
     epsilon: float = 1e-2
@@ -80,7 +79,6 @@ class Options:
     progress: bool | None = None
     max_seconds: float | None = None
     certify: bool = True
-    dry_run: bool = False
 
     def updated(self, **changes: object) -> "Options":
         """These options with a user's keywords laid over them."""
@@ -131,7 +129,7 @@ class Options:
         return dataclasses.replace(self, seed=child_seed(self.seed_sequence(), index), **changes)
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Options) if field.name != "dry_run")
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
 
 
 def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequence:

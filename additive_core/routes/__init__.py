@@ -7,7 +7,7 @@ best offer, explains itself, or builds a refusal from the reasons.
 """
 
 from additive_core.routes.chooser import Choice, Chooser
-from additive_core.routes.explanation import Explanation, explained
+from additive_core.routes.explanation import Explanation
 from additive_core.routes.offers import (
     Declined,
     Exact,
@@ -36,6 +36,5 @@ __all__ = [
     "Stage",
     "Trial",
     "Underquoted",
-    "explained",
     "part_of",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
-from additive_core.routes.explanation import Explained, Explanation, RouteRow
+from additive_core.routes.explanation import Explanation, RouteRow
 from additive_core.routes.offers import (
     Declined,
     Exact,
@@ -101,7 +101,6 @@ class Choice:
                 return self._sample(offer)
             if (result := self._attempt(offer, seconds)) is not None:
                 return result
-        self._stop_dry_run("")
         raise self._refusal()
 
     def exact_within(self, seconds: float) -> Estimate | None:
@@ -166,10 +165,9 @@ class Choice:
                 self._reasons[offer.name] = over_max_samples(offer, self._options)
         return min(offers, key=lambda offer: (not _fits(offer), offer.seconds), default=None)
 
-    def explain(self, chosen: str | None = None) -> Explanation:
+    def explain(self) -> Explanation:
         """Ask every route, and run none."""
-        if chosen is None:
-            chosen = next((offer.name for offer, _ in self._schedule()), None)
+        chosen = next((offer.name for offer, _ in self._schedule()), None)
         rows: dict[str, RouteRow] = {}
         for route in self._routes:
             if not (offers := self._ask(route)):
@@ -279,7 +277,6 @@ class Choice:
 
     def _attempt(self, offer: Exact | Trial, seconds: float) -> Estimate | None:
         """The offer's result if it meets epsilon. Otherwise the reason is kept."""
-        self._stop_dry_run(offer.name)
         self._given[id(offer)] = seconds
         try:
             result = self._computed(offer, seconds)
@@ -314,7 +311,6 @@ class Choice:
         return result
 
     def _sample(self, offer: Randomized) -> Estimate:
-        self._stop_dry_run(offer.name)
         if self.sampler is not None and offer.name == self.sampler.name:
             return offer.run(self._options)
         room = self._options.epsilon - self._query.error.total
@@ -350,10 +346,6 @@ class Choice:
             samples = offer.samples
             note = "" if _fits(offer) else over_max_samples(offer, self._options).reason
         return RouteRow(offer.name, offer.seconds, samples, note, offer.name == chosen)
-
-    def _stop_dry_run(self, chosen: str) -> None:
-        if self._options.dry_run:
-            raise Explained(self.explain(chosen))
 
     def _refusal(self) -> Exception:
         sampling = self.randomized

@@ -2,10 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
-from additive_core.options import Options
-from additive_core.results import Estimate
 from additive_core.tables import aligned, html_table
 
 
@@ -104,22 +102,3 @@ class Explanation:
         yield indent, self.query, [] if self.parts else table
         for part in self.parts:
             yield from part._sections(indent + "    ")
-
-
-class Explained(Exception):
-    """Ends a dry run at the first route that would compute."""
-
-    def __init__(self, explanation: Explanation) -> None:
-        super().__init__(explanation)
-        self.explanation = explanation
-
-
-def explained(query: str, ask: Callable[[Options], object], options: Options) -> Explanation:
-    """The first choice that `ask` comes to, by the code of the query itself."""
-    try:
-        result = ask(dataclasses.replace(options, dry_run=True, executor=None, progress=False))
-    except Explained as stop:
-        return stop.explanation
-    first = result[0] if isinstance(result, tuple) else result
-    route = first.method if isinstance(first, Estimate) else "definition"
-    return Explanation(query, (RouteRow(route, 0.0, note="It needs no route.", chosen=True),))

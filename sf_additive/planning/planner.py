@@ -71,37 +71,27 @@ def mean_and_variance(query: program.MeanAndVariance, options: Options) -> tuple
 
     The mean gets the share of delta that the variance gives it, so that it is worked out once.
     """
-    (mean, variance), root = moment_plans(query), options.part(0, delta=options.delta * 3 / 4)
+    (mean, variance), root = _moments(query), options.part(0, delta=options.delta * 3 / 4)
+    mean = Clipped(plans.Sum([(1, mean)], constant=query.constant), query.low, math.inf)
     first, second = root.part(0, delta=root.delta / 3), root.part(1)
     return Share(mean, first, options.epsilon), Share(variance, second, options.epsilon)
 
 
-def moment_plans(query: program.MeanAndVariance) -> tuple[Plan, Plan]:
-    """The plans of the mean and of the variance."""
+def _moments(query: program.MeanAndVariance) -> tuple[Plan, Plan]:
+    """A quadratic form of one-mode inputs behind a Gaussian channel has a closed form."""
     light, operator = query.light, query.operator
-    first = plans.Kept(Lazy("The mean", lambda: plan_of(query.moment(1))))
-    second = Lazy("The mean of the square", lambda: plan_of(query.moment(2)))
-
-    plain = functools.cache(light.plain)
-
-    def closed_form(is_variance: bool) -> Plan:
-        """A quadratic form behind a Gaussian channel has one."""
-        assert isinstance(operator, program.Quadratic)
-        if not operator.modes:
-            return plans.Sum([])
-        if (reduced := plain(tuple(operator.modes))) is None:
-            raise UnsupportedError("")
-        moment = QuadraticMoment(
-            QuadraticForm(reduced, operator.matrix, operator.vector), is_variance
-        )
-        return with_doubts(plans.ExactLeaf(CHOOSER, moment, math.inf), light, operator.modes)
-
-    mean: Plan = first
-    variance: Plan = plans.Variance(first, second)
-    if isinstance(operator, program.Quadratic):
-        mean = FirstOf([Lazy("A closed form", functools.partial(closed_form, False)), mean])
-        variance = FirstOf([Lazy("A closed form", functools.partial(closed_form, True)), variance])
-    return Clipped(plans.Sum([(1, mean)], constant=query.constant), query.low, math.inf), variance
+    if isinstance(operator, program.Quadratic) and operator.modes:
+        reduced = light.plain(operator.modes)
+        if reduced is not None and all(state.modes == 1 for state in reduced.inputs.states):
+            form = QuadraticForm(reduced, operator.matrix, operator.vector)
+            mean, variance = (
+                with_doubts(plans.Leaf(CHOOSER, QuadraticMoment(form, each)), light, operator.modes)
+                for each in (False, True)
+            )
+            return mean, variance
+    mean = plans.Kept(Lazy("The mean", lambda: plan_of(query.moment(1))))
+    square = Lazy("The mean of the square", lambda: plan_of(query.moment(2)))
+    return mean, plans.Variance(mean, square)
 
 
 def herald_chance(light: Light, modes: Sequence[int]) -> Chance:

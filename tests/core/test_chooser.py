@@ -18,7 +18,6 @@ from additive_core.routes import (
     Stage,
     Trial,
     Underquoted,
-    explained,
 )
 from tests.core.toys import Coin
 
@@ -145,7 +144,7 @@ def test_a_refusal_gives_the_closest_reasons_and_remedies_that_work():
 def test_an_explanation_runs_nothing():
     search = Search(0)
     chooser = Chooser([Picky(), search, Formula("slow", 5), Tosses()])
-    table = explained("bias", lambda options: chooser.answer(Bias(), options), OPTIONS)
+    table = chooser.choose(Bias(), OPTIONS).explain()
     assert [row.route for row in table.rows] == ["picky", "search", "slow", "coin"]
     assert (table.chosen, search.given) == ("search", [])
     assert all(text in repr(table) for text in ("fair coin", "5 s", "samples", "Chosen: search"))
