@@ -45,7 +45,7 @@ class ExactSum(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Block:
+class MatrixBlock:
     """A sum over matchings. As a query, it asks for that in units of its proven scale.
 
     Attributes:
@@ -185,11 +185,11 @@ def _by_signs(block: Permanent, options: Options) -> Scaled:
     return Scaled(mean.real, ErrorBound(round_off=error), -int(rows.sum() + cols.sum()))
 
 
-class _Sums(Route[Block]):
+class _ScaledSums(Route[MatrixBlock]):
     name = "exact sums"
-    serves = Block
+    serves = MatrixBlock
 
-    def offers(self, query: Block, options: Options) -> Iterator[Exact]:
+    def offers(self, query: MatrixBlock, options: Options) -> Iterator[Exact]:
         def compute(way: ExactSum, options: Options) -> tuple[Value, ErrorBound]:
             result, log_scale = query.result(way, options), query.log_scale
             if result.log_error > log_scale + 100:
@@ -202,16 +202,16 @@ class _Sums(Route[Block]):
             yield Exact(way.name, way.seconds, functools.partial(compute, way), True)
 
 
-class _Samples(Route[Block]):
+class _ScaledSamples(Route[MatrixBlock]):
     """Gurvits' estimator for a permanent, and the mean over the torus for a hafnian."""
 
     name = "additive samples"
-    serves = Block
+    serves = MatrixBlock
     stage = Stage.SAMPLED
 
-    def offers(self, query: Block, options: Options) -> Iterator[Sampled]:
+    def offers(self, query: MatrixBlock, options: Options) -> Iterator[Sampled]:
         form = query.balanced
         yield Sampled(TorusSampler(form) if isinstance(form, Graph) else transition_sampler(form))
 
 
-CHOOSER = Chooser([_Sums(), _Samples()], DEFAULT_MAX_TERMS)
+CHOOSER = Chooser([_ScaledSums(), _ScaledSamples()], DEFAULT_MAX_TERMS)

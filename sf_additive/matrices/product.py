@@ -11,7 +11,7 @@ from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, estimate, exact
 from additive_core.routes.chooser import QUICK_SECONDS
-from sf_additive.matrices.blocks import CHOOSER, Block
+from sf_additive.matrices.blocks import CHOOSER, MatrixBlock
 from sf_additive.matrices.matchings import Matchings
 from sf_additive.matrices.relative import RelativeRun
 from sf_additive.matrices.scaled import Scaled
@@ -36,11 +36,11 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
     parts = matchings.blocks() if matchings.order else []
     if not parts:
         return estimate(float(parts is not None), NO_ERROR, 0.0, 0, "definition")
-    blocks = [Block(part, is_complex) for part in parts]
+    blocks = [MatrixBlock(part, is_complex) for part in parts]
     if len(blocks) == 1:
         factors = [_to_value(blocks[0], options, 1) or _to_scale(blocks[0], options)]
     elif not (factors := _of_blocks(matchings, blocks, options)):
-        factors = [_to_scale(Block(matchings.joined(parts), is_complex), options)]
+        factors = [_to_scale(MatrixBlock(matchings.joined(parts), is_complex), options)]
     product = functools.reduce(operator.mul, (factor.value for factor in factors))
     try:
         product = product.in_units_of(0)
@@ -57,14 +57,14 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
     return result
 
 
-def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[_Factor]:
+def _of_blocks(whole: Matchings, blocks: list[MatrixBlock], options: Options) -> list[_Factor]:
     """First the exact blocks, then each non-negative one, and then the rest as one matrix.
 
     It is empty if the whole does better, since that has all of epsilon and delta.
     """
     # Shares that add up to this compound to epsilon, of the true value or of the scale.
     unspent = math.log1p(options.epsilon / (1 + options.epsilon)) * (1 - 1e-6)
-    found: dict[Block, _Factor] = {}
+    found: dict[MatrixBlock, _Factor] = {}
     if options.method != "sample":
         share = dataclasses.replace(options, epsilon=unspent / (2 * len(blocks)))
         for block in blocks:
@@ -92,7 +92,9 @@ def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[
     if not found:
         return []
     if rest := [block for block in blocks if block not in found]:
-        joined = Block(whole.joined([block.matchings for block in rest]), blocks[0].is_complex)
+        joined = MatrixBlock(
+            whole.joined([block.matchings for block in rest]), blocks[0].is_complex
+        )
         share = options.part(0, epsilon=unspent, delta=delta, max_samples=samples)
         try:
             found[joined] = _to_scale(joined if len(rest) > 1 else rest[0], share)
@@ -101,7 +103,7 @@ def _of_blocks(whole: Matchings, blocks: list[Block], options: Options) -> list[
     return list(found.values())
 
 
-def _to_value(block: Block, options: Options, among: int) -> _Factor | None:
+def _to_value(block: MatrixBlock, options: Options, among: int) -> _Factor | None:
     """The answer within a block's share of the time, if any route has one."""
     if options.method == "exact":
         return _summed(block, options, math.inf)
@@ -121,7 +123,7 @@ def _to_value(block: Block, options: Options, among: int) -> _Factor | None:
     return _Factor(value, mean, options.epsilon)
 
 
-def _summed(block: Block, options: Options, seconds: float) -> _Factor | None:
+def _summed(block: MatrixBlock, options: Options, seconds: float) -> _Factor | None:
     """The first exact sum of up to that time whose rounding is within epsilon of the value.
 
     Where sampling would do no better, that of a dense sum may be within epsilon of the scale.
@@ -139,7 +141,7 @@ def _summed(block: Block, options: Options, seconds: float) -> _Factor | None:
     return None
 
 
-def _to_scale(block: Block, options: Options) -> _Factor:
+def _to_scale(block: MatrixBlock, options: Options) -> _Factor:
     answer = CHOOSER.answer(block, options)
     value = Scaled.times_exp(complex(answer), bound_of(answer), block.log_scale)
     return _Factor(value, answer, options.epsilon)

@@ -14,7 +14,7 @@ from additive_core.sampling import bounds
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
 from additive_core.sampling.mean import CHUNK_SECONDS, LARGEST_CHUNK, MOST_CHUNKS
 from sf_additive.matrices import nesting
-from sf_additive.matrices.blocks import Block
+from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.matchings import MAX_ORDER
 
 # Enough samples for a rough variance, in a time that nobody notices.
@@ -34,14 +34,14 @@ class RelativeRun:
         most: After so many samples it stops at any error that is within epsilon of the scale.
     """
 
-    block: Block
+    block: MatrixBlock
     sampler: nesting.NestedSampler
     options: Options
     pilot: np.ndarray
     most: int
 
     @classmethod
-    def of(cls, block: Block, options: Options, seconds: float) -> "RelativeRun | None":
+    def of(cls, block: MatrixBlock, options: Options, seconds: float) -> "RelativeRun | None":
         """The run for this budget of time; None if another route does about as well."""
         each = nesting.sample_seconds(block.matchings)
         # Some of max_samples is for the pilot, and some in case its forecast is too bright.

@@ -17,6 +17,7 @@ from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, Recurr
 from sf_additive.methods.gaussian.torontonian import ClickPattern, ExactBinnedClicks
 from sf_additive.methods.gaussian.walrus import WalrusOverlap, WalrusTerm
 from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
+from sf_additive.methods.kerr.terms import ConservedPhotons, SampledTerms, SummedTerms
 from sf_additive.methods.moments.cumulants import Cumulants
 from sf_additive.methods.moments.quadratic import QuadraticCumulants
 from sf_additive.methods.permanent.conservation import VanishingOverlap, VanishingTerm
@@ -29,8 +30,7 @@ from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
 from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
 from sf_additive.methods.phase_space.sampled_wigner import SampledWigner
 from sf_additive.methods.phase_space.wigner import ExactWigner
-from sf_additive.planning.nonlinear.kerr_terms import ConservedPhotons, SampledTerms, SummedTerms
-from sf_additive.planning.nonlinear.near_linear import ExactNearLinear, SampledNearLinear
+from sf_additive.planning.nonlinear.kerr import ExactNearLinear, SampledNearLinear
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.program import ProgramQuery
 

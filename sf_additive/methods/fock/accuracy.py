@@ -33,7 +33,7 @@ class Accuracy:
         residue: The trace norm of what the true state has beside ψ, such as a faint impurity.
         most: The most photons that the true state can hold.
         order, log_scale, log_radius: ln ‖Aᵈψ‖ ≤ log_scale + d·log_radius for all d ≤ order.
-        shielded: The part of `distance` from before the vacuum in the next homodyne outcome.
+        earlier: The part of `distance` from before the vacuum in the next homodyne outcome.
     """
 
     truncation: float = 0.0
@@ -44,7 +44,7 @@ class Accuracy:
     log_scale: float = 0.0
     log_radius: float = math.log(ORDER) / 2
     unproven: frozenset[str] = frozenset()
-    shielded: float = 0.0
+    earlier: float = 0.0
 
     @classmethod
     def of_input(cls, state: InputState, distance: float) -> "Accuracy":
@@ -87,7 +87,7 @@ class Accuracy:
             self.log_scale + other.log_scale,
             _log_sum(*radii) / 2 if self.most and other.most else max(radii) / 2,
             self.unproven | other.unproven,
-            self.shielded + other.shielded,
+            self.earlier + other.earlier,
         )
 
     def follow(self, gate: gates.Squeeze | gates.Displace | gates.Cubic) -> None:
@@ -127,18 +127,18 @@ class Accuracy:
         self.truncation *= stretch
         self.round_off *= stretch
 
-    def shield(self, high: int) -> None:
+    def set_apart(self, high: int) -> None:
         """Set the error so far apart. Later ones are measured from φ, whose moments thus count."""
-        self.shielded = self.distance
+        self.earlier = self.distance
         self.log_scale = max(self.log_scale, 0.0)
         self.log_radius = max(self.log_radius, math.log(high + ORDER) / 2)
 
     def follow_homodyne(self, high: int, variance: float = 0.0) -> None:
         """Follow ⟨q|, by |f(q)|² ≤ ‖f‖‖f′‖ with ‖f′‖ ≤ √2‖Af‖. `high` is the top total of φ.
 
-        The `variance` of a shield bounds |f(q)|² of the error behind it by ‖f‖²/√(π·variance).
+        Fresh vacuum of this `variance` bounds |f(q)|² of the `earlier` error by ‖f‖²/√(π·variance).
         """
-        share = self.shielded / self.distance * (1 - 1e-9) if variance and self.shielded else 0.0
+        share = self.earlier / self.distance * (1 - 1e-9) if variance and self.earlier else 0.0
         later = dataclasses.replace(self, truncation=(1 - share) * self.distance, round_off=0.0)
         slope = min(later._log_slope(high), math.log(self.most + 0.5) / 2)
         if slope > 2 * math.log(_LARGEST_GAIN):
@@ -150,7 +150,7 @@ class Accuracy:
             gain = (1 - share) * gain + share * min(gain, (math.pi * variance) ** -0.25)
         self.truncation *= gain
         self.round_off *= gain
-        self.shielded = 0.0
+        self.earlier = 0.0
         self.log_scale += math.log(2) / 4 + self.log_radius / 2
         self.order = max(self.order - 1, 0)
 

@@ -10,7 +10,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-Count = np.int16
 MAX_TOTAL = 30_000
 # The entries of the index tables that are kept for the next gate or the next program.
 _KEPT_PAIRS = 2**24
@@ -71,7 +70,7 @@ class Basis:
     def counts(self) -> np.ndarray:
         """The photons of each state, of shape (modes, size)."""
         table, rest = _binomials(self.modes, self.high), self.first + np.arange(self.size)
-        counts = np.empty((self.modes, self.size), Count)
+        counts = np.empty((self.modes, self.size), np.int16)
         for k in reversed(range(self.modes)):
             counts[k] = partial = np.searchsorted(table[k + 1], rest, "right") - 1 if k else rest
             rest -= table[k + 1].take(partial)

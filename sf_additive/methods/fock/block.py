@@ -10,13 +10,13 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.methods.fock.accuracy import Accuracy
 from sf_additive.methods.fock.basis import Basis, basis_of, dimension, ranks, sector_starts
-from sf_additive.methods.fock.cost import Meter, compression_seconds
+from sf_additive.methods.fock.cost import CostMeter, compression_seconds
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.fock import Fock
 
 
 @dataclasses.dataclass(slots=True)
-class Block:
+class FockBlock:
     """ρ = ΨΨ†, with Ψ of shape (states of the basis, rank) and of norm at most 1."""
 
     modes: list[int]
@@ -52,7 +52,7 @@ class Block:
             self.basis = basis_of(basis.modes, basis.low + first, basis.low + last)
             self.accuracy.truncation += lost
 
-    def pieces(self, axes: Sequence[int], meter: Meter) -> list[np.ndarray]:
+    def pieces(self, axes: Sequence[int], meter: CostMeter) -> list[np.ndarray]:
         """Ψ as one matrix for each photon total of the other modes.
 
         Its rows are the states of `axes` from the vacuum up, and its columns are the states of the
@@ -65,7 +65,7 @@ class Block:
         parts = np.split(flat, ends[:-1])
         return [part.reshape(height, -1) for part, height in zip(parts, heights, strict=True)]
 
-    def trace_out(self, gone: set[int], tolerance: float, meter: Meter) -> None:
+    def trace_out(self, gone: set[int], tolerance: float, meter: CostMeter) -> None:
         """Turn some modes into columns of Ψ, and keep the fewest columns that hold the state."""
         axes = [axis for axis, mode in enumerate(self.modes) if mode not in gone]
         pieces = self.pieces(axes, meter)
@@ -83,7 +83,7 @@ class Block:
         self.basis = basis_of(len(axes), 0, self.basis.high)
         self.trim(tolerance)
 
-    def _compressed(self, psi: np.ndarray, tolerance: float, meter: Meter) -> np.ndarray:
+    def _compressed(self, psi: np.ndarray, tolerance: float, meter: CostMeter) -> np.ndarray:
         meter.spend(compression_seconds(*psi.shape))
         self.accuracy.round_off += 8 * sum(psi.shape) * UNIT_ROUNDOFF
         if psi.shape[1] > len(psi):
@@ -118,7 +118,7 @@ def heavy_range(weights: np.ndarray, tolerance: float) -> tuple[int, int, float]
 
 
 def layout(basis: Basis, axes: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each state's place in `Block.pieces` laid end to end, their heights, and their ends."""
+    """Each state's place in `FockBlock.pieces` laid end to end, their heights, and their ends."""
     others = [axis for axis in range(basis.modes) if axis not in axes]
     starts = sector_starts(len(others), basis.high)[: None if others else 2]
     widths = np.diff(starts)
@@ -129,12 +129,16 @@ def layout(basis: Basis, axes: Sequence[int]) -> tuple[np.ndarray, np.ndarray, n
     return column + ranks(basis.counts, axes)[0] * widths.take(total), heights, ends
 
 
-def prepared(modes: Sequence[int], state: InputState, tolerance: float, meter: Meter) -> Block:
+def prepared(
+    modes: Sequence[int], state: InputState, tolerance: float, meter: CostMeter
+) -> FockBlock:
     """The block of an input state."""
     if isinstance(state, Fock):
         meter.hold(1, state.photons, state.photons, 1)
         basis = basis_of(1, state.photons, state.photons)
-        return Block(list(modes), basis, np.ones((1, 1), complex), Accuracy.of_input(state, 0.0))
+        return FockBlock(
+            list(modes), basis, np.ones((1, 1), complex), Accuracy.of_input(state, 0.0)
+        )
     meter.hold(1, 0, math.floor(state.radius**2), 1)
     array, distance = state.vectors()
     rows = array.reshape(-1, array.shape[-1])
@@ -145,10 +149,10 @@ def prepared(modes: Sequence[int], state: InputState, tolerance: float, meter: M
     basis, kept = basis_of(len(modes), low, high), (low <= totals) & (totals <= high)
     psi = np.zeros((basis.size, rows.shape[1]), complex)
     psi[ranks(counts[:, kept], range(len(modes)))[0] - basis.first] = rows[kept]
-    return Block(list(modes), basis, psi, Accuracy.of_input(state, distance + lost))
+    return FockBlock(list(modes), basis, psi, Accuracy.of_input(state, distance + lost))
 
 
-def joined(blocks: Sequence[Block], tolerance: float, meter: Meter) -> Block:
+def joined(blocks: Sequence[FockBlock], tolerance: float, meter: CostMeter) -> FockBlock:
     """The product of the blocks, on the totals that hold all but a norm of `tolerance`."""
     if len(blocks) == 1:
         return blocks[0]
@@ -166,4 +170,4 @@ def joined(blocks: Sequence[Block], tolerance: float, meter: Meter) -> Block:
     accuracy = functools.reduce(Accuracy.times, (block.accuracy for block in blocks))
     accuracy.truncation += lost
     accuracy.round_off += 4 * len(blocks) * UNIT_ROUNDOFF
-    return Block(modes, basis, psi, accuracy)
+    return FockBlock(modes, basis, psi, accuracy)

@@ -2,7 +2,9 @@
 
 import math
 
+from additive_core import costs
 from additive_core.routes import Declined
+from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import MAX_TOTAL, dimension
 
 # 0.5 GB of amplitudes. A step holds up to four arrays of that size.
@@ -17,7 +19,7 @@ class OutOfTime(Declined):
     """More seconds might do."""
 
 
-class Meter:
+class CostMeter:
     """Work is paid for before it is done, so a simulation stops short of what it cannot afford.
 
     Attributes:
@@ -29,6 +31,7 @@ class Meter:
 
     def spend(self, seconds: float, entries: int = 0) -> None:
         """Pay for a step that holds `entries` amplitudes, or raise `Declined`."""
+        check_stopped()
         if entries > MAX_ENTRIES:
             raise too_large(entries)
         self.require(seconds)
@@ -53,7 +56,7 @@ class Meter:
     def reshape(self, modes: int, states: int, rank: int) -> None:
         """Pay for putting the amplitudes of a block in another order."""
         self.spend(0.0, states * max(rank, modes // _COUNTS_PER_ENTRY))
-        self.spend(2e-5 * modes + states * (2e-8 * modes + 1.5e-8 * rank))
+        self.spend(costs.seconds(calls=10 * modes, terms=states * (modes + 0.75 * rank)))
 
 
 def too_large(entries: int) -> Declined:
@@ -66,29 +69,31 @@ def too_large(entries: int) -> Declined:
 
 
 def phase_seconds(entries: int) -> float:
-    return 1e-5 + 4e-9 * entries
+    return costs.seconds(calls=5, elements=2 * entries)
 
 
 def mixing_seconds(width: int, modes: int, high: int, entries: int) -> float:
     """An interferometer on `width` of a block's modes."""
     share = min(2 * high / modes, 1.0)  # Of the states, those with a photon in a given pair.
     length = 1 + 2 * high / modes
-    pair = 2e-5 + 1.5e-9 * high**3 + entries * share * (1e-8 + 4e-10 * length)
+    moved = entries * share
+    pair = costs.seconds(calls=10, steps=1.5 * high**3 + 10 * moved, flops=3.2 * moved * length)
     return pair * max(width * (width - 1) // 2, 1)
 
 
 def product_seconds(rows: int, inner: int, columns: int) -> float:
-    return 3e-5 + rows * columns * (5e-9 + 3e-10 * inner)
+    return costs.seconds(calls=15, steps=5 * rows * columns, blas_flops=12 * rows * inner * columns)
 
 
 def one_mode_seconds(levels: int, columns: int) -> float:
     """`fock_space.apply`, which works on several times the levels that it is given."""
-    return 2e-3 + min(4 * levels + 64, 1024) ** 2 * (1e-7 + 4e-9 * columns)
+    entries = min(4 * levels + 64, 1024) ** 2
+    return costs.seconds(calls=1000, functions=20 * entries, elements=2 * entries * columns)
 
 
 def compression_seconds(rows: int, columns: int) -> float:
     short, long = sorted((rows, columns))
-    return 5e-5 + short**2 * (1.5e-9 * long + 3e-9 * short)
+    return costs.seconds(calls=25, flops=12 * short**2 * (long + 2 * short))
 
 
 def is_worth_tracing(modes: int, gone: int, width: int, high: int, rank: int) -> bool:

@@ -16,8 +16,8 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.methods.fock.accuracy import Accuracy
 from sf_additive.methods.fock.basis import basis_of, ranks
-from sf_additive.methods.fock.block import Block
-from sf_additive.methods.fock.cost import Meter
+from sf_additive.methods.fock.block import FockBlock
+from sf_additive.methods.fock.cost import CostMeter
 from sf_additive.methods.fock.schedule import Drive, Unitary, dilated
 from sf_additive.model import gates
 
@@ -27,12 +27,12 @@ _MOST_OUTCOMES = 1024
 _LOOSEST = 1e-3
 
 # From a block, steps and their tolerance, to the block on the modes of the gate as well.
-Perform = Callable[[Block, Sequence[Unitary], float], Block]
+Perform = Callable[[FockBlock, Sequence[Unitary], float], FockBlock]
 
 
 def branched(
-    block: Block, gate: gates.Conditioned, perform: Perform, tolerance: float, meter: Meter
-) -> Block:
+    block: FockBlock, gate: gates.Conditioned, perform: Perform, tolerance: float, meter: CostMeter
+) -> FockBlock:
     """The block after the gate. It holds the counted modes, and the others unless they are new."""
     axes = [block.modes.index(mode) for mode in gate.modes[: len(gate.clicks)]]
     meter.reshape(len(block.modes), block.basis.size, block.rank)
@@ -50,7 +50,7 @@ def branched(
     for k, norm in zip(np.flatnonzero(is_kept), norms, strict=True):
         meter.reshape(len(block.modes), block.basis.size, block.rank)
         psi = block.psi * ((index == k) / norm)[:, None]
-        part = Block(list(block.modes), block.basis, psi, Accuracy())
+        part = FockBlock(list(block.modes), block.basis, psi, Accuracy())
         part.trim(own := min(each / norm, _LOOSEST))
         parts.append(perform(part, _steps(block, gate, shown[:, firsts[k]].tolist()), own))
 
@@ -70,16 +70,16 @@ def branched(
     accuracy.round_off += 4 * UNIT_ROUNDOFF
     accuracy.residue += float(norms**2 @ [error.residue for error in errors])
     accuracy.unproven = accuracy.unproven.union(*(error.unproven for error in errors))
-    return Block(modes, basis, psi, accuracy)
+    return FockBlock(modes, basis, psi, accuracy)
 
 
-def _steps(block: Block, gate: gates.Conditioned, outcome: Sequence[int]) -> list[Unitary]:
+def _steps(block: FockBlock, gate: gates.Conditioned, outcome: Sequence[int]) -> list[Unitary]:
     ancillas = itertools.count(min(*block.modes, 0) - 1, -1)
     action = gate.action(tuple(outcome), gate.modes[len(gate.clicks) :])
     return [step for each in action for step in dilated(each, ancillas)]
 
 
-def _grown(block: Block, gate: gates.Conditioned) -> Accuracy:
+def _grown(block: FockBlock, gate: gates.Conditioned) -> Accuracy:
     """The same error, with bounds on the moments that hold behind every possible outcome."""
     before = block.accuracy
     unknown = dataclasses.replace(before, most=math.inf, order=0)

@@ -11,9 +11,10 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
+from additive_core import costs
 from sf_additive.methods.fock import cost
 from sf_additive.methods.fock.basis import MAX_TOTAL, dimension
-from sf_additive.methods.fock.schedule import Count, Drive, Outcome, Phase, Schedule
+from sf_additive.methods.fock.schedule import Count, Dilation, Drive, Outcome, Phase
 from sf_additive.model import gates
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.states.fock import Fock
@@ -36,7 +37,7 @@ class Quote:
     is_certain: bool
 
 
-class _Account(cost.Meter):
+class _Account(cost.CostMeter):
     """A meter that lets a doubtful size pass, unless it is hopeless."""
 
     is_certain = True
@@ -115,10 +116,10 @@ class _Shape:
         self.modes = [self.modes[axis] for axis in axes]
 
 
-class Forecast:
+class SizeForecast:
     """Follows `simulate` through a schedule, without the amplitudes."""
 
-    def __init__(self, schedule: Schedule, tolerance: float) -> None:
+    def __init__(self, schedule: Dilation, tolerance: float) -> None:
         self._schedule, self._meter = schedule, _Account()
         self._depth = -2 * math.log(tolerance / max(len(schedule.steps), 1))
         self._shapes: dict[int, _Shape] = {}
@@ -170,7 +171,10 @@ class Forecast:
         self._meter.spend(cost.one_mode_seconds(levels, levels if modes > 1 else shape.rank))
         for _ in range(2):
             self._meter.hold(modes, 0, shape.high, shape.rank)
-        self._meter.spend(3e-5 * levels + cost.product_seconds(1, 2 * shape.high, shape.entries))
+        self._meter.spend(
+            costs.seconds(calls=15 * levels)
+            + cost.product_seconds(1, 2 * shape.high, shape.entries)
+        )
 
     def _project(self, shape: _Shape, outcome: Outcome) -> None:
         self._meter.hold(len(shape.modes), 0, shape.high, shape.rank)
@@ -216,5 +220,7 @@ class Forecast:
         shape.remove(gone)
         rows = dimension(len(shape.modes), shape.high)
         columns = min(shape.rank * dimension(len(gone), shape.high), 3 * rows)
-        self._meter.spend(2e-4 * shape.high + cost.compression_seconds(rows, columns))
+        self._meter.spend(
+            costs.seconds(calls=100 * shape.high) + cost.compression_seconds(rows, columns)
+        )
         shape.low, shape.rank = 0, min(rows, columns)

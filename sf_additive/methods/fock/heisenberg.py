@@ -11,12 +11,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
+from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import basis_of, dimension, ranks
-from sf_additive.methods.fock.cost import Meter
-from sf_additive.methods.fock.schedule import Schedule, Step
+from sf_additive.methods.fock.cost import CostMeter
+from sf_additive.methods.fock.schedule import Dilation, Step
 from sf_additive.model import gates
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.operators.factors import Ladder
@@ -35,7 +37,7 @@ class Quadratures:
     the rounding of its entries.
     """
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Dilation) -> None:
         modes = {*schedule.kept, *(mode for _, modes, _ in schedule.steps for mode in modes)}
         cubics = sum(isinstance(step, gates.Cubic) for step, _, _ in schedule.steps)
         if cubics > MAX_CUBIC_GATES or len(modes) > MAX_MODES:
@@ -102,9 +104,10 @@ class Quadratures:
 
     def seconds(self, terms: Sequence[Monomial]) -> float:
         """The cost of `expectation`. It raises `Declined` if that outgrows the memory."""
-        (high, products), modes, meter = self._plan(terms), len(self._axis), Meter()
+        (high, products), modes, meter = self._plan(terms), len(self._axis), CostMeter()
         meter.hold(modes, 0, high, 4 * modes)
-        return meter.spent + (products + modes) * modes * (1e-4 + 3e-8 * dimension(modes, high))
+        each = costs.seconds(calls=50, elements=15 * dimension(modes, high))
+        return meter.spent + (products + modes) * modes * each
 
     def expectation(self, terms: Sequence[Monomial]) -> tuple[complex, ErrorBound]:
         """Σ c ⟨∏ a†ᵖaᑫ⟩.
@@ -123,6 +126,7 @@ class Quadratures:
             weights = np.array([row, sizes, sizes * (1 + slack) + errors]).T[:, None, :]
             out: np.ndarray = weights[self._one] * vectors
             for axis, lower in enumerate(lowering):
+                check_stopped()
                 if (x_and_p := weights[2 * axis : 2 * axis + 2]).any():
                     x, p = x_and_p
                     out += (x + p * [-1j, 1, 1]) * (lower @ vectors)

@@ -9,8 +9,8 @@ from scipy.special import gammaln, xlogy
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.methods.fock.basis import basis_of
-from sf_additive.methods.fock.block import Block, squared_rows
-from sf_additive.methods.fock.cost import Meter, product_seconds
+from sf_additive.methods.fock.block import FockBlock, squared_rows
+from sf_additive.methods.fock.cost import CostMeter, product_seconds
 from sf_additive.methods.fock.schedule import Click, Count, Heterodyne, Homodyne, Outcome
 from sf_additive.model.fock_space import hermite_functions
 from sf_additive.model.gates import within_a_turn
@@ -26,11 +26,11 @@ class Unresolved(Exception):
 
 
 def project(
-    block: Block, outcome: Outcome, tolerance: float, meter: Meter, variance: float
+    block: FockBlock, outcome: Outcome, tolerance: float, meter: CostMeter, variance: float
 ) -> None:
     """Keep the part with this outcome, scaled to norm 1. Only a click leaves its mode behind.
 
-    `variance` is that of the outcome's shield, or 0.
+    `variance` is that of the fresh vacuum in a homodyne outcome, or 0.
     """
     axis, accuracy, high = block.modes.index(outcome.mode), block.accuracy, block.basis.high
     if isinstance(outcome, Click):
@@ -56,7 +56,7 @@ def project(
 
 
 def density(
-    block: Block, mode: int, angle: float, points: np.ndarray, meter: Meter
+    block: FockBlock, mode: int, angle: float, points: np.ndarray, meter: CostMeter
 ) -> tuple[np.ndarray, ErrorBound]:
     """The density of the homodyne outcomes `points`: the squared norm that each would leave."""
     size, pieces = block.basis.high + 1, block.pieces([block.modes.index(mode)], meter)

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.methods.fock.basis import ranks
-from sf_additive.methods.fock.block import Block, joined
-from sf_additive.methods.fock.cost import Meter, product_seconds
-from sf_additive.methods.fock.simulation import Simulated
+from sf_additive.methods.fock.block import FockBlock, joined
+from sf_additive.methods.fock.cost import CostMeter, product_seconds
+from sf_additive.methods.fock.simulation import SimulatedState
 from sf_additive.model.operators.factors import Factors, FockOperator, Ladder
 from sf_additive.queries.expectation import PhotonTotal
 
@@ -19,7 +20,11 @@ Bounded = tuple[np.ndarray, ErrorBound]
 
 
 def expectation(
-    state: Simulated, factors: Factors, totals: Sequence[PhotonTotal], allowed: float, meter: Meter
+    state: SimulatedState,
+    factors: Factors,
+    totals: Sequence[PhotonTotal],
+    allowed: float,
+    meter: CostMeter,
 ) -> Bounded:
     """⟨⊗ factors⟩, with the axes of the factors and then one for each photon total.
 
@@ -27,7 +32,7 @@ def expectation(
     """
     counted = state.holding(mode for total in totals for mode in total.weights)
     blocks = [b for b in state.holding(factors) if not any(b is other for other in counted)]
-    parts: list[tuple[Block, Sequence[PhotonTotal]]] = [(block, ()) for block in blocks]
+    parts: list[tuple[FockBlock, Sequence[PhotonTotal]]] = [(block, ()) for block in blocks]
     if counted:
         parts.append((_together(counted, state.tolerance, meter), totals))
     value, error, owners = np.ones((), complex), NO_ERROR, []
@@ -46,7 +51,7 @@ def _shape(factor: Ladder | FockOperator) -> tuple[int, ...]:
     return factor.shape if isinstance(factor, FockOperator) else ()
 
 
-def _together(blocks: Sequence[Block], tolerance: float, meter: Meter) -> Block:
+def _together(blocks: Sequence[FockBlock], tolerance: float, meter: CostMeter) -> FockBlock:
     """One normalised block for several. Those given stay as they are."""
     if len(blocks) == 1:
         return blocks[0]
@@ -56,11 +61,16 @@ def _together(blocks: Sequence[Block], tolerance: float, meter: Meter) -> Block:
 
 
 def _in_block(
-    block: Block, factors: Factors, totals: Sequence[PhotonTotal], allowed: float, meter: Meter
+    block: FockBlock,
+    factors: Factors,
+    totals: Sequence[PhotonTotal],
+    allowed: float,
+    meter: CostMeter,
 ) -> Bounded:
     """Factors with one band act on each state alone. The others need their modes as an array."""
     counts, levels, populations = block.basis.counts, block.basis.high + 1, block.populations()
-    meter.spend(3e-5 + block.basis.size * (5e-9 * block.rank + 1e-8 * len(factors)))
+    passes = 2.5 * block.rank + 5 * len(factors)
+    meter.spend(costs.seconds(calls=15, elements=passes * block.basis.size))
     weights, moved = np.ones(block.basis.size, complex), {}
     squares, adjoint_squares = populations.copy(), populations.copy()
     tables: list[tuple[np.ndarray, int]] = []
@@ -139,11 +149,11 @@ def _tabulated(
 
 
 def _with_matrices(
-    block: Block,
+    block: FockBlock,
     weights: np.ndarray,
     moved: Mapping[int, int],
     matrices: Mapping[int, FockOperator],
-    meter: Meter,
+    meter: CostMeter,
 ) -> np.ndarray:
     """Single operators act on the ket. Arrays of them read what is left, a density matrix."""
     counts, rows = block.basis.counts, np.flatnonzero(weights)
@@ -193,7 +203,7 @@ def _grid_places(
     return places, inside, others
 
 
-def _as_array(block: Block, sizes: Mapping[int, int], meter: Meter) -> np.ndarray:
+def _as_array(block: FockBlock, sizes: Mapping[int, int], meter: CostMeter) -> np.ndarray:
     """Ψ with an axis for each mode of `sizes`. The other modes go into its columns."""
     by_axis = {block.modes.index(mode): size for mode, size in sizes.items()}
     places, inside, others = _grid_places(block.basis.counts, by_axis)
@@ -203,7 +213,7 @@ def _as_array(block: Block, sizes: Mapping[int, int], meter: Meter) -> np.ndarra
     return array.reshape(*sizes.values(), -1)
 
 
-def purification(state: Simulated, modes: Sequence[int], meter: Meter) -> Bounded:
+def purification(state: SimulatedState, modes: Sequence[int], meter: CostMeter) -> Bounded:
     """Ψ of shape (cutoffs..., rank), and a bound on the trace norm of ΨΨ† − ρ."""
     block = _together(state.holding(modes), state.tolerance, meter)
     populations, sizes, lost = block.populations(), {}, 0.0
@@ -217,7 +227,7 @@ def purification(state: Simulated, modes: Sequence[int], meter: Meter) -> Bounde
     return _as_array(block, sizes, meter), error
 
 
-def ket(state: Simulated, sizes: Mapping[int, int], meter: Meter) -> Bounded:
+def ket(state: SimulatedState, sizes: Mapping[int, int], meter: CostMeter) -> Bounded:
     """The amplitudes below `sizes` of a pure state on these modes."""
     array, modes = np.ones((), complex), []
     for block in state.blocks:
@@ -229,9 +239,11 @@ def ket(state: Simulated, sizes: Mapping[int, int], meter: Meter) -> Bounded:
     return array.transpose([modes.index(mode) for mode in sizes]), _in_norm(state)
 
 
-def overlap(bra: Simulated, ket: Simulated, partner: Mapping[int, int], meter: Meter) -> Bounded:
+def overlap(
+    bra: SimulatedState, ket: SimulatedState, partner: Mapping[int, int], meter: CostMeter
+) -> Bounded:
     """⟨bra|ket⟩ of two pure states, where `partner` gives the ket's mode for each of the bra's."""
-    groups: list[tuple[list[Block], list[Block]]] = [([], [block]) for block in ket.blocks]
+    groups: list[tuple[list[FockBlock], list[FockBlock]]] = [([], [block]) for block in ket.blocks]
     value, error = 1 + 0j, _in_norm(bra) + _in_norm(ket)
     for block in bra.blocks:
         wanted = {partner[mode] for mode in block.modes}
@@ -255,12 +267,12 @@ def overlap(bra: Simulated, ket: Simulated, partner: Mapping[int, int], meter: M
     return np.asarray(value), error
 
 
-def _in_norm(state: Simulated) -> ErrorBound:
+def _in_norm(state: SimulatedState) -> ErrorBound:
     return ErrorBound.sum(block.accuracy.in_norm for block in state.blocks)
 
 
 def outcomes(
-    state: Simulated, modes: Sequence[int]
+    state: SimulatedState, modes: Sequence[int]
 ) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
     """For each independent group of `modes`: its modes, their counts by column, and the chances."""
     groups = []

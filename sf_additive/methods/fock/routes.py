@@ -13,11 +13,11 @@ from additive_core.results import Estimate, exact
 from additive_core.routes import Declined, Exact, Route, Trial
 from additive_core.running.threads import serial_blas
 from sf_additive.methods.fock import projections, readout
-from sf_additive.methods.fock.cost import Meter
+from sf_additive.methods.fock.cost import CostMeter
 from sf_additive.methods.fock.heisenberg import Monomial, Quadratures
 from sf_additive.methods.fock.readout import Bounded
-from sf_additive.methods.fock.simulation import Simulated
-from sf_additive.methods.fock.solver import Solver, Source
+from sf_additive.methods.fock.simulation import SimulatedState
+from sf_additive.methods.fock.solver import Simulations, Solver
 from sf_additive.model import gates
 from sf_additive.model.operators.factors import (
     FockOperator,
@@ -38,24 +38,19 @@ class StateVector(Route[program.ProgramQuery]):
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact | Trial]:
         """Where the quote is only a forecast, a trial keeps one that is too high from refusing."""
         solver, budget = _solver(query, options), budget_seconds(options)
+
+        def attempt(options: Options, seconds: float) -> Estimate:
+            with np.errstate(over="ignore", invalid="ignore"), serial_blas:
+                value, error = solver.solve(min(seconds, budget))
+            if not (math.isfinite(error.total) and np.isfinite(value).all()):
+                raise Declined("No cutoff within reach holds the state.", True)
+            result: Estimate = exact(value if query.is_complex else value.real, error, self.name)
+            return result
+
         if math.isfinite(solver.quote.seconds):
             yield Exact(self.name, solver.quote.seconds, lambda options: solver.solve(budget))
         if not solver.quote.is_certain:
-            yield _trial(self.name, query, solver, budget)
-
-
-def _trial(
-    name: str, query: program.ProgramQuery, solver: Solver[np.ndarray], most: float
-) -> Trial:
-    def attempt(options: Options, seconds: float) -> Estimate:
-        with np.errstate(over="ignore", invalid="ignore"), serial_blas:
-            value, error = solver.solve(min(seconds, most))
-        if not (math.isfinite(error.total) and np.isfinite(value).all()):
-            raise Declined("No cutoff within reach holds the state.", True)
-        result: Estimate = exact(value if query.is_complex else value.real, error, name)
-        return result
-
-    return Trial(name, attempt)
+            yield Trial(self.name, attempt)
 
 
 def _solver(query: program.ProgramQuery, options: Options) -> Solver[np.ndarray]:
@@ -63,12 +58,12 @@ def _solver(query: program.ProgramQuery, options: Options) -> Solver[np.ndarray]
     wants_ket = isinstance(query, program.Amplitude | program.AmplitudeTable)
     if wants_ket and not all(light.has_ket for light in lights):
         raise Declined("It has a ket only for pure inputs and unitary gates.")
-    sources = [Source(light, light.modes if wants_ket else query.seen) for light in lights]
+    sources = [Simulations(light, light.modes if wants_ket else query.seen) for light in lights]
     return Solver(sources, functools.partial(_read, query, options.epsilon), options.epsilon)
 
 
 def _read(
-    query: program.ProgramQuery, epsilon: float, states: list[Simulated], meter: Meter
+    query: program.ProgramQuery, epsilon: float, states: list[SimulatedState], meter: CostMeter
 ) -> Bounded:
     state, modes = states[0], query.light.modes
     match query:
@@ -87,7 +82,7 @@ def _read(
     raise Declined("It does not know this query.")
 
 
-def _mean(query: program.Mean, state: Simulated, epsilon: float, meter: Meter) -> Bounded:
+def _mean(query: program.Mean, state: SimulatedState, epsilon: float, meter: CostMeter) -> Bounded:
     total, error = np.zeros((), complex), NO_ERROR
     allowed = epsilon / (4 * sum(abs(coefficient) for coefficient, _ in query.terms) or 1.0)
     # The state ends at this level, so the projector on a click may end there too.
@@ -121,7 +116,7 @@ class Heisenberg(Route[program.Mean]):
             (coefficient, {mode: f for mode, f in factors.items() if isinstance(f, Ladder)})
             for coefficient, factors in query.terms
         ]
-        moments = Quadratures(Source(query.light, query.seen).schedule)
+        moments = Quadratures(Simulations(query.light, query.seen).schedule)
         yield Exact(self.name, moments.seconds(terms), lambda options: moments.expectation(terms))
 
 
@@ -130,13 +125,13 @@ def sample_counts(
 ) -> np.ndarray:
     """Counts of shape (shots, modes), within epsilon in total variation. Or it is `Declined`."""
 
-    def read(states: list[Simulated], meter: Meter) -> tuple[Simulated, ErrorBound]:
+    def read(states: list[SimulatedState], meter: CostMeter) -> tuple[SimulatedState, ErrorBound]:
         errors = (block.accuracy.in_trace_norm for block in states[0].holding(light.modes))
         return states[0], ErrorBound.sum(errors) / 2
 
-    solver = Solver([Source(light, light.modes)], read, options.epsilon)
+    solver = Solver([Simulations(light, light.modes)], read, options.epsilon)
     if solver.quote.is_certain:
-        Meter(budget_seconds(options)).spend(solver.quote.seconds)
+        CostMeter(budget_seconds(options)).spend(solver.quote.seconds)
     with serial_blas:
         state, error = solver.solve(budget_seconds(options))
     if not error.total <= options.epsilon:

@@ -62,7 +62,7 @@ Step = Unitary | Outcome
 
 
 @dataclasses.dataclass(frozen=True)
-class Schedule:
+class Dilation:
     """Steps on modes that start in the vacuum.
 
     Attributes:
@@ -74,7 +74,7 @@ class Schedule:
     kept: tuple[int, ...]
 
 
-def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Heralds) -> Schedule:
+def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Heralds) -> Dilation:
     """The steps that bear on the `kept` modes. Each outcome follows the last gate on its mode."""
     waiting = {outcome.mode: outcome for outcome in _outcomes(heralds)}
     needed, ancillas = set(kept), itertools.count(-1, -1)
@@ -95,7 +95,7 @@ def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Hera
                 prepend(step, modes_of(step))
     for mode, outcome in waiting.items():
         prepend(outcome, (mode,))
-    return Schedule(steps[::-1], tuple(kept))
+    return Dilation(steps[::-1], tuple(kept))
 
 
 def _outcomes(heralds: Heralds) -> Iterator[Outcome]:

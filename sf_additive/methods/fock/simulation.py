@@ -8,25 +8,25 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.methods.fock import cost, unitaries
-from sf_additive.methods.fock.block import Block, joined, prepared
+from sf_additive.methods.fock.block import FockBlock, joined, prepared
 from sf_additive.methods.fock.feed_forward import branched
 from sf_additive.methods.fock.projections import project
 from sf_additive.methods.fock.schedule import (
     Blur,
+    Dilation,
     Drive,
     Phase,
-    Schedule,
     Step,
     Unitary,
     modes_of,
 )
-from sf_additive.methods.fock.shields import shields
+from sf_additive.methods.fock.vacuum_noise import vacuum_variances
 from sf_additive.model import gates
 from sf_additive.model.states.fock import VACUUM
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulated:
+class SimulatedState:
     """A product of normalised blocks. They may hold more modes than were asked for.
 
     Attributes:
@@ -34,27 +34,27 @@ class Simulated:
         tolerance: The norm that one step was allowed to lose.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[FockBlock, ...]
     tolerance: float
 
-    def holding(self, modes: Iterable[int]) -> list[Block]:
+    def holding(self, modes: Iterable[int]) -> list[FockBlock]:
         wanted = set(modes)
         return [block for block in self.blocks if not wanted.isdisjoint(block.modes)]
 
 
-def simulate(schedule: Schedule, tolerance: float, meter: cost.Meter) -> Simulated:
+def simulate(schedule: Dilation, tolerance: float, meter: cost.CostMeter) -> SimulatedState:
     """The state after the steps, which lose a norm of about `tolerance` in all to their cutoffs.
 
     Raises:
         Declined: Before a step that the meter cannot afford.
         Unresolved: If an outcome is too rare for this tolerance.
     """
-    register = _Register(tolerance / max(len(schedule.steps), 1), meter)
+    register = _Blocks(tolerance / max(len(schedule.steps), 1), meter)
     start, count = meter.spent, len(schedule.steps)
-    variances = dict(shields(schedule))
+    variances = dict(vacuum_variances(schedule))
     for done, (step, modes, finished) in enumerate(schedule.steps, 1):
         if done - 1 in variances:
-            register.shield(variances[done - 1])
+            register.expect_vacuum(variances[done - 1])
         register.perform(step, modes)
         if not done % 16:  # Stop early if even half of the pace so far cannot be kept up.
             meter.require((meter.spent - start) * (count - done) / done / 2)
@@ -67,24 +67,24 @@ def simulate(schedule: Schedule, tolerance: float, meter: cost.Meter) -> Simulat
         block.accuracy.normalise(norm or UNIT_ROUNDOFF)
         block.accuracy.round_off += (block.psi.size + 4) * UNIT_ROUNDOFF
         block.psi /= norm or 1.0
-    return Simulated(blocks, register.tolerance)
+    return SimulatedState(blocks, register.tolerance)
 
 
-class _Register:
+class _Blocks:
     """Modes share a block from the first gate that acts on both."""
 
-    def __init__(self, tolerance: float, meter: cost.Meter) -> None:
+    def __init__(self, tolerance: float, meter: cost.CostMeter) -> None:
         self.tolerance, self.meter = tolerance, meter
-        self.blocks: dict[int, Block] = {}
-        self.spent: list[Block] = []
+        self.blocks: dict[int, FockBlock] = {}
+        self.spent: list[FockBlock] = []
         self.finished: set[int] = set()
         self._variance = 0.0
 
-    def shield(self, variance: float) -> None:
+    def expect_vacuum(self, variance: float) -> None:
         """The next outcome holds this much vacuum that has yet to join."""
         self._variance = variance
         for block in self.blocks.values():
-            block.accuracy.shield(block.basis.high)
+            block.accuracy.set_apart(block.basis.high)
 
     def perform(self, step: Step, modes: tuple[int, ...]) -> None:
         if isinstance(step, gates.Prepare):
@@ -121,8 +121,8 @@ class _Register:
     def _branch(self, gate: gates.Conditioned) -> None:
         """A mode that has no block yet stays out, since an outcome may prepare it."""
 
-        def perform(part: Block, steps: Sequence[Unitary], tolerance: float) -> Block:
-            own = _Register(tolerance / (len(steps) + 2), self.meter)
+        def perform(part: FockBlock, steps: Sequence[Unitary], tolerance: float) -> FockBlock:
+            own = _Blocks(tolerance / (len(steps) + 2), self.meter)
             own.blocks.update(dict.fromkeys(part.modes, part))
             modes = {*part.modes, *gate.modes}
             for step in steps:
@@ -137,8 +137,8 @@ class _Register:
         block = branched(block, gate, perform, self.tolerance, self.meter)
         self.blocks.update(dict.fromkeys(block.modes, block))
 
-    def block_of(self, modes: Iterable[int]) -> Block:
-        parts: dict[int, Block] = {}
+    def block_of(self, modes: Iterable[int]) -> FockBlock:
+        parts: dict[int, FockBlock] = {}
         for mode in modes:
             if mode not in self.blocks:
                 self.blocks[mode] = prepared([mode], VACUUM, 0.0, self.meter)

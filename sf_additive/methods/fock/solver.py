@@ -9,11 +9,11 @@ from typing import Generic, TypeVar
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.fock.accuracy import HIGH_LEVELS
-from sf_additive.methods.fock.cost import Meter, OutOfTime
-from sf_additive.methods.fock.forecast import Forecast, Quote
+from sf_additive.methods.fock.cost import CostMeter, OutOfTime
+from sf_additive.methods.fock.forecast import Quote, SizeForecast
 from sf_additive.methods.fock.projections import Unresolved
-from sf_additive.methods.fock.schedule import Schedule, schedule
-from sf_additive.methods.fock.simulation import Simulated, simulate
+from sf_additive.methods.fock.schedule import Dilation, schedule
+from sf_additive.methods.fock.simulation import SimulatedState, simulate
 from sf_additive.queries.light import Light, impossible_outcome
 
 # The norms that a simulation may lose: at first, where more is cheap, and at the very least.
@@ -28,7 +28,7 @@ _KEPT, _KEPT_ENTRIES = 32, 2**23
 Result = TypeVar("Result")
 
 
-class Source:
+class Simulations:
     """The simulations of some modes of a light. One that is kept is paid for like a new one, so
     that no result depends on the queries before it."""
 
@@ -37,16 +37,18 @@ class Source:
         kept = light.memo.get("schedule")
         if kept is None or kept.kept != self._modes:
             kept = schedule(light.past_of(modes).gates, self._modes, light.heralds_of(modes))
-        self.schedule: Schedule = kept
+        self.schedule: Dilation = kept
         light.memo["schedule"] = kept
 
-    def at(self, tolerance: float, meter: Meter) -> Simulated:
+    def at(self, tolerance: float, meter: CostMeter) -> SimulatedState:
         key = self._modes, tolerance
-        kept: dict[object, _Run] = dict(self._light.memo.get("simulations", {}))
+        kept: dict[object, _Simulation] = dict(self._light.memo.get("simulations", {}))
         if key in kept:
             meter.require(kept[key].meter.demand)
         if key not in kept or kept[key].state is None:
-            kept[key] = _Run.of(self.schedule, tolerance, Meter(meter.allowed - meter.spent))
+            kept[key] = _Simulation.of(
+                self.schedule, tolerance, CostMeter(meter.allowed - meter.spent)
+            )
         run = kept[key] = kept.pop(key)
         while (
             len(kept) > _KEPT or sum(r.entries for r in kept.values()) > _KEPT_ENTRIES + run.entries
@@ -60,14 +62,14 @@ class Source:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Run:
+class _Simulation:
     """A simulation and what it cost. One that ran out of time has no state."""
 
-    state: Simulated | None
-    meter: Meter
+    state: SimulatedState | None
+    meter: CostMeter
 
     @classmethod
-    def of(cls, steps: Schedule, tolerance: float, meter: Meter) -> "_Run":
+    def of(cls, steps: Dilation, tolerance: float, meter: CostMeter) -> "_Simulation":
         try:
             return cls(simulate(steps, tolerance, meter), meter)
         except OutOfTime:
@@ -87,13 +89,13 @@ class Solver(Generic[Result]):
 
     def __init__(
         self,
-        sources: list[Source],
-        read: Callable[[list[Simulated], Meter], tuple[Result, ErrorBound]],
+        sources: list[Simulations],
+        read: Callable[[list[SimulatedState], CostMeter], tuple[Result, ErrorBound]],
         epsilon: float,
     ) -> None:
         self._sources, self._read, self._epsilon = sources, read, epsilon
         self._first = _rounded(min(epsilon / 10, _LOOSEST))
-        quotes = [Forecast(source.schedule, self._first).quote() for source in sources]
+        quotes = [SizeForecast(source.schedule, self._first).quote() for source in sources]
         self.quote = Quote(sum(q.seconds for q in quotes), all(q.is_certain for q in quotes))
         self._hopeless: Declined | None = None
 
@@ -102,12 +104,12 @@ class Solver(Generic[Result]):
         if self._hopeless is not None:
             raise self._hopeless
         try:
-            return self._tightened(Meter(seconds))
+            return self._tightened(CostMeter(seconds))
         except Declined as declined:
             self._hopeless = None if isinstance(declined, OutOfTime) else declined
             raise
 
-    def _tightened(self, meter: Meter) -> tuple[Result, ErrorBound]:
+    def _tightened(self, meter: CostMeter) -> tuple[Result, ErrorBound]:
         tolerance = _FINEST if self.quote.is_certain else self._first
         best: tuple[Result, ErrorBound] | None = None
         while True:
@@ -136,12 +138,12 @@ class Solver(Generic[Result]):
         """Finer cutoffs, where they cost little or may turn an estimate into a proof."""
         if tolerance > _FINE and (spent <= _CHEAP_SECONDS or HIGH_LEVELS in found[1].unproven):
             with contextlib.suppress(Declined, Unresolved):
-                finer = self._run(_FINE, Meter(max(_POLISH_SECONDS, 4 * spent)))
+                finer = self._run(_FINE, CostMeter(max(_POLISH_SECONDS, 4 * spent)))
                 if finer[1].total <= self._epsilon:
                     return finer
         return found
 
-    def _run(self, tolerance: float, meter: Meter) -> tuple[Result, ErrorBound]:
+    def _run(self, tolerance: float, meter: CostMeter) -> tuple[Result, ErrorBound]:
         return self._read([source.at(tolerance, meter) for source in self._sources], meter)
 
 
@@ -160,8 +162,8 @@ def check_outcomes(light: Light, modes: Collection[int]) -> None:
     """Refuse the heralds on `modes` if they cannot occur, where that is quick to tell."""
     try:
         steps = schedule(light.past_of(modes).gates, (), light.heralds_of(modes))
-        Forecast(steps, _LOOSEST).quote()
-        simulate(steps, _FINEST, Meter(_CHEAP_SECONDS))
+        SizeForecast(steps, _LOOSEST).quote()
+        simulate(steps, _FINEST, CostMeter(_CHEAP_SECONDS))
     except Unresolved as rare:
         if rare.distance <= _IMPOSSIBLE:
             raise impossible_outcome() from None

@@ -8,14 +8,15 @@ import numpy as np
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.routes import Declined
+from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock import cost
 from sf_additive.methods.fock.basis import basis_of
-from sf_additive.methods.fock.block import Block, heavy_range, layout, squared_rows
+from sf_additive.methods.fock.block import FockBlock, heavy_range, layout, squared_rows
 from sf_additive.model import fock_space, gates
 from sf_additive.model.states.tensor import MAX_CUTOFF
 
 
-def turn(block: Block, gate: gates.Rotate | gates.Kerr | gates.CrossKerr) -> None:
+def turn(block: FockBlock, gate: gates.Rotate | gates.Kerr | gates.CrossKerr) -> None:
     """A gate that is diagonal in the Fock basis."""
     counts, high = block.basis.counts, block.basis.high
     if isinstance(gate, gates.CrossKerr):
@@ -47,7 +48,7 @@ def _turn_levels(psi: np.ndarray, counts: np.ndarray, high: int, angle: float, p
                 psi[i, column] *= phases[counts[i]]
 
 
-def mix(block: Block, gate: gates.Passive) -> None:
+def mix(block: FockBlock, gate: gates.Passive) -> None:
     """An interferometer, as rotations of pairs of modes."""
     axes, high = [block.modes.index(mode) for mode in gate.modes], block.basis.high
     matrix = np.asarray(gate.matrix, complex)
@@ -57,6 +58,7 @@ def mix(block: Block, gate: gates.Passive) -> None:
     if len(axes) == 1:
         turn(block, gates.Rotate(gate.modes[0], float(np.angle(matrix[0, 0]))))
     for k, pair in _rotations(matrix):
+        check_stopped()
         _mix_fibres(block.psi, *block.basis.fibres(axes[k], axes[k + 1]), pair)
         block.accuracy.round_off += 32 * (high + 1) ** 1.5 * UNIT_ROUNDOFF
     # An error η in the matrix moves the state by at most η for each photon.
@@ -130,10 +132,10 @@ def _mix_fibres(psi: np.ndarray, indices: np.ndarray, fibres: np.ndarray, u: np.
 
 
 def drive(
-    block: Block,
+    block: FockBlock,
     gate: gates.Squeeze | gates.Displace | gates.Cubic,
     tolerance: float,
-    meter: cost.Meter,
+    meter: cost.CostMeter,
 ) -> None:
     """A one-mode gate that changes the photon number. The block takes the totals that it needs."""
     axis, modes, rank = block.modes.index(gate.mode), len(block.modes), block.rank
@@ -159,7 +161,7 @@ def drive(
 
 
 def _applied_to_pieces(
-    gate: gates.OneModeGate, pieces: list[np.ndarray], tolerance: float, meter: cost.Meter
+    gate: gates.OneModeGate, pieces: list[np.ndarray], tolerance: float, meter: cost.CostMeter
 ) -> tuple[list[np.ndarray], float]:
     """The gate's matrix is only needed as closely as each level has weight.
 
@@ -185,7 +187,7 @@ def _applied_to_pieces(
 
 
 def _applied(
-    gate: gates.OneModeGate, psi: np.ndarray, meter: cost.Meter
+    gate: gates.OneModeGate, psi: np.ndarray, meter: cost.CostMeter
 ) -> tuple[np.ndarray, float]:
     try:
         if len(psi) > MAX_CUTOFF:

@@ -1,5 +1,7 @@
 """Theorem 2 through Kerr gates: a coherent state stays coherent in each term of their expansions.
 
-`expanding` turns the gates into `steps`, `readouts` does the same for the detectors, and a sampler
-of `paths` or `fock_paths` carries a coherent state through them. `routes` puts these together.
+`sites` holds the circuit without its Kerr gates, and `brightness` bounds the `tails` of the light
+that meets them. `expanding` turns their `expansions` into `steps`, `readouts` does the same for the
+detectors, and `paths` or `fock_paths` carries a coherent state through those. `routes` puts these
+together, and `terms` sums a few linear circuits instead. `docs/nonlinear.md` has the proofs.
 """

@@ -7,10 +7,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from additive_core.routes import Declined
+from additive_core.running.threads import check_stopped
+from sf_additive.methods.kerr import expansions
+from sf_additive.methods.kerr.queries import NearLinear
 from sf_additive.methods.kerr.steps import Shifters
-from sf_additive.model.kerr import expansions
-from sf_additive.model.kerr.tails import LEVELS
-from sf_additive.queries.near_linear import NearLinear
+from sf_additive.methods.kerr.tails import LEVELS
 
 # The terms that one sample may add up.
 MAX_SUMMED = 64
@@ -53,6 +54,7 @@ def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -
     steps, error, width = list[Shifters](), 0.0, 1
     query.norms.clear()
     for index, (gate, sites) in enumerate(placed):
+        check_stopped()
         gain = float(np.where(brightness.past_of(sites)[firsts], norms, peaks).prod())
         allowed = (tolerance - error) / (len(placed) - index) / gain
         tails = [brightness.tail(site) for site in sites]

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import kernel
-from sf_additive.methods.kerr.paths import Frame, Walker
-from sf_additive.methods.kerr.steps import Branch
+from sf_additive.methods.kerr.paths import PathKernel, SitedTransition
+from sf_additive.methods.kerr.steps import CoherentTerm
 from sf_additive.model.kernels.products import real_form
 from sf_additive.queries.transition import fock_log_norm
 
@@ -24,7 +25,7 @@ _TILE = 32
 _LENGTH = 2 * _TILE
 
 
-def apply_to(frame: Frame) -> bool:
+def apply_to(frame: SitedTransition) -> bool:
     """Whether both states are Fock states, and nothing adds light."""
     transition = frame.transition
     if transition.photons is None or transition.vanishes or transition.bound > 1e100:
@@ -33,13 +34,13 @@ def apply_to(frame: Frame) -> bool:
     return is_dark and 0 < transition.photons[0].sum() <= _MOST_PHOTONS
 
 
-class FockStates(Walker):
+class FockStates(PathKernel):
     """Each z is drawn from more roots of unity than there are photons, so nothing aliases.
 
     Signs would be quicker, but with them a sum of terms has no better bound than its one-norm.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: SitedTransition) -> None:
         transition = frame.transition
         assert transition.photons is not None
         ket, bra = transition.photons
@@ -60,12 +61,17 @@ class FockStates(Walker):
         logarithm = fock_log_norm(transition.ket) - fock_log_norm(transition.bra)
         self._factor = cmath.exp(logarithm + transition.constant)
         self.second_moment, self.bound = 1.0, transition.bound
-        self.seconds = 2e-8 + 1.5e-9 * ket.size + 5e-11 * (self._matrix.size + self._rows.size)
-        self.branch_seconds = 4e-9 + 3e-10 * photons
-        self.site_seconds = 2e-10 * (photons + len(frame.rows))
+        self.seconds = costs.seconds(
+            steps=20 + 1.5 * ket.size, blas_flops=2 * (self._matrix.size + self._rows.size)
+        )
+        self.branch_seconds = costs.seconds(steps=4, flops=2.4 * photons)
+        self.site_seconds = costs.seconds(flops=1.6 * (photons + len(frame.rows)))
 
     def walk(
-        self, rng: np.random.Generator, count: int, steps: Sequence[tuple[np.ndarray, list[Branch]]]
+        self,
+        rng: np.random.Generator,
+        count: int,
+        steps: Sequence[tuple[np.ndarray, list[CoherentTerm]]],
     ) -> np.ndarray:
         # A node is its parent, its site and its row of `shifts`. Node 0 is the root.
         nodes, shifts, leaves = [(0, 0, 0)], list[np.ndarray](), [0]

@@ -13,12 +13,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core import costs
+from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
-from sf_additive.methods.kerr.readouts import Counter
-from sf_additive.methods.kerr.steps import Branch, Step
+from sf_additive.methods.kerr.readouts import CountReadout
+from sf_additive.methods.kerr.steps import CoherentTerm, SiteOperator
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, real_form
-from sf_additive.model.operators.fourier import count_spread, count_spread_seconds
 from sf_additive.queries.limits import size_of
 from sf_additive.queries.transition import Transition
 
@@ -26,7 +27,7 @@ NAME = "phase sum"
 
 
 @dataclasses.dataclass(frozen=True)
-class Frame:
+class SitedTransition:
     """A transition with sites in it, as `Sites` describes them.
 
     Attributes:
@@ -43,14 +44,14 @@ class Frame:
     responses: np.ndarray
     slopes: np.ndarray
 
-    def of_sites(self, sites: np.ndarray) -> "Frame":
+    def of_sites(self, sites: np.ndarray) -> "SitedTransition":
         """The frame of only these."""
         rows, inner = self.rows[sites], self.commutators[np.ix_(sites, sites)]
         fields = self.means[sites], self.noise[sites], self.responses[:, sites], self.slopes[sites]
-        return Frame(self.transition, rows, inner, *fields)
+        return SitedTransition(self.transition, rows, inner, *fields)
 
 
-class Walker(abc.ABC):
+class PathKernel(abc.ABC):
     """Draws the ket, and adds up the branches of the steps.
 
     Attributes:
@@ -73,15 +74,18 @@ class Walker(abc.ABC):
 
     @abc.abstractmethod
     def walk(
-        self, rng: np.random.Generator, count: int, steps: Sequence[tuple[np.ndarray, list[Branch]]]
+        self,
+        rng: np.random.Generator,
+        count: int,
+        steps: Sequence[tuple[np.ndarray, list[CoherentTerm]]],
     ) -> np.ndarray:
         """The samples, from the sites and the branches of each step. Their axis is the last."""
 
 
-class AnyStates(Walker):
+class AnyStates(PathKernel):
     """Any product states, displacements, noise and steps, by matrix products."""
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: SitedTransition) -> None:
         self._frame, transition = frame, frame.transition
         self._source = source = Source(transition.ket, False)
         self._is_trace = transition.bra is transition.ket
@@ -91,13 +95,20 @@ class AnyStates(Walker):
         self.second_moment = source.second_moment
         fields = np.vdot(frame.means, frame.means).real + np.vdot(frame.noise, frame.noise).real
         self.rounding = transition.rounding * (1 + len(frame.rows) + float(fields))
-        self.seconds = 2e-8 + source.seconds + 3e-11 * self._map.size + 8e-9 * frame.noise.shape[1]
-        self.branch_seconds = 4e-8 + 3e-11 * self._back.size + 1e-9 * len(self._back)
-        self.site_seconds = 8e-9 + 2e-10 * len(frame.rows)
+        self.seconds = source.seconds + costs.seconds(
+            functions=4 + 1.6 * frame.noise.shape[1], blas_flops=1.2 * self._map.size
+        )
+        self.branch_seconds = costs.seconds(
+            steps=40 + len(self._back), blas_flops=1.2 * self._back.size
+        )
+        self.site_seconds = costs.seconds(elements=4, blas_flops=8 * len(frame.rows))
         self.branch_seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
 
     def walk(
-        self, rng: np.random.Generator, count: int, steps: Sequence[tuple[np.ndarray, list[Branch]]]
+        self,
+        rng: np.random.Generator,
+        count: int,
+        steps: Sequence[tuple[np.ndarray, list[CoherentTerm]]],
     ) -> np.ndarray:
         frame, transition, source = self._frame, self._frame.transition, self._source
         variables, product, components = source.draw(rng, count)
@@ -124,6 +135,7 @@ class AnyStates(Walker):
         total: np.ndarray | complex = 0j
         pending = [(0, np.zeros_like(light), np.ones(1, complex))]
         while pending:
+            check_stopped()
             depth, added, weight = pending.pop()
             if depth == len(steps):
                 total = total + weight * read(added)
@@ -139,13 +151,15 @@ class AnyStates(Walker):
         return np.asarray(total)
 
 
-class PathSampler(Sampler):
+class PhaseSumSampler(Sampler):
     """The second moment is the walker's times that of each step."""
 
     name = NAME
     is_complex = True
 
-    def __init__(self, walker: Walker, steps: Sequence[Step], rows: int, gain: float = 1.0) -> None:
+    def __init__(
+        self, walker: PathKernel, steps: Sequence[SiteOperator], rows: int, gain: float = 1.0
+    ) -> None:
         """`rows` sets the size of a batch, and `gain` bounds what is unbounded among the steps."""
         self._walker, self._steps, self._rows = walker, steps, rows
         self.shape = tuple(n for step in steps for n in step.shape)
@@ -153,12 +167,15 @@ class PathSampler(Sampler):
         self.bound = walker.bound * math.prod(step.norm for step in steps)
         moment = walker.second_moment * gain**2 * math.prod(step.second_moment for step in steps)
         self.second_moment = min(moment, self.bound * self.bound) * (1 + 1e-9)
-        each = walker.branch_seconds + (8e-9 * size_of(self.shape) if self.shape else 0.0)
-        drawn = sum(2e-8 * step.sites.size for step in steps if step.width == 1)
+        each = walker.branch_seconds + costs.seconds(
+            elements=4 * size_of(self.shape) * bool(self.shape)
+        )
+        drawn = costs.seconds(terms=sum(step.sites.size for step in steps if step.width == 1))
         widths = itertools.accumulate((step.width for step in steps), operator.mul)
         passed = sum(width * step.sites.size for width, step in zip(widths, steps, strict=True))
         self.seconds = walker.seconds + self.width * each + passed * walker.site_seconds + drawn
-        self.setup_seconds = 5e-5 + 1e-5 * len(steps) + 4e-5 * self.width * math.isinf(walker.bound)
+        calls = 25 + 5 * len(steps) + 20 * self.width * math.isinf(walker.bound)
+        self.setup_seconds = costs.seconds(calls=calls)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.moveaxis(self._draw(rng, count, None), -1, 0)
@@ -168,7 +185,7 @@ class PathSampler(Sampler):
         for span in batches(count, self._rows):
             size, drawn = span.stop - span.start, []
             for step in self._steps:
-                if angles is not None and isinstance(step, Counter):
+                if angles is not None and isinstance(step, CountReadout):
                     drawn.append((step.sites, step.at(np.ascontiguousarray(angles[:, span]))))
                 else:
                     drawn.append((step.sites, step.branches(rng, size)))
@@ -176,16 +193,18 @@ class PathSampler(Sampler):
         return np.concatenate(parts, axis=-1)
 
 
-class PathTableSampler(PathSampler, TableSampler):
+class PhaseSumTableSampler(PhaseSumSampler, TableSampler):
     """A table of counts from one set of samples."""
 
-    def __init__(self, walker: Walker, steps: Sequence[Step], rows: int, gain: float = 1.0) -> None:
+    def __init__(
+        self, walker: PathKernel, steps: Sequence[SiteOperator], rows: int, gain: float = 1.0
+    ) -> None:
         super().__init__(walker, steps, rows, gain)
-        (self._counter,) = (step for step in steps if isinstance(step, Counter))
-        self.shape = tuple(n for readout in self._counter.readouts for n in readout.shape)
-        self.seconds += count_spread_seconds(self.shape)
-        self.setup_seconds += 3e-9 * size_of(self.shape)
+        (self._angles,) = (step.angles for step in steps if isinstance(step, CountReadout))
+        self.shape = self._angles.shape
+        self.seconds += self._angles.seconds
+        self.setup_seconds += self._angles.setup_seconds
 
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
-        angles = self._counter.angles(rng, count)
-        return self._draw(rng, count, angles), count_spread(self._counter.readouts, angles)
+        angles = self._angles.drawn(rng, count)
+        return self._draw(rng, count, angles), self._angles.spread(angles)

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import gammaln
 
 from additive_core.routes import Declined
-from sf_additive.methods.kerr.steps import Branch, Shifters, Step
+from sf_additive.methods.kerr.brightness import Brightness
+from sf_additive.methods.kerr.steps import CoherentTerm, Shifters, SiteOperator
+from sf_additive.methods.kerr.tails import LEVELS, Tail
 from sf_additive.model.kernels.elementary import phasors
-from sf_additive.model.kerr.brightness import Brightness
-from sf_additive.model.kerr.tails import LEVELS, Tail
 from sf_additive.model.operators.factors import FockOperator, Ladder
-from sf_additive.model.operators.fourier import read_counts
+from sf_additive.model.operators.fourier import CountAngles
 from sf_additive.model.reduced import TILTS
 from sf_additive.queries.expectation import PhotonTotal
 
@@ -24,7 +24,7 @@ _MOST_ROOTS = 16
 _MOST_BRANCHES = 4096
 
 
-class Counter(Step):
+class CountReadout(SiteOperator):
     """Functions of photon counts, by Corollary 3: each axis draws an angle."""
 
     only_shifts = True
@@ -36,28 +36,20 @@ class Counter(Step):
         axes = [*({site: 1} for site in operators), *(total.weights for total in totals)]
         sites = list(dict.fromkeys(site for axis in axes for site in axis))
         self.sites = np.array(sites)
-        self._weights = np.array([[axis.get(site, 0) for axis in axes] for site in sites], float)
-        self.readouts = [*operators.values(), *(FockOperator.counts(t.size) for t in totals)]
-        single = [readout for readout in self.readouts if not readout.shape]
-        self.second_moment = math.prod(readout.norm("fro") ** 2 for readout in single)
-        self.norm = math.prod(readout.norm(1) for readout in single)
+        weights = np.array([[axis.get(site, 0) for site in sites] for axis in axes], float)
+        tables = (FockOperator.counts(total.size) for total in totals)
+        self.angles = CountAngles(weights, [*operators.values(), *tables])
+        self.second_moment, self.norm = self.angles.second_moment, self.angles.norm
 
     @property
     def weight(self) -> float:
-        turns = np.abs(self._weights).sum(axis=1).max() + sum(r.size for r in self.readouts)
-        return self.norm * float(turns)
+        return self.norm * self.angles.turns
 
-    def angles(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return 2 * np.pi * rng.random((len(self.readouts), count))
+    def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
+        return self.at(self.angles.drawn(rng, count))
 
-    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
-        return self.at(self.angles(rng, count))
-
-    def at(self, angles: np.ndarray) -> list[Branch]:
-        weight = np.ones(angles.shape[1], complex)
-        read_counts(weight, self.readouts, angles)
-        phi = phasors((self._weights @ angles).ravel()).reshape(self.sites.size, -1)
-        return [Branch(weight, phi)]
+    def at(self, angles: np.ndarray) -> list[CoherentTerm]:
+        return [CoherentTerm(self.angles.factors(angles), self.angles.phases(angles))]
 
 
 def click(site: int, is_summed: bool) -> Shifters:
@@ -71,7 +63,7 @@ def shifter(phis: Mapping[int, complex]) -> Shifters:
     return Shifters(np.array(list(phis)), np.ones(1, complex), row, True)
 
 
-class Matrix(Step):
+class MatrixReadout(SiteOperator):
     """Σₘ |m⟩⟨oₘ|, or the table of all |m⟩⟨n|.
 
     A sample draws m, reads ⟨oₘ| exactly, and puts |m⟩ back as a point on its circle. That is the
@@ -93,12 +85,12 @@ class Matrix(Step):
     def weight(self) -> float:
         return self._total * self._levels.size**2
 
-    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
+    def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         rows = rng.choice(self._levels.size, count, p=self._chances)
         angles = 2 * np.pi * rng.random(count)
         weight = phasors(-rows * angles) * self._norms[rows] / self._chances[rows]
         kick, read = np.sqrt(rows) * phasors(angles), functools.partial(self._read, rows)
-        return [Branch(weight, np.zeros((1, 1)), kick, read)]
+        return [CoherentTerm(weight, np.zeros((1, 1)), kick, read)]
 
     def _read(self, rows: np.ndarray, light: np.ndarray) -> np.ndarray:
         factors = np.vstack([np.ones(light.size), light / np.sqrt(self._levels[1:, None])])
@@ -108,7 +100,7 @@ class Matrix(Step):
         return np.asarray(np.sum(self._rows[rows].T * powers, axis=0))
 
 
-class Monomial(Step):
+class Monomial(SiteOperator):
     """b†ᵖ bᑫ. A coherent state gives bᑫ, and b†ᵖ is Cauchy's formula on `roots` points."""
 
     def __init__(self, site: int, ladder: Ladder, roots: int, radius: float) -> None:
@@ -119,11 +111,11 @@ class Monomial(Step):
     def weight(self) -> float:
         return math.factorial(self._ladder.p) / self._radius**self._ladder.p
 
-    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
+    def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         p, q = self._ladder.p, self._ladder.q
         points = np.exp(2j * np.pi * np.arange(self.width) / self.width)
         weight, same = self.weight / self.width, np.ones((1, 1))
-        return [Branch(weight / w**p, same, self._radius * w, lambda b: b**q) for w in points]
+        return [CoherentTerm(weight / w**p, same, self._radius * w, lambda b: b**q) for w in points]
 
 
 @dataclasses.dataclass(frozen=True)

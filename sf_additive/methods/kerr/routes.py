@@ -17,15 +17,15 @@ from sf_additive.methods.kerr.expanding import MAX_SUMMED, Expanded, expanded
 from sf_additive.methods.kerr.paths import (
     NAME,
     AnyStates,
-    Frame,
-    PathSampler,
-    PathTableSampler,
-    Walker,
+    PathKernel,
+    PhaseSumSampler,
+    PhaseSumTableSampler,
+    SitedTransition,
 )
-from sf_additive.methods.kerr.steps import Step
+from sf_additive.methods.kerr.queries import KerrMean, KerrOverlap
+from sf_additive.methods.kerr.steps import SiteOperator
 from sf_additive.model import passive
 from sf_additive.model.operators.factors import (
-    NO_CLICK,
     Factor,
     FockOperator,
     Ladder,
@@ -36,7 +36,6 @@ from sf_additive.model.operators.factors import (
 from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.limits import TRUNCATION_SHARE, check_table, size_of
-from sf_additive.queries.near_linear import KerrMean, KerrOverlap
 from sf_additive.queries.transition import Transition
 
 # The share of epsilon that the expansions may take. Less would raise their norms.
@@ -63,7 +62,7 @@ class SampledKerrOverlap(Route[KerrOverlap]):
         if transition.vanishes and not sites.displaced:
             raise Declined("The photon totals differ, so there is nothing to sample.")
         shift = sites.model.channel.shift - bra.channel.shift
-        frame = Frame(
+        frame = SitedTransition(
             transition,
             sites.rows[:, transition.ket.order],
             sites.commutators,
@@ -75,7 +74,7 @@ class SampledKerrOverlap(Route[KerrOverlap]):
         walker = _walker(frame, True)
         overhead = walker.overhead(len(frame.rows))
         gates = expanded(query, EXPANSION_SHARE * options.epsilon, 1, overhead)
-        sampler = PathSampler(walker, gates.steps, _rows(frame, walker))
+        sampler = PhaseSumSampler(walker, gates.steps, _rows(frame, walker))
         rounding = walker.rounding * math.sqrt(walker.second_moment) + sites.round_off
         bias = (lost + ErrorBound(round_off=rounding)) * gates.norm + linear.error
         bias += ErrorBound(truncation=gates.error)
@@ -90,7 +89,7 @@ class SampledKerrMean(Route[KerrMean]):
     stage = Stage.SAMPLED
 
     def offers(self, query: KerrMean, options: Options) -> Iterator[Sampled]:
-        terms = _Terms(query, options.epsilon)
+        terms = _SharedByTerms(query, options.epsilon)
         samplers = [(weight, terms.sampler(factors)) for weight, factors in query.terms]
         total: Sampler
         if len(samplers) == 1 and samplers[0][0] == 1:
@@ -102,7 +101,7 @@ class SampledKerrMean(Route[KerrMean]):
         yield _within_budget(total, max(sampler.width for _, sampler in samplers), options)
 
 
-class _Terms:
+class _SharedByTerms:
     """What the terms of a mean share."""
 
     def __init__(self, query: KerrMean, epsilon: float) -> None:
@@ -119,26 +118,25 @@ class _Terms:
         rows, none = sites.rows[:, inputs.order], np.zeros(inputs.order.size, complex)
         trace = Transition(inputs, inputs, np.eye(none.size, dtype=complex), none, none)
         fields = sites.means, sites.noise, rows.conj().T, sites.means.conj()
-        self._frame = Frame(trace, rows, sites.commutators, *fields)
+        self._frame = SitedTransition(trace, rows, sites.commutators, *fields)
         self._expansions: dict[bool, Expanded] = {}
 
-    def sampler(self, factors: Mapping[int, Factor]) -> PathSampler:
+    def sampler(self, factors: Mapping[int, Factor]) -> PhaseSumSampler:
         query, degree = self._query, degree_of(factors)
         check_table(shape := [*result_shape(factors), *(t.size for t in query.photon_totals)])
         if degree and self._cut:
             raise Declined("It takes no moments of squeezed inputs that are not Gaussian.")
-        dark = {mode: NO_CLICK for mode, clicked in query.clicks.items() if not clicked}
         # Only the sites of the gates and of this term's detectors are carried.
         modes = [*factors, *query.clicks, *(m for t in query.photon_totals for m in t.weights)]
         shared = len(self._frame.rows) - len(self._site_of)
         own = {mode: shared + i for i, mode in enumerate(dict.fromkeys(modes))}
         kept = np.array([*range(shared), *(self._site_of[mode] for mode in own)], int)
         frame = self._frame.of_sites(kept)
-        steps = self._bounded({own[mode]: f for mode, f in {**factors, **dark}.items()}, own)
+        steps = self._bounded({own[mode]: f for mode, f in factors.items()}, own)
         walker = _walker(frame, not degree and all(step.only_shifts for step in steps))
         gates = self._expanded(walker, bool(degree))
         width = math.prod(step.width for step in gates.steps) ** 2
-        for mode in (mode for mode, clicked in query.clicks.items() if clicked):
+        for mode in query.clicks:
             steps.append(readouts.click(own[mode], 2 * width <= 4 * MAX_SUMMED))
             width *= steps[-1].width
         weight = gates.norm**2 * math.prod(step.weight for step in steps)
@@ -156,7 +154,7 @@ class _Terms:
         is_counted = bool(shape) and not any(step.shape for step in steps)
         if not is_counted and size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
-        kind = PathTableSampler if is_counted else PathSampler
+        kind = PhaseSumTableSampler if is_counted else PhaseSumSampler
         sampler = kind(walker, path, _rows(frame, walker), powers.size + powers.aliased)
         if sampler.shape != tuple(shape):
             raise Declined("It takes no table of both counts and matrix elements.")
@@ -165,7 +163,7 @@ class _Terms:
         bias = ErrorBound(round_off=rounding, quadrature=aliased)
         return sampler.with_bias(bias + self._of_state(factors, gates, powers.size))
 
-    def _bounded(self, factors: Mapping[int, Factor], own: Mapping[int, int]) -> list[Step]:
+    def _bounded(self, factors: Mapping[int, Factor], own: Mapping[int, int]) -> list[SiteOperator]:
         """The steps of all but clicks and ladder operators, from factors that are given by site."""
         phis = {s: f.phi for s, f in factors.items() if isinstance(f, Ladder) and not f.degree}
         matrices = {s: f for s, f in factors.items() if isinstance(f, FockOperator)}
@@ -174,11 +172,13 @@ class _Terms:
             PhotonTotal({own[mode]: k for mode, k in total.weights.items()}, total.size)
             for total in self._query.photon_totals
         ]
-        steps: list[Step] = [readouts.shifter(phis)] if phis else []
-        steps += [readouts.Counter(counted, totals)] if counted or totals else []
-        return steps + [readouts.Matrix(s, f) for s, f in matrices.items() if s not in counted]
+        steps: list[SiteOperator] = [readouts.shifter(phis)] if phis else []
+        steps += [readouts.CountReadout(counted, totals)] if counted or totals else []
+        return steps + [
+            readouts.MatrixReadout(s, f) for s, f in matrices.items() if s not in counted
+        ]
 
-    def _expanded(self, walker: Walker, is_unbounded: bool) -> Expanded:
+    def _expanded(self, walker: PathKernel, is_unbounded: bool) -> Expanded:
         """The bound on a moment holds for the state of one term, so no gate is summed for one."""
         if is_unbounded not in self._expansions:
             overhead = -1.0 if is_unbounded else walker.overhead(len(self._frame.rows))
@@ -215,12 +215,12 @@ def _within_budget(sampler: Sampler, width: int, options: Options) -> Sampled:
     )
 
 
-def _walker(frame: Frame, only_shifts: bool) -> Walker:
+def _walker(frame: SitedTransition, only_shifts: bool) -> PathKernel:
     is_fock = only_shifts and fock_paths.apply_to(frame)
     return fock_paths.FockStates(frame) if is_fock else AnyStates(frame)
 
 
-def _rows(frame: Frame, walker: Walker) -> int:
+def _rows(frame: SitedTransition, walker: PathKernel) -> int:
     """The rows of the arrays that a batch of samples fills."""
     light = 4 * len(frame.responses) if isinstance(walker, AnyStates) else len(frame.responses) // 4
     return light + 4 * len(frame.rows)

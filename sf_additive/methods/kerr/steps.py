@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sf_additive.model.kerr.expansions import PhaseSum
+from sf_additive.methods.kerr.expansions import PhaseSum
 
 
-class Branch(NamedTuple):
+class CoherentTerm(NamedTuple):
     """weight · exp(kick·b†) Φⁿ read(b). The last axis of an array is that of the samples, or 1.
 
     Attributes:
@@ -26,7 +26,7 @@ class Branch(NamedTuple):
     read: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-class Step(abc.ABC):
+class SiteOperator(abc.ABC):
     """An operator on `sites`: the mean of the sum of its branches.
 
     Attributes:
@@ -50,12 +50,12 @@ class Step(abc.ABC):
         return self.norm
 
     @abc.abstractmethod
-    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
+    def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         """The branches of `count` samples."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Shifters(Step):
+class Shifters(SiteOperator):
     """Σₖ cₖ ∏ Φₖⁿ, with one row of `phis` for each term.
 
     Attributes:
@@ -81,13 +81,13 @@ class Shifters(Step):
     def adjoint(self) -> "Shifters":
         return Shifters(self.sites, self.coefficients.conj(), self.phis.conj(), self.is_summed)
 
-    def branches(self, rng: np.random.Generator, count: int) -> list[Branch]:
+    def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         if self.is_summed:
             pairs = zip(self.coefficients, self.phis, strict=True)
-            return [Branch(weight, phi[:, None]) for weight, phi in pairs]
+            return [CoherentTerm(weight, phi[:, None]) for weight, phi in pairs]
         edges, weights = self._table
         drawn = np.searchsorted(edges, rng.random(count), "right")
-        return [Branch(weights[drawn], self.phis[drawn].T)]
+        return [CoherentTerm(weights[drawn], self.phis[drawn].T)]
 
     @functools.cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ class GlynnCounts(Route[Expectation]):
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
         photons = query.photons
         counting, cut = query.as_counting(min(options.epsilon / 4, TIGHT) or TIGHT)
-        grid = _Grid(counting, photons.max_photons)
+        grid = _TransformGrid(counting, photons.max_photons)
         if (points := size_of(grid.lengths)) > MAX_TABLE_ENTRIES:
             raise Declined(f"Its transform would hold {points:.3g} entries.", True)
         weights, phi, kinds = counting.kinds
@@ -54,7 +54,7 @@ class GlynnCounts(Route[Expectation]):
         yield Exact(name if query.is_ideal else "imperfect-glynn", seconds, compute)
 
 
-class _Grid:
+class _TransformGrid:
     """The lengths of a transform in which nothing aliases.
 
     An axis that is cut short at its readout takes in only larger counts. One more axis, for the sum

@@ -1,12 +1,8 @@
-"""Corollary 3: photon counts are the Fourier transform of ⟨∏ Φⁿ⟩, which Theorem 2 samples.
-
-Each sample draws its own angles from the continuous circle, so one set serves every bin and no
-count aliases onto another.
-"""
+"""Corollary 3: photon counts are the Fourier transform of ⟨∏ Φⁿ⟩, which Theorem 2 samples."""
 
 import abc
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,13 +15,12 @@ from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.methods.permanent.terms import CountTerms
 from sf_additive.methods.permanent.transition import transition_sampler
 from sf_additive.model.draws import Source, batches
-from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kernels.products import as_points, evaluate, real_form
-from sf_additive.model.operators.fourier import count_spread, count_spread_seconds, read_counts
+from sf_additive.model.operators.fourier import CountAngles
 from sf_additive.model.passive import PassiveView, passive_view
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Counting, Expectation
-from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
+from sf_additive.queries.limits import TRUNCATION_SHARE
 from sf_additive.queries.transition import phase_transition
 
 
@@ -60,77 +55,55 @@ class SampledCounts(Route[Expectation]):
 
 
 class CountingSampler(Sampler):
-    """The second moment grows by ∏ Σₙ |f(n)|², and a table costs no more than one entry.
+    """The second moment grows by ∏ Σₙ |f(n)|².
 
     Args:
-        second_moment: That of a sample of ⟨∏ Φⁿ⟩.
-        is_bounded: Whether such a sample has modulus at most 1.
+        second_moment, bound: Those of a sample of ⟨∏ Φⁿ⟩.
     """
 
-    def __init__(self, counting: Counting, second_moment: float, is_bounded: bool) -> None:
-        weights, phi, self._kind = counting.kinds
-        self._weights, self._phi = np.ascontiguousarray(weights.T, float), phi[:, None]
-        self._readouts, self.shape = counting.readouts, counting.shape
-        single = [readout for readout in counting.readouts if not readout.shape]
-        self.second_moment = second_moment * _product([r.norm("fro") ** 2 for r in single])
-        if is_bounded:
-            self.bound = _product([readout.norm(1) for readout in single]) * (1 + 1e-9)
-        self._turns = np.abs(weights).sum(axis=0).max() + sum(r.size for r in self._readouts)
-        steps = len(phi) + len(self._readouts) + sum(1 if r.is_count else r.size for r in single)
-        self.seconds = costs.seconds(functions=steps)
-        self.setup_seconds = costs.seconds(calls=40 + 5 * len(single))
-        if self.shape:
-            self.seconds += count_spread_seconds(self.shape)
-            self.setup_seconds += costs.seconds(elements=2 * size_of(self.shape))
+    def __init__(self, counting: Counting, second_moment: float, bound: float) -> None:
+        weights, self._phi, self._kind = counting.kinds
+        self._angles = angles = CountAngles(weights, counting.readouts)
+        self.second_moment = second_moment * angles.second_moment
+        self.shape, self.bound = angles.shape, bound * angles.norm * (1 + 1e-9)
+        self.seconds = angles.seconds
+        self.setup_seconds = angles.setup_seconds + costs.seconds(calls=40)
 
     @abc.abstractmethod
-    def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
-        """One sample of ⟨∏ Φⁿ⟩ for each column of angles."""
+    def _values(self, rng: np.random.Generator, phi: np.ndarray) -> np.ndarray:
+        """One sample of ⟨∏ Φⁿ⟩ for each column of `phi`, which has a row for each kind of mode."""
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self._draw(rng, count)[0]
-
-    def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        angles = 2 * np.pi * rng.random((len(self._readouts), count))
-        values = self._values(rng, angles)
-        read_counts(values, self._readouts, angles)
-        return values, angles
-
-    def _phases(self, angles: np.ndarray) -> np.ndarray:
-        """Φ for each kind of mode and each column of angles."""
-        return np.asarray(
-            self._phi * phasors((self._weights @ angles).ravel()).reshape(-1, angles.shape[1])
-        )
-
-
-class CountingTable(CountingSampler, TableSampler):
-    """Entry Ω takes the weight times e^{−iθ·Ω}."""
+        return self._at_angles(rng, self._angles.drawn(rng, count))
 
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
-        values, angles = self._draw(rng, count)
-        return values, count_spread(self._readouts, angles)
+        angles = self._angles.drawn(rng, count)
+        return self._at_angles(rng, angles), self._angles.spread(angles)
+
+    def _at_angles(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
+        phi = self._phi[:, None] * self._angles.phases(angles)
+        return np.asarray(self._values(rng, phi) * self._angles.factors(angles))
 
 
 class PhotonSampler(CountingSampler):
     """⟨∏ Φⁿ⟩ of Fock states or imperfect photons. A term has modulus at most 1."""
 
     def __init__(self, photons: Photons, counting: Counting) -> None:
-        super().__init__(counting, 1.0, True)
+        super().__init__(counting, 1.0, 1.0)
         roots = [_root(photons, self._kind == kind) for kind in range(len(self._phi))]
         kinds = np.repeat(np.arange(len(roots)), [len(root) for root in roots])
         self._terms = CountTerms(photons, np.vstack(roots), kinds)
         self.seconds += self._terms.seconds
-        angles = 64 * self._turns * (photons.max_photons + 1) * UNIT_ROUNDOFF
+        angles = 64 * self._angles.turns * (photons.max_photons + 1) * UNIT_ROUNDOFF
         self.bias = ErrorBound(
             round_off=(photons.rounding + angles) * math.sqrt(self.second_moment)
         )
 
-    def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
-        points = self._terms.roots.drawn(rng, angles.shape[1])
-        return self._terms.values(points, self._phases(angles) - 1)
+    def _values(self, rng: np.random.Generator, phi: np.ndarray) -> np.ndarray:
+        return self._terms.values(self._terms.roots.drawn(rng, phi.shape[1]), phi - 1)
 
 
-class PhotonTableSampler(PhotonSampler, CountingTable):
+class PhotonTableSampler(PhotonSampler, TableSampler):
     """The same for a table."""
 
 
@@ -142,14 +115,15 @@ class FourierSampler(CountingSampler):
     def __init__(self, view: PassiveView, counting: Counting) -> None:
         self._transition = transition = phase_transition(view, np.zeros(len(counting.phi)))
         self._source = source = Source(view.inputs, False)
-        super().__init__(counting, source.second_moment, False)
+        super().__init__(counting, source.second_moment, math.inf)
         self._forward = source.real_map(view.transfer)
         self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
         self._shift, self._noise = view.shift, as_points(view.noise)
         energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
         energy += sum(getattr(state, "mean_photons", 1.0) for state in view.inputs.states)
         rounding = (
-            transition.rounding + 64 * (self._turns + len(view.shift)) * energy * UNIT_ROUNDOFF
+            transition.rounding
+            + 64 * (self._angles.turns + len(view.shift)) * energy * UNIT_ROUNDOFF
         )
         self.bias = ErrorBound(round_off=rounding * math.sqrt(self.second_moment))
         products = self._forward.size + self._back.size + self._noise.size
@@ -159,18 +133,18 @@ class FourierSampler(CountingSampler):
         self.seconds += sum(group.bargmann_seconds for group, _ in view.inputs.groups)
         self.setup_seconds += costs.seconds(calls=10 * len(view.inputs.groups), steps=products)
 
-    def _values(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
-        spans = batches(angles.shape[1], sum(self._forward.shape) + len(self._back))
-        return np.concatenate([self._at(rng, angles[:, span]) for span in spans])
+    def _values(self, rng: np.random.Generator, phi: np.ndarray) -> np.ndarray:
+        spans = batches(phi.shape[1], sum(self._forward.shape) + len(self._back))
+        return np.concatenate([self._at(rng, phi[:, span].copy()) for span in spans])
 
-    def _at(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
-        count = angles.shape[1]
+    def _at(self, rng: np.random.Generator, phi: np.ndarray) -> np.ndarray:
+        count = phi.shape[1]
         variables, product, components = self._source.draw(rng, count)
         light = self._forward @ variables
         if self._noise.size:
             kicks = self._noise @ rng.standard_normal((self._noise.shape[1], count))
             light += kicks
-        _apply_phases(light, self._shift, self._phases(angles), self._kind)
+        _apply_phases(light, self._shift, phi, self._kind)
         if self._noise.size:
             _add_overlaps(kicks, light, product)
         y = self._back @ light
@@ -180,7 +154,7 @@ class FourierSampler(CountingSampler):
         return evaluate(product, self._source.log_factor)
 
 
-class FourierTableSampler(FourierSampler, CountingTable):
+class FourierTableSampler(FourierSampler, TableSampler):
     """The same for a table."""
 
 
@@ -190,11 +164,6 @@ def _root(photons: Photons, rows: np.ndarray) -> np.ndarray:
         return photons.resolved(rows)
     values, axes = np.linalg.eigh(photons.gram(rows))
     return np.asarray(np.sqrt(np.maximum(values, 0))[:, None] * axes.conj().T)
-
-
-def _product(factors: Sequence[float]) -> float:
-    logarithm = sum(math.log(max(factor, 1e-300)) for factor in factors)
-    return math.exp(logarithm) if logarithm < 700 else math.inf
 
 
 @kernel()

@@ -46,7 +46,8 @@ class SignSums:
         draws = np.zeros((-(-self._signs // bits), count), np.uint8)
         _pack(signs, bits, draws)
         out = np.empty((len(self._blocks) * ROWS, count))
-        _write_sums(self._blocks, draws.T.copy(), bits, *self._scratch(bits, count), out)
+        scratch = self._scratch(bits, count)
+        _add_up(self._blocks, draws.T.copy(), bits, scratch, np.zeros(0, complex), out)
         return out[: self._rows]
 
     def products(self, rng: np.random.Generator, count: int, factor: complex) -> np.ndarray:
@@ -64,7 +65,8 @@ class SignSums:
             word &= mask
             parities ^= word
         out = np.array([factor, -factor], complex).take(np.bitwise_count(parities) & 1)
-        _multiply_sums(self._blocks, draws.view(np.uint8), bits, *self._scratch(bits, count), out)
+        scratch = self._scratch(bits, count)
+        _add_up(self._blocks, draws.view(np.uint8), bits, scratch, out, np.zeros((0, 0)))
         return out
 
     def _scratch(self, bits: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,68 +124,35 @@ def _fill(columns: np.ndarray, first: int, groups: int, bits: int, table: np.nda
 
 
 @lean_kernel
-def _multiply_sums(
+def _add_up(
     blocks: np.ndarray,
     draws: np.ndarray,
     bits: int,
-    table: np.ndarray,
-    sums: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
+    products: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    last = blocks.shape[1] - 1
+    """Multiply the sums of each draw into `products`, or else write them into a column of `out`."""
+    (table, sums), last = scratch, blocks.shape[1] - 1
     groups, slab = (last - 8 + bits) // bits, len(table) >> bits
     for block in range(len(blocks)):
-        columns = blocks[block]
         for first in range(0, groups, slab):
-            size = min(slab, groups - first)
-            _fill(columns, first, size, bits, table)
-            for i in range(out.size):
-                place, source = i if groups > slab else 0, sums if first else columns
-                _look_up(
-                    sums, place, source, i if first else last, table, draws[i, first:], size, bits
-                )
-                if first + size == groups:
-                    # Written out, since Numba's own complex product is slow to compile.
-                    a, b = out[i], _product(sums, place)
+            size, source = min(slab, groups - first), sums if first else blocks[block]
+            _fill(blocks[block], first, size, bits, table)
+            for i in range(len(draws)):
+                place, own = i if groups > slab else i & 7, draws[i, first:]
+                _look_up(sums, place, source, i if first else last, table, own, size, bits)
+                if first + size < groups:
+                    continue
+                if products.size:  # Written out, since Numba's complex product is slow to compile.
+                    a, b = products[i], _product(sums, place)
                     real = a.real * b.real - a.imag * b.imag
-                    out[i] = complex(real, a.real * b.imag + a.imag * b.real)
-
-
-@lean_kernel
-def _write_sums(
-    blocks: np.ndarray,
-    draws: np.ndarray,
-    bits: int,
-    table: np.ndarray,
-    sums: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    last = blocks.shape[1] - 1
-    groups, slab = draws.shape[1], len(table) >> bits
-    for block in range(len(blocks)):
-        columns = blocks[block]
-        for first in range(0, groups, slab):
-            size = min(slab, groups - first)
-            _fill(columns, first, size, bits, table)
-            for start in range(0, len(draws), 8):  # Eight of them fill a cache line of `out`.
-                stop, base = min(start + 8, len(draws)), start if groups > slab else 0
-                for i in range(start, stop):
-                    place, source = base + i - start, sums if first else columns
-                    _look_up(
-                        sums,
-                        place,
-                        source,
-                        i if first else last,
-                        table,
-                        draws[i, first:],
-                        size,
-                        bits,
-                    )
-                if first + size == groups:
+                    products[i] = complex(real, a.real * b.imag + a.imag * b.real)
+                elif i & 7 == 7 or i + 1 == len(draws):  # Eight fill a cache line of `out`.
                     for row in range(ROWS):
-                        line = out[ROWS * block + row, start:stop]
-                        for i in range(line.size):
-                            line[i] = sums[np.uint64(base + i), row]
+                        line = out[ROWS * block + row, i & -8 : i + 1]
+                        for k in range(line.size):
+                            line[k] = sums[np.uint64((place & -8) + k), row]
 
 
 # Numba cannot hold a vector in registers across a loop, so three steps are written in LLVM's own

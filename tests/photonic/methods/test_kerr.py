@@ -12,9 +12,9 @@ import pytest
 
 from additive_core.options import Options
 from sf_additive import BudgetExceededError
+from sf_additive.methods.kerr import expansions
+from sf_additive.methods.kerr.tails import LEVELS, Tail
 from sf_additive.model import gates
-from sf_additive.model.kerr import expansions
-from sf_additive.model.kerr.tails import LEVELS, Tail
 from sf_additive.observables import create, destroy, number
 from sf_additive.shots.one_shot import draw_counts
 from tests.photonic.dense import chances, dense_ket

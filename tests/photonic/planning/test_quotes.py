@@ -12,7 +12,7 @@ from additive_core.routes import chooser
 from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
 from sf_additive.matrices import frontier, torus
-from sf_additive.matrices.blocks import Block
+from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.relative import RelativeRun
 from sf_additive.methods.gaussian import bins, click_cumulants, diagonal, generating, torontonian
 from sf_additive.methods.moments import cumulants
@@ -80,7 +80,7 @@ KERNELS = [
 def ledger(monkeypatch):
     """The name, the quote in seconds and the counted steps of each route that runs."""
     entries, attempt, sample = [], chooser.Choice._attempt, chooser.estimate_mean
-    steps, result = [], Block.result
+    steps, result = [], MatrixBlock.result
 
     def counted(function, count):
         return lambda *args: (steps.append(count(*args)), function(*args))[1]
@@ -104,7 +104,7 @@ def ledger(monkeypatch):
     for owner, name, count in KERNELS:
         monkeypatch.setattr(owner, name, counted(getattr(owner, name), count))
     monkeypatch.setattr(chooser.Choice, "_attempt", exact)
-    monkeypatch.setattr(Block, "result", summed)
+    monkeypatch.setattr(MatrixBlock, "result", summed)
     monkeypatch.setattr(chooser, "estimate_mean", sampled)
     return entries
 

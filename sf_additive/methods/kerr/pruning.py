@@ -3,9 +3,9 @@ known photon number."""
 
 from collections.abc import Collection, Iterable, Sequence
 
+from sf_additive.methods.kerr.expansions import KerrGate
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.kerr.expansions import KerrGate
 from sf_additive.model.states.fock import Fock
 
 

@@ -13,11 +13,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.errors import UnsupportedError
+from sf_additive.methods.kerr.expansions import KerrGate
+from sf_additive.methods.kerr.pruning import split
 from sf_additive.model import gates
 from sf_additive.model.channels.channel import Channel
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.kerr.expansions import KerrGate
-from sf_additive.model.kerr.pruning import split
 from sf_additive.model.linear import Model
 from sf_additive.model.lowering import lower
 

@@ -7,26 +7,21 @@ held before, no outcome has a density above 1/√(2πv).
 import cmath
 import collections
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from sf_additive.methods.fock.schedule import Blur, Homodyne, Outcome, Schedule
+from sf_additive.methods.fock.schedule import Blur, Dilation, Homodyne, Outcome
 from sf_additive.model import gates
 
 # Within these limits on the weights, their rounding changes v by far less than the margin.
 _LARGEST_WEIGHT, _LEAST_VARIANCE, _MARGIN = 1e3, 1e-6, 0.999
 
 
-class Shield(NamedTuple):
-    """The vacuum joins from step `start` on, and gives the next outcome this `variance`."""
+def vacuum_variances(schedule: Dilation) -> Iterator[tuple[int, float]]:
+    """For each homodyne outcome with fresh vacuum: the step at which it joins, and its variance.
 
-    start: int
-    variance: float
-
-
-def shields(schedule: Schedule) -> Iterator[Shield]:
-    """One for each homodyne outcome that has any. No other outcome lies between the two."""
+    No other outcome lies between that step and this one.
+    """
     first: dict[int, int] = {}
     for index, (step, modes, _) in enumerate(schedule.steps):
         for mode in modes:
@@ -35,10 +30,10 @@ def shields(schedule: Schedule) -> Iterator[Shield]:
             start, weights = _traced_back(schedule, index, step)
             variance = sum(abs(w) ** 2 for mode, w in weights.items() if first[mode] >= start)
             if variance >= _LEAST_VARIANCE:
-                yield Shield(start, _MARGIN * variance)
+                yield start, _MARGIN * variance
 
 
-def _traced_back(schedule: Schedule, end: int, outcome: Homodyne) -> tuple[int, dict[int, complex]]:
+def _traced_back(schedule: Dilation, end: int, outcome: Homodyne) -> tuple[int, dict[int, complex]]:
     """The earliest step before which the quadrature is a constant plus Σ (wa + w̄a†), and the w."""
     weights = collections.defaultdict(complex, {outcome.mode: cmath.exp(-1j * outcome.angle)})
     for index in reversed(range(end)):

@@ -4,24 +4,26 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import bound_of
 from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import SumSampler
+from sf_additive.methods.kerr import expansions
+from sf_additive.methods.kerr.expansions import KerrGate
+from sf_additive.methods.kerr.pruning import split
+from sf_additive.methods.kerr.queries import KerrOverlap
 from sf_additive.methods.kerr.routes import EXPANSION_SHARE
+from sf_additive.methods.kerr.tails import Tail
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.kerr import expansions
-from sf_additive.model.kerr.expansions import KerrGate
-from sf_additive.model.kerr.pruning import split
-from sf_additive.model.kerr.tails import Tail
 from sf_additive.model.states.fock import Fock
 from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.limits import TIGHT, budget_seconds
-from sf_additive.queries.near_linear import KerrOverlap
 
 # Each term is lowered anew, and so is each prefix of one, for the sake of its tails.
 MAX_TERMS = 1024
@@ -64,14 +66,15 @@ class SummedTerms(_ByTerms):
         if (each := _least_seconds(self._chooser, query, own)) > budget_seconds(options):
             raise Declined("Even one term has no exact route within max_terms.")
         try:
-            terms = _Terms.of(query, TIGHT)
+            terms = _LinearCircuits.of(query, TIGHT)
         except Declined:
-            terms = _Terms.of(query, max(EXPANSION_SHARE * options.epsilon, TIGHT))
+            terms = _LinearCircuits.of(query, max(EXPANSION_SHARE * options.epsilon, TIGHT))
         each = max(each, self._chooser.choose(terms.overlap(-1), own).exact_seconds)
 
         def compute(options: Options) -> tuple[complex, ErrorBound]:
             value, error = 0j, terms.error
             for index, (coefficient, _) in enumerate(terms.circuits):
+                check_stopped()
                 part = self._chooser.choose(terms.overlap(index), own).exact_within(math.inf)
                 if part is None:
                     raise Declined("One of its terms has no exact route within max_terms.", True)
@@ -96,7 +99,7 @@ class SampledTerms(_ByTerms):
         if not self.is_needed(query):
             raise Declined("It is only needed for squeezing after modes have met.")
         _check_gates(query)
-        terms = _Terms.of(query, EXPANSION_SHARE * options.epsilon)
+        terms = _LinearCircuits.of(query, EXPANSION_SHARE * options.epsilon)
         own = dataclasses.replace(options, epsilon=options.epsilon / terms.norm)
         samplers = []
         for index, (coefficient, _) in enumerate(terms.circuits):
@@ -109,7 +112,7 @@ class SampledTerms(_ByTerms):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Terms:
+class _LinearCircuits:
     """Linear circuits with their coefficients, whose sum is within `error` of the ket."""
 
     query: KerrOverlap
@@ -117,7 +120,7 @@ class _Terms:
     error: ErrorBound
 
     @classmethod
-    def of(cls, query: KerrOverlap, tolerance: float) -> "_Terms":
+    def of(cls, query: KerrOverlap, tolerance: float) -> "_LinearCircuits":
         inputs, body = split(query.circuit.gates)
         terms, error, norm = [(1 + 0j, inputs)], 0.0, 1.0
         most = min(MAX_TERMS, _PLANNING / _lowering_seconds(query))
@@ -126,6 +129,7 @@ class _Terms:
                 for _, steps in terms:
                     steps.append(gate)
                 continue
+            check_stopped()
             modes = gates.modes_of(gate)
             try:
                 models = [Circuit(query.circuit.modes, steps).model for _, steps in terms]
@@ -175,7 +179,8 @@ def _least_seconds(chooser: Chooser, query: KerrOverlap, options: Options) -> fl
 
 def _lowering_seconds(query: KerrOverlap) -> float:
     modes, steps = query.circuit.modes, query.circuit.gates
-    return 5e-4 + sum(1e-5 + 1e-9 * modes * len(gates.modes_of(gate)) ** 2 for gate in steps)
+    entries = modes * sum(len(gates.modes_of(gate)) ** 2 for gate in steps)
+    return costs.seconds(calls=250 + 5 * len(steps), steps=entries)
 
 
 def _photons(circuit: Circuit) -> int | None:

@@ -2,16 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from additive_core.error_bound import NO_ERROR
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
+from sf_additive.methods.kerr.brightness import Brightness
+from sf_additive.methods.kerr.expansions import KerrGate
+from sf_additive.methods.kerr.sites import Sites
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.kerr.brightness import Brightness
-from sf_additive.model.kerr.expansions import KerrGate
-from sf_additive.model.kerr.sites import Sites
 from sf_additive.model.operators.factors import Term
 from sf_additive.queries.expectation import PhotonTotal
 
@@ -72,11 +72,11 @@ class KerrOverlap(NearLinear):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class KerrMean(NearLinear):
-    """Σ c ⟨⊗ factors⟩ times the projector on `clicks`, with one more axis for each total."""
+    """Σ c ⟨⊗ factors⟩ with a click on each of `clicks`, with one more axis for each total."""
 
     terms: Sequence[Term]
     photon_totals: Sequence[PhotonTotal]
-    clicks: Mapping[int, bool]
+    clicks: Sequence[int]
     is_complex: bool
 
     @functools.cached_property

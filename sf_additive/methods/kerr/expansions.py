@@ -9,8 +9,8 @@ from fractions import Fraction
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.methods.kerr.tails import Tail
 from sf_additive.model import gates
-from sf_additive.model.kerr.tails import Tail
 
 KerrGate = gates.Kerr | gates.CrossKerr
 

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from sf_additive.model.kerr.sites import Sites
-from sf_additive.model.kerr.tails import Tail
+from sf_additive.methods.kerr.sites import Sites
+from sf_additive.methods.kerr.tails import Tail
 from sf_additive.model.reduced import TILTS
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, InputState
 from sf_additive.model.states.fock import Fock

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
-from additive_core import plans
+from additive_core import costs, plans
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
 from additive_core.options import Options
@@ -13,18 +13,18 @@ from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, St
 from additive_core.sampling.bounds import Confidence, catoni_samples
 from additive_core.sampling.mean import SamplePlan
 from additive_core.sampling.samplers import Sampler
+from sf_additive.methods.kerr import pruning
 from sf_additive.methods.kerr.expanding import costliest
+from sf_additive.methods.kerr.expansions import KerrGate
+from sf_additive.methods.kerr.queries import KerrMean, KerrOverlap
 from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
+from sf_additive.methods.kerr.terms import SampledTerms, SummedTerms
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.kerr import pruning
-from sf_additive.model.kerr.expansions import KerrGate
 from sf_additive.model.operators.factors import is_diagonal
 from sf_additive.planning import squares
-from sf_additive.planning.nonlinear.kerr_terms import SampledTerms, SummedTerms
 from sf_additive.queries import program
 from sf_additive.queries.light import Light
-from sf_additive.queries.near_linear import KerrMean, KerrOverlap
 
 # A quote behind heralds supposes that they leave this share of epsilon.
 _BEHIND_HERALDS = 0.15
@@ -52,7 +52,7 @@ class ExactNearLinear(_OnKerrPlan):
     """An amplitude or its square, where the terms are few and each has an exact route."""
 
     name = SummedTerms.name
-    planning_seconds = 0.03  # It expands every gate before it can quote.
+    planning_seconds = costs.seconds(calls=15_000)  # It expands every gate before it can quote.
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact]:
         planned = self.planned(query)
@@ -218,8 +218,7 @@ def _mean(joint: program.Mean) -> KerrMean:
     terms = joint.terms or [(0, {})]
     phased = [mode for _, factors in terms for mode, f in factors.items() if not is_diagonal(f)]
     circuit = pruning.seen_by(joint.light.circuit, joint.seen, phased)
-    clicks = dict.fromkeys(joint.clicks, True)
-    return KerrMean(circuit, terms, joint.totals, clicks, joint.is_complex)
+    return KerrMean(circuit, terms, joint.totals, joint.clicks, joint.is_complex)
 
 
 def _chance(chooser: Chooser, light: Light, modes: tuple[int, ...]) -> plans.Chance:
