@@ -1,6 +1,7 @@
 """The circuits that the qubit speed goals are stated on."""
 
 import itertools
+import random
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -64,13 +65,35 @@ def kicked_ising(theta, steps=20):
     return ising_steps(eagle_edges(), steps, theta, -np.pi / 2), pauli_sum([("Z", [62], 1)], 127)
 
 
-def ising_2d(side=6, steps=10):
-    """Small angles on a square lattice, with Z in the middle."""
+def ising_2d(side=6, steps=10, field=0.2, coupling=0.1):
+    """A square lattice, by default at small angles, with Z in the middle."""
     grid = np.arange(side * side).reshape(side, side)
     edges = [edge for row in grid.tolist() for edge in itertools.pairwise(row)]
     edges += zip(grid[:-1].ravel().tolist(), grid[1:].ravel().tolist(), strict=True)
     middle = int(grid[side // 2, side // 2])
-    return ising_steps(edges, steps, 0.2, 0.1), pauli_sum([("Z", [middle], 1)], grid.size)
+    return ising_steps(edges, steps, field, coupling), pauli_sum([("Z", [middle], 1)], grid.size)
+
+
+def square_ising(steps):
+    """100 qubits, at angles too large for dropping terms."""
+    return ising_2d(10, steps, 0.6, 0.7)
+
+
+def qaoa(layers, nodes=100, seed=1, angles=None):
+    """MaxCut on a random cubic graph, with ZZ on one edge. `angles` has two for each layer."""
+    rng, edges = random.Random(seed), []
+    while len(edges) < 3 * nodes // 2:  # Pair the ends until no edge is a loop or a double.
+        rng.shuffle(ends := sorted(list(range(nodes)) * 3))
+        pairs = zip(ends[::2], ends[1::2], strict=True)
+        edges = sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
+    circuit = QuantumCircuit(nodes)
+    circuit.h(circuit.qubits)
+    for layer in range(layers):
+        cost, mixer = angles[layer] if angles else (0.5 + 0.1 * layer, 1 - 0.1 * layer)
+        for edge in edges:
+            circuit.rzz(cost, *edge)
+        circuit.rx(mixer, circuit.qubits)
+    return circuit, pauli_sum([("ZZ", edges[0], 1)], nodes)
 
 
 def su2_sweep(sets=100, qubits=50, seed=1):

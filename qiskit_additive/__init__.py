@@ -7,7 +7,13 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from qiskit_additive.plugin import repair
 from qiskit_additive.plugin.archive import from_json, to_json
-from qiskit_additive.plugin.error_correction import LogicalErrorRate, from_stim, logical_error_rate
+from qiskit_additive.plugin.correlator import correlator
+from qiskit_additive.plugin.error_correction import (
+    LogicalErrorRate,
+    error_budget,
+    from_stim,
+    logical_error_rate,
+)
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probability
 from qiskit_additive.plugin.instructions import Detector
@@ -27,6 +33,8 @@ __all__ = [
     "LogicalErrorRate",
     "RealEstimate",
     "UnsupportedError",
+    "correlator",
+    "error_budget",
     "expectation",
     "from_json",
     "from_stim",

@@ -339,8 +339,9 @@ class Choice:
             offer = self._planned(self._adjusted(offer.sampler))
         note = self._reasons[offer.name].reason if offer.name in self._reasons else ""
         if isinstance(offer, Trial):
-            note = note or "Only the run can tell its cost."
-            return RouteRow(offer.name, note=note, chosen=offer.name == chosen)
+            seconds, remark = offer.report()
+            note = note or remark or "Only the run can tell its cost."
+            return RouteRow(offer.name, seconds, note=note, chosen=offer.name == chosen)
         samples = 0.0
         if isinstance(offer, Randomized):
             samples = offer.samples

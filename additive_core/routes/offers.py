@@ -7,6 +7,7 @@ reading, so that one seed gives one result on any machine.
 import abc
 import dataclasses
 import enum
+import math
 from collections.abc import Callable, Iterable
 from typing import Generic, Protocol, TypeVar
 
@@ -77,10 +78,12 @@ class Trial:
     Attributes:
         attempt: Takes the options and the seconds of counted work that it may spend, and raises
             `Declined` once it has outgrown those or its memory. It is called with growing seconds.
+        report: For an explanation: the seconds, or NaN, and a remark, from the attempts so far.
     """
 
     name: str
     attempt: Callable[[Options, float], Estimate]
+    report: Callable[[], tuple[float, str]] = lambda: (math.nan, "")
 
 
 @dataclasses.dataclass(frozen=True)

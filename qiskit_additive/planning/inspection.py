@@ -82,6 +82,10 @@ def inspect_all(pub: Pub, options: Options) -> Inspection:
 
     choices = list(schedule.choices.values())
     quotes = [_quote(choice, options) for choice in choices]
+    if (seconds := schedule.whole.exact_seconds) < schedule.quote:
+        name = schedule.whole.planned.name if schedule.whole.planned else ""
+        explanation = schedule.whole.explain(name)
+        return Inspection(*size, name, 0, len(pub.entries) * seconds, None, explanation)
     names = [result.method for _, result in schedule.found] + [quote.route for quote in quotes]
     explanation = NO_ROUTES
     if choices:

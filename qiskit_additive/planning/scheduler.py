@@ -26,6 +26,7 @@ from additive_core.routes import Choice, Chooser, Declined, Randomized, part_of
 from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
+from qiskit_additive.methods.contraction.route import Contraction
 from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.methods.norm_bound import NormBound, NormBoundForSamples
 from qiskit_additive.methods.paths.sampler import Paths
@@ -285,7 +286,7 @@ class Schedule:
         return index, choices[index], choices[index].run()
 
     def _whole_or(self, refusal: BudgetExceededError) -> Estimate:
-        """Of two refusals, that with the cheaper way out stands."""
+        """Of two refusals, the cheaper way out stands, with the nearest reason of each."""
         try:
             return self.whole.run()
         except UnsupportedError:
@@ -295,6 +296,13 @@ class Schedule:
             nearer = min(refusal, other, key=_seconds_out)
             nearer.affordable_epsilon = min(least, default=None)
             nearer.may_estimate = refusal.may_estimate
+            lines = refusal.args[0].splitlines()
+            # Where sampling is ruled out, that is the first reason, and the advice repeats it.
+            is_exact = not self._options.epsilon or self._options.method == "exact"
+            lines[1:] = (lines[1:][-1:] if is_exact else lines[1:2]) + other.args[0].splitlines()[
+                1:2
+            ]
+            nearer.args = ("\n".join(lines),)
             raise nearer from None
 
     def _total(self) -> Estimate:
@@ -432,6 +440,7 @@ METHODS += [
     NormBound(),
     Batches(),
     # On the whole circuit.
+    Contraction(),
     MatrixProduct(),
     ExactShiftRule(_quick_values),
     ShiftRule(estimate_all),

@@ -3,24 +3,39 @@
 Users' pickles name `LogicalErrorRate` in this module, so it has to stay here.
 """
 
-import dataclasses
+import math
 import os
 import warnings
 from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
-from additive_core.checks import whole_number
-from additive_core.errors import BudgetExceededError
+from additive_core.checks import number_array, whole_number
+from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
 from additive_core.options import Options
-from additive_core.results import RealEstimate, as_probability, as_real
-from qiskit_additive.model.circuit import Observable, PauliStrings
-from qiskit_additive.planning.postselection import Selection
+from additive_core.plans import split
+from additive_core.results import (
+    ArrayEstimate,
+    Estimate,
+    RealEstimate,
+    as_array,
+    as_real,
+    bound_of,
+    derived,
+    supported_digits,
+)
+from additive_core.running.calls import answered
+from additive_core.running.progress import progress_bar
+from additive_core.tables import aligned, html_table
+from qiskit_additive.model.circuit import ROTATION, TRANSFER, Observable, PauliStrings
+from qiskit_additive.planning.flips import Flips, Rates
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, lowered, options_of
-from qiskit_additive.plugin.stim_format.reading import read
+from qiskit_additive.plugin.stim_format.reading import Line, read
+from qiskit_additive.plugin.stim_format.scaling import ELSE, noise_jacobian, scaled
 from qiskit_additive.plugin.stim_format.translation import OBSERVABLES, Translation
 from qiskit_additive.queries import Pub
 
@@ -28,10 +43,10 @@ if TYPE_CHECKING:
     import stim
 
 Source: TypeAlias = "str | os.PathLike[str] | stim.Circuit"
+Figure: TypeAlias = RealEstimate | ArrayEstimate
 
-# The default of `max_terms` for a rate whose acceptance was already too costly to be exact. It
-# keeps a refusal to seconds.
-SAMPLED_TERMS = 2**16
+# Given a precision, a contraction that takes longer than this has to compete with other methods.
+UNRIVALLED_SECONDS = 10.0
 
 
 def from_stim(source: Source) -> QuantumCircuit:
@@ -62,6 +77,11 @@ def from_stim(source: Source) -> QuantumCircuit:
         0.146447
     """
     translation = Translation(read(source))
+    return translation.circuit(_references(translation))
+
+
+def _references(translation: Translation) -> list[int]:
+    """The parities of the detectors and of the observables without noise."""
     parities = [*translation.detectors, *translation.observables.values()]
     noiseless, bits = translation.noiseless(), list(translation.register)
     plain = lower(noiseless, records=[[bits[i] for i in parity.records] for parity in parities])
@@ -73,15 +93,15 @@ def from_stim(source: Source) -> QuantumCircuit:
         warnings.warn(
             f"{parities[is_fixed.index(False)].line}: this parity is random even without noise, "
             f"so it is compared with 0. That holds for {is_fixed.count(False)} in all.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return translation.circuit(
-        [int(f and float(m) < 0) for f, m in zip(is_fixed, means, strict=True)]
-    )
+    return [int(f and float(m) < 0) for f, m in zip(is_fixed, means, strict=True)]
 
 
 class LogicalErrorRate:
     """What `logical_error_rate` finds. Both numbers hold at once with probability `1 - delta`.
+
+    With a list as `noise_scale`, they are arrays with an entry for each factor.
 
     Attributes:
         acceptance: The share of the runs in which no detector fires.
@@ -92,12 +112,12 @@ class LogicalErrorRate:
         1.0000 0.1000
     """
 
-    def __init__(self, acceptance: RealEstimate, rate: RealEstimate | BudgetExceededError) -> None:
+    def __init__(self, acceptance: Figure, rate: Figure | BudgetExceededError) -> None:
         self.acceptance = acceptance
         self._rate = rate
 
     @property
-    def rate(self) -> RealEstimate:
+    def rate(self) -> Figure:
         """The share of the accepted runs in which the observable is flipped.
 
         Raises:
@@ -111,23 +131,52 @@ class LogicalErrorRate:
         rate = "beyond the budget" if isinstance(self._rate, Exception) else repr(self._rate)
         return f"LogicalErrorRate(acceptance={self.acceptance!r}, rate={rate})"
 
+    def _repr_html_(self) -> str:
+        rate = "beyond the budget" if isinstance(self._rate, Exception) else repr(self._rate)
+        return html_table([("acceptance", "logical error rate"), (repr(self.acceptance), rate)])
+
+
+class ErrorBudget(dict[int, RealEstimate]):
+    """What `error_budget` finds: an estimate for each line number. It prints largest first."""
+
+    def __repr__(self) -> str:
+        return "\n".join(aligned(self._rows()))
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        total = math.fsum(map(abs, self.values())) or 1.0
+        return [("line", "derivative", "error", "share")] + [
+            (
+                str(line),
+                supported_digits(each, each.error),
+                f"{round_up(each.error):.2g}",
+                f"{each / total:.1%}",
+            )
+            for line, each in sorted(self.items(), key=lambda item: -abs(item[1]))
+        ]
+
 
 def logical_error_rate(
     source: "Source | QuantumCircuit",
     observable: int = 0,
     *,
     noise_model: Any = None,
+    noise_scale: ArrayLike | None = None,
     **options: Unpack[PrecisionKeywords],
 ) -> LogicalErrorRate:
     """The acceptance and the logical error rate, with every detector post-selected.
+
+    With no options they are exact, wherever the budget allows.
 
     Args:
         source: As for `from_stim`, or a circuit with a register `observables`, such as it returns.
         observable: The number of the observable.
         noise_model: An Aer `NoiseModel`, on top of the circuit's own noise.
-        **options: `epsilon` or `precision`, `delta`, `method`, `seed`, `max_samples`, `max_terms`,
-            `executor`, `progress`. `epsilon` is absolute: give `precision=0` to insist on an exact
-            rate.
+        noise_scale: A factor, or a list of them, for every probability in Stim's format.
+        **options: As for `expectation`. `epsilon` is absolute: give `precision=0` to insist on an
+            exact rate.
 
     Raises:
         ValueError: If there is no such observable, or the detectors can never hold.
@@ -144,29 +193,127 @@ def logical_error_rate(
         0.9802 1.0202e-04
     """
     settings, index = options_of(options), whole_number(observable, "observable")
-    circuit = bound_circuit(source) if isinstance(source, QuantumCircuit) else from_stim(source)
-    flips = next((register for register in circuit.cregs if register.name == OBSERVABLES), ())
-    if index >= len(flips):
+    factors = number_array(1.0 if noise_scale is None else noise_scale, "noise_scale")
+    if np.iscomplexobj(factors) or not factors.size or (factors < 0).any():
         raise ValueError(
-            f"The circuit has {len(flips)} observable(s), and none with the number {index}. "
+            "noise_scale must hold one or more factors that are real and not negative."
+        )
+    if noise_scale is not None and (isinstance(source, QuantumCircuit) or noise_model is not None):
+        raise UnsupportedError(
+            "noise_scale multiplies the probabilities in Stim's format. Give the text or the file, "
+            "without a noise_model."
+        )
+    is_precise = settings.epsilon and not options.keys().isdisjoint(["epsilon", "precision"])
+
+    def work() -> list[Rates]:
+        if isinstance(source, QuantumCircuit) or noise_model is not None:
+            circuit = (
+                bound_circuit(source) if isinstance(source, QuantumCircuit) else from_stim(source)
+            )
+            versions = [_flips(circuit, index, settings, noise_model)]
+        else:
+            protocol = _Protocol(source, index, settings)
+            versions = [protocol.flips(factor, factors.size) for factor in factors.flat]
+        found, parts = [], split(settings, len(versions))
+        with progress_bar(
+            len(versions), "noise scales", factors.size > 1 and settings.progress
+        ) as advance:
+            for flips, own in zip(versions, parts, strict=True):
+                found.append(flips.rates(own, UNRIVALLED_SECONDS if is_precise else math.inf))
+                advance(1)
+        return found
+
+    acceptances, rates = zip(*answered(work, settings, 1.0), strict=True)
+    refusal = next((rate for rate in rates if isinstance(rate, BudgetExceededError)), None)
+    return LogicalErrorRate(_stacked(acceptances, factors), refusal or _stacked(rates, factors))
+
+
+def error_budget(
+    source: Source, observable: int = 0, **options: Unpack[PrecisionKeywords]
+) -> dict[int, RealEstimate]:
+    """How much of the logical error rate each line of noise causes.
+
+    An entry is the derivative of the rate as that line's probabilities are scaled together, in all
+    rounds of a `REPEAT`. Where the rate grows as the k-th power of the noise, they add up to k
+    times the rate. It is always exact.
+
+    Args:
+        source: As for `from_stim`.
+        observable: The number of the observable.
+        **options: As for `expectation`.
+
+    Returns:
+        `{line number: derivative}`, which prints as a table with the largest first.
+
+    Raises:
+        ValueError: If there is no such observable, or the detectors can never hold.
+        BudgetExceededError: For a circuit whose contraction is too wide. See also `from_stim`.
+
+    Examples:
+        >>> text = '''X_ERROR(0.01) 0
+        ...     M(0.002) 0
+        ...     OBSERVABLE_INCLUDE(0) rec[-1]'''
+        >>> print({line: round(float(share), 6) for line, share in error_budget(text).items()})
+        {1: 0.00996, 2: 0.00196}
+    """
+    settings, index = options_of(options), whole_number(observable, "observable")
+    if settings.method == "sample":
+        raise UnsupportedError("An error budget is not sampled. Leave method='sample' out.")
+
+    def work() -> ErrorBudget:
+        protocol = _Protocol(source, index, settings)
+        flips = protocol.flips(1.0)
+        numbers, jacobian = noise_jacobian(
+            protocol.lines, flips.circuit, lambda factors: protocol.flips(factors).circuit
+        )
+        slopes = flips.slopes(jacobian, settings)
+        pairs = zip(numbers, np.asarray(slopes), strict=True)
+        return ErrorBudget({n: as_real(derived(s, bound_of(slopes), slopes)) for n, s in pairs})
+
+    return answered(work, settings)
+
+
+class _Protocol:
+    """A circuit in Stim's format, to be lowered at any strength of its noise."""
+
+    def __init__(self, source: Source, observable: int, options: Options) -> None:
+        self.lines: list[Line] = read(source)
+        self._observable, self._options = observable, options
+        self._translation = Translation(self.lines)
+        self._references = _references(self._translation)
+
+    def flips(self, factors: float | np.ndarray, uses: int = 1) -> Flips:
+        """With one factor for all probabilities, or one for each line."""
+        is_given = np.all(factors == 1)
+        translation = self._translation if is_given else Translation(scaled(self.lines, factors))
+        flips = _flips(translation.circuit(self._references), self._observable, self._options)
+        # A probability is read to a few round-offs, unless it is what others leave of 1.
+        channels, values = flips.circuit.channels, flips.circuit.values
+        is_noise = (channels != ROTATION) & (channels < TRANSFER)
+        totals = np.bincount(
+            np.unique(channels[is_noise], return_inverse=True)[1], values[is_noise]
+        )
+        is_plain = (totals < 0.99).all() and all(
+            line.instruction.name != ELSE for line in self.lines
+        )
+        return Flips(flips.circuit, flips.qubit, uses, bool(is_plain))
+
+
+def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: Any = None) -> Flips:
+    bits = next((register for register in circuit.cregs if register.name == OBSERVABLES), ())
+    if index >= len(bits):
+        raise ValueError(
+            f"The circuit has {len(bits)} observable(s), and none with the number {index}. "
             f"Declare it with OBSERVABLE_INCLUDE({index})."
         )
-    plain = lowered(circuit, noise_model, settings.epsilon, [flips[index]])
-    strings = PauliStrings.from_sparse([("", []), ("Z", [circuit.num_qubits])])
-    flipped = Observable(strings, np.array([0.5, -0.5]))
-    selection = Selection(Pub(plain, [flipped], [(0, 0)]), settings)
-    half = settings.part(0, delta=settings.delta / 2)
-    share = selection.acceptance(0, half.part(0))
-    if share.samples and settings.max_terms is None:
-        half = dataclasses.replace(half, max_terms=SAMPLED_TERMS)
-    try:
-        (rate,) = selection.values(half.part(1))
-    except BudgetExceededError as error:
-        if not plain.is_post_selected:
-            raise
-        refusal = BudgetExceededError(str(error), error.cost, error.affordable_epsilon)
-        return LogicalErrorRate(as_real(share), refusal)
-    return LogicalErrorRate(as_real(share), as_real(as_probability(rate)))
+    return Flips(lowered(circuit, noise_model, options.epsilon, [bits[index]]), circuit.num_qubits)
+
+
+def _stacked(results: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
+    if not factors.ndim:
+        return as_real(results[0])
+    worst = bound_of(max(results, key=lambda result: result.error))
+    return as_array(derived(np.reshape(results, factors.shape), worst, *results))
 
 
 def _z_on(qubit: int) -> Observable:

@@ -3,6 +3,7 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.linalg import expm
 
+from qiskit_additive.methods.contraction.route import Contraction
 from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.plugin.versions import VERSION
 
@@ -20,6 +21,7 @@ def exact_evolution(monkeypatch):
 
 
 @pytest.fixture
-def without_matrix_product(monkeypatch):
-    """For tests of the other routes: it answers most circuits that are small enough to check."""
+def only_reduced_routes(monkeypatch):
+    """For tests of the other routes: these two answer most circuits that can be checked."""
+    monkeypatch.setattr(Contraction, "offers", lambda *_: [])
     monkeypatch.setattr(MatrixProduct, "offers", lambda *_: [])

@@ -82,7 +82,7 @@ def test_gradients_keep_their_errors_on_the_way_back(client):
     assert tasks_done(client) > before
 
 
-def test_batches_spread_over_the_cluster(client, without_matrix_product):
+def test_batches_spread_over_the_cluster(client, only_reduced_routes):
     pub, options = (brickwork(12, 7, 0.8), z_on(6, 12)), {"precision": 0, "max_terms": 1500}
     before, there = tasks_done(client), run(*pub, executor=client, **options)
     assert (there.metadata["method"], there.data.evs) == ("batches", run(*pub, **options).data.evs)

@@ -186,7 +186,7 @@ def test_a_wide_sum_goes_in_sections():
 
 
 @pytest.mark.parametrize("qubits, route", [(12, "adjoint statevector"), (40, "shift rule+sampled")])
-def test_a_large_projector(qubits, route, without_matrix_product):
+def test_a_large_projector(qubits, route, only_reduced_routes):
     """CZ leaves the chance of all zeros as it is."""
     a, b = ParameterVector("θ", 2)
     circuit = QuantumCircuit(qubits)

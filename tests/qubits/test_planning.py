@@ -110,7 +110,7 @@ def test_a_precision_as_large_as_the_norm_is_always_met(options):
     assert result.metadata["error_parts"]["dropped terms"] == 1
 
 
-@pytest.mark.usefixtures("without_matrix_product")
+@pytest.mark.usefixtures("only_reduced_routes")
 def test_strings_with_narrow_light_cones_are_taken_one_by_one():
     pub = brickwork(12, 3, 0.4), SparsePauliOp.sum([z_on(q, 12) for q in range(12)])
     (plan,) = AdditiveEstimator(max_terms=20).inspect([pub], precision=0)

@@ -40,7 +40,7 @@ def counted(monkeypatch):
     return seconds
 
 
-@pytest.mark.usefixtures("without_matrix_product")
+@pytest.mark.usefixtures("only_reduced_routes")
 @pytest.mark.parametrize("is_local", [False, True])
 def test_statevector(counted, monkeypatch, is_local):
     """Strings with narrow light cones must not each take as long as the whole was quoted."""

@@ -22,7 +22,7 @@ from tests.qubits.oracles import (
     z_on,
 )
 
-pytestmark = pytest.mark.usefixtures("without_matrix_product")
+pytestmark = pytest.mark.usefixtures("only_reduced_routes")
 
 PUB = brickwork(12, 7, 0.8), z_on(6, 12)
 

@@ -21,7 +21,7 @@ from tests.qubits.oracles import (
     z_on,
 )
 
-pytestmark = pytest.mark.usefixtures("without_matrix_product")
+pytestmark = pytest.mark.usefixtures("only_reduced_routes")
 
 # Its light cone fills all 14 qubits, so a small max_terms rules out both exact routes.
 DEEP = brickwork(14, 24, 0.06), z_on(7, 14)

@@ -1,0 +1,267 @@
+"""Go back through a circuit with a Pauli string whose bits are forms, and list the factors.
+
+The string is XˣZᶻ. A step that branches multiplies it by a generator to the power of a new bit, and
+leaves a factor: a small table, indexed by the values of a few forms. The expectation value is the
+sum, over the bits that meet all constraints, of the product of the factors.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.routes import Declined
+from qiskit_additive.methods.contraction.forms import basis_of
+from qiskit_additive.methods.contraction.steps import CircuitStep, CircuitSteps, Pauli, StepKind
+from qiskit_additive.model.circuit import INDEX, Product
+from qiskit_additive.model.transfers import PROJECTOR
+
+# Bit 0 of a form is the constant 1.
+ONE = 1
+# A factor has 2ᵏ entries for k forms.
+MAX_FORMS = 18
+# Where `Entries` keeps the tables [1, i] and [1, −1].
+QUARTER_PHASE, SIGN = 0, 2
+# A probability may be this far off, relative to itself, from how it was read and scaled.
+CHANCE_ROUNDING = 32 * UNIT_ROUNDOFF
+
+# Pauli strings with their coefficients.
+Terms = Sequence[tuple[Pauli, complex]]
+
+
+class Place(NamedTuple):
+    """Where in the circuit a factor arose. The search starts from that."""
+
+    row: int
+    qubit: int
+
+
+class Factor(NamedTuple):
+    """Its table is that of `Entries` from `start` on. Bit j of the index is `forms[j]`."""
+
+    forms: list[int]
+    start: int
+    place: Place
+
+
+class Entries:
+    """The tables of all factors, one after another, as functions of the circuit's values."""
+
+    def __init__(self) -> None:
+        self._constants: list[complex] = [1, 1j, 1, -1]
+        self._rotations: list[tuple[int, int]] = []
+        self._channels: dict[tuple[int, ...], list[tuple[int, int]]] = {}
+
+    def constant(self, table: Iterable[complex]) -> int:
+        """Add a table, and return its start, as the next two do."""
+        start = len(self._constants)
+        self._constants.extend(table)
+        return start
+
+    def rotation(self, row: int) -> int:
+        """[1, cos θ, 0, sin θ], by whether the strings anticommute and whether it branches."""
+        self._rotations.append((start := self.constant((1, 0, 0, 0)), row))
+        return start
+
+    def damping(self, row: int, errors: tuple[int, ...]) -> int:
+        """1 − 2 Σ pₑ over the errors that anticommute. Each is given as a sum of the forms."""
+        start = self.constant([1] * 2 ** max(errors).bit_length())
+        self._channels.setdefault(errors, []).append((start, row))
+        return start
+
+    def at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The entries, and a bound on the error of each."""
+        entries, errors = np.array(self._constants, complex), np.zeros(len(self._constants))
+        starts, rows = np.array(self._rotations, np.int64).reshape(-1, 2).T
+        for offset, function in ((1, np.cos), (3, np.sin)):
+            entries[starts + offset] = found = function(values[rows])
+            errors[starts + offset] = 4 * UNIT_ROUNDOFF * np.abs(found)
+        for places, rows, clashes in self._noise():
+            lost = 2 * values[rows] @ clashes
+            entries[places] = 1 - lost
+            errors[places] = lost * (CHANCE_ROUNDING + len(clashes) * UNIT_ROUNDOFF)
+            errors[places] += UNIT_ROUNDOFF * (lost > 0)
+        return entries, errors
+
+    def pullback(
+        self, values: np.ndarray, slopes: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From derivatives by the entries to those by the values, each with its error."""
+        found, bounds = np.zeros(len(values), complex), np.zeros(len(values))
+        sizes = np.abs(slopes) + errors
+        starts, rows = np.array(self._rotations, np.int64).reshape(-1, 2).T
+        cos, sin = np.cos(values[rows]), np.sin(values[rows])
+        found[rows] = cos * slopes[starts + 3] - sin * slopes[starts + 1]
+        slack = errors + 8 * UNIT_ROUNDOFF * sizes
+        bounds[rows] = np.abs(cos) * slack[starts + 3] + np.abs(sin) * slack[starts + 1]
+        for places, rows, clashes in self._noise():
+            found[rows] = -2 * slopes[places] @ clashes.T
+            slack = errors[places] + 2 * clashes.shape[1] * UNIT_ROUNDOFF * sizes[places]
+            bounds[rows] = 2 * slack @ clashes.T
+        return found, bounds
+
+    def _noise(self) -> Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For the channels of each shape: their entries, their rows, and which of those clash."""
+        for errors, channels in self._channels.items():
+            starts, rows = np.array(channels).T[:, :, None]
+            indices = np.arange(2 ** max(errors).bit_length())
+            clashes = np.bitwise_count(np.array(errors)[:, None] & indices) & 1
+            yield starts + indices, rows + np.arange(len(errors)), clashes.astype(float)
+
+
+@dataclasses.dataclass
+class Phase:
+    """The factor i to the power of `turns` times the value of a form."""
+
+    turns: int
+    place: Place
+
+
+class Walk:
+    """The sum for one observable.
+
+    Attributes:
+        bits: The number of bits, with the constant.
+        halvings: The sum is divided by 2 this many times.
+        zeros: The constraints: forms that are 0.
+        branches: For each rotation, the form that says whether it anticommutes, and its bit.
+        phases: By form. All signs are among them, since (−1)^(fg) = i^(f + g − (f ⊕ g)).
+        links: For each pair of qubits, the number of steps that couple them.
+    """
+
+    def __init__(self, steps: CircuitSteps, observable: Terms | Product) -> None:
+        self.bits, self.halvings = 1, 0
+        self.factors: list[Factor] = []
+        self.entries = Entries()
+        self.zeros: list[int] = []
+        self.branches: list[tuple[int, int]] = []
+        self.phases: dict[int, Phase] = {}
+        self.links = collections.Counter[tuple[int, int]]()
+        self._x = collections.defaultdict[int, int](int)
+        self._z = collections.defaultdict[int, int](int)
+        self._circuit = steps.circuit
+        self._place = Place(len(steps.circuit.values), 0)
+        if isinstance(observable, Product):
+            self._observe([((), observable.scale)])
+            for qubit, weights in zip(observable.qubits.tolist(), observable.weights, strict=True):
+                self._observe([(((qubit, a),) if a else (), w) for a, w in enumerate(weights) if w])
+        else:
+            self._observe(observable)
+        self._turn(self._clash(tuple(steps.last.items())), 2)
+        for step in reversed(steps.items):
+            self._place = Place(step.row, step.strings[0][0][0] if step.strings[0] else 0)
+            if step.kind is StepKind.NOISE:
+                self._damp(step)
+            elif step.kind is StepKind.TRANSFER:
+                self._transfer(step)
+            elif clash := self._clash(step.strings[0]):
+                self._rotate(step, clash)
+        self.zeros += self._x.values()
+
+    def _observe(self, terms: Terms) -> None:
+        """Multiply by a sum of strings on idle qubits, with new bits to tell them apart."""
+        qubits = sorted({qubit for string, _ in terms for qubit, _ in string})
+        shifts = {qubit: 2 * number for number, qubit in enumerate(qubits)}
+        packed = [sum(letter << shifts[q] for q, letter in string) for string, _ in terms]
+        basis, indices = basis_of(string ^ packed[0] for string in packed)
+        forms = [self._new_bit() for _ in basis]
+        for form, string in zip([ONE, *forms], [*packed[:1], *basis], strict=False):
+            for qubit, shift in shifts.items():
+                self._x[qubit] ^= form * (string >> shift + 1 & 1)
+                self._z[qubit] ^= form * (string >> shift & 1)
+        table = [0j] * 2 ** len(basis)
+        for (string, weight), index in zip(terms, indices, strict=True):
+            table[index] += weight * (1, 1j, -1, -1j)[sum(a == 3 for _, a in string) % 4]
+        self._place = Place(self._place.row, min(qubits, default=0))
+        self._add(forms, self.entries.constant(table))
+
+    def _rotate(self, step: CircuitStep, clash: int) -> None:
+        """A string P that anticommutes with G becomes cos θ P + i sin θ GP."""
+        if step.kind is StepKind.CLIFFORD:
+            self._multiply(step.strings[0], clash, int(self._circuit.values[step.row]))
+            return
+        self.branches.append((clash, bit := self._new_bit()))
+        self._add([clash, bit], self.entries.rotation(step.row))
+        self._multiply(step.strings[0], bit, 1)
+
+    def _damp(self, step: CircuitStep) -> None:
+        generators, errors = _generators(step.strings)
+        if any(forms := [self._clash(string) for string in generators]):
+            _check_size(len(forms))
+            self._add(forms, self.entries.damping(step.row, errors))
+
+    def _transfer(self, step: CircuitStep) -> None:
+        weights = self._circuit.transfers.items[self._circuit.channels[step.row] & INDEX].weights
+        forms = [self._clash(string) for string in step.strings]
+        if not any(forms) and weights[0, 0] == 1 and not weights[0, 1:].any():
+            return
+        is_projector = np.array_equal(weights, PROJECTOR.weights)
+        masks = np.flatnonzero(weights.any(axis=0))
+        spread, bits = int(np.bitwise_or.reduce(masks)), []
+        for number, string in enumerate(step.strings):
+            if spread >> number & 1:
+                bits.append(self._new_bit())
+                self._multiply(string, bits[-1], 1 - int(self._circuit.values[step.row + number]))
+        if is_projector:  # A constant table would tie its bit into the network for nothing.
+            self.zeros += forms
+            self.halvings += 1
+        else:
+            table = weights[:, np.arange(len(weights)) & ~spread == 0].T
+            self._add(forms + bits, self.entries.constant(table.ravel().tolist()))
+
+    def _clash(self, string: Pauli) -> int:
+        """The form that is 1 where the string anticommutes with ours."""
+        form = 0
+        for qubit, letter in string:
+            if letter & 1:
+                form ^= self._x[qubit]
+            if letter & 2:
+                form ^= self._z[qubit]
+        return form
+
+    def _multiply(self, string: Pauli, form: int, turns: int) -> None:
+        """Multiply from the left by the string and by i to the `turns`, where `form` is 1."""
+        swaps = 0
+        for qubit, letter in string:
+            if letter & 1:
+                swaps ^= self._x[qubit]
+                self._z[qubit] ^= form
+            if letter & 2:
+                self._x[qubit] ^= form
+            turns += letter == 3
+            if qubit != self._place.qubit:
+                self.links[self._place.qubit, qubit] += 1
+        self._turn(form, turns + 1)
+        self._turn(swaps, 1)
+        self._turn(form ^ swaps, -1)
+
+    def _turn(self, form: int, turns: int) -> None:
+        if (phase := self.phases.get(form)) is None:
+            self.phases[form] = Phase(turns, self._place)
+        else:
+            phase.turns += turns
+
+    def _new_bit(self) -> int:
+        self.bits += 1
+        return 1 << self.bits - 1
+
+    def _add(self, forms: list[int], start: int) -> None:
+        _check_size(len(forms))
+        self.factors.append(Factor(forms, start, self._place))
+
+
+@functools.lru_cache(maxsize=2**12)
+def _generators(strings: tuple[Pauli, ...]) -> tuple[list[Pauli], tuple[int, ...]]:
+    """Independent errors of a Pauli channel, and each error as a product of those."""
+    packed = [sum(letter << 2 * qubit for qubit, letter in string) for string in strings]
+    basis, errors = basis_of(packed)
+    return [strings[packed.index(string)] for string in basis], tuple(errors)
+
+
+def _check_size(forms: int) -> None:
+    if forms > MAX_FORMS:
+        raise Declined(f"A channel needs a table of 2^{forms} entries. Split it into smaller ones.")

@@ -1,0 +1,93 @@
+"""Linear algebra over GF(2). A *form* is a sum of bits, held as the int that has those bits set."""
+
+from collections.abc import Iterable, Iterator
+
+
+class Span:
+    """The span of some forms, as rows with different highest bits.
+
+    Each row carries a *tag*, which is added up along with it. So tags tell which sum of the
+    inserted forms a form is.
+    """
+
+    def __init__(self, forms: Iterable[int] = ()) -> None:
+        self._rows: dict[int, tuple[int, int]] = {}
+        self._pivots = 0
+        for form in forms:
+            self.insert(form)
+
+    @classmethod
+    def tagged(cls, rows: Iterable[tuple[int, int]]) -> "Span":
+        """From forms with their tags."""
+        span = cls()
+        for form, tag in rows:
+            span.insert(form, tag)
+        return span
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def reduce(self, form: int, tag: int = 0) -> tuple[int, int]:
+        """The form modulo the span, with no row's highest bit left, and the tags that took."""
+        while pivots := form & self._pivots:
+            row, own = self._rows[pivots.bit_length()]
+            form, tag = form ^ row, tag ^ own
+        return form, tag
+
+    def insert(self, form: int, tag: int = 0) -> tuple[int, int]:
+        """Extend the span. Returns what `reduce` gave before, so the form was new unless 0."""
+        form, tag = self.reduce(form, tag)
+        if form:
+            self._rows[form.bit_length()] = form, tag
+            self._pivots |= 1 << form.bit_length() - 1
+        return form, tag
+
+
+def basis_of(forms: Iterable[int]) -> tuple[list[int], list[int]]:
+    """The forms that no earlier ones span, and the coordinates of every form in that basis."""
+    span, basis, coordinates = Span(), list[int](), []
+    for form in forms:
+        new = 1 << len(basis)
+        rest, tag = span.insert(form, new)
+        coordinates.append(new if rest else tag ^ new)
+        if rest:
+            basis.append(form)
+    return basis, coordinates
+
+
+def relations_among(rows: Iterable[tuple[int, int]], modulo: Iterable[int] = ()) -> list[int]:
+    """From forms with tags: the tags of a basis of their sums that lie in the span of `modulo`."""
+    span = Span(modulo)
+    return [tag for rest, tag in (span.insert(*row) for row in rows) if not rest]
+
+
+def numbered(forms: Iterable[int]) -> Iterator[tuple[int, int]]:
+    """Each form with a bit of its own as the tag."""
+    return ((form, 1 << number) for number, form in enumerate(forms))
+
+
+def intersection(first: Iterable[int], second: Iterable[int]) -> list[int]:
+    """A basis of what two spans share, if the forms of `second` are independent."""
+    return relations_among(((form, form) for form in second), first)
+
+
+def sums(forms: Iterable[int], start: int = 0) -> list[int]:
+    """Entry i is `start` plus the forms that the bits of i name."""
+    found = [start]
+    for form in forms:
+        found += [other ^ form for other in found]
+    return found
+
+
+def bits_of(form: int) -> Iterator[int]:
+    while form:
+        yield (place := form.bit_length() - 1)
+        form ^= 1 << place
+
+
+def transposed(rows: Iterable[int], width: int) -> list[int]:
+    columns = [0] * width
+    for number, row in enumerate(rows):
+        for place in bits_of(row):
+            columns[place] |= 1 << number
+    return columns

@@ -1,0 +1,234 @@
+"""Contract a network along its tree, slice by slice, and prove the round-off.
+
+The pass up the tree gives the value. The pass down gives each node's *environment*: the derivative
+of the value by its table. docs/methods-contraction.md derives the bounds from those.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.options import Options
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
+from qiskit_additive.methods.contraction.forms import Span, numbered, sums, transposed
+from qiskit_additive.methods.contraction.joins import Join, join
+from qiskit_additive.methods.contraction.network import ParityNetwork, Shape
+from qiskit_additive.methods.contraction.search import Layout, relations_of
+from qiskit_additive.methods.contraction.tree import bottom_up
+
+NAME = "contraction"
+# Covers the rounding of the norms and of the bounds themselves, and (1 + u)ⁿ − 1 against nu.
+MARGIN = 1 + 1e-4
+# Covers underflow, in tables that are scaled to a norm of about 1.
+TINY = 2.0**-400
+# The pass down leaves out a subtree whose crude bound is at most so many times its parent's own.
+SETTLED = 8
+
+
+class Itinerary:
+    """The joins of a tree, and where a slice finds the entries of its leaves.
+
+    Attributes:
+        starts: Where each node's table begins among all of them.
+        scratch: The entries that the joins need besides.
+    """
+
+    def __init__(self, shape: Shape, layout: Layout) -> None:
+        tree = relations_of(shape, layout.fixed).tree(layout.children)
+        self.leaves, self.slices, self.seconds = tree.leaves, 2 ** len(layout.fixed), layout.seconds
+        order = bottom_up(tree.children).tolist()
+        self.joins = [Join.at(tree, node) for node in order if node >= tree.leaves]
+        self.starts = np.append(0, np.cumsum(2**tree.widths))
+        self.spare = max((2 ** int(tree.widths[j.nodes[1]]) for j in self.joins), default=0)
+        self.scratch = max((j.scratch for j in self.joins), default=0)
+
+        fixed, indices, shifts = Span.tagged(numbered(layout.fixed)), [], []
+        for leaf, basis in enumerate(shape.bases):
+            moves, width = tree.moves[leaf, : tree.ranks[leaf]].tolist(), tree.widths[leaf]
+            indices.append(sums(moves[width:] + moves[:width]))
+            shifts.append(transposed([fixed.reduce(form)[1] for form in basis], len(layout.fixed)))
+        self._indices, self._shifts = np.concatenate(indices), np.array(shifts, np.int64)
+        self._owners = np.repeat(np.arange(tree.leaves), 2 ** tree.ranks[: tree.leaves])
+        # An entry of a leaf is summed over the forms that no other leaf sees.
+        private = 2 ** (tree.ranks - tree.widths)[: tree.leaves]
+        self.summands = np.repeat(private, 2 ** tree.widths[: tree.leaves])
+
+    def places(self, starts: np.ndarray, number: int) -> np.ndarray:
+        """The entries of a network's tables, which begin at `starts`, that a slice sums."""
+        is_set = number >> np.arange(self._shifts.shape[1]) & 1
+        shifts = np.bitwise_xor.reduce(self._shifts * is_set, axis=1)
+        return np.asarray(starts[self._owners] + (self._indices ^ shifts[self._owners]))
+
+
+class Total(NamedTuple):
+    """A value, and its derivatives by the entries of the leaves if they were asked for."""
+
+    value: complex
+    error: float
+    slopes: np.ndarray
+    slope_errors: np.ndarray
+
+
+@dataclasses.dataclass
+class Slices:
+    """A network at one set of values, as it goes to the workers.
+
+    Attributes:
+        tables: The entries of the leaves and their errors.
+        has_radii: Whether each entry is to carry a bound on its error, as derivatives need.
+        idle: The memory of finished slices, for the next ones.
+    """
+
+    plan: Itinerary
+    starts: np.ndarray
+    exponent: int
+    tables: tuple[np.ndarray, np.ndarray]
+    has_radii: bool
+    idle: list["_Slice"] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, plan: Itinerary, network: ParityNetwork, values: np.ndarray, has_radii: bool
+    ) -> "Slices":
+        return cls(plan, network.starts, network.exponent, network.tables(values), has_radii)
+
+    def run(self, options: Options, entries: int) -> Total:
+        """Add up the slices in order. As many run at once as fit so many entries of memory."""
+        plan, values, error = self.plan, [], 0.0
+        slopes, slope_errors = np.zeros(self.starts[-1], complex), np.zeros(self.starts[-1])
+        each = (1 + self.has_radii) * (plan.starts[-1] + plan.spare) + plan.scratch + 1
+        at_once = max(int(entries // each), 1)
+        if options.executor is not None or at_once >= options.workers:
+            at_once = plan.slices
+        quiet, seconds = dataclasses.replace(options, progress=False), plan.seconds / plan.slices
+        with progress_bar(plan.slices, NAME, options.progress) as advance:
+            for start in range(0, plan.slices, at_once):
+                numbers = range(start, min(start + at_once, plan.slices))
+                found = run_tasks(Slices._slice, self, numbers, quiet, seconds=seconds)
+                for number, part in zip(numbers, found, strict=True):
+                    values.append(part.value)
+                    error += part.error
+                    if self.has_radii:
+                        places = plan.places(self.starts, number)
+                        slopes[places] += np.repeat(part.slopes, plan.summands)
+                        slope_errors[places] += np.repeat(part.slope_errors, plan.summands)
+                        slope_errors += UNIT_ROUNDOFF * np.abs(slopes)
+                    advance(1)
+        self.idle.clear()
+        value = complex(math.fsum(v.real for v in values), math.fsum(v.imag for v in values))
+        error = MARGIN * (error + UNIT_ROUNDOFF * abs(value))
+        return Total(value, error, slopes, MARGIN * slope_errors)
+
+    def _slice(self, number: int) -> Total:
+        try:
+            memory = self.idle.pop()
+        except IndexError:
+            memory = _Slice(self.plan, self.has_radii)
+        places = self.plan.places(self.starts, number)
+        found = memory.contract(self.tables[0][places], self.tables[1][places], self.exponent)
+        self.idle.append(memory)
+        return found
+
+
+class _Slice:
+    """The tables of one slice. On the way down, each is replaced by its environment.
+
+    With radii, each table has a twin that holds |entry| + radius + i·radius. The join of two twins
+    has the radius of the result as its imaginary part.
+    """
+
+    def __init__(self, plan: Itinerary, has_radii: bool) -> None:
+        self._plan, self._has_radii = plan, has_radii
+        self._memory = np.empty((1 + has_radii, plan.starts[-1] + plan.spare), complex)
+        *self._tables, self._spare = np.split(self._memory, plan.starts[1:], axis=1)
+        self._scratch = np.empty(plan.scratch, complex)
+        # For each node: the norm of its table, the error that it adds, a crude bound on all its
+        # error and on what that does to its parent, and the power of two that it was scaled by.
+        numbers = np.ones((5, len(self._tables)))
+        self._norms, self._added, self._errors, self._carried, self._scales = numbers
+
+    def contract(self, entries: np.ndarray, errors: np.ndarray, exponent: int) -> Total:
+        plan, root = self._plan, self._tables[-1]
+        leaves = self._memory[:, : plan.starts[plan.leaves]]
+        total = functools.partial(np.add.reduceat, indices=np.cumsum(plan.summands) - plan.summands)
+        leaves[0] = total(entries)
+        errors = total(errors) + (plan.summands - 1) * UNIT_ROUNDOFF * total(np.abs(entries))
+        leaves[1:] = np.abs(leaves[0]) + errors * (1 + 1j)
+        for norms, numbers in (self._norms, np.abs(leaves[0])), (self._added, errors):
+            squares = np.add.reduceat(numbers**2, plan.starts[: plan.leaves])
+            norms[: plan.leaves] = np.sqrt(squares) + TINY
+        self._errors[:] = self._added
+        exponent += sum(map(self._up, plan.joins))
+        value, radius = root[0, 0], root[1, 0].imag if self._has_radii else math.inf
+        root[:], norms = 1.0, np.append(np.zeros(len(self._tables) - 1), 1.0)
+        error = sum(
+            self._down(step, norms) for step in reversed(plan.joins) if norms[step.nodes[2]]
+        )
+        error = np.fmin(error + self._added @ norms, radius)
+        with np.errstate(over="ignore", invalid="ignore"):
+            numbers = np.append(value, leaves[0]).view(float)
+            value, *slopes = np.ldexp(numbers, exponent).view(complex)
+            error, *radii = np.ldexp(np.append(error, leaves[-1].imag), exponent) + TINY**2
+        kept = slice(None if self._has_radii else 0)
+        return Total(value, float(error), np.array(slopes[kept]), np.array(radii[kept]))
+
+    def _up(self, step: Join) -> int:
+        """Find the parent's table over a power of two, whose exponent is returned."""
+        (a, b, p), norms, errors, mixed = step.nodes, self._norms, self._errors, step.mixed
+        sizes = norms[a] + self._added[a], norms[b] + self._added[b]
+        exponent = sum(math.frexp(size)[1] for size in sizes if size > math.sqrt(TINY))
+        self._scales[p] = scale = 2.0**-exponent
+        gain_a, gain_b, norms[p] = self._join(step, (0, 1, 2), self._tables[p])
+        least, most = sorted([(gain_a + TINY) * norms[b], (gain_b + TINY) * norms[a]])
+        added = UNIT_ROUNDOFF * (mixed * most + (2 * mixed + step.roundings(2)) * least)
+        self._carried[a] = MARGIN * scale * (gain_b + TINY) * errors[a]
+        self._carried[b] = MARGIN * scale * (gain_a + TINY) * errors[b]
+        both = 2 ** (mixed / 2) * scale * errors[a] * errors[b]
+        self._added[p] = scale * added + TINY
+        errors[p] = self._added[p] + self._carried[a] + self._carried[b] + both
+        return exponent
+
+    def _down(self, step: Join, found: np.ndarray) -> float:
+        """Find the children's environments and their norms, or leave a norm at 0 to stop there.
+
+        Returns the error that the first order does not cover.
+        """
+        (a, b, p), norms, errors = step.nodes, self._norms, self._errors
+        spare, factor = self._spare[:, : self._tables[b].shape[1]], 2 ** (step.mixed / 2)
+        rest = factor * self._scales[p] * errors[a] * errors[b]
+        for leg, child, other, table in (1, b, a, spare), (0, a, b, self._tables[a]):
+            if not self._has_radii and self._carried[child] <= SETTLED * self._added[p]:
+                rest += self._carried[child]
+                continue
+            found[child] = self._join(step, (2, 1 - leg, leg), table)[2] + TINY
+            slip = UNIT_ROUNDOFF * (3 * step.mixed + step.roundings(leg))
+            rest += factor * self._scales[p] * slip * norms[other] * errors[child]
+        if found[b]:
+            self._tables[b][:] = spare
+        return float(found[p] * rest)
+
+    def _join(
+        self, step: Join, legs: tuple[int, int, int], found: np.ndarray
+    ) -> tuple[float, float, float]:
+        check_stopped()
+        first, second = self._tables[step.nodes[legs[0]]], self._tables[step.nodes[legs[1]]]
+        plan, scale = (step.moves, step.groups), self._scales[step.nodes[2]]
+        norms = join((first[0], second[0], found[0]), plan, legs, (scale, 0.0), self._scratch)
+        if self._has_radii:
+            spill = 3 * MARGIN * UNIT_ROUNDOFF * (3 * step.mixed + step.roundings(legs[2]))
+            join((first[1], second[1], found[1]), plan, legs, (scale, spill), self._scratch)
+            _set_moduli(found[0], found[1])
+        return norms
+
+
+@kernel()
+def _set_moduli(table: np.ndarray, twin: np.ndarray) -> None:
+    for i in range(table.size):
+        radius = twin[i].imag + TINY
+        twin[i] = complex(math.sqrt(table[i].real ** 2 + table[i].imag ** 2) + radius, radius)

@@ -1,0 +1,82 @@
+"""The sum over Pauli paths in its best order. Exact, wherever a narrow tree can be found."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.error_bound import ErrorBound
+from additive_core.options import Options
+from additive_core.results import Estimate, Value, exact
+from additive_core.routes import Declined, Exact, Offer, Trial, Underquoted
+from additive_core.routes.chooser import QUICK_SECONDS
+from qiskit_additive.methods.contraction.passes import NAME
+from qiskit_additive.methods.contraction.steps import CircuitSteps
+from qiskit_additive.methods.contraction.terms import NetworkSum, TreeQuote, groups_of
+from qiskit_additive.queries import SHORT_SECONDS, CircuitExpectation, Method, too_slow
+
+# The statements of Python that it takes to go through one operation, for one network.
+WALK_STEPS = 30
+# A turn is spent on the search for at most this share, since other methods may be waiting.
+TURN_SHARE = 1 / 6
+# A gradient takes this many times as long as the contraction for a value.
+GRADIENT_COST = 2.5
+
+
+class Contraction(Method[CircuitExpectation]):
+    """It takes no short turn, so a circuit that is quick by another method waits for no search."""
+
+    name, serves = NAME, CircuitExpectation
+
+    def values(self, query: CircuitExpectation, options: Options) -> Iterator[Offer]:
+        name, quotes = f"reverse {NAME}" if query.free else NAME, list[TreeQuote]()
+
+        def report() -> tuple[float, str]:
+            return (quotes[-1].seconds, f"{quotes[-1]}") if quotes else (math.nan, "")
+
+        yield Trial(name, functools.partial(_attempt, query, name, quotes), report)
+
+    pullback = values
+
+
+def _attempt(
+    query: CircuitExpectation, name: str, quotes: list[TreeQuote], options: Options, seconds: float
+) -> Estimate:
+    pub, observable = query.pub, query.observable
+    terms = len(observable.paulis) + len(observable.products)
+    walking = costs.seconds(python_steps=WALK_STEPS * len(query.circuit.values) * terms)
+    if seconds <= SHORT_SECONDS or walking > seconds:
+        raise too_slow(seconds)
+    steps = pub.kept(
+        CircuitSteps, lambda: CircuitSteps.of(query.circuit, query.is_free if query.free else None)
+    )
+    points = len(query.circuit.sweep)
+    networks = pub.kept(
+        (NAME, query.index), lambda: NetworkSum(steps, groups_of(observable), points)
+    )
+    quote = networks.quote(options, max(seconds, QUICK_SECONDS), TURN_SHARE * seconds)
+    quotes.append(quote := quote.times(GRADIENT_COST if query.free else 1))
+    quote.check(options)
+    compute = functools.partial(_computed, query, networks, steps.drift)
+    if quote.seconds > seconds:
+        raise Underquoted(Exact(name, quote.seconds, compute))
+    return exact(*compute(options), name)
+
+
+def _computed(
+    query: CircuitExpectation, networks: NetworkSum, drift: float, options: Options
+) -> tuple[Value, ErrorBound]:
+    found: Value
+    if query.free:
+        total = networks.pullback(query.point, options)
+        found, error = total.slopes.real, total.slope_errors[query.is_free].max(initial=0.0)
+    else:
+        found, error = networks.value(query.point, options)
+    if not (math.isfinite(error) and np.isfinite(found).all()):
+        raise Declined("Its rounding is beyond any bound.", over_budget=True)
+    bound = ErrorBound(round_off=error + drift * query.observable.norm)
+    if query.free:
+        return query.by_parameters(np.asarray(found), bound)
+    return found if query.is_complex else found.real, bound

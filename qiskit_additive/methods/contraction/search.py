@@ -1,0 +1,256 @@
+"""Find a cheap tree for a network, and the forms to fix so that its tables fit the memory.
+
+The search counts its work and never reads a clock, so a network always gets the same tree.
+"""
+
+import collections
+import functools
+import heapq
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.options import Options
+from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
+from qiskit_additive.methods.contraction import annealing
+from qiskit_additive.methods.contraction.forms import Span, intersection
+from qiskit_additive.methods.contraction.network import Shape
+from qiskit_additive.methods.contraction.tree import MAX_WIDTH, WORD, Relations
+
+# A rotation takes about this many steps of a kernel, and each call tries at most so many.
+ROTATION_STEPS, ROTATIONS_PER_CALL = 250, 2**18
+# The first round passes over the tree this often. Each next one takes longer by this factor.
+FIRST_PASSES, GROWTH = 100, 1.6
+# The inverse temperatures of a run from a start, of one from the best tree, and after a slice.
+HOT, WARM, COOL = (2.0, 10.0), (3.0, 14.0), (6.0, 16.0)
+# The search ends once it has taken this share of the time of the contractions that it is for.
+SEARCH_SHARE = 0.3
+# The forms of a slice are drawn from so many of the widest boundaries.
+CANDIDATES = 4
+# Tables that fit the memory are sliced further, to be shared out among cores, while a slice takes
+# this long and a half of it no more than this share.
+LONG_SLICE_SECONDS, CHEAP_HALF = 0.2, 0.56
+# Slicing is given up once it has multiplied the work by this.
+MOST_OVERHEAD = 32
+# After n rounds, all further ones are not expected to gain more than HOPE/n bits.
+HOPE = 28
+# The steps of a kernel for each entry that the cost of a tree counts.
+ENTRY_STEPS = 6
+KEPT_SEARCHES = 256
+
+
+class Layout(NamedTuple):
+    """A tree for a network with some forms `fixed`, and the cost of its joins in one slice."""
+
+    children: np.ndarray
+    widths: np.ndarray
+    cost: float
+    fixed: tuple[int, ...] = ()
+
+    @property
+    def width(self) -> int:
+        return int(self.widths.max())
+
+    @property
+    def seconds(self) -> float:
+        """Of all slices, each with its pass up the tree and the pass down."""
+        each = costs.seconds(steps=ENTRY_STEPS * self.cost, calls=10 * len(self.children))
+        return float(2 ** len(self.fixed) * each)
+
+    @property
+    def entries(self) -> float:
+        """Of all the tables of one slice."""
+        return float(np.exp2(self.widths).sum())
+
+
+class Search:
+    """Rounds of growing length. Each anneals a new start, and the best tree so far once more.
+
+    Threads may both work out a round, and get the same one.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        self._in_time = _priced(shape, (), _Branches(shape).in_time())[0]
+        self._by_qubit = _priced(shape, (), _Branches(shape).by_qubit(0)[0])[0]
+        self._rounds = {0: min(self._in_time, self._by_qubit, key=_cost)}
+        self._halves: dict[tuple[int, int], Layout] = {}
+
+    @staticmethod
+    @functools.lru_cache(maxsize=KEPT_SEARCHES)
+    def of(shape: Shape) -> "Search":
+        """The one search for all networks of a shape, whatever their angles and error rates."""
+        return Search(shape)
+
+    def last_round(self, uses: int, goal: float = math.inf, seconds: float = math.inf) -> int:
+        """The round after which more search would not pay, for so many contractions.
+
+        It ends earlier after `seconds`, or once a contraction within `goal` seconds is hopeless.
+        """
+        number = 0
+        while True:
+            layout, spent = self.layout(number), self.seconds(number)
+            is_stuck = number > 1 and layout.width >= WORD
+            if (
+                spent >= min(seconds, SEARCH_SHARE * uses * layout.seconds)
+                or (number and layout.seconds > goal * 2 ** (HOPE / number))
+                or is_stuck
+            ):
+                return number
+            number += 1
+
+    def seconds(self, rounds: int) -> float:
+        """The time of the first so many rounds."""
+        leaves = len(self.shape.bases)
+        rotations = leaves * sum(map(_passes, range(1, rounds + 1)))
+        return 2 * costs.seconds(steps=ROTATION_STEPS * rotations, calls=5 * leaves * rounds)
+
+    def layout(self, number: int, slicings: int = 0) -> Layout:
+        """The best tree after a round, with so many forms fixed."""
+        if slicings and (number, slicings) not in self._halves:
+            whole, passes = self.layout(number, slicings - 1), _passes(number) // 8
+            self._halves[number, slicings] = _halved(self.shape, whole, passes)
+        if number not in self._rounds:
+            best = self.layout(number - 1)
+            runs, seconds = [(number, False), (number, True)], self.seconds(number) / 5
+            found = run_tasks(Search._run, self, runs, Options(progress=False), seconds=seconds)
+            self._rounds[number] = min(best, *found, key=_cost)
+        return self._halves[number, slicings] if slicings else self._rounds[number]
+
+    def slicings(self, number: int, entries: int) -> int | None:
+        """The forms to fix so that a slice has at most so many entries; None if that is absurd."""
+        count, whole = 0, self.layout(number)
+        while (layout := self.layout(number, count)).entries > entries:
+            if not layout.width or layout.seconds > MOST_OVERHEAD * whole.seconds:
+                return None
+            count += 1
+        while (layout := self.layout(number, count)).seconds > LONG_SLICE_SECONDS * 2**count:
+            if not layout.width or self.layout(number, count + 1).cost > CHEAP_HALF * layout.cost:
+                break
+            count += 1
+        return count
+
+    def _run(self, run: tuple[int, bool]) -> Layout:
+        (number, is_new), shape = run, self.shape
+        betas, seed = np.linspace(*HOT if is_new else WARM, _passes(number)), 2 * number + is_new
+        start = self._in_time if is_new else self._rounds[number - 1]
+        # Where the two starts are close, they take turns.
+        if is_new and self._by_qubit.width <= start.width + (4 if number % 2 else -4):
+            children, first = _Branches(shape).by_qubit(number)
+            start = _annealed(shape, start._replace(children=children), betas, seed, first)
+        return _annealed(shape, start, betas, seed)
+
+
+@functools.lru_cache(maxsize=4)
+def relations_of(shape: Shape, fixed: tuple[int, ...]) -> Relations:
+    """What gives the boundaries of any tree. A round asks for them several times."""
+    return Relations(shape.bases, fixed)
+
+
+def _passes(number: int) -> int:
+    return int(FIRST_PASSES * GROWTH ** (number - 1))
+
+
+def _cost(layout: Layout) -> float:
+    return layout.cost
+
+
+def _priced(
+    shape: Shape, fixed: tuple[int, ...], children: np.ndarray, seed: int = 0
+) -> tuple[Layout, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """A tree with its cost, and as `anneal` takes it."""
+    check_stopped()
+    tree = relations_of(shape, fixed).tree(children, seed)
+    spaces = np.vstack([tree.spaces, tree.spaces[:1]])
+    sizes = np.pad([tree.widths, tree.ranks], [(0, 0), (0, 1)])
+    annealing.price(spaces, sizes, children, prices := np.zeros(len(children)))
+    layout = Layout(children, tree.widths, float(prices.sum()), fixed)
+    return layout, (spaces, sizes, children.copy(), prices)
+
+
+def _annealed(shape: Shape, start: Layout, betas: np.ndarray, seed: int, first: int = 0) -> Layout:
+    """The best tree seen, the start included. The subtrees below node `first` stay whole."""
+    start, state = _priced(shape, start.fixed, start.children, seed)
+    if start.width > MAX_WIDTH:
+        return start
+    best, least, work = start.children.copy(), start.cost, np.empty((2, 2 * WORD), np.uint64)
+    is_loose = np.arange(len(best)) >= max(first, len(shape.bases))
+    stride = ROTATIONS_PER_CALL // len(best) + 1
+    for done in range(0, len(betas), stride):
+        check_stopped()
+        part, stream = betas[done : done + stride], seed << 32 | done
+        least = annealing.anneal(state, is_loose, part, stream, best, least, work)
+    return _priced(shape, start.fixed, best)[0]
+
+
+def _halved(shape: Shape, layout: Layout, passes: int) -> Layout:
+    """Fix a form that lies in many wide boundaries. One from a boundary widens no other."""
+    relations = relations_of(shape, layout.fixed)
+    tree = relations.tree(layout.children)
+    widest = np.argsort(-tree.widths, kind="stable")
+    widest = widest[tree.widths[widest] > max(layout.width - 8, 0)].tolist()
+    spaces = {node: tree.spaces[node, : tree.widths[node]].tolist() for node in widest}
+    found = []
+    for origin in widest[:CANDIDATES]:
+        shared, saved = spaces[origin], 0
+        for space in spaces.values():
+            if narrower := intersection(space, shared):
+                shared, saved = narrower, saved + 2 ** len(space)
+        found.append((saved, origin, shared[0]))
+    _, origin, image = max(found)
+    forms = relations.forms(layout.children, origin)
+    form = Span.tagged(zip(spaces[origin], forms, strict=True)).reduce(image)[1]
+    start = layout._replace(fixed=(*layout.fixed, form))
+    return _annealed(shape, start, np.linspace(*COOL, passes), len(start.fixed))
+
+
+class _Branches:
+    """Builds the children of a starting tree."""
+
+    def __init__(self, shape: Shape) -> None:
+        self._shape, self._children = shape, [(0, 0)] * len(shape.bases)
+
+    def in_time(self) -> np.ndarray:
+        """The order of Pauli propagation, which suits a deep circuit on few qubits."""
+        functools.reduce(self._join, range(len(self._children)))
+        return np.array(self._children)
+
+    def by_qubit(self, seed: int) -> tuple[np.ndarray, int]:
+        """Each qubit's leaves in time order, and then the qubits, greedily: for a shallow circuit.
+
+        Also returns the first node that joins two qubits.
+        """
+        tops: dict[int, int] = {}
+        for leaf, qubit in enumerate(self._shape.qubits):
+            tops[qubit] = self._join(tops[qubit], leaf) if qubit in tops else leaf
+        first, rng = len(self._children), np.random.default_rng(seed)
+        links = collections.defaultdict[int, collections.Counter[int]](collections.Counter)
+        for (a, b), count in self._shape.links:
+            links[a][b] = links[b][a] = links[a][b] + count
+
+        def growth(a: int, b: int) -> int:
+            return min(links[a].total(), links[b].total()) - 2 * links[a][b]
+
+        pairs = [(growth(a, b), rng.random(), a, b) for a in links for b in links[a] if a < b]
+        heapq.heapify(pairs)
+        while pairs:
+            score, _, a, b = heapq.heappop(pairs)
+            if b not in links.get(a, ()) or score != growth(a, b):
+                continue
+            for other, count in links.pop(b).items():
+                del links[other][b]
+                if other != a:
+                    links[a][other] = links[other][a] = links[a][other] + count
+            for other in links[a]:
+                heapq.heappush(pairs, (growth(a, other), rng.random(), a, other))
+            if b in tops:
+                tops[a] = self._join(tops[a], tops.pop(b)) if a in tops else tops.pop(b)
+        functools.reduce(self._join, tops.values())
+        return np.array(self._children), first
+
+    def _join(self, first: int, second: int) -> int:
+        self._children.append((first, second))
+        return len(self._children) - 1

@@ -1,0 +1,194 @@
+"""An observable as a sum of networks, with the plans that they keep from one use to the next."""
+
+import collections
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from additive_core import costs
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.routes import Declined
+from additive_core.running.threads import check_stopped
+from qiskit_additive.methods.contraction.factors import Terms, Walk
+from qiskit_additive.methods.contraction.network import ParityNetwork
+from qiskit_additive.methods.contraction.passes import Itinerary, Slices, Total
+from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHARE, Search
+from qiskit_additive.methods.contraction.steps import CircuitSteps, Pauli
+from qiskit_additive.methods.contraction.tree import MAX_WIDTH
+from qiskit_additive.model.circuit import Observable, Product, values_at
+from qiskit_additive.queries import terms_allowed
+
+# Strings share one network if their qubits lie among those of one string, up to this many.
+SHARED_QUBITS = 4
+# A slice takes at most this share of the memory, so that several run at once, or one with radii.
+SLICE_SHARE = 4
+# A bound above this share of the observable's norm is sought once more, entry by entry.
+LOOSE = 2.0**-24
+# The most time is that of so many steps for each of `max_samples`.
+STEPS_PER_SAMPLE = 300
+# The seconds of search after which a tree beyond the budget is the verdict.
+PATIENCE = 3.0
+# No wider tree is sliced: the annealing cannot move it.
+WIDEST = 48
+
+
+class TreeQuote(NamedTuple):
+    """The cost of one point of a sweep.
+
+    Attributes:
+        width: The index bits of the largest table, before slicing.
+        seconds: Of the contractions, with a share of the search that is still to come.
+    """
+
+    width: int
+    seconds: float
+
+    def __str__(self) -> str:
+        return f"The best tree found has width {self.width}{' or more' * (self.width > MAX_WIDTH)}."
+
+    def times(self, factor: float) -> "TreeQuote":
+        return self._replace(seconds=factor * self.seconds)
+
+    def check(self, options: Options) -> None:
+        """Decline if it is beyond the budget."""
+        if self.seconds > _longest(options) or self.width > WIDEST:
+            samples = self.seconds / costs.seconds(steps=STEPS_PER_SAMPLE)
+            remedy = options.larger_budget(self.seconds, max_samples=samples)
+            reason = f"{self} It would take roughly {self.seconds:.2g} s of one core."
+            raise Declined(
+                reason, cost=2.0**self.width, remedy=remedy if self.width <= WIDEST else None
+            )
+
+
+def groups_of(observable: Observable) -> list[Terms | Product]:
+    """The parts of an observable that get a network each."""
+    paulis, groups = observable.paulis, dict[frozenset[int], list[tuple[Pauli, complex]]]()
+    entries = list(zip(paulis.qubits.tolist(), paulis.letters.tolist(), strict=True))
+    strings = [tuple(entries[a:b]) for a, b in itertools.pairwise(paulis.starts.tolist())]
+    hosts: dict[frozenset[int], frozenset[int]] = {}
+    terms = zip(strings, observable.coefficients.tolist(), strict=True)
+    for string, weight in sorted(terms, key=lambda term: -len(term[0])):
+        qubits = frozenset(qubit for qubit, _ in string)
+        if len(qubits) > SHARED_QUBITS:
+            qubits = frozenset([-1 - len(groups)])
+        elif qubits not in hosts:
+            for size in range(len(qubits) + 1):
+                for subset in itertools.combinations(qubits, size):
+                    hosts.setdefault(frozenset(subset), qubits)
+        groups.setdefault(hosts.get(qubits, qubits), []).append((string, weight))
+    return [*groups.values(), *observable.products]
+
+
+class NetworkSum:
+    """The value of some groups of terms after a circuit, at the points of its sweep."""
+
+    def __init__(
+        self, steps: CircuitSteps, groups: Sequence[Terms | Product], points: int = 1
+    ) -> None:
+        self._steps, self._groups, self._points = steps, groups, points
+        self._networks: dict[int, tuple[ParityNetwork, Search]] = {}
+        self._norm = sum(
+            group.norm if isinstance(group, Product) else sum(abs(weight) for _, weight in group)
+            for group in groups
+        )
+
+    def quote(self, options: Options, goal: float, seconds: float) -> TreeQuote:
+        """After up to so many `seconds` of search, and less where the `goal` is out of reach.
+
+        Once some of the networks are beyond the budget, the others are taken to be like them.
+        """
+        width, total, count, longest = 0, 0.0, len(self._groups), _longest(options)
+        seen: set[Search] = set()
+        for number in range(count):
+            search = self._network(number)[1]
+            last = search.last_round(
+                self._points, min(goal, longest), min(seconds, PATIENCE) / count
+            )
+            whole = layout = search.layout(last)
+            if whole.seconds <= longest and whole.width <= WIDEST:
+                layout = search.layout(last, self._slicings(search, last, options))
+            left = SEARCH_SHARE * whole.seconds - search.seconds(last) / self._points
+            total += layout.seconds + (0.0 if search in seen else max(left, 0.0))
+            width = max(width, whole.width)
+            seen.add(search)
+            if total > longest or width > WIDEST:
+                return TreeQuote(width, total * count / (number + 1))
+        return TreeQuote(width, total)
+
+    def value(self, point: int, options: Options) -> tuple[complex, float]:
+        """With a bound on its round-off. The drift of the steps is not in that."""
+        totals = []
+        for number in range(len(self._groups)):
+            totals.append(self._contract(number, point, options, False))
+            if not totals[-1].error <= LOOSE * self._norm:
+                totals[-1] = self._contract(number, point, options, True)
+        return _sum_of(totals)
+
+    def pullback(self, point: int, options: Options) -> Total:
+        """The value, and its derivative by the value of each operation that the steps keep free."""
+        values, totals = self._values(point), []
+        slopes, errors = np.zeros(len(values), complex), np.zeros(len(values))
+        for number in range(len(self._groups)):
+            totals.append(total := self._contract(number, point, options, True))
+            found = self._network(number)[0].pullback(values, total.slopes, total.slope_errors)
+            slopes += found[0]
+            errors += found[1] + UNIT_ROUNDOFF * np.abs(slopes)
+        return Total(*_sum_of(totals), self._steps.signs * slopes, errors)
+
+    @functools.cached_property
+    def _uses(self) -> collections.Counter[Search]:
+        return collections.Counter(self._network(i)[1] for i in range(len(self._groups)))
+
+    def _network(self, number: int) -> tuple[ParityNetwork, Search]:
+        if number not in self._networks:
+            check_stopped()
+            network = ParityNetwork(Walk(self._steps, self._groups[number]))
+            self._networks[number] = network, Search.of(network.shape)
+        return self._networks[number]
+
+    def _values(self, point: int) -> np.ndarray:
+        circuit = self._steps.circuit
+        return values_at(circuit.values, circuit.columns, circuit.sweep[point])
+
+    def _slicings(self, search: Search, last: int, options: Options) -> int:
+        if (count := search.slicings(last, _entries(options) // SLICE_SHARE)) is None:
+            layout = search.layout(last)
+            terms = layout.entries * SLICE_SHARE / 4
+            raise Declined(
+                f"Its tables have width {layout.width}, and max_terms is too small for a slice.",
+                remedy=options.larger_budget(layout.seconds, max_terms=terms),
+            )
+        return count
+
+    def _contract(self, number: int, point: int, options: Options, has_radii: bool) -> Total:
+        network, search = self._network(number)
+        last = search.last_round(self._points * self._uses[search])
+        plan = _plan(search, last, self._slicings(search, last, options))
+        return Slices.of(plan, network, self._values(point), has_radii).run(
+            options, _entries(options)
+        )
+
+
+@functools.lru_cache(maxsize=KEPT_SEARCHES)
+def _plan(search: Search, last: int, slicings: int) -> Itinerary:
+    return Itinerary(search.shape, search.layout(last, slicings))
+
+
+def _longest(options: Options) -> float:
+    return min(costs.seconds(steps=STEPS_PER_SAMPLE * options.max_samples), options.core_seconds)
+
+
+def _entries(options: Options) -> int:
+    """The complex numbers that fit the memory. Four take that of one term."""
+    return 4 * terms_allowed(options.max_terms, 1)
+
+
+def _sum_of(totals: list[Total]) -> tuple[complex, float]:
+    values = [total.value for total in totals]
+    value = complex(math.fsum(v.real for v in values), math.fsum(v.imag for v in values))
+    return value, math.fsum(total.error for total in totals) + 2 * UNIT_ROUNDOFF * abs(value)

@@ -1,0 +1,145 @@
+"""How often the detectors hold, and how often a recorded bit is 1 among those runs.
+
+One contraction gives both chances: that of the flip as the real part of a complex observable, and
+the acceptance as its imaginary part.
+"""
+
+import contextlib
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import sparray
+
+from additive_core.error_bound import ErrorBound
+from additive_core.errors import BudgetExceededError
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.plans import Chance, Known, Ratio
+from additive_core.results import Estimate, as_probability, bound_of, derived, exact
+from additive_core.routes import Declined
+from additive_core.routes.refusal import refusal
+from qiskit_additive.methods.contraction.passes import NAME
+from qiskit_additive.methods.contraction.steps import CircuitSteps
+from qiskit_additive.methods.contraction.terms import NetworkSum
+from qiskit_additive.model.circuit import Circuit, Observable, PauliStrings
+from qiskit_additive.planning.postselection import IDENTITY, IMPOSSIBLE, SUBJECT, Selection
+from qiskit_additive.planning.scheduler import REDUCED, Schedule, Turn
+from qiskit_additive.queries import Pub
+
+# The weight of the acceptance in the observable. It is small, so that the round-off is that of the
+# flip, which is the rarer event.
+ACCEPTANCE_WEIGHT = 2.0**-10
+# A circuit of so few operations is first given to propagation, which needs nothing compiled.
+FEW_OPERATIONS, FIRST_TURN = 200, Turn(REDUCED, 0.004)
+# The default of `max_terms` for a rate whose acceptance was already too costly to be exact. It
+# keeps a refusal to seconds.
+SAMPLED_TERMS = 2**16
+
+
+class Rates(NamedTuple):
+    """The acceptance, and the rate of the flips or its refusal."""
+
+    acceptance: Estimate
+    rate: Estimate | BudgetExceededError
+
+
+@dataclasses.dataclass(frozen=True)
+class Flips:
+    """A circuit that leaves a bit on `qubit`.
+
+    Attributes:
+        uses: The number of circuits of this shape that are asked about.
+        has_unitary_drift: Whether the drift comes from the angles alone, but for the relative
+            rounding of probabilities. It then moves a chance p by only about √p times itself.
+    """
+
+    circuit: Circuit
+    qubit: int
+    uses: int = 1
+    has_unitary_drift: bool = False
+
+    def rates(self, options: Options, most_seconds: float) -> Rates:
+        """Exact, if a contraction takes at most so long. Otherwise by any method."""
+        if options.method != "sample":
+            with contextlib.suppress(Declined):
+                flip, share = self._propagated() or self._contracted(options, most_seconds)
+                rate = _ratio(flip, share).run(Options(0.0))
+                if not 0 < options.epsilon < max(rate.error, share.error):
+                    return Rates(as_probability(share), as_probability(rate))
+        selection = Selection(Pub(self.circuit, [self._flipped], [(0, 0)]), options)
+        half = options.part(0, delta=options.delta / 2)
+        share = selection.acceptance(0, half.part(0))
+        if share.samples and options.max_terms is None:
+            half = dataclasses.replace(half, max_terms=SAMPLED_TERMS)
+        try:
+            return Rates(share, as_probability(selection.values(half.part(1))[0]))
+        except BudgetExceededError as error:
+            if not self.circuit.is_post_selected:
+                raise
+            return Rates(share, error.restated(error.args[0], error.affordable_epsilon))
+
+    def slopes(self, jacobian: sparray, options: Options) -> Estimate:
+        """The derivatives of the rate by some parameters, from those of the error probabilities."""
+        steps = CircuitSteps.of(self.circuit)
+        try:
+            total = self._networks(steps, options, math.inf).pullback(0, options)
+        except Declined as declined:
+            raise refusal("the error budget", {NAME: declined}, options) from None
+        jet, sizes = np.append(total.value, jacobian @ total.slopes), abs(jacobian)
+        rounding = (sizes.shape[1] + 64) * UNIT_ROUNDOFF * np.abs(total.slopes)
+        error = (sizes @ (total.slope_errors + rounding)).max(initial=total.error)
+        # A derivative by a probability is the difference of two chances, and each of them drifts.
+        moved = 2 * (self.circuit.drift + steps.drift) * sizes.sum(axis=1).max(initial=0.0)
+        parts = [
+            derived(part, bound_of(part) + ErrorBound(round_off=moved), part)
+            for part in self._parts(jet, error, steps)
+        ]
+        ratio = _ratio(*parts).derivative(lambda plan: plan if isinstance(plan, Known) else None)
+        found = ratio.run(options)
+        return derived(np.asarray(found)[1:], bound_of(found), found)
+
+    @property
+    def _flipped(self) -> Observable:
+        strings = PauliStrings.from_sparse([("", []), ("Z", [self.qubit])])
+        return Observable(strings, np.array([0.5, -0.5]))
+
+    def _propagated(self) -> list[Estimate]:
+        if len(self.circuit.values) > FEW_OPERATIONS:
+            return []
+        pub = Pub(self.circuit, [self._flipped, IDENTITY], [(0, 0), (1, 0)])
+        found = [
+            Schedule(pub, entry, Options(0.0)).take_turns([FIRST_TURN]) for entry in pub.entries
+        ]
+        return answers if len(answers := [each for each in found if each is not None]) == 2 else []
+
+    def _contracted(self, options: Options, most_seconds: float) -> list[Estimate]:
+        steps = CircuitSteps.of(self.circuit)
+        value, error = self._networks(steps, options, most_seconds).value(0, options)
+        if not math.isfinite(error):
+            raise Declined("Its rounding is beyond any bound.")
+        return self._parts(np.asarray(value), error, steps)
+
+    def _networks(self, steps: CircuitSteps, options: Options, most_seconds: float) -> NetworkSum:
+        terms = [((), 0.5 + 1j * ACCEPTANCE_WEIGHT), (((self.qubit, 1),), -0.5 + 0j)]
+        networks = NetworkSum(steps, [terms], self.uses)
+        quote = networks.quote(options, most_seconds, most_seconds)
+        quote.check(options)
+        if quote.seconds > most_seconds:
+            raise Declined("Another method may be quicker.")
+        return networks
+
+    def _parts(self, found: np.ndarray, error: float, steps: CircuitSteps) -> list[Estimate]:
+        """Those of a flip and of acceptance, with what the drift does to the first entry."""
+        drift, parts = self.circuit.drift + steps.drift, []
+        for part, weight in (found.real, 1.0), (found.imag, ACCEPTANCE_WEIGHT):
+            # The root of a chance is the norm of a projected state.
+            root = math.sqrt(max(part.flat[0] + error, 0.0) / weight)
+            moved = drift * (min(2 * root + drift, 1.0) if self.has_unitary_drift else 1.0)
+            parts.append(exact(part / weight, ErrorBound(round_off=error / weight + moved), NAME))
+        return parts
+
+
+def _ratio(flip: Estimate, share: Estimate) -> Ratio:
+    return Ratio(Known(flip), Chance(Known(share), SUBJECT, IMPOSSIBLE), norm=1.0)
