@@ -12,6 +12,7 @@ import numpy as np
 import sf_additive
 from additive_core.routes import Chooser, Declined, Exact, Sampled, Underquoted
 from additive_core.running.threads import serial_blas
+from additive_core.sampling.samplers import TableSampler
 from benchmarks.bench_kerr import kerr_sandwich
 from benchmarks.harness import Row, duration, limit_row
 from sf_additive.observables import number, p, x
@@ -102,7 +103,7 @@ def quoted_work(offer, options):
 
         def draw():
             rng = np.random.default_rng(0)
-            if not sampler.shape:
+            if not isinstance(sampler, TableSampler):
                 return sampler.draw(rng, count)
             weights, spread = sampler.draw_table(rng, count)
             return spread(weights)

@@ -165,9 +165,10 @@ class Choice:
                 self._reasons[offer.name] = over_max_samples(offer, self._options)
         return min(offers, key=lambda offer: (not _fits(offer), offer.seconds), default=None)
 
-    def explain(self) -> Explanation:
+    def explain(self, chosen: str | None = None) -> Explanation:
         """Ask every route, and run none."""
-        chosen = next((offer.name for offer, _ in self._schedule()), None)
+        if chosen is None:
+            chosen = next((offer.name for offer, _ in self._schedule()), None)
         rows: dict[str, RouteRow] = {}
         for route in self._routes:
             if not (offers := self._ask(route)):
