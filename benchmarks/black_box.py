@@ -11,6 +11,7 @@ import argparse
 import functools
 import itertools
 import pickle
+import signal
 import sys
 import time
 from pathlib import Path
@@ -20,6 +21,8 @@ from scipy.linalg import expm
 
 SAMPLED = {"method": "sample", "epsilon": 0.04, "max_samples": 3e6}
 METHODS = {"auto": {}, "sample": SAMPLED}
+# A query is given up after this much processor time. Record twice if the kernels have to compile.
+PATIENCE_SECONDS = 4
 
 
 def mixer(modes, hops):
@@ -182,10 +185,16 @@ def qubit_queries():
 
 def outcome(call):
     """The value, the error and the routes, or the name of a refusal."""
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE_SECONDS)
     try:
         result = call()
-    except Exception as refusal:
+    except (Exception, KeyboardInterrupt) as refusal:
+        if isinstance(refusal, KeyboardInterrupt) and signal.getitimer(signal.ITIMER_PROF)[0]:
+            raise
         return None, None, f"{type(refusal).__name__}: {str(refusal)[:200]}"
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
     return result if isinstance(result, tuple) else (np.array(result), result.error, result.method)
 
 
@@ -196,7 +205,9 @@ def record(path, only):
             for _ in range(2):  # The first call may compile.
                 start = time.process_time()
                 found[name] = *outcome(call), time.process_time() - start
-    path.write_bytes(pickle.dumps(found))
+                if found[name][0] is None:
+                    break
+            path.write_bytes(pickle.dumps(found))
     routes = {r for value, _, m, _ in found.values() if value is not None for r in m.split("+")}
     print(f"{len(found)} queries by {len(routes)} routes: {', '.join(sorted(routes))}")
 
@@ -205,7 +216,7 @@ def compare(old, new):
     """Print what has changed. Values that part by more than their two errors are a failure."""
     faults, ratios = 0, []
     for name, (value, error, method, seconds) in new.items():
-        before, slack, route, took = old[name]
+        before, slack, route, took = old.get(name, (None, None, method, 0))
         if before is None or value is None:
             if before is not None or method.partition(":")[0] != route.partition(":")[0]:
                 faults += before is not None
