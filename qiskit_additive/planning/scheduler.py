@@ -296,13 +296,12 @@ class Schedule:
             nearer = min(refusal, other, key=_seconds_out)
             nearer.affordable_epsilon = min(least, default=None)
             nearer.may_estimate = refusal.may_estimate
-            lines = refusal.args[0].splitlines()
-            # Where sampling is ruled out, that is the first reason, and the advice repeats it.
-            is_exact = not self._options.epsilon or self._options.method == "exact"
-            lines[1:] = (lines[1:][-1:] if is_exact else lines[1:2]) + other.args[0].splitlines()[
-                1:2
-            ]
-            nearer.args = ("\n".join(lines),)
+            if other.cost or other.larger_budget:
+                headline, *reasons = refusal.args[0].splitlines()
+                # Where sampling is ruled out, that is the first reason, and the advice repeats it.
+                is_exact = not self._options.epsilon or self._options.method == "exact"
+                own = reasons[-1:] if is_exact else reasons[:1]
+                nearer.args = ("\n".join([headline, *own, *other.args[0].splitlines()[1:2]]),)
             raise nearer from None
 
     def _total(self) -> Estimate:
