@@ -69,7 +69,7 @@ class Carried(abc.ABC):
         dense += 4 * network.taps.size * width
         small = len(network.pairs)
         return costs.seconds(
-            calls=30, steps=200 * small, flops=64 * small * width, blas_flops=4 * dense * width
+            calls=50, steps=200 * small, flops=64 * small * width, blas_flops=4 * dense * width
         )
 
     @abc.abstractmethod

@@ -149,7 +149,7 @@ def _is_counting(query: program.ProgramQuery) -> bool:
         query = query.moment(1)
     if isinstance(query, program.Mean):
         return all(is_diagonal(f) for _, factors in query.terms for f in factors.values())
-    return isinstance(query, Discrepancy) or (
+    return isinstance(query, Discrepancy | program.HeraldChance) or (
         isinstance(query, program.CoherentFidelity) and not any(query.alphas)
     )
 

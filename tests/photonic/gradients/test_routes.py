@@ -246,6 +246,14 @@ def test_a_heralded_state():
     assert_gradient(f([0.3, 0.4]), differences(reference, [0.3, 0.4]), "gaussian+differences", 1e-3)
 
 
+def test_the_chance_of_a_herald():
+    def circuit(p):
+        return [(ops.S2gate(p[0]), [0, 1]), (ops.MeasureFock(select=1), [1])]
+
+    f = differentiate(program(circuit, 1, 2), lambda s: s.herald_probability())
+    assert_gradient(f([0.3]), differences(lambda p: (np.tanh(p[0]) / np.cosh(p[0])) ** 2, [0.3]))
+
+
 def test_a_sampled_gradient_behind_a_herald():
     def circuit(p):
         mixers = [(ops.BSgate(p[0]), [0, 1]), (ops.BSgate(0.2), [1, 2])]
