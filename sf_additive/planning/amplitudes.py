@@ -31,7 +31,7 @@ _NEGLECTED = 1e-13
 
 def as_square(query: program.Mean, light: Light, direct: Plan) -> Plan | None:
     """The chance of counts on all modes of pure light, or their table. None for any other mean."""
-    levels = query.levels
+    levels = query.levels if query.is_probability else {}
     if not levels or levels.keys() != set(light.modes) or (pure := light.pure) is None:
         return None
     model, impurity = pure.model.for_counting, squares.impurity_of(pure.model)

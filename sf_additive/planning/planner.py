@@ -181,7 +181,7 @@ def _conditional(query: Mean) -> Plan:
 def _joint(query: Mean) -> Plan:
     """Feed-forward, then the faults of detectors and sources, and at last linear optics."""
     light, seen = query.light, query.seen
-    if light.noise and not all(is_diagonal(f) for _, fs in query.terms for f in fs.values()):
+    if light.noise and not query.is_diagonal:
         raise no_meaning()
     if light.is_adaptive(seen):
         return mixture.OutcomeSum(query, plan_of)

@@ -25,67 +25,17 @@ from sf_additive.model.operators.factors import (
     FockOperator,
     Ladder,
     Term,
-    is_diagonal,
-    is_polynomial,
 )
 from sf_additive.model.photons import Photons
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.subsets import Subsets
 from sf_additive.queries import program
-from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
 # The signs of the pullback of a polynomial grow as 2 to the number of its ladder operators.
 MOST_LADDERS = 12
 # For each degree: the coefficients, and for each ladder operator twice its mode, plus 1 for a†.
 Words = dict[int, tuple[np.ndarray, np.ndarray]]
-
-
-@dataclasses.dataclass(frozen=True)
-class Detection:
-    """Σ c ⟨⊗ factors⟩ with a click on each of `clicks`, with an axis for each table and total."""
-
-    terms: Sequence[Term]
-    totals: Sequence[PhotonTotal] = ()
-    clicks: Sequence[int] = ()
-
-    @functools.cached_property
-    def is_polynomial(self) -> bool:
-        return not (self.totals or self.clicks) and all(is_polynomial(f) for _, f in self.terms)
-
-    @functools.cached_property
-    def is_diagonal(self) -> bool:
-        return all(is_diagonal(f) for _, factors in self.terms for f in factors.values())
-
-    @functools.cached_property
-    def modes(self) -> list[int]:
-        groups = [*(f for _, f in self.terms), *(t.weights for t in self.totals), self.clicks]
-        return sorted({mode for group in groups for mode in group})
-
-    @functools.cached_property
-    def counts(self) -> dict[int, int]:
-        """The photon counts whose chance it asks for, if it is no more than that."""
-        if len(self.terms) != 1 or self.terms[0][0] != 1 or self.totals or self.clicks:
-            return {}
-        counts = {}
-        for mode, factor in self.terms[0][1].items():
-            if isinstance(factor, FockOperator) and factor.is_count and not factor.error:
-                counts[mode] = factor.size - 1
-            elif factor == NO_CLICK:
-                counts[mode] = 0
-            else:
-                return {}
-        return counts
-
-    def expanded(self, dark: np.ndarray) -> Sequence[Term]:
-        """The terms with each click as 1 less the vacuum, before these dark counts. No totals."""
-        terms = self.terms
-        for mode in self.clicks:
-            terms = [*terms, *((-c, {**factors, mode: NO_CLICK}) for c, factors in terms)]
-        if not dark.any():
-            return terms
-        explicit = [(c, {m: _explicit(f) for m, f in factors.items()}) for c, factors in terms]
-        return before_dark_counts(explicit, dark)
 
 
 def words_of(terms: Sequence[Term]) -> Words:
@@ -196,7 +146,7 @@ class Gradient:
         return self.light.noisy.dark
 
     @functools.cached_property
-    def meaning(self) -> Detection | Target | Subsets:
+    def meaning(self) -> program.Mean | Target | Subsets:
         """What is asked, in the terms of a pullback."""
         asked, light = self.asked, self.asked.light
         if light.heralds.modes:
@@ -204,9 +154,9 @@ class Gradient:
         if isinstance(asked, Discrepancy):
             return asked.subsets
         if isinstance(asked, program.Mean):
-            if not (detection := Detection(asked.terms, asked.totals, asked.clicks)).is_diagonal:
+            if not asked.is_diagonal:
                 light.check_is_state()
-            return detection
+            return asked
         light.check_is_state()
         if not isinstance(asked, program.Amplitude):
             raise Declined("It takes expectations, probabilities and single amplitudes.")
@@ -223,6 +173,17 @@ class Gradient:
                 return Target(bra)
             counts[gate.modes[0]] = gate.state.photons
         return Target(bra, counts)
+
+    def terms(self, with_clicks: bool = True) -> Sequence[Term]:
+        """Those of a mean, before the dark counts, with each click as 1 less the vacuum."""
+        assert isinstance(self.asked, program.Mean)
+        terms = self.asked.terms
+        for mode in self.asked.clicks if with_clicks else ():
+            terms = [*terms, *((-c, {**factors, mode: NO_CLICK}) for c, factors in terms)]
+        if not self.dark.any():
+            return terms
+        explicit = [(c, {m: _explicit(f) for m, f in factors.items()}) for c, factors in terms]
+        return before_dark_counts(explicit, self.dark)
 
     def jet(self, rows: np.ndarray) -> np.ndarray:
         """The answer, from the value and the derivatives of each of the `rows`."""
@@ -249,7 +210,7 @@ class Gradient:
     def reading(self) -> Reading:
         """The modes that it asks about."""
         meaning = self.meaning
-        modes = (meaning.modes or [0]) if isinstance(meaning, Detection) else self.modes
+        modes = sorted(meaning.seen or [0]) if isinstance(meaning, program.Mean) else self.modes
         reading = Reading(self.light.bound, modes)
         self._check_size(reading.length / 2)
         return reading

@@ -8,7 +8,8 @@ import numpy as np
 
 from additive_core.routes import Declined
 from sf_additive.model.operators.factors import FockOperator, Ladder
-from sf_additive.queries.gradient import Detection, Gradient
+from sf_additive.queries.gradient import Gradient
+from sf_additive.queries.program import Mean
 
 # On the grid of an axis, the totals that lie one period higher are damped by this.
 ALIAS = 1e-10
@@ -89,7 +90,7 @@ class Phases:
 def phases_of(query: Gradient) -> list[Phases]:
     """Each term of a bounded function of counts, on the modes of its reading."""
     mean = query.meaning
-    if not isinstance(mean, Detection) or not mean.is_diagonal:
+    if not isinstance(mean, Mean) or not mean.is_diagonal:
         raise Declined("It needs operators that are diagonal in the photon number.")
     modes, found = query.reading.modes, []
     places, dark = {mode: i for i, mode in enumerate(modes)}, query.dark[modes]

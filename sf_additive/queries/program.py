@@ -20,6 +20,8 @@ from sf_additive.model.operators.factors import (
     Term,
     count_projector,
     degree_of,
+    is_diagonal,
+    is_polynomial,
     result_shape,
 )
 from sf_additive.queries.expectation import PhotonTotal
@@ -120,15 +122,29 @@ class Mean(ProgramQuery):
     @functools.cached_property
     def levels(self) -> dict[int, int]:
         """For the chance of some counts, or a table of them: the highest count of each mode."""
-        if not self.is_probability or self.totals or self.clicks:
+        if len(self.terms) != 1 or self.totals or self.clicks or not self.is_diagonal:
             return {}
         ((weight, factors),), levels = self.terms, {}
         for mode, factor in factors.items():
             if isinstance(factor, FockOperator) and (factor.is_count or factor.matrices is None):
-                levels[mode] = factor.size - 1
+                levels |= {} if factor.error else {mode: factor.size - 1}
             elif factor == NO_CLICK:
                 levels[mode] = 0
         return levels if weight == 1 and len(levels) == len(factors) else {}
+
+    @property
+    def counts(self) -> dict[int, int]:
+        """The photon counts whose chance it is, if it is no more than that."""
+        return {} if self.shape else self.levels
+
+    @functools.cached_property
+    def is_diagonal(self) -> bool:
+        """Whether it is a function of the photon counts."""
+        return all(is_diagonal(f) for _, factors in self.terms for f in factors.values())
+
+    @functools.cached_property
+    def is_polynomial(self) -> bool:
+        return not (self.totals or self.clicks) and all(is_polynomial(f) for _, f in self.terms)
 
     def times(self, outcomes: Heralds) -> "Mean":
         """The same mean, times the projector on these counts and clicks of other modes."""

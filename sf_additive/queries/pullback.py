@@ -44,8 +44,8 @@ class Summand(abc.ABC):
         """The sum of the cotangents of `count` independent samples."""
 
 
-class Summable(Summand):
-    """One whose points can also be listed.
+class Summable(abc.ABC):
+    """A part of a query that is a mean over points which can be listed.
 
     Attributes:
         grid: The number of points in the exact sum.

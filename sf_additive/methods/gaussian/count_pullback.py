@@ -7,6 +7,7 @@ and that by Σ is (hhᵀ − W)Z/2.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from sf_additive.queries.pullback import (
     ExactPullback,
     SampledPullback,
     Summable,
+    Summand,
     real_rows,
     spans,
 )
@@ -61,7 +63,7 @@ def fourier_pullback(query: Gradient) -> SampledPullback:
     return dataclasses.replace(found, bound=crest * found.deviation)
 
 
-def _summands(query: Gradient) -> tuple[list[Summable], list[Phases]]:
+def _summands(query: Gradient) -> tuple[Sequence["GaussianCounts | GaussianGaps"], list[Phases]]:
     if isinstance(subsets := query.meaning, Subsets):
         return [GaussianGaps(query.reading, subsets, query.dark[subsets.modes])], []
     phases = phases_of(query)
@@ -108,7 +110,7 @@ def tilting_seconds(size: float, cube: float) -> float:
     return costs.seconds(terms=15, elements=25 * size**2, flops=2.4 * cube)
 
 
-class GaussianCounts(Summable):
+class GaussianCounts(Summable, Summand):
     """`Phases` of Gaussian light. Each point is exact for its Φ."""
 
     def __init__(self, reading: Reading, phases: Phases, rows: int) -> None:
@@ -146,7 +148,7 @@ class GaussianCounts(Summable):
         return sums
 
 
-class GaussianGaps(Summable):
+class GaussianGaps(Summable, Summand):
     """The mean of (the parity of Gaussian light − that of the data)², over `Subsets`."""
 
     bound = 4.0

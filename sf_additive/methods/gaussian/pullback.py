@@ -27,8 +27,9 @@ from sf_additive.model.operators.factors import (
     degree_of,
     operator_norm,
 )
-from sf_additive.queries.gradient import Detection, Gradient
+from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
+from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import (
     ExactPullback,
     real_rows,
@@ -43,9 +44,9 @@ _LADDERS = np.array([[1, 1], [1j, -1j]]) / 2
 def pullback(query: Gradient) -> ExactPullback:
     """Counts and matrices on a few modes, beside phases, parities and dark detectors on any."""
     reading, asked = query.gaussian, query.meaning
-    if not isinstance(asked, Detection) or asked.totals or len(asked.clicks) > _MOST_CLICKS:
+    if not isinstance(asked, Mean) or asked.totals or len(asked.clicks) > _MOST_CLICKS:
         raise Declined("It takes products of operators on single modes.")
-    terms = [_Coefficients(query, *term) for term in asked.expanded(query.dark)]
+    terms = [_Coefficients(query, *term) for term in query.terms()]
     if any(term.entries > MAX_TABLE_ENTRIES + 0.5 for term in terms):
         raise Declined("Its table of Taylor coefficients is too large.", True)
 

@@ -24,7 +24,8 @@ from sf_additive.model.network.inputs import Input
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.states.cumulants import state_cumulants
 from sf_additive.model.states.tensor import lower
-from sf_additive.queries.gradient import MOST_LADDERS, Detection, Gradient, words_of
+from sf_additive.queries.gradient import MOST_LADDERS, Gradient, words_of
+from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import (
     ExactPullback,
     real_rows,
@@ -36,9 +37,9 @@ _BATCH_ENTRIES = 2**16
 def pullback(query: Gradient) -> ExactPullback:
     """Photon numbers, quadratures, correlations and energies, at any size."""
     asked = query.meaning
-    if not isinstance(asked, Detection) or not asked.is_polynomial:
+    if not isinstance(asked, Mean) or not asked.is_polynomial:
         raise Declined("It takes only polynomials in a and a†.")
-    words = words_of(asked.expanded(query.dark))
+    words = words_of(query.terms())
     if (order := max(words, default=0)) > MOST_LADDERS:
         raise Declined(f"It takes terms of at most {MOST_LADDERS} ladder operators.")
     reading = query.reading

@@ -15,7 +15,8 @@ from additive_core.running.threads import check_stopped
 from sf_additive.model.operators.factors import is_polynomial
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.gradient import Detection, Gradient, words_of
+from sf_additive.queries.gradient import Gradient, words_of
+from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import ExactPullback
 
 _MOST_ENTRIES = 2**21
@@ -133,9 +134,9 @@ def pullback(query: Gradient) -> ExactPullback:
     if not query.light.noisy.imperfect:
         raise Declined("The photons are ideal.")
     mean, transfer = query.meaning, query.transfer
-    if not isinstance(mean, Detection) or not mean.is_polynomial:
+    if not isinstance(mean, Mean) or not mean.is_polynomial:
         raise Declined("It takes only polynomials in the photon numbers.")
-    words = words_of(mean.expanded(query.dark))
+    words = words_of(query.terms())
     if max(words, default=0) > 4:
         raise Declined("It takes products of up to two photon numbers.")
     terms, shape = sum(len(c) for c, _ in words.values()), transfer.photons.transfer.shape

@@ -15,8 +15,9 @@ from sf_additive.model.operators.dark_counts import most_dark_counts
 from sf_additive.model.operators.factors import FockOperator, Ladder, Term, is_diagonal
 from sf_additive.model.photons import Photons
 from sf_additive.model.subsets import Subsets
-from sf_additive.queries.gradient import Detection, Gradient, Target
+from sf_additive.queries.gradient import Gradient, Target
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
+from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import ExactPullback, SampledPullback
 
 # More dark counts than a transform spans have this chance, which lies below its rounding.
@@ -80,14 +81,14 @@ def _summands(query: Gradient) -> tuple[list[RootSummand], bool]:
     is_ideal = transfer.photons.is_ideal and not query.dark.any()
     if is_ideal and sum(counts.values()) == transfer.counts.sum():
         pattern = np.array([counts.get(mode, 0) for mode in range(query.dark.size)])
-        return [summands.FockAmplitude(query, pattern)], isinstance(meaning, Detection)
+        return [summands.FockAmplitude(query, pattern)], isinstance(meaning, Mean)
     if isinstance(meaning, Target):
         return [], False
     parts = (_summand(query, meaning, term) for term in meaning.terms)
     return [part for part in parts if part.bound], False
 
 
-def _summand(query: Gradient, mean: Detection, term: Term) -> RootSummand:
+def _summand(query: Gradient, mean: Mean, term: Term) -> RootSummand:
     coefficient, factors = term
     phi, axes = np.ones(query.dark.size, complex), []
     for mode, factor in factors.items():

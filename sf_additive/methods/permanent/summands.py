@@ -15,7 +15,7 @@ from sf_additive.methods.permanent.terms import Backward, CountTerms, MatrixTerm
 from sf_additive.model.states.fock import log_norm
 from sf_additive.model.subsets import Subsets, unbiased_squares
 from sf_additive.queries.gradient import Gradient
-from sf_additive.queries.pullback import Summable, spans
+from sf_additive.queries.pullback import Summable, Summand, spans
 
 # The entries of the arrays of a batch of points, which stay in the second-level cache.
 _BATCH_ENTRIES = 2**16
@@ -24,7 +24,7 @@ _SETTINGS_ENTRIES = 2**20
 _BATCHES = 16
 
 
-class RootSummand(Summable):
+class RootSummand(Summable, Summand):
     """A part of a query of a mesh. Its `bound` holds for the modulus of each point's value.
 
     Attributes:

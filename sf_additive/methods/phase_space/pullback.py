@@ -30,10 +30,12 @@ from sf_additive.model.operators.displacement import (
 from sf_additive.model.operators.factors import Factor, FockOperator, Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import lower
-from sf_additive.queries.gradient import Detection, Gradient
+from sf_additive.queries.gradient import Gradient
+from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import (
     ExactPullback,
     SampledPullback,
+    Summable,
     Summand,
     spans,
 )
@@ -51,10 +53,10 @@ _MOST_RINGS = 330
 def characteristic_pullback(query: Gradient) -> SampledPullback:
     """Matrices, counts and clicks on a few modes, for any product input and Gaussian circuit."""
     asked = query.meaning
-    if not isinstance(asked, Detection) or asked.totals or len(asked.clicks) > _MOST_CLICKS:
+    if not isinstance(asked, Mean) or asked.totals or len(asked.clicks) > _MOST_CLICKS:
         raise Declined("It takes matrices, counts and clicks on a few modes.")
     summands, relative, constant = list[Summand](), 0.0, 0j
-    for c, factors in asked.expanded(query.dark):
+    for c, factors in query.terms():
         operators = {mode: _on_levels(factor, None) for mode, factor in factors.items()}
         if not all(map(has_envelope, operators.values())):
             raise Declined("The operators span too many Fock levels to be sampled.", True)
@@ -79,14 +81,14 @@ def characteristic_pullback(query: Gradient) -> SampledPullback:
 def quadrature_pullback(query: Gradient) -> ExactPullback:
     """Functions of the counts of ideal photons on one or two modes, and on more if they are few."""
     asked, photons = query.meaning, sum((query.light.noisy.lossy.network.photons or {}).values())
-    if not (isinstance(asked, Detection) and asked.is_diagonal and photons) or asked.totals:
+    if not (isinstance(asked, Mean) and asked.is_diagonal and photons) or asked.totals:
         raise Declined("It takes counts of single modes, of Fock states in a passive circuit.")
     vacuum, grids = np.eye(1, photons + 1, dtype=complex), []
     clicks = {
         mode: FockOperator(photons + 1, True, (), 1 - math.exp(-query.dark[mode]) * vacuum)
         for mode in asked.clicks
     }
-    for c, own in Detection(asked.terms).expanded(query.dark):
+    for c, own in query.terms(with_clicks=False):
         if len(factors := {**own, **clicks}) > _MOST_MODES:
             raise Declined(f"It takes at most {_MOST_MODES} modes, not {len(factors)}.")
         factors = factors or {query.reading.modes[0]: Ladder()}
@@ -264,7 +266,7 @@ class _DrawnPoints(_Integral, Summand):
         return sums
 
 
-class _PolarNodes(_Integral):
+class _PolarNodes(_Integral, Summable):
     """The rings and angles of `quadrature`, for diagonal operators and that many `photons`.
 
     The derivative of χ by a passive gate has the same degree in β, so the nodes that make no error

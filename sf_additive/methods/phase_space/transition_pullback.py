@@ -28,8 +28,9 @@ from sf_additive.model.states.base import InputState, Packable, ProductState
 from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.model.states.squeezed import SqueezedVacuum
 from sf_additive.model.subsets import Subsets, unbiased_squares
-from sf_additive.queries.gradient import Detection, Gradient, Target
+from sf_additive.queries.gradient import Gradient, Target
 from sf_additive.queries.phases import Phases, phases_of
+from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import (
     SampledPullback,
     Summand,
@@ -54,7 +55,7 @@ def pullback(query: Gradient) -> SampledPullback:
     asked, body, reading = query.meaning, _Body(query.light.bound), query.reading
     target = asked.circuit if isinstance(asked, Target) else None
     is_ideal = body.is_pure and not faults(query.light.noisy.noise)
-    if isinstance(asked, Detection) and is_ideal and len(asked.counts) == body.bound.network.modes:
+    if isinstance(asked, Mean) and is_ideal and len(asked.counts) == body.bound.network.modes:
         counts = enumerate(asked.counts[mode] for mode in reading.modes)
         target = Circuit(len(reading.modes), [gates.Prepare((i,), Fock(n)) for i, n in counts if n])
     summands: list[Summand]
@@ -69,7 +70,7 @@ def pullback(query: Gradient) -> SampledPullback:
         else:
             summands = [_CountDraws(source, each, query.rows) for each in phases_of(query)]
     rate, bias = query.light.point.largest(rates), ErrorBound(truncation=body.error + error)
-    is_squared = target is not None and isinstance(asked, Detection)
+    is_squared = target is not None and isinstance(asked, Mean)
     return SampledPullback.of_reading(reading, summands, rate, bias, is_squared)
 
 

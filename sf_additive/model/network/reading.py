@@ -143,7 +143,7 @@ class Reading(Carried):
             for gate, rows in zip(dense, self._left[start], strict=True):
                 if gate.is_noise:
                     total += rows.T @ gate.matrix @ rows
-        return np.asarray(total + total.T) / 2
+        return np.asarray((total + total.T) / 2)
 
     def parts(self, cotangent: np.ndarray) -> Slopes:
         """The columns of a cotangent, or of one of its rows, by name."""

@@ -171,7 +171,7 @@ def _plan(chooser: Chooser, query: program.ProgramQuery) -> _KerrPlan:
         raise Declined("It gives single amplitudes and means, but not a whole ket or state.")
     lead: KerrOverlap | KerrMean = _mean(query.joint())
     plan: plans.Plan = plans.Leaf(chooser, lead)
-    is_whole = not query.shape and query.levels.keys() == set(light.modes)
+    is_whole = query.is_probability and query.counts.keys() == set(light.modes)
     if is_squared := bool(query.levels) and is_whole and light.has_ket:
         counts = {index: query.levels[mode] for index, mode in enumerate(light.modes)}
         lead = overlap = _overlap(light, Circuit(len(counts), squares.fock_states(counts)))

@@ -245,7 +245,7 @@ class Combination:
     def __truediv__(self, other: object) -> "Combination":
         if (divisor := Combination.coerced(other)).weights:
             _refuse("A division by a query")
-        return self * (1 / divisor.constant)
+        return self * Combination.coerced(1 / divisor.constant)
 
     def __matmul__(self, other: object) -> "Combination":
         right = Combination.coerced(other)
@@ -330,7 +330,9 @@ def _applied(
             return type(value)(filled(each, arrays) for each in value)
         if not _is_traced(value):
             return value
-        return parts.append(Combination.coerced(value)) if arrays is None else next(arrays)
+        if arrays is None:
+            parts.append(Combination.coerced(value))
+        return value if arrays is None else next(arrays)
 
     filled([*args, *keywords.values()], None)
     whole, ends = _joined(parts), np.cumsum([part.size for part in parts])

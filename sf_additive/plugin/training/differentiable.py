@@ -15,7 +15,6 @@ from additive_core.results import ArrayEstimate, Estimate
 from additive_core.routes import Explanation
 from additive_core.running.calls import answered
 from sf_additive.model.noise import NoiseModel
-from sf_additive.model.operators.factors import is_diagonal
 from sf_additive.model.subsets import Subsets
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
 from sf_additive.plugin.state import AdditiveState
@@ -148,7 +147,7 @@ def _is_counting(query: program.ProgramQuery) -> bool:
     if isinstance(query, program.MeanAndVariance):
         query = query.moment(1)
     if isinstance(query, program.Mean):
-        return all(is_diagonal(f) for _, factors in query.terms for f in factors.values())
+        return query.is_diagonal
     return isinstance(query, Discrepancy | program.HeraldChance) or (
         isinstance(query, program.CoherentFidelity) and not any(query.alphas)
     )

@@ -46,7 +46,7 @@ class Tracer:
 
     def __init__(self, state: AdditiveState) -> None:
         self._state = object.__new__(_Noting)
-        vars(self._state).update(vars(state))
+        self._state.__dict__.update(vars(state))
 
     def __getattr__(self, name: str) -> object:
         if name.startswith("_") or not hasattr(AdditiveState, name):

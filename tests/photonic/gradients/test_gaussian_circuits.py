@@ -246,6 +246,18 @@ def test_heralds_and_modes_that_come_and_go():
     assert_gradient(differentiate(build(None), query)([0.4, 0.6]), expected, "gaussian", 1e-4)
 
 
+@pytest.mark.parametrize("source", [ops.Squeezed(0.5), ops.Fock(1)], ids=["gaussian", "photon"])
+def test_the_click_queries(source):
+    def circuit(p):
+        return [(source, [0]), (ops.Coherent(p[0]), [1]), (ops.BSgate(p[1]), [0, 1])]
+
+    for query in (lambda s: s.click_cumulants(), lambda s: s.binned_click_probs([[0, 1]])):
+        expected = differences(lambda p, q=query: np.asarray(q(state_of(circuit(p)))), [0.6, 0.4])
+        assert_gradient(
+            differentiate(program(circuit, 2, 2), query)([0.6, 0.4]), expected, error=1e-3
+        )
+
+
 def test_sixty_squeezed_modes():
     """Thousands of derivatives, checked along one direction against values."""
     pairs = [(m, m + 1) for layer in range(40) for m in range(layer % 2, 59, 2)]

@@ -11,7 +11,7 @@ from sf_additive.model.operators.factors import PARITY
 from sf_additive.planning.gradients.routes import GRADIENT_CHOOSER, PullbackRoute
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.gradient import Detection
+from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import ExactPullback
 from tests.photonic.helpers import assert_exact, ops, sf
 
@@ -43,8 +43,8 @@ class GaussianParity(Route):
 
     def pullback(self, query):
         light = query.gaussian
-        parity = Detection([(1, dict.fromkeys(light.modes, PARITY))])
-        if query.meaning != parity or query.dark.any():
+        is_product = isinstance(query.meaning, Mean) and not query.meaning.totals
+        if not is_product or query.terms() != [(1, dict.fromkeys(light.modes, PARITY))]:
             raise Declined("It takes the parity of Gaussian light.")
 
         def compute(options):
