@@ -54,6 +54,8 @@ LONGEST_SECTION = 2**12
 PROBED_STRINGS = 5
 # Turns of up to this length run side by side on all threads.
 SHORT_SECONDS = 0.25
+# With the quick turns before it, a refusal then comes within about five seconds.
+PATIENCE_SECONDS = 2.0
 # The time to reduce one string of a sum, and to choose its method.
 PIECE_SECONDS = costs.seconds(calls=200)
 
@@ -289,8 +291,10 @@ class Bounded:
     """A query for a value whose modulus is at most `norm`, or for its gradient by `free`.
 
     Its `error` is 0: a method adds the drift, and the scheduler adds the observable's slack.
+    If it `is_inspected`, only the quotes are wanted, and a rough one soon is the better.
     """
 
+    is_inspected = False
     norm: float
     is_complex: bool
     free: FreeCircuit | None
@@ -420,6 +424,11 @@ def expandable_strings(pub: Pub, options: Options) -> float:
 def gain_of(query: CircuitExpectation | ReducedExpectation) -> float:
     """The most that an error in a value is multiplied by in the result: 1 but for a gradient."""
     return float(query.free.gains[query.point]) if query.free else 1.0
+
+
+def patience(options: Options) -> float:
+    """The counted time that a method may take before it has to predict whether it will succeed."""
+    return max(PATIENCE_SECONDS, (options.max_seconds or 0.0) / 20)
 
 
 def too_slow(seconds: float) -> Declined:

@@ -8,10 +8,12 @@ import numpy as np
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.routes import Choice, Explanation, Randomized
+from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.routes.explanation import RouteRow
+from additive_core.tables import html_table
 from qiskit_additive.methods.pauli.route import Propagation
 from qiskit_additive.planning.scheduler import TURNS, Schedule
-from qiskit_additive.queries import Pub
+from qiskit_additive.queries import Entry, Pub
 from qiskit_additive.reduction.register import Register, reduce
 
 NO_ROUTES = Explanation("", ())
@@ -27,9 +29,9 @@ class Inspection:
         method: The route.
         samples: The samples planned; 0 on a deterministic route.
         seconds: The rough time on one core, beyond that of the inspection itself for each value.
-            NaN where only the run can tell.
-        affordable_precision: None if the plan fits the budget. Otherwise a precision that does:
-            the run would then try the exact routes up to `max_terms`, and refuse if they fail.
+            NaN where only the run can tell, and infinite where no useful precision is affordable.
+        affordable_precision: If the plan is over budget, a useful precision that is not.
+            The run would try the exact routes up to `max_terms`, and refuse if they fail.
         explanation: For the costliest part of the observable, each route's cost or its reason to
             decline. It is printed as a table.
 
@@ -51,6 +53,14 @@ class Inspection:
     explanation: Explanation = dataclasses.field(default=NO_ROUTES, repr=False)
 
     def __str__(self) -> str:
+        return f"{self._summary}\n{self.explanation}" if self.explanation.rows else self._summary
+
+    def _repr_html_(self) -> str:
+        tables = self.explanation._repr_html_() if self.explanation.rows else ""
+        return html_table([], self._summary) + tables
+
+    @property
+    def _summary(self) -> str:
         text = f"{self.rotations:,} non-Clifford rotations on {self.qubits:,} qubits: {self.method}"
         if self.samples:
             text += f", {self.samples:.3g} samples"
@@ -58,49 +68,54 @@ class Inspection:
             text += f", roughly {self.seconds:.2g} s of one core"
         if self.affordable_precision is not None:
             text += f". Over budget: precision {self.affordable_precision:g} is affordable"
-        return f"{text}\n{self.explanation}" if self.explanation.rows else text
+        elif math.isinf(self.seconds):
+            text += ". Over budget at any useful precision"
+        return text
 
 
 NOTHING_TO_DO = Inspection(0, 0, Propagation.name, 0, 0.0, None)
 
 
-def inspect_all(pub: Pub, options: Options) -> Inspection:
-    """The first turns of the schedule that a run follows, and then its quotes."""
+def hardest_entry(pub: Pub) -> Entry:
+    """The observable with the largest light cone, where the angles are furthest from Cliffords."""
     hardest = max(range(len(pub.observables)), key=lambda index: len(pub.light_cone(index)))
-    # The further the angles are from Cliffords, the more the terms branch.
     branching = np.abs(np.sin(2 * pub.circuit.sweep)).sum(axis=1)
-    point = max((p for o, p in pub.entries if o == hardest), key=branching.__getitem__)
-    share = dataclasses.replace(options, delta=options.delta / len(pub.entries), executor=None)
-    schedule = Schedule(pub, (hardest, point), share, is_alone=len(pub.entries) == 1)
-    register = _register(pub, hardest)
-    size = register.rotations, register.qubits
+    return hardest, max((p for o, p in pub.entries if o == hardest), key=branching.__getitem__)
+
+
+def inspect_entry(pub: Pub, entry: Entry, options: Options) -> Inspection:
+    """The quick turns of the schedule that a run follows, and then its quotes."""
+    options = dataclasses.replace(options, executor=None, progress=False)
+    schedule = Schedule(pub, entry, options, is_alone=len(pub.entries) == 1)
+    schedule.is_inspected, register = True, _register(pub, entry[0])
+    size, whole = (register.rotations, register.qubits), schedule.whole
     if (result := schedule.take_turns(schedule.adapted(TURNS[2:]))) is not None:
-        explanation = (
-            schedule.last.explain(schedule.last.answered_by) if schedule.last else NO_ROUTES
-        )
+        last = schedule.last
+        explanation = last.explain(last.answered_by) if last else NO_ROUTES
         return Inspection(*size, result.method, 0, 0.0, None, explanation)
 
     choices = list(schedule.choices.values())
     quotes = [_quote(choice, options) for choice in choices]
-    if (seconds := schedule.whole.exact_seconds) < schedule.quote:
-        name = schedule.whole.planned.name if schedule.whole.planned else ""
-        explanation = schedule.whole.explain(name)
-        return Inspection(*size, name, 0, len(pub.entries) * seconds, None, explanation)
     names = [result.method for _, result in schedule.found] + [quote.route for quote in quotes]
+    # The same comparison as the run makes before a slow method starts.
+    rival = None if pub.threshold or schedule.quote <= QUICK_SECONDS else whole.planned
+    if rival and rival.seconds >= schedule.quote:
+        rival = None
     explanation = NO_ROUTES
     if choices:
         choice = choices[np.argmax(np.nan_to_num([q.seconds for q in quotes], nan=math.inf))]
-        explanation = choice.explain(choice.planned.name if choice.planned else None)
-        rivals = () if pub.threshold else schedule.whole.explain("").rows
-        explanation = dataclasses.replace(explanation, rows=explanation.rows + rivals)
-    return Inspection(
-        *size,
-        "+".join(dict.fromkeys(names)) or Propagation.name,
-        len(pub.entries) * sum(quote.samples for quote in quotes),
-        len(pub.entries) * sum(quote.seconds for quote in quotes),
-        None if options.method == "exact" else _affordable(schedule),
-        explanation,
-    )
+        planned = choice.planned
+        explanation = choice.explain("" if rival else planned.name if planned else None)
+        rows = () if pub.threshold else whole.explain(rival.name if rival else "").rows
+        explanation = dataclasses.replace(explanation, rows=explanation.rows + rows)
+    if rival:
+        return Inspection(*size, rival.name, 0, rival.seconds, None, explanation)
+    method = "+".join(dict.fromkeys(names)) or Propagation.name
+    samples, seconds = sum(each.samples for each in quotes), sum(each.seconds for each in quotes)
+    affordable = None if options.method == "exact" else _affordable(schedule)
+    if affordable is not None and affordable >= schedule.largest:
+        affordable, seconds = None, math.inf
+    return Inspection(*size, method, samples, seconds, affordable, explanation)
 
 
 def _quote(choice: Choice, options: Options) -> RouteRow:

@@ -7,12 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
+from additive_core.errors import round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Chance, Kept, Plan, Ratio, run_ratios, split
 from additive_core.results import Estimate, as_probability, bound_of, derived, exact
+from additive_core.routes import Explanation
 from qiskit_additive.model.circuit import Circuit, Observable, PauliStrings
 from qiskit_additive.model.derivatives import FreeCircuit
+from qiskit_additive.planning.inspection import Inspection, hardest_entry, inspect_entry
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.queries import Entry, Pub
 
@@ -48,6 +51,17 @@ def conditional(circuit: Circuit, observable: Observable, options: Options) -> E
     return estimate_all(pub, options)[0]
 
 
+def inspect_all(pub: Pub, options: Options) -> Inspection:
+    """What `conditional_all` would do for the hardest entry, with the costs scaled to them all."""
+    entry, count = hardest_entry(pub), len(pub.entries)
+    options = dataclasses.replace(options, delta=options.delta / count)
+    if pub.circuit.is_post_selected and not (pub.free or pub.threshold):
+        one = Selection(pub, options).inspected(entry, options)
+    else:
+        one = inspect_entry(pub, entry, options)
+    return dataclasses.replace(one, samples=count * one.samples, seconds=count * one.seconds)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Weighted(Plan):
     """The value of an entry among the runs that are kept, times their share.
@@ -73,6 +87,17 @@ class Weighted(Plan):
             return results[0]
         worst = bound_of(max(results, key=lambda result: result.error))
         return derived(np.append(*results), worst, *reversed(results))
+
+    def seconds(self, options: Options) -> float:
+        return float(np.nan_to_num(self.inspected(options).seconds, nan=math.inf, posinf=math.inf))
+
+    def explain(self, options: Options) -> Explanation:
+        return self.inspected(options).explanation
+
+    def inspected(self, options: Options) -> Inspection:
+        """The schedule of this value."""
+        pub, key = self.pubs[0], (self.entry, options.epsilon, options.delta, options.method)
+        return pub.kept(key, lambda: inspect_entry(pub, self.entry, options))
 
 
 class Selection:
@@ -126,6 +151,17 @@ class Selection:
         pairs = zip(entries, split(self._limits(options), len(entries)), strict=True)
         jets = (self._ratio(entry).derivative(self._jet).run(own) for entry, own in pairs)
         return [derived(np.asarray(jet)[1:], bound_of(jet), jet) for jet in jets]
+
+    def inspected(self, entry: Entry, options: Options) -> Inspection:
+        """That of the numerator, with the explanation of the whole ratio."""
+        ratio = self._ratio(entry)
+        with ratio.shares(options)[0].own_options() as own:
+            top = self._weighted(entry).inspected(own)
+        least = top.affordable_precision
+        least = least and round_up(least * options.epsilon / own.epsilon)
+        return dataclasses.replace(
+            top, affordable_precision=least, explanation=ratio.explain(options)
+        )
 
     def _limits(self, options: Options) -> Options:
         return dataclasses.replace(options, epsilon=math.inf) if self._pub.threshold else options

@@ -24,7 +24,7 @@ from qiskit_additive.reduction.ends import absorb_trailing
 from qiskit_additive.reduction.frame import Frame
 
 # A product is expanded only to avoid sampling for this long: its terms may yet blow up.
-PATIENCE_SECONDS = 10.0
+SAMPLING_SECONDS = 10.0
 
 
 class SharedStream(Route[SampledSum]):
@@ -61,7 +61,7 @@ def product_queries(
             if isinstance(offer := choice.planned, Exact):
                 queries.append(query)
                 continue
-            if product.size > strings or (offer and offer.seconds <= PATIENCE_SECONDS):
+            if product.size > strings or (offer and offer.seconds <= SAMPLING_SECONDS):
                 if options.method == "exact" or choice.sampler is None:
                     raise BudgetExceededError(
                         "A product in the observable has too many factors for an exact value "

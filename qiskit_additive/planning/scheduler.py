@@ -31,6 +31,7 @@ from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.methods.norm_bound import NormBound, NormBoundForSamples
 from qiskit_additive.methods.paths.sampler import Paths
 from qiskit_additive.methods.pauli.batches import Batches
+from qiskit_additive.methods.pauli.empirical import EmpiricalRoulette
 from qiskit_additive.methods.pauli.parities import Parities
 from qiskit_additive.methods.pauli.points import propagate_points
 from qiskit_additive.methods.pauli.roulette import Roulette
@@ -132,7 +133,10 @@ class Schedule:
         whole: The methods that take the circuit as it is.
         found: The parts of the observable that are answered.
         last: The choice that has given the latest answer, and `turn` the turn in which it did.
+        is_inspected: Whether only the quotes are wanted.
     """
+
+    is_inspected = False
 
     def __init__(self, pub: Pub, entry: Entry, options: Options, is_alone: bool = False) -> None:
         """An entry that `is_alone` is reduced with its angles fixed, and shares no reduction."""
@@ -159,6 +163,8 @@ class Schedule:
                 with self.restating():
                     self._keep(*self._run_first(choices))
         except BudgetExceededError as refusal:
+            if (refusal.affordable_epsilon or 0.0) >= self.largest:
+                refusal.affordable_epsilon = None
             if self._query.pub.threshold and not self._query.observable.products:
                 raise
             return self._whole_or(refusal)
@@ -195,6 +201,8 @@ class Schedule:
         """For each open part. What is left of epsilon and of delta goes to them in equal shares."""
         if self._parts is None:
             self._parts = dict(enumerate(self._split()))
+            for query in self._parts.values():
+                query.is_inspected = self.is_inspected
         if self._parts and not self._choices:
             options, count = self._options, len(self._parts)
             epsilon = max(options.epsilon - self._spent, 0.0) / count * (1 - 1e-9)
@@ -208,24 +216,33 @@ class Schedule:
         return self._choices
 
     @property
+    def largest(self) -> float:
+        """A bound on the modulus of the result. An epsilon that large says nothing."""
+        return self._query.observable.norm * gain_of(self._query)
+
+    @property
     def quote(self) -> float:
-        """The time of the methods that the open parts have planned; infinite if one has none."""
+        """The time that the open parts have planned; infinite if one has no plan with a proof."""
         offers = (choice.planned for choice in self.choices.values())
-        return sum(offer.seconds if offer else math.inf for offer in offers)
+        return sum(
+            o.seconds if o and o.name != EmpiricalRoulette.name else math.inf for o in offers
+        )
 
     def restating(self) -> contextlib.AbstractContextManager[object]:
         """States the refusal of a part in terms of the epsilon of the whole."""
         if not self._options.epsilon or self._query.pub.threshold:
             return contextlib.nullcontext()
         count = len(self.choices) + sum(bool(result.samples) for _, result in self.found)
-        spent = self._spent - sum(result.error for _, result in self.found if result.samples)
+        sampled = [each for _, each in self.found if each.samples and not each.unproven]
+        spent = self._spent - sum(result.error for result in sampled)
         return part_of(self._options, self._options.epsilon / count, spent / count)
 
     @property
     def _spent(self) -> float:
         """With a reserve for the rounding of the final sum."""
-        reserve = 64 * UNIT_ROUNDOFF * self._query.observable.norm * gain_of(self._query)
-        return reserve + self._slack.total + sum(result.error for _, result in self.found)
+        reserve = 64 * UNIT_ROUNDOFF * self.largest
+        proven = (result.error for _, result in self.found if not result.unproven)
+        return reserve + self._slack.total + sum(proven)
 
     def _split(self) -> list[PartQuery]:
         pub, index, point = self._query.pub, self._query.index, self._query.point
@@ -274,6 +291,8 @@ class Schedule:
         yield Turn(WHOLE, min(quote, QUOTING_SECONDS))
         if math.isfinite(seconds := min(quote, self.whole.exact_seconds)):
             yield from (Turn(REDUCED, seconds * TRIAL_SHARE), Turn(WHOLE, seconds))
+        elif not self._options.certify:  # Any proof comes before an estimate.
+            yield Turn(WHOLE, math.inf)
 
     def _run_first(self, choices: dict[int, Choice]) -> tuple[int, Choice, Estimate]:
         """First the part that is furthest out of reach, and last those that need all of epsilon."""
@@ -316,7 +335,7 @@ class Schedule:
         else:
             result = exact(0.0, NO_ERROR, Propagation.name)
         error = bound_of(result) + self._slack
-        if 0 < epsilon < error.total and not self._query.pub.threshold:
+        if 0 < epsilon < error.total and not (self._query.pub.threshold or error.unproven):
             raise BudgetExceededError(
                 f"Precision {epsilon:g} is out of reach: rounding, and the tolerance of the "
                 f"circuit's own gates, make an error of up to {error.total:.1e}. precision=0 "
@@ -438,6 +457,7 @@ METHODS += [
     Truncation(),
     NormBound(),
     Batches(),
+    EmpiricalRoulette(),
     # On the whole circuit.
     Contraction(),
     MatrixProduct(),

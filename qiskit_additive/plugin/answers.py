@@ -10,8 +10,8 @@ from qiskit.primitives import DataBin, PubResult
 from additive_core.error_bound import NO_ERROR, PARTS
 from additive_core.errors import BudgetExceededError
 from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, derived, exact
-from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection, inspect_all
-from qiskit_additive.planning.postselection import conditional_all
+from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection
+from qiskit_additive.planning.postselection import conditional_all, inspect_all
 from qiskit_additive.plugin.pubs import Request
 
 # Half a gigabyte of them.
@@ -83,9 +83,13 @@ def gradient_of(request: Request, parameters: Iterable[Parameter] | None) -> Arr
     return as_array(_stacked(results, shape, request))
 
 
-def inspection_of(request: Request) -> Inspection:
-    """The routes that the values would take."""
-    return inspect_all(request.pub(), request.options) if request.entries else NOTHING_TO_DO
+def inspection_of(request: Request, gradient: bool) -> Inspection:
+    """The routes that the values would take, or their derivatives by all parameters."""
+    if not request.entries or (gradient and not request.parameters):
+        return NOTHING_TO_DO
+    return inspect_all(
+        request.pub(request.parameters) if gradient else request.pub(), request.options
+    )
 
 
 def _stacked(results: list[Estimate], shape: tuple[int, ...], request: Request) -> Estimate:

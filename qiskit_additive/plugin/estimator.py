@@ -229,13 +229,18 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         return answered(partial(gradient_of, request, parameters), request.options)
 
     def inspect(
-        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
+        self,
+        pubs: Iterable[EstimatorPubLike],
+        *,
+        precision: float | None = None,
+        gradient: bool = False,
     ) -> list[Inspection]:
         """What `run` would do with each pub and what that would cost, from short trial runs.
 
         Args:
             pubs: As for `run`.
             precision: As for `run`.
+            gradient: Whether to tell that of `gradient` instead, by all the parameters.
 
         Returns:
             An `Inspection` for each pub. It prints each route's cost or its reason to decline.
@@ -250,7 +255,9 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             'propagation'
         """
         requests = self._requests(pubs, precision)
-        return answered(lambda: [inspection_of(r) for r in requests], self._settings.options)
+        return answered(
+            lambda: [inspection_of(r, gradient) for r in requests], self._settings.options
+        )
 
     @property
     def _settings(self) -> Settings:

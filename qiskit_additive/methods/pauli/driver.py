@@ -52,8 +52,12 @@ class Propagator:
 
     seconds_per_work = SECONDS_PER_WORK
 
-    def __init__(self, run: Run, most_terms: int, most_dropped: float = math.inf) -> None:
+    def __init__(
+        self, run: Run, most_terms: int, most_dropped: float = math.inf, patience: float = math.inf
+    ) -> None:
+        """After `patience` seconds it stops if the pace of its growth predicts an overflow."""
         self._run, self._most_terms, self._most_dropped = run, most_terms, most_dropped
+        self._patient_work = patience / SECONDS_PER_WORK
         self._step, self._tally = 0, np.zeros(kernels.TALLIES)
         self._space = Workspace(run, max(len(run.program.terms), FIRST_TERMS))
         self._space.load(run.program.terms.T, run.program.coefficients)
@@ -103,7 +107,8 @@ class Propagator:
             most = self._most_terms
             self._shards = Shards(space, step, most), Forecast(self._run, most)
         shards, forecast = self._shards
-        if forecast.overflows(step, *shards.terms):
+        is_late = forecast.outpaces(step, shards.count) and tally[kernels.WORK] > self._patient_work
+        if is_late or forecast.overflows(step, *shards.terms):
             tally[kernels.PEAK] = self._most_terms + 1
             return step
         return shards.advance(tally)

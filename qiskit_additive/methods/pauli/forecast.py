@@ -1,4 +1,4 @@
-"""Tell from a few cosets that a propagation is about to outgrow `max_terms`."""
+"""Tell that a propagation is going to outgrow `max_terms`: from a few cosets, or from its pace."""
 
 import math
 
@@ -23,11 +23,33 @@ class Forecast:
     """It follows a sample of the terms exactly, some tens of steps ahead of the others."""
 
     def __init__(self, run: Run, most_terms: int) -> None:
-        self._run, self._share = run, MARGIN * most_terms // GROUPS
+        self._run, self._most_terms, self._share = run, most_terms, MARGIN * most_terms // GROUPS
         self._due = FIRST_SHARE * most_terms if most_terms >= SMALLEST_LIMIT else math.inf
+        # The steps at which the terms were more than ever before, and log₂ of their number.
+        self._steps: list[int] = []
+        self._doublings: list[float] = []
+
+    def outpaces(self, step: int, count: int) -> bool:
+        """Whether slow growth passes twice the limit in the first half of the steps that are left.
+
+        Each further doubling is taken to be as much slower as the last one was.
+        """
+        program, now = self._run.program, math.log2(max(count, 1))
+        if self._doublings and now <= self._doublings[-1]:
+            return False
+        self._steps.append(step)
+        self._doublings.append(now)
+        # Truncated terms level off on their own, and so do all the strings of a few qubits.
+        is_bounded = self._run.threshold or 4**program.register.qubits <= self._most_terms
+        if is_bounded or now < self._doublings[0] + 2:
+            return False
+        before, last = np.diff(np.interp([now - 2, now - 1, now], self._doublings, self._steps))
+        left = np.arange(1, math.ceil(math.log2(2 * self._most_terms) - now) + 1)
+        needed = last * (max(last / before, 1.0) ** left).sum()
+        return bool(needed < (len(program.steps) - step) / 2)
 
     def overflows(self, step: int, words: np.ndarray, coefficients: np.ndarray) -> bool:
-        """For the terms before `step`."""
+        """Whether the coming steps take the terms before `step` past the limit."""
         if len(coefficients) < self._due:
             return False
         self._due = GROWTH * len(coefficients)

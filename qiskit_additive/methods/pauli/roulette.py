@@ -24,10 +24,10 @@ from additive_core.routes import Declined, Offer, Randomized, Stage, part_of
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
-from qiskit_additive.methods.pauli.driver import Propagated, Propagator
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
 from qiskit_additive.methods.pauli.reverse import Reversal
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.queries import Method, ReducedExpectation, gain_of, one_sum
+from qiskit_additive.queries import Method, ReducedExpectation, gain_of, one_sum, patience
 
 # A run may hold this many terms whatever max_terms is: they take next to no memory.
 FEWEST_TERMS = 2**12
@@ -42,6 +42,8 @@ PILOT_RUNS = 32
 PILOT_TERMS = 2**12
 # Terms that pass this at the coarsest threshold are beyond any budget.
 FIRST_PILOT_TERMS = 2**20
+# However long the circuit, that pilot has the time to take this many terms through it.
+FEW_TERMS = 2**8
 # The time that planning may take where a finer threshold promises little.
 PILOT_SECONDS = 0.5
 # A plan this many times over max_samples is seldom saved by a finer threshold.
@@ -89,7 +91,7 @@ class Roulette(Method[ReducedExpectation]):
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         check_sampling_allowed(options)
-        yield planned(Run.of(query), max(query.most_terms(options), FEWEST_TERMS), options)
+        yield planned(query, max(query.most_terms(options), FEWEST_TERMS), options)
 
     def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         """The same runs in reverse mode, with a union bound over the free angles."""
@@ -101,7 +103,7 @@ class Roulette(Method[ReducedExpectation]):
         epsilon = max(options.epsilon - bias, 0.0) / gain * (1 - 1e-9)
         each = dataclasses.replace(options, epsilon=epsilon, delta=options.delta / is_free.sum())
         terms = max(query.most_terms(options), FEWEST_REVERSE_TERMS)
-        offer = planned(Run.of(query), terms, each, functools.partial(Reversal, is_free=is_free))
+        offer = planned(query, terms, each, functools.partial(Reversal, is_free=is_free))
 
         def run(options: Options) -> Estimate:
             with part_of(options, epsilon) as part:
@@ -115,14 +117,11 @@ class Roulette(Method[ReducedExpectation]):
         yield Randomized(name, offer.seconds, offer.samples, run, affordable)
 
 
-def planned(run: Run, most_terms: int, options: Options, start: Starter = Propagator) -> Randomized:
-    """Runs like this one, at the threshold that their pilots find best."""
-    if not run.program.norm:
-        raise Declined("No term is left to sample.")
-    run = dataclasses.replace(run, threshold=run.program.norm / REFINEMENT)
-    pilots = _pilots(run, most_terms, options, start)
-    if not pilots:
-        raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
+def planned(
+    query: ReducedExpectation, most_terms: int, options: Options, start: Starter = Propagator
+) -> Randomized:
+    """Runs at the threshold that their pilots find best."""
+    pilots = list(_pilots(query, most_terms, options, start))
     fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
     best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
     runs, mean = best.runs(options), functools.partial(average, best, most_terms)
@@ -130,31 +129,60 @@ def planned(run: Run, most_terms: int, options: Options, start: Starter = Propag
     return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, mean, affordable)
 
 
-def _pilots(run: Run, most_terms: int, options: Options, start: Starter) -> list[Pilot]:
+def first_pilot(
+    query: ReducedExpectation, most_terms: int, options: Options, start: Starter = Propagator
+) -> Pilot:
+    """At the coarsest threshold. It raises `Declined` if even that is too much."""
+    if not (norm := Run.of(query).program.norm):
+        raise Declined("No term is left to sample.")
+    run, terms = (
+        Run.of(query, norm / REFINEMENT),
+        min(_pilot_terms(most_terms, options), FIRST_PILOT_TERMS),
+    )
+    seconds = max(2 * PILOT_SECONDS, len(run.program.steps) * FEW_TERMS * SECONDS_PER_WORK)
+    key = Pilot, query.point, terms
+    if pilot := query.part.kept(key, lambda: run_pilot(run, terms, start, seconds)):
+        return pilot
+    raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
+
+
+def _pilot_terms(most_terms: int, options: Options) -> int:
+    return min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
+
+
+def _pilots(
+    query: ReducedExpectation, most_terms: int, options: Options, start: Starter
+) -> Iterator[Pilot]:
     """At ever finer thresholds, while that may pay."""
-    terms = min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
-    pilots: list[Pilot] = []
-    while trial := run_pilot(run, terms if pilots else min(terms, FIRST_PILOT_TERMS), start):
-        pilots.append(trial)
-        runs = trial.runs(options)
-        load = runs * trial.peak / options.max_samples
+    pilot: Pilot | None = first_pilot(query, most_terms, options, start)
+    while pilot:
+        yield pilot
+        runs = pilot.runs(options)
+        load = max(
+            runs * pilot.peak / options.max_samples, runs * pilot.seconds / options.core_seconds
+        )
         # A finer threshold lets more paths cancel, and its pilot takes `REFINEMENT` times as long.
-        if not trial.variance or (runs < 4 * REFINEMENT and load <= 1):
+        if not pilot.variance or (runs < 4 * REFINEMENT and load <= 1):
             break
-        if options.method == "sample" and runs * trial.seconds < PILOT_SECONDS and load <= 1:
+        if options.method == "sample" and runs * pilot.seconds < PILOT_SECONDS and load <= 1:
             break
-        if load > HOPELESS and REFINEMENT * trial.seconds > PILOT_SECONDS:
+        may_end = load > HOPELESS or (load <= 1 and query.is_inspected)
+        if may_end and REFINEMENT * pilot.seconds > PILOT_SECONDS:
             break
-        run = dataclasses.replace(run, threshold=run.threshold / REFINEMENT)
-    return pilots
+        # A pilot that may end in a refusal has only so long.
+        seconds = math.inf if load <= 1 else patience(options)
+        finer = dataclasses.replace(pilot.run, threshold=pilot.run.threshold / REFINEMENT)
+        pilot = run_pilot(finer, _pilot_terms(most_terms, options), start, seconds)
 
 
-def run_pilot(run: Run, most_terms: int, start: Starter = Propagator) -> Pilot | None:
+def run_pilot(
+    run: Run, most_terms: int, start: Starter = Propagator, most_seconds: float = math.inf
+) -> Pilot | None:
     """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
     outcomes: list[Propagated] = []
     while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:
         propagator = start(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms)
-        outcomes.append(propagator.advance())
+        outcomes.append(propagator.advance(most_seconds / propagator.seconds_per_work))
         if outcomes[-1].value is None:
             return None
     means = np.mean([(o.variance, o.rounding, o.work, max(o.peak, 1)) for o in outcomes], axis=0)
@@ -177,14 +205,12 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     error, most_runs = math.inf, OVERRUN * pilot.runs(options)
     with (
         progress_bar(pilot.runs(options), Roulette.name, options.progress) as advance,
-        contextlib.closing(_outcomes(pilot, most_terms, options)) as outcomes,
+        contextlib.closing(
+            outcomes_of(pilot, most_terms, options, options.max_samples + 1)
+        ) as outcomes,
     ):
         for outcome in outcomes:
-            if outcome.value is None:
-                raise BudgetExceededError(
-                    f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms.",
-                    outcome.peak,
-                )
+            assert outcome.value is not None
             variance = variances / (runs + 1) + left * threshold / 3
             rate = min(left / variance, math.sqrt(2 * odds / variance), 2 / threshold)
             weighted = weighted + rate * outcome.value
@@ -213,10 +239,11 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     )
 
 
-def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Generator[Propagated, None, None]:
+def outcomes_of(
+    pilot: Pilot, most_terms: int, options: Options, runs: int
+) -> Generator[Propagated, None, None]:
     """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
-    problem = pilot, most_terms, options.seed_sequence()
-    indices = range(options.max_samples + 1)
+    problem, indices = (pilot, most_terms, options.seed_sequence()), range(runs)
     if options.executor is None and pilot.peak > SIDE_BY_SIDE_TERMS:
         return (_run(problem, index) for index in indices)
     quiet = dataclasses.replace(options, progress=False)
@@ -226,4 +253,8 @@ def _outcomes(pilot: Pilot, most_terms: int, options: Options) -> Generator[Prop
 def _run(problem: tuple[Pilot, int, np.random.SeedSequence], index: int) -> Propagated:
     pilot, most_terms, root = problem
     seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
-    return pilot.start(dataclasses.replace(pilot.run, seed=seed), most_terms).advance()
+    outcome = pilot.start(dataclasses.replace(pilot.run, seed=seed), most_terms).advance()
+    if outcome.value is None:
+        message = f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms."
+        raise BudgetExceededError(message, outcome.peak)
+    return outcome

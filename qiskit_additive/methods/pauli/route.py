@@ -24,6 +24,7 @@ from qiskit_additive.queries import (
     ReducedExpectation,
     no_sections,
     one_sum,
+    patience,
     too_slow,
 )
 
@@ -130,7 +131,7 @@ class _Runs:
         self._thresholds = iter(thresholds)
         self._threshold = next(self._thresholds, None)
         self._paused: Propagator | Reversal | None = None
-        self._work, self._least_error, self._seconds = 0.0, math.inf, -1.0
+        self._work, self._peak, self._least_error, self._seconds = 0.0, 0, math.inf, -1.0
 
     def as_one_sum(self, options: Options, seconds: float) -> Estimate:
         """Strings with narrow light cones stay together only while that saves Python's time."""
@@ -162,6 +163,11 @@ class _Runs:
                 raise too_slow(seconds)
             self._work += found.work
             self._threshold = next(self._thresholds, None)
+            # The terms tend to grow from each threshold to the next as they did from the last.
+            growth, self._peak = found.peak / (self._peak or math.inf), found.peak
+            is_long = found.work * growth * run.seconds_per_work > patience(options)
+            if is_long and found.value is not None and found.peak * growth > 2 * self._most_terms:
+                self._threshold = None
         raise self._outgrown()
 
     def _start(self, threshold: float, options: Options) -> Propagator | Reversal:
@@ -170,7 +176,7 @@ class _Runs:
             return Reversal(run, self._most_terms, self._query.is_free)
         # A run that drops too much still goes on while that could name an affordable epsilon.
         most_dropped = max(run.program.norm, options.epsilon) if options.epsilon else math.inf
-        return Propagator(run, self._most_terms, most_dropped)
+        return Propagator(run, self._most_terms, most_dropped, patience(options))
 
     def _estimate(self, value: float | np.ndarray, found: Propagated) -> Estimate:
         """A value that has lost terms is clipped to the norm, within which the true one lies."""

@@ -9,7 +9,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Offer
 from qiskit_additive.methods.statevector import adjoint, amplitudes
-from qiskit_additive.queries import Method, ReducedExpectation, no_noise, no_sections
+from qiskit_additive.queries import Method, ReducedExpectation, no_noise, no_sections, terms_allowed
 
 # The time of one pass over one amplitude.
 SECONDS_PER_WORK = costs.seconds(flops=12)
@@ -38,11 +38,13 @@ class Statevector(Method[ReducedExpectation]):
 
 def _seconds(query: ReducedExpectation, options: Options) -> float:
     register, most = query.register, query.most_terms(options)
-    if 2**register.qubits > most:
-        reason = f"It would hold 2^{register.qubits} amplitudes, and max_terms is {most:,}."
-        raise Declined(reason, over_budget=True)
     if amplitudes.impurities(query.numbers).max(initial=0) > PURE:
         raise Declined("The state is mixed.")
+    reason = f"It would hold 2^{register.qubits} amplitudes, and max_terms is {most:,}."
+    if terms_allowed(size := 2**register.qubits, register.qubits) < size:
+        raise Declined(reason, over_budget=True)
     strings = sum(len(factor) + 1 for factor in register.factors)
-    work = float((2.0 ** register.reach[1:]).sum()) + strings * 2.0**register.qubits
-    return work * SECONDS_PER_WORK
+    seconds = (float((2.0 ** register.reach[1:]).sum()) + strings * size) * SECONDS_PER_WORK
+    if size > most:
+        raise Declined(reason, remedy=options.larger_budget(seconds, max_terms=size))
+    return seconds

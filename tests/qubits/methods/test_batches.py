@@ -77,3 +77,20 @@ def test_a_forecast_stops_a_hopeless_run_and_not_one_that_just_fits(monkeypatch)
     register = register_of(*workloads.kicked_ising(0.6))
     outcome = driver.propagate(Run(Program(register), register.at(0)), 10**7)
     assert outcome.value is None and outcome.work < 10**7 < outcome.peak
+
+
+@pytest.mark.parametrize(("slowing", "overflows"), [(1.0, True), (1.2, True), (2.0, False)])
+def test_the_pace_of_slow_growth_predicts_an_overflow(slowing, overflows):
+    """The terms double in 10 steps, and then ever more slowly. The limit is 2^10 times away."""
+    start = Run.of(query_of(*workloads.kicked_ising(0.6)))
+    pace, step = forecast.Forecast(start, 2**24), 0
+    for doubling in range(4):
+        verdict = pace.outpaces(step, 2 ** (11 + doubling))
+        step += round(10 * slowing**doubling)
+    assert verdict == overflows
+
+
+def test_slow_growth_ends_a_run_only_once_its_patience_is_spent():
+    start = Run.of(query_of(*workloads.echo(200)))
+    patient, hasty = (driver.Propagator(start, 2**19, patience=p).advance() for p in (1e3, 0))
+    assert patient.is_full and hasty.is_full and hasty.work < patient.work / 2

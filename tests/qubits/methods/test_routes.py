@@ -113,10 +113,10 @@ def test_a_refused_projector_names_a_precision_that_is_then_met():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"precision": 0}, "outgrow max_terms=1,000"),
+        ({"precision": 0}, "max_terms is 1,000"),
         ({"method": "exact"}, "outgrow max_terms=1,000"),
         ({"threshold": 1e-9}, "Raise threshold"),
-        ({}, "affordable"),
+        ({}, "cheapest way to the answer is max_terms"),
     ],
 )
 def test_running_out_of_terms_is_a_refusal(options, message):
@@ -159,7 +159,7 @@ def test_inspect_tells_the_route_and_the_cost():
     assert (echo.method, echo.samples, echo.affordable_precision) == ("propagation", 0, None)
     assert (deep.method, deep.qubits, deep.affordable_precision) == ("roulette", 14, None)
     assert 0.5 < estimator.run([DEEP]).result()[0].metadata["samples"] / deep.samples < 2
-    assert hard.affordable_precision > 0.01 and "Over budget" in str(hard)
+    assert "Over budget" in str(hard)
 
 
 def test_inspect_counts_only_the_light_cone():

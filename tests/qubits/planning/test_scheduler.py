@@ -1,4 +1,4 @@
-"""The list of routes is open, and what the chooser says reaches the user."""
+"""The list of methods is open, each has its turn once, and what they say reaches the user."""
 
 import numpy as np
 import pytest
@@ -8,11 +8,21 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined, Exact
-from benchmarks.qubit_workloads import tilted_network
-from qiskit_additive import AdditiveEstimator, BudgetExceededError, RealEstimate, probability
+from benchmarks.noisy_workloads import device_ising
+from benchmarks.qubit_workloads import ising_2d, tilted_network
+from qiskit_additive import (
+    AdditiveEstimator,
+    BudgetExceededError,
+    Detector,
+    RealEstimate,
+    probability,
+)
+from qiskit_additive.methods.pauli.driver import Propagator, propagate
+from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.planning.scheduler import METHODS
 from qiskit_additive.queries import Method, ReducedExpectation
-from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run, z_on
+from tests.qubits.gradient_oracles import layers
+from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, query_of, run, z_on
 
 DEEP = brickwork(10, 16, 0.06), z_on(5, 10)
 
@@ -116,3 +126,78 @@ def test_strings_with_narrow_light_cones_are_taken_one_by_one():
     (plan,) = AdditiveEstimator(max_terms=20).inspect([pub], precision=0)
     assert plan.explanation.chosen == "string by string"
     assert_within_bound(run(*pub, precision=0, max_terms=20), exact_value(*pub))
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The threshold of each propagation that is set up."""
+    thresholds, start = [], Propagator.__init__
+
+    def counting(self, run, *limits):
+        thresholds.append(run.threshold)
+        start(self, run, *limits)
+
+    monkeypatch.setattr(Propagator, "__init__", counting)
+    return thresholds
+
+
+def test_a_noisy_pub_is_propagated_once_exactly_and_once_at_each_threshold(started):
+    circuit, observable, backend = device_ising(12)
+    result = AdditiveEstimator.from_backend(backend).run([(circuit, observable)]).result()[0]
+    assert result.metadata["method"] == "damped truncation"
+    assert started[0] == 0 and len(set(started)) == len(started)
+
+
+@pytest.mark.usefixtures("only_reduced_routes")
+def test_a_propagation_goes_on_where_its_last_turn_stopped(started):
+    pub = ising_2d(7, 4)
+    result = run(*pub, precision=0)
+    assert (result.metadata["method"], started) == ("propagation", [0.0])
+    whole = propagate(Run.of(query_of(*pub)), 10**7)
+    assert whole.peak > 10**5 and whole.value > 0.5
+    assert_within_bound(result, whole.value)
+
+
+def test_a_long_sum_is_propagated_in_sections(started):
+    rng, circuit = np.random.default_rng(1), brickwork(100, 2, 0.7)
+    terms = [("ZZZZ", rng.permutation(100)[:4].tolist(), rng.random()) for _ in range(10_000)]
+    observable = SparseObservable.from_sparse_list(terms, 100)
+    result = run(circuit, observable, precision=0)
+    assert len(started) == 3
+    assert_within_bound(result, propagate(Run.of(query_of(circuit, observable)), 10**7).value, 1e-9)
+
+
+def test_inspect_names_the_route_of_a_gradient():
+    pub = layers(8, 10), z_on(3, 8), np.full(160, 0.08)
+    for options in ({}, {"max_terms": 200, "default_precision": 0.3}):
+        estimator = AdditiveEstimator(seed=1, **options)
+        (plan,) = estimator.inspect([pub], gradient=True)
+        assert plan.method == plan.explanation.chosen == estimator.gradient(pub).method
+    assert plan.method == "reverse roulette" and "<table>" in plan._repr_html_()
+
+
+def test_inspect_prints_the_ratio_under_detectors():
+    circuit = QuantumCircuit(2, 1)
+    circuit.ry(1.0, 0), circuit.cry(0.7, 0, 1), circuit.measure(0, 0)
+    circuit.append(Detector(1, 1), [], [0])
+    (plan,) = AdditiveEstimator().inspect([(circuit, "ZI")])
+    assert [part.chosen for part in plan.explanation.parts] == [plan.method] * 2
+    assert plan.method == run(circuit, "ZI").metadata["method"]
+
+
+def test_no_precision_is_advised_that_says_nothing():
+    pub = brickwork(30, 30, 0.3), z_on(15, 30)
+    estimator = AdditiveEstimator(max_terms=1000, max_samples=1000)
+    (plan,) = estimator.inspect([pub])
+    assert plan.affordable_precision is None and "at any useful precision" in str(plan)
+    with pytest.raises(BudgetExceededError) as refusal:
+        estimator.run([pub]).result()
+    assert refusal.value.affordable_epsilon is None
+
+
+@pytest.mark.usefixtures("only_reduced_routes")
+def test_a_refusal_names_the_memory_that_a_state_vector_needs():
+    with pytest.raises(BudgetExceededError) as refusal:
+        run(*DEEP, precision=0, max_terms=100, max_samples=100)
+    result = run(*DEEP, precision=0, max_samples=100, **refusal.value.remedies[0])
+    assert_within_bound(result, exact_value(*DEEP))

@@ -1,0 +1,122 @@
+"""What `inspect` quotes for each qubit route beside the time of one core, and the qubit cliffs."""
+
+import time
+
+import numpy as np
+from qiskit.circuit.library import efficient_su2
+from qiskit.quantum_info import SparseObservable
+
+from additive_core.options import Options
+from benchmarks import library_circuits
+from benchmarks import qubit_workloads as workloads
+from benchmarks.harness import Row, best_time, duration, limit_row
+from benchmarks.noisy_workloads import distillation
+from qiskit_additive import AdditiveEstimator, BudgetExceededError, from_stim
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, propagate
+from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.observables import from_sparse
+from qiskit_additive.queries import Pub, ReducedExpectation
+
+
+def core_time(function):
+    """The time of all threads together, and the result."""
+    start = time.process_time()
+    result = function()
+    return time.process_time() - start, result
+
+
+def quoted_row(name, quote, seconds, agrees=True):
+    ratio = seconds / quote
+    cells = duration(seconds), f"quoted: {duration(quote)}", "within 5×", f"{ratio:.2g}×"
+    return Row(name, *cells, 0.2 <= ratio <= 5, agrees)
+
+
+def route_row(pub, gradient=False, **options):
+    """The run beyond the inspection, which it repeats. The routes have to be the same."""
+    estimator = AdditiveEstimator(seed=1, **options)
+
+    def run():
+        if gradient:
+            return estimator.gradient(pub).method
+        return estimator.run([pub]).result()[0].metadata["method"]
+
+    estimator.inspect([pub], gradient=gradient)
+    planning, (plan,) = core_time(lambda: estimator.inspect([pub], gradient=gradient))
+    seconds, method = min(core_time(run) for _ in range(1 + (plan.seconds < 3)))
+    name = f"`{plan.method}`, inspected in {duration(planning)}"
+    return quoted_row(name, plan.seconds, max(seconds - planning, 1e-3), method == plan.method)
+
+
+def counted_row():
+    """A trial has no quote. Its turns are measured in counted work."""
+    circuit, observable = workloads.ising_2d()
+    pub = Pub(lower(circuit), [from_sparse(SparseObservable(observable))], [(0, 0)])
+    (part,), _ = pub.split(0, Options())
+    run = Run.of(ReducedExpectation(part), 1e-7)
+    propagate(run, 10**7)
+    seconds, found = core_time(lambda: propagate(run, 10**7))
+    return quoted_row("The counted work of a propagation", found.work * SECONDS_PER_WORK, seconds)
+
+
+def random_terms(count, qubits=50):
+    """Strings of weight 4 after one layer of an ansatz."""
+    rng = np.random.default_rng(1)
+    places = np.sort(rng.random((count, qubits), np.float32).argsort(axis=1)[:, :4], axis=1)
+    letters, bounds = (
+        rng.integers(1, 4, 4 * count, np.uint8),
+        4 * np.arange(count + 1, dtype=np.uintp),
+    )
+    parts = (
+        rng.normal(size=count).astype(complex),
+        letters,
+        places.ravel().astype(np.uint32),
+        bounds,
+    )
+    circuit = library_circuits.bound(efficient_su2(qubits, reps=1))
+    return circuit, SparseObservable.from_raw_parts(qubits, *parts)
+
+
+def terms_row():
+    pubs = [[random_terms(count)] for count in (40_000, 10**6)]
+    few, many = (best_time(lambda p=p: AdditiveEstimator().run(p).result(), 2)[0] for p in pubs)
+    cells = duration(many), f"40,000 terms: {duration(few)}", "< 50×", f"{many / few:.3g}×"
+    return Row("A million random terms of weight 4", *cells, many < 50 * few)
+
+
+def refusal_row():
+    def refused():
+        try:
+            AdditiveEstimator().run([workloads.echo(200)], precision=0).result()
+        except BudgetExceededError:
+            return True
+        return False
+
+    seconds, _ = best_time(refused, 1, warm=False)
+    return limit_row("`echo(200)`, whose terms grow slowly: an answer or a refusal", seconds, 5.0)
+
+
+def rows():
+    deep = efficient_su2(21, reps=6, entanglement="full")
+    angles = np.random.default_rng(1).uniform(-3, 3, deep.num_parameters)
+    on_deep = deep, library_circuits.magnetisation(21), angles
+    projector = workloads.tilted_network(120)[0], SparseObservable("0" * 120)
+    ansatz, energy, (small,) = workloads.su2_sweep(1, 8)
+    parities = from_stim(distillation(0.05))
+    yield route_row(on_deep, default_precision=0)
+    yield route_row(on_deep, gradient=True, default_precision=0)
+    yield route_row(projector, default_precision=1e-3)
+    yield route_row(
+        (workloads.ising_steps(library_circuits.chain(9), 3, 0.2, 0.1), SparseObservable("0" * 9)),
+        method="sample",
+        default_precision=0.01,
+    )
+    yield route_row(workloads.ising_2d(), default_precision=0.02, method="sample")
+    yield route_row(
+        (ansatz, energy, small / 10), gradient=True, method="sample", default_precision=0.02
+    )
+    yield route_row((parities, "I" * parities.num_qubits), method="sample", default_precision=0.01)
+    yield route_row(workloads.kicked_ising(0.6, 8), max_samples=10**6, default_precision=1e-3)
+    yield counted_row()
+    yield terms_row()
+    yield refusal_row()
