@@ -15,9 +15,9 @@ from benchmarks import library_circuits as library
 from benchmarks import qubit_workloads as workloads
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from qiskit_additive.planning.scheduler import METHODS
-from tests.qubits.oracles import brickwork, z_on
+from tests.qubits.oracles import z_on
 
-CIRCUITS = 100
+CIRCUITS = 150
 BUDGET = {"max_terms": 2**14, "max_samples": 10**6}
 CONTRACTION = "contraction"
 
@@ -40,11 +40,6 @@ def qaoa(rng):
     return circuit, library.bonds([edges[rng.integers(len(edges))]], 100)
 
 
-def layers(rng):
-    depth, angle = int(rng.integers(12, 15)), rng.uniform(0.4, 0.6)
-    return brickwork(40, depth, angle, rng.integers(10**6)), z_on(20, 40)
-
-
 @contextlib.contextmanager
 def only(is_kept):
     methods = list(METHODS)
@@ -57,7 +52,7 @@ def only(is_kept):
 
 def main(count):
     rng, rows, proven, refused = np.random.default_rng(0), [], 0, 0
-    for family in itertools.cycle([kicked, square, qaoa, layers]):
+    for family in itertools.cycle([kicked, square, qaoa]):
         pub, estimator = family(rng), AdditiveEstimator(seed=rng, certify=False, **BUDGET)
         try:
             with only(lambda name: name != CONTRACTION):

@@ -9,7 +9,7 @@ from qiskit_additive.methods.pauli.empirical import NAME, error_of
 from tests.qubits.oracles import brickwork, exact_value, run, z_on
 
 PUB = brickwork(14, 12, 0.24), z_on(7, 14)
-BUDGET = {"max_terms": 1000, "max_samples": 10**5, "seed": 1}
+BUDGET = {"max_terms": 1000, "max_samples": 10**5, "seed": 1, "default_precision": 1e-3}
 
 
 @pytest.mark.usefixtures("only_reduced_routes")
