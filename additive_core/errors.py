@@ -74,12 +74,6 @@ class BudgetExceededError(Exception):
             found.append({"certify": False, **sampling})
         return found
 
-    def restated(self, message: str, affordable_epsilon: float | None) -> "BudgetExceededError":
-        """The same refusal for the whole of which it refused a part."""
-        return BudgetExceededError(
-            message, self.cost, affordable_epsilon, self.larger_budget, self.may_estimate
-        )
-
     def __str__(self) -> str:
         lines, cheaper = [self.args[0]], []
         if self.larger_budget:
@@ -93,6 +87,15 @@ class BudgetExceededError(Exception):
         if self.may_estimate:
             cheaper.append("certify=False gives an estimate without a proof.")
         return "\n".join([*lines, " ".join(cheaper)]).rstrip()
+
+
+def restated(
+    part: BudgetExceededError, message: str, affordable_epsilon: float | None
+) -> BudgetExceededError:
+    """The refusal of a part as that of the whole, with the same remedies."""
+    return BudgetExceededError(
+        message, part.cost, affordable_epsilon, part.larger_budget, part.may_estimate
+    )
 
 
 def _shown(value: object) -> str:

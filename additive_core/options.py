@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Collection, Iterable
 from concurrent.futures import Executor
-from typing import Any, Literal, Protocol, TypedDict, cast, runtime_checkable
+from typing import Literal, Protocol, TypedDict, Unpack, cast, runtime_checkable
 
 import numpy as np
 
@@ -62,6 +62,18 @@ class OptionKeywords(RunKeywords, total=False):
     epsilon: float
 
 
+class Portion(TypedDict, total=False):
+    """What a part of a query may have of its own."""
+
+    epsilon: float
+    delta: float
+    max_samples: int
+    max_terms: int | None
+    method: str
+    executor: None
+    progress: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Checked options. `max_terms=None` stands for each plugin's own default.
@@ -84,7 +96,7 @@ class Options:
         """These options with a user's keywords laid over them."""
         reject_unknown(changes, NAMES)
         checked = {name: _checked(name, value) for name, value in changes.items()}
-        options = dataclasses.replace(self, **checked) if checked else self
+        options = dataclasses.replace(self, **checked) if checked else self  # type: ignore[arg-type]
         CompileNotice.wanted = options.progress
         return options
 
@@ -124,7 +136,7 @@ class Options:
             return np.random.SeedSequence(self.seed.integers(2**63, size=2).tolist())
         return np.random.SeedSequence(self.seed)
 
-    def part(self, index: int, **changes: Any) -> "Options":
+    def part(self, index: int, **changes: Unpack[Portion]) -> "Options":
         """Options for part `index` of a query, with a random stream of its own."""
         return dataclasses.replace(self, seed=child_seed(self.seed_sequence(), index), **changes)
 
@@ -157,7 +169,7 @@ class UnknownOptionError(TypeError, ValueError):
     """A misspelt name is a `TypeError` as a keyword, and a `ValueError` as a dictionary key."""
 
 
-def _checked(name: str, value: Any) -> Any:
+def _checked(name: str, value: object) -> object:
     if name == "epsilon":
         value = real_number(value, name)
         if value <= 0:

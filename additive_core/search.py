@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from additive_core.checks import real_number
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, restated
 from additive_core.options import Options
-from additive_core.results import bound_of, estimate
+from additive_core.results import Estimate, bound_of, estimate
 from additive_core.running.progress import progress_bar
 
 Prefix = tuple[int, ...]
 
 
-def checked_threshold(threshold: Any) -> float:
+def checked_threshold(threshold: object) -> float:
     """The smallest probability that a search has to find."""
     value = real_number(threshold, "threshold")
     if not 0 < value <= 1:
@@ -23,11 +22,11 @@ def checked_threshold(threshold: Any) -> float:
 
 def heavy_outcomes(
     length: int,
-    extensions: Callable[[Prefix, Options], Mapping[int, Any]],
-    probability: Callable[[Prefix, Options], Any],
+    extensions: Callable[[Prefix, Options], Mapping[int, Estimate]],
+    probability: Callable[[Prefix, Options], Estimate],
     threshold: float,
     options: Options,
-) -> dict[Prefix, Any]:
+) -> dict[Prefix, Estimate]:
     """Every outcome of probability ≥ `threshold` and none below half of it, likeliest first.
 
     `extensions(prefix, options)` maps each next symbol that might reach the threshold to an
@@ -52,7 +51,7 @@ def heavy_outcomes(
                 step = root.part(calls, epsilon=threshold / 4, delta=share, progress=False)
                 for symbol, marginal in _within_budget(extensions, prefix, step).items():
                     samples += marginal.samples
-                    if marginal + marginal.error >= threshold:
+                    if float(marginal) + marginal.error >= threshold:
                         found[(*prefix, symbol)] = float(marginal)
             level = sorted(found, key=found.__getitem__, reverse=True)[:widest]
             advance(1)
@@ -70,8 +69,10 @@ def heavy_outcomes(
 
 
 def _within_budget(
-    extensions: Callable[[Prefix, Options], Mapping[int, Any]], prefix: Prefix, options: Options
-) -> Mapping[int, Any]:
+    extensions: Callable[[Prefix, Options], Mapping[int, Estimate]],
+    prefix: Prefix,
+    options: Options,
+) -> Mapping[int, Estimate]:
     try:
         return extensions(prefix, options)
     except BudgetExceededError as error:
@@ -79,4 +80,4 @@ def _within_budget(
         if error.affordable_epsilon is not None:
             way_out = f"threshold={4 * error.affordable_epsilon:g} is affordable at this step."
         message = f"The search needs marginals to a quarter of the threshold. {way_out}"
-        raise error.restated(f"{message} {error.args[0]}", None) from error
+        raise restated(error, f"{message} {error.args[0]}", None) from error

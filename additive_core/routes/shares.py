@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 
-from additive_core.errors import BudgetExceededError, round_up
+from additive_core.errors import BudgetExceededError, restated, round_up
 from additive_core.options import Options
 
 
@@ -36,4 +36,4 @@ def part_of(
             f"{reason}For epsilon={options.epsilon:g}, a part of this query has to be known to "
             f"{epsilon - spent:.2g}, which is beyond the budget or double precision."
         )
-        raise error.restated("\n".join([headline, *reasons]), affordable) from None
+        raise restated(error, "\n".join([headline, *reasons]), affordable) from None

@@ -16,8 +16,7 @@ from additive_core.running.compiling import compile_seconds
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.05
-# What is left of the limit of the call that this code runs in.
-_seconds_left = contextvars.ContextVar[Callable[[], float] | None]("seconds_left", default=None)
+_is_limited = contextvars.ContextVar("is_limited", default=False)
 
 
 def answered(work: Callable[[], Result], options: Options, largest: float = math.inf) -> Result:
@@ -29,7 +28,7 @@ def answered(work: Callable[[], Result], options: Options, largest: float = math
         largest: A bound on the modulus of the result. An epsilon that large is no remedy.
     """
     try:
-        if options.max_seconds is None or _seconds_left.get() is not None:
+        if options.max_seconds is None or _is_limited.get():
             return work()
         return _on_own_thread(work, options.max_seconds)
     except BudgetExceededError as refusal:
@@ -37,12 +36,6 @@ def answered(work: Callable[[], Result], options: Options, largest: float = math
             refusal.affordable_epsilon = None
         refusal.was_exact = options.method == "exact"
         raise
-
-
-def seconds_left() -> float:
-    """The time until the present call is stopped; infinite if it has no limit."""
-    left = _seconds_left.get()
-    return math.inf if left is None else left()
 
 
 def _on_own_thread(work: Callable[[], Result], limit: float) -> Result:
@@ -53,11 +46,8 @@ def _on_own_thread(work: Callable[[], Result], limit: float) -> Result:
     end = time.monotonic() - compile_seconds() + limit
     stop, outcome = threading.Event(), Future[Result]()
 
-    def left() -> float:
-        return end - (time.monotonic() - compile_seconds())
-
     def run() -> None:
-        _seconds_left.set(left)
+        _is_limited.set(True)
         try:
             with threads.stopped_by(stop):
                 outcome.set_result(work())
@@ -68,7 +58,7 @@ def _on_own_thread(work: Callable[[], Result], limit: float) -> Result:
     try:
         while not wait([outcome], _POLL_SECONDS).done:
             threads.check_stopped()
-            if left() < 0:
+            if time.monotonic() - compile_seconds() > end:
                 raise BudgetExceededError(
                     f"The call was stopped after max_seconds={limit:g}.",
                     larger_budget=Remedy({"max_seconds": None}, math.inf),

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import sparray
 
 from additive_core.error_bound import ErrorBound
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, restated
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Chance, Known, Ratio
@@ -78,7 +78,7 @@ class Flips:
         except BudgetExceededError as error:
             if not self.circuit.is_post_selected:
                 raise
-            return Rates(share, error.restated(error.args[0], error.affordable_epsilon))
+            return Rates(share, restated(error, error.args[0], error.affordable_epsilon))
 
     def slopes(self, jacobian: sparray, options: Options) -> Estimate:
         """The derivatives of the rate by some parameters, from those of the error probabilities."""

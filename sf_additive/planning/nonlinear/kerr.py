@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from additive_core import costs, plans
 from additive_core.error_bound import ErrorBound
-from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
+from additive_core.errors import BudgetExceededError, UnsupportedError, restated, round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, Value, bound_of
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Route, Stage
@@ -92,7 +92,7 @@ class SampledNearLinear(_OnKerrPlan):
                 return _with_doubts(planned.plan, query).run(own)
             except BudgetExceededError as error:
                 message = f"{error.args[0]}{costliest(planned.lead.norms)}"
-                raise error.restated(message, error.affordable_epsilon) from None
+                raise restated(error, message, error.affordable_epsilon) from None
 
         # The least that it needs has to fit the budget, and the most is quoted.
         least, most = planned.epsilons(options.epsilon)
