@@ -70,7 +70,9 @@ def correlator(
     paired.compose(pairs, front=True, inplace=True)
 
     def work() -> RealEstimate:
-        plain = lowered(paired, noise_model, settings.epsilon / (observable.norm or 1.0))
+        plain = lowered(
+            paired, noise_model, settings.epsilon / (observable.norm or 1.0), (), settings
+        )
         return as_real(conditional(plain, observable, settings))
 
     return answered(work, settings, observable.norm)

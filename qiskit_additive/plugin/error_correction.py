@@ -50,7 +50,7 @@ UNRIVALLED_SECONDS = 10.0
 
 
 def from_stim(source: Source) -> QuantumCircuit:
-    """Read Stim's circuit format, with `T` and `T_DAG` (or `S[T]` and `S_DAG[T]`) as extra gates.
+    """Read Stim's circuit format, with the gates that Tsim and Clifft add, such as `T`.
 
     Measurement i writes bit i of the register `rec`. Each `DETECTOR` becomes a `Detector` for the
     parity that it has without noise. Bit k of the register `observables` is 1 where observable k
@@ -89,6 +89,12 @@ def _references(translation: Translation) -> list[int]:
     entries, exact = [(i, 0) for i in range(len(signs))], Options(0.0, method="exact")
     means = estimate_all(Pub(plain, signs, entries), exact) if signs else []
     is_fixed = [abs(float(mean)) + mean.error >= 1 for mean in means]
+    if not all(is_fixed) and translation.ancillas:
+        raise UnsupportedError(
+            f"{parities[is_fixed.index(False)].line}: this parity is random even without noise, "
+            "and Pauli targets have a meaning only where none is. Measure those, and give their "
+            "records."
+        )
     if not all(is_fixed):
         warnings.warn(
             f"{parities[is_fixed.index(False)].line}: this parity is random even without noise, "
@@ -306,7 +312,9 @@ def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: A
             f"The circuit has {len(bits)} observable(s), and none with the number {index}. "
             f"Declare it with OBSERVABLE_INCLUDE({index})."
         )
-    return Flips(lowered(circuit, noise_model, options.epsilon, [bits[index]]), circuit.num_qubits)
+    return Flips(
+        lowered(circuit, noise_model, options.epsilon, [bits[index]], options), circuit.num_qubits
+    )
 
 
 def _stacked(results: tuple[Estimate, ...], factors: np.ndarray) -> Figure:

@@ -176,7 +176,7 @@ def as_mapping(options: object) -> Mapping[str, Any]:
 
 
 def _flattened(options: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in options.items():
         if prefix + name in _GROUPS:
             flat |= _flattened(as_mapping(value), f"{prefix}{name}.")

@@ -64,8 +64,10 @@ def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
     parameters = parameters_of(circuit)
     if values is None:
         values = BindingsArray()
-    elif not isinstance(values, BindingsArray | Mapping):
-        values = {tuple(parameters): finite_array(values, "parameter_values", real=True)}
+    elif not isinstance(values, BindingsArray):
+        # Qiskit would drop an imaginary part.
+        given = values if isinstance(values, Mapping) else {tuple(parameters): values}
+        values = {key: finite_array(v, "parameter_values", real=True) for key, v in given.items()}
     try:
         bindings = BindingsArray.coerce(values)
     except ValueError as error:

@@ -4,6 +4,7 @@ Products and residuals are taken in extended precision, where the machine has it
 """
 
 import math
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,11 +129,14 @@ def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
     angles = {
         i: bindings.at(parameter, point)
         for i, parameter in enumerate(gate.params)
-        if isinstance(parameter, float | ParameterExpression)
+        if isinstance(parameter, numbers.Real | ParameterExpression)
     }
     if any(isinstance(parameter, ParameterExpression) for parameter in gate.params):
         gate = gate.copy()
-        gate.params = [angles[i].factor if i in angles else p for i, p in enumerate(gate.params)]
+        gate.params = [
+            angles[i].factor if isinstance(p, ParameterExpression) else p
+            for i, p in enumerate(gate.params)
+        ]
     try:
         data = np.array(gate if hasattr(gate, "__array__") else gate.to_matrix(), complex)
     except (TypeError, QiskitError) as error:

@@ -1,7 +1,6 @@
 """Count what a circuit unfolds to, and refuse one that is too long before it is unfolded."""
 
 import contextlib
-from collections.abc import Hashable
 from typing import Any
 
 from qiskit import QiskitError, QuantumCircuit
@@ -23,7 +22,7 @@ _FLAT = {*STANDARD, "measure", "reset", "barrier", "delay"}
 
 def check_unfolded_size(circuit: QuantumCircuit) -> None:
     """Raise `BudgetExceededError` if its loops and definitions hold too many instructions."""
-    sizes: dict[Hashable, tuple[Any, int]] = {}
+    sizes: dict[object, tuple[Any, int]] = {}
 
     def of_circuit(part: QuantumCircuit, depth: int) -> int:
         size = len(part.data) + 1

@@ -120,8 +120,8 @@ class Walker:
             if isinstance(operation, Store):
                 self.dynamics.store(operation.lvalue, operation.rvalue, scope)
             elif isinstance(operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp):
-                inside = {"places": qubits, "clbits": bits, "noise": noise, "outer": scope}
-                self.dynamics.follow(operation, scope, functools.partial(self.walk, **inside))
+                walk = functools.partial(self.walk, places=qubits, clbits=bits, noise=noise)
+                self.dynamics.follow(operation, scope, functools.partial(walk, outer=scope))
             elif noise is None:
                 self.add(operation, qubits, bits)
             else:

@@ -1,6 +1,6 @@
 """From a file or a text to a flat list of Stim's instructions, each with its line.
 
-Stim parses each line. It knows no T, so that is handed over as `S[T]`, as other tools write it.
+Stim parses each line, and is handed the gates that other tools add as tags.
 """
 
 import codecs
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from qiskit_additive.plugin.stim_format.extensions import as_tagged
 
 MAX_BYTES = 2**24
 MAX_NESTING = 16
@@ -20,7 +21,6 @@ MAX_TARGETS = 1_000_000
 
 # A comment, a brace, or an instruction, whose tag may hold either.
 _PIECES = re.compile(r"#.*|[{}]|(?:\[[^\]]*\]|[^{}#])+")
-_T_GATE = re.compile(r"T(_DAG)?(?:\[[^\]]*\])?(?![^\s(])", re.IGNORECASE)
 _SHOWN = 60
 
 
@@ -75,7 +75,7 @@ def read(source: object) -> list[Line]:
         elif line.text[:6].upper() == "REPEAT":
             header = line
         else:
-            for instruction in _parsed(line, _with_tagged_t(line.text)):
+            for instruction in _parsed(line, line.text):
                 blocks[-1].lines.append(line._replace(instruction=instruction))
             sizes[-1] += len(line.text.replace("*", " ").split())
             _check_size(line, sum(sizes))
@@ -95,22 +95,26 @@ def blamed_on(line: Line) -> Iterator[None]:
 
 
 def _pieces(text: str) -> Iterator[Line]:
-    for number, whole in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    """As for Stim, only a line feed ends a line or a comment, and a carriage return is a space."""
+    if "\n" not in text and "\r" in text.rstrip():
+        # Without comments, there is only one way to read a file whose lines all end in those.
+        if "#" in text:
+            raise ValueError(
+                "The lines end in a lone carriage return, so Stim would take all that follows the "
+                "first '#' as a comment. Save the file with line feeds."
+            )
+        text = text.replace("\r", "\n")
+    for number, whole in enumerate(text.split("\n"), 1):
         for piece in _PIECES.findall(whole):
             if (piece := piece.strip()) and piece[0] != "#":
                 yield Line(number, piece, None)
 
 
-def _with_tagged_t(text: str) -> str:
-    found = _T_GATE.match(text)
-    return f"S{found[1] or ''}[T]{text[found.end() :]}" if found else text
-
-
 def _parsed(line: Line, text: str) -> list[Any]:
     with blamed_on(line):
-        if strange := re.search(r"[^\t -~]", re.sub(r"\[[^\]]*\]", "", line.text)):
+        if strange := re.search(r"[^\t\r -~]", re.sub(r"\[[^\]]*\]", "", line.text)):
             raise ValueError(f"The format has no character {strange[0]!r}. Retype it in ASCII.")
-        return list(import_stim().Circuit(f"{text}\n"))
+        return list(import_stim().Circuit(f"{as_tagged(text)}\n"))
 
 
 def _check_size(line: Line, size: int) -> None:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, IfElseOp, Measure, Reset, Store, library
 from qiskit.circuit.classical import expr
@@ -14,6 +15,7 @@ from qiskit.quantum_info import Pauli
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
+from qiskit_additive.plugin.stim_format.extensions import QISKIT_GATES, extension_of, grouped
 from qiskit_additive.plugin.stim_format.reading import Line, blamed_on, import_stim
 from qiskit_additive.plugin.versions import PauliProductMeasurement, PauliProductRotationGate
 from qiskit_additive.reduction.frame import MAX_QUBITS
@@ -24,8 +26,7 @@ MAX_OBSERVABLES = 2**12
 _GATES = {
     **{"H": library.HGate(), "S": library.SGate(), "S_DAG": library.SdgGate()},
     **{"X": library.XGate(), "Y": library.YGate(), "Z": library.ZGate(), "I": library.IGate()},
-    **{"T": library.TGate(), "T_DAG": library.TdgGate(), "SWAP": library.SwapGate()},
-    **{"SQRT_X": library.SXGate(), "SQRT_X_DAG": library.SXdgGate()},
+    **{"SQRT_X": library.SXGate(), "SQRT_X_DAG": library.SXdgGate(), "SWAP": library.SwapGate()},
     **{"CX": library.CXGate(), "CY": library.CYGate(), "CZ": library.CZGate()},
 }
 # For each target of a gate, the Pauli that it gets where the other is a recorded 1.
@@ -40,8 +41,6 @@ _ERRORS: dict[str, Sequence[str]] = {
 }
 _IDLE = {"TICK", "QUBIT_COORDS", "SHIFT_COORDS", "II", "I_ERROR", "II_ERROR"}
 _MEASUREMENT = re.compile(r"M(R?)(X|Y|XX|YY|ZZ|PP|)")
-# Other tools hide non-Clifford gates in these tags.
-_GATE_TAG = re.compile(r"T(:.*)?$|R_[XYZP]|U3?\(")
 
 
 class Parity(NamedTuple):
@@ -60,11 +59,17 @@ class _Step(NamedTuple):
 
 
 class Translation:
-    """Measurement i writes bit i of the register `RECORDS`."""
+    """Measurement i writes bit i of the register `RECORDS`.
+
+    Attributes:
+        ancillas: For each observable with Pauli targets, the qubit that adds up their values,
+            counted back from the last. Each is measured at the end, into one more record.
+    """
 
     def __init__(self, lines: list[Line]) -> None:
         self.detectors: list[Parity] = []
         self.observables: dict[int, Parity] = {}
+        self.ancillas: dict[int, int] = {}
         self._stim = import_stim()
         self._steps: list[_Step] = []
         self._qubits = self._records = 0
@@ -74,6 +79,8 @@ class Translation:
         for line in lines:
             with blamed_on(line):
                 self._add(line)
+        if self.ancillas:
+            self._read_ancillas(lines)
         self.register = ClassicalRegister(self._records, RECORDS)
 
     def noiseless(self) -> QuantumCircuit:
@@ -118,19 +125,23 @@ class Translation:
         instruction = line.instruction
         name, numbers = instruction.name, instruction.gate_args_copy()
         targets = instruction.targets_copy()
-        if _GATE_TAG.match(instruction.tag):
-            if name not in ("S", "S_DAG") or instruction.tag[0] != "T":
-                raise UnsupportedError("Its tag names a gate other than T. Build that in Qiskit.")
-            name = name.replace("S", "T")
+        extension = extension_of(name, instruction.tag)
         if name != "MPAD":
-            highest = max((target.qubit_value or 0 for target in targets), default=-1)
+            highest = max((t.value for t in targets if t.qubit_value is not None), default=-1)
             if highest >= MAX_QUBITS:
                 raise UnsupportedError(f"The limit is {MAX_QUBITS:,} qubits. Renumber them from 0.")
-            is_quantum = name not in ("DETECTOR", "OBSERVABLE_INCLUDE")
-            self._qubits = max(self._qubits, highest + 1 if is_quantum else 0)
+            self._qubits = max(self._qubits, highest + 1)
         if name in _IDLE:
             return
-        if name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
+        if extension and extension.name in QISKIT_GATES:
+            gate = QISKIT_GATES[extension.name](*extension.angles)
+            self._steps += [_Step(gate, on) for on in grouped(gate, [t.value for t in targets])]
+        elif name in ("SPP", "SPP_DAG"):
+            quarter = math.pi / 2 if name == "SPP" else -math.pi / 2
+            for group in instruction.target_groups():
+                pauli, qubits = _hermitian(self._product(group))
+                self._rotate(pauli, qubits, extension.angles[0] if extension else quarter)
+        elif name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
             self._add_parity(line, targets, int(numbers[0]) if name != "DETECTOR" else None)
         elif name in ("E", "ELSE_CORRELATED_ERROR"):
             self._add_correlated(self._product(targets), numbers[0], name == "E")
@@ -146,10 +157,6 @@ class Translation:
             self._reset(name[1:], qubits)
         elif name == "MPAD":
             self._record(expr.lift(qubits[0] == 1), [], flip)
-        elif name in ("SPP", "SPP_DAG"):
-            pauli, qubits = _hermitian(self._product(group))
-            angle = math.pi / 2 if name == "SPP" else -math.pi / 2
-            steps += [_Step(PauliProductRotationGate(pauli, angle), qubits)] if qubits else []
         elif found := _MEASUREMENT.fullmatch(name):
             self._measure(found[2] or "Z", group, flip)
             if found[1]:
@@ -158,6 +165,10 @@ class Translation:
             steps += [_Step(gate, [qubits[i] for i in on]) for gate, on in _gates_of(name)]
         else:
             self._add_feedback(name, group)
+
+    def _rotate(self, pauli: Pauli, qubits: list[int], angle: float) -> None:
+        if qubits:
+            self._steps.append(_Step(PauliProductRotationGate(pauli, angle), qubits))
 
     def _add_feedback(self, name: str, group: list[Any]) -> None:
         """A sweep bit is 0, as in Stim without sweep data."""
@@ -218,12 +229,33 @@ class Translation:
                 raise UnsupportedError(f"Number the observables below {MAX_OBSERVABLES:,}.")
             parity = self.observables.setdefault(observable, parity)
         for target in targets:
-            if not target.is_measurement_record_target:
-                raise UnsupportedError("It has a Pauli target. Measure that, and give its record.")
-            parity.records.symmetric_difference_update([self._looked_up(target)])
+            if observable is None or target.is_measurement_record_target:
+                parity.records.symmetric_difference_update([self._looked_up(target)])
+            else:
+                ancilla = self.ancillas.setdefault(observable, -1 - len(self.ancillas))
+                self._add_value(target.pauli_type, target.value, ancilla)
         if observable is None:
             self.detectors.append(parity)
             self._steps.append(_Step(None, [], sorted(parity.records)))
+
+    def _add_value(self, letter: str, qubit: int, ancilla: int) -> None:
+        """Flip the ancilla where the Pauli is −1, without measuring either."""
+        self._rotate(_pauli(letter), [qubit], math.pi / 2)
+        self._rotate(_pauli("X"), [ancilla], math.pi / 2)
+        self._rotate(_pauli("X" + letter), [qubit, ancilla], -math.pi / 2)
+
+    def _read_ancillas(self, lines: list[Line]) -> None:
+        """Where the targets of observable k flip observable j, Z on j's ancilla holds X on k's."""
+        crossings = _crossings(lines, list(self.ancillas))
+        for j, k in zip(*np.nonzero(np.triu(crossings)), strict=True):
+            if j == k:
+                self._rotate(_pauli("X"), [-1 - j], math.pi / 2)
+            else:
+                self._add_value("X", -1 - j, -1 - k)
+        for observable, ancilla in self.ancillas.items():
+            self.observables[observable].records.add(self._records)
+            self._record(PauliProductMeasurement(_pauli("Z")), [ancilla])
+        self._qubits += len(self.ancillas)
 
     def _looked_up(self, target: Any) -> int:
         if not 0 < -target.value <= self._records:
@@ -242,6 +274,26 @@ class Translation:
                     f"{sign}{letter or target.pauli_type}{target.value}"
                 )
         return product
+
+
+def _crossings(lines: list[Line], observables: list[int]) -> np.ndarray:
+    """Entry (j, k): whether the Pauli targets of the k-th observable, as errors, flip the j-th."""
+    stim, size = import_stim(), len(observables)
+    circuit = stim.Circuit()
+    for line in lines:
+        circuit.append(line.instruction)
+    frames = stim.FlipSimulator(batch_size=size, disable_stabilizer_randomization=True)
+    for item in circuit.without_noise():
+        if item.name != "OBSERVABLE_INCLUDE":
+            frames.do(item)
+            continue
+        for target in item.targets_copy():
+            frames.do(stim.CircuitInstruction(item.name, [target], item.gate_args_copy()))
+            if not target.is_measurement_record_target:
+                mask = np.zeros((target.value + 1, size), bool)
+                mask[-1, observables.index(item.gate_args_copy()[0])] = True
+                frames.broadcast_pauli_errors(pauli=target.pauli_type, mask=mask)
+    return np.asarray(frames.get_observable_flips()[observables])
 
 
 def _label(product: Any, qubits: list[int]) -> str:

@@ -1,7 +1,11 @@
 """Each mistake gets an error that names the argument."""
 
+from fractions import Fraction
+
+import mpmath
 import numpy as np
 import pytest
+import sympy
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import UnitaryGate
@@ -94,3 +98,23 @@ def test_untidy_parameter_values_give_the_same_result():
     frozen.flags.writeable = False
     for values in ([1, 2], ((1,), (2,)), np.array([[1], [2]]), frozen, {"theta": [1, 2]}):
         np.testing.assert_array_equal(run(turned(THETA), "Z", values).data.evs, clean)
+
+
+@pytest.mark.parametrize("half", [Fraction(1, 2), sympy.Rational(1, 2), mpmath.mpf(0.5)])
+def test_arrays_of_objects_count_by_their_entries(half):
+    circuit = QuantumCircuit(1)
+    circuit.rx(angle := Parameter("angle"), 0)
+    weighted, estimator = SparsePauliOp(["Z"], np.array([half], object)), AdditiveEstimator()
+    for values in ([half], np.array([half], object), {angle: half}):
+        assert run(circuit, [weighted, {"Z": half}], values).data.evs == pytest.approx(
+            np.cos(0.5) / 2
+        )
+        assert estimator.gradient((circuit, "Z", values))[0] == pytest.approx(-np.sin(0.5))
+    matrix = sympy.Matrix([[sympy.I, 0], [0, half]])
+    value = expectation(circuit.assign_parameters([np.pi / 2]), {0: matrix})
+    assert value == pytest.approx(0.25 + 0.5j)
+    for values in ([sympy.I], {angle: np.array([0.5 + 1j])}):
+        with pytest.raises(ValueError, match="must be real"):
+            run(circuit, "Z", values)
+    with pytest.raises(ValueError, match="Non-Hermitian"):
+        run(circuit, {"Z": sympy.I}, [half])

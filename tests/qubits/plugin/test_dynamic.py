@@ -27,6 +27,7 @@ from qiskit_additive import (
 )
 from qiskit_additive.methods.pauli import driver
 from qiskit_additive.planning.scheduler import METHODS
+from qiskit_additive.plugin import repair
 from qiskit_additive.plugin.versions import VERSION
 from tests.qubits.dynamic_circuits import CHANNELS, branches, random_dynamic_circuit
 from tests.qubits.oracles import (
@@ -421,3 +422,21 @@ def test_binding_leaves_the_gates_in_the_blocks_of_other_copies_alone():
     QuantumCircuit.assign_parameters.__wrapped__(circuit, [0.7])
     with pytest.raises(ValueError, match="overwritten"):
         AdditiveEstimator().run([pub]).result()
+
+
+def test_binding_keeps_the_label_of_a_switch():
+    case, circuit = QuantumCircuit(1), QuantumCircuit(1, 1)
+    case.append(custom_ry(Parameter("θ")), [0])
+    circuit.switch(circuit.clbits[0], [(0, case)], [0], [], label="marked")
+    assert circuit.assign_parameters([0.3]).data[0].operation.label == "marked"
+
+
+@pytest.mark.parametrize(("switch", "has_fault"), [("0", True), ("1", False), ("1", True)])
+def test_binding_is_wrapped_only_where_needed_and_wanted(switch, has_fault, monkeypatch):
+    before = QuantumCircuit.assign_parameters
+    monkeypatch.setattr(QuantumCircuit, "assign_parameters", before)
+    monkeypatch.setenv(repair.SWITCH, switch)
+    assert not repair._binding_overwrites()
+    monkeypatch.setattr(repair, "_binding_overwrites", lambda: has_fault)
+    repair.unshare_before_binding()
+    assert (QuantumCircuit.assign_parameters is not before) == (switch == "1" and has_fault)

@@ -21,7 +21,10 @@ from qiskit_additive import (
     probability,
     validate,
 )
+from qiskit_additive.plugin.versions import VERSION
 from tests.qubits.oracles import assert_within_bound, exact_value, run
+
+needs_the_runtime = pytest.mark.skipif(VERSION < (2, 3), reason="It needs a newer Qiskit.")
 
 FLIP = noise.pauli_error([("X", 0.1), ("I", 0.9)])
 
@@ -87,6 +90,7 @@ def test_options_of_a_device_bring_one_warning():
     assert_within_bound(z_after_x(estimator), -0.8)
 
 
+@needs_the_runtime
 @pytest.mark.filterwarnings("ignore:Options that only a device has", "ignore::DeprecationWarning")
 def test_the_objects_of_the_runtime():
     runtime = pytest.importorskip("qiskit_ibm_runtime")
@@ -118,6 +122,7 @@ def test_a_simulator_has_the_noise_that_it_runs_with():
     assert_within_bound(z_after_x(AdditiveEstimator(AerSimulator.from_backend(device))), noisy)
 
 
+@needs_the_runtime
 @pytest.mark.parametrize("dressing", ["left", "right"])
 @pytest.mark.parametrize("site", ["before", "after"])
 def test_noise_maps_go_beside_the_hard_content_of_their_box(dressing, site):

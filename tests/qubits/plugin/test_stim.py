@@ -8,7 +8,8 @@ import pytest
 import stim
 from qiskit import ClassicalRegister
 from qiskit.circuit.classical import expr
-from qiskit.quantum_info import Operator
+from qiskit.quantum_info import Operator, Pauli
+from scipy.linalg import expm
 
 from benchmarks.noisy_workloads import distillation, distillation_figures
 from qiskit_additive import (
@@ -35,6 +36,53 @@ def test_every_unitary_gate():
         text = f"I 0 1\n{line}"
         wanted = stim.Circuit(text).to_tableau().to_unitary_matrix(endian="little")
         assert Operator(from_stim(text)).equiv(wanted, atol=1e-6), line
+
+
+def turned(label, half_turns):
+    return expm(-0.5j * np.pi * half_turns * Pauli(label).to_matrix())
+
+
+def controlled(matrix):
+    """By qubit 0."""
+    return np.kron(np.eye(len(matrix)), np.diag([1, 0])) + np.kron(matrix, np.diag([0, 1]))
+
+
+EULER = turned("Z", 0.2) @ turned("Y", 0.3) @ turned("Z", -0.4)
+ADDED_GATES = {
+    "R_X(0.3) 0|I[R_X(theta=0.3*pi)] 0|I[R_X(.3)] 0|r_x[note](3e-1) 0": turned("X", 0.3),
+    "R_Y(-0.3) 0|R_Y(-0.15) 0 0|I[R_Y(theta=-0.3*pi)] 0": turned("Y", -0.3),
+    "R_Z(0.25) 0|T 0|TPP Z0|SPP[T] Z0|S[T:note] 0|TPP_DAG !Z0": turned("Z", 0.25),
+    "U3(0.3, 0.2, -0.4) 0|U(0.3,0.2,-0.4) 0|I[U3(phi=.2*pi, theta=.3*pi, lambda=-.4*pi)] 0": EULER,
+    "R_XX(0.3) 0 1|SPP[R_PAULI(theta=0.3*pi)] X0*X1": turned("XX", 0.3),
+    "R_YY(0.3) 1 0|R_YY(0.15) 0 1 1 0": turned("YY", 0.3),
+    "R_ZZ(0.3) 0 1|SPP_DAG[R_PAULI(-0.3)] Z0*Z1": turned("ZZ", 0.3),
+    "R_PAULI(0.3) X0*Y1*Z2|R_PAULI(-0.3) !X0*Y1*Z2": turned("ZYX", 0.3),
+    "TPP_DAG X0*Y1|SPP_DAG[T] X0*Y1|TPP !X0*Y1": turned("YX", -0.25),
+    "CCX 0 1 2": controlled(controlled(Pauli("X").to_matrix())),
+    "CCZ 0 1 2|ccz[note] 2 0 1": np.diag([1] * 7 + [-1]),
+    "CH 0 1": controlled(np.array([[1, 1], [1, -1]]) / np.sqrt(2)),
+    "CS 0 1|CS_DAG 0 1 0 1 1 0": np.diag([1, 1, 1, 1j]),
+}
+
+
+@pytest.mark.parametrize("spellings", ADDED_GATES)
+def test_the_gates_of_tsim_and_clifft(spellings):
+    """The matrices follow the formulas in those tools' manuals."""
+    for text in spellings.split("|"):
+        assert Operator(from_stim(text)).equiv(ADDED_GATES[spellings]), text
+
+
+def test_angles_are_in_half_turns():
+    for source in ("R_X(0.3) 0\nM 0", stim.Circuit("I[R_X(theta=0.3*pi)] 0\nTICK[T]\nM[T] 0")):
+        circuit = from_stim(source)
+        assert chances(circuit, circuit.clbits)[1] == pytest.approx(0.2061073739, abs=1e-10)
+
+
+def test_a_carriage_return_does_not_end_a_comment():
+    circuit = from_stim("X_ERROR(0.1) 0 # note\rX_ERROR(0.3) 0\nM 0")
+    assert chances(circuit, circuit.clbits) == pytest.approx([0.9, 0.1])
+    with pytest.raises(ValueError, match="line feeds"):
+        from_stim("# note\rX 0\rM 0\r")
 
 
 @pytest.mark.parametrize(
@@ -160,8 +208,12 @@ def test_spellings(data, tmp_path):
         *((line, ValueError) for line in ("DETECTOR rec[-2]", "CX 0 rec[-1]", "MPP X0*Z0")),
         *((line, ValueError) for line in ("REPEAT 2 {", "REPEAT 2", "REPEAT 0 {\n}", "H\u00a00")),
         *((line, ValueError) for line in ("DETECTOR rec[-0]", "X_ERROR(0,1) 0", "H[open 0")),
-        ("I[R_X(theta=0.1*pi)] 0", UnsupportedError),
-        ("OBSERVABLE_INCLUDE(0) X0", UnsupportedError),
+        *((line, ValueError) for line in ("R_X 0", "U3(0.1) 0", "R_Z(pi) 0", "R_Y(1e999) 0")),
+        *((line, ValueError) for line in ("CCZ 0 1", "R_XX(0.1) 0 0", "CH(0.1) 0 1", "H 0\rH 1")),
+        *((line, ValueError) for line in ("I[R_X(theta=0.1)] 0", "I[U3(phi=1*pi, 1, 1)] 0")),
+        *((line, UnsupportedError) for line in ("I_ERROR[loss](0.1) 0", "II_ERROR[a] 0 1")),
+        *((line, UnsupportedError) for line in ("I[leaky<0>] 0", "M[LEAKAGE_PROJECTION_Z] 0")),
+        *((line, UnsupportedError) for line in ("SQRT_X[T] 0", "H[R_X(0.1)] 0", "I[R_W(1)] 0")),
         ("ELSE_CORRELATED_ERROR(0.1) X0", UnsupportedError),
         ("H 16000000", UnsupportedError),
         ("REPEAT 1000000000000000 {\n}", BudgetExceededError),

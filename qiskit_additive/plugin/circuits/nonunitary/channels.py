@@ -11,6 +11,7 @@ from qiskit.circuit import Barrier, Delay, Gate, Instruction, Qubit, Reset
 from qiskit.circuit.library import IGate, PauliGate, UnitaryGate, XGate, YGate, ZGate
 from qiskit.quantum_info import Operator, Pauli, PauliList, pauli_basis
 
+from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import PAULI_MATRICES, PauliStrings
@@ -183,7 +184,7 @@ def _relaxation_template(t1: float, t2: float, time: float, excited: float) -> T
 
 def _readout_template(probabilities: Any, what: str) -> Template:
     """On classical bits: the value i is recorded as j with `probabilities[i][j]`."""
-    table = np.asarray(probabilities, float)
+    table = finite_array(probabilities, what, real=True)
     if len(table) > 2**MAX_CHANNEL_QUBITS or not (table >= 0).all():
         raise _no_channel(what, f"it needs probabilities for at most {MAX_CHANNEL_QUBITS} bits")
     kraus = np.zeros((*table.shape, *table.shape))

@@ -6,13 +6,20 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier, ControlledGate, Delay, Measure, Reset
-from qiskit.circuit.library import DiagonalGate, Initialize, PauliGate, UCGate, XGate
+from qiskit.circuit.library import (
+    DiagonalGate,
+    Initialize,
+    PauliGate,
+    UCGate,
+    XGate,
+    get_standard_gate_name_mapping,
+)
 from qiskit.providers import BackendV2
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.utils.units import apply_prefix
 
 from additive_core.errors import UnsupportedError
-from qiskit_additive.plugin.circuits.gates import STANDARD, STANDARD_CLASSES, Template
+from qiskit_additive.plugin.circuits.gates import STANDARD_CLASSES, Template
 from qiskit_additive.plugin.circuits.matrices import is_composite
 from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation, is_channel
 from qiskit_additive.plugin.circuits.parameters import Bindings
@@ -21,6 +28,8 @@ from qiskit_additive.plugin.instructions import Detector
 
 # The template of each error that has been met. The error is kept, as its `id` may be the key.
 Known = dict[Hashable, tuple[Any, Template]]
+
+_STANDARD_NAMES = list(get_standard_gate_name_mapping())
 
 
 class GateNoise:
@@ -59,7 +68,7 @@ class GateNoise:
                     "instructions."
                 )
         self._names = {name for name, _ in self.errors}
-        self._basis = {*STANDARD, *model.basis_gates}
+        self._basis = {*_STANDARD_NAMES, *model.basis_gates}
 
     def error_on(self, name: str | None, qubits: Sequence[int]) -> Any:
         """The error or None. As in Aer, one for these qubits replaces one for all qubits.
