@@ -28,6 +28,10 @@ class Jets:
 
     def plan(self, query: program.ProgramQuery, samples: int | None) -> Plan:
         """Of a `MeanAndVariance` it takes the variance. `samples` is as for a `Gradient`."""
+        light = query.light
+        if unseen := {*light.heralds.modes} - {*light.heralds_of(query.seen).modes}:
+            # No quotient would show that these outcomes cannot occur.
+            planner.check_outcomes(light.at(self.point.arguments).of(sorted(unseen)))
         if not isinstance(query, program.MeanAndVariance):
             whole: Plan = planner.plan_of(query)
         elif _is_short(query.moment(1)):

@@ -109,6 +109,8 @@ def _light(
             "A fidelity kernel needs pure states, and loss, noise, a mixed input or a deleted mode "
             "makes these mixed."
         )
+    if light.heralds.modes:
+        planner.check_outcomes(light.of(light.heralds.modes))
     if not drift.any():
         return light, NO_ERROR
     try:

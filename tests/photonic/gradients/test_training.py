@@ -296,7 +296,10 @@ def test_a_torch_module():
 SPLIT = one_photon(ops.BSgate)
 ONE_SHOT = one_photon(ops.BSgate, lambda t: ops.MSgate(0.5, avg=False))
 INSIDE = one_photon(lambda t: ops.BSgate(), ops.LossChannel, lambda t: ops.BSgate())
+NEVER = one_photon(ops.Rgate, lambda t: ops.MeasureFock(select=2))
 REFUSED = [
+    (lambda: differentiate(NEVER, moved)(0.3), ValueError, "probability 0"),
+    (lambda: kernel_matrix(NEVER, [[0.3], [0.4]]), ValueError, "select has probability"),
     (lambda: differentiate(SPLIT, lambda s: moved(s) ** 2), TypeError, "chain rule"),
     (lambda: differentiate(SPLIT, lambda s: moved(s) * moved(s)), TypeError, "chain rule"),
     (lambda: differentiate(SPLIT, lambda s: 1.0), ValueError, "asks of the state"),
