@@ -16,7 +16,7 @@ EXAMPLES = {
     "binned_validation": r"honest.*accepted\nspoofed.*rejected",
     "bose_hubbard": r"fell from 9\.\d+ to -17\.",
     "demo": r"200 modes[\s\S]*100 qubits",
-    "digits_sampler": r"fell from 0\.4\d+ to 0\.3[0-3]",
+    "digits_sampler": r"fell from 0\.4[5-9]\d to 0\.(2[7-9]|3[0-2])",
     "formic_acid": r"0\.27163, at 1566",
     "hidden_peak": r"^[01]{40} 0\.4",
     "kernel_classifier": r"10 of 10",

@@ -40,7 +40,8 @@ for step in range(1, STEPS + 1):  # Adam, with a falling rate.
     mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
     direction = mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.99**step)) + 1e-8)
     x = x - RATE * (1.05 - step / STEPS) * direction
-print(f"With {x.size} angles, MMD² fell from {curve[0]:.3f} to {np.mean(curve[-5:]):.3f}")
+before, after = (loss(at, samples=64 * SAMPLES)[0] for at in (start, x))  # A step's own is noisy.
+print(f"With {x.size} angles, MMD² fell from {before:.3f} to {after:.3f}")
 
 
 pixels = sf_additive.differentiate(

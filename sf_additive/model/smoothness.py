@@ -115,7 +115,7 @@ def _with_margin(gate: FreeGate, arguments: np.ndarray) -> list[gates.Gate]:
 
 
 @dataclasses.dataclass
-class _Layer:
+class _Widening:
     """Gates on distinct modes: the most squeezing, Σ|α|² and Σ|γ|."""
 
     squeezing: float = 0.0
@@ -128,7 +128,7 @@ class _Growth:
 
     def __init__(self) -> None:
         self._depths: dict[int, int] = {}
-        self._layers = [_Layer()]
+        self._layers = [_Widening()]
         self._inputs: list[InputState] = []
 
     def add(self, steps: Iterable[gates.Gate], modes: Sequence[int]) -> int:
@@ -137,7 +137,7 @@ class _Growth:
             if isinstance(gate, gates.Prepare):
                 self._inputs.append(gate.state)
             self._place(gates.modes_of(gate), _layer_of(gate))
-        return self._place(modes, _Layer())
+        return self._place(modes, _Widening())
 
     def ladder_bounds(self, order: int) -> list[float]:
         """What each of up to `order` ladder operators is worth at each depth, and at the end.
@@ -157,11 +157,11 @@ class _Growth:
                 radius = ladder + 2 * layer.cubic * ladder**2
         return [*bounds, _LADDER * radius]
 
-    def _place(self, modes: Sequence[int], own: _Layer) -> int:
-        depth = max((self._depths.get(mode, 0) for mode in modes), default=0) + (own != _Layer())
+    def _place(self, modes: Sequence[int], own: _Widening) -> int:
+        depth = max((self._depths.get(mode, 0) for mode in modes), default=0) + (own != _Widening())
         self._depths.update(dict.fromkeys(modes, depth))
         if depth == len(self._layers):
-            self._layers.append(_Layer())
+            self._layers.append(_Widening())
         layer = self._layers[depth]
         layer.squeezing = max(layer.squeezing, own.squeezing)
         layer.shifts += own.shifts
@@ -169,25 +169,27 @@ class _Growth:
         return depth
 
 
-def _layer_of(gate: gates.Gate) -> _Layer:
+def _layer_of(gate: gates.Gate) -> _Widening:
     match gate:
         case gates.Squeeze():
-            return _Layer(abs(gate.zeta))
+            return _Widening(abs(gate.zeta))
         case gates.Displace():
-            return _Layer(shifts=abs(gate.alpha) ** 2)
+            return _Widening(shifts=abs(gate.alpha) ** 2)
         case gates.Cubic():
-            return _Layer(cubic=abs(gate.gamma))
+            return _Widening(cubic=abs(gate.gamma))
         case gates.Active():
-            return _Layer(abs(math.log(np.linalg.norm(gate.matrix, 2))))
+            return _Widening(abs(math.log(np.linalg.norm(gate.matrix, 2))))
         case gates.Loss() if gate.noise:
-            return _Layer(_noise(2 * gate.noise))
+            return _Widening(_noise(2 * gate.noise))
         case gates.Noise():
-            return _Layer(_noise(float(np.linalg.norm(gate.covariance, 2))))
+            return _Widening(_noise(float(np.linalg.norm(gate.covariance, 2))))
         case gates.PrepareGaussian():
             widest = max(float(np.linalg.norm(gate.covariance, 2)), 1.0)
-            return _Layer(math.log(widest) / 2 + _noise(widest), float(gate.mean @ gate.mean) / 4)
+            return _Widening(
+                math.log(widest) / 2 + _noise(widest), float(gate.mean @ gate.mean) / 4
+            )
     if isinstance(gate, _KEEP_OR_LOSE_PHOTONS | gates.Prepare):
-        return _Layer()
+        return _Widening()
     raise UnsupportedError(f"No bound is known on the derivatives behind {type(gate).__name__}.")
 
 

@@ -14,8 +14,8 @@ from additive_core.routes import Declined
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Prepare
 from sf_additive.model.network.bound import BoundNetwork
-from sf_additive.model.network.point import Point
-from sf_additive.model.network.reading import Reading, Transfer
+from sf_additive.model.network.point import ParameterPoint
+from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators.dark_counts import before_dark_counts
@@ -78,7 +78,7 @@ class BoundLight:
     """The light of a circuit at a `point`. The gradients of one call share what it works out."""
 
     noisy: NoisyLight
-    point: Point
+    point: ParameterPoint
 
     @functools.cached_property
     def bound(self) -> BoundNetwork:
@@ -91,11 +91,13 @@ class BoundLight:
         return Speeds(self.bound)
 
     @functools.cached_property
-    def transfer(self) -> Transfer:
+    def transfer(self) -> PhotonTransfer:
         network = self.noisy.lossy.network
         if not network.photons:
             raise Declined("It needs Fock states in a passive circuit.")
-        return Transfer(BoundNetwork(network.adjoint, self.point), network.photons, self._photons)
+        return PhotonTransfer(
+            BoundNetwork(network.adjoint, self.point), network.photons, self._photons
+        )
 
     def _photons(self, transfer: np.ndarray, error: float) -> Photons:
         noisy, counts = self.noisy, self.noisy.lossy.network.photons or {}
@@ -223,7 +225,7 @@ class Gradient:
         return self.reading
 
     @property
-    def transfer(self) -> Transfer:
+    def transfer(self) -> PhotonTransfer:
         """The light, for a method that takes only photons in a passive circuit."""
         _ = self.meaning
         self._check_size(self.light.transfer.length)

@@ -10,7 +10,7 @@ from sf_additive.model.gates import MIXING
 from sf_additive.model.network import forms
 from sf_additive.model.network.inputs import Input
 from sf_additive.model.network.network import Network
-from sf_additive.model.network.point import Point
+from sf_additive.model.network.point import ParameterPoint
 from sf_additive.model.states.cumulants import in_quadratures, state_cumulants
 
 
@@ -25,7 +25,7 @@ class BoundNetwork:
         tangents: For each argument, the derivative of that gate's form.
     """
 
-    def __init__(self, network: Network, point: Point) -> None:
+    def __init__(self, network: Network, point: ParameterPoint) -> None:
         self.network, self.point, size = network, point, point.arguments.size
         self.forms = network.forms.copy()
         # Fixed arguments write to one more entry, which is dropped.

@@ -116,7 +116,7 @@ TERMS: dict[Kind, Sequence[_Term]] = {
 }
 
 
-class Batch:
+class GateBatch:
     """Gates of one kind that are all inverted or all not, at their `positions` in a list.
 
     The inverse of a loss is taken to be its adjoint, which is the loss itself.

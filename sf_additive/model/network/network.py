@@ -36,7 +36,7 @@ class Network:
 
     Attributes:
         steps: All gates in order. Each fixed gate on one mode is a `FreeGate` without a slot.
-        forms: Those of the gates that are in no `Batch`.
+        forms: Those of the gates that are in no `GateBatch`.
         prepared: The preparations of inputs that are not Gaussian.
         taps: The positions of the taps. Those of `prepared` come first.
         keeps: For each gate that cannot be undone, its place among those; else −1. Taps come first.
@@ -88,7 +88,7 @@ class Network:
                     tapped.append(i)
             else:
                 prepared.append(i)
-        self.batches = [forms.Batch(each) for each in placed.values()]
+        self.batches = [forms.GateBatch(each) for each in placed.values()]
         self.prepared = [self.small[i] for i in prepared]
         self.taps, self.keeps = np.array(prepared + tapped, np.intp), np.full(count, -1)
         self.keeps[prepared + tapped + lossy] = np.arange(self.taps.size + len(lossy))

@@ -6,7 +6,7 @@ import numpy as np
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Point:
+class ParameterPoint:
     """Each entry of the sparse Jacobian leads from one of `sources` to one of `slots`.
 
     Attributes:

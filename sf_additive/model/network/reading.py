@@ -186,7 +186,7 @@ class Reading(Carried):
         return np.asarray(by.arguments + self._along_tangents(around))
 
 
-class Transfer(Carried):
+class PhotonTransfer(Carried):
     """Fock states or imperfect photons behind a passive network, as their transfer matrix T.
 
     They are the inputs of the adjoint network that are read, so the work grows with the sources

@@ -6,7 +6,7 @@ import functools
 from additive_core import plans
 from additive_core.plans import Plan
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.network.point import Point
+from sf_additive.model.network.point import ParameterPoint
 from sf_additive.model.operators.factors import degree_of, is_polynomial
 from sf_additive.planning import planner
 from sf_additive.planning.gradients.routes import GRADIENT_CHOOSER
@@ -23,7 +23,7 @@ _WHOLE = program.PureQuery | program.WignerFunction | Discrepancy
 class Jets:
     """The queries of one call, at a `point`. They share the light of each circuit."""
 
-    point: Point
+    point: ParameterPoint
     _lights: list[tuple[Circuit, BoundLight]] = dataclasses.field(default_factory=list)
 
     def plan(self, query: program.ProgramQuery, samples: int | None) -> Plan:

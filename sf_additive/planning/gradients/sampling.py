@@ -27,7 +27,7 @@ from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.pullback import SampledPullback, Summand, squared
 
 _SMALLEST_CHUNK = 1024
-_LONGEST_CHUNK_SECONDS = 0.25
+_LONGEST_CHUNK_SECONDS = 25 * costs.TASK_SECONDS
 # Under `samples`, this many passes are made even where they take longer than the samples.
 _FEW_GROUPS = 9
 # Under `epsilon`, the plain mean may lie this share of the radius from the groups' centre.
@@ -41,7 +41,7 @@ def offer(name: str, query: Gradient, means: SampledPullback, options: Options) 
     budget = min(options.max_samples, MOST_SAMPLES)
     entries = query.rows * (1 + query.light.point.parameters)
     log_odds = Confidence(options.delta, entries).log_odds
-    plans = [_Schedule(name, query, means, log_odds, None, budget)]
+    plans = [_Allotment(name, query, means, log_odds, None, budget)]
     if math.isinf(means.bound):
         held = (g for g in Groups.choices(log_odds) if (g.count - 1) * entries <= MAX_TABLE_ENTRIES)
         plans = [dataclasses.replace(plans[0], groups=groups) for groups in held]
@@ -63,7 +63,7 @@ def offer(name: str, query: Gradient, means: SampledPullback, options: Options) 
 
 
 @dataclasses.dataclass(frozen=True)
-class _Schedule:
+class _Allotment:
     """Counts are of independent units, each of `block` points."""
 
     name: str
@@ -121,7 +121,7 @@ class _Schedule:
 
     def run(self, units: float, options: Options) -> Estimate:
         means, each = self.means, math.ceil(units / self.passes)
-        job = _Chunks(means, each, options.seed_sequence())
+        job = _SummandChunks(means, each, options.seed_sequence())
         found, rounding = [], NO_ERROR
         for factors in job.sums(self.passes, options):
             cotangent = squared(*factors) if means.is_squared else factors[0]
@@ -152,7 +152,7 @@ def _chunk(summand: Summand) -> int:
     )
 
 
-class _Chunks:
+class _SummandChunks:
     """Each summand gets its share of the units of a group, which is no worse than drawing it."""
 
     def __init__(self, means: SampledPullback, units: int, seed: np.random.SeedSequence) -> None:
@@ -168,7 +168,9 @@ class _Chunks:
         chunks, own = self._starts[-1], zip(self.counts, self._summands, strict=True)
         seconds = sum(count * summand.block * summand.seconds for count, summand in own) / chunks
         tasks, factors = range(groups * self._factors * chunks), list[np.ndarray]()
-        parts = run_tasks(_Chunks._draw, self, tasks, options, seconds=seconds, label="gradient")
+        parts = run_tasks(
+            _SummandChunks._draw, self, tasks, options, seconds=seconds, label="gradient"
+        )
         for index, part in enumerate(parts):
             if index % chunks:
                 factors[-1] += part

@@ -5,13 +5,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
+import mpmath
 import numpy as np
 import sympy
 from strawberryfields.parameters import FreeParameter
 
 from additive_core.checks import finite_array, real_number
 from additive_core.errors import UnsupportedError
-from sf_additive.model.network.point import Point
+from sf_additive.model.network.point import ParameterPoint
 from sf_additive.plugin.translation import parameters
 
 # `{name or parameter: value}`, or the values in the order of the names.
@@ -85,7 +86,7 @@ class Expressions:
             drift[slot] = abs(reduced - rounded) + _PRECISION * abs(value) * (reduced is not value)
         return values, drift
 
-    def point(self, x: np.ndarray) -> Point:
+    def point(self, x: np.ndarray) -> ParameterPoint:
         """The arguments, with their derivatives by the parameters."""
         (values, drift), slopes = self.arguments(x), np.ones(self._slots.size)
         slopes[self._plain :] = [
@@ -93,7 +94,7 @@ class Expressions:
             for _, form, used, _ in self._compound
             for i in range(len(used))
         ]
-        return Point(x.size, values, drift, self._slots, self._sources, slopes)
+        return ParameterPoint(x.size, values, drift, self._slots, self._sources, slopes)
 
     def _slope(self, form: sympy.Expr, used: list[int], x: np.ndarray, index: int) -> float:
         """On a kink, a jump or a branch cut, a tiny step to one side belies the formula."""
@@ -102,7 +103,7 @@ class Expressions:
             self._refuse("derivative", form, used, x)
         for step in () if moved is None else (_STEP, -_STEP):
             step *= abs(at[index]) or 1.0
-            here, there = _real_value(form, at), _real_value(moved, [*at, step])
+            here, there = _real_value(form, at) or 0.0, _real_value(moved, [*at, step])
             allowed = 1e-17 * (1 + abs(slope)) * abs(step) + _PRECISION * abs(here)
             if there is None or abs(there - here - slope * step) > allowed:
                 self._refuse("derivative", form, used, x)
@@ -115,8 +116,8 @@ class Expressions:
         raise ValueError(f"The expression {shown} has no {missing} at {where}.")
 
 
-def _real_value(form: sympy.Expr, values: Sequence[float]) -> Any:
-    """Its value as mpmath's number, or None if that is not finite and real."""
+def _real_value(form: sympy.Expr, values: Sequence[float]) -> mpmath.mpf | None:
+    """Its value, or None if that is not finite and real."""
     try:
         value = parameters.precisely(form, _blanks(len(values)), values)
         number = complex(value)
@@ -127,7 +128,7 @@ def _real_value(form: sympy.Expr, values: Sequence[float]) -> Any:
 
 
 @functools.cache
-def _turn() -> Any:
+def _turn() -> mpmath.mpf:
     return parameters.precisely(2 * sympy.pi, (), ())
 
 
