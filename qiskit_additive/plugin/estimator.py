@@ -17,12 +17,11 @@ from qiskit_additive.plugin.answers import gradient_of, inspection_of, values_of
 from qiskit_additive.plugin.circuits.nonunitary.noise import device_model
 from qiskit_additive.plugin.job import AdditiveJob
 from qiskit_additive.plugin.options import (
+    TOP_NAMES,
     EstimatorOptions,
-    Settings,
+    EstimatorSettings,
     as_mapping,
     checked_precision,
-    is_option,
-    settings_of,
 )
 from qiskit_additive.plugin.pubs import Request, coerce_pubs
 
@@ -83,27 +82,26 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         given = {"threshold": threshold, "noise_model": noise_model, "noise_maps": noise_maps}
         if default_precision is not None:
             given["default_precision"] = default_precision
-        self._options = EstimatorOptions()
-        self._options.update(**given, **keywords)
+        self._settings = EstimatorSettings().updated({**given, **keywords})
         if options is not None:
-            self._options.update(**as_mapping(options))
+            self.options.update(**as_mapping(options))
 
     def __setattr__(self, name: str, value: object) -> None:
         """An option is set. Any other new name is refused, as it would be ignored in silence."""
         is_own = name.startswith("_") or hasattr(type(self), name)
         if name == "options":
-            self._options.update(**as_mapping(value))
-        elif is_option(name):
-            self._options.update(**{name: value})
+            self.options.update(**as_mapping(value))
+        elif name in TOP_NAMES:
+            self.options.update(**{name: value})
         elif is_own or type(self) is not AdditiveEstimator:
             super().__setattr__(name, value)
         else:
             raise AttributeError(f"AdditiveEstimator has no option {name!r}. See its .options.")
 
     def __getattr__(self, name: str) -> Any:
-        if not is_option(name):
+        if name not in TOP_NAMES:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._options, name)
+        return getattr(self.options, name)
 
     @classmethod
     def from_backend(
@@ -146,7 +144,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
     @property
     def options(self) -> EstimatorOptions:
         """The options, to read and to set. Each is also an attribute of the estimator itself."""
-        return self._options
+        return EstimatorOptions(self)
 
     @property
     def default_precision(self) -> float:
@@ -258,10 +256,6 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         return answered(
             lambda: [inspection_of(r, gradient) for r in requests], self._settings.options
         )
-
-    @property
-    def _settings(self) -> Settings:
-        return settings_of(self._options)
 
     def _requests(self, pubs: Iterable[EstimatorPubLike], precision: float | None) -> list[Request]:
         settings = self._settings

@@ -1,10 +1,13 @@
 """The job that `AdditiveEstimator.run` returns."""
 
+import contextlib
+import os
+import queue
 import threading
 import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import Any
+from functools import partial
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
@@ -13,6 +16,13 @@ from additive_core.running.threads import stopped_by
 
 # How soon a waiting `result()` notices a cancellation.
 POLL_SECONDS = 0.1
+# A thread waits this long for another job. Starting a new one takes as long as a small pub.
+IDLE_SECONDS = 1.0
+
+# The inbox of each thread that is waiting. A forked process has none of those threads.
+_idle: list[queue.SimpleQueue[Callable[[], None]]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 class AdditiveJob(BasePrimitiveJob):  # type: ignore[misc]
@@ -23,8 +33,13 @@ class AdditiveJob(BasePrimitiveJob):  # type: ignore[misc]
         self._outcome: PrimitiveResult | BaseException | None = None
         self._stop = threading.Event()
         self._finished = threading.Event()
-        # A daemon, so that a job that nobody waits for cannot keep the process alive.
-        threading.Thread(target=self._work, args=(work,), name="additive-job", daemon=True).start()
+        try:
+            inbox = _idle.pop()
+        except IndexError:
+            inbox = queue.SimpleQueue()
+            # A daemon, so that a job that nobody waits for cannot keep the process alive.
+            threading.Thread(target=_serve, args=(inbox,), name="additive-job", daemon=True).start()
+        inbox.put(partial(self._work, work))
 
     def _work(self, work: Callable[[], PrimitiveResult]) -> None:
         try:
@@ -73,10 +88,21 @@ class AdditiveJob(BasePrimitiveJob):  # type: ignore[misc]
     def in_final_state(self) -> bool:
         return not self.running()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self.result()
         return {**self.__dict__, "_stop": None, "_finished": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state, _stop=threading.Event(), _finished=threading.Event())
         self._finished.set()
+
+
+def _serve(inbox: queue.SimpleQueue[Callable[[], None]]) -> None:
+    while True:
+        try:
+            inbox.get(timeout=IDLE_SECONDS)()
+            _idle.append(inbox)
+        except queue.Empty:
+            with contextlib.suppress(ValueError):  # A job has just taken the inbox.
+                _idle.remove(inbox)
+                return

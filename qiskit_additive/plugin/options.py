@@ -3,16 +3,16 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 from additive_core.checks import real_number
 from additive_core.options import NAMES, Options, reject_unknown
 from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps
-from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, Known
+from qiskit_additive.plugin.circuits.nonunitary.noise import ErrorTemplates, GateNoise
 from qiskit_additive.plugin.circuits.walker import error_template
 
 OWN_NAMES = ("default_precision", "threshold", "noise_model", "noise_maps", *NAMES)
-# IBM's options. A dot leads into a group.
+# IBM's options, with a dot after the name of a group.
 _ALIASES = {
     "seed_estimator": "seed",
     "simulator.seed_simulator": "seed",
@@ -24,7 +24,7 @@ _GROUPS = (
     *("resilience.pec", "resilience.zne"),
 )
 _DEVICE_NAMES = "default_shots", "experimental", "max_execution_time", "resilience_level"
-_TOP_NAMES = [n for n in (*OWN_NAMES, *_DEVICE_NAMES, *_ALIASES, *_GROUPS) if "." not in n]
+TOP_NAMES = [n for n in (*OWN_NAMES, *_DEVICE_NAMES, *_ALIASES, *_GROUPS) if "." not in n]
 
 
 def checked_precision(value: object, name: str = "precision") -> float:
@@ -35,11 +35,12 @@ def checked_precision(value: object, name: str = "precision") -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
-    """The checked options that bear on a value. A job keeps those of the moment that it started.
+class EstimatorSettings:
+    """An estimator's checked options. A job keeps those of the moment that it started.
 
     Attributes:
         known: The templates of the noise model's errors.
+        ignored: The options that only a device has.
     """
 
     options: Options = dataclasses.field(default_factory=Options)
@@ -47,10 +48,16 @@ class Settings:
     threshold: float | None = None
     noise_model: Any = None
     noise_maps: Mapping[str, Any] | None = None
-    known: Known = dataclasses.field(default_factory=dict)
+    known: ErrorTemplates = dataclasses.field(default_factory=dict)
+    ignored: Mapping[str, object] = dataclasses.field(default_factory=dict)
 
-    def updated(self, given: dict[str, Any]) -> "Settings":
-        """These settings with some of `OWN_NAMES` laid over them."""
+    def updated(self, named: Mapping[str, Any]) -> "EstimatorSettings":
+        """These settings with a user's options laid over them. A dot leads into a group."""
+        reject_unknown((name for name in named if "." not in name), TOP_NAMES)
+        if named.get("simulator.layer_noise_model"):
+            raise ValueError("simulator.layer_noise_model is not read. Give noise_maps instead.")
+        given = {_ALIASES.get(name, name): value for name, value in named.items()}
+        ignored = {name: given.pop(name) for name in list(given) if name not in OWN_NAMES}
         if "default_precision" in given and "epsilon" in given:
             raise TypeError("default_precision and epsilon are two names for one option: give one.")
         options = self.options.updated(**{name: given[name] for name in NAMES if name in given})
@@ -67,10 +74,18 @@ class Settings:
             for (name, _), error in noise.errors.items():
                 error_template(error, f"The noise model's error on {name!r}", noise.known)
             changes["known"] = noise.known
-        settings = dataclasses.replace(self, options=options, **changes)
+        settings = dataclasses.replace(
+            self, options=options, ignored={**self.ignored, **ignored}, **changes
+        )
         if settings.threshold and options.method == "sample":
             raise ValueError(
                 "threshold drops the terms that method='sample' would sample: give one."
+            )
+        if ignored and not self.ignored:
+            warnings.warn(
+                f"Options that only a device has, such as {next(iter(ignored))}, have no effect: "
+                "the values are those of the circuit as given, with no shots and no mitigation.",
+                stacklevel=4,
             )
         return settings
 
@@ -79,12 +94,8 @@ class Settings:
         return None if self.noise_model is None else GateNoise(self.noise_model, self.known)
 
 
-@dataclasses.dataclass
-class _Held:
-    """What the options share with their groups."""
-
-    settings: Settings = dataclasses.field(default_factory=Settings)
-    ignored: dict[str, object] = dataclasses.field(default_factory=dict)
+class _Owner(Protocol):
+    _settings: EstimatorSettings
 
 
 class EstimatorOptions:
@@ -102,33 +113,20 @@ class EstimatorOptions:
         (7, 0.001)
     """
 
-    _held: _Held
+    _owner: _Owner
     _prefix: str
 
-    def __init__(self, held: _Held | None = None, prefix: str = "") -> None:
-        vars(self).update(_held=held or _Held(), _prefix=prefix)
+    def __init__(self, owner: _Owner, prefix: str = "") -> None:
+        vars(self).update(_owner=owner, _prefix=prefix)
 
-    def update(self, **options: Any) -> None:
+    def update(self, **options: object) -> None:
         """Set several options at once, or none if one is refused. A group takes a dictionary.
 
         Raises:
             TypeError, ValueError: For an unknown or invalid option.
             UnsupportedError: For noise that is no channel, or is too wide.
         """
-        held, given = self._held, _flattened(options, self._prefix)
-        reject_unknown((name for name in given if "." not in name), _TOP_NAMES)
-        if given.get("simulator.layer_noise_model"):
-            raise ValueError("simulator.layer_noise_model is not read. Give noise_maps instead.")
-        own = {_ALIASES.get(name, name): value for name, value in given.items()}
-        ignored = {name: own.pop(name) for name in list(own) if name not in OWN_NAMES}
-        held.settings = held.settings.updated(own)
-        if ignored and not held.ignored:
-            warnings.warn(
-                f"Options that only a device has, such as {next(iter(ignored))}, have no effect: "
-                "the values are those of the circuit as given, with no shots and no mitigation.",
-                stacklevel=3,
-            )
-        held.ignored |= ignored
+        self._owner._settings = self._owner._settings.updated(_flattened(options, self._prefix))
 
     def __setattr__(self, name: str, value: object) -> None:
         self.update(**{name: value})
@@ -136,31 +134,23 @@ class EstimatorOptions:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        settings, name = self._held.settings, self._prefix + name
+        settings, name = self._owner._settings, self._prefix + name
         name = "default_precision" if name == "epsilon" else _ALIASES.get(name, name)
         if name in OWN_NAMES:
             return getattr(settings.options if name in NAMES else settings, name)
         if name in _GROUPS:
-            return EstimatorOptions(self._held, f"{name}.")
+            return EstimatorOptions(self._owner, f"{name}.")
         if name in _DEVICE_NAMES or self._prefix:
-            return self._held.ignored.get(name)
+            return settings.ignored.get(name)
         raise AttributeError(f"There is no option {name!r}.")
 
     def __repr__(self) -> str:
-        own = {} if self._prefix else {n: getattr(self, n) for n in OWN_NAMES if n != "epsilon"}
-        ignored = {n: v for n, v in self._held.ignored.items() if n.startswith(self._prefix)}
-        return f"EstimatorOptions({', '.join(f'{n}={v!r}' for n, v in (own | ignored).items())})"
+        shown = {**as_mapping(EstimatorOptions(self._owner)), **self._owner._settings.ignored}
+        pairs = (f"{name}={v!r}" for name, v in shown.items() if name.startswith(self._prefix))
+        return f"EstimatorOptions({', '.join(pairs)})"
 
 
-def is_option(name: str) -> bool:
-    return name in _TOP_NAMES
-
-
-def settings_of(options: EstimatorOptions) -> Settings:
-    return options._held.settings
-
-
-def as_mapping(options: object) -> Mapping[str, Any]:
+def as_mapping(options: object) -> Mapping[str, object]:
     """A dictionary of options itself, and those that are set in one of IBM's objects or ours."""
     if isinstance(options, Mapping):
         return options
@@ -175,8 +165,8 @@ def as_mapping(options: object) -> Mapping[str, Any]:
     }
 
 
-def _flattened(options: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def _flattened(options: Mapping[str, object], prefix: str) -> dict[str, object]:
+    flat: dict[str, object] = {}
     for name, value in options.items():
         if prefix + name in _GROUPS:
             flat |= _flattened(as_mapping(value), f"{prefix}{name}.")

@@ -1,6 +1,7 @@
 """A pub as a list of (observable, point) entries on one plain circuit."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from qiskit_additive.plugin.circuits.lowering import lower, lower_free
 from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
 from qiskit_additive.plugin.circuits.size import check_unfolded_size
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
-from qiskit_additive.plugin.options import Settings, checked_precision
+from qiskit_additive.plugin.options import EstimatorSettings, checked_precision
 from qiskit_additive.plugin.versions import parameters_of, sparse_observables
 from qiskit_additive.queries import Pub
 
@@ -95,13 +96,13 @@ def _copy_with_labels(circuit: QuantumCircuit) -> QuantumCircuit:
 class Request:
     """A copy of all that a pub asks, so that the user may change theirs while the job runs."""
 
-    def __init__(self, pub: EstimatorPub, options: Options, settings: Settings) -> None:
+    def __init__(self, pub: EstimatorPub, options: Options, settings: EstimatorSettings) -> None:
         self.shape = pub.shape
-        if pub.size > MAX_ENTRIES:
+        if (size := math.prod(pub.shape)) > MAX_ENTRIES:
             raise BudgetExceededError(
-                f"The pub asks for {pub.size:,} values, and the limit is {MAX_ENTRIES:,}. "
+                f"The pub asks for {size:,} values, and the limit is {MAX_ENTRIES:,}. "
                 "Split it into several pubs.",
-                pub.size,
+                size,
             )
         self.precision = checked_precision(pub.precision)
         self.options = with_precision(options, self.precision)
@@ -113,14 +114,12 @@ class Request:
 
         bindings, observables = pub.parameter_values, pub.observables
         self.parameters = parameters_of(self.source)
-        values = bindings.as_array(self.parameters)
-        self.values = values.reshape(bindings.size, len(self.parameters))
+        points = math.prod(bindings.shape)
+        self.values = bindings.as_array(self.parameters).reshape(points, len(self.parameters))
         self.observables = [from_sparse(o) for o in sparse_observables(observables).flat]
-        indices = (
-            np.broadcast_to(np.arange(part.size).reshape(part.shape), self.shape).ravel().tolist()
-            for part in (observables, bindings)
-        )
-        self.entries: list[tuple[int, int]] = list(zip(*indices, strict=True))
+        indices = np.arange(len(self.observables)).reshape(observables.shape)
+        pairs = np.broadcast(indices, np.arange(points).reshape(bindings.shape))
+        self.entries = [(int(index), int(point)) for index, point in pairs]
         self.norms = [observable.norm for observable in self.observables]
 
     def pub(self, free: Sequence[Parameter] | None = None) -> Pub:

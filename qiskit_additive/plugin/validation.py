@@ -8,12 +8,12 @@ import numpy as np
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
+from additive_core.options import Options
 from additive_core.running.calls import answered
 from additive_core.validation import Comparison, Validation
 from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
 from qiskit_additive.plugin.estimator import AdditiveEstimator
 from qiskit_additive.plugin.functions import PrecisionKeywords
-from qiskit_additive.plugin.options import settings_of
 from qiskit_additive.plugin.oracle.branches import Oracle
 from qiskit_additive.plugin.pubs import coerce_pubs
 from qiskit_additive.plugin.repair import safe_to_bind
@@ -65,7 +65,9 @@ def validate(
     coerced = coerce_pubs(pubs, estimator.default_precision if precision is None else precision)
     if not any(pub.size for pub in coerced):
         raise ValueError("pubs holds no value to compare.")
-    return answered(partial(_compared, estimator, coerced), settings_of(estimator.options).options)
+    return answered(
+        partial(_compared, estimator, coerced), Options(max_seconds=estimator.max_seconds)
+    )
 
 
 def _compared(estimator: AdditiveEstimator, pubs: list[EstimatorPub]) -> Validation:

@@ -18,7 +18,7 @@ from qiskit_additive.model.transfers import Transfer
 QUARTER = math.pi / 2
 
 # A label, an angle, and `FIXED` or the gate's parameter that multiplies the angle.
-Turn = tuple[str, float, int]
+Rotation = tuple[str, float, int]
 
 PROJECTORS = {"0": ("Z", 1), "1": ("Z", -1), "+": ("X", 1), "-": ("X", -1)}
 PROJECTORS |= {"r": ("Y", 1), "l": ("Y", -1)}
@@ -55,7 +55,7 @@ class Template:
         return whole._where((numbers != 0) & ((paulis.lengths > 0) | (channels < 0)))
 
     @classmethod
-    def of_turns(cls, turns: list[Turn]) -> "Template":
+    def of_turns(cls, turns: list[Rotation]) -> "Template":
         paulis = PauliStrings.from_sparse((label, range(len(label))) for label, _, _ in turns)
         return cls.of(paulis, [turn[1] for turn in turns], [turn[2] for turn in turns])
 
@@ -96,17 +96,17 @@ def expand(label: str) -> list[tuple[str, float]]:
     ]
 
 
-def rotation(label: str, angle: float, slot: int = FIXED) -> list[Turn]:
+def rotation(label: str, angle: float, slot: int = FIXED) -> list[Rotation]:
     """exp(−i·angle·label/2)."""
     return [(paulis, angle * weight, slot) for paulis, weight in expand(label)]
 
 
-def _phase(projector: str, angle: float, slot: int = FIXED) -> list[Turn]:
+def _phase(projector: str, angle: float, slot: int = FIXED) -> list[Rotation]:
     """exp(i·angle·projector)."""
     return rotation(projector, -2 * angle, slot)
 
 
-def _exchange(sign: int) -> list[Turn]:
+def _exchange(sign: int) -> list[Rotation]:
     """XX ± YY, turned by the gate's second parameter."""
     axis = "ZI" if sign > 0 else "IZ"
     return [(axis, sign, 1), ("XX", 0.5, 0), ("YY", sign / 2, 0), (axis, -sign, 1)]
@@ -114,7 +114,7 @@ def _exchange(sign: int) -> list[Turn]:
 
 _CONTROLLED_U = _phase("11", 1, 2) + rotation("1Y", 1, 0) + _phase("11", 1, 1)
 
-GATES: dict[str, list[Turn]] = {
+GATES: dict[str, list[Rotation]] = {
     "id": [],
     "global_phase": _phase("I", 1, 0),
     "x": _phase("-", math.pi),

@@ -43,8 +43,8 @@ from qiskit_additive.plugin.circuits.nonunitary.channels import (
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import (
+    ErrorTemplates,
     GateNoise,
-    Known,
     is_elementary,
     noise_name,
     open_controls,
@@ -86,7 +86,7 @@ class Walker:
         self._tolerance = tolerance
         # Their shares of the tolerance are known only once all have been met.
         self._approximations: list[tuple[int, Approximation]] = []
-        self._known: Known = {}
+        self._known: ErrorTemplates = {}
 
     def walk(
         self,
@@ -264,7 +264,7 @@ class Walker:
         return error is not None
 
 
-def error_template(error: Any, what: str, known: Known) -> Template:
+def error_template(error: Any, what: str, known: ErrorTemplates) -> Template:
     """The template of an error or a noise instruction, which `what` names in a refusal."""
     # A copy of a circuit holds copies of its instructions, but Aer's errors are shared.
     key = error.key if isinstance(error, PauliNoise | BitFlip) else id(error)

@@ -74,8 +74,8 @@ class Translation:
         self._steps: list[_Step] = []
         self._qubits = self._records = 0
         # The errors of the last CORRELATED_ERROR and its ELSEs, and where their step is.
-        self._chain: list[tuple[Any, float]] = []
-        self._chain_end = -1
+        self._correlated: list[tuple[Any, float]] = []
+        self._correlated_end = -1
         for line in lines:
             with blamed_on(line):
                 self._add(line)
@@ -210,17 +210,19 @@ class Translation:
 
     def _add_correlated(self, product: Any, chance: float, is_first: bool) -> None:
         if is_first:
-            self._chain = []
-        elif self._chain_end == len(self._steps):
+            self._correlated = []
+        elif self._correlated_end == len(self._steps):
             self._steps.pop()
         else:
             raise UnsupportedError("It must come right after a CORRELATED_ERROR. Move it there.")
-        self._chain.append((product, chance * max(1 - math.fsum(c for _, c in self._chain), 0.0)))
-        qubits = sorted({q for error, _ in self._chain for q in error.pauli_indices()}) or [0]
+        self._correlated.append(
+            (product, chance * max(1 - math.fsum(c for _, c in self._correlated), 0.0))
+        )
+        qubits = sorted({q for error, _ in self._correlated for q in error.pauli_indices()}) or [0]
         self._qubits = max(self._qubits, 1)
-        labels = [_label(error, qubits) for error, _ in self._chain]
-        self._steps.append(_Step(PauliNoise(labels, [c for _, c in self._chain]), qubits))
-        self._chain_end = len(self._steps)
+        labels = [_label(error, qubits) for error, _ in self._correlated]
+        self._steps.append(_Step(PauliNoise(labels, [c for _, c in self._correlated]), qubits))
+        self._correlated_end = len(self._steps)
 
     def _add_parity(self, line: Line, targets: list[Any], observable: int | None) -> None:
         parity = Parity(line, set())

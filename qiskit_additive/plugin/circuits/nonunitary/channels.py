@@ -27,7 +27,7 @@ TRACE_TOLERANCE = 1e-7
 NEGLIGIBLE = 1e-14
 # A transfer matrix has 16ⁿ entries.
 MAX_CHANNEL_QUBITS = 4
-# Every workspace has room for this multiple of its terms.
+# Every workspace can hold this multiple of its terms.
 MAX_FAN_OUT = 64
 
 _PAULI_GATES = IGate, XGate, YGate, ZGate, PauliGate

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from qiskit.circuit import ClassicalRegister, Clbit
@@ -93,7 +93,7 @@ class Memory:
         self.copies: list[Copy] = []
         self.read: set[int] = set()
         self._builder = builder
-        self._values: dict[Any, Bit] = {}
+        self._values: dict[Hashable, Bit] = {}
         self._held: dict[Bit, int] = {}
         self._products: dict[frozenset[Bit], Bit] = {}
 
@@ -109,11 +109,11 @@ class Memory:
         read = [*read] if control is None else [*read, control]
         self.copies.append(Copy(range(first, len(self._builder)), change, read))
 
-    def __getitem__(self, place: Any) -> Bit:
+    def __getitem__(self, place: Hashable) -> Bit:
         """A place is a `Clbit`, or a variable and one of its bits. All start at 0."""
         return self._values.get(place, FALSE)
 
-    def __setitem__(self, place: Any, bit: Bit) -> None:
+    def __setitem__(self, place: Hashable, bit: Bit) -> None:
         self._values[place] = bit
 
     def copy(self, bit: Bit, wire: int) -> int:
@@ -159,11 +159,11 @@ class Memory:
     def equals(self, word: Word, number: int) -> Bit:
         return self.equal(word, word_of(int(number), int(number).bit_length()))
 
-    def places(self, target: Any, scope: Scope) -> list[Any]:
+    def places(self, target: Any, scope: Scope) -> list[Hashable]:
         """Where a bit, a register or a variable is held."""
         if isinstance(target, expr.Var) and target.standalone:
             return [(target.var, place) for place in range(_width(target))]
-        return named_bits(target.var if isinstance(target, expr.Var) else target, scope)
+        return [*named_bits(target.var if isinstance(target, expr.Var) else target, scope)]
 
     def evaluate(self, node: Any, scope: Scope) -> Word:
         """The value of an expression, a bit or a register."""
@@ -177,12 +177,12 @@ class Memory:
         if isinstance(node, expr.Index):
             return self._shifted(*(self.evaluate(n, scope) for n in (node.target, node.index)))[:1]
         if isinstance(node, expr.Binary):
-            # A long parity is a chain that leans left, and would overflow the stack.
-            chain = [node]
-            while isinstance(chain[-1].left, expr.Binary):
-                chain.append(chain[-1].left)
-            value = self.evaluate(chain[-1].left, scope)
-            for link in reversed(chain):
+            # A long parity is a tree that leans left, and would overflow the stack.
+            spine = [node]
+            while isinstance(spine[-1].left, expr.Binary):
+                spine.append(spine[-1].left)
+            value = self.evaluate(spine[-1].left, scope)
+            for link in reversed(spine):
                 right = self.evaluate(link.right, scope)
                 value = _fitted(self._combined(link.op.name, value, right), _width(link))
             return value

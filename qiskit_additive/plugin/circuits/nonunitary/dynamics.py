@@ -8,7 +8,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
 # The most rounds of a `while_loop` that are written out.
 MAX_ROUNDS = 2**10
 
-Walk = Callable[[QuantumCircuit], None]
+AddBlock = Callable[[QuantumCircuit], None]
 
 
 class Dynamics:
@@ -146,7 +146,7 @@ class Dynamics:
             for place, bit in zip(memory.places(target, scope), word, strict=True):
                 self._assign(place, bit)
 
-    def follow(self, operation: Any, scope: Scope, walk: Walk) -> None:
+    def follow(self, operation: Any, scope: Scope, walk: AddBlock) -> None:
         """Have `walk` add each block of a control-flow instruction, under its condition."""
         if isinstance(operation, BoxOp):
             walk(operation.body)
@@ -225,7 +225,7 @@ class Dynamics:
             left ^= bit
             yield bit, block
 
-    def _repeat(self, loop: ForLoopOp, walk: Walk) -> None:
+    def _repeat(self, loop: ForLoopOp, walk: AddBlock) -> None:
         """The index is bound as any parameter is, and not by Qiskit's integers, which wrap."""
         (indices, variable, body), bindings = loop.params, self._builder.bindings
         outer = bindings.indices
@@ -241,7 +241,7 @@ class Dynamics:
                 walk(body)
         bindings.indices = outer
 
-    def _repeat_while(self, loop: WhileLoopOp, scope: Scope, walk: Walk) -> None:
+    def _repeat_while(self, loop: WhileLoopOp, scope: Scope, walk: AddBlock) -> None:
         """A run whose test has failed changes no bit, so its test fails in every later round."""
         entering, uncertain = self._conditions[-1], 0
         for count in itertools.count():
@@ -277,7 +277,7 @@ class Dynamics:
         if condition == FALSE:
             builder.never = builder.control
 
-    def _assign(self, place: Any, bit: Bit) -> None:
+    def _assign(self, place: Hashable, bit: Bit) -> None:
         self.memory[place] = self.memory.choose(self._conditions[-1], bit, self.memory[place])
 
     def _record(self, clbit: Clbit, wire: int) -> None:

@@ -27,7 +27,7 @@ from qiskit_additive.plugin.circuits.synthesis import device_steps, has_amplitud
 from qiskit_additive.plugin.instructions import Detector
 
 # The template of each error that has been met. The error is kept, as its `id` may be the key.
-Known = dict[Hashable, tuple[Any, Template]]
+ErrorTemplates = dict[Hashable, tuple[Any, Template]]
 
 _STANDARD_NAMES = list(get_standard_gate_name_mapping())
 
@@ -43,10 +43,10 @@ class GateNoise:
         known: Their templates, which may be handed on from an earlier reading of the model.
     """
 
-    def __init__(self, model: Any, known: Known | None = None) -> None:
+    def __init__(self, model: Any, known: ErrorTemplates | None = None) -> None:
         if not hasattr(model, "_default_quantum_errors"):
             raise TypeError(f"noise_model must be an Aer NoiseModel or None, not {model!r}.")
-        self.known: Known = {} if known is None else known
+        self.known: ErrorTemplates = {} if known is None else known
         self.errors: dict[tuple[str, tuple[int, ...] | None], Any] = {
             (name, None): error for name, error in model._default_quantum_errors.items()
         }
