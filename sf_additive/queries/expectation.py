@@ -155,7 +155,7 @@ class Expectation:
         assert counts is not None and transfer is not None
         if counts.size * counts.max(initial=0) > MAX_TABLE_ENTRIES // 4:
             raise Declined("There are too many bright sources.")
-        return Photons.ideal(transfer[np.ix_(self.modes, inputs.order)], counts, self.modes)
+        return Photons.ideal(transfer[self.modes][:, inputs.order], counts, self.modes)
 
     @functools.cached_property
     def reduced(self) -> Reduced:

@@ -208,10 +208,11 @@ def _in_batches(
 ) -> np.ndarray:
     """Batches are so quick that threads would queue for the interpreter between them."""
     out = np.empty(parts.shape[2], np.complex128)
+    with_slopes = bool(step < 0)  # A literal False would compile `_count_terms` a second time.
     for start in range(0, out.size, step):
         stop = min(start + step, out.size)
         x, own = _placed(points, start, stop), parts[:, :, start:stop].copy()
-        values = _count_terms(maps, factors, x, own, np.bool_(False))[0]
+        values = _count_terms(maps, factors, x, own, with_slopes)[0]
         for i in range(values.size):
             out[start + i] = values[i]
     return out
