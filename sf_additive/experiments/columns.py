@@ -35,6 +35,8 @@ def samples_in(text: str, modes: int) -> Samples:
     beside = [column for column in found if column not in chosen]
     beside = [c for c in beside if not _is_index(c) or _is(_COUNT, c.name)] or beside
     place = counting_column([column.name for column in beside])
+    if place is None and beside and beside == found[1:] and _rises_and_falls(found[-1]):
+        raise _unclear(repr(found[-1].name))  # A title such as "My run" looks like a header.
     counting = [] if place is None else [beside[place]]
     if len(chosen) == 1:
         numbers = table.patterns(chosen[0])
@@ -42,9 +44,9 @@ def samples_in(text: str, modes: int) -> Samples:
     else:
         numbers = table.numbers(chosen + counting)
     for line, row in ((table.first_line, numbers[0]), (table.last_line, numbers[-1])):
-        _check_is_no_sum(row[:modes], numbers[:, :modes], line)
+        _check_is_no_sum(row, numbers, line)
     if counting:
-        name = counting[0].name or (None if len(chosen) > 1 else "")
+        name = counting[0].name or (None if len(chosen) == modes else "")
         samples = weighted(numbers[:, :modes], numbers[:, modes], name)
     else:
         is_bare = len(chosen) > 1 and not chosen[0].name
@@ -111,14 +113,14 @@ def _mode_columns(found: list[Column], modes: int) -> list[Column]:
             raise ValueError("Several columns may hold the patterns. Add the header pattern,count.")
     if len(whole) == 1 and len(free) <= 3:
         return whole
-    if len(free) in (1, modes):
-        return free
+    if len(free) in (1, modes) or len(found) == 1:
+        return free or found
     if len(free) != modes + 1 or any(column.name for column in found):
         raise ValueError(
             f"{_mismatch(len(free), modes)}Each row must be one shot, or a pattern and its count."
         )
     first, last = (max(cells.whole(cell) or 0 for cell in free[k].cells) for k in (0, -1))
-    return free[1:] if _is_index(free[0]) or first > last else free[:-1]
+    return free[1:] if first + _is_index(free[0]) > last else free[:-1]
 
 
 def _has_other_role(column: Column, found: list[Column]) -> bool:
@@ -133,7 +135,7 @@ def _holds_patterns(column: Column, modes: int) -> bool:
     """A few faulty cells do not change what a column is: they are reported by line."""
     some = column.cells[:50]
     fitting = [c for c in some if cells.pattern(c, modes) and (modes > 1 or c[0] in "|([")]
-    return _is(_PATTERN, column.name) or 2 * len(fitting) > len(some)
+    return _is(_PATTERN, column.name) or (2 * len(fitting) > len(some) and not _is_index(column))
 
 
 def _is_index(column: Column) -> bool:
@@ -141,10 +143,18 @@ def _is_index(column: Column) -> bool:
     return len(some) > 2 and any(some == (*map(str, range(k, len(some) + k)),) for k in (0, 1))
 
 
+def _rises_and_falls(column: Column) -> bool:
+    """Whether it holds counts, in an order that times and numbers of runs do not have."""
+    numbers = [number for number in map(cells.whole, column.cells) if number is not None]
+    return len(numbers) == len(column.cells) and numbers != sorted(numbers)
+
+
 def _is_header(rows: np.ndarray, line: int) -> bool:
     """Whether the first row, such as 0,1,2 or 5,6,7,8, numbers the modes and is no shot."""
     first, rest = rows[0].astype(np.int64), rows[1:]
-    if not len(rest) or len(set(first)) < len(first) or (rest == rows[0]).all(axis=1).any():
+    if not len(rest) or len(set(first)) < len(first):
+        return False
+    if len(first) == 2 and (rest == rows[0]).all(axis=1).any():  # 0,1 is too common a shot.
         return False
     totals, steps = rest.sum(axis=1), np.diff(first)
     is_high = first.sum() > totals.max() * (1 if np.all(steps > 0) else 2)

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -83,7 +83,8 @@ class TextTable:
         are_floats = all("." in cell for column in columns for cell in column.cells)
         if "#" in text or not text.strip() or (".000" in text and not are_floats):
             return None
-        unread = dict.fromkeys(set(range(len(first))) - set(places), len)
+        others = set(range(len(first))) - set(places)
+        unread: dict[int | str, Callable[[str], float]] = dict.fromkeys(others, len)
         separator = None if self._separator == " " else self._separator
         try:
             block = np.loadtxt(
@@ -139,7 +140,11 @@ class TextTable:
         """The names of the columns. A row of units, or a rule, may stand below them."""
         filled = [k for k, cell in enumerate(shot) if cell]
         for row in reversed(self._above[-2:]):
-            row = row[1:] if row[0] == "#" and len(row) > len(shot) else row
+            row = (
+                row[1:]
+                if row[0] == "#" and (len(row) > len(shot) or self._separator == " ")
+                else row
+            )
             row = [row[0].lstrip("# "), *row[1:]]
             named = [k for k, cell in enumerate(row) if re.search(r"\w", cell)]
             if named and named[-1] >= filled[-1] and len(named) >= len(filled) - 1:

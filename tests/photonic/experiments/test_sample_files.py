@@ -64,6 +64,7 @@ def test_one_shot_a_row(tmp_path, content):
         "outcome,probability,counts\n102,0.971,1200\n012,0.028,35\n110,0.001,1\n",
         ",pattern,frequency,counts\n0,102,0.971,1200\n1,012,0.028,35\n2,110,0.001,1\n",
         "pattern;Zähler count;hits\n102;;1\xa0200\n012;;35\n110;;1\n".encode("cp1252"),
+        "# note\n102 1200\n012 35\n110 1\n",
         "1,0,2,1.200\n0,1,2,35\n1,1,0,1\n",
         '{"patterns": [[1, 0, 2], [0, 1, 2], [1, 1, 0]], "counts": [1200, 35, 1], "run": 7}',
         '{"102": 1200, "|0,1,2>": 35, "(1, 1, 0)": 1}',
@@ -93,6 +94,8 @@ def test_a_column_of_counts(tmp_path, content):
         ("pattern,probability\n102,0.75\n012,0.25\n", "Probabilities"),
         ("m0,m1,m2,power\n1,0,2,7\n0,1,2,9\n", "'power'"),
         ("0,1,2\n1,0,2\n2,1,0\n", "may number the modes"),
+        ("0,1,2\n0,1,2\n2,1,0\n", "may number the modes"),
+        ("My run\n102 1200\n012 35\n", "'run' counts"),
         ('{"102": 1, "102": 2}', "listed twice"),
         ('{"102": 1,\n "012" 2}', "JSON is broken.*line 2"),
         ("[[1, 0, 2],\n [0, 1", "JSON is broken"),
@@ -138,6 +141,12 @@ def test_what_stands_beside_the_shots_is_no_shot_and_no_weight(tmp_path, modes):
     ):
         with pytest.raises(ValueError, match=cause):
             read_samples(saved(tmp_path, content), modes)
+
+
+def test_few_modes_beside_a_column_that_counts_up(tmp_path):
+    assert counted(saved(tmp_path, "0;900\n1;80\n2;7"), 1) == {(0,): 900, (1,): 80, (2,): 7}
+    rows = [(k, k % 2, 0) for k in range(300)]
+    assert counted(saved(tmp_path, as_text(rows)), 2) == {(0, 0): 150, (1, 0): 150}
 
 
 def test_a_long_file_is_read_to_its_end(tmp_path, monkeypatch):
