@@ -110,7 +110,7 @@ def _from_mapping(held: Mapping[object, object], modes: int) -> Samples:
     """Either {pattern: count}, or arrays by their names."""
     if all(np.isscalar(value) or not hasattr(value, "__len__") for value in held.values()):
         patterns = np.reshape([_pattern(key, modes) for key in held], (-1, modes))
-        counts = whole_array(np.array(list(held.values())), "The patterns' counts")
+        counts = whole_array(np.array(list(held.values())), "the counts")
         return Samples.of(patterns, counts)
     arrays = {str(name): _array(value, modes) for name, value in held.items()}
     if len(arrays) == 1:

@@ -5,10 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from additive_core.tables import aligned
+from additive_core.tables import aligned, html_table
+from sf_additive.experiments.distributions import BinnedComparison, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_ROWS = 8
+_MOST_PLOTS = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,6 +60,7 @@ class SampleReport:
         clicks: Whether they were read as clicks, and not as photon counts.
         photons: The total that they were post-selected on, or None.
         notes: How the data was read, what was left untested, and likely causes of a failure.
+        distributions: For each histogram or total, by how much it differs from the model.
 
     Examples:
         >>> report = sf_additive.compare_samples(state, {"10": 750, "01": 250})
@@ -70,6 +75,7 @@ class SampleReport:
     clicks: bool
     photons: int | None
     notes: tuple[str, ...]
+    distributions: tuple[BinnedComparison, ...] = ()
 
     @property
     def p_value(self) -> float:
@@ -85,7 +91,17 @@ class SampleReport:
         return self.passed
 
     def __repr__(self) -> str:
-        table = [("family", "tests", "worst", "observed", "model", "p-value", "verdict")]
+        distances = ["", *aligned(self._distances())] if self.distributions else []
+        return "\n".join([*aligned(self._tests()), self._verdict(), *self.notes, *distances])
+
+    def _repr_html_(self) -> str:
+        tests = html_table(self._tests(), self._verdict(), "\n".join(self.notes))
+        return tests + html_table(self._distances()) if self.distributions else tests
+
+    def _tests(self) -> list[tuple[str, ...]]:
+        table: list[tuple[str, ...]] = [
+            ("family", "tests", "worst", "observed", "model", "p-value", "verdict")
+        ]
         for family in self.families:
             k, p_value = family.worst, self._adjusted(family).min()
             numbers = f"{family.observed[k]:.4g}", f"{family.expected[k]:.4g}", f"{p_value:.2g}"
@@ -93,13 +109,31 @@ class SampleReport:
             table.append(
                 (family.name, f"{len(family.labels):,}", family.labels[k], *numbers, verdict)
             )
-        return "\n".join([*aligned(table), self._verdict(), *self.notes])
+        return table
+
+    def _distances(self) -> list[tuple[str, ...]]:
+        """The distributions that lie furthest from the model."""
+        table: list[tuple[str, ...]] = [
+            ("distribution", "total variation", "interval", "χ²/k", "k", "Z", "model")
+        ]
+        for each in self._furthest(_MOST_ROWS):
+            low, high = each.total_variation_interval
+            distance = f"{each.total_variation:.2g}", f"{low:.2g} to {high:.2g}"
+            squares = f"{each.chi_square_per_cell:.3g}", str(each.degrees_of_freedom)
+            model = "ESTIMATED, not in the p-value" if each.is_estimated else "proven"
+            table.append((each.label, *distance, *squares, f"{each.z_score:.1f}", model))
+        return table
+
+    def _furthest(self, count: int) -> list[BinnedComparison]:
+        worst = sorted(self.distributions, key=lambda each: -np.nan_to_num(each.z_score))[:count]
+        return [each for each in self.distributions if each in worst]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each test's deviation from the model, and give the Matplotlib axes.
 
         Args:
-            ax: Where to draw. By default it makes a figure.
+            ax: Where to draw. By default it makes a figure, which also shows the data, the model
+                and the deviations of the `distributions` that lie furthest from the model.
 
         Examples:
             >>> sf_additive.compare_samples(state, {"10": 750, "01": 250}).plot().get_ylabel()
@@ -110,7 +144,13 @@ class SampleReport:
         except ImportError:
             hint = "plot needs Matplotlib: pip install 'sf-qiskit-additive[plot]'"
             raise ImportError(hint) from None
-        ax = pyplot.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
+        if ax is None:
+            drawn = self._furthest(_MOST_PLOTS)
+            figure = pyplot.figure(figsize=(8, 8 if drawn else 4), layout="constrained")
+            grid = figure.add_gridspec(3, len(drawn) or 1, height_ratios=[2, 1, 2])
+            for column, each in enumerate(drawn):
+                draw(each, figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column]))
+            ax = figure.add_subplot(grid[2 if drawn else slice(None), :])
         for place, family in enumerate(self.families):
             tests = len(family.labels)
             x = place + 0.8 * ((np.arange(tests) + 0.5) / tests - 0.5)

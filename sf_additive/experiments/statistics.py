@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
@@ -31,6 +31,10 @@ class Marginal:
     def shape(self) -> tuple[int, ...]:
         return tuple(cap + 1 for cap in self.caps)
 
+    @property
+    def is_of_single_modes(self) -> bool:
+        return all(len(modes) == 1 for modes in self.bins)
+
     def cells(self, patterns: np.ndarray) -> np.ndarray:
         """The flat index of each pattern's cell."""
         index = np.zeros(len(patterns), np.int64)
@@ -54,6 +58,14 @@ class Statistic:
     terms: Sequence[tuple[Marginal, np.ndarray]]
     most: float = math.inf
 
+    @classmethod
+    def sum_of(cls, weights: Iterable[float], statistics: Iterable["Statistic"]) -> "Statistic":
+        terms: dict[Marginal, np.ndarray] = {}
+        for weight, statistic in zip(weights, statistics, strict=True):
+            for marginal, f in statistic.terms:
+                terms[marginal] = terms.get(marginal, 0.0) + weight * f
+        return cls(list(terms.items()))
+
     @functools.cached_property
     def limits(self) -> tuple[float, float]:
         highest = min(sum(f.max() for _, f in self.terms), self.most)
@@ -69,6 +81,31 @@ class Statistic:
         ((marginal, f),) = self.terms
         seen = marginal.histogram(samples.patterns, samples.repeats)
         return Observed(f.ravel(), seen.ravel(), *self.limits)
+
+
+@dataclasses.dataclass(frozen=True)
+class Moment:
+    """A power of the capped total of one bin, less a `centre`."""
+
+    marginal: Marginal
+    centre: float
+    order: int
+
+    @property
+    def statistic(self) -> Statistic:
+        totals = np.arange(self.marginal.caps[0] + 1)
+        return Statistic([(self.marginal, (totals - self.centre) ** self.order)])
+
+    def from_cumulants(self, cumulants: np.ndarray, error: float) -> tuple[float, float]:
+        """Its mean and error. A moment is a polynomial in cumulants with positive coefficients."""
+        shifted = cumulants - self.centre * (np.arange(self.order) == 0)
+        cases = np.array([shifted, np.abs(shifted), np.abs(shifted) + error]).T
+        moments = [np.ones(3)]
+        for n in range(self.order):
+            terms = [math.comb(n, j) * cases[j] * moments[n - j] for j in range(n + 1)]
+            moments.append(np.sum(terms, axis=0))
+        value, size, larger = moments[-1].tolist()
+        return value, larger * (1 + 1e-14) - size
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

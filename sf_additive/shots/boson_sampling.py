@@ -52,7 +52,8 @@ class BosonSampler:
         k = np.arange(common.size)
         flops = k * (16 * 2.0 ** np.minimum(k, 600) + 8 * (k + 2) * len(self._mode_of))
         self.seconds = costs.seconds(
-            flops=float(common @ flops), terms=20 + 5 * len(emission) + modes + 15 * (common @ k)
+            flops=float(common @ flops),
+            terms=20 + 5 * len(emission) + modes + 15 * float(common @ k),
         )
 
     def sample(self, shots: int, options: Options) -> np.ndarray:

@@ -3,10 +3,11 @@
 import dataclasses
 
 import numpy as np
+from scipy.signal import convolve2d
 
-from sf_additive import NoiseModel, compare_samples, fit_noise
+from sf_additive import Histogram, NoiseModel, compare_samples, fit_noise
 from tests.photonic import internal_modes
-from tests.photonic.helpers import haar, program, state_of, through
+from tests.photonic.helpers import haar, ops, program, state_of, through
 
 LEVEL = 0.2
 UNITARY, INPUTS = haar(4, seed=3), [1, 1, 0, 0]
@@ -22,6 +23,13 @@ CASES = {
     "clicks": (UNEVEN, 20_000, True, None, ["indistinguishability", "transmittance"]),
     "two photons": (UNEVEN, 5000, False, 2, ["indistinguishability"]),
     "two clicks": (UNEVEN, 5000, True, 2, ["indistinguishability"]),
+}
+THERMALIZED = {"thermalization": 0.1, "efficiency": 0.4}
+# The pairs of squeezed modes, or 0 for the photons above, and the shots.
+HISTOGRAMS = {
+    "histograms of counts": (0, 50_000),
+    "histograms of 8 detectors": (4, 20_000),
+    "histograms of 40 detectors": (20, 10**6),
 }
 
 
@@ -53,13 +61,68 @@ def calibrate_checks(name, seeds):
     return np.mean(rows, axis=0)
 
 
+def squeezed_pairs(pairs, r=0.8, **noise):
+    """Two-mode squeezers side by side, and the chances of 00, 01, 10 and 11 clicks on one."""
+    efficiency, share = noise.get("efficiency", 1), noise.get("thermalization", 0)
+    n, m = efficiency * np.sinh(r) ** 2, efficiency * (1 - share) * np.sinh(r) * np.cosh(r)
+    one, both = 1 / (1 + n), 1 / ((1 + n) ** 2 - m**2)
+    steps = [(ops.S2gate(r), [k, pairs + k]) for k in range(pairs)]
+    return steps, np.array([both, one - both, one - both, 1 - 2 * one + both])
+
+
+def clicks_of_halves(pairs, chances):
+    """The exact table of the clicks among the first modes of the pairs and among the second."""
+    table = np.ones((1, 1))
+    for _ in range(pairs):
+        table = convolve2d(table, chances.reshape(2, 2))
+    return table
+
+
+def histograms_of(table, bins, shots, rng, clicks=True):
+    """That of two bins, and from the same shots that of their total."""
+    counts = rng.multinomial(shots, table.ravel() / table.sum()).reshape(table.shape)
+    total = np.bincount(np.indices(table.shape).sum(axis=0).ravel(), counts.ravel())
+    whole = [[*bins[0], *bins[1]]]
+    return [Histogram(counts, bins, clicks=clicks), Histogram(total, whole, clicks=clicks)]
+
+
+def counts_of_halves(noise):
+    table = np.zeros((5, 5))
+    for pattern, chance in internal_modes.distribution(UNITARY, INPUTS, noise).items():
+        table[sum(pattern[:2]), sum(pattern[2:])] += chance
+    return table
+
+
+def calibrate_histograms(name, seeds):
+    """As `calibrate_checks`. An interval of the total variation misses if it leaves out 0."""
+    pairs, shots = HISTOGRAMS[name]
+    if pairs:
+        noise, fields = NoiseModel(**THERMALIZED), list(THERMALIZED)
+        steps, chances = squeezed_pairs(pairs, **THERMALIZED)
+        table = clicks_of_halves(pairs, chances)
+    else:
+        noise, fields = NOISE, ["indistinguishability", "transmittance"]
+        steps, table = through(INPUTS, UNITARY), counts_of_halves(NOISE)
+    state, rows = state_of(steps, noise_model=noise), []
+    bins = np.reshape(range(state.num_modes), (2, -1))
+    for seed in range(seeds):
+        data = histograms_of(table, bins, shots, np.random.default_rng(seed), bool(pairs))
+        report = compare_samples(state, data, level=LEVEL, seconds=1, seed=seed)
+        found = fit_noise(program(steps), data, fields, noise_model=noise, delta=LEVEL)
+        missed = any(abs(value - getattr(noise, f)) > value.error for f, value in found.items())
+        missed |= report.distributions[0].total_variation_interval[0] > 0
+        rows.append((not report.passed, missed, found[fields[0]].error))
+    return np.mean(rows, axis=0)
+
+
 def print_checks(seeds):
     """Whether every share lies within its level."""
-    print("\n| Samples | Rejected | Intervals missed | Half-width of indistinguishability |")
+    print("\n| Samples | Rejected | Intervals missed | Half-width of the first field |")
     print("|---|---|---|---|")
     all_passed = True
-    for name in CASES:
-        rejected, missed, width = calibrate_checks(name, seeds)
+    for name in (*CASES, *HISTOGRAMS):
+        calibrate = calibrate_checks if name in CASES else calibrate_histograms
+        rejected, missed, width = calibrate(name, seeds)
         label = name if max(rejected, missed) <= LEVEL else f"FAILED: {name}"
         print(f"| {label} | {rejected:.3f} | {missed:.3f} | {width:.3f} |", flush=True)
         all_passed &= label == name

@@ -105,7 +105,7 @@ class GateMethods(BaseBackend):
         self, phi: float, mode: int, shots: int = 1, select: float | None = None, **kwargs: object
     ) -> np.ndarray:
         op = ops.MeasureHomodyne(phi, None if select is None else select * _unit())
-        return self._run_now(op, [mode], shots) / _unit()
+        return np.asarray(self._run_now(op, [mode], shots) / _unit())
 
     def measure_heterodyne(
         self, mode: int, shots: int = 1, select: complex | None = None, **kwargs: object

@@ -1,7 +1,7 @@
 """What a rounded matrix stands for, if it passes only by its operation's own `tol`.
 
 The value and the error of a query are then those of the matrix given back here. Any other matrix
-comes back as it is, for `optics.channels.matrices` to accept or refuse.
+comes back as it is, for `model.channels.matrices` to accept or refuse.
 """
 
 import numpy as np

@@ -10,14 +10,17 @@ import numpy as np
 import strawberryfields as sf
 from numpy.typing import ArrayLike
 from strawberryfields import ops
+from strawberryfields.program_utils import Command
 
 from additive_core.checks import real_number, whole_number, wrong_type
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import RealEstimate
-from sf_additive.experiments import comparison, fitting
-from sf_additive.experiments.counter import Counter
+from additive_core.running.calls import answered
+from sf_additive.experiments import fitting
+from sf_additive.experiments.comparison import compare
+from sf_additive.experiments.counter import PhotonCounter, Setting
+from sf_additive.experiments.histogram import BinnedShots, Histogram, binned_shots
 from sf_additive.experiments.reading import read_samples
-from sf_additive.experiments.references import Setting
 from sf_additive.experiments.report import SampleReport
 from sf_additive.experiments.samples import Samples
 from sf_additive.model.noise import RANGES, NoiseModel, as_noise_model
@@ -26,15 +29,18 @@ from sf_additive.plugin.state import AdditiveState
 
 # A key may be any object that prints as a pattern, such as a state of Perceval.
 Shots: TypeAlias = ArrayLike | Mapping[Any, int] | str | PathLike[str] | sf.Result
+Data: TypeAlias = Shots | Histogram | Sequence[Histogram]
 
 # The model's values are known to this share of the largest shot noise of a cell.
 _SHARE_OF_NOISE = 0.2
 _SHARE_OF_LEVEL = 1e-3
+# Under `max_seconds`, a family of tests takes so small a part that all of them fit.
+_FAMILIES = 10
 
 
 def compare_samples(
     state: AdditiveState,
-    samples: Shots,
+    samples: Data,
     *,
     level: float = 0.01,
     photons: int | None = None,
@@ -46,11 +52,13 @@ def compare_samples(
 
     It tests one- and two-mode marginals, two-point correlators, binned counts and sums over the
     modes. The p-value allows for shot noise, for the model's error and for the number of tests.
+    Of a histogram it tests the cells and the moments, and says how far it lies from the model.
 
     Args:
         state: The state before the detectors, with one mode for each column of the samples.
         samples: An array of shape (shots, modes), a `Result`, `{pattern: count}`, a data set of
-            `sf.apps.data`, or the path of a CSV, JSON, `.npy`, `.npz` or `.mat` file.
+            `sf.apps.data`, or the path of a CSV, JSON, `.npy`, `.npz` or `.mat` file. Or a
+            `Histogram`, or a list of them that come from the same shots.
         level: The largest chance of rejecting samples that do come from the model.
         photons: The total of counts, or of clicks, that the samples were post-selected on.
         clicks: Whether to test clicks. By default, zeros and ones pass if they fit either way.
@@ -60,7 +68,7 @@ def compare_samples(
             is a thousandth of `level`.
 
     Returns:
-        The report, with `passed`, `p_value` and `plot`. It prints as a table.
+        The report, with `passed`, `p_value`, `distributions` and `plot`. It prints as a table.
 
     Raises:
         ValueError: If the samples cannot be read, are ambiguous or have another total.
@@ -83,18 +91,17 @@ def compare_samples(
         raise wrong_type(state, "state", "a state of the 'additive' backend")
     if not 0 < (level := real_number(level, "level")) < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")
-    shots, photons = _read(samples, state.num_modes, photons, clicks)
-    own = _options(
-        dataclasses.replace(state._options, delta=level * _SHARE_OF_LEVEL), shots, options
-    )
-    if own.delta >= level:
+    data, photons = _read(samples, state.num_modes, photons, clicks)
+    base = dataclasses.replace(state._options, delta=level * _SHARE_OF_LEVEL)
+    setting, counter = _setting(data, photons, seconds, base, options), PhotonCounter(state._output)
+    if setting.options.delta >= level:
         raise ValueError(f"delta is part of the p-value, so it must lie below level={level}.")
-    return comparison.compare(Counter(state._output), shots, level, photons, _time(seconds), own)
+    return answered(lambda: compare(counter, data, setting, level), setting.options, 0.0)
 
 
 def fit_noise(
     prog: sf.Program,
-    samples: Shots,
+    samples: Data,
     fit: Sequence[str] = ("indistinguishability",),
     *,
     noise_model: NoiseModel | None = None,
@@ -123,8 +130,8 @@ def fit_noise(
         `{field: value}`. Each `error` is the half-width of the confidence interval.
 
     Raises:
-        ValueError: If a field is unknown, the samples cannot tell two fields apart, or they cannot
-            be read.
+        ValueError: If a field is unknown, the samples cannot tell two fields apart or cannot be
+            read, or the fit does not converge.
         BudgetExceededError: If the model is out of reach.
 
     Examples:
@@ -143,52 +150,76 @@ def fit_noise(
     if not fields or len(set(fields)) < len(fields) or not RANGES.keys() >= set(fields):
         raise ValueError(f"fit must name distinct fields among {', '.join(RANGES)}; not {fit!r}.")
     light, registers, is_threshold = _before_detectors(prog)
-    shots, photons = _read(
-        samples, len(registers), photons, is_threshold if clicks is None else clicks
-    )
-    own = _options(Options(seed=0), shots, options)
+    clicks = is_threshold if clicks is None and not _histograms(samples) else clicks
+    data, photons = _read(_without_heralds(samples, prog), len(registers), photons, clicks)
+    setting = _setting(data, photons, seconds, Options(seed=0), options)
 
-    def counter_of(model: NoiseModel) -> Counter:
+    def counter_of(model: NoiseModel) -> PhotonCounter:
         engine = sf.Engine(AdditiveBackend(noise_model=model))
-        return Counter(engine.run(light, modes=registers).state._output)
+        return PhotonCounter(engine.run(light, modes=registers).state._output)
 
-    setting = Setting(shots.clicks is not False, photons, shots.shots, own, _time(seconds))
-    return fitting.fit(counter_of, noise, fields, shots, setting)
+    def fitted() -> dict[str, RealEstimate]:
+        return fitting.fit(fitting.ModelFamily(counter_of, noise, fields, setting), data)
+
+    return answered(fitted, setting.options, 0.0)
+
+
+def _histograms(source: object) -> list[Histogram]:
+    held = source if isinstance(source, list | tuple) else [source]
+    found = [each for each in held if isinstance(each, Histogram)]
+    return found if len(found) == len(held) else []
 
 
 def _read(
-    source: Shots, modes: int, photons: int | None, clicks: bool | None
-) -> tuple[Samples, int | None]:
+    source: object, modes: int, photons: int | None, clicks: bool | None
+) -> tuple[Samples | list[BinnedShots], int | None]:
     if not isinstance(clicks, bool | np.bool_ | None):
         raise TypeError(f"clicks must be True, False or None, not {clicks!r}.")
     if not modes:
         raise ValueError("There is no mode to count.")
+    photons = None if photons is None else whole_number(photons, "photons", 1)
+    if histograms := _histograms(source):
+        if clicks not in (None, histograms[0].clicks):
+            raise ValueError(f"clicks={clicks} contradicts the Histogram's own clicks.")
+        return binned_shots(histograms, modes), photons
     samples = read_samples(source, modes)
     if clicks:
         merged = Samples.of(np.minimum(samples.patterns, 1), samples.repeats)
         samples = dataclasses.replace(merged, notes=samples.notes)
     if clicks is not None:
         samples = dataclasses.replace(samples, clicks=bool(clicks))
-    if photons is not None:
-        photons = whole_number(photons, "photons", 1)
-        if others := int(samples.repeats[samples.totals != photons].sum()):
-            raise ValueError(
-                f"photons={photons}, and {others:,} of {samples.shots:,} shots have another total. "
-                "Give only the shots of that total, or leave photons out."
-            )
+    if photons and (others := int(samples.repeats[samples.totals != photons].sum())):
+        raise ValueError(
+            f"photons={photons}, and {others:,} of {samples.shots:,} shots have another total. "
+            "Give only the shots of that total, or leave photons out."
+        )
     return samples, photons
 
 
-def _options(base: Options, samples: Samples, given: Mapping[str, object]) -> Options:
-    epsilon = min(_SHARE_OF_NOISE * 0.5 / math.sqrt(samples.shots), 0.01)
-    own = dataclasses.replace(base, epsilon=max(epsilon, 1e-6), progress=False).updated(**given)
-    return dataclasses.replace(own, seed=own.seed_sequence())
-
-
-def _time(seconds: float) -> float:
+def _setting(
+    data: Samples | list[BinnedShots],
+    photons: int | None,
+    seconds: float,
+    base: Options,
+    given: Mapping[str, object],
+) -> Setting:
+    """Whatever `certify` says, a p-value or an interval rests on proven values only."""
+    samples = data if isinstance(data, Samples) else data[0].samples
     if (seconds := real_number(seconds, "seconds")) <= 0:
         raise ValueError(f"seconds must be positive, not {seconds}.")
-    return seconds
+    epsilon = np.clip(_SHARE_OF_NOISE * 0.5 / math.sqrt(samples.shots), 1e-6, 0.01)
+    own = dataclasses.replace(base, epsilon=float(epsilon), progress=False).updated(**given)
+    own = dataclasses.replace(own, seed=own.seed_sequence(), certify=True)
+    seconds = min(seconds, (own.max_seconds or math.inf) / _FAMILIES)
+    return Setting(samples.clicks is not False, photons, samples.shots, own, seconds)
+
+
+def _selections(op: ops.Measurement, registers: list[int]) -> dict[int, complex | None]:
+    """The outcome that is selected on each register, or None where it is drawn."""
+    chosen = [None] * len(registers) if op.select is None else np.array(op.select, object).ravel()
+    if len(chosen) != len(registers):
+        raise ValueError(f"select of {op} has {len(chosen)} entries, for {len(registers)} modes.")
+    return dict(zip(registers, chosen, strict=True))
 
 
 def _before_detectors(prog: sf.Program) -> tuple[sf.Program, list[int], bool | None]:
@@ -198,17 +229,34 @@ def _before_detectors(prog: sf.Program) -> tuple[sf.Program, list[int], bool | N
     light.circuit, light.run_options = [], {}
     for command in prog.circuit:
         op, registers = command.op, [register.ind for register in command.reg]
-        is_drawn = isinstance(op, ops.Measurement) and op.select is None
+        selected = _selections(op, registers) if isinstance(op, ops.Measurement) else {}
+        drawn = [register for register, outcome in selected.items() if outcome is None]
         is_plain = isinstance(op, ops.MeasureFock | ops.MeasureThreshold)
-        if counted.keys() & set(registers) or op.measurement_deps or (is_drawn and not is_plain):
+        if counted.keys() & set(registers) or op.measurement_deps or (drawn and not is_plain):
             raise ValueError(f"prog may draw only counts or clicks, at its end, and has {command}.")
-        if is_drawn and np.any(getattr(op, "dark_counts", None)):
+        if drawn and np.any(getattr(op, "dark_counts", None)):
             raise ValueError("Give the dark counts of prog as dark_count of noise_model.")
-        if is_drawn:
-            counted |= dict.fromkeys(registers, isinstance(op, ops.MeasureThreshold))
-        else:
+        counted |= dict.fromkeys(drawn, isinstance(op, ops.MeasureThreshold))
+        heralds.update(selected.keys() - drawn)
+        if not drawn:
             light.circuit.append(command)
-            heralds.update(registers if isinstance(op, ops.Measurement) else ())
+        elif kept := [register for register in command.reg if register.ind not in drawn]:
+            light.circuit.append(Command(type(op)([selected[each.ind] for each in kept]), kept))
     if not counted:
         return light, [r.ind for r in prog.register if r.ind not in heralds], None
     return light, sorted(counted), any(counted.values())
+
+
+def _without_heralds(source: object, prog: sf.Program) -> object:
+    """The samples of a run have a column for each selected outcome too, which is left out."""
+    selected: dict[int, complex | None] = {}
+    for command in (each for each in prog.circuit if isinstance(each.op, ops.Measurement)):
+        selected |= _selections(command.op, [register.ind for register in command.reg])
+    outcomes = np.array([selected[register] for register in sorted(selected)], object)
+    array, is_drawn = getattr(source, "samples", source), np.equal(outcomes, np.array(None))
+    is_of_a_run = isinstance(array, np.ndarray) and array.shape[1:] == outcomes.shape
+    if not is_of_a_run or is_drawn.all() or not is_drawn.any():
+        return source
+    if (np.asarray(array)[:, ~is_drawn] != outcomes[~is_drawn].astype(complex)).any():
+        raise ValueError("Some shots of samples have another outcome than prog selects.")
+    return np.asarray(array)[:, is_drawn]

@@ -117,6 +117,51 @@ def test_a_fit_to_post_selected_clicks():
     assert abs(value - 0.85) <= value.error < 0.1
 
 
+@pytest.mark.parametrize(
+    ("amplitude", "field", "value", "clicks"),
+    [
+        (5, "efficiency", 0.1, False),
+        (30, "efficiency", 0.02, False),
+        (20, "efficiency", 0.002, True),
+        (1, "dark_count", 12, False),
+    ],
+)
+def test_a_fit_far_from_its_start(amplitude, field, value, clicks):
+    mean = amplitude**2 * value if field == "efficiency" else amplitude**2 + value
+    shots = np.random.default_rng(1).poisson(mean, (5000, 1))
+    found = fit_noise(program([(ops.Coherent(amplitude), [0])]), shots, field, clicks=clicks)[field]
+    assert abs(found - value) <= found.error < value / 5
+
+
+def test_a_large_g2_beside_the_brightness():
+    noise = NoiseModel(brightness=0.4, g2=0.8)
+    found = fit_noise(program(STEPS), drawn(noise, shots=200_000), ["brightness", "g2"])
+    for field, value in found.items():
+        assert abs(value - getattr(noise, field)) <= value.error < 0.05
+
+
+def test_a_fit_that_comes_nowhere_near_is_an_error():
+    shots = np.random.default_rng(1).poisson(60, (2000, 1))
+    with pytest.raises(ValueError, match="not converged"):
+        fit_noise(program([(ops.Coherent(2), [0])]), shots, "efficiency")
+
+
+def test_a_fit_behind_a_partly_selected_measurement():
+    prog = program([*STEPS, (ops.MeasureFock(select=[None, 1, None, None]), range(4))])
+    kept = {k: n for k, n in drawn(NOISE, shots=100_000).items() if k[1] == 1}
+    shots = np.repeat(list(kept), list(kept.values()), axis=0)
+    for samples in (shots, shots[:, [0, 2, 3]]):
+        (value,) = fit_noise(prog, samples, "transmittance", noise_model=NOISE).values()
+        assert abs(value - 0.7) <= value.error < 0.03
+
+
+def test_a_report_shows_in_a_notebook(tmp_path):
+    rows = "".join(f"{''.join(map(str, k))},{n}\n" for k, n in drawn(NOISE).items())
+    (path := tmp_path / "shots.csv").write_text(f"pattern,hits (<b>)\n{rows}")
+    html = compare_samples(state_of(STEPS, noise_model=NOISE), path)._repr_html_()
+    assert html.count("<table>") == 2 and "hits (&lt;b&gt;)" in html and "<b>" not in html
+
+
 def test_bad_input():
     state, prog, samples = state_of(STEPS), program(STEPS), drawn(NoiseModel(brightness=0.7))
     for call, cause in [
