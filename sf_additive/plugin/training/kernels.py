@@ -21,6 +21,7 @@ from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, d
 from additive_core.routes import part_of
 from additive_core.running.calls import answered
 from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
 from sf_additive.model.smoothness import smoothness
 from sf_additive.planning import planner
 from sf_additive.planning.gradients.differences import herald_floor
@@ -103,6 +104,7 @@ def _light(
     free: Light, expressions: Expressions, row: np.ndarray, options: Options
 ) -> tuple[Light, ErrorBound]:
     """The state of one row, and what the round-off of the expressions can do to a fidelity."""
+    check_stopped()
     arguments, drift = expressions.arguments(row)
     if not (light := free.at(arguments)).is_pure:
         raise UnsupportedError(
