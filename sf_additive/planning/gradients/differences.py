@@ -115,7 +115,7 @@ def _value(
     light = query.light.at(arguments + move[1] * (np.arange(arguments.size) == move[0]))
     query = dataclasses.replace(query, light=light)
     if isinstance(query, program.MeanAndVariance):
-        return planner.moment_plans(query)[1].run(options)
+        return planner.mean_and_variance(query, options)[1].run()
     if isinstance(query, program.PureQuery) and query.counted[0]:
         if len(query.counted[0]) > 1 or not light.heralds.modes:
             raise UnsupportedError("Too many modes are measured and prepared again.")

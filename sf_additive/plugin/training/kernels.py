@@ -135,7 +135,8 @@ def _from_kets(left: Sequence[Light], right: Sequence[Light], options: Options) 
     pairs = len(left) * (len(left) - 1) / 2 if right is left else len(left) * len(right)
     if options.method == "sample" or pairs <= len(lights):
         return None
-    seconds = pairs * _PAIR_SECONDS / len(lights)
+    # A quarter of the time of the pairs, since the search for the cutoff may be in vain.
+    seconds = pairs * _PAIR_SECONDS / len(lights) / 4
     own = dataclasses.replace(options, epsilon=0, method="exact", executor=None, progress=False)
     own = dataclasses.replace(
         own, max_terms=min(int(1e9 * seconds), options.max_terms or DEFAULT_MAX_TERMS)

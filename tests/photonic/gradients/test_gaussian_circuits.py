@@ -258,6 +258,16 @@ def test_the_click_queries(source):
         )
 
 
+def test_a_variance_of_many_terms():
+    """That of coherent light with the mean μ is |2Aμ|², and a constant."""
+    form = np.random.default_rng(1).normal(size=(12, 12)) / 20
+    form += form.T
+    prog = program(lambda p: [(ops.Coherent(p[0]), [0])], 1, 6)
+    _, gradient = differentiate(prog, lambda s: s.poly_quad_expectation(form)[1])([0.7])
+    assert gradient.method == "differences"
+    assert abs(gradient[0] - 32 * 0.7 * form[0] @ form[0]) <= gradient.error < 1e-2
+
+
 def test_sixty_squeezed_modes():
     """Thousands of derivatives, checked along one direction against values."""
     pairs = [(m, m + 1) for layer in range(40) for m in range(layer % 2, 59, 2)]
