@@ -44,6 +44,13 @@ class Reduced:
     is_phase_free: bool
     rounding: float
 
+    @classmethod
+    def gaussian(cls, mean: np.ndarray, covariance: np.ndarray) -> "Reduced":
+        """The Gaussian state of exactly these moments."""
+        return cls(
+            ProductInput((), ()), np.empty((len(mean), 0)), covariance, mean, math.inf, False, 0.0
+        )
+
     @property
     def modes(self) -> int:
         return len(self.mean) // 2

@@ -18,19 +18,21 @@ from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating
-from sf_additive.methods.gaussian.sensitivity import MomentErrors, pattern_error
+from sf_additive.methods.gaussian.sensitivity import RATIOS, MomentErrors, pattern_scales
 from sf_additive.model.operators.factors import (
     IDENTITY,
     NO_CLICK,
     Factor,
     FockOperator,
     Ladder,
+    count_projector,
     degree_of,
     operator_norm,
 )
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.clicks import AllClick
 from sf_additive.queries.expectation import Expectation
+from sf_additive.queries.limits import size_of
 
 # Each click that is written as 1 − |0⟩⟨0| doubles the terms.
 MAX_CLICKS = 16
@@ -38,6 +40,8 @@ MAX_CLICKS = 16
 _FAINT = 8.0
 # The counts of faint detectors are cut this far below the rough chance of their clicks.
 _RELATIVE_TAIL = 1e-10
+# Up to this many terms are quoted one by one.
+_FEW_TERMS = 27
 _TOO_LARGE = "Its table would not fit in memory. Ask for fewer photons or a smaller cutoff."
 
 # For each of the first modes, a sum of weighted operators.
@@ -84,7 +88,11 @@ class ClicksBesideCounts(Route[AllClick]):
         whole = Pattern(query.reduced, [*[IDENTITY] * query.dark.size, *factors], errors)
         for choices, cut in whole.clicks_as_sums(query.dark, options.epsilon / 4):
             _, dearest = next(whole.terms([choice[-1:] for choice in choices]))
-            if math.isfinite(seconds := math.prod(map(len, choices)) * dearest.seconds):
+            count = math.prod(map(len, choices))
+            seconds = count * dearest.seconds
+            if count <= _FEW_TERMS:
+                seconds = sum(each.seconds for _, each in whole.terms(choices))
+            if math.isfinite(seconds):
                 compute = functools.partial(_sum_of, whole, choices, ErrorBound(truncation=cut))
                 yield Exact(self.name, seconds, compute, counts_query_error=True)
 
@@ -145,11 +153,23 @@ class Pattern:
         rows, runs = 2 * np.count_nonzero(self.phi != 1), 1 + (self._reference is not self)
         form = costs.seconds(calls=100, flops=rows**3, blas_flops=12 * self.reduced.modes**3)
         form += costs.seconds(steps=8 * rows * len(self.readers) * (rows + len(self.readers)))
-        return runs * form + diagonal.seconds(self.sizes(self.paired), 2 * self.sizes(self.plain))
+        sizes = [self.readers[mode].size for mode in self.paired]
+        return runs * form + diagonal.seconds(sizes, self.plain_sizes)
 
-    def sizes(self, modes: Sequence[int]) -> list[int]:
-        """The levels that are read of these modes."""
-        return [self.readers[mode].size for mode in modes]
+    @functools.cached_property
+    def plain_sizes(self) -> list[int]:
+        """The levels that are read of each plain variable."""
+        return [self.readers[mode].size for mode in self.plain for _ in range(2)]
+
+    @property
+    def entries(self) -> float:
+        """How many coefficients are left once the paired modes are read."""
+        return size_of([*(self.readers[mode].count for mode in self.paired), *self.plain_sizes])
+
+    @functools.cached_property
+    def stiffness(self) -> float:
+        """A bound on the norm of (V + (1 + Φ)/(1 − Φ))⁻¹."""
+        return float(1 / (self.reduced.variances[0] + np.array_equal(self.phi, np.abs(self.phi))))
 
     @functools.cached_property
     def form(self) -> tuple[np.ndarray, np.ndarray]:
@@ -161,8 +181,7 @@ class Pattern:
         modes, phi, errors = [*self.paired, *self.plain], self.phi, self.errors
         variables = [2 * mode + side for mode in modes for side in (1, 0)]
         form, slack = generating.form_at(self.reduced, variables, phi)
-        least, length = self.reduced.variances[0], float(np.linalg.norm(self.reduced.mean))
-        stiffness = 1 / (least + np.array_equal(phi, np.abs(phi)))
+        stiffness, length = self.stiffness, float(np.linalg.norm(self.reduced.mean))
         if math.isinf(
             drift := errors.of_logarithm(2 * np.count_nonzero(phi != 1), length, stiffness)
         ):
@@ -177,19 +196,10 @@ class Pattern:
 
     def value(self) -> tuple[np.ndarray, ErrorBound]:
         """The value, with the axes of any tables among the factors, and its error."""
-        values, errors = self.read(*self.coefficients(self.form[0]))
-        operators = self.readers.values()
-        doubt, chance = self.doubt()
-        error = float(errors.max()) + doubt * math.prod(reader.norm(1) for reader in operators)
-        shape = [n for reader in operators for n in reader.shape]
-        return values.reshape(shape), ErrorBound(round_off=error, truncation=self.cut(chance))
-
-    def coefficients(self, form: np.ndarray, rows: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """`diagonal.coefficients` for these factors."""
         paired = [self.readers[mode] for mode in self.paired]
-        return diagonal.coefficients(
-            form, paired, np.repeat(self.sizes(self.plain), 2).tolist(), rows
-        )
+        values, errors = self.read(*diagonal.coefficients(self.form[0], paired, self.plain_sizes))
+        shape = [n for reader in self.readers.values() for n in reader.shape]
+        return values.reshape(shape), self.error() + ErrorBound(round_off=float(errors.max()))
 
     def read(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plain modes' operators on some `coefficients`, as arrays of shape (rows, entries)."""
@@ -201,69 +211,71 @@ class Pattern:
         values, errors = (each.transpose(order).reshape(len(each), -1) for each in found)
         return values, errors
 
-    def doubt(self) -> tuple[float, float]:
-        """Bounds on what the errors of the form do to a coefficient that is read, and on its size.
+    def error(
+        self, weights: np.ndarray | None = None, doubt: np.ndarray | None = None
+    ) -> ErrorBound:
+        """What the errors of the form and of the operators do to the value.
 
         Since ρ is positive, each coefficient is bounded by the diagonal ones of the `_reference`.
-        """
-        reference = self._reference
-        tables = [FockOperator.counts(size) for size in reference.sizes(reference.paired)]
-        values, errors = diagonal.coefficients(reference.form[0], tables, [])
-        steps = [
-            np.maximum(_lowest(self.readers[mode]) - np.arange(table.size), 0)
-            for mode, table in zip(reference.paired, tables, strict=True)
-        ]
-        missing = functools.reduce(np.add.outer, steps, np.zeros((), np.intp))
-        chances = np.zeros(missing.max() + 1)
-        np.maximum.at(chances, missing.ravel(), (np.abs(values) + errors).ravel())
-        doubt = pattern_error(
-            chances, lambda ratio: np.maximum(self._share(ratio), reference._share(ratio))
-        )
-        return doubt, float(chances[0]) + doubt
 
-    def cut(self, chance: float) -> float:
-        """What the operators' own errors do, if no coefficient that is read exceeds `chance`."""
-        readers = self.readers
-        if not (inexact := [mode for mode, reader in readers.items() if reader.error]):
-            return 0.0
-        norms = {m: readers[m].norm(2) + readers[m].error for m in inexact}
-        excess = math.prod(norms.values()) * sum(readers[m].error / norms[m] for m in inexact)
-        others = {mode: f for mode, f in enumerate(self.factors) if mode not in inexact}
-        if any(readers[mode].is_diagonal for mode in inexact):  # The reference does not trace it.
-            return excess * operator_norm(others) * self.reduced.growth(degree_of(others))
-        return excess * chance * math.prod(readers[m].norm(1) for m in readers if m in others)
+        Args:
+            weights: It is not F that is read but xᵀQxF, where these bound the moduli of Q.
+            doubt: Bounds on the errors of that Q.
+        """
+        shares = np.maximum(self._shares, self._reference._shares) + 1e-300
+        scales = pattern_scales(self._chances, shares)
+        gains = np.ones(1) if weights is None else self._lowered(weights)
+        moved = gains * shares + (0.0 if doubt is None else self._lowered(doubt))
+        norms = {m: r.norm(1 if r.is_diagonal else 2) for m, r in self.readers.items()}
+        rounding = float((scales * moved).min()) * math.prod(norms.values())
+
+        cuts = {m: _cut(r, weights is not None) for m, r in self.readers.items() if r.error}
+        if any(self.readers[mode].is_diagonal for mode in cuts):  # It may err on any level.
+            scales = np.full(1, self.reduced.growth(degree_of(dict(enumerate(self.factors)))))
+        excess = sum(cut / (norms[mode] + cut) for mode, cut in cuts.items())
+        excess *= math.prod(norm + cuts.get(mode, 0.0) for mode, norm in norms.items())
+        return ErrorBound(round_off=rounding, truncation=excess and excess * (scales * gains).min())
 
     def clicks_as_sums(
-        self, dark: np.ndarray, tolerance: float, power: int = 1
+        self, dark: np.ndarray, tolerance: float, rate: float = 0.0
     ) -> Iterator[tuple[Choices, float]]:
         """Ways to write a click on each of the first modes, and the error of each way.
 
         1 − |0⟩⟨0| cancels digits where a click is rare. There the counts from 1 upwards fall
-        quickly, and are summed instead. The first way does so on the most detectors.
+        quickly, and are summed instead, with the one photon apart so that its error stays small.
+        The first way does so on the most detectors.
 
         Args:
             dark: The mean dark count of each detector.
-            power: The chance of the counts that are cut is this power of what it would be.
+            tolerance: The largest error, or 0 for one that is small beside the clicks' chance.
+            rate: If given, the error holds for a derivative too, which moves the moments by this.
         """
+        if not dark.size:
+            yield [], 0.0
+            return
         if dark.size > MAX_CLICKS:
             raise Declined(f"It takes at most {MAX_CLICKS} clicks, not {dark.size}.", True)
         singles = [self.reduced.single(mode) for mode in range(dark.size)]
         spreads = np.array([np.abs(s.variances - 1).max() + s.mean @ s.mean for s in singles])
         ratios = 1 + 1 / (spreads + 2 * self.errors.covariance + self.errors.mean + 1e-30)
         by_mode = dict(enumerate(self.factors))
-        size = max(operator_norm(by_mode) * self.reduced.growth(degree_of(by_mode)), 1e-300)
+        degree = degree_of(by_mode) + 2 * bool(rate)
+        size = max(operator_norm(by_mode) * self.reduced.growth(degree), 1e-300)
+        size *= 1 + rate * (4 * self.reduced.modes) ** 2
         cut = min(tolerance or math.inf, _RELATIVE_TAIL / math.prod(np.minimum(ratios, 1e15)))
-        chance = min(cut / size, 0.5) ** max(power, 1 + bool(degree_of(by_mode))) / (4 * dark.size)
+        chance = min(cut / size, 0.5) ** (1 + bool(degree)) / (4 * dark.size)
         faint = [mode for mode in np.argsort(-ratios) if ratios[mode] > _FAINT and chance]
         for count in reversed(range(len(faint) + 1)):
             choices: list[list[tuple[float, Factor]]] = []
             for mode, quiet in enumerate(np.exp(-dark)):
                 choices.append([(1.0, IDENTITY), (-quiet, NO_CLICK)])
                 if mode in faint[:count]:  # P(n ≥ c) ≤ 4/ratioᶜ, by Chernoff's bound.
-                    levels = max(math.ceil(-math.log(chance) / math.log(ratios[mode])), 2)
-                    some = FockOperator(levels, True, (), (np.arange(levels) > 0)[None] + 0j)
+                    levels = max(math.ceil(-math.log(chance) / math.log(ratios[mode])), 3) + bool(
+                        rate
+                    )
+                    more = FockOperator(levels, True, (), (np.arange(levels) > 1)[None] + 0j)
                     false = [(-math.expm1(-dark[mode]), IDENTITY)] if dark[mode] else []
-                    choices[-1] = [*false, (quiet, some)]
+                    choices[-1] = [*false, (quiet, count_projector(1)), (quiet, more)]
             yield choices, cut * bool(count)
 
     def terms(self, choices: Choices) -> Iterator[tuple[float, "Pattern"]]:
@@ -285,15 +297,43 @@ class Pattern:
                 factors[mode] = IDENTITY
         return self if factors == self.factors else dataclasses.replace(self, factors=factors)
 
-    def _share(self, ratio: np.ndarray) -> np.ndarray:
-        """The `share` of `pattern_error`. A variable lowers its power, with the weight √power."""
-        readers = [self.readers[mode] for mode in (*self.paired, *self.plain)]
-        is_rare = np.repeat([_lowest(r) > 0 for r in readers] + [False], 2)[:-1]
-        roots = np.sqrt(np.repeat([r.size - 1 for r in readers] + [1], 2)[:-1])
-        weights = roots * np.where(is_rare, np.sqrt(ratio)[:, None], 1.0)
-        return np.asarray(
-            np.expm1(np.minimum(np.sum(weights @ self.form[1] * weights, axis=1) / 2, 1))
-        )
+    @functools.cached_property
+    def _chances(self) -> np.ndarray:
+        """The largest diagonal coefficient of the `_reference`, by the photons that it lacks."""
+        reference = self._reference
+        tables = [FockOperator.counts(reference.readers[mode].size) for mode in reference.paired]
+        values, errors = diagonal.coefficients(reference.form[0], tables, [])
+        steps = [
+            np.maximum(_lowest(self.readers[mode]) - np.arange(table.size), 0)
+            for mode, table in zip(reference.paired, tables, strict=True)
+        ]
+        missing = functools.reduce(np.add.outer, steps, np.zeros((), np.intp))
+        chances = np.zeros(missing.max() + 1)
+        np.maximum.at(chances, missing.ravel(), (np.abs(values) + errors).ravel())
+        return chances
+
+    @functools.cached_property
+    def _shares(self) -> np.ndarray:
+        """The `shares` of `pattern_scales`. An error E of the form multiplies F by e^(xᵀEx/2)."""
+        return np.asarray(np.expm1(np.minimum(self._lowered(self.form[1]) / 2, 1)))
+
+    def _lowered(self, matrix: np.ndarray) -> np.ndarray:
+        """For each κ of `RATIOS`, the most that xᵀ·matrix·x makes of the coefficients' bound.
+
+        A variable lowers its power with the weight √power, and may so gain a factor √κ.
+        """
+        readers = [self.readers[mode] for mode in (*self.paired, *self.plain) for _ in range(2)]
+        roots = np.sqrt([*(reader.size - 1 for reader in readers), 1])
+        is_rare = [*(_lowest(reader) > 0 for reader in readers), False]
+        weights = roots * np.where(is_rare, np.sqrt(RATIOS)[:, None], 1.0)
+        return np.asarray(np.sum(weights @ matrix * weights, axis=1))
+
+
+def _cut(reader: FockOperator, is_lowered: bool) -> float:
+    """An operator's error, if need be beside two variables and over their weights."""
+    if not is_lowered or reader.tails is None:
+        return reader.error
+    return float((reader.tails[:3] / max(reader.size - 1, 1) ** (np.arange(3) / 2)).max())
 
 
 def _lowest(reader: FockOperator) -> int:

@@ -1,13 +1,15 @@
 """The gradient of a Gaussian program, exactly and at any size.
 
-⟨:exp(s a† + t a + (Φ − 1)a†a):⟩ is exp(quadratic), and matrix elements are its Taylor coefficients.
-It obeys the heat equation in the moments. So its derivatives by them multiply it by at most two of
-the variables, which only shifts the table of coefficients.
+A term is a Taylor coefficient of F = exp(xᵀ·form·x/2), which obeys the heat equation in the
+moments. With W as in `tilted`, and P the directions of the variables once the detectors have acted,
+its derivative by the mean is PxF, and that by the covariance is (PxxᵀPᵀ − W)F/2. So the gradient
+takes only the coefficients beside the one that is read, and its error is relative as that one's is.
 """
 
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,30 +17,30 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined
+from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.threads import check_stopped
+from sf_additive.methods.gaussian import diagonal
 from sf_additive.methods.gaussian.count_pullback import tilted, tilting_seconds
-from sf_additive.methods.gaussian.taylor import expand
+from sf_additive.methods.gaussian.patterns import Pattern
+from sf_additive.methods.gaussian.sensitivity import MomentErrors
 from sf_additive.model.kernels.products import quadrature_rows
-from sf_additive.model.operators.factors import (
-    Factor,
-    Factors,
-    FockOperator,
-    Ladder,
-    degree_of,
-    operator_norm,
-)
+from sf_additive.model.network.reading import Reading
+from sf_additive.model.operators.factors import IDENTITY, degree_of, operator_norm
+from sf_additive.model.reduced import Reduced
 from sf_additive.queries.gradient import Gradient
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.program import Mean
-from sf_additive.queries.pullback import (
-    ExactPullback,
-    real_rows,
-)
+from sf_additive.queries.pullback import ExactPullback, real_rows
 
 # Each click doubles the terms. More of them are left to the transform.
 _MOST_CLICKS = 4
+# Up to this many quadratures, the derivatives of the moments may be worked out one by one.
+_NARROW = 12
 # a and a† in x and p.
 _LADDERS = np.array([[1, 1], [1j, -1j]]) / 2
+
+# A weight, a product of operators, and the rows of its quadratures in the reading.
+_Term = tuple[complex, Pattern, np.ndarray]
 
 
 def pullback(query: Gradient) -> ExactPullback:
@@ -46,111 +48,138 @@ def pullback(query: Gradient) -> ExactPullback:
     reading, asked = query.gaussian, query.meaning
     if not isinstance(asked, Mean) or asked.totals or len(asked.clicks) > _MOST_CLICKS:
         raise Declined("It takes products of operators on single modes.")
-    terms = [_Coefficients(query, *term) for term in query.terms()]
-    if any(term.entries > MAX_TABLE_ENTRIES + 0.5 for term in terms):
+    found = list(_terms(query, asked))
+    terms = [term for each, _ in found for term in each]
+    if math.isinf(seconds := sum(_seconds(pattern, query.rows) for _, pattern, _ in terms)):
         raise Declined("Its table of Taylor coefficients is too large.", True)
 
     def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
         sums = reading.zeros(query.rows)
-        return sums, ErrorBound(round_off=sum(term.add_to(sums) for term in terms))
+        error = ErrorBound.sum(_add_term(reading, sums, *term) for term in terms)
+        return sums, error + ErrorBound(truncation=sum(cut for _, cut in found))
 
-    return ExactPullback(reading, sum(term.seconds for term in terms), compute)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Coefficients:
-    """One term, as Taylor coefficients of the generating function of its modes."""
-
-    query: Gradient
-    coefficient: complex
-    factors: Factors
-
-    @property
-    def _read(self) -> dict[int, FockOperator]:
-        """For each factor that has variables, by its place, what reads their coefficients."""
-        own = enumerate(self.factors.values())
-        return {i: _reader(f) for i, f in own if isinstance(f, FockOperator) or f.degree}
-
-    @property
-    def entries(self) -> float:
-        return size_of(reader.size**2 for reader in self._read.values())
-
-    @property
-    def seconds(self) -> float:
-        size, count = 2 * len(self.factors), len(self._read)
-        elements = self.query.rows * size**2 * (5 + count) + self.entries * (50 + 5 * count)
-        own = costs.seconds(calls=150 + 20 * count**3, elements=elements)
-        return own + tilting_seconds(size, size**3)
-
-    def add_to(self, sums: np.ndarray) -> float:
-        """Add its value and slopes, and give the error of the answer."""
-        check_stopped()
-        reading, readers = self.query.reading, self._read
-        factors = self.factors or {reading.modes[0]: Ladder()}
-        at = quadrature_rows(np.searchsorted(reading.modes, list(factors)))
-        covariance, mean = reading.covariance[np.ix_(at, at)], reading.mean[at]
-        phi = np.array([[f.phi if isinstance(f, Ladder) else 0 for f in factors.values()]])
-        log, h, w = (each[0] for each in tilted(covariance, mean, phi))
-        sources = np.kron(np.eye(len(factors))[:, list(readers)], _LADDERS)
-        pulled = sources - w @ covariance @ sources
-        form = np.full((sources.shape[1] + 1,) * 2, 2 * log, complex)
-        form[:-1, :-1] = pulled.T @ covariance @ sources
-        form[-1, :-1] = form[:-1, -1] = mean @ pulled
-        table, doubt = _coefficients(form, reading.solving_error, list(readers.values()))
-        own, once, twice = (self.coefficient * t for t in _shifted(table, list(readers.values())))
-
-        value, by_mean, by_covariance, *_ = reading.parts(sums)
-        linear = once.T @ pulled.T
-        curved = np.multiply.outer(own, np.outer(h, h) - w) + pulled @ twice.T @ pulled.T
-        curved += 2 * linear[:, :, None] * h
-        value += real_rows(own, len(sums))
-        by_mean[:, at] += real_rows(np.outer(own, h) + linear, len(sums))
-        by_covariance[:, at[:, None], at] += real_rows(curved / 2, len(sums))
-
-        degree = degree_of(factors)
-        ladder = math.sqrt(degree * (1 + covariance.diagonal().max()) / 2) + np.abs(mean).max()
-        size = operator_norm(factors) * max(float(ladder), 1.0) ** degree * (1 + degree)
-        matrices = [f for f in factors.values() if isinstance(f, FockOperator) and f.error]
-        moved = reading.error + sum(m.error / max(m.norm(2), m.error) for m in matrices)
-        doubt *= math.prod(reader.norm(1) for reader in readers.values()) * sum(table.shape, 1)
-        return abs(self.coefficient) * reading.rounding(size * moved + doubt)
+    return ExactPullback(reading, seconds, compute)
 
 
-def _reader(factor: Factor) -> FockOperator:
-    """a†ᵖΦⁿaᑫ has the coefficient of |p⟩⟨q|, times √(p! q!)."""
-    if isinstance(factor, FockOperator):
-        return factor
-    return Ladder(factor.p, factor.q, 0).truncated(max(factor.p, factor.q) + 1)
+def _terms(query: Gradient, asked: Mean) -> Iterator[tuple[list[_Term], float]]:
+    """Each term of the query with its clicks written out, in the finest way that is quick."""
+    reading = query.gaussian
+    moved = reading.rounding(reading.bound.error) / (4 * reading.bound.steepness)
+    for weight, factors in query.terms(with_clicks=False):
+        modes = [*asked.clicks, *factors] or reading.modes[:1]
+        at = quadrature_rows(np.searchsorted(reading.modes, modes))
+        reduced = Reduced.gaussian(
+            reading.mean[at], reading.covariance[np.ix_(at, at)] + np.eye(at.size)
+        )
+        operators = [factors.get(mode, IDENTITY) for mode in modes]
+        whole, rate = (
+            Pattern(reduced, operators, MomentErrors(moved, moved)),
+            reading.bound.steepness,
+        )
+        for choices, cut in whole.clicks_as_sums(query.dark[list(asked.clicks)], 0.0, rate):
+            terms: list[_Term] = [(weight * w, each, at) for w, each in whole.terms(choices)]
+            if not cut or sum(_seconds(each, query.rows) for _, each, _ in terms) <= QUICK_SECONDS:
+                yield terms, abs(weight) * cut
+                break
 
 
-def _coefficients(
-    form: np.ndarray, relative: float, readers: list[FockOperator]
-) -> tuple[np.ndarray, float]:
-    """The table with a row axis and a column axis for each reader, and a bound on its errors."""
-    sizes = np.repeat([reader.size for reader in readers], 2).astype(np.int64)
-    table, errors = np.zeros(sizes.prod(), complex), np.zeros(sizes.prod())
-    slack, one = np.full(form.shape, relative * (1 + np.abs(form).max())), np.ones(1, complex)
-    expand(form, slack, sizes, one[None], 0 * one, one, table, errors)
-    return table.reshape(sizes), float(errors.max())
+def _seconds(pattern: Pattern, rows: int) -> float:
+    size, count = len(pattern.reduced.mean), 2 * len(pattern.readers) + 1
+    table = rows * size**2 * (5 + count) + 6 * count**2 * pattern.entries
+    if table > 64 * MAX_TABLE_ENTRIES:
+        return math.inf
+    own = costs.seconds(calls=50 + count**2, elements=table) + tilting_seconds(size, size**3)
+    sizes = [pattern.readers[mode].size for mode in pattern.paired]
+    return own + pattern.seconds + 2 * len(sizes) * diagonal.seconds(sizes, pattern.plain_sizes)
 
 
-def _shifted(table: np.ndarray, readers: list[FockOperator]) -> list[np.ndarray]:
-    """What the readers make of the table, times no variable, each one and each pair of them."""
-    tables: dict[tuple[int, ...], np.ndarray] = {(): table}
-    for place, reader in enumerate(readers):
-        before, tables = tables, {}
-        for taken, own in before.items():
-            for count in range(3 - len(taken)):
-                for axes in itertools.combinations_with_replacement((0, 1), count):
-                    moved = own
-                    for axis in axes:
-                        roots = np.sqrt(np.arange(reader.size)).reshape(
-                            -1, *[1] * (own.ndim - 1 - axis)
-                        )
-                        moved = np.roll(moved, 1, axis) * roots
-                    tables[(*taken, *(2 * place + axis for axis in axes))] = reader.read(moved)
-    shape = (2 * len(readers), 2 * len(readers), tables[()].size)
-    found = [np.zeros(shape[2 - order :], complex) for order in range(3)]
-    for taken, own in tables.items():
-        found[len(taken)][taken] = found[len(taken)][taken[::-1]] = own.ravel()
-    return found
+def _add_term(
+    reading: Reading, sums: np.ndarray, weight: complex, pattern: Pattern, at: np.ndarray
+) -> ErrorBound:
+    """Add a term's value and slopes to the cotangent, and give the error of the answer."""
+    check_stopped()
+    covariance, mean = reading.covariance[np.ix_(at, at)], reading.mean[at]
+    _, h, w = (each[0] for each in tilted(covariance, mean, pattern.phi[None]))
+    sources = np.kron(np.eye(at.size // 2)[:, [*pattern.paired, *pattern.plain]], _LADDERS)
+    directions = np.column_stack([sources - w @ covariance @ sources, h])
+    products, errors = _beside(pattern)
+    value, by_mean, by_covariance, *_ = reading.parts(sums)
+    curved = directions @ products @ directions.T - products[:, -1:, -1:] * w
+    value += real_rows(weight * products[:, -1, -1], len(sums))
+    by_mean[:, at] += real_rows(weight * products[:, -1] @ directions.T, len(sums))
+    by_covariance[:, at[:, None], at] += real_rows(weight * curved / 2, len(sums))
+
+    # `crude` bounds the derivative of the form, for derivatives of the moments of size 1.
+    lengths, stiffness = 1 + np.linalg.norm(directions, axis=0), max(pattern.stiffness, 1.0)
+    crude = np.outer(lengths, lengths)
+    crude[-1, -1] += np.count_nonzero(pattern.phi != 1) * 2 * stiffness
+    doubt = stiffness * reading.rounding(reading.error) * crude
+
+    def error_with(own: Pattern, slopes: np.ndarray, doubt: np.ndarray) -> ErrorBound:
+        rounding = float(np.sum(errors * (slopes + doubt), axis=(1, 2)).max())
+        return own.error(slopes, doubt) + ErrorBound(round_off=rounding)
+
+    slopes, largest = reading.bound.steepness * crude, np.abs(products[:, -1, -1]).max()
+    error = error_with(pattern, slopes, doubt)
+    if error.total > 1e-7 * largest and at.size <= _NARROW:
+        error = error_with(pattern, _slopes_of_form(reading, at, directions, w) + doubt, doubt)
+    if error.total > 1e-9:  # The reading's bound for any operator may be the better one.
+        by_mode = dict(enumerate(pattern.factors))
+        size = operator_norm(by_mode) * pattern.reduced.growth(degree_of(by_mode))
+        moved = reading.rounding(reading.error * size * (1 + degree_of(by_mode)))
+        exact = dataclasses.replace(pattern, errors=MomentErrors(0.0, 0.0))
+        other = error_with(exact, slopes, 0 * doubt) + ErrorBound(round_off=moved)
+        error = min(error, other, key=lambda each: each.total)
+    return abs(weight) * error
+
+
+def _slopes_of_form(
+    reading: Reading, at: np.ndarray, directions: np.ndarray, w: np.ndarray
+) -> np.ndarray:
+    """Half the largest derivative of each entry of the form by a parameter. The constant's is at
+    least 1, which stands for the value itself."""
+    size = at.size
+    units = reading.zeros(size + size**2)
+    parts = reading.parts(units)
+    parts.mean[np.arange(size), at] = 1.0
+    parts.covariance[size + np.arange(size**2), np.repeat(at, size), np.tile(at, size)] = 1.0
+    slopes = reading.pull_back(units)[0][:, 1:].T
+    of_covariance, of_mean = slopes[:, size:].reshape(-1, size, size), slopes[:, :size] @ directions
+    of_form = directions.T @ of_covariance @ directions
+    of_form[:, -1] += of_mean
+    of_form[:, :, -1] += of_mean
+    of_form[:, -1, -1] -= np.sum(of_covariance * w, axis=(1, 2))
+    largest = np.abs(of_form).max(axis=0, initial=0.0) / 2
+    largest[-1, -1] += 1
+    return np.asarray(largest)
+
+
+def _beside(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """What the operators read of each xₐx_bF, with 1 as the last variable, and the rounding.
+
+    Both have the shape (entries, variables, variables).
+    """
+    form, pairs = pattern.form[0], len(pattern.paired)
+    counted, count = 2 * pairs, len(form)
+    readers, plain = [pattern.readers[mode] for mode in pattern.paired], pattern.plain_sizes
+    tables = np.zeros((2, count, count, *(reader.count for reader in readers), *plain), complex)
+    if not pairs:
+        tables[:, -1, -1] = np.array(diagonal.coefficients(form, [], plain))[:, 0]
+    for first in range(counted):  # The recurrence gives the products with its first variable.
+        order = [first // 2, *(pair for pair in range(pairs) if pair != first // 2)]
+        variables = [first, first ^ 1, *(2 * pair + side for pair in order[1:] for side in (0, 1))]
+        moved = form[np.ix_(*[[*variables, *range(counted, count)]] * 2)]
+        found = diagonal.coefficients(moved, [readers[i] for i in order], plain, 2 * counted + 1)
+        rows = np.moveaxis(np.moveaxis(found, 1, 1 + order[0]), 1 + pairs, 1)
+        tables[:, -1, -1], tables[:, first, variables] = rows[:, 0], rows[:, 1 + counted :]
+        tables[:, first, -1] = tables[:, -1, first] = rows[:, 1]
+    for axis, size in enumerate(plain):  # A plain variable shifts its own axis.
+        roots = np.sqrt(np.arange(size)).reshape(-1, *[1] * (len(plain) - 1 - axis))
+        for other in itertools.chain([-1], range(counted + axis + 1)):
+            shifted = np.roll(tables[:, -1, other], 1, axis - len(plain)) * roots
+            tables[:, counted + axis, other] = tables[:, other, counted + axis] = shifted
+    values, errors = np.moveaxis(tables.reshape(2, count**2, *tables.shape[3:]), 1, 1 + pairs)
+    values, errors = (
+        each.T.reshape(-1, count, count) for each in pattern.read(values, errors.real)
+    )
+    return values, errors

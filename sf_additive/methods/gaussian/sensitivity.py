@@ -5,7 +5,6 @@ by a share of the chances of the patterns with fewer photons. The methods page h
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -14,7 +13,7 @@ from sf_additive.model.linear import Model
 from sf_additive.model.reduced import Reduced
 
 # The factors by which taking one photon away may be supposed to raise the chance of a pattern.
-_RATIOS = np.geomspace(1, 1e16, 129)
+RATIOS = np.geomspace(1, 1e16, 129)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +46,12 @@ class MomentErrors:
         return first_order / (1 - share)
 
 
-def pattern_error(chances: np.ndarray, share: Callable[[np.ndarray], np.ndarray]) -> float:
-    """A bound on the change of a pattern's chance; infinite if the errors are too large for one.
-
-    If a pattern with j photons fewer has a chance of at most p·κʲ, the change is at most
-    p·`share`(κ). The true chances obey the same bound, so those as computed give p.
+def pattern_scales(chances: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """For each κ of `RATIOS`, a p such that no true chance with j photons fewer exceeds p·κʲ.
 
     Args:
-        chances: For each j from 0, a bound on the computed chances with j photons fewer.
+        chances: For each j from 0, a bound on such chances as they were computed.
+        shares: For each κ, how much of p·κʲ the errors may have moved them by.
     """
-    shares = share(_RATIOS)
-    logs = np.log(np.maximum(chances, 1e-300)) - np.outer(np.log(_RATIOS), np.arange(chances.size))
-    valid = shares < 0.5
-    bounds = np.exp(logs.max(axis=1))[valid] * shares[valid] / (1 - shares[valid])
-    return float(bounds.min(initial=np.inf))
+    logs = np.log(np.maximum(chances, 1e-300)) - np.outer(np.log(RATIOS), np.arange(chances.size))
+    return np.where(shares < 0.5, np.exp(logs.max(axis=1)) / (1 - np.minimum(shares, 0.5)), np.inf)

@@ -17,7 +17,7 @@ from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.gaussian.sensitivity import MomentErrors, pattern_error
+from sf_additive.methods.gaussian.sensitivity import RATIOS, MomentErrors, pattern_scales
 from sf_additive.model.channels.rounding import STEP, conditioning_error
 from sf_additive.model.kernels import double_double
 from sf_additive.model.kernels.double_double import (
@@ -121,13 +121,11 @@ def _all_click(query: AllClick) -> tuple[float, ErrorBound]:
         _subtract_halves(table.reshape(2, -1, 2, 1 << bit), 1)
     chances = np.zeros(count + 1)
     np.maximum.at(chances, _weighted_bits(np.ones(count, np.int8))[::-1], table[0])
-
-    def share(ratio: np.ndarray) -> np.ndarray:
-        gain = 4 * count * np.sqrt(ratio)
-        return np.asarray(2 * gain * (errors.mean + gain * errors.covariance))
-
-    value = float(table[0, -1])
-    error = rounding + pattern_error(chances + rounding, share) + STEP * abs(value)
+    gain, value = 4 * count * np.sqrt(RATIOS), float(table[0, -1])
+    shares = 2 * gain * (errors.mean + gain * errors.covariance)
+    error = (
+        rounding + STEP * abs(value) + (pattern_scales(chances + rounding, shares) * shares).min()
+    )
     error = factor * (error + drift * (abs(value) + error)) + 1e-300
     if error > 1e-6 * factor * value:  # The bound for any probability may be the better one.
         error = min(error, query.error.total + factor * (rounding + STEP) + drift * factor)

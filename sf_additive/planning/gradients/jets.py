@@ -3,18 +3,24 @@
 import dataclasses
 import functools
 
+import numpy as np
+
 from additive_core import plans
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.plans import Plan
+from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.network.point import ParameterPoint
-from sf_additive.model.operators.factors import degree_of, is_polynomial
+from sf_additive.model.operators.factors import PARITY, degree_of, is_polynomial
 from sf_additive.planning import planner
 from sf_additive.planning.gradients.routes import GRADIENT_CHOOSER
 from sf_additive.queries import program
 from sf_additive.queries.gradient import MOST_LADDERS, BoundLight, Discrepancy, Gradient
+from sf_additive.queries.wigner import PEAK
 
 # The square of an observable with more terms is not written out.
 _MOST_SQUARED_TERMS = 64
+_MOST_POINTS = 4096
 # The plans of these queries depend on the values of the arguments, so they are asked whole.
 _WHOLE = program.PureQuery | program.WignerFunction | Discrepancy
 
@@ -45,7 +51,9 @@ class Jets:
             # A fixed number of samples promises an unbiased estimate, which these would not give.
             return node.derivative(functools.partial(self._rule, 0))
         if isinstance(node, planner.QueryPlan) and isinstance(node.query, _WHOLE):
-            return self._leaf(node.query, samples)
+            whole, means = self._leaf(node.query, samples), _as_parities(node.query)
+            rule = functools.partial(self._rule, samples)
+            return whole if means is None else plans.FirstOf([means.derivative(rule), whole])
         if not isinstance(node, planner.JointMean):
             return None
         # Polynomials have routes of their own.
@@ -63,6 +71,34 @@ class Jets:
         if light is None:
             self._lights.append((circuit, light := BoundLight(query.light.detected, self.point)))
         return plans.Leaf(GRADIENT_CHOOSER, Gradient(query, light, samples))
+
+
+def _as_parities(query: program.ProgramQuery) -> Plan | None:
+    """A few points of the Wigner function of heralded Gaussian light, as displaced parities.
+
+    Differences would divide their rounding by powers of the heralds' chance.
+    """
+    light, heralds = query.light, query.light.heralds
+    if not isinstance(query, program.WignerFunction) or not (heralds.counts or heralds.clicks):
+        return None
+    grid, weights, (mode,) = query.grid, query.weights, light.modes
+    if grid.x.size * grid.p.size > _MOST_POINTS or any(
+        isinstance(gate, gates.Prepare) for gate in light.circuit.gates
+    ):
+        return None
+    light.check_is_state()
+    shifts = [gates.Displace(mode, -complex(x, p) / 2) for p in grid.p for x in grid.x]
+    means = [program.Mean(light.then([shift]), [(1, {mode: PARITY})]) for shift in shifts]
+
+    def table(*parities: np.ndarray) -> np.ndarray:
+        values = PEAK * grid.unit * np.reshape(parities, (grid.p.size, grid.x.size))
+        return values if weights is None else np.tensordot(weights, values, (0, query.axis))
+
+    gain = PEAK * grid.unit * (1.0 if weights is None else max(np.abs(weights).sum(), 1e-300))
+    rounding = (len(means) + 4) * UNIT_ROUNDOFF * gain
+    return plans.Mapped(
+        "As displaced parities:", [*map(planner.plan_of, means)], table, gain, rounding
+    )
 
 
 def _is_short(mean: program.Mean) -> bool:

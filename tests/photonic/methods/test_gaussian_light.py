@@ -60,6 +60,7 @@ def test_the_published_sizes():
     halves = gbs(216).binned_probs([range(108), range(108, 216)], cutoff=128)
     assert halves.samples == 0 and halves.error < 1e-8
     assert halves[52, 52] == pytest.approx(0.00164851884239, abs=1e-14)
+    assert_exact(gbs(144).click_prob(dict.fromkeys(range(12), True)), 1.933447e-6, 5e-13, 1e-11)
     expected = [46.8008177472, 43.524059057, 14.99105]
     assert_exact(gbs(144).click_cumulants(order=3), expected, 5e-6, 1e-4)
     assert_exact(gbs(144).click_cumulants(), expected[:2], 1e-9, 1e-6)
