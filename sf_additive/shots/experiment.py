@@ -74,6 +74,7 @@ class Experiment:
 
     Attributes:
         mode_of: The mode that each register is on.
+        outcomes: The shots of the last measurement that was drawn on each register.
         ancillae: The measurements within gates, each with the register that its gate acts on.
     """
 
@@ -84,6 +85,7 @@ class Experiment:
         self.mode_of = {register: register for register in range(registers)}
         self._next_register = self._mode_count = registers
         self.ancillae: tuple[tuple[int, DetectorReading], ...] = ()
+        self.outcomes: dict[int, np.ndarray] = {}
         self._coming: tuple[int, ...] = ()
         self._gates: list[gates.Gate] = []
         self._circuit: Circuit | None = None
@@ -96,9 +98,8 @@ class Experiment:
 
     def copy(self) -> "Experiment":
         other = copy.copy(self)
-        for name in ("mode_of", "_register_of", "_gates", "_used", "_measured", "_waiting"):
-            setattr(other, name, copy.copy(getattr(self, name)))
-        other._averaged = self._averaged.copy()
+        held = {name: v for name, v in vars(self).items() if isinstance(v, dict | list | set)}
+        vars(other).update({name: value.copy() for name, value in held.items()})
         return other
 
     @property
@@ -166,8 +167,9 @@ class Experiment:
             self.apply(gates.Displace(each, math.sqrt(reading.dark_counts)) for each in stray)
             self._averaged[register] = AveragedOutcome((mode, *stray), reading.kind == "clicks")
         if is_drawn:
-            self._waiting[mode] = reading
+            self._waiting[mode], self.outcomes[register] = reading, reading.column
         else:
+            self.outcomes.pop(register, None)
             self._renew(register)
 
     def detectors(self, registers: Iterable[int]) -> dict[int, AveragedOutcome]:

@@ -112,8 +112,6 @@ class AdditiveBackend(GateMethods):
         self._begun_with = kwargs
         self._first_registers = num_subsystems
         self._experiment = self._saved = Experiment(num_subsystems, noise)
-        self._outcomes: dict[int, np.ndarray] = {}
-        self._saved_outcomes = self._outcomes
         self._position = 0
 
     def reset(self, pure: bool = True, **kwargs: object) -> None:
@@ -126,7 +124,7 @@ class AdditiveBackend(GateMethods):
     ) -> Iterator[None]:
         """One run of the engine. `options` hold for its measurements and the state it returns."""
         _checked(options)
-        self._saved, self._saved_outcomes = self._experiment.copy(), self._outcomes.copy()
+        self._saved = self._experiment.copy()
         self._programs, self._sources_made = programs, 0
         self._run_options, self._is_running, stream = options, True, self._stream
         if "seed" in options:
@@ -224,7 +222,7 @@ class AdditiveBackend(GateMethods):
         If a command fails, the backend goes back to where the program began.
         """
         if is_first:
-            self._saved, self._saved_outcomes = self._experiment.copy(), self._outcomes.copy()
+            self._saved = self._experiment.copy()
             self._position = 0
         try:
             if op.measurement_deps or self._experiment.is_backed_up:
@@ -233,7 +231,7 @@ class AdditiveBackend(GateMethods):
             if is_last:
                 self._finish_measurements()
         except BaseException:
-            self._experiment, self._outcomes = self._saved, self._saved_outcomes
+            self._experiment = self._saved
             raise
         self._position += 1
         return samples
@@ -285,9 +283,7 @@ class AdditiveBackend(GateMethods):
             for register, reading in zip(registers, readings, strict=True):
                 experiment.measure(register.ind, reading, is_drawn)
                 if is_drawn:
-                    register.val = self._outcomes[register.ind] = reading.column
-                else:
-                    self._outcomes.pop(register.ind, None)
+                    register.val = reading.column
             return samples if is_drawn else None
         return None
 
@@ -295,7 +291,7 @@ class AdditiveBackend(GateMethods):
         """The averaged outcomes that it depends on. Any other must be that of one shot."""
         read = [register.ind for register in op.measurement_deps]
         for register in read:
-            if (shots := len(self._outcomes.get(register, ()))) > 1:
+            if (shots := len(self._experiment.outcomes.get(register, ()))) > 1:
                 raise ValueError(
                     f"{type(op).__name__} depends on q[{register}], whose last measurement took "
                     f"{shots} shots and left the state as it was. Measure it with shots=1."
@@ -306,7 +302,7 @@ class AdditiveBackend(GateMethods):
         def place() -> str:
             return f" (command {self._position}, on {', '.join(f'q[{r}]' for r in registers)})"
 
-        return Call(op, modes, self._outcomes, place)
+        return Call(op, modes, self._experiment.outcomes, place)
 
     def _finish_measurements(self) -> None:
         """The measurements of one run share its `max_seconds`."""

@@ -42,10 +42,10 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[DetectorReading]]
     out = [DetectorReading(kind, column) for column in samples.T]
     if kind == "homodyne":
         out[0].angle, out[0].unit = call.real(0, "phi"), math.sqrt(sf.hbar / 2)
-    for reading, select in zip(out, _for_each_mode(call, "select"), strict=True):
+    for reading, select in zip(out, for_each_mode(op, "select", modes), strict=True):
         if select is not None:
             reading.select = _selected(reading, select, f"select of {call.name}")
-    for reading, mean in zip(out, _for_each_mode(call, "dark_counts"), strict=True):
+    for reading, mean in zip(out, for_each_mode(op, "dark_counts", modes), strict=True):
         reading.dark_counts = real(mean or 0.0, "dark_counts")
         if reading.dark_counts < 0:
             raise ValueError(f"dark_counts must not be negative, as {mean} is.")
@@ -59,15 +59,15 @@ def single_shot_squeezing(call: Call) -> tuple[list[Gate], DetectorReading]:
     return steps, DetectorReading("homodyne", np.zeros(1), angle=math.pi / 2, unit=unit)
 
 
-def _for_each_mode(call: Call, name: str) -> list[object]:
-    if (given := getattr(call.op, name, None)) is None:
-        return [None] * len(call.modes)
-    values = list(np.array(given, object).ravel())
-    if len(values) != len(call.modes):
+def for_each_mode(op: ops.Measurement, name: str, modes: int) -> list[object]:
+    """The entries of its `select` or its `dark_counts`, with None for each that is not given."""
+    given = getattr(op, name, None)
+    values = np.array([None] * modes if given is None else given, object).ravel()
+    if len(values) != modes:
         raise ValueError(
-            f"{name} of {call.name} has {len(values)} entries, for {len(call.modes)} modes."
+            f"{name} of {type(op).__name__} has {len(values)} entries, for {modes} modes."
         )
-    return values
+    return list(values)
 
 
 def _selected(reading: DetectorReading, value: object, name: str) -> complex:

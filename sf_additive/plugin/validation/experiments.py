@@ -26,6 +26,7 @@ from sf_additive.experiments.samples import Samples
 from sf_additive.model.noise import RANGES, NoiseModel, as_noise_model
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
+from sf_additive.plugin.translation.measurements import for_each_mode
 
 # A key may be any object that prints as a pattern, such as a state of Perceval.
 Shots: TypeAlias = ArrayLike | Mapping[Any, int] | str | PathLike[str] | sf.Result
@@ -149,9 +150,11 @@ def fit_noise(
     fields, noise = [fit] if isinstance(fit, str) else list(fit), as_noise_model(noise_model)
     if not fields or len(set(fields)) < len(fields) or not RANGES.keys() >= set(fields):
         raise ValueError(f"fit must name distinct fields among {', '.join(RANGES)}; not {fit!r}.")
-    light, registers, is_threshold = _before_detectors(prog)
+    light, outcomes, is_threshold = _before_detectors(prog)
+    registers = [register for register, outcome in outcomes.items() if outcome is None]
+    registers = registers or [each.ind for each in prog.register if each.ind not in outcomes]
     clicks = is_threshold if clicks is None and not _histograms(samples) else clicks
-    data, photons = _read(_without_heralds(samples, prog), len(registers), photons, clicks)
+    data, photons = _read(_without_heralds(samples, outcomes), len(registers), photons, clicks)
     setting = _setting(data, photons, seconds, Options(seed=0), options)
 
     def counter_of(model: NoiseModel) -> PhotonCounter:
@@ -214,49 +217,41 @@ def _setting(
     return Setting(samples.clicks is not False, photons, samples.shots, own, seconds)
 
 
-def _selections(op: ops.Measurement, registers: list[int]) -> dict[int, complex | None]:
-    """The outcome that is selected on each register, or None where it is drawn."""
-    chosen = [None] * len(registers) if op.select is None else np.array(op.select, object).ravel()
-    if len(chosen) != len(registers):
-        raise ValueError(f"select of {op} has {len(chosen)} entries, for {len(registers)} modes.")
-    return dict(zip(registers, chosen, strict=True))
+def _before_detectors(prog: sf.Program) -> tuple[sf.Program, dict[int, object], bool | None]:
+    """The program without its counting, its measurements, and whether the counting gives clicks.
 
-
-def _before_detectors(prog: sf.Program) -> tuple[sf.Program, list[int], bool | None]:
-    """The program without its counting, the registers counted, and whether they give clicks."""
-    light, heralds = prog._linked_copy(), set[int]()
-    counted: dict[int, bool] = {}
+    Each measured register has its selected outcome, or None if that is drawn.
+    """
+    light, outcomes, clicks = prog._linked_copy(), dict[int, object](), list[bool]()
     light.circuit, light.run_options = [], {}
     for command in prog.circuit:
-        op, registers = command.op, [register.ind for register in command.reg]
-        selected = _selections(op, registers) if isinstance(op, ops.Measurement) else {}
-        drawn = [register for register, outcome in selected.items() if outcome is None]
+        op, registers = command.op, command.reg
+        is_measured = isinstance(op, ops.Measurement)
+        selected = for_each_mode(op, "select", len(registers)) if is_measured else []
+        is_drawn = any(outcome is None for outcome in selected)
         is_plain = isinstance(op, ops.MeasureFock | ops.MeasureThreshold)
-        if counted.keys() & set(registers) or op.measurement_deps or (drawn and not is_plain):
+        is_late = any(outcomes.get(register.ind, 0) is None for register in registers)
+        if is_late or op.measurement_deps or (is_drawn and not is_plain):
             raise ValueError(f"prog may draw only counts or clicks, at its end, and has {command}.")
-        if drawn and np.any(getattr(op, "dark_counts", None)):
+        if is_drawn and np.any(getattr(op, "dark_counts", None)):
             raise ValueError("Give the dark counts of prog as dark_count of noise_model.")
-        counted |= dict.fromkeys(drawn, isinstance(op, ops.MeasureThreshold))
-        heralds.update(selected.keys() - drawn)
-        if not drawn:
+        outcomes |= zip((register.ind for register in registers), selected, strict=False)
+        if not is_drawn:
             light.circuit.append(command)
-        elif kept := [register for register in command.reg if register.ind not in drawn]:
-            light.circuit.append(Command(type(op)([selected[each.ind] for each in kept]), kept))
-    if not counted:
-        return light, [r.ind for r in prog.register if r.ind not in heralds], None
-    return light, sorted(counted), any(counted.values())
+            continue
+        clicks.append(isinstance(op, ops.MeasureThreshold))
+        if kept := [register for register in registers if outcomes[register.ind] is not None]:
+            light.circuit.append(Command(type(op)([outcomes[each.ind] for each in kept]), kept))
+    return light, dict(sorted(outcomes.items())), any(clicks) if clicks else None
 
 
-def _without_heralds(source: object, prog: sf.Program) -> object:
+def _without_heralds(source: object, outcomes: Mapping[int, object]) -> object:
     """The samples of a run have a column for each selected outcome too, which is left out."""
-    selected: dict[int, complex | None] = {}
-    for command in (each for each in prog.circuit if isinstance(each.op, ops.Measurement)):
-        selected |= _selections(command.op, [register.ind for register in command.reg])
-    outcomes = np.array([selected[register] for register in sorted(selected)], object)
-    array, is_drawn = getattr(source, "samples", source), np.equal(outcomes, np.array(None))
-    is_of_a_run = isinstance(array, np.ndarray) and array.shape[1:] == outcomes.shape
-    if not is_of_a_run or is_drawn.all() or not is_drawn.any():
+    selected = {k: outcome for k, outcome in enumerate(outcomes.values()) if outcome is not None}
+    array = getattr(source, "samples", source)
+    is_mixed = 0 < len(selected) < len(outcomes)
+    if not (is_mixed and isinstance(array, np.ndarray) and array.shape[1:] == (len(outcomes),)):
         return source
-    if (np.asarray(array)[:, ~is_drawn] != outcomes[~is_drawn].astype(complex)).any():
+    if any((array[:, column] != outcome).any() for column, outcome in selected.items()):
         raise ValueError("Some shots of samples have another outcome than prog selects.")
-    return np.asarray(array)[:, is_drawn]
+    return np.delete(array, list(selected), axis=1)
