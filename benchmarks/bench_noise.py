@@ -7,15 +7,20 @@ The protocol is 15-to-1 distillation. For others, give files in Stim's format:
 
 import argparse
 import importlib.util
+import inspect
 import math
 import time
 from pathlib import Path
 
 import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import RZXGate
 
 from additive_core.running.threads import thread_count
 from benchmarks.harness import Row, best_time, compile_always, duration, ratio_row
 from benchmarks.noisy_workloads import device_ising, distillation, with_noise
+from benchmarks.qubit_workloads import ising_2d
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, logical_error_rate
 
 # Clifft samples runs with up to this many faults, each count on its own.
@@ -50,6 +55,41 @@ def eagle_row():
     ratio = seconds / clean
     name, beside = f"`device_ising(127)`: {value:.4f} ± {error:.0e}", f"no noise: {duration(clean)}"
     return Row(name, duration(seconds), beside, "< 30×", f"{ratio:.3g}×", ratio < 30, error <= 1e-3)
+
+
+def coherent_row():
+    """An over-rotation after each two-qubit gate, in the noise model and written as a gate."""
+    from qiskit_aer.noise import NoiseModel, coherent_unitary_error
+
+    circuit, observable = ising_2d(4, 5, 0.6, 0.7)
+    turn, model, spelled = RZXGate(0.05), NoiseModel(), circuit.copy_empty_like()
+    model.add_all_qubit_quantum_error(coherent_unitary_error(turn.to_matrix()), "rzz")
+    for step in circuit.data:
+        spelled.append(step)
+        if step.name == "rzz":
+            spelled.append(turn, step.qubits)
+    seconds, value, error = timed(AdditiveEstimator(noise_model=model), (circuit, observable))
+    as_gate, wanted, other = timed(AdditiveEstimator(), (spelled, observable))
+    ratio, agrees = seconds / as_gate, abs(value - wanted) <= error + other
+    cells = duration(seconds), f"as gates: {duration(as_gate)}", "< 1.2×", f"{ratio:.3g}×"
+    return Row("Coherent errors on 16 qubits", *cells, ratio < 1.2, agrees)
+
+
+def binding_row():
+    """What the plugin's wrapper adds to `assign_parameters` on a circuit with feedback."""
+    circuit = QuantumCircuit(2, 1)
+    for angle in ParameterVector("θ", 200):
+        circuit.rx(angle, 0)
+        circuit.cx(0, 1)
+        circuit.measure(0, 0)
+        with circuit.if_test((0, 1)):
+            circuit.x(1)
+    values, plain = np.ones(200), inspect.unwrap(QuantumCircuit.assign_parameters)
+    seconds, bound = best_time(lambda: circuit.assign_parameters(values))
+    unwrapped, wanted = best_time(lambda: plain(circuit, values))
+    ratio = seconds / unwrapped
+    cells = duration(seconds), f"Qiskit alone: {duration(unwrapped)}", "< 1.5×", f"{ratio:.3g}×"
+    return Row("Binding a circuit with 200 blocks", *cells, ratio < 1.5, bound == wanted)
 
 
 def clifft_to_a_tenth(text):
@@ -101,6 +141,8 @@ def protocol_row(name, text):
 def rows():
     yield ring_row()
     yield eagle_row()
+    yield coherent_row()
+    yield binding_row()
     yield protocol_row("15-to-1 distillation", distillation(1e-3))
 
 

@@ -194,3 +194,41 @@ def test_break_and_continue_in_nested_loops_act_as_in_aer():
     for label, count in simulator.run(circuit, shots=10**4).result().get_counts().items():
         outcome = dict(zip(circuit.clbits, label[::-1], strict=True))
         assert probability(circuit, outcome, precision=0) == pytest.approx(count / 1e4, abs=0.02)
+
+
+def append_block(circuit, rng, depth, in_loop):
+    for _ in range(rng.integers(2, 4)):
+        qubit, bit, kind = int(rng.integers(2)), int(rng.integers(2)), rng.random()
+        test = circuit.clbits[bit], int(rng.integers(2))
+        if kind < 0.35 or depth > 2:
+            circuit.ry(rng.uniform(0.5, 2), qubit)
+            circuit.cx(qubit, 1 - qubit) if rng.random() < 0.5 else circuit.measure(qubit, bit)
+        elif kind < 0.6 and in_loop:
+            with circuit.if_test(test):
+                circuit.rx(0.4, qubit)
+                circuit.break_loop() if rng.random() < 0.5 else circuit.continue_loop()
+        elif kind < 0.7:
+            with circuit.if_test(test):
+                append_block(circuit, rng, depth + 1, in_loop)
+        elif kind < 0.85 or depth:
+            with circuit.for_loop(range(2)):
+                append_block(circuit, rng, depth + 2, True)
+        else:
+            with circuit.while_loop(test):
+                circuit.reset(2)
+                circuit.ry(np.pi - 0.5 if test[1] == 0 else 0.5, 2)
+                circuit.measure(2, bit)
+                with circuit.if_test((1 - bit, 1)):
+                    circuit.break_loop()
+                circuit.rx(rng.uniform(0.5, 2), qubit)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_loops_against_a_density_matrix_for_each_record(seed):
+    rng, circuit = np.random.default_rng(seed), QuantumCircuit(3, 2)
+    circuit.ry(1.1, [0, 1])
+    circuit.measure([0, 1], [0, 1])
+    append_block(circuit, rng, 0, False)
+    oracle, labels = branches(circuit), ["IIZ", "IZI", "IXX", "IYZ"]
+    wanted = [oracle.value(SparseObservable(label)) for label in labels]
+    assert_within_bound(run(circuit, labels, precision=1e-4), wanted, slack=1e-10)
