@@ -16,7 +16,7 @@ from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.model.transfers import SELECTS
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.builder import Builder
-from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Dynamics
+from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Wiring
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.circuits.size import check_unfolded_size
@@ -48,13 +48,12 @@ def lower(
     rounds, earlier = FIRST_ROUNDS, (0, 1.0)
     while True:
         bindings = Bindings(parameters_of(circuit), np.empty((1, 0)) if values is None else values)
-        builder = Builder(bindings, False)
-        dynamics = Dynamics(builder, circuit.num_qubits, records, rounds)
-        plain = _walked(circuit, builder, dynamics, noise, tolerance)
-        if not dynamics.unfinished:
+        wiring = Wiring(circuit.num_qubits, records, rounds)
+        plain, unfinished = _walked(circuit, bindings, wiring, noise, tolerance)
+        if not unfinished:
             return plain
         goal = tolerance / 4 * (SELECTED_SHARE if plain.is_post_selected else 1)
-        chance, error = _going_on(plain, dynamics.unfinished, goal, options or Options())
+        chance, error = _going_on(plain, unfinished, goal, options or Options())
         if chance <= max(goal - error, error):
             # The chance is that of the lowered gates, so their drift counts once more.
             cut = 2 * (chance + error)
@@ -82,10 +81,9 @@ def lower_free(
 
     def within(drift: float) -> FreeCircuit:
         bindings = Bindings(parameters_of(circuit), values, free)
-        builder = Builder(bindings, False)
-        dynamics = Dynamics(builder, circuit.num_qubits, (), FIRST_ROUNDS)
-        plain = _walked(circuit, builder, dynamics, noise, drift)
-        if dynamics.unfinished:
+        wiring = Wiring(circuit.num_qubits, (), FIRST_ROUNDS)
+        plain, unfinished = _walked(circuit, bindings, wiring, noise, drift)
+        if unfinished:
             raise UnsupportedError(
                 "A while_loop that waits for an outcome has no gradient here: its later rounds "
                 "are rare, but have no bound on their slope. Write a for_loop with a break_loop."
@@ -101,17 +99,18 @@ def lower_free(
 
 def _walked(
     circuit: QuantumCircuit,
-    builder: Builder,
-    dynamics: Dynamics,
+    bindings: Bindings,
+    wiring: Wiring,
     noise: GateNoise | None,
     tolerance: float,
-) -> Circuit:
+) -> tuple[Circuit, list[int]]:
+    """The plain circuit, and the wires of its unfinished loops."""
     if circuit.num_input_vars or circuit.num_captured_vars:
         raise UnsupportedError(
             "The circuit has input variables, and a pub has no values for them. Use add_var."
         )
     check_unfolded_size(circuit)
-    walker = Walker(builder, tolerance, dynamics)
+    walker = Walker(Builder(bindings, False), tolerance, wiring)
     walker.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise)
     if walker.noiseless:
         warnings.warn(
@@ -120,8 +119,9 @@ def _walked(
             "circuit to the model's basis gates first.",
             stacklevel=3,
         )
-    plain = with_fewer_rotations(walker.finish(tolerance / (4 if dynamics.unfinished else 1)))
-    return dataclasses.replace(plain, trotter=walker.trotter) if walker.trotter else plain
+    plain = with_fewer_rotations(walker.finish(tolerance / (4 if walker.unfinished else 1)))
+    plain = dataclasses.replace(plain, trotter=walker.trotter) if walker.trotter else plain
+    return plain, walker.unfinished
 
 
 def _going_on(

@@ -41,7 +41,7 @@ from qiskit_additive.plugin.circuits.nonunitary.channels import (
     without_gates,
 )
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
-from qiskit_additive.plugin.circuits.nonunitary.dynamics import Dynamics
+from qiskit_additive.plugin.circuits.nonunitary.dynamics import NO_WIRING, Dynamics, Wiring
 from qiskit_additive.plugin.circuits.nonunitary.noise import (
     ErrorTemplates,
     GateNoise,
@@ -76,17 +76,28 @@ class Walker:
         trotter: The drift of the product formulas, once `finish` has chosen them.
     """
 
-    def __init__(
-        self, builder: Builder, tolerance: float, dynamics: Dynamics | None = None
-    ) -> None:
-        self.dynamics = dynamics or Dynamics(builder, 0, ())
+    def __init__(self, builder: Builder, tolerance: float, wiring: Wiring = NO_WIRING) -> None:
         self.noiseless: set[str] = set()
         self.trotter = 0.0
         self._builder = builder
+        self._wiring = wiring
+        self._dynamics = Dynamics(builder, wiring) if wiring.records else None
         self._tolerance = tolerance
         # Their shares of the tolerance are known only once all have been met.
         self._approximations: list[tuple[int, Approximation]] = []
         self._known: ErrorTemplates = {}
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The classical side, which a circuit of gates and noise alone never needs."""
+        if self._dynamics is None:
+            self._dynamics = Dynamics(self._builder, self._wiring)
+        return self._dynamics
+
+    @property
+    def unfinished(self) -> list[int]:
+        """For each `while_loop` that was cut short, a wire that is 1 where it goes on."""
+        return self._dynamics.unfinished if self._dynamics else []
 
     def walk(
         self,
@@ -128,8 +139,9 @@ class Walker:
                 self._add_noisy(operation, qubits, bits, noise)
 
     def finish(self, tolerance: float) -> Circuit:
-        self.dynamics.finish()
-        tolerance *= SELECTED_SHARE if self.dynamics.is_post_selected else 1
+        if self._dynamics:
+            self._dynamics.finish()
+            tolerance *= SELECTED_SHARE if self._dynamics.is_post_selected else 1
         for use, approximation in self._approximations:
             template, parameters = approximation(tolerance / len(self._approximations))
             self._builder.fill(use, template, parameters)

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -49,26 +49,32 @@ MAX_ROUNDS = 2**10
 AddBlock = Callable[[QuantumCircuit], None]
 
 
-class Dynamics:
-    """The qubits keep their numbers, and record i is the qubit that comes i after them.
+class Wiring(NamedTuple):
+    """The `qubits` of a circuit keep their numbers, and record i is the qubit that comes i after.
 
     Attributes:
-        unfinished: For each `while_loop` that was cut short, a wire that is 1 where it goes on.
+        records: The parities of classical bits that are wanted at the end.
+        rounds: A `while_loop` is cut short after so many of those that not every run takes.
     """
 
-    def __init__(
-        self, builder: Builder, qubits: int, records: Sequence[Sequence[Clbit]], rounds: int = 0
-    ) -> None:
-        """Each of `records` is a parity of classical bits that is wanted at the end.
+    qubits: int = 0
+    records: Sequence[Sequence[Clbit]] = ()
+    rounds: int = 0
 
-        A `while_loop` is cut short after so many `rounds` that not every run takes.
-        """
-        self.memory = Memory(builder, qubits + len(records))
+
+NO_WIRING = Wiring()
+
+
+class Dynamics:
+    """Adds the wires and the gates that stand for the classical side of a circuit."""
+
+    def __init__(self, builder: Builder, wiring: Wiring) -> None:
+        self.memory = Memory(builder, wiring.qubits + len(wiring.records))
         self.is_post_selected = False
         self.unfinished: list[int] = []
         self._builder = builder
-        self._records = dict(enumerate(records, qubits))
-        self._rounds = rounds
+        self._records = dict(enumerate(wiring.records, wiring.qubits))
+        self._rounds = wiring.rounds
         # Whether a run is inside each of the nested blocks. Each implies those before it.
         self._conditions = [TRUE]
         # For each running loop, the place of its own condition there. That of its round follows.
