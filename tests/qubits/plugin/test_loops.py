@@ -18,6 +18,7 @@ from qiskit_additive import (
     probability,
     validate,
 )
+from qiskit_additive.plugin.circuits.nonunitary import dynamics
 from tests.qubits.dynamic_circuits import branches
 from tests.qubits.oracles import assert_within_bound, run
 
@@ -82,6 +83,19 @@ def test_what_would_unfold_without_end_is_counted_first(make):
     for ask in (lambda c: run(c, "Z"), lambda c: probability(c, "0")):
         with pytest.raises(BudgetExceededError, match="loops and definitions"):
             ask(make())
+
+
+def test_nested_counters_are_refused_as_they_unfold(monkeypatch):
+    monkeypatch.setattr(dynamics, "MAX_ROUNDS_IN_ALL", 2000)
+    circuit, zero = QuantumCircuit(1), expr.lift(0, types.Uint(10))
+    outer, inner = (circuit.add_var(name, zero) for name in ("outer", "inner"))
+    with circuit.while_loop(expr.less(outer, 1000)):
+        circuit.store(inner, zero)
+        with circuit.while_loop(expr.less(inner, 1000)):
+            circuit.store(inner, expr.add(inner, 1))
+        circuit.store(outer, expr.add(outer, 1))
+    with pytest.raises(BudgetExceededError, match="2,000 rounds in all"):
+        run(circuit, "Z")
 
 
 def attempt(circuit, angle=0.5):

@@ -27,7 +27,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.classical import expr
 
-from additive_core.errors import UnsupportedError
+from additive_core.errors import BudgetExceededError, UnsupportedError
 from qiskit_additive.model.circuit import PauliStrings
 from qiskit_additive.model.transfers import PROJECTOR
 from qiskit_additive.plugin.circuits.builder import IDLE, Builder
@@ -43,8 +43,9 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     word_of,
 )
 
-# The most rounds of a `while_loop` that are written out.
-MAX_ROUNDS = 2**10
+# The most rounds that are written out for one `while_loop`, and for all together. Their number is
+# not known beforehand, so nested loops are counted as they unfold.
+MAX_ROUNDS, MAX_ROUNDS_IN_ALL = 2**10, 2**14
 
 AddBlock = Callable[[QuantumCircuit], None]
 
@@ -74,7 +75,7 @@ class Dynamics:
         self.unfinished: list[int] = []
         self._builder = builder
         self._records = dict(enumerate(wiring.records, wiring.qubits))
-        self._rounds = wiring.rounds
+        self._rounds, self._rounds_in_all = wiring.rounds, 0
         # Whether a run is inside each of the nested blocks. Each implies those before it.
         self._conditions = [TRUE]
         # For each running loop, the place of its own condition there. That of its round follows.
@@ -258,6 +259,12 @@ class Dynamics:
                 raise UnsupportedError(
                     f"A while_loop may never end: no run leaves it in {MAX_ROUNDS:,} rounds. Check "
                     "its condition, or write a for_loop."
+                )
+            self._rounds_in_all += 1
+            if self._rounds_in_all > MAX_ROUNDS_IN_ALL:
+                raise BudgetExceededError(
+                    f"The circuit's while_loops take more than {MAX_ROUNDS_IN_ALL:,} rounds in "
+                    "all. Nest fewer of them, or ask for a looser precision."
                 )
             uncertain += going_on != entering
             with self._under(going_on):
