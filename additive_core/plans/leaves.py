@@ -1,16 +1,20 @@
 """The plans that do no arithmetic: a query, a known value, a kept one, and a list of fallbacks."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.plans.plan import Plan, Rule, is_limited
+from additive_core.plans.plan import Delegating, Plan, Rule, is_limited
 from additive_core.results import Estimate
 from additive_core.routes import Choice, Chooser, Explanation, Query
-from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.routes.chooser import QUICK_SECONDS, TURNS
 from additive_core.routes.explanation import RouteRow
+
+Answer = TypeVar("Answer")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +51,13 @@ class Leaf(Plan):
         return self.choice(options).exact_seconds
 
     def explain(self, options: Options) -> Explanation:
-        return self.choice(options).explain()
+        """Only a run tells whether a trial answers, so one that leads has its first short turn."""
+        table = (choice := self.choice(options)).explain()
+        if table.chosen is None or not math.isnan(table.total_seconds):
+            return table
+        if (result := choice.exact_within(TURNS[0])) is not None:
+            return choice.explain(result.method)
+        return choice.explain(table.chosen if choice.planned is None else choice.planned.name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,7 +87,7 @@ class ExactLeaf(Leaf):
         return seconds
 
     def explain(self, options: Options) -> Explanation:
-        table = self.choice(dataclasses.replace(options, method="exact")).explain()
+        table = super().explain(dataclasses.replace(options, method="exact"))
         if table.chosen is not None and not table.total_seconds > self.within:
             return table
         return Explanation(str(self), (RouteRow("short cut", note="No exact route is quick."),))
@@ -101,7 +111,7 @@ class Known(Plan):
 
 
 @dataclasses.dataclass(eq=False)
-class Kept(Plan):
+class Kept(Delegating):
     """A part that several plans share. It runs again only if its last result is too rough."""
 
     plan: Plan
@@ -120,11 +130,8 @@ class Kept(Plan):
             last = self.last = self.plan.run(options)
         return last
 
-    def seconds(self, options: Options) -> float:
-        return self.plan.seconds(options)
-
-    def explain(self, options: Options) -> Explanation:
-        return self.plan.explain(options)
+    def delegate(self, options: Options) -> Plan:
+        return self.plan
 
     def chain_rule(self, rule: Rule) -> Plan:
         return self.plan.derivative(rule)
@@ -134,7 +141,8 @@ class Kept(Plan):
 class FirstOf(Plan):
     """Several ways to the same value, of which the first that does not refuse gives it.
 
-    If all refuse, the first refusal for cost stands. With method="sample" it stands at once.
+    If all refuse, the refusal with the cheapest remedy stands. With method="sample", a refusal for
+    cost stands at once.
     """
 
     plans: Sequence[Plan]
@@ -143,22 +151,10 @@ class FirstOf(Plan):
         return "The first of these ways that is not refused"
 
     def run(self, options: Options) -> Estimate:
-        refusals: list[Exception] = []
-        for plan in self.plans:
-            try:
-                return plan.run(options)
-            except (BudgetExceededError, UnsupportedError) as refusal:
-                _note(refusal, refusals, options)
-        raise _standing(refusals)
+        return self._first(lambda plan: plan.run(options), options)
 
     def seconds(self, options: Options) -> float:
-        refusals: list[Exception] = []
-        for plan in self.plans:
-            try:
-                return plan.seconds(options)
-            except (BudgetExceededError, UnsupportedError) as refusal:
-                _note(refusal, refusals, options)
-        raise _standing(refusals)
+        return self._first(lambda plan: plan.seconds(options), options)
 
     def explain(self, options: Options) -> Explanation:
         tried: list[Explanation] = []
@@ -173,22 +169,36 @@ class FirstOf(Plan):
         return Explanation(str(self), rows, tuple(tried))
 
     def chain_rule(self, rule: Rule) -> Plan:
-        jets: list[Plan] = []
-        refusals: list[Exception] = []
+        jets = []
+        for plan in self.plans:
+            with contextlib.suppress(UnsupportedError):
+                jets.append(plan.derivative(rule))
+        return FirstOf(jets) if jets else self.plans[0].derivative(rule)
+
+    def _first(self, ask: Callable[[Plan], Answer], options: Options) -> Answer:
+        too_costly: list[BudgetExceededError] = []
+        reasons: list[str] = []
         for plan in self.plans:
             try:
-                jets.append(plan.derivative(rule))
+                return ask(plan)
             except UnsupportedError as refusal:
-                refusals.append(refusal)
-        if not jets:
-            raise refusals[0]
-        return FirstOf(jets) if len(jets) > 1 else jets[0]
+                reasons.append(str(refusal))
+            except BudgetExceededError as refusal:
+                if options.method == "sample":
+                    raise
+                too_costly.append(refusal.with_traceback(None))
+        if not too_costly:
+            raise UnsupportedError("\n".join(filter(None, dict.fromkeys(reasons))))
+        raise _cheapest(too_costly)
 
 
-def _note(refusal: Exception, refusals: list[Exception], options: Options) -> None:
-    if isinstance(refusal, BudgetExceededError) and options.method == "sample":
-        raise refusal
-    refusals.append(refusal.with_traceback(None))
+def _cheapest(refusals: Sequence[BudgetExceededError]) -> BudgetExceededError:
+    """The first, or the one with the quickest remedy, with the best epsilon of any."""
+    best = min(refusals, key=lambda r: r.larger_budget.seconds if r.larger_budget else math.inf)
+    epsilons = filter(None, (refusal.affordable_epsilon for refusal in refusals))
+    best.affordable_epsilon = min(epsilons, default=None)
+    best.may_estimate = any(refusal.may_estimate for refusal in refusals)
+    return best
 
 
 def _is_over_budget(plan: Plan, options: Options) -> bool:
@@ -197,10 +207,3 @@ def _is_over_budget(plan: Plan, options: Options) -> bool:
     except (BudgetExceededError, UnsupportedError) as refusal:
         return isinstance(refusal, BudgetExceededError)
     return False
-
-
-def _standing(refusals: Sequence[Exception]) -> Exception:
-    for refusal in refusals:
-        if isinstance(refusal, BudgetExceededError):
-            return refusal
-    return UnsupportedError("\n".join(filter(None, dict.fromkeys(map(str, refusals)))))

@@ -7,7 +7,15 @@ import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
-from additive_core.plans.plan import Delegating, Plan, Rule, Share, largest_entry, split
+from additive_core.plans.plan import (
+    ROUNDING_SHARE,
+    Delegating,
+    Plan,
+    Rule,
+    Share,
+    largest_entry,
+    split,
+)
 from additive_core.results import Estimate, bound_of, derived
 
 
@@ -33,7 +41,7 @@ class Mapped(Plan):
         return self.role
 
     def shares(self, options: Options) -> list[Share]:
-        epsilon = options.epsilon / self.gain * (1 - 1e-6 * bool(self.rounding))
+        epsilon = options.epsilon / self.gain * (1 - ROUNDING_SHARE * bool(self.rounding))
         spent = self.error.total / self.gain
         each = split(options, len(self.parts))
         return [Share(p, own, epsilon, spent) for p, own in zip(self.parts, each, strict=True)]

@@ -15,6 +15,8 @@ from additive_core.results import Estimate
 from additive_core.routes import Explanation, part_of
 from additive_core.running.threads import check_stopped
 
+# The share of epsilon that a node keeps back for its own round-off.
+ROUNDING_SHARE = 1e-7
 # Gives the plan of a node's jet, or None to have it made from the jets of the node's parts.
 Rule = Callable[["Plan"], "Plan | None"]
 

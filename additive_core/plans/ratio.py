@@ -31,7 +31,7 @@ from additive_core.routes.chooser import QUICK_SECONDS
 _FIRST_EPSILON = 0.05
 # A chance below this that an exact route cannot tell from 0 is taken to be 0.
 NEGLIGIBLE_CHANCE = 1e-11
-# A quote works the chance out, if that is this quick. Otherwise it supposes a chance of 1.
+# A quote works the chance out as far as each stage is this quick, and takes the bound so far.
 _GLANCE_SECONDS = 0.1
 # The numerator's share of epsilon. The error of the chance takes what it leaves.
 _NUMERATOR_SHARE = 0.6
@@ -72,11 +72,12 @@ class Chance(Plan):
         return self.plan.derivative(rule)
 
     def rough(
-        self, options: Options, check: Callable[[float, str], object] | None = None
+        self, options: Options, check: Callable[[Options, float, str], object] | None = None
     ) -> Estimate:
         """The chance to within a quarter of itself, by estimates of rising precision.
 
-        Before each, `check` is shown an upper bound and a sentence that states it, and may refuse.
+        Before each, `check` is shown its options, an upper bound and a sentence that states that.
+        It may refuse.
         """
         if not is_limited(options):
             self.check_possible(value := self.plan.run(options))
@@ -85,11 +86,11 @@ class Chance(Plan):
         stages: list[Estimate] = []
         for index in itertools.count():
             reason = f"{self.subject} at most {high:.2g}. " if stages else ""
-            if check is not None:
-                check(high, reason)
             own = root.part(index, epsilon=epsilon, delta=options.delta / 2 ** (index + 1))
             if high < self.rarest:
                 own = dataclasses.replace(own, method="exact")
+            if check is not None:
+                check(own, high, reason)
             is_faint = bool(stages) and not stages[-1].samples and high < 100 * NEGLIGIBLE_CHANCE
             if high < NEGLIGIBLE_CHANCE and seconds_or_inf(self.plan, own) > QUICK_SECONDS:
                 raise ValueError(self.impossible)
@@ -108,20 +109,26 @@ class Chance(Plan):
         return derived(value, bound_of(value), *stages)
 
     def likely(self, options: Options) -> float:
-        """What a quote takes the chance to be: a lower bound where that is quick, and else 1."""
-        chance = self.glance(options)
-        return 1.0 if chance is None else float(chance) - chance.error
+        """What a quote takes the chance to be."""
+        return self.glance(options)[0]
 
-    def glance(self, options: Options) -> Estimate | None:
-        """The chance to within a quarter of itself, if an exact route gives that at once."""
-        own = dataclasses.replace(
-            options, epsilon=_FIRST_EPSILON, method="exact", seed=0, executor=None, progress=False
-        )
-        if is_limited(options) and seconds_or_inf(self.plan, own) <= _GLANCE_SECONDS:
-            with contextlib.suppress(BudgetExceededError, UnsupportedError):
-                if float(chance := self.plan.run(own)) > 4 * chance.error:
-                    return chance
-        return None
+    def glance(self, options: Options) -> tuple[float, bool]:
+        """A lower bound and True, if that is found at once. Otherwise an upper bound and False."""
+        highs = [1.0]
+
+        def check(stage: Options, high: float, reason: str) -> None:
+            highs.append(high)
+            if seconds_or_inf(self.plan, stage) > _GLANCE_SECONDS:
+                raise UnsupportedError("")
+
+        # Time alone limits it, so that it can tell by how much a budget is too small.
+        own = Options(options.epsilon, options.delta, seed=0, progress=False)
+        if is_limited(options):
+            with contextlib.suppress(BudgetExceededError, UnsupportedError, ValueError):
+                chance = self.rough(own, check)
+                # Another run's lower bound may be as little as 3/5 of the chance.
+                return (float(chance) - chance.error) * (0.6 if chance.samples else 1.0), True
+        return highs[-1], False
 
     def check_possible(self, value: Estimate) -> None:
         """Raise if nothing but round-off is left of the chance, and that is negligible."""
@@ -185,14 +192,14 @@ class Ratio(Plan):
             value = np.clip(value, -self.norm, self.norm)
         return derived(value, error, top, chance)
 
-    def _check_affordable(self, options: Options, high: float, reason: str) -> None:
+    def _check_affordable(self, options: Options, stage: Options, high: float, reason: str) -> None:
         """Refuse before the chance is sampled any further, if even this one would be too small."""
         try:
             self._above(options, high, reason).seconds()
         except BudgetExceededError as refusal:
-            if (chance := self.chance.glance(options)) is not None:
-                low = float(chance) - chance.error
-                self._above(options, low, self.chance.reason(chance)).seconds()
+            low, is_known = self.chance.glance(options)
+            if is_known:
+                self._above(options, low, f"{self.chance.subject} at least {low:.2g}. ").seconds()
             # The chance may be far below its bound, so no remedy for the bound is sure to do.
             raise BudgetExceededError(refusal.args[0], refusal.cost) from None
 

@@ -10,6 +10,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.leaves import Leaf
 from additive_core.plans.plan import (
+    ROUNDING_SHARE,
     Plan,
     Rule,
     Share,
@@ -115,8 +116,8 @@ class Variance(Plan):
         if is_limited(options) and mean.error * (2 * size + mean.error) > half:
             needed = half / (size + math.sqrt(size**2 + half))
             sources.append(mean := Share(self.mean, second, needed).run())
-        spent = bound_of(mean) * (2 * min(abs(float(mean)), size) + mean.error)
-        square = Share(self.square, last, options.epsilon * (1 - 1e-6), spent.total).run()
+        spent = bound_of(_squared(mean, size))
+        square = Share(self.square, last, options.epsilon * (1 - ROUNDING_SHARE), spent.total).run()
         error = bound_of(square) + spent + ErrorBound(round_off=4 * math.ulp(float(square)))
         return derived(max(float(square) - float(mean) ** 2, 0.0), error, *sources, square)
 

@@ -9,11 +9,12 @@ from typing import cast
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.plans.leaves import Leaf
+from additive_core.plans.leaves import Known, Leaf
 from additive_core.plans.plan import (
+    ROUNDING_SHARE,
     Plan,
     Rule,
     Share,
@@ -25,13 +26,15 @@ from additive_core.plans.plan import (
 from additive_core.results import Estimate, bound_of, derived, exact
 from additive_core.routes import Explanation
 from additive_core.routes.chooser import QUICK_SECONDS
-from additive_core.routes.explanation import RouteRow
 from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import SumSampler
 
 # A longer sum is quoted from this many of its terms, evenly spaced.
 _QUOTED_TERMS = 8
+# With more terms than this, it takes seconds to ask the routes of each.
+_LONG = 1024
 
 _Results = list[tuple[complex, Estimate]]
 
@@ -61,31 +64,37 @@ class Sum(Plan):
         return math.fsum(abs(weight) for weight, _ in self.terms) or 1.0
 
     def shares(self, options: Options) -> list[Share]:
-        epsilon, spent = options.epsilon * (1 - 1e-6) / self.norm, self.error.total / self.norm
-        pairs = zip(self.terms, split(options, len(self.terms)), strict=True)
-        return [Share(plan, own, epsilon, spent) for (_, plan), own in pairs]
+        each = split(options, len(self.terms))
+        return [self._share(plan, own) for (_, plan), own in zip(self.terms, each, strict=True)]
 
     def run(self, options: Options) -> Estimate:
-        self._check_time(options)
+        self._check_quote(options)
         pairs = zip(self.terms, self.shares(options), strict=True)
         return self._total([(weight, share.run()) for (weight, _), share in pairs])
 
     def seconds(self, options: Options) -> float:
         shares = self._quoted_shares(options)
-        seconds = math.fsum(share.seconds() for share in shares)
-        return seconds * len(self.terms) / max(len(shares), 1)
+        try:
+            return self._in_all(shares, [share.seconds() for share in shares])
+        except BudgetExceededError as refusal:
+            if (remedy := refusal.larger_budget) and "max_terms" in remedy.options:
+                refusal.larger_budget = remedy._replace(seconds=remedy.seconds * len(self.terms))
+            raise
 
     def explain(self, options: Options) -> Explanation:
         if not self.terms:
-            row = RouteRow("constant", 0.0, note="It needs no route.", chosen=True)
-            return Explanation("A constant", (row,))
-        parts = [share.explain() for share in self._quoted_shares(options)]
-        if len(parts) == 1 == len(self.terms):
-            return parts[0]
-        shown = max(parts, key=lambda part: (part.chosen is None, part.total_seconds))
-        heading = f"{self}. {'The slowest' if len(parts) == len(self.terms) else 'A slow one'}:"
-        seconds = seconds_or_inf(self, options)
-        return Explanation(heading, shown.rows, (shown,), seconds)
+            return Known(self._total([])).explain(options)
+        if len(shares := self._quoted_shares(options)) == 1:
+            return shares[0].explain()
+        times = []
+        for share in shares:
+            try:
+                times.append(share.seconds())
+            except (BudgetExceededError, UnsupportedError):
+                return Explanation.of_parts(f"{self}. One that is refused:", [share.explain()])
+        shown = shares[int(np.argmax(times))].explain()
+        heading = f"{self}. {'The slowest' if len(shares) == len(self.terms) else 'A slow one'}:"
+        return Explanation(heading, shown.rows, (shown,), self._in_all(shares, times))
 
     def chain_rule(self, rule: Rule) -> Plan:
         if self.error.total or not self.terms:
@@ -93,24 +102,37 @@ class Sum(Plan):
         terms = [(weight, plan.derivative(rule)) for weight, plan in self.terms]
         return Sum(terms, self.is_complex, self.constant, self.error, is_jet=True)
 
-    def _check_time(self, options: Options) -> None:
-        """Each term may fit `max_seconds` where all together do not."""
-        if options.max_seconds is None or len(self.terms) <= 1:
+    def _check_quote(self, options: Options) -> None:
+        """Refuse a long sum at once. Each term may fit `max_seconds` where all together do not."""
+        is_long = len(self.terms) > _LONG
+        if not (is_long or (options.max_seconds is not None and len(self.terms) > 1)):
             return
-        if math.inf > (seconds := seconds_or_inf(self, options)) > options.core_seconds:
+        seconds = self.seconds(options) if is_long else seconds_or_inf(self, options)
+        if math.inf > seconds > options.core_seconds:
             raise BudgetExceededError(
                 f"This is a sum of {len(self.terms):,} terms, which take roughly {seconds:.2g} s "
                 f"of one core, and max_seconds is {options.max_seconds:g}.",
                 larger_budget=options.larger_budget(seconds),
             )
 
-    def _quoted_shares(self, options: Options) -> list[Share]:
-        """The shares of a few terms that stand for all."""
+    def _share(self, plan: Plan, options: Options) -> Share:
+        epsilon = options.epsilon * (1 - ROUNDING_SHARE) / self.norm
+        return Share(plan, options, epsilon, self.error.total / self.norm)
+
+    @property
+    def _quoted_terms(self) -> list[tuple[complex, Plan]]:
+        """A few terms that stand for all. The last, often the costliest, comes first."""
         count = len(self.terms)
-        epsilon, spent = options.epsilon * (1 - 1e-6) / self.norm, self.error.total / self.norm
-        own = dataclasses.replace(options, delta=options.delta / max(count, 1))
-        places = np.linspace(0, count - 1, min(count, _QUOTED_TERMS)).round().astype(int)
-        return [Share(self.terms[place][1], own, epsilon, spent) for place in places]
+        places = np.linspace(count - 1, 0, min(count, _QUOTED_TERMS)).round().astype(int)
+        return [self.terms[place] for place in places]
+
+    def _quoted_shares(self, options: Options) -> list[Share]:
+        own = dataclasses.replace(options, delta=options.delta / max(len(self.terms), 1))
+        return [self._share(plan, own) for _, plan in self._quoted_terms]
+
+    def _in_all(self, shares: Sequence[Share], times: Sequence[float]) -> float:
+        """The time of the sum, from those of its quoted terms."""
+        return math.fsum(times) * len(self.terms) / max(len(shares), 1)
 
     def _total(self, results: _Results) -> Estimate:
         whole = total(results) if results else exact(0.0, NO_ERROR, "constant")
@@ -132,37 +154,37 @@ class PooledSum(Sum):
     terms: Sequence[tuple[complex, Leaf]]
 
     def run(self, options: Options) -> Estimate:
-        self._check_time(options)
+        self._check_quote(options)
         with Share(self, options, options.epsilon, self.error.total).own_options() as rest:
             return self._total(self._results(rest))
 
-    def seconds(self, options: Options) -> float:
-        """The terms that are sampled cost as much as one of them with the weight of all."""
-        summed, pooled, shares = 0.0, 0.0, self._quoted_shares(options)
-        for share in shares:
-            if share.options.method == "sample":
-                pooled = max(pooled, share.seconds())
-            else:
-                summed += share.seconds() * len(self.terms) / len(shares)
-        return summed + pooled
-
     def _quoted_shares(self, options: Options) -> list[Share]:
-        """Each has method="sample" if `run` would sample a sum of terms that are all like it."""
-        shares, count = super()._quoted_shares(options), len(self.terms)
-        for index, share in enumerate(shares):
-            leaf = cast(Leaf, share.plan)
-            own = dataclasses.replace(share.options, epsilon=share.epsilon)
-            seconds, method = leaf.exact_seconds(own) * count, "exact"
-            is_open = seconds > QUICK_SECONDS or options.method == "sample"
-            if is_open and options.method != "exact" and not leaf.prefers_exact:
-                sampling = leaf.choice(own).randomized
-                fits = sampling is not None and sampling.affordable_epsilon is None
-                if math.isinf(seconds) or (fits and sampling and sampling.seconds < seconds):
-                    method = "sample"
-            shares[index] = dataclasses.replace(
-                share, options=dataclasses.replace(share.options, method=method)
-            )
-        return shares
+        """A term that `run` would sample has method="sample", and the weight of all such terms."""
+        terms = cast(list[tuple[complex, Leaf]], self._quoted_terms)
+        is_sampled = [self._would_sample(leaf, options) for _, leaf in terms]
+        weights = np.abs([weight for weight, _ in terms])
+        fraction = float(weights @ is_sampled / weights.sum()) if any(is_sampled) else 1.0
+        exactly, sampling = (dataclasses.replace(options, method=m) for m in ("exact", "sample"))
+        return [
+            Share(leaf, sampling, options.epsilon * (1 - ROUNDING_SHARE) / self.norm / fraction)
+            if sampled
+            else self._share(leaf, exactly)
+            for (_, leaf), sampled in zip(terms, is_sampled, strict=True)
+        ]
+
+    def _would_sample(self, leaf: Leaf, options: Options) -> bool:
+        if options.method == "exact" or leaf.prefers_exact:
+            return False
+        choice = leaf.choice(dataclasses.replace(options, epsilon=options.epsilon / self.norm))
+        if math.isinf(seconds := choice.exact_seconds * len(self.terms)):
+            return True
+        sampling = choice.randomized if seconds > QUICK_SECONDS else None
+        return bool(sampling and sampling.affordable_epsilon is None and sampling.seconds < seconds)
+
+    def _in_all(self, shares: Sequence[Share], times: Sequence[float]) -> float:
+        """The terms that are sampled cost as much as the slowest of them alone."""
+        pooled = np.array([share.options.method == "sample" for share in shares]) * times
+        return super()._in_all(shares, list(times - pooled)) + float(pooled.max())
 
     def _results(self, options: Options) -> _Results:
         # Half of epsilon is open to the exact terms, and what they leave goes to the samples.
@@ -190,7 +212,7 @@ class PooledSum(Sum):
                 with Share(leaf, options, each).own_options():  # A last resort, or the refusal.
                     results.append((weight, choice.run()))
         if samplers:
-            epsilon, spent = options.epsilon * (1 - 1e-6), _error_of(results).total
+            epsilon, spent = options.epsilon * (1 - ROUNDING_SHARE), _error_of(results).total
             with Share(self, options, epsilon, spent).own_options() as rest:
                 results.append((1, estimate_mean(SumSampler(samplers, self.is_complex), rest)))
         return results
@@ -206,7 +228,10 @@ class PooledSum(Sum):
 
     def _exact_seconds(self, own: Options, whole: Options) -> list[float]:
         """The time of each term that is to be exact, and infinity for the others."""
-        seconds = [leaf.exact_seconds(own) for _, leaf in self.terms]
+        seconds = []
+        for _, leaf in self.terms:
+            check_stopped()
+            seconds.append(leaf.exact_seconds(own))
         doubtful = [i for i, (_, leaf) in enumerate(self.terms) if not leaf.prefers_exact]
         is_quick = sum(seconds[index] for index in doubtful) <= QUICK_SECONDS
         if own.method != "auto" or is_quick or not is_limited(own):

@@ -49,9 +49,9 @@ class SamplePlan:
     @property
     def may_centre(self) -> bool:
         """Whether a pilot should look for samples that hardly vary."""
-        has_room = 2 * self.centred_bias.total <= self.epsilon
+        has_margin = 2 * self.centred_bias.total <= self.epsilon
         is_long = 256 <= self.samples <= MOST_SAMPLES / 4
-        return not self.sampler.shape and has_room and is_long
+        return not self.sampler.shape and has_margin and is_long
 
     @property
     def confidence(self) -> bounds.Confidence:
@@ -73,10 +73,10 @@ class SamplePlan:
 
     @property
     def samples(self) -> float:
-        room = self.epsilon - self.bias.total
-        if not room > 0:
+        left = self.epsilon - self.bias.total
+        if not left > 0:
             return math.inf
-        needed = bounds.catoni_samples(self.sampler.second_moment, room, self.confidence)
+        needed = bounds.catoni_samples(self.sampler.second_moment, left, self.confidence)
         return math.floor(needed * (1 + 1e-12)) + 1 if needed < 1e300 else math.inf
 
     @property

@@ -13,7 +13,7 @@ from additive_core.sampling.samplers import Sampler
 
 _FIRST_CHUNK = 16
 # The budget must hold this many times the samples that a modulus of 1 is planned to take.
-_ROOM = 4
+_MARGIN = 4
 
 
 def for_amplitude(options: Options) -> Options:
@@ -24,12 +24,12 @@ def for_amplitude(options: Options) -> Options:
 def estimate_square(sampler: Sampler, options: Options) -> Estimate | None:
     """|mean|² for a mean of modulus up to 1. None if a run could not stop early, or be afforded."""
     plan = SamplePlan(sampler, for_amplitude(options).epsilon, options.delta)
-    if not (plan.stops_early and plan.fits(options.max_samples // _ROOM)):
+    if not (plan.stops_early and plan.fits(options.max_samples // _MARGIN)):
         return None
     target = options.epsilon * (1 - plan.bias.total / plan.epsilon)
     running = SquareBernstein(sampler.bound, sampler.second_moment, target, options.delta)
     chunks = Chunks(
-        min(_ROOM * int(plan.samples) + 1024, options.max_samples), _FIRST_CHUNK, plan.chunk
+        min(_MARGIN * int(plan.samples) + 1024, options.max_samples), _FIRST_CHUNK, plan.chunk
     )
     job, drawn = Job(sampler, options.seed_sequence(), chunks, has_sums=True), 0
     with chunk_sums(job, options, lambda: running.forecast) as results:

@@ -148,7 +148,7 @@ class _Lines:
         transform = self.transform(step)
         lowest = int(transform.lowest[0] - np.rint(self._w / step) @ self._quanta)
         first, padding = divmod(lowest + fine // 2, fine)
-        query = _Bins(self._reduced, transform, fine, padding, self._error)
+        query = _SpectrumBins(self._reduced, transform, fine, padding, self._error)
         result = as_probability(_CHOOSER.answer(query, options))
         heights = np.asarray(result)
         seen = np.flatnonzero(heights >= min(self._tail, heights.max()))
@@ -158,7 +158,7 @@ class _Lines:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Bins:
+class _SpectrumBins:
     """The distribution that `transform` covers, after `padding` zeros, in bins of `fine` steps."""
 
     reduced: Reduced
@@ -169,11 +169,11 @@ class _Bins:
     is_complex = False
 
 
-class _ExactBins(Route[_Bins]):
+class _ExactBins(Route[_SpectrumBins]):
     name = "dft"
-    serves = _Bins
+    serves = _SpectrumBins
 
-    def offers(self, query: _Bins, options: Options) -> Iterator[Exact]:
+    def offers(self, query: _SpectrumBins, options: Options) -> Iterator[Exact]:
         transform, fine, padding = query.transform, query.fine, query.padding
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
@@ -185,14 +185,14 @@ class _ExactBins(Route[_Bins]):
         yield Exact(transform.evaluator.name, transform.seconds, compute)
 
 
-class _SampledBins(Route[_Bins]):
+class _SampledBins(Route[_SpectrumBins]):
     """The Gaussian state made anew, beside one photon whose weight lifts every total above 0."""
 
     name = "fourier"
-    serves = _Bins
+    serves = _SpectrumBins
     stage = Stage.SAMPLED
 
-    def offers(self, query: _Bins, options: Options) -> Iterator[Sampled]:
+    def offers(self, query: _SpectrumBins, options: Options) -> Iterator[Sampled]:
         reduced, transform, modes = query.reduced, query.transform, query.reduced.modes
         if query.fine > 1 or reduced.inputs.states:
             raise Declined(

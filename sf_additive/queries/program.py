@@ -76,7 +76,12 @@ class Mean(ProgramQuery):
     clicks: Sequence[int] = ()
     is_complex: bool = False
     is_probability: bool = False
-    subject = "A mean"
+
+    @property
+    def subject(self) -> str:  # type: ignore[override]
+        if not self.is_probability:
+            return "A mean"
+        return "The chance of a click pattern" if self.clicks else "A probability"
 
     @classmethod
     def of_counts(cls, light: Light, counts: Mapping[int, int]) -> "Mean":
@@ -126,7 +131,9 @@ class Mean(ProgramQuery):
             return {}
         ((weight, factors),), levels = self.terms, {}
         for mode, factor in factors.items():
-            if isinstance(factor, FockOperator) and (factor.is_count or factor.matrices is None):
+            if isinstance(factor, FockOperator) and not factor.error:
+                if not (factor.is_count or factor.matrices is None):
+                    return {}
                 levels |= {} if factor.error else {mode: factor.size - 1}
             elif factor == NO_CLICK:
                 levels[mode] = 0

@@ -32,7 +32,7 @@ from sf_additive.queries.light import Light
 _SHORTENED = 1e-2
 
 
-class Amplitudes(Queries):
+class FockAmplitudes(Queries):
     """The state in the Fock basis, and against other states."""
 
     def trace(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
@@ -106,7 +106,9 @@ class Amplitudes(Queries):
         query = program.Amplitude(self._output, bra, counted=(self._counted, ()))
         return self._answer(query, options, as_complex)
 
-    def overlap(self, other: "Amplitudes", **options: Unpack[OptionKeywords]) -> ComplexEstimate:
+    def overlap(
+        self, other: "FockAmplitudes", **options: Unpack[OptionKeywords]
+    ) -> ComplexEstimate:
         """⟨other|self⟩ of two pure states: a kernel entry before squaring.
 
         Args:
@@ -120,7 +122,7 @@ class Amplitudes(Queries):
             >>> print(round(abs(state.overlap(gaussian)), 4))
             0.3418
         """
-        if not isinstance(other, Amplitudes):
+        if not isinstance(other, FockAmplitudes):
             raise TypeError(f"other must be a state of the 'additive' backend, not {other!r}.")
         if other.num_modes != self.num_modes:
             raise ValueError(

@@ -86,6 +86,18 @@ def test_a_long_sum_is_quoted_whole_and_not_started_above_max_seconds():
     assert "stopped" not in str(refusal.value) and "binned" not in str(refusal.value)
 
 
+def test_explain_foresees_a_refusal_behind_a_rare_herald_and_in_a_long_sum():
+    heralded = state_of([*through([1] * 40, haar(40)), (ops.MeasureFock(select=[1] * 8), range(8))])
+    cats = state_of(through([ops.Catstate(1.0)] * 30, haar(30)), epsilon=1e-3)
+    for state, query, *arguments in [
+        (heralded, "marginal_probs", [10, 11], 4),
+        (cats, "click_prob", dict.fromkeys(range(12), True)),
+    ]:
+        assert state.explain(query, *arguments).chosen is None
+        with pytest.raises(BudgetExceededError):
+            getattr(state, query)(*arguments, seed=1)
+
+
 def test_a_signature_can_be_read():
     state = state_of(PAIRS)
     options = "epsilon=..., delta=..., method=..., seed=..., max_seconds=..., **options"

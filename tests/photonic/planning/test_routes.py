@@ -23,6 +23,7 @@ from sf_additive.queries.light import Light
 from sf_additive.queries.program import Mean
 from tests.photonic.helpers import assert_within, haar, ops, state_of, through
 from tests.photonic.model.test_new_input_state import SingleRail
+from tests.photonic.random_programs import Draws
 
 
 class RailParity(Route):
@@ -84,6 +85,7 @@ def test_explain_computes_nothing_and_names_a_route_that_runs(
     result = getattr(state, query)(*arguments)
     result = result[0] if isinstance(result, tuple) else getattr(result, "captured", result)
     monkeypatch.setattr(Chance, "likely", lambda *_: 1.0)  # A quick herald is worked out.
+    monkeypatch.setattr(chooser.Choice, "exact_within", lambda *_: None)  # So is a short trial.
     for owner, name in (
         (chooser.Choice, "_computed"),
         (chooser, "estimate_mean"),
@@ -92,6 +94,13 @@ def test_explain_computes_nothing_and_names_a_route_that_runs(
         monkeypatch.setattr(owner, name, lambda *_: pytest.fail("It computed."))
     table = state.explain(query, *arguments)
     assert heading in repr(table) and table.chosen in result.method.split("+")
+
+
+def test_explain_tries_a_trial_before_it_names_one():
+    steps = [*Draws(2, 3, 8).program(), (ops.Kgate(0.3), [0]), (ops.BSgate(), [0, 1])]
+    state = state_of(steps)
+    table = state.explain("fock_prob", [1, 0, 0])
+    assert table.chosen == state.fock_prob([1, 0, 0]).method == "term by term"
 
 
 def test_an_error_names_its_parts():
