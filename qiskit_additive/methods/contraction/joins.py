@@ -16,6 +16,7 @@ from additive_core.jit import kernel
 from qiskit_additive.methods.contraction.forms import Span, relations_among
 from qiskit_additive.methods.contraction.tree import Tree
 from qiskit_additive.model.bits import lowest_bit
+from qiskit_additive.model.blocks import prefetch
 
 BATCH, MIXED = 3, 4
 # The columns of `Join.groups`.
@@ -27,6 +28,8 @@ _INDEX = 2**INDEX_BITS - 1
 TILE, LARGE_TILE = 13, 17
 # A tile holds the lowest bits of a large table's index, so that it reads whole lines of the cache.
 LINE = 3
+# The lines of so many blocks further on are fetched meanwhile.
+AHEAD = 3
 # The sum within a tile may run in any order, so a longer one would loosen the bound on round-off.
 LONGEST_SUM = 7
 # A product with a matrix of so few entries is not worth a call of BLAS.
@@ -120,7 +123,7 @@ def _tiled(groups: list[list[int]], widths: list[int]) -> list[int]:
     for number, count, is_line in order:
         widen(number, count, LARGE_TILE * is_line)
     # An entry is gathered once for each tile along the side that it does not lie on.
-    longest = 8 if min(map(len, groups[:BATCH])) > 5 else 5
+    longest = 8 if min(map(len, groups[:BATCH])) > 5 else 6
     for count, number in itertools.product(range(1, longest + 1), range(BATCH)):
         widen(number, count, LARGE_TILE)
     for number, count, _ in order:
@@ -162,7 +165,14 @@ def _addresses(
         if rest:
             pairs[size], seen[count - 1 - size] = pair, rest
             size += 1
-    return _sums(pairs[: 2 * LINE]), _sums(pairs[2 * LINE :])
+    lines = np.zeros(2 * LINE, np.int64)
+    size = 0
+    for pair in pairs[: 2 * LINE]:
+        rest = _reduced(pair >> _SHIFT + 2 << _SHIFT + 2, lines)
+        if rest:
+            size += 1
+            lines[-size] = rest
+    return _sums(pairs[: 2 * LINE]), _sums(pairs[2 * LINE :]), _sums(lines[2 * LINE - size :])
 
 
 @kernel()
@@ -179,8 +189,12 @@ def _copy(
 ) -> None:
     """Gather a tile from a table or, given a `scale`, scatter that multiple of it."""
     shift, mask = unsigned(_SHIFT), unsigned(_INDEX >> 1)
-    for high in places[1]:
-        high ^= base << _SHIFT
+    words, last = table.view(np.int64), places[1].size - 1
+    for k in range(last + 1):
+        ahead = places[1][min(k + AHEAD, last)] ^ base << _SHIFT
+        for line in places[2]:
+            prefetch(words, 2 * ((ahead ^ line) >> _SHIFT))
+        high = places[1][k] ^ base << _SHIFT
         if scale:
             for low in places[0]:
                 entry = tile[unsigned(high ^ low) & mask]

@@ -26,8 +26,10 @@ ROTATION_STEPS, ROTATIONS_PER_CALL = 250, 2**18
 FIRST_PASSES, GROWTH = 100, 1.6
 # The inverse temperatures of a run from a start, of one from the best tree, and after a slice.
 HOT, WARM, COOL = (2.0, 10.0), (3.0, 14.0), (6.0, 16.0)
+# The same for the tree of whole qubits, which settles within so many passes.
+COARSE, COARSE_PASSES = (0.3, 6.0), 1000
 # The search ends once it has taken this share of the time of the contractions that it is for.
-SEARCH_SHARE = 0.3
+SEARCH_SHARE = 0.4
 # The forms of a slice are drawn from so many of the widest boundaries.
 CANDIDATES = 4
 # Tables that fit the memory are sliced further, to be shared out among cores, while a slice takes
@@ -140,7 +142,8 @@ class Search:
         # Where the two starts are close, they take turns.
         if is_new and self._by_qubit.width <= start.width + (4 if number % 2 else -4):
             children, first = _Branches(shape).by_qubit(number)
-            start = _annealed(shape, start._replace(children=children), betas, seed, first)
+            coarse = np.linspace(*COARSE, min(len(betas), COARSE_PASSES))
+            start = _annealed(shape, start._replace(children=children), coarse, seed, first)
         return _annealed(shape, start, betas, seed)
 
 
