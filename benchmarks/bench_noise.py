@@ -1,4 +1,4 @@
-"""Device noise beside Aer, and logical error rates beside Clifft, where that imports.
+"""Device noise beside Aer, and logical error rates beside Clifft, as `clifft_peer` finds it.
 
 The protocol is 15-to-1 distillation. For others, give files in Stim's format:
 
@@ -6,10 +6,7 @@ The protocol is 15-to-1 distillation. For others, give files in Stim's format:
 """
 
 import argparse
-import importlib.util
 import inspect
-import math
-import time
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +15,11 @@ from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import RZXGate
 
 from additive_core.running.threads import thread_count
+from benchmarks.clifft_peer import ask_clifft
 from benchmarks.harness import Row, best_time, compile_always, duration, ratio_row
 from benchmarks.noisy_workloads import device_ising, distillation, with_noise
 from benchmarks.qubit_workloads import ising_2d
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, logical_error_rate
-
-# Clifft samples runs with up to this many faults, each count on its own.
-MOST_FAULTS = 6
-PILOT_SHOTS = 2 * 10**6
 
 
 def timed(estimator, pub):
@@ -92,34 +86,6 @@ def binding_row():
     return Row("Binding a circuit with 200 blocks", *cells, ratio < 1.5, bound == wanted)
 
 
-def clifft_to_a_tenth(text):
-    """Its time to a standard error of 10%, its rate, and that rate's standard error.
-
-    A pilot of each fault count gives the time of a shot and the share that fails. The time is that
-    of compiling and of the best split of the shots, without the pilot.
-    Runs with more faults are left out.
-    """
-    import clifft
-
-    mask = [1] * clifft.compile(text).num_detectors
-    compiling, program = best_time(
-        lambda: clifft.compile(text, postselection_mask=mask, normalize_syndromes=True)
-    )
-    weights = np.ones(1)
-    for chance in program.noise_site_probabilities:
-        weights = np.convolve(weights, [1 - chance, chance])[: MOST_FAULTS + 1]
-    settings, columns = {"seed": 1, "threads": thread_count(), "batch_size": 1024}, []
-    for faults in range(MOST_FAULTS + 1):
-        start = time.perf_counter()
-        shots = clifft.sample_k_survivors(program, PILOT_SHOTS, faults, **settings)
-        columns.append((time.perf_counter() - start, shots.passed_shots, shots.logical_errors))
-    seconds, passed, failed = np.transpose(columns) / PILOT_SHOTS
-    spreads, wrong = weights * np.sqrt(failed * (1 - failed)), weights @ failed
-    needed = (spreads @ np.sqrt(seconds) / (0.1 * wrong)) ** 2
-    error = np.linalg.norm(spreads) / math.sqrt(PILOT_SHOTS)
-    return compiling + needed, wrong / (weights @ passed), error / (weights @ passed)
-
-
 def protocol_row(name, text):
     seconds, result = best_time(lambda: logical_error_rate(text, seed=1), warm=False)
     name = f"{name}: acceptance {result.acceptance:.4f} ± {result.acceptance.error:.0e}"
@@ -128,9 +94,9 @@ def protocol_row(name, text):
     except BudgetExceededError:
         return Row(f"{name}, rate refused", duration(seconds), "", "", "", True)
     name += f", rate {rate:.5e} ± {rate.error:.0e}"
-    if rate.samples or not importlib.util.find_spec("clifft"):
+    if rate.samples or (found := ask_clifft("to_a_tenth", text, thread_count())) is None:
         return Row(name, duration(seconds), "", "", "", True)
-    peer_seconds, peer_rate, spread = clifft_to_a_tenth(text)
+    peer_seconds, peer_rate, spread = found
     peer, agrees = (
         f"Clifft to 10%, {peer_rate:.2e}",
         abs(rate - peer_rate) <= 4 * spread + 0.01 * rate,
