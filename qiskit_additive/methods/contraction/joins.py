@@ -10,13 +10,13 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import uint64 as unsigned
 
-from additive_core.jit import kernel
+from additive_core.jit import instruction, kernel
 from qiskit_additive.methods.contraction.forms import Span, relations_among
 from qiskit_additive.methods.contraction.tree import Tree
 from qiskit_additive.model.bits import lowest_bit
-from qiskit_additive.model.blocks import prefetch
 
 BATCH, MIXED = 3, 4
 # The columns of `Join.groups`.
@@ -131,6 +131,20 @@ def _tiled(groups: list[list[int]], widths: list[int]) -> list[int]:
     return tiled
 
 
+def _emit_prefetch(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+    pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+    fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+    builder.call(fetch, [builder.inttoptr(address, pointer), flag(0), flag(3), flag(1)])
+    return address
+
+
+@instruction(_emit_prefetch, "int64(int64)")
+def _prefetch(address: int) -> int:
+    """Ask for a line of memory to be brought into the cache."""
+    return address
+
+
 @kernel()
 def _sums(moves: np.ndarray) -> np.ndarray:
     found = np.zeros(1 << moves.size, np.int64)
@@ -189,11 +203,11 @@ def _copy(
 ) -> None:
     """Gather a tile from a table or, given a `scale`, scatter that multiple of it."""
     shift, mask = unsigned(_SHIFT), unsigned(_INDEX >> 1)
-    words, last = table.view(np.int64), places[1].size - 1
+    start, last = np.int64(table.ctypes.data), places[1].size - 1
     for k in range(last + 1):
         ahead = places[1][min(k + AHEAD, last)] ^ base << _SHIFT
         for line in places[2]:
-            prefetch(words, 2 * ((ahead ^ line) >> _SHIFT))
+            _prefetch(start + table.itemsize * ((ahead ^ line) >> _SHIFT))
         high = places[1][k] ^ base << _SHIFT
         if scale:
             for low in places[0]:
