@@ -26,26 +26,11 @@ def turn(block: FockBlock, gate: gates.Rotate | gates.Kerr | gates.CrossKerr) ->
     else:
         angle, power = (gate.angle, 1) if isinstance(gate, gates.Rotate) else (gate.kappa, 2)
         largest = abs(angle) * high**power
-        _turn_levels(block.psi, counts[block.modes.index(gate.mode)], high, float(angle), power)
+        phases = np.exp(1j * angle * np.arange(high + 1.0) ** power)
+        block.psi *= phases.take(counts[block.modes.index(gate.mode)])[:, None]
     block.accuracy.round_off += (8 + 2 * largest + 8 * high**2) * UNIT_ROUNDOFF
     if isinstance(gate, gates.Rotate):
         block.accuracy.round_off += gate.error * (high + 1)
-
-
-@kernel()
-def _turn_levels(psi: np.ndarray, counts: np.ndarray, high: int, angle: float, power: int) -> None:
-    """Multiply by exp(i·angle·nᵖ)."""
-    phases = np.empty(high + 1, np.complex128)
-    for n in range(high + 1):
-        phases[n] = complex(math.cos(angle * n**power), math.sin(angle * n**power))
-    flat, rank = psi.reshape(psi.size), psi.shape[1]
-    if rank == 1:
-        for i in range(counts.size):
-            flat[i] *= phases[np.uint16(counts[i])]
-    else:
-        for i in range(counts.size):
-            for column in range(rank):
-                psi[i, column] *= phases[counts[i]]
 
 
 def mix(block: FockBlock, gate: gates.Passive) -> None:

@@ -6,10 +6,7 @@ import numpy as np
 
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
-from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.expectation import Expectation
-
-_POSSIBLE = "The number of photons does not rule the value out."
 
 
 class VanishingTerm(Route[Expectation]):
@@ -24,17 +21,5 @@ class VanishingTerm(Route[Expectation]):
         wanted = sum(matrix.size - 1 for matrix in matrices if matrix.is_count)
         wanted += max(sum(ladder.p for ladder in ladders), sum(ladder.q for ladder in ladders))
         if wanted <= query.reduced.max_photons and all(matrix.norm(1) for matrix in matrices):
-            raise Declined(_POSSIBLE)
+            raise Declined("The number of photons does not rule the value out.")
         yield Exact.known(self.name, np.zeros(query.shape))
-
-
-class VanishingOverlap(Route[Overlap]):
-    """Fock states of different totals."""
-
-    name = "conservation"
-    serves = Overlap
-
-    def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
-        if query.between_fock_states is None or not query.between_fock_states.vanishes:
-            raise Declined(_POSSIBLE)
-        yield Exact.known(self.name, 0j)

@@ -44,9 +44,9 @@ class GlynnOverlap(Route[Overlap]):
     serves = Overlap
 
     def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
-        if query.between_fock_states is None:
+        if (transition := query.between_fock_states) is None:
             raise Declined("It needs Fock states in a passive circuit.")
-        yield transition_sum(query.between_fock_states)
+        yield Exact.known("conservation", 0j) if transition.vanishes else transition_sum(transition)
 
 
 class SampledOverlap(Route[Overlap]):
@@ -82,9 +82,9 @@ class SampledKet(Route[Ket]):
 
 
 def transition_sum(transition: Transition) -> Exact:
-    """The offer of Glynn's sum, over the side with fewer points."""
-    if transition.photons is None or transition.vanishes:
-        raise Declined("It needs equally many photons on both sides, and no displacement.")
+    """The offer of Glynn's sum between equal photon totals, over the side with fewer points."""
+    if transition.photons is None:
+        raise Declined("It takes no displacement.")
     ket, bra = transition.photons
     sides = (transition, bra, ket), (transition.reversed(), ket, bra)
     if not (usable := [side for side in sides if side[0].bound <= _LARGEST_TERM]):
