@@ -133,9 +133,9 @@ def _through_loss(gate: gates.Loss, psi: np.ndarray) -> tuple[np.ndarray, float]
     psi, lost = _gather(((0, row[:, None] * psi[k:]) for k, row in kraus), size)
     if gain > 1:
         size = len(psi)
-        room = np.arange(max(MAX_CUTOFF - size, 1))
+        added = np.arange(max(MAX_CUTOFF - size, 1))
         populations = np.sum(np.abs(psi) ** 2, axis=1)
-        tails = np.sqrt(nbinom.sf(room[:, None], np.arange(size) + 1, 1 / gain) @ populations)
+        tails = np.sqrt(nbinom.sf(added[:, None], np.arange(size) + 1, 1 / gain) @ populations)
         most = int(np.argmax(tails <= max(TOLERANCE / 10, tails[-1]))) + 1
         kraus = gain_kraus(gain, size, most)
         psi, more = _gather(((k, row[:, None] * psi) for k, row in kraus), size + most)

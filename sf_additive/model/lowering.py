@@ -78,7 +78,7 @@ class _Stages:
                 self._waiting[gate.modes[0]] = (gate.state, [])
             else:
                 self._meet(gate.modes)
-                self._states[gate.modes] = gate.state.tensor
+                self._states[gate.modes] = gate.state
         elif isinstance(gate, gates.Conditioned):
             raise UnsupportedError(f"{gate.label} depends on a count that was not drawn.")
         elif isinstance(gate, gates.FreeGate):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import kernel, tiered
 from sf_additive.model.channels.rounding import too_squeezed
 from sf_additive.model.kernels import single_photons
@@ -58,8 +59,16 @@ class Reduced:
     @functools.cached_property
     def seconds(self) -> float:
         """The rough time of `characteristic` for one point."""
-        linear = 4e-11 * self._linear_map.size + 2.5e-10 * len(self._linear_map)
-        return 6e-9 + linear + sum(group.seconds for group, _ in self.inputs.groups)
+        matrix = self._linear_map
+        linear = costs.seconds(steps=6, flops=2 * len(matrix), blas_flops=1.6 * matrix.size)
+        return linear + sum(group.seconds for group, _ in self.inputs.groups)
+
+    @property
+    def grid_seconds(self) -> float:
+        """The rough time of `on_grid` for one point."""
+        if self.is_phase_free and self._has_single_photons:
+            return costs.seconds(steps=2, flops=self.matrix.shape[1] / 2)
+        return self.seconds
 
     @property
     def characteristic_rounding(self) -> float:

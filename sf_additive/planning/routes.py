@@ -15,7 +15,6 @@ from sf_additive.methods.gaussian.patterns import ClicksBesideCounts, CountPatte
 from sf_additive.methods.gaussian.positive_p import PositiveP
 from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, RecurrenceTerm
 from sf_additive.methods.gaussian.torontonian import ClickPattern, ExactBinnedClicks
-from sf_additive.methods.gaussian.walrus import WalrusOverlap, WalrusTerm
 from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
 from sf_additive.methods.kerr.terms import ConservedPhotons, SampledTerms, SummedTerms
 from sf_additive.methods.moments.cumulants import Cumulants
@@ -57,7 +56,6 @@ CHOOSER = Chooser(
         VanishingTerm(),
         CountPattern(),
         RecurrenceTerm(),
-        WalrusTerm(),
         ReadOff(),
         Quadrature(),
         BinTotals(),
@@ -70,7 +68,6 @@ CHOOSER = Chooser(
         # Overlap and Ket
         GlynnOverlap(),
         RecurrenceAmplitudes(),
-        WalrusOverlap(),
         SampledOverlap(),
         SampledKet(),
         # AllClick, BinnedClicks and ClickCumulants

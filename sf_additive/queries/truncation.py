@@ -100,16 +100,9 @@ def _largest_value(photons: Photons, factors: Sequence[Factor]) -> float:
 def projector_on(ket: Tensor) -> FockOperator:
     """|φ⟩⟨φ| for a one-mode ket Ψ that was cut short of the true φ = Ψ + Δ.
 
-    The difference is |φ⟩⟨Δ| + |Δ⟩⟨Ψ|. Any d ladder operators lie below (n + d)^(d/2), whose norm on
-    Δ follows from the true state's higher moments by Hölder's inequality.
+    The difference is |φ⟩⟨Δ| + |Δ⟩⟨Ψ|.
     """
-    levels, orders = np.arange(len(ket.psi)), DEGREES[2::2]
-    held, lost = np.ones(MAX_BESIDE + 1), np.full(MAX_BESIDE + 1, ket.error)
-    for d in range(1, MAX_BESIDE + 1):
-        held[d] = np.linalg.norm((levels + d) ** (d / 2) * ket.psi[:, 0])
-        true = ket.log_growth()[orders] + d / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
-        kept = orders / 2 * math.log(levels.size + d)
-        lost[d] = error_moment(ket.error, d, orders, np.logaddexp(true, kept))
+    held, lost = np.transpose([(1.0, ket.error), *map(ket.norms, range(1, MAX_BESIDE + 1))])
     tails = between(2 * held + lost, lost)
     return FockOperator.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.error, tails)
 

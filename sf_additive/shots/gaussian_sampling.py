@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from additive_core.options import Options
-from sf_additive.methods.gaussian import recurrence, torontonian, walrus
+from additive_core import costs
+from sf_additive.methods.gaussian import torontonian, walrus
+from sf_additive.methods.gaussian.patterns import Pattern
+from sf_additive.methods.gaussian.sensitivity import MomentErrors
 from sf_additive.model.channels.rounding import covariance_error
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
@@ -15,6 +17,8 @@ from sf_additive.model.reduced import Reduced
 MAX_CUTOFF = 40
 # It drops the thermal photons of a symplectic eigenvalue within 1e-10 of 1.
 _DROPPED_PHOTONS = 5e-11
+# Its first use loads or compiles its kernels, which takes as long as this many calls.
+_COMPILING_CALLS = 10**6
 
 
 def ways(
@@ -24,7 +28,7 @@ def ways(
     modes = reduced.modes
     # A loose bound on the rounding must not pass squeezed light for classical.
     if reduced.variances[0] >= 1 - min(reduced.rounding, 1e-9):
-        yield 1e-7 * shots * modes, lambda: _classical(reduced, shots, rng)
+        yield costs.seconds(functions=20 * shots * modes), lambda: _classical(reduced, shots, rng)
         return
     # Its chain rule is exact until a count reaches the cutoff, so the tails and the photons that
     # it drops bound the total variation.
@@ -34,8 +38,11 @@ def ways(
         # The cost doubles with every two photons, and a mode's repeated photons count less.
         photons = np.maximum(reduced.rough_photons, 0.0)
         order = min(float(np.log2(1 + photons).sum() + 2 * math.sqrt(photons.sum())), 600)
-        seconds = modes * (1e-3 + 2.5e-9 * 2 ** (order / 2) * order**3)
-        yield 2.0 + shots * seconds, lambda: _by_the_walrus(reduced, cutoff, shots, rng)
+        seconds = modes * costs.seconds(calls=500, flops=20 * 2 ** (order / 2) * order**3)
+        yield (
+            costs.seconds(calls=_COMPILING_CALLS) + shots * seconds,
+            lambda: _by_the_walrus(reduced, cutoff, shots, rng),
+        )
 
 
 def click_ways(
@@ -58,9 +65,9 @@ def click_ways(
 
 def _tails(single: Reduced) -> np.ndarray:
     """Bounds on P(n ≥ c) of one mode, for c from 1 to `MAX_CUTOFF`."""
-    table = recurrence.expectation(single, [FockOperator.counts(MAX_CUTOFF)])
-    counts, error = table.compute(Options())
-    return np.asarray(1 - np.cumsum(np.asarray(counts).real - error.total))
+    errors = MomentErrors(single.rounding, single.rounding * (1 + np.abs(single.mean).max()))
+    counts, error = Pattern(single, [FockOperator.counts(MAX_CUTOFF)], errors).value()
+    return np.asarray(1 - np.cumsum(counts.real - error.total))
 
 
 def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,10 +12,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from additive_core import costs
+from additive_core.routes import Declined
 from sf_additive.methods.fock import cost
 from sf_additive.methods.fock.basis import MAX_TOTAL, dimension
 from sf_additive.methods.fock.schedule import Count, Dilation, Drive, Outcome, Phase
 from sf_additive.model import gates
+from sf_additive.model.channels.rounding import MAX_STRETCH, too_squeezed
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import Tensor
@@ -101,6 +103,8 @@ class _Shape:
     def resize(self, depth: float) -> None:
         """With a largest variance λ, the weights fall by (λ − 1)/(λ + 1) for each photon."""
         if self.covariance is not None and self.mean is not None and self.modes:
+            if not np.abs(self.covariance).max() < MAX_STRETCH:
+                raise Declined(str(too_squeezed()))
             widest = max(float(np.linalg.eigvalsh(self.covariance)[-1]), 1 + 1e-12)
             shift = float(np.linalg.norm(self.mean)) / 2
             pairs = depth / math.log1p(2 / (widest - 1))

@@ -49,7 +49,7 @@ class BinTotals(Route[Expectation]):
         guess = _seconds(rows, dft.rough_lengths(query.reduced, counting)[order])
 
         def prepare() -> Exact:
-            bins = _Bins.of(query.reduced, rows, MomentErrors.of(query.model, query.reduced))
+            bins = _BinFunction.of(query.reduced, rows, MomentErrors.of(query.model, query.reduced))
             run = functools.partial(bins.read, counting, order)
             return Exact(self.name, _seconds(rows, np.array(bins.lengths)), run, True)
 
@@ -69,7 +69,7 @@ def _seconds(rows: list[np.ndarray], lengths: np.ndarray) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Bins:
+class _BinFunction:
     """The generating function of the bins, ready for any point.
 
     Attributes:
@@ -114,7 +114,7 @@ class _Bins:
             values, errors = self._along_last(self.inner, half, 0j, 0.0)
         else:
             seconds = costs.seconds(calls=60, blas_flops=40 * len(self.inner) ** 3)
-            rows = run_tasks(_Bins._row, self, half.tolist(), options, seconds=seconds)
+            rows = run_tasks(_BinFunction._row, self, half.tolist(), options, seconds=seconds)
             values, errors = map(np.array, zip(*rows, strict=True))
         table = np.fft.irfftn(values, lengths[::-1], range(len(lengths))[::-1])
         rounding = 2 * float(errors.sum()) / table.size + 256 * UNIT_ROUNDOFF

@@ -83,21 +83,21 @@ class GeneratingEvaluator(Evaluator):
 
     def __init__(self, reduced: Reduced) -> None:
         self._reduced = reduced
-        self._contraction = generating.contract_inputs(
-            reduced.inputs, generating.Contraction(), 2 * reduced.modes
+        self._variables = generating.contract_inputs(
+            reduced.inputs, generating.Variables(), 2 * reduced.modes
         )
         self.name = ("recurrence" if reduced.inputs.states else "gaussian") + "-dft"
         self.max_photons, self.seconds = reduced.max_photons, math.inf
-        if self._contraction.fits:
-            self.seconds = generating.seconds_at_a_point(reduced, self._contraction, reduced.modes)
+        if self._variables.fits:
+            self.seconds = generating.seconds_at_a_point(reduced, self._variables, reduced.modes)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "function": self.function, "_contraction": None, "_reduced": None}
+        return {**vars(self), "function": self.function, "_variables": None, "_reduced": None}
 
     @functools.cached_property
     def function(self) -> generating.Generating:
         modes = np.arange(self._reduced.modes)
-        return generating.Generating.of(self._reduced, self._contraction, modes)
+        return generating.Generating.of(self._reduced, self._variables, modes)
 
     def values(self, phi: np.ndarray) -> tuple[np.ndarray, float]:
         values, errors, _ = self.function.at(phi)

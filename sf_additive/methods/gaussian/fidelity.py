@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
@@ -25,7 +26,7 @@ class BetweenGaussians(Route[GaussianFidelity]):
                 "The fidelity with a mixed Gaussian state is not an expectation value, and has a "
                 "closed form for Gaussian light only. Work it out from reduced_dm."
             )
-        seconds = 3e-4 + 3e-9 * len(query.mean) ** 3
+        seconds = costs.seconds(calls=150, blas_flops=120 * len(query.mean) ** 3)
         yield Exact.to_rounding(
             self.name, seconds, lambda _: _between_gaussians(own, query.mean, query.covariance)
         )

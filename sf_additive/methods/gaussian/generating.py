@@ -1,4 +1,4 @@
-"""The Gaussian generating function that `recurrence`, `walrus` and `dft` take coefficients of.
+"""The Gaussian generating function that the other modules here take coefficients of.
 
 Between coherent states every Gaussian circuit gives exp(quadratic). A Fock-basis input is a Taylor
 coefficient of that function, a cat is a sum of its values, and a Gaussian input is already in it.
@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
@@ -37,7 +38,7 @@ MAX_VARIABLES = 256
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class Contraction:
+class Variables:
     """What to take of each variable: a whole axis, a weighted sum over an axis, or some values."""
 
     def __init__(self) -> None:
@@ -93,10 +94,9 @@ class Contraction:
 
     @property
     def seconds(self) -> float:
-        table = size_of(self.sizes) * (8e-9 + 1.5e-9 * len(self.sizes))
-        return size_of([2] * len(self._cats)) * (
-            table + 1e-8 * len(self.order) * (len(self._cats) + 4)
-        )
+        table = size_of(self.sizes) * (8 + 1.5 * len(self.sizes))
+        each = costs.seconds(steps=table + 10 * len(self.order) * (len(self._cats) + 4))
+        return size_of([2] * len(self._cats)) * each
 
     def arrays(self) -> Arrays:
         """The arguments of `expand` that do not depend on the form."""
@@ -132,9 +132,9 @@ class Generating:
     scales: np.ndarray
 
     @classmethod
-    def of(cls, reduced: Reduced, contraction: Contraction, detected: np.ndarray) -> "Generating":
+    def of(cls, reduced: Reduced, variables: Variables, detected: np.ndarray) -> "Generating":
         """The variables are s and t of each mode in turn, then the ket and bra of each slot."""
-        own, order = 2 * reduced.modes, np.array(contraction.order[:-1], np.intp)
+        own, order = 2 * reduced.modes, np.array(variables.order[:-1], np.intp)
         sigma = reduced.covariance - np.eye(own)
         sources = np.zeros((own, order.size + 1), complex)
         means = sources.copy()
@@ -155,8 +155,8 @@ class Generating:
             np.tile(detected, 2),
             np.ascontiguousarray(sigma[np.ix_(rows, rows)]),
             border[rows],
-            contraction.arrays(),
-            math.prod(contraction.shape),
+            variables.arrays(),
+            math.prod(variables.shape),
             1 / min(reduced.variances[0], 1.0),
             1 + np.linalg.norm(border, axis=0),
         )
@@ -181,11 +181,11 @@ class Generating:
 
 
 def form_at(
-    reduced: Reduced, variables: Sequence[int], phi: np.ndarray
+    reduced: Reduced, chosen: Sequence[int], phi: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The form of `Generating` in these of its variables at one Φ, and its rounding errors."""
-    bare = Contraction()
-    for variable in variables:
+    bare = Variables()
+    for variable in chosen:
         bare.keep(variable, 1)
     own = Generating.of(reduced, bare, np.flatnonzero(phi != 1))
     form, growth, _ = eliminate(phi[own.modes], own.sigma, own.border, own.form)
@@ -194,29 +194,29 @@ def form_at(
     return form, own.slack(growth)
 
 
-def contract_inputs(inputs: ProductInput, contraction: Contraction, first: int) -> Contraction:
+def contract_inputs(inputs: ProductInput, variables: Variables, first: int) -> Variables:
     """Contract every input on both sides. Slot k of `inputs.order` has the variables `first` + 2k
     and `first` + 2k + 1."""
     for _, members in inputs.groups:
         for state in (inputs.states[i] for i in members):
             stop = first + 2 * state.modes
-            contraction.add_state(state, range(first, stop, 2), range(first + 1, stop, 2))
+            variables.add_state(state, range(first, stop, 2), range(first + 1, stop, 2))
             first = stop
-    return contraction
+    return variables
 
 
-def contract_amplitudes(query: Amplitudes) -> Contraction:
+def contract_amplitudes(query: Amplitudes) -> Variables:
     """The variables are the bra's of each mode, and then the ket's."""
     ket, bra = query.ket.inputs, VACUUM if query.bra is None else query.bra.inputs
     check_variables(ket.order.size + bra.order.size)
-    contraction = Contraction()
+    variables = Variables()
     for mode, size in enumerate(query.shape):
-        contraction.keep(mode, size)
+        variables.keep(mode, size)
     for state, slots in zip(bra.states, bra.slots, strict=True):
-        contraction.add_state(state, (), slots)
+        variables.add_state(state, (), slots)
     for state, slots in zip(ket.states, ket.slots, strict=True):
-        contraction.add_state(state, [query.ket.modes + slot for slot in slots], ())
-    return contraction
+        variables.add_state(state, [query.ket.modes + slot for slot in slots], ())
+    return variables
 
 
 def check_variables(count: int) -> None:
@@ -242,18 +242,19 @@ def read_tables(
     return values, errors
 
 
-def seconds_at_a_point(reduced: Reduced, contraction: Contraction, detected: int) -> float:
+def seconds_at_a_point(reduced: Reduced, variables: Variables, detected: int) -> float:
     """The rough time of `Generating.at` for one row."""
-    rows, width = 2 * detected, len(contraction.order)
+    rows, width = 2 * detected, len(variables.order)
     blocks = 1 if reduced.covariance[::2, 1::2].any() else 2
-    eliminating = rows**2 * (8e-11 * rows / blocks**2 + 4e-9 + 6e-10 * width)
-    return 1.5e-6 + eliminating + rows * (6e-8 + 2e-9 * width**2) + contraction.seconds
+    flops = rows**2 * (0.64 * rows / blocks**2 + 32 + 5 * width)
+    steps = 1500 + rows * (60 + 2 * width**2)
+    return costs.seconds(steps=steps, flops=flops) + variables.seconds
 
 
-def unitary_form(query: Amplitudes, contraction: Contraction) -> tuple[np.ndarray, np.ndarray]:
+def unitary_form(query: Amplitudes, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
     """The form of the Gaussian unitary between the input states, and its errors."""
     channel = passive.joint_unitary(query.ket, query.bra)
-    form = _kernel_form(channel)[np.ix_(contraction.order, contraction.order)]
+    form = _kernel_form(channel)[np.ix_(variables.order, variables.order)]
     scales = np.ones(len(form))
     scales[-1] += np.linalg.norm(channel.shift)
     rounding = 16 * (channel.modes + 4) * UNIT_ROUNDOFF * channel.stretch

@@ -1,4 +1,4 @@
-"""The Walrus's loop hafnian as a route, with a bound on its rounding."""
+"""The Walrus's loop hafnian, for one coefficient of high order, with a bound on its rounding."""
 
 import cmath
 import math
@@ -8,67 +8,23 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import gammaln
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Exact
 from sf_additive.methods.gaussian import generating
-from sf_additive.model.operators.factors import Ladder
-from sf_additive.queries.amplitudes import Overlap
-from sf_additive.queries.expectation import Expectation
 
 # The Walrus runs Numba's own threads, whose fallback layer allows one caller at a time.
 LOCK = threading.Lock()
 # Its 2⁴⁰ terms would take one core for decades.
 MAX_ORDER = 80
-_NOT_ONE_HAFNIAN = "It needs one pattern of counts, and Fock or Gaussian inputs."
 
 
-class WalrusTerm(Route[Expectation]):
-    """Photon counts and ladder operators, on Fock or Gaussian inputs."""
-
-    name = "walrus"
-    serves = Expectation
-
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        reduced, factors, contraction = query.reduced, query.product(), generating.Contraction()
-        generating.check_variables(2 * reduced.inputs.order.size)
-        for mode, f in enumerate(factors):
-            p, q = (f.p, f.q) if isinstance(f, Ladder) else (f.size - 1, f.size - 1)
-            contraction.pick(2 * mode, p)
-            contraction.pick(2 * mode + 1, q)
-        generating.contract_inputs(reduced.inputs, contraction, 2 * len(factors))
-        if not all(matrix.is_count for matrix in query.matrices):
-            raise Declined(_NOT_ONE_HAFNIAN)
-
-        def build() -> tuple[np.ndarray, np.ndarray]:
-            phi, log_norm = generating.phases_and_norm(factors)
-            form, slack = generating.form_at(reduced, contraction.order[:-1], phi)
-            form[-1, -1] += 2 * log_norm
-            return form, slack
-
-        yield _coefficient(build, contraction)
-
-
-class WalrusOverlap(Route[Overlap]):
-    """Amplitudes between Fock or Gaussian inputs."""
-
-    name = "walrus"
-    serves = Overlap
-
-    def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
-        contraction = generating.contract_amplitudes(query)
-        yield _coefficient(lambda: generating.unitary_form(query, contraction), contraction)
-
-
-def _coefficient(
-    build: Callable[[], tuple[np.ndarray, np.ndarray]], contraction: generating.Contraction
-) -> Exact:
-    """The coefficient of xⁿ/√n! in the form that `build` gives with its errors."""
-    if not contraction.is_one_coefficient:
-        raise Declined(_NOT_ONE_HAFNIAN)
-    powers = contraction.sizes - 1
-    if not 2 < powers.sum() <= MAX_ORDER:
-        raise Declined(f"It takes hafnians of 3 to {MAX_ORDER} rows, not {powers.sum()}.")
+def coefficient(
+    build: Callable[[], tuple[np.ndarray, np.ndarray]], variables: generating.Variables
+) -> Iterator[Exact]:
+    """The offer for one coefficient of xⁿ/√n! of the form that `build` gives with its errors."""
+    powers = variables.sizes - 1
 
     def run(options: Options) -> tuple[complex, float]:
         form, slack = build()
@@ -78,13 +34,15 @@ def _coefficient(
         factor = cmath.exp(form[-1, -1] / 2 - gammaln(powers + 1).sum() / 2)
         return value * factor, (error + abs(value) * math.expm1(slack[-1, -1])) * abs(factor)
 
-    return Exact.to_rounding("walrus", seconds(int(powers.sum())), run)
+    if variables.is_one_coefficient and 2 < powers.sum() <= MAX_ORDER:
+        yield Exact.to_rounding("walrus", seconds(int(powers.sum())), run)
 
 
 def seconds(order: int) -> float:
     """The rough time for a matrix of this size. The constant keeps the tiniest cases, for which
     The Walrus would first have to compile, on the recurrence."""
-    return 0.05 + 2 ** (min(order, 600) / 2) * (4e-6 + 6e-11 * order**4)
+    terms = 2 ** (min(order, 600) / 2)
+    return costs.seconds(calls=25_000 + 2 * terms, flops=terms * order**4 / 2)
 
 
 def loop_hafnian(

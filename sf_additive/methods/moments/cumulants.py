@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import factorial
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import kernel, tiered
 from additive_core.options import Options
@@ -43,16 +44,21 @@ class Cumulants(Route[Expectation]):
         reduced, states = query.reduced, query.reduced.inputs.states
         powers = [power for ladder in query.ladders for power in (ladder.p, ladder.q)]
         entries, degree = size_of(power + 1 for power in powers), sum(powers)
-        blocks = [(state.tensor.psi.size, state.modes) for state in states if state.modes > 1]
+        blocks = [(s.psi.size, s.modes) for s in states if isinstance(s, Tensor) and s.modes > 1]
         widest = max([degree + 1, *(size for size, _ in blocks)])
         too_long = entries * widest > MAX_TABLE_ENTRIES or (blocks and entries > MAX_BLOCK_SERIES)
         if degree > MAX_DEGREE or too_long:
             raise Declined("Its series is too long. Ask for a product of fewer ladder operators.")
-        seconds = 1e-4 + 1e-8 * size_of((power + 1) * (power + 2) / 2 for power in powers)
-        seconds += 6e-9 * entries * degree * len(states)
+        steps = 10 * size_of((power + 1) * (power + 2) / 2 for power in powers)
+        seconds = costs.seconds(calls=50, steps=steps + 6 * entries * degree * len(states))
         for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
-            seconds += 5e-4 + entries * modes * (3e-5 + 2e-8 * size)
-            seconds += entries**2 * (1e-7 + 2e-10 * size)
+            calls, elements = (
+                250 + 15 * entries * modes,
+                entries * (10 * modes * size + 50 * entries),
+            )
+            seconds += costs.seconds(
+                calls=calls, elements=elements, blas_flops=8 * entries**2 * size
+            )
 
         def compute(options: Options) -> tuple[complex, ErrorBound]:
             value, error = _moment(reduced, np.array(powers))
@@ -84,9 +90,9 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
         for k in range(3)
     ]
     for owner, state in enumerate(states):
-        if state.modes > 1:
+        if isinstance(state, Tensor) and state.modes > 1:
             forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
-            block = _block_series(state.tensor, sizes, *forms, doubt)
+            block = _block_series(state, sizes, *forms, doubt)
             series = [_times(*pair, sizes) for pair in zip(series, block, strict=True)]
     norm = float(math.prod(map(math.factorial, powers.tolist())))
     value, low, high = (each[-1] * norm for each in series)

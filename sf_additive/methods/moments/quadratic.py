@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from sf_additive.model.states.cumulants import (
@@ -33,7 +34,8 @@ class QuadraticCumulants(Route[QuadraticMoment]):
             return (max(variance, 0.0), errors[1]) if query.is_variance else (mean, errors[0])
 
         rows, columns = reduced.matrix.shape
-        yield Exact.to_rounding(self.name, 5e-4 + 1e-9 * rows**2 * (rows + columns), run)
+        seconds = costs.seconds(calls=250, blas_flops=40 * rows**2 * (rows + columns))
+        yield Exact.to_rounding(self.name, seconds, run)
 
 
 @functools.lru_cache(maxsize=1)

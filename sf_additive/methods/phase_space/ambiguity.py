@@ -10,8 +10,10 @@ import math
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.model.fock_space import MARGIN, hermite_functions
 from sf_additive.model.kernels.elementary import phasors
@@ -25,9 +27,6 @@ from sf_additive.queries.limits import (
 )
 from sf_additive.queries.wigner import overlap_radius, waves
 
-# The rough times of one complex multiply-add in a matrix product, and of one entry of `waves`.
-PRODUCT_SECONDS = 3e-10
-WAVE_SECONDS = 1e-8
 # The nodes between two looks at Ctrl-C.
 _BLOCK_NODES = 2**16
 
@@ -47,7 +46,11 @@ class Lattice:
         self._transforms: list[_Transform] = []
         others = []
         for index, state in enumerate(inputs.states):
-            if isinstance(state, Tensor) and state.modes == 1 and state.seconds * nodes > 2e-3:
+            if (
+                isinstance(state, Tensor)
+                and state.modes == 1
+                and state.seconds * nodes > INSTANT_SECONDS
+            ):
                 columns = reduced.matrix[:, quadrature_rows(np.flatnonzero(inputs.owners == index))]
                 transform = _Transform(
                     state, columns, first, second, tolerance / len(inputs.states)
@@ -57,7 +60,7 @@ class Lattice:
                     continue
             others.append(index)
         self._rest = _with_states(reduced, others) if self._transforms else reduced
-        self.seconds = nodes * (self._rest.seconds + 1e-8)
+        self.seconds = nodes * (self._rest.seconds + costs.seconds(functions=2))
         self.seconds += sum(transform.seconds for transform in self._transforms)
 
     def values(self) -> tuple[np.ndarray, ErrorBound]:
@@ -120,9 +123,12 @@ class _Transform:
         self._count = math.ceil((math.sqrt(2 * levels) + MARGIN) / self._step)
         # The wavefunction has about ended at `radius`, and the grid is cut where it has.
         side = 2 * min(self._count, radius / self._step) + 1
-        self.seconds = 1e-3 + levels * (8e-6 + 2 * self._count * (8e-9 + 1e-9 * rank))
-        self.seconds += PRODUCT_SECONDS * side * (side * rank + first.size * (side + second.size))
-        self.seconds += WAVE_SECONDS * (side + second.size) * (side + 2 * first.size)
+        self.seconds = costs.seconds(
+            calls=500 + 4 * levels,
+            steps=2 * levels * self._count * (8 + rank),
+            functions=2 * (side + second.size) * (side + 2 * first.size),
+            blas_flops=12 * side * (side * rank + first.size * (side + second.size)),
+        )
         if side**2 > MAX_TABLE_ENTRIES:
             self.seconds = math.inf
 

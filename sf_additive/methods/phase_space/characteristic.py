@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
@@ -61,10 +62,12 @@ class CharacteristicSampler(Sampler):
         compounded = math.expm1(min(relative.total, 700))
         self.bias = relative.scaled_to(compounded * math.sqrt(self.second_moment))
         self.seconds = reduced.seconds + sum(e.seconds for e in envelopes)
-        self.setup_seconds = 2e-5 * (len(operators) + len(reduced.inputs.groups) + 2)
+        self.setup_seconds = costs.seconds(
+            calls=10 * (len(operators) + len(reduced.inputs.groups) + 2)
+        )
         if self.shape:
             self.seconds += outer_seconds([operator.count for operator in operators])
-            self.setup_seconds += 3e-9 * size_of(self.shape)
+            self.setup_seconds += costs.seconds(elements=1.5 * size_of(self.shape))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self._draw(rng, count)[0]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.model.kernels.elementary import sincos
 from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
@@ -49,9 +50,8 @@ class Envelope:
         # Where the envelope has no angle to follow, rejection would gain nothing.
         self._rejects = operator.count == 1 and not operator.is_diagonal
         self.second_moment = frobenius**2 if self._rejects else self._mass
-        self.seconds = (1e-8 + operator.seconds) * (
-            self._mass / self.second_moment + self._rejects / 2
-        )
+        trials = self._mass / self.second_moment + self._rejects / 2
+        self.seconds = trials * (costs.seconds(functions=2) + operator.seconds)
         grain = 4 * UNIT_ROUNDOFF * math.sqrt(np.sum(self._mass**2 / masses))
         outside = math.exp(-(MARGIN**2) / 2) * size**0.25 + recurrence_rounding(size) * radii[-1]
         self.distance = grain + summed * outside
@@ -107,7 +107,8 @@ def has_envelope(operator: FockOperator) -> bool:
     else:
         rows, columns = np.nonzero(operator.matrices.any(axis=0))
         bands = np.unique(np.abs(rows - columns)).size
-    return 2e-9 * _radial_grid(operator)[1] * operator.size * bands <= MAX_BUILD_SECONDS
+    elements = _radial_grid(operator)[1] * operator.size * bands
+    return costs.seconds(elements=elements) <= MAX_BUILD_SECONDS
 
 
 def _radial_grid(operator: FockOperator) -> tuple[float, int]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
@@ -35,9 +36,8 @@ _MOST_POLAR_MODES = 8
 _MOST_LATTICE_MODES = 2
 # The tolerance of a second lattice, for where the tight one is slow.
 _LOOSE = 1e-4
-# The least time of a task, and the time of its pass over one level of the first operator.
-_TASK_SECONDS = 1e-2
-_LEVEL_SECONDS = 2e-4
+# The calls of a task's pass over one level of the first operator.
+_LEVEL_CALLS = 100
 _TOO_MANY_NODES = "Its nodes would not fit in memory. Ask for fewer modes or a smaller cutoff."
 
 
@@ -78,7 +78,7 @@ class ReadOff(Route[Expectation]):
             return operator.read(kept @ kept.conj().T).reshape(operator.shape), rounding
 
         width = psi.shape[1] + (0 if operator.matrices is None else operator.count)
-        seconds = 1e-4 + size**2 * (5e-9 + 3e-10 * width)
+        seconds = costs.seconds(calls=50, functions=size**2, blas_flops=12 * size**2 * width)
         yield Exact.to_rounding(self.name, seconds, run).with_error(cut)
 
 
@@ -182,19 +182,20 @@ def _on_grid(
     held = (r * c for r, c in zip(rows[1:], counts[1:], strict=True))
     if max(widest, points[0], *held) > MAX_RULE_ENTRIES:
         raise Declined(_TOO_MANY_NODES)
-    seconds = 3e-4 + size_of(points) * (reduced.seconds + 2e-9 * len(operators))
+    products = 8 * sum(size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
+    seconds = costs.seconds(calls=150, elements=size_of(points) * len(rows), blas_flops=products)
+    seconds += size_of(points) * reduced.grid_seconds
     seconds += sum(r * p.seconds for r, p in zip(rows, operators, strict=True))
-    seconds += 2e-10 * sum(size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
     rounding += reduced.characteristic_rounding + sum(points) * UNIT_ROUNDOFF
     rounding += 4 * sum(recurrence_rounding(operator.size) for operator in operators)
 
     def run(options: Options) -> tuple[np.ndarray, ErrorBound]:
         first, *rules = (rule(mode) for mode in range(len(operators)))
         others = [(other.nodes, other.weights()) for other in rules]
-        tasks = min(rows[0], max(1, min(round(seconds / _TASK_SECONDS), 4096)))
+        tasks = min(rows[0], max(1, min(round(seconds / costs.TASK_SECONDS), 4096)))
         # Neither adding up the tables nor a pass over the operator's levels may dominate a task.
-        tasks = min(tasks, max(8, int(1e7 * seconds / size_of(counts))))
-        tasks = min(tasks, max(8, int(seconds / (_LEVEL_SECONDS * operators[0].size))))
+        fixed = costs.seconds(calls=_LEVEL_CALLS * operators[0].size, elements=50 * size_of(counts))
+        tasks = min(tasks, max(8, int(seconds / fixed)))
         edges = np.linspace(0, len(first.nodes), min(tasks, len(first.nodes)) + 1).astype(int)
         spans = [slice(a, b) for a, b in itertools.pairwise(edges)]
         problem, each = (reduced, first, others), seconds / tasks

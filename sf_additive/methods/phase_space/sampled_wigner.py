@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
@@ -46,8 +47,9 @@ class WignerSampler(TableSampler):
         angle = (max(np.abs(grid.x).max(), np.abs(grid.p).max()) + 64) * self._radius
         rounding = reduced.characteristic_rounding + 8 * angle * UNIT_ROUNDOFF
         self.bias = ErrorBound(truncation=grid.unit * outside, round_off=self._height * rounding)
-        self.seconds = 3e-8 + reduced.seconds + outer_seconds(self.shape) + 3e-9 * sum(self.shape)
-        self.setup_seconds = 1e-4 + 3e-9 * math.prod(self.shape)
+        self.seconds = reduced.seconds + outer_seconds(self.shape)
+        self.seconds += costs.seconds(functions=6 + 0.6 * sum(self.shape))
+        self.setup_seconds = costs.seconds(calls=50, elements=1.5 * math.prod(self.shape))
 
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
         beta = self._radius * np.sqrt(rng.random(count)) * phasors(2 * np.pi * rng.random(count))

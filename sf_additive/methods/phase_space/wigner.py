@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
-from sf_additive.methods.phase_space.ambiguity import PRODUCT_SECONDS, WAVE_SECONDS, Lattice
+from sf_additive.methods.phase_space.ambiguity import Lattice
 from sf_additive.model.operators.displacement import matrix_characteristic
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.limits import (
@@ -31,7 +32,7 @@ class ExactWigner(Route[WignerTable]):
         if reduced.inputs.states:
             yield _lattice(reduced, grid, min(TIGHT, options.epsilon / (4 * grid.unit)))
         else:
-            seconds = 1e-8 * grid.x.size * grid.p.size
+            seconds = costs.seconds(functions=2 * grid.x.size * grid.p.size)
             yield Exact.to_rounding("gaussian", seconds, lambda _: _gaussian(reduced, grid))
 
 
@@ -81,10 +82,10 @@ def _lattice(reduced: Reduced, grid: Grid, tolerance: float) -> Exact:
         own = ErrorBound(quadrature=grid.unit * (tolerance + outside), round_off=area * rounding)
         return table, own + area * error
 
-    seconds = (
-        3e-4 + lattice.seconds + WAVE_SECONDS * (half * (3 * x.size + 2 * grid.p.size) + p.size)
-    )
-    return Exact("quadrature", seconds + PRODUCT_SECONDS * 2 * half * (half * x.size + p.size), run)
+    entries = half * (3 * x.size + 2 * grid.p.size) + p.size
+    products = 24 * half * (half * x.size + p.size)
+    seconds = costs.seconds(calls=150, functions=2 * entries, blas_flops=products)
+    return Exact("quadrature", seconds + lattice.seconds, run)
 
 
 def _made_round(reduced: Reduced, grid: Grid) -> tuple[Reduced, float, Grid]:

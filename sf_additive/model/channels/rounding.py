@@ -134,8 +134,8 @@ class Wear:
         """Count a covariance that joins the stored noise. That of loss raises no energy."""
         self.mix(modes)
         # Loss only replaces light, so the noise stays below the whole energy.
-        room = 2 * len(self.depths) + self._energy.raised - self._noise.now
-        trace = trace if is_classical else min(trace, max(room, 0.0))
+        left = 2 * len(self.depths) + self._energy.raised - self._noise.now
+        trace = trace if is_classical else min(trace, max(left, 0.0))
         self._noise.move(trace)
         self._noise_added += trace
         if is_classical:

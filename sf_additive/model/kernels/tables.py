@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core import costs
+
 # Both halves of a block together take 16 MB.
 _BLOCK_ENTRIES = 2**20
 
@@ -35,4 +37,4 @@ def outer_columns(factors: Sequence[np.ndarray]) -> np.ndarray:
 def outer_seconds(sizes: Sequence[int]) -> float:
     """The rough time of `outer_sum` for one sample."""
     entries = math.prod(sizes)
-    return 1.5e-10 * entries + 4e-9 * max([math.sqrt(entries), *sizes])
+    return costs.seconds(blas_flops=6 * entries, elements=2 * max([math.sqrt(entries), *sizes]))

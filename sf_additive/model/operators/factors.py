@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model.operators.displacement import (
     displacement_matrices,
@@ -242,8 +243,8 @@ class FockOperator:
         """The rough time of `characteristic` for one point."""
         entries = self.size if self.is_diagonal else self.size**2
         if self.matrices is None or self.count == 1:
-            return 1e-8 + entries * (5e-9 if self.count > self.size else 7e-10)
-        return 1e-8 + entries * (5e-9 + 1e-10 * self.count)
+            return costs.seconds(steps=10 + entries * (5 if self.count > self.size else 0.7))
+        return costs.seconds(steps=10 + 5 * entries, blas_flops=4 * entries * self.count)
 
 
 Factor = Ladder | FockOperator

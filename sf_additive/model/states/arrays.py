@@ -219,15 +219,15 @@ def _factorised(
             break
         moved = np.moveaxis(array, axes.index(axis), 0)
         flat = moved.reshape(len(moved), -1)
-        room = np.moveaxis(allowed, axes.index(axis), 0).reshape(flat.shape)
+        slack = np.moveaxis(allowed, axes.index(axis), 0).reshape(flat.shape)
         column = flat[:, np.argmax(np.linalg.norm(flat, axis=0))]
         column = column / np.linalg.norm(column)
         rest = column.conj() @ flat
         residual = np.abs(flat - np.outer(column, rest))
-        if (residual <= room + 1e-300).all():
+        if (residual <= slack + 1e-300).all():
             factors.append(((axis,), column))
             axes.remove(axis)
-            array, allowed = (x.reshape(moved.shape[1:]) for x in (rest, np.abs(column) @ room))
+            array, allowed = (x.reshape(moved.shape[1:]) for x in (rest, np.abs(column) @ slack))
             lost += float(np.linalg.norm(residual))
     return [*factors, (tuple(axes), array)], lost
 

@@ -11,9 +11,6 @@ import numpy as np
 
 from sf_additive.model.kernels.products import quadrature_rows
 
-if TYPE_CHECKING:
-    from sf_additive.model.states.tensor import Tensor
-
 MAX_DEGREE = 64
 DEGREES = np.arange(MAX_DEGREE + 1)
 
@@ -122,19 +119,9 @@ class Packable(abc.ABC):
             by as much, where the rest of the error moves a small one only by its square.
     """
 
-    residue: float = 0.0
-
-    @functools.cached_property
-    def modes(self) -> int:
-        return 1
-
-    @functools.cached_property
-    def is_pure(self) -> bool:
-        return True
-
-    @functools.cached_property
-    def error(self) -> float:
-        return 0.0
+    modes = 1
+    is_pure = True
+    error = residue = 0.0
 
     @classmethod
     @abc.abstractmethod
@@ -145,42 +132,26 @@ class Packable(abc.ABC):
 class InputState(Packable):
     """An input state without its squeezing and displacement, which the channel takes over.
 
-    A new kind of state is one hashable subclass that defines `vectors`. Every route then reaches it
-    through `tensor`. If the true state goes on beyond those levels, define `log_growth` as well.
+    Any state can be a `Tensor` of its Fock amplitudes. Another subclass, which is hashable, is
+    worth writing where formulas are exact or quicker. Its groups are `InputGroup`s.
     """
 
     @abc.abstractmethod
     def vectors(self) -> tuple[np.ndarray, float]:
         """Ψ of shape (cutoffs..., rank) with ρ = ΨΨ†, and its error without `residue`."""
 
-    @property
-    def tensor(self) -> "Tensor":
-        """The same state, held as its Fock amplitudes."""
-        return self._tensor
+    @abc.abstractmethod
+    def rotated(self, angle: float) -> tuple["InputState", float]:
+        """e^{i·angle·n} applied to the state, as a state and a global phase."""
 
-    @functools.cached_property
-    def _tensor(self) -> "Tensor":
-        from sf_additive.model.states.tensor import Tensor  # It is an `InputState` itself.
-
-        psi, error = self.vectors()
-        return Tensor.trimmed(np.asarray(psi, complex), error, self.log_growth())
-
-    @functools.cached_property
-    def modes(self) -> int:
-        return self.tensor.modes
-
-    @functools.cached_property
-    def is_pure(self) -> bool:
-        return self.tensor.is_pure
-
-    @functools.cached_property
-    def error(self) -> float:
-        return self.tensor.error
+    @abc.abstractmethod
+    def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """⟨a†ᵖaᑫ⟩ of a one-mode state for p, q ≤ `order`, and their errors."""
 
     @property
     def max_photons(self) -> float:
         """The largest photon total on the levels that are held, or infinity."""
-        return sum(size - 1 for size in self.vectors()[0].shape[:-1])
+        return math.inf
 
     @property
     def radius(self) -> float:
@@ -192,40 +163,12 @@ class InputState(Packable):
         """Roughly: it serves estimates of cost."""
         return self.radius**2
 
-    @classmethod
-    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        """The groups are `InputGroup`s."""
-        return [(state.tensor, [index]) for index, state in enumerate(states)]
-
-    def rotated(self, angle: float) -> tuple["InputState", float]:
-        """e^{i·angle·n} applied to the state, as a state and a global phase."""
-        return self.tensor.rotated(angle)
-
-    def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """⟨a†ᵖaᑫ⟩ of a one-mode state for p, q ≤ `order`, and their errors."""
-        return self.tensor.moments(order)
-
     def log_growth(self) -> np.ndarray:
         """For each degree d, a bound on ln ‖wψ‖ over all products w of up to d ladder operators.
 
         It speaks of the true state, so it limits what an error can do to a moment.
         """
         return np.asarray(np.log(3) + DEGREES * np.log(self.radius + np.sqrt(DEGREES) + 1))
-
-
-class ClosedForm(InputState):
-    """A pure one-mode state with formulas of its own for `radius`, `pack`, `rotated` and `moments`.
-
-    They are exact, and quicker than those of `tensor`.
-    """
-
-    modes = 1
-    is_pure = True
-    error = 0.0
-
-    @property
-    def max_photons(self) -> float:
-        return math.inf
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 from scipy.special import gammaln, pdtrc
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.model.kernels.elementary import exp, sincos
 from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale
 from sf_additive.model.states.base import (
-    ClosedForm,
     Components,
     Draw,
     Group,
@@ -32,7 +32,7 @@ BRANCH_ALLOWANCE = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
-class Cat(ClosedForm):
+class Cat(InputState):
     """(|α⟩ + e^{iθ}|−α⟩)/√(2·overlap). Build it with `cat_state`."""
 
     alpha: complex
@@ -110,7 +110,7 @@ class CatGroup(InputGroup):
         self._overlap = np.array([cat.overlap for cat in cats])
         energy = np.abs(self._alpha) ** 2
         self._log_norm = -0.5 * float(np.sum(energy + np.log(2 * self._overlap)))
-        self.seconds = self.bargmann_seconds = 4e-9 * len(cats)
+        self.seconds = self.bargmann_seconds = costs.seconds(flops=32 * len(cats))
         self.rounding = 64 * UNIT_ROUNDOFF * float(np.sum((energy + 2) / self._overlap))
 
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
@@ -125,12 +125,12 @@ class CatGroup(InputGroup):
         log_moment = float(np.sum(np.log((1 + self._damping) / self._overlap)))
         if log_moment > math.log(BRANCH_ALLOWANCE):
             fill = functools.partial(_fill_husimi, self._alpha, self._turn)
-            return Draw.in_plane(modes, fill, 4e-8 * modes, -self._log_norm)
+            return Draw.in_plane(modes, fill, costs.seconds(functions=8 * modes), -self._log_norm)
         return Draw(
             slots=np.arange(modes),
             directions=self._alpha,
             fill=functools.partial(draw_signs, weights=self._turn),
-            seconds=3e-10 * modes,
+            seconds=costs.seconds(flops=2.4 * modes),
             log_factor=self._log_norm + modes * math.log(2),
             second_moment=math.exp(log_moment),
             is_signs=True,

@@ -9,12 +9,12 @@ from typing import Self
 import numpy as np
 from scipy.special import gammaln, perm
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
 from sf_additive.model.kernels.elementary import sincos
 from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale, rescaling
 from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.states.base import (
-    ClosedForm,
     Components,
     Draw,
     Group,
@@ -26,14 +26,10 @@ MAX_PHOTONS = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Fock(ClosedForm):
+class Fock(InputState):
     """|n⟩."""
 
     photons: int
-
-    @property
-    def radius(self) -> float:
-        return math.sqrt(self.photons)
 
     @property
     def max_photons(self) -> float:
@@ -70,7 +66,7 @@ class FockGroup(InputGroup):
     def __init__(self, photons: np.ndarray) -> None:
         self.photons = photons
         self.log_norm = log_norm(photons)
-        self.seconds = self.bargmann_seconds = 3e-10 * float(np.sum(photons + 1))
+        self.seconds = self.bargmann_seconds = costs.seconds(flops=2.4 * np.sum(photons + 1))
         self.rounding = sum(map(recurrence_rounding, photons.tolist()))
 
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
@@ -87,9 +83,8 @@ class FockGroup(InputGroup):
         slots = np.concatenate([modes[signs], np.repeat(circles, 2)])
         directions = np.concatenate([np.ones(signs.sum()), np.tile([1, 1j], circles.size)])
         fill = functools.partial(_fill, int(signs.sum()), self.photons[circles])
-        return Draw(
-            slots, directions, fill, 2e-10 * signs.size + 5e-9 * circles.size, self.log_norm
-        )
+        seconds = costs.seconds(flops=1.6 * signs.size, functions=circles.size)
+        return Draw(slots, directions, fill, seconds, self.log_norm)
 
     def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
         n = self.photons[:, None]

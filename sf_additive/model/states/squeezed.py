@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.model.states.base import Components, Draw, Group, Packable
 
@@ -33,7 +34,7 @@ class SqueezedGroup(Group):
         self._axis = np.exp(0.5j * np.angle(zeta))
         self._tau = -np.tanh(r) * self._axis**2
         self._log_norm = -0.5 * float(np.log(np.cosh(r)).sum())
-        self.bargmann_seconds = 5e-10 * zeta.size
+        self.bargmann_seconds = costs.seconds(flops=4 * zeta.size)
         self.rounding = 32 * UNIT_ROUNDOFF * float(np.exp(2 * r).sum())
 
     def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
@@ -41,13 +42,14 @@ class SqueezedGroup(Group):
 
     def draw(self, conserved: bool) -> Draw:
         """The Husimi function, a Gaussian with variances (1 + e^{∓2r})/4 along its axes."""
-        narrow, wide = np.sqrt(1 + np.exp(np.outer([-2, 2], self._r))) / 2
+        r = self._r
+        narrow, wide = np.sqrt(1 + np.exp(np.outer([-2, 2], r))) / 2
         directions = np.stack([narrow * self._axis, 1j * wide * self._axis], axis=1).ravel()
         # In these variables the weight's exponent −τ̄z²/2 is tanh(r)·(narrow·u + i·wide·v)²/2.
         scales = np.sqrt(np.tanh(self._r) / 2) * np.stack([narrow, wide])
         slots = np.repeat(np.arange(self._r.size), 2)
         fill = functools.partial(_fill, scales)
-        return Draw(slots, directions, fill, 1.2e-8 * self._r.size, -self._log_norm)
+        return Draw(slots, directions, fill, costs.seconds(functions=2.4 * r.size), -self._log_norm)
 
 
 def _fill(

@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.model.kernels.elementary import sincos
 from sf_additive.model.kernels.products import multiply, multiply_all, rescale
@@ -19,6 +21,7 @@ from sf_additive.model.states.base import (
     DEGREES,
     Components,
     Draw,
+    Group,
     InputGroup,
     InputState,
     error_moment,
@@ -52,11 +55,11 @@ class Tensor(InputState, InputGroup):
         self.is_pure = psi.shape[-1] == 1
         self.cutoffs = psi.shape[:-1]
         self._log_growth = log_growth
-        sides = sum(self.cutoffs)
+        sides, entries = sum(self.cutoffs), math.prod(self.cutoffs)
         work = sides**2 / 2 if self.modes == 1 else 4 * psi.size * sides
-        self.seconds = 8e-8 + 1e-9 * work
-        self.bargmann_seconds = 2e-8 + 3e-9 * (sides + self.modes * math.prod(self.cutoffs))
-        self.rounding = recurrence_rounding(sides) * math.sqrt(math.prod(self.cutoffs))
+        self.seconds = costs.seconds(steps=80 + work)
+        self.bargmann_seconds = costs.seconds(steps=20 + 3 * (sides + self.modes * entries))
+        self.rounding = recurrence_rounding(sides) * math.sqrt(entries)
 
     @classmethod
     def trimmed(
@@ -79,8 +82,12 @@ class Tensor(InputState, InputGroup):
         return float(self._populations @ np.arange(self._populations.size))
 
     @property
-    def tensor(self) -> "Tensor":
-        return self
+    def max_photons(self) -> float:
+        return sum(self.cutoffs) - self.modes
+
+    @classmethod
+    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
+        return [(state, [index]) for index, state in enumerate(states)]
 
     def rotated(self, angle: float) -> tuple[InputState, float]:
         phases = np.exp(1j * angle * np.arange(self.cutoffs[0]))
@@ -94,22 +101,27 @@ class Tensor(InputState, InputGroup):
     def log_growth(self) -> np.ndarray:
         return super().log_growth() if self._log_growth is None else self._log_growth
 
-    def moment_errors(self, degrees: np.ndarray) -> np.ndarray:
-        """What rounding, the residue and the distance δ can do to a moment w of each degree d.
+    def norms(self, degree: int) -> tuple[float, float]:
+        """Bounds on ‖wΨ‖ and ‖wΔ‖, with Δ the true state less this one.
 
-        With Δ the true state less this one, δ does at most 2δ‖wΨ‖ + δ‖wΔ‖, and
-        |w| ≤ (n + d)^(d/2).
+        They hold for any product w of `degree` ladder operators, since |w| ≤ (n + d)^(d/2).
+        """
+        n, orders = np.arange(self._populations.size), DEGREES[2::2]
+        with np.errstate(over="ignore", divide="ignore"):
+            logs = np.log(self._populations) + degree * np.log(n + degree)
+            typical = float(np.exp(np.logaddexp.reduce(logs) / 2))
+        true = self.log_growth()[orders] + degree / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
+        kept = orders / 2 * math.log(self.radius**2 + degree)
+        return typical, error_moment(self._distance, degree, orders, np.logaddexp(true, kept))
+
+    def moment_errors(self, degrees: np.ndarray) -> np.ndarray:
+        """What rounding, the residue and the distance δ can do to a moment w of each degree.
+
+        The distance does at most 2δ‖wΨ‖ + δ‖wΔ‖.
         """
         errors = np.zeros(degrees.max() + 1)
-        n, orders = np.arange(self._populations.size), DEGREES[2::2]
         for d in range(1, errors.size):
-            with np.errstate(over="ignore", divide="ignore"):
-                logs = np.log(self._populations) + d * np.log(n + d)
-                typical = np.exp(np.logaddexp.reduce(logs) / 2)
-            true = self.log_growth()[orders] + d / 2  # (n + d)ᵏ ≤ eᵈ (n + 1)…(n + k)
-            kept = orders / 2 * math.log(self.radius**2 + d)
-            lost = error_moment(self._distance, d, orders, np.logaddexp(true, kept))
-            rounding = (self.psi.size + 4 * d) * UNIT_ROUNDOFF
+            (typical, lost), rounding = self.norms(d), (self.psi.size + 4 * d) * UNIT_ROUNDOFF
             errors[d] = (2 * self._distance + rounding) * typical + self._distance * lost
             errors[d] += self.residues[min(d, DEGREES[-1])]
         return np.asarray(errors[degrees])

@@ -1,6 +1,5 @@
 """An input state that is written outside the package is one class."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -9,22 +8,19 @@ import pytest
 from additive_core.options import Options
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.states.base import InputState
+from sf_additive.model.states.tensor import Tensor
 from sf_additive.planning.planner import answer
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Mean
 
 
-@dataclasses.dataclass(frozen=True)
-class SingleRail(InputState):
+class SingleRail(Tensor):
     """cos θ|0⟩ + sin θ|1⟩, or the mixture of the two."""
 
-    theta: float
-    is_dephased: bool
-
-    def vectors(self):
-        ket = np.array([math.cos(self.theta), math.sin(self.theta)])
-        return np.diag(ket) if self.is_dephased else ket[:, None], 2e-16
+    def __init__(self, theta, is_dephased):
+        self.theta = theta
+        ket = np.array([math.cos(theta), math.sin(theta)], complex)
+        super().__init__(np.diag(ket) if is_dephased else ket[:, None], 2e-16)
 
 
 @pytest.mark.parametrize("method", ["exact", "sample"])

@@ -237,3 +237,8 @@ def test_ordinary_programs_keep_a_small_error():
     state = state_of(through([ops.Squeezed(1.0)] * 100 + [1] * 100, haar(200)))
     assert state.mean_photon(0)[0].error < 1e-7
     assert state.marginal_prob({0: 0}).error < 1e-6
+
+
+def test_squeezing_beyond_double_precision_is_named():
+    with pytest.raises(UnsupportedError, match="squeezing is too strong"):
+        state_of([(ops.Sgate(0.5), [0])] * 2000).mean_photon(0)
