@@ -1,6 +1,7 @@
 """Corollary 3: photon counts are the Fourier transform of ⟨∏ Φⁿ⟩, which Theorem 2 samples."""
 
 import abc
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -39,12 +40,12 @@ class SampledCounts(Route[Expectation]):
         sampler: Sampler
         # With one Φ, ideal light takes one matrix product in place of two.
         if not query.is_ideal or (counting.readouts and query.reduced.is_phase_free):
-            sampler = (PhotonTableSampler if counting.shape else PhotonSampler)(
-                query.photons, counting
-            )
-            sampler.name = self.name if query.is_ideal else "imperfect-fourier"
-            yield Sampled(sampler.with_bias(cut))
-            return
+            with contextlib.suppress(Declined):  # Very many bright sources take the general way.
+                kind = PhotonTableSampler if counting.shape else PhotonSampler
+                sampler = kind(query.photons, counting).with_bias(cut)
+                sampler.name = self.name if query.is_ideal else "imperfect-fourier"
+                yield Sampled(sampler)
+                return
         size = math.prod(readout.norm(2) for readout in counting.readouts)
         view = passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
         if not counting.readouts and not view.noise.size:
