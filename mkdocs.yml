@@ -42,6 +42,7 @@ nav:
       - Photons: methods-photonic.md
       - Photonic gradients: methods-gradients.md
       - Qubits: methods-qubits.md
+      - Contraction: methods-contraction.md
       - Calibration: calibration.md
   - Limits: limits.md
   - Performance: performance.md

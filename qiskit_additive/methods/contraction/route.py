@@ -17,8 +17,8 @@ from qiskit_additive.methods.contraction.steps import CircuitSteps
 from qiskit_additive.methods.contraction.terms import NetworkSum, TreeQuote, groups_of
 from qiskit_additive.queries import SHORT_SECONDS, CircuitExpectation, Method, too_slow
 
-# The statements of Python that it takes to go through one operation, for one network.
-WALK_STEPS = 30
+# The statements of Python for each operation: to make the steps, and then for each network.
+MERGE_STEPS, WALK_STEPS = 80, 15
 # A turn is spent on the search for at most this share, since other methods may be waiting.
 TURN_SHARE = 1 / 6
 # A gradient takes this many times as long as the contraction for a value.
@@ -46,8 +46,10 @@ def _attempt(
 ) -> Estimate:
     pub, observable = query.pub, query.observable
     terms = len(observable.paulis) + len(observable.products)
-    walking = costs.seconds(python_steps=WALK_STEPS * len(query.circuit.values) * terms)
-    if seconds <= SHORT_SECONDS or walking > seconds:
+    walking = costs.seconds(
+        python_steps=len(query.circuit.values) * (MERGE_STEPS + WALK_STEPS * terms)
+    )
+    if seconds <= SHORT_SECONDS or walking > TURN_SHARE * seconds:
         raise too_slow(seconds)
     steps = pub.kept(
         CircuitSteps, lambda: CircuitSteps.of(query.circuit, query.is_free if query.free else None)

@@ -29,7 +29,7 @@ HOT, WARM, COOL = (2.0, 10.0), (3.0, 14.0), (6.0, 16.0)
 # The same for the tree of whole qubits, which settles within so many passes.
 COARSE, COARSE_PASSES = (0.3, 6.0), 1000
 # The search ends once it has taken this share of the time of the contractions that it is for.
-SEARCH_SHARE = 0.4
+SEARCH_SHARE = 0.5
 # The forms of a slice are drawn from so many of the widest boundaries.
 CANDIDATES = 4
 # Tables that fit the memory are sliced further, to be shared out among cores, while a slice takes
@@ -39,8 +39,10 @@ LONG_SLICE_SECONDS, CHEAP_HALF = 0.2, 0.56
 MOST_OVERHEAD = 32
 # After n rounds, all further ones are not expected to gain more than HOPE/n bits.
 HOPE = 28
+# Late rounds are given up once three of them leave this share of the cost.
+FLAT = 0.93
 # The steps of a kernel for each entry that the cost of a tree counts.
-ENTRY_STEPS = 6
+ENTRY_STEPS = 5
 KEPT_SEARCHES = 256
 
 
@@ -95,11 +97,13 @@ class Search:
         number = 0
         while True:
             layout, spent = self.layout(number), self.seconds(number)
-            is_stuck = number > 1 and layout.width >= WORD
+            is_stuck = layout.width > (WORD if number > 1 else MAX_WIDTH)
+            is_flat = number > 7 and layout.cost > FLAT * self.layout(number - 3).cost
             if (
                 spent >= min(seconds, SEARCH_SHARE * uses * layout.seconds)
                 or (number and layout.seconds > goal * 2 ** (HOPE / number))
                 or is_stuck
+                or is_flat
             ):
                 return number
             number += 1

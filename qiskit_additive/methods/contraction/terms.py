@@ -21,7 +21,7 @@ from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHA
 from qiskit_additive.methods.contraction.steps import CircuitSteps, Pauli
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH
 from qiskit_additive.model.circuit import Observable, Product, values_at
-from qiskit_additive.queries import terms_allowed
+from qiskit_additive.queries import terms_allowed, too_slow
 
 # Strings share one network if their qubits lie among those of one string, up to this many.
 SHARED_QUBITS = 4
@@ -33,6 +33,8 @@ LOOSE = 2.0**-24
 STEPS_PER_SAMPLE = 300
 # The seconds of search after which a tree beyond the budget is the verdict.
 PATIENCE = 3.0
+# The steps that it takes to start a search, for each pair of forms.
+RELATION_STEPS = 20
 # No wider tree is sliced: the annealing cannot move it.
 WIDEST = 48
 
@@ -91,7 +93,8 @@ class NetworkSum:
         self, steps: CircuitSteps, groups: Sequence[Terms | Product], points: int = 1
     ) -> None:
         self._steps, self._groups, self._points = steps, groups, points
-        self._networks: dict[int, tuple[ParityNetwork, Search]] = {}
+        self._networks: dict[int, ParityNetwork] = {}
+        self._searches: dict[int, Search] = {}
         self._norm = sum(
             group.norm if isinstance(group, Product) else sum(abs(weight) for _, weight in group)
             for group in groups
@@ -105,12 +108,16 @@ class NetworkSum:
         width, total, count, longest = 0, 0.0, len(self._groups), _longest(options)
         seen: set[Search] = set()
         for number in range(count):
-            search = self._network(number)[1]
+            rows = sum(map(len, self._network(number).shape.bases))
+            if costs.seconds(steps=RELATION_STEPS * rows**2) > seconds:
+                raise too_slow(seconds)
+            search = self._search(number)
             last = search.last_round(
                 self._points, min(goal, longest), min(seconds, PATIENCE) / count
             )
             whole = layout = search.layout(last)
-            if whole.seconds <= longest and whole.width <= WIDEST:
+            # Slicing takes time too, and is only worth it for a tree that may be used.
+            if whole.seconds <= min(longest, 8 * goal) and whole.width <= WIDEST:
                 layout = search.layout(last, self._slicings(search, last, options))
             left = SEARCH_SHARE * whole.seconds - search.seconds(last) / self._points
             total += layout.seconds + (0.0 if search in seen else max(left, 0.0))
@@ -135,21 +142,25 @@ class NetworkSum:
         slopes, errors = np.zeros(len(values), complex), np.zeros(len(values))
         for number in range(len(self._groups)):
             totals.append(total := self._contract(number, point, options, True))
-            found = self._network(number)[0].pullback(values, total.slopes, total.slope_errors)
+            found = self._network(number).pullback(values, total.slopes, total.slope_errors)
             slopes += found[0]
             errors += found[1] + UNIT_ROUNDOFF * np.abs(slopes)
         return Total(*_sum_of(totals), self._steps.signs * slopes, errors)
 
     @functools.cached_property
     def _uses(self) -> collections.Counter[Search]:
-        return collections.Counter(self._network(i)[1] for i in range(len(self._groups)))
+        return collections.Counter(map(self._search, range(len(self._groups))))
 
-    def _network(self, number: int) -> tuple[ParityNetwork, Search]:
+    def _network(self, number: int) -> ParityNetwork:
         if number not in self._networks:
             check_stopped()
-            network = ParityNetwork(Walk(self._steps, self._groups[number]))
-            self._networks[number] = network, Search.of(network.shape)
+            self._networks[number] = ParityNetwork(Walk(self._steps, self._groups[number]))
         return self._networks[number]
+
+    def _search(self, number: int) -> Search:
+        if number not in self._searches:
+            self._searches[number] = Search.of(self._network(number).shape)
+        return self._searches[number]
 
     def _values(self, point: int) -> np.ndarray:
         circuit = self._steps.circuit
@@ -166,7 +177,7 @@ class NetworkSum:
         return count
 
     def _contract(self, number: int, point: int, options: Options, has_radii: bool) -> Total:
-        network, search = self._network(number)
+        network, search = self._network(number), self._search(number)
         last = search.last_round(self._points * self._uses[search])
         plan = _plan(search, last, self._slicings(search, last, options))
         return Slices.of(plan, network, self._values(point), has_radii).run(

@@ -16,7 +16,7 @@ from additive_core.jit import kernel
 from qiskit_additive.methods.contraction.forms import Span, numbered, relations_among, transposed
 
 # A tree is given up at a boundary of more dimensions.
-MAX_WIDTH = 160
+MAX_WIDTH = 96
 WORD = 64
 
 
@@ -164,9 +164,7 @@ def _climb(
             break
         if len(rows) <= WORD:
             # Order the index bits as the wider child does, so that memory is read in sequence.
-            _reverse(rows[:rank])
-            _eliminate(syndromes, forms, rows[:rank], spare, spare + 1)
-            _reverse(rows[:rank])
+            _eliminate(syndromes, forms, rows[:rank][::-1].copy(), spare, spare + 1)
             for i in range(width):
                 for j in range(i):
                     if syndromes[rows[i], spare] < syndromes[rows[j], spare]:
@@ -174,9 +172,3 @@ def _climb(
         for i in range(min(rank, WORD)):
             bases[0, node, i], bases[1, node, i] = forms[rows[i], -1], syndromes[rows[i], spare]
     return stack[bottom:top]
-
-
-@kernel()
-def _reverse(rows: np.ndarray) -> None:
-    for i in range(len(rows) // 2):
-        rows[i], rows[-1 - i] = rows[-1 - i], rows[i]
