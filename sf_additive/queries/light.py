@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators.dark_counts import most_dark_counts
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
+
+Kept = TypeVar("Kept")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Light:
     heralds: Heralds = dataclasses.field(default_factory=Heralds)
     noise: NoisyLight | None = None
     is_island: bool = False
-    memo: dict[Hashable, Any] = dataclasses.field(
+    memo: dict[str, tuple[object, object]] = dataclasses.field(
         default_factory=dict, init=False, compare=False, repr=False
     )
 
@@ -94,6 +96,12 @@ class Light:
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "memo": {}}
+
+    def kept(self, name: str, key: object, make: Callable[[], Kept]) -> Kept:
+        """What `make` gives. Under each name the `memo` holds that of the latest key."""
+        if (entry := self.memo.get(name)) is None or entry[0] != key:
+            entry = self.memo[name] = key, make()
+        return cast(Kept, entry[1])
 
     # Other light that this gives rise to
 
@@ -116,20 +124,16 @@ class Light:
 
     def before_counting(self, counted: Iterable[int]) -> "Light":
         """These modes and the `counted` ones, before any count or click is selected."""
-        if "uncounted" not in self.memo:
-            quadratures = Heralds(quadratures=self.heralds.quadratures)
-            self.memo["uncounted"] = dataclasses.replace(self, heralds=quadratures)
-        kept: Light = self.memo["uncounted"]
+        quadratures = Heralds(quadratures=self.heralds.quadratures)
+        kept = self.kept("uncounted", None, lambda: dataclasses.replace(self, heralds=quadratures))
         return kept.of(dict.fromkeys([*self.modes, *counted]))
 
     @property
     def lossy(self) -> "Light":
         """The same modes, with ideal photons and detectors and every fault that is plain loss."""
-        if self.noise is None:
+        if (noise := self.noise) is None:
             return self
-        if "lossy" not in self.memo:
-            self.memo["lossy"] = Light(self.noise.lossy, self.modes, self.heralds)
-        kept: Light = self.memo["lossy"]
+        kept = self.kept("lossy", None, lambda: Light(noise.lossy, self.modes, self.heralds))
         return kept.of(self.modes)
 
     @functools.cached_property
@@ -159,10 +163,7 @@ class Light:
     def past_of(self, modes: Collection[int]) -> Circuit:
         """The gates that these modes and their heralds can see."""
         cone = frozenset([*modes, *self.heralds_of(modes).modes])
-        kept: tuple[frozenset[int], Circuit] | None = self.memo.get("past")
-        if kept is None or kept[0] != cone:
-            kept = self.memo["past"] = cone, self.circuit.past_of(cone)
-        return kept[1]
+        return self.kept("past", cone, lambda: self.circuit.past_of(cone))
 
     def is_adaptive(self, modes: Collection[int]) -> bool:
         """Whether a gate in their past depends on a count that was not drawn."""
@@ -254,10 +255,7 @@ class Light:
     @property
     def pure(self) -> "Light | None":
         """Linear light as a pure circuit on its own modes and then its heralds, if it is pure."""
-        if (kept := self.memo.get("pure")) is None or kept[0] != self.modes:
-            kept = self.memo["pure"] = self.modes, self._as_pure_circuit()
-        found: Light | None = kept[1]
-        return found
+        return self.kept("pure", self.modes, self._as_pure_circuit)
 
     def _as_pure_circuit(self) -> "Light | None":
         relatives = self.relatives(self.modes)

@@ -129,7 +129,7 @@ class Mean(ProgramQuery):
         """For the chance of some counts, or a table of them: the highest count of each mode."""
         if len(self.terms) != 1 or self.totals or self.clicks or not self.is_diagonal:
             return {}
-        ((weight, factors),), levels = self.terms, {}
+        ((weight, factors),), levels = self.terms, dict[int, int]()
         for mode, factor in factors.items():
             if isinstance(factor, FockOperator) and not factor.error:
                 if not (factor.is_count or factor.matrices is None):

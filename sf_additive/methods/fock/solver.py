@@ -33,16 +33,16 @@ class Simulations:
     that no result depends on the queries before it."""
 
     def __init__(self, light: Light, modes: Collection[int]) -> None:
-        self._light, self._modes = light, tuple(sorted(modes))
-        kept = light.memo.get("schedule")
-        if kept is None or kept.kept != self._modes:
-            kept = schedule(light.past_of(modes).gates, self._modes, light.heralds_of(modes))
-        self.schedule: Dilation = kept
-        light.memo["schedule"] = kept
+        self._modes = own = tuple(sorted(modes))
+        self.schedule: Dilation = light.kept(
+            "schedule", own, lambda: schedule(light.past_of(own).gates, own, light.heralds_of(own))
+        )
+        # Threads share it, so its one entry is replaced whole.
+        self._store = light.kept("simulations", None, lambda: [dict[object, _Simulation]()])
 
     def at(self, tolerance: float, meter: CostMeter) -> SimulatedState:
         key = self._modes, tolerance
-        kept: dict[object, _Simulation] = dict(self._light.memo.get("simulations", {}))
+        kept = dict(self._store[0])
         if key in kept:
             meter.require(kept[key].meter.demand)
         if key not in kept or kept[key].state is None:
@@ -54,7 +54,7 @@ class Simulations:
             len(kept) > _KEPT or sum(r.entries for r in kept.values()) > _KEPT_ENTRIES + run.entries
         ):
             del kept[next(iter(kept))]
-        self._light.memo["simulations"] = kept
+        self._store[0] = kept
         meter.require(run.meter.demand * (1 + 1e-9 * (run.state is None)))
         meter.spend(run.meter.spent)
         assert run.state is not None

@@ -41,11 +41,7 @@ class _OnKerrPlan(Route[program.ProgramQuery]):
 
     def planned(self, query: program.ProgramQuery) -> "_KerrPlan":
         """Both routes ask for it, so the light keeps that of its latest query."""
-        memo = query.light.memo
-        if (kept := memo.get("near linear")) is None or kept[0] is not query:
-            kept = memo["near linear"] = query, _plan(self._chooser, query)
-        planned: _KerrPlan = kept[1]
-        return planned
+        return query.light.kept("Kerr plan", query, lambda: _plan(self._chooser, query))
 
 
 class ExactNearLinear(_OnKerrPlan):

@@ -7,16 +7,17 @@ import inspect
 import pickle
 import typing
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Self, cast
 
 from additive_core.error_bound import NO_ERROR
 from additive_core.plans import Known
-from additive_core.results import ArrayEstimate, exact
+from additive_core.results import ArrayEstimate, Estimate, RealEstimate, exact
 from additive_core.routes import Explanation
 from sf_additive.planning import planner
 from sf_additive.planning.equality import are_equal
 from sf_additive.planning.peaks import explain_search
 from sf_additive.plugin.state.amplitudes import FockAmplitudes
+from sf_additive.plugin.state.base import Result
 from sf_additive.plugin.state.clicks import ClickStatistics
 from sf_additive.plugin.state.counts import Counts
 from sf_additive.plugin.state.expectations import Expectations
@@ -126,7 +127,7 @@ class AdditiveState(
         # Planning splits the seed, which would move a user's `Generator` on.
         seeded = self._with({"seed": keywords.pop("seed", None)})
         twin = object.__new__(_Explaining)
-        vars(twin).update(vars(self), _options=dataclasses.replace(seeded, seed=0))
+        twin.__dict__ = {**vars(self), "_options": dataclasses.replace(seeded, seed=0)}
         table: Explanation | None = getattr(twin, query)(*args, **keywords)
         return table or Known(exact(0.0, NO_ERROR, "definition")).explain(seeded)
 
@@ -135,18 +136,24 @@ class _Explaining(AdditiveState):
     """A state whose queries give the explanation of their plan in place of its value."""
 
     def _answer(
-        self, query: ProgramQuery, keywords: Mapping[str, object], as_result: object
-    ) -> Any:
-        return planner.plan_of(query).explain(self._with(keywords))
+        self,
+        query: ProgramQuery,
+        keywords: Mapping[str, object],
+        as_result: Callable[[Estimate], Result],
+    ) -> Result:
+        return cast(Result, planner.plan_of(query).explain(self._with(keywords)))
 
-    def _mean_and_variance(self, query: MeanAndVariance, keywords: Mapping[str, object]) -> Any:
-        shares = planner.mean_and_variance(query, self._with(keywords))
-        return Explanation.of_parts("The mean, then the variance:", [s.explain() for s in shares])
+    def _mean_and_variance(
+        self, query: MeanAndVariance, keywords: Mapping[str, object]
+    ) -> tuple[RealEstimate, RealEstimate]:
+        parts = [s.explain() for s in planner.mean_and_variance(query, self._with(keywords))]
+        table = Explanation.of_parts("The mean, then the variance:", parts)
+        return cast(tuple[RealEstimate, RealEstimate], table)
 
-    def heavy_outcomes(self, threshold: float, **options: object) -> Any:
+    def heavy_outcomes(self, threshold: float, **options: object) -> Explanation:  # type: ignore[override]
         return explain_search(self._output, threshold, self._with(options))
 
-    sparse_distribution = heavy_outcomes
+    sparse_distribution = heavy_outcomes  # type: ignore[assignment]
 
 
 QUERIES = tuple(
