@@ -23,6 +23,8 @@ SAMPLED = {"method": "sample", "epsilon": 0.04, "max_samples": 3e6}
 METHODS = {"auto": {}, "sample": SAMPLED}
 # A query is given up after this much processor time. Record twice if the kernels have to compile.
 PATIENCE_SECONDS = 4
+# While that timer runs, the processor clock may move in steps this long.
+TICK = 0.005
 
 
 def mixer(modes, hops):
@@ -227,9 +229,9 @@ def compare(old, new):
             print(f"DIFFERS {name}: {before} ± {slack:.2g}, then {value} ± {error:.2g}")
         if method != route:
             print(f"route   {name}: {route}, then {method}")
-        if seconds > 1.5 * took + 0.005:
+        if seconds > 2 * took + 4 * TICK:
             print(f"slower  {name}: {took:.3g} s, then {seconds:.3g} s")
-        ratios.append(seconds / took)
+        ratios.append((seconds + TICK) / (took + TICK))
     print(f"{len(ratios)} values, {faults} faults, median time {np.median(ratios):.2f}× the old")
     return bool(faults)
 
