@@ -40,9 +40,9 @@ def values_of(request: Request) -> PubResult:
     parts = {label: shaped(getattr(b, name) for b in bounds) for name, label in PARTS.items()}
     methods = dict.fromkeys(result.method for result in results)
     unproven = tuple(sorted({term for bound in bounds for term in bound.unproven}))
-    is_met = ((errors if request.precision else stds) <= request.precision).all()
+    is_met = ((errors if request.options.epsilon else stds) <= request.options.epsilon).all()
     metadata = {
-        "target_precision": request.precision,
+        "target_precision": request.options.epsilon,
         "error_bound": errors,
         "error_parts": {label: part for label, part in parts.items() if part.any()},
         "delta": min(math.fsum(result.delta for result in results), request.options.delta),

@@ -14,7 +14,6 @@ from additive_core.running.calls import answered
 from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, lowered, options_of
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
-from qiskit_additive.plugin.versions import sparse_observables
 
 # A noise model finds a labelled gate by its label alone, so the pairs are made without noise.
 _LABEL = "Bell pair of the correlator"
@@ -57,7 +56,7 @@ def correlator(
     arrays = [whole_observables(each, qubits) for each in (before, after)]
     if any(array.shape for array in arrays):
         raise ValueError("before and after must be one observable each, and not a list of them.")
-    first, last = (sparse_observables(array)[()] for array in arrays)
+    first, last = (array[()] for array in arrays)
     # On Bell pairs, an operator acts on one half as its transpose does on the other.
     observable = from_sparse(first.transpose().tensor(last))
     rounding = ErrorBound(round_off=4 * UNIT_ROUNDOFF * observable.norm)

@@ -21,9 +21,8 @@ from qiskit_additive.plugin.options import (
     EstimatorOptions,
     EstimatorSettings,
     as_mapping,
-    checked_precision,
 )
-from qiskit_additive.plugin.pubs import Request, coerce_pubs
+from qiskit_additive.plugin.pubs import requests_of
 
 
 class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
@@ -179,7 +178,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             >>> float(job.result()[0].data.evs)
             1.0
         """
-        requests, options = self._requests(pubs, precision), self._settings.options
+        requests, options = requests_of(pubs, precision, self._settings), self._settings.options
 
         def work() -> PrimitiveResult:
             results = [
@@ -223,7 +222,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         """
         if isinstance(pub, list) and pub and isinstance(pub[0], tuple | list):
             raise TypeError("gradient takes one pub, (circuit, observables, values), not a list.")
-        (request,) = self._requests([pub], precision)
+        (request,) = requests_of([pub], precision, self._settings)
         return answered(partial(gradient_of, request, parameters), request.options)
 
     def inspect(
@@ -252,16 +251,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             >>> AdditiveEstimator().inspect([(QuantumCircuit(1), "Z")])[0].method
             'propagation'
         """
-        requests = self._requests(pubs, precision)
+        requests = requests_of(pubs, precision, self._settings)
         return answered(
             lambda: [inspection_of(r, gradient) for r in requests], self._settings.options
         )
-
-    def _requests(self, pubs: Iterable[EstimatorPubLike], precision: float | None) -> list[Request]:
-        settings = self._settings
-        precision = settings.default_precision if precision is None else precision
-        root = settings.options.part(0)
-        return [
-            Request(pub, root.part(index), settings)
-            for index, pub in enumerate(coerce_pubs(pubs, checked_precision(precision)))
-        ]

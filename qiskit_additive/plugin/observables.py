@@ -23,8 +23,8 @@ HERMITIAN_TOLERANCE = 1e-8
 LARGEST_NORM = 1e100
 
 
-def whole_observables(observables: Any, qubits: int) -> ObservablesArray:
-    """With every term kept. Qiskit's own coercion drops those below 1e-8."""
+def whole_observables(observables: Any, qubits: int) -> np.ndarray:
+    """An array of `SparseObservable`s with every term. Qiskit drops those below 1e-8."""
     if isinstance(observables, ObservablesArray):
         observables = sparse_observables(observables)
     entries = object_array(observables, copy=True, list_types=(PauliList,))
@@ -35,7 +35,7 @@ def whole_observables(observables: Any, qubits: int) -> ObservablesArray:
                 f"The observables have {observable.num_qubits} qubits, and the circuit has "
                 f"{qubits}. After transpiling, call apply_layout on the observables."
             )
-    return ObservablesArray(entries, copy=False, validate=False)
+    return np.asarray(entries)
 
 
 def _checked(observable: Any) -> SparseObservable:

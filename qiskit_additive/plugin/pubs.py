@@ -19,7 +19,7 @@ from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, wit
 from qiskit_additive.plugin.circuits.size import check_unfolded_size
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
 from qiskit_additive.plugin.options import EstimatorSettings, checked_precision
-from qiskit_additive.plugin.versions import parameters_of, sparse_observables
+from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
 
 # Each value is a Python object of some hundred bytes until the pub is done.
@@ -35,16 +35,75 @@ def with_precision(options: Options, precision: float) -> Options:
     return dataclasses.replace(options, epsilon=precision, method=method)
 
 
-def coerce_pubs(pubs: Iterable[EstimatorPubLike], precision: float) -> list[EstimatorPub]:
-    """As Qiskit coerces them, but with every term of the observables kept."""
+def requests_of(
+    pubs: Iterable[EstimatorPubLike], precision: float | None, settings: EstimatorSettings
+) -> list["Request"]:
+    """Each with a random stream of its own. `precision` holds where a pub names none."""
     if isinstance(pubs, QuantumCircuit):
         raise TypeError("pubs must be a list such as [(circuit, observables)], not a circuit.")
-    return [_coerce_pub(pub, precision) for pub in pubs]
+    precision = settings.default_precision if precision is None else checked_precision(precision)
+    root = settings.options.part(0)
+    return [Request(pub, root.part(i, epsilon=precision), settings) for i, pub in enumerate(pubs)]
 
 
-def _coerce_pub(pub: EstimatorPubLike, precision: float) -> EstimatorPub:
+class Request:
+    """A copy of all that a pub asks, so that the user may change theirs while the job runs.
+
+    Attributes:
+        operators: The observables in Qiskit's form, in a row. `observables` has the model's.
+        values: A row for each point, in the order of `parameters`.
+        entries: The observable and the point of each value.
+    """
+
+    def __init__(
+        self, pub: EstimatorPubLike, options: Options, settings: EstimatorSettings
+    ) -> None:
+        circuit, observables, values, precision = _unpacked(pub)
+        operators = whole_observables(observables, circuit.num_qubits)
+        precision = options.epsilon if precision is None else checked_precision(precision)
+        self.options, self.parameters = with_precision(options, precision), parameters_of(circuit)
+        bindings = _bindings(self.parameters, values)
+        points = np.arange(math.prod(bindings.shape)).reshape(bindings.shape)
+        try:
+            pairs = np.broadcast(np.arange(operators.size).reshape(operators.shape), points)
+        except ValueError:
+            raise ValueError(
+                f"The observables, of shape {operators.shape}, and the parameter values, of shape "
+                f"{points.shape}, are not broadcastable."
+            ) from None
+        if pairs.size > MAX_ENTRIES:
+            raise BudgetExceededError(
+                f"The pub asks for {pairs.size:,} values, and the limit is {MAX_ENTRIES:,}. "
+                "Split it into several pubs.",
+                pairs.size,
+            )
+        self.shape, self.entries = pairs.shape, [(int(i), int(point)) for i, point in pairs]
+        self.values = bindings.as_array(self.parameters).reshape(points.size, len(self.parameters))
+        self.operators = list(operators.flat)
+        self.observables = [from_sparse(operator) for operator in self.operators]
+        self.norms = [observable.norm for observable in self.observables]
+
+        check_unfolded_size(circuit)  # Copying unfolds the definitions too.
+        self._threshold, self.noise = settings.threshold, settings.noise()
+        self.source = _copy_with_labels(circuit) if self.noise else circuit.copy()
+        if settings.noise_maps is not None:
+            self.source = with_box_noise(self.source, errors_of_maps(settings.noise_maps))
+
+    def pub(self, free: Sequence[Parameter] | None = None) -> Pub:
+        """In the model's terms: for the values, or their derivatives by the `free` parameters."""
+        norm, given = max(self.norms), (self.source, self.values)
+        tolerance = TROTTER_SHARE * self.options.epsilon / norm if norm else 1.0
+        plain = (
+            lower(*given, self.noise, tolerance, (), self.options)
+            if free is None
+            else lower_free(*given, free, self.noise, tolerance)
+        )
+        return Pub(plain, self.observables, self.entries, self._threshold)
+
+
+def _unpacked(pub: EstimatorPubLike) -> tuple[Any, ...]:
     if isinstance(pub, EstimatorPub):
-        return EstimatorPub.coerce(pub, precision)
+        return pub.circuit, pub.observables, pub.parameter_values, pub.precision
     if not isinstance(pub, tuple | list):
         raise TypeError(
             "pubs must be a list of tuples such as [(circuit, observables)], and one entry is "
@@ -52,17 +111,12 @@ def _coerce_pub(pub: EstimatorPubLike, precision: float) -> EstimatorPub:
         )
     if not 2 <= len(pub) <= 4:
         raise ValueError(f"A pub has 2, 3 or 4 entries, not {len(pub)}.")
-    circuit, observables, values, own_precision = (*pub, None, None)[:4]
-    if not isinstance(circuit, QuantumCircuit):
-        raise TypeError(f"A pub must start with a QuantumCircuit, not {type(circuit)}.")
-    observables = whole_observables(observables, circuit.num_qubits)
-    precision = precision if own_precision is None else checked_precision(own_precision)
-    # Qiskit's own validation spells out every term on every qubit, and fails on an empty sum.
-    return EstimatorPub(circuit, observables, _bindings(circuit, values), precision, validate=False)
+    if not isinstance(pub[0], QuantumCircuit):
+        raise TypeError(f"A pub must start with a QuantumCircuit, not {type(pub[0])}.")
+    return (*pub, None, None)[:4]
 
 
-def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
-    parameters = parameters_of(circuit)
+def _bindings(parameters: list[Parameter], values: Any) -> BindingsArray:
     if values is None:
         values = BindingsArray()
     elif not isinstance(values, BindingsArray):
@@ -91,43 +145,3 @@ def _copy_with_labels(circuit: QuantumCircuit) -> QuantumCircuit:
             if instruction.name == "delay" and instruction.operation.label:
                 result.data[index] = instruction.replace(operation=instruction.operation.copy())
     return result
-
-
-class Request:
-    """A copy of all that a pub asks, so that the user may change theirs while the job runs."""
-
-    def __init__(self, pub: EstimatorPub, options: Options, settings: EstimatorSettings) -> None:
-        self.shape = pub.shape
-        if (size := math.prod(pub.shape)) > MAX_ENTRIES:
-            raise BudgetExceededError(
-                f"The pub asks for {size:,} values, and the limit is {MAX_ENTRIES:,}. "
-                "Split it into several pubs.",
-                size,
-            )
-        self.precision = checked_precision(pub.precision)
-        self.options = with_precision(options, self.precision)
-        check_unfolded_size(pub.circuit)  # Copying unfolds the definitions too.
-        self._threshold, self._noise = settings.threshold, settings.noise()
-        self.source = _copy_with_labels(pub.circuit) if self._noise else pub.circuit.copy()
-        if settings.noise_maps is not None:
-            self.source = with_box_noise(self.source, errors_of_maps(settings.noise_maps))
-
-        bindings, observables = pub.parameter_values, pub.observables
-        self.parameters = parameters_of(self.source)
-        points = math.prod(bindings.shape)
-        self.values = bindings.as_array(self.parameters).reshape(points, len(self.parameters))
-        self.observables = [from_sparse(o) for o in sparse_observables(observables).flat]
-        indices = np.arange(len(self.observables)).reshape(observables.shape)
-        pairs = np.broadcast(indices, np.arange(points).reshape(bindings.shape))
-        self.entries = [(int(index), int(point)) for index, point in pairs]
-        self.norms = [observable.norm for observable in self.observables]
-
-    def pub(self, free: Sequence[Parameter] | None = None) -> Pub:
-        """In the model's terms: for the values, or their derivatives by the `free` parameters."""
-        norm, given = max(self.norms), (self.source, self.values)
-        tolerance = TROTTER_SHARE * self.precision / norm if norm else 1.0
-        if free is None:
-            plain = lower(*given, self._noise, tolerance, (), self.options)
-            return Pub(plain, self.observables, self.entries, self._threshold)
-        sloped = lower_free(*given, free, self._noise, tolerance)
-        return Pub(sloped, self.observables, self.entries, self._threshold)

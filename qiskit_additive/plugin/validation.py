@@ -1,23 +1,21 @@
 """Check the sampled routes against Qiskit's exact simulators, on the user's own small pubs."""
 
-from collections.abc import Iterable, Mapping
-from functools import partial
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Unpack
 
 import numpy as np
-from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
+from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
-from additive_core.options import Options
 from additive_core.running.calls import answered
 from additive_core.validation import Comparison, Validation
-from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
-from qiskit_additive.plugin.estimator import AdditiveEstimator
+from qiskit_additive.plugin.answers import values_of
 from qiskit_additive.plugin.functions import PrecisionKeywords
+from qiskit_additive.plugin.options import EstimatorSettings
 from qiskit_additive.plugin.oracle.branches import Oracle
-from qiskit_additive.plugin.pubs import coerce_pubs
+from qiskit_additive.plugin.pubs import Request, requests_of
 from qiskit_additive.plugin.repair import safe_to_bind
-from qiskit_additive.plugin.versions import sparse_observables
 
 # Allowed for Qiskit's own rounding, relative to the observable's norm.
 ORACLE_ERROR = 1e-9
@@ -58,55 +56,33 @@ def validate(
         >>> validate([(circuit, "IZ")], seed=1).passed
         True
     """
-    precision = options.pop("precision", None)
-    options.setdefault("method", "sample")
-    # A type checker cannot see that `precision` is gone.
-    estimator = AdditiveEstimator(noise_model=noise_model, **options)  # type: ignore[misc]
-    coerced = coerce_pubs(pubs, estimator.default_precision if precision is None else precision)
-    if not any(pub.size for pub in coerced):
+    given = {"method": "sample", **options, "noise_model": noise_model}
+    given.pop("precision", None)
+    settings = EstimatorSettings().updated({n: v for n, v in given.items() if v is not None})
+    requests = requests_of(pubs, options.get("precision"), settings)
+    if not any(request.entries for request in requests):
         raise ValueError("pubs holds no value to compare.")
-    return answered(
-        partial(_compared, estimator, coerced), Options(max_seconds=estimator.max_seconds)
-    )
+    rows = itertools.chain.from_iterable(map(_compared, itertools.count(), requests))
+    return Validation(answered(lambda: tuple(rows), settings.options))
 
 
-def _compared(estimator: AdditiveEstimator, pubs: list[EstimatorPub]) -> Validation:
-    circuits = [pub.circuit for pub in pubs]
-    if estimator.noise_maps is not None:
-        circuits = [with_box_noise(each, errors_of_maps(estimator.noise_maps)) for each in circuits]
-    oracles = [
-        Oracle(circuit, _observed(pub), estimator.noise_model)
-        for circuit, pub in zip(circuits, pubs, strict=True)
-    ]
-    results = estimator.run(pubs).result()
-    rows = []
-    for number, (pub, oracle, result) in enumerate(zip(pubs, oracles, results, strict=True)):
-        observables = np.broadcast_to(sparse_observables(pub.observables), pub.shape)
-        points = np.arange(pub.parameter_values.size).reshape(pub.parameter_values.shape)
-        last = None
-        for index in np.ndindex(pub.shape):
-            observable: Any = observables[index]
-            if (point := int(np.broadcast_to(points, pub.shape)[index])) != last:
-                oracle.run(
-                    pub.parameter_values.ravel().bind(safe_to_bind(circuits[number]), (point,))
-                )
-                last = point
-            rows.append(
-                Comparison(
-                    f"pub {number}{list(index) or ''}: {_label(observable)}",
-                    float(result.data.evs[index]),
-                    float(result.metadata["error_bound"][index]),
-                    oracle.value(observable),
-                    oracle.kind.__name__,
-                    ORACLE_ERROR * float(np.abs(np.asarray(observable.coeffs)).sum()),
-                )
-            )
-    return Validation(tuple(rows))
-
-
-def _observed(pub: EstimatorPub) -> set[int]:
-    observables = sparse_observables(pub.observables).flat
-    return {qubit for each in observables for qubit in np.asarray(each.indices).tolist()}
+def _compared(number: int, request: Request) -> Iterator[Comparison]:
+    observed = {qubit for each in request.observables for qubit in each.qubits.tolist()}
+    oracle, result = Oracle(request.source, observed, request.noise), values_of(request)
+    last = None
+    for place, (index, point) in zip(np.ndindex(request.shape), request.entries, strict=True):
+        if point != last:
+            values = dict(zip(request.parameters, request.values[point].tolist(), strict=True))
+            oracle.run(safe_to_bind(request.source).assign_parameters(values))
+        last, observable = point, request.operators[index]
+        yield Comparison(
+            f"pub {number}{list(place) or ''}: {_label(observable)}",
+            float(result.data.evs[place]),
+            float(result.metadata["error_bound"][place]),
+            oracle.value(observable),
+            oracle.kind.__name__,
+            ORACLE_ERROR * float(np.abs(np.asarray(observable.coeffs)).sum()),
+        )
 
 
 def _label(observable: SparseObservable) -> str:

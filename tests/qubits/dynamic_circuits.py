@@ -8,6 +8,7 @@ from qiskit.quantum_info import Kraus, Pauli, random_quantum_channel, random_sta
 from qiskit_aer import noise
 
 from qiskit_additive import Detector
+from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
 from qiskit_additive.plugin.oracle.branches import Oracle
 from qiskit_additive.plugin.versions import PauliProductMeasurement
@@ -32,7 +33,9 @@ CHANNELS = [
 
 def branches(circuit, noise_model=None, read=()):
     """The oracle after its run."""
-    oracle = Oracle(circuit, range(circuit.num_qubits), noise_model, read)
+    oracle = Oracle(
+        circuit, range(circuit.num_qubits), noise_model and GateNoise(noise_model), read
+    )
     oracle.run(circuit)
     return oracle
 

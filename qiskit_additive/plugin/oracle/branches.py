@@ -4,6 +4,7 @@ It shares with the routes only where a noise model's errors go: Qiskit applies e
 own matrix.
 """
 
+import collections
 import math
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -26,7 +27,7 @@ from additive_core.running.threads import check_stopped
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
-from qiskit_additive.plugin.oracle.steps import CUT, Step, Steps
+from qiskit_additive.plugin.oracle.steps import MAX_STEPS, Jump, Label, Step, steps_of
 from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 # Each limit keeps an array of Qiskit's within 64 MB.
@@ -35,8 +36,8 @@ MAX_DENSITY_MATRIX_QUBITS = 11
 # The states of all records together stay within 1 GB, and within some minutes of Python.
 MAX_ENTRIES = 2**26
 MAX_RECORDS = 2**12
-# A `while_loop` gets more rounds until at most this share of the accepted runs would go on.
-UNFINISHED = 1e-11
+# A run that is less likely than this leaves a `while_loop` for good.
+NEGLIGIBLE = 1e-16
 
 _OPERATORS = {
     **dict.fromkeys(("BIT_AND", "LOGIC_AND"), operator.and_),
@@ -47,7 +48,7 @@ _OPERATORS = {
     **{"SHIFT_LEFT": operator.lshift, "SHIFT_RIGHT": operator.rshift},
 }
 
-# The value of each bit, variable and condition that is not 0.
+# The value of each bit and variable that is not 0.
 Record = Mapping[Any, int]
 
 
@@ -58,14 +59,18 @@ class Oracle:
         self,
         circuit: QuantumCircuit,
         observed: Iterable[int],
-        noise_model: Any = None,
+        noise: GateNoise | None = None,
         read: Iterable[Clbit] = (),
     ) -> None:
-        self._noise, self._read = noise_model and GateNoise(noise_model), set(read)
+        self._noise, self._read = noise, set(read)
         touched, is_mixed = set[int](), False
-        for step in self._steps(circuit, 1):
+        for step in steps_of(circuit, noise, self._read):
             is_reset = isinstance(step.operation, Reset | Initialize)
-            is_noise = step.operation.name in ("quantum_channel", "kraus", "pauli_noise")
+            is_noise = getattr(step.operation, "name", "") in (
+                "quantum_channel",
+                "kraus",
+                "pauli_noise",
+            )
             is_mixed |= is_noise or bool(step.clbits or (is_reset and touched & set(step.qubits)))
             touched.update(step.qubits)
         used = sorted({*touched, *observed})
@@ -82,31 +87,33 @@ class Oracle:
 
     def run(self, bound: QuantumCircuit) -> None:
         """Fill `branches`. The trace of each state is the probability of its record."""
-        rounds = 16
-        while self._run(self._steps(bound, rounds)) > UNFINISHED * self.acceptance:
-            rounds *= 2
-
-    def _run(self, steps: list[Step]) -> float:
-        """Return the probability of the runs that were cut."""
-        lost = 0.0
-        self.branches = [({}, self.kind.from_int(0, 2 ** len(self._places)))]
-        for step in steps:
+        steps = steps_of(bound, self._noise, self._read)
+        places = {s.operation: i for i, s in enumerate(steps) if isinstance(s.operation, Label)}
+        # The states that wait before each step, by their record. The earliest go on first.
+        waiting: dict[int, dict[frozenset[tuple[Any, int]], Any]] = collections.defaultdict(dict)
+        waiting[0][frozenset()] = self.kind.from_int(0, 2 ** len(self._places))
+        for _ in range(MAX_STEPS):
             check_stopped()
-            merged: dict[frozenset[tuple[Any, int]], Any] = {}
+            at = min(waiting, default=len(steps))
+            self.branches = [(dict(key), state) for key, state in waiting.pop(at, {}).items()]
+            if at == len(steps):
+                return
             for record, state in self.branches:
-                is_on = all((record.get(v, 0) in values) == on for v, values, on in step.guards)
-                lost += self._term(state, "", []) if is_on and step.operation is CUT else 0.0
-                for new, image in self._apply(step, record, state) if is_on else [(record, state)]:
-                    key = frozenset((place, value) for place, value in new.items() if value)
+                label = _jumped_to(steps[at], record)
+                following = at + 1 if label is None else places[label]
+                if following < at and self._term(state, "", []) < NEGLIGIBLE:
+                    continue
+                for new, image in self._apply(steps[at], record, state):
+                    merged, key = waiting[following], frozenset(p for p in new.items() if p[1])
                     merged[key] = merged[key] + image if key in merged else image
-            self.branches = [(dict(key), state) for key, state in merged.items()]
-            if len(merged) > min(MAX_RECORDS, MAX_ENTRIES / 4 ** len(self._places)) > 1:
+            count = sum(map(len, waiting.values()))
+            if count > min(MAX_RECORDS, MAX_ENTRIES / 4 ** len(self._places)) > 1:
                 raise BudgetExceededError(
-                    f"A pub has {len(merged)} or more measurement records, each with a density "
-                    "matrix. Validate a smaller circuit of the same kind.",
-                    len(merged),
+                    f"A pub has {count} or more measurement records, each with a density matrix. "
+                    "Validate a smaller circuit of the same kind.",
+                    count,
                 )
-        return lost
+        raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
 
     @property
     def acceptance(self) -> float:
@@ -121,13 +128,12 @@ class Oracle:
         )
         return float(total / self.acceptance)
 
-    def _steps(self, circuit: QuantumCircuit, rounds: int) -> list[Step]:
-        return Steps(circuit, self._noise, rounds).without_final_measurements(self._read)
-
     def _apply(self, step: Step, record: Record, state: Any) -> Iterator[tuple[Record, Any]]:
         operation, clbits = step.operation, step.clbits
         qubits = [self._places[qubit] for qubit in step.qubits]
-        if isinstance(operation, Measure | PauliProductMeasurement):
+        if isinstance(operation, Label | Jump):
+            yield record, state
+        elif isinstance(operation, Measure | PauliProductMeasurement):
             pauli = Operator(Pauli("Z") if isinstance(operation, Measure) else operation.pauli())
             for bit in (0, 1):
                 image = state.evolve((pauli @ pauli + (-1) ** bit * pauli) / 2, qubits)
@@ -163,6 +169,13 @@ class Oracle:
         if set(label) == {"I"}:  # Qiskit would give a vector's norm.
             return float((state.inner(state) if self.kind is Statevector else state.trace()).real)
         return float(state.expectation_value(Pauli("".join(reversed(label)))).real)
+
+
+def _jumped_to(step: Step, record: Record) -> Label | None:
+    if not isinstance(jump := step.operation, Jump):
+        return None
+    is_met = _evaluated(jump.test, record, step.scope) in jump.values
+    return jump.label if is_met != jump.is_unless else None
 
 
 def _number(clbits: Sequence[Clbit], record: Record) -> int:

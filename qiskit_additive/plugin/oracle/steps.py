@@ -1,6 +1,7 @@
-"""A circuit as one flat list of instructions, with a noise model's errors among them."""
+"""A circuit as one flat list of instructions and jumps, with a noise model's errors among them."""
 
-from collections.abc import Collection
+import itertools
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -14,7 +15,6 @@ from qiskit.circuit import (
     ControlFlowOp,
     Delay,
     ForLoopOp,
-    Gate,
     IfElseOp,
     Measure,
     Parameter,
@@ -22,7 +22,7 @@ from qiskit.circuit import (
     SwitchCaseOp,
     WhileLoopOp,
 )
-from qiskit.circuit.classical import expr, types
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import Initialize, PauliEvolutionGate
 from qiskit.quantum_info import Clifford
 
@@ -41,18 +41,28 @@ from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 MAX_MATRIX_QUBITS = 10
 MAX_STEPS = 10**6
-# Ends the runs that are still in a `while_loop` after its last round.
-CUT = Detector(0, parity=1)
 
-# A variable, some of its values, and whether a step acts for those or for all the others.
-Guard = tuple[Any, Collection[int], bool]
+
+class Label:
+    """A place in the list that a `Jump` leads to."""
+
+
+class Jump(NamedTuple):
+    """Taken where `test` has one of the `values`, or with `is_unless` where it has none."""
+
+    label: Label
+    test: Any = expr.lift(True)
+    values: Collection[int] = (1,)
+    is_unless: bool = False
 
 
 class Step(NamedTuple):
     """An instruction and where it acts. Without an `operation`, it only counts as acting there.
 
-    `scope` gives the outermost circuit's bits. An error `belongs` to a measure or a delay.
-    `exits` are the variables that say whether a run is in the innermost loop, and in its round.
+    Attributes:
+        scope: Gives the outermost circuit's bits.
+        exits: Where `break_loop` and `continue_loop` lead.
+        belongs: For an error, whether it is part of a measure or of a delay.
     """
 
     operation: Any
@@ -60,135 +70,113 @@ class Step(NamedTuple):
     clbits: list[Clbit]
     noise: GateNoise | None = None
     scope: Scope = ()
-    guards: tuple[Guard, ...] = ()
+    exits: tuple[Label, ...] = ()
     belongs: type | None = None
-    exits: tuple[Any, ...] = ()
 
 
-class Steps:
-    """Each condition is stored in a variable of its own, which then guards the steps."""
-
-    def __init__(self, circuit: QuantumCircuit, noise: GateNoise | None, rounds: int) -> None:
-        check_unfolded_size(circuit)
-        self._rounds = rounds
-        self._steps: list[Step] = []
-        self._walk(circuit, Step(None, list(range(circuit.num_qubits)), circuit.clbits, noise))
-
-    def without_final_measurements(self, read: Collection[Clbit]) -> list[Step]:
-        kept, touched, live, is_kept = [], set[int](), set(read), True
-        for step in reversed(self._steps):
-            operation = step.operation
-            if isinstance(operation, Measure | PauliProductMeasurement):
-                is_kept = bool(touched & set(step.qubits) or live & set(step.clbits))
-                live -= set() if step.guards else set(step.clbits)
-            elif isinstance(operation, Detector):
-                is_kept, live = True, live | set(step.clbits)
-            elif isinstance(operation, Store):
-                held = (
-                    node.var for node in expr.iter_vars(operation.rvalue) if not node.standalone
-                )
-                is_kept, live = True, live.union(*(named_bits(v, step.scope) for v in held))
-            elif not step.qubits:
-                is_kept = bool(live & set(step.clbits))
-                live |= set(step.clbits) if is_kept else set()
-            elif step.belongs is not Measure:
-                is_kept = True
-            if is_kept:
-                kept.append(step)
-                touched.update(step.qubits if step.belongs is not Delay else ())
-        return [step for step in reversed(kept) if step.operation is not None]
-
-    def _walk(self, circuit: QuantumCircuit, outer: Step) -> None:
-        check_stopped()
-        if len(self._steps) > MAX_STEPS:
-            raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
-        bit_of = dict(zip(circuit.clbits, outer.clbits, strict=False))
-        for instruction in circuit.data:
-            qubits = [outer.qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
-            bits, scope = [bit_of[clbit] for clbit in instruction.clbits], (*outer.scope, bit_of)
-            step = outer._replace(operation=instruction.operation, qubits=qubits, clbits=bits)
-            is_flow = isinstance(step.operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp)
-            (self._follow if is_flow else self._add)(step._replace(scope=scope))
-
-    def _follow(self, step: Step) -> None:
+def steps_of(
+    circuit: QuantumCircuit, noise: GateNoise | None, read: Collection[Clbit]
+) -> list[Step]:
+    """Without the final measurements, but for those of the bits that are `read` at the end."""
+    check_unfolded_size(circuit)
+    whole = Step(None, list(range(circuit.num_qubits)), circuit.clbits, noise)
+    steps = list(itertools.islice(_walk(circuit, whole), MAX_STEPS + 1))
+    if len(steps) > MAX_STEPS:
+        raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
+    kept, touched, live, is_kept = [], set[int](), set(read), True
+    live_at: dict[Label, set[Clbit]] = {}
+    for step in reversed(steps):
         operation = step.operation
-        if isinstance(operation, BoxOp):
-            self._walk(operation.body, step)
-        elif isinstance(operation, ForLoopOp | WhileLoopOp):
-            self._loop(step)
-        elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and step.exits:
-            # A run that has left its round takes no further step, so the loop is left first.
-            for variable in step.exits[isinstance(operation, ContinueLoopOp) :]:
-                self._store(step, variable, expr.lift(False))
-        elif isinstance(operation, IfElseOp | SwitchCaseOp):
-            if isinstance(operation, IfElseOp):
-                test, cases = operation.condition, zip(([1], [0]), operation.blocks, strict=False)
-                test = _as_expression(test)
-            else:
-                test, cases = expr.lift(operation.target), operation.cases_specifier()
-            variable = expr.Var.new("condition", test.type)
-            self._store(step, variable, test)
-            taken: list[int] = []
-            for labels, block in cases:
-                is_named = CASE_DEFAULT not in labels
-                guard = variable.var, set(labels if is_named else taken), is_named
-                taken += labels
-                self._walk(block, step._replace(guards=(*step.guards, guard)))
-            self._store(step, variable, expr.Value(0, test.type))  # So that records merge.
+        if isinstance(operation, Measure | PauliProductMeasurement):
+            is_kept = bool(touched & set(step.qubits) or live & set(step.clbits))
+            live = live - set(step.clbits)
+        elif isinstance(operation, Label):
+            is_kept, live_at[operation] = True, live
+        elif isinstance(operation, Jump):
+            is_kept, live = True, live.union(live_at.get(operation.label, ()))
+            live |= _bits_in(operation.test, step.scope)
+        elif isinstance(operation, Store):
+            is_kept, live = True, live | _bits_in(operation.rvalue, step.scope)
+        elif not step.qubits:  # A detector, or noise on bits.
+            is_kept = isinstance(operation, Detector) or bool(live & set(step.clbits))
+            live = live.union(step.clbits if is_kept else ())
+        elif step.belongs is not Measure:
+            is_kept = True
+        if is_kept:
+            kept.append(step)
+            touched.update(step.qubits if step.belongs is not Delay else ())
+    return [step for step in reversed(kept) if step.operation is not None]
+
+
+def _walk(circuit: QuantumCircuit, outer: Step) -> Iterator[Step]:
+    check_stopped()
+    bit_of = dict(zip(circuit.clbits, outer.clbits, strict=False))
+    outer = outer._replace(scope=(*outer.scope, bit_of))
+    for instruction in circuit.data:
+        qubits = [outer.qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
+        bits, operation = [bit_of[clbit] for clbit in instruction.clbits], instruction.operation
+        step = outer._replace(operation=operation, qubits=qubits, clbits=bits)
+        if isinstance(operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp):
+            for part in _flow(step):
+                yield part if isinstance(part, Step) else Step(part, [], [], scope=step.scope)
         else:
-            raise UnsupportedError(f"The instruction {operation.name!r} is not supported.")
+            yield from _with_errors(step)
 
-    def _loop(self, step: Step) -> None:
-        loop, body = step.operation, step.operation.blocks[0]
-        in_loop, in_round = exits = [expr.Var.new(name, types.Bool()) for name in ("loop", "round")]
-        staying, inside = (
-            step._replace(guards=(*step.guards, (v.var, {1}, True)), exits=(*exits,)) for v in exits
-        )
-        self._store(step, in_loop, expr.lift(True))
-        if isinstance(loop, WhileLoopOp):
-            for count in range(self._rounds + 1):
-                self._store(staying, in_round, _as_expression(loop.condition))
-                if count == self._rounds:
-                    self._steps.append(inside._replace(operation=CUT, qubits=[], clbits=[]))
-                self._walk(body, inside)
+
+def _flow(step: Step) -> Iterator[Step | Label | Jump | Store]:
+    operation, start, end = step.operation, Label(), Label()
+    if isinstance(operation, BoxOp):
+        yield from _walk(operation.body, step)
+    elif isinstance(operation, ForLoopOp):
+        indices, variable, body = operation.params
+        for index in indices:
+            bound, following = body, Label()
+            if isinstance(variable, expr.Var):
+                yield Store(variable, expr.lift(index, variable.type))
+            elif isinstance(variable, Parameter) and variable in body.parameters:
+                bound = safe_to_bind(body).assign_parameters({variable: float(index)})
+            yield from _walk(bound, step._replace(exits=(end, following)))
+            yield following
+    elif isinstance(operation, WhileLoopOp):
+        yield start
+        for _ in range(2):  # No run reaches the second round: it shows what may follow the first.
+            yield Jump(end, *_test(operation.condition), is_unless=True)
+            yield from _walk(operation.blocks[0], step._replace(exits=(end, start)))
+            yield Jump(start)
+    elif isinstance(operation, IfElseOp | SwitchCaseOp):
+        labels = [Label() for _ in operation.blocks]
+        if isinstance(operation, IfElseOp):
+            yield Jump(labels[0], *_test(operation.condition))
+            yield from map(Jump, labels[1:])
         else:
-            for index in loop.params[0]:
-                self._store(staying, in_round, expr.lift(True))
-                bound = body
-                if isinstance(variable := loop.params[1], expr.Var):
-                    self._store(step, variable, expr.lift(index, variable.type))
-                elif isinstance(variable, Parameter) and variable in body.parameters:
-                    # Qiskit's integers would wrap at 64 bits.
-                    bound = safe_to_bind(body).assign_parameters({variable: float(index)})
-                self._walk(bound, inside)
-        for variable in exits:
-            self._store(step, variable, expr.lift(False))  # So that records merge.
+            for label, (values, _) in zip(labels, operation.cases_specifier(), strict=True):
+                is_default, test = CASE_DEFAULT in values, expr.lift(operation.target)
+                yield Jump(label, test, () if is_default else values, is_default)
+        for label, block in zip(labels, operation.blocks, strict=True):
+            yield from (Jump(end), label)
+            yield from _walk(block, step)
+    elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and step.exits:
+        yield Jump(step.exits[isinstance(operation, ContinueLoopOp)])
+    else:
+        raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
+    yield end
 
-    def _store(self, step: Step, variable: Any, value: Any) -> None:
-        self._steps.append(step._replace(operation=Store(variable, value), qubits=[], clbits=[]))
 
-    def _add(self, step: Step) -> None:
-        operation, qubits, noise = step.operation, step.qubits, step.noise
-        if noise and (parts := noise.opened(operation)) is not None:
-            self._open(parts, step)
-            return
-        errors = _errors(step, noise) if noise else []
-        if isinstance(operation, Measure):
-            self._steps += [*errors, step]
-            if noise and (misreading := noise.readout(qubits[0])):
-                self._steps.append(step._replace(operation=misreading.to_instruction(), qubits=[]))
-            return
-        if (parts := _parts(operation)) is not None:
-            self._open(parts, step._replace(noise=None))
-        elif not isinstance(operation, Barrier | Delay) and (
-            qubits or not isinstance(operation, Gate)
-        ):
-            self._steps.append(step)
-        self._steps += errors
-
-    def _open(self, parts: QuantumCircuit, step: Step) -> None:
-        self._steps.append(step._replace(operation=None, clbits=[]))
-        self._walk(parts, step._replace(scope=()))
+def _with_errors(step: Step) -> Iterator[Step]:
+    operation, qubits, noise = step.operation, step.qubits, step.noise
+    opened = noise.opened(operation) if noise else None
+    errors = _errors(step, noise) if noise and opened is None else []
+    if isinstance(operation, Measure):
+        yield from (*errors, step)
+        if noise and (misreading := noise.readout(qubits[0])):
+            yield step._replace(operation=misreading.to_instruction(), qubits=[])
+        return
+    if (parts := _parts(operation) if opened is None else opened) is not None:
+        yield step._replace(operation=None, clbits=[])
+        yield from _walk(parts, Step(None, qubits, step.clbits, None if opened is None else noise))
+    elif not isinstance(operation, Barrier | Delay):
+        yield step
+    yield from errors
 
 
 def _errors(step: Step, noise: GateNoise) -> list[Step]:
@@ -202,20 +190,21 @@ def _errors(step: Step, noise: GateNoise) -> list[Step]:
         errors = [noise.error_on(noise_name(operation), step.qubits)]
     owner = next((kind for kind in (Measure, Delay) if isinstance(operation, kind)), None)
     return [
-        Step(e.to_instruction(), step.qubits[: e.num_qubits], [], guards=step.guards, belongs=owner)
+        Step(e.to_instruction(), step.qubits[: e.num_qubits], [], belongs=owner)
         for e in errors
         if e is not None
     ]
 
 
-def _as_expression(condition: Any) -> Any:
-    """A pair of a target and a value is false if the target cannot hold the value."""
-    if not isinstance(condition, tuple):
-        return condition
-    target, value = condition
-    if isinstance(target, Clbit):
-        return expr.equal(target, bool(value))
-    return expr.equal(target, value) if value < 2 ** len(target) else expr.lift(False)
+def _test(condition: Any) -> tuple[Any, tuple[int]]:
+    """What a condition reads, and the value for which it holds."""
+    target, value = condition if isinstance(condition, tuple) else (condition, 1)
+    return expr.lift(target), (int(value),)
+
+
+def _bits_in(node: Any, scope: Scope) -> set[Clbit]:
+    held = (each.var for each in expr.iter_vars(node) if not each.standalone)
+    return {bit for each in held for bit in named_bits(each, scope)}
 
 
 def _parts(operation: Any) -> QuantumCircuit | None:
