@@ -56,7 +56,7 @@ def correlator(
     arrays = [whole_observables(each, qubits) for each in (before, after)]
     if any(array.shape for array in arrays):
         raise ValueError("before and after must be one observable each, and not a list of them.")
-    first, last = (array[()] for array in arrays)
+    first, last = (array.item() for array in arrays)
     # On Bell pairs, an operator acts on one half as its transpose does on the other.
     observable = from_sparse(first.transpose().tensor(last))
     rounding = ErrorBound(round_off=4 * UNIT_ROUNDOFF * observable.norm)

@@ -13,7 +13,6 @@ from additive_core.options import OptionKeywords, Seed
 from additive_core.results import ArrayEstimate
 from additive_core.running.calls import answered
 from qiskit_additive.planning.inspection import Inspection
-from qiskit_additive.plugin.answers import gradient_of, inspection_of, values_of
 from qiskit_additive.plugin.circuits.nonunitary.noise import device_model
 from qiskit_additive.plugin.job import AdditiveJob
 from qiskit_additive.plugin.options import (
@@ -22,7 +21,7 @@ from qiskit_additive.plugin.options import (
     EstimatorSettings,
     as_mapping,
 )
-from qiskit_additive.plugin.pubs import requests_of
+from qiskit_additive.plugin.pubs import gradient_of, inspection_of, requests_of, values_of
 
 
 class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]

@@ -10,11 +10,10 @@ from qiskit.quantum_info import SparseObservable
 
 from additive_core.running.calls import answered
 from additive_core.validation import Comparison, Validation
-from qiskit_additive.plugin.answers import values_of
 from qiskit_additive.plugin.functions import PrecisionKeywords
 from qiskit_additive.plugin.options import EstimatorSettings
 from qiskit_additive.plugin.oracle.branches import Oracle
-from qiskit_additive.plugin.pubs import Request, requests_of
+from qiskit_additive.plugin.pubs import Request, requests_of, values_of
 from qiskit_additive.plugin.repair import safe_to_bind
 
 # Allowed for Qiskit's own rounding, relative to the observable's norm.
@@ -58,7 +57,9 @@ def validate(
     """
     given = {"method": "sample", **options, "noise_model": noise_model}
     given.pop("precision", None)
-    settings = EstimatorSettings().updated({n: v for n, v in given.items() if v is not None})
+    if given.get("default_precision", 0) is None:
+        del given["default_precision"]
+    settings = EstimatorSettings().updated(given)
     requests = requests_of(pubs, options.get("precision"), settings)
     if not any(request.entries for request in requests):
         raise ValueError("pubs holds no value to compare.")

@@ -4,21 +4,84 @@ Cancellation can leave an angle with far fewer correct digits than its size sugg
 operation passes on the radii of its operands and adds its own rounding.
 """
 
+import contextlib
 import dataclasses
+import enum
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Container
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
+from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.plugin.circuits.postfix import Op, postfix
+from qiskit_additive.plugin.versions import VERSION
 
 # Covers complex products and quotients, and NumPy's functions, which are within 4 ulp.
 ROUNDING = 8 * UNIT_ROUNDOFF
 UNDERFLOW = 1e-320
+
+
+class Op(enum.IntEnum):
+    """Numbered as in the QPY format. Those with an R take their operands in reverse."""
+
+    ADD, SUB, MUL, DIV, POW = range(5)
+    SIN, COS, TAN, ASIN, ACOS, EXP, LOG, SIGN = range(5, 13)
+    GRAD, CONJ, SUBSTITUTE, ABS, ATAN = range(13, 18)
+    RSUB, RDIV, RPOW = range(18, 21)
+
+
+Token: TypeAlias = Op | Parameter | complex
+
+_OPS = tuple(Op)
+_BINARY = {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.RSUB, Op.RDIV, Op.RPOW}
+
+
+def _postfix(operand: Any) -> list[Token]:
+    """An expression as postfix code, on every Qiskit. `GRAD` and `SUBSTITUTE` are gone."""
+    if isinstance(operand, Parameter) or not isinstance(operand, ParameterExpression):
+        return [operand]
+    code = _replayed(operand)
+    if code:
+        return code
+    # Before Qiskit 2.4, a number or a lone symbol leaves no record.
+    with contextlib.suppress(TypeError):
+        return [operand.numeric(strict=False) if VERSION >= (2, 2) else operand.numeric()]
+    for symbol in operand.parameters:
+        if operand == symbol:
+            return [symbol]
+    raise UnsupportedError(
+        f"This Qiskit keeps no record of how the angle {operand} is computed, so its rounding has "
+        "no bound. Simplify the expression, bind it, or upgrade to Qiskit 2.6."
+    )
+
+
+def _replayed(expression: ParameterExpression) -> list[Token]:
+    """Empty if the replay, Qiskit's only view of an expression's structure, has a gap.
+
+    From 2.2 to 2.5, it may hold a constant both folded and spelt out, which counts as one too.
+    """
+    stack: list[list[Token]] = []
+    for step in expression._qpy_replay:
+        op = _OPS[int(step.op)]
+        if op is Op.SUBSTITUTE:  # Before Qiskit 2.2, binding is one more step.
+            stack = [[new for old in c for new in _postfix(_bound(old, step.binds))] for c in stack]
+            continue
+        operands = [step.rhs, step.lhs] if op in _BINARY else [step.lhs]
+        if op is Op.GRAD or sum(operand is None for operand in operands) > len(stack):
+            return []
+        *right, code = [stack.pop() if x is None else _postfix(x) for x in operands]
+        code += (*itertools.chain(*right), op)
+        stack.append(code)
+    return stack[0] if len(stack) == 1 else []
+
+
+def _bound(token: Token, values: dict[Parameter, Any]) -> Any:
+    return values.get(token, token) if isinstance(token, Parameter) else token
 
 
 @dataclasses.dataclass(slots=True)
@@ -73,7 +136,7 @@ def evaluate(
     """Its value, and its slope by each `free` parameter: NaN or infinite where there is none."""
     stack: list[tuple[Ball, dict[Parameter, Ball]]] = []
     with np.errstate(all="ignore"):
-        for token in postfix(expression):
+        for token in _postfix(expression):
             if isinstance(token, Parameter):
                 stack.append((value_of(token), {token: ONE} if token in free else {}))
             elif not isinstance(token, Op):
@@ -93,7 +156,7 @@ def evaluate(
 
 def is_multiple(expression: ParameterExpression) -> bool:
     """Whether it is a number times one parameter."""
-    *operands, op = postfix(expression)
+    *operands, op = _postfix(expression)
     is_symbol = [isinstance(operand, Parameter) for operand in operands]
     if len(operands) != 2 or sum(is_symbol) != 1:
         return False

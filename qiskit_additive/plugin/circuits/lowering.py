@@ -1,13 +1,15 @@
 """From a `QuantumCircuit` to the plain `Circuit`, for its values or for their gradient."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.circuit import Clbit, Parameter
+from qiskit import QiskitError, QuantumCircuit
+from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, ForLoopOp, Parameter
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
@@ -15,11 +17,12 @@ from qiskit_additive.model.circuit import INDEX, TRANSFER, Circuit, Observable, 
 from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.model.transfers import SELECTS
 from qiskit_additive.planning.scheduler import estimate_all
-from qiskit_additive.plugin.circuits.builder import Builder
+from qiskit_additive.plugin.circuits.builder import Builder, check_size
+from qiskit_additive.plugin.circuits.gates import STANDARD
+from qiskit_additive.plugin.circuits.matrices import package_of
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Wiring
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Bindings
-from qiskit_additive.plugin.circuits.size import check_unfolded_size
 from qiskit_additive.plugin.circuits.walker import SELECTED_SHARE, Walker
 from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
@@ -29,6 +32,13 @@ from qiskit_additive.reduction.gauge import with_fewer_rotations
 FIRST_ROUNDS, PATIENT_ROUNDS = 3, 24
 # A smaller chance of going on is found exactly, and may be as large as its rounding.
 FINEST_CHANCE = 1e-9
+# A gate may make its definition only on demand, and from new objects. Once so many have been
+# opened, gates of one class and name at one depth count as equally long.
+MOST_OPENED = 2_000
+
+# The classes of these packages have short definitions, which take a while to make.
+_UNOPENED = "qiskit.circuit.library", "qiskit_aer"
+_FLAT = {*STANDARD, "measure", "reset", "barrier", "delay"}
 
 
 def lower(
@@ -146,3 +156,42 @@ def _going_on(
         reason = "The chance that a while_loop goes on has to be found without sampling."
         raise BudgetExceededError(f"{reason}\n{refusal.args[0]}", refusal.cost) from None
     return max(0.0, *map(float, found)), max(each.error for each in found)
+
+
+def check_unfolded_size(circuit: QuantumCircuit) -> None:
+    """Raise `BudgetExceededError` if its loops and definitions hold too many instructions."""
+    sizes: dict[object, tuple[Any, int]] = {}
+
+    def of_circuit(part: QuantumCircuit, depth: int) -> int:
+        size = len(part.data) + 1
+        if not _FLAT.issuperset(part.count_ops()):
+            nested = (step.operation for step in part.data if step.name not in _FLAT)
+            size += sum(of_operation(operation, depth + 1) for operation in nested)
+        check_size(size)
+        return size
+
+    def of_operation(operation: Any, depth: int) -> int:
+        if isinstance(operation, AnnotatedOperation):
+            return of_operation(operation.base_op, depth)
+        if isinstance(operation, ControlFlowOp):
+            rounds = len(operation.params[0][: 2**60]) if isinstance(operation, ForLoopOp) else 1
+            return rounds * sum(of_circuit(block, depth) for block in operation.blocks)
+        if package_of(operation).startswith(_UNOPENED):
+            return 0
+        is_exact = len(sizes) < MOST_OPENED
+        key = id(operation) if is_exact else (type(operation), operation.name, depth)
+        if key not in sizes:
+            size = 0
+            with contextlib.suppress(TypeError, QiskitError):  # It needs numbers for parameters.
+                if (definition := getattr(operation, "definition", None)) is not None:
+                    size = of_circuit(definition, depth)
+            sizes[key] = operation, size
+        return sizes[key][1]
+
+    try:
+        of_circuit(circuit, 0)
+    except RecursionError:
+        raise UnsupportedError(
+            "The circuit's gates or blocks nest hundreds deep, or a gate's definition holds the "
+            "gate itself. Flatten the circuit."
+        ) from None

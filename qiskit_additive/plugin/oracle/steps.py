@@ -33,7 +33,6 @@ from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise, noise_name
 from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS
-from qiskit_additive.plugin.circuits.size import check_unfolded_size
 from qiskit_additive.plugin.circuits.synthesis import decompose, device_steps, has_amplitudes
 from qiskit_additive.plugin.instructions import Detector
 from qiskit_additive.plugin.repair import safe_to_bind
@@ -78,7 +77,6 @@ def steps_of(
     circuit: QuantumCircuit, noise: GateNoise | None, read: Collection[Clbit]
 ) -> list[Step]:
     """Without the final measurements, but for those of the bits that are `read` at the end."""
-    check_unfolded_size(circuit)
     whole = Step(None, list(range(circuit.num_qubits)), circuit.clbits, noise)
     steps = list(itertools.islice(_walk(circuit, whole), MAX_STEPS + 1))
     if len(steps) > MAX_STEPS:
