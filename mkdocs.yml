@@ -40,6 +40,7 @@ nav:
       - Concentration: methods.md
       - Plans: plans.md
       - Photons: methods-photonic.md
+      - Gaussian light: methods-gaussian.md
       - Photonic gradients: methods-gradients.md
       - Qubits: methods-qubits.md
       - Contraction: methods-contraction.md

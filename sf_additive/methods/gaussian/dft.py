@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
+from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
 from additive_core.results import Value
 from additive_core.routes import Declined, Exact, Route, Underquoted
@@ -30,7 +30,10 @@ class GeneratingTransform(Route[Expectation]):
 
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
         generating.check_variables(2 * query.reduced.inputs.order.size)
-        counting, cut = query.as_counting(min(options.epsilon / 4, TAIL))
+        if query.by_mode:
+            counting, cut = query.as_counting(min(options.epsilon / 4, TAIL))
+        else:  # Checking the precision of many modes takes as long as `bins` would in all.
+            counting, cut = query.counting_of(query.factors), NO_ERROR
         if not counting.readouts:
             raise Declined("There are no counts to transform.")
         if math.isinf((evaluator := GeneratingEvaluator(query.reduced)).seconds):
@@ -39,6 +42,7 @@ class GeneratingTransform(Route[Expectation]):
             raise Declined(TOO_LONG)
 
         def prepare() -> Exact:
+            query.check_precision()
             transform = Transform.covering(evaluator, counting.phi, counting.weights)
 
             def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:

@@ -40,6 +40,8 @@ MAX_CLICKS = 16
 _FAINT = 8.0
 # The counts of faint detectors are cut this far below the rough chance of their clicks.
 _RELATIVE_TAIL = 1e-10
+# The whole box of a table of counts with fewer entries is quicker than its diagonal.
+_SMALL = 100
 # Up to this many terms are quoted one by one.
 _FEW_TERMS = 27
 _TOO_LARGE = "Its table would not fit in memory. Ask for fewer photons or a smaller cutoff."
@@ -58,8 +60,9 @@ class CountPattern(Route[Expectation]):
         if query.photon_totals or query.reduced.inputs.states:
             raise Declined("It takes Gaussian light, and no photon totals.")
         pattern = Pattern(query.reduced, query.factors, MomentErrors.of(query.model, query.reduced))
-        if not pattern.paired and NO_CLICK not in query.factors:
-            raise Declined("There are no counts among its operators.")
+        is_heralded = NO_CLICK in query.factors or any(map(_lowest, pattern.readers.values()))
+        if not is_heralded and size_of(pattern.readers[m].size for m in pattern.paired) < _SMALL:
+            raise Declined("There is no count among its operators, and no large table of counts.")
         if math.isinf(pattern.seconds):
             raise Declined(_TOO_LARGE)
 

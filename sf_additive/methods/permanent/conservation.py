@@ -16,10 +16,10 @@ class VanishingTerm(Route[Expectation]):
     serves = Expectation
 
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        query.check_precision()
         matrices, ladders = query.matrices, query.ladders
         wanted = sum(matrix.size - 1 for matrix in matrices if matrix.is_count)
         wanted += max(sum(ladder.p for ladder in ladders), sum(ladder.q for ladder in ladders))
         if wanted <= query.reduced.max_photons and all(matrix.norm(1) for matrix in matrices):
             raise Declined("The number of photons does not rule the value out.")
+        query.check_precision()
         yield Exact.known(self.name, np.zeros(query.shape))

@@ -1,5 +1,6 @@
 """Bins, clicks and patterns of Gaussian light, against determinants and hafnians."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -10,8 +11,20 @@ import pytest
 from scipy.stats import binom, chisquare, nbinom
 from thewalrus.quantum import density_matrix_element
 
+from additive_core.options import Options
 from sf_additive import BudgetExceededError, NoiseModel
 from sf_additive.model.kernels import double_double as pairs
+from sf_additive.model.linear import Model
+from sf_additive.model.operators.factors import (
+    NO_CLICK,
+    PARITY,
+    FockOperator,
+    Ladder,
+    count_projector,
+)
+from sf_additive.planning.routes import CHOOSER
+from sf_additive.queries import clicks
+from sf_additive.queries.expectation import Expectation, PhotonTotal
 from tests.photonic.helpers import assert_exact, assert_sampled, haar, ops, run, state_of
 
 
@@ -106,13 +119,13 @@ def test_equal_thermal_modes():
 def test_click_statistics(dark):
     state = state_of(gbs_steps(*SMALL), noise_model=NoiseModel(dark_count=dark) if dark else None)
     table = click_table(gbs(*SMALL), dark)
-    clicks = np.indices(table.shape).reshape(5, -1)
-    totals = np.bincount(clicks.sum(axis=0), table.ravel())
+    bits = np.indices(table.shape).reshape(5, -1)
+    totals = np.bincount(bits.sum(axis=0), table.ravel())
     assert_exact(state.click_cumulants(order=4), cumulants(totals), 1e-11)
-    pair = np.bincount(clicks[[1, 3]].sum(axis=0), table.ravel())
+    pair = np.bincount(bits[[1, 3]].sum(axis=0), table.ravel())
     assert_exact(state.click_cumulants([3, 1], 4), cumulants(pair), 1e-11)
     expected = np.zeros((4, 3))
-    np.add.at(expected, (clicks[[4, 0, 1]].sum(axis=0), clicks[[1, 2]].sum(axis=0)), table.ravel())
+    np.add.at(expected, (bits[[4, 0, 1]].sum(axis=0), bits[[1, 2]].sum(axis=0)), table.ravel())
     assert_exact(state.binned_click_probs([[4, 0, 1], [1, 2]]), expected)
 
 
@@ -140,6 +153,40 @@ def test_a_pattern_of_counts_has_a_relative_error(light, counts):
     moments = np.asarray(state.means()), np.asarray(state.cov())
     expected = density_matrix_element(*moments, list(counts), list(counts)).real
     assert_exact(state.fock_prob(counts), expected, 1e-9 * expected, 1e-5 * expected)
+
+
+ONE, TWO = count_projector(1), count_projector(2)
+PERTURBED = [
+    lambda m: Expectation(m, {0: TWO, 1: ONE, 2: NO_CLICK}),
+    lambda m: Expectation(m, {0: ONE, 1: FockOperator.elements(4)}, (), True),
+    lambda m: Expectation(m, {0: TWO, 1: Ladder(2, 1), 2: PARITY}, (), True),
+    lambda m: Expectation(m, {}, [PhotonTotal({0: 1, 3: 1}, 4), PhotonTotal({1: 1}, 4)]),
+    lambda m: clicks.AllClick(m, [0, 1, 2], np.zeros(3), Expectation(m, {3: NO_CLICK})),
+    lambda m: clicks.GaussianClickCumulants(m, range(5), np.zeros(5), 4),
+]
+
+
+@pytest.mark.parametrize("light", [SMALL, (5, 0.05, 0.9, 0.02)])
+@pytest.mark.parametrize("query", PERTURBED)
+def test_the_bounds_cover_errors_of_the_moments(monkeypatch, light, query):
+    """The moments are moved by far more than rounding does, and the model admits as much."""
+    model, size, rng = gbs(*light)._output.model, 1e-9, np.random.default_rng(0)
+    exact, reduced = CHOOSER.answer(query(model), Options()), Model.reduced
+
+    def moved(model, modes):
+        own = reduced(model, modes)
+        axes = haar(len(own.mean), rng.integers(1000)).real
+        noise, shift = axes + axes.T, rng.normal(size=own.mean.size)
+        covariance = own.covariance + size * noise / np.linalg.norm(noise, 2)
+        mean = own.mean + size * shift / np.linalg.norm(shift)
+        return dataclasses.replace(own, covariance=covariance, mean=mean, rounding=size)
+
+    monkeypatch.setattr(Model, "reduced", moved)
+    monkeypatch.setattr(Model, "error_of", lambda *_: 1.0)  # Only the relative bounds are left.
+    for _ in range(5):
+        found = CHOOSER.answer(query(model), Options())
+        distance = np.abs(np.asarray(found) - np.asarray(exact)).max()
+        assert 1e-6 * found.error < distance <= found.error + exact.error
 
 
 def test_threshold_shots():
