@@ -1,4 +1,4 @@
-"""Qubit circuits past `max_terms`: exact in batches, or refused."""
+"""Qubit circuits past `max_terms`: exact by contraction, or refused."""
 
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
@@ -17,7 +17,7 @@ def answer(pub, precision, **options):
         return None
 
 
-def batches_row(max_terms=10**5):
+def small_memory_row(max_terms=10**5):
     """The noise rules out the routes that hold a state. One propagation holds all the terms."""
     noise = NoiseModel()
     noise.add_all_qubit_quantum_error(depolarizing_error(1e-3, 1), "rx")
@@ -28,8 +28,8 @@ def batches_row(max_terms=10**5):
     agrees = gap <= split.metadata["error_bound"] + whole.metadata["error_bound"]
     method = split.metadata["method"]
     name = f"Noisy `kicked_ising(0.6, 7)`, exact with `max_terms={max_terms:,}`"
-    cells = duration(seconds), f"with room for all terms: {duration(whole_seconds)}"
-    return Row(name, *cells, "batches", method, method == "batches", bool(agrees))
+    cells = duration(seconds), f"with memory for all terms: {duration(whole_seconds)}"
+    return Row(name, *cells, "contraction", method, method == "contraction", bool(agrees))
 
 
 def refusal_row(name, pub, precision):
@@ -39,7 +39,7 @@ def refusal_row(name, pub, precision):
 
 
 def rows():
-    yield batches_row()
+    yield small_memory_row()
     answer(workloads.kicked_ising(0.6), 0.01)  # Compiles every route.
     yield refusal_row("`kicked_ising(0.6)`", workloads.kicked_ising(0.6), 0.01)
     yield refusal_row("`kicked_ising(0.6)`", workloads.kicked_ising(0.6), 0)

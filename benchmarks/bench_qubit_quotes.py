@@ -10,8 +10,7 @@ from additive_core.options import Options
 from benchmarks import library_circuits
 from benchmarks import qubit_workloads as workloads
 from benchmarks.harness import Row, best_time, duration, limit_row
-from benchmarks.noisy_workloads import distillation
-from qiskit_additive import AdditiveEstimator, BudgetExceededError, from_stim
+from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, propagate
 from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.plugin.circuits.lowering import lower
@@ -102,7 +101,6 @@ def rows():
     on_deep = deep, library_circuits.magnetisation(21), angles
     projector = workloads.tilted_network(120)[0], SparseObservable("0" * 120)
     ansatz, energy, (small,) = workloads.su2_sweep(1, 8)
-    parities = from_stim(distillation(0.05))
     yield route_row(on_deep, default_precision=0)
     yield route_row(on_deep, gradient=True, default_precision=0)
     yield route_row(projector, default_precision=1e-3)
@@ -115,7 +113,6 @@ def rows():
     yield route_row(
         (ansatz, energy, small / 10), gradient=True, method="sample", default_precision=0.02
     )
-    yield route_row((parities, "I" * parities.num_qubits), method="sample", default_precision=0.01)
     yield route_row(workloads.kicked_ising(0.6, 8), max_samples=10**6, default_precision=1e-3)
     yield counted_row()
     yield terms_row()

@@ -24,7 +24,6 @@ from qiskit_additive.model.bits import (
 from qiskit_additive.model.circuit import TRANSFER, values_at
 from qiskit_additive.reduction.angles import cosines_and_sines
 from qiskit_additive.reduction.cone import light_cone, retirement_order
-from qiskit_additive.reduction.detectors import FEW_DETECTORS, noise_last_order
 from qiskit_additive.reduction.frame import Frame, Operations
 
 _UNSET = np.empty(0, np.int64)
@@ -126,12 +125,8 @@ def within_light_cone(register: Register) -> Register:
 
 def reordered(register: Register) -> Register:
     """Exchange commuting operations, so that few terms are alive at any one time."""
-    operations = register.operations
-    if operations.has_transfers and len(operations.projectors) > FEW_DETECTORS:
-        order = noise_last_order(operations)
-    else:
-        order = retirement_order(operations, register.frame.zeros)
-    return register._replace(operations=operations.take(order))
+    order = retirement_order(register.operations, register.frame.zeros)
+    return register._replace(operations=register.operations.take(order))
 
 
 def with_pivots(register: Register) -> Register:

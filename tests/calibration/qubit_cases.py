@@ -18,7 +18,6 @@ from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, Detector
 from qiskit_additive.methods.paths.sampler import PathSampler
 from qiskit_additive.methods.pauli import roulette
-from qiskit_additive.methods.pauli.parities import ParitySampler
 from qiskit_additive.methods.pauli.steps import Program
 from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.planning.postselection import conditional
@@ -125,10 +124,10 @@ def damped_layers(detectors=0):
     return circuit
 
 
-def parities_case():
+def detectors_case():
     circuit = damped_layers(3)
     oracle, query = branches(circuit), query_of(circuit, ENERGY)
-    return ParitySampler(query, 10**5), oracle.value(ENERGY) * oracle.acceptance
+    return PathSampler(query.register, False, False), oracle.value(ENERGY) * oracle.acceptance
 
 
 def conditional_case():
@@ -151,7 +150,7 @@ CASES = {
     "qubits, paths: an energy": lambda: sum_case(brickwork(4, 3, 0.15), False),
     "qubits, paths: Pauli noise": lambda: sum_case(noisy_layers(2), False),
     "qubits, paths: damping": lambda: sum_case(damped_layers(), False),
-    "qubits, parities: three detectors": parities_case,
+    "qubits, paths: three detectors": detectors_case,
     "qubits, paths: magic at both ends": lambda: magic_at_both_ends(False),
     "qubits, paths: a complex product": complex_product,
 }

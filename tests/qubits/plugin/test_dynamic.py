@@ -92,7 +92,7 @@ def test_each_route_applies_channels_and_detectors_or_declines(route):
     try:
         result = Chooser([route]).answer(query, Options(0.03, seed=1))
     except (UnsupportedError, BudgetExceededError):
-        assert route.name not in ("propagation", "roulette", "sampled paths", "sampled parities")
+        assert route.name not in ("propagation", "roulette", "sampled paths")
     else:
         assert abs(result - wanted) <= result.error + 1e-12
 
