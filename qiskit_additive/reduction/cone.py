@@ -6,7 +6,6 @@ from numba import uint64 as unsigned
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.bits import list_words, lowest_bit, popcount, width_of
-from qiskit_additive.model.blocks import parities
 from qiskit_additive.model.circuit import INDEX, ROTATION, TRANSFER
 from qiskit_additive.model.transfers import SELECTS
 from qiskit_additive.reduction.frame import Operations
@@ -26,7 +25,7 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     """
     words = operations.rows.shape[1]
     basis = np.empty((min(64 * words, len(operations) + len(observed)) + 1, words), np.int64)
-    columns = np.zeros((words, 64 * width_of(len(basis))), np.int64)
+    columns = np.zeros((words, len(basis)), np.int64)
     owners = np.full(64 * words, -1)
     scratch = np.empty(words, np.int64)
     kept = np.zeros(len(operations), bool)
@@ -86,14 +85,13 @@ def _mark_cone(
                 first -= 1
         for i in range(first, stop):
             count = list_words(rows, i, words)
-            block = (rank + 63) >> 6
-            while block and not is_kept:
-                block, clashes = block - 1, 0
+            row = rank
+            while row and not is_kept:
+                row, clashes = row - 1, 0
                 for index in range(count):
                     w = words[index]
-                    column = columns[w + width if w < width else w - width]
-                    clashes ^= parities(column, 64 * block, rows[i, w])
-                is_kept = clashes != 0
+                    clashes ^= columns[w + width if w < width else w - width, row] & rows[i, w]
+                is_kept = popcount(clashes) & 1 == 1
         for i in range(first, stop):
             kept[i] = is_kept
             if is_kept and spreads[i] and _extends(rows, i, basis, owners, rank):

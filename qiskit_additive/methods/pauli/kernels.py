@@ -29,6 +29,8 @@ TALLIES = 5
 
 ROUNDING = 12 * UNIT_ROUNDOFF
 CANCELLED = 4 * UNIT_ROUNDOFF
+# The search for the terms that anticommute with one string, as a share of a step.
+SEARCH_WORK = 1 / 8
 # Only 0 is below this.
 TINIEST = math.ulp(0.0)
 
@@ -291,7 +293,7 @@ def advance(
     terms: Terms, count: int, course: Course, limits: Limits, tally: np.ndarray
 ) -> tuple[int, int]:
     """Run steps on the first `count` terms. Returns the new count, and the next step."""
-    (words, coefficients, lists, _, flags, losses), steps = terms, course.steps
+    (words, coefficients, lists, _, _, losses), steps = terms, course.steps
     picked, identity, threshold = lists[0], course.generators[-1], course.threshold
     for step in range(limits.start, limits.stop):
         if count > limits.terms or tally[WORK] > limits.work:
@@ -312,6 +314,7 @@ def advance(
                 coefficients[i] *= 1 - (words[b >> 6, i] >> (b & 63) & 1)
         elif kind == DAMP:
             list_losses(terms, count, course, a, b)
+            tally[WORK] += count * (b - a) * SEARCH_WORK
             handled = 0.0
             for i in range(count):
                 handled += abs(coefficients[i]) * (1 + (b - a) * losses[i]) if losses[i] else 0.0
@@ -328,7 +331,7 @@ def advance(
         else:
             if kind == RETIRE:
                 handled = 0.0
-                for index in range(pick_on(words, count, a, flags, picked)):
+                for index in range(pick_on(words, count, a, picked)):
                     term = unsigned(picked[index])
                     handled += abs(coefficients[term])
                     letter = take_letter(words, term, a, course.keys)

@@ -120,7 +120,7 @@ def _advance(
                 _turn(coefficients[i], coefficients[j], cosines, sines, handled)
         else:
             pivot = -1
-            for index in range(pick_on(words, count, a, flags, picked) if kind == RETIRE else 0):
+            for index in range(pick_on(words, count, a, picked) if kind == RETIRE else 0):
                 term = unsigned(picked[index])
                 row, factors = coefficients[term], states[a, take_letter(words, term, a, keys)]
                 for k in range(points):

@@ -166,13 +166,15 @@ def _pilots(
             break
         if options.method == "sample" and runs * pilot.seconds < PILOT_SECONDS and load <= 1:
             break
-        may_end = load > HOPELESS or (load <= 1 and query.is_inspected)
-        if may_end and REFINEMENT * pilot.seconds > PILOT_SECONDS:
+        seconds = (
+            PILOT_SECONDS
+            if load > HOPELESS or (load <= 1 and query.is_inspected)
+            else patience(options)
+        )
+        if REFINEMENT * pilot.seconds > seconds:
             break
-        # A pilot that may end in a refusal has only so long.
-        seconds = math.inf if load <= 1 else patience(options)
         finer = dataclasses.replace(pilot.run, threshold=pilot.run.threshold / REFINEMENT)
-        pilot = run_pilot(finer, _pilot_terms(most_terms, options), start, seconds)
+        pilot = run_pilot(finer, _pilot_terms(most_terms, options), start, 2 * seconds)
 
 
 def run_pilot(

@@ -10,18 +10,6 @@ from numba import uint64 as unsigned  # An unsigned index spares the test for a 
 
 from additive_core.jit import subroutine
 from qiskit_additive.model.bits import GOLDEN, popcount, shift_right
-from qiskit_additive.model.blocks import list_flagged, overlaps, parities
-
-
-@subroutine
-def _listed(flags: np.ndarray, count: int, picked: np.ndarray) -> int:
-    if count & 63:
-        flags[count >> 6] &= (1 << (count & 63)) - 1
-    size = 0
-    for block in range((count + 63) >> 6):
-        if flags[block]:
-            size += list_flagged(picked[unsigned(size) :], 64 * block, flags[block])
-    return size
 
 
 @subroutine
@@ -29,29 +17,27 @@ def pick(
     words: np.ndarray, count: int, generator: np.ndarray, flags: np.ndarray, picked: np.ndarray
 ) -> int:
     """List the terms that anticommute with the generator, in order, and return their number."""
-    width, blocks = len(words) // 2, (count + 63) >> 6
-    for block in range(blocks):
-        flags[block] = 0
+    width, size = len(words) // 2, 0
+    for i in range(count):
+        flags[i] = 0
     for w in range(2 * width):
         row, mask = words[w], generator[w + width if w < width else w - width]
-        if popcount(mask) > 1:
-            for block in range(blocks):
-                flags[block] ^= parities(row, 64 * block, mask)
-        elif mask:
-            for block in range(blocks):
-                flags[block] ^= overlaps(row, 64 * block, mask)
-    return _listed(flags, count, picked)
+        for i in range(count if mask else 0):
+            flags[i] ^= row[i] & mask
+    for i in range(count):
+        picked[unsigned(size)] = i
+        size += popcount(flags[i]) & 1
+    return size
 
 
 @subroutine
-def pick_on(
-    words: np.ndarray, count: int, qubit: int, flags: np.ndarray, picked: np.ndarray
-) -> int:
+def pick_on(words: np.ndarray, count: int, qubit: int, picked: np.ndarray) -> int:
     """The same for the terms that have a letter on `qubit`."""
-    xs, zs, mask = words[qubit >> 6], words[len(words) // 2 + (qubit >> 6)], 1 << (qubit & 63)
-    for block in range((count + 63) >> 6):
-        flags[block] = overlaps(xs, 64 * block, mask) | overlaps(zs, 64 * block, mask)
-    return _listed(flags, count, picked)
+    xs, zs, size = words[qubit >> 6], words[len(words) // 2 + (qubit >> 6)], 0
+    for i in range(count):
+        picked[unsigned(size)] = i
+        size += (xs[i] | zs[i]) >> (qubit & 63) & 1
+    return size
 
 
 @subroutine

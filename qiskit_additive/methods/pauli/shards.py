@@ -19,7 +19,6 @@ from additive_core.running.runner import run_tasks
 from qiskit_additive.methods.pauli.cosets import Stretch, to_groups
 from qiskit_additive.methods.pauli.kernels import PEAK, TALLIES
 from qiskit_additive.methods.pauli.workspace import Workspace
-from qiskit_additive.model.blocks import prefetch
 
 # A shard of this size, with its hash table, fits in a core's second-level cache.
 SHARD_TERMS = 2**13
@@ -217,11 +216,7 @@ def _collect(
     count = 0
     for source in range(len(bounds)):
         start, size = bounds[source, shard], bounds[source, shard + 1] - bounds[source, shard]
-        ahead = min(source + 2, len(bounds) - 1)
-        first, stop = bounds[ahead, shard], bounds[ahead, shard + 1]
         for w in range(len(stored)):
-            for place in range(first, min(stop, first + 256) + 7, 8):
-                prefetch(stored[w], place)
             run, target = stored[w, start:], (words[w] if w < len(words) else coefficients)[count:]
             for k in range(size):
                 target[k] = run[k]

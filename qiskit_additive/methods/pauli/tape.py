@@ -19,6 +19,7 @@ from qiskit_additive.methods.pauli.kernels import (
     DROPPED,
     HANDLED,
     PEAK,
+    SEARCH_WORK,
     TALLIES,
     VARIANCE,
     WORK,
@@ -227,7 +228,7 @@ def record(
     terms: Terms, tape: Tape, count: int, course: Course, limits: Limits, tally: np.ndarray
 ) -> tuple[int, int]:
     """As `kernels.advance`, and onto a tape that has space for one step more than its limit."""
-    (words, coefficients, lists, _, flags, losses), steps = terms, course.steps
+    (words, coefficients, lists, _, _, losses), steps = terms, course.steps
     picked, threshold, seed = lists[0], course.threshold, course.seed
     for step in range(limits.start, limits.stop):
         if count > limits.terms or tape.used[0] > tape.most or tally[WORK] > limits.work:
@@ -245,6 +246,7 @@ def record(
                 count, size = _rotate(terms, tape, count, course, a, at_once)
         elif kind == DAMP:
             list_losses(terms, count, course, a, b)
+            tally[WORK] += count * (b - a) * SEARCH_WORK
             for i in range(count):
                 if losses[i]:
                     tally[HANDLED] += abs(coefficients[i]) * (1 + (b - a) * losses[i])
@@ -253,7 +255,7 @@ def record(
             count = _branch(terms, tape, count, course, step, at_once)
             may_repeat = count > old
         elif kind == RETIRE:
-            for index in range(pick_on(words, count, a, flags, picked)):
+            for index in range(pick_on(words, count, a, picked)):
                 i, may_repeat = int(picked[index]), True
                 tally[HANDLED] += abs(coefficients[i])
                 letter = take_letter(words, unsigned(i), a, course.keys)

@@ -28,10 +28,10 @@ class Run:
 
 def search_space(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `lists`, `table` and `flags` for this many terms. `words` has the lists' length."""
-    # Whole blocks of 64, and an odd number of them, so that the rows share no cache sets.
+    # An odd multiple of 64, so that the rows share no cache sets.
     blocks = terms // 64 + 1 | 1
     lists, table = np.empty((4, 64 * blocks), np.int32), np.empty(128 * blocks, np.int32)
-    return lists, table, np.empty(blocks, np.int64)
+    return lists, table, np.empty(64 * blocks, np.int64)
 
 
 class Workspace:
