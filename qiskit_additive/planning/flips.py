@@ -36,6 +36,8 @@ FEW_OPERATIONS, FIRST_TURN = 200, Turn(REDUCED, 0.004)
 # The default of `max_terms` for a rate whose acceptance was already too costly to be exact. It
 # keeps a refusal to seconds.
 SAMPLED_TERMS = 2**16
+# The default of `max_samples` for such a rate, times the operations of the circuit.
+SAMPLED_OPERATIONS = 2**32
 
 
 class Rates(NamedTuple):
@@ -73,6 +75,10 @@ class Flips:
         share = selection.acceptance(0, half.part(0))
         if share.samples and options.max_terms is None:
             half = dataclasses.replace(half, max_terms=SAMPLED_TERMS)
+        if share.samples and options.max_samples == Options().max_samples:
+            half = dataclasses.replace(
+                half, max_samples=SAMPLED_OPERATIONS // len(self.circuit.values)
+            )
         try:
             return Rates(share, as_probability(selection.values(half.part(1))[0]))
         except BudgetExceededError as error:

@@ -5,7 +5,7 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.bits import list_words, lowest_bit, popcount, width_of
+from qiskit_additive.model.bits import lowest_bit, popcount, width_of
 from qiskit_additive.model.circuit import INDEX, ROTATION, TRANSFER
 from qiskit_additive.model.transfers import SELECTS
 from qiskit_additive.reduction.frame import Operations
@@ -25,12 +25,11 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     """
     words = operations.rows.shape[1]
     basis = np.empty((min(64 * words, len(operations) + len(observed)) + 1, words), np.int64)
-    columns = np.zeros((words, len(basis)), np.int64)
+    columns = np.zeros((words + 1, len(basis)), np.int64)
     owners = np.full(64 * words, -1)
-    scratch = np.empty(words, np.int64)
     kept = np.zeros(len(operations), bool)
     rotations, all_kept = np.full(len(observed), ROTATION), np.ones(len(observed), bool)
-    span, heads = (basis, columns, owners, scratch), operations.transfers.heads
+    span, heads = (basis, columns, owners), operations.transfers.heads
     rank, _ = _mark_cone(
         (observed, rotations, all_kept, heads), span, 0, 0, len(observed), all_kept
     )
@@ -60,6 +59,20 @@ def _extends(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ra
     return False
 
 
+@subroutine
+def _clashes(rows: np.ndarray, i: int, columns: np.ndarray, rank: int) -> bool:
+    """Whether `rows[i]` anticommutes with a row of the basis. Its loops vectorise."""
+    width, sums, odd = rows.shape[1] // 2, columns[-1], 0
+    for w in range(2 * width):
+        word, column = rows[i, w], columns[w + width if w < width else w - width]
+        for row in range(rank if word else 0):
+            sums[row] ^= column[row] & word
+    for row in range(rank):
+        odd |= popcount(sums[row])
+        sums[row] = 0
+    return odd & 1 == 1
+
+
 @tiered
 @lean_kernel
 def _mark_cone(
@@ -72,9 +85,9 @@ def _mark_cone(
 ) -> tuple[int, int]:
     """Go back to `start`, or past it to keep a transfer whole. Returns the rank and the place.
 
-    `columns` is the transpose of `basis`.
+    `columns` is the transpose of `basis`, with one more row for scratch.
     """
-    (rows, channels, spreads, heads), (basis, columns, owners, words) = operations, span
+    (rows, channels, spreads, heads), (basis, columns, owners) = operations, span
     width = len(columns) // 2
     while stop > start:
         first = stop - 1
@@ -84,14 +97,7 @@ def _mark_cone(
             while first and channels[first - 1] == channels[first]:
                 first -= 1
         for i in range(first, stop):
-            count = list_words(rows, i, words)
-            row = rank
-            while row and not is_kept:
-                row, clashes = row - 1, 0
-                for index in range(count):
-                    w = words[index]
-                    clashes ^= columns[w + width if w < width else w - width, row] & rows[i, w]
-                is_kept = popcount(clashes) & 1 == 1
+            is_kept = is_kept or _clashes(rows, i, columns, rank)
         for i in range(first, stop):
             kept[i] = is_kept
             if is_kept and spreads[i] and _extends(rows, i, basis, owners, rank):

@@ -133,13 +133,11 @@ def with_pivots(register: Register) -> Register:
     """Change the basis by CNOTs, and remove the strings with X on a qubit that stays |0⟩."""
     operations, strings, zeros = register.operations, register.strings, register.frame.zeros
     count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
-    ages = np.zeros(64 * len(zeros) + 1, np.int64)
-    if operations.has_transfers:
-        firsts, _ = _pivots(rows, np.arange(len(rows)) < count, zeros, ages)
-        ages[firsts] = len(rows) - np.arange(len(rows))
     # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
     flips = np.concatenate([operations.spreads, np.full(len(strings), register.is_product)])
-    pivots, unflipped = _pivots(rows, flips, zeros, ages)
+    pivots, unflipped = np.full(len(rows), -1), zeros.copy()
+    scratch = np.empty((1, len(zeros)), np.int64), np.empty(len(zeros), np.int64)
+    _choose_pivots(rows, flips, unflipped, scratch, pivots)
     is_negated = (y_counts(operations.rows) - y_counts(rows[:count])) & 2 != 0
     values = np.where(is_negated & operations.is_signed, -operations.values, operations.values)
     kept = ~(rows[count:, : len(zeros)] & unflipped).any(axis=1)
@@ -183,27 +181,11 @@ def renumbered(register: Register) -> Register:
 PASSES = within_light_cone, reordered, with_pivots, without_idle_z, renumbered
 
 
-def _pivots(
-    rows: np.ndarray, flips: np.ndarray, zeros: np.ndarray, ages: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Change `rows` by CNOTs. Returns the pivot of each, and the `zeros` that none flips.
-
-    A first pass over all rows, noise too, makes each touch at most one new qubit, so that terms
-    merge as soon as no earlier noise can tell them apart. Taking the youngest qubit as the pivot
-    keeps that so in a second pass.
-    """
-    pivots, unflipped = np.full(len(rows), -1), zeros.copy()
-    scratch = np.empty((1, len(zeros)), np.int64), np.empty(len(zeros), np.int64)
-    _choose_pivots(rows, flips, ages, unflipped, scratch, pivots)
-    return pivots, unflipped
-
-
 @tiered
 @lean_kernel
 def _choose_pivots(
     rows: np.ndarray,
     flips: np.ndarray,
-    ages: np.ndarray,
     unflipped: np.ndarray,
     scratch: tuple[np.ndarray, np.ndarray],
     pivots: np.ndarray,
@@ -218,13 +200,7 @@ def _choose_pivots(
         count = list_words(targets, 0, words)
         if not count:
             continue
-        for index in range(count):
-            word = targets[0, words[index]]
-            while word:
-                qubit = 64 * words[index] + lowest_bit(word)
-                if pivots[i] < 0 or ages[qubit] < ages[pivots[i]]:
-                    pivots[i] = qubit
-                word &= word - 1
+        pivots[i] = 64 * words[0] + lowest_bit(targets[0, words[0]])
         home, shift = pivots[i] >> 6, pivots[i] & 63
         unflipped[home] ^= 1 << shift
         targets[0, home] ^= 1 << shift

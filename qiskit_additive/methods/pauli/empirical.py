@@ -43,6 +43,8 @@ class EmpiricalRoulette(Method[ReducedExpectation]):
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         if not options.epsilon:
             raise Declined("An estimate needs a positive epsilon.")
+        if len(query.register.operations.projectors):
+            raise Declined("A ratio by the acceptance needs parts that meet their precision.")
         terms = max(query.most_terms(options), FEWEST_TERMS)
         pilot = first_pilot(query, terms, options)
         if (runs := _affordable_runs(pilot, options)) < 2 * FEWEST_RUNS:

@@ -59,21 +59,14 @@ def match(
         bits += 1
     for slot in range(1 << bits):  # That also brings it into the cache.
         table[slot] = -1
-    suspects = 0
+    crowded = found = 0
     for a in range(size):
         hashed = hashes[unsigned(picked[a])]
         place = unsigned(shift_right(min(hashed, hashed ^ shift) * GOLDEN, 64 - bits))
         links[a] = b = table[place]
-        table[place] = later[unsigned(suspects)] = a
-        suspects += b >= 0
-    crowded, suspects = suspects, 0
+        table[place] = later[unsigned(crowded)] = a
+        crowded += b >= 0
     for index in range(crowded):
-        a = later[unsigned(suspects)] = later[index]
-        head = unsigned(links[unsigned(a)])
-        is_like = hashes[unsigned(picked[unsigned(a)])] ^ hashes[unsigned(picked[head])] == shift
-        suspects += is_like | (links[head] >= 0)
-    found = 0
-    for index in range(suspects):
         a = later[index]
         i, b = unsigned(picked[unsigned(a)]), links[unsigned(a)]
         while b >= 0:
