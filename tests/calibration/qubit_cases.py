@@ -32,7 +32,6 @@ from tests.qubits.oracles import (
     brickwork,
     exact_value,
     product_value,
-    query_of,
     register_of,
     z_on,
 )
@@ -125,9 +124,18 @@ def damped_layers(detectors=0):
 
 
 def detectors_case():
-    circuit = damped_layers(3)
-    oracle, query = branches(circuit), query_of(circuit, ENERGY)
-    return PathSampler(query.register, False, False), oracle.value(ENERGY) * oracle.acceptance
+    circuit = QuantumCircuit(4, 1)
+    circuit.h(0), circuit.cx(0, [1, 2, 3])
+    for qubit in range(3):
+        circuit.append(amplitude_damping_error(0.1), [qubit])
+        circuit.rx(0.2, qubit + 1)
+        circuit.cx(qubit, qubit + 1)
+        circuit.measure(qubit + 1, 0)
+        circuit.append(Detector(1), [], [0])
+        circuit.cx(qubit, qubit + 1)
+    oracle, observable = branches(circuit), SparseObservable("IIZZ")
+    sampler = PathSampler(register_of(circuit, observable), False, False)
+    return sampler, oracle.value(observable) * oracle.acceptance
 
 
 def conditional_case():
