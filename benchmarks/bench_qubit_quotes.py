@@ -11,7 +11,7 @@ from benchmarks import library_circuits
 from benchmarks import qubit_workloads as workloads
 from benchmarks.harness import Row, best_time, duration, limit_row
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
-from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, propagate
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagator
 from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
@@ -53,8 +53,8 @@ def counted_row():
     pub = Pub(lower(circuit), [from_sparse(SparseObservable(observable))], [(0, 0)])
     (part,), _ = pub.split(0, Options())
     run = Run.of(ReducedExpectation(part), 1e-7)
-    propagate(run, 10**7)
-    seconds, found = core_time(lambda: propagate(run, 10**7))
+    Propagator(run, 10**7).advance()
+    seconds, found = core_time(lambda: Propagator(run, 10**7).advance())
     return quoted_row("The counted work of a propagation", found.work * SECONDS_PER_WORK, seconds)
 
 

@@ -86,7 +86,9 @@ class Weighted(Plan):
         if len(results) == 1:
             return results[0]
         worst = bound_of(max(results, key=lambda result: result.error))
-        return derived(np.append(*results), worst, *reversed(results))
+        return derived(
+            np.hstack([np.asarray(result) for result in results]), worst, *reversed(results)
+        )
 
     def seconds(self, options: Options) -> float:
         return float(np.nan_to_num(self.inspected(options).seconds, nan=math.inf, posinf=math.inf))

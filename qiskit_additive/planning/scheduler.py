@@ -94,7 +94,7 @@ def estimate_all(pub: Pub, options: Options, entries: Sequence[Entry] = ()) -> l
         return [Schedule(pub, entries[0], options, is_alone=True).run()]
     options = options.part(0)
     results: dict[int, Estimate] = {}
-    delta, turns = options.delta, TURNS
+    delta, turns = options.delta, TURNS[2:]
     if options.method != "sample" and entries:
         quick = QuickStage(pub, options, entries)
         if quick.has_failed:  # If the pub is to be refused, that shows before the others have run.
@@ -103,7 +103,7 @@ def estimate_all(pub: Pub, options: Options, entries: Sequence[Entry] = ()) -> l
             delta -= own.delta
         results |= quick.run(skipped=results)
         # With its angles fixed, a point of a sweep may yet be quick.
-        turns = TURNS if pub.circuit.sweep.size and not pub.free else ()
+        turns = turns if pub.circuit.sweep.size and not pub.free else ()
 
     jobs = [(index, entry) for index, entry in enumerate(entries) if index not in results]
     shared = dataclasses.replace(options, delta=delta / max(len(jobs), 1))
@@ -138,11 +138,8 @@ class Schedule:
 
     def __init__(self, pub: Pub, entry: Entry, options: Options, is_alone: bool = False) -> None:
         """An entry that `is_alone` is reduced with its angles fixed, and shares no reduction."""
-        self._query, self._options, self._is_alone = (
-            CircuitExpectation(pub, *entry),
-            options,
-            is_alone,
-        )
+        self._query = CircuitExpectation(pub, *entry)
+        self._options, self._is_alone = options, is_alone
         self.whole = CHOOSER.choose(self._query, options)
         self.found: list[tuple[complex, Estimate]] = []
         self.last: Choice | None = None

@@ -52,12 +52,11 @@ class ShiftRule(Method[CircuitExpectation]):
         fixed, values = query.circuit.at(query.point), list[Estimate]()
         observable = dataclasses.replace(query.observable, slack=NO_ERROR)
         samples = max(options.max_samples // (2 * len(shifted)), 1)
+        proven = dataclasses.replace(options, certify=True)
         # The first rotation goes alone, so that a refusal comes soon.
         for index, batch in enumerate(np.split(shifted, range(1, len(shifted), BATCH))):
             share = options.delta * len(batch) / len(shifted)
-            own = options.part(
-                index, epsilon=epsilon, delta=share, max_samples=samples, certify=True
-            )
+            own = proven.part(index, epsilon=epsilon, delta=share, max_samples=samples)
             entries = [(0, point) for point in range(2 * len(batch))]
             try:
                 values += self._find(Pub(_shifted(fixed, batch), [observable], entries), own)

@@ -14,6 +14,7 @@ from qiskit.quantum_info import (
 from qiskit_aer.noise import PauliError, PauliLindbladError, depolarizing_error
 
 from qiskit_additive import AdditiveEstimator
+from qiskit_additive.methods.pauli.driver import Propagator
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
 from qiskit_additive.queries import Part, ReducedExpectation
@@ -105,6 +106,10 @@ def product_value(circuit, operators):
     for qubit, matrix in operators.items():
         image = image.evolve(Operator(np.array(matrix, complex)), [qubit])
     return state.inner(image)
+
+
+def propagate(run, most_terms, most_work=np.inf):
+    return Propagator(run, most_terms).advance(most_work)
 
 
 def query_of(circuit, observable):

@@ -114,11 +114,6 @@ class Propagator:
         return shards.advance(tally)
 
 
-def propagate(run: Run, most_terms: int, most_work: float = math.inf) -> Propagated:
-    """One propagation that is not taken up again."""
-    return Propagator(run, most_terms).advance(most_work)
-
-
 def out_of_memory(most_terms: int) -> BudgetExceededError:
     """The refusal for an allocation that failed."""
     message = f"This machine has no memory for max_terms={most_terms:,}. Lower max_terms."

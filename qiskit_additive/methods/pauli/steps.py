@@ -45,7 +45,7 @@ class Program:
     @classmethod
     def of(cls, part: Part) -> "Program":
         """The program of a sum, made once for all its points and turns."""
-        return part.kept(cls, lambda: cls(part.register))
+        return part.kept("program", lambda: cls(part.register))
 
     def mixed_hashes(self, step: int) -> list[int]:
         """The hashes by which two terms can differ if this step combines them."""

@@ -47,4 +47,4 @@ def _seconds(query: ReducedExpectation, options: Options) -> float:
     seconds = (float((2.0 ** register.reach[1:]).sum()) + strings * size) * SECONDS_PER_WORK
     if size > most:
         raise Declined(reason, remedy=options.larger_budget(seconds, max_terms=size))
-    return seconds
+    return float(seconds)

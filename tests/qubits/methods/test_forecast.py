@@ -7,6 +7,7 @@ from qiskit_additive.methods.pauli import driver, forecast
 from qiskit_additive.methods.pauli.steps import Program
 from qiskit_additive.methods.pauli.workspace import Run
 from tests.qubits.oracles import (
+    propagate,
     query_of,
     register_of,
 )
@@ -16,11 +17,11 @@ def test_a_forecast_stops_a_hopeless_run_and_not_one_that_just_fits(monkeypatch)
     monkeypatch.setattr(forecast, "SMALLEST_LIMIT", 0)
     register = register_of(*workloads.ising_2d(7, 4))
     fitting = Run(Program(register), register.at(0))
-    ample = driver.propagate(fitting, 10**9)
-    assert ample.peak > 10**5 and driver.propagate(fitting, ample.peak).value == ample.value
+    ample = propagate(fitting, 10**9)
+    assert ample.peak > 10**5 and propagate(fitting, ample.peak).value == ample.value
 
     register = register_of(*workloads.kicked_ising(0.6))
-    outcome = driver.propagate(Run(Program(register), register.at(0)), 10**7)
+    outcome = propagate(Run(Program(register), register.at(0)), 10**7)
     assert outcome.value is None and outcome.work < 10**7 < outcome.peak
 
 

@@ -18,6 +18,7 @@ from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,
     exact_value,
+    propagate,
     random_circuit,
     random_observable,
     register_of,
@@ -56,7 +57,7 @@ def test_both_exact_kernels_match_the_plain_twin(seed):
     register = register_of(circuit, observable)
     expected = plain_propagation(register)
     assert abs(expected) > 0.1
-    outcome = driver.propagate(Run(Program(register), register.at(0)), 10**4)
+    outcome = propagate(Run(Program(register), register.at(0)), 10**4)
     assert outcome.value == pytest.approx(expected, abs=1e-13)
     assert statevector.expectation(register, register.at(0))[0] == pytest.approx(
         expected, abs=1e-13
@@ -66,9 +67,9 @@ def test_both_exact_kernels_match_the_plain_twin(seed):
 def test_terms_with_equal_hashes_are_told_apart(monkeypatch):
     circuit, keys = brickwork(6, 6, 0.5), steps._keys
     register = register_of(circuit, z_on(2, 6) + z_on(3, 6))
-    apart = driver.propagate(Run(Program(register), register.at(0)), 10**4)
+    apart = propagate(Run(Program(register), register.at(0)), 10**4)
     monkeypatch.setattr(steps, "_keys", lambda words: keys(words) & 7)
-    crowded = driver.propagate(Run(Program(register), register.at(0)), 10**4)
+    crowded = propagate(Run(Program(register), register.at(0)), 10**4)
     assert crowded == apart and apart.peak > 200 and abs(apart.value) > 0.1
 
 
@@ -130,7 +131,7 @@ def test_shards_match_the_dense_simulators(tiny_shards, noise):
     circuit.compose(brickwork(7, 5, 0.3), inplace=True)
     observable = sum((z_on(q, 7) for q in range(1, 7)), z_on(0, 7))
     register = register_of(circuit, observable)
-    outcome = driver.propagate(Run(Program(register), register.at(0)), 10**5)
+    outcome = propagate(Run(Program(register), register.at(0)), 10**5)
     expected = exact_value(circuit, observable)
     assert max(tiny_shards) > 20 and abs(expected) > 0.1
     assert abs(outcome.value - expected) <= outcome.rounding < 1e-9
@@ -140,13 +141,13 @@ def test_shards_match_the_dense_simulators(tiny_shards, noise):
 def test_shards_and_threads_do_not_change_a_run(request, monkeypatch, seed):
     register = register_of(brickwork(70, 9, 0.4), z_on(64, 70) + z_on(3, 70) + z_on(30, 70))
     start = Run(Program(register), register.at(0), 1e-3, seed)
-    whole = driver.propagate(start, 10**6)
+    whole = propagate(start, 10**6)
     counts, outcomes = request.getfixturevalue("tiny_shards"), []
     for threads in ("1", "3"):
         monkeypatch.setattr(
             "additive_core.running.threads.usable_threads", lambda n=threads: int(n)
         )
-        outcomes.append(driver.propagate(start, 10**6))
+        outcomes.append(propagate(start, 10**6))
     assert max(counts) > 10
     assert outcomes[0] == outcomes[1]
     assert outcomes[0].value == pytest.approx(whole.value, abs=1e-12)
@@ -158,7 +159,7 @@ def test_registers_wider_than_a_word():
     wide, places = brickwork(200, 4, 0.5), range(5, 195, 9)
     register = register_of(wide, sum((z_on(q, 200) for q in places[1:]), z_on(places[0], 200)))
     assert register.qubits > 128
-    outcome = driver.propagate(Run(Program(register), register.at(0)), 10**5)
+    outcome = propagate(Run(Program(register), register.at(0)), 10**5)
     alone = [register_of(wide, z_on(q, 200)) for q in places]
     expected = sum(statevector.expectation(part, part.at(0))[0] for part in alone)
     assert outcome.value == pytest.approx(expected, abs=1e-10)

@@ -8,7 +8,6 @@ from additive_core.options import Options
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, probability
-from qiskit_additive.methods.pauli.driver import propagate
 from qiskit_additive.methods.pauli.steps import Program
 from qiskit_additive.methods.pauli.workspace import Run
 from tests.calibration.qubit_cases import CASES, ROULETTE
@@ -16,6 +15,7 @@ from tests.qubits.oracles import (
     assert_within_bound,
     brickwork,
     exact_value,
+    propagate,
     register_of,
     run,
     z_on,

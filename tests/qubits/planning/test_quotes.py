@@ -17,7 +17,7 @@ from qiskit_additive.methods.pauli.workspace import Run, Workspace
 from qiskit_additive.methods.statevector import amplitudes
 from qiskit_additive.methods.statevector import route as statevector
 from qiskit_additive.planning.scheduler import Schedule
-from tests.qubits.oracles import brickwork, register_of, run, z_on
+from tests.qubits.oracles import brickwork, propagate, register_of, run, z_on
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def test_statevector(counted, monkeypatch, is_local):
 def test_propagation_stops_at_its_limit_of_work():
     register = register_of(brickwork(30, 14, 0.8), z_on(15, 30))
     for limit in (1e4, 1e6):
-        outcome = driver.propagate(Run(Program(register), register.at(0)), 10**7, most_work=limit)
+        outcome = propagate(Run(Program(register), register.at(0)), 10**7, most_work=limit)
         assert outcome.value is None
         assert outcome.work <= 4 * limit
 

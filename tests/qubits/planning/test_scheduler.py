@@ -17,12 +17,20 @@ from qiskit_additive import (
     RealEstimate,
     probability,
 )
-from qiskit_additive.methods.pauli.driver import Propagator, propagate
+from qiskit_additive.methods.pauli.driver import Propagator
 from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.planning.scheduler import METHODS
 from qiskit_additive.queries import Method, ReducedExpectation
 from tests.qubits.gradient_oracles import layers
-from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, query_of, run, z_on
+from tests.qubits.oracles import (
+    assert_within_bound,
+    brickwork,
+    exact_value,
+    propagate,
+    query_of,
+    run,
+    z_on,
+)
 
 DEEP = brickwork(10, 16, 0.06), z_on(5, 10)
 
