@@ -132,12 +132,12 @@ def gradient_row():
 def refusal_row():
     def refused():
         try:
-            exact_value(*workloads.square_ising(8))
+            exact_value(*workloads.square_ising(7))
         except BudgetExceededError as refusal:
             return "width" in str(refusal)
 
     seconds, has_width = cold(refused, 1)
-    return limit_row("Refusing `square_ising(8)`, with its width", seconds, 10, has_width)
+    return limit_row("Refusing `square_ising(7)`, with its width", seconds, 10, has_width)
 
 
 def rows():

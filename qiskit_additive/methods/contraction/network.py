@@ -39,11 +39,13 @@ class Shape(NamedTuple):
             has none, and the others go back in time.
         qubits: The qubit at which each leaf arose.
         links: Pairs of qubits, with the number of steps that couple them.
+        fixed: The forms that a slice gives a value.
     """
 
     bases: tuple[tuple[int, ...], ...]
     qubits: tuple[int, ...]
     links: tuple[tuple[tuple[int, int], int], ...]
+    fixed: tuple[int, ...] = ()
 
 
 class LeafTable:

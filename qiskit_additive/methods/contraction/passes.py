@@ -18,7 +18,7 @@ from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction.forms import Span, numbered, sums, transposed
 from qiskit_additive.methods.contraction.joins import Join, join
-from qiskit_additive.methods.contraction.network import ParityNetwork, Shape
+from qiskit_additive.methods.contraction.network import ParityNetwork
 from qiskit_additive.methods.contraction.search import Layout, relations_of
 from qiskit_additive.methods.contraction.tree import bottom_up
 
@@ -39,20 +39,21 @@ class Itinerary:
         scratch: The entries that the joins need besides.
     """
 
-    def __init__(self, shape: Shape, layout: Layout) -> None:
-        tree = relations_of(shape, layout.fixed).tree(layout.children)
-        self.leaves, self.slices, self.seconds = tree.leaves, 2 ** len(layout.fixed), layout.seconds
+    def __init__(self, layout: Layout) -> None:
+        shape = layout.shape
+        tree = relations_of(shape).tree(layout.children)
+        self.leaves, self.slices, self.seconds = tree.leaves, 2 ** len(shape.fixed), layout.seconds
         order = bottom_up(tree.children).tolist()
         self.joins = [Join.at(tree, node) for node in order if node >= tree.leaves]
         self.starts = np.append(0, np.cumsum(2**tree.widths))
         self.spare = max((2 ** int(tree.widths[j.nodes[1]]) for j in self.joins), default=0)
         self.scratch = max((j.scratch for j in self.joins), default=0)
 
-        fixed, indices, shifts = Span.tagged(numbered(layout.fixed)), [], []
+        fixed, indices, shifts = Span.tagged(numbered(shape.fixed)), [], []
         for leaf, basis in enumerate(shape.bases):
             moves, width = tree.moves[leaf, : tree.ranks[leaf]].tolist(), tree.widths[leaf]
             indices.append(sums(moves[width:] + moves[:width]))
-            shifts.append(transposed([fixed.reduce(form)[1] for form in basis], len(layout.fixed)))
+            shifts.append(transposed([fixed.reduce(form)[1] for form in basis], len(shape.fixed)))
         self._indices, self._shifts = np.concatenate(indices), np.array(shifts, np.int64)
         self._owners = np.repeat(np.arange(tree.leaves), 2 ** tree.ranks[: tree.leaves])
         # An entry of a leaf is summed over the forms that no other leaf sees.

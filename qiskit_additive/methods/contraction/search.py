@@ -6,6 +6,7 @@ The search counts its work and never reads a clock, so a network always gets the
 import collections
 import functools
 import heapq
+import itertools
 import math
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction import annealing
 from qiskit_additive.methods.contraction.forms import Span, intersection
 from qiskit_additive.methods.contraction.network import Shape
-from qiskit_additive.methods.contraction.tree import MAX_WIDTH, WORD, Relations
+from qiskit_additive.methods.contraction.tree import MAX_WIDTH, WORD, Relations, bottom_up
 
 # A rotation takes about this many steps of a kernel, and each call tries at most so many.
 ROTATION_STEPS, ROTATIONS_PER_CALL = 250, 2**18
@@ -28,6 +29,8 @@ FIRST_PASSES, GROWTH = 100, 1.6
 HOT, WARM, COOL = (2.0, 10.0), (3.0, 14.0), (6.0, 16.0)
 # The same for the tree of whole qubits, which settles within so many passes.
 COARSE, COARSE_PASSES = (0.3, 6.0), 1000
+# The bits of the strongest link between two qubits.
+LINK_BITS = 3
 # The search ends once it has taken this share of the time of the contractions that it is for.
 SEARCH_SHARE = 0.5
 # The forms of a slice are drawn from so many of the widest boundaries.
@@ -39,20 +42,22 @@ LONG_SLICE_SECONDS, CHEAP_HALF = 0.2, 0.56
 MOST_OVERHEAD = 32
 # After n rounds, all further ones are not expected to gain more than HOPE/n bits.
 HOPE = 28
-# Late rounds are given up once three of them leave this share of the cost.
+# Once three late rounds leave this share of the cost, further uses buy no more search.
 FLAT = 0.93
+# The annealing cannot move the widest joins of a wider tree.
+STUCK = 56
 # The steps of a kernel for each entry that the cost of a tree counts.
 ENTRY_STEPS = 5
 KEPT_SEARCHES = 256
 
 
 class Layout(NamedTuple):
-    """A tree for a network with some forms `fixed`, and the cost of its joins in one slice."""
+    """A tree for a network, and the cost of its joins in one slice."""
 
+    shape: Shape
     children: np.ndarray
     widths: np.ndarray
     cost: float
-    fixed: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -62,7 +67,7 @@ class Layout(NamedTuple):
     def seconds(self) -> float:
         """Of all slices, each with its pass up the tree and the pass down."""
         each = costs.seconds(steps=ENTRY_STEPS * self.cost, calls=10 * len(self.children))
-        return float(2 ** len(self.fixed) * each)
+        return float(2 ** len(self.shape.fixed) * each)
 
     @property
     def entries(self) -> float:
@@ -78,8 +83,8 @@ class Search:
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
-        self._in_time = _priced(shape, (), _Branches(shape).in_time())[0]
-        self._by_qubit = _priced(shape, (), _Branches(shape).by_qubit(0)[0])[0]
+        self._in_time = _priced(shape, _in_time(shape))[0]
+        self._by_qubit = _priced(shape, _by_qubit(shape, 0, 0)[0])[0]
         self._rounds = {0: min(self._in_time, self._by_qubit, key=_cost)}
         self._halves: dict[tuple[int, int], Layout] = {}
 
@@ -97,14 +102,11 @@ class Search:
         number = 0
         while True:
             layout, spent = self.layout(number), self.seconds(number)
-            is_stuck = layout.width > (WORD if number > 1 else MAX_WIDTH)
+            is_stuck = number and layout.width > (MAX_WIDTH if number < 3 else STUCK)
+            is_hopeless = number and layout.seconds > goal * 2 ** (HOPE / number)
             is_flat = number > 7 and layout.cost > FLAT * self.layout(number - 3).cost
-            if (
-                spent >= min(seconds, SEARCH_SHARE * uses * layout.seconds)
-                or (number and layout.seconds > goal * 2 ** (HOPE / number))
-                or is_stuck
-                or is_flat
-            ):
+            worth = SEARCH_SHARE * (1 if is_flat else uses) * layout.seconds
+            if is_stuck or is_hopeless or spent >= min(seconds, worth):
                 return number
             number += 1
 
@@ -118,7 +120,7 @@ class Search:
         """The best tree after a round, with so many forms fixed."""
         if slicings and (number, slicings) not in self._halves:
             whole, passes = self.layout(number, slicings - 1), _passes(number) // 8
-            self._halves[number, slicings] = _halved(self.shape, whole, passes)
+            self._halves[number, slicings] = _halved(whole, passes)
         if number not in self._rounds:
             best = self.layout(number - 1)
             runs, seconds = [(number, False), (number, True)], self.seconds(number) / 5
@@ -142,19 +144,23 @@ class Search:
     def _run(self, run: tuple[int, bool]) -> Layout:
         (number, is_new), shape = run, self.shape
         betas, seed = np.linspace(*HOT if is_new else WARM, _passes(number)), 2 * number + is_new
-        start = self._in_time if is_new else self._rounds[number - 1]
-        # Where the two starts are close, they take turns.
-        if is_new and self._by_qubit.width <= start.width + (4 if number % 2 else -4):
-            children, first = _Branches(shape).by_qubit(number)
-            coarse = np.linspace(*COARSE, min(len(betas), COARSE_PASSES))
-            start = _annealed(shape, start._replace(children=children), coarse, seed, first)
-        return _annealed(shape, start, betas, seed)
+        children = (self._in_time if is_new else self._rounds[number - 1]).children
+        # Where the two starts are close, or both too wide, they take turns.
+        rival = self._in_time.width + (4 if number % 2 else -4)
+        if is_new and (self._by_qubit.width <= rival or (number % 2 and rival > WORD)):
+            passes = min(len(betas), COARSE_PASSES)
+            is_wide = self._by_qubit.width > WORD // 2
+            children, first = _by_qubit(shape, number, 4 * passes * is_wide)
+            children = _annealed(
+                shape, children, np.linspace(*COARSE, passes), seed, first
+            ).children
+        return _annealed(shape, children, betas, seed)
 
 
-@functools.lru_cache(maxsize=4)
-def relations_of(shape: Shape, fixed: tuple[int, ...]) -> Relations:
+@functools.lru_cache(maxsize=6)
+def relations_of(shape: Shape) -> Relations:
     """What gives the boundaries of any tree. A round asks for them several times."""
-    return Relations(shape.bases, fixed)
+    return Relations(shape.bases, shape.fixed)
 
 
 def _passes(number: int) -> int:
@@ -166,21 +172,23 @@ def _cost(layout: Layout) -> float:
 
 
 def _priced(
-    shape: Shape, fixed: tuple[int, ...], children: np.ndarray, seed: int = 0
+    shape: Shape, children: np.ndarray, seed: int = 0
 ) -> tuple[Layout, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
     """A tree with its cost, and as `anneal` takes it."""
     check_stopped()
-    tree = relations_of(shape, fixed).tree(children, seed)
+    tree = relations_of(shape).tree(children, seed)
     spaces = np.vstack([tree.spaces, tree.spaces[:1]])
     sizes = np.pad([tree.widths, tree.ranks], [(0, 0), (0, 1)])
     annealing.price(spaces, sizes, children, prices := np.zeros(len(children)))
-    layout = Layout(children, tree.widths, float(prices.sum()), fixed)
+    layout = Layout(shape, children, tree.widths, float(prices.sum()))
     return layout, (spaces, sizes, children.copy(), prices)
 
 
-def _annealed(shape: Shape, start: Layout, betas: np.ndarray, seed: int, first: int = 0) -> Layout:
+def _annealed(
+    shape: Shape, children: np.ndarray, betas: np.ndarray, seed: int, first: int = 0
+) -> Layout:
     """The best tree seen, the start included. The subtrees below node `first` stay whole."""
-    start, state = _priced(shape, start.fixed, start.children, seed)
+    start, state = _priced(shape, children, seed)
     if start.width > MAX_WIDTH:
         return start
     best, least, work = start.children.copy(), start.cost, np.empty((2, 2 * WORD), np.uint64)
@@ -190,12 +198,12 @@ def _annealed(shape: Shape, start: Layout, betas: np.ndarray, seed: int, first: 
         check_stopped()
         part, stream = betas[done : done + stride], seed << 32 | done
         least = annealing.anneal(state, is_loose, part, stream, best, least, work)
-    return _priced(shape, start.fixed, best)[0]
+    return _priced(shape, best)[0]
 
 
-def _halved(shape: Shape, layout: Layout, passes: int) -> Layout:
+def _halved(layout: Layout, passes: int) -> Layout:
     """Fix a form that lies in many wide boundaries. One from a boundary widens no other."""
-    relations = relations_of(shape, layout.fixed)
+    relations = relations_of(layout.shape)
     tree = relations.tree(layout.children)
     widest = np.argsort(-tree.widths, kind="stable")
     widest = widest[tree.widths[widest] > max(layout.width - 8, 0)].tolist()
@@ -210,54 +218,76 @@ def _halved(shape: Shape, layout: Layout, passes: int) -> Layout:
     _, origin, image = max(found)
     forms = relations.forms(layout.children, origin)
     form = Span.tagged(zip(spaces[origin], forms, strict=True)).reduce(image)[1]
-    start = layout._replace(fixed=(*layout.fixed, form))
-    return _annealed(shape, start, np.linspace(*COOL, passes), len(start.fixed))
+    shape = layout.shape._replace(fixed=(*layout.shape.fixed, form))
+    return _annealed(shape, layout.children, np.linspace(*COOL, passes), len(shape.fixed))
 
 
-class _Branches:
-    """Builds the children of a starting tree."""
+class _Branches(list[tuple[int, int]]):
+    """The children of a tree, while it is built."""
 
-    def __init__(self, shape: Shape) -> None:
-        self._shape, self._children = shape, [(0, 0)] * len(shape.bases)
+    def __init__(self, leaves: int) -> None:
+        super().__init__([(0, 0)] * leaves)
 
-    def in_time(self) -> np.ndarray:
-        """The order of Pauli propagation, which suits a deep circuit on few qubits."""
-        functools.reduce(self._join, range(len(self._children)))
-        return np.array(self._children)
+    def join(self, first: int, second: int) -> int:
+        """The parent of two nodes, where −1 stands for none."""
+        if min(first, second) < 0:
+            return max(first, second)
+        self.append((first, second))
+        return len(self) - 1
 
-    def by_qubit(self, seed: int) -> tuple[np.ndarray, int]:
-        """Each qubit's leaves in time order, and then the qubits, greedily: for a shallow circuit.
 
-        Also returns the first node that joins two qubits.
-        """
-        tops: dict[int, int] = {}
-        for leaf, qubit in enumerate(self._shape.qubits):
-            tops[qubit] = self._join(tops[qubit], leaf) if qubit in tops else leaf
-        first, rng = len(self._children), np.random.default_rng(seed)
-        links = collections.defaultdict[int, collections.Counter[int]](collections.Counter)
-        for (a, b), count in self._shape.links:
-            links[a][b] = links[b][a] = links[a][b] + count
+def _in_time(shape: Shape) -> np.ndarray:
+    """The order of Pauli propagation, which suits a deep circuit on few qubits."""
+    branches = _Branches(len(shape.bases))
+    functools.reduce(branches.join, range(len(branches)))
+    return np.array(branches)
 
-        def growth(a: int, b: int) -> int:
-            return min(links[a].total(), links[b].total()) - 2 * links[a][b]
 
-        pairs = [(growth(a, b), rng.random(), a, b) for a in links for b in links[a] if a < b]
-        heapq.heapify(pairs)
-        while pairs:
-            score, _, a, b = heapq.heappop(pairs)
-            if b not in links.get(a, ()) or score != growth(a, b):
-                continue
-            for other, count in links.pop(b).items():
-                del links[other][b]
-                if other != a:
-                    links[a][other] = links[other][a] = links[a][other] + count
-            for other in links[a]:
-                heapq.heappush(pairs, (growth(a, other), rng.random(), a, other))
-            if b in tops:
-                tops[a] = self._join(tops[a], tops.pop(b)) if a in tops else tops.pop(b)
-        functools.reduce(self._join, tops.values())
-        return np.array(self._children), first
+def _by_qubit(shape: Shape, seed: int, passes: int) -> tuple[np.ndarray, int]:
+    """Each qubit's leaves in time order, and then the qubits: for a shallow circuit.
 
-    def _join(self, first: int, second: int) -> int:
-        self._children.append((first, second))
-        return len(self._children) - 1
+    The tree of the qubits is annealed on the graph of their links, with only a few bits for each,
+    so that it can move however wide it is. Also returns the first node that joins two qubits.
+    """
+    qubits = 1 + max([*shape.qubits, *(qubit for pair, _ in shape.links for qubit in pair)])
+    most, bits = max((count for _, count in shape.links), default=1), itertools.count(1)
+    bases: list[tuple[int, ...]] = [()] * qubits
+    for (a, b), count in shape.links:
+        forms = tuple(1 << next(bits) for _ in range(math.ceil(LINK_BITS * count / most)))
+        bases[a], bases[b] = bases[a] + forms, bases[b] + forms
+    children = _paired(shape, qubits, seed)
+    if passes:
+        graph = Shape(tuple(bases), (), ())
+        children = _annealed(graph, children, np.linspace(*COARSE, passes), seed).children
+    branches, nodes = _Branches(len(shape.bases)), [-1] * len(children)
+    for leaf, qubit in enumerate(shape.qubits):
+        nodes[qubit] = branches.join(nodes[qubit], leaf)
+    first = len(branches)
+    for node in bottom_up(children).tolist():
+        if node >= qubits:
+            nodes[node] = branches.join(*(nodes[child] for child in children[node]))
+    return np.array(branches), first
+
+
+def _paired(shape: Shape, qubits: int, seed: int) -> np.ndarray:
+    """A tree of the qubits. It always joins the two parts whose links grow the least by that."""
+    branches, rng = _Branches(qubits), np.random.default_rng(seed)
+    links = {qubit: collections.Counter[int]() for qubit in range(qubits)}
+    for (a, b), count in shape.links:
+        links[a][b] = links[b][a] = links[a][b] + count
+
+    def ranked(a: int, b: int) -> tuple[int, float, int, int]:
+        return min(links[a].total(), links[b].total()) - 2 * links[a][b], rng.random(), a, b
+
+    pairs = sorted(ranked(a, b) for a in links for b in links[a] if a < b)
+    while pairs:
+        *_, a, b = heapq.heappop(pairs)
+        if a in links and b in links:
+            links[part := branches.join(a, b)] = joined = links.pop(a) + links.pop(b)
+            del joined[a], joined[b]
+            for other, count in joined.items():
+                del links[other][a], links[other][b]
+                links[other][part] = count
+                heapq.heappush(pairs, ranked(part, other))
+    functools.reduce(branches.join, links)
+    return np.array(branches)

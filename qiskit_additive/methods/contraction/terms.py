@@ -187,7 +187,7 @@ class NetworkSum:
 
 @functools.lru_cache(maxsize=KEPT_SEARCHES)
 def _plan(search: Search, last: int, slicings: int) -> Itinerary:
-    return Itinerary(search.shape, search.layout(last, slicings))
+    return Itinerary(search.layout(last, slicings))
 
 
 def _longest(options: Options) -> float:

@@ -273,7 +273,7 @@ def test_inspect_shows_the_width_and_the_cost():
 def test_a_wide_circuit_is_refused_with_its_width_and_cost():
     pattern = r"contraction: The best tree found has width \d\d\. It would take roughly"
     with pytest.raises(BudgetExceededError, match=pattern):
-        run(*square_ising(8), precision=0, max_terms=2**16)
+        run(*square_ising(7), precision=0, max_terms=2**16)
 
 
 @pytest.mark.parametrize("budget", [{"max_terms": 16}, {"max_samples": 1000}])
