@@ -174,8 +174,8 @@ class Walk:
                 self._x[qubit] ^= form * (string >> shift + 1 & 1)
                 self._z[qubit] ^= form * (string >> shift & 1)
         table = [0j] * 2 ** len(basis)
-        for (string, weight), index in zip(terms, indices, strict=True):
-            table[index] += weight * (1, 1j, -1, -1j)[sum(a == 3 for _, a in string) % 4]
+        for (term, weight), index in zip(terms, indices, strict=True):
+            table[index] += weight * (1, 1j, -1, -1j)[sum(a == 3 for _, a in term) % 4]
         self._place = Place(self._place.row, min(qubits, default=0))
         self._add(forms, self.entries.constant(table))
 

@@ -23,7 +23,7 @@ BATCH, MIXED = 3, 4
 START, TILED, SIZE = 0, 1, 2
 # A move is packed with this many bits for each of the three indices.
 INDEX_BITS = 32
-_INDEX = 2**INDEX_BITS - 1
+_INDEX = (1 << INDEX_BITS) - 1
 # The widths of a tile that stays in the cache of one core, and of one for large products.
 TILE, LARGE_TILE = 13, 17
 # A tile holds the lowest bits of a large table's index, so that it reads whole lines of the cache.
@@ -157,12 +157,12 @@ def _sums(moves: np.ndarray) -> np.ndarray:
 @kernel()
 def _addresses(
     moves: np.ndarray, groups: np.ndarray, axes: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The entries of a tile are the sums of one number of each array.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of a tile are the sums of one number from each of the first two arrays.
 
     The first fills whole lines of the cache on both sides. The second follows the table's memory.
     A number holds the index in the table above that in the tile, whose axes are the mixed moves,
-    the batch, and then `axes`.
+    the batch, and then `axes`. The third array has one number for each line of the first.
     """
     by_tile, by_table, count = np.zeros(INDEX_BITS, np.int64), np.zeros(INDEX_BITS, np.int64), 0
     for group in (axes[1], axes[0], BATCH, MIXED):

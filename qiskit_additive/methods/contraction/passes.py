@@ -168,10 +168,8 @@ class _Slice:
         exponent += sum(map(self._up, plan.joins))
         value, radius = root[0, 0], root[1, 0].imag if self._has_radii else math.inf
         root[:], norms = 1.0, np.append(np.zeros(len(self._tables) - 1), 1.0)
-        error = sum(
-            self._down(step, norms) for step in reversed(plan.joins) if norms[step.nodes[2]]
-        )
-        error = np.fmin(error + self._added @ norms, radius)
+        rest = sum(self._down(step, norms) for step in reversed(plan.joins) if norms[step.nodes[2]])
+        error = np.fmin(rest + self._added @ norms, radius)
         with np.errstate(over="ignore", invalid="ignore"):
             numbers = np.append(value, leaves[0]).view(float)
             value, *slopes = np.ldexp(numbers, exponent).view(complex)

@@ -145,7 +145,8 @@ def _climb(
     is its move.
     """
     stack, top = np.empty(len(forms), np.int64), 0
-    spare, bottom, zero = syndromes.shape[1] - 1, 0, np.int64(0)
+    spare, bottom = syndromes.shape[1] - 1, 0
+    zero = spare - spare  # A literal would compile the elimination once more.
     for node in order:
         if node < len(starts) - 1:
             bottom, shift = top, zero
