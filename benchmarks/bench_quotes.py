@@ -15,6 +15,7 @@ import numpy as np
 import sf_additive
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Sampled, Underquoted
 from additive_core.running.threads import serial_blas
+from additive_core.sampling.bounds import soft_truncate
 from additive_core.sampling.samplers import TableSampler
 from benchmarks.bench_kerr import kerr_sandwich
 from benchmarks.harness import Row, duration, limit_row
@@ -142,9 +143,9 @@ def quote_and_time(offer, options):
 
         def draw():
             if not isinstance(sampler, TableSampler):
-                return sampler.draw(rng, count)
+                return soft_truncate(sampler.draw(rng, count).ravel(), 1e-3).sum()
             weights, spread = sampler.draw_table(rng, count)
-            return spread(weights)
+            return spread(soft_truncate(weights, 1e-3))
 
         quote = count * sampler.seconds + sampler.setup_seconds
         return (quote, timed(draw)[0]) if quote <= LONGEST else None

@@ -187,7 +187,7 @@ def _joint(query: Mean) -> Plan:
         return mixture.OutcomeSum(query, plan_of)
     if (noise := light.noise) is not None:
         noisy = Lazy(query.subject, lambda: terms.under_noise(query, noise, plan_of))
-        return gaussian_light.with_whole_clicks(query, noisy)
+        return gaussian_light.with_whole_clicks(query, noisy) if query.clicks else noisy
     linear = light.as_linear(seen)
     direct = Lazy("The expectation", lambda: terms.behind_last_gates(query, linear.model))
     if (square := amplitudes.as_square(query, linear, direct)) is None:
