@@ -49,8 +49,8 @@ def samples_in(text: str, modes: int) -> Samples:
         name = counting[0].name or (None if len(chosen) == modes else "")
         samples = weighted(numbers[:, :modes], numbers[:, modes], name)
     else:
-        is_bare = len(chosen) > 1 and not chosen[0].name
-        samples = Samples.of(numbers[is_bare and _is_header(numbers, table.first_line) :])
+        is_bare = len(chosen) == modes and not chosen[0].name
+        samples = _of_bare(numbers, table.first_line, chosen) if is_bare else Samples.of(numbers)
     is_boolean = all(cells.is_truth(cell) for column in chosen for cell in column.cells)
     return dataclasses.replace(samples, clicks=True) if is_boolean else samples
 
@@ -149,24 +149,29 @@ def _rises_and_falls(column: Column) -> bool:
     return len(numbers) == len(column.cells) and numbers != sorted(numbers)
 
 
-def _is_header(rows: np.ndarray, line: int) -> bool:
-    """Whether the first row, such as 0,1,2 or 5,6,7,8, numbers the modes and is no shot."""
+def _of_bare(rows: np.ndarray, line: int, chosen: list[Column]) -> Samples:
+    """The first row, such as 0,1,2 or 5,6,7,8, may number the modes. A note says how it is read."""
     first, rest = rows[0].astype(np.int64), rows[1:]
-    if not len(rest) or len(set(first)) < len(first):
-        return False
-    if len(first) == 2 and (rest == rows[0]).all(axis=1).any():  # 0,1 is too common a shot.
-        return False
+    if not len(rest) or len(set(first)) < len(first) or (len(first) == 1 and first[0]):
+        return Samples.of(rows)
     totals, steps = rest.sum(axis=1), np.diff(first)
     is_high = first.sum() > totals.max() * (1 if np.all(steps > 0) else 2)
-    is_run = np.all(steps == 1)
+    is_run, shown = np.all(steps == 1), f"Line {line} is {','.join(map(str, first))}, which"
+    may_number = is_run and (first[0] <= 1 or len(first) > 2)
+    remedy = "Give a header with names, such as mode0,mode1."
+    # 0 and 0,1 are too common as shots, unless the others are written as 1.0 or True.
+    is_alike = any(
+        cell.isdecimal() == c.cells[0].isdecimal() for c in chosen for cell in c.cells[1:]
+    )
+    if len(first) <= 2 and is_alike and (rest == rows[0]).all(axis=1).any():
+        note = f"{shown} was read as a shot, but may number the modes. {remedy}"
+        return dataclasses.replace(Samples.of(rows), notes=(note,) if may_number else ())
     if is_run and (is_high or first.sum() < totals.min() or first[-1] > rest.max()):
-        return True
-    if (is_high and len(rest) > _FEW) or (is_run and (first[0] <= 1 or len(first) > 2)):
-        raise ValueError(
-            f"Line {line} is {','.join(map(str, first))}, which may be a shot or may number the "
-            "modes. Give a header with names, such as mode0,mode1."
-        )
-    return False
+        note = f"{shown} was read as the numbers of the modes, since no shot is like it."
+        return dataclasses.replace(Samples.of(rest), notes=(note,))
+    if (is_high and len(rest) > _FEW) or may_number:
+        raise ValueError(f"{shown} may be a shot or may number the modes. {remedy}")
+    return Samples.of(rows)
 
 
 def _check_is_no_sum(row: np.ndarray, rows: np.ndarray, line: int) -> None:

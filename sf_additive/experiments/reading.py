@@ -56,7 +56,9 @@ def read_samples(source: object, modes: int) -> Samples:
 
 def _from_object(source: object, modes: int) -> Samples:
     if hasattr(source, "columns") and hasattr(source, "to_csv"):  # A data frame.
-        return columns.samples_in(source.to_csv(index=False), modes)
+        is_numbered = list(source.columns) == list(range(modes))
+        header = [f"mode{mode}" for mode in range(modes)] if is_numbered else True
+        return columns.samples_in(source.to_csv(index=False, header=header), modes)
     if hasattr(source, "items"):
         return _from_mapping(dict(source.items()), modes)
     if hasattr(source, "threshold") and hasattr(source, "data"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, TypeAlias, Unpack
@@ -155,6 +156,8 @@ def fit_noise(
     registers = registers or [each.ind for each in prog.register if each.ind not in outcomes]
     clicks = is_threshold if clicks is None and not _histograms(samples) else clicks
     data, photons = _read(_without_heralds(samples, outcomes), len(registers), photons, clicks)
+    for note in data.notes if isinstance(data, Samples) else ():  # A fit has no report for them.
+        warnings.warn(note, stacklevel=2)
     setting = _setting(data, photons, seconds, Options(seed=0), options)
 
     def counter_of(model: NoiseModel) -> PhotonCounter:

@@ -6,8 +6,10 @@ import zipfile
 
 import numpy as np
 import pytest
+import strawberryfields as sf
 from scipy import io, sparse
 
+from sf_additive import fit_noise
 from sf_additive.experiments import reading
 from sf_additive.experiments.reading import read_samples
 
@@ -147,6 +149,48 @@ def test_few_modes_beside_a_column_that_counts_up(tmp_path):
     assert counted(saved(tmp_path, "0;900\n1;80\n2;7"), 1) == {(0,): 900, (1,): 80, (2,): 7}
     rows = [(k, k % 2, 0) for k in range(300)]
     assert counted(saved(tmp_path, as_text(rows)), 2) == {(0, 0): 150, (1, 0): 150}
+
+
+@pytest.mark.parametrize(
+    ("content", "shots", "words"),
+    [
+        ("0\n1\n0\n2", 4, "is 0, which was read as a shot"),
+        ("0,1\n1,0\n0,1", 3, "is 0,1, which was read as a shot"),
+        ("0\n5\n7\n6", 3, "numbers of the modes"),
+        ("0,1\n2,0\n1,1", 2, "numbers of the modes"),
+        ("0\n1.0\n0.0\n2.0", None, "may number the modes"),
+        ("0,1\nFalse,True\nTrue,False", None, "may number the modes"),
+        ("0,1\n1,0\n1,0", None, "may number the modes"),
+    ],
+)
+def test_a_first_line_that_may_be_a_header_is_never_guessed_silently(
+    tmp_path, content, shots, words
+):
+    path, modes = saved(tmp_path, content), 1 + ("," in content)
+    if shots is None:
+        with pytest.raises(ValueError, match=words):
+            read_samples(path, modes)
+    else:
+        found = read_samples(path, modes)
+        assert found.shots == shots and words in found.notes[0]
+
+
+def test_a_fit_warns_of_how_it_read_a_file(tmp_path):
+    prog = sf.Program(1)
+    prog.append(sf.ops.Fock(1), [0])
+    with pytest.warns(UserWarning, match="was read as a shot"):
+        found = fit_noise(prog, saved(tmp_path, "0\n1\n1\n1\n" * 500), "efficiency")
+    assert abs(found["efficiency"] - 0.75) <= found["efficiency"].error < 0.1
+
+
+def test_the_numbers_that_a_data_frame_gives_its_columns_are_no_shot():
+    class Frame:
+        columns = range(2)
+
+        def to_csv(self, index, header):
+            return as_text([(0, 1), (1, 0)], "0,1" if header is True else ",".join(header))
+
+    assert counted(Frame(), 2) == {(0, 1): 1, (1, 0): 1}
 
 
 def test_a_long_file_is_read_to_its_end(tmp_path, monkeypatch):
