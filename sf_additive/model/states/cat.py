@@ -70,8 +70,8 @@ class Cat(InputState):
         return powers * weights, np.abs(powers) * (32 * (order + 4) * UNIT_ROUNDOFF)
 
 
-def _vectors(alpha: complex, parity: float) -> tuple[np.ndarray, float]:
-    """`InputState.vectors` for θ = π·`parity`, with |`parity`| ≤ 1."""
+def _vectors(alpha: complex, parity: float, drift: float = 0.0) -> tuple[np.ndarray, float]:
+    """`InputState.vectors` for θ = π·`parity`, with |`parity`| ≤ 1 and off by `drift`."""
     size = abs(alpha)
     n = np.arange(int((size + 8) ** 2))
     poisson = np.exp(n * math.log(size) - gammaln(n + 1) / 2 - size**2 / 2)
@@ -82,11 +82,14 @@ def _vectors(alpha: complex, parity: float) -> tuple[np.ndarray, float]:
     norm = math.hypot(*np.abs(ket))
     tail = 2 * math.sqrt(pdtrc(n.size - 1, size**2)) / norm
     rounding = 16 * (size**2 + 4) * math.log(n.size) + 4 * abs(math.log(size))
-    return (ket / norm)[:, None], tail + rounding * UNIT_ROUNDOFF
+    return (ket / norm)[:, None], tail + rounding * UNIT_ROUNDOFF + math.tau * drift / norm
 
 
-def cat_state(alpha: complex, parity: float) -> tuple[InputState, float]:
-    """|α⟩ + e^{iπ·parity}|−α⟩, normalised, as an input state and a global phase."""
+def cat_state(alpha: complex, parity: float, drift: float = 0.0) -> tuple[InputState, float]:
+    """|α⟩ + e^{iπ·parity}|−α⟩, normalised, as an input state and a global phase.
+
+    `drift` is the round-off of a `parity` within [−1, 1], which only a faint cat magnifies.
+    """
     parity = math.remainder(parity, 2)
     theta = math.pi * parity
     if alpha == 0:
@@ -97,7 +100,7 @@ def cat_state(alpha: complex, parity: float) -> tuple[InputState, float]:
     if cat.overlap >= SMALLEST_OVERLAP:
         return cat, 0.0
     # The moments of such a cat are those of at most one photon, displaced by less than 1.
-    return Tensor.trimmed(*_vectors(alpha, parity), Cat(2.0, 0.0).log_growth()), 0.0
+    return Tensor.trimmed(*_vectors(alpha, parity, drift), Cat(2.0, 0.0).log_growth()), 0.0
 
 
 class CatGroup(InputGroup):

@@ -81,9 +81,7 @@ class Expressions:
         for slot, form, used, is_angle in self._compound:
             if (value := _real_value(form, x[used].tolist())) is None:
                 self._refuse("finite real value", form, used, x)
-            reduced = value % _turn() if is_angle and abs(value) > math.tau else value
-            values[slot] = rounded = float(reduced)
-            drift[slot] = abs(reduced - rounded) + _PRECISION * abs(value) * (reduced is not value)
+            values[slot], drift[slot] = parameters.rounded(value, parameters.TURN * is_angle)
         return values, drift
 
     def point(self, x: np.ndarray) -> ParameterPoint:
@@ -125,11 +123,6 @@ def _real_value(form: sympy.Expr, values: Sequence[float]) -> mpmath.mpf | None:
         return None
     is_real = math.isfinite(number.real) and abs(number.imag) <= 1e-15 * abs(number.real)
     return value.real if is_real else None
-
-
-@functools.cache
-def _turn() -> mpmath.mpf:
-    return parameters.precisely(2 * sympy.pi, (), ())
 
 
 @functools.cache

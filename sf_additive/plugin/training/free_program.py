@@ -151,9 +151,8 @@ def _free_gate(op: ops.Operation, found: list[tuple[sympy.Expr, bool]]) -> FreeG
             slots[i] = len(found)
             found.append((given[place], place in angles))
         else:
-            fixed[i] = parameters.real(
-                parameters.evaluate(given[place], {}), f"Argument {place} of {name}"
-            )
+            period, label = parameters.TURN * (place in angles), f"Argument {place} of {name}"
+            fixed[i] = parameters.periodic(given[place], {}, label, period)[0]
     # The last argument of these kinds holds their units.
     if isinstance(op, ops.Xgate | ops.Zgate):
         fixed += [math.pi / 2 * isinstance(op, ops.Zgate), 1 / math.sqrt(2 * sf.hbar)]

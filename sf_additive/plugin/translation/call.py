@@ -47,13 +47,19 @@ class Call:
             raise ValueError(f"{name} of {self.name} must lie in [{low:g}, {high:g}], not {value}.")
         return value
 
+    def angle(self, index: int, name: str) -> float:
+        if isinstance(value := self.op.p[index], float) and math.isfinite(value):
+            return value
+        name = f"{name} of {self.name}"
+        return parameters.periodic(value, self.outcomes, name, parameters.TURN)[0]
+
     def squeezing(self, index: int, name: str = "r") -> complex:
         r = self.real(index, name, -MAX_SQUEEZING, MAX_SQUEEZING)
-        return cmath.rect(r, self.real(index + 1, "phi"))
+        return cmath.rect(r, self.angle(index + 1, "phi"))
 
     def amplitude(self, index: int, name: str = "r") -> complex:
         r = self.real(index, name, -MAX_AMPLITUDE, MAX_AMPLITUDE)
-        return cmath.rect(r, self.real(index + 1, "phi"))
+        return cmath.rect(r, self.angle(index + 1, "phi"))
 
     def matrix(self, name: str, rows_per_mode: int = 1) -> tuple[np.ndarray, str]:
         """The first parameter, and its name for errors."""

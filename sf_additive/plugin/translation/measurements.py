@@ -41,7 +41,7 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[DetectorReading]]
     samples = np.zeros((shots, modes), dtype)
     out = [DetectorReading(kind, column) for column in samples.T]
     if kind == "homodyne":
-        out[0].angle, out[0].unit = call.real(0, "phi"), math.sqrt(sf.hbar / 2)
+        out[0].angle, out[0].unit = call.angle(0, "phi"), math.sqrt(sf.hbar / 2)
     for reading, select in zip(out, for_each_mode(op, "select", modes), strict=True):
         if select is not None:
             reading.select = _selected(reading, select, f"select of {call.name}")

@@ -95,7 +95,8 @@ def _thermal(call: Call) -> Gates:
 
 @_translates(ops.Catstate)
 def _cat(call: Call) -> Gates:
-    state, phase = cat_state(call.amplitude(0, "a"), call.real(2, "p"))
+    parity = parameters.periodic(call.op.p[2], call.outcomes, "p of Catstate", 2)
+    state, phase = cat_state(call.amplitude(0, "a"), *parity)
     return [gates.Prepare(call.modes, state, phase)]
 
 
@@ -103,10 +104,10 @@ def _cat(call: Call) -> Gates:
 def _gkp(call: Call) -> Gates:
     if call.op.p[4] != "square":
         raise UnsupportedError(f"GKP is defined for shape='square' only, not {call.op.p[4]!r}.")
-    angles = [parameters.evaluate(angle, call.outcomes) for angle in call.op.p[0]]
-    if len(angles) != 2:
+    if len(angles := call.op.p[0]) != 2:
         raise ValueError("state of GKP must be two angles, [theta, phi].")
-    theta, phi = (parameters.real(angle, "state of GKP") for angle in angles)
+    period = 2 * parameters.TURN  # The state takes half of θ.
+    theta, phi = (parameters.periodic(a, call.outcomes, "state of GKP", period)[0] for a in angles)
     return [gates.Prepare(call.modes, arrays.gkp_state(theta, phi, call.real(1, "epsilon", 0)))]
 
 
@@ -185,12 +186,12 @@ def _shear(call: Call) -> Gates:
 
 @_translates(ops.Rgate, ops.Fouriergate)
 def _rotate(call: Call) -> Gates:
-    return [gates.Rotate(call.mode, angle)] if (angle := call.real(0, "theta")) else []
+    return [gates.Rotate(call.mode, angle)] if (angle := call.angle(0, "theta")) else []
 
 
 @_translates(ops.Kgate)
 def _kerr(call: Call) -> Gates:
-    kappa = call.real(0, "kappa")
+    kappa = call.angle(0, "kappa")
     return [gates.Kerr(call.mode, kappa, f"Kgate{call.place()}")] if kappa else []
 
 
@@ -234,7 +235,7 @@ def _measured_squeezing(call: Call) -> Gates:
 
 @_translates(ops.BSgate)
 def _beamsplitter(call: Call) -> Gates:
-    return _mixer(call.modes, call.real(0, "theta"), call.real(1, "phi"))
+    return _mixer(call.modes, call.angle(0, "theta"), call.angle(1, "phi"))
 
 
 def _mixer(modes: tuple[int, ...], theta: float, phi: float = 0.0) -> Gates:
@@ -245,7 +246,7 @@ def _mixer(modes: tuple[int, ...], theta: float, phi: float = 0.0) -> Gates:
 @_translates(ops.MZgate, ops.sMZgate)
 def _mach_zehnder(call: Call) -> Gates:
     """Phases between two symmetric beamsplitters; `MZgate` has its second phase before them."""
-    u, v = cmath.exp(1j * call.real(0, "phi_in")), cmath.exp(1j * call.real(1, "phi_ex"))
+    u, v = cmath.exp(1j * call.angle(0, "phi_in")), cmath.exp(1j * call.angle(1, "phi_ex"))
     u, v, outer = (u, 1 + 0j, v) if isinstance(call.op, ops.MZgate) else (-1j * u, -1j * v, 1 + 0j)
     bar, cross = (u - v) / 2, 1j * (u + v) / 2
     return [gates.Passive(call.modes, np.array([[bar * outer, cross], [cross * outer, -bar]]))]
@@ -274,7 +275,7 @@ def _squeezed_pair(modes: tuple[int, ...], before: float, zeta: complex, after: 
 
 @_translates(ops.CKgate)
 def _cross_kerr(call: Call) -> Gates:
-    kappa = call.real(0, "kappa")
+    kappa = call.angle(0, "kappa")
     return [gates.CrossKerr(call.modes, kappa, f"CKgate{call.place()}")] if kappa else []
 
 

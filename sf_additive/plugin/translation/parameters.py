@@ -19,19 +19,52 @@ from additive_core.checks import real_number
 # The last outcomes of each register that has been measured.
 Outcomes = Mapping[int, np.ndarray]
 
-# SymPy multiplies c·(a − b) out, which cancels digits that the user's expression did not.
+# SymPy multiplies c·(a − b) out, which cancels digits that the user's expression did not. With
+# this many, the largest double still keeps 90 once its whole turns are gone.
 _PRECISE = mpmath.MPContext()
-_PRECISE.dps = 80
+_PRECISE.dps = 400
+_JUMPS = (
+    *(sympy.floor, sympy.ceiling, sympy.Mod, sympy.frac),
+    *(sympy.sign, sympy.Heaviside, sympy.Piecewise),
+)
+# The period of an angle.
+TURN = 2 * _PRECISE.pi
 
 
 def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
-    """As `par_evaluate`, which would compile an expression anew on every call.
-
-    An expression is rounded only once, at the end. One of counts, or one with jumps, is evaluated
-    in exact arithmetic: SymPy writes (n + 2)//3 as ⌊n/3 + 2/3⌋, which no precision gets right.
-    """
+    """As `par_evaluate`, which would compile an expression anew on every call."""
     if isinstance(parameter, np.ndarray) and parameter.dtype == object and parameter.ndim:
         return np.array([evaluate(entry, outcomes) for entry in parameter])
+    value = _unrounded(parameter, outcomes)
+    if isinstance(value, _PRECISE.mpc):
+        return complex(value)
+    return float(value) if isinstance(value, _PRECISE.mpf) else value
+
+
+def periodic(parameter: Any, outcomes: Outcomes, name: str, period: float) -> tuple[float, float]:
+    """A real argument that has this period, as `rounded` gives it."""
+    value = _unrounded(parameter, outcomes)
+    if not isinstance(value, int | _PRECISE.mpf | _PRECISE.mpc) or isinstance(value, bool):
+        return real(evaluate(value, outcomes), name), 0.0
+    real(value if isinstance(value, int) else complex(value) if value.imag else float(value), name)
+    return rounded(_PRECISE.convert(value.real), period)
+
+
+def rounded(value: mpmath.mpf, period: float = 0) -> tuple[float, float]:
+    """The double nearest to a precise value, and its distance from that.
+
+    With a `period` the value first loses its whole turns, so that an angle is off by 2⁻⁵² at most.
+    """
+    if period and abs(value) > period / 2:
+        value -= period * _PRECISE.nint(value / period)
+    return float(value), float(abs(value - float(value)))
+
+
+def _unrounded(parameter: Any, outcomes: Outcomes) -> Any:
+    """An expression of counts, or one with jumps, is evaluated in exact arithmetic.
+
+    SymPy writes (n + 2)//3 as ⌊n/3 + 2/3⌋, which no precision gets right.
+    """
     if not isinstance(parameter, sympy.Expr) or parameter.is_Matrix:
         return parameter
     if isinstance(parameter, MeasuredParameter) and parameter.regref.ind in outcomes:
@@ -42,10 +75,9 @@ def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
     values = [evaluate(symbol, outcomes) for symbol in symbols]
     if all(isinstance(value, numbers.Number) for value in values):
         if all(isinstance(value, numbers.Integral) for value in values) or _has_jumps(parameter):
-            return _rounded(substituted(parameter, dict(zip(symbols, values, strict=True))))
+            return _number(substituted(parameter, dict(zip(symbols, values, strict=True))))
         with contextlib.suppress(ArithmeticError, NameError, NotImplementedError, TypeError):
-            value = precisely(parameter, symbols, values)
-            return complex(value) if isinstance(value, _PRECISE.mpc) else float(value)
+            return _PRECISE.convert(precisely(parameter, symbols, values))
     return _compiled(parameter, symbols)(*values)
 
 
@@ -59,26 +91,29 @@ def substituted(parameter: Any, values: Mapping[sympy.Symbol, object]) -> Any:
         symbol: sympy.Rational(value) if isinstance(value, float) else sympy.sympify(value)
         for symbol, value in values.items()
     }
-    return parameter.xreplace(exact)
+    # A float would round what it meets to its own digits. Within a jump it does, as in the SDK.
+    wider = {each: sympy.Float(each, _PRECISE.dps) for each in parameter.atoms(sympy.Float)}
+    jumps = {each: each.xreplace(exact) for each in parameter.atoms(*_JUMPS)}
+    return parameter.xreplace(exact | wider | jumps)
 
 
-def _rounded(constant: sympy.Expr) -> complex:
+def _number(constant: sympy.Expr) -> complex | mpmath.mpf:
     if constant.is_Integer:
         return int(constant)
-    number = complex(constant.evalf(30))
-    return number if number.imag else number.real
+    if (precise := constant.evalf(_PRECISE.dps)).is_Float:
+        return _PRECISE.convert(precise)
+    return number if (number := complex(precise)).imag else number.real
 
 
 @functools.lru_cache(maxsize=4096)
 def _has_jumps(expression: sympy.Expr) -> bool:
-    jumps = sympy.floor, sympy.ceiling, sympy.Mod, sympy.frac, sympy.sign, sympy.Heaviside
-    return bool(expression.has(*jumps, sympy.Piecewise))
+    return bool(expression.has(*_JUMPS))
 
 
 def precisely(
     expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...], values: Sequence[complex]
 ) -> Any:
-    """The value of an expression to 80 digits."""
+    """The value of an expression to 400 digits."""
     return _compiled_precisely(expression, symbols)(*map(_PRECISE.convert, values))
 
 
