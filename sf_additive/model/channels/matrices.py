@@ -85,8 +85,6 @@ def gaussian_state(
     """The state with these moments, on new modes."""
     if np.abs(covariance - covariance.T).max() > TOLERANCE * np.abs(covariance).max():
         raise ValueError(f"{name} must be symmetric.")
-    error = float(np.linalg.norm(covariance - covariance.T))
-    covariance = (covariance + covariance.T) / 2
     blocks = covariance.reshape(len(modes), 2, len(modes), 2).any(axis=(1, 3))
     if len(modes) > 1 and not (blocks & ~np.eye(len(modes), dtype=bool)).any():
         spans = [slice(2 * i, 2 * i + 2) for i in range(len(modes))]
@@ -94,6 +92,8 @@ def gaussian_state(
         return [
             g for mode, s in parts for g in gaussian_state((mode,), mean[s], covariance[s, s], name)
         ]
+    error = float(np.linalg.norm(covariance - covariance.T))
+    covariance = (covariance + covariance.T) / 2
     values, pure = physical_spectrum(covariance, name)
     if values[0] < 1:
         covariance, error = pure, error + 2 * (1 - float(values[-1]))
