@@ -142,10 +142,11 @@ class FirstOf(Plan):
     """Several ways to the same value, of which the first that does not refuse gives it.
 
     If all refuse, the refusal with the cheapest remedy stands. With method="sample", a refusal for
-    cost stands at once.
+    cost stands at once, unless the plan `yields`.
     """
 
     plans: Sequence[Plan]
+    yields: bool = False
 
     def __str__(self) -> str:
         return "The first of these ways that is not refused"
@@ -163,7 +164,7 @@ class FirstOf(Plan):
             if last.chosen is not None:
                 whole = Explanation(str(self), last.rows, tuple(tried), last.total_seconds)
                 return whole if len(tried) > 1 else last
-            if options.method == "sample" and _is_over_budget(plan, options):
+            if options.method == "sample" and not self.yields and _is_over_budget(plan, options):
                 break
         rows = tuple(row for each in tried for row in each.rows)
         return Explanation(str(self), rows, tuple(tried))
@@ -184,7 +185,7 @@ class FirstOf(Plan):
             except UnsupportedError as refusal:
                 reasons.append(str(refusal))
             except BudgetExceededError as refusal:
-                if options.method == "sample":
+                if options.method == "sample" and not self.yields:
                     raise
                 too_costly.append(refusal.with_traceback(None))
         if not too_costly:

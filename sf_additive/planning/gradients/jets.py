@@ -27,9 +27,14 @@ _WHOLE = program.PureQuery | program.WignerFunction | Discrepancy
 
 @dataclasses.dataclass(frozen=True)
 class Jets:
-    """The queries of one call, at a `point`. They share the light of each circuit."""
+    """The queries of one call, at a `point`. They share the light of each circuit.
+
+    Attributes:
+        wants_samples: Whether the method is "sample". A quotient that cannot afford them is exact.
+    """
 
     point: ParameterPoint
+    wants_samples: bool = False
     _lights: list[tuple[Circuit, BoundLight]] = dataclasses.field(default_factory=list)
 
     def plan(self, query: program.ProgramQuery, samples: int | None) -> Plan:
@@ -47,12 +52,14 @@ class Jets:
         return whole.derivative(functools.partial(self._rule, samples))
 
     def _rule(self, samples: int | None, node: Plan) -> Plan | None:
-        if samples and isinstance(node, plans.Ratio | plans.Variance):
+        rule = functools.partial(self._rule, samples)
+        is_curved = isinstance(node, plans.Ratio | plans.Variance)
+        if is_curved and (samples or (samples is None and self.wants_samples)):
             # A fixed number of samples promises an unbiased estimate, which these would not give.
-            return node.derivative(functools.partial(self._rule, 0))
+            exact = node.derivative(functools.partial(self._rule, 0))
+            return exact if samples else plans.FirstOf([node.chain_rule(rule), exact], yields=True)
         if isinstance(node, planner.QueryPlan) and isinstance(node.query, _WHOLE):
             whole, means = self._leaf(node.query, samples), _as_parities(node.query)
-            rule = functools.partial(self._rule, samples)
             return whole if means is None else plans.FirstOf([means.derivative(rule), whole])
         if not isinstance(node, planner.JointMean):
             return None

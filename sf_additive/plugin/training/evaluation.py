@@ -50,7 +50,10 @@ class Evaluation:
         """The plan of the jet of each query, with its part of the options."""
         point, gains = self.expressions.point(self.expressions.vector(x)), self.asked.gains
         self.ranges.check(point.arguments)
-        jets, samples = Jets(point), self.samples and max(self.samples // max(len(gains), 1), 1)
+        if not gains:
+            return []
+        jets = Jets(point, options.method == "sample")
+        samples = self.samples and max(self.samples // len(gains), 1)
         if samples:
             options = dataclasses.replace(options, epsilon=math.inf, method="sample")
         epsilon = 0.9999 * options.epsilon / float(np.max(sum(gains.values()), initial=1e-300))

@@ -266,3 +266,6 @@ def test_a_sampled_gradient_behind_a_herald():
     assert found[1].samples
     with pytest.warns(UserWarning, match="samples is set aside"):
         assert_gradient(f([0.7], samples=1000), expected)
+    with pytest.warns(UserWarning, match="method is set aside"):
+        assert_gradient(f([0.7], method="sample", max_samples=1000), expected)
+    assert f.explain([0.7], method="sample", max_samples=1000).chosen == "glynn"
