@@ -48,11 +48,13 @@ class Asked:
     Attributes:
         name: The method that was called.
         is_unwrapped: Whether NumPy has put its entries into an array of objects.
+        is_doubtful: Whether a complex value has been made of it since.
     """
 
     name: str
     query: ProgramQuery
     is_unwrapped: bool = False
+    is_doubtful: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,11 +69,8 @@ class Combination:
     constant: np.ndarray
 
     def __post_init__(self) -> None:
-        if np.iscomplexobj(self.constant) and any(each.is_unwrapped for each in self.weights):
-            raise TypeError(
-                "NumPy makes an array of objects out of a list of queries, and takes no real or "
-                "imaginary part of that. Where a value is complex, join the list with np.stack."
-            )
+        for asked in self.weights if np.iscomplexobj(self.constant) else ():
+            asked.is_doubtful = asked.is_unwrapped
 
     @classmethod
     def of(cls, asked: Asked) -> "Combination":
@@ -163,7 +162,7 @@ class Combination:
         return self._mapped(adder, self.constant.sum(axis))
 
     def __getattr__(self, name: str) -> Callable[..., "Combination"]:
-        if name.startswith("_") or not hasattr(np.ndarray, name):
+        if name.startswith("_") or not callable(getattr(np.ndarray, name, None)):
             raise AttributeError(name)
         return lambda *args, **keywords: _applied(
             name, getattr(np.ndarray, name), (self, *args), keywords
@@ -261,7 +260,11 @@ class Combination:
         _refuse("A power, a modulus, a quotient, a comparison or a conversion")
 
     __abs__ = __pow__ = __rpow__ = __rtruediv__ = __float__ = __complex__ = __bool__ = _refuse
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = _refuse
+
+    def __ne__(self, other: object) -> bool:
+        """NumPy looks for a NaN among objects by comparing each with itself."""
+        return other is not self and self == other
 
     @property
     def _places(self) -> np.ndarray:
@@ -278,6 +281,41 @@ class Combination:
         both = self, Combination.coerced(other)
         shape = np.broadcast_shapes(*(each.shape for each in both))
         return [e if e.shape == shape else e._at(np.broadcast_to(e._places, shape)) for e in both]
+
+
+def traced(ask: Callable[[Callable[[Asked], object]], object]) -> Combination:
+    """What `ask` returns. It is given the function that answers each of its queries.
+
+    NumPy takes an array of objects for its own real part, and tells none of them. So where such an
+    array may be complex, `ask` runs once more on random numbers, and has to agree with its trace.
+    """
+    noted: list[Asked] = []
+
+    def note(asked: Asked) -> Combination:
+        noted.append(asked)
+        return Combination.of(asked)
+
+    try:
+        found = Combination.coerced(ask(note))
+    except SystemError as error:  # NumPy goes on comparing objects after one has refused.
+        raise error.__cause__ or error from None
+    if not any(asked.is_doubtful for asked in noted):
+        return found
+    rng, trial = np.random.default_rng(0), {}
+    for asked in noted:
+        real, imaginary = rng.uniform(0.5, 1, (2, *asked.query.shape))
+        trial[asked] = real + 1j * imaginary if asked.query.is_complex else real
+    expected = found.of_jets({asked: trial[asked] for asked in found.weights}, 1).ravel()
+    allowed = 1e-12 * (sum(found.gains.values()) + np.abs(found.constant.ravel()))
+    answers = iter(trial.values())
+    plain = np.asarray(ask(lambda _: np.array(next(answers, math.nan))[()]), complex)
+    if plain.shape != found.shape or not np.all(np.abs(plain.ravel() - expected) <= allowed):
+        raise TypeError(
+            "query gives another result on plain numbers. NumPy makes an array of objects out of a "
+            "list of queries, and takes no real or imaginary part of that. Where a value is "
+            "complex, join the list with np.stack."
+        )
+    return found
 
 
 def _refuse(subject: str) -> NoReturn:

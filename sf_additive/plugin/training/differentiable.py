@@ -166,7 +166,8 @@ def differentiate(
     Args:
         prog: Its gates, preparations and losses may hold expressions of `prog.params`.
         query: Takes the state and returns an expectation, a probability or an amplitude, or a
-            table, a list or a linear combination of those. It is called once.
+            table, a list or a linear combination of those. It is called once, and again on plain
+            numbers if it lets NumPy make an array out of a list of complex values.
         cutoff_dim: The default size of a table.
         noise_model: Imperfect sources and detectors, as for the backend.
         **options: Any of the shared options, and `samples`.

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from additive_core.errors import UnsupportedError
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.additive_state import QUERIES
-from sf_additive.plugin.training.combination import Asked, Combination
+from sf_additive.plugin.training.combination import Asked, Combination, traced
 from sf_additive.queries.limits import check_table
 from sf_additive.queries.program import MeanAndVariance, ProgramQuery
 
@@ -17,6 +17,7 @@ class _Noting(AdditiveState):
     """A state whose methods give the query that they make, in place of its value."""
 
     called: str
+    answer: Callable[[Asked], object]
 
     def _answer(
         self, query: ProgramQuery, keywords: Mapping[str, object], as_result: object
@@ -26,11 +27,11 @@ class _Noting(AdditiveState):
                 f"{self.called} takes no {key} here. Give options to differentiate itself."
             )
         check_table(query.shape)
-        return Combination.of(Asked(self.called, query))
+        return self.answer(Asked(self.called, query))
 
     def _mean_and_variance(self, query: MeanAndVariance, keywords: Mapping[str, object]) -> Any:
         mean = self._answer(query.moment(1), keywords, None) + query.constant
-        return mean, Combination.of(Asked(f"the variance of {self.called}", query))
+        return mean, self.answer(Asked(f"the variance of {self.called}", query))
 
     def _with(self, keywords: Mapping[str, object]) -> NoReturn:
         """Only a method that is about to compute needs its options."""
@@ -44,9 +45,9 @@ class Tracer:
     """It hands each call to the state's own method. It is no state itself, so that no other state
     can be asked about it."""
 
-    def __init__(self, state: AdditiveState) -> None:
+    def __init__(self, state: AdditiveState, answer: Callable[[Asked], object]) -> None:
         self._state = object.__new__(_Noting)
-        self._state.__dict__.update(vars(state))
+        self._state.__dict__.update(vars(state), answer=answer)
 
     def __getattr__(self, name: str) -> object:
         if name.startswith("_") or not hasattr(AdditiveState, name):
@@ -59,7 +60,7 @@ def trace(query: Callable[[Any], object], state: AdditiveState) -> Combination:
     """What `query` asks of a state whose circuit holds parameters."""
     if not callable(query):
         raise TypeError(f"query must be a function of the state, not {query!r}.")
-    asked = Combination.coerced(query(Tracer(state)))
+    asked = traced(lambda answer: query(Tracer(state, answer)))
     if not asked.weights:
         raise ValueError("query must return something that it asks of the state it is given.")
     return asked

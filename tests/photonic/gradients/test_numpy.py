@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sf_additive import differentiate
-from sf_additive.plugin.training.combination import Asked, Combination
+from sf_additive.plugin.training.combination import Asked, traced
 from tests.photonic.gradients.oracle import assert_gradient, differences, program
 from tests.photonic.helpers import ops, state_of
 
@@ -25,6 +25,7 @@ QUERIES = {
     "mean": lambda t: np.mean(t[1:]),
     "roll": lambda t: np.roll(t, 1),
     "cumsum": np.cumsum,
+    "mean of a list": lambda t: np.mean([t[0], t[2]]),
     "list": lambda t: np.sum([t[0], 2 * t[1]]),
     "joined": lambda t: np.concatenate([t, [1.0], W * t]),
     "matrix": lambda t: np.outer(W, W + 1) @ t,
@@ -39,6 +40,32 @@ def test_a_function_of_a_table(name):
 
     expected = differences(lambda p: np.asarray(query(state_of(circuit(p)))), [0.3])
     assert_gradient(differentiate(PROG, query)(0.3), expected)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        np.array,
+        np.sum,
+        np.nansum,
+        np.mean,
+        np.conj,
+        lambda a: np.sum(a).imag,
+        lambda a: np.dot(W[:2], a),
+    ],
+)
+def test_a_list_of_complex_queries(function):
+    def query(state):
+        return function([state.amplitude([2, 0]), 1j * state.amplitude([1, 1])])
+
+    expected = differences(lambda p: np.asarray(query(state_of(circuit(p)))), [0.3])
+    assert_gradient(differentiate(PROG, query)(0.3), expected)
+
+
+def test_a_query_of_real_values_is_called_once():
+    patterns = iter([[2, 0], [1, 1]])
+    f = differentiate(PROG, lambda state: np.sum([state.fock_prob(n) for n in patterns]))
+    assert f(0.3)[0] == pytest.approx(1 - np.sin(0.3) ** 4)
 
 
 class Table:
@@ -102,11 +129,11 @@ def test_every_function_is_differentiated_rightly_or_refused():
             except Exception:  # NumPy takes no such arguments.
                 continue
             try:
-                traced = Combination.coerced(apply(Combination.of(asked)))
+                found = traced(lambda answer, apply=apply, asked=asked: apply(answer(asked)))
             except (TypeError, ValueError, IndexError, AttributeError):
                 continue
-        if traced.weights:  # A query that asks nothing of the state is refused.
-            jet = traced.of_jets({asked: np.stack([value, slope], -1)}, 2)
+        if found.weights:  # A query that asks nothing of the state is refused.
+            jet = found.of_jets({asked: np.stack([value, slope], -1)}, 2)
             assert jet.shape[:-1] == plain[0].shape, (name, apply)
             assert np.allclose(jet, np.stack([plain[0], plain[1] - plain[0]], -1)), (name, apply)
             served.add(name)
@@ -125,8 +152,15 @@ def test_every_function_is_differentiated_rightly_or_refused():
         (lambda t: t.sum(dtype=int), "NumPy's sum with these"),
         (lambda t: np.where(t == 0, 1, t), "a comparison"),
         (lambda t: np.imag(1j * np.array([t[0], t[1]])), "np.stack"),
+        (lambda t: np.array([t[0], 1j * t[1]]).real, "np.stack"),
+        (lambda t: np.imag([t[0], 1j * t[1]]).sum() + t[2], "np.stack"),
     ],
 )
 def test_a_refusal_names_the_function(function, words):
     with pytest.raises(TypeError, match=words):
         differentiate(PROG, lambda s: function(s.marginal_probs([0], cutoff=3)))
+
+
+def test_the_imaginary_part_of_a_real_query_is_constant():
+    value, gradient = differentiate(PROG, lambda s: 2 + np.imag(s.fock_prob([1, 1])))(0.3)
+    assert value == 2 and gradient[0] == 0
