@@ -40,6 +40,7 @@ String = tuple[str, list[int]]
 class Builder:
     """Use i is `templates[i]`, on the `qubits` from `starts[i]` on.
 
+    The lists are flat, and public, because filling them is most of the time of a long circuit.
     The global phase is dropped, unless `keeps_phase`. What is added while there is a `control`
     acts only where that wire is 1. Under the wire `never`, it takes its qubits and does nothing.
     """
@@ -71,13 +72,7 @@ class Builder:
     def add(
         self, template: Template, qubits: Iterable[int], parameters: Sequence[Any] = ()
     ) -> None:
-        """Append a use. This is most of the time of a long circuit, so plain gates go first."""
-        if self.control is None and not parameters:
-            self.templates.append(template)
-            self.starts.append(len(self.qubits))
-            self.qubits += qubits
-        else:
-            self.fill(self.reserve(qubits), template, parameters)
+        self.fill(self.reserve(qubits), template, parameters)
 
     def reserve(self, qubits: Iterable[int]) -> int:
         """Append a use that does nothing until it is filled."""
@@ -98,7 +93,8 @@ class Builder:
                 self._conditioned[template] = _conditioned(template)
             template = self._conditioned[template]
         self.templates[use] = template
-        self._first_angles[use] = len(self._angles)
+        if parameters:
+            self._first_angles[use] = len(self._angles)
         for value in parameters:
             self._angles.append(value if type(value) is float else self.bindings.angle(value))
 
@@ -131,13 +127,13 @@ class Builder:
             firsts[list(self._first_angles)] = list(self._first_angles.values())
             scaled = np.flatnonzero(slots != FIXED)
             sources = firsts.repeat(counts)[scaled] + slots[scaled]
-            drift += float(np.abs(values[scaled]) @ errors[sources])
+            drift += float((np.abs(values[scaled]) * errors[sources]).sum())
             values[scaled] *= factors[sources]
             columns[scaled] = own_columns[sources]
 
         # An angle is a product of up to three rounded numbers.
         largest = np.append(np.abs(sweep).max(axis=0, initial=0.0), 1.0)
-        drift += UNIT_ROUNDOFF * (4 * float(np.abs(values) @ largest[columns]))
+        drift += UNIT_ROUNDOFF * (4 * float((np.abs(values) * largest[columns]).sum()))
         if not math.isfinite(drift):
             raise ValueError("The circuit has an angle that is NaN or infinite, or that overflows.")
         paulis = PauliStrings(local.starts, qubits, local.letters)

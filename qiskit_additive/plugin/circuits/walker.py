@@ -23,7 +23,7 @@ from qiskit.quantum_info import PauliList
 
 from additive_core.errors import UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import LETTERS, Circuit
+from qiskit_additive.model.circuit import FIXED, LETTERS, Circuit
 from qiskit_additive.plugin.circuits import modifiers, synthesis
 from qiskit_additive.plugin.circuits.builder import Builder, as_template, check_size
 from qiskit_additive.plugin.circuits.evolution import Evolution, first_order
@@ -62,6 +62,7 @@ TIGHT_TOLERANCE = 1e-6
 SELECTED_SHARE = 1 / 32
 
 _IRREVERSIBLE = Measure, PauliProductMeasurement, Reset, Detector
+_WITHOUT_ANGLES = {template for template in STANDARD.values() if (template.slots == FIXED).all()}
 _IN_MODEL = "An error of the noise model"
 
 # From the drift that it may cause, to a template and its parameters.
@@ -109,6 +110,7 @@ class Walker:
     ) -> None:
         """Add a circuit on the qubits `places`. `outer` is the scope around a block."""
         builder = self._builder
+        templates, starts, targets = builder.templates, builder.starts, builder.qubits
         place_of = dict(zip(circuit.qubits, places, strict=True)).__getitem__
         scope = (*outer, dict(zip(circuit.clbits, clbits, strict=False)))
         if builder.keeps_phase:
@@ -119,7 +121,13 @@ class Walker:
                 check_size(len(builder))
             template = STANDARD.get(instruction.name)
             if template is not None and instruction.is_standard_gate():
-                builder.add(template, map(place_of, instruction.qubits), instruction.params)
+                if builder.control is None and template in _WITHOUT_ANGLES:
+                    templates.append(template)
+                    starts.append(len(targets))
+                    for qubit in instruction.qubits:
+                        targets.append(place_of(qubit))
+                else:
+                    builder.add(template, map(place_of, instruction.qubits), instruction.params)
                 if noise is not None:
                     qubits = [*map(place_of, instruction.qubits)]
                     self._add_error(noise, instruction.label or instruction.name, qubits)
