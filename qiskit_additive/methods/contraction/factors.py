@@ -79,7 +79,7 @@ class Entries:
         starts, rows = np.array(self._rotations, np.int64).reshape(-1, 2).T
         for offset, function in ((1, np.cos), (3, np.sin)):
             entries[starts + offset] = found = function(values[rows])
-            errors[starts + offset] = 4 * UNIT_ROUNDOFF * np.abs(found)
+            errors[starts + offset] = 8 * UNIT_ROUNDOFF * np.abs(found)
         for places, rows, clashes in self._noise():
             lost = 2 * values[rows] @ clashes
             entries[places] = 1 - lost
@@ -96,7 +96,7 @@ class Entries:
         starts, rows = np.array(self._rotations, np.int64).reshape(-1, 2).T
         cos, sin = np.cos(values[rows]), np.sin(values[rows])
         found[rows] = cos * slopes[starts + 3] - sin * slopes[starts + 1]
-        slack = errors + 8 * UNIT_ROUNDOFF * sizes
+        slack = errors + 12 * UNIT_ROUNDOFF * sizes
         bounds[rows] = np.abs(cos) * slack[starts + 3] + np.abs(sin) * slack[starts + 1]
         for places, rows, clashes in self._noise():
             found[rows] = -2 * slopes[places] @ clashes.T

@@ -28,7 +28,7 @@ MARGIN = 1 + 1e-4
 # Covers underflow, in tables that are scaled to a norm of about 1.
 TINY = 2.0**-400
 # The pass down leaves out a subtree whose crude bound is at most so many times its parent's own.
-SETTLED = 8
+SETTLED = 4
 
 
 class Itinerary:

@@ -8,6 +8,7 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, Value, exact
 from additive_core.routes import Declined, Exact, Offer, Trial, Underquoted
@@ -78,6 +79,7 @@ def _computed(
         found, error = networks.value(query.point, options)
     if not (math.isfinite(error) and np.isfinite(found).all()):
         raise Declined("Its rounding is beyond any bound.", over_budget=True)
+    drift += UNIT_ROUNDOFF * len(query.observable.paulis)  # Equal strings add their coefficients.
     bound = ErrorBound(round_off=error + drift * query.observable.norm)
     if query.free:
         return query.by_parameters(np.asarray(found), bound)
