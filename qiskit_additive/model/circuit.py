@@ -100,6 +100,11 @@ class Circuit:
     def is_post_selected(self) -> bool:
         return bool(self.transfers.heads[:, SELECTS].any())
 
+    @property
+    def is_pauli_noise(self) -> np.ndarray:
+        """For each operation, whether it is an error of a Pauli channel."""
+        return np.asarray((self.channels != ROTATION) & (self.channels < TRANSFER))
+
     def at(self, point: int) -> "Circuit":
         """One point of the sweep, with every angle fixed."""
         values = values_at(self.values, self.columns, self.sweep[point])

@@ -6,6 +6,7 @@ the acceptance as its imaginary part.
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from additive_core.routes.refusal import refusal
 from qiskit_additive.methods.contraction.passes import NAME
 from qiskit_additive.methods.contraction.steps import CircuitSteps
 from qiskit_additive.methods.contraction.terms import NetworkSum
-from qiskit_additive.model.circuit import Circuit, Observable, PauliStrings
+from qiskit_additive.model.circuit import FIXED, Circuit, Observable, PauliStrings
 from qiskit_additive.planning.postselection import IDENTITY, IMPOSSIBLE, SUBJECT, Selection
 from qiskit_additive.planning.scheduler import REDUCED, Schedule, Turn
 from qiskit_additive.queries import Pub
@@ -49,28 +50,33 @@ class Rates(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Flips:
-    """A circuit that leaves a bit on `qubit`.
+    """A circuit that leaves a bit on `qubit`, at each point of its sweep.
 
     Attributes:
-        uses: The number of circuits of this shape that are asked about.
         has_unitary_drift: Whether the drift comes from the angles alone, but for the relative
             rounding of probabilities. It then moves a chance p by only about √p times itself.
     """
 
     circuit: Circuit
     qubit: int
-    uses: int = 1
     has_unitary_drift: bool = False
 
-    def rates(self, options: Options, most_seconds: float) -> Rates:
+    def scaled(self, factors: np.ndarray) -> "Flips":
+        """A sweep, in which the probabilities of all Pauli errors are multiplied by each factor."""
+        columns = np.where(self.circuit.is_pauli_noise, 0, FIXED)
+        swept = dataclasses.replace(self.circuit, columns=columns, sweep=factors.reshape(-1, 1))
+        return dataclasses.replace(self, circuit=swept)
+
+    def rates(self, point: int, options: Options, most_seconds: float) -> Rates:
         """Exact, if a contraction takes at most so long. Otherwise by any method."""
+        pub = Pub(self.circuit.at(point), [self._flipped, IDENTITY], [(0, 0)])
         if options.method != "sample":
             with contextlib.suppress(Declined):
-                flip, share = self._propagated() or self._contracted(options, most_seconds)
+                flip, share = _propagated(pub) or self._contracted(point, options, most_seconds)
                 rate = _ratio(flip, share).run(Options(0.0))
                 if not 0 < options.epsilon < max(rate.error, share.error):
                     return Rates(as_probability(share), as_probability(rate))
-        selection = Selection(Pub(self.circuit, [self._flipped], [(0, 0)]), options)
+        selection = Selection(pub, options)
         half = options.part(0, delta=options.delta / 2)
         share = selection.acceptance(0, half.part(0))
         if share.samples and options.max_terms is None:
@@ -88,19 +94,19 @@ class Flips:
 
     def slopes(self, jacobian: sparray, options: Options) -> Estimate:
         """The derivatives of the rate by some parameters, from those of the error probabilities."""
-        steps = CircuitSteps.of(self.circuit)
         try:
-            total = self._networks(steps, options, math.inf).pullback(0, options)
+            self._networks.quote(options, math.inf, math.inf).check(options)
+            total = self._networks.pullback(0, options)
         except Declined as declined:
             raise refusal("the error budget", {NAME: declined}, options) from None
         jet, sizes = np.append(total.value, jacobian @ total.slopes), abs(jacobian)
         rounding = (sizes.shape[1] + 64) * UNIT_ROUNDOFF * np.abs(total.slopes)
         error = (sizes @ (total.slope_errors + rounding)).max(initial=total.error)
         # A derivative by a probability is the difference of two chances, and each of them drifts.
-        moved = 2 * (self.circuit.drift + steps.drift) * sizes.sum(axis=1).max(initial=0.0)
+        moved = 2 * self._networks.drift * sizes.sum(axis=1).max(initial=0.0)
         parts = [
             derived(part, bound_of(part) + ErrorBound(round_off=moved), part)
-            for part in self._parts(jet, error, steps)
+            for part in self._parts(jet, error)
         ]
         ratio = _ratio(*parts).derivative(lambda plan: plan if isinstance(plan, Known) else None)
         found = ratio.run(options)
@@ -111,40 +117,35 @@ class Flips:
         strings = PauliStrings.from_sparse([("", []), ("Z", [self.qubit])])
         return Observable(strings, np.array([0.5, -0.5]))
 
-    def _propagated(self) -> list[Estimate]:
-        if len(self.circuit.values) > FEW_OPERATIONS:
-            return []
-        pub = Pub(self.circuit, [self._flipped, IDENTITY], [(0, 0), (1, 0)])
-        found = [
-            Schedule(pub, entry, Options(0.0)).take_turns([FIRST_TURN]) for entry in pub.entries
-        ]
-        return answers if len(answers := [each for each in found if each is not None]) == 2 else []
-
-    def _contracted(self, options: Options, most_seconds: float) -> list[Estimate]:
-        steps = CircuitSteps.of(self.circuit)
-        value, error = self._networks(steps, options, most_seconds).value(0, options)
-        if not math.isfinite(error):
-            raise Declined("Its rounding is beyond any bound.")
-        return self._parts(np.asarray(value), error, steps)
-
-    def _networks(self, steps: CircuitSteps, options: Options, most_seconds: float) -> NetworkSum:
+    @functools.cached_property
+    def _networks(self) -> NetworkSum:
         terms = [((), 0.5 + 1j * ACCEPTANCE_WEIGHT), (((self.qubit, 1),), -0.5 + 0j)]
-        networks = NetworkSum(steps, [terms], self.uses)
-        quote = networks.quote(options, most_seconds, most_seconds)
-        quote.check(options)
+        return NetworkSum(CircuitSteps.of(self.circuit), [terms])
+
+    def _contracted(self, point: int, options: Options, most_seconds: float) -> list[Estimate]:
+        (quote := self._networks.quote(options, most_seconds, most_seconds)).check(options)
         if quote.seconds > most_seconds:
             raise Declined("Another method may be quicker.")
-        return networks
+        value, error = self._networks.value(point, options)
+        return self._parts(np.asarray(value), error)
 
-    def _parts(self, found: np.ndarray, error: float, steps: CircuitSteps) -> list[Estimate]:
+    def _parts(self, found: np.ndarray, error: float) -> list[Estimate]:
         """Those of a flip and of acceptance, with what the drift does to the first entry."""
-        drift, parts = self.circuit.drift + steps.drift, []
+        drift, parts = self._networks.drift, []
         for part, weight in (found.real, 1.0), (found.imag, ACCEPTANCE_WEIGHT):
             # The root of a chance is the norm of a projected state.
             root = math.sqrt(max(part.flat[0] + error, 0.0) / weight)
             moved = drift * (min(2 * root + drift, 1.0) if self.has_unitary_drift else 1.0)
             parts.append(exact(part / weight, ErrorBound(round_off=error / weight + moved), NAME))
         return parts
+
+
+def _propagated(pub: Pub) -> list[Estimate]:
+    """Both observables, or none if that is not quick."""
+    indices = range(2 if len(pub.circuit.values) <= FEW_OPERATIONS else 0)
+    found = (Schedule(pub, (index, 0), Options(0.0)).take_turns([FIRST_TURN]) for index in indices)
+    answers = [each for each in found if each is not None]
+    return answers if len(answers) == 2 else []
 
 
 def _ratio(flip: Estimate, share: Estimate) -> Ratio:

@@ -29,7 +29,7 @@ from additive_core.results import (
 from additive_core.running.calls import answered
 from additive_core.running.progress import progress_bar
 from additive_core.tables import aligned, html_table
-from qiskit_additive.model.circuit import ROTATION, TRANSFER, Observable, PauliStrings
+from qiskit_additive.model.circuit import Observable, PauliStrings
 from qiskit_additive.planning.flips import Flips, Rates
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.lowering import lower
@@ -216,16 +216,13 @@ def logical_error_rate(
             circuit = (
                 bound_circuit(source) if isinstance(source, QuantumCircuit) else from_stim(source)
             )
-            versions = [_flips(circuit, index, settings, noise_model)]
+            points = [(_flips(circuit, index, settings, noise_model), 0)]
         else:
-            protocol = _Protocol(source, index, settings)
-            versions = [protocol.flips(factor, factors.size) for factor in factors.flat]
-        found, parts = [], split(settings, len(versions))
-        with progress_bar(
-            len(versions), "noise scales", factors.size > 1 and settings.progress
-        ) as advance:
-            for flips, own in zip(versions, parts, strict=True):
-                found.append(flips.rates(own, UNRIVALLED_SECONDS if is_precise else math.inf))
+            points = _Protocol(source, index, settings).points(factors.ravel())
+        found, longest = [], UNRIVALLED_SECONDS if is_precise else math.inf
+        with progress_bar(len(points), "rates", len(points) > 1 and settings.progress) as advance:
+            for (flips, point), own in zip(points, split(settings, len(points)), strict=True):
+                found.append(flips.rates(point, own, longest))
                 advance(1)
         return found
 
@@ -287,22 +284,24 @@ class _Protocol:
         self._observable, self._options = observable, options
         self._translation = Translation(self.lines)
         self._references = _references(self._translation)
+        self._is_linear = all(line.instruction.name != ELSE for line in self.lines)
 
-    def flips(self, factors: float | np.ndarray, uses: int = 1) -> Flips:
+    def points(self, factors: np.ndarray) -> list[tuple[Flips, int]]:
+        """A circuit and a point of its sweep for each factor. The largest is checked by Stim."""
+        if len(factors) == 1 or not self._is_linear:
+            return [(self.flips(factor), 0) for factor in factors]
+        swept = self.flips(largest := factors.max() or 1.0).scaled(factors / largest)
+        return [(swept, point) for point in range(len(factors))]
+
+    def flips(self, factors: float | np.ndarray) -> Flips:
         """With one factor for all probabilities, or one for each line."""
         is_given = np.all(factors == 1)
         translation = self._translation if is_given else Translation(scaled(self.lines, factors))
         flips = _flips(translation.circuit(self._references), self._observable, self._options)
         # A probability is read to a few round-offs, unless it is what others leave of 1.
-        channels, values = flips.circuit.channels, flips.circuit.values
-        is_noise = (channels != ROTATION) & (channels < TRANSFER)
-        totals = np.bincount(
-            np.unique(channels[is_noise], return_inverse=True)[1], values[is_noise]
-        )
-        is_plain = (totals < 0.99).all() and all(
-            line.instruction.name != ELSE for line in self.lines
-        )
-        return Flips(flips.circuit, flips.qubit, uses, bool(is_plain))
+        noise = flips.circuit.take(np.flatnonzero(flips.circuit.is_pauli_noise))
+        totals = np.bincount(np.unique(noise.channels, return_inverse=True)[1], noise.values)
+        return Flips(flips.circuit, flips.qubit, self._is_linear and bool((totals < 0.99).all()))
 
 
 def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: Any = None) -> Flips:

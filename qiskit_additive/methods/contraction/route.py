@@ -11,7 +11,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, Value, exact
-from additive_core.routes import Declined, Exact, Offer, Trial, Underquoted
+from additive_core.routes import Exact, Offer, Trial, Underquoted
 from additive_core.routes.chooser import QUICK_SECONDS
 from qiskit_additive.methods.contraction.passes import NAME
 from qiskit_additive.methods.contraction.steps import CircuitSteps
@@ -55,21 +55,18 @@ def _attempt(
     steps = pub.kept(
         CircuitSteps, lambda: CircuitSteps.of(query.circuit, query.is_free if query.free else None)
     )
-    points = len(query.circuit.sweep)
-    networks = pub.kept(
-        (NAME, query.index), lambda: NetworkSum(steps, groups_of(observable), points)
-    )
+    networks = pub.kept((NAME, query.index), lambda: NetworkSum(steps, groups_of(observable)))
     quote = networks.quote(options, max(seconds, QUICK_SECONDS), TURN_SHARE * seconds)
     quotes.append(quote := quote.times(GRADIENT_COST if query.free else 1))
     quote.check(options)
-    compute = functools.partial(_computed, query, networks, steps.drift)
+    compute = functools.partial(_computed, query, networks)
     if quote.seconds > seconds:
         raise Underquoted(Exact(name, quote.seconds, compute))
     return exact(*compute(options), name)
 
 
 def _computed(
-    query: CircuitExpectation, networks: NetworkSum, drift: float, options: Options
+    query: CircuitExpectation, networks: NetworkSum, options: Options
 ) -> tuple[Value, ErrorBound]:
     found: Value
     if query.free:
@@ -77,9 +74,8 @@ def _computed(
         found, error = total.slopes.real, total.slope_errors[query.is_free].max(initial=0.0)
     else:
         found, error = networks.value(query.point, options)
-    if not (math.isfinite(error) and np.isfinite(found).all()):
-        raise Declined("Its rounding is beyond any bound.", over_budget=True)
-    drift += UNIT_ROUNDOFF * len(query.observable.paulis)  # Equal strings add their coefficients.
+    # Equal strings add their coefficients.
+    drift = networks.drift + UNIT_ROUNDOFF * len(query.observable.paulis)
     bound = ErrorBound(round_off=error + drift * query.observable.norm)
     if query.free:
         return query.by_parameters(np.asarray(found), bound)

@@ -38,7 +38,7 @@ class CircuitStep(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class CircuitSteps:
-    """A circuit that is within `drift` of a given one in trace norm.
+    """A circuit whose rotations have been merged and snapped, which has added to its drift.
 
     Attributes:
         items: In time order. Operations of `circuit` that none of them names are left out.
@@ -51,7 +51,6 @@ class CircuitSteps:
     circuit: Circuit
     signs: np.ndarray
     last: dict[int, int]
-    drift: float
 
     @classmethod
     def of(cls, circuit: Circuit, is_free: np.ndarray | None = None) -> "CircuitSteps":
@@ -83,8 +82,8 @@ class CircuitSteps:
             )
         values = np.array(merger.values, float)
         signs = np.copysign(1.0, values) * np.copysign(1.0, circuit.values)
-        changed = dataclasses.replace(circuit, values=values)
-        return cls(list(merger.steps.values()), changed, signs, merger.frame, merger.drift)
+        changed = dataclasses.replace(circuit, values=values, drift=circuit.drift + merger.drift)
+        return cls(list(merger.steps.values()), changed, signs, merger.frame)
 
 
 class _Merger:

@@ -87,12 +87,14 @@ def groups_of(observable: Observable) -> list[Terms | Product]:
 
 
 class NetworkSum:
-    """The value of some groups of terms after a circuit, at the points of its sweep."""
+    """The value of some groups of terms after a circuit, at the points of its sweep.
 
-    def __init__(
-        self, steps: CircuitSteps, groups: Sequence[Terms | Product], points: int = 1
-    ) -> None:
-        self._steps, self._groups, self._points = steps, groups, points
+    Its errors are those of round-off, and leave out the `drift`.
+    """
+
+    def __init__(self, steps: CircuitSteps, groups: Sequence[Terms | Product]) -> None:
+        self.drift = steps.circuit.drift
+        self._steps, self._groups, self._points = steps, groups, len(steps.circuit.sweep)
         self._networks: dict[int, ParityNetwork] = {}
         self._searches: dict[int, Search] = {}
         self._norm = sum(
@@ -128,7 +130,7 @@ class NetworkSum:
         return TreeQuote(width, total)
 
     def value(self, point: int, options: Options) -> tuple[complex, float]:
-        """With a bound on its round-off. The drift of the steps is not in that."""
+        """With its error."""
         totals = []
         for number in range(len(self._groups)):
             totals.append(self._contract(number, point, options, False))
@@ -202,4 +204,8 @@ def _entries(options: Options) -> int:
 def _sum_of(totals: list[Total]) -> tuple[complex, float]:
     values = [total.value for total in totals]
     value = complex(math.fsum(v.real for v in values), math.fsum(v.imag for v in values))
-    return value, math.fsum(total.error for total in totals) + 2 * UNIT_ROUNDOFF * abs(value)
+    if not math.isfinite(
+        (error := sum(t.error for t in totals)) + sum(t.slope_errors.sum() for t in totals)
+    ):
+        raise Declined("Its rounding is beyond any bound.", over_budget=True)
+    return value, error + 2 * UNIT_ROUNDOFF * abs(value)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, lil_array
 
 from additive_core.errors import UnsupportedError
-from qiskit_additive.model.circuit import ROTATION, TRANSFER, Circuit
+from qiskit_additive.model.circuit import Circuit
 from qiskit_additive.plugin.stim_format.reading import Line, blamed_on, import_stim
 
 ELSE = "ELSE_CORRELATED_ERROR"
@@ -63,7 +63,7 @@ def noise_jacobian(
 
     faint = np.full(len(lines), _FAINT)
     plain, marked = lowered(faint), lowered(faint * np.arange(1, len(lines) + 1))
-    rows = np.flatnonzero((circuit.channels != ROTATION) & (circuit.channels < TRANSFER))
+    rows = np.flatnonzero(circuit.is_pauli_noise)
     owners = np.rint(marked.values[rows] / plain.values[rows]).astype(np.int64) - 1
     by_place = csr_array((circuit.values[rows], (owners, rows)), (len(lines), len(circuit.values)))
     return numbers, summed.tocsr() @ by_place

@@ -73,20 +73,26 @@ def test_the_budget_of_distillation_adds_up_to_three_times_its_rate():
     assert max(share.error for share in budget.values()) < 1e-3 * min(budget.values())
 
 
-def test_noise_scale_multiplies_every_probability():
+@pytest.mark.parametrize(
+    "text", [EVERY_NOISE, EVERY_NOISE.replace("ELSE_", "") + 99 * "\nY_ERROR(0.1) 0 1"]
+)
+def test_noise_scale_multiplies_every_probability(text):
     factors = [0, 0.5, 1, 3]
-    result = pickle.loads(pickle.dumps(logical_error_rate(EVERY_NOISE, noise_scale=factors)))
+    result = pickle.loads(pickle.dumps(logical_error_rate(text, noise_scale=factors)))
     assert result.rate.shape == result.acceptance.shape == (4,) and result.rate[3] > 0.3
     for factor, acceptance, rate in zip(factors, result.acceptance, result.rate, strict=True):
-        expected = logical_error_rate(with_line_scaled(EVERY_NOISE, range(30), factor))
+        expected = logical_error_rate(with_line_scaled(text, range(200), factor))
         assert (acceptance, rate) == pytest.approx((expected.acceptance, expected.rate), abs=1e-11)
+
+
+def test_a_single_noise_scale_gives_numbers():
     single = logical_error_rate(distillation(1e-3), noise_scale=10)
     assert isinstance(single.rate, float) and "<table>" in single._repr_html_()
     assert abs(single.rate - distillation_figures(1e-2)[1]) <= single.rate.error
 
 
 def test_a_rare_rate_is_exact_with_no_options():
-    """Stim's error model gives the leading order: the ways for three faults to pass unseen."""
+    """In each round, only a flip of all three bits passes unseen."""
     circuit = stim.Circuit.generated(
         "repetition_code:memory", distance=3, rounds=40, before_round_data_depolarization=3e-4
     )
