@@ -9,8 +9,7 @@ import dataclasses
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from qiskit_additive.model.circuit import INDEX, TRANSFER, Circuit, Product
-from qiskit_additive.reduction.angles import SNAP, snapped
+from qiskit_additive.model.circuit import INDEX, SNAP, TRANSFER, Circuit, Product, snapped
 
 STEP_ROUNDING = 16 * UNIT_ROUNDOFF
 

@@ -22,9 +22,16 @@ from qiskit_additive.model.bits import (
     pack,
     width_of,
 )
-from qiskit_additive.model.circuit import INDEX, TRANSFER, Circuit, PauliStrings, Product
+from qiskit_additive.model.circuit import (
+    INDEX,
+    TRANSFER,
+    Circuit,
+    PauliStrings,
+    Product,
+    is_turned,
+    snapped,
+)
 from qiskit_additive.model.transfers import NO_TRANSFERS, SELECTS, SPREAD, Transfers
-from qiskit_additive.reduction.angles import is_turned, snapped
 from qiskit_additive.reduction.ends import input_states, stabilizer_axes
 
 # Limits on memory: the tableau takes 200 MB, the packed strings 1 GB, the input states 0.5 GB.

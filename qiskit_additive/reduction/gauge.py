@@ -12,8 +12,7 @@ import math
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from qiskit_additive.model.circuit import FIXED, ROTATION, Circuit, PauliStrings
-from qiskit_additive.reduction.angles import SNAP, is_turned
+from qiskit_additive.model.circuit import FIXED, ROTATION, SNAP, Circuit, PauliStrings, is_turned
 from qiskit_additive.reduction.frame import Frame
 
 # Fewer rotations than this are cheap as they are.
@@ -22,9 +21,9 @@ TURN_ROUNDING = 32 * UNIT_ROUNDOFF
 
 
 def with_fewer_rotations(circuit: Circuit) -> Circuit:
-    """The rewritten circuit if it branches less, else the given one, as always under noise."""
+    """For a circuit of rotations alone: the rewritten one if it branches less, else itself."""
     is_local = (circuit.paulis.lengths == 1) & (circuit.columns == FIXED)
-    if (circuit.channels >= 0).any() or not _has_euler_triples(circuit, is_local):
+    if not _has_euler_triples(circuit, is_local):
         return circuit
     rewritten = _rewritten(circuit, is_local)
     (count, growth), (new_count, new_growth) = _branching(circuit), _branching(rewritten)

@@ -21,8 +21,7 @@ from qiskit_additive.model.bits import (
     width_of,
     y_counts,
 )
-from qiskit_additive.model.circuit import TRANSFER, values_at
-from qiskit_additive.reduction.angles import cosines_and_sines
+from qiskit_additive.model.circuit import TRANSFER, cosines_and_sines, values_at
 from qiskit_additive.reduction.cone import light_cone, retirement_order
 from qiskit_additive.reduction.frame import Frame, Operations
 

@@ -18,8 +18,7 @@ from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, Detector
 from qiskit_additive.methods.paths.sampler import PathSampler
 from qiskit_additive.methods.pauli import roulette
-from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.pauli.workspace import Program, Run
 from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_matrices, from_sparse

@@ -11,8 +11,7 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import FIXED, ROTATION, TRANSFER, Circuit
-from qiskit_additive.reduction.angles import SNAP
+from qiskit_additive.model.circuit import FIXED, ROTATION, SNAP, TRANSFER, Circuit
 
 # The qubits of a Pauli string, each with its letter.
 Pauli = tuple[tuple[int, int], ...]

@@ -11,8 +11,7 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
-from qiskit_additive.methods.pauli.kernels import ROUNDING
-from qiskit_additive.methods.pauli.steps import DAMP, ROTATE
+from qiskit_additive.methods.pauli.kernels import DAMP, ROTATE, ROUNDING
 from qiskit_additive.methods.pauli.tape import (
     COPY,
     DRAW,

@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from additive_core.jit import lean_kernel
-from qiskit_additive.methods.pauli.steps import Program
+from qiskit_additive.methods.pauli.workspace import Program
 from qiskit_additive.model.bits import shift_right
 
 # The limits of a run are only checked between stretches.

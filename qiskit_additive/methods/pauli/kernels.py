@@ -15,9 +15,16 @@ from numba import uint64 as unsigned  # An unsigned index spares the test for a 
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from qiskit_additive.methods.pauli.search import list_phases, match, pick, pick_on
-from qiskit_additive.methods.pauli.steps import BRANCH, DAMP, PRUNE, RETIRE, ROTATE
 from qiskit_additive.model.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
 from qiskit_additive.model.transfers import BASE, RANK, SELECTS
+
+# A step is (kind, a, b).
+MERGE = 0  # Add up equal terms.
+ROTATE = 1  # Undo rotation a, whose pivot is b.
+DAMP = 2  # Undo the noise channel of operations a up to b.
+RETIRE = 3  # Take the input's expectation on qubit a.
+BRANCH = 4  # Undo transfer b, whose generators are the operations from a on.
+PRUNE = 5  # Remove the terms with X on b, the pivot of a transfer.
 
 # The entries of `tally`.
 DROPPED = 0  # Σ|c| over the coefficients that fell below the threshold.

@@ -10,12 +10,18 @@ from numba import uint64 as unsigned
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, WORK_PER_CALL
-from qiskit_additive.methods.pauli.kernels import CANCELLED, ROUNDING, Limits, take_letter
+from qiskit_additive.methods.pauli.kernels import (
+    CANCELLED,
+    RETIRE,
+    ROTATE,
+    ROUNDING,
+    Limits,
+    take_letter,
+)
 from qiskit_additive.methods.pauli.search import match, pair_up, pick, pick_on
-from qiskit_additive.methods.pauli.steps import RETIRE, ROTATE, Program
-from qiskit_additive.methods.pauli.workspace import search_space
+from qiskit_additive.methods.pauli.workspace import Program, search_space
+from qiskit_additive.model.circuit import snapped
 from qiskit_additive.queries import Part, terms_allowed
-from qiskit_additive.reduction.angles import snapped
 
 FIRST_TERMS = 2**6
 # The coefficients of all points together.

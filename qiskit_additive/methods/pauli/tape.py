@@ -15,10 +15,15 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine
 from qiskit_additive.methods.pauli.kernels import (
+    BRANCH,
     CANCELLED,
+    DAMP,
     DROPPED,
     HANDLED,
     PEAK,
+    PRUNE,
+    RETIRE,
+    ROTATE,
     SEARCH_WORK,
     TALLIES,
     VARIANCE,
@@ -34,7 +39,6 @@ from qiskit_additive.methods.pauli.kernels import (
     write_product,
 )
 from qiskit_additive.methods.pauli.search import match, pair_up, pick, pick_on
-from qiskit_additive.methods.pauli.steps import BRANCH, DAMP, PRUNE, RETIRE, ROTATE
 from qiskit_additive.model.bits import GOLDEN, scramble
 from qiskit_additive.model.transfers import BASE, RANK
 

@@ -129,7 +129,8 @@ def _walked(
             "circuit to the model's basis gates first.",
             stacklevel=3,
         )
-    plain = with_fewer_rotations(walker.finish(tolerance / (4 if walker.unfinished else 1)))
+    plain = walker.finish(tolerance / (4 if walker.unfinished else 1))
+    plain = plain if (plain.channels >= 0).any() else with_fewer_rotations(plain)
     plain = dataclasses.replace(plain, trotter=walker.trotter) if walker.trotter else plain
     return plain, walker.unfinished
 

@@ -4,8 +4,7 @@ import pytest
 
 from benchmarks import qubit_workloads as workloads
 from qiskit_additive.methods.pauli import driver, forecast
-from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.pauli.workspace import Program, Run
 from tests.qubits.oracles import (
     propagate,
     query_of,

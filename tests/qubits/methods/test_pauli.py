@@ -9,9 +9,8 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import Pauli
 
 from qiskit_additive import expectation
-from qiskit_additive.methods.pauli import driver, points, shards, steps
-from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.pauli import driver, points, shards, workspace
+from qiskit_additive.methods.pauli.workspace import Program, Run
 from qiskit_additive.methods.statevector import amplitudes as statevector
 from qiskit_additive.planning import scheduler
 from tests.qubits.oracles import (
@@ -65,10 +64,10 @@ def test_both_exact_kernels_match_the_plain_twin(seed):
 
 
 def test_terms_with_equal_hashes_are_told_apart(monkeypatch):
-    circuit, keys = brickwork(6, 6, 0.5), steps._keys
+    circuit, keys = brickwork(6, 6, 0.5), workspace._keys
     register = register_of(circuit, z_on(2, 6) + z_on(3, 6))
     apart = propagate(Run(Program(register), register.at(0)), 10**4)
-    monkeypatch.setattr(steps, "_keys", lambda words: keys(words) & 7)
+    monkeypatch.setattr(workspace, "_keys", lambda words: keys(words) & 7)
     crowded = propagate(Run(Program(register), register.at(0)), 10**4)
     assert crowded == apart and apart.peak > 200 and abs(apart.value) > 0.1
 

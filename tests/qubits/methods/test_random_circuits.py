@@ -5,8 +5,7 @@ from qiskit.quantum_info import SparseObservable
 from additive_core.options import Options
 from qiskit_additive.methods.paths import sampler as paths
 from qiskit_additive.methods.pauli import roulette
-from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.pauli.workspace import Program, Run
 from qiskit_additive.reduction import gauge
 from tests.qubits.oracles import (
     assert_within_bound,

@@ -8,8 +8,7 @@ from additive_core.options import Options
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, probability
-from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.methods.pauli.workspace import Program, Run
 from tests.calibration.qubit_cases import CASES, ROULETTE
 from tests.qubits.oracles import (
     assert_within_bound,

@@ -12,8 +12,7 @@ from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from qiskit_additive.methods.paths import sampler as paths
 from qiskit_additive.methods.pauli import driver, roulette
 from qiskit_additive.methods.pauli.kernels import WORK
-from qiskit_additive.methods.pauli.steps import Program
-from qiskit_additive.methods.pauli.workspace import Run, Workspace
+from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
 from qiskit_additive.methods.statevector import amplitudes
 from qiskit_additive.methods.statevector import route as statevector
 from qiskit_additive.planning.scheduler import Schedule
