@@ -31,7 +31,7 @@ class DarkSets(Route[GaussianClickCumulants]):
         depth = min(query.order, count)
         sets = [float(min(math.comb(count, size), 10**300)) for size in range(depth + 1)]
         seconds = costs.seconds(
-            calls=100 + 4 * sum(sets[: max(depth - 1, 2)]), steps=15 * sum(sets)
+            calls=100 + 8 * count + 4 * sum(sets[: max(depth - 1, 2)]), steps=15 * sum(sets)
         )
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:

@@ -26,8 +26,8 @@ def seconds(paired: Sequence[int], plain: Sequence[int]) -> float:
         return math.inf
     used = 2 * sum(1 - 1 / size for size in paired)
     sums = 2 * size_of(paired) * (2 * used + 1) * (used + len(plain) + 1) * bool(paired)
-    calls = 15 + 15 * sum(paired[:1])
-    return costs.seconds(calls=calls, steps=sums + length * (10 + sums / 3), bytes=64 * held)
+    calls = 30 + 30 * sum(paired[:1])
+    return costs.seconds(calls=calls, steps=4 * sums + length * (10 + sums / 3), bytes=64 * held)
 
 
 def coefficients(

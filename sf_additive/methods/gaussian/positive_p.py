@@ -126,24 +126,23 @@ def _run(query: GaussianBinnedClicks, seconds: float, options: Options) -> Estim
 
 @kernel()
 def _click_counts(real: np.ndarray, imaginary: np.ndarray, dark: np.ndarray) -> np.ndarray:
-    """At each point, the distribution of the number of clicks: a product of linear polynomials."""
-    points = real.shape[1]
-    re, im, stays = (
-        np.zeros((dark.size + 2, points)),
-        np.zeros((dark.size + 2, points)),
-        np.empty((2, points)),
-    )
-    re[1] = 1.0  # Row 0 stands for −1 clicks.
+    """At a batch of points, the distribution of the clicks: a product of linear polynomials.
+
+    A row holds its real and then its imaginary parts. At fixed distances the loop vectorises.
+    """
+    table, stays = np.zeros((dark.size + 2, 2 * _BATCH)), np.empty(2 * _BATCH)
+    table[1, :_BATCH] = 1.0  # Row 0 stands for −1 clicks.
     for mode in range(dark.size):
-        for i in range(points):
+        for i in range(_BATCH):
             x, y = real[2 * mode, i], imaginary[2 * mode, i]
             p, q = real[2 * mode + 1, i], imaginary[2 * mode + 1, i]
             size = exp((y * y + q * q - x * x - p * p) / 4 - dark[mode])
             sine, cosine = sincos(-(x * y + p * q) / 2)
-            stays[0, i], stays[1, i] = size * cosine, size * sine
-        for row in range(mode + 2, 0, -1):
-            for i in range(points):
-                a, b = re[row, i] - re[row - 1, i], im[row, i] - im[row - 1, i]
-                re[row, i] = re[row - 1, i] + stays[0, i] * a - stays[1, i] * b
-                im[row, i] = im[row - 1, i] + stays[0, i] * b + stays[1, i] * a
-    return re[1:] + 1j * im[1:]
+            stays[i], stays[_BATCH + i] = size * cosine, size * sine
+        for row in range(mode + 1, -1, -1):
+            rows = table[row : row + 2].reshape(-1)
+            for i in range(_BATCH):
+                a, b = rows[2 * _BATCH + i] - rows[i], rows[3 * _BATCH + i] - rows[_BATCH + i]
+                rows[2 * _BATCH + i] = rows[i] + stays[i] * a - stays[_BATCH + i] * b
+                rows[3 * _BATCH + i] = rows[_BATCH + i] + stays[i] * b + stays[_BATCH + i] * a
+    return table[1:, :_BATCH] + 1j * table[1:, _BATCH:]

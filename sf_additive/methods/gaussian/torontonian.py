@@ -22,7 +22,7 @@ from sf_additive.model.channels.rounding import STEP, conditioning_error
 from sf_additive.model.kernels import double_double
 from sf_additive.model.kernels.double_double import (
     add,
-    exponential,
+    exponentials,
     inverse_root,
     reciprocal,
     times,
@@ -156,12 +156,14 @@ def _dark_chances(
 
     nodes, determinants = _branched(root, np.eye(2, 1), dark[order[:top]])
     table = np.empty((2, 2**top, 2 ** (count - top)))
-    has_exponents = bool(mean.any() or dark.any())
     for node in range(2**top):
         check_stopped()
         own = slice(node, node + 1)
         leaves, products = _branched(nodes[..., own], determinants[:, own], dark[order[top:]])
-        table[:, node] = _finish(leaves.reshape(2, -1).copy(), products.copy(), has_exponents)
+        exponents = leaves.reshape(2, -1).copy()
+        values = exponentials(exponents) if exponents.any() else exponents + np.eye(2, 1)
+        _over_roots(values, products.copy())
+        table[:, node] = values
 
     # The elimination is exact for a matrix whose entries moved by `moved` times √(MᵢᵢMⱼⱼ).
     moved = 4 * (rows.size + 2) * double_double.PAIR_ROUNDOFF
@@ -211,14 +213,10 @@ def _find_dark(nodes: np.ndarray, determinants: np.ndarray, dark: float) -> None
 
 @tiered
 @kernel()
-def _finish(exponents: np.ndarray, determinants: np.ndarray, has_exponents: bool) -> np.ndarray:
-    out = np.empty_like(determinants)
-    for b in range(out.shape[1]):
-        value = inverse_root((determinants[0, b], determinants[1, b]))
-        if has_exponents:
-            value = times(value, exponential((exponents[0, b], exponents[1, b])))
-        out[0, b], out[1, b] = value
-    return out
+def _over_roots(values: np.ndarray, determinants: np.ndarray) -> None:
+    for b in range(values.shape[1]):
+        root = inverse_root((determinants[0, b], determinants[1, b]))
+        values[0, b], values[1, b] = times((values[0, b], values[1, b]), root)
 
 
 @tiered

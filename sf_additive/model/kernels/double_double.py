@@ -7,10 +7,12 @@ summed moduli of its operands for a sum, and to its result otherwise.
 import math
 from fractions import Fraction
 
+import numpy as np
+
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
 
 PAIR_ROUNDOFF = 32 * UNIT_ROUNDOFF**2
-# `exponential` squares this often, and so magnifies the error of its series.
+# `exponentials` squares this often, and so magnifies the error of its series.
 _SQUARINGS = 14
 EXPONENTIAL_ROUNDOFF = 2 ** (_SQUARINGS + 3) * PAIR_ROUNDOFF
 
@@ -64,15 +66,17 @@ def inverse_root(x: Pair) -> Pair:
 
 
 @tiered
-@kernel(forceinline=True)
-def exponential(x: Pair) -> Pair:
-    """eˣ to within `EXPONENTIAL_ROUNDOFF` of itself for −600 ≤ x ≤ 1, and e⁻⁶⁰⁰ below that."""
-    scale = 1 / (1 << _SQUARINGS)
-    small = max(x[0], -600.0) * scale, (x[1] * scale if x[0] > -600.0 else 0.0)
-    total = 0.0, 0.0
+@kernel()
+def exponentials(x: np.ndarray) -> np.ndarray:
+    """eˣ for each column, within `EXPONENTIAL_ROUNDOFF` of itself for −600 ≤ x ≤ 1; e⁻⁶⁰⁰ below."""
+    scale, out = 1 / (1 << _SQUARINGS), np.zeros_like(x)
+    high, low = np.maximum(x[0], -600.0) * scale, np.where(x[0] > -600.0, x[1] * scale, 0.0)
     for coefficient in _SERIES:
-        total = add(times(total, small), (coefficient, 0.0))
-    total = times(total, _SCALE)
-    for _ in range(_SQUARINGS):
-        total = times(total, total)
-    return total
+        for i in range(high.size):
+            product = times((out[0, i], out[1, i]), (high[i], low[i]))
+            out[0, i], out[1, i] = add(product, (coefficient, 0.0))
+    for step in range(_SQUARINGS + 1):
+        for i in range(high.size):
+            own = out[0, i], out[1, i]
+            out[0, i], out[1, i] = times(own, own if step else _SCALE)
+    return out

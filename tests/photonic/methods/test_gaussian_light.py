@@ -203,6 +203,10 @@ def test_pairs_of_doubles():
                 (pairs.times(pair, pair), exact**2, pairs.PAIR_ROUNDOFF),
                 (pairs.reciprocal(pair), 1 / exact, pairs.PAIR_ROUNDOFF),
                 (pairs.inverse_root(pair), exact**-0.5, pairs.PAIR_ROUNDOFF),
-                (pairs.exponential((-x, -pair[1])), mpmath.exp(-exact), pairs.EXPONENTIAL_ROUNDOFF),
+                (
+                    pairs.exponentials(-np.c_[list(pair)])[:, 0],
+                    mpmath.exp(-exact),
+                    pairs.EXPONENTIAL_ROUNDOFF,
+                ),
             ):
                 assert abs(mpmath.fsum(found) / expected - 1) <= allowed
