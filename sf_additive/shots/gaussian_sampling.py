@@ -60,7 +60,7 @@ def click_ways(
         drawn = np.searchsorted(cumulative, rng.random(shots) * cumulative[-1], "right")
         return np.asarray(drawn[:, None] >> np.arange(modes)[::-1] & 1)
 
-    yield torontonian.table_seconds(modes, bool(reduced.mean.any())), run
+    yield torontonian.table_seconds(modes, reduced.mean), run
 
 
 def _tails(single: Reduced) -> np.ndarray:

@@ -162,7 +162,7 @@ def _bordered(covariance: np.ndarray, mean: np.ndarray, rows: np.ndarray) -> np.
 def _tridiagonal_band(block: np.ndarray) -> np.ndarray:
     """The `_band` of a symmetric matrix after Householder's reduction, which keeps axis 0."""
     _, diagonal, beside, _, _ = lapack.dsytrd(block.T, lower=True, lwork=32 * len(block))
-    return np.column_stack([np.append(beside, 0), diagonal, np.append(0, beside)]) + 0j
+    return np.column_stack([np.append(beside, 0), diagonal, np.append(0j, beside)])
 
 
 def _band(matrix: np.ndarray) -> np.ndarray:

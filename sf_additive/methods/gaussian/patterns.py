@@ -150,10 +150,15 @@ class Pattern:
     def phi(self) -> np.ndarray:
         return generating.phases_and_norm(self.factors)[0]
 
+    @property
+    def rows(self) -> int:
+        """The quadratures that are eliminated."""
+        return 2 * int(np.count_nonzero(self.phi != 1))
+
     @functools.cached_property
     def seconds(self) -> float:
         """The rough time of `value`; infinite if it would not fit in memory."""
-        rows, runs = 2 * np.count_nonzero(self.phi != 1), 1 + (self._reference is not self)
+        rows, runs = self.rows, 1 + (self._reference is not self)
         form = costs.seconds(calls=100, flops=rows**3, blas_flops=12 * self.reduced.modes**3)
         form += costs.seconds(steps=8 * rows * len(self.readers) * (rows + len(self.readers)))
         sizes = [self.readers[mode].size for mode in self.paired]
@@ -185,9 +190,7 @@ class Pattern:
         variables = [2 * mode + side for mode in modes for side in (1, 0)]
         form, slack = generating.form_at(self.reduced, variables, phi)
         stiffness, length = self.stiffness, float(np.linalg.norm(self.reduced.mean))
-        if math.isinf(
-            drift := errors.of_logarithm(2 * np.count_nonzero(phi != 1), length, stiffness)
-        ):
+        if math.isinf(drift := errors.of_logarithm(self.rows, length, stiffness)):
             return form, slack + np.inf
         gaps = np.maximum(np.abs(1 - phi[modes]), 1e-100)
         gains = np.minimum(2 / gaps, 1 / stiffness + 1 + self.reduced.variances[-1]) / math.sqrt(2)

@@ -112,7 +112,7 @@ def _add_term(
     # `crude` bounds the derivative of the form, for derivatives of the moments of size 1.
     lengths, stiffness = 1 + np.linalg.norm(directions, axis=0), max(pattern.stiffness, 1.0)
     crude = np.outer(lengths, lengths)
-    crude[-1, -1] += np.count_nonzero(pattern.phi != 1) * 2 * stiffness
+    crude[-1, -1] += pattern.rows * stiffness
     doubt = stiffness * reading.rounding(reading.error) * crude
 
     def error_with(own: Pattern, slopes: np.ndarray, doubt: np.ndarray) -> ErrorBound:
@@ -170,7 +170,7 @@ def _beside(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
         variables = [first, first ^ 1, *(2 * pair + side for pair in order[1:] for side in (0, 1))]
         moved = form[np.ix_(*[[*variables, *range(counted, count)]] * 2)]
         found = diagonal.coefficients(moved, [readers[i] for i in order], plain, 2 * counted + 1)
-        rows = np.moveaxis(np.moveaxis(found, 1, 1 + order[0]), 1 + pairs, 1)
+        rows = np.moveaxis(np.moveaxis(np.array(found), 1, 1 + order[0]), 1 + pairs, 1)
         tables[:, -1, -1], tables[:, first, variables] = rows[:, 0], rows[:, 1 + counted :]
         tables[:, first, -1] = tables[:, -1, first] = rows[:, 1]
     for axis, size in enumerate(plain):  # A plain variable shifts its own axis.

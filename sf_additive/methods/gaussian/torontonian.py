@@ -48,7 +48,7 @@ class ClickPattern(Route[AllClick]):
             raise Declined("It takes only clicks and dark detectors.")
         rows = 2 * len(query.term.modes)
         conditioning = costs.seconds(calls=50 * bool(rows), blas_flops=40 * rows**3)
-        seconds = conditioning + table_seconds(len(query.detectors), query.reduced.mean.any())
+        seconds = conditioning + table_seconds(len(query.detectors), query.reduced.mean)
         yield Exact(self.name, seconds, lambda _: _all_click(query), counts_query_error=True)
 
 
@@ -60,7 +60,7 @@ class ExactBinnedClicks(Route[GaussianBinnedClicks]):
 
     def offers(self, query: GaussianBinnedClicks, options: Options) -> Iterator[Exact]:
         reduced, size = query.reduced, math.prod(query.shape)
-        seconds = table_seconds(reduced.modes, reduced.mean.any())
+        seconds = table_seconds(reduced.modes, reduced.mean)
 
         def run(options: Options) -> tuple[np.ndarray, float]:
             chances, error = pattern_chances(reduced.covariance, reduced.mean, query.dark)
@@ -71,7 +71,7 @@ class ExactBinnedClicks(Route[GaussianBinnedClicks]):
         yield Exact.to_rounding(self.name, seconds, run)
 
 
-def table_seconds(detectors: int, is_displaced: bool) -> float:
+def table_seconds(detectors: int, mean: np.ndarray) -> float:
     """The rough time of a table of all patterns. It declines one that would not fit."""
     if detectors > MAX_DETECTORS:
         raise Declined(
@@ -80,7 +80,7 @@ def table_seconds(detectors: int, is_displaced: bool) -> float:
             over_budget=True,
         )
     calls = 100 + 10 * detectors + 100 * 2.0 ** (detectors - _SUBTREE)
-    return costs.seconds(calls=calls, flops=2**detectors * (600 + 300 * is_displaced))
+    return costs.seconds(calls=calls, flops=2**detectors * (600 + 300 * bool(mean.any())))
 
 
 def pattern_chances(
