@@ -103,11 +103,8 @@ class Flips:
         rounding = (sizes.shape[1] + 64) * UNIT_ROUNDOFF * np.abs(total.slopes)
         error = (sizes @ (total.slope_errors + rounding)).max(initial=total.error)
         # A derivative by a probability is the difference of two chances, and each of them drifts.
-        moved = 2 * self._networks.drift * sizes.sum(axis=1).max(initial=0.0)
-        parts = [
-            derived(part, bound_of(part) + ErrorBound(round_off=moved), part)
-            for part in self._parts(jet, error)
-        ]
+        weights = sizes.sqrt() if self.has_unitary_drift else sizes
+        parts = self._parts(jet, error, (2 * weights.sum(axis=1)).max(initial=1.0))
         ratio = _ratio(*parts).derivative(lambda plan: plan if isinstance(plan, Known) else None)
         found = ratio.run(options)
         return derived(np.asarray(found)[1:], bound_of(found), found)
@@ -129,13 +126,13 @@ class Flips:
         value, error = self._networks.value(point, options)
         return self._parts(np.asarray(value), error)
 
-    def _parts(self, found: np.ndarray, error: float) -> list[Estimate]:
-        """Those of a flip and of acceptance, with what the drift does to the first entry."""
+    def _parts(self, found: np.ndarray, error: float, gain: float = 1.0) -> list[Estimate]:
+        """Those of a flip and of acceptance, with `gain` times the drift of the first entry."""
         drift, parts = self._networks.drift, []
         for part, weight in (found.real, 1.0), (found.imag, ACCEPTANCE_WEIGHT):
             # The root of a chance is the norm of a projected state.
             root = math.sqrt(max(part.flat[0] + error, 0.0) / weight)
-            moved = drift * (min(2 * root + drift, 1.0) if self.has_unitary_drift else 1.0)
+            moved = gain * drift * (min(2 * root + drift, 1.0) if self.has_unitary_drift else 1.0)
             parts.append(exact(part / weight, ErrorBound(round_off=error / weight + moved), NAME))
         return parts
 

@@ -151,7 +151,7 @@ class ErrorBudget(dict[int, RealEstimate]):
     def _repr_html_(self) -> str:
         return html_table(self._rows())
 
-    def _rows(self) -> list[tuple[str, ...]]:
+    def _rows(self) -> list[tuple[str, str, str, str]]:
         total = math.fsum(map(abs, self.values())) or 1.0
         return [("line", "derivative", "error", "share")] + [
             (
@@ -298,10 +298,11 @@ class _Protocol:
         is_given = np.all(factors == 1)
         translation = self._translation if is_given else Translation(scaled(self.lines, factors))
         flips = _flips(translation.circuit(self._references), self._observable, self._options)
-        # A probability is read to a few round-offs, unless it is what others leave of 1.
+        # The bound needs probabilities that are read to a few round-offs, and errors that are
+        # no likelier than none.
         noise = flips.circuit.take(np.flatnonzero(flips.circuit.is_pauli_noise))
         totals = np.bincount(np.unique(noise.channels, return_inverse=True)[1], noise.values)
-        return Flips(flips.circuit, flips.qubit, self._is_linear and bool((totals < 0.99).all()))
+        return Flips(flips.circuit, flips.qubit, self._is_linear and bool((totals <= 0.5).all()))
 
 
 def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: Any = None) -> Flips:
