@@ -93,19 +93,21 @@ class Model:
         matrix = channel.rows(modes)
         reached = np.asarray(matrix.reshape(rows.size, self.modes, 2).any(axis=(0, 2)))
         squeezed = np.flatnonzero(reached & (self.squeezing != 0))
-        covariance = np.eye(rows.size)
-        if squeezed.size:
-            columns = quadrature_rows(squeezed)
-            plain = matrix[:, columns]
-            pairs = plain.reshape(rows.size, -1, 1, 2) @ self._squeezers[squeezed]
-            matrix[:, columns] = stretched = pairs.reshape(plain.shape)
-            if channel.transfer is not None:
-                covariance += stretched @ stretched.T - plain @ plain.T
+        inputs, covariance, stretched = self.inputs.within(reached), np.eye(rows.size), squeezed
+        if channel.transfer is not None and squeezed.size:  # Only the squeezers' axes add to it.
+            zeta = self.squeezing[squeezed]
+            axes = matrix.view(complex).take(squeezed, axis=1) * np.exp(-0.5j * np.angle(zeta))
+            wide = axes.imag * np.sqrt(np.expm1(2 * np.abs(zeta)))
+            narrow = axes.real * np.sqrt(-np.expm1(-2 * np.abs(zeta)))
+            covariance += wide @ wide.T - narrow @ narrow.T
+            stretched = np.intersect1d(squeezed, inputs.order, assume_unique=True)
+        if stretched.size:
+            pairs = matrix.reshape(rows.size, -1, 1, 2)
+            pairs[:, stretched] = pairs[:, stretched] @ self._squeezers[stretched]
         if channel.transfer is None:
             covariance = matrix @ matrix.T
         if channel.excess is not None:
             covariance += channel.excess[np.ix_(rows, rows)]
-        inputs = self.inputs.within(reached)
         mean = 2 * channel.shift[list(modes)].view(float)
         only_loses = channel.transfer is not None and not squeezed.size and not mean.any()
         only_loses = only_loses and np.array_equal(covariance, np.eye(rows.size))
