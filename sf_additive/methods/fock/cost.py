@@ -6,6 +6,8 @@ from additive_core import costs
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import MAX_TOTAL, dimension
+from sf_additive.methods.fock.schedule import Phase, Step
+from sf_additive.model import gates
 
 # 0.5 GB of amplitudes. A step holds up to four arrays of that size.
 MAX_ENTRIES = 2**25
@@ -58,6 +60,16 @@ class CostMeter:
         self.spend(0.0, states * max(rank, modes // _COUNTS_PER_ENTRY))
         self.spend(costs.seconds(calls=10 * modes, terms=states * (modes + 0.75 * rank)))
 
+    def gate(self, step: Step, modes: int, high: int, entries: int) -> None:
+        """Pay for a step on a block, if it keeps the photon total. The others pay as they go."""
+        if isinstance(step, Phase):
+            self.spend(costs.seconds(calls=5, elements=2 * entries))
+        elif isinstance(step, gates.Passive):
+            moved = entries * min(2 * high / modes, 1.0)  # Those with a photon in a given pair.
+            flops = 3.2 * moved * (1 + 2 * high / modes)
+            pair = costs.seconds(calls=10, steps=1.5 * high**3 + 10 * moved, flops=flops)
+            self.spend(pair * max(math.comb(len(step.modes), 2), 1))
+
 
 def too_large(entries: int) -> Declined:
     size = float(min(entries, 10**300))
@@ -66,19 +78,6 @@ def too_large(entries: int) -> Declined:
         "Use fewer modes or fewer photons.",
         cost=size,
     )
-
-
-def phase_seconds(entries: int) -> float:
-    return costs.seconds(calls=5, elements=2 * entries)
-
-
-def mixing_seconds(width: int, modes: int, high: int, entries: int) -> float:
-    """An interferometer on `width` of a block's modes."""
-    share = min(2 * high / modes, 1.0)  # Of the states, those with a photon in a given pair.
-    length = 1 + 2 * high / modes
-    moved = entries * share
-    pair = costs.seconds(calls=10, steps=1.5 * high**3 + 10 * moved, flops=3.2 * moved * length)
-    return pair * max(width * (width - 1) // 2, 1)
 
 
 def product_seconds(rows: int, inner: int, columns: int) -> float:

@@ -5,7 +5,6 @@ A cubic gate sends p to p + γx². So every quadrature at the end is a sum of th
 a few such sums to the input, which holds few photons however many the output does.
 """
 
-import cmath
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,9 +17,9 @@ from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import basis_of, dimension, ranks
 from sf_additive.methods.fock.cost import CostMeter
-from sf_additive.methods.fock.schedule import Dilation, Step
+from sf_additive.methods.fock.schedule import Dilation, Step, symplectic
 from sf_additive.model import gates
-from sf_additive.model.kernels.products import quadrature_rows, real_form
+from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.operators.factors import Ladder
 from sf_additive.model.states.fock import Fock
 
@@ -57,15 +56,12 @@ class Quadratures:
         match step:
             case gates.Prepare() if isinstance(step.state, Fock):
                 self._photons[rows[0] // 2] = step.state.photons
-            case gates.Passive():
-                self._transform(rows, real_form(step.matrix), step.error + step.leak)
-            case gates.Rotate():
-                self._transform(
-                    rows, real_form(np.array([[cmath.exp(1j * step.angle)]])), step.error
-                )
-            case gates.Squeeze():
-                u, v = gates.squeezer(step.zeta)
-                self._transform(rows, real_form(np.array([[u + 0j]]), np.array([[v]])), 0.0)
+            case _ if (matrix := symplectic(step)) is not None:
+                sizes, error = np.abs(matrix), getattr(step, "error", 0) + getattr(step, "leak", 0)
+                doubt = error + (8 + len(rows)) * UNIT_ROUNDOFF * sizes.max()
+                spread = doubt * (np.abs(self._rows[rows]) + self._errors[rows]).sum(axis=0)
+                self._errors[rows] = sizes @ self._errors[rows] + spread
+                self._rows[rows] = matrix @ self._rows[rows]
             case gates.Displace():
                 self._rows[rows, self._one] += 2 * step.alpha.real, 2 * step.alpha.imag
                 sizes = np.abs(self._rows[rows, self._one]) + 4 * abs(step.alpha)
@@ -77,13 +73,6 @@ class Quadratures:
                 raise Declined(
                     "It takes Fock and pure Gaussian inputs, loss, Gaussian gates and Vgates."
                 )
-
-    def _transform(self, rows: np.ndarray, matrix: np.ndarray, error: float) -> None:
-        sizes = np.abs(matrix)
-        doubt = error + (8 + len(rows)) * UNIT_ROUNDOFF * sizes.max()
-        spread = doubt * (np.abs(self._rows[rows]) + self._errors[rows]).sum(axis=0)
-        self._errors[rows] = sizes @ self._errors[rows] + spread
-        self._rows[rows] = matrix @ self._rows[rows]
 
     def _lowering(self, mode: int) -> tuple[np.ndarray, np.ndarray]:
         x = 2 * self._axis[mode]

@@ -1,7 +1,10 @@
 """The state of a block once a measurement of one mode has given its outcome."""
 
+import cmath
+import collections
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -11,10 +14,22 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.methods.fock.basis import basis_of
 from sf_additive.methods.fock.block import FockBlock, squared_rows
 from sf_additive.methods.fock.cost import CostMeter, product_seconds
-from sf_additive.methods.fock.schedule import Click, Count, Heterodyne, Homodyne, Outcome
+from sf_additive.methods.fock.schedule import (
+    Blur,
+    Click,
+    Count,
+    Dilation,
+    Heterodyne,
+    Homodyne,
+    Outcome,
+    symplectic,
+)
+from sf_additive.model import gates
 from sf_additive.model.fock_space import hermite_functions
-from sf_additive.model.gates import within_a_turn
 from sf_additive.model.operators.displacement import recurrence_rounding
+
+# Within these limits on the weights, their rounding changes a variance by far less than the margin.
+_LARGEST_WEIGHT, _LEAST_VARIANCE, _MARGIN = 1e3, 1e-6, 0.999
 
 
 class Unresolved(Exception):
@@ -61,7 +76,7 @@ def density(
     """The density of the homodyne outcomes `points`: the squared norm that each would leave."""
     size, pieces = block.basis.high + 1, block.pieces([block.modes.index(mode)], meter)
     meter.spend(product_seconds(points.size, 1, block.psi.size), size * points.size)
-    turns = np.exp(-1j * within_a_turn(angle) * np.arange(size))
+    turns = np.exp(-1j * gates.within_a_turn(angle) * np.arange(size))
     bras = hermite_functions(points / math.sqrt(2), size).T * turns
     values = np.zeros(points.size)
     for piece in pieces:
@@ -83,7 +98,7 @@ def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray,
         case Homodyne():
             q = np.clip([outcome.value / math.sqrt(2)], -1e100, 1e100)
             values = hermite_functions(q, size)[:, 0]
-            distance, angle = min(abs(outcome.value), 100.0), within_a_turn(outcome.angle)
+            distance, angle = min(abs(outcome.value), 100.0), gates.within_a_turn(outcome.angle)
             drift = size * (8 + distance) + distance**2
             relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF
             scale = math.sqrt(size) * float(np.abs(values).max())
@@ -94,3 +109,33 @@ def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray,
             bra = np.exp(sum(terms) - 1j * np.angle(outcome.alpha) * n)
             sizes = np.where(bra != 0, np.abs(terms).sum(axis=0), 0.0) + 4 * n + size
             return bra, 4 * UNIT_ROUNDOFF * float(np.linalg.norm(bra * sizes))
+
+
+def vacuum_variances(schedule: Dilation) -> Iterator[tuple[int, float]]:
+    """For each homodyne outcome with fresh vacuum: the step at which it joins, and its variance.
+
+    If Gaussian gates mix fresh vacuum of variance v into the measured x, then whatever the other
+    modes held before, no outcome has a density above 1/√(2πv). That limits how much it can magnify
+    an earlier error. No other outcome lies between that step and this one.
+    """
+    first: dict[int, int] = {}
+    for end, (outcome, touched, _) in enumerate(schedule.steps):
+        for mode in touched:
+            first.setdefault(mode, end)
+        if not isinstance(outcome, Homodyne):
+            continue
+        # Before the step `start`, the quadrature is a constant plus Σ (w̄a + wa†).
+        weights = collections.defaultdict(complex, {outcome.mode: cmath.exp(1j * outcome.angle)})
+        start = end
+        while start and max(map(abs, weights.values())) <= _LARGEST_WEIGHT:
+            step, modes, _ = schedule.steps[start - 1]
+            is_idle = weights.keys().isdisjoint(modes) or isinstance(step, Blur | gates.Displace)
+            if isinstance(step, Outcome) or not is_idle:
+                if (matrix := symplectic(step)) is None:
+                    break
+                row = np.array([weights[mode] for mode in modes]).view(float) @ matrix
+                weights.update(zip(modes, row.view(complex).tolist(), strict=True))
+            start -= 1
+        variance = sum(abs(w) ** 2 for mode, w in weights.items() if first[mode] >= start)
+        if variance >= _LEAST_VARIANCE:
+            yield start, _MARGIN * variance

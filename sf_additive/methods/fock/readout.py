@@ -13,7 +13,7 @@ from sf_additive.methods.fock.basis import ranks
 from sf_additive.methods.fock.block import FockBlock, joined
 from sf_additive.methods.fock.cost import CostMeter, product_seconds
 from sf_additive.methods.fock.simulation import SimulatedState
-from sf_additive.model.operators.factors import Factors, FockOperator, Ladder
+from sf_additive.model.operators.factors import Factors, FockOperator, Ladder, result_shape
 from sf_additive.queries.expectation import PhotonTotal
 
 Bounded = tuple[np.ndarray, ErrorBound]
@@ -42,13 +42,9 @@ def expectation(
         largest, size = float(np.abs(value).max()), float(np.abs(part).max())
         error = error * (size + doubt.total) + doubt * largest
         value = np.multiply.outer(value, part)
-        owners += [i for i, mode in enumerate(factors) if mode in own for _ in _shape(own[mode])]
+        owners += [list(factors).index(m) for m, f in own.items() for _ in result_shape({m: f})]
     order = [*np.argsort(owners, kind="stable").tolist(), *range(len(owners), value.ndim)]
     return value.transpose(order), error
-
-
-def _shape(factor: Ladder | FockOperator) -> tuple[int, ...]:
-    return factor.shape if isinstance(factor, FockOperator) else ()
 
 
 def _together(blocks: Sequence[FockBlock], tolerance: float, meter: CostMeter) -> FockBlock:
@@ -71,7 +67,7 @@ def _in_block(
     counts, levels, populations = block.basis.counts, block.basis.high + 1, block.populations()
     passes = 2.5 * block.rank + 5 * len(factors)
     meter.spend(costs.seconds(calls=15, elements=passes * block.basis.size))
-    weights, moved = np.ones(block.basis.size, complex), {}
+    weights, moved = np.ones(block.basis.size, complex), np.zeros((len(counts), 1), counts.dtype)
     squares, adjoint_squares = populations.copy(), populations.copy()
     tables: list[tuple[np.ndarray, int]] = []
     matrices: dict[int, FockOperator] = {}
@@ -84,8 +80,7 @@ def _in_block(
             squares *= np.abs(band) ** 2
             adjoint_squares *= np.abs(_band(factor.adjoint(), levels).take(n)) ** 2
             powers.append((factor.p, factor.q))
-            if factor.p != factor.q:
-                moved[axis] = factor.p - factor.q
+            moved[axis] = factor.p - factor.q
             continue
         size = factor.norm(2)
         norm, doubt = norm * size, doubt * (size + factor.error) + norm * factor.error
@@ -105,9 +100,9 @@ def _in_block(
     if matrices:
         assert not tables, "No query mixes tables of counts with matrices."
         value = _with_matrices(block, weights, moved, matrices, meter)
-    elif moved:
+    elif moved.any():
         rows = np.flatnonzero(weights)
-        bra = block.at(_shifted(counts[:, rows], moved), range(len(counts)))
+        bra = block.at(counts[:, rows] + moved, range(len(counts)))
         value = _tabulated(weights[rows] * np.sum(bra.conj() * block.psi[rows], 1), rows, tables)
     else:
         value = _tabulated(weights * populations, np.arange(weights.size), tables)
@@ -125,12 +120,6 @@ def _band(factor: Ladder, levels: int) -> np.ndarray:
     band, left = np.zeros(levels, complex), np.arange(max(levels - factor.q, 0))
     band[factor.q :] = factor._band(left)
     return band
-
-
-def _shifted(counts: np.ndarray, moved: Mapping[int, int]) -> np.ndarray:
-    for axis, change in moved.items():
-        counts[axis] += change
-    return counts
 
 
 def _tabulated(
@@ -151,32 +140,26 @@ def _tabulated(
 def _with_matrices(
     block: FockBlock,
     weights: np.ndarray,
-    moved: Mapping[int, int],
+    moved: np.ndarray,
     matrices: Mapping[int, FockOperator],
     meter: CostMeter,
 ) -> np.ndarray:
     """Single operators act on the ket. Arrays of them read what is left, a density matrix."""
     counts, rows = block.basis.counts, np.flatnonzero(weights)
     sizes = {axis: min(f.size, block.basis.high + 1) for axis, f in matrices.items()}
-    both = np.hstack([counts, _shifted(counts[:, rows], moved)])
-    places, inside, others = _grid_places(both, sizes)
-    meter.reshape(len(counts), 2 * math.prod(sizes.values()) * others, block.rank)
-    arrays = np.zeros((2, math.prod(sizes.values()) * others, block.rank), complex)
-    is_ket = np.arange(both.shape[1])[inside] >= counts.shape[1]
-    arrays[is_ket + 0, places] = np.vstack([block.psi, weights[rows, None] * block.psi[rows]])[
-        inside
-    ]
-    bra, ket = arrays.reshape(2, *sizes.values(), -1)
+    # The bra and the ket stand side by side, with one more mode that tells them apart.
+    sides = np.repeat(np.arange(2, dtype=counts.dtype), [len(block.psi), rows.size])
+    both = np.vstack([np.hstack([counts, counts[:, rows] + moved]), sides])
+    psi = np.vstack([block.psi, weights[rows, None] * block.psi[rows]])
+    bra, ket = _as_array(both, psi, {len(counts): 2, **sizes}, meter)
     read = [i for i, factor in enumerate(matrices.values()) if factor.shape]
     for i, factor in enumerate(matrices.values()):
         if not factor.shape:
             matrix = factor.cut(ket.shape[i]).dense()[0]
             meter.spend(product_seconds(len(matrix), len(matrix), ket.size // len(matrix)))
             ket = np.moveaxis(np.tensordot(matrix, ket, (1, i)), 0, i)
-    summed, side = (
-        [i for i in range(ket.ndim) if i not in read],
-        math.prod(ket.shape[i] for i in read),
-    )
+    summed = [i for i in range(ket.ndim) if i not in read]
+    side = math.prod(ket.shape[i] for i in read)
     meter.spend(product_seconds(side, ket.size // side, side), side**2)
     value = np.tensordot(ket, bra.conj(), (summed, summed))
     for done, factor in enumerate(f for f in matrices.values() if f.shape):
@@ -186,30 +169,18 @@ def _with_matrices(
     return value.reshape([n for factor in matrices.values() for n in factor.shape])
 
 
-def _grid_places(
-    counts: np.ndarray, sizes: Mapping[int, int]
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """For an array with an axis for each of `sizes` and one for the states of the other modes: the
-    flat places of the states that fit, their mask, and the length of the last axis."""
+def _as_array(
+    counts: np.ndarray, psi: np.ndarray, sizes: Mapping[int, int], meter: CostMeter
+) -> np.ndarray:
+    """Ψ with an axis for each row of `counts` in `sizes`. The other modes go into its columns."""
     inside = np.all([counts[axis] < size for axis, size in sizes.items()], axis=0)
     counts = counts[:, inside]
     rest = ranks(counts, (axis for axis in range(len(counts)) if axis not in sizes))[0]
     distinct, places = np.unique(rest, return_inverse=True)
-    stride = others = max(distinct.size, 1)
-    for axis, size in reversed(list(sizes.items())):
-        if stride < 2**48:  # A larger array is refused before the places are used.
-            places += counts[axis].astype(np.int64) * stride
-        stride *= size
-    return places, inside, others
-
-
-def _as_array(block: FockBlock, sizes: Mapping[int, int], meter: CostMeter) -> np.ndarray:
-    """Ψ with an axis for each mode of `sizes`. The other modes go into its columns."""
-    by_axis = {block.modes.index(mode): size for mode, size in sizes.items()}
-    places, inside, others = _grid_places(block.basis.counts, by_axis)
-    meter.reshape(1, math.prod(sizes.values()) * others, block.rank)
-    array = np.zeros((math.prod(sizes.values()) * others, block.rank), complex)
-    array[places] = block.psi[inside]
+    shape = *sizes.values(), max(distinct.size, 1)
+    meter.reshape(len(counts) - len(sizes) + 1, math.prod(shape), psi.shape[1])
+    array = np.zeros((*shape, psi.shape[1]), complex)
+    array[(*counts[list(sizes)], places)] = psi[inside]
     return array.reshape(*sizes.values(), -1)
 
 
@@ -217,24 +188,21 @@ def purification(state: SimulatedState, modes: Sequence[int], meter: CostMeter) 
     """Ψ of shape (cutoffs..., rank), and a bound on the trace norm of ΨΨ† − ρ."""
     block = _together(state.holding(modes), state.tolerance, meter)
     populations, sizes, lost = block.populations(), {}, 0.0
-    for mode in modes:
-        tails = np.cumsum(
-            np.bincount(block.basis.counts[block.modes.index(mode)], populations)[::-1]
-        )
+    for axis in map(block.modes.index, modes):
+        tails = np.cumsum(np.bincount(block.basis.counts[axis], populations)[::-1])
         cut = min(int(np.searchsorted(tails, state.tolerance**2, "right")), tails.size - 1)
-        sizes[mode], lost = tails.size - cut, lost + (tails[cut - 1] if cut else 0.0)
+        sizes[axis], lost = tails.size - cut, lost + (tails[cut - 1] if cut else 0.0)
     error = block.accuracy.in_trace_norm + ErrorBound(truncation=2 * math.sqrt(lost))
-    return _as_array(block, sizes, meter), error
+    return _as_array(block.basis.counts, block.psi, sizes, meter), error
 
 
 def ket(state: SimulatedState, sizes: Mapping[int, int], meter: CostMeter) -> Bounded:
     """The amplitudes below `sizes` of a pure state on these modes."""
     array, modes = np.ones((), complex), []
     for block in state.blocks:
-        own = {mode: sizes[mode] for mode in block.modes}
-        array = np.multiply.outer(
-            array, _as_array(block, own, meter)[..., 0] if own else block.psi[0, 0]
-        )
+        own = {axis: sizes[mode] for axis, mode in enumerate(block.modes)}
+        part = _as_array(block.basis.counts, block.psi, own, meter) if own else block.psi[0]
+        array = np.multiply.outer(array, part[..., 0])
         modes += block.modes
     return array.transpose([modes.index(mode) for mode in sizes]), _in_norm(state)
 

@@ -19,11 +19,7 @@ from sf_additive.methods.fock.readout import Bounded
 from sf_additive.methods.fock.simulation import SimulatedState
 from sf_additive.methods.fock.solver import Simulations, Solver
 from sf_additive.model import gates
-from sf_additive.model.operators.factors import (
-    FockOperator,
-    Ladder,
-    is_polynomial,
-)
+from sf_additive.model.operators.factors import FockOperator, Ladder
 from sf_additive.queries import program
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import budget_seconds
@@ -37,7 +33,13 @@ class StateVector(Route[program.ProgramQuery]):
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact | Trial]:
         """Where the quote is only a forecast, a trial keeps one that is too high from refusing."""
-        solver, budget = _solver(query, options), budget_seconds(options)
+        lights = [query.light, query.bra] if isinstance(query, program.Amplitude) else [query.light]
+        is_ket = isinstance(query, program.Amplitude | program.AmplitudeTable)
+        if is_ket and not all(light.has_ket for light in lights):
+            raise Declined("It has a ket only for pure inputs and unitary gates.")
+        sources = [Simulations(light, light.modes if is_ket else query.seen) for light in lights]
+        solver = Solver(sources, functools.partial(_read, query, options.epsilon), options.epsilon)
+        budget = budget_seconds(options)
 
         def attempt(options: Options, seconds: float) -> Estimate:
             with np.errstate(over="ignore", invalid="ignore"), serial_blas:
@@ -47,19 +49,10 @@ class StateVector(Route[program.ProgramQuery]):
             result: Estimate = exact(value if query.is_complex else value.real, error, self.name)
             return result
 
-        if math.isfinite(solver.quote.seconds):
-            yield Exact(self.name, solver.quote.seconds, lambda options: solver.solve(budget))
-        if not solver.quote.is_certain:
+        if math.isfinite(solver.seconds):
+            yield Exact(self.name, solver.seconds, lambda options: solver.solve(budget))
+        if not solver.is_certain:
             yield Trial(self.name, attempt)
-
-
-def _solver(query: program.ProgramQuery, options: Options) -> Solver[np.ndarray]:
-    lights = [query.light, query.bra] if isinstance(query, program.Amplitude) else [query.light]
-    wants_ket = isinstance(query, program.Amplitude | program.AmplitudeTable)
-    if wants_ket and not all(light.has_ket for light in lights):
-        raise Declined("It has a ket only for pure inputs and unitary gates.")
-    sources = [Simulations(light, light.modes if wants_ket else query.seen) for light in lights]
-    return Solver(sources, functools.partial(_read, query, options.epsilon), options.epsilon)
 
 
 def _read(
@@ -104,11 +97,7 @@ class Heisenberg(Route[program.Mean]):
     serves = program.Mean
 
     def offers(self, query: program.Mean, options: Options) -> Iterator[Exact]:
-        if (
-            query.totals
-            or query.clicks
-            or not all(is_polynomial(factors) for _, factors in query.terms)
-        ):
+        if not query.is_polynomial:
             raise Declined("It is for polynomials in the quadratures.")
         if not any(isinstance(gate, gates.Cubic) for gate in query.light.circuit.gates):
             raise Declined("It is for circuits with a Vgate.")
@@ -130,8 +119,8 @@ def sample_counts(
         return states[0], ErrorBound.sum(errors) / 2
 
     solver = Solver([Simulations(light, light.modes)], read, options.epsilon)
-    if solver.quote.is_certain:
-        CostMeter(budget_seconds(options)).spend(solver.quote.seconds)
+    if solver.is_certain:
+        CostMeter(budget_seconds(options)).spend(solver.seconds)
     with serial_blas:
         state, error = solver.solve(budget_seconds(options))
     if not error.total <= options.epsilon:

@@ -4,6 +4,7 @@ Loss is a beamsplitter to a new mode, and noise is a squeezer with one. Nothing 
 so they are traced out like any other that has had its last gate.
 """
 
+import cmath
 import dataclasses
 import itertools
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.channels import matrices
+from sf_additive.model.kernels.products import real_form
 from sf_additive.model.states import gaussian
 from sf_additive.queries.light import Heralds
 
@@ -80,21 +82,22 @@ def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Hera
     needed, ancillas = set(kept), itertools.count(-1, -1)
     steps: list[tuple[Step, tuple[int, ...], tuple[int, ...]]] = []
 
-    def prepend(step: Step, modes: tuple[int, ...]) -> None:
+    def prepend(step: Step) -> None:
+        modes = modes_of(step)
         steps.append((step, modes, tuple([mode for mode in modes if mode not in needed])))
         needed.update(modes)
 
     for gate in reversed(circuit):
         for mode in (modes := gates.modes_of(gate)):
             if mode in waiting:
-                prepend(waiting.pop(mode), (mode,))
+                prepend(waiting.pop(mode))
         if isinstance(gate, Phase) and needed.issuperset(modes):
             steps.append((gate, modes, ()))
         elif not needed.isdisjoint(modes):
             for step in reversed(list(dilated(gate, ancillas))):
-                prepend(step, modes_of(step))
-    for mode, outcome in waiting.items():
-        prepend(outcome, (mode,))
+                prepend(step)
+    for outcome in waiting.values():
+        prepend(outcome)
     return Dilation(steps[::-1], tuple(kept))
 
 
@@ -105,8 +108,20 @@ def _outcomes(heralds: Heralds) -> Iterator[Outcome]:
         yield Heterodyne(mode, value) if angle is None else Homodyne(mode, angle, value.real)
 
 
-def modes_of(step: Unitary) -> tuple[int, ...]:
-    return step.modes if isinstance(step, Blur) else gates.modes_of(step)
+def modes_of(step: Step) -> tuple[int, ...]:
+    return (step.mode,) if isinstance(step, Outcome | gates.OneModeGate) else step.modes
+
+
+def symplectic(step: Step) -> np.ndarray | None:
+    """The matrix on x and p of its modes, if the step is linear in those."""
+    match step:
+        case gates.Passive():
+            return real_form(step.matrix)
+        case gates.Rotate():
+            return real_form(np.array([[cmath.exp(1j * step.angle)]]))
+        case gates.Squeeze():
+            return real_form(*np.reshape(gates.squeezer(step.zeta), (2, 1, 1)))
+    return None
 
 
 def dilated(gate: gates.Gate, ancillas: Iterator[int]) -> Iterator[Unitary]:

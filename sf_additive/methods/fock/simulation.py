@@ -10,17 +10,8 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.methods.fock import cost, unitaries
 from sf_additive.methods.fock.block import FockBlock, joined, prepared
 from sf_additive.methods.fock.feed_forward import branched
-from sf_additive.methods.fock.projections import project
-from sf_additive.methods.fock.schedule import (
-    Blur,
-    Dilation,
-    Drive,
-    Phase,
-    Step,
-    Unitary,
-    modes_of,
-)
-from sf_additive.methods.fock.vacuum_noise import vacuum_variances
+from sf_additive.methods.fock.projections import project, vacuum_variances
+from sf_additive.methods.fock.schedule import Blur, Dilation, Drive, Phase, Step, modes_of
 from sf_additive.model import gates
 from sf_additive.model.states.fock import VACUUM
 
@@ -98,13 +89,10 @@ class _Blocks:
             return
         block = self.block_of(modes)
         basis = block.basis
+        self.meter.gate(step, basis.modes, basis.high, block.psi.size)
         if isinstance(step, Phase):
-            self.meter.spend(cost.phase_seconds(block.psi.size))
             unitaries.turn(block, step)
         elif isinstance(step, gates.Passive):
-            self.meter.spend(
-                cost.mixing_seconds(len(modes), basis.modes, basis.high, block.psi.size)
-            )
             unitaries.mix(block, step)
         elif isinstance(step, Drive):
             unitaries.drive(block, step, self.tolerance, self.meter)
@@ -121,7 +109,7 @@ class _Blocks:
     def _branch(self, gate: gates.Conditioned) -> None:
         """A mode that has no block yet stays out, since an outcome may prepare it."""
 
-        def perform(part: FockBlock, steps: Sequence[Unitary], tolerance: float) -> FockBlock:
+        def perform(part: FockBlock, steps: Sequence[Step], tolerance: float) -> FockBlock:
             own = _Blocks(tolerance / (len(steps) + 2), self.meter)
             own.blocks.update(dict.fromkeys(part.modes, part))
             modes = {*part.modes, *gate.modes}

@@ -1,7 +1,6 @@
 """From a light and an epsilon to simulations: which cutoffs to try, and what to keep."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable, Collection
 from typing import Generic, TypeVar
@@ -10,7 +9,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.fock.accuracy import HIGH_LEVELS
 from sf_additive.methods.fock.cost import CostMeter, OutOfTime
-from sf_additive.methods.fock.forecast import Quote, SizeForecast
+from sf_additive.methods.fock.forecast import SizeForecast
 from sf_additive.methods.fock.projections import Unresolved
 from sf_additive.methods.fock.schedule import Dilation, schedule
 from sf_additive.methods.fock.simulation import SimulatedState, simulate
@@ -26,6 +25,8 @@ _IMPOSSIBLE = 1e-6
 _KEPT, _KEPT_ENTRIES = 32, 2**23
 
 Result = TypeVar("Result")
+# What a simulation cost, its state, and the amplitudes in that. One that ran out of time has none.
+_Simulation = tuple[CostMeter, SimulatedState | None, int]
 
 
 class Simulations:
@@ -41,47 +42,28 @@ class Simulations:
         self._store = light.kept("simulations", None, lambda: [dict[object, _Simulation]()])
 
     def at(self, tolerance: float, meter: CostMeter) -> SimulatedState:
-        key = self._modes, tolerance
-        kept = dict(self._store[0])
-        if key in kept:
-            meter.require(kept[key].meter.demand)
-        if key not in kept or kept[key].state is None:
-            kept[key] = _Simulation.of(
-                self.schedule, tolerance, CostMeter(meter.allowed - meter.spent)
-            )
-        run = kept[key] = kept.pop(key)
-        while (
-            len(kept) > _KEPT or sum(r.entries for r in kept.values()) > _KEPT_ENTRIES + run.entries
-        ):
+        key, kept = (self._modes, tolerance), dict(self._store[0])
+        own, state, entries = kept.pop(key, (CostMeter(), None, 0))
+        meter.require(own.demand)
+        if state is None:
+            own = CostMeter(meter.allowed - meter.spent)
+            with contextlib.suppress(OutOfTime):
+                state = simulate(self.schedule, tolerance, own)
+                entries = sum(block.psi.size for block in state.blocks)
+        while len(kept) >= _KEPT or sum(size for _, _, size in kept.values()) > _KEPT_ENTRIES:
             del kept[next(iter(kept))]
-        self._store[0] = kept
-        meter.require(run.meter.demand * (1 + 1e-9 * (run.state is None)))
-        meter.spend(run.meter.spent)
-        assert run.state is not None
-        return run.state
-
-
-@dataclasses.dataclass(frozen=True)
-class _Simulation:
-    """A simulation and what it cost. One that ran out of time has no state."""
-
-    state: SimulatedState | None
-    meter: CostMeter
-
-    @classmethod
-    def of(cls, steps: Dilation, tolerance: float, meter: CostMeter) -> "_Simulation":
-        try:
-            return cls(simulate(steps, tolerance, meter), meter)
-        except OutOfTime:
-            return cls(None, meter)
-
-    @property
-    def entries(self) -> int:
-        return sum(block.psi.size for block in self.state.blocks) if self.state else 0
+        self._store[0] = {**kept, key: (own, state, entries)}
+        meter.require(own.demand * (1 + 1e-9 * (state is None)))
+        meter.spend(own.spent)
+        assert state is not None
+        return state
 
 
 class Solver(Generic[Result]):
     """Reads one result from the simulations of its sources, to within epsilon if it can.
+
+    Attributes:
+        seconds, is_certain: The quote, as a `SizeForecast` makes it.
 
     Raises:
         Declined: If the state is far too large, before any work.
@@ -95,8 +77,9 @@ class Solver(Generic[Result]):
     ) -> None:
         self._sources, self._read, self._epsilon = sources, read, epsilon
         self._first = _rounded(min(epsilon / 10, _LOOSEST))
-        quotes = [SizeForecast(source.schedule, self._first).quote() for source in sources]
-        self.quote = Quote(sum(q.seconds for q in quotes), all(q.is_certain for q in quotes))
+        quotes = [SizeForecast(source.schedule, self._first) for source in sources]
+        self.seconds = sum(quote.spent for quote in quotes)
+        self.is_certain = all(quote.is_certain for quote in quotes)
         self._hopeless: Declined | None = None
 
     def solve(self, seconds: float) -> tuple[Result, ErrorBound]:
@@ -110,14 +93,17 @@ class Solver(Generic[Result]):
             raise
 
     def _tightened(self, meter: CostMeter) -> tuple[Result, ErrorBound]:
-        tolerance = _FINEST if self.quote.is_certain else self._first
+        tolerance = _FINEST if self.is_certain else self._first
         best: tuple[Result, ErrorBound] | None = None
         while True:
             try:
                 found = self._run(tolerance, meter)
             except Unresolved as rare:
+                if tolerance == _FINEST and rare.distance <= _IMPOSSIBLE:
+                    raise impossible_outcome() from None
                 if tolerance == _FINEST:
-                    raise _too_rare(rare) from None
+                    reason = "The outcomes are too rare to be told from the error of the state."
+                    raise Declined(reason, True) from None
                 tolerance = _rounded(tolerance * 1e-4)
                 continue
             except Declined as declined:
@@ -152,17 +138,11 @@ def _rounded(tolerance: float) -> float:
     return _FINEST if tolerance < 10 * _FINEST else 10.0 ** math.floor(math.log10(tolerance) + 1e-9)
 
 
-def _too_rare(rare: Unresolved) -> Exception:
-    if rare.distance <= _IMPOSSIBLE:
-        return impossible_outcome()
-    return Declined("The outcomes are too rare to be told from the error of the state.", True)
-
-
 def check_outcomes(light: Light, modes: Collection[int]) -> None:
     """Refuse the heralds on `modes` if they cannot occur, where that is quick to tell."""
     try:
         steps = schedule(light.past_of(modes).gates, (), light.heralds_of(modes))
-        SizeForecast(steps, _LOOSEST).quote()
+        SizeForecast(steps, _LOOSEST)
         simulate(steps, _FINEST, CostMeter(_CHEAP_SECONDS))
     except Unresolved as rare:
         if rare.distance <= _IMPOSSIBLE:
