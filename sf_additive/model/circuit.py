@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -24,7 +25,7 @@ from sf_additive.model.gates import (
 from sf_additive.model.linear import Model
 from sf_additive.model.lowering import lower
 from sf_additive.model.network.network import Network
-from sf_additive.model.states.fock import VACUUM
+from sf_additive.model.states.fock import VACUUM, Fock
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,6 +116,17 @@ class Circuit:
     def lit_modes(self) -> set[int]:
         """The modes that may have left the vacuum."""
         return {mode for gate in self._acting for mode in modes_of(gate)}
+
+    @property
+    def most_photons(self) -> float:
+        """Those of its Fock inputs; infinite with other inputs, or with gates that add light."""
+        total = 0
+        for gate in self.gates:
+            if isinstance(gate, Prepare) and isinstance(gate.state, Fock):
+                total += gate.state.photons
+            elif not (isinstance(gate, Passive) or keeps_vacuum(gate)):
+                return math.inf
+        return total
 
     def past_of(self, modes: Iterable[int]) -> "Circuit":
         """The same modes with only the gates that can change the state of `modes`."""

@@ -19,8 +19,7 @@ from sf_additive.methods.kerr.routes import SampledKerrMean, SampledKerrOverlap
 from sf_additive.methods.kerr.terms import ConservedPhotons, SampledTerms, SummedTerms
 from sf_additive.methods.moments.cumulants import Cumulants
 from sf_additive.methods.moments.quadratic import QuadraticCumulants
-from sf_additive.methods.permanent.conservation import VanishingTerm
-from sf_additive.methods.permanent.counts import GlynnCounts
+from sf_additive.methods.permanent.counts import GlynnCounts, VanishingTerm
 from sf_additive.methods.permanent.fourier import SampledCounts
 from sf_additive.methods.permanent.moments import ImperfectMoments
 from sf_additive.methods.permanent.quadrature import ImperfectQuadrature

@@ -1,8 +1,8 @@
 """Expand each Kerr gate of a circuit, and choose whether its terms are summed or drawn."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,16 +25,12 @@ _RANKED = 100
 _NAMED = 4
 
 
-@dataclasses.dataclass(frozen=True)
-class Expanded:
-    """The gates as steps, whose state is within `error` of the true one."""
+class Expanded(NamedTuple):
+    """The gates as steps of this one-norm, whose state is within `error` of the true one."""
 
     steps: Sequence[Shifters]
+    norm: float
     error: float
-
-    @property
-    def norm(self) -> float:
-        return math.prod(step.norm for step in self.steps)
 
 
 def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -> Expanded:
@@ -72,7 +68,8 @@ def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -
             wider, drawn = width * short.terms**sides, _SUMMING_BIAS * light.norm ** (2 * sides)
             if wider <= MAX_SUMMED and overhead + wider <= drawn * (overhead + width):
                 chosen, is_summed, width = short, True, wider
-        steps += [Shifters.of(sites, factor, is_summed) for factor in chosen.factors]
+        for part in chosen.factors:
+            steps.append(Shifters(sites, part.coefficients, np.exp(1j * part.angles), is_summed))
         norms[index], peaks[index], error = chosen.norm, chosen.peak, error + gain * chosen.error
         query.norms[gate.label] = query.norms.get(gate.label, 1.0) * light.norm ** (2 * sides)
         if (norm := float(norms.prod()) ** sides) > _HOPELESS:
@@ -84,7 +81,7 @@ def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -
                 f"about {norm**2:.1e}.",
                 True,
             )
-    return Expanded(steps, error)
+    return Expanded(steps, float(norms.prod()), error)
 
 
 def costliest(factors: Mapping[str, float]) -> str:

@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,16 +24,11 @@ _MOST_FITTED = 128
 _ITERATIONS = 60
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class PhaseSum:
+class PhaseSum(NamedTuple):
     """Σₖ cₖ exp(i θₖ·n), with `angles` of shape (terms, modes)."""
 
     coefficients: np.ndarray
     angles: np.ndarray
-
-    @functools.cached_property
-    def norm(self) -> float:
-        return float(np.abs(self.coefficients).sum())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,7 +47,7 @@ class Expansion:
     @property
     def norm(self) -> float:
         """‖c‖₁."""
-        return math.prod(factor.norm for factor in self.factors)
+        return math.prod(float(np.abs(factor.coefficients).sum()) for factor in self.factors)
 
     @property
     def terms(self) -> int:

@@ -5,14 +5,12 @@ leaf costs about two complex products for each photon.
 """
 
 import cmath
-from collections.abc import Sequence
 
 import numpy as np
 
 from additive_core import costs
 from additive_core.jit import kernel
-from sf_additive.methods.kerr.paths import PathKernel, SitedTransition
-from sf_additive.methods.kerr.steps import CoherentTerm
+from sf_additive.methods.kerr.paths import AnyStates, Branches, PathKernel, SitedTransition
 from sf_additive.model.kernels.products import real_form
 from sf_additive.queries.transition import fock_log_norm
 
@@ -24,14 +22,17 @@ _UNDONE = 1e-9
 _TILE = 32
 _LENGTH = 2 * _TILE
 
+_Arrays = tuple[np.ndarray, ...]
 
-def apply_to(frame: SitedTransition) -> bool:
-    """Whether both states are Fock states, and nothing adds light."""
+
+def quickest(frame: SitedTransition, only_shifts: bool) -> PathKernel:
+    """`FockStates` if both states are such and nothing adds light, and else `AnyStates`."""
     transition = frame.transition
-    if transition.photons is None or transition.vanishes or transition.bound > 1e100:
-        return False
+    if not only_shifts or transition.photons is None or transition.vanishes:
+        return AnyStates(frame)
     is_dark = not (frame.means.any() or frame.slopes.any() or frame.noise.size)
-    return is_dark and 0 < transition.photons[0].sum() <= _MOST_PHOTONS
+    fits = 0 < transition.photons[0].sum() <= _MOST_PHOTONS and transition.bound <= 1e100
+    return FockStates(frame) if is_dark and fits else AnyStates(frame)
 
 
 class FockStates(PathKernel):
@@ -61,18 +62,14 @@ class FockStates(PathKernel):
         logarithm = fock_log_norm(transition.ket) - fock_log_norm(transition.bra)
         self._factor = cmath.exp(logarithm + transition.constant)
         self.second_moment, self.bound = 1.0, transition.bound
+        self.rows = len(frame.responses) // 4 + 4 * len(frame.rows)
         self.seconds = costs.seconds(
             steps=20 + 1.5 * ket.size, blas_flops=2 * (self._matrix.size + self._rows.size)
         )
         self.branch_seconds = costs.seconds(steps=4, flops=2.4 * photons)
         self.site_seconds = costs.seconds(flops=1.6 * (photons + len(frame.rows)))
 
-    def walk(
-        self,
-        rng: np.random.Generator,
-        count: int,
-        steps: Sequence[tuple[np.ndarray, list[CoherentTerm]]],
-    ) -> np.ndarray:
+    def walk(self, rng: np.random.Generator, count: int, steps: Branches) -> np.ndarray:
         # A node is its parent, its site and its row of `shifts`. Node 0 is the root.
         nodes, shifts, leaves = [(0, 0, 0)], list[np.ndarray](), [0]
         coefficients, weight = np.ones(1, complex), np.full(count, self._factor)
@@ -98,29 +95,18 @@ class FockStates(PathKernel):
             row[:count] = shift
         words = rng.bit_generator.random_raw(tiles * self._ket.size * _TILE // 4)
         draws = words.view(np.uint16).reshape(tiles, self._ket.size, _TILE)
-        ket = draws, self._roots, self._ket, self._rows, self._matrix, self._diagonal
+        ket = self._roots, self._ket, self._rows, self._matrix, self._diagonal
         tree = np.array(nodes), table, np.array(leaves), coefficients
-        values = _sample(*ket, *tree, self._commutators, self._responses, self._readers)
+        values = _sample(draws, ket, tree, (self._commutators, self._responses, self._readers))
         return np.asarray(weight * values[:count])
 
 
 @kernel()
-def _sample(
-    draws: np.ndarray,
-    roots: np.ndarray,
-    photons: np.ndarray,
-    rows: np.ndarray,
-    matrix: np.ndarray,
-    diagonal: np.ndarray,
-    nodes: np.ndarray,
-    shifts: np.ndarray,
-    leaves: np.ndarray,
-    coefficients: np.ndarray,
-    commutators: np.ndarray,
-    responses: np.ndarray,
-    readers: np.ndarray,
-) -> np.ndarray:
+def _sample(draws: np.ndarray, ket: _Arrays, tree: _Arrays, bra: _Arrays) -> np.ndarray:
     """A tile of complex numbers is held as its real parts and then its imaginary parts."""
+    roots, photons, rows, matrix, diagonal = ket
+    nodes, shifts, leaves, coefficients = tree
+    commutators, responses, readers = bra
     out, mask = np.zeros(len(draws) * _TILE, np.complex128), roots.size - 1
     z, y = np.empty((2 * photons.size, _TILE)), np.empty((2 * len(responses), _TILE))
     light, turns = np.empty((len(rows), _TILE)), np.empty(_TILE, np.int64)

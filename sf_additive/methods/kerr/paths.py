@@ -24,6 +24,8 @@ from sf_additive.queries.limits import size_of
 from sf_additive.queries.transition import Transition
 
 NAME = "phase sum"
+# For each step of a batch of samples, its sites and its branches.
+Branches = Sequence[tuple[np.ndarray, list[CoherentTerm]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +61,7 @@ class PathKernel(abc.ABC):
         rounding: A bound on the error of one branch, relative to the root of that moment.
         seconds, branch_seconds: The rough time of a sample without its branches, and of each.
         site_seconds: What each site of a step adds to each branch that passes it.
+        rows: Those of the arrays that a batch of samples fills.
     """
 
     second_moment: float
@@ -67,19 +70,15 @@ class PathKernel(abc.ABC):
     seconds: float
     branch_seconds: float
     site_seconds: float
+    rows: int
 
     def overhead(self, sites: int) -> float:
         """The time that a sample takes once, over that of a branch through this many sites."""
         return self.seconds / (self.branch_seconds + sites * self.site_seconds)
 
     @abc.abstractmethod
-    def walk(
-        self,
-        rng: np.random.Generator,
-        count: int,
-        steps: Sequence[tuple[np.ndarray, list[CoherentTerm]]],
-    ) -> np.ndarray:
-        """The samples, from the sites and the branches of each step. Their axis is the last."""
+    def walk(self, rng: np.random.Generator, count: int, steps: Branches) -> np.ndarray:
+        """The samples, whose axis is the last."""
 
 
 class AnyStates(PathKernel):
@@ -93,6 +92,7 @@ class AnyStates(PathKernel):
         self._map = source.real_map(np.vstack([frame.rows, *moved]))
         self._back = real_form(np.vstack([frame.responses, frame.slopes]))
         self.second_moment = source.second_moment
+        self.rows = 4 * (len(frame.responses) + len(frame.rows))
         fields = np.vdot(frame.means, frame.means).real + np.vdot(frame.noise, frame.noise).real
         self.rounding = transition.rounding * (1 + len(frame.rows) + float(fields))
         self.seconds = source.seconds + costs.seconds(
@@ -104,12 +104,7 @@ class AnyStates(PathKernel):
         self.site_seconds = costs.seconds(elements=4, blas_flops=8 * len(frame.rows))
         self.branch_seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
 
-    def walk(
-        self,
-        rng: np.random.Generator,
-        count: int,
-        steps: Sequence[tuple[np.ndarray, list[CoherentTerm]]],
-    ) -> np.ndarray:
+    def walk(self, rng: np.random.Generator, count: int, steps: Branches) -> np.ndarray:
         frame, transition, source = self._frame, self._frame.transition, self._source
         variables, product, components = source.draw(rng, count)
         moved, split = self._map @ variables, 2 * len(frame.rows)
@@ -157,11 +152,9 @@ class PhaseSumSampler(Sampler):
     name = NAME
     is_complex = True
 
-    def __init__(
-        self, walker: PathKernel, steps: Sequence[SiteOperator], rows: int, gain: float = 1.0
-    ) -> None:
-        """`rows` sets the size of a batch, and `gain` bounds what is unbounded among the steps."""
-        self._walker, self._steps, self._rows = walker, steps, rows
+    def __init__(self, walker: PathKernel, steps: Sequence[SiteOperator], gain: float = 1) -> None:
+        """`gain` bounds what is unbounded among the steps."""
+        self._walker, self._steps = walker, steps
         self.shape = tuple(n for step in steps for n in step.shape)
         self.width = math.prod(step.width for step in steps)
         self.bound = walker.bound * math.prod(step.norm for step in steps)
@@ -182,7 +175,7 @@ class PhaseSumSampler(Sampler):
 
     def _draw(self, rng: np.random.Generator, count: int, angles: np.ndarray | None) -> np.ndarray:
         parts = []
-        for span in batches(count, self._rows):
+        for span in batches(count, self._walker.rows):
             size, drawn = span.stop - span.start, []
             for step in self._steps:
                 if angles is not None and isinstance(step, CountReadout):
@@ -196,10 +189,8 @@ class PhaseSumSampler(Sampler):
 class PhaseSumTableSampler(PhaseSumSampler, TableSampler):
     """A table of counts from one set of samples."""
 
-    def __init__(
-        self, walker: PathKernel, steps: Sequence[SiteOperator], rows: int, gain: float = 1.0
-    ) -> None:
-        super().__init__(walker, steps, rows, gain)
+    def __init__(self, walker: PathKernel, steps: Sequence[SiteOperator], gain: float = 1) -> None:
+        super().__init__(walker, steps, gain)
         (self._angles,) = (step.angles for step in steps if isinstance(step, CountReadout))
         self.shape = self._angles.shape
         self.seconds += self._angles.seconds

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from additive_core.routes import Declined
 from sf_additive.methods.kerr.brightness import Brightness
-from sf_additive.methods.kerr.steps import CoherentTerm, Shifters, SiteOperator
+from sf_additive.methods.kerr.steps import CoherentTerm, SiteOperator
 from sf_additive.methods.kerr.tails import LEVELS, Tail
 from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.operators.factors import FockOperator, Ladder
@@ -40,27 +40,13 @@ class CountReadout(SiteOperator):
         tables = (FockOperator.counts(total.size) for total in totals)
         self.angles = CountAngles(weights, [*operators.values(), *tables])
         self.second_moment, self.norm = self.angles.second_moment, self.angles.norm
-
-    @property
-    def weight(self) -> float:
-        return self.norm * self.angles.turns
+        self.weight = self.norm * self.angles.turns
 
     def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         return self.at(self.angles.drawn(rng, count))
 
     def at(self, angles: np.ndarray) -> list[CoherentTerm]:
         return [CoherentTerm(self.angles.factors(angles), self.angles.phases(angles))]
-
-
-def click(site: int, is_summed: bool) -> Shifters:
-    """1 − |0⟩⟨0|."""
-    return Shifters(np.array([site]), np.array([1, -1 + 0j]), np.array([[1], [0j]]), is_summed)
-
-
-def shifter(phis: Mapping[int, complex]) -> Shifters:
-    """∏ Φⁿ over some sites."""
-    row = np.array([list(phis.values())], complex)
-    return Shifters(np.array(list(phis)), np.ones(1, complex), row, True)
 
 
 class MatrixReadout(SiteOperator):
@@ -77,13 +63,10 @@ class MatrixReadout(SiteOperator):
         self._rows = None if operator.shape else operator.dense()[0]
         self._levels = levels = np.arange(operator.size)
         sizes = np.ones(levels.size) if self._rows is None else np.linalg.norm(self._rows, axis=1)
-        self._total, self._chances = float(sizes.sum()), sizes / sizes.sum()
-        self.second_moment = self._total if operator.shape else self._total**2
+        total, self._chances = float(sizes.sum()), sizes / sizes.sum()
+        self.second_moment = total if operator.shape else total**2
+        self.weight = total * levels.size**2
         self._norms = np.exp((gammaln(levels + 1) - levels * np.log(np.maximum(levels, 1))) / 2)
-
-    @property
-    def weight(self) -> float:
-        return self._total * self._levels.size**2
 
     def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         rows = rng.choice(self._levels.size, count, p=self._chances)
@@ -106,10 +89,7 @@ class Monomial(SiteOperator):
     def __init__(self, site: int, ladder: Ladder, roots: int, radius: float) -> None:
         self.sites, self.width = np.array([site]), roots if ladder.p else 1
         self._ladder, self._radius = ladder, radius if ladder.p else 0.0
-
-    @property
-    def weight(self) -> float:
-        return math.factorial(self._ladder.p) / self._radius**self._ladder.p
+        self.weight = math.factorial(ladder.p) / self._radius**ladder.p
 
     def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         p, q = self._ladder.p, self._ladder.q

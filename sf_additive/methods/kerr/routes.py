@@ -12,18 +12,10 @@ from additive_core.routes import Declined, Randomized, Route, Sampled, Stage
 from additive_core.routes.refusal import over_max_samples
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
-from sf_additive.methods.kerr import fock_paths, readouts
+from sf_additive.methods.kerr import fock_paths, paths, readouts
 from sf_additive.methods.kerr.expanding import MAX_SUMMED, Expanded, expanded
-from sf_additive.methods.kerr.paths import (
-    NAME,
-    AnyStates,
-    PathKernel,
-    PhaseSumSampler,
-    PhaseSumTableSampler,
-    SitedTransition,
-)
 from sf_additive.methods.kerr.queries import KerrMean, KerrOverlap
-from sf_additive.methods.kerr.steps import SiteOperator
+from sf_additive.methods.kerr.steps import Shifters, SiteOperator
 from sf_additive.model import passive
 from sf_additive.model.operators.factors import (
     Factor,
@@ -49,7 +41,7 @@ _MOST_ENTRIES = 4096
 class SampledKerrOverlap(Route[KerrOverlap]):
     """Amplitudes between any product states."""
 
-    name = NAME
+    name = paths.NAME
     serves = KerrOverlap
     stage = Stage.SAMPLED
 
@@ -62,7 +54,7 @@ class SampledKerrOverlap(Route[KerrOverlap]):
         if transition.vanishes and not sites.displaced:
             raise Declined("The photon totals differ, so there is nothing to sample.")
         shift = sites.model.channel.shift - bra.channel.shift
-        frame = SitedTransition(
+        frame = paths.SitedTransition(
             transition,
             sites.rows[:, transition.ket.order],
             sites.commutators,
@@ -71,10 +63,10 @@ class SampledKerrOverlap(Route[KerrOverlap]):
             bra.channel.transfer[:, transition.bra.order].conj().T @ sites.responses,
             sites.means.conj() - shift.conj() @ sites.responses,
         )
-        walker = _walker(frame, True)
+        walker = fock_paths.quickest(frame, True)
         overhead = walker.overhead(len(frame.rows))
         gates = expanded(query, EXPANSION_SHARE * options.epsilon, 1, overhead)
-        sampler = PhaseSumSampler(walker, gates.steps, _rows(frame, walker))
+        sampler = paths.PhaseSumSampler(walker, gates.steps)
         rounding = walker.rounding * math.sqrt(walker.second_moment) + sites.round_off
         bias = (lost + ErrorBound(round_off=rounding)) * gates.norm + linear.error
         bias += ErrorBound(truncation=gates.error)
@@ -84,7 +76,7 @@ class SampledKerrOverlap(Route[KerrOverlap]):
 class SampledKerrMean(Route[KerrMean]):
     """Any observable. The bra takes the steps of the ket backwards, with draws of its own."""
 
-    name = NAME
+    name = paths.NAME
     serves = KerrMean
     stage = Stage.SAMPLED
 
@@ -118,10 +110,10 @@ class _SharedByTerms:
         rows, none = sites.rows[:, inputs.order], np.zeros(inputs.order.size, complex)
         trace = Transition(inputs, inputs, np.eye(none.size, dtype=complex), none, none)
         fields = sites.means, sites.noise, rows.conj().T, sites.means.conj()
-        self._frame = SitedTransition(trace, rows, sites.commutators, *fields)
+        self._frame = paths.SitedTransition(trace, rows, sites.commutators, *fields)
         self._expansions: dict[bool, Expanded] = {}
 
-    def sampler(self, factors: Mapping[int, Factor]) -> PhaseSumSampler:
+    def sampler(self, factors: Mapping[int, Factor]) -> paths.PhaseSumSampler:
         query, degree = self._query, degree_of(factors)
         check_table(shape := [*result_shape(factors), *(t.size for t in query.photon_totals)])
         if degree and self._cut:
@@ -133,11 +125,11 @@ class _SharedByTerms:
         kept = np.array([*range(shared), *(self._site_of[mode] for mode in own)], int)
         frame = self._frame.of_sites(kept)
         steps = self._bounded({own[mode]: f for mode, f in factors.items()}, own)
-        walker = _walker(frame, not degree and all(step.only_shifts for step in steps))
+        walker = fock_paths.quickest(frame, not degree and all(step.only_shifts for step in steps))
         gates = self._expanded(walker, bool(degree))
         width = math.prod(step.width for step in gates.steps) ** 2
-        for mode in query.clicks:
-            steps.append(readouts.click(own[mode], 2 * width <= 4 * MAX_SUMMED))
+        for mode in query.clicks:  # 1 − |0⟩⟨0|
+            steps.append(Shifters([own[mode]], [1, -1], [[1], [0]], width <= 2 * MAX_SUMMED))
             width *= steps[-1].width
         weight = gates.norm**2 * math.prod(step.weight for step in steps)
         rounding = weight * walker.rounding * math.sqrt(walker.second_moment)
@@ -154,8 +146,8 @@ class _SharedByTerms:
         is_counted = bool(shape) and not any(step.shape for step in steps)
         if not is_counted and size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
-        kind = PhaseSumTableSampler if is_counted else PhaseSumSampler
-        sampler = kind(walker, path, _rows(frame, walker), powers.size + powers.aliased)
+        kind = paths.PhaseSumTableSampler if is_counted else paths.PhaseSumSampler
+        sampler = kind(walker, path, powers.size + powers.aliased)
         if sampler.shape != tuple(shape):
             raise Declined("It takes no table of both counts and matrix elements.")
         rounding *= powers.size * math.prod(step.weight for step in powers.steps)
@@ -172,13 +164,15 @@ class _SharedByTerms:
             PhotonTotal({own[mode]: k for mode, k in total.weights.items()}, total.size)
             for total in self._query.photon_totals
         ]
-        steps: list[SiteOperator] = [readouts.shifter(phis)] if phis else []
+        steps: list[SiteOperator] = (
+            [Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []
+        )
         steps += [readouts.CountReadout(counted, totals)] if counted or totals else []
         return steps + [
             readouts.MatrixReadout(s, f) for s, f in matrices.items() if s not in counted
         ]
 
-    def _expanded(self, walker: PathKernel, is_unbounded: bool) -> Expanded:
+    def _expanded(self, walker: paths.PathKernel, is_unbounded: bool) -> Expanded:
         """The bound on a moment holds for the state of one term, so no gate is summed for one."""
         if is_unbounded not in self._expansions:
             overhead = -1.0 if is_unbounded else walker.overhead(len(self._frame.rows))
@@ -211,16 +205,5 @@ def _within_budget(sampler: Sampler, width: int, options: Options) -> Sampled:
     affordable = plan.affordable_epsilon(most) or math.inf
     run = functools.partial(estimate_mean, sampler)
     raise over_max_samples(
-        Randomized(NAME, plan.seconds, plan.samples * width, run, affordable), options
+        Randomized(paths.NAME, plan.seconds, plan.samples * width, run, affordable), options
     )
-
-
-def _walker(frame: SitedTransition, only_shifts: bool) -> PathKernel:
-    is_fock = only_shifts and fock_paths.apply_to(frame)
-    return fock_paths.FockStates(frame) if is_fock else AnyStates(frame)
-
-
-def _rows(frame: SitedTransition, walker: PathKernel) -> int:
-    """The rows of the arrays that a batch of samples fills."""
-    light = 4 * len(frame.responses) if isinstance(walker, AnyStates) else len(frame.responses) // 4
-    return light + 4 * len(frame.rows)

@@ -1,15 +1,12 @@
 """Operators on sites, each as a sum or a mean of branches that keep light coherent."""
 
 import abc
-import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-
-from sf_additive.methods.kerr.expansions import PhaseSum
+from numpy.typing import ArrayLike
 
 
 class CoherentTerm(NamedTuple):
@@ -41,55 +38,39 @@ class SiteOperator(abc.ABC):
     sites: np.ndarray
     width = 1
     second_moment = 1.0
-    norm = math.inf
+    norm = weight = math.inf
     only_shifts = False
     shape: tuple[int, ...] = ()
-
-    @property
-    def weight(self) -> float:
-        return self.norm
 
     @abc.abstractmethod
     def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         """The branches of `count` samples."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Shifters(SiteOperator):
     """Σₖ cₖ ∏ Φₖⁿ, with one row of `phis` for each term.
 
-    Attributes:
+    Args:
         is_summed: Whether each sample adds up all terms. The sum must then be a contraction.
             Otherwise it draws one, with a chance in proportion to |cₖ|.
     """
 
-    sites: np.ndarray
-    coefficients: np.ndarray
-    phis: np.ndarray
-    is_summed: bool
     only_shifts = True
 
-    @classmethod
-    def of(cls, sites: np.ndarray, terms: PhaseSum, is_summed: bool) -> "Shifters":
-        return cls(sites, terms.coefficients, np.exp(1j * terms.angles), is_summed)
-
-    def __post_init__(self) -> None:
-        norm = float(np.abs(self.coefficients).sum())
-        vars(self).update(norm=norm, second_moment=1.0 if self.is_summed else norm**2)
-        vars(self).update(width=self.coefficients.size if self.is_summed else 1)
+    def __init__(self, sites: ArrayLike, c: ArrayLike, phis: ArrayLike, is_summed: bool) -> None:
+        self.sites, self._is_summed = np.asarray(sites), is_summed
+        self._c, self._phis = np.asarray(c, complex), np.asarray(phis, complex)
+        self.norm = self.weight = float(np.abs(self._c).sum())
+        self.width, self.second_moment = (self._c.size, 1.0) if is_summed else (1, self.norm**2)
+        self._edges = np.cumsum(np.abs(self._c))[:-1] / self.norm
+        self._weights = self.norm * np.exp(1j * np.angle(self._c))
 
     def adjoint(self) -> "Shifters":
-        return Shifters(self.sites, self.coefficients.conj(), self.phis.conj(), self.is_summed)
+        return Shifters(self.sites, self._c.conj(), self._phis.conj(), self._is_summed)
 
     def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
-        if self.is_summed:
-            pairs = zip(self.coefficients, self.phis, strict=True)
+        if self._is_summed:
+            pairs = zip(self._c, self._phis, strict=True)
             return [CoherentTerm(weight, phi[:, None]) for weight, phi in pairs]
-        edges, weights = self._table
-        drawn = np.searchsorted(edges, rng.random(count), "right")
-        return [CoherentTerm(weights[drawn], self.phis[drawn].T)]
-
-    @functools.cached_property
-    def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        edges = np.cumsum(np.abs(self.coefficients))[:-1] / self.norm
-        return edges, self.norm * np.exp(1j * np.angle(self.coefficients))
+        drawn = np.searchsorted(self._edges, rng.random(count), "right")
+        return [CoherentTerm(self._weights[drawn], self._phis[drawn].T)]

@@ -39,11 +39,9 @@ class Tail:
         return cls(chances, min(square, math.sqrt(fourth_power)))
 
     @classmethod
-    def of_mode(cls, reduced: Reduced) -> "Tail":
-        return cls.of(reduced.log_moment_bound(TILTS), reduced.max_photons, reduced.growth(8))
-
-    @classmethod
-    def widest(cls, tails: Sequence["Tail"]) -> "Tail":
+    def widest(cls, modes: Sequence[Reduced]) -> "Tail":
+        """What holds for each of these states of one mode."""
+        tails = [cls.of(m.log_moment_bound(TILTS), m.max_photons, m.growth(8)) for m in modes]
         return cls(np.max([t.chances for t in tails], axis=0), max(t.square for t in tails))
 
     def mean(self, values: np.ndarray) -> float:

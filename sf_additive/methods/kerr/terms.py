@@ -1,8 +1,9 @@
 """An amplitude behind a few Kerr gates, term by term: each is a query of linear optics."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
@@ -21,7 +22,6 @@ from sf_additive.methods.kerr.routes import EXPANSION_SHARE
 from sf_additive.methods.kerr.tails import Tail
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.states.fock import Fock
 from sf_additive.queries.amplitudes import Overlap
 from sf_additive.queries.limits import TIGHT, budget_seconds
 
@@ -40,8 +40,8 @@ class ConservedPhotons(Route[KerrOverlap]):
     serves = KerrOverlap
 
     def offers(self, query: KerrOverlap, options: Options) -> Iterator[Exact]:
-        ket, bra = _photons(query.circuit), _photons(query.bra)
-        if ket is None or bra is None or ket == bra:
+        ket, bra = query.circuit.most_photons, query.bra.most_photons  # Neither has any loss.
+        if math.isinf(ket + bra) or ket == bra:
             raise Declined("It needs two different photon totals.")
         yield Exact.known(self.name, 0j)
 
@@ -63,12 +63,16 @@ class SummedTerms(_ByTerms):
     def offers(self, query: KerrOverlap, options: Options) -> Iterator[Exact]:
         own = dataclasses.replace(options, epsilon=0.0, method="exact")
         _check_gates(query)
-        if (each := _least_seconds(self._chooser, query, own)) > budget_seconds(options):
+        each = 0.0
+        with contextlib.suppress(Declined):  # Without its Kerr gates, it is quickly quoted.
+            linear = Overlap(query.sites.model, query.bra.model)
+            each = self._chooser.choose(linear, own).exact_seconds
+        if each > budget_seconds(options):
             raise Declined("Even one term has no exact route within max_terms.")
         try:
-            terms = _LinearCircuits.of(query, TIGHT)
+            terms = _LinearCircuits(query, TIGHT)
         except Declined:
-            terms = _LinearCircuits.of(query, max(EXPANSION_SHARE * options.epsilon, TIGHT))
+            terms = _LinearCircuits(query, max(EXPANSION_SHARE * options.epsilon, TIGHT))
         each = max(each, self._chooser.choose(terms.overlap(-1), own).exact_seconds)
 
         def compute(options: Options) -> tuple[complex, ErrorBound]:
@@ -99,7 +103,7 @@ class SampledTerms(_ByTerms):
         if not self.is_needed(query):
             raise Declined("It is only needed for squeezing after modes have met.")
         _check_gates(query)
-        terms = _LinearCircuits.of(query, EXPANSION_SHARE * options.epsilon)
+        terms = _LinearCircuits(query, EXPANSION_SHARE * options.epsilon)
         own = dataclasses.replace(options, epsilon=options.epsilon / terms.norm)
         samplers = []
         for index, (coefficient, _) in enumerate(terms.circuits):
@@ -111,16 +115,10 @@ class SampledTerms(_ByTerms):
         yield Sampled(total)
 
 
-@dataclasses.dataclass(frozen=True)
 class _LinearCircuits:
-    """Linear circuits with their coefficients, whose sum is within `error` of the ket."""
+    """Linear `circuits` with their coefficients, whose sum is within `error` of the ket."""
 
-    query: KerrOverlap
-    circuits: Sequence[tuple[complex, list[gates.Gate]]]
-    error: ErrorBound
-
-    @classmethod
-    def of(cls, query: KerrOverlap, tolerance: float) -> "_LinearCircuits":
+    def __init__(self, query: KerrOverlap, tolerance: float) -> None:
         inputs, body = split(query.circuit.gates)
         terms, error, norm = [(1 + 0j, inputs)], 0.0, 1.0
         most = min(MAX_TERMS, _PLANNING / _lowering_seconds(query))
@@ -135,7 +133,7 @@ class _LinearCircuits:
                 models = [Circuit(query.circuit.modes, steps).model for _, steps in terms]
             except UnsupportedError as refusal:
                 raise Declined(str(refusal)) from None
-            tails = [Tail.widest([Tail.of_mode(m.reduced([w])) for m in models]) for w in modes]
+            tails = [Tail.widest([model.reduced([mode]) for model in models]) for mode in modes]
             found = expansions.shortest(gate, tails, tolerance / len(query.kerr_gates) / norm)
             query.norms[gate.label] = math.inf if found is None else found.norm**2
             if found is None or len(terms) * found.terms > most:
@@ -148,15 +146,12 @@ class _LinearCircuits:
                 for c, angles in zip(phases.coefficients.tolist(), phases.angles, strict=True)
             ]
         rounding = 16 * (len(terms) + len(query.kerr_gates)) * norm * UNIT_ROUNDOFF
-        return cls(query, terms, ErrorBound(truncation=error, round_off=rounding))
-
-    @property
-    def norm(self) -> float:
-        return math.fsum(abs(coefficient) for coefficient, _ in self.circuits)
+        self._query, self.circuits, self.norm = query, terms, norm
+        self.error = ErrorBound(truncation=error, round_off=rounding)
 
     def overlap(self, index: int) -> Overlap:
-        ket = Circuit(self.query.circuit.modes, self.circuits[index][1])
-        return Overlap(ket.model, self.query.bra.model)
+        ket = Circuit(self._query.circuit.modes, self.circuits[index][1])
+        return Overlap(ket.model, self._query.bra.model)
 
 
 def _check_gates(query: KerrOverlap) -> None:
@@ -168,26 +163,7 @@ def _check_gates(query: KerrOverlap) -> None:
         raise Declined(f"It takes at most {_MOST_GATES} Kerr gates.")
 
 
-def _least_seconds(chooser: Chooser, query: KerrOverlap, options: Options) -> float:
-    """The time of an exact route to the circuit without its Kerr gates."""
-    try:
-        model = query.sites.model
-    except Declined:
-        return 0.0
-    return chooser.choose(Overlap(model, query.bra.model), options).exact_seconds
-
-
 def _lowering_seconds(query: KerrOverlap) -> float:
     modes, steps = query.circuit.modes, query.circuit.gates
     entries = modes * sum(len(gates.modes_of(gate)) ** 2 for gate in steps)
     return costs.seconds(calls=250 + 5 * len(steps), steps=entries)
-
-
-def _photons(circuit: Circuit) -> int | None:
-    total = 0
-    for gate in circuit.gates:
-        if isinstance(gate, gates.Prepare) and isinstance(gate.state, Fock):
-            total += gate.state.photons
-        elif not isinstance(gate, gates.Rotate | gates.Passive | KerrGate):
-            return None
-    return total

@@ -21,6 +21,22 @@ from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT, size_of
 from sf_additive.queries.transform import Evaluator, Transform
 
 
+class VanishingTerm(Route[Expectation]):
+    """A factor is zero, or the factors ask for more photons than a passive circuit was given."""
+
+    name = "conservation"
+    serves = Expectation
+
+    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
+        matrices, ladders = query.matrices, query.ladders
+        wanted = sum(matrix.size - 1 for matrix in matrices if matrix.is_count)
+        wanted += max(sum(ladder.p for ladder in ladders), sum(ladder.q for ladder in ladders))
+        if wanted <= query.reduced.max_photons and all(matrix.norm(1) for matrix in matrices):
+            raise Declined("The number of photons does not rule the value out.")
+        query.check_precision()
+        yield Exact.known(self.name, np.zeros(query.shape))
+
+
 class GlynnCounts(Route[Expectation]):
     """Any function of the counts, for any overlaps, of up to about 25 photons."""
 

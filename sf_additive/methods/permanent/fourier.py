@@ -9,11 +9,11 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
-from sf_additive.methods.permanent.terms import CountTerms
+from sf_additive.methods.permanent.terms import CountTerms, turn
 from sf_additive.methods.permanent.transition import transition_sampler
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, real_form
@@ -119,7 +119,7 @@ class FourierSampler(CountingSampler):
         super().__init__(counting, source.second_moment, math.inf)
         self._forward = source.real_map(view.transfer)
         self._back = real_form(np.vstack([view.transfer.conj().T, view.shift.conj()]))
-        self._shift, self._noise = view.shift, as_points(view.noise)
+        self._shift, self._noise = as_points(view.shift[:, None]), as_points(view.noise)
         energy = 1 + np.vdot(view.shift, view.shift).real + np.sum(self._noise**2)
         energy += sum(getattr(state, "mean_photons", 1.0) for state in view.inputs.states)
         rounding = (
@@ -136,7 +136,7 @@ class FourierSampler(CountingSampler):
 
     def _values(self, rng: np.random.Generator, phi: np.ndarray) -> np.ndarray:
         spans = batches(phi.shape[1], sum(self._forward.shape) + len(self._back))
-        return np.concatenate([self._at(rng, phi[:, span].copy()) for span in spans])
+        return np.concatenate([self._at(rng, phi[:, span]) for span in spans])
 
     def _at(self, rng: np.random.Generator, phi: np.ndarray) -> np.ndarray:
         count = phi.shape[1]
@@ -145,9 +145,12 @@ class FourierSampler(CountingSampler):
         if self._noise.size:
             kicks = self._noise @ rng.standard_normal((self._noise.shape[1], count))
             light += kicks
-        _apply_phases(light, self._shift, phi, self._kind)
-        if self._noise.size:
-            _add_overlaps(kicks, light, product)
+        if self._shift.any():
+            light += self._shift
+        turn(light, np.array([phi.real - 1, phi.imag]), self._kind)
+        if self._noise.size:  # The factor exp(conj(kicks)·light).
+            product[2] += np.einsum("ji,ji->i", kicks, light)
+            product[3] += np.sum(kicks[::2] * light[1::2] - kicks[1::2] * light[::2], axis=0)
         y = self._back @ light
         product[2:] += y[-2:]
         self._source.add_to(y, variables)
@@ -165,22 +168,3 @@ def _root(photons: Photons, rows: np.ndarray) -> np.ndarray:
         return photons.resolved(rows)
     values, axes = np.linalg.eigh(photons.gram(rows))
     return np.asarray(np.sqrt(np.maximum(values, 0))[:, None] * axes.conj().T)
-
-
-@kernel()
-def _apply_phases(light: np.ndarray, shift: np.ndarray, phi: np.ndarray, kind: np.ndarray) -> None:
-    """light ↦ (Φ − 1)(light + shift)."""
-    for mode in range(shift.size):
-        re, im, factors, d = light[2 * mode], light[2 * mode + 1], phi[kind[mode]], shift[mode]
-        for i in range(re.size):
-            a, b, c, s = re[i] + d.real, im[i] + d.imag, factors[i].real - 1.0, factors[i].imag
-            re[i], im[i] = a * c - b * s, a * s + b * c
-
-
-@kernel()
-def _add_overlaps(kicks: np.ndarray, light: np.ndarray, product: np.ndarray) -> None:
-    """Multiply by exp(conj(kicks)·light)."""
-    for row in range(0, kicks.shape[0], 2):
-        for i in range(kicks.shape[1]):
-            product[2, i] += kicks[row, i] * light[row, i] + kicks[row + 1, i] * light[row + 1, i]
-            product[3, i] += kicks[row, i] * light[row + 1, i] - kicks[row + 1, i] * light[row, i]

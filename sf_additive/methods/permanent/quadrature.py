@@ -15,7 +15,7 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
+from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.runner import run_tasks
@@ -38,6 +38,10 @@ _MOST_ENTRIES = 2**24
 _MOST_MODES = 4
 # Paths that are orthogonal to within this count as such, and the rest goes into the error.
 _ORTHOGONAL = 1e-11
+
+# For each source: its column of T, its largest c, and its weight of L_c in each monomial. Entry
+# (e, monomial) of the last array is the coefficient that the monomial moves to e, or −1.
+_Sources = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class ImperfectQuadrature(Route[Expectation]):
@@ -124,7 +128,7 @@ class CountTable:
         photons, nodes = self._photons, math.prod(self._nodes)
         radii = np.sqrt(_grid([x for x, _, _ in self._rules]))
         turns = np.exp(2j * np.pi * _grid([np.arange(n) / n for n in self._angles]))
-        problem = radii, turns, np.ascontiguousarray(photons.transfer.T), *self._polynomials()
+        problem = radii, turns, self._sources()
         step = max(1, int(nodes * costs.TASK_SECONDS / self.seconds))
         spans = [slice(start, start + step) for start in range(0, nodes, step)]
         seconds = self.seconds / len(spans)
@@ -149,11 +153,7 @@ class CountTable:
         error = ErrorBound(quadrature=gain * left_out, round_off=gain * rounding + photons.rounding)
         return table, error
 
-    def _polynomials(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each source's largest c, its weight of L_c in each monomial, and where these lead.
-
-        Entry (e, monomial) of the last is the coefficient that the monomial moves to e, or −1.
-        """
+    def _sources(self) -> _Sources:
         photons, modes = self._photons, len(self._sizes)
         shares = np.abs(photons.transfer) ** 2
         shares = np.vstack([shares, 1 - shares.sum(axis=0)])
@@ -168,7 +168,8 @@ class CountTable:
         origins = _grid([np.arange(n) for n in self._shape]).astype(int)[:, None] - monomials
         flat = np.ravel_multi_index(tuple(np.moveaxis(origins, 2, 0)), self._shape, mode="clip")
         stacked = np.stack([terms[powers] for powers in sorted(terms)], axis=1)
-        return photons.most_common, stacked, np.where((origins >= 0).all(axis=2), flat, -1)
+        flat = np.where((origins >= 0).all(axis=2), flat, -1)
+        return np.ascontiguousarray(photons.transfer.T), photons.most_common, stacked, flat
 
 
 @functools.lru_cache(maxsize=256)
@@ -183,50 +184,33 @@ def _rule(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray, float]:
 
 def _grid(axes: Sequence[np.ndarray]) -> np.ndarray:
     """Every choice of one value from each axis, as rows in C order."""
-    out = np.empty((*map(len, axes), len(axes)))
-    for k, axis in enumerate(axes):
-        out[..., k] = axis.reshape(-1, *[1] * (len(axes) - 1 - k))
-    return out.reshape(math.prod(map(len, axes)), len(axes))
+    points = np.array(np.meshgrid(*axes, indexing="ij"), float)
+    return points.reshape(len(axes), math.prod(map(len, axes))).T.copy()
 
 
-def _task(problem: tuple[np.ndarray, ...], span: slice) -> np.ndarray:
-    radii, turns, columns, most, weights, origins = problem[0][span], *problem[1:]
-    out, spaces = np.zeros((len(radii), len(origins))), (*origins.shape, 3)
-    table, factors, space = (np.empty((rows, len(turns))) for rows in spaces)
-    _sum_products(radii, turns, columns, most, weights, origins, table, factors, space, out)
-    return np.asarray(out * np.exp(-0.5 * np.sum(radii**2, axis=1))[:, None] / len(turns))
+def _task(problem: tuple[np.ndarray, np.ndarray, _Sources], span: slice) -> np.ndarray:
+    radii, turns = problem[0][span], problem[1]
+    sums = _sum_products(radii, turns, problem[2])
+    return np.asarray(sums * np.exp(-0.5 * np.sum(radii**2, axis=1))[:, None] / len(turns))
 
 
-@lean_kernel
-def _sum_products(
-    radii: np.ndarray,
-    turns: np.ndarray,
-    columns: np.ndarray,
-    most: np.ndarray,
-    weights: np.ndarray,
-    origins: np.ndarray,
-    table: np.ndarray,
-    factors: np.ndarray,
-    space: np.ndarray,
-    out: np.ndarray,
-) -> None:
+@kernel()
+def _sum_products(radii: np.ndarray, turns: np.ndarray, sources: _Sources) -> np.ndarray:
     """For each row of `radii`, the coefficients of the product, summed over the rows of `turns`."""
-    points, modes = turns.shape
-    entries, terms = origins.shape
-    x, now, before = space[0], space[1], space[2]
+    columns, most, weights, origins = sources
+    (points, modes), (entries, terms) = turns.shape, origins.shape
+    x, now, before = np.empty(points), np.empty(points), np.empty(points)
+    table, factors = np.empty((entries, points)), np.empty((terms, points))
+    out = np.zeros((len(radii), entries))
     for node in range(len(radii)):
-        for entry in range(entries):
-            for p in range(points):
-                table[entry, p] = 0.0 if entry else 1.0
+        table[0], table[1:] = 1.0, 0.0
         for i in range(most.size):
             for p in range(points):
                 amplitude = 0j
                 for mode in range(modes):
                     amplitude += columns[i, mode] * turns[p, mode] * radii[node, mode]
                 x[p], now[p], before[p] = amplitude.real**2 + amplitude.imag**2, 1.0, 0.0
-            for term in range(terms):
-                for p in range(points):
-                    factors[term, p] = 0.0
+            factors.fill(0.0)
             for c in range(most[i] + 1):
                 for term in range(terms):
                     weight = weights[i, term, c]
@@ -250,3 +234,4 @@ def _sum_products(
         for entry in range(entries):
             for p in range(points):
                 out[node, entry] += table[entry, p]
+    return out

@@ -149,7 +149,7 @@ class CountTerms:
         def backward(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             light, kinds = self._light, self._maps[1]
             outer = functools.partial(_outer_sums, weights, values)
-            _turn(returned := real_form(light.conj() * self._inverse) @ by_y, parts, kinds)
+            turn(returned := real_form(light.conj() * self._inverse) @ by_y, parts, kinds)
             plain = self.roots.through_map(outer(returned, x[:-1])) * self._radii
             pairs = outer(turned, by_y)
             conjugate = (pairs[..., ::2] + 1j * pairs[..., 1::2]) * self._inverse
@@ -178,7 +178,7 @@ def _outer_sums(
     else:  # The points of a group are added up before they meet the many weights.
         factors = values[None]
     kinds = np.arange(len(factors)).repeat(len(left) // (2 * len(factors)))
-    _turn(left, np.array([factors.real, factors.imag]), kinds)
+    turn(left, np.array([factors.real, factors.imag]), kinds)
     blocks = 1 if is_direct else groups
     left, right = (rows.reshape(len(rows), blocks, -1) for rows in (left, right))
     sums = left.swapaxes(0, 1) @ right.transpose(1, 2, 0)
@@ -229,7 +229,7 @@ def _count_terms(
     """The terms, (Φ − 1)Rx, and what `_multiply_factors` leaves in its `y` and `lone`."""
     forward, kinds, back, shares = maps
     light = forward @ x[:-1]
-    _turn(light, parts, kinds)
+    turn(light, parts, kinds)
     y, lone = back @ light, np.empty((2, len(shares), x.shape[1]))
     for part in range(2 if shares.size else 0):
         np.dot(shares, parts[part], lone[part])
@@ -240,7 +240,7 @@ def _count_terms(
 
 
 @lean_kernel
-def _turn(rows: np.ndarray, parts: np.ndarray, kinds: np.ndarray) -> None:
+def turn(rows: np.ndarray, parts: np.ndarray, kinds: np.ndarray) -> None:
     """Multiply each complex row by that of its kind, which has its two `parts`."""
     for row in range(kinds.size):
         a, b, c, s = rows[2 * row], rows[2 * row + 1], parts[0, kinds[row]], parts[1, kinds[row]]

@@ -23,10 +23,7 @@ from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import evaluate
 from sf_additive.model.kernels.tables import outer_columns
 from sf_additive.queries.amplitudes import Ket, Overlap
-from sf_additive.queries.limits import (
-    TRUNCATION_SHARE,
-    size_of,
-)
+from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
 from sf_additive.queries.transition import Transition, fock_log_norm
 
 # Every sample of a ket is a whole table, and a chunk holds at least 64 of them: 64 MB at this size.

@@ -15,7 +15,6 @@ from additive_core.results import Estimate
 from additive_core.routes import part_of
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.states.fock import Fock
 from sf_additive.queries import program
 from sf_additive.queries.light import Heralds, Light
 
@@ -209,7 +208,7 @@ def all_branches(circuit: Circuit, gain: float) -> Found | None:
             continue
         mode, is_click = waiting
         counted = [mode, *branch.outcomes.counts]
-        photons = _most_photons(branch.settled.past_of(counted))
+        photons = branch.settled.past_of(counted).most_photons
         most = gain * photons if math.isfinite(gain) else math.inf
         most = 1 if is_click else most - sum(branch.outcomes.counts.values())
         if len(pending) + len(leaves) + most >= _FEW:
@@ -217,18 +216,6 @@ def all_branches(circuit: Circuit, gain: float) -> Found | None:
         for n in range(int(most) + 1):
             pending.append(Branch(branch.circuit, branch.outcomes | _seen(mode, is_click, n), 0.0))
     return Found(leaves, is_complete=True)
-
-
-def _most_photons(circuit: Circuit) -> float:
-    total = 0
-    for gate in circuit.gates:
-        if isinstance(gate, gates.Prepare) and isinstance(gate.state, Fock):
-            total += gate.state.photons
-        elif not isinstance(gate, gates.Passive | gates.CrossKerr) and not (
-            isinstance(gate, gates.OneModeGate) and gates.adds_no_photons(gate)
-        ):
-            return math.inf
-    return total
 
 
 def _seen(mode: int, is_click: bool, outcome: int) -> Heralds:
