@@ -164,12 +164,10 @@ class _SharedByTerms:
             PhotonTotal({own[mode]: k for mode, k in total.weights.items()}, total.size)
             for total in self._query.photon_totals
         ]
-        steps: list[SiteOperator] = (
-            [Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []
-        )
-        steps += [readouts.CountReadout(counted, totals)] if counted or totals else []
-        return steps + [
-            readouts.MatrixReadout(s, f) for s, f in matrices.items() if s not in counted
+        return [
+            *([Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []),
+            *([readouts.CountReadout(counted, totals)] if counted or totals else []),
+            *(readouts.MatrixReadout(s, f) for s, f in matrices.items() if s not in counted),
         ]
 
     def _expanded(self, walker: paths.PathKernel, is_unbounded: bool) -> Expanded:

@@ -238,7 +238,7 @@ COUNTS = {
     *("all_fock_probs", "binned_probs", "click_prob", "diagonal_expectation", "fock_prob"),
     *("grouped_probs", "heavy_outcomes", "marginal_prob", "marginal_probs", "mean_photon"),
     *("number_expectation", "parity_expectation", "phase_expectation", "sparse_distribution"),
-    *("herald_probability", "trace"),
+    *("herald_probability", "trace", "binned_click_probs", "click_cumulants"),
 }
 
 
