@@ -185,7 +185,7 @@ def _eliminate_band(band: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.nda
     """At each d: the logarithm of the value, and the least real part of a pivot. Then the growth.
 
     Columns are eliminated from the last, so only one is ever changed. It is held over d, without
-    its 1. The pivots stay in the right half-plane, so two at a time keep the principal branch.
+    its 1. No pivot leaves the principal branch, but the product of two may.
     """
     size, width = band.shape
     re, im = np.zeros((size, d.size)), np.zeros((size, d.size))
@@ -208,7 +208,10 @@ def _eliminate_band(band: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.nda
             if k % 2:
                 both = pair[i] * pivot
                 modulus = math.log(both.real * both.real + both.imag * both.imag)
-                logs[i] -= complex(modulus / 4, math.atan2(both.imag, both.real) / 2)
+                angle = math.atan2(both.imag, both.real)
+                if pair[i].imag * pivot.imag > 0 and angle * pivot.imag < 0:
+                    angle -= math.copysign(2 * math.pi, angle)
+                logs[i] -= complex(modulus / 4, angle / 2)
             pair[i] = pivot
     for i in range(d.size):
         logs[i] += complex(re[0, i] / 2, im[0, i] / 2)

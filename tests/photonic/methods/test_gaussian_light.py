@@ -97,6 +97,12 @@ def test_bins_of_displaced_light(bins):
     assert_exact(state.binned_probs(bins, cutoff=9), expected[(slice(9),) * len(bins)], 1e-11, 1e-9)
 
 
+def test_two_bins_of_strongly_squeezed_pairs_keep_the_branch_of_the_root():
+    table = state_of([(ops.S2gate(1.6), [0, 1])]).binned_probs([[0], [1]], cutoff=6)
+    assert table.method == "gaussian-dft"
+    assert_exact(table, np.diag(np.tanh(1.6) ** (2 * np.arange(6)) / np.cosh(1.6) ** 2))
+
+
 def test_a_bright_displaced_bin_of_300_modes():
     steps = [(ops.Coherent(2.0), [mode]) for mode in range(300)]
     state = state_of([*steps, (ops.Interferometer(haar(300)), range(300))])
