@@ -58,11 +58,7 @@ def protocol(distance):
 def echo():
     """Its name, U and O, for Tr(O U O U†)/2ⁿ."""
     if text := published("loschmidt_echo_49.qasm"):
-        gates = text.partition("qubit[156] q;")[2]
-        circuit = QuantumCircuit.from_qasm_str(
-            f'OPENQASM 2.0;include "qelib1.inc";qreg q[156];{gates}'
-        )
-        return "`loschmidt_echo()`", circuit, workloads.pauli_sum([("ZZZ", [52, 59, 72], 1)], 156)
+        return "`loschmidt_echo()`", *workloads.loschmidt_echo(text)
     there, observable = workloads.kicked_ising(0.9, 4)
     circuit = there.copy()
     circuit.rz(0.3, range(0, 127, 2))

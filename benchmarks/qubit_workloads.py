@@ -51,6 +51,13 @@ def echo(t_count, qubits=100, depth=100, seed=1):
     return forth.compose(clifford.inverse()), pauli_sum([("Z", [qubits // 2], 1)], qubits)
 
 
+def loschmidt_echo(qasm):
+    """U and O from the Quantum Advantage Tracker's file, read as OpenQASM 2 to need no package."""
+    _, gates = qasm.split("qubit[156] q;")
+    circuit = QuantumCircuit.from_qasm_str(f'OPENQASM 2.0;include "qelib1.inc";qreg q[156];{gates}')
+    return circuit, pauli_sum([("ZZZ", [52, 59, 72], 1)], 156)
+
+
 def ising_steps(edges, steps, field, coupling):
     circuit = QuantumCircuit(1 + max(map(max, edges)))
     for _ in range(steps):
