@@ -17,7 +17,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from additive_core.running.threads import thread_count

@@ -1,48 +1,57 @@
-"""The code of the README, the manual and the examples runs."""
+"""The code of the README, the manual and the demo runs. Building the site runs the tutorials."""
 
+import json
 import re
 import runpy
-import sys
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# What each example has to print. The demo draws no picture.
-EXAMPLES = {
-    "binned_validation": r"honest.*accepted\nspoofed.*rejected",
-    "bose_hubbard": r"fell from 9\.\d+ to -17\.",
-    "demo": r"200 modes[\s\S]*100 qubits",
-    "digits_sampler": r"fell from 0\.4[5-9]\d to 0\.(2[7-9]|3[0-2])",
-    "formic_acid": r"0\.27163, at 1566",
-    "hidden_peak": r"^[01]{40} 0\.4",
-    "kernel_classifier": r"10 of 10",
-    "lossy_experiment": r"agree with the model[\s\S]*REJECT the model",
-    "kicked_ising": r"\d",
-    "logical_error_rate": r"rate 3\.50\d+e-11",
-    "vqe": r"Energy -9\.[5-7]\d+, and the ground state has -9\.8380",
-}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name_of
 )
 def test_page(page, capsys):
-    names, text = {}, page.read_text()
+    names, text = {}, page.read_text("utf-8")
+    if "import torch" in text:
+        pytest.importorskip("torch")
     for block in BLOCK.findall(text):
-        exec(compile(block, page.name, "exec"), names)
+        exec(compile(block, name_of(page), "exec"), names)
     assert bool(capsys.readouterr().out) == ("print(" in text)
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
-def test_example(script, tmp_path, monkeypatch, capsys):
-    matplotlib.use("agg")
-    picture = tmp_path / "picture.png"
-    size = ["--small"] * ("--small" in script.read_text())
-    monkeypatch.setattr(sys, "argv", [str(script), str(picture), *size])
-    runpy.run_path(str(script), run_name="__main__")
-    assert re.search(EXAMPLES[script.stem], capsys.readouterr().out)
-    assert picture.exists() == (script.stem != "demo")
+def test_demo(capsys):
+    runpy.run_path(str(ROOT / "scripts/demo.py"), run_name="__main__")
+    assert re.search(r"200 modes[\s\S]*100 qubits", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/tutorials/*.ipynb")), ids=name_of)
+def test_a_tutorial_is_stored_without_outputs_and_checks_its_answer(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+    assert cells[-1]["metadata"]["tags"] == ["check"]
+
+
+def test_the_links_of_the_readme_lead_somewhere():
+    targets = re.findall(r'(?:\]\(|src=")([^)"#:]+)[)"#]', (ROOT / "README.md").read_text("utf-8"))
+    assert targets
+    assert [target for target in targets if not (ROOT / target).exists()] == []
+
+
+def test_the_pages_that_the_source_names_exist():
+    sources = [*ROOT.glob("*additive*/**/*.py"), *ROOT.glob("benchmarks/*.py")]
+    named = {
+        page
+        for path in sources
+        for page in re.findall(r"docs/[\w/-]+\.md", path.read_text("utf-8"))
+    }
+    assert named
+    assert [page for page in named if not (ROOT / page).exists()] == []

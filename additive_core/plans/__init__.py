@@ -2,7 +2,8 @@
 
 A plan is a tree of plain data. A `Leaf` asks a chooser. Every other node shares epsilon and delta
 out among its parts, and bounds what their errors do to its value. The same tree quotes its time,
-runs, explains itself and gives the plan of its derivative. `docs/plans.md` has the bounds.
+runs, explains itself and gives the plan of its derivative. `docs/explanation/plans.md` has the
+bounds.
 """
 
 from additive_core.plans.leaves import ExactLeaf, FirstOf, Kept, Known, Leaf

@@ -1,7 +1,8 @@
-"""Concentration bounds: how many samples make a promise. `docs/methods.md` has the proofs.
+"""Concentration bounds: how many samples make a promise.
 
 Every bound is one-sided, along a unit direction u in the complex plane. A union over the entries
 and over a polygon of directions turns it into a bound on the modulus of every entry.
+`docs/explanation/concentration.md` has the proofs.
 """
 
 import cmath

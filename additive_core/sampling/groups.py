@@ -1,8 +1,9 @@
 """An error bar for a plain mean of samples of which only the variance is bounded.
 
 The samples come in equal groups. A robust centre of the groups' means is within a proven radius of
-the true value, and the distance of the plain mean from that centre is seen. `docs/methods.md` has
-the proofs. Only the groups' means enter, so any linear map may be applied to each first.
+the true value, and the distance of the plain mean from that centre is seen.
+`docs/explanation/concentration.md` has the proofs. Only the groups' means enter, so any linear map
+may be applied to each first.
 """
 
 import dataclasses

@@ -1,7 +1,8 @@
 """Sum the matchings exactly, by eliminating one class of vertices after another.
 
 The frontier holds the classes that an eliminated vertex may have been matched to. The state has an
-axis for each, which counts the vertices taken from it. `docs/matrices.md` bounds the rounding.
+axis for each, which counts the vertices taken from it. `docs/explanation/matrices.md` bounds the
+rounding.
 """
 
 import math

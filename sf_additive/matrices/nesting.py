@@ -2,7 +2,7 @@
 
 For entries in [0, 1] with row sums r, the permanent is at most U = ∏ h(r)/e, and the bounds of
 the minors along a column add up to at most U. A hafnian nests likewise under √U. So a sample lies
-in [0, 1], in units of the bound. `docs/matrices.md` has the proofs.
+in [0, 1], in units of the bound. `docs/explanation/matrices.md` has the proofs.
 """
 
 import math

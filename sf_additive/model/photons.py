@@ -6,7 +6,7 @@ with nothing. With S the Gram matrix of the φ, and A = 1 + S ∘ T†(Φ − 1)
     ⟨∏ Φⁿ⟩ = the mean over x of ∏ᵢ Σ P(c, d) Aᵢᵢᵈ ((Ax)ᵢ / xᵢ)ᶜ,
 
 where xᵢ is √(E c) times a root of unity of order (the largest c) + 1. Every term has modulus at
-most 1. `docs/imperfect-photons.md` has the proofs.
+most 1. `docs/explanation/permanent.md` has the proofs.
 """
 
 import dataclasses

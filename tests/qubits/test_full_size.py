@@ -1,9 +1,5 @@
 """Closed forms and published values, at sizes that no statevector reaches."""
 
-import runpy
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -57,16 +53,6 @@ def test_resynthesis_by_the_transpiler_adds_no_rotation(basis):
     before, after = AdditiveEstimator().inspect([(source, WEIGHT_10), (circuit, WEIGHT_10)])
     assert (after.rotations, after.qubits) == (before.rotations, before.qubits)
     assert_within_bound(run(circuit, WEIGHT_10, precision=0), weight_10, slack=1e-12)
-
-
-def test_the_example_script_meets_its_published_points(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "curves.png")])
-    runpy.run_path(
-        str(Path(__file__).parents[2] / "docs/examples/kicked_ising.py"), run_name="__main__"
-    )
-    assert float(capsys.readouterr().out.split()[-1]) < 1e-12
-    assert (tmp_path / "curves.png").stat().st_size > 10_000
 
 
 def test_a_projector_on_120_qubits_is_sampled():

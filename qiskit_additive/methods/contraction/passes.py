@@ -1,7 +1,7 @@
 """Contract a network along its tree, slice by slice, and prove the round-off.
 
 The pass up the tree gives the value. The pass down gives each node's *environment*: the derivative
-of the value by its table. docs/methods-contraction.md derives the bounds from those.
+of the value by its table. `docs/explanation/contraction.md` derives the bounds from those.
 """
 
 import dataclasses

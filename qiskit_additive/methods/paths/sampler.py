@@ -2,7 +2,7 @@
 
 Where a rotation splits the string, a sample either follows both branches or draws one. At a
 transfer it always draws.
-`docs/methods-qubits.md` derives the second moments.
+`docs/explanation/paths.md` derives the second moments.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 A term's *adjoint* is the derivative of the value by its coefficient: the expectation of its string
 at that moment of the circuit, so the true one lies in [−1, 1]. Its *doubt* bounds the adjoint's
-error. `docs/gradients-qubits.md` has the proofs.
+error. `docs/explanation/qubit-gradients.md` has the proofs.
 """
 
 import math

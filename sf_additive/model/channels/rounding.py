@@ -3,7 +3,8 @@
 There are two kinds of bound. An error moves the *state* by its size times the energy that the light
 has at that gate, and later gates cannot enlarge that. It moves the *moments* by its size times the
 norm of the later gates, which is at most the product of their norms, and at most the root of the
-largest variance at that gate times the largest at the end. `docs/methods-photonic.md` derives both.
+largest variance at that gate times the largest at the end. `docs/explanation/round-off.md` derives
+both.
 
 An energy is ⟨x² + p²⟩, summed over modes.
 """

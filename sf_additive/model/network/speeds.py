@@ -1,7 +1,7 @@
 """Proven bounds on how quickly each argument of a network moves the light.
 
 They come from the first four cumulants of the light at each gate, so they do not grow with the
-number of modes. `docs/methods-gradients.md` has the proofs.
+number of modes. `docs/explanation/photonic-gradients.md` has the proofs.
 """
 
 import functools

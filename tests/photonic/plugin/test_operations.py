@@ -30,7 +30,7 @@ PAIR = [(ops.Fock(1), [0]), (ops.Coherent(0.6), [1]), SPLITTER]
 
 
 def test_the_manual_lists_every_operation():
-    page = (Path(__file__).parents[3] / "docs" / "operations.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/reference/operations.md").read_text()
     listed = {
         name
         for row in re.findall(r"^\| (.*?) \|", page, re.M)
