@@ -34,6 +34,8 @@ AHEAD = 3
 LONGEST_SUM = 7
 # A product with a matrix of so few entries is not worth a call of BLAS.
 SMALL_MATRIX = 16
+# The Gram matrices of so few bits are always worth their time.
+SMALL_GRAM = 4
 # Where the index in a table begins, in a number that holds the one in its tile too.
 _SHIFT = INDEX_BITS - 1
 
@@ -345,3 +347,37 @@ def join(
             for square in squares[side]:
                 largest[side ^ is_swapped] = max(largest[side ^ is_swapped], square)
     return largest[0] ** 0.5, largest[1] ** 0.5, total[0] ** 0.5 * scale / (1 << mixed)
+
+
+@kernel()
+def spectral_gain(
+    table: np.ndarray, plan: tuple[np.ndarray, np.ndarray], scratch: np.ndarray
+) -> float:
+    """A bound on the spectral norms of the narrower child's matrices, from their Gram matrices.
+
+    It is exact for a unitary, whose Frobenius norm is not. It is infinite where a tile does not
+    hold whole matrices, or where they would be as much work as the join.
+    """
+    moves, groups = plan[0][1], plan[1]
+    short = 2 * int(groups[0, SIZE] > groups[2, SIZE])
+    long = 2 - short
+    is_whole = groups[0, TILED] + groups[2, TILED] == groups[0, SIZE] + groups[2, SIZE]
+    if not is_whole or not 0 < groups[short, SIZE] <= max(groups[1, SIZE] - 2, SMALL_GRAM):
+        return np.inf
+    rows, columns = 1 << groups[short, SIZE], 1 << groups[long, SIZE]
+    batch = 1 << groups[MIXED, SIZE] + groups[BATCH, TILED]
+    tile, places = scratch[: batch * rows * columns], _addresses(moves, groups, (short, long))
+    matrices, grams = tile.reshape(batch, rows, columns), np.empty((batch, rows, rows), tile.dtype)
+    adjoints, largest = np.empty((batch, columns, rows), tile.dtype), 0.0
+    for number in range(1 << groups[BATCH, SIZE] - groups[BATCH, TILED]):
+        _copy(table, _outer(moves, groups[BATCH], number), tile, places, 0.0)
+        _walsh(tile, groups[MIXED, SIZE])
+        for b, r, c in np.ndindex(batch, rows, columns):
+            adjoints[b, c, r] = matrices[b, r, c].conjugate()
+        _multiply(matrices, adjoints, grams)
+        for b, r in np.ndindex(batch, rows):
+            total = 0.0
+            for entry in grams[b, r]:
+                total += abs(entry.real) + abs(entry.imag)
+            largest = max(largest, total)
+    return float(largest**0.5)

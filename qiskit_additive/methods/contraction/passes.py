@@ -17,7 +17,7 @@ from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction.forms import Span, numbered, sums, transposed
-from qiskit_additive.methods.contraction.joins import Join, join
+from qiskit_additive.methods.contraction.joins import Join, join, spectral_gain
 from qiskit_additive.methods.contraction.network import ParityNetwork
 from qiskit_additive.methods.contraction.search import Layout, relations_of
 from qiskit_additive.methods.contraction.tree import bottom_up
@@ -99,8 +99,11 @@ class Slices:
     ) -> "Slices":
         return cls(plan, network.starts, network.exponent, network.tables(values), has_radii)
 
-    def run(self, options: Options, entries: int) -> Total:
-        """Add up the slices in order. As many run at once as fit so many entries of memory."""
+    def run(self, options: Options, entries: int, most_error: float) -> Total:
+        """Add up the slices in order. As many run at once as fit so many entries of memory.
+
+        Past `most_error` it stops, and the error is infinite.
+        """
         plan, values, error = self.plan, [], 0.0
         slopes, slope_errors = np.zeros(self.starts[-1], complex), np.zeros(self.starts[-1])
         each = (1 + self.has_radii) * (plan.starts[-1] + plan.spare) + plan.scratch + 1
@@ -114,7 +117,9 @@ class Slices:
                 found = run_tasks(Slices._slice, self, numbers, quiet, seconds=seconds)
                 for number, part in zip(numbers, found, strict=True):
                     values.append(part.value)
-                    error += part.error
+                    if not (error := error + part.error) <= most_error:
+                        found.close()
+                        return Total(0j, math.inf, slopes, slope_errors)
                     if self.has_radii:
                         places = plan.places(self.starts, number)
                         slopes[places] += np.repeat(part.slopes, plan.summands)
@@ -132,7 +137,8 @@ class Slices:
         except IndexError:
             memory = _Slice(self.plan, self.has_radii)
         places = self.plan.places(self.starts, number)
-        found = memory.contract(self.tables[0][places], self.tables[1][places], self.exponent)
+        with np.errstate(over="ignore", invalid="ignore"):  # The crude bounds may overflow.
+            found = memory.contract(self.tables[0][places], self.tables[1][places], self.exponent)
         self.idle.append(memory)
         return found
 
@@ -150,9 +156,11 @@ class _Slice:
         *self._tables, self._spare = np.split(self._memory, plan.starts[1:], axis=1)
         self._scratch = np.empty(plan.scratch, complex)
         # For each node: the norm of its table, the error that it adds, a crude bound on all its
-        # error and on what that does to its parent, and the power of two that it was scaled by.
-        numbers = np.ones((5, len(self._tables)))
-        self._norms, self._added, self._errors, self._carried, self._scales = numbers
+        # error, and the power of two that it was scaled by.
+        self._norms, self._added, self._errors, self._scales = np.ones((4, len(self._tables)))
+        # And the most that its parent multiplies its error by, and a crude bound on the error of
+        # its environment.
+        self._gains, self._outer_errors = np.zeros((2, len(self._tables)))
 
     def contract(self, entries: np.ndarray, errors: np.ndarray, exponent: int) -> Total:
         plan, root = self._plan, self._tables[-1]
@@ -170,10 +178,12 @@ class _Slice:
         root[:], norms = 1.0, np.append(np.zeros(len(self._tables) - 1), 1.0)
         rest = sum(self._down(step, norms) for step in reversed(plan.joins) if norms[step.nodes[2]])
         error = np.fmin(rest + self._added @ norms, radius)
-        with np.errstate(over="ignore", invalid="ignore"):
-            numbers = np.append(value, leaves[0]).view(float)
-            value, *slopes = np.ldexp(numbers, exponent).view(complex)
-            error, *radii = np.ldexp(np.append(error, leaves[-1].imag), exponent) + TINY**2
+        crude = np.repeat(
+            self._outer_errors[: plan.leaves], np.diff(plan.starts[: plan.leaves + 1])
+        )
+        bounds = np.append(error, np.fmin(crude, leaves[-1].imag))
+        value, *slopes = np.ldexp(np.append(value, leaves[0]).view(float), exponent).view(complex)
+        error, *radii = np.ldexp(bounds, exponent) + TINY**2
         kept = slice(None if self._has_radii else 0)
         return Total(value, float(error), np.array(slopes[kept]), np.array(radii[kept]))
 
@@ -186,11 +196,14 @@ class _Slice:
         gain_a, gain_b, norms[p] = self._join(step, (0, 1, 2), self._tables[p])
         least, most = sorted([(gain_a + TINY) * norms[b], (gain_b + TINY) * norms[a]])
         added = UNIT_ROUNDOFF * (mixed * most + (2 * mixed + step.roundings(2)) * least)
-        self._carried[a] = MARGIN * scale * (gain_b + TINY) * errors[a]
-        self._carried[b] = MARGIN * scale * (gain_a + TINY) * errors[b]
+        gain_b = min(
+            gain_b, spectral_gain(self._tables[b][0], (step.moves, step.groups), self._scratch)
+        )
+        self._gains[a], self._gains[b] = (MARGIN * scale * (g + TINY) for g in (gain_b, gain_a))
+        carried = self._gains[a] * errors[a] + self._gains[b] * errors[b]
         both = 2 ** (mixed / 2) * scale * errors[a] * errors[b]
         self._added[p] = scale * added + TINY
-        errors[p] = self._added[p] + self._carried[a] + self._carried[b] + both
+        errors[p] = self._added[p] + carried + both
         return exponent
 
     def _down(self, step: Join, found: np.ndarray) -> float:
@@ -199,15 +212,19 @@ class _Slice:
         Returns the error that the first order does not cover.
         """
         (a, b, p), norms, errors = step.nodes, self._norms, self._errors
-        spare, factor = self._spare[:, : self._tables[b].shape[1]], 2 ** (step.mixed / 2)
-        rest = factor * self._scales[p] * errors[a] * errors[b]
+        spare, outer = self._spare[:, : self._tables[b].shape[1]], self._outer_errors
+        factor = 2 ** (step.mixed / 2) * self._scales[p]
+        rest = factor * errors[a] * errors[b]
         for leg, child, other, table in (1, b, a, spare), (0, a, b, self._tables[a]):
-            if not self._has_radii and self._carried[child] <= SETTLED * self._added[p]:
-                rest += self._carried[child]
+            carried = self._gains[child] * errors[child]
+            if not self._has_radii and carried <= SETTLED * self._added[p]:
+                rest += carried
                 continue
             found[child] = self._join(step, (2, 1 - leg, leg), table)[2] + TINY
-            slip = UNIT_ROUNDOFF * (3 * step.mixed + step.roundings(leg))
-            rest += factor * self._scales[p] * slip * norms[other] * errors[child]
+            slip = factor * UNIT_ROUNDOFF * (3 * step.mixed + step.roundings(leg)) * norms[other]
+            rest += slip * errors[child]
+            outer[child] = self._gains[child] * outer[p] + slip * found[p]
+            outer[child] += factor * errors[other] * (found[p] + outer[p])
         if found[b]:
             self._tables[b][:] = spare
         return float(found[p] * rest)

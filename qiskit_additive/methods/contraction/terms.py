@@ -16,7 +16,7 @@ from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction.factors import Terms, Walk
 from qiskit_additive.methods.contraction.network import ParityNetwork
-from qiskit_additive.methods.contraction.passes import Itinerary, Slices, Total
+from qiskit_additive.methods.contraction.passes import TINY, Itinerary, Slices, Total
 from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHARE, Search
 from qiskit_additive.methods.contraction.steps import CircuitSteps, Pauli
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH
@@ -29,6 +29,8 @@ SHARED_QUBITS = 4
 SLICE_SHARE = 4
 # A bound above this share of the observable's norm is sought once more, entry by entry.
 LOOSE = 2.0**-24
+# One above this share is no answer.
+USELESS = 1e-6
 # The most time is that of so many steps for each of `max_samples`.
 STEPS_PER_SAMPLE = 300
 # The seconds of search after which a tree beyond the budget is the verdict.
@@ -133,9 +135,10 @@ class NetworkSum:
         """With its error."""
         totals = []
         for number in range(len(self._groups)):
-            totals.append(self._contract(number, point, options, False))
-            if not totals[-1].error <= LOOSE * self._norm:
-                totals[-1] = self._contract(number, point, options, True)
+            total = self._contract(number, point, options, False)
+            is_loose = math.isinf(total.error)
+            totals.append(self._contract(number, point, options, True) if is_loose else total)
+            self._check(totals[-1].error, options)
         return _sum_of(totals)
 
     def pullback(self, point: int, options: Options) -> Total:
@@ -147,11 +150,20 @@ class NetworkSum:
             found = self._network(number).pullback(values, total.slopes, total.slope_errors)
             slopes += found[0]
             errors += found[1] + UNIT_ROUNDOFF * np.abs(slopes)
+            self._check(np.append(errors, total.error).max(), options)
         return Total(*_sum_of(totals), self._steps.signs * slopes, errors)
 
     @functools.cached_property
     def _uses(self) -> collections.Counter[Search]:
         return collections.Counter(map(self._search, range(len(self._groups))))
+
+    def _most_error(self, options: Options) -> float:
+        """An exact value is asked for without a limit, and still has to be worth the name."""
+        return max(USELESS * self._norm + TINY, options.epsilon)
+
+    def _check(self, error: float, options: Options) -> None:
+        if not error <= self._most_error(options):
+            raise Declined("The circuit is too deep for a useful bound on the round-off.", True)
 
     def _network(self, number: int) -> ParityNetwork:
         if number not in self._networks:
@@ -182,9 +194,9 @@ class NetworkSum:
         network, search = self._network(number), self._search(number)
         last = search.last_round(self._points * self._uses[search])
         plan = _plan(search, last, self._slicings(search, last, options))
-        return Slices.of(plan, network, self._values(point), has_radii).run(
-            options, _entries(options)
-        )
+        slices = Slices.of(plan, network, self._values(point), has_radii)
+        most = self._most_error(options) if has_radii else LOOSE * self._norm + TINY
+        return slices.run(options, _entries(options), most)
 
 
 @functools.lru_cache(maxsize=KEPT_SEARCHES)
@@ -204,8 +216,4 @@ def _entries(options: Options) -> int:
 def _sum_of(totals: list[Total]) -> tuple[complex, float]:
     values = [total.value for total in totals]
     value = complex(math.fsum(v.real for v in values), math.fsum(v.imag for v in values))
-    if not math.isfinite(
-        (error := sum(t.error for t in totals)) + sum(t.slope_errors.sum() for t in totals)
-    ):
-        raise Declined("Its rounding is beyond any bound.", over_budget=True)
-    return value, error + 2 * UNIT_ROUNDOFF * abs(value)
+    return value, math.fsum(total.error for total in totals) + 2 * UNIT_ROUNDOFF * abs(value)

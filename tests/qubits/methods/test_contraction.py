@@ -11,6 +11,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from additive_core.options import Options
+from additive_core.routes import Declined
 from benchmarks.qubit_workloads import kicked_ising, qaoa, square_ising
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
 from qiskit_additive.methods.contraction import joins, passes, search, terms
@@ -40,9 +41,9 @@ def layout(request, monkeypatch):
     """Small circuits get the slices and the tiles of large ones. Gives the plans that were run."""
     plans = []
 
-    def recorded(self, options, entries, run=passes.Slices.run):
+    def recorded(self, *arguments, run=passes.Slices.run):
         plans.append(self.plan)
-        return run(self, options, entries)
+        return run(self, *arguments)
 
     def slicings(self, number, entries):
         return next(n for n in range(4) if n == 3 or not self.layout(number, n).width)
@@ -176,7 +177,7 @@ def test_round_off_against_exact_arithmetic(layout, has_radii):
     assert 0 < abs(mpmath.mpc(value) - expected) <= error < 1e-10
 
 
-@pytest.mark.parametrize("depth", [3, 7])
+@pytest.mark.parametrize("depth", [3, 12])
 def test_the_bounds_hold_where_rounding_is_coarse(monkeypatch, depth):
     """In single precision, the terms of second order are as large as those of the first."""
     circuit = detuned_echo(4, depth, 1e-3)
@@ -192,12 +193,20 @@ def test_the_bounds_hold_where_rounding_is_coarse(monkeypatch, depth):
 
     monkeypatch.setattr(passes, "join", rounded)
     monkeypatch.setattr(passes, "UNIT_ROUNDOFF", 2.0**-24)
-    monkeypatch.setattr(terms, "LOOSE", np.inf)
+    monkeypatch.setattr(terms, "LOOSE", np.inf), monkeypatch.setattr(terms, "USELESS", np.inf)
     value, error = networks.value(0, Options())
     assert 100 * fine.error < abs(value - chance_of_one(4, depth, 1e-3)) <= error
     coarse = networks.pullback(0, Options())
     assert abs(coarse.value - fine.value) <= coarse.error <= error
     assert np.all(np.abs(coarse.slopes - fine.slopes) <= coarse.slope_errors)
+
+
+def test_a_deep_circuit_keeps_its_bound_and_a_loose_one_is_declined(monkeypatch):
+    circuit, observable = brickwork(4, 50, 1.0), z_on(1, 4)
+    assert_within_bound(contracted(circuit, observable), exact_value(circuit, observable))
+    monkeypatch.setattr(terms, "LOOSE", 1e-15), monkeypatch.setattr(terms, "USELESS", 1e-15)
+    with pytest.raises(Declined, match="too deep"):
+        networks_of(circuit, SparseObservable(observable)).value(0, Options(0.0))
 
 
 def test_gradients_against_differences(layout):
