@@ -95,25 +95,25 @@ def refusal_row():
     return limit_row("`echo(200)`, whose terms grow slowly: an answer or a refusal", seconds, 5.0)
 
 
+def deep(qubits, layers):
+    """Too entangled for any route but the state vector."""
+    circuit = efficient_su2(qubits, reps=layers, entanglement="circular")
+    angles = np.random.default_rng(1).uniform(-3, 3, circuit.num_parameters)
+    return circuit, library_circuits.magnetisation(qubits), angles
+
+
 def rows():
-    deep = efficient_su2(21, reps=6, entanglement="full")
-    angles = np.random.default_rng(1).uniform(-3, 3, deep.num_parameters)
-    on_deep = deep, library_circuits.magnetisation(21), angles
+    sampled = {"method": "sample"}
     projector = workloads.tilted_network(120)[0], SparseObservable("0" * 120)
-    ansatz, energy, (small,) = workloads.su2_sweep(1, 8)
-    yield route_row(on_deep, default_precision=0)
-    yield route_row(on_deep, gradient=True, default_precision=0)
-    yield route_row(projector, default_precision=1e-3)
-    yield route_row(
-        (workloads.ising_steps(library_circuits.chain(9), 3, 0.2, 0.1), SparseObservable("0" * 9)),
-        method="sample",
-        default_precision=0.01,
-    )
-    yield route_row(workloads.ising_2d(), default_precision=0.02, method="sample")
-    yield route_row(
-        (ansatz, energy, small / 10), gradient=True, method="sample", default_precision=0.02
-    )
-    yield route_row(workloads.kicked_ising(0.6, 8), max_samples=10**6, default_precision=1e-3)
+    branching = workloads.ising_steps(library_circuits.chain(12), 3, 0.05, 0.03)
+    ansatz, energy, (angles,) = workloads.su2_sweep(1, 8)
+    yield route_row(deep(20, 40), default_precision=0)
+    yield route_row(deep(18, 40), gradient=True, default_precision=0)
+    yield route_row(projector, default_precision=3e-3)
+    yield route_row((branching, SparseObservable("0" * 12)), default_precision=0.01, **sampled)
+    yield route_row(workloads.ising_2d(), default_precision=0.04, **sampled)
+    yield route_row((ansatz, energy, angles / 10), True, default_precision=1e-3, **sampled)
+    yield route_row(workloads.kicked_ising(0.6, 9), default_precision=0)
     yield counted_row()
     yield terms_row()
     yield refusal_row()
