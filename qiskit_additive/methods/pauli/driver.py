@@ -19,7 +19,7 @@ FIRST_TERMS = 2**9
 # A kernel cannot be interrupted, so each call lasts some hundredths of a second.
 WORK_PER_CALL = 2**23
 # The time of one step on one term.
-SECONDS_PER_WORK = costs.seconds(steps=8)
+SECONDS_PER_WORK = costs.seconds(steps=6)
 # The tallies are sums of positive numbers in double precision.
 TALLY_MARGIN = 1 + 1e-6
 
