@@ -362,7 +362,7 @@ class QuickStage:
                 self._turns[:0] = [] if turn.is_reduced else [turn]
                 is_plain = (pub.frame.operations.channels == ROTATION).all()
                 if is_plain and result.method == Propagation.name and turn in TURNS[:3]:
-                    self._shared_seconds = turn.seconds
+                    self._shared_seconds = 4 * turn.seconds  # Other points have other terms.
 
     def __getstate__(self) -> dict[str, object]:
         """A worker needs no executor."""

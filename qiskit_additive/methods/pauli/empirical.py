@@ -18,6 +18,8 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Offer, Randomized, Stage
+from qiskit_additive.methods.pauli.driver import WORK_PER_CALL, Propagator
+from qiskit_additive.methods.pauli.kernels import PEAK, WORK
 from qiskit_additive.methods.pauli.roulette import (
     FEWEST_TERMS,
     REFINEMENT,
@@ -33,6 +35,8 @@ NAME = "empirical roulette"
 FEWEST_RUNS = 32
 # The counted time of all runs together, where `max_seconds` sets none.
 DEFAULT_SECONDS = 60.0
+# A run is thinned at this multiple of its pilot's terms.
+THINNED_PEAK = 16
 
 
 class EmpiricalRoulette(Method[ReducedExpectation]):
@@ -51,6 +55,31 @@ class EmpiricalRoulette(Method[ReducedExpectation]):
             raise Declined("The budget pays for too few runs to tell their spread.")
         run = functools.partial(_estimated, pilot, terms)
         yield Randomized(NAME, runs * pilot.seconds, runs * pilot.peak, run)
+
+
+class Thinning(Propagator):
+    """A run that never outgrows its memory, though the sizes of runs have a heavy tail.
+
+    Where it would, its threshold doubles and all its terms play roulette, which adds no bias.
+    """
+
+    def _next_step(self, most_work: float) -> int:
+        space, tally, most = self._space, self._tally, self._most_terms
+        if space.count > space.most_terms:
+            self._space = space = space.grown(min(4 * space.count, most))
+        end, pause = len(self._run.program.steps), tally[WORK] + WORK_PER_CALL
+        step = space.advance(self._step, end, max(space.most_terms, space.count), pause, tally)
+        threshold, rng = space.run.threshold, np.random.default_rng([self._run.seed, step])
+        while space.count > most:
+            threshold, values = 2 * threshold, space.coefficients[: space.count]
+            kept = np.flatnonzero(rng.random(space.count) * threshold < np.abs(values))
+            sizes = np.maximum(np.abs(values[kept]), threshold)
+            space.load(space.words[:, kept], np.copysign(sizes, values[kept]))
+        if threshold > space.run.threshold:
+            space.run = dataclasses.replace(space.run, threshold=threshold)
+            self._space = space.grown(most)
+        tally[PEAK] = min(tally[PEAK], most)
+        return step
 
 
 def _affordable_runs(pilot: Pilot, options: Options) -> int:
@@ -102,6 +131,8 @@ def _drawn(
     pilot: Pilot, most_terms: int, runs: int, options: Options
 ) -> tuple[np.ndarray, float, int]:
     """The values of so many runs, the most rounding in any, and the samples that they count as."""
+    pilot = dataclasses.replace(pilot, start=Thinning)
+    most_terms = int(min(most_terms, max(THINNED_PEAK * pilot.peak, FEWEST_TERMS)))
     with contextlib.closing(outcomes_of(pilot, most_terms, options, runs)) as outcomes:
         found = np.array([(each.value, each.rounding, max(each.peak, 1)) for each in outcomes])
     return found[:, 0], float(found[:, 1].max()), int(found[:, 2].sum())

@@ -1,12 +1,15 @@
 """`certify=False`: an error from the spread of the runs, where no proof is affordable."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 from benchmarks import qubit_workloads as workloads
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
-from qiskit_additive.methods.pauli.empirical import NAME, error_of
-from tests.qubits.oracles import brickwork, exact_value, run, z_on
+from qiskit_additive.methods.pauli.empirical import NAME, Thinning, error_of
+from qiskit_additive.methods.pauli.workspace import Run
+from tests.qubits.oracles import brickwork, exact_value, propagate, query_of, run, z_on
 
 PUB = brickwork(14, 12, 0.24), z_on(7, 14)
 BUDGET = {"max_terms": 1000, "max_samples": 10**5, "seed": 1, "default_precision": 1e-3}
@@ -44,3 +47,12 @@ def test_a_few_runs_that_carry_the_variance_widen_the_error():
     assert error_of(even, 0.0, 0.01) == pytest.approx(2.59 / 20, rel=0.01)
     assert error_of(lopsided, 0.0, 0.01) > 1.7 * error_of(even, 0.0, 0.01)
     assert error_of(np.zeros(100), 0.1, 0.01) == pytest.approx(0.001 * np.log(200))
+
+
+def test_a_run_that_is_thinned_keeps_to_its_memory_and_has_no_bias():
+    pub = brickwork(6, 8, 0.3), z_on(3, 6)
+    start, expected = Run.of(query_of(*pub), 1e-4), exact_value(*pub)
+    runs = [dataclasses.replace(start, seed=seed) for seed in range(1, 401)]
+    values = np.array([Thinning(each, 100).advance().value for each in runs])
+    assert propagate(runs[0], 10**4).peak > 300
+    assert abs(values.mean() - expected) <= 4 * values.std() / 20 < abs(expected) / 10
