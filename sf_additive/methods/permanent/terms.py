@@ -228,15 +228,31 @@ def _count_terms(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The terms, (Φ − 1)Rx, and what `_multiply_factors` leaves in its `y` and `lone`."""
     forward, kinds, back, shares = maps
-    light = forward @ x[:-1]
+    light = _times(forward, x[:-1])
     turn(light, parts, kinds)
-    y, lone = back @ light, np.empty((2, len(shares), x.shape[1]))
+    y, lone = _times(back, light), np.empty((2, len(shares), x.shape[1]))
     for part in range(2 if shares.size else 0):
         np.dot(shares, parts[part], lone[part])
     product = np.zeros((6, x.shape[1]))
     product[0] = 1.0
     _multiply_factors(factors, x, 1.0, y, lone, with_slopes, product)
     return evaluate(product, 0j), light, y, lone
+
+
+@kernel()
+def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b. For the light of one or two modes, BLAS takes two to three times as long as a loop."""
+    if not 0 < min(a.shape) <= 4:
+        return np.asarray(a @ b)
+    out, last = np.empty((len(a), b.shape[1])), len(b) - 1
+    for j in range(0, len(b), 4):
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        for row in range(len(a)):
+            p, q, r, s = a[row, j], a[row, k] * (k > j), a[row, m] * (m > k), a[row, n] * (n > m)
+            for i in range(b.shape[1]):
+                before = out[row, i] if j else 0.0
+                out[row, i] = before + p * b[j, i] + q * b[k, i] + r * b[m, i] + s * b[n, i]
+    return out
 
 
 @lean_kernel
