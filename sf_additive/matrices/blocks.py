@@ -16,7 +16,7 @@ from additive_core.results import Value
 from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
 from additive_core.running.threads import serial_blas
 from sf_additive.matrices import balancing, frontier, nesting, ordering
-from sf_additive.matrices.matchings import Array, Hafnian, Matchings, Permanent
+from sf_additive.matrices.matchings import Hafnian, Matchings, Permanent
 from sf_additive.matrices.scaled import Scaled
 from sf_additive.matrices.torus import Graph, TorusSampler
 from sf_additive.methods.gaussian import walrus
@@ -86,15 +86,12 @@ class MatrixBlock:
         if not isinstance(block, Permanent):
             name, seconds = "walrus", walrus.seconds(block.order)
             if block.order <= _MOST_WITHOUT_WALRUS:
-                name, seconds = (
-                    "frontier",
-                    _QUICK_FRONTIER + costs.seconds(steps=50 * 2**block.order),
-                )
+                name = "frontier"
+                seconds = _QUICK_FRONTIER + costs.seconds(steps=50 * 2**block.order)
             sums.append(ExactSum(name, seconds, self._dense_sum, True))
         else:
-            seconds = min(
-                glynn.seconds(block.rows, block.cols), glynn.seconds(block.cols, block.rows)
-            )
+            sides = block.rows, block.cols
+            seconds = min(glynn.seconds(*sides), glynn.seconds(*sides[::-1]))
             if block.is_nonnegative and not block.has_repeats and block.order <= _MOST_SIGNS:
                 # Real terms take less arithmetic.
                 sums.append(ExactSum("glynn", 0.6 * seconds, functools.partial(_by_signs, block)))
@@ -154,14 +151,12 @@ def _as_transition(block: Permanent) -> tuple[Transition, float]:
     matrix, log_factor = balancing.for_permanent(matrix, rows, cols)
     shrink = log_norm(rows) - log_norm(cols)
     nothing = np.zeros(len(rows), complex), np.zeros(len(cols), complex)
-    transition = Transition(_fock(cols), _fock(rows), matrix, *nothing, complex(shrink))
+    ket, bra = (
+        ProductState(tuple(map(Fock, n.tolist())), tuple(np.ndindex(n.size))) for n in (cols, rows)
+    )
+    transition = Transition(ket, bra, matrix, *nothing, complex(shrink))
     log_factorials = sum(math.lgamma(n + 1) for n in (*rows.tolist(), *cols.tolist())) / 2
     return transition, log_factor + log_factorials - shrink
-
-
-def _fock(counts: Array) -> ProductState:
-    slots = tuple((slot,) for slot in range(len(counts)))
-    return ProductState(tuple(map(Fock, counts.tolist())), slots)
 
 
 def _by_signs(block: Permanent, options: Options) -> Scaled:

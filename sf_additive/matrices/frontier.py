@@ -58,17 +58,10 @@ class _Frontier:
             slices = self._without(c)
             lengths = [int(counts[d]) + 1 for d in self._axes]
             strides = [math.prod(lengths[self._axes.index(d) + 1 :]) for d in later]
-            edges, shift = self._unit(
-                np.append(weights.data[span][is_later], self._classes.inner[c])
-            )
+            edges = np.append(weights.data[span][is_later], self._classes.inner[c])
+            axes = np.array(strides, np.int64), counts[later]
             self._state, exponent = _eliminate(
-                slices,
-                counts[c],
-                edges,
-                shift,
-                np.array(strides, np.int64),
-                counts[later],
-                self._floor,
+                slices, counts[c], *self._unit(edges), *axes, self._floor
             )
             self._exponent += exponent
             done[c] = True

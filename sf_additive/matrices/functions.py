@@ -21,7 +21,7 @@ from additive_core.results import (
 )
 from additive_core.running.calls import answered
 from sf_additive.matrices.balancing import log_hafnian_change
-from sf_additive.matrices.matchings import MAX_ORDER, Array, Hafnian, Matchings, Permanent
+from sf_additive.matrices.matchings import MAX_ORDER, Array, Hafnian, Permanent
 from sf_additive.matrices.product import evaluate
 from sf_additive.model.states.fock import MAX_PHOTONS
 
@@ -66,7 +66,8 @@ def permanent(
     if order > MAX_PHOTONS:
         raise UnsupportedError(f"rows sum to {order:,} and the limit is {MAX_PHOTONS:,}.")
     used = Permanent(matrix[np.ix_(down > 0, across > 0)], down[down > 0], across[across > 0])
-    return _of_kind(_evaluated(used, is_complex, own), is_complex)
+    result = answered(lambda: evaluate(used, is_complex, own), own)
+    return as_complex(result) if is_complex else as_real(result)
 
 
 def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | ComplexEstimate:
@@ -133,10 +134,10 @@ def _hafnian(A: ArrayLike, has_loops: bool, options: Options) -> RealEstimate | 
         raise ValueError("A must be symmetric: A[i, j] == A[j, i], with no conjugate.")
     matrix = np.where(given == given.T, given, given / 2 + given.T / 2)
     graph = Hafnian(matrix, matrix.diagonal() * has_loops)
-    result = _evaluated(graph, is_complex, options)
+    result = answered(lambda: evaluate(graph, is_complex, options), options)
     if moves.any():
         result = derived(result, bound_of(result) + _asymmetry(graph, moves, result), result)
-    return _of_kind(result, is_complex)
+    return as_complex(result) if is_complex else as_real(result)
 
 
 def _asymmetry(graph: Hafnian, moves: Array, result: Estimate) -> ErrorBound:
@@ -146,14 +147,6 @@ def _asymmetry(graph: Hafnian, moves: Array, result: Estimate) -> ErrorBound:
         growth = math.expm1(graph.order / 2 * (moves[moved] / graph.edges.real[moved]).max())
         return ErrorBound(round_off=growth * (abs(complex(result)) + result.error))
     return ErrorBound(round_off=math.exp(log_hafnian_change(graph.edges, graph.loops, moves)))
-
-
-def _evaluated(matchings: Matchings, is_complex: bool, options: Options) -> Estimate:
-    return answered(lambda: evaluate(matchings, is_complex, options), options)
-
-
-def _of_kind(result: Estimate, is_complex: bool) -> RealEstimate | ComplexEstimate:
-    return as_complex(result) if is_complex else as_real(result)
 
 
 def _read(A: ArrayLike) -> tuple[Array, bool]:

@@ -62,15 +62,6 @@ class Permanent:
             blocks.append(Permanent(self.matrix[np.ix_(i, j)], self.rows[i], self.cols[j]))
         return blocks
 
-    def joined(self, blocks: Sequence["Matchings"]) -> "Permanent":
-        """Some of `blocks()` as one matrix."""
-        parts = [block for block in blocks if isinstance(block, Permanent)]
-        return Permanent(
-            block_diag(*(part.matrix for part in parts)),
-            np.concatenate([part.rows for part in parts]),
-            np.concatenate([part.cols for part in parts]),
-        )
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Hafnian:
@@ -115,16 +106,18 @@ class Hafnian:
             blocks += factors
         return blocks
 
-    def joined(self, blocks: Sequence["Matchings"]) -> "Hafnian":
-        """Some of `blocks()` as one matrix."""
-        graphs = [block if isinstance(block, Hafnian) else _bipartite(block) for block in blocks]
-        return Hafnian(
-            block_diag(*(graph.matrix for graph in graphs)),
-            np.concatenate([graph.loops for graph in graphs]),
-        )
-
 
 Matchings = Permanent | Hafnian
+
+
+def joined(blocks: Sequence[Matchings]) -> Matchings:
+    """Independent blocks as one matrix."""
+    if len(parts := [block for block in blocks if isinstance(block, Permanent)]) < len(blocks):
+        graphs = [block if isinstance(block, Hafnian) else _bipartite(block) for block in blocks]
+        loops = np.concatenate([graph.loops for graph in graphs])
+        return Hafnian(block_diag(*(graph.matrix for graph in graphs)), loops)
+    rows, cols = np.concatenate([p.rows for p in parts]), np.concatenate([p.cols for p in parts])
+    return Permanent(block_diag(*(part.matrix for part in parts)), rows, cols)
 
 
 def _bipartite(block: Permanent) -> Hafnian:

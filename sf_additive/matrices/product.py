@@ -12,7 +12,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, estimate, exact
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.matrices.blocks import CHOOSER, MatrixBlock
-from sf_additive.matrices.matchings import Matchings
+from sf_additive.matrices.matchings import Matchings, joined
 from sf_additive.matrices.relative import RelativeRun
 from sf_additive.matrices.scaled import Scaled
 from sf_additive.queries.limits import budget_seconds
@@ -40,7 +40,7 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
     if len(blocks) == 1:
         factors = [_to_value(blocks[0], options, 1) or _to_scale(blocks[0], options)]
     elif not (factors := _of_blocks(matchings, blocks, options)):
-        factors = [_to_scale(MatrixBlock(matchings.joined(parts), is_complex), options)]
+        factors = [_to_scale(MatrixBlock(joined(parts), is_complex), options)]
     product = functools.reduce(operator.mul, (factor.value for factor in factors))
     try:
         product = product.in_units_of(0)
@@ -76,28 +76,19 @@ def _of_blocks(whole: Matchings, blocks: list[MatrixBlock], options: Options) ->
     count, delta = len(sampled) * (1 + (sampled != left)), options.delta
     epsilon, samples = unspent / max(count, 1), options.max_samples
     for index, block in enumerate(sampled if options.method != "exact" else []):
-        share = options.part(
-            index + 1,
-            epsilon=epsilon,
-            delta=options.delta / count,
-            max_samples=options.max_samples // count,
-        )
+        own = options.part(index + 1, epsilon=epsilon, delta=options.delta / count)
+        share = dataclasses.replace(own, max_samples=options.max_samples // count)
         if factor := _to_value(block, share, count):
             found[block] = factor
-            unspent, delta, samples = (
-                unspent - epsilon,
-                delta - share.delta,
-                samples - share.max_samples,
-            )
+            unspent, delta = unspent - epsilon, delta - share.delta
+            samples -= share.max_samples
     if not found:
         return []
     if rest := [block for block in blocks if block not in found]:
-        joined = MatrixBlock(
-            whole.joined([block.matchings for block in rest]), blocks[0].is_complex
-        )
+        last = MatrixBlock(joined([block.matchings for block in rest]), rest[0].is_complex)
         share = options.part(0, epsilon=unspent, delta=delta, max_samples=samples)
         try:
-            found[joined] = _to_scale(joined if len(rest) > 1 else rest[0], share)
+            found[last] = _to_scale(last if len(rest) > 1 else rest[0], share)
         except BudgetExceededError:
             return []
     return list(found.values())

@@ -30,6 +30,7 @@ class RelativeRun:
     """The mean of nested samples in [0, 1], by a run that stops at a relative error.
 
     Attributes:
+        sampler: Its bias includes the rounding of the sums within and over the chunks.
         pilot: A few samples that forecast the run. They tune it, and no proof rests on them.
         most: After so many samples it stops at any error that is within epsilon of the scale.
     """
@@ -49,7 +50,9 @@ class RelativeRun:
         least = max(8 * bounds.Confidence(options.delta).log_odds, 4 * _LEAST_PILOT)
         if not block.matchings.is_nonnegative or most < least or block.matchings.order > MAX_ORDER:
             return None
-        run = cls(block, nesting.NestedSampler(block.matchings), options, np.empty(0), most)
+        sums = ErrorBound(round_off=(LARGEST_CHUNK + MOST_CHUNKS) * UNIT_ROUNDOFF)
+        sampler = nesting.NestedSampler(block.matchings).with_bias(sums)
+        run = cls(block, sampler, options, np.empty(0), most)
         longest = int(min(max(_PILOT_SECONDS / each, _LEAST_PILOT), _LARGEST_PILOT, most / 2))
         rng = child_stream(child_seed(options.seed_sequence(), 0), 0)
         # The pilot doubles until it holds a quarter of the samples that it forecasts.
@@ -82,7 +85,7 @@ class RelativeRun:
         with chunk_sums(job, options, lambda: samples) as results:
             for count, _, plain, sums in results:
                 running.add(count, plain, sums)
-                drawn, error = drawn + count, ErrorBound(sampling=running.error) + self._bias
+                drawn, error = drawn + count, ErrorBound(sampling=running.error) + sampler.bias
                 is_relative = error.total <= epsilon * (np.asarray(running.mean) - error.total)
                 if is_relative or (drawn + size > self.most and self._may_settle(error.total)):
                     drawn += self.pilot.size
@@ -93,30 +96,21 @@ class RelativeRun:
         )
 
     @property
-    def _bias(self) -> ErrorBound:
-        """The sampler's own, and the rounding of the sums within and over the chunks."""
-        return self.sampler.bias + ErrorBound(
-            round_off=(LARGEST_CHUNK + MOST_CHUNKS) * UNIT_ROUNDOFF
-        )
-
-    @property
     def _target(self) -> float:
         return self.options.epsilon / (1 + self.options.epsilon) * float(self.pilot.mean())
 
     @property
     def _needed(self) -> float:
         """About as many samples as the relative error takes."""
-        noise, odds = (
-            self._target - self._bias.total,
-            bounds.Confidence(self.options.delta).log_odds,
-        )
+        noise = self._target - self.sampler.bias.total
+        odds = bounds.Confidence(self.options.delta).log_odds
         return 2 * odds * (float(self.pilot.var()) / noise + 1) / noise if noise > 0 else math.inf
 
     @property
     def _last_error(self) -> float:
         """About the error after `most` samples."""
         odds = bounds.Confidence(self.options.delta).log_odds / self.most
-        return odds + math.sqrt(odds**2 + 2 * odds * self.pilot.var()) + self._bias.total
+        return odds + math.sqrt(odds**2 + 2 * odds * self.pilot.var()) + self.sampler.bias.total
 
     def _may_settle(self, error: float) -> bool:
         log_error = math.log(error / self.options.epsilon) + self.sampler.log_bound

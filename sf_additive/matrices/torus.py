@@ -4,7 +4,6 @@ With z uniform on the torus, q = zᵀBz/2 and l = d·z, the part of degree M of 
 ∏ z̄ᵢ, has the loop hafnian of B with loops d as its mean. The diagonal of B is free.
 """
 
-import dataclasses
 import functools
 import math
 
@@ -15,6 +14,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.sampling.samplers import Sampler
+from sf_additive.matrices.matchings import Hafnian
 from sf_additive.model.draws import batches
 from sf_additive.model.kernels.products import (
     RESCALE_EVERY,
@@ -27,16 +27,8 @@ from sf_additive.model.kernels.products import (
 from sf_additive.model.states.fock import place_on_circles
 
 
-@dataclasses.dataclass(frozen=True)
-class Graph:
-    """The symmetric matrix B and the loops d, with proven bounds on the samples, as logarithms."""
-
-    matrix: np.ndarray
-    loops: np.ndarray
-
-    @property
-    def order(self) -> int:
-        return len(self.loops)
+class Graph(Hafnian):
+    """B with its diagonal chosen, and proven bounds on the samples, as logarithms."""
 
     @functools.cached_property
     def log_scale(self) -> float:

@@ -1,4 +1,4 @@
-"""Expectation values, amplitudes and samples of a simulated state, each with its error."""
+"""Expectation values and amplitudes of a simulated state, each with its error."""
 
 import dataclasses
 import math
@@ -237,16 +237,3 @@ def overlap(
 
 def _in_norm(state: SimulatedState) -> ErrorBound:
     return ErrorBound.sum(block.accuracy.in_norm for block in state.blocks)
-
-
-def outcomes(
-    state: SimulatedState, modes: Sequence[int]
-) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
-    """For each independent group of `modes`: its modes, their counts by column, and the chances."""
-    groups = []
-    for block in state.holding(modes):
-        own = [mode for mode in modes if mode in block.modes]
-        axes, chances = [block.modes.index(mode) for mode in own], block.populations()
-        _, first, index = np.unique(ranks(block.basis.counts, axes)[0], True, True)
-        groups.append((own, block.basis.counts[:, first][axes], np.bincount(index, chances)))
-    return groups

@@ -126,7 +126,8 @@ def sample_counts(
     if not error.total <= options.epsilon:
         raise Declined(f"Its numerical error is {error.total:.1e}.", True)
     columns: dict[int, np.ndarray] = {}
-    for modes, counts, chances in readout.outcomes(state, light.modes):
+    for block in state.holding(light.modes):
+        chances = block.populations()
         drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
-        columns.update(zip(modes, counts[:, drawn], strict=True))
+        columns.update(zip(block.modes, block.basis.counts[:, drawn], strict=True))
     return np.array([columns[mode] for mode in light.modes], np.int64).T
