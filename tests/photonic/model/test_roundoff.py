@@ -215,7 +215,8 @@ def test_an_expression_of_parameters_is_rounded_once():
     prog.append(ops.Rgate(1e6 * math.pi * (a - b)), [0])
     for i in range(5):
         state = sf.Engine("additive").run(prog, args={"a": 1e10 + i / 8, "b": 1e10}).state
-        assert_exact(state.amplitude([1]), cmath.exp(1e6j * math.pi * (i / 8)), 0)
+        # Dividing by 8 is exact, and multiplying the angle by i would round it.
+        assert_exact(state.amplitude([1]), cmath.exp(1e6j * math.pi / 8) ** i, 0)
 
 
 @pytest.mark.parametrize("seen", [0.3, 3e3])
