@@ -88,15 +88,15 @@ class Circuit:
     @functools.cached_property
     def islands(self) -> Sequence[int]:
         """Modes with different numbers here never met, so they are independent."""
-        if self.is_linear:
-            return self.model.islands
-        from scipy.cluster.hierarchy import DisjointSet  # It is slow to import.
-
-        groups = DisjointSet(range(self.modes))
-        for first, *others in map(modes_of, self._acting):
-            for other in others:
-                groups.merge(first, other)
-        return [groups[mode] for mode in range(self.modes)]
+        groups = [[mode] for mode in range(self.modes)]
+        for modes in map(modes_of, self._acting):
+            for other in modes[1:]:
+                if groups[other] is not groups[modes[0]]:
+                    smaller, larger = sorted((groups[other], groups[modes[0]]), key=len)
+                    larger += smaller
+                    for mode in smaller:
+                        groups[mode] = larger
+        return [group[0] for group in groups]
 
     @functools.cached_property
     def cubic_modes(self) -> set[int]:

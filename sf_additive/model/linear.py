@@ -30,7 +30,6 @@ class Model:
         last_gates: For a mode with a non-Gaussian gate after its last mixing gate: that gate and
             those after it.
         counted_only: The modes behind a cross-Kerr gate, with its label.
-        islands: Modes with different numbers here never met, so they are independent.
         input_errors: What rounding did to the squeezing, the displacement and the phase of inputs.
         input_impurity: The part of `impurity` that comes from Gaussian preparations.
     """
@@ -41,7 +40,6 @@ class Model:
     phase: float
     last_gates: Mapping[int, Sequence[gates.OneModeGate]]
     counted_only: Mapping[int, str]
-    islands: Sequence[int]
     input_errors: InputErrors
     input_impurity: float
 

@@ -63,7 +63,6 @@ class _Stages:
         self._impurity = 0.0
         self._last: dict[int, list[gates.OneModeGate]] = {}
         self._counted: dict[int, str] = {}
-        self._parents = list(range(modes))
 
     def add(self, gate: gates.Gate) -> None:
         if isinstance(gate, gates.OneModeGate):
@@ -87,7 +86,6 @@ class _Stages:
             for mode in gate.modes:
                 self._enter(mode)
                 self._counted.setdefault(mode, gate.label)
-            self._join(gate.modes)
         elif isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.modes)):
             self._channel.wear.mended += gate.error  # It may stand for a whole preparation.
         else:
@@ -101,7 +99,6 @@ class _Stages:
         for mode in list(self._waiting):
             self._enter(mode)
         inputs = ProductInput(tuple(self._states.values()), tuple(self._states))
-        islands = [self._root(mode) for mode in range(len(self._parents))]
         return Model(
             inputs,
             self._squeezing,
@@ -109,7 +106,6 @@ class _Stages:
             math.fsum(self._phases),
             self._last,
             self._counted,
-            islands,
             self._errors,
             self._impurity,
         )
@@ -137,18 +133,6 @@ class _Stages:
                 raise _outside_theory(label, "a gate that mixes modes")
             if mode in self._waiting:
                 self._enter(mode)
-        self._join(modes)
-
-    def _join(self, modes: Sequence[int]) -> None:
-        root = self._root(modes[0])
-        for mode in modes[1:]:
-            self._parents[self._root(mode)] = root
-
-    def _root(self, mode: int) -> int:
-        while (parent := self._parents[mode]) != mode:
-            self._parents[mode] = self._parents[parent]
-            mode = parent
-        return mode
 
     def _enter(self, mode: int) -> None:
         """Turn a waiting mode into S(ζ)·input, and hand the channel what is passive after that."""

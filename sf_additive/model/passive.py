@@ -15,6 +15,7 @@ from sf_additive.model.linear import Model
 from sf_additive.model.lowering import lower
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.base import InputState, Packable, ProductState
+from sf_additive.model.states.fock import VACUUM
 from sf_additive.model.states.squeezed import SqueezedVacuum
 
 REFUSAL = (
@@ -82,22 +83,25 @@ def squeezed_inputs(
 ) -> tuple[ProductState, float]:
     """The inputs on the slots of the mask `reached`, with the norm that truncation took."""
     inputs = model.inputs.within(reached)
-    squeezed = np.flatnonzero(reached & (model.squeezing != 0)).tolist()
-    if not squeezed:
+    slots = np.flatnonzero(reached & (model.squeezing != 0)).tolist()
+    if not slots:
         return inputs, 0.0
     states: dict[tuple[int, ...], Packable] = dict(zip(inputs.slots, inputs.states, strict=True))
-    each = 10.0 ** math.floor(math.log10(max(tolerance / len(squeezed), 1e-15)))
+    each = 10.0 ** math.floor(math.log10(max(tolerance / len(slots), 1e-15)))
     lost = 0.0
-    for slot in squeezed:
-        zeta = complex(model.squeezing[slot])
-        state = states.get((slot,))
-        states[(slot,)] = SqueezedVacuum(zeta) if state is None else _squeezed(state, zeta, each)
+    for slot in slots:
+        states[(slot,)] = squeezed(
+            states.get((slot,), VACUUM), complex(model.squeezing[slot]), each
+        )
         lost += states[(slot,)].error
     return ProductState(tuple(states.values()), tuple(states)), lost
 
 
 @functools.lru_cache(maxsize=1024)
-def _squeezed(state: InputState, zeta: complex, tolerance: float) -> Packable:
+def squeezed(state: InputState, zeta: complex, tolerance: float) -> Packable:
+    """S(ζ) on an input. Any but the vacuum may lose `tolerance` of its norm."""
+    if state == VACUUM:
+        return SqueezedVacuum(zeta)
     return fock_space.evolved(state, [gates.Squeeze(0, zeta)], tolerance)
 
 

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import kernel, tiered
+from additive_core.jit import fma, kernel, lean_kernel, tiered
 from sf_additive.model.channels.rounding import too_squeezed
-from sf_additive.model.kernels import single_photons
 from sf_additive.model.kernels.products import evaluate, quadrature_rows, unit_product
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, ProductInput
 from sf_additive.model.states.fock import Fock
@@ -66,7 +65,7 @@ class Reduced:
     @property
     def grid_seconds(self) -> float:
         """The rough time of `on_grid` for one point."""
-        if self.is_phase_free and self._has_single_photons:
+        if self._is_single_photons:
             return costs.seconds(steps=2, flops=self.matrix.shape[1] / 2)
         return self.seconds
 
@@ -120,11 +119,6 @@ class Reduced:
         if product is None:
             product = unit_product(beta.shape[1])
         matrix, spans = self._linear_map, self.inputs.spans
-        if self._has_single_photons:
-            space = np.zeros((3, min(beta.shape[1], single_photons.BLOCK)))
-            own, matrix, spans = matrix[: spans[0][1].stop], matrix[spans[0][1].stop :], ()
-            product = product.copy()
-            single_photons.multiply_mapped(own, np.ascontiguousarray(beta), space, product)
         step = max(64, 2**16 // len(matrix) // 8 * 8)
         out = np.empty(beta.shape[1], complex)
         for start in range(0, out.size, step):
@@ -141,8 +135,7 @@ class Reduced:
     def on_grid(self, grids: Sequence[np.ndarray]) -> np.ndarray:
         """χ at every choice of one complex β for each mode, flat, with the last mode quickest."""
         squares = [grid.real**2 + grid.imag**2 for grid in grids]
-        is_plain = self.is_phase_free and self._has_single_photons
-        if not is_plain or sum(square.max() for square in squares) > _LARGEST_PLAIN:
+        if not self._is_single_photons or sum(square.max() for square in squares) > _LARGEST_PLAIN:
             return self.characteristic(_product_points(grids))
         matrix = self._linear_map[: self.matrix.shape[1]]
         if len(matrix) % 4:  # One more photon, which no light reaches.
@@ -153,12 +146,12 @@ class Reduced:
         # With only some of its factors the product is still a χ, so it never passes 1.
         out = np.outer(np.exp(-0.5 * (others**2).sum(axis=0)), np.exp(-0.5 * squares[-1]))
         x, y = grids[-1].real.copy(), grids[-1].imag.copy()
-        single_photons.multiply_shifted(shifts.view(float), np.abs(gains), x, y, out)
+        multiply_shifted(shifts.view(float), np.abs(gains), x, y, out)
         return out.ravel()
 
     @functools.cached_property
-    def _has_single_photons(self) -> bool:
-        return set(self.inputs.states) == {Fock(1)}
+    def _is_single_photons(self) -> bool:
+        return self.is_phase_free and set(self.inputs.states) == {Fock(1)}
 
     def log_moment_bound(self, t: np.ndarray) -> np.ndarray:
         """A bound on ln ⟨:e^{k·r}:⟩ over all |k| = t."""
@@ -260,3 +253,21 @@ def _first_count_above(x: np.ndarray, needed: np.ndarray) -> float:
             if logs[i] >= needed[i]:
                 return n + 1.0
     return math.inf
+
+
+@tiered
+@lean_kernel
+def multiply_shifted(
+    shifts: np.ndarray, gains: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray
+) -> None:
+    """Multiply out[k, i] by ∏ (1 − |βⱼ|²), with βⱼ = shifts[k, j] + gains[j]·(x[i] + i·y[i]).
+
+    `shifts` holds real and imaginary parts in turn, and the photons come in pairs.
+    """
+    for k in range(len(out)):
+        for j in range(0, gains.size, 2):
+            g, a, b = gains[j], shifts[k, 2 * j], shifts[k, 2 * j + 1]
+            h, c, d = gains[j + 1], shifts[k, 2 * j + 2], shifts[k, 2 * j + 3]
+            for i in range(x.size):
+                s, t, u, v = fma(g, x[i], a), fma(g, y[i], b), fma(h, x[i], c), fma(h, y[i], d)
+                out[k, i] *= fma(-t, t, fma(-s, s, 1.0)) * fma(-v, v, fma(-u, u, 1.0))

@@ -177,8 +177,6 @@ def _layer_of(gate: gates.Gate) -> _Widening:
             return _Widening(shifts=abs(gate.alpha) ** 2)
         case gates.Cubic():
             return _Widening(cubic=abs(gate.gamma))
-        case gates.Active():
-            return _Widening(abs(math.log(np.linalg.norm(gate.matrix, 2))))
         case gates.Loss() if gate.noise:
             return _Widening(_noise(2 * gate.noise))
         case gates.Noise():

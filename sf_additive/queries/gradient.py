@@ -19,13 +19,7 @@ from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators.dark_counts import before_dark_counts
-from sf_additive.model.operators.factors import (
-    NO_CLICK,
-    Factor,
-    FockOperator,
-    Ladder,
-    Term,
-)
+from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder, Term
 from sf_additive.model.photons import Photons
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.subsets import Subsets

@@ -32,9 +32,10 @@ def gaussian_among(circuit: Circuit, modes: Iterable[int]) -> list[int]:
     if not circuit.is_linear:
         return []
     model = circuit.model
-    others = [*model.inputs.order.tolist(), *model.last_gates, *model.counted_only]
-    touched = {model.islands[mode] for mode in others}
-    return [mode for mode in modes if model.islands[mode] not in touched]
+    touched = circuit.relatives(
+        [*model.inputs.order.tolist(), *model.last_gates, *model.counted_only]
+    )
+    return [mode for mode in modes if mode not in touched]
 
 
 def gaussian_when_measured(circuit: Circuit, modes: set[int]) -> list[int]:
@@ -46,17 +47,8 @@ def gaussian_when_measured(circuit: Circuit, modes: set[int]) -> list[int]:
     return sorted(modes - reached)
 
 
-def is_gaussian(circuit: Circuit, modes: Iterable[int]) -> bool:
-    modes = list(modes)
-    return gaussian_among(circuit, modes) == modes
-
-
 def sample(
-    output: Light,
-    settings: Sequence[Angle],
-    shots: int,
-    rng: np.random.Generator,
-    options: Options,
+    output: Light, settings: Sequence[Angle], shots: int, rng: np.random.Generator, options: Options
 ) -> np.ndarray:
     """Outcomes of shape (shots, modes).
 

@@ -192,7 +192,7 @@ class Experiment:
         if len(self._waiting) != len(self.mode_of) + _BACKLOG:
             return False
         single = all(r.is_dyne and r.column.size == 1 for r in self._waiting.values())
-        return single and dyne.is_gaussian(self.circuit, self._waiting)
+        return single and dyne.gaussian_among(self.circuit, self._waiting) == list(self._waiting)
 
     def finish_measurements(
         self, rng: np.random.Generator, options: Options, coming: Iterable[int] = ()
@@ -202,8 +202,6 @@ class Experiment:
         `coming` has the register of each `Fock(1)` that the run has yet to prepare.
         """
         waiting, self._waiting = self._waiting, {}
-        if not waiting:
-            return
         if self._noise is not None and self._noise.overlaps is not None:
             self._coming = tuple(coming)
         count = next(iter(waiting.values())).column.size

@@ -23,10 +23,7 @@ from sf_additive.model.states.base import MAX_DEGREE
 from sf_additive.model.states.cumulants import bracket, error_between, state_cumulants
 from sf_additive.model.states.tensor import Tensor, lower
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import (
-    MAX_TABLE_ENTRIES,
-    size_of,
-)
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
 
 # A block's series is summed from a table of its length squared.
 MAX_BLOCK_SERIES = 2**11

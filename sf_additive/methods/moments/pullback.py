@@ -26,10 +26,7 @@ from sf_additive.model.states.cumulants import state_cumulants
 from sf_additive.model.states.tensor import lower
 from sf_additive.queries.gradient import MOST_LADDERS, Gradient, words_of
 from sf_additive.queries.program import Mean
-from sf_additive.queries.pullback import (
-    ExactPullback,
-    real_rows,
-)
+from sf_additive.queries.pullback import ExactPullback, real_rows
 
 _BATCH_ENTRIES = 2**16
 

@@ -22,9 +22,7 @@ from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import ProductInput
 from sf_additive.model.states.tensor import Tensor
-from sf_additive.queries.limits import (
-    MAX_TABLE_ENTRIES,
-)
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.wigner import overlap_radius, waves
 
 # The nodes between two looks at Ctrl-C.

@@ -16,10 +16,7 @@ from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import (
-    TRUNCATION_SHARE,
-    size_of,
-)
+from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
 
 # Beyond this many levels, an envelope takes longer to build than the counts take to sample.
 _LARGEST_ENVELOPE = 64

@@ -32,13 +32,7 @@ from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import lower
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.program import Mean
-from sf_additive.queries.pullback import (
-    ExactPullback,
-    SampledPullback,
-    Summable,
-    Summand,
-    spans,
-)
+from sf_additive.queries.pullback import ExactPullback, SampledPullback, Summable, Summand, spans
 
 _BATCH_ENTRIES = 2**14
 # Beyond this many photons, a Laguerre polynomial could overflow before its Gaussian tames it.

@@ -21,10 +21,7 @@ from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.tensor import Tensor
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import (
-    TIGHT,
-    size_of,
-)
+from sf_additive.queries.limits import TIGHT, size_of
 
 # Gauss–Laguerre weights take a table of this size squared: 130 MB.
 MAX_RADIAL_NODES = 4096

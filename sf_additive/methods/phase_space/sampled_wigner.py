@@ -14,9 +14,7 @@ from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.model.reduced import Reduced
-from sf_additive.queries.limits import (
-    TRUNCATION_SHARE,
-)
+from sf_additive.queries.limits import TRUNCATION_SHARE
 from sf_additive.queries.wigner import Grid, WignerTable, domain, waves
 
 

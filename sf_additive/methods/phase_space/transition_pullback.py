@@ -4,7 +4,6 @@ The state that holds the parameters is always the bra, so no draw depends on the
 An amplitude draws the target. An expectation is twice the real part of its derivative by the bra.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -13,7 +12,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.phase_space.bargmann import Bras, SqueezedInput
-from sf_additive.model import fock_space, gates, passive
+from sf_additive.model import gates, passive
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.draws import Source
 from sf_additive.model.gates import FreeGate, Kind
@@ -24,18 +23,13 @@ from sf_additive.model.network.network import kind_of
 from sf_additive.model.network.reading import Reading, Slopes
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noise import faults
-from sf_additive.model.states.base import InputState, Packable, ProductState
+from sf_additive.model.states.base import Packable, ProductState
 from sf_additive.model.states.fock import VACUUM, Fock
-from sf_additive.model.states.squeezed import SqueezedVacuum
 from sf_additive.model.subsets import Subsets, unbiased_squares
 from sf_additive.queries.gradient import Gradient, Target
 from sf_additive.queries.phases import Phases, phases_of
 from sf_additive.queries.program import Mean
-from sf_additive.queries.pullback import (
-    SampledPullback,
-    Summand,
-    spans,
-)
+from sf_additive.queries.pullback import SampledPullback, Summand, spans
 
 _BATCH_ENTRIES = 2**15
 _TOLERANCE = 1e-10
@@ -340,14 +334,7 @@ def _ket(each: SqueezedInput) -> Packable:
     if not each.r:
         return each.source.state
     zeta = each.r * complex(math.cos(each.phi), math.sin(each.phi))
-    return (
-        SqueezedVacuum(zeta) if each.source.state == VACUUM else _squeezed(each.source.state, zeta)
-    )
-
-
-@functools.lru_cache(maxsize=1024)
-def _squeezed(state: InputState, zeta: complex) -> Packable:
-    return fock_space.evolved(state, [gates.Squeeze(0, zeta)], _TOLERANCE)
+    return passive.squeezed(each.source.state, zeta, _TOLERANCE)
 
 
 class _CountDraws(Summand):

@@ -14,10 +14,7 @@ from additive_core.routes import Declined, Exact, Route
 from sf_additive.methods.phase_space.ambiguity import Lattice
 from sf_additive.model.operators.displacement import matrix_characteristic
 from sf_additive.model.reduced import Reduced
-from sf_additive.queries.limits import (
-    MAX_TABLE_ENTRIES,
-    TIGHT,
-)
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT
 from sf_additive.queries.wigner import PEAK, Grid, WignerTable, domain, overlap_radius, waves
 
 

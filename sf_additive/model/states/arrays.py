@@ -16,13 +16,7 @@ from sf_additive.model.fock_space import MARGIN, hermite_functions
 from sf_additive.model.states.base import DEGREES, InputState
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.mended import Mended
-from sf_additive.model.states.tensor import (
-    MAX_BLOCK_ENTRIES,
-    MAX_CUTOFF,
-    NO_RESIDUES,
-    Tensor,
-    trim,
-)
+from sf_additive.model.states.tensor import MAX_BLOCK_ENTRIES, MAX_CUTOFF, NO_RESIDUES, Tensor, trim
 
 # A ket to project on has to be this close to norm 1. The distance goes into the error bar.
 TOLERANCE = 1e-6

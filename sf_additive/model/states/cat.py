@@ -14,13 +14,7 @@ from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.model.kernels.elementary import exp, sincos
 from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale
-from sf_additive.model.states.base import (
-    Components,
-    Draw,
-    Group,
-    InputGroup,
-    InputState,
-)
+from sf_additive.model.states.base import Components, Draw, Group, InputGroup, InputState
 from sf_additive.model.states.fock import VACUUM, draw_signs
 from sf_additive.model.states.tensor import Tensor
 
@@ -127,7 +121,7 @@ class CatGroup(InputGroup):
         modes = self._alpha.size
         log_moment = float(np.sum(np.log((1 + self._damping) / self._overlap)))
         if log_moment > math.log(BRANCH_ALLOWANCE):
-            fill = functools.partial(_fill_husimi, self._alpha, self._turn)
+            fill = functools.partial(_draw_husimi, self._alpha, self._turn)
             return Draw.in_plane(modes, fill, costs.seconds(functions=8 * modes), -self._log_norm)
         return Draw(
             slots=np.arange(modes),
@@ -208,21 +202,11 @@ def _multiply_bargmann(
         product[2, i] += log_norm
 
 
-def _fill_husimi(
-    alpha: np.ndarray,
-    turn: np.ndarray,
-    rng: np.random.Generator,
-    z: np.ndarray,
-    product: np.ndarray,
-) -> None:
-    _draw_husimi(rng, alpha, turn, z, product)
-
-
 @kernel()
 def _draw_husimi(
-    rng: np.random.Generator,
     alpha: np.ndarray,
     turn: np.ndarray,
+    rng: np.random.Generator,
     z: np.ndarray,
     product: np.ndarray,
 ) -> None:

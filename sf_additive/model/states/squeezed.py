@@ -46,8 +46,8 @@ class SqueezedGroup(Group):
         narrow, wide = np.sqrt(1 + np.exp(np.outer([-2, 2], r))) / 2
         directions = np.stack([narrow * self._axis, 1j * wide * self._axis], axis=1).ravel()
         # In these variables the weight's exponent −τ̄z²/2 is tanh(r)·(narrow·u + i·wide·v)²/2.
-        scales = np.sqrt(np.tanh(self._r) / 2) * np.stack([narrow, wide])
-        slots = np.repeat(np.arange(self._r.size), 2)
+        scales = (np.sqrt(np.tanh(r) / 2) * np.stack([narrow, wide])).T.reshape(-1, 1)
+        slots = np.repeat(np.arange(r.size), 2)
         fill = functools.partial(_fill, scales)
         return Draw(slots, directions, fill, costs.seconds(functions=2.4 * r.size), -self._log_norm)
 
@@ -56,17 +56,7 @@ def _fill(
     scales: np.ndarray, rng: np.random.Generator, variables: np.ndarray, product: np.ndarray
 ) -> None:
     rng.standard_normal(out=variables)
-    _add_weights(scales, variables, product)
-
-
-@kernel()
-def _add_weights(scales: np.ndarray, variables: np.ndarray, product: np.ndarray) -> None:
-    for mode in range(scales.shape[1]):
-        narrow, wide = scales[0, mode], scales[1, mode]
-        for i in range(product.shape[1]):
-            u, v = narrow * variables[2 * mode, i], wide * variables[2 * mode + 1, i]
-            product[2, i] += u * u - v * v
-            product[3, i] += 2 * u * v
+    _add_exponents(np.ones(len(scales) // 2, complex), 0.0, scales * variables, product)
 
 
 @kernel()

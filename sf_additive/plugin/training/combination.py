@@ -94,7 +94,7 @@ class Combination:
         parts = [cls.coerced(each) for each in value]
         if len({part.shape for part in parts}) > 1:
             raise ValueError("The queries in a list must have one shape.")
-        return _joined(parts).reshape(len(parts), *parts[0].shape)
+        return Combination(_joined(parts).weights, np.stack([part.constant for part in parts]))
 
     @functools.cached_property
     def gains(self) -> dict[Asked, np.ndarray]:
@@ -144,11 +144,6 @@ class Combination:
         return Combination(weights, np.asarray(self.constant.conj()))
 
     conjugate = conj
-
-    def reshape(self, *shape: int | Sequence[int], order: str = "C") -> "Combination":
-        if order != "C":
-            return self.T.reshape(self.constant.reshape(*shape, order=order).shape[::-1]).T  # type: ignore[call-overload]
-        return Combination(self.weights, self.constant.reshape(*shape))  # type: ignore[arg-type]
 
     def sum(
         self, axis: int | tuple[int, ...] | None = None, *more: object, **keywords: object

@@ -17,7 +17,7 @@ from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, d
 from additive_core.running.threads import serial_blas
 from sf_additive.planning.gradients.jets import Jets
 from sf_additive.plugin.training.combination import Combination
-from sf_additive.plugin.training.expressions import Expressions, Values
+from sf_additive.plugin.training.expressions import Expressions, Values, vector_of
 from sf_additive.plugin.training.ranges import Ranges
 
 
@@ -48,7 +48,10 @@ class Evaluation:
 
     def shares(self, x: Values, options: Options) -> list[Share]:
         """The plan of the jet of each query, with its part of the options."""
-        point, gains = self.expressions.point(self.expressions.vector(x)), self.asked.gains
+        point, gains = (
+            self.expressions.point(vector_of(x, self.expressions.names)),
+            self.asked.gains,
+        )
         self.ranges.check(point.arguments)
         if not gains:
             return []

@@ -25,6 +25,24 @@ _STEP = 2.0**-120
 _PRECISION = 1e-70
 
 
+def vector_of(given: Values, names: Sequence[str], label: str = "x") -> np.ndarray:
+    """The values of some parameters in the order of their `names`, from what a user gives."""
+    if isinstance(given, Mapping):
+        named = {getattr(key, "name", key): value for key, value in given.items()}
+        for name in named.keys() - set(names):
+            raise ValueError(f"The program has no free parameter {name!r} for {label} to give.")
+        for name in set(names) - named.keys():
+            raise ValueError(f"No value is given in {label} for the free parameter {name!r}.")
+        return np.array([real_number(named[name], f"Parameter {name}") for name in names])
+    vector = np.atleast_1d(finite_array(given, label, real=True))
+    if vector.shape != (len(names),):
+        raise ValueError(
+            f"{label} must hold one number for each of its {len(names)} free parameters, and has "
+            f"the shape {vector.shape}."
+        )
+    return vector
+
+
 class Expressions:
     """The expression of each argument, with whether it is an angle.
 
@@ -56,23 +74,6 @@ class Expressions:
         more = [(slot, source) for slot, _, used, _ in self._compound for source in used]
         self._slots, self._sources = np.array(plain + more, np.intp).reshape(-1, 2).T.copy()
         self._plain = len(plain)
-
-    def vector(self, given: Values) -> np.ndarray:
-        """The parameters in the order of `names`, from what a user gives."""
-        if isinstance(given, Mapping):
-            named = {getattr(key, "name", key): value for key, value in given.items()}
-            for name in named.keys() - set(self.names):
-                raise ValueError(f"The program has no free parameter {name!r}.")
-            for name in set(self.names) - named.keys():
-                raise ValueError(f"No value is given for the free parameter {name!r}.")
-            return np.array([real_number(named[name], f"Parameter {name}") for name in self.names])
-        vector = np.atleast_1d(finite_array(given, "x", real=True))
-        if vector.shape != (len(self.names),):
-            raise ValueError(
-                f"x must hold one number for each of the {len(self.names)} free parameters, and "
-                f"has the shape {vector.shape}."
-            )
-        return vector
 
     def arguments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value of each expression, and its round-off. An angle first loses its whole turns."""

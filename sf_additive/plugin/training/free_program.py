@@ -24,7 +24,7 @@ from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training.expressions import Expressions
 from sf_additive.plugin.translation import parameters
 from sf_additive.plugin.translation.call import Call
-from sf_additive.plugin.translation.operations import TRANSLATIONS, translate
+from sf_additive.plugin.translation.operations import TRANSLATIONS, decomposition, translate
 
 # The kind of each operation, the places of its arguments, and which of those places hold angles.
 _KINDS: dict[type, tuple[Kind, tuple[int, ...], tuple[int, ...]]] = {
@@ -126,13 +126,7 @@ def _parts(op: ops.Operation, registers: Sequence[RegRef]) -> list[Command] | No
         return [Command(_with(op, {1: 0}), registers), Command(ops.Rgate(op.p[1]), registers)]
     if isinstance(op, tuple(TRANSLATIONS)) and not isinstance(op, ops.S2gate):
         return None
-    try:
-        return list(op.decompose(registers))
-    except NotImplementedError:
-        raise UnsupportedError(
-            f"The 'additive' backend does not know {type(op).__name__}, which has no "
-            "decomposition either."
-        ) from None
+    return decomposition(op, registers)
 
 
 def _free_gate(op: ops.Operation, found: list[tuple[sympy.Expr, bool]]) -> FreeGate:

@@ -1,19 +1,18 @@
 """A differentiable query as a PyTorch module. Only `Differentiable.torch` imports this."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from additive_core import costs
-from additive_core.checks import finite_array
 from additive_core.results import Estimate
 from additive_core.running.calls import answered
 from additive_core.running.runner import run_tasks
 from sf_additive.plugin.training.evaluation import Evaluation
-from sf_additive.plugin.training.expressions import Values
+from sf_additive.plugin.training.expressions import Values, vector_of
 
 
 class Layer(torch.nn.Module):
@@ -35,7 +34,11 @@ class Layer(torch.nn.Module):
             raise ValueError(f"inputs must be distinct free parameters, not {self.input_names}.")
         self.weight_names = tuple(name for name in position if name not in self.input_names)
         self._order = np.argsort([position[name] for name in self.input_names + self.weight_names])
-        self.weights = torch.nn.Parameter(self._first(weights))
+        self.weights = torch.nn.Parameter(
+            torch.rand(len(self.weight_names), dtype=torch.float64)
+            if weights is None
+            else torch.from_numpy(vector_of(weights, self.weight_names, "weights"))
+        )
         self._function, self.error = function, 0.0
         # An int seed starts one stream, so that each step draws new samples.
         seed = function.options.seed
@@ -73,20 +76,6 @@ class Layer(torch.nn.Module):
         results = answered(work, own)
         self.error = max((value.error for value, _ in results), default=0.0)
         return np.array([v for v, _ in results]), np.array([g for _, g in results])
-
-    def _first(self, weights: Values | None) -> torch.Tensor:
-        names = self.weight_names
-        if weights is None:
-            return torch.rand(len(names), dtype=torch.float64)
-        given: object = weights
-        if isinstance(weights, Mapping):
-            named = {getattr(key, "name", key): value for key, value in weights.items()}
-            if named.keys() != set(names):
-                raise ValueError("weights must name exactly the parameters that are no inputs.")
-            given = [named[name] for name in names]
-        if (values := finite_array(given, "weights", real=True)).shape != (len(names),):
-            raise ValueError(f"weights must give the {len(names)} parameters that are no inputs.")
-        return torch.from_numpy(values)
 
 
 def _row(function: Evaluation, item: tuple[int, np.ndarray]) -> tuple[Estimate, Estimate]:

@@ -6,13 +6,13 @@ To support another operation, write one function under `@_translates`.
 import cmath
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import strawberryfields as sf
 from strawberryfields import ops
 from strawberryfields.backends import BaseState
-from strawberryfields.program_utils import RegRef
+from strawberryfields.program_utils import Command, RegRef
 
 from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
@@ -41,11 +41,16 @@ def translate(call: Call) -> Gates:
             if getattr(op, "dagger", False):
                 return [gates.inverse(gate) for gate in reversed(steps)]
             return steps
+    return _decomposed(call)
+
+
+def decomposition(op: ops.Operation, registers: Sequence[RegRef], place: str = "") -> list[Command]:
+    """The operation's own, which takes care of `.H`."""
     try:
-        return _decomposed(call)
+        return list(op.decompose(registers))
     except NotImplementedError:
         raise UnsupportedError(
-            f"The 'additive' backend does not know {call.name}{call.place()}, which has no "
+            f"The 'additive' backend does not know {type(op).__name__}{place}, which has no "
             "decomposition either."
         ) from None
 
@@ -59,11 +64,10 @@ def _translates(*kinds: type) -> Callable[[Callable[[Call], Gates]], Callable[[C
 
 
 def _decomposed(call: Call) -> Gates:
-    """By the operation's own decomposition, which takes care of `.H`."""
     op = copy.copy(call.op)
     op.p = [call.value(index) for index in range(len(op.p))]
     steps: Gates = []
-    for command in op.decompose([RegRef(mode) for mode in call.modes]):
+    for command in decomposition(op, list(map(RegRef, call.modes)), call.place()):
         modes = tuple(register.ind for register in command.reg)
         steps += translate(Call(command.op, modes, call.outcomes, call.place))
     return steps

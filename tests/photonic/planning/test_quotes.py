@@ -18,7 +18,7 @@ from sf_additive.methods.gaussian import bins, click_cumulants, diagonal, genera
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
 from sf_additive.methods.phase_space import ambiguity, envelope
-from sf_additive.model.kernels import single_photons
+from sf_additive.model import reduced
 from sf_additive.model.kernels.products import unit_product
 from sf_additive.model.operators import factors
 from sf_additive.model.reduced import Reduced
@@ -60,7 +60,7 @@ KERNELS = [
     (factors, "laguerre_functions", lambda x, k, size: size * x.size),
     (ambiguity, "phasors", lambda angles: 22 * angles.size),
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
-    (single_photons, "multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 4),
+    (reduced, "multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 4),
     (bins, "_eliminate_band", lambda band, d: d.size * (band.size / 4 + 20 * len(band))),
     (diagonal, "_fill_layer", lambda n, sizes, form, *rest: rest[-1].size * sizes.size / 4),
     (torontonian, "_find_dark", lambda nodes, *_: 2 * nodes.size),
