@@ -58,10 +58,10 @@ def echo():
     """Its name, U and O, for Tr(O U O U†)/2ⁿ."""
     if text := published("loschmidt_echo_49.qasm"):
         return "`loschmidt_echo()`", *workloads.loschmidt_echo(text)
-    there, observable = workloads.kicked_ising(0.9, 4)
+    there, observable = workloads.kicked_ising(0.9, 6)
     circuit = there.copy()
     circuit.rz(0.3, range(0, 127, 2))
-    return "An echo of four kicked steps", circuit.compose(there.inverse()), observable
+    return "An echo of six kicked steps", circuit.compose(there.inverse()), observable
 
 
 def exact_value(*pub):

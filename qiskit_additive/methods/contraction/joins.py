@@ -277,7 +277,7 @@ def _outer(moves: np.ndarray, group: np.ndarray, number: int) -> int:
 @kernel()
 def join(
     tables: tuple[np.ndarray, np.ndarray, np.ndarray],
-    plan: tuple[np.ndarray, np.ndarray],
+    pattern: tuple[np.ndarray, np.ndarray],
     legs: tuple[int, int, int],
     numbers: tuple[float, float],
     scratch: np.ndarray,
@@ -286,7 +286,7 @@ def join(
 
     Args:
         tables: The two that are read, and the one that is written.
-        plan: The moves and the groups of a `Join`.
+        pattern: The moves and the groups of a `Join`.
         legs: An order of 0, 1 and 2.
         numbers: A power of two that scales the result. And a spill: so much of the sum of the real
             and imaginary parts along the mixed moves is added to each imaginary part.
@@ -296,7 +296,7 @@ def join(
         For each table that is read, the largest Frobenius norm of its transformed matrices, and
         the norm of the result.
     """
-    (moves, groups), (x, y, z), (scale, spill) = plan, legs, numbers
+    (moves, groups), (x, y, z), (scale, spill) = pattern, legs, numbers
     is_swapped = groups[x, TILED] < groups[y, TILED]  # The longer side is the innermost loop.
     x, y = (y, x) if is_swapped else (x, y)
     first, second = (tables[1], tables[0]) if is_swapped else (tables[0], tables[1])
@@ -351,14 +351,14 @@ def join(
 
 @kernel()
 def spectral_gain(
-    table: np.ndarray, plan: tuple[np.ndarray, np.ndarray], scratch: np.ndarray
+    table: np.ndarray, pattern: tuple[np.ndarray, np.ndarray], scratch: np.ndarray
 ) -> float:
     """A bound on the spectral norms of the narrower child's matrices, from their Gram matrices.
 
     It is exact for a unitary, whose Frobenius norm is not. It is infinite where a tile does not
     hold whole matrices, or where they would be as much work as the join.
     """
-    moves, groups = plan[0][1], plan[1]
+    moves, groups = pattern[0][1], pattern[1]
     short = 2 * int(groups[0, SIZE] > groups[2, SIZE])
     long = 2 - short
     is_whole = groups[0, TILED] + groups[2, TILED] == groups[0, SIZE] + groups[2, SIZE]

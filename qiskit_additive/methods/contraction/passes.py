@@ -4,6 +4,7 @@ The pass up the tree gives the value. The pass down gives each node's *environme
 of the value by its table. `docs/explanation/contraction.md` derives the bounds from those.
 """
 
+import collections
 import dataclasses
 import functools
 import math
@@ -31,7 +32,7 @@ TINY = 2.0**-400
 SETTLED = 4
 
 
-class Itinerary:
+class JoinOrder:
     """The joins of a tree, and where a slice finds the entries of its leaves.
 
     Attributes:
@@ -43,8 +44,8 @@ class Itinerary:
         shape = layout.shape
         tree = relations_of(shape).tree(layout.children)
         self.leaves, self.slices, self.seconds = tree.leaves, 2 ** len(shape.fixed), layout.seconds
-        order = bottom_up(tree.children).tolist()
-        self.joins = [Join.at(tree, node) for node in order if node >= tree.leaves]
+        nodes = bottom_up(tree.children).tolist()
+        self.joins = [Join.at(tree, node) for node in nodes if node >= tree.leaves]
         self.starts = np.append(0, np.cumsum(2**tree.widths))
         self.spare = max((2 ** int(tree.widths[j.nodes[1]]) for j in self.joins), default=0)
         self.scratch = max((j.scratch for j in self.joins), default=0)
@@ -86,34 +87,36 @@ class Slices:
         idle: The memory of finished slices, for the next ones.
     """
 
-    plan: Itinerary
+    order: JoinOrder
     starts: np.ndarray
     exponent: int
     tables: tuple[np.ndarray, np.ndarray]
     has_radii: bool
-    idle: list["_Slice"] = dataclasses.field(default_factory=list)
+    idle: collections.deque["_Slice"] = dataclasses.field(default_factory=collections.deque)
 
     @classmethod
     def of(
-        cls, plan: Itinerary, network: ParityNetwork, values: np.ndarray, has_radii: bool
+        cls, order: JoinOrder, network: ParityNetwork, values: np.ndarray, has_radii: bool
     ) -> "Slices":
-        return cls(plan, network.starts, network.exponent, network.tables(values), has_radii)
+        return cls(order, network.starts, network.exponent, network.tables(values), has_radii)
 
     def run(self, options: Options, entries: int, most_error: float) -> Total:
         """Add up the slices in order. As many run at once as fit so many entries of memory.
 
         Past `most_error` it stops, and the error is infinite.
         """
-        plan, values, error = self.plan, [], 0.0
+        order, values, error = self.order, [], 0.0
         slopes, slope_errors = np.zeros(self.starts[-1], complex), np.zeros(self.starts[-1])
-        each = (1 + self.has_radii) * (plan.starts[-1] + plan.spare) + plan.scratch + 1
+        each = (1 + self.has_radii) * (order.starts[-1] + order.spare) + order.scratch + 1
         at_once = max(int(entries // each), 1)
         if options.executor is not None or at_once >= options.workers:
-            at_once = plan.slices
-        quiet, seconds = dataclasses.replace(options, progress=False), plan.seconds / plan.slices
-        with progress_bar(plan.slices, NAME, options.progress) as advance:
-            for start in range(0, plan.slices, at_once):
-                numbers = range(start, min(start + at_once, plan.slices))
+            at_once = order.slices
+        if options.executor is not None:  # A worker keeps its problem long after the run.
+            self.idle = collections.deque(maxlen=0)
+        quiet, seconds = dataclasses.replace(options, progress=False), order.seconds / order.slices
+        with progress_bar(order.slices, NAME, options.progress) as advance:
+            for start in range(0, order.slices, at_once):
+                numbers = range(start, min(start + at_once, order.slices))
                 found = run_tasks(Slices._slice, self, numbers, quiet, seconds=seconds)
                 for number, part in zip(numbers, found, strict=True):
                     values.append(part.value)
@@ -121,9 +124,9 @@ class Slices:
                         found.close()
                         return Total(0j, math.inf, slopes, slope_errors)
                     if self.has_radii:
-                        places = plan.places(self.starts, number)
-                        slopes[places] += np.repeat(part.slopes, plan.summands)
-                        slope_errors[places] += np.repeat(part.slope_errors, plan.summands)
+                        places = order.places(self.starts, number)
+                        slopes[places] += np.repeat(part.slopes, order.summands)
+                        slope_errors[places] += np.repeat(part.slope_errors, order.summands)
                         slope_errors += UNIT_ROUNDOFF * np.abs(slopes)
                     advance(1)
         self.idle.clear()
@@ -135,8 +138,8 @@ class Slices:
         try:
             memory = self.idle.pop()
         except IndexError:
-            memory = _Slice(self.plan, self.has_radii)
-        places = self.plan.places(self.starts, number)
+            memory = _Slice(self.order, self.has_radii)
+        places = self.order.places(self.starts, number)
         with np.errstate(over="ignore", invalid="ignore"):  # The crude bounds may overflow.
             found = memory.contract(self.tables[0][places], self.tables[1][places], self.exponent)
         self.idle.append(memory)
@@ -150,11 +153,11 @@ class _Slice:
     has the radius of the result as its imaginary part.
     """
 
-    def __init__(self, plan: Itinerary, has_radii: bool) -> None:
-        self._plan, self._has_radii = plan, has_radii
-        self._memory = np.empty((1 + has_radii, plan.starts[-1] + plan.spare), complex)
-        *self._tables, self._spare = np.split(self._memory, plan.starts[1:], axis=1)
-        self._scratch = np.empty(plan.scratch, complex)
+    def __init__(self, order: JoinOrder, has_radii: bool) -> None:
+        self._order, self._has_radii = order, has_radii
+        self._memory = np.empty((1 + has_radii, order.starts[-1] + order.spare), complex)
+        *self._tables, self._spare = np.split(self._memory, order.starts[1:], axis=1)
+        self._scratch = np.empty(order.scratch, complex)
         # For each node: the norm of its table, the error that it adds, a crude bound on all its
         # error, and the power of two that it was scaled by.
         self._norms, self._added, self._errors, self._scales = np.ones((4, len(self._tables)))
@@ -163,23 +166,27 @@ class _Slice:
         self._gains, self._outer_errors = np.zeros((2, len(self._tables)))
 
     def contract(self, entries: np.ndarray, errors: np.ndarray, exponent: int) -> Total:
-        plan, root = self._plan, self._tables[-1]
-        leaves = self._memory[:, : plan.starts[plan.leaves]]
-        total = functools.partial(np.add.reduceat, indices=np.cumsum(plan.summands) - plan.summands)
+        order, root = self._order, self._tables[-1]
+        leaves = self._memory[:, : order.starts[order.leaves]]
+        total = functools.partial(
+            np.add.reduceat, indices=np.cumsum(order.summands) - order.summands
+        )
         leaves[0] = total(entries)
-        errors = total(errors) + (plan.summands - 1) * UNIT_ROUNDOFF * total(np.abs(entries))
+        errors = total(errors) + (order.summands - 1) * UNIT_ROUNDOFF * total(np.abs(entries))
         leaves[1:] = np.abs(leaves[0]) + errors * (1 + 1j)
         for norms, numbers in (self._norms, np.abs(leaves[0])), (self._added, errors):
-            squares = np.add.reduceat(numbers**2, plan.starts[: plan.leaves])
-            norms[: plan.leaves] = np.sqrt(squares) + TINY
+            squares = np.add.reduceat(numbers**2, order.starts[: order.leaves])
+            norms[: order.leaves] = np.sqrt(squares) + TINY
         self._errors[:] = self._added
-        exponent += sum(map(self._up, plan.joins))
+        exponent += sum(map(self._up, order.joins))
         value, radius = root[0, 0], root[1, 0].imag if self._has_radii else math.inf
         root[:], norms = 1.0, np.append(np.zeros(len(self._tables) - 1), 1.0)
-        rest = sum(self._down(step, norms) for step in reversed(plan.joins) if norms[step.nodes[2]])
+        rest = sum(
+            self._down(step, norms) for step in reversed(order.joins) if norms[step.nodes[2]]
+        )
         error = np.fmin(rest + self._added @ norms, radius)
         crude = np.repeat(
-            self._outer_errors[: plan.leaves], np.diff(plan.starts[: plan.leaves + 1])
+            self._outer_errors[: order.leaves], np.diff(order.starts[: order.leaves + 1])
         )
         bounds = np.append(error, np.fmin(crude, leaves[-1].imag))
         value, *slopes = np.ldexp(np.append(value, leaves[0]).view(float), exponent).view(complex)
@@ -234,11 +241,11 @@ class _Slice:
     ) -> tuple[float, float, float]:
         check_stopped()
         first, second = self._tables[step.nodes[legs[0]]], self._tables[step.nodes[legs[1]]]
-        plan, scale = (step.moves, step.groups), self._scales[step.nodes[2]]
-        norms = join((first[0], second[0], found[0]), plan, legs, (scale, 0.0), self._scratch)
+        pattern, scale = (step.moves, step.groups), self._scales[step.nodes[2]]
+        norms = join((first[0], second[0], found[0]), pattern, legs, (scale, 0.0), self._scratch)
         if self._has_radii:
             spill = 3 * MARGIN * UNIT_ROUNDOFF * (3 * step.mixed + step.roundings(legs[2]))
-            join((first[1], second[1], found[1]), plan, legs, (scale, spill), self._scratch)
+            join((first[1], second[1], found[1]), pattern, legs, (scale, spill), self._scratch)
             _set_moduli(found[0], found[1])
         return norms
 

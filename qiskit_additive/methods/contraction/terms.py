@@ -1,4 +1,4 @@
-"""An observable as a sum of networks, with the plans that they keep from one use to the next."""
+"""An observable as a sum of networks, with the trees that they keep from one use to the next."""
 
 import collections
 import functools
@@ -15,8 +15,9 @@ from additive_core.options import Options
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction.factors import Terms, Walk
+from qiskit_additive.methods.contraction.joins import INDEX_BITS
 from qiskit_additive.methods.contraction.network import ParityNetwork
-from qiskit_additive.methods.contraction.passes import TINY, Itinerary, Slices, Total
+from qiskit_additive.methods.contraction.passes import TINY, JoinOrder, Slices, Total
 from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHARE, Search
 from qiskit_additive.methods.contraction.steps import CircuitSteps, Pauli
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH
@@ -181,7 +182,8 @@ class NetworkSum:
         return values_at(circuit.values, circuit.columns, circuit.sweep[point])
 
     def _slicings(self, search: Search, last: int, options: Options) -> int:
-        if (count := search.slicings(last, _entries(options) // SLICE_SHARE)) is None:
+        entries = min(_entries(options) // SLICE_SHARE, 2 ** (INDEX_BITS - 1))
+        if (count := search.slicings(last, entries)) is None:
             layout = search.layout(last)
             terms = layout.entries * SLICE_SHARE / 4
             raise Declined(
@@ -193,15 +195,15 @@ class NetworkSum:
     def _contract(self, number: int, point: int, options: Options, has_radii: bool) -> Total:
         network, search = self._network(number), self._search(number)
         last = search.last_round(self._points * self._uses[search])
-        plan = _plan(search, last, self._slicings(search, last, options))
-        slices = Slices.of(plan, network, self._values(point), has_radii)
+        order = _order(search, last, self._slicings(search, last, options))
+        slices = Slices.of(order, network, self._values(point), has_radii)
         most = self._most_error(options) if has_radii else LOOSE * self._norm + TINY
         return slices.run(options, _entries(options), most)
 
 
 @functools.lru_cache(maxsize=KEPT_SEARCHES)
-def _plan(search: Search, last: int, slicings: int) -> Itinerary:
-    return Itinerary(search.layout(last, slicings))
+def _order(search: Search, last: int, slicings: int) -> JoinOrder:
+    return JoinOrder(search.layout(last, slicings))
 
 
 def _longest(options: Options) -> float:

@@ -38,18 +38,18 @@ from tests.qubits.oracles import (
 
 @pytest.fixture(params=["whole", "sliced", "tiled"])
 def layout(request, monkeypatch):
-    """Small circuits get the slices and the tiles of large ones. Gives the plans that were run."""
+    """Small circuits get the slices and the tiles of large ones. Checks that they were used."""
     plans = []
 
     def recorded(self, *arguments, run=passes.Slices.run):
-        plans.append(self.plan)
+        plans.append(self.order)
         return run(self, *arguments)
 
     def slicings(self, number, entries):
         return next(n for n in range(4) if n == 3 or not self.layout(number, n).width)
 
     monkeypatch.setattr(passes.Slices, "run", recorded)
-    monkeypatch.setattr(terms, "_plan", terms._plan.__wrapped__)
+    monkeypatch.setattr(terms, "_order", terms._order.__wrapped__)
     if request.param == "sliced":
         monkeypatch.setattr(search.Search, "slicings", slicings)
     if request.param == "tiled":
