@@ -28,7 +28,13 @@ from additive_core.options import Options
 from additive_core.routes import Declined, Offer, Route, Stage
 from additive_core.sampling.samplers import Sampler
 from qiskit_additive.model.bits import PauliSum, width_of
-from qiskit_additive.model.circuit import ROTATION, Circuit, Observable, Product, without_drift
+from qiskit_additive.model.circuit import (
+    ROTATION,
+    Product,
+    QubitCircuit,
+    QubitObservable,
+    without_drift,
+)
 from qiskit_additive.model.derivatives import Angles, FreeCircuit
 from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame
@@ -88,8 +94,8 @@ class Pub(Memo):
 
     def __init__(
         self,
-        circuit: Circuit | FreeCircuit,
-        observables: Sequence[Observable],
+        circuit: QubitCircuit | FreeCircuit,
+        observables: Sequence[QubitObservable],
         entries: Sequence[Entry],
         threshold: float | None = None,
     ) -> None:
@@ -246,12 +252,12 @@ class CircuitExpectation:
         return f"{len(self.circuit.values):,} operations, with nothing reduced"
 
     @property
-    def circuit(self) -> Circuit:
+    def circuit(self) -> QubitCircuit:
         """The circuit, with its whole sweep."""
         return self.pub.circuit
 
     @property
-    def observable(self) -> Observable:
+    def observable(self) -> QubitObservable:
         """What is measured at the end of the circuit."""
         return self.pub.observables[self.index]
 

@@ -76,7 +76,7 @@ class PauliStrings:
 
 
 @dataclasses.dataclass(frozen=True)
-class Circuit:
+class QubitCircuit:
     """Operations on |0…0⟩ in time order, each about one Pauli string P, at every point of a sweep.
 
     A measured bit, and a qubit before its reset, are qubits of their own. A detector is a transfer
@@ -113,17 +113,17 @@ class Circuit:
         """For each operation, whether it is an error of a Pauli channel."""
         return np.asarray((self.channels != ROTATION) & (self.channels < TRANSFER))
 
-    def at(self, point: int) -> "Circuit":
+    def at(self, point: int) -> "QubitCircuit":
         """One point of the sweep, with every angle fixed."""
         values = values_at(self.values, self.columns, self.sweep[point])
         columns = np.full_like(self.columns, FIXED)
         return dataclasses.replace(self, values=values, columns=columns, sweep=np.empty((1, 0)))
 
-    def take(self, indices: np.ndarray) -> "Circuit":
+    def take(self, indices: np.ndarray) -> "QubitCircuit":
         """Some of the operations."""
         arrays = self.values[indices], self.channels[indices], self.columns[indices]
         paulis = self.paulis.take(indices)
-        return Circuit(paulis, *arrays, self.sweep, self.drift, self.trotter, self.transfers)
+        return QubitCircuit(paulis, *arrays, self.sweep, self.drift, self.trotter, self.transfers)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +157,7 @@ class Product:
 
 
 @dataclasses.dataclass(frozen=True)
-class Observable:
+class QubitObservable:
     """Σ `coefficients[i]` `paulis[i]` + Σ `products`, with real coefficients.
 
     Its value is within `slack` of the one that the user asked for.
@@ -169,7 +169,7 @@ class Observable:
     slack: ErrorBound = NO_ERROR
 
     @classmethod
-    def of_product(cls, product: Product, slack: ErrorBound = NO_ERROR) -> "Observable":
+    def of_product(cls, product: Product, slack: ErrorBound = NO_ERROR) -> "QubitObservable":
         return cls(PauliStrings.from_sparse([]), np.empty(0), (product,), slack)
 
     @property
@@ -184,8 +184,8 @@ class Observable:
 
 
 def without_drift(
-    circuit: Circuit, observables: Sequence[Observable]
-) -> tuple[Circuit, list[Observable]]:
+    circuit: QubitCircuit, observables: Sequence[QubitObservable]
+) -> tuple[QubitCircuit, list[QubitObservable]]:
     """Turn the drift into slack, before an expansion loosens the bounds on the norms."""
     rounding = max(circuit.drift - circuit.trotter, 0.0)
     drift = ErrorBound(truncation=circuit.trotter, round_off=rounding)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model.circuit import Circuit
+from qiskit_additive.model.circuit import QubitCircuit
 
 
 class Angles(Protocol):
@@ -43,7 +43,7 @@ class FreeCircuit:
         rounding: At each point, the error of the chain rule for an observable of norm 1.
     """
 
-    def __init__(self, circuit: Circuit, jacobian: Jacobian) -> None:
+    def __init__(self, circuit: QubitCircuit, jacobian: Jacobian) -> None:
         self.circuit, self.jacobian = circuit, jacobian
         # The last entry stands for `FIXED`.
         self._is_free = np.zeros(circuit.sweep.shape[1] + 1, bool)

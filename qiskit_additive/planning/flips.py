@@ -24,7 +24,7 @@ from additive_core.routes.refusal import refusal
 from qiskit_additive.methods.contraction.passes import NAME
 from qiskit_additive.methods.contraction.steps import CircuitSteps
 from qiskit_additive.methods.contraction.terms import NetworkSum
-from qiskit_additive.model.circuit import FIXED, Circuit, Observable, PauliStrings
+from qiskit_additive.model.circuit import FIXED, PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import IDENTITY, IMPOSSIBLE, SUBJECT, Selection
 from qiskit_additive.planning.scheduler import REDUCED, Schedule, Turn
 from qiskit_additive.queries import Pub
@@ -57,7 +57,7 @@ class Flips:
             rounding of probabilities. It then moves a chance p by only about √p times itself.
     """
 
-    circuit: Circuit
+    circuit: QubitCircuit
     qubit: int
     has_unitary_drift: bool = False
 
@@ -110,9 +110,9 @@ class Flips:
         return derived(np.asarray(found)[1:], bound_of(found), found)
 
     @property
-    def _flipped(self) -> Observable:
+    def _flipped(self) -> QubitObservable:
         strings = PauliStrings.from_sparse([("", []), ("Z", [self.qubit])])
-        return Observable(strings, np.array([0.5, -0.5]))
+        return QubitObservable(strings, np.array([0.5, -0.5]))
 
     @functools.cached_property
     def _networks(self) -> NetworkSum:

@@ -13,13 +13,13 @@ from additive_core.options import Options
 from additive_core.plans import Chance, Kept, Plan, Ratio, run_ratios, split
 from additive_core.results import Estimate, as_probability, bound_of, derived, exact
 from additive_core.routes import Explanation
-from qiskit_additive.model.circuit import Circuit, Observable, PauliStrings
+from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.planning.inspection import Inspection, hardest_entry, inspect_entry
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.queries import Entry, Pub
 
-IDENTITY = Observable(PauliStrings.from_sparse([("", [])]), np.ones(1))
+IDENTITY = QubitObservable(PauliStrings.from_sparse([("", [])]), np.ones(1))
 # Once the acceptance is known to be below this, no ratio can be sampled.
 RAREST = 2e-3
 SUBJECT = "The share of the runs that the detectors keep is"
@@ -43,7 +43,7 @@ def conditional_all(pub: Pub, options: Options) -> tuple[list[Estimate], list[Es
     return values, [found[point] for _, point in pub.entries]
 
 
-def conditional(circuit: Circuit, observable: Observable, options: Options) -> Estimate:
+def conditional(circuit: QubitCircuit, observable: QubitObservable, options: Options) -> Estimate:
     """One observable on a circuit with fixed angles."""
     pub = Pub(circuit, [observable], [(0, 0)])
     if circuit.is_post_selected:

@@ -94,7 +94,8 @@ def estimate_all(pub: Pub, options: Options, entries: Sequence[Entry] = ()) -> l
         return [Schedule(pub, entries[0], options, is_alone=True).run()]
     options = options.part(0)
     results: dict[int, Estimate] = {}
-    delta, turns = options.delta, TURNS[2:]
+    delta = options.delta
+    turns: Sequence[Turn] = TURNS[2:]
     if options.method != "sample" and entries:
         quick = QuickStage(pub, options, entries)
         if quick.has_failed:  # If the pub is to be refused, that shows before the others have run.

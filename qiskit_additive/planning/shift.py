@@ -18,7 +18,7 @@ from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
 from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
-from qiskit_additive.model.circuit import Circuit
+from qiskit_additive.model.circuit import QubitCircuit
 from qiskit_additive.queries import CircuitExpectation, Method, Pub, gain_of, too_slow
 
 # The rotations of one sweep, whose table of angles grows with the square of this.
@@ -95,7 +95,7 @@ class ExactShiftRule(ShiftRule):
         raise too_slow(seconds)
 
 
-def _shifted(fixed: Circuit, operations: np.ndarray) -> Circuit:
+def _shifted(fixed: QubitCircuit, operations: np.ndarray) -> QubitCircuit:
     """Points 2k and 2k + 1 of its sweep have the angle of `operations[k]` moved by ±π/2."""
     angles = fixed.values[operations]
     sweep = angles + np.kron(np.eye(len(angles)), [[math.pi / 2], [-math.pi / 2]])

@@ -29,7 +29,7 @@ from additive_core.results import (
 from additive_core.running.calls import answered
 from additive_core.running.progress import progress_bar
 from additive_core.tables import aligned, html_table
-from qiskit_additive.model.circuit import Observable, PauliStrings
+from qiskit_additive.model.circuit import PauliStrings, QubitObservable
 from qiskit_additive.planning.flips import Flips, Rates
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.lowering import lower
@@ -324,5 +324,5 @@ def _stacked(results: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
     return as_array(derived(np.reshape(results, factors.shape), worst, *results))
 
 
-def _z_on(qubit: int) -> Observable:
-    return Observable(PauliStrings.from_sparse([("Z", [qubit])]), np.ones(1))
+def _z_on(qubit: int) -> QubitObservable:
+    return QubitObservable(PauliStrings.from_sparse([("Z", [qubit])]), np.ones(1))

@@ -21,7 +21,7 @@ from additive_core.results import (
     as_real,
 )
 from additive_core.running.calls import answered
-from qiskit_additive.model.circuit import Circuit, Observable, Product
+from qiskit_additive.model.circuit import Product, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
@@ -171,7 +171,7 @@ def _heavy_outcomes(
 ) -> dict[str, RealEstimate]:
     plain = lowered(circuit, noise_model, min(settings.epsilon, threshold / 4), (), settings)
 
-    def marginal(prefix: search.Prefix) -> Observable:
+    def marginal(prefix: search.Prefix) -> QubitObservable:
         return _projector(list(range(len(prefix))), list(prefix))
 
     def extensions(prefix: search.Prefix, step: Options) -> dict[int, Estimate]:
@@ -215,7 +215,7 @@ def lowered(
     precision: float,
     records: Sequence[Clbit] = (),
     options: Options | None = None,
-) -> Circuit:
+) -> QubitCircuit:
     """A bound circuit, for values of norm 1 within `precision`. See `lower`."""
     noise = None if noise_model is None else GateNoise(noise_model)
     parities = [[bit] for bit in records]
@@ -224,7 +224,7 @@ def lowered(
 
 def _value(
     circuit: QuantumCircuit,
-    observable: Observable,
+    observable: QubitObservable,
     noise_model: Any,
     options: Options,
     records: Sequence[Clbit] = (),
@@ -264,7 +264,7 @@ def _qubits(
     return qubits
 
 
-def _projector(qubits: list[int], bits: list[int]) -> Observable:
+def _projector(qubits: list[int], bits: list[int]) -> QubitObservable:
     weights = np.zeros((len(bits), 4))
     weights[:, 0], weights[:, 1] = 0.5, 0.5 - np.array(bits)
-    return Observable.of_product(Product(1.0, np.array(qubits, np.int64), weights))
+    return QubitObservable.of_product(Product(1.0, np.array(qubits, np.int64), weights))

@@ -1,4 +1,4 @@
-"""Qiskit's observables, and products of matrices, as `Observable`s."""
+"""Qiskit's observables, and products of matrices, as `QubitObservable`s."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model.circuit import PAULI_MATRICES, Observable, PauliStrings, Product
+from qiskit_additive.model.circuit import PAULI_MATRICES, PauliStrings, Product, QubitObservable
 from qiskit_additive.plugin.versions import sparse_observables
 
 # Qiskit's own tolerance for imaginary parts.
@@ -73,7 +73,7 @@ def _as_sparse(observable: Any) -> SparseObservable:
     return SparseObservable(observable)
 
 
-def from_sparse(observable: SparseObservable) -> Observable:
+def from_sparse(observable: SparseObservable) -> QubitObservable:
     """Terms with a projector become products, and the others are ordered by their first qubit.
 
     An imaginary part goes into the slack.
@@ -95,10 +95,10 @@ def from_sparse(observable: SparseObservable) -> Observable:
             products.append(Product(weights[term], qubits[span], factors[span]))
         order = order[~has_projector[order]]
     slack = ErrorBound(round_off=_skew_norm(observable))
-    return _in_range(Observable(paulis.take(order), weights[order], tuple(products), slack))
+    return _in_range(QubitObservable(paulis.take(order), weights[order], tuple(products), slack))
 
 
-def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> Observable:
+def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> QubitObservable:
     """The tensor product of 2×2 matrices. Each gets norm 1, against underflow on the way."""
     stack = np.reshape(matrices, (-1, 2, 2))
     norms = np.linalg.norm(stack, 2, axis=(1, 2))
@@ -110,10 +110,10 @@ def from_matrices(qubits: list[int], matrices: list[np.ndarray]) -> Observable:
     scale = float(min(math.prod(map(Fraction, norms.tolist())), 2 * LARGEST_NORM))
     product = Product(scale, np.array(qubits, np.int64), weights)
     slack = ErrorBound(round_off=32 * UNIT_ROUNDOFF * len(qubits) * scale)
-    return _in_range(Observable.of_product(product, slack))
+    return _in_range(QubitObservable.of_product(product, slack))
 
 
-def _in_range(observable: Observable) -> Observable:
+def _in_range(observable: QubitObservable) -> QubitObservable:
     if not observable.norm <= LARGEST_NORM:
         raise ValueError(
             f"The observable's norm may exceed the limit of {LARGEST_NORM:g}. Scale it down."

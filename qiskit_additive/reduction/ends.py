@@ -9,13 +9,13 @@ import dataclasses
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from qiskit_additive.model.circuit import INDEX, SNAP, TRANSFER, Circuit, Product, snapped
+from qiskit_additive.model.circuit import INDEX, SNAP, TRANSFER, Product, QubitCircuit, snapped
 
 STEP_ROUNDING = 16 * UNIT_ROUNDOFF
 
 
 def input_states(
-    circuit: Circuit, qubits: int, kept: np.ndarray | None = None
+    circuit: QubitCircuit, qubits: int, kept: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Which operations lead, the states that they make, and the drift.
 
@@ -44,7 +44,9 @@ def stabilizer_axes(states: np.ndarray) -> tuple[np.ndarray, float]:
     return axes, float(distances[found].sum())
 
 
-def absorb_trailing(circuit: Circuit, products: list[Product]) -> tuple[Circuit, list[Product]]:
+def absorb_trailing(
+    circuit: QubitCircuit, products: list[Product]
+) -> tuple[QubitCircuit, list[Product]]:
     """Move the trailing operations of a circuit with fixed angles into each of `products`.
 
     A qubit that meets no other is then |0⟩ throughout, and its factor becomes a number.
@@ -70,7 +72,7 @@ def absorb_trailing(circuit: Circuit, products: list[Product]) -> tuple[Circuit,
     return dataclasses.replace(body, drift=drift), absorbed
 
 
-def _at_end(circuit: Circuit, qubits: int, direction: int) -> np.ndarray:
+def _at_end(circuit: QubitCircuit, qubits: int, direction: int) -> np.ndarray:
     found = np.zeros(len(circuit.values), bool)
     met = np.zeros(qubits, bool)
     _mark_end(
@@ -107,7 +109,11 @@ def _mark_end(
 
 
 def _turn(
-    circuit: Circuit, chosen: np.ndarray, sweep: np.ndarray, direction: int, vectors: np.ndarray
+    circuit: QubitCircuit,
+    chosen: np.ndarray,
+    sweep: np.ndarray,
+    direction: int,
+    vectors: np.ndarray,
 ) -> float:
     entries = circuit.paulis.starts[chosen]
     places = circuit.paulis.qubits[entries], circuit.paulis.letters[entries]

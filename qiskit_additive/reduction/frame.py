@@ -25,9 +25,9 @@ from qiskit_additive.model.bits import (
 from qiskit_additive.model.circuit import (
     INDEX,
     TRANSFER,
-    Circuit,
     PauliStrings,
     Product,
+    QubitCircuit,
     is_turned,
     snapped,
 )
@@ -50,7 +50,7 @@ Tableau = tuple[np.ndarray, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Operations:
-    """As in `Circuit`, but about packed `rows`, which stand for plain strings of I, X, Y and Z."""
+    """As in `QubitCircuit`, but about packed `rows`, which are plain strings of I, X, Y and Z."""
 
     rows: np.ndarray
     values: np.ndarray
@@ -113,7 +113,7 @@ class Frame:
     """
 
     def __init__(
-        self, circuit: Circuit, observed: np.ndarray, kept: np.ndarray | None = None
+        self, circuit: QubitCircuit, observed: np.ndarray, kept: np.ndarray | None = None
     ) -> None:
         used = np.bincount(np.concatenate([circuit.paulis.qubits, observed]), minlength=1) > 0
         self._places = np.cumsum(used) - 1
@@ -185,7 +185,9 @@ class Frame:
             )
         return np.empty((count, words), np.int64)
 
-    def _push_cliffords(self, circuit: Circuit, skipped: np.ndarray) -> tuple[Operations, float]:
+    def _push_cliffords(
+        self, circuit: QubitCircuit, skipped: np.ndarray
+    ) -> tuple[Operations, float]:
         operations = circuit.values, circuit.channels, circuit.columns, skipped
         is_kept = is_turned(circuit.values) | (circuit.channels >= 0) | (circuit.columns >= 0)
         most = int(np.count_nonzero(is_kept & ~skipped))

@@ -12,7 +12,14 @@ import math
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from qiskit_additive.model.circuit import FIXED, ROTATION, SNAP, Circuit, PauliStrings, is_turned
+from qiskit_additive.model.circuit import (
+    FIXED,
+    ROTATION,
+    SNAP,
+    PauliStrings,
+    QubitCircuit,
+    is_turned,
+)
 from qiskit_additive.reduction.frame import Frame
 
 # Fewer rotations than this are cheap as they are.
@@ -20,7 +27,7 @@ FEWEST_ROTATIONS = 24
 TURN_ROUNDING = 32 * UNIT_ROUNDOFF
 
 
-def with_fewer_rotations(circuit: Circuit) -> Circuit:
+def with_fewer_rotations(circuit: QubitCircuit) -> QubitCircuit:
     """For a circuit of rotations alone: the rewritten one if it branches less, else itself."""
     is_local = (circuit.paulis.lengths == 1) & (circuit.columns == FIXED)
     if not _has_euler_triples(circuit, is_local):
@@ -30,7 +37,7 @@ def with_fewer_rotations(circuit: Circuit) -> Circuit:
     return rewritten if new_count < count and new_growth < growth else circuit
 
 
-def _has_euler_triples(circuit: Circuit, is_local: np.ndarray) -> bool:
+def _has_euler_triples(circuit: QubitCircuit, is_local: np.ndarray) -> bool:
     is_generic = is_local & is_turned(circuit.values)
     if np.count_nonzero(is_generic) < FEWEST_ROTATIONS:
         return False
@@ -42,7 +49,7 @@ def _has_euler_triples(circuit: Circuit, is_local: np.ndarray) -> bool:
     return bool((generic[:-2] & generic[1:-1] & generic[2:] & (qubits[:-2] == qubits[2:])).any())
 
 
-def _branching(circuit: Circuit) -> tuple[int, float]:
+def _branching(circuit: QubitCircuit) -> tuple[int, float]:
     """The rotations that the Cliffords leave, and the logarithm of how far they raise a 1-norm."""
     first = dataclasses.replace(circuit, sweep=circuit.sweep[:1])
     operations = Frame(first, np.empty(0, np.int64)).operations
@@ -50,7 +57,7 @@ def _branching(circuit: Circuit) -> tuple[int, float]:
     return len(angles), float(np.log1p(np.abs(np.sin(2 * angles))).sum())
 
 
-def _rewritten(circuit: Circuit, is_local: np.ndarray) -> Circuit:
+def _rewritten(circuit: QubitCircuit, is_local: np.ndarray) -> QubitCircuit:
     paulis, size = circuit.paulis, len(is_local)
     qubits = int(paulis.qubits.max()) + 1
     most = 2 * int(paulis.lengths[~is_local].sum()) + 3 * qubits
@@ -61,7 +68,7 @@ def _rewritten(circuit: Circuit, is_local: np.ndarray) -> Circuit:
 
     new = np.flatnonzero(angles[:count])
     new_qubits, new_letters, positions = places[:, new]
-    both = Circuit(
+    both = QubitCircuit(
         PauliStrings.joined(
             [paulis, PauliStrings(np.arange(len(new) + 1), new_qubits, new_letters)]
         ),

@@ -11,7 +11,7 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import FIXED, ROTATION, SNAP, TRANSFER, Circuit
+from qiskit_additive.model.circuit import FIXED, ROTATION, SNAP, TRANSFER, QubitCircuit
 
 # The qubits of a Pauli string, each with its letter.
 Pauli = tuple[tuple[int, int], ...]
@@ -47,12 +47,12 @@ class CircuitSteps:
     """
 
     items: list[CircuitStep]
-    circuit: Circuit
+    circuit: QubitCircuit
     signs: np.ndarray
     last: dict[int, int]
 
     @classmethod
-    def of(cls, circuit: Circuit, is_free: np.ndarray | None = None) -> "CircuitSteps":
+    def of(cls, circuit: QubitCircuit, is_free: np.ndarray | None = None) -> "CircuitSteps":
         """Rotations that are swept, or marked in `is_free`, stay as they are."""
         is_fixed = (circuit.columns == FIXED) & (True if is_free is None else ~is_free)
         merger, fixed = _Merger(circuit.values.tolist()), is_fixed.tolist()

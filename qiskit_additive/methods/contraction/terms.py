@@ -21,7 +21,7 @@ from qiskit_additive.methods.contraction.passes import TINY, JoinOrder, Slices, 
 from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHARE, Search
 from qiskit_additive.methods.contraction.steps import CircuitSteps, Pauli
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH
-from qiskit_additive.model.circuit import Observable, Product, values_at
+from qiskit_additive.model.circuit import Product, QubitObservable, values_at
 from qiskit_additive.queries import terms_allowed, too_slow
 
 # Strings share one network if their qubits lie among those of one string, up to this many.
@@ -70,7 +70,7 @@ class TreeQuote(NamedTuple):
             )
 
 
-def groups_of(observable: Observable) -> list[Terms | Product]:
+def groups_of(observable: QubitObservable) -> list[Terms | Product]:
     """The parts of an observable that get a network each."""
     paulis, groups = observable.paulis, dict[frozenset[int], list[tuple[Pauli, complex]]]()
     entries = list(zip(paulis.qubits.tolist(), paulis.letters.tolist(), strict=True))

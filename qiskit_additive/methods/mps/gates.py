@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from additive_core.jit import lean_kernel, subroutine
-from qiskit_additive.model.circuit import FIXED, Circuit
+from qiskit_additive.model.circuit import FIXED, QubitCircuit
 
 WIDEST = 3
 NOBODY = -1
@@ -30,7 +30,7 @@ class Gates:
     Attributes:
         wires: Shape (rotations, 3), filled up with `NOBODY`.
         letters: The same shape. A wire with the letter I is about to join the other two.
-        values: As in `Circuit`, and so are `columns`.
+        values: As in `QubitCircuit`, and so are `columns`.
         outputs: The wire that ends on each qubit of the circuit.
         swaps: How many swaps are gone.
         first_hub: The number of wires that are not hubs.
@@ -45,7 +45,7 @@ class Gates:
     first_hub: int
 
     @classmethod
-    def of(cls, circuit: Circuit, observed: np.ndarray) -> "Gates":
+    def of(cls, circuit: QubitCircuit, observed: np.ndarray) -> "Gates":
         """For a circuit of rotations alone."""
         paulis = circuit.paulis
         used = np.bincount(np.concatenate([paulis.qubits, observed]), minlength=1) > 0
@@ -88,7 +88,7 @@ def _site_order(wires: np.ndarray, count: int) -> tuple[np.ndarray, int]:
     return order[np.argsort(is_hub[order], kind="stable")], int(is_hub.sum())
 
 
-def _swap_ends(circuit: Circuit) -> np.ndarray:
+def _swap_ends(circuit: QubitCircuit) -> np.ndarray:
     """Marks the last of each three quarter turns about XX, YY and ZZ on one pair."""
     paulis = circuit.paulis
     is_quarter = (paulis.lengths == 2) & (circuit.values == QUARTER) & (circuit.columns == FIXED)

@@ -10,7 +10,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.methods.mps import state
 from qiskit_additive.methods.mps.state import MPS
-from qiskit_additive.model.circuit import PAULI_MATRICES, Observable, offsets
+from qiskit_additive.model.circuit import PAULI_MATRICES, QubitObservable, offsets
 
 # The time of Python for one site of one term, and for one observable besides.
 SITE_SECONDS, OBSERVABLE_SECONDS = costs.seconds(calls=4), costs.seconds(calls=100)
@@ -42,7 +42,7 @@ class Readout:
             self._densities.append(site.reshape(-1, outer).conj().T @ image.reshape(-1, outer))
         self._densities.reverse()
 
-    def expectation(self, observable: Observable) -> tuple[complex, ErrorBound]:
+    def expectation(self, observable: QubitObservable) -> tuple[complex, ErrorBound]:
         paulis, products = observable.paulis, observable.products
         self._spend(OBSERVABLE_SECONDS)
         # Each factor of a product has norm 1, so that a long one cannot overflow.

@@ -1,1 +1,1 @@
-"""Read a `QuantumCircuit` and its noise as a plain `Circuit`. `lowering.lower` is the way in."""
+"""Read a `QuantumCircuit` and its noise as a `QubitCircuit`. `lowering.lower` is the way in."""

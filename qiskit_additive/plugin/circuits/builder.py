@@ -1,4 +1,4 @@
-"""Collect templates and where they act, and lay them out as one `Circuit`."""
+"""Collect templates and where they act, and lay them out as one `QubitCircuit`."""
 
 import contextlib
 import functools
@@ -17,8 +17,8 @@ from qiskit_additive.model.circuit import (
     LETTERS,
     ROTATION,
     TRANSFER,
-    Circuit,
     PauliStrings,
+    QubitCircuit,
     offsets,
     ranges,
 )
@@ -98,7 +98,7 @@ class Builder:
         for value in parameters:
             self._angles.append(value if type(value) is float else self.bindings.angle(value))
 
-    def build(self) -> Circuit:
+    def build(self) -> QubitCircuit:
         library, sizes, drifts = _standard_library(self.keeps_phase)
         extra = [t for t in dict.fromkeys(self.templates) if t not in _STANDARD_NUMBERS]
         number_of = _STANDARD_NUMBERS | {t: n for n, t in enumerate(extra, len(STANDARD))}
@@ -138,7 +138,7 @@ class Builder:
             raise ValueError("The circuit has an angle that is NaN or infinite, or that overflows.")
         paulis = PauliStrings(local.starts, qubits, local.letters)
         transfers = Transfers.of(library.transfers) if library.transfers else NO_TRANSFERS
-        return Circuit(paulis, values, channels, columns, sweep, drift, transfers=transfers)
+        return QubitCircuit(paulis, values, channels, columns, sweep, drift, transfers=transfers)
 
     def _angle_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The fields of all angles. A plain number is fixed and exact."""
@@ -150,7 +150,7 @@ class Builder:
         return np.array(factors, float), columns, errors
 
 
-def as_template(circuit: Circuit) -> tuple[Template, list[Angle]]:
+def as_template(circuit: QubitCircuit) -> tuple[Template, list[Angle]]:
     """A built circuit and its parameters, for another `Builder` with the same bindings."""
     columns, slots = np.unique(circuit.columns, return_inverse=True)
     slots = np.where(circuit.columns == FIXED, FIXED, slots)

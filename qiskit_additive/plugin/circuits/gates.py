@@ -26,7 +26,7 @@ PROJECTORS |= {"r": ("Y", 1), "l": ("Y", -1)}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Template:
-    """Operations on the qubits 0, 1, … of one instruction, as in `Circuit`.
+    """Operations on the qubits 0, 1, … of one instruction, as in `QubitCircuit`.
 
     `slots` holds `FIXED` or the parameter of the instruction that multiplies the value, and
     `channels` counts from 0, or from `TRANSFER` for those in `transfers`. Each use adds `drift`.

@@ -1,4 +1,4 @@
-"""From a `QuantumCircuit` to the plain `Circuit`, for its values or for their gradient."""
+"""From a `QuantumCircuit` to the plain `QubitCircuit`, for its values or for their gradient."""
 
 import contextlib
 import dataclasses
@@ -13,7 +13,13 @@ from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, ForLoopOp, 
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from qiskit_additive.model.circuit import INDEX, TRANSFER, Circuit, Observable, PauliStrings
+from qiskit_additive.model.circuit import (
+    INDEX,
+    TRANSFER,
+    PauliStrings,
+    QubitCircuit,
+    QubitObservable,
+)
 from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.model.transfers import SELECTS
 from qiskit_additive.planning.scheduler import estimate_all
@@ -48,7 +54,7 @@ def lower(
     tolerance: float = 0.0,
     records: Sequence[Sequence[Clbit]] = (),
     options: Options | None = None,
-) -> Circuit:
+) -> QubitCircuit:
     """`values` has a row for each point of the sweep, in the order of `circuit.parameters`.
 
     Product formulas and loops that are cut short may cause a drift of `tolerance` between them.
@@ -113,7 +119,7 @@ def _walked(
     wiring: Wiring,
     noise: GateNoise | None,
     tolerance: float,
-) -> tuple[Circuit, list[int]]:
+) -> tuple[QubitCircuit, list[int]]:
     """The plain circuit, and the wires of its unfinished loops."""
     if circuit.num_input_vars or circuit.num_captured_vars:
         raise UnsupportedError(
@@ -136,7 +142,7 @@ def _walked(
 
 
 def _going_on(
-    circuit: Circuit, wires: list[int], goal: float, options: Options
+    circuit: QubitCircuit, wires: list[int], goal: float, options: Options
 ) -> tuple[float, float]:
     """The sum of the chances that the `wires` are 1, at the worst point, and its error.
 
@@ -147,7 +153,7 @@ def _going_on(
     kept = circuit.take(np.flatnonzero(is_selecting[transfers] == 0))
     kept = dataclasses.replace(kept, drift=0.0, trotter=0.0)
     strings = PauliStrings.from_sparse([("", []), *(("Z", [wire]) for wire in wires)])
-    ones = Observable(strings, np.array([len(wires), *[-1] * len(wires)]) / 2)
+    ones = QubitObservable(strings, np.array([len(wires), *[-1] * len(wires)]) / 2)
     entries = [(0, point) for point in range(len(circuit.sweep))]
     epsilon = goal / 4 if goal > FINEST_CHANCE else 0.0
     proven = dataclasses.replace(options, epsilon=epsilon, method="exact", certify=True)

@@ -16,7 +16,7 @@ from qiskit.circuit.library import PhaseGate, XGate, ZGate
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import FIXED, LETTERS, ROTATION, Circuit, PauliStrings
+from qiskit_additive.model.circuit import FIXED, LETTERS, ROTATION, PauliStrings, QubitCircuit
 from qiskit_additive.plugin.circuits.builder import check_size
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.circuits.synthesis import MAX_MATRIX_QUBITS
@@ -28,7 +28,7 @@ MOST_REPEATS = 2**10
 Z, X = LETTERS.index("Z"), LETTERS.index("X")
 
 # The lowered X with so many controls, whose target is the last qubit.
-ControlledX = Callable[[int], Circuit]
+ControlledX = Callable[[int], QubitCircuit]
 
 
 def unwrapped(operation: AnnotatedOperation) -> tuple[Any, list[Any]]:
@@ -66,7 +66,7 @@ def repeats(modifiers: list[Any]) -> float:
     return math.prod(abs(getattr(modifier, "power", 1)) for modifier in modifiers)
 
 
-def modified(circuit: Circuit, modifier: Any, controlled_x: ControlledX) -> Circuit:
+def modified(circuit: QubitCircuit, modifier: Any, controlled_x: ControlledX) -> QubitCircuit:
     if not isinstance(modifier, ControlModifier):
         return _power(circuit, -1 if isinstance(modifier, InverseModifier) else int(modifier.power))
     count = modifier.num_ctrl_qubits
@@ -80,7 +80,7 @@ def modified(circuit: Circuit, modifier: Any, controlled_x: ControlledX) -> Circ
     return dataclasses.replace(closed, values=closed.values * signs)
 
 
-def _power(circuit: Circuit, power: int) -> Circuit:
+def _power(circuit: QubitCircuit, power: int) -> QubitCircuit:
     order = np.arange(len(circuit.values))[:: -1 if power < 0 else 1]
     check_size(abs(power) * max(len(order), 1))
     repeated = circuit.take(np.tile(order, abs(power)))
@@ -88,7 +88,7 @@ def _power(circuit: Circuit, power: int) -> Circuit:
     return dataclasses.replace(repeated, values=repeated.values * np.sign(power), drift=drift)
 
 
-def _controlled(circuit: Circuit, count: int, controlled_x: ControlledX) -> Circuit:
+def _controlled(circuit: QubitCircuit, count: int, controlled_x: ControlledX) -> QubitCircuit:
     """The controls are the qubits below `count`."""
     turns = _scaled(circuit.take(np.flatnonzero(circuit.paulis.lengths)), 1.0)
     phase = _phase_of(circuit)
@@ -111,7 +111,7 @@ def _controlled(circuit: Circuit, count: int, controlled_x: ControlledX) -> Circ
     return _joined(parts, circuit)
 
 
-def _phase_of(circuit: Circuit) -> Circuit:
+def _phase_of(circuit: QubitCircuit) -> QubitCircuit:
     """Its rotations about the identity, with the fixed ones added up."""
     phases = circuit.take(np.flatnonzero(circuit.paulis.lengths == 0))
     is_fixed = phases.columns == FIXED
@@ -123,7 +123,7 @@ def _phase_of(circuit: Circuit) -> Circuit:
     return summed.take(np.flatnonzero(kept))
 
 
-def _expanded(circuit: Circuit, count: int) -> Circuit:
+def _expanded(circuit: QubitCircuit, count: int) -> QubitCircuit:
     """Each P becomes |1…1⟩⟨1…1| ⊗ P, which is Π (1 − Z)/2 ⊗ P."""
     check_size(len(circuit.values) << count)
     for control in range(count):
@@ -139,7 +139,7 @@ def _expanded(circuit: Circuit, count: int) -> Circuit:
     return circuit
 
 
-def _retargeted(flip: Circuit, target: int, qubit: int, letter: int) -> Circuit:
+def _retargeted(flip: QubitCircuit, target: int, qubit: int, letter: int) -> QubitCircuit:
     """The controlled X as a controlled Pauli on `qubit` that anticommutes with `letter`."""
     paulis, on_target = flip.paulis, flip.paulis.qubits == target
     # Z → X → Y → Z is a rotation, so it keeps the signs.
@@ -148,15 +148,15 @@ def _retargeted(flip: Circuit, target: int, qubit: int, letter: int) -> Circuit:
     return dataclasses.replace(flip, paulis=paulis)
 
 
-def _scaled(circuit: Circuit, factor: float) -> Circuit:
+def _scaled(circuit: QubitCircuit, factor: float) -> QubitCircuit:
     """Without its drift, which `_joined` counts once for the whole."""
     return dataclasses.replace(circuit, values=circuit.values * factor, drift=0.0)
 
 
-def _joined(parts: list[Circuit], source: Circuit) -> Circuit:
+def _joined(parts: list[QubitCircuit], source: QubitCircuit) -> QubitCircuit:
     """`parts` in a row, with their own drift and that of the `source` that they stand for."""
     values = np.concatenate([part.values for part in parts])
-    return Circuit(
+    return QubitCircuit(
         PauliStrings.joined([part.paulis for part in parts]),
         values,
         np.full(len(values), ROTATION),

@@ -23,7 +23,7 @@ from qiskit.quantum_info import PauliList
 
 from additive_core.errors import UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import FIXED, LETTERS, Circuit
+from qiskit_additive.model.circuit import FIXED, LETTERS, QubitCircuit
 from qiskit_additive.plugin.circuits import modifiers, synthesis
 from qiskit_additive.plugin.circuits.builder import Builder, as_template, check_size
 from qiskit_additive.plugin.circuits.evolution import Evolution, first_order
@@ -146,7 +146,7 @@ class Walker:
             else:
                 self._add_noisy(operation, qubits, bits, noise)
 
-    def finish(self, tolerance: float) -> Circuit:
+    def finish(self, tolerance: float) -> QubitCircuit:
         if self._dynamics:
             self._dynamics.finish()
             tolerance *= SELECTED_SHARE if self._dynamics.is_post_selected else 1
@@ -307,7 +307,7 @@ def _with_rotations(error: Any, what: str) -> Template:
 
 
 @functools.lru_cache(maxsize=64)
-def _controlled_x(controls: int) -> Circuit:
+def _controlled_x(controls: int) -> QubitCircuit:
     walker = Walker(Builder(NO_BINDINGS, True), 0.0)
     walker.add(MCXGate(controls), list(range(controls + 1)))
     return walker.finish(0.0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, lil_array
 
 from additive_core.errors import UnsupportedError
-from qiskit_additive.model.circuit import Circuit
+from qiskit_additive.model.circuit import QubitCircuit
 from qiskit_additive.plugin.stim_format.reading import Line, blamed_on, import_stim
 
 ELSE = "ELSE_CORRELATED_ERROR"
@@ -38,7 +38,7 @@ def scaled(lines: list[Line], factors: float | np.ndarray) -> list[Line]:
 
 
 def noise_jacobian(
-    lines: list[Line], circuit: Circuit, lowered: Callable[[np.ndarray], Circuit]
+    lines: list[Line], circuit: QubitCircuit, lowered: Callable[[np.ndarray], QubitCircuit]
 ) -> tuple[list[int], csr_array]:
     """The numbers of the noisy lines, and the derivatives of a circuit's values by their scales.
 

@@ -30,15 +30,15 @@ ByMode: TypeAlias = Keyed[Entry] | Iterable[Entry]
 OneModeState: TypeAlias = int | ArrayLike | ops.Preparation
 
 
-class Register(int):
+class RegRefIndex(int):
     """The index of a `RegRef`, which differs from its position after `Del` or `modes=`."""
 
 
 def mode_index(mode: Mode, name: str = "mode") -> int:
-    """A position, or a `Register`."""
+    """A position, or a `RegRefIndex`."""
     if isinstance(mode, RegRef):
-        return Register(mode.ind)
-    return mode if isinstance(mode, Register) else whole_number(mode, name)
+        return RegRefIndex(mode.ind)
+    return mode if isinstance(mode, RegRefIndex) else whole_number(mode, name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,7 @@ class ModeNames:
     def one(self, given: Mode, name: str = "mode") -> int:
         """The mode at a position, or of a `RegRef`."""
         index = mode_index(given, name)
-        if isinstance(index, Register):
+        if isinstance(index, RegRefIndex):
             if index not in self.registers:
                 raise ValueError(f"{name} names q[{index}], which is not a mode of this state.")
             index = list(self.mode_at)[self.registers.index(index)]
