@@ -10,6 +10,8 @@ log = logging.getLogger("mkdocs.hooks.formulas")
 
 # What the Markdown extension Arithmatex makes of $...$ and of $$...$$.
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+# The bars of a modulus and of a norm, which some browsers would slant.
+BAR = re.compile("<mi>(&#x0007C;|&#x02016;)</mi>")
 
 
 def on_page_content(content, page, config, files):
@@ -18,6 +20,6 @@ def on_page_content(content, page, config, files):
         mathml = convert(source, display="block" if match[1] == "div" else "inline")
         if "\\" in mathml:  # The converter passes on a command that it does not know.
             log.warning("%s: cannot typeset %s", page.file.src_uri, source)
-        return mathml
+        return BAR.sub(r'<mi mathvariant="normal">\1</mi>', mathml)
 
     return FORMULA.sub(typeset, content)
