@@ -48,10 +48,12 @@ class TreeQuote(NamedTuple):
     Attributes:
         width: The index bits of the largest table, before slicing.
         seconds: Of the contractions, with a share of the search that is still to come.
+        terms: The `max_terms` that makes slices unnecessary.
     """
 
     width: int
     seconds: float
+    terms: float
 
     def __str__(self) -> str:
         return f"The best tree found has width {self.width}{' or more' * (self.width > MAX_WIDTH)}."
@@ -62,8 +64,10 @@ class TreeQuote(NamedTuple):
     def check(self, options: Options) -> None:
         """Decline if it is beyond the budget."""
         if self.seconds > _longest(options) or self.width > WIDEST:
-            samples = self.seconds / costs.seconds(steps=STEPS_PER_SAMPLE)
-            remedy = options.larger_budget(self.seconds, max_samples=samples)
+            needs = {"max_samples": self.seconds / costs.seconds(steps=STEPS_PER_SAMPLE)}
+            terms = min(self.terms, terms_allowed(None, 1))
+            needs |= {"max_terms": terms} if (options.max_terms or terms) < terms else {}
+            remedy = options.larger_budget(self.seconds, **needs)
             reason = f"{self} It would take roughly {self.seconds:.2g} s of one core."
             raise Declined(
                 reason, cost=2.0**self.width, remedy=remedy if self.width <= WIDEST else None
@@ -111,7 +115,7 @@ class NetworkSum:
         Once some of the networks are beyond the budget, the others are taken to be like them.
         """
         width, total, count, longest = 0, 0.0, len(self._groups), _longest(options)
-        seen: set[Search] = set()
+        seen, terms = set[Search](), 0.0
         for number in range(count):
             rows = sum(map(len, self._network(number).shape.bases))
             if costs.seconds(steps=RELATION_STEPS * rows**2) > seconds:
@@ -126,11 +130,11 @@ class NetworkSum:
                 layout = search.layout(last, self._slicings(search, last, options))
             left = SEARCH_SHARE * whole.seconds - search.seconds(last) / self._points
             total += layout.seconds + (0.0 if search in seen else max(left, 0.0))
-            width = max(width, whole.width)
+            width, terms = max(width, whole.width), max(terms, whole.entries * SLICE_SHARE / 4)
             seen.add(search)
             if total > longest or width > WIDEST:
-                return TreeQuote(width, total * count / (number + 1))
-        return TreeQuote(width, total)
+                return TreeQuote(width, total * count / (number + 1), terms)
+        return TreeQuote(width, total, terms)
 
     def value(self, point: int, options: Options) -> tuple[complex, float]:
         """With its error."""

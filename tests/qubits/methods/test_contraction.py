@@ -285,7 +285,9 @@ def test_a_wide_circuit_is_refused_with_its_width_and_cost():
         run(*square_ising(7), precision=0, max_terms=2**16)
 
 
-@pytest.mark.parametrize("budget", [{"max_terms": 16}, {"max_samples": 1000}])
+@pytest.mark.parametrize(
+    "budget", [{"max_terms": 16}, {"max_samples": 1000}, {"max_terms": 10, "max_samples": 10}]
+)
 def test_the_remedy_of_a_refusal_answers(budget):
     circuit, observable = brickwork(8, 5, 0.8), z_on(3, 8)
     pub = Pub(lower(circuit), [from_sparse(SparseObservable(observable))], [(0, 0)])
