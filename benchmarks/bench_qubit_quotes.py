@@ -10,7 +10,7 @@ from additive_core.options import Options
 from benchmarks import library_circuits
 from benchmarks import qubit_workloads as workloads
 from benchmarks.harness import Row, best_time, duration, limit_row
-from qiskit_additive import AdditiveEstimator, BudgetExceededError
+from qiskit_additive import AdditiveEstimator, BudgetExceededError, logical_error_rate
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagator
 from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.plugin.circuits.lowering import lower
@@ -104,6 +104,17 @@ def refusal_row():
     return limit_row("`echo(200)`, whose terms grow slowly: an answer or a refusal", seconds, 5.0)
 
 
+def surface_code_row():
+    """Too wide for a contraction. The acceptance is sampled, and the rate is refused."""
+    import stim
+
+    noises = "after_clifford_depolarization", "before_measure_flip_probability"
+    task = "surface_code:rotated_memory_z"
+    code = stim.Circuit.generated(task, distance=7, rounds=7, **dict.fromkeys(noises, 1e-3))
+    seconds, _ = best_time(lambda: logical_error_rate(code, seed=1), 1, warm=False)
+    return limit_row("`logical_error_rate` of a surface code at distance 7", seconds, 15.0)
+
+
 def deep(qubits, layers):
     """Too entangled for any route but the state vector."""
     circuit = efficient_su2(qubits, reps=layers, entanglement="circular")
@@ -126,3 +137,4 @@ def rows():
     yield counted_row()
     yield terms_row()
     yield refusal_row()
+    yield surface_code_row()
