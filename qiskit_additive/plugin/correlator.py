@@ -61,12 +61,12 @@ def correlator(
     observable = from_sparse(first.transpose().tensor(last))
     rounding = ErrorBound(round_off=4 * UNIT_ROUNDOFF * observable.norm)
     observable = dataclasses.replace(observable, slack=observable.slack + rounding)
-    paired, pairs = circuit.copy(), QuantumCircuit(2 * qubits)
-    paired.add_bits([Qubit() for _ in range(qubits)])
-    for qubit in range(qubits):
-        pairs.append(HGate(label=_LABEL), [qubits + qubit])
-        pairs.append(CXGate(label=_LABEL), [qubits + qubit, qubit])
-    paired.compose(pairs, front=True, inplace=True)
+    halves = [Qubit() for _ in range(qubits)]
+    paired = QuantumCircuit(circuit.qubits, halves, circuit.clbits, *circuit.cregs)
+    for half, qubit in zip(halves, circuit.qubits, strict=True):
+        paired.append(HGate(label=_LABEL), [half])
+        paired.append(CXGate(label=_LABEL), [half, qubit])
+    paired.compose(circuit, inplace=True, copy=False)  # A copy would lose the label of a delay.
 
     def work() -> RealEstimate:
         plain = lowered(

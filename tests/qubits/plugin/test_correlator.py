@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Delay
 from qiskit.quantum_info import DensityMatrix, SparseObservable, SparsePauliOp
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
@@ -44,6 +45,18 @@ def test_a_noise_model_spares_the_bell_pairs():
     model.add_all_qubit_quantum_error(depolarizing_error(0.1, 1), "h")
     model.add_all_qubit_quantum_error(depolarizing_error(0.2, 2), "cx")
     assert correlator(circuit, "IZ", "XX", noise_model=model) == pytest.approx(0.9 * 0.8)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_transpiled_circuit_keeps_its_variables_and_the_label_of_a_delay():
+    circuit, model = transpile(QuantumCircuit(2, 1), initial_layout=[1, 0]), NoiseModel()
+    with circuit.if_test(circuit.add_var("flag", True)), circuit.if_test((circuit.cregs[0], 0)):
+        circuit.x(0)
+    wait = Delay(10).to_mutable()
+    wait.label = "idle"
+    circuit.append(wait, [0])
+    model.add_all_qubit_quantum_error(depolarizing_error(0.2, 1), "idle")
+    assert correlator(circuit, "IZ", "IZ", noise_model=model) == pytest.approx(-0.8)
 
 
 def test_a_measurement_dephases():
