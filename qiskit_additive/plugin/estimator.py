@@ -83,6 +83,8 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         self._settings = EstimatorSettings().updated({**given, **keywords})
         if options is not None:
             self.options.update(**as_mapping(options))
+            if mode is not None and self.options.noise_model is None:
+                self.options.noise_model = noise_model
 
     def __setattr__(self, name: str, value: object) -> None:
         """An option is set. Any other new name is refused, as it would be ignored in silence."""

@@ -119,6 +119,7 @@ def test_a_simulator_has_the_noise_that_it_runs_with():
         assert_within_bound(z_after_x(AdditiveEstimator.from_backend(ideal)), -1)
     noisy = z_after_x(AdditiveEstimator(mode=device)).data.evs
     assert noisy > -0.999
+    assert_within_bound(z_after_x(AdditiveEstimator(device, AdditiveEstimator().options)), noisy)
     assert_within_bound(z_after_x(AdditiveEstimator(AerSimulator.from_backend(device))), noisy)
 
 
