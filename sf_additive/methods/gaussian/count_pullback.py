@@ -84,7 +84,7 @@ def tilted(covariance: np.ndarray, mean: np.ndarray, phi: np.ndarray) -> tuple[n
 def _inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverses of 1 + √D Σ √D, and their ln det as a sum over the pivots.
 
-    No pivot leaves the right half-plane, so that follows the right branch.
+    No pivot reaches the negative real axis, so that follows the right branch.
     """
     size = matrices.shape[1]
     if size <= _SMALL:
