@@ -25,10 +25,7 @@ from sf_additive.model.states.base import InputState, ProductInput
 from sf_additive.model.states.cat import Cat
 from sf_additive.model.states.fock import Fock
 from sf_additive.queries.amplitudes import VACUUM, Amplitudes
-from sf_additive.queries.limits import (
-    MAX_TABLE_ENTRIES,
-    size_of,
-)
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
 
 # Each cat doubles the branches, whose points are all held at once: 80 MB at this many.
 MAX_BRANCHES = 2**18

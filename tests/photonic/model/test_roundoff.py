@@ -243,3 +243,10 @@ def test_ordinary_programs_keep_a_small_error():
 def test_squeezing_beyond_double_precision_is_named():
     with pytest.raises(UnsupportedError, match="squeezing is too strong"):
         state_of([(ops.Sgate(0.5), [0])] * 2000).mean_photon(0)
+
+
+def test_the_asymmetry_of_independent_modes_counts():
+    covariance = 2 * np.eye(4)
+    covariance[0, 2] = 5e-6
+    state = state_of([(ops.Gaussian(covariance, tol=1e-3, decomp=False), [0, 1])])
+    assert 5e-6 <= state.fock_prob([0, 0]).error < 1e-4
