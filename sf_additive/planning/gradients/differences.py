@@ -61,7 +61,7 @@ class Differences(Route[Gradient]):
 
 
 def _offer(query: Gradient, each: float) -> Exact:
-    """It allows `each` seconds for a run's query, and expects a third. It may quote again."""
+    """It allows `each` seconds for a run's query. If that is too little, it quotes again."""
     runs = 1 + 4 * query.light.point.arguments.size
     setup = costs.seconds(calls=500 + 15 * len(query.asked.light.circuit.gates))
 
@@ -77,7 +77,7 @@ def _offer(query: Gradient, each: float) -> Exact:
             )
             raise Declined(reason, is_dear) from error
 
-    return Exact(Differences.name, runs * (setup + each / 3), compute)
+    return Exact(Differences.name, runs * (setup + each), compute)
 
 
 def herald_floor(light: Light, options: Options) -> float:
