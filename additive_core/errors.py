@@ -47,6 +47,7 @@ class BudgetExceededError(Exception):
     larger_budget: Remedy | None = None
     may_estimate = False
     was_exact = False
+    epsilon_name = "epsilon"
 
     def __init__(
         self,
@@ -69,7 +70,7 @@ class BudgetExceededError(Exception):
         found = [dict(self.larger_budget.options)] if self.larger_budget else []
         sampling: dict[str, object] = {"method": "auto"} if self.was_exact else {}
         if self.affordable_epsilon is not None:
-            found.append({"epsilon": self.affordable_epsilon, **sampling})
+            found.append({self.epsilon_name: self.affordable_epsilon, **sampling})
         if self.may_estimate:
             found.append({"certify": False, **sampling})
         return found
@@ -83,7 +84,9 @@ class BudgetExceededError(Exception):
             lines.append(f"The cheapest way to the answer is {shown}{time}.")
         if self.affordable_epsilon is not None:
             method = " with method='auto'" if self.was_exact else ""
-            cheaper.append(f"epsilon={self.affordable_epsilon:g} is affordable{method}.")
+            cheaper.append(
+                f"{self.epsilon_name}={self.affordable_epsilon:g} is affordable{method}."
+            )
         if self.may_estimate:
             cheaper.append("certify=False gives an estimate without a proof.")
         return "\n".join([*lines, " ".join(cheaper)]).rstrip()

@@ -72,6 +72,7 @@ class Portion(TypedDict, total=False):
     method: str
     executor: None
     progress: bool
+    epsilon_name: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Options:
     """Checked options. `max_terms=None` stands for each plugin's own default.
 
     `epsilon=0` demands an exact route, whose rounding error is then reported and not limited.
+    `epsilon_name` is no option: it is the keyword that the user set epsilon by, for the remedies.
     """
 
     epsilon: float = 1e-2
@@ -91,6 +93,7 @@ class Options:
     progress: bool | None = None
     max_seconds: float | None = None
     certify: bool = True
+    epsilon_name: str = "epsilon"
 
     def updated(self, **changes: object) -> "Options":
         """These options with a user's keywords laid over them."""
@@ -141,7 +144,7 @@ class Options:
         return dataclasses.replace(self, seed=child_seed(self.seed_sequence(), index), **changes)
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Options))
+NAMES = tuple(field.name for field in dataclasses.fields(Options) if field.name != "epsilon_name")
 
 
 def child_seed(parent: np.random.SeedSequence, index: int) -> np.random.SeedSequence:

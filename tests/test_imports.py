@@ -1,6 +1,7 @@
 """Imports point one way, and each plugin loads only its own SDK."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -69,12 +70,26 @@ def test_layers(package):
                 assert layer == "plugin" and name[0] in SDKS[package], f"{path} imports {name}"
 
 
-def test_no_qubit_method_imports_another():
-    folder = ROOT / "qiskit_additive" / "methods"
+@pytest.mark.parametrize("package", LAYERS)
+def test_no_method_imports_another(package):
+    folder = ROOT / package / "methods"
     for path in folder.rglob("*.py"):
         own = path.relative_to(folder).parts[0].removesuffix(".py")
-        imported = {n[2] for n in imported_by(path) if n[:2] == ["qiskit_additive", "methods"]}
+        imported = {name[2] for name in imported_by(path) if name[:2] == [package, "methods"]}
         assert imported <= {own}, f"{path} imports {imported}"
+
+
+def test_no_imports_go_in_a_circle():
+    paths = {
+        path.relative_to(ROOT).with_suffix("").parts: path
+        for package in (*LAYERS, "additive_core")
+        for path in (ROOT / package).rglob("*.py")
+    }
+    graph = {
+        module: {tuple(n[:end]) for n in imported_by(path) for end in (-1, None)} & paths.keys()
+        for module, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 
 def test_qiskit_additive_loads_no_strawberry_fields():

@@ -34,7 +34,7 @@ def answered(work: Callable[[], Result], options: Options, largest: float = math
     except BudgetExceededError as refusal:
         if (refusal.affordable_epsilon or 0) >= largest:
             refusal.affordable_epsilon = None
-        refusal.was_exact = options.method == "exact"
+        refusal.was_exact, refusal.epsilon_name = options.method == "exact", options.epsilon_name
         raise
 
 

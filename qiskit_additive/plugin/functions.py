@@ -195,7 +195,7 @@ def options_of(keywords: PrecisionKeywords) -> Options:
     if "epsilon" in given:
         raise TypeError("precision and epsilon are two names for one option: give one.")
     precision = checked_precision(given.pop("precision"))
-    return with_precision(Options().updated(**given), precision)
+    return with_precision(Options(epsilon_name="precision").updated(**given), precision)
 
 
 def bound_circuit(circuit: object) -> QuantumCircuit:

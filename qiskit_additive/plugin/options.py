@@ -74,6 +74,8 @@ class EstimatorSettings:
             for (name, _), error in noise.errors.items():
                 error_template(error, f"The noise model's error on {name!r}", noise.known)
             changes["known"] = noise.known
+        for name in {"epsilon", "default_precision"} & given.keys():
+            options = dataclasses.replace(options, epsilon_name=name)
         settings = dataclasses.replace(
             self, options=options, ignored={**self.ignored, **ignored}, **changes
         )

@@ -49,9 +49,16 @@ def requests_of(
     """Each with a random stream of its own. `precision` holds where a pub names none."""
     if isinstance(pubs, QuantumCircuit):
         raise TypeError("pubs must be a list such as [(circuit, observables)], not a circuit.")
-    precision = settings.default_precision if precision is None else checked_precision(precision)
-    root = settings.options.part(0)
-    return [Request(pub, root.part(i, epsilon=precision), settings) for i, pub in enumerate(pubs)]
+    root = settings.options.part(0, epsilon=settings.default_precision)
+    if precision is not None:
+        root = _asked_for(root, precision)
+    return [Request(pub, root.part(index), settings) for index, pub in enumerate(pubs)]
+
+
+def _asked_for(options: Options, precision: object) -> Options:
+    return dataclasses.replace(
+        options, epsilon=checked_precision(precision), epsilon_name="precision"
+    )
 
 
 class Request:
@@ -68,8 +75,9 @@ class Request:
     ) -> None:
         circuit, observables, values, precision = _unpacked(pub)
         operators = whole_observables(observables, circuit.num_qubits)
-        precision = options.epsilon if precision is None else checked_precision(precision)
-        self.options, self.parameters = with_precision(options, precision), parameters_of(circuit)
+        options = options if precision is None else _asked_for(options, precision)
+        self.options = with_precision(options, options.epsilon)
+        self.parameters = parameters_of(circuit)
         bindings = _bindings(self.parameters, values)
         points = np.arange(math.prod(bindings.shape)).reshape(bindings.shape)
         try:
