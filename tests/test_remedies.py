@@ -9,9 +9,9 @@ import sf_additive
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from tests.photonic.helpers import haar, ops, program, state_of, through, weak_mixer
 
-CHEAP_SECONDS = 1.0
+CHEAP_SECONDS = 1.0  # A remedy of unknown cost is followed too.
 FEW = {"method": "sample", "max_samples": 2000}
-TIGHT = {"method": "exact", "max_terms": 1000}
+TIGHT = {"method": "exact", "max_terms": 1000, "max_samples": 10**6}
 PHOTONS = through([1] * 14, weak_mixer(14))
 SQUEEZED = through([ops.Squeezed(0.5)] * 10, haar(10))
 HERALDED = [*through([1] * 6, weak_mixer(6)), (ops.MeasureFock(select=1), [5])]
@@ -71,8 +71,8 @@ CASES = {
         pub,
         [
             {"precision": 0, "max_terms": 100, "max_samples": 10},
-            FEW | {"precision": 1e-2},
-            FEW | {"default_precision": 1e-2},
+            FEW | {"precision": 1e-2, "max_samples": 20},
+            FEW | {"default_precision": 1e-2, "max_samples": 20},
         ],
     ),
     "qubit probability": (qubit_probability, [FEW | {"precision": 1e-2}]),
@@ -93,6 +93,6 @@ def test_each_cheap_remedy_answers(call, options):
         call(seed=1, **options)
     refusal = raised.value
     assert len(str(refusal).splitlines()) <= 5 and refusal.remedies, refusal
-    is_dear = refusal.larger_budget and refusal.larger_budget.seconds > CHEAP_SECONDS
+    is_dear = refusal.larger_budget and CHEAP_SECONDS < refusal.larger_budget.seconds < np.inf
     for remedy in refusal.remedies[bool(is_dear) :]:
         assert np.isfinite(call(seed=1, **options | remedy)).all()

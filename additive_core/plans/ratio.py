@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.plan import (
@@ -26,6 +26,7 @@ from additive_core.plans.plan import (
 from additive_core.plans.smooth import Propagated, Smooth
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.sampling.mean import MOST_SAMPLES
 
 # The first, cheap look at a chance settles it where that is above a fifth.
 _FIRST_EPSILON = 0.05
@@ -99,8 +100,10 @@ class Chance(Plan):
             except BudgetExceededError as refusal:
                 if is_faint:
                     raise ValueError(self.impossible) from None
-                message = f"{reason}Estimating it any closer is beyond max_samples and max_terms."
-                raise BudgetExceededError(message, refusal.cost) from refusal
+                if not index and (refusal.affordable_epsilon or 1) < 0.2:
+                    epsilon = 1.2 * (refusal.affordable_epsilon or 1)
+                    continue
+                raise _out_of_reach(refusal, reason) from None
             self.check_possible(value)
             if float(value) >= 4 * value.error:
                 break
@@ -139,6 +142,15 @@ class Chance(Plan):
     def reason(self, value: Estimate) -> str:
         """The sentence that starts a refusal, once the chance is roughly known."""
         return f"{self.subject} about {float(value):.2g}. "
+
+
+def _out_of_reach(stage: BudgetExceededError, reason: str) -> BudgetExceededError:
+    """How many more stages a chance would take is unknown, so the remedy lifts `max_samples`."""
+    remedy = stage.larger_budget
+    if remedy is not None and "max_samples" in remedy.options:
+        remedy = Remedy(remedy.options | {"max_samples": MOST_SAMPLES}, math.inf)
+    cause = "The chance of the selected outcomes cannot be found closely enough within the budget."
+    return BudgetExceededError(f"{reason}{cause}", stage.cost, larger_budget=remedy)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

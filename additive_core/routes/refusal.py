@@ -62,16 +62,14 @@ def over_max_terms(offer: Exact, max_terms: int, options: Options) -> Declined:
 
 def over_max_samples(offer: Randomized, options: Options) -> Declined:
     """For a randomized offer that does not fit `max_samples` or `max_seconds`."""
-    affordable = offer.affordable_epsilon
+    affordable = None if offer.affordable_epsilon == math.inf else offer.affordable_epsilon
     if offer.reason:
         cost = offer.samples if math.isfinite(offer.samples) else None
-        return Declined(offer.reason, True, cost, None if affordable == math.inf else affordable)
-    if affordable is None or math.isinf(affordable):
+        return Declined(offer.reason, True, cost, affordable)
+    if affordable is None and math.isinf(offer.samples) and options.epsilon:
         return Declined("Its proven variance is beyond the range of double precision.", True)
     if not options.epsilon:
-        return Declined(
-            "It samples, which needs a positive epsilon.", affordable_epsilon=affordable
-        )
+        return Declined("It samples, which needs a positive epsilon.", True, None, affordable)
     if math.isinf(offer.samples):
         reason = "Its rounding and truncation alone exceed epsilon, at any max_samples."
         return Declined(reason, True, offer.samples, affordable)

@@ -30,7 +30,10 @@ def part_of(
     except BudgetExceededError as error:
         if same or error.affordable_epsilon is None:
             raise
-        affordable = round_up((error.affordable_epsilon + spent) * options.epsilon / epsilon)
+        margin = 2 if reason else 1  # Such a share rests on an estimate, which the next run redoes.
+        affordable = round_up(
+            margin * (error.affordable_epsilon + spent) * options.epsilon / epsilon
+        )
         _, *reasons = error.args[0].split("\n")
         headline = (
             f"{reason}For epsilon={options.epsilon:g}, a part of this query has to be known to "

@@ -77,7 +77,9 @@ class Pilot:
 
     def affordable_epsilon(self, options: Options) -> float:
         """With half of the budget to spare, since a pilot only estimates the variance."""
-        share = 4 * math.log(2 / options.delta) / max(options.max_samples // self.peak, 1)
+        if self.peak > options.max_samples:
+            return math.inf
+        share = 4 * math.log(2 / options.delta) / (options.max_samples // max(self.peak, 1))
         return round_up(
             2 * self.rounding + math.sqrt(share * self.variance) + share * self.run.threshold / 3
         )
