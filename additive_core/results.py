@@ -5,6 +5,7 @@ Users' pickles name `with_error` in this module, so its name and arguments have 
 
 import cmath
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self, SupportsIndex, TypeVar, cast
@@ -77,7 +78,8 @@ class Estimate:
         value = np.asarray(self)
         if not value.ndim:
             return supported_digits(value.item(), self.error)
-        with np.printoptions(formatter={"all": lambda x: supported_digits(x, self.error)}):
+        digits = functools.partial(supported_digits, error=self.error)
+        with np.printoptions(formatter={"float_kind": digits, "complex_kind": digits}):  # type: ignore[typeddict-item]
             return repr(value)
 
     @property

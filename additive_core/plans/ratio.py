@@ -144,6 +144,18 @@ class Chance(Plan):
         return f"{self.subject} about {float(value):.2g}. "
 
 
+def _refuse_for_the_hardest(*shares: Share) -> None:
+    """The remedies for the part that is furthest out of reach serve the others too."""
+    refusals = []
+    for share in shares:
+        try:
+            share.seconds()
+        except BudgetExceededError as refusal:
+            refusals.append(refusal)
+    if refusals:
+        raise max(refusals, key=lambda refusal: refusal.affordable_epsilon or 0.0) from None
+
+
 def _out_of_reach(stage: BudgetExceededError, reason: str) -> BudgetExceededError:
     """How many more stages a chance would take is unknown, so the remedy lifts `max_samples`."""
     remedy = stage.larger_budget
@@ -211,7 +223,11 @@ class Ratio(Plan):
         except BudgetExceededError as refusal:
             low, is_known = self.chance.glance(options)
             if is_known:
-                self._above(options, low, f"{self.chance.subject} at least {low:.2g}. ").seconds()
+                above = self._above(options, low, f"{self.chance.subject} at least {low:.2g}. ")
+                rest = options.epsilon * low * (1 - _NUMERATOR_SHARE)
+                _refuse_for_the_hardest(
+                    above, Share(self.chance.plan, options, rest, 0, above.reason)
+                )
             # The chance may be far below its bound, so no remedy for the bound is sure to do.
             raise BudgetExceededError(refusal.args[0], refusal.cost) from None
 
