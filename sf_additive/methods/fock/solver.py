@@ -122,7 +122,7 @@ class Solver(Generic[Result]):
         self, found: tuple[Result, ErrorBound], tolerance: float, spent: float
     ) -> tuple[Result, ErrorBound]:
         """Finer cutoffs, where they cost little or may turn an estimate into a proof."""
-        if tolerance > _FINE and (spent <= _CHEAP_SECONDS or HIGH_LEVELS in found[1].unproven):
+        if tolerance > _FINE and (spent <= _CHEAP_SECONDS or found[1].unproven == {HIGH_LEVELS}):
             with contextlib.suppress(Declined, Unresolved):
                 finer = self._run(_FINE, CostMeter(max(_POLISH_SECONDS, 4 * spent)))
                 if finer[1].total <= self._epsilon:
