@@ -79,7 +79,7 @@ class Estimate:
         if not value.ndim:
             return supported_digits(value.item(), self.error)
         digits = functools.partial(supported_digits, error=self.error)
-        with np.printoptions(formatter={"float_kind": digits, "complex_kind": digits}):  # type: ignore[typeddict-item]
+        with np.printoptions(formatter={"float_kind": digits, "complex_kind": digits}):
             return repr(value)
 
     @property
