@@ -14,7 +14,7 @@ from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.methods.paths.sampler import PathSampler
-from tests.qubits.oracles import brickwork, run
+from tests.qubits.oracles import brickwork, run, z_on
 
 ANGLES = np.random.default_rng(1).uniform(-1, 1, (6, 8))
 MAGNETISATION = workloads.pauli_sum([("Z", [q], 1) for q in range(40)], 40)
@@ -79,6 +79,13 @@ def test_gradients_keep_their_errors_on_the_way_back(client):
     pub, before = workloads.su2_sweep(sets=6, qubits=4), tasks_done(client)
     here, there = (AdditiveEstimator(executor=e).gradient(pub) for e in (None, client))
     assert (there.tolist(), there.error) == (here.tolist(), here.error)
+    assert tasks_done(client) > before
+
+
+def test_batches_spread_over_the_cluster(client, only_reduced_routes):
+    pub, options = (brickwork(12, 7, 0.8), z_on(6, 12)), {"precision": 0, "max_terms": 1500}
+    before, there = tasks_done(client), run(*pub, executor=client, **options)
+    assert (there.metadata["method"], there.data.evs) == ("batches", run(*pub, **options).data.evs)
     assert tasks_done(client) > before
 
 

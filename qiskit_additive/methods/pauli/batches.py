@@ -1,0 +1,207 @@
+"""Propagation in batches, for terms that outgrow `max_terms`.
+
+The value is linear in the terms. Whenever a batch outgrows its size, it is halved, and one half
+waits. Nothing is dropped, but terms in different batches no longer merge, which costs time. The
+halves keep together the terms that the coming steps can combine.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from additive_core.error_bound import ErrorBound
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
+from additive_core.results import Estimate, estimate
+from additive_core.routes import Declined, Offer, Stage, Trial
+from additive_core.running import threads
+from additive_core.running.progress import progress_bar
+from additive_core.running.runner import run_tasks
+from qiskit_additive.methods.pauli import kernels
+from qiskit_additive.methods.pauli.cosets import Stretch
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, WORK_PER_CALL
+from qiskit_additive.methods.pauli.workspace import Run, Workspace
+from qiskit_additive.queries import Method, ReducedExpectation, one_sum
+
+# The most work, in terms times steps, is `max_samples` times this. A plan may take half of it.
+WORK_PER_SAMPLE = 10
+# The work that a halving is worth, for each term and besides.
+HALVING_WORK, CALL_WORK = 4, 8000
+# A batch has at most this share of `max_terms`. The rest is for the halves that wait.
+BATCH_SHARE = 8
+# Pilots start with batches of about this size, and multiply it by `REFINEMENT` while that may pay.
+FIRST_SIZE, REFINEMENT = 2**13, 8
+# A halving keeps the cosets of the highest of these ranks that leaves each side a quarter.
+RANKS = 48, 32, 20, 12, 6, 0
+# Each task repeats the steps up to its own batch, so tasks are not made shorter than this.
+TASK_WORK, MOST_LEVELS = 2**24, 12
+# Batches up to this size fit in memory once for each thread.
+SIDE_BY_SIDE_TERMS = 2**17
+
+
+class Batches(Method[ReducedExpectation]):
+    """Trades time for memory, where nothing else meets the precision."""
+
+    name, serves, needs, stage = "batches", ReducedExpectation, (one_sum,), Stage.LAST_RESORT
+
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        yield Trial(self.name, lambda options, _: _in_batches(query, options))
+
+
+@dataclasses.dataclass(frozen=True)
+class Batching:
+    """Batches of up to `size` terms. The first `levels` halvings tell the tasks apart."""
+
+    run: Run
+    size: int
+    most_terms: int
+    most_work: float
+    levels: int = 0
+
+
+class Batch:
+    """The terms that one core follows, from the observable on."""
+
+    def __init__(self, plan: Batching) -> None:
+        program = plan.run.program
+        self.step, self.tally = 0, np.zeros(kernels.TALLIES)
+        self._plan, self._stretches = plan, dict[tuple[int, int], Stretch]()
+        self.space = Workspace(plan.run, max(plan.size, len(program.terms)))
+        self.space.load(program.terms.T, program.coefficients)
+
+    @property
+    def work(self) -> float:
+        return float(self.tally[kernels.WORK])
+
+    def finish(self, most_work: float) -> bool:
+        """Run to the end, or else until the terms outgrow the size or the work passes a limit."""
+        space, end = self.space, len(self._plan.run.program.steps)
+        while self.step < end and self.work <= most_work:
+            threads.check_stopped()
+            # The first step merges equal terms, which no halving could part.
+            size = self._plan.size if self.step else space.count
+            if space.count > size:
+                break
+            pause = min(self.work + WORK_PER_CALL, most_work)
+            self.step = space.advance(self.step, end if self.step else 1, size, pause, self.tally)
+        return self.step == end
+
+    def halve(self, keeps_upper: bool = False) -> tuple[int, np.ndarray, np.ndarray]:
+        """Keep one half, and return the step and the terms of the other."""
+        space = self.space
+        words, coefficients = space.words[:, : space.count], space.coefficients[: space.count]
+        for rank in RANKS:
+            groups = self._stretch(rank).groups(words[-1], 2**30)
+            is_upper = groups >= np.partition(groups, space.count // 2)[space.count // 2]
+            if np.count_nonzero(is_upper) <= 0.75 * space.count:
+                break
+        else:
+            is_upper = np.arange(space.count) >= space.count // 2
+        self.tally[kernels.WORK] += CALL_WORK + HALVING_WORK * space.count
+        kept, left = (
+            np.flatnonzero(is_upper == keeps_upper),
+            np.flatnonzero(is_upper != keeps_upper),
+        )
+        other = self.step, words.take(left, axis=1), coefficients[left]
+        space.load(words.take(kept, axis=1), coefficients[kept])
+        return other
+
+    def _stretch(self, rank: int) -> Stretch:
+        if (key := (self.step, rank)) not in self._stretches:
+            self._stretches[key] = Stretch.starting_at(self._plan.run.program, *key)
+        return self._stretches[key]
+
+
+def _in_batches(query: ReducedExpectation, options: Options) -> Estimate:
+    run, limit = Run.of(query), WORK_PER_SAMPLE * float(options.max_samples)
+    plan, predicted = _planned(run, query.most_terms(options), limit)
+    tasks = range(2**plan.levels)
+    seconds = predicted / len(tasks) * SECONDS_PER_WORK
+    quiet = dataclasses.replace(options, progress=False)
+    results = run_tasks(_run_task, plan, tasks, quiet, seconds=seconds)
+    is_crowded = plan.size * BATCH_SHARE * threads.thread_count() > 2 * plan.most_terms
+    if options.executor is None and plan.size > SIDE_BY_SIDE_TERMS and is_crowded:
+        results = (_run_task(plan, task) for task in tasks)
+    values, rounding, work = [], query.numbers.bias, 0.0
+    with (
+        progress_bar(len(tasks), Batches.name, options.progress) as advance,
+        contextlib.closing(results),
+    ):
+        for value, own_rounding, own_work in results:
+            work += own_work
+            if value is None or work > limit:
+                raise _over_budget(plan, work > limit)
+            values.append(value)
+            rounding += own_rounding
+            advance(1)
+    error = ErrorBound(round_off=rounding * TALLY_MARGIN)
+    return estimate(math.fsum(values), error, 0.0, 0, Batches.name)
+
+
+def _planned(run: Run, terms: int, limit: float) -> tuple[Batching, float]:
+    """The plan and its work, from pilots in ever larger batches."""
+    sizes = [max(terms // BATCH_SHARE, 1)]
+    while sizes[0] >= FIRST_SIZE * REFINEMENT:
+        sizes.insert(0, sizes[0] // REFINEMENT)
+    for size in sizes:
+        plan = Batching(run, size, terms, limit)
+        # A larger batch is trusted to save work in proportion, and no more.
+        hope = limit / 2 * sizes[-1] / size
+        work, own_work, halvings = _pilot(plan, hope)
+        if work > hope:
+            raise _over_budget(plan, True)
+        if work <= min(limit / 2, 4 * REFINEMENT * own_work):
+            break
+    levels = min(int(math.log2(work / TASK_WORK + 2)), halvings, MOST_LEVELS)
+    return dataclasses.replace(plan, levels=levels), work
+
+
+def _pilot(plan: Batching, most_work: float) -> tuple[float, float, int]:
+    """Follow one batch. Returns the work of all if they were like it, its own, and its halvings."""
+    batch, predicted, halvings, counted = Batch(plan), 0.0, 0, 0.0
+    while True:
+        is_done = batch.finish(counted + (most_work - predicted) / 2**halvings)
+        predicted += (batch.work - counted) * 2**halvings
+        if is_done or predicted >= most_work:
+            return predicted if is_done else math.inf, batch.work, halvings
+        counted, halvings = batch.work, halvings + 1
+        batch.halve(keeps_upper=bool(halvings % 2))
+
+
+def _run_task(plan: Batching, task: int) -> tuple[float | None, float, float]:
+    """Bit i of `task` chooses in halving i. Returns the value, its rounding and the work."""
+    batch, values, level = Batch(plan), [], 0
+    waiting: list[tuple[int, np.ndarray, np.ndarray]] = []
+    while True:
+        if batch.finish(plan.most_work):
+            if task >> level:  # The task with no further bits set has these terms.
+                return 0.0, 0.0, batch.work
+            values.append(batch.space.total)
+            if not waiting:
+                sums = 4 * UNIT_ROUNDOFF * math.fsum(map(abs, values))
+                rounding = kernels.ROUNDING * float(batch.tally[kernels.HANDLED]) + sums
+                return math.fsum(values), rounding, batch.work
+            batch.step, words, coefficients = waiting.pop()
+            batch.space.load(words, coefficients)
+        elif batch.work > plan.most_work:
+            return None, 0.0, batch.work
+        elif level < plan.levels:
+            batch.halve(bool(task >> level & 1))
+            level += 1
+        else:
+            waiting.append(batch.halve())
+            if batch.space.count + sum(len(half[2]) for half in waiting) > plan.most_terms:
+                return None, 0.0, batch.work
+
+
+def _over_budget(plan: Batching, is_work: bool) -> Declined:
+    if not is_work:
+        return Declined(f"The batches that wait outgrow max_terms={plan.most_terms:,}.", True)
+    return Declined(
+        f"They are set to take over {plan.most_work / 2:.3g} steps of a term, which is "
+        f"{WORK_PER_SAMPLE // 2} times max_samples. Raise that, or max_terms.",
+        over_budget=True,
+    )
