@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 
 from additive_core.checks import real_number
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, restated
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, estimate
@@ -41,7 +42,7 @@ def heavy_outcomes(
     widest = math.floor(2 / threshold)
     root = options.part(0)
     share = options.delta / 2 / (max(length, 1) * widest)
-    calls = samples = 0
+    calls, samples, doubts = 0, 0, frozenset[str]()
     level: list[Prefix] = [()]
     with progress_bar(length, "heavy outcomes", options.progress) as advance:
         for _ in range(length):
@@ -50,7 +51,7 @@ def heavy_outcomes(
                 calls += 1
                 step = root.part(calls, epsilon=threshold / 4, delta=share, progress=False)
                 for symbol, marginal in _within_budget(extensions, prefix, step).items():
-                    samples += marginal.samples
+                    samples, doubts = samples + marginal.samples, doubts.union(marginal.unproven)
                     if float(marginal) + marginal.error >= threshold:
                         found[(*prefix, symbol)] = float(marginal)
             level = sorted(found, key=found.__getitem__, reverse=True)[:widest]
@@ -64,7 +65,8 @@ def heavy_outcomes(
             outcome, root.part(calls, epsilon=epsilon, delta=options.delta / 2 / len(level))
         )
         delta = options.delta if samples or value.samples else 0.0
-        outcomes[outcome] = estimate(value, bound_of(value), delta, value.samples, value.method)
+        bound = bound_of(value) + ErrorBound(unproven=doubts)
+        outcomes[outcome] = estimate(value, bound, delta, value.samples, value.method)
     return dict(sorted(outcomes.items(), key=lambda item: -float(item[1])))
 
 

@@ -1,0 +1,13 @@
+"""The search for heavy outcomes, on made-up marginals."""
+
+from additive_core.error_bound import NO_ERROR
+from additive_core.options import Options
+from additive_core.results import exact, unproven
+from additive_core.search import heavy_outcomes
+
+
+def test_outcomes_that_estimated_marginals_picked_say_so():
+    certain = exact(1.0, NO_ERROR, "toy")
+    guesses = {0: unproven(exact(0.0, NO_ERROR, "toy"), "sampling"), 1: certain}
+    found = heavy_outcomes(2, lambda *_: guesses, lambda *_: certain, 0.5, Options())
+    assert list(found) == [(1, 1)] and found[1, 1].unproven == ("sampling",)
