@@ -44,7 +44,7 @@ def test_tasks_that_end_before_their_last_halving_count_once():
     whole = Run(Program(register), register.at(0))
     plan = batches.Batching(whole, size=40, most_terms=10**4, most_work=1e9, levels=6)
     values = [batches._run_task(plan, task)[0] for task in range(2**6)]
-    assert sum(values) == pytest.approx(driver.propagate(whole, 10**4).value, abs=1e-13)
+    assert sum(values) == pytest.approx(driver.Propagator(whole, 10**4).advance().value, abs=1e-13)
     assert abs(sum(values)) > 0.05
 
 
