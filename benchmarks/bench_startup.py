@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 
-from benchmarks.harness import best_time, limit_row
+from benchmarks.harness import limit_row
 
 ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 PHOTONIC = """
@@ -63,6 +63,26 @@ def over_the_sdk(sdk, code, cache=None):
     return min(times)
 
 
+def first_and_later(imports, query):
+    """With the kernels on disk: the first call, one half a second later, and the best of many."""
+    script = f"""{imports}
+import time
+def timed():
+    begun = time.perf_counter()
+    exec({query!r}, globals())
+    return time.perf_counter() - begun
+first = timed()
+time.sleep(0.5)
+print(first, timed(), min(timed() for _ in range(50)))
+"""
+    fill = "from benchmarks.harness import compile_always\ncompile_always()\n"
+    outputs = [
+        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT)
+        for code in (fill + script, script, script, script)
+    ]
+    return min(tuple(map(float, output.split())) for output in outputs[1:])
+
+
 def rows():
     # As pip does on installing.
     for package in ("additive_core", "sf_additive", "qiskit_additive"):
@@ -70,10 +90,10 @@ def rows():
     for name, (sdk, imports, query) in CASES.items():
         first = over_the_sdk(sdk, imports + query)
         yield limit_row(f"{name}: nothing compiled, over importing the SDK", first, 1)
-        names, code = {}, compile(query, "query", "exec")
-        exec(imports, names)
-        seconds, _ = best_time(lambda code=code, names=names: exec(code, names), repeats=200)
-        yield limit_row(f"{name}: build, run and ask, warm", seconds, 5e-3)
+        first, second, warm = first_and_later(imports, query)
+        yield limit_row(f"{name}: kernels on disk, the first call", first, warm + 0.5)
+        yield limit_row(f"{name}: the second call, half a second later", second, 5e-3)
+        yield limit_row(f"{name}: build, run and ask, warm", warm, 5e-3)
     first = over_the_sdk(SF_ALONE, SF + README)
     yield limit_row("The README's example: nothing compiled, over importing the SDK", first, 3)
     with tempfile.TemporaryDirectory() as cache:
