@@ -314,10 +314,10 @@ class Choice:
     def _sample(self, offer: Randomized) -> Estimate:
         if self.sampler is not None and offer.name == self.sampler.name:
             return offer.run(self._options)
-        room = self._options.epsilon - self._query.error.total
-        if room <= 0:
+        left = self._options.epsilon - self._query.error.total
+        if left <= 0:
             raise self._refusal()
-        return self._with_query_error(offer.run(dataclasses.replace(self._options, epsilon=room)))
+        return self._with_query_error(offer.run(dataclasses.replace(self._options, epsilon=left)))
 
     def _with_query_error(self, result: Estimate) -> Estimate:
         if self._query.error.total or self._query.error.unproven:
@@ -352,9 +352,11 @@ class Choice:
     def _refusal(self) -> Exception:
         sampling = self.randomized
         if sampling is not None and sampling.name not in self._reasons:
+            # An offer that may stop early stands even if its longest run would not fit.
+            excess, epsilon = sampling.samples / self._options.max_samples, self._options.epsilon
             self._reasons[sampling.name] = Declined(
                 "It samples, which needs method='auto' and a positive epsilon.",
-                affordable_epsilon=self._options.epsilon,
+                affordable_epsilon=round_up(epsilon * math.sqrt(excess)) if excess > 1 else epsilon,
             )
         may_estimate = self._options.certify and self._unproven is not None
         return refusal(self._query, self._reasons, self._options, may_estimate)
