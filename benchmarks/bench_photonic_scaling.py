@@ -12,9 +12,9 @@ from tests.photonic.helpers import haar, ops, sf, state_of, through, weak_mixer
 SAMPLE = {"method": "sample"}
 
 
-def growth_row(workload, small, large, order, agrees=True, room=1.25):
-    """Ten times the size may take 10^order times as long, and some `room` for the caches."""
-    ratio, limit = large / small, room * 10**order
+def growth_row(workload, small, large, order, agrees=True, margin=1.25):
+    """Ten times the size may take 10^order times as long, and some `margin` for the caches."""
+    ratio, limit = large / small, margin * 10**order
     return Row(
         workload,
         duration(large),
@@ -84,7 +84,11 @@ def modes():
         cases, sample_times(100), sample_times(1000), strict=True
     ):
         yield growth_row(
-            f"{name} on 1,000 modes, a sample (order {'M²'[:order]})", small, large, order, room=1.1
+            f"{name} on 1,000 modes, a sample (order {'M²'[:order]})",
+            small,
+            large,
+            order,
+            margin=1.1,
         )
 
 

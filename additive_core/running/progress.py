@@ -2,12 +2,17 @@
 
 import contextlib
 import contextvars
+import importlib.util
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from additive_core.running.threads import inside_task
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 DELAY_SECONDS = 2.0
 # Kernels that compile with shorter pauses between them are one wait to the user.
@@ -35,10 +40,8 @@ def progress_bar(
         if bar is not None:
             bar.update(amount)
         elif time.monotonic() >= due:
-            from tqdm.auto import tqdm
-
             layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
-            bar = tqdm(total=total, initial=done, desc=label, leave=False, bar_format=layout)
+            bar = _bar(total=total, initial=done, desc=label, leave=False, bar_format=layout)
 
     try:
         yield advance
@@ -81,12 +84,19 @@ class CompileNotice:
     def _show(self) -> None:
         if self._done.wait(self._began + (0 if self.wanted else DELAY_SECONDS) - time.monotonic()):
             return
-        from tqdm.auto import tqdm
-
         waited = time.monotonic() - self._began
-        with tqdm(initial=waited, leave=False, bar_format="compiling, once: {n:.0f} s") as bar:
+        with _bar(initial=waited, leave=False, bar_format="compiling, once: {n:.0f} s") as bar:
             while not self._done.wait(0.5):
                 bar.update(0.5)
+
+
+def _bar(**settings: object) -> "tqdm":
+    """A widget where a notebook can show one. `tqdm.auto` would warn where it cannot."""
+    has_widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
+    bar: tqdm = importlib.import_module(f"tqdm.{'notebook' if has_widgets else 'std'}").tqdm(
+        **settings
+    )
+    return bar
 
 
 def _is_watched() -> bool:
