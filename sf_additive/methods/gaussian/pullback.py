@@ -121,7 +121,7 @@ def _add_term(
 
     slopes, largest = reading.bound.steepness * crude, np.abs(products[:, -1, -1]).max()
     error = error_with(pattern, slopes, doubt)
-    if error.total > 1e-7 * largest and at.size <= _NARROW:
+    if error.total > 1e-5 * largest and at.size <= _NARROW:
         error = error_with(pattern, _slopes_of_form(reading, at, directions, w) + doubt, doubt)
     if error.total > 1e-9:  # The reading's bound for any operator may be the better one.
         by_mode = dict(enumerate(pattern.factors))
