@@ -352,8 +352,11 @@ class Choice:
     def _refusal(self) -> Exception:
         sampling = self.randomized
         if sampling is not None and sampling.name not in self._reasons:
-            # An offer that may stop early stands even if its longest run would not fit.
-            excess, epsilon = sampling.samples / self._options.max_samples, self._options.epsilon
+            # The quote of an offer with stages of its own is rough, so the advice leaves a margin.
+            excess, epsilon = (
+                2 * sampling.samples / self._options.max_samples,
+                self._options.epsilon,
+            )
             self._reasons[sampling.name] = Declined(
                 "It samples, which needs method='auto' and a positive epsilon.",
                 affordable_epsilon=round_up(epsilon * math.sqrt(excess)) if excess > 1 else epsilon,
