@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.routes import Chooser, Exact, Offer, Route, Sampled, Stage
 from additive_core.sampling.samplers import Sampler, SumSampler
@@ -63,12 +62,9 @@ def product_queries(
                 continue
             if product.size > strings or (offer and offer.seconds <= SAMPLING_SECONDS):
                 if options.method == "exact" or choice.sampler is None:
-                    raise BudgetExceededError(
-                        "A product in the observable has too many factors for an exact value "
-                        "within max_terms. Allow sampling: give a positive precision "
-                        "(epsilon), and method='auto'."
-                    )
-                sampled.append((choice.sampler, product.norm))
+                    queries.append(query)  # A method on the whole circuit may yet answer.
+                else:
+                    sampled.append((choice.sampler, product.norm))
                 continue
         expansions.append(frame.expanded(product))
         strings -= product.size

@@ -124,7 +124,7 @@ def test_running_out_of_terms_is_a_refusal(options, message):
 
 
 def test_an_exact_value_of_a_wide_projector_is_refused():
-    with pytest.raises(BudgetExceededError, match="Allow sampling"):
+    with pytest.raises(BudgetExceededError, match="affordable with method='auto'"):
         probability(tilted_network(80)[0], "0" * 80, precision=0)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate
-from qiskit.quantum_info import SparseObservable, SparsePauliOp
+from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
 
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined, Exact
@@ -209,3 +209,12 @@ def test_a_refusal_names_the_memory_that_a_state_vector_needs():
         run(*DEEP, precision=0, max_terms=100, max_samples=100)
     result = run(*DEEP, precision=0, max_samples=100, **refusal.value.remedies[0])
     assert_within_bound(result, exact_value(*DEEP))
+
+
+def test_a_product_too_large_to_expand_leaves_the_whole_circuit_its_turn():
+    circuit = QuantumCircuit(12)
+    for layer in range(2):
+        circuit.rx(0.3, range(12))
+        circuit.rzz(0.4, range(layer, 11, 2), range(layer + 1, 12, 2))
+    value = probability(circuit, "0" * 12, method="exact", max_terms=100)
+    assert abs(value - Statevector(circuit).probabilities()[0]) <= value.error < 1e-9 < value
