@@ -88,7 +88,8 @@ def test_inspect_prints_every_route():
     assert plan.explanation.chosen == plan.method == "roulette"
     assert rows["roulette"].samples == plan.samples < rows["sampled paths"].samples
     assert "max_terms is 200" in rows["statevector"].note
-    assert str(plan).endswith(repr(plan.explanation))
+    heading, *table = repr(plan.explanation).splitlines()
+    assert str(plan).startswith(heading) and str(plan).splitlines()[1:] == table
 
 
 def trotterized():
