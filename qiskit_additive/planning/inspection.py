@@ -53,7 +53,9 @@ class Inspection:
     explanation: Explanation = dataclasses.field(default=NO_ROUTES, repr=False)
 
     def __str__(self) -> str:
-        return f"{self._summary}\n{self.explanation}" if self.explanation.rows else self._summary
+        heading, *table = str(self.explanation).splitlines() if self.explanation.rows else [""]
+        is_new = not self._summary.startswith(heading)
+        return "\n".join([self._summary, *[heading] * is_new, *table])
 
     def _repr_html_(self) -> str:
         tables = self.explanation._repr_html_() if self.explanation.rows else ""
