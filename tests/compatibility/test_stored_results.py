@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 from qiskit_additive import BudgetExceededError, Detector
+from qiskit_additive.plugin.versions import VERSION
 
 FOLDER = Path(__file__).parent / "format_1"
 
@@ -55,15 +56,20 @@ def test_reports(stored):
     assert stored["refusal"].affordable_epsilon == 1.2
 
 
+# It holds a circuit, which Qiskit cannot unpickle in a version older than the one that wrote it.
+WAS_WRITTEN_LATER = VERSION < (2, 6)
 SECOND = Path(__file__).parent / "format_2" / "results.pickle"
 
 
 @pytest.fixture(params=["as stored", "stored again"])
 def second(request):
+    if WAS_WRITTEN_LATER:
+        pytest.skip("It needs Qiskit 2.6.")
     results = pickle.loads(SECOND.read_bytes())
     return results if request.param == "as stored" else pickle.loads(pickle.dumps(results))
 
 
+@pytest.mark.skipif(WAS_WRITTEN_LATER, reason="It needs Qiskit 2.6.")
 def test_the_second_format_loads_before_any_import():
     code = f"import pickle; print(len(repr(pickle.load(open({str(SECOND)!r}, 'rb')))))"
     assert int(subprocess.check_output([sys.executable, "-c", code], cwd=SECOND.parents[3])) > 1000
