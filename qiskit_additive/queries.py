@@ -1,4 +1,4 @@
-"""What the methods are asked, and what a method is.
+"""What the methods are asked.
 
 A method serves one of two queries. Each asks for a value, or else for its gradient.
 
@@ -10,14 +10,9 @@ difference of two values, at the angle ± π/2, so it has the value's bound on i
 """
 
 import collections
-import contextlib
 import dataclasses
-import functools
-import math
-import os
 import statistics
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, TypeVar, cast
 
 import numpy as np
@@ -25,9 +20,8 @@ import numpy as np
 from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
-from additive_core.routes import Declined, Offer, Route, Stage
 from additive_core.sampling.samplers import Sampler
-from qiskit_additive.model.bits import PauliSum, width_of
+from qiskit_additive.model.bits import PauliSum
 from qiskit_additive.model.circuit import (
     ROTATION,
     Product,
@@ -36,14 +30,11 @@ from qiskit_additive.model.circuit import (
     without_drift,
 )
 from qiskit_additive.model.derivatives import Angles, FreeCircuit
+from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Point, Register, reduce
 
-# With Python and Qiskit themselves, a run then stays near 2 GB.
-DEFAULT_BYTES = 1_800_000_000
-# The rest of the machine's memory is left to the circuit, and to other programs.
-MEMORY_SHARE = 0.75
 # A product of up to this many strings is expanded in less time than it takes to plan.
 SMALL_PRODUCT = 2**10
 # An expansion is copied a few times on its way to the kernels.
@@ -60,8 +51,6 @@ LONGEST_SECTION = 2**12
 PROBED_STRINGS = 5
 # Turns of up to this length run side by side on all threads.
 SHORT_SECONDS = 0.25
-# With the quick turns before it, a refusal then comes within about five seconds.
-PATIENCE_SECONDS = 2.0
 # The time to reduce one string of a sum, and to choose its method.
 PIECE_SECONDS = costs.seconds(calls=200)
 
@@ -368,59 +357,6 @@ class ReducedExpectation(Bounded):
         return gradient, error
 
 
-Asked = TypeVar("Asked", CircuitExpectation, ReducedExpectation)
-
-
-class Method(Route[Asked]):
-    """One way to an expectation value, and to its gradient if it has a `pullback`.
-
-    Attributes:
-        needs: Checks of a query, each of which raises `Declined` if the method cannot serve it.
-    """
-
-    needs: ClassVar[Sequence[Callable[..., None]]] = ()
-
-    def offers(self, query: Asked, options: Options) -> Iterable[Offer]:
-        is_rival = isinstance(query, CircuitExpectation) and self.stage is Stage.EXACT
-        if is_rival and options.method == "sample":
-            raise Declined("It does not sample.")
-        for check in self.needs:
-            check(query)
-        return self.pullback(query, options) if query.free else self.values(query, options)
-
-    def values(self, query: Asked, options: Options) -> Iterable[Offer]:
-        """The ways in which it could find the value, without the work."""
-        raise Declined("It gives only gradients.")
-
-    def pullback(self, query: Asked, options: Options) -> Iterable[Offer]:
-        """The same for the gradient. Each ends in `query.by_parameters`."""
-        raise Declined("It gives no gradient.")
-
-
-def no_noise(query: CircuitExpectation | ReducedExpectation) -> None:
-    """For a method that holds a state vector."""
-    if query.is_noisy:
-        raise Declined("The circuit has noise or detectors, so its state is not a vector.")
-
-
-def one_sum(query: ReducedExpectation) -> None:
-    """For a method that holds each Pauli string of the observable."""
-    if not query.part.is_sum:
-        raise Declined("The product has too many Pauli strings to expand.", over_budget=True)
-
-
-def several_strings(query: ReducedExpectation) -> None:
-    """For a method that takes a sum apart."""
-    if len(query.part.factors[0]) < 2:
-        raise Declined("There is only one string.")
-
-
-def no_sections(query: ReducedExpectation) -> None:
-    """For a method that also gets each section of a wide sum, so that the whole is not reduced."""
-    if query.part.sections:
-        raise Declined("The strings are cheaper in sections than as one sum.")
-
-
 def expandable_strings(pub: Pub, options: Options) -> float:
     """The most Pauli strings that the products of one observable are expanded into."""
     qubits = pub.kept("qubits", lambda: 1 + int(pub.circuit.paulis.qubits.max(initial=0)))
@@ -430,38 +366,6 @@ def expandable_strings(pub: Pub, options: Options) -> float:
 def gain_of(query: CircuitExpectation | ReducedExpectation) -> float:
     """The most that an error in a value is multiplied by in the result: 1 but for a gradient."""
     return float(query.free.gains[query.point]) if query.free else 1.0
-
-
-def patience(options: Options) -> float:
-    """The counted time that a method may take before it has to predict whether it will succeed."""
-    return max(PATIENCE_SECONDS, (options.max_seconds or 0.0) / 20)
-
-
-def too_slow(seconds: float) -> Declined:
-    """The reason of a trial that has used up its turn."""
-    return Declined(f"It takes more than {seconds:.2g} s of one core.", over_budget=True)
-
-
-def terms_allowed(max_terms: int | None, qubits: int) -> int:
-    """`max_terms` as far as the machine has the memory; by default what fits in `DEFAULT_BYTES`.
-
-    A term is 2W words, a hash and a coefficient, and is held twice.
-    """
-    size = 2 * 8 * (2 * width_of(qubits) + 2)
-    wanted = DEFAULT_BYTES // size if max_terms is None else max_terms
-    return int(min(wanted, MEMORY_SHARE * _machine_bytes() / size))
-
-
-@functools.cache
-def _machine_bytes() -> float:
-    """The physical memory, or a container's share of it."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limit for limit in limits if limit > 0)
 
 
 def _parameters(query: CircuitExpectation | ReducedExpectation) -> FreeCircuit:

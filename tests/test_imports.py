@@ -27,6 +27,7 @@ LAYERS = {
         "model",
         "reduction",
         "queries",
+        "method",
         "methods",
         "planning",
         "plugin",

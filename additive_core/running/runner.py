@@ -47,9 +47,8 @@ def run_tasks(
     close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
     with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
-        is_worth_threads = (
-            len(items) - 1
-        ) * seconds > INLINE_SECONDS and threads.thread_count() > 1
+        is_long = (len(items) - 1) * seconds > INLINE_SECONDS
+        is_worth_threads = is_long and threads.thread_count() > 1
         if not threads.inside_task() and (options.executor is not None or is_worth_threads):
             results = _on_executor(function, problem, items, options, seconds, forecast)
         else:

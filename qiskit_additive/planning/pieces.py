@@ -10,16 +10,8 @@ from additive_core.results import Estimate
 from additive_core.routes import Choice, Chooser, Declined, Offer, Trial
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
-from qiskit_additive.queries import (
-    PIECE_SECONDS,
-    SHORT_SECONDS,
-    Method,
-    Part,
-    ReducedExpectation,
-    one_sum,
-    several_strings,
-    too_slow,
-)
+from qiskit_additive.method import Method, one_sum, several_strings, too_slow
+from qiskit_additive.queries import PIECE_SECONDS, SHORT_SECONDS, Part, ReducedExpectation
 
 # The terms or amplitudes of a run that has others beside it: under a hundred megabytes.
 SIDE_BY_SIDE_TERMS = 2**20

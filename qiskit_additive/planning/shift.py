@@ -18,8 +18,9 @@ from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
 from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
+from qiskit_additive.method import Method, too_slow
 from qiskit_additive.model.circuit import QubitCircuit
-from qiskit_additive.queries import CircuitExpectation, Method, Pub, gain_of, too_slow
+from qiskit_additive.queries import CircuitExpectation, Pub, gain_of
 
 # The rotations of one sweep, whose table of angles grows with the square of this.
 BATCH = 32

@@ -13,10 +13,11 @@ from additive_core.options import Options
 from additive_core.results import Estimate, Value, exact
 from additive_core.routes import Exact, Offer, Trial, Underquoted
 from additive_core.routes.chooser import QUICK_SECONDS
+from qiskit_additive.method import Method, too_slow
 from qiskit_additive.methods.contraction.passes import NAME
 from qiskit_additive.methods.contraction.steps import CircuitSteps
 from qiskit_additive.methods.contraction.terms import NetworkSum, TreeQuote, groups_of
-from qiskit_additive.queries import SHORT_SECONDS, CircuitExpectation, Method, too_slow
+from qiskit_additive.queries import SHORT_SECONDS, CircuitExpectation
 
 # The statements of Python for each operation: to make the steps, and then for each network.
 MERGE_STEPS, WALK_STEPS = 80, 15

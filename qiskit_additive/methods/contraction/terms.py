@@ -14,6 +14,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
+from qiskit_additive.method import too_slow
 from qiskit_additive.methods.contraction.factors import Terms, Walk
 from qiskit_additive.methods.contraction.joins import INDEX_BITS
 from qiskit_additive.methods.contraction.network import ParityNetwork
@@ -22,7 +23,7 @@ from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHA
 from qiskit_additive.methods.contraction.steps import CircuitSteps, Pauli
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH
 from qiskit_additive.model.circuit import Product, QubitObservable, values_at
-from qiskit_additive.queries import terms_allowed, too_slow
+from qiskit_additive.model.memory import terms_allowed
 
 # Strings share one network if their qubits lie among those of one string, up to this many.
 SHARED_QUBITS = 4

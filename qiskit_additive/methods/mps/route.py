@@ -9,8 +9,10 @@ from additive_core.options import Options
 from additive_core.results import Estimate, exact
 from additive_core.routes import Declined, Offer, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
+from qiskit_additive.method import Method, no_noise
 from qiskit_additive.methods.mps.simulation import NAME, Simulation
-from qiskit_additive.queries import CircuitExpectation, Method, no_noise, terms_allowed
+from qiskit_additive.model.memory import terms_allowed
+from qiskit_additive.queries import CircuitExpectation
 
 # A value counts as exact if no more than this norm is cut off the state.
 EXACT_CUT = 1e-9

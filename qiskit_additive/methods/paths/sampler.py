@@ -17,6 +17,7 @@ from additive_core.options import Options
 from additive_core.routes import Offer, Sampled, Stage
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.sampling.samplers import Sampler
+from qiskit_additive.method import Method
 from qiskit_additive.model.bits import (
     GOLDEN,
     PauliSum,
@@ -29,7 +30,7 @@ from qiskit_additive.model.bits import (
 )
 from qiskit_additive.model.circuit import INDEX, TRANSFER, offsets
 from qiskit_additive.model.transfers import BASE
-from qiskit_additive.queries import Method, ReducedExpectation
+from qiskit_additive.queries import ReducedExpectation
 from qiskit_additive.reduction.register import Register
 
 # Following both branches at more rotations than this is never quick enough for a sample.

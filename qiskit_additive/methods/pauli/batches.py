@@ -20,11 +20,12 @@ from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
+from qiskit_additive.method import Method, one_sum
 from qiskit_additive.methods.pauli import kernels
 from qiskit_additive.methods.pauli.cosets import Stretch
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, WORK_PER_CALL
 from qiskit_additive.methods.pauli.workspace import Run, Workspace
-from qiskit_additive.queries import Method, ReducedExpectation, one_sum
+from qiskit_additive.queries import ReducedExpectation
 
 # The most work, in terms times steps, is `max_samples` times this. A plan may take half of it.
 WORK_PER_SAMPLE = 10

@@ -18,6 +18,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Offer, Randomized, Stage
+from qiskit_additive.method import Method, one_sum
 from qiskit_additive.methods.pauli.driver import WORK_PER_CALL, Propagator
 from qiskit_additive.methods.pauli.kernels import PEAK, WORK
 from qiskit_additive.methods.pauli.roulette import (
@@ -28,7 +29,7 @@ from qiskit_additive.methods.pauli.roulette import (
     outcomes_of,
     run_pilot,
 )
-from qiskit_additive.queries import Method, ReducedExpectation, one_sum
+from qiskit_additive.queries import ReducedExpectation
 
 NAME = "empirical roulette"
 # The spread of fewer runs says too little about their tails.

@@ -21,7 +21,8 @@ from qiskit_additive.methods.pauli.kernels import (
 from qiskit_additive.methods.pauli.search import match, pair_up, pick, pick_on
 from qiskit_additive.methods.pauli.workspace import Program, search_space
 from qiskit_additive.model.circuit import snapped
-from qiskit_additive.queries import Part, terms_allowed
+from qiskit_additive.model.memory import terms_allowed
+from qiskit_additive.queries import Part
 
 FIRST_TERMS = 2**6
 # The coefficients of all points together.

@@ -24,10 +24,11 @@ from additive_core.routes import Declined, Offer, Randomized, Stage, part_of
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
+from qiskit_additive.method import Method, one_sum, patience
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
 from qiskit_additive.methods.pauli.reverse import Reversal
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.queries import Method, ReducedExpectation, gain_of, one_sum, patience
+from qiskit_additive.queries import ReducedExpectation, gain_of
 
 # A run may hold this many terms whatever max_terms is: they take next to no memory.
 FEWEST_TERMS = 2**12

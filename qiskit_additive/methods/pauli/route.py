@@ -14,19 +14,11 @@ from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, exact
 from additive_core.routes import Declined, Offer, Stage, Trial
+from qiskit_additive.method import Method, no_sections, one_sum, patience, too_slow
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
 from qiskit_additive.methods.pauli.reverse import Reversal, live_terms
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.queries import (
-    PIECE_SECONDS,
-    SHORT_SECONDS,
-    Method,
-    ReducedExpectation,
-    no_sections,
-    one_sum,
-    patience,
-    too_slow,
-)
+from qiskit_additive.queries import PIECE_SECONDS, SHORT_SECONDS, ReducedExpectation
 
 # This little work takes no longer than setting up any other method.
 SMALLEST_TRIAL = 2**16

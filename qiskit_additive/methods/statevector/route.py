@@ -8,8 +8,10 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Offer
+from qiskit_additive.method import Method, no_noise, no_sections
 from qiskit_additive.methods.statevector import adjoint, amplitudes
-from qiskit_additive.queries import Method, ReducedExpectation, no_noise, no_sections, terms_allowed
+from qiskit_additive.model.memory import terms_allowed
+from qiskit_additive.queries import ReducedExpectation
 
 # The time of one pass over one amplitude.
 SECONDS_PER_WORK = costs.seconds(flops=12)
