@@ -12,7 +12,7 @@ from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, Real
 from additive_core.routes import Explanation
 from sf_additive import observables
 from sf_additive.model.noise import NoiseModel
-from sf_additive.plugin.running import backend as _backend
+from sf_additive.plugin.running import engine as _engine
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 
@@ -93,5 +93,5 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *_HOMES})
 
 
-_backend.register()
+_engine.register()
 _moved.forward_old_names(__name__)

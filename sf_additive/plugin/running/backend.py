@@ -1,31 +1,27 @@
 """The backend: it records a program, carries out its measurements, and hands over the state."""
 
+import collections
 import contextlib
 import dataclasses
-import itertools
-import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Unpack
 
 import numpy as np
 import strawberryfields as sf
 from numpy.typing import ArrayLike
-from strawberryfields import backends, compilers, ops
-from strawberryfields.program_utils import RegRef
+from strawberryfields import ops
+from strawberryfields.program_utils import Command, RegRef
 from thewalrus.symplectic import xxpp_to_xpxp
 
 from additive_core.checks import square_matrix, whole_number
 from additive_core.errors import UnsupportedError
-from additive_core.options import OptionKeywords, Options, Seed, reject_unknown
+from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_unknown
 from additive_core.running.calls import answered
 from additive_core.running.compiling import compile_seconds
 from sf_additive.model.channels.dilation import gaussian_channel
 from sf_additive.model.noise import NoiseModel, as_noise_model, faults
-from sf_additive.model.noisy_light import NoisyLight
-from sf_additive.plugin.running import engine
-from sf_additive.plugin.running.compiler import NAME, AdditiveCompiler
 from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.arguments import ModeNames, Modes
@@ -35,6 +31,9 @@ from sf_additive.plugin.translation.operations import translate
 from sf_additive.shots.experiment import AveragedOutcome, Experiment
 
 DEFAULT_CUTOFF = 10
+OPTIONS = (*NAMES, "cutoff_dim")
+# These hold for all runs of an engine.
+LASTING = ("noise_model", "average_outcomes")
 
 
 class StateKeywords(OptionKeywords, total=False):
@@ -64,6 +63,15 @@ class BackendKeywords(StateKeywords, total=False):
     batch_size: None
 
 
+@dataclasses.dataclass
+class _Run:
+    """A run's options, the registers of its `Fock(1)` still to come, and its time of sampling."""
+
+    options: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    coming: collections.deque[int] = dataclasses.field(default_factory=collections.deque)
+    seconds: float = 0.0
+
+
 class AdditiveBackend(GateMethods):
     """The backend of `sf.Engine("additive")`. It can also be passed to `sf.Engine` itself.
 
@@ -86,13 +94,9 @@ class AdditiveBackend(GateMethods):
         4
     """
 
-    short_name = NAME
-    compiler = NAME
-    _begun_with: Mapping[str, object] = {}
-    _run_options: Mapping[str, object] = {}
-    _programs: Sequence[sf.Program] = ()
-    _sources_made = 0
-    _seconds_spent = 0.0
+    short_name = "additive"
+    compiler = "additive"
+    _run: _Run | None = None
 
     def __init__(self, **options: Unpack[BackendKeywords]) -> None:
         super().__init__()
@@ -111,8 +115,7 @@ class AdditiveBackend(GateMethods):
         self._averages = bool(averages)
         self._begun_with = kwargs
         self._first_registers = num_subsystems
-        self._experiment = self._saved = Experiment(num_subsystems, noise)
-        self._position = 0
+        self._experiment = Experiment(num_subsystems, noise)
 
     def reset(self, pure: bool = True, **kwargs: object) -> None:
         """Go back to the vacuum. Options that are not given again stay as they are."""
@@ -124,26 +127,21 @@ class AdditiveBackend(GateMethods):
     ) -> Iterator[None]:
         """One run of the engine. `options` hold for its measurements and the state it returns."""
         _checked(options)
-        self._saved = self._experiment.copy()
-        self._programs, self._sources_made = programs, 0
-        self._run_options, self._is_running, stream = options, True, self._stream
+        self._run, stream = _Run(options), self._stream
+        if not any(isinstance(each, sf.TDMProgram) for each in programs):  # Its commands repeat.
+            commands = (command for each in programs for command in each.circuit)
+            self._run.coming += (each.reg[0].ind for each in commands if _is_source(each.op))
         if "seed" in options:
             self._stream = None
         try:
             yield
         finally:
-            self._run_options, self._is_running, self._programs = {}, False, ()
-            self._seconds_spent = 0.0
+            self._run = None
             if "seed" in options:
                 self._stream = stream
 
     def get_cutoff_dim(self) -> int:
         """The default size of the arrays that the state returns."""
-        if self._is_running:  # Only a Catstate asks, in order to truncate itself.
-            raise UnsupportedError(
-                "The 'additive' backend has no cutoff. Another compiler would make Catstate "
-                "truncate itself: remove 'compiler' from compile_options."
-            )
         return self._cutoff
 
     def gaussian_cptp(self, modes: Modes, X: ArrayLike, Y: ArrayLike | None = None) -> None:
@@ -181,11 +179,6 @@ class AdditiveBackend(GateMethods):
             samples.setdefault(register, []).append(float(reading.column[0]))
         return samples
 
-    def mb_squeeze_single_shot(self, mode: int, *parameters: float, **named: float) -> float:
-        """One shot of an `MSgate`. It returns the outcome of the ancilla, in units of ħ = 2."""
-        self.run_command(ops.MSgate(*parameters, **named, avg=False), [RegRef(mode)], 1, True, True)
-        return self.ancillae_samples_dict[mode][-1] / math.sqrt(sf.hbar / 2)
-
     def get_modes(self) -> list[int]:
         """The registers that have not been deleted."""
         return list(self._experiment.mode_of)
@@ -195,8 +188,17 @@ class AdditiveBackend(GateMethods):
         experiment = self._experiment
         registers = self.get_modes() if modes is None else self._registers(modes)
         output = experiment.output(experiment.mode_of[register] for register in registers)
-        if output.noise is not None:
-            warn_if_untouched(output.noise, 6)
+        if (light := output.noise) and light.untouched:
+            warnings.warn(
+                f"The source fields of noise_model act on Fock(1) preparations only, and "
+                f"{light.untouched}. For loss on any light, use efficiency or LossChannel.",
+                stacklevel=5,
+            )
+        if light and "thermalization" in faults(light.noise) and not light.squeezed_inputs:
+            warnings.warn(
+                "thermalization acts on squeezers in the vacuum, and this program has none.",
+                stacklevel=5,
+            )
         return AdditiveState(output, registers, *self._settings(), experiment.counted)
 
     def _registers(self, given: Modes) -> list[int]:
@@ -206,86 +208,77 @@ class AdditiveBackend(GateMethods):
 
     def _settings(self) -> tuple[Options, int]:
         """The options and the cutoff in force."""
-        return _checked(self._run_options, self._options, self._cutoff)
+        return _checked(self._run.options if self._run else {}, self._options, self._cutoff)
 
-    def run_command(
-        self,
-        op: ops.Operation,
-        registers: Sequence[RegRef],
-        shots: int | None,
-        is_first: bool,
-        is_last: bool,
-        is_in_mid_circuit: Callable[[], bool] = lambda: False,
-    ) -> np.ndarray | None:
-        """Take one command. A measurement's samples are filled in by the program's last command.
+    def run_commands(
+        self, commands: Sequence[Command], shots: int | None = 1
+    ) -> list[tuple[Sequence[RegRef], np.ndarray]]:
+        """Take a program, and give the registers and the samples of each measurement that is drawn.
 
         If a command fails, the backend goes back to where the program began.
         """
-        if is_first:
-            self._saved = self._experiment.copy()
-            self._position = 0
+        saved, drawn, run = self._experiment.copy(), [], self._run or _Run()
+        # Mid-circuit lasts until only deletions follow, and measurements that depend on no outcome.
+        end = max((k for k, each in enumerate(commands) if not _may_be_final(each.op)), default=0)
         try:
-            if op.measurement_deps or self._experiment.is_backed_up:
-                self._finish_measurements()
-            samples = self._perform(op, registers, shots, is_in_mid_circuit)
-            if is_last:
-                self._finish_measurements()
+            for position, command in enumerate(commands):
+                op, registers = command.op, [register.ind for register in command.reg]
+                if op.measurement_deps or self._experiment.is_backed_up:
+                    self._finish_measurements(run)
+                if not isinstance(op, ops.Measurement):
+                    self._apply(op, registers, position, shots)
+                elif shots is not None:
+                    drawn += self._measure(command, position, shots, position < end)
+                if run.coming and _is_source(op):
+                    run.coming.popleft()
+            self._finish_measurements(run)
         except BaseException:
-            self._experiment = self._saved
+            self._experiment = saved
             raise
-        self._position += 1
-        return samples
+        return drawn
 
-    def _perform(
-        self,
-        op: ops.Operation,
-        registers: Sequence[RegRef],
-        shots: int | None,
-        is_in_mid_circuit: Callable[[], bool],
-    ) -> np.ndarray | None:
-        experiment, indices = self._experiment, [register.ind for register in registers]
-        detectors = self._read_by(op) if op.measurement_deps else {}
+    def _apply(
+        self, op: ops.Operation, registers: list[int], position: int, shots: int | None
+    ) -> None:
+        experiment, detectors = self._experiment, self._read_by(op)
         if isinstance(op, ops._New_modes):
-            experiment.add_registers(len(indices))
+            experiment.add_registers(len(registers))
         elif isinstance(op, ops._Delete):
-            for index in indices:
-                del experiment.mode_of[index]
+            for register in registers:
+                del experiment.mode_of[register]
         elif isinstance(op, ops.MSgate) and not op.p[4] and shots == 1:
             # Of several shots each has its own outcome, so together they see the average map.
-            modes = experiment.modes_for(indices) + experiment.spare_modes(2)
-            call = self._call(op, modes, indices)
+            call = self._call(op, registers, position)
+            call.modes += experiment.spare_modes(2)
             steps, reading = feed_forward.single_shot(call, detectors)
             experiment.apply(steps)
-            experiment.measure_ancilla(indices[0], modes[1], reading)
-        elif not isinstance(op, ops.Measurement):
+            experiment.measure_ancilla(registers[0], call.modes[1], reading)
+        else:
             if isinstance(op, ops.PassiveChannel):
-                experiment.check_are_empty(indices[np.shape(op.p[0])[1] :])
-            modes = experiment.modes_for(indices, fresh=isinstance(op, ops.Preparation))
-            call = self._call(op, modes, indices)
+                experiment.check_are_empty(registers[np.shape(op.p[0])[1] :])
+            call = self._call(op, registers, position)
             experiment.apply(
                 feed_forward.conditioned(call, detectors) if detectors else translate(call)
             )
-            self._sources_made += engine.is_source(op)
-        elif shots is not None:
-            call = self._call(op, experiment.modes_for(indices), indices)
-            if detectors:
-                steps, call.op = feed_forward.turned_homodyne(call, detectors)
-                experiment.apply(steps)
-            samples, readings = measurements.readings(call, shots)
-            for reading in readings:
-                reading.is_averaged = (
-                    self._averages and not reading.is_dyne and reading.select is None
-                )
-            # Of several shots each has its own outcome, so the state is their mixture anyway.
-            is_drawn = not (
-                shots == 1 and all(r.is_averaged for r in readings) and is_in_mid_circuit()
-            )
-            for register, reading in zip(registers, readings, strict=True):
-                experiment.measure(register.ind, reading, is_drawn)
-                if is_drawn:
-                    register.val = reading.column
-            return samples if is_drawn else None
-        return None
+
+    def _measure(
+        self, command: Command, position: int, shots: int, is_in_mid_circuit: bool
+    ) -> list[tuple[Sequence[RegRef], np.ndarray]]:
+        """The samples, if they are drawn. They are filled in when the measurements are finished."""
+        call = self._call(command.op, [register.ind for register in command.reg], position)
+        if detectors := self._read_by(call.op):
+            steps, call.op = feed_forward.turned_homodyne(call, detectors)
+            self._experiment.apply(steps)
+        samples, readings = measurements.readings(call, shots)
+        for reading in readings:
+            reading.is_averaged = self._averages and not reading.is_dyne and reading.select is None
+        # Of several shots each has its own outcome, so the state is their mixture anyway.
+        is_drawn = not (shots == 1 and is_in_mid_circuit and all(r.is_averaged for r in readings))
+        for register, reading in zip(command.reg, readings, strict=True):
+            self._experiment.measure(register.ind, reading, is_drawn)
+            if is_drawn:
+                register.val = reading.column
+        return [(command.reg, samples)] if is_drawn else []
 
     def _read_by(self, op: ops.Operation) -> dict[int, AveragedOutcome]:
         """The averaged outcomes that it depends on. Any other must be that of one shot."""
@@ -298,24 +291,24 @@ class AdditiveBackend(GateMethods):
                 )
         return self._experiment.detectors(read)
 
-    def _call(self, op: ops.Operation, modes: tuple[int, ...], registers: list[int]) -> Call:
+    def _call(self, op: ops.Operation, registers: list[int], position: int) -> Call:
         def place() -> str:
-            return f" (command {self._position}, on {', '.join(f'q[{r}]' for r in registers)})"
+            return f" (command {position}, on {', '.join(f'q[{r}]' for r in registers)})"
 
+        modes = self._experiment.modes_for(registers, fresh=isinstance(op, ops.Preparation))
         return Call(op, modes, self._experiment.outcomes, place)
 
-    def _finish_measurements(self) -> None:
+    def _finish_measurements(self, run: _Run) -> None:
         """The measurements of one run share its `max_seconds`."""
         if not self._experiment.is_waiting:
             return
         experiment, rng, options = self._experiment, self._generator(), self._settings()[0]
         if options.max_seconds is not None:
-            left = max(options.max_seconds - self._seconds_spent, 0.0)
+            left = max(options.max_seconds - run.seconds, 0.0)
             options = dataclasses.replace(options, max_seconds=left)
-        coming = itertools.islice(engine.sources(self._programs), self._sources_made, None)
         start = time.monotonic() - compile_seconds()
-        answered(lambda: experiment.finish_measurements(rng, options, coming), options, 1.0)
-        self._seconds_spent += self._is_running * (time.monotonic() - compile_seconds() - start)
+        answered(lambda: experiment.finish_measurements(rng, options, run.coming), options, 1.0)
+        run.seconds += time.monotonic() - compile_seconds() - start
 
     def _generator(self) -> np.random.Generator:
         """An int seed starts one stream that goes on over `reset`, so that repeated runs differ.
@@ -334,36 +327,21 @@ def _checked(
     given: Mapping[str, object], options: Options | None = None, cutoff: int = DEFAULT_CUTOFF
 ) -> tuple[Options, int]:
     """The options and the cutoff, with a user's keywords laid over them."""
-    reject_unknown(given, (*engine.OPTIONS, *engine.LASTING, "pure", "batch_size"))
-    given = dict(given)
-    for name in (*engine.LASTING, "pure"):
-        given.pop(name, None)
-    if given.pop("batch_size", None):
+    reject_unknown(given, (*OPTIONS, *LASTING, "pure", "batch_size"))
+    if given.get("batch_size"):
         raise UnsupportedError(
             "The 'additive' backend runs no batches. Set batch_size=None, and run the program "
             "once for each set of parameters."
         )
-    if (size := given.pop("cutoff_dim", None)) is not None:
+    if (size := given.get("cutoff_dim")) is not None:
         cutoff = whole_number(size, "cutoff_dim", 1)
-    return (options or Options()).updated(**given), cutoff
+    return (options or Options()).updated(**{k: given[k] for k in NAMES if k in given}), cutoff
 
 
-def register() -> None:
-    """Make `sf.Engine("additive")` work."""
-    backends.local_backends[NAME] = AdditiveBackend
-    compilers.compiler_db[NAME] = AdditiveCompiler
-    engine.forward_run_options(AdditiveBackend)
+def _is_source(op: ops.Operation) -> bool:
+    """Whether it is known to prepare one photon before the program runs."""
+    return isinstance(op, ops.Fock) and bool(op.p[0] == 1)
 
 
-def warn_if_untouched(light: NoisyLight, stacklevel: int) -> None:
-    if light.untouched:
-        warnings.warn(
-            f"The source fields of noise_model act on Fock(1) preparations only, and "
-            f"{light.untouched}. For loss on any light, use efficiency or LossChannel.",
-            stacklevel=stacklevel,
-        )
-    if "thermalization" in faults(light.noise) and not light.squeezed_inputs:
-        warnings.warn(
-            "thermalization acts on squeezers in the vacuum, and this program has none.",
-            stacklevel=stacklevel,
-        )
+def _may_be_final(op: ops.Operation) -> bool:
+    return isinstance(op, ops.Measurement | ops._Delete) and not op.measurement_deps

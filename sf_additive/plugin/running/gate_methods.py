@@ -1,4 +1,4 @@
-"""The gate-by-gate interface of `BaseBackend`, which a program calls after another compiler."""
+"""The gate-by-gate interface of `BaseBackend`."""
 
 import inspect
 import math
@@ -9,7 +9,7 @@ import strawberryfields as sf
 from numpy.typing import ArrayLike
 from strawberryfields import ops
 from strawberryfields.backends import BaseBackend
-from strawberryfields.program_utils import RegRef
+from strawberryfields.program_utils import Command, RegRef
 
 
 def _method(
@@ -47,18 +47,15 @@ def _counting(kind: Callable[[ArrayLike | None], ops.Measurement]) -> Callable[.
 
 
 class GateMethods(BaseBackend):
-    """Each method is a program of one command for `run_command`, as `BaseBackend` documents it.
+    """Each method is a program of one command for `run_commands`, as `BaseBackend` documents it.
 
     What they call a mode is a register. Quadratures here are in units of ħ = 2.
     """
 
-    _is_running = False
-
     def _run_now(self, op: ops.Operation, registers: Sequence[int], shots: int = 1) -> np.ndarray:
         """A measurement gives its samples at once."""
-        is_whole = isinstance(op, ops.Measurement)
-        place = is_whole or not self._is_running, is_whole
-        return np.asarray(self.run_command(op, list(map(RegRef, registers)), shots, *place))
+        drawn = self.run_commands([Command(op, list(map(RegRef, registers)))], shots)
+        return np.asarray(drawn[0][1] if drawn else None)
 
     prepare_vacuum_state = _method(ops.Vacuum, "")
     prepare_coherent_state = _method(ops.Coherent, "r phi")
@@ -97,6 +94,11 @@ class GateMethods(BaseBackend):
 
     def mb_squeeze_avg(self, mode: int, *parameters: float, **named: float) -> None:
         self._run_now(ops.MSgate(*parameters, **named), [mode])
+
+    def mb_squeeze_single_shot(self, mode: int, *parameters: float, **named: float) -> float:
+        """One shot of an `MSgate`. It returns the outcome of the ancilla, in units of ħ = 2."""
+        self._run_now(ops.MSgate(*parameters, **named, avg=False), [mode])
+        return float(self.ancillae_samples_dict[mode][-1] / _unit())
 
     measure_fock = _counting(ops.MeasureFock)
     measure_threshold = _counting(ops.MeasureThreshold)

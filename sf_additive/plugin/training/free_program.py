@@ -76,10 +76,8 @@ def run_free(
     backend = AdditiveBackend(noise_model=noise, cutoff_dim=cutoff, seed=0)
     backend.begin_circuit(prog.init_num_subsystems)
     found: list[tuple[sympy.Expr, bool]] = []
-    commands = list(_commands(prog.circuit, found))
-    for i, (op, registers) in enumerate(commands):
-        own = [RegRef(register.ind) for register in registers]
-        backend.run_command(op, own, 1, i == 0, i == len(commands) - 1)
+    commands = _commands(prog.circuit, found)
+    backend.run_commands([Command(op, [RegRef(r.ind) for r in regs]) for op, regs in commands])
     return backend.state(), Expressions(list(prog.free_params), found)
 
 

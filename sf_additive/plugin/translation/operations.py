@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import strawberryfields as sf
+import sympy
 from strawberryfields import ops
 from strawberryfields.backends import BaseState
 from strawberryfields.program_utils import Command, RegRef
@@ -64,12 +65,23 @@ def _translates(*kinds: type) -> Callable[[Callable[[Call], Gates]], Callable[[C
 
 
 def _decomposed(call: Call) -> Gates:
-    op = copy.copy(call.op)
-    op.p = [call.value(index) for index in range(len(op.p))]
+    """A value that no double holds goes through as a symbol, so that it is rounded only once."""
+    op, held = copy.copy(call.op), dict[sympy.Symbol, object]()
+    op.p = [parameters.number_or_symbol(each, call.outcomes, held) for each in op.p]
+    try:
+        commands = decomposition(op, list(map(RegRef, call.modes)), call.place())
+    except TypeError as error:
+        if not held:
+            raise
+        raise UnsupportedError(
+            f"The decomposition of {call.name}{call.place()} needs a float for an expression, and "
+            "what that rounding does is unknown. Write it with sf.math, or give a plain parameter."
+        ) from error
     steps: Gates = []
-    for command in decomposition(op, list(map(RegRef, call.modes)), call.place()):
-        modes = tuple(register.ind for register in command.reg)
-        steps += translate(Call(command.op, modes, call.outcomes, call.place))
+    for command in commands:
+        part, modes = copy.copy(command.op), tuple(register.ind for register in command.reg)
+        part.p = [parameters.substituted(each, held) for each in part.p]
+        steps += translate(Call(part, modes, call.outcomes, call.place))
     return steps
 
 

@@ -41,6 +41,17 @@ def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
     return float(value) if isinstance(value, _PRECISE.mpf) else value
 
 
+def number_or_symbol(parameter: Any, outcomes: Outcomes, held: dict[sympy.Symbol, object]) -> Any:
+    """Its value if that needs no rounding. Else a new symbol, whose value is entered in `held`."""
+    if isinstance(parameter, np.ndarray) and parameter.dtype == object and parameter.ndim:
+        return np.array([number_or_symbol(entry, outcomes, held) for entry in parameter])
+    value = _unrounded(parameter, outcomes)
+    if isinstance(value, _PRECISE.mpf | _PRECISE.mpc) and value != complex(value):
+        held[symbol := sympy.Dummy()] = value
+        return symbol
+    return evaluate(value, outcomes)
+
+
 def periodic(parameter: Any, outcomes: Outcomes, name: str, period: float) -> tuple[float, float]:
     """A real argument that has this period, as `rounded` gives it."""
     value = _unrounded(parameter, outcomes)

@@ -243,10 +243,15 @@ def test_the_backend_by_the_keywords_of_its_base_classes():
 
 
 def test_a_cat_is_not_truncated_by_another_compiler():
-    with pytest.raises(UnsupportedError, match="Catstate"):
-        sf.Engine("additive").run(
-            program([(ops.Catstate(3.0), [0])]), compile_options={"compiler": "fock"}
-        )
+    prog = program([(ops.Catstate(3.0), [0])])
+    state = sf.Engine("additive").run(prog, compile_options={"compiler": "fock"}).state
+    assert_within(state.mean_photon(0)[0], 9 * math.tanh(9))
+
+
+def test_a_compiled_time_domain_program_pickles():
+    compiled = delay_loop(3, ops.MeasureFock()).compile(compiler="additive")
+    twin = pickle.loads(pickle.dumps(compiled))
+    assert sf.Engine("additive").run(twin).samples.shape == (1, 1, 3)
 
 
 GENERAL = np.random.default_rng(1).normal(size=(4, 4)) / 2

@@ -6,7 +6,9 @@ import mpmath
 import numpy as np
 import pytest
 import strawberryfields as sf
+from strawberryfields.program_utils import Command
 
+from sf_additive import UnsupportedError
 from tests.photonic.helpers import ops
 
 
@@ -30,7 +32,20 @@ def ket(gate, argument):
     return sf.Engine("additive").run(prog, args={"a": 0.1}).state.ket(cutoff=4)
 
 
+class Own(ops.Gate):
+    """A user's gate, which has only a decomposition."""
+
+    def __init__(self, angle, part=ops.Rgate):
+        super().__init__([angle])
+        self.part = part
+
+    def _decompose(self, reg, **kwargs):
+        return [Command(self.part(self.p[0]), reg)]
+
+
 GATES = {
+    "own": Own,
+    "own within own": lambda t: Own(t, lambda angle: Own(3.0 * angle)),
     "BSgate": ops.BSgate,
     "MZgate": lambda t: ops.MZgate(0.3, t),
     "Rgate": ops.Rgate,
@@ -52,6 +67,16 @@ def test_a_large_expression(name):
         found = ket(GATES[name], expression)
         expected = ket(GATES[name], reduced(value, 2 if name == "Catstate" else None))
         assert np.abs(found - expected).max() <= min(found.error + expected.error, 1e-12)
+
+
+def test_a_decomposition_that_needs_floats_gets_no_rounded_one():
+    def gate(angle):
+        return Own(angle, lambda t: ops.Rgate(np.sin(t)))
+
+    expected = ket(ops.Rgate, np.sin(0.2))
+    assert np.abs(ket(gate, lambda a, n: 2 * a) - expected).max() <= 2 * expected.error
+    with pytest.raises(UnsupportedError, match=r"Own \(command 4.*sf\.math"):
+        ket(gate, lambda a, n: a + 1e7)
 
 
 def test_a_faint_cat_counts_the_round_off_of_its_parity():
