@@ -35,6 +35,8 @@ def answered(work: Callable[[], Result], options: Options, largest: float = math
         if (refusal.affordable_epsilon or 0) >= largest:
             refusal.affordable_epsilon = None
         refusal.was_exact, refusal.epsilon_name = options.method == "exact", options.epsilon_name
+        if refusal.was_exact and (more := refusal.larger_budget) and "max_samples" in more.options:
+            refusal.larger_budget = Remedy(more.options | {"method": "auto"}, more.seconds)
         raise
 
 
