@@ -1,6 +1,7 @@
 """Find every likely outcome by growing prefixes, after Kushilevitz and Mansour."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 
 from additive_core.checks import real_number
@@ -57,6 +58,12 @@ def heavy_outcomes(
             level = sorted(found, key=found.__getitem__, reverse=True)[:widest]
             advance(1)
 
+    if doubts and not level:
+        warnings.warn(
+            f"No outcome was found, by a search whose error is estimated, not proven, for "
+            f"{' and '.join(sorted(doubts))}.",
+            stacklevel=2,
+        )
     outcomes = {}
     for outcome in level:
         calls += 1

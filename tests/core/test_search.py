@@ -1,5 +1,7 @@
 """The search for heavy outcomes, on made-up marginals."""
 
+import pytest
+
 from additive_core.error_bound import NO_ERROR
 from additive_core.options import Options
 from additive_core.results import exact, unproven
@@ -11,3 +13,9 @@ def test_outcomes_that_estimated_marginals_picked_say_so():
     guesses = {0: unproven(exact(0.0, NO_ERROR, "toy"), "sampling"), 1: certain}
     found = heavy_outcomes(2, lambda *_: guesses, lambda *_: certain, 0.5, Options())
     assert list(found) == [(1, 1)] and found[1, 1].unproven == ("sampling",)
+
+
+def test_an_empty_result_of_estimated_marginals_warns():
+    guesses = {0: unproven(exact(0.0, NO_ERROR, "toy"), "sampling")}
+    with pytest.warns(UserWarning, match="not proven"):
+        assert heavy_outcomes(2, lambda *_: guesses, None, 0.5, Options()) == {}
