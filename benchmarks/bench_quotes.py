@@ -13,10 +13,10 @@ from unittest import mock
 import numpy as np
 
 import sf_additive
+from additive_core.options import Options
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Sampled, Underquoted
 from additive_core.running.threads import serial_blas
-from additive_core.sampling.bounds import soft_truncate
-from additive_core.sampling.samplers import TableSampler
+from additive_core.sampling.mean import SamplePlan, estimate_mean
 from benchmarks.bench_kerr import kerr_sandwich
 from benchmarks.harness import Row, duration, limit_row
 from sf_additive.observables import number, p, x
@@ -27,7 +27,6 @@ FACTOR = 5
 SHORTEST = 4e-3
 # An offer that is quoted above this is not run.
 LONGEST = 1.5
-SAMPLING_SECONDS = 0.05
 GRID = np.linspace(-5, 5, 101)
 SOURCE = sf_additive.NoiseModel(indistinguishability=0.9, g2=0.02, transmittance=0.7)
 
@@ -136,25 +135,18 @@ def leaves_of(call):
 
 
 def quote_and_time(offer, options):
-    """None for work that is too long. Samples are quoted as far as they are drawn."""
+    """None for work that is too long. A sampler runs whole, to an epsilon that it can afford."""
     if isinstance(offer, Sampled):
-        sampler, rng = offer.sampler, np.random.default_rng(0)
-        count = int(np.clip(SAMPLING_SECONDS / sampler.seconds, 64, 2**16))
-
-        def draw():
-            if not isinstance(sampler, TableSampler):
-                return soft_truncate(sampler.draw(rng, count).ravel(), 1e-3).sum()
-            weights, spread = sampler.draw_table(rng, count)
-            return spread(soft_truncate(weights, 1e-3))
-
-        quote = count * sampler.seconds + sampler.setup_seconds
-        return (quote, timed(draw)[0]) if quote <= LONGEST else None
+        sampler, most = offer.sampler, int(LONGEST / offer.sampler.seconds)
+        if not (epsilon := SamplePlan(sampler, 1.0, options.delta).affordable_epsilon(most + 1)):
+            return None
+        quote = SamplePlan(sampler, epsilon, options.delta).likely_seconds
+        return quote, timed(lambda: estimate_mean(sampler, Options(epsilon, options.delta)))[0]
     if not (isinstance(offer, Exact | Randomized) and offer.seconds <= LONGEST):
         return None
     if isinstance(offer, Exact):
         return offer.seconds, timed(lambda: offer.compute(options))[0]
-    seconds, result = timed(lambda: offer.run(options))
-    return offer.seconds * result.samples / offer.samples, seconds
+    return offer.seconds, timed(lambda: offer.run(options))[0]
 
 
 def offers_for(chooser, query, options):

@@ -327,17 +327,20 @@ class Choice:
     def _adjusted(self, sampler: Sampler) -> Sampler:
         return sampler.with_bias(self._query.error, self._query.is_complex)
 
-    def _planned(self, sampler: Sampler) -> Randomized:
+    def _planned(self, sampler: Sampler, is_shown: bool = False) -> Randomized:
+        """Its quote takes a pilot, unless even the longest run is quick and nobody reads it."""
         plan = SamplePlan(sampler, self._options.epsilon, self._options.delta)
         affordable = None
         if not plan.fits(most := plan.samples_allowed(self._options)):
             affordable = plan.affordable_epsilon(most) or math.inf
         run = functools.partial(estimate_mean, sampler)
-        return Randomized(sampler.name, plan.seconds, plan.samples, run, affordable)
+        is_quick = plan.seconds <= min(QUICK_SECONDS, self._options.core_seconds)
+        seconds = plan.seconds if is_quick and not is_shown else plan.likely_seconds
+        return Randomized(sampler.name, seconds, plan.samples, run, affordable)
 
     def _row(self, offer: Offer, chosen: str | None) -> RouteRow:
         if isinstance(offer, Sampled):
-            offer = self._planned(self._adjusted(offer.sampler))
+            offer = self._planned(self._adjusted(offer.sampler), offer.name == chosen)
         note = self._reasons[offer.name].reason if offer.name in self._reasons else ""
         if isinstance(offer, Trial):
             seconds, remark = offer.report()

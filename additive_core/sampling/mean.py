@@ -6,12 +6,13 @@ import math
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.options import Options, child_seed
+from additive_core.options import Options, child_seed, child_stream
 from additive_core.results import Estimate, Value, estimate
-from additive_core.running.threads import as_task
+from additive_core.running.threads import as_task, check_stopped
 from additive_core.sampling import bounds
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
 from additive_core.sampling.samplers import Sampler
@@ -28,6 +29,8 @@ FALLBACK_SHARE = 1 / 16
 # The part of the rest that goes to one direction, if a pilot has all but found the mean.
 AIMED_SHARE = 15 / 16
 LEAST_PILOT = 8
+# The random streams of a pilot, of a centred run and of a quote. No chunk has such a number.
+_PILOT, _CENTRED, _QUOTE = range(2 * MOST_CHUNKS, 2 * MOST_CHUNKS + 3)
 
 _Centred = bounds.CentredCatoni | bounds.EmpiricalBernstein
 
@@ -81,8 +84,39 @@ class SamplePlan:
 
     @property
     def seconds(self) -> float:
-        """The rough time on one core."""
+        """The rough time of the longest run, on one core."""
         return self.samples * self.sampler.seconds + self.sampler.setup_seconds
+
+    @functools.cached_property
+    def likely_seconds(self) -> float:
+        """That of a run which stops when it can. A short pilot tells, always from one seed."""
+        sampler = self.sampler
+        count = int(min(costs.TASK_SECONDS / sampler.seconds, self.samples / 64, 2**14))
+        may_stop = self.fits(MOST_SAMPLES) and (self.stops_early or self.may_centre)
+        if count < LEAST_PILOT or not may_stop or self.centred_bias.total >= self.epsilon:
+            return self.seconds
+        values = self.drawn(child_stream(np.random.SeedSequence(0), _QUOTE), count)
+        likely = self.tuned(values, self.confidence).forecast
+        return min(self.seconds, likely * sampler.seconds + sampler.setup_seconds)
+
+    def drawn(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """So many samples for a pilot, on this thread."""
+        parts = []
+        for start in range(0, count, chunk := self.chunk):
+            check_stopped()
+            with as_task():
+                parts.append(self.sampler.draw(rng, min(chunk, count - start)))
+        return np.concatenate(parts) if self.sampler.is_complex else np.concatenate(parts).real
+
+    def tuned(self, values: np.ndarray, confidence: bounds.Confidence) -> _Centred:
+        """A run that may stop early, with the centre and the variance of a pilot's `values`."""
+        sampler, target = self.sampler, self.epsilon - self.centred_bias.total
+        centre, limit = 0.0 if sampler.shape else values.mean().item(), sampler.second_moment**0.5
+        variance = float(np.mean(np.abs(values - centre) ** 2))
+        centre *= limit / max(abs(centre), limit)
+        if self.stops_early:
+            return bounds.EmpiricalBernstein(sampler.bound, variance, target, confidence, centre)
+        return bounds.CentredCatoni(sampler.second_moment, variance, target, confidence, centre)
 
     @property
     def chunk(self) -> int:
@@ -116,7 +150,9 @@ class SamplePlan:
 
     def samples_allowed(self, options: Options) -> int:
         """The samples that both `max_samples` and `max_seconds` pay for."""
-        in_time = options.core_seconds / self.sampler.seconds
+        limit = options.core_seconds
+        is_in_time = self.seconds <= limit or self.likely_seconds <= limit
+        in_time = math.inf if is_in_time else limit / self.sampler.seconds
         return max(int(min(options.max_samples, MOST_SAMPLES, in_time)), 1)
 
     def check_budget(self, options: Options) -> None:
@@ -135,7 +171,7 @@ class SamplePlan:
         remedy = None
         if self.samples <= MOST_SAMPLES:
             samples = max(self.samples, options.max_samples)
-            remedy = options.larger_budget(self.seconds, max_samples=samples)
+            remedy = options.larger_budget(self.likely_seconds, max_samples=samples)
         headline = f"The route {self.sampler.name!r} cannot reach epsilon={self.epsilon:g}."
         raise BudgetExceededError(f"{headline}\n{cause}", self.samples, affordable, remedy)
 
@@ -150,10 +186,9 @@ def estimate_mean(sampler: Sampler, options: Options) -> Estimate:
     seed, spent = options.seed_sequence(), 0
     fallback = dataclasses.replace(plan, delta=options.delta * FALLBACK_SHARE)
     if plan.may_centre and plan.samples + fallback.samples <= options.max_samples:
-        seeds = (child_seed(seed, 2 * MOST_CHUNKS + index) for index in range(2))  # No chunk's.
-        running, spent = _pilot(plan, next(seeds))
+        running, spent = _pilot(plan, child_stream(seed, _PILOT))
         if running is not None and running.forecast < plan.samples / 3:
-            error, drawn = _run_centred(plan, running, next(seeds), options)
+            error, drawn = _run_centred(plan, running, child_seed(seed, _CENTRED), options)
             spent += drawn
             if error.total <= options.epsilon:
                 return estimate(running.mean, error, options.delta, spent, sampler.name)
@@ -188,35 +223,28 @@ def _run(
     return total / samples, ErrorBound(sampling=noise) + bias, samples
 
 
-def _pilot(plan: SamplePlan, seed: np.random.SeedSequence) -> tuple[_Centred | None, int]:
+def _pilot(plan: SamplePlan, rng: np.random.Generator) -> tuple[_Centred | None, int]:
     """A centred run, tuned by a few samples that it does not use, and their number.
 
     The pilot goes on until its mean is within a third of epsilon, if aiming would repay that.
     """
-    sampler, rng = plan.sampler, np.random.Generator(np.random.SFC64(seed))
-    target, limit = plan.epsilon - plan.centred_bias.total, math.sqrt(sampler.second_moment)
+    sampler, target = plan.sampler, plan.epsilon - plan.centred_bias.total
     plain = dataclasses.replace(plan.confidence, delta=plan.delta * (1 - FALLBACK_SHARE))
     aimed = dataclasses.replace(plain, aimed=AIMED_SHARE)
-    kind: type[_Centred] = bounds.CentredCatoni
-    count, size = min(max(plan.samples / 256, LEAST_PILOT), 256), sampler.second_moment
+    # Outliers that are rarer than this pilot can show move the mean by little.
+    telling = min(8 * math.sqrt(sampler.second_moment) / target, plan.samples / 1024)
+    count = max(min(plan.samples / 256, 256), telling, LEAST_PILOT)
     if plan.stops_early:
-        kind, plain = bounds.EmpiricalBernstein, plan.confidence
-        count, size = LEAST_PILOT, sampler.bound
+        plain, count = plan.confidence, LEAST_PILOT
     values = np.empty(0)
     while True:
-        with as_task():
-            more = sampler.draw(rng, int(min(count - values.size, plan.chunk)))
-        values = np.append(values, more if sampler.is_complex else more.real)
-        centre, variance = values.mean().item(), float(values.var())
-        centre *= limit / max(abs(centre), limit)
-        usual, quick = (kind(size, variance, target, each, centre) for each in (plain, aimed))
+        values = np.append(values, plan.drawn(rng, int(count) - values.size))
+        usual, quick = plan.tuned(values, plain), plan.tuned(values, aimed)
         # Outliers that the pilot has missed may still move the mean, by less the longer it is.
-        unseen = (
-            quick.forecast / 8
-            if plan.stops_early
-            else 2 * (size - abs(centre) ** 2) / target / target
+        unseen = 2 * max(sampler.second_moment - abs(values.mean()) ** 2, 0) / target / target
+        wanted = max(
+            9 * values.var() / target / target, quick.forecast / 8 if plan.stops_early else unseen
         )
-        wanted = max(9 * variance / target / target, unseen)
         if not wanted < min(values.size + usual.forecast - quick.forecast, plan.samples / 8):
             return None if plan.stops_early else usual, values.size
         if wanted <= values.size:

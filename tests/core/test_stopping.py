@@ -172,3 +172,20 @@ def test_a_lost_problem_is_sent_again():
     with ThreadPoolExecutor(1) as pool:
         there = estimate_mean(trap, options.updated(executor=Forgetful(pool)))
     assert there == estimate_mean(trap, options)
+
+
+@pytest.mark.parametrize("bound", [1.0, np.inf])
+@pytest.mark.parametrize("heads", [0.5, 0.9, 0.999, 1.0])
+def test_the_quote_foresees_an_early_stop(heads, bound):
+    coin = Coin(heads, 0.6 + 0.8j)
+    coin.bound = bound
+    drawn = estimate_mean(coin, Options(2e-3, seed=1)).samples
+    quote = SamplePlan(coin, 2e-3, 0.01).likely_seconds - coin.setup_seconds
+    assert 1 / 5 < quote / (drawn * coin.seconds) < 5
+
+
+def test_a_run_that_will_stop_in_time_is_started():
+    coin = Coin(1.0)
+    limit = SamplePlan(coin, 1e-4, 0.01).seconds / 100
+    result = estimate_mean(coin, Options(1e-4, seed=1, max_samples=10**12, max_seconds=limit))
+    assert abs(result - 1) <= result.error <= 1e-4

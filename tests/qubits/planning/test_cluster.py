@@ -10,10 +10,14 @@ from distributed import Client
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparseObservable
 
+from additive_core.options import Options
+from additive_core.running.calls import answered
+from additive_core.running.runner import run_tasks
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
-from qiskit_additive import AdditiveEstimator
+from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from qiskit_additive.methods.paths.sampler import PathSampler
+from tests.core.test_calls import nap
 from tests.qubits.oracles import brickwork, run, z_on
 
 ANGLES = np.random.default_rng(1).uniform(-1, 1, (6, 8))
@@ -98,3 +102,11 @@ def test_a_worker_may_die_mid_run(client):
     client.run(die_at_the_second_chunk, workers=[doomed])
     assert answer("chunks", executor=client) == answer("chunks")
     assert doomed not in client.nthreads()
+
+
+def test_max_seconds_frees_the_caller_and_the_cluster(client):
+    options = Options(executor=client, max_seconds=0.3)
+    naps = run_tasks(nap, None, [0.01] * 10**6, options, seconds=0.01)
+    with pytest.raises(BudgetExceededError, match=r"stopped after max_seconds=0\.3"):
+        answered(lambda: list(naps), options)
+    assert answer("chunks", executor=client, max_seconds=600) == answer("chunks")
