@@ -141,7 +141,8 @@ class Model:
         ]
         if not blind:
             return self
-        channel, last_gates = copy.deepcopy(self.channel), dict(self.last_gates)
+        shared = {id(self.channel.gates): list(self.channel.gates)}
+        channel, last_gates = copy.deepcopy(self.channel, shared), dict(self.last_gates)
         for mode in blind:
             for gate in last_gates.pop(mode):
                 if isinstance(gate, gates.Loss):

@@ -34,10 +34,14 @@ class ThresholdQuery:
     def is_complex(self) -> bool:
         return False
 
+    @property
+    def modes(self) -> Sequence[int]:
+        return self.detectors
+
     @functools.cached_property
     def reduced(self) -> Reduced:
-        """The state of the light at the detectors."""
-        return self.model.reduced(self.detectors)
+        """The state of the light on `modes`."""
+        return self.model.reduced(self.modes)
 
     @functools.cached_property
     def error(self) -> ErrorBound:
@@ -86,10 +90,10 @@ class AllClick(ThresholdQuery):
     def is_complex(self) -> bool:
         return self.term.is_complex
 
-    @functools.cached_property
-    def reduced(self) -> Reduced:
-        """The state of the light at the detectors, and then on the modes of the term."""
-        return self.model.reduced([*self.detectors, *self.term.modes])
+    @property
+    def modes(self) -> Sequence[int]:
+        """The detectors, and then the modes of the term."""
+        return [*self.detectors, *self.term.modes]
 
     def __str__(self) -> str:
         clicks = f"{len(self.detectors)} click(s)"

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -18,7 +18,13 @@ from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating
-from sf_additive.methods.gaussian.sensitivity import RATIOS, MomentErrors, pattern_scales
+from sf_additive.methods.gaussian.sensitivity import (
+    FAINT_PHOTONS,
+    RATIOS,
+    MomentErrors,
+    faint_photons,
+    pattern_scales,
+)
 from sf_additive.model.operators.factors import (
     IDENTITY,
     NO_CLICK,
@@ -59,7 +65,7 @@ class CountPattern(Route[Expectation]):
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
         if query.photon_totals or query.reduced.inputs.states:
             raise Declined("It takes Gaussian light, and no photon totals.")
-        pattern = Pattern(query.reduced, query.factors, MomentErrors.of(query.model, query.reduced))
+        pattern = Pattern.of(query, query.factors)
         is_heralded = NO_CLICK in query.factors or any(map(_lowest, pattern.readers.values()))
         if not is_heralded and size_of(pattern.readers[m].size for m in pattern.paired) < _SMALL:
             raise Declined("There is no count among its operators, and no large table of counts.")
@@ -68,11 +74,11 @@ class CountPattern(Route[Expectation]):
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
             values, error = pattern.value()
-            if not error.total <= 1e-7 * np.abs(values).max():
-                # The model's bound for any operator may be better, as behind strong squeezing.
-                exact = dataclasses.replace(pattern, errors=MomentErrors(0.0, 0.0))
-                if query.error.total < error.total:
-                    error = min(error, exact.value()[1] + query.error, key=lambda e: e.total)
+            # The model's bound for any operator may be better, as behind strong squeezing.
+            if not error.total <= 1e-7 * np.abs(values).max() and query.error.total < error.total:
+                held, own = Pattern(query.reduced, query.factors, MomentErrors(0, 0)).value()
+                if (own + query.error).total < error.total:
+                    return held, own + query.error
             return values, error
 
         yield Exact(self.name, pattern.seconds, compute, counts_query_error=True)
@@ -87,8 +93,7 @@ class ClicksBesideCounts(Route[AllClick]):
     def offers(self, query: AllClick, options: Options) -> Iterator[Exact]:
         if query.term.photon_totals:
             raise Declined("It cannot group the counts of several modes.")
-        factors, errors = query.term.factors, MomentErrors.of(query.model, query.reduced)
-        whole = Pattern(query.reduced, [*[IDENTITY] * query.dark.size, *factors], errors)
+        whole = Pattern.of(query, [*[IDENTITY] * query.dark.size, *query.term.factors])
         for choices, cut in whole.clicks_as_sums(query.dark, options.epsilon / 4):
             _, dearest = next(whole.terms([choice[-1:] for choice in choices]))
             count = math.prod(map(len, choices))
@@ -115,11 +120,28 @@ def _sum_of(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern:
-    """⟨⊗ factors⟩ on Gaussian light, with one factor for each mode of `reduced`."""
+    """⟨⊗ factors⟩ on Gaussian light, with one factor for each mode of `reduced`.
+
+    Attributes:
+        photons: For some faint modes, the mean photons of the covariance and their error, where
+            these are known better than the covariance holds them.
+    """
 
     reduced: Reduced
     factors: Sequence[Factor]
     errors: MomentErrors
+    photons: Mapping[int, tuple[float, float]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, query: Expectation | AllClick, factors: Sequence[Factor]) -> "Pattern":
+        """These factors on the modes of a query."""
+        model, reduced, photons = query.model, query.reduced, {}
+        is_counted = [isinstance(f, FockOperator) or f == IDENTITY for f in factors]
+        if faint := np.flatnonzero((reduced.rough_photons < FAINT_PHOTONS) & is_counted).tolist():
+            found, errors = faint_photons(model, [query.modes[mode] for mode in faint])
+            errors += 4 * model.impurity * np.linalg.norm(reduced.covariance, 1)
+            photons = dict(zip(faint, zip(found, errors, strict=True), strict=True))
+        return cls(reduced, factors, MomentErrors.of(model, reduced), photons)
 
     @functools.cached_property
     def readers(self) -> dict[int, FockOperator]:
@@ -198,7 +220,18 @@ class Pattern:
         moved = errors.covariance * np.outer(gains, gains)
         moved[-1] = moved[:, -1] = moved[-1] + errors.mean * gains
         moved[-1, -1] = 2 * drift
-        return form, slack + moved / (1 - errors.covariance * stiffness)
+        share = errors.covariance * stiffness
+        slack += moved / (1 - share)
+        for place, mode in enumerate(modes):
+            if mode in self.photons:  # Then only the part that the elimination adds to a†a errs.
+                sigma = (self.reduced.covariance - np.eye(2 * len(phi)))[2 * mode : 2 * mode + 2]
+                (photons, error), at = self.photons[mode], 2 * place + np.array([[0, 1], [1, 0]])
+                coupling = (1 + stiffness) * float(np.linalg.norm(sigma))
+                error += 2 * slack[*at].max() * (coupling + share) * (1 + coupling)
+                if error < slack[*at].min():
+                    form[*at] += photons - np.trace(sigma, 2 * mode) / 4
+                    slack[*at] = error
+        return form, slack
 
     def value(self) -> tuple[np.ndarray, ErrorBound]:
         """The value, with the axes of any tables among the factors, and its error."""
@@ -310,7 +343,8 @@ class Pattern:
         tables = [FockOperator.counts(reference.readers[mode].size) for mode in reference.paired]
         values, errors = diagonal.coefficients(reference.form[0], tables, [])
         steps = [
-            np.maximum(_lowest(self.readers[mode]) - np.arange(table.size), 0)
+            self._rarities[mode]
+            * np.maximum(_lowest(self.readers[mode]) - np.arange(table.size), 0)
             for mode, table in zip(reference.paired, tables, strict=True)
         ]
         missing = functools.reduce(np.add.outer, steps, np.zeros((), np.intp))
@@ -323,15 +357,22 @@ class Pattern:
         """The `shares` of `pattern_scales`. An error E of the form multiplies F by e^(xᵀEx/2)."""
         return np.asarray(np.expm1(np.minimum(self._lowered(self.form[1]) / 2, 1)))
 
+    @functools.cached_property
+    def _rarities(self) -> np.ndarray:
+        """The factors κ that a photon of each mode counts for: one more for each 1000 in rarity."""
+        return 1 + (-np.log10(np.clip(self.reduced.rough_photons, 1e-15, 1)) // 3).astype(np.intp)
+
     def _lowered(self, matrix: np.ndarray) -> np.ndarray:
         """For each κ of `RATIOS`, the most that xᵀ·matrix·x makes of the coefficients' bound.
 
-        A variable lowers its power with the weight √power, and may so gain a factor √κ.
+        A variable lowers its power with the weight √power, and may so gain the root of its
+        photon's factors κ. The square of a variable leaves nothing of the power 1.
         """
-        readers = [self.readers[mode] for mode in (*self.paired, *self.plain) for _ in range(2)]
-        roots = np.sqrt([*(reader.size - 1 for reader in readers), 1])
-        is_rare = [*(_lowest(reader) > 0 for reader in readers), False]
-        weights = roots * np.where(is_rare, np.sqrt(RATIOS)[:, None], 1.0)
+        modes = [mode for mode in (*self.paired, *self.plain) for _ in range(2)]
+        tops = np.array([*(self.readers[mode].size - 1 for mode in modes), 1])
+        rarities = [*(self._rarities[m] * bool(_lowest(self.readers[m])) for m in modes), 0]
+        weights = np.sqrt(tops * RATIOS[:, None] ** rarities)
+        matrix = np.where(np.diag(np.append(tops[:-1] == 1, False)), 0.0, matrix)
         return np.asarray(np.sum(weights @ matrix * weights, axis=1))
 
 

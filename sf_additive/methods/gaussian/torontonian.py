@@ -17,7 +17,12 @@ from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.gaussian.sensitivity import RATIOS, MomentErrors, pattern_scales
+from sf_additive.methods.gaussian.sensitivity import (
+    FAINT_PHOTONS,
+    RATIOS,
+    MomentErrors,
+    pattern_scales,
+)
 from sf_additive.model.channels.rounding import STEP, conditioning_error
 from sf_additive.model.kernels import double_double
 from sf_additive.model.kernels.double_double import (
@@ -35,6 +40,8 @@ from sf_additive.queries.clicks import AllClick, GaussianBinnedClicks
 MAX_DETECTORS = 24
 # The tree below a node with this many detectors left is worked out at once, within the cache.
 _SUBTREE = 12
+# Up to this many clicks are quick to sum term by term.
+_FEW = 8
 
 
 class ClickPattern(Route[AllClick]):
@@ -46,9 +53,11 @@ class ClickPattern(Route[AllClick]):
     def offers(self, query: AllClick, options: Options) -> Iterator[Exact]:
         if query.term.photon_totals or any(f != NO_CLICK for f in query.term.factors):
             raise Declined("It takes only clicks and dark detectors.")
-        rows = 2 * len(query.term.modes)
+        count, rows = len(query.detectors), 2 * len(query.term.modes)
+        if count <= _FEW and query.reduced.rough_photons[:count].min() < FAINT_PHOTONS:
+            raise Declined("A detector is so faint that the sum over its counts has more digits.")
         conditioning = costs.seconds(calls=50 * bool(rows), blas_flops=40 * rows**3)
-        seconds = conditioning + table_seconds(len(query.detectors), query.reduced.mean)
+        seconds = conditioning + table_seconds(count, query.reduced.mean)
         yield Exact(self.name, seconds, lambda _: _all_click(query), counts_query_error=True)
 
 

@@ -25,6 +25,7 @@ class Channel:
             not stored, since squeezing that is undone would cancel twice as many digits in it.
         is_unitary: If so, the channel is e^{i·phase} D(shift) G with ⟨0|G|0⟩ > 0.
         wear: What bounds the errors of all these.
+        gates: Those that it was built from, without the displacements.
     """
 
     def __init__(self, modes: int) -> None:
@@ -36,6 +37,7 @@ class Channel:
         self.is_unitary = True
         self.phase = 0.0
         self.wear = Wear(modes)
+        self.gates: list[gates.Gate] = []
         self._is_shifted = False
         self._pairs: np.ndarray | None = None  # Z in G|0⟩ ∝ exp(a†ᵀZa†/2)|0⟩, for the phase.
 
@@ -60,6 +62,8 @@ class Channel:
 
     def apply(self, gate: gates.Gate) -> None:
         """Append a Gaussian gate."""
+        if not isinstance(gate, gates.Displace):
+            self.gates.append(gate)
         match gate:
             case gates.Passive():
                 self._passive(gate.modes, gate.matrix, gate.is_unitary)
