@@ -6,13 +6,22 @@ runs, explains itself and gives the plan of its derivative. `docs/explanation/pl
 bounds.
 """
 
-from additive_core.plans.leaves import ExactLeaf, FirstOf, Kept, Known, Leaf
-from additive_core.plans.linear import Clipped, Mapped
-from additive_core.plans.plan import Delegating, Lazy, Plan, Rule, Share, seconds_or_inf, split
+from additive_core.plans.leaves import ExactLeaf, FirstOf, Known, Leaf
+from additive_core.plans.linear import Mapped, PooledSum, Sum, total
+from additive_core.plans.plan import (
+    Clipped,
+    Delegating,
+    Kept,
+    Lazy,
+    Plan,
+    Rule,
+    Share,
+    seconds_or_inf,
+    split,
+)
 from additive_core.plans.ratio import Chance, Ratio, run_ratios
 from additive_core.plans.smooth import Smooth
 from additive_core.plans.square import Square, Variance
-from additive_core.plans.sum import PooledSum, Sum, total
 
 __all__ = [
     "Chance",

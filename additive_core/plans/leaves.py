@@ -1,4 +1,4 @@
-"""The plans that do no arithmetic: a query, a known value, a kept one, and a list of fallbacks."""
+"""The plans that do no arithmetic: a query, a known value, and a list of fallbacks."""
 
 import contextlib
 import dataclasses
@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.plans.plan import Delegating, Plan, Rule, is_limited
+from additive_core.plans.plan import Plan, Rule
 from additive_core.results import Estimate
 from additive_core.routes import Choice, Chooser, Explanation, Query
 from additive_core.routes.chooser import QUICK_SECONDS, TURNS
@@ -98,9 +98,7 @@ class Known(Plan):
     """A value that is at hand, whatever epsilon is asked for."""
 
     value: Estimate
-
-    def __str__(self) -> str:
-        return "A known value"
+    role = "A known value"
 
     def run(self, options: Options) -> Estimate:
         return self.value
@@ -108,33 +106,6 @@ class Known(Plan):
     def explain(self, options: Options) -> Explanation:
         row = RouteRow(self.value.method, 0.0, note="It needs no route.", chosen=True)
         return Explanation(str(self), (row,))
-
-
-@dataclasses.dataclass(eq=False)
-class Kept(Delegating):
-    """A part that several plans share. It runs again only if its last result is too rough."""
-
-    plan: Plan
-    last: Estimate | None = None
-
-    def __str__(self) -> str:
-        return str(self.plan)
-
-    def run(self, options: Options) -> Estimate:
-        last = self.last
-        if (
-            last is None
-            or last.delta > options.delta
-            or (is_limited(options) and last.error > options.epsilon)
-        ):
-            last = self.last = self.plan.run(options)
-        return last
-
-    def delegate(self, options: Options) -> Plan:
-        return self.plan
-
-    def chain_rule(self, rule: Rule) -> Plan:
-        return self.plan.derivative(rule)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -147,9 +118,7 @@ class FirstOf(Plan):
 
     plans: Sequence[Plan]
     yields: bool = False
-
-    def __str__(self) -> str:
-        return "The first of these ways that is not refused"
+    role = "The first of these ways that is not refused"
 
     def run(self, options: Options) -> Estimate:
         return self._first(lambda plan: plan.run(options), options)
@@ -159,15 +128,21 @@ class FirstOf(Plan):
 
     def explain(self, options: Options) -> Explanation:
         tried: list[Explanation] = []
-        for plan in self.plans:
-            tried.append(last := plan.explain(options))
-            if last.chosen is not None:
-                whole = Explanation(str(self), last.rows, tuple(tried), last.total_seconds)
-                return whole if len(tried) > 1 else last
-            if options.method == "sample" and not self.yields and _is_over_budget(plan, options):
-                break
+
+        def chosen(plan: Plan) -> Explanation:
+            tried.append(table := plan.explain(options))
+            if table.chosen is not None:
+                return table
+            if options.method == "sample":  # A refusal for cost may end the search.
+                plan.seconds(options)
+            raise UnsupportedError("")
+
+        with contextlib.suppress(BudgetExceededError, UnsupportedError):
+            last = self._first(chosen, options)
+            whole = Explanation(self.role, last.rows, tuple(tried), last.total_seconds)
+            return whole if len(tried) > 1 else last
         rows = tuple(row for each in tried for row in each.rows)
-        return Explanation(str(self), rows, tuple(tried))
+        return Explanation(self.role, rows, tuple(tried))
 
     def chain_rule(self, rule: Rule) -> Plan:
         jets = []
@@ -200,11 +175,3 @@ def _cheapest(refusals: Sequence[BudgetExceededError]) -> BudgetExceededError:
     best.affordable_epsilon = min(epsilons, default=None)
     best.may_estimate = any(refusal.may_estimate for refusal in refusals)
     return best
-
-
-def _is_over_budget(plan: Plan, options: Options) -> bool:
-    try:
-        plan.seconds(options)
-    except (BudgetExceededError, UnsupportedError) as refusal:
-        return isinstance(refusal, BudgetExceededError)
-    return False

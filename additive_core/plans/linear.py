@@ -1,22 +1,42 @@
-"""A linear map of other plans' values, such as a convolution or a change of units."""
+"""Linear maps and weighted sums of plans, which share one epsilon and one delta."""
 
 import dataclasses
+import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.plans.leaves import Known, Leaf
 from additive_core.plans.plan import (
     ROUNDING_SHARE,
-    Delegating,
     Plan,
     Rule,
     Share,
+    is_limited,
     largest_entry,
+    seconds_or_inf,
     split,
 )
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.routes import Explanation
+from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.running.runner import run_tasks
+from additive_core.running.threads import check_stopped
+from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.samplers import SumSampler
+
+# A longer sum is quoted from this many of its terms, evenly spaced.
+_QUOTED_TERMS = 8
+# With more terms than this, it takes seconds to ask the routes of each.
+_LONG = 1024
+
+_Results = list[tuple[complex, Estimate]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,9 +56,6 @@ class Mapped(Plan):
     gain: float = 1.0
     rounding: float = 0.0
     error: ErrorBound = NO_ERROR
-
-    def __str__(self) -> str:
-        return self.role
 
     def shares(self, options: Options) -> list[Share]:
         epsilon = options.epsilon / self.gain * (1 - ROUNDING_SHARE * bool(self.rounding))
@@ -65,23 +82,209 @@ class Mapped(Plan):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Clipped(Delegating):
-    """A real value that lies between `low` and `high`. Clipping can only move it closer."""
+class Sum(Plan):
+    """`constant` + Σ weight · plan. The terms run one by one, each to the same epsilon.
 
-    plan: Plan
-    low: float = 0.0
-    high: float = 1.0
+    Attributes:
+        is_complex: If False, the true value is real.
+        error: How far the sum may be from what was asked. Such a sum has no derivative.
+        is_jet: Whether the terms are jets, so that the constant adds to their values alone.
+    """
+
+    terms: Sequence[tuple[complex, Plan]]
+    is_complex: bool = False
+    constant: complex = 0.0
+    error: ErrorBound = NO_ERROR
+    is_jet: bool = False
 
     def __str__(self) -> str:
-        return str(self.plan)
+        return f"A sum of {len(self.terms):,} term(s)"
 
-    def delegate(self, options: Options) -> Plan:
-        return self.plan
+    @functools.cached_property
+    def norm(self) -> float:
+        """The sum of the moduli of the weights."""
+        return math.fsum(abs(weight) for weight, _ in self.terms) or 1.0
+
+    def shares(self, options: Options) -> list[Share]:
+        each = split(options, len(self.terms))
+        return [self._share(plan, own) for (_, plan), own in zip(self.terms, each, strict=True)]
 
     def run(self, options: Options) -> Estimate:
-        result = self.plan.run(options)
-        value = np.clip(np.asarray(result).real, self.low, self.high)
-        return derived(value, bound_of(result), result)
+        self._check_quote(options)
+        pairs = zip(self.terms, self.shares(options), strict=True)
+        return self._total([(weight, share.run()) for (weight, _), share in pairs])
+
+    def seconds(self, options: Options) -> float:
+        shares = self._quoted_shares(options)
+        try:
+            return self._in_all(shares, [share.seconds() for share in shares])
+        except BudgetExceededError as refusal:
+            if (remedy := refusal.larger_budget) and "max_terms" in remedy.options:
+                refusal.larger_budget = remedy._replace(seconds=remedy.seconds * len(self.terms))
+            raise
+
+    def explain(self, options: Options) -> Explanation:
+        if not self.terms:
+            return Known(self._total([])).explain(options)
+        if len(shares := self._quoted_shares(options)) == 1:
+            return shares[0].explain()
+        times = []
+        for share in shares:
+            try:
+                times.append(share.seconds())
+            except (BudgetExceededError, UnsupportedError):
+                return Explanation.of_parts(f"{self}. One that is refused:", [share.explain()])
+        shown = shares[int(np.argmax(times))].explain()
+        heading = f"{self}. {'The slowest' if len(shares) == len(self.terms) else 'A slow one'}:"
+        return Explanation(heading, shown.rows, (shown,), self._in_all(shares, times))
 
     def chain_rule(self, rule: Rule) -> Plan:
-        return self.plan.derivative(rule)
+        if self.error.total or not self.terms:
+            return super().chain_rule(rule)
+        terms = [(weight, plan.derivative(rule)) for weight, plan in self.terms]
+        return Sum(terms, self.is_complex, self.constant, self.error, is_jet=True)
+
+    def _check_quote(self, options: Options) -> None:
+        """Refuse a long sum at once. Each term may fit `max_seconds` where all together do not."""
+        is_long = len(self.terms) > _LONG
+        if not (is_long or (options.max_seconds is not None and len(self.terms) > 1)):
+            return
+        seconds = self.seconds(options) if is_long else seconds_or_inf(self, options)
+        if math.inf > seconds > options.core_seconds:
+            raise BudgetExceededError(
+                f"This is a sum of {len(self.terms):,} terms, which take roughly {seconds:.2g} s "
+                f"of one core, and max_seconds is {options.max_seconds:g}.",
+                larger_budget=options.larger_budget(seconds),
+            )
+
+    def _share(self, plan: Plan, options: Options) -> Share:
+        epsilon = options.epsilon * (1 - ROUNDING_SHARE) / self.norm
+        return Share(plan, options, epsilon, self.error.total / self.norm)
+
+    @property
+    def _quoted_places(self) -> list[int]:
+        """A few terms that stand for all. The last, often the costliest, comes first."""
+        count = len(self.terms)
+        return [round(place) for place in np.linspace(count - 1, 0, min(count, _QUOTED_TERMS))]
+
+    def _quoted_shares(self, options: Options) -> list[Share]:
+        own = dataclasses.replace(options, delta=options.delta / max(len(self.terms), 1))
+        return [self._share(self.terms[place][1], own) for place in self._quoted_places]
+
+    def _in_all(self, shares: Sequence[Share], times: Sequence[float]) -> float:
+        """The time of the sum, from those of its quoted terms."""
+        return math.fsum(times) * len(self.terms) / max(len(shares), 1)
+
+    def _total(self, results: _Results) -> Estimate:
+        whole = total(results) if results else exact(0.0, NO_ERROR, "constant")
+        value, error = np.array(whole, complex), bound_of(whole) + self.error
+        if self.constant:
+            value[(..., 0) if self.is_jet else ...] += self.constant
+            error += ErrorBound(round_off=2 * UNIT_ROUNDOFF * largest_entry(value) * bool(results))
+        return derived(value if self.is_complex else value.real.copy(), error, whole)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PooledSum(Sum):
+    """A sum of leaves that are single numbers.
+
+    The exact terms run first, over the workers. The rest share one stream of samples, which needs
+    no union bound over the terms.
+    """
+
+    terms: Sequence[tuple[complex, Leaf]]
+
+    def run(self, options: Options) -> Estimate:
+        self._check_quote(options)
+        with Share(self, options, options.epsilon, self.error.total).own_options() as rest:
+            return self._total(self._results(rest))
+
+    def _quoted_shares(self, options: Options) -> list[Share]:
+        """A term that `run` would sample has method="sample", and the weight of all such terms."""
+        terms = [self.terms[place] for place in self._quoted_places]
+        is_sampled = np.isinf(self._exact_seconds(terms, options)) & (options.method != "exact")
+        weights = np.abs([weight for weight, _ in terms])
+        fraction = float(weights @ is_sampled / weights.sum()) if is_sampled.any() else 1.0
+        exactly, sampling = (dataclasses.replace(options, method=m) for m in ("exact", "sample"))
+        return [
+            Share(leaf, sampling, options.epsilon * (1 - ROUNDING_SHARE) / self.norm / fraction)
+            if sampled
+            else self._share(leaf, exactly)
+            for (_, leaf), sampled in zip(terms, is_sampled, strict=True)
+        ]
+
+    def _in_all(self, shares: Sequence[Share], times: Sequence[float]) -> float:
+        """The terms that are sampled cost as much as the slowest of them alone."""
+        pooled = np.array([share.options.method == "sample" for share in shares]) * times
+        return super()._in_all(shares, list(times - pooled)) + float(pooled.max())
+
+    def _of_a_term(self, options: Options) -> Options:
+        """Half of epsilon is open to the exact terms, and what they leave goes to the samples."""
+        each = options.epsilon / (2 * self.norm)
+        return dataclasses.replace(options, epsilon=each, executor=None, seed=None)
+
+    def _results(self, options: Options) -> _Results:
+        own, seconds = self._of_a_term(options), self._exact_seconds(self.terms, options)
+        chosen = np.flatnonzero(np.isfinite(seconds)).tolist()
+        may_sample, work = own.method != "exact" and is_limited(own), seconds[chosen].sum()
+        if may_sample and work > QUICK_SECONDS:  # Samples beyond the budget are refused at once.
+            rest = itertools.compress(self.terms, np.isinf(seconds))
+            if samplers := [(w, found) for w, leaf in rest if (found := leaf.choice(own).sampler)]:
+                pooled = SumSampler(samplers, self.is_complex)
+                SamplePlan(pooled, options.epsilon, options.delta).check_budget(options)
+        mean = work / max(len(chosen), 1) + 1e-9
+        tasks = run_tasks(_exact_term, (self, own), chosen, options, seconds=mean, label="terms")
+        exact_terms, results, samplers = dict(zip(chosen, tasks, strict=True)), [], []
+        for index, (weight, leaf) in enumerate(self.terms):
+            if (result := exact_terms.get(index)) is not None:
+                results.append((weight, result))
+            elif may_sample and (sampler := leaf.choice(own).sampler) is not None:
+                samplers.append((weight, sampler))
+            else:  # A last resort, or the refusal.
+                with Share(leaf, options, own.epsilon).own_options():
+                    results.append((weight, leaf.run(own)))
+        if samplers:
+            epsilon, spent = options.epsilon * (1 - ROUNDING_SHARE), _error_of(results).total
+            with Share(self, options, epsilon, spent).own_options() as unspent:
+                results.append((1, estimate_mean(SumSampler(samplers, self.is_complex), unspent)))
+        return results
+
+    def _exact_seconds(self, terms: Sequence[tuple[complex, Leaf]], options: Options) -> np.ndarray:
+        """For `terms` that stand for all: the time of each, or infinity if it is to be sampled."""
+        own, copies = self._of_a_term(options), len(self.terms) / len(terms)
+        seconds, roots = np.zeros((2, len(terms)))
+        for index, (_, leaf) in enumerate(terms):
+            check_stopped()
+            seconds[index] = leaf.exact_seconds(own)
+        doubtful = np.flatnonzero([not leaf.prefers_exact for _, leaf in terms])
+        is_quick = copies * seconds[doubtful].sum() <= QUICK_SECONDS
+        if own.method != "auto" or is_quick or not is_limited(own):
+            return seconds
+        # Sampling costs (Σ rootₖ)² in all, of which term k adds rootₖ · Σ root.
+        for index in doubtful[seconds[doubtful] > QUICK_SECONDS / (copies * doubtful.size)]:
+            weight, leaf = terms[index]
+            if (sampler := leaf.choice(own).sampler) is not None:
+                plan = SamplePlan(sampler, options.epsilon / abs(weight), options.delta)
+                if plan.samples <= options.max_samples:
+                    roots[index] = math.sqrt(plan.samples * sampler.seconds)
+        return np.where((roots > 0) & (seconds > roots * copies * roots.sum()), math.inf, seconds)
+
+
+def total(results: Sequence[tuple[complex, Estimate]]) -> Estimate:
+    """Σ weight · result, with the round-off of the additions."""
+    if len(results) == 1 and results[0][0] == 1:
+        return results[0][1]
+    value = sum(weight * np.asarray(result) for weight, result in results)
+    size = math.fsum(abs(weight) * largest_entry(result) for weight, result in results)
+    error = _error_of(results) + ErrorBound(round_off=(len(results) + 16) * UNIT_ROUNDOFF * size)
+    return derived(value, error, *(result for _, result in results))
+
+
+def _error_of(results: Sequence[tuple[complex, Estimate]]) -> ErrorBound:
+    return ErrorBound.sum(abs(weight) * bound_of(result) for weight, result in results)
+
+
+def _exact_term(problem: tuple[PooledSum, Options], index: int) -> Estimate | None:
+    """The term by its quickest exact route that meets epsilon; None if there is none."""
+    pooled, options = problem
+    return pooled.terms[index][1].choice(options).exact_within(math.inf)

@@ -1,4 +1,4 @@
-"""What every plan can do, and the share of epsilon and delta that it gives to one of its parts."""
+"""What every plan can do, a part's share of epsilon and delta, and plans that stand for another."""
 
 import abc
 import contextlib
@@ -11,7 +11,7 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.results import Estimate
+from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Explanation, part_of
 from additive_core.running.threads import check_stopped
 
@@ -22,11 +22,16 @@ Rule = Callable[["Plan"], "Plan | None"]
 
 
 class Plan(abc.ABC):
-    """The way to one number or array, at any options. Its `str` heads its explanation.
+    """The way to one number or array, at any options. Its `role` heads its explanation.
 
     An epsilon of 0 or of infinity sets no limit: it is handed on as it is, and the result has
     whatever error its parts leave.
     """
+
+    role: str
+
+    def __str__(self) -> str:
+        return self.role
 
     @abc.abstractmethod
     def run(self, options: Options) -> Estimate:
@@ -76,30 +81,52 @@ class Delegating(Plan):
 
     def explain(self, options: Options) -> Explanation:
         try:
-            plan = self.delegate(options)
+            return self.delegate(options).explain(options)
         except (BudgetExceededError, UnsupportedError) as refusal:
             return Explanation.refused(str(self), refusal)
-        return plan.explain(options)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Lazy(Delegating):
     """A plan that takes work to make, or whose making may be refused. It is made at most once."""
 
-    role: str
-    make: Callable[[], Plan]
+    _made: Plan | None = None
 
-    def __str__(self) -> str:
-        return self.role
+    def __init__(self, role: str, make: Callable[[], Plan]) -> None:
+        self.role, self._make = role, make
 
     def delegate(self, options: Options | None = None) -> Plan:
-        if "_made" not in vars(self):
-            vars(self)["_made"] = self.make()
-        made: Plan = vars(self)["_made"]
-        return made
+        self._made = self._made or self._make()
+        return self._made
 
     def chain_rule(self, rule: Rule) -> Plan:
         return self.delegate().derivative(rule)
+
+
+class Kept(Lazy):
+    """A part that several plans share. It runs again only if its last result is too rough."""
+
+    last: Estimate | None = None
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(str(plan), lambda: plan)
+
+    def run(self, options: Options) -> Estimate:
+        last, epsilon = self.last, options.epsilon if is_limited(options) else math.inf
+        if last is None or last.delta > options.delta or last.error > epsilon:
+            last = self.last = super().run(options)
+        return last
+
+
+class Clipped(Lazy):
+    """A real value that lies between `low` and `high`. Clipping can only move it closer."""
+
+    def __init__(self, plan: Plan, low: float = 0.0, high: float = 1.0) -> None:
+        super().__init__(str(plan), lambda: plan)
+        self._range = low, high
+
+    def run(self, options: Options) -> Estimate:
+        result = super().run(options)
+        return derived(np.clip(np.asarray(result).real, *self._range), bound_of(result), result)
 
 
 @dataclasses.dataclass(frozen=True)

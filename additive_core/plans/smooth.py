@@ -32,9 +32,6 @@ class Smooth(Plan):
     formula: Callable[..., Propagated]
     reason: str = ""
 
-    def __str__(self) -> str:
-        return self.role
-
     def shares(self, options: Options) -> list[Share]:
         return self._shares(options, 0, [options.epsilon / (2 * len(self.parts))] * len(self.parts))
 

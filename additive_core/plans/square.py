@@ -39,9 +39,7 @@ class Square(Plan):
 
     amplitude: Plan
     direct: Plan | None = None
-
-    def __str__(self) -> str:
-        return "A probability, as the squared modulus of an amplitude where that is quickest"
+    role = "A probability, as the squared modulus of an amplitude where that is quickest"
 
     def shares(self, options: Options) -> list[Share]:
         if options.method == "exact":
@@ -101,9 +99,7 @@ class Variance(Plan):
 
     mean: Plan
     square: Plan
-
-    def __str__(self) -> str:
-        return "A variance, from the mean and the mean of the square"
+    role = "A variance, from the mean and the mean of the square"
 
     def shares(self, options: Options) -> list[Share]:
         first, _, last = split(options, 3)

@@ -37,7 +37,7 @@ def behind(query, exact, *arguments):
 
     with (
         mock.patch("additive_core.routes.chooser.estimate_mean", spy),
-        mock.patch("additive_core.plans.sum.estimate_mean", spy),
+        mock.patch("additive_core.plans.linear.estimate_mean", spy),
     ):
         result = query(*arguments, method="sample", epsilon=0.05, seed=0)
     ((sampler, inner),) = seen
