@@ -24,7 +24,7 @@ from sf_additive.model.channels.dilation import gaussian_channel
 from sf_additive.model.noise import NoiseModel, as_noise_model, faults
 from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
-from sf_additive.plugin.state.arguments import ModeNames, Modes
+from sf_additive.plugin.state.base import ModeNames, Modes
 from sf_additive.plugin.translation import feed_forward, measurements
 from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import translate

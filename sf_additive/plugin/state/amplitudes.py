@@ -21,10 +21,9 @@ from additive_core.results import (
     as_real,
 )
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.operators.factors import Factors
-from sf_additive.plugin.state.arguments import Modes, OneModeState, one_mode_state
-from sf_additive.plugin.state.base import ArrayKeywords, Queries
-from sf_additive.plugin.state.observables import matrix_operator, projector_of
+from sf_additive.model.operators.factors import Factor
+from sf_additive.plugin.state import operators
+from sf_additive.plugin.state.base import ArrayKeywords, Modes, Queries
 from sf_additive.queries import program
 from sf_additive.queries.light import Light
 
@@ -85,7 +84,7 @@ class FockAmplitudes(Queries):
         return self._answer(program.Mean.of_density_matrix(self._output, sizes), options, as_array)
 
     def amplitude(
-        self, target: Iterable[OneModeState], **options: Unpack[OptionKeywords]
+        self, target: Iterable[operators.OneModeState], **options: Unpack[OptionKeywords]
     ) -> ComplexEstimate:
         """⟨target|state⟩ of a pure state.
 
@@ -101,8 +100,12 @@ class FockAmplitudes(Queries):
             >>> print(round(state.amplitude([0, 1]).real, 6))
             0.5
         """
-        entries = self._names.each(target, "target")
-        bra = Light(target_circuit(entries), tuple(range(len(entries))))
+        steps = []
+        for mode, entry in enumerate(self._names.each(target, "target")):
+            steps += operators.one_mode_state(entry, mode, "An entry of target")
+        if not (circuit := Circuit(self.num_modes, steps)).model.is_pure:
+            raise ValueError("target must be pure, and one of its preparations is mixed.")
+        bra = Light(circuit, tuple(range(self.num_modes)))
         query = program.Amplitude(self._output, bra, counted=(self._counted, ()))
         return self._answer(query, options, as_complex)
 
@@ -154,25 +157,8 @@ class FockAmplitudes(Queries):
             0.75
         """
         self._output.check_is_state()
-        modes = self._names.several(mode, "mode")
-        if isinstance(other_state, ops.Operation):
-            return self._answer(
-                _fidelity_with(self._output.of(modes), other_state), options, as_real
-            )
-        if isinstance(other_state, Sequence) and len(other_state) == 2 and np.ndim(other_state[1]):
-            mean = finite_array(other_state[0], "mu of other_state", 1, real=True)
-            covariance = square_matrix(other_state[1], "cov of other_state", real=True)
-            if not len(mean) == len(covariance) == 2 * len(modes):
-                raise ValueError(
-                    f"other_state must have {2 * len(modes)} quadratures, two for each mode."
-                )
-            mean = xxpp_to_xpxp(mean) / math.sqrt(self._hbar / 2)
-            covariance = xxpp_to_xpxp(covariance) / (self._hbar / 2)
-            query = program.FidelityWithMoments(self._output.of(modes), mean, covariance)
-            return self._answer(query, options, as_real)
-        factors = ket_projector(finite_array(other_state, "other_state", 1), modes)
-        projector = program.Mean(self._output, [(1, factors)], is_probability=True)
-        return self._answer(projector, options, as_real)
+        light = self._output.of(self._names.several(mode, "mode"))
+        return self._answer(_fidelity(light, other_state, self._hbar), options, as_real)
 
     def fidelity_vacuum(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The probability that every mode is empty.
@@ -203,33 +189,29 @@ class FockAmplitudes(Queries):
         return self._answer(program.CoherentFidelity(self._output, alphas), options, as_real)
 
 
-def target_circuit(entries: Sequence[OneModeState]) -> Circuit:
-    """The circuit that prepares the target of an amplitude."""
-    name = "An entry of target"
-    steps = [gate for i, entry in enumerate(entries) for gate in one_mode_state(entry, i, name)]
-    if not (circuit := Circuit(len(entries), steps)).model.is_pure:
-        raise ValueError("target must be pure, and one of its preparations is mixed.")
-    return circuit
-
-
-def _fidelity_with(light: Light, preparation: ops.Operation) -> program.ProgramQuery:
+def _fidelity(light: Light, other: ArrayLike | ops.Operation, hbar: float) -> program.ProgramQuery:
+    """With a pure state of one mode it is the mean of a projector."""
+    if isinstance(other, Sequence) and len(other) == 2 and np.ndim(other[1]):
+        mean = finite_array(other[0], "mu of other_state", 1, real=True)
+        covariance = square_matrix(other[1], "cov of other_state", real=True)
+        if not len(mean) == len(covariance) == (size := 2 * len(light.modes)):
+            raise ValueError(f"other_state must have {size} quadratures, two for each mode.")
+        moments = xxpp_to_xpxp(mean) / math.sqrt(hbar / 2), xxpp_to_xpxp(covariance) / (hbar / 2)
+        return program.FidelityWithMoments(light, *moments)
     if len(light.modes) != 1:
-        raise ValueError("mode must be a single mode where other_state is a preparation.")
-    steps = one_mode_state(preparation, 0, "other_state")
-    if (factor := projector_of(steps)) is not None:
+        raise ValueError("mode must be a single mode where other_state is a ket or a preparation.")
+    if not isinstance(other, ops.Operation):
+        ket = finite_array(other, "other_state", 1)
+        if not 1 - _SHORTENED <= (norm := np.linalg.norm(ket)) <= 1 + 1e-6:
+            raise ValueError(f"other_state is not normalised: its norm is {norm:.8g}.")
+        factor: Factor | None = operators.matrix_operator(np.outer(ket, ket.conj()))
+    else:
+        factor = operators.projector_of(steps := operators.one_mode_state(other, 0, "other_state"))
+    if factor is not None:
         return program.Mean(light, [(1, {light.modes[0]: factor})], is_probability=True)
-    if (other := Circuit(1, steps).model.reduced([0])).inputs.states:
+    if (mixed := Circuit(1, steps).model.reduced([0])).inputs.states:
         raise UnsupportedError(
             "The fidelity with a mixed state that is not Gaussian is not an expectation value. "
             "Work it out from reduced_dm."
         )
-    return program.FidelityWithMoments(light, other.mean, other.covariance)
-
-
-def ket_projector(ket: np.ndarray, modes: Sequence[int]) -> Factors:
-    """The operator whose mean is the fidelity with a ket."""
-    if len(modes) != 1:
-        raise ValueError("mode must be a single mode where other_state is a ket.")
-    if not 1 - _SHORTENED <= (norm := np.linalg.norm(ket)) <= 1 + 1e-6:
-        raise ValueError(f"other_state is not normalised: its norm is {norm:.8g}.")
-    return {modes[0]: matrix_operator(np.outer(ket, ket.conj()))}
+    return program.FidelityWithMoments(light, mixed.mean, mixed.covariance)

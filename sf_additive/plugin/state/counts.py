@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Unpack
 
+import numpy as np
+
 from additive_core.checks import whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords
@@ -11,12 +13,10 @@ from additive_core.running.calls import answered
 from sf_additive.applications import peaks
 from sf_additive.applications.spectrum import GroupedProbabilities
 from sf_additive.planning.peaks import heavy_outcomes
-from sf_additive.plugin.state import arguments
-from sf_additive.plugin.state.arguments import ByMode, Modes
-from sf_additive.plugin.state.base import ArrayKeywords, Queries
+from sf_additive.plugin.state.base import ArrayKeywords, ByMode, Modes, Queries
 from sf_additive.plugin.translation.call import photon_count
 from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.program import HeraldChance, Mean
+from sf_additive.queries.program import BinnedClicks, ClickCumulants, HeraldChance, Mean
 
 
 class Counts(Queries):
@@ -95,7 +95,7 @@ class Counts(Queries):
             >>> print(round(state.click_prob({0: True, 1: False}), 6))
             0.75
         """
-        by_mode = self._names.mapping(clicks, "clicks", arguments.click)
+        by_mode = self._names.mapping(clicks, "clicks", _click)
         return self._answer(Mean.of_clicks(self._output, by_mode), options, as_real)
 
     def grouped_probs(
@@ -118,7 +118,7 @@ class Counts(Queries):
             >>> state.grouped_probs([1, 2], 2).round(6)
             array([0.  , 0.75, 0.25])
         """
-        by_mode = self._names.mapping(weights, "weights", arguments.integer)
+        by_mode = self._names.mapping(weights, "weights", _integer)
         size = whole_number(max_total, "max_total") + 1
         return self._answer(self._totalled([by_mode], size), options, GroupedProbabilities.of)
 
@@ -140,6 +140,51 @@ class Counts(Queries):
         """
         weights = [dict.fromkeys(self._names.several(modes, "bins"), 1) for modes in bins]
         return self._answer(self._totalled(weights, self._size(cutoff)), options, as_array)
+
+    def click_cumulants(
+        self, modes: Modes | None = None, order: int = 2, **options: Unpack[OptionKeywords]
+    ) -> ArrayEstimate:
+        """The cumulants of the number of threshold detectors that click.
+
+        Args:
+            modes: The modes that have a detector; by default all.
+            order: The highest order. The cost grows as the number of modes to this power.
+
+        Returns:
+            The mean, the variance, and so on up to `order`.
+
+        Raises:
+            ValueError: If `order` is not a whole number from 1 to 16.
+
+        Examples:
+            >>> gaussian.click_cumulants([1]).round(6)
+            array([0.2 , 0.16])
+        """
+        seen = self._output.modes if modes is None else self._names.several(modes)
+        if (order := whole_number(order, "order", 1)) > 16:
+            raise ValueError(f"order must be at most 16, not {order}.")
+        return self._answer(ClickCumulants(self._output.of(seen), order), options, as_array)
+
+    def binned_click_probs(
+        self, bins: Iterable[Modes], **options: Unpack[OptionKeywords]
+    ) -> ArrayEstimate:
+        """The joint distribution of the numbers of threshold detectors that click in bins of modes.
+
+        It is proven for up to 24 modes of Gaussian light in all. With `certify=False`, larger bins
+        get an estimate whose error is empirical.
+
+        Args:
+            bins: The modes of each bin.
+
+        Returns:
+            Probabilities, with an axis for each bin that runs from no click to all.
+
+        Examples:
+            >>> gaussian.binned_click_probs([[1]]).round(6)
+            array([0.8, 0.2])
+        """
+        groups = [self._names.several(modes, "bins") for modes in bins]
+        return self._answer(BinnedClicks(self._output, groups), options, as_array)
 
     def herald_probability(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The chance of the counts and clicks that the program selects. `epsilon` is relative.
@@ -210,3 +255,15 @@ class Counts(Queries):
     def _totalled(self, weights: Sequence[Mapping[int, int]], size: int) -> Mean:
         totals = [PhotonTotal({mode: k for mode, k in each.items() if k}, size) for each in weights]
         return Mean(self._output, [(1, {})], totals, is_probability=True)
+
+
+def _click(value: object, name: str) -> bool:
+    if np.asarray(value).ndim or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _integer(value: object, name: str) -> int:
+    if abs(number := whole_number(value, name, -(2**31))) > 2**31:
+        raise ValueError(f"{name} must be at most 2³¹, not {number}.")
+    return number

@@ -9,16 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from thewalrus.symplectic import xxpp_to_xpxp
 
-from additive_core.checks import finite_array, real_number, square_matrix
+from additive_core.checks import finite_array, real_number, square_matrix, wrong_type
 from additive_core.options import OptionKeywords
 from additive_core.results import ComplexEstimate, RealEstimate, as_complex, as_real
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.operators import algebra
 from sf_additive.model.operators.algebra import Observable
 from sf_additive.model.operators.factors import PARITY, FockOperator, Ladder
-from sf_additive.plugin.state.arguments import ByMode, Keyed, Mode, Modes
-from sf_additive.plugin.state.base import Queries
-from sf_additive.plugin.state.observables import matrix_operator
+from sf_additive.plugin.state.base import ByMode, Keyed, Mode, Modes, Queries
+from sf_additive.plugin.state.operators import matrix_operator
 from sf_additive.queries.program import Mean, MeanAndVariance, Quadratic
 
 
@@ -50,15 +49,11 @@ class Expectations(Queries):
             observable = algebra.product({m: matrix_operator(a) for m, a in matrices.items()})
             terms = algebra.terms_of(observable)
         elif isinstance(observable, Observable):
-            terms = [
-                (value, self._names.keyed(factors, "observable"))
-                for value, factors in algebra.terms_of(observable, self._hbar)
-            ]
+            by_position = algebra.terms_of(observable, self._hbar)
+            terms = [(value, self._names.keyed(each, "observable")) for value, each in by_position]
         else:
-            raise TypeError(
-                "observable must be {mode: matrix} or be built from sf_additive.observables, not "
-                f"{observable!r}."
-            )
+            wanted = "{mode: matrix} or be built from sf_additive.observables"
+            raise wrong_type(observable, "observable", wanted)
         if algebra.is_self_adjoint(observable, self._hbar):
             return self._answer(Mean(self._output, terms), options, as_real)
         return self._answer(Mean(self._output, terms, is_complex=True), options, as_complex)
