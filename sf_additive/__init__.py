@@ -19,8 +19,8 @@ from sf_additive.plugin.state import AdditiveState
 if TYPE_CHECKING:
     from sf_additive.applications.archive import from_json, to_json
     from sf_additive.applications.vibronic import vibronic_spectrum
-    from sf_additive.experiments.histogram import Histogram
     from sf_additive.experiments.report import SampleReport
+    from sf_additive.experiments.samples import Histogram
     from sf_additive.matrices import hafnian, loop_hafnian, permanent
     from sf_additive.plugin.perceval_processors import from_perceval
     from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
@@ -62,7 +62,7 @@ __all__ = [
 _HOMES = {
     "from_json": "applications.archive",
     "to_json": "applications.archive",
-    "Histogram": "experiments.histogram",
+    "Histogram": "experiments.samples",
     "SampleReport": "experiments.report",
     "hafnian": "matrices",
     "loop_hafnian": "matrices",

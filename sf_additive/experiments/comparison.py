@@ -1,22 +1,21 @@
 """Test samples against a model: marginals, correlators and binned counts."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
-from sf_additive.experiments.counter import PhotonCounter, Setting
-from sf_additive.experiments.distributions import BinnedComparison
-from sf_additive.experiments.histogram import BinnedShots
-from sf_additive.experiments.marginals import Marginals, binned_marginal, marginals_of
-from sf_additive.experiments.references import SimulatedReference, best_reference
-from sf_additive.experiments.report import FamilyOfTests, SampleReport
+from sf_additive.experiments.counter import OUT_OF_REACH, PhotonCounter
+from sf_additive.experiments.references import best_reference
+from sf_additive.experiments.report import BinnedComparison, FamilyOfTests, SampleReport
 from sf_additive.experiments.samples import Samples
-from sf_additive.experiments.statistics import Marginal, Moment, Statistic, binomial_p_values
+from sf_additive.experiments.statistics import Marginal, Moment, Statistic
 
 # A last total that this many shots have looks like a cut.
 _ABRUPT = 20
@@ -29,93 +28,78 @@ _AS_CLICKS = "The zeros and ones were read as clicks only: the model's counts ar
 Test = tuple[str, float, float, float, float, float]
 
 
-def compare(
-    counter: PhotonCounter, samples: Samples | Sequence[BinnedShots], setting: Setting, level: float
-) -> SampleReport:
+def compare(counter: PhotonCounter, data: Sequence[Samples], level: float) -> SampleReport:
     """Zeros and ones of unknown origin pass if they fit as clicks or as counts.
 
     The larger of two p-values is valid whichever reading is true.
     """
-    if not isinstance(samples, Samples):
-        return _of_histograms(counter, samples, setting, level)
-    report = _ShotTests(counter, setting, samples).report(level)
+    if (samples := data[0]).bins:
+        return _of_histograms(counter, data, level)
+    report = _ShotTests(counter, samples, level).report()
     if samples.clicks is None and report.p_value < 1:
         try:
-            as_counts = _ShotTests(counter, dataclasses.replace(setting, clicks=False), samples)
+            as_counts = _ShotTests(dataclasses.replace(counter, clicks=False), samples, level)
             if as_counts.could_exceed(report.p_value):
-                return max(report, as_counts.report(level), key=lambda each: each.p_value)
+                return max(report, as_counts.report(), key=lambda each: each.p_value)
         except BudgetExceededError:
             return dataclasses.replace(report, notes=(*report.notes, _AS_CLICKS))
     return report
 
 
-def _of_histograms(
-    counter: PhotonCounter, data: Sequence[BinnedShots], setting: Setting, level: float
-) -> SampleReport:
+def _of_histograms(counter: PhotonCounter, data: Sequence[Samples], level: float) -> SampleReport:
     """The cells of each histogram where the model's are proven, and the moments of its totals."""
-    setting = dataclasses.replace(setting, seconds=setting.seconds / len(data))
-    joint = [binned_marginal(counter, setting, each.bins) for each in data]
-    totals = [[binned_marginal(counter, setting, (t,)) for t in each.totals] for each in data]
-    tests = _Tests(counter, setting, [*joint, *itertools.chain(*totals)], joint[:1])
-    cells, moments = list[Test](), list[Test]()
-    for binned, marginal, own in zip(data, joint, totals, strict=True):
-        cells += tests.distribution(marginal, binned.samples, level)
-        moments += (test for total in own for test in tests.moments(total, binned.samples))
-    return tests.report_of({"binned counts": cells, "moments of bins": moments}, level)
+    counter = dataclasses.replace(counter, seconds=counter.seconds / len(data))
+    joint = [counter.binned(each.bins) for each in data]
+    totals = [[counter.binned((members,)) for members in each.bins_and_sum] for each in data]
+    tests, cells, moments = _Tests(counter, [joint[:1], joint[1:], *totals], level), [], []
+    for samples, marginal, own in zip(data, joint, totals, strict=True):
+        cells += tests.distribution(marginal, samples)
+        moments += [test for total in own for test in tests.moments(total, samples)]
+    return tests.report_of({"binned counts": cells, "moments of bins": moments})
 
 
 class _Tests:
-    """The tests of some marginals against one reference, whose values share delta."""
+    """The tests of some lists of marginals, the simplest first. The model's values share delta."""
 
     def __init__(
-        self,
-        counter: PhotonCounter,
-        setting: Setting,
-        marginals: Iterable[Marginal],
-        simplest: Sequence[Marginal],
+        self, counter: PhotonCounter, wanted: Sequence[Sequence[Marginal]], level: float
     ) -> None:
-        values = sum(math.prod(marginal.shape) + len(_MOMENTS) for marginal in marginals) + 4
-        each = dataclasses.replace(setting.options, delta=setting.options.delta / values)
-        self._counter, self._setting = counter, dataclasses.replace(setting, options=each)
-        self._reference = best_reference(counter, self._setting, simplest)
-        self._distributions: list[BinnedComparison] = []
-        self._notes: list[str] = []
-        if isinstance(self._reference, SimulatedReference):
-            shots = self._reference.samples.shots
-            self._notes.append(f"The model's values come from {shots:,} exact shots.")
+        values = sum(math.prod(m.shape) + len(_MOMENTS) for m in itertools.chain(*wanted)) + 4
+        each = dataclasses.replace(counter.options, delta=counter.options.delta / values)
+        self._counter, self._level = dataclasses.replace(counter, options=each), level
+        self._wanted, self._reference = wanted, best_reference(self._counter, wanted[0])
+        self._notes, self._distributions = self._reference.notes, list[BinnedComparison]()
 
-    def report_of(self, tests: Mapping[str, Iterable[Test]], level: float) -> SampleReport:
-        columns = {name: list(zip(*each, strict=True)) for name, each in tests.items()}
+    def report_of(self, tests: Mapping[str, Iterable[Test]]) -> SampleReport:
         families = tuple(
-            FamilyOfTests(name, each[0], *map(np.array, each[1:]))
-            for name, each in columns.items()
-            if each
+            FamilyOfTests(name, columns[0], *map(np.array, columns[1:]))
+            for name, each in tests.items()
+            if (columns := list(zip(*each, strict=True)))
         )
         if not families:
-            raise self._counter.out_of_reach()
-        facts = self._setting.shots, self._setting.clicks, self._setting.photons
+            raise BudgetExceededError(OUT_OF_REACH)
+        facts = self._counter.shots, self._counter.clicks, self._counter.photons
         details = tuple(self._notes), tuple(self._distributions)
-        return SampleReport(families, level, self._reference.delta, *facts, *details)
+        return SampleReport(families, self._level, self._reference.delta, *facts, *details)
 
-    def distribution(self, marginal: Marginal, samples: Samples, level: float) -> list[Test]:
+    def distribution(self, marginal: Marginal, samples: Samples) -> list[Test]:
         """Note how far a histogram lies from the model, and test its cells if that is proven."""
-        label, shots = ", ".join(map(_name, marginal.bins)), samples.shots
-        if is_proven := bool(self._reference.affordable([marginal])):
+        label, model = ", ".join(map(_name, marginal.bins)), None
+        if proven := self._reference.affordable([marginal]):
             model = self._reference.table(marginal)
         else:
             self._notes.append(f"The distribution of {label} is out of reach of a proof.")
-            if not (self._setting.clicks and self._counter.is_gaussian):
-                return []
-            try:
-                model = self._counter.estimated_clicks(marginal, self._setting)
-            except (BudgetExceededError, UnsupportedError):
-                return []
-        seen = marginal.histogram(samples.patterns, samples.repeats) / shots
-        self._distributions += [BinnedComparison(label, seen, *model, shots, level, not is_proven)]
-        return list(self.cells([marginal], samples)) if is_proven else []
+            if self._counter.has_gaussian_clicks:
+                with contextlib.suppress(BudgetExceededError, UnsupportedError):
+                    model = self._counter.estimated_clicks(marginal)
+        if model is not None:
+            seen = marginal.histogram(samples.patterns, samples.repeats) / samples.shots
+            facts = samples.shots, self._level, not proven
+            self._distributions.append(BinnedComparison(label, seen, *model, *facts))
+        return list(self.cells(proven, samples))
 
     def cells(self, marginals: Iterable[Marginal], samples: Samples) -> Iterator[Test]:
-        """An exact binomial test of each cell."""
+        """An exact binomial test of each cell: twice its smaller tail, at the kindest chance."""
         labels, columns, shots = [], [np.zeros((3, 0))], samples.shots
         for marginal in marginals:
             seen = marginal.histogram(samples.patterns, samples.repeats)
@@ -129,73 +113,70 @@ class _Tests:
                 labels.append(f"P(a rare total of {', '.join(map(_name, marginal.bins))})")
                 columns.append(cells[:, is_rare].sum(axis=1, keepdims=True))
         seen, expected, error = np.hstack(columns)
-        p_values = binomial_p_values(seen, shots, expected - error, expected + error)
+        low, high = np.clip([expected - error, expected + error], 0, 1)
+        tail = np.minimum(binom.sf(seen - 1, shots, high), binom.cdf(seen, shots, low))
         noise = np.sqrt(np.maximum(expected * (1 - expected), 1 / shots) / shots)
-        return zip(labels, seen / shots, expected, error, noise, p_values, strict=True)
+        return zip(labels, seen / shots, expected, error, noise, (2 * tail).clip(0, 1), strict=True)
 
     def moments(self, total: Marginal, samples: Samples) -> Iterator[Test]:
         """The mean and the central moments of one bin: two of counts, and up to four of clicks."""
-        order = min(total.caps[0], 4 if self._setting.clicks else 2)
-        moments = self._reference.affordable_moments(total, 0.0, order)
-        centre = self._reference.moment(moments[0])[0] if moments else 0.0
-        for name, raw in zip(_MOMENTS, moments, strict=False):
-            moment = Moment(total, centre * (raw.order > 1), raw.order)
-            label = f"{name} of {_name(total.bins[0])}"
-            yield _test(label, moment.statistic, samples, *self._reference.moment(moment))
-        if len(moments) < order:
-            self._notes.append(
-                f"{len(moments)} of {order} moments of {_name(total.bins[0])} were in reach."
-            )
+        wanted, name = min(total.caps[0], 4 if self._counter.clicks else 2), _name(total.bins[0])
+        found, centre = self._reference.affordable_order(total, wanted), 0.0
+        for order, kind in enumerate(_MOMENTS[:found], 1):
+            yield (test := self.mean(f"{kind} of {name}", Moment(total, centre, order), samples))
+            centre = test[2] if order == 1 else centre
+        if found < wanted:
+            self._notes.append(f"{found} of {wanted} moments of {name} were in reach.")
+
+    def mean(self, label: str, statistic: Statistic, samples: Samples) -> Test:
+        """The test of a mean, by betting."""
+        check_stopped()
+        observed, (mean, error) = statistic.observed(samples), self._reference.mean(statistic)
+        p_value = observed.p_value(mean - error, mean + error)
+        return label, observed.mean, mean, error, observed.noise, p_value
 
 
 class _ShotTests(_Tests):
     """Single shots allow tests of each mode, of pairs, and of sums over both."""
 
-    def __init__(self, counter: PhotonCounter, setting: Setting, samples: Samples) -> None:
-        self._samples, self._wanted = samples, marginals_of(counter, setting)
+    def __init__(self, counter: PhotonCounter, samples: Samples, level: float) -> None:
         # The clicks of all detectors, which only Gaussian light allows at any size.
-        modes = tuple(range(counter.modes))
-        has_total = setting.clicks and not setting.photons and len(modes) > 4
-        self._total = [Marginal((modes,), (len(modes),))] * (has_total and counter.is_gaussian)
-        marginals = itertools.chain(*self._wanted, self._total)
-        super().__init__(counter, setting, marginals, self._wanted.singles)
-        self._notes[:0] = samples.notes
+        has_total = not counter.photons and counter.modes > 4 and counter.has_gaussian_clicks
+        total = [counter.binned((tuple(range(counter.modes)),))] if has_total else []
+        super().__init__(counter, [*counter.marginals(), total], level)
+        self._samples, self._notes[:0] = samples, samples.notes
 
     def could_exceed(self, p_value: float) -> bool:
         """Whether the marginals of one mode allow a p-value above this."""
-        tests = list(self.cells(self._reference.affordable(self._wanted.singles), self._samples))
+        tests = list(self.cells(self._reference.affordable(self._wanted[0]), self._samples))
         return 5 * len(tests) * min((test[-1] for test in tests), default=1) > p_value
 
-    def report(self, level: float) -> SampleReport:
-        used, samples = Marginals(*map(self._reference.affordable, self._wanted)), self._samples
-        modes = self._counter.modes
-        totals = modes, math.comb(modes, 2), len(self._wanted.bins)
-        for kind, some, total in zip(("modes", "pairs", "bins"), used, totals, strict=True):
-            if len(some) < total:
+    def report(self) -> SampleReport:
+        samples, modes, (*wanted, total) = self._samples, self._counter.modes, self._wanted
+        singles, pairs, bins = used = list(map(self._reference.affordable, wanted))
+        sizes = {"modes": modes, "pairs": math.comb(modes, 2), "bins": len(wanted[2])}
+        for (kind, size), count in zip(sizes.items(), map(len, used), strict=True):
+            if count < size:
                 self._notes += [
-                    f"{len(some):,} of {total:,} {kind} were tested. Raise seconds for more."
+                    f"{count:,} of {size:,} {kind} were tested. Raise seconds for more."
                 ]
         binned = list[Test]()
-        for marginal in self._total if self._setting.clicks else used.bins:
-            binned += self.distribution(marginal, samples, level)
-            binned += self.moments(marginal, samples)
-        if self._setting.clicks:
-            binned += self.cells(used.bins, samples)
-        correlators = {f"C({m.bins[0][0]}, {m.bins[1][0]})": self._centred(m) for m in used.pairs}
+        for marginal in total if self._counter.clicks else bins:
+            binned += [*self.distribution(marginal, samples), *self.moments(marginal, samples)]
+        if self._counter.clicks:
+            binned += self.cells(bins, samples)
+        correlators = {f"C({m.bins[0][0]}, {m.bins[1][0]})": self._centred(m) for m in pairs}
+        pooled = self._pooled(singles, list(correlators.values()))
         tests = {
-            "one-mode marginals": self.cells(used.singles, samples),
-            "two-mode marginals": self.cells(used.pairs, samples),
-            "two-point correlators": self._means(correlators.items()),
+            "one-mode marginals": self.cells(singles, samples),
+            "two-mode marginals": self.cells(pairs, samples),
+            "two-point correlators": [self.mean(*each, samples) for each in correlators.items()],
             "binned counts": binned,
-            "pooled modes": self._means(self._pooled(used.singles, list(correlators.values()))),
+            "pooled modes": [self.mean(*each, samples) for each in pooled],
         }
-        report = self.report_of(tests, level)
-        hints = () if report.passed else tuple(self._hints())
+        report = self.report_of(tests)
+        hints = () if report.passed or self._counter.photons else tuple(self._hints())
         return dataclasses.replace(report, notes=report.notes + hints)
-
-    def _means(self, statistics: Iterable[tuple[str, Statistic]]) -> Iterator[Test]:
-        for label, statistic in statistics:
-            yield _test(label, statistic, self._samples, *self._reference.mean(statistic))
 
     def _centred(self, marginal: Marginal) -> Statistic:
         """The product of each axis's capped count less its mean in the model."""
@@ -207,7 +188,7 @@ class _ShotTests(_Tests):
         self, singles: Sequence[Marginal], correlators: Sequence[Statistic]
     ) -> Iterable[tuple[str, Statistic]]:
         """Sums over the modes, in which many faint deviations of one sign add up."""
-        photons = self._setting.photons or self._counter.max_photons
+        photons = self._counter.photons or self._counter.max_photons
         for label, least in (("occupied modes", 1), ("modes with a collision", 2)):
             terms = [(m, 1.0 * (np.arange(m.caps[0] + 1) >= least)) for m in singles]
             if len(terms) > 1 and least <= singles[0].caps[0]:
@@ -220,9 +201,7 @@ class _ShotTests(_Tests):
             yield "pattern of correlators", Statistic.sum_of(weights, correlators)
 
     def _hints(self) -> Iterable[str]:
-        if self._setting.photons is not None:
-            return
-        totals, unit = self._samples.totals, "clicks" if self._setting.clicks else "photons"
+        totals, unit = self._samples.totals, "clicks" if self._counter.clicks else "photons"
         top = int(totals.max())
         at_top = int(self._samples.repeats[totals == top].sum())
         most = min(self._counter.max_photons, self._counter.modes if unit == "clicks" else math.inf)
@@ -234,15 +213,6 @@ class _ShotTests(_Tests):
                 "allows more. If brighter shots were discarded, test one total at a time with "
                 "photons=."
             )
-
-
-def _test(label: str, statistic: Statistic, samples: Samples, mean: float, error: float) -> Test:
-    """The test of a mean, by betting."""
-    check_stopped()
-    observed = statistic.observed(samples)
-    floor = max(observed.highest - observed.lowest, 1e-9) ** 2 / observed.shots**2
-    noise = math.sqrt(max(observed.variance / observed.shots, floor))
-    return label, observed.mean, mean, error, noise, observed.p_value(mean - error, mean + error)
 
 
 def _name(modes: Sequence[int]) -> str:

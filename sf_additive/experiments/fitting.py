@@ -15,14 +15,14 @@ import numpy as np
 from scipy.optimize import least_squares, linprog
 
 from additive_core.error_bound import ErrorBound
+from additive_core.errors import BudgetExceededError
 from additive_core.results import RealEstimate, as_real, estimate
-from sf_additive.experiments.counter import PhotonCounter, Setting
-from sf_additive.experiments.histogram import BinnedShots
-from sf_additive.experiments.marginals import binned_marginal, marginals_of
-from sf_additive.experiments.references import ComputedReference, Reference, calculated
+from sf_additive.experiments.counter import OUT_OF_REACH, PhotonCounter
+from sf_additive.experiments.references import Reference, calculated
 from sf_additive.experiments.samples import Samples
-from sf_additive.experiments.statistics import Marginal, Moment, Statistic
+from sf_additive.experiments.statistics import Marginal, Moment, Observed, Statistic
 from sf_additive.model.noise import RANGES, NoiseModel
+from sf_additive.queries.light import Light
 
 _PILOT_SHARE = 1 / 8
 _MOST_PAIRS = 66
@@ -34,6 +34,8 @@ _ASSUMPTION = frozenset(["the fit's monotone response"])
 
 # A function of the values of the fitted fields.
 OfValues = Callable[[np.ndarray], np.ndarray]
+# Values near the best ones, a step for difference quotients, and statistics with what they showed.
+Evidence = tuple[np.ndarray, float, Sequence[Statistic], list[Observed]]
 
 
 class ModelFamily:
@@ -41,43 +43,44 @@ class ModelFamily:
 
     def __init__(
         self,
-        counter_of: Callable[[NoiseModel], PhotonCounter],
+        counter: PhotonCounter,
+        light_of: Callable[[NoiseModel], Light],
         noise: NoiseModel,
         fields: Sequence[str],
-        setting: Setting,
     ) -> None:
-        self._counter_of, self._noise, self.fields = counter_of, noise, fields
-        self.delta, options = setting.options.delta, setting.options.part(0)
+        self._light_of, self._noise, self.fields = light_of, noise, fields
+        self.delta, options = counter.options.delta, counter.options.part(0)
         self.rng = np.random.default_rng(options.seed_sequence())
         # A fit asks the model for fewer than a million values, which share a hundredth of delta.
-        self.setting = dataclasses.replace(setting, options=options.part(1, delta=self.delta / 1e8))
-        largest = dict(RANGES)  # g2 times brightness is at most 1/2.
-        for one, other in itertools.permutations(("g2", "brightness")):
-            if other not in fields:
-                largest[one] = 0.5 / max(np.max(getattr(noise, other)), 0.5)
-        self.largest = np.array([largest[field] for field in fields]) * (1 - 2e-16)
+        self._counter = dataclasses.replace(
+            counter, options=options.part(1, delta=self.delta / 1e8)
+        )
+        self.largest = self.limits(np.zeros(len(fields)))
         is_small = np.isin(fields, ["g2", "dark_count", "thermalization"])
         self.start = np.where(is_small, 0.02, 0.8 * self.largest)
-        self.counter = self._counter(self.start)
-        self.first = calculated(self.counter, self.setting)
-        self._references: dict[bytes, Reference] = {self.start.tobytes(): self.first}
+        self._references: dict[bytes, Reference] = {}
+        self._epsilons: dict[Marginal, float] = {}
+        self.first = self.at(self.start)
 
     def at(self, values: np.ndarray) -> Reference:
+        """All of them work out the marginals that the first can afford, as closely as it does."""
         if (key := values.tobytes()) not in self._references:
-            plan = self.first.epsilons if isinstance(self.first, ComputedReference) else None
-            self._references[key] = calculated(self._counter(values), self.setting, plan)
+            changes = dict(zip(self.fields, self.clipped(values).tolist(), strict=True))
+            light = self._light_of(dataclasses.replace(self._noise, **changes))
+            self._references[key] = calculated(dataclasses.replace(self._counter, light=light))
+            self._references[key].epsilons = self._epsilons
         return self._references[key]
 
+    def means(self, statistics: Sequence[Statistic], part: int = 0) -> OfValues:
+        """The models' means of these, or as `part` 1 their errors."""
+        return lambda values: np.array([self.at(values).mean(each)[part] for each in statistics])
+
     def limits(self, values: np.ndarray) -> np.ndarray:
-        """The largest value of each field, where that of g2 follows a fitted brightness."""
-        brightness = dict(zip(self.fields, values, strict=True)).get("brightness", 0.0)
-        most = 0.5 / np.clip(brightness, 0.5, 1) * (1 - 2e-16)
-        return np.array(
-            [
-                min(top, most) if f == "g2" else top
-                for f, top in zip(self.fields, self.largest, strict=True)
-            ]
-        )
+        """The largest value of each field. g2 times brightness is at most 1/2, and g2 gives way."""
+        now = vars(self._noise) | dict(zip(self.fields, values, strict=True))
+        g2, brightness = np.max(now["g2"]) * ("g2" not in self.fields), np.max(now["brightness"])
+        tops = RANGES | {"brightness": 0.5 / max(g2, 0.5), "g2": 0.5 / np.clip(brightness, 0.5, 1)}
+        return np.array([tops[field] for field in self.fields]) * (1 - 2e-16)
 
     def clipped(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(values.clip(0, self.limits(values)))
@@ -88,40 +91,33 @@ class ModelFamily:
         changes = [function(values + move) - function(values) for move in np.diag(steps)]
         return np.asarray(np.stack(changes, axis=-1) / steps)
 
-    def _counter(self, values: np.ndarray) -> PhotonCounter:
-        changes = dict(zip(self.fields, self.clipped(values).tolist(), strict=True))
-        return self._counter_of(dataclasses.replace(self._noise, **changes))
 
+def fit(models: ModelFamily, data: Sequence[Samples]) -> dict[str, RealEstimate]:
+    """The fields' values, whose intervals hold together with a chance of 1 − delta.
 
-@dataclasses.dataclass(frozen=True)
-class _Evidence:
-    """One mean for each field, with the bounds that the shots put on them.
-
-    Attributes:
-        rough: Values near the best ones.
-        means: The models' means.
-        centre: Those of the shots.
-        box: The lowest and the highest that each can be.
-        slack: Twice the error of a model's mean.
+    How histograms vary together is unknown, so each statistic is bounded on its own. That holds for
+    any combination, even one that the data has chosen.
     """
+    rough, step, statistics, observed = (_of_histograms if data[0].bins else _of_shots)(
+        models, data
+    )
+    seen, slack = np.array([each.mean for each in observed]), 2 * models.means(statistics, 1)(rough)
+    bounds = np.array([each.interval(0.99 * models.delta / len(observed)) for each in observed])
+    widths = np.diff(bounds).ravel() / 2 + slack
+    slopes = models.slopes(models.means(statistics), rough, step) / widths[:, None]
+    weights = _narrowest(slopes, models.fields) / widths
 
-    rough: np.ndarray
-    means: OfValues
-    centre: np.ndarray
-    box: np.ndarray
-    slack: np.ndarray
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.asarray(weights @ models.means(statistics)(values))
 
-
-def fit(models: ModelFamily, data: Samples | Sequence[BinnedShots]) -> dict[str, RealEstimate]:
-    """The fields' values, whose intervals hold together with a chance of 1 − delta."""
-    found = _of_shots(models, data) if isinstance(data, Samples) else _of_histograms(models, data)
-    box, centre = found.box + np.outer(found.slack, [-1, 1]), found.centre
+    centre = weights @ seen
+    box = (weights @ bounds.mean(axis=1))[:, None] + np.outer(np.abs(weights) @ widths, [-1, 1])
     radii = np.abs(box - centre[:, None]).max(axis=1)
-    tolerance = 0.02 * radii + found.slack / 8
-    best, miss = _solve(models, found.means, centre, found.rough, tolerance)
+    tolerance = 0.02 * radii + np.abs(weights) @ slack / 8
+    best, miss = _solve(models, means, centre, rough, tolerance)
     if np.isinf(miss).any():
         raise _not_converged(models, best)
-    if np.any(np.abs(found.means(best) - centre) > radii):
+    if np.any(np.abs(means(best) - centre) > radii):
         warnings.warn(
             f"No values of {', '.join(models.fields)} within their range fit these samples. "
             "Another field or the circuit differs from the model: compare_samples shows where.",
@@ -129,24 +125,33 @@ def fit(models: ModelFamily, data: Samples | Sequence[BinnedShots]) -> dict[str,
         )
     errors = radii
     for corner in map(np.array, itertools.product(*box)):
-        end, miss = _solve(models, found.means, corner, best + corner - centre, tolerance)
+        end, miss = _solve(models, means, corner, best + corner - centre, tolerance)
         errors = np.maximum(errors, np.abs(end - best) + 2 * miss)
     errors = np.minimum(errors, np.maximum(best, models.largest - best))
-    bounds = (ErrorBound(sampling=error, unproven=_ASSUMPTION) for error in errors)
+    found = (ErrorBound(sampling=error, unproven=_ASSUMPTION) for error in errors)
     return {
-        field: as_real(estimate(value, bound, models.delta, models.setting.shots, "moment-fit"))
-        for field, value, bound in zip(models.fields, best, bounds, strict=True)
+        field: as_real(estimate(value, bound, models.delta, data[0].shots, "moment-fit"))
+        for field, value, bound in zip(models.fields, best, found, strict=True)
     }
 
 
-def _of_shots(models: ModelFamily, samples: Samples) -> _Evidence:
+def _narrowest(slopes: np.ndarray, fields: Sequence[str]) -> np.ndarray:
+    """For each field the weights w with the least Σ|w| that give it a slope of 1, and others 0."""
+    _check_identifiable(slopes.T @ slopes, fields)
+    scales = np.linalg.norm(slopes, axis=0)
+    both_signs = np.hstack([slopes.T, -slopes.T]) / scales[:, None]
+    sizes = np.ones(2 * len(slopes))
+    found = np.array([linprog(sizes, A_eq=both_signs, b_eq=row).x for row in np.eye(len(fields))])
+    return np.asarray(np.subtract(*np.hsplit(found, 2)) / scales[:, None])
+
+
+def _of_shots(models: ModelFamily, data: Sequence[Samples]) -> Evidence:
     """Least squares on the roots of the cells' chances, and then the scores at that fit."""
-    (pilot, main), setting = _split(samples, models.rng), models.setting
-    counts = pilot.repeats @ pilot.patterns / pilot.shots
-    singles, pairs, bins = marginals_of(models.counter, setting, counts)
-    wanted = singles, pairs[:_MOST_PAIRS], [] if setting.clicks else bins[:1]
+    (pilot, main), counter = _split(data[0], models.rng), models.first.counter
+    singles, pairs, bins = counter.marginals(pilot.repeats @ pilot.patterns / pilot.shots)
+    wanted = singles, pairs[:_MOST_PAIRS], [] if counter.clicks else bins[:1]
     if not (families := [family for each in wanted if (family := models.first.affordable(each))]):
-        raise models.counter.out_of_reach()
+        raise BudgetExceededError(OUT_OF_REACH)
     seen = {m: m.histogram(pilot.patterns, pilot.repeats) for m in itertools.chain(*families)}
     # The step of a difference quotient has to outgrow the model's error.
     step = _step(max(models.first.table(family[0])[1].max() for family in families))
@@ -166,65 +171,34 @@ def _of_shots(models: ModelFamily, samples: Samples) -> _Evidence:
 
     rough = _rough_fit(models, residuals, gaps, step)
     statistics = _tuned_statistics(models, families, rough, step, pilot)
-    observed = [statistic.observed(main) for statistic in statistics]
-    return _Evidence(
-        rough,
-        lambda values: np.array([models.at(values).mean(each)[0] for each in statistics]),
-        np.array([each.mean for each in observed]),
-        np.array([each.interval(0.99 * models.delta / rough.size) for each in observed]),
-        np.array([2 * models.at(rough).mean(each)[1] for each in statistics]),
-    )
+    return rough, step, statistics, [each.observed(main) for each in statistics]
 
 
-def _of_histograms(models: ModelFamily, data: Sequence[BinnedShots]) -> _Evidence:
-    """The mean and the variance of each total, combined so that the bounds are the narrowest.
-
-    How the histograms vary together is unknown, so each moment is bounded on its own. That holds
-    for any combination, even one that the data has chosen.
-    """
-    moments, observed = [], []
-    for binned in data:
-        pilot, main = _split(binned.samples, models.rng)
-        for members in binned.totals:
-            marginal = binned_marginal(models.counter, models.setting, (members,), pilot)
-            centre = Moment(marginal, 0.0, 1).statistic.observed(pilot).mean
-            if both := models.first.affordable_moments(marginal, centre, 2):
-                moments += both
-                observed += [moment.statistic.observed(main) for moment in both]
+def _of_histograms(models: ModelFamily, data: Sequence[Samples]) -> Evidence:
+    """The mean and the variance of each total, and least squares on those."""
+    counter, moments, observed = models.first.counter, [], []
+    for samples in data:
+        pilot, main = _split(samples, models.rng)
+        for members in samples.bins_and_sum:
+            totals = pilot.patterns[:, members].sum(axis=1)
+            cap = len(members) if counter.clicks else counter.cap(totals.max(), 1)
+            marginal, centre = Marginal((members,), (cap,)), totals @ pilot.repeats / pilot.shots
+            for order in range(1, models.first.affordable_order(marginal, 2) + 1):
+                moments.append(Moment(marginal, centre, order))
+                observed.append(moments[-1].observed(main))
     if not moments:
-        raise models.counter.out_of_reach()
-
-    def means(values: np.ndarray, part: int = 0) -> np.ndarray:
-        return np.array([models.at(values).moment(each)[part] for each in moments])
-
-    seen = np.array([each.mean for each in observed])
-    box = np.array([each.interval(0.99 * models.delta / len(moments)) for each in observed])
-    radii = np.abs(box - seen[:, None]).max(axis=1) + 2 * means(models.start, 1)
-    is_mean, step = [each.order == 1 for each in moments], _step(means(models.start, 1).min())
-    far = radii + [1.35 * math.sqrt(each.variance + 0.25) for each in observed]
+        raise BudgetExceededError(OUT_OF_REACH)
+    means, errors = models.means(moments), models.means(moments, 1)(models.start)
+    seen, is_mean = [each.mean for each in observed], [each.order == 1 for each in moments]
+    noise, step = errors + [each.noise for each in observed], _step(errors.min())
+    far = 4 * noise + [1.35 * math.sqrt(each.variance + 0.25) for each in observed]
     rough = _rough_fit(
         models,
-        lambda values: (means(values) - seen) / radii,
+        lambda values: (means(values) - seen) / noise,
         lambda values: ((means(values) - seen) / far)[is_mean],
         step,
     )
-    slopes = models.slopes(means, rough, step) / radii[:, None]
-    _check_identifiable(slopes.T @ slopes, models.fields)
-    # The weights w with the least Σ|w|, among those that leave one field a slope of 1 and others 0.
-    both_signs, scales = np.vstack([slopes, -slopes]), np.linalg.norm(slopes, axis=0)
-    found = [
-        linprog(np.ones(2 * len(moments)), A_eq=(both_signs / scales).T, b_eq=field).x
-        for field in np.eye(rough.size)
-    ]
-    weights = np.subtract(*np.hsplit(np.array(found), 2)) / np.outer(scales, radii)
-    centre, widths = weights @ box.mean(axis=1), np.abs(weights) @ np.diff(box) / 2
-    return _Evidence(
-        rough,
-        lambda values: weights @ means(values),
-        weights @ seen,
-        centre[:, None] + widths * [-1, 1],
-        2 * np.abs(weights) @ means(rough, 1),
-    )
+    return rough, step, moments, observed
 
 
 def _split(samples: Samples, rng: np.random.Generator) -> tuple[Samples, Samples]:
@@ -273,7 +247,7 @@ def _tuned_statistics(
 
     A statistic's range widens its interval as its variance does, so both are kept small.
     """
-    shots = models.setting.shots - pilot.shots
+    shots = models.first.counter.shots - pilot.shots
 
     def score(marginal: Marginal, field: int) -> np.ndarray:
         chances = models.at(rough).table(marginal)[0]
@@ -289,9 +263,7 @@ def _tuned_statistics(
         for family in families
         for field in range(rough.size)
     ]
-    slopes = models.slopes(
-        lambda values: np.array([models.at(values).mean(each)[0] for each in scores]), rough, step
-    )
+    slopes = models.slopes(models.means(scores), rough, step)
     on_pilot = np.array([each.of(pilot.patterns) for each in scores])
     covariance = np.atleast_2d(np.cov(on_pilot, fweights=pilot.repeats))
     ranges = np.array([each.limits[1] - each.limits[0] for each in scores])

@@ -1,18 +1,20 @@
 """What `compare_samples` returns. Users' pickles name these classes where they are."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from additive_core.tables import aligned, html_table
-from sf_additive.experiments.distributions import BinnedComparison, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 8
 _MOST_PLOTS = 3
+# χ² leaves out the cells that expect fewer shots than this, as the laboratories do.
+_FEWEST_SHOTS = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +48,97 @@ class FamilyOfTests:
     def worst(self) -> int:
         """The index of the test that speaks most against the model."""
         return int(np.lexsort((-np.abs(self.deviations), self.p_values))[0])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BinnedComparison:
+    """The distribution of the totals in some bins, as it was seen and as the model has it.
+
+    Attributes:
+        label: The bins.
+        observed: The share of the shots in each cell. The last of an axis takes all larger totals.
+        expected: The model's chances.
+        error: A bound on the error of each. For an estimate, its standard error.
+        shots: The number of shots.
+        level: The chance that `total_variation_interval` misses.
+        is_estimated: Whether `expected` has no proven error. It then has no part in any p-value.
+    """
+
+    label: str
+    observed: np.ndarray
+    expected: np.ndarray
+    error: np.ndarray
+    shots: int
+    level: float
+    is_estimated: bool
+
+    @property
+    def total_variation(self) -> float:
+        """Half the sum of the differences. Shot noise alone makes it positive."""
+        return float(np.abs(self.observed - self.expected).sum() / 2)
+
+    @property
+    def total_variation_interval(self) -> tuple[float, float]:
+        """Bounds on the distance between the model and the device's own distribution."""
+        errors = self.error * (3 if self.is_estimated else 1)
+        slack = errors.sum() / 2 + math.sqrt(math.log(2 / self.level) / (2 * self.shots))
+        # Noise adds at most Σ√(p/N)/2 on average. That is at most `most`, and at a distance d at
+        # most the model's own sum plus most·√d.
+        most, excess = math.sqrt(errors.size / self.shots) / 2, self.total_variation - slack
+        own = np.sqrt((self.expected + errors) / self.shots).sum() / 2
+        root = math.sqrt(most**2 / 4 + max(excess - own, 0.0)) - most / 2
+        return float(max(root**2, excess - most)), float(min(self.total_variation + slack, 1.0))
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The k of χ²/k: the number of cells that expect at least ten shots."""
+        return int(self._is_counted.sum())
+
+    @property
+    def chi_square_per_cell(self) -> float:
+        """χ²/k, which is near 1 for shots of the model. It is NaN if k is 0."""
+        squares = self._deviations**2
+        return float(squares[self._is_counted].mean()) if self.degrees_of_freedom else math.nan
+
+    @property
+    def z_score(self) -> float:
+        """χ²/k in standard deviations from its mean, by Wilson and Hilferty's cube root."""
+        variance = 2 / (9 * max(self.degrees_of_freedom, 1))
+        return (math.cbrt(self.chi_square_per_cell) - 1 + variance) / math.sqrt(variance)
+
+    @property
+    def _is_counted(self) -> np.ndarray:
+        return np.asarray(self.expected * self.shots >= _FEWEST_SHOTS)
+
+    @property
+    def _deviations(self) -> np.ndarray:
+        variance = np.maximum(self.expected, 1 / self.shots) / self.shots + self.error**2
+        return np.asarray((self.observed - self.expected) / np.sqrt(variance))
+
+    def _by_bin(self) -> list["BinnedComparison"]:
+        """The distribution of each bin's total, and of their sum."""
+        totals = dict(zip(self.label.split(", "), np.indices(self.observed.shape), strict=True))
+        totals[" + ".join(totals)] = sum(totals.values())
+        tables, found = (self.observed, self.expected, self.error), []
+        for label, total in totals.items():
+            seen, model, error = (np.bincount(total.ravel(), table.ravel()) for table in tables)
+            found += [
+                dataclasses.replace(self, label=label, observed=seen, expected=model, error=error)
+            ]
+        return found
+
+    def _draw(self, above: "Axes", below: "Axes") -> None:
+        """The data and the model of one bin, above their deviations."""
+        x = np.flatnonzero((self.observed > 0) | (self.expected * self.shots > 0.3))
+        model = "model, estimated without proof" if self.is_estimated else "model"
+        above.plot(x, self.expected[x], "--" if self.is_estimated else "-", color="C1", label=model)
+        above.plot(x, self.observed[x], "o", ms=3, color="C0", label="data")
+        above.set(yscale="log", ylabel="Probability", ylim=(0.1 / self.shots, None))
+        above.legend(frameon=False, fontsize="small")
+        below.plot(x, self._deviations[x], "o", ms=3)
+        below.axhspan(-3, 3, color="0.9", zorder=0)
+        below.set(xlabel=self.label, ylabel="Deviation (σ)")
+        below.sharex(above)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -133,7 +226,8 @@ class SampleReport:
 
         Args:
             ax: Where to draw. By default it makes a figure, which also shows the data, the model
-                and the deviations of the `distributions` that lie furthest from the model.
+                and the deviations of the `distributions` that lie furthest from the model: for
+                each of their bins, and for the sum of those.
 
         Examples:
             >>> sf_additive.compare_samples(state, {"10": 750, "01": 250}).plot().get_ylabel()
@@ -145,11 +239,12 @@ class SampleReport:
             hint = "plot needs Matplotlib: pip install 'sf-qiskit-additive[plot]'"
             raise ImportError(hint) from None
         if ax is None:
-            drawn = self._furthest(_MOST_PLOTS)
-            figure = pyplot.figure(figsize=(8, 8 if drawn else 4), layout="constrained")
+            drawn = [part for each in self._furthest(_MOST_PLOTS) for part in each._by_bin()]
+            size = max(8, 2.7 * len(drawn)), 8 if drawn else 4
+            figure = pyplot.figure(figsize=size, layout="constrained")
             grid = figure.add_gridspec(3, len(drawn) or 1, height_ratios=[2, 1, 2])
             for column, each in enumerate(drawn):
-                draw(each, figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column]))
+                each._draw(figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column]))
             ax = figure.add_subplot(grid[2 if drawn else slice(None), :])
         for place, family in enumerate(self.families):
             tests = len(family.labels)
@@ -172,10 +267,9 @@ class SampleReport:
         return np.asarray(np.minimum(family.p_values * tests + self.delta, 1.0))
 
     def _verdict(self) -> str:
-        unit = "clicks" if self.clicks else "photons"
-        kind = (
-            unit.replace("photons", "counts") if self.photons is None else f"{self.photons} {unit}"
-        )
+        kind = "clicks" if self.clicks else "counts"
+        if self.photons is not None:
+            kind = f"{self.photons} {'clicks' if self.clicks else 'photons'}"
         verb = "agree with" if self.passed else "REJECT"
         return (
             f"{self.shots:,} shots of {kind} {verb} the model: p = {self.p_value:.2g}, at the "

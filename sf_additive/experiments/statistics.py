@@ -7,9 +7,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.stats import binom
 
-from sf_additive.experiments.samples import Samples
+from sf_additive.experiments.samples import Bins, Samples
 
 # The shares of its capital that a gambler may stake on each shot.
 _STAKES = 0.9 * 0.5 ** np.arange(24)
@@ -20,12 +19,8 @@ _BLOCK = 2**14
 class Marginal:
     """The joint totals of some bins of modes. The last cell of an axis is its cap or more."""
 
-    bins: tuple[tuple[int, ...], ...]
+    bins: Bins
     caps: tuple[int, ...]
-
-    @classmethod
-    def of_modes(cls, modes: Sequence[int], caps: Sequence[int]) -> "Marginal":
-        return cls(tuple((mode,) for mode in modes), tuple(caps[mode] for mode in modes))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,7 +42,7 @@ class Marginal:
         return np.bincount(self.cells(patterns), weights, math.prod(self.shape)).reshape(self.shape)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Statistic:
     """A sum of functions, each given on the cells of a marginal.
 
@@ -83,18 +78,12 @@ class Statistic:
         return Observed(f.ravel(), seen.ravel(), *self.limits)
 
 
-@dataclasses.dataclass(frozen=True)
-class Moment:
+class Moment(Statistic):
     """A power of the capped total of one bin, less a `centre`."""
 
-    marginal: Marginal
-    centre: float
-    order: int
-
-    @property
-    def statistic(self) -> Statistic:
-        totals = np.arange(self.marginal.caps[0] + 1)
-        return Statistic([(self.marginal, (totals - self.centre) ** self.order)])
+    def __init__(self, marginal: Marginal, centre: float, order: int) -> None:
+        super().__init__([(marginal, (np.arange(marginal.caps[0] + 1) - centre) ** order)])
+        self.marginal, self.centre, self.order = marginal, centre, order
 
     def from_cumulants(self, cumulants: np.ndarray, error: float) -> tuple[float, float]:
         """Its mean and error. A moment is a polynomial in cumulants with positive coefficients."""
@@ -128,6 +117,12 @@ class Observed:
     @property
     def variance(self) -> float:
         return float((self.values - self.mean) ** 2 @ self.repeats / max(self.shots - 1, 1))
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the mean, and at least what one shot can change."""
+        one_shot = max(self.highest - self.lowest, 1e-9) / self.shots
+        return max(math.sqrt(self.variance / self.shots), one_shot)
 
     def p_value(self, low: float, high: float) -> float:
         """For the hypothesis that the true mean lies between `low` and `high`."""
@@ -167,11 +162,3 @@ class Observed:
             span = slice(start, start + _BLOCK)
             capitals += np.log1p(np.outer(_STAKES, gains[span])) @ self.repeats[span]
         return float(np.logaddexp.reduce(capitals)) - math.log(_STAKES.size)
-
-
-def binomial_p_values(
-    seen: np.ndarray, shots: int, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """Twice the smaller tail, for events whose chance lies between `low` and `high`."""
-    tails = binom.sf(seen - 1, shots, np.clip(high, 0, 1)), binom.cdf(seen, shots, low.clip(0, 1))
-    return np.asarray(np.minimum(2 * np.minimum(*tails), 1.0))

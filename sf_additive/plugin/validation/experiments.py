@@ -19,15 +19,15 @@ from additive_core.results import RealEstimate
 from additive_core.running.calls import answered
 from sf_additive.experiments import fitting
 from sf_additive.experiments.comparison import compare
-from sf_additive.experiments.counter import PhotonCounter, Setting
-from sf_additive.experiments.histogram import BinnedShots, Histogram, binned_shots
+from sf_additive.experiments.counter import PhotonCounter
 from sf_additive.experiments.reading import read_samples
 from sf_additive.experiments.report import SampleReport
-from sf_additive.experiments.samples import Samples
+from sf_additive.experiments.samples import Histogram, Samples, samples_of
 from sf_additive.model.noise import RANGES, NoiseModel, as_noise_model
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.translation.measurements import for_each_mode
+from sf_additive.queries.light import Light
 
 # A key may be any object that prints as a pattern, such as a state of Perceval.
 Shots: TypeAlias = ArrayLike | Mapping[Any, int] | str | PathLike[str] | sf.Result
@@ -93,12 +93,12 @@ def compare_samples(
         raise wrong_type(state, "state", "a state of the 'additive' backend")
     if not 0 < (level := real_number(level, "level")) < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")
-    data, photons = _read(samples, state.num_modes, photons, clicks)
+    data = _read(samples, state.num_modes, clicks)
     base = dataclasses.replace(state._options, delta=level * _SHARE_OF_LEVEL)
-    setting, counter = _setting(data, photons, seconds, base, options), PhotonCounter(state._output)
-    if setting.options.delta >= level:
+    counter = _counter(state._output, data[0], photons, seconds, base, options)
+    if counter.options.delta >= level:
         raise ValueError(f"delta is part of the p-value, so it must lie below level={level}.")
-    return answered(lambda: compare(counter, data, setting, level), setting.options, 0.0)
+    return answered(lambda: compare(counter, data, level), counter.options, 0.0)
 
 
 def fit_noise(
@@ -151,73 +151,77 @@ def fit_noise(
     fields, noise = [fit] if isinstance(fit, str) else list(fit), as_noise_model(noise_model)
     if not fields or len(set(fields)) < len(fields) or not RANGES.keys() >= set(fields):
         raise ValueError(f"fit must name distinct fields among {', '.join(RANGES)}; not {fit!r}.")
-    light, outcomes, is_threshold = _before_detectors(prog)
+    before, outcomes, is_threshold = _before_detectors(prog)
     registers = [register for register, outcome in outcomes.items() if outcome is None]
     registers = registers or [each.ind for each in prog.register if each.ind not in outcomes]
-    clicks = is_threshold if clicks is None and not _histograms(samples) else clicks
-    data, photons = _read(_without_heralds(samples, outcomes), len(registers), photons, clicks)
-    for note in data.notes if isinstance(data, Samples) else ():  # A fit has no report for them.
+    data = _read(_without_heralds(samples, outcomes), len(registers), clicks, is_threshold)
+    for note in data[0].notes:  # A fit has no report for them.
         warnings.warn(note, stacklevel=2)
-    setting = _setting(data, photons, seconds, Options(seed=0), options)
 
-    def counter_of(model: NoiseModel) -> PhotonCounter:
+    def light_of(model: NoiseModel) -> Light:
         engine = sf.Engine(AdditiveBackend(noise_model=model))
-        return PhotonCounter(engine.run(light, modes=registers).state._output)
+        state: AdditiveState = engine.run(before, modes=registers).state
+        return state._output
 
     def fitted() -> dict[str, RealEstimate]:
-        return fitting.fit(fitting.ModelFamily(counter_of, noise, fields, setting), data)
+        return fitting.fit(fitting.ModelFamily(counter, light_of, noise, fields), data)
 
-    return answered(fitted, setting.options, 0.0)
-
-
-def _histograms(source: object) -> list[Histogram]:
-    held = source if isinstance(source, list | tuple) else [source]
-    found = [each for each in held if isinstance(each, Histogram)]
-    return found if len(found) == len(held) else []
+    counter = _counter(light_of(noise), data[0], photons, seconds, Options(seed=0), options)
+    return answered(fitted, counter.options, 0.0)
 
 
 def _read(
-    source: object, modes: int, photons: int | None, clicks: bool | None
-) -> tuple[Samples | list[BinnedShots], int | None]:
+    source: object, modes: int, clicks: bool | None, default: bool | None = None
+) -> list[Samples]:
+    """The shots, or each of some histograms. `default` is what shots are, if `clicks` is None."""
     if not isinstance(clicks, bool | np.bool_ | None):
         raise TypeError(f"clicks must be True, False or None, not {clicks!r}.")
     if not modes:
         raise ValueError("There is no mode to count.")
-    photons = None if photons is None else whole_number(photons, "photons", 1)
-    if histograms := _histograms(source):
-        if clicks not in (None, histograms[0].clicks):
+    held = source if isinstance(source, list | tuple) else [source]
+    if held and all(isinstance(each, Histogram) for each in held):
+        data = [samples_of(each, modes) for each in held]
+        if len(shots := {each.shots for each in data}) > 1:
+            raise ValueError(
+                f"The histograms must come from the same shots, and they hold {min(shots):,} and "
+                f"{max(shots):,}. Pass them one at a time."
+            )
+        if len({each.clicks for each in data}) > 1:
+            raise ValueError("The histograms must all be of clicks, or all of photons.")
+        if clicks not in (None, data[0].clicks):
             raise ValueError(f"clicks={clicks} contradicts the Histogram's own clicks.")
-        return binned_shots(histograms, modes), photons
-    samples = read_samples(source, modes)
-    if clicks:
-        merged = Samples.of(np.minimum(samples.patterns, 1), samples.repeats)
-        samples = dataclasses.replace(merged, notes=samples.notes)
-    if clicks is not None:
-        samples = dataclasses.replace(samples, clicks=bool(clicks))
-    if photons and (others := int(samples.repeats[samples.totals != photons].sum())):
-        raise ValueError(
-            f"photons={photons}, and {others:,} of {samples.shots:,} shots have another total. "
-            "Give only the shots of that total, or leave photons out."
-        )
-    return samples, photons
+        return data
+    samples = found = read_samples(source, modes)
+    if clicks := default if clicks is None else bool(clicks):
+        samples = Samples.of(np.minimum(found.patterns, 1), found.repeats)
+    return [
+        found if clicks is None else dataclasses.replace(samples, clicks=clicks, notes=found.notes)
+    ]
 
 
-def _setting(
-    data: Samples | list[BinnedShots],
+def _counter(
+    light: Light,
+    samples: Samples,
     photons: int | None,
     seconds: float,
     base: Options,
     given: Mapping[str, object],
-) -> Setting:
+) -> PhotonCounter:
     """Whatever `certify` says, a p-value or an interval rests on proven values only."""
-    samples = data if isinstance(data, Samples) else data[0].samples
+    if photons is not None:
+        photons = whole_number(photons, "photons", 1)
+        if not samples.bins and (others := int(samples.repeats[samples.totals != photons].sum())):
+            raise ValueError(
+                f"photons={photons}, and {others:,} of {samples.shots:,} shots have another total. "
+                "Give only the shots of that total, or leave photons out."
+            )
     if (seconds := real_number(seconds, "seconds")) <= 0:
         raise ValueError(f"seconds must be positive, not {seconds}.")
     epsilon = np.clip(_SHARE_OF_NOISE * 0.5 / math.sqrt(samples.shots), 1e-6, 0.01)
     own = dataclasses.replace(base, epsilon=float(epsilon), progress=False).updated(**given)
     own = dataclasses.replace(own, seed=own.seed_sequence(), certify=True)
     seconds = min(seconds, (own.max_seconds or math.inf) / _FAMILIES)
-    return Setting(samples.clicks is not False, photons, samples.shots, own, seconds)
+    return PhotonCounter(light, samples.clicks is not False, photons, samples.shots, own, seconds)
 
 
 def _before_detectors(prog: sf.Program) -> tuple[sf.Program, dict[int, object], bool | None]:

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import nbinom
 
 from sf_additive import Histogram, NoiseModel, compare_samples, fit_noise
-from sf_additive.experiments.distributions import BinnedComparison
+from sf_additive.experiments.report import BinnedComparison
 from tests.calibration.experiments import (
     INPUTS,
     LEVEL,
@@ -50,7 +50,12 @@ def test_large_bins_of_clicks_rest_on_cumulants_and_show_an_estimate():
     low, high = report.distributions[0].total_variation_interval
     assert report.p_value < 1e-9 and report.distributions[0].z_score > 10
     assert 0 < low <= np.abs(table - other).sum() / 2 <= high < 0.1
-    top, middle, _ = report.plot().figure.axes
+    *halves, top, middle, _ = report.plot().figure.axes
+    for half, deviations, other_axis in zip(halves[::2], halves[1::2], (1, 0), strict=True):
+        (x, model), (_, seen) = (line.get_data() for line in half.lines)
+        assert seen == pytest.approx(joint.counts.sum(axis=other_axis)[x] / 200_000)
+        assert model == pytest.approx(table.sum(axis=other_axis)[x], abs=2e-3)
+        assert deviations.get_xlabel().startswith("n0+" if other_axis else "n20+")
     assert "without proof" in top.get_legend().texts[0].get_text() and len(top.lines) == 2
     assert np.abs(middle.lines[0].get_ydata()).max() > 5
 
