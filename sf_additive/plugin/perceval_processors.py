@@ -1,7 +1,9 @@
 """A processor of Perceval as a program with a noise model. Perceval is imported on use."""
 
+import math
+import re
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, NoReturn, Unpack
 
 import numpy as np
 import strawberryfields as sf
@@ -9,12 +11,19 @@ from strawberryfields import ops
 
 from additive_core.errors import UnsupportedError
 from sf_additive.model.noise import NoiseModel
+from sf_additive.planning.selection import Selection
 from sf_additive.plugin.running.backend import AdditiveBackend, StateKeywords
 from sf_additive.plugin.state import AdditiveState
+from sf_additive.queries.expectation import PhotonTotal
 
 # Perceval's names for the fields of a source, which are also ours.
 _SOURCE = "brightness", "indistinguishability", "g2", "g2_distinguishable", "transmittance"
 _TWO_MODES = "Give each polarisation a mode of its own"
+_MOST_CASES = 2**16
+_SELECTED_QUERIES = (
+    *("fock_prob", "all_fock_probs", "marginal_prob", "marginal_probs", "click_prob"),
+    *("binned_probs", "grouped_probs", "herald_probability", "explain"),
+)
 
 
 def from_perceval(processor: Any, **options: Unpack[StateKeywords]) -> AdditiveState:
@@ -24,6 +33,10 @@ def from_perceval(processor: Any, **options: Unpack[StateKeywords]) -> AdditiveS
     are those of `processor.probs()`, so heralded ones are left out. As with any state, `fock_prob`
     asks what a photon counter shows, and `click_prob` what a threshold detector does.
 
+    Behind a `PostSelect`, or a `min_detected_photons_filter` that discards anything, the state
+    gives only probabilities of counts and clicks. They are among the outcomes that are kept, and
+    `herald_probability` is the chance of those.
+
     Args:
         processor: A `Processor` or an `Experiment`, with a Fock state for its input. It stays as
             it is, and a remote one is not contacted.
@@ -31,8 +44,7 @@ def from_perceval(processor: Any, **options: Unpack[StateKeywords]) -> AdditiveS
 
     Raises:
         UnsupportedError: For what has no counterpart here, by name: polarisation, time delays,
-            feed-forward, random phase errors, detectors with several wires, `PostSelect`, and a
-            `min_detected_photons_filter` that discards anything.
+            feed-forward, random phase errors, and detectors with several wires.
         ValueError: If the input or a parameter is not set, or the heralds cannot occur.
 
     Examples:
@@ -62,11 +74,29 @@ def from_perceval(processor: Any, **options: Unpack[StateKeywords]) -> AdditiveS
     noise = _add_sources(prog, experiment.input_state, given)
     _add_components(prog, experiment, given)
     _add_detectors(prog, experiment.detectors, heralds)
-    _check_selection(prog, experiment, given)
+    selection = _selection(prog, experiment, given)
     engine = sf.Engine(AdditiveBackend(noise_model=noise, **options))
     kept = [mode for mode in range(prog.num_subsystems) if mode not in heralds]
     state: AdditiveState = engine.run(prog, modes=kept).state
-    return state
+    return state if selection is None else _SelectedState(state, selection)
+
+
+class _SelectedState(AdditiveState):
+    """Only its probabilities have a meaning, so all else that asks for its light is refused."""
+
+    is_pure = False
+
+    def __init__(self, state: AdditiveState, selection: Selection) -> None:
+        state._plan_of = selection.plan_of
+        vars(self).update(vars(state), **{name: getattr(state, name) for name in _SELECTED_QUERIES})
+
+    @property
+    def _output(self) -> NoReturn:  # type: ignore[override]
+        raise UnsupportedError(
+            "This state is behind a PostSelect or a min_detected_photons_filter, and has only "
+            f"{', '.join(_SELECTED_QUERIES)}. For the light itself, call clear_postselection() and "
+            "set the filter to 0. compare_samples then takes a total as photons=."
+        )
 
 
 def _add_sources(prog: sf.Program, photons: Any, given: Any) -> NoiseModel | None:
@@ -143,25 +173,42 @@ def _add_detectors(prog: sf.Program, detectors: Sequence[Any], heralds: dict[int
             prog.append(measurement(select=heralds[mode]), [mode])
 
 
-def _check_selection(prog: sf.Program, experiment: Any, given: Any) -> None:
-    """A state is conditioned on its heralds only, so no other rule may discard an outcome."""
-    if experiment.post_select_fn.has_condition:
-        raise _no_counterpart(
-            f"the PostSelect {experiment.post_select_fn}",
-            "Call clear_postselection(), and divide by the chance of the outcomes that you keep",
-        )
-    sent = experiment.input_state.n - sum(experiment.heralds.values())
+def _selection(prog: sf.Program, experiment: Any, given: Any) -> Selection | None:
+    """What the `PostSelect` and the filter keep, or None if they discard nothing."""
+    import perceval
+
+    rule, heralds, photons = experiment.post_select_fn, experiment.heralds, experiment.input_state.n
+    least, sent = experiment.min_photons_filter or 0, photons - sum(heralds.values())
     is_lossy = given.brightness * given.transmittance < 1
-    if (least := experiment.min_photons_filter) is None:  # Perceval's default for perfect sources.
-        least = 0 if is_lossy or given.g2 or given.indistinguishability < 1 else sent
     is_lossy |= any(isinstance(c.op, ops.LossChannel) and c.op.p[0] < 1 for c in prog.circuit)
-    saturates = any(each is not None and each.max_detections for each in experiment.detectors)
-    if least > (0 if is_lossy or saturates else max(sent, 0)):
+    clicks = [
+        mode for mode, each in enumerate(experiment.detectors) if each and each.max_detections
+    ]
+    modes = range(prog.num_subsystems)
+    sets = [{*map(int, found.split(","))} for found in re.findall(r"\[(.*?)\]", str(rule))]
+    sets += [set(modes)] * (least > (0 if is_lossy or clicks else max(sent, 0)))
+    if not sets:
+        return None
+    # The counters that lie in the same sets matter only by their total.
+    read, bins = set.union(*sets) - set(heralds), dict[tuple[bool, ...], list[int]]()
+    for mode in sorted(read.difference(clicks)):
+        bins.setdefault(tuple(mode in each for each in sets), []).append(mode)
+    clicks, size = sorted(read.intersection(clicks)), photons * (2 if given.g2 else 1) + 1
+    if math.prod(shape := (size,) * len(bins) + (2,) * len(clicks)) > _MOST_CASES:
         raise _no_counterpart(
-            f"min_detected_photons_filter({least}), which discards some outcomes here",
-            "Set it to 0. binned_probs gives the chance of each total, and compare_samples takes "
-            "photons=",
+            f"a PostSelect and a filter that tell more than {_MOST_CASES:,} cases apart",
+            "Call clear_postselection() and set min_detected_photons_filter to 0. Then divide by "
+            "the chance of what you keep, from binned_probs or binned_click_probs",
         )
+    is_kept, places = np.zeros(shape, bool), [*(each[0] for each in bins.values()), *clicks]
+    for case in np.ndindex(shape):
+        shown = {**heralds, **dict(zip(places, case, strict=True))}
+        pattern = perceval.FockState([shown.get(mode, 0) for mode in modes])
+        is_kept[case] = rule(pattern) and (sum(case) >= least or set(modes) not in sets)
+    if not is_kept.any():
+        raise ValueError("No outcome passes the PostSelect and the min_detected_photons_filter.")
+    totals = [PhotonTotal(dict.fromkeys(each, 1), size) for each in bins.values()]
+    return Selection(totals, clicks, is_kept)
 
 
 def _no_counterpart(what: str, way_out: str) -> UnsupportedError:

@@ -137,7 +137,7 @@ class _Explaining(AdditiveState):
         keywords: Mapping[str, object],
         as_result: Callable[[Estimate], Result],
     ) -> Result:
-        return cast(Result, planner.plan_of(query).explain(self._with(keywords)))
+        return cast(Result, self._plan_of(query).explain(self._with(keywords)))
 
     def _mean_and_variance(
         self, query: MeanAndVariance, keywords: Mapping[str, object]

@@ -10,6 +10,7 @@ from strawberryfields.program_utils import RegRef
 
 from additive_core.checks import whole_number
 from additive_core.options import OptionKeywords, Options
+from additive_core.plans import Plan
 from additive_core.results import Estimate, RealEstimate, as_real
 from additive_core.running.calls import answered
 from sf_additive.planning import planner
@@ -116,6 +117,7 @@ class Queries(BaseState):
     """The light on some registers, with the options of the run that made it."""
 
     _hbar: float
+    _plan_of: Callable[[ProgramQuery], Plan] = staticmethod(planner.plan_of)
 
     def __init__(
         self,
@@ -141,8 +143,8 @@ class Queries(BaseState):
         as_result: Callable[[Estimate], Result],
     ) -> Result:
         """Every query ends here or in `_mean_and_variance`, so a subclass sees each as data."""
-        options = self._with(keywords)
-        return as_result(answered(lambda: planner.answer(query, options), options, query.largest))
+        plan, options = self._plan_of(query), self._with(keywords)
+        return as_result(answered(lambda: plan.run(options), options, query.largest))
 
     def _mean_and_variance(
         self, query: MeanAndVariance, keywords: Mapping[str, object]

@@ -1,11 +1,14 @@
 """`from_perceval` gives what `processor.probs()` does, or names what it cannot take."""
 
+import itertools
+import pickle
+
 import numpy as np
 import pytest
 
 import sf_additive
 from sf_additive import UnsupportedError, from_perceval
-from tests.photonic.helpers import haar, ops, program, sf, state_of
+from tests.photonic.helpers import assert_sampled, haar, ops, program, sf, state_of
 
 pcvl = pytest.importorskip("perceval")
 
@@ -53,18 +56,32 @@ def random_processor(rng):
     return processor
 
 
-@pytest.mark.parametrize("seed", range(24))
+RULES = [
+    "[0,1] == 1",
+    "[0] > 0 & [1, 3] < 2",
+    "[0,2] == 1 | ![1,2,3] >= 1",
+    "[1] == 0 xor [2] == 1",
+]
+
+
+@pytest.mark.parametrize("seed", range(40))
 def test_random_processors(seed):
     processor = random_processor(np.random.default_rng(seed))
-    table = from_perceval(processor, cutoff_dim=7, method="exact").all_fock_probs()
+    if seed >= 24:
+        processor.min_detected_photons_filter(seed % 3)
+        if seed < 36:
+            processor.set_postselection(pcvl.PostSelect(RULES[seed % 4]))
+    state = from_perceval(processor, cutoff_dim=7, method="exact")
+    table, found = state.all_fock_probs(), processor.probs(precision=0)
     detectors = [d for mode, d in enumerate(processor.detectors) if mode not in processor.heralds]
     ours, theirs = np.zeros(table.shape), np.zeros(table.shape)
     most = [6 if each is None else each.max_detections or 6 for each in detectors]
     for pattern, chance in np.ndenumerate(table):
         ours[tuple(np.minimum(pattern, most))] += chance
-    for pattern, chance in processor.probs(precision=0)["results"].items():
+    for pattern, chance in found["results"].items():
         theirs[tuple(pattern)] = chance
     assert np.abs(ours - theirs).max() <= table.size * table.error + 1e-9 < 1e-3
+    assert state.herald_probability() == pytest.approx(found["global_perf"])
 
 
 def test_a_heralded_gate_of_the_catalog():
@@ -72,6 +89,43 @@ def test_a_heralded_gate_of_the_catalog():
     processor.with_input(pcvl.BasicState([0, 1, 1, 0]))
     for given in (processor, processor.experiment):
         assert from_perceval(given).fock_prob([0, 1, 0, 1]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["postprocessed cnot", "heralded cnot"])
+@pytest.mark.parametrize("detector", [pcvl.Detector.pnr, pcvl.Detector.threshold])
+def test_a_gate_of_the_catalog_with_a_lossy_source(name, detector):
+    processor = pcvl.catalog[name].build_processor()
+    processor.noise = pcvl.NoiseModel(indistinguishability=0.9, g2=0.01, transmittance=0.4)
+    for mode in range(4):
+        processor.add(mode, detector())
+    processor.min_detected_photons_filter(2)
+    processor.with_input(pcvl.BasicState([0, 1, 1, 0]))
+    state = pickle.loads(pickle.dumps(from_perceval(processor)))
+    ask = state.fock_prob if detector == pcvl.Detector.pnr else state.click_prob
+    theirs = processor.probs(precision=0)["results"][pcvl.BasicState([0, 1, 0, 1])]
+    assert 0.5 < theirs == pytest.approx(ask([0, 1, 0, 1]))
+
+
+def test_a_filter_leaves_only_probabilities():
+    state = from_perceval(two_modes(least=2, indistinguishability=0.4, transmittance=0.9))
+    assert_sampled(state.fock_prob([1, 1], method="sample", seed=1), 0.3)
+    assert state.explain("marginal_probs", 0).chosen and "pure=False" in repr(state)
+    plain = state_of([(ops.Fock(1), [1])])
+    for call in (
+        state.dm,
+        lambda: state.mean_photon(0),
+        lambda: state.heavy_outcomes(0.1),
+        lambda: plain.overlap(state),
+        lambda: sf_additive.compare_samples(state, {"11": 5}),
+    ):
+        with pytest.raises(UnsupportedError, match="clear_postselection"):
+            call()
+    with pytest.raises(ValueError, match="No outcome passes"):
+        from_perceval(two_modes(least=3))
+    for part, least in itertools.product((pcvl.LC(0.1), pcvl.Detector.threshold()), (None, 2)):
+        processor = two_modes(part, least=least)
+        theirs = processor.probs(precision=0)["results"][pcvl.BasicState([0, 2])]
+        assert from_perceval(processor).fock_prob([0, 2]) == pytest.approx(theirs)
 
 
 def two_modes(*parts, photons=(1, 1), least=0, **noise):
@@ -86,8 +140,9 @@ def two_modes(*parts, photons=(1, 1), least=0, **noise):
 
 
 def test_what_has_no_counterpart_is_named():
-    selected, adaptive = two_modes(), two_modes(pcvl.Detector.pnr())
-    selected.set_postselection(pcvl.PostSelect("[0] == 1"))
+    selected, adaptive = pcvl.Processor("SLOS", 17), two_modes(pcvl.Detector.pnr())
+    selected.with_input(pcvl.BasicState([1] + [0] * 16))
+    selected.set_postselection(pcvl.PostSelect(" & ".join(f"[{k}] < 2" for k in range(17))))
     adaptive.add(0, pcvl.FFCircuitProvider(1, 0, pcvl.Circuit(1)))
     for processor, cause in [
         (two_modes(pcvl.HWP(0.1)), "polarisation"),
@@ -95,14 +150,11 @@ def test_what_has_no_counterpart_is_named():
         (two_modes(photons=pcvl.BasicState([1, 0]) + pcvl.BasicState([0, 1])), "SVDistribution"),
         (two_modes(pcvl.TD(1)), "time delay"),
         (adaptive, "feed-forward"),
-        (selected, "PostSelect"),
+        (selected, "PostSelect.*binned_probs"),
         (two_modes(pcvl.PS(1, max_error=0.1)), "max_error"),
         (two_modes(pcvl.PS(1), phase_error=0.1), "phase_error"),
         (two_modes(pcvl.Detector.ppnr(4)), "PPNR on mode 0"),
         (two_modes(photons=(2, 0), g2=0.1), "2 imperfect photons"),
-        (two_modes(least=2, transmittance=0.5), r"filter\(2\)"),
-        (two_modes(pcvl.LC(0.1), least=None), r"filter\(2\)"),
-        (two_modes(pcvl.Detector.threshold(), least=None), r"filter\(2\)"),
     ]:
         with pytest.raises(UnsupportedError, match=cause):
             from_perceval(processor)
