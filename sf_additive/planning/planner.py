@@ -13,7 +13,7 @@ from additive_core.plans import Chance, Clipped, FirstOf, Lazy, Mapped, Plan, Sh
 from additive_core.plans.ratio import NEGLIGIBLE_CHANCE
 from additive_core.results import Estimate
 from additive_core.running.threads import blas_for
-from sf_additive.methods.fock import solver
+from sf_additive.methods.fock import routes as state_vector
 from sf_additive.model.operators.factors import degree_of, is_diagonal
 from sf_additive.planning import amplitudes, gaussian_light, states, terms
 from sf_additive.planning.nonlinear import mixture
@@ -114,7 +114,7 @@ def check_outcomes(light: Light) -> None:
     if light.circuit.free_gates:
         return
     if light.noise is None and light.linear(light.modes) is None:
-        solver.check_outcomes(light, light.modes)
+        state_vector.check_outcomes(light)
     elif len(light.heralds_of(light.modes).modes) <= _FEW_HERALDS:
         quick = Options(NEGLIGIBLE_CHANCE, method="exact", max_terms=_QUICK_TERMS, progress=False)
         with contextlib.suppress(BudgetExceededError, UnsupportedError):

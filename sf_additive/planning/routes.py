@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
 from additive_core.routes import Chooser, Declined, Offer, Route
-from sf_additive.methods.fock.routes import Heisenberg, StateVector
+from sf_additive.methods.fock.heisenberg import Heisenberg
+from sf_additive.methods.fock.routes import StateVector
 from sf_additive.methods.gaussian.bins import BinTotals
 from sf_additive.methods.gaussian.click_cumulants import DarkSets
 from sf_additive.methods.gaussian.dft import GeneratingTransform

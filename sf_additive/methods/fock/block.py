@@ -12,10 +12,9 @@ from sf_additive.methods.fock.accuracy import Accuracy
 from sf_additive.methods.fock.basis import Basis, basis_of, dimension, ranks, sector_starts
 from sf_additive.methods.fock.cost import CostMeter, compression_seconds
 from sf_additive.model.states.base import InputState
-from sf_additive.model.states.fock import Fock
 
 
-@dataclasses.dataclass(slots=True)
+@dataclasses.dataclass(slots=True, eq=False)
 class FockBlock:
     """ρ = ΨΨ†, with Ψ of shape (states of the basis, rank) and of norm at most 1."""
 
@@ -42,6 +41,12 @@ class FockBlock:
         found: np.ndarray = self.psi.take(index - self.basis.first, axis=0, mode="clip")
         found[(total < self.basis.low) | (total > self.basis.high)] = 0
         return found
+
+    def normalise(self) -> None:
+        norm = float(np.linalg.norm(self.psi))
+        self.accuracy.normalise(norm or UNIT_ROUNDOFF)
+        self.accuracy.round_off += (self.psi.size + 4) * UNIT_ROUNDOFF
+        self.psi /= norm or 1.0
 
     def trim(self, tolerance: float) -> None:
         """Drop the lowest and the highest totals, up to a norm of `tolerance`."""
@@ -133,12 +138,6 @@ def prepared(
     modes: Sequence[int], state: InputState, tolerance: float, meter: CostMeter
 ) -> FockBlock:
     """The block of an input state."""
-    if isinstance(state, Fock):
-        meter.hold(1, state.photons, state.photons, 1)
-        basis = basis_of(1, state.photons, state.photons)
-        return FockBlock(
-            list(modes), basis, np.ones((1, 1), complex), Accuracy.of_input(state, 0.0)
-        )
     meter.hold(1, 0, math.floor(state.radius**2), 1)
     array, distance = state.vectors()
     rows = array.reshape(-1, array.shape[-1])

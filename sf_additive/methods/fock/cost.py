@@ -1,13 +1,19 @@
-"""What each step costs, in seconds of one core, and the meter that a simulation pays into."""
+"""What each step costs, in seconds of one core: the meter that a run pays into, and a forecast.
 
+The forecast is only a quote. The simulation takes its cutoffs from the state itself.
+"""
+
+import dataclasses
 import math
 
 from additive_core import costs
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import MAX_TOTAL, dimension
-from sf_additive.methods.fock.schedule import Phase, Step
+from sf_additive.methods.fock.schedule import Blur, Dilation, Drive, Outcome, Phase, Step
 from sf_additive.model import gates
+from sf_additive.model.channels.rounding import MAX_STRETCH, too_squeezed
+from sf_additive.model.states.fock import Fock
 
 # 0.5 GB of amplitudes. A step holds up to four arrays of that size.
 MAX_ENTRIES = 2**25
@@ -15,6 +21,8 @@ MAX_ENTRIES = 2**25
 _COUNTS_PER_ENTRY = 8
 # Mixed states mostly have a far lower rank than they could.
 _TRACING_BIAS = 4
+# A forecast of the states may be too high, but hardly by this factor.
+_HOPELESS = 1000
 
 
 class OutOfTime(Declined):
@@ -58,17 +66,7 @@ class CostMeter:
     def reshape(self, modes: int, states: int, rank: int) -> None:
         """Pay for putting the amplitudes of a block in another order."""
         self.spend(0.0, states * max(rank, modes // _COUNTS_PER_ENTRY))
-        self.spend(costs.seconds(calls=10 * modes, terms=states * (modes + 0.75 * rank)))
-
-    def gate(self, step: Step, modes: int, high: int, entries: int) -> None:
-        """Pay for a step on a block, if it keeps the photon total. The others pay as they go."""
-        if isinstance(step, Phase):
-            self.spend(costs.seconds(calls=5, elements=2 * entries))
-        elif isinstance(step, gates.Passive):
-            moved = entries * min(2 * high / modes, 1.0)  # Those with a photon in a given pair.
-            flops = 3.2 * moved * (1 + 2 * high / modes)
-            pair = costs.seconds(calls=10, steps=1.5 * high**3 + 10 * moved, flops=flops)
-            self.spend(pair * max(math.comb(len(step.modes), 2), 1))
+        self.spend(_reshape_seconds(modes, states, rank))
 
 
 def too_large(entries: int) -> Declined:
@@ -78,6 +76,20 @@ def too_large(entries: int) -> Declined:
         "Use fewer modes or fewer photons.",
         cost=size,
     )
+
+
+def gate_seconds(step: Step, modes: int, high: int, entries: int) -> float:
+    """A step on a block, if it keeps the photon total. The others pay as they go."""
+    if not isinstance(step, gates.Passive):
+        return costs.seconds(calls=5, elements=2 * entries) if isinstance(step, Phase) else 0.0
+    moved = entries * min(2 * high / modes, 1.0)  # Those with a photon in a given pair.
+    flops = 3.2 * moved * (1 + 2 * high / modes)
+    pair = costs.seconds(calls=10, steps=1.5 * high**3 + 10 * moved, flops=flops)
+    return pair * max(math.comb(len(step.modes), 2), 1)
+
+
+def _reshape_seconds(modes: int, states: int, rank: int) -> float:
+    return costs.seconds(calls=10 * modes, terms=states * (modes + 0.75 * rank))
 
 
 def product_seconds(rows: int, inner: int, columns: int) -> float:
@@ -102,3 +114,108 @@ def is_worth_tracing(modes: int, gone: int, width: int, high: int, rank: int) ->
     traced_rank = min(dimension(modes - gone, high), rank * dimension(gone, high))
     traced = dimension(width - gone, high) * traced_rank
     return traced <= _TRACING_BIAS * dimension(width, high) * rank
+
+
+@dataclasses.dataclass(eq=False)
+class _Shape:
+    """A block without its amplitudes.
+
+    Attributes:
+        shifts: For each mode that is still needed, |α|² of its largest displacement.
+        gone: The number of its other modes.
+        photons: The most that its inputs hold, of those that have a top level.
+        squeezing: The r of its strongest squeezer.
+    """
+
+    shifts: dict[int, float]
+    gone: int = 0
+    rank: int = 1
+    photons: float = 0
+    squeezing: float = 0.0
+    high: int = 0
+
+    @property
+    def width(self) -> int:
+        return len(self.shifts) + self.gone
+
+    def trace_out(self, width: int) -> float:
+        """The seconds in which it sheds its other modes, if it should before it is this wide."""
+        if not is_worth_tracing(self.width, self.gone, width, self.high, self.rank):
+            return 0.0
+        rows = dimension(len(self.shifts), self.high)
+        columns = min(self.rank * dimension(self.gone, self.high), 3 * rows)
+        self.gone, self.rank = 0, min(rows, columns)
+        return costs.seconds(calls=100 * self.high + 1) + compression_seconds(rows, columns)
+
+    def join(self, other: "_Shape") -> None:
+        self.shifts |= other.shifts
+        self.gone, self.rank = self.gone + other.gone, min(self.rank * other.rank, 2 * MAX_ENTRIES)
+        self.photons += other.photons
+        self.squeezing = max(self.squeezing, other.squeezing)
+
+    def follow(self, step: Step, mode: int, depth: float) -> None:
+        """Find the total from which the weights are below e^−depth. They fall by tanh r."""
+        match step:
+            case gates.Prepare() if math.isfinite(step.state.max_photons):
+                self.photons += step.state.max_photons
+            case gates.Prepare():
+                self.shifts[mode] = step.state.radius**2
+            case gates.Displace():
+                self.shifts[mode] = max(self.shifts[mode], min(abs(step.alpha), MAX_TOTAL) ** 2)
+            case gates.Squeeze():
+                self.squeezing = max(self.squeezing, abs(step.zeta))
+            case gates.Cubic():  # The shear that kicks the edge of the state as hard.
+                shear = min(abs(step.gamma) * math.sqrt(4 * self.high + depth), 1e3)
+                self.squeezing = max(self.squeezing, math.asinh(shear / 2))
+            case Outcome(kind="count"):
+                self.photons = max(self.photons - step.value.real, 0)
+        if 2 * self.squeezing > math.log(MAX_STRETCH):
+            raise Declined(str(too_squeezed()))
+        stretch, shift = math.exp(self.squeezing), math.sqrt(sum(self.shifts.values()))
+        pairs = self.squeezing and depth / -math.log(math.tanh(self.squeezing))
+        poisson = min(shift * stretch * math.sqrt(2 * depth) + depth / 6, depth * shift * 4)
+        steady = (math.sqrt(self.photons) * stretch + shift) ** 2
+        self.high = round(min(steady + pairs + poisson, MAX_TOTAL))
+
+
+def forecast(schedule: Dilation, tolerance: float) -> tuple[float, bool]:
+    """The seconds of a simulation, and whether all its sizes are known, as for Fock inputs.
+
+    The seconds are infinite if the state may not fit in memory, or gates depend on outcomes. It
+    raises `Declined` if a block is sure to outgrow the memory, or a doubtful size is hopeless.
+    """
+    depth = -2 * math.log(tolerance / max(len(schedule.steps), 1))
+    seconds, is_certain, shapes = 0.0, True, dict[int, _Shape]()
+    for step, modes, finished in schedule.steps:
+        parts = list(dict.fromkeys(shapes.get(mode) or _Shape({mode: 0.0}) for mode in modes))
+        shape, width = parts[0], sum(part.width for part in parts)
+        if is_reshaped := len(parts) > 1 or not isinstance(step, Phase | gates.Passive | Blur):
+            tracing = sum(part.trace_out(width) for part in parts) if len(parts) > 1 else 0.0
+            for part in parts[1:]:
+                shape.join(part)
+            shape.follow(step, modes[0], depth)
+            shapes.update(dict.fromkeys(shape.shifts, shape))
+            seconds += math.inf if isinstance(step, gates.Conditioned) else tracing
+            is_certain = is_certain and not tracing and _has_known_total(step)
+        width, high = shape.width, shape.high
+        states = dimension(width, high, high if is_certain else 0)
+        if states > MAX_ENTRIES * (1 if is_certain else _HOPELESS):
+            raise too_large(states)
+        entries = states * shape.rank
+        seconds += gate_seconds(step, width, high, entries) if entries <= MAX_ENTRIES else math.inf
+        seconds += _reshape_seconds(width, states, shape.rank) if is_reshaped else 0.0
+        if isinstance(step, Drive):
+            seconds += one_mode_seconds(high + 1, high + 1 if width > 1 else shape.rank)
+            seconds += costs.seconds(calls=15 * high) + product_seconds(1, 2 * high, entries)
+        for mode in finished:
+            del shape.shifts[mode]
+            shape.gone += not isinstance(step, Outcome)
+    return seconds, is_certain
+
+
+def _has_known_total(step: Step) -> bool:
+    if isinstance(step, gates.Prepare):
+        return isinstance(step.state, Fock)
+    if isinstance(step, Outcome):
+        return step.kind == "count"
+    return not isinstance(step, Drive | gates.Conditioned)

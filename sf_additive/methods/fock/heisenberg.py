@@ -5,7 +5,8 @@ A cubic gate sends p to p + γx². So every quadrature at the end is a sum of th
 a few such sums to the input, which holds few photons however many the output does.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +14,17 @@ from scipy import sparse
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.routes import Declined
+from additive_core.options import Options
+from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import basis_of, dimension, ranks
 from sf_additive.methods.fock.cost import CostMeter
-from sf_additive.methods.fock.schedule import Dilation, Step, symplectic
+from sf_additive.methods.fock.schedule import Dilation, Step, schedule, symplectic
 from sf_additive.model import gates
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.operators.factors import Ladder
 from sf_additive.model.states.fock import Fock
+from sf_additive.queries.program import Mean
 
 MAX_CUBIC_GATES = 12
 MAX_MODES = 256
@@ -29,27 +32,45 @@ MAX_MODES = 256
 Monomial = tuple[complex, Mapping[int, Ladder]]
 
 
-class Quadratures:
+class Heisenberg(Route[Mean]):
+    """Polynomials in the quadratures behind Vgates, which need no cutoff."""
+
+    name = "Heisenberg picture"
+    serves = Mean
+
+    def offers(self, query: Mean, options: Options) -> Iterator[Exact]:
+        if not (query.is_polynomial and query.light.circuit.cubic_modes):
+            raise Declined("It is for polynomials in the quadratures behind a Vgate.")
+        terms = cast(Sequence[Monomial], query.terms)
+        moments = _Quadratures(schedule(query.light.of(query.seen)))
+        high, products = moments.extent_of(terms)
+        (meter := CostMeter()).hold(modes := moments.modes, 0, high, 4 * modes)
+        each = costs.seconds(calls=50, elements=15 * dimension(modes, high))
+        seconds = meter.spent + (products + modes) * modes * each
+        yield Exact(self.name, seconds, lambda options: moments.expectation(terms, high))
+
+
+class _Quadratures:
     """The x and p of each mode after a schedule, as rows of coefficients.
 
     The columns are x and p of each input, then 1, then each X². Beside each row stands a bound on
     the rounding of its entries.
     """
 
-    def __init__(self, schedule: Dilation) -> None:
-        modes = {*schedule.kept, *(mode for _, modes, _ in schedule.steps for mode in modes)}
-        cubics = sum(isinstance(step, gates.Cubic) for step, _, _ in schedule.steps)
+    def __init__(self, dilation: Dilation) -> None:
+        modes = {*dilation.kept, *(mode for _, modes, _ in dilation.steps for mode in modes)}
+        cubics = sum(isinstance(step, gates.Cubic) for step, _, _ in dilation.steps)
         if cubics > MAX_CUBIC_GATES or len(modes) > MAX_MODES:
             raise Declined(
                 f"It takes {MAX_CUBIC_GATES} Vgates and {MAX_MODES} modes at most.", True
             )
         self._axis = {mode: axis for axis, mode in enumerate(sorted(modes))}
         self._photons = np.zeros((len(modes), 1), np.int64)
-        self._one = 2 * len(modes)
+        self.modes, self._one = len(modes), 2 * len(modes)
         self._rows = np.eye(self._one, self._one + 1 + cubics)
         self._errors = np.zeros_like(self._rows)
         self._kicks: list[tuple[np.ndarray, np.ndarray]] = []
-        for step, touched, _ in schedule.steps:
+        for step, touched, _ in dilation.steps:
             self._follow(step, quadrature_rows([self._axis[mode] for mode in touched]))
 
     def _follow(self, step: Step, rows: np.ndarray) -> None:
@@ -84,29 +105,22 @@ class Quadratures:
         inner = [self._extent(*self._kicks[kick]) for kick in used]
         return max((2 * added for added, _ in inner), default=1), 1 + 2 * sum(n for _, n in inner)
 
-    def _plan(self, terms: Sequence[Monomial]) -> tuple[int, int]:
+    def extent_of(self, terms: Sequence[Monomial]) -> tuple[int, int]:
         """The top photon total of any vector, and the sparse products of all."""
         extents = {m: self._extent(*self._lowering(m)) for m in {m for _, f in terms for m in f}}
         added = (sum(max(f.p, f.q) * extents[m][0] for m, f in fs.items()) for _, fs in terms)
         products = sum(f.degree * extents[m][1] for _, fs in terms for m, f in fs.items())
         return int(self._photons.sum()) + max(added, default=0), products
 
-    def seconds(self, terms: Sequence[Monomial]) -> float:
-        """The cost of `expectation`. It raises `Declined` if that outgrows the memory."""
-        (high, products), modes, meter = self._plan(terms), len(self._axis), CostMeter()
-        meter.hold(modes, 0, high, 4 * modes)
-        each = costs.seconds(calls=50, elements=15 * dimension(modes, high))
-        return meter.spent + (products + modes) * modes * each
-
-    def expectation(self, terms: Sequence[Monomial]) -> tuple[complex, ErrorBound]:
-        """Σ c ⟨∏ a†ᵖaᑫ⟩.
+    def expectation(self, terms: Sequence[Monomial], high: int) -> tuple[complex, ErrorBound]:
+        """Σ c ⟨∏ a†ᵖaᑫ⟩, on the states of up to `high` photons.
 
         The same sums on moduli bound every term. So what they gain, when each coefficient grows
         by its error, bounds the error.
         """
-        lowering = _lowering_matrices(len(self._axis), self._plan(terms)[0])
+        lowering = _lowering_matrices(self.modes, high)
         start = np.zeros(lowering[0].shape[0])
-        start[ranks(self._photons, range(len(self._axis)))[0]] = 1.0
+        start[ranks(self._photons, range(self.modes))[0]] = 1.0
         slack = 8 * (self._rows.shape[1] + 8) * UNIT_ROUNDOFF
 
         def apply(row: np.ndarray, errors: np.ndarray, vectors: np.ndarray) -> np.ndarray:

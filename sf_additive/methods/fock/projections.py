@@ -4,26 +4,17 @@ import cmath
 import collections
 import dataclasses
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.routes import Declined
 from sf_additive.methods.fock.basis import basis_of
 from sf_additive.methods.fock.block import FockBlock, squared_rows
 from sf_additive.methods.fock.cost import CostMeter, product_seconds
-from sf_additive.methods.fock.schedule import (
-    Blur,
-    Click,
-    Count,
-    Dilation,
-    Heterodyne,
-    Homodyne,
-    Outcome,
-    symplectic,
-)
+from sf_additive.methods.fock.schedule import Blur, Dilation, Outcome, symplectic
 from sf_additive.model import gates
 from sf_additive.model.fock_space import hermite_functions
 from sf_additive.model.operators.displacement import recurrence_rounding
@@ -32,11 +23,11 @@ from sf_additive.model.operators.displacement import recurrence_rounding
 _LARGEST_WEIGHT, _LEAST_VARIANCE, _MARGIN = 1e3, 1e-6, 0.999
 
 
-class Unresolved(Exception):
+class Unresolved(Declined):
     """An outcome whose amplitude is no larger than its error, `distance`."""
 
     def __init__(self, distance: float) -> None:
-        super().__init__(distance)
+        super().__init__("The outcomes are too rare to be told from the error of the state.", True)
         self.distance = distance
 
 
@@ -48,7 +39,7 @@ def project(
     `variance` is that of the fresh vacuum in a homodyne outcome, or 0.
     """
     axis, accuracy, high = block.modes.index(outcome.mode), block.accuracy, block.basis.high
-    if isinstance(outcome, Click):
+    if outcome.kind == "click":
         block.psi[block.basis.counts[axis] == 0] = 0
     else:
         bra, rounding = _bra(outcome, high + 1)
@@ -56,10 +47,10 @@ def project(
         block.psi = np.concatenate(rows).reshape(-1, block.rank)
         del block.modes[axis]
         block.basis = basis_of(len(block.modes), 0, high if block.modes else 0)
-        if isinstance(outcome, Homodyne):
+        if outcome.kind == "homodyne":
             accuracy.follow_homodyne(high, variance)
-        elif isinstance(outcome, Count):
-            accuracy.most = max(accuracy.most - outcome.photons, 0)
+        elif outcome.kind == "count":
+            accuracy.most = max(accuracy.most - outcome.value.real, 0)
         accuracy.round_off += rounding
     norm = float(np.linalg.norm(block.psi))
     if not norm > 2 * accuracy.distance + math.sqrt(2 * accuracy.residue):
@@ -89,40 +80,36 @@ def density(
     return values / math.sqrt(2), accuracy.in_norm.scaled_to(total / math.sqrt(2))
 
 
-def _bra(outcome: Count | Homodyne | Heterodyne, size: int) -> tuple[np.ndarray, float]:
+def _bra(outcome: Outcome, size: int) -> tuple[np.ndarray, float]:
     """⟨outcome|n⟩ for n < `size`, and the norm of its rounding error."""
-    n = np.arange(size)
-    match outcome:
-        case Count():
-            return (n == outcome.photons) + 0j, 0.0
-        case Homodyne():
-            q = np.clip([outcome.value / math.sqrt(2)], -1e100, 1e100)
-            values = hermite_functions(q, size)[:, 0]
-            distance, angle = min(abs(outcome.value), 100.0), gates.within_a_turn(outcome.angle)
-            drift = size * (8 + distance) + distance**2
-            relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF
-            scale = math.sqrt(size) * float(np.abs(values).max())
-            return values * np.exp(-1j * angle * n), relative * scale
-        case Heterodyne():
-            radius = abs(outcome.alpha)
-            terms = xlogy(n, radius), -gammaln(n + 1) / 2, np.full(size, -radius * radius / 2)
-            bra = np.exp(sum(terms) - 1j * np.angle(outcome.alpha) * n)
-            sizes = np.where(bra != 0, np.abs(terms).sum(axis=0), 0.0) + 4 * n + size
-            return bra, 4 * UNIT_ROUNDOFF * float(np.linalg.norm(bra * sizes))
+    n, radius = np.arange(size), abs(outcome.value)
+    if outcome.kind == "count":
+        return (n == outcome.value) + 0j, 0.0
+    if outcome.kind == "heterodyne":
+        terms = xlogy(n, radius), -gammaln(n + 1) / 2, np.full(size, -radius * radius / 2)
+        bra = np.exp(sum(terms) - 1j * np.angle(outcome.value) * n)
+        sizes = np.where(bra != 0, np.abs(terms).sum(axis=0), 0.0) + 4 * n + size
+        return bra, 4 * UNIT_ROUNDOFF * float(np.linalg.norm(bra * sizes))
+    q = np.clip([outcome.value.real / math.sqrt(2)], -1e100, 1e100)
+    values, distance = hermite_functions(q, size)[:, 0], min(radius, 100.0)
+    drift = size * (8 + distance) + distance**2
+    relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF
+    scale = math.sqrt(size) * float(np.abs(values).max())
+    return values * np.exp(-1j * gates.within_a_turn(outcome.angle) * n), relative * scale
 
 
-def vacuum_variances(schedule: Dilation) -> Iterator[tuple[int, float]]:
+def vacuum_variances(schedule: Dilation) -> dict[int, float]:
     """For each homodyne outcome with fresh vacuum: the step at which it joins, and its variance.
 
     If Gaussian gates mix fresh vacuum of variance v into the measured x, then whatever the other
     modes held before, no outcome has a density above 1/√(2πv). That limits how much it can magnify
     an earlier error. No other outcome lies between that step and this one.
     """
-    first: dict[int, int] = {}
+    first, variances = dict[int, int](), {}
     for end, (outcome, touched, _) in enumerate(schedule.steps):
         for mode in touched:
             first.setdefault(mode, end)
-        if not isinstance(outcome, Homodyne):
+        if not (isinstance(outcome, Outcome) and outcome.kind == "homodyne"):
             continue
         # Before the step `start`, the quadrature is a constant plus Σ (w̄a + wa†).
         weights = collections.defaultdict(complex, {outcome.mode: cmath.exp(1j * outcome.angle)})
@@ -138,4 +125,5 @@ def vacuum_variances(schedule: Dilation) -> Iterator[tuple[int, float]]:
             start -= 1
         variance = sum(abs(w) ** 2 for mode, w in weights.items() if first[mode] >= start)
         if variance >= _LEAST_VARIANCE:
-            yield start, _MARGIN * variance
+            variances[start] = _MARGIN * variance
+    return variances

@@ -1,6 +1,5 @@
-"""Expectation values and amplitudes of a simulated state, each with its error."""
+"""The answer to each query from a simulated state, with its error."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
@@ -9,14 +8,50 @@ import numpy as np
 from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.methods.fock import projections
 from sf_additive.methods.fock.basis import ranks
 from sf_additive.methods.fock.block import FockBlock, joined
 from sf_additive.methods.fock.cost import CostMeter, product_seconds
 from sf_additive.methods.fock.simulation import SimulatedState
 from sf_additive.model.operators.factors import Factors, FockOperator, Ladder, result_shape
+from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
 
 Bounded = tuple[np.ndarray, ErrorBound]
+
+
+def answer(
+    query: program.ProgramQuery, epsilon: float, states: list[SimulatedState], meter: CostMeter
+) -> Bounded:
+    """The value of a query from the state of its light, and then that of its bra."""
+    state, modes = states[0], query.light.modes
+    match query:
+        case program.Mean():
+            return _mean(query, state, epsilon, meter)
+        case program.Amplitude():
+            return _overlap(states[1], state, dict(zip(query.bra.modes, modes, strict=True)), meter)
+        case program.AmplitudeTable():
+            return _ket(state, dict.fromkeys(modes, query.cutoff), meter)
+        case program.QuadratureDensity():
+            (block,) = state.holding(modes)
+            return projections.density(block, modes[0], query.angle, query.points, meter)
+    assert isinstance(query, program.Purification)
+    return _purification(state, modes, meter)
+
+
+def _mean(query: program.Mean, state: SimulatedState, epsilon: float, meter: CostMeter) -> Bounded:
+    total, error = np.zeros((), complex), NO_ERROR
+    allowed = epsilon / (4 * sum(abs(coefficient) for coefficient, _ in query.terms) or 1.0)
+    # The state ends at this level, so the projector on a click may end there too.
+    size = 2 + max((block.basis.high for block in state.blocks), default=0)
+    click = FockOperator(size, True, (), np.sign(np.arange(size))[None] + 0j)
+    for coefficient, bare in query.terms:
+        factors = {**bare, **dict.fromkeys(query.clicks, click)}
+        value, own = expectation(state, factors, query.totals, allowed, meter)
+        total = total + coefficient * value
+        rounding = (len(query.terms) + 4) * UNIT_ROUNDOFF * float(np.abs(value).max())
+        error += (own + ErrorBound(round_off=rounding)) * abs(coefficient)
+    return np.asarray(total), error
 
 
 def expectation(
@@ -31,8 +66,8 @@ def expectation(
     `allowed` is the error that a proof may charge for the levels above the cutoff.
     """
     counted = state.holding(mode for total in totals for mode in total.weights)
-    blocks = [b for b in state.holding(factors) if not any(b is other for other in counted)]
-    parts: list[tuple[FockBlock, Sequence[PhotonTotal]]] = [(block, ()) for block in blocks]
+    parts: list[tuple[FockBlock, Sequence[PhotonTotal]]]
+    parts = [(block, ()) for block in state.holding(factors) if block not in counted]
     if counted:
         parts.append((_together(counted, state.tolerance, meter), totals))
     value, error, owners = np.ones((), complex), NO_ERROR, []
@@ -49,11 +84,10 @@ def expectation(
 
 def _together(blocks: Sequence[FockBlock], tolerance: float, meter: CostMeter) -> FockBlock:
     """One normalised block for several. Those given stay as they are."""
-    if len(blocks) == 1:
-        return blocks[0]
     block = joined(blocks, tolerance, meter)
-    block.accuracy.normalise(norm := float(np.linalg.norm(block.psi)) or UNIT_ROUNDOFF)
-    return dataclasses.replace(block, psi=block.psi / norm)
+    if len(blocks) > 1:
+        block.normalise()
+    return block
 
 
 def _in_block(
@@ -184,7 +218,7 @@ def _as_array(
     return array.reshape(*sizes.values(), -1)
 
 
-def purification(state: SimulatedState, modes: Sequence[int], meter: CostMeter) -> Bounded:
+def _purification(state: SimulatedState, modes: Sequence[int], meter: CostMeter) -> Bounded:
     """Ψ of shape (cutoffs..., rank), and a bound on the trace norm of ΨΨ† − ρ."""
     block = _together(state.holding(modes), state.tolerance, meter)
     populations, sizes, lost = block.populations(), {}, 0.0
@@ -196,7 +230,7 @@ def purification(state: SimulatedState, modes: Sequence[int], meter: CostMeter) 
     return _as_array(block.basis.counts, block.psi, sizes, meter), error
 
 
-def ket(state: SimulatedState, sizes: Mapping[int, int], meter: CostMeter) -> Bounded:
+def _ket(state: SimulatedState, sizes: Mapping[int, int], meter: CostMeter) -> Bounded:
     """The amplitudes below `sizes` of a pure state on these modes."""
     array, modes = np.ones((), complex), []
     for block in state.blocks:
@@ -207,32 +241,28 @@ def ket(state: SimulatedState, sizes: Mapping[int, int], meter: CostMeter) -> Bo
     return array.transpose([modes.index(mode) for mode in sizes]), _in_norm(state)
 
 
-def overlap(
+def _overlap(
     bra: SimulatedState, ket: SimulatedState, partner: Mapping[int, int], meter: CostMeter
 ) -> Bounded:
     """⟨bra|ket⟩ of two pure states, where `partner` gives the ket's mode for each of the bra's."""
-    groups: list[tuple[list[FockBlock], list[FockBlock]]] = [([], [block]) for block in ket.blocks]
-    value, error = 1 + 0j, _in_norm(bra) + _in_norm(ket)
+    islands, error = [set(block.modes) for block in ket.blocks], _in_norm(bra) + _in_norm(ket)
     for block in bra.blocks:
-        wanted = {partner[mode] for mode in block.modes}
-        met = [any(not wanted.isdisjoint(part.modes) for part in kets) for _, kets in groups]
-        bras = [block, *(b for (bras, _), m in zip(groups, met, strict=True) if m for b in bras)]
-        kets = [k for (_, kets), m in zip(groups, met, strict=True) if m for k in kets]
-        groups = [group for group, m in zip(groups, met, strict=True) if not m] + [(bras, kets)]
-    for bras, kets in groups:
-        if not kets:
-            value *= bras[0].psi[0, 0].conjugate()
-            continue
-        whole = joined(kets, ket.tolerance, meter)
+        own = {partner[mode] for mode in block.modes}
+        met = own.union(*(island for island in islands if island & own))
+        islands = [met, *(island for island in islands if not island & own)]
+    value = math.prod(block.psi[0, 0] for block in ket.blocks if not block.modes)
+    value *= math.prod(block.psi[0, 0].conj() for block in bra.blocks if not block.modes)
+    for island in filter(None, islands):
+        whole = joined(kets := ket.holding(sorted(island)), ket.tolerance, meter)
         meter.reshape(len(whole.modes), whole.basis.size, 1)
         terms = whole.psi[:, 0]
-        for block in bras:
+        for block in bra.holding(mode for mode in partner if partner[mode] in island):
             rows = [whole.modes.index(partner[mode]) for mode in block.modes]
             terms = terms * block.at(whole.basis.counts, rows)[:, 0].conj()
         value *= terms.sum()
         rounding = (terms.size + 8 * len(whole.modes) + 4) * UNIT_ROUNDOFF
         error += ErrorBound(truncation=ket.tolerance * (len(kets) > 1), round_off=rounding)
-    return np.asarray(value), error
+    return np.asarray(value, complex), error
 
 
 def _in_norm(state: SimulatedState) -> ErrorBound:

@@ -1,28 +1,39 @@
-"""The state vector and the Heisenberg picture as routes."""
+"""The state vector as a route: which cutoffs to try for an epsilon, and what to keep."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.error_bound import NO_ERROR
 from additive_core.options import Options
 from additive_core.results import Estimate, exact
 from additive_core.routes import Declined, Exact, Route, Trial
 from additive_core.running.threads import serial_blas
-from sf_additive.methods.fock import projections, readout
-from sf_additive.methods.fock.cost import CostMeter
-from sf_additive.methods.fock.heisenberg import Monomial, Quadratures
+from sf_additive.methods.fock import readout
+from sf_additive.methods.fock.accuracy import HIGH_LEVELS
+from sf_additive.methods.fock.cost import CostMeter, OutOfTime, forecast
+from sf_additive.methods.fock.projections import Unresolved
 from sf_additive.methods.fock.readout import Bounded
-from sf_additive.methods.fock.simulation import SimulatedState
-from sf_additive.methods.fock.solver import Simulations, Solver
-from sf_additive.model import gates
-from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.methods.fock.schedule import Dilation, schedule
+from sf_additive.methods.fock.simulation import SimulatedState, simulate
 from sf_additive.queries import program
-from sf_additive.queries.light import Light
+from sf_additive.queries.light import Light, impossible_outcome
 from sf_additive.queries.limits import budget_seconds
+
+# The norms that a simulation may lose: at first, where more is cheap, and at the very least.
+_LOOSEST, _FINE, _FINEST = 1e-4, 1e-12, 1e-14
+# A simulation this quick is repeated on finer cutoffs, for up to `_POLISH_SECONDS`.
+_CHEAP_SECONDS, _POLISH_SECONDS = 0.3, 1.5
+# An outcome that is unresolved at this amplitude cannot occur, to within rounding.
+_IMPOSSIBLE = 1e-6
+# The simulations and the amplitudes that a light keeps for its next query.
+_KEPT, _KEPT_ENTRIES = 32, 2**23
+
+# What a simulation cost, its state, and the amplitudes in that. One that ran out of time has none.
+_Simulation = tuple[CostMeter, SimulatedState | None, int]
 
 
 class StateVector(Route[program.ProgramQuery]):
@@ -33,19 +44,17 @@ class StateVector(Route[program.ProgramQuery]):
 
     def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact | Trial]:
         """Where the quote is only a forecast, a trial keeps one that is too high from refusing."""
-        lights = [query.light, query.bra] if isinstance(query, program.Amplitude) else [query.light]
-        is_ket = isinstance(query, program.Amplitude | program.AmplitudeTable)
-        if is_ket and not all(light.has_ket for light in lights):
+        lights = [
+            query.light.of(query.seen),
+            *([query.bra] if isinstance(query, program.Amplitude) else []),
+        ]
+        if isinstance(query, program.PureQuery) and not all(light.has_ket for light in lights):
             raise Declined("It has a ket only for pure inputs and unitary gates.")
-        sources = [Simulations(light, light.modes if is_ket else query.seen) for light in lights]
-        solver = Solver(sources, functools.partial(_read, query, options.epsilon), options.epsilon)
-        budget = budget_seconds(options)
+        read = functools.partial(readout.answer, query, options.epsilon)
+        solver, budget = _Solver(lights, read, options.epsilon), budget_seconds(options)
 
         def attempt(options: Options, seconds: float) -> Estimate:
-            with np.errstate(over="ignore", invalid="ignore"), serial_blas:
-                value, error = solver.solve(min(seconds, budget))
-            if not (math.isfinite(error.total) and np.isfinite(value).all()):
-                raise Declined("No cutoff within reach holds the state.", True)
+            value, error = solver.solve(min(seconds, budget))
             result: Estimate = exact(value if query.is_complex else value.real, error, self.name)
             return result
 
@@ -55,79 +64,132 @@ class StateVector(Route[program.ProgramQuery]):
             yield Trial(self.name, attempt)
 
 
-def _read(
-    query: program.ProgramQuery, epsilon: float, states: list[SimulatedState], meter: CostMeter
-) -> Bounded:
-    state, modes = states[0], query.light.modes
-    match query:
-        case program.Mean():
-            return _mean(query, state, epsilon, meter)
-        case program.Amplitude():
-            partner = dict(zip(query.bra.modes, modes, strict=True))
-            return readout.overlap(states[1], state, partner, meter)
-        case program.AmplitudeTable():
-            return readout.ket(state, dict.fromkeys(modes, query.cutoff), meter)
-        case program.QuadratureDensity():
-            (block,) = state.holding(modes)
-            return projections.density(block, modes[0], query.angle, query.points, meter)
-        case program.Purification():
-            return readout.purification(state, modes, meter)
-    raise Declined("It does not know this query.")
-
-
-def _mean(query: program.Mean, state: SimulatedState, epsilon: float, meter: CostMeter) -> Bounded:
-    total, error = np.zeros((), complex), NO_ERROR
-    allowed = epsilon / (4 * sum(abs(coefficient) for coefficient, _ in query.terms) or 1.0)
-    # The state ends at this level, so the projector on a click may end there too.
-    size = 2 + max((block.basis.high for block in state.blocks), default=0)
-    click = FockOperator(size, True, (), np.sign(np.arange(size))[None] + 0j)
-    for coefficient, bare in query.terms:
-        factors = {**bare, **dict.fromkeys(query.clicks, click)}
-        value, own = readout.expectation(state, factors, query.totals, allowed, meter)
-        total = total + coefficient * value
-        rounding = (len(query.terms) + 4) * UNIT_ROUNDOFF * float(np.abs(value).max())
-        error += (own + ErrorBound(round_off=rounding)) * abs(coefficient)
-    return np.asarray(total), error
-
-
-class Heisenberg(Route[program.Mean]):
-    """Polynomials in the quadratures behind Vgates, which need no cutoff."""
-
-    name = "Heisenberg picture"
-    serves = program.Mean
-
-    def offers(self, query: program.Mean, options: Options) -> Iterator[Exact]:
-        if not query.is_polynomial:
-            raise Declined("It is for polynomials in the quadratures.")
-        if not any(isinstance(gate, gates.Cubic) for gate in query.light.circuit.gates):
-            raise Declined("It is for circuits with a Vgate.")
-        terms: list[Monomial] = [
-            (coefficient, {mode: f for mode, f in factors.items() if isinstance(f, Ladder)})
-            for coefficient, factors in query.terms
-        ]
-        moments = Quadratures(Simulations(query.light, query.seen).schedule)
-        yield Exact(self.name, moments.seconds(terms), lambda options: moments.expectation(terms))
-
-
 def sample_counts(
     light: Light, shots: int, rng: np.random.Generator, options: Options
 ) -> np.ndarray:
     """Counts of shape (shots, modes), within epsilon in total variation. Or it is `Declined`."""
 
-    def read(states: list[SimulatedState], meter: CostMeter) -> tuple[SimulatedState, ErrorBound]:
-        errors = (block.accuracy.in_trace_norm for block in states[0].holding(light.modes))
-        return states[0], ErrorBound.sum(errors) / 2
+    def read(states: list[SimulatedState], meter: CostMeter) -> Bounded:
+        columns, error = dict[int, np.ndarray](), NO_ERROR
+        for block in states[0].holding(light.modes):
+            chances = block.populations()
+            drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
+            columns.update(zip(block.modes, block.basis.counts[:, drawn], strict=True))
+            error += block.accuracy.in_trace_norm / 2
+        return np.array([columns[mode] for mode in light.modes], np.int64).T, error
 
-    solver = Solver([Simulations(light, light.modes)], read, options.epsilon)
+    solver = _Solver([light], read, options.epsilon)
     if solver.is_certain:
         CostMeter(budget_seconds(options)).spend(solver.seconds)
-    with serial_blas:
-        state, error = solver.solve(budget_seconds(options))
+    counts, error = solver.solve(budget_seconds(options))
     if not error.total <= options.epsilon:
         raise Declined(f"Its numerical error is {error.total:.1e}.", True)
-    columns: dict[int, np.ndarray] = {}
-    for block in state.holding(light.modes):
-        chances = block.populations()
-        drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
-        columns.update(zip(block.modes, block.basis.counts[:, drawn], strict=True))
-    return np.array([columns[mode] for mode in light.modes], np.int64).T
+    return counts
+
+
+def check_outcomes(light: Light) -> None:
+    """Refuse the heralds on the light's modes if they cannot occur, where that is quick to tell."""
+    with contextlib.suppress(Declined):
+        _Solver([light], lambda states, meter: (np.zeros(()), NO_ERROR), 0.0).solve(_CHEAP_SECONDS)
+
+
+class _Solver:
+    """Reads one result from simulations of some lights, to within epsilon if it can.
+
+    Attributes:
+        seconds, is_certain: The quote, as `forecast` makes it.
+
+    Raises:
+        Declined: If the state is far too large, before any work.
+    """
+
+    def __init__(
+        self,
+        lights: Sequence[Light],
+        read: Callable[[list[SimulatedState], CostMeter], Bounded],
+        epsilon: float,
+    ) -> None:
+        self._sources = [(light, schedule(light)) for light in lights]
+        self._read, self._epsilon = read, epsilon
+        self._first = _rounded(min(epsilon / 10, _LOOSEST))
+        seconds, are_certain = zip(
+            *(forecast(s, self._first) for _, s in self._sources), strict=True
+        )
+        self.seconds, self.is_certain = sum(seconds), all(are_certain)
+        self._hopeless: Declined | None = None
+
+    def solve(self, seconds: float) -> Bounded:
+        """The result, or `Declined` once it would take longer than `seconds`."""
+        if self._hopeless is not None:
+            raise self._hopeless
+        try:
+            with np.errstate(over="ignore", invalid="ignore"), serial_blas:
+                value, error = self._tightened(CostMeter(seconds))
+            if not (math.isfinite(error.total) and np.isfinite(value).all()):
+                raise Declined("No cutoff within reach holds the state.", True)
+        except Declined as declined:
+            self._hopeless = None if isinstance(declined, OutOfTime) else declined
+            raise
+        return value, error
+
+    def _tightened(self, meter: CostMeter) -> Bounded:
+        tolerance = _FINEST if self.is_certain else self._first
+        best: Bounded | None = None
+        while True:
+            try:
+                found = self._run(tolerance, meter)
+            except Unresolved as rare:
+                if tolerance == _FINEST:
+                    raise impossible_outcome() if rare.distance <= _IMPOSSIBLE else rare from None
+                tolerance = _rounded(tolerance * 1e-4)
+                continue
+            except Declined as declined:
+                if best is None or isinstance(declined, OutOfTime) or math.isinf(best[1].total):
+                    raise
+                return best
+            error = found[1].total
+            if error <= self._epsilon:
+                return self._polished(found, tolerance, meter.spent)
+            if tolerance == _FINEST or (best is not None and best[1].total < 2 * error < math.inf):
+                return found
+            shortfall = self._epsilon / (3 * error) if error < math.inf else 0.0
+            best, tolerance = found, _rounded(tolerance * max(shortfall, 1e-6))
+
+    def _polished(self, found: Bounded, tolerance: float, spent: float) -> Bounded:
+        """Finer cutoffs, where they cost little or may turn an estimate into a proof."""
+        if tolerance > _FINE and (spent <= _CHEAP_SECONDS or found[1].unproven == {HIGH_LEVELS}):
+            with contextlib.suppress(Declined):
+                finer = self._run(_FINE, CostMeter(max(_POLISH_SECONDS, 4 * spent)))
+                if finer[1].total <= self._epsilon:
+                    return finer
+        return found
+
+    def _run(self, tolerance: float, meter: CostMeter) -> Bounded:
+        return self._read([_simulated(*each, tolerance, meter) for each in self._sources], meter)
+
+
+def _simulated(light: Light, steps: Dilation, tolerance: float, meter: CostMeter) -> SimulatedState:
+    """One that the light has kept is paid for like a new one, so that no result depends on the
+    queries before it."""
+    # Threads share the store, so its one entry is replaced whole.
+    store = light.kept("simulations", None, lambda: [dict[object, _Simulation]()])
+    key, kept = (steps.kept, tolerance), dict(store[0])
+    own, state, entries = kept.pop(key, (CostMeter(), None, 0))
+    meter.require(own.demand)
+    if state is None:
+        own = CostMeter(meter.allowed - meter.spent)
+        with contextlib.suppress(OutOfTime):
+            state = simulate(steps, tolerance, own)
+            entries = sum(block.psi.size for block in state.blocks)
+    while len(kept) >= _KEPT or sum(size for _, _, size in kept.values()) > _KEPT_ENTRIES:
+        del kept[next(iter(kept))]
+    store[0] = {**kept, key: (own, state, entries)}
+    meter.require(own.demand * (1 + 1e-9 * (state is None)))
+    meter.spend(own.spent)
+    assert state is not None
+    return state
+
+
+def _rounded(tolerance: float) -> float:
+    """The power of ten below it, so that like queries share their simulations."""
+    return _FINEST if tolerance < 10 * _FINEST else 10.0 ** math.floor(math.log10(tolerance) + 1e-9)

@@ -8,7 +8,8 @@ import cmath
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -17,35 +18,21 @@ from sf_additive.model import gates
 from sf_additive.model.channels import matrices
 from sf_additive.model.kernels.products import real_form
 from sf_additive.model.states import gaussian
-from sf_additive.queries.light import Heralds
+from sf_additive.queries.light import Heralds, Light
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class Count:
-    mode: int
-    photons: int
+class Outcome:
+    """What a detector on one mode has shown. A click is at least one photon.
 
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class Click:
-    """At least one photon."""
+    Attributes:
+        value: The count, x cos(angle) + p sin(angle) with x = a + a†, or the amplitude.
+    """
 
     mode: int
-
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class Homodyne:
-    """x cos(angle) + p sin(angle) = value, with x = a + a†."""
-
-    mode: int
-    angle: float
-    value: float
-
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class Heterodyne:
-    mode: int
-    alpha: complex
+    kind: Literal["count", "click", "homodyne", "heterodyne"]
+    value: complex = 0
+    angle: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -56,7 +43,6 @@ class Blur:
     size: float
 
 
-Outcome = Count | Click | Homodyne | Heterodyne
 Phase = gates.Rotate | gates.Kerr | gates.CrossKerr
 Drive = gates.Squeeze | gates.Displace | gates.Cubic
 Unitary = gates.Prepare | gates.Passive | gates.Conditioned | Phase | Drive | Blur
@@ -76,10 +62,10 @@ class Dilation:
     kept: tuple[int, ...]
 
 
-def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Heralds) -> Dilation:
-    """The steps that bear on the `kept` modes. Each outcome follows the last gate on its mode."""
-    waiting = {outcome.mode: outcome for outcome in _outcomes(heralds)}
-    needed, ancillas = set(kept), itertools.count(-1, -1)
+def schedule(light: Light) -> Dilation:
+    """The steps that bear on the light's modes. Each outcome follows the last gate on its mode."""
+    waiting = {outcome.mode: outcome for outcome in _outcomes(light.heralds_of(light.modes))}
+    needed, ancillas = set(light.modes), itertools.count(-1, -1)
     steps: list[tuple[Step, tuple[int, ...], tuple[int, ...]]] = []
 
     def prepend(step: Step) -> None:
@@ -87,7 +73,7 @@ def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Hera
         steps.append((step, modes, tuple([mode for mode in modes if mode not in needed])))
         needed.update(modes)
 
-    for gate in reversed(circuit):
+    for gate in reversed(light.past_of(light.modes).gates):
         for mode in (modes := gates.modes_of(gate)):
             if mode in waiting:
                 prepend(waiting.pop(mode))
@@ -98,14 +84,14 @@ def schedule(circuit: Sequence[gates.Gate], kept: Collection[int], heralds: Hera
                 prepend(step)
     for outcome in waiting.values():
         prepend(outcome)
-    return Dilation(steps[::-1], tuple(kept))
+    return Dilation(steps[::-1], tuple(sorted(light.modes)))
 
 
 def _outcomes(heralds: Heralds) -> Iterator[Outcome]:
-    yield from (Count(mode, photons) for mode, photons in heralds.known_counts.items())
-    yield from (Click(mode) for mode, clicked in heralds.clicks.items() if clicked)
+    yield from (Outcome(mode, "count", n) for mode, n in heralds.known_counts.items())
+    yield from (Outcome(mode, "click") for mode, clicked in heralds.clicks.items() if clicked)
     for mode, (angle, value) in heralds.quadratures.items():
-        yield Heterodyne(mode, value) if angle is None else Homodyne(mode, angle, value.real)
+        yield Outcome(mode, "heterodyne" if angle is None else "homodyne", value, angle or 0.0)
 
 
 def modes_of(step: Step) -> tuple[int, ...]:

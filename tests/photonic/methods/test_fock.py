@@ -12,8 +12,10 @@ from sf_additive import BudgetExceededError, UnsupportedError
 from sf_additive.methods.fock import basis, readout
 from sf_additive.methods.fock.accuracy import HIGH_LEVELS
 from sf_additive.methods.fock.cost import CostMeter
-from sf_additive.methods.fock.routes import Heisenberg, StateVector
-from sf_additive.methods.fock.solver import Simulations
+from sf_additive.methods.fock.heisenberg import Heisenberg
+from sf_additive.methods.fock.routes import StateVector
+from sf_additive.methods.fock.schedule import schedule
+from sf_additive.methods.fock.simulation import simulate
 from sf_additive.model.fock_space import hermite_functions
 from sf_additive.model.operators.factors import FockOperator, Ladder
 from sf_additive.observables import create, destroy, number, x
@@ -119,7 +121,7 @@ def test_counts_that_meet_no_other_mode_leave_their_phase(ket):
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-4])
 def test_a_coarse_cutoff_is_within_its_error(ket, tolerance):
-    state = Simulations(state_of(KERR)._output, [0, 1]).at(tolerance, CostMeter())
+    state = simulate(schedule(state_of(KERR)._output), tolerance, CostMeter())
     rho, n = ket @ ket.conj().T, np.arange(32)
     for factor, true in (
         (FockOperator.elements(4), rho[:4, :4]),
