@@ -94,8 +94,8 @@ class _Tests:
                     model = self._counter.estimated_clicks(marginal)
         if model is not None:
             seen = marginal.histogram(samples.patterns, samples.repeats) / samples.shots
-            facts = samples.shots, self._level, not proven
-            self._distributions.append(BinnedComparison(label, seen, *model, *facts))
+            (chances, errors), facts = model, (samples.shots, self._level, not proven)
+            self._distributions.append(BinnedComparison(label, seen, chances, errors, *facts))
         return list(self.cells(proven, samples))
 
     def cells(self, marginals: Iterable[Marginal], samples: Samples) -> Iterator[Test]:

@@ -80,7 +80,7 @@ class ModelFamily:
         now = vars(self._noise) | dict(zip(self.fields, values, strict=True))
         g2, brightness = np.max(now["g2"]) * ("g2" not in self.fields), np.max(now["brightness"])
         tops = RANGES | {"brightness": 0.5 / max(g2, 0.5), "g2": 0.5 / np.clip(brightness, 0.5, 1)}
-        return np.array([tops[field] for field in self.fields]) * (1 - 2e-16)
+        return np.array([tops[field] * (1 - 2e-16) for field in self.fields])
 
     def clipped(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(values.clip(0, self.limits(values)))

@@ -117,8 +117,8 @@ class BinnedComparison:
 
     def _by_bin(self) -> list["BinnedComparison"]:
         """The distribution of each bin's total, and of their sum."""
-        totals = dict(zip(self.label.split(", "), np.indices(self.observed.shape), strict=True))
-        totals[" + ".join(totals)] = sum(totals.values())
+        names, each = self.label.split(", "), np.indices(self.observed.shape)
+        totals = dict(zip([*names, " + ".join(names)], [*each, each.sum(axis=0)], strict=True))
         tables, found = (self.observed, self.expected, self.error), []
         for label, total in totals.items():
             seen, model, error = (np.bincount(total.ravel(), table.ravel()) for table in tables)

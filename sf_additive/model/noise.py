@@ -165,7 +165,8 @@ def _emission(
 def _in_range(value: ForEachMode, name: str) -> float | tuple[float, ...]:
     if type(value) is float and 0 <= value <= RANGES[name]:
         return value
-    if value is None or np.asarray(value, object).size == 0 or _holds_text(value):
+    entries = np.asarray(value, object).ravel()
+    if not entries.size or any(isinstance(entry, str | bytes | None) for entry in entries):
         raise TypeError(f"{name} must be a number, or one for each mode, not {value!r}.")
     values = finite_array(value, name, real=True)
     if values.ndim > 1:
@@ -175,10 +176,6 @@ def _in_range(value: ForEachMode, name: str) -> float | tuple[float, ...]:
     for wrong in values[(values < 0) | (values > RANGES[name])].ravel():
         raise ValueError(f"{name} must lie between 0 and {RANGES[name]:g}, not {wrong}.")
     return tuple(values.tolist()) if values.ndim else float(values)
-
-
-def _holds_text(value: object) -> bool:
-    return any(isinstance(entry, str | bytes) for entry in np.asarray(value, object).ravel())
 
 
 def _gram_matrix(overlaps: ArrayLike) -> np.ndarray:

@@ -88,7 +88,7 @@ class _SelectedState(AdditiveState):
 
     def __init__(self, state: AdditiveState, selection: Selection) -> None:
         state._plan_of = selection.plan_of
-        vars(self).update(vars(state), **{name: getattr(state, name) for name in _SELECTED_QUERIES})
+        self.__dict__ = vars(state) | {name: getattr(state, name) for name in _SELECTED_QUERIES}
 
     @property
     def _output(self) -> NoReturn:  # type: ignore[override]

@@ -26,8 +26,8 @@ from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.base import ModeNames, Modes
 from sf_additive.plugin.translation import feed_forward, measurements
-from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import translate
+from sf_additive.plugin.translation.parameters import Call
 from sf_additive.shots.experiment import AveragedOutcome, Experiment
 
 DEFAULT_CUTOFF = 10

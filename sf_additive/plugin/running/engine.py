@@ -105,7 +105,7 @@ def _template(given: Operation) -> Operation:
     """
     op = copy.copy(given)
     methods = {
-        "__init__": lambda self, *values: vars(self).update(vars(op), p=list(values)),
+        "__init__": lambda self, *values: self.__dict__.update(vars(op), p=list(values)),
         "__reduce_ex__": lambda self, protocol: (object.__new__, (type(op),), vars(self)),
     }
     return type(type(op).__name__, (type(op),), methods)(*op.p)

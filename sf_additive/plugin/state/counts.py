@@ -14,7 +14,7 @@ from sf_additive.applications import peaks
 from sf_additive.applications.spectrum import GroupedProbabilities
 from sf_additive.planning.peaks import heavy_outcomes
 from sf_additive.plugin.state.base import ArrayKeywords, ByMode, Modes, Queries
-from sf_additive.plugin.translation.call import photon_count
+from sf_additive.plugin.translation.parameters import photon_count
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.program import BinnedClicks, ClickCumulants, HeraldChance, Mean
 

@@ -14,8 +14,8 @@ from sf_additive.model.states.arrays import from_ket
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.model.states.tensor import MAX_CUTOFF
-from sf_additive.plugin.translation.call import Call, photon_count
 from sf_additive.plugin.translation.operations import translate
+from sf_additive.plugin.translation.parameters import Call, photon_count
 from sf_additive.queries import truncation
 
 # A photon count, a ket or a preparation.

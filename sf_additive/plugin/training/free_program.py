@@ -23,8 +23,8 @@ from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training.expressions import Expressions
 from sf_additive.plugin.translation import parameters
-from sf_additive.plugin.translation.call import Call
 from sf_additive.plugin.translation.operations import TRANSLATIONS, decomposition, translate
+from sf_additive.plugin.translation.parameters import Call
 
 # The kind of each operation, the places of its arguments, and which of those places hold angles.
 _KINDS: dict[type, tuple[Kind, tuple[int, ...], tuple[int, ...]]] = {

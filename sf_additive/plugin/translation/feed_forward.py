@@ -15,10 +15,10 @@ from strawberryfields.parameters import FreeParameter, MeasuredParameter
 
 from additive_core.errors import UnsupportedError
 from sf_additive.model import gates
+from sf_additive.model.channels import measured_squeezing
 from sf_additive.plugin.translation import parameters
-from sf_additive.plugin.translation.call import Call
-from sf_additive.plugin.translation.measurements import single_shot_squeezing
-from sf_additive.plugin.translation.operations import Gates, translate
+from sf_additive.plugin.translation.operations import Gates, squeezing_settings, translate
+from sf_additive.plugin.translation.parameters import Call
 from sf_additive.shots.experiment import AveragedOutcome, DetectorReading
 
 Detectors = Mapping[int, AveragedOutcome]
@@ -42,19 +42,23 @@ def turned_homodyne(call: Call, detectors: Detectors) -> tuple[Gates, ops.Operat
 
 
 def single_shot(call: Call, detectors: Detectors) -> tuple[Gates, DetectorReading]:
-    """`single_shot_squeezing`, with the reading that it has where no photon was counted."""
-    if not detectors:
-        return single_shot_squeezing(call)
+    """The gates of `MSgate(avg=False)` on its mode and two spare ones, and the second's reading.
+
+    That reading has the gain of the case in which no photon was counted.
+    """
     action = _Action.of(call, detectors, translate)
-    reading = single_shot_squeezing(action.call([0] * len(action.symbols), call.modes))[1]
-    return conditioned(call, detectors, functools.partial(_shot_in, reading.unit)), reading
+    dark = action.call([0] * len(action.symbols), call.modes) if detectors else call
+    steps, gain = measured_squeezing.single_shot(call.modes, *squeezing_settings(dark))
+    if detectors:
+        steps = conditioned(call, detectors, functools.partial(_shot_with, gain))
+    unit = gain * math.sqrt(sf.hbar / 2)
+    return steps, DetectorReading("homodyne", np.zeros(1), angle=math.pi / 2, unit=unit)
 
 
-def _shot_in(unit: float, call: Call) -> Gates:
-    """A squeezer brings the ancilla's outcome to the same unit for all counts."""
-    steps, reading = single_shot_squeezing(call)
-    r = math.log(reading.unit / unit)
-    return steps + [gates.Squeeze(call.modes[1], r)] * (r != 0)
+def _shot_with(gain: float, call: Call) -> Gates:
+    """A squeezer brings the ancilla's outcome to the same gain for all counts."""
+    steps, own = measured_squeezing.single_shot(call.modes, *squeezing_settings(call))
+    return steps + [gates.Squeeze(call.modes[1], math.log(own / gain))] * (own != gain)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,11 +8,7 @@ from strawberryfields import ops
 
 from additive_core.checks import finite_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from sf_additive.model.channels.measured_squeezing import single_shot
-from sf_additive.model.gates import Gate
-from sf_additive.plugin.translation.call import Call, photon_count
-from sf_additive.plugin.translation.operations import squeezing_settings
-from sf_additive.plugin.translation.parameters import real
+from sf_additive.plugin.translation.parameters import Call, photon_count, real
 from sf_additive.shots.experiment import DetectorReading, Kind
 
 MAX_SAMPLE_ENTRIES = 2**27
@@ -50,13 +46,6 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[DetectorReading]]
         if reading.dark_counts < 0:
             raise ValueError(f"dark_counts must not be negative, as {mean} is.")
     return samples, out
-
-
-def single_shot_squeezing(call: Call) -> tuple[list[Gate], DetectorReading]:
-    """The gates of `MSgate(avg=False)` on its mode and two spare ones, and the second's reading."""
-    steps, gain = single_shot(call.modes, *squeezing_settings(call))
-    unit = gain * math.sqrt(sf.hbar / 2)
-    return steps, DetectorReading("homodyne", np.zeros(1), angle=math.pi / 2, unit=unit)
 
 
 def for_each_mode(op: ops.Measurement, name: str, modes: int) -> list[object]:

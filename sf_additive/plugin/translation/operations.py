@@ -24,7 +24,12 @@ from sf_additive.model.states import arrays, gaussian_sum
 from sf_additive.model.states.cat import cat_state
 from sf_additive.model.states.fock import Fock
 from sf_additive.plugin.translation import parameters, tolerances
-from sf_additive.plugin.translation.call import MAX_AMPLITUDE, MAX_SQUEEZING, Call, photon_count
+from sf_additive.plugin.translation.parameters import (
+    MAX_AMPLITUDE,
+    MAX_SQUEEZING,
+    Call,
+    photon_count,
+)
 
 Gates = list[gates.Gate]
 

@@ -1,20 +1,29 @@
 """The values of an operation's parameters, which may be free, measured or expressions of both."""
 
+import cmath
 import contextlib
 import copy
+import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import mpmath
 import numpy as np
 import sympy
+from strawberryfields import ops
 from strawberryfields.parameters import FreeParameter, MeasuredParameter
 from sympy.printing.pycode import MpmathPrinter
+from thewalrus.symplectic import xxpp_to_xpxp
 
-from additive_core.checks import real_number
+from additive_core.checks import finite_array, real_number, square_matrix, whole_number
+from additive_core.errors import UnsupportedError
+from sf_additive.model.states.fock import MAX_PHOTONS
+
+MAX_SQUEEZING = 15.0
+MAX_AMPLITUDE = 1e4
 
 # The last outcomes of each register that has been measured.
 Outcomes = Mapping[int, np.ndarray]
@@ -23,12 +32,77 @@ Outcomes = Mapping[int, np.ndarray]
 # this many, the largest double still keeps 90 once its whole turns are gone.
 _PRECISE = mpmath.MPContext()
 _PRECISE.dps = 400
+_PRECISE_NAMES = {name: getattr(_PRECISE, name) for name in dir(_PRECISE) if name[0] != "_"}
 _JUMPS = (
     *(sympy.floor, sympy.ceiling, sympy.Mod, sympy.frac),
     *(sympy.sign, sympy.Heaviside, sympy.Piecewise),
 )
 # The period of an angle.
 TURN = 2 * _PRECISE.pi
+
+
+@dataclasses.dataclass(slots=True)
+class Call:
+    """An operation on optical modes. `place` names its command and registers, for errors."""
+
+    op: ops.Operation
+    modes: tuple[int, ...]
+    outcomes: Outcomes
+    place: Callable[[], str] = str
+
+    @property
+    def name(self) -> str:
+        return type(self.op).__name__
+
+    @property
+    def mode(self) -> int:
+        return self.modes[0]
+
+    def value(self, index: int) -> Any:
+        return evaluate(self.op.p[index], self.outcomes)
+
+    def real(self, index: int, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+        value = self.op.p[index]
+        if not (isinstance(value, float) and math.isfinite(value)):
+            value = real(self.value(index), f"{name} of {self.name}")
+        if not low <= value <= high:
+            raise ValueError(f"{name} of {self.name} must lie in [{low:g}, {high:g}], not {value}.")
+        return value
+
+    def angle(self, index: int, name: str) -> float:
+        if isinstance(value := self.op.p[index], float) and math.isfinite(value):
+            return value
+        name = f"{name} of {self.name}"
+        return periodic(value, self.outcomes, name, TURN)[0]
+
+    def squeezing(self, index: int, name: str = "r") -> complex:
+        r = self.real(index, name, -MAX_SQUEEZING, MAX_SQUEEZING)
+        return cmath.rect(r, self.angle(index + 1, "phi"))
+
+    def amplitude(self, index: int, name: str = "r") -> complex:
+        r = self.real(index, name, -MAX_AMPLITUDE, MAX_AMPLITUDE)
+        return cmath.rect(r, self.angle(index + 1, "phi"))
+
+    def matrix(self, name: str, rows_per_mode: int = 1) -> tuple[np.ndarray, str]:
+        """The first parameter, and its name for errors."""
+        name = f"{name} of {self.name}"
+        matrix = square_matrix(self.value(0), name, real=rows_per_mode == 2)
+        if len(matrix) != rows_per_mode * len(self.modes):
+            raise ValueError(f"{name} has {len(matrix)} rows, for {len(self.modes)} modes.")
+        return xxpp_to_xpxp(matrix) if rows_per_mode == 2 else matrix, name
+
+    def vector(self, index: int, name: str) -> np.ndarray:
+        """Quadratures, all x before all p, in our order."""
+        vector = finite_array(self.value(index), f"{name} of {self.name}", 1, real=True)
+        if vector.size != 2 * len(self.modes):
+            raise ValueError(f"{name} of {self.name} must have two entries for each mode.")
+        return np.asarray(xxpp_to_xpxp(vector))
+
+
+def photon_count(value: object, name: str) -> int:
+    if (photons := whole_number(value, name)) > MAX_PHOTONS:
+        raise UnsupportedError(f"{name} is {photons:,} and the limit is {MAX_PHOTONS:,} photons.")
+    return photons
 
 
 def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
@@ -89,7 +163,7 @@ def _unrounded(parameter: Any, outcomes: Outcomes) -> Any:
             return _number(substituted(parameter, dict(zip(symbols, values, strict=True))))
         with contextlib.suppress(ArithmeticError, NameError, NotImplementedError, TypeError):
             return _PRECISE.convert(precisely(parameter, symbols, values))
-    return _compiled(parameter, symbols)(*values)
+    return _compiled(parameter, symbols, False)(*values)
 
 
 def substituted(parameter: Any, values: Mapping[sympy.Symbol, object]) -> Any:
@@ -125,13 +199,11 @@ def precisely(
     expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...], values: Sequence[complex]
 ) -> Any:
     """The value of an expression to 400 digits."""
-    return _compiled_precisely(expression, symbols)(*map(_PRECISE.convert, values))
+    return _compiled(expression, symbols, True)(*map(_PRECISE.convert, values))
 
 
 def real(value: object, name: str) -> float:
     """A finite real number, also from an array of one or from a complex number that is real."""
-    if isinstance(value, float) and math.isfinite(value):
-        return float(value)
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, complex | np.complexfloating):
@@ -143,16 +215,8 @@ def real(value: object, name: str) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
-def _compiled_precisely(expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...]) -> Any:
+def _compiled(expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...], is_precise: bool) -> Any:
+    if not is_precise:
+        return sympy.lambdify(symbols, expression, "numpy", dummify=True)
     printer = MpmathPrinter({"fully_qualified_modules": False, "allow_unknown_functions": True})
-    return sympy.lambdify(symbols, expression, [_precise_names()], printer, dummify=True)
-
-
-@functools.cache
-def _precise_names() -> dict[str, Any]:
-    return {name: getattr(_PRECISE, name) for name in dir(_PRECISE) if not name.startswith("_")}
-
-
-@functools.lru_cache(maxsize=4096)
-def _compiled(expression: sympy.Basic, symbols: tuple[sympy.Symbol, ...]) -> Any:
-    return sympy.lambdify(symbols, expression, "numpy", dummify=True)
+    return sympy.lambdify(symbols, expression, [_PRECISE_NAMES], printer, dummify=True)

@@ -179,8 +179,8 @@ def _read(
     if not modes:
         raise ValueError("There is no mode to count.")
     held = source if isinstance(source, list | tuple) else [source]
-    if held and all(isinstance(each, Histogram) for each in held):
-        data = [samples_of(each, modes) for each in held]
+    data = [samples_of(each, modes) for each in held if isinstance(each, Histogram)]
+    if 0 < len(data) == len(held):
         if len(shots := {each.shots for each in data}) > 1:
             raise ValueError(
                 f"The histograms must come from the same shots, and they hold {min(shots):,} and "

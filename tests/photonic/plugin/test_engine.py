@@ -242,6 +242,15 @@ def test_the_backend_by_the_keywords_of_its_base_classes():
     assert backend.get_cutoff_dim() == backend.state().cutoff_dim == 6
 
 
+def test_the_backend_measures_at_once():
+    backend = AdditiveBackend(seed=1)
+    backend.begin_circuit(2)
+    backend.prepare_fock_state(2, 1)
+    assert backend.measure_fock([0, 1], shots=2).tolist() == [[0, 2], [0, 2]]
+    assert backend.measure_homodyne(0.0, 0, select=0.3).item() == pytest.approx(0.3)
+    assert backend.mb_squeeze_single_shot(0, 0.2) == backend.ancillae_samples_dict[0][0] != 0
+
+
 def test_a_cat_is_not_truncated_by_another_compiler():
     prog = program([(ops.Catstate(3.0), [0])])
     state = sf.Engine("additive").run(prog, compile_options={"compiler": "fock"}).state
