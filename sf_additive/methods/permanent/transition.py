@@ -20,7 +20,7 @@ from additive_core.sampling.samplers import Sampler
 from sf_additive.methods.permanent import glynn, sign_sums
 from sf_additive.methods.permanent.sign_sums import SignSums
 from sf_additive.model.draws import Source, batches
-from sf_additive.model.kernels.products import evaluate
+from sf_additive.model.kernels.products import as_points, evaluate
 from sf_additive.model.kernels.tables import outer_columns
 from sf_additive.queries.amplitudes import Ket, Overlap
 from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
@@ -100,7 +100,7 @@ def transition_sum(transition: Transition) -> Exact:
 
 def transition_sampler(transition: Transition) -> Sampler:
     """The quickest sampler of a transition."""
-    if transition.photons is not None and not transition.vanishes and sign_sums.IS_AVAILABLE:
+    if transition.photons is not None and not transition.vanishes:
         ket = transition.photons[0]
         if 0 < ket.size <= glynn.UNSCALED_FACTORS and (ket == 1).all():
             return SignSampler(transition)
@@ -128,20 +128,14 @@ class SignSampler(Sampler):
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         transition = self._transition
         factor = cmath.exp(transition.constant - fock_log_norm(transition.bra))
-        out = self._sums.products(rng, count, factor)
+        out = factor * self._sums.products(rng, count)
         return out.conj() if transition.conjugated else out
 
     @functools.cached_property
     def _sums(self) -> SignSums:
         assert self._transition.photons is not None
-        bra, half = self._transition.photons[1], sign_sums.ROWS // 2
-        matrix = np.repeat(self._transition.matrix / np.sqrt(bra)[:, None], bra, 0)
-        size = len(matrix)
-        padded = np.zeros((-(-size // half) * half, size + 1), complex)
-        padded[:size, :size], padded[size:, size] = matrix, 1.0  # Padding is a factor of 1.
-        blocks = padded.reshape(-1, half, size + 1)
-        rows = np.concatenate([blocks.real, blocks.imag], axis=1).reshape(-1, size + 1)
-        return SignSums(rows[:, :-1], rows[:, -1])
+        bra = self._transition.photons[1]
+        return SignSums(as_points((self._transition.matrix / np.sqrt(bra)[:, None]).repeat(bra, 0)))
 
 
 class TransitionSampler(Sampler):
@@ -165,7 +159,6 @@ class TransitionSampler(Sampler):
             self.bound = _largest_sample(source, transition)
         self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
         self._looks_up = source.is_signs and source.variables >= _LEAST_LOOKED_UP
-        self._looks_up &= sign_sums.IS_AVAILABLE
         flops = self._matrix.size * (0.6 if self._looks_up else 1.5)
         self.seconds = source.seconds + costs.seconds(functions=2, blas_flops=flops)
         self.seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)

@@ -6,7 +6,6 @@ from scipy.linalg import expm
 from scipy.special import factorial
 
 from sf_additive.methods.gaussian.taylor import eliminate
-from sf_additive.methods.permanent.sign_sums import _best_bits
 from sf_additive.methods.permanent.transition import SignSampler
 from sf_additive.model.kernels import elementary
 from sf_additive.model.kernels.products import as_points, evaluate, unit_product
@@ -17,6 +16,7 @@ from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import Tensor
 from sf_additive.queries.transition import Transition
 from tests.photonic.helpers import haar, state_of, through
+from tests.photonic.methods.test_sign_sums import drawn_signs
 
 POINTS = np.array([0, 0.3 + 0.1j, -1.2j, -2 + 1.5j])
 LOWER = np.diag(np.sqrt(np.arange(1.0, 140)), 1)
@@ -87,9 +87,6 @@ def test_sign_tables(bra):
     sampler = SignSampler(
         Transition(*states, matrix, np.zeros(len(bra), complex), np.zeros(size, complex))
     )
-    group = _best_bits(size, 40)
-    words = np.random.default_rng(1).bit_generator.random_raw((40, -(-size // (8 * group))))
-    bits = words.view(np.uint8)[:, :, None] >> np.arange(group) & 1
-    signs = 1 - 2 * bits.reshape(40, -1)[:, :size]
+    signs = drawn_signs(np.random.default_rng(1), size, 40).T
     expected = np.prod((signs @ matrix.T) ** bra / np.sqrt(factorial(bra)), 1) * signs.prod(1)
     assert np.allclose(sampler.draw(np.random.default_rng(1), 40), expected, rtol=1e-10, atol=0)
