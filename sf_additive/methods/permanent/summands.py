@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from additive_core import costs
-from sf_additive.methods.permanent.terms import Backward, CountTerms, MatrixTerms, Points, Roots
+from sf_additive.methods.permanent.terms import Backward, CountTerms, MatrixTerms, Roots
 from sf_additive.model.states.fock import log_norm
 from sf_additive.model.subsets import Subsets, unbiased_squares
 from sf_additive.queries.gradient import Gradient
@@ -67,7 +67,7 @@ class _OneMatrix(RootSummand):
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self._add_up(self._terms.roots.drawn(rng, n) for n in spans(count, self._batch))
 
-    def _add_up(self, batches: Iterable[Points]) -> np.ndarray:
+    def _add_up(self, batches: Iterable[np.ndarray]) -> np.ndarray:
         value, slopes = 0j, np.zeros(())
         for more, by_matrix in map(self._terms.pullback, batches):
             value, slopes = value + more, slopes + by_matrix
@@ -140,9 +140,9 @@ class _ManyPhases(RootSummand):
         most = _SETTINGS_ENTRIES // (len(light) * max(entries, 2 * self._photons.sources))
         self._groups = max(min(self._batch // self._roots.size, most), 1)
 
-    def _forward(self, phi: np.ndarray, points: Points) -> tuple[np.ndarray, Backward]:
+    def _forward(self, phi: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, Backward]:
         """The terms, of shape (groups, points), with one row of `phi` for each group."""
-        changes = np.repeat(phi.T - 1, points[0].shape[1] // len(phi), axis=1)
+        changes = np.repeat(phi.T - 1, points.shape[1] // len(phi), axis=1)
         values, backward = self._terms.pullback(points, changes)
         return values.reshape(len(phi), -1), backward
 
@@ -193,7 +193,7 @@ class CountFunctions(_ManyPhases):
         return total
 
     def _add_up(
-        self, chosen: Sequence[np.ndarray], scale: float | np.ndarray, points: Points
+        self, chosen: Sequence[np.ndarray], scale: float | np.ndarray, points: np.ndarray
     ) -> np.ndarray:
         phi = np.tile(self._phi, (chosen[0].size, 1))
         weights = np.ones((1, len(phi))) * scale * self._coefficient
@@ -239,7 +239,9 @@ class ParityGaps(_ManyPhases):
             total = total + self._through_states(np.array([value]), backward(weights))
         return total
 
-    def _gaps(self, subsets: np.ndarray, points: Points) -> tuple[np.ndarray, np.ndarray, Backward]:
+    def _gaps(
+        self, subsets: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Backward]:
         """The gaps, what dark counts leave of each parity, and the way back."""
         values, backward = self._forward(1.0 - 2 * subsets, points)
         fading = np.exp(-2 * (subsets @ self._dark))[:, None]
@@ -248,4 +250,4 @@ class ParityGaps(_ManyPhases):
 
 def _listed_seconds(seconds: float, roots: Roots) -> float:
     """The time of a point of an exact sum, from that of a drawn one."""
-    return seconds + costs.seconds(elements=3 * len(roots.rows))
+    return seconds + costs.seconds(elements=3 * roots.sources)
