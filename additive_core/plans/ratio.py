@@ -13,6 +13,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.plans.linear import Mapped
 from additive_core.plans.plan import (
     Plan,
     Rule,
@@ -196,10 +197,20 @@ class Ratio(Plan):
         top = self._above(above, low, self.chance.reason(chance)).run()
         return self._divided(top, chance, self._refined(chance, [(self, top)], fine), options)
 
-    def chain_rule(self, rule: Rule) -> Plan:
-        jets = self.numerator.derivative(rule), self.chance.plan.derivative(rule)
+    def chain_rule(self, rule: Rule, for_values: Rule | None = None) -> Plan:
+        """`for_values` may give jets that are quicker or closer, since only their values count."""
+        pair, own = (self.numerator, self.chance), for_values or rule
+        values = [Mapped("Its value:", [p.derivative(own)], lambda j: j[..., 0]) for p in pair]
+        slopes = [Mapped("Its slopes:", [p.derivative(rule)], lambda j: j[..., 1:]) for p in pair]
+        return self.jet([*slopes, *values])
+
+    def jet(self, parts: Sequence[Plan]) -> Plan:
+        """The plan of the jet, from those of n′, p′, the numerator n and the chance p.
+
+        Each has an error of its own, since the derivative of a rare chance is far larger than that.
+        """
         reason = "The gradient is a quotient by the chance of the selected outcomes. "
-        return Smooth(f"The derivative of a ratio. {self}", jets, self._of_jets, reason)
+        return Smooth(f"The derivative of a ratio. {self}", parts, self._quotient_rule, reason)
 
     def _divided(
         self, top: Estimate, rough: Estimate, chance: Estimate, options: Options
@@ -258,20 +269,19 @@ class Ratio(Plan):
         fine = Share(self.chance.plan, options, epsilon, reason=self.chance.reason(rough)).run()
         return derived(max(float(fine), low), bound_of(fine), rough, fine)
 
-    def _of_jets(self, top: Estimate, bottom: Estimate) -> Propagated:
-        """(n/pᵏ)′ = n′/pᵏ − k·n·p′/pᵏ⁺¹, with its slopes bounded over the box of the errors."""
-        k, jet, chances = self.power, np.asarray(top), np.asarray(bottom).real
-        chance, slopes = float(chances[0]), chances[1:]
-        self.chance.check_possible(derived(chance, bound_of(bottom), bottom))
-        value = jet / max(chance, 1e-300) ** k
-        if (low := chance - bottom.error) <= 0:
-            return np.zeros_like(value), (0.0, math.inf), 0.0
-        value[..., 1:] -= k * value[..., :1] * slopes / chance
-        steepest = (largest_entry(slopes) + bottom.error) / low
-        size, most = largest_entry(jet[..., 0]) + top.error, largest_entry(jet) + top.error
-        of_top = (1 + k * steepest) / low**k
-        of_bottom = k * (size + most + (k + 1) * size * steepest) / low ** (k + 1)
-        return value, (of_top, of_bottom), 8 * UNIT_ROUNDOFF * most * of_top
+    def _quotient_rule(self, dn: Estimate, dp: Estimate, n: Estimate, p: Estimate) -> Propagated:
+        """(n/pᵏ)′ = (n′ − k·n·p′/p)/pᵏ. Its gains move p, n′, p′ and n to the truth, in turn."""
+        self.chance.check_possible(p)
+        k, top, chance = self.power, np.asarray(n)[..., None], max(float(p), 1e-300)
+        if (low := chance - p.error) <= 0:
+            return np.zeros(()), (0.0, 0.0, 0.0, math.inf), 0.0
+        slopes = np.asarray(dn) - k * top * np.asarray(dp) / chance
+        size, steepest = largest_entry(n), largest_entry(dp) / low
+        by_chance = largest_entry(slopes) + size * steepest * (1 + k * p.error / chance)
+        by_top = max(k * (steepest + dp.error / low), 1.0)
+        gains = np.array([1.0, k * size / low, by_top, k * max(by_chance, size) / low]) / low**k
+        rounding = 8 * UNIT_ROUNDOFF * (size * (1 + steepest) + largest_entry(dn)) / low**k
+        return np.concatenate([top, slopes], axis=-1) / chance**k, gains.tolist(), rounding
 
 
 def run_ratios(

@@ -33,7 +33,8 @@ class Smooth(Plan):
     reason: str = ""
 
     def shares(self, options: Options) -> list[Share]:
-        return self._shares(options, 0, [options.epsilon / (2 * len(self.parts))] * len(self.parts))
+        count = len(self.parts)
+        return self._shares(options, 0, [0.999 * options.epsilon / count] * count)
 
     def run(self, options: Options) -> Estimate:
         options, count = options.part(0), len(self.parts)
@@ -71,4 +72,4 @@ def _tightening(error: float, allowed: float) -> float:
     """The factor on a part's error. Gains from rough values are too high, so it goes in steps."""
     if error <= allowed:
         return 1.0
-    return max(allowed / error / 2, 1 / 64) if math.isfinite(error) else 1 / 4
+    return max(0.9 * allowed / error, 1 / 64) if math.isfinite(error) else 1 / 4

@@ -67,11 +67,11 @@ class Weighted(Plan):
     """The value of an entry among the runs that are kept, times their share.
 
     Attributes:
-        pubs: That of the value. With that of the gradient after it, the result is the jet.
+        pub: If it has free parameters, the result is the gradient.
         epsilon: What is asked of the parts that are sampled, where a threshold sets no limit.
     """
 
-    pubs: tuple[Pub, ...]
+    pub: Pub
     entry: Entry
     epsilon: float
 
@@ -81,14 +81,7 @@ class Weighted(Plan):
     def run(self, options: Options) -> Estimate:
         if math.isinf(options.epsilon):
             options = dataclasses.replace(options, epsilon=self.epsilon)
-        pairs = zip(self.pubs, split(options, len(self.pubs)), strict=True)
-        results = [estimate_all(pub, own, [self.entry])[0] for pub, own in pairs]
-        if len(results) == 1:
-            return results[0]
-        worst = bound_of(max(results, key=lambda result: result.error))
-        return derived(
-            np.hstack([np.asarray(result) for result in results]), worst, *reversed(results)
-        )
+        return estimate_all(self.pub, options, [self.entry])[0]
 
     def seconds(self, options: Options) -> float:
         return float(np.nan_to_num(self.inspected(options).seconds, nan=math.inf, posinf=math.inf))
@@ -98,7 +91,7 @@ class Weighted(Plan):
 
     def inspected(self, options: Options) -> Inspection:
         """The schedule of this value."""
-        pub, key = self.pubs[0], (self.entry, options.epsilon, options.delta, options.method)
+        pub, key = self.pub, (self.entry, options.epsilon, options.delta, options.method)
         return pub.kept(key, lambda: inspect_entry(pub, self.entry, options))
 
 
@@ -120,7 +113,7 @@ class Selection:
             )
             for point in points
         }
-        self._jets: dict[Entry, Plan] = {}
+        self._slopes: dict[int, Plan] = {}
 
     def acceptance(self, point: int, options: Options) -> Estimate:
         """The share of the runs that is kept, within the absolute epsilon and above its error."""
@@ -151,7 +144,7 @@ class Selection:
         """The gradient of each conditional value."""
         entries = self._asked.entries
         pairs = zip(entries, split(self._limits(options), len(entries)), strict=True)
-        jets = (self._ratio(entry).derivative(self._jet).run(own) for entry, own in pairs)
+        jets = (self._jet(entry).run(own) for entry, own in pairs)
         return [derived(np.asarray(jet)[1:], bound_of(jet), jet) for jet in jets]
 
     def inspected(self, entry: Entry, options: Options) -> Inspection:
@@ -169,18 +162,19 @@ class Selection:
         return dataclasses.replace(options, epsilon=math.inf) if self._pub.threshold else options
 
     def _weighted(self, entry: Entry) -> Weighted:
-        return Weighted((self._pub,), entry, self._epsilon)
+        return Weighted(self._pub, entry, self._epsilon)
 
     def _ratio(self, entry: Entry) -> Ratio:
         observable = self._asked.observables[entry[0]]
         norm = observable.norm + observable.slack.total
         return Ratio(self._weighted(entry), self._chances[entry[1]], norm=norm)
 
-    def _jet(self, plan: Plan) -> Plan | None:
-        if not isinstance(plan, Weighted):
-            return None
-        jet = dataclasses.replace(plan, pubs=(self._pub, self._of_gradients))
-        return self._jets.setdefault(plan.entry, Kept(jet))
+    def _jet(self, entry: Entry) -> Plan:
+        ratio, point = self._ratio(entry), entry[1]
+        of_chance = Weighted(self._of_gradients, (len(self._asked.given[1]), point), self._epsilon)
+        of_top = Weighted(self._of_gradients, entry, self._epsilon)
+        of_chances = self._slopes.setdefault(point, Kept(of_chance))
+        return ratio.jet([of_top, of_chances, ratio.numerator, ratio.chance.plan])
 
     def _is_constant(self, entry: Entry) -> bool:
         observable = self._asked.observables[entry[0]]

@@ -4,12 +4,14 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.options import Options
+from additive_core.results import Estimate
 from additive_core.routes import Declined
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Prepare
@@ -30,6 +32,8 @@ from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 MOST_LADDERS = 12
 # For each degree: the coefficients, and for each ladder operator twice its mode, plus 1 for a†.
 Words = dict[int, tuple[np.ndarray, np.ndarray]]
+# Gives the value of a query of light that holds no parameters.
+ValueOf = Callable[[program.ProgramQuery, Options], Estimate]
 
 
 def words_of(terms: Sequence[Term]) -> Words:
@@ -43,6 +47,15 @@ def words_of(terms: Sequence[Term]) -> Words:
         degree: (np.array([c for c, _ in own], complex), np.array([w for _, w in own], np.intp))
         for degree, own in found.items()
     }
+
+
+def on_levels(factor: Factor, photons: float) -> FockOperator:
+    """The operator as a matrix, for light of at most so many `photons`."""
+    if isinstance(factor, FockOperator):
+        return factor
+    if factor.phi and math.isinf(photons):
+        raise Declined("It needs operators on finitely many Fock levels.")
+    return factor.truncated(int(photons if factor.phi else max(factor.p, factor.q)) + 1)
 
 
 def _explicit(factor: Factor) -> Factor:
@@ -116,6 +129,7 @@ class Gradient:
 
     asked: program.ProgramQuery
     light: BoundLight
+    value_of: ValueOf
     samples: int | None = None
     error: ClassVar[ErrorBound] = NO_ERROR
 
@@ -126,10 +140,11 @@ class Gradient:
     def is_complex(self) -> bool:
         return self.asked.is_complex
 
-    @property
-    def modes(self) -> Sequence[int]:
-        """Those of the state, in the order of a `Target`."""
-        return self.asked.light.modes
+    @functools.cached_property
+    def modes(self) -> list[int]:
+        """Those that a mean asks about, in ascending order; or else those of the state."""
+        seen = list(self.asked.seen)
+        return sorted(seen or [0]) if isinstance(self.meaning, program.Mean) else seen
 
     @property
     def rows(self) -> int:
@@ -170,11 +185,17 @@ class Gradient:
             counts[gate.modes[0]] = gate.state.photons
         return Target(bra, counts)
 
+    @property
+    def mean(self) -> program.Mean:
+        """What is asked, for a method that takes only means."""
+        if not isinstance(self.meaning, program.Mean):
+            raise Declined("It takes only expectations and probabilities.")
+        return self.meaning
+
     def terms(self, with_clicks: bool = True) -> Sequence[Term]:
         """Those of a mean, before the dark counts, with each click as 1 less the vacuum."""
-        assert isinstance(self.asked, program.Mean)
-        terms = self.asked.terms
-        for mode in self.asked.clicks if with_clicks else ():
+        terms = self.mean.terms
+        for mode in self.mean.clicks if with_clicks else ():
             terms = [*terms, *((-c, {**factors, mode: NO_CLICK}) for c, factors in terms)]
         if not self.dark.any():
             return terms
@@ -197,17 +218,10 @@ class Gradient:
         """A bound on the trace norm of the derivative of the state by any parameter."""
         return self.light.point.largest(self.light.speeds.of_state)
 
-    @property
-    def points_of_a_subset(self) -> int:
-        """Points that share a subset of modes take most of the noise out of a squared parity."""
-        return 16 if (self.samples or 0) >= 1024 else 2
-
     @functools.cached_property
     def reading(self) -> Reading:
         """The modes that it asks about."""
-        meaning = self.meaning
-        modes = sorted(meaning.seen or [0]) if isinstance(meaning, program.Mean) else self.modes
-        reading = Reading(self.light.bound, modes)
+        reading = Reading(self.light.bound, self.modes)
         self._check_size(reading.length / 2)
         return reading
 
@@ -221,7 +235,6 @@ class Gradient:
     @property
     def transfer(self) -> PhotonTransfer:
         """The light, for a method that takes only photons in a passive circuit."""
-        _ = self.meaning
         self._check_size(self.light.transfer.length)
         return self.light.transfer
 

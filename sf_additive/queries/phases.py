@@ -1,115 +1,239 @@
-"""A function of photon counts as a weighted mean of ⟨∏ Φⁿ⟩, for light with no largest count."""
+"""A function of photon counts, or the MMD loss, as a mean over Φ of what ⟨∏ Φⁿ⟩ gives.
 
-import dataclasses
+A method supplies that as `PhaseMeans`. Both summands here can then be drawn, or listed if it can.
+"""
+
+import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.routes import Declined
-from sf_additive.model.operators.factors import FockOperator, Ladder
-from sf_additive.queries.gradient import Gradient
-from sf_additive.queries.program import Mean
+from sf_additive.model.operators.factors import FockOperator, Ladder, Term
+from sf_additive.model.subsets import Subsets
+from sf_additive.queries.gradient import Gradient, on_levels
+from sf_additive.queries.pullback import Summable, Summand, batch_of
 
-# On the grid of an axis, the totals that lie one period higher are damped by this.
+# On the grid of light with no largest count, the totals one period higher are damped by this.
 ALIAS = 1e-10
 _PERIODS = 4
+# The order of a root of unity that is drawn. Integers that overflow keep their remainder by it.
+_FINE = 2**53
+
+# It adds to a cotangent that of some weighted sums of values. The weights have a row for each sum,
+# and a column for each value or for each Φ.
+AddSlopes = Callable[[np.ndarray, np.ndarray], None]
 
 
-@dataclasses.dataclass(frozen=True)
-class Phases:
-    """c·⟨∏ Φⁿ · clicks · ⊗ readouts⟩, where each readout holds functions of one total `steps`·n.
+class PhaseMeans(abc.ABC):
+    """⟨∏ Φⁿ⟩ of some light, as a mean over points. Φ has an entry for each mode of the query.
 
     Attributes:
-        phi, dark: Φ and the mean dark count of each mode.
-        clicks: The modes that click.
-        steps: Integers of shape (readouts, modes).
+        deviation: A bound on the root mean square of one point.
+        grid: The number of points in the exact mean.
+        batch, settings: The most points, and the most values of Φ, that it takes at once.
+        seconds, row_seconds: The rough time of one point, and of each further sum for one weight.
     """
 
-    coefficient: complex
-    phi: np.ndarray
-    dark: np.ndarray
-    clicks: Sequence[int]
-    steps: np.ndarray
-    readouts: Sequence[FockOperator]
+    deviation = 1.0
+    grid: int
+    batch: int
+    settings: int
+    seconds: float
+    row_seconds = 0.0
 
-    @property
-    def is_fixed(self) -> bool:
-        return not (self.clicks or self.readouts)
+    @abc.abstractmethod
+    def at(
+        self, phi: np.ndarray, points: np.random.Generator | range
+    ) -> tuple[np.ndarray, AddSlopes]:
+        """For each row of `phi` in turn, the value at a random point or at these of the grid."""
 
-    @property
-    def entries(self) -> int:
-        return math.prod(readout.count for readout in self.readouts)
 
-    def norm(self, order: float | str) -> float:
-        """Of a drawn weight: its largest modulus for 1, and its root mean square for "fro"."""
-        logs = [math.log(max(readout.norm(order), 1e-300)) for readout in self.readouts]
-        return abs(self.coefficient) * math.exp(
-            min(sum(logs) + len(self.clicks) * math.log(2), 300)
-        )
+class _Total:
+    """The functions `readout` of the total `steps`·n, as Fourier sums over Φ = z^steps.
+
+    For light of at `most` so many counts the grid spans every total, so none aliases.
+
+    Attributes:
+        period: The number of points z in the grid.
+        bound, deviation: The largest modulus of a drawn weight, and its root mean square.
+    """
+
+    def __init__(self, steps: np.ndarray, readout: FockOperator, most: float) -> None:
+        self.steps, self._readout = steps, readout
+        self._kinds, self._kind = np.unique(steps, return_inverse=True)
+        self.bound, self.deviation = readout.norm(1), readout.norm("fro")
+        self.period = _PERIODS * readout.size
+        self._highest, self._damping, self._odds = math.inf, math.log(ALIAS) / self.period, None
+        if math.isfinite(most):
+            self._highest, self._damping = int(most) * int(steps.max(initial=0)), 0.0
+            self.period = self._highest - int(most) * int(steps.min(initial=0)) + 1
+            if self.period > 2**31:
+                raise Declined("The weighted photon total has too many values.", True)
+            if readout.matrices is not None:  # A point is drawn by the modulus of its weight.
+                spectrum = np.fft.fft(readout.matrices[:, : self._highest + 1], self.period)
+                self._odds = np.abs(spectrum).max(axis=0) / self.period
+                self.bound = self.deviation = float(self._odds.sum())
 
     def drawn(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Φ of shape (points, modes), and weights of shape (entries, points). Nothing aliases."""
-        angles = 2j * np.pi * rng.random((len(self.readouts), count))
-        return self._at(rng.integers(2, size=(len(self.clicks), count)), angles)
+        """Φ of shape (points, modes), and weights of shape (functions, points)."""
+        if self._odds is None:
+            return self._at(rng.integers(_FINE, size=count), _FINE, 0.0)
+        chosen = rng.choice(self.period, count, p=self._odds / self.bound)
+        phi, weights = self.listed(chosen)
+        return phi, weights * (self.bound / self.period / self._odds[chosen])
 
-    @property
-    def grid(self) -> list[int]:
-        """The lengths of the axes of `listed`."""
-        return [2] * len(self.clicks) + [_PERIODS * readout.size for readout in self.readouts]
+    def listed(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same at these points of the grid."""
+        return self._at(indices, self.period, self._damping)
+
+    def _at(self, turns: np.ndarray, order: int, damping: float) -> tuple[np.ndarray, np.ndarray]:
+        def powers(n: np.ndarray) -> np.ndarray:
+            return np.exp(np.outer(turns, n) % order * (2j * np.pi / order) + damping * n)
+
+        functions, levels = self._readout.matrices, np.arange(self._readout.size)
+        levels = levels if functions is None else levels[functions.any(axis=0)]
+        weights = (powers(-levels) * (levels <= self._highest)).T
+        weights = weights if functions is None else functions[:, levels] @ weights
+        return powers(self._kinds)[:, self._kind], weights
+
+
+class Phases:
+    """A term c·⟨∏ Φⁿ · clicks · ⊗ functions of totals⟩, for light of at `most` so many counts.
+
+    Attributes:
+        phi: The Φ of that product, for each mode of the query.
+        is_read: For each of those modes, whether its Φ is ever other than 1.
+        bound, deviation: The largest modulus of a drawn weight, and its root mean square.
+        lengths: Those of the axes of the grid.
+    """
+
+    def __init__(self, query: Gradient, term: Term, most: Callable[[list[int]], float]) -> None:
+        (self.coefficient, factors), modes = term, query.modes
+        self.phi, self._dark = np.ones(len(modes), complex), query.dark[modes]
+        self.clicks = np.searchsorted(modes, query.mean.clicks)
+
+        def total(weights: Mapping[int, int], readout: FockOperator) -> _Total:
+            steps = np.array([weights.get(mode, 0) for mode in modes], np.int64)
+            return _Total(steps, readout, most(list(weights)))
+
+        self.totals = []
+        for mode, factor in factors.items():
+            if isinstance(factor, Ladder) and not factor.degree:
+                self.phi[modes.index(mode)] = factor.phi
+            else:
+                self.totals.append(total({mode: 1}, on_levels(factor, most([mode]))))
+        self.totals += [total(t.weights, FockOperator.counts(t.size)) for t in query.mean.totals]
+        self.is_read = np.any([self.phi != 1, *(t.steps for t in self.totals)], axis=0)
+        self.is_read[self.clicks] = True
+        self.is_read[0] |= not self.is_read.any()
+        self.lengths = [2] * self.clicks.size + [t.period for t in self.totals]
+        sizes = [abs(self.coefficient), *[2.0] * self.clicks.size]
+        self.bound = min(math.prod(sizes + [t.bound for t in self.totals]), 1e130)
+        self.deviation = min(math.prod(sizes + [t.deviation for t in self.totals]), 1e130)
+
+    @classmethod
+    def of(cls, query: Gradient, most: Callable[[list[int]], float]) -> list["Phases"]:
+        """Each term that does not vanish."""
+        terms = query.mean.terms
+        matrices = (f for _, fs in terms for f in fs.values() if isinstance(f, FockOperator))
+        if not query.mean.is_diagonal or any(matrix.error for matrix in matrices):
+            raise Declined("It needs operators that are exactly diagonal in the photon number.")
+        return [phases for term in terms if (phases := cls(query, term, most)).bound]
 
     @property
     def amplification(self) -> float:
-        """What the damping of `listed` multiplies the weights by."""
-        return float(ALIAS ** (-len(self.readouts) / _PERIODS))
+        """The most that the damping of `listed` multiplies the weights by."""
+        return float(ALIAS ** (-len(self.totals) / _PERIODS))
 
-    def listed(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The same on these points of a grid inside the unit circle, for no negative `steps`."""
-        lengths, clicks = np.array(self.grid, np.int64)[:, None], len(self.clicks)
-        strides = np.cumprod(lengths)[:, None] // lengths
-        digits = np.arange(start, min(stop, lengths.prod())) // strides % lengths
-        logs = (math.log(ALIAS) + 2j * np.pi * digits[clicks:]) / lengths[clicks:]
-        return self._at(digits[:clicks], logs)
+    def drawn(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Φ of shape (points, modes), and weights of shape (entries, points). Nothing aliases."""
+        darkened = rng.integers(2, size=(self.clicks.size, count))
+        return self._at(darkened, [total.drawn(rng, count) for total in self.totals])
 
-    def _at(self, darkened: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        phi = np.tile(self.phi, (logs.shape[1], 1))
+    def listed(self, indices: range) -> tuple[np.ndarray, np.ndarray]:
+        """The same at these points of the grid. A damped one takes no negative `steps`."""
+        digits = np.array(np.unravel_index(indices, [*self.lengths, 1]))[:-1]
+        darkened, turns = np.split(digits, [self.clicks.size])
+        return self._at(darkened, list(map(_Total.listed, self.totals, turns)))
+
+    def _at(
+        self, darkened: np.ndarray, totals: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        phi = np.tile(self.phi, (darkened.shape[1], 1))
         phi[:, self.clicks] *= 1 - darkened.T
         weights = self.coefficient * np.prod(2.0 - 4 * darkened, axis=0)[None]
-        for steps, readout, log in zip(self.steps, self.readouts, logs, strict=True):
-            kinds, kind = np.unique(steps[steps != 0], return_inverse=True)
-            phi[:, steps != 0] *= np.exp(np.outer(log, kinds))[:, kind]
-            if readout.is_count:
-                own = np.exp((1 - readout.size) * log)[None]
-            else:
-                own = np.exp(-np.outer(np.arange(readout.size), log))
-                own = own if readout.matrices is None else readout.matrices @ own
-            weights = (weights[:, None] * own).reshape(-1, log.size)
-        return phi, weights * np.exp((phi - 1) @ self.dark)
+        for own_phi, own_weights in totals:
+            phi *= own_phi
+            weights = (weights[:, None] * own_weights).reshape(-1, len(phi))
+        return phi, weights * np.exp((phi - 1) @ self._dark)
 
 
-def phases_of(query: Gradient) -> list[Phases]:
-    """Each term of a bounded function of counts, on the modes of its reading."""
-    mean = query.meaning
-    if not isinstance(mean, Mean) or not mean.is_diagonal:
-        raise Declined("It needs operators that are diagonal in the photon number.")
-    modes, found = query.reading.modes, []
-    places, dark = {mode: i for i, mode in enumerate(modes)}, query.dark[modes]
-    for c, factors in mean.terms:
-        phi, totals, readouts = np.ones(len(modes), complex), [], list[FockOperator]()
-        for mode, factor in factors.items():
-            if isinstance(factor, Ladder) and not factor.degree:
-                phi[places[mode]] = factor.phi
-                continue
-            if factor.phi if isinstance(factor, Ladder) else factor.error:
-                raise Declined("It needs bounded operators that are held exactly.")
-            totals.append({mode: 1})
-            readouts.append(
-                factor.truncated(factor.p + 1) if isinstance(factor, Ladder) else factor
-            )
-        totals += [dict(total.weights) for total in mean.totals]
-        readouts += [FockOperator.counts(total.size) for total in mean.totals]
-        steps = np.zeros((len(totals), len(modes)), np.int64)
-        for row, weights in zip(steps, totals, strict=True):
-            row[[places[mode] for mode in weights]] = list(weights.values())
-        found.append(Phases(c + 0j, phi, dark, [places[m] for m in mean.clicks], steps, readouts))
-    return found
+class CountSummand(Summable, Summand):
+    """The table of some `Phases`, of so many `rows`. Each sample draws its own Φ."""
+
+    def __init__(self, means: PhaseMeans, phases: Phases, rows: int) -> None:
+        self._means, self._phases, self._settings = means, phases, math.prod(phases.lengths)
+        self.bound, self.batch = means.deviation * phases.deviation, means.settings
+        weighing = (rows - 1) * means.row_seconds + costs.seconds(functions=8 * len(phases.totals))
+        self.seconds = means.seconds + weighing
+        self.listed_seconds = means.seconds + weighing / min(means.grid, means.batch)
+        # A piece is all points of a few values of Φ, or else a batch of the points of one.
+        self._step = max(min(means.batch // means.grid, means.settings), 1)
+        self._batches = -(-means.grid // means.batch)
+        self.grid = self._settings * means.grid
+        self.pieces = -(-self._settings // self._step) * self._batches
+
+    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
+        phi, weights = self._phases.drawn(rng, count)
+        self._means.at(phi, rng)[1](sums, weights)
+
+    def add_piece(self, sums: np.ndarray, index: int) -> None:
+        means, (setting, batch) = self._means, divmod(index, self._batches)
+        phi, weights = self._phases.listed(batch_of(self._settings, self._step, setting))
+        means.at(phi, batch_of(means.grid, means.batch, batch))[1](sums, weights / self.grid)
+
+
+class GapSummand(Summable, Summand):
+    """The mean of (the light's parity − that of the data)², over `Subsets`."""
+
+    def __init__(self, means: PhaseMeans, query: Gradient, subsets: Subsets) -> None:
+        self._means, self._subsets, self._dark = means, subsets, query.dark[query.modes]
+        if means.grid > 1:  # Points that share a subset take most of the noise out of its square.
+            self.block = 16 if (query.samples or 0) >= 1024 else 2
+        self.bound = 2 * means.deviation * (means.deviation + 1)
+        self.batch = max(means.batch // self.block, 1)
+        self.seconds = means.seconds + subsets.seconds / self.block
+        self.listed_seconds = means.seconds + subsets.seconds / means.grid
+        self._step = max(means.batch // means.grid, 1)
+        self.pieces = -(-(2**subsets.size) // self._step)
+        # The points of a subset are held at once.
+        self.grid = 2**subsets.size * means.grid if means.grid <= 32 * means.batch else 2**64
+
+    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
+        self._add(sums, self._subsets.drawn(rng, count), np.ones(count), rng)
+
+    def add_piece(self, sums: np.ndarray, index: int) -> None:
+        listed = self._subsets.listed(batch_of(2**self._subsets.size, self._step, index))
+        self._add(sums, *listed, range(self._means.grid))
+
+    def _add(
+        self,
+        sums: np.ndarray,
+        subsets: np.ndarray,
+        chances: np.ndarray,
+        points: np.random.Generator | range,
+    ) -> None:
+        block = 1 if isinstance(points, range) else self.block
+        values, add_slopes = self._means.at(np.repeat(1.0 - 2 * subsets, block, axis=0), points)
+        values = values.real.reshape(len(subsets), block, -1)
+        fading = np.exp(-2 * (subsets @ self._dark))[:, None]
+        gaps = fading * values.mean(axis=2) - self._subsets.parities(subsets)[:, None]
+        # A drawn point meets only the others of its subset, so that the square has no bias.
+        others = (gaps.sum(axis=1, keepdims=True) - gaps) / (block - 1) if block > 1 else gaps
+        weights = chances[:, None] * others / block
+        value = sums[0, 0] + np.sum(weights * gaps)
+        add_slopes(sums, (2 * weights * fading / values.shape[2]).reshape(1, -1))
+        sums[0, 0] = value

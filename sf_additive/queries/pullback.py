@@ -22,7 +22,7 @@ from sf_additive.model.network.reading import Carried, Reading
 
 # No piece of an exact sum adds up more points than this.
 _LARGEST_PIECE = 2**18
-# The error of a sum over points, if each goes through so many additions.
+# The error of a sum over points, from the relative rounding of adding them up.
 Bias = Callable[[float], ErrorBound]
 
 
@@ -33,15 +33,17 @@ class Summand(abc.ABC):
         bound: A bound on the root mean square of one point's value, which sets its share of them.
         seconds: The rough time of one point that is drawn.
         block: The points that make one independent sample.
+        batch: The most samples that are drawn at once.
     """
 
     bound: float
     seconds: float
+    batch: int
     block = 1
 
     @abc.abstractmethod
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The sum of the cotangents of `count` independent samples."""
+    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
+        """Add the cotangents of `count` independent samples."""
 
 
 class Summable(abc.ABC):
@@ -50,16 +52,16 @@ class Summable(abc.ABC):
     Attributes:
         grid: The number of points in the exact sum.
         pieces: The exact sum is done in this many pieces.
-        exact_seconds: The rough time of all of them.
+        listed_seconds: The rough time of one of its points.
     """
 
     grid: int
     pieces: int
-    exact_seconds: float
+    listed_seconds: float
 
     @abc.abstractmethod
-    def piece(self, index: int) -> np.ndarray:
-        """The cotangent of one piece of the grid. Those of all add up to the exact mean."""
+    def add_piece(self, sums: np.ndarray, index: int) -> None:
+        """Add the cotangent of one piece of the grid. Those of all add up to the exact mean."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,29 +78,20 @@ class ExactPullback:
     compute: Callable[[Options], tuple[np.ndarray, ErrorBound]]
 
     @classmethod
-    def summed(
-        cls,
-        light: Carried,
-        rows: int,
-        parts: Sequence[Summable],
-        bias: Bias,
-        is_squared: bool = False,
-    ) -> Self:
-        """The sum over all points of `parts`, which give that many `rows`, or its `squared`."""
+    def summed(cls, light: Carried, rows: int, parts: Sequence[Summable], bias: Bias) -> Self:
+        """The sum over all points of `parts`, which give that many `rows`."""
         if any(part.grid > 2**60 for part in parts):
             raise Declined("Its sum has more than 2⁶⁰ terms.", True)
-        times = [part.exact_seconds + costs.seconds(calls=50 * part.pieces) for part in parts]
+        times = [p.grid * p.listed_seconds + costs.seconds(calls=50 * p.pieces) for p in parts]
+        additions = sum(part.pieces + min(part.grid, _LARGEST_PIECE) for part in parts)
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
             total = light.zeros(rows)
             for part, seconds in zip(parts, times, strict=True):
-                pieces, each = range(part.pieces), seconds / part.pieces
-                for found in run_tasks(
-                    _piece, part, pieces, options, seconds=each, label="gradient"
-                ):
-                    total += found
-            additions = sum(part.pieces + min(part.grid, _LARGEST_PIECE) for part in parts)
-            return squared(total, total) if is_squared else total, bias(additions)
+                job, pieces, each = (light, rows, part), range(part.pieces), seconds / part.pieces
+                found = run_tasks(_piece, job, pieces, options, seconds=each, label="gradient")
+                total += sum(found)
+            return total, bias(additions * UNIT_ROUNDOFF)
 
         return cls(light, math.fsum(times), compute)
 
@@ -108,6 +101,7 @@ class SampledPullback:
     """The cotangent of some `light` as the sum of the means of `summands`, or that `squared`.
 
     Attributes:
+        bias: The error of one sample, as computed.
         deviation: A bound on the root mean square of one sample, of the value or of any derivative
             by a parameter.
         bound: The same for its modulus.
@@ -116,11 +110,16 @@ class SampledPullback:
 
     light: Carried
     summands: Sequence[Summand]
-    bias: Bias
+    bias: ErrorBound
     deviation: float
     bound: float = math.inf
     is_squared: bool = False
     constant: complex = 0j
+
+    def bias_with(self, adding: float) -> ErrorBound:
+        """`bias`, with this relative rounding of adding the samples up."""
+        scale = self.deviation if math.isinf(self.bound) else self.bound
+        return self.bias + ErrorBound(round_off=adding * scale)
 
     @classmethod
     def of_reading(
@@ -134,12 +133,8 @@ class SampledPullback:
         """A summand's derivative is at most `rate` times its `bound`, and its bias `relative`."""
         total = sum(summand.bound for summand in summands)
         deviation = total**2 * max(2 * rate, 1.0) if is_squared else total * max(rate, 1.0)
-        fixed = 4 * deviation * relative
-        fixed += ErrorBound(round_off=total * reading.rounding(reading.error))
-
-        def bias(additions: float) -> ErrorBound:
-            return fixed + ErrorBound(round_off=additions * UNIT_ROUNDOFF * deviation)
-
+        rounding = ErrorBound(round_off=total * reading.rounding(reading.error))
+        bias = 4 * deviation * relative + rounding
         return cls(reading, summands, bias, deviation, is_squared=is_squared)
 
 
@@ -150,8 +145,10 @@ def squared(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(product)
 
 
-def _piece(part: Summable, index: int) -> np.ndarray:
-    return part.piece(index)
+def _piece(job: tuple[Carried, int, Summable], index: int) -> np.ndarray:
+    light, rows, part = job
+    part.add_piece(sums := light.zeros(rows), index)
+    return sums
 
 
 def real_rows(values: np.ndarray, rows: int) -> np.ndarray:
@@ -159,6 +156,6 @@ def real_rows(values: np.ndarray, rows: int) -> np.ndarray:
     return np.concatenate([values.real, values.imag])[:rows]
 
 
-def spans(count: int, step: int) -> list[int]:
-    """The lengths of batches of up to `step`."""
-    return [min(step, count - start) for start in range(0, count, step)]
+def batch_of(count: int, step: int, index: int) -> range:
+    """One of the batches of up to `step` that cover `count`."""
+    return range(index * step, min((index + 1) * step, count))

@@ -7,27 +7,24 @@ and that by Σ is (hhᵀ − W)Z/2.
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.model.kernels.products import quadrature_rows
-from sf_additive.model.network.reading import Reading
 from sf_additive.model.subsets import Subsets
 from sf_additive.queries.gradient import Gradient
-from sf_additive.queries.phases import ALIAS, Phases, phases_of
-from sf_additive.queries.pullback import (
-    ExactPullback,
-    SampledPullback,
-    Summable,
-    Summand,
-    real_rows,
-    spans,
+from sf_additive.queries.phases import (
+    ALIAS,
+    AddSlopes,
+    CountSummand,
+    GapSummand,
+    PhaseMeans,
+    Phases,
 )
+from sf_additive.queries.pullback import ExactPullback, SampledPullback, real_rows
 
 _BATCH_ENTRIES = 2**18
 # Matrices up to this size are eliminated all at once, and larger ones by halves.
@@ -36,16 +33,16 @@ _SMALL = 8
 
 def transform_pullback(query: Gradient) -> ExactPullback:
     """Clicks, grouped counts and the MMD loss of Gaussian light, as sums over Φ."""
-    reading, (summands, phases) = query.gaussian, _summands(query)
-    if any(each.steps.min(initial=0) < 0 for each in phases):
+    reading, (summands, phases) = query.gaussian, _summands(query, True)
+    if any(total.steps.min() < 0 for each in phases for total in each.totals):
         raise Declined("It takes no negative weights.")
+    size = sum(p.bound / 2**p.clicks.size for p in phases) or sum(s.bound for s in summands)
+    weights = sum(p.bound * p.amplification for p in phases) or size
 
-    def bias(additions: float) -> ErrorBound:
-        size = sum(p.norm(1) / 2 ** len(p.clicks) for p in phases) or summands[0].bound
-        weights = sum(p.norm(1) * p.amplification for p in phases) or size
-        solving = reading.solving_error + additions * UNIT_ROUNDOFF
-        error = reading.rounding(size * reading.bound.error + weights * solving / reading.width)
-        aliases = ALIAS * size * max(query.rate, 1.0) if any(p.readouts for p in phases) else 0.0
+    def bias(adding: float) -> ErrorBound:
+        solving = weights * (reading.solving_error + adding) / reading.width
+        error = reading.rounding(size * reading.bound.error + solving)
+        aliases = ALIAS * size * max(query.rate, 1.0) if any(p.totals for p in phases) else 0.0
         return ErrorBound(round_off=error, quadrature=aliases)
 
     found = ExactPullback.summed(reading, query.rows, summands, bias)
@@ -55,19 +52,22 @@ def transform_pullback(query: Gradient) -> ExactPullback:
 
 def fourier_pullback(query: Gradient) -> SampledPullback:
     """The same functions of the counts. Only Φ is drawn, so the samples are bounded."""
-    reading, (summands, phases) = query.gaussian, _summands(query)
-    if phases and all(each.is_fixed for each in phases):
+    reading, (summands, phases) = query.gaussian, _summands(query, False)
+    if phases and not any(each.lengths for each in phases):
         raise Declined("There is nothing to draw.")
     found = SampledPullback.of_reading(reading, summands, query.rate, NO_ERROR)
-    crest = max((p.norm(1) / p.norm("fro") for p in phases), default=1.0)
+    crest = max((p.bound / p.deviation for p in phases), default=1.0)
     return dataclasses.replace(found, bound=crest * found.deviation)
 
 
-def _summands(query: Gradient) -> tuple[Sequence["GaussianCounts | GaussianGaps"], list[Phases]]:
+def _summands(
+    query: Gradient, is_listed: bool
+) -> tuple[list[CountSummand | GapSummand], list[Phases]]:
     if isinstance(subsets := query.meaning, Subsets):
-        return [GaussianGaps(query.reading, subsets, query.dark[subsets.modes])], []
-    phases = phases_of(query)
-    return [GaussianCounts(query.reading, each, query.rows) for each in phases], phases
+        size = subsets.size + 2 if is_listed else 2 * subsets.mean_cube ** (1 / 3)
+        return [GapSummand(_Parities(query, size), query, subsets)], []
+    phases = Phases.of(query, lambda modes: math.inf)
+    return [CountSummand(_OnModes(query, p.is_read), p, query.rows) for p in phases], phases
 
 
 def tilted(covariance: np.ndarray, mean: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -105,93 +105,64 @@ def _inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.block(blocks), first_logs + second_logs
 
 
-def tilting_seconds(size: float, cube: float) -> float:
+def tilting_seconds(size: float) -> float:
     """The rough time of `tilted` for one row, on `size` quadratures."""
-    return costs.seconds(terms=15, elements=25 * size**2, flops=2.4 * cube)
+    return costs.seconds(terms=15, elements=25 * size**2, flops=2.4 * size**3)
 
 
-class GaussianCounts(Summable, Summand):
-    """`Phases` of Gaussian light. Each point is exact for its Φ."""
+class _OnModes(PhaseMeans):
+    """Φ is other than 1 on the modes of the mask `is_read`. Each point is exact for its Φ."""
 
-    def __init__(self, reading: Reading, phases: Phases, rows: int) -> None:
-        self._reading, self._phases, self._rows = reading, phases, rows
-        is_read = (phases.phi != 1) | phases.steps.any(axis=0)
-        is_read[phases.clicks] = True
-        self._modes, self._at = np.flatnonzero(is_read), quadrature_rows(np.flatnonzero(is_read))
-        self._moments = reading.covariance[np.ix_(self._at, self._at)], reading.mean[self._at]
-        size, self.bound = self._at.size, phases.norm("fro")
-        self._batch = max(_BATCH_ENTRIES // (size**2 + phases.entries), 1)
-        self.seconds = tilting_seconds(size, size**3)
-        self.seconds += phases.entries * costs.seconds(elements=5, flops=4 * size**2)
-        self.grid = math.prod(phases.grid)
-        self.pieces = -(-self.grid // self._batch)
-        self.exact_seconds = self.seconds * min(self.grid, 2**64)
+    grid = 1
 
-    def piece(self, index: int) -> np.ndarray:
-        phi, weights = self._phases.listed(index * self._batch, (index + 1) * self._batch)
-        return self._add_up(phi, weights / self.grid, self._reading.zeros(self._rows))
+    def __init__(self, query: Gradient, is_read: np.ndarray) -> None:
+        self._reading, self._is_read = query.reading, is_read
+        size = 2 * int(is_read.sum())
+        self.batch = self.settings = max(_BATCH_ENTRIES // (size**2 + query.rows), 1)
+        self.row_seconds = costs.seconds(elements=5, flops=4 * size**2)
+        self.seconds = tilting_seconds(size) + self.row_seconds
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        sums = self._reading.zeros(self._rows)
-        for size in spans(count, self._batch):
-            self._add_up(*self._phases.drawn(rng, size), sums)
-        return sums
+    def at(self, phi: np.ndarray, points: object) -> tuple[np.ndarray, AddSlopes]:
+        reading, at = self._reading, quadrature_rows(np.flatnonzero(self._is_read))
+        moments = reading.covariance[at[:, None], at], reading.mean[at]
+        logs, h, w = tilted(*moments, phi[:, self._is_read])
 
-    def _add_up(self, phi: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        logs, h, w = tilted(*self._moments, phi[:, self._modes])
-        weights = weights * np.exp(logs)
-        value, by_mean, by_covariance, *_ = self._reading.parts(sums)
-        value += real_rows(weights.sum(axis=1), self._rows)
-        by_mean[:, self._at] += real_rows(weights @ h, self._rows)
-        curved = np.tensordot(weights / 2, h[:, :, None] * h[:, None] - w, 1)
-        by_covariance[:, self._at[:, None], self._at] += real_rows(curved, self._rows)
-        return sums
+        def add_slopes(sums: np.ndarray, weights: np.ndarray) -> None:
+            found = weights * np.exp(logs) @ _slopes(h, w)
+            sums[:, reading.columns(at)] += real_rows(found, len(sums))
+
+        return np.exp(logs), add_slopes
 
 
-class GaussianGaps(Summable, Summand):
-    """The mean of (the parity of Gaussian light − that of the data)², over `Subsets`."""
+class _Parities(PhaseMeans):
+    """Φ is −1 on a few modes, of about `size` quadratures, which differ from point to point."""
 
-    bound = 4.0
+    grid = 1
 
-    def __init__(self, reading: Reading, subsets: Subsets, dark: np.ndarray) -> None:
-        self._reading, self._subsets, self._dark = reading, subsets, dark
-        cube = 8 * subsets.mean_cube
-        self.seconds = (
-            subsets.seconds
-            + costs.seconds(functions=subsets.size)
-            + tilting_seconds(cube ** (1 / 3), cube)
-        )
-        self._batch = int(min(max(2 * costs.TASK_SECONDS / self.seconds, 1), 2**12))
-        self.grid, size = 2**subsets.size, subsets.size + 2
-        self.pieces = -(-self.grid // self._batch)
-        self.exact_seconds = (subsets.seconds + tilting_seconds(size, size**3)) * min(
-            self.grid, 2**64
-        )
+    def __init__(self, query: Gradient, size: float) -> None:
+        self._reading = query.reading
+        self.seconds = costs.seconds(functions=len(query.modes)) + tilting_seconds(size)
+        self.batch = self.settings = int(min(max(2 * costs.TASK_SECONDS / self.seconds, 1), 2**12))
 
-    def piece(self, index: int) -> np.ndarray:
-        listed = self._subsets.listed(index * self._batch, (index + 1) * self._batch)
-        return self._add_up(*listed, self._reading.zeros(1))
-
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        sums = self._reading.zeros(1)
-        for size in spans(count, self._batch):
-            self._add_up(self._subsets.drawn(rng, size), np.ones(size), sums)
-        return sums
-
-    def _add_up(self, subsets: np.ndarray, chances: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        reading, sizes, wanted = self._reading, subsets.sum(axis=1), self._subsets.parities(subsets)
-        value, by_mean, by_covariance, *_ = reading.parts(sums[0])
+    def at(self, phi: np.ndarray, points: object) -> tuple[np.ndarray, AddSlopes]:
+        reading, sizes = self._reading, np.count_nonzero(phi < 0, axis=1)
+        values, groups = np.ones(len(phi)), []
         for size in np.unique(sizes[sizes > 0]):
             own = np.flatnonzero(sizes == size)
-            modes = np.nonzero(subsets[own])[1].reshape(own.size, size)
-            at = quadrature_rows(modes.ravel()).reshape(own.size, -1)
-            flat = at[:, :, None] * reading.width + at[:, None]
-            logs, h, w = tilted(reading.covariance.take(flat), reading.mean[at], 0.0 * modes - 1)
-            parities = np.exp(logs - 2 * self._dark[modes].sum(axis=1))
-            gaps = parities - wanted[own]
-            value += chances[own] @ gaps**2
-            weights = (chances[own] * gaps * parities)[:, None]
-            np.add.at(by_mean, at.ravel(), (2 * weights * h).ravel())
-            curved = weights[..., None] * (h[:, :, None] * h[:, None] - w)
-            np.add.at(by_covariance.reshape(-1), flat.ravel(), curved.ravel())
-        return sums
+            at = quadrature_rows(np.nonzero(phi[own] < 0)[1]).reshape(own.size, -1)
+            moments = reading.covariance[at[:, :, None], at[:, None]], reading.mean[at]
+            logs, h, w = tilted(*moments, np.full((own.size, size), -1.0))
+            values[own] = np.exp(logs)
+            groups.append((own, reading.columns(at).ravel(), _slopes(h, w)))
+
+        def add_slopes(sums: np.ndarray, weights: np.ndarray) -> None:
+            for own, columns, slopes in groups:
+                np.add.at(sums[0], columns, ((weights * values)[0, own, None] * slopes).ravel())
+
+        return values, add_slopes
+
+
+def _slopes(h: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """For each point, Z and its derivatives over Z, in the order of `Reading.columns`."""
+    curved = (h[:, :, None] * h[:, None] - w) / 2
+    return np.hstack([np.ones((len(h), 1)), h, curved.reshape(len(h), -1)])

@@ -45,8 +45,8 @@ _Term = tuple[complex, Pattern, np.ndarray]
 
 def pullback(query: Gradient) -> ExactPullback:
     """Counts and matrices on a few modes, beside phases, parities and dark detectors on any."""
-    reading, asked = query.gaussian, query.meaning
-    if not isinstance(asked, Mean) or asked.totals or len(asked.clicks) > _MOST_CLICKS:
+    reading, asked = query.gaussian, query.mean
+    if asked.totals or len(asked.clicks) > _MOST_CLICKS:
         raise Declined("It takes products of operators on single modes.")
     found = list(_terms(query, asked))
     terms = [term for each, _ in found for term in each]
@@ -88,7 +88,7 @@ def _seconds(pattern: Pattern, rows: int) -> float:
     table = rows * size**2 * (5 + count) + 6 * count**2 * pattern.entries
     if table > 64 * MAX_TABLE_ENTRIES:
         return math.inf
-    own = costs.seconds(calls=50 + count**2, elements=table) + tilting_seconds(size, size**3)
+    own = costs.seconds(calls=50 + count**2, elements=table) + tilting_seconds(size)
     sizes = [pattern.readers[mode].size for mode in pattern.paired]
     return own + pattern.seconds + 2 * len(sizes) * diagonal.seconds(sizes, pattern.plain_sizes)
 
@@ -103,11 +103,9 @@ def _add_term(
     sources = np.kron(np.eye(at.size // 2)[:, [*pattern.paired, *pattern.plain]], _LADDERS)
     directions = np.column_stack([sources - w @ covariance @ sources, h])
     products, errors = _beside(pattern)
-    value, by_mean, by_covariance, *_ = reading.parts(sums)
-    curved = directions @ products @ directions.T - products[:, -1:, -1:] * w
-    value += real_rows(weight * products[:, -1, -1], len(sums))
-    by_mean[:, at] += real_rows(weight * products[:, -1] @ directions.T, len(sums))
-    by_covariance[:, at[:, None], at] += real_rows(weight * curved / 2, len(sums))
+    curved = (directions @ products @ directions.T - products[:, -1:, -1:] * w) / 2
+    parts = products[:, -1, -1:], products[:, -1] @ directions.T, curved.reshape(len(curved), -1)
+    sums[:, reading.columns(at)] += real_rows(weight * np.hstack(parts), len(sums))
 
     # `crude` bounds the derivative of the form, for derivatives of the moments of size 1.
     lengths, stiffness = 1 + np.linalg.norm(directions, axis=0), max(pattern.stiffness, 1.0)
@@ -120,8 +118,10 @@ def _add_term(
         return own.error(slopes, doubt) + ErrorBound(round_off=rounding)
 
     slopes, largest = reading.bound.steepness * crude, np.abs(products[:, -1, -1]).max()
+    if is_value := not reading.bound.point.parameters:
+        slopes, doubt = np.diag(np.eye(len(crude))[-1]), 0 * doubt
     error = error_with(pattern, slopes, doubt)
-    if error.total > 1e-5 * largest and at.size <= _NARROW:
+    if error.total > 1e-5 * largest and at.size <= _NARROW and not is_value:
         error = error_with(pattern, _slopes_of_form(reading, at, directions, w) + doubt, doubt)
     if error.total > 1e-9:  # The reading's bound for any operator may be the better one.
         by_mode = dict(enumerate(pattern.factors))
@@ -138,11 +138,9 @@ def _slopes_of_form(
 ) -> np.ndarray:
     """Half the largest derivative of each entry of the form by a parameter. The constant's is at
     least 1, which stands for the value itself."""
-    size = at.size
-    units = reading.zeros(size + size**2)
-    parts = reading.parts(units)
-    parts.mean[np.arange(size), at] = 1.0
-    parts.covariance[size + np.arange(size**2), np.repeat(at, size), np.tile(at, size)] = 1.0
+    size, columns = at.size, reading.columns(at)[1:]
+    units = reading.zeros(columns.size)
+    units[np.arange(columns.size), columns] = 1.0
     slopes = reading.pull_back(units)[0][:, 1:].T
     of_covariance, of_mean = slopes[:, size:].reshape(-1, size, size), slopes[:, :size] @ directions
     of_form = directions.T @ of_covariance @ directions

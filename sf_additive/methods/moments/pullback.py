@@ -25,7 +25,6 @@ from sf_additive.model.network.reading import Reading
 from sf_additive.model.states.cumulants import state_cumulants
 from sf_additive.model.states.tensor import lower
 from sf_additive.queries.gradient import MOST_LADDERS, Gradient, words_of
-from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import ExactPullback, real_rows
 
 _BATCH_ENTRIES = 2**16
@@ -33,8 +32,7 @@ _BATCH_ENTRIES = 2**16
 
 def pullback(query: Gradient) -> ExactPullback:
     """Photon numbers, quadratures, correlations and energies, at any size."""
-    asked = query.meaning
-    if not isinstance(asked, Mean) or not asked.is_polynomial:
+    if not query.mean.is_polynomial:
         raise Declined("It takes only polynomials in a and a†.")
     words = words_of(query.terms())
     if (order := max(words, default=0)) > MOST_LADDERS:

@@ -1,43 +1,67 @@
-"""The gradient of photons in a mesh, as a sum of means over roots of unity, with its bounds."""
+"""The gradient of photons in a mesh, as a sum of means over roots of unity, with its bounds.
 
+Summing over all points is exact, and drawing them is unbiased.
+"""
+
+import abc
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
 from additive_core.routes import Declined
-from sf_additive.methods.permanent import summands
-from sf_additive.methods.permanent.summands import RootSummand, Settings
+from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Roots
 from sf_additive.model.operators.dark_counts import most_dark_counts
-from sf_additive.model.operators.factors import FockOperator, Ladder, Term, is_diagonal
 from sf_additive.model.photons import Photons
+from sf_additive.model.states.fock import log_norm
 from sf_additive.model.subsets import Subsets
 from sf_additive.queries.gradient import Gradient, Target
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES
-from sf_additive.queries.program import Mean
-from sf_additive.queries.pullback import ExactPullback, SampledPullback
+from sf_additive.queries.phases import AddSlopes, CountSummand, GapSummand, PhaseMeans, Phases
+from sf_additive.queries.pullback import (
+    ExactPullback,
+    SampledPullback,
+    Summable,
+    Summand,
+    batch_of,
+    squared,
+)
 
 # More dark counts than a transform spans have this chance, which lies below its rounding.
 _RARE = 1e-17
+# The entries of the arrays of a batch of points, which stay in the second-level cache.
+_BATCH_ENTRIES = 2**16
+_SETTINGS_ENTRIES = 2**18
+# So many batches are added up before their derivative by a matrix is turned into that by T.
+_BATCHES = 16
 
 
 def exact_pullback(query: Gradient) -> ExactPullback:
     """Photon counts and Fock amplitudes behind a passive circuit with loss, by Glynn's sum."""
     found = sampled_pullback(query)
-    rows, points = 2 if found.is_squared else query.rows, cast(list[RootSummand], found.summands)
-    return ExactPullback.summed(found.light, rows, points, found.bias, found.is_squared)
+    rows, parts = 2 if found.is_squared else query.rows, cast(list[Summable], found.summands)
+    whole = ExactPullback.summed(found.light, rows, parts, found.bias_with)
+
+    def square(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        amplitude, error = whole.compute(options)
+        return squared(amplitude, amplitude), error
+
+    return ExactPullback(whole.light, whole.seconds, square) if found.is_squared else whole
 
 
 def sampled_pullback(query: Gradient) -> SampledPullback:
     """The same from random points, each of which is bounded."""
-    transfer, photons = query.transfer, query.transfer.photons
-    parts, is_squared = _summands(query)
-    size, gain = sum(p.bound for p in parts), sum(p.gain for p in parts)
-    size, gain = (size**2, 2 * size * gain) if is_squared else (size, gain)
-    most, lone = max([1, *(p.counts.max() for p in parts)]), _lone_slope(photons)
+    parts, transfer, photons = _summands(query), query.transfer, query.transfer.photons
+    # The derivative of a point is at most `gain` times that of a term whose matrix holds T once.
+    size, most = sum(part.bound for part in parts), max(np.max(photons.radii**2), 1)
+    gain, lone, is_squared = 2 * size, _lone_slope(photons), False
+    if parts and isinstance(parts[0], _FockAmplitude):
+        most, is_squared = parts[0].most, not isinstance(query.meaning, Target)
+        size, gain = (size**2, gain * size) if is_squared else (size, size)
 
     def spread(ranks: np.ndarray) -> np.ndarray:
         own = most * np.sqrt(ranks * (ranks + 2)) + np.sqrt(math.e * most * ranks)
@@ -50,80 +74,149 @@ def sampled_pullback(query: Gradient) -> SampledPullback:
     # A point of n photons has the degree 2n in T, and is bounded on all contractions.
     modes, n = query.dark.size * len(photons.states), photons.max_photons
     moved = photons.uncertainty + 4 * n * (n + modes + 8) * UNIT_ROUNDOFF
-
-    def bias(additions: float) -> ErrorBound:
-        return ErrorBound(round_off=bound * (16 * n * moved + additions * UNIT_ROUNDOFF))
-
-    deviation = max(size, gain * transfer.steepest(spread))
-    return SampledPullback(transfer, parts, bias, deviation, bound, is_squared)
+    bias, deviation = ErrorBound(round_off=16 * n * bound * moved), gain * transfer.steepest(spread)
+    return SampledPullback(transfer, parts, bias, max(size, deviation), bound, is_squared)
 
 
 def _lone_slope(photons: Photons) -> float:
     """A bound on the derivative of a point by any Aᵢᵢ, as far as lone photons bring it."""
-    emission, common = (
-        photons.emission[~photons.is_certain],
-        photons.radii[~photons.is_certain] ** 2,
-    )
+    emission = photons.emission[~photons.is_certain]
+    common = photons.radii[~photons.is_certain] ** 2
     beside = emission[:, 1, 1] / np.sqrt(math.e * np.maximum(common, 1e-300))
     return float(np.max(np.exp(common / 2) * (emission[:, 0] @ np.arange(3) + beside), initial=0))
 
 
-def _summands(query: Gradient) -> tuple[list[RootSummand], bool]:
-    """The summands, and whether their sum is to be squared."""
-    transfer, meaning = query.transfer, query.meaning
+def _summands(query: Gradient) -> list[Summand]:
+    meaning, transfer, photons = query.meaning, query.transfer, query.transfer.photons
     if isinstance(meaning, Subsets):
-        return [summands.ParityGaps(query, meaning)], False
+        return [GapSummand(_PhotonMeans(query, np.ones(meaning.size, bool)), query, meaning)]
     if (counts := meaning.counts) is None:
         raise Declined("It takes photon counts, and amplitudes of Fock states.")
     if isinstance(meaning, Target) and not transfer.is_lossless:
         raise Declined("An amplitude needs a pure state.")
     # Where no photon is lost or elsewhere, a probability is a squared amplitude.
-    is_ideal = transfer.photons.is_ideal and not query.dark.any()
-    if is_ideal and sum(counts.values()) == transfer.counts.sum():
-        pattern = np.array([counts.get(mode, 0) for mode in range(query.dark.size)])
-        return [summands.FockAmplitude(query, pattern)], isinstance(meaning, Mean)
+    if photons.is_ideal and not query.dark.any() and sum(counts.values()) == transfer.counts.sum():
+        return [_FockAmplitude(query, {mode: n for mode, n in counts.items() if n})]
     if isinstance(meaning, Target):
-        return [], False
-    parts = (_summand(query, meaning, term) for term in meaning.terms)
-    return [part for part in parts if part.bound], False
+        return []
+
+    def most(modes: list[int]) -> int:
+        return photons.max_photons + most_dark_counts(float(query.dark[modes].sum()), _RARE)
+
+    return [
+        CountSummand(_PhotonMeans(query, phases.is_read), phases, query.rows)
+        if phases.lengths or not photons.is_ideal
+        else _PhaseProduct(query, phases)
+        for phases in Phases.of(query, most)
+    ]
 
 
-def _summand(query: Gradient, mean: Mean, term: Term) -> RootSummand:
-    coefficient, factors = term
-    phi, axes = np.ones(query.dark.size, complex), []
-    for mode, factor in factors.items():
-        if not is_diagonal(factor) or (isinstance(factor, FockOperator) and factor.error):
-            raise Declined("It needs operators that are diagonal in the photon number.")
-        if isinstance(factor, Ladder) and not factor.degree:
-            phi[mode] = factor.phi
+class _OneMatrix(Summable, Summand):
+    """Every point meets the same matrix."""
+
+    def __init__(self, terms: MatrixTerms) -> None:
+        self._terms, self._step = terms, max(_BATCH_ENTRIES // terms.height, 256)
+        self.grid, self.batch, self.seconds = terms.roots.size, _BATCHES * self._step, terms.seconds
+        self.pieces = -(-self.grid // self.batch)
+        self.listed_seconds = self.seconds + costs.seconds(elements=3 * terms.roots.sources)
+
+    @abc.abstractmethod
+    def _cotangent(self, value: complex, slopes: np.ndarray) -> np.ndarray:
+        """The cotangent, from the sum of the terms and its derivative by the matrix."""
+
+    def add_piece(self, sums: np.ndarray, index: int) -> None:
+        batches = self._split(batch_of(self.grid, self.batch, index))
+        sums += self._add_up(map(self._terms.roots.listed, batches))[: len(sums)] / self.grid
+
+    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
+        batches = (self._terms.roots.drawn(rng, len(each)) for each in self._split(range(count)))
+        sums += self._add_up(batches)[: len(sums)]
+
+    def _split(self, points: range) -> list[range]:
+        return [points[start : start + self._step] for start in range(0, len(points), self._step)]
+
+    def _add_up(self, batches: Iterable[np.ndarray]) -> np.ndarray:
+        values, slopes = zip(*map(self._terms.pullback, batches), strict=True)
+        return self._cotangent(sum(values), sum(slopes[1:], slopes[0]))
+
+
+class _FockAmplitude(_OneMatrix):
+    """⟨counts|mesh|photons⟩, with the points on the side that bounds them better.
+
+    Attributes:
+        most: The most photons that share a root.
+    """
+
+    def __init__(self, query: Gradient, counts: dict[int, int]) -> None:
+        self._transfer, self._modes = query.transfer, np.array(list(counts))
+        ket, bra = query.transfer.counts, np.array(list(counts.values()))
+        matrix, excess = query.transfer.photons.transfer[self._modes], log_norm(ket) - log_norm(bra)
+        self._is_flipped, self.bound = excess > 0, math.exp(-abs(excess))
+        if self._is_flipped:
+            matrix, ket, bra = matrix.T, bra, ket
+        # Each photon of the bra has a row, which takes the x̄ of one photon of the ket.
+        self._firsts, self._scales = np.cumsum(bra) - bra, np.sqrt(ket / bra[:, None])
+        owners, rows = np.repeat(np.arange(ket.size), ket), (matrix * self._scales).repeat(bra, 0)
+        super().__init__(MatrixTerms(Roots(ket), rows, owners, np.ones_like(owners)))
+        self.most = ket.max()
+
+    def _cotangent(self, value: complex, slopes: np.ndarray) -> np.ndarray:
+        slopes = np.add.reduceat(slopes, self._firsts) * self._scales
+        plain = (slopes.T if self._is_flipped else slopes)[None]
+        rows = self._transfer.cotangent(np.array([value]), self._modes, plain, 0 * plain)
+        return self.bound * rows
+
+
+class _PhaseProduct(_OneMatrix):
+    """c·⟨∏ Φⁿ⟩ of ideal photons for one Φ of each mode, whose matrix is 1 + T†(Φ − 1)T."""
+
+    def __init__(self, query: Gradient, phases: Phases) -> None:
+        self._transfer, self._modes = query.transfer, np.array(query.modes)[phases.is_read]
+        phi, weights = phases.listed(range(1))
+        self._change, self._weights = phi.T[phases.is_read] - 1, weights[0]
+        counts, self._rows = query.transfer.counts, query.transfer.photons.transfer[self._modes]
+        self._scales = np.sqrt(counts / counts[:, None])
+        matrix = np.eye(counts.size) + self._rows.conj().T @ (self._change * self._rows)
+        self.bound, owners = phases.bound, np.arange(counts.size)
+        super().__init__(MatrixTerms(Roots(counts), matrix * self._scales, owners, counts))
+
+    def _cotangent(self, value: complex, slopes: np.ndarray) -> np.ndarray:
+        change, slopes = self._weights * self._change[None], slopes * self._scales
+        plain, conjugate = change * (self._rows.conj() @ slopes), change * (self._rows @ slopes.T)
+        return self._transfer.cotangent(self._weights * value, self._modes, plain, conjugate)
+
+
+class _PhotonMeans(PhaseMeans):
+    """Any photons, where Φ is other than 1 on the modes of the mask `is_read`."""
+
+    def __init__(self, query: Gradient, is_read: np.ndarray) -> None:
+        self._transfer, self._is_read, photons = query.transfer, is_read, query.transfer.photons
+        self._modes = np.array(query.modes)[is_read]
+        light = photons.resolved(self._modes)
+        kinds = np.repeat(np.arange(self._modes.size), len(photons.states))
+        self._terms = terms = CountTerms(photons, light, kinds)
+        self.grid, self.batch = terms.roots.size, max(_BATCH_ENTRIES // terms.height, 256)
+        self.settings = min(self.batch, 1 + _SETTINGS_ENTRIES // (query.rows * len(light)))
+        self.seconds = 3 * terms.seconds + costs.seconds(elements=12 * (len(light) + 2))
+        size = len(light) * photons.sources
+        self.row_seconds = costs.seconds(elements=5, blas_flops=24 * size)
+
+    def at(
+        self, phi: np.ndarray, points: np.random.Generator | range
+    ) -> tuple[np.ndarray, AddSlopes]:
+        roots, changes = self._terms.roots, phi.T[self._is_read] - 1
+        if isinstance(points, range):
+            x, changes = roots.listed(points, len(phi)), changes.repeat(len(points), axis=1)
         else:
-            most = _most_counts(query, [mode])
-            operator = factor.truncated(most + 1) if isinstance(factor, Ladder) else factor
-            axes.append(_fourier({mode: 1}, operator, most))
-    for total in mean.totals:
-        most = _most_counts(query, list(total.weights))
-        axes.append(_fourier(total.weights, FockOperator.counts(total.size), most))
-    for mode in mean.clicks:
-        axes.append(Settings(np.array([mode]), np.array([[1], [0]]), np.array([[1, -1]])))
-    if not axes and query.transfer.photons.is_ideal:
-        return summands.PhaseProduct(query, coefficient, phi)
-    axes = axes or [Settings(np.array([0]), np.ones((1, 1)), np.ones((1, 1)))]
-    return summands.CountFunctions(query, coefficient, phi, axes)
+            x = roots.drawn(points, len(phi))
+        values, backward = self._terms.pullback(x, changes)
 
+        def add_slopes(sums: np.ndarray, weights: np.ndarray) -> None:
+            # The derivatives are by the rows of each internal mode of each mode.
+            states = self._transfer.photons.states
+            plain, conjugate = (s.reshape(len(s), -1, *states.shape) for s in backward(weights))
+            plain, conjugate = (plain * states).sum(axis=2), (conjugate * states.conj()).sum(axis=2)
+            totals = weights @ values.reshape(len(phi), -1).sum(axis=1)
+            sums += self._transfer.cotangent(totals, self._modes, plain, conjugate)[: len(sums)]
 
-def _most_counts(query: Gradient, modes: list[int]) -> int:
-    dark = most_dark_counts(float(query.dark[modes].sum()), _RARE)
-    return query.transfer.photons.max_photons + dark
-
-
-def _fourier(weights: Mapping[int, int], readout: FockOperator, photons: int) -> Settings:
-    """Functions of weights·n. The transform spans every total that can occur, so none aliases."""
-    each = np.array(list(weights.values()), np.int64)
-    length = photons * int(each.max(initial=0) - each.min(initial=0)) + 1
-    if length * max(readout.count, each.size) > MAX_TABLE_ENTRIES:
-        raise Declined("The weighted photon total has too many values.", True)
-    reached = min(readout.size, photons * int(each.max(initial=0)) + 1)
-    functions = np.eye(readout.size, reached) if readout.matrices is None else readout.matrices
-    phi = np.exp(2j * np.pi * (np.outer(np.arange(length), each) % length) / length)
-    transform = np.fft.fft(functions[:, :reached], length) / length
-    return Settings(np.array(list(weights), np.intp), phi, transform)
+        return values, add_slopes

@@ -6,7 +6,6 @@ ordered characteristic function of input j, and γⱼ is β carried back to it.
 
 import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
@@ -27,14 +26,15 @@ from sf_additive.model.operators.displacement import (
     matrix_characteristic,
     recurrence_rounding,
 )
-from sf_additive.model.operators.factors import Factor, FockOperator, Ladder
+from sf_additive.model.operators.factors import FockOperator, Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import lower
-from sf_additive.queries.gradient import Gradient
-from sf_additive.queries.program import Mean
-from sf_additive.queries.pullback import ExactPullback, SampledPullback, Summable, Summand, spans
+from sf_additive.queries.gradient import Gradient, on_levels
+from sf_additive.queries.pullback import ExactPullback, SampledPullback, Summable, Summand, batch_of
 
 _BATCH_ENTRIES = 2**14
+# The batches in a piece of an exact sum.
+_BATCHES = 8
 # Beyond this many photons, a Laguerre polynomial could overflow before its Gaussian tames it.
 _MOST_PHOTONS = 32
 # A click is two terms of the sampled route.
@@ -46,12 +46,11 @@ _MOST_RINGS = 330
 
 def characteristic_pullback(query: Gradient) -> SampledPullback:
     """Matrices, counts and clicks on a few modes, for any product input and Gaussian circuit."""
-    asked = query.meaning
-    if not isinstance(asked, Mean) or asked.totals or len(asked.clicks) > _MOST_CLICKS:
+    if query.mean.totals or len(query.mean.clicks) > _MOST_CLICKS:
         raise Declined("It takes matrices, counts and clicks on a few modes.")
     summands, relative, constant = list[Summand](), 0.0, 0j
     for c, factors in query.terms():
-        operators = {mode: _on_levels(factor, None) for mode, factor in factors.items()}
+        operators = {mode: on_levels(factor, math.inf) for mode, factor in factors.items()}
         if not all(map(has_envelope, operators.values())):
             raise Declined("The operators span too many Fock levels to be sampled.", True)
         if not operators:
@@ -74,8 +73,8 @@ def characteristic_pullback(query: Gradient) -> SampledPullback:
 
 def quadrature_pullback(query: Gradient) -> ExactPullback:
     """Functions of the counts of ideal photons on one or two modes, and on more if they are few."""
-    asked, photons = query.meaning, sum((query.light.noisy.lossy.network.photons or {}).values())
-    if not (isinstance(asked, Mean) and asked.is_diagonal and photons) or asked.totals:
+    asked, photons = query.mean, sum((query.light.noisy.lossy.network.photons or {}).values())
+    if not (asked.is_diagonal and photons) or asked.totals:
         raise Declined("It takes counts of single modes, of Fock states in a passive circuit.")
     vacuum, grids = np.eye(1, photons + 1, dtype=complex), []
     clicks = {
@@ -86,25 +85,14 @@ def quadrature_pullback(query: Gradient) -> ExactPullback:
         if len(factors := {**own, **clicks}) > _MOST_MODES:
             raise Declined(f"It takes at most {_MOST_MODES} modes, not {len(factors)}.")
         factors = factors or {query.reading.modes[0]: Ladder()}
-        operators = {mode: _on_levels(factor, photons) for mode, factor in factors.items()}
+        operators = {mode: on_levels(factor, photons) for mode, factor in factors.items()}
         grids.append(_PolarNodes(query, c, operators, photons))
 
-    def bias(additions: float) -> ErrorBound:
+    def bias(adding: float) -> ErrorBound:
         steepest = max(2 * query.light.point.largest(query.light.bound.strengths), 1.0)
-        return ErrorBound(round_off=steepest * sum(grid.rounding(additions) for grid in grids))
+        return ErrorBound(round_off=steepest * sum(g.scale * (g.rounding + adding) for g in grids))
 
     return ExactPullback.summed(query.reading, query.rows, grids, bias)
-
-
-def _on_levels(factor: Factor, photons: int | None) -> FockOperator:
-    """The operator as a matrix, for light of at most so many `photons`."""
-    if isinstance(factor, FockOperator):
-        return factor
-    if not factor.phi:
-        return factor.truncated(max(factor.p, factor.q) + 1)
-    if photons is None:
-        raise Declined("It needs operators on finitely many Fock levels.")
-    return factor.truncated(photons + 1)
 
 
 class _Functions(abc.ABC):
@@ -207,7 +195,7 @@ class _Integral:
         self._at = at = quadrature_rows([reading.modes.index(mode) for mode in modes])
         self._covariance = reading.covariance[np.ix_(at, at)] + np.eye(at.size)
         self._groups = _grouped(inputs)
-        self._batch = max(_BATCH_ENTRIES // max(len(inputs), query.rows, 1), 256)
+        self.batch = max(_BATCH_ENTRIES // max(len(inputs), query.rows, 1), 256)
         products = costs.seconds(elements=2.5, flops=3 * (len(inputs) + at.size))
         self.seconds = costs.seconds(terms=5) + cost + query.rows * at.size * products
         self.seconds += sum(len(group.taps) * group.seconds for group in self._groups)
@@ -248,16 +236,13 @@ class _DrawnPoints(_Integral, Summand):
         logs = sum(math.log(each.second_moment) for each in self._envelopes)
         self.bound = abs(c) * math.exp(min(logs / 2, 300))
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        sums = self._reading.zeros(self._rows)
-        for size in spans(count, self._batch):
-            beta, weights = np.empty((len(self._envelopes), 2, size)), np.ones((1, size), complex)
-            for envelope, own in zip(self._envelopes, beta, strict=True):
-                common, table = envelope.draw(rng, own)
-                factors = common[None] if table is None else common * table
-                weights = (weights[:, None] * factors).reshape(-1, size)
-            self._add_up(beta, weights, sums)
-        return sums
+    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
+        beta, weights = np.empty((len(self._envelopes), 2, count)), np.ones((1, count), complex)
+        for envelope, own in zip(self._envelopes, beta, strict=True):
+            common, table = envelope.draw(rng, own)
+            factors = common[None] if table is None else common * table
+            weights = (weights[:, None] * factors).reshape(-1, count)
+        self._add_up(beta, weights, sums)
 
 
 class _PolarNodes(_Integral, Summable):
@@ -265,55 +250,47 @@ class _PolarNodes(_Integral, Summable):
 
     The derivative of χ by a passive gate has the same degree in β, so the nodes that make no error
     in the value make none in it. The first mode needs no angle, since the light has no phase.
+
+    Attributes:
+        scale, rounding: A bound on the summed moduli of its terms, and their relative error.
     """
 
     def __init__(
         self, query: Gradient, c: complex, operators: Mapping[int, FockOperator], photons: int
     ) -> None:
         super().__init__(query, c, operators, costs.seconds(elements=10 * len(operators)))
-        self._operators, self._photons = list(operators.values()), photons
-        self._rings = [(photons + operator.size + 1) // 2 for operator in self._operators]
-        if sum(self._rings) > _MOST_RINGS:
+        own, bound = operators.values(), query.light.bound
+        rings = [(photons + operator.size + 1) // 2 for operator in own]
+        if sum(rings) > _MOST_RINGS:
             raise Declined("Its terms would leave the range of double precision.")
-        self._angles = [1] + [photons + 1] * (len(operators) - 1)
-        self.grid = math.prod(self._rings + self._angles)
-        self.pieces = -(-self.grid // (8 * self._batch))
-        self.exact_seconds = costs.seconds(calls=300) + self.seconds * self.grid
-
-    @functools.cached_property
-    def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each mode, |β|² of its rings, and their weights for each of its operators."""
-        nodes = map(gauss_laguerre, self._rings)
-        return [(x, o.radial(x) * w) for (x, w), o in zip(nodes, self._operators, strict=True)]
-
-    def piece(self, index: int) -> np.ndarray:
-        sums, modes = self._reading.zeros(self._rows), len(self._rings)
-        for start in range(8 * index * self._batch, self.grid, self._batch)[:8]:
-            flat = np.arange(start, min(start + self._batch, self.grid))
-            places = np.unravel_index(flat, self._rings + self._angles)
-            weights, radii = np.full((1, flat.size), 1 / math.prod(self._angles) + 0j), []
-            for (x, own), ring in zip(self._rules, places[:modes], strict=True):
-                weights = (weights[:, None] * own[:, ring]).reshape(-1, flat.size)
-                radii.append(np.sqrt(x[ring]))
-            angles = np.array(places[modes:]) * (2 * np.pi / (self._photons + 1))
-            self._add_up(
-                np.stack([radii * np.cos(angles), radii * np.sin(angles)], 1), weights, sums
-            )
-        return sums
-
-    def rounding(self, additions: float) -> float:
-        """|χ| ≤ 1, and each derivative by T costs at most 2m|β|² for m photons in an input."""
-        bound, operators = self._reading.bound, self._operators
+        self._angles = photons + 1
+        self._lengths = [*rings, 1, *[self._angles] * (len(own) - 1)]
+        self.grid, self.listed_seconds = math.prod(self._lengths), self.seconds
+        self.pieces = -(-self.grid // (_BATCHES * self.batch))
+        # For each mode, |β|² of its rings, and their weights for each of its operators.
+        nodes = zip(map(gauss_laguerre, rings), own, strict=True)
+        self._rules = [(x, operator.radial(x) * weights) for (x, weights), operator in nodes]
+        # |χ| ≤ 1, and each derivative by T costs at most 2m|β|² for m photons in an input.
         most = max(each.state.max_photons for each in bound.inputs)
         reach = 2 * most * sum(x[-1] for x, _ in self._rules) + 1
         gain = math.prod(np.abs(weights).sum(axis=1).max() for _, weights in self._rules)
-        moved = bound.error * reach + 8 * recurrence_rounding(self._photons)
-        moved += 4 * sum(map(recurrence_rounding, [*self._rings, *(o.size for o in operators)]))
-        moved += (additions + 16 * reach) * UNIT_ROUNDOFF
-        moved += self._photons * sum(
-            o.error / max(o.norm(2), o.error) for o in operators if o.error
-        )
-        return float(abs(self._coefficient) * gain * reach * moved)
+        self.scale = float(abs(c) * gain * reach)
+        sizes = [photons, photons, *rings, *(operator.size for operator in own)]
+        self.rounding = (bound.error + 16 * UNIT_ROUNDOFF) * reach
+        self.rounding += 4 * sum(map(recurrence_rounding, sizes))
+        self.rounding += photons * sum(o.error / max(o.norm(2), o.error) for o in own if o.error)
+
+    def add_piece(self, sums: np.ndarray, index: int) -> None:
+        piece, modes = batch_of(self.grid, _BATCHES * self.batch, index), len(self._rules)
+        for start in piece[:: self.batch]:
+            flat = np.arange(start, min(start + self.batch, piece.stop))
+            places = np.unravel_index(flat, self._lengths)
+            weights, radii = np.full((1, 1), self._angles ** (1 - modes) + 0j), []
+            for (x, own), ring in zip(self._rules, places[:modes], strict=True):
+                weights = (weights[:, None] * own[:, ring]).reshape(-1, ring.size)
+                radii.append(np.sqrt(x[ring]))
+            beta = radii * np.exp(2j * np.pi / self._angles * np.array(places[modes:]))
+            self._add_up(np.stack([beta.real, beta.imag], axis=1), weights, sums)
 
 
 def _real_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

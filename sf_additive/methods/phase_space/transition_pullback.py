@@ -25,19 +25,17 @@ from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noise import faults
 from sf_additive.model.states.base import Packable, ProductState
 from sf_additive.model.states.fock import VACUUM, Fock
-from sf_additive.model.subsets import Subsets, unbiased_squares
+from sf_additive.model.subsets import Subsets
 from sf_additive.queries.gradient import Gradient, Target
-from sf_additive.queries.phases import Phases, phases_of
+from sf_additive.queries.phases import AddSlopes, CountSummand, GapSummand, PhaseMeans, Phases
 from sf_additive.queries.program import Mean
-from sf_additive.queries.pullback import SampledPullback, Summand, spans
+from sf_additive.queries.pullback import SampledPullback, Summand
 
 _BATCH_ENTRIES = 2**15
 _TOLERANCE = 1e-10
 _NO_INPUT = Input(VACUUM)
 # The fourth moment of a Gaussian is at most this to the fourth times its squared variance.
 _FOURTH = 3**0.25
-# The light, the derivatives of the bra by y and by its arguments, and the thermal noise of a batch.
-_Kept = tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]
 _NOT_PASSIVE = (
     "It needs a passive circuit. A squeezer may be the first gate on an input, or act on light "
     "that is still classical."
@@ -60,9 +58,10 @@ def pullback(query: Gradient) -> SampledPullback:
         source = _PhaseDraws(body, reading)
         rates, error = source.rates(query.light.speeds), source.error
         if isinstance(asked, Subsets):
-            summands = [_GapDraws(source, asked, query.dark[asked.modes], query.points_of_a_subset)]
+            summands = [GapSummand(source, query, asked)]
         else:
-            summands = [_CountDraws(source, each, query.rows) for each in phases_of(query)]
+            phases = Phases.of(query, lambda modes: math.inf)
+            summands = [CountSummand(source, each, query.rows) for each in phases]
     rate, bias = query.light.point.largest(rates), ErrorBound(truncation=body.error + error)
     is_squared = target is not None and isinstance(asked, Mean)
     return SampledPullback.of_reading(reading, summands, rate, bias, is_squared)
@@ -206,39 +205,39 @@ class _TargetDraws(Summand):
         products = 2 + 3 * len(self._transfer) + (not self._is_direct) * model.modes
         own = costs.seconds(terms=5, elements=5 * model.modes, flops=2.4 * products * model.modes)
         self.seconds = own + body.seconds + self._draws.seconds
+        self.batch = max(_BATCH_ENTRIES // reading.width, 128)
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        reading, body = self._reading, self._body
-        sums = reading.zeros(2)
-        value, by_mean, _, by_taps, by_shifts, *_ = by = reading.parts(sums)
-        for size in spans(count, max(_BATCH_ENTRIES // reading.width, 128)):
-            z, product, _ = self._draws.draw(rng, size)
-            moved = z if self._is_direct else self._target @ z
-            light = moved + self._offset[:, None]
-            y = self._transfer.conj() @ light
-            logs, by_y, by_own = body.read(y, np.zeros(y.shape, np.int16))
-            values = self._draws.values(
-                product, logs - self._offset.conj() @ moved + self._constant
-            )
-            weights = np.array([values, 1j * values])
-            value += weights.real.sum(axis=1)
-            body.add(by, weights, light, by_y, by_own)
-            by_conjugate = weights @ light.T + np.outer(weights.sum(axis=1), self._mean / 2)
-            by_plain = (weights @ by_y.T) @ self._transfer.conj()
-            by_plain += np.outer(weights.sum(axis=1), self._mean.conj() / 2)
-            by_mean += (by_conjugate - by_plain.conj()).view(float) / 2
-        areas = np.einsum("tw,taw->ta", self._by_steps, reading.taps[:, :2])
-        turned = np.array([-value[1], value[0]])
-        by_taps += np.multiply.outer(turned, body.bound.shifts[..., None] * self._by_steps[:, None])
-        by_shifts += np.multiply.outer(turned, areas)
-        return sums
+    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
+        reading, body, by = self._reading, self._body, self._reading.parts(sums)
+        z, product, _ = self._draws.draw(rng, count)
+        moved = z if self._is_direct else self._target @ z
+        light = moved + self._offset[:, None]
+        y = self._transfer.conj() @ light
+        logs, by_y, by_own = body.read(y, np.zeros(y.shape, np.int16))
+        values = self._draws.values(product, logs - self._offset.conj() @ moved + self._constant)
+        weights = np.array([values, 1j * values])
+        body.add(by, weights, light, by_y, by_own)
+        totals = weights.sum(axis=1)
+        by_shift = weights @ light.T - (weights @ by_y.T).conj() @ self._transfer
+        by.value[:] += totals.real
+        by.mean[:] += (by_shift + 1j * np.outer(totals.imag, self._mean)).view(float) / 2
+        if self._by_steps.any():
+            areas = np.einsum("tw,taw->ta", self._by_steps, reading.taps[:, :2])
+            by_taps = body.bound.shifts[..., None] * self._by_steps[:, None]
+            by.taps[:] += np.multiply.outer(totals.imag, by_taps)
+            by.shifts[:] += np.multiply.outer(totals.imag, areas)
 
 
-class _PhaseDraws:
-    """Samples of ⟨∏ Φⁿ⟩ on the modes of a reading. Thermal noise draws a displacement."""
+class _PhaseDraws(PhaseMeans):
+    """Samples of ⟨∏ Φⁿ⟩ on the modes of a reading. Thermal noise draws a displacement.
+
+    Half of the points conjugate Φ and its weight, so that each row is Hermitian.
+    """
+
+    grid = 2**64
 
     def __init__(self, body: _Body, reading: Reading) -> None:
-        self.reading, self._body, self._transfer = reading, body, body.transfer(reading)
+        self._reading, self._body, self._transfer = reading, body, body.transfer(reading)
         heat = body.bound.heat[:, 0, 0]
         self._hot, self._mean = np.flatnonzero(heat), reading.mean.view(complex) / 2
         self._roots = np.sqrt(heat[self._hot])[:, None, None]
@@ -250,33 +249,35 @@ class _PhaseDraws:
         products = len(reading.modes) * (len(body.inputs) + len(self._kicks) + 10)
         self.row_seconds = costs.seconds(flops=2.4 * products)
         own = costs.seconds(terms=5, functions=2 * (len(self._kicks) + reading.width))
-        self.seconds = own + body.seconds + self._draws.seconds + 2 * self.row_seconds
-        self.batch = max(_BATCH_ENTRIES // (len(body.inputs) + reading.width), 128)
+        self.seconds = own + body.seconds + self._draws.seconds + 3 * self.row_seconds
+        self.batch = self.settings = max(_BATCH_ENTRIES // (len(body.inputs) + reading.width), 128)
 
-    def forward(self, rng: np.random.Generator, phi: np.ndarray) -> tuple[np.ndarray, _Kept]:
-        """One value for each row of `phi`, and what `backward` needs."""
+    def at(self, phi: np.ndarray, rng: object) -> tuple[np.ndarray, AddSlopes]:
+        assert isinstance(rng, np.random.Generator)
         z, product, components = self._draws.draw(rng, len(phi))
         normals = rng.standard_normal((len(self._kicks), len(phi)))
+        is_flipped = rng.random(len(phi)) < 0.5
         shift = self._mean[:, None] + (self._kicks.T @ normals if self._hot.size else 0.0)
-        light = (phi.T - 1) * (self._transfer.T @ z + shift)
+        light = (np.where(is_flipped, phi.T.conj(), phi.T) - 1) * (self._transfer.T @ z + shift)
         logs, by_y, by_own = self._body.read(z + self._transfer.conj() @ light, components)
         if shift.any():
             logs += np.sum(shift.conj() * light, axis=0)
-        return self._draws.values(product, logs), (light, by_y, by_own, normals)
+        values = self._draws.values(product, logs)
 
-    def backward(self, sums: np.ndarray, weights: np.ndarray, kept: _Kept) -> None:
-        """Add the slopes of the values, which `weights` hold as factors."""
-        light, by_y, by_own, normals = kept
-        by = self.reading.parts(sums)
-        self._body.add(by, 2 * weights, light, by_y, by_own)
-        by.mean[:] += (weights @ light.T).view(float)
-        if not self._hot.size:
-            return
-        taps = self.reading.taps[self._hot, :2]
-        for row, own in enumerate(weights):
-            slopes = ((normals * own) @ light.T).view(float).reshape(taps.shape)
-            by.taps[row, self._hot] += self._roots * slopes
-            by.heat[row, self._hot] += np.sum(taps * slopes / (2 * self._roots), axis=(1, 2))
+        def add_slopes(sums: np.ndarray, weights: np.ndarray) -> None:
+            by = self._reading.parts(sums)
+            weights = np.vstack([weights, -1j * weights])[: len(sums)]
+            weights = np.where(is_flipped, weights.conj(), weights) * values
+            self._body.add(by, 2 * weights, light, by_y, by_own)
+            by.value[:] += weights.real.sum(axis=1)
+            by.mean[:] += (weights @ light.T).view(float)
+            taps = self._reading.taps[self._hot, :2]
+            for row, own in enumerate(weights if self._hot.size else ()):
+                slopes = ((normals * own) @ light.T).view(float).reshape(taps.shape)
+                by.taps[row, self._hot] += self._roots * slopes
+                by.heat[row, self._hot] += np.sum(taps * slopes / (2 * self._roots), axis=(1, 2))
+
+        return np.where(is_flipped, values.conj(), values), add_slopes
 
     def rates(self, speeds: Speeds) -> np.ndarray:
         """For each argument, a bound on the root mean square of a slope, over `deviation`."""
@@ -335,48 +336,3 @@ def _ket(each: SqueezedInput) -> Packable:
         return each.source.state
     zeta = each.r * complex(math.cos(each.phi), math.sin(each.phi))
     return passive.squeezed(each.source.state, zeta, _TOLERANCE)
-
-
-class _CountDraws(Summand):
-    """`Phases`. Half of the points conjugate Φ and its weight, so that each row is Hermitian."""
-
-    def __init__(self, source: _PhaseDraws, phases: Phases, rows: int) -> None:
-        self._source, self._phases, self._rows = source, phases, rows
-        self.bound = source.deviation * phases.norm("fro")
-        self.seconds = source.seconds + rows * source.row_seconds
-        self.seconds += costs.seconds(functions=8 * len(phases.readouts))
-
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        sums = self._source.reading.zeros(self._rows)
-        for size in spans(count, self._source.batch):
-            phi, weights = self._phases.drawn(rng, size)
-            weights = np.concatenate([weights, -1j * weights])[: self._rows]
-            signs = 1 - 2 * rng.integers(2, size=size)
-            phi.imag *= signs[:, None]
-            weights.imag *= signs
-            values, kept = self._source.forward(rng, phi)
-            sums[:, 0] += (weights @ values).real
-            self._source.backward(sums, weights * values, kept)
-        return sums
-
-
-class _GapDraws(Summand):
-    """The mean of (the light's parity − that of the data)², over `Subsets`."""
-
-    def __init__(self, source: _PhaseDraws, subsets: Subsets, dark: np.ndarray, block: int) -> None:
-        self._source, self._subsets, self._dark, self.block = source, subsets, dark, block
-        self.bound = 2 * source.deviation * (source.deviation + 1)
-        self.seconds = source.seconds + source.row_seconds + subsets.seconds / block
-
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        sums = self._source.reading.zeros(1)
-        for size in spans(count, max(self._source.batch // self.block, 1)):
-            subsets = self._subsets.drawn(rng, size)
-            values, kept = self._source.forward(
-                rng, np.repeat(1.0 - 2 * subsets, self.block, axis=0)
-            )
-            values = values.reshape(size, -1) * np.exp(-2 * subsets @ self._dark[:, None])
-            value, slopes = unbiased_squares(values.real - self._subsets.parities(subsets)[:, None])
-            sums[0, 0] += value
-            self._source.backward(sums, (slopes * values).reshape(1, -1), kept)
-        return sums

@@ -21,6 +21,11 @@ class ParameterPoint:
     sources: np.ndarray
     slopes: np.ndarray
 
+    def held(self) -> "ParameterPoint":
+        """The same arguments, with no parameter to move them."""
+        empty = self.slots[:0], self.sources[:0], self.slopes[:0]
+        return ParameterPoint(0, self.arguments, self.drift, *empty)
+
     def chained(self, by_argument: np.ndarray) -> np.ndarray:
         """The derivatives by the parameters, from those by the arguments."""
         return np.bincount(self.sources, self.slopes * by_argument[self.slots], self.parameters)

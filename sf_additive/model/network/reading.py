@@ -151,6 +151,14 @@ class Reading(Carried):
         leading = cotangent.shape[:-1]
         return Slopes(*(cotangent[..., a:b].reshape(leading + shape) for (a, b), shape in spans))
 
+    def columns(self, at: np.ndarray) -> np.ndarray:
+        """Those of the value, and of the mean and the covariance of the quadratures `at`.
+
+        The last axis of `at` becomes that of the columns.
+        """
+        pairs = (self.width * (1 + at[..., None]) + at[..., None, :]).reshape(*at.shape[:-1], -1)
+        return np.concatenate([0 * at[..., :1], 1 + at, 1 + pairs], axis=-1)
+
     @functools.cached_property
     def solving_error(self) -> float:
         """The relative error of solving with the covariance."""

@@ -1,19 +1,23 @@
 """The plan of a query's jet: its own plan, with a `Gradient` wherever that reads the circuit."""
 
+import contextlib
 import dataclasses
 import functools
 
 import numpy as np
 
 from additive_core import plans
+from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.options import Options
 from additive_core.plans import Plan
+from additive_core.results import Estimate
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.network.point import ParameterPoint
 from sf_additive.model.operators.factors import PARITY, degree_of, is_polynomial
 from sf_additive.planning import planner
-from sf_additive.planning.gradients.routes import GRADIENT_CHOOSER
+from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries import program
 from sf_additive.queries.gradient import MOST_LADDERS, BoundLight, Discrepancy, Gradient
 from sf_additive.queries.wigner import PEAK
@@ -21,6 +25,8 @@ from sf_additive.queries.wigner import PEAK
 # The square of an observable with more terms is not written out.
 _MOST_SQUARED_TERMS = 64
 _MOST_POINTS = 4096
+# A chance below this many times its error is tried again, for up to so many terms.
+_RESOLUTION, _QUICK_TERMS = 1e3, 2 * 10**9
 # The plans of these queries depend on the values of the arguments, so they are asked whole.
 _WHOLE = program.PureQuery | program.WignerFunction | Discrepancy
 
@@ -53,11 +59,13 @@ class Jets:
 
     def _rule(self, samples: int | None, node: Plan) -> Plan | None:
         rule = functools.partial(self._rule, samples)
-        is_curved = isinstance(node, plans.Ratio | plans.Variance)
-        if is_curved and (samples or (samples is None and self.wants_samples)):
+        if isinstance(node, plans.Ratio | plans.Variance):
             # A fixed number of samples promises an unbiased estimate, which these would not give.
-            exact = node.derivative(functools.partial(self._rule, 0))
-            return exact if samples else plans.FirstOf([node.chain_rule(rule), exact], yields=True)
+            own = self._curved(node, 0 if samples else samples)
+            may_yield = samples is None and self.wants_samples
+            return plans.FirstOf([own, self._curved(node, 0)], yields=True) if may_yield else own
+        if isinstance(node, plans.Chance):
+            return _Resolved(node.chain_rule(rule))
         if isinstance(node, planner.QueryPlan) and isinstance(node.query, _WHOLE):
             whole, means = self._leaf(node.query, samples), _as_parities(node.query)
             return whole if means is None else plans.FirstOf([means.derivative(rule), whole])
@@ -72,12 +80,47 @@ class Jets:
         parts = (dataclasses.replace(mean, terms=terms) for terms in (polynomial, others))
         return plans.Sum([(1, self._leaf(p, samples)) for p in parts], mean.is_complex, is_jet=True)
 
+    def _curved(self, node: plans.Ratio | plans.Variance, samples: int | None) -> Plan:
+        rule = functools.partial(self._rule, samples)
+        if isinstance(node, plans.Variance):
+            return node.chain_rule(rule)
+        return node.chain_rule(rule, functools.partial(self._held._rule, samples))
+
+    @functools.cached_property
+    def _held(self) -> "Jets":
+        """Without parameters a jet is the value alone, and has the error of that."""
+        return Jets(self.point.held(), self.wants_samples)
+
     def _leaf(self, query: program.ProgramQuery, samples: int | None) -> Plan:
         circuit = query.light.circuit
         light = next((light for each, light in self._lights if each is circuit), None)
         if light is None:
             self._lights.append((circuit, light := BoundLight(query.light.detected, self.point)))
-        return plans.Leaf(GRADIENT_CHOOSER, Gradient(query, light, samples))
+        return plans.Leaf(CHOOSER, Gradient(query, light, _value_of, samples))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Resolved(plans.Delegating):
+    """The jet of a chance. Where rounding swamps that, a quick route that does better stands in."""
+
+    jet: Plan
+
+    def delegate(self, options: Options) -> Plan:
+        return self.jet
+
+    def run(self, options: Options) -> Estimate:
+        found = self.jet.run(options)
+        if not found.samples and np.asarray(found)[0] < _RESOLUTION * found.error:
+            finer = Options(found.error / _RESOLUTION, method="exact", max_terms=_QUICK_TERMS)
+            with contextlib.suppress(BudgetExceededError):
+                return self.jet.run(finer)
+        return found
+
+
+def _value_of(query: program.ProgramQuery, options: Options) -> Estimate:
+    if isinstance(query, program.MeanAndVariance):
+        return planner.mean_and_variance(query, options)[1].run()
+    return planner.answer(query, options)
 
 
 def _as_parities(query: program.ProgramQuery) -> Plan | None:

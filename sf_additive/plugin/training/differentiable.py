@@ -241,5 +241,5 @@ def mmd_loss(
     if not widths.size or widths.min() <= 0:
         raise ValueError(f"bandwidth must be positive, not {bandwidth}.")
     chances = -np.expm1(-0.5 / np.clip(widths, 1e-3, 1e100) ** 2) / 2
-    query = Discrepancy(state._output, Subsets(state._output.modes, bits == 1, chances))
+    query = Discrepancy(state._output, Subsets(bits == 1, chances))
     return Differentiable(expressions, Combination.of(Asked("mmd_loss", query)), options)

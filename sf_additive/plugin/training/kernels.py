@@ -117,7 +117,7 @@ def _light(
         return light, NO_ERROR
     try:
         bounds = smoothness(free.detected, arguments, 1, 0)[0]
-        heralded = herald_floor(light, dataclasses.replace(options, method="exact"))
+        heralded = herald_floor(light, planner.answer, dataclasses.replace(options, method="exact"))
     except (BudgetExceededError, UnsupportedError):
         return light, ErrorBound(round_off=drift.sum(), unproven=frozenset(["round-off"]))
     moved = sum(bound.given(heralded) * drift[slot] for slot, bound in bounds.items())

@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 from scipy.special import factorial
 
-from sf_additive.planning.gradients.routes import GRADIENT_CHOOSER, GRADIENT_ROUTES
+from sf_additive.planning.routes import CHOOSER, ROUTES
+from sf_additive.queries.gradient import Gradient
 from tests.photonic.helpers import sf
 
 square_gkp_state = sf.backends.fockbackend.ops.square_gkp_state
@@ -33,8 +34,8 @@ def program(circuit, count, modes):
 
 def only_route(name):
     """A context that leaves the chooser one route for gradients."""
-    routes = [route for route in GRADIENT_ROUTES if route.name == name]
-    return mock.patch.dict(vars(GRADIENT_CHOOSER), routes=routes)
+    routes = [route for route in ROUTES if route.name == name or route.serves is not Gradient]
+    return mock.patch.dict(vars(CHOOSER), routes=routes)
 
 
 def differences(function, x):

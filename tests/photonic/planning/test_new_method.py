@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from sf_additive import differentiate
-from sf_additive.planning.gradients.routes import GRADIENT_CHOOSER
 from sf_additive.planning.routes import CHOOSER
 from tests.photonic.helpers import assert_exact, ops, sf
 
@@ -15,8 +14,7 @@ PAGE = Path(__file__).parents[3] / "docs" / "architecture.md"
 def test_a_new_method_gives_values_and_gradients(monkeypatch):
     names = {}
     exec(PAGE.read_text().split("```python")[1].split("```")[0], names)
-    monkeypatch.setitem(vars(CHOOSER), "routes", names["VALUE_ROUTES"])
-    monkeypatch.setitem(vars(GRADIENT_CHOOSER), "routes", names["GRADIENT_ROUTES"])
+    monkeypatch.setitem(vars(CHOOSER), "routes", names["ROUTES"])
     prog, (alpha, nbar, theta) = sf.Program(2), (0.5, 0.3, 0.4)
     with prog.context as q:
         ops.Coherent(prog.params("alpha")) | q[0]
