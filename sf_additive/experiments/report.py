@@ -117,8 +117,9 @@ class BinnedComparison:
 
     def _by_bin(self) -> list["BinnedComparison"]:
         """The distribution of each bin's total, and of their sum."""
-        names, each = self.label.split(", "), np.indices(self.observed.shape)
-        totals = dict(zip([*names, " + ".join(names)], [*each, each.sum(axis=0)], strict=True))
+        each = np.indices(self.observed.shape)
+        totals = dict(zip(self.label.split(", "), each, strict=True))
+        totals |= {"their sum": each.sum(axis=0)} if len(each) > 1 else {}
         tables, found = (self.observed, self.expected, self.error), []
         for label, total in totals.items():
             seen, model, error = (np.bincount(total.ravel(), table.ravel()) for table in tables)
@@ -130,7 +131,7 @@ class BinnedComparison:
     def _draw(self, above: "Axes", below: "Axes") -> None:
         """The data and the model of one bin, above their deviations."""
         x = np.flatnonzero((self.observed > 0) | (self.expected * self.shots > 0.3))
-        model = "model, estimated without proof" if self.is_estimated else "model"
+        model = "model, estimated\nwithout proof" if self.is_estimated else "model"
         above.plot(x, self.expected[x], "--" if self.is_estimated else "-", color="C1", label=model)
         above.plot(x, self.observed[x], "o", ms=3, color="C0", label="data")
         above.set(yscale="log", ylabel="Probability", ylim=(0.1 / self.shots, None))
@@ -240,7 +241,7 @@ class SampleReport:
             raise ImportError(hint) from None
         if ax is None:
             drawn = [part for each in self._furthest(_MOST_PLOTS) for part in each._by_bin()]
-            size = max(8, 2.7 * len(drawn)), 8 if drawn else 4
+            size = max(8, 3.5 * len(drawn)), 8 if drawn else 4
             figure = pyplot.figure(figsize=size, layout="constrained")
             grid = figure.add_gridspec(3, len(drawn) or 1, height_ratios=[2, 1, 2])
             for column, each in enumerate(drawn):

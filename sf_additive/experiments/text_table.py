@@ -122,6 +122,8 @@ class TextTable:
         for line, row in self._rows(indices):
             numbers = [cells.whole(cell) or 0 for cell in _values(row)]
             is_numbering = 1 < len(numbers) == self._modes < self._usual and indices.step > 0
+            if skipped and sum(map(bool, skipped[-1])) == len(row) and not cells.is_value(row[0]):
+                is_numbering = False  # Below a full header, it is a shot with a damaged first cell.
             if self._is_text(row) or (is_numbering and np.all(np.diff(numbers) > 0)):
                 skipped.append(row)
             else:

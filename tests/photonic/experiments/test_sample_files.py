@@ -84,6 +84,8 @@ def test_a_column_of_counts(tmp_path, content):
         ("1,0,2\n0,1\n1,0,2\n", "Line 2 has 2 entries"),
         ("1,0,2\n0,NaN,2\n1,0,2\n", "Line 2 has 'NaN'"),
         ("about 1,0,2\n0,1,2\n1,0,2\n", "Line 1 has 'about 1'"),
+        ("a,b,c,count\n,0,2,90\n0,1,2,35\n1,1,0,7\n2,0,1,41\n", "Line 2 has ''"),
+        ("a,b,c,count\nNaN,0,2,90\n0,1,2,35\n1,1,0,7\n", "Line 2 has 'NaN'"),
         ("1,0,2\nlaser off\n1,0,2\n", "Line 2 has 'laser off'"),
         ("1,0,2\n0,-1,2\n", "Line 2 has '-1'"),
         ("1,0,2,0\n1,0,2,1\n0,1,0,0\n", "4 columns of numbers, and the state has 3"),
