@@ -9,7 +9,6 @@ import dataclasses
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class Codec:
 
     name: str
     kind: type
-    fields: Callable[[Any], Mapping[str, object]]
+    fields: Callable[..., Mapping[str, object]]
     build: Callable[..., object]
 
 

@@ -116,13 +116,13 @@ class Chance(Plan):
         """What a quote takes the chance to be."""
         return self.glance(options)[0]
 
-    def glance(self, options: Options) -> tuple[float, bool]:
+    def glance(self, options: Options, seconds: float = _GLANCE_SECONDS) -> tuple[float, bool]:
         """A lower bound and True, if that is found at once. Otherwise an upper bound and False."""
         highs = [1.0]
 
         def check(stage: Options, high: float, reason: str) -> None:
             highs.append(high)
-            if seconds_or_inf(self.plan, stage) > _GLANCE_SECONDS:
+            if seconds_or_inf(self.plan, stage) > seconds:
                 raise UnsupportedError("")
 
         # Time alone limits it, so that it can tell by how much a budget is too small.
@@ -232,7 +232,7 @@ class Ratio(Plan):
         try:
             self._above(options, high, reason).seconds()
         except BudgetExceededError as refusal:
-            low, is_known = self.chance.glance(options)
+            low, is_known = self.chance.glance(options, QUICK_SECONDS)
             if is_known:
                 above = self._above(options, low, f"{self.chance.subject} at least {low:.2g}. ")
                 rest = options.epsilon * low * (1 - _NUMERATOR_SHARE)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Generic, Never, TypeVar, cast
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Chooser:
             Without it, the routes hold themselves to `max_terms`.
     """
 
-    routes: list[Route[Any]]
+    routes: list[Route[Never]]
     default_max_terms: int | None = None
 
     def choose(self, query: Query, options: Options) -> "Choice":
@@ -84,7 +84,9 @@ class Choice:
 
     def __init__(self, chooser: Chooser, query: Query, options: Options) -> None:
         self._query, self._options = query, options
-        self._routes = [route for route in chooser.routes if isinstance(query, route.serves)]
+        self._routes = [
+            cast(Route[Query], r) for r in chooser.routes if isinstance(query, r.serves)
+        ]
         self._max_terms = chooser.default_max_terms and (
             options.max_terms or chooser.default_max_terms
         )
@@ -251,10 +253,10 @@ class Choice:
             return over_max_seconds(offer.seconds, self._options)
         return None
 
-    def _staged(self, stage: Stage) -> list[Route[Any]]:
+    def _staged(self, stage: Stage) -> list[Route[Query]]:
         return [route for route in self._routes if route.stage is stage]
 
-    def _ask(self, route: Route[Any]) -> list[Offer]:
+    def _ask(self, route: Route[Query]) -> list[Offer]:
         if id(route) not in self._offers:
             offers: list[Offer] = []
             reason = _SILENT

@@ -166,7 +166,7 @@ class Stage(enum.Enum):
     )
 
 
-Asked = TypeVar("Asked", bound=Query)
+Asked = TypeVar("Asked", bound=Query, contravariant=True)
 
 
 class Route(abc.ABC, Generic[Asked]):
@@ -181,7 +181,7 @@ class Route(abc.ABC, Generic[Asked]):
     """
 
     name: str
-    serves: type[Asked]
+    serves: type
     stage: Stage = Stage.EXACT
     planning_seconds: float = 0.0
 

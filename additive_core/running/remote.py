@@ -6,13 +6,16 @@ import threading
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 from additive_core.running.threads import as_task
 
 KEPT_PROBLEMS = 4
 
-_problems: collections.OrderedDict[str, Any] = collections.OrderedDict()
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_problems = collections.OrderedDict[str, Callable[..., object]]()
 _lock = threading.Lock()
 
 
@@ -38,7 +41,7 @@ class DaskExecutor(Executor):
         return local
 
 
-class Shipment:
+class Shipment(Generic[Item, Result]):
     """One problem on its way to the workers of `executor`.
 
     An executor cannot address a worker, so a task names its problem by key. A worker that has not
@@ -46,25 +49,23 @@ class Shipment:
     that joins late or replaces a dead one.
     """
 
-    def __init__(
-        self, executor: Executor, workers: int, function: Callable[[Any, Any], Any], problem: Any
-    ) -> None:
+    def __init__(self, executor: Executor, workers: int, task: Callable[[Item], Result]) -> None:
         self._executor = executor
         self._key = uuid.uuid4().hex
-        self._payload = pickle.dumps((function, problem), pickle.HIGHEST_PROTOCOL)
+        self._payload = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
         self._unserved = workers
 
-    def submit(self, items: Sequence[Any]) -> Future[Any]:
+    def submit(self, items: Sequence[Item]) -> Future[Sequence[Result] | None]:
         self._unserved -= 1
         payload = self._payload if self._unserved >= 0 else None
         return self._executor.submit(_run, self._key, payload, items)
 
-    def resubmit(self, items: Sequence[Any]) -> Future[Any]:
+    def resubmit(self, items: Sequence[Item]) -> Future[Sequence[Result] | None]:
         """Send a task whose result was None again, with the problem."""
         return self._executor.submit(_run, self._key, self._payload, items)
 
 
-def _run(key: str, payload: bytes | None, items: Sequence[Any]) -> Sequence[Any] | None:
+def _run(key: str, payload: bytes | None, items: Sequence[Item]) -> Sequence[Result] | None:
     with _lock:
         if key not in _problems:
             if payload is None:
@@ -73,7 +74,7 @@ def _run(key: str, payload: bytes | None, items: Sequence[Any]) -> Sequence[Any]
             if len(_problems) > KEPT_PROBLEMS:
                 _problems.popitem(last=False)
         _problems.move_to_end(key)
-        function, problem = _problems[key]
+        task = cast(Callable[[Item], Result], _problems[key])
     with as_task():
         # Dask would send the arrays of a list in its own way, and an estimate would lose its error.
-        return collections.UserList(function(problem, item) for item in items)
+        return collections.UserList(map(task, items))

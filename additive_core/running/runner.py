@@ -13,7 +13,7 @@ from typing import TypeVar
 from additive_core.options import DaskClient, Options
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
-from additive_core.running.remote import DaskExecutor, Shipment
+from additive_core.running.remote import DaskExecutor, Item, Result, Shipment
 
 INLINE_SECONDS = 1e-3
 THREAD_BATCH_SECONDS = 0.02
@@ -23,14 +23,11 @@ LONGEST_REMOTE_SECONDS = 1.5
 POLL_SECONDS = 0.1
 
 Problem = TypeVar("Problem")
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-Task = Callable[[Problem, Item], Result]
 Submit = Callable[[Sequence[Item]], Future[Sequence[Result] | None]]
 
 
 def run_tasks(
-    function: Task[Problem, Item, Result],
+    function: Callable[[Problem, Item], Result],
     problem: Problem,
     items: Sequence[Item],
     options: Options,
@@ -46,30 +43,28 @@ def run_tasks(
     that is still pending. Inside a task, further tasks run on the same thread. A caller that may
     close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
+    task = functools.partial(function, problem)
     with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
         is_long = (len(items) - 1) * seconds > INLINE_SECONDS
         is_worth_threads = is_long and threads.thread_count() > 1
         if not threads.inside_task() and (options.executor is not None or is_worth_threads):
-            results = _on_executor(function, problem, items, options, seconds, forecast)
+            results = _on_executor(task, items, options, seconds, forecast)
         else:
-            results = _inline(function, problem, items)
+            results = _inline(task, items)
         with contextlib.closing(results):
             for result in results:
                 advance(1)
                 yield result
 
 
-def _inline(
-    function: Task[Problem, Item, Result], problem: Problem, items: Sequence[Item]
-) -> Generator[Result, None, None]:
+def _inline(task: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
     for item in items:
         threads.check_stopped()
-        yield function(problem, item)
+        yield task(item)
 
 
 def _on_executor(
-    function: Task[Problem, Item, Result],
-    problem: Problem,
+    task: Callable[[Item], Result],
     items: Sequence[Item],
     options: Options,
     seconds: float,
@@ -85,11 +80,11 @@ def _on_executor(
     submit: Submit[Item, Result]
     resubmit: Submit[Item, Result]
     if isinstance(executor, ThreadPoolExecutor):
-        task = functools.partial(_run_batch, function, problem, stop)
-        submit = resubmit = lambda batch: executor.submit(contextvars.Context().run, task, batch)
+        run = functools.partial(_run_batch, task, stop)
+        submit = resubmit = lambda batch: executor.submit(contextvars.Context().run, run, batch)
         sizes = 1.0, THREAD_BATCH_SECONDS / seconds
     else:
-        shipment = Shipment(executor, workers, function, problem)
+        shipment = Shipment(executor, workers, task)
         submit, resubmit = shipment.submit, shipment.resubmit
         sizes = SHORTEST_REMOTE_SECONDS / seconds, LONGEST_REMOTE_SECONDS / seconds
 
@@ -142,10 +137,7 @@ def _batches(
 
 
 def _run_batch(
-    function: Task[Problem, Item, Result],
-    problem: Problem,
-    stop: threading.Event,
-    items: Sequence[Item],
+    task: Callable[[Item], Result], stop: threading.Event, items: Sequence[Item]
 ) -> Sequence[Result] | None:
     with threads.as_task(), threads.stopped_by(stop):
-        return list(_inline(function, problem, items))
+        return list(_inline(task, items))
