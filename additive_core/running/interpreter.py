@@ -114,7 +114,7 @@ def _arrays_in(value: object) -> Iterator[np.ndarray]:
 def _boxed(value: object) -> object:
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(map(_boxed, value))
-    if isinstance(value, np.ndarray | np.generic | bool):
+    if isinstance(value, np.ndarray | np.generic | bool | None):
         return value
     if isinstance(value, int):
         return np.int64(value)

@@ -11,18 +11,17 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
-from qiskit_additive.methods.pauli.kernels import DAMP, ROTATE, ROUNDING
-from qiskit_additive.methods.pauli.tape import (
-    COPY,
+from qiskit_additive.methods.pauli.kernels import DAMP, ROTATE, ROUNDING, Course
+from qiskit_additive.methods.pauli.terms import (
+    ADD,
     DRAW,
     DROP,
-    KIND_BITS,
     LONE,
-    MOVE,
     SCALE,
     SKIP,
     STEP,
     TURN,
+    Piece,
 )
 
 # The rows of `found`, which has a column for each operation.
@@ -41,33 +40,26 @@ DRAWN = 0.0, 1.0, 0.0
 
 @lean_kernel
 def unwind(
-    codes: np.ndarray,
-    numbers: np.ndarray,
-    steps: np.ndarray,
-    cosines: np.ndarray,
-    sines: np.ndarray,
-    sources: tuple[float, float, float],
-    terms: np.ndarray,
-    found: np.ndarray,
+    piece: Piece, course: Course, sources: tuple[float, ...], terms: np.ndarray, found: np.ndarray
 ) -> float:
     """Row i of `terms` is the adjoint and the doubt of term i.
 
     `sources` says what adds to a doubt. Returns the sum, over the steps, of the 2-norm of the
     adjoints' rounding errors.
     """
-    unknown, drawn, rounded = sources
+    (codes, numbers), (unknown, drawn, rounded), steps = piece, sources, course.steps
     most = 1.0 if unknown else math.inf
     place, rounding = codes.size - 1, 0.0
     while place >= 0:
-        step, end = codes[place] >> KIND_BITS, place
+        step, end = codes[place] >> 4, place
         kind, a, b = steps[step, 0], steps[step, 1], steps[step, 2]
-        cos, sin = (cosines[a], sines[a]) if kind == ROTATE else (1.0, 0.0)
+        cos, sin = (course.cosines[a], course.sines[a]) if kind == ROTATE else (1.0, 0.0)
         unit = rounded * (1 + b - a if kind == DAMP else 1)
         slope = doubt = moduli = squares = 0.0
         place -= 1
         while place >= 0 and codes[unsigned(place)] & 15 != STEP:
             code, x = codes[unsigned(place)], numbers[unsigned(place)]
-            what, i = code & 15, unsigned(code >> KIND_BITS)
+            what, i = code & 15, unsigned(code >> 4)
             u, e = terms[i, 0], min(terms[i, 1], most + abs(terms[i, 0]))
             place -= 1
             if what == LONE:
@@ -86,11 +78,11 @@ def unwind(
                 terms[i, 1] = e + abs(x) * unknown
             elif what == DRAW:
                 terms[i, 1] = e + drawn * x
-            elif what >= DROP:
+            elif what == DROP:
                 terms[unsigned(x), 0], terms[unsigned(x), 1] = u, e
-                terms[i, 0], terms[i, 1] = 0.0, unknown if what == DROP else 0.0
-            else:
-                j, y = unsigned(codes[unsigned(place)] >> KIND_BITS), numbers[unsigned(place)]
+                terms[i, 0], terms[i, 1] = 0.0, unknown
+            elif what in (TURN, ADD):
+                j, y = unsigned(codes[unsigned(place)] >> 4), numbers[unsigned(place)]
                 v, f = terms[j, 0], min(terms[j, 1], most + abs(terms[j, 0]))
                 size = abs(u) + abs(v)
                 place -= 1
@@ -102,11 +94,9 @@ def unwind(
                     terms[j, 1] = abs(cos) * f + abs(sin) * e + unit * size
                     terms[i, 1] = abs(cos) * e + abs(sin) * f + unit * size
                     squares += 2 * size * size
-                elif what == COPY:
+                else:
                     terms[j, 0], terms[j, 1] = v + x * u, f + abs(x) * e + unit * size
                     squares += size * size
-                elif what == MOVE:
-                    terms[i, 0], terms[i, 1] = v, f
         rounding += unit * math.sqrt(squares)
         if kind == ROTATE:
             found[SLOPE, a], found[DOUBT, a], found[MISSED, a] = slope, doubt, numbers[end]

@@ -7,6 +7,8 @@ halves keep together the terms that the coming steps can combine.
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -15,15 +17,13 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import Estimate, estimate
+from additive_core.results import Estimate, exact
 from additive_core.routes import Declined, Offer, Stage, Trial
-from additive_core.running import threads
-from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, one_sum
 from qiskit_additive.methods.pauli import kernels
-from qiskit_additive.methods.pauli.cosets import Stretch
-from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, WORK_PER_CALL
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN
+from qiskit_additive.methods.pauli.shards import Stretch
 from qiskit_additive.methods.pauli.workspace import Run, Workspace
 from qiskit_additive.queries import ReducedExpectation
 
@@ -63,57 +63,27 @@ class Batching:
     levels: int = 0
 
 
-class Batch:
+class Batch(Workspace):
     """The terms that one core follows, from the observable on."""
 
-    def __init__(self, plan: Batching) -> None:
-        program = plan.run.program
-        self.step, self.tally = 0, np.zeros(kernels.TALLIES)
-        self._plan, self._stretches = plan, dict[tuple[int, int], Stretch]()
-        self.space = Workspace(plan.run, max(plan.size, len(program.terms)))
-        self.space.load(program.terms.T, program.coefficients)
+    def __init__(self, run: Run) -> None:
+        super().__init__(run, 0, run.program.terms)
+        self._stretch = functools.cache(functools.partial(Stretch, run.program))
 
-    @property
-    def work(self) -> float:
-        return float(self.tally[kernels.WORK])
-
-    def finish(self, most_work: float) -> bool:
-        """Run to the end, or else until the terms outgrow the size or the work passes a limit."""
-        space, end = self.space, len(self._plan.run.program.steps)
-        while self.step < end and self.work <= most_work:
-            threads.check_stopped()
-            # The first step merges equal terms, which no halving could part.
-            size = self._plan.size if self.step else space.count
-            if space.count > size:
-                break
-            pause = min(self.work + WORK_PER_CALL, most_work)
-            self.step = space.advance(self.step, end if self.step else 1, size, pause, self.tally)
-        return self.step == end
-
-    def halve(self, keeps_upper: bool = False) -> tuple[int, np.ndarray, np.ndarray]:
+    def halve(self, keeps_upper: bool = False) -> tuple[int, np.ndarray]:
         """Keep one half, and return the step and the terms of the other."""
-        space = self.space
-        words, coefficients = space.words[:, : space.count], space.coefficients[: space.count]
+        middle = self.count // 2
         for rank in RANKS:
-            groups = self._stretch(rank).groups(words[-1], 2**30)
-            is_upper = groups >= np.partition(groups, space.count // 2)[space.count // 2]
-            if np.count_nonzero(is_upper) <= 0.75 * space.count:
+            groups = self._stretch(self.step, rank).groups(self.terms, 2**30)
+            is_upper = groups >= np.partition(groups, middle)[middle]
+            if np.count_nonzero(is_upper) <= 0.75 * self.count:
                 break
         else:
-            is_upper = np.arange(space.count) >= space.count // 2
-        self.tally[kernels.WORK] += CALL_WORK + HALVING_WORK * space.count
-        kept, left = (
-            np.flatnonzero(is_upper == keeps_upper),
-            np.flatnonzero(is_upper != keeps_upper),
-        )
-        other = self.step, words.take(left, axis=1), coefficients[left]
-        space.load(words.take(kept, axis=1), coefficients[kept])
-        return other
-
-    def _stretch(self, rank: int) -> Stretch:
-        if (key := (self.step, rank)) not in self._stretches:
-            self._stretches[key] = Stretch.starting_at(self._plan.run.program, *key)
-        return self._stretches[key]
+            is_upper = np.arange(self.count) >= middle
+        self.tally[kernels.WORK] += CALL_WORK + HALVING_WORK * self.count
+        other = self.taken(np.flatnonzero(is_upper != keeps_upper))
+        self.load(self.step, self.taken(np.flatnonzero(is_upper == keeps_upper)))
+        return self.step, other
 
 
 def _in_batches(query: ReducedExpectation, options: Options) -> Estimate:
@@ -121,25 +91,19 @@ def _in_batches(query: ReducedExpectation, options: Options) -> Estimate:
     plan, predicted = _planned(run, query.most_terms(options), limit)
     tasks = range(2**plan.levels)
     seconds = predicted / len(tasks) * SECONDS_PER_WORK
-    quiet = dataclasses.replace(options, progress=False)
-    results = run_tasks(_run_task, plan, tasks, quiet, seconds=seconds)
-    is_crowded = plan.size * BATCH_SHARE * threads.thread_count() > 2 * plan.most_terms
+    is_crowded = plan.size * BATCH_SHARE * options.workers > 2 * plan.most_terms
     if options.executor is None and plan.size > SIDE_BY_SIDE_TERMS and is_crowded:
-        results = (_run_task(plan, task) for task in tasks)
+        seconds = 0.0  # Tasks that are said to be so short run one after another.
+    results = run_tasks(_run_task, plan, tasks, options, seconds=seconds, label=Batches.name)
     values, rounding, work = [], query.numbers.bias, 0.0
-    with (
-        progress_bar(len(tasks), Batches.name, options.progress) as advance,
-        contextlib.closing(results),
-    ):
+    with contextlib.closing(results):
         for value, own_rounding, own_work in results:
             work += own_work
             if value is None or work > limit:
                 raise _over_budget(plan, work > limit)
             values.append(value)
             rounding += own_rounding
-            advance(1)
-    error = ErrorBound(round_off=rounding * TALLY_MARGIN)
-    return estimate(math.fsum(values), error, 0.0, 0, Batches.name)
+    return exact(math.fsum(values), ErrorBound(round_off=rounding * TALLY_MARGIN), Batches.name)
 
 
 def _planned(run: Run, terms: int, limit: float) -> tuple[Batching, float]:
@@ -162,40 +126,40 @@ def _planned(run: Run, terms: int, limit: float) -> tuple[Batching, float]:
 
 def _pilot(plan: Batching, most_work: float) -> tuple[float, float, int]:
     """Follow one batch. Returns the work of all if they were like it, its own, and its halvings."""
-    batch, predicted, halvings, counted = Batch(plan), 0.0, 0, 0.0
-    while True:
-        is_done = batch.finish(counted + (most_work - predicted) / 2**halvings)
+    batch, predicted, counted = Batch(plan.run), 0.0, 0.0
+    for halvings in itertools.count():
+        batch.advance(plan.size, (most_work - predicted) / 2**halvings)
         predicted += (batch.work - counted) * 2**halvings
-        if is_done or predicted >= most_work:
-            return predicted if is_done else math.inf, batch.work, halvings
-        counted, halvings = batch.work, halvings + 1
-        batch.halve(keeps_upper=bool(halvings % 2))
+        if batch.is_done or predicted >= most_work:
+            break
+        counted = batch.work
+        batch.halve(keeps_upper=halvings % 2 == 0)
+    return predicted if batch.is_done else math.inf, batch.work, halvings
 
 
 def _run_task(plan: Batching, task: int) -> tuple[float | None, float, float]:
     """Bit i of `task` chooses in halving i. Returns the value, its rounding and the work."""
-    batch, values, level = Batch(plan), [], 0
-    waiting: list[tuple[int, np.ndarray, np.ndarray]] = []
-    while True:
-        if batch.finish(plan.most_work):
+    batch, values, level = Batch(plan.run), list[float](), 0
+    waiting: list[tuple[int, np.ndarray]] = []
+    while batch.count + sum(half.shape[1] for _, half in waiting) <= plan.most_terms or not waiting:
+        batch.advance(plan.size, plan.most_work - batch.work)
+        if batch.work > plan.most_work:
+            break
+        if batch.is_done:
             if task >> level:  # The task with no further bits set has these terms.
                 return 0.0, 0.0, batch.work
-            values.append(batch.space.total)
+            values += batch.coefficients.tolist()
             if not waiting:
                 sums = 4 * UNIT_ROUNDOFF * math.fsum(map(abs, values))
                 rounding = kernels.ROUNDING * float(batch.tally[kernels.HANDLED]) + sums
                 return math.fsum(values), rounding, batch.work
-            batch.step, words, coefficients = waiting.pop()
-            batch.space.load(words, coefficients)
-        elif batch.work > plan.most_work:
-            return None, 0.0, batch.work
+            batch.load(*waiting.pop())
         elif level < plan.levels:
             batch.halve(bool(task >> level & 1))
             level += 1
         else:
             waiting.append(batch.halve())
-            if batch.space.count + sum(len(half[2]) for half in waiting) > plan.most_terms:
-                return None, 0.0, batch.work
+    return None, 0.0, batch.work
 
 
 def _over_budget(plan: Batching, is_work: bool) -> Declined:

@@ -4,7 +4,6 @@ The proven variance takes every string to be worth ±1, and most are worth nearl
 runs is still unbiased, so where it knows nothing, their spread shows that.
 """
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -19,16 +18,11 @@ from additive_core.options import Options
 from additive_core.results import Estimate, estimate
 from additive_core.routes import Declined, Offer, Randomized, Stage
 from qiskit_additive.method import Method, one_sum
-from qiskit_additive.methods.pauli.driver import WORK_PER_CALL, Propagator
-from qiskit_additive.methods.pauli.kernels import PEAK, WORK
-from qiskit_additive.methods.pauli.roulette import (
-    FEWEST_TERMS,
-    REFINEMENT,
-    Pilot,
-    first_pilot,
-    outcomes_of,
-    run_pilot,
-)
+from qiskit_additive.methods.pauli import roulette
+from qiskit_additive.methods.pauli.driver import TALLY_MARGIN, Propagated
+from qiskit_additive.methods.pauli.kernels import HANDLED, PEAK, ROUNDING
+from qiskit_additive.methods.pauli.roulette import FEWEST_TERMS, REFINEMENT, Pilot
+from qiskit_additive.methods.pauli.workspace import Run, Workspace
 from qiskit_additive.queries import ReducedExpectation
 
 NAME = "empirical roulette"
@@ -51,36 +45,30 @@ class EmpiricalRoulette(Method[ReducedExpectation]):
         if len(query.register.operations.projectors):
             raise Declined("A ratio by the acceptance needs parts that meet their precision.")
         terms = max(query.most_terms(options), FEWEST_TERMS)
-        pilot = first_pilot(query, terms, options)
+        pilot = roulette.first_pilot(query, terms, options)
         if (runs := _affordable_runs(pilot, options)) < 2 * FEWEST_RUNS:
             raise Declined("The budget pays for too few runs to tell their spread.")
         run = functools.partial(_estimated, pilot, terms)
         yield Randomized(NAME, runs * pilot.seconds, runs * pilot.peak, run)
 
 
-class Thinning(Propagator):
+def thinned(run: Run, most_terms: int) -> Propagated:
     """A run that never outgrows its memory, though the sizes of runs have a heavy tail.
 
     Where it would, its threshold doubles and all its terms play roulette, which adds no bias.
     """
-
-    def _next_step(self, most_work: float) -> int:
-        space, tally, most = self._space, self._tally, self._most_terms
-        if space.count > space.most_terms:
-            self._space = space = space.grown(min(4 * space.count, most))
-        end, pause = len(self._run.program.steps), tally[WORK] + WORK_PER_CALL
-        step = space.advance(self._step, end, max(space.most_terms, space.count), pause, tally)
-        threshold, rng = space.run.threshold, np.random.default_rng([self._run.seed, step])
-        while space.count > most:
-            threshold, values = 2 * threshold, space.coefficients[: space.count]
-            kept = np.flatnonzero(rng.random(space.count) * threshold < np.abs(values))
-            sizes = np.maximum(np.abs(values[kept]), threshold)
-            space.load(space.words[:, kept], np.copysign(sizes, values[kept]))
-        if threshold > space.run.threshold:
-            space.run = dataclasses.replace(space.run, threshold=threshold)
-            self._space = space.grown(most)
-        tally[PEAK] = min(tally[PEAK], most)
-        return step
+    space, rng = Workspace(run, 0, run.program.terms), np.random.default_rng(run.seed)
+    while not space.is_done:
+        if (step := space.step) and space.count > most_terms:
+            threshold, seed = 2 * space.course.threshold, int(rng.integers(1, 2**63))
+            space.course = space.course._replace(threshold=threshold, seed=seed)
+            space.step = 0  # The first step changes nothing here, but applies the threshold.
+            space.advance(most_terms, stop=1)
+            space.step = step
+        space.advance(most_terms)
+    rounding = (ROUNDING * space.tally[HANDLED] + run.point.bias) * TALLY_MARGIN
+    peak = int(min(space.tally[PEAK], most_terms))
+    return Propagated(math.fsum(space.coefficients), 0.0, 0.0, rounding, space.work, peak)
 
 
 def _affordable_runs(pilot: Pilot, options: Options) -> int:
@@ -93,15 +81,13 @@ def _estimated(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     """First runs choose the threshold and the number of runs. Fresh ones give the value."""
     for stage in itertools.count():
         values, rounding, _ = _drawn(pilot, most_terms, FEWEST_RUNS, options.part(stage))
-        needed = (
-            FEWEST_RUNS
-            * (error_of(values, pilot.run.threshold, options.delta) / options.epsilon) ** 2
-        )
+        error = error_of(values, pilot.run.threshold, options.delta)
+        needed = FEWEST_RUNS * (error / options.epsilon) ** 2
         # A finer threshold lets more paths cancel, and its runs take `REFINEMENT` times as long.
         if min(needed, _affordable_runs(pilot, options)) < 4 * REFINEMENT * FEWEST_RUNS:
             break
         finer = dataclasses.replace(pilot.run, threshold=pilot.run.threshold / REFINEMENT)
-        trial = run_pilot(finer, most_terms // 2)
+        trial = roulette.run_pilot(finer, most_terms // 2)
         if trial is None or _affordable_runs(trial, options) < 2 * FEWEST_RUNS:
             break
         pilot = trial
@@ -132,8 +118,7 @@ def _drawn(
     pilot: Pilot, most_terms: int, runs: int, options: Options
 ) -> tuple[np.ndarray, float, int]:
     """The values of so many runs, the most rounding in any, and the samples that they count as."""
-    pilot = dataclasses.replace(pilot, start=Thinning)
     most_terms = int(min(most_terms, max(THINNED_PEAK * pilot.peak, FEWEST_TERMS)))
-    with contextlib.closing(outcomes_of(pilot, most_terms, options, runs)) as outcomes:
-        found = np.array([(each.value, each.rounding, max(each.peak, 1)) for each in outcomes])
+    outcomes = roulette.outcomes_of(pilot, thinned, most_terms, options, runs)
+    found = np.array([(each.value, each.rounding, max(each.peak, 1)) for each in outcomes])
     return found[:, 0], float(found[:, 1].max()), int(found[:, 2].sum())

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from qiskit_additive.methods.pauli.cosets import Stretch
-from qiskit_additive.methods.pauli.kernels import TALLIES
+from qiskit_additive.methods.pauli.shards import Shards, Stretch
 from qiskit_additive.methods.pauli.workspace import Run, Workspace
 
 # A smaller limit is soon reached anyway.
@@ -48,25 +47,23 @@ class Forecast:
         needed = last * (max(last / before, 1.0) ** left).sum()
         return bool(needed < (len(program.steps) - step) / 2)
 
-    def overflows(self, step: int, words: np.ndarray, coefficients: np.ndarray) -> bool:
-        """Whether the coming steps take the terms before `step` past the limit."""
-        if len(coefficients) < self._due:
+    def overflows(self, shards: Shards) -> bool:
+        """Whether the coming steps take these terms past the limit."""
+        if shards.count < self._due:
             return False
-        self._due = GROWTH * len(coefficients)
+        self._due, terms = GROWTH * shards.count, shards.terms
         for rank in RANKS:
-            stretch = Stretch.starting_at(self._run.program, step, rank)
-            groups = stretch.groups(words[-1], GROUPS)
+            stretch = Stretch(self._run.program, shards.step, rank)
+            groups = stretch.groups(terms, GROUPS)
             sizes = np.bincount(groups, minlength=GROUPS)
             if sizes.std() < sizes.mean():
                 break
         else:
             return False
-        space = Workspace(self._run, self._share)
         # Groups just below the middle size, so that a few large cosets do not sway the verdict.
         for group in np.argsort(sizes, kind="stable")[GROUPS // 2 - WITNESSES : GROUPS // 2]:
-            chosen = np.flatnonzero(groups == group)
-            space.load(words[:, chosen], coefficients[chosen])
-            space.advance(step, stretch.stop, self._share, math.inf, np.zeros(TALLIES))
+            space = Workspace(self._run, shards.step, terms[:, groups == group])
+            space.advance(self._share, stop=stretch.stop)
             if space.count <= self._share:
                 return False
         return True

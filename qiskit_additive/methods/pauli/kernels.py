@@ -1,20 +1,35 @@
-"""The steps of Pauli propagation, on one core.
+"""The steps of Pauli propagation, on one core, for a value or onto a tape.
 
-Term i is `coefficients[i]` times the plain Pauli string in column i of `words`, whose last row is
-the hash. The first `count` terms are live, distinct and nonzero, in no particular order.
-
-A coefficient c below `threshold` is dropped if `key` is 0. Otherwise it plays roulette: it becomes
-±threshold with probability |c|/threshold, and is dropped if not. `tally` adds up what that costs.
+A term whose size s is below `threshold` is dropped if the `seed` is 0. Otherwise it plays roulette:
+it is scaled up to the threshold with probability s/threshold, and is dropped if not. `tally` adds
+up what that costs.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
+from numba import uint64 as unsigned
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
 from qiskit_additive.methods.pauli.search import list_phases, match, pick, pick_on
+from qiskit_additive.methods.pauli.terms import (
+    DRAW,
+    LETTER,
+    SKIP,
+    STEP,
+    Tape,
+    Terms,
+    add,
+    clear,
+    remove,
+    scale,
+    size_of,
+    size_of_branch,
+    turn,
+    turn_alone,
+    write,
+)
 from qiskit_additive.model.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
 from qiskit_additive.model.transfers import BASE, RANK, SELECTS
 
@@ -27,30 +42,19 @@ BRANCH = 4  # Undo transfer b, whose generators are the operations from a on.
 PRUNE = 5  # Remove the terms with X on b, the pivot of a transfer.
 
 # The entries of `tally`.
-DROPPED = 0  # Σ|c| over the coefficients that fell below the threshold.
-VARIANCE = 1  # Σ|c|(threshold − |c|) over the same.
-HANDLED = 2  # The rounding error is at most `ROUNDING` times this.
-WORK = 3  # Terms times steps.
-PEAK = 4  # The most terms at once.
-TALLIES = 5
+DROPPED = 0  # Σ|c| over the terms that fell below the threshold.
+LOST = 1  # Σs over the same.
+VARIANCE = 2  # Σc²(threshold − s)/s over those that played roulette.
+HANDLED = 3  # The rounding error is at most `ROUNDING` times this.
+WORK = 4  # Terms times steps.
+PEAK = 5  # The most terms at once.
+TALLIES = 6
 
 ROUNDING = 12 * UNIT_ROUNDOFF
-CANCELLED = 4 * UNIT_ROUNDOFF
 # The search for the terms that anticommute with one string, as a share of a step.
 SEARCH_WORK = 1 / 8
 # Only 0 is below this.
 TINIEST = math.ulp(0.0)
-
-
-class Terms(NamedTuple):
-    """The terms, with space for all that one step makes of them. From `lists` on it is scratch."""
-
-    words: np.ndarray
-    coefficients: np.ndarray
-    lists: np.ndarray
-    table: np.ndarray
-    flags: np.ndarray
-    losses: np.ndarray
 
 
 class Course(NamedTuple):
@@ -79,117 +83,79 @@ class Limits(NamedTuple):
     work: float
 
 
-# The threshold of one step and its key, and the tally of what they cost.
-Cutoff = tuple[float, int, np.ndarray]
+@subroutine
+def _draw(course: Course, step: int, hashed: int) -> float:
+    """Uniform below the threshold. It depends on no order of the terms, and so on no thread."""
+    word = scramble(scramble(hashed) + scramble(course.seed + step * GOLDEN))
+    return shift_right(word, 11) * 2.0**-53 * course.threshold
 
 
 @subroutine
-def roulette(value: float, threshold: float, key: int, hashed: int) -> float:
-    if not key:
-        return 0.0
-    uniform = shift_right(scramble(scramble(hashed) + key), 11) * 2.0**-53
-    return math.copysign(threshold, value) * (uniform * threshold < abs(value))
+def _rotate(
+    terms: Terms, tape: Tape | None, count: int, course: Course, step: int
+) -> tuple[int, int]:
+    """P → cos·P + sin·iGP for the terms that anticommute with G.
 
-
-@subroutine
-def _drop(terms: Terms, count: int, small: np.ndarray, size: int, cutoff: Cutoff) -> int:
-    """Apply the threshold to the `size` terms that are `small`, in order. Returns the new count."""
-    (threshold, key, tally), words, coefficients = cutoff, terms.words, terms.coefficients
-    hashes, gone = words[len(words) - 1], 0
-    dropped = squares = 0.0
-    for k in range(size):
-        i = unsigned(small[k])
-        value = coefficients[i]
-        dropped += abs(value)
-        squares += value * value
-        coefficients[i] = value = roulette(value, threshold, key, hashes[i])
-        small[unsigned(gone)] = i
-        gone += value == 0
-    count -= gone
-    # The last term fills each gap. Backwards, so that it is never a gap itself.
-    for k in range(gone - 1, -1, -1):
-        coefficients[unsigned(small[unsigned(k)])] = coefficients[unsigned(count + k)]
-    for w in range(len(words)):
-        row = words[w]
-        for k in range(gone - 1, -1, -1):
-            row[unsigned(small[unsigned(k)])] = row[unsigned(count + k)]
-    tally[DROPPED] += dropped
-    tally[VARIANCE] += threshold * dropped - squares
-    return count
-
-
-@subroutine
-def _turn_pairs(terms: Terms, pairs: int, generator: np.ndarray, cos: float, sin: float) -> float:
-    """Rotate the terms of each `match` into each other, and invert their bits in the picked list.
-
-    Returns Σ|c| over them.
+    Returns the new count, and the number of terms that were changed or made. `lists[0]` has those.
     """
-    words, coefficients, lists = terms.words, terms.coefficients, terms.lists
-    picked, firsts, seconds, phases = lists[0], lists[1], lists[2], lists[3]
+    (words, _, _, tally, lists, table, is_lone, _), row = terms, course.steps[step, 1]
+    generator, angle = course.generators[row], (course.cosines[row], course.sines[row], row)
+    picked, firsts, seconds, childless = lists[0], lists[1], lists[2], lists[3]
+    size = pick(words, count, generator, is_lone, picked)
+    turns = pairs = match(words, size, generator, lists, table)
     for k in range(pairs):
-        a, b = unsigned(firsts[k]), unsigned(seconds[k])
-        firsts[k], seconds[k] = picked[a], picked[b]
-        picked[a], picked[b] = ~picked[a], ~picked[b]
-    list_phases(words, firsts, pairs, generator, phases)
-    handled = 0.0
-    for k in range(pairs):
-        i, j, turn = unsigned(firsts[k]), unsigned(seconds[k]), sin * (1 - (phases[k] & 2))
-        p, q = coefficients[i], coefficients[j]
-        handled += abs(p) + abs(q)
-        x, y = cos * p - turn * q, cos * q + turn * p
-        coefficients[i] = x if abs(x) > CANCELLED * abs(cos * p) else 0.0
-        coefficients[j] = y if abs(y) > CANCELLED * abs(cos * q) else 0.0
+        firsts[k], seconds[k] = picked[unsigned(firsts[k])], picked[unsigned(seconds[k])]
+        is_lone[unsigned(firsts[k])] = is_lone[unsigned(seconds[k])] = 0
+
+    # A lone term gets a partner unless that would be too small. Half of what a pivot's rotation
+    # makes is worthless, though, and must not count as dropped.
+    least = TINIEST if course.seed or course.steps[step, 2] >= 0 else max(course.threshold, TINIEST)
+    alone, handled, lost = 0, 0.0, 0.0
+    for a in range(size):
+        firsts[unsigned(turns)] = childless[unsigned(alone)] = i = picked[a]
+        branch = size_of_branch(terms, tape, i, angle)
+        turns += (is_lone[unsigned(i)] != 0) & (branch >= least)
+        alone += (is_lone[unsigned(i)] != 0) & (branch < least)
+    for a in range(alone):
+        lost += size_of_branch(terms, tape, childless[a], angle)
+        handled += turn_alone(terms, tape, childless[a], angle)
+    tally[DROPPED] += abs(angle[1]) * handled
+    tally[LOST] += lost
+    new, phases = turns - pairs, lists[3]
+    for k in range(new):
+        seconds[unsigned(pairs + k)] = picked[unsigned(size + k)] = count + k
+        clear(terms, tape, count + k)
+    for w in range(len(words)):
+        word, flips = words[w], generator[w]
+        for k in range(new):
+            word[unsigned(count + k)] = word[unsigned(firsts[unsigned(pairs + k)])] ^ flips
+
+    list_phases(words, firsts, turns, generator, phases)
+    for k in range(turns):
+        swap = (firsts[k] ^ seconds[k]) * (phases[k] >> 1 & 1)
+        handled += turn(terms, tape, firsts[k] ^ swap, seconds[k] ^ swap, angle)
+    tally[HANDLED] += handled
+    return count + new, size + new
+
+
+@subroutine
+def _damp(terms: Terms, tape: Tape | None, count: int, course: Course, step: int) -> float:
+    """P → (1 − 2p)P, with p the chance of the errors that anticommute. Returns what it handled."""
+    (words, coefficients, _, _, lists, _, flags, losses), handled = terms, 0.0
+    first, stop, picked = course.steps[step, 1], course.steps[step, 2], lists[0]
+    for i in range(count):
+        losses[i] = 0.0
+    for g in range(first, stop):
+        for index in range(pick(words, count, course.generators[g], flags, picked)):
+            losses[unsigned(picked[index])] += course.sines[g]
+    for i in range(count):
+        handled += abs(coefficients[i]) * (1 + (stop - first) * losses[i]) if losses[i] else 0.0
+        scale(terms, tape, i, 1 - 2 * losses[i])
     return handled
 
 
 @subroutine
-def _rotate(terms: Terms, count: int, course: Course, row: int, cutoff: Cutoff) -> int:
-    """P → cos·P + sin·iGP for the terms that anticommute with G. Returns the new count."""
-    (words, coefficients, lists, table, flags, _), (threshold, key, tally) = terms, cutoff
-    generator, cos, sin = course.generators[row], course.cosines[row], course.sines[row]
-    size = pick(words, count, generator, flags, lists[0])
-    handled = _turn_pairs(terms, match(words, size, generator, lists, table), generator, cos, sin)
-    picked, parents, small, phases, last = lists[0], lists[1], lists[2], lists[3], len(words) - 1
-    born, least = coefficients[count:], max(threshold, TINIEST)
-    least_born = TINIEST if key else least
-    new = fallen = 0
-    dropped = squares = 0.0
-    for a in range(size):
-        i = picked[a] ^ picked[a] >> 31
-        p = coefficients[unsigned(i)]
-        lone = p * (picked[a] >= 0)
-        handled += abs(lone)
-        stay, leave = cos * lone + (p - lone), sin * lone
-        coefficients[unsigned(i)], born[unsigned(new)] = stay, leave
-        parents[unsigned(new)] = small[unsigned(fallen)] = i
-        new += abs(leave) >= least_born
-        fallen += abs(stay) < least
-        lost = abs(leave) * (abs(leave) < least)
-        dropped += lost
-        squares += lost * lost
-    if key:
-        drawn, new = new, 0
-        for k in range(drawn):
-            leave, i = born[k], parents[k]
-            if abs(leave) < threshold:
-                leave = roulette(leave, threshold, key, words[last, unsigned(i)] ^ generator[last])
-            born[unsigned(new)], parents[unsigned(new)] = leave, i
-            new += leave != 0
-    list_phases(words, parents, new, generator, phases)
-    for k in range(new):
-        born[k] *= 1 - (phases[k] & 2)
-    for w in range(len(words)):
-        row, flips = words[w], generator[w]
-        for k in range(new):
-            row[unsigned(count + k)] = row[unsigned(parents[k])] ^ flips
-    tally[DROPPED] += dropped
-    tally[VARIANCE] += threshold * dropped - squares
-    tally[HANDLED] += handled + (2 * size * threshold if key else 0.0)
-    return _drop(terms, count + new, small, fallen, cutoff)
-
-
-@subroutine
-def write_product(words: np.ndarray, i: int, course: Course, first: int, move: int, j: int) -> int:
+def _write_product(words: np.ndarray, i: int, course: Course, first: int, move: int, j: int) -> int:
     """Make term j the plain string of iᵏ Gₘ times term i, and return the sign that is left."""
     width, generators = len(words) // 2, course.generators
     for w in range(len(words)):
@@ -210,148 +176,148 @@ def write_product(words: np.ndarray, i: int, course: Course, first: int, move: i
 
 
 @subroutine
-def list_losses(terms: Terms, count: int, course: Course, first: int, stop: int) -> None:
-    """For each term, the chance of the errors from `first` to `stop` that anticommute with it."""
-    words, _, lists, _, flags, losses = terms
-    picked = lists[0]
-    for i in range(count):
-        losses[i] = 0.0
-    for g in range(first, stop):
-        for index in range(pick(words, count, course.generators[g], flags, picked)):
-            losses[unsigned(picked[index])] += course.sines[g]
-
-
-@subroutine
-def list_syndromes(terms: Terms, count: int, course: Course, first: int, rank: int) -> int:
-    """Put each term's syndrome under a transfer in `lists[1]`, and return the bits that are set."""
-    picked, syndromes, bits = terms.lists[0], terms.lists[1], 0
+def _branch(terms: Terms, tape: Tape | None, count: int, course: Course, step: int) -> int:
+    """Scale each term by its entry of a transfer, and append its other images, not yet merged."""
+    (words, coefficients, _, tally, lists, _, flags, _), weights = terms, course.weights
+    first, head = course.steps[step, 1], course.heads[course.steps[step, 2]]
+    picked, syndromes, starts = lists[0], lists[1], course.starts[head[BASE] :]
     for i in range(count):
         syndromes[i] = 0
-    for j in range(rank):
-        size = pick(terms.words, count, course.generators[first + j], terms.flags, picked)
-        bits += size
-        for index in range(size):
+    is_felt = head[SELECTS]
+    for j in range(head[RANK]):
+        for index in range(pick(words, count, course.generators[first + j], flags, picked)):
             syndromes[unsigned(picked[index])] |= 1 << j
-    return bits
-
-
-@subroutine
-def _branch(terms: Terms, count: int, course: Course, first: int, base: int, cutoff: Cutoff) -> int:
-    """Scale each term by its entry of a transfer, and append its other images, not yet merged."""
-    (threshold, key, tally), words, coefficients = cutoff, terms.words, terms.coefficients
-    starts, weights, syndromes = course.starts[base:], course.weights, terms.lists[1]
-    last, total = len(words) - 1, count
-    dropped = squares = handled = 0.0
-    for i in range(count):
+            is_felt = 1
+    # Roulette on a tape has to see the terms that it draws from.
+    threshold = 0.0 if course.seed and tape is not None else course.threshold
+    total, hashes = count, words[len(words) - 1]
+    dropped = lost = variance = handled = 0.0
+    for i in range(count * is_felt):
         start, stop = starts[unsigned(syndromes[i])], starts[unsigned(syndromes[i] + 1)]
-        p = coefficients[i]
-        coefficients[i] = p * weights[unsigned(start)]
-        handled += abs(coefficients[i]) if coefficients[i] != p else 0.0
+        modulus, size = abs(coefficients[i]), size_of(terms, tape, i)
         for entry in range(start + 1, stop):
-            value = p * weights[unsigned(entry)]
-            handled += abs(value)
-            if abs(value) < threshold:
-                dropped += abs(value)
-                squares += value * value
-                value = roulette(value, threshold, key, words[last, i] + entry * GOLDEN)
-            if value:
-                move = course.moves[unsigned(entry)]
-                sign = write_product(words, unsigned(i), course, first, move, total)
-                coefficients[unsigned(total)] = sign * value
-                total += 1
+            weight, move = weights[unsigned(entry)], course.moves[unsigned(entry)]
+            image = abs(weight) * size
+            if image < max(threshold, TINIEST):
+                dropped, lost = dropped + abs(weight) * modulus, lost + image
+                variance += image * (threshold - image)
+                handled += threshold if course.seed else 0.0
+                if not course.seed or _draw(course, step, hashes[i] + entry * GOLDEN) >= image:
+                    write(tape, SKIP, i, weight)
+                    continue
+                weight *= threshold / image
+            sign = _write_product(words, unsigned(i), course, first, move, unsigned(total))
+            clear(terms, tape, total)
+            handled += add(terms, tape, total, sign * weight, i)
+            total += 1
+        scale(terms, tape, i, weights[unsigned(start)])
+        handled += abs(coefficients[i]) if weights[unsigned(start)] != 1 else 0.0
     tally[DROPPED] += dropped
-    tally[VARIANCE] += threshold * dropped - squares
+    tally[LOST] += lost
+    tally[VARIANCE] += variance
     tally[HANDLED] += handled + dropped
     return total
 
 
 @subroutine
-def take_letter(words: np.ndarray, i: int, qubit: int, keys: np.ndarray) -> int:
-    """Remove the letter of term i on `qubit`, and return it."""
-    width, w, shift = len(words) // 2, qubit >> 6, qubit & 63
-    x, z = words[unsigned(w), i] >> shift & 1, words[unsigned(width + w), i] >> shift & 1
-    words[unsigned(w), i] ^= x << shift
-    words[unsigned(width + w), i] ^= z << shift
-    words[2 * width, i] ^= (keys[0, unsigned(qubit)] & -x) ^ (keys[1, unsigned(qubit)] & -z)
-    letter: int = 2 * x + z
-    return letter
+def _retire(terms: Terms, tape: Tape | None, count: int, course: Course, qubit: int) -> int:
+    """Replace each letter on `qubit` by its expectation, and return how many there were."""
+    words, picked, keys, handled = terms.words, terms.lists[0], course.keys, 0.0
+    xs, zs, shift = words[qubit >> 6], words[len(words) // 2 + (qubit >> 6)], qubit & 63
+    size = pick_on(words, count, qubit, picked)
+    for index in range(size):
+        i = unsigned(picked[index])
+        x, z = xs[i] >> shift & 1, zs[i] >> shift & 1
+        xs[i] ^= x << shift
+        zs[i] ^= z << shift
+        words[len(words) - 1, i] ^= (keys[0, qubit] & -x) ^ (keys[1, qubit] & -z)
+        handled += abs(terms.coefficients[i])
+        write(tape, LETTER, picked[index], 2.0 * x + z)
+        scale(terms, tape, picked[index], course.states[qubit, unsigned(2 * x + z)])
+    terms.tally[HANDLED] += handled
+    return size
 
 
 @subroutine
-def _merge(terms: Terms, count: int, identity: np.ndarray) -> float:
+def _merge(terms: Terms, tape: Tape | None, count: int, identity: np.ndarray) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
-    words, coefficients, lists, table, _, _ = terms
-    picked, later, earlier, size = lists[0], lists[1], lists[2], 0
+    lists, size, handled = terms.lists, 0, 0.0
+    picked, later, earlier = lists[0], lists[1], lists[2]
     for i in range(count):
         picked[unsigned(size)] = i
-        size += coefficients[i] != 0
-    handled = 0.0
-    for k in range(match(words, size, identity, lists, table) - 1, -1, -1):
-        i, j = unsigned(picked[unsigned(later[k])]), unsigned(picked[unsigned(earlier[k])])
-        coefficients[j] += coefficients[i]
-        coefficients[i] = 0.0
-        handled += abs(coefficients[j])
+        size += size_of(terms, tape, i) != 0
+    for k in range(match(terms.words, size, identity, lists, terms.table) - 1, -1, -1):
+        i, j = picked[unsigned(later[k])], picked[unsigned(earlier[k])]
+        handled += add(terms, tape, j, 1.0, i)
+        scale(terms, tape, i, 0.0)
     return handled
+
+
+@subroutine
+def _sift(
+    terms: Terms, tape: Tape | None, count: int, changed: int, course: Course, step: int
+) -> int:
+    """Apply the threshold to the changed terms: all, or those in `lists[0]`. Returns the count."""
+    threshold, tally, fallen, gone = course.threshold, terms.tally, 0, 0
+    small, hashes = terms.lists[0], terms.words[len(terms.words) - 1]
+    dropped = lost = variance = 0.0
+    for k in range(changed):
+        small[unsigned(fallen)] = i = k if changed == count else small[k]
+        fallen += size_of(terms, tape, i) < max(threshold, TINIEST)
+    for k in range(fallen):
+        small[unsigned(gone)] = i = small[k]
+        modulus, size = abs(terms.coefficients[unsigned(i)]), size_of(terms, tape, i)
+        dropped, lost, survives = dropped + modulus, lost + size, False
+        if course.seed and size:
+            variance += modulus / size * modulus * (threshold - size)
+            survives = _draw(course, step, hashes[unsigned(i)]) < size
+            write(tape, DRAW, i, threshold - size)
+            scale(terms, tape, i, threshold / size if survives else 1.0)
+        gone += not survives
+    for k in range(gone - 1, -1, -1):  # Backwards, so that the last term is never a gap itself.
+        count = remove(terms, tape, small[unsigned(k)], count)
+    tally[DROPPED] += dropped
+    tally[LOST] += lost
+    tally[VARIANCE] += variance
+    tally[HANDLED] += fallen * threshold if course.seed else 0.0
+    return count
 
 
 @tiered
 @lean_kernel
 def advance(
-    terms: Terms, count: int, course: Course, limits: Limits, tally: np.ndarray
+    terms: Terms, tape: Tape | None, count: int, course: Course, limits: Limits
 ) -> tuple[int, int]:
-    """Run steps on the first `count` terms. Returns the new count, and the next step."""
-    (words, coefficients, lists, _, _, losses), steps = terms, course.steps
-    picked, identity, threshold = lists[0], course.generators[-1], course.threshold
+    """Run steps on the first `count` terms. Returns the new count, and the next step.
+
+    No limit holds up the first step, which only merges.
+    """
+    tally = terms.tally
     for step in range(limits.start, limits.stop):
-        if count > limits.terms or tally[WORK] > limits.work:
+        if step and (count > limits.terms or tally[WORK] > limits.work):
             return count, step
         if not count:
             break
-        kind, a, b = steps[step, 0], steps[step, 1], steps[step, 2]
-        key = scramble(course.seed + step * GOLDEN) | 1 if course.seed else 0
+        kind, a, b = course.steps[step, 0], course.steps[step, 1], course.steps[step, 2]
         tally[WORK] += count
-        if kind == ROTATE or kind == PRUNE:  # noqa: SIM109  Numba would build a tuple.
-            if kind == ROTATE and (course.sines[a] or course.cosines[a] < 0):
-                # Half of what a pivot's rotation makes is worthless, and must not count as dropped.
-                count = _rotate(terms, count, course, a, (threshold if b < 0 else 0.0, key, tally))
-            if b < 0:
-                tally[PEAK] = max(tally[PEAK], count)
-                continue
-            for i in range(count):
-                coefficients[i] *= 1 - (words[b >> 6, i] >> (b & 63) & 1)
+        may_repeat, changed = kind == MERGE, -1
+        if kind == ROTATE and (course.sines[a] or course.cosines[a] < 0 or tape is not None):
+            count, changed = _rotate(terms, tape, count, course, step)
         elif kind == DAMP:
-            list_losses(terms, count, course, a, b)
             tally[WORK] += count * (b - a) * SEARCH_WORK
-            handled = 0.0
-            for i in range(count):
-                handled += abs(coefficients[i]) * (1 + (b - a) * losses[i]) if losses[i] else 0.0
-                coefficients[i] *= 1 - 2 * losses[i]
-            tally[HANDLED] += handled
+            tally[HANDLED] += _damp(terms, tape, count, course, step)
         elif kind == BRANCH:
-            head = course.heads[b]
-            if not list_syndromes(terms, count, course, a, head[RANK]) + head[SELECTS]:
-                continue
-            old, draws = count, (threshold, scramble(key) | 1 if key else 0, tally)
-            count = _branch(terms, count, course, a, head[BASE], draws)
-            if count > old:
-                tally[HANDLED] += _merge(terms, count, identity)
-        else:
-            if kind == RETIRE:
-                handled = 0.0
-                for index in range(pick_on(words, count, a, picked)):
-                    term = unsigned(picked[index])
-                    handled += abs(coefficients[term])
-                    letter = take_letter(words, term, a, course.keys)
-                    coefficients[term] *= course.states[a, unsigned(letter)]
-                if not handled:
-                    continue
-                tally[HANDLED] += handled
-            tally[HANDLED] += _merge(terms, count, identity)
-        size = 0
-        for i in range(count):
-            picked[unsigned(size)] = i
-            size += abs(coefficients[i]) < max(threshold, TINIEST)
-        tally[HANDLED] += count * threshold if key else 0.0
-        count = _drop(terms, count, picked, size, (threshold, key, tally))
+            old, count = count, _branch(terms, tape, count, course, step)
+            may_repeat = count > old
+        elif kind == RETIRE:
+            may_repeat = _retire(terms, tape, count, course, a) > 0
+        if may_repeat:
+            tally[HANDLED] += _merge(terms, tape, count, course.generators[-1])
+        if kind == PRUNE or (kind == ROTATE and b >= 0):
+            for i in range(count):
+                scale(terms, tape, i, 1.0 - (terms.words[b >> 6, i] >> (b & 63) & 1))
+        changed = count if changed < 0 or b >= 0 else changed
+        count = _sift(terms, tape, count, changed, course, step)
         tally[PEAK] = max(tally[PEAK], count)
+        write(tape, STEP, step, tally[VARIANCE if course.seed else DROPPED])
     return count, limits.stop

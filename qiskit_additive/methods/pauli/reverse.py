@@ -6,49 +6,27 @@ checkpoint. The steps repeat bit for bit, so the result does not depend on the m
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from additive_core import costs
 from additive_core.running.progress import progress_bar
 from additive_core.running.threads import check_stopped
-from qiskit_additive.methods.pauli import adjoint, tape
-from qiskit_additive.methods.pauli.driver import (
-    FIRST_TERMS,
-    TALLY_MARGIN,
-    WORK_PER_CALL,
-    Propagated,
-    out_of_memory,
-)
-from qiskit_additive.methods.pauli.kernels import (
-    DROPPED,
-    HANDLED,
-    PEAK,
-    ROUNDING,
-    VARIANCE,
-    WORK,
-    Limits,
-)
+from qiskit_additive.methods.pauli import adjoint
+from qiskit_additive.methods.pauli.driver import TALLY_MARGIN, Propagated, out_of_memory
+from qiskit_additive.methods.pauli.kernels import PEAK, ROUNDING, WORK
+from qiskit_additive.methods.pauli.terms import Piece
 from qiskit_additive.methods.pauli.workspace import Run, Workspace
 
-# A term stays if moving one free angle by this much would lift it to the threshold.
-REACH = 1 / 32
 # Of the memory that `max_terms` stands for: the live terms with their adjoints, the tape, and the
 # checkpoints. A live term takes about twice the memory that it does for a value.
 TERMS_SHARE, TAPE_SHARE, CHECKPOINT_SHARE = 1 / 8, 1 / 2, 1 / 4
 RECORD_BYTES = 12
-# The tape is written in pieces, each larger than the last, so that a short one is quick.
-FIRST_RECORDS, MOST_RECORDS = 2**13, 2**21
-# The codes of the tape have 31 bits.
-MOST_PLACES = 2 ** (31 - tape.KIND_BITS) - 128
+# The codes of the tape have 31 bits, of which the kind takes 4.
+MOST_PLACES = 2**27 - 128
 
-
-class _Checkpoint(NamedTuple):
-    step: int
-    words: np.ndarray
-    values: np.ndarray  # The coefficients and the tangents.
-    tally: np.ndarray
+# A step, with the terms and the tally before it.
+_Checkpoint = tuple[int, np.ndarray, np.ndarray]
 
 
 def live_terms(most_terms: int) -> int:
@@ -57,144 +35,96 @@ def live_terms(most_terms: int) -> int:
 
 
 class Reversal:
-    """The derivatives by the angles that `is_free` marks, in the memory of `most_terms` terms."""
+    """The derivatives by the free angles of a run, in the memory of `most_terms` terms."""
 
     # One step on one term, there and back.
     seconds_per_work = costs.seconds(steps=16)
 
-    def __init__(self, run: Run, most_terms: int, is_free: np.ndarray) -> None:
+    def __init__(self, run: Run, most_terms: int) -> None:
         self._run, self._budget = run, most_terms
-        self._reaches = is_free * (1.0 if run.seed else REACH)
-        self._fan_out = max(run.program.transfers.fan_out, 2)
-        self._most_terms = min(live_terms(most_terms), MOST_PLACES // self._fan_out)
-        self._bytes = 16 * (run.program.terms.shape[1] + 1) * most_terms
+        self._most_terms = min(live_terms(most_terms), MOST_PLACES // run.program.fan_out)
+        self._bytes = 16 * len(run.program.terms) * most_terms
 
     def advance(
         self, most_work: float = math.inf, progress: bool | None = False, pause: float = math.inf
     ) -> Propagated:
         """As for a `Propagator`, but each call runs from the start."""
-        self._pause = min(pause, self._most_terms)
-        program = self._run.program
-        self._most_work, self._work, self._records = most_work, 0.0, FIRST_RECORDS
-        values = np.stack([program.coefficients, np.zeros(len(program.terms))])
-        self._checkpoints = [_Checkpoint(0, program.terms.T, values, np.zeros(tape.LOST + 1))]
+        program, self._work = self._run.program, 0.0
+        self._most_work, self._pause = most_work, int(min(pause, self._most_terms))
+        self._checkpoints = [(0, program.with_tangents(0.0), np.zeros(PEAK + 1))]
         try:
-            self._allocate(max(len(program.terms), FIRST_TERMS))
             with progress_bar(2 * len(program.steps), "reverse propagation", progress) as count:
-                return self._slopes(count)
+                return self._slopes(Workspace(self._run, *self._checkpoints[0][:2]), count)
         except MemoryError:
             raise out_of_memory(self._budget) from None
 
-    def _slopes(self, advance: Callable[[float], object]) -> Propagated:
-        run, program = self._run, self._run.program
+    def _slopes(self, space: Workspace, advance: Callable[[float], object]) -> Propagated:
+        run, norm, end = self._run, self._run.program.norm, len(space.course.steps)
+        pieces, spread = self._tape_up_to(end, space, advance), 0.0
+        dropped, lost, variance, handled, _, peak = space.tally.tolist()
         readings = [adjoint.ROUNDED, adjoint.DRAWN] if run.seed else [adjoint.TRUNCATED]
-        found = np.zeros((len(readings), adjoint.FINDINGS, len(self._reaches)))
-        end, spread = len(program.steps), 0.0
-        pieces = self._tape_up_to(end, advance)
-        tally = self._tally
+        found = np.zeros((len(readings), adjoint.FINDINGS, len(run.point.sines)))
         # The tape ends with the last term, and the rotations beyond it have missed all that went.
-        found[:, adjoint.MISSED] = tally[VARIANCE if run.seed else DROPPED]
-        terms = np.zeros((len(readings), len(self._tangents), 2))
-        terms[:, : self._space.count, 0] = 1.0  # Only the identity is left.
+        found[:, adjoint.MISSED] = variance if run.seed else dropped
+        places = run.program.fan_out * max(int(peak), run.program.terms.shape[1])
+        terms = np.zeros((len(readings), places, 2))
+        terms[:, : space.count, 0] = 1.0  # Only the identity is left.
         while pieces:
-            start, codes, numbers = pieces.pop()
             check_stopped()
-            turns = program.steps, run.point.cosines, run.point.sines
+            start, piece = pieces.pop()
             for reading in zip(readings, terms, found, strict=True):
-                spread += adjoint.unwind(codes, numbers, *turns, *reading)
+                spread += adjoint.unwind(piece, space.course, *reading)
             advance(end - start)
-            end = start
-            if not pieces and end:
-                pieces = self._tape_up_to(end, lambda _: None)
+            if (end := start) and not pieces:
+                pieces = self._tape_up_to(end, space, lambda _: None)
         if end:
-            is_full = self._space.count > self._most_terms
-            return Propagated(None, 0.0, 0.0, 0.0, self._work, int(tally[PEAK]), is_full)
+            return Propagated(None, 0.0, 0.0, 0.0, self._work, int(peak), peak > self._most_terms)
 
-        found[..., self._reaches == 0] = 0.0
+        found *= run.is_free
         slopes, doubts, missed, summing = found[0]
-        rounding = ROUNDING * tally[HANDLED] + summing.max(initial=0.0)
-        dropped, variance = np.zeros_like(slopes), 0.0
-        if not tally[tape.LOST]:
-            rounding += spread * math.sqrt(self._fan_out) * (program.norm + 2 * rounding)
+        rounding = ROUNDING * handled + summing.max(initial=0.0)
+        errors, variance = np.zeros_like(slopes), 0.0
+        if not lost:
+            rounding += spread * math.sqrt(run.program.fan_out) * (norm + 2 * rounding)
         elif run.seed:
             rounding += doubts.max(initial=0.0)
             variance = (found[1, adjoint.DOUBT] + missed).max(initial=0.0) * TALLY_MARGIN
         else:
-            slopes = np.clip(slopes, -program.norm, program.norm)
-            dropped = np.minimum(doubts + missed, program.norm + np.abs(slopes)) * TALLY_MARGIN
-        peak = int(tally[PEAK])
-        return Propagated(slopes, dropped, variance, rounding * TALLY_MARGIN, self._work, peak)
+            slopes = np.clip(slopes, -norm, norm)
+            errors = np.minimum(doubts + missed, norm + np.abs(slopes)) * TALLY_MARGIN
+        return Propagated(slopes, errors, variance, rounding * TALLY_MARGIN, self._work, int(peak))
 
     def _tape_up_to(
-        self, end: int, advance: Callable[[float], object]
-    ) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        self, end: int, space: Workspace, advance: Callable[[float], object]
+    ) -> list[tuple[int, Piece]]:
         """As much of the tape before step `end` as fits: each piece with its first step.
 
         It is empty if a limit is passed.
         """
-        while self._checkpoints[-1].step >= end:
+        while self._checkpoints[-1][0] >= end:
             self._checkpoints.pop()
-        step = self._load(self._checkpoints[-1])
-        pieces: list[tuple[int, np.ndarray, np.ndarray]] = []
+        step, terms, space.tally[:] = self._checkpoints[-1]
+        space.load(step, terms)
+        pieces: list[tuple[int, Piece]] = []
         left = most = int(TAPE_SHARE * self._bytes / RECORD_BYTES)
-        while step < end:
-            check_stopped()
+        while (step := space.step) < end:
             if left < 0:
                 pieces, left = [], most
-                self._keep(self._checkpoint(step))
-            if self._space.count > self._space.most_terms:
-                checkpoint = self._checkpoint(step)
-                self._allocate(min(4 * self._space.count, self._most_terms))
-                self._load(checkpoint)
+                self._keep((step, space.terms.copy(), space.tally.copy()))
+            before = space.work
             # A piece or two outlive the tape that they were part of, so each stays small.
-            reached, codes, numbers = self._record(step, end, min(self._records, left, most // 8))
-            pieces.append((step, codes, numbers))
-            left -= len(codes)
-            advance(reached - step)
-            step = reached
-            if self._space.count > self._pause or self._work > self._most_work:
+            pieces.append((step, piece := space.record(self._pause, min(left, most // 8), end)))
+            left -= len(piece[0])
+            self._work += space.work - before
+            advance(space.step - step)
+            if space.count > self._pause or self._work > self._most_work:
                 return []
         return pieces
 
-    def _record(self, start: int, stop: int, records: int) -> tuple[int, np.ndarray, np.ndarray]:
-        space, tally = self._space, self._tally
-        terms = max(min(space.most_terms, self._most_terms), space.count)
-        size = records + tape.RECORDS_PER_TERM * self._fan_out * terms + 1
-        codes, numbers, used = np.empty(size, np.int32), np.empty(size), np.zeros(1, np.int64)
-        piece = tape.Tape(codes, numbers, used, records, self._tangents, self._reaches)
-        before = tally[WORK]
-        limits = Limits(
-            start, stop, terms, before + min(WORK_PER_CALL, self._most_work - self._work)
-        )
-        space.count, reached = tape.record(
-            space.terms, piece, space.count, space.course, limits, tally
-        )
-        self._work += tally[WORK] - before
-        self._records = min(4 * self._records, MOST_RECORDS)
-        codes.resize(used[0], refcheck=False)
-        numbers.resize(used[0], refcheck=False)
-        return reached, codes, numbers
-
-    def _allocate(self, terms: int) -> None:
-        self._space = Workspace(self._run, terms)
-        self._tangents = np.empty(len(self._space.coefficients))
-
-    def _checkpoint(self, step: int) -> _Checkpoint:
-        space, count = self._space, self._space.count
-        values = np.stack([space.coefficients[:count], self._tangents[:count]])
-        return _Checkpoint(step, space.words[:, :count].copy(), values, self._tally.copy())
-
-    def _load(self, checkpoint: _Checkpoint) -> int:
-        self._space.load(checkpoint.words, checkpoint.values[0])
-        self._tangents[: self._space.count] = checkpoint.values[1]
-        self._tally = checkpoint.tally.copy()
-        return checkpoint.step
-
     def _keep(self, checkpoint: _Checkpoint) -> None:
         """Where they outgrow their share, the one with the nearest neighbours goes."""
-        kept = self._checkpoints
+        kept, most = self._checkpoints, CHECKPOINT_SHARE * self._bytes
         kept.append(checkpoint)
-        most = CHECKPOINT_SHARE * self._bytes
-        while len(kept) > 2 and sum(c.words.nbytes + c.values.nbytes for c in kept[1:]) > most:
-            works = np.array([c.tally[WORK] for c in kept])
+        while len(kept) > 2 and sum(terms.nbytes for _, terms, _ in kept[1:]) > most:
+            works = np.array([tally[WORK] for _, _, tally in kept])
             del kept[1 + int(np.argmin(works[2:] - works[:-2]))]

@@ -54,8 +54,8 @@ RUN_SECONDS = costs.seconds(calls=25)
 # A pilot only estimates the variance. The runs end at this multiple of what it predicted.
 OVERRUN = 8
 
-# Sets up a run within so many terms. It gives a value, or an array with one bound for all.
-Starter = Callable[[Run, int], Propagator | Reversal]
+# Takes a run to its end within so many terms.
+Finisher = Callable[[Run, int], Propagated]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +67,6 @@ class Pilot:
     rounding: float
     seconds: float
     peak: float
-    start: Starter = Propagator
 
     def runs(self, options: Options) -> float:
         left = options.epsilon - self.rounding
@@ -106,7 +105,7 @@ class Roulette(Method[ReducedExpectation]):
         epsilon = max(options.epsilon - bias, 0.0) / gain * (1 - 1e-9)
         each = dataclasses.replace(options, epsilon=epsilon, delta=options.delta / is_free.sum())
         terms = max(query.most_terms(options), FEWEST_REVERSE_TERMS)
-        offer = planned(query, terms, each, functools.partial(Reversal, is_free=is_free))
+        offer = planned(query, terms, each)
 
         def run(options: Options) -> Estimate:
             with part_of(options, epsilon) as part:
@@ -120,11 +119,9 @@ class Roulette(Method[ReducedExpectation]):
         yield Randomized(name, offer.seconds, offer.samples, run, affordable)
 
 
-def planned(
-    query: ReducedExpectation, most_terms: int, options: Options, start: Starter = Propagator
-) -> Randomized:
+def planned(query: ReducedExpectation, most_terms: int, options: Options) -> Randomized:
     """Runs at the threshold that their pilots find best."""
-    pilots = list(_pilots(query, most_terms, options, start))
+    pilots = list(_pilots(query, most_terms, options))
     fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
     best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
     runs, mean = best.runs(options), functools.partial(average, best, most_terms)
@@ -132,19 +129,15 @@ def planned(
     return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, mean, affordable)
 
 
-def first_pilot(
-    query: ReducedExpectation, most_terms: int, options: Options, start: Starter = Propagator
-) -> Pilot:
+def first_pilot(query: ReducedExpectation, most_terms: int, options: Options) -> Pilot:
     """At the coarsest threshold. It raises `Declined` if even that is too much."""
     if not (norm := Run.of(query).program.norm):
         raise Declined("No term is left to sample.")
-    run, terms = (
-        Run.of(query, norm / REFINEMENT),
-        min(_pilot_terms(most_terms, options), FIRST_PILOT_TERMS),
-    )
+    run = Run.of(query, norm / REFINEMENT)
+    terms = min(_pilot_terms(most_terms, options), FIRST_PILOT_TERMS)
     seconds = max(2 * PILOT_SECONDS, len(run.program.steps) * FEW_TERMS * SECONDS_PER_WORK)
     key = Pilot, query.point, terms
-    if pilot := query.part.kept(key, lambda: run_pilot(run, terms, start, seconds)):
+    if pilot := query.part.kept(key, lambda: run_pilot(run, terms, seconds)):
         return pilot
     raise Declined("Even a coarse threshold leaves too many terms.", over_budget=True)
 
@@ -153,11 +146,9 @@ def _pilot_terms(most_terms: int, options: Options) -> int:
     return min(most_terms // 2, max(options.max_samples, FEWEST_TERMS))
 
 
-def _pilots(
-    query: ReducedExpectation, most_terms: int, options: Options, start: Starter
-) -> Iterator[Pilot]:
+def _pilots(query: ReducedExpectation, most_terms: int, options: Options) -> Iterator[Pilot]:
     """At ever finer thresholds, while that may pay."""
-    pilot: Pilot | None = first_pilot(query, most_terms, options, start)
+    pilot: Pilot | None = first_pilot(query, most_terms, options)
     while pilot:
         yield pilot
         runs = pilot.runs(options)
@@ -177,23 +168,21 @@ def _pilots(
         if REFINEMENT * pilot.seconds > seconds:
             break
         finer = dataclasses.replace(pilot.run, threshold=pilot.run.threshold / REFINEMENT)
-        pilot = run_pilot(finer, _pilot_terms(most_terms, options), start, 2 * seconds)
+        pilot = run_pilot(finer, _pilot_terms(most_terms, options), 2 * seconds)
 
 
-def run_pilot(
-    run: Run, most_terms: int, start: Starter = Propagator, most_seconds: float = math.inf
-) -> Pilot | None:
+def run_pilot(run: Run, most_terms: int, most_seconds: float = math.inf) -> Pilot | None:
     """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
     outcomes: list[Propagated] = []
     while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:
-        propagator = start(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms)
+        propagator = _started(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms)
         outcomes.append(propagator.advance(most_seconds / propagator.seconds_per_work))
         if outcomes[-1].value is None:
             return None
     means = np.mean([(o.variance, o.rounding, o.work, max(o.peak, 1)) for o in outcomes], axis=0)
     variance, rounding, work, peak = means.tolist()
     seconds = RUN_SECONDS + work * propagator.seconds_per_work
-    return Pilot(run, variance, rounding, seconds, peak, start)
+    return Pilot(run, variance, rounding, seconds, peak)
 
 
 def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
@@ -208,12 +197,9 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     weighted: float | np.ndarray = 0.0
     weight = penalty = rounding = moduli = 0.0
     error, most_runs = math.inf, OVERRUN * pilot.runs(options)
-    with (
-        progress_bar(pilot.runs(options), Roulette.name, options.progress) as advance,
-        contextlib.closing(
-            outcomes_of(pilot, most_terms, options, options.max_samples + 1)
-        ) as outcomes,
-    ):
+    outcomes = outcomes_of(pilot, _finished, most_terms, options, options.max_samples + 1)
+    bar = progress_bar(pilot.runs(options), Roulette.name, options.progress)
+    with bar as advance, contextlib.closing(outcomes):
         for outcome in outcomes:
             assert outcome.value is not None
             variance = variances / (runs + 1) + left * threshold / 3
@@ -245,21 +231,28 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
 
 
 def outcomes_of(
-    pilot: Pilot, most_terms: int, options: Options, runs: int
+    pilot: Pilot, finish: Finisher, most_terms: int, options: Options, runs: int
 ) -> Generator[Propagated, None, None]:
     """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
-    problem, indices = (pilot, most_terms, options.seed_sequence()), range(runs)
+    problem = pilot.run, finish, most_terms, options.seed_sequence()
     if options.executor is None and pilot.peak > SIDE_BY_SIDE_TERMS:
-        return (_run(problem, index) for index in indices)
+        return (_seeded(problem, index) for index in range(runs))
     quiet = dataclasses.replace(options, progress=False)
-    return run_tasks(_run, problem, indices, quiet, seconds=pilot.seconds)
+    return run_tasks(_seeded, problem, range(runs), quiet, seconds=pilot.seconds)
 
 
-def _run(problem: tuple[Pilot, int, np.random.SeedSequence], index: int) -> Propagated:
-    pilot, most_terms, root = problem
+def _seeded(problem: tuple[Run, Finisher, int, np.random.SeedSequence], index: int) -> Propagated:
+    run, finish, most_terms, root = problem
     seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
-    outcome = pilot.start(dataclasses.replace(pilot.run, seed=seed), most_terms).advance()
-    if outcome.value is None:
+    return finish(dataclasses.replace(run, seed=seed), most_terms)
+
+
+def _started(run: Run, most_terms: int) -> Propagator | Reversal:
+    return Propagator(run, most_terms) if run.is_free is None else Reversal(run, most_terms)
+
+
+def _finished(run: Run, most_terms: int) -> Propagated:
+    if (outcome := _started(run, most_terms).advance()).value is None:
         message = f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms."
         raise BudgetExceededError(message, outcome.peak)
     return outcome

@@ -165,7 +165,7 @@ class _Runs:
     def _start(self, threshold: float, options: Options) -> Propagator | Reversal:
         run = Run.of(self._query, threshold)
         if self._query.free:
-            return Reversal(run, self._most_terms, self._query.is_free)
+            return Reversal(run, self._most_terms)
         # A run that drops too much still goes on while that could name an affordable epsilon.
         most_dropped = max(run.program.norm, options.epsilon) if options.epsilon else math.inf
         return Propagator(run, self._most_terms, most_dropped, patience(options))

@@ -16,7 +16,10 @@ from qiskit_additive.model.bits import GOLDEN, popcount, shift_right
 def pick(
     words: np.ndarray, count: int, generator: np.ndarray, flags: np.ndarray, picked: np.ndarray
 ) -> int:
-    """List the terms that anticommute with the generator, in order, and return their number."""
+    """List the terms that anticommute with the generator, in order, and return their number.
+
+    Their `flags` are not 0.
+    """
     width, size = len(words) // 2, 0
     for i in range(count):
         flags[i] = 0
@@ -97,18 +100,3 @@ def list_phases(
             x, z = xs[unsigned(terms[k])], zs[unsigned(terms[k])]
             phase = popcount(gx & gz) + popcount(x & z) + 2 * popcount(gz & x)
             phases[k] += phase - popcount((x ^ gx) & (z ^ gz))
-
-
-@subroutine
-def pair_up(
-    words: np.ndarray, size: int, generator: np.ndarray, lists: np.ndarray, table: np.ndarray
-) -> None:
-    """For each picked term, `lists[3]` gets its partner or −1, and `lists[2]` its phase."""
-    picked, later, earlier, partners = lists[0], lists[1], lists[2], lists[3]
-    pairs = match(words, size, generator, lists, table)
-    for a in range(size):
-        partners[a] = -1
-    for k in range(pairs):
-        a, b = unsigned(later[k]), unsigned(earlier[k])
-        partners[a], partners[b] = picked[b], picked[a]
-    list_phases(words, picked, size, generator, lists[2])

@@ -1,224 +1,156 @@
 """Many terms, cut into shards that each fit in a core's cache.
 
-Terms are dealt to shards by their coset, so each shard goes through a whole `Stretch` on its own.
-The shards depend on the problem alone, so any number of threads gives one result.
+Consecutive steps only combine terms whose hashes differ by an element of a small subspace. So each
+coset of that subspace goes through those steps on its own, and terms are dealt to shards by their
+coset. The shards depend on the problem alone, so any number of threads gives one result.
 """
 
-import dataclasses
+import contextlib
 import math
 import threading
-from collections.abc import Iterator
 
 import numpy as np
-from numba import uint64 as unsigned
 
+from additive_core import costs
 from additive_core.jit import lean_kernel
 from additive_core.options import Options
-from additive_core.running import threads
 from additive_core.running.runner import run_tasks
-from qiskit_additive.methods.pauli.cosets import Stretch, to_groups
-from qiskit_additive.methods.pauli.kernels import PEAK, TALLIES
-from qiskit_additive.methods.pauli.workspace import Workspace
+from qiskit_additive.methods.pauli.kernels import BRANCH, PEAK, RETIRE, ROTATE
+from qiskit_additive.methods.pauli.workspace import Program, Workspace
+from qiskit_additive.model.bits import shift_right
+from qiskit_additive.model.circuit import offsets
+from qiskit_additive.model.transfers import RANK
 
 # A shard of this size, with its hash table, fits in a core's second-level cache.
 SHARD_TERMS = 2**13
-# The table of bounds grows with the square of this.
-MOST_SHARDS = 2**10
-# Space to grow into, so that a stretch is seldom run again and a store seldom made again.
+# Each shard hands terms to every other. Where that would be fewer than this many, shards grow.
+HANDED_TERMS = 2**7
+# How much a shard may grow before its stretch is run again, in halves.
 SHARD_MARGIN = 8
-STORE_MARGIN = 16
 # Longer stretches deal less often, but their cosets are larger and the limits are checked later.
-LARGEST_RANK = 48
+LARGEST_RANK, LONGEST_STRETCH = 48, 128
+# Not the multiplier of the kernels' hash tables: a shard's terms would crowd into the same slots.
+DEALER = 0x2545F4914F6CDD1D
+# This many hashes stay in a core's first-level cache.
+BLOCK = 2**11
+LOCAL_THREADS = Options(progress=False)
 
-_LOCAL_THREADS = Options(progress=False)
+# Terms in the order of their shards, and where those of each shard start.
+Hand = tuple[np.ndarray, list[int]]
 
 
-class Store:
-    """Terms dealt for `stretch`. Shard t from source s is `bounds[s, t]` up to the next.
+class Stretch:
+    """The steps from `start` up to `stop`, whose subspace has about this rank."""
 
-    `rows` are those of the words, and then the bits of the coefficients.
-    """
+    def __init__(self, program: Program, start: int, rank: int) -> None:
+        basis: list[tuple[int, int]] = []  # Each has a hash, and a bit of it that no later one has.
+        self.stop = start
+        while self.stop < min(len(program.steps), start + LONGEST_STRETCH) and len(basis) < rank:
+            for hashed in _mixed_hashes(program, self.stop).tolist():
+                for vector, bit in basis:
+                    hashed ^= vector if hashed >> bit & 1 else 0
+                if hashed:
+                    basis.append((hashed, (hashed & -hashed).bit_length() - 1))
+            self.stop += 1
+        self._basis = np.array(basis, np.int64).reshape(-1, 2)
 
-    def __init__(self, words: int, most_terms: int) -> None:
-        self.rows = np.empty((words + 1, 0), np.int64)
-        self.most_terms = most_terms
-        self._lock = threading.Lock()
+    def groups(self, terms: np.ndarray, count: int) -> np.ndarray:
+        """For each term one of `count` < 2³¹ groups, at random but the same for a whole coset."""
+        groups = terms[-2].copy()
+        _to_groups(groups, self._basis, count)
+        return groups
 
-    def reserve(self, terms: int) -> None:
-        """Make space, up to `most_terms`, and forget the terms held."""
-        if self.rows.shape[1] < min(terms, self.most_terms):
-            # Pages that are never written take no memory.
-            capacity = min(STORE_MARGIN * terms, self.most_terms)
-            self.rows = np.empty((len(self.rows), capacity), np.int64)
-
-    def reset(self, stretch: Stretch, sources: int, expected_terms: float) -> None:
-        self.stretch = stretch
-        self.shards = min(int(expected_terms / SHARD_TERMS) + 1, MOST_SHARDS)
-        self.bounds = np.zeros((sources, self.shards + 1), np.int64)
-        self.count = 0
-
-    @property
-    def overflowed(self) -> bool:
-        return self.count > self.rows.shape[1]
-
-    @property
-    def is_hopeless(self) -> bool:
-        return self.count > self.most_terms
-
-    def put(self, source: int, space: Workspace) -> None:
-        with self._lock:
-            start = self.count
-            self.count += space.count
-            if self.overflowed:
-                return
-        terms = space.words, space.coefficients.view(np.int64), space.count
-        scratch = space.terms.losses.view(np.int64), space.terms.lists[0]
-        _deal(*terms, self.stretch.basis, scratch, start, self.bounds[source], self.rows)
-
-    def get(self, shard: int, space: Workspace) -> None:
-        terms = space.words, space.coefficients.view(np.int64)
-        space.count = _collect(self.rows, self.bounds, shard, *terms)
+    def dealt(self, space: Workspace, count: int) -> Hand:
+        """A copy of the terms, in the order of so many groups."""
+        groups = self.groups(space.terms, count).astype(np.uint16)  # These sort by counting.
+        bounds = offsets(np.bincount(groups, minlength=count)).tolist()
+        return space.taken(groups.argsort(kind="stable")), bounds
 
 
 class Shards:
-    """Goes on from `step` with the terms of `space`, in two stores of up to `most_terms` each."""
+    """Goes on with the terms of `space`, on all threads, and adds to its tally."""
 
-    def __init__(self, space: Workspace, step: int, most_terms: int) -> None:
-        self._run = space.run
-        self._step = step
-        self._rank = 4
-        self._growth = 2.0
-        self._spaces: list[Workspace] = []
-        self._current = Store(len(space.words), most_terms)
-        self._next = Store(len(space.words), most_terms)
-        self._current.reserve(space.count)
-        self._current.reset(self._stretch_at(step), 1, self._growth * space.count)
-        self._current.put(0, space)
+    def __init__(self, space: Workspace, most_terms: int) -> None:
+        self._run, self._tally, self._most_terms = space.run, space.tally, most_terms
+        self._rank, self._growth, self._spaces = 4, 2.0, dict[int, Workspace]()
+        self.step, self.count = space.step, space.count
+        self._stretch = Stretch(self._run.program, self.step, self._rank)
+        self._hands = [self._stretch.dealt(space, self._next_shards)]
 
     @property
-    def count(self) -> int:
-        return self._current.count
+    def terms(self) -> np.ndarray:
+        return np.hstack([terms for terms, _ in self._hands])
 
-    @property
-    def terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The words and the coefficients."""
-        rows = self._current.rows[:, : self.count]
-        return rows[:-1], rows[-1].view(float)
-
-    @property
-    def total(self) -> float:
-        return math.fsum(self.terms[1])
-
-    def advance(self, tally: np.ndarray) -> int:
-        """Run one stretch and return the next step. If the terms overflow, `count` shows it."""
-        source, target = self._current, self._next
-        sizes = np.diff(source.bounds, axis=1).sum(axis=0)
-        terms = max(SHARD_MARGIN * SHARD_TERMS, 2 * int(sizes.max()))
-        lanes = min(threads.thread_count(), source.shards)
-        if len(self._spaces) < lanes or self._spaces[0].most_terms < terms:
-            self._spaces = [Workspace(self._run, 2 * terms) for _ in range(lanes)]
-        stop = source.stretch.stop
-        target.reserve(4 * source.count)
-        while True:
-            expected = source.count * min(self._growth, 2.0)
-            target.reset(self._stretch_at(stop), source.shards, expected)
-            tallies = np.zeros((source.shards, TALLIES))
-            queue = iter(np.argsort(-sizes).tolist())
-            job = _Job(source, target, self._step, stop, terms, queue, tallies)
-            list(run_tasks(_run_lane, job, self._spaces[:lanes], _LOCAL_THREADS, seconds=1.0))
-            if target.is_hopeless:
-                break
-            if job.crowded:
-                # A stretch's shards also serve any start of it, and any one step has space.
-                stop = (self._step + stop) // 2
-                self._rank = max(self._rank // 2, 1)
-            elif target.overflowed:
-                target.reserve(target.count)
-            else:
-                break
-
-        self._growth = max(target.count / max(source.count, 1), 1.0)
+    def advance(self) -> None:
+        """Run one stretch. If the terms overflow, it is left undone, and the tally shows that."""
+        sizes, stop = np.diff([bounds for _, bounds in self._hands]).sum(axis=0), self._stretch.stop
+        while not self._reaches(stop, max(SHARD_MARGIN * SHARD_TERMS, 2 * int(sizes.max()))):
+            # A stretch's shards also serve any start of it, and any one step has space.
+            stop, self._rank = (self.step + stop) // 2, max(self._rank // 2, 1)
+        self._growth = max(self.count / max(sizes.sum(), 1), 1.0)
         skew = sizes.max() / max(sizes.mean(), 1)
         if self._growth > 3 or skew > 4:
             self._rank = max(self._rank // 2, 2)
         elif skew < 2:
             self._rank = min(self._rank + (2 if self._growth > 1.5 else 6), LARGEST_RANK)
-        self._current, self._next, self._step = target, source, stop
-        tally[:PEAK] += tallies[:, :PEAK].sum(axis=0)
-        tally[PEAK] = max(tally[PEAK], target.count)
-        return stop
 
-    def _stretch_at(self, step: int) -> Stretch:
-        return Stretch.starting_at(self._run.program, step, self._rank)
+    @property
+    def _next_shards(self) -> int:
+        terms = self.count * min(self._growth, 2.0)
+        return 1 + int(min(terms / SHARD_TERMS, max(math.sqrt(terms / HANDED_TERMS), 32)))
+
+    def _reaches(self, stop: int, most: int) -> bool:
+        """False if a shard outgrows `most` terms before that step."""
+        stretch, hands, count = Stretch(self._run.program, stop, self._rank), [], 0
+        job, shards = (stop, most, stretch, self._next_shards), range(len(self._hands[0][1]) - 1)
+        results = run_tasks(self._follow, job, shards, LOCAL_THREADS, seconds=costs.TASK_SECONDS)
+        with contextlib.closing(results):
+            tally = np.zeros_like(self._tally)
+            for hand, own in results:
+                if hand is None:
+                    return False
+                hands.append(hand)
+                tally += own
+                if (count := count + hand[1][-1]) > self._most_terms:
+                    break
+            else:
+                self.step, self.count, self._stretch, self._hands = stop, count, stretch, hands
+        self._tally[:PEAK] += tally[:PEAK]
+        self._tally[PEAK] = max(self._tally[PEAK], count)
+        return True
+
+    def _follow(
+        self, job: tuple[int, int, Stretch, int], shard: int
+    ) -> tuple[Hand | None, np.ndarray]:
+        """The terms of a shard at the end, dealt for the next stretch, and its tally."""
+        stop, most, stretch, shards = job
+        pieces = [terms[:, bounds[shard] : bounds[shard + 1]] for terms, bounds in self._hands]
+        if (space := self._spaces.get(threading.get_ident())) is None:
+            space = self._spaces[threading.get_ident()] = Workspace(self._run, self.step, pieces[0])
+        space.load(self.step, *pieces)
+        space.tally[:] = 0.0
+        space.advance(most, stop=stop)
+        return stretch.dealt(space, shards) if space.step == stop else None, space.tally.copy()
 
 
-@dataclasses.dataclass
-class _Job:
-    source: Store
-    target: Store
-    start: int
-    stop: int
-    terms: int
-    queue: Iterator[int]
-    tallies: np.ndarray
-    crowded: bool = False
-
-
-def _run_lane(job: _Job, space: Workspace) -> None:
-    """A crowded shard stops no other, so that no outcome depends on which lane came first."""
-    for shard in job.queue:
-        threads.check_stopped()
-        if job.target.is_hopeless:
-            return
-        job.source.get(shard, space)
-        if space.advance(job.start, job.stop, job.terms, math.inf, job.tallies[shard]) < job.stop:
-            job.crowded = True
-        else:
-            job.target.put(shard, space)
-
-
-@lean_kernel
-def _deal(
-    words: np.ndarray,
-    coefficients: np.ndarray,
-    count: int,
-    basis: np.ndarray,
-    scratch: tuple[np.ndarray, np.ndarray],
-    start: int,
-    bounds: np.ndarray,
-    stored: np.ndarray,
-) -> None:
-    """A counting sort by shard into the store, from `start` on."""
-    shards, order = scratch
-    for i in range(count):
-        shards[i] = words[len(words) - 1, i]
-    to_groups(shards[:count], basis, bounds.size - 1)
-    for i in range(count):
-        bounds[unsigned(shards[i])] += 1
-    for shard in range(1, bounds.size):
-        bounds[shard] += bounds[shard - 1]
-    for i in range(count):
-        shard = unsigned(shards[i])
-        bounds[shard] -= 1
-        order[unsigned(bounds[shard])] = i
-    for shard in range(bounds.size):
-        bounds[shard] += start
-    for w in range(len(stored)):
-        source, target = words[w] if w < len(words) else coefficients, stored[w, start:]
-        for k in range(count):
-            target[k] = source[unsigned(order[k])]
+def _mixed_hashes(program: Program, step: int) -> np.ndarray:
+    """The hashes by which two terms can differ if this step combines them."""
+    (kind, index, number), operations = program.steps[step].tolist(), program.register.operations
+    if kind == BRANCH:
+        rows = slice(index, index + operations.transfers.heads[number, RANK])
+        return np.asarray(program.generators[rows, -1][operations.spreads[rows]])
+    if kind == RETIRE:
+        return program.keys[:, index]
+    return program.generators[index : index + (kind == ROTATE), -1]
 
 
 @lean_kernel
-def _collect(
-    stored: np.ndarray, bounds: np.ndarray, shard: int, words: np.ndarray, coefficients: np.ndarray
-) -> int:
-    count = 0
-    for source in range(len(bounds)):
-        start, size = bounds[source, shard], bounds[source, shard + 1] - bounds[source, shard]
-        for w in range(len(stored)):
-            run, target = stored[w, start:], (words[w] if w < len(words) else coefficients)[count:]
-            for k in range(size):
-                target[k] = run[k]
-        count += size
-    return count
+def _to_groups(hashes: np.ndarray, basis: np.ndarray, count: int) -> None:
+    for start in range(0, hashes.size, BLOCK):
+        block = hashes[start : start + BLOCK]
+        for row in range(len(basis)):
+            vector, bit = basis[row, 0], basis[row, 1]
+            for i in range(block.size):
+                block[i] ^= vector & -(block[i] >> bit & 1)
+        for i in range(block.size):
+            block[i] = shift_right(block[i] * DEALER, 32) * count >> 32

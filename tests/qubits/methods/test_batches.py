@@ -33,7 +33,9 @@ def test_batches_are_exact_on_any_executor_and_keep_to_max_terms(monkeypatch):
     assert (result.metadata["method"], result.data.stds) == ("batches", 0) and abs(expected) > 0.05
     assert_within_bound(result, expected)
 
-    monkeypatch.setattr(Workspace, "load", lambda s, *a: sizes.append(len(a[1])) or load(s, *a))
+    monkeypatch.setattr(
+        Workspace, "load", lambda s, *a, **k: load(s, *a, **k) or sizes.append(s.count)
+    )
     with ThreadPoolExecutor(3) as pool:
         assert run(*PUB, precision=0, max_terms=1500, executor=pool).data.evs == result.data.evs
     assert len(sizes) > 50 and max(sizes) <= 1500

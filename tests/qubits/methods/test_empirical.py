@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import qubit_workloads as workloads
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
-from qiskit_additive.methods.pauli.empirical import NAME, Thinning, error_of
+from qiskit_additive.methods.pauli.empirical import NAME, error_of, thinned
 from qiskit_additive.methods.pauli.workspace import Run
 from tests.qubits.oracles import brickwork, exact_value, propagate, query_of, run, z_on
 
@@ -53,6 +53,6 @@ def test_a_run_that_is_thinned_keeps_to_its_memory_and_has_no_bias():
     pub = brickwork(6, 8, 0.3), z_on(3, 6)
     start, expected = Run.of(query_of(*pub), 1e-4), exact_value(*pub)
     runs = [dataclasses.replace(start, seed=seed) for seed in range(1, 401)]
-    values = np.array([Thinning(each, 100).advance().value for each in runs])
+    values = np.array([thinned(each, 100).value for each in runs])
     assert propagate(runs[0], 10**4).peak > 300
     assert abs(values.mean() - expected) <= 4 * values.std() / 20 < abs(expected) / 10

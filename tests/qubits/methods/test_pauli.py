@@ -113,13 +113,10 @@ def test_a_deep_small_circuit_takes_the_statevector_route():
 @pytest.fixture
 def tiny_shards(monkeypatch):
     """Returns the number of shards of each batch."""
-    counts, reset = [], shards.Store.reset
+    counts, dealt = [], shards.Stretch.dealt
     for module in (driver, shards):
         monkeypatch.setattr(module, "SHARD_TERMS", 32)
-    monkeypatch.setattr(driver, "FIRST_TERMS", 32)
-    monkeypatch.setattr(
-        shards.Store, "reset", lambda s, *a: reset(s, *a) or counts.append(s.shards)
-    )
+    monkeypatch.setattr(shards.Stretch, "dealt", lambda *a: counts.append(a[-1]) or dealt(*a))
     return counts
 
 

@@ -159,7 +159,7 @@ def test_little_memory_gives_the_same_bits_or_a_refusal(monkeypatch):
 
     def watched(self, checkpoint):
         keep(self, checkpoint)
-        held.append(sum(c.words.nbytes + c.values.nbytes for c in self._checkpoints))
+        held.append(sum(terms.nbytes for _, terms, _ in self._checkpoints))
 
     monkeypatch.setattr(reverse.Reversal, "_keep", watched)
     with only("reverse propagation"):

@@ -11,7 +11,6 @@ from additive_core.options import Options
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from qiskit_additive.methods.paths import sampler as paths
 from qiskit_additive.methods.pauli import driver, roulette
-from qiskit_additive.methods.pauli.kernels import WORK
 from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
 from qiskit_additive.methods.statevector import amplitudes
 from qiskit_additive.methods.statevector import route as statevector
@@ -29,10 +28,10 @@ def counted(monkeypatch):
         seconds.append(len(arguments[-1][0]) * size * statevector.SECONDS_PER_WORK)
         share(function, arguments, size)
 
-    def counting_advance(space, *arguments):
-        before, step = arguments[-1][WORK], advance(space, *arguments)
-        seconds.append((arguments[-1][WORK] - before) * driver.SECONDS_PER_WORK)
-        return step
+    def counting_advance(space, *arguments, **keywords):
+        before = space.work
+        advance(space, *arguments, **keywords)
+        seconds.append((space.work - before) * driver.SECONDS_PER_WORK)
 
     monkeypatch.setattr(amplitudes, "_share", counting_share)
     monkeypatch.setattr(Workspace, "advance", counting_advance)
