@@ -2,6 +2,7 @@
 
 Any rescaling is valid, since it changes the result by a known factor. A poor one only widens the
 error bar. Each function gives the new matrix, and the logarithm of the old result over the new.
+That logarithm comes as terms, whose moduli bound the rounding even where their sum cancels.
 """
 
 import functools
@@ -14,7 +15,7 @@ from scipy.optimize import brentq, minimize
 from additive_core.running.threads import check_stopped
 from sf_additive.matrices.torus import Graph
 
-# Sinkhorn's steps only give the descent its start, so they need not converge.
+# Any weights give a valid bound, so Sinkhorn's steps need not converge.
 _SINKHORN_STEPS = 60
 # The descent moves a logarithmic weight by at most this, so that no entry overflows.
 _LOG_RANGE = 20.0
@@ -26,31 +27,27 @@ _TWO = math.log(2)
 
 def for_permanent(
     matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray
-) -> tuple[np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray]:
     """A contraction. `rows` and `cols` count how often each is repeated."""
     counts, split = np.concatenate([rows, cols]), [len(rows)]
-    values = np.linalg.svd(matrix / (largest := np.abs(matrix).max()), compute_uv=False)
-    if values[-1] > values[0] * (1 - 1e-3 / rows.sum()) and (counts == 1).all():
-        norm = largest * values[0] * (1 + 1e-14)  # A multiple of a unitary is balanced.
-        return matrix / norm, rows.sum() * math.log(norm)
 
-    plain = matrix / largest * np.sqrt(np.outer(rows, cols))
-    plain_norm = np.linalg.norm(plain, 2) * (1 + 1e-14)
-    plain_log = (
-        rows.sum() * (math.log(plain_norm) + math.log(largest)) - counts @ np.log(counts) / 2
-    )
+    def contraction(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """With these logarithmic weights; and its least singular value."""
+        scaled = _scaled(matrix, *np.split(x, split))
+        values = np.linalg.svd(scaled, compute_uv=False)
+        norm = values[0] * (1 + 1e-14)
+        return scaled / norm, np.append(-counts * x, rows.sum() * math.log(norm)), values[-1] / norm
 
-    def both_sides(logs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        u = (np.log(rows) - _log_sums(logs + 2 * x[len(rows) :])) / 2
-        return np.concatenate([u, (np.log(cols) - _log_sums(logs.T + 2 * u)) / 2])
-
-    coarse = _sinkhorn(matrix, both_sides, counts.size)
-    matrix = _scaled(matrix, *np.split(coarse, split))
+    plain = contraction(np.log(counts) / 2 - math.log(np.abs(matrix).max()) / 2)
+    if plain[2] > 1 - 1e-3 / rows.sum() and (counts == 1).all():
+        return plain[:2]  # A multiple of a unitary is balanced.
+    coarse = np.concatenate(sinkhorn(2 * log_moduli(matrix), rows, cols)) / 2
+    evened = _scaled(matrix, *np.split(coarse, split))
 
     def smoothed(x: np.ndarray, power: float) -> tuple[float, np.ndarray]:
         """The logarithm of the scale, with a Schatten norm in place of the spectral one."""
         u, v = np.split(x, split)
-        left, values, right = np.linalg.svd(matrix * np.exp(u[:, None] + v), full_matrices=False)
+        left, values, right = np.linalg.svd(evened * np.exp(u[:, None] + v), full_matrices=False)
         weights = (values / values[0]) ** power
         shares = np.concatenate([np.abs(left) ** 2, np.abs(right.T) ** 2]) @ weights / weights.sum()
         log_norm = math.log(values[0]) + math.log(weights.sum()) / power
@@ -58,28 +55,19 @@ def for_permanent(
 
     trials = [np.zeros(counts.size)]
     for power in (8.0, 64.0):
-        trials.append(
-            _descend(functools.partial(smoothed, power=power), trials[-1], max(matrix.shape))
-        )
-    best = min(trials, key=lambda x: smoothed(x, 1e9)[0]) if trials[-1].any() else trials[0]
-    u, v = np.split(best, split)
-    matrix = matrix * np.exp(u[:, None] + v)
-    norm = np.linalg.norm(matrix, 2) * (1 + 1e-14)
-    log_factor = rows.sum() * math.log(norm) - counts @ (coarse + best)
-    return (
-        (matrix / norm, log_factor) if log_factor < plain_log else (plain / plain_norm, plain_log)
-    )
+        objective = functools.partial(smoothed, power=power)
+        trials.append(_descend(objective, trials[-1], max(matrix.shape)))
+    found = [plain, *(contraction(coarse + x) for x in np.unique(trials, axis=0))]
+    return min(found, key=lambda each: each[1].sum())[:2]
 
 
-def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
+def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, np.ndarray]:
     """The graph, with its free diagonal chosen too. Every vertex has an edge or a loop."""
     order, unit = len(loops), max(math.sqrt(np.abs(matrix).max()), np.abs(loops).max())
-    found = [(Graph(matrix / unit / unit, loops / unit), order * math.log(unit))]
+    found = [(Graph(matrix / unit / unit, loops / unit), np.full(order, math.log(unit)))]
     matrix = matrix - np.diag(matrix.diagonal())
-    both = np.column_stack([matrix, loops])
-    coarse = _evened(both)
-    both = _scaled(both, coarse, np.append(coarse, 0))
-    matrix, loops = both[:, :-1], both[:, -1]
+    coarse = _evened(matrix, loops)
+    matrix, loops = _scaled(matrix, coarse, coarse), _scaled(loops[:, None], coarse)[:, 0]
 
     def graph_at(x: np.ndarray) -> Graph:
         u, re, im = x.reshape(3, order)
@@ -94,9 +82,9 @@ def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, float]:
 
     start = np.zeros(3 * order)
     trials = [start, _descend(chernoff, start, order)] if np.abs(matrix).max() > 1e-8 else [start]
-    found += [(graph_at(x), -float(np.sum(coarse + x[:order]))) for x in trials]
+    found += [(graph_at(x), -coarse - x[:order]) for x in trials]
     finite = [pair for pair in found if math.isfinite(pair[0].log_scale)]
-    return min(finite, key=lambda pair: pair[0].log_scale + pair[1])
+    return min(finite, key=lambda pair: pair[0].log_scale + pair[1].sum())
 
 
 def log_hafnian_change(matrix: np.ndarray, loops: np.ndarray, moves: np.ndarray) -> float:
@@ -105,14 +93,14 @@ def log_hafnian_change(matrix: np.ndarray, loops: np.ndarray, moves: np.ndarray)
     Along the change it is a polynomial f(t), and |f(1) − f(0)| ≤ max |f| / (R − 1) over |t| = R.
     The Fock norm bounds |f|. It grows with each singular value, and with the loops on the largest.
     """
-    order, both = len(loops), np.column_stack([np.abs(matrix) + moves, loops])
-    if not both.any(axis=1).all() or (order % 2 and not loops.any()):
+    order, sizes = len(loops), np.abs(matrix) + moves
+    if not (sizes.any(axis=1) | (loops != 0)).all() or (order % 2 and not loops.any()):
         return -math.inf
-    u = _evened(both)
+    u = _evened(sizes, loops)
     values = np.linalg.svd(_scaled(matrix, u, u), compute_uv=False)
     change = float(np.abs(_scaled(moves, u, u)).sum(axis=1).max()) + 1e-300
     reach = max(values.mean() / order, 2 * change)
-    length = np.linalg.norm(_scaled(loops[:, None], u, np.zeros(1)))
+    length = np.linalg.norm(_scaled(loops[:, None], u))
     widest = Graph(np.diag(values + reach), length * np.eye(1, order)[0])
     return (
         widest.log_norm(order, widest.loops)
@@ -121,11 +109,39 @@ def log_hafnian_change(matrix: np.ndarray, loops: np.ndarray, moves: np.ndarray)
     )
 
 
-def _evened(both: np.ndarray) -> np.ndarray:
-    """Logarithmic weights of the vertices, for a matrix with its loops as one more column."""
-    return _sinkhorn(
-        both, lambda logs, u: u / 2 - _log_sums(logs + np.append(2 * u, 0)) / 4, len(both)
-    )
+def log_moduli(array: np.ndarray) -> np.ndarray:
+    """The logarithm of each modulus, which is −∞ for 0."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.abs(array)))
+
+
+def sinkhorn(
+    logs: np.ndarray, rows: np.ndarray | int = 1, cols: np.ndarray | int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights u and v that bring the sums of exp(logs + u + v) near `rows` and near `cols`.
+
+    A step moves them by about 1, so a matrix of wide range is first balanced as its own root.
+    """
+    v, spread = np.zeros(logs.shape[1]), np.ptp(logs[np.isfinite(logs)])
+    for root in 4.0 ** np.arange(math.ceil(math.log(max(spread / 40, 1), 4)), -1, -1):
+        for _ in range(min(3 + 10**7 // logs.size, _SINKHORN_STEPS)):
+            check_stopped()
+            u = root * (np.log(rows) - np.logaddexp.reduce((logs + v) / root, axis=1))
+            v, before = root * (np.log(cols) - np.logaddexp.reduce((logs + u[:, None]) / root)), v
+            if np.abs(v - before).max() < 1e-3 * root:
+                break
+    return u, v
+
+
+def _evened(edges: np.ndarray, loops: np.ndarray) -> np.ndarray:
+    """Logarithmic weights of the vertices. On the diagonal, a loop would take its weight twice."""
+    logs, squares = 2 * log_moduli(edges), 2 * log_moduli(loops)
+    diagonal = 2 * squares
+    for _ in range(4 if loops.any() else 1):
+        np.fill_diagonal(logs, diagonal)
+        u = np.add(*sinkhorn(logs)) / 4
+        diagonal = squares - 2 * u
+    return np.asarray(u)
 
 
 def _tilted_state(graph: Graph) -> tuple[float, np.ndarray, np.ndarray]:
@@ -166,34 +182,9 @@ def _descend(
     return np.asarray(found.x)
 
 
-def _sinkhorn(
-    matrix: np.ndarray, step: Callable[[np.ndarray, np.ndarray], np.ndarray], count: int
-) -> np.ndarray:
-    """Logarithmic scalings that even out the squared moduli. `step` takes their logarithms.
-
-    A step moves them by about 1, so a matrix of wide range is first balanced as its own root.
-    """
-    with np.errstate(divide="ignore"):
-        logs = 2 * np.log(np.abs(matrix))
-    x, spread = np.zeros(count), np.ptp(logs[np.isfinite(logs)])
-    for root in 4.0 ** np.arange(math.ceil(math.log(max(spread / 40, 1), 4)), -1, -1):
-        rooted = logs / root
-        for _ in range(max(min(int(3e7 / matrix.size), _SINKHORN_STEPS), 6)):
-            check_stopped()
-            x, before = root * step(rooted, x / root), x
-            if np.abs(x - before).max() < 1e-3 * root:
-                break
-    return x
-
-
-def _scaled(matrix: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+def _scaled(matrix: np.ndarray, u: np.ndarray, v: np.ndarray | int = 0) -> np.ndarray:
     """Times eᵘ and eᵛ: first by the nearest powers of 2, which cannot overflow on the way."""
     rows, cols = np.rint(u / _TWO).astype(int), np.rint(v / _TWO).astype(int)
     powers = rows[:, None] + cols
     shifted = np.ldexp(matrix.real, powers) + 1j * np.ldexp(matrix.imag, powers)
     return np.asarray(shifted * np.outer(np.exp(u - rows * _TWO), np.exp(v - cols * _TWO)))
-
-
-def _log_sums(logs: np.ndarray) -> np.ndarray:
-    top = logs.max(axis=1)
-    return np.asarray(top + np.log(np.exp(logs - top[:, None]).sum(axis=1)))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import mpmath
 import numpy as np
 
 from additive_core import costs
@@ -13,11 +14,10 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Value
-from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Chooser, Exact, Route, Sampled, Stage
 from additive_core.running.threads import serial_blas
-from sf_additive.matrices import balancing, frontier, nesting, ordering
-from sf_additive.matrices.matchings import Hafnian, Matchings, Permanent
-from sf_additive.matrices.scaled import Scaled
+from sf_additive.matrices import balancing, frontier
+from sf_additive.matrices.matchings import WIDE, Hafnian, Matchings, Permanent, WideValue
 from sf_additive.matrices.torus import Graph, TorusSampler
 from sf_additive.methods.gaussian import walrus
 from sf_additive.methods.permanent import glynn
@@ -36,12 +36,11 @@ _MOST_SIGNS = 48
 
 
 class ExactSum(NamedTuple):
-    """A way to sum a block. The rounding of one that is `to_scale` does not follow the value."""
+    """A way to sum a block, which gives the value and its rounding."""
 
     name: str
     seconds: float
-    compute: Callable[[Options], Scaled]
-    to_scale: bool = False
+    compute: Callable[[Options], WideValue]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,20 +53,20 @@ class MatrixBlock:
 
     matchings: Matchings
     is_complex: bool
-    results: dict[tuple[str, bool], Scaled] = dataclasses.field(default_factory=dict)
+    results: dict[tuple[str, float], WideValue] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"A sum over the matchings of {self.matchings.order} rows"
 
     @property
-    def log_scale(self) -> float:
-        return self._balanced[1]
+    def scale(self) -> mpmath.mpf:
+        return WIDE.exp(math.fsum(self._balanced[1]))
 
     @property
     def error(self) -> ErrorBound:
         """The rounding of the change to units of the scale."""
         order = self.matchings.order
-        steps = 4 * (order + 4) * (abs(self.log_scale) + 8)
+        steps = 4 * (order + 4) * (float(np.abs(self._balanced[1]).sum()) + 8)
         steps += 0 if isinstance(self.matchings, Permanent) else 8 * order**2.5
         return ErrorBound(round_off=steps * UNIT_ROUNDOFF)
 
@@ -80,7 +79,7 @@ class MatrixBlock:
         """In the order in which to try them."""
         block, sums = self.matchings, []
         if (plan := self._elimination) is not None:
-            sums.append(ExactSum("frontier", plan.seconds, lambda _: frontier.total(plan)))
+            sums.append(ExactSum("frontier", plan.seconds, lambda _: plan.total()))
             if plan.seconds <= _QUICK_FRONTIER:
                 yield sums.pop()
         if not isinstance(block, Permanent):
@@ -88,7 +87,7 @@ class MatrixBlock:
             if block.order <= _MOST_WITHOUT_WALRUS:
                 name = "frontier"
                 seconds = _QUICK_FRONTIER + costs.seconds(steps=50 * 2**block.order)
-            sums.append(ExactSum(name, seconds, self._dense_sum, True))
+            sums.append(ExactSum(name, seconds, self._dense_sum))
         else:
             sides = block.rows, block.cols
             seconds = min(glynn.seconds(*sides), glynn.seconds(*sides[::-1]))
@@ -99,56 +98,54 @@ class MatrixBlock:
             if block.has_repeats and seconds <= budget_seconds(options):
                 assert isinstance(self.balanced, Transition)
                 seconds = transition_sum(self.balanced).seconds
-            sums.append(ExactSum("glynn", seconds, self._dense_sum, True))
+            sums.append(ExactSum("glynn", seconds, self._dense_sum))
         yield from sorted(sums, key=lambda each: each.seconds)
 
-    def result(self, way: ExactSum, options: Options) -> Scaled:
+    def result(self, way: ExactSum, options: Options) -> WideValue:
         """The value by one of `exact_sums`, which is worked out once."""
-        if (key := (way.name, way.to_scale)) not in self.results:
+        if (key := (way.name, way.seconds)) not in self.results:
             with np.errstate(over="ignore", invalid="ignore"), serial_blas:
                 self.results[key] = way.compute(options)
         return self.results[key]
 
     @functools.cached_property
-    def _elimination(self) -> ordering.Elimination | None:
-        return ordering.quickest_elimination(self.matchings)
+    def _elimination(self) -> frontier.Elimination | None:
+        return frontier.quickest_elimination(self.matchings)
 
     @functools.cached_property
-    def _balanced(self) -> tuple[Transition | Graph, float]:
+    def _balanced(self) -> tuple[Transition | Graph, np.ndarray]:
+        """With the terms of the logarithm of the scale."""
         with serial_blas:
             if isinstance(block := self.matchings, Permanent):
                 return _as_transition(block)
-            graph, log_factor = balancing.for_hafnian(block.matrix, block.loops)
-            return graph, log_factor + graph.log_scale
+            graph, logs = balancing.for_hafnian(block.matrix, block.loops)
+            return graph, np.append(logs, graph.log_scale)
 
-    def _dense_sum(self, options: Options) -> Scaled:
-        value: Value
-        if isinstance(graph := self.balanced, Graph):
-            unit = math.exp(-graph.log_scale / graph.order)
-            value, error = _dense_hafnian(Hafnian(graph.matrix * unit**2, graph.loops * unit))
+    def _dense_sum(self, options: Options) -> WideValue:
+        if isinstance(form := self.balanced, Graph):
+            value, error = _dense_hafnian(form)
         else:
-            value, error = transition_sum(graph).compute(options)
-        if not math.isfinite(abs(complex(value)) + error.total):
-            return Scaled(0j, ErrorBound(round_off=math.inf))
-        return Scaled.times_exp(complex(value), error + self.error, self.log_scale)
+            amplitude, rounding = transition_sum(form).compute(options)
+            value, error = complex(amplitude), rounding.total
+        return self.scale * value, self.scale * (error + self.error.total)
 
 
-def _dense_hafnian(graph: Hafnian) -> tuple[complex, ErrorBound]:
-    """The sum of a balanced graph, in which no entry is too small for the frontier."""
+def _dense_hafnian(graph: Graph) -> WideValue:
+    """The sum of a balanced graph over its scale. No entry is too small for the frontier."""
+    unit = math.exp(-graph.log_scale / graph.order)
+    scaled = Hafnian(graph.matrix * unit**2, graph.loops * unit)
     if graph.order > _MOST_WITHOUT_WALRUS:
-        value, rounding = walrus.loop_hafnian(graph.matrix, graph.loops)
-        return value, ErrorBound(round_off=rounding)
-    plan = ordering.quickest_elimination(graph)
+        return walrus.loop_hafnian(scaled.matrix, scaled.loops)
+    plan = frontier.quickest_elimination(scaled)
     assert plan is not None
-    result = frontier.total(plan).in_units_of(0)
-    return result.value, result.error
+    return plan.total()
 
 
-def _as_transition(block: Permanent) -> tuple[Transition, float]:
+def _as_transition(block: Permanent) -> tuple[Transition, np.ndarray]:
     matrix, rows, cols = block.matrix, block.rows, block.cols
     if log_norm(cols) > log_norm(rows):  # Draws on the side with the smaller ∏ n!/nⁿ are bounded.
         matrix, rows, cols = matrix.T, cols, rows
-    matrix, log_factor = balancing.for_permanent(matrix, rows, cols)
+    matrix, logs = balancing.for_permanent(matrix, rows, cols)
     shrink = log_norm(rows) - log_norm(cols)
     nothing = np.zeros(len(rows), complex), np.zeros(len(cols), complex)
     ket, bra = (
@@ -156,19 +153,17 @@ def _as_transition(block: Permanent) -> tuple[Transition, float]:
     )
     transition = Transition(ket, bra, matrix, *nothing, complex(shrink))
     log_factorials = sum(math.lgamma(n + 1) for n in (*rows.tolist(), *cols.tolist())) / 2
-    return transition, log_factor + log_factorials - shrink
+    return transition, np.append(logs, [log_factorials, -shrink])
 
 
-def _by_signs(block: Permanent, options: Options) -> Scaled:
+def _by_signs(block: Permanent, options: Options) -> WideValue:
     """Glynn's sum of a non-negative block, with a bound on the rounding that follows its terms.
 
     Nearly all terms are far below the largest, so a bound from that would lose every digit by
     about 26 rows.
     """
-    order = block.order
-    with np.errstate(divide="ignore"):
-        logs = np.log(block.matrix.real)
-    cols = np.rint(nesting.sinkhorn(logs) / math.log(2)).astype(int)
+    order, logs = block.order, balancing.log_moduli(block.matrix)
+    cols = np.rint(balancing.sinkhorn(logs)[1] / math.log(2)).astype(int)
     rows = -np.ceil((logs / math.log(2) + cols).max(axis=1)).astype(int)
     matrix = np.ldexp(block.matrix.real, rows[:, None] + cols)
     # A row sum is off by at most `drift` times the row's total. By convexity, the product is then
@@ -177,7 +172,8 @@ def _by_signs(block: Permanent, options: Options) -> Scaled:
     terms = glynn.GlynnSum(block.rows, block.cols, margin * matrix.sum(axis=1))
     (mean,) = terms.means(matrix[None], options)
     error = (drift / margin + (order + glynn.ADDITIONS) * UNIT_ROUNDOFF) * mean.imag * 1.01
-    return Scaled(mean.real, ErrorBound(round_off=error), -int(rows.sum() + cols.sum()))
+    unit = WIDE.ldexp(1, -int(rows.sum() + cols.sum()))
+    return unit * float(mean.real), unit * float(error)
 
 
 class _ScaledSums(Route[MatrixBlock]):
@@ -186,12 +182,9 @@ class _ScaledSums(Route[MatrixBlock]):
 
     def offers(self, query: MatrixBlock, options: Options) -> Iterator[Exact]:
         def compute(way: ExactSum, options: Options) -> tuple[Value, ErrorBound]:
-            result, log_scale = query.result(way, options), query.log_scale
-            if result.log_error > log_scale + 100:
-                raise Declined("Its numerical error exceeds the scale.", True)
-            there_and_back = ErrorBound(round_off=(4 * abs(log_scale) + 8) * UNIT_ROUNDOFF)
-            result = (result * Scaled.times_exp(1.0, there_and_back, -log_scale)).in_units_of(0)
-            return result.value, result.error
+            value, error = (part / query.scale for part in query.result(way, options))
+            rounding = float(error + 2 * UNIT_ROUNDOFF * abs(value)) + 1e-300
+            return complex(value), ErrorBound(round_off=rounding)
 
         for way in query.exact_sums(options):
             yield Exact(way.name, way.seconds, functools.partial(compute, way), True)

@@ -1,109 +1,175 @@
 """Sum the matchings exactly, by eliminating one class of vertices after another.
 
 The frontier holds the classes that an eliminated vertex may have been matched to. The state has an
-axis for each, which counts the vertices taken from it. `docs/explanation/matrices.md` bounds the
-rounding.
+axis for each, which counts the vertices taken from it. So the order of the classes has to keep the
+frontier small. `docs/explanation/matrices.md` bounds the rounding.
 """
 
+import dataclasses
 import math
+from collections.abc import Iterable, Iterator
 
+import mpmath
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
 
-from additive_core.error_bound import ErrorBound
+from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.running.threads import check_stopped
-from sf_additive.matrices.matchings import Array
-from sf_additive.matrices.ordering import Elimination
-from sf_additive.matrices.scaled import Scaled
+from sf_additive.matrices.matchings import WIDE, Array, Matchings, WideValue
+from sf_additive.matrices.twins import Classes, merged
 
+# 128 MB of complex numbers, of which a step holds a few copies.
+MAX_STATES = 2**23
+# The calls into NumPy for each class.
+_CALLS = 50
 # In the sum of moduli, whatever is not 0 is raised to these, so that no product underflows.
 _LEAST_STATE = 2.0**-700
 _LEAST_WEIGHT = 2.0**-300
+# The power of 2 of a state that is all 0.
+_NOTHING = -(2**40)
 
 
-def total(plan: Elimination) -> Scaled:
-    """The sum, with a rounding error that is relative to the sum of its terms' moduli."""
-    classes = plan.classes
-    value, exponent = _Frontier(plan, of_moduli=False).run()
-    moduli, top = _Frontier(plan, of_moduli=True).run()
-    degrees = np.minimum(np.diff(classes.weights.indptr), 32)
-    roundings = float(classes.counts @ (degrees + 24)) * UNIT_ROUNDOFF
-    error = ErrorBound(round_off=moduli.real * math.expm1(2 * roundings))
-    return Scaled(Scaled(value, exponent=exponent).in_units_of(top).value, error, top)
+@dataclasses.dataclass(frozen=True)
+class Elimination:
+    """The classes in the order of their elimination, and the rough time on one core."""
 
+    classes: Classes
+    order: list[int]
+    seconds: float
 
-class _Frontier:
-    """The state is flat, with `_axes` from the slowest to the fastest, times 2^`_exponent`."""
+    def total(self) -> WideValue:
+        """The sum, with a rounding error that is relative to the sum of its terms' moduli."""
+        degrees = np.minimum(np.diff(self.classes.weights.indptr), 32)
+        roundings = float(self.classes.counts @ (degrees + 24)) * UNIT_ROUNDOFF
+        return self._sum(0.0), self._sum(_LEAST_STATE).real * math.expm1(2 * roundings)
 
-    def __init__(self, plan: Elimination, of_moduli: bool) -> None:
-        self._plan, self._classes, self._of_moduli = plan, plan.classes, of_moduli
-        parts = (self._classes.weights.data, self._classes.inner, *self._classes.own.values())
-        self._is_real = of_moduli or not any(part.imag.any() for part in parts)
-        self._floor = _LEAST_STATE if of_moduli else 0.0
-        self._state: Array = np.ones(1, float if self._is_real else complex)
-        self._axes: list[int] = []
-        self._exponent = 0
-
-    def run(self) -> tuple[complex, int]:
-        counts, weights = self._classes.counts, self._classes.weights
-        done = np.zeros(len(counts), bool)
-        for c in self._plan.order:
+    def _sum(self, floor: float) -> mpmath.mpc:
+        """With a `floor`, it is that of the moduli. The state stands for itself times 2^power."""
+        classes, counts, weights = self.classes, self.classes.counts, self.classes.weights
+        parts = weights.data, classes.inner, *classes.own.values()
+        kind = float if floor or not any(part.imag.any() for part in parts) else complex
+        state, axes, power, done = np.ones((), kind), list[int](), 0, np.zeros(len(counts), bool)
+        for c in self.order:
             check_stopped()
             span = slice(weights.indptr[c], weights.indptr[c + 1])
             is_later = ~done[weights.indices[span]]
-            later = weights.indices[span][is_later].tolist()
-            for d in [*later, c] if c in self._classes.own else later:
-                if d not in self._axes:
-                    self._open(d)
-            slices = self._without(c)
-            lengths = [int(counts[d]) + 1 for d in self._axes]
-            strides = [math.prod(lengths[self._axes.index(d) + 1 :]) for d in later]
-            edges = np.append(weights.data[span][is_later], self._classes.inner[c])
-            axes = np.array(strides, np.int64), counts[later]
-            self._state, exponent = _eliminate(
-                slices, counts[c], *self._unit(edges), *axes, self._floor
+            later, done[c] = weights.indices[span][is_later].tolist(), True
+            for d in [*later, c] if c in classes.own else later:
+                if d not in axes:
+                    state, gained = _with_axis(state, classes, d, floor)
+                    axes, power = [*{d, int(classes.partners[d])}, *axes], power + gained
+            state = np.moveaxis(state, axes.index(c), 0) if c in axes else state[None]
+            state, axes = np.ascontiguousarray(state), [d for d in axes if d != c]
+            strides = np.array([state.strides[1 + axes.index(d)] for d in later], np.int64)
+            edges = np.append(weights.data[span][is_later], classes.inner[c])
+            places = strides // state.itemsize, counts[later]
+            flat, gained = _eliminate(
+                state.reshape(len(state), -1), counts[c], *_unit(edges, kind, floor), *places, floor
             )
-            self._exponent += exponent
-            done[c] = True
-        return complex(self._state[0]), self._exponent
+            state, power = flat.reshape(state.shape[1:]), power + gained
+        return WIDE.mpc(complex(state)) * WIDE.ldexp(1, power)
 
-    def _open(self, c: int) -> None:
-        """Give the class an axis. Its own weights take k vertices in eₖ(weights) ways."""
-        count, partner = int(self._classes.counts[c]), int(self._classes.partners[c])
-        taken: Array = np.zeros(count + 1, self._state.dtype)
-        taken[0] = 1
-        for weight in self._classes.own.get(c, ()):
-            (one, unit), shift = self._unit(np.array([1, weight]))
-            taken[1:], taken[0] = one * taken[1:] + unit * taken[:-1], one * taken[0]
-            self._exponent += shift + _normalise(taken, self._floor)
-        if partner != c:
-            taken = np.diag(taken)
-            self._axes.insert(0, partner)
-        self._axes.insert(0, c)
-        state = np.multiply.outer(taken, self._state).ravel()
-        if self._of_moduli and c in self._classes.own:
-            state[np.multiply.outer(taken != 0, self._state != 0).ravel()] += _LEAST_STATE
-        self._state = state
 
-    def _without(self, c: int) -> Array:
-        """The state with one row for each number of vertices taken from c, whose axis goes."""
-        if c not in self._axes:
-            return self._state[None]
-        at = self._axes.index(c)
-        del self._axes[at]
-        slower = math.prod(int(self._classes.counts[d]) + 1 for d in self._axes[:at])
-        length = self._classes.counts[c] + 1
-        moved = self._state.reshape(slower, length, -1).swapaxes(0, 1)
-        return np.ascontiguousarray(moved).reshape(length, -1)
+def quickest_elimination(block: Matchings) -> Elimination | None:
+    """The best of a few orders, or None if each has more than `MAX_STATES` states at some step."""
+    best = None
+    for classes in merged(block):
+        for order in _orders(classes):
+            plan = _priced(classes, order)
+            if plan and (best is None or plan.seconds < best.seconds):
+                best = plan
+            if best and best.seconds < costs.seconds(calls=_CALLS * (3 * len(best.order) + 10)):
+                return best  # A longer search would cost more than it can save.
+    return best
 
-    def _unit(self, weights: Array) -> tuple[Array, int]:
-        """The weights over a power of 2 that brings the largest near 1, and that power."""
-        parts = weights.astype(complex).view(float)
-        shift = math.frexp(np.abs(parts).max())[1]
-        unit = np.ldexp(parts, -shift).view(complex)
-        if self._of_moduli:
-            return np.maximum(np.abs(unit), _LEAST_WEIGHT * (weights != 0)), shift
-        return (unit.real.copy() if self._is_real else unit), shift
+
+def _priced(classes: Classes, order: Iterable[int]) -> Elimination | None:
+    counts, partners = classes.counts.tolist(), classes.partners.tolist()
+    starts, ends = classes.weights.indptr, classes.weights.indices
+    done: dict[int, None] = {}
+    frontier: set[int] = set()
+    seconds = 0.0
+    for c in order:
+        later = [d for d in ends[starts[c] : starts[c + 1]].tolist() if d not in done]
+        frontier.update(later, [c] if c in classes.own else [])
+        frontier.update(partners[d] for d in (c, *later) if partners[d] != d)
+        frontier = {d for d in frontier if d not in done}
+        if math.prod(counts[d] + 1 for d in frontier) > MAX_STATES:
+            return None
+        frontier.discard(c)
+        done[c] = None
+        states = math.prod(counts[d] + 1 for d in frontier) + 50
+        seconds += costs.seconds(calls=_CALLS, steps=2.5 * counts[c] * states * (len(later) + 10))
+    return Elimination(classes, list(done), seconds)
+
+
+def _orders(classes: Classes) -> Iterator[Iterable[int]]:
+    """As given; then from both ends of a long path, greedily and breadth first."""
+    size = len(classes.counts)
+    yield range(size)
+    links = csr_array((np.ones(size), (np.arange(size), classes.partners)))
+    links = csr_array(links + (classes.weights != 0))
+    ranking = breadth_first_order(links, 0, return_predecessors=False)
+    for _ in range(2):
+        ranking = breadth_first_order(links, ranking[-1], return_predecessors=False)
+        if ranking.size < size:
+            return
+        for start in ranking[:2].tolist():  # In a permanent, a row and a column.
+            yield _greedy(links, np.log2(classes.counts + 1), ranking, start)
+        yield ranking.tolist()
+
+
+def _greedy(links: csr_array, bits: Array, ranking: Array, start: int) -> Iterator[int]:
+    """Always the class near the frontier that widens it least. `links` holds no empty row."""
+
+    def near(c: int) -> Array:
+        others = links.indices[links.indptr[c] : links.indptr[c + 1]]
+        return np.asarray(others[others != c])
+
+    size = len(bits)
+    growth = np.array([bits[near(c)].sum() for c in range(size)])
+    growth[ranking] += 1e-6 * np.arange(size) / size
+    reached, barred = np.zeros(size, bool), np.full(size, np.inf)
+    c = start
+    for _ in range(size):
+        yield c
+        for d in (c, *near(c).tolist()):
+            if not reached[d]:
+                reached[d], others = True, near(d)
+                growth[others] -= bits[d]
+                growth[d] -= bits[d]
+                barred[others] = barred[d] = 0.0
+        growth[c] = np.inf
+        c = int(np.argmin(growth + barred))
+
+
+def _with_axis(state: Array, classes: Classes, c: int, floor: float) -> tuple[Array, int]:
+    """The state with a first axis for the class and for any partner, and the power of 2 it gains.
+
+    The own weights of the class take k vertices in eₖ(weights) ways.
+    """
+    taken, power = np.eye(1, classes.counts[c] + 1, dtype=state.dtype)[0], 0
+    for weight in classes.own.get(c, ()):
+        unit, shift = _unit(np.array([weight]), state.dtype, floor)
+        power += _add(taken, 0, np.append(0, unit * taken[:-1]), shift, floor)
+    taken = taken if classes.partners[c] == c else np.diag(taken)
+    wider = np.multiply.outer(taken, state)
+    if floor and c in classes.own:
+        wider[np.multiply.outer(taken != 0, state != 0)] += floor
+    return wider, power
+
+
+def _unit(weights: Array, kind: DTypeLike, floor: float) -> tuple[Array, int]:
+    """The weights over a power of 2 that brings the largest near 1, and that power."""
+    parts = weights.astype(complex).view(float)
+    shift = math.frexp(np.abs(parts).max())[1]
+    unit = np.ldexp(parts, -shift).view(complex)
+    if floor:
+        return np.maximum(np.abs(unit), _LEAST_WEIGHT * (weights != 0)), shift
+    return (unit if np.dtype(kind) == complex else unit.real.copy()), shift
 
 
 @kernel()
@@ -116,10 +182,9 @@ def _eliminate(
     the class itself. Gives the new state and its power of 2.
     """
     size = slices.shape[1]
-    now, before = slices[0].copy(), np.zeros(size, slices.dtype)
-    power, power_before = _normalise(now, floor), _NOTHING
+    now, before, power, power_before = slices[0], np.zeros(size, slices.dtype), 0, 0
     for k in range(1, count + 1):
-        new = np.zeros(size, slices.dtype)
+        new, power_new = np.zeros(size, slices.dtype), power + shift
         for axis in range(strides.size):
             stride, most = strides[axis], counts[axis]
             for taken in range(most):
@@ -127,48 +192,34 @@ def _eliminate(
                 for start in range(taken * stride, size, stride * (most + 1)):
                     for i in range(np.uint64(start), np.uint64(start + stride)):
                         new[i + np.uint64(stride)] += weight * now[i]
-        power_new = power + shift + _normalise(new, floor)
-        if k > 1 and edges[-1] != 0:
-            before *= edges[-1] * (count - k + 1)
-            power_new = _add(new, power_new, before, power_before + shift, floor)
         if k < len(slices):
             power_new = _add(new, power_new, slices[k], 0, floor)
+        if k >= len(slices) or edges[-1] != 0:
+            before *= edges[-1] * (count - k + 1)
+            power_new = _add(new, power_new, before, power_before + shift, floor)
         before, power_before, now, power = now, power, new, power_new
-    return now, max(power, _NOTHING)
-
-
-# The power of 2 of a state that is all 0.
-_NOTHING = -(2**40)
+    return now, power
 
 
 @kernel()
 def _add(target: Array, power: int, source: Array, power_source: int, floor: float) -> int:
-    """Add `source` to `target`, each with its power of 2, and give the new power. Spoils both."""
-    power_source += _normalise(source, floor)
-    top = max(power, power_source)
-    _scale(target, power - top, floor)
-    _scale(source, power_source - top, floor)
+    """Add `source` to `target`, each with its power of 2, and give the new power.
+
+    That power brings the largest entry of either near 1.
+    """
+    top = max(power + _power_of(target), power_source + _power_of(source), _NOTHING)
+    a = math.ldexp(1.0, min(max(power - top, -2000), 1000))
+    b = math.ldexp(1.0, min(max(power_source - top, -2000), 1000))
     for i in range(target.size):
-        target[i] += source[i]
+        total = a * target[i] + b * source[i]
+        is_lost = floor > 0 and total.real < floor and (target[i] + source[i]).real > 0
+        target[i] = floor if is_lost else total
     return top
 
 
 @kernel()
-def _normalise(state: Array, floor: float) -> int:
-    """Divide by a power of 2 that brings the largest entry near 1, and give that power."""
+def _power_of(state: Array) -> int:
     largest = 0.0
     for x in state:
         largest = max(largest, abs(x.real) + abs(x.imag))
-    if largest == 0:
-        return _NOTHING
-    power = max(math.frexp(largest)[1], -1000)
-    _scale(state, -power, floor)
-    return power
-
-
-@kernel()
-def _scale(state: Array, power: int, floor: float) -> None:
-    factor = math.ldexp(1.0, max(power, -2000))
-    for i in range(state.size):
-        scaled = state[i] * factor
-        state[i] = floor if floor > 0 and state[i].real > 0 and scaled.real < floor else scaled
+    return max(math.frexp(largest)[1], -1000) if largest else _NOTHING

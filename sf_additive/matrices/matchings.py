@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import mpmath
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import block_array, csr_array
@@ -13,6 +14,11 @@ Array = np.ndarray
 
 # A dense complex matrix of this order takes 256 MB, and balancing holds several.
 MAX_ORDER = 4096
+# Sums and their scales are numbers of this context, which neither overflow nor underflow.
+WIDE = mpmath.MPContext()
+WIDE.prec = 128
+# Such a number and its error.
+WideValue = tuple[mpmath.mpc, mpmath.mpf]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

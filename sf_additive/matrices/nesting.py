@@ -5,19 +5,18 @@ the minors along a column add up to at most U. A hafnian nests likewise under �
 in [0, 1], in units of the bound. `docs/explanation/matrices.md` has the proofs.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import logsumexp
 
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.sampling.samplers import Sampler
+from sf_additive.matrices.balancing import log_moduli, sinkhorn
 from sf_additive.matrices.matchings import Array, Hafnian, Matchings, Permanent
-
-# Any weights give a valid bound, so the steps need not converge.
-_SINKHORN_STEPS = 40
 
 
 class NestedSampler(Sampler):
@@ -30,12 +29,10 @@ class NestedSampler(Sampler):
     def __init__(self, block: Matchings) -> None:
         order, self._heights = block.order, _heights(block.order)
         self._loop_chances: Array | None = None
-        with np.errstate(divide="ignore"):
-            if isinstance(block, Permanent):
-                logs = np.log(block.matrix.real).repeat(block.rows, 0).repeat(block.cols, 1)
-                self._columns, factors = self._for_permanent(logs)
-            else:
-                self._columns, factors = self._for_hafnian(block)
+        if isinstance(block, Permanent):
+            self._columns, factors = self._for_permanent(block)
+        else:
+            self._columns, factors = self._for_hafnian(block)
         self.log_bound = math.fsum(factors)
         self.seconds = sample_seconds(block)
         # The chances and the running row sums; then the logarithms behind each scaled entry.
@@ -48,33 +45,30 @@ class NestedSampler(Sampler):
         looped = rng.random(uniforms.shape) < self._loop_chances
         return _hafnian_samples(self._columns, self._heights, looped, uniforms)
 
-    def _for_permanent(self, logs: Array) -> tuple[Array, Array]:
+    def _for_permanent(self, block: Permanent) -> tuple[Array, Array]:
         """The scaled columns, and the logarithm of the bound as one term for each row."""
-        found = [
-            self._scaled(side, share * weights)
-            for side in (logs, logs.T)
-            for weights in [sinkhorn(side)]
-            for share in (0.0, 0.5, 1.0)
-        ]
+        logs = log_moduli(block.matrix).repeat(block.rows, 0).repeat(block.cols, 1)
+        u, v = sinkhorn(logs)
+        found = itertools.chain(self._scaled(logs, v), self._scaled(logs.T, u))
         return min(found, key=lambda pair: pair[1].sum())
 
     def _for_hafnian(self, block: Hafnian) -> tuple[Array, Array]:
         """A vertex takes its loop or an edge, so its factor of the bound is the sum of the two."""
-        logs, loops = np.log(block.edges.real), np.log(block.loops.real)
-        weights = sinkhorn(np.where(np.eye(block.order, dtype=bool), 2 * loops, logs))
-        found = [self._scaled(logs, share * weights) for share in (0.0, 0.5, 1.0)]
+        logs, loops = log_moduli(block.edges), log_moduli(block.loops)
+        weights = sinkhorn(np.where(np.eye(block.order, dtype=bool), 2 * loops, logs))[1]
+        found = self._scaled(logs, weights)
         columns, squares = min(found, key=lambda pair: np.logaddexp(pair[1] / 2, loops).sum())
         factors = np.logaddexp(squares / 2, loops)
         self._loop_chances = np.exp(loops - factors)
         return columns, factors
 
-    def _scaled(self, logs: Array, weights: Array) -> tuple[Array, Array]:
-        """Weigh the columns, and bring the largest entry of each row to 1."""
-        logs = logs + weights
-        tops = np.maximum(logs.max(axis=1), -5000.0)
-        matrix = np.exp(logs - tops[:, None])
-        heights = np.interp(matrix.sum(axis=1), np.arange(self._heights.size), self._heights)
-        return np.ascontiguousarray(matrix.T), np.log(heights) - 1 + tops - weights
+    def _scaled(self, logs: Array, weights: Array) -> Iterator[tuple[Array, Array]]:
+        """Weigh the columns more or less, and bring the largest entry of each row to 1."""
+        for own in np.outer([0, 0.5, 1], np.clip(weights, -2000.0, 2000.0)):
+            tops = np.maximum((logs + own).max(axis=1), -5000.0)
+            matrix = np.exp(logs + own - tops[:, None])
+            heights = np.interp(matrix.sum(axis=1), np.arange(self._heights.size), self._heights)
+            yield np.ascontiguousarray(matrix.T), np.log(heights) - 1 + tops - own
 
 
 def sample_seconds(block: Matchings) -> float:
@@ -92,17 +86,6 @@ def _heights(order: int) -> Array:
     return np.array(heights)
 
 
-def sinkhorn(logs: Array) -> Array:
-    """Logarithmic column weights that bring the matrix near a doubly stochastic one."""
-    weights = np.zeros(len(logs))
-    for _ in range(min(2 + 10**7 // logs.size, _SINKHORN_STEPS)):
-        before = weights
-        weights = -logsumexp(logs - logsumexp(logs + weights, axis=1, keepdims=True), axis=0)
-        if np.abs(weights - before).max() < 1e-3:
-            break
-    return np.clip(weights, -2000.0, 2000.0)
-
-
 @kernel()
 def _height(heights: Array, total: float) -> float:
     whole = int(max(total, 0.0))
@@ -110,10 +93,10 @@ def _height(heights: Array, total: float) -> float:
 
 
 @kernel()
-def _pick(odds: Array, count: int, point: float) -> int:
+def _pick(odds: Array, point: float) -> int:
     """The index at which the running sum of `odds` passes `point`. Its odds are never 0."""
     last = 0
-    for k in range(count):
+    for k in range(odds.size):
         if odds[k] > 0:
             last = k
             point -= odds[k]
@@ -124,90 +107,65 @@ def _pick(odds: Array, count: int, point: float) -> int:
 
 @kernel()
 def _permanent_samples(columns: Array, heights: Array, uniforms: Array) -> Array:
-    """Each column takes a row with odds in proportion to the entry times the minor's bound."""
-    order, out = len(columns), np.empty(len(uniforms))
-    rows, sums, old, odds = np.arange(order), np.empty(order), np.empty(order), np.empty(order)
-    full = columns.sum(axis=0)
+    """Each column takes a row with odds in proportion to the entry times the minor's bound.
+
+    A sample is the product of each entry taken over its chance, in units of the bound.
+    """
+    order, out, full = len(columns), np.empty(len(uniforms)), columns.sum(axis=0)
+    log_bound, odds = sum([math.log(_height(heights, r)) - 1 for r in full]), np.empty(order)
     for sample in range(out.size):
-        for i in range(order):
-            rows[i], sums[i], old[i] = i, full[i], 1 / _height(heights, full[i])
-        weight = 1.0
+        rows, sums, log_weight = np.arange(order), full.copy(), -log_bound
         for j in range(order):
             left, total = order - j, 0.0
             for k in range(left):
-                entry = columns[j, rows[k]]
-                sums[k] -= entry
-                height = _height(heights, sums[k])
-                weight *= height * old[k]
-                old[k] = 1 / height
-                odds[k] = entry * old[k]
+                sums[k] -= columns[j, rows[k]]
+                odds[k] = columns[j, rows[k]] / _height(heights, sums[k])
                 total += odds[k]
-            weight *= math.e * total
-            if weight == 0:
-                break
-            k = _pick(odds, left, total * uniforms[sample, j])
-            rows[k], sums[k], old[k] = rows[left - 1], sums[left - 1], old[left - 1]
-        out[sample] = min(weight, 1.0)
+            k = _pick(odds[:left], total * uniforms[sample, j])
+            log_weight += np.log(total * _height(heights, sums[k]))
+            rows[k], sums[k] = rows[left - 1], sums[left - 1]
+        out[sample] = math.exp(min(log_weight, 0.0))
     return out
 
 
 @kernel()
 def _hafnian_samples(columns: Array, heights: Array, looped: Array, uniforms: Array) -> Array:
     """Drop the `looped` vertices, then always match the vertex whose odds have the least sum."""
-    order, out = len(columns), np.empty(len(uniforms))
-    alive, sums, odds = np.arange(order), np.empty(order), np.empty(order)
-    roots, inverse, full = np.empty((order, order)), np.empty(order), columns.sum(axis=0)
+    out = np.zeros(len(uniforms))
+    log_bounds = np.array([math.log(_height(heights, r)) - 1 for r in columns.sum(axis=0)]) / 2
     for sample in range(out.size):
-        for i in range(order):
-            alive[i], sums[i] = i, full[i]
-        left, weight = order, 1.0
-        for k in range(order - 1, -1, -1):
-            if looped[sample, k]:
-                _drop(columns, heights, alive, sums, left, k)
-                left -= 1
-        for k in range(left):
-            weight *= math.sqrt(_height(heights, sums[k]) / _height(heights, full[alive[k]]))
-        while left > 1 and left % 2 == 0 and weight > 0:
-            for k in range(left):
-                inverse[k] = 1 / _height(heights, sums[k])
-            for v in range(left):  # roots[v, u]² is the chance that column v takes row u.
-                shrink = math.e
-                for u in range(left):
-                    entry = columns[alive[v], alive[u]]
-                    height = _height(heights, sums[u] - entry)
-                    shrink *= height * inverse[u]
-                    odds[u] = entry / height
-                for u in range(left):
-                    roots[v, u] = math.sqrt(shrink * odds[u])
-            least, v = math.inf, 0
-            for k in range(left):
-                total = 0.0
-                for u in range(left):
-                    total += roots[k, u] * roots[u, k]
-                if total < least:
-                    least, v = total, k
+        alive = np.flatnonzero(~looped[sample])
+        log_weight = -log_bounds[alive].sum()
+        while alive.size and alive.size % 2 == 0:
+            odds = _odds_of_edges(columns, heights, alive)
+            totals = odds @ np.ones(alive.size)
+            v, least = totals.argmin(), totals.min()
             if least == 0:
                 break
-            for u in range(left):
-                odds[u] = roots[v, u] * roots[u, v]
-            u = _pick(odds, left, least * uniforms[sample, left - 1])
+            u = _pick(odds[v], least * uniforms[sample, alive.size - 1])
             edge = math.sqrt(columns[alive[v], alive[u]]) * math.sqrt(columns[alive[u], alive[v]])
-            weight *= least / odds[u] * edge
-            for k in (max(u, v), min(u, v)):
-                weight *= math.sqrt(math.e / _height(heights, sums[k]))
-                weight *= _drop(columns, heights, alive, sums, left, k)
-                left -= 1
-        out[sample] = 0.0 if left else min(weight, 1.0)
+            log_weight += np.log(least / odds[v, u] * edge)
+            alive = alive[(alive != alive[u]) & (alive != alive[v])]
+        out[sample] = 0.0 if alive.size else math.exp(min(log_weight, 0.0))
     return out
 
 
 @kernel()
-def _drop(columns: Array, heights: Array, alive: Array, sums: Array, left: int, k: int) -> float:
-    """Remove the k-th of `left` vertices, and give the factor by which the rest's bound falls."""
-    column, shrink = columns[alive[k]], 1.0
-    alive[k], sums[k] = alive[left - 1], sums[left - 1]
-    for i in range(left - 1):
-        before = _height(heights, sums[i])
-        sums[i] -= column[alive[i]]
-        shrink *= _height(heights, sums[i]) / before
-    return math.sqrt(shrink)
+def _odds_of_edges(columns: Array, heights: Array, alive: Array) -> Array:
+    """√(p(v, u) p(u, v)) among these vertices, where p is the chance that column v takes row u."""
+    left = alive.size
+    roots, sums = np.empty((left, left)), np.zeros(left)
+    for v in range(left):
+        for u in range(left):
+            roots[v, u] = columns[alive[v], alive[u]]
+            sums[u] += roots[v, u]
+    inverse = np.array([1 / _height(heights, total) for total in sums])
+    for row in roots:
+        shrink = math.e
+        for u in range(left):
+            height = _height(heights, sums[u] - row[u])
+            shrink *= height * inverse[u]
+            row[u] /= height
+        for u in range(left):
+            row[u] = math.sqrt(shrink * row[u])
+    return roots * roots.T

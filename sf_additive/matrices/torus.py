@@ -16,15 +16,8 @@ from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.sampling.samplers import Sampler
 from sf_additive.matrices.matchings import Hafnian
 from sf_additive.model.draws import batches
-from sf_additive.model.kernels.products import (
-    RESCALE_EVERY,
-    evaluate,
-    multiply,
-    real_form,
-    rescaling,
-    unit_product,
-)
-from sf_additive.model.states.fock import place_on_circles
+from sf_additive.model.kernels.elementary import phasors
+from sf_additive.model.kernels.products import rescaling
 
 
 class Graph(Hafnian):
@@ -91,22 +84,17 @@ class TorusSampler(Sampler):
     second_moment = 1.0
 
     def __init__(self, graph: Graph) -> None:
-        self._order, self._log_scale = graph.order, graph.log_scale
-        self._map = real_form(np.vstack([graph.matrix, graph.loops]) + 0j)
+        self._matrix, self._loops, self._log_scale = graph.matrix, graph.loops, graph.log_scale
         self.bound = math.exp(min(graph.log_bound - graph.log_scale, 600)) * (1 + 1e-8)
         self.bias = ErrorBound(round_off=graph.relative_rounding)
-        self.seconds = costs.seconds(
-            functions=4 + 1.4 * graph.order, blas_flops=1.5 * self._map.size
-        )
+        self.seconds = costs.seconds(functions=3 * graph.order, blas_flops=8 * graph.order**2)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        out, ones = np.empty(count, complex), np.ones(self._order, np.int64)
-        for span in batches(count, 5 * self._order):
-            points = span.stop - span.start
-            z, product = np.empty((2 * self._order, points)), unit_product(points)
-            place_on_circles(ones, rng.random((self._order, points)), z, product)
-            _multiply_homogeneous_part(z, self._map @ z, product)
-            out[span] = evaluate(product, complex(-self._log_scale))
+        out, order = np.empty(count, complex), len(self._loops)
+        for span in batches(count, 5 * order):
+            z = phasors(2 * np.pi * rng.random(order * (span.stop - span.start))).reshape(order, -1)
+            forms = np.einsum("ji,ji->i", z, self._matrix @ z), self._loops @ z
+            out[span] = _homogeneous_part(order, *forms, -self._log_scale) * z.prod(axis=0).conj()
         return out
 
 
@@ -118,31 +106,15 @@ def _log_majorant(order: int, q: float, linear: float) -> float:
 
 
 @kernel()
-def _multiply_homogeneous_part(z: np.ndarray, y: np.ndarray, product: np.ndarray) -> None:
-    """By the recurrence (m + 1) hₘ₊₁ = l hₘ + 2q hₘ₋₁. The rows of `y` are Bz and then l."""
-    points = z.shape[1]
-    q_re, q_im, old_re, old_im, now_re, now_im = np.zeros((6, points))
-    l_re, l_im = y[-2], y[-1]
-    for row in range(0, z.shape[0], 2):
-        a, b, c, d = z[row], z[row + 1], y[row], y[row + 1]
-        for i in range(points):
-            q_re[i] += a[i] * c[i] - b[i] * d[i]
-            q_im[i] += a[i] * d[i] + b[i] * c[i]
-    for i in range(points):
-        now_re[i] = 1.0
-    for m in range(z.shape[0] // 2):
-        step = 1 / (m + 1.0)
-        for i in range(points):
-            now, old = complex(now_re[i], now_im[i]), complex(old_re[i], old_im[i])
-            new = complex(l_re[i], l_im[i]) * now + complex(q_re[i], q_im[i]) * old
-            old_re[i], old_im[i] = now.real, now.imag
-            now_re[i], now_im[i] = new.real * step, new.imag * step
-        if (m + 1) % RESCALE_EVERY == 0:
-            for i in range(points):
-                size = abs(now_re[i]) + abs(now_im[i]) + abs(old_re[i]) + abs(old_im[i])
-                factor, taken = rescaling(size)
-                old_re[i], old_im[i] = old_re[i] * factor, old_im[i] * factor
-                now_re[i], now_im[i] = now_re[i] * factor, now_im[i] * factor
-                product[2, i] += taken
-    for i in range(points):
-        multiply(product, i, now_re[i], now_im[i])
+def _homogeneous_part(
+    order: int, twice_q: np.ndarray, linear: np.ndarray, log_factor: float
+) -> np.ndarray:
+    """exp(`log_factor`) times h, by the recurrence (m + 1) hₘ₊₁ = l hₘ + 2q hₘ₋₁."""
+    old, now, logs = 0 * linear, np.ones_like(linear), np.full(linear.size, log_factor)
+    for m in range(order):
+        for i in range(now.size):
+            new = (linear[i] * now[i] + twice_q[i] * old[i]) * (1 / (m + 1))
+            size = abs(new.real) + abs(new.imag) + abs(now[i].real) + abs(now[i].imag)
+            factor, taken = rescaling(size)
+            old[i], now[i], logs[i] = now[i] * factor, new * factor, logs[i] + taken
+    return np.asarray(now * np.exp(logs / 2) * np.exp(logs / 2))

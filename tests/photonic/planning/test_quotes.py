@@ -71,7 +71,7 @@ KERNELS = [
     (glynn, "_sum_blocks", lambda n, block, shifts, *_: block.size / 2 * shifts.shape[2]),
     (terms, "_in_batches", lambda maps, factors, points, *_: points[0].size),
     (frontier, "_eliminate", lambda slices, n, edges, *_: n * slices.shape[1] * edges.size / 2),
-    (torus, "_multiply_homogeneous_part", lambda z, y, product: z.size * (4 + len(z) / 32)),
+    (torus, "_homogeneous_part", lambda n, q, *_: 2 * n * q.size * (4 + n / 16)),
     (fock.FockGroup, "bargmann", lambda group, y, *_: y.size / 2),
 ]
 
