@@ -24,12 +24,13 @@ from additive_core.sampling.samplers import Sampler
 from qiskit_additive.model.bits import PauliSum
 from qiskit_additive.model.circuit import (
     ROTATION,
+    OperationTable,
     Product,
     QubitCircuit,
     QubitObservable,
     without_drift,
 )
-from qiskit_additive.model.derivatives import Angles, FreeCircuit
+from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame
@@ -375,7 +376,7 @@ def _parameters(query: CircuitExpectation | ReducedExpectation) -> FreeCircuit:
 
 def _chained(
     query: CircuitExpectation | ReducedExpectation,
-    operations: Angles,
+    operations: OperationTable,
     norm: float,
     by_angle: np.ndarray,
     error: ErrorBound,

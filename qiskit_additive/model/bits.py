@@ -10,6 +10,7 @@ from typing import cast
 
 import numpy as np
 from llvmlite import ir
+from numba import uint64 as unsigned
 
 from additive_core.jit import instruction, subroutine
 
@@ -68,26 +69,24 @@ def count_y(rows: np.ndarray, i: int) -> int:
 
 
 @subroutine
-def list_words(rows: np.ndarray, i: int, words: np.ndarray) -> int:
-    """Put the positions of the nonzero words of `rows[i]` in `words`, and return their number."""
+def list_words(row: np.ndarray, words: np.ndarray) -> int:
+    """Put the positions of the nonzero words of a row in `words`, and return their number."""
     count = 0
-    for w in range(rows.shape[1]):
-        if rows[i, w]:
+    for w in range(row.size):
+        if row[w]:
             words[count] = w
             count += 1
     return count
 
 
 @subroutine
-def anticommutes(
-    rows: np.ndarray, i: int, words: np.ndarray, count: int, others: np.ndarray, j: int
-) -> int:
-    """1 if the two rows anticommute. `words` and `count` come from `list_words` on `rows[i]`."""
-    width = rows.shape[1] // 2
-    clashes = 0
-    for index in range(count):
+def anticommutes(row: np.ndarray, words: np.ndarray, others: np.ndarray, j: int) -> int:
+    """1 if a row anticommutes with `others[j]`. `words` are the positions of its nonzero words."""
+    width, clashes = row.size // 2, 0
+    for index in range(words.size):
         w = words[index]
-        clashes ^= rows[i, w] & others[j, w + width if w < width else w - width]
+        opposite = w + width if w < width else w - width
+        clashes ^= row[unsigned(w)] & others[unsigned(j), unsigned(opposite)]
     return popcount(clashes) & 1
 
 

@@ -75,20 +75,50 @@ class PauliStrings:
         return PauliStrings(offsets(lengths), self.qubits[entries], self.letters[entries])
 
 
+class OperationTable:
+    """Operations in time order, each about one Pauli string P. A subclass holds the strings.
+
+    Attributes:
+        values: The θ of a rotation exp(−iθP/2), the probability of the error P, or the sign with
+            which P is a generator of a transfer.
+        channels: `ROTATION`, or the number of a Pauli channel or of a transfer. The operations of
+            one number are adjacent. The errors of a Pauli channel exclude each other.
+        columns: `FIXED`, or the column of a sweep that multiplies the value.
+    """
+
+    values: np.ndarray
+    channels: np.ndarray
+    columns: np.ndarray
+    transfers: Transfers
+
+    @property
+    def is_pauli_noise(self) -> np.ndarray:
+        """For each operation, whether it is an error of a Pauli channel."""
+        return np.asarray((self.channels != ROTATION) & (self.channels < TRANSFER))
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Where each rotation, channel and transfer starts, and where the last one ends."""
+        is_first = np.ones(len(self.channels) + 1, bool)
+        is_first[1:-1] = (self.channels[1:] != self.channels[:-1]) | (self.channels[1:] < 0)
+        return np.flatnonzero(is_first)
+
+    @property
+    def projectors(self) -> np.ndarray:
+        """The indices of the detectors."""
+        rows = np.flatnonzero(self.channels >= TRANSFER)
+        return np.asarray(rows[self.transfers.heads[self.channels[rows] & INDEX, SELECTS] == 1])
+
+
 @dataclasses.dataclass(frozen=True)
-class QubitCircuit:
-    """Operations on |0…0⟩ in time order, each about one Pauli string P, at every point of a sweep.
+class QubitCircuit(OperationTable):
+    """Operations on |0…0⟩, at every point of a sweep.
 
     A measured bit, and a qubit before its reset, are qubits of their own. A detector is a transfer
     that lowers the trace, so expectations are then those of the runs kept, times their share.
 
     Attributes:
         paulis: The strings. None is the identity.
-        values: The θ of a rotation exp(−iθP/2), the probability of the error P, or the sign with
-            which P is a generator of a transfer.
-        channels: `ROTATION`, or the number of a Pauli channel or of a transfer. The operations of
-            one number are adjacent. The errors of a Pauli channel exclude each other.
-        columns: `FIXED`, or the column of `sweep` that multiplies the value.
         sweep: Shape (points, columns).
         drift: A bound on the trace norm between this circuit's state and the user's. It moves an
             expectation value by at most `drift` times the observable's norm.
@@ -107,11 +137,6 @@ class QubitCircuit:
     @property
     def is_post_selected(self) -> bool:
         return bool(self.transfers.heads[:, SELECTS].any())
-
-    @property
-    def is_pauli_noise(self) -> np.ndarray:
-        """For each operation, whether it is an error of a Pauli channel."""
-        return np.asarray((self.channels != ROTATION) & (self.channels < TRANSFER))
 
     def at(self, point: int) -> "QubitCircuit":
         """One point of the sweep, with every angle fixed."""

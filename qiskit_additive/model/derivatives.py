@@ -1,21 +1,11 @@
 """The chain rule, from the angles of a circuit's rotations to the parameters that set them."""
 
 import dataclasses
-from typing import Protocol
 
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model.circuit import QubitCircuit
-
-
-class Angles(Protocol):
-    """The operations of a circuit, or those that are left of them once it is reduced."""
-
-    @property
-    def values(self) -> np.ndarray: ...
-    @property
-    def columns(self) -> np.ndarray: ...
+from qiskit_additive.model.circuit import OperationTable, QubitCircuit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,21 +49,21 @@ class FreeCircuit:
         self.rounding = 2 * (radii + operations * UNIT_ROUNDOFF * self.gains)
         self.gains *= 1 + 2 * operations * UNIT_ROUNDOFF
 
-    def is_free(self, operations: Angles) -> np.ndarray:
+    def is_free(self, operations: OperationTable) -> np.ndarray:
         return np.asarray(self._is_free[operations.columns])
 
-    def chained(self, operations: Angles, point: int, by_angle: np.ndarray) -> np.ndarray:
+    def chained(self, operations: OperationTable, point: int, by_angle: np.ndarray) -> np.ndarray:
         """From the derivatives by the angles of these operations, those by the parameters."""
         by_column = self._by_column(operations, operations.values * by_angle)
         return self._by_parameter(self.jacobian.slopes[point] * by_column)
 
-    def largest_error(self, operations: Angles, point: int, by_angle: np.ndarray) -> float:
+    def largest_error(self, operations: OperationTable, point: int, by_angle: np.ndarray) -> float:
         """The most that these errors of the derivatives by the angles move any entry."""
         by_column = self._by_column(operations, np.abs(operations.values) * by_angle)
         slopes = np.abs(self.jacobian.slopes[point]) + self.jacobian.radii[point]
         return float(self._by_parameter(slopes * by_column).max(initial=0.0))
 
-    def _by_column(self, operations: Angles, numbers: np.ndarray) -> np.ndarray:
+    def _by_column(self, operations: OperationTable, numbers: np.ndarray) -> np.ndarray:
         """For each entry of the Jacobian, the sum over the operations of its column."""
         sums = np.bincount(operations.columns + 1, numbers, len(self._is_free))
         return np.asarray(sums[self.jacobian.columns + 1])

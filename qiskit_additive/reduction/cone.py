@@ -5,9 +5,8 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.bits import lowest_bit, popcount, width_of
-from qiskit_additive.model.circuit import INDEX, ROTATION, TRANSFER
-from qiskit_additive.model.transfers import SELECTS
+from qiskit_additive.model.bits import anticommutes, list_words, lowest_bit, popcount, width_of
+from qiskit_additive.model.circuit import ROTATION, TRANSFER
 from qiskit_additive.reduction.frame import Operations
 
 # Reordering holds a bit for each pair of operations, and takes time for each pair of qubits.
@@ -25,19 +24,16 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     """
     words = operations.rows.shape[1]
     basis = np.empty((min(64 * words, len(operations) + len(observed)) + 1, words), np.int64)
-    columns = np.zeros((words + 1, len(basis)), np.int64)
-    owners = np.full(64 * words, -1)
-    kept = np.zeros(len(operations), bool)
+    span = basis, np.full(64 * words, -1), np.empty(words, np.int64)
     rotations, all_kept = np.full(len(observed), ROTATION), np.ones(len(observed), bool)
-    span, heads = (basis, columns, owners), operations.transfers.heads
-    rank, _ = _mark_cone(
-        (observed, rotations, all_kept, heads), span, 0, 0, len(observed), all_kept
-    )
+    rank, _ = _mark_cone((observed, rotations, all_kept, all_kept), span, 0, 0, len(observed))
+    kept = np.zeros(len(operations), bool)
+    kept[operations.projectors] = True
+    strings = operations.rows, operations.channels, operations.spreads, kept
     stride, stop = max(CHECKS_PER_CALL // basis.size, 64), len(operations)
-    strings = operations.rows, operations.channels, operations.spreads, heads
     while stop:
         check_stopped()
-        rank, stop = _mark_cone(strings, span, rank, max(stop - stride, 0), stop, kept)
+        rank, stop = _mark_cone(strings, span, rank, max(stop - stride, 0), stop)
     return np.flatnonzero(kept)
 
 
@@ -59,20 +55,6 @@ def _extends(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ra
     return False
 
 
-@subroutine
-def _clashes(rows: np.ndarray, i: int, columns: np.ndarray, rank: int) -> bool:
-    """Whether `rows[i]` anticommutes with a row of the basis. Its loops vectorise."""
-    width, sums, odd = rows.shape[1] // 2, columns[-1], 0
-    for w in range(2 * width):
-        word, column = rows[i, w], columns[w + width if w < width else w - width]
-        for row in range(rank if word else 0):
-            sums[row] ^= column[row] & word
-    for row in range(rank):
-        odd |= popcount(sums[row])
-        sums[row] = 0
-    return odd & 1 == 1
-
-
 @tiered
 @lean_kernel
 def _mark_cone(
@@ -81,28 +63,22 @@ def _mark_cone(
     rank: int,
     start: int,
     stop: int,
-    kept: np.ndarray,
 ) -> tuple[int, int]:
-    """Go back to `start`, or past it to keep a transfer whole. Returns the rank and the place.
-
-    `columns` is the transpose of `basis`, with one more row for scratch.
-    """
-    (rows, channels, spreads, heads), (basis, columns, owners) = operations, span
-    width = len(columns) // 2
+    """Go back to `start`, or past it to keep a transfer whole. Returns the rank and the place."""
+    (rows, channels, spreads, kept), (basis, owners, words) = operations, span
     while stop > start:
         first = stop - 1
-        is_kept = kept[first]
-        if channels[first] >= TRANSFER:
-            is_kept = heads[channels[first] & INDEX, SELECTS] == 1
-            while first and channels[first - 1] == channels[first]:
-                first -= 1
+        while first and TRANSFER <= channels[first] == channels[first - 1]:
+            first -= 1
         for i in range(first, stop):
-            is_kept = is_kept or _clashes(rows, i, columns, rank)
+            nonzero = words[: list_words(rows[i], words)]
+            for row in range(0 if kept[first] else rank):
+                if anticommutes(rows[i], nonzero, basis, rank - 1 - row):
+                    kept[first] = True
+                    break
         for i in range(first, stop):
-            kept[i] = is_kept
-            if is_kept and spreads[i] and _extends(rows, i, basis, owners, rank):
-                for w in range(2 * width):
-                    columns[w, rank] = basis[rank, w]
+            kept[i] = kept[first]
+            if kept[i] and spreads[i] and _extends(rows, i, basis, owners, rank):
                 rank += 1
         stop = first
     return rank, stop
@@ -114,26 +90,21 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
     Going back in time, it always finishes the qubit that needs the fewest further operations.
     Qubits retire near the start of a circuit, so in a long one only the start is reordered.
     """
-    order = np.arange(len(operations))
+    order, steps = np.arange(len(operations)), operations.steps
     qubits = 32 * operations.rows.shape[1]
-    count = min(len(order), MAX_REORDERED, 64 * MAX_REORDER_WORK // qubits**2)
-    while (
-        0 < count < len(order) and 0 <= operations.channels[count] == operations.channels[count - 1]
-    ):
-        count -= 1
-    if count > 2:
-        rows, channels = operations.rows[:count], operations.channels[:count]
-        users = np.zeros((2 * qubits, width_of(count)), np.int64)
-        later = np.zeros((count, width_of(count)), np.int64)
-        needs = np.zeros((qubits, width_of(count)), np.int64)
-        _list_users(rows, users)
-        _list_later(rows, channels, users, np.empty((2, width_of(count)), np.int64), later)
-        _list_needs(users, later, zeros, needs)
-        idle = _order_greedily(needs, np.flatnonzero(needs.any(axis=1)), order[:count])
-        if operations.has_transfers:  # Even so, a detector may reject every run.
-            detectors = operations.projectors
-            return np.append(np.setdiff1d(detectors, order[idle:]), order[idle:])
-        return order[idle:]
+    steps = steps[steps <= min(MAX_REORDERED, 64 * MAX_REORDER_WORK // qubits**2)]
+    count = int(steps[-1])
+    if count <= 2:
+        return order
+    users, later, needs, clashes = (
+        np.zeros((size, width_of(count)), np.int64) for size in (2 * qubits, count, qubits, 2)
+    )
+    _list_users(operations.rows[:count], users)
+    _list_later(operations.rows, steps, users, clashes, later)
+    _list_needs(users, later, zeros, needs)
+    order = order[_order_greedily(needs, np.flatnonzero(needs.any(axis=1)), order[:count]) :]
+    if operations.has_transfers:  # Even where no qubit needs it, a detector may reject every run.
+        return np.append(np.setdiff1d(operations.projectors, order), order)
     return order
 
 
@@ -165,19 +136,12 @@ def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: in
 @tiered
 @lean_kernel
 def _list_later(
-    rows: np.ndarray,
-    channels: np.ndarray,
-    users: np.ndarray,
-    clashes: np.ndarray,
-    later: np.ndarray,
+    rows: np.ndarray, steps: np.ndarray, users: np.ndarray, clashes: np.ndarray, later: np.ndarray
 ) -> None:
     """`later[i]`: operation i, the rest of its channel, and all that have to come after them."""
     half, size = len(users) // 2, later.shape[1]
-    stop = len(rows)
-    while stop:
-        first = stop - 1
-        while first and 0 <= channels[first] == channels[first - 1]:
-            first -= 1
+    for step in range(steps.size - 1, 0, -1):
+        first, stop = steps[step - 1], steps[step]
         for v in range(size):
             clashes[0, v] = 0
         for i in range(first, stop):
@@ -198,7 +162,6 @@ def _list_later(
         for i in range(first + 1, stop):
             for v in range(size):
                 later[i, v] = later[first, v]
-        stop = first
 
 
 @tiered

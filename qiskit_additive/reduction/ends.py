@@ -22,14 +22,9 @@ def input_states(
     The states have shape (points, qubits, 4) and hold the expectation of each letter. A qubit's
     leading operations end before the first that is marked in `kept`.
     """
-    leading = _at_end(circuit, qubits, 1)
-    if circuit.is_post_selected:  # Its many terms need pruning, and so inputs that stay pure.
-        kept = (circuit.channels >= 0) | (False if kept is None else kept)
-    if kept is not None:
-        first, on = np.full(qubits, len(leading)), circuit.paulis.qubits[circuit.paulis.starts[:-1]]
-        rows = np.flatnonzero(kept & leading)
-        np.minimum.at(first, on[rows], rows)
-        leading &= np.arange(len(leading)) < first[on]
+    # Post-selection makes many terms, which need pruning, and so inputs that stay pure.
+    barred = (circuit.channels >= 0) & circuit.is_post_selected
+    leading = _at_end(circuit, qubits, 1, barred if kept is None else barred | kept)
     states = np.zeros((len(circuit.sweep), qubits, 4))
     states[:, :, :2] = 1.0
     return leading, states, _turn(circuit, np.flatnonzero(leading), circuit.sweep, 1, states)
@@ -72,40 +67,25 @@ def absorb_trailing(
     return dataclasses.replace(body, drift=drift), absorbed
 
 
-def _at_end(circuit: QubitCircuit, qubits: int, direction: int) -> np.ndarray:
-    found = np.zeros(len(circuit.values), bool)
-    met = np.zeros(qubits, bool)
-    _mark_end(
-        (circuit.paulis.starts, circuit.paulis.qubits, circuit.channels), direction, met, found
+def _at_end(
+    circuit: QubitCircuit, qubits: int, direction: int, barred: np.ndarray | bool = False
+) -> np.ndarray:
+    """Which operations come before (`direction` 1) or after (−1) their qubit meets another.
+
+    One that is `barred` counts as such a meeting, as does a detector.
+    """
+    paulis, steps = circuit.paulis, circuit.steps
+    own, sizes = paulis.qubits[paulis.starts[:-1]], np.diff(steps)
+    is_joint = (paulis.lengths > 1) | barred
+    if len(sizes) < len(own) or circuit.transfers.items:
+        is_joint |= own != np.repeat(own[steps[:-1]], sizes)
+        is_detector = (circuit.channels[steps[:-1]] >= TRANSFER) & (sizes != 2)
+        is_joint = np.repeat(np.logical_or.reduceat(is_joint, steps[:-1]) | is_detector, sizes)
+    times, met = direction * np.arange(len(own)), np.full(qubits, len(own))
+    np.minimum.at(
+        met, paulis.qubits, np.repeat(np.where(is_joint, times, len(own)), paulis.lengths)
     )
-    return found
-
-
-@tiered
-@lean_kernel
-def _mark_end(
-    operations: tuple[np.ndarray, ...], direction: int, met: np.ndarray, found: np.ndarray
-) -> None:
-    starts, qubits, channels = operations
-    i = 0 if direction > 0 else found.size - 1
-    while 0 <= i < found.size:
-        j = i
-        while (
-            channels[i] >= 0
-            and 0 <= j + direction < found.size
-            and channels[j + direction] == channels[i]
-        ):
-            j += direction
-        first, last = min(i, j), max(i, j)
-        qubit = qubits[starts[first]]
-        alone = not met[qubit] and (channels[i] < TRANSFER or last == first + 1)  # No detector.
-        for entry in range(starts[first], starts[last + 1]):
-            alone &= qubits[entry] == qubit
-        for entry in range(starts[first], starts[last + 1]):
-            met[qubits[entry]] = not alone
-        for k in range(first, last + 1):
-            found[k] = alone
-        i = j + direction
+    return np.asarray(times < met[own])
 
 
 def _turn(

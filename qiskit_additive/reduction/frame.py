@@ -9,6 +9,7 @@ import dataclasses
 import functools
 
 import numpy as np
+from numba import uint64 as unsigned
 
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
@@ -23,22 +24,25 @@ from qiskit_additive.model.bits import (
     width_of,
 )
 from qiskit_additive.model.circuit import (
+    FIXED,
     INDEX,
+    ROTATION,
     TRANSFER,
+    OperationTable,
     PauliStrings,
     Product,
     QubitCircuit,
     is_turned,
     snapped,
 )
-from qiskit_additive.model.transfers import NO_TRANSFERS, SELECTS, SPREAD, Transfers
+from qiskit_additive.model.transfers import NO_TRANSFERS, SPREAD, Transfers
 from qiskit_additive.reduction.ends import input_states, stabilizer_axes
 
 # Limits on memory: the tableau takes 200 MB, the packed strings 1 GB, the input states 0.5 GB.
 MAX_QUBITS = 20_000
 MAX_ROW_BYTES = 2**30
 MAX_INPUT_STATES = 2**24
-# How far back a rotation looks for one to merge with, which keeps the time linear.
+# How many operations a rotation looks back over for one to merge with, which keeps the time linear.
 MERGE_WINDOW = 512
 # A kernel cannot be interrupted.
 OPERATIONS_PER_CALL = 2**16
@@ -49,8 +53,8 @@ Tableau = tuple[np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Operations:
-    """As in `QubitCircuit`, but about packed `rows`, which are plain strings of I, X, Y and Z."""
+class Operations(OperationTable):
+    """Operations about packed `rows`, which are plain strings of I, X, Y and Z."""
 
     rows: np.ndarray
     values: np.ndarray
@@ -70,11 +74,6 @@ class Operations:
         """Whether it has a transfer that is a channel."""
         return self.has_transfers and len(self.projectors) < (self.channels >= TRANSFER).sum()
 
-    @property
-    def is_signed(self) -> np.ndarray:
-        """Where the value changes sign with the string."""
-        return (self.channels < 0) | (self.channels >= TRANSFER)
-
     @functools.cached_property
     def spreads(self) -> np.ndarray:
         """Where a term may be multiplied by the string. The others only scale terms."""
@@ -85,16 +84,6 @@ class Operations:
             firsts = np.maximum.accumulate(rows * (np.diff(numbers, prepend=0) != 0))
             spreads[rows] = self.transfers.heads[numbers & INDEX, SPREAD] >> (rows - firsts) & 1
         return spreads
-
-    @property
-    def projectors(self) -> np.ndarray:
-        """The indices of the detectors."""
-        rows = np.flatnonzero(self.channels >= TRANSFER)
-        return np.asarray(rows[self.transfers.heads[self.channels[rows] & INDEX, SELECTS] == 1])
-
-    def about(self, rows: np.ndarray, values: np.ndarray) -> "Operations":
-        """The same operations in another basis."""
-        return Operations(rows, values, self.channels, self.columns, self.transfers)
 
     def take(self, indices: np.ndarray) -> "Operations":
         arrays = self.values[indices], self.channels[indices], self.columns[indices]
@@ -110,10 +99,15 @@ class Frame:
     Attributes:
         states: Shape (points, places, 4): the input's expectation of each letter.
         zeros: The packed places whose input is |0⟩. Every stabilizer input is turned into that.
+        angles: The circuit's values, with the angle of each merged rotation moved to its twin.
     """
 
     def __init__(
-        self, circuit: QubitCircuit, observed: np.ndarray, kept: np.ndarray | None = None
+        self,
+        circuit: QubitCircuit,
+        observed: np.ndarray,
+        kept: np.ndarray | None = None,
+        window: int = MERGE_WINDOW,
     ) -> None:
         used = np.bincount(np.concatenate([circuit.paulis.qubits, observed]), minlength=1) > 0
         self._places = np.cumsum(used) - 1
@@ -130,14 +124,15 @@ class Frame:
                 f"is {MAX_INPUT_STATES // qubits:,}. Split it into several pubs.",
                 len(circuit.sweep),
             )
-        circuit = dataclasses.replace(circuit, paulis=self._placed(circuit.paulis))
+        paulis = dataclasses.replace(circuit.paulis, qubits=self._places[circuit.paulis.qubits])
+        circuit = dataclasses.replace(circuit, paulis=paulis)
         leading, self.states, turned = input_states(circuit, qubits, kept)
         axes, snapping = stabilizer_axes(self.states)
         self.states[:, axes != 0] = 1.0, 1.0, 0.0, 0.0
         self.zeros = pack(axes != 0)
-        self.sweep = circuit.sweep
+        self.sweep, self.angles = circuit.sweep, circuit.values.copy()
         self._tableau = _first_tableau(axes)
-        self.operations, pushing = self._push_cliffords(circuit, leading)
+        self.operations, pushing = self._push_cliffords(circuit, leading, window)
         self.drift = circuit.drift + turned + snapping + pushing
 
     @property
@@ -172,9 +167,6 @@ class Frame:
         """C†(product)C as one sum."""
         return functools.reduce(PauliSum.times, sorted(self.factors(product), key=len))
 
-    def _placed(self, paulis: PauliStrings) -> PauliStrings:
-        return PauliStrings(paulis.starts, self._places[paulis.qubits], paulis.letters)
-
     def _empty_rows(self, count: int, what: str) -> np.ndarray:
         words = self._tableau[0].shape[1]
         if 8 * words * count > MAX_ROW_BYTES:
@@ -186,24 +178,25 @@ class Frame:
         return np.empty((count, words), np.int64)
 
     def _push_cliffords(
-        self, circuit: QubitCircuit, skipped: np.ndarray
+        self, circuit: QubitCircuit, skipped: np.ndarray, window: int
     ) -> tuple[Operations, float]:
-        operations = circuit.values, circuit.channels, circuit.columns, skipped
-        is_kept = is_turned(circuit.values) | (circuit.channels >= 0) | (circuit.columns >= 0)
-        most = int(np.count_nonzero(is_kept & ~skipped))
+        is_fixed = (circuit.channels == ROTATION) & (circuit.columns == FIXED)
+        most = int(np.count_nonzero((is_turned(circuit.values) | ~is_fixed) & ~skipped))
         rows = self._empty_rows(most + 1, "non-Clifford rotations and Pauli errors")
-        values, sources = np.empty(most + 1), np.empty(most + 1, np.int64)
+        signs, sources, earlier = np.full((3, most + 1), -1)
         strings = circuit.paulis.starts, circuit.paulis.qubits, circuit.paulis.letters
-        kept = rows, values, sources, np.empty(rows.shape[1], np.int64)
-        count, drift = 0, 0.0
-        for start in range(0, len(skipped), OPERATIONS_PER_CALL):
+        kept = rows, signs, sources, earlier, np.empty(rows.shape[1], np.int64)
+        count, drift, waiting = 0, 0.0, np.flatnonzero(~skipped)
+        for start in range(0, len(waiting), OPERATIONS_PER_CALL):
             check_stopped()
-            span = start, min(start + OPERATIONS_PER_CALL, len(skipped))
-            count, moved = _push(strings, operations, span, self._tableau, kept, count)
+            operations = waiting[start : start + OPERATIONS_PER_CALL], self.angles, is_fixed
+            count, moved = _push(strings, operations, self._tableau, kept, count, window)
             drift += moved
         alive = np.flatnonzero(sources[:count] >= 0)
-        kinds = circuit.channels[sources[alive]], circuit.columns[sources[alive]]
-        return Operations(rows[alive], values[alive], *kinds, circuit.transfers), drift
+        chosen = sources[alive]
+        values = np.where(circuit.is_pauli_noise[chosen], 1, signs[alive]) * self.angles[chosen]
+        kinds = circuit.channels[chosen], circuit.columns[chosen], circuit.transfers
+        return Operations(rows[alive], values, *kinds), drift
 
 
 def _first_tableau(axes: np.ndarray) -> Tableau:
@@ -245,20 +238,22 @@ def _conjugate_all(
 
 
 @subroutine
-def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarray) -> int:
-    """A recent row equal to row `new` that commutes with all since, or −1."""
-    count = list_words(rows, new, words)
-    for old in range(new - 1, max(new - MERGE_WINDOW, 0) - 1, -1):
-        if sources[old] < 0:
-            continue
-        if anticommutes(rows, new, words, count, rows, old):
+def _take_twin(kept: tuple[np.ndarray, ...], is_fixed: np.ndarray, new: int, window: int) -> int:
+    """Unlink a recent fixed rotation about row `new` that commutes with all since, or give −1."""
+    (rows, _, sources, earlier, words), later = kept, new
+    nonzero = words[: list_words(rows[new], words)]
+    for _ in range(window):
+        old = earlier[unsigned(later)]
+        if old < 0 or anticommutes(rows[new], nonzero, rows, old):
             break
-        if rows[old, words[0]] == rows[new, words[0]]:
+        if rows[old, nonzero[0]] == rows[new, nonzero[0]] and is_fixed[sources[old]]:
             difference = 0
             for w in range(rows.shape[1]):
                 difference |= rows[old, w] ^ rows[new, w]
             if not difference:
-                return old
+                earlier[later] = earlier[old]
+                return int(old)
+        later = old
     return -1
 
 
@@ -267,35 +262,30 @@ def _find_twin(rows: np.ndarray, sources: np.ndarray, new: int, words: np.ndarra
 def _push(
     strings: Strings,
     operations: tuple[np.ndarray, ...],
-    span: tuple[int, int],
     clifford: Tableau,
     kept: tuple[np.ndarray, ...],
     count: int,
+    window: int,
 ) -> tuple[int, float]:
-    """Take the operations in `span` into the tableau, or append them to `rows`.
+    """Take the `chosen` operations into the tableau, or append them to `rows` with their `signs`.
 
     `sources` names the operation behind each row, and is −1 for a row that merged into a later one.
-    Returns the new `count` of rows and the drift.
+    `earlier` links the others. Returns the new `count` of rows and the drift.
     """
-    (starts, qubits, letters), (angles, channels, columns, skipped) = strings, operations
-    (tableau, phases), (rows, values, sources, words), drift = clifford, kept, 0.0
-    for i in range(span[0], span[1]):
-        if skipped[i]:
-            continue
+    (starts, qubits, letters), (chosen, angles, is_fixed) = strings, operations
+    (tableau, phases), (rows, signs, sources, earlier, _), drift = clifford, kept, 0.0
+    for i in chosen:
         phase = _conjugate(strings, i, clifford, rows, count)
-        sign = 1 if 0 <= channels[i] < TRANSFER else 1 - ((phase - count_y(rows, count)) & 2)
-        angle = angles[i]
-        cos, sin, moved = snapped(angle)
-        is_fixed = channels[i] < 0 and columns[i] < 0
-        if is_fixed and cos * sin:
-            twin = _find_twin(rows, sources, count, words)
-            if twin >= 0 and channels[sources[twin]] < 0 and columns[sources[twin]] < 0:
-                angle += sign * values[twin]
-                drift += UNIT_ROUNDOFF * abs(angle)
-                sources[twin] = -1
-                cos, sin, moved = snapped(angle)
-        if not is_fixed or cos * sin:
-            values[count], sources[count] = sign * angle, i
+        signs[count] = 1 - ((phase - count_y(rows, count)) & 2)
+        cos, sin, moved = snapped(angles[i])
+        twin = _take_twin(kept, is_fixed, count, window) if is_fixed[i] and cos * sin else -1
+        if twin >= 0:
+            angles[i] += signs[count] * signs[twin] * angles[sources[twin]]
+            angles[sources[twin]], sources[twin] = 0.0, -1
+            drift += UNIT_ROUNDOFF * abs(angles[i])
+            cos, sin, moved = snapped(angles[i])
+        if not is_fixed[i] or cos * sin:
+            sources[count], earlier[count + 1] = i, count
             count += 1
             continue
 
@@ -310,6 +300,4 @@ def _push(
                     else:
                         phases[row] += 1 - int(cos)
                     phases[row] &= 3
-        while count and sources[count - 1] < 0:
-            count -= 1
     return count, drift

@@ -1,4 +1,4 @@
-"""Shrink a problem to the qubits that matter, by the `PASSES`, each from a register to a register.
+"""Shrink a problem to the operations and the qubits that matter.
 
 CNOTs among inputs |0⟩ leave the state as it is. They are chosen so that each rotation flips at most
 one such qubit that no earlier rotation has flipped: its *pivot*. Until it is flipped, Z on a qubit
@@ -15,6 +15,7 @@ import numpy as np
 from additive_core.jit import lean_kernel, tiered
 from qiskit_additive.model.bits import (
     PauliSum,
+    count_bits,
     list_words,
     lowest_bit,
     popcount,
@@ -24,8 +25,6 @@ from qiskit_additive.model.bits import (
 from qiskit_additive.model.circuit import TRANSFER, cosines_and_sines, values_at
 from qiskit_additive.reduction.cone import light_cone, retirement_order
 from qiskit_additive.reduction.frame import Frame, Operations
-
-_UNSET = np.empty(0, np.int64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,13 +49,12 @@ class Point:
 
 
 class Register(NamedTuple):
-    """The expectation of the product of `factors`, after `operations` on a product input.
+    """The expectation of the product of commuting `factors`, after `operations` on a product input.
 
-    Once it is reduced, its qubits are numbered in the order in which the operations touch them.
+    Its qubits are numbered in the order in which the operations touch them.
 
     Attributes:
         frame: That of the circuit. It has the input states, the sweep and the drift.
-        strings: Those of all the factors. Factor i has those from `bounds[i]` up to the next.
         norm: A bound on the norm of the observable as it was given. Strings that are worth 0 here
             are gone, but the circuit's drift moves them too.
         pivots: The pivot of each operation, or −1.
@@ -66,24 +64,11 @@ class Register(NamedTuple):
 
     frame: Frame
     operations: Operations
-    strings: PauliSum
-    bounds: list[int]
+    factors: list[PauliSum]
     norm: float
-    pivots: np.ndarray = _UNSET
-    reach: np.ndarray = _UNSET
-    places: np.ndarray = _UNSET
-
-    @property
-    def factors(self) -> list[PauliSum]:
-        """The commuting sums whose product is observed."""
-        if not self.is_product:
-            return [self.strings]
-        return [self.strings.take(slice(*span)) for span in itertools.pairwise(self.bounds)]
-
-    @property
-    def is_product(self) -> bool:
-        """Whether it has more than one factor."""
-        return len(self.bounds) > 2
+    pivots: np.ndarray
+    reach: np.ndarray
+    places: np.ndarray
 
     @property
     def qubits(self) -> int:
@@ -109,75 +94,45 @@ class Register(NamedTuple):
 
 def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     """The smallest register found for the product of `factors`, which has at most this norm."""
-    bounds = [0, *itertools.accumulate(map(len, factors))]
-    register = Register(frame, frame.operations, PauliSum.joined(factors), bounds, norm)
-    for apply in PASSES:
-        register = apply(register)
-    return register
+    strings, zeros = PauliSum.joined(factors), frame.zeros
+    operations = frame.operations.take(light_cone(frame.operations, strings.rows))
+    operations = operations.take(retirement_order(operations, zeros))
 
-
-def within_light_cone(register: Register) -> Register:
-    """Remove the operations that cannot change the value."""
-    cone = light_cone(register.operations, register.strings.rows)
-    return register._replace(operations=register.operations.take(cone))
-
-
-def reordered(register: Register) -> Register:
-    """Exchange commuting operations, so that few terms are alive at any one time."""
-    order = retirement_order(register.operations, register.frame.zeros)
-    return register._replace(operations=register.operations.take(order))
-
-
-def with_pivots(register: Register) -> Register:
-    """Change the basis by CNOTs, and remove the strings with X on a qubit that stays |0⟩."""
-    operations, strings, zeros = register.operations, register.strings, register.frame.zeros
+    # Change the basis. The strings of a lone factor flip nothing, but those of several may undo
+    # each other's flips.
     count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
-    # The strings of a lone factor flip nothing. Those of several may undo each other's flips.
-    flips = np.concatenate([operations.spreads, np.full(len(strings), register.is_product)])
+    flips = np.concatenate([operations.spreads, np.full(len(strings), len(factors) > 1)])
     pivots, unflipped = np.full(len(rows), -1), zeros.copy()
-    scratch = np.empty((1, len(zeros)), np.int64), np.empty(len(zeros), np.int64)
-    _choose_pivots(rows, flips, unflipped, scratch, pivots)
+    _choose_pivots(rows, flips, unflipped, *np.empty((2, len(zeros)), np.int64), pivots)
     is_negated = (y_counts(operations.rows) - y_counts(rows[:count])) & 2 != 0
-    values = np.where(is_negated & operations.is_signed, -operations.values, operations.values)
-    kept = ~(rows[count:, : len(zeros)] & unflipped).any(axis=1)
-    return register._replace(
-        operations=operations.about(rows[:count], values),
-        strings=PauliSum(rows[count:], strings.phases, strings.weights).take(kept),
-        pivots=pivots[:count],
-    )
+    values = np.where(is_negated & ~operations.is_pauli_noise, -1, 1) * operations.values
 
-
-def without_idle_z(register: Register) -> Register:
-    """Remove Z from the qubits that are still |0⟩, and then the operations that are empty."""
-    operations, strings = register.operations, register.strings
-    count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
-    _drop_idle_z(rows, operations.channels, register.is_product, register.frame.zeros.copy())
+    # A string with X on a qubit that stays |0⟩ is worth 0.
+    kept = np.flatnonzero(~(rows[count:, : len(zeros)] & unflipped).any(axis=1))
+    rows = np.concatenate([rows[:count], rows[count + kept]])
+    _drop_idle_z(rows, np.append(operations.steps, len(rows)), zeros)
     alive = np.flatnonzero(rows[:count].any(axis=1) | (operations.channels >= TRANSFER))
-    return register._replace(
-        operations=operations.about(rows[:count], operations.values).take(alive),
-        strings=PauliSum(rows[count:], strings.phases, strings.weights),
-        pivots=register.pivots[alive],
+
+    qubits = int(count_bits(np.bitwise_or.reduce(rows.reshape(-1, len(zeros)))))
+    numbers, reach = np.full(frame.qubits + 1, -1), np.zeros(len(rows) + 1, np.int64)
+    _renumber(rows, numbers, reach, packed := np.zeros((len(rows), 2 * width_of(qubits)), np.int64))
+    strings = PauliSum(packed[count:], strings.phases[kept], strings.weights[kept])
+    spans = itertools.pairwise([0, *itertools.accumulate(map(len, factors))])
+    return Register(
+        frame,
+        dataclasses.replace(operations, rows=packed[:count], values=values).take(alive),
+        [strings.take(slice(*span)) for span in spans],
+        norm,
+        pivots=numbers[pivots[alive]],
+        reach=reach[np.append(0, alive + 1)],
+        places=numbers.argsort()[len(numbers) - qubits :],
     )
 
 
-def renumbered(register: Register) -> Register:
-    """Keep only the qubits that are touched, in the order in which they are."""
-    operations, strings = register.operations, register.strings
-    count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
-    numbers, reach = np.full(register.frame.qubits + 1, -1), np.zeros(len(rows) + 1, np.int64)
-    _number_qubits(rows, numbers, reach)
-    packed = np.zeros((len(rows), 2 * width_of(int(reach[-1]))), np.int64)
-    _renumber(rows, numbers, packed)
-    return register._replace(
-        operations=operations.about(packed[:count], operations.values),
-        strings=PauliSum(packed[count:], strings.phases, strings.weights),
-        pivots=numbers[register.pivots],
-        reach=reach[: count + 1],
-        places=numbers.argsort()[len(numbers) - reach[-1] :],
-    )
-
-
-PASSES = within_light_cone, reordered, with_pivots, without_idle_z, renumbered
+def _drop_idle_z(rows: np.ndarray, steps: np.ndarray, zeros: np.ndarray) -> None:
+    """Remove Z from qubits that are still |0⟩. The rows between two `steps` act at once."""
+    flipped = np.bitwise_or.accumulate(rows[:, : len(zeros)])
+    rows[:, len(zeros) :] &= ~zeros | flipped[np.repeat(steps[1:] - 1, np.diff(steps))]
 
 
 @tiered
@@ -186,82 +141,49 @@ def _choose_pivots(
     rows: np.ndarray,
     flips: np.ndarray,
     unflipped: np.ndarray,
-    scratch: tuple[np.ndarray, np.ndarray],
+    targets: np.ndarray,
+    words: np.ndarray,
     pivots: np.ndarray,
 ) -> None:
     """Conjugate all rows by CNOTs from each pivot to the rest. No phase of XˣZᶻ changes."""
-    (targets, words), width = scratch, unflipped.size
+    width = unflipped.size
     for i in range(len(rows)):
-        if not flips[i]:
-            continue
         for w in range(width):
-            targets[0, w] = rows[i, w] & unflipped[w]
-        count = list_words(targets, 0, words)
+            targets[w] = rows[i, w] & unflipped[w] if flips[i] else 0
+        count = list_words(targets, words)
         if not count:
             continue
-        pivots[i] = 64 * words[0] + lowest_bit(targets[0, words[0]])
+        pivots[i] = 64 * words[0] + lowest_bit(targets[words[0]])
         home, shift = pivots[i] >> 6, pivots[i] & 63
         unflipped[home] ^= 1 << shift
-        targets[0, home] ^= 1 << shift
-        if count == 1 and not targets[0, home]:
+        targets[home] ^= 1 << shift
+        if count == 1 and not targets[home]:
             continue
         for j in range(len(rows)):
             control = -(rows[j, home] >> shift & 1)
             parity = 0
             for index in range(count):
                 w = words[index]
-                rows[j, w] ^= targets[0, w] & control
-                parity ^= rows[j, width + w] & targets[0, w]
+                rows[j, w] ^= targets[w] & control
+                parity ^= rows[j, width + w] & targets[w]
             rows[j, width + home] ^= (popcount(parity) & 1) << shift
 
 
 @tiered
 @lean_kernel
-def _drop_idle_z(
-    rows: np.ndarray, channels: np.ndarray, is_product: bool, idle: np.ndarray
-) -> None:
-    """Remove Z from qubits that are still |0⟩.
-
-    The generators of a transfer act at once, and so do the rows of a product, which come last.
-    """
-    width = idle.size
-    for i in range(len(rows)):
-        stop = len(rows) if is_product and i == channels.size else i + 1
-        while stop < channels.size and TRANSFER <= channels[stop] == channels[i]:
-            stop += 1
-        for j in range(i, stop):
-            for w in range(width):
-                idle[w] &= ~rows[j, w]
-        for w in range(width):
-            rows[i, width + w] &= ~idle[w]
-
-
-@tiered
-@lean_kernel
-def _number_qubits(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray) -> None:
-    width = rows.shape[1] // 2
-    count = 0
+def _renumber(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray, packed: np.ndarray) -> None:
+    """Number the qubits as the rows touch them, and pack the rows by those `numbers`."""
+    width, new_width, count = rows.shape[1] // 2, packed.shape[1] // 2, 0
     for i in range(len(rows)):
         for w in range(width):
             word = rows[i, w] | rows[i, width + w]
             while word:
-                qubit = 64 * w + lowest_bit(word)
-                if numbers[qubit] < 0:
-                    numbers[qubit] = count
+                bit = lowest_bit(word)
+                if numbers[64 * w + bit] < 0:
+                    numbers[64 * w + bit] = count
                     count += 1
+                home, shift = numbers[64 * w + bit] >> 6, numbers[64 * w + bit] & 63
+                packed[i, home] |= (rows[i, w] >> bit & 1) << shift
+                packed[i, new_width + home] |= (rows[i, width + w] >> bit & 1) << shift
                 word &= word - 1
         reach[i + 1] = count
-
-
-@tiered
-@lean_kernel
-def _renumber(rows: np.ndarray, numbers: np.ndarray, packed: np.ndarray) -> None:
-    width, new_width = rows.shape[1] // 2, packed.shape[1] // 2
-    for i in range(len(rows)):
-        for z in range(2):
-            for w in range(width):
-                word = rows[i, z * width + w]
-                while word:
-                    qubit = numbers[64 * w + lowest_bit(word)]
-                    packed[i, z * new_width + (qubit >> 6)] |= 1 << (qubit & 63)
-                    word &= word - 1
