@@ -42,13 +42,30 @@ def ask_quimb(circuit, observable, limit, is_echo=False):
 
 
 def rotations_of(circuit):
-    from qiskit_additive.methods.contraction.steps import CircuitSteps, StepKind
+    """With the angles that our own method merges, and without the Cliffords that then cancel."""
+    from qiskit_additive.methods.contraction.factors import CircuitSteps
     from qiskit_additive.plugin.circuits.lowering import lower
 
-    steps = CircuitSteps.of(lower(circuit))
-    units = {StepKind.CLIFFORD: math.pi / 2, StepKind.ROTATION: 1.0}
-    gates = [(s.strings[0], units[s.kind] * steps.circuit.values[s.row]) for s in steps.items]
-    return gates + [(((q, letter),), math.pi) for q, letter in steps.last.items() if letter]
+    def clashes(string, letters):
+        return sum(letters.get(q, 0) not in (0, letter) for q, letter in string) % 2
+
+    steps, gates, pauli = CircuitSteps(lower(circuit)), [], {}
+    for row, (string,), turns in reversed(steps.items):
+        angle, letters = steps.circuit.values[row] * (-1) ** clashes(string, pauli), dict(string)
+        is_generic = not turns
+        for place in reversed(range(len(gates) if turns % 2 else 0)):
+            if gates[place][0] == string and gates[place][2]:
+                angle += gates.pop(place)[1]
+                turns = round(angle / (math.pi / 2)) % 4
+                break
+            if clashes(gates[place][0], letters):
+                break
+        if turns == 2:  # Pauli gates move to the end.
+            pauli |= {q: pauli.get(q, 0) ^ letter for q, letter in string}
+        elif turns or is_generic:
+            gates.append((string, angle, turns))
+    last = [(((q, letter),), math.pi) for q, letter in pauli.items() if letter]
+    return [gate[:2] for gate in gates] + last
 
 
 def light_cone(gates, qubits):

@@ -21,8 +21,8 @@ from additive_core.plans import Chance, Known, Ratio
 from additive_core.results import Estimate, as_probability, bound_of, derived, exact
 from additive_core.routes import Declined
 from additive_core.routes.refusal import refusal
+from qiskit_additive.methods.contraction.factors import CircuitSteps
 from qiskit_additive.methods.contraction.passes import NAME
-from qiskit_additive.methods.contraction.steps import CircuitSteps
 from qiskit_additive.methods.contraction.terms import NetworkSum
 from qiskit_additive.model.circuit import FIXED, PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import IDENTITY, IMPOSSIBLE, SUBJECT, Selection
@@ -117,7 +117,7 @@ class Flips:
     @functools.cached_property
     def _networks(self) -> NetworkSum:
         terms = [((), 0.5 + 1j * ACCEPTANCE_WEIGHT), (((self.qubit, 1),), -0.5 + 0j)]
-        return NetworkSum(CircuitSteps.of(self.circuit), [terms])
+        return NetworkSum(CircuitSteps(self.circuit), [terms])
 
     def _contracted(self, point: int, options: Options, most_seconds: float) -> list[Estimate]:
         (quote := self._networks.quote(options, most_seconds, most_seconds)).check(options)

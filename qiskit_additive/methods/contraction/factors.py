@@ -8,6 +8,7 @@ sum, over the bits that meet all constraints, of the product of the factors.
 import collections
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -16,9 +17,18 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from qiskit_additive.methods.contraction.forms import basis_of
-from qiskit_additive.methods.contraction.steps import CircuitStep, CircuitSteps, Pauli, StepKind
-from qiskit_additive.model.circuit import INDEX, Product
+from qiskit_additive.model.circuit import (
+    FIXED,
+    INDEX,
+    ROTATION,
+    TRANSFER,
+    PauliStrings,
+    Product,
+    QubitCircuit,
+    cosines_and_sines,
+)
 from qiskit_additive.model.transfers import PROJECTOR
+from qiskit_additive.reduction.frame import Frame
 
 # Bit 0 of a form is the constant 1.
 ONE = 1
@@ -28,9 +38,37 @@ MAX_FORMS = 18
 QUARTER_PHASE, SIGN = 0, 2
 # A probability may be this far off, relative to itself, from how it was read and scaled.
 CHANCE_ROUNDING = 32 * UNIT_ROUNDOFF
+# An echo's rotations meet their inverses behind all those that its middle has left.
+MERGE_WINDOW = 2**12
 
-# Pauli strings with their coefficients.
+# The qubits of a Pauli string, each with its letter. And such strings with their coefficients.
+Pauli = tuple[tuple[int, int], ...]
 Terms = Sequence[tuple[Pauli, complex]]
+
+
+class CircuitSteps:
+    """A circuit without the rotations that undo each other. Cliffords that do so leave no factor.
+
+    Attributes:
+        circuit: With the merged angles, and the drift of merging and snapping them.
+        items: Back in time: each step's first row, its strings, and a Clifford's quarter turns.
+    """
+
+    def __init__(self, circuit: QubitCircuit) -> None:
+        first, count = dataclasses.replace(circuit, sweep=circuit.sweep[:1]), len(circuit.values)
+        frame = Frame(first, np.empty(0, np.int64), np.ones(count, bool), MERGE_WINDOW)
+        self.circuit = dataclasses.replace(circuit, values=frame.angles, drift=frame.drift)
+        cosines, sines = np.empty((2, count))
+        cosines_and_sines(frame.angles, circuit.channels, cosines, sines)
+        is_fixed = (circuit.channels == ROTATION) & (circuit.columns == FIXED)
+        is_clifford = is_fixed & (cosines * sines == 0)
+        turns = (is_clifford * np.where(sines, sines, 1 - cosines)).astype(int).tolist()
+        strings = strings_of(circuit.paulis)
+        self.items = [
+            (row, tuple(strings[row:stop]), turns[row])
+            for row, stop in itertools.pairwise(circuit.steps.tolist())
+            if turns[row] or not is_clifford[row]
+        ][::-1]
 
 
 class Place(NamedTuple):
@@ -113,14 +151,6 @@ class Entries:
             yield starts + indices, rows + np.arange(len(errors)), clashes.astype(float)
 
 
-@dataclasses.dataclass
-class Phase:
-    """The factor i to the power of `turns` times the value of a form."""
-
-    turns: int
-    place: Place
-
-
 class Walk:
     """The sum for one observable.
 
@@ -129,7 +159,8 @@ class Walk:
         halvings: The sum is divided by 2 this many times.
         zeros: The constraints: forms that are 0.
         branches: For each rotation, the form that says whether it anticommutes, and its bit.
-        phases: By form. All signs are among them, since (−1)^(fg) = i^(f + g − (f ⊕ g)).
+        phases: Factors i^(nf), as a form f, n and a place. All signs are among them, since
+            (−1)^(fg) = i^(f + g − (f ⊕ g)).
         links: For each pair of qubits, the number of steps that couple them.
     """
 
@@ -139,7 +170,7 @@ class Walk:
         self.entries = Entries()
         self.zeros: list[int] = []
         self.branches: list[tuple[int, int]] = []
-        self.phases: dict[int, Phase] = {}
+        self.phases: list[tuple[int, int, Place]] = []
         self.links = collections.Counter[tuple[int, int]]()
         self._x = collections.defaultdict[int, int](int)
         self._z = collections.defaultdict[int, int](int)
@@ -151,15 +182,15 @@ class Walk:
                 self._observe([(((qubit, a),) if a else (), w) for a, w in enumerate(weights) if w])
         else:
             self._observe(observable)
-        self._turn(self._clash(tuple(steps.last.items())), 2)
-        for step in reversed(steps.items):
-            self._place = Place(step.row, step.strings[0][0][0] if step.strings[0] else 0)
-            if step.kind is StepKind.NOISE:
-                self._damp(step)
-            elif step.kind is StepKind.TRANSFER:
-                self._transfer(step)
-            elif clash := self._clash(step.strings[0]):
-                self._rotate(step, clash)
+        channels = steps.circuit.channels.tolist()
+        for row, strings, turns in steps.items:
+            self._place = Place(row, strings[0][0][0])
+            if channels[row] >= TRANSFER:
+                self._transfer(row, strings)
+            elif channels[row] != ROTATION:
+                self._damp(row, strings)
+            elif clash := self._clash(strings[0]):
+                self._rotate(row, strings[0], turns, clash)
         self.zeros += self._x.values()
 
     def _observe(self, terms: Terms) -> None:
@@ -179,33 +210,35 @@ class Walk:
         self._place = Place(self._place.row, min(qubits, default=0))
         self._add(forms, self.entries.constant(table))
 
-    def _rotate(self, step: CircuitStep, clash: int) -> None:
+    def _rotate(self, row: int, string: Pauli, turns: int, clash: int) -> None:
         """A string P that anticommutes with G becomes cos θ P + i sin θ GP."""
-        if step.kind is StepKind.CLIFFORD:
-            self._multiply(step.strings[0], clash, int(self._circuit.values[step.row]))
-            return
-        self.branches.append((clash, bit := self._new_bit()))
-        self._add([clash, bit], self.entries.rotation(step.row))
-        self._multiply(step.strings[0], bit, 1)
+        if turns == 2:
+            self.phases.append((clash, 2, self._place))
+        elif turns:
+            self._multiply(string, clash, turns)
+        else:
+            self.branches.append((clash, bit := self._new_bit()))
+            self._add([clash, bit], self.entries.rotation(row))
+            self._multiply(string, bit, 1)
 
-    def _damp(self, step: CircuitStep) -> None:
-        generators, errors = _generators(step.strings)
+    def _damp(self, row: int, strings: tuple[Pauli, ...]) -> None:
+        generators, errors = _generators(strings)
         if any(forms := [self._clash(string) for string in generators]):
             _check_size(len(forms))
-            self._add(forms, self.entries.damping(step.row, errors))
+            self._add(forms, self.entries.damping(row, errors))
 
-    def _transfer(self, step: CircuitStep) -> None:
-        weights = self._circuit.transfers.items[self._circuit.channels[step.row] & INDEX].weights
-        forms = [self._clash(string) for string in step.strings]
+    def _transfer(self, row: int, strings: tuple[Pauli, ...]) -> None:
+        weights = self._circuit.transfers.items[self._circuit.channels[row] & INDEX].weights
+        forms = [self._clash(string) for string in strings]
         if not any(forms) and weights[0, 0] == 1 and not weights[0, 1:].any():
             return
         is_projector = np.array_equal(weights, PROJECTOR.weights)
         masks = np.flatnonzero(weights.any(axis=0))
         spread, bits = int(np.bitwise_or.reduce(masks)), []
-        for number, string in enumerate(step.strings):
+        for number, string in enumerate(strings):
             if spread >> number & 1:
                 bits.append(self._new_bit())
-                self._multiply(string, bits[-1], 1 - int(self._circuit.values[step.row + number]))
+                self._multiply(string, bits[-1], 1 - int(self._circuit.values[row + number]))
         if is_projector:  # A constant table would tie its bit into the network for nothing.
             self.zeros += forms
             self.halvings += 1
@@ -235,15 +268,8 @@ class Walk:
             turns += letter == 3
             if qubit != self._place.qubit:
                 self.links[self._place.qubit, qubit] += 1
-        self._turn(form, turns + 1)
-        self._turn(swaps, 1)
-        self._turn(form ^ swaps, -1)
-
-    def _turn(self, form: int, turns: int) -> None:
-        if (phase := self.phases.get(form)) is None:
-            self.phases[form] = Phase(turns, self._place)
-        else:
-            phase.turns += turns
+        place = self._place
+        self.phases += (form, turns + 1, place), (swaps, 1, place), (form ^ swaps, -1, place)
 
     def _new_bit(self) -> int:
         self.bits += 1
@@ -252,6 +278,11 @@ class Walk:
     def _add(self, forms: list[int], start: int) -> None:
         _check_size(len(forms))
         self.factors.append(Factor(forms, start, self._place))
+
+
+def strings_of(paulis: PauliStrings) -> list[Pauli]:
+    entries = list(zip(paulis.qubits.tolist(), paulis.letters.tolist(), strict=True))
+    return [tuple(entries[a:b]) for a, b in itertools.pairwise(paulis.starts.tolist())]
 
 
 @functools.lru_cache(maxsize=2**12)

@@ -27,6 +27,13 @@ class Span:
     def __len__(self) -> int:
         return len(self._rows)
 
+    def __iter__(self) -> Iterator[int]:
+        return (row for row, _ in self._rows.values())
+
+    def tag(self, form: int) -> int:
+        """The sum of the tags of the rows that the form is reduced by."""
+        return self.reduce(form)[1]
+
     def reduce(self, form: int, tag: int = 0) -> tuple[int, int]:
         """The form modulo the span, with no row's highest bit left, and the tags that took."""
         while pivots := form & self._pivots:

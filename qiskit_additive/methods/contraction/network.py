@@ -14,7 +14,6 @@ from qiskit_additive.methods.contraction.factors import (
     QUARTER_PHASE,
     SIGN,
     Factor,
-    Phase,
     Place,
     Walk,
 )
@@ -84,21 +83,22 @@ class ParityNetwork:
         for number in sorted(range(len(factors)), key=lambda number: -len(bases[number])):
             self._include(factors[number], bases[number])
 
-        turns, sign, phases = 0, 0, dict[int, Phase]()
-        for given, phase in walk.phases.items():
+        turns, places, sign = collections.Counter[int](), dict[int, Place](), 0
+        for given, count, place in walk.phases:
             form = solved(given)
-            turns += phase.turns * (form & ONE)
-            own = phases.setdefault(form & ~ONE, Phase(0, phase.place))
-            own.turns += -phase.turns if form & ONE else phase.turns
-        for form, phase in phases.items():
-            sign ^= form * (phase.turns >> 1 & 1)
-            if form and phase.turns & 1:
-                self._include(Factor([form], QUARTER_PHASE, phase.place), [form])
+            if form & ONE:  # i^(n(1 − f)) = iⁿ i^(−nf)
+                turns[ONE], form, count = turns[ONE] + count, form ^ ONE, -count
+            turns[form] += count
+            places.setdefault(form, place)
+        for form, place in places.items():
+            sign ^= form * (turns[form] >> 1 & 1)
+            if form and turns[form] & 1:
+                self._include(Factor([form], QUARTER_PHASE, place), [form])
         if sum(len(leaf.basis) for leaf in self._leaves) > MAX_ROWS:
             raise Declined(f"Its network has {len(self._leaves):,} factors: too many.", True)
         self._leaves.sort(key=lambda leaf: -leaf.place.row)
         rank, is_spanned = self._spread_sign(sign)
-        scale = (1, 1j, -1, -1j)[turns % 4] if is_spanned and solved(ONE) else 0
+        scale = (1, 1j, -1, -1j)[turns[ONE] % 4] if is_spanned and solved(ONE) else 0
         self._leaves[0].include([], self.entries.constant([scale]))
 
         self.exponent = walk.bits - 1 - len(constraints) - rank - walk.halvings

@@ -7,6 +7,7 @@ of the value by its table. `docs/explanation/contraction.md` derives the bounds 
 import collections
 import dataclasses
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -17,11 +18,10 @@ from additive_core.options import Options
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
+from qiskit_additive.methods.contraction import joins
 from qiskit_additive.methods.contraction.forms import Span, numbered, sums, transposed
-from qiskit_additive.methods.contraction.joins import Join, join, spectral_gain
-from qiskit_additive.methods.contraction.network import ParityNetwork
 from qiskit_additive.methods.contraction.search import Layout, relations_of
-from qiskit_additive.methods.contraction.tree import bottom_up
+from qiskit_additive.model.circuit import offsets
 
 NAME = "contraction"
 # Covers the rounding of the norms and of the bounds themselves, and (1 + u)ⁿ − 1 against nu.
@@ -36,36 +36,32 @@ class JoinOrder:
     """The joins of a tree, and where a slice finds the entries of its leaves.
 
     Attributes:
-        starts: Where each node's table begins among all of them.
-        scratch: The entries that the joins need besides.
+        starts: Where each node's table begins in the memory of a slice. Two spare ones follow.
+        summands: For each entry of a leaf, the values of the forms that no other leaf sees.
     """
 
     def __init__(self, layout: Layout) -> None:
         shape = layout.shape
         tree = relations_of(shape).tree(layout.children)
-        self.leaves, self.slices, self.seconds = tree.leaves, 2 ** len(shape.fixed), layout.seconds
-        nodes = bottom_up(tree.children).tolist()
-        self.joins = [Join.at(tree, node) for node in nodes if node >= tree.leaves]
-        self.starts = np.append(0, np.cumsum(2**tree.widths))
-        self.spare = max((2 ** int(tree.widths[j.nodes[1]]) for j in self.joins), default=0)
-        self.scratch = max((j.scratch for j in self.joins), default=0)
-
-        fixed, indices, shifts = Span.tagged(numbered(shape.fixed)), [], []
+        self.layout, self.slices = layout, 2 ** len(shape.fixed)
+        self.joins, self.shuffles = joins.joins_of(tree)
+        fixed, indices, shifts, start = Span.tagged(numbered(shape.fixed)), [], [], 0
         for leaf, basis in enumerate(shape.bases):
             moves, width = tree.moves[leaf, : tree.ranks[leaf]].tolist(), tree.widths[leaf]
-            indices.append(sums(moves[width:] + moves[:width]))
-            shifts.append(transposed([fixed.reduce(form)[1] for form in basis], len(shape.fixed)))
-        self._indices, self._shifts = np.concatenate(indices), np.array(shifts, np.int64)
-        self._owners = np.repeat(np.arange(tree.leaves), 2 ** tree.ranks[: tree.leaves])
-        # An entry of a leaf is summed over the forms that no other leaf sees.
-        private = 2 ** (tree.ranks - tree.widths)[: tree.leaves]
-        self.summands = np.repeat(private, 2 ** tree.widths[: tree.leaves])
+            indices += [(leaf, start, index) for index in sums(moves[width:] + moves[:width])]
+            shifts.append(transposed(map(fixed.tag, basis), len(shape.fixed)))
+            start += 2 ** len(basis)
+        self._indices, self._shifts = np.array(indices).T, np.array(shifts, np.int64)
+        sizes = 2 ** tree.widths[: tree.leaves]
+        self.starts = offsets(2 ** np.append(tree.widths, [layout.width] * 2)).tolist()
+        self.summands = np.repeat(2 ** tree.ranks[: tree.leaves] // sizes, sizes)
 
-    def places(self, starts: np.ndarray, number: int) -> np.ndarray:
-        """The entries of a network's tables, which begin at `starts`, that a slice sums."""
+    def places(self, number: int) -> np.ndarray:
+        """The entries of a network's tables that a slice sums."""
         is_set = number >> np.arange(self._shifts.shape[1]) & 1
         shifts = np.bitwise_xor.reduce(self._shifts * is_set, axis=1)
-        return np.asarray(starts[self._owners] + (self._indices ^ shifts[self._owners]))
+        leaves, starts, indices = self._indices
+        return np.asarray(starts + (indices ^ shifts[leaves]))
 
 
 class Total(NamedTuple):
@@ -77,177 +73,200 @@ class Total(NamedTuple):
     slope_errors: np.ndarray
 
 
-@dataclasses.dataclass
-class Slices:
+class Slices(NamedTuple):
     """A network at one set of values, as it goes to the workers.
 
     Attributes:
-        tables: The entries of the leaves and their errors.
         has_radii: Whether each entry is to carry a bound on its error, as derivatives need.
-        idle: The memory of finished slices, for the next ones.
     """
 
     order: JoinOrder
-    starts: np.ndarray
+    entries: np.ndarray
+    errors: np.ndarray
     exponent: int
-    tables: tuple[np.ndarray, np.ndarray]
     has_radii: bool
-    idle: collections.deque["_Slice"] = dataclasses.field(default_factory=collections.deque)
-
-    @classmethod
-    def of(
-        cls, order: JoinOrder, network: ParityNetwork, values: np.ndarray, has_radii: bool
-    ) -> "Slices":
-        return cls(order, network.starts, network.exponent, network.tables(values), has_radii)
 
     def run(self, options: Options, entries: int, most_error: float) -> Total:
         """Add up the slices in order. As many run at once as fit so many entries of memory.
 
         Past `most_error` it stops, and the error is infinite.
         """
-        order, values, error = self.order, [], 0.0
-        slopes, slope_errors = np.zeros(self.starts[-1], complex), np.zeros(self.starts[-1])
-        each = (1 + self.has_radii) * (order.starts[-1] + order.spare) + order.scratch + 1
-        at_once = max(int(entries // each), 1)
+        layout, slices, values, error = self.order.layout, self.order.slices, [], 0.0
+        slopes, slope_errors = np.zeros_like(self.entries), np.zeros_like(self.errors)
+        at_once = max(entries // ((1 + self.has_radii) * self.order.starts[-1]), 1)
         if options.executor is not None or at_once >= options.workers:
-            at_once = order.slices
-        if options.executor is not None:  # A worker keeps its problem long after the run.
-            self.idle = collections.deque(maxlen=0)
-        quiet, seconds = dataclasses.replace(options, progress=False), order.seconds / order.slices
-        with progress_bar(order.slices, NAME, options.progress) as advance:
-            for start in range(0, order.slices, at_once):
-                numbers = range(start, min(start + at_once, order.slices))
-                found = run_tasks(Slices._slice, self, numbers, quiet, seconds=seconds)
-                for number, part in zip(numbers, found, strict=True):
+            at_once = slices
+        # Slices hand their memory on, but not on a worker: it keeps its problem long after the run.
+        problem = self, collections.deque[np.ndarray](maxlen=0 if options.executor else None)
+        quiet, seconds = dataclasses.replace(options, progress=False), layout.seconds / slices
+        with progress_bar(slices, NAME, options.progress) as advance:
+            for start in range(0, slices, at_once):
+                numbers = range(start, min(start + at_once, slices))
+                found = run_tasks(_slice, problem, numbers, quiet, seconds=seconds)
+                for part in found:
                     values.append(part.value)
                     if not (error := error + part.error) <= most_error:
                         found.close()
                         return Total(0j, math.inf, slopes, slope_errors)
-                    if self.has_radii:
-                        places = order.places(self.starts, number)
-                        slopes[places] += np.repeat(part.slopes, order.summands)
-                        slope_errors[places] += np.repeat(part.slope_errors, order.summands)
-                        slope_errors += UNIT_ROUNDOFF * np.abs(slopes)
+                    slopes += part.slopes
+                    slope_errors += part.slope_errors + UNIT_ROUNDOFF * np.abs(slopes)
                     advance(1)
-        self.idle.clear()
         value = complex(math.fsum(v.real for v in values), math.fsum(v.imag for v in values))
         error = MARGIN * (error + UNIT_ROUNDOFF * abs(value))
         return Total(value, error, slopes, MARGIN * slope_errors)
 
-    def _slice(self, number: int) -> Total:
-        try:
-            memory = self.idle.pop()
-        except IndexError:
-            memory = _Slice(self.order, self.has_radii)
-        places = self.order.places(self.starts, number)
-        with np.errstate(over="ignore", invalid="ignore"):  # The crude bounds may overflow.
-            found = memory.contract(self.tables[0][places], self.tables[1][places], self.exponent)
-        self.idle.append(memory)
+
+@np.errstate(over="ignore", invalid="ignore")  # The crude bounds may overflow.
+def _slice(problem: tuple[Slices, collections.deque[np.ndarray]], number: int) -> Total:
+    (order, entries, errors, exponent, has_radii), idle = problem
+    try:
+        memory = idle.pop()
+    except IndexError:
+        memory = np.empty((1 + has_radii, order.starts[-1]), complex)
+    total = functools.partial(np.add.reduceat, indices=offsets(order.summands)[:-1])
+    terms = entries[places := order.places(number)]
+    rounding = (order.summands - 1) * UNIT_ROUNDOFF * total(np.abs(terms))
+    passes = _Passes(order, memory, total(terms), total(errors[places]) + rounding)
+    exponent += sum(map(passes.up, order.joins))
+    value, error, leaves = passes.down()
+    # The last entry is the value.
+    found, bounds = np.append(0 * entries, value), np.append(0 * errors, error)
+    if has_radii:
+        slopes = np.concatenate([leaf.layers[0] for leaf in leaves])
+        radii = np.concatenate([np.fmin(leaf.error, leaf.layers[1].imag) for leaf in leaves])
+        found[places] = np.repeat(slopes, order.summands)
+        bounds[places] = np.repeat(radii, order.summands)
+    idle.append(memory)
+    found = np.ldexp(found.view(float), exponent).view(complex)
+    bounds = np.ldexp(bounds, exponent) + TINY**2
+    return Total(found[-1], float(bounds[-1]), found[:-1], bounds[:-1])
+
+
+@dataclasses.dataclass
+class _Table:
+    """A node's table, or its environment.
+
+    Attributes:
+        layers: The entries. With radii, their twin follows: |entry| + radius + i·radius. The join
+            of two twins has the radius of the result as its imaginary part.
+        error: A crude bound on the norm of its error, of which its own join or leaf `added` some.
+        scale: The power of two that its own join multiplied it by.
+        gain: The most that it multiplies the error of the table that it is joined with.
+    """
+
+    layers: list[np.ndarray]
+    error: float
+    added: float = 0.0
+    scale: float = 1.0
+    norm: float = math.inf
+    gain: float = math.inf
+
+    def transform(self, mixed: int, shape: tuple[int, int]) -> "_Table":
+        """Turn it into the matrices of a join, and measure those."""
+        for layer in self.layers:
+            joins.walsh(layer, mixed)
+        norm, gain = joins.norms(self.layers[0], shape[0] * shape[1])
+        self.norm, self.gain = norm / 2 ** (mixed / 2) + TINY, gain + TINY
+        self.layers = [layer.reshape(-1, *shape) for layer in self.layers]
+        return self
+
+
+class _Passes:
+    """The tables of one slice, from the entries of its leaves and their errors."""
+
+    def __init__(
+        self, order: JoinOrder, memory: np.ndarray, entries: np.ndarray, errors: np.ndarray
+    ) -> None:
+        self._order, self._has_radii, self._tables = order, len(memory) > 1, dict[int, _Table]()
+        layers, starts = np.array([entries, 1j * errors][: len(memory)]), order.starts
+        self._memory = [memory[:, start:stop] for start, stop in itertools.pairwise(starts)]
+        norms = np.sqrt(np.add.reduceat(errors**2, starts[: len(order.joins) + 1])) + TINY
+        for leaf, error in enumerate(norms.tolist()):
+            own = list(layers[:, starts[leaf] : starts[leaf + 1]])
+            self._tables[leaf] = _Table(self._shuffled(own, leaf, False, 1.0), error, error)
+
+    def up(self, step: joins.Join) -> int:
+        """Find the parent's table over a power of two, whose exponent is returned."""
+        mixed, (inner, columns), p = step.mixed, step.shapes[0], step.nodes[2]
+        a, b = (self._tables[step.nodes[leg]].transform(mixed, step.shapes[leg]) for leg in (0, 1))
+        sizes = a.norm + a.added, b.norm + b.added
+        exponent = sum(math.frexp(size)[1] for size in sizes if size > math.sqrt(TINY))
+        scale, (least, most) = 2.0**-exponent, sorted([a.gain * b.norm, b.gain * a.norm])
+        roundings = mixed * most + (2 * mixed + joins.roundings(inner)) * least
+        added = scale * UNIT_ROUNDOFF * roundings + TINY
+        b.gain = min(b.gain, joins.spectral_gain(b.layers[0], columns) + TINY)
+        carried = MARGIN * (b.gain * a.error + a.gain * b.error)
+        error = added + scale * (carried + 2 ** (mixed / 2) * a.error * b.error)
+        layers = _joined(b.layers, a.layers, mixed, self._memory[-1])
+        layers = self._shuffled(layers, p, False, scale / 2**mixed)
+        self._tables[p] = _Table(layers, error, added, scale)
+        return exponent
+
+    def down(self) -> tuple[complex, float, list[_Table]]:
+        """The value, its error, and the environments of the leaves that the pass has reached."""
+        root = len(self._tables) - 1
+        value, *twin = (layer[0] for layer in self._tables[root].layers)
+        found = {root: _Table([np.ones(1, complex) for _ in range(1 + self._has_radii)], 0.0)}
+        steps = reversed(self._order.joins)
+        error = sum(self._down(step, found) for step in steps if step.nodes[2] in found)
+        for leaf, outer in found.items():
+            error += self._tables[leaf].added * (joins.norms(outer.layers[0], 1)[0] + TINY)
+        error = np.fmin(error, twin[0].imag if twin else math.inf)
+        return value, error, [found[leaf] for leaf in sorted(found)]
+
+    def _down(self, step: joins.Join, found: dict[int, _Table]) -> float:
+        """Replace a node's environment by its children's. Returns its share of the error."""
+        a, b, p = map(self._tables.__getitem__, step.nodes)
+        mixed, factor = step.mixed, 2 ** (step.mixed / 2) * p.scale
+        outer = found.pop(step.nodes[2]).transform(mixed, step.shapes[2])
+        rest = p.added + factor * a.error * b.error
+        for child, own, other, spare in zip(
+            step.nodes, (a, b), (b, a), self._memory[-2:], strict=False
+        ):
+            gain = MARGIN * p.scale * other.gain
+            if not self._has_radii and gain * own.error <= SETTLED * p.added:
+                rest += gain * own.error
+                continue
+            flipped = [layer.mT for layer in other.layers]
+            left, right = (outer.layers, flipped) if own is b else (flipped, outer.layers)
+            roundings = 3 * mixed + joins.roundings(left[0].shape[2])
+            slip = factor * UNIT_ROUNDOFF * roundings * other.norm
+            rest += slip * own.error
+            error = gain * outer.error + slip * outer.norm
+            error += factor * other.error * (outer.norm + outer.error)
+            found[child] = _Table(_joined(left, right, mixed, spare), error)
+        for child in found.keys() & step.nodes:  # Only now are their tables no longer needed.
+            found[child].layers = self._shuffled(
+                found[child].layers, child, True, p.scale / 2**mixed
+            )
+        return outer.norm * rest
+
+    def _shuffled(
+        self, layers: list[np.ndarray], node: int, is_back: bool, scale: float
+    ) -> list[np.ndarray]:
+        """The twin comes with the radii as its imaginary parts, and gets its real ones here."""
+        found = list(self._memory[node])
+        for layer, memory in zip(layers, found, strict=True):
+            joins.shuffle(layer, memory, self._order.shuffles[node], is_back, scale)
+        if self._has_radii:
+            _set_moduli(*found)
         return found
 
 
-class _Slice:
-    """The tables of one slice. On the way down, each is replaced by its environment.
-
-    With radii, each table has a twin that holds |entry| + radius + i·radius. The join of two twins
-    has the radius of the result as its imaginary part.
-    """
-
-    def __init__(self, order: JoinOrder, has_radii: bool) -> None:
-        self._order, self._has_radii = order, has_radii
-        self._memory = np.empty((1 + has_radii, order.starts[-1] + order.spare), complex)
-        *self._tables, self._spare = np.split(self._memory, order.starts[1:], axis=1)
-        self._scratch = np.empty(order.scratch, complex)
-        # For each node: the norm of its table, the error that it adds, a crude bound on all its
-        # error, and the power of two that it was scaled by.
-        self._norms, self._added, self._errors, self._scales = np.ones((4, len(self._tables)))
-        # And the most that its parent multiplies its error by, and a crude bound on the error of
-        # its environment.
-        self._gains, self._outer_errors = np.zeros((2, len(self._tables)))
-
-    def contract(self, entries: np.ndarray, errors: np.ndarray, exponent: int) -> Total:
-        order, root = self._order, self._tables[-1]
-        leaves = self._memory[:, : order.starts[order.leaves]]
-        total = functools.partial(
-            np.add.reduceat, indices=np.cumsum(order.summands) - order.summands
-        )
-        leaves[0] = total(entries)
-        errors = total(errors) + (order.summands - 1) * UNIT_ROUNDOFF * total(np.abs(entries))
-        leaves[1:] = np.abs(leaves[0]) + errors * (1 + 1j)
-        for norms, numbers in (self._norms, np.abs(leaves[0])), (self._added, errors):
-            squares = np.add.reduceat(numbers**2, order.starts[: order.leaves])
-            norms[: order.leaves] = np.sqrt(squares) + TINY
-        self._errors[:] = self._added
-        exponent += sum(map(self._up, order.joins))
-        value, radius = root[0, 0], root[1, 0].imag if self._has_radii else math.inf
-        root[:], norms = 1.0, np.append(np.zeros(len(self._tables) - 1), 1.0)
-        rest = sum(
-            self._down(step, norms) for step in reversed(order.joins) if norms[step.nodes[2]]
-        )
-        error = np.fmin(rest + self._added @ norms, radius)
-        crude = np.repeat(
-            self._outer_errors[: order.leaves], np.diff(order.starts[: order.leaves + 1])
-        )
-        bounds = np.append(error, np.fmin(crude, leaves[-1].imag))
-        value, *slopes = np.ldexp(np.append(value, leaves[0]).view(float), exponent).view(complex)
-        error, *radii = np.ldexp(bounds, exponent) + TINY**2
-        kept = slice(None if self._has_radii else 0)
-        return Total(value, float(error), np.array(slopes[kept]), np.array(radii[kept]))
-
-    def _up(self, step: Join) -> int:
-        """Find the parent's table over a power of two, whose exponent is returned."""
-        (a, b, p), norms, errors, mixed = step.nodes, self._norms, self._errors, step.mixed
-        sizes = norms[a] + self._added[a], norms[b] + self._added[b]
-        exponent = sum(math.frexp(size)[1] for size in sizes if size > math.sqrt(TINY))
-        self._scales[p] = scale = 2.0**-exponent
-        gain_a, gain_b, norms[p] = self._join(step, (0, 1, 2), self._tables[p])
-        least, most = sorted([(gain_a + TINY) * norms[b], (gain_b + TINY) * norms[a]])
-        added = UNIT_ROUNDOFF * (mixed * most + (2 * mixed + step.roundings(2)) * least)
-        gain_b = min(
-            gain_b, spectral_gain(self._tables[b][0], (step.moves, step.groups), self._scratch)
-        )
-        self._gains[a], self._gains[b] = (MARGIN * scale * (g + TINY) for g in (gain_b, gain_a))
-        carried = self._gains[a] * errors[a] + self._gains[b] * errors[b]
-        both = 2 ** (mixed / 2) * scale * errors[a] * errors[b]
-        self._added[p] = scale * added + TINY
-        errors[p] = self._added[p] + carried + both
-        return exponent
-
-    def _down(self, step: Join, found: np.ndarray) -> float:
-        """Find the children's environments and their norms, or leave a norm at 0 to stop there.
-
-        Returns the error that the first order does not cover.
-        """
-        (a, b, p), norms, errors = step.nodes, self._norms, self._errors
-        spare, outer = self._spare[:, : self._tables[b].shape[1]], self._outer_errors
-        factor = 2 ** (step.mixed / 2) * self._scales[p]
-        rest = factor * errors[a] * errors[b]
-        for leg, child, other, table in (1, b, a, spare), (0, a, b, self._tables[a]):
-            carried = self._gains[child] * errors[child]
-            if not self._has_radii and carried <= SETTLED * self._added[p]:
-                rest += carried
-                continue
-            found[child] = self._join(step, (2, 1 - leg, leg), table)[2] + TINY
-            slip = factor * UNIT_ROUNDOFF * (3 * step.mixed + step.roundings(leg)) * norms[other]
-            rest += slip * errors[child]
-            outer[child] = self._gains[child] * outer[p] + slip * found[p]
-            outer[child] += factor * errors[other] * (found[p] + outer[p])
-        if found[b]:
-            self._tables[b][:] = spare
-        return float(found[p] * rest)
-
-    def _join(
-        self, step: Join, legs: tuple[int, int, int], found: np.ndarray
-    ) -> tuple[float, float, float]:
-        check_stopped()
-        first, second = self._tables[step.nodes[legs[0]]], self._tables[step.nodes[legs[1]]]
-        pattern, scale = (step.moves, step.groups), self._scales[step.nodes[2]]
-        norms = join((first[0], second[0], found[0]), pattern, legs, (scale, 0.0), self._scratch)
-        if self._has_radii:
-            spill = 3 * MARGIN * UNIT_ROUNDOFF * (3 * step.mixed + step.roundings(legs[2]))
-            join((first[1], second[1], found[1]), pattern, legs, (scale, spill), self._scratch)
-            _set_moduli(found[0], found[1])
-        return norms
+def _joined(
+    left: list[np.ndarray], right: list[np.ndarray], mixed: int, memory: np.ndarray
+) -> list[np.ndarray]:
+    """The products of each layer, transformed back to 2^`mixed` times a table."""
+    check_stopped()
+    layers = [joins.multiply(*each).ravel() for each in zip(left, right, memory, strict=True)]
+    for twin in layers[1:]:
+        # The first matrices are the sums along the mixed moves, and go into all of those entries.
+        roundings = 3 * mixed + joins.roundings(left[0].shape[2])
+        first = twin[: twin.size >> mixed]
+        first.imag += 3 * MARGIN * UNIT_ROUNDOFF * roundings * 2**mixed * (first.real + first.imag)
+    for layer in layers:
+        joins.walsh(layer, mixed)
+    return layers
 
 
 @kernel()

@@ -14,13 +14,13 @@ from additive_core.results import Estimate, Value, exact
 from additive_core.routes import Exact, Offer, Trial, Underquoted
 from additive_core.routes.chooser import QUICK_SECONDS
 from qiskit_additive.method import Method, too_slow
+from qiskit_additive.methods.contraction.factors import CircuitSteps
 from qiskit_additive.methods.contraction.passes import NAME
-from qiskit_additive.methods.contraction.steps import CircuitSteps
 from qiskit_additive.methods.contraction.terms import NetworkSum, TreeQuote, groups_of
 from qiskit_additive.queries import SHORT_SECONDS, CircuitExpectation
 
 # The statements of Python for each operation: to make the steps, and then for each network.
-MERGE_STEPS, WALK_STEPS = 80, 15
+LIST_STEPS, WALK_STEPS = 20, 15
 # A turn is spent on the search for at most this share, since other methods may be waiting.
 TURN_SHARE = 1 / 6
 # A gradient takes this many times as long as the contraction for a value.
@@ -49,13 +49,11 @@ def _attempt(
     pub, observable = query.pub, query.observable
     terms = len(observable.paulis) + len(observable.products)
     walking = costs.seconds(
-        python_steps=len(query.circuit.values) * (MERGE_STEPS + WALK_STEPS * terms)
+        python_steps=len(query.circuit.values) * (LIST_STEPS + WALK_STEPS * terms)
     )
     if seconds <= SHORT_SECONDS or walking > TURN_SHARE * seconds:
         raise too_slow(seconds)
-    steps = pub.kept(
-        CircuitSteps, lambda: CircuitSteps.of(query.circuit, query.is_free if query.free else None)
-    )
+    steps = pub.kept(CircuitSteps, lambda: CircuitSteps(query.circuit))
     networks = pub.kept((NAME, query.index), lambda: NetworkSum(steps, groups_of(observable)))
     quote = networks.quote(options, max(seconds, QUICK_SECONDS), TURN_SHARE * seconds)
     quotes.append(quote := quote.times(GRADIENT_COST if query.free else 1))

@@ -15,12 +15,11 @@ from additive_core.options import Options
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from qiskit_additive.method import too_slow
-from qiskit_additive.methods.contraction.factors import Terms, Walk
+from qiskit_additive.methods.contraction.factors import CircuitSteps, Pauli, Terms, Walk, strings_of
 from qiskit_additive.methods.contraction.joins import INDEX_BITS
 from qiskit_additive.methods.contraction.network import ParityNetwork
 from qiskit_additive.methods.contraction.passes import TINY, JoinOrder, Slices, Total
 from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHARE, Search
-from qiskit_additive.methods.contraction.steps import CircuitSteps, Pauli
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH
 from qiskit_additive.model.circuit import Product, QubitObservable, values_at
 from qiskit_additive.model.memory import terms_allowed
@@ -77,11 +76,9 @@ class TreeQuote(NamedTuple):
 
 def groups_of(observable: QubitObservable) -> list[Terms | Product]:
     """The parts of an observable that get a network each."""
-    paulis, groups = observable.paulis, dict[frozenset[int], list[tuple[Pauli, complex]]]()
-    entries = list(zip(paulis.qubits.tolist(), paulis.letters.tolist(), strict=True))
-    strings = [tuple(entries[a:b]) for a, b in itertools.pairwise(paulis.starts.tolist())]
+    groups: dict[frozenset[int], list[tuple[Pauli, complex]]] = {}
     hosts: dict[frozenset[int], frozenset[int]] = {}
-    terms = zip(strings, observable.coefficients.tolist(), strict=True)
+    terms = zip(strings_of(observable.paulis), observable.coefficients.tolist(), strict=True)
     for string, weight in sorted(terms, key=lambda term: -len(term[0])):
         qubits = frozenset(qubit for qubit, _ in string)
         if len(qubits) > SHARED_QUBITS:
@@ -148,7 +145,7 @@ class NetworkSum:
         return _sum_of(totals)
 
     def pullback(self, point: int, options: Options) -> Total:
-        """The value, and its derivative by the value of each operation that the steps keep free."""
+        """The value, and its derivative by each swept angle and each error's probability."""
         values, totals = self._values(point), []
         slopes, errors = np.zeros(len(values), complex), np.zeros(len(values))
         for number in range(len(self._groups)):
@@ -157,7 +154,7 @@ class NetworkSum:
             slopes += found[0]
             errors += found[1] + UNIT_ROUNDOFF * np.abs(slopes)
             self._check(np.append(errors, total.error).max(), options)
-        return Total(*_sum_of(totals), self._steps.signs * slopes, errors)
+        return Total(*_sum_of(totals), slopes, errors)
 
     @functools.cached_property
     def _uses(self) -> collections.Counter[Search]:
@@ -201,7 +198,7 @@ class NetworkSum:
         network, search = self._network(number), self._search(number)
         last = search.last_round(self._points * self._uses[search])
         order = _order(search, last, self._slicings(search, last, options))
-        slices = Slices.of(order, network, self._values(point), has_radii)
+        slices = Slices(order, *network.tables(self._values(point)), network.exponent, has_radii)
         most = self._most_error(options) if has_radii else LOOSE * self._norm + TINY
         return slices.run(options, _entries(options), most)
 

@@ -163,13 +163,6 @@ def _climb(
         sizes[0, node], sizes[1, node], top = width, rank, bottom + width
         if width > MAX_WIDTH:
             break
-        if len(rows) <= WORD:
-            # Order the index bits as the wider child does, so that memory is read in sequence.
-            _eliminate(syndromes, forms, rows[:rank][::-1].copy(), spare, spare + 1)
-            for i in range(width):
-                for j in range(i):
-                    if syndromes[rows[i], spare] < syndromes[rows[j], spare]:
-                        rows[i], rows[j] = rows[j], rows[i]
         for i in range(min(rank, WORD)):
             bases[0, node, i], bases[1, node, i] = forms[rows[i], -1], syndromes[rows[i], spare]
     return stack[bottom:top]

@@ -1,5 +1,6 @@
 """The contraction of a parity network, against dense simulators and exact arithmetic."""
 
+import dataclasses
 import functools
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from unittest import mock
@@ -15,8 +16,9 @@ from additive_core.routes import Declined
 from benchmarks.qubit_workloads import kicked_ising, qaoa, square_ising
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
 from qiskit_additive.methods.contraction import joins, passes, search, terms
+from qiskit_additive.methods.contraction.factors import CircuitSteps, Walk
+from qiskit_additive.methods.contraction.network import ParityNetwork
 from qiskit_additive.methods.contraction.route import Contraction
-from qiskit_additive.methods.contraction.steps import CircuitSteps
 from qiskit_additive.methods.contraction.terms import NetworkSum, groups_of
 from qiskit_additive.planning.scheduler import CHOOSER
 from qiskit_additive.plugin.circuits.lowering import lower
@@ -36,9 +38,9 @@ from tests.qubits.oracles import (
 )
 
 
-@pytest.fixture(params=["whole", "sliced", "tiled"])
+@pytest.fixture(params=["whole", "sliced", "in pieces"])
 def layout(request, monkeypatch):
-    """Small circuits get the slices and the tiles of large ones. Checks that they were used."""
+    """Small circuits get the slices and the long sums of large ones. Checks that they were used."""
     plans = []
 
     def recorded(self, *arguments, run=passes.Slices.run):
@@ -52,15 +54,12 @@ def layout(request, monkeypatch):
     monkeypatch.setattr(terms, "_order", terms._order.__wrapped__)
     if request.param == "sliced":
         monkeypatch.setattr(search.Search, "slicings", slicings)
-    if request.param == "tiled":
-        for name, width in {"TILE": 2, "LARGE_TILE": 3, "LONGEST_SUM": 1}.items():
-            monkeypatch.setattr(joins, name, width)
+    if request.param == "in pieces":
+        monkeypatch.setattr(joins, "LONGEST_SUM", 2), monkeypatch.setattr(joins, "SMALL_PRODUCT", 0)
     yield plans
     assert request.param != "sliced" or any(plan.slices == 8 for plan in plans)
-    groups = [join.groups for plan in plans for join in plan.joins]
-    assert request.param != "tiled" or any(
-        (g[:, joins.TILED] < g[:, joins.SIZE]).any() for g in groups
-    )
+    sums = [join.shapes[0][0] for plan in plans for join in plan.joins]
+    assert request.param != "in pieces" or max(sums) > 2
 
 
 def alone():
@@ -75,7 +74,7 @@ def contracted(*pub, **options):
 
 
 def networks_of(circuit, observable):
-    return NetworkSum(CircuitSteps.of(lower(circuit)), groups_of(from_sparse(observable)))
+    return NetworkSum(CircuitSteps(lower(circuit)), groups_of(from_sparse(observable)))
 
 
 def test_every_gate_and_channel_against_a_density_matrix(layout):
@@ -121,13 +120,17 @@ def test_a_product_that_is_not_hermitian():
 
 
 def test_gates_that_undo_each_other_cost_nothing():
-    scrambler, circuit = brickwork(6, 2, 0.5), brickwork(6, 1, 0.7)
+    scrambler, circuit = brickwork(6, 2, 0.5), brickwork(6, 3, 0.7)
     for name in "cz", "swap", "cx", "ecr":
         scrambler.h([0, 2, 5]), scrambler.y([1, 2]), scrambler.t([0, 3])
         getattr(scrambler, name)([0, 2, 4], [3, 5, 1])
         scrambler.compose(brickwork(6, 2, 0.8), inplace=True)
     echo = circuit.compose(scrambler).compose(scrambler.inverse())
-    assert len(CircuitSteps.of(lower(echo)).items) == len(circuit.data)
+    everything = [(tuple((q, 1) for q in range(6)), 1.0)]
+    shapes = [
+        ParityNetwork(Walk(CircuitSteps(lower(c)), everything)).shape for c in (echo, circuit)
+    ]
+    assert shapes[0].bases == shapes[1].bases and len(shapes[0].bases) > 3
     assert_within_bound(contracted(echo, z_on(2, 6)), exact_value(circuit, z_on(2, 6)))
 
 
@@ -182,16 +185,17 @@ def test_the_bounds_hold_where_rounding_is_coarse(monkeypatch, depth):
     """In single precision, the terms of second order are as large as those of the first."""
     circuit = detuned_echo(4, depth, 1e-3)
     plain = lower(circuit)
-    steps = CircuitSteps.of(plain, np.ones(len(plain.values), bool))
+    steps = CircuitSteps(
+        dataclasses.replace(plain, columns=0 * plain.columns, sweep=np.ones((1, 1)))
+    )
     networks = NetworkSum(steps, groups_of(from_sparse(SparseObservable("III1"))))
     fine = networks.pullback(0, Options())
 
-    def rounded(tables, *rest, join=passes.join):
-        norms = join(tables, *rest)
-        tables[2][:] = tables[2].astype(np.complex64) if not rest[2][1] else tables[2]
-        return norms
+    def rounded(*arguments, joined=passes._joined):
+        entries, *twin = joined(*arguments)
+        return [entries.astype(np.complex64).astype(complex), *twin]
 
-    monkeypatch.setattr(passes, "join", rounded)
+    monkeypatch.setattr(passes, "_joined", rounded)
     monkeypatch.setattr(passes, "UNIT_ROUNDOFF", 2.0**-24)
     monkeypatch.setattr(terms, "LOOSE", np.inf), monkeypatch.setattr(terms, "USELESS", np.inf)
     value, error = networks.value(0, Options())
