@@ -4,157 +4,103 @@ Here letter i of a label acts on qubit i of the gate, which is the reverse of Qi
 """
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.quantum_info import PauliList
+from qiskit.quantum_info import SparseObservable
 
-from qiskit_additive.model.circuit import FIXED, TRANSFER, PauliStrings, offsets
+from qiskit_additive.model.circuit import FIXED, ROTATION
 from qiskit_additive.model.transfers import Transfer
 
 QUARTER = math.pi / 2
 
-# A label, an angle, and `FIXED` or the gate's parameter that multiplies the angle.
-Rotation = tuple[str, float, int]
 
-PROJECTORS = {"0": ("Z", 1), "1": ("Z", -1), "+": ("X", 1), "-": ("X", -1)}
-PROJECTORS |= {"r": ("Y", 1), "l": ("Y", -1)}
+class Element(NamedTuple):
+    """An operation as in `QubitCircuit`, about the string that has `label`, with no I, on `qubits`.
+
+    `slot` is `FIXED` or the parameter of the instruction that multiplies the value. `channel`
+    counts from 0, or from `TRANSFER` for the transfers of its template.
+    """
+
+    label: str
+    qubits: Sequence[int]
+    value: float
+    slot: int = FIXED
+    channel: int = ROTATION
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Template:
-    """Operations on the qubits 0, 1, … of one instruction, as in `QubitCircuit`.
+    """What one instruction does to its qubits 0, 1, … Each use of it adds `drift`."""
 
-    `slots` holds `FIXED` or the parameter of the instruction that multiplies the value, and
-    `channels` counts from 0, or from `TRANSFER` for those in `transfers`. Each use adds `drift`.
-    """
-
-    paulis: PauliStrings
-    values: np.ndarray
-    slots: np.ndarray
-    channels: np.ndarray
+    elements: Sequence[Element]
     drift: float = 0.0
     transfers: tuple[Transfer, ...] = ()
 
-    @classmethod
-    def of(
-        cls,
-        paulis: PauliStrings,
-        values: Iterable[float],
-        slots: Iterable[int] | int = FIXED,
-        channels: Iterable[int] | int = -1,
-        drift: float = 0.0,
-    ) -> "Template":
-        """Without the operations that do nothing."""
-        numbers = np.array(values, float)
-        slots, channels = (np.full(len(paulis), x, np.int64) for x in (slots, channels))
-        whole = cls(paulis, numbers, slots, channels, drift)
-        return whole._where((numbers != 0) & ((paulis.lengths > 0) | (channels < 0)))
 
-    @classmethod
-    def of_turns(cls, turns: list[Rotation]) -> "Template":
-        paulis = PauliStrings.from_sparse((label, range(len(label))) for label, _, _ in turns)
-        return cls.of(paulis, [turn[1] for turn in turns], [turn[2] for turn in turns])
-
-    @classmethod
-    def of_transfer(
-        cls, generators: PauliStrings, transfer: Transfer, drift: float = 0.0, sign: int = 1
-    ) -> "Template":
-        rows = (np.full(len(generators), value) for value in (float(sign), FIXED, TRANSFER))
-        values, slots, channels = rows
-        return cls(generators, values, slots, channels, drift, (transfer,))
-
-    def without_phase(self) -> "Template":
-        is_kept = self.paulis.lengths > 0
-        return self if is_kept.all() else self._where(is_kept)
-
-    def _where(self, is_kept: np.ndarray) -> "Template":
-        kept = np.flatnonzero(is_kept)
-        arrays = self.values[kept], self.slots[kept], self.channels[kept]
-        return Template(self.paulis.take(kept), *arrays, self.drift, self.transfers)
-
-
-def pauli_strings(paulis: PauliList) -> PauliStrings:
-    """Without their phases."""
-    letters = 2 * paulis.x.astype(np.int64) + paulis.z
-    rows, qubits = np.nonzero(letters)
-    return PauliStrings(offsets((letters != 0).sum(axis=1)), qubits, letters[rows, qubits])
-
-
-def expand(label: str) -> list[tuple[str, float]]:
-    """A product of Paulis and of the projectors 0, 1, +, -, r and l, as weighted Pauli labels."""
-    factors = [
-        [("I", 0.5), (PROJECTORS[c][0], PROJECTORS[c][1] / 2)] if c in PROJECTORS else [(c, 1.0)]
-        for c in label
-    ]
-    return [
-        ("".join(letter for letter, _ in choice), math.prod(weight for _, weight in choice))
-        for choice in itertools.product(*factors)
-    ]
-
-
-def rotation(label: str, angle: float, slot: int = FIXED) -> list[Rotation]:
+def rotation(label: str, angle: float, slot: int = FIXED) -> Element:
     """exp(−i·angle·label/2)."""
-    return [(paulis, angle * weight, slot) for paulis, weight in expand(label)]
+    qubits = [qubit for qubit, letter in enumerate(label) if letter != "I"]
+    return Element(label.replace("I", ""), qubits, angle, slot)
 
 
-def _phase(projector: str, angle: float, slot: int = FIXED) -> list[Rotation]:
-    """exp(i·angle·projector)."""
-    return rotation(projector, -2 * angle, slot)
+def rotations_about(terms: SparseObservable, slot: int = 0) -> list[Element]:
+    """A rotation about each term, by its weight times the parameter `slot`."""
+    return [Element(label, qubits, w.real, slot) for label, qubits, w in terms.to_sparse_list()]
 
 
-def _exchange(sign: int) -> list[Rotation]:
-    """XX ± YY, turned by the gate's second parameter."""
-    axis = "ZI" if sign > 0 else "IZ"
-    return [(axis, sign, 1), ("XX", 0.5, 0), ("YY", sign / 2, 0), (axis, -sign, 1)]
+def controlled(turns: Iterable[Element]) -> list[Element]:
+    """A rotation about P becomes one about P(1 − Z)/2, with the Z on a new qubit 0."""
+    halves = []
+    for label, qubits, angle, slot, _ in turns:
+        moved = [qubit + 1 for qubit in qubits]
+        halves.append(Element(label, moved, angle / 2, slot))
+        halves.append(Element("Z" + label, [0, *moved], -angle / 2, slot))
+    return halves
 
 
-_CONTROLLED_U = _phase("11", 1, 2) + rotation("1Y", 1, 0) + _phase("11", 1, 1)
+def _phase(label: str, angle: float, slot: int = FIXED) -> list[Element]:
+    """exp(i·angle) where the string is −1."""
+    return [rotation("I", -angle, slot), rotation(label, angle, slot)]
 
-GATES: dict[str, list[Rotation]] = {
+
+def _exchange(axis: str, sign: int) -> list[Element]:
+    """XX ± YY, turned about `axis` by the gate's second parameter."""
+    exchange = rotation("XX", 0.5, 0), rotation("YY", sign / 2, 0)
+    return [rotation(axis, sign, 1), *exchange, rotation(axis, -sign, 1)]
+
+
+GATES: dict[str, list[Element]] = {
     "id": [],
-    "global_phase": _phase("I", 1, 0),
-    "x": _phase("-", math.pi),
-    "y": _phase("l", math.pi),
-    "z": _phase("1", math.pi),
-    "h": _phase("1", math.pi) + rotation("Y", QUARTER),
-    "s": _phase("1", QUARTER),
-    "sdg": _phase("1", -QUARTER),
-    "sx": _phase("-", QUARTER),
-    "sxdg": _phase("-", -QUARTER),
-    "t": _phase("1", QUARTER / 2),
-    "tdg": _phase("1", -QUARTER / 2),
-    **{name: _phase("1", 1, 0) for name in ("p", "u1")},
-    **{f"r{axis}": [(axis.upper(), 1, 0)] for axis in ("x", "y", "z", "xx", "yy", "zz", "zx")},
-    **{name: [*_phase("1", 1, 2), ("Y", 1, 0), *_phase("1", 1, 1)] for name in ("u", "u3")},
-    "u2": _phase("1", 1, 1) + rotation("Y", QUARTER) + _phase("1", 1, 0),
-    "r": [("Z", -1, 1), ("X", 1, 0), ("Z", 1, 1)],
-    "cx": _phase("1-", math.pi),
-    "cy": _phase("1l", math.pi),
-    "cz": _phase("11", math.pi),
-    "ch": rotation("IY", -QUARTER / 2) + _phase("11", math.pi) + rotation("IY", QUARTER / 2),
-    "cs": _phase("11", QUARTER),
-    "csdg": _phase("11", -QUARTER),
-    "csx": _phase("1-", QUARTER),
-    "dcx": _phase("1-", math.pi) + _phase("-1", math.pi),
-    "ecr": rotation("ZX", QUARTER) + _phase("-I", math.pi),
-    "swap": [(label, QUARTER, FIXED) for label in ("XX", "YY", "ZZ")] + _phase("I", QUARTER / 2),
-    "iswap": [(label, -QUARTER, FIXED) for label in ("XX", "YY")],
-    **{name: _phase("11", 1, 0) for name in ("cp", "cu1")},
-    **{f"cr{axis}": rotation(f"1{axis.upper()}", 1, 0) for axis in "xyz"},
-    "cu3": _CONTROLLED_U,
-    "cu": _CONTROLLED_U + _phase("1I", 1, 3),
-    "xx_plus_yy": _exchange(1),
-    "xx_minus_yy": _exchange(-1),
-    "ccx": _phase("11-", math.pi),
-    "ccz": _phase("111", math.pi),
-    "cswap": _phase("I-1", math.pi) + _phase("11-", math.pi) + _phase("I-1", math.pi),
-    "c3sx": _phase("111-", QUARTER),
+    "global_phase": [rotation("I", -2, 0)],
+    **{axis: _phase(axis.upper(), math.pi) for axis in "xyz"},
+    "h": [*_phase("Z", math.pi), rotation("Y", QUARTER)],
+    "s": _phase("Z", QUARTER),
+    "sdg": _phase("Z", -QUARTER),
+    "sx": _phase("X", QUARTER),
+    "sxdg": _phase("X", -QUARTER),
+    "t": _phase("Z", QUARTER / 2),
+    "tdg": _phase("Z", -QUARTER / 2),
+    **{name: _phase("Z", 1, 0) for name in ("p", "u1")},
+    **{f"r{axis}": [rotation(axis.upper(), 1, 0)] for axis in (*"xyz", "xx", "yy", "zz", "zx")},
+    **{name: [*_phase("Z", 1, 2), rotation("Y", 1, 0), *_phase("Z", 1, 1)] for name in ("u", "u3")},
+    "u2": [*_phase("Z", 1, 1), rotation("Y", QUARTER), *_phase("Z", 1, 0)],
+    "r": [rotation("Z", -1, 1), rotation("X", 1, 0), rotation("Z", 1, 1)],
+    "ecr": [rotation("ZX", QUARTER), *_phase("X", math.pi)],
+    "swap": [rotation("XX", QUARTER), rotation("YY", QUARTER), *_phase("ZZ", QUARTER)],
+    "iswap": [rotation("XX", -QUARTER), rotation("YY", -QUARTER)],
+    "xx_plus_yy": _exchange("ZI", 1),
+    "xx_minus_yy": _exchange("IZ", -1),
 }
-STANDARD = {name: Template.of_turns(turns) for name, turns in GATES.items()}
+for _name in (*"xyzhsp", "sdg", "sx", "u1", "u3", "rx", "ry", "rz", "swap", "cx", "cz"):
+    GATES[f"c{_name}"] = controlled(GATES[_name])
+GATES["cu"] = GATES["cu3"] + _phase("Z", 1, 3)
+GATES["c3sx"] = controlled(controlled(GATES["csx"]))
+GATES["dcx"] = GATES["cx"] + [e._replace(qubits=[1 - q for q in e.qubits]) for e in GATES["cx"]]
+
+STANDARD = {name: Template(turns) for name, turns in GATES.items()}
 STANDARD_CLASSES = {
     gate.base_class: name
     for name, gate in get_standard_gate_name_mapping().items()

@@ -29,7 +29,7 @@ from qiskit_additive.plugin.circuits.matrices import package_of
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Wiring
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Bindings
-from qiskit_additive.plugin.circuits.walker import SELECTED_SHARE, Walker
+from qiskit_additive.plugin.circuits.walker import Walker
 from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
 from qiskit_additive.reduction.gauge import with_fewer_rotations
@@ -38,6 +38,8 @@ from qiskit_additive.reduction.gauge import with_fewer_rotations
 FIRST_ROUNDS, PATIENT_ROUNDS = 3, 24
 # A smaller chance of going on is found exactly, and may be as large as its rounding.
 FINEST_CHANCE = 1e-9
+# Post-selection divides every error by the acceptance, which is not known until the run.
+SELECTED_SHARE = 1 / 32
 # A gate may make its definition only on demand, and from new objects. Once so many have been
 # opened, gates of one class and name at one depth count as equally long.
 MOST_OPENED = 2_000
@@ -63,12 +65,11 @@ def lower(
     """
     rounds, earlier = FIRST_ROUNDS, (0, 1.0)
     while True:
-        bindings = Bindings(parameters_of(circuit), np.empty((1, 0)) if values is None else values)
         wiring = Wiring(circuit.num_qubits, records, rounds)
-        plain, unfinished = _walked(circuit, bindings, wiring, noise, tolerance)
+        plain, unfinished, _ = _walked(circuit, values, (), wiring, noise, tolerance)
         if not unfinished:
             return plain
-        goal = tolerance / 4 * (SELECTED_SHARE if plain.is_post_selected else 1)
+        goal = _allowed(tolerance, plain, unfinished)
         chance, error = _going_on(plain, unfinished, goal, options or Options())
         if chance <= max(goal - error, error):
             # The chance is that of the lowered gates, so their drift counts once more.
@@ -89,16 +90,15 @@ def lower(
 def lower_free(
     circuit: QuantumCircuit,
     values: np.ndarray,
-    free: Sequence[Parameter],
     noise: GateNoise | None,
     tolerance: float,
+    free: Sequence[Parameter],
 ) -> FreeCircuit:
     """As `lower`. The drift of product formulas, times the gain, stays within `tolerance`."""
 
     def within(drift: float) -> FreeCircuit:
-        bindings = Bindings(parameters_of(circuit), values, free)
         wiring = Wiring(circuit.num_qubits, (), FIRST_ROUNDS)
-        plain, unfinished = _walked(circuit, bindings, wiring, noise, drift)
+        plain, unfinished, bindings = _walked(circuit, values, free, wiring, noise, drift)
         if unfinished:
             raise UnsupportedError(
                 "A while_loop that waits for an outcome has no gradient here: its later rounds "
@@ -115,19 +115,27 @@ def lower_free(
 
 def _walked(
     circuit: QuantumCircuit,
-    bindings: Bindings,
+    values: np.ndarray | None,
+    free: Sequence[Parameter],
     wiring: Wiring,
     noise: GateNoise | None,
     tolerance: float,
-) -> tuple[QubitCircuit, list[int]]:
-    """The plain circuit, and the wires of its unfinished loops."""
+) -> tuple[QubitCircuit, list[int], Bindings]:
+    """The plain circuit, the wires of its unfinished loops, and what gave it its angles."""
     if circuit.num_input_vars or circuit.num_captured_vars:
         raise UnsupportedError(
             "The circuit has input variables, and a pub has no values for them. Use add_var."
         )
     check_unfolded_size(circuit)
-    walker = Walker(Builder(bindings, False), tolerance, wiring)
-    walker.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise)
+    share = tolerance
+    for _ in range(2):  # The share of a product formula is known only once all have been met.
+        bindings = Bindings(parameters_of(circuit), values, free)
+        walker = Walker(Builder(bindings), tolerance, share, wiring)
+        walker.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise)
+        plain, unfinished = walker.finish()
+        if (trotter := sum(walker.trotter)) <= (allowed := _allowed(tolerance, plain, unfinished)):
+            break
+        share = allowed / len(walker.trotter)
     if walker.noiseless:
         warnings.warn(
             f"The noise model has no error for {', '.join(map(repr, sorted(walker.noiseless)))}, "
@@ -135,10 +143,14 @@ def _walked(
             "circuit to the model's basis gates first.",
             stacklevel=3,
         )
-    plain = walker.finish(tolerance / (4 if walker.unfinished else 1))
     plain = plain if (plain.channels >= 0).any() else with_fewer_rotations(plain)
-    plain = dataclasses.replace(plain, trotter=walker.trotter) if walker.trotter else plain
-    return plain, walker.unfinished
+    return dataclasses.replace(plain, trotter=trotter), unfinished, bindings
+
+
+def _allowed(tolerance: float, circuit: QubitCircuit, unfinished: list[int]) -> float:
+    """The drift that the product formulas may cause, and the chance that the loops may go on."""
+    share = SELECTED_SHARE if circuit.is_post_selected else 1
+    return tolerance * share / (4 if unfinished else 1)
 
 
 def _going_on(

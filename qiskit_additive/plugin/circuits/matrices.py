@@ -3,6 +3,7 @@
 Products and residuals are taken in extended precision, where the machine has it.
 """
 
+import functools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -67,6 +68,14 @@ def has_matrix(operation: Any) -> bool:
     return (own or hasattr(operation, "__array__")) and not is_composite(operation)
 
 
+def power_of(modifier: Any) -> float:
+    """The power that a modifier takes of its gate: −1 for an inverse, and 1 for a control."""
+    power = -1 if isinstance(modifier, InverseModifier) else getattr(modifier, "power", 1)
+    if not math.isfinite(power):
+        raise ValueError("An annotated operation has a power that is NaN or infinite.")
+    return power
+
+
 def undefined(operation: Any) -> UnsupportedError:
     is_lost = operation.name in ("detector", "pauli_noise", "bit_flip", "quantum_channel")
     return UnsupportedError(
@@ -81,10 +90,8 @@ def undefined(operation: Any) -> UnsupportedError:
 
 def matrix_of(operation: Any, bindings: Bindings, point: int = 0) -> Matrix:
     if isinstance(operation, AnnotatedOperation):
-        matrix = matrix_of(operation.base_op, bindings, point)
-        for modifier in operation.modifiers:
-            matrix = _modified(matrix, modifier)
-        return matrix
+        base = matrix_of(operation.base_op, bindings, point)
+        return functools.reduce(_modified, operation.modifiers, base)
     if isinstance(operation, Clifford):
         return product_of(operation.to_circuit(), bindings, point)
     if is_library(operation, PauliEvolutionGate):
@@ -124,6 +131,16 @@ def norm(matrix: np.ndarray) -> float:
     return float(np.sqrt((np.abs(matrix) ** 2).sum()))
 
 
+def spectrum(unitary: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The angles of its eigenvalues, and an orthonormal basis of eigenvectors."""
+    from scipy.linalg import schur
+
+    triangle, basis = schur(unitary.astype(complex), output="complex")
+    angles = np.angle(triangle.diagonal().astype(np.clongdouble))
+    angles[angles <= BRANCH_CUT - math.pi] += 2 * np.arccos(np.longdouble(-1))
+    return angles, basis
+
+
 def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
     """Its entries are taken to move no faster than its parameters, as sines and cosines do."""
     angles = {
@@ -157,15 +174,11 @@ def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
 
 
 def _modified(matrix: Matrix, modifier: Any) -> Matrix:
-    if isinstance(modifier, InverseModifier):
-        inverse = matrix.data.conj().T
-        defect = norm(inverse @ matrix.data.astype(np.clongdouble) - np.eye(len(inverse)))
-        return Matrix(inverse, matrix.error + 2 * defect)
-    if isinstance(modifier, ControlModifier):
-        chosen = np.diag(np.arange(2**modifier.num_ctrl_qubits) == modifier.ctrl_state)
-        idle = np.kron(np.eye(len(matrix.data)), np.eye(len(chosen)) - chosen)
-        return Matrix(np.kron(matrix.data, chosen) + idle, matrix.error)
-    return _power(matrix, modifier.power)
+    if not isinstance(modifier, ControlModifier):
+        return _power(matrix, power_of(modifier))
+    chosen = np.diag(np.arange(2**modifier.num_ctrl_qubits) == modifier.ctrl_state)
+    idle = np.kron(np.eye(len(matrix.data)), np.eye(len(chosen)) - chosen)
+    return Matrix(np.kron(matrix.data, chosen) + idle, matrix.error)
 
 
 def _from_spectrum(basis: np.ndarray, values: np.ndarray) -> Matrix:
@@ -194,11 +207,7 @@ def _power(matrix: Matrix, power: float) -> Matrix:
     L is the largest slope of f between an eigenvalue of U and one of V. For a root, that is large
     between eigenvalues on the two sides of the branch cut.
     """
-    from scipy.linalg import schur
-
-    triangle, basis = schur(matrix.data.astype(complex), output="complex")
-    angles = np.angle(triangle.diagonal().astype(np.clongdouble))
-    angles[angles <= BRANCH_CUT - math.pi] += 2 * np.arccos(np.longdouble(-1))
+    angles, basis = spectrum(matrix.data)
     rebuilt = _from_spectrum(basis, np.exp(1j * angles))
     distance = norm(rebuilt.data - matrix.data) + rebuilt.error + matrix.error
     slope = abs(power)

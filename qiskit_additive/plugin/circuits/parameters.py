@@ -39,8 +39,12 @@ class Bindings:
     """
 
     def __init__(
-        self, parameters: Sequence[Parameter], values: np.ndarray, free: Sequence[Parameter] = ()
+        self,
+        parameters: Sequence[Parameter],
+        values: np.ndarray | None,
+        free: Sequence[Parameter] = (),
     ) -> None:
+        values = np.empty((1, 0)) if values is None else values
         if not np.isfinite(values).all():
             raise ValueError("parameter_values has entries that are NaN or infinite.")
         self.points = len(values)
@@ -178,7 +182,7 @@ class Bindings:
         return len(self._columns) - 1
 
 
-NO_BINDINGS = Bindings([], np.empty((1, 0)))
+NO_BINDINGS = Bindings([], None)
 
 
 def _error_of(expression: ParameterExpression, found: Ball) -> float:

@@ -5,6 +5,7 @@ matrix is the truth, and its distance from the decomposition goes into the drift
 """
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from qiskit_additive.plugin.circuits.matrices import (
     norm,
     package_of,
     product_of,
+    spectrum,
     undefined,
 )
 from qiskit_additive.plugin.circuits.parameters import Bindings
@@ -67,13 +69,8 @@ def decompose(
     operation: Any, bindings: Bindings, keeps_phase: bool
 ) -> tuple[QuantumCircuit, float]:
     """A circuit for `operation`, and its drift, which counts the global phase if `keeps_phase`."""
-    if bindings.is_free(getattr(operation, "params", ())):
-        return _differentiable(operation, bindings, keeps_phase)
     if steps := device_steps(operation):
-        circuit = QuantumCircuit(1, operation.num_clbits)
-        for step in steps:
-            circuit.append(step, [0], range(step.num_clbits))
-        return circuit, 0.0
+        return steps, 0.0
     if isinstance(operation, Clifford):
         return operation.to_circuit(), 0.0
     if isinstance(operation, Initialize):
@@ -98,10 +95,15 @@ def decompose(
     return operation.definition, 0.0
 
 
-def device_steps(operation: Any) -> list[Any]:
-    """The measurement and the reset that one of IBM's own instructions stands for, or nothing."""
-    is_ibm = package_of(operation).startswith("qiskit_ibm_runtime.")
-    return _DEVICE_STEPS.get(type(operation).__name__, []) if is_ibm else []
+def device_steps(operation: Any) -> QuantumCircuit | None:
+    """The measurement and the reset that one of IBM's own instructions stands for."""
+    steps = _DEVICE_STEPS.get(type(operation).__name__)
+    if not (steps and package_of(operation).startswith("qiskit_ibm_runtime.")):
+        return None
+    circuit = QuantumCircuit(1, operation.num_clbits)
+    for step in steps:
+        circuit.append(step, [0], range(step.num_clbits))
+    return circuit
 
 
 def by_matrix(operation: Any, bindings: Bindings) -> tuple[QuantumCircuit, float]:
@@ -114,13 +116,15 @@ def by_matrix(operation: Any, bindings: Bindings) -> tuple[QuantumCircuit, float
         )
     if bindings.is_swept(operation.params):
         raise UnsupportedError(
-            f"The instruction {name!r} is a matrix, whose parameters cannot be swept. Give each "
-            "point a pub of its own."
+            f"The instruction {name!r} is a matrix, whose parameters cannot be swept and have no "
+            "gradient. Build it from standard gates, bind it, or give each point a pub of its own."
         )
     data, error = matrix_of(operation, bindings)
     matrix = data.astype(complex)
-    circuit = _near(matrix)
-    made = Operator(circuit).data
+    left, _, right = np.linalg.svd(matrix)
+    for circuit in _decompositions(nearest := left @ right):
+        if _distance(made := Operator(circuit).data, nearest) < TIGHT:
+            break
     circuit.global_phase += np.angle(np.vdot(made, matrix))
     distance = _distance(made, matrix)
     if distance > LOOSEST:
@@ -129,28 +133,15 @@ def by_matrix(operation: Any, bindings: Bindings) -> tuple[QuantumCircuit, float
     return circuit, _drift(distance + error) + rounding
 
 
-def _differentiable(
-    gate: Any, bindings: Bindings, keeps_phase: bool
-) -> tuple[QuantumCircuit, float]:
-    """The derivative is the definition's, so a matrix has to agree with that nearby too."""
-    with contextlib.suppress(UnsupportedError):
-        circuit, drift = decompose(gate, bindings.nearby(), keeps_phase)
-        if drift <= AGREEMENT:
-            return circuit, drift
-    raise UnsupportedError(
-        f"The instruction {gate.name!r} has no gradient: it needs a definition that holds its "
-        "parameters and agrees with its matrix. Build it from standard gates, or bind it."
-    )
-
-
 def _checked_definition(
     gate: Any, bindings: Bindings, keeps_phase: bool
 ) -> tuple[QuantumCircuit, float] | None:
-    """The definition of a gate that also has a matrix, if the two agree at every point."""
-    if isinstance(gate, UnitaryGate):
-        return None
+    """The definition of a gate that also has a matrix, if the two agree at every point.
+
+    A derivative is the definition's, so for a gradient they have to agree nearby too.
+    """
     try:
-        definition = gate.definition
+        definition = None if isinstance(gate, UnitaryGate) else gate.definition
     except (TypeError, QiskitError):  # It needs numbers for its parameters.
         return None
     if definition is None:
@@ -158,6 +149,9 @@ def _checked_definition(
     if gate.num_qubits > MAX_CHECKED_QUBITS:
         return definition, 0.0
     is_swept = bindings.is_swept(gate.params)
+    limit = LOOSEST if is_swept or gate.num_qubits > MAX_MATRIX_QUBITS else TIGHT
+    if bindings.is_free(gate.params):
+        bindings, limit = bindings.nearby(), AGREEMENT
     distance = offset = 0.0
     for point in range(bindings.points if is_swept else 1):
         made, wanted = product_of(definition, bindings, point), matrix_of(gate, bindings, point)
@@ -165,52 +159,33 @@ def _checked_definition(
             offset = float(np.angle(np.vdot(made.data, wanted.data)))
         gap = norm(np.exp(1j * offset) * made.data - wanted.data)
         distance = max(distance, gap + made.error + wanted.error + 32 * UNIT_ROUNDOFF)
-    has_no_other_way = is_swept or gate.num_qubits > MAX_MATRIX_QUBITS
-    if distance > (LOOSEST if has_no_other_way else TIGHT):
+    if distance > limit:
         return None
     definition = definition.copy()
     definition.global_phase += offset
     return definition, _drift(distance)
 
 
-def _near(matrix: np.ndarray) -> QuantumCircuit:
-    if len(matrix) == 1:
-        return QuantumCircuit()
-    left, _, right = np.linalg.svd(matrix)
-    nearest = left @ right
-    circuit = _as_clifford(nearest) or _as_commuting(nearest)
-    if circuit is None:
-        circuit = UnitaryGate(nearest, check_input=False).definition
-    if len(matrix) == 4 and _distance(Operator(circuit).data, nearest) > TIGHT:
-        # Qiskit rounds a two-qubit gate to a simpler one that is up to 1e-4 away.
-        weyl = TwoQubitWeylDecomposition(nearest, fidelity=None)
-        circuit = weyl.circuit(euler_basis="ZYZ", atol=0.0)
-    return circuit
-
-
-def _as_clifford(matrix: np.ndarray) -> QuantumCircuit | None:
-    if len(matrix) > 2**MAX_CLIFFORD_QUBITS:
-        return None
-    try:
-        circuit = Clifford.from_matrix(matrix).to_circuit()
-    except QiskitError:
-        return None
-    return circuit if _distance(Operator(circuit).data, matrix) < TIGHT else None
-
-
-def _as_commuting(matrix: np.ndarray) -> QuantumCircuit | None:
-    """Rotations that commute, such as one `rzz`, which Euler angles would make many of."""
-    from scipy.linalg import schur
-
-    triangle, basis = schur(matrix * np.exp(-1j * np.angle(matrix.trace())), output="complex")
-    logarithm = (basis * np.angle(triangle.diagonal())) @ basis.conj().T
+def _decompositions(unitary: np.ndarray) -> Iterator[QuantumCircuit]:
+    """Circuits that may come near it, those with the fewest rotations first."""
+    qubits = len(unitary).bit_length() - 1
+    if not qubits:
+        yield QuantumCircuit()
+    if qubits <= MAX_CLIFFORD_QUBITS:
+        with contextlib.suppress(QiskitError):
+            yield Clifford.from_matrix(unitary).to_circuit()
+    # Rotations that commute, such as one `rzz`, which Euler angles would make many of.
+    angles, basis = spectrum(unitary * np.exp(-1j * np.angle(unitary.trace())))
+    logarithm = (basis * angles.astype(float)) @ basis.conj().T
     terms = SparsePauliOp.from_operator(logarithm, atol=NEGLIGIBLE_ANGLE, rtol=0.0)
-    if len(terms) > len(matrix):  # No more strings than that can commute.
-        return None
-    circuit = QuantumCircuit(terms.num_qubits)
-    for pauli, weight in zip(terms.paulis, terms.coeffs.real.tolist(), strict=True):
-        circuit.append(PauliProductRotationGate(pauli, -2 * weight), circuit.qubits)
-    return circuit if _distance(Operator(circuit).data, matrix) < TIGHT else None
+    if len(terms) <= len(unitary):  # No more strings than that can commute.
+        circuit = QuantumCircuit(qubits)
+        for pauli, weight in zip(terms.paulis, terms.coeffs.real.tolist(), strict=True):
+            circuit.append(PauliProductRotationGate(pauli, -2 * weight), circuit.qubits)
+        yield circuit
+    yield UnitaryGate(unitary, check_input=False).definition
+    if qubits == 2:  # Qiskit rounds a two-qubit gate to a simpler one that is up to 1e-4 away.
+        yield TwoQubitWeylDecomposition(unitary, fidelity=None).circuit(euler_basis="ZYZ", atol=0.0)
 
 
 def has_amplitudes(operation: Initialize) -> bool:

@@ -15,9 +15,9 @@ from qiskit.circuit.classical import expr, types
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.plugin.circuits.builder import Builder
-from qiskit_additive.plugin.circuits.gates import STANDARD, Template, rotation
+from qiskit_additive.plugin.circuits.gates import STANDARD, Template, controlled, rotation
 
-_AND = Template.of_turns(rotation("11X", math.pi))
+_AND = Template(controlled(controlled([rotation("X", math.pi)])))
 
 
 class Bit(NamedTuple):
@@ -72,11 +72,11 @@ def word_of(number: int, width: int) -> Word:
 
 
 class Copy(NamedTuple):
-    """Uses that matter only if something later touches a qubit or wire that they `change`."""
+    """A span of the tape that matters only if something later touches a qubit that it `changes`."""
 
-    uses: range
-    change: list[int]
-    read: list[int]
+    span: range
+    changes: list[int]
+    reads: list[int]
 
 
 class Memory:
@@ -104,10 +104,10 @@ class Memory:
     @contextlib.contextmanager
     def copying(self, change: list[int], read: Iterable[int]) -> Iterator[None]:
         """Note what is added meanwhile as one `Copy`."""
-        first, control = len(self._builder), self._builder.control
+        first, control = len(self._builder.tape), self._builder.control
         yield
         read = [*read] if control is None else [*read, control]
-        self.copies.append(Copy(range(first, len(self._builder)), change, read))
+        self.copies.append(Copy(range(first, len(self._builder.tape)), change, read))
 
     def __getitem__(self, place: Hashable) -> Bit:
         """A place is a `Clbit`, or a variable and one of its bits. All start at 0."""

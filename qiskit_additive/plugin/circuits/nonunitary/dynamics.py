@@ -8,10 +8,9 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
     CASE_DEFAULT,
@@ -19,19 +18,23 @@ from qiskit.circuit import (
     BreakLoopOp,
     Clbit,
     ContinueLoopOp,
+    ControlFlowOp,
     ForLoopOp,
     IfElseOp,
+    Measure,
     Parameter,
+    Reset,
+    Store,
     SwitchCaseOp,
     WhileLoopOp,
 )
 from qiskit.circuit.classical import expr
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from qiskit_additive.model.circuit import PauliStrings
+from qiskit_additive.model.circuit import FIXED, TRANSFER
 from qiskit_additive.model.transfers import PROJECTOR
-from qiskit_additive.plugin.circuits.builder import IDLE, Builder
-from qiskit_additive.plugin.circuits.gates import Template
+from qiskit_additive.plugin.circuits.builder import CODES, IDLE, Builder
+from qiskit_additive.plugin.circuits.gates import Element, Template, rotation
 from qiskit_additive.plugin.circuits.nonunitary.channels import RESET
 from qiskit_additive.plugin.circuits.nonunitary.classical import (
     FALSE,
@@ -39,13 +42,19 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     Bit,
     Memory,
     Scope,
+    Word,
     parity,
     word_of,
 )
+from qiskit_additive.plugin.instructions import Detector
+from qiskit_additive.plugin.versions import PauliProductMeasurement
 
 # The most rounds that are written out for one `while_loop`, and for all together. Their number is
 # not known beforehand, so nested loops are counted as they unfold.
 MAX_ROUNDS, MAX_ROUNDS_IN_ALL = 2**10, 2**14
+
+IRREVERSIBLE = Measure, PauliProductMeasurement, Reset, Detector
+CLASSICAL = ControlFlowOp, BreakLoopOp, ContinueLoopOp, Store
 
 AddBlock = Callable[[QuantumCircuit], None]
 
@@ -71,8 +80,7 @@ class Dynamics:
 
     def __init__(self, builder: Builder, wiring: Wiring) -> None:
         self.memory = Memory(builder, wiring.qubits + len(wiring.records))
-        self.is_post_selected = False
-        self.unfinished: list[int] = []
+        self._unfinished: list[int] = []
         self._builder = builder
         self._records = dict(enumerate(wiring.records, wiring.qubits))
         self._rounds, self._rounds_in_all = wiring.rounds, 0
@@ -80,82 +88,66 @@ class Dynamics:
         self._conditions = [TRUE]
         # For each running loop, the place of its own condition there. That of its round follows.
         self._loops: list[int] = []
+        # The places on the tape of the qubits that only wait there.
         self._waits: list[int] = []
-        # The length of `builder.qubits` at each reset, its qubit, and the wire for the time before.
+        # The length of the tape at each reset, its qubit, and the wire for the time before.
         self._resets: list[tuple[int, int, int]] = []
+
+    def add(self, operation: Any, qubits: list[int], clbits: list[Clbit]) -> None:
+        """Add one of the `IRREVERSIBLE` instructions."""
+        if isinstance(operation, Detector):
+            self._detect(clbits, operation.parity)
+        elif not isinstance(operation, Reset):
+            label = "Z" if isinstance(operation, Measure) else operation.pauli().to_label()
+            self.measure(label, qubits, clbits[0])
+        elif self._conditions[-1] != TRUE:
+            self._builder.add(RESET, qubits)
+        else:
+            self._builder.add(IDLE, qubits)
+            self._resets.append((len(self._builder.tape), qubits[0], self.memory.new_wire()))
 
     def measure(
         self,
         label: str,
-        sign: int,
         qubits: list[int],
         clbit: Clbit,
         before: Template | None = None,
         after: Template | None = None,
     ) -> None:
-        """The Pauli string `label`, with an error `before` on the qubits and `after` on the bit."""
-        builder, wire = self._builder, self.memory.new_wire()
-        steps = before, _measurement(label, sign), after
-        with self.memory.copying([*qubits, wire], qubits):
-            for template, places in zip(steps, (qubits, [*qubits, wire], [wire]), strict=True):
-                if template:
-                    builder.add(template, places)
-        self._record(clbit, wire)
-
-    def herald(self, template: Template, qubits: list[int], clbit: Clbit) -> None:
-        """Noise that flips a new wire, which is the last qubit of `template`."""
+        """Qiskit's Pauli `label`, with an error `before` on the qubits and `after` on the bit."""
         wire = self.memory.new_wire()
-        self._builder.add(template, [*qubits, wire])
+        steps = (before, qubits), (_measurement(label), [*qubits, wire]), (after, [wire])
+        with self.memory.copying([*qubits, wire], qubits):
+            for template, places in steps:
+                if template:
+                    self._builder.add(template, places)
         self._record(clbit, wire)
 
-    def misread(self, template: Template, clbits: list[Clbit]) -> None:
-        """A channel on classical bits. It acts on copies: other values may hold their wires."""
-        wires = [self.memory.copy(self.memory[clbit], self.memory.new_wire()) for clbit in clbits]
-        with self.memory.copying(wires, wires):
-            self._builder.add(template, wires)
-        for clbit, wire in zip(clbits, wires, strict=True):
-            self.memory[clbit] = Bit(frozenset([wire]))
-
-    def reset(self, qubit: int) -> None:
-        if self._conditions[-1] != TRUE:
-            self._builder.add(RESET, [qubit])
-            return
-        self._builder.reserve([qubit])  # A measurement before it is not final.
-        self._resets.append((len(self._builder.qubits), qubit, self.memory.new_wire()))
+    def add_channel(self, template: Template, qubits: list[int], clbits: list[Clbit]) -> None:
+        """Noise on qubits, on bits, or on qubits with a herald, which is the template's last."""
+        memory = self.memory
+        if not clbits:
+            self._builder.add(template, qubits)
+        elif qubits:
+            self._builder.add(template, [*qubits, wire := memory.new_wire()])
+            self._record(clbits[0], wire)
+        else:  # It acts on copies of the bits, since other values may hold their wires.
+            wires = [memory.copy(memory[clbit], memory.new_wire()) for clbit in clbits]
+            with memory.copying(wires, wires):
+                self._builder.add(template, wires)
+            for clbit, wire in zip(clbits, wires, strict=True):
+                memory[clbit] = Bit(frozenset([wire]))
 
     def wait(self, template: Template, qubit: int) -> None:
         """Noise during a delay, which leaves a measurement before it final."""
-        if self._builder.control is not None:
-            self.memory.read.add(self._builder.control)
-        self._waits.append(len(self._builder))
         self._builder.add(template, [qubit])
-
-    def detect(self, clbits: list[Clbit], wanted: int) -> None:
-        memory, self.is_post_selected = self.memory, True
-        memory.read.update(*(memory[clbit].wires for clbit in clbits))
-        wrong = parity(memory[clbit] for clbit in clbits) ^ Bit(constant=wanted)
-        wrong = memory.both(self._conditions[-1], wrong)
-        wires = sorted(wrong.wires) or [memory.new_wire()]
-        with self._builder.unconditionally():
-            self._builder.add(_detector(len(wires), wrong.constant), wires)
-
-    def store(self, target: Any, value: Any, scope: Scope) -> None:
-        memory, word = self.memory, self.memory.evaluate(value, scope)
-        if isinstance(target, expr.Index):
-            index, places = (
-                memory.evaluate(target.index, scope),
-                memory.places(target.target, scope),
-            )
-            for number, place in enumerate(places):
-                is_hit = memory.equals(index, number)
-                self._assign(place, memory.choose(is_hit, word[0], memory[place]))
-        else:
-            for place, bit in zip(memory.places(target, scope), word, strict=True):
-                self._assign(place, bit)
+        self._waits.append(len(self._builder.tape) - 1)
 
     def follow(self, operation: Any, scope: Scope, walk: AddBlock) -> None:
-        """Have `walk` add each block of a control-flow instruction, under its condition."""
-        if isinstance(operation, BoxOp):
+        """Add one of the `CLASSICAL` instructions. `walk` adds a block, under its condition."""
+        if isinstance(operation, Store):
+            self._store(operation.lvalue, self.memory.evaluate(operation.rvalue, scope), scope)
+        elif isinstance(operation, BoxOp):
             walk(operation.body)
         elif isinstance(operation, ForLoopOp | WhileLoopOp):
             self._loops.append(len(self._conditions))
@@ -173,48 +165,58 @@ class Dynamics:
                     walk(block)
         elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and self._loops:
             # The runs that come here leave every block up to the round, or up to the loop.
-            first, leaving = (
-                self._loops[-1] + isinstance(operation, ContinueLoopOp),
-                self._conditions[-1],
-            )
+            first = self._loops[-1] + isinstance(operation, ContinueLoopOp)
+            leaving = self._conditions[-1]
             self._conditions[first:] = [inside ^ leaving for inside in self._conditions[first:]]
             self._enforce()
         else:
             raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
 
-    def finish(self) -> None:
-        """Write the records, drop the final measurements, and move the qubits that were reset."""
+    def finish(self) -> list[int]:
+        """Write the records, drop the final measurements, and move the qubits that were reset.
+
+        It returns a wire for each `while_loop` that was cut short, which is 1 where that goes on.
+        """
         for wire, clbits in self._records.items():
             self.memory.copy(parity(self.memory[clbit] for clbit in clbits), wire)
-        if self.memory.copies:
-            self._drop_final_measurements()
-        if self._resets:
-            qubits = np.array(self._builder.qubits, np.int64)
-            times, owners, wires = np.array(self._resets).T
-            keys = owners * (len(qubits) + 1) + times
-            order = np.argsort(keys, kind="stable")
-            entries = qubits * (len(qubits) + 1) + np.arange(len(qubits))
-            following = np.searchsorted(keys[order], entries, side="right")
-            is_moved = np.append(owners[order], -1)[following] == qubits
-            qubits[is_moved] = wires[order][following[is_moved]]
-            self._builder.qubits[:] = qubits.tolist()
+        self._drop_final_measurements()
+        tape, moved, end = self._builder.tape, dict[int, int](), None
+        for time, qubit, wire in reversed([(0, 0, 0), *self._resets]):
+            tape[time:end] = [moved.get(entry, entry) for entry in tape[time:end]]
+            moved[qubit], end = wire, time
+        return self._unfinished
+
+    def _detect(self, clbits: list[Clbit], wanted: int) -> None:
+        memory = self.memory
+        memory.read.update(*(memory[clbit].wires for clbit in clbits))
+        wrong = parity(memory[clbit] for clbit in clbits) ^ Bit(constant=wanted)
+        wrong = memory.both(self._conditions[-1], wrong)
+        wires = sorted(wrong.wires) or [memory.new_wire()]
+        with self._builder.unconditionally():
+            self._builder.add(_detector(len(wires), wrong.constant), wires)
+
+    def _store(self, target: Any, word: Word, scope: Scope) -> None:
+        """A store at an index is one into the whole, of which the other bits keep their values."""
+        memory, is_indexed = self.memory, isinstance(target, expr.Index)
+        places = memory.places(target.target if is_indexed else target, scope)
+        if is_indexed:
+            index = memory.evaluate(target.index, scope)
+            hits = [(memory.equals(index, number), place) for number, place in enumerate(places)]
+            word = [memory.choose(is_hit, word[0], memory[place]) for is_hit, place in hits]
+        for place, bit in zip(places, word, strict=True):
+            memory[place] = memory.choose(self._conditions[-1], bit, memory[place])
 
     def _drop_final_measurements(self) -> None:
         """Those whose qubits and bit nothing touches later, together with their errors."""
-        builder, memory = self._builder, self.memory
-        uses = np.arange(len(builder))
-        uses[[use for copy in memory.copies for use in copy.uses] + self._waits] = -1
-        counts = np.diff(builder.starts, append=len(builder.qubits))
-        last = np.full(memory.wires, -1)
-        last[[*memory.read, *self._records]] = len(uses)
-        np.maximum.at(last, builder.qubits, np.repeat(uses, counts))
-        latest = last.tolist()
-        for own, changes, reads in reversed(memory.copies):
-            if any(latest[place] >= own.stop for place in changes):
-                for place in reads:
-                    latest[place] = max(latest[place], own.start)
+        tape, memory = self._builder.tape, self.memory
+        passive = {*self._waits}.union(*(copy.span for copy in memory.copies))
+        latest = {entry: time for time, entry in enumerate(tape) if time not in passive}
+        latest |= dict.fromkeys([*memory.read, *self._records], len(tape))
+        for span, changes, reads in reversed(memory.copies):
+            if any(latest.get(place, 0) >= span.stop for place in changes):
+                latest |= {place: max(latest.get(place, 0), span.start) for place in reads}
             else:
-                builder.templates[own.start : own.stop] = [IDLE] * len(own)
+                tape[span.start : span.stop] = [CODES["id"]] * len(span)
 
     def _holds(self, test: Any, scope: Scope) -> Bit:
         target, number = test if isinstance(test, tuple) else (test, 1)
@@ -270,8 +272,8 @@ class Dynamics:
             with self._under(going_on):
                 walk(loop.blocks[0])
         if going_on != FALSE:
-            self.unfinished.append(self.memory.wire_of(going_on))
-            self.memory.read.add(self.unfinished[-1])
+            self._unfinished.append(self.memory.wire_of(going_on))
+            self.memory.read.add(self._unfinished[-1])
         with self._under(FALSE):  # One more round could follow each measurement so far.
             walk(loop.blocks[0])
 
@@ -290,9 +292,6 @@ class Dynamics:
         if condition == FALSE:
             builder.never = builder.control
 
-    def _assign(self, place: Hashable, bit: Bit) -> None:
-        self.memory[place] = self.memory.choose(self._conditions[-1], bit, self.memory[place])
-
     def _record(self, clbit: Clbit, wire: int) -> None:
         """The wire has stayed 0 where the condition fails."""
         kept = self.memory.both(~self._conditions[-1], self.memory[clbit])
@@ -300,13 +299,14 @@ class Dynamics:
 
 
 @functools.lru_cache(maxsize=1024)
-def _measurement(label: str, sign: int) -> Template:
-    """Flip the last qubit where `sign` times the string is −1."""
-    flip = "I" * len(label) + "X", math.pi / 2, -1
-    return Template.of_turns([flip, (label + "X", -sign * math.pi / 2, -1)])
+def _measurement(label: str) -> Template:
+    """Flip the last qubit where the Pauli of Qiskit's `label` is −1."""
+    letters, sign = label.removeprefix("-")[::-1], -1 if label.startswith("-") else 1
+    flip = rotation("I" * len(letters) + "X", math.pi / 2)
+    return Template([flip, rotation(letters + "X", -sign * math.pi / 2)])
 
 
 @functools.lru_cache(maxsize=1024)
 def _detector(bits: int, wanted: int) -> Template:
-    string = PauliStrings.from_sparse([("Z" * bits, range(bits))])
-    return Template.of_transfer(string, PROJECTOR, sign=1 - 2 * wanted)
+    string = Element("Z" * bits, range(bits), 1 - 2 * wanted, FIXED, TRANSFER)
+    return Template([string], transfers=(PROJECTOR,))

@@ -89,10 +89,11 @@ class GateNoise:
         """The error of the bit that a measurement of this qubit writes, or None."""
         return self._readouts.get((qubit,), self._readouts[None])
 
-    def waiting(self, delay: Delay, qubit: int, bindings: Bindings) -> list[Any]:
-        """The error that is attached to a delay, and then relaxation for its duration."""
-        attached = self.error_on(noise_name(delay), [qubit])
-        relaxations = [_relaxation(each, delay, qubit, bindings) for each in self._passes]
+    def errors_of(self, operation: Any, qubits: Sequence[int], bindings: Bindings) -> list[Any]:
+        """The error that is attached to it, and then for a delay relaxation for its duration."""
+        attached = self.error_on(noise_name(operation), qubits)
+        passes = self._passes if isinstance(operation, Delay) else []
+        relaxations = [_relaxation(each, operation, qubits[0], bindings) for each in passes]
         return relaxations if attached is None else [attached, *relaxations]
 
     def opened(self, operation: Any) -> QuantumCircuit | None:
