@@ -21,7 +21,7 @@ from qiskit_additive.plugin.options import (
     EstimatorSettings,
     as_mapping,
 )
-from qiskit_additive.plugin.pubs import gradient_of, inspection_of, requests_of, values_of
+from qiskit_additive.plugin.pubs import requests_of
 
 
 class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
@@ -78,9 +78,8 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             # A session has no public way to its backend but a request to its service.
             noise_model = device_model(getattr(mode, "_backend", mode))
         given = {"threshold": threshold, "noise_model": noise_model, "noise_maps": noise_maps}
-        if default_precision is not None:
-            given["default_precision"] = default_precision
-        self._settings = EstimatorSettings().updated({**given, **keywords})
+        given |= {"default_precision": default_precision, **keywords}
+        self._settings = EstimatorSettings().updated(given)
         if options is not None:
             self.options.update(**as_mapping(options))
             if mode is not None and self.options.noise_model is None:
@@ -149,7 +148,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
     @property
     def default_precision(self) -> float:
         """The precision where neither the pub nor `run` names one."""
-        return self._settings.default_precision
+        return self._settings.options.epsilon
 
     @property
     def seed(self) -> Seed:
@@ -182,10 +181,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         requests, options = requests_of(pubs, precision, self._settings), self._settings.options
 
         def work() -> PrimitiveResult:
-            results = [
-                answered(partial(values_of, r), r.options, max(r.norms, default=0))
-                for r in requests
-            ]
+            results = [answered(r.values, r.options, r.norm) for r in requests]
             return PrimitiveResult(results, metadata={"version": 2})
 
         return AdditiveJob(partial(answered, work, options) if options.max_seconds else work)
@@ -224,7 +220,7 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
         if isinstance(pub, list) and pub and isinstance(pub[0], tuple | list):
             raise TypeError("gradient takes one pub, (circuit, observables, values), not a list.")
         (request,) = requests_of([pub], precision, self._settings)
-        return answered(partial(gradient_of, request, parameters), request.options)
+        return answered(partial(request.gradient, parameters), request.options)
 
     def inspect(
         self,
@@ -253,6 +249,4 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
             'propagation'
         """
         requests = requests_of(pubs, precision, self._settings)
-        return answered(
-            lambda: [inspection_of(r, gradient) for r in requests], self._settings.options
-        )
+        return answered(lambda: [r.inspection(gradient) for r in requests], self._settings.options)

@@ -1,7 +1,7 @@
 """Product operators and probabilities of a circuit with bound parameters."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -26,8 +26,8 @@ from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices
-from qiskit_additive.plugin.options import checked_precision
-from qiskit_additive.plugin.pubs import TROTTER_SHARE, with_precision
+from qiskit_additive.plugin.options import exact_at_zero, with_precision
+from qiskit_additive.plugin.pubs import TROTTER_SHARE
 from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
 
@@ -70,13 +70,13 @@ def expectation(
         0.5
     """
     settings = options_of(options)
-    qubits = _qubits(circuit, operators, "operators")
+    qubits = _qubits(bound_circuit(circuit), operators, "operators")
     matrices = [finite_array(value, f"operators[{key}]") for key, value in operators.items()]
     for qubit, matrix in zip(qubits, matrices, strict=True):
         if matrix.shape != (2, 2):
             raise ValueError(f"operators[{qubit}] must have shape (2, 2), not {matrix.shape}.")
     observable = from_matrices(qubits, matrices)
-    result = _value(circuit, observable, noise_model, settings)
+    result = value_of(circuit, observable, noise_model, settings)
     return as_complex(result) if observable.products[0].is_complex else as_real(result)
 
 
@@ -111,22 +111,19 @@ def probability(
         >>> print(round(probability(circuit, "11"), 6))
         0.5
     """
-    settings = options_of(options)
-    if isinstance(outcome, str):
-        if len(outcome) != bound_circuit(circuit).num_qubits:
-            raise ValueError(
-                f"outcome has {len(outcome)} bits, and the circuit has {circuit.num_qubits} qubits."
-            )
-        bits: Mapping[Any, int | str] = dict(enumerate(reversed(outcome)))
-    else:
-        bits = outcome
-    records = _records(circuit, bits)
+    settings, count = options_of(options), bound_circuit(circuit).num_qubits
+    if isinstance(outcome, str) and len(outcome) != count:
+        raise ValueError(f"outcome has {len(outcome)} bits, and the circuit has {count} qubits.")
+    bits: Any = dict(enumerate(reversed(outcome))) if isinstance(outcome, str) else outcome
+    records = [key for key in bits if isinstance(key, Clbit)] if isinstance(bits, Mapping) else []
+    if strangers := set(records) - set(circuit.clbits):
+        raise ValueError(f"outcome names {strangers.pop()}, which is not in the circuit.")
     qubits = _qubits(circuit, bits, "outcome", records)
     for qubit, bit in bits.items():
         if np.ndim(bit) or bit not in (0, 1, "0", "1"):
             raise ValueError(f"outcome must give 0 or 1 for qubit or bit {qubit}, not {bit!r}.")
-    observable = _projector(qubits, [int(bit) for bit in bits.values()])
-    return as_real(as_probability(_value(circuit, observable, noise_model, settings, records)))
+    observable = _projector([int(bit) for bit in bits.values()], qubits)
+    return as_real(as_probability(value_of(circuit, observable, noise_model, settings, records)))
 
 
 def heavy_outcomes(
@@ -160,42 +157,29 @@ def heavy_outcomes(
         >>> sorted(heavy_outcomes(circuit, 0.2))
         ['00', '11']
     """
-    settings = options_of(options)
-    threshold = search.checked_threshold(threshold)
-    work = partial(_heavy_outcomes, bound_circuit(circuit), threshold, noise_model, settings)
-    return answered(work, settings, 1.0)
-
-
-def _heavy_outcomes(
-    circuit: QuantumCircuit, threshold: float, noise_model: Any, settings: Options
-) -> dict[str, RealEstimate]:
-    plain = lowered(circuit, noise_model, min(settings.epsilon, threshold / 4), (), settings)
-
-    def marginal(prefix: search.Prefix) -> QubitObservable:
-        return _projector(list(range(len(prefix))), list(prefix))
+    settings, threshold = options_of(options), search.checked_threshold(threshold)
+    qubits, precision = bound_circuit(circuit).num_qubits, min(settings.epsilon, threshold / 4)
+    plain = functools.cache(lambda: lowered(circuit, noise_model, precision, (), settings))
 
     def extensions(prefix: search.Prefix, step: Options) -> dict[int, Estimate]:
-        longer = [marginal((*prefix, bit)) for bit in (0, 1)]
-        return dict(enumerate(conditional_all(Pub(plain, longer, [(0, 0), (1, 0)]), step)[0]))
+        longer = [_projector((*prefix, bit)) for bit in (0, 1)]
+        return dict(enumerate(conditional_all(Pub(plain(), longer, [(0, 0), (1, 0)]), step)[0]))
 
     def whole(outcome: search.Prefix, step: Options) -> Estimate:
-        return as_real(as_probability(conditional(plain, marginal(outcome), step)))
+        return as_real(as_probability(conditional(plain(), _projector(outcome), step)))
 
-    found = search.heavy_outcomes(circuit.num_qubits, extensions, whole, threshold, settings)
-    return {
-        "".join(map(str, reversed(outcome))): as_real(value) for outcome, value in found.items()
-    }
+    work = functools.partial(search.heavy_outcomes, qubits, extensions, whole, threshold, settings)
+    found = answered(work, settings, 1.0)
+    return {"".join(map(str, outcome[::-1])): as_real(value) for outcome, value in found.items()}
 
 
 def options_of(keywords: PrecisionKeywords) -> Options:
     given: dict[str, object] = dict(keywords)
     reject_unknown(given, (*NAMES, "precision", "noise_model"))
-    if "precision" not in given:
-        return Options().updated(**given)
-    if "epsilon" in given:
+    if "precision" in given and "epsilon" in given:
         raise TypeError("precision and epsilon are two names for one option: give one.")
-    precision = checked_precision(given.pop("precision"))
-    return with_precision(Options(epsilon_name="precision").updated(**given), precision)
+    precision = given.pop("precision", None)
+    return exact_at_zero(with_precision(Options().updated(**given), precision))
 
 
 def bound_circuit(circuit: object) -> QuantumCircuit:
@@ -222,13 +206,15 @@ def lowered(
     return lower(circuit, None, noise, TROTTER_SHARE * precision, parities, options)
 
 
-def _value(
+def value_of(
     circuit: QuantumCircuit,
     observable: QubitObservable,
     noise_model: Any,
     options: Options,
     records: Sequence[Clbit] = (),
 ) -> Estimate:
+    """The whole of a public call for one observable after a bound circuit."""
+
     def work() -> Estimate:
         precision = options.epsilon / (observable.norm or 1.0)
         plain = lowered(circuit, noise_model, precision, records, options)
@@ -237,20 +223,11 @@ def _value(
     return answered(work, options, observable.norm)
 
 
-def _records(circuit: QuantumCircuit, keys: object) -> list[Clbit]:
-    records = [key for key in keys if isinstance(key, Clbit)] if isinstance(keys, Mapping) else []
-    if strangers := set(records) - set(bound_circuit(circuit).clbits):
-        raise ValueError(f"outcome names {strangers.pop()}, which is not in the circuit.")
-    return records
-
-
 def _qubits(
     circuit: QuantumCircuit, keys: object, name: str, records: Sequence[Clbit] = ()
 ) -> list[int]:
     """The keys of a mapping as qubits of the plain circuit: indices, `Qubit`s or `records`."""
-    places = {
-        qubit: index for index, qubit in enumerate([*bound_circuit(circuit).qubits, *records])
-    }
+    places = {qubit: index for index, qubit in enumerate([*circuit.qubits, *records])}
     if not isinstance(keys, Mapping):
         raise TypeError(f"{name} must be a mapping whose keys are qubits, not {type(keys)}.")
     qubits = [places[q] if q in places else whole_number(q, f"A qubit in {name}") for q in keys]
@@ -264,7 +241,9 @@ def _qubits(
     return qubits
 
 
-def _projector(qubits: list[int], bits: list[int]) -> QubitObservable:
+def _projector(bits: Sequence[int], qubits: Sequence[int] = ()) -> QubitObservable:
+    """On these qubits, or else on the first ones."""
     weights = np.zeros((len(bits), 4))
     weights[:, 0], weights[:, 1] = 0.5, 0.5 - np.array(bits)
-    return QubitObservable.of_product(Product(1.0, np.array(qubits, np.int64), weights))
+    places = np.array(qubits or range(len(bits)), np.int64)
+    return QubitObservable.of_product(Product(1.0, places, weights))

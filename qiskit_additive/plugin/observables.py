@@ -15,7 +15,6 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import PAULI_MATRICES, PauliStrings, Product, QubitObservable
-from qiskit_additive.plugin.versions import sparse_observables
 
 # Qiskit's own tolerance for imaginary parts.
 HERMITIAN_TOLERANCE = 1e-8
@@ -25,8 +24,8 @@ LARGEST_NORM = 1e100
 
 def whole_observables(observables: Any, qubits: int) -> np.ndarray:
     """An array of `SparseObservable`s with every term. Qiskit drops those below 1e-8."""
-    if isinstance(observables, ObservablesArray):
-        observables = sparse_observables(observables)
+    if isinstance(observables, ObservablesArray):  # Qiskit 2.0 gives only mappings of labels.
+        observables = getattr(observables, "sparse_observables_array", observables.tolist)()
     entries = object_array(observables, copy=True, list_types=(PauliList,))
     for index, entry in np.ndenumerate(entries):
         entries[index] = observable = _checked(entry)

@@ -34,51 +34,62 @@ def checked_precision(value: object, name: str = "precision") -> float:
     return precision
 
 
+def with_precision(options: Options, precision: object, name: str = "precision") -> Options:
+    """With Qiskit's precision as epsilon, unless it is None. The user gave it by this `name`."""
+    if precision is None:
+        return options
+    epsilon = checked_precision(precision, name)
+    return dataclasses.replace(options, epsilon=epsilon, epsilon_name=name)
+
+
+def exact_at_zero(options: Options) -> Options:
+    """A precision of 0 is a demand for exact values."""
+    if not options.epsilon and options.method == "sample":
+        raise ValueError("precision=0 demands an exact value, which method='sample' cannot give.")
+    return options if options.epsilon else dataclasses.replace(options, method="exact")
+
+
 @dataclasses.dataclass(frozen=True)
 class EstimatorSettings:
     """An estimator's checked options. A job keeps those of the moment that it started.
 
     Attributes:
+        options: Their `epsilon` is the default precision.
         known: The templates of the noise model's errors.
         ignored: The options that only a device has.
     """
 
     options: Options = dataclasses.field(default_factory=Options)
-    default_precision: float = Options.epsilon
     threshold: float | None = None
     noise_model: Any = None
     noise_maps: Mapping[str, Any] | None = None
     known: ErrorTemplates = dataclasses.field(default_factory=dict)
-    ignored: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    ignored: dict[str, object] = dataclasses.field(default_factory=dict)
 
     def updated(self, named: Mapping[str, Any]) -> "EstimatorSettings":
         """These settings with a user's options laid over them. A dot leads into a group."""
         reject_unknown((name for name in named if "." not in name), TOP_NAMES)
         if named.get("simulator.layer_noise_model"):
             raise ValueError("simulator.layer_noise_model is not read. Give noise_maps instead.")
+        if named.get("default_precision") is not None and "epsilon" in named:
+            raise TypeError("default_precision and epsilon are two names for one option: give one.")
         given = {_ALIASES.get(name, name): value for name, value in named.items()}
         ignored = {name: given.pop(name) for name in list(given) if name not in OWN_NAMES}
-        if "default_precision" in given and "epsilon" in given:
-            raise TypeError("default_precision and epsilon are two names for one option: give one.")
-        options = self.options.updated(**{name: given[name] for name in NAMES if name in given})
-        changes = {name: value for name, value in given.items() if name not in NAMES}
-        for name in {"default_precision", "threshold"} & changes.keys():
-            if name != "threshold" or changes[name] is not None:
-                changes[name] = checked_precision(changes[name], name)
-        if "epsilon" in given:
-            changes["default_precision"] = options.epsilon
-        if changes.get("noise_maps") is not None:
-            errors_of_maps(changes["noise_maps"])
-        if changes.get("noise_model") is not None:
-            noise = GateNoise(changes["noise_model"])
+        options = self.options.updated(**{name: given.pop(name) for name in NAMES if name in given})
+        if "default_precision" in given and given.pop("default_precision") is None:
+            options = with_precision(options, Options.epsilon, "epsilon")
+        for name in ("default_precision", "epsilon"):
+            options = with_precision(options, named.get(name), name)
+        if given.get("threshold") is not None:
+            given["threshold"] = checked_precision(given["threshold"], "threshold")
+        if given.get("noise_maps") is not None:
+            errors_of_maps(given["noise_maps"])
+        if given.get("noise_model") is not None:
+            noise = GateNoise(given["noise_model"], given.setdefault("known", {}))
             for (name, _), error in noise.errors.items():
-                error_template(error, f"The noise model's error on {name!r}", noise.known)
-            changes["known"] = noise.known
-        for name in {"epsilon", "default_precision"} & given.keys():
-            options = dataclasses.replace(options, epsilon_name=name)
-        settings = dataclasses.replace(
-            self, options=options, ignored={**self.ignored, **ignored}, **changes
-        )
+                error_template(error, noise.known, f"The noise model's error on {name!r}")
+        given |= {"options": options, "ignored": self.ignored | ignored}
+        settings = dataclasses.replace(self, **given)
         if settings.threshold and options.method == "sample":
             raise ValueError(
                 "threshold drops the terms that method='sample' would sample: give one."
@@ -137,7 +148,7 @@ class EstimatorOptions:
         if name.startswith("_"):
             raise AttributeError(name)
         settings, name = self._owner._settings, self._prefix + name
-        name = "default_precision" if name == "epsilon" else _ALIASES.get(name, name)
+        name = "epsilon" if name == "default_precision" else _ALIASES.get(name, name)
         if name in OWN_NAMES:
             return getattr(settings.options if name in NAMES else settings, name)
         if name in _GROUPS:

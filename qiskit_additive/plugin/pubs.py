@@ -1,6 +1,5 @@
 """What a pub asks, as (observable, point) entries on one plain circuit, and what it gets back."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -22,7 +21,7 @@ from qiskit_additive.planning.postselection import conditional_all, inspect_all
 from qiskit_additive.plugin.circuits.lowering import check_unfolded_size, lower, lower_free
 from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
-from qiskit_additive.plugin.options import EstimatorSettings, checked_precision
+from qiskit_additive.plugin.options import EstimatorSettings, exact_at_zero, with_precision
 from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
 
@@ -36,29 +35,14 @@ MAX_DERIVATIVES = 2**26
 EXACT_SHARE = 1e-6
 
 
-def with_precision(options: Options, precision: float) -> Options:
-    if not precision and options.method == "sample":
-        raise ValueError("precision=0 demands an exact value, which method='sample' cannot give.")
-    method = options.method if precision else "exact"
-    return dataclasses.replace(options, epsilon=precision, method=method)
-
-
 def requests_of(
-    pubs: Iterable[EstimatorPubLike], precision: float | None, settings: EstimatorSettings
+    pubs: Iterable[EstimatorPubLike], precision: object, settings: EstimatorSettings
 ) -> list["Request"]:
     """Each with a random stream of its own. `precision` holds where a pub names none."""
     if isinstance(pubs, QuantumCircuit):
         raise TypeError("pubs must be a list such as [(circuit, observables)], not a circuit.")
-    root = settings.options.part(0, epsilon=settings.default_precision)
-    if precision is not None:
-        root = _asked_for(root, precision)
+    root = with_precision(settings.options.part(0), precision)
     return [Request(pub, root.part(index), settings) for index, pub in enumerate(pubs)]
-
-
-def _asked_for(options: Options, precision: object) -> Options:
-    return dataclasses.replace(
-        options, epsilon=checked_precision(precision), epsilon_name="precision"
-    )
 
 
 class Request:
@@ -66,7 +50,7 @@ class Request:
 
     Attributes:
         operators: The observables in Qiskit's form, in a row. `observables` has the model's.
-        values: A row for each point, in the order of `parameters`.
+        points: The values at each point of the sweep, in the order of `parameters`.
         entries: The observable and the point of each value.
     """
 
@@ -75,17 +59,16 @@ class Request:
     ) -> None:
         circuit, observables, values, precision = _unpacked(pub)
         operators = whole_observables(observables, circuit.num_qubits)
-        options = options if precision is None else _asked_for(options, precision)
-        self.options = with_precision(options, options.epsilon)
+        self.options = exact_at_zero(with_precision(options, precision))
         self.parameters = parameters_of(circuit)
         bindings = _bindings(self.parameters, values)
-        points = np.arange(math.prod(bindings.shape)).reshape(bindings.shape)
+        places = np.arange(bindings.size).reshape(bindings.shape)
         try:
-            pairs = np.broadcast(np.arange(operators.size).reshape(operators.shape), points)
+            pairs = np.broadcast(np.arange(operators.size).reshape(operators.shape), places)
         except ValueError:
             raise ValueError(
                 f"The observables, of shape {operators.shape}, and the parameter values, of shape "
-                f"{points.shape}, are not broadcastable."
+                f"{places.shape}, are not broadcastable."
             ) from None
         if pairs.size > MAX_ENTRIES:
             raise BudgetExceededError(
@@ -94,10 +77,11 @@ class Request:
                 pairs.size,
             )
         self.shape, self.entries = pairs.shape, [(int(i), int(point)) for i, point in pairs]
-        self.values = bindings.as_array(self.parameters).reshape(points.size, len(self.parameters))
+        self.points = bindings.as_array(self.parameters).reshape(places.size, len(self.parameters))
         self.operators = list(operators.flat)
         self.observables = [from_sparse(operator) for operator in self.operators]
         self.norms = [observable.norm for observable in self.observables]
+        self.norm = max(self.norms, default=0)
 
         check_unfolded_size(circuit)  # Copying unfolds the definitions too.
         self._threshold, self.noise = settings.threshold, settings.noise()
@@ -105,16 +89,90 @@ class Request:
         if settings.noise_maps is not None:
             self.source = with_box_noise(self.source, errors_of_maps(settings.noise_maps))
 
-    def pub(self, free: Sequence[Parameter] | None = None) -> Pub:
+    def _pub(self, free: Sequence[Parameter] = ()) -> Pub:
         """In the model's terms: for the values, or their derivatives by the `free` parameters."""
-        norm, given = max(self.norms), (self.source, self.values)
-        tolerance = TROTTER_SHARE * self.options.epsilon / norm if norm else 1.0
-        plain = (
-            lower(*given, self.noise, tolerance, (), self.options)
-            if free is None
-            else lower_free(*given, free, self.noise, tolerance)
-        )
+        tolerance = TROTTER_SHARE * self.options.epsilon / self.norm if self.norm else 1.0
+        given = self.source, self.points, self.noise, tolerance
+        plain = lower_free(*given, free) if free else lower(*given, (), self.options)
         return Pub(plain, self.observables, self.entries, self._threshold)
+
+    def values(self) -> PubResult:
+        """The values as Qiskit holds them, with their errors in the metadata."""
+        results, acceptances = list[Estimate](), list[Estimate]()
+        if self.entries:
+            results, acceptances = conditional_all(self._pub(), self.options)
+
+        def shaped(numbers: Iterable[float]) -> np.ndarray:
+            return np.fromiter(numbers, float, len(results)).reshape(self.shape)
+
+        bounds = [bound_of(result) for result in results]
+        errors = shaped(result.error for result in results)
+        is_inexact = shaped(
+            bool(result.samples or bound.dropped_terms or bound.unproven)
+            or result.error > EXACT_SHARE * self.norms[index]
+            for result, bound, (index, _) in zip(results, bounds, self.entries, strict=True)
+        )
+        stds = np.where(is_inexact, errors, 0.0)
+        parts = {label: shaped(getattr(b, name) for b in bounds) for name, label in PARTS.items()}
+        methods = dict.fromkeys(result.method for result in results)
+        unproven = tuple(sorted({term for bound in bounds for term in bound.unproven}))
+        is_met = ((errors if self.options.epsilon else stds) <= self.options.epsilon).all()
+        metadata = {
+            "target_precision": self.options.epsilon,
+            "error_bound": errors,
+            "error_parts": {label: part for label, part in parts.items() if part.any()},
+            "delta": min(math.fsum(result.delta for result in results), self.options.delta),
+            "method": "+".join(dict.fromkeys(n for method in methods for n in method.split("+"))),
+            "samples": sum(result.samples for result in results),
+            "certified": bool(is_met) and not unproven,
+            "unproven": unproven,
+            "circuit_metadata": self.source.metadata,
+        }
+        if acceptances:
+            metadata["acceptance"] = self._stacked(acceptances, self.shape)
+        evs = shaped(map(float, results))
+        return PubResult(DataBin(evs=evs, stds=stds, shape=self.shape), metadata)
+
+    def gradient(self, parameters: Iterable[Parameter] | None) -> ArrayEstimate:
+        """By these parameters of the circuit, or else by all, along a last axis."""
+        free = self.parameters
+        if parameters is not None:
+            known, free = set(free), list(parameters)
+            for parameter in free:
+                if not isinstance(parameter, Parameter):
+                    raise TypeError(f"parameters must hold Parameter objects, not {parameter!r}.")
+                if parameter not in known:
+                    raise ValueError(
+                        f"The parameter {parameter.name!r} is not one of the circuit's."
+                    )
+            if len(set(free)) < len(free):
+                raise ValueError("parameters names a parameter twice.")
+        shape = (*self.shape, len(free))
+        if (size := math.prod(shape)) > MAX_DERIVATIVES:
+            raise BudgetExceededError(
+                f"The pub has {size:,} derivatives, and the limit is {MAX_DERIVATIVES:,}. Split it "
+                "into several pubs.",
+                size,
+            )
+        if not size:
+            return as_array(exact(np.zeros(shape), NO_ERROR, "reverse propagation"))
+        results, _ = conditional_all(self._pub(free), self.options)
+        return as_array(self._stacked(results, shape))
+
+    def inspection(self, gradient: bool) -> Inspection:
+        """The routes that the values would take, or their derivatives by all parameters."""
+        if not self.entries or (gradient and not self.parameters):
+            return NOTHING_TO_DO
+        return inspect_all(self._pub(self.parameters if gradient else ()), self.options)
+
+    def _stacked(self, results: list[Estimate], shape: tuple[int, ...]) -> Estimate:
+        """One array, with the largest of the errors. A result may stand in several places."""
+        sources = {id(result): result for result in results}.values()
+        error = bound_of(max(sources, key=lambda result: result.error))
+        stacked = derived(np.array(results, float).reshape(shape), error, *sources)
+        # Entries may rest on the same estimates, whose chance to fail counts only once.
+        stacked.delta = min(stacked.delta, self.options.delta)
+        return stacked
 
 
 def _unpacked(pub: EstimatorPubLike) -> tuple[Any, ...]:
@@ -161,85 +219,3 @@ def _copy_with_labels(circuit: QuantumCircuit) -> QuantumCircuit:
             if instruction.name == "delay" and instruction.operation.label:
                 result.data[index] = instruction.replace(operation=instruction.operation.copy())
     return result
-
-
-def values_of(request: Request) -> PubResult:
-    """The values as Qiskit holds them, with their errors in the metadata."""
-    results, acceptances = list[Estimate](), list[Estimate]()
-    if request.entries:
-        results, acceptances = conditional_all(request.pub(), request.options)
-
-    def shaped(numbers: Iterable[float]) -> np.ndarray:
-        return np.fromiter(numbers, float, len(results)).reshape(request.shape)
-
-    bounds = [bound_of(result) for result in results]
-    errors = shaped(result.error for result in results)
-    is_inexact = shaped(
-        bool(result.samples or bound.dropped_terms or bound.unproven)
-        or result.error > EXACT_SHARE * request.norms[index]
-        for result, bound, (index, _) in zip(results, bounds, request.entries, strict=True)
-    )
-    stds = np.where(is_inexact, errors, 0.0)
-    parts = {label: shaped(getattr(b, name) for b in bounds) for name, label in PARTS.items()}
-    methods = dict.fromkeys(result.method for result in results)
-    unproven = tuple(sorted({term for bound in bounds for term in bound.unproven}))
-    is_met = ((errors if request.options.epsilon else stds) <= request.options.epsilon).all()
-    metadata = {
-        "target_precision": request.options.epsilon,
-        "error_bound": errors,
-        "error_parts": {label: part for label, part in parts.items() if part.any()},
-        "delta": min(math.fsum(result.delta for result in results), request.options.delta),
-        "method": "+".join(dict.fromkeys(n for method in methods for n in method.split("+"))),
-        "samples": sum(result.samples for result in results),
-        "certified": bool(is_met) and not unproven,
-        "unproven": unproven,
-        "circuit_metadata": request.source.metadata,
-    }
-    if acceptances:
-        metadata["acceptance"] = _stacked(acceptances, request.shape, request)
-    evs = shaped(map(float, results))
-    return PubResult(DataBin(evs=evs, stds=stds, shape=request.shape), metadata)
-
-
-def gradient_of(request: Request, parameters: Iterable[Parameter] | None) -> ArrayEstimate:
-    """By these parameters of the circuit, or else by all, along a last axis."""
-    free = request.parameters
-    if parameters is not None:
-        known, free = set(free), list(parameters)
-        for parameter in free:
-            if not isinstance(parameter, Parameter):
-                raise TypeError(f"parameters must hold Parameter objects, not {parameter!r}.")
-            if parameter not in known:
-                raise ValueError(f"The parameter {parameter.name!r} is not one of the circuit's.")
-        if len(set(free)) < len(free):
-            raise ValueError("parameters names a parameter twice.")
-    shape = (*request.shape, len(free))
-    if (size := math.prod(shape)) > MAX_DERIVATIVES:
-        raise BudgetExceededError(
-            f"The pub has {size:,} derivatives, and the limit is {MAX_DERIVATIVES:,}. Split it "
-            "into several pubs.",
-            size,
-        )
-    if not size:
-        return as_array(exact(np.zeros(shape), NO_ERROR, "reverse propagation"))
-    results, _ = conditional_all(request.pub(free), request.options)
-    return as_array(_stacked(results, shape, request))
-
-
-def inspection_of(request: Request, gradient: bool) -> Inspection:
-    """The routes that the values would take, or their derivatives by all parameters."""
-    if not request.entries or (gradient and not request.parameters):
-        return NOTHING_TO_DO
-    return inspect_all(
-        request.pub(request.parameters) if gradient else request.pub(), request.options
-    )
-
-
-def _stacked(results: list[Estimate], shape: tuple[int, ...], request: Request) -> Estimate:
-    """One array, with the largest of the errors. A result may stand in several places."""
-    sources = {id(result): result for result in results}.values()
-    error = bound_of(max(sources, key=lambda result: result.error))
-    stacked = derived(np.array(results, float).reshape(shape), error, *sources)
-    # Entries may rest on the same estimates, whose chance to fail counts only once.
-    stacked.delta = min(stacked.delta, request.options.delta)
-    return stacked

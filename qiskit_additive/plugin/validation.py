@@ -12,8 +12,8 @@ from additive_core.running.calls import answered
 from additive_core.validation import Comparison, Validation
 from qiskit_additive.plugin.functions import PrecisionKeywords
 from qiskit_additive.plugin.options import EstimatorSettings
-from qiskit_additive.plugin.oracle.branches import Oracle
-from qiskit_additive.plugin.pubs import Request, requests_of, values_of
+from qiskit_additive.plugin.oracle import Oracle
+from qiskit_additive.plugin.pubs import Request, requests_of
 from qiskit_additive.plugin.repair import safe_to_bind
 
 # Allowed for Qiskit's own rounding, relative to the observable's norm.
@@ -55,12 +55,9 @@ def validate(
         >>> validate([(circuit, "IZ")], seed=1).passed
         True
     """
-    given = {"method": "sample", **options, "noise_model": noise_model}
-    given.pop("precision", None)
-    if given.get("default_precision", 0) is None:
-        del given["default_precision"]
-    settings = EstimatorSettings().updated(given)
-    requests = requests_of(pubs, options.get("precision"), settings)
+    given: dict[str, object] = {"method": "sample", **options, "noise_model": noise_model}
+    precision = given.pop("precision", None)
+    requests = requests_of(pubs, precision, settings := EstimatorSettings().updated(given))
     if not any(request.entries for request in requests):
         raise ValueError("pubs holds no value to compare.")
     rows = itertools.chain.from_iterable(map(_compared, itertools.count(), requests))
@@ -69,11 +66,11 @@ def validate(
 
 def _compared(number: int, request: Request) -> Iterator[Comparison]:
     observed = {qubit for each in request.observables for qubit in each.qubits.tolist()}
-    oracle, result = Oracle(request.source, observed, request.noise), values_of(request)
+    oracle, result = Oracle(request.source, observed, request.noise), request.values()
     last = None
     for place, (index, point) in zip(np.ndindex(request.shape), request.entries, strict=True):
         if point != last:
-            values = dict(zip(request.parameters, request.values[point].tolist(), strict=True))
+            values = dict(zip(request.parameters, request.points[point].tolist(), strict=True))
             oracle.run(safe_to_bind(request.source).assign_parameters(values))
         last, observable = point, request.operators[index]
         yield Comparison(
@@ -89,9 +86,7 @@ def _compared(number: int, request: Request) -> Iterator[Comparison]:
 def _label(observable: SparseObservable) -> str:
     terms = observable.to_sparse_list()
     letters, qubits, weight = terms[0]
-    text = (
-        " ".join(f"{letter}_{qubit}" for letter, qubit in zip(letters, qubits, strict=True)) or "I"
-    )
+    text = " ".join(map("{}_{}".format, letters, qubits)) or "I"
     text = text if weight == 1 else f"{weight.real:.3g} {text}"
     text = text if len(text) <= LONGEST_LABEL else f"{text[:LONGEST_LABEL]}…"
     return text if len(terms) == 1 else f"{text} + {len(terms) - 1} more"

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import qiskit
 from qiskit import QuantumCircuit
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES, ForLoopOp, Gate, Instruction, Parameter, library
-from qiskit.quantum_info import Pauli, SparseObservable
+from qiskit.quantum_info import Pauli
 
 VERSION = tuple(int(part) for part in qiskit.__version__.split(".")[:2])
 
@@ -64,14 +63,3 @@ def _loop_indices(circuit: QuantumCircuit) -> Iterator[Parameter]:
                 yield step.operation.params[1]
             for block in step.operation.blocks:
                 yield from _loop_indices(block)
-
-
-def sparse_observables(array: Any) -> np.ndarray:
-    """The entries of an `ObservablesArray`, which Qiskit 2.0 holds as mappings of labels."""
-    if VERSION >= (2, 1):
-        return np.asarray(array.sparse_observables_array())
-    entries = np.empty(array.shape, object)
-    for index, entry in np.ndenumerate(np.asarray(array)):
-        is_sparse = isinstance(entry, SparseObservable)
-        entries[index] = entry if is_sparse else SparseObservable.from_list(list(entry.items()))
-    return entries
