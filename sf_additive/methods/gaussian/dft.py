@@ -29,7 +29,6 @@ class GeneratingTransform(Route[Expectation]):
     serves = Expectation
 
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        generating.check_variables(2 * query.reduced.inputs.order.size)
         if query.by_mode:
             counting, cut = query.as_counting(min(options.epsilon / 4, TAIL))
         else:  # Checking the precision of many modes takes as long as `bins` would in all.
@@ -86,34 +85,29 @@ class GeneratingEvaluator(Evaluator):
     """Exact values of ⟨∏ Φⁿ⟩, each in about `seconds`. They are laid out at their first use."""
 
     def __init__(self, reduced: Reduced) -> None:
-        self._reduced = reduced
-        self._variables = generating.contract_inputs(
-            reduced.inputs, generating.Variables(), 2 * reduced.modes
-        )
+        self._reduced, self._variables = reduced, generating.Variables({})
+        self._variables.add_inputs(reduced)
         self.name = ("recurrence" if reduced.inputs.states else "gaussian") + "-dft"
-        self.max_photons, self.seconds = reduced.max_photons, math.inf
-        if self._variables.fits:
-            self.seconds = generating.seconds_at_a_point(reduced, self._variables, reduced.modes)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "function": self.function, "_variables": None, "_reduced": None}
+        self.max_photons = reduced.max_photons
+        self.seconds = generating.seconds_at_a_point(reduced, self._variables, reduced.modes)
 
     @functools.cached_property
-    def function(self) -> generating.Generating:
+    def _function(self) -> generating.Generating:
         modes = np.arange(self._reduced.modes)
-        return generating.Generating.of(self._reduced, self._variables, modes)
+        return generating.Generating(self._reduced, self._variables.order, modes)
 
     def values(self, phi: np.ndarray) -> tuple[np.ndarray, float]:
-        values, errors, _ = self.function.at(phi)
-        return values[:, 0], float(errors.max())
+        values, errors = self._variables.contract(*self._function.forms(phi)[:2])
+        return values, float(errors.max())
 
     def largest_total(self, weights: np.ndarray, chance: float) -> float:
         """Chernoff's bound, from Φ > 1. Positive pivots show that the mean is finite there."""
         if not weights.any():
             return 0
         tilts = TILTS / weights.max()
-        values, errors, pivots = self.function.at(np.exp(np.outer(tilts, weights)) + 0j)
-        means = 2 * (np.abs(values) + errors)[:, 0]
+        forms, slack, pivots = self._function.forms(np.exp(np.outer(tilts, weights)))
+        values, errors = self._variables.contract(forms, slack)
+        means = 2 * (np.abs(values) + errors)
         valid = (pivots > 0.02) & np.isfinite(means)
         totals = np.floor((np.log(means[valid]) - math.log(chance)) / tilts[valid])
         return float(min(totals.min(initial=math.inf), super().largest_total(weights, chance)))

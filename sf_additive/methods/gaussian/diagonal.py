@@ -13,7 +13,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.gaussian.taylor import table_of
+from sf_additive.methods.gaussian.taylor import strides_of, tables_of
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
 
@@ -44,11 +44,11 @@ def coefficients(
     Returns:
         Two arrays with an axis for each operator, for the rows, and for each plain variable.
     """
-    own = form[2 * len(paired) :, 2 * len(paired) :].copy()
+    own = form[2 * len(paired) :, 2 * len(paired) :] + 0j
     # A start that would underflow is held up, and the difference is applied at the end.
     held = min(own[-1, -1].real + 600, 0.0)
     own[-1, -1] -= held
-    start, errors = table_of(own, plain)
+    start, errors = (each.reshape(plain) for each in tables_of(own[None], 0.0, plain))
     values, errors = start[None], errors[None] + UNIT_ROUNDOFF * (4 - held) * np.abs(start) + 1e-300
     if paired:
         # The same sums over the moduli carry the errors of the start, and bound their own.
@@ -89,10 +89,9 @@ def _layers(form: np.ndarray, paired: Sequence[int], start: np.ndarray) -> Itera
     pairs, width = len(paired), 4 * len(paired) + 1
     roots = np.ones((start.ndim + 1, start.size))
     roots[:-1] = np.sqrt(np.indices(start.shape).reshape(start.ndim, start.size))
-    strides = np.array([*(math.prod(start.shape[axis + 1 :]) for axis in range(start.ndim)), 0])
     both = np.zeros((2, math.prod(paired[1:]), width, start.size), complex)
     both[0, 0, 0] = start.ravel()
-    fixed = np.array(paired), np.ascontiguousarray(form[: 2 * pairs], complex), roots, strides
+    fixed = np.array(paired), form[: 2 * pairs] + 0j, roots, strides_of(start.shape)
     for power in range(paired[0]):
         check_stopped()
         _fill_layer(power, *fixed, both.reshape(-1, start.size))

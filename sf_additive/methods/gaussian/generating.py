@@ -4,134 +4,138 @@ Between coherent states every Gaussian circuit gives exp(quadratic). A Fock-basi
 coefficient of that function, a cat is a sum of its values, and a Gaussian input is already in it.
 """
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.gaussian.taylor import eliminate, expand
-from sf_additive.model import passive
-from sf_additive.model.channels.channel import Channel
-from sf_additive.model.kernels.products import complex_form
+from sf_additive.methods.gaussian.taylor import eliminate, tables_of
 from sf_additive.model.operators.factors import Factor, FockOperator, Ladder
 from sf_additive.model.reduced import Reduced
-from sf_additive.model.states.base import InputState, ProductInput
+from sf_additive.model.states.base import InputState
 from sf_additive.model.states.cat import Cat
-from sf_additive.model.states.fock import Fock
-from sf_additive.queries.amplitudes import VACUUM, Amplitudes
+from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
 
-# Each cat doubles the branches, whose points are all held at once: 80 MB at this many.
+# Each cat doubles the branches.
 MAX_BRANCHES = 2**18
 # Far beyond any table that fits, so that a large circuit is declined before it is laid out.
 MAX_VARIABLES = 256
-
-Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+# The entries of the tables that are filled at once.
+_BATCH_ENTRIES = 2**16
 
 
 class Variables:
-    """What to take of each variable: a whole axis, a weighted sum over an axis, or some values."""
+    """What to take of each variable: a whole axis, a weighted sum over an axis, or some values.
 
-    def __init__(self) -> None:
-        self._open: dict[int, int] = {}
+    Attributes:
+        kept: The size of the axis of each variable that is taken whole.
+    """
+
+    def __init__(self, kept: dict[int, int]) -> None:
+        self.kept, self.is_one_coefficient = kept, True
         self._summed: dict[int, int] = {}
-        self._weights: list[Callable[[], np.ndarray]] = []
-        self._cats: list[tuple[int, Cat, bool]] = []
-        self.is_one_coefficient = True
-
-    def keep(self, variable: int, size: int) -> None:
-        self._open[variable] = size
-
-    def pick(self, variable: int, power: int) -> None:
-        """The coefficient of xᵖ/√p!."""
-        if power:
-            self._summed[variable] = power + 1
-            self._weights.append(functools.partial(np.eye, 1, power + 1, power))
+        self._sides: list[list[np.ndarray]] = []
+        self._cats: list[tuple[int, Cat]] = []
 
     def add_state(self, state: InputState, kets: Sequence[int], bras: Sequence[int]) -> None:
         """Contract an input state on its ket variables, its bra variables, or both."""
-        if isinstance(state, Fock):
-            for variable in (*kets, *bras):
-                self.pick(variable, state.photons)
-            return
-        self.is_one_coefficient = False
+        self.is_one_coefficient &= isinstance(state, Fock)
         if isinstance(state, Cat):
-            self._cats += [(v, state, False) for v in kets] + [(v, state, True) for v in bras]
-            return
-        psi = state.vectors()[0]
-        for variables in (kets, bras):
-            self._summed.update(zip(variables, psi.shape, strict=False))
-        flat = psi.reshape(-1, psi.shape[-1])
-        self._weights.append(
-            lambda: flat @ flat.conj().T if kets and bras else flat if kets else flat.conj()
-        )
+            mirrored = Cat(state.alpha.conjugate(), -state.theta)
+            self._cats += [(v, state) for v in kets] + [(v, mirrored) for v in bras]
+        elif state != VACUUM:
+            psi = state.vectors()[0]
+            for variables in (kets, bras):
+                self._summed.update(zip(variables, psi.shape, strict=False))
+            flat = psi.reshape(-1, psi.shape[-1])
+            self._sides.append([flat] * bool(kets) + [flat.conj()] * bool(bras))
+
+    def add_inputs(self, reduced: Reduced) -> None:
+        """Contract every input on both sides, with the variables that `Generating` gives it."""
+        inputs, first = reduced.inputs, 2 * reduced.modes
+        check_variables(2 * inputs.order.size)
+        for index, state in enumerate(inputs.states):
+            kets = first + 2 * np.flatnonzero(inputs.owners == index)
+            self.add_state(state, kets.tolist(), (kets + 1).tolist())
 
     @property
     def order(self) -> list[int]:
-        """The variables as the kernel wants them, with the constant last."""
-        return [*self._open, *self._summed, *(variable for variable, _, _ in self._cats), -1]
+        """The variables as `contract` wants them. The constant follows."""
+        return [*self.kept, *self._summed, *(variable for variable, _ in self._cats)]
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self._open.values())
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.array([*self._open.values(), *self._summed.values()], np.int64)
-
-    @property
-    def fits(self) -> bool:
-        return size_of(self.sizes) <= MAX_TABLE_ENTRIES and 2 ** len(self._cats) <= MAX_BRANCHES
+    def sizes(self) -> list[int]:
+        return [*self.kept.values(), *self._summed.values()]
 
     @property
     def seconds(self) -> float:
-        table = size_of(self.sizes) * (8 + 1.5 * len(self.sizes))
-        each = costs.seconds(steps=table + 10 * len(self.order) * (len(self._cats) + 4))
-        return size_of([2] * len(self._cats)) * each
+        """The rough time of `contract` for one form; infinite if it would not fit in memory."""
+        entries, cats = size_of(self.sizes), len(self._cats)
+        if entries > MAX_TABLE_ENTRIES or 2**cats > MAX_BRANCHES:
+            return math.inf
+        steps = entries * (8 + 1.5 * len(self.sizes)) + 10 * (len(self.order) + 4) ** 2
+        return costs.seconds(steps=2**cats * steps)
 
-    def arrays(self) -> Arrays:
-        """The arguments of `expand` that do not depend on the form."""
-        weights = np.ones(1, complex)
-        for make in self._weights:
-            weights = np.outer(weights, make()).ravel()
-        flipped = np.arange(2 ** len(self._cats))[:, None] >> np.arange(len(self._cats)) & 1
-        alpha = np.array([c.alpha.conjugate() if bra else c.alpha for _, c, bra in self._cats])
-        turns = np.array([-c.theta if bra else c.theta for _, c, bra in self._cats])
-        log_norm = sum(abs(c.alpha) ** 2 + math.log(2 * c.overlap) for _, c, _ in self._cats) / 2
-        points = np.ones((len(flipped), len(self._cats) + 1), complex)
-        points[:, :-1] = (1 - 2 * flipped) * alpha
-        return self.sizes, points, 1j * (flipped @ turns) - log_norm, weights
+    def contract(self, forms: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each form with errors up to `slack`: the table that is kept, and its errors."""
+        weights, branches = self._weights, 2 ** len(self._cats)
+        used, shape = np.flatnonzero(weights), (len(forms), math.prod(self.kept.values()))
+        values, errors = np.zeros(shape, complex), np.zeros(shape)
+        summing = (4 + used.size + branches) * UNIT_ROUNDOFF
+        # A power of two, so that a batch holds whole forms or a part of the branches of one.
+        step = 1 << (_BATCH_ENTRIES // (shape[1] * weights.size + forms[0].size)).bit_length()
+        for start in range(0, count := len(forms) * branches, step):
+            check_stopped()
+            form, branch = np.divmod(np.arange(start, min(start + step, count)), branches)
+            found = tables_of(*self._on_branches(forms[form], slack[form], branch), self.sizes)
+            rows = slice(form[0], form[-1] + 1)
+            axes = rows.stop - rows.start, -1, shape[1], weights.size
+            tables, bounds = (each.reshape(axes)[..., used] for each in found)
+            values[rows] += (tables @ weights[used]).sum(axis=1)
+            errors[rows] += ((bounds + summing * np.abs(tables)) @ abs(weights[used])).sum(axis=1)
+        return values.reshape(-1, *self.kept.values()), errors.reshape(-1, *self.kept.values())
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        """Those of the summed axes, flat."""
+        each = (first @ rest[0].T if rest else first for first, *rest in self._sides)
+        return functools.reduce(lambda a, b: np.outer(a, b).ravel(), each, np.ones(1))
+
+    def _on_branches(
+        self, forms: np.ndarray, slack: np.ndarray, branches: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The forms and their errors once each cat's variable is ±α, by the bits of a branch."""
+        if not (cats := [cat for _, cat in self._cats]):
+            return forms, slack
+        axes, flipped = len(self.sizes), branches[:, None] >> np.arange(len(cats)) & 1
+        points = np.zeros((len(forms), axes + len(cats) + 1, axes + 1), complex)
+        points[:, :axes, :axes], points[:, -1, -1] = np.eye(axes), 1.0
+        points[:, axes:-1, -1] = (1 - 2 * flipped) * [cat.alpha for cat in cats]
+        logs = 2j * (flipped @ [cat.theta for cat in cats])
+        logs -= sum(abs(cat.alpha) ** 2 + math.log(2 * cat.overlap) for cat in cats)
+        rounding = 4 * (len(cats) + 5) * UNIT_ROUNDOFF
+        slack = np.abs(points).swapaxes(1, 2) @ (slack + rounding * np.abs(forms)) @ np.abs(points)
+        forms = points.swapaxes(1, 2) @ forms @ points
+        forms[:, -1, -1] += logs
+        slack[:, -1, -1] += rounding * np.abs(logs)
+        return forms, slack
 
 
-@dataclasses.dataclass(frozen=True)
 class Generating:
     """⟨:∏ exp(s a† + t a + (Φ − 1) a†a):⟩ between coherent input states, as a function of Φ.
 
-    Attributes:
-        modes: For each row of `sigma`, the index of its Φ.
-        stiffness: A bound on the norm of the inverse covariance.
-        scales: For each variable, a bound on the size of its entries of `form` and `border`.
+    The variables are s and t of each mode in turn, then the ket and bra of each input slot. Only
+    those in `variables` are set, and only the modes that are `detected` have a Φ other than 1.
     """
 
-    form: np.ndarray
-    modes: np.ndarray
-    sigma: np.ndarray
-    border: np.ndarray
-    arrays: Arrays
-    entries: int
-    stiffness: float
-    scales: np.ndarray
-
-    @classmethod
-    def of(cls, reduced: Reduced, variables: Variables, detected: np.ndarray) -> "Generating":
-        """The variables are s and t of each mode in turn, then the ket and bra of each slot."""
-        own, order = 2 * reduced.modes, np.array(variables.order[:-1], np.intp)
+    def __init__(self, reduced: Reduced, variables: Sequence[int], detected: np.ndarray) -> None:
+        own, order = 2 * reduced.modes, np.array(variables, np.intp)
         sigma = reduced.covariance - np.eye(own)
         sources = np.zeros((own, order.size + 1), complex)
         means = sources.copy()
@@ -143,77 +147,57 @@ class Generating:
         pair, sign = order[at] // 2 * 2 - own, 2 * (order[at] % 2) - 1
         means[:, at] = reduced.matrix[:, pair] + 1j * sign * reduced.matrix[:, pair + 1]
         border = means + sigma @ sources
-        form = sources.T @ border + means.T @ sources
-        form[:-1, :-1] += (order[:, None] == order ^ 1) & (order >= own)
-        # All x before all p: where they are uncorrelated, the elimination skips the zeros.
-        rows = np.concatenate([2 * detected, 2 * detected + 1])
-        return cls(
-            form,
-            np.tile(detected, 2),
-            np.ascontiguousarray(sigma[np.ix_(rows, rows)]),
-            border[rows],
-            variables.arrays(),
-            math.prod(variables.shape),
-            1 / min(reduced.variances[0], 1.0),
-            1 + np.linalg.norm(border, axis=0),
-        )
+        self._form = sources.T @ border + means.T @ sources
+        self._form[:-1, :-1] += (order[:, None] == order ^ 1) & (order >= own)
+        self._blocks = []
+        for rows in np.split(np.append(2 * detected, 2 * detected + 1), _blocks(reduced)):
+            matrix = np.zeros((rows.size + len(self._form),) * 2, complex)
+            matrix[: rows.size] = np.hstack([sigma[np.ix_(rows, rows)], border[rows]])
+            self._blocks.append((rows // 2, matrix))
+        # Bounds on the norm of the inverse covariance, and on each variable's entries.
+        self._stiffness = 1 / min(reduced.variances[0], 1.0)
+        self._scales = 1 + np.linalg.norm(border, axis=0)
 
-    def at(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each row of Φ: the table, its errors, and the smallest real part of a pivot."""
-        fixed = np.ascontiguousarray(phi[:, self.modes]), self.sigma, self.border, self.form
-        slack = self.slack(1.0)
-        parts = (_evaluate(*fixed, slack, *arrays, self.entries) for arrays in slices(self.arrays))
-        values, errors, lowest = next(parts)
-        for more, more_errors, _ in parts:
-            values += more
-            errors += more_errors + 2 * UNIT_ROUNDOFF * np.abs(values)
-        return values, errors, lowest
+    def forms(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row of Φ: the form, its errors, and the least real part of a pivot.
 
-    def slack(self, growth: float) -> np.ndarray:
-        """The errors of the form: the elimination's backward error, seen through S⁻¹ twice."""
-        rows = len(self.sigma)
-        slack = np.outer(self.scales, self.scales) * self.stiffness
+        The average over Σ takes Bᵀ(1/D + Σ)⁻¹B from the form, with D = (1 − Φ)/2, and divides by
+        √det S, with S = 1 + DΣ. For |Φ| ≤ 1 no pivot leaves the principal branch of the root. The
+        errors are the elimination's backward error, seen through S⁻¹ twice.
+        """
+        forms, rows = np.repeat(self._form[None], len(phi), axis=0), 0
+        growth, lowest = np.ones((2, len(phi)))
+        for modes, matrix in self._blocks:
+            halves = (1 - phi.take(modes, axis=1)) / 2 + 0j
+            corners, pivots, taken = eliminate(halves, matrix)
+            forms += corners
+            forms[:, -1, -1] -= np.log(pivots).sum(axis=1)
+            sizes = np.abs(pivots) + np.abs(pivots - 1) + np.abs(halves) * taken[:, : modes.size]
+            growth = np.maximum(growth, sizes.max(axis=1, initial=0.0))
+            lowest, rows = (
+                np.minimum(lowest, pivots.real.min(axis=1, initial=1.0)),
+                rows + modes.size,
+            )
+        stiffness = self._stiffness
+        if np.array_equal(phi, np.minimum(np.abs(phi), 1)):  # Then S is at least (1 + V)/2.
+            stiffness = 2 / (1 + 1 / stiffness)
+        slack = np.outer(self._scales, self._scales) * stiffness
         slack[-1, -1] += rows
-        return np.asarray(slack * (4 * (rows + 4) * UNIT_ROUNDOFF * self.stiffness * growth))
+        slack *= 4 * (rows + 4) * UNIT_ROUNDOFF * stiffness
+        return forms, growth[:, None, None] * slack, lowest
+
+
+def _blocks(reduced: Reduced) -> int:
+    """Where all x are uncorrelated with all p, the two are eliminated apart."""
+    return 1 if reduced.covariance[::2, 1::2].any() else 2
 
 
 def form_at(
-    reduced: Reduced, chosen: Sequence[int], phi: np.ndarray
+    reduced: Reduced, variables: Sequence[int], phi: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The form of `Generating` in these of its variables at one Φ, and its rounding errors."""
-    bare = Variables()
-    for variable in chosen:
-        bare.keep(variable, 1)
-    own = Generating.of(reduced, bare, np.flatnonzero(phi != 1))
-    form, growth, _ = eliminate(phi[own.modes], own.sigma, own.border, own.form)
-    if np.array_equal(phi, np.abs(phi)):  # Then D² ≤ 1/2, and S is at least (1 + V)/2.
-        own = dataclasses.replace(own, stiffness=2 / (1 + 1 / own.stiffness))
-    return form, own.slack(growth)
-
-
-def contract_inputs(inputs: ProductInput, variables: Variables, first: int) -> Variables:
-    """Contract every input on both sides. Slot k of `inputs.order` has the variables `first` + 2k
-    and `first` + 2k + 1."""
-    for _, members in inputs.groups:
-        for state in (inputs.states[i] for i in members):
-            stop = first + 2 * state.modes
-            variables.add_state(state, range(first, stop, 2), range(first + 1, stop, 2))
-            first = stop
-    return variables
-
-
-def contract_amplitudes(query: Amplitudes) -> Variables:
-    """The variables are the bra's of each mode, and then the ket's."""
-    ket, bra = query.ket.inputs, VACUUM if query.bra is None else query.bra.inputs
-    check_variables(ket.order.size + bra.order.size)
-    variables = Variables()
-    for mode, size in enumerate(query.shape):
-        variables.keep(mode, size)
-    for state, slots in zip(bra.states, bra.slots, strict=True):
-        variables.add_state(state, (), slots)
-    for state, slots in zip(ket.states, ket.slots, strict=True):
-        variables.add_state(state, [query.ket.modes + slot for slot in slots], ())
-    return variables
+    """The form of `Generating` at one Φ, and its rounding errors."""
+    forms, slack, _ = Generating(reduced, variables, np.flatnonzero(phi != 1)).forms(phi[None])
+    return forms[0], slack[0]
 
 
 def check_variables(count: int) -> None:
@@ -221,11 +205,9 @@ def check_variables(count: int) -> None:
         raise Declined("Too many modes hold non-Gaussian light.")
 
 
-def phases_and_norm(factors: Sequence[Factor]) -> tuple[np.ndarray, float]:
-    """Φ for each mode, and ln ∏ √(p! q!), which turns a coefficient into a moment."""
-    phi = np.array([f.phi if isinstance(f, Ladder) else 0 for f in factors], complex)
-    ladders = (f for f in factors if isinstance(f, Ladder))
-    return phi, sum((math.lgamma(f.p + 1) + math.lgamma(f.q + 1)) / 2 for f in ladders)
+def phases_of(factors: Sequence[Factor]) -> np.ndarray:
+    """Φ for each mode. A matrix reads the coefficients beside the vacuum."""
+    return np.array([f.phi if isinstance(f, Ladder) else 0 for f in factors], complex)
 
 
 def read_tables(
@@ -240,71 +222,8 @@ def read_tables(
 
 
 def seconds_at_a_point(reduced: Reduced, variables: Variables, detected: int) -> float:
-    """The rough time of `Generating.at` for one row."""
-    rows, width = 2 * detected, len(variables.order)
-    blocks = 1 if reduced.covariance[::2, 1::2].any() else 2
-    flops = rows**2 * (0.64 * rows / blocks**2 + 32 + 5 * width)
+    """The rough time of one form and its contraction."""
+    rows, width = 2 * detected, len(variables.order) + 1
+    flops = rows**2 * (0.64 * rows / _blocks(reduced) ** 2 + 32 + 5 * width)
     steps = 1500 + rows * (60 + 2 * width**2)
     return costs.seconds(steps=steps, flops=flops) + variables.seconds
-
-
-def unitary_form(query: Amplitudes, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
-    """The form of the Gaussian unitary between the input states, and its errors."""
-    channel = passive.joint_unitary(query.ket, query.bra)
-    form = _kernel_form(channel)[np.ix_(variables.order, variables.order)]
-    scales = np.ones(len(form))
-    scales[-1] += np.linalg.norm(channel.shift)
-    rounding = 16 * (channel.modes + 4) * UNIT_ROUNDOFF * channel.stretch
-    return form, rounding * np.outer(scales, scales)
-
-
-def _kernel_form(channel: Channel) -> np.ndarray:
-    """⟨0|e^{w·a} U e^{z·a†}|0⟩ in the variables w, then z, for U: a ↦ Aa + Ba† + shift."""
-    modes, shift = channel.modes, channel.shift
-    form = np.zeros((2 * modes + 1,) * 2, complex)
-    w, z = slice(modes), slice(modes, -1)
-    if channel.transfer is not None:
-        form[w, z] = channel.transfer
-    else:
-        a, b = complex_form(channel.matrix)
-        inverse = np.linalg.inv(a.conj())
-        form[w, w], form[w, z], form[z, z] = b @ inverse, inverse.T, -inverse @ b.conj()
-        form[-1, -1] = -np.linalg.slogdet(a)[1]
-    form[z, w] = form[w, z].T
-    # The displacement turns w into w − conj(shift), and adds w·shift − |shift|²/2.
-    linear = -form[:-1, w] @ shift.conj()
-    form[-1, -1] += 2j * channel.phase - np.vdot(shift, shift + linear[w])
-    linear[w] += shift
-    form[:-1, -1] = form[-1, :-1] = linear
-    return form
-
-
-def slices(arrays: Arrays) -> Iterator[Arrays]:
-    """The cats' branches a few at a time, so that Ctrl-C is heard."""
-    sizes, points, log_weights, weights = arrays
-    step = max(1, MAX_TABLE_ENTRIES // (int(np.prod(sizes)) + points.shape[1] ** 2))
-    for start in range(0, len(points), step):
-        check_stopped()
-        yield sizes, points[start : start + step], log_weights[start : start + step], weights
-
-
-@tiered
-@kernel()
-def _evaluate(
-    phi: np.ndarray,
-    sigma: np.ndarray,
-    border: np.ndarray,
-    form: np.ndarray,
-    slack: np.ndarray,
-    sizes: np.ndarray,
-    points: np.ndarray,
-    log_weights: np.ndarray,
-    weights: np.ndarray,
-    entries: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    values = np.zeros((phi.shape[0], entries), np.complex128)
-    errors, lowest = np.zeros(values.shape), np.empty(phi.shape[0])
-    for i in range(phi.shape[0]):
-        averaged, growth, lowest[i] = eliminate(phi[i], sigma, border, form)
-        expand(averaged, slack * growth, sizes, points, log_weights, weights, values[i], errors[i])
-    return values, errors, lowest

@@ -170,7 +170,7 @@ class Pattern:
 
     @functools.cached_property
     def phi(self) -> np.ndarray:
-        return generating.phases_and_norm(self.factors)[0]
+        return generating.phases_of(self.factors)
 
     @property
     def rows(self) -> int:

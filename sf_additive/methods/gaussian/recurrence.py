@@ -1,23 +1,27 @@
 """Closed forms for Gaussian light, and a few photons in any circuit, by a table of coefficients."""
 
+import cmath
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.special import gammaln
 
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from sf_additive.methods.gaussian import generating, walrus
-from sf_additive.methods.gaussian.taylor import expand
-from sf_additive.model.operators.factors import Factor, Ladder
-from sf_additive.model.reduced import Reduced
-from sf_additive.model.states.base import ProductInput
-from sf_additive.queries.amplitudes import Amplitudes
+from sf_additive.model import passive
+from sf_additive.model.channels.channel import Channel
+from sf_additive.model.kernels.products import complex_form
+from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.model.states.fock import Fock
+from sf_additive.queries.amplitudes import VACUUM, Amplitudes
 from sf_additive.queries.expectation import Expectation
 
-_TOO_LARGE = "Its table would not fit in memory. Ask for fewer modes or a smaller cutoff."
+# Gives a form and the bounds on its errors.
+_Build = Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 class RecurrenceTerm(Route[Expectation]):
@@ -28,29 +32,29 @@ class RecurrenceTerm(Route[Expectation]):
 
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
         reduced, factors, matrices = query.reduced, query.product(), query.matrices
-        generating.check_variables(2 * reduced.inputs.order.size)
-        phi, log_norm = generating.phases_and_norm(factors)
-        detected, norm = np.flatnonzero(phi != 1), math.exp(min(log_norm, 700))
+        variables, log_norm = generating.Variables({}), 0.0
+        for mode, factor in enumerate(factors):
+            if isinstance(factor, Ladder):  # It reads the coefficient of |p⟩⟨q|, times √(p! q!).
+                variables.add_state(Fock(factor.p), [2 * mode], ())
+                variables.add_state(Fock(factor.q), [2 * mode + 1], ())
+                log_norm += math.lgamma(factor.p + 1) + math.lgamma(factor.q + 1)
+            else:
+                variables.kept |= {2 * mode + 1: factor.size, 2 * mode: factor.size}
+        variables.add_inputs(reduced)
+        phi = generating.phases_of(factors)
 
-        def run(options: Options) -> tuple[np.ndarray, float]:
-            values, errors, _ = generating.Generating.of(reduced, table, detected).at(phi[None])
-            shaped = values.reshape(table.shape), errors.reshape(table.shape)
-            values, errors = generating.read_tables(*shaped, matrices)
-            return values.reshape(query.shape) * norm, float(errors.max()) * norm
+        def build() -> tuple[np.ndarray, np.ndarray]:
+            form, slack = generating.form_at(reduced, variables.order, phi)
+            form[-1, -1] += log_norm
+            slack[-1, -1] += 8 * UNIT_ROUNDOFF * log_norm
+            return form, slack
 
-        def form() -> tuple[np.ndarray, np.ndarray]:
-            found, slack = generating.form_at(reduced, single.order[:-1], phi)
-            found[-1, -1] += 2 * log_norm
-            return found, slack
-
-        if (table := _variables(reduced, factors, False)).fits:
-            seconds = costs.seconds(calls=100, flops=32 * reduced.modes**3)
-            seconds += generating.seconds_at_a_point(reduced, table, detected.size)
-            yield Exact.to_rounding(_name(reduced.inputs), seconds, run)
-        if all(matrix.is_count for matrix in matrices) and table.seconds > walrus.seconds(0):
-            yield from walrus.coefficient(form, single := _variables(reduced, factors, True))
-        if not table.fits:
-            raise Declined(_TOO_LARGE)
+        seconds = costs.seconds(calls=150, flops=32 * reduced.modes**3)
+        seconds += generating.seconds_at_a_point(reduced, variables, int(np.sum(phi != 1)))
+        if all(matrix.is_count for matrix in matrices):
+            yield from _as_hafnian(build, variables)
+        name = "recurrence" if reduced.inputs.states else "gaussian"
+        yield _as_table(name, seconds, build, variables, matrices, query.shape)
 
 
 class RecurrenceAmplitudes(Route[Amplitudes]):
@@ -60,38 +64,81 @@ class RecurrenceAmplitudes(Route[Amplitudes]):
     serves = Amplitudes
 
     def offers(self, query: Amplitudes, options: Options) -> Iterator[Exact]:
-        table = generating.contract_amplitudes(query)
+        modes, ket = query.ket.modes, query.ket.inputs
+        bra = VACUUM if query.bra is None else query.bra.inputs
+        generating.check_variables(ket.order.size + bra.order.size)
+        variables = generating.Variables(dict(enumerate(query.shape)))
+        for state, slots in zip(bra.states, bra.slots, strict=True):
+            variables.add_state(state, (), slots)
+        for state, slots in zip(ket.states, ket.slots, strict=True):
+            variables.add_state(state, [modes + slot for slot in slots], ())
 
-        def run(options: Options) -> tuple[np.ndarray, float]:
-            values, errors = np.zeros(table.shape, complex), np.zeros(table.shape)
-            form = generating.unitary_form(query, table)
-            for arrays in generating.slices(table.arrays()):
-                errors += 2 * len(arrays[1]) * UNIT_ROUNDOFF * np.abs(values)
-                expand(*form, *arrays, values.reshape(-1), errors.reshape(-1))
-            return values, float(errors.max())
+        def build() -> tuple[np.ndarray, np.ndarray]:
+            channel, order = passive.joint_unitary(query.ket, query.bra), [*variables.order, -1]
+            scales = np.append(np.ones(len(order) - 1), 1 + np.linalg.norm(channel.shift))
+            rounding = 16 * (modes + 4) * UNIT_ROUNDOFF * channel.stretch
+            return _kernel_form(channel)[np.ix_(order, order)], rounding * np.outer(scales, scales)
 
-        if table.fits:
-            seconds = costs.seconds(calls=150, flops=80 * query.ket.modes**3) + table.seconds
-            yield Exact.to_rounding(_name(query.ket.inputs), seconds, run)
         if not query.shape:
-            yield from walrus.coefficient(lambda: generating.unitary_form(query, table), table)
-        if not table.fits:
-            raise Declined(_TOO_LARGE)
+            yield from _as_hafnian(build, variables)
+        seconds = costs.seconds(calls=200, flops=80 * modes**3) + variables.seconds
+        name = "recurrence" if ket.states else "gaussian"
+        yield _as_table(name, seconds, build, variables, [], query.shape)
 
 
-def _name(inputs: ProductInput) -> str:
-    return "recurrence" if inputs.states else "gaussian"
+def _as_table(
+    name: str,
+    seconds: float,
+    build: _Build,
+    variables: generating.Variables,
+    matrices: list[FockOperator],
+    shape: tuple[int, ...],
+) -> Exact:
+    """The offer of the table of coefficients, as these matrices read it."""
+    if math.isinf(seconds):
+        raise Declined(
+            "Its table would not fit in memory. Ask for fewer modes or a smaller cutoff."
+        )
+
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        values, errors = variables.contract(*(each[None] for each in build()))
+        values, errors = generating.read_tables(values[0], errors[0], matrices)
+        return values.reshape(shape), float(errors.max())
+
+    return Exact.to_rounding(name, seconds, run)
 
 
-def _variables(reduced: Reduced, factors: Sequence[Factor], is_top: bool) -> generating.Variables:
-    """Those of the factors and the inputs. A matrix takes its whole table, or its top entry."""
-    variables = generating.Variables()
-    for mode, factor in enumerate(factors):
-        if isinstance(factor, Ladder):
-            variables.pick(2 * mode, factor.p)
-            variables.pick(2 * mode + 1, factor.q)
-        else:
-            take = variables.pick if is_top else variables.keep
-            take(2 * mode + 1, factor.size - is_top)
-            take(2 * mode, factor.size - is_top)
-    return generating.contract_inputs(reduced.inputs, variables, 2 * len(factors))
+def _as_hafnian(build: _Build, variables: generating.Variables) -> Iterator[Exact]:
+    """The offer of the top coefficient alone, by The Walrus."""
+    powers = np.array(variables.sizes, np.int64) - 1
+
+    def run(options: Options) -> tuple[complex, float]:
+        (form, slack), chosen = build(), np.repeat(np.arange(powers.size), powers)
+        matrix, loops = form[np.ix_(chosen, chosen)], form[chosen, -1]
+        value, error = walrus.loop_hafnian(matrix, loops, float(slack[:-1].max()))
+        factor = cmath.exp(form[-1, -1] / 2 - gammaln(powers + 1).sum() / 2)
+        return value * factor, (error + abs(value) * math.expm1(slack[-1, -1])) * abs(factor)
+
+    if variables.is_one_coefficient and 2 < powers.sum() <= walrus.MAX_ORDER:
+        yield Exact.to_rounding("walrus", walrus.seconds(int(powers.sum())), run)
+
+
+def _kernel_form(channel: Channel) -> np.ndarray:
+    """⟨0|e^{w·a} U e^{z·a†}|0⟩ in the variables w, then z, for U: a ↦ Aa + Ba† + shift."""
+    modes, shift = channel.modes, channel.shift
+    form = np.zeros((2 * modes + 1,) * 2, complex)
+    w, z = slice(modes), slice(modes, -1)
+    if channel.transfer is not None:
+        form[w, z] = channel.transfer
+    else:
+        a, b = complex_form(channel.matrix)
+        inverse = np.linalg.inv(a.conj())
+        form[w, w], form[w, z], form[z, z] = b @ inverse, inverse.T, -inverse @ b.conj()
+        form[-1, -1] = -np.linalg.slogdet(a)[1]
+    form[z, w] = form[w, z].T
+    # The displacement turns w into w − conj(shift), and adds w·shift − |shift|²/2.
+    linear = -form[:-1, w] @ shift.conj()
+    form[-1, -1] += 2j * channel.phase - np.vdot(shift, shift + linear[w])
+    linear[w] += shift
+    form[:-1, -1] = form[-1, :-1] = linear
+    return form

@@ -1,41 +1,16 @@
 """The Walrus's loop hafnian, for one coefficient of high order, with a bound on its rounding."""
 
-import cmath
-import math
 import threading
-from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import gammaln
 
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.options import Options
-from additive_core.routes import Exact
-from sf_additive.methods.gaussian import generating
 
 # The Walrus runs Numba's own threads, whose fallback layer allows one caller at a time.
 LOCK = threading.Lock()
 # Its 2⁴⁰ terms would take one core for decades.
 MAX_ORDER = 80
-
-
-def coefficient(
-    build: Callable[[], tuple[np.ndarray, np.ndarray]], variables: generating.Variables
-) -> Iterator[Exact]:
-    """The offer for one coefficient of xⁿ/√n! of the form that `build` gives with its errors."""
-    powers = variables.sizes - 1
-
-    def run(options: Options) -> tuple[complex, float]:
-        form, slack = build()
-        chosen = np.repeat(np.arange(powers.size), powers)
-        matrix, loops = form[np.ix_(chosen, chosen)], form[chosen, -1]
-        value, error = loop_hafnian(matrix, loops, float(slack[:-1].max()))
-        factor = cmath.exp(form[-1, -1] / 2 - gammaln(powers + 1).sum() / 2)
-        return value * factor, (error + abs(value) * math.expm1(slack[-1, -1])) * abs(factor)
-
-    if variables.is_one_coefficient and 2 < powers.sum() <= MAX_ORDER:
-        yield Exact.to_rounding("walrus", seconds(int(powers.sum())), run)
 
 
 def seconds(order: int) -> float:

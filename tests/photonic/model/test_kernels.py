@@ -69,11 +69,11 @@ def test_elimination():
     rng = np.random.default_rng(0)
     root, border = rng.normal(size=(6, 6)), rng.normal(size=(6, 3)) + 1j
     sigma, phi = root @ root.T - 0.5 * np.eye(6), np.exp(1j * rng.uniform(-3, 3, 6))
-    d = np.sqrt((1 - phi) / 2)
-    system = np.eye(6) + d[:, None] * sigma * d
-    expected = -(border.T * d) @ np.linalg.solve(system, d[:, None] * border)
-    expected[-1, -1] -= np.log(np.linalg.eigvals(system)).sum()
-    assert np.allclose(eliminate(phi, sigma, border, np.zeros((3, 3), complex))[0], expected)
+    d, matrix = (1 - phi) / 2, np.block([[sigma, border], [border.T, np.zeros((3, 3))]])
+    (corner,), pivots, _ = eliminate(d[None], matrix)
+    assert np.allclose(corner, -border.T @ np.linalg.solve(np.diag(1 / d) + sigma, border))
+    eigenvalues = np.linalg.eigvals(np.eye(6) + d[:, None] * sigma)
+    assert np.allclose(np.log(pivots).sum(), np.log(eigenvalues).sum())
 
 
 @pytest.mark.parametrize("bra", [[1], [2, 3], [1] * 37, [2] * 50 + [1]])

@@ -44,14 +44,6 @@ SQUEEZED_GKP = [(GKP, [0]), (ops.MSgate(0.3, 0.8, 1.2, 0.99), [0])]
 BRIGHT = through([ops.Squeezed(2.0)], haar(12))
 
 
-def table_steps(sizes, points):
-    return math.prod(sizes.tolist()) * len(points) * (len(sizes) + 1)
-
-
-def evaluate_steps(phi, sigma, border, form, slack, sizes, points, *rest):
-    return len(phi) * (len(sigma) ** 3 / 6 + border.size * len(form) + table_steps(sizes, points))
-
-
 KERNELS = [
     (tensor, "matrix_characteristic", lambda matrix, beta: matrix.size / 2 * beta.size),
     (factors, "matrix_characteristic", lambda matrix, beta: matrix.size / 2 * beta.size),
@@ -65,7 +57,8 @@ KERNELS = [
     (diagonal, "_fill_layer", lambda n, sizes, form, *rest: rest[-1].size * sizes.size / 4),
     (torontonian, "_find_dark", lambda nodes, *_: 2 * nodes.size),
     (click_cumulants, "_singles_and_pairs", lambda matrix, *_: 3 * matrix.size),
-    (generating, "_evaluate", evaluate_steps),
+    (generating, "eliminate", lambda halves, matrix: len(halves) * len(matrix) ** 3 / 6),
+    (generating, "tables_of", lambda forms, _, n: len(forms) * math.prod(n) * (len(n) + 1)),
     (cumulants, "convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
     (glynn, "_sum_blocks", lambda n, block, shifts, *_: block.size / 2 * shifts.shape[2]),
