@@ -89,15 +89,17 @@ class Model:
         """The state of `modes` as they leave the channel."""
         channel, rows = self.channel, quadrature_rows(list(modes))
         matrix = channel.rows(modes)
-        reached = np.asarray(matrix.reshape(rows.size, self.modes, 2).any(axis=(0, 2)))
+        reached = np.asarray(matrix.any(axis=0).reshape(-1, 2).any(axis=1))
         squeezed = np.flatnonzero(reached & (self.squeezing != 0))
         inputs, covariance, stretched = self.inputs.within(reached), np.eye(rows.size), squeezed
         if channel.transfer is not None and squeezed.size:  # Only the squeezers' axes add to it.
             zeta = self.squeezing[squeezed]
-            axes = matrix.view(complex).take(squeezed, axis=1) * np.exp(-0.5j * np.angle(zeta))
+            axes = matrix.view(complex).take(squeezed, axis=1)
+            axes *= np.exp(-0.5j * np.angle(zeta))
             wide = axes.imag * np.sqrt(np.expm1(2 * np.abs(zeta)))
             narrow = axes.real * np.sqrt(-np.expm1(-2 * np.abs(zeta)))
-            covariance += wide @ wide.T - narrow @ narrow.T
+            covariance += wide @ wide.T
+            covariance -= narrow @ narrow.T
             stretched = np.intersect1d(squeezed, inputs.order, assume_unique=True)
         if stretched.size:
             pairs = matrix.reshape(rows.size, -1, 1, 2)

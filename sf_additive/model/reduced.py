@@ -3,22 +3,19 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import fma, kernel, lean_kernel, tiered
+from additive_core.jit import kernel, tiered
+from additive_core.running.threads import check_stopped
 from sf_additive.model.channels.rounding import too_squeezed
 from sf_additive.model.kernels.products import evaluate, quadrature_rows, unit_product
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, ProductInput
-from sf_additive.model.states.fock import Fock
 
 # The points at which every Chernoff bound is tried.
 TILTS = np.geomspace(0.02, 60, 56)
 MAX_COUNT = 2**16
-# Up to this |β|², what underflows in a product from e^{−|β|²/2} stays below 10⁻⁴⁰ in χ.
-_LARGEST_PLAIN = 1300.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,13 +58,6 @@ class Reduced:
         matrix = self._linear_map
         linear = costs.seconds(steps=6, flops=2 * len(matrix), blas_flops=1.6 * matrix.size)
         return linear + sum(group.seconds for group, _ in self.inputs.groups)
-
-    @property
-    def grid_seconds(self) -> float:
-        """The rough time of `on_grid` for one point."""
-        if self._is_single_photons:
-            return costs.seconds(steps=2, flops=self.matrix.shape[1] / 2)
-        return self.seconds
 
     @property
     def characteristic_rounding(self) -> float:
@@ -122,6 +112,7 @@ class Reduced:
         step = max(64, 2**16 // len(matrix) // 8 * 8)
         out = np.empty(beta.shape[1], complex)
         for start in range(0, out.size, step):
+            check_stopped()
             part = np.ascontiguousarray(product[:, start : start + step])
             images = matrix @ beta[:, start : start + step]
             for group, rows in spans:
@@ -131,27 +122,6 @@ class Reduced:
             part[3] += images[-1]
             out[start : start + step] = evaluate(part, 0j)
         return out
-
-    def on_grid(self, grids: Sequence[np.ndarray]) -> np.ndarray:
-        """χ at every choice of one complex β for each mode, flat, with the last mode quickest."""
-        squares = [grid.real**2 + grid.imag**2 for grid in grids]
-        if not self._is_single_photons or sum(square.max() for square in squares) > _LARGEST_PLAIN:
-            return self.characteristic(_product_points(grids))
-        matrix = self._linear_map[: self.matrix.shape[1]]
-        if len(matrix) % 4:  # One more photon, which no light reaches.
-            matrix = np.vstack([matrix, np.zeros((2, matrix.shape[1]))])
-        # Each photon's β is turned, so that the last mode enters it with a real gain.
-        others, gains = _product_points(grids[:-1]), matrix[::2, -2] + 1j * matrix[1::2, -2]
-        shifts = (others.T @ matrix[:, :-2].T).view(complex) * np.exp(-1j * np.angle(gains))
-        # With only some of its factors the product is still a χ, so it never passes 1.
-        out = np.outer(np.exp(-0.5 * (others**2).sum(axis=0)), np.exp(-0.5 * squares[-1]))
-        x, y = grids[-1].real.copy(), grids[-1].imag.copy()
-        multiply_shifted(shifts.view(float), np.abs(gains), x, y, out)
-        return out.ravel()
-
-    @functools.cached_property
-    def _is_single_photons(self) -> bool:
-        return self.is_phase_free and set(self.inputs.states) == {Fock(1)}
 
     def log_moment_bound(self, t: np.ndarray) -> np.ndarray:
         """A bound on ln ⟨:e^{k·r}:⟩ over all |k| = t."""
@@ -232,15 +202,6 @@ class Reduced:
         return out
 
 
-def _product_points(grids: Sequence[np.ndarray]) -> np.ndarray:
-    """The batch of points that takes every choice of one complex number from each grid."""
-    beta = np.empty((2 * len(grids), *(grid.size for grid in grids)))
-    for mode, grid in enumerate(grids):
-        along = grid.reshape(-1, *[1] * (len(grids) - 1 - mode))
-        beta[2 * mode], beta[2 * mode + 1] = along.real, along.imag
-    return beta.reshape(len(beta), math.prod(beta.shape[1:]))
-
-
 @tiered
 @kernel()
 def _first_count_above(x: np.ndarray, needed: np.ndarray) -> float:
@@ -253,21 +214,3 @@ def _first_count_above(x: np.ndarray, needed: np.ndarray) -> float:
             if logs[i] >= needed[i]:
                 return n + 1.0
     return math.inf
-
-
-@tiered
-@lean_kernel
-def multiply_shifted(
-    shifts: np.ndarray, gains: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray
-) -> None:
-    """Multiply out[k, i] by ∏ (1 − |βⱼ|²), with βⱼ = shifts[k, j] + gains[j]·(x[i] + i·y[i]).
-
-    `shifts` holds real and imaginary parts in turn, and the photons come in pairs.
-    """
-    for k in range(len(out)):
-        for j in range(0, gains.size, 2):
-            g, a, b = gains[j], shifts[k, 2 * j], shifts[k, 2 * j + 1]
-            h, c, d = gains[j + 1], shifts[k, 2 * j + 2], shifts[k, 2 * j + 3]
-            for i in range(x.size):
-                s, t, u, v = fma(g, x[i], a), fma(g, y[i], b), fma(h, x[i], c), fma(h, y[i], d)
-                out[k, i] *= fma(-t, t, fma(-s, s, 1.0)) * fma(-v, v, fma(-u, u, 1.0))

@@ -34,8 +34,7 @@ from sf_additive.methods.phase_space import pullback as phase_space
 from sf_additive.methods.phase_space import transition_pullback
 from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
 from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
-from sf_additive.methods.phase_space.sampled_wigner import SampledWigner
-from sf_additive.methods.phase_space.wigner import ExactWigner
+from sf_additive.methods.phase_space.wigner import ExactWigner, SampledWigner
 from sf_additive.planning.gradients.differences import Differences
 from sf_additive.planning.gradients.offers import Pullback
 from sf_additive.planning.nonlinear.kerr import ExactNearLinear, SampledNearLinear

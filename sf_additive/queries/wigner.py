@@ -7,7 +7,6 @@ import numpy as np
 
 from additive_core.error_bound import ErrorBound
 from sf_additive.model.channels.rounding import too_squeezed
-from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.linear import Model
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.truncation import state_error
@@ -47,33 +46,3 @@ class WignerTable:
 
     def __str__(self) -> str:
         return f"The Wigner function of one mode at {self.grid.x.size} × {self.grid.p.size} points"
-
-
-def waves(positions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """exp(i·position·frequency), with a row for each position."""
-    return phasors(np.outer(positions, frequencies).ravel()).reshape(positions.size, -1)
-
-
-def overlap_radius(reduced: Reduced, size: float) -> tuple[float, float]:
-    """R and a rate, such that |⟨D(β)⟩| and |⟨ΠD(β)⟩| are below `size`·e^{−rate(|β| − R)} beyond R.
-
-    With x the quadrature that is displaced, both are at most e^{−t|β|} √(⟨e^{tx}⟩⟨e^{−tx}⟩) for
-    every t, by the Cauchy–Schwarz inequality. Π is the parity. The rate times R is at least 6.
-    """
-    log_odds = max(-math.log(size), 6.0)
-    radius = 2 * reduced.reach(log_odds)
-    return radius, log_odds / radius
-
-
-def domain(reduced: Reduced, tolerance: float, step: float) -> tuple[float, float]:
-    """A radius, and a bound on the part of the integral or lattice sum that lies beyond it.
-
-    χ fades by the vacuum noise of the input states, and because a state has a finite width.
-    """
-    rate = math.sqrt(reduced.variances[0])
-    faint = tolerance * min(rate**2, 1.0) / 4
-    radius, rate = min(
-        (reduced.fading_radius(math.log(faint)), rate), overlap_radius(reduced, faint)
-    )
-    radius += 2 * step
-    return radius, faint * PEAK * (radius + 1 / rate) / rate

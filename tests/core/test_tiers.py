@@ -21,6 +21,7 @@ from additive_core.sampling import bounds
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.methods.statevector import amplitudes as statevector
 from qiskit_additive.model.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
+from sf_additive.methods.phase_space import quadrature
 from tests.photonic.helpers import haar, ops, state_of, through
 
 
@@ -77,7 +78,7 @@ def small_photonic_work():
     state_of(through([1] * 12, haar(14))).marginal_probs([0], 3)
     singles = state_of(through([1] * 17, haar(18)))._output.circuit.model.reduced([0, 1, 2])
     singles.characteristic(mixer.view(float).T.copy())
-    singles.on_grid(list(mixer[:, :2]))
+    quadrature._characteristic(singles, list(mixer[:, :2]))
     mixed = state_of(through([ops.Squeezed(0.3, 1), 1, ops.Catstate(0.8)], mixer))
     mixed.marginal_prob({1: 1})
     mixed.mean_photon(0)

@@ -5,11 +5,9 @@ the mean m, has Hessenberg's form, that costs one pass over the matrix for each 
 form is tridiagonal. For two, each z of the first bin leaves a Schur complement on the second.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Self
 
 import numpy as np
 from scipy.linalg import hessenberg, lapack
@@ -49,7 +47,7 @@ class BinTotals(Route[Expectation]):
         guess = _seconds(rows, dft.rough_lengths(query.reduced, counting)[order])
 
         def prepare() -> Exact:
-            bins = _BinFunction.of(query.reduced, rows, MomentErrors.of(query.model, query.reduced))
+            bins = _BinFunction(query.reduced, rows, MomentErrors.of(query.model, query.reduced))
             run = functools.partial(bins.read, counting, order)
             return Exact(self.name, _seconds(rows, np.array(bins.lengths)), run, True)
 
@@ -68,41 +66,25 @@ def _seconds(rows: list[np.ndarray], lengths: np.ndarray) -> float:
     return once + float(lengths[0]) / 2 * (each + costs.seconds(flops=3 * inner**2 * points))
 
 
-@dataclasses.dataclass(frozen=True)
 class _BinFunction:
     """The generating function of the bins, ready for any point.
 
     Attributes:
-        inner: Σ of the last bin, after its border. For a single bin, the `_band` of its reduction.
-        variances: The eigenvalues of Σ on the first of two bins; else empty.
-        coupling: The first bin's mean and its rows of Σ towards the second, on those eigenvectors.
-        errors: Those of the model.
-        stiffness: A bound on the norm of the inverse covariance.
-        length: That of the mean.
         lengths: For each bin, how many totals hold all but `TAIL` of the mass.
     """
 
-    inner: np.ndarray
-    variances: np.ndarray
-    coupling: np.ndarray
-    errors: MomentErrors
-    stiffness: float
-    length: float
-    lengths: tuple[float, ...]
-
-    @classmethod
-    def of(cls, reduced: Reduced, rows: list[np.ndarray], errors: MomentErrors) -> Self:
+    def __init__(self, reduced: Reduced, rows: list[np.ndarray], errors: MomentErrors) -> None:
         covariance, mean = reduced.covariance, reduced.mean
-        blocks = [_bordered(covariance, mean, each) for each in rows]
-        bands = [_tridiagonal_band(block) for block in blocks]
+        bands = [_tridiagonal_band(_bordered(covariance, mean, each)) for each in rows]
+        self.lengths, self._errors = tuple(map(_length, bands)), errors
         # The least variance is at least 1 over the largest, which Gershgorin's discs bound.
-        stiffness = sum(1 + float(np.abs(band[1:]).max(axis=0) @ (2, 1, 0)) for band in bands)
-        sizes = errors, stiffness, float(np.linalg.norm(mean)), tuple(map(_length, bands))
-        if len(rows) == 1:
-            return cls(bands[0], np.empty(0), np.empty((0, 0)), *sizes)
-        variances, axes = np.linalg.eigh(blocks[0][1:, 1:])
-        coupling = axes.T @ np.column_stack([mean[rows[0]], covariance[np.ix_(*rows)]])
-        return cls(blocks[1], variances, coupling, *sizes)
+        self._stiffness = sum(1 + float(abs(band[1:]).max(axis=0) @ (2, 1, 0)) for band in bands)
+        self._inner, self._rows, self._length = bands[0], len(mean) + 1, math.hypot(*mean)
+        if len(rows) > 1:
+            # The first bin is diagonalised. Its mean and its rows of Σ couple it to the second.
+            first, self._inner = (_bordered(covariance, mean, each) for each in rows)
+            self._variances, axes = np.linalg.eigh(first[1:, 1:])
+            self._coupling = axes.T @ np.column_stack([mean[rows[0]], covariance[np.ix_(*rows)]])
 
     def read(
         self, counting: Counting, order: np.ndarray, options: Options
@@ -111,9 +93,9 @@ class _BinFunction:
         lengths = [int(length) for length in self.lengths]
         half = _circle(lengths[0])[: lengths[0] // 2 + 1]
         if len(lengths) == 1:
-            values, errors = self._along_last(self.inner, half, 0j, 0.0)
+            values, errors = self._along_last(self._inner, half, 0j, 0.0)
         else:
-            seconds = costs.seconds(calls=60, blas_flops=40 * len(self.inner) ** 3)
+            seconds = costs.seconds(calls=60, blas_flops=40 * len(self._inner) ** 3)
             rows = run_tasks(_BinFunction._row, self, half.tolist(), options, seconds=seconds)
             values, errors = map(np.array, zip(*rows, strict=True))
         table = np.fft.irfftn(values, lengths[::-1], range(len(lengths))[::-1])
@@ -123,10 +105,10 @@ class _BinFunction:
 
     def _row(self, d: complex) -> tuple[np.ndarray, np.ndarray]:
         """The values and their errors all round the second bin's circle."""
-        pivots, coupling = 1 + d * self.variances, self.coupling
+        pivots, coupling = 1 + d * self._variances, self._coupling
         gains = d / pivots
-        given = self.inner - (coupling.T @ (gains[:, None] * coupling).view(float)).view(complex)
-        size = np.abs(self.variances).max() + np.abs(gains) @ (coupling**2).sum(axis=1)
+        given = self._inner - (coupling.T @ (gains[:, None] * coupling).view(float)).view(complex)
+        size = np.abs(self._variances).max() + np.abs(gains) @ (coupling**2).sum(axis=1)
         moved = 8 * (len(coupling) + 4) * UNIT_ROUNDOFF * (size + np.linalg.norm(coupling))
         band, log = _band(hessenberg(given, check_finite=False)), -np.log(pivots).sum() / 2
         return self._along_last(band, _circle(int(self.lengths[1])), log, float(moved))
@@ -136,12 +118,10 @@ class _BinFunction:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Every step is backward stable, and the errors of all are put down to Σ and the mean."""
         logs, _, growth = _eliminate_band(band, d)
-        size, rows = float(np.linalg.norm(band)), len(band) + self.variances.size
+        size, rows = float(np.linalg.norm(band)), self._rows
         moved += UNIT_ROUNDOFF * (8 * len(band) * size + 16 * (size + growth))
-        drift = (
-            self.errors.plus(moved, moved).of_logarithm(rows, self.length, self.stiffness) + moved
-        )
-        drift += rows**2 * UNIT_ROUNDOFF * (8 + math.log(1 + size + self.stiffness))
+        drift = self._errors.plus(moved, moved).of_logarithm(rows, self._length, self._stiffness)
+        drift += moved + rows**2 * UNIT_ROUNDOFF * (8 + math.log(1 + size + self._stiffness))
         values = np.exp(logs + log)
         return values, np.abs(values) * math.expm1(min(drift, 700))
 
@@ -161,7 +141,7 @@ def _bordered(covariance: np.ndarray, mean: np.ndarray, rows: np.ndarray) -> np.
 
 def _tridiagonal_band(block: np.ndarray) -> np.ndarray:
     """The `_band` of a symmetric matrix after Householder's reduction, which keeps axis 0."""
-    _, diagonal, beside, _, _ = lapack.dsytrd(block.T, lower=True, lwork=32 * len(block))
+    diagonal, beside = lapack.dsytrd(block.T, lower=1, lwork=32 * len(block), overwrite_a=1)[1:3]
     return np.column_stack([np.append(beside, 0), diagonal, np.append(0j, beside)])
 
 

@@ -2,13 +2,12 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel
-from sf_additive.model.kernels.elementary import sincos
+from additive_core.jit import UNIT_ROUNDOFF
+from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
 from sf_additive.model.operators.factors import FockOperator
 
@@ -45,13 +44,12 @@ class Envelope:
         self._mass = float(masses.sum())
         self._cumulative = np.append(0.0, np.cumsum(masses)) / self._mass
         self._cumulative[-1] = 1.0
-        self._guide = np.searchsorted(self._cumulative, np.arange(4096) / 4096, "right") - 1
 
         # Where the envelope has no angle to follow, rejection would gain nothing.
         self._rejects = operator.count == 1 and not operator.is_diagonal
         self.second_moment = frobenius**2 if self._rejects else self._mass
         trials = self._mass / self.second_moment + self._rejects / 2
-        self.seconds = trials * (costs.seconds(functions=2) + operator.seconds)
+        self.seconds = trials * (costs.seconds(functions=2, terms=3) + operator.seconds)
         grain = 4 * UNIT_ROUNDOFF * math.sqrt(np.sum(self._mass**2 / masses))
         outside = math.exp(-(MARGIN**2) / 2) * size**0.25 + recurrence_rounding(size) * radii[-1]
         self.distance = grain + summed * outside
@@ -60,39 +58,31 @@ class Envelope:
         self, rng: np.random.Generator, beta: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Fill `beta`, of shape (2, points). Gives the weights and, for a table, its entries g."""
-        operator = self._operator
-        if self._rejects:
-            return self._draw_by_rejection(rng, beta), None
-        x, heights = self._propose(rng, beta)
-        values = (
-            operator.radial(x)
-            if operator.is_diagonal
-            else operator.characteristic(beta[0] + 1j * beta[1])
-        )
-        if not operator.shape:
-            return values[0] * (self._mass / heights), None
+        way = self._accepted if self._rejects else self._proposed
+        points, values, heights = way(rng, beta.shape[1])
+        beta[0], beta[1] = points.real, points.imag
+        if not self._operator.shape:
+            return values[0] * (self.second_moment / heights), None
         roots = 1 / np.sqrt(heights)
-        return self._mass * roots, values * roots
+        return self.second_moment * roots, values * roots
 
-    def _propose(self, rng: np.random.Generator, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        uniform = rng.random((3, beta.shape[1]))
-        return _place(uniform, self._guide, self._cumulative, self._edges, self._heights, beta)
+    def _proposed(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
+        """A ring by its mass, then a uniform point in it; and χ_O and the envelope there."""
+        chance, along, turns = rng.random((3, count))
+        # Searching for sorted numbers is quicker, even with the shuffle.
+        ring = rng.permutation(np.searchsorted(self._cumulative, np.sort(chance), "right") - 1)
+        x = self._edges[ring] + along * (self._edges[ring + 1] - self._edges[ring])
+        points = np.sqrt(x) * phasors(2 * np.pi * turns)
+        return points, self._operator.characteristic(points), self._heights[ring]
 
-    def _draw_by_rejection(self, rng: np.random.Generator, beta: np.ndarray) -> np.ndarray:
-        """β ∝ |χ_O|², as in the paper."""
-        weights = np.empty(beta.shape[1], complex)
-        filled = 0
-        while filled < weights.size:
-            wanted = (weights.size - filled) * self._mass / self.second_moment
-            trial = np.empty((2, min(int(1.05 * wanted) + 16, 2**16)))
-            _, heights = self._propose(rng, trial)
-            values = self._operator.characteristic(trial[0] + 1j * trial[1])[0]
-            chances = (values.real**2 + values.imag**2) / heights
-            kept = np.flatnonzero(rng.random(chances.size) < chances)[: weights.size - filled]
-            beta[:, filled : filled + kept.size] = trial[:, kept]
-            weights[filled : filled + kept.size] = self.second_moment / values[kept].conj()
-            filled += kept.size
-        return weights
+    def _accepted(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
+        """The same by rejection, with |χ_O|² itself as the envelope, as in the paper."""
+        found, trials = np.empty((2, 0), complex), 1.05 * self._mass / self.second_moment
+        while (missing := count - found.shape[1]) > 0:
+            points, (values,), heights = self._proposed(rng, min(int(trials * missing) + 16, 2**16))
+            kept = rng.random(points.size) * heights < values.real**2 + values.imag**2
+            found = np.hstack([found, [points[kept], values[kept]]])
+        return found[0, :count], found[1:, :count], np.abs(found[1, :count]) ** 2
 
 
 envelope_of = functools.lru_cache(maxsize=64)(Envelope)
@@ -125,44 +115,11 @@ def _largest_modulus(operator: FockOperator, x: np.ndarray) -> np.ndarray:
     """At |β|² = x, the largest over the operators of the summed moduli of their bands."""
     if operator.is_diagonal:
         return np.asarray(np.abs(operator.radial(x)).max(axis=0))
-    size = operator.size
-    if operator.matrices is None:
-        bands = (np.abs(laguerre_functions(x, k, size - k)).max(axis=0) for k in range(size))
-        return np.asarray(functools.reduce(np.maximum, bands))
-    return np.asarray(
-        sum(_band_moduli(operator.matrices, x), np.zeros((operator.count, x.size))).max(axis=0)
-    )
-
-
-def _band_moduli(matrices: np.ndarray, x: np.ndarray) -> Iterator[np.ndarray]:
-    size = matrices.shape[1]
+    size, total = operator.size, np.zeros((1, x.size))
     for k in range(size):
-        bands = [band for offset in {k, -k} if (band := matrices.diagonal(offset, 1, 2)).any()]
-        if bands:
+        if operator.matrices is None:  # Each entry is an operator of its own.
+            total = np.maximum(total, np.abs(laguerre_functions(x, k, size - k)).max(axis=0))
+        elif (bands := np.array([operator.matrices.diagonal(o, 1, 2) for o in {k, -k}])).any():
             functions = laguerre_functions(x, k, size - k)
-            yield from (np.hypot(band.real @ functions, band.imag @ functions) for band in bands)
-
-
-@kernel()
-def _place(
-    uniform: np.ndarray,
-    guide: np.ndarray,
-    cumulative: np.ndarray,
-    edges: np.ndarray,
-    heights: np.ndarray,
-    beta: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A ring by its mass, then a uniform point in it. Gives |β|² and the envelope there."""
-    points = uniform.shape[1]
-    x, height = np.empty(points), np.empty(points)
-    for i in range(points):
-        ring = guide[int(uniform[0, i] * guide.size)]
-        while cumulative[ring + 1] <= uniform[0, i]:
-            ring += 1
-        x[i] = edges[ring] + uniform[1, i] * (edges[ring + 1] - edges[ring])
-        height[i] = heights[ring]
-    for i in range(points):
-        sine, cosine = sincos(2 * math.pi * uniform[2, i])
-        radius = math.sqrt(x[i])
-        beta[0, i], beta[1, i] = radius * cosine, radius * sine
-    return x, height
+            total = total + np.hypot(bands.real @ functions, bands.imag @ functions).sum(axis=0)
+    return np.asarray(total.max(axis=0))

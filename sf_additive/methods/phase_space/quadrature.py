@@ -1,8 +1,6 @@
 """The integral of Theorem 1 on a product grid. Its cost is linear in the size of the circuit."""
 
 import contextlib
-import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -10,12 +8,12 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.jit import UNIT_ROUNDOFF, fma, lean_kernel, tiered
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
-from additive_core.running.threads import check_stopped
+from sf_additive.model.kernels.products import as_points
 from sf_additive.model.operators.displacement import gauss_laguerre, recurrence_rounding
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
@@ -35,24 +33,13 @@ _MOST_LATTICE_MODES = 2
 _LOOSE = 1e-4
 # The calls of a task's pass over one level of the first operator.
 _LEVEL_CALLS = 100
+# Up to this |β|², what underflows in a product from e^{−|β|²/2} stays below 10⁻⁴⁰ in χ.
+_LARGEST_PLAIN = 1300.0
 _TOO_MANY_NODES = "Its nodes would not fit in memory. Ask for fewer modes or a smaller cutoff."
 
-
-@dataclasses.dataclass(frozen=True)
-class Rule:
-    """∫ f(β) Tr[O D(−β)] d²β/π ≈ Σ weights · (the mean of f over each row of `nodes`).
-
-    Attributes:
-        areas: The measure d²β/π that each row stands for. Tr[O D(−β)] is the same along a row.
-    """
-
-    operator: FockOperator
-    nodes: np.ndarray
-    areas: np.ndarray
-
-    def weights(self, rows: slice = slice(None)) -> np.ndarray:
-        """The weights of these rows, of shape (operators, rows)."""
-        return np.asarray(self.operator.characteristic(self.nodes[rows, 0]) * self.areas[rows])
+# Rows of nodes, and the measure d²β/π that each row stands for. The rule takes the mean of χ over a
+# row, along which Tr[O D(−β)] is the same.
+Rule = tuple[np.ndarray, np.ndarray]
 
 
 class ReadOff(Route[Expectation]):
@@ -118,9 +105,8 @@ def _polar(reduced: Reduced, operators: Sequence[FockOperator]) -> Exact:
         x, weights = gauss_laguerre(radial[mode])
         nodes = np.outer(np.sqrt(x), np.exp(2j * np.pi * np.arange(angles[mode]) / angles[mode]))
         if operators[mode].is_diagonal:
-            return Rule(operators[mode], nodes, weights)
-        areas = np.repeat(weights / angles[mode], angles[mode])
-        return Rule(operators[mode], nodes.reshape(-1, 1), areas)
+            return nodes, weights
+        return nodes.reshape(-1, 1), np.repeat(weights / angles[mode], angles[mode])
 
     points = [r * a for r, a in zip(radial, angles, strict=True)]
     rows = [r if p.is_diagonal else n for r, n, p in zip(radial, points, operators, strict=True)]
@@ -148,20 +134,13 @@ def _lattice(reduced: Reduced, operators: Sequence[FockOperator], tolerance: flo
     ]
 
     def rule(mode: int) -> Rule:
-        nodes = _disc(radii[mode], steps[mode])
-        return Rule(
-            operators[mode], nodes[:, None], np.full(nodes.size, steps[mode] ** 2 / math.pi)
-        )
+        axis = steps[mode] * np.arange(-(half := int(radii[mode] / steps[mode])), half + 1)
+        nodes = axis[:, None] + 1j * axis
+        nodes = nodes[np.abs(nodes) <= radii[mode]]
+        return nodes[:, None], np.full(nodes.size, steps[mode] ** 2 / math.pi)
 
     points = [math.ceil(math.pi * (r / h + 1) ** 2) for r, h in zip(radii, steps, strict=True)]
     return _on_grid(reduced, operators, points, points, rule, 0.0, (2 + reduced.modes) * tolerance)
-
-
-def _disc(radius: float, step: float) -> np.ndarray:
-    """The points of the square lattice that lie within `radius`."""
-    axis = step * np.arange(-int(radius / step), int(radius / step) + 1)
-    nodes = (axis[:, None] + 1j * axis).ravel()
-    return np.asarray(nodes[np.abs(nodes) <= radius])
 
 
 def _on_grid(
@@ -181,24 +160,24 @@ def _on_grid(
         raise Declined(_TOO_MANY_NODES)
     products = 8 * sum(size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
     seconds = costs.seconds(calls=150, elements=size_of(points) * len(rows), blas_flops=products)
-    seconds += size_of(points) * reduced.grid_seconds
+    plain = costs.seconds(steps=2, flops=reduced.matrix.shape[1] / 2)
+    seconds += size_of(points) * (plain if _is_single_photons(reduced) else reduced.seconds)
     seconds += sum(r * p.seconds for r, p in zip(rows, operators, strict=True))
     rounding += reduced.characteristic_rounding + sum(points) * UNIT_ROUNDOFF
     rounding += 4 * sum(recurrence_rounding(operator.size) for operator in operators)
 
     def run(options: Options) -> tuple[np.ndarray, ErrorBound]:
-        first, *rules = (rule(mode) for mode in range(len(operators)))
-        others = [(other.nodes, other.weights()) for other in rules]
-        tasks = min(rows[0], max(1, min(round(seconds / costs.TASK_SECONDS), 4096)))
+        first, *rules = map(rule, range(len(operators)))
+        others = [_weighted(*pair) for pair in zip(operators[1:], rules, strict=True)]
         # Neither adding up the tables nor a pass over the operator's levels may dominate a task.
         fixed = costs.seconds(calls=_LEVEL_CALLS * operators[0].size, elements=50 * size_of(counts))
-        tasks = min(tasks, max(8, int(seconds / fixed)))
-        edges = np.linspace(0, len(first.nodes), min(tasks, len(first.nodes)) + 1).astype(int)
-        spans = [slice(a, b) for a, b in itertools.pairwise(edges)]
-        problem, each = (reduced, first, others), seconds / tasks
+        each, width = seconds / rows[0], max(widest * points[0] / rows[0], counts[0])
+        step = max(int(min(max(fixed, costs.TASK_SECONDS) / each, _BLOCK_ENTRIES / width)), 1)
+        spans = [slice(start, start + step) for start in range(0, len(first[0]), step)]
+        problem = reduced, operators[0], first, others
         total, moduli = np.zeros((), complex), np.zeros(())
         for part, more in run_tasks(
-            _slab, problem, spans, options, seconds=each, label="quadrature"
+            _slab, problem, spans, options, seconds=min(step * each, seconds), label="quadrature"
         ):
             total, moduli = total + part, moduli + more
         # What the sum can make of an error of 1 in χ.
@@ -209,43 +188,62 @@ def _on_grid(
     return Exact("quadrature", seconds, run)
 
 
+def _weighted(operator: FockOperator, rule: Rule) -> Rule:
+    """The nodes, with the weight of each row for each of the operators in place of its measure."""
+    return rule[0], operator.characteristic(rule[0][:, 0]) * rule[1]
+
+
 def _slab(
-    problem: tuple[Reduced, Rule, Sequence[tuple[np.ndarray, np.ndarray]]], span: slice
+    problem: tuple[Reduced, FockOperator, Rule, Sequence[Rule]], span: slice
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sum over some rows of the first mode's nodes, and all nodes of the others, which come
-    with their weights. Also gives the summed moduli of the first mode's weights."""
-    reduced, first, others = problem
-    inner = math.prod(nodes.size for nodes, _ in others) * first.nodes.shape[1]
-    widest = max(first.operator.count, math.prod(len(weights) for _, weights in others))
-    total, moduli = np.zeros((), complex), np.zeros(())
-    for block in _split(span, _BLOCK_ENTRIES // widest):
-        parts = [
-            _rows(reduced, first.nodes[rows], others) for rows in _split(block, 2**16 // inner)
-        ]
-        weights = first.weights(block)
-        total = total + weights @ np.concatenate(parts)
-        moduli = moduli + np.abs(weights).sum(axis=1)
-    return total, moduli
+    `_weighted`. Also gives the summed moduli of the first mode's weights."""
+    reduced, operator, (nodes, areas), others = problem
+    rules = [_weighted(operator, (nodes[span], areas[span])), *others]
+    values = _characteristic(reduced, [nodes.ravel() for nodes, _ in rules])
+    for nodes, weights in reversed(rules):  # Each takes the last axis, and puts its own first.
+        rows = values.reshape(-1, *nodes.shape)
+        values = weights @ (rows.mean(axis=2) if nodes.shape[1] > 1 else rows[..., 0]).T
+    return values.ravel(), np.abs(rules[0][1]).sum(axis=1)
 
 
-def _rows(
-    reduced: Reduced, first: np.ndarray, others: Sequence[tuple[np.ndarray, np.ndarray]]
-) -> np.ndarray:
-    """For each row of the `first` mode's nodes, χ summed by the rules of the other modes."""
-    check_stopped()
-    values = reduced.on_grid([first.ravel(), *(nodes.ravel() for nodes, _ in others)])
-    done = 1
-    for nodes, weights in reversed(others):
-        values = _averaged(values.reshape(-1, *nodes.shape, done))
-        values = values[..., 0] @ weights.T if done == 1 else weights @ values
-        done *= len(weights)
-    return np.asarray(_averaged(values.reshape(1, *first.shape, done))[0])
+def _choices(grids: Sequence[np.ndarray]) -> np.ndarray:
+    """A column for every choice of one number from each grid, with the last grid quickest."""
+    columns = np.array(np.meshgrid(*grids, indexing="ij", copy=False), complex)
+    return columns.reshape(len(grids), math.prod(grid.size for grid in grids))
 
 
-def _split(span: slice, step: int) -> list[slice]:
-    step = max(step, 1)
-    return [slice(i, min(i + step, span.stop)) for i in range(span.start, span.stop, step)]
+def _is_single_photons(reduced: Reduced) -> bool:
+    return reduced.is_phase_free and reduced.max_photons == len(reduced.inputs.states)
 
 
-def _averaged(values: np.ndarray) -> np.ndarray:
-    return values.mean(axis=2) if values.shape[2] > 1 else values[:, :, 0]
+def _characteristic(reduced: Reduced, grids: Sequence[np.ndarray]) -> np.ndarray:
+    """χ at the `_choices` of one β for each mode. Single photons give e^{−|β|²/2} ∏ (1 − |βⱼ|²).
+
+    With only some of its factors that product is still a χ, so it never passes 1.
+    """
+    if not _is_single_photons(reduced) or sum(abs(g).max() ** 2 for g in grids) > _LARGEST_PLAIN:
+        return reduced.characteristic(as_points(_choices(grids)))
+    others, last = _choices(grids[:-1]), grids[-1]
+    gains = reduced.matrix[::2, ::2] - 1j * reduced.matrix[1::2, ::2]
+    # Each photon's βⱼ is turned, so that the last mode enters it with a real gain.
+    shifts = others.T @ gains[:-1] * np.exp(-1j * np.angle(gains[-1]))
+    out = np.outer(
+        np.exp(-np.sum(np.abs(others) ** 2, axis=0) / 2), np.exp(-(np.abs(last) ** 2) / 2)
+    )
+    _multiply_shifted(shifts, np.abs(gains[-1]), last.real.copy(), last.imag.copy(), out)
+    return out.ravel()
+
+
+@tiered
+@lean_kernel
+def _multiply_shifted(
+    shifts: np.ndarray, gains: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray
+) -> None:
+    """Multiply out[k, i] by ∏ (1 − |βⱼ|²), with βⱼ = shifts[k, j] + gains[j]·(x[i] + i·y[i])."""
+    for k in range(len(out)):
+        for j in range(gains.size):
+            gain, shift = gains[j], shifts[k, j]
+            for i in range(x.size):
+                re, im = fma(gain, x[i], shift.real), fma(gain, y[i], shift.imag)
+                out[k, i] *= fma(-im, im, fma(-re, re, 1.0))

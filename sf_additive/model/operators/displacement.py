@@ -57,40 +57,20 @@ def laguerre_functions(x: np.ndarray, k: int, size: int) -> np.ndarray:
 @kernel()
 def matrix_characteristic(matrix: np.ndarray, beta: np.ndarray) -> np.ndarray:
     """Tr[matrix · D(β)] for a flat array of β."""
-    size = matrix.shape[0]
-    used = np.zeros(size, np.bool_)
-    for m in range(size):
-        for n in range(size):
-            if matrix[m, n] != 0:
-                used[abs(m - n)] = True
-    out = np.zeros(beta.size, np.complex128)
+    size, out = len(matrix), np.zeros(beta.size, np.complex128)
     for start in range(0, beta.size, _BLOCK):
-        count = min(_BLOCK, beta.size - start)
-        x = np.empty(count)
-        step = np.empty(count, np.complex128)
-        turn = np.ones(count, np.complex128)
-        sums = np.empty((4, count))
-        for i in range(count):
-            b = beta[start + i]
-            x[i] = b.real * b.real + b.imag * b.imag
-            step[i] = b * (1 / math.sqrt(x[i])) if x[i] > 0 else 1.0
+        block, sums = beta[start : start + _BLOCK], out[start : start + _BLOCK]
+        x, turn = block.real**2 + block.imag**2, np.ones_like(block)
+        step = block * (1 / np.sqrt(np.maximum(x, 1e-300)))
         for k in range(size):
-            if used[k]:
+            above, below = np.diag(matrix, k), np.diag(matrix, -k) * (1 - 2 * (k % 2) if k else 0)
+            if above.any() or below.any():
                 functions = laguerre_functions(x, k, size - k)
-                sums[:] = 0.0
                 for n in range(size - k):
-                    up = matrix[n, n + k]
-                    down = matrix[n + k, n] * (1 - 2 * (k % 2)) if k else 0j
-                    for i in range(count):
-                        sums[0, i] += up.real * functions[n, i]
-                        sums[1, i] += up.imag * functions[n, i]
-                        sums[2, i] += down.real * functions[n, i]
-                        sums[3, i] += down.imag * functions[n, i]
-                for i in range(count):
-                    out[start + i] += turn[i] * complex(sums[0, i], sums[1, i])
-                    out[start + i] += turn[i].conjugate() * complex(sums[2, i], sums[3, i])
-            for i in range(count):
-                turn[i] *= step[i]
+                    for i in range(block.size):
+                        term = above[n] * turn[i] + below[n] * turn[i].conjugate()
+                        sums[i] += complex(term.real * functions[n, i], term.imag * functions[n, i])
+            turn *= step
     return out
 
 

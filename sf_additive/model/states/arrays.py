@@ -13,9 +13,9 @@ from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model.fock_space import MARGIN, hermite_functions
+from sf_additive.model.operators.factors import Ladder
 from sf_additive.model.states.base import DEGREES, InputState
 from sf_additive.model.states.fock import Fock
-from sf_additive.model.states.mended import Mended
 from sf_additive.model.states.tensor import MAX_BLOCK_ENTRIES, MAX_CUTOFF, NO_RESIDUES, Tensor, trim
 
 # A ket to project on has to be this close to norm 1. The distance goes into the error bar.
@@ -25,6 +25,36 @@ TYPED = 1e-2
 
 # The positions among the operation's modes, an input state for them, and its global phase.
 Part = tuple[tuple[int, ...], InputState, float]
+
+
+class Mended(Tensor):
+    """The positive part of a one-mode matrix that was `given`, such as one typed to three digits.
+
+    Its moments are those of `given` itself, which are linear in it and need no positivity. Taken
+    from Ψ, they would carry the residue, which cumulants magnify.
+
+    Attributes:
+        doubt: The relative error of an entry of `given`.
+    """
+
+    def __init__(self, state: Tensor, given: np.ndarray, doubt: float) -> None:
+        super().__init__(*state.vectors(), state.log_growth(), state.residues)
+        self.given, self.doubt = given, doubt
+
+    def rotated(self, angle: float) -> tuple[Tensor, float]:
+        turns = np.exp(1j * angle * np.arange(len(self.given)))
+        given = turns[:, None] * self.given * turns.conj()
+        doubt = self.doubt + 2 * (abs(angle) * turns.size + 4) * UNIT_ROUNDOFF
+        return Mended(super().rotated(angle)[0], given, doubt), 0.0
+
+    def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        values, sizes = np.zeros((2, order + 1, order + 1), complex)
+        for p, q in np.ndindex(values.shape):
+            terms = Ladder(p, q).matrix(len(self.given)).diagonal(q - p) * self.given.diagonal(
+                p - q
+            )
+            values[p, q], sizes[p, q] = terms.sum(), np.abs(terms).sum()
+        return values, (self.doubt + (len(self.given) + 4 * order) * UNIT_ROUNDOFF) * sizes.real
 
 
 def from_ket(ket: ArrayLike, modes: int, name: str) -> list[Part]:

@@ -125,8 +125,8 @@ class Packable(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        """Groups that cover `states`, each with the indices of its members."""
+    def pack(cls, states: Sequence[Self]) -> Group:
+        """The group of these states. A state that is a `Group` itself is packed alone."""
 
 
 class InputState(Packable):
@@ -181,14 +181,11 @@ class ProductState:
     @functools.cached_property
     def groups(self) -> Sequence[tuple[Group, list[int]]]:
         """The states by kind: each group, and the indices of its members in `states`."""
-        kinds: dict[type[Packable], list[int]] = {}
+        kinds: dict[object, list[int]] = {}
         for index, state in enumerate(self.states):
-            kinds.setdefault(type(state), []).append(index)
-        return [
-            (group, [indices[i] for i in members])
-            for kind, indices in kinds.items()
-            for group, members in kind.pack([self.states[i] for i in indices])
-        ]
+            kinds.setdefault(index if isinstance(state, Group) else type(state), []).append(index)
+        members = [[self.states[i] for i in indices] for indices in kinds.values()]
+        return list(zip((each[0].pack(each) for each in members), kinds.values(), strict=True))
 
     @functools.cached_property
     def order(self) -> np.ndarray:

@@ -46,8 +46,8 @@ class Cat(InputState):
         return abs(self.alpha)
 
     @classmethod
-    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [(CatGroup(states), list(range(len(states))))]
+    def pack(cls, states: Sequence[Self]) -> Group:
+        return CatGroup(states)
 
     def rotated(self, angle: float) -> tuple[InputState, float]:
         return Cat(self.alpha * cmath.exp(1j * angle), self.theta), 0.0
@@ -210,33 +210,21 @@ def _draw_husimi(
     z: np.ndarray,
     product: np.ndarray,
 ) -> None:
-    """Rejection from the equal mixture of the two branches, in rounds that vectorise."""
-    points = product.shape[1]
-    trial = np.empty((6, points))
-    re, im, chance, real, imag, size = trial[0], trial[1], trial[2], trial[3], trial[4], trial[5]
+    """Rejection from the equal mixture of the two branches."""
     for mode in range(alpha.size):
-        a, t = alpha[mode], turn[mode]
-        filled = 0
-        while filled < points:
-            count = min(points, 2 * (points - filled) + 8)
-            for i in range(count):
-                u = 2 * rng.random()
-                sign = 1.0 if u < 1 else -1.0
-                chance[i] = u if u < 1 else u - 1
-                re[i] = sign * a.real + math.sqrt(0.5) * rng.standard_normal()
-                im[i] = sign * a.imag + math.sqrt(0.5) * rng.standard_normal()
-            for i in range(count):
-                along = re[i] * a.real + im[i] * a.imag
-                real[i], imag[i] = _branches(along, im[i] * a.real - re[i] * a.imag, t)
-                size[i] = abs(along)
-                # Between (|u| + |v|)² ≤ 2(|u|² + |v|²) and |u + v|² lies the chance to reject.
-                chance[i] *= 2 * (1 + exp(-4 * abs(along)))
-            for i in range(count):
-                square = real[i] * real[i] + imag[i] * imag[i]
-                if chance[i] < square and filled < points:
-                    z[2 * mode, filled], z[2 * mode + 1, filled] = re[i], im[i]
-                    multiply(product, filled, real[i] / square, -imag[i] / square)
-                    product[2, filled] -= size[i]
-                    filled += 1
+        a, i = alpha[mode], 0
+        while i < product.shape[1]:
+            u = 2 * rng.random()
+            sign, chance = (1.0, u) if u < 1 else (-1.0, u - 1)
+            z[2 * mode, i] = re = sign * a.real + math.sqrt(0.5) * rng.standard_normal()
+            z[2 * mode + 1, i] = im = sign * a.imag + math.sqrt(0.5) * rng.standard_normal()
+            along = re * a.real + im * a.imag
+            real, imag = _branches(along, im * a.real - re * a.imag, turn[mode])
+            # Between (|u| + |v|)² ≤ 2(|u|² + |v|²) and |u + v|² lies the chance to reject.
+            square = real * real + imag * imag
+            if 2 * chance * (1 + exp(-4 * abs(along))) < square:
+                multiply(product, i, real / square, -imag / square)
+                product[2, i] -= abs(along)
+                i += 1
         if (mode + 1) % RESCALE_EVERY == 0 or mode + 1 == alpha.size:
             rescale(product)

@@ -30,10 +30,8 @@ class Fock(InputState):
         return self.photons
 
     @classmethod
-    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [
-            (FockGroup(np.array([state.photons for state in states])), list(range(len(states))))
-        ]
+    def pack(cls, states: Sequence[Self]) -> Group:
+        return FockGroup(np.array([state.photons for state in states]))
 
     def rotated(self, angle: float) -> tuple[InputState, float]:
         return self, angle * self.photons
@@ -164,30 +162,17 @@ def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np
 def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarray) -> None:
     """∏ Lₙ(|β|²), by the three-term recurrence started from the product so far."""
     points = product.shape[1]
-    now, before, x = np.ones(points), np.empty(points), np.empty(points)
-    done = 0
+    now, before, done = np.ones(points), np.zeros(points), 0
     for mode in range(photons.size):
         re, im = beta[2 * mode], beta[2 * mode + 1]
         for n in range(photons[mode]):
-            if photons[mode] == 1:
-                for i in range(points):
-                    now[i] *= fma(-im[i], im[i], fma(-re[i], re[i], 1.0))
-            elif n == 0:
-                for i in range(points):
-                    x[i] = re[i] * re[i] + im[i] * im[i]
-                    before[i], now[i] = now[i], now[i] * (1.0 - x[i])
-            else:
-                forth = 1 / (n + 1.0)
-                for i in range(points):
-                    before[i], now[i] = (
-                        now[i],
-                        ((2 * n + 1 - x[i]) * now[i] - n * before[i]) * forth,
-                    )
-            done += 1
+            forth, done = 1 / (n + 1.0), done + 1
+            for i in range(points):
+                factor = fma(-im[i], im[i], fma(-re[i], re[i], 2 * n + 1.0))
+                before[i], now[i] = now[i], fma(factor, now[i], -n * before[i]) * forth
             if done % RESCALE_EVERY == 0:
                 for i in range(points):
-                    size = abs(now[i]) + (abs(before[i]) if photons[mode] > 1 else 0.0)
-                    factor, taken = rescaling(size)
+                    factor, taken = rescaling(abs(now[i]) + abs(before[i]))
                     now[i] *= factor
                     before[i] *= factor
                     product[2, i] += taken

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model.states.base import Components, Draw, Group, Packable
 
 
@@ -19,18 +19,15 @@ class SqueezedVacuum(Packable):
     zeta: complex
 
     @classmethod
-    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [
-            (SqueezedGroup(np.array([state.zeta for state in states])), list(range(len(states))))
-        ]
+    def pack(cls, states: Sequence[Self]) -> Group:
+        return SqueezedGroup(np.array([state.zeta for state in states]))
 
 
 class SqueezedGroup(Group):
     """Squeezed vacua."""
 
     def __init__(self, zeta: np.ndarray) -> None:
-        r = np.abs(zeta)
-        self._r = r
+        self._r = r = np.abs(zeta)
         self._axis = np.exp(0.5j * np.angle(zeta))
         self._tau = -np.tanh(r) * self._axis**2
         self._log_norm = -0.5 * float(np.log(np.cosh(r)).sum())
@@ -38,7 +35,8 @@ class SqueezedGroup(Group):
         self.rounding = 32 * UNIT_ROUNDOFF * float(np.exp(2 * r).sum())
 
     def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
-        _add_exponents(self._tau.conj() / 2, self._log_norm, y, product)
+        _add_exponents(self._tau.conj() / 2, y, product)
+        product[2] += self._log_norm
 
     def draw(self, conserved: bool) -> Draw:
         """The Husimi function, a Gaussian with variances (1 + e^{∓2r})/4 along its axes."""
@@ -56,19 +54,10 @@ def _fill(
     scales: np.ndarray, rng: np.random.Generator, variables: np.ndarray, product: np.ndarray
 ) -> None:
     rng.standard_normal(out=variables)
-    _add_exponents(np.ones(len(scales) // 2, complex), 0.0, scales * variables, product)
+    _add_exponents(np.ones(len(scales) // 2, complex), scales * variables, product)
 
 
-@kernel()
-def _add_exponents(
-    coefficients: np.ndarray, constant: float, y: np.ndarray, product: np.ndarray
-) -> None:
-    """exp(constant + Σ c y²)."""
-    for mode in range(coefficients.size):
-        c = coefficients[mode]
-        for i in range(product.shape[1]):
-            re, im = y[2 * mode, i], y[2 * mode + 1, i]
-            product[2, i] += c.real * (re * re - im * im) - 2 * c.imag * re * im
-            product[3, i] += c.imag * (re * re - im * im) + 2 * c.real * re * im
-    for i in range(product.shape[1]):
-        product[2, i] += constant
+def _add_exponents(weights: np.ndarray, y: np.ndarray, product: np.ndarray) -> None:
+    """Multiply by exp(Σ weights·y²)."""
+    (a, b), re, im = (weights.real, weights.imag), y[::2], y[1::2]
+    product[2:] += np.array([a, b]) @ (re * re - im * im) + 2 * np.array([-b, a]) @ (re * im)

@@ -86,10 +86,10 @@ class Tensor(InputState, InputGroup):
         return sum(self.cutoffs) - self.modes
 
     @classmethod
-    def pack(cls, states: Sequence[Self]) -> list[tuple[Group, list[int]]]:
-        return [(state, [index]) for index, state in enumerate(states)]
+    def pack(cls, states: Sequence[Self]) -> Group:
+        return states[0]
 
-    def rotated(self, angle: float) -> tuple[InputState, float]:
+    def rotated(self, angle: float) -> tuple["Tensor", float]:
         phases = np.exp(1j * angle * np.arange(self.cutoffs[0]))
         rounding = (abs(angle) * self.cutoffs[0] + 4) * UNIT_ROUNDOFF
         psi = self.psi * phases[:, None]
@@ -296,41 +296,27 @@ def _draw_husimi(
 
     Given the radii, the angles come by rejection under the square of the terms' summed moduli.
     """
-    entries, modes = levels.shape
-    factors, ones = 1 / np.sqrt(np.arange(1.0, size + 1)), np.ones(size)
-    tables = np.empty((modes, size), np.complex128)
-    terms = np.empty(entries, np.complex128)
-    radii = np.empty(modes)
-    components = np.empty(product.shape[1], np.intp)
-    for i in range(product.shape[1]):
-        low, high, u = 0, cumulative.size - 1, rng.random()
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (low, middle) if u < cumulative[middle] else (middle + 1, high)
-        components[i] = low // entries
+    (entries, modes), moduli = levels.shape, np.abs(amplitudes) + 0j
+    factors, tables = 1 / np.sqrt(np.arange(1.0, size + 1)), np.empty((modes, size), np.complex128)
+    picks = np.searchsorted(cumulative, rng.random(product.shape[1]), side="right")
+    radii, heights = np.empty(modes), np.empty(modes)
+    for i in range(picks.size):
         for mode in range(modes):
-            square = 0.0
-            for _ in range(levels[low % entries, mode] + 1):
-                square += rng.standard_exponential()
-            radii[mode] = math.sqrt(square)
-            _powers(math.exp(-0.5 * square), complex(radii[mode], 0.0), factors, tables[mode])
+            square = rng.standard_gamma(levels[picks[i] % entries, mode] + 1.0)
+            radii[mode], heights[mode] = math.sqrt(square), math.exp(-0.5 * square)
+            _powers(heights[mode], complex(radii[mode], 0.0), factors, tables[mode])
             product[2, i] -= 0.5 * square
-        ceiling = 0.0
-        for entry in range(entries):
-            term = amplitudes[components[i], entry]
-            for mode in range(modes):
-                term *= tables[mode, levels[entry, mode]].real
-            terms[entry] = term
-            ceiling += math.sqrt(term.real**2 + term.imag**2)
+        ceiling = _contract(levels, moduli[picks[i] // entries], tables).real
         while True:
             for mode in range(modes):
                 sine, cosine = sincos(2 * math.pi * rng.random())
-                z[2 * mode, i], z[2 * mode + 1, i] = radii[mode] * cosine, radii[mode] * sine
-                _powers(1.0, complex(cosine, sine), ones, tables[mode])
-            value = _contract(levels, terms, tables)
+                point = complex(radii[mode] * cosine, radii[mode] * sine)
+                z[2 * mode, i], z[2 * mode + 1, i] = point.real, point.imag
+                _powers(heights[mode], point, factors, tables[mode])
+            value = _contract(levels, amplitudes[picks[i] // entries], tables)
             square = value.real**2 + value.imag**2
             if rng.random() * ceiling**2 <= square:
                 break
         multiply(product, i, value.real / square, -value.imag / square)
     rescale(product)
-    return components
+    return picks // entries

@@ -7,6 +7,7 @@ from scipy.special import factorial
 
 from sf_additive.methods.gaussian.taylor import eliminate
 from sf_additive.methods.permanent.transition import SignSampler
+from sf_additive.methods.phase_space.quadrature import _characteristic
 from sf_additive.model.kernels import elementary
 from sf_additive.model.kernels.products import as_points, evaluate, unit_product
 from sf_additive.model.operators.displacement import displacement_matrices, matrix_characteristic
@@ -42,7 +43,7 @@ def test_displacement_matrices():
 
 @pytest.mark.parametrize("state", STATES)
 def test_characteristic_and_bargmann_functions(state):
-    ((group, _),), ket = type(state).pack([state]), state.vectors()[0][:, 0]
+    group, ket = state.pack([state]), state.vectors()[0][:, 0]
     n = np.arange(ket.size)
     chi = DISPLACEMENTS[:, : ket.size, : ket.size] @ ket @ ket.conj() * np.exp(abs(POINTS) ** 2 / 2)
     bargmann = POINTS[:, None] ** n / np.sqrt(factorial(n)) @ ket.conj()
@@ -61,7 +62,7 @@ def test_single_photons_at_points_and_on_grids(photons, modes, size):
     beta = np.array([axis.ravel() for axis in np.meshgrid(*grids, indexing="ij")])
     factors = 1 - np.abs(unitary[:modes, :photons].conj().T @ beta) ** 2 + 0j
     expected = np.exp(np.log(factors).sum(axis=0) - (np.abs(beta) ** 2).sum(axis=0) / 2)
-    for values in reduced.characteristic(as_points(beta)), reduced.on_grid(grids):
+    for values in reduced.characteristic(as_points(beta)), _characteristic(reduced, grids):
         assert np.allclose(values, expected, rtol=1e-8, atol=1e-290)
 
 

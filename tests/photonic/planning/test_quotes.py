@@ -17,8 +17,7 @@ from sf_additive.matrices.relative import RelativeRun
 from sf_additive.methods.gaussian import bins, click_cumulants, diagonal, generating, torontonian
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
-from sf_additive.methods.phase_space import ambiguity, envelope
-from sf_additive.model import reduced
+from sf_additive.methods.phase_space import envelope, quadrature, wigner
 from sf_additive.model.kernels.products import unit_product
 from sf_additive.model.operators import factors
 from sf_additive.model.reduced import Reduced
@@ -50,9 +49,9 @@ KERNELS = [
     (tensor, "displacement_matrices", lambda beta, size: size**2 * beta.size),
     (factors, "displacement_matrices", lambda beta, size: size**2 * beta.size),
     (factors, "laguerre_functions", lambda x, k, size: size * x.size),
-    (ambiguity, "phasors", lambda angles: 22 * angles.size),
+    (wigner, "phasors", lambda angles: 22 * angles.size),
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
-    (reduced, "multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 4),
+    (quadrature, "_multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 2),
     (bins, "_eliminate_band", lambda band, d: d.size * (band.size / 4 + 20 * len(band))),
     (diagonal, "_fill_layer", lambda n, sizes, form, *rest: rest[-1].size * sizes.size / 4),
     (torontonian, "_find_dark", lambda nodes, *_: 2 * nodes.size),
@@ -211,7 +210,7 @@ def test_a_lattice_agrees_with_single_points():
     steps = [*mixed, *through([ops.Catstate(1.0), ops.Rgate(0), 2, ops.GKP([1, 2], 0.4)], haar(4))]
     reduced = state_of([*steps, (ops.Sgate(0.3, 2), [0])])._output.circuit.model.reduced([0])
     first, second = np.linspace(0, 25, 40), np.linspace(-25, 25, 81)
-    lattice = ambiguity.Lattice(reduced, first, second, 1e-12)
+    lattice = wigner.Lattice(reduced, first, second, 1e-12)
     values, error = lattice.values()
     assert lattice.seconds < values.size * reduced.seconds / 2 and error.total < 1e-8
     points = np.array([-np.tile(second, 40), np.repeat(first, 81)])
