@@ -9,16 +9,10 @@ import numpy as np
 from additive_core import search
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.plans import Plan, Share
-from additive_core.results import (
-    Estimate,
-    RealEstimate,
-    as_real,
-    bound_of,
-    derived,
-    estimate,
-)
+from additive_core.plans import Plan, Share, seconds_or_inf
+from additive_core.results import Estimate, RealEstimate, as_real, bound_of, derived, estimate
 from additive_core.routes import Explanation
+from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.model.operators.factors import FockOperator, count_projector
 from sf_additive.planning.planner import answer, herald_chance, plan_of
 from sf_additive.queries.light import Light
@@ -55,7 +49,7 @@ def heavy_outcomes(
 ) -> dict[tuple[int, ...], RealEstimate]:
     """Every pattern of probability ≥ `threshold`, and none below half of it."""
     threshold, modes = search.checked_threshold(threshold), light.modes
-    root, floor = options.part(0), 1.0
+    root, floor, is_sampled = options.part(0), 1.0, False
     linear = light.linear(modes)
     if linear is not None and linear.heralds_of(modes).modes:
         chance = herald_chance(linear, modes).rough(root.part(0, delta=options.delta / 8))
@@ -63,15 +57,22 @@ def heavy_outcomes(
         root = dataclasses.replace(root, delta=options.delta * 7 / 8)
 
     def extensions(prefix: search.Prefix, options: Options) -> Mapping[int, Estimate]:
+        nonlocal is_sampled
         mode = modes[len(prefix)]
         factors = {w: count_projector(n) for w, n in zip(modes, prefix, strict=False)}
         size = math.inf if linear is None else linear.cutoff(mode, floor * threshold / 2)
         if math.isinf(size):
             options = dataclasses.replace(options, delta=options.delta / 2)
             size = _measured_cutoff(light, mode, threshold, options.part(1))
-        table = answer(
-            Mean(light, [(1, {**factors, mode: FockOperator.counts(int(size))})]), options
-        )
+        plan = plan_of(Mean(light, [(1, {**factors, mode: FockOperator.counts(int(size))})]))
+        # The whole search gets the time that "auto" spends on one exact value. Once sampling is
+        # quicker it stays so, since a longer prefix makes only the exact routes slower.
+        sampling = dataclasses.replace(options, method="sample")
+        if not is_sampled and options.method == "auto":
+            seconds = seconds_or_inf(plan, options)
+            is_slow = seconds > QUICK_SECONDS / len(modes)
+            is_sampled = is_slow and seconds_or_inf(plan, sampling) < seconds
+        table = plan.run(sampling if is_sampled else options)
         # The table's samples are counted once, with its first entry.
         return {
             n: estimate(
