@@ -42,6 +42,13 @@ def whole_number(value: object, name: str, minimum: int = 0) -> int:
     return int(number)
 
 
+def whole_numbers(value: object, name: str, length: int) -> np.ndarray:
+    """So many counts. One beyond any limit comes back as 2⁴⁰, so that their sum cannot overflow."""
+    if (entries := np.asarray(value, object)).shape != (length,):
+        raise ValueError(f"{name} must hold {length} counts, not shape {entries.shape}.")
+    return np.array([min(whole_number(n, f"An entry of {name}"), 2**40) for n in entries], np.int64)
+
+
 def number_array(value: object, name: str, ndim: int | None = None) -> np.ndarray:
     """A C-ordered copy in double precision with finite entries: complex if any entry is, else real.
 

@@ -9,6 +9,7 @@ from pathlib import Path
 MOVED = {
     "qiskit_additive.routes.inspection": "qiskit_additive.planning.inspection",
     "sf_additive.applications.checking.report": "sf_additive.experiments.report",
+    "sf_additive.applications.peaks": "sf_additive.planning.peaks",
     "sf_additive.optics.noise": "sf_additive.model.noise",
 }
 

@@ -14,8 +14,8 @@ from matplotlib import pyplot
 import additive_core
 import qiskit_additive
 import sf_additive
-from sf_additive.applications.peaks import SparseDistribution
 from sf_additive.applications.spectrum import GroupedProbabilities, Spectrum
+from sf_additive.planning.peaks import SparseDistribution
 
 PACKAGES = additive_core, qiskit_additive, sf_additive
 NEEDS_TORCH = "sf_additive.plugin.training.layer"

@@ -5,20 +5,10 @@ import math
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.leaves import Leaf
-from additive_core.plans.plan import (
-    ROUNDING_SHARE,
-    Plan,
-    Rule,
-    Share,
-    is_limited,
-    largest_entry,
-    seconds_or_inf,
-    split,
-)
+from additive_core.plans.plan import Plan, Rule, Share, is_limited, largest_entry, seconds_or_inf
 from additive_core.plans.smooth import Propagated, Smooth
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Randomized
@@ -93,32 +83,15 @@ class Square(Plan):
         return estimate_square(choice.sampler, options) if is_plain else None
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Variance(Plan):
+class Variance(Smooth):
     """⟨O²⟩ − ⟨O⟩² of a real observable, from the plans of its `mean` and of its `square`."""
 
-    mean: Plan
-    square: Plan
-    role = "A variance, from the mean and the mean of the square"
-
-    def shares(self, options: Options) -> list[Share]:
-        first, _, last = split(options, 3)
-        return [Share(self.mean, first, options.epsilon), Share(self.square, last, options.epsilon)]
-
-    def run(self, options: Options) -> Estimate:
-        (first, second, last), half = split(options, 3), options.epsilon / 2
-        sources = [mean := self.mean.run(first)]
-        size = abs(float(mean)) + mean.error
-        if is_limited(options) and mean.error * (2 * size + mean.error) > half:
-            needed = half / (size + math.sqrt(size**2 + half))
-            sources.append(mean := Share(self.mean, second, needed).run())
-        spent = bound_of(_squared(mean, size))
-        square = Share(self.square, last, options.epsilon * (1 - ROUNDING_SHARE), spent.total).run()
-        error = bound_of(square) + spent + ErrorBound(round_off=4 * math.ulp(float(square)))
-        return derived(max(float(square) - float(mean) ** 2, 0.0), error, *sources, square)
+    def __init__(self, mean: Plan, square: Plan) -> None:
+        role = "A variance, from the mean and the mean of the square"
+        super().__init__(role, (mean, square), _variance)
 
     def chain_rule(self, rule: Rule) -> Plan:
-        jets = self.mean.derivative(rule), self.square.derivative(rule)
+        jets = [part.derivative(rule) for part in self.parts]
         return Smooth("The derivative of a variance", jets, _variance_of_jets)
 
 
@@ -136,6 +109,11 @@ def _square_of_jet(amplitude: Estimate) -> Propagated:
     value[..., 0] /= 2
     size, most = largest_entry(jet[..., 0]), largest_entry(jet)
     return value, [2 * (size + most + amplitude.error)], 8 * UNIT_ROUNDOFF * size * most
+
+
+def _variance(mean: Estimate, square: Estimate) -> Propagated:
+    value, slope = max(float(square) - float(mean) ** 2, 0.0), 2 * abs(float(mean)) + mean.error
+    return np.array(value), (slope, 1.0), 4 * math.ulp(max(float(square), float(mean) ** 2))
 
 
 def _variance_of_jets(mean: Estimate, square: Estimate) -> Propagated:

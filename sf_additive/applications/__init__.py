@@ -1,1 +1,1 @@
-"""What is built on the routes: matrix functions, spectra and peaks."""
+"""What is built on the routes: spectra, and results as JSON."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import constants
 
-from additive_core.checks import finite_array, real_number, square_matrix, whole_number
+from additive_core.checks import finite_array, real_number, square_matrix, whole_numbers
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import OptionKeywords, Options
@@ -85,7 +85,7 @@ def vibronic_spectrum(
     """
     own = Options().updated(**options)
     w, wp, duschinsky, displacement = _molecule(w, wp, duschinsky, displacement)
-    quanta = _quanta(initial, len(w))
+    quanta = whole_numbers([0] * len(w) if initial is None else initial, "initial", len(w))
     if (resolution := real_number(resolution, "resolution")) <= 0:
         raise ValueError(f"resolution must be positive, not {resolution}.")
     if (temperature := real_number(temperature, "temperature")) < 0:
@@ -262,18 +262,6 @@ def _molecule(
             "orthogonal, or nearly so."
         )
     return arrays["w"], arrays["wp"], arrays["duschinsky"], arrays["displacement"]
-
-
-def _quanta(initial: ArrayLike | None, modes: int) -> np.ndarray:
-    if initial is None:
-        return np.zeros(modes, np.int64)
-    if np.shape(initial) != (modes,):
-        raise ValueError(
-            f"initial must hold the quanta of {modes} modes, not shape {np.shape(initial)}."
-        )
-    return np.array(
-        [whole_number(n, "An entry of initial") for n in np.asarray(initial, object)], np.int64
-    )
 
 
 def _too_many_bins(resolution: float) -> BudgetExceededError:

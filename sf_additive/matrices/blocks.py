@@ -21,7 +21,7 @@ from sf_additive.matrices.matchings import WIDE, Hafnian, Matchings, Permanent, 
 from sf_additive.matrices.torus import Graph, TorusSampler
 from sf_additive.methods.gaussian import walrus
 from sf_additive.methods.permanent import glynn
-from sf_additive.methods.permanent.transition import transition_sampler, transition_sum
+from sf_additive.methods.permanent.transition import TransitionSampler, transition_sum
 from sf_additive.model.states.base import ProductState
 from sf_additive.model.states.fock import Fock, log_norm
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS, budget_seconds
@@ -199,7 +199,7 @@ class _ScaledSamples(Route[MatrixBlock]):
 
     def offers(self, query: MatrixBlock, options: Options) -> Iterator[Sampled]:
         form = query.balanced
-        yield Sampled(TorusSampler(form) if isinstance(form, Graph) else transition_sampler(form))
+        yield Sampled(TorusSampler(form) if isinstance(form, Graph) else TransitionSampler(form))
 
 
 CHOOSER = Chooser([_ScaledSums(), _ScaledSamples()], DEFAULT_MAX_TERMS)

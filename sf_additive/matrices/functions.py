@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from additive_core.checks import number_array, whole_number
+from additive_core.checks import number_array, whole_numbers
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
@@ -58,7 +58,8 @@ def permanent(
         1334961
     """
     own, (matrix, is_complex) = Options().updated(**options), _read(A)
-    down, across = _counts(rows, matrix.shape[0], "rows"), _counts(cols, matrix.shape[1], "cols")
+    down = whole_numbers([1] * len(matrix) if rows is None else rows, "rows", len(matrix))
+    across = whole_numbers([1] * len(matrix.T) if cols is None else cols, "cols", len(matrix.T))
     if (order := int(down.sum())) != across.sum():
         raise ValueError(
             f"A must be square once its rows and cols are repeated, not {order} by {across.sum()}."
@@ -161,15 +162,3 @@ def _read(A: ArrayLike) -> tuple[Array, bool]:
         if (size := max(matrix.shape)) <= MAX_ORDER:
             return matrix.astype(complex, copy=False), np.iscomplexobj(matrix)
     raise UnsupportedError(f"A has {size:,} rows and the limit is {MAX_ORDER:,}.")
-
-
-def _counts(given: ArrayLike | None, length: int, name: str) -> Array:
-    if given is None:
-        return np.ones(length, np.int64)
-    if np.shape(given) != (length,):
-        raise ValueError(
-            f"{name} must hold {length} repetition counts, not shape {np.shape(given)}."
-        )
-    entries = np.asarray(given, object).tolist()
-    counts = [min(whole_number(count, f"An entry of {name}"), 2**40) for count in entries]
-    return np.array(counts, np.int64)

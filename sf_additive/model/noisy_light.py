@@ -166,25 +166,23 @@ class NoisyLight:
                 f"Beside imperfect photons the limit is Fock({_MOST_IDEAL_PHOTONS}), and the "
                 f"program has Fock({most})."
             )
-        tables = np.zeros((len(slots), max(most, 2) + 1, 3))
-        for table, slot, count in zip(tables, slots, counts, strict=True):
-            if slot in self.imperfect:
-                table[:3] = self.imperfect[slot]
-            else:
-                table[count, 0] = 1.0
-        states, mended = self.states_of(slots)
         rounding = 2 * STEP * max(wear.depths) + wear.mended + wear.leak + 16 * UNIT_ROUNDOFF
-        photons = Photons(transfer[np.ix_(modes, slots)], tables, states, modes, rounding + mended)
+        ideal = Photons.ideal(transfer[np.ix_(modes, slots)], np.array(counts, int), modes)
+        photons = self.with_faults(ideal, slots, rounding)
         return photons, [place for place, slot in enumerate(slots) if slot in self.imperfect]
 
     def _seen_by(self, modes: Sequence[int]) -> Circuit:
         """A gate outside linear optics does no harm where it cannot reach these modes."""
         return self.lossy if self.lossy.is_linear else self.lossy.past_of(modes)
 
-    def states_of(self, slots: Sequence[int]) -> tuple[np.ndarray, float]:
-        """The internal state of each of these inputs, and the error of their overlaps."""
+    def with_faults(self, ideal: Photons, slots: Sequence[int], error: float) -> Photons:
+        """The light of the inputs on these `slots` as they are, if its T is within `error`."""
+        emission = ideal.emission.copy()
+        for table, slot in zip(emission, slots, strict=True):
+            table[:3] = self.imperfect.get(slot, table[:3])
+        photons = dataclasses.replace(ideal, emission=emission, uncertainty=error)
         if self.noise.overlaps is None:
-            return np.ones((1, len(slots)), complex), 0.0
+            return photons
         if not self.imperfect.keys() >= set(slots):
             raise UnsupportedError(
                 "overlaps gives the internal states of the Fock(1) preparations, and these photons "
@@ -195,7 +193,8 @@ class NoisyLight:
                 "overlaps has no row for a Fock(1) that is prepared only after some outcomes."
             )
         states, mended = self._internal_states
-        return states[:, [self.rows[slot] for slot in slots]], mended
+        states = states[:, [self.rows[slot] for slot in slots]]
+        return dataclasses.replace(photons, states=states, uncertainty=error + mended)
 
     @functools.cached_property
     def _internal_states(self) -> tuple[np.ndarray, float]:

@@ -15,11 +15,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import comb, gammaln, logsumexp, perm
+from scipy.special import comb, factorial, gammaln, perm, xlogy
 
 from additive_core.jit import UNIT_ROUNDOFF
-
-_LONGEST_TAIL = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -129,25 +127,20 @@ class Photons:
     def cutoff(self, row: int, chance: float) -> int:
         """A count that one mode reaches with at most this `chance`.
 
-        On one mode, no factorial moment exceeds that of identical photons, which is k!² times the
-        coefficient of tᵏ in ∏ Σ mⱼ (|T|² t)ʲ/j!². Any t > 0 bounds that coefficient.
+        On one mode, no factorial moment exceeds that of thermal light, which is k!·μᵏ. So the
+        chance of K photons or more is at most μᵏ over the binomial (K, k), for any k ≤ K.
         """
-        most, shares = self.max_photons, (np.abs(self.transfer[row]) + self.uncertainty) ** 2
-        moments = self.factorial_moments
-        mean = float(moments[:, 1] @ shares)
-        if most < 8 or not 0 < mean < math.inf or not np.isfinite(moments).all():
-            return most + 1
-        k, j = np.arange(1, min(most, _LONGEST_TAIL) + 1), np.arange(moments.shape[1])
-        log_t = np.log(k / mean)
-        with np.errstate(divide="ignore"):
-            terms = np.log(moments * shares[:, None] ** j) - 2 * gammaln(j + 1)
-        sums = logsumexp(terms + log_t[:, None, None] * j, axis=2).sum(axis=1)
-        log_moments = 2 * gammaln(k + 1) + sums - k * log_t
-        # P(n ≥ K) is at most the moment of order k ≤ K over K!/(K − k)!.
-        gap = k[:, None] - k
-        tails = np.where(gap >= 0, log_moments + gammaln(np.abs(gap) + 1), np.inf).min(axis=1)
-        enough = k[tails - gammaln(k + 1) + 1e-6 <= math.log(max(chance, 1e-300))]
-        return int(enough[0]) if enough.size else most + 1
+        moments, shares = (
+            self.factorial_moments,
+            (np.abs(self.transfer[row]) + self.uncertainty) ** 2,
+        )
+        j = np.arange(1, moments.shape[1])
+        mean = float(shares @ np.max((moments[:, j] / factorial(j)) ** (1 / j), axis=1, initial=0))
+        counts = np.arange(1, self.max_photons + 1)
+        k = np.ceil(counts / (1 + mean))
+        logs = xlogy(k, mean) + gammaln(k + 1) + gammaln(counts - k + 1) - gammaln(counts + 1)
+        enough = counts[logs + 1e-6 <= math.log(max(chance, 1e-300))]
+        return int(enough[0]) if enough.size else self.max_photons + 1
 
 
 def thinned(emission: np.ndarray, survival: np.ndarray | float) -> np.ndarray:

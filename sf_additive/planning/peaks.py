@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
 from additive_core import search
+from additive_core.checks import whole_number
 from additive_core.error_bound import ErrorBound
-from additive_core.options import Options
+from additive_core.options import Options, Seed
 from additive_core.plans import Plan, Share, seconds_or_inf
 from additive_core.results import Estimate, RealEstimate, as_real, bound_of, derived, estimate
 from additive_core.routes import Explanation
@@ -23,11 +25,24 @@ FIRST_CUTOFF = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Peaks:
-    """The outcomes found, likeliest first, and the probability that they hold together."""
+class SparseDistribution:
+    """The likely outcomes of photon counting.
+
+    Attributes:
+        probabilities: Each outcome found, with its probability, likeliest first.
+        captured: The probability that they hold together. Near 1, the distribution is sparse.
+        epsilon: The total variation distance that `sample` accepts without a warning.
+
+    Examples:
+        >>> import sf_additive, strawberryfields as sf
+        >>> state = sf.Engine("additive").run(sf.Program(2)).state
+        >>> list(state.sparse_distribution(0.1).probabilities)
+        [(0, 0)]
+    """
 
     probabilities: dict[tuple[int, ...], RealEstimate]
     captured: RealEstimate
+    epsilon: float
 
     @property
     def distance(self) -> float:
@@ -36,12 +51,40 @@ class Peaks:
         # No outcome is drawn with a chance above its estimate over `found`.
         return min(1 - (found - self.captured.error) / max(found, 1.0), 1.0)
 
+    def sample(self, shots: int, seed: Seed = None) -> np.ndarray:
+        """Patterns of shape (shots, modes), drawn from the outcomes found.
 
-def draw(found: Peaks, shots: int, rng: np.random.Generator) -> np.ndarray:
-    """Patterns of shape (shots, modes), with no check of `distance`."""
-    chances = np.array(list(found.probabilities.values()))
-    drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
-    return np.array(list(found.probabilities))[drawn]
+        It warns if `distance` exceeds `epsilon`.
+
+        Args:
+            shots: The number of patterns.
+            seed: An int or a NumPy `Generator`.
+
+        Raises:
+            ValueError: If the outcomes found hold under half of the probability.
+
+        Examples:
+            >>> import sf_additive, strawberryfields as sf
+            >>> state = sf.Engine("additive").run(sf.Program(2)).state
+            >>> state.sparse_distribution(0.1).sample(2, seed=1).tolist()
+            [[0, 0], [0, 0]]
+        """
+        shots = whole_number(shots, "shots")
+        if float(self.captured) + self.captured.error < 0.5 or not self.probabilities:
+            raise ValueError(
+                f"The distribution is not sparse at this threshold: the outcomes found hold "
+                f"{float(self.captured):.3g} of the probability. Lower the threshold."
+            )
+        if self.distance > self.epsilon:
+            warnings.warn(
+                f"The outcomes found hold {float(self.captured):.3g} of the probability, so these "
+                f"samples may be {self.distance:.2g} from the true distribution in total "
+                f"variation, above epsilon={self.epsilon:g}. Lower the threshold.",
+                stacklevel=2,
+            )
+        chances = np.array(list(self.probabilities.values()))
+        drawn = np.random.default_rng(seed).choice(chances.size, shots, p=chances / chances.sum())
+        return np.array(list(self.probabilities))[drawn]
 
 
 def heavy_outcomes(
@@ -88,7 +131,9 @@ def heavy_outcomes(
     return {pattern: as_real(value) for pattern, value in found.items()}
 
 
-def find_peaks(light: Light, threshold: float, options: Options, enough: float = 0.0) -> Peaks:
+def sparse_distribution(
+    light: Light, threshold: float, options: Options, enough: float = 0.0
+) -> SparseDistribution:
     """The heavy outcomes, with their total to within half of epsilon.
 
     Where they hold less than `enough`, the total is left rough.
@@ -109,7 +154,8 @@ def find_peaks(light: Light, threshold: float, options: Options, enough: float =
     is_certain = values and not any(value.delta for value in (*searched, *values))
     delta = 0.0 if is_certain else options.delta
     captured = estimate(total, error, delta, work.samples, work.method or "search")
-    return Peaks(dict(sorted(found.items(), key=lambda item: -item[1])), as_real(captured))
+    likeliest_first = dict(sorted(found.items(), key=lambda item: -item[1]))
+    return SparseDistribution(likeliest_first, as_real(captured), options.epsilon)
 
 
 def explain_search(light: Light, threshold: float, options: Options) -> Explanation:

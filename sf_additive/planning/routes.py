@@ -80,7 +80,6 @@ CHOOSER = Chooser(
         Quadrature(),
         BinTotals(),
         GeneratingTransform(),
-        ImperfectMoments(),
         GlynnCounts(),
         ImperfectQuadrature(),
         SampledCounts(),
@@ -107,8 +106,9 @@ CHOOSER = Chooser(
 )
 ROUTES = CHOOSER.routes
 # The others would all decline imperfect photons, so they are neither asked nor shown.
-_ANY_PHOTONS = ImperfectMoments | GlynnCounts | ImperfectQuadrature | SampledCounts
+_ANY_PHOTONS = GlynnCounts | ImperfectQuadrature | SampledCounts
 FOR_IMPERFECT = Chooser([r for r in ROUTES if isinstance(r, _ANY_PHOTONS)], DEFAULT_MAX_TERMS)
+FOR_IMPERFECT_MOMENTS = Chooser([ImperfectMoments(), *FOR_IMPERFECT.routes], DEFAULT_MAX_TERMS)
 ROUTES += [
     # ProgramQuery: any circuit, whole
     LinearOptics(),

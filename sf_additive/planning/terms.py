@@ -28,7 +28,7 @@ from sf_additive.model.operators.factors import (
     result_shape,
 )
 from sf_additive.model.photons import Photons
-from sf_additive.planning.routes import CHOOSER, FOR_IMPERFECT
+from sf_additive.planning.routes import CHOOSER, FOR_IMPERFECT, FOR_IMPERFECT_MOMENTS
 from sf_additive.queries import truncation
 from sf_additive.queries.expectation import Expectation, PhotonTotal
 from sf_additive.queries.limits import TIGHT, check_table
@@ -191,4 +191,6 @@ def _sum(light: Model | Photons, query: Mean, error: ErrorBound) -> Plan:
 
 
 def _leaf(query: Expectation) -> TermLeaf:
-    return TermLeaf(CHOOSER if query.is_ideal else FOR_IMPERFECT, query)
+    is_moment = is_polynomial(query.by_mode) and not query.photon_totals
+    imperfect = FOR_IMPERFECT_MOMENTS if is_moment else FOR_IMPERFECT
+    return TermLeaf(CHOOSER if query.is_ideal else imperfect, query)

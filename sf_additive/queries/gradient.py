@@ -107,13 +107,9 @@ class BoundLight:
         )
 
     def _photons(self, transfer: np.ndarray, error: float) -> Photons:
-        noisy, counts = self.noisy, self.noisy.lossy.network.photons or {}
+        counts = self.noisy.lossy.network.photons or {}
         ideal = Photons.ideal(transfer, np.array(list(counts.values())), range(len(transfer)))
-        for table, mode in zip(ideal.emission, counts, strict=True):
-            if mode in noisy.imperfect:
-                table[:3] = noisy.imperfect[mode]
-        states, mended = noisy.states_of(list(counts))
-        return dataclasses.replace(ideal, states=states, uncertainty=error + mended)
+        return self.noisy.with_faults(ideal, list(counts), error)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

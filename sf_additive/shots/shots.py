@@ -15,7 +15,7 @@ from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.fock.routes import sample_counts as statevector_counts
 from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
-from sf_additive.planning.peaks import FIRST_CUTOFF, Peaks, draw, find_peaks
+from sf_additive.planning.peaks import FIRST_CUTOFF, SparseDistribution, sparse_distribution
 from sf_additive.planning.planner import JointMean, independent_parts, plan_of
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import budget_seconds, check_table, size_of
@@ -63,14 +63,14 @@ def _connected(
     if run is not None and seconds <= min(budget_seconds(options), options.core_seconds):
         return run()
     if linear is not None and (sparse := _sparse(output, options)) is not None:
-        return draw(sparse, shots, rng)
+        return sparse.sample(shots, rng)
     if noise is None:
         with contextlib.suppress(Declined):
             return statevector_counts(output, shots, rng, options)
         if linear is None and shots == 1 and len(output.modes) <= one_shot.MAX_MODES:
             return one_shot.draw_counts(output, rng, options)
     if linear is None and (sparse := _sparse(output, options)) is not None:
-        return draw(sparse, shots, rng)
+        return sparse.sample(shots, rng)
     queries = (
         "click_prob and binned_click_probs" if clicks_only else "marginal_probs and binned_probs"
     )
@@ -139,15 +139,15 @@ def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Op
         return []
 
 
-def _sparse(output: Light, options: Options) -> Peaks | None:
+def _sparse(output: Light, options: Options) -> SparseDistribution | None:
     """The peaks, if they hold all but epsilon. It gives up once lower ones could hardly do so."""
     for attempt, threshold in enumerate(_THRESHOLDS):
         own = options.part(attempt, delta=options.delta / len(_THRESHOLDS))
         try:
-            found = find_peaks(output, threshold, own, enough=0.1)
+            found = sparse_distribution(output, threshold, own, enough=0.1)
         except (BudgetExceededError, UnsupportedError):
             return None
-        if found.distance <= options.epsilon:
+        if found.distance <= min(options.epsilon, 0.5):
             return found
         if found.captured < 0.3 * attempt:
             return None

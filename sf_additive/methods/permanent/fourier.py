@@ -13,7 +13,7 @@ from additive_core.options import Options
 from additive_core.routes import Declined, Route, Sampled, Stage
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.methods.permanent.terms import CountTerms, turn
-from sf_additive.methods.permanent.transition import transition_sampler
+from sf_additive.methods.permanent.transition import TransitionSampler
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, real_form
 from sf_additive.model.operators.fourier import CountAngles
@@ -50,7 +50,7 @@ class SampledCounts(Route[Expectation]):
         if counting.readouts or view.noise.size:
             yield Sampled(kind(counting, CoherentTerms(view, counting.kinds[2])).with_bias(cut))
         else:
-            yield Sampled(transition_sampler(phase_transition(view, counting.phi)).with_bias(cut))
+            yield Sampled(TransitionSampler(phase_transition(view, counting.phi)).with_bias(cut))
 
 
 class CountingSampler(Sampler):

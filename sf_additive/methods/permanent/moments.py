@@ -12,7 +12,6 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
 from additive_core.running.threads import check_stopped
-from sf_additive.model.operators.factors import is_polynomial
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.gradient import Gradient, words_of
@@ -23,16 +22,12 @@ _MOST_ENTRIES = 2**21
 
 
 class ImperfectMoments(Route[Expectation]):
-    """Products of photon numbers."""
+    """Products of photon numbers. The planner shows it no other query, and no ideal photons."""
 
     name = "imperfect-moments"
     serves = Expectation
 
     def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        if query.is_ideal:
-            raise Declined("The photons are ideal.")
-        if query.photon_totals or not is_polynomial(query.by_mode):
-            raise Declined("It takes only products of photon numbers.")
         photons, orders = query.photons, [ladder.p for ladder in query.ladders]
         entries = math.exp(min(3 * sum(math.log(p + 1) for p in orders), 600))
         if sum(orders) > photons.max_photons:

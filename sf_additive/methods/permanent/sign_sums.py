@@ -64,10 +64,10 @@ class SignSums:
 
 
 def seconds(rows: int, signs: int) -> tuple[float, float]:
-    """The rough time for each vector of a large batch, and that of filling the tables."""
+    """The rough time of `products`: for each vector, and for the tables of a batch."""
     blocks, words = math.ceil(rows / _ROWS), math.ceil(signs / WORD)
-    each = costs.seconds(flops=blocks * _ROWS * (2 * words + 1))
-    return each, costs.seconds(calls=blocks, flops=blocks * _ROWS * words * (_GROUPS << _BITS))
+    each = costs.seconds(flops=blocks * _ROWS * (2 * words + 1), functions=3)
+    return each, costs.seconds(calls=25 + 4 * blocks * (words + 2))
 
 
 def _aligned(entries: int) -> np.ndarray:

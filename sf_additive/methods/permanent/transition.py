@@ -58,7 +58,7 @@ class SampledOverlap(Route[Overlap]):
         if transition.vanishes:
             raise Declined("The photon totals differ, so there is nothing to sample.")
         for side in (transition, transition.reversed()):
-            yield Sampled(transition_sampler(side).with_bias(lost))
+            yield Sampled(TransitionSampler(side).with_bias(lost))
 
 
 class SampledKet(Route[Ket]):
@@ -98,48 +98,12 @@ def transition_sum(transition: Transition) -> Exact:
     return Exact.to_rounding("glynn", costs.seconds(calls=50) + glynn.seconds(rows, cols), run)
 
 
-def transition_sampler(transition: Transition) -> Sampler:
-    """The quickest sampler of a transition."""
-    if transition.photons is not None and not transition.vanishes:
-        ket = transition.photons[0]
-        if 0 < ket.size <= glynn.UNSCALED_FACTORS and (ket == 1).all():
-            return SignSampler(transition)
-    return TransitionSampler(transition)
-
-
-class SignSampler(Sampler):
-    """`TransitionSampler` from single photons to a Fock state, by table lookup.
-
-    This is Gurvits' estimator of a permanent.
-    """
-
-    name = "transition"
-    is_complex = True
-
-    def __init__(self, transition: Transition) -> None:
-        self._transition = transition
-        self.bound, self.second_moment = transition.bound, transition.bound_squared
-        self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
-        photons = transition.ket.order.size
-        each, filling = sign_sums.seconds(2 * photons, photons)
-        self.seconds = each + costs.seconds(functions=3)
-        self.setup_seconds = 4 * filling + costs.seconds(calls=25)
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        transition = self._transition
-        factor = cmath.exp(transition.constant - fock_log_norm(transition.bra))
-        out = factor * self._sums.products(rng, count)
-        return out.conj() if transition.conjugated else out
-
-    @functools.cached_property
-    def _sums(self) -> SignSums:
-        assert self._transition.photons is not None
-        bra = self._transition.photons[1]
-        return SignSums(as_points((self._transition.matrix / np.sqrt(bra)[:, None]).repeat(bra, 0)))
-
-
 class TransitionSampler(Sampler):
-    """The second moment is at most 1, and between Fock states so is each sample."""
+    """The second moment is at most 1, and between Fock states so is each sample.
+
+    From single photons to a Fock state it is Gurvits' estimator of a permanent. The tables of signs
+    then give whole samples.
+    """
 
     name = "transition"
     is_complex = True
@@ -158,31 +122,44 @@ class TransitionSampler(Sampler):
         elif not (self.shape or self._has_slope or transition.shift.any()):
             self.bound = _largest_sample(source, transition)
         self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))
+        photons = transition.ket.order.size
+        self._is_gurvits = conserved and not transition.vanishes and 0 < photons == source.variables
+        self._is_gurvits &= photons <= glynn.UNSCALED_FACTORS
         self._looks_up = source.is_signs and source.variables >= _LEAST_LOOKED_UP
         flops = self._matrix.size * (0.6 if self._looks_up else 1.5)
         self.seconds = source.seconds + costs.seconds(functions=2, blas_flops=flops)
         self.seconds += sum(group.bargmann_seconds for group, _ in transition.bra.groups)
         groups = len(transition.ket.groups) + len(transition.bra.groups)
         self.setup_seconds = costs.seconds(calls=20 + 5 * groups, steps=self._matrix.size)
+        if self._is_gurvits:
+            self.seconds, self.setup_seconds = sign_sums.seconds(2 * photons, photons)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         transition, out = self._transition, np.empty(count, complex)
-        # Tables are filled for each batch, which a longer one repays.
-        for span in batches(count, sum(self._matrix.shape) // (4 if self._looks_up else 1)):
-            y, product, components = self._moved(rng, span.stop - span.start)
-            transition.read(y, product, components)
-            out[span] = evaluate(product, self._source.log_factor + transition.constant)
+        if self._is_gurvits:
+            factor = cmath.exp(transition.constant - fock_log_norm(transition.bra))
+            out = factor * self._tables.products(rng, count)
+        else:  # Tables are filled for each batch, which a longer one repays.
+            for span in batches(count, sum(self._matrix.shape) // (4 if self._looks_up else 1)):
+                y, product, components = self._moved(rng, span.stop - span.start)
+                transition.read(y, product, components)
+                out[span] = evaluate(product, self._source.log_factor + transition.constant)
         return out.conj() if transition.conjugated else out
 
     @functools.cached_property
-    def _map(self) -> np.ndarray | SignSums:
-        return SignSums(self._matrix) if self._looks_up else self._matrix
+    def _tables(self) -> SignSums:
+        """For Gurvits' estimator, each photon of the bra has a row of its own."""
+        if not self._is_gurvits:
+            return SignSums(self._matrix)
+        assert self._transition.photons is not None
+        bra = self._transition.photons[1]
+        return SignSums(as_points((self._transition.matrix / np.sqrt(bra)[:, None]).repeat(bra, 0)))
 
     def _moved(
         self, rng: np.random.Generator, count: int
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
         variables, product, components = self._source.draw(rng, count)
-        y = self._map @ variables
+        y = (self._tables if self._looks_up else self._matrix) @ variables
         if self._has_slope:
             product[2:] += y[-2:]
         if self._shift is not None:

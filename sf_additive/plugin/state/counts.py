@@ -10,9 +10,8 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords
 from additive_core.results import ArrayEstimate, RealEstimate, as_array, as_real
 from additive_core.running.calls import answered
-from sf_additive.applications import peaks
 from sf_additive.applications.spectrum import GroupedProbabilities
-from sf_additive.planning.peaks import heavy_outcomes
+from sf_additive.planning.peaks import SparseDistribution, heavy_outcomes, sparse_distribution
 from sf_additive.plugin.state.base import ArrayKeywords, ByMode, Modes, Queries
 from sf_additive.plugin.translation.parameters import photon_count
 from sf_additive.queries.expectation import PhotonTotal
@@ -236,7 +235,7 @@ class Counts(Queries):
 
     def sparse_distribution(
         self, threshold: float, **options: Unpack[OptionKeywords]
-    ) -> peaks.SparseDistribution:
+    ) -> SparseDistribution:
         """The heavy outcomes as a distribution, with the probability that they capture.
 
         Args:
@@ -250,7 +249,7 @@ class Counts(Queries):
             1.0
         """
         own = self._with(options)
-        return answered(lambda: peaks.sparse_distribution(self._output, threshold, own), own, 1.0)
+        return answered(lambda: sparse_distribution(self._output, threshold, own), own, 1.0)
 
     def _totalled(self, weights: Sequence[Mapping[int, int]], size: int) -> Mean:
         totals = [PhotonTotal({mode: k for mode, k in each.items() if k}, size) for each in weights]

@@ -89,6 +89,14 @@ def test_grouped_probabilities_pickle_and_plot():
     assert copied.plot().get_ylabel() == "Probability"
 
 
+def test_a_search_samples_where_its_exact_tables_would_add_up(monkeypatch):
+    monkeypatch.setattr("sf_additive.queries.transform.Transform.run", None)
+    state = state_of(through([1] * 20, weak_mixer(40, 0.96)))
+    ((pattern, chance),) = state.heavy_outcomes(0.4).items()
+    assert pattern == (1,) * 20 + (0,) * 20 and chance.delta
+    assert abs(chance - abs(state.amplitude(pattern)) ** 2) < 1e-9
+
+
 @pytest.mark.parametrize("method", ["sample", "auto"])
 def test_heavy_outcomes_are_all_found(method):
     steps = through([ops.Coherent(0.8), 1, ops.Squeezed(0.3)], weak_mixer(3, 0.3))

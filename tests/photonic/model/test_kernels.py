@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.special import factorial
 
 from sf_additive.methods.gaussian.taylor import eliminate
-from sf_additive.methods.permanent.transition import SignSampler
+from sf_additive.methods.permanent.transition import TransitionSampler
 from sf_additive.methods.phase_space.quadrature import _characteristic
 from sf_additive.model.kernels import elementary
 from sf_additive.model.kernels.products import as_points, evaluate, unit_product
@@ -85,7 +85,7 @@ def test_sign_tables(bra):
         ProductState(tuple(map(Fock, n)), tuple((i,) for i in range(len(n))))
         for n in ([1] * size, bra)
     ]
-    sampler = SignSampler(
+    sampler = TransitionSampler(
         Transition(*states, matrix, np.zeros(len(bra), complex), np.zeros(size, complex))
     )
     signs = drawn_signs(np.random.default_rng(1), size, 40).T
