@@ -105,7 +105,7 @@ class Randomized:
         samples: The samples that it plans to draw.
         run: Gives an estimate within the epsilon and delta of its options.
         affordable_epsilon: None if the plan fits `max_samples`, else an epsilon that does.
-        reason: Why it does not fit, where the route can say more than its samples do.
+        remark: What a refusal adds to its count of samples, such as the cause of so many.
     """
 
     name: str
@@ -113,7 +113,7 @@ class Randomized:
     samples: float
     run: Callable[[Options], Estimate]
     affordable_epsilon: float | None = None
-    reason: str = ""
+    remark: str = ""
 
 
 Offer = Exact | Trial | Sampled | Randomized

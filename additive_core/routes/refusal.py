@@ -63,9 +63,6 @@ def over_max_terms(offer: Exact, max_terms: int, options: Options) -> Declined:
 def over_max_samples(offer: Randomized, options: Options) -> Declined:
     """For a randomized offer that does not fit `max_samples` or `max_seconds`."""
     affordable = None if offer.affordable_epsilon == math.inf else offer.affordable_epsilon
-    if offer.reason:
-        cost = offer.samples if math.isfinite(offer.samples) else None
-        return Declined(offer.reason, True, cost, affordable)
     if affordable is None and math.isinf(offer.samples) and options.epsilon:
         return Declined("Its proven variance is beyond the range of double precision.", True)
     if not options.epsilon:
@@ -78,7 +75,7 @@ def over_max_samples(offer: Randomized, options: Options) -> Declined:
     remedy = options.larger_budget(offer.seconds, max_samples=offer.samples)
     return Declined(
         f"It would take {offer.samples:.3g} samples (roughly {offer.seconds:.2g} s of one "
-        f"core) and max_samples is {options.max_samples:.3g}.",
+        f"core) and max_samples is {options.max_samples:.3g}.{offer.remark}",
         cost=offer.samples,
         affordable_epsilon=affordable,
         remedy=remedy if offer.samples <= MOST_SAMPLES else None,

@@ -27,13 +27,10 @@ from sf_additive.model.states.fock import VACUUM
 MAX_MODES = 8192
 
 
-def lower(modes: int, circuit: Iterable[gates.Gate], channel: Channel | None = None) -> Model:
-    """The model of `circuit`, or an `UnsupportedError` that names the gate in the way.
-
-    A new `channel` that is given receives the gates in place of a plain one.
-    """
+def lower(modes: int, circuit: Iterable[gates.Gate]) -> Model:
+    """The model of `circuit`, or an `UnsupportedError` that names the gate in the way."""
     check_modes(modes)
-    stages = _Stages(modes, channel or Channel(modes))
+    stages = _Stages(modes)
     with blas_for(modes):
         for gate in circuit:
             stages.add(gate)
@@ -51,13 +48,13 @@ def check_modes(modes: int) -> None:
 class _Stages:
     """A mode collects its one-mode gates as an input until it first meets another mode."""
 
-    def __init__(self, modes: int, channel: Channel) -> None:
+    def __init__(self, modes: int) -> None:
         self._waiting: dict[int, tuple[InputState, list[gates.OneModeGate]]] = {
             mode: (VACUUM, []) for mode in range(modes)
         }
         self._states: dict[tuple[int, ...], InputState] = {}
         self._squeezing = np.zeros(modes, complex)
-        self._channel = channel
+        self._channel = Channel(modes)
         self._phases: list[float] = []
         self._errors = InputErrors()
         self._impurity = 0.0

@@ -16,7 +16,7 @@ from additive_core.running.threads import blas_for
 from sf_additive.methods.fock import routes as state_vector
 from sf_additive.model.operators.factors import degree_of, is_diagonal
 from sf_additive.planning import amplitudes, gaussian_light, states, terms
-from sf_additive.planning.nonlinear import mixture
+from sf_additive.planning.nonlinear import kerr, mixture
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.squares import with_doubts
 from sf_additive.queries import program
@@ -167,7 +167,7 @@ def _mean(query: Mean) -> Plan:
     is_adaptive = light.is_adaptive(seen) and not light.heralds_of(seen).quadratures
     if is_adaptive or light.linear(seen) is not None:
         return _or_any_circuit(query, with_doubts(_conditional(query), light, seen), is_costly)
-    return plans.Leaf(CHOOSER, query)
+    return kerr.of_any_circuit(query, plan_of)
 
 
 def _conditional(query: Mean) -> Plan:
@@ -199,7 +199,7 @@ def _joint(query: Mean) -> Plan:
 def _amplitudes(query: program.PureQuery) -> Plan:
     lights = [query.light, query.bra] if isinstance(query, program.Amplitude) else [query.light]
     if any(light.linear(light.modes) is None for light in lights):
-        return plans.Leaf(CHOOSER, query)
+        return kerr.of_any_circuit(query, plan_of)
     linear = Lazy(query.subject, lambda: amplitudes.of_linear_light(query, herald_chance))
     return _or_any_circuit(query, linear, False)
 
@@ -222,7 +222,7 @@ def _or_any_circuit(query: ProgramQuery, plan: Plan, is_costly: bool) -> Plan:
     all the levels of all the modes involved. For a few modes the state vector is far quicker,
     unless the light is Gaussian.
     """
-    ways, light = [plan, plans.Leaf(CHOOSER, query)], query.light
+    ways, light = [plan, Lazy("", lambda: kerr.of_any_circuit(query, plan_of))], query.light
     is_costly = is_costly and bool(light.heralds_of(query.seen).modes) and light.circuit.is_linear
     if is_costly and gaussian_light.gaussian_model(light, query.seen, False) is None:
         ways.insert(0, plans.ExactLeaf(CHOOSER, query))

@@ -1,29 +1,76 @@
-"""How bright the light on a site can be, whatever phase shifters sit on the sites before it."""
+"""Bounds on the photons in a mode, from which a Kerr gate's expansion takes its error."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from sf_additive.methods.kerr.sites import Sites
-from sf_additive.methods.kerr.tails import Tail
-from sf_additive.model.reduced import TILTS
+from sf_additive.model.reduced import TILTS, Reduced
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, InputState
 from sf_additive.model.states.fock import Fock
 
+LEVELS = 256
 # The moduli of a transfer, in cells, and the multipliers that hold their squares to a sum of 1.
 _GAINS = np.append(0.0, np.geomspace(1e-4, 1, 256))
 _MULTIPLIERS = np.geomspace(1e-2, 1e3, 121)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tail:
+    """What is proven of a mode's count n.
+
+    Attributes:
+        chances: Entry k bounds P(n ≥ k), for k up to `LEVELS`.
+        square: A bound on ‖n²ψ‖.
+    """
+
+    chances: np.ndarray
+    square: float
+
+    @classmethod
+    def of(cls, log_moments: np.ndarray, most: float, fourth_power: float) -> "Tail":
+        """From ln ⟨:e^{k·r}:⟩ at |k| = `TILTS`, the most photons, and any bound on ‖n⁴ψ‖.
+
+        The mean over the directions of k is ⟨Lₙ(−|k|²)⟩, which rises from 1 as n grows. So Markov's
+        inequality applies to Lₙ − 1.
+        """
+        excess = _log_less_one(np.maximum(log_moments, 0.0) + 1e-13)
+        exponents = np.append(0.0, np.min(excess - _log_laguerre(), axis=1) + 1e-9)
+        chances = np.exp(np.clip(exponents, -600.0, 0.0)) * (np.arange(LEVELS + 1) <= most)
+        held = cls(chances, math.inf).mean(np.arange(LEVELS + 1.0) ** 4)
+        square = math.sqrt(held + math.sqrt(chances[-1]) * fourth_power)
+        return cls(chances, min(square, math.sqrt(fourth_power)))
+
+    @classmethod
+    def widest(cls, modes: Sequence[Reduced]) -> "Tail":
+        """What holds for each of these states of one mode."""
+        tails = [cls.of(m.log_moment_bound(TILTS), m.max_photons, m.growth(8)) for m in modes]
+        return cls(np.max([t.chances for t in tails], axis=0), max(t.square for t in tails))
+
+    def mean(self, values: np.ndarray) -> float:
+        """A bound on the mean of a rising function, with counts from `LEVELS` up left out."""
+        return float(np.diff(values, prepend=0.0) @ self.chances)
+
+    def cutoff(self, norm: float) -> int | None:
+        """The first level from which the rest of the state has at most this norm."""
+        faint = np.flatnonzero(self.chances <= norm * norm)
+        return max(int(faint[0]), 1) if faint.size else None
+
+
 class Brightness:
-    """A shifter on site t adds at most 2|[bₛ, bₜ†]| times the light on t to a later site s."""
+    """How bright the light on a site can be, whatever phase shifters sit on the sites before it.
+
+    A shifter on site t adds at most 2|[bₛ, bₜ†]| times the light on t to a later site s.
+    """
 
     def __init__(self, sites: Sites) -> None:
-        self._sites, model = sites, sites.model
+        self.sites, model = sites, sites.model
         self._inputs, self._stretch = model.inputs, np.exp(np.abs(model.squeezing))
         levers = 2 * np.abs(np.tril(sites.commutators, -1))
-        levers[:, sites.detectors] = 0.0
+        levers[:, list(sites.detectors.values())] = 0.0
         self._gains = np.abs(sites.rows)
         self._means, self._noise = np.abs(sites.means), np.linalg.norm(sites.noise, axis=1)
         self._past = levers > 0
@@ -71,7 +118,7 @@ class Brightness:
                 values += group.log_generating_bound(stretch * t.reshape(1, -1)).reshape(t.shape)
             gained = values[:, None] - prices[:, :, None] * _GAINS[:-1] ** 2
             total += len(stretches) * gained.max(axis=2)
-        fields = self._of_fields(self._sites.displaced, self._sites.heated**0.5)
+        fields = self._of_fields(self.sites.displaced, self.sites.heated**0.5)
         return np.asarray(total.min(axis=1) + fields)
 
     def growth(self, degree: int) -> float:
@@ -93,8 +140,8 @@ class Brightness:
                     squares += (
                         state.modes * (stretch[slots[0]] * math.exp(min(roots.max(), 300))) ** 2
                     )
-            heat = math.sqrt(2 * degree * self._sites.heated * (1 + len(self._sites.kerr_gates)))
-            radius = math.sqrt(squares) + self._sites.displaced + heat
+            heat = math.sqrt(2 * degree * self.sites.heated * (1 + len(self.sites.kerr_gates)))
+            radius = math.sqrt(squares) + self.sites.displaced + heat
             logarithm = degree / 2 * math.log(radius**2 + 2 * degree)
             self._growths[degree] = math.exp(min(logarithm, 700))
         return self._growths[degree]
@@ -110,3 +157,16 @@ class Brightness:
     @staticmethod
     def _of_fields(mean: float, noise: float) -> np.ndarray:
         return np.asarray(2 * mean * TILTS + 2 * (noise * TILTS) ** 2)
+
+
+@functools.cache
+def _log_laguerre() -> np.ndarray:
+    """ln (Lₙ(−t²) − 1) for n from 1, of shape (levels, tilts)."""
+    ratios = np.ones((LEVELS + 1, TILTS.size))
+    for n in range(LEVELS):
+        ratios[n + 1] = (2 * n + 1 + TILTS**2 - n / ratios[n]) / (n + 1)
+    return _log_less_one(np.cumsum(np.log(ratios[1:]), axis=0))
+
+
+def _log_less_one(logarithms: np.ndarray) -> np.ndarray:
+    return np.asarray(logarithms + np.log(-np.expm1(-logarithms)))

@@ -9,10 +9,11 @@ import numpy as np
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.kerr import expansions
-from sf_additive.methods.kerr.queries import NearLinear
+from sf_additive.methods.kerr.brightness import LEVELS, Brightness
 from sf_additive.methods.kerr.steps import Shifters
-from sf_additive.methods.kerr.tails import LEVELS
 
+# The share of epsilon that the expansions may take. Less would raise their norms.
+EXPANSION_SHARE = 0.04
 # The terms that one sample may add up.
 MAX_SUMMED = 64
 # A sum also allows an earlier stop, so it is preferred even at a somewhat higher quote.
@@ -26,14 +27,19 @@ _NAMED = 4
 
 
 class Expanded(NamedTuple):
-    """The gates as steps of this one-norm, whose state is within `error` of the true one."""
+    """The gates as steps of this one-norm, whose state is within `error` of the true one.
+
+    Attributes:
+        costliest: A sentence that names the gates which multiply the cost most, or none.
+    """
 
     steps: Sequence[Shifters]
     norm: float
     error: float
+    costliest: str
 
 
-def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -> Expanded:
+def expanded(brightness: Brightness, tolerance: float, sides: int, overhead: float) -> Expanded:
     """Gate j errs on the state that the expansions before it have made.
 
     That state is a sum of linear ones, so their one-norm multiplies the gate's error. An expansion
@@ -44,11 +50,10 @@ def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -
         overhead: The time that a sample takes once, over the time of each term that it adds up.
             With a negative one, no gate is summed.
     """
-    placed, brightness = query.sites.kerr_gates, query.brightness
+    placed, factors = brightness.sites.kerr_gates, dict[str, float]()
     firsts = np.array([sites[0] for _, sites in placed], int)
     norms, peaks = np.ones(len(placed)), np.ones(len(placed))
     steps, error, width = list[Shifters](), 0.0, 1
-    query.norms.clear()
     for index, (gate, sites) in enumerate(placed):
         check_stopped()
         gain = float(np.where(brightness.past_of(sites)[firsts], norms, peaks).prod())
@@ -71,21 +76,20 @@ def expanded(query: NearLinear, tolerance: float, sides: int, overhead: float) -
         for part in chosen.factors:
             steps.append(Shifters(sites, part.coefficients, np.exp(1j * part.angles), is_summed))
         norms[index], peaks[index], error = chosen.norm, chosen.peak, error + gain * chosen.error
-        query.norms[gate.label] = query.norms.get(gate.label, 1.0) * light.norm ** (2 * sides)
+        factors[gate.label] = factors.get(gate.label, 1.0) * light.norm ** (2 * sides)
         if (norm := float(norms.prod()) ** sides) > _HOPELESS:
             for later, places in placed[index + 1 : index + 1 + _RANKED]:
                 found = expansions.lightest(later, [*map(brightness.tail, places)], allowed)
-                query.norms[later.label] = math.inf if found is None else found.norm ** (2 * sides)
+                factors[later.label] = math.inf if found is None else found.norm ** (2 * sides)
             raise Declined(
                 f"The first {index + 1} of {len(placed)} Kerr gates alone multiply the samples by "
-                f"about {norm**2:.1e}.",
-                True,
+                f"about {norm**2:.1e}.{_costliest(factors)}",
+                cost=norm**2,
             )
-    return Expanded(steps, float(norms.prod()), error)
+    return Expanded(steps, float(norms.prod()), error, _costliest(factors))
 
 
-def costliest(factors: Mapping[str, float]) -> str:
-    """A sentence that names the gates which multiply the cost most; empty if there are none."""
+def _costliest(factors: Mapping[str, float]) -> str:
     ranked = sorted(factors.items(), key=lambda item: -round(item[1], 6))
     named = [f"{label} by {factor:.3g}" for label, factor in ranked[:_NAMED] if factor > 1.001]
     if not named:

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.methods.kerr.tails import Tail
+from sf_additive.methods.kerr.brightness import Tail
+from sf_additive.methods.kerr.pruning import KerrGate
 from sf_additive.model import gates
-
-KerrGate = gates.Kerr | gates.CrossKerr
 
 # The denominators q that are tried for κ = πp/q.
 _DENOMINATORS = (1, 2, 4, 8, 16, 64)

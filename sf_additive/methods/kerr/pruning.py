@@ -1,19 +1,32 @@
-"""Take out the Kerr gates that need no expansion: those that a query cannot see, or that meet a
-known photon number."""
+"""The circuit of a query, without the Kerr gates that need no expansion: those that the query
+cannot see, or that meet a known photon number."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
-from sf_additive.methods.kerr.expansions import KerrGate
+from additive_core.errors import UnsupportedError
+from additive_core.routes import Declined
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
+from sf_additive.model.linear import Model
+from sf_additive.model.operators.factors import is_diagonal
 from sf_additive.model.states.fock import Fock
+from sf_additive.queries.light import Light
+from sf_additive.queries.program import Amplitude, Mean
+
+KerrGate = gates.Kerr | gates.CrossKerr
 
 
-def seen_by(circuit: Circuit, counted: Collection[int], phased: Collection[int]) -> Circuit:
-    """The gates that matter to the counts of some modes, and to the whole state of `phased`."""
-    phased, kept = set(phased), list[gates.Gate]()
-    seen = {*counted, *phased}
-    for gate in reversed(circuit.gates):
+def has_kerr_gates(light: Light) -> bool:
+    """Whether any lies in the past of its modes."""
+    return any(isinstance(gate, KerrGate) for gate in light.past_of(light.modes).gates)
+
+
+def of_mean(query: Mean) -> Circuit:
+    """A Kerr gate matters only if modes mix behind it, or if a detector sees its phases."""
+    _check(light := query.light.of(query.seen))
+    phased = {m for _, factors in query.terms for m, f in factors.items() if not is_diagonal(f)}
+    seen, kept = set(query.seen), list[gates.Gate]()
+    for gate in reversed(light.past_of(seen).gates):
         modes = gates.modes_of(gate)
         if (phased if isinstance(gate, KerrGate) else seen).isdisjoint(modes):
             continue
@@ -21,18 +34,42 @@ def seen_by(circuit: Circuit, counted: Collection[int], phased: Collection[int])
         seen.update(modes)
         if not isinstance(gate, KerrGate | gates.Rotate | gates.Loss):
             phased.update(modes)
-    return Circuit(circuit.modes, _on_known_counts(kept[::-1]))
+    return Circuit(light.circuit.modes, _on_known_counts(kept[::-1]))
 
 
-def against_a_product(ket: Circuit, bra: Circuit) -> tuple[Circuit, Circuit]:
-    """Two pure circuits with the same overlap, of which the bra only prepares its inputs."""
+def of_amplitude(query: Amplitude) -> tuple[Circuit, Circuit]:
+    """A ket and a bra with the same overlap, of which the bra only prepares its inputs."""
+    _check(*(lights := (query.light, query.bra)))
+    if not all(light.has_ket for light in lights):
+        raise Declined("It has a ket only for pure inputs and unitary gates.")
+    ket, bra = (light.past_of(light.modes).restricted(light.modes) for light in lights)
+    if any(isinstance(gate, gates.PrepareGaussian) for gate in (*ket.gates, *bra.gates)):
+        raise Declined("It takes no state that a quadrature measurement has left.")
     inputs, body = split(_on_known_counts(ket.gates))
     targets, backwards = split(_on_known_counts([*bra.gates, *_inverse(body)]))
     return Circuit(ket.modes, [*inputs, *_inverse(backwards)]), Circuit(bra.modes, targets)
 
 
+def _check(*lights: Light) -> None:
+    if not any(map(has_kerr_gates, lights)):
+        raise Declined("No Kerr gate acts on this light.")
+    if any(light.heralds_of(light.modes).modes for light in lights):
+        raise Declined("It takes heralds only as a ratio, and none of them on a quadrature.")
+
+
+def model_of(modes: int, circuit: Sequence[gates.Gate]) -> Model:
+    """The linear model of these gates, or else `Declined`."""
+    try:
+        return Circuit(modes, circuit).model
+    except UnsupportedError as error:
+        raise Declined(str(error)) from None
+
+
 def split(circuit: Iterable[gates.Gate]) -> tuple[list[gates.Gate], list[gates.Gate]]:
-    """The gates that act before their modes have met any other, and the rest."""
+    """The gates that act before their modes have met any other, and the rest.
+
+    It raises `Declined` if a Vgate is among the rest.
+    """
     inputs, body = list[gates.Gate](), list[gates.Gate]()
     lit, met = set[int](), set[int]()
     for gate in circuit:
@@ -42,6 +79,8 @@ def split(circuit: Iterable[gates.Gate]) -> tuple[list[gates.Gate], list[gates.G
             continue
         is_alone = isinstance(gate, gates.OneModeGate) and gate.mode not in met
         is_input = is_alone or isinstance(gate, gates.Prepare | gates.PrepareGaussian)
+        if isinstance(gate, gates.Cubic) and not is_input:
+            raise Declined(f"{gate.label} is no short sum of phase shifters.")
         (inputs if is_input else body).append(gate)
         lit.update(modes)
         if len(modes) > 1 or not is_input:

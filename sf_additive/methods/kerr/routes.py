@@ -1,24 +1,26 @@
-"""The sampled routes of a circuit that is passive but for its inputs and its Kerr gates."""
+"""The sampled route of a circuit that is passive but for its inputs and its Kerr gates."""
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.routes import Declined, Randomized, Route, Sampled, Stage
-from additive_core.routes.refusal import over_max_samples
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
-from sf_additive.methods.kerr import fock_paths, paths, readouts
-from sf_additive.methods.kerr.expanding import MAX_SUMMED, Expanded, expanded
-from sf_additive.methods.kerr.queries import KerrMean, KerrOverlap
-from sf_additive.methods.kerr.steps import Shifters, SiteOperator
+from sf_additive.methods.kerr import pruning, steps
+from sf_additive.methods.kerr.brightness import Brightness
+from sf_additive.methods.kerr.expanding import EXPANSION_SHARE, MAX_SUMMED, Expanded, expanded
+from sf_additive.methods.kerr.paths import NAME, Paths, PhaseSumSampler, PhaseSumTableSampler
+from sf_additive.methods.kerr.sites import Sites
 from sf_additive.model import passive
+from sf_additive.model.linear import Model
 from sf_additive.model.operators.factors import (
-    Factor,
+    Factors,
     FockOperator,
     Ladder,
     degree_of,
@@ -26,182 +28,161 @@ from sf_additive.model.operators.factors import (
     result_shape,
 )
 from sf_additive.queries.amplitudes import Overlap
-from sf_additive.queries.expectation import PhotonTotal
-from sf_additive.queries.limits import TRUNCATION_SHARE, check_table, size_of
+from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
+from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 from sf_additive.queries.transition import Transition
 
-# The share of epsilon that the expansions may take. Less would raise their norms.
-EXPANSION_SHARE = 0.04
 # A one-norm that few affordable circuits exceed, for the sake of a tolerance that precedes it.
 _LIKELY_NORM = 64
 # Every sample of a density matrix is a whole table.
 _MOST_ENTRIES = 4096
+# At a larger epsilon the expansions and the truncations take more of it.
+_MARGIN = 1.1
 
 
-class SampledKerrOverlap(Route[KerrOverlap]):
-    """Amplitudes between any product states."""
+class SampledPhaseSum(Route[ProgramQuery]):
+    """Any number of modes, at a cost that grows with the one-norms of the gates."""
 
-    name = paths.NAME
-    serves = KerrOverlap
+    name = NAME
+    serves = ProgramQuery
     stage = Stage.SAMPLED
 
-    def offers(self, query: KerrOverlap, options: Options) -> Iterator[Sampled]:
-        sites, bra = query.sites, query.bra.model
-        if bra.channel.transfer is None:
-            raise Declined(passive.REFUSAL)
-        linear = Overlap(sites.model, bra)
-        transition, lost = linear.as_transition(TRUNCATION_SHARE * options.epsilon / _LIKELY_NORM)
-        if transition.vanishes and not sites.displaced:
-            raise Declined("The photon totals differ, so there is nothing to sample.")
-        shift = sites.model.channel.shift - bra.channel.shift
-        frame = paths.SitedTransition(
-            transition,
-            sites.rows[:, transition.ket.order],
-            sites.commutators,
-            sites.means,
-            sites.noise,
-            bra.channel.transfer[:, transition.bra.order].conj().T @ sites.responses,
-            sites.means.conj() - shift.conj() @ sites.responses,
-        )
-        walker = fock_paths.quickest(frame, True)
-        overhead = walker.overhead(len(frame.rows))
-        gates = expanded(query, EXPANSION_SHARE * options.epsilon, 1, overhead)
-        sampler = paths.PhaseSumSampler(walker, gates.steps)
-        rounding = walker.rounding * math.sqrt(walker.second_moment) + sites.round_off
-        bias = (lost + ErrorBound(round_off=rounding)) * gates.norm + linear.error
-        bias += ErrorBound(truncation=gates.error)
-        yield _within_budget(sampler.with_bias(bias), sampler.width, options)
+    def offers(self, query: ProgramQuery, options: Options) -> Iterator[Sampled | Randomized]:
+        """A sample that adds up several terms counts that many times towards `max_samples`."""
+        if not isinstance(query, Amplitude | Mean):
+            raise Declined("It gives single amplitudes and means, but not a whole ket or state.")
+        if not options.epsilon:
+            raise Declined("It samples, which needs a positive epsilon.")
+        for may_sum in True, False:
+            if isinstance(query, Amplitude):
+                sampler, width, gates = _of_amplitude(query, options.epsilon, may_sum)
+            else:
+                sampler, width, gates = _MeanTerms(query, options.epsilon, may_sum).total()
+            plan = SamplePlan(sampler, options.epsilon, options.delta)
+            if plan.fits(most := max(options.max_samples // width, 1)):
+                yield Sampled(sampler)
+                return
+        affordable = round_up(_MARGIN * (plan.affordable_epsilon(most) or math.inf))
+        run = functools.partial(estimate_mean, sampler)
+        yield Randomized(NAME, plan.seconds, plan.samples * width, run, affordable, gates.costliest)
 
 
-class SampledKerrMean(Route[KerrMean]):
+def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Sampler, int, Expanded]:
+    """The sampler between any two product states, its width, and the gates in it."""
+
+    def prepare() -> tuple[Brightness, Model]:
+        ket, bra = pruning.of_amplitude(query)
+        return Brightness(Sites(ket)), pruning.model_of(bra.modes, bra.gates)
+
+    brightness, bra = query.light.kept("Kerr sites", query, prepare)
+    sites, linear = brightness.sites, Overlap(brightness.sites.model, bra)
+    if bra.channel.transfer is None:
+        raise Declined(passive.REFUSAL)
+    transition, lost = linear.as_transition(TRUNCATION_SHARE * epsilon / _LIKELY_NORM)
+    if transition.vanishes and not sites.displaced:
+        raise Declined("The photon totals differ, so there is nothing to sample.")
+    onward = sites.model.channel.transfer @ sites.rows.conj().T
+    shift = sites.model.channel.shift - bra.channel.shift
+    read = bra.channel.transfer[:, transition.bra.order].conj().T @ onward
+    slopes = sites.means.conj() - shift.conj() @ onward
+    paths = Paths(sites, transition, np.vstack([read, slopes]), True)
+    gates = expanded(brightness, EXPANSION_SHARE * epsilon, 1, paths.overhead if may_sum else -1)
+    sampler = PhaseSumSampler(paths, gates.steps)
+    rounding = paths.rounding(np.arange(len(sites.rows))) + sites.round_off
+    bias = (lost + ErrorBound(round_off=rounding)) * gates.norm + linear.error
+    return sampler.with_bias(bias + ErrorBound(truncation=gates.error)), sampler.width, gates
+
+
+class _MeanTerms:
     """Any observable. The bra takes the steps of the ket backwards, with draws of its own."""
 
-    name = paths.NAME
-    serves = KerrMean
-    stage = Stage.SAMPLED
-
-    def offers(self, query: KerrMean, options: Options) -> Iterator[Sampled]:
-        terms = _SharedByTerms(query, options.epsilon)
-        samplers = [(weight, terms.sampler(factors)) for weight, factors in query.terms]
-        total: Sampler
-        if len(samplers) == 1 and samplers[0][0] == 1:
-            total = samplers[0][1].with_bias(NO_ERROR, query.is_complex)
-        elif any(sampler.shape for _, sampler in samplers):
-            raise Declined("It takes no sum of tables.")
-        else:
-            total = SumSampler(samplers, query.is_complex)
-        yield _within_budget(total, max(sampler.width for _, sampler in samplers), options)
-
-
-class _SharedByTerms:
-    """What the terms of a mean share."""
-
-    def __init__(self, query: KerrMean, epsilon: float) -> None:
-        self._query, sites, model = query, query.sites, query.sites.model
-        self._site_of = dict(zip(query.detectors, sites.detectors.tolist(), strict=True))
-        weights = [abs(weight) * operator_norm(factors) for weight, factors in query.terms]
+    def __init__(self, query: Mean, epsilon: float, may_sum: bool) -> None:
+        self._query, self._terms = query, query.terms or [(0, {})]
+        self._light = light = query.light.kept(
+            "Kerr sites", query, lambda: Brightness(Sites(pruning.of_mean(query), query.seen))
+        )
+        sites, degrees = light.sites, [degree_of(factors) for _, factors in self._terms]
+        weights = [abs(weight) * operator_norm(factors) for weight, factors in self._terms]
         # The errors that may enter a term of norm 1, and a state.
         self._tolerance = TRUNCATION_SHARE * epsilon / max(math.fsum(weights), 1e-300)
-        growths = [self._growth(degree_of(factors), _LIKELY_NORM) for _, factors in query.terms]
-        self._fine = min(epsilon / max(float(np.dot(weights, growths)), 1e-300), 1.0)
-        cut = TRUNCATION_SHARE * self._fine / _LIKELY_NORM**2
-        reached = np.asarray(sites.rows.any(axis=0))
-        inputs, self._cut = passive.squeezed_inputs(model, reached, cut)
-        rows, none = sites.rows[:, inputs.order], np.zeros(inputs.order.size, complex)
-        trace = Transition(inputs, inputs, np.eye(none.size, dtype=complex), none, none)
-        fields = sites.means, sites.noise, rows.conj().T, sites.means.conj()
-        self._frame = paths.SitedTransition(trace, rows, sites.commutators, *fields)
-        self._expansions: dict[bool, Expanded] = {}
-
-    def sampler(self, factors: Mapping[int, Factor]) -> paths.PhaseSumSampler:
-        query, degree = self._query, degree_of(factors)
-        check_table(shape := [*result_shape(factors), *(t.size for t in query.photon_totals)])
-        if degree and self._cut:
+        growths = [light.growth(d) * (1 + _LIKELY_NORM) if d else 2.0 for d in degrees]
+        fine = min(epsilon / max(float(np.dot(weights, growths)), 1e-300), 1.0)
+        cut = TRUNCATION_SHARE * fine / _LIKELY_NORM**2
+        inputs, self._cut = passive.squeezed_inputs(sites.model, sites.rows.any(axis=0), cut)
+        if any(degrees) and self._cut:
             raise Declined("It takes no moments of squeezed inputs that are not Gaussian.")
-        # Only the sites of the gates and of this term's detectors are carried.
-        modes = [*factors, *query.clicks, *(m for t in query.photon_totals for m in t.weights)]
-        shared = len(self._frame.rows) - len(self._site_of)
-        own = {mode: shared + i for i, mode in enumerate(dict.fromkeys(modes))}
-        kept = np.array([*range(shared), *(self._site_of[mode] for mode in own)], int)
-        frame = self._frame.of_sites(kept)
-        steps = self._bounded({own[mode]: f for mode, f in factors.items()}, own)
-        walker = fock_paths.quickest(frame, not degree and all(step.only_shifts for step in steps))
-        gates = self._expanded(walker, bool(degree))
-        width = math.prod(step.width for step in gates.steps) ** 2
-        for mode in query.clicks:  # 1 − |0⟩⟨0|
-            steps.append(Shifters([own[mode]], [1, -1], [[1], [0]], width <= 2 * MAX_SUMMED))
-            width *= steps[-1].width
-        weight = gates.norm**2 * math.prod(step.weight for step in steps)
-        rounding = weight * walker.rounding * math.sqrt(walker.second_moment)
-        ladders = {m: f for m, f in factors.items() if isinstance(f, Ladder) and f.degree}
-        powers = readouts.Polynomial.of(
-            {own[mode]: ladder for mode, ladder in ladders.items()},
-            [query.brightness.tail(self._site_of[mode]) for mode in ladders],
-            query.brightness,
-            self._tolerance / gates.norm**2,
-            rounding / gates.norm**2,
-        )
+        none = np.zeros(inputs.order.size, complex)
+        trace = Transition(inputs, inputs, np.diag(1 + none), none, none)
+        responses = np.vstack([sites.rows[:, inputs.order].T, sites.means]).conj()
+        self._paths = Paths(sites, trace, responses, query.is_diagonal and not any(degrees))
+        # The bound on a moment holds for the state of one term, so no gate is summed for one.
+        overhead = self._paths.overhead if may_sum and not any(degrees) else -1.0
+        self._gates = expanded(light, EXPANSION_SHARE * fine, 2, overhead)
+
+    def total(self) -> tuple[Sampler, int, Expanded]:
+        """The sampler of all terms, its largest width, and the gates in it."""
+        samplers = [(weight, self._sampler(factors)) for weight, factors in self._terms]
+        width = max(sampler.width for _, sampler in samplers)
+        if len(samplers) == 1 and samplers[0][0] == 1:
+            return samplers[0][1].with_bias(NO_ERROR, self._query.is_complex), width, self._gates
+        if any(sampler.shape for _, sampler in samplers):
+            raise Declined("It takes no sum of tables.")
+        return SumSampler(samplers, self._query.is_complex), width, self._gates
+
+    def _sampler(self, factors: Factors) -> PhaseSumSampler:
+        gates, site_of = self._gates, self._light.sites.detectors
+        shape = (*result_shape(factors), *(total.size for total in self._query.totals))
+        by_site = {site_of[mode]: factor for mode, factor in factors.items()}
+        ladders = {s: f for s, f in by_site.items() if isinstance(f, Ladder) and f.degree}
+        bounded = self._bounded(by_site)
+        weight = gates.norm**2 * math.prod(step.weight for step in bounded)
+        passed = [*ladders, *(site for step in (*gates.steps, *bounded) for site in step.sites)]
+        rounding = weight * self._paths.rounding(np.unique(np.array(passed, int)))
+        allowed = self._tolerance / gates.norm**2
+        powers = steps.Polynomial.of(ladders, self._light, allowed, rounding / gates.norm**2)
         backwards = [step.adjoint() for step in reversed(gates.steps)]
-        path = [*gates.steps, *steps, *powers.steps, *backwards]
-        is_counted = bool(shape) and not any(step.shape for step in steps)
+        is_counted = bool(shape) and not any(step.shape for step in bounded)
         if not is_counted and size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
-        kind = paths.PhaseSumTableSampler if is_counted else paths.PhaseSumSampler
-        sampler = kind(walker, path, powers.size + powers.aliased)
-        if sampler.shape != tuple(shape):
+        kind = PhaseSumTableSampler if is_counted else PhaseSumSampler
+        path = [*gates.steps, *bounded, *powers.steps, *backwards]
+        sampler = kind(self._paths, path, powers.size + powers.aliased)
+        if sampler.shape != shape:
             raise Declined("It takes no table of both counts and matrix elements.")
         rounding *= powers.size * math.prod(step.weight for step in powers.steps)
         aliased = powers.aliased * gates.norm**2 * operator_norm(factors)
         bias = ErrorBound(round_off=rounding, quadrature=aliased)
-        return sampler.with_bias(bias + self._of_state(factors, gates, powers.size))
+        return sampler.with_bias(bias + self._of_state(factors, powers.size))
 
-    def _bounded(self, factors: Mapping[int, Factor], own: Mapping[int, int]) -> list[SiteOperator]:
-        """The steps of all but clicks and ladder operators, from factors that are given by site."""
+    def _bounded(self, factors: Factors) -> list[steps.SiteOperator]:
+        """The steps of all but ladder operators, from factors that are given by site."""
+        site_of, found = self._light.sites.detectors, list[steps.SiteOperator]()
         phis = {s: f.phi for s, f in factors.items() if isinstance(f, Ladder) and not f.degree}
         matrices = {s: f for s, f in factors.items() if isinstance(f, FockOperator)}
-        counted = {site: f for site, f in matrices.items() if f.is_diagonal}
-        totals = [
-            PhotonTotal({own[mode]: k for mode, k in total.weights.items()}, total.size)
-            for total in self._query.photon_totals
-        ]
-        return [
-            *([Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []),
-            *([readouts.CountReadout(counted, totals)] if counted or totals else []),
-            *(readouts.MatrixReadout(s, f) for s, f in matrices.items() if s not in counted),
-        ]
+        axes = [({site: 1}, f) for site, f in matrices.items() if f.is_diagonal]
+        for total in self._query.totals:
+            weights = {site_of[mode]: k for mode, k in total.weights.items()}
+            axes.append((weights, FockOperator.counts(total.size)))
+        found += [steps.Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []
+        found += [steps.CountReadout(axes)] if axes else []
+        found += [steps.MatrixReadout(s, f) for s, f in matrices.items() if not f.is_diagonal]
+        width = math.prod(step.width for step in self._gates.steps) ** 2
+        for mode in self._query.clicks:  # 1 − |0⟩⟨0|
+            is_summed = width <= 2 * MAX_SUMMED
+            found.append(steps.Shifters([site_of[mode]], [1, -1], [[1], [0]], is_summed))
+            width *= found[-1].width
+        return found
 
-    def _expanded(self, walker: paths.PathKernel, is_unbounded: bool) -> Expanded:
-        """The bound on a moment holds for the state of one term, so no gate is summed for one."""
-        if is_unbounded not in self._expansions:
-            overhead = -1.0 if is_unbounded else walker.overhead(len(self._frame.rows))
-            tolerance = EXPANSION_SHARE * self._fine
-            self._expansions[is_unbounded] = expanded(self._query, tolerance, 2, overhead)
-        return self._expansions[is_unbounded]
-
-    def _growth(self, degree: int, norm: float) -> float:
-        """A bound on ‖wψ‖ + ‖wψ̃‖, for the true state and an expansion of this one-norm."""
-        return self._query.brightness.growth(degree) * (1 + norm) if degree else 2.0
-
-    def _of_state(self, factors: Mapping[int, Factor], gates: Expanded, size: float) -> ErrorBound:
+    def _of_state(self, factors: Factors, size: float) -> ErrorBound:
         """What the errors of the state and of the operators can do to the term."""
-        sites, degree = self._query.sites, degree_of(factors)
+        sites, gates, degree = self._light.sites, self._gates, degree_of(factors)
         operators = [f for f in factors.values() if isinstance(f, FockOperator)]
         norm = math.prod(operator.norm(2) + operator.error for operator in operators)
         cut = gates.error + sites.model.truncation_error + self._cut * gates.norm
-        slope = self._growth(degree, gates.norm) if degree else 2 + cut
-        moved = (norm - operator_norm(factors)) * self._query.brightness.growth(degree)
+        # The slope bounds ‖wψ‖ + ‖wψ̃‖, for the true state and the expanded one.
+        growth = self._light.growth(degree)
+        slope = growth * (1 + gates.norm) if degree else 2 + cut
+        moved = (norm - operator_norm(factors)) * growth
         # Rounding moves no weight to high photon numbers, so it meets the moment of a term.
         rounding = 2 * sites.round_off * gates.norm**2 * size * (1 + degree)
         return ErrorBound(truncation=norm * cut * slope + moved, round_off=norm * rounding)
-
-
-def _within_budget(sampler: Sampler, width: int, options: Options) -> Sampled:
-    """A sample that adds up `width` terms counts that many times towards `max_samples`."""
-    plan = SamplePlan(sampler, options.epsilon, options.delta)
-    if plan.fits(most := max(options.max_samples // width, 1)):
-        return Sampled(sampler)
-    affordable = plan.affordable_epsilon(most) or math.inf
-    run = functools.partial(estimate_mean, sampler)
-    raise over_max_samples(
-        Randomized(paths.NAME, plan.seconds, plan.samples * width, run, affordable), options
-    )

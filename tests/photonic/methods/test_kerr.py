@@ -13,7 +13,7 @@ import pytest
 from additive_core.options import Options
 from sf_additive import BudgetExceededError
 from sf_additive.methods.kerr import expansions
-from sf_additive.methods.kerr.tails import LEVELS, Tail
+from sf_additive.methods.kerr.brightness import LEVELS, Tail
 from sf_additive.model import gates
 from sf_additive.observables import create, destroy, number
 from sf_additive.shots.one_shot import draw_counts
@@ -188,6 +188,17 @@ def test_a_hundred_photons(kappa):
     assert state.explain("amplitude", [1] * 100).chosen == "phase sum"
     assert_sampled(state.amplitude([1] * 100), phases @ table @ phases, 1e-8)
     assert_exact(state.amplitude([2] + [1] * 99), 0)
+
+
+@pytest.mark.parametrize("mode", [1, 20])
+def test_a_herald_among_forty_photons(mode):
+    """Mode 20 is counted before the Kerr gate can reach it, and mode 1 after."""
+    before, herald = sandwich(40, [])[0], (ops.MeasureFock(select=1), [mode])
+    after = [mixer(0, 1, 0.4), herald]
+    exact = state_of([*before, (ops.Rgate(np.pi), [0]), *after]).marginal_prob({0: 1})
+    result = state_of([*before, kerr(0, np.pi), *after]).marginal_prob({0: 1}, epsilon=0.05, seed=1)
+    assert "phase sum" in result.method
+    assert_sampled(result, exact, exact.error)
 
 
 def test_a_count_is_drawn_from_estimated_chances():
