@@ -1,5 +1,6 @@
 """The plans for threshold detectors, and the short cuts that Gaussian light allows."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -17,7 +18,7 @@ from additive_core.results import Estimate
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.model.linear import Model
 from sf_additive.model.operators.dark_counts import before_dark_counts
-from sf_additive.model.operators.factors import NO_CLICK, is_diagonal, is_hermitian
+from sf_additive.model.operators.factors import NO_CLICK, is_hermitian
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import MAX_CLICKS
 from sf_additive.queries import clicks, program
@@ -25,6 +26,8 @@ from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.light import Light
 
 Planner = Callable[[program.ProgramQuery], Plan]
+# Makes a query from a model, the detectors and their dark counts.
+_Whole = Callable[[Model, Sequence[int], np.ndarray], clicks.ThresholdQuery]
 
 # A probability counts as resolved once its error is below this share of it.
 _RESOLVED = 1e-6
@@ -57,8 +60,7 @@ def with_whole_clicks(query: program.Mean, expanded: Plan) -> Plan:
     terms, dark = query.terms, query.light.detected.dark
     if not query.clicks or query.totals or (query.shape and dark[list(query.seen)].any()):
         return expanded
-    is_counted = all(is_diagonal(f) for _, factors in terms for f in factors.values())
-    if (model := gaussian_model(query.light, query.seen, is_counted)) is None:
+    if (model := gaussian_model(query.light, query.seen, query.is_diagonal)) is None:
         return expanded
     leaves = []
     for weight, factors in before_dark_counts(terms, dark):
@@ -87,33 +89,18 @@ class _ShortCut(plans.Delegating):
         return self.general.derivative(rule)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Resolved(plans.Delegating):
-    """A pattern of pure Gaussian light. The `square` of its amplitude is quick, but has an absolute
-    error. Where that hides the value, the `direct` expectation is worked out if it is quick."""
-
-    square: Plan
-    direct: Plan
-
-    def __str__(self) -> str:
-        return str(self.square)
-
-    def delegate(self, options: Options) -> Plan:
-        return self.square
+class Resolved(_ShortCut):
+    """A pattern of pure Gaussian light. The square of its amplitude is quick, but has an absolute
+    error. Where that hides the value, the `general` expectation is worked out if it is quick."""
 
     def run(self, options: Options) -> Estimate:
-        result, exactly = self.square.run(options), dataclasses.replace(options, method="exact")
-        if result.samples or result.error <= _RESOLVED * float(result):
-            return result
-        if not plans.seconds_or_inf(self.direct, exactly) <= QUICK_SECONDS:
-            return result
-        try:
-            return min(result, self.direct.run(exactly), key=lambda found: found.error)
-        except BudgetExceededError:
-            return result
-
-    def chain_rule(self, rule: plans.Rule) -> Plan:
-        return self.square.derivative(rule)
+        result = self.closed_form.run(options)
+        exactly = dataclasses.replace(options, method="exact")
+        is_hidden = not result.samples and result.error > _RESOLVED * float(result)
+        if is_hidden and plans.seconds_or_inf(self.general, exactly) <= QUICK_SECONDS:
+            with contextlib.suppress(BudgetExceededError):
+                return min(result, self.general.run(exactly), key=lambda found: found.error)
+        return result
 
 
 def click_cumulants(query: program.ClickCumulants, plan_of: Planner) -> Plan:
@@ -127,12 +114,7 @@ def click_cumulants(query: program.ClickCumulants, plan_of: Planner) -> Plan:
         sums = plans.Mapped("By the size of the sets:", parts, lambda *each: np.array(each))
         return _CumulantsOfSums(sums, len(modes))
 
-    plan = Lazy(query.subject, general)
-    if not (model := _unheralded_model(query)):
-        return plan
-    dark = query.light.detected.dark[list(modes)]
-    leaf = Leaf(CHOOSER, clicks.GaussianClickCumulants(model, modes, dark, query.order))
-    return _ShortCut(leaf, plan)
+    return _or_gaussian(query, general, lambda *on: clicks.GaussianClickCumulants(*on, query.order))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -165,10 +147,8 @@ class _CumulantsOfSums(plans.Delegating):
 
 def binned_clicks(query: program.BinnedClicks, plan_of: Planner) -> Plan:
     """Each set of dark detectors adds its chance, by how many of each bin it holds."""
-    modes = query.seen
-    bins = np.array([np.isin(modes, each) for each in query.bins], bool).reshape(
-        len(query.bins), len(modes)
-    )
+    modes, masks = query.seen, [np.isin(query.seen, each) for each in query.bins]
+    bins = np.array(masks, bool).reshape(len(masks), len(modes))
 
     def general() -> Plan:
         _check_sets(2 ** len(modes))
@@ -185,17 +165,16 @@ def binned_clicks(query: program.BinnedClicks, plan_of: Planner) -> Plan:
         role = "By inclusion and exclusion over the dark detectors:"
         return plans.Mapped(role, parts, lambda *each: weights @ each, gain, rounding)
 
-    plan: Plan = Lazy(query.subject, general)
-    if model := _unheralded_model(query):
-        dark = query.light.detected.dark[list(modes)]
-        leaf = Leaf(CHOOSER, clicks.GaussianBinnedClicks(model, modes, dark, bins))
-        plan = _ShortCut(leaf, plan)
+    plan = _or_gaussian(query, general, lambda *on: clicks.GaussianBinnedClicks(*on, bins))
     return plans.Clipped(plan)
 
 
-def _unheralded_model(query: program.ProgramQuery) -> Model | None:
-    is_plain = query.seen and not query.light.heralds_of(query.seen).modes
-    return gaussian_model(query.light, query.seen) if is_plain else None
+def _or_gaussian(query: program.ProgramQuery, general: Callable[[], Plan], whole: _Whole) -> Plan:
+    """The `general` plan, or the `whole` query where the light is Gaussian and has no herald."""
+    light, modes, plan = query.light, query.seen, Lazy(query.subject, general)
+    if not modes or light.heralds_of(modes).modes or not (model := gaussian_model(light, modes)):
+        return plan
+    return _ShortCut(Leaf(CHOOSER, whole(model, modes, light.detected.dark[list(modes)])), plan)
 
 
 def _click_weights(

@@ -123,9 +123,8 @@ def cumulants_of(
             weight, size = math.comb(n - 1, i - 1), np.abs(values[i]).max()
             values[n] -= weight * values[i] * jets[n - i, 0]
             values[n, 1:] -= weight * values[i, 0] * jets[n - i, 1:]
-            moved = (size + bounds[i]) * errors[n - i] + (bounds[i] + rounding * size) * sizes[
-                n - i
-            ]
+            moved = size * errors[n - i] + rounding * size * sizes[n - i]
+            moved += bounds[i] * (sizes[n - i] + errors[n - i])
             bounds[n] += terms * weight * moved
     values[1, 0] += centre
     bounds[1] += UNIT_ROUNDOFF * abs(values[1, 0])

@@ -69,11 +69,7 @@ def _read(
     """Contract the axis of each pair with its weights, if it has any."""
 
     def along(table: np.ndarray, axis: int, each: np.ndarray | None) -> np.ndarray:
-        if each is None:
-            return table
-        if len(each) == 1 and np.count_nonzero(each) == 1 and each[0, -1]:
-            return np.asarray(table[(slice(None),) * axis + (slice(-1, None),)] * each[0, -1])
-        return np.moveaxis(np.tensordot(each, table, (1, axis)), 0, axis)
+        return table if each is None else np.moveaxis(np.tensordot(each, table, (1, axis)), 0, axis)
 
     parts = []
     for layer in layers:
@@ -107,8 +103,7 @@ def _lower(
 ) -> None:
     """The derivative `by` a variable: its row of the form, times the `others` and the `own`."""
     form, counts, roots, strides = fixed
-    for x in range(table.shape[1]):
-        table[target, x] = 0j
+    table[target] = 0j
     for v in range(2 * counts.size):
         weight = form[by, v]
         if counts[v // 2] and weight != 0:
@@ -150,14 +145,8 @@ def _fill_layer(
                 if has_odd:
                     _lower(table, fixed, here + 1 + v, before, before + 1, v ^ 1)
                 if v != 2 * first + 1 and counts[first]:
-                    _lower(
-                        table,
-                        fixed,
-                        here + twice + v,
-                        before + 1 + 2 * first,
-                        before + twice,
-                        v ^ 1,
-                    )
+                    own = before + 1 + 2 * first
+                    _lower(table, fixed, here + twice + v, own, before + twice, v ^ 1)
                 else:  # The two variables of a pair together take a photon.
                     photons = counts[axis] + 1.0 if v == 2 * first + 1 else 0.0
                     for x in range(length):

@@ -118,13 +118,19 @@ def _sum_of(
     return total, error
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Pattern:
     """⟨⊗ factors⟩ on Gaussian light, with one factor for each mode of `reduced`.
 
     Attributes:
         photons: For some faint modes, the mean photons of the covariance and their error, where
             these are known better than the covariance holds them.
+        readers: For each mode that has variables, the operator that reads their coefficients.
+            a†ᵖΦⁿaᑫ has the coefficient of |p⟩⟨q|, times √(p! q!).
+        paired: The modes of which only the diagonal is read, the largest first.
+        plain: The other modes that have variables.
+        plain_sizes: The levels that are read of each plain variable.
+        rows: The quadratures that are eliminated.
     """
 
     reduced: Reduced
@@ -143,39 +149,18 @@ class Pattern:
             photons = dict(zip(faint, zip(found, errors, strict=True), strict=True))
         return cls(reduced, factors, MomentErrors.of(model, reduced), photons)
 
-    @functools.cached_property
-    def readers(self) -> dict[int, FockOperator]:
-        """For each mode that has variables, the operator that reads their coefficients.
-
-        a†ᵖΦⁿaᑫ has the coefficient of |p⟩⟨q|, times √(p! q!).
-        """
-        return {
-            mode: f
-            if isinstance(f, FockOperator)
-            else Ladder(f.p, f.q, 0).truncated(max(f.p, f.q) + 1)
+    def __post_init__(self) -> None:
+        self.readers = {
+            mode: Ladder(f.p, f.q, 0).truncated(max(f.p, f.q) + 1) if isinstance(f, Ladder) else f
             for mode, f in enumerate(self.factors)
             if isinstance(f, FockOperator) or f.degree
         }
-
-    @functools.cached_property
-    def paired(self) -> list[int]:
-        """The modes of which only the diagonal is read, the largest first."""
-        modes = (mode for mode, reader in self.readers.items() if reader.is_diagonal)
-        return sorted(modes, key=lambda mode: -self.readers[mode].size)
-
-    @functools.cached_property
-    def plain(self) -> list[int]:
-        """The other modes that have variables."""
-        return [mode for mode, reader in self.readers.items() if not reader.is_diagonal]
-
-    @functools.cached_property
-    def phi(self) -> np.ndarray:
-        return generating.phases_of(self.factors)
-
-    @property
-    def rows(self) -> int:
-        """The quadratures that are eliminated."""
-        return 2 * int(np.count_nonzero(self.phi != 1))
+        self.plain = [mode for mode, reader in self.readers.items() if not reader.is_diagonal]
+        paired = (mode for mode in self.readers if mode not in self.plain)
+        self.paired = sorted(paired, key=lambda mode: -self.readers[mode].size)
+        self.plain_sizes = [self.readers[mode].size for mode in self.plain for _ in range(2)]
+        self.phi = generating.phases_of(self.factors)
+        self.rows = 2 * int(np.count_nonzero(self.phi != 1))
 
     @functools.cached_property
     def seconds(self) -> float:
@@ -185,11 +170,6 @@ class Pattern:
         form += costs.seconds(steps=8 * rows * len(self.readers) * (rows + len(self.readers)))
         sizes = [self.readers[mode].size for mode in self.paired]
         return runs * form + diagonal.seconds(sizes, self.plain_sizes)
-
-    @functools.cached_property
-    def plain_sizes(self) -> list[int]:
-        """The levels that are read of each plain variable."""
-        return [self.readers[mode].size for mode in self.plain for _ in range(2)]
 
     @property
     def entries(self) -> float:
@@ -309,9 +289,7 @@ class Pattern:
             for mode, quiet in enumerate(np.exp(-dark)):
                 choices.append([(1.0, IDENTITY), (-quiet, NO_CLICK)])
                 if mode in faint[:count]:  # P(n ≥ c) ≤ 4/ratioᶜ, by Chernoff's bound.
-                    levels = max(math.ceil(-math.log(chance) / math.log(ratios[mode])), 3) + bool(
-                        rate
-                    )
+                    levels = max(math.ceil(-math.log(chance, ratios[mode])), 3) + bool(rate)
                     more = FockOperator(levels, True, (), (np.arange(levels) > 1)[None] + 0j)
                     false = [(-math.expm1(-dark[mode]), IDENTITY)] if dark[mode] else []
                     choices[-1] = [*false, (quiet, count_projector(1)), (quiet, more)]
@@ -328,9 +306,7 @@ class Pattern:
         """Positive diagonal operators that bound these: plain matrices are traced out."""
         factors = list(self.factors)
         for mode, f in enumerate(self.factors):
-            if isinstance(f, Ladder) and f.p == f.q:
-                factors[mode] = Ladder(f.p, f.p, abs(f.phi))
-            elif isinstance(f, Ladder):
+            if isinstance(f, Ladder):
                 factors[mode] = Ladder(max(f.p, f.q), max(f.p, f.q), abs(f.phi))
             elif not f.is_diagonal:
                 factors[mode] = IDENTITY
@@ -343,8 +319,7 @@ class Pattern:
         tables = [FockOperator.counts(reference.readers[mode].size) for mode in reference.paired]
         values, errors = diagonal.coefficients(reference.form[0], tables, [])
         steps = [
-            self._rarities[mode]
-            * np.maximum(_lowest(self.readers[mode]) - np.arange(table.size), 0)
+            self._rarities[mode] * (_lowest(self.readers[mode]) - np.arange(table.size)).clip(0)
             for mode, table in zip(reference.paired, tables, strict=True)
         ]
         missing = functools.reduce(np.add.outer, steps, np.zeros((), np.intp))

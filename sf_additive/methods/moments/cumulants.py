@@ -49,13 +49,8 @@ class Cumulants(Route[Expectation]):
         steps = 10 * size_of((power + 1) * (power + 2) / 2 for power in powers)
         seconds = costs.seconds(calls=50, steps=steps + 6 * entries * degree * len(states))
         for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
-            calls, elements = (
-                250 + 15 * entries * modes,
-                entries * (10 * modes * size + 50 * entries),
-            )
-            seconds += costs.seconds(
-                calls=calls, elements=elements, blas_flops=8 * entries**2 * size
-            )
+            elements, flops = entries * (10 * modes * size + 50 * entries), 8 * entries**2 * size
+            seconds += costs.seconds(calls=100 * degree, elements=elements, blas_flops=flops)
 
         def compute(options: Options) -> tuple[complex, ErrorBound]:
             value, error = _moment(reduced, np.array(powers))
@@ -90,7 +85,7 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
         if isinstance(state, Tensor) and state.modes > 1:
             forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
             block = _block_series(state, sizes, *forms, doubt)
-            series = [_times(*pair, sizes) for pair in zip(series, block, strict=True)]
+            series = [_antidiagonal_sums(each, sizes) for each in map(np.outer, series, block)]
     norm = float(math.prod(map(math.factorial, powers.tolist())))
     value, low, high = (each[-1] * norm for each in series)
     return value, float(error_between(low, high, degree * (series[0].size + len(states) + 8)))
@@ -102,16 +97,14 @@ def _block_series(
     """The series of ⟨e^{u·a†} e^{v·a}⟩ for an entangled block, as a `bracket`."""
     sides = []
     for forms in (raising.conj(), lowering):
-        states = [block.psi]
+        states = block.psi[None]
         for size, form in zip(sizes, forms, strict=True):
-            longer: list[np.ndarray] = []
-            for psi in states:
-                longer.append(psi)
-                for power in range(1, size):
-                    terms = (c / power * lower(longer[-1], i) for i, c in enumerate(form))
-                    longer.append(np.asarray(sum(terms)))
-            states = longer
-        sides.append(np.reshape(states, (len(states), -1)))
+            each = [states]
+            for power in range(1, size):
+                lowered = [lower(each[-1], axis + 1) for axis in range(block.modes)]
+                each.append(np.tensordot(form / power, lowered, 1))
+            states = np.stack(each, axis=1).reshape(-1, *block.psi.shape)
+        sides.append(states.reshape(len(states), -1))
     powers = np.indices(tuple(sizes)).reshape(len(sizes), -1)
     lengths = (np.abs(raising) + np.abs(lowering)).sum(axis=1)[:, None]
     low, high = (
@@ -121,10 +114,6 @@ def _block_series(
     degrees = powers.sum(axis=0)
     errors = high * block.moment_errors(degrees) + (high - low) * block.radius**degrees
     return bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
-
-
-def _times(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return _antidiagonal_sums(np.outer(first, second), sizes)
 
 
 def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import binom
+from scipy.stats import binom, nbinom
 
 from additive_core.errors import UnsupportedError
 from sf_additive.model import fock_space, gates
@@ -108,23 +108,24 @@ def _before_loss(operator: FockOperator, gate: gates.Loss, limit: int | None) ->
         wider, lost = limit, 0.0
     diagonal = operator.is_diagonal
     _check_entries(operator.count * max(wider, size) ** (1 if diagonal else 2))
-    matrices = operator.diagonals() if diagonal else operator.dense()
+    # The amplitudes from one level to another, of the amplifier and of the loss before it.
+    n = np.arange(size)
+    stages = [np.sqrt(nbinom.pmf(n[:, None] - n, n + 1, 1 / gain))]
+    stages.append(np.sqrt(binom.pmf(n[:, None], range(wider), transmission)))
 
-    def block(array: np.ndarray, start: int, count: int) -> np.ndarray:
-        span = slice(start, start + count)
-        return array[:, span] if diagonal else array[:, span, span]
+    def moved(band: np.ndarray, offset: int) -> np.ndarray:
+        """Both keep a matrix element's distance from the diagonal."""
+        for each in stages:
+            band = band @ (each[offset:, offset:] * each[: size - offset, : each.shape[1] - offset])
+        return band
 
-    def weights(row: np.ndarray) -> np.ndarray:
-        return row**2 if diagonal else np.outer(row, row)
-
-    if gain > 1:
-        amplified, matrices = matrices, np.zeros_like(matrices)
-        for k, row in fock_space.gain_kraus(gain, size, size):
-            block(matrices, 0, size - k)[:] += block(amplified, k, size) * weights(row[: size - k])
-    out = np.zeros((operator.count, *(wider,) * (matrices.ndim - 1)), complex)
-    for k, row in fock_space.loss_kraus(transmission, wider):
-        count = min(size, wider - k)
-        block(out, k, count)[:] += block(matrices, 0, count) * weights(row[:count])
+    if diagonal:
+        out = moved(operator.diagonals(), 0)
+    else:
+        out, matrices = np.zeros((operator.count, wider, wider), complex), operator.dense()
+        for k in range(1 - min(size, wider), min(size, wider)):
+            rows = np.arange(max(-k, 0), wider - max(k, 0))
+            out[:, rows, rows + k] = moved(matrices.diagonal(k, 1, 2), abs(k))
     error = operator.error + (lost + fock_space.TOLERANCE) * operator.norm(2)
     return FockOperator(wider, diagonal, operator.shape, out, error)
 

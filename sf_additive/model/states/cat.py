@@ -114,7 +114,8 @@ class CatGroup(InputGroup):
         _multiply_characteristic(self._alpha, self._turn, self._overlap, beta, product)
 
     def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
-        _multiply_bargmann(self._alpha, self._turn, self._log_norm, y, product)
+        _multiply_bargmann(self._alpha, self._turn, y, product)
+        product[2] += self._log_norm
 
     def draw(self, conserved: bool) -> Draw:
         """One of the two branches where that costs little variance (none for even cats)."""
@@ -186,7 +187,7 @@ def _branches(along: float, across: float, turn: complex) -> tuple[float, float]
 
 @kernel()
 def _multiply_bargmann(
-    alpha: np.ndarray, turn: np.ndarray, log_norm: float, y: np.ndarray, product: np.ndarray
+    alpha: np.ndarray, turn: np.ndarray, y: np.ndarray, product: np.ndarray
 ) -> None:
     for mode in range(alpha.size):
         a, t = alpha[mode], turn[mode]
@@ -198,8 +199,6 @@ def _multiply_bargmann(
             product[2, i] += abs(along)
         if (mode + 1) % RESCALE_EVERY == 0 or mode + 1 == alpha.size:
             rescale(product)
-    for i in range(product.shape[1]):
-        product[2, i] += log_norm
 
 
 @kernel()

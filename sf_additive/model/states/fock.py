@@ -65,7 +65,8 @@ class FockGroup(InputGroup):
         _multiply_laguerre(self.photons, beta, product)
 
     def bargmann(self, y: np.ndarray, product: np.ndarray, components: Components = None) -> None:
-        multiply_powers(self.photons, self.log_norm, y, product)
+        _multiply_powers(self.photons, y, product)
+        product[2] -= self.log_norm
 
     def draw(self, conserved: bool) -> Draw:
         """z on the circle of radius √n. With the total fixed, signs do for single photons."""
@@ -93,9 +94,8 @@ def _fill(
     if signs:
         draw_signs(rng, variables[:signs], product, np.full(signs, -1 + 0j))
     if photons.size:
-        place_on_circles(
-            photons, rng.random((photons.size, product.shape[1])), variables[signs:], product
-        )
+        turns = rng.random((photons.size, product.shape[1]))
+        place_on_circles(photons, turns, variables[signs:], product)
 
 
 def draw_signs(
@@ -140,8 +140,8 @@ def place_on_circles(
 
 
 @kernel()
-def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np.ndarray) -> None:
-    """∏ yⁿ/√n!, as ∏ (y/√n)ⁿ over e^norm so that the factors stay near 1."""
+def _multiply_powers(photons: np.ndarray, y: np.ndarray, product: np.ndarray) -> None:
+    """∏ (y/√n)ⁿ, whose factors stay near 1 as those of ∏ yⁿ/√n! would not."""
     done = 0
     for mode in range(photons.size):
         re, im = y[2 * mode], y[2 * mode + 1]
@@ -153,8 +153,6 @@ def multiply_powers(photons: np.ndarray, norm: float, y: np.ndarray, product: np
             if done % RESCALE_EVERY == 0:
                 rescale(product)
     rescale(product)
-    for i in range(product.shape[1]):
-        product[2, i] -= norm
 
 
 @tiered

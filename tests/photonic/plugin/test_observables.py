@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from strawberryfields import ops
 
 from sf_additive.observables import create, destroy, matrix, number, p, parity, projector, x
@@ -75,3 +76,27 @@ def test_correlations_of_many_photons():
     result = state_of(through([1] * 60, unitary)).number_expectation([3, 8])[0]
     assert result.method == "cumulants"
     assert_exact(result, exact.real - 2 * both.sum())
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_loss_behind_a_last_kerr_gate_moves_into_the_operator(noise):
+    n = np.arange(size := 16)
+    lower, ket = np.diag(np.sqrt(n[1:]), 1), np.pad([0.6, 0.48j, 0, -0.64], (0, size - 4))
+
+    def mixed(rho, angle, photons):
+        hop = np.kron(lower, lower.T)
+        both = np.kron(rho, np.diag(photons**n / (1 + photons) ** (n + 1)))
+        both = (mixer := expm(angle * (hop - hop.T))) @ both @ mixer.T
+        return np.einsum("ikjk", both.reshape((size,) * 4))
+
+    kerr = np.exp(0.4j * n**2)
+    rho = np.outer(kerr, kerr.conj()) * mixed(np.outer(ket, ket.conj()), 0.5, 0.0)
+    rho = mixed(rho, np.arccos(0.7**0.5), noise)
+    steps = [(ops.Ket(ket[:4]), [0]), (ops.BSgate(0.5), [0, 1]), (ops.Kgate(0.4), [0])]
+    state = state_of([*steps, (ops.ThermalLossChannel(0.7, noise), [0]), (ops.Coherent(0.5), [2])])
+    found = state.reduced_dm(0, cutoff=5)
+    assert found.method != "state vector"
+    assert_exact(found, rho[:5, :5], 1e-10)
+    assert_exact(state.expectation(projector(0, 1) * destroy(2)), rho[1, 1] / 2, 1e-10)
+    moment = np.trace(lower.T @ np.diag((-1.0) ** n) @ lower @ lower @ rho)
+    assert_exact(state.expectation(create(0) * parity(0) * destroy(0) ** 2), moment, 1e-10)
