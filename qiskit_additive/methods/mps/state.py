@@ -55,6 +55,7 @@ class MPS:
         self.table = np.full((count, 5), FREE)
         self.skews = np.zeros(count)
         self.tally = np.zeros(6)
+        self.tally[ROUNDING] = STEP_ROUNDING * (len(angles) + gates.swaps)
         self._order = np.zeros((3, count + 1), np.int64)
         self._heights = np.zeros(3, np.int64)
         # The entries of both stacks and of the centre, and how many each has.

@@ -13,7 +13,7 @@ from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
 from qiskit_additive.methods.mps import state
 from qiskit_additive.methods.mps.gates import Gates
 from qiskit_additive.methods.mps.readout import Readout
-from qiskit_additive.methods.mps.simulation import Simulation
+from qiskit_additive.methods.mps.route import Simulation
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
 from qiskit_additive.plugin.versions import PauliProductRotationGate
