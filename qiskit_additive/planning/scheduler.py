@@ -29,9 +29,9 @@ from additive_core.running.runner import run_tasks
 from qiskit_additive.methods.contraction.route import Contraction
 from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.methods.norm_bound import NormBound
-from qiskit_additive.methods.paths.sampler import Paths
 from qiskit_additive.methods.pauli.batches import Batches
 from qiskit_additive.methods.pauli.empirical import EmpiricalRoulette
+from qiskit_additive.methods.pauli.paths import Paths
 from qiskit_additive.methods.pauli.points import propagate_points
 from qiskit_additive.methods.pauli.roulette import Roulette
 from qiskit_additive.methods.pauli.route import (

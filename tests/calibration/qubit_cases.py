@@ -16,8 +16,8 @@ from qiskit_aer.noise import amplitude_damping_error, depolarizing_error, reset_
 from additive_core.sampling.samplers import SumSampler
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, Detector
-from qiskit_additive.methods.paths.sampler import PathSampler
 from qiskit_additive.methods.pauli import roulette
+from qiskit_additive.methods.pauli.paths import PathSampler
 from qiskit_additive.methods.pauli.workspace import Program, Run
 from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.circuits.lowering import lower

@@ -40,6 +40,7 @@ DAMP = 2  # Undo the noise channel of operations a up to b.
 RETIRE = 3  # Take the input's expectation on qubit a.
 BRANCH = 4  # Undo transfer b, whose generators are the operations from a on.
 PRUNE = 5  # Remove the terms with X on b, the pivot of a transfer.
+CHOOSE = 6  # Keep one term of each sample. The bits a of a hash number the samples.
 
 # The entries of `tally`.
 DROPPED = 0  # Σ|c| over the terms that fell below the threshold.
@@ -85,9 +86,9 @@ class Limits(NamedTuple):
 
 @subroutine
 def _draw(course: Course, step: int, hashed: int) -> float:
-    """Uniform below the threshold. It depends on no order of the terms, and so on no thread."""
+    """Uniform below 1. Drawn by a term's hash, it depends on no order, and so on no thread."""
     word = scramble(scramble(hashed) + scramble(course.seed + step * GOLDEN))
-    return shift_right(word, 11) * 2.0**-53 * course.threshold
+    return shift_right(word, 11) * 2.0**-53
 
 
 @subroutine
@@ -202,7 +203,8 @@ def _branch(terms: Terms, tape: Tape | None, count: int, course: Course, step: i
                 dropped, lost = dropped + abs(weight) * modulus, lost + image
                 variance += image * (threshold - image)
                 handled += threshold if course.seed else 0.0
-                if not course.seed or _draw(course, step, hashes[i] + entry * GOLDEN) >= image:
+                hashed = hashes[i] + entry * GOLDEN
+                if not course.seed or _draw(course, step, hashed) * threshold >= image:
                     write(tape, SKIP, i, weight)
                     continue
                 weight *= threshold / image
@@ -239,6 +241,23 @@ def _retire(terms: Terms, tape: Tape | None, count: int, course: Course, qubit: 
 
 
 @subroutine
+def _choose(terms: Terms, count: int, course: Course, step: int) -> None:
+    """Draw one term of each sample by its modulus, give it that of them all, and zero the rest."""
+    (words, coefficients, _, _, lists, _, _, norms), mask = terms, course.steps[step, 1]
+    hashes, chosen = words[len(words) - 1], lists[0]
+    for i in range(count):
+        norms[unsigned(hashes[i] & mask)] = 0.0
+    for i in range(count):
+        sample = unsigned(hashes[i] & mask)
+        norms[sample] += abs(coefficients[i])
+        is_drawn = _draw(course, step, i) * norms[sample] < abs(coefficients[i])
+        chosen[sample] = i if is_drawn else chosen[sample]
+    for i in range(count):
+        sample = unsigned(hashes[i] & mask)
+        coefficients[i] = math.copysign(norms[sample], coefficients[i]) * (chosen[sample] == i)
+
+
+@subroutine
 def _merge(terms: Terms, tape: Tape | None, count: int, identity: np.ndarray) -> float:
     """Add each term to the first that equals it, and zero it. Returns Σ|c| over the sums."""
     lists, size, handled = terms.lists, 0, 0.0
@@ -270,7 +289,7 @@ def _sift(
         dropped, lost, survives = dropped + modulus, lost + size, False
         if course.seed and size:
             variance += modulus / size * modulus * (threshold - size)
-            survives = _draw(course, step, hashes[unsigned(i)]) < size
+            survives = _draw(course, step, hashes[unsigned(i)]) * threshold < size
             write(tape, DRAW, i, threshold - size)
             scale(terms, tape, i, threshold / size if survives else 1.0)
         gone += not survives
@@ -311,6 +330,8 @@ def advance(
             may_repeat = count > old
         elif kind == RETIRE:
             may_repeat = _retire(terms, tape, count, course, a) > 0
+        elif kind == CHOOSE:
+            _choose(terms, count, course, step)
         if may_repeat:
             tally[HANDLED] += _merge(terms, tape, count, course.generators[-1])
         if kind == PRUNE or (kind == ROTATE and b >= 0):

@@ -50,8 +50,8 @@ class Program:
         words = self._with_hashes(observable.rows)[:-1].T
         self.terms = np.vstack([words, observable.plain_weights.astype(float).view(np.int64)])
         steps = np.empty((1 + len(operations) + 2 * register.qubits, 3), np.int64)
-        layout = operations.channels, register.pivots, register.reach, register.qubits
-        self.steps = steps[: _list_steps(*layout, steps)]
+        layout = operations.steps, operations.channels, register.pivots, register.reach
+        self.steps = steps[: _list_steps(layout, register.qubits, steps)]
 
     @classmethod
     def of(cls, part: Part) -> "Program":
@@ -95,6 +95,7 @@ class Workspace:
 
     Attributes:
         step: The next one to run.
+        memory: The terms and the scratch, as the kernels take them.
         tally: What the steps so far have cost, as `kernels` counts it.
     """
 
@@ -111,7 +112,7 @@ class Workspace:
 
     @property
     def coefficients(self) -> np.ndarray:
-        return self._terms.coefficients[: self.count]
+        return self.memory.coefficients[: self.count]
 
     @property
     def work(self) -> float:
@@ -136,7 +137,7 @@ class Workspace:
             words, numbers = self._rows[:width], self._rows[width:].view(float)
             lists, table = np.empty((4, size), np.int32), np.empty(2 * size, np.int32)
             scratch = lists, table, np.empty(size, np.int64), np.empty(size)
-            self._terms = Terms(words, numbers[0], numbers[-1], self.tally, *scratch)
+            self.memory = Terms(words, numbers[0], numbers[-1], self.tally, *scratch)
         np.concatenate(pieces, axis=1, out=self.terms)
 
     def advance(
@@ -153,7 +154,7 @@ class Workspace:
             pause = min(most_work, self.work + WORK_PER_CALL)
             limits = kernels.Limits(self.step, stop, min(self._capacity, most_terms), pause)
             self.count, self.step = kernels.advance(
-                self._terms, tape, self.count, self.course, limits
+                self.memory, tape, self.count, self.course, limits
             )
 
     def record(self, most_terms: int, most_records: int = PIECE_RECORDS, stop: int = -1) -> Piece:
@@ -192,21 +193,17 @@ def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
 
 @tiered
 @lean_kernel
-def _list_steps(
-    channels: np.ndarray, pivots: np.ndarray, reach: np.ndarray, qubits: int, steps: np.ndarray
-) -> int:
+def _list_steps(layout: tuple[np.ndarray, ...], qubits: int, steps: np.ndarray) -> int:
+    (starts, channels, pivots, reach), count = layout, 1
     steps[0, 0] = steps[0, 1] = steps[0, 2] = MERGE
-    count, stop = 1, channels.size
-    while True:
+    for place in range(starts.size - 1, -1, -1):
+        first, stop = starts[place - 1], starts[place]
         while qubits > reach[stop]:
             qubits -= 1
             steps[count, 0], steps[count, 1], steps[count, 2] = RETIRE, qubits, 0
             count += 1
         if not stop:
-            return count
-        first = stop - 1
-        while first and 0 <= channels[first] == channels[first - 1]:
-            first -= 1
+            break
         if channels[first] < 0:
             steps[count, 0], steps[count, 1], steps[count, 2] = ROTATE, first, pivots[first]
         elif channels[first] < TRANSFER:
@@ -219,4 +216,4 @@ def _list_steps(
                     count += 1
                     steps[count, 0], steps[count, 1], steps[count, 2] = PRUNE, 0, pivots[i]
         count += 1
-        stop = first
+    return count

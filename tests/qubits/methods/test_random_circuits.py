@@ -3,8 +3,7 @@ import pytest
 from qiskit.quantum_info import SparseObservable
 
 from additive_core.options import Options
-from qiskit_additive.methods.paths import sampler as paths
-from qiskit_additive.methods.pauli import roulette
+from qiskit_additive.methods.pauli import paths, roulette
 from qiskit_additive.methods.pauli.workspace import Program, Run
 from qiskit_additive.reduction import gauge
 from tests.qubits.oracles import (

@@ -16,7 +16,7 @@ from additive_core.running.runner import run_tasks
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
-from qiskit_additive.methods.paths.sampler import PathSampler
+from qiskit_additive.methods.pauli.paths import PathSampler
 from tests.core.test_calls import nap
 from tests.qubits.oracles import brickwork, run, z_on
 

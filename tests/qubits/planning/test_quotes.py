@@ -9,8 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from additive_core.options import Options
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
-from qiskit_additive.methods.paths import sampler as paths
-from qiskit_additive.methods.pauli import driver, roulette
+from qiskit_additive.methods.pauli import driver, paths, roulette
 from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
 from qiskit_additive.methods.statevector import amplitudes
 from qiskit_additive.methods.statevector import route as statevector

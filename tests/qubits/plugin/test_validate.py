@@ -6,7 +6,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_additive import validate
-from qiskit_additive.methods.paths.sampler import PathSampler
+from qiskit_additive.methods.pauli.paths import PathSampler
 from qiskit_additive.plugin.circuits.walker import Walker
 from tests.qubits.oracles import brickwork, exact_value
 

@@ -1,1 +1,0 @@
-"""Theorem 3: Pauli strings drawn at random, each followed back to the input."""
