@@ -6,6 +6,7 @@ To support another operation, write one function under `@_translates`.
 import cmath
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -75,13 +76,16 @@ def _decomposed(call: Call) -> Gates:
     op.p = [parameters.number_or_symbol(each, call.outcomes, held) for each in op.p]
     try:
         commands = decomposition(op, list(map(RegRef, call.modes)), call.place())
-    except TypeError as error:
+    except TypeError:
         if not held:
             raise
-        raise UnsupportedError(
-            f"The decomposition of {call.name}{call.place()} needs a float for an expression, and "
-            "what that rounding does is unknown. Write it with sf.math, or give a plain parameter."
-        ) from error
+        warnings.warn(
+            f"The decomposition of {call.name}{call.place()} needs a float, so an expression is "
+            "rounded for it, which the error bar leaves out. Write it with sf.math.",
+            stacklevel=2,
+        )
+        op.p = [call.value(index) for index in range(len(op.p))]
+        return _decomposed(Call(op, call.modes, call.outcomes, call.place))
     steps: Gates = []
     for command in commands:
         part, modes = copy.copy(command.op), tuple(register.ind for register in command.reg)

@@ -8,7 +8,6 @@ import pytest
 import strawberryfields as sf
 from strawberryfields.program_utils import Command
 
-from sf_additive import UnsupportedError
 from tests.photonic.helpers import ops
 
 
@@ -69,14 +68,15 @@ def test_a_large_expression(name):
         assert np.abs(found - expected).max() <= min(found.error + expected.error, 1e-12)
 
 
-def test_a_decomposition_that_needs_floats_gets_no_rounded_one():
+def test_a_decomposition_that_needs_floats_warns_of_a_rounded_one():
     def gate(angle):
         return Own(angle, lambda t: ops.Rgate(np.sin(t)))
 
     expected = ket(ops.Rgate, np.sin(0.2))
     assert np.abs(ket(gate, lambda a, n: 2 * a) - expected).max() <= 2 * expected.error
-    with pytest.raises(UnsupportedError, match=r"Own \(command 4.*sf\.math"):
-        ket(gate, lambda a, n: a + 1e7)
+    with pytest.warns(UserWarning, match=r"Own \(command 4.*sf\.math"):
+        found = ket(gate, lambda a, n: a + 1e7)
+    assert np.abs(found - ket(ops.Rgate, np.sin(0.1 + 1e7))).max() <= 2 * found.error
 
 
 def test_a_faint_cat_counts_the_round_off_of_its_parity():
