@@ -226,7 +226,8 @@ def values_at(values: np.ndarray, columns: np.ndarray, point: np.ndarray) -> np.
 
 def is_turned(angles: np.ndarray) -> np.ndarray:
     """True for every angle that `snapped` does not make a Clifford, and for a few that it does."""
-    return np.asarray(np.abs(np.sin(2 * angles)) > SNAP)
+    quarters = np.abs(angles) * (2 / math.pi)
+    return np.asarray(np.abs(quarters - np.rint(quarters)) + ANGLE_ROUNDING * quarters > SNAP / 2)
 
 
 @subroutine

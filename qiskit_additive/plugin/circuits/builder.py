@@ -1,17 +1,15 @@
 """Collect templates and where they act, and lay them out as one `QubitCircuit`."""
 
-import contextlib
-import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, tiered
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.circuit import (
     FIXED,
@@ -22,7 +20,6 @@ from qiskit_additive.model.circuit import (
     PauliStrings,
     QubitCircuit,
     offsets,
-    ranges,
 )
 from qiskit_additive.model.transfers import NO_TRANSFERS, Transfer, Transfers
 from qiskit_additive.plugin.circuits.gates import STANDARD, Element, Template, controlled
@@ -66,90 +63,104 @@ class Builder:
         self._expected += operations
         check_size(self._expected)
 
-    @contextlib.contextmanager
-    def unconditionally(self) -> Iterator[None]:
-        outer, self.control = self.control, None
-        yield
-        self.control = outer
-
-    def add(
-        self, template: Template, qubits: Iterable[int], parameters: Sequence[Any] = ()
-    ) -> None:
-        """Without parameters, the slots of the template are the columns of the sweep."""
+    def add(self, template: Template, qubits: Sequence[int], angles: Sequence[Any] = ()) -> None:
+        """Without `angles`, the slots of the template are the columns of the sweep."""
         if self.control is not None:
             qubits = [self.control, *qubits]
             template = IDLE if self.control == self.never else self._conditioned(template)
-        if parameters and template is not IDLE:
-            self.bind(parameters)
-        self.tape.append(self._codes.setdefault(template, ~len(self._codes)))
-        self.tape += qubits
+        if angles and template is not IDLE:
+            self.bind(angles)
+        self.add_always(template, qubits)
 
-    def bind(self, parameters: Sequence[Any]) -> None:
+    def add_always(self, template: Template, qubits: Sequence[int]) -> None:
+        """Whatever the `control`."""
+        self.tape += self._codes.setdefault(template, ~len(self._codes)), *qubits
+
+    def bind(self, angles: Sequence[Any]) -> None:
         """Those of the next use. They are evaluated at once, as a loop's index moves on."""
         self._first_angles[len(self.tape)] = len(self._angles)
-        for x in parameters:
+        for x in angles:
             self._angles += (x, FIXED, 0.0) if type(x) is float else self.bindings.angle(x)
 
     def build(self) -> QubitCircuit:
         """Each template is laid out once, and its rows are copied for every use."""
-        tape = np.fromiter(self.tape, np.int64, len(self.tape))
-        uses = np.flatnonzero(tape < 0)
-        numbers = ~tape[uses]
-        repeats = np.bincount(numbers, minlength=len(self._codes))
-        library, sizes = self._library(repeats.tolist())
-        check_size(int(repeats @ sizes))
-        counts = sizes[numbers]
-        circuit, uses = library.take(ranges(offsets(sizes)[numbers], counts)), uses.repeat(counts)
-        paulis, values, columns = circuit.paulis, circuit.values, circuit.columns
+        tape, sweep = np.fromiter(self.tape, np.int64, len(self.tape)), self.bindings.sweep
+        repeats = np.bincount(~tape[tape < 0], minlength=len(self._codes))
+        elements, bounds, drift = self._library(repeats.tolist())
+        check_size(size := int(repeats @ np.diff(bounds)))
+        given = PauliStrings.from_sparse(element[:2] for element in elements)
+        starts, (rows, uses) = np.zeros(size + 1, np.int64), np.empty((2, size), np.int64)
+        placed = starts, *np.empty((2, repeats @ np.diff(given.starts[bounds])), np.int64)
+        _place(tape, bounds, (given.starts, given.qubits, given.letters), placed, rows, uses)
+        values = np.array([element.value for element in elements], float)[rows]
+        columns = np.array([element.slot for element in elements], np.int64)[rows]
 
-        paulis.qubits[:] = tape[1:][uses.repeat(paulis.lengths) + paulis.qubits]
-        if (library.channels != ROTATION).any():  # Each use gets channels of its own.
-            first_rows = offsets(counts)[:-1].repeat(counts)
-            circuit.channels[:] += (circuit.channels != ROTATION) * first_rows * (INDEX + 1)
-        drift = circuit.drift
-        if self._angles:
-            firsts = np.full(len(tape), -1)
-            firsts[list(self._first_angles)] = list(self._first_angles.values())
-            scaled = np.flatnonzero((columns != FIXED) & (firsts[uses] >= 0))
-            angles = np.fromiter(self._angles, float).reshape(-1, 3)
-            factors, columns[scaled], errors = angles[firsts[uses[scaled]] // 3 + columns[scaled]].T
-            drift += float((np.abs(values[scaled]) * errors).sum())
-            values[scaled] *= factors
+        transfers = [*dict.fromkeys(e.channel for e in elements if isinstance(e.channel, Transfer))]
+        numbers: dict[object, int] = {transfer: n for n, transfer in enumerate(transfers, TRANSFER)}
+        channels = np.array([numbers.get(e.channel, e.channel) for e in elements], np.int64)[rows]
+        noisy = np.flatnonzero(channels != ROTATION)
+        channels[noisy] += uses[noisy] * (INDEX + 1)  # Each use gets channels of its own.
+
+        firsts = np.full(len(tape), -1)
+        firsts[list(self._first_angles)] = list(self._first_angles.values())
+        scaled = np.flatnonzero(columns != FIXED)
+        scaled = scaled[firsts[uses[scaled]] >= 0]
+        angles = np.fromiter(self._angles, float).reshape(-1, 3)
+        factors, columns[scaled], errors = angles[firsts[uses[scaled]] // 3 + columns[scaled]].T
+        drift += float((np.abs(values[scaled]) * errors).sum())
+        values[scaled] *= factors
 
         # An angle is a product of up to three rounded numbers.
-        largest = np.append(np.abs(circuit.sweep).max(axis=0, initial=0.0), 1.0)
+        largest = np.append(np.abs(sweep).max(axis=0, initial=0.0), 1.0)
         drift += UNIT_ROUNDOFF * (4 * float((np.abs(values) * largest[columns]).sum()))
         if not math.isfinite(drift):
             raise ValueError("The circuit has an angle that is NaN or infinite, or that overflows.")
-        return dataclasses.replace(circuit, drift=drift)
+        paulis = PauliStrings(*placed)
+        table = Transfers.of(transfers) if transfers else NO_TRANSFERS
+        return QubitCircuit(paulis, values, channels, columns, sweep, drift, transfers=table)
 
     def as_template(self) -> Template:
-        """All the uses as one, for another `Builder` with the same bindings."""
-        circuit, elements = self.build(), []
+        """All the uses, which are rotations, as one for a `Builder` with the same bindings."""
+        circuit, turns = self.build(), []
         for row, (start, stop) in enumerate(itertools.pairwise(circuit.paulis.starts)):
             label = "".join(LETTERS[letter] for letter in circuit.paulis.letters[start:stop])
-            numbers = (a.item(row) for a in (circuit.values, circuit.columns, circuit.channels))
-            elements.append(Element(label, circuit.paulis.qubits[start:stop].tolist(), *numbers))
-        return Template(elements, circuit.drift, circuit.transfers.items)
+            qubits = circuit.paulis.qubits[start:stop].tolist()
+            turns.append(
+                Element(label, qubits, circuit.values.item(row), circuit.columns.item(row))
+            )
+        return Template(turns, circuit.drift)
 
-    def _library(self, repeats: list[int]) -> tuple[QubitCircuit, np.ndarray]:
-        """The templates in use, in a row and with the drift of all uses, and the size of each."""
-        elements, transfers, drift = list[Element](), list[Transfer](), self.drift
-        sizes, bases = np.zeros((2, len(repeats)), np.int64)
+    def _library(self, repeats: list[int]) -> tuple[list[Element], np.ndarray, float]:
+        """The elements of the templates in use, where those of each begin, and the whole drift."""
+        elements, sizes, drift = list[Element](), np.zeros(len(repeats), np.int64), self.drift
         for template, code in itertools.compress(self._codes.items(), repeats):
             kept = [e for e in template.elements if e.value and (e.label or self.keeps_phase)]
-            sizes[~code], bases[~code] = len(kept), len(transfers)
             elements += kept
-            transfers += template.transfers
+            sizes[~code] = len(kept)
             drift += repeats[~code] * template.drift
-        channels = np.array([element.channel for element in elements], np.int64)
-        channels += (channels >= TRANSFER) * bases.repeat(sizes)
-        paulis = PauliStrings.from_sparse(element[:2] for element in elements)
-        values = np.array([element.value for element in elements], float)
-        slots = np.array([element.slot for element in elements], np.int64)
-        laid_out = Transfers.of(transfers) if transfers else NO_TRANSFERS
-        arrays = values, channels, slots, self.bindings.sweep
-        return QubitCircuit(paulis, *arrays, drift, transfers=laid_out), sizes
+        return elements, offsets(sizes), drift
+
+
+@tiered
+@lean_kernel
+def _place(
+    tape: np.ndarray,
+    bounds: np.ndarray,
+    given: tuple[np.ndarray, ...],
+    placed: tuple[np.ndarray, ...],
+    rows: np.ndarray,
+    uses: np.ndarray,
+) -> None:
+    """Put the `given` strings of each use on its qubits, and note the row and use of each."""
+    (starts, qubits, letters), count, end = given, 0, 0
+    for use in range(tape.size):
+        if tape[use] < 0:
+            for row in range(bounds[~tape[use]], bounds[~tape[use] + 1]):
+                for j in range(starts[row], starts[row + 1]):
+                    placed[1][end], placed[2][end] = tape[use + 1 + qubits[j]], letters[j]
+                    end += 1
+                rows[count], uses[count], placed[0][count + 1] = row, use, end
+                count += 1
 
 
 def check_size(operations: int) -> None:
@@ -168,21 +179,18 @@ def _conditioned(template: Template) -> Template:
     A global phase is dropped: the bit is classical, and its two branches never interfere.
     """
     given = [element for element in template.elements if element.label and element.value]
-    elements, transfers = list[Element](), list[Transfer]()
+    elements, drift = list[Element](), template.drift
     for channel, group in itertools.groupby(given, lambda element: element.channel):
+        run = list(group)
         if channel == ROTATION:
-            elements += controlled(group)
+            elements += controlled(run)
             continue
-        if channel >= TRANSFER:
-            generators, transfer = list(group), template.transfers[channel & INDEX]
-        else:
-            generators, transfer = _as_transfer(list(group))
-        moved = [e._replace(qubits=[qubit + 1 for qubit in e.qubits]) for e in generators]
-        number = TRANSFER + len(transfers)
-        elements += [e._replace(channel=number) for e in (*moved, Element("Z", [0], 1.0))]
-        transfers.append(transfer.conditioned())
-    rounding = UNIT_ROUNDOFF * sum((len(given) + 2) * len(t.weights) for t in transfers)
-    return Template(elements, template.drift + rounding, tuple(transfers))
+        strings, plain = (run, channel) if isinstance(channel, Transfer) else _as_transfer(run)
+        moved = [e._replace(qubits=[qubit + 1 for qubit in e.qubits]) for e in strings]
+        transfer = plain.conditioned()
+        elements += [e._replace(channel=transfer) for e in (*moved, Element("Z", [0], 1.0))]
+        drift += UNIT_ROUNDOFF * (len(given) + 2) * len(transfer.weights)
+    return Template(elements, drift)
 
 
 def _as_transfer(errors: list[Element]) -> tuple[list[Element], Transfer]:

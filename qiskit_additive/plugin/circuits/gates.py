@@ -20,15 +20,15 @@ QUARTER = math.pi / 2
 class Element(NamedTuple):
     """An operation as in `QubitCircuit`, about the string that has `label`, with no I, on `qubits`.
 
-    `slot` is `FIXED` or the parameter of the instruction that multiplies the value. `channel`
-    counts from 0, or from `TRANSFER` for the transfers of its template.
+    `slot` is `FIXED` or the parameter of the instruction that multiplies the value. `channel` is
+    `ROTATION`, the number of a Pauli channel, or the transfer that the string is a generator of.
     """
 
     label: str
     qubits: Sequence[int]
     value: float
     slot: int = FIXED
-    channel: int = ROTATION
+    channel: int | Transfer = ROTATION
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +37,6 @@ class Template:
 
     elements: Sequence[Element]
     drift: float = 0.0
-    transfers: tuple[Transfer, ...] = ()
 
 
 def rotation(label: str, angle: float, slot: int = FIXED) -> Element:

@@ -13,15 +13,8 @@ from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, ForLoopOp, 
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from qiskit_additive.model.circuit import (
-    INDEX,
-    TRANSFER,
-    PauliStrings,
-    QubitCircuit,
-    QubitObservable,
-)
+from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.model.derivatives import FreeCircuit
-from qiskit_additive.model.transfers import SELECTS
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.builder import Builder, check_size
 from qiskit_additive.plugin.circuits.gates import STANDARD
@@ -160,9 +153,7 @@ def _going_on(
 
     It counts all runs, since a later detector sees other bits once a loop has been cut short.
     """
-    is_selecting = np.append(circuit.transfers.heads[:, SELECTS], 0)
-    transfers = np.where(circuit.channels >= TRANSFER, circuit.channels & INDEX, -1)
-    kept = circuit.take(np.flatnonzero(is_selecting[transfers] == 0))
+    kept = circuit.take(np.delete(np.arange(len(circuit.values)), circuit.projectors))
     kept = dataclasses.replace(kept, drift=0.0, trotter=0.0)
     strings = PauliStrings.from_sparse([("", []), *(("Z", [wire]) for wire in wires)])
     ones = QubitObservable(strings, np.array([len(wires), *[-1] * len(wires)]) / 2)

@@ -1,12 +1,12 @@
 """Go through a circuit's instructions, and hand each to a `Builder` as rotations and channels."""
 
-import functools
 import math
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, Barrier, Clbit, ControlModifier, Delay, Measure
+from qiskit.circuit import AnnotatedOperation, Barrier, Clbit, Delay, Measure
 from qiskit.circuit.library import HamiltonianGate, MCXGate, PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable
 
@@ -39,7 +39,6 @@ from qiskit_additive.plugin.circuits.nonunitary.noise import (
     open_controls,
 )
 from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS
-from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
 from qiskit_additive.plugin.repair import check_not_overwritten
 from qiskit_additive.plugin.versions import PauliProductRotationGate
 
@@ -98,29 +97,30 @@ class Walker:
         scope = (*outer, dict(zip(circuit.clbits, clbits, strict=False)))
         if builder.keeps_phase:
             builder.add(STANDARD["global_phase"], [], [circuit.global_phase])
+        codes = CODES if builder.control is noise is None else {}
         for instruction in circuit.data:
-            if (code := CODES.get(name := instruction.name)) and instruction.is_standard_gate():
-                if builder.control is None:  # This is `add`, which would double the time.
-                    if name in _WITH_ANGLES:
-                        builder.bind(instruction.params)
-                    tape.append(code)
-                    for qubit in instruction.qubits:
-                        tape.append(place_of[qubit])
-                else:
-                    qubits = [place_of[qubit] for qubit in instruction.qubits]
-                    builder.add(STANDARD[name], qubits, instruction.params)
+            # This is `builder.add` for most instructions, at half of its time.
+            if (code := codes.get(name := instruction.name)) and instruction.is_standard_gate():
+                if name in _WITH_ANGLES:
+                    builder.bind(instruction.params)
+                tape.append(code)
+                for qubit in instruction.qubits:
+                    tape.append(place_of[qubit])
+                continue
+            qubits = [place_of[qubit] for qubit in instruction.qubits]
+            if name in STANDARD and instruction.is_standard_gate():
+                builder.add(STANDARD[name], qubits, instruction.params)
                 if noise is not None:
-                    qubits = [place_of[qubit] for qubit in instruction.qubits]
                     self._add_error(noise, instruction.label or name, qubits)
                 continue
             check_stopped()
             if outer:
                 check_not_overwritten(instruction)
-            operation, qubits = instruction.operation, [place_of[q] for q in instruction.qubits]
-            bits = [scope[-1][clbit] for clbit in instruction.clbits]
+            operation, bits = instruction.operation, [scope[-1][c] for c in instruction.clbits]
             if isinstance(operation, CLASSICAL):
-                walk = functools.partial(self.walk, places=qubits, clbits=bits, noise=noise)
-                self.dynamics.follow(operation, scope, functools.partial(walk, outer=scope))
+                walk = partial(self.walk, places=qubits, clbits=bits, noise=noise, outer=scope)
+                self.dynamics.follow(operation, scope, walk)
+                codes = codes if builder.control is None else {}  # Some runs have left a loop.
             elif noise is None:
                 self.add(operation, qubits, bits)
             else:
@@ -212,7 +212,7 @@ class Walker:
         self.trotter += [abs(power) * drift for drift in inner.trotter]
         builder.add(IDLE, qubits)
         gate = inner.builder.as_template()
-        if isinstance(modifier, ControlModifier):
+        if count:
             modifiers.add_controlled(builder, gate, modifier, qubits, _controlled_x)
         else:
             modifiers.add_power(builder, gate, int(power), qubits)
@@ -248,8 +248,7 @@ def error_template(
 ) -> Template:
     """The template of an error or a noise instruction, which `what` names in a refusal."""
     # A copy of a circuit holds copies of its instructions, but Aer's errors are shared.
-    key = error.key if isinstance(error, PauliNoise | BitFlip) else id(error)
-    key = error if isinstance(error, channels.Relaxation) else key
+    key = getattr(error, "key", error if isinstance(error, channels.Relaxation) else id(error))
     # An `id` means nothing once it has been pickled.
     if key not in known or (key == id(error) and known[key][0] is not error):
         try:
@@ -262,16 +261,17 @@ def error_template(
 def _with_rotations(error: Any) -> Template:
     if (parts := channels.without_gates(error)) is None:
         return channels.template_of(error)
-    (before, rest, after), qubits = parts, range(error.num_qubits)
-    walker = Walker(Builder(NO_BINDINGS))
-    walker.walk(before, qubits)
-    walker.builder.add(channels.template_of(rest), qubits)
-    walker.walk(after, qubits)
-    return walker.builder.as_template()
+    before, rest, after = _lowered(parts[0]), channels.template_of(parts[1]), _lowered(parts[2])
+    elements = [*before.elements, *rest.elements, *after.elements]
+    return Template(elements, before.drift + rest.drift + after.drift)
 
 
-@functools.lru_cache(maxsize=64)
+@lru_cache(maxsize=64)
 def _controlled_x(controls: int) -> Template:
+    return _lowered(MCXGate(controls).definition)
+
+
+def _lowered(gates: QuantumCircuit) -> Template:
     walker = Walker(Builder(NO_BINDINGS, keeps_phase=True))
-    walker.add(MCXGate(controls), list(range(controls + 1)))
+    walker.walk(gates, range(gates.num_qubits))
     return walker.builder.as_template()

@@ -115,6 +115,15 @@ def test_a_product_formula_for_a_swept_evolution_is_inside_the_error():
         run(*pub, precision=0)
 
 
+def test_several_product_formulas_share_their_part_of_the_precision():
+    circuit = brickwork(4, 1, 1.0)
+    for time in (0.3, 0.5, -0.2, 0.4):
+        circuit.append(library.PauliEvolutionGate(CLASHING, time), range(4))
+    result = run(circuit, "IZIZ", precision=1e-3)
+    assert_within_bound(result, exact_value(circuit, "IZIZ"))
+    assert 1e-4 < result.metadata["error_parts"]["truncation"] <= 2.5e-4
+
+
 def test_a_snapped_angle_is_inside_the_error_even_of_a_value_that_it_makes_zero():
     circuit = QuantumCircuit(2)
     circuit.rxx(9e-13, 0, 1)

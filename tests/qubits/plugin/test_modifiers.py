@@ -188,6 +188,18 @@ def test_many_controls(gate):
     assert_acts_as(AnnotatedOperation(gate, ControlModifier(9, 0b101101110)))
 
 
+@pytest.mark.parametrize("steps", [[], [PowerModifier(0)], [INVERSE, OPEN, *ROOT, INVERSE]])
+def test_no_modifier_and_those_on_both_sides_of_a_root(steps):
+    for gate in (library.YGate(), library.UGate(*ANGLES[:3])):
+        assert_acts_as(AnnotatedOperation(gate, steps))
+
+
+def test_a_power_that_is_no_number_is_refused():
+    for steps in ([PowerModifier(np.nan), CONTROL], [PowerModifier(np.inf), *ROOT]):
+        with pytest.raises(ValueError, match="power that is NaN or infinite"):
+            lower(holding(AnnotatedOperation(library.XGate(), steps)))
+
+
 def test_a_gate_that_only_the_transpiler_defines():
     circuit = QuantumCircuit(2)
     circuit.x(0)

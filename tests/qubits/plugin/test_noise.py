@@ -187,6 +187,19 @@ def test_rotations_around_a_channel_keep_their_order():
     assert_within_bound(run(circuit, labels, precision=0), wanted)
 
 
+def test_an_error_may_hold_other_errors_and_composite_instructions():
+    inner, term = QuantumCircuit(2), QuantumCircuit(2)
+    inner.reset(1)
+    inner.ch(0, 1)
+    term.append(noise.amplitude_damping_error(0.3), [1])
+    term.append(noise.PauliError(["I", "Y"], [0.8, 0.2]), [0])
+    term.append(inner.to_instruction(), [1, 0])
+    circuit, labels = brickwork(2, 2, 0.9), ["ZI", "IX", "YZ"]
+    circuit.append(noise.QuantumError([(term, 0.6), (QuantumCircuit(2), 0.4)]), [1, 0])
+    wanted = [exact_value(circuit, label) for label in labels]
+    assert_within_bound(run(circuit, labels, precision=0), wanted)
+
+
 def test_an_error_is_not_taken_for_a_pauli_by_its_name():
     inner, term = QuantumCircuit(1, name="x"), QuantumCircuit(1)
     inner.z(0)

@@ -57,6 +57,8 @@ def test_what_is_set_on_the_estimator_counts():
     assert result.metadata["samples"] and result.metadata["target_precision"] == 0.2
     assert (estimator.options.seed, estimator.options.epsilon, estimator.delta) == (3, 0.2, 0.01)
     assert result.metadata["certified"] and result.metadata["unproven"] == ()
+    estimator.default_precision = None
+    assert estimator.default_precision == 0.01
 
 
 def test_an_unknown_or_invalid_option_changes_nothing():

@@ -25,7 +25,7 @@ from qiskit.quantum_info import (
 from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
-from qiskit_additive.model.circuit import FIXED, LETTERS, TRANSFER
+from qiskit_additive.model.circuit import FIXED, LETTERS
 from qiskit_additive.model.transfers import Transfer
 from qiskit_additive.plugin.circuits.gates import Element, Template
 from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
@@ -186,8 +186,9 @@ def _matrix_template(matrix: np.ndarray, rounding: float) -> Template:
         )
     letters = [["IXYZ".index(letter) for letter in LETTERS]] * (2 * qubits)
     ordered = cleaned.reshape((4,) * (2 * qubits))[np.ix_(*letters)].reshape(size, size)
-    generators = [Element(a, [q], 1.0, FIXED, TRANSFER) for q in range(qubits) for a in "XZ"]
-    return Template(generators, drift, (Transfer.of_matrix(ordered),))
+    transfer = Transfer.of_matrix(ordered)
+    generators = [Element(a, [q], 1.0, FIXED, transfer) for q in range(qubits) for a in "XZ"]
+    return Template(generators, drift)
 
 
 def _relaxation_template(t1: float, t2: float, time: float, excited: float) -> Template:

@@ -3,8 +3,10 @@
 XOR and NOT cost nothing. Each AND takes a new wire, and four non-Clifford rotations.
 """
 
+import collections
 import contextlib
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Hashable, Iterable, Iterator, Mapping
@@ -60,23 +62,11 @@ def named_bits(target: Clbit | ClassicalRegister, scope: Scope) -> list[Clbit]:
 
 
 def parity(bits: Iterable[Bit]) -> Bit:
-    wires, constant = set[int](), 0
-    for bit in bits:
-        wires ^= bit.wires
-        constant ^= bit.constant
-    return Bit(frozenset(wires), constant)
+    return functools.reduce(operator.xor, bits, FALSE)
 
 
 def word_of(number: int, width: int) -> Word:
     return [Bit(constant=number >> place & 1) for place in range(width)]
-
-
-class Copy(NamedTuple):
-    """A span of the tape that matters only if something later touches a qubit that it `changes`."""
-
-    span: range
-    changes: list[int]
-    reads: list[int]
 
 
 class Memory:
@@ -84,16 +74,18 @@ class Memory:
 
     Attributes:
         wires: The number of qubits so far, with the circuit's own.
-        copies: The measurements and the classical gates, in order.
+        values: By the place, which is a `Clbit`, or a variable and one of its bits. All start at 0.
+        copies: The spans of the tape that hold a measurement or a classical gate, in order, with
+            the qubits that each changes. It matters only if something later touches those.
         read: The wires that an expression has read.
     """
 
     def __init__(self, builder: Builder, wires: int) -> None:
         self.wires = wires
-        self.copies: list[Copy] = []
+        self.values = collections.defaultdict[Hashable, Bit](Bit)
+        self.copies: list[tuple[range, list[int]]] = []
         self.read: set[int] = set()
         self._builder = builder
-        self._values: dict[Hashable, Bit] = {}
         self._held: dict[Bit, int] = {}
         self._products: dict[frozenset[Bit], Bit] = {}
 
@@ -102,27 +94,19 @@ class Memory:
         return self.wires - 1
 
     @contextlib.contextmanager
-    def copying(self, change: list[int], read: Iterable[int]) -> Iterator[None]:
-        """Note what is added meanwhile as one `Copy`."""
-        first, control = len(self._builder.tape), self._builder.control
+    def copying(self, changes: list[int]) -> Iterator[None]:
+        """Note what is added meanwhile as one of the `copies`."""
+        first = len(self._builder.tape)
         yield
-        read = [*read] if control is None else [*read, control]
-        self.copies.append(Copy(range(first, len(self._builder.tape)), change, read))
-
-    def __getitem__(self, place: Hashable) -> Bit:
-        """A place is a `Clbit`, or a variable and one of its bits. All start at 0."""
-        return self._values.get(place, FALSE)
-
-    def __setitem__(self, place: Hashable, bit: Bit) -> None:
-        self._values[place] = bit
+        self.copies.append((range(first, len(self._builder.tape)), changes))
 
     def copy(self, bit: Bit, wire: int) -> int:
         """Write into a wire that is still 0, whatever the condition in force."""
-        with self._builder.unconditionally(), self.copying([wire], bit.wires):
+        with self.copying([wire]):
             for source in sorted(bit.wires):
-                self._builder.add(STANDARD["cx"], [source, wire])
+                self._builder.add_always(STANDARD["cx"], [source, wire])
             if bit.constant:
-                self._builder.add(STANDARD["x"], [wire])
+                self._builder.add_always(STANDARD["x"], [wire])
         return wire
 
     def wire_of(self, bit: Bit) -> int:
@@ -141,8 +125,8 @@ class Memory:
         plain = Bit(a.wires), Bit(b.wires)
         if (key := frozenset(plain)) not in self._products:
             wires = [*map(self.wire_of, plain), self.new_wire()]
-            with self._builder.unconditionally(), self.copying(wires[2:], wires[:2]):
-                self._builder.add(_AND, wires)
+            with self.copying(wires[2:]):
+                self._builder.add_always(_AND, wires)
             self._products[key] = Bit(frozenset(wires[2:]))
         rest = (plain[1] if a.constant else FALSE) ^ (plain[0] if b.constant else FALSE)
         return self._products[key] ^ rest ^ Bit(constant=a.constant & b.constant)
@@ -168,7 +152,7 @@ class Memory:
     def evaluate(self, node: Any, scope: Scope) -> Word:
         """The value of an expression, a bit or a register."""
         if isinstance(node, expr.Var | Clbit | ClassicalRegister):
-            word = [self[place] for place in self.places(node, scope)]
+            word = [self.values[place] for place in self.places(node, scope)]
             self.read.update(*(bit.wires for bit in word))
             return word
         width = _width(node)
@@ -229,13 +213,12 @@ class Memory:
         return word
 
 
+def _paired(left: Word, right: Word) -> Iterable[tuple[Bit, Bit]]:
+    return itertools.zip_longest(left, right, fillvalue=FALSE)
+
+
 def _fitted(word: Word, width: int) -> Word:
     return word[:width] + [FALSE] * (width - len(word))
-
-
-def _paired(left: Word, right: Word) -> Iterable[tuple[Bit, Bit]]:
-    width = max(len(left), len(right))
-    return zip(_fitted(left, width), _fitted(right, width), strict=True)
 
 
 def _width(node: Any) -> int:

@@ -31,7 +31,7 @@ from qiskit.circuit import (
 from qiskit.circuit.classical import expr
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from qiskit_additive.model.circuit import FIXED, TRANSFER
+from qiskit_additive.model.circuit import FIXED
 from qiskit_additive.model.transfers import PROJECTOR
 from qiskit_additive.plugin.circuits.builder import CODES, IDLE, Builder
 from qiskit_additive.plugin.circuits.gates import Element, Template, rotation
@@ -117,7 +117,7 @@ class Dynamics:
         """Qiskit's Pauli `label`, with an error `before` on the qubits and `after` on the bit."""
         wire = self.memory.new_wire()
         steps = (before, qubits), (_measurement(label), [*qubits, wire]), (after, [wire])
-        with self.memory.copying([*qubits, wire], qubits):
+        with self.memory.copying([*qubits, wire]):
             for template, places in steps:
                 if template:
                     self._builder.add(template, places)
@@ -132,11 +132,11 @@ class Dynamics:
             self._builder.add(template, [*qubits, wire := memory.new_wire()])
             self._record(clbits[0], wire)
         else:  # It acts on copies of the bits, since other values may hold their wires.
-            wires = [memory.copy(memory[clbit], memory.new_wire()) for clbit in clbits]
-            with memory.copying(wires, wires):
+            wires = [memory.copy(memory.values[clbit], memory.new_wire()) for clbit in clbits]
+            with memory.copying(wires):
                 self._builder.add(template, wires)
             for clbit, wire in zip(clbits, wires, strict=True):
-                memory[clbit] = Bit(frozenset([wire]))
+                memory.values[clbit] = Bit(frozenset([wire]))
 
     def wait(self, template: Template, qubit: int) -> None:
         """Noise during a delay, which leaves a measurement before it final."""
@@ -178,7 +178,7 @@ class Dynamics:
         It returns a wire for each `while_loop` that was cut short, which is 1 where that goes on.
         """
         for wire, clbits in self._records.items():
-            self.memory.copy(parity(self.memory[clbit] for clbit in clbits), wire)
+            self.memory.copy(parity(self.memory.values[clbit] for clbit in clbits), wire)
         self._drop_final_measurements()
         tape, moved, end = self._builder.tape, dict[int, int](), None
         for time, qubit, wire in reversed([(0, 0, 0), *self._resets]):
@@ -188,12 +188,11 @@ class Dynamics:
 
     def _detect(self, clbits: list[Clbit], wanted: int) -> None:
         memory = self.memory
-        memory.read.update(*(memory[clbit].wires for clbit in clbits))
-        wrong = parity(memory[clbit] for clbit in clbits) ^ Bit(constant=wanted)
+        memory.read.update(*(memory.values[clbit].wires for clbit in clbits))
+        wrong = parity(memory.values[clbit] for clbit in clbits) ^ Bit(constant=wanted)
         wrong = memory.both(self._conditions[-1], wrong)
         wires = sorted(wrong.wires) or [memory.new_wire()]
-        with self._builder.unconditionally():
-            self._builder.add(_detector(len(wires), wrong.constant), wires)
+        self._builder.add_always(_detector(len(wires), wrong.constant), wires)
 
     def _store(self, target: Any, word: Word, scope: Scope) -> None:
         """A store at an index is one into the whole, of which the other bits keep their values."""
@@ -202,19 +201,19 @@ class Dynamics:
         if is_indexed:
             index = memory.evaluate(target.index, scope)
             hits = [(memory.equals(index, number), place) for number, place in enumerate(places)]
-            word = [memory.choose(is_hit, word[0], memory[place]) for is_hit, place in hits]
+            word = [memory.choose(is_hit, word[0], memory.values[place]) for is_hit, place in hits]
         for place, bit in zip(places, word, strict=True):
-            memory[place] = memory.choose(self._conditions[-1], bit, memory[place])
+            memory.values[place] = memory.choose(self._conditions[-1], bit, memory.values[place])
 
     def _drop_final_measurements(self) -> None:
         """Those whose qubits and bit nothing touches later, together with their errors."""
         tape, memory = self._builder.tape, self.memory
-        passive = {*self._waits}.union(*(copy.span for copy in memory.copies))
+        passive = {*self._waits}.union(*(span for span, _ in memory.copies))
         latest = {entry: time for time, entry in enumerate(tape) if time not in passive}
         latest |= dict.fromkeys([*memory.read, *self._records], len(tape))
-        for span, changes, reads in reversed(memory.copies):
+        for span, changes in reversed(memory.copies):
             if any(latest.get(place, 0) >= span.stop for place in changes):
-                latest |= {place: max(latest.get(place, 0), span.start) for place in reads}
+                latest |= {tape[time]: max(latest.get(tape[time], 0), time) for time in span}
             else:
                 tape[span.start : span.stop] = [CODES["id"]] * len(span)
 
@@ -245,7 +244,7 @@ class Dynamics:
                 if not 0 <= index < 2**variable.type.width:
                     raise ValueError(f"A for_loop's index {index} is no {variable.type}.")
                 for place, bit in enumerate(word_of(int(index), variable.type.width)):
-                    self.memory[variable.var, place] = bit
+                    self.memory.values[variable.var, place] = bit
             with self._under(self._conditions[-1]):
                 walk(body)
         bindings.indices = outer
@@ -294,8 +293,8 @@ class Dynamics:
 
     def _record(self, clbit: Clbit, wire: int) -> None:
         """The wire has stayed 0 where the condition fails."""
-        kept = self.memory.both(~self._conditions[-1], self.memory[clbit])
-        self.memory[clbit] = Bit(frozenset([wire])) ^ kept
+        kept = self.memory.both(~self._conditions[-1], self.memory.values[clbit])
+        self.memory.values[clbit] = Bit(frozenset([wire])) ^ kept
 
 
 @functools.lru_cache(maxsize=1024)
@@ -308,5 +307,4 @@ def _measurement(label: str) -> Template:
 
 @functools.lru_cache(maxsize=1024)
 def _detector(bits: int, wanted: int) -> Template:
-    string = Element("Z" * bits, range(bits), 1 - 2 * wanted, FIXED, TRANSFER)
-    return Template([string], transfers=(PROJECTOR,))
+    return Template([Element("Z" * bits, range(bits), 1 - 2 * wanted, FIXED, PROJECTOR)])
