@@ -112,7 +112,9 @@ class PathSampler(Sampler):
         # The steps that a sample takes, if a string branches at half of the rotations.
         self.steps = (len(operations) + 5) * 1.5**self._depth * 3 / (self._depth + 3)
         drawing = costs.seconds(steps=len(factors) * (8 + strings.rows.shape[1]))
-        if self._depth > 1 and drawing + self.steps * SECONDS_PER_WORK <= LONGEST_SAMPLE_SECONDS:
+        if (
+            forks.sum() > 1 or operations.has_transfers
+        ) and drawing + self.steps * SECONDS_PER_WORK <= LONGEST_SAMPLE_SECONDS:
             self._count_steps()
         self.seconds = drawing + self.steps * SECONDS_PER_WORK
         self.setup_seconds = costs.seconds(calls=50, python_steps=len(operations))

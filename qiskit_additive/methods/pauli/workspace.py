@@ -48,7 +48,7 @@ class Program:
         self.keys = _keys(operations.rows.shape[1])
         self.generators = self._with_hashes(operations.rows)
         words = self._with_hashes(observable.rows)[:-1].T
-        self.terms = np.vstack([words, observable.plain_weights.astype(float).view(np.int64)])
+        self.terms = np.vstack([words, observable.plain_weights.real.astype(float).view(np.int64)])
         steps = np.empty((1 + len(operations) + 2 * register.qubits, 3), np.int64)
         layout = operations.steps, operations.channels, register.pivots, register.reach
         self.steps = steps[: _list_steps(layout, register.qubits, steps)]
