@@ -3,19 +3,19 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from additive_core.errors import UnsupportedError
-from additive_core.routes import Declined
 from sf_additive.model.gates import (
+    PASSIVE,
     Conditioned,
     CrossKerr,
     Cubic,
-    Displace,
     FreeGate,
     Gate,
+    Kind,
     OneModeGate,
     Passive,
     Prepare,
@@ -71,19 +71,10 @@ class Circuit:
         )
         return Circuit(self.modes, [gate for steps in plain for gate in steps])
 
-    @property
+    @functools.cached_property
     def network(self) -> Network:
         """The gates as derivatives by their free arguments need them, or else `Declined`."""
-        if isinstance(self._laid_out, str):
-            raise Declined(self._laid_out)
-        return self._laid_out
-
-    @functools.cached_property
-    def _laid_out(self) -> Network | str:
-        try:
-            return Network(self.modes, self.gates)
-        except Declined as declined:
-            return declined.reason
+        return Network(self.modes, self.gates)
 
     @functools.cached_property
     def islands(self) -> Sequence[int]:
@@ -142,14 +133,6 @@ class Circuit:
         more = list(more)
         return Circuit(self.modes + modes, [*self.gates, *more]) if more or modes else self
 
-    def displaced(self, shifts: Mapping[int, complex]) -> "Circuit":
-        """This circuit followed by displacements. It takes over the model, if that is made."""
-        moved = self.then(Displace(mode, alpha) for mode, alpha in shifts.items() if alpha)
-        model = vars(self).get("_lowered")
-        if moved is not self and isinstance(model, Model) and not model.counted_only:
-            vars(moved)["_lowered"] = model.displaced(shifts)
-        return moved
-
     def relatives(self, modes: Iterable[int]) -> set[int]:
         """These modes, and all that they may be correlated with."""
         islands = self.islands
@@ -177,6 +160,8 @@ def keeps_vacuum(gate: Gate) -> bool:
     """An interferometer's error may stand for that of a whole preparation, so it has to stay."""
     if isinstance(gate, Passive):
         return not gate.error
+    if isinstance(gate, FreeGate):
+        return gate.kind in {*PASSIVE, Kind.KERR, Kind.CROSS_KERR}
     if isinstance(gate, Prepare):
         return gate.state == VACUUM and not gate.phase
     return isinstance(gate, CrossKerr) or (isinstance(gate, OneModeGate) and adds_no_photons(gate))

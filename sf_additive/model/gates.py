@@ -232,6 +232,10 @@ def modes_of(gate: Gate) -> tuple[int, ...]:
     return (gate.mode,) if isinstance(gate, OneModeGate) else gate.modes
 
 
+def kind_of(gate: Gate) -> Kind | None:
+    return gate.kind if isinstance(gate, FreeGate) else None
+
+
 @overload
 def inverse(gate: OneModeGate) -> OneModeGate: ...
 @overload

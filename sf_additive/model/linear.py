@@ -111,27 +111,16 @@ class Model:
         mean = 2 * channel.shift[list(modes)].view(float)
         only_loses = channel.transfer is not None and not squeezed.size and not mean.any()
         only_loses = only_loses and np.array_equal(covariance, np.eye(rows.size))
-        most, all_fock = self._counts if inputs is self.inputs else _counts(inputs)
         of_entries, of_mean = self._moment_errors
         return Reduced(
             inputs,
             matrix[:, inputs.rows],
             covariance,
             mean,
-            max_photons=most if only_loses else math.inf,
-            is_phase_free=only_loses and all_fock,
+            max_photons=sum(s.max_photons for s in inputs.states) if only_loses else math.inf,
+            is_phase_free=only_loses and all(isinstance(state, Fock) for state in inputs.states),
             rounding=max(of_entries, of_mean / (1 + float(np.abs(mean).max(initial=0.0)))),
         )
-
-    def displaced(self, shifts: Mapping[int, complex]) -> "Model":
-        """The model followed by displacements."""
-        last_gates = dict(self.last_gates)
-        for mode, alpha in shifts.items():
-            if alpha and mode in last_gates:
-                last_gates[mode] = [*last_gates[mode], gates.Displace(mode, alpha)]
-        others = {mode: alpha for mode, alpha in shifts.items() if alpha and mode not in last_gates}
-        channel = self.channel.displaced(others)
-        return dataclasses.replace(self, channel=channel, last_gates=last_gates)
 
     @functools.cached_property
     def for_counting(self) -> "Model":
@@ -187,18 +176,8 @@ class Model:
         return sizes, drift
 
     @functools.cached_property
-    def _counts(self) -> tuple[float, bool]:
-        return _counts(self.inputs)
-
-    @functools.cached_property
     def _squeezers(self) -> np.ndarray:
         """The real 2×2 matrix of each slot's squeezer."""
         r = np.abs(self.squeezing)
         v = -np.sinh(r) * np.exp(1j * np.angle(self.squeezing))
         return real_form(np.cosh(r)[:, None] + 0j, v[:, None]).reshape(-1, 2, 2)
-
-
-def _counts(inputs: ProductInput) -> tuple[float, bool]:
-    """The most photons that the input states can hold, and whether all are Fock states."""
-    most = sum(state.max_photons for state in inputs.states)
-    return most, all(isinstance(state, Fock) for state in inputs.states)

@@ -19,6 +19,7 @@ from sf_additive.model.channels.rounding import (
     state_size,
     too_squeezed,
 )
+from sf_additive.model.kernels.products import real_form
 from sf_additive.model.linear import Model
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.base import InputState, ProductInput
@@ -158,83 +159,64 @@ class _Stages:
             return state, self._enter_gaussian(mode, history)
 
         lossy = _first(history, gates.Loss, 0)
-        angle, zeta, shift, phase, stages = _normal_form(history[:lossy])
-        self._errors = self._errors.beside(InputErrors.of(stages, state_size(state)[0]))
+        a, b, shift, phase = self._folded(history[:lossy], state_size(state)[0])
+        angle = cmath.phase(a)  # These gates make e^{iφ} D(α) S(ζ) R(θ).
         state, turned = state.rotated(angle) if angle else (state, 0.0)
         self._phases += [phase, turned]
-        self._squeezing[mode] = zeta
+        self._squeezing[mode] = -cmath.rect(math.asinh(abs(b)), cmath.phase(b) + angle)
         return state, [*([gates.Displace(mode, shift)] if shift else []), *history[lossy:]]
 
     def _enter_gaussian(self, mode: int, history: Sequence[gates.OneModeGate]) -> list[gates.Gate]:
         """A mixed Gaussian input is a squeezed vacuum with classical noise."""
-        root, shift, stages = _mixed_form(history)
-        self._errors = self._errors.beside(InputErrors.of(stages, 1.0))
-        axes, (wide, narrow), _ = np.linalg.svd(root)
+        a, b, shift, _ = self._folded(history, 1.0)
+        wide, narrow, axis = _axes(a, b)
         # The least squeezing that lies below the covariance. Rounding may put `narrow` too low.
         stretch = max(wide if wide * narrow <= 1 + 8 * UNIT_ROUNDOFF else 1 / narrow, 1.0)
-        self._squeezing[mode] = math.log(stretch) * complex(*axes[:, 1]) ** 2
+        self._squeezing[mode] = -math.log(stretch) * axis**2
         noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]
+        axes = real_form(np.array([[axis]]))
         covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
         if not covariance.any():
             self._impurity += 8 * UNIT_ROUNDOFF * len(history)
         steps: list[gates.Gate] = [gates.Noise((mode,), covariance)] if covariance.any() else []
         return [*steps, gates.Displace(mode, shift)] if shift else steps
 
+    def _folded(
+        self, history: Sequence[gates.OneModeGate], size: float
+    ) -> tuple[complex, complex, complex, float]:
+        """The a, b, α and φ of Gaussian gates that are e^{iφ} D(α) after the map z ↦ az + bz̄.
 
-def _normal_form(
-    history: Sequence[gates.OneModeGate],
-) -> tuple[float, complex, complex, float, list[Stage]]:
-    """θ, ζ, α and φ such that these Gaussian unitaries make e^{iφ} D(α) S(ζ) R(θ), and the way."""
-    a, b, shift, phase = 1 + 0j, 0j, 0j, 0.0
-    stages: list[Stage] = []
-    for gate in history:
-        norm = 1.0
-        if isinstance(gate, gates.Displace):
-            phase += (gate.alpha * shift.conjugate()).imag
-            shift += gate.alpha
-        elif isinstance(gate, gates.Rotate):
-            turn = cmath.exp(1j * gate.angle)
-            a, b, shift = turn * a, turn * b, turn * shift
-        elif isinstance(gate, gates.Squeeze):
-            u, v = gates.squeezer(gate.zeta)
-            before, norm = a, u + abs(v)
+        Behind a loss, that map is only a root of the covariance that they give the vacuum.
+        Squeezing that is undone cancels half as many digits in it. The input has this `state_size`.
+        """
+        a, b, shift, phase, stages = 1 + 0j, 0j, 0j, 0.0, list[Stage]()
+        for gate in history:
+            u, v, before = 1 + 0j, 0j, a
+            if isinstance(gate, gates.Rotate):
+                u = cmath.exp(1j * gate.angle)
+            elif isinstance(gate, gates.Squeeze):
+                u, v = gates.squeezer(gate.zeta)
+            elif isinstance(gate, gates.Loss):
+                u = math.sqrt(gate.transmission)
             a, b = u * a + v * b.conjugate(), u * b + v * a.conjugate()
+            shift = u * shift + v * shift.conjugate()
+            if isinstance(gate, gates.Displace):
+                phase, shift = phase + (gate.alpha * shift.conjugate()).imag, shift + gate.alpha
+            elif isinstance(gate, gates.Loss):
+                *widths, axis = _axes(a, b)
+                wide, narrow = np.hypot(widths, math.sqrt(1 - gate.transmission + 2 * gate.noise))
+                a, b = axis * (wide + narrow) / 2, axis * (wide - narrow) / 2
             if not (a and abs(a) + abs(b) < MAX_STRETCH**0.5):
                 raise too_squeezed()
-            phase += cmath.phase(a / before) / 2
-            shift = u * shift + v * shift.conjugate()
-        stages.append((norm, max(abs(a) + abs(b), 1.0), shift, phase))
-    angle = cmath.phase(a)
-    zeta = -cmath.rect(math.asinh(abs(b)), cmath.phase(b) + angle)
-    return angle, zeta, shift, phase, stages
+            phase += cmath.phase(a / before) / 2 if v else 0.0
+            stages.append((abs(u) + abs(v), max(abs(a) + abs(b), 1.0), shift, phase))
+        self._errors = self._errors.beside(InputErrors.of(stages, size))
+        return a, b, shift, phase
 
 
-def _mixed_form(history: Sequence[gates.OneModeGate]) -> tuple[np.ndarray, complex, list[Stage]]:
-    """F and α such that these Gaussian gates give the vacuum the covariance FFᵀ, and the way.
-
-    Squeezing that is undone cancels half as many digits in F as it would in the covariance.
-    """
-    columns, shift = np.array([1, 1j]), 0j  # Each column (x, p) as x + ip.
-    stages: list[Stage] = []
-    for gate in history:
-        u, v = 1 + 0j, 0j
-        if isinstance(gate, gates.Rotate):
-            u = cmath.exp(1j * gate.angle)
-        elif isinstance(gate, gates.Squeeze):
-            u, v = gates.squeezer(gate.zeta)
-        elif isinstance(gate, gates.Loss):
-            u = math.sqrt(gate.transmission)
-        columns, shift = u * columns + v * columns.conj(), u * shift + v * shift.conjugate()
-        if isinstance(gate, gates.Displace):
-            shift += gate.alpha
-        elif isinstance(gate, gates.Loss):
-            added = math.sqrt(1 - gate.transmission + 2 * gate.noise) * np.eye(2)
-            triangle = np.linalg.qr(np.vstack([columns.view(float).reshape(2, 2), added])).R
-            columns = triangle[:, 0] + 1j * triangle[:, 1]
-        if (width := float(np.linalg.norm(columns))) > MAX_STRETCH**0.5:
-            raise too_squeezed()
-        stages.append((abs(u) + abs(v), max(width, 1.0), shift, 0.0))
-    return np.array([columns.real, columns.imag]), shift, stages
+def _axes(a: complex, b: complex) -> tuple[float, float, complex]:
+    """The half axes of the ellipse that z ↦ az + bz̄ makes, and the direction of the wide one."""
+    return abs(a) + abs(b), abs(a) - abs(b), cmath.sqrt(a * b / abs(a * b)) if a * b else 1 + 0j
 
 
 def _after_last(history: Sequence[gates.OneModeGate], kind: type | UnionType) -> int:

@@ -70,7 +70,8 @@ class NoisyLight:
             is_passive = isinstance(gate, gates.Passive) or keeps_vacuum(gate)
             if not (is_dark := lit.isdisjoint(gates.modes_of(gate))) or not is_passive:
                 lit.update(gates.modes_of(gate))
-            if is_dark and isinstance(gate, gates.Squeeze) and gate.mode in self.registers:
+            squeezes = isinstance(gate, gates.Squeeze) or gates.kind_of(gate) in gates.SQUEEZING
+            if is_dark and squeezes and gates.modes_of(gate)[0] in self.registers:
                 places.add(place)
         return places
 

@@ -15,6 +15,7 @@ from additive_core.results import Estimate
 from additive_core.routes import Declined
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Prepare
+from sf_additive.model.linear import Model
 from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.point import ParameterPoint
 from sf_additive.model.network.reading import PhotonTransfer, Reading
@@ -92,6 +93,10 @@ class BoundLight:
         if self.noisy.imperfect:
             raise Declined("It knows no indistinguishability, g2 or overlaps.")
         return BoundNetwork(self.noisy.lossy.network, self.point)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return self.noisy.lossy.at(self.point.arguments).model
 
     @functools.cached_property
     def speeds(self) -> Speeds:

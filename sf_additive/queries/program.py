@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from sf_additive.model.gates import Displace
 from sf_additive.model.operators.algebra import Observable, sum_of, terms_of
 from sf_additive.model.operators.factors import (
     NO_CLICK,
@@ -270,10 +271,9 @@ class CoherentFidelity(ProgramQuery):
 
     def as_mean(self) -> Mean:
         """The chance of the vacuum, once the displacements are undone."""
-        light = self.light
+        light, pairs = self.light, zip(self.light.modes, self.alphas, strict=True)
         if any(self.alphas):
-            shifts = {mode: -alpha for mode, alpha in zip(light.modes, self.alphas, strict=True)}
-            light = dataclasses.replace(light, circuit=light.circuit.displaced(shifts))
+            light = light.then(Displace(mode, -alpha) for mode, alpha in pairs if alpha)
         return Mean.of_counts(light, dict.fromkeys(light.modes, 0))
 
 

@@ -22,7 +22,7 @@ from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal
 from sf_additive.methods.gaussian.count_pullback import tilted, tilting_seconds
 from sf_additive.methods.gaussian.patterns import Pattern
-from sf_additive.methods.gaussian.sensitivity import MomentErrors
+from sf_additive.methods.gaussian.sensitivity import MomentErrors, faint_photons
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.operators.factors import IDENTITY, degree_of, operator_norm
@@ -36,6 +36,10 @@ from sf_additive.queries.pullback import ExactPullback, real_rows
 _MOST_CLICKS = 4
 # Up to this many quadratures, the derivatives of the moments may be worked out one by one.
 _NARROW = 12
+# The derivative of a herald magnifies its relative error, which grows as its mode gets faint.
+_FAINT_PHOTONS = 1e-5
+# Clicks whose counts are cut this finely are so rare that 1 − |0⟩⟨0| would leave few digits.
+_RARE_CUT = 1e-18
 # a and a† in x and p.
 _LADDERS = np.array([[1, 1], [1j, -1j]]) / 2
 
@@ -64,23 +68,33 @@ def pullback(query: Gradient) -> ExactPullback:
 def _terms(query: Gradient, asked: Mean) -> Iterator[tuple[list[_Term], float]]:
     """Each term of the query with its clicks written out, in the finest way that is quick."""
     reading = query.gaussian
-    moved = reading.rounding(reading.bound.error) / (4 * reading.bound.steepness)
+    rate = reading.bound.steepness
+    moved = reading.rounding(reading.bound.error) / (4 * rate)
     for weight, factors in query.terms(with_clicks=False):
         modes = [*asked.clicks, *factors] or reading.modes[:1]
         at = quadrature_rows(np.searchsorted(reading.modes, modes))
-        reduced = Reduced.gaussian(
-            reading.mean[at], reading.covariance[np.ix_(at, at)] + np.eye(at.size)
-        )
+        covariance = reading.covariance[np.ix_(at, at)] + np.eye(at.size)
+        reduced = Reduced.gaussian(reading.mean[at], covariance)
         operators = [factors.get(mode, IDENTITY) for mode in modes]
-        whole, rate = (
-            Pattern(reduced, operators, MomentErrors(moved, moved)),
-            reading.bound.steepness,
-        )
+        photons = _faint(query, modes, reduced)
+        whole = Pattern(reduced, operators, MomentErrors(moved, moved), photons)
         for choices, cut in whole.clicks_as_sums(query.dark[list(asked.clicks)], 0.0, rate):
             terms: list[_Term] = [(weight * w, each, at) for w, each in whole.terms(choices)]
-            if not cut or sum(_seconds(each, query.rows) for _, each, _ in terms) <= QUICK_SECONDS:
+            most = QUICK_SECONDS if cut > _RARE_CUT else 40 * QUICK_SECONDS
+            if not cut or sum(_seconds(each, query.rows) for _, each, _ in terms) <= most:
                 yield terms, abs(weight) * cut
                 break
+
+
+def _faint(query: Gradient, modes: list[int], reduced: Reduced) -> dict[int, tuple[float, float]]:
+    """`Pattern.photons` of these modes, from the circuit at its rounded arguments."""
+    faint = np.flatnonzero(reduced.rough_photons < _FAINT_PHOTONS).tolist()
+    if not faint or query.mean.is_polynomial:
+        return {}
+    model = query.light.model
+    found, errors = faint_photons(model, [modes[place] for place in faint], query.light.bound.error)
+    errors += 4 * model.impurity * np.linalg.norm(reduced.covariance, 1)
+    return dict(zip(faint, zip(found, errors, strict=True), strict=True))
 
 
 def _seconds(pattern: Pattern, rows: int) -> float:
@@ -107,10 +121,11 @@ def _add_term(
     parts = products[:, -1, -1:], products[:, -1] @ directions.T, curved.reshape(len(curved), -1)
     sums[:, reading.columns(at)] += real_rows(weight * np.hstack(parts), len(sums))
 
-    # `crude` bounds the derivative of the form, for derivatives of the moments of size 1.
-    lengths, stiffness = 1 + np.linalg.norm(directions, axis=0), max(pattern.stiffness, 1.0)
-    crude = np.outer(lengths, lengths)
-    crude[-1, -1] += pattern.rows * stiffness
+    # `crude` bounds half the derivative of the form, for derivatives of the moments of size 1.
+    lengths, stiffness = np.linalg.norm(directions, axis=0), max(pattern.stiffness, 1.0)
+    lengths = np.append(np.maximum(lengths[:-1], 0.5**0.5), 1 + lengths[-1])
+    crude = np.outer(lengths, lengths) / 2
+    crude[-1, -1] += pattern.rows * stiffness + 1
     doubt = stiffness * reading.rounding(reading.error) * crude
 
     def error_with(own: Pattern, slopes: np.ndarray, doubt: np.ndarray) -> ErrorBound:

@@ -53,17 +53,20 @@ class MomentErrors:
         return first_order / (1 - share)
 
 
-def faint_photons(model: Model, modes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def faint_photons(
+    model: Model, modes: Sequence[int], drift: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean photons that the covariance gives these modes, with errors of about u√photons.
 
     The covariance holds them only as a difference from the vacuum. Here each a goes back through
     the gates as α·a + β·a†, and its photons are what squeezers add to ‖β‖², and what noise adds.
+    The gates' own arguments may have moved them by `drift`.
     """
     wear, squeezers = model.channel.wear, np.flatnonzero(model.squeezing).tolist()
     steps = [*(gates.Squeeze(m, model.squeezing[m]) for m in squeezers), *model.channel.gates]
     gain = min(wear.product**0.5, wear.stretch**3) * math.exp(np.abs(model.squeezing).max())
     rounding = STEP * sum(len(gates.modes_of(g)) ** 1.5 + 2 + math.log(gain) for g in steps)
-    slip = gain * (rounding + wear.mended + model.input_errors.covariance)
+    slip = gain * (rounding + wear.mended + model.input_errors.covariance + drift)
     rows = np.zeros((2, len(modes), model.modes), complex)  # α, and the conjugate of β.
     rows[0, range(len(modes)), modes] = 1.0
     photons, errors = np.zeros((2, len(modes)))

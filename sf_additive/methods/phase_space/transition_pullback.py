@@ -15,11 +15,10 @@ from sf_additive.methods.phase_space.bargmann import Bras, SqueezedInput
 from sf_additive.model import gates, passive
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.draws import Source
-from sf_additive.model.gates import FreeGate, Kind
+from sf_additive.model.gates import FreeGate, Kind, kind_of
 from sf_additive.model.kernels.products import evaluate
 from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.inputs import Input
-from sf_additive.model.network.network import kind_of
 from sf_additive.model.network.reading import Reading, Slopes
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noise import faults
@@ -70,7 +69,7 @@ def pullback(query: Gradient) -> SampledPullback:
 def _entrances(bound: BoundNetwork) -> tuple[list[SqueezedInput], bool]:
     """Where each input enters the passive part of a circuit, and `_Body.is_stretched`."""
     network, found, is_stretched = bound.network, dict[int, SqueezedInput](), False
-    if any(gate.is_noise for dense in network.dense.values() for gate in dense):
+    if any(gate.is_noise for gate in network.dense):
         raise Declined(_NOT_PASSIVE)
     taps = {id(network.small[position]): tap for tap, position in enumerate(network.taps)}
     # The modes that hold light which is not classical, which has met a gate, or which is displaced.

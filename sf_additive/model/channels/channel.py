@@ -1,9 +1,8 @@
 """The Gaussian channel between the inputs and the detectors."""
 
 import cmath
-import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,14 +44,6 @@ class Channel:
     def stretch(self) -> float:
         """A bound on the largest variance that squeezing gave to the vacuum on the way."""
         return self.wear.stretch
-
-    def displaced(self, shifts: Mapping[int, complex]) -> "Channel":
-        """The channel followed by displacements. The two share their matrices."""
-        channel = copy.copy(self)
-        channel.shift, channel.wear = self.shift.copy(), self.wear.copy()
-        for mode, alpha in shifts.items():
-            channel.apply(gates.Displace(mode, alpha))
-        return channel
 
     def rows(self, modes: Sequence[int]) -> np.ndarray:
         """The rows of X for these modes."""

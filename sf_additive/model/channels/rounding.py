@@ -9,7 +9,6 @@ both.
 An energy is ⟨x² + p²⟩, summed over modes.
 """
 
-import copy
 import dataclasses
 import functools
 import math
@@ -210,12 +209,6 @@ class Wear:
         of_mean = math.sqrt(widest) * (slip * brightest * math.sqrt(self.stretch) + self._of_mean)
         of_mean = min(of_mean, (rounding + self.mended) * brightest * math.sqrt(gain))
         return min(direct, widest * framed), of_mean
-
-    def copy(self) -> "Wear":
-        """A copy that shares nothing, and is quick to make for many modes."""
-        twin = copy.copy(self)
-        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
-        return twin
 
     @property
     def _depth(self) -> float:

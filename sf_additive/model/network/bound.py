@@ -98,8 +98,8 @@ class BoundNetwork:
     @functools.cached_property
     def reach(self) -> float:
         """A bound on the variance plus the mean of any quadrature at any depth."""
-        noise = [g.matrix for gates in self.network.dense.values() for g in gates if g.is_noise]
-        heat = float(np.abs(self.heat).sum() + sum(each.trace() for each in noise))
+        noise = sum(gate.matrix.trace() for gate in self.network.dense if gate.is_noise)
+        heat = float(np.abs(self.heat).sum() + noise)
         mean = np.linalg.norm(self.cumulants[0]) + np.linalg.norm(self.shifts, axis=1).sum()
         return self.gain * (self.input_energy + heat) + math.sqrt(self.gain) * float(mean)
 

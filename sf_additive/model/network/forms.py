@@ -1,15 +1,14 @@
 """The G, s and classical noise of each kind of free gate, with a derivative by each argument.
 
-Together they are the gate's *form*: one row of numbers, for the quadratures of two modes. It is a
-sum of constant rows, each times one function of each argument, so the product rule gives the rest.
+Together they are the gate's *form*: one row of numbers, for the quadratures of two modes.
 """
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
+import sympy
+from sympy.codegen.cfunctions import expm1
 
 from sf_additive.model.gates import FreeGate, Kind
 from sf_additive.model.kernels.products import real_form
@@ -17,10 +16,7 @@ from sf_additive.model.states.gaussian import symplectic_form
 
 OMEGA = symplectic_form(2)
 LENGTH = 22
-
-# A function of one argument, which gives its value and its derivative.
-_Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-_Term = tuple[Sequence[_Function | None], np.ndarray]
+_ARGUMENTS = sympy.symbols("x y z w", real=True)
 
 
 def parts_of(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -30,90 +26,54 @@ def parts_of(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return matrix, forms[..., 16:18], heat
 
 
-def _term(
-    *functions: _Function | None,
-    a: ArrayLike = 0,
-    b: ArrayLike = 0,
-    shift: float = 0,
-    heat: tuple[float, float] = (0, 0),
-) -> _Term:
-    """With c the product of the functions: z ↦ c·(az + bz̄ + shift), and noise whose mean over the
-    two axes is c·heat[0], and whose half difference is c·heat[1], at half the angle of c.
+def _formula(kind: Kind) -> list[sympy.Expr]:
+    """The entries of A and B and the `shift` in a ↦ Aa + Ba† + shift, and then the noise.
 
-    The two rows are what the real and the imaginary part of c multiply.
+    Over its two axes that has the mean `heat`, and the half difference `skew` at half its angle.
     """
-    rows = np.zeros((2, LENGTH))
-    for c, row in zip((1 + 0j, 1j), rows, strict=True):
-        matrix, moved, noise = parts_of(row)
-        matrix[:] = real_form(*(c * np.broadcast_to(each, (2, 2)) for each in (a, b)))
-        moved[:] = 2 * shift * c.real, 2 * shift * c.imag
-        noise[:] = real_form(np.array([[c.real * heat[0] + 0j]]), np.array([[c * heat[1]]]))
-    return functions, rows
+    x, y, z, w = _ARGUMENTS
+    u, v, cos, sin = sympy.exp(sympy.I * x), sympy.exp(sympy.I * y), sympy.cos(x), sympy.sin(x)
+    one, first, swap = np.eye(2), np.diag([1, 0]), np.array([[0, 1], [1, 0]])
+    upper, lower = np.array([[[1, 1j], [1j, -1]], [[-1, 1j], [1j, 1]]]) / 2
+    loss = {"A": np.diag([sympy.sqrt(x), 1])}
+    squeezer = {"A": np.diag([sympy.cosh(x), 1]), "B": -first * v * sympy.sinh(x)}
+    # The ancilla of a squeezer adds noise along the squeezed axis, and its detector across it.
+    along, across = -expm1(-2 * abs(x)) * sympy.exp(-2 * z), expm1(2 * abs(x)) * (1 / w - 1)
+    noise = {"heat": (along + across) / 2, "skew": sympy.sign(x) * v * (along - across) / 2}
+    formulas = {
+        Kind.PHASE: {"A": np.diag([u, 1])},
+        Kind.LOSS: loss,
+        Kind.BEAMSPLITTER: {"A": np.array([[cos, -sin / v], [sin * v, cos]])},
+        Kind.MACH_ZEHNDER: {"A": (upper * u + lower) * [v, 1]},
+        Kind.SYMMETRIC_MACH_ZEHNDER: {"A": -1j * (upper * u + lower * v)},
+        Kind.THERMAL_LOSS: loss | {"heat": 2 * (1 - x) * y},
+        Kind.THERMAL: {"heat": 2 * x},
+        Kind.DISPLACEMENT: {"shift": x * v * z},
+        Kind.SQUEEZER: squeezer,
+        Kind.MEASURED_SQUEEZER: squeezer | noise,
+        Kind.SHEAR: {"A": one + 0.5j * first * x, "B": 0.5j * first * x},
+        Kind.CONTROLLED_X: {"A": one + swap * [0.5, -0.5] * x, "B": 0.5 * swap * x},
+        Kind.CONTROLLED_Z: {"A": one + 0.5j * swap * x, "B": 0.5j * swap * x},
+    }
+    parts = {"A": one, "B": 0 * one, "shift": 0, "heat": 0, "skew": 0} | formulas[kind]
+    return [sympy.sympify(entry) for part in parts.values() for entry in np.ravel(part)]
 
 
-def _with_slope(*both: Callable[[np.ndarray], np.ndarray]) -> _Function:
-    return lambda x: (both[0](x), both[1](x))
-
-
-def _exp(rate: complex) -> _Function:
-    return lambda x: (value := np.exp(rate * x), rate * value)
-
-
-def _growth(rate: float, is_odd: bool) -> _Function:
-    """|e^{rate·|x|} − 1|, with the sign of x if it `is_odd`."""
-
-    def function(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, slope = np.abs(np.expm1(rate * np.abs(x))), abs(rate) * np.exp(rate * np.abs(x))
-        return (np.sign(x) * value, slope) if is_odd else (value, np.sign(x) * slope)
-
-    return function
-
-
-_TURN, _TURN_BACK, _FADING = _exp(1j), _exp(-1j), _exp(-2)
-_COS, _SIN = _with_slope(np.cos, lambda x: -np.sin(x)), _with_slope(np.sin, np.cos)
-_COSH, _SINH = _with_slope(np.cosh, np.sinh), _with_slope(np.sinh, np.cosh)
-_ROOT = _with_slope(np.sqrt, lambda x: 0.5 / np.sqrt(x))
-_ITSELF = _with_slope(np.asarray, np.ones_like)
-_REST = _with_slope(lambda x: 1 - x, lambda x: -np.ones_like(x))
-_ODDS = _with_slope(lambda x: 1 / x - 1, lambda x: -1 / x**2)
-
-_FIRST, _SECOND, _UP, _DOWN = np.eye(4)[[0, 3, 1, 2]].reshape(4, 2, 2)
-_SAME, _SPARE = _term(a=np.eye(2)), _term(a=_SECOND)
-# The two arms of a Mach–Zehnder interferometer.
-_UPPER, _LOWER = np.array([[[1, 1j], [1j, -1]], [[-1, 1j], [1j, 1]]]) / 2
-_LOSS = [_SPARE, _term(_ROOT, a=_FIRST)]
-_SQUEEZER = [_SPARE, _term(_COSH, a=_FIRST), _term(_SINH, _TURN, b=-_FIRST)]
-
-TERMS: dict[Kind, Sequence[_Term]] = {
-    Kind.PHASE: [_SPARE, _term(_TURN, a=_FIRST)],
-    Kind.LOSS: _LOSS,
-    Kind.BEAMSPLITTER: [
-        _term(_COS, a=np.eye(2)),
-        _term(_SIN, _TURN, a=_DOWN),
-        _term(_SIN, _TURN_BACK, a=-_UP),
-    ],
-    Kind.MACH_ZEHNDER: [
-        _term(inner, outer, a=arm @ column)
-        for inner, arm in ((_TURN, _UPPER), (None, _LOWER))
-        for outer, column in ((_TURN, _FIRST), (None, _SECOND))
-    ],
-    Kind.SYMMETRIC_MACH_ZEHNDER: [_term(_TURN, a=-1j * _UPPER), _term(None, _TURN, a=-1j * _LOWER)],
-    Kind.THERMAL_LOSS: [*_LOSS, _term(_REST, _ITSELF, heat=(2, 0))],
-    Kind.THERMAL: [_SAME, _term(_ITSELF, heat=(2, 0))],
-    Kind.DISPLACEMENT: [_SAME, _term(_ITSELF, _TURN, _ITSELF, shift=1)],
-    Kind.SQUEEZER: _SQUEEZER,
-    # The ancilla adds noise along the squeezed axis, and its detector across it.
-    Kind.MEASURED_SQUEEZER: [
-        *_SQUEEZER,
-        _term(_growth(-2, False), None, _FADING, heat=(0.5, 0)),
-        _term(_growth(-2, True), _TURN, _FADING, heat=(0, 0.5)),
-        _term(_growth(2, False), None, None, _ODDS, heat=(0.5, 0)),
-        _term(_growth(2, True), _TURN, None, _ODDS, heat=(0, -0.5)),
-    ],
-    Kind.SHEAR: [_SAME, _term(_ITSELF, a=0.5j * _FIRST, b=0.5j * _FIRST)],
-    Kind.CONTROLLED_X: [_SAME, _term(_ITSELF, a=(_DOWN - _UP) / 2, b=(_DOWN + _UP) / 2)],
-    Kind.CONTROLLED_Z: [_SAME, _term(_ITSELF, a=0.5j * (_DOWN + _UP), b=0.5j * (_DOWN + _UP))],
-}
+@functools.cache
+def _compiled(kind: Kind, count: int) -> tuple[Callable[..., list[np.ndarray]], np.ndarray]:
+    """A function of so many arguments, which gives the entries that are not 0 and then each of
+    their derivatives. Also the forms that their real and imaginary parts multiply."""
+    entries, arguments = _formula(kind), _ARGUMENTS[:count]
+    used = [place for place, entry in enumerate(entries) if not entry.is_zero]
+    table = sympy.Matrix(entries)[used, :]
+    table = sympy.Matrix.vstack(table, *map(table.diff, arguments))
+    table = table.replace(sympy.DiracDelta, lambda _: 0)
+    units, rows = np.kron(np.eye(len(entries))[used], [[1], [1j]]), []
+    for a, b, (shift, heat, skew) in zip(*np.split(units, [4, 8], axis=1), strict=True):
+        matrix = real_form(a.reshape(2, 2), b.reshape(2, 2))
+        noise = real_form(np.array([[heat.real]]), np.array([[skew]]))
+        rows.append([*matrix.flat, 2 * shift.real, 2 * shift.imag, *noise.flat])
+    return sympy.lambdify(arguments, list(table), "numpy", cse=True), np.array(rows)
 
 
 class GateBatch:
@@ -130,7 +90,7 @@ class GateBatch:
         self.kind, self.positions = first.kind, np.array(list(placed))
         self.slots = np.array([gate.slots for gate in placed.values()]).T
         self._fixed = np.array([gate.fixed for gate in placed.values()], float).T
-        self._rows = np.concatenate([rows for _, rows in TERMS[self.kind]])
+        self._rows = _compiled(self.kind, len(self.slots))[1].copy()
         if first.inverted:
             matrix, shift, _ = parts_of(self._rows)
             matrix[:], shift[:] = OMEGA @ matrix.swapaxes(1, 2) @ OMEGA.T, -shift
@@ -138,13 +98,10 @@ class GateBatch:
     def forms(self, arguments: np.ndarray) -> np.ndarray:
         """Of shape (1 + arguments, gates, `LENGTH`): the forms, then each of their derivatives."""
         values = np.where(self.slots < 0, self._fixed, np.append(arguments, 0.0)[self.slots])
-        terms = TERMS[self.kind]
-        weights = np.zeros((1 + len(values), values.shape[1], len(terms)), complex)
-        at = functools.cache(lambda function, i: function(values[i]))
+        weights = np.empty((1 + len(values), values.shape[1], len(self._rows) // 2), complex)
         # A fixed T may be 0. The derivative by a fixed argument is never read.
         with np.errstate(divide="ignore", invalid="ignore"):
-            for k, (functions, _) in enumerate(terms):
-                own = {i: at(f, i) for i, f in enumerate(functions) if f is not None}
-                for moved in (-1, *own):
-                    weights[1 + moved, :, k] = math.prod(own[i][i == moved] for i in own)
+            for place, entry in enumerate(_compiled(self.kind, len(values))[0](*values)):
+                order, column = divmod(place, weights.shape[2])
+                weights[order, :, column] = entry
             return np.asarray(weights.view(float) @ self._rows)

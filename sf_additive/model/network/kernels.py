@@ -81,21 +81,13 @@ def spread(
     local: np.ndarray,
 ) -> None:
     """Apply the gates to a covariance whose last column is the mean, and note their own rows."""
-    last = len(moments)
     for g in range(len(pairs)):
-        _mix(moments, pairs[g, 0], pairs[g, 1], matrices[g], False)
+        i, j, keep = pairs[g, 0], pairs[g, 1], keeps[g]
+        _mix(moments, i, j, matrices[g], False)
+        _mix(moments.T, i, j, matrices[g], False)
+        at = 2 * i, 2 * i + 1, 2 * j, 2 * j + 1, len(moments)
         for a in range(4):
-            row = moments[2 * pairs[g, a // 2] + a % 2]
             for b in range(5):
-                total = row[last] if b == 4 else 0.0
-                for c in range(4 if b < 4 else 0):
-                    total += row[2 * pairs[g, c // 2] + c % 2] * matrices[g, b, c]
-                local[g, a, b] = total + (
-                    added[keeps[g], a, b] if 0 <= keeps[g] < len(added) else 0
-                )
-            for b in range(5):
-                row[last if b == 4 else 2 * pairs[g, b // 2] + b % 2] = local[g, a, b]
-        for a in range(4):
-            at = 2 * pairs[g, a // 2] + a % 2
-            for k in range(last):
-                moments[k, at] = moments[at, k]
+                if 0 <= keep < len(added):
+                    moments[at[a], at[b]] += added[keep, a, b]
+                local[g, a, b] = moments[at[a], at[b]]

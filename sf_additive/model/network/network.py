@@ -3,7 +3,6 @@
 import cmath
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -12,7 +11,7 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.model import gates
-from sf_additive.model.gates import FreeGate, Kind
+from sf_additive.model.gates import FreeGate, Kind, kind_of
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network import forms
 from sf_additive.model.states.fock import VACUUM, Fock
@@ -20,7 +19,7 @@ from sf_additive.model.states.fock import VACUUM, Fock
 Step = FreeGate | gates.Passive | gates.Noise | gates.Prepare
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class DenseGate:
     """A fixed gate on any number of modes: a matrix on these `rows`, or else classical noise."""
 
@@ -30,12 +29,13 @@ class DenseGate:
 
 
 class Network:
-    """A list of `small` gates on two modes, with `dense` ones before some positions.
+    """A list of `small` gates on two modes, with `dense` ones in between.
 
     A gate on one mode is paired with a spare mode. One more position, −1, holds the identity.
 
     Attributes:
         steps: All gates in order. Each fixed gate on one mode is a `FreeGate` without a slot.
+        stages: The same as spans of the small gates, each followed by a dense one.
         forms: Those of the gates that are in no `GateBatch`.
         prepared: The preparations of inputs that are not Gaussian.
         taps: The positions of the taps. Those of `prepared` come first.
@@ -49,9 +49,9 @@ class Network:
         self.modes = modes
         self.steps = [step for gate in circuit for step in _steps_of(gate)]
         self.is_unitary = all(map(_is_unitary, self.steps))
-        self.dense: dict[int, list[DenseGate]] = {}
+        self.stages: list[slice | DenseGate] = []
         self.small: list[Step] = []
-        depths, layers, own_layers = [0] * modes, [0] * modes, []
+        depths, layers, own_layers, start = [0] * modes, [0] * modes, [], 0
         for step in self.steps:
             squeezes = kind_of(step) in gates.SQUEEZING
             depth = max(depths[mode] for mode in step.modes) + (len(step.modes) + 1) // 2
@@ -59,15 +59,15 @@ class Network:
             for mode in step.modes:
                 depths[mode], layers[mode] = depth, layer
             if (dense := _as_dense(step)) is not None:
-                self.dense.setdefault(len(self.small), []).append(dense)
+                self.stages += [slice(start, start := len(self.small)), dense]
             else:
                 self.small.append(step)
                 own_layers.append(layer * squeezes)
         mended = (getattr(g, name, 0.0) for g in circuit for name in ("error", "leak", "impurity"))
         self.error = sum(mended) + 16 * (max(depths) + 1) * math.sqrt(2 * modes) * UNIT_ROUNDOFF
         self.layers = np.array([*own_layers, 0], np.intp)
-        cuts = sorted({0, *self.dense, len(self.small)})
-        self.spans = [slice(*ends) for ends in itertools.pairwise([*cuts, cuts[-1]])]
+        self.stages.append(slice(start, len(self.small)))
+        self.dense = [stage for stage in self.stages if isinstance(stage, DenseGate)]
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -80,7 +80,7 @@ class Network:
             self.pairs[i, : len(step.modes)] = step.modes
             if isinstance(step, gates.Passive):
                 matrices[i] = real_form(step.matrix)
-            elif isinstance(step, FreeGate) and step.kind in forms.TERMS:
+            elif isinstance(step, FreeGate) and step.kind not in (Kind.CAT, Kind.GKP):
                 placed.setdefault((step.kind, step.inverted), {})[i] = step
                 if step.kind is Kind.LOSS:
                     lossy.append(i)
@@ -111,10 +111,6 @@ class Network:
         adjoint = Network(self.modes, [gates.inverse(step) for step in steps])
         adjoint.error = self.error
         return adjoint
-
-
-def kind_of(step: gates.Gate) -> Kind | None:
-    return step.kind if isinstance(step, FreeGate) else None
 
 
 def _steps_of(gate: gates.Gate) -> Iterator[Step]:

@@ -20,6 +20,7 @@ from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.network import forms
 from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.kernels import backward, forward
+from sf_additive.model.network.network import DenseGate
 from sf_additive.model.photons import Photons
 
 
@@ -37,14 +38,14 @@ class Carried(abc.ABC):
         self._first = light = np.zeros((2 * network.modes + 2, self.width))
         light[quadratures, np.arange(self.width)] = 1.0
         self._kept = np.empty((network.keeps.max() + 1, 4, self.width))
-        self._left: dict[int, list[np.ndarray]] = {}  # The rows that leave each dense gate.
-        for span in network.spans[::-1]:
-            backward(light, *bound.gates(span), self._kept)
-            left = self._left.setdefault(span.start, [])
-            for gate in network.dense.get(span.start, [])[::-1]:
-                left.insert(0, light[gate.rows])
-                if not gate.is_noise:
-                    light[gate.rows] = gate.matrix.T @ left[0]
+        self._left: dict[DenseGate, np.ndarray] = {}  # The rows that leave each.
+        for stage in network.stages[::-1]:
+            if isinstance(stage, slice):
+                backward(light, *bound.gates(stage), self._kept)
+                continue
+            self._left[stage] = light[stage.rows]
+            if not stage.is_noise:
+                light[stage.rows] = stage.matrix.T @ self._left[stage]
 
     def zeros(self, rows: int) -> np.ndarray:
         """A cotangent to add to."""
@@ -55,9 +56,9 @@ class Carried(abc.ABC):
         round-off."""
         point, size = self.bound.point, 0.0
         jets = np.empty((len(cotangent), 1 + point.parameters))
-        for jet, row in zip(jets, cotangent, strict=True):
-            by_argument = self._by_arguments(row)
-            jet[0], jet[1:] = row[0].real, point.chained(by_argument)
+        jets[:, 0] = cotangent[:, 0].real
+        for jet, row in zip(jets, cotangent, strict=True) if point.parameters else ():
+            jet[1:] = point.chained(by_argument := self._by_arguments(row))
             size = max(size, point.largest(by_argument))
         return jets, ErrorBound(round_off=(point.arguments.size + 2) * UNIT_ROUNDOFF * size)
 
@@ -65,8 +66,7 @@ class Carried(abc.ABC):
     def seconds(self) -> float:
         """The rough time of one row of `pull_back`."""
         network, width = self.bound.network, self.width
-        dense = sum(gate.matrix.size for gates in network.dense.values() for gate in gates)
-        dense += 4 * network.taps.size * width
+        dense = sum(gate.matrix.size for gate in network.dense) + 4 * network.taps.size * width
         small = len(network.pairs)
         return costs.seconds(
             calls=50, steps=200 * small, flops=64 * small * width, blas_flops=4 * dense * width
@@ -82,15 +82,15 @@ class Carried(abc.ABC):
         """The derivative by each G, from `slopes` by the first rows and those by the taps."""
         bound, light = self.bound, self._first.copy()
         around = np.zeros((len(bound.forms), forms.LENGTH))
-        for span in bound.network.spans:
-            dense = bound.network.dense.get(span.start, ())
-            for gate, rows in zip(dense, self._left[span.start], strict=True):
-                light[gate.rows] = rows
-                if gate.is_noise:
-                    slopes[gate.rows] += 2 * gate.matrix @ rows @ by_covariance
-                else:
-                    slopes[gate.rows] = gate.matrix @ slopes[gate.rows]
-            forward(light, slopes, *bound.gates(span), self._kept, by_taps, around[span])
+        for stage in bound.network.stages:
+            if isinstance(stage, slice):
+                forward(light, slopes, *bound.gates(stage), self._kept, by_taps, around[stage])
+                continue
+            light[stage.rows] = self._left[stage]
+            if stage.is_noise:
+                slopes[stage.rows] += 2 * stage.matrix @ self._left[stage] @ by_covariance
+            else:
+                slopes[stage.rows] = stage.matrix @ slopes[stage.rows]
         return around
 
     def _along_tangents(self, by_forms: np.ndarray) -> np.ndarray:
@@ -139,10 +139,8 @@ class Reading(Carried):
     def covariance(self) -> np.ndarray:
         """That of these modes in normal order, with the vacuum in place of the inputs."""
         total = np.tensordot(self.taps, self.bound.noise @ self.taps, ((0, 1), (0, 1)))
-        for start, dense in self.bound.network.dense.items():
-            for gate, rows in zip(dense, self._left[start], strict=True):
-                if gate.is_noise:
-                    total += rows.T @ gate.matrix @ rows
+        for gate, rows in self._left.items():
+            total += rows.T @ gate.matrix @ rows if gate.is_noise else 0.0
         return np.asarray((total + total.T) / 2)
 
     def parts(self, cotangent: np.ndarray) -> Slopes:

@@ -55,9 +55,8 @@ class Speeds:
         moved = self.generators[:, :2, :2] @ self.heat
         diffusion = self.by_heat - moved - moved.swapaxes(1, 2)
         if diffusion.any():
-            sizes = (
-                np.abs(np.linalg.eigvalsh(diffusion)).sum(axis=1) * np.linalg.eigvalsh(own)[:, 1]
-            )
+            sizes = np.abs(np.linalg.eigvalsh(diffusion)).sum(axis=1)
+            sizes *= np.linalg.eigvalsh(own)[:, 1]
             rates += sizes * (1 + math.sqrt(3 + self.kurtosis)) / 4
         return np.asarray(_MARGIN * (rates + 2 * self._bound.input_speeds))
 
@@ -78,10 +77,8 @@ class Speeds:
     def _deviations(self, forms: np.ndarray, drifts: np.ndarray) -> np.ndarray:
         """Bounds on the standard deviation of the generator rᵀHr/4 + (Ωᵀ·drift)·r/2."""
         weighed, turned = forms @ self.covariances, forms @ OMEGA
-        classical = np.einsum("sab,sba->s", weighed, weighed)
-        variances = (2 + 1e-9 + self.kurtosis) * classical + 2 * np.einsum(
-            "sab,sba->s", turned, turned
-        )
+        classical, quantum = (np.einsum("sab,sba->s", each, each) for each in (weighed, turned))
+        variances = (2 + 1e-9 + self.kurtosis) * classical + 2 * quantum
         slopes = (forms @ self.means[..., None])[..., 0] + drifts @ OMEGA[:2]
         linear = np.einsum("sa,sab,sb->s", slopes, self.covariances, slopes)
         return np.asarray(np.sqrt(np.maximum(variances, 0)) / 4 + np.sqrt(np.abs(linear)) / 2)
@@ -95,14 +92,14 @@ def _local_moments(bound: BoundNetwork) -> tuple[np.ndarray, np.ndarray]:
     added[:count, :2, 4], added[:count, :2, :2] = bound.cumulants[:2]
     size = 2 * network.modes + 2
     moments, local = np.zeros((size, size + 1)), np.zeros((len(bound.forms), 4, 5))
-    for span in network.spans:
-        for gate in network.dense.get(span.start, ()):
-            if gate.is_noise:
-                moments[np.ix_(gate.rows, gate.rows)] += gate.matrix
-            else:
-                moments[gate.rows] = gate.matrix @ moments[gate.rows]
-                moments[:, gate.rows] = moments[:, gate.rows] @ gate.matrix.T
-        spread(moments, *bound.gates(span), added, local[span])
+    for stage in network.stages:
+        if isinstance(stage, slice):
+            spread(moments, *bound.gates(stage), added, local[stage])
+        elif stage.is_noise:
+            moments[np.ix_(stage.rows, stage.rows)] += stage.matrix
+        else:
+            moments[stage.rows] = stage.matrix @ moments[stage.rows]
+            moments[:, stage.rows] = moments[:, stage.rows] @ stage.matrix.T
     return local[..., 4], local[..., :4] + np.eye(4)
 
 

@@ -1,5 +1,6 @@
 """What a user's query returns while it is read: linear combinations of queries of the state."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NoReturn
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse
 
 from additive_core.checks import number_array
@@ -25,15 +27,16 @@ _LINEAR = {
     *("einsum", "fft", "hstack", "ifft", "inner", "kron", "mean", "outer", "pad", "stack", "sum"),
     *("tensordot", "trace", "trapezoid", "vdot", "vstack", "where"),
 }
-_OPERATORS: dict[str, Callable[..., "Combination"]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "matmul": operator.matmul,
-    "negative": operator.neg,
-    "positive": operator.pos,
-    "conjugate": operator.methodcaller("conj"),
+# NumPy's names for the arithmetic. The operators lead here too.
+_ARITHMETIC: dict[str, Callable[..., "Combination"]] = {
+    "add": lambda a, b: a._plus(b),
+    "subtract": lambda a, b: a + b * -1,
+    "multiply": lambda a, b: a._times(b),
+    "divide": lambda a, b: _refuse("A division by a query") if b.weights else a * (1 / b.constant),
+    "matmul": lambda a, b: a._matmul(b),
+    "negative": lambda a: a * -1,
+    "positive": lambda a: a,
+    "conjugate": lambda a: a.conj(),
     **{name: operator.attrgetter(name) for name in ("real", "imag", "shape", "ndim", "size")},
 }
 _MOST_ENTRIES = 2**15
@@ -48,17 +51,15 @@ class Asked:
     Attributes:
         name: The method that was called.
         is_unwrapped: Whether NumPy has put its entries into an array of objects.
-        is_doubtful: Whether a complex value has been made of it since.
     """
 
     name: str
     query: ProgramQuery
     is_unwrapped: bool = False
-    is_doubtful: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Combination:
+class Combination(NDArrayOperatorsMixin):
     """The array `constant` + Σ weights · entries, which is complex only if `constant` is.
 
     The entries of a complex query are followed by their conjugates. It stands in for an array
@@ -67,10 +68,6 @@ class Combination:
 
     weights: dict[Asked, sparse.csr_array]
     constant: np.ndarray
-
-    def __post_init__(self) -> None:
-        for asked in self.weights if np.iscomplexobj(self.constant) else ():
-            asked.is_doubtful = asked.is_unwrapped
 
     @classmethod
     def of(cls, asked: Asked) -> "Combination":
@@ -86,9 +83,7 @@ class Combination:
         if isinstance(value, np.ndarray) and value.dtype == object:
             return cls.coerced(value.tolist())
         if value is None:
-            raise TypeError(
-                "query must return a query of the state. The ket of a mixed one is None."
-            )
+            raise TypeError("query must return a query, and the ket of a mixed state is None.")
         if not (isinstance(value, list | tuple) and _is_traced(value)):
             return cls({}, number_array(value, "A constant in query"))
         parts = [cls.coerced(each) for each in value]
@@ -171,8 +166,8 @@ class Combination:
         keywords: Mapping[str, object],
     ) -> "Combination":
         name, is_first = function.__name__, bool(args) and args[0] is self
-        if is_first and name in _OPERATORS and len(args) + len(keywords) == 1:
-            return _OPERATORS[name](self)
+        if is_first and name in _ARITHMETIC and len(args) + len(keywords) == 1:
+            return _ARITHMETIC[name](self)
         if is_first and name == "sum":
             return self.sum(*args[1:], **keywords)  # type: ignore[arg-type]
         return _applied(name, function, args, keywords)
@@ -180,10 +175,10 @@ class Combination:
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: object, **keywords: object
     ) -> "Combination":
-        if ufunc.__name__ not in _OPERATORS or method != "__call__" or keywords:
+        if ufunc.__name__ not in _ARITHMETIC or method != "__call__" or keywords:
             called = "" if method == "__call__" else f".{method}"
             _refuse(f"np.{ufunc.__name__}{called}" + "".join(f" with {key}=" for key in keywords))
-        return _OPERATORS[ufunc.__name__](*map(Combination.coerced, inputs))
+        return _ARITHMETIC[ufunc.__name__](*map(Combination.coerced, inputs))
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
         """Its entries as objects, which is how NumPy takes a list of queries."""
@@ -207,55 +202,36 @@ class Combination:
     def __iter__(self) -> Iterator["Combination"]:
         return (self._at(np.asarray(places)) for places in self._places)
 
-    def __add__(self, other: object) -> "Combination":
+    def _plus(self, other: "Combination") -> "Combination":
         left, right = self._paired(other)
         weights = dict(left.weights)
         for asked, more in right.weights.items():
             weights[asked] = weights[asked] + more if asked in weights else more
         return Combination(weights, np.asarray(left.constant + right.constant))
 
-    def __mul__(self, other: object) -> "Combination":
+    def _times(self, other: "Combination") -> "Combination":
         scale, scaled = sorted(self._paired(other), key=lambda each: bool(each.weights))
         if scale.weights:
             _refuse("A product of two queries")
         matrix = sparse.diags_array(scale.constant.ravel(), format="csr")
         return scaled._mapped(matrix, scaled.constant * scale.constant)
 
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __pos__(self) -> "Combination":
-        return self
-
-    def __neg__(self) -> "Combination":
-        return self * -1
-
-    def __sub__(self, other: object) -> "Combination":
-        return self + -Combination.coerced(other)
-
-    def __rsub__(self, other: object) -> "Combination":
-        return -self + other
-
-    def __truediv__(self, other: object) -> "Combination":
-        if (divisor := Combination.coerced(other)).weights:
-            _refuse("A division by a query")
-        return self * Combination.coerced(1 / divisor.constant)
-
-    def __matmul__(self, other: object) -> "Combination":
-        right = Combination.coerced(other)
+    def _matmul(self, right: "Combination") -> "Combination":
         np.matmul(self.constant, right.constant)  # It refuses shapes that would only broadcast.
         if right.ndim == 1:
-            return (self * right).sum(-1)
-        return (self[..., None] * (right if self.ndim == 1 else right[..., None, :, :])).sum(-2)
-
-    def __rmatmul__(self, other: object) -> "Combination":
-        return Combination.coerced(other) @ self
+            return self._times(right).sum(-1)
+        return self[..., None]._times(right if self.ndim == 1 else right[..., None, :, :]).sum(-2)
 
     def _refuse(self, *others: object) -> NoReturn:
-        _refuse("A power, a modulus, a quotient, a comparison or a conversion")
+        _refuse("A conversion to a number or a comparison")
 
-    __abs__ = __pow__ = __rpow__ = __rtruediv__ = __float__ = __complex__ = __bool__ = _refuse
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = _refuse
+    __float__ = __complex__ = __bool__ = __eq__ = _refuse
+
+    def __iadd__(self, other: object) -> "Combination":
+        """It never changes, so Python falls back on the plain operator."""
+        return NotImplemented
+
+    __isub__ = __imul__ = __itruediv__ = __imatmul__ = __iadd__
 
     def __ne__(self, other: object) -> bool:
         """NumPy looks for a NaN among objects by comparing each with itself."""
@@ -272,45 +248,10 @@ class Combination:
     def _mapped(self, matrix: sparse.csr_array, constant: np.ndarray) -> "Combination":
         return Combination({q: matrix @ w for q, w in self.weights.items()}, np.asarray(constant))
 
-    def _paired(self, other: object) -> list["Combination"]:
-        both = self, Combination.coerced(other)
+    def _paired(self, other: "Combination") -> list["Combination"]:
+        both = self, other
         shape = np.broadcast_shapes(*(each.shape for each in both))
         return [e if e.shape == shape else e._at(np.broadcast_to(e._places, shape)) for e in both]
-
-
-def traced(ask: Callable[[Callable[[Asked], object]], object]) -> Combination:
-    """What `ask` returns. It is given the function that answers each of its queries.
-
-    NumPy takes an array of objects for its own real part, and tells none of them. So where such an
-    array may be complex, `ask` runs once more on random numbers, and has to agree with its trace.
-    """
-    noted: list[Asked] = []
-
-    def note(asked: Asked) -> Combination:
-        noted.append(asked)
-        return Combination.of(asked)
-
-    try:
-        found = Combination.coerced(ask(note))
-    except SystemError as error:  # NumPy goes on comparing objects after one has refused.
-        raise error.__cause__ or error from None
-    if not any(asked.is_doubtful for asked in noted):
-        return found
-    rng, trial = np.random.default_rng(0), {}
-    for asked in noted:
-        real, imaginary = rng.uniform(0.5, 1, (2, *asked.query.shape))
-        trial[asked] = real + 1j * imaginary if asked.query.is_complex else real
-    expected = found.of_jets({asked: trial[asked] for asked in found.weights}, 1).ravel()
-    allowed = 1e-12 * (sum(found.gains.values()) + np.abs(found.constant.ravel()))
-    answers = iter(trial.values())
-    plain = np.asarray(ask(lambda _: np.array(next(answers, math.nan))[()]), complex)
-    if plain.shape != found.shape or not np.all(np.abs(plain.ravel() - expected) <= allowed):
-        raise TypeError(
-            "query gives another result on plain numbers. NumPy makes an array of objects out of a "
-            "list of queries, and takes no real or imaginary part of that. Where a value is "
-            "complex, join the list with np.stack."
-        )
-    return found
 
 
 def _refuse(subject: str) -> NoReturn:
@@ -327,19 +268,23 @@ def _is_traced(value: object) -> bool:
     return isinstance(value, Combination) or getattr(value, "dtype", None) == np.dtype(object)
 
 
+def _filled(value: object, fill: Callable[[object], object]) -> object:
+    """Nested lists, with what `fill` makes of each traced array among them in its place."""
+    if not _is_traced(value):
+        return value
+    if isinstance(value, list | tuple):
+        return type(value)(_filled(each, fill) for each in value)
+    return fill(value)
+
+
 def _joined(parts: Sequence[Combination]) -> Combination:
     """All their entries in one row."""
-    start, pieces = 0, dict[Asked, list[tuple[np.ndarray, ...]]]()
-    for part in parts:
+    ends = np.cumsum([part.size for part in parts])
+    blocks = collections.defaultdict(list)
+    for part, end in zip(parts, ends, strict=True):
         for asked, weights in part.weights.items():
-            own = weights.tocoo()
-            pieces.setdefault(asked, []).append((own.data, own.row + start, own.col))
-        start += part.size
-    joined = {}
-    for asked, each in pieces.items():
-        data, rows, columns = map(np.concatenate, zip(*each, strict=True))
-        shape = start, math.prod(asked.query.shape) * (1 + asked.query.is_complex)
-        joined[asked] = sparse.csr_array((data, (rows, columns)), shape=shape)
+            blocks[asked].append(sparse.eye_array(ends[-1], part.size, k=part.size - end) @ weights)
+    joined = {asked: sum(each[1:], each[0]).tocsr() for asked, each in blocks.items()}
     return Combination(joined, np.concatenate([part.constant.ravel() for part in parts]))
 
 
@@ -357,17 +302,7 @@ def _applied(
         places = np.asarray(function(first._places + 1, *args[1:], **keywords))
         return _joined([Combination.coerced(0.0), first])._at(places)
     parts: list[Combination] = []
-
-    def filled(value: object, arrays: Iterator[np.ndarray] | None) -> object:
-        if isinstance(value, list | tuple) and _is_traced(value):
-            return type(value)(filled(each, arrays) for each in value)
-        if not _is_traced(value):
-            return value
-        if arrays is None:
-            parts.append(Combination.coerced(value))
-        return value if arrays is None else next(arrays)
-
-    filled([*args, *keywords.values()], None)
+    _filled([*args, *keywords.values()], lambda value: parts.append(Combination.coerced(value)))
     whole, ends = _joined(parts), np.cumsum([part.size for part in parts])
     if whole.size > _MOST_ENTRIES:
         raise TypeError(
@@ -378,8 +313,9 @@ def _applied(
     def at(entries: np.ndarray) -> np.ndarray:
         pairs = zip(np.split(entries, ends), parts, strict=False)
         arrays = (each.reshape(part.shape) for each, part in pairs)
-        given = [filled(each, arrays) for each in args]
-        return np.asarray(function(*given, **{k: filled(v, arrays) for k, v in keywords.items()}))
+        filled = functools.partial(_filled, fill=lambda _: next(arrays))
+        own = [filled(each) for each in args]
+        return np.asarray(function(*own, **{k: filled(v) for k, v in keywords.items()}))
 
     zero = np.zeros_like(whole.constant)
     # A random point shows up a product of two queries, a conjugate, or a loss of precision.
@@ -398,9 +334,7 @@ def _applied(
             missed = np.abs((at(trial) - offset).ravel() - matrix @ trial)
     except (ArithmeticError, TypeError):
         _refuse(f"NumPy's {name} with these arguments")
-    is_precise = offset.dtype in (float, complex)
-    if not is_precise or not np.all(
-        missed <= 1e-12 * (abs(matrix) @ np.abs(trial) + np.abs(offset).ravel())
-    ):
+    allowed = 1e-12 * (abs(matrix) @ np.abs(trial) + np.abs(offset).ravel())
+    if offset.dtype not in (float, complex) or not np.all(missed <= allowed):
         _refuse(f"NumPy's {name} with these arguments")
     return whole._mapped(matrix, at(whole.constant))

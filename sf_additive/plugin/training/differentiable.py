@@ -136,9 +136,8 @@ class Differentiable:
         try:
             from sf_additive.plugin.training.layer import Layer
         except ModuleNotFoundError as error:
-            raise ImportError(
-                "This needs PyTorch: pip install 'sf-qiskit-additive[torch]'"
-            ) from error
+            hint = "This needs PyTorch: pip install 'sf-qiskit-additive[torch]'"
+            raise ImportError(hint) from error
         return Layer(self._evaluation, inputs, weights)
 
 
@@ -167,7 +166,7 @@ def differentiate(
         prog: Its gates, preparations and losses may hold expressions of `prog.params`.
         query: Takes the state and returns an expectation, a probability or an amplitude, or a
             table, a list or a linear combination of those. It is called once, and again on plain
-            numbers if it lets NumPy make an array out of a list of complex values.
+            numbers if it lets NumPy make an array out of a list of its values.
         cutoff_dim: The default size of a table.
         noise_model: Imperfect sources and detectors, as for the backend.
         **options: Any of the shared options, and `samples`.

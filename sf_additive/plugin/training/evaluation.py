@@ -48,12 +48,9 @@ class Evaluation:
 
     def shares(self, x: Values, options: Options) -> list[Share]:
         """The plan of the jet of each query, with its part of the options."""
-        point, gains = (
-            self.expressions.point(vector_of(x, self.expressions.names)),
-            self.asked.gains,
-        )
+        point = self.expressions.point(vector_of(x, self.expressions.names))
         self.ranges.check(point.arguments)
-        if not gains:
+        if not (gains := self.asked.gains):
             return []
         jets = Jets(point, options.method == "sample")
         samples = self.samples and max(self.samples // len(gains), 1)
@@ -67,9 +64,8 @@ class Evaluation:
         """The value and the gradient."""
         asked, gains = self.asked, self.asked.gains
         with serial_blas:
-            results = dict(
-                zip(gains, (share.run() for share in self.shares(x, options)), strict=True)
-            )
+            shares = self.shares(x, options)
+            results = {each: share.run() for each, share in zip(gains, shares, strict=True)}
         errors, sizes = np.zeros(asked.size), np.abs(asked.constant.ravel())
         for each, result in results.items():
             errors += gains[each] * result.error
@@ -87,7 +83,5 @@ class Evaluation:
         jets = {each: np.asarray(result) for each, result in results.items()}
         table = asked.of_jets(jets, 1 + len(self.expressions.names))
         sources = list(results.values()) or [exact(0.0, error, "constant")]
-        value, gradient = (
-            derived(table[..., part].copy(), error, *sources) for part in (0, slice(1, None))
-        )
-        return value, as_array(gradient)
+        value = derived(table[..., 0].copy(), error, *sources)
+        return value, as_array(derived(table[..., 1:].copy(), error, *sources))

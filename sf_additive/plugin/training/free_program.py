@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import strawberryfields as sf
@@ -17,15 +17,19 @@ from strawberryfields.tdm import TDMProgram
 from additive_core.checks import wrong_type
 from additive_core.errors import UnsupportedError
 from sf_additive.model import gates
+from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import FreeGate, Kind
-from sf_additive.model.noise import NoiseModel
+from sf_additive.model.noise import NoiseModel, faults, value_at
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training.expressions import Expressions
 from sf_additive.plugin.translation import parameters
 from sf_additive.plugin.translation.operations import TRANSLATIONS, decomposition, translate
 from sf_additive.plugin.translation.parameters import Call
+from sf_additive.queries.light import Light
 
+# The expression of each free argument, with whether it is an angle.
+_Found = list[tuple[sympy.Expr, bool]]
 # The kind of each operation, the places of its arguments, and which of those places hold angles.
 _KINDS: dict[type, tuple[Kind, tuple[int, ...], tuple[int, ...]]] = {
     ops.Rgate: (Kind.PHASE, (0,), (0,)),
@@ -75,27 +79,53 @@ def run_free(
         raise UnsupportedError("Write a TDMProgram as a plain Program to give it parameters.")
     backend = AdditiveBackend(noise_model=noise, cutoff_dim=cutoff, seed=0)
     backend.begin_circuit(prog.init_num_subsystems)
-    found: list[tuple[sympy.Expr, bool]] = []
-    commands = _commands(prog.circuit, found)
-    backend.run_commands([Command(op, [RegRef(r.ind) for r in regs]) for op, regs in commands])
-    return backend.state(), Expressions(list(prog.free_params), found)
+    found: _Found = []
+    backend.run_commands(list(_commands(prog.circuit, found)))
+    state = backend.state()
+    if "thermalization" in faults(state._output.detected.noise):
+        state._output = _thermalized(state._output, found)
+    return state, Expressions(list(prog.free_params), found)
 
 
-def _commands(
-    commands: Sequence[Command], found: list[tuple[sympy.Expr, bool]]
-) -> Iterator[tuple[ops.Operation, Sequence[RegRef]]]:
-    """The commands for the backend. Each expression is noted in `found`, with whether it is an
-    angle."""
+def _thermalized(light: Light, found: _Found) -> Light:
+    """The light with gates in place of its `thermalization`, whose noise moves with a free r."""
+    noisy, steps = light.detected, list[gates.Gate]()
+    for place, gate in enumerate(light.circuit.gates):
+        steps.append(gate)
+        mode = gates.modes_of(gate)[0]
+        if place in noisy.squeezed_inputs and (
+            share := value_at(noisy.noise, "thermalization", noisy.registers[mode])
+        ):
+            photons = share * sympy.sinh(_squeezing_of(gate, found)) ** 2
+            steps.append(gates.Loss(mode, 1 - share, float(photons) if photons.is_number else 0.0))
+            if not photons.is_number:
+                steps.append(_free_gate(ops.Thermal(photons), found, (mode,)))
+    rest = dataclasses.replace(noisy, noise=dataclasses.replace(noisy.noise, thermalization=0.0))
+    return dataclasses.replace(light, circuit=Circuit(light.circuit.modes, steps), noise=rest)
+
+
+def _squeezing_of(gate: gates.Gate, found: _Found) -> sympy.Expr | float:
+    if not isinstance(gate, FreeGate):
+        return abs(cast(gates.Squeeze, gate).zeta)
+    if gate.kind is not Kind.SQUEEZER:
+        raise UnsupportedError(
+            f"Under thermalization a free {gate.label} cannot act on the vacuum. Use Sgate there."
+        )
+    return gate.fixed[0] if gate.slots[0] < 0 else found[gate.slots[0]][0]
+
+
+def _commands(commands: Sequence[Command], found: _Found) -> Iterator[Command]:
+    """The commands for the backend. Each expression is noted in `found`."""
     for command in commands:
-        op, registers = command.op, command.reg
+        op, registers = command.op, [RegRef(register.ind) for register in command.reg]
         _check_draws_nothing(op)
         if not _holds_symbols(op.p):
-            yield op, registers
+            yield Command(op, registers)
         elif (parts := _parts(op, registers)) is not None:
             yield from _commands(parts, found)
         else:
-            yield from [(ops.Vacuum(), registers)] * isinstance(op, ops.Preparation)
-            yield _Free(_free_gate(op, found)), registers
+            yield from [Command(ops.Vacuum(), registers)] * isinstance(op, ops.Preparation)
+            yield Command(_Free(_free_gate(op, found)), registers)
 
 
 def _check_draws_nothing(op: ops.Operation) -> None:
@@ -116,10 +146,8 @@ def _check_draws_nothing(op: ops.Operation) -> None:
 def _parts(op: ops.Operation, registers: Sequence[RegRef]) -> list[Command] | None:
     """An operation as simpler ones; None if it has a `Kind`, or is known to have none."""
     if isinstance(op, ops.DisplacedSqueezed):
-        return [
-            Command(ops.Squeezed(*op.p[2:]), registers),
-            Command(ops.Dgate(*op.p[:2]), registers),
-        ]
+        parts = ops.Squeezed(*op.p[2:]), ops.Dgate(*op.p[:2])
+        return [Command(part, registers) for part in parts]
     if isinstance(op, ops.Catstate) and op.p[1] != 0:
         return [Command(_with(op, {1: 0}), registers), Command(ops.Rgate(op.p[1]), registers)]
     if isinstance(op, tuple(TRANSLATIONS)) and not isinstance(op, ops.S2gate):
@@ -127,7 +155,7 @@ def _parts(op: ops.Operation, registers: Sequence[RegRef]) -> list[Command] | No
     return decomposition(op, registers)
 
 
-def _free_gate(op: ops.Operation, found: list[tuple[sympy.Expr, bool]]) -> FreeGate:
+def _free_gate(op: ops.Operation, found: _Found, modes: tuple[int, ...] = ()) -> FreeGate:
     name, given = type(op).__name__, _places(op)
     known = (_KINDS[each] for each in type(op).__mro__ if each in _KINDS)
     kind, places, angles = next(known, (Kind.FOCK, (), ()))
@@ -154,7 +182,7 @@ def _free_gate(op: ops.Operation, found: list[tuple[sympy.Expr, bool]]) -> FreeG
     plain, inverted = _with(op, dict.fromkeys(places, 0.0)), bool(getattr(op, "dagger", False))
     plain.dagger = False
     action = functools.partial(_translated, plain, kind, places)
-    return FreeGate((), kind, tuple(slots), tuple(fixed), inverted, name, action)
+    return FreeGate(modes, kind, tuple(slots), tuple(fixed), inverted, name, action)
 
 
 def _translated(

@@ -41,10 +41,7 @@ class Layer(torch.nn.Module):
         )
         self._function, self.error = function, 0.0
         # An int seed starts one stream, so that each step draws new samples.
-        seed = function.options.seed
-        self._stream = (
-            seed if isinstance(seed, np.random.Generator) else np.random.default_rng(seed)
-        )
+        self._stream = np.random.default_rng(function.options.seed)
 
     def forward(self, batch: torch.Tensor | None = None) -> torch.Tensor:
         """The values. A module without inputs needs no `batch`."""

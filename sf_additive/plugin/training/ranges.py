@@ -7,7 +7,6 @@ import numpy as np
 from additive_core.errors import UnsupportedError
 from sf_additive.model import gates
 from sf_additive.model.gates import FreeGate, Kind
-from sf_additive.model.noise import faults
 from sf_additive.model.states.fock import Fock
 from sf_additive.queries.light import Light
 
@@ -17,8 +16,6 @@ class Ranges:
 
     def __init__(self, light: Light, is_counting: bool) -> None:
         circuit = light.circuit
-        if "thermalization" in faults(light.detected.noise):
-            raise UnsupportedError("A noise_model with thermalization has no gradient.")
         if any(gate.kind is Kind.FOCK for gate in circuit.free_gates):
             raise UnsupportedError("Argument 0 of Fock has no derivative. Give it a number.")
         lossy = (g for g in circuit.free_gates if g.kind in (Kind.LOSS, Kind.THERMAL_LOSS))
@@ -32,10 +29,8 @@ class Ranges:
         """Raise `ValueError` for an argument that is out of range, or has no derivative."""
         slots = self._transmissions
         for slot in slots[~((arguments[slots] > 0) & (arguments[slots] <= 1))]:
-            if arguments[slot]:
-                raise ValueError(
-                    f"A free T of a loss channel must lie in [0, 1], not {arguments[slot]}."
-                )
+            if given := arguments[slot]:
+                raise ValueError(f"A free T of a loss channel must lie in [0, 1], not {given}.")
             if slot not in self._may_vanish:
                 raise ValueError(
                     "Light moves with the root of T, so a free T of a loss channel must lie in "
@@ -44,14 +39,9 @@ class Ranges:
                 )
         for gate in self._others:
             gate.at(arguments)
-            if (
-                gate.kind is Kind.MEASURED_SQUEEZER
-                and gate.slots[0] >= 0
-                and not arguments[gate.slots[0]]
-            ):
-                raise ValueError(
-                    "The noise of MSgate grows with |r|, which has no derivative at 0."
-                )
+            is_free = gate.kind is Kind.MEASURED_SQUEEZER and gate.slots[0] >= 0
+            if is_free and not arguments[gate.slots[0]]:
+                raise ValueError("The noise of MSgate grows with |r|, so has no derivative at 0.")
 
 
 def _before_phases(circuit: Iterable[gates.Gate]) -> set[int]:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
+import numpy as np
+
 from additive_core.errors import UnsupportedError
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.additive_state import QUERIES
-from sf_additive.plugin.training.combination import Asked, Combination, traced
+from sf_additive.plugin.training.combination import Asked, Combination
 from sf_additive.queries.limits import check_table
 from sf_additive.queries.program import MeanAndVariance, ProgramQuery
 
@@ -64,3 +66,42 @@ def trace(query: Callable[[Any], object], state: AdditiveState) -> Combination:
     if not asked.weights:
         raise ValueError("query must return something that it asks of the state it is given.")
     return asked
+
+
+def traced(ask: Callable[[Callable[[Asked], object]], object]) -> Combination:
+    """What `ask` returns. It is given the function that answers each of its queries.
+
+    NumPy takes an array of objects for its own real part, and tells none of them. So where it has
+    made such an array, `ask` runs once more on random numbers, and has to agree with its trace.
+    """
+    noted: list[Asked] = []
+
+    def note(asked: Asked) -> Combination:
+        noted.append(asked)
+        return Combination.of(asked)
+
+    try:
+        found = Combination.coerced(ask(note))
+    except SystemError as error:  # NumPy goes on comparing objects after one has refused.
+        raise error.__cause__ or error from None
+    if not any(asked.is_unwrapped for asked in noted):
+        return found
+    rng, trial = np.random.default_rng(0), {}
+    for asked in noted:
+        real, imaginary = rng.uniform(0.5, 1, (2, *asked.query.shape))
+        trial[asked] = real + 1j * imaginary if asked.query.is_complex else real
+    expected = found.of_jets({asked: trial[asked] for asked in found.weights}, 1).ravel()
+    allowed = 1e-12 * (sum(found.gains.values()) + np.abs(found.constant.ravel()))
+    answers = iter(trial.values())
+    plain = np.asarray(ask(lambda _: np.array(next(answers, np.nan))[()]), complex)
+    # A query of real values that has used up an iterator asks nothing, and so cannot be checked.
+    is_real = not any(map(np.iscomplexobj, [expected, *trial.values()]))
+    if is_real and len(list(answers)) == len(trial):
+        return found
+    if plain.shape != found.shape or not np.all(np.abs(plain.ravel() - expected) <= allowed):
+        raise TypeError(
+            "query gives another result on plain numbers. NumPy makes an array of objects out of a "
+            "list of queries, and takes no real or imaginary part of that. Join the list with "
+            "np.stack."
+        )
+    return found

@@ -107,10 +107,40 @@ def test_detectors_of_squeezed_light(route, only):
     )
 
 
+@pytest.mark.parametrize("route", ["gaussian", "gaussian-dft", "transition", "differences"])
+@pytest.mark.parametrize("shares", [[0.3, 0.2, 0.1], [1, 0, 0.5]])
+def test_thermalization(route, shares, only):
+    """The reference has the loss and the noise of each squeezed input as gates."""
+
+    def circuit(p, shares=(0, 0, 0)):
+        steps = [(ops.BSgate(p[1]), [0, 1])]
+        for mode, r in enumerate([p[0] / 2, 0.3, -p[2] / 4]):
+            steps.append((ops.Sgate(r, p[1]), [mode]))
+            if shares[mode]:
+                steps.append((ops.ThermalLossChannel(1 - shares[mode], np.sinh(r) ** 2), [mode]))
+        return steps + mixers(p)
+
+    def query(state):
+        return state.marginal_probs([0, 2], 2)
+
+    expected = differences(lambda p: query(state_of(circuit(p, shares))), X)
+    assert (
+        np.abs(expected[1] - differences(lambda p: query(state_of(circuit(p))), X)[1]).max() > 0.01
+    )
+    only(route)
+    model = NoiseModel(thermalization=shares)
+    assert_route(
+        differentiate(program(circuit, 3, 3), query, noise_model=model), X, expected, route
+    )
+
+
 def test_what_a_noise_model_cannot_describe():
     prog = program(lambda p: [(ops.Fock(1), [0]), *mixers(p)], 3, 3)
     with pytest.raises(UnsupportedError, match="no meaning under a noise_model"):
         differentiate(prog, lambda s: s.quad_expectation(0)[0], noise_model=NOISES["loss"][1])(X)
+    sheared = program(lambda p: [(ops.Pgate(p[0]), [0])], 1, 3)
+    with pytest.raises(UnsupportedError, match="free Pgate cannot act on the vacuum"):
+        mmd_loss(sheared, DATA, noise_model=NoiseModel(thermalization=0.1))
     with pytest.raises(ValueError, match="overlaps has 2 rows"):
         mmd_loss(prog, DATA, noise_model=NOISES["overlaps"][1])
     with pytest.raises(ValueError, match="efficiency has 2 values"):

@@ -1,13 +1,15 @@
 """NumPy's functions on traced values, against the same query on plain numbers."""
 
 import functools
+import operator
 import warnings
 
 import numpy as np
 import pytest
 
 from sf_additive import differentiate
-from sf_additive.plugin.training.combination import Asked, traced
+from sf_additive.plugin.training.combination import Asked
+from sf_additive.plugin.training.tracing import traced
 from tests.photonic.gradients.oracle import assert_gradient, differences, program
 from tests.photonic.helpers import ops, state_of
 
@@ -28,6 +30,8 @@ QUERIES = {
     "mean of a list": lambda t: np.mean([t[0], t[2]]),
     "list": lambda t: np.sum([t[0], 2 * t[1]]),
     "joined": lambda t: np.concatenate([t, [1.0], W * t]),
+    "in place": lambda t: functools.reduce(operator.isub, t),
+    "stacked": lambda t: np.stack([1j, t[0]]).imag + t[2],
     "matrix": lambda t: np.outer(W, W + 1) @ t,
     "fourier": lambda t: np.fft.fft(t).imag,
 }
@@ -154,6 +158,7 @@ def test_every_function_is_differentiated_rightly_or_refused():
         (lambda t: np.imag(1j * np.array([t[0], t[1]])), "np.stack"),
         (lambda t: np.array([t[0], 1j * t[1]]).real, "np.stack"),
         (lambda t: np.imag([t[0], 1j * t[1]]).sum() + t[2], "np.stack"),
+        (lambda t: np.array([1j, t[0]]).imag + t[2], "np.stack"),
     ],
 )
 def test_a_refusal_names_the_function(function, words):

@@ -65,7 +65,7 @@ class Counting(ThreadPoolExecutor):
 
     def submit(self, function, task, batch):
         self.tasks += 1
-        pickle.dumps((task.args[:2], batch))
+        pickle.dumps((task.args[0], batch))
         return super().submit(function, task, batch)
 
 
