@@ -14,11 +14,16 @@ import numpy as np
 
 import sf_additive
 from additive_core.options import Options
+from additive_core.options import Options
 from additive_core.routes import Chooser, Declined, Exact, Randomized, Sampled, Underquoted
 from additive_core.running.threads import serial_blas
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from benchmarks.bench_kerr import kerr_sandwich
 from benchmarks.harness import Row, duration, limit_row
+from sf_additive.matrices.blocks import CHOOSER as MATRIX_CHOOSER
+from sf_additive.matrices.blocks import MatrixBlock
+from sf_additive.matrices.matchings import Hafnian, Permanent
+from sf_additive.matrices.nesting import NestedSampler
 from sf_additive.observables import number, p, x
 from tests.photonic.helpers import haar, ops, sf, state_of, through
 
@@ -103,6 +108,40 @@ def gradients():
     yield "the Wigner function of 4 cats", *cats, lambda s: s.wigner(0, [0], [0])
 
 
+def matrices():
+    """A label, and a block of a permanent or a hafnian."""
+    rng = np.random.default_rng(1)
+    positive = rng.random((200, 200)) + 0j
+    signed = positive - 0.5 + 1j * rng.normal(size=(200, 200))
+    for name, entries in (("non-negative", positive), ("complex", signed)):
+        symmetric = entries + entries.T
+        for size in (16, 24, 100):
+            yield f"a {name} permanent of {size} rows", Permanent.of(entries[:size, :size])
+            graph = symmetric[:size, :size]
+            yield f"a {name} loop hafnian of {size} rows", Hafnian(graph, graph.diagonal())
+        yield (
+            f"a {name} band",
+            Hafnian(np.triu(np.tril(symmetric, 14), -14), np.zeros(200, complex)),
+        )
+    yield "repeated rows", Permanent(signed[:6, :6], np.full(6, 12), np.full(6, 12))
+
+
+def matrix_measurements():
+    """The exact sums and the nested samples of a block are not all chosen by a chooser."""
+    options = Options(progress=False)
+    for label, matchings in matrices():
+        block = MatrixBlock(matchings, True)
+        _ = block.balanced  # It is part of no quote, since the offers need it.
+        ways = [Exact(*way) for way in block.exact_sums(options)]
+        ways += [Sampled(MATRIX_CHOOSER.choose(block, options).sampler)]
+        # A nested sample is priced to its end. On a long band most meet a dead end early.
+        if matchings.is_nonnegative and matchings.matrix.all():
+            ways.append(Sampled(NestedSampler(matchings)))
+        for way in ways:
+            if (found := quote_and_time(way, options)) is not None:
+                yield f"`{way.name}` ({type(matchings).__name__})", label, *found
+
+
 def workloads():
     """A label, a call, and its `explain`."""
     for label, state, query, *arguments in state_queries():
@@ -168,6 +207,7 @@ def measurements():
         is_tree = table.parts and table.total_seconds <= LONGEST
         if is_tree and not any(row.samples for row in table.rows if row.chosen):
             yield "Whole plans", label, table.total_seconds, timed(call)[0]
+    yield from matrix_measurements()
 
 
 def quote_row(label, quote, seconds):

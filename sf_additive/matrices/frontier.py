@@ -102,7 +102,7 @@ def _priced(classes: Classes, order: Iterable[int]) -> Elimination | None:
         frontier.discard(c)
         done[c] = None
         states = math.prod(counts[d] + 1 for d in frontier) + 50
-        seconds += costs.seconds(calls=_CALLS, steps=2.5 * counts[c] * states * (len(later) + 10))
+        seconds += costs.seconds(calls=_CALLS, steps=0.7 * counts[c] * states * (len(later) + 10))
     return Elimination(classes, list(done), seconds)
 
 

@@ -75,7 +75,7 @@ def sample_seconds(block: Matchings) -> float:
     """The rough time of a sample."""
     if isinstance(block, Permanent):
         return costs.seconds(functions=4 * block.order, steps=2.7 * block.order**2)
-    return costs.seconds(functions=20 * block.order, steps=block.order**3)
+    return costs.seconds(functions=60 * block.order, steps=block.order**3 / 3)
 
 
 def _heights(order: int) -> Array:
