@@ -79,29 +79,16 @@ class _TransformGrid:
 
     def __init__(self, counting: Counting, photons: int) -> None:
         weights, readouts = counting.weights, counting.readouts
-        tops = [photons * int(row.max(initial=0)) for row in weights]
-        self.lengths = [
-            top - photons * int(row.min(initial=0)) + 1
-            for top, row in zip(tops, weights, strict=True)
-        ]
-        self._sizes = [min(r.size, top + 1) for r, top in zip(readouts, tops, strict=True)]
-        self._cut = np.array(
-            [
-                row.min() >= 0 and size < n
-                for row, size, n in zip(weights, self._sizes, self.lengths, strict=True)
-            ],
-            bool,
-        )
-        least = sum(
-            r.size - 1 for r, cut in zip(readouts, self._cut, strict=True) if cut and r.is_count
-        )
-        self._sums = range(least, photons * int(weights[self._cut].sum(axis=0).max(initial=0)) + 1)
-        guarded = [
-            *np.where(self._cut, self._sizes, self.lengths).tolist(),
-            max(len(self._sums), 1),
-        ]
-        self._is_guarded = size_of(guarded) < size_of(self.lengths)
-        self.lengths = guarded if self._is_guarded else self.lengths
+        highest, lowest = weights.max(axis=1, initial=0), weights.min(axis=1, initial=0)
+        whole = photons * (highest - lowest + 0.0) + 1
+        sizes = np.minimum([readout.size for readout in readouts], photons * (highest + 0.0) + 1)
+        self._sizes, self._cut = sizes.astype(int).tolist(), (lowest == 0) & (sizes < whole)
+        least = self._cut @ [(readout.size - 1) * readout.is_count for readout in readouts]
+        most = photons * int(weights[self._cut].sum(axis=0).max(initial=0))
+        self._sums = range(int(least), most + 1)
+        guarded = [*np.where(self._cut, sizes, whole), max(len(self._sums), 1)]
+        self._is_guarded = size_of(guarded) < size_of(whole)
+        self.lengths = [*map(int, guarded if self._is_guarded else whole)]
 
     def table(
         self, generating: Evaluator, weights: np.ndarray, phi: np.ndarray, options: Options

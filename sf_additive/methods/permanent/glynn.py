@@ -15,13 +15,7 @@ from additive_core.jit import lean_kernel, tiered
 from additive_core.options import Options
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.elementary import exp
-from sf_additive.model.kernels.products import (
-    RESCALE_EVERY,
-    as_points,
-    multiply,
-    real_form,
-    rescale,
-)
+from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale
 from sf_additive.queries.limits import size_of
 
 # All sums are taken in pairs, so a term goes through no more additions than this.
@@ -104,11 +98,11 @@ class GlynnSum:
         """For each matrix, the sum of the terms at these `points` of these `blocks`."""
         within, weights = _roots_of_unity(self._within, points)
         between, outer = _roots_of_unity(self._between, blocks)
-        flat = real_form(matrices.reshape(-1, matrices.shape[2]))
-        shape = len(matrices), 2 * self._rows.size, -1
-        block = (flat[:, : len(within)] @ within).reshape(shape)
-        shifts = (flat[:, len(within) :] @ between).reshape(shape)
-        first = as_points((weights.real + 1j if self._margins.size else weights)[None])
+        flat, split = matrices.reshape(-1, matrices.shape[2]), len(within)
+        shape = 2, len(matrices), self._rows.size, -1
+        block = _in_parts(flat[:, :split] @ within).reshape(shape)
+        shifts = _in_parts(flat[:, split:] @ between).reshape(shape)
+        first = _in_parts(weights.real + 1j if self._margins.size else weights)
         sums, product = np.empty((len(matrices), len(blocks)), complex), np.empty((3, len(points)))
         _sum_blocks(self._rows, block, shifts, first, self._margins, product, sums)
         terms = sums.real * outer.real + 1j * sums.imag if self._margins.size else sums * outer
@@ -130,7 +124,11 @@ def _task(
 def _roots_of_unity(orders: tuple[int, ...], indices: range) -> tuple[np.ndarray, np.ndarray]:
     """A batch of points with a root of each order, and their weights. That of ω is ω⁻ⁿ = ω."""
     points = grid_points(np.array(orders, int), indices)
-    return as_points(points), points.prod(axis=0)
+    return points, points.prod(axis=0)
+
+
+def _in_parts(values: np.ndarray) -> np.ndarray:
+    return np.array([values.real, values.imag])
 
 
 @tiered
@@ -153,8 +151,8 @@ def _sum_blocks(
         for i in range(real.size):
             real[i], imag[i], logs[i] = weights[0, i], weights[1, i], 0.0
         for row in range(repeats.size):
-            re, im = block[k, 2 * row], block[k, 2 * row + 1]
-            x, y = shifts[k, 2 * row, shift], shifts[k, 2 * row + 1, shift]
+            re, im = block[0, k, row], block[1, k, row]
+            x, y = shifts[0, k, row, shift], shifts[1, k, row, shift]
             if margins.size:
                 margin = margins[row]
                 for i in range(re.size):

@@ -60,7 +60,7 @@ KERNELS = [
     (generating, "tables_of", lambda forms, _, n: len(forms) * math.prod(n) * (len(n) + 1)),
     (cumulants, "convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
     (cumulants, "_antidiagonal_sums", lambda table, sizes: table.size * (2 * len(sizes) + 2)),
-    (glynn, "_sum_blocks", lambda n, block, shifts, *_: block.size / 2 * shifts.shape[2]),
+    (glynn, "_sum_blocks", lambda n, block, shifts, *_: block.size / 2 * shifts.shape[3]),
     (terms, "_in_batches", lambda maps, factors, points, *_: points[0].size),
     (frontier, "_eliminate", lambda slices, n, edges, *_: n * slices.shape[1] * edges.size / 2),
     (torus, "_homogeneous_part", lambda n, q, *_: 2 * n * q.size * (4 + n / 16)),
