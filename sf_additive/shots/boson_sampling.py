@@ -80,15 +80,29 @@ class BosonSampler:
             np.add.at(counts, (shot, np.searchsorted(chances, rng.random(shot.size), "right")), 1)
         shot, source = np.divmod(np.repeat(np.arange(common.size), common.ravel()), common.shape[1])
         source = source[np.lexsort((rng.random(shot.size), shot))]
-        landed, uniform = np.empty(shot.size, np.intp), rng.random(shot.size)
-        starts = np.searchsorted(shot, shot)
-        minors, place = np.zeros(common.sum(axis=1).max(initial=0), complex), np.zeros(2, np.int64)
-        own = np.empty((minors.size, self._columns.shape[1]), complex)
-        while place[0] < shot.size:  # In steps, so that Ctrl-C is heard.
-            check_stopped()
-            _land(self._columns, source, starts, uniform, landed, own, minors, place)
-        np.add.at(counts, (shot, self._mode_of[landed]), 1)
+        np.add.at(counts, (shot, self._mode_of[self._landed(rng, source, common.sum(axis=1))]), 1)
         return counts[:, :-1]
+
+    def _landed(
+        self, rng: np.random.Generator, source: np.ndarray, photons: np.ndarray
+    ) -> np.ndarray:
+        """The mode of each photon from `source`, of which each shot has a run of `photons`.
+
+        The next photon lands by the expansion of a permanent along its row.
+        """
+        landed, starts = np.empty(source.size, np.intp), np.cumsum(photons) - photons
+        for k in range(photons.max(initial=0)):
+            places = starts[photons > k, None] + np.arange(k + 1)
+            columns, terms = source[places], 2 ** max(k - 1, 0)
+            entries = self._columns[columns[:, None], landed[places[:, :-1, None]]]
+            minors = np.zeros(places.shape, complex)
+            for start in range(0, terms, _STEP):  # In steps, so that Ctrl-C is heard.
+                check_stopped()
+                _add_minors(entries, start, min(start + _STEP, terms), minors)
+            weights = np.cumsum(np.abs(minors[:, None] @ self._columns[columns])[:, 0] ** 2, axis=1)
+            drawn = rng.random((len(places), 1)) * weights[:, -1:]
+            landed[places[:, -1]] = np.sum(weights[:, :-1] <= drawn, axis=1)
+        return landed
 
     def _tilted(self, emission: np.ndarray, tilt: float) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -116,84 +130,30 @@ def _task(
 
 
 @kernel()
-def _land(
-    columns: np.ndarray,
-    source: np.ndarray,
-    starts: np.ndarray,
-    uniform: np.ndarray,
-    landed: np.ndarray,
-    own: np.ndarray,
-    minors: np.ndarray,
-    place: np.ndarray,
-) -> None:
-    """Clifford and Clifford's algorithm for a list of photons, of which each shot has a run.
-
-    It does a limited amount of work. `place` holds the next photon, and the next term of its sum,
-    and `own` the columns of its shot so far.
-    """
-    work = 0
-    while place[0] < source.size and work < _STEP:
-        photon, first = place[0], starts[place[0]]
-        k = photon - first
-        for mode in range(columns.shape[1]):
-            own[k, mode] = columns[source[photon], mode]
-        terms = 2 ** max(k - 1, 0)
-        stop = min(place[1] + _STEP, terms)
-        _add_minors(own, landed[first:photon], place[1], stop, minors[: k + 1])
-        work += stop - place[1]
-        place[1] = stop
-        if stop == terms:
-            landed[photon] = _choose(own, minors[: k + 1], uniform[photon])
-            for j in range(k + 1):
-                minors[j] = 0
-            place[0], place[1] = photon + 1, 0
-
-
-@kernel()
-def _add_minors(
-    columns: np.ndarray, rows: np.ndarray, start: int, stop: int, minors: np.ndarray
-) -> None:
-    """Terms of Glynn's sum, in Gray order, for the permanents that each leave out one photon."""
-    photons = minors.size
-    entries = np.empty((rows.size, photons), np.complex128)
-    sums, before = np.zeros(photons, np.complex128), np.empty(photons, np.complex128)
-    code = start ^ (start >> 1)
-    for r in range(rows.size):
-        for j in range(photons):
-            entries[r, j] = 2 * columns[j, rows[r]]
-            sums[j] += columns[j, rows[r]] * (1 - 2 * (code >> r & 1))
-    for step in range(start, stop):
-        running = complex(1 - 2 * (step & 1))
-        for j in range(photons):
-            before[j] = running
-            running *= sums[j]
-        running = 1 + 0j
-        for j in range(photons - 1, -1, -1):
-            minors[j] += before[j] * running
-            running *= sums[j]
-        if step + 1 < stop:
-            r = 0
-            while not (step + 1) >> r & 1:
-                r += 1
-            code ^= 1 << r
-            sign = -1.0 if code >> r & 1 else 1.0
+def _add_minors(matrices: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    """Terms of Glynn's sum, in Gray order, for the permanents that each leave out one column."""
+    _, rows, photons = matrices.shape
+    sums, before = np.empty(photons, np.complex128), np.empty(photons, np.complex128)
+    for shot in range(len(matrices)):
+        entries, minors, code = matrices[shot], out[shot], start ^ (start >> 1)
+        sums[:] = 0
+        for r in range(rows):
             for j in range(photons):
-                sums[j] += complex(sign * entries[r, j].real, sign * entries[r, j].imag)
-
-
-@kernel()
-def _choose(columns: np.ndarray, minors: np.ndarray, u: float) -> int:
-    """The mode in which the next photon lands, by the expansion of the permanent along its row."""
-    amplitudes = np.zeros(columns.shape[1], np.complex128)
-    for j in range(minors.size):
-        for mode in range(amplitudes.size):
-            amplitudes[mode] += minors[j] * columns[j, mode]
-    cumulative = np.empty(amplitudes.size)
-    total = 0.0
-    for mode in range(amplitudes.size):
-        total += amplitudes[mode].real ** 2 + amplitudes[mode].imag ** 2
-        cumulative[mode] = total
-    mode = 0
-    while mode + 1 < amplitudes.size and cumulative[mode] <= u * total:
-        mode += 1
-    return mode
+                sums[j] += entries[r, j] * (1 - 2 * (code >> r & 1))
+        for step in range(start, stop):
+            running = complex(1 - 2 * (step & 1))
+            for j in range(photons):
+                before[j] = running
+                running *= sums[j]
+            running = 1 + 0j
+            for j in range(photons - 1, -1, -1):
+                minors[j] += before[j] * running
+                running *= sums[j]
+            if step + 1 < stop:
+                r = 0
+                while not (step + 1) >> r & 1:
+                    r += 1
+                code ^= 1 << r
+                sign = -2.0 if code >> r & 1 else 2.0
+                for j in range(photons):
+                    sums[j] += complex(sign * entries[r, j].real, sign * entries[r, j].imag)

@@ -4,8 +4,9 @@ A *setting*, of the type `Angle`, is the φ of a homodyne measurement of x cos �
 for heterodyne, whose outcome is the amplitude α.
 """
 
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,7 +17,6 @@ from sf_additive.model import gates
 from sf_additive.model.channels.rounding import conditioning_error
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.fock_space import MARGIN, hermite_functions
-from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
 from sf_additive.planning.planner import answer, independent_parts
@@ -24,92 +24,78 @@ from sf_additive.queries.light import Light
 from sf_additive.queries.program import Purification
 
 Angle = float | None
+# The setting and the outcome on each mode.
+Outcomes = Mapping[int, tuple[Angle, complex]]
 _BLOCK_ENTRIES = 2**21
 
 
-def gaussian_among(circuit: Circuit, modes: Iterable[int]) -> list[int]:
-    """Those of `modes` whose relatives are all Gaussian."""
-    if not circuit.is_linear:
-        return []
-    model = circuit.model
-    touched = circuit.relatives(
-        [*model.inputs.order.tolist(), *model.last_gates, *model.counted_only]
-    )
-    return [mode for mode in modes if mode not in touched]
-
-
-def gaussian_when_measured(circuit: Circuit, modes: set[int]) -> list[int]:
-    """Those of `modes` that have nothing but Gaussian gates and inputs in their past."""
+def non_gaussian_modes(circuit: Circuit) -> set[int]:
+    """Those that have anything but Gaussian gates and inputs in their past."""
     reached: set[int] = set()
-    for gate in circuit.gates if modes else ():
+    for gate in circuit.past_of(range(circuit.modes)).gates:
         if not gates.is_gaussian(gate) or not reached.isdisjoint(gates.modes_of(gate)):
             reached.update(gates.modes_of(gate))
-    return sorted(modes - reached)
+    return reached
 
 
 def sample(
-    output: Light, settings: Sequence[Angle], shots: int, rng: np.random.Generator, options: Options
-) -> np.ndarray:
-    """Outcomes of shape (shots, modes).
-
-    They are exact on Gaussian light, and else within epsilon in total variation.
-    """
-    setting_of = dict(zip(output.modes, settings, strict=True))
-    parts = independent_parts(output, output.is_gaussian, options)
+    output: Light,
+    angles: Mapping[int, Angle],
+    shots: int,
+    rng: np.random.Generator,
+    options: Options,
+) -> dict[int, np.ndarray]:
+    """Each mode's outcomes: exact on Gaussian light, and else within epsilon in total variation."""
     outcomes: dict[int, np.ndarray] = {}
-    for part, own in parts:
-        chosen = [setting_of[mode] for mode in part.modes]
+    for part, own in independent_parts(output, output.is_gaussian, options):
+        settings = [angles[mode] for mode in part.modes]
         if (reduced := part.plain(part.modes)) is not None and not reduced.inputs.states:
-            drawn = _from_gaussian(reduced, chosen, shots, rng)
+            drawn = _from_gaussian(reduced, settings, shots, rng)
         else:
-            drawn = _from_amplitudes(_amplitudes(part, own), chosen, shots, rng)
+            drawn = _from_amplitudes(_amplitudes(part, own), settings, shots, rng)
         outcomes.update(zip(part.modes, drawn.T, strict=True))
-    return np.transpose([outcomes[mode] for mode in output.modes])
+    return outcomes
 
 
-def conditioned(
-    circuit: Circuit, modes: Sequence[int], settings: Sequence[Angle], outcomes: Sequence[complex]
-) -> Circuit:
-    """The circuit with the relatives of these Gaussian modes as the outcomes leave them."""
-    relatives = circuit.relatives(modes)
-    survivors = sorted(relatives - set(modes))
-    kept = [gate for gate in circuit.gates if gates.modes_of(gate)[0] not in relatives]
-    if survivors:
-        reduced = circuit.model.reduced([*survivors, *modes])
-        rows, noise = _detectors(settings)
-        rows = np.hstack([np.zeros((len(rows), 2 * len(survivors))), rows])
-        pairs = zip(settings, map(complex, outcomes), strict=True)
-        seen = [v for s, o in pairs for v in ([2 * o.real, 2 * o.imag] if s is None else [o.real])]
-        observed = rows, noise, np.array(seen)
-        error = conditioning_error(reduced.mean, reduced.covariance, reduced.rounding, *observed)
-        mean, covariance = gaussian.conditioned(reduced.mean, reduced.covariance, *observed)
-        own = quadrature_rows(list(range(len(survivors))))
-        kept.append(
-            gates.PrepareGaussian(tuple(survivors), mean[own], covariance[np.ix_(own, own)], error)
-        )
-    return Circuit(circuit.modes, kept)
+def conditioned(circuit: Circuit, outcomes: Outcomes) -> tuple[Circuit, Outcomes]:
+    """The circuit after those outcomes whose modes have a Gaussian past, and the other outcomes.
 
-
-def conditioned_early(
-    circuit: Circuit, modes: Sequence[int], settings: Sequence[Angle], outcomes: Sequence[complex]
-) -> Circuit:
-    """The same for modes whose past is Gaussian: they are measured before all other gates.
-
-    What is left is prepared by squeezers and an interferometer, so that pure light stays pure and
-    the samplers for passive circuits apply.
+    Such a mode is measured before all gates outside that past. Where non-Gaussian light joins
+    later, what is left is prepared by squeezers and an interferometer, so that pure light stays
+    pure and the samplers for passive circuits apply.
     """
-    cone, past, rest = set(modes), list[gates.Gate](), list[gates.Gate]()
-    for gate in reversed(circuit.gates):
+    joined = circuit.relatives(reached := non_gaussian_modes(circuit))
+    if alone := {mode: seen for mode, seen in outcomes.items() if mode not in joined}:
+        prepared, rest = _measured(circuit, alone, circuit.relatives(alone))
+        circuit = Circuit(circuit.modes, [*rest, *prepared])
+    if early := {mode: seen for mode, seen in outcomes.items() if mode in joined - reached}:
+        prepared, rest = _measured(circuit, early, set(early))
+        circuit = Circuit(
+            circuit.modes, [*itertools.chain(*map(gaussian.as_gates, prepared)), *rest]
+        )
+    return circuit, {mode: seen for mode, seen in outcomes.items() if mode in reached}
+
+
+def _measured(
+    circuit: Circuit, outcomes: Outcomes, cone: set[int]
+) -> tuple[list[gates.PrepareGaussian], list[gates.Gate]]:
+    """The state that the outcomes leave in the past of the modes `cone`, and the other gates."""
+    past, rest = list[gates.Gate](), list[gates.Gate]()
+    for gate in reversed(circuit.past_of(range(circuit.modes)).gates):
         if is_past := not cone.isdisjoint(gates.modes_of(gate)):
             cone.update(gates.modes_of(gate))
         (past if is_past else rest).append(gate)
-    steps: list[gates.Gate] = []
-    for gate in conditioned(Circuit(circuit.modes, past[::-1]), modes, settings, outcomes).gates:
-        if isinstance(gate, gates.PrepareGaussian):
-            steps += gaussian.as_gates(gate)
-        else:
-            steps.append(gate)
-    return Circuit(circuit.modes, [*steps, *reversed(rest)])
+    if not (survivors := tuple(sorted(cone - outcomes.keys()))):
+        return [], rest[::-1]
+    reduced = Circuit(circuit.modes, past[::-1]).model.reduced([*survivors, *outcomes])
+    rows, noise = _detectors([angle for angle, _ in outcomes.values()])
+    size, pairs = 2 * len(survivors), outcomes.values()
+    seen = [v for s, o in pairs for v in ([2 * o.real, 2 * o.imag] if s is None else [o.real])]
+    observed = np.pad(rows, ((0, 0), (size, 0))), noise, np.array(seen)
+    error = conditioning_error(reduced.mean, reduced.covariance, reduced.rounding, *observed)
+    mean, covariance = gaussian.conditioned(reduced.mean, reduced.covariance, *observed)
+    state = gates.PrepareGaussian(survivors, mean[:size], covariance[:size, :size].copy(), error)
+    return [state], rest[::-1]
 
 
 def _detectors(settings: Sequence[Angle]) -> tuple[np.ndarray, np.ndarray]:
@@ -123,15 +109,10 @@ def _from_gaussian(
 ) -> np.ndarray:
     rows, noise = _detectors(settings)
     covariance = rows @ reduced.covariance @ rows.T + noise
-    values = iter(
-        rng.multivariate_normal(rows @ reduced.mean, covariance, shots, "ignore", method="eigh").T
+    values = rng.multivariate_normal(
+        rows @ reduced.mean, covariance, shots, "ignore", method="eigh"
     )
-    return np.transpose(
-        [
-            (next(values) + 1j * next(values)) / 2 if s is None else next(values) + 0j
-            for s in settings
-        ]
-    )
+    return np.asarray(values @ block_diag(*([[0.5], [0.5j]] if s is None else 1 for s in settings)))
 
 
 def _amplitudes(output: Light, options: Options) -> np.ndarray:
@@ -186,10 +167,8 @@ def _collapse(
             bras = np.cumprod(steps, axis=0) * half
         else:
             q = (math.sqrt(2 * size) + MARGIN) * (2 * u - 1)
-            points, bras = (
-                math.sqrt(2) * q,
-                hermite_functions(q, size) * np.exp(-1j * setting * levels),
-            )
+            points, turns = math.sqrt(2) * q, np.exp(-1j * setting * levels)
+            bras = hermite_functions(q, size) * turns
         projected = bras.T.reshape(left.size, trials, size) @ states[left]
         densities = np.sum(np.abs(projected) ** 2, axis=2)
         accepted = rng.random(densities.shape) * ceiling[left, None] < densities

@@ -37,7 +37,7 @@ class DetectorReading:
         kind: The detector.
         column: Where the outcome of each shot goes.
         select: The outcome, if it is post-selected.
-        angle: The quadrature of a homodyne measurement.
+        angle: The quadrature of a homodyne measurement, and else None.
         unit: What a homodyne outcome is multiplied by.
         dark_counts: The mean of the Poisson noise on a count.
         is_averaged: Whether the state stays the mixture over the outcomes.
@@ -46,7 +46,7 @@ class DetectorReading:
     kind: Kind
     column: np.ndarray
     select: complex | None = None
-    angle: float = 0.0
+    angle: float | None = None
     unit: float = 1.0
     dark_counts: float = 0.0
     is_averaged: bool = False
@@ -192,7 +192,8 @@ class Experiment:
         if len(self._waiting) != len(self.mode_of) + _BACKLOG:
             return False
         single = all(r.is_dyne and r.column.size == 1 for r in self._waiting.values())
-        return single and dyne.gaussian_among(self.circuit, self._waiting) == list(self._waiting)
+        relatives = self.circuit.relatives(self._waiting)
+        return single and relatives.isdisjoint(dyne.non_gaussian_modes(self.circuit))
 
     def finish_measurements(
         self, rng: np.random.Generator, options: Options, coming: Iterable[int] = ()
@@ -255,9 +256,9 @@ class Experiment:
                 clicks_only = all(reading.kind == "clicks" for reading in stage.values())
                 drawn = shots.sample_counts(output, count, rng, own, clicks_only)
             else:
-                drawn = dyne.sample(output, _settings(stage), count, rng, own)
-            for mode, column in zip(stage, drawn.T, strict=True):
-                outcomes[mode] = stage[mode].shown(column)
+                angles = {mode: reading.angle for mode, reading in stage.items()}
+                drawn = dyne.sample(output, angles, count, rng, own)
+            outcomes |= {mode: reading.shown(drawn[mode]) for mode, reading in stage.items()}
             if count == 1:
                 self._condition(stage, outcomes)
         return outcomes
@@ -271,20 +272,13 @@ class Experiment:
         clicks = {mode: bool(n) for mode, n in seen.items() if readings[mode].kind == "clicks"}
         kept = [readings[mode] for mode in seen if not readings[mode].is_averaged]
         are_selected = all(each.select is not None and not each.is_dyne for each in kept)
-        self._heralds |= Heralds(counts, clicks, are_selected=are_selected)
-        quadratures = [mode for mode in seen if readings[mode].is_dyne]
-        if not quadratures:
-            return
-        at_the_end = dyne.gaussian_among(self.circuit, quadratures)
-        earlier = dyne.gaussian_when_measured(self.circuit, set(quadratures) - set(at_the_end))
-        others = {mode: readings[mode] for mode in quadratures if mode not in at_the_end + earlier}
-        pairs = zip(others, _settings(others), strict=True)
-        self._heralds |= Heralds(quadratures={mode: (how, seen[mode]) for mode, how in pairs})
-        for modes, condition in ((at_the_end, dyne.conditioned), (earlier, dyne.conditioned_early)):
-            if modes:
-                settings = _settings({mode: readings[mode] for mode in modes})
-                after = condition(self.circuit, modes, settings, [seen[mode] for mode in modes])
-                self._gates, self._circuit = list(after.gates), after
+        quadratures: dyne.Outcomes = {
+            mode: (readings[mode].angle, x) for mode, x in seen.items() if readings[mode].is_dyne
+        }
+        if quadratures:
+            self._circuit, quadratures = dyne.conditioned(self.circuit, quadratures)
+            self._gates = list(self._circuit.gates)
+        self._heralds |= Heralds(counts, clicks, quadratures, are_selected)
 
     def _forget_idle_modes(self) -> None:
         """Drop the modes that can no longer matter, and renumber the rest."""
@@ -317,7 +311,3 @@ class Experiment:
         """Move the register on to a new mode in the vacuum."""
         (self.mode_of[register],) = self.spare_modes(1)
         self._register_of[self.mode_of[register]] = register
-
-
-def _settings(readings: dict[int, DetectorReading]) -> list[float | None]:
-    return [r.angle if r.kind == "homodyne" else None for r in readings.values()]

@@ -20,12 +20,18 @@ _DROPPED_PHOTONS = 5e-11
 # Its first use loads or compiles its kernels, which takes as long as this many calls.
 _COMPILING_CALLS = 10**6
 
+# A sampler after its rough time.
+Way = tuple[float, Callable[[], np.ndarray]]
+
 
 def ways(
-    reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float
-) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
-    """The samplers that apply, each after its rough time."""
+    reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float, clicks_only: bool
+) -> Iterator[Way]:
+    """The samplers that apply."""
     modes = reduced.modes
+    is_few = clicks_only and modes <= torontonian.MAX_DETECTORS
+    if is_few and 2 * covariance_error(reduced.covariance) <= epsilon / 2:
+        yield torontonian.table_seconds(modes, reduced.mean), lambda: _clicks(reduced, shots, rng)
     # A loose bound on the rounding must not pass squeezed light for classical.
     if reduced.variances[0] >= 1 - min(reduced.rounding, 1e-9):
         yield costs.seconds(functions=20 * shots * modes), lambda: _classical(reduced, shots, rng)
@@ -39,28 +45,17 @@ def ways(
         photons = np.maximum(reduced.rough_photons, 0.0)
         order = min(float(np.log2(1 + photons).sum() + 2 * math.sqrt(photons.sum())), 600)
         seconds = modes * costs.seconds(calls=500, flops=20 * 2 ** (order / 2) * order**3)
-        yield (
-            costs.seconds(calls=_COMPILING_CALLS) + shots * seconds,
-            lambda: _by_the_walrus(reduced, cutoff, shots, rng),
-        )
+        seconds = costs.seconds(calls=_COMPILING_CALLS) + shots * seconds
+        yield seconds, lambda: _by_the_walrus(reduced, cutoff, shots, rng)
 
 
-def click_ways(
-    reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float
-) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
+def _clicks(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:
     """Clicks of up to two dozen modes at any brightness, from the chance of every pattern."""
-    if (modes := reduced.modes) > torontonian.MAX_DETECTORS:
-        return
-    if not 2 * covariance_error(reduced.covariance) <= epsilon / 2:
-        return
-
-    def run() -> np.ndarray:
-        chances, _ = torontonian.pattern_chances(reduced.covariance, reduced.mean, np.zeros(modes))
-        cumulative = np.cumsum(np.maximum(chances, 0.0))
-        drawn = np.searchsorted(cumulative, rng.random(shots) * cumulative[-1], "right")
-        return np.asarray(drawn[:, None] >> np.arange(modes)[::-1] & 1)
-
-    yield torontonian.table_seconds(modes, reduced.mean), run
+    dark = np.zeros(reduced.modes)
+    chances, _ = torontonian.pattern_chances(reduced.covariance, reduced.mean, dark)
+    cumulative = np.cumsum(np.maximum(chances, 0.0))
+    drawn = np.searchsorted(cumulative, rng.random(shots) * cumulative[-1], "right")
+    return np.asarray(drawn[:, None] >> np.arange(reduced.modes)[::-1] & 1)
 
 
 def _tails(single: Reduced) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -17,32 +17,30 @@ from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
 from sf_additive.planning.peaks import FIRST_CUTOFF, SparseDistribution, sparse_distribution
 from sf_additive.planning.planner import JointMean, independent_parts, plan_of
-from sf_additive.queries.light import Light
+from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import budget_seconds, check_table, size_of
 from sf_additive.queries.program import Mean
 from sf_additive.queries.transition import fock_counts
-from sf_additive.shots import gaussian_sampling, one_shot
+from sf_additive.shots import gaussian_sampling
 from sf_additive.shots.boson_sampling import BosonSampler
+from sf_additive.shots.gaussian_sampling import Way
 
 # Each search costs about 64 times the one before, so a few falling thresholds waste little.
 _THRESHOLDS = (0.25, 0.06, 0.015)
-
-Way = tuple[float, Callable[[], np.ndarray]]
+# In one shot each count is a herald for the next, and their chance sets the cost.
+_MOST_IN_TURN = 8
+_FIRST_EPSILON, _FIRST_LEVELS = 0.02, 4
 
 
 def sample_counts(
     output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
-) -> np.ndarray:
-    """The counts on `output.modes`, of shape (shots, modes).
-
-    With `clicks_only`, a count of 1 may stand for any that is positive.
-    """
+) -> dict[int, np.ndarray]:
+    """Each mode's counts. With `clicks_only`, a count of 1 may stand for any that is positive."""
     counts: dict[int, np.ndarray] = {}
     for part, own in independent_parts(output, lambda modes: False, options):
-        counts.update(
-            zip(part.modes, _connected(part, shots, rng, own, clicks_only).T, strict=True)
-        )
-    return np.transpose([counts[mode] for mode in output.modes])
+        drawn = _connected(part, shots, rng, own, clicks_only)
+        counts.update(zip(part.modes, drawn.T, strict=True))
+    return counts
 
 
 def _connected(
@@ -67,8 +65,8 @@ def _connected(
     if noise is None:
         with contextlib.suppress(Declined):
             return statevector_counts(output, shots, rng, options)
-        if linear is None and shots == 1 and len(output.modes) <= one_shot.MAX_MODES:
-            return one_shot.draw_counts(output, rng, options)
+        if linear is None and shots == 1 and len(modes) <= _MOST_IN_TURN:
+            return one_shot(output, rng, options)
     if linear is None and (sparse := _sparse(output, options)) is not None:
         return sparse.sample(shots, rng)
     queries = (
@@ -94,8 +92,7 @@ def _exact_samplers(
     elif (model := output.model.for_counting).last_gates.keys() & set(modes):
         return []
     elif not (reduced := model.reduced(modes)).inputs.states:
-        samplers = [gaussian_sampling.click_ways] * clicks_only + [gaussian_sampling.ways]
-        return [way for ways in samplers for way in ways(reduced, shots, rng, options.epsilon)]
+        return list(gaussian_sampling.ways(reduced, shots, rng, options.epsilon, clicks_only))
     elif reduced.is_phase_free:
         view = passive_view(model, modes, 0.0)
         photons = Photons.ideal(view.transfer, np.array(fock_counts(view.inputs)), modes)
@@ -152,3 +149,38 @@ def _sparse(output: Light, options: Options) -> SparseDistribution | None:
         if found.captured < 0.3 * attempt:
             return None
     return None
+
+
+def one_shot(output: Light, rng: np.random.Generator, options: Options) -> np.ndarray:
+    """Counts of shape (1, modes) from estimated chances, refined only as far as the draw needs.
+
+    A uniform number picks the count whose stretch of the cumulative distribution it lies in. A
+    rough table settles that unless the number is near an edge, so fine tables are rarely computed.
+    """
+    counts, modes = dict[int, int](), output.modes
+    each = options.part(0, epsilon=options.epsilon / len(modes), delta=options.delta / len(modes))
+    for index, mode in enumerate(modes):
+        given = dataclasses.replace(output, heralds=output.heralds | Heralds(dict(counts)))
+        counts[mode] = _count(given.of([mode]), rng.random(), each.part(index), options)
+    return np.array([list(counts.values())], np.int64)
+
+
+def _count(output: Light, uniform: float, share: Options, options: Options) -> int:
+    """Edge k may stay in doubt once it is known to ε/2k(k + 1). Those stretches sum to ε."""
+    size, epsilon = _FIRST_LEVELS, _FIRST_EPSILON
+    for stage in itertools.count(1):
+        seeded = share.part(
+            stage, epsilon=options.epsilon, delta=share.delta / (stage * (stage + 1))
+        )
+        query = Mean.of_table(output, {output.modes[0]: size})
+        table = Share(plan_of(query), seeded, epsilon).run()
+        edges, k = np.cumsum(np.asarray(table)), np.arange(1, size + 1)
+        count, doubts = int(np.searchsorted(edges, uniform, "right")), k * table.error
+        is_open = (np.abs(edges - uniform) <= doubts) & (doubts > share.epsilon / (2 * k * (k + 1)))
+        if is_open[: count + 1].any():
+            epsilon = table.error / 2
+        elif count == size:
+            size *= 2
+        else:
+            break
+    return count

@@ -14,8 +14,8 @@ from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.kerr.pruning import KerrGate, has_kerr_gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.planning import squares
-from sf_additive.planning.nonlinear.outcomes import Planner
 from sf_additive.planning.routes import CHOOSER
+from sf_additive.planning.states import Planner
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 

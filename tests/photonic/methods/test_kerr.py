@@ -16,7 +16,7 @@ from sf_additive.methods.kerr import expansions
 from sf_additive.methods.kerr.brightness import LEVELS, Tail
 from sf_additive.model import gates
 from sf_additive.observables import create, destroy, number
-from sf_additive.shots.one_shot import draw_counts
+from sf_additive.shots.shots import one_shot
 from tests.photonic.dense import chances, dense_ket
 from tests.photonic.helpers import (
     assert_exact,
@@ -207,7 +207,7 @@ def test_a_count_is_drawn_from_estimated_chances():
     table, options = chances(ket, [1]), Options(method="sample", seed=1)
     for count in np.flatnonzero(table > 0.1):
         rng = mock.Mock(**{"random.return_value": table[:count].sum() + table[count] / 2})
-        assert draw_counts(state._output.of([1]), rng, options) == count
+        assert one_shot(state._output.of([1]), rng, options) == count
     steps = [*itertools.chain(*sandwich(40, [np.pi], 1e-3)), (ops.MeasureFock(), [0])]
     assert run(steps).samples == 1
 

@@ -216,8 +216,8 @@ def test_no_gate_depends_on_several_shots():
 def test_what_cannot_be_averaged_is_refused(monkeypatch):
     with pytest.raises(TypeError, match="average_outcomes"):
         adaptive(BEFORE, [2], turned, average_outcomes="yes")
-    monkeypatch.setattr("sf_additive.planning.nonlinear.outcomes.MAX_OUTCOMES", 16)
-    monkeypatch.setattr("sf_additive.planning.nonlinear.outcomes._FEW", 16)
+    monkeypatch.setattr("sf_additive.planning.nonlinear.mixture.MAX_OUTCOMES", 16)
+    monkeypatch.setattr("sf_additive.planning.nonlinear.mixture._FEW", 16)
     bright = [(ops.Coherent(1.0), [mode]) for mode in range(7)]
     state = adaptive(bright, range(6), lambda *n: [(ops.Dgate(sum(n)), [6])]).state
     with pytest.raises(BudgetExceededError, match=r"Dgate \(command 8, on q\[6\]\) on 6 count"):
