@@ -4,9 +4,11 @@ from collections.abc import Iterable
 
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
-from additive_core.routes import Chooser, Declined, Offer, Route
+from additive_core.routes import Chooser, Declined, Offer, Route, Stage
 from sf_additive.methods.fock.heisenberg import Heisenberg
 from sf_additive.methods.fock.routes import StateVector
+from sf_additive.methods.gaussian import count_pullback
+from sf_additive.methods.gaussian import pullback as gaussian
 from sf_additive.methods.gaussian.bins import BinTotals
 from sf_additive.methods.gaussian.click_cumulants import DarkSets
 from sf_additive.methods.gaussian.dft import GeneratingTransform
@@ -18,18 +20,23 @@ from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, Recurr
 from sf_additive.methods.gaussian.torontonian import ClickPattern, ExactBinnedClicks
 from sf_additive.methods.kerr.routes import SampledPhaseSum
 from sf_additive.methods.kerr.terms import SampledTerms, SummedTerms
+from sf_additive.methods.moments import pullback as moments
 from sf_additive.methods.moments.cumulants import Cumulants
 from sf_additive.methods.moments.quadratic import QuadraticCumulants
+from sf_additive.methods.permanent import moments as photon_moments
 from sf_additive.methods.permanent import pullback as permanent
 from sf_additive.methods.permanent.counts import GlynnCounts, VanishingTerm
 from sf_additive.methods.permanent.fourier import SampledCounts
 from sf_additive.methods.permanent.moments import ImperfectMoments
 from sf_additive.methods.permanent.quadrature import ImperfectQuadrature
 from sf_additive.methods.permanent.transition import GlynnOverlap, SampledKet, SampledOverlap
+from sf_additive.methods.phase_space import pullback as phase_space
 from sf_additive.methods.phase_space import transition_pullback
 from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
 from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
 from sf_additive.methods.phase_space.wigner import ExactWigner, SampledWigner
+from sf_additive.planning.gradients.differences import Differences
+from sf_additive.planning.gradients.offers import Pullback
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.program import ProgramQuery
@@ -110,4 +117,15 @@ ROUTES += [
     SummedTerms(CHOOSER),
     SampledPhaseSum(),
     SampledTerms(CHOOSER),
+    # Gradient
+    Pullback("cumulants", moments.pullback),
+    Pullback("imperfect-moments", photon_moments.pullback),
+    Pullback("glynn", permanent.exact_pullback),
+    Pullback("quadrature", phase_space.quadrature_pullback),
+    Pullback("gaussian", gaussian.pullback),
+    Pullback("gaussian-dft", count_pullback.transform_pullback),
+    Differences(),
+    Pullback("transition", _transition, Stage.SAMPLED),
+    Pullback("gaussian-fourier", count_pullback.fourier_pullback, Stage.SAMPLED),
+    Pullback("characteristic", phase_space.characteristic_pullback, Stage.SAMPLED),
 ]
