@@ -13,6 +13,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.routes import Declined
+from sf_additive.methods.gaussian.taylor import eliminate
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.subsets import Subsets
 from sf_additive.queries.gradient import Gradient
@@ -27,8 +28,6 @@ from sf_additive.queries.phases import (
 from sf_additive.queries.pullback import ExactPullback, SampledPullback, real_rows
 
 _BATCH_ENTRIES = 2**18
-# Matrices up to this size are eliminated all at once, and larger ones by halves.
-_SMALL = 8
 
 
 def transform_pullback(query: Gradient) -> ExactPullback:
@@ -71,38 +70,12 @@ def _summands(
 
 
 def tilted(covariance: np.ndarray, mean: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, ...]:
-    """ln Z, h and W for each row of `phi`. The moments may have such a first axis too."""
-    halves = np.repeat(1 - (phi if np.any(phi.imag) else phi.real), 2, axis=1) / 2
-    roots = np.sqrt(halves)
-    outer = roots[:, :, None] * roots[:, None]
-    inverse, log_det = _inverted(outer * covariance + np.eye(roots.shape[1]))
-    weights = inverse * outer
-    h = -(weights @ mean[..., None])[..., 0]
-    return (np.sum(h * mean, axis=1) - log_det) / 2, h, weights
-
-
-def _inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverses of 1 + √D Σ √D, and their ln det as a sum over the pivots.
-
-    No pivot reaches the negative real axis, so that follows the right branch.
-    """
-    size = matrices.shape[1]
-    if size <= _SMALL:
-        swept, logs = matrices.copy(), np.zeros(len(matrices), matrices.dtype)
-        for k in range(size):
-            pivot, row = swept[:, k, k, None].copy(), swept[:, k].copy()
-            swept -= row[:, :, None] * (row / pivot)[:, None]
-            swept[:, k] = swept[:, :, k] = row / pivot
-            swept[:, k, k] = -1 / pivot[:, 0]
-            logs += np.log(pivot[:, 0])
-        return -swept, logs
-    top, low = slice(size // 2), slice(size // 2, size)
-    first, first_logs = _inverted(matrices[:, top, top])
-    solved = first @ matrices[:, top, low]
-    second, second_logs = _inverted(matrices[:, low, low] - matrices[:, low, top] @ solved)
-    corner = -solved @ second
-    blocks = [[first - corner @ solved.swapaxes(1, 2), corner], [corner.swapaxes(1, 2), second]]
-    return np.block(blocks), first_logs + second_logs
+    """ln Z, h and W for each row of `phi`. No pivot leaves the principal branch of the root."""
+    matrix = np.zeros((2 * mean.size + 1,) * 2, complex)
+    matrix[: mean.size] = np.column_stack([covariance, np.eye(mean.size), mean])
+    corners, pivots, _ = eliminate(np.repeat(1 - phi, 2, axis=1) / 2 + 0j, matrix)
+    logs = (corners[:, -1, -1] - np.log(pivots).sum(axis=1)) / 2
+    return logs, corners[:, :-1, -1], -corners[:, :-1, :-1]
 
 
 def tilting_seconds(size: float) -> float:
@@ -150,9 +123,11 @@ class _Parities(PhaseMeans):
         for size in np.unique(sizes[sizes > 0]):
             own = np.flatnonzero(sizes == size)
             at = quadrature_rows(np.nonzero(phi[own] < 0)[1]).reshape(own.size, -1)
-            moments = reading.covariance[at[:, :, None], at[:, None]], reading.mean[at]
-            logs, h, w = tilted(*moments, np.full((own.size, size), -1.0))
-            values[own] = np.exp(logs)
+            covariance = reading.covariance[at[:, :, None], at[:, None]] + np.eye(2 * size)
+            w = np.linalg.inv(covariance)
+            h = -np.einsum("pab,pb->pa", w, reading.mean[at])
+            logs = np.sum(h * reading.mean[at], axis=1) - np.linalg.slogdet(covariance)[1]
+            values[own] = np.exp(logs / 2)
             groups.append((own, reading.columns(at).ravel(), _slopes(h, w)))
 
         def add_slopes(sums: np.ndarray, weights: np.ndarray) -> None:

@@ -41,11 +41,7 @@ def pullback(query: Gradient) -> ExactPullback:
     inputs = reading.bound.inputs
 
     def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-        logs, sums, error = (
-            _LogSeries(inputs, max(order, 2)),
-            np.zeros(reading.length, complex),
-            0.0,
-        )
+        logs, sums, error = _LogSeries(inputs, max(order, 2)), reading.zeros(1)[0] + 0j, 0.0
         for degree, (c, letters) in words.items():
             step = max(_BATCH_ENTRIES // (2**degree * (reading.width + len(inputs))), 1)
             for start in range(0, len(c), step):
@@ -83,9 +79,8 @@ class _LogSeries:
         for place in np.unique(self.owners):
             slopes, error = _moment_slopes(inputs[place], order)
             inverse = convert(-self.series[place].ravel(), box, 0.0).reshape(box)
-            tangents += [
-                convolve2d(own / norms, inverse)[: order + 1, : order + 1] for own in slopes
-            ]
+            products = (convolve2d(own / norms, inverse) for own in slopes)
+            tangents += [product[: order + 1, : order + 1] for product in products]
             self.slope = max(self.slope, np.abs(slopes / norms)[:, degrees <= order].sum(1).max())
             self.slope_error = max(self.slope_error, error)
         self.tangents = np.reshape(tangents, (-1, *box))

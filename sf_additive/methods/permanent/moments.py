@@ -15,7 +15,6 @@ from additive_core.running.threads import check_stopped
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.gradient import Gradient, words_of
-from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import ExactPullback
 
 _MOST_ENTRIES = 2**21
@@ -128,8 +127,8 @@ def pullback(query: Gradient) -> ExactPullback:
     """The gradient of sums of products of up to two photon numbers."""
     if not query.light.noisy.imperfect:
         raise Declined("The photons are ideal.")
-    mean, transfer = query.meaning, query.transfer
-    if not isinstance(mean, Mean) or not mean.is_polynomial:
+    mean, transfer = query.mean, query.transfer
+    if not mean.is_polynomial:
         raise Declined("It takes only polynomials in the photon numbers.")
     words = words_of(query.terms())
     if max(words, default=0) > 4:

@@ -147,14 +147,7 @@ def logarithmic(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     A zero becomes so small a number that the product vanishes, and its derivative does not.
     """
-    is_real = not np.iscomplexobj(factors)
-    squares = factors**2 if is_real else factors.real**2 + factors.imag**2
-    if squares.min(initial=1.0) < _TINY**2:
-        factors, squares = (
-            np.where(squares < _TINY**2, _TINY, factors),
-            np.maximum(squares, _TINY**2),
-        )
-    scales = 1 / np.sqrt(squares)
+    factors = factors + _TINY
+    scales = 1 / np.sqrt(factors.real**2 + factors.imag**2)
     units = factors * scales
-    logs = 1j * np.angle(units.prod(axis=0)) - np.log(scales).sum(axis=0)
-    return logs, (units if is_real else units.conj()) * scales
+    return 1j * np.angle(units.prod(axis=0)) - np.log(scales).sum(axis=0), units.conj() * scales

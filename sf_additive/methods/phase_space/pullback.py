@@ -113,10 +113,7 @@ class _Laguerre(_Functions):
     seconds = costs.seconds(elements=8)
 
     def at(self, re: np.ndarray, im: np.ndarray) -> tuple[list[np.ndarray], float]:
-        counts, x = (
-            np.array([[int(source.state.max_photons)] for source in self.inputs]),
-            re**2 + im**2,
-        )
+        counts, x = np.array([[int(each.state.max_photons)] for each in self.inputs]), re**2 + im**2
         if counts.min() == counts.max() == 1:
             return [1 - x, -2 * re, -2 * im], 0.0
         slope = np.where(counts, -2 * eval_genlaguerre(np.maximum(counts - 1, 0), 1, x), 0.0)
@@ -154,9 +151,8 @@ class _Matrices(_Functions):
 
     def __init__(self, inputs: Sequence[Input], taps: list[int]) -> None:
         super().__init__(inputs, taps)
-        self.seconds = (3 + len(self.slots)) * costs.seconds(
-            elements=25, steps=inputs[0].vectors.shape[1] ** 2
-        )
+        each = costs.seconds(elements=25, steps=inputs[0].vectors.shape[1] ** 2)
+        self.seconds = (3 + len(self.slots)) * each
 
     def at(self, re: np.ndarray, im: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         found = [

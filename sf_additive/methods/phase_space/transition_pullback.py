@@ -5,6 +5,7 @@ An amplitude draws the target. An expectation is twice the real part of its deri
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,10 +17,9 @@ from sf_additive.model import gates, passive
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.draws import Source
 from sf_additive.model.gates import FreeGate, Kind, kind_of
-from sf_additive.model.kernels.products import evaluate
 from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.inputs import Input
-from sf_additive.model.network.reading import Reading, Slopes
+from sf_additive.model.network.reading import Slopes
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noise import faults
 from sf_additive.model.states.base import Packable, ProductState
@@ -43,7 +43,7 @@ _NOT_PASSIVE = (
 
 def pullback(query: Gradient) -> SampledPullback:
     """Counts and amplitudes of any product input in a passive circuit."""
-    asked, body, reading = query.meaning, _Body(query.light.bound), query.reading
+    asked, body, reading = query.meaning, _Body(query), query.reading
     target = asked.circuit if isinstance(asked, Target) else None
     is_ideal = body.is_pure and not faults(query.light.noisy.noise)
     if isinstance(asked, Mean) and is_ideal and len(asked.counts) == body.bound.network.modes:
@@ -51,10 +51,10 @@ def pullback(query: Gradient) -> SampledPullback:
         target = Circuit(len(reading.modes), [gates.Prepare((i,), Fock(n)) for i, n in counts if n])
     summands: list[Summand]
     if target is not None:
-        summands = [overlap := _TargetDraws(body, reading, target)]
+        summands = [overlap := _TargetDraws(body, target)]
         rates, error = query.light.speeds.of_vector, overlap.error
     else:
-        source = _PhaseDraws(body, reading)
+        source = _PhaseDraws(body)
         rates, error = source.rates(query.light.speeds), source.error
         if isinstance(asked, Subsets):
             summands = [GapSummand(source, query, asked)]
@@ -104,47 +104,43 @@ class _Body:
 
     Attributes:
         is_stretched: Whether displaced or thermal light meets a squeezer.
+        transfer, mean: From the inputs to the modes that are read, and the amplitudes of those.
         error: A bound on the error of the inputs' vectors and of their tangents, in norm.
     """
 
-    def __init__(self, bound: BoundNetwork) -> None:
-        self.bound, (self.inputs, self.is_stretched) = bound, _entrances(bound)
+    def __init__(self, query: Gradient) -> None:
+        self.bound = bound = query.light.bound
+        (self.inputs, self.is_stretched), self.reading = _entrances(bound), query.reading
         self.taps = np.array([each.tap for each in self.inputs], np.intp)
         self.bras = Bras.of(self.inputs)
         self.is_pure = bound.network.is_unitary and all(i.state.is_pure for i in bound.inputs)
         self.error = sum(bras.error for bras in self.bras)
         self.seconds = sum(bras.seconds for bras in self.bras)
-
-    def transfer(self, reading: Reading) -> np.ndarray:
-        """From the inputs to the modes that are read, of shape (inputs, modes)."""
-        return np.ascontiguousarray(reading.taps[self.taps, 0]).view(complex)
+        self.transfer = np.ascontiguousarray(self.reading.taps[self.taps, 0]).view(complex)
+        self.mean = self.reading.mean.view(complex) / 2
 
     def read(
-        self, y: np.ndarray, components: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """The bra's logarithm at `y`, and its derivatives by `y` and by each group's arguments."""
+        self, light: np.ndarray, z: np.ndarray | float, components: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[Slopes, np.ndarray], None]]:
+        """The bra's logarithm at y = z + T†·light, and its derivatives by y.
+
+        The function adds the slopes of Re Σ weights · that logarithm, by T† and by the arguments.
+        """
+        y = z + self.transfer.conj() @ light
         logs, by_y, by_own = np.zeros(y.shape[1], complex), np.empty_like(y), []
         for bras in self.bras:
             own, slopes = bras.at(y[bras.members], components[bras.members])
             logs += own
             by_y[bras.members] = slopes[:, 0]
-            by_own.append(slopes[:, 1:])
-        return logs, by_y, by_own
+            by_own.append((bras.slots, slopes[:, 1:]))
 
-    def add(
-        self,
-        by: Slopes,
-        weights: np.ndarray,
-        light: np.ndarray,
-        by_y: np.ndarray,
-        by_own: list[np.ndarray],
-    ) -> None:
-        """Add the slopes of Re Σ weights · the bra, at y = T†·light."""
-        for row, own in zip(by.taps, weights, strict=True):
-            row[self.taps, 0] += ((by_y * own) @ light.T).view(float)
-        for bras, slopes in zip(self.bras, by_own, strict=True):
-            is_free = bras.slots >= 0
-            np.add.at(by.arguments.T, bras.slots[is_free], (slopes @ weights.T).real[is_free])
+        def add(by: Slopes, weights: np.ndarray) -> None:
+            for row, own in zip(by.taps, weights, strict=True):
+                row[self.taps, 0] += ((by_y * own) @ light.T).view(float)
+            for slots, slopes in by_own:
+                np.add.at(by.arguments.T, slots[slots >= 0], (slopes @ weights.T).real[slots >= 0])
+
+        return logs, by_y, add
 
 
 class _KetDraws:
@@ -157,7 +153,7 @@ class _KetDraws:
         self.error += sum(group.rounding for group, _ in state.groups)
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
-        """The points, the running product of their weights, and the components of mixed states."""
+        """The points, the logarithms of their weights, and the components of mixed states."""
         variables, product, found = self._source.draw(rng, count)
         order, shape = self._state.order, (self._size, count)
         points, z = np.zeros((2 * order.size, count)), np.zeros(shape, complex)
@@ -167,12 +163,8 @@ class _KetDraws:
         for (_, rows), own in zip(self._state.spans, found, strict=True):
             if own is not None:
                 components[order[rows.start // 2]] = own
-        return z, product, components
-
-    def values(self, product: np.ndarray, logs: np.ndarray) -> np.ndarray:
-        product[2] += logs.real
-        product[3] += logs.imag
-        return evaluate(product, self._source.log_factor)
+        logs = np.log(product[0] + 1j * product[1]) + product[2] + 1j * product[3]
+        return z, logs + self._source.log_factor, components
 
 
 class _TargetDraws(Summand):
@@ -181,45 +173,41 @@ class _TargetDraws(Summand):
     The state is e^{iγ} D(d) U|inputs⟩. Each displacement adds to γ its area with those before it.
     """
 
-    def __init__(self, body: _Body, reading: Reading, target: Circuit) -> None:
+    def __init__(self, body: _Body, target: Circuit) -> None:
         if not body.is_pure:
             raise Declined("An amplitude needs a pure state.")
         model = target.model
         if model.channel.transfer is None or model.last_gates or model.counted_only:
             raise Declined("It needs the other state to be a product input in a passive circuit.")
         view = passive.passive_view(model, range(model.modes), _TOLERANCE)
-        self._body, self._reading, self._transfer = body, reading, body.transfer(reading)
-        self._draws, self._target = _KetDraws(view.inputs, model.modes), model.channel.transfer
-        self._is_direct = np.array_equal(self._target, np.eye(model.modes))
-        self._mean, bound = reading.mean.view(complex) / 2, body.bound
-        self._offset = view.shift - self._mean
+        self._body, reading, bound = body, body.reading, body.bound
+        self._draws, self._offset = _KetDraws(view.inputs, model.modes), view.shift - body.mean
+        self._order, self._target = view.inputs.order, view.transfer
         # The taps that displace stand in the order of the circuit.
         steps = np.einsum("ta,taw->tw", bound.shifts, reading.taps[:, :2]).view(complex) / 2
         before = np.cumsum(steps, axis=0) - steps
-        self._by_steps = (0.5j * (2 * before + steps - self._mean)).view(float)
+        self._by_steps = (0.5j * (2 * before + steps - body.mean)).view(float)
         phase = np.vdot(before, steps).imag + sum(each.phase for each in bound.inputs)
-        phase = model.phase + model.channel.phase + np.vdot(self._mean, view.shift).imag - phase
+        phase = model.phase + model.channel.phase + np.vdot(body.mean, view.shift).imag - phase
         self._constant = complex(-np.vdot(self._offset, self._offset).real / 2, phase)
         self.bound, self.error = self._draws.deviation, self._draws.error + model.error
-        products = 2 + 3 * len(self._transfer) + (not self._is_direct) * model.modes
+        products = 2 + 3 * len(body.inputs) + self._order.size
         own = costs.seconds(terms=5, elements=5 * model.modes, flops=2.4 * products * model.modes)
         self.seconds = own + body.seconds + self._draws.seconds
         self.batch = max(_BATCH_ENTRIES // reading.width, 128)
 
     def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
-        reading, body, by = self._reading, self._body, self._reading.parts(sums)
-        z, product, _ = self._draws.draw(rng, count)
-        moved = z if self._is_direct else self._target @ z
+        body, reading, by = self._body, self._body.reading, self._body.reading.parts(sums)
+        z, drawn, _ = self._draws.draw(rng, count)
+        moved = self._target @ z[self._order]
         light = moved + self._offset[:, None]
-        y = self._transfer.conj() @ light
-        logs, by_y, by_own = body.read(y, np.zeros(y.shape, np.int16))
-        values = self._draws.values(product, logs - self._offset.conj() @ moved + self._constant)
-        weights = np.array([values, 1j * values])
-        body.add(by, weights, light, by_y, by_own)
+        logs, by_y, add = body.read(light, 0.0, np.zeros((len(body.inputs), count), np.int16))
+        values = np.exp(drawn + logs - self._offset.conj() @ moved + self._constant)
+        add(by, weights := np.array([values, 1j * values]))
         totals = weights.sum(axis=1)
-        by_shift = weights @ light.T - (weights @ by_y.T).conj() @ self._transfer
+        by_shift = weights @ light.T - (weights @ by_y.T).conj() @ body.transfer
         by.value[:] += totals.real
-        by.mean[:] += (by_shift + 1j * np.outer(totals.imag, self._mean)).view(float) / 2
+        by.mean[:] += (by_shift + 1j * np.outer(totals.imag, body.mean)).view(float) / 2
         if self._by_steps.any():
             areas = np.einsum("tw,taw->ta", self._by_steps, reading.taps[:, :2])
             by_taps = body.bound.shifts[..., None] * self._by_steps[:, None]
@@ -235,10 +223,9 @@ class _PhaseDraws(PhaseMeans):
 
     grid = 2**64
 
-    def __init__(self, body: _Body, reading: Reading) -> None:
-        self._reading, self._body, self._transfer = reading, body, body.transfer(reading)
-        heat = body.bound.heat[:, 0, 0]
-        self._hot, self._mean = np.flatnonzero(heat), reading.mean.view(complex) / 2
+    def __init__(self, body: _Body) -> None:
+        self._body, reading, heat = body, body.reading, body.bound.heat[:, 0, 0]
+        self._hot = np.flatnonzero(heat)
         self._roots = np.sqrt(heat[self._hot])[:, None, None]
         kicks = (self._roots * reading.taps[self._hot, :2] / 2).view(complex)
         self._kicks = kicks.reshape(2 * self._hot.size, len(reading.modes))
@@ -253,24 +240,24 @@ class _PhaseDraws(PhaseMeans):
 
     def at(self, phi: np.ndarray, rng: object) -> tuple[np.ndarray, AddSlopes]:
         assert isinstance(rng, np.random.Generator)
-        z, product, components = self._draws.draw(rng, len(phi))
+        body, (z, drawn, components) = self._body, self._draws.draw(rng, len(phi))
         normals = rng.standard_normal((len(self._kicks), len(phi)))
         is_flipped = rng.random(len(phi)) < 0.5
-        shift = self._mean[:, None] + (self._kicks.T @ normals if self._hot.size else 0.0)
-        light = (np.where(is_flipped, phi.T.conj(), phi.T) - 1) * (self._transfer.T @ z + shift)
-        logs, by_y, by_own = self._body.read(z + self._transfer.conj() @ light, components)
+        shift = body.mean[:, None] + (self._kicks.T @ normals if self._hot.size else 0.0)
+        light = (np.where(is_flipped, phi.T.conj(), phi.T) - 1) * (body.transfer.T @ z + shift)
+        logs, _, add = body.read(light, z, components)
         if shift.any():
             logs += np.sum(shift.conj() * light, axis=0)
-        values = self._draws.values(product, logs)
+        values = np.exp(drawn + logs)
 
         def add_slopes(sums: np.ndarray, weights: np.ndarray) -> None:
-            by = self._reading.parts(sums)
+            by = body.reading.parts(sums)
             weights = np.vstack([weights, -1j * weights])[: len(sums)]
             weights = np.where(is_flipped, weights.conj(), weights) * values
-            self._body.add(by, 2 * weights, light, by_y, by_own)
+            add(by, 2 * weights)
             by.value[:] += weights.real.sum(axis=1)
             by.mean[:] += (weights @ light.T).view(float)
-            taps = self._reading.taps[self._hot, :2]
+            taps = body.reading.taps[self._hot, :2]
             for row, own in enumerate(weights if self._hot.size else ()):
                 slopes = ((normals * own) @ light.T).view(float).reshape(taps.shape)
                 by.taps[row, self._hot] += self._roots * slopes
@@ -285,7 +272,7 @@ class _PhaseDraws(PhaseMeans):
             raise Declined("It needs thermal noise that is free to be above 0.")
         single, pair, drift, own = _input_moments(body, speeds.kurtosis)
         kicks = _FOURTH * np.linalg.norm(self._kicks, 2) if self._kicks.size else 0.0
-        seen = drift + 1.5 * (np.linalg.norm(self._mean) + kicks)
+        seen = drift + 1.5 * (np.linalg.norm(body.mean) + kicks)
         pairs = bound.network.pairs[bound.gate_of]
         squeezes = bound.network.layers[bound.gate_of] > 0
         ranks = np.where((pairs[:, 1] == bound.network.modes) & ~squeezes, 0.5**0.5, 1.0)

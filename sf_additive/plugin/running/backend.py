@@ -20,7 +20,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_unknown
 from additive_core.running.calls import answered
 from additive_core.running.compiling import compile_seconds
-from sf_additive.model.channels.dilation import gaussian_channel
+from sf_additive.model.channels.matrices import gaussian_channel
 from sf_additive.model.noise import NoiseModel, as_noise_model, faults
 from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
