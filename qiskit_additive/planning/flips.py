@@ -95,8 +95,8 @@ class Flips:
     def slopes(self, jacobian: sparray, options: Options) -> Estimate:
         """The derivatives of the rate by some parameters, from those of the error probabilities."""
         try:
-            self._networks.quote(options, math.inf, math.inf).check(options)
-            total = self._networks.pullback(0, options)
+            self._networks.quote(options, math.inf, math.inf)
+            total = self._networks.total(0, options, has_slopes=True)
         except Declined as declined:
             raise refusal("the error budget", {NAME: declined}, options) from None
         jet, sizes = np.append(total.value, jacobian @ total.slopes), abs(jacobian)
@@ -120,11 +120,10 @@ class Flips:
         return NetworkSum(CircuitSteps(self.circuit), [terms])
 
     def _contracted(self, point: int, options: Options, most_seconds: float) -> list[Estimate]:
-        (quote := self._networks.quote(options, most_seconds, most_seconds)).check(options)
-        if quote.seconds > most_seconds:
+        if self._networks.quote(options, most_seconds, most_seconds) > most_seconds:
             raise Declined("Another method may be quicker.")
-        value, error = self._networks.value(point, options)
-        return self._parts(np.asarray(value), error)
+        total = self._networks.total(point, options)
+        return self._parts(np.asarray(total.value), total.error)
 
     def _parts(self, found: np.ndarray, error: float, gain: float = 1.0) -> list[Estimate]:
         """Those of a flip and of acceptance, with `gain` times the drift of the first entry."""

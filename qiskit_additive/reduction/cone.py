@@ -5,7 +5,14 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.bits import anticommutes, list_words, lowest_bit, popcount, width_of
+from qiskit_additive.model.bits import (
+    anticommutes,
+    count_bits,
+    list_words,
+    lowest_bit,
+    popcount,
+    width_of,
+)
 from qiskit_additive.model.circuit import ROTATION, TRANSFER
 from qiskit_additive.reduction.frame import Operations
 
@@ -96,13 +103,13 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
     count = int(steps[-1])
     if count <= 2:
         return order
-    users, later, needs, clashes = (
-        np.zeros((size, width_of(count)), np.int64) for size in (2 * qubits, count, qubits, 2)
+    users, later, needs = (
+        np.zeros((n, width_of(count)), np.int64) for n in (2 * qubits, count, qubits)
     )
-    _list_users(operations.rows[:count], users)
-    _list_later(operations.rows, steps, users, clashes, later)
+    _list_later(operations.rows, steps, users, np.empty(width_of(count), np.int64), later)
     _list_needs(users, later, zeros, needs)
-    order = order[_order_greedily(needs, np.flatnonzero(needs.any(axis=1)), order[:count]) :]
+    needs = needs[needs.any(axis=1)]
+    order = order[_order_greedily(needs, count_bits(needs), order[:count]) :]
     if operations.has_transfers:  # Even where no qubit needs it, a detector may reject every run.
         return np.append(np.setdiff1d(operations.projectors, order), order)
     return order
@@ -111,26 +118,14 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
 # Below, a set of operations is a row of bits.
 
 
-@tiered
-@lean_kernel
-def _list_users(rows: np.ndarray, users: np.ndarray) -> None:
-    """`users[b]`: the operations that have bit b."""
-    for i in range(len(rows)):
-        for w in range(rows.shape[1]):
-            word = rows[i, w]
-            while word:
-                users[64 * w + lowest_bit(word), i >> 6] |= 1 << (i & 63)
-                word &= word - 1
-
-
 @subroutine
-def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: int) -> None:
-    """Add to `sets[j]` the operations `seeds[i]` and all that have to come after them."""
-    for w in range(sets.shape[1]):
-        while seeds[i, w] & ~sets[j, w]:
-            operation = 64 * w + lowest_bit(seeds[i, w] & ~sets[j, w])
-            for v in range(sets.shape[1]):
-                sets[j, v] |= later[operation, v]
+def _close(seeds: np.ndarray, later: np.ndarray, found: np.ndarray) -> None:
+    """Add to `found` the operations in `seeds`, and all that have to come after them."""
+    for w in range(found.size):
+        while seeds[w] & ~found[w]:
+            operation = 64 * w + lowest_bit(seeds[w] & ~found[w])
+            for v in range(found.size):
+                found[v] |= later[operation, v]
 
 
 @tiered
@@ -138,29 +133,28 @@ def _close(seeds: np.ndarray, i: int, later: np.ndarray, sets: np.ndarray, j: in
 def _list_later(
     rows: np.ndarray, steps: np.ndarray, users: np.ndarray, clashes: np.ndarray, later: np.ndarray
 ) -> None:
-    """`later[i]`: operation i, the rest of its channel, and all that have to come after them."""
-    half, size = len(users) // 2, later.shape[1]
+    """`later[i]`: operation i, the rest of its channel, and all that have to come after them.
+
+    `users[b]` collects the operations that have bit b.
+    """
+    half = len(users) // 2
     for step in range(steps.size - 1, 0, -1):
         first, stop = steps[step - 1], steps[step]
-        for v in range(size):
-            clashes[0, v] = 0
         for i in range(first, stop):
             later[first, i >> 6] |= 1 << (i & 63)
-            for v in range(size):
-                clashes[1, v] = 0
+            clashes[:] = 0
             for w in range(rows.shape[1]):
                 word = rows[i, w]
                 while word:
-                    opposite = 64 * w + lowest_bit(word) + (half if 64 * w < half else -half)
-                    for v in range(unsigned(first >> 6), unsigned(size)):
-                        clashes[1, v] ^= users[opposite, v]
+                    bit = 64 * w + lowest_bit(word)
+                    users[bit, i >> 6] |= 1 << (i & 63)
+                    opposite = bit + half if bit < half else bit - half
+                    for v in range(unsigned(first >> 6), unsigned(clashes.size)):
+                        clashes[v] ^= users[opposite, v]
                     word &= word - 1
-            for v in range(size):
-                clashes[0, v] |= clashes[1, v]
-        clashes[0, first >> 6] &= -1 << (first & 63)
-        _close(clashes, 0, later, later, first)
+            _close(clashes, later, later[first])
         for i in range(first + 1, stop):
-            for v in range(size):
+            for v in range(clashes.size):
                 later[i, v] = later[first, v]
 
 
@@ -169,39 +163,30 @@ def _list_later(
 def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: np.ndarray) -> None:
     """`needs[q]`: the operations to undo before qubit q retires. Z does nothing to a |0⟩."""
     for q in range(len(needs)):
-        _close(users, q, later, needs, q)
+        _close(users[q], later, needs[q])
         if not zeros[q >> 6] >> (q & 63) & 1:
-            _close(users, len(needs) + q, later, needs, q)
+            _close(users[len(needs) + q], later, needs[q])
 
 
 @tiered
 @lean_kernel
-def _order_greedily(needs: np.ndarray, waiting: np.ndarray, order: np.ndarray) -> int:
-    """Fill `order` from its end, and return the places left over.
+def _order_greedily(needs: np.ndarray, counts: np.ndarray, order: np.ndarray) -> int:
+    """Fill `order` from its end, and return the places left over. `needs` has these `counts`.
 
     An operation that no qubit needs could come first and has only Z on inputs |0⟩: it does nothing.
     """
-    size = needs.shape[1]
     place = order.size
-    for left in range(waiting.size, 0, -1):
-        best, fewest = 0, order.size + 1
-        for index in range(left):
-            count = 0
-            for v in range(size):
-                count += popcount(needs[waiting[index], v])
-            if count < fewest:
-                best, fewest = index, count
-        qubit = waiting[best]
-        for index in range(best, left - 1):
-            waiting[index] = waiting[index + 1]
-        place -= fewest
-        filled = place
-        for v in range(size):
+    for _ in range(len(needs)):
+        qubit = np.argmin(counts)
+        filled = place = place - counts[qubit]
+        for v in range(needs.shape[1]):
             word = needs[qubit, v]
-            for index in range(left - 1 if word else 0):
-                needs[waiting[index], v] &= ~word
+            for other in range(len(needs) if word else 0):
+                counts[other] -= popcount(needs[other, v] & word)
+                needs[other, v] &= ~word
             while word:
                 order[filled] = 64 * v + lowest_bit(word)
                 filled += 1
                 word &= word - 1
-    return place
+        counts[qubit] = order.size + 1
+    return int(place)

@@ -145,30 +145,27 @@ def price(spaces: np.ndarray, sizes: np.ndarray, children: np.ndarray, costs: np
 @lean_kernel
 def anneal(
     state: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    is_loose: np.ndarray,
     betas: np.ndarray,
     seed: int,
     best: np.ndarray,
     least: float,
     work: np.ndarray,
 ) -> float:
-    """For each inverse temperature, try one rotation under each node that `is_loose`.
+    """For each inverse temperature, try one rotation under each node.
 
     The `state` is as `price` leaves it. A tree that costs under `least` is written to `best`.
     Returns the least cost seen.
     """
     spaces, sizes, children, costs = state
+    leaves = (len(children) + 1) // 2
     for beta in betas:
-        total = 0.0
-        for p in range((len(children) + 1) // 2, len(children)):
-            if not is_loose[p]:
-                continue
+        for p in range(leaves, len(children)):
             seed += GOLDEN
             draw = scramble(seed)
             side, turn = draw & 1, draw >> 1 & 1
-            side = side if is_loose[children[p, side]] else 1 - side
+            side = side if children[p, side] >= leaves else 1 - side
             x, c = children[p, side], children[p, 1 - side]
-            if not is_loose[x]:
+            if x < leaves:
                 continue
             a, b = children[x, turn], children[x, 1 - turn]
             chance = (shift_right(draw, 12) + 1) * 2.0**-52
@@ -177,8 +174,9 @@ def anneal(
             if below:
                 children[x, 1 - turn], children[p, 1 - side] = c, b
                 costs[x], costs[p] = below, above
-        for p in range(len(children)):
-            total += costs[p]
+        total = 0.0
+        for cost in costs:
+            total += cost
         if total < least:
             least = total
             for p in range(len(children)):

@@ -25,6 +25,7 @@ from qiskit_additive.methods.contraction.forms import (
     sums,
     transposed,
 )
+from qiskit_additive.model.circuit import offsets
 
 # The search holds a bit for each pair of forms.
 MAX_ROWS = 2**14
@@ -68,8 +69,7 @@ class LeafTable:
 class ParityNetwork:
     """The value is 2^`exponent` times the sum of the product of the leaves' tables.
 
-    That sum is over the values that the forms can have together. The tables lie one after another,
-    from `starts` on.
+    That sum is over the values that the forms can have together. The tables lie one after another.
     """
 
     def __init__(self, walk: Walk) -> None:
@@ -109,18 +109,17 @@ class ParityNetwork:
             tuple(names[leaf.place.qubit] for leaf in self._leaves),
             tuple(((names[a], names[b]), count) for (a, b), count in walk.links.items()),
         )
-        sizes = np.array([len(leaf.indices) for leaf in self._leaves])
+        sizes = [len(leaf.indices) for leaf in self._leaves]
         counts = np.repeat([len(leaf.factors) for leaf in self._leaves], sizes)
-        self.starts = np.append(0, np.cumsum(sizes))
         # Entry e of the tables is the product of the entries `_sources[_bounds[e]:_bounds[e + 1]]`.
-        self._bounds = np.append(0, np.cumsum(counts))
+        self._size, self._bounds = len(counts), offsets(counts)
         self._sources = np.concatenate([np.ravel(leaf.factors, "F") for leaf in self._leaves])
         del self._leaves, self._holders
 
     def tables(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries of the leaves for these values of the operations, and the error of each."""
         entries, errors = self.entries.at(values)
-        tables, bounds = np.empty(self.starts[-1], complex), np.empty(self.starts[-1])
+        tables, bounds = np.ones(self._size, complex), np.zeros(self._size)
         _multiply(entries[self._sources], errors[self._sources], self._bounds, tables, bounds)
         return tables, bounds
 
@@ -130,7 +129,7 @@ class ParityNetwork:
         """From derivatives by the `tables` to those by the values, each with its error."""
         entries, errors = self.entries.at(values)
         terms, bounds = entries[self._sources], errors[self._sources]
-        _multiply_others(terms, bounds, self._bounds, slopes, slope_errors)
+        _multiply(terms, bounds, self._bounds, slopes, slope_errors)
         total = functools.partial(np.bincount, self._sources, minlength=len(entries))
         rounding = 2 * UNIT_ROUNDOFF * (total() - 1).clip(0) * total(np.abs(terms))
         by_entry = total(terms.real) + 1j * total(terms.imag)
@@ -191,27 +190,17 @@ def _times(a: complex, a_error: float, b: complex, b_error: float) -> tuple[comp
 def _multiply(
     terms: np.ndarray, errors: np.ndarray, bounds: np.ndarray, found: np.ndarray, slack: np.ndarray
 ) -> None:
-    """The product of each run of `terms` between two `bounds`, and its error."""
-    for run in range(found.size):
-        product, error = 1 + 0j, 0.0
-        for i in range(bounds[run], bounds[run + 1]):
-            product, error = _times(product, error, terms[i], errors[i])
-        found[run], slack[run] = product, error
+    """Multiply each entry of `found` by its run of `terms`, between two `bounds`.
 
-
-@kernel()
-def _multiply_others(
-    terms: np.ndarray, errors: np.ndarray, bounds: np.ndarray, slopes: np.ndarray, slack: np.ndarray
-) -> None:
-    """Replace each term, and its error, by the product of its run's slope and its other terms."""
+    Each term is replaced by that product without itself. `errors` and `slack` are their errors.
+    """
     earlier, earlier_errors = np.empty_like(terms), np.empty_like(errors)
-    for run in range(slopes.size):
+    for run in range(found.size):
         product, error = 1 + 0j, 0.0
         for i in range(bounds[run], bounds[run + 1]):
             earlier[i], earlier_errors[i] = product, error
             product, error = _times(product, error, terms[i], errors[i])
-        product, error = slopes[run], slack[run]
         for i in range(bounds[run + 1] - 1, bounds[run] - 1, -1):
-            others = _times(product, error, earlier[i], earlier_errors[i])
-            product, error = _times(product, error, terms[i], errors[i])
+            others = _times(found[run], slack[run], earlier[i], earlier_errors[i])
+            found[run], slack[run] = _times(found[run], slack[run], terms[i], errors[i])
             terms[i], errors[i] = others

@@ -28,8 +28,6 @@ NAME = "contraction"
 MARGIN = 1 + 1e-4
 # Covers underflow, in tables that are scaled to a norm of about 1.
 TINY = 2.0**-400
-# The pass down leaves out a subtree whose crude bound is at most so many times its parent's own.
-SETTLED = 4
 
 
 class JoinOrder:
@@ -65,12 +63,18 @@ class JoinOrder:
 
 
 class Total(NamedTuple):
-    """A value, and its derivatives by the entries of the leaves if they were asked for."""
+    """A value, and its derivatives if they were asked for."""
 
-    value: complex
-    error: float
-    slopes: np.ndarray
-    slope_errors: np.ndarray
+    value: complex = 0j
+    error: float = 0.0
+    slopes: np.ndarray = np.zeros(1, complex)
+    slope_errors: np.ndarray = np.zeros(1)
+
+    def plus(self, other: "Total") -> "Total":
+        value, slopes = self.value + other.value, self.slopes + other.slopes
+        slope_errors = self.slope_errors + other.slope_errors + UNIT_ROUNDOFF * np.abs(slopes)
+        error = self.error + other.error + UNIT_ROUNDOFF * abs(value)
+        return Total(value, error, slopes, slope_errors)
 
 
 class Slices(NamedTuple):
@@ -89,10 +93,9 @@ class Slices(NamedTuple):
     def run(self, options: Options, entries: int, most_error: float) -> Total:
         """Add up the slices in order. As many run at once as fit so many entries of memory.
 
-        Past `most_error` it stops, and the error is infinite.
+        The derivatives are by the leaves. Past `most_error` it stops, and the error is infinite.
         """
-        layout, slices, values, error = self.order.layout, self.order.slices, [], 0.0
-        slopes, slope_errors = np.zeros_like(self.entries), np.zeros_like(self.errors)
+        layout, slices, total = self.order.layout, self.order.slices, Total()
         at_once = max(entries // ((1 + self.has_radii) * self.order.starts[-1]), 1)
         if options.executor is not None or at_once >= options.workers:
             at_once = slices
@@ -104,16 +107,11 @@ class Slices(NamedTuple):
                 numbers = range(start, min(start + at_once, slices))
                 found = run_tasks(_slice, problem, numbers, quiet, seconds=seconds)
                 for part in found:
-                    values.append(part.value)
-                    if not (error := error + part.error) <= most_error:
+                    if not (total := total.plus(part)).error <= most_error:
                         found.close()
-                        return Total(0j, math.inf, slopes, slope_errors)
-                    slopes += part.slopes
-                    slope_errors += part.slope_errors + UNIT_ROUNDOFF * np.abs(slopes)
+                        return total._replace(error=math.inf)
                     advance(1)
-        value = complex(math.fsum(v.real for v in values), math.fsum(v.imag for v in values))
-        error = MARGIN * (error + UNIT_ROUNDOFF * abs(value))
-        return Total(value, error, slopes, MARGIN * slope_errors)
+        return total
 
 
 @np.errstate(over="ignore", invalid="ignore")  # The crude bounds may overflow.
@@ -132,13 +130,13 @@ def _slice(problem: tuple[Slices, collections.deque[np.ndarray]], number: int) -
     # The last entry is the value.
     found, bounds = np.append(0 * entries, value), np.append(0 * errors, error)
     if has_radii:
-        slopes = np.concatenate([leaf.layers[0] for leaf in leaves])
-        radii = np.concatenate([np.fmin(leaf.error, leaf.layers[1].imag) for leaf in leaves])
+        slopes = np.concatenate([leaf.layers[0] for leaf in leaves], axis=None)
+        radii = [np.fmin(leaf.error, leaf.layers[1].imag) for leaf in leaves]
         found[places] = np.repeat(slopes, order.summands)
-        bounds[places] = np.repeat(radii, order.summands)
+        bounds[places] = np.repeat(np.concatenate(radii, axis=None), order.summands)
     idle.append(memory)
     found = np.ldexp(found.view(float), exponent).view(complex)
-    bounds = np.ldexp(bounds, exponent) + TINY**2
+    bounds = MARGIN * np.ldexp(bounds, exponent) + TINY**2
     return Total(found[-1], float(bounds[-1]), found[:-1], bounds[:-1])
 
 
@@ -151,7 +149,8 @@ class _Table:
             of two twins has the radius of the result as its imaginary part.
         error: A crude bound on the norm of its error, of which its own join or leaf `added` some.
         scale: The power of two that its own join multiplied it by.
-        gain: The most that it multiplies the error of the table that it is joined with.
+        largest: The largest Frobenius norm among its matrices.
+        gain: The most that they multiply the error of the table that they are joined with.
     """
 
     layers: list[np.ndarray]
@@ -159,14 +158,16 @@ class _Table:
     added: float = 0.0
     scale: float = 1.0
     norm: float = math.inf
+    largest: float = math.inf
     gain: float = math.inf
 
     def transform(self, mixed: int, shape: tuple[int, int]) -> "_Table":
         """Turn it into the matrices of a join, and measure those."""
         for layer in self.layers:
             joins.walsh(layer, mixed)
-        norm, gain = joins.norms(self.layers[0], shape[0] * shape[1])
-        self.norm, self.gain = norm / 2 ** (mixed / 2) + TINY, gain + TINY
+        norm, largest = joins.norms(self.layers[0], shape[0] * shape[1])
+        self.norm, self.largest = norm / 2 ** (mixed / 2) + TINY, largest + TINY
+        self.gain = self.largest
         self.layers = [layer.reshape(-1, *shape) for layer in self.layers]
         return self
 
@@ -177,96 +178,72 @@ class _Passes:
     def __init__(
         self, order: JoinOrder, memory: np.ndarray, entries: np.ndarray, errors: np.ndarray
     ) -> None:
-        self._order, self._has_radii, self._tables = order, len(memory) > 1, dict[int, _Table]()
+        self._order, self._tables = order, dict[int, _Table]()
         layers, starts = np.array([entries, 1j * errors][: len(memory)]), order.starts
         self._memory = [memory[:, start:stop] for start, stop in itertools.pairwise(starts)]
         norms = np.sqrt(np.add.reduceat(errors**2, starts[: len(order.joins) + 1])) + TINY
         for leaf, error in enumerate(norms.tolist()):
             own = list(layers[:, starts[leaf] : starts[leaf + 1]])
-            self._tables[leaf] = _Table(self._shuffled(own, leaf, False, 1.0), error, error)
+            self._tables[leaf] = self._stored(_Table(own, error, error), leaf, False, 0)
 
     def up(self, step: joins.Join) -> int:
         """Find the parent's table over a power of two, whose exponent is returned."""
-        mixed, (inner, columns), p = step.mixed, step.shapes[0], step.nodes[2]
+        mixed, p = step.mixed, step.nodes[2]
         a, b = (self._tables[step.nodes[leg]].transform(mixed, step.shapes[leg]) for leg in (0, 1))
         sizes = a.norm + a.added, b.norm + b.added
         exponent = sum(math.frexp(size)[1] for size in sizes if size > math.sqrt(TINY))
-        scale, (least, most) = 2.0**-exponent, sorted([a.gain * b.norm, b.gain * a.norm])
-        roundings = mixed * most + (2 * mixed + joins.roundings(inner)) * least
-        added = scale * UNIT_ROUNDOFF * roundings + TINY
-        b.gain = min(b.gain, joins.spectral_gain(b.layers[0], columns) + TINY)
-        carried = MARGIN * (b.gain * a.error + a.gain * b.error)
-        error = added + scale * (carried + 2 ** (mixed / 2) * a.error * b.error)
-        layers = _joined(b.layers, a.layers, mixed, self._memory[-1])
-        layers = self._shuffled(layers, p, False, scale / 2**mixed)
-        self._tables[p] = _Table(layers, error, added, scale)
+        b.gain = min(b.gain, joins.spectral_gain(b.layers[0], step.shapes[0][1]) + TINY)
+        found = _joined(b, a, mixed, 2.0**-exponent, self._memory[-1])
+        self._tables[p] = self._stored(found, p, False, mixed)
         return exponent
 
     def down(self) -> tuple[complex, float, list[_Table]]:
-        """The value, its error, and the environments of the leaves that the pass has reached."""
-        root = len(self._tables) - 1
-        value, *twin = (layer[0] for layer in self._tables[root].layers)
-        found = {root: _Table([np.ones(1, complex) for _ in range(1 + self._has_radii)], 0.0)}
-        steps = reversed(self._order.joins)
-        error = sum(self._down(step, found) for step in steps if step.nodes[2] in found)
-        for leaf, outer in found.items():
-            error += self._tables[leaf].added * (joins.norms(outer.layers[0], 1)[0] + TINY)
-        error = np.fmin(error, twin[0].imag if twin else math.inf)
-        return value, error, [found[leaf] for leaf in sorted(found)]
+        """The value, its error, and the environments of the leaves."""
+        tables, root, error = self._tables, len(self._tables) - 1, 0.0
+        value, *twin = (layer[0] for layer in tables[root].layers)
+        found = {root: _Table([np.ones(1, complex) for _ in tables[root].layers], 0.0)}
+        for (wide, narrow, p), mixed, shapes in reversed(self._order.joins):
+            a, b, scale = tables[wide], tables[narrow], tables[p].scale
+            a.layers, b.layers = ([layer.mT for layer in table.layers] for table in (a, b))
+            outer = found[p].transform(mixed, shapes[2])
+            error += 2 ** (mixed / 2) * scale * outer.norm * a.error * b.error
+            # Each is stored over a table that the other needs.
+            found[wide] = _joined(b, outer, mixed, scale, self._memory[-1])
+            found[narrow] = _joined(outer, a, mixed, scale, self._memory[-2])
+            for child in wide, narrow:
+                self._stored(found[child], child, True, mixed)
+        leaves = [found[leaf].transform(0, (1, 1)) for leaf in range(root // 2 + 1)]
+        error += sum(found[n].norm * t.added + found[n].added * t.error for n, t in tables.items())
+        return value, np.fmin(error, twin[0].imag if twin else math.inf), leaves
 
-    def _down(self, step: joins.Join, found: dict[int, _Table]) -> float:
-        """Replace a node's environment by its children's. Returns its share of the error."""
-        a, b, p = map(self._tables.__getitem__, step.nodes)
-        mixed, factor = step.mixed, 2 ** (step.mixed / 2) * p.scale
-        outer = found.pop(step.nodes[2]).transform(mixed, step.shapes[2])
-        rest = p.added + factor * a.error * b.error
-        for child, own, other, spare in zip(
-            step.nodes, (a, b), (b, a), self._memory[-2:], strict=False
-        ):
-            gain = MARGIN * p.scale * other.gain
-            if not self._has_radii and gain * own.error <= SETTLED * p.added:
-                rest += gain * own.error
-                continue
-            flipped = [layer.mT for layer in other.layers]
-            left, right = (outer.layers, flipped) if own is b else (flipped, outer.layers)
-            roundings = 3 * mixed + joins.roundings(left[0].shape[2])
-            slip = factor * UNIT_ROUNDOFF * roundings * other.norm
-            rest += slip * own.error
-            error = gain * outer.error + slip * outer.norm
-            error += factor * other.error * (outer.norm + outer.error)
-            found[child] = _Table(_joined(left, right, mixed, spare), error)
-        for child in found.keys() & step.nodes:  # Only now are their tables no longer needed.
-            found[child].layers = self._shuffled(
-                found[child].layers, child, True, p.scale / 2**mixed
-            )
-        return outer.norm * rest
-
-    def _shuffled(
-        self, layers: list[np.ndarray], node: int, is_back: bool, scale: float
-    ) -> list[np.ndarray]:
-        """The twin comes with the radii as its imaginary parts, and gets its real ones here."""
-        found = list(self._memory[node])
-        for layer, memory in zip(layers, found, strict=True):
-            joins.shuffle(layer, memory, self._order.shuffles[node], is_back, scale)
-        if self._has_radii:
+    def _stored(self, table: _Table, node: int, is_back: bool, mixed: int) -> _Table:
+        """Shuffle and scale it into the node's memory, where a twin gets its real parts."""
+        found, pairs = list(self._memory[node]), self._order.shuffles[node]
+        for layer, memory in zip(table.layers, found, strict=True):
+            joins.shuffle(layer, memory, pairs, is_back, table.scale / 2**mixed)
+        if len(found) > 1:
             _set_moduli(*found)
-        return found
+        table.layers = found
+        return table
 
 
-def _joined(
-    left: list[np.ndarray], right: list[np.ndarray], mixed: int, memory: np.ndarray
-) -> list[np.ndarray]:
-    """The products of each layer, transformed back to 2^`mixed` times a table."""
+def _joined(x: _Table, y: _Table, mixed: int, scale: float, memory: np.ndarray) -> _Table:
+    """The products of their matrices, transformed back. Only its bounds are scaled so far."""
     check_stopped()
-    layers = [joins.multiply(*each).ravel() for each in zip(left, right, memory, strict=True)]
+    layers = [
+        joins.multiply(*each).ravel() for each in zip(x.layers, y.layers, memory, strict=True)
+    ]
+    roundings = 2 * mixed + joins.roundings(x.layers[0].shape[2])
     for twin in layers[1:]:
         # The first matrices are the sums along the mixed moves, and go into all of those entries.
-        roundings = 3 * mixed + joins.roundings(left[0].shape[2])
-        first = twin[: twin.size >> mixed]
-        first.imag += 3 * MARGIN * UNIT_ROUNDOFF * roundings * 2**mixed * (first.real + first.imag)
+        first, spill = twin[: twin.size >> mixed], 3 * MARGIN * UNIT_ROUNDOFF * (mixed + roundings)
+        first.imag += spill * 2**mixed * (first.real + first.imag)
     for layer in layers:
         joins.walsh(layer, mixed)
-    return layers
+    least, most = sorted([x.largest * y.norm, y.largest * x.norm])
+    added = scale * UNIT_ROUNDOFF * (mixed * most + roundings * least) + TINY
+    carried = MARGIN * (y.gain * x.error + x.gain * y.error) + 2 ** (mixed / 2) * x.error * y.error
+    return _Table(layers, added + scale * carried, added, scale)
 
 
 @kernel()

@@ -4,8 +4,6 @@ import functools
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
@@ -16,7 +14,7 @@ from additive_core.routes.chooser import QUICK_SECONDS
 from qiskit_additive.method import Method, too_slow
 from qiskit_additive.methods.contraction.factors import CircuitSteps
 from qiskit_additive.methods.contraction.passes import NAME
-from qiskit_additive.methods.contraction.terms import NetworkSum, TreeQuote, groups_of
+from qiskit_additive.methods.contraction.terms import NetworkSum, groups_of
 from qiskit_additive.queries import SHORT_SECONDS, CircuitExpectation
 
 # The statements of Python for each operation: to make the steps, and then for each network.
@@ -33,18 +31,15 @@ class Contraction(Method[CircuitExpectation]):
     name, serves = NAME, CircuitExpectation
 
     def values(self, query: CircuitExpectation, options: Options) -> Iterator[Offer]:
-        name, quotes = f"reverse {NAME}" if query.free else NAME, list[TreeQuote]()
-
-        def report() -> tuple[float, str]:
-            return (quotes[-1].seconds, f"{quotes[-1]}") if quotes else (math.nan, "")
-
-        yield Trial(name, functools.partial(_attempt, query, name, quotes), report)
+        name, tried = f"reverse {NAME}" if query.free else NAME, list[NetworkSum]()
+        attempt = functools.partial(_attempt, query, name, tried)
+        yield Trial(name, attempt, lambda: tried[-1].report if tried else (math.nan, ""))
 
     pullback = values
 
 
 def _attempt(
-    query: CircuitExpectation, name: str, quotes: list[TreeQuote], options: Options, seconds: float
+    query: CircuitExpectation, name: str, tried: list[NetworkSum], options: Options, seconds: float
 ) -> Estimate:
     pub, observable = query.pub, query.observable
     terms = len(observable.paulis) + len(observable.products)
@@ -55,27 +50,23 @@ def _attempt(
         raise too_slow(seconds)
     steps = pub.kept(CircuitSteps, lambda: CircuitSteps(query.circuit))
     networks = pub.kept((NAME, query.index), lambda: NetworkSum(steps, groups_of(observable)))
-    quote = networks.quote(options, max(seconds, QUICK_SECONDS), TURN_SHARE * seconds)
-    quotes.append(quote := quote.times(GRADIENT_COST if query.free else 1))
-    quote.check(options)
+    tried.append(networks)
+    factor = GRADIENT_COST if query.free else 1.0
+    quote = networks.quote(options, max(seconds, QUICK_SECONDS), TURN_SHARE * seconds, factor)
     compute = functools.partial(_computed, query, networks)
-    if quote.seconds > seconds:
-        raise Underquoted(Exact(name, quote.seconds, compute))
+    if quote > seconds:
+        raise Underquoted(Exact(name, quote, compute))
     return exact(*compute(options), name)
 
 
 def _computed(
     query: CircuitExpectation, networks: NetworkSum, options: Options
 ) -> tuple[Value, ErrorBound]:
-    found: Value
-    if query.free:
-        total = networks.pullback(query.point, options)
-        found, error = total.slopes.real, total.slope_errors[query.is_free].max(initial=0.0)
-    else:
-        found, error = networks.value(query.point, options)
+    total = networks.total(query.point, options, bool(query.free))
+    error = total.slope_errors[query.is_free].max(initial=0.0) if query.free else total.error
     # Equal strings add their coefficients.
     drift = networks.drift + UNIT_ROUNDOFF * len(query.observable.paulis)
     bound = ErrorBound(round_off=error + drift * query.observable.norm)
     if query.free:
-        return query.by_parameters(np.asarray(found), bound)
-    return found if query.is_complex else found.real, bound
+        return query.by_parameters(total.slopes.real, bound)
+    return total.value if query.is_complex else total.value.real, bound

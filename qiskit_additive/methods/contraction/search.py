@@ -19,18 +19,14 @@ from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction import annealing
 from qiskit_additive.methods.contraction.forms import Span, intersection
 from qiskit_additive.methods.contraction.network import Shape
-from qiskit_additive.methods.contraction.tree import MAX_WIDTH, WORD, Relations, bottom_up
+from qiskit_additive.methods.contraction.tree import MAX_WIDTH, WORD, Relations
 
 # A rotation takes about this many steps of a kernel, and each call tries at most so many.
 ROTATION_STEPS, ROTATIONS_PER_CALL = 250, 2**18
 # The first round passes over the tree this often. Each next one takes longer by this factor.
 FIRST_PASSES, GROWTH = 100, 1.6
 # The inverse temperatures of a run from a start, of one from the best tree, and after a slice.
-HOT, WARM, COOL = (2.0, 10.0), (3.0, 14.0), (6.0, 16.0)
-# The same for the tree of whole qubits, which settles within so many passes.
-COARSE, COARSE_PASSES = (0.3, 6.0), 1000
-# The bits of the strongest link between two qubits.
-LINK_BITS = 3
+HOT, WARM, COOL = (1.0, 10.0), (3.0, 14.0), (6.0, 16.0)
 # The search ends once it has taken this share of the time of the contractions that it is for.
 SEARCH_SHARE = 0.5
 # The forms of a slice are drawn from so many of the widest boundaries.
@@ -83,8 +79,10 @@ class Search:
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
-        self._in_time = _priced(shape, _in_time(shape))[0]
-        self._by_qubit = _priced(shape, _by_qubit(shape, 0, 0)[0])[0]
+        # The order of Pauli propagation suits a deep circuit on few qubits.
+        one_qubit = Shape(shape.bases, (0,) * len(shape.bases), ())
+        self._in_time = _priced(shape, _by_qubit(one_qubit, 0))[0]
+        self._by_qubit = _priced(shape, _by_qubit(shape, 0))[0]
         self._rounds = {0: min(self._in_time, self._by_qubit, key=_cost)}
         self._halves: dict[tuple[int, int], Layout] = {}
 
@@ -148,12 +146,7 @@ class Search:
         # Where the two starts are close, or both too wide, they take turns.
         rival = self._in_time.width + (4 if number % 2 else -4)
         if is_new and (self._by_qubit.width <= rival or (number % 2 and rival > WORD)):
-            passes = min(len(betas), COARSE_PASSES)
-            is_wide = self._by_qubit.width > WORD // 2
-            children, first = _by_qubit(shape, number, 4 * passes * is_wide)
-            children = _annealed(
-                shape, children, np.linspace(*COARSE, passes), seed, first
-            ).children
+            children = _by_qubit(shape, number)
         return _annealed(shape, children, betas, seed)
 
 
@@ -184,20 +177,17 @@ def _priced(
     return layout, (spaces, sizes, children.copy(), prices)
 
 
-def _annealed(
-    shape: Shape, children: np.ndarray, betas: np.ndarray, seed: int, first: int = 0
-) -> Layout:
-    """The best tree seen, the start included. The subtrees below node `first` stay whole."""
+def _annealed(shape: Shape, children: np.ndarray, betas: np.ndarray, seed: int) -> Layout:
+    """The best tree seen, the start included."""
     start, state = _priced(shape, children, seed)
     if start.width > MAX_WIDTH:
         return start
     best, least, work = start.children.copy(), start.cost, np.empty((2, 2 * WORD), np.uint64)
-    is_loose = np.arange(len(best)) >= max(first, len(shape.bases))
     stride = ROTATIONS_PER_CALL // len(best) + 1
     for done in range(0, len(betas), stride):
         check_stopped()
         part, stream = betas[done : done + stride], seed << 32 | done
-        least = annealing.anneal(state, is_loose, part, stream, best, least, work)
+        least = annealing.anneal(state, part, stream, best, least, work)
     return _priced(shape, best)[0]
 
 
@@ -222,72 +212,40 @@ def _halved(layout: Layout, passes: int) -> Layout:
     return _annealed(shape, layout.children, np.linspace(*COOL, passes), len(shape.fixed))
 
 
-class _Branches(list[tuple[int, int]]):
-    """The children of a tree, while it is built."""
+def _by_qubit(shape: Shape, seed: int) -> np.ndarray:
+    """Each qubit's leaves in time order, and then the qubits: for a shallow circuit.
 
-    def __init__(self, leaves: int) -> None:
-        super().__init__([(0, 0)] * leaves)
+    It always joins the two sets of qubits whose links grow the least by that.
+    """
+    children, rng = [(0, 0)] * len(shape.bases), np.random.default_rng(seed)
 
-    def join(self, first: int, second: int) -> int:
+    def joined(first: int, second: int) -> int:
         """The parent of two nodes, where −1 stands for none."""
         if min(first, second) < 0:
             return max(first, second)
-        self.append((first, second))
-        return len(self) - 1
+        children.append((first, second))
+        return len(children) - 1
 
-
-def _in_time(shape: Shape) -> np.ndarray:
-    """The order of Pauli propagation, which suits a deep circuit on few qubits."""
-    branches = _Branches(len(shape.bases))
-    functools.reduce(branches.join, range(len(branches)))
-    return np.array(branches)
-
-
-def _by_qubit(shape: Shape, seed: int, passes: int) -> tuple[np.ndarray, int]:
-    """Each qubit's leaves in time order, and then the qubits: for a shallow circuit.
-
-    The tree of the qubits is annealed on the graph of their links, with only a few bits for each,
-    so that it can move however wide it is. Also returns the first node that joins two qubits.
-    """
-    qubits = 1 + max([*shape.qubits, *(qubit for pair, _ in shape.links for qubit in pair)])
-    most, bits = max((count for _, count in shape.links), default=1), itertools.count(1)
-    bases: list[tuple[int, ...]] = [()] * qubits
-    for (a, b), count in shape.links:
-        forms = tuple(1 << next(bits) for _ in range(math.ceil(LINK_BITS * count / most)))
-        bases[a], bases[b] = bases[a] + forms, bases[b] + forms
-    children = _paired(shape, qubits, seed)
-    if passes:
-        graph = Shape(tuple(bases), (), ())
-        children = _annealed(graph, children, np.linspace(*COARSE, passes), seed).children
-    branches, nodes = _Branches(len(shape.bases)), [-1] * len(children)
+    nodes, names = dict[int, int](), itertools.count(-1, -1)
     for leaf, qubit in enumerate(shape.qubits):
-        nodes[qubit] = branches.join(nodes[qubit], leaf)
-    first = len(branches)
-    for node in bottom_up(children).tolist():
-        if node >= qubits:
-            nodes[node] = branches.join(*(nodes[child] for child in children[node]))
-    return np.array(branches), first
-
-
-def _paired(shape: Shape, qubits: int, seed: int) -> np.ndarray:
-    """A tree of the qubits. It always joins the two parts whose links grow the least by that."""
-    branches, rng = _Branches(qubits), np.random.default_rng(seed)
-    links = {qubit: collections.Counter[int]() for qubit in range(qubits)}
+        nodes[qubit] = joined(nodes.get(qubit, -1), leaf)
+    links = collections.defaultdict[int, collections.Counter[int]](collections.Counter)
     for (a, b), count in shape.links:
         links[a][b] = links[b][a] = links[a][b] + count
 
     def ranked(a: int, b: int) -> tuple[int, float, int, int]:
         return min(links[a].total(), links[b].total()) - 2 * links[a][b], rng.random(), a, b
 
-    pairs = sorted(ranked(a, b) for a in links for b in links[a] if a < b)
+    pairs = sorted(ranked(a, b) for a in sorted(links) for b in links[a] if a < b)
     while pairs:
         *_, a, b = heapq.heappop(pairs)
         if a in links and b in links:
-            links[part := branches.join(a, b)] = joined = links.pop(a) + links.pop(b)
-            del joined[a], joined[b]
-            for other, count in joined.items():
+            nodes[part := next(names)] = joined(nodes.pop(a, -1), nodes.pop(b, -1))
+            links[part] = both = links.pop(a) + links.pop(b)
+            del both[a], both[b]
+            for other, count in both.items():
                 del links[other][a], links[other][b]
                 links[other][part] = count
                 heapq.heappush(pairs, ranked(part, other))
-    functools.reduce(branches.join, links)
-    return np.array(branches)
+    functools.reduce(joined, nodes.values())
+    return np.array(children)

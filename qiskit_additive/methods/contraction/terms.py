@@ -5,12 +5,10 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
@@ -32,46 +30,14 @@ SLICE_SHARE = 4
 LOOSE = 2.0**-24
 # One above this share is no answer.
 USELESS = 1e-6
-# The most time is that of so many steps for each of `max_samples`.
-STEPS_PER_SAMPLE = 300
+# The most time is this for each of `max_samples`.
+SAMPLE_SECONDS = costs.seconds(steps=300)
 # The seconds of search after which a tree beyond the budget is the verdict.
 PATIENCE = 3.0
 # The steps that it takes to start a search, for each pair of forms.
 RELATION_STEPS = 20
 # No wider tree is sliced: the annealing cannot move it.
 WIDEST = 48
-
-
-class TreeQuote(NamedTuple):
-    """The cost of one point of a sweep.
-
-    Attributes:
-        width: The index bits of the largest table, before slicing.
-        seconds: Of the contractions, with a share of the search that is still to come.
-        terms: The `max_terms` that makes slices unnecessary.
-    """
-
-    width: int
-    seconds: float
-    terms: float
-
-    def __str__(self) -> str:
-        return f"The best tree found has width {self.width}{' or more' * (self.width > MAX_WIDTH)}."
-
-    def times(self, factor: float) -> "TreeQuote":
-        return self._replace(seconds=factor * self.seconds)
-
-    def check(self, options: Options) -> None:
-        """Decline if it is beyond the budget."""
-        if self.seconds > _longest(options) or self.width > WIDEST:
-            needs = {"max_samples": self.seconds / costs.seconds(steps=STEPS_PER_SAMPLE)}
-            terms = min(self.terms, terms_allowed(None, 1))
-            needs |= {"max_terms": terms} if (options.max_terms or terms) < terms else {}
-            remedy = options.larger_budget(self.seconds, **needs)
-            reason = f"{self} It would take roughly {self.seconds:.2g} s of one core."
-            raise Declined(
-                reason, cost=2.0**self.width, remedy=remedy if self.width <= WIDEST else None
-            )
 
 
 def groups_of(observable: QubitObservable) -> list[Terms | Product]:
@@ -95,10 +61,13 @@ class NetworkSum:
     """The value of some groups of terms after a circuit, at the points of its sweep.
 
     Its errors are those of round-off, and leave out the `drift`.
+
+    Attributes:
+        report: The seconds of the last quote, and a sentence on its widest table.
     """
 
     def __init__(self, steps: CircuitSteps, groups: Sequence[Terms | Product]) -> None:
-        self.drift = steps.circuit.drift
+        self.drift, self.report = steps.circuit.drift, (math.nan, "")
         self._steps, self._groups, self._points = steps, groups, len(steps.circuit.sweep)
         self._networks: dict[int, ParityNetwork] = {}
         self._searches: dict[int, Search] = {}
@@ -107,12 +76,17 @@ class NetworkSum:
             for group in groups
         )
 
-    def quote(self, options: Options, goal: float, seconds: float) -> TreeQuote:
-        """After up to so many `seconds` of search, and less where the `goal` is out of reach.
+    def quote(self, options: Options, goal: float, seconds: float, factor: float = 1.0) -> float:
+        """`factor` times the time of one point, with a share of the search that is still to come.
 
-        Once some of the networks are beyond the budget, the others are taken to be like them.
+        It searches for up to so many `seconds`, and less where the `goal` is out of reach. Once
+        some of the networks are beyond the budget, the others are taken to be like them.
+
+        Raises:
+            Declined: If that time is beyond the budget.
         """
-        width, total, count, longest = 0, 0.0, len(self._groups), _longest(options)
+        width, total, count = 0, 0.0, len(self._groups)
+        longest = min(SAMPLE_SECONDS * options.max_samples, options.core_seconds)
         seen, terms = set[Search](), 0.0
         for number in range(count):
             rows = sum(map(len, self._network(number).shape.bases))
@@ -127,34 +101,33 @@ class NetworkSum:
             if whole.seconds <= min(longest, 8 * goal) and whole.width <= WIDEST:
                 layout = search.layout(last, self._slicings(search, last, options))
             left = SEARCH_SHARE * whole.seconds - search.seconds(last) / self._points
-            total += layout.seconds + (0.0 if search in seen else max(left, 0.0))
+            total += factor * (layout.seconds + (0.0 if search in seen else max(left, 0.0)))
             width, terms = max(width, whole.width), max(terms, whole.entries * SLICE_SHARE / 4)
             seen.add(search)
             if total > longest or width > WIDEST:
-                return TreeQuote(width, total * count / (number + 1), terms)
-        return TreeQuote(width, total, terms)
+                total *= count / (number + 1)
+                break
+        note = f"The best tree found has width {width}{' or more' * (width > MAX_WIDTH)}."
+        self.report = total, note
+        if total <= longest and width <= WIDEST:
+            return total
+        needs, terms = {"max_samples": total / SAMPLE_SECONDS}, min(terms, terms_allowed(None, 1))
+        needs |= {"max_terms": terms} if (options.max_terms or terms) < terms else {}
+        remedy = options.larger_budget(total, **needs) if width <= WIDEST else None
+        reason = f"{note} It would take roughly {total:.2g} s of one core."
+        raise Declined(reason, cost=2.0**width, remedy=remedy)
 
-    def value(self, point: int, options: Options) -> tuple[complex, float]:
-        """With its error."""
-        totals = []
+    def total(self, point: int, options: Options, has_slopes: bool = False) -> Total:
+        """The value, and if asked its derivative by each swept angle and each error's chance."""
+        circuit = self._steps.circuit
+        values = values_at(circuit.values, circuit.columns, circuit.sweep[point])
+        total = Total(0j, 0.0, *np.zeros((2, len(values) if has_slopes else 1)))
         for number in range(len(self._groups)):
-            total = self._contract(number, point, options, False)
-            is_loose = math.isinf(total.error)
-            totals.append(self._contract(number, point, options, True) if is_loose else total)
-            self._check(totals[-1].error, options)
-        return _sum_of(totals)
-
-    def pullback(self, point: int, options: Options) -> Total:
-        """The value, and its derivative by each swept angle and each error's probability."""
-        values, totals = self._values(point), []
-        slopes, errors = np.zeros(len(values), complex), np.zeros(len(values))
-        for number in range(len(self._groups)):
-            totals.append(total := self._contract(number, point, options, True))
-            found = self._network(number).pullback(values, total.slopes, total.slope_errors)
-            slopes += found[0]
-            errors += found[1] + UNIT_ROUNDOFF * np.abs(slopes)
-            self._check(np.append(errors, total.error).max(), options)
-        return Total(*_sum_of(totals), slopes, errors)
+            found = self._contract(number, values, options, has_slopes)
+            slopes = self._network(number).pullback(values, *found[2:]) if has_slopes else ()
+            total = total.plus(Total(found.value, found.error, *slopes))
+            self._check(total.slope_errors.max(initial=0.0), options)
+        return total
 
     @functools.cached_property
     def _uses(self) -> collections.Counter[Search]:
@@ -179,10 +152,6 @@ class NetworkSum:
             self._searches[number] = Search.of(self._network(number).shape)
         return self._searches[number]
 
-    def _values(self, point: int) -> np.ndarray:
-        circuit = self._steps.circuit
-        return values_at(circuit.values, circuit.columns, circuit.sweep[point])
-
     def _slicings(self, search: Search, last: int, options: Options) -> int:
         entries = min(_entries(options) // SLICE_SHARE, 2 ** (INDEX_BITS - 1))
         if (count := search.slicings(last, entries)) is None:
@@ -194,13 +163,19 @@ class NetworkSum:
             )
         return count
 
-    def _contract(self, number: int, point: int, options: Options, has_radii: bool) -> Total:
+    def _contract(
+        self, number: int, values: np.ndarray, options: Options, has_radii: bool
+    ) -> Total:
         network, search = self._network(number), self._search(number)
         last = search.last_round(self._points * self._uses[search])
         order = _order(search, last, self._slicings(search, last, options))
-        slices = Slices(order, *network.tables(self._values(point)), network.exponent, has_radii)
+        slices = Slices(order, *network.tables(values), network.exponent, has_radii)
         most = self._most_error(options) if has_radii else LOOSE * self._norm + TINY
-        return slices.run(options, _entries(options), most)
+        total = slices.run(options, _entries(options), most)
+        if math.isinf(total.error) and not has_radii:
+            return self._contract(number, values, options, True)
+        self._check(total.error, options)
+        return total
 
 
 @functools.lru_cache(maxsize=KEPT_SEARCHES)
@@ -208,16 +183,6 @@ def _order(search: Search, last: int, slicings: int) -> JoinOrder:
     return JoinOrder(search.layout(last, slicings))
 
 
-def _longest(options: Options) -> float:
-    return min(costs.seconds(steps=STEPS_PER_SAMPLE * options.max_samples), options.core_seconds)
-
-
 def _entries(options: Options) -> int:
     """The complex numbers that fit the memory. Four take that of one term."""
     return 4 * terms_allowed(options.max_terms, 1)
-
-
-def _sum_of(totals: list[Total]) -> tuple[complex, float]:
-    values = [total.value for total in totals]
-    value = complex(math.fsum(v.real for v in values), math.fsum(v.imag for v in values))
-    return value, math.fsum(total.error for total in totals) + 2 * UNIT_ROUNDOFF * abs(value)

@@ -174,9 +174,7 @@ def test_round_off_against_exact_arithmetic(layout, has_radii):
     expected = chance_of_one(4, 5, 1e-7)
     assert 1e-15 < expected < 1e-12
     networks = networks_of(detuned_echo(4, 5, 1e-7), SparseObservable("III1"))
-    value, error = (
-        networks.pullback(0, Options())[:2] if has_radii else networks.value(0, Options())
-    )
+    value, error = networks.total(0, Options(), has_radii)[:2]
     assert 0 < abs(mpmath.mpc(value) - expected) <= error < 1e-10
 
 
@@ -189,18 +187,19 @@ def test_the_bounds_hold_where_rounding_is_coarse(monkeypatch, depth):
         dataclasses.replace(plain, columns=0 * plain.columns, sweep=np.ones((1, 1)))
     )
     networks = NetworkSum(steps, groups_of(from_sparse(SparseObservable("III1"))))
-    fine = networks.pullback(0, Options())
+    fine = networks.total(0, Options(), True)
 
     def rounded(*arguments, joined=passes._joined):
-        entries, *twin = joined(*arguments)
-        return [entries.astype(np.complex64).astype(complex), *twin]
+        table = joined(*arguments)
+        table.layers[0][:] = table.layers[0].astype(np.complex64)
+        return table
 
     monkeypatch.setattr(passes, "_joined", rounded)
     monkeypatch.setattr(passes, "UNIT_ROUNDOFF", 2.0**-24)
     monkeypatch.setattr(terms, "LOOSE", np.inf), monkeypatch.setattr(terms, "USELESS", np.inf)
-    value, error = networks.value(0, Options())
+    value, error = networks.total(0, Options())[:2]
     assert 100 * fine.error < abs(value - chance_of_one(4, depth, 1e-3)) <= error
-    coarse = networks.pullback(0, Options())
+    coarse = networks.total(0, Options(), True)
     assert abs(coarse.value - fine.value) <= coarse.error <= error
     assert np.all(np.abs(coarse.slopes - fine.slopes) <= coarse.slope_errors)
 
@@ -210,7 +209,7 @@ def test_a_deep_circuit_keeps_its_bound_and_a_loose_one_is_declined(monkeypatch)
     assert_within_bound(contracted(circuit, observable), exact_value(circuit, observable))
     monkeypatch.setattr(terms, "LOOSE", 1e-15), monkeypatch.setattr(terms, "USELESS", 1e-15)
     with pytest.raises(Declined, match="too deep"):
-        networks_of(circuit, SparseObservable(observable)).value(0, Options(0.0))
+        networks_of(circuit, SparseObservable(observable)).total(0, Options(0.0))
 
 
 def test_gradients_against_differences(layout):
