@@ -329,7 +329,7 @@ def _errors(step: Step, noise: GateNoise) -> Iterator[Step]:
     from qiskit_aer.noise import thermal_relaxation_error
 
     for given in noise.errors_of(step.operation, step.qubits, NO_BINDINGS):
-        error = thermal_relaxation_error(*given) if isinstance(given, Relaxation) else given
+        error = thermal_relaxation_error(*given[:4]) if isinstance(given, Relaxation) else given
         yield Step(
             error.to_instruction(), step.qubits[: error.num_qubits], [], owner=step.operation
         )

@@ -1,5 +1,6 @@
 """Collect templates and where they act, and lay them out as one `QubitCircuit`."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -52,9 +53,8 @@ class Builder:
         self.never: int | None = None
         self._codes = dict(zip(STANDARD.values(), CODES.values(), strict=True))
         self._expected = 0
-        # The fields of each `Angle` in turn, and by the place of a use, where its own start.
+        # For each angle in turn, the place of its use on the tape and then its fields.
         self._angles: list[float] = []
-        self._first_angles: dict[int, int] = {}
         self._conditioned = functools.cache(_conditioned)
 
     def expect(self, operations: int) -> None:
@@ -78,89 +78,100 @@ class Builder:
 
     def bind(self, angles: Sequence[Any]) -> None:
         """Those of the next use. They are evaluated at once, as a loop's index moves on."""
-        self._first_angles[len(self.tape)] = len(self._angles)
-        for x in angles:
-            self._angles += (x, FIXED, 0.0) if type(x) is float else self.bindings.angle(x)
+        for angle in angles:
+            if type(angle) is float:
+                self._angles += len(self.tape), angle, FIXED, 0.0
+            else:
+                self._angles += len(self.tape), *self.bindings.angle(angle)
 
     def build(self) -> QubitCircuit:
         """Each template is laid out once, and its rows are copied for every use."""
-        tape, sweep = np.fromiter(self.tape, np.int64, len(self.tape)), self.bindings.sweep
-        repeats = np.bincount(~tape[tape < 0], minlength=len(self._codes))
-        elements, bounds, drift = self._library(repeats.tolist())
+        tape = np.fromiter(self.tape, np.int64, len(self.tape))
+        repeats = np.bincount(~tape.compress(tape < 0), minlength=len(self._codes))
+        library, bounds = self._library(repeats.tolist())
         check_size(size := int(repeats @ np.diff(bounds)))
-        given = PauliStrings.from_sparse(element[:2] for element in elements)
-        starts, (rows, uses) = np.zeros(size + 1, np.int64), np.empty((2, size), np.int64)
-        placed = starts, *np.empty((2, repeats @ np.diff(given.starts[bounds])), np.int64)
-        _place(tape, bounds, (given.starts, given.qubits, given.letters), placed, rows, uses)
-        values = np.array([element.value for element in elements], float)[rows]
-        columns = np.array([element.slot for element in elements], np.int64)[rows]
-
-        transfers = [*dict.fromkeys(e.channel for e in elements if isinstance(e.channel, Transfer))]
-        numbers: dict[object, int] = {transfer: n for n, transfer in enumerate(transfers, TRANSFER)}
-        channels = np.array([numbers.get(e.channel, e.channel) for e in elements], np.int64)[rows]
-        noisy = np.flatnonzero(channels != ROTATION)
-        channels[noisy] += uses[noisy] * (INDEX + 1)  # Each use gets channels of its own.
-
-        firsts = np.full(len(tape), -1)
-        firsts[list(self._first_angles)] = list(self._first_angles.values())
-        scaled = np.flatnonzero(columns != FIXED)
-        scaled = scaled[firsts[uses[scaled]] >= 0]
-        angles = np.fromiter(self._angles, float).reshape(-1, 3)
-        factors, columns[scaled], errors = angles[firsts[uses[scaled]] // 3 + columns[scaled]].T
-        drift += float((np.abs(values[scaled]) * errors).sum())
-        values[scaled] *= factors
-
-        # An angle is a product of up to three rounded numbers.
-        largest = np.append(np.abs(sweep).max(axis=0, initial=0.0), 1.0)
-        drift += UNIT_ROUNDOFF * (4 * float((np.abs(values) * largest[columns]).sum()))
+        letters = np.empty((2, repeats @ np.diff(library.paulis.starts[bounds])), np.int64)
+        paulis = PauliStrings(np.zeros(size + 1, np.int64), *letters)
+        arrays = np.empty(size), *np.empty((2, size), np.int64), library.sweep
+        circuit = QubitCircuit(paulis, *arrays, 0.0, transfers=library.transfers)
+        angles = np.fromiter([*self._angles, len(tape), 0, 0, 0], float).reshape(-1, 4)
+        largest = np.append(np.abs(library.sweep).max(axis=0, initial=0.0), 1.0)
+        drift = library.drift + _place(
+            tape, angles, largest, bounds, _arrays(library), _arrays(circuit)
+        )
         if not math.isfinite(drift):
             raise ValueError("The circuit has an angle that is NaN or infinite, or that overflows.")
-        paulis = PauliStrings(*placed)
-        table = Transfers.of(transfers) if transfers else NO_TRANSFERS
-        return QubitCircuit(paulis, values, channels, columns, sweep, drift, transfers=table)
+        return dataclasses.replace(circuit, drift=drift)
 
     def as_template(self) -> Template:
         """All the uses, which are rotations, as one for a `Builder` with the same bindings."""
-        circuit, turns = self.build(), []
-        for row, (start, stop) in enumerate(itertools.pairwise(circuit.paulis.starts)):
-            label = "".join(LETTERS[letter] for letter in circuit.paulis.letters[start:stop])
-            qubits = circuit.paulis.qubits[start:stop].tolist()
-            turns.append(
-                Element(label, qubits, circuit.values.item(row), circuit.columns.item(row))
-            )
+        circuit = self.build()
+        labels = "".join(LETTERS[letter] for letter in circuit.paulis.letters.tolist())
+        qubits, spans = circuit.paulis.qubits.tolist(), itertools.pairwise(circuit.paulis.starts)
+        rows = zip(spans, circuit.values.tolist(), circuit.columns.tolist(), strict=True)
+        turns = [Element(labels[i:j], qubits[i:j], angle, column) for (i, j), angle, column in rows]
         return Template(turns, circuit.drift)
 
-    def _library(self, repeats: list[int]) -> tuple[list[Element], np.ndarray, float]:
-        """The elements of the templates in use, where those of each begin, and the whole drift."""
+    def _library(self, repeats: list[int]) -> tuple[QubitCircuit, np.ndarray]:
+        """The templates in use, in a row and with the drift of all uses, and where each begins."""
         elements, sizes, drift = list[Element](), np.zeros(len(repeats), np.int64), self.drift
         for template, code in itertools.compress(self._codes.items(), repeats):
             kept = [e for e in template.elements if e.value and (e.label or self.keeps_phase)]
             elements += kept
             sizes[~code] = len(kept)
             drift += repeats[~code] * template.drift
-        return elements, offsets(sizes), drift
+        transfers = [*dict.fromkeys(e.channel for e in elements if isinstance(e.channel, Transfer))]
+        numbers: dict[object, int] = {transfer: n for n, transfer in enumerate(transfers, TRANSFER)}
+        return QubitCircuit(
+            PauliStrings.from_sparse(element[:2] for element in elements),
+            np.array([element.value for element in elements], float),
+            np.array([numbers.get(e.channel, e.channel) for e in elements], np.int64),
+            np.array([element.slot for element in elements], np.int64),
+            self.bindings.sweep,
+            drift,
+            transfers=Transfers.of(transfers) if transfers else NO_TRANSFERS,
+        ), offsets(sizes)
+
+
+def _arrays(circuit: QubitCircuit) -> tuple[np.ndarray, ...]:
+    strings = circuit.paulis.starts, circuit.paulis.qubits, circuit.paulis.letters
+    return *strings, circuit.values, circuit.channels, circuit.columns
 
 
 @tiered
 @lean_kernel
 def _place(
     tape: np.ndarray,
+    angles: np.ndarray,
+    largest: np.ndarray,
     bounds: np.ndarray,
-    given: tuple[np.ndarray, ...],
-    placed: tuple[np.ndarray, ...],
-    rows: np.ndarray,
-    uses: np.ndarray,
-) -> None:
-    """Put the `given` strings of each use on its qubits, and note the row and use of each."""
-    (starts, qubits, letters), count, end = given, 0, 0
+    library: tuple[np.ndarray, ...],
+    circuit: tuple[np.ndarray, ...],
+) -> float:
+    """Fill in the circuit, and return the drift of its angles. `largest` bounds each column."""
+    own_starts, own_qubits, own_letters, own_values, own_channels, slots = library
+    starts, qubits, letters, values, channels, columns = circuit
+    row, end, first, drift = 0, 0, 0, 0.0
     for use in range(tape.size):
-        if tape[use] < 0:
-            for row in range(bounds[~tape[use]], bounds[~tape[use] + 1]):
-                for j in range(starts[row], starts[row + 1]):
-                    placed[1][end], placed[2][end] = tape[use + 1 + qubits[j]], letters[j]
-                    end += 1
-                rows[count], uses[count], placed[0][count + 1] = row, use, end
-                count += 1
+        if tape[use] >= 0:
+            continue
+        while angles[first, 0] < use:
+            first += 1
+        for i in range(bounds[~tape[use]], bounds[~tape[use] + 1]):
+            for j in range(own_starts[i], own_starts[i + 1]):
+                qubits[end], letters[end] = tape[use + 1 + own_qubits[j]], own_letters[j]
+                end += 1
+            starts[row + 1], values[row], columns[row] = end, own_values[i], slots[i]
+            # Each use gets channels of its own.
+            channels[row] = own_channels[i] + (own_channels[i] != ROTATION) * use * (INDEX + 1)
+            if slots[i] != FIXED and angles[first, 0] == use:
+                drift += abs(values[row]) * angles[first + slots[i], 3]
+                values[row] *= angles[first + slots[i], 1]
+                columns[row] = int(angles[first + slots[i], 2])
+            # An angle is a product of up to three rounded numbers.
+            drift += UNIT_ROUNDOFF * (4 * abs(values[row]) * largest[columns[row]])
+            row += 1
+    return drift
 
 
 def check_size(operations: int) -> None:

@@ -1,5 +1,6 @@
 """The noise of a device, against Aer."""
 
+import mpmath
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -69,6 +70,21 @@ def test_readout_errors_act_on_bits_and_not_on_observables():
     circuit.measure(0, 0)
     assert_within_bound(run(circuit, "Z", noise_model=model), -1)
     assert probability(circuit, {circuit.clbits[0]: 1}, noise_model=model) == pytest.approx(0.7)
+
+
+def test_the_rounding_of_a_duration_is_counted():
+    backend, circuit = GenericBackendV2(2, seed=1), QuantumCircuit(1)
+    circuit.x(0)
+    with circuit.for_loop([7]) as index:
+        circuit.delay(1000000000.1 * index - 6999999900, 0, "us")
+    with mpmath.workdps(40):
+        time = (mpmath.mpf(1000000000.1) * 7 - 6999999900) / 10**6
+        wanted = float(1 - 2 * mpmath.exp(-time / backend.target.qubit_properties[0].t1))
+    model = noise.NoiseModel.from_backend(backend, gate_error=False)
+    model._local_quantum_errors.clear()
+    result = run(circuit, "Z", noise_model=model, precision=1e-5)
+    assert abs(result.data.evs - wanted) > 1e-10
+    assert_within_bound(result, wanted)
 
 
 def test_a_delay_needs_one_duration():

@@ -55,6 +55,7 @@ class Relaxation(NamedTuple):
     t2: float
     time: float
     excited: float
+    time_error: float = 0.0
 
 
 def is_channel(operation: Any) -> bool:
@@ -72,7 +73,7 @@ def _is_bare(operation: Any, *names: str) -> bool:
 def template_of(error: Any) -> Template:
     """From one of Aer's errors, or an instruction that `is_channel`. A herald is the last qubit."""
     if isinstance(error, Relaxation):
-        return _relaxation_template(*error)
+        return _relaxation_template(error)
     if np.ndim(getattr(error, "probabilities", 0)) == 2:
         return _readout_template(error.probabilities)
     if _is_bare(error, "roerror"):
@@ -191,12 +192,13 @@ def _matrix_template(matrix: np.ndarray, rounding: float) -> Template:
     return Template(generators, drift)
 
 
-def _relaxation_template(t1: float, t2: float, time: float, excited: float) -> Template:
+def _relaxation_template(relaxation: Relaxation) -> Template:
+    t1, t2, time, excited, time_error = relaxation
     if not (0 < t2 <= 2 * t1 and time >= 0 and 0 <= excited <= 1):
         raise _no_channel(f"it relaxes with T1 {t1:g} and T2 {t2:g}, for a duration of {time:g}")
     matrix = np.diag(np.exp([0.0, -time / t2, -time / t2, -time / t1]))
     matrix[3, 0] = -math.expm1(-time / t1) * (1 - 2 * excited)
-    return _matrix_template(matrix, 32 * UNIT_ROUNDOFF)
+    return _matrix_template(matrix, 32 * UNIT_ROUNDOFF + 2 * time_error * (1 / t1 + 1 / t2))
 
 
 def _readout_template(probabilities: Any) -> Template:
@@ -262,4 +264,4 @@ def _no_channel(reason: str) -> UnsupportedError:
     return UnsupportedError(f"It is not a quantum channel: {reason}. Correct or remove it.")
 
 
-RESET = _relaxation_template(1.0, 1.0, math.inf, 0.0)
+RESET = _relaxation_template(Relaxation(t1=1.0, t2=1.0, time=math.inf, excited=0.0))

@@ -183,7 +183,7 @@ def _relaxation(noise_pass: Any, delay: Delay, qubit: int, bindings: Bindings) -
         )
     if delay.unit == "dt" and noise_pass._dt is None:
         raise ValueError("A delay is in units of dt, which the noise model lacks. Use seconds.")
-    duration = bindings.at(delay.duration, 0).factor
-    time = duration * noise_pass._dt if delay.unit == "dt" else apply_prefix(duration, delay.unit)
+    duration, _, error = bindings.at(delay.duration, 0)
+    unit = noise_pass._dt if delay.unit == "dt" else apply_prefix(1.0, delay.unit)
     t1, t2, excited = noise_pass._t1s[qubit], noise_pass._t2s[qubit], noise_pass._p1s[qubit]
-    return Relaxation(float(t1), float(t2), time, float(excited))
+    return Relaxation(float(t1), float(t2), duration * unit, float(excited), error * unit)
