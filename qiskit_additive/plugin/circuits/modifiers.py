@@ -42,7 +42,7 @@ def peeled(operation: AnnotatedOperation) -> tuple[Any, Any]:
 def add_power(builder: Builder, gate: Template, power: int, qubits: list[int]) -> None:
     """A negative power repeats the inverse."""
     turns, repeats = gate.elements, abs(power)
-    builder.expect(repeats)
+    builder.expect(repeats * max(len(turns), 1))
     if power < 0:
         turns = [turn._replace(value=-turn.value) for turn in reversed(turns)]
     builder.drift += math.expm1(min(repeats * gate.drift, 2.0))
