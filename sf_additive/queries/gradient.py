@@ -16,8 +16,7 @@ from additive_core.routes import Declined
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Prepare
 from sf_additive.model.linear import Model
-from sf_additive.model.network.bound import BoundNetwork
-from sf_additive.model.network.point import ParameterPoint
+from sf_additive.model.network.bound import BoundNetwork, ParameterPoint
 from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noisy_light import NoisyLight

@@ -1,5 +1,6 @@
 """A network at given arguments: its matrices, their derivatives and bounds on both."""
 
+import dataclasses
 import functools
 import math
 
@@ -10,8 +11,40 @@ from sf_additive.model.gates import MIXING
 from sf_additive.model.network import forms
 from sf_additive.model.network.inputs import Input
 from sf_additive.model.network.network import Network
-from sf_additive.model.network.point import ParameterPoint
 from sf_additive.model.states.cumulants import in_quadratures, state_cumulants
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParameterPoint:
+    """The arguments of the free gates at given parameters, and the chain rule between them.
+
+    Each entry of the sparse Jacobian leads from one of `sources` to one of `slots`.
+
+    Attributes:
+        parameters: Their number.
+        drift: For each argument, a bound on its distance from the value of its expression.
+    """
+
+    parameters: int
+    arguments: np.ndarray
+    drift: np.ndarray
+    slots: np.ndarray
+    sources: np.ndarray
+    slopes: np.ndarray
+
+    def held(self) -> "ParameterPoint":
+        """The same arguments, with no parameter to move them."""
+        empty = self.slots[:0], self.sources[:0], self.slopes[:0]
+        return ParameterPoint(0, self.arguments, self.drift, *empty)
+
+    def chained(self, by_argument: np.ndarray) -> np.ndarray:
+        """The derivatives by the parameters, from those by the arguments."""
+        return np.bincount(self.sources, self.slopes * by_argument[self.slots], self.parameters)
+
+    def largest(self, by_argument: np.ndarray) -> float:
+        """A bound for every parameter, from one for each argument."""
+        moduli = np.abs(self.slopes * by_argument[self.slots])
+        return float(np.bincount(self.sources, moduli).max(initial=0.0))
 
 
 class BoundNetwork:

@@ -14,7 +14,7 @@ from additive_core.plans import Plan
 from additive_core.results import Estimate
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.network.point import ParameterPoint
+from sf_additive.model.network.bound import ParameterPoint
 from sf_additive.model.operators.factors import PARITY, degree_of, is_polynomial
 from sf_additive.planning import planner
 from sf_additive.planning.routes import CHOOSER
