@@ -159,7 +159,7 @@ class _Stages:
             return state, self._enter_gaussian(mode, history)
 
         lossy = _first(history, gates.Loss, 0)
-        a, b, shift, phase = self._folded(history[:lossy], state_size(state)[0])
+        a, b, shift, phase, _ = self._folded(history[:lossy], state_size(state)[0])
         angle = cmath.phase(a)  # These gates make e^{iφ} D(α) S(ζ) R(θ).
         state, turned = state.rotated(angle) if angle else (state, 0.0)
         self._phases += [phase, turned]
@@ -168,7 +168,7 @@ class _Stages:
 
     def _enter_gaussian(self, mode: int, history: Sequence[gates.OneModeGate]) -> list[gates.Gate]:
         """A mixed Gaussian input is a squeezed vacuum with classical noise."""
-        a, b, shift, _ = self._folded(history, 1.0)
+        a, b, shift, _, doubt = self._folded(history, 1.0)
         wide, narrow, axis = _axes(a, b)
         # The least squeezing that lies below the covariance. Rounding may put `narrow` too low.
         stretch = max(wide if wide * narrow <= 1 + 8 * UNIT_ROUNDOFF else 1 / narrow, 1.0)
@@ -176,18 +176,19 @@ class _Stages:
         noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]
         axes = real_form(np.array([[axis]]))
         covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
-        if not covariance.any():
-            self._impurity += 8 * UNIT_ROUNDOFF * len(history)
+        if not covariance.any():  # Rounding may have hidden so much noise.
+            self._impurity += doubt
         steps: list[gates.Gate] = [gates.Noise((mode,), covariance)] if covariance.any() else []
         return [*steps, gates.Displace(mode, shift)] if shift else steps
 
     def _folded(
         self, history: Sequence[gates.OneModeGate], size: float
-    ) -> tuple[complex, complex, complex, float]:
+    ) -> tuple[complex, complex, complex, float, float]:
         """The a, b, α and φ of Gaussian gates that are e^{iφ} D(α) after the map z ↦ az + bz̄.
 
         Behind a loss, that map is only a root of the covariance that they give the vacuum.
-        Squeezing that is undone cancels half as many digits in it. The input has this `state_size`.
+        Squeezing that is undone cancels half as many digits in it. The last number is the error of
+        that covariance. The input has this `state_size`.
         """
         a, b, shift, phase, stages = 1 + 0j, 0j, 0j, 0.0, list[Stage]()
         for gate in history:
@@ -210,8 +211,8 @@ class _Stages:
                 raise too_squeezed()
             phase += cmath.phase(a / before) / 2 if v else 0.0
             stages.append((abs(u) + abs(v), max(abs(a) + abs(b), 1.0), shift, phase))
-        self._errors = self._errors.beside(InputErrors.of(stages, size))
-        return a, b, shift, phase
+        self._errors = self._errors.beside(errors := InputErrors.of(stages, size))
+        return a, b, shift, phase, errors.covariance
 
 
 def _axes(a: complex, b: complex) -> tuple[float, float, complex]:

@@ -91,7 +91,8 @@ class _Total:
 
     def _at(self, turns: np.ndarray, order: int, damping: float) -> tuple[np.ndarray, np.ndarray]:
         def powers(n: np.ndarray) -> np.ndarray:
-            return np.exp(np.outer(turns, n) % order * (2j * np.pi / order) + damping * n)
+            angles = np.outer(turns, n) % order * (2 * np.pi / order)
+            return np.asarray(np.exp(1j * angles + damping * n))
 
         functions, levels = self._readout.matrices, np.arange(self._readout.size)
         levels = levels if functions is None else levels[functions.any(axis=0)]

@@ -164,7 +164,7 @@ class _FockAmplitude(_OneMatrix):
         slopes = np.add.reduceat(slopes, self._firsts) * self._scales
         plain = (slopes.T if self._is_flipped else slopes)[None]
         rows = self._transfer.cotangent(np.array([value]), self._modes, plain, 0 * plain)
-        return self.bound * rows
+        return np.asarray(self.bound * rows)
 
 
 class _PhaseProduct(_OneMatrix):

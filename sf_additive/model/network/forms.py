@@ -4,7 +4,7 @@ Together they are the gate's *form*: one row of numbers, for the quadratures of 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import sympy
@@ -40,7 +40,7 @@ def _formula(kind: Kind) -> list[sympy.Expr]:
     # The ancilla of a squeezer adds noise along the squeezed axis, and its detector across it.
     along, across = -expm1(-2 * abs(x)) * sympy.exp(-2 * z), expm1(2 * abs(x)) * (1 / w - 1)
     noise = {"heat": (along + across) / 2, "skew": sympy.sign(x) * v * (along - across) / 2}
-    formulas = {
+    formulas: dict[Kind, Mapping[str, sympy.Expr | np.ndarray]] = {
         Kind.PHASE: {"A": np.diag([u, 1])},
         Kind.LOSS: loss,
         Kind.BEAMSPLITTER: {"A": np.array([[cos, -sin / v], [sin * v, cos]])},
@@ -55,8 +55,8 @@ def _formula(kind: Kind) -> list[sympy.Expr]:
         Kind.CONTROLLED_X: {"A": one + swap * [0.5, -0.5] * x, "B": 0.5 * swap * x},
         Kind.CONTROLLED_Z: {"A": one + 0.5j * swap * x, "B": 0.5j * swap * x},
     }
-    parts = {"A": one, "B": 0 * one, "shift": 0, "heat": 0, "skew": 0} | formulas[kind]
-    return [sympy.sympify(entry) for part in parts.values() for entry in np.ravel(part)]
+    parts = {"A": one, "B": 0 * one, "shift": 0, "heat": 0, "skew": 0, **formulas[kind]}
+    return [sympy.sympify(entry) for part in parts.values() for entry in np.array(part).flat]
 
 
 @functools.cache

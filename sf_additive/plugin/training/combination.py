@@ -129,7 +129,7 @@ class Combination(NDArrayOperatorsMixin):
 
     @property
     def imag(self) -> "Combination":
-        return (self * -1j).real if np.iscomplexobj(self.constant) else self * 0
+        return self._times(Combination.coerced(-1j)).real
 
     def conj(self) -> "Combination":
         weights = {
@@ -227,7 +227,7 @@ class Combination(NDArrayOperatorsMixin):
 
     __float__ = __complex__ = __bool__ = __eq__ = _refuse
 
-    def __iadd__(self, other: object) -> "Combination":
+    def __iadd__(self, other: object) -> "Combination":  # type: ignore[misc]
         """It never changes, so Python falls back on the plain operator."""
         return NotImplemented
 

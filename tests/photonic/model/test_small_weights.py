@@ -214,3 +214,11 @@ def test_the_grid_of_a_cubic_gate_is_named():
     ):
         assert "Vgate" in repr(result) and result.unproven
     assert not state.marginal_prob({1: 1}).unproven
+
+
+@pytest.mark.parametrize("r", [3, 4, 6])
+@pytest.mark.parametrize("noise", [1e-14, 1e-13, 1e-12])
+def test_noise_that_rounding_hides_behind_a_squeezer_counts(noise, r):
+    steps = [(ops.Thermal(noise), [0]), (ops.Sgate(r, 1), [0]), (ops.Sgate(-r, 1), [0])]
+    found = state_of(steps).fock_prob([1])
+    assert abs(found - noise) <= found.error < 1e-7
