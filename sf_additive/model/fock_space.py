@@ -5,7 +5,7 @@ Every function returns the distance from the untruncated result, in the Frobeniu
 
 import cmath
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.stats import binom, nbinom
@@ -20,6 +20,8 @@ TOLERANCE = 1e-13
 # Hermite functions up to order n are below 1e-17 this far beyond √(2n), in position and momentum.
 MARGIN = 8.0
 LARGEST_KICK = 150.0
+# A state that loses this norm to the largest cutoff is refused.
+HOPELESS_LOSS = 0.1
 # A cubic phase has no band limit, so what its grid aliases is estimated from the hardest kicks.
 CUBIC_GRID = "the grid of a Vgate"
 
@@ -41,7 +43,7 @@ def evolved(
         residues = state.residue * np.exp(np.minimum(growth, 700))
         residues[0] = state.residue
     result = Tensor.trimmed(psi, error, growth, tolerance, residues)
-    if result.error - result.residue > 0.1 or result.cutoffs[0] > MAX_CUTOFF:
+    if result.error - result.residue > HOPELESS_LOSS or result.cutoffs[0] > MAX_CUTOFF:
         raise too_bright()
     return result
 
@@ -130,34 +132,40 @@ def _through_loss(gate: gates.Loss, psi: np.ndarray) -> tuple[np.ndarray, float]
     """Thermal loss is pure loss followed by an amplifier of gain 1 + noise."""
     gain, size = 1 + gate.noise, len(psi)
     kraus = loss_kraus(gate.transmission / gain, size)
-    psi, lost = _gather(((0, row[:, None] * psi[k:]) for k, row in kraus), size)
+    psi, lost = least_rank(((0, row[:, None] * psi[k:]) for k, row in kraus), size, TOLERANCE / 10)
     if gain > 1:
-        size = len(psi)
         added = np.arange(max(MAX_CUTOFF - size, 1))
         populations = np.sum(np.abs(psi) ** 2, axis=1)
         tails = np.sqrt(nbinom.sf(added[:, None], np.arange(size) + 1, 1 / gain) @ populations)
         most = int(np.argmax(tails <= max(TOLERANCE / 10, tails[-1]))) + 1
-        kraus = gain_kraus(gain, size, most)
-        psi, more = _gather(((k, row[:, None] * psi) for k, row in kraus), size + most)
-        lost += more + float(tails[most - 1])
+        parts = ((k, row[:, None] * psi) for k, row in gain_kraus(gain, size, most))
+        psi, more = least_rank(parts, size + most, TOLERANCE / 10)
+        lost += more + float(tails[most - 1]) + 11 * len(psi) * UNIT_ROUNDOFF
     else:  # Noise too faint to change the gain adds a photon with at most this amplitude.
         lost += math.sqrt(gate.noise * size)
-    return psi, lost
-
-
-def _gather(blocks: Iterator[tuple[int, np.ndarray]], size: int) -> tuple[np.ndarray, float]:
-    """One Ψ of least rank for the mixture of `blocks`, each given with its first level."""
-    stack: list[np.ndarray] = []
-    rounds = 1
-    for first, block in blocks:
-        stack.append(np.pad(block, ((first, size - first - len(block)), (0, 0))))
-        if len(stack) * block.shape[1] > 4 * size:
-            stack = [np.transpose(np.linalg.qr(np.hstack(stack).T, mode="r"))]
-            rounds += 1
-    basis, weights, _ = np.linalg.svd(np.hstack(stack), full_matrices=False)
-    psi, thin = trim(basis * weights, 1, TOLERANCE / 10)
     psi, short = trim(psi, 0, TOLERANCE / 10)
-    return psi, thin + short + 8 * (size + rounds) * UNIT_ROUNDOFF
+    return psi, lost + short + 11 * (size + 1) * UNIT_ROUNDOFF
+
+
+def least_rank(
+    parts: Iterable[tuple[int, np.ndarray]], size: int, tolerance: float
+) -> tuple[np.ndarray, float]:
+    """One Ψ of `size` rows for the mixture of `parts`, each given with its first row.
+
+    It leaves out components up to a norm of `tolerance`, and gives that norm.
+    """
+    stack: list[np.ndarray] = []
+    for first, part in parts:
+        stack.append(np.pad(part, ((first, size - first - len(part)), (0, 0))))
+        if sum(each.shape[1] for each in stack) > 4 * size:
+            stack = [narrowed(np.hstack(stack))]
+    basis, weights, _ = np.linalg.svd(np.hstack(stack), full_matrices=False)
+    return trim(basis * weights, 1, tolerance)
+
+
+def narrowed(psi: np.ndarray) -> np.ndarray:
+    """The same ΨΨ† from no more columns than there are rows."""
+    return np.transpose(np.linalg.qr(psi.T, mode="r"))
 
 
 def _cubic(strength: float, psi: np.ndarray) -> tuple[np.ndarray, float]:

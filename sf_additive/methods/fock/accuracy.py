@@ -57,21 +57,14 @@ class Accuracy:
     def distance(self) -> float:
         return self.truncation + self.round_off
 
-    @property
-    def in_norm(self) -> ErrorBound:
-        """A bound on ‖Δ‖, and on what the residue can do to an amplitude."""
-        return self._bound(1.0, self.residue)
+    def bound(self, gain: float) -> ErrorBound:
+        """The error of what moves by `gain`·‖Δ‖, and by the residue.
 
-    @property
-    def in_trace_norm(self) -> ErrorBound:
-        """A bound on the trace norm of the density matrix's error, once both are normalised."""
-        return self._bound(2.0, self.residue)
-
-    def _bound(self, gain: float, more: float) -> ErrorBound:
+        The gain is 1 for an amplitude, and 2 for the trace norm of a normalised density matrix.
+        """
+        round_off = gain * self.round_off + self.residue
         return ErrorBound(
-            truncation=gain * self.truncation,
-            round_off=gain * self.round_off + more,
-            unproven=self.unproven,
+            truncation=gain * self.truncation, round_off=round_off, unproven=self.unproven
         )
 
     def times(self, other: "Accuracy") -> "Accuracy":
@@ -85,7 +78,7 @@ class Accuracy:
             self.most + other.most,
             min(self.order, other.order),
             self.log_scale + other.log_scale,
-            _log_sum(*radii) / 2 if self.most and other.most else max(radii) / 2,
+            np.logaddexp(*radii) / 2 if self.most and other.most else max(radii) / 2,
             self.unproven | other.unproven,
             self.earlier + other.earlier,
         )
@@ -104,7 +97,7 @@ class Accuracy:
                 self.log_radius += 1.05 * abs(gate.alpha) / math.sqrt(ORDER)
             case gates.Cubic():  # a ↦ a + iγ(a + a†)²/2, so a radius R becomes 2R(1 + |γ|R).
                 kick = math.log(abs(gate.gamma) or math.ulp(0.0)) + self.log_radius
-                self.log_radius += math.log(2) + _log_sum(0.0, kick)
+                self.log_radius += math.log(2) + np.logaddexp(0.0, kick)
                 self.order //= 2
                 self.unproven |= {CUBIC_GRID}
 
@@ -164,7 +157,7 @@ class Accuracy:
         """
         degree = max(sum(p for p, _ in powers), sum(q for _, q in powers))
         if not degree:
-            return self.in_trace_norm
+            return self.bound(2)
 
         def second_order(log_slope: float) -> float:
             # ∏ nₘ^qₘ ≤ N^q ∏ (qₘ/q)^qₘ, by the inequality of the means.
@@ -178,18 +171,13 @@ class Accuracy:
         unproven: frozenset[str] = frozenset()
         if lost > allowed and math.isinf(self.most):
             lost, unproven = second_order(math.log(2 * high + degree) / 2), frozenset({HIGH_LEVELS})
-        return self._bound(2 * typical, 0.0) + ErrorBound(truncation=lost, unproven=unproven)
+        return self.bound(2 * typical) + ErrorBound(truncation=lost, unproven=unproven)
 
     def _log_slope(self, high: int) -> float:
         """An s with ‖AᵈΔ‖ ≤ e^{ds}·distance for d ≤ `order`, and the same for the residue."""
         if not self.order:
             return math.inf
         true = self.log_scale + self.order * self.log_radius
-        both = _log_sum(true, self.order * math.log(high + ORDER) / 2)
+        both = np.logaddexp(true, self.order * math.log(high + ORDER) / 2)
         smallest = min(self.distance or 1.0, math.sqrt(self.residue) or 1.0, 1.0)
-        return (both - math.log(smallest)) / self.order
-
-
-def _log_sum(a: float, b: float) -> float:
-    """ln(eᵃ + eᵇ)."""
-    return max(a, b) + math.log1p(math.exp(min(a, b) - max(a, b))) if a != b else a + math.log(2)
+        return float(both - math.log(smallest)) / self.order

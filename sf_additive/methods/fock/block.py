@@ -11,6 +11,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.methods.fock.accuracy import Accuracy
 from sf_additive.methods.fock.basis import Basis, basis_of, dimension, ranks, sector_starts
 from sf_additive.methods.fock.cost import CostMeter, compression_seconds
+from sf_additive.model.fock_space import least_rank, narrowed
 from sf_additive.model.states.base import InputState
 
 
@@ -74,37 +75,19 @@ class FockBlock:
         """Turn some modes into columns of Ψ, and keep the fewest columns that hold the state."""
         axes = [axis for axis, mode in enumerate(self.modes) if mode not in gone]
         pieces = self.pieces(axes, meter)
-        size, share = len(pieces[0]), tolerance / (2 * len(pieces) + 1)
-        psi = np.zeros((size, 0), complex)
-        for piece in pieces:
-            if (piece := self._heavy_columns(piece, share, 0)).shape[1] > len(piece):
-                piece = self._compressed(piece, 0.0, meter)
-            meter.spend(0.0, size * (psi.shape[1] + piece.shape[1]))
-            psi = np.hstack([psi, np.pad(piece, ((0, size - len(piece)), (0, 0)))])
-            if psi.shape[1] > 3 * size:
-                psi = self._compressed(psi, share, meter)
-        self.psi = np.ascontiguousarray(self._compressed(psi, share, meter))
+        for k, (rows, columns) in enumerate(piece.shape for piece in pieces):
+            if columns > rows:
+                meter.spend(compression_seconds(rows, columns))
+                self.accuracy.round_off += 8 * (rows + columns) * UNIT_ROUNDOFF
+                pieces[k] = narrowed(pieces[k])
+        size, columns = len(pieces[0]), sum(piece.shape[1] for piece in pieces)
+        meter.spend(compression_seconds(size, columns), size * min(columns, 5 * size))
+        self.psi, lost = least_rank(((0, piece) for piece in pieces), size, tolerance / 2)
+        self.accuracy.truncation += lost
+        self.accuracy.round_off += 8 * (size + 3 * columns) * UNIT_ROUNDOFF
         self.modes = [self.modes[axis] for axis in axes]
         self.basis = basis_of(len(axes), 0, self.basis.high)
         self.trim(tolerance)
-
-    def _compressed(self, psi: np.ndarray, tolerance: float, meter: CostMeter) -> np.ndarray:
-        meter.spend(compression_seconds(*psi.shape))
-        self.accuracy.round_off += 8 * sum(psi.shape) * UNIT_ROUNDOFF
-        if psi.shape[1] > len(psi):
-            psi = np.transpose(np.linalg.qr(psi.T, mode="r"))
-        if tolerance:
-            vectors, weights, _ = np.linalg.svd(psi, full_matrices=False)
-            psi = self._heavy_columns(vectors * weights, tolerance, 1)
-        return psi
-
-    def _heavy_columns(self, psi: np.ndarray, tolerance: float, fewest: int) -> np.ndarray:
-        weights = np.sum(psi.real**2 + psi.imag**2, axis=0)
-        order = np.argsort(weights, kind="stable")
-        light = int(np.searchsorted(np.cumsum(weights[order]), tolerance**2, "right"))
-        light = min(light, weights.size - fewest)
-        self.accuracy.truncation += math.sqrt(weights[order[:light]].sum())
-        return psi[:, order[light:]]
 
 
 def squared_rows(psi: np.ndarray) -> np.ndarray:

@@ -121,13 +121,13 @@ class _Shape:
     """A block without its amplitudes.
 
     Attributes:
-        shifts: For each mode that is still needed, |α|² of its largest displacement.
+        shifts: For each mode that is still needed, the amplitude that displacements give it.
         gone: The number of its other modes.
         photons: The most that its inputs hold, of those that have a top level.
         squeezing: The r of its strongest squeezer.
     """
 
-    shifts: dict[int, float]
+    shifts: dict[int, complex]
     gone: int = 0
     rank: int = 1
     photons: float = 0
@@ -159,9 +159,9 @@ class _Shape:
             case gates.Prepare() if math.isfinite(step.state.max_photons):
                 self.photons += step.state.max_photons
             case gates.Prepare():
-                self.shifts[mode] = step.state.radius**2
+                self.shifts[mode] = step.state.radius
             case gates.Displace():
-                self.shifts[mode] = max(self.shifts[mode], min(abs(step.alpha), MAX_TOTAL) ** 2)
+                self.shifts[mode] += step.alpha
             case gates.Squeeze():
                 self.squeezing = max(self.squeezing, abs(step.zeta))
             case gates.Cubic():  # The shear that kicks the edge of the state as hard.
@@ -171,7 +171,8 @@ class _Shape:
                 self.photons = max(self.photons - step.value.real, 0)
         if 2 * self.squeezing > math.log(MAX_STRETCH):
             raise Declined(str(too_squeezed()))
-        stretch, shift = math.exp(self.squeezing), math.sqrt(sum(self.shifts.values()))
+        stretch = math.exp(self.squeezing)
+        shift = min(math.hypot(*map(abs, self.shifts.values())), MAX_TOTAL)
         pairs = self.squeezing and depth / -math.log(math.tanh(self.squeezing))
         poisson = min(shift * stretch * math.sqrt(2 * depth) + depth / 6, depth * shift * 4)
         steady = (math.sqrt(self.photons) * stretch + shift) ** 2
@@ -197,6 +198,9 @@ def forecast(schedule: Dilation, tolerance: float) -> tuple[float, bool]:
             shapes.update(dict.fromkeys(shape.shifts, shape))
             seconds += math.inf if isinstance(step, gates.Conditioned) else tracing
             is_certain = is_certain and not tracing and _has_known_total(step)
+        if isinstance(step, gates.Passive) and not is_certain:
+            shifts = step.matrix @ [shape.shifts[mode] for mode in modes]
+            shape.shifts.update(zip(modes, shifts.tolist(), strict=True))
         width, high = shape.width, shape.high
         states = dimension(width, high, high if is_certain else 0)
         if states > MAX_ENTRIES * (1 if is_certain else _HOPELESS):

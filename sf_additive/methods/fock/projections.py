@@ -16,7 +16,7 @@ from sf_additive.methods.fock.block import FockBlock, squared_rows
 from sf_additive.methods.fock.cost import CostMeter, product_seconds
 from sf_additive.methods.fock.schedule import Blur, Dilation, Outcome, symplectic
 from sf_additive.model import gates
-from sf_additive.model.fock_space import hermite_functions
+from sf_additive.model.fock_space import hermite_functions, narrowed
 from sf_additive.model.operators.displacement import recurrence_rounding
 
 # Within these limits on the weights, their rounding changes a variance by far less than the margin.
@@ -71,13 +71,12 @@ def density(
     bras = hermite_functions(points / math.sqrt(2), size).T * turns
     values = np.zeros(points.size)
     for piece in pieces:
-        root = np.transpose(np.linalg.qr(piece.T, mode="r"))
-        values += squared_rows(bras[:, : len(piece)] @ root)
+        values += squared_rows(bras[:, : len(piece)] @ narrowed(piece))
     accuracy = dataclasses.replace(block.accuracy)
     accuracy.follow_homodyne(size - 1)
     accuracy.round_off += 4 * math.sqrt(size) * recurrence_rounding(size + block.rank)
     total = accuracy.distance * (2 * math.sqrt(values.max()) + accuracy.distance) + accuracy.residue
-    return values / math.sqrt(2), accuracy.in_norm.scaled_to(total / math.sqrt(2))
+    return values / math.sqrt(2), accuracy.bound(1).scaled_to(total / math.sqrt(2))
 
 
 def _bra(outcome: Outcome, size: int) -> tuple[np.ndarray, float]:

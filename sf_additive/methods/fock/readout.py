@@ -226,7 +226,7 @@ def _purification(state: SimulatedState, modes: Sequence[int], meter: CostMeter)
         tails = np.cumsum(np.bincount(block.basis.counts[axis], populations)[::-1])
         cut = min(int(np.searchsorted(tails, state.tolerance**2, "right")), tails.size - 1)
         sizes[axis], lost = tails.size - cut, lost + (tails[cut - 1] if cut else 0.0)
-    error = block.accuracy.in_trace_norm + ErrorBound(truncation=2 * math.sqrt(lost))
+    error = block.accuracy.bound(2) + ErrorBound(truncation=2 * math.sqrt(lost))
     return _as_array(block.basis.counts, block.psi, sizes, meter), error
 
 
@@ -266,4 +266,4 @@ def _overlap(
 
 
 def _in_norm(state: SimulatedState) -> ErrorBound:
-    return ErrorBound.sum(block.accuracy.in_norm for block in state.blocks)
+    return ErrorBound.sum(block.accuracy.bound(1) for block in state.blocks)

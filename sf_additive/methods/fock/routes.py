@@ -29,11 +29,6 @@ _LOOSEST, _FINE, _FINEST = 1e-4, 1e-12, 1e-14
 _CHEAP_SECONDS, _POLISH_SECONDS = 0.3, 1.5
 # An outcome that is unresolved at this amplitude cannot occur, to within rounding.
 _IMPOSSIBLE = 1e-6
-# The simulations and the amplitudes that a light keeps for its next query.
-_KEPT, _KEPT_ENTRIES = 32, 2**23
-
-# What a simulation cost, its state, and the amplitudes in that. One that ran out of time has none.
-_Simulation = tuple[CostMeter, SimulatedState | None, int]
 
 
 class StateVector(Route[program.ProgramQuery]):
@@ -75,7 +70,7 @@ def sample_counts(
             chances = block.populations()
             drawn = rng.choice(chances.size, shots, p=chances / chances.sum())
             columns.update(zip(block.modes, block.basis.counts[:, drawn], strict=True))
-            error += block.accuracy.in_trace_norm / 2
+            error += block.accuracy.bound(2) / 2
         return np.array([columns[mode] for mode in light.modes], np.int64).T, error
 
     solver = _Solver([light], read, options.epsilon)
@@ -169,21 +164,20 @@ class _Solver:
 
 
 def _simulated(light: Light, steps: Dilation, tolerance: float, meter: CostMeter) -> SimulatedState:
-    """One that the light has kept is paid for like a new one, so that no result depends on the
-    queries before it."""
-    # Threads share the store, so its one entry is replaced whole.
-    store = light.kept("simulations", None, lambda: [dict[object, _Simulation]()])
-    key, kept = (steps.kept, tolerance), dict(store[0])
-    own, state, entries = kept.pop(key, (CostMeter(), None, 0))
+    """The light keeps its latest at each tolerance, or else what it cost to run out of time.
+
+    One that is kept is paid for like a new one, so that no result depends on earlier queries.
+    """
+    # Threads share the list, so its one entry is replaced whole.
+    kept: list[tuple[CostMeter, SimulatedState | None]]
+    kept = light.kept(f"simulation to {tolerance}", steps.kept, lambda: [(CostMeter(), None)])
+    own, state = kept[0]
     meter.require(own.demand)
     if state is None:
         own = CostMeter(meter.allowed - meter.spent)
         with contextlib.suppress(OutOfTime):
             state = simulate(steps, tolerance, own)
-            entries = sum(block.psi.size for block in state.blocks)
-    while len(kept) >= _KEPT or sum(size for _, _, size in kept.values()) > _KEPT_ENTRIES:
-        del kept[next(iter(kept))]
-    store[0] = {**kept, key: (own, state, entries)}
+        kept[0] = own, state
     meter.require(own.demand * (1 + 1e-9 * (state is None)))
     meter.spend(own.spent)
     assert state is not None

@@ -122,10 +122,8 @@ def dilated(gate: gates.Gate, ancillas: Iterator[int]) -> Iterator[Unitary]:
         case gates.PrepareGaussian():
             for part in gaussian.as_gates(gate):
                 yield from dilated(part, ancillas)
-        case gates.Active():
-            raise TypeError("A circuit holds a Gaussian unitary as its squeezers and mixers.")
-        case gates.FreeGate():
-            raise TypeError("The parameters of a circuit are bound before it is simulated.")
+        case gates.Active() | gates.FreeGate():
+            raise TypeError(f"{type(gate).__name__} becomes plain gates before it is simulated.")
         case _:
             yield gate
             if isinstance(gate, gaussian.Purified):

@@ -178,6 +178,9 @@ def _applied(
         if len(psi) > MAX_CUTOFF:
             raise fock_space.too_bright()
         meter.spend(cost.one_mode_seconds(len(psi), psi.shape[1]))
-        return fock_space.apply(gate, psi)
+        psi, lost = fock_space.apply(gate, psi)
+        if lost > fock_space.HOPELESS_LOSS:
+            raise fock_space.too_bright()
+        return psi, lost
     except UnsupportedError as error:
         raise Declined(str(error)) from None

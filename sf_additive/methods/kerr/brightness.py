@@ -87,14 +87,19 @@ class Brightness:
         return np.asarray(self._past[sites].any(axis=0))
 
     def tail(self, site: int) -> Tail:
-        gains = self._gains[site]
-        moments = self._of_inputs(gains) + self._of_fields(self._means[site], self._noise[site])
+        gains, inputs = self._gains[site], self._inputs
+        stretched = (gains * self._stretch) ** 2
+        moments = _of_fields(self._means[site], self._noise[site])
+        moments += np.sum(stretched - gains**2) * TILTS**2 / 2
+        each = np.sqrt(np.bincount(inputs.owners, stretched[inputs.order], len(inputs.states)))
+        for group, members in inputs.groups:
+            moments += group.log_generating_bound(np.outer(each[members], TILTS))
         if gains @ gains > 1 + 1e-9:
             moments = np.minimum(moments, self.log_moments)
         is_dark = not (
             self._means[site] or self._noise[site] or (self._stretch[gains > 0] > 1).any()
         )
-        reaching = self._inputs.within(gains > 0).states
+        reaching = inputs.within(gains > 0).states
         most = sum(state.max_photons for state in reaching) if is_dark else math.inf
         return Tail.of(moments, most, self.growth(8))
 
@@ -118,7 +123,7 @@ class Brightness:
                 values += group.log_generating_bound(stretch * t.reshape(1, -1)).reshape(t.shape)
             gained = values[:, None] - prices[:, :, None] * _GAINS[:-1] ** 2
             total += len(stretches) * gained.max(axis=2)
-        fields = self._of_fields(self.sites.displaced, self.sites.heated**0.5)
+        fields = _of_fields(self.sites.displaced, self.sites.heated**0.5)
         return np.asarray(total.min(axis=1) + fields)
 
     def growth(self, degree: int) -> float:
@@ -146,17 +151,9 @@ class Brightness:
             self._growths[degree] = math.exp(min(logarithm, 700))
         return self._growths[degree]
 
-    def _of_inputs(self, gains: np.ndarray) -> np.ndarray:
-        inputs, stretched = self._inputs, (gains * self._stretch) ** 2
-        total = float(np.sum(stretched - gains**2)) * TILTS**2 / 2
-        each = np.sqrt(np.bincount(inputs.owners, stretched[inputs.order], len(inputs.states)))
-        for group, members in inputs.groups:
-            total += group.log_generating_bound(np.outer(each[members], TILTS))
-        return np.asarray(total)
 
-    @staticmethod
-    def _of_fields(mean: float, noise: float) -> np.ndarray:
-        return np.asarray(2 * mean * TILTS + 2 * (noise * TILTS) ** 2)
+def _of_fields(mean: float, noise: float) -> np.ndarray:
+    return np.asarray(2 * mean * TILTS + 2 * (noise * TILTS) ** 2)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
 from sf_additive.methods.kerr import pruning, steps
 from sf_additive.methods.kerr.brightness import Brightness
-from sf_additive.methods.kerr.expanding import EXPANSION_SHARE, MAX_SUMMED, Expanded, expanded
+from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, expanded
 from sf_additive.methods.kerr.paths import NAME, Paths, PhaseSumSampler, PhaseSumTableSampler
 from sf_additive.methods.kerr.sites import Sites
 from sf_additive.model import passive

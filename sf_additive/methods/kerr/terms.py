@@ -12,9 +12,8 @@ from additive_core.results import bound_of
 from additive_core.routes import Choice, Chooser, Declined, Exact, Route, Sampled, Stage
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import SumSampler
-from sf_additive.methods.kerr import expansions
 from sf_additive.methods.kerr.brightness import Tail
-from sf_additive.methods.kerr.expanding import EXPANSION_SHARE
+from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, shortest
 from sf_additive.methods.kerr.pruning import KerrGate, model_of, of_amplitude, split
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
@@ -122,7 +121,7 @@ def _linear_terms(ket: Circuit, tolerance: float) -> tuple[_Terms, ErrorBound]:
         check_stopped()
         modes, models = gates.modes_of(gate), [model_of(ket.modes, steps) for _, steps in terms]
         tails = [Tail.widest([model.reduced([mode]) for model in models]) for mode in modes]
-        found = expansions.shortest(gate, tails, tolerance / count / norm)
+        found = shortest(gate, tails, tolerance / count / norm)
         if found is None or len(terms) * found.terms > most:
             raise Declined(f"With {gate.label} the sum passes {most:.0f} terms.", True)
         (phases,) = found.factors

@@ -116,7 +116,9 @@ def test_amplitudes_and_overlaps(ket):
 
 def test_counts_that_meet_no_other_mode_leave_their_phase(ket):
     steps = [*KERR, (ops.MeasureFock(select=[1, 1]), [0, 1]), (ops.Fock(1), [2])]
-    assert_exact(state_of(steps).amplitude([0, 0, 1]), ket[1, 1] / abs(ket[1, 1]))
+    phase, photon = ket[1, 1] / abs(ket[1, 1]), state_of([(ops.Fock(1), [2])])
+    assert_exact(state_of(steps).amplitude([0, 0, 1]), phase)
+    assert_exact(photon.overlap(state_of(steps)), phase.conjugate())
 
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-4])
@@ -269,6 +271,11 @@ def test_the_cost_is_quoted_and_held_to():
         state.fock_prob([1] * 12, method="exact", max_terms=10**6)
     with pytest.raises(BudgetExceededError, match="amplitudes"):
         state_of(bose_hubbard(30, 30)).fock_prob([1] * 30, method="exact")
+
+
+def test_light_that_is_dimmed_before_it_spreads_is_not_refused():
+    steps = [(ops.Coherent(10), [0]), (ops.Dgate(-9.9), [0]), *bose_hubbard(10, 0, 2)]
+    assert_exact(state_of(steps).marginal_prob(dict.fromkeys(range(10), 0)), np.exp(-0.01), 1e-9)
 
 
 def test_forty_homodyne_outcomes_on_one_cat():

@@ -140,6 +140,15 @@ def test_loss_noise_and_mixed_inputs():
     assert_sampled(ours.phase_expectation({1: 0.8}, **SAMPLE), phase, 1e-3)
 
 
+def test_noise_between_the_gates():
+    noisy = [(ops.ThermalLossChannel(0.8, 1.0), [0]), (ops.Dgate(0.4), [1]), mixer(0, 1, 0.7, 0.5)]
+    steps = [(ops.Fock(1), [0]), mixer(0, 1, 0.6), kerr(0, np.pi / 2), *noisy, kerr(1, np.pi / 2)]
+    state = state_of([*steps, mixer(0, 1, 0.4)])
+    exact = state.marginal_probs([0], 3)
+    assert exact.method == "state vector"
+    assert_sampled(state.marginal_probs([0], 3, **SAMPLE), np.asarray(exact), exact.error)
+
+
 def test_a_count_in_mid_circuit():
     steps = layers(PHOTONS, [kerr(1, np.pi / 2)])
     later = [kerr(0, np.pi / 2), mixer(0, 1, 0.4)]
@@ -148,6 +157,8 @@ def test_a_count_in_mid_circuit():
     state = state_of([*steps, (ops.MeasureFock(select=1), [2]), *later])
     pattern, options = likeliest(ket), {"method": "sample", "epsilon": 0.1}
     assert_sampled(state.amplitude([*pattern, 0], **options), ket[tuple(pattern)])
+    target = state_of([(ops.Fock(n), [mode]) for mode, n in enumerate([*pattern, 0])])
+    assert_sampled(target.overlap(state, **options), ket[tuple(pattern)].conjugate())
     assert_sampled(state.marginal_prob({0: pattern[0]}, **options), abs(ket[tuple(pattern)]) ** 2)
 
 

@@ -118,6 +118,15 @@ def test_two_outcomes_among_sixty_photons():
     assert exact > 0.5
 
 
+def test_explain_quotes_the_outcomes_or_else_their_chances():
+    small = adaptive(BEFORE, [2], turned).state.explain("marginal_prob", {0: 1})
+    assert "A sum of 5 term(s)" in repr(small) and small.chosen is not None
+    large = adaptive(
+        through([ops.Catstate(1.0)] * 30, weak_mixer(30, 4)), range(2, 7), lambda *n: turned(sum(n))
+    )
+    assert "once their chances are known" in repr(large.state.explain("marginal_prob", {0: 1}))
+
+
 def test_the_last_counts_are_drawn_from_the_mixture():
     def counted(n):
         return [*turned(n), (ops.MeasureFock(), [0])]
