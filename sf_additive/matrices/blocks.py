@@ -17,7 +17,7 @@ from additive_core.results import Value
 from additive_core.routes import Chooser, Exact, Route, Sampled, Stage
 from additive_core.running.threads import serial_blas
 from sf_additive.matrices import balancing, frontier
-from sf_additive.matrices.matchings import WIDE, Hafnian, Matchings, Permanent, WideValue
+from sf_additive.matrices.matchings import WIDE, Matchings, Permanent, WideValue
 from sf_additive.matrices.torus import Graph, TorusSampler
 from sf_additive.methods.gaussian import walrus
 from sf_additive.methods.permanent import glynn
@@ -29,8 +29,6 @@ from sf_additive.queries.transition import Transition
 
 # A frontier sum this quick goes first, since it is the tightest and needs no balancing.
 _QUICK_FRONTIER = costs.seconds(calls=5000)
-# Up to here the frontier is tighter than The Walrus, and compiles far sooner.
-_MOST_WITHOUT_WALRUS = 20
 # Its 2⁴⁷ terms would take one core for weeks.
 _MOST_SIGNS = 48
 
@@ -83,11 +81,7 @@ class MatrixBlock:
             if plan.seconds <= _QUICK_FRONTIER:
                 yield sums.pop()
         if not isinstance(block, Permanent):
-            name, seconds = "walrus", walrus.seconds(block.order)
-            if block.order <= _MOST_WITHOUT_WALRUS:
-                name = "frontier"
-                seconds = _QUICK_FRONTIER + costs.seconds(steps=50 * 2**block.order)
-            sums.append(ExactSum(name, seconds, self._dense_sum))
+            sums.append(ExactSum("walrus", walrus.seconds(block.order), self._dense_sum))
         else:
             sides = block.rows, block.cols
             seconds = min(glynn.seconds(*sides), glynn.seconds(*sides[::-1]))
@@ -123,22 +117,12 @@ class MatrixBlock:
 
     def _dense_sum(self, options: Options) -> WideValue:
         if isinstance(form := self.balanced, Graph):
-            value, error = _dense_hafnian(form)
+            unit = math.exp(-form.log_scale / form.order)
+            value, error = walrus.loop_hafnian(form.matrix * unit**2, form.loops * unit)
         else:
             amplitude, rounding = transition_sum(form).compute(options)
             value, error = complex(amplitude), rounding.total
         return self.scale * value, self.scale * (error + self.error.total)
-
-
-def _dense_hafnian(graph: Graph) -> WideValue:
-    """The sum of a balanced graph over its scale. No entry is too small for the frontier."""
-    unit = math.exp(-graph.log_scale / graph.order)
-    scaled = Hafnian(graph.matrix * unit**2, graph.loops * unit)
-    if graph.order > _MOST_WITHOUT_WALRUS:
-        return walrus.loop_hafnian(scaled.matrix, scaled.loops)
-    plan = frontier.quickest_elimination(scaled)
-    assert plan is not None
-    return plan.total()
 
 
 def _as_transition(block: Permanent) -> tuple[Transition, np.ndarray]:

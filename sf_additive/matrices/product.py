@@ -59,15 +59,16 @@ def _of_blocks(blocks: list[MatrixBlock], options: Options) -> list[_Factor]:
     """First the exact blocks, then each non-negative one, and then the rest as one matrix."""
     # Shares that add up to this compound to epsilon, of the true value or of the scale.
     epsilon = math.log1p(options.epsilon / (1 + options.epsilon)) * (1 - 1e-6)
-
-    def share(index: int, part: float) -> Options:
-        own, most = epsilon * (1 - _EXACT_SHARE) * part, int(options.max_samples * part)
-        return options.part(index, epsilon=own, delta=options.delta * part, max_samples=most)
-
     quick = dataclasses.replace(options, epsilon=epsilon * _EXACT_SHARE / len(blocks))
     each = _EXACT_SECONDS / sum(block.matchings.order for block in blocks)
     found = {b: _summed(b, quick, min(each * b.matchings.order, QUICK_SECONDS)) for b in blocks}
     left = [block for block in blocks if not found[block]]
+    epsilon -= quick.epsilon * (len(blocks) - len(left))
+
+    def share(index: int, part: float) -> Options:
+        delta, most = options.delta * part, int(options.max_samples * part)
+        return options.part(index, epsilon=epsilon * part, delta=delta, max_samples=most)
+
     alone = [b for b in left if b.matchings.is_nonnegative or options.method == "exact"]
     count = len(alone) * (1 + (alone != left))
     found |= {b: _to_value(b, share(i + 1, 1 / count), count) for i, b in enumerate(alone)}
