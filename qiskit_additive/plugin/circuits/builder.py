@@ -92,7 +92,7 @@ class Builder:
         check_size(size := int(repeats @ np.diff(bounds)))
         letters = np.empty((2, repeats @ np.diff(library.paulis.starts[bounds])), np.int64)
         paulis = PauliStrings(np.zeros(size + 1, np.int64), *letters)
-        arrays = np.empty(size), *np.empty((2, size), np.int64), library.sweep
+        arrays = np.empty(size), np.empty(size, np.int64), np.empty(size, np.int64), library.sweep
         circuit = QubitCircuit(paulis, *arrays, 0.0, transfers=library.transfers)
         angles = np.fromiter([*self._angles, len(tape), 0, 0, 0], float).reshape(-1, 4)
         largest = np.append(np.abs(library.sweep).max(axis=0, initial=0.0), 1.0)

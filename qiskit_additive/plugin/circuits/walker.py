@@ -97,7 +97,7 @@ class Walker:
         scope = (*outer, dict(zip(circuit.clbits, clbits, strict=False)))
         if builder.keeps_phase:
             builder.add(STANDARD["global_phase"], [], [circuit.global_phase])
-        codes = CODES if builder.control is noise is None else {}
+        codes = CODES if builder.control is None and noise is None else {}
         for instruction in circuit.data:
             # This is `builder.add` for most instructions, at half of its time.
             if (code := codes.get(name := instruction.name)) and instruction.is_standard_gate():
