@@ -5,7 +5,8 @@ from typing import ClassVar, TypeVar
 
 from additive_core.options import Options
 from additive_core.routes import Declined, Offer, Route, Stage
-from qiskit_additive.queries import CircuitExpectation, ReducedExpectation
+from qiskit_additive.model.circuit import ROTATION
+from qiskit_additive.queries import CircuitExpectation, QubitExpectation, ReducedExpectation
 
 # With the quick turns before it, a refusal then comes within about five seconds.
 PATIENCE_SECONDS = 2.0
@@ -39,9 +40,9 @@ class Method(Route[Asked]):
         raise Declined("It gives no gradient.")
 
 
-def no_noise(query: CircuitExpectation | ReducedExpectation) -> None:
+def no_noise(query: QubitExpectation) -> None:
     """For a method that holds a state vector."""
-    if query.is_noisy:
+    if (query.operations.channels != ROTATION).any():
         raise Declined("The circuit has noise or detectors, so its state is not a vector.")
 
 
@@ -51,16 +52,10 @@ def one_sum(query: ReducedExpectation) -> None:
         raise Declined("The product has too many Pauli strings to expand.", over_budget=True)
 
 
-def several_strings(query: ReducedExpectation) -> None:
-    """For a method that takes a sum apart."""
-    if len(query.part.factors[0]) < 2:
-        raise Declined("There is only one string.")
-
-
 def no_sections(query: ReducedExpectation) -> None:
     """For a method that also gets each section of a wide sum, so that the whole is not reduced."""
-    if query.part.sections:
-        raise Declined("The strings are cheaper in sections than as one sum.")
+    if query.part.sections or query.part.products:
+        raise Declined("The observable is cheaper in sections than as one sum.")
 
 
 def patience(options: Options) -> float:

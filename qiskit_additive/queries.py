@@ -9,21 +9,21 @@ For a gradient a method finds the derivative by the angle of each free rotation.
 difference of two values, at the angle ± π/2, so it has the value's bound on its modulus and drift.
 """
 
+import abc
 import collections
 import dataclasses
 import statistics
 from collections.abc import Callable, Hashable, Sequence
-from typing import ClassVar, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
 from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.errors import round_up
 from additive_core.options import Options
-from additive_core.sampling.samplers import Sampler
 from qiskit_additive.model.bits import PauliSum
 from qiskit_additive.model.circuit import (
-    ROTATION,
     OperationTable,
     Product,
     QubitCircuit,
@@ -33,7 +33,7 @@ from qiskit_additive.model.circuit import (
 from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.reduction.cone import light_cone
-from qiskit_additive.reduction.frame import Frame
+from qiskit_additive.reduction.frame import Frame, Operations
 from qiskit_additive.reduction.register import Point, Register, reduce
 
 # A product of up to this many strings is expanded in less time than it takes to plan.
@@ -63,14 +63,10 @@ Made = TypeVar("Made")
 class Memo:
     """Holds what the methods have worked out about one problem, over their turns and its points."""
 
-    def __init__(self) -> None:
-        self._kept: dict[Hashable, object] = {}
-
     def kept(self, key: Hashable, make: Callable[[], Made]) -> Made:
         """What `make` gave for this key. Threads may both make it, and then share one."""
-        if key not in self._kept:
-            self._kept.setdefault(key, make())
-        return cast(Made, self._kept[key])
+        kept = vars(self).setdefault("_kept", {})
+        return cast(Made, kept[key] if key in kept else kept.setdefault(key, make()))
 
 
 class Pub(Memo):
@@ -89,7 +85,6 @@ class Pub(Memo):
         entries: Sequence[Entry],
         threshold: float | None = None,
     ) -> None:
-        super().__init__()
         self.free = circuit if isinstance(circuit, FreeCircuit) else None
         plain = circuit.circuit if isinstance(circuit, FreeCircuit) else circuit
         self.circuit, self.observables = without_drift(plain, observables)
@@ -122,7 +117,7 @@ class Pub(Memo):
                 large.append(product)
         if len(self._splits) >= KEPT_OBSERVABLES:
             self._splits = {}
-        found = self._splits[key] = Part.real_sums(self.frame, sums) if sums else [], large
+        found = self._splits[key] = Part.real_sums(self.frame, sums), large
         return found
 
     def light_cone(self, index: int) -> np.ndarray:
@@ -152,39 +147,44 @@ class Pub(Memo):
         return observed
 
 
+@dataclasses.dataclass(eq=False)
 class Part(Memo):
     """A part of an observable: `unit`, 1 or i, times the product of `factors` in `frame`.
 
     It is reduced once for all the points of a sweep.
+
+    Attributes:
+        is_sum: If so, it has one real factor.
+        products: If it has these in place of factors, it is their sum.
     """
 
-    def __init__(
-        self,
-        frame: Frame,
-        factors: list[PauliSum],
-        norm: float,
-        is_sum: bool = True,
-        unit: complex = 1,
-    ) -> None:
-        """If it `is_sum`, it has one real factor."""
-        super().__init__()
-        self.frame, self.factors, self.norm, self.is_sum, self.unit = (
-            frame,
-            factors,
-            norm,
-            is_sum,
-            unit,
-        )
+    frame: Frame
+    factors: list[PauliSum]
+    norm: float
+    is_sum: bool = True
+    unit: complex = 1
+    products: Sequence["Part"] = ()
+
+    @classmethod
+    def of_product(cls, frame: Frame, product: Product) -> "Part":
+        return cls(frame, frame.factors(product), product.norm, is_sum=False)
 
     @classmethod
     def real_sums(cls, frame: Frame, sums: list[PauliSum]) -> list["Part"]:
         """The real and the imaginary part of all these strings, unless they are 0."""
+        if not sums:
+            return []
         strings, parts = PauliSum.joined(sums), []
         for unit, weights in (1, strings.weights.real), (1j, strings.weights.imag):
             if weights.any():
                 half = PauliSum(strings.rows, strings.phases, weights).take(weights != 0)
                 parts.append(cls(frame, [half], half.norm, unit=unit))
         return parts
+
+    @property
+    def is_complex(self) -> bool:
+        factors = (factor for part in self.products or [self] for factor in part.factors)
+        return any(np.iscomplexobj(factor.weights) for factor in factors)
 
     @property
     def register(self) -> Register:
@@ -216,7 +216,7 @@ class Part(Memo):
         return 3 * statistics.median(sizes) < 2 * len(light_cone(operations, rows))
 
     def _cut(self) -> list["Part"]:
-        count, operations = len(self.factors[0]) * self.is_sum, self.frame.operations
+        count, operations = len(self.factors[0]) if self.is_sum else 0, self.frame.operations
         if min(self.frame.qubits, count) > SMALLEST_CUT:
             halves = self.strings(slice(count // 2)), self.strings(slice(count // 2, None))
             cones = [light_cone(operations, half.factors[0].rows) for half in halves]
@@ -230,95 +230,95 @@ class Part(Memo):
         return []
 
 
-@dataclasses.dataclass(frozen=True)
-class CircuitExpectation:
-    """Observable `index` of `pub` at a point of its sweep, with nothing reduced."""
+class QubitExpectation(abc.ABC):
+    """A value at a `point` of a sweep, whose modulus is at most `norm`, or its gradient by `free`.
 
-    pub: Pub
-    index: int
+    Attributes:
+        error: What the chooser adds to a method's own error.
+        is_inspected: Whether only the quotes are wanted, and a rough one soon is the better.
+    """
+
     point: int
+    norm: float
+    is_complex: bool
+    free: FreeCircuit | None
+    error, is_inspected = NO_ERROR, False
+
+    @property
+    @abc.abstractmethod
+    def operations(self) -> OperationTable:
+        """Those that a method goes through."""
+
+    @property
+    def drift(self) -> float:
+        """How far they may move the value, beyond `error`."""
+        return 0.0
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """For each operation, whether the gradient needs the derivative by its angle."""
+        assert self.free is not None
+        return self.free.is_free(self.operations)
+
+    @property
+    def gain(self) -> float:
+        """The most that an error in a value is multiplied by: 1 but for a gradient."""
+        return float(self.free.gains[self.point]) if self.free else 1.0
+
+    def by_parameters(
+        self, by_angle: np.ndarray, error: ErrorBound, dropped: float | np.ndarray = 0.0
+    ) -> tuple[np.ndarray, ErrorBound]:
+        """The gradient, from the derivatives by the angles, each within `error` plus `dropped`."""
+        free, operations, point, norm = self.free, self.operations, self.point, self.norm
+        assert free is not None
+        lost = free.largest_error(operations, point, np.asarray(dropped)) if np.any(dropped) else 0
+        rounding = self.drift * self.gain + free.rounding[point] * norm
+        error = error * self.gain + ErrorBound(round_off=rounding, dropped_terms=lost)
+        return free.chained(operations, point, np.clip(by_angle, -norm, norm)), error
+
+    def epsilon_by_angle(self, epsilon: float) -> float:
+        """What each derivative by an angle may be off by, for a gradient within `epsilon`."""
+        return max(epsilon - self.least_error(0.0), 0.0) / self.gain * (1 - 1e-9)
+
+    def least_error(self, by_angle: float) -> float:
+        """That of the gradient, with a margin, if each derivative by an angle is off by so much."""
+        error = self.by_parameters(np.zeros(len(self.is_free)), ErrorBound(sampling=by_angle))[1]
+        return round_up((error + self.error).total * 1.01)
+
+
+class CircuitExpectation(QubitExpectation):
+    """Observable `index` of `pub`, with nothing reduced. Its `error` is the observable's slack."""
+
+    def __init__(self, pub: Pub, index: int, point: int) -> None:
+        self.pub, self.index, self.point, self.free = pub, index, point, pub.free
+        self.circuit, self.observable = pub.circuit, pub.observables[index]
+        self.norm, self.error = self.observable.norm, self.observable.slack * self.gain
+        self.is_complex = any(product.is_complex for product in self.observable.products)
 
     def __str__(self) -> str:
         return f"{len(self.circuit.values):,} operations, with nothing reduced"
 
     @property
-    def circuit(self) -> QubitCircuit:
-        """The circuit, with its whole sweep."""
-        return self.pub.circuit
-
-    @property
-    def observable(self) -> QubitObservable:
-        """What is measured at the end of the circuit."""
-        return self.pub.observables[self.index]
-
-    @property
-    def free(self) -> FreeCircuit | None:
-        """The parameters, if the gradient is asked for."""
-        return self.pub.free
-
-    @property
-    def is_free(self) -> np.ndarray:
-        """For each operation, whether the gradient needs the derivative by its angle."""
-        return _parameters(self).is_free(self.circuit)
-
-    @property
-    def is_complex(self) -> bool:
-        """Whether the observable is not Hermitian."""
-        return any(product.is_complex for product in self.observable.products)
-
-    @property
-    def is_noisy(self) -> bool:
-        """Whether the circuit has a channel or a detector."""
-        return bool((self.circuit.channels != ROTATION).any())
-
-    @property
-    def error(self) -> ErrorBound:
-        """The slack of the observable, which the chooser adds to a method's own error."""
-        return self.observable.slack * gain_of(self)
-
-    def by_parameters(
-        self, by_angle: np.ndarray, error: ErrorBound
-    ) -> tuple[np.ndarray, ErrorBound]:
-        """The gradient, from the derivatives by the operations' angles, each within `error`."""
-        return _chained(self, self.circuit, self.observable.norm, by_angle, error)
+    def operations(self) -> OperationTable:
+        return self.circuit
 
 
-class Bounded:
-    """A query for a value whose modulus is at most `norm`, or for its gradient by `free`.
+class ReducedExpectation(QubitExpectation):
+    """The value of `part`, with the terms below `threshold` dropped.
 
     Its `error` is 0: a method adds the drift, and the scheduler adds the observable's slack.
-    If it `is_inspected`, only the quotes are wanted, and a rough one soon is the better.
     """
-
-    is_inspected = False
-    norm: float
-    is_complex: bool
-    free: FreeCircuit | None
-    error: ClassVar[ErrorBound] = NO_ERROR
-
-
-class SampledSum(Bounded):
-    """The sum of the means of `samplers`, which share one stream."""
-
-    def __init__(self, samplers: Sequence[Sampler], norm: float) -> None:
-        self.samplers, self.norm, self.free = samplers, norm, None
-        self.is_complex = any(sampler.is_complex for sampler in samplers)
-
-    def __str__(self) -> str:
-        return f"{len(self.samplers):,} product(s), too large to expand"
-
-
-class ReducedExpectation(Bounded):
-    """The value of `part` at a point of its sweep, with the terms below `threshold` dropped."""
 
     def __init__(
         self, part: Part, point: int = 0, free: FreeCircuit | None = None, threshold: float = 0.0
     ) -> None:
         self.part, self.point, self.free, self.threshold = part, point, free, threshold
-        self.norm, self._numbers = part.norm, cast(Point | None, None)
-        self.is_complex = not part.is_sum and any(np.iscomplexobj(f.weights) for f in part.factors)
+        self.norm, self.is_complex = part.norm, part.is_complex
+        self._numbers: Point | None = None
 
     def __str__(self) -> str:
+        if not (self.part.is_sum or self.free):
+            return f"{len(self.part.products) or 1:,} product(s), too large to expand"
         return f"{'the gradient of ' * bool(self.free)}{self.register}"
 
     @property
@@ -327,61 +327,25 @@ class ReducedExpectation(Bounded):
         return self.part.register
 
     @property
+    def operations(self) -> Operations:
+        return self.register.operations
+
+    @property
     def numbers(self) -> Point:
         """The cosines, sines and input states of the register at this point."""
         self._numbers = self._numbers or self.register.at(self.point)
         return self._numbers
 
     @property
-    def is_free(self) -> np.ndarray:
-        """For each operation, whether the gradient needs the derivative by its angle."""
-        return _parameters(self).is_free(self.register.operations)
-
-    @property
-    def is_noisy(self) -> bool:
-        """Whether a channel or a detector lies in the light cone."""
-        return self.register.rotations < len(self.register.operations)
+    def drift(self) -> float:
+        return self.numbers.bias
 
     def most_terms(self, options: Options) -> int:
         """The terms or amplitudes that a method may hold."""
         return terms_allowed(options.max_terms, self.register.qubits)
-
-    def by_parameters(
-        self, by_angle: np.ndarray, error: ErrorBound, dropped: float | np.ndarray = 0.0
-    ) -> tuple[np.ndarray, ErrorBound]:
-        """The gradient, from the derivatives by the angles, each within `error` plus `dropped`."""
-        operations, drift = self.register.operations, ErrorBound(round_off=self.numbers.bias)
-        gradient, error = _chained(self, operations, self.norm, by_angle, error + drift)
-        if np.any(dropped):
-            lost = _parameters(self).largest_error(operations, self.point, np.asarray(dropped))
-            error += ErrorBound(dropped_terms=lost)
-        return gradient, error
 
 
 def expandable_strings(pub: Pub, options: Options) -> float:
     """The most Pauli strings that the products of one observable are expanded into."""
     qubits = pub.kept("qubits", lambda: 1 + int(pub.circuit.paulis.qubits.max(initial=0)))
     return terms_allowed(options.max_terms, qubits) / EXPANSION_SHARE
-
-
-def gain_of(query: CircuitExpectation | ReducedExpectation) -> float:
-    """The most that an error in a value is multiplied by in the result: 1 but for a gradient."""
-    return float(query.free.gains[query.point]) if query.free else 1.0
-
-
-def _parameters(query: CircuitExpectation | ReducedExpectation) -> FreeCircuit:
-    assert query.free is not None
-    return query.free
-
-
-def _chained(
-    query: CircuitExpectation | ReducedExpectation,
-    operations: OperationTable,
-    norm: float,
-    by_angle: np.ndarray,
-    error: ErrorBound,
-) -> tuple[np.ndarray, ErrorBound]:
-    free = _parameters(query)
-    gradient = free.chained(operations, query.point, np.clip(by_angle, -norm, norm))
-    rounding = ErrorBound(round_off=free.rounding[query.point] * norm)
-    return gradient, error * gain_of(query) + rounding

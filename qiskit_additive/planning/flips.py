@@ -26,7 +26,7 @@ from qiskit_additive.methods.contraction.passes import NAME
 from qiskit_additive.methods.contraction.terms import NetworkSum
 from qiskit_additive.model.circuit import FIXED, PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import IDENTITY, IMPOSSIBLE, SUBJECT, Selection
-from qiskit_additive.planning.scheduler import REDUCED, Schedule, Turn
+from qiskit_additive.planning.turns import REDUCED, Schedule, Turn
 from qiskit_additive.queries import Pub
 
 # The weight of the acceptance in the observable. It is small, so that the round-off is that of the

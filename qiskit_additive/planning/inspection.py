@@ -8,15 +8,16 @@ import numpy as np
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.routes import Choice, Explanation, Randomized
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.routes.explanation import RouteRow
 from additive_core.tables import html_table
 from qiskit_additive.methods.pauli.route import Propagation
-from qiskit_additive.planning.scheduler import TURNS, Schedule
-from qiskit_additive.queries import Entry, Pub
+from qiskit_additive.planning.turns import REDUCED, TURNS, WHOLE, Schedule, Turn
+from qiskit_additive.queries import SHORT_SECONDS, Entry, Pub
 from qiskit_additive.reduction.register import Register, reduce
 
 NO_ROUTES = Explanation("", ())
+# No turn of an inspection is longer, so that it answers within a second.
+LONGEST_TURNS = {REDUCED: SHORT_SECONDS, WHOLE: 0.8}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Inspection:
             The run would try the exact routes up to `max_terms`, and refuse if they fail.
         explanation: For the costliest part of the observable, each route's cost or its reason to
             decline. It is printed as a table.
+        is_final: Whether the run is sure to take that route. Otherwise it first gives longer turns
+            to the exact routes whose cost only the run can tell.
 
     Examples:
         >>> from qiskit import QuantumCircuit
@@ -51,6 +54,7 @@ class Inspection:
     affordable_precision: float | None
     # Stored pickles may hold none.
     explanation: Explanation = dataclasses.field(default=NO_ROUTES, repr=False)
+    is_final: bool = True
 
     def __str__(self) -> str:
         heading, *table = str(self.explanation).splitlines() if self.explanation.rows else [""]
@@ -72,7 +76,9 @@ class Inspection:
             text += f". Over budget: precision {self.affordable_precision:g} is affordable"
         elif math.isinf(self.seconds):
             text += ". Over budget at any useful precision"
-        return text
+        return text + ". Only the run can tell if an exact route answers first" * (
+            not self.is_final
+        )
 
 
 NOTHING_TO_DO = Inspection(0, 0, Propagation.name, 0, 0.0, None)
@@ -91,7 +97,10 @@ def inspect_entry(pub: Pub, entry: Entry, options: Options) -> Inspection:
     schedule = Schedule(pub, entry, options, is_alone=len(pub.entries) == 1)
     schedule.is_inspected, register = True, _register(pub, entry[0])
     size, whole = (register.rotations, register.qubits), schedule.whole
-    if (result := schedule.take_turns(schedule.adapted(TURNS[2:]))) is not None:
+    turns = (
+        Turn(form, min(time, LONGEST_TURNS[form])) for form, time in schedule.adapted(TURNS[2:])
+    )
+    if (result := schedule.take_turns(turns)) is not None:
         last = schedule.last
         explanation = last.explain(last.answered_by) if last else NO_ROUTES
         return Inspection(*size, result.method, 0, 0.0, None, explanation)
@@ -99,11 +108,7 @@ def inspect_entry(pub: Pub, entry: Entry, options: Options) -> Inspection:
     choices = list(schedule.choices.values())
     quotes = [_quote(choice, options) for choice in choices]
     names = [result.method for _, result in schedule.found] + [quote.route for quote in quotes]
-    # The same comparison as the run makes before a slow method starts.
-    rival = None if pub.threshold or schedule.quote <= QUICK_SECONDS else whole.planned
-    if rival and rival.seconds >= schedule.quote:
-        rival = None
-    explanation = NO_ROUTES
+    rival, explanation, is_final = schedule.rival, NO_ROUTES, options.method == "sample"
     if choices:
         choice = choices[np.argmax(np.nan_to_num([q.seconds for q in quotes], nan=math.inf))]
         planned = choice.planned
@@ -111,13 +116,13 @@ def inspect_entry(pub: Pub, entry: Entry, options: Options) -> Inspection:
         rows = () if pub.threshold else whole.explain(rival.name if rival else "").rows
         explanation = dataclasses.replace(explanation, rows=explanation.rows + rows)
     if rival:
-        return Inspection(*size, rival.name, 0, rival.seconds, None, explanation)
+        return Inspection(*size, rival.name, 0, rival.seconds, None, explanation, is_final)
     method = "+".join(dict.fromkeys(names)) or Propagation.name
     samples, seconds = sum(each.samples for each in quotes), sum(each.seconds for each in quotes)
     affordable = None if options.method == "exact" else _affordable(schedule)
     if affordable is not None and affordable >= schedule.largest:
         affordable, seconds = None, math.inf
-    return Inspection(*size, method, samples, seconds, affordable, explanation)
+    return Inspection(*size, method, samples, seconds, affordable, explanation, is_final)
 
 
 def _quote(choice: Choice, options: Options) -> RouteRow:

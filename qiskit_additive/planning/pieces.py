@@ -1,6 +1,5 @@
 """A sum as the sum of its sections or of its strings, each with a light cone of its own."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterator
 
@@ -10,7 +9,7 @@ from additive_core.results import Estimate
 from additive_core.routes import Choice, Chooser, Declined, Offer, Trial
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
-from qiskit_additive.method import Method, one_sum, several_strings, too_slow
+from qiskit_additive.method import Method, one_sum, too_slow
 from qiskit_additive.queries import PIECE_SECONDS, SHORT_SECONDS, Part, ReducedExpectation
 
 # The terms or amplitudes of a run that has others beside it: under a hundred megabytes.
@@ -31,12 +30,14 @@ def side_by_side(options: Options) -> Options:
 class StringByString(Method[ReducedExpectation]):
     """Hands each piece of a sum back to the chooser, with a share of epsilon by its norm."""
 
-    name, serves, needs = "string by string", ReducedExpectation, (one_sum, several_strings)
+    name, serves, needs = "string by string", ReducedExpectation, (one_sum,)
 
     def __init__(self, chooser: Chooser) -> None:
         self._chooser = chooser
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        if len(query.part.factors[0]) < 2:
+            raise Declined("There is only one string.")
         yield Trial(self.name, _Pieces(self._chooser, query).attempt)
 
     pullback = values
@@ -48,8 +49,7 @@ class _Pieces:
     def __init__(self, chooser: Chooser, query: ReducedExpectation) -> None:
         self._chooser, self._query = chooser, query
         self._found: dict[int, Estimate] = {}
-        self._hardest: tuple[int, Choice] | None = None
-        self._has_shared_threads = False
+        self._open: dict[int, Choice] = {}
 
     def attempt(self, options: Options, seconds: float) -> Estimate:
         """One piece shows whether all fit in the turn. The first that does not ends the turn."""
@@ -57,20 +57,17 @@ class _Pieces:
         local = dataclasses.replace(options, executor=None, seed=None, progress=False)
         problem = self._chooser, self._query, pieces, local, max(UNEVENNESS * share, SHORT_SECONDS)
         if not self._found:
-            self._hardest = self._hardest or (len(pieces) // 2, _choice(problem, len(pieces) // 2))
-            self._has_shared_threads = not self._try(*self._hardest, min(share, SHORT_SECONDS))
-        if self._hardest and not self._try(*self._hardest, problem[-1] if self._found else share):
-            raise self._declined(seconds)
-        if not self._has_shared_threads:
-            self._has_shared_threads = True
-            self._spread((*problem[:3], side_by_side(options), SHORT_SECONDS), options)
+            if self._answers(problem, len(pieces) // 2, min(share, SHORT_SECONDS)):
+                self._spread((*problem[:3], side_by_side(options), SHORT_SECONDS), options)
+            elif not self._answers(problem, len(pieces) // 2, share):
+                raise _declined(seconds)
         if options.executor is not None and share > SHORT_SECONDS:
             self._spread(problem, options)
         left = [index for index in range(len(pieces)) if index not in self._found]
         with progress_bar(len(left), LABEL, len(left) > 1 and options.progress) as advance:
             for index in left:  # Each takes all threads, so that memory holds only one.
-                if not self._try(index, _choice(problem, index), problem[-1]):
-                    raise self._declined(seconds)
+                if not self._answers(problem, index, problem[-1]):
+                    raise _declined(seconds)
                 advance(1)
         return total([(1, self._found[index]) for index in range(len(pieces))])
 
@@ -87,23 +84,22 @@ class _Pieces:
         strings = (part.strings(slice(i, i + 1)) for i in range(count))
         return part.kept("strings", lambda: list(strings)), seconds / count
 
-    def _try(self, index: int, choice: Choice, seconds: float) -> bool:
-        result = choice.exact_within(seconds)
-        self._hardest = (index, choice) if result is None else None
-        if result is not None:
-            self._found[index] = result
+    def _answers(self, problem: _Problem, index: int, seconds: float) -> bool:
+        choice = self._open.setdefault(index, _choice(problem, index))
+        if (result := choice.exact_within(seconds)) is not None:
+            self._found[index], self._open = result, {}
         return result is not None
 
     def _spread(self, problem: _Problem, options: Options) -> None:
         left = [index for index in range(len(problem[2])) if index not in self._found]
         results = run_tasks(_piece, problem, left, options, seconds=8 * PIECE_SECONDS, label=LABEL)
-        with contextlib.closing(results):
-            self._found |= {i: r for i, r in zip(left, results, strict=True) if r is not None}
+        self._found |= {i: r for r, i in zip(results, left, strict=True) if r is not None}
 
-    def _declined(self, seconds: float) -> Declined:
-        if seconds < float("inf"):
-            return too_slow(seconds)
-        return Declined("The terms of one string outgrow max_terms.", over_budget=True)
+
+def _declined(seconds: float) -> Declined:
+    if seconds < float("inf"):
+        return too_slow(seconds)
+    return Declined("The terms of one string outgrow max_terms.", over_budget=True)
 
 
 def _choice(problem: _Problem, index: int) -> Choice:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from additive_core.error_bound import NO_ERROR
-from additive_core.errors import BudgetExceededError, round_up
+from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
@@ -20,7 +20,7 @@ from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
 from qiskit_additive.method import Method, too_slow
 from qiskit_additive.model.circuit import QubitCircuit
-from qiskit_additive.queries import CircuitExpectation, Pub, gain_of
+from qiskit_additive.queries import CircuitExpectation, Pub
 
 # The rotations of one sweep, whose table of angles grows with the square of this.
 BATCH = 32
@@ -40,16 +40,13 @@ class ShiftRule(Method[CircuitExpectation]):
         yield Trial(self.name, functools.partial(self._attempt, query))
 
     def _attempt(self, query: CircuitExpectation, options: Options, seconds: float) -> Estimate:
-        shifted, gain = self._rotations(query, seconds), gain_of(query)
-        by_angle = np.zeros(len(query.circuit.values))
-        if not (shifted.size and gain):
+        shifted, by_angle = self._rotations(query, seconds), np.zeros(len(query.circuit.values))
+        if not (shifted.size and query.gain):
             return exact(*query.by_parameters(by_angle, NO_ERROR), self.name)
-        bias = (query.by_parameters(by_angle, NO_ERROR)[1] + query.error).total
-        if 0 < options.epsilon <= bias:
+        if not (epsilon := query.epsilon_by_angle(options.epsilon)) and options.epsilon:
             reason = "Its rounding alone exceeds the precision."
-            raise Declined(reason, affordable_epsilon=round_up(4 * bias))
+            raise Declined(reason, affordable_epsilon=4 * query.least_error(0.0))
 
-        epsilon = max(options.epsilon - bias, 0.0) / gain * (1 - 1e-9)
         fixed, values = query.circuit.at(query.point), list[Estimate]()
         observable = dataclasses.replace(query.observable, slack=NO_ERROR)
         samples = max(options.max_samples // (2 * len(shifted)), 1)
@@ -69,7 +66,7 @@ class ShiftRule(Method[CircuitExpectation]):
                     "and one of them is beyond the budget.",
                     True,
                     error.cost,
-                    least and round_up((least * gain + bias) * 1.01),
+                    least and query.least_error(least),
                 ) from None
         by_angle[shifted] = np.array(values, float).reshape(-1, 2) @ (0.5, -0.5)
         worst = bound_of(max(values, key=lambda value: value.error))

@@ -35,6 +35,8 @@ HALVING_WORK, CALL_WORK = 4, 8000
 BATCH_SHARE = 8
 # Pilots start with batches of about this size, and multiply it by `REFINEMENT` while that may pay.
 FIRST_SIZE, REFINEMENT = 2**13, 8
+# A pilot of more work than this holds up a refusal.
+PILOT_WORK = 2**26
 # A halving keeps the cosets of the highest of these ranks that leaves each side a quarter.
 RANKS = 48, 32, 20, 12, 6, 0
 # Each task repeats the steps up to its own batch, so tasks are not made shorter than this.
@@ -111,14 +113,16 @@ def _planned(run: Run, terms: int, limit: float) -> tuple[Batching, float]:
     sizes = [max(terms // BATCH_SHARE, 1)]
     while sizes[0] >= FIRST_SIZE * REFINEMENT:
         sizes.insert(0, sizes[0] // REFINEMENT)
+    work = math.inf
     for size in sizes:
-        plan = Batching(run, size, terms, limit)
-        # A larger batch is trusted to save work in proportion, and no more.
-        hope = limit / 2 * sizes[-1] / size
-        work, own_work, halvings = _pilot(plan, hope)
-        if work > hope:
+        plan, before = Batching(run, size, terms, limit), work
+        # A larger batch is trusted to save work in proportion, and no more. Once its pilot would
+        # take long, the last one has to have saved some.
+        work, own_work, halvings = _pilot(plan, limit / 2 * sizes[-1] / size)
+        is_last = size == sizes[-1] or (work > before / 2 and own_work * REFINEMENT > PILOT_WORK)
+        if work > limit / 2 and (is_last or math.isinf(work)):
             raise _over_budget(plan, True)
-        if work <= min(limit / 2, 4 * REFINEMENT * own_work):
+        if is_last or work <= min(limit / 2, 4 * REFINEMENT * own_work):
             break
     levels = min(int(math.log2(work / TASK_WORK + 2)), halvings, MOST_LEVELS)
     return dataclasses.replace(plan, levels=levels), work

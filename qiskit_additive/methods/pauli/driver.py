@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.errors import BudgetExceededError
 from additive_core.running.progress import progress_bar
 from qiskit_additive.methods.pauli import kernels
 from qiskit_additive.methods.pauli.forecast import Forecast
@@ -52,7 +51,7 @@ class Propagator:
     ) -> None:
         """After `patience` seconds it stops if the pace of its growth predicts an overflow."""
         self._most_terms, self._most_dropped = most_terms, most_dropped
-        self._patient_work, self._forecast = patience / SECONDS_PER_WORK, Forecast(run, most_terms)
+        self._patient_work = patience / SECONDS_PER_WORK
         self._space = Workspace(run, 0, run.program.terms)
         self._held: Workspace | Shards = self._space
 
@@ -61,15 +60,12 @@ class Propagator:
     ) -> Propagated:
         """Go on to the end, or until all the work passes `most_work` or the terms pass `pause`."""
         run, tally, end = self._space.run, self._space.tally, len(self._space.course.steps)
-        try:
-            with progress_bar(end - self._held.step, "propagation", progress) as count:
-                while (start := self._held.step) < end and self._may_go_on:
-                    if tally[kernels.WORK] > most_work or tally[kernels.PEAK] > pause:
-                        break
-                    self._go_on(most_work)
-                    count(self._held.step - start)
-        except MemoryError:
-            raise out_of_memory(self._most_terms) from None
+        with progress_bar(end - self._held.step, "propagation", progress) as count:
+            while (start := self._held.step) < end and self._may_go_on:
+                if tally[kernels.WORK] > most_work or tally[kernels.PEAK] > pause:
+                    break
+                self._go_on(most_work)
+                count(self._held.step - start)
         value = None
         if self._held.step == end and self._may_go_on:
             value = math.fsum(self._held.terms[-1].view(float))
@@ -85,8 +81,9 @@ class Propagator:
 
     def _go_on(self, most_work: float) -> None:
         """Few terms stay in one workspace. From two shards' worth on, they are dealt to shards."""
-        held, space, forecast = self._held, self._space, self._forecast
+        held, space = self._held, self._space
         if isinstance(held, Shards):
+            forecast = self._forecast
             is_late = forecast.outpaces(held.step, held.count) and space.work > self._patient_work
             if is_late or forecast.overflows(held):
                 space.tally[kernels.PEAK] = self._most_terms + 1
@@ -94,12 +91,7 @@ class Propagator:
                 held.advance()
         elif space.step and space.count > 2 * SHARD_TERMS:
             self._held = Shards(space, self._most_terms)
+            self._forecast: Forecast = Forecast(space.run, self._most_terms)
         else:
             terms = min(max(2 * SHARD_TERMS, space.count), self._most_terms)
             space.advance(terms, min(most_work - space.work, WORK_PER_CALL))
-
-
-def out_of_memory(most_terms: int) -> BudgetExceededError:
-    """The refusal for an allocation that failed."""
-    message = f"This machine has no memory for max_terms={most_terms:,}. Lower max_terms."
-    return BudgetExceededError(message, most_terms)

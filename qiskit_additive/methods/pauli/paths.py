@@ -18,7 +18,7 @@ from additive_core.jit import lean_kernel
 from additive_core.options import Options
 from additive_core.routes import Offer, Sampled, Stage
 from additive_core.routes.offers import check_sampling_allowed
-from additive_core.sampling.samplers import Sampler
+from additive_core.sampling.samplers import Sampler, SumSampler
 from qiskit_additive.method import Method
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK
 from qiskit_additive.methods.pauli.kernels import BRANCH, CHOOSE, RETIRE, ROTATE, ROUNDING
@@ -49,7 +49,10 @@ class Paths(Method[ReducedExpectation]):
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         check_sampling_allowed(options)
-        yield Sampled(best_sampler(query.register, query.point))
+        parts = query.part.products or [query.part]
+        samplers = [(1, best_sampler(part.register, query.point)) for part in parts]
+        # Several products come from one stream, so that they share epsilon and delta.
+        yield Sampled(SumSampler(samplers, query.is_complex) if parts[1:] else samplers[0][1])
 
 
 class PathSampler(Sampler):

@@ -13,7 +13,7 @@ from additive_core import costs
 from additive_core.running.progress import progress_bar
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli import adjoint
-from qiskit_additive.methods.pauli.driver import TALLY_MARGIN, Propagated, out_of_memory
+from qiskit_additive.methods.pauli.driver import TALLY_MARGIN, Propagated
 from qiskit_additive.methods.pauli.kernels import PEAK, ROUNDING, WORK
 from qiskit_additive.methods.pauli.terms import Piece
 from qiskit_additive.methods.pauli.workspace import Run, Workspace
@@ -41,7 +41,7 @@ class Reversal:
     seconds_per_work = costs.seconds(steps=16)
 
     def __init__(self, run: Run, most_terms: int) -> None:
-        self._run, self._budget = run, most_terms
+        self._run = run
         self._most_terms = min(live_terms(most_terms), MOST_PLACES // run.program.fan_out)
         self._bytes = 16 * len(run.program.terms) * most_terms
 
@@ -52,11 +52,8 @@ class Reversal:
         program, self._work = self._run.program, 0.0
         self._most_work, self._pause = most_work, int(min(pause, self._most_terms))
         self._checkpoints = [(0, program.with_tangents(0.0), np.zeros(PEAK + 1))]
-        try:
-            with progress_bar(2 * len(program.steps), "reverse propagation", progress) as count:
-                return self._slopes(Workspace(self._run, *self._checkpoints[0][:2]), count)
-        except MemoryError:
-            raise out_of_memory(self._budget) from None
+        with progress_bar(2 * len(program.steps), "reverse propagation", progress) as count:
+            return self._slopes(Workspace(self._run, *self._checkpoints[0][:2]), count)
 
     def _slopes(self, space: Workspace, advance: Callable[[float], object]) -> Propagated:
         run, norm, end = self._run, self._run.program.norm, len(space.course.steps)

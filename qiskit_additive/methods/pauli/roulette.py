@@ -15,7 +15,7 @@ from collections.abc import Callable, Generator, Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
@@ -28,7 +28,7 @@ from qiskit_additive.method import Method, one_sum, patience
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
 from qiskit_additive.methods.pauli.reverse import Reversal
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.queries import ReducedExpectation, gain_of
+from qiskit_additive.queries import ReducedExpectation
 
 # A run may hold this many terms whatever max_terms is: they take next to no memory.
 FEWEST_TERMS = 2**12
@@ -98,24 +98,21 @@ class Roulette(Method[ReducedExpectation]):
     def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         """The same runs in reverse mode, with a union bound over the free angles."""
         check_sampling_allowed(options)
-        is_free, gain, name = query.is_free, gain_of(query), f"reverse {self.name}"
-        if not (gain and is_free.any()):
+        angles, name = int(query.is_free.sum()), f"reverse {self.name}"
+        if not (query.gain and angles):
             raise Declined("No term is left to sample.")
-        bias = query.by_parameters(np.zeros(len(is_free)), NO_ERROR)[1].total
-        epsilon = max(options.epsilon - bias, 0.0) / gain * (1 - 1e-9)
-        each = dataclasses.replace(options, epsilon=epsilon, delta=options.delta / is_free.sum())
-        terms = max(query.most_terms(options), FEWEST_REVERSE_TERMS)
-        offer = planned(query, terms, each)
+        epsilon, delta = query.epsilon_by_angle(options.epsilon), options.delta / angles
+        each = dataclasses.replace(options, epsilon=epsilon, delta=delta)
+        offer = planned(query, max(query.most_terms(options), FEWEST_REVERSE_TERMS), each)
 
         def run(options: Options) -> Estimate:
             with part_of(options, epsilon) as part:
-                found = offer.run(dataclasses.replace(part, delta=each.delta))
+                found = offer.run(dataclasses.replace(part, delta=delta))
             result = derived(*query.by_parameters(np.asarray(found), bound_of(found)), found)
             result.delta, result.method = options.delta, name
             return result
 
-        least = offer.affordable_epsilon
-        affordable = least and round_up((least * gain + bias) * (1 + 1e-6))
+        affordable = offer.affordable_epsilon and query.least_error(offer.affordable_epsilon)
         yield Randomized(name, offer.seconds, offer.samples, run, affordable)
 
 
@@ -160,11 +157,9 @@ def _pilots(query: ReducedExpectation, most_terms: int, options: Options) -> Ite
             break
         if options.method == "sample" and runs * pilot.seconds < PILOT_SECONDS and load <= 1:
             break
-        seconds = (
-            PILOT_SECONDS
-            if load > HOPELESS or (load <= 1 and query.is_inspected)
-            else patience(options)
-        )
+        seconds = PILOT_SECONDS if load > HOPELESS else patience(options)
+        if query.is_inspected or not options.epsilon:  # Nothing runs on this plan.
+            seconds = PILOT_SECONDS / 2
         if REFINEMENT * pilot.seconds > seconds:
             break
         finer = dataclasses.replace(pilot.run, threshold=pilot.run.threshold / REFINEMENT)

@@ -10,20 +10,21 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from additive_core.errors import round_up
+from additive_core.errors import Remedy, round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, exact
-from additive_core.routes import Declined, Offer, Stage, Trial
+from additive_core.routes import Declined, Exact, Offer, Stage, Trial
 from qiskit_additive.method import Method, no_sections, one_sum, patience, too_slow
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
-from qiskit_additive.methods.pauli.reverse import Reversal, live_terms
+from qiskit_additive.methods.pauli.reverse import TERMS_SHARE, Reversal, live_terms
 from qiskit_additive.methods.pauli.workspace import Run
+from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.queries import PIECE_SECONDS, SHORT_SECONDS, ReducedExpectation
 
 # This little work takes no longer than setting up any other method.
 SMALLEST_TRIAL = 2**16
 # Damping makes ever more terms that hardly count, so past this many they are truncated.
-DAMPED_TERMS = 2**13
+DAMPED_TERMS, DAMPED_TRUNCATION = 2**13, "damped truncation"
 # Thresholds this far apart make all the earlier runs cheap beside the last.
 REFINEMENT = 16
 # A run that waits for its next turn holds some hundred megabytes at most. A larger one starts anew.
@@ -34,34 +35,22 @@ FEWEST_PAUSED, GROWTH, STEPS_AHEAD = 2**14, 16, 128
 
 
 class Propagation(Method[ReducedExpectation]):
-    """Nothing is dropped."""
+    """Nothing is dropped, except under damping, whose many weak branches add up to little."""
 
     name, serves, needs = "propagation", ReducedExpectation, (one_sum, no_sections)
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         terms = query.most_terms(options)
-        if options.epsilon and query.register.operations.is_damped:
-            terms = min(terms, DAMPED_TERMS)
-        yield Trial(self.name, _Runs(query, [0.0], terms).as_one_sum)
+        is_damped = bool(options.epsilon) and not query.free and query.operations.is_damped
+        exact_terms = min(terms, DAMPED_TERMS) if is_damped else terms
+        yield Trial(
+            "reverse " * bool(query.free) + self.name, _Runs(query, [0.0], exact_terms).as_one_sum
+        )
+        if is_damped:
+            runs = _Runs(query, _falling(options.epsilon, query.norm), terms, DAMPED_TRUNCATION)
+            yield Trial(DAMPED_TRUNCATION, runs.as_one_sum)
 
-    def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
-        runs = _Runs(query, [0.0], query.most_terms(options))
-        yield Trial(f"reverse {self.name}", runs.as_one_sum)
-
-
-class DampedTruncation(Method[ReducedExpectation]):
-    """A first resort: the branches of weak channels are many, and add up to little."""
-
-    name, serves, needs = "damped truncation", ReducedExpectation, (one_sum, no_sections)
-
-    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
-        if not query.register.operations.is_damped:
-            raise Declined("The circuit has no channel other than Pauli noise.")
-        if not options.epsilon:
-            raise Declined("It needs a positive precision.")
-        thresholds = _falling(options.epsilon, query.norm)
-        runs = _Runs(query, thresholds, query.most_terms(options), self.name)
-        yield Trial(self.name, runs.as_one_sum)
+    pullback = values
 
 
 class Truncation(Method[ReducedExpectation]):
@@ -70,19 +59,15 @@ class Truncation(Method[ReducedExpectation]):
     name, serves, needs, stage = "truncation", ReducedExpectation, (one_sum,), Stage.LAST_RESORT
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
-        if query.register.operations.is_damped:
-            raise Declined("Under damping it is the route 'damped truncation'.")
-        yield self._from(options.epsilon, self.name, query, options)
-
-    def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
-        yield self._from(query.norm, f"reverse {self.name}", query, options)
-
-    def _from(self, top: float, name: str, query: ReducedExpectation, options: Options) -> Trial:
+        if query.operations.is_damped and not query.free:
+            raise Declined(f"Under damping it is the route {DAMPED_TRUNCATION!r}.")
         if options.method != "exact" or not options.epsilon:
             raise Declined("It needs a threshold, or method='exact' and a positive precision.")
-        return Trial(
-            name, _Runs(query, _falling(top, query.norm), query.most_terms(options)).within
-        )
+        thresholds = _falling(query.norm if query.free else options.epsilon, query.norm)
+        runs = _Runs(query, thresholds, query.most_terms(options))
+        yield Trial("reverse " * bool(query.free) + self.name, runs.within)
+
+    pullback = values
 
 
 class FixedTruncation(Method[ReducedExpectation]):
@@ -95,6 +80,17 @@ class FixedTruncation(Method[ReducedExpectation]):
         yield Trial(self.name, lambda options, _: runs.within(options, math.inf))
 
     pullback = values
+
+
+class NormBound(Method[ReducedExpectation]):
+    """Drops every term. It names no affordable epsilon: an error of the norm says nothing."""
+
+    name, serves, stage = "norm bound", ReducedExpectation, Stage.LAST_RESORT
+
+    def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
+        if query.norm > options.epsilon:
+            raise Declined(f"The observable's norm, {query.norm:.3g}, exceeds the precision.")
+        yield Exact.known(self.name, 0.0, ErrorBound(dropped_terms=query.norm))
 
 
 def _falling(top: float, norm: float) -> Iterator[float]:
@@ -160,7 +156,7 @@ class _Runs:
             is_long = found.work * growth * run.seconds_per_work > patience(options)
             if is_long and found.value is not None and found.peak * growth > 2 * self._most_terms:
                 self._threshold = None
-        raise self._outgrown()
+        raise self._outgrown(options)
 
     def _start(self, threshold: float, options: Options) -> Propagator | Reversal:
         run = Run.of(self._query, threshold)
@@ -182,7 +178,7 @@ class _Runs:
             error += ErrorBound(dropped_terms=min(float(found.dropped), norm + abs(value)))
         return exact(value, error, name)
 
-    def _outgrown(self) -> Declined:
+    def _outgrown(self, options: Options) -> Declined:
         query, terms = self._query, self._most_terms
         limit = f"max_terms={terms:,}"
         if query.free:
@@ -191,4 +187,17 @@ class _Runs:
             limit = f"{terms:,}, from where on damped terms are truncated"
         way_out = f" Raise threshold={query.threshold:g} or max_terms." if query.threshold else ""
         affordable = round_up(self._least_error) if math.isfinite(self._least_error) else None
-        return Declined(f"The terms outgrow {limit}.{way_out}", True, terms, affordable)
+        remedy = _ample_terms(query, options)
+        return Declined(f"The terms outgrow {limit}.{way_out}", True, terms, affordable, remedy)
+
+
+def _ample_terms(query: ReducedExpectation, options: Options) -> Remedy | None:
+    """Memory for all the strings that there can be, if the machine has that."""
+    register, strings = query.register, 4**query.register.qubits
+    if not register.operations.has_transfers:
+        strings = min(strings, len(query.part.factors[0]) * 2**register.rotations)
+    terms = strings * (round(1 / TERMS_SHARE) if query.free else 1)
+    if not query.most_terms(options) < terms <= terms_allowed(terms, register.qubits):
+        return None
+    seconds = strings * len(register.operations) * SECONDS_PER_WORK
+    return options.larger_budget(seconds, max_terms=terms)

@@ -20,7 +20,7 @@ from qiskit_additive.methods.contraction.factors import CircuitSteps, Walk
 from qiskit_additive.methods.contraction.network import ParityNetwork
 from qiskit_additive.methods.contraction.route import Contraction
 from qiskit_additive.methods.contraction.terms import NetworkSum, groups_of
-from qiskit_additive.planning.scheduler import CHOOSER
+from qiskit_additive.planning.turns import CHOOSER
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
 from qiskit_additive.queries import CircuitExpectation, Pub

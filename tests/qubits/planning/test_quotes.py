@@ -13,7 +13,7 @@ from qiskit_additive.methods.pauli import driver, paths, roulette
 from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
 from qiskit_additive.methods.statevector import amplitudes
 from qiskit_additive.methods.statevector import route as statevector
-from qiskit_additive.planning.scheduler import Schedule
+from qiskit_additive.planning.turns import Schedule
 from tests.qubits.oracles import brickwork, propagate, register_of, run, z_on
 
 
