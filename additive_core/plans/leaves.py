@@ -165,10 +165,10 @@ class FirstOf(Plan):
                 too_costly.append(refusal.with_traceback(None))
         if not too_costly:
             raise UnsupportedError("\n".join(filter(None, dict.fromkeys(reasons))))
-        raise _cheapest(too_costly)
+        raise cheapest(too_costly)
 
 
-def _cheapest(refusals: Sequence[BudgetExceededError]) -> BudgetExceededError:
+def cheapest(refusals: Sequence[BudgetExceededError]) -> BudgetExceededError:
     """The first, or the one with the quickest remedy, with the best epsilon of any."""
     best = min(refusals, key=lambda r: r.larger_budget.seconds if r.larger_budget else math.inf)
     epsilons = filter(None, (refusal.affordable_epsilon for refusal in refusals))

@@ -9,7 +9,7 @@ from additive_core.results import Estimate
 from additive_core.routes import Choice, Chooser, Declined, Offer, Trial
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
-from qiskit_additive.method import Method, one_sum, too_slow
+from qiskit_additive.method import Method, one_sum, several_strings, too_slow
 from qiskit_additive.queries import PIECE_SECONDS, SHORT_SECONDS, Part, ReducedExpectation
 
 # The terms or amplitudes of a run that has others beside it: under a hundred megabytes.
@@ -30,14 +30,12 @@ def side_by_side(options: Options) -> Options:
 class StringByString(Method[ReducedExpectation]):
     """Hands each piece of a sum back to the chooser, with a share of epsilon by its norm."""
 
-    name, serves, needs = "string by string", ReducedExpectation, (one_sum,)
+    name, serves, needs = "string by string", ReducedExpectation, (one_sum, several_strings)
 
     def __init__(self, chooser: Chooser) -> None:
         self._chooser = chooser
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
-        if len(query.part.factors[0]) < 2:
-            raise Declined("There is only one string.")
         yield Trial(self.name, _Pieces(self._chooser, query).attempt)
 
     pullback = values

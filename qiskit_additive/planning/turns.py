@@ -20,6 +20,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import total
+from additive_core.plans.leaves import cheapest
 from additive_core.results import Estimate, bound_of, estimate, exact
 from additive_core.routes import Choice, Chooser, Exact, Randomized, part_of
 from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE
@@ -74,6 +75,8 @@ TURNS = (
 )
 # The whole circuit has this long to name its cost, before the reduced one runs without a limit.
 QUOTING_SECONDS = 5.0
+# More operations than this take longer to reduce than the shortest turn.
+LONG_CIRCUIT = TURNS[0].seconds / costs.seconds(calls=1)
 
 
 class Schedule:
@@ -125,9 +128,9 @@ class Schedule:
         if self._options.method == "sample" or pub.threshold or not turns:
             return
         # A long circuit takes time to reduce, and the methods that need not do so have that first.
-        if len(pub.circuit.values) > (least := TURNS[0].seconds / costs.seconds(calls=1)):
+        if len(pub.circuit.values) > LONG_CIRCUIT:
             operations = len(pub.frame.operations) / len(pub.circuit.sweep)
-            yield from [Turn(WHOLE, costs.seconds(calls=operations))] * (operations > least)
+            yield from [Turn(WHOLE, costs.seconds(calls=operations))] * (operations > LONG_CIRCUIT)
         # Reverse mode cannot pause, so its shorter turns would be work in vain.
         yield from (turn for turn in turns if not pub.free or turn.seconds >= SHORT_SECONDS)
         if (seconds := sum(c.exact_seconds for c in self.choices.values())) <= QUICK_SECONDS:
@@ -263,10 +266,7 @@ class Schedule:
         except UnsupportedError:
             raise refusal from None
         except BudgetExceededError as other:
-            least = filter(None, (refusal.affordable_epsilon, other.affordable_epsilon))
-            nearer = min(refusal, other, key=_seconds_out)
-            nearer.affordable_epsilon = min(least, default=None)
-            nearer.may_estimate = refusal.may_estimate
+            nearer = cheapest([refusal, other])
             if other.cost or other.larger_budget:
                 headline, *reasons = refusal.args[0].splitlines()
                 # Where sampling is ruled out, that is the first reason, and the advice repeats it.
@@ -277,7 +277,9 @@ class Schedule:
 
     def _total(self) -> Estimate:
         """The sum of the parts with the observable's slack, held to the promise."""
-        if self.found:
+        if [unit for unit, _ in self.found] == [1]:
+            result = self.found[0][1]
+        elif self.found:
             result = total(self.found)
         elif free := self._query.free:
             result = exact(np.zeros(free.jacobian.size), NO_ERROR, f"reverse {Propagation.name}")
@@ -293,7 +295,3 @@ class Schedule:
                 affordable_epsilon=round_up(2 * error.total),
             )
         return estimate(result, error, result.delta, result.samples, result.method)
-
-
-def _seconds_out(refusal: BudgetExceededError) -> float:
-    return refusal.larger_budget.seconds if refusal.larger_budget else math.inf

@@ -13,8 +13,6 @@ from qiskit_additive.model.circuit import FIXED, QubitCircuit
 WIDEST = 3
 NOBODY = -1
 QUARTER = math.pi / 2
-# A Toffoli gate is seven rotations, of which only the last names all three qubits.
-LOOKAHEAD = 8
 # A hub has this multiple of the median wire's partners. Each may double the bonds that it crosses.
 HUB_RATIO, MOST_HUBS = 3, 3
 # The circuit's own order stays unless another makes the gates shorter by this factor.
@@ -29,7 +27,7 @@ class Gates:
 
     Attributes:
         wires: Shape (rotations, 3), filled up with `NOBODY`.
-        letters: The same shape. A wire with the letter I is about to join the other two.
+        letters: The same shape.
         values: As in `QubitCircuit`, and so are `columns`.
         outputs: The wire that ends on each qubit of the circuit.
         swaps: How many swaps are gone.
@@ -120,7 +118,7 @@ def _list_gates(
     """
     starts, qubits, given_letters, given_values, given_columns, swap_ends = given
     wires, letters, values, columns = gates
-    row, i, triple = len(values), len(given_values), NOBODY
+    row, i = len(values), len(given_values)
     while i:
         i -= 1
         start, stop = starts[i], starts[i + 1]
@@ -152,13 +150,4 @@ def _list_gates(
             else:
                 wires[core, place - rungs], letters[core, place - rungs] = wire, letter
         values[core], columns[core] = given_values[i], given_columns[i]
-
-        if stop - start >= WIDEST:
-            triple = core
-        elif stop - start == 2 and 0 < triple - core <= LOOKAHEAD:
-            others, other = 0, NOBODY
-            for slot in range(WIDEST):
-                if wires[triple, slot] != wires[core, 0] and wires[triple, slot] != wires[core, 1]:
-                    others, other = others + 1, wires[triple, slot]
-            wires[core, 2] = other if others == 1 else NOBODY
     return row

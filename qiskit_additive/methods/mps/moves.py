@@ -19,17 +19,12 @@ WHERE, HEIGHT, START, INNER, OUTER = range(5)
 
 @subroutine
 def next_move(
-    needed: np.ndarray,
-    kept: np.ndarray,
-    first_hub: int,
-    table: np.ndarray,
-    order: np.ndarray,
-    heights: np.ndarray,
+    needed: np.ndarray, first_hub: int, table: np.ndarray, order: np.ndarray, heights: np.ndarray
 ) -> tuple[int, int, int]:
-    """One move towards opening the `needed` wires, with the `kept` ones left open if they are.
+    """One move towards opening the `needed` wires.
 
-    Returns a wire to split off or to take in, the side for that, and an open wire that is not kept.
-    The first is `NOBODY` once all are open. With none needed, all wires go to the left.
+    Returns a wire to split off or to take in, the side for that, and an open wire that is not
+    needed. The first is `NOBODY` once all are open. With none needed, all wires go to the left.
     """
     side, depth, newcomer, count, fetches_hub = NOBODY, len(table) + 1, NOBODY, 0, False
     for wire in needed:
@@ -58,20 +53,16 @@ def next_move(
             above = order[RIGHT, height]
             break
     homeward, stray, lowest, highest = NOBODY, NOBODY, len(table), NOBODY
+    wanted = needed[0], needed[1], needed[2]
     for wire in order[OPEN, : heights[OPEN]]:
-        if wire != kept[0] and wire != kept[1] and wire != kept[2]:
+        if wire not in wanted:
             stray = wire
             if wire < first_hub and not below < wire < above:
                 homeward = max(homeward, RIGHT if wire > above else LEFT)
     for wire in order[OPEN, : heights[OPEN]]:
-        is_kept = wire == kept[0] or wire == kept[1] or wire == kept[2]
-        if wire >= first_hub:
-            is_left_behind = not is_kept
-        else:
-            is_left_behind = below < wire < above and (
-                not is_kept or fetches_hub or homeward != NOBODY
-            )
-        if is_left_behind:
+        is_hub, is_spare = wire >= first_hub, wire not in wanted
+        may_stay = is_spare or (not is_hub and (fetches_hub or homeward != NOBODY))
+        if may_stay and (is_hub or below < wire < above):
             lowest, highest = min(lowest, wire), max(highest, wire)
 
     if homeward != NOBODY:

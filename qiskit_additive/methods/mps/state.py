@@ -129,8 +129,6 @@ def _apply(
             place = table[wire, HEIGHT] if table[wire, WHERE] == OPEN else 0
             x, z = x | (letters[slot] >> 1) << place, z | (letters[slot] & 1) << place
             mix *= 1j if letters[slot] == 3 else 1
-    if wire == NOBODY:
-        return
     where, rows, size = table[wire, WHERE], 1, 2
     if where == FREE:
         entries, start, block = vectors.reshape(-1), 2 * wire, 1
@@ -162,26 +160,21 @@ def _advance(
     wires, letters, angles, first_hub, allowance = gates
     (table, order, heights, tops, shape), (vectors, pools, skews, tally) = layout, numbers
     centre = pools[OPEN, : tops[OPEN]].reshape(shape[0], shape[1], shape[2])
-    needed, kept = np.empty(WIDEST, np.int64), np.empty(WIDEST, np.int64)
+    needed = np.empty(WIDEST, np.int64)
     while done <= len(angles) and tally[SECONDS] <= pause:
         if max(tops[LEFT], tops[RIGHT], centre.size) + centre.size > pools.shape[1]:
             break
         tally[SECONDS] += GATE_SECONDS
         sign, count = 1, 0
         for slot in range(WIDEST):
-            kept[slot] = wire = wires[done, slot] if done < len(angles) else NOBODY
-            needed[slot] = NOBODY
-            if wire != NOBODY and letters[done, slot]:
-                value = 0
-                if table[wire, WHERE] == FREE:
-                    value = _eigenvalue(vectors, wire, letters[done, slot], tally)
-                if value:
-                    sign *= value
-                else:
-                    needed[slot], count = wire, count + 1
+            needed[slot] = wire = wires[done, slot] if done < len(angles) else NOBODY
+            if wire != NOBODY and table[wire, WHERE] == FREE:
+                value = _eigenvalue(vectors, wire, letters[done, slot], tally)
+                sign, needed[slot] = sign * (value or 1), NOBODY if value else wire
+            count += needed[slot] != NOBODY
         wire, side, stray = NOBODY, LEFT, NOBODY
         if count > 1 or done == len(angles):
-            wire, side, stray = next_move(needed, kept, first_hub, table, order, heights)
+            wire, side, stray = next_move(needed, first_hub, table, order, heights)
         if wire == NOBODY:
             if count:
                 _apply(needed, letters[done], sign * angles[done], centre, table, numbers)

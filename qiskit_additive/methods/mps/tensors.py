@@ -49,14 +49,8 @@ def rotate(
 @_summing
 def with_vector(centre: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Take in a qubit in the state `vector`, as the highest bit."""
-    size, left, right = centre.shape
-    wider = np.empty((2 * size, left, right), np.complex128)
-    for bit in range(2):
-        for rest in range(size):
-            for i in range(left):
-                for j in range(right):
-                    wider[bit * size + rest, i, j] = vector[bit] * centre[rest, i, j]
-    return wider
+    wider = np.dot(vector.reshape(2, 1), centre.reshape(1, -1))
+    return wider.reshape(-1, centre.shape[1], centre.shape[2])
 
 
 @_summing

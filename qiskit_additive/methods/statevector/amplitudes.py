@@ -27,7 +27,7 @@ SHARED_AMPLITUDES = 2**19
 
 POWERS_OF_I = np.array([1, 1j, -1, -1j])
 _BLOCH = np.array([0.0, 1.0, 1.0, 1.0])
-_LOCAL_THREADS = Options(progress=False)
+_THREADS = Options(progress=False)
 
 # For each rotation: the X and Z bits of its string, the cosine of half its angle, and its mix.
 Turns = tuple[np.ndarray, ...]
@@ -114,11 +114,7 @@ def _share(function: Callable[..., None], arguments: tuple[object, ...], size: i
         return
     parts = threads.thread_count()
     spans = [(size // 2 * i // parts * 2, size // 2 * (i + 1) // parts * 2) for i in range(parts)]
-    list(run_tasks(_call, (function, arguments), spans, _LOCAL_THREADS, seconds=1.0))
-
-
-def _call(problem: tuple[Callable[..., None], tuple[object, ...]], span: tuple[int, int]) -> None:
-    problem[0](*problem[1], *span)
+    list(run_tasks(lambda a, span: function(*a, *span), arguments, spans, _THREADS, seconds=1.0))
 
 
 @tiered

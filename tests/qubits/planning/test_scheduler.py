@@ -1,10 +1,14 @@
 """The list of methods is open, each has its turn once, and what they say reaches the user."""
 
+import sys
+import threading
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
+from qiskit_aer.noise import depolarizing_error
 
 from additive_core.error_bound import ErrorBound
 from additive_core.routes import Declined, Exact
@@ -220,3 +224,43 @@ def test_a_product_too_large_to_expand_leaves_the_whole_circuit_its_turn():
         circuit.rzz(0.4, range(layer, 11, 2), range(layer + 1, 12, 2))
     value = probability(circuit, "0" * 12, method="exact", max_terms=100)
     assert abs(value - Statevector(circuit).probabilities()[0]) <= value.error < 1e-9 < value
+
+
+def test_a_noisy_pub_runs_through_at_most_35_files(monkeypatch):
+    monkeypatch.setattr("additive_core.running.tiers.INTERPRETED_SECONDS", 0)
+    circuit, observable, backend = device_ising(12)
+    estimator, files = AdditiveEstimator.from_backend(backend, default_precision=1e-3), set()
+
+    def note(frame, event, _):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if event == "call" and package in ("additive_core", "qiskit_additive"):
+            files.add(frame.f_globals["__name__"])
+
+    estimator.run([(circuit, observable)]).result()
+    threading.setprofile(note), sys.setprofile(note)
+    try:
+        estimator.run([(circuit, observable)]).result()
+    finally:
+        threading.setprofile(None), sys.setprofile(None)
+    assert "qiskit_additive.methods.pauli.driver" in files and len(files) <= 35, " ".join(
+        sorted(files)
+    )
+
+
+def test_an_inspection_says_when_only_the_run_can_tell():
+    quick, open_ = (AdditiveEstimator(max_terms=terms).inspect([DEEP])[0] for terms in (None, 200))
+    assert quick.is_final and not open_.is_final
+    assert ["Only the run can tell if" in str(plan) for plan in (quick, open_)] == [False, True]
+
+
+@pytest.mark.usefixtures("only_reduced_routes")
+def test_a_refusal_names_the_memory_for_all_the_strings():
+    """Noise rules out the state vector, and a threshold every other method."""
+    circuit = brickwork(5, 8, 0.15)
+    circuit.append(depolarizing_error(0.1, 1), [2])
+    pub = circuit, z_on(2, 5)
+    with pytest.raises(BudgetExceededError) as refusal:
+        run(*pub, threshold=1e-9, max_terms=50)
+    result = run(*pub, threshold=1e-9, **refusal.value.remedies[0])
+    assert_within_bound(result, exact_value(*pub))
+    assert abs(result.data.evs) > 0.1
