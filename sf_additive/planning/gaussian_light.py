@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -114,7 +115,7 @@ def click_cumulants(query: program.ClickCumulants, plan_of: Planner) -> Plan:
         sums = plans.Mapped("By the size of the sets:", parts, lambda *each: np.array(each))
         return _CumulantsOfSums(sums, len(modes))
 
-    return _or_gaussian(query, general, lambda *on: clicks.GaussianClickCumulants(*on, query.order))
+    return _or_gaussian(query, general, partial(clicks.GaussianClickCumulants, order=query.order))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -165,7 +166,7 @@ def binned_clicks(query: program.BinnedClicks, plan_of: Planner) -> Plan:
         role = "By inclusion and exclusion over the dark detectors:"
         return plans.Mapped(role, parts, lambda *each: weights @ each, gain, rounding)
 
-    plan = _or_gaussian(query, general, lambda *on: clicks.GaussianBinnedClicks(*on, bins))
+    plan = _or_gaussian(query, general, partial(clicks.GaussianBinnedClicks, bins=bins))
     return plans.Clipped(plan)
 
 

@@ -1,6 +1,5 @@
 """Make a term fit a route: move it before the last gates, and cut it where the state has ended."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,7 +12,7 @@ from sf_additive.model import fock_space, gates
 from sf_additive.model.channels.rounding import STEP
 from sf_additive.model.linear import Model
 from sf_additive.model.operators import detectors
-from sf_additive.model.operators.algebra import check_terms
+from sf_additive.model.operators.algebra import expanded
 from sf_additive.model.operators.factors import (
     IDENTITY,
     MAX_BESIDE,
@@ -160,7 +159,7 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], Error
     modes = [mode for mode in factors if mode in model.last_gates]
     if not modes:
         return [(1, factors)], NO_ERROR
-    choices: list[Sequence[tuple[complex, Factor]]] = []
+    images: dict[int, Sequence[tuple[complex, Factor]]] = {}
     distance = rounding = 0.0
     for mode in modes:
         factor, history = factors[mode], model.last_gates[mode]
@@ -175,13 +174,8 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], Error
         elif sum(not gates.keeps_phase_symmetry(gate) for gate in history) > 1:
             # Gates that undo each other cancel digits in the coefficients of the image.
             rounding += 2 * STEP * len(history) * degree_of({mode: factor})
-        choices.append(image)
-    check_terms(math.prod(map(len, choices)))
-    terms: list[Term] = []
-    for choice in itertools.product(*choices):
-        moved = {**factors, **{mode: f for mode, (_, f) in zip(modes, choice, strict=True)}}
-        kept = {mode: f for mode, f in moved.items() if f != IDENTITY}
-        terms.append((math.prod(weight for weight, _ in choice), kept))
+        images[mode] = image
+    terms = expanded(factors, images)
     error = ErrorBound(
         truncation=2 * distance * _moment_bound_after(model, factors) if distance else 0.0,
         round_off=rounding * _without_cancellation(model, factors) if rounding else 0.0,

@@ -335,7 +335,7 @@ class Pattern:
     @functools.cached_property
     def _rarities(self) -> np.ndarray:
         """The factors κ that a photon of each mode counts for: one more for each 1000 in rarity."""
-        return 1 + (-np.log10(np.clip(self.reduced.rough_photons, 1e-15, 1)) // 3).astype(np.intp)
+        return np.array(1 + -np.log10(self.reduced.rough_photons.clip(1e-15, 1)) // 3, np.intp)
 
     def _lowered(self, matrix: np.ndarray) -> np.ndarray:
         """For each κ of `RATIOS`, the most that xᵀ·matrix·x makes of the coefficients' bound.

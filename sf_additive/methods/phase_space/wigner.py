@@ -194,7 +194,7 @@ class Lattice:
             k = np.reshape(np.meshgrid(first[start : start + step], second, indexing="ij"), (2, -1))
             multiply_all(product := unit_product(rows.size), rows.ravel())
             product[2] += np.sum(k * (energy @ k), axis=0)  # An input state enters in normal order.
-            rows.flat = self._rest.characteristic(np.array([-k[1], k[0]]), product)
+            rows.flat[:] = self._rest.characteristic(np.array([-k[1], k[0]]), product)
         largest = np.trace(energy) * (np.abs(first).max() ** 2 + np.abs(second).max() ** 2)
         rounding = self._rest.characteristic_rounding + 16 * largest * UNIT_ROUNDOFF
         return table, error + ErrorBound(round_off=(1 + error.total) * rounding)

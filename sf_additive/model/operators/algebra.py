@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import SupportsComplex
 
 import numpy as np
@@ -18,6 +18,7 @@ from sf_additive.model.operators.factors import (
     Factors,
     FockOperator,
     Ladder,
+    Term,
     between,
     ladder_norms,
 )
@@ -68,8 +69,10 @@ class Observable:
         check_terms(len(self._terms) * len(other._terms))
         terms: dict[Key, complex] = {}
         for (left, a), (right, b) in itertools.product(self._terms.items(), other._terms.items()):
-            for factors, weight in _product(dict(left[1]), dict(right[1])):
-                key = (left[0] + right[0], factors)
+            first, second = dict(left[1]), dict(right[1])
+            shared = {mode: _times(f, second[mode]) for mode, f in first.items() if mode in second}
+            for weight, factors in expanded(first | second, shared):
+                key = (left[0] + right[0], _sorted(factors))
                 terms[key] = terms.get(key, 0) + a * b * weight
         return Observable(terms)
 
@@ -139,6 +142,15 @@ def is_self_adjoint(observable: Observable, hbar: float = 2.0) -> bool:
     )
 
 
+def expanded(factors: Factors, sums: Mapping[int, Sequence[tuple[complex, Factor]]]) -> list[Term]:
+    """The terms of a product in which the factors of some modes are replaced by these sums."""
+    check_terms(math.prod(map(len, sums.values())))
+    terms: list[Term] = [(1, factors)]
+    for mode, each in sums.items():
+        terms = [(a * b, {**own, mode: factor}) for a, own in terms for b, factor in each]
+    return [(a, {mode: f for mode, f in own.items() if f != IDENTITY}) for a, own in terms]
+
+
 def check_terms(count: float) -> None:
     if count > MAX_TERMS:
         raise BudgetExceededError(
@@ -160,16 +172,9 @@ def _sorted(factors: Factors) -> Sorted:
     return tuple((mode, factors[mode]) for mode in sorted(factors) if factors[mode] != IDENTITY)
 
 
-def _product(left: Factors, right: Factors) -> Iterator[tuple[Sorted, complex]]:
-    shared = [mode for mode in left if mode in right]
-    for choice in itertools.product(*(_times(left[m], right[m]).items() for m in shared)):
-        merged = {**left, **right, **{m: f for m, (f, _) in zip(shared, choice, strict=True)}}
-        yield _sorted(merged), math.prod(weight for _, weight in choice)
-
-
-def _times(left: Factor, right: Factor) -> Mapping[Factor, complex]:
+def _times(left: Factor, right: Factor) -> Sequence[tuple[complex, Factor]]:
     if isinstance(left, Ladder) and isinstance(right, Ladder):
-        return {ladder: weight for ladder, weight in left.times(right).items()}
+        return [(weight, ladder) for ladder, weight in left.times(right).items()]
     pair = (left, right)
     size = max(f.size for f in pair if isinstance(f, FockOperator))
     size += sum(f.degree for f in pair if isinstance(f, Ladder))
@@ -178,14 +183,14 @@ def _times(left: Factor, right: Factor) -> Mapping[Factor, complex]:
         for f in pair
     )
     if not any(f.error for f in pair if isinstance(f, FockOperator)):
-        return {FockOperator.of_matrix(a @ b): 1}
+        return [(1, FockOperator.of_matrix(a @ b))]
     tails = _tails_of_product(left, right)
     if not tails.size:
         raise UnsupportedError(
             f"A projector on a state without a last Fock level takes at most {MAX_BESIDE} ladder "
             "operators on its mode. Give the state as a ket array."
         )
-    return {FockOperator.of_matrix(a @ b, float(tails[0]), tails): 1}
+    return [(1, FockOperator.of_matrix(a @ b, float(tails[0]), tails))]
 
 
 def _tails_of_product(left: Factor, right: Factor) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import cmath
 import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -11,20 +10,17 @@ from scipy.special import gammaln, xlogy
 from scipy.stats import poisson
 
 from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.model.operators.algebra import check_terms
-from sf_additive.model.operators.factors import IDENTITY, Factor, Ladder, Term
+from sf_additive.model.operators.algebra import check_terms, expanded
+from sf_additive.model.operators.factors import Factor, Ladder, Term
 
 
 def before_dark_counts(terms: Sequence[Term], dark: np.ndarray) -> list[Term]:
     """Each function f(n) of a count as the mean of f(n + dark counts). Tables stay as they are."""
     out: list[Term] = []
     for weight, factors in terms:
-        images = [_before(factor, dark[mode]) for mode, factor in factors.items()]
-        check_terms(len(out) + math.prod(map(len, images)))
-        for choice in itertools.product(*images):
-            moved = zip(factors, (factor for _, factor in choice), strict=True)
-            product = {mode: factor for mode, factor in moved if factor != IDENTITY}
-            out.append((weight * math.prod(value for value, _ in choice), product))
+        images = {mode: _before(factor, dark[mode]) for mode, factor in factors.items()}
+        out += [(weight * value, product) for value, product in expanded(factors, images)]
+        check_terms(len(out))
     return out
 
 

@@ -22,18 +22,15 @@ def ladder_before(
     ladder: Ladder, history: Sequence[gates.OneModeGate]
 ) -> list[tuple[complex, Factor]] | None:
     """The sum that `ladder` becomes in the Heisenberg picture; None if it has no closed form."""
-    observable = product({0: ladder})
+    terms: list[tuple[complex, Factor]] = [(1, ladder)]
     for gate in reversed(history):
-        images = []
-        for value, factors in terms_of(observable):
-            factor = factors.get(0, IDENTITY)
-            assert isinstance(factor, Ladder)
-            image = _ladder_image(factor, gate)
-            if image is None:
+        total = Observable({})
+        for value, factor in terms:
+            if not isinstance(factor, Ladder) or (image := _ladder_image(factor, gate)) is None:
                 return None
-            images.append(value * image)
-        observable = sum(images, Observable({}))
-    return [(value, factors.get(0, IDENTITY)) for value, factors in terms_of(observable)]
+            total += value * image
+        terms = [(value, factors.get(0, IDENTITY)) for value, factors in terms_of(total)]
+    return terms
 
 
 def _ladder_image(ladder: Ladder, gate: gates.OneModeGate) -> Observable | None:

@@ -298,7 +298,7 @@ def _draw_husimi(
     """
     (entries, modes), moduli = levels.shape, np.abs(amplitudes) + 0j
     factors, tables = 1 / np.sqrt(np.arange(1.0, size + 1)), np.empty((modes, size), np.complex128)
-    picks = np.searchsorted(cumulative, rng.random(product.shape[1]), side="right")
+    picks = np.asarray(np.searchsorted(cumulative, rng.random(product.shape[1]), side="right"))
     radii, heights = np.empty(modes), np.empty(modes)
     for i in range(picks.size):
         for mode in range(modes):
@@ -319,4 +319,4 @@ def _draw_husimi(
                 break
         multiply(product, i, value.real / square, -value.imag / square)
     rescale(product)
-    return picks // entries
+    return np.asarray(picks // entries)
