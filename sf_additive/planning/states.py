@@ -57,7 +57,9 @@ def wigner_function(query: program.WignerFunction, plan_of: Planner) -> Plan:
         model = light.as_linear(light.modes).model
         table: Plan = plans.Leaf(CHOOSER, WignerTable.of(model, light.modes[0], grid))
     else:
-        table = _WignerOfState(plan_of(program.Purification(light, _FINE)), grid)
+        # Each level adds its rounding, so behind a rare herald fewer levels may do better.
+        states = (plan_of(program.Purification(light, fine)) for fine in (_FINE, 1.0))
+        table = plans.FirstOf([_WignerOfState(state, grid) for state in states])
     if weights is not None:
         gain = max(float(np.abs(weights).sum()), 1e-300) * (1 + 1e-9)
         role = "Summed by Simpson's rule:"

@@ -318,13 +318,14 @@ class Pattern:
         reference = self._reference
         tables = [FockOperator.counts(reference.readers[mode].size) for mode in reference.paired]
         values, errors = diagonal.coefficients(reference.form[0], tables, [])
-        steps = [
-            self._rarities[mode] * (_lowest(self.readers[mode]) - np.arange(table.size)).clip(0)
-            for mode, table in zip(reference.paired, tables, strict=True)
-        ]
-        missing = functools.reduce(np.add.outer, steps, np.zeros((), np.intp))
+        bounds, missing = (np.abs(values) + errors)[..., 0], np.zeros((), np.intp)
+        for axis, mode in enumerate(reference.paired):
+            steps = (_lowest(self.readers[mode]) - np.arange(tables[axis].size)).clip(0)
+            missing = np.add.outer(missing, steps)
+            if mode in self._rarities:
+                bounds.swapaxes(axis, -1)[...] /= self._rarities[mode] ** steps
         chances = np.zeros(missing.max() + 1)
-        np.maximum.at(chances, missing.ravel(), (np.abs(values) + errors).ravel())
+        np.maximum.at(chances, missing.ravel(), bounds.ravel())
         return chances
 
     @functools.cached_property
@@ -333,20 +334,23 @@ class Pattern:
         return np.asarray(np.expm1(np.minimum(self._lowered(self.form[1]) / 2, 1)))
 
     @functools.cached_property
-    def _rarities(self) -> np.ndarray:
-        """The factors κ that a photon of each mode counts for: one more for each 1000 in rarity."""
-        return np.array(1 + -np.log10(self.reduced.rough_photons.clip(1e-15, 1)) // 3, np.intp)
+    def _rarities(self) -> dict[int, float]:
+        """For each faint mode that is counted, the factor by which its κ exceeds the others'."""
+        faint = [mode for mode in self.photons if isinstance(self.factors[mode], FockOperator)]
+        root = -1 / max(sum(_lowest(self.readers[mode]) for mode in faint), 1)
+        return {mode: max(self.reduced.rough_photons[mode], 1e-14) ** root for mode in faint}
 
     def _lowered(self, matrix: np.ndarray) -> np.ndarray:
         """For each κ of `RATIOS`, the most that xᵀ·matrix·x makes of the coefficients' bound.
 
-        A variable lowers its power with the weight √power, and may so gain the root of its
-        photon's factors κ. The square of a variable leaves nothing of the power 1.
+        A variable lowers its power with the weight √power, and may so gain a factor √κ. The square
+        of a variable leaves nothing of the power 1.
         """
         modes = [mode for mode in (*self.paired, *self.plain) for _ in range(2)]
         tops = np.array([*(self.readers[mode].size - 1 for mode in modes), 1])
-        rarities = [*(self._rarities[m] * bool(_lowest(self.readers[m])) for m in modes), 0]
-        weights = np.sqrt(tops * RATIOS[:, None] ** rarities)
+        ratios = np.outer(RATIOS, [*(self._rarities.get(mode, 1.0) for mode in modes), 1.0])
+        is_rare = [*(_lowest(self.readers[mode]) > 0 for mode in modes), False]
+        weights = np.sqrt(tops * np.where(is_rare, ratios, 1.0))
         matrix = np.where(np.diag(np.append(tops[:-1] == 1, False)), 0.0, matrix)
         return np.asarray(np.sum(weights @ matrix * weights, axis=1))
 

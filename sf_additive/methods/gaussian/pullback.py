@@ -22,7 +22,7 @@ from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal
 from sf_additive.methods.gaussian.count_pullback import tilted, tilting_seconds
 from sf_additive.methods.gaussian.patterns import Pattern
-from sf_additive.methods.gaussian.sensitivity import MomentErrors, faint_photons
+from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, MomentErrors, faint_photons
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.operators.factors import IDENTITY, degree_of, operator_norm
@@ -36,8 +36,6 @@ from sf_additive.queries.pullback import ExactPullback, real_rows
 _MOST_CLICKS = 4
 # Up to this many quadratures, the derivatives of the moments may be worked out one by one.
 _NARROW = 12
-# The derivative of a herald magnifies its relative error, which grows as its mode gets faint.
-_FAINT_PHOTONS = 1e-5
 # Clicks whose counts are cut this finely are so rare that 1 − |0⟩⟨0| would leave few digits.
 _RARE_CUT = 1e-18
 # a and a† in x and p.
@@ -88,7 +86,7 @@ def _terms(query: Gradient, asked: Mean) -> Iterator[tuple[list[_Term], float]]:
 
 def _faint(query: Gradient, modes: list[int], reduced: Reduced) -> dict[int, tuple[float, float]]:
     """`Pattern.photons` of these modes, from the circuit at its rounded arguments."""
-    faint = np.flatnonzero(reduced.rough_photons < _FAINT_PHOTONS).tolist()
+    faint = np.flatnonzero(reduced.rough_photons < FAINT_PHOTONS).tolist()
     if not faint or query.mean.is_polynomial:
         return {}
     model = query.light.model

@@ -19,8 +19,8 @@ from sf_additive.model.reduced import Reduced
 
 # The factors by which taking one photon away may be supposed to raise the chance of a pattern.
 RATIOS = np.geomspace(1, 1e16, 129)
-# Of fewer mean photons than this, the rounding of the covariance takes half the digits.
-FAINT_PHOTONS = 1e-7
+# Of fewer mean photons than this, the rounding of the covariance takes a third of the digits.
+FAINT_PHOTONS = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)

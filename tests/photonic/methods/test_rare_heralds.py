@@ -100,7 +100,9 @@ def test_a_faint_herald(name, is_click):
     assert chance < (1e-6 if is_click and name == "two photons" else 5e-12)
     assert_exact(state.herald_probability(), chance, 1e-8 * chance, 1e-4 * chance)
     assert_exact(state.reduced_dm(0, cutoff=5), rho[:5, :5], 1e-8, 1e-3)
-    assert_exact(state.mean_photon(0)[0], np.trace(lower.T @ lower @ rho).real, 1e-7, 1e-3)
+    first, second = (np.arange(LEVELS) ** power @ rho.diagonal().real for power in (1, 2))
+    for found, expected in zip(state.mean_photon(0), (first, second - first**2), strict=True):
+        assert_exact(found, expected, 1e-6, 1e-3)
     moment = state.expectation(create(0) * destroy(0) ** 2)
     assert_exact(moment, np.trace(lower.T @ lower @ lower @ rho), 1e-7, 1e-3)
     parity = (-1.0) ** np.arange(LEVELS) @ rho.diagonal().real
