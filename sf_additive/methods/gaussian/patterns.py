@@ -16,6 +16,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Route
+from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating
 from sf_additive.methods.gaussian.sensitivity import (
@@ -103,6 +104,8 @@ class ClicksBesideCounts(Route[AllClick]):
             if math.isfinite(seconds):
                 compute = functools.partial(_sum_of, whole, choices, ErrorBound(truncation=cut))
                 yield Exact(self.name, seconds, compute, counts_query_error=True)
+            if seconds <= 10 * INSTANT_SECONDS:  # Later ways would save little, and lose digits.
+                return
 
 
 def _sum_of(
