@@ -128,12 +128,12 @@ class Reduced:
         gaussian = (self.variances[-1] - 1) * t * t / 2 + np.linalg.norm(self.mean) * t
         return np.asarray(gaussian + self._log_state_bound(self.matrix, t))
 
-    def reach(self, log_odds: float, spread: float = 0.0) -> float:
-        """A distance R with ⟨e^{s(x − 2R) + spread·s²/2}⟩ ≤ e^{−log_odds} for some s > 0.
+    def reach(self, log_odds: float) -> float:
+        """A distance R with ⟨e^{s(x − 2R)}⟩ ≤ e^{−log_odds} for some s > 0.
 
         It holds for every quadrature x, so R is in units of the coherent amplitude.
         """
-        exponent = log_odds + (1 + spread) * TILTS**2 / 2 + self.log_moment_bound(TILTS)
+        exponent = log_odds + TILTS**2 / 2 + self.log_moment_bound(TILTS)
         return float(np.min(exponent / (2 * TILTS)))
 
     def cutoff(self, chance: float) -> float:

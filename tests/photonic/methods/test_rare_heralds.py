@@ -10,7 +10,7 @@ import pytest
 from sf_additive.observables import create, destroy
 from tests.photonic.helpers import assert_exact, ops, state_of
 
-LEVELS = 14
+LEVELS = 11
 
 
 def bogoliubov(op, modes, size):
