@@ -132,6 +132,8 @@ def matrix_measurements():
         block = MatrixBlock(matchings, True)
         _ = block.balanced  # It is part of no quote, since the offers need it.
         ways = [Exact(*way) for way in block.exact_sums(options)]
+        # Up to 20 rows The Walrus is quoted high on purpose, since it would first have to compile.
+        ways = [way for way in ways if way.name != "walrus" or matchings.order > 20]
         ways += [Sampled(MATRIX_CHOOSER.choose(block, options).sampler)]
         # A nested sample is priced to its end. On a long band most meet a dead end early.
         if matchings.is_nonnegative and matchings.matrix.all():
