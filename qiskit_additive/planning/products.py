@@ -25,7 +25,7 @@ def product_parts(
     """
     body, absorbed = absorb_trailing(pub.circuit.at(point), products)
     frame = Frame(body, np.concatenate([product.qubits for product in absorbed]))
-    parts, expansions, sampled = list[Part](), [], []
+    parts, expansions, sampled = list[Part](), [], list[Part]()
     slack, strings = NO_ERROR, expandable_strings(pub, options)
     for original, product in zip(products, absorbed, strict=True):
         # The drift is relative to the norm before lone qubits became numbers.

@@ -1,9 +1,8 @@
 """The entries of a pub: the quick turns of all side by side, and then the rest one by one."""
 
+import collections
 import dataclasses
-import itertools
 import math
-import operator
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -111,16 +110,13 @@ class QuickStage:
 
     def run(self, skipped: Collection[int] = ()) -> dict[int, Estimate]:
         """The results of the entries that are quickly exact, by their places."""
-        places = (place for place in range(len(self._entries)) if place not in skipped)
-        groups: list[list[int]] = []
-        ordered = sorted((*self._entries[place], place) for place in places)
-        for _, same in itertools.groupby(ordered, operator.itemgetter(0)):
-            run = [place for *_, place in same]
-            is_shared = self._shared_seconds and len(run) >= FEWEST_POINTS
-            count = math.ceil(len(run) / GROUP_POINTS) if is_shared else len(run)
-            groups += [
-                run[len(run) * i // count : len(run) * (i + 1) // count] for i in range(count)
-            ]
+        by_observable, groups = collections.defaultdict(list), list[list[int]]()
+        for place in sorted(set(range(len(self._entries))) - set(skipped)):
+            by_observable[self._entries[place][0]].append(place)
+        for same in by_observable.values():
+            is_shared = self._shared_seconds and len(same) >= FEWEST_POINTS
+            count = math.ceil(len(same) / GROUP_POINTS) if is_shared else len(same)
+            groups += [same[first::count] for first in range(count)]
         operations = len(self._pub.frame.operations)
         is_long = operations >= THREADED_OPERATIONS or self._running.executor is not None
         seconds = costs.seconds(python_steps=10 * (operations + 1) if is_long else 1e-6)

@@ -49,7 +49,7 @@ def rotate(
 @_summing
 def with_vector(centre: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Take in a qubit in the state `vector`, as the highest bit."""
-    wider = np.dot(vector.reshape(2, 1), centre.reshape(1, -1))
+    wider: np.ndarray = np.dot(vector.reshape(2, 1), centre.reshape(1, -1))
     return wider.reshape(-1, centre.shape[1], centre.shape[2])
 
 

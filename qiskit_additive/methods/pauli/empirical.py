@@ -81,8 +81,8 @@ def _estimated(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     """First runs choose the threshold and the number of runs. Fresh ones give the value."""
     for stage in itertools.count():
         values, rounding, _ = _drawn(pilot, most_terms, FEWEST_RUNS, options.part(stage))
-        error = error_of(values, pilot.run.threshold, options.delta)
-        needed = FEWEST_RUNS * (error / options.epsilon) ** 2
+        spread = error_of(values, pilot.run.threshold, options.delta)
+        needed = FEWEST_RUNS * (spread / options.epsilon) ** 2
         # A finer threshold lets more paths cancel, and its runs take `REFINEMENT` times as long.
         if min(needed, _affordable_runs(pilot, options)) < 4 * REFINEMENT * FEWEST_RUNS:
             break

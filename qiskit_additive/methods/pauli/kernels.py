@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from qiskit_additive.methods.pauli.search import list_phases, match, pick, pick_on
+from qiskit_additive.methods.pauli.search import list_phases, match, pick
 from qiskit_additive.methods.pauli.terms import (
     DRAW,
     LETTER,
@@ -226,7 +226,10 @@ def _retire(terms: Terms, tape: Tape | None, count: int, course: Course, qubit: 
     """Replace each letter on `qubit` by its expectation, and return how many there were."""
     words, picked, keys, handled = terms.words, terms.lists[0], course.keys, 0.0
     xs, zs, shift = words[qubit >> 6], words[len(words) // 2 + (qubit >> 6)], qubit & 63
-    size = pick_on(words, count, qubit, picked)
+    size = 0
+    for term in range(count):
+        picked[unsigned(size)] = term
+        size += (xs[term] | zs[term]) >> shift & 1
     for index in range(size):
         i = unsigned(picked[index])
         x, z = xs[i] >> shift & 1, zs[i] >> shift & 1

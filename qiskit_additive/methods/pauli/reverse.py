@@ -77,7 +77,7 @@ class Reversal:
         if end:
             return Propagated(None, 0.0, 0.0, 0.0, self._work, int(peak), peak > self._most_terms)
 
-        found *= run.is_free
+        found *= np.asarray(run.is_free)
         slopes, doubts, missed, summing = found[0]
         rounding = ROUNDING * handled + summing.max(initial=0.0)
         errors, variance = np.zeros_like(slopes), 0.0

@@ -34,16 +34,6 @@ def pick(
 
 
 @subroutine
-def pick_on(words: np.ndarray, count: int, qubit: int, picked: np.ndarray) -> int:
-    """The same for the terms that have a letter on `qubit`."""
-    xs, zs, size = words[qubit >> 6], words[len(words) // 2 + (qubit >> 6)], 0
-    for i in range(count):
-        picked[unsigned(size)] = i
-        size += (xs[i] | zs[i]) >> (qubit & 63) & 1
-    return size
-
-
-@subroutine
 def match(
     words: np.ndarray,
     size: int,

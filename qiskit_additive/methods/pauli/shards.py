@@ -56,7 +56,7 @@ class Stretch:
 
     def groups(self, terms: np.ndarray, count: int) -> np.ndarray:
         """For each term one of `count` < 2³¹ groups, at random but the same for a whole coset."""
-        groups = terms[-2].copy()
+        groups: np.ndarray = terms[-2].copy()
         _to_groups(groups, self._basis, count)
         return groups
 

@@ -4,8 +4,9 @@ The register is often far smaller than the circuit: t rotations on stabilizer in
 t qubits.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numba import uint64 as unsigned
@@ -24,6 +25,10 @@ NAME = "statevector"
 WORK_PER_CALL = 2**24
 # A pass over fewer amplitudes is over before other threads have started.
 SHARED_AMPLITUDES = 2**19
+# For a gradient: the state forwards, two vectors backwards, and their overlap.
+ADJOINT_PASSES = 4
+# An overlap is summed in blocks of this many amplitudes, which keeps its rounding small.
+BLOCK = 2**10
 
 POWERS_OF_I = np.array([1, 1j, -1, -1j])
 _BLOCH = np.array([0.0, 1.0, 1.0, 1.0])
@@ -41,6 +46,30 @@ def expectation(
     image = observed(register, state)
     image *= np.conjugate(state, out=state)
     return complex(image.sum()), ErrorBound(round_off=rounding(register, point) + point.bias)
+
+
+def slopes(register: Register, point: Point, progress: bool | None) -> tuple[np.ndarray, float]:
+    """The derivative by the angle of each rotation, and a bound on the rounding of any of them.
+
+    With ψ the state after a rotation about G, and φ the observable times the final state, taken
+    back to that moment, it is Im⟨φ|G|ψ⟩. That is the adjoint method.
+    """
+    state = final_state(register, point, progress)
+    image, (zeros, ones) = observed(register, state), input_amplitudes(point)
+    x, z, cosines, mixes = rotations(register, point)
+    overlaps, backwards = np.zeros(len(x), complex), (x, z, cosines, -mixes)
+    for qubit, size, calls in reversed(list(_stages(register))):
+        for part in reversed(calls):
+            threads.check_stopped()
+            _unwind(state[:size], image[:size], tuple(a[part] for a in backwards), overlaps[part])
+        # No earlier rotation touches this qubit, so it is in its input state again.
+        for low, high in state[:size].reshape(2, -1), image[:size].reshape(2, -1):
+            low *= zeros[qubit]
+            high *= ones[qubit].conjugate()
+            low += high
+    phases = POWERS_OF_I[y_counts(register.operations.rows) & 3]
+    summing = 2 * UNIT_ROUNDOFF * (min(BLOCK, state.size) + state.size / BLOCK + 4) * register.norm
+    return (phases * overlaps).imag, ADJOINT_PASSES * rounding(register, point) + summing
 
 
 def observed(register: Register, state: np.ndarray) -> np.ndarray:
@@ -88,22 +117,23 @@ def rotations(register: Register, point: Point) -> Turns:
 def final_state(register: Register, point: Point, progress: bool | None) -> np.ndarray:
     """Each qubit joins the state when the first rotation needs it."""
     (zeros, ones), arrays = input_amplitudes(point), rotations(register, point)
-    stops = np.searchsorted(register.reach[1:], np.arange(register.qubits) + 1, "right").tolist()
-
     state = np.ones(2**register.qubits, complex)
-    start = 0
     with progress_bar((2.0 ** register.reach[1:]).sum(), NAME, progress) as advance:
-        for qubit, stop in enumerate(stops):
-            size = 2 << qubit
+        for qubit, size, calls in _stages(register):
             np.multiply(state[: size // 2], ones[qubit], out=state[size // 2 : size])
             state[: size // 2] *= zeros[qubit]
-            stride = WORK_PER_CALL // size if size < SHARED_AMPLITUDES else 1
-            for first in range(start, stop, stride):
-                part = slice(first, min(first + stride, stop))
+            for part in calls:
                 _share(rotate, (state, tuple(array[part] for array in arrays)), size)
-                advance((part.stop - first) * size)
-            start = stop
+                advance((part.stop - part.start) * size)
     return state
+
+
+def _stages(register: Register) -> Iterator[tuple[int, int, list[slice]]]:
+    """Each qubit, the amplitudes up to it, and the rotations before the next one, call by call."""
+    starts = np.searchsorted(register.reach[1:], range(register.qubits + 1), "right").tolist()
+    for qubit, (start, stop) in enumerate(itertools.pairwise(starts)):
+        stride = WORK_PER_CALL // size if (size := 2 << qubit) < SHARED_AMPLITUDES else 1
+        yield qubit, size, [slice(i, min(i + stride, stop)) for i in range(start, stop, stride)]
 
 
 def _share(function: Callable[..., None], arguments: tuple[object, ...], size: int) -> None:
@@ -162,3 +192,21 @@ def _add_strings(
             image[unsigned(i)] += (
                 complex(sign * weight.real, sign * weight.imag) * source[unsigned(i ^ x)]
             )
+
+
+@lean_kernel
+def _unwind(state: np.ndarray, image: np.ndarray, turns: Turns, overlaps: np.ndarray) -> None:
+    """For each rotation from the last: take ⟨image|XˣZᶻ|state⟩, and then turn both vectors."""
+    xs, zs, cosines, mixes = turns
+    for r in range(xs.size - 1, -1, -1):
+        x, z = xs[r], zs[r]
+        for start in range(0, state.size, BLOCK):
+            real = imag = 0.0
+            for i in range(start, min(start + BLOCK, state.size)):
+                sign = 1.0 - 2 * (popcount((i ^ x) & z) & 1)
+                product = image[unsigned(i)].conjugate() * state[unsigned(i ^ x)]
+                real, imag = real + sign * product.real, imag + sign * product.imag
+            overlaps[r] += complex(real, imag)
+        for vector in (state, image):
+            one = slice(r, r + 1)
+            rotate(vector, (xs[one], zs[one], cosines[one], mixes[one]), 0, state.size)

@@ -9,7 +9,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, Offer
 from qiskit_additive.method import Method, no_noise, no_sections
-from qiskit_additive.methods.statevector import adjoint, amplitudes
+from qiskit_additive.methods.statevector import amplitudes
 from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.queries import ReducedExpectation
 
@@ -32,10 +32,11 @@ class Statevector(Method[ReducedExpectation]):
 
     def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            by_angle, rounding = adjoint.slopes(query.register, query.numbers, options.progress)
+            by_angle, rounding = amplitudes.slopes(query.register, query.numbers, options.progress)
             return query.by_parameters(by_angle, ErrorBound(round_off=rounding))
 
-        yield Exact(f"adjoint {self.name}", adjoint.PASSES * _seconds(query, options), compute)
+        seconds = amplitudes.ADJOINT_PASSES * _seconds(query, options)
+        yield Exact(f"adjoint {self.name}", seconds, compute)
 
 
 def _seconds(query: ReducedExpectation, options: Options) -> float:
