@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from qiskit.quantum_info import SparseObservable
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import BudgetExceededError, UnsupportedError, probability, validate
+from qiskit_additive.methods.pauli import forecast
 from qiskit_additive.plugin.circuits import builder
 from tests.qubits.oracles import brickwork, run
 
@@ -68,6 +70,24 @@ def wide_evolution(qubits, letter):
     return holding(PauliEvolutionGate(SparseObservable(letter * qubits), 0.3))
 
 
+def cap_memory(spare_bytes):
+    import resource
+
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+    resource.setrlimit(resource.RLIMIT_AS, (used + spare_bytes, hard))
+
+
+def without_memory():
+    """The memory runs out before any forecast can tell that the terms are too many."""
+    cap_memory(SPARE_BYTES // 30)
+    try:
+        with mock.patch.object(forecast, "SMALLEST_LIMIT", np.inf):
+            return run(*workloads.kicked_ising(0.6), threshold=1e-9, max_terms=10**12)
+    finally:
+        cap_memory(SPARE_BYTES)
+
+
 LIMITS = {
     "qubits": ("limit is 20,000", lambda: on_first(layer(20_001))),
     "operations": ("limit is 10,000,000", lambda: on_first(wide_evolution(40, "1"))),
@@ -79,21 +99,15 @@ LIMITS = {
     "initialize": ("limit is 12", many_amplitudes),
     "samples": ("max_samples", lambda: probability(tilted_network(60)[0], "0" * 60, epsilon=1e-6)),
     "terms": ("max_terms=18,750,000", lambda: run(*workloads.kicked_ising(0.6), threshold=1e-9)),
-    "memory": (
-        "Lower max_terms",
-        lambda: run(*workloads.kicked_ising(0.6), threshold=1e-9, max_terms=10**12),
-    ),
+    "memory": ("Lower max_terms", without_memory),
     "validate": ("Statevector on at most 22", lambda: validate([(layer(40), "Z" * 40)])),
     "validate matrix": ("limit is 10", lambda: validate([(wide_evolution(20, "X"), "Z" * 20)])),
 }
 
 
 def try_every_limit():
-    import resource
-
     on_first(brickwork(20, 16, 0.3), threshold=1e-4)  # Starts the threads and loads the kernels.
-    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    resource.setrlimit(resource.RLIMIT_AS, (used + SPARE_BYTES,) * 2)
+    cap_memory(SPARE_BYTES)
     messages = {}
     for name, (_, call) in LIMITS.items():
         try:
