@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, restated
 from additive_core.options import Options
 from sf_additive.model import gates
 from sf_additive.model.channels.rounding import conditioning_error
@@ -108,10 +108,8 @@ def _from_gaussian(
     reduced: Reduced, settings: Sequence[Angle], shots: int, rng: np.random.Generator
 ) -> np.ndarray:
     rows, noise = _detectors(settings)
-    covariance = rows @ reduced.covariance @ rows.T + noise
-    values = rng.multivariate_normal(
-        rows @ reduced.mean, covariance, shots, "ignore", method="eigh"
-    )
+    mean, covariance = rows @ reduced.mean, rows @ reduced.covariance @ rows.T + noise
+    values = rng.multivariate_normal(mean, covariance, shots, "ignore", method="eigh")
     return np.asarray(values @ block_diag(*([[0.5], [0.5j]] if s is None else 1 for s in settings)))
 
 
@@ -119,13 +117,12 @@ def _amplitudes(output: Light, options: Options) -> np.ndarray:
     try:
         return np.asarray(answer(Purification(output, 1e-4, is_for_samples=True), options))
     except BudgetExceededError as error:
-        raise BudgetExceededError(
+        message = (
             f"Homodyne and heterodyne samples of non-Gaussian light need the joint state of the "
             f"{len(output.modes)} measured modes, which is too large. Measure fewer, or use "
-            f"quad_expectation, wigner and x_quad_values, which scale. {error}",
-            error.cost,
-            error.affordable_epsilon,
-        ) from error
+            f"quad_expectation, wigner and x_quad_values, which scale. {error.args[0]}"
+        )
+        raise restated(error, message, error.affordable_epsilon) from error
 
 
 def _from_amplitudes(

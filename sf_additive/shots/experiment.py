@@ -241,26 +241,21 @@ class Experiment:
         if count > 1 and output.relatives(quadratures) & counted.keys():
             runs = [self.copy()._sample(readings, 1, rng, options) for _ in range(count)]
             return {mode: np.concatenate([run[mode] for run in runs]) for mode in readings}
+        own = dataclasses.replace(options, seed=rng)
         if quadratures and counted:
-            options = dataclasses.replace(
-                options, epsilon=options.epsilon / 2, delta=options.delta / 2
-            )
-        # Quadratures of Gaussian light go first, since the light stays Gaussian after them.
-        stages = [counted, quadratures]
-        if quadratures and counted and output.is_gaussian(quadratures):
-            stages.reverse()
-        outcomes: dict[int, np.ndarray] = {}
-        for stage in filter(None, stages):
-            output, own = self.output(stage), dataclasses.replace(options, seed=rng)
-            if stage is counted:
-                clicks_only = all(reading.kind == "clicks" for reading in stage.values())
-                drawn = shots.sample_counts(output, count, rng, own, clicks_only)
-            else:
-                angles = {mode: reading.angle for mode, reading in stage.items()}
-                drawn = dyne.sample(output, angles, count, rng, own)
-            outcomes |= {mode: reading.shown(drawn[mode]) for mode, reading in stage.items()}
-            if count == 1:
-                self._condition(stage, outcomes)
+            first, second = counted, quadratures
+            if output.is_gaussian(quadratures):  # The light stays Gaussian after them.
+                first, second = second, first
+            own = dataclasses.replace(own, epsilon=own.epsilon / 2, delta=own.delta / 2)
+            return self._sample(first, count, rng, own) | self._sample(second, count, rng, own)
+        if counted:
+            clicks_only = all(reading.kind == "clicks" for reading in counted.values())
+            drawn = shots.sample_counts(output, count, rng, own, clicks_only)
+        else:
+            drawn = dyne.sample(output, {m: r.angle for m, r in readings.items()}, count, rng, own)
+        outcomes = {mode: reading.shown(drawn[mode]) for mode, reading in readings.items()}
+        if count == 1:
+            self._condition(readings, outcomes)
         return outcomes
 
     def _condition(

@@ -82,10 +82,8 @@ class Paths:
         once = costs.seconds(terms=sites, functions=4 + 1.6 * self._sites.noise.shape[1])
         once += self._source.seconds + self._map_seconds
         if self._counts.size:
-            photons = self._counts.sum()
-            return once, costs.seconds(
-                steps=4, flops=2.4 * photons + 1.6 * sites * (photons + sites)
-            )
+            flops = (2.4 + 1.6 * sites) * (self._counts.sum() + sites)
+            return once, costs.seconds(steps=4, flops=flops)
         size = 2 * self.modes
         read = sum(group.bargmann_seconds for group, _ in self._transition.bra.groups)
         moves = costs.seconds(elements=8 * sites, blas_flops=4 * sites * (size + 2 * sites))

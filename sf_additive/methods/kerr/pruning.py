@@ -3,6 +3,8 @@ cannot see, or that meet a known photon number."""
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
 from sf_additive.model import gates
@@ -55,6 +57,16 @@ def _check(*lights: Light) -> None:
         raise Declined("No Kerr gate acts on this light.")
     if any(light.heralds_of(light.modes).modes for light in lights):
         raise Declined("It takes heralds only as a ratio, and none of them on a quadrature.")
+
+
+def model_without_kerr(circuit: Circuit) -> Model:
+    """The identity takes each gate's place, so that the inputs end where they do with the gates."""
+    steps, body = split(circuit.gates)
+    for gate in body:
+        if isinstance(gate, KerrGate):
+            gate = gates.Passive(modes := gates.modes_of(gate), np.eye(len(modes), dtype=complex))
+        steps.append(gate)
+    return model_of(circuit.modes, steps)
 
 
 def model_of(modes: int, circuit: Sequence[gates.Gate]) -> Model:

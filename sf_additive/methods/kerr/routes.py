@@ -108,7 +108,8 @@ class _MeanTerms:
         growths = [light.growth(d) * (1 + _LIKELY_NORM) if d else 2.0 for d in degrees]
         fine = min(epsilon / max(float(np.dot(weights, growths)), 1e-300), 1.0)
         cut = TRUNCATION_SHARE * fine / _LIKELY_NORM**2
-        inputs, self._cut = passive.squeezed_inputs(sites.model, sites.rows.any(axis=0), cut)
+        reached = np.asarray(sites.rows.any(axis=0))
+        inputs, self._cut = passive.squeezed_inputs(sites.model, reached, cut)
         if any(degrees) and self._cut:
             raise Declined("It takes no moments of squeezed inputs that are not Gaussian.")
         none = np.zeros(inputs.order.size, complex)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.routes import Declined
-from sf_additive.methods.kerr.pruning import KerrGate, model_of, split
+from sf_additive.methods.kerr.pruning import KerrGate, model_of, model_without_kerr, split
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.kernels.products import real_form
@@ -89,7 +89,7 @@ class Sites:
             variances, axes = np.linalg.eigh(self._covariance)
             root = axes * np.sqrt(np.maximum(variances, 0.0)) / 2
             self.noise = root[::2] + 1j * root[1::2]
-        self.model = model_of(circuit.modes, [*inputs, *map(_without_kerr, body)])
+        self.model = model_without_kerr(circuit)
 
     @property
     def round_off(self) -> float:
@@ -122,13 +122,3 @@ class Sites:
         if covariance.any():
             self._covariance += (real := real_form(transfer)) @ covariance @ real.T
             self.heated += float(covariance.trace()) / 4
-
-
-def _without_kerr(gate: gates.Gate) -> gates.Gate:
-    """The identity takes its place, so that the model's inputs end where they do with it."""
-    modes = gates.modes_of(gate)
-    return (
-        gates.Passive(modes, np.eye(len(modes), dtype=complex))
-        if isinstance(gate, KerrGate)
-        else gate
-    )

@@ -9,12 +9,18 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import bound_of
-from additive_core.routes import Choice, Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import SumSampler
 from sf_additive.methods.kerr.brightness import Tail
 from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, shortest
-from sf_additive.methods.kerr.pruning import KerrGate, model_of, of_amplitude, split
+from sf_additive.methods.kerr.pruning import (
+    KerrGate,
+    model_of,
+    model_without_kerr,
+    of_amplitude,
+    split,
+)
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.queries.amplitudes import Overlap
@@ -49,16 +55,9 @@ class SummedTerms(Route[Amplitude]):
             return
         target = model_of(bra.modes, bra.gates)
         own = dataclasses.replace(options, epsilon=0.0, method="exact")
-
-        def choice(steps: list[gates.Gate]) -> Choice:
-            return self.chooser.choose(Overlap(model_of(ket.modes, steps), target), own)
-
-        # A term has a phase shifter in place of each gate, so one is quoted before any is made.
-        typical = [
-            gates.Rotate(gates.modes_of(g)[0], 1) if isinstance(g, KerrGate) else g
-            for g in ket.gates
-        ]
-        if (each := choice(typical).exact_seconds) > budget_seconds(options):
+        # Phase shifters change no cost, so a term is quoted before any is made.
+        each = self.chooser.choose(Overlap(model_without_kerr(ket), target), own).exact_seconds
+        if each > budget_seconds(options):
             raise Declined("Even one term has no exact route within max_terms.")
         try:
             terms, missed = _linear_terms(ket, TIGHT)
@@ -69,7 +68,8 @@ class SummedTerms(Route[Amplitude]):
             value, error = 0j, missed
             for coefficient, steps in terms:
                 check_stopped()
-                if (part := choice(steps).exact_within(math.inf)) is None:
+                choice = self.chooser.choose(Overlap(model_of(ket.modes, steps), target), own)
+                if (part := choice.exact_within(math.inf)) is None:
                     raise Declined("One of its terms has no exact route within max_terms.", True)
                 value += coefficient * complex(part)
                 error += abs(coefficient) * bound_of(part)

@@ -10,8 +10,9 @@ from collections.abc import Collection
 from additive_core import plans
 from additive_core.options import Options
 from additive_core.plans import Plan
+from additive_core.routes import Declined
 from additive_core.routes.chooser import QUICK_SECONDS
-from sf_additive.methods.kerr.pruning import KerrGate, has_kerr_gates
+from sf_additive.methods.kerr.pruning import has_kerr_gates, model_without_kerr
 from sf_additive.model.circuit import Circuit
 from sf_additive.planning import squares
 from sf_additive.planning.routes import CHOOSER
@@ -92,6 +93,7 @@ def _beside(light: Light, counts: Collection[int]) -> Light:
 
 def _impurity(light: Light) -> float | None:
     """That of the circuit without its Kerr gates; None if even that is not linear."""
-    steps = [gate for gate in light.past_of(light.modes).gates if not isinstance(gate, KerrGate)]
-    linear = Circuit(light.circuit.modes, steps)
-    return squares.impurity_of(linear.model) if linear.is_linear else None
+    try:
+        return squares.impurity_of(model_without_kerr(light.past_of(light.modes)))
+    except Declined:
+        return None
