@@ -16,6 +16,7 @@ from additive_core.plans.plan import (
     Plan,
     Rule,
     Share,
+    run_all,
     seconds_or_inf,
     split,
 )
@@ -43,6 +44,7 @@ __all__ = [
     "Square",
     "Sum",
     "Variance",
+    "run_all",
     "run_ratios",
     "seconds_or_inf",
     "split",

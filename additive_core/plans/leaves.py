@@ -10,7 +10,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans.plan import Plan, Rule
 from additive_core.results import Estimate
-from additive_core.routes import Choice, Chooser, Explanation, Query
+from additive_core.routes import Choice, Chooser, Explanation, Query, Trial
 from additive_core.routes.chooser import QUICK_SECONDS, TURNS
 from additive_core.routes.explanation import RouteRow
 
@@ -42,7 +42,7 @@ class Leaf(Plan):
     def seconds(self, options: Options) -> float:
         """Where only a trial stands, it is the time of the trial's turn."""
         choice = self.choice(options)
-        if choice.planned is None and choice.explain().chosen is not None:
+        if choice.planned is None and choice.first is not None:
             return QUICK_SECONDS
         return choice.seconds
 
@@ -52,12 +52,11 @@ class Leaf(Plan):
 
     def explain(self, options: Options) -> Explanation:
         """Only a run tells whether a trial answers, so one that leads has its first short turn."""
-        table = (choice := self.choice(options)).explain()
-        if table.chosen is None or not math.isnan(table.total_seconds):
-            return table
+        if not isinstance(first := (choice := self.choice(options)).first, Trial):
+            return choice.explain()
         if (result := choice.exact_within(TURNS[0])) is not None:
             return choice.explain(result.method)
-        return choice.explain(table.chosen if choice.planned is None else choice.planned.name)
+        return choice.explain((choice.planned or first).name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

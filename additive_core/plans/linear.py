@@ -14,12 +14,14 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.leaves import Known, Leaf
 from additive_core.plans.plan import (
+    QUOTED_PARTS,
     ROUNDING_SHARE,
     Plan,
     Rule,
     Share,
     is_limited,
     largest_entry,
+    run_all,
     seconds_or_inf,
     split,
 )
@@ -31,8 +33,6 @@ from additive_core.running.threads import check_stopped
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import SumSampler
 
-# A longer sum is quoted from this many of its terms, evenly spaced.
-_QUOTED_TERMS = 8
 # With more terms than this, it takes seconds to ask the routes of each.
 _LONG = 1024
 
@@ -64,7 +64,7 @@ class Mapped(Plan):
         return [Share(p, own, epsilon, spent) for p, own in zip(self.parts, each, strict=True)]
 
     def run(self, options: Options) -> Estimate:
-        results = [share.run() for share in self.shares(options)]
+        results = run_all(self.shares(options))
         error = self.gain * bound_of(max(results, key=lambda result: result.error)) + self.error
         if self.rounding:
             error += ErrorBound(round_off=self.rounding * max(map(largest_entry, results)))
@@ -111,8 +111,8 @@ class Sum(Plan):
 
     def run(self, options: Options) -> Estimate:
         self._check_quote(options)
-        pairs = zip(self.terms, self.shares(options), strict=True)
-        return self._total([(weight, share.run()) for (weight, _), share in pairs])
+        pairs = zip(self.terms, run_all(self.shares(options)), strict=True)
+        return self._total([(weight, result) for (weight, _), result in pairs])
 
     def seconds(self, options: Options) -> float:
         shares = self._quoted_shares(options)
@@ -165,7 +165,7 @@ class Sum(Plan):
     def _quoted_places(self) -> list[int]:
         """A few terms that stand for all. The last, often the costliest, comes first."""
         count = len(self.terms)
-        return [round(place) for place in np.linspace(count - 1, 0, min(count, _QUOTED_TERMS))]
+        return [round(place) for place in np.linspace(count - 1, 0, min(count, QUOTED_PARTS))]
 
     def _quoted_shares(self, options: Options) -> list[Share]:
         own = dataclasses.replace(options, delta=options.delta / max(len(self.terms), 1))

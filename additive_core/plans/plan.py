@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from additive_core.error_bound import ErrorBound
-from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Explanation, part_of
@@ -17,6 +17,10 @@ from additive_core.running.threads import check_stopped
 
 # The share of epsilon that a node keeps back for its own round-off.
 ROUNDING_SHARE = 1e-7
+# A longer list of parts is quoted from this many, evenly spaced.
+QUOTED_PARTS = 8
+# A quote may run work that is this quick.
+GLANCE_SECONDS = 0.1
 # Gives the plan of a node's jet, or None to have it made from the jets of the node's parts.
 Rule = Callable[["Plan"], "Plan | None"]
 
@@ -166,6 +170,34 @@ class Share:
         if is_whole or not is_limited(self.options):
             return contextlib.nullcontext(self.options)
         return part_of(self.options, self.epsilon, self.spent, self.reason)
+
+
+def run_all(shares: Sequence[Share]) -> list[Estimate]:
+    """The result of each part. Once one is refused, some of the rest have a say in the remedies."""
+    results: list[Estimate] = []
+    try:
+        results.extend(share.run() for share in shares)
+    except BudgetExceededError as refusal:
+        rest = shares[len(results) + 1 :]
+        raise hardest(rest[:: -(len(rest) // QUOTED_PARTS + 1)], refusal) from None
+    return results
+
+
+def hardest(shares: Sequence[Share], *known: BudgetExceededError) -> BudgetExceededError:
+    """One refusal whose remedies serve the `known` ones, and these parts as quoted."""
+    refusals = list(known)
+    for share in shares:
+        try:
+            if share.seconds() <= GLANCE_SECONDS / 4:
+                share.run()
+        except BudgetExceededError as refusal:
+            refusals.append(refusal)
+    worst = max(refusals, key=lambda refusal: refusal.affordable_epsilon or math.inf)
+    budgets = sorted(filter(None, (r.larger_budget for r in refusals)), key=lambda b: b.seconds)
+    options = {name: value for budget in budgets for name, value in budget.options.items()}
+    is_enough = len(budgets) == len(refusals)
+    worst.larger_budget = Remedy(options, budgets[-1].seconds) if is_enough else None
+    return worst
 
 
 def is_limited(options: Options) -> bool:

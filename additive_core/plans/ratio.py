@@ -15,10 +15,12 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.linear import Mapped
 from additive_core.plans.plan import (
+    GLANCE_SECONDS,
     Plan,
     Rule,
     Share,
     check_error,
+    hardest,
     is_limited,
     largest_entry,
     seconds_or_inf,
@@ -33,8 +35,6 @@ from additive_core.sampling.mean import MOST_SAMPLES
 _FIRST_EPSILON = 0.05
 # A chance below this that an exact route cannot tell from 0 is taken to be 0.
 NEGLIGIBLE_CHANCE = 1e-11
-# A quote works the chance out as far as each stage is this quick, and takes the bound so far.
-_GLANCE_SECONDS = 0.1
 # The numerator's share of epsilon. The error of the chance takes what it leaves.
 _NUMERATOR_SHARE = 0.6
 
@@ -116,8 +116,8 @@ class Chance(Plan):
         """What a quote takes the chance to be."""
         return self.glance(options)[0]
 
-    def glance(self, options: Options, seconds: float = _GLANCE_SECONDS) -> tuple[float, bool]:
-        """A lower bound and True, if that is found at once. Otherwise an upper bound and False."""
+    def glance(self, options: Options, seconds: float = GLANCE_SECONDS) -> tuple[float, bool]:
+        """A lower bound and True, if no stage takes over `seconds`. Else an upper one and False."""
         highs = [1.0]
 
         def check(stage: Options, high: float, reason: str) -> None:
@@ -143,18 +143,6 @@ class Chance(Plan):
     def reason(self, value: Estimate) -> str:
         """The sentence that starts a refusal, once the chance is roughly known."""
         return f"{self.subject} about {float(value):.2g}. "
-
-
-def _refuse_for_the_hardest(*shares: Share) -> None:
-    """The remedies for the part that is furthest out of reach serve the others too."""
-    refusals = []
-    for share in shares:
-        try:
-            share.seconds()
-        except BudgetExceededError as refusal:
-            refusals.append(refusal)
-    if refusals:
-        raise max(refusals, key=lambda refusal: refusal.affordable_epsilon or 0.0) from None
 
 
 def _out_of_reach(stage: BudgetExceededError, reason: str) -> BudgetExceededError:
@@ -236,9 +224,8 @@ class Ratio(Plan):
             if is_known:
                 above = self._above(options, low, f"{self.chance.subject} at least {low:.2g}. ")
                 rest = options.epsilon * low * (1 - _NUMERATOR_SHARE)
-                _refuse_for_the_hardest(
-                    above, Share(self.chance.plan, options, rest, 0, above.reason)
-                )
+                below = Share(self.chance.plan, options, rest, 0, above.reason)
+                raise hardest([above, below], refusal) from None
             # The chance may be far below its bound, so no remedy for the bound is sure to do.
             raise BudgetExceededError(refusal.args[0], refusal.cost) from None
 

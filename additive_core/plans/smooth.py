@@ -9,7 +9,7 @@ import numpy as np
 
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.plans.plan import Plan, Share, check_error, is_limited, split
+from additive_core.plans.plan import Plan, Share, check_error, is_limited, run_all, split
 from additive_core.results import Estimate, bound_of, derived
 
 # The value, the most that it makes of an error of 1 in each part, and its round-off.
@@ -38,7 +38,7 @@ class Smooth(Plan):
 
     def run(self, options: Options) -> Estimate:
         options, count = options.part(0), len(self.parts)
-        results = [share.run() for share in self.shares(options)]
+        results = run_all(self.shares(options))
         sources = list(results)
         for attempt in itertools.count(1):
             value, gains, rounding = self.formula(*results)

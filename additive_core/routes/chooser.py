@@ -113,6 +113,11 @@ class Choice:
         return None
 
     @property
+    def first(self) -> Exact | Trial | Randomized | None:
+        """The offer that runs next."""
+        return next((offer for offer, _ in self._schedule()), None)
+
+    @property
     def planned(self) -> Exact | Randomized | None:
         """The first offer with a known cost, which runs unless a trial beats it."""
         return next((o for o, _ in self._schedule() if not isinstance(o, Trial)), None)
@@ -169,8 +174,8 @@ class Choice:
 
     def explain(self, chosen: str | None = None) -> Explanation:
         """Ask every route, and run none."""
-        if chosen is None:
-            chosen = next((offer.name for offer, _ in self._schedule()), None)
+        if chosen is None and (first := self.first) is not None:
+            chosen = first.name
         rows: dict[str, RouteRow] = {}
         for route in self._routes:
             if not (offers := self._ask(route)):
@@ -178,7 +183,7 @@ class Choice:
                 rows.setdefault(route.name, RouteRow(route.name, note=reason))
             for offer in offers:
                 row, earlier = self._row(offer, chosen), rows.get(offer.name)
-                if earlier is None or not earlier.seconds <= row.seconds:
+                if earlier is None or math.isnan(earlier.seconds) or row.seconds < earlier.seconds:
                     rows[offer.name] = row
         return Explanation(str(self._query), tuple(rows.values()))
 
@@ -284,7 +289,7 @@ class Choice:
         try:
             result = self._computed(offer, seconds)
         except Declined as declined:
-            self._reasons[offer.name] = declined.with_traceback(None)
+            self._decline(offer, declined.with_traceback(None))
             return None
         except Underquoted as signal:
             self._requoted.append(signal.rest)
@@ -295,10 +300,15 @@ class Choice:
             self._reasons.pop(offer.name, None)
             return result
         self._given[id(offer)] = math.inf
-        self._reasons[offer.name] = Declined(
-            f"Its numerical error is {result.error:.1e}.", affordable_epsilon=round_up(result.error)
-        )
+        reason = f"Its numerical error is {result.error:.1e}."
+        self._decline(offer, Declined(reason, affordable_epsilon=round_up(result.error)))
         return None
+
+    def _decline(self, offer: Offer, declined: Declined) -> None:
+        """Of the offers that share a name, the one that came closest gives the reason."""
+        earlier = self._reasons.get(offer.name, _SILENT).affordable_epsilon or math.inf
+        if not earlier < (declined.affordable_epsilon or math.inf):
+            self._reasons[offer.name] = declined
 
     def _computed(self, offer: Exact | Trial, seconds: float) -> Estimate:
         if isinstance(offer, Trial):

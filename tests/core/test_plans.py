@@ -177,3 +177,19 @@ def test_a_step_with_an_error_of_its_own_has_no_derivative():
     plan = plans.Mapped("A cut", [known], error=ErrorBound(truncation=1e-9))
     with pytest.raises(UnsupportedError, match="A cut"):
         plan.derivative(lambda plan: known if plan is known else None)
+
+
+def test_a_remedy_serves_every_part():
+    class Rough(plans.Plan):
+        def __init__(self, least):
+            self.role, self.least = "rough", least
+
+        def run(self, options):
+            if options.epsilon < self.least:
+                raise BudgetExceededError("Too fine.", affordable_epsilon=self.least)
+            return exact(1.0, NO_ERROR, "toy")
+
+    both = plans.Sum([(1, Rough(0.02)), (1, Rough(0.1))])
+    with pytest.raises(BudgetExceededError) as refused:
+        both.run(Options())
+    assert both.run(Options().updated(**refused.value.remedies[0])) == 2

@@ -17,7 +17,7 @@ import numpy as np
 from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.plans import Plan, Share, Sum, split, total
+from additive_core.plans import Plan, Share, Sum, run_all, split, total
 from additive_core.plans.plan import check_error, largest_entry
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import part_of
@@ -237,7 +237,7 @@ class OutcomeSum(_OverOutcomes):
     def _parts(self, branches: Sequence[_Branch], options: Options) -> list[Estimate]:
         epsilon = options.epsilon * (1 - _DROPPED_SHARE) / len(branches)
         pairs = zip(branches, split(options, len(branches)), strict=True)
-        return [Share(self.plan_in(branch), own, epsilon).run() for branch, own in pairs]
+        return run_all([Share(self.plan_in(branch), own, epsilon) for branch, own in pairs])
 
     def _all_possible(self) -> list[_Branch]:
         """Every outcome that the photons allow, if they are few, and else none."""

@@ -10,7 +10,7 @@ from strawberryfields.program_utils import RegRef
 
 from additive_core.checks import whole_number
 from additive_core.options import OptionKeywords, Options
-from additive_core.plans import Plan
+from additive_core.plans import Plan, run_all
 from additive_core.results import Estimate, RealEstimate, as_real
 from additive_core.running.calls import answered
 from sf_additive.planning import planner
@@ -149,8 +149,9 @@ class Queries(BaseState):
     def _mean_and_variance(
         self, query: MeanAndVariance, keywords: Mapping[str, object]
     ) -> tuple[RealEstimate, RealEstimate]:
-        mean, variance = planner.mean_and_variance(query, options := self._with(keywords))
-        return answered(lambda: (as_real(mean.run()), as_real(variance.run())), options)
+        shares = planner.mean_and_variance(query, options := self._with(keywords))
+        mean, variance = answered(lambda: run_all(shares), options)
+        return as_real(mean), as_real(variance)
 
     def _with(self, keywords: Mapping[str, object]) -> Options:
         """The options of a query. `cutoff` is allowed anywhere, as on the built-in backends."""

@@ -11,7 +11,7 @@ from additive_core.checks import whole_number
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import NAMES, Options, reject_unknown
-from additive_core.plans import Share
+from additive_core.plans import Share, run_all
 from additive_core.plans.plan import largest_entry, split
 from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, derived, exact
 from additive_core.running.threads import serial_blas
@@ -65,7 +65,7 @@ class Evaluation:
         asked, gains = self.asked, self.asked.gains
         with serial_blas:
             shares = self.shares(x, options)
-            results = {each: share.run() for each, share in zip(gains, shares, strict=True)}
+            results = dict(zip(gains, run_all(shares), strict=True))
         errors, sizes = np.zeros(asked.size), np.abs(asked.constant.ravel())
         for each, result in results.items():
             errors += gains[each] * result.error
