@@ -55,12 +55,6 @@ class PauliStrings:
             starts.append(len(qubits))
         return cls(*(np.array(values, np.int64) for values in (starts, qubits, letters)))
 
-    @classmethod
-    def joined(cls, parts: Sequence["PauliStrings"]) -> "PauliStrings":
-        lengths = np.concatenate([part.lengths for part in parts])
-        qubits = np.concatenate([part.qubits for part in parts])
-        return cls(offsets(lengths), qubits, np.concatenate([part.letters for part in parts]))
-
     def __len__(self) -> int:
         return len(self.starts) - 1
 
@@ -70,8 +64,9 @@ class PauliStrings:
 
     def take(self, indices: np.ndarray) -> "PauliStrings":
         lengths = self.lengths[indices]
-        entries = ranges(self.starts[indices], lengths)
-        return PauliStrings(offsets(lengths), self.qubits[entries], self.letters[entries])
+        starts = offsets(lengths)
+        entries = np.arange(starts[-1]) + np.repeat(self.starts[indices] - starts[:-1], lengths)
+        return PauliStrings(starts, self.qubits[entries], self.letters[entries])
 
 
 class OperationTable:
@@ -264,9 +259,3 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
     result = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=result[1:])
     return result
-
-
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """`arange(start, start + length)` for each pair, joined."""
-    bounds = offsets(lengths)
-    return np.asarray(np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths))

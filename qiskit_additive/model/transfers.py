@@ -48,12 +48,6 @@ class Transfer:
         weights[:, 0] = 1 - 2 * (clashes @ chances)
         return cls(weights)
 
-    @property
-    def matrix(self) -> np.ndarray:
-        """The inverse of `of_matrix`."""
-        masks, phases = _steps_between(len(self.weights))
-        return np.asarray((np.take_along_axis(self.weights, masks, axis=1) / phases).real)
-
     def conditioned(self) -> "Transfer":
         """It acts only where a classical bit is 1. Z on that bit is one more generator."""
         size = len(self.weights)
@@ -112,10 +106,11 @@ class Transfers:
 
     @functools.cached_property
     def matrices(self) -> np.ndarray:
-        """`matrix` for the transfers of two generators, as the channels on one qubit are."""
-        matrices = np.zeros((len(self.items), 4, 4))
+        """For each transfer of two generators, as on one qubit, the inverse of `of_matrix`."""
+        matrices, (masks, phases) = np.zeros((len(self.items), 4, 4)), _steps_between(4)
         for number in np.flatnonzero(self.heads[:, RANK] == 2):
-            matrices[number] = self.items[number].matrix
+            weights = np.take_along_axis(self.items[number].weights, masks, axis=1)
+            matrices[number] = (weights / phases).real
         return matrices
 
 

@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import sparray
@@ -40,12 +39,8 @@ SAMPLED_TERMS = 2**16
 # The default of `max_samples` for such a rate, times the operations of the circuit.
 SAMPLED_OPERATIONS = 2**32
 
-
-class Rates(NamedTuple):
-    """The acceptance, and the rate of the flips or its refusal."""
-
-    acceptance: Estimate
-    rate: Estimate | BudgetExceededError
+# The acceptance, and the rate of the flips or its refusal.
+Rates = tuple[Estimate, Estimate | BudgetExceededError]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +70,7 @@ class Flips:
                 flip, share = _propagated(pub) or self._contracted(point, options, most_seconds)
                 rate = _ratio(flip, share).run(Options(0.0))
                 if not 0 < options.epsilon < max(rate.error, share.error):
-                    return Rates(as_probability(share), as_probability(rate))
+                    return as_probability(share), as_probability(rate)
         selection = Selection(pub, options)
         half = options.part(0, delta=options.delta / 2)
         share = selection.acceptance(0, half.part(0))
@@ -86,11 +81,11 @@ class Flips:
                 half, max_samples=SAMPLED_OPERATIONS // len(self.circuit.values)
             )
         try:
-            return Rates(share, as_probability(selection.values(half.part(1))[0]))
+            return share, as_probability(selection.values(half.part(1))[0])
         except BudgetExceededError as error:
             if not self.circuit.is_post_selected:
                 raise
-            return Rates(share, restated(error, error.args[0], error.affordable_epsilon))
+            return share, restated(error, error.args[0], error.affordable_epsilon)
 
     def slopes(self, jacobian: sparray, options: Options) -> Estimate:
         """The derivatives of the rate by some parameters, from those of the error probabilities."""

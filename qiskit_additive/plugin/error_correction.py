@@ -89,18 +89,15 @@ def _references(translation: Translation) -> list[int]:
     entries, exact = [(i, 0) for i in range(len(signs))], Options(0.0, method="exact")
     means = estimate_all(Pub(plain, signs, entries), exact) if signs else []
     is_fixed = [abs(float(mean)) + mean.error >= 1 for mean in means]
-    if not all(is_fixed) and translation.ancillas:
-        raise UnsupportedError(
-            f"{parities[is_fixed.index(False)].line}: this parity is random even without noise, "
-            "and Pauli targets have a meaning only where none is. Measure those, and give their "
-            "records."
-        )
     if not all(is_fixed):
-        warnings.warn(
-            f"{parities[is_fixed.index(False)].line}: this parity is random even without noise, "
-            f"so it is compared with 0. That holds for {is_fixed.count(False)} in all.",
-            stacklevel=3,
-        )
+        fault = f"{parities[is_fixed.index(False)].line}: this parity is random even without noise"
+        if translation.ancillas:
+            raise UnsupportedError(
+                f"{fault}, and Pauli targets have a meaning only where none is. Measure those, and "
+                "give their records."
+            )
+        outcome = f"so it is compared with 0. That holds for {is_fixed.count(False)} in all."
+        warnings.warn(f"{fault}, {outcome}", stacklevel=3)
     return [int(f and float(m) < 0) for f, m in zip(is_fixed, means, strict=True)]
 
 
@@ -300,8 +297,8 @@ class _Protocol:
         flips = _flips(translation.circuit(self._references), self._observable, self._options)
         # The bound needs probabilities that are read to a few round-offs, and errors that are
         # no likelier than none.
-        noise = flips.circuit.take(np.flatnonzero(flips.circuit.is_pauli_noise))
-        totals = np.bincount(np.unique(noise.channels, return_inverse=True)[1], noise.values)
+        chances = flips.circuit.values * flips.circuit.is_pauli_noise
+        totals = np.add.reduceat(chances, flips.circuit.steps[:-1])
         return Flips(flips.circuit, flips.qubit, self._is_linear and bool((totals <= 0.5).all()))
 
 

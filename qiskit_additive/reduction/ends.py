@@ -82,9 +82,8 @@ def _at_end(
         is_detector = (circuit.channels[steps[:-1]] >= TRANSFER) & (sizes != 2)
         is_joint = np.repeat(np.logical_or.reduceat(is_joint, steps[:-1]) | is_detector, sizes)
     times, met = direction * np.arange(len(own)), np.full(qubits, len(own))
-    np.minimum.at(
-        met, paulis.qubits, np.repeat(np.where(is_joint, times, len(own)), paulis.lengths)
-    )
+    meetings = np.where(is_joint, times, len(own))
+    np.minimum.at(met, paulis.qubits, np.repeat(meetings, paulis.lengths))
     return np.asarray(times < met[own])
 
 

@@ -112,18 +112,10 @@ class Frame:
         used = np.bincount(np.concatenate([circuit.paulis.qubits, observed]), minlength=1) > 0
         self._places = np.cumsum(used) - 1
         qubits = int(self._places[-1]) + 1
-        if qubits > MAX_QUBITS:
-            raise BudgetExceededError(
-                f"The circuit and its observables use {qubits:,} qubits, and the limit is "
-                f"{MAX_QUBITS:,}. Remove the gates that are far from the observables.",
-                qubits,
-            )
-        if qubits * len(circuit.sweep) > MAX_INPUT_STATES:
-            raise BudgetExceededError(
-                f"The sweep has {len(circuit.sweep):,} points, and the limit on {qubits:,} qubits "
-                f"is {MAX_INPUT_STATES // qubits:,}. Split it into several pubs.",
-                len(circuit.sweep),
-            )
+        far = "Remove the gates that are far from the observables."
+        _check_limit(qubits, "qubits in the circuit and its observables", MAX_QUBITS, far)
+        what, most = f"points in the sweep on {qubits:,} qubits", MAX_INPUT_STATES // max(qubits, 1)
+        _check_limit(len(circuit.sweep), what, most, "Split it into several pubs.")
         paulis = dataclasses.replace(circuit.paulis, qubits=self._places[circuit.paulis.qubits])
         circuit = dataclasses.replace(circuit, paulis=paulis)
         leading, self.states, turned = input_states(circuit, qubits, kept)
@@ -169,12 +161,8 @@ class Frame:
 
     def _empty_rows(self, count: int, what: str) -> np.ndarray:
         words = self._tableau[0].shape[1]
-        if 8 * words * count > MAX_ROW_BYTES:
-            raise BudgetExceededError(
-                f"There are {count:,} {what}, and the limit on {self.qubits:,} qubits is "
-                f"{MAX_ROW_BYTES // (8 * words):,}. Split the problem or make it smaller.",
-                count,
-            )
+        what, most = f"{what} on {self.qubits:,} qubits", MAX_ROW_BYTES // (8 * words)
+        _check_limit(count, what, most, "Split the problem or make it smaller.")
         return np.empty((count, words), np.int64)
 
     def _push_cliffords(
@@ -197,6 +185,12 @@ class Frame:
         values = np.where(circuit.is_pauli_noise[chosen], 1, signs[alive]) * self.angles[chosen]
         kinds = circuit.channels[chosen], circuit.columns[chosen], circuit.transfers
         return Operations(rows[alive], values, *kinds), drift
+
+
+def _check_limit(count: int, what: str, most: int, advice: str) -> None:
+    if count > most:
+        message = f"There are {count:,} {what}, and the limit is {most:,}. {advice}"
+        raise BudgetExceededError(message, count)
 
 
 def _first_tableau(axes: np.ndarray) -> Tableau:

@@ -60,27 +60,21 @@ def _branching(circuit: QubitCircuit) -> tuple[int, float]:
 def _rewritten(circuit: QubitCircuit, is_local: np.ndarray) -> QubitCircuit:
     paulis, size = circuit.paulis, len(is_local)
     qubits = int(paulis.qubits.max()) + 1
-    most = 2 * int(paulis.lengths[~is_local].sum()) + 3 * qubits
-    places, angles = np.empty((3, most), np.int64), np.empty(most)
+    most = 3 * int(paulis.lengths[~is_local].sum()) + 3 * qubits
+    sources, angles = np.empty(most, np.int64), np.empty(most)
     state = np.tile(np.eye(4), (qubits, 1, 1)), np.ones(qubits, np.int64)
     operations = paulis.starts, paulis.qubits, paulis.letters, circuit.values, is_local
-    count, drift = _rewrite(operations, *state, places, angles)
+    count, drift = _rewrite(operations, *state, sources, angles)
 
-    new = np.flatnonzero(angles[:count])
-    new_qubits, new_letters, positions = places[:, new]
-    both = QubitCircuit(
-        PauliStrings.joined(
-            [paulis, PauliStrings(np.arange(len(new) + 1), new_qubits, new_letters)]
-        ),
-        np.append(circuit.values, angles[new]),
-        np.full(size + len(new), ROTATION),
-        np.append(circuit.columns, np.full(len(new), FIXED)),
-        circuit.sweep,
-        circuit.drift + drift + TURN_ROUNDING * (size + 2 * count),
+    kept, codes = np.flatnonzero(angles[:count]), np.arange(4 * qubits)
+    starts = np.append(paulis.starts, paulis.starts[-1] + 1 + codes)
+    entries = np.append(paulis.qubits, codes >> 2), np.append(paulis.letters, codes & 3)
+    strings = PauliStrings(starts, *entries).take(sources[kept])
+    columns = np.append(circuit.columns, FIXED)[np.minimum(sources[kept], size)]
+    channels, drift = np.full(len(kept), ROTATION), drift + TURN_ROUNDING * (size + 2 * count)
+    return QubitCircuit(
+        strings, angles[kept], channels, columns, circuit.sweep, circuit.drift + drift
     )
-    kept = np.flatnonzero(~is_local)
-    order = np.argsort(np.append(positions, kept), kind="stable")
-    return both.take(np.append(size + np.arange(len(new)), kept)[order])
 
 
 @subroutine
@@ -111,13 +105,13 @@ def _rewrite(
     operations: tuple[np.ndarray, ...],
     waiting: np.ndarray,
     last_letters: np.ndarray,
-    places: np.ndarray,
+    sources: np.ndarray,
     angles: np.ndarray,
 ) -> tuple[int, float]:
-    """List the new rotations, and return their number and the measured drift.
+    """List the rotations, and return their number and the measured drift.
 
-    `waiting[q]` is the rotation matrix still to be applied to qubit q. A column of `places` holds
-    a new rotation's qubit, its letter, and the operation before which it acts.
+    `waiting[q]` is the rotation matrix still to be applied to qubit q. The source of a rotation is
+    one of the n given operations, or n + 4q + a for a new one about letter a of qubit q.
     """
     starts, qubits, letters, values, is_local = operations
     count, drift, end = 0, 0.0, values.size
@@ -128,12 +122,15 @@ def _rewrite(
         for index in range(starts[i + 1] - starts[i] if i < end else len(waiting)):
             q = qubits[starts[i] + index] if i < end else index
             matrix, last = waiting[q], last_letters[q]
-            letter = letters[starts[i] + index] if i < end else last
+            letter = last_letters[q] = letters[starts[i] + index] if i < end else last
             a = letter % 3 + 1
             side = a if letter == last else letter
-            middle = 6 - last - side
-            places[1, count], angles[count] = last, _peel(matrix, letter, last, side)
-            places[1, count + 1], angles[count + 1] = middle, _peel(matrix, letter, middle, letter)
+            for axis, target in (last, side), (6 - last - side, letter):
+                sources[count], angles[count] = (
+                    end + 4 * q + axis,
+                    _peel(matrix, letter, axis, target),
+                )
+                count += 1
 
             carried = math.atan2(matrix[a % 3 + 1, a], matrix[a, a])
             _turn(matrix, letter, -carried)
@@ -142,10 +139,10 @@ def _rewrite(
                     drift += abs(matrix[row, k] - (row == k))
                     matrix[row, k] = row == k
             _turn(matrix, letter, carried)
-            last_letters[q] = letter
             if i == end:
-                places[1, count + 2], angles[count + 2] = letter, carried
-            for _ in range(2 if i < end else 3):
-                places[0, count], places[2, count] = q, i
+                sources[count], angles[count] = end + 4 * q + letter, carried
                 count += 1
+        if i < end:
+            sources[count], angles[count] = i, values[i]
+            count += 1
     return count, drift

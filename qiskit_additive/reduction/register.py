@@ -103,7 +103,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     count, rows = len(operations), np.concatenate([operations.rows, strings.rows])
     flips = np.concatenate([operations.spreads, np.full(len(strings), len(factors) > 1)])
     pivots, unflipped = np.full(len(rows), -1), zeros.copy()
-    _choose_pivots(rows, flips, unflipped, *np.empty((2, len(zeros)), np.int64), pivots)
+    _choose_pivots(rows, flips, unflipped, np.empty((2, len(zeros)), np.int64), pivots)
     is_negated = (y_counts(operations.rows) - y_counts(rows[:count])) & 2 != 0
     values = np.where(is_negated & ~operations.is_pauli_noise, -1, 1) * operations.values
 
@@ -138,15 +138,10 @@ def _drop_idle_z(rows: np.ndarray, steps: np.ndarray, zeros: np.ndarray) -> None
 @tiered
 @lean_kernel
 def _choose_pivots(
-    rows: np.ndarray,
-    flips: np.ndarray,
-    unflipped: np.ndarray,
-    targets: np.ndarray,
-    words: np.ndarray,
-    pivots: np.ndarray,
+    rows: np.ndarray, flips: np.ndarray, unflipped: np.ndarray, work: np.ndarray, pivots: np.ndarray
 ) -> None:
     """Conjugate all rows by CNOTs from each pivot to the rest. No phase of XˣZᶻ changes."""
-    width = unflipped.size
+    targets, words, width = work[0], work[1], unflipped.size
     for i in range(len(rows)):
         for w in range(width):
             targets[w] = rows[i, w] & unflipped[w] if flips[i] else 0

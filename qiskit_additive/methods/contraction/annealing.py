@@ -22,6 +22,7 @@ PRODUCT_COST = 1 / 8
 THIN = 6
 # The rows of `sizes`.
 WIDTH, RANK = 0, 1
+_POWERS = 2.0 ** np.arange(1024)
 
 
 @subroutine
@@ -81,21 +82,16 @@ def _cost(
     """Of the join between three boundaries, any two of which span `rank` dimensions."""
     a, b, p = legs
     width_a, width_b, width_p = sizes[WIDTH, a], sizes[WIDTH, b], sizes[WIDTH, p]
-    entries = _power(width_a) + _power(width_b) + _power(width_p)
+    entries = _POWERS[width_a] + _POWERS[width_b] + _POWERS[width_p]
     if rank >= WORD:
-        return entries + PRODUCT_COST * _power(rank)
+        return float(entries + PRODUCT_COST * _POWERS[rank])
     shared = max(width_a + width_b + width_p - 2 * rank, 0)
     if min(width_a, width_b, width_p) >= THIN:
         for i in range(width_b):
             work[0, i] = spaces[b, i]
         both = _meet(spaces[a], width_a, work[0], width_b, work[1])
         shared = _meet(spaces[p], width_p, work[1], both, work[0])
-    return entries + PRODUCT_COST * _power(width_a + width_b + width_p - rank - shared)
-
-
-@subroutine
-def _power(exponent: int) -> float:
-    return float(1 << exponent) if 0 <= exponent < 63 else math.ldexp(1.0, exponent)
+    return float(entries + PRODUCT_COST * _POWERS[width_a + width_b + width_p - rank - shared])
 
 
 @subroutine
@@ -116,9 +112,9 @@ def _rotate(
         return 0.0, 0.0
     lower, upper = _sum(spaces, sizes, a, c, work[0]), _sum(spaces, sizes, b, p, work[1])
     sizes[WIDTH, spare] = width = lower + upper - rank
-    least = 2 * _power(width)
+    least = 2 * _POWERS[width]
     for node in (a, b, c, p):
-        least += _power(sizes[WIDTH, node])
+        least += _POWERS[sizes[WIDTH, node]]
     if least >= most or _meet(work[0], lower, work[1], upper, spaces[spare]) != width:
         return 0.0, 0.0
     _extend(spaces[spare], width - width, width)
@@ -144,7 +140,7 @@ def price(spaces: np.ndarray, sizes: np.ndarray, children: np.ndarray, costs: np
 
 @lean_kernel
 def anneal(
-    state: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    state: tuple[np.ndarray, ...],
     betas: np.ndarray,
     seed: int,
     best: np.ndarray,

@@ -27,7 +27,7 @@ from qiskit_additive.model.circuit import (
     QubitCircuit,
     cosines_and_sines,
 )
-from qiskit_additive.model.transfers import PROJECTOR
+from qiskit_additive.model.transfers import PROJECTOR, SELECTS, SPREAD
 from qiskit_additive.reduction.frame import Frame
 
 # Bit 0 of a form is the constant 1.
@@ -228,18 +228,17 @@ class Walk:
             self._add(forms, self.entries.damping(row, errors))
 
     def _transfer(self, row: int, strings: tuple[Pauli, ...]) -> None:
-        weights = self._circuit.transfers.items[self._circuit.channels[row] & INDEX].weights
-        forms = [self._clash(string) for string in strings]
-        if not any(forms) and weights[0, 0] == 1 and not weights[0, 1:].any():
+        transfers, index = self._circuit.transfers, self._circuit.channels[row] & INDEX
+        spread, selects = transfers.heads[index, [SPREAD, SELECTS]].tolist()
+        forms, bits = [self._clash(string) for string in strings], []
+        if not (any(forms) or selects):
             return
-        is_projector = np.array_equal(weights, PROJECTOR.weights)
-        masks = np.flatnonzero(weights.any(axis=0))
-        spread, bits = int(np.bitwise_or.reduce(masks)), []
         for number, string in enumerate(strings):
             if spread >> number & 1:
                 bits.append(self._new_bit())
                 self._multiply(string, bits[-1], 1 - int(self._circuit.values[row + number]))
-        if is_projector:  # A constant table would tie its bit into the network for nothing.
+        # A constant table would tie a detector's bit into the network for nothing.
+        if np.array_equal(weights := transfers.items[index].weights, PROJECTOR.weights):
             self.zeros += forms
             self.halvings += 1
         else:

@@ -1,5 +1,6 @@
 """Linear algebra over GF(2). A *form* is a sum of bits, held as the int that has those bits set."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 
@@ -7,22 +8,17 @@ class Span:
     """The span of some forms, as rows with different highest bits.
 
     Each row carries a *tag*, which is added up along with it. So tags tell which sum of the
-    inserted forms a form is.
+    inserted forms a form is. Without `tags`, form k gets bit k.
+
+    Attributes:
+        relations: The tags of a basis of the sums of the given forms that are 0.
     """
 
-    def __init__(self, forms: Iterable[int] = ()) -> None:
+    def __init__(self, forms: Iterable[int] = (), tags: Iterable[int] | None = None) -> None:
         self._rows: dict[int, tuple[int, int]] = {}
         self._pivots = 0
-        for form in forms:
-            self.insert(form)
-
-    @classmethod
-    def tagged(cls, rows: Iterable[tuple[int, int]]) -> "Span":
-        """From forms with their tags."""
-        span = cls()
-        for form, tag in rows:
-            span.insert(form, tag)
-        return span
+        tags = (1 << k for k in itertools.count()) if tags is None else tags
+        self.relations = [tag for rest, tag in map(self.insert, forms, tags) if tag and not rest]
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -62,20 +58,9 @@ def basis_of(forms: Iterable[int]) -> tuple[list[int], list[int]]:
     return basis, coordinates
 
 
-def relations_among(rows: Iterable[tuple[int, int]], modulo: Iterable[int] = ()) -> list[int]:
-    """From forms with tags: the tags of a basis of their sums that lie in the span of `modulo`."""
-    span = Span(modulo)
-    return [tag for rest, tag in (span.insert(*row) for row in rows) if not rest]
-
-
-def numbered(forms: Iterable[int]) -> Iterator[tuple[int, int]]:
-    """Each form with a bit of its own as the tag."""
-    return ((form, 1 << number) for number, form in enumerate(forms))
-
-
-def intersection(first: Iterable[int], second: Iterable[int]) -> list[int]:
+def intersection(first: list[int], second: list[int]) -> list[int]:
     """A basis of what two spans share, if the forms of `second` are independent."""
-    return relations_among(((form, form) for form in second), first)
+    return Span(first + second, [0] * len(first) + second).relations
 
 
 def sums(forms: Iterable[int], start: int = 0) -> list[int]:

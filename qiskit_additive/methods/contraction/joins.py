@@ -13,7 +13,7 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core.jit import kernel
-from qiskit_additive.methods.contraction.forms import Span, numbered, relations_among
+from qiskit_additive.methods.contraction.forms import Span
 from qiskit_additive.methods.contraction.tree import Tree, bottom_up
 from qiskit_additive.model.bits import lowest_bit
 
@@ -24,8 +24,6 @@ PARENT, NARROW, WIDE = 0, INDEX_BITS, 2 * INDEX_BITS
 _INDEX = 2**INDEX_BITS - 1
 # BLAS may add in any order, so a longer sum would loosen the bound on round-off.
 LONGEST_SUM = 64
-# So few multiplications are not worth a call of BLAS.
-SMALL_PRODUCT = 64
 # Gram matrices of so few rows are always worth their time.
 SMALL_GRAM = 16
 
@@ -52,7 +50,7 @@ def joins_of(tree: Tree) -> tuple[list[Join], list[np.ndarray]]:
     through all entries carries into bit k, they flip by the low and the high half of `shuffle[k]`.
     """
     # For each node: from an index in the tree's basis, to that in the node's own join.
-    indices = [Span.tagged(numbered(1 << bit for bit in range(INDEX_BITS)))] * len(tree.children)
+    indices = [Span(1 << bit for bit in range(INDEX_BITS))] * len(tree.children)
     widths, joins, shuffles = tree.widths.tolist(), [], [_shuffle([])] * len(tree.children)
     for p in (node for node in bottom_up(tree.children).tolist() if node >= tree.leaves):
         a, b = sorted(tree.children[p].tolist(), key=lambda child: -widths[child])
@@ -70,7 +68,7 @@ def joins_of(tree: Tree) -> tuple[list[Join], list[np.ndarray]]:
             for leg, (down, across) in sides.items()
         )
         shuffles[a], shuffles[b] = _shuffle(of_a), _shuffle(of_b)
-        indices[p] = Span.tagged(numbered(of_p))
+        indices[p] = Span(of_p)
         shapes = tuple((2 ** len(down), 2 ** len(across)) for down, across in sides.values())
         joins.append(Join((a, b, p), len(mixed), shapes))
     return joins, shuffles
@@ -79,12 +77,12 @@ def joins_of(tree: Tree) -> tuple[list[Join], list[np.ndarray]]:
 def _grouped(moves: list[int]) -> list[list[int]]:
     """The moves along the rows, the columns and the sum, the batch, and the mixed ones."""
     rows, columns, inner = (
-        relations_among((move >> leg & _INDEX, move) for move in moves)
+        Span([move >> leg & _INDEX for move in moves], moves).relations
         for leg in (WIDE, NARROW, PARENT)
     )
     # Two moves that change the parent's index alike are one convolution.
-    pairs = relations_among((move & _INDEX, move) for move in rows + columns)
-    by_wide = Span.tagged((move >> WIDE, move & _INDEX) for move in columns if pairs)
+    pairs = Span([move & _INDEX for move in rows + columns], rows + columns).relations
+    by_wide = Span([move >> WIDE for move in columns], [move & _INDEX for move in columns])
     mixed = [pair | by_wide.tag(pair >> WIDE) for pair in pairs]
     span = Span(move & ~(_INDEX << leg) for move in mixed for leg in (WIDE, NARROW))
     groups = rows, columns, inner, moves
@@ -97,7 +95,7 @@ def _shuffle(sources: list[int]) -> np.ndarray:
     The count runs through the lowest bits of both sides first, so it uses each line of the cache
     whole, in both tables.
     """
-    targets, seen, pairs = Span.tagged(numbered(sources)), Span(), []
+    targets, seen, pairs = Span(sources), Span(), []
     for bit, source in enumerate(sources):
         pairs += [1 << bit + INDEX_BITS | source, targets.tag(1 << bit) << INDEX_BITS | 1 << bit]
     basis = [pair for pair in pairs if seen.insert(pair)[0]]
@@ -108,18 +106,15 @@ def multiply(left: np.ndarray, right: np.ndarray, memory: np.ndarray) -> np.ndar
     """The products of two stacks of matrices. The pieces of a long sum are added in pairs."""
     (count, rows, inner), columns = left.shape, right.shape[2]
     found = memory[: count * rows * columns].reshape(count, rows, columns)
-    if inner > LONGEST_SUM:
-        right = right.reshape(count, -1, LONGEST_SUM, columns)
-        left = left.reshape(count, rows, -1, LONGEST_SUM).swapaxes(1, 2)
-        for start in range(0, rows, LONGEST_SUM):  # The pieces then take no more than `right`.
-            pieces = left[:, :, start : start + LONGEST_SUM] @ right
-            while pieces.shape[1] > 1:
-                pieces = pieces[:, ::2] + pieces[:, 1::2]
-            found[:, start : start + LONGEST_SUM] = pieces[:, 0]
-    elif inner > 1 and rows * inner * columns > SMALL_PRODUCT:
-        np.matmul(left, right, out=found)
-    else:
-        _multiply_small(left, right, found)
+    if inner <= LONGEST_SUM:
+        return np.asarray((np.matmul if inner > 1 else np.multiply)(left, right, out=found))
+    right = right.reshape(count, -1, LONGEST_SUM, columns)
+    left = left.reshape(count, rows, -1, LONGEST_SUM).swapaxes(1, 2)
+    for start in range(0, rows, LONGEST_SUM):  # The pieces then take no more memory than `right`.
+        pieces = left[:, :, start : start + LONGEST_SUM] @ right
+        while pieces.shape[1] > 1:
+            pieces = pieces[:, ::2] + pieces[:, 1::2]
+        found[:, start : start + LONGEST_SUM] = pieces[:, 0]
     return found
 
 
@@ -139,17 +134,6 @@ def spectral_gain(matrices: np.ndarray, columns: int) -> float:
         return math.inf
     grams = multiply(short, short.conj().mT, np.empty(short.size, complex))
     return math.sqrt(np.abs(grams).sum(axis=2).max())
-
-
-@kernel()
-def _multiply_small(left: np.ndarray, right: np.ndarray, found: np.ndarray) -> None:
-    for b in range(len(found)):
-        for r in range(left.shape[1]):
-            for c in range(right.shape[2]):
-                total = 0j
-                for i in range(left.shape[2]):
-                    total += left[b, r, i] * right[b, i, c]
-                found[b, r, c] = total
 
 
 @kernel()
@@ -179,16 +163,3 @@ def walsh(table: np.ndarray, mixed: int) -> None:
             lower, upper = numbers[start : start + half], numbers[start + half : start + 2 * half]
             for i in range(half):
                 lower[i], upper[i] = lower[i] + upper[i], lower[i] - upper[i]
-
-
-@kernel(fastmath={"reassoc", "contract"})
-def norms(table: np.ndarray, size: int) -> tuple[float, float]:
-    """The norm of a table, and the largest among those of its matrices of so many entries."""
-    total = largest = 0.0
-    numbers = table.view(np.float64)
-    for start in range(0, numbers.size, 2 * size):
-        square = 0.0
-        for i in range(unsigned(start), unsigned(start + 2 * size)):
-            square += numbers[i] * numbers[i]
-        total, largest = total + square, max(largest, square)
-    return math.sqrt(total), math.sqrt(largest)

@@ -17,14 +17,7 @@ from qiskit_additive.methods.contraction.factors import (
     Place,
     Walk,
 )
-from qiskit_additive.methods.contraction.forms import (
-    Span,
-    basis_of,
-    bits_of,
-    numbered,
-    sums,
-    transposed,
-)
+from qiskit_additive.methods.contraction.forms import Span, basis_of, bits_of, sums, transposed
 from qiskit_additive.model.circuit import offsets
 
 # The search holds a bit for each pair of forms.
@@ -151,7 +144,7 @@ class ParityNetwork:
         Returns the rank of all their forms, and whether those span `sign`. If not, the sum is 0.
         """
         forms = [(leaf, form) for leaf in self._leaves for form in leaf.basis]
-        span = Span.tagged(numbered(form for _, form in forms))
+        span = Span(form for _, form in forms)
         rest, numbers = span.reduce(sign)
         for leaf, form in map(forms.__getitem__, bits_of(numbers)):
             leaf.include([form], SIGN)
@@ -163,7 +156,7 @@ def _constraints(walk: Walk) -> Span:
 
     Going forward in time, that cuts the light cone of the input.
     """
-    constraints = Span(walk.zeros)
+    constraints = Span(walk.zeros, itertools.repeat(0))
     for clash, bit in reversed(walk.branches):
         if not constraints.reduce(clash)[0]:
             constraints.insert(bit)

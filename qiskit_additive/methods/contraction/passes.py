@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction import joins
-from qiskit_additive.methods.contraction.forms import Span, numbered, sums, transposed
+from qiskit_additive.methods.contraction.forms import Span, sums, transposed
 from qiskit_additive.methods.contraction.search import Layout, relations_of
 from qiskit_additive.model.circuit import offsets
 
@@ -43,7 +43,7 @@ class JoinOrder:
         tree = relations_of(shape).tree(layout.children)
         self.layout, self.slices = layout, 2 ** len(shape.fixed)
         self.joins, self.shuffles = joins.joins_of(tree)
-        fixed, indices, shifts, start = Span.tagged(numbered(shape.fixed)), [], [], 0
+        fixed, indices, shifts, start = Span(shape.fixed), [], [], 0
         for leaf, basis in enumerate(shape.bases):
             moves, width = tree.moves[leaf, : tree.ranks[leaf]].tolist(), tree.widths[leaf]
             indices += [(leaf, start, index) for index in sums(moves[width:] + moves[:width])]
@@ -165,9 +165,10 @@ class _Table:
         """Turn it into the matrices of a join, and measure those."""
         for layer in self.layers:
             joins.walsh(layer, mixed)
-        norm, largest = joins.norms(self.layers[0], shape[0] * shape[1])
-        self.norm, self.largest = norm / 2 ** (mixed / 2) + TINY, largest + TINY
-        self.gain = self.largest
+        parts = self.layers[0].view(float).reshape(-1, 2 * math.prod(shape))
+        squares = np.vecdot(parts, parts)
+        self.norm = math.sqrt(squares.sum() / 2**mixed) + TINY
+        self.gain = self.largest = math.sqrt(squares.max()) + TINY
         self.layers = [layer.reshape(-1, *shape) for layer in self.layers]
         return self
 
@@ -221,8 +222,9 @@ class _Passes:
         found, pairs = list(self._memory[node]), self._order.shuffles[node]
         for layer, memory in zip(table.layers, found, strict=True):
             joins.shuffle(layer, memory, pairs, is_back, table.scale / 2**mixed)
-        if len(found) > 1:
-            _set_moduli(*found)
+        for twin in found[1:]:
+            twin.imag += TINY
+            twin.real = np.abs(found[0]) + twin.imag
         table.layers = found
         return table
 
@@ -244,10 +246,3 @@ def _joined(x: _Table, y: _Table, mixed: int, scale: float, memory: np.ndarray) 
     added = scale * UNIT_ROUNDOFF * (mixed * most + roundings * least) + TINY
     carried = MARGIN * (y.gain * x.error + x.gain * y.error) + 2 ** (mixed / 2) * x.error * y.error
     return _Table(layers, added + scale * carried, added, scale)
-
-
-@kernel()
-def _set_moduli(table: np.ndarray, twin: np.ndarray) -> None:
-    for i in range(table.size):
-        radius = twin[i].imag + TINY
-        twin[i] = complex(math.sqrt(table[i].real ** 2 + table[i].imag ** 2) + radius, radius)

@@ -164,12 +164,10 @@ def _cost(layout: Layout) -> float:
     return layout.cost
 
 
-def _priced(
-    shape: Shape, children: np.ndarray, seed: int = 0
-) -> tuple[Layout, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+def _priced(shape: Shape, children: np.ndarray) -> tuple[Layout, tuple[np.ndarray, ...]]:
     """A tree with its cost, and as `anneal` takes it."""
     check_stopped()
-    tree = relations_of(shape).tree(children, seed)
+    tree = relations_of(shape).tree(children)
     spaces = np.vstack([tree.spaces, tree.spaces[:1]])
     sizes = np.pad([tree.widths, tree.ranks], [(0, 0), (0, 1)])
     annealing.price(spaces, sizes, children, prices := np.zeros(len(children)))
@@ -179,7 +177,7 @@ def _priced(
 
 def _annealed(shape: Shape, children: np.ndarray, betas: np.ndarray, seed: int) -> Layout:
     """The best tree seen, the start included."""
-    start, state = _priced(shape, children, seed)
+    start, state = _priced(shape, children)
     if start.width > MAX_WIDTH:
         return start
     best, least, work = start.children.copy(), start.cost, np.empty((2, 2 * WORD), np.uint64)
@@ -207,7 +205,7 @@ def _halved(layout: Layout, passes: int) -> Layout:
         found.append((saved, origin, shared[0]))
     _, origin, image = max(found)
     forms = relations.forms(layout.children, origin)
-    form = Span.tagged(zip(spaces[origin], forms, strict=True)).reduce(image)[1]
+    form = Span(spaces[origin], forms).tag(image)
     shape = layout.shape._replace(fixed=(*layout.shape.fixed, form))
     return _annealed(shape, layout.children, np.linspace(*COOL, passes), len(shape.fixed))
 

@@ -122,24 +122,27 @@ class NetworkSum:
         circuit = self._steps.circuit
         values = values_at(circuit.values, circuit.columns, circuit.sweep[point])
         total = Total(0j, 0.0, *np.zeros((2, len(values) if has_slopes else 1)))
+        # An exact value is asked for without a limit, and still has to be worth the name.
+        most, loose = max(USELESS * self._norm + TINY, options.epsilon), LOOSE * self._norm + TINY
         for number in range(len(self._groups)):
-            found = self._contract(number, values, options, has_slopes)
-            slopes = self._network(number).pullback(values, *found[2:]) if has_slopes else ()
+            network, search = self._network(number), self._search(number)
+            last = search.last_round(self._points * self._uses[search])
+            order = _order(search, last, self._slicings(search, last, options))
+            slices = Slices(order, *network.tables(values), network.exponent, has_slopes)
+            found = slices.run(options, _entries(options), most if has_slopes else loose)
+            if math.isinf(found.error) and not has_slopes:
+                found = slices._replace(has_radii=True).run(options, _entries(options), most)
+            slopes = (
+                network.pullback(values, found.slopes, found.slope_errors) if has_slopes else ()
+            )
             total = total.plus(Total(found.value, found.error, *slopes))
-            self._check(total.slope_errors.max(initial=0.0), options)
+            if not total.slope_errors.max(initial=found.error) <= most:
+                raise Declined("The circuit is too deep for a useful bound on the round-off.", True)
         return total
 
     @functools.cached_property
     def _uses(self) -> collections.Counter[Search]:
         return collections.Counter(map(self._search, range(len(self._groups))))
-
-    def _most_error(self, options: Options) -> float:
-        """An exact value is asked for without a limit, and still has to be worth the name."""
-        return max(USELESS * self._norm + TINY, options.epsilon)
-
-    def _check(self, error: float, options: Options) -> None:
-        if not error <= self._most_error(options):
-            raise Declined("The circuit is too deep for a useful bound on the round-off.", True)
 
     def _network(self, number: int) -> ParityNetwork:
         if number not in self._networks:
@@ -162,20 +165,6 @@ class NetworkSum:
                 remedy=options.larger_budget(layout.seconds, max_terms=terms),
             )
         return count
-
-    def _contract(
-        self, number: int, values: np.ndarray, options: Options, has_radii: bool
-    ) -> Total:
-        network, search = self._network(number), self._search(number)
-        last = search.last_round(self._points * self._uses[search])
-        order = _order(search, last, self._slicings(search, last, options))
-        slices = Slices(order, *network.tables(values), network.exponent, has_radii)
-        most = self._most_error(options) if has_radii else LOOSE * self._norm + TINY
-        total = slices.run(options, _entries(options), most)
-        if math.isinf(total.error) and not has_radii:
-            return self._contract(number, values, options, True)
-        self._check(total.error, options)
-        return total
 
 
 @functools.lru_cache(maxsize=KEPT_SEARCHES)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.jit import kernel
-from qiskit_additive.methods.contraction.forms import Span, numbered, relations_among, transposed
+from qiskit_additive.methods.contraction.forms import Span, transposed
 
 # A tree is given up at a boundary of more dimensions.
 MAX_WIDTH = 96
@@ -51,27 +51,24 @@ class Relations:
     def __init__(self, bases: Sequence[Sequence[int]], fixed: Sequence[int] = ()) -> None:
         quotient = Span(fixed)
         forms = [quotient.reduce(form)[0] for form in itertools.chain(*bases)]
-        relations = relations_among(numbered(forms))
+        relations = Span(forms).relations
         self._forms, self._syndromes = _rows(forms), _rows(transposed(relations, len(forms)))
         self._starts = np.cumsum([0, *map(len, bases)])
+        _hash(self._forms, np.random.SFC64(0).random_raw((self._forms.shape[1], WORD)))
 
-    def tree(self, children: np.ndarray, seed: int = 0) -> Tree:
+    def tree(self, children: np.ndarray) -> Tree:
         """Its boundaries. Those after the first that is wider than `MAX_WIDTH` are left as 0."""
-        return self._climb(children, bottom_up(children), seed)[0]
+        return self._climb(children, bottom_up(children))[0]
 
     def forms(self, children: np.ndarray, node: int) -> list[int]:
         """The basis of one boundary, of which `Tree.spaces` has the image."""
         order = bottom_up(children)
-        rows = self._climb(children, order[: order.tolist().index(node) + 1], 0)[1]
+        rows = self._climb(children, order[: order.tolist().index(node) + 1])[1]
         return [int.from_bytes(row[:-1].astype("<u8").tobytes(), "little") for row in rows]
 
-    def _climb(self, children: np.ndarray, order: np.ndarray, seed: int) -> tuple[Tree, np.ndarray]:
+    def _climb(self, children: np.ndarray, order: np.ndarray) -> tuple[Tree, np.ndarray]:
         forms, nodes = self._forms.copy(), len(children)
-        images = np.random.default_rng(seed).integers(
-            2**64, size=(forms.shape[1], WORD), dtype="u8"
-        )
         sizes, bases = np.zeros((2, nodes), np.int64), np.zeros((2, nodes, WORD), np.uint64)
-        _hash(forms, images)
         last = _climb(forms, self._syndromes.copy(), self._starts, children, order, sizes, bases)
         return Tree(children, *sizes, *bases), forms[last]
 

@@ -34,12 +34,6 @@ class Line(NamedTuple):
         return f"Line {self.number} ({shown!r})"
 
 
-class _Block(NamedTuple):
-    opening: Line
-    repeats: int
-    lines: list[Line]
-
-
 def import_stim() -> Any:
     try:
         import stim
@@ -50,38 +44,41 @@ def import_stim() -> Any:
 
 def read(source: object) -> list[Line]:
     """With the `REPEAT` blocks written out. Their size is checked before that."""
-    blocks, sizes = [_Block(Line(0, "", None), 1, [])], [0]
-    header: Line | None = None
-    for line in _pieces(_text_of(source)):
-        if (header is not None) != (line.text == "{"):
-            raise ValueError(f"{header or line}: a block starts with 'REPEAT <count> {{'.")
-        if header is not None:
-            if len(blocks) > MAX_NESTING:
-                raise BudgetExceededError(
-                    f"{header}: blocks may nest {MAX_NESTING} deep. Write the outer ones out."
-                )
-            (block,) = _parsed(header, f"{header.text} {{\n}}")
-            blocks.append(_Block(header, block.repeat_count, []))
-            sizes.append(1)
-            header = None
-        elif line.text == "}":
-            if len(blocks) == 1:
+    return _block(_pieces(_text_of(source)), [], 0)[0]
+
+
+def _block(pieces: Iterator[Line], headers: list[Line], before: int) -> tuple[list[Line], int]:
+    """The lines up to the end of the innermost block, and their size, which adds to `before`."""
+    lines, size = list[Line](), int(bool(headers))
+    for line in pieces:
+        is_header = line.text[:6].upper() == "REPEAT"
+        if line.text == "{" or (is_header and next(pieces, line).text != "{"):
+            raise ValueError(f"{line}: a block starts with 'REPEAT <count> {{'.")
+        if line.text == "}":
+            if not headers:
                 raise ValueError(f"{line}: no block is open. Remove the brace.")
-            line, repeats, body = blocks.pop()
-            size = sizes.pop() * repeats
-            sizes[-1] += size
-            _check_size(line, sum(sizes))
-            blocks[-1].lines.extend(body * repeats)
-        elif line.text[:6].upper() == "REPEAT":
-            header = line
+            return lines, size
+        if not is_header:
+            body = [line._replace(instruction=each) for each in _parsed(line, line.text)]
+            repeats, own = 1, len(line.text.replace("*", " ").split())
+        elif len(headers) < MAX_NESTING:
+            repeats = _parsed(line, f"{line.text} {{\n}}")[0].repeat_count
+            body, own = _block(pieces, [*headers, line], before + size)
         else:
-            for instruction in _parsed(line, line.text):
-                blocks[-1].lines.append(line._replace(instruction=instruction))
-            sizes[-1] += len(line.text.replace("*", " ").split())
-            _check_size(line, sum(sizes))
-    if header is not None or len(blocks) > 1:
-        raise ValueError(f"{header or blocks[-1].opening}: the block never ends. Add its braces.")
-    return blocks[0].lines
+            raise BudgetExceededError(
+                f"{line}: blocks may nest {MAX_NESTING} deep. Write the outer ones out."
+            )
+        size += repeats * own
+        if before + size > MAX_TARGETS:
+            raise BudgetExceededError(
+                f"{line}: written out, the circuit has {before + size:,} or more instructions and "
+                f"targets, and the limit is {MAX_TARGETS:,}. Use fewer rounds.",
+                before + size,
+            )
+        lines += body * repeats
+    if headers:
+        raise ValueError(f"{headers[-1]}: the block never ends. Add its braces.")
+    return lines, size
 
 
 @contextlib.contextmanager
@@ -115,15 +112,6 @@ def _parsed(line: Line, text: str) -> list[Any]:
         if strange := re.search(r"[^\t\r -~]", re.sub(r"\[[^\]]*\]", "", line.text)):
             raise ValueError(f"The format has no character {strange[0]!r}. Retype it in ASCII.")
         return list(import_stim().Circuit(f"{as_tagged(text)}\n"))
-
-
-def _check_size(line: Line, size: int) -> None:
-    if size > MAX_TARGETS:
-        raise BudgetExceededError(
-            f"{line}: written out, the circuit has {size:,} or more instructions and targets, and "
-            f"the limit is {MAX_TARGETS:,}. Use fewer rounds.",
-            size,
-        )
 
 
 def _text_of(source: object) -> str:

@@ -40,7 +40,7 @@ _ERRORS: dict[str, Sequence[str]] = {
     **{"HERALDED_ERASE": "IXYZ", "HERALDED_PAULI_CHANNEL_1": "IXYZ"},
 }
 _IDLE = {"TICK", "QUBIT_COORDS", "SHIFT_COORDS", "II", "I_ERROR", "II_ERROR"}
-_MEASUREMENT = re.compile(r"M(R?)(X|Y|XX|YY|ZZ|PP|)")
+_COLLAPSE = re.compile(r"(?=[MR])(M?)(R?)(X|Y|XX|YY|ZZ|PP|)")
 
 
 class Parity(NamedTuple):
@@ -70,7 +70,6 @@ class Translation:
         self.detectors: list[Parity] = []
         self.observables: dict[int, Parity] = {}
         self.ancillas: dict[int, int] = {}
-        self._stim = import_stim()
         self._steps: list[_Step] = []
         self._qubits = self._records = 0
         # The errors of the last CORRELATED_ERROR and its ELSEs, and where their step is.
@@ -153,14 +152,15 @@ class Translation:
 
     def _add_group(self, name: str, group: list[Any], flip: float) -> None:
         qubits, steps = [target.value for target in group], self._steps
-        if name in ("R", "RX", "RY"):
-            self._reset(name[1:], qubits)
-        elif name == "MPAD":
+        if name == "MPAD":
             self._record(expr.lift(qubits[0] == 1), [], flip)
-        elif found := _MEASUREMENT.fullmatch(name):
-            self._measure(found[2] or "Z", group, flip)
-            if found[1]:
-                self._reset(found[2], qubits)
+        elif found := _COLLAPSE.fullmatch(name):
+            measures, resets, letters = found.groups()
+            if measures:
+                self._measure(letters or "Z", group, flip)
+            if resets:
+                turns = [_GATES[gate] for gate in {"X": "H", "Y": "HS"}.get(letters, "")]
+                steps += [_Step(operation, qubits) for operation in (Reset(), *turns)]
         elif all(target.is_qubit_target for target in group):
             steps += [_Step(gate, [qubits[i] for i in on]) for gate, on in _gates_of(name)]
         else:
@@ -192,10 +192,6 @@ class Translation:
         if flip:
             self._steps.append(_Step(BitFlip(flip), [], [self._records]))
         self._records += 1
-
-    def _reset(self, letter: str, qubits: list[int]) -> None:
-        gates = [_GATES[name] for name in {"X": "H", "Y": "HS"}.get(letter, "")]
-        self._steps += [_Step(operation, qubits) for operation in (Reset(), *gates)]
 
     def _add_errors(self, name: str, numbers: list[float], qubits: list[int]) -> None:
         labels, is_heralded = _ERRORS[name], name.startswith("HERALDED")
@@ -268,14 +264,10 @@ class Translation:
 
     def _product(self, targets: list[Any], letter: str = "") -> Any:
         """A `stim.PauliString`. Without a `letter`, each target has its own."""
-        product = self._stim.PauliString(0)
-        for target in targets:
-            if not target.is_combiner:
-                sign = "-" if target.is_inverted_result_target else "+"
-                product *= self._stim.PauliString(
-                    f"{sign}{letter or target.pauli_type}{target.value}"
-                )
-        return product
+        factors = [target for target in targets if not target.is_combiner]
+        sign = "+-"[sum(target.is_inverted_result_target for target in factors) % 2]
+        text = "*".join(f"{letter or target.pauli_type}{target.value}" for target in factors)
+        return import_stim().PauliString(sign + text)
 
 
 def _crossings(lines: list[Line], observables: list[int]) -> np.ndarray:

@@ -55,7 +55,7 @@ def layout(request, monkeypatch):
     if request.param == "sliced":
         monkeypatch.setattr(search.Search, "slicings", slicings)
     if request.param == "in pieces":
-        monkeypatch.setattr(joins, "LONGEST_SUM", 2), monkeypatch.setattr(joins, "SMALL_PRODUCT", 0)
+        monkeypatch.setattr(joins, "LONGEST_SUM", 2)
     yield plans
     assert request.param != "sliced" or any(plan.slices == 8 for plan in plans)
     sums = [join.shapes[0][0] for plan in plans for join in plan.joins]
@@ -225,6 +225,20 @@ def test_gradients_against_differences(layout):
         gradient = AdditiveEstimator().gradient((circuit, observable, point), 0)
     assert gradient.method == "reverse contraction" and np.abs(expected).max() > 0.1
     assert_close(gradient, expected)
+
+
+def test_many_slices_give_the_value_and_the_gradient():
+    circuit, observable = brickwork(12, 6, 0.7), z_on(5, 12)
+    angles, point = [Parameter(name) for name in "abc"], [0.4, -0.7, 0.5]
+    circuit.rx(angles[0], 5), circuit.ry(angles[1], 6), circuit.rzx(angles[2], 4, 5)
+    circuit.compose(brickwork(12, 5, 0.7, seed=1), inplace=True)
+    value = exact_value(circuit.assign_parameters(point), observable)
+    slopes = differences(circuit, observable, np.array(point))
+    with alone(), mock.patch.object(passes, "_slice", wraps=passes._slice) as counted:
+        gradient = AdditiveEstimator(max_terms=2**16).gradient((circuit, observable, point), 0)
+    assert counted.call_count >= 16 and abs(value) > 0.05 and np.abs(slopes).max() > 0.05
+    assert_close(gradient, slopes)
+    assert_within_bound(contracted(circuit, observable, point, max_terms=2**16), value)
 
 
 def test_a_sweep_and_a_training_loop_search_once(monkeypatch):
