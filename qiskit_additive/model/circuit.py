@@ -30,6 +30,7 @@ INDEX = 2**24 - 1
 # The distance moved goes into the drift.
 SNAP = 1e-12
 ANGLE_ROUNDING = 8 * UNIT_ROUNDOFF
+_QUARTER_DRIFT = math.cos(math.pi / 2) * (1 + SNAP)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -227,6 +228,10 @@ def is_turned(angles: np.ndarray) -> np.ndarray:
 @subroutine
 def snapped(angle: float) -> tuple[float, float, float]:
     """cos and sin, made exact within `SNAP` of a multiple of π/2, and the drift that causes."""
+    if abs(angle) == math.pi / 2:  # Most angles are one of these two, and sines are slow.
+        return 0.0, math.copysign(1.0, angle), _QUARTER_DRIFT
+    if abs(angle) == math.pi:
+        return -1.0, 0.0, 2 * _QUARTER_DRIFT
     cos, sin = math.cos(angle), math.sin(angle)
     if abs(sin) <= SNAP:
         return math.copysign(1.0, cos), 0.0, abs(sin) * (1 + SNAP)

@@ -10,9 +10,7 @@ from qiskit.circuit.library import CXGate, HGate
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.results import RealEstimate, as_real
-from additive_core.running.calls import answered
-from qiskit_additive.planning.postselection import conditional
-from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, lowered, options_of
+from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, options_of, value_of
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
 
 # A noise model finds a labelled gate by its label alone, so the pairs are made without noise.
@@ -67,11 +65,4 @@ def correlator(
         paired.append(HGate(label=_LABEL), [half])
         paired.append(CXGate(label=_LABEL), [half, qubit])
     paired.compose(circuit, inplace=True, copy=False)  # A copy would lose the label of a delay.
-
-    def work() -> RealEstimate:
-        plain = lowered(
-            paired, noise_model, settings.epsilon / (observable.norm or 1.0), (), settings
-        )
-        return as_real(conditional(plain, observable, settings))
-
-    return answered(work, settings, observable.norm)
+    return as_real(value_of(paired, observable, noise_model, settings))

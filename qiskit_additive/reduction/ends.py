@@ -24,7 +24,7 @@ def input_states(
     """
     # Post-selection makes many terms, which need pruning, and so inputs that stay pure.
     barred = (circuit.channels >= 0) & circuit.is_post_selected
-    leading = _at_end(circuit, qubits, 1, barred if kept is None else barred | kept)
+    leading = _at_end(circuit, qubits, 1, ~barred if kept is None else ~(barred | kept))
     states = np.zeros((len(circuit.sweep), qubits, 4))
     states[:, :, :2] = 1.0
     return leading, states, _turn(circuit, np.flatnonzero(leading), circuit.sweep, 1, states)
@@ -49,7 +49,7 @@ def absorb_trailing(
     qubits = 1 + max(
         q.max(initial=0) for q in (circuit.paulis.qubits, *(p.qubits for p in products))
     )
-    trailing = _at_end(circuit, qubits, -1)
+    trailing = _at_end(circuit, qubits, -1, np.ones(len(circuit.values), bool))
     body = circuit.take(np.flatnonzero(~trailing))
     entangled = np.zeros(qubits, bool)
     entangled[body.paulis.qubits] = True
@@ -67,24 +67,31 @@ def absorb_trailing(
     return dataclasses.replace(body, drift=drift), absorbed
 
 
-def _at_end(
-    circuit: QubitCircuit, qubits: int, direction: int, barred: np.ndarray | bool = False
-) -> np.ndarray:
+def _at_end(circuit: QubitCircuit, qubits: int, direction: int, allowed: np.ndarray) -> np.ndarray:
     """Which operations come before (`direction` 1) or after (−1) their qubit meets another.
 
-    One that is `barred` counts as such a meeting, as does a detector.
+    One that is not `allowed` counts as such a meeting, as does a detector.
     """
-    paulis, steps = circuit.paulis, circuit.steps
-    own, sizes = paulis.qubits[paulis.starts[:-1]], np.diff(steps)
-    is_joint = (paulis.lengths > 1) | barred
-    if len(sizes) < len(own) or circuit.transfers.items:
-        is_joint |= own != np.repeat(own[steps[:-1]], sizes)
-        is_detector = (circuit.channels[steps[:-1]] >= TRANSFER) & (sizes != 2)
-        is_joint = np.repeat(np.logical_or.reduceat(is_joint, steps[:-1]) | is_detector, sizes)
-    times, met = direction * np.arange(len(own)), np.full(qubits, len(own))
-    meetings = np.where(is_joint, times, len(own))
-    np.minimum.at(met, paulis.qubits, np.repeat(meetings, paulis.lengths))
-    return np.asarray(times < met[own])
+    operations = circuit.paulis.starts, circuit.paulis.qubits, circuit.channels, circuit.steps
+    _mark_end(operations, direction, np.zeros(qubits, bool), found := allowed.copy())
+    return found
+
+
+@tiered
+@lean_kernel
+def _mark_end(
+    operations: tuple[np.ndarray, ...], direction: int, met: np.ndarray, found: np.ndarray
+) -> None:
+    starts, qubits, channels, steps = operations
+    for count in range(1, steps.size):
+        step = count if direction > 0 else steps.size - count
+        first, stop = steps[step - 1], steps[step]
+        alone = found[first] and (channels[first] < TRANSFER or stop == first + 2)
+        for entry in range(starts[first], starts[stop]):
+            alone &= qubits[entry] == qubits[starts[first]] and not met[qubits[entry]]
+        for entry in range(starts[first], starts[stop]):
+            met[qubits[entry]] = not alone
+        found[first:stop] = alone
 
 
 def _turn(
