@@ -19,6 +19,7 @@ from additive_core.routes.offers import (
     Stage,
     Trial,
     Underquoted,
+    route,
 )
 from additive_core.routes.shares import part_of
 
@@ -37,4 +38,5 @@ __all__ = [
     "Trial",
     "Underquoted",
     "part_of",
+    "route",
 ]

@@ -9,7 +9,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable, Iterable
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import Remedy
@@ -188,6 +188,19 @@ class Route(abc.ABC, Generic[Asked]):
     @abc.abstractmethod
     def offers(self, query: Asked, options: Options) -> Iterable[Offer]:
         """The ways in which it could answer, without the work. Or it raises `Declined`."""
+
+
+def route(
+    name: str, serves: type[Asked], stage: Stage = Stage.EXACT
+) -> Callable[[Callable[[Asked, Options], Iterable[Offer]]], Route[Asked]]:
+    """Make a route of a function at module level, which stands for its `offers`."""
+
+    def decorate(offers: Callable[[Asked, Options], Iterable[Offer]]) -> Route[Asked]:
+        members = {"name": name, "serves": serves, "stage": stage, "offers": staticmethod(offers)}
+        members |= {"__module__": offers.__module__, "__reduce__": lambda _: offers.__name__}
+        return cast(Route[Asked], type(offers.__name__, (Route,), members)())
+
+    return decorate
 
 
 def check_sampling_allowed(options: Options) -> None:

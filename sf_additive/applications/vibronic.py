@@ -19,7 +19,7 @@ from additive_core.results import (
     bound_of,
     derived,
 )
-from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Chooser, Declined, Exact, Sampled, Stage, route
 from additive_core.running.calls import answered
 from additive_core.running.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
@@ -169,44 +169,34 @@ class _SpectrumBins:
     is_complex = False
 
 
-class _ExactBins(Route[_SpectrumBins]):
-    name = "dft"
-    serves = _SpectrumBins
+@route("dft", _SpectrumBins)
+def _exact_bins(query: _SpectrumBins, options: Options) -> Iterator[Exact]:
+    transform, fine, padding = query.transform, query.fine, query.padding
 
-    def offers(self, query: _SpectrumBins, options: Options) -> Iterator[Exact]:
-        transform, fine, padding = query.transform, query.fine, query.padding
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        table, rounding = transform.run(options)
+        table = np.pad(table, (padding, -(padding + table.size) % fine))
+        error = ErrorBound(truncation=transform.tail, round_off=fine * rounding)
+        return table.reshape(-1, fine).sum(axis=1), error
 
-        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            table, rounding = transform.run(options)
-            table = np.pad(table, (padding, -(padding + table.size) % fine))
-            error = ErrorBound(truncation=transform.tail, round_off=fine * rounding)
-            return table.reshape(-1, fine).sum(axis=1), error
-
-        yield Exact(transform.evaluator.name, transform.seconds, compute)
+    yield Exact(transform.evaluator.name, transform.seconds, compute)
 
 
-class _SampledBins(Route[_SpectrumBins]):
+@route("fourier", _SpectrumBins, Stage.SAMPLED)
+def _sampled_bins(query: _SpectrumBins, options: Options) -> Iterator[Sampled]:
     """The Gaussian state made anew, beside one photon whose weight lifts every total above 0."""
-
-    name = "fourier"
-    serves = _SpectrumBins
-    stage = Stage.SAMPLED
-
-    def offers(self, query: _SpectrumBins, options: Options) -> Iterator[Sampled]:
-        reduced, transform, modes = query.reduced, query.transform, query.reduced.modes
-        if query.fine > 1 or reduced.inputs.states:
-            raise Declined(
-                "It takes no initial quanta or refined bins. Ask for a coarser resolution."
-            )
-        steps = gaussian.preparation(tuple(range(modes)), reduced.mean, reduced.covariance)
-        model = Circuit(modes + 1, [*steps, gates.Prepare((modes,), Fock(1))]).model
-        weights = dict(enumerate([*transform.weights[0].tolist(), -int(transform.lowest[0])]))
-        totals = Expectation(model, {}, [PhotonTotal(weights, int(transform.lengths[0]))])
-        if (sampler := CHOOSER.choose(totals, options).sampler) is not None:
-            yield Sampled(sampler)
+    reduced, transform, modes = query.reduced, query.transform, query.reduced.modes
+    if query.fine > 1 or reduced.inputs.states:
+        raise Declined("It takes no initial quanta or refined bins. Ask for a coarser resolution.")
+    steps = gaussian.preparation(tuple(range(modes)), reduced.mean, reduced.covariance)
+    model = Circuit(modes + 1, [*steps, gates.Prepare((modes,), Fock(1))]).model
+    weights = dict(enumerate([*transform.weights[0].tolist(), -int(transform.lowest[0])]))
+    totals = Expectation(model, {}, [PhotonTotal(weights, int(transform.lengths[0]))])
+    if (sampler := CHOOSER.choose(totals, options).sampler) is not None:
+        yield Sampled(sampler)
 
 
-_CHOOSER = Chooser([_ExactBins(), _SampledBins()], DEFAULT_MAX_TERMS)
+_CHOOSER = Chooser([_exact_bins, _sampled_bins], DEFAULT_MAX_TERMS)
 
 
 def _circuit(

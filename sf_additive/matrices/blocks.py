@@ -14,7 +14,7 @@ from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Value
-from additive_core.routes import Chooser, Exact, Route, Sampled, Stage
+from additive_core.routes import Chooser, Exact, Sampled, Stage, route
 from additive_core.running.threads import serial_blas
 from sf_additive.matrices import balancing, frontier
 from sf_additive.matrices.matchings import WIDE, Matchings, Permanent, WideValue
@@ -160,30 +160,22 @@ def _by_signs(block: Permanent, options: Options) -> WideValue:
     return unit * float(mean.real), unit * float(error)
 
 
-class _ScaledSums(Route[MatrixBlock]):
-    name = "exact sums"
-    serves = MatrixBlock
+@route("exact sums", MatrixBlock)
+def _scaled_sums(query: MatrixBlock, options: Options) -> Iterator[Exact]:
+    def compute(way: ExactSum, options: Options) -> tuple[Value, ErrorBound]:
+        value, error = (part / query.scale for part in query.result(way, options))
+        rounding = float(error + 2 * UNIT_ROUNDOFF * abs(value)) + 1e-300
+        return complex(value), ErrorBound(round_off=rounding)
 
-    def offers(self, query: MatrixBlock, options: Options) -> Iterator[Exact]:
-        def compute(way: ExactSum, options: Options) -> tuple[Value, ErrorBound]:
-            value, error = (part / query.scale for part in query.result(way, options))
-            rounding = float(error + 2 * UNIT_ROUNDOFF * abs(value)) + 1e-300
-            return complex(value), ErrorBound(round_off=rounding)
-
-        for way in query.exact_sums(options):
-            yield Exact(way.name, way.seconds, functools.partial(compute, way), True)
+    for way in query.exact_sums(options):
+        yield Exact(way.name, way.seconds, functools.partial(compute, way), True)
 
 
-class _ScaledSamples(Route[MatrixBlock]):
+@route("additive samples", MatrixBlock, Stage.SAMPLED)
+def _scaled_samples(query: MatrixBlock, options: Options) -> Iterator[Sampled]:
     """Gurvits' estimator for a permanent, and the mean over the torus for a hafnian."""
-
-    name = "additive samples"
-    serves = MatrixBlock
-    stage = Stage.SAMPLED
-
-    def offers(self, query: MatrixBlock, options: Options) -> Iterator[Sampled]:
-        form = query.balanced
-        yield Sampled(TorusSampler(form) if isinstance(form, Graph) else TransitionSampler(form))
+    form = query.balanced
+    yield Sampled(TorusSampler(form) if isinstance(form, Graph) else TransitionSampler(form))
 
 
-CHOOSER = Chooser([_ScaledSums(), _ScaledSamples()], DEFAULT_MAX_TERMS)
+CHOOSER = Chooser([_scaled_sums, _scaled_samples], DEFAULT_MAX_TERMS)

@@ -4,38 +4,38 @@ from collections.abc import Iterable
 
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
-from additive_core.routes import Chooser, Declined, Offer, Route, Stage
-from sf_additive.methods.fock.heisenberg import Heisenberg
-from sf_additive.methods.fock.routes import StateVector
+from additive_core.routes import Chooser, Declined, Offer, Stage, route
+from sf_additive.methods.fock.heisenberg import heisenberg
+from sf_additive.methods.fock.routes import state_vector
 from sf_additive.methods.gaussian import count_pullback
 from sf_additive.methods.gaussian import pullback as gaussian
-from sf_additive.methods.gaussian.bins import BinTotals
-from sf_additive.methods.gaussian.click_cumulants import DarkSets
-from sf_additive.methods.gaussian.dft import GeneratingTransform
-from sf_additive.methods.gaussian.fidelity import BetweenGaussians
-from sf_additive.methods.gaussian.normal import NormalDensity
-from sf_additive.methods.gaussian.patterns import ClicksBesideCounts, CountPattern
-from sf_additive.methods.gaussian.positive_p import PositiveP
-from sf_additive.methods.gaussian.recurrence import RecurrenceAmplitudes, RecurrenceTerm
-from sf_additive.methods.gaussian.torontonian import ClickPattern, ExactBinnedClicks
-from sf_additive.methods.kerr.routes import SampledPhaseSum
+from sf_additive.methods.gaussian.bins import bin_totals
+from sf_additive.methods.gaussian.click_cumulants import dark_sets
+from sf_additive.methods.gaussian.dft import generating_transform
+from sf_additive.methods.gaussian.fidelity import between_gaussians
+from sf_additive.methods.gaussian.normal import normal_density
+from sf_additive.methods.gaussian.patterns import clicks_beside_counts, count_pattern
+from sf_additive.methods.gaussian.positive_p import positive_p
+from sf_additive.methods.gaussian.recurrence import recurrence_amplitudes, recurrence_term
+from sf_additive.methods.gaussian.torontonian import click_pattern, exact_binned_clicks
+from sf_additive.methods.kerr.routes import sampled_phase_sum
 from sf_additive.methods.kerr.terms import SampledTerms, SummedTerms
 from sf_additive.methods.moments import pullback as moments
-from sf_additive.methods.moments.cumulants import Cumulants
-from sf_additive.methods.moments.quadratic import QuadraticCumulants
+from sf_additive.methods.moments.cumulants import from_cumulants
+from sf_additive.methods.moments.quadratic import quadratic_cumulants
 from sf_additive.methods.permanent import moments as photon_moments
 from sf_additive.methods.permanent import pullback as permanent
-from sf_additive.methods.permanent.counts import GlynnCounts, VanishingTerm
-from sf_additive.methods.permanent.fourier import SampledCounts
-from sf_additive.methods.permanent.moments import ImperfectMoments
-from sf_additive.methods.permanent.quadrature import ImperfectQuadrature
-from sf_additive.methods.permanent.transition import GlynnOverlap, SampledKet, SampledOverlap
+from sf_additive.methods.permanent.counts import glynn_counts, vanishing_term
+from sf_additive.methods.permanent.fourier import sampled_counts
+from sf_additive.methods.permanent.moments import imperfect_moments
+from sf_additive.methods.permanent.quadrature import imperfect_quadrature
+from sf_additive.methods.permanent.transition import glynn_overlap, sampled_ket, sampled_overlap
 from sf_additive.methods.phase_space import pullback as phase_space
 from sf_additive.methods.phase_space import transition_pullback
-from sf_additive.methods.phase_space.characteristic import SampledCharacteristic
-from sf_additive.methods.phase_space.quadrature import Quadrature, ReadOff
-from sf_additive.methods.phase_space.wigner import ExactWigner, SampledWigner
-from sf_additive.planning.gradients.differences import Differences
+from sf_additive.methods.phase_space.characteristic import sampled_characteristic
+from sf_additive.methods.phase_space.quadrature import by_quadrature, read_off
+from sf_additive.methods.phase_space.wigner import exact_wigner, sampled_wigner
+from sf_additive.planning.gradients.differences import differences
 from sf_additive.planning.gradients.offers import Pullback
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
@@ -43,18 +43,14 @@ from sf_additive.queries.program import ProgramQuery
 from sf_additive.queries.pullback import SampledPullback
 
 
-class LinearOptics(Route[ProgramQuery]):
+@route("linear optics", ProgramQuery)
+def linear_optics(query: ProgramQuery, options: Options) -> Iterable[Offer]:
     """It only tells why a whole program was not split into the queries of a linear model."""
-
-    name = "linear optics"
-    serves = ProgramQuery
-
-    def offers(self, query: ProgramQuery, options: Options) -> Iterable[Offer]:
-        try:
-            query.light.as_linear(query.seen)
-        except UnsupportedError as obstacle:
-            raise Declined(str(obstacle)) from None
-        return ()
+    try:
+        query.light.as_linear(query.seen)
+    except UnsupportedError as obstacle:
+        raise Declined(str(obstacle)) from None
+    return ()
 
 
 def _transition(query: Gradient) -> SampledPullback:
@@ -71,51 +67,50 @@ def _transition(query: Gradient) -> SampledPullback:
 CHOOSER = Chooser(
     [
         # Expectation
-        Cumulants(),
-        VanishingTerm(),
-        CountPattern(),
-        RecurrenceTerm(),
-        ReadOff(),
-        Quadrature(),
-        BinTotals(),
-        GeneratingTransform(),
-        GlynnCounts(),
-        ImperfectQuadrature(),
-        SampledCounts(),
-        SampledCharacteristic(),
+        from_cumulants,
+        vanishing_term,
+        count_pattern,
+        recurrence_term,
+        read_off,
+        by_quadrature,
+        bin_totals,
+        generating_transform,
+        glynn_counts,
+        imperfect_quadrature,
+        sampled_counts,
+        sampled_characteristic,
         # Overlap and Ket
-        GlynnOverlap(),
-        RecurrenceAmplitudes(),
-        SampledOverlap(),
-        SampledKet(),
+        glynn_overlap,
+        recurrence_amplitudes,
+        sampled_overlap,
+        sampled_ket,
         # AllClick, BinnedClicks and ClickCumulants
-        ClickPattern(),
-        ClicksBesideCounts(),
-        ExactBinnedClicks(),
-        PositiveP(),
-        DarkSets(),
+        click_pattern,
+        clicks_beside_counts,
+        exact_binned_clicks,
+        positive_p,
+        dark_sets,
         # WignerTable
-        ExactWigner(),
-        SampledWigner(),
+        exact_wigner,
+        sampled_wigner,
         # QuadraticMoment and GaussianFidelity
-        QuadraticCumulants(),
-        BetweenGaussians(),
+        quadratic_cumulants,
+        between_gaussians,
     ],
     DEFAULT_MAX_TERMS,
 )
 ROUTES = CHOOSER.routes
 # The others would all decline imperfect photons, so they are neither asked nor shown.
-_ANY_PHOTONS = GlynnCounts | ImperfectQuadrature | SampledCounts
-FOR_IMPERFECT = Chooser([r for r in ROUTES if isinstance(r, _ANY_PHOTONS)], DEFAULT_MAX_TERMS)
-FOR_IMPERFECT_MOMENTS = Chooser([ImperfectMoments(), *FOR_IMPERFECT.routes], DEFAULT_MAX_TERMS)
+FOR_IMPERFECT = Chooser([glynn_counts, imperfect_quadrature, sampled_counts], DEFAULT_MAX_TERMS)
+FOR_IMPERFECT_MOMENTS = Chooser([imperfect_moments, *FOR_IMPERFECT.routes], DEFAULT_MAX_TERMS)
 ROUTES += [
     # ProgramQuery: any circuit, whole
-    LinearOptics(),
-    NormalDensity(),
-    Heisenberg(),
-    StateVector(),
+    linear_optics,
+    normal_density,
+    heisenberg,
+    state_vector,
     SummedTerms(CHOOSER),
-    SampledPhaseSum(),
+    sampled_phase_sum,
     SampledTerms(CHOOSER),
     # Gradient
     Pullback("cumulants", moments.pullback),
@@ -124,7 +119,7 @@ ROUTES += [
     Pullback("quadrature", phase_space.quadrature_pullback),
     Pullback("gaussian", gaussian.pullback),
     Pullback("gaussian-dft", count_pullback.transform_pullback),
-    Differences(),
+    differences,
     Pullback("transition", _transition, Stage.SAMPLED),
     Pullback("gaussian-fourier", count_pullback.fourier_pullback, Stage.SAMPLED),
     Pullback("characteristic", phase_space.characteristic_pullback, Stage.SAMPLED),

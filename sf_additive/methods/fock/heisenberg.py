@@ -15,7 +15,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import basis_of, dimension, ranks
 from sf_additive.methods.fock.cost import CostMeter
@@ -32,22 +32,18 @@ MAX_MODES = 256
 Monomial = tuple[complex, Mapping[int, Ladder]]
 
 
-class Heisenberg(Route[Mean]):
+@route("Heisenberg picture", Mean)
+def heisenberg(query: Mean, options: Options) -> Iterator[Exact]:
     """Polynomials in the quadratures behind Vgates, which need no cutoff."""
-
-    name = "Heisenberg picture"
-    serves = Mean
-
-    def offers(self, query: Mean, options: Options) -> Iterator[Exact]:
-        if not (query.is_polynomial and query.light.circuit.cubic_modes):
-            raise Declined("It is for polynomials in the quadratures behind a Vgate.")
-        terms = cast(Sequence[Monomial], query.terms)
-        moments = _Quadratures(schedule(query.light.of(query.seen)))
-        high, products = moments.extent_of(terms)
-        (meter := CostMeter()).hold(modes := moments.modes, 0, high, 4 * modes)
-        each = costs.seconds(calls=50, elements=15 * dimension(modes, high))
-        seconds = meter.spent + (products + modes) * modes * each
-        yield Exact(self.name, seconds, lambda options: moments.expectation(terms, high))
+    if not (query.is_polynomial and query.light.circuit.cubic_modes):
+        raise Declined("It is for polynomials in the quadratures behind a Vgate.")
+    terms = cast(Sequence[Monomial], query.terms)
+    moments = _Quadratures(schedule(query.light.of(query.seen)))
+    high, products = moments.extent_of(terms)
+    (meter := CostMeter()).hold(modes := moments.modes, 0, high, 4 * modes)
+    each = costs.seconds(calls=50, elements=15 * dimension(modes, high))
+    seconds = meter.spent + (products + modes) * modes * each
+    yield Exact(heisenberg.name, seconds, lambda options: moments.expectation(terms, high))
 
 
 class _Quadratures:

@@ -10,7 +10,7 @@ import numpy as np
 from additive_core.error_bound import NO_ERROR
 from additive_core.options import Options
 from additive_core.results import Estimate, exact
-from additive_core.routes import Declined, Exact, Route, Trial
+from additive_core.routes import Declined, Exact, Trial, route
 from additive_core.running.threads import serial_blas
 from sf_additive.methods.fock import readout
 from sf_additive.methods.fock.accuracy import HIGH_LEVELS
@@ -31,32 +31,29 @@ _CHEAP_SECONDS, _POLISH_SECONDS = 0.3, 1.5
 _IMPOSSIBLE = 1e-6
 
 
-class StateVector(Route[program.ProgramQuery]):
-    """Any query of any circuit, at a cost that grows with the states that carry weight."""
+@route("state vector", program.ProgramQuery)
+def state_vector(query: program.ProgramQuery, options: Options) -> Iterator[Exact | Trial]:
+    """Any query of any circuit, at a cost that grows with the states that carry weight.
 
-    name = "state vector"
-    serves = program.ProgramQuery
+    Where the quote is only a forecast, a trial keeps one that is too high from refusing.
+    """
+    lights = [
+        query.light.of(query.seen),
+        *([query.bra] if isinstance(query, program.Amplitude) else []),
+    ]
+    if isinstance(query, program.PureQuery) and not all(light.has_ket for light in lights):
+        raise Declined("It has a ket only for pure inputs and unitary gates.")
+    read = functools.partial(readout.answer, query, options.epsilon)
+    solver, budget = _Solver(lights, read, options.epsilon), budget_seconds(options)
 
-    def offers(self, query: program.ProgramQuery, options: Options) -> Iterator[Exact | Trial]:
-        """Where the quote is only a forecast, a trial keeps one that is too high from refusing."""
-        lights = [
-            query.light.of(query.seen),
-            *([query.bra] if isinstance(query, program.Amplitude) else []),
-        ]
-        if isinstance(query, program.PureQuery) and not all(light.has_ket for light in lights):
-            raise Declined("It has a ket only for pure inputs and unitary gates.")
-        read = functools.partial(readout.answer, query, options.epsilon)
-        solver, budget = _Solver(lights, read, options.epsilon), budget_seconds(options)
+    def attempt(options: Options, seconds: float) -> Estimate:
+        value, error = solver.solve(min(seconds, budget))
+        return exact(value if query.is_complex else value.real, error, state_vector.name)
 
-        def attempt(options: Options, seconds: float) -> Estimate:
-            value, error = solver.solve(min(seconds, budget))
-            result: Estimate = exact(value if query.is_complex else value.real, error, self.name)
-            return result
-
-        if math.isfinite(solver.seconds):
-            yield Exact(self.name, solver.seconds, lambda options: solver.solve(budget))
-        if not solver.is_certain:
-            yield Trial(self.name, attempt)
+    if math.isfinite(solver.seconds):
+        yield Exact(state_vector.name, solver.seconds, lambda options: solver.solve(budget))
+    if not solver.is_certain:
+        yield Trial(state_vector.name, attempt)
 
 
 def sample_counts(

@@ -16,7 +16,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.methods.gaussian import dft
 from sf_additive.methods.gaussian.sensitivity import MomentErrors
@@ -27,31 +27,27 @@ from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
 from sf_additive.queries.transform import TAIL
 
 
-class BinTotals(Route[Expectation]):
+@route("gaussian-dft", Expectation)
+def bin_totals(query: Expectation, options: Options) -> Iterator[Exact]:
     """The totals of one or two bins that share no mode."""
+    if query.by_mode or query.reduced.inputs.states:
+        raise Declined("It takes photon totals of Gaussian light, and no other detector.")
+    counting = query.counting_of(query.factors)
+    weights = counting.weights
+    is_binned = (weights >= 0).all() and (weights.sum(axis=0) == 1).all()
+    if len(weights) > 2 or not is_binned:
+        raise Declined("It takes one or two bins that share no mode.")
+    # The smaller bin is reduced again at each point of the other, and comes last.
+    order = np.argsort(-weights.sum(axis=1), kind="stable")
+    rows = [quadrature_rows(np.flatnonzero(weights[axis])) for axis in order]
+    guess = _seconds(rows, dft.rough_lengths(query.reduced, counting)[order])
 
-    name = "gaussian-dft"
-    serves = Expectation
+    def prepare() -> Exact:
+        bins = _BinFunction(query.reduced, rows, MomentErrors.of(query.model, query.reduced))
+        run = functools.partial(bins.read, counting, order)
+        return Exact(bin_totals.name, _seconds(rows, np.array(bins.lengths)), run, True)
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        if query.by_mode or query.reduced.inputs.states:
-            raise Declined("It takes photon totals of Gaussian light, and no other detector.")
-        counting = query.counting_of(query.factors)
-        weights = counting.weights
-        is_binned = (weights >= 0).all() and (weights.sum(axis=0) == 1).all()
-        if len(weights) > 2 or not is_binned:
-            raise Declined("It takes one or two bins that share no mode.")
-        # The smaller bin is reduced again at each point of the other, and comes last.
-        order = np.argsort(-weights.sum(axis=1), kind="stable")
-        rows = [quadrature_rows(np.flatnonzero(weights[axis])) for axis in order]
-        guess = _seconds(rows, dft.rough_lengths(query.reduced, counting)[order])
-
-        def prepare() -> Exact:
-            bins = _BinFunction(query.reduced, rows, MomentErrors.of(query.model, query.reduced))
-            run = functools.partial(bins.read, counting, order)
-            return Exact(self.name, _seconds(rows, np.array(bins.lengths)), run, True)
-
-        yield dft.requoted(self.name, guess, prepare, counts_query_error=True)
+    yield dft.requoted(bin_totals.name, guess, prepare, counts_query_error=True)
 
 
 def _seconds(rows: list[np.ndarray], lengths: np.ndarray) -> float:

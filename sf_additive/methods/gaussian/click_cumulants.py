@@ -13,38 +13,34 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
-from additive_core.routes import Exact, Route
+from additive_core.routes import Exact, route
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian.sensitivity import MomentErrors
 from sf_additive.queries.clicks import GaussianClickCumulants, binomial_weights, cumulants_of
 
 
-class DarkSets(Route[GaussianClickCumulants]):
+@route("torontonian", GaussianClickCumulants)
+def dark_sets(query: GaussianClickCumulants, options: Options) -> Iterator[Exact]:
     """Any number of detectors, at a cost that grows as that number to the power of the order."""
+    count = len(query.detectors)
+    depth = min(query.order, count)
+    sets = [float(min(math.comb(count, size), 10**300)) for size in range(depth + 1)]
+    seconds = costs.seconds(
+        calls=100 + 8 * count + 4 * sum(sets[: max(depth - 1, 2)]), steps=15 * sum(sets)
+    )
 
-    name = "torontonian"
-    serves = GaussianClickCumulants
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        reduced, sums = query.reduced, np.zeros(query.order + 1)
+        matrix = np.pad((reduced.covariance + np.eye(2 * count)) / 2, (0, 1))
+        matrix[:-1, -1], problem = reduced.mean / 2, (matrix, query.dark, depth)
+        each, sums[0] = seconds / max(count, 1), 1.0
+        tasks = run_tasks(_starting_with, problem, range(count), options, seconds=each)
+        sums[1 : depth + 1] = sum(tasks)
+        values, errors = cumulants_of(*_central_moments(query, sums))
+        return values, ErrorBound(round_off=float(errors.max()))
 
-    def offers(self, query: GaussianClickCumulants, options: Options) -> Iterator[Exact]:
-        count = len(query.detectors)
-        depth = min(query.order, count)
-        sets = [float(min(math.comb(count, size), 10**300)) for size in range(depth + 1)]
-        seconds = costs.seconds(
-            calls=100 + 8 * count + 4 * sum(sets[: max(depth - 1, 2)]), steps=15 * sum(sets)
-        )
-
-        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            reduced, sums = query.reduced, np.zeros(query.order + 1)
-            matrix = np.pad((reduced.covariance + np.eye(2 * count)) / 2, (0, 1))
-            matrix[:-1, -1], problem = reduced.mean / 2, (matrix, query.dark, depth)
-            each, sums[0] = seconds / max(count, 1), 1.0
-            tasks = run_tasks(_starting_with, problem, range(count), options, seconds=each)
-            sums[1 : depth + 1] = sum(tasks)
-            values, errors = cumulants_of(*_central_moments(query, sums))
-            return values, ErrorBound(round_off=float(errors.max()))
-
-        yield Exact(self.name, seconds, compute, counts_query_error=True)
+    yield Exact(dark_sets.name, seconds, compute, counts_query_error=True)
 
 
 def _central_moments(

@@ -10,7 +10,7 @@ from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
 from additive_core.results import Value
-from additive_core.routes import Declined, Exact, Route, Underquoted
+from additive_core.routes import Declined, Exact, Underquoted, route
 from sf_additive.methods.gaussian import generating
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Counting, Expectation
@@ -22,40 +22,34 @@ TILTS = np.geomspace(2e-4, 12, 28)
 TOO_LONG = "The totals span too many values to fit in memory. Ask for fewer groups."
 
 
-class GeneratingTransform(Route[Expectation]):
+@route("dft", Expectation)
+def generating_transform(query: Expectation, options: Options) -> Iterator[Exact]:
     """Gaussian light, and a few photons in any Gaussian circuit."""
+    if query.by_mode:
+        counting, cut = query.as_counting(min(options.epsilon / 4, TAIL))
+    else:  # Checking the precision of many modes takes as long as `bins` would in all.
+        counting, cut = query.counting_of(query.factors), NO_ERROR
+    if not counting.readouts:
+        raise Declined("There are no counts to transform.")
+    if math.isinf((evaluator := GeneratingEvaluator(query.reduced)).seconds):
+        raise Declined("Too many modes hold non-Gaussian light.")
+    if size_of(lengths := rough_lengths(query.reduced, counting)) > 16 * MAX_TABLE_ENTRIES:
+        raise Declined(TOO_LONG)
 
-    name = "dft"
-    serves = Expectation
+    def prepare() -> Exact:
+        query.check_precision()
+        transform = Transform.covering(evaluator, counting.phi, counting.weights)
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        if query.by_mode:
-            counting, cut = query.as_counting(min(options.epsilon / 4, TAIL))
-        else:  # Checking the precision of many modes takes as long as `bins` would in all.
-            counting, cut = query.counting_of(query.factors), NO_ERROR
-        if not counting.readouts:
-            raise Declined("There are no counts to transform.")
-        if math.isinf((evaluator := GeneratingEvaluator(query.reduced)).seconds):
-            raise Declined("Too many modes hold non-Gaussian light.")
-        if size_of(lengths := rough_lengths(query.reduced, counting)) > 16 * MAX_TABLE_ENTRIES:
-            raise Declined(TOO_LONG)
+        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+            table, rounding = transform.run(options)
+            from_zero = tuple(slice(-int(low), None) for low in transform.lowest)
+            table, gain = counting.read(table[from_zero])
+            return table, gain * ErrorBound(truncation=TAIL, round_off=rounding) + cut
 
-        def prepare() -> Exact:
-            query.check_precision()
-            transform = Transform.covering(evaluator, counting.phi, counting.weights)
+        return Exact(evaluator.name, transform.seconds, compute)
 
-            def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-                table, rounding = transform.run(options)
-                from_zero = tuple(slice(-int(low), None) for low in transform.lowest)
-                table, gain = counting.read(table[from_zero])
-                return table, gain * ErrorBound(truncation=TAIL, round_off=rounding) + cut
-
-            return Exact(evaluator.name, transform.seconds, compute)
-
-        points = size_of(lengths) / 2 + len(lengths) * TILTS.size
-        yield requoted(
-            evaluator.name, costs.seconds(calls=250) + points * evaluator.seconds, prepare
-        )
+    points = size_of(lengths) / 2 + len(lengths) * TILTS.size
+    yield requoted(evaluator.name, costs.seconds(calls=250) + points * evaluator.seconds, prepare)
 
 
 def requoted(

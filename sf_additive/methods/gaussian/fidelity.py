@@ -8,28 +8,26 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
 from sf_additive.queries.closed_forms import GaussianFidelity
 
 
-class BetweenGaussians(Route[GaussianFidelity]):
+@route("gaussian", GaussianFidelity)
+def between_gaussians(query: GaussianFidelity, options: Options) -> Iterator[Exact]:
     """Gaussian light, pure or mixed."""
-
-    name = "gaussian"
-    serves = GaussianFidelity
-
-    def offers(self, query: GaussianFidelity, options: Options) -> Iterator[Exact]:
-        if (own := query.reduced) is None or own.inputs.states:
-            raise Declined(
-                "The fidelity with a mixed Gaussian state is not an expectation value, and has a "
-                "closed form for Gaussian light only. Work it out from reduced_dm."
-            )
-        seconds = costs.seconds(calls=150, blas_flops=120 * len(query.mean) ** 3)
-        yield Exact.to_rounding(
-            self.name, seconds, lambda _: _between_gaussians(own, query.mean, query.covariance)
+    if (own := query.reduced) is None or own.inputs.states:
+        raise Declined(
+            "The fidelity with a mixed Gaussian state is not an expectation value, and has a "
+            "closed form for Gaussian light only. Work it out from reduced_dm."
         )
+    seconds = costs.seconds(calls=150, blas_flops=120 * len(query.mean) ** 3)
+    yield Exact.to_rounding(
+        between_gaussians.name,
+        seconds,
+        lambda _: _between_gaussians(own, query.mean, query.covariance),
+    )
 
 
 def _between_gaussians(

@@ -15,7 +15,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating
@@ -57,55 +57,47 @@ _TOO_LARGE = "Its table would not fit in memory. Ask for fewer photons or a smal
 Choices = Sequence[Sequence[tuple[float, Factor]]]
 
 
-class CountPattern(Route[Expectation]):
+@route("gaussian", Expectation)
+def count_pattern(query: Expectation, options: Options) -> Iterator[Exact]:
     """Any operators on Gaussian light, of which some count photons."""
+    if query.photon_totals or query.reduced.inputs.states:
+        raise Declined("It takes Gaussian light, and no photon totals.")
+    pattern = Pattern.of(query, query.factors)
+    is_heralded = NO_CLICK in query.factors or any(map(_lowest, pattern.readers.values()))
+    if not is_heralded and size_of(pattern.readers[m].size for m in pattern.paired) < _SMALL:
+        raise Declined("There is no count among its operators, and no large table of counts.")
+    if math.isinf(pattern.seconds):
+        raise Declined(_TOO_LARGE)
 
-    name = "gaussian"
-    serves = Expectation
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        values, error = pattern.value()
+        # The model's bound for any operator may be better, as behind strong squeezing.
+        if not error.total <= 1e-7 * np.abs(values).max() and query.error.total < error.total:
+            held, own = Pattern(query.reduced, query.factors, MomentErrors(0, 0)).value()
+            if (own + query.error).total < error.total:
+                return held, own + query.error
+        return values, error
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        if query.photon_totals or query.reduced.inputs.states:
-            raise Declined("It takes Gaussian light, and no photon totals.")
-        pattern = Pattern.of(query, query.factors)
-        is_heralded = NO_CLICK in query.factors or any(map(_lowest, pattern.readers.values()))
-        if not is_heralded and size_of(pattern.readers[m].size for m in pattern.paired) < _SMALL:
-            raise Declined("There is no count among its operators, and no large table of counts.")
-        if math.isinf(pattern.seconds):
-            raise Declined(_TOO_LARGE)
-
-        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            values, error = pattern.value()
-            # The model's bound for any operator may be better, as behind strong squeezing.
-            if not error.total <= 1e-7 * np.abs(values).max() and query.error.total < error.total:
-                held, own = Pattern(query.reduced, query.factors, MomentErrors(0, 0)).value()
-                if (own + query.error).total < error.total:
-                    return held, own + query.error
-            return values, error
-
-        yield Exact(self.name, pattern.seconds, compute, counts_query_error=True)
+    yield Exact(count_pattern.name, pattern.seconds, compute, counts_query_error=True)
 
 
-class ClicksBesideCounts(Route[AllClick]):
+@route("gaussian", AllClick)
+def clicks_beside_counts(query: AllClick, options: Options) -> Iterator[Exact]:
     """Clicks beside any operators. Those of faint light are summed over their photon counts."""
-
-    name = "gaussian"
-    serves = AllClick
-
-    def offers(self, query: AllClick, options: Options) -> Iterator[Exact]:
-        if query.term.photon_totals:
-            raise Declined("It cannot group the counts of several modes.")
-        whole = Pattern.of(query, [*[IDENTITY] * query.dark.size, *query.term.factors])
-        for choices, cut in whole.clicks_as_sums(query.dark, options.epsilon / 4):
-            _, dearest = next(whole.terms([choice[-1:] for choice in choices]))
-            count = math.prod(map(len, choices))
-            seconds = count * dearest.seconds
-            if count <= _FEW_TERMS:
-                seconds = sum(each.seconds for _, each in whole.terms(choices))
-            if math.isfinite(seconds):
-                compute = functools.partial(_sum_of, whole, choices, ErrorBound(truncation=cut))
-                yield Exact(self.name, seconds, compute, counts_query_error=True)
-            if seconds <= 10 * INSTANT_SECONDS:  # Later ways would save little, and lose digits.
-                return
+    if query.term.photon_totals:
+        raise Declined("It cannot group the counts of several modes.")
+    whole = Pattern.of(query, [*[IDENTITY] * query.dark.size, *query.term.factors])
+    for choices, cut in whole.clicks_as_sums(query.dark, options.epsilon / 4):
+        _, dearest = next(whole.terms([choice[-1:] for choice in choices]))
+        count = math.prod(map(len, choices))
+        seconds = count * dearest.seconds
+        if count <= _FEW_TERMS:
+            seconds = sum(each.seconds for _, each in whole.terms(choices))
+        if math.isfinite(seconds):
+            compute = functools.partial(_sum_of, whole, choices, ErrorBound(truncation=cut))
+            yield Exact(clicks_beside_counts.name, seconds, compute, counts_query_error=True)
+        if seconds <= 10 * INSTANT_SECONDS:  # Later ways would save little, and lose digits.
+            return
 
 
 def _sum_of(

@@ -19,7 +19,7 @@ from additive_core.errors import BudgetExceededError
 from additive_core.jit import kernel
 from additive_core.options import Options, child_stream
 from additive_core.results import Estimate, estimate
-from additive_core.routes import Declined, Randomized, Route, Stage
+from additive_core.routes import Declined, Randomized, Stage, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kernels.products import quadrature_rows
@@ -35,23 +35,18 @@ _LARGEST_SHARE = 0.2
 _UNPROVEN = "the spread of the positive-P samples"
 
 
-class PositiveP(Route[GaussianBinnedClicks]):
+@route("positive-p", GaussianBinnedClicks, Stage.UNPROVEN)
+def positive_p(query: GaussianBinnedClicks, options: Options) -> Iterator[Randomized]:
     """Bins of any size that share no detector. Strong loss makes the spread small."""
-
-    name = "positive-p"
-    serves = GaussianBinnedClicks
-    stage = Stage.UNPROVEN
-
-    def offers(self, query: GaussianBinnedClicks, options: Options) -> Iterator[Randomized]:
-        if (query.bins.sum(axis=0) > 1).any():
-            raise Declined("It needs bins that share no mode.")
-        samples, rows = _FIRST_TASKS * _BATCHES_IN_A_TASK * _BATCH, 2 * len(query.detectors)
-        if samples > options.max_samples:
-            raise Declined(f"It needs {samples:,} samples to tell their spread.", True)
-        flops = 4 * sum(size**2 for size in query.shape)
-        each = costs.seconds(functions=2 * rows, blas_flops=2 * rows**2, flops=flops / 2)
-        each += outer_seconds(query.shape)
-        yield Randomized(self.name, samples * each, samples, functools.partial(_run, query, each))
+    if (query.bins.sum(axis=0) > 1).any():
+        raise Declined("It needs bins that share no mode.")
+    samples, rows = _FIRST_TASKS * _BATCHES_IN_A_TASK * _BATCH, 2 * len(query.detectors)
+    if samples > options.max_samples:
+        raise Declined(f"It needs {samples:,} samples to tell their spread.", True)
+    flops = 4 * sum(size**2 for size in query.shape)
+    each = costs.seconds(functions=2 * rows, blas_flops=2 * rows**2, flops=flops / 2)
+    each += outer_seconds(query.shape)
+    yield Randomized(positive_p.name, samples * each, samples, functools.partial(_run, query, each))
 
 
 class _Points:
@@ -102,7 +97,7 @@ def _run(query: GaussianBinnedClicks, seconds: float, options: Options) -> Estim
         if is_steady and error <= options.epsilon:
             bound = ErrorBound(sampling=error, round_off=1e-12, unproven=frozenset([_UNPROVEN]))
             table = means.reshape(query.shape)
-            return estimate(table, bound, options.delta, done * each, PositiveP.name)
+            return estimate(table, bound, options.delta, done * each, positive_p.name)
         needed = done * (1.2 * error / options.epsilon) ** 2 if is_steady else 4 * done
         most = min(options.max_samples, options.core_seconds / seconds) / each
         if not needed <= (most if is_steady else min(most, 16 * _FIRST_TASKS)):

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from sf_additive.methods.gaussian import generating, walrus
 from sf_additive.model import passive
 from sf_additive.model.channels.channel import Channel
@@ -24,66 +24,58 @@ from sf_additive.queries.expectation import Expectation
 _Build = Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
-class RecurrenceTerm(Route[Expectation]):
+@route("recurrence", Expectation)
+def recurrence_term(query: Expectation, options: Options) -> Iterator[Exact]:
     """Any product of one-mode operators. One long pattern of counts is also a loop hafnian."""
+    reduced, factors, matrices = query.reduced, query.product(), query.matrices
+    variables, log_norm = generating.Variables({}), 0.0
+    for mode, factor in enumerate(factors):
+        if isinstance(factor, Ladder):  # It reads the coefficient of |p⟩⟨q|, times √(p! q!).
+            variables.add_state(Fock(factor.p), [2 * mode], ())
+            variables.add_state(Fock(factor.q), [2 * mode + 1], ())
+            log_norm += math.lgamma(factor.p + 1) + math.lgamma(factor.q + 1)
+        else:
+            variables.kept |= {2 * mode + 1: factor.size, 2 * mode: factor.size}
+    variables.add_inputs(reduced)
+    phi = generating.phases_of(factors)
 
-    name = "recurrence"
-    serves = Expectation
+    def build() -> tuple[np.ndarray, np.ndarray]:
+        form, slack = generating.form_at(reduced, variables.order, phi)
+        form[-1, -1] += log_norm
+        slack[-1, -1] += 8 * UNIT_ROUNDOFF * log_norm
+        return form, slack
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        reduced, factors, matrices = query.reduced, query.product(), query.matrices
-        variables, log_norm = generating.Variables({}), 0.0
-        for mode, factor in enumerate(factors):
-            if isinstance(factor, Ladder):  # It reads the coefficient of |p⟩⟨q|, times √(p! q!).
-                variables.add_state(Fock(factor.p), [2 * mode], ())
-                variables.add_state(Fock(factor.q), [2 * mode + 1], ())
-                log_norm += math.lgamma(factor.p + 1) + math.lgamma(factor.q + 1)
-            else:
-                variables.kept |= {2 * mode + 1: factor.size, 2 * mode: factor.size}
-        variables.add_inputs(reduced)
-        phi = generating.phases_of(factors)
-
-        def build() -> tuple[np.ndarray, np.ndarray]:
-            form, slack = generating.form_at(reduced, variables.order, phi)
-            form[-1, -1] += log_norm
-            slack[-1, -1] += 8 * UNIT_ROUNDOFF * log_norm
-            return form, slack
-
-        seconds = costs.seconds(calls=150, flops=32 * reduced.modes**3)
-        seconds += generating.seconds_at_a_point(reduced, variables, int(np.sum(phi != 1)))
-        if all(matrix.is_count for matrix in matrices):
-            yield from _as_hafnian(build, variables)
-        name = "recurrence" if reduced.inputs.states else "gaussian"
-        yield _as_table(name, seconds, build, variables, matrices, query.shape)
+    seconds = costs.seconds(calls=150, flops=32 * reduced.modes**3)
+    seconds += generating.seconds_at_a_point(reduced, variables, int(np.sum(phi != 1)))
+    if all(matrix.is_count for matrix in matrices):
+        yield from _as_hafnian(build, variables)
+    name = "recurrence" if reduced.inputs.states else "gaussian"
+    yield _as_table(name, seconds, build, variables, matrices, query.shape)
 
 
-class RecurrenceAmplitudes(Route[Amplitudes]):
+@route("recurrence", Amplitudes)
+def recurrence_amplitudes(query: Amplitudes, options: Options) -> Iterator[Exact]:
     """An overlap or a whole ket. An overlap of many photons is also a loop hafnian."""
+    modes, ket = query.ket.modes, query.ket.inputs
+    bra = VACUUM if query.bra is None else query.bra.inputs
+    generating.check_variables(ket.order.size + bra.order.size)
+    variables = generating.Variables(dict(enumerate(query.shape)))
+    for state, slots in zip(bra.states, bra.slots, strict=True):
+        variables.add_state(state, (), slots)
+    for state, slots in zip(ket.states, ket.slots, strict=True):
+        variables.add_state(state, [modes + slot for slot in slots], ())
 
-    name = "recurrence"
-    serves = Amplitudes
+    def build() -> tuple[np.ndarray, np.ndarray]:
+        channel, order = passive.joint_unitary(query.ket, query.bra), [*variables.order, -1]
+        scales = np.append(np.ones(len(order) - 1), 1 + np.linalg.norm(channel.shift))
+        rounding = 16 * (modes + 4) * UNIT_ROUNDOFF * channel.stretch
+        return _kernel_form(channel)[np.ix_(order, order)], rounding * np.outer(scales, scales)
 
-    def offers(self, query: Amplitudes, options: Options) -> Iterator[Exact]:
-        modes, ket = query.ket.modes, query.ket.inputs
-        bra = VACUUM if query.bra is None else query.bra.inputs
-        generating.check_variables(ket.order.size + bra.order.size)
-        variables = generating.Variables(dict(enumerate(query.shape)))
-        for state, slots in zip(bra.states, bra.slots, strict=True):
-            variables.add_state(state, (), slots)
-        for state, slots in zip(ket.states, ket.slots, strict=True):
-            variables.add_state(state, [modes + slot for slot in slots], ())
-
-        def build() -> tuple[np.ndarray, np.ndarray]:
-            channel, order = passive.joint_unitary(query.ket, query.bra), [*variables.order, -1]
-            scales = np.append(np.ones(len(order) - 1), 1 + np.linalg.norm(channel.shift))
-            rounding = 16 * (modes + 4) * UNIT_ROUNDOFF * channel.stretch
-            return _kernel_form(channel)[np.ix_(order, order)], rounding * np.outer(scales, scales)
-
-        if not query.shape:
-            yield from _as_hafnian(build, variables)
-        seconds = costs.seconds(calls=200, flops=80 * modes**3) + variables.seconds
-        name = "recurrence" if ket.states else "gaussian"
-        yield _as_table(name, seconds, build, variables, [], query.shape)
+    if not query.shape:
+        yield from _as_hafnian(build, variables)
+    seconds = costs.seconds(calls=200, flops=80 * modes**3) + variables.seconds
+    name = "recurrence" if ket.states else "gaussian"
+    yield _as_table(name, seconds, build, variables, [], query.shape)
 
 
 def _as_table(

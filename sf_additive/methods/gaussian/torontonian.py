@@ -15,7 +15,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian.sensitivity import (
     FAINT_PHOTONS,
@@ -44,40 +44,32 @@ _SUBTREE = 12
 _FEW = 8
 
 
-class ClickPattern(Route[AllClick]):
+@route("torontonian", AllClick)
+def click_pattern(query: AllClick, options: Options) -> Iterator[Exact]:
     """Some detectors click, and any number of others stay dark."""
-
-    name = "torontonian"
-    serves = AllClick
-
-    def offers(self, query: AllClick, options: Options) -> Iterator[Exact]:
-        if query.term.photon_totals or any(f != NO_CLICK for f in query.term.factors):
-            raise Declined("It takes only clicks and dark detectors.")
-        count, rows = len(query.detectors), 2 * len(query.term.modes)
-        if count <= _FEW and query.reduced.rough_photons[:count].min() < FAINT_PHOTONS:
-            raise Declined("A detector is so faint that the sum over its counts has more digits.")
-        conditioning = costs.seconds(calls=50 * bool(rows), blas_flops=40 * rows**3)
-        seconds = conditioning + table_seconds(count, query.reduced.mean)
-        yield Exact(self.name, seconds, lambda _: _all_click(query), counts_query_error=True)
+    if query.term.photon_totals or any(f != NO_CLICK for f in query.term.factors):
+        raise Declined("It takes only clicks and dark detectors.")
+    count, rows = len(query.detectors), 2 * len(query.term.modes)
+    if count <= _FEW and query.reduced.rough_photons[:count].min() < FAINT_PHOTONS:
+        raise Declined("A detector is so faint that the sum over its counts has more digits.")
+    conditioning = costs.seconds(calls=50 * bool(rows), blas_flops=40 * rows**3)
+    seconds = conditioning + table_seconds(count, query.reduced.mean)
+    yield Exact(click_pattern.name, seconds, lambda _: _all_click(query), counts_query_error=True)
 
 
-class ExactBinnedClicks(Route[GaussianBinnedClicks]):
+@route("torontonian", GaussianBinnedClicks)
+def exact_binned_clicks(query: GaussianBinnedClicks, options: Options) -> Iterator[Exact]:
     """Bins with few detectors in all, from the chance of every pattern."""
+    reduced, size = query.reduced, math.prod(query.shape)
+    seconds = table_seconds(reduced.modes, reduced.mean)
 
-    name = "torontonian"
-    serves = GaussianBinnedClicks
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        chances, error = pattern_chances(reduced.covariance, reduced.mean, query.dark)
+        strides = size // np.cumprod(query.shape)
+        table = np.bincount(_weighted_bits(strides @ query.bins), chances, size)
+        return table.reshape(query.shape), chances.size * (error + UNIT_ROUNDOFF)
 
-    def offers(self, query: GaussianBinnedClicks, options: Options) -> Iterator[Exact]:
-        reduced, size = query.reduced, math.prod(query.shape)
-        seconds = table_seconds(reduced.modes, reduced.mean)
-
-        def run(options: Options) -> tuple[np.ndarray, float]:
-            chances, error = pattern_chances(reduced.covariance, reduced.mean, query.dark)
-            strides = size // np.cumprod(query.shape)
-            table = np.bincount(_weighted_bits(strides @ query.bins), chances, size)
-            return table.reshape(query.shape), chances.size * (error + UNIT_ROUNDOFF)
-
-        yield Exact.to_rounding(self.name, seconds, run)
+    yield Exact.to_rounding(exact_binned_clicks.name, seconds, run)
 
 
 def table_seconds(detectors: int, mean: np.ndarray) -> float:

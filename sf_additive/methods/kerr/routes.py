@@ -9,7 +9,7 @@ import numpy as np
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import round_up
 from additive_core.options import Options
-from additive_core.routes import Declined, Randomized, Route, Sampled, Stage
+from additive_core.routes import Declined, Randomized, Sampled, Stage, route
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
 from sf_additive.methods.kerr import pruning, steps
@@ -40,31 +40,28 @@ _MOST_ENTRIES = 4096
 _MARGIN = 1.1
 
 
-class SampledPhaseSum(Route[ProgramQuery]):
-    """Any number of modes, at a cost that grows with the one-norms of the gates."""
+@route(NAME, ProgramQuery, Stage.SAMPLED)
+def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Sampled | Randomized]:
+    """Any number of modes, at a cost that grows with the one-norms of the gates.
 
-    name = NAME
-    serves = ProgramQuery
-    stage = Stage.SAMPLED
-
-    def offers(self, query: ProgramQuery, options: Options) -> Iterator[Sampled | Randomized]:
-        """A sample that adds up several terms counts that many times towards `max_samples`."""
-        if not isinstance(query, Amplitude | Mean):
-            raise Declined("It gives single amplitudes and means, but not a whole ket or state.")
-        if not options.epsilon:
-            raise Declined("It samples, which needs a positive epsilon.")
-        for may_sum in True, False:
-            if isinstance(query, Amplitude):
-                sampler, width, gates = _of_amplitude(query, options.epsilon, may_sum)
-            else:
-                sampler, width, gates = _MeanTerms(query, options.epsilon, may_sum).total()
-            plan = SamplePlan(sampler, options.epsilon, options.delta)
-            if plan.fits(most := max(options.max_samples // width, 1)):
-                yield Sampled(sampler)
-                return
-        affordable = round_up(_MARGIN * (plan.affordable_epsilon(most) or math.inf))
-        run = functools.partial(estimate_mean, sampler)
-        yield Randomized(NAME, plan.seconds, plan.samples * width, run, affordable, gates.costliest)
+    A sample that adds up several terms counts that many times towards `max_samples`.
+    """
+    if not isinstance(query, Amplitude | Mean):
+        raise Declined("It gives single amplitudes and means, but not a whole ket or state.")
+    if not options.epsilon:
+        raise Declined("It samples, which needs a positive epsilon.")
+    for may_sum in True, False:
+        if isinstance(query, Amplitude):
+            sampler, width, gates = _of_amplitude(query, options.epsilon, may_sum)
+        else:
+            sampler, width, gates = _MeanTerms(query, options.epsilon, may_sum).total()
+        plan = SamplePlan(sampler, options.epsilon, options.delta)
+        if plan.fits(most := max(options.max_samples // width, 1)):
+            yield Sampled(sampler)
+            return
+    affordable = round_up(_MARGIN * (plan.affordable_epsilon(most) or math.inf))
+    run = functools.partial(estimate_mean, sampler)
+    yield Randomized(NAME, plan.seconds, plan.samples * width, run, affordable, gates.costliest)
 
 
 def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Sampler, int, Expanded]:

@@ -15,7 +15,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import kernel, tiered
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from sf_additive.model.kernels.series import box_of, convert
 from sf_additive.model.operators.factors import is_polynomial
 from sf_additive.model.reduced import Reduced
@@ -29,34 +29,30 @@ from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
 MAX_BLOCK_SERIES = 2**11
 
 
-class Cumulants(Route[Expectation]):
+@route("cumulants", Expectation)
+def from_cumulants(query: Expectation, options: Options) -> Iterator[Exact]:
     """⟨∏ a†ᵖaᑫ⟩ behind any Gaussian channel. It follows the model's errors itself."""
+    if query.photon_totals or not is_polynomial(query.by_mode):
+        raise Declined("It needs a polynomial in the ladder operators.")
+    reduced, states = query.reduced, query.reduced.inputs.states
+    powers = [power for ladder in query.ladders for power in (ladder.p, ladder.q)]
+    entries, degree = size_of(power + 1 for power in powers), sum(powers)
+    blocks = [(s.psi.size, s.modes) for s in states if isinstance(s, Tensor) and s.modes > 1]
+    widest = max([degree + 1, *(size for size, _ in blocks)])
+    too_long = entries * widest > MAX_TABLE_ENTRIES or (blocks and entries > MAX_BLOCK_SERIES)
+    if degree > MAX_DEGREE or too_long:
+        raise Declined("Its series is too long. Ask for a product of fewer ladder operators.")
+    steps = 10 * size_of((power + 1) * (power + 2) / 2 for power in powers)
+    seconds = costs.seconds(calls=50, steps=steps + 6 * entries * degree * len(states))
+    for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
+        elements, flops = entries * (10 * modes * size + 50 * entries), 8 * entries**2 * size
+        seconds += costs.seconds(calls=100 * degree, elements=elements, blas_flops=flops)
 
-    name = "cumulants"
-    serves = Expectation
+    def compute(options: Options) -> tuple[complex, ErrorBound]:
+        value, error = _moment(reduced, np.array(powers))
+        return value, ErrorBound(round_off=error)
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        if query.photon_totals or not is_polynomial(query.by_mode):
-            raise Declined("It needs a polynomial in the ladder operators.")
-        reduced, states = query.reduced, query.reduced.inputs.states
-        powers = [power for ladder in query.ladders for power in (ladder.p, ladder.q)]
-        entries, degree = size_of(power + 1 for power in powers), sum(powers)
-        blocks = [(s.psi.size, s.modes) for s in states if isinstance(s, Tensor) and s.modes > 1]
-        widest = max([degree + 1, *(size for size, _ in blocks)])
-        too_long = entries * widest > MAX_TABLE_ENTRIES or (blocks and entries > MAX_BLOCK_SERIES)
-        if degree > MAX_DEGREE or too_long:
-            raise Declined("Its series is too long. Ask for a product of fewer ladder operators.")
-        steps = 10 * size_of((power + 1) * (power + 2) / 2 for power in powers)
-        seconds = costs.seconds(calls=50, steps=steps + 6 * entries * degree * len(states))
-        for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
-            elements, flops = entries * (10 * modes * size + 50 * entries), 8 * entries**2 * size
-            seconds += costs.seconds(calls=100 * degree, elements=elements, blas_flops=flops)
-
-        def compute(options: Options) -> tuple[complex, ErrorBound]:
-            value, error = _moment(reduced, np.array(powers))
-            return value, ErrorBound(round_off=error)
-
-        yield Exact(self.name, seconds, compute, counts_query_error=True)
+    yield Exact(from_cumulants.name, seconds, compute, counts_query_error=True)
 
 
 def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from sf_additive.model.states.cumulants import (
     bracket,
     error_between,
@@ -18,24 +18,20 @@ from sf_additive.model.states.gaussian import symplectic_form
 from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
 
 
-class QuadraticCumulants(Route[QuadraticMoment]):
+@route("cumulants", QuadraticMoment)
+def quadratic_cumulants(query: QuadraticMoment, options: Options) -> Iterator[Exact]:
     """One-mode inputs behind any Gaussian channel."""
+    reduced = query.form.reduced
+    if any(state.modes > 1 for state in reduced.inputs.states):
+        raise Declined("It needs inputs that are not entangled.")
 
-    name = "cumulants"
-    serves = QuadraticMoment
+    def run(options: Options) -> tuple[float, float]:
+        (mean, variance), errors = _mean_and_variance(query.form)
+        return (max(variance, 0.0), errors[1]) if query.is_variance else (mean, errors[0])
 
-    def offers(self, query: QuadraticMoment, options: Options) -> Iterator[Exact]:
-        reduced = query.form.reduced
-        if any(state.modes > 1 for state in reduced.inputs.states):
-            raise Declined("It needs inputs that are not entangled.")
-
-        def run(options: Options) -> tuple[float, float]:
-            (mean, variance), errors = _mean_and_variance(query.form)
-            return (max(variance, 0.0), errors[1]) if query.is_variance else (mean, errors[0])
-
-        rows, columns = reduced.matrix.shape
-        seconds = costs.seconds(calls=250, blas_flops=40 * rows**2 * (rows + columns))
-        yield Exact.to_rounding(self.name, seconds, run)
+    rows, columns = reduced.matrix.shape
+    seconds = costs.seconds(calls=250, blas_flops=40 * rows**2 * (rows + columns))
+    yield Exact.to_rounding(quadratic_cumulants.name, seconds, run)
 
 
 @functools.lru_cache(maxsize=1)

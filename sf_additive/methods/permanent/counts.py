@@ -13,7 +13,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from sf_additive.methods.permanent import glynn
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Counting, Expectation
@@ -21,53 +21,43 @@ from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT, size_of
 from sf_additive.queries.transform import Evaluator, Transform
 
 
-class VanishingTerm(Route[Expectation]):
+@route("conservation", Expectation)
+def vanishing_term(query: Expectation, options: Options) -> Iterator[Exact]:
     """A factor is zero, or the factors ask for more photons than a passive circuit was given."""
-
-    name = "conservation"
-    serves = Expectation
-
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        matrices, ladders = query.matrices, query.ladders
-        wanted = sum(matrix.size - 1 for matrix in matrices if matrix.is_count)
-        wanted += max(sum(ladder.p for ladder in ladders), sum(ladder.q for ladder in ladders))
-        if wanted <= query.reduced.max_photons and all(matrix.norm(1) for matrix in matrices):
-            raise Declined("The number of photons does not rule the value out.")
-        query.check_precision()
-        yield Exact.known(self.name, np.zeros(query.shape))
+    matrices, ladders = query.matrices, query.ladders
+    wanted = sum(matrix.size - 1 for matrix in matrices if matrix.is_count)
+    wanted += max(sum(ladder.p for ladder in ladders), sum(ladder.q for ladder in ladders))
+    if wanted <= query.reduced.max_photons and all(matrix.norm(1) for matrix in matrices):
+        raise Declined("The number of photons does not rule the value out.")
+    query.check_precision()
+    yield Exact.known(vanishing_term.name, np.zeros(query.shape))
 
 
-class GlynnCounts(Route[Expectation]):
+@route("glynn", Expectation)
+def glynn_counts(query: Expectation, options: Options) -> Iterator[Exact]:
     """Any function of the counts, for any overlaps, of up to about 25 photons."""
+    photons = query.photons
+    counting, cut = query.as_counting(min(options.epsilon / 4, TIGHT) or TIGHT)
+    grid = _TransformGrid(counting, photons.max_photons)
+    if (points := size_of(grid.lengths)) > MAX_TABLE_ENTRIES:
+        raise Declined(f"Its transform would hold {points:.3g} entries.", True)
+    weights, phi, kinds = counting.kinds
+    generating = _GeneratingFunction(photons, kinds)
 
-    name = "glynn"
-    serves = Expectation
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        if counting.readouts:
+            values, gain = counting.read(grid.table(generating, weights, phi, options))
+        else:
+            values, gain = generating.at(phi[None], options)[0], 1.0
+        # The angles, and the transform of values of at most 1.
+        steps = (64 * (photons.max_photons + 1) + 2**14) * len(grid.lengths)
+        return values, cut + gain * ErrorBound(round_off=generating.error + steps * UNIT_ROUNDOFF)
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        photons = query.photons
-        counting, cut = query.as_counting(min(options.epsilon / 4, TIGHT) or TIGHT)
-        grid = _TransformGrid(counting, photons.max_photons)
-        if (points := size_of(grid.lengths)) > MAX_TABLE_ENTRIES:
-            raise Declined(f"Its transform would hold {points:.3g} entries.", True)
-        weights, phi, kinds = counting.kinds
-        generating = _GeneratingFunction(photons, kinds)
-
-        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            if counting.readouts:
-                values, gain = counting.read(grid.table(generating, weights, phi, options))
-            else:
-                values, gain = generating.at(phi[None], options)[0], 1.0
-            # The angles, and the transform of values of at most 1.
-            steps = (64 * (photons.max_photons + 1) + 2**14) * len(grid.lengths)
-            return values, cut + gain * ErrorBound(
-                round_off=generating.error + steps * UNIT_ROUNDOFF
-            )
-
-        grams = 8 * photons.sources**2 * len(kinds)
-        seconds = costs.seconds(calls=150 + 3 * len(phi), blas_flops=grams)
-        name = generating.name if counting.readouts else self.name
-        seconds += max(points / 2, 1) * generating.seconds
-        yield Exact(name if query.is_ideal else "imperfect-glynn", seconds, compute)
+    grams = 8 * photons.sources**2 * len(kinds)
+    seconds = costs.seconds(calls=150 + 3 * len(phi), blas_flops=grams)
+    name = generating.name if counting.readouts else glynn_counts.name
+    seconds += max(points / 2, 1) * generating.seconds
+    yield Exact(name if query.is_ideal else "imperfect-glynn", seconds, compute)
 
 
 class _TransformGrid:

@@ -10,7 +10,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Route, Sampled, Stage
+from additive_core.routes import Declined, Sampled, Stage, route
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.methods.permanent.terms import CountTerms, turn
 from sf_additive.methods.permanent.transition import TransitionSampler
@@ -24,33 +24,28 @@ from sf_additive.queries.limits import TRUNCATION_SHARE
 from sf_additive.queries.transition import phase_transition
 
 
-class SampledCounts(Route[Expectation]):
+@route("fourier", Expectation, Stage.SAMPLED)
+def sampled_counts(query: Expectation, options: Options) -> Iterator[Sampled]:
     """Any function of the photon counts behind a passive circuit."""
-
-    name = "fourier"
-    serves = Expectation
-    stage = Stage.SAMPLED
-
-    def offers(self, query: Expectation, options: Options) -> Iterator[Sampled]:
-        if reason := query.sampling_obstacle:
-            raise Declined(reason)
-        tolerance = TRUNCATION_SHARE * options.epsilon
-        counting, cut = query.as_counting(tolerance / 2)
-        kind = CountingTableSampler if counting.shape else CountingSampler
-        # With one Φ, ideal light takes one matrix product in place of two.
-        if not query.is_ideal or (counting.readouts and query.reduced.is_phase_free):
-            with contextlib.suppress(Declined):  # Very many bright sources take the general way.
-                sampler = kind(counting, _photon_terms(query.photons, counting))
-                sampler.name = self.name if query.is_ideal else "imperfect-fourier"
-                yield Sampled(sampler.with_bias(cut))
-                return
-        size = math.prod(readout.norm(2) for readout in counting.readouts)
-        view = passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
-        cut += ErrorBound(truncation=2 * view.error * size)
-        if counting.readouts or view.noise.size:
-            yield Sampled(kind(counting, CoherentTerms(view, counting.kinds[2])).with_bias(cut))
-        else:
-            yield Sampled(TransitionSampler(phase_transition(view, counting.phi)).with_bias(cut))
+    if reason := query.sampling_obstacle:
+        raise Declined(reason)
+    tolerance = TRUNCATION_SHARE * options.epsilon
+    counting, cut = query.as_counting(tolerance / 2)
+    kind = CountingTableSampler if counting.shape else CountingSampler
+    # With one Φ, ideal light takes one matrix product in place of two.
+    if not query.is_ideal or (counting.readouts and query.reduced.is_phase_free):
+        with contextlib.suppress(Declined):  # Very many bright sources take the general way.
+            sampler = kind(counting, _photon_terms(query.photons, counting))
+            sampler.name = sampled_counts.name if query.is_ideal else "imperfect-fourier"
+            yield Sampled(sampler.with_bias(cut))
+            return
+    size = math.prod(readout.norm(2) for readout in counting.readouts)
+    view = passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
+    cut += ErrorBound(truncation=2 * view.error * size)
+    if counting.readouts or view.noise.size:
+        yield Sampled(kind(counting, CoherentTerms(view, counting.kinds[2])).with_bias(cut))
+    else:
+        yield Sampled(TransitionSampler(phase_transition(view, counting.phi)).with_bias(cut))
 
 
 class CountingSampler(Sampler):

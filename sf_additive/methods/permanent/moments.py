@@ -10,7 +10,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from additive_core.running.threads import check_stopped
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Expectation
@@ -20,28 +20,26 @@ from sf_additive.queries.pullback import ExactPullback
 _MOST_ENTRIES = 2**21
 
 
-class ImperfectMoments(Route[Expectation]):
+@route("imperfect-moments", Expectation)
+def imperfect_moments(query: Expectation, options: Options) -> Iterator[Exact]:
     """Products of photon numbers. The planner shows it no other query, and no ideal photons."""
-
-    name = "imperfect-moments"
-    serves = Expectation
-
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        photons, orders = query.photons, [ladder.p for ladder in query.ladders]
-        entries = math.exp(min(3 * sum(math.log(p + 1) for p in orders), 600))
-        if sum(orders) > photons.max_photons:
-            yield Exact.known("conservation", 0.0)
-        elif 0 < sum(orders) <= 2:
-            rows = np.repeat(np.arange(len(orders)), orders)
-            yield Exact(self.name, costs.seconds(calls=50), lambda _: _by_pairs(photons, rows))
-        elif len(photons.states) > 1:
-            raise Declined("With overlaps, it takes products of at most two photon numbers.")
-        elif entries > _MOST_ENTRIES:
-            raise Declined(f"Its series would hold {entries:.3g} terms.", True)
-        else:
-            steps = (photons.most_common + 2).sum() * (1 + len(orders))
-            seconds = costs.seconds(calls=15 * steps, elements=10 * steps * entries)
-            yield Exact(self.name, seconds, lambda options: _by_series(photons, orders))
+    photons, orders = query.photons, [ladder.p for ladder in query.ladders]
+    entries = math.exp(min(3 * sum(math.log(p + 1) for p in orders), 600))
+    if sum(orders) > photons.max_photons:
+        yield Exact.known("conservation", 0.0)
+    elif 0 < sum(orders) <= 2:
+        rows = np.repeat(np.arange(len(orders)), orders)
+        yield Exact(
+            imperfect_moments.name, costs.seconds(calls=50), lambda _: _by_pairs(photons, rows)
+        )
+    elif len(photons.states) > 1:
+        raise Declined("With overlaps, it takes products of at most two photon numbers.")
+    elif entries > _MOST_ENTRIES:
+        raise Declined(f"Its series would hold {entries:.3g} terms.", True)
+    else:
+        steps = (photons.most_common + 2).sum() * (1 + len(orders))
+        seconds = costs.seconds(calls=15 * steps, elements=10 * steps * entries)
+        yield Exact(imperfect_moments.name, seconds, lambda options: _by_series(photons, orders))
 
 
 def _by_series(photons: Photons, orders: Sequence[int]) -> tuple[float, ErrorBound]:

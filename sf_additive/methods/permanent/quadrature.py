@@ -17,7 +17,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.operators.displacement import (
     gauss_laguerre,
@@ -44,44 +44,38 @@ _ORTHOGONAL = 1e-11
 _Sources = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class ImperfectQuadrature(Route[Expectation]):
+@route("imperfect-quadrature", Expectation)
+def imperfect_quadrature(query: Expectation, options: Options) -> Iterator[Exact]:
     """A few modes, perhaps beside the total of all modes, for any number of sources."""
+    if query.is_ideal:
+        raise Declined("The photons are ideal.")
+    photons, modes = query.photons, len(query.by_mode)
+    if len(photons.states) > 1:
+        raise Declined("It needs one indistinguishability for each source, and no overlaps.")
+    if modes > _MOST_MODES:
+        raise Declined(f"It reads at most {_MOST_MODES} modes.")
+    factors, cut = truncated_counts(photons, query.factors[:modes], TIGHT)
+    counting, emitted = query.counting_of([*factors, *query.factors[modes:]]), None
+    if query.photon_totals:
+        photons, emitted = _before_total(query), query.photon_totals[0].size
+        emitted = min(emitted, photons.max_photons + 1)
+    photons = dataclasses.replace(
+        photons, transfer=photons.transfer[:modes], modes=photons.modes[:modes]
+    )
+    sizes = [min(readout.size, photons.max_photons + 1) for readout in counting.readouts[:modes]]
+    tails = [row for row, size in enumerate(sizes) if size > 12]
+    for row in tails:
+        sizes[row] = min(sizes[row], photons.cutoff(row, TIGHT / len(tails)))
+    table = CountTable(photons, sizes, emitted)
+    if math.isinf(table.seconds):
+        raise Declined("Its grid would not fit in memory or in double precision.", True)
 
-    name = "imperfect-quadrature"
-    serves = Expectation
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        chances, error = table.run(options)
+        values, gain = counting.read(chances)
+        return values, cut + gain * (error + ErrorBound(truncation=TIGHT * bool(tails)))
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        if query.is_ideal:
-            raise Declined("The photons are ideal.")
-        photons, modes = query.photons, len(query.by_mode)
-        if len(photons.states) > 1:
-            raise Declined("It needs one indistinguishability for each source, and no overlaps.")
-        if modes > _MOST_MODES:
-            raise Declined(f"It reads at most {_MOST_MODES} modes.")
-        factors, cut = truncated_counts(photons, query.factors[:modes], TIGHT)
-        counting, emitted = query.counting_of([*factors, *query.factors[modes:]]), None
-        if query.photon_totals:
-            photons, emitted = _before_total(query), query.photon_totals[0].size
-            emitted = min(emitted, photons.max_photons + 1)
-        photons = dataclasses.replace(
-            photons, transfer=photons.transfer[:modes], modes=photons.modes[:modes]
-        )
-        sizes = [
-            min(readout.size, photons.max_photons + 1) for readout in counting.readouts[:modes]
-        ]
-        tails = [row for row, size in enumerate(sizes) if size > 12]
-        for row in tails:
-            sizes[row] = min(sizes[row], photons.cutoff(row, TIGHT / len(tails)))
-        table = CountTable(photons, sizes, emitted)
-        if math.isinf(table.seconds):
-            raise Declined("Its grid would not fit in memory or in double precision.", True)
-
-        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            chances, error = table.run(options)
-            values, gain = counting.read(chances)
-            return values, cut + gain * (error + ErrorBound(truncation=TIGHT * bool(tails)))
-
-        yield Exact(self.name, table.seconds, compute)
+    yield Exact(imperfect_quadrature.name, table.seconds, compute)
 
 
 def _before_total(query: Expectation) -> Photons:

@@ -15,7 +15,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Declined, Exact, Sampled, Stage, route
 from additive_core.sampling.samplers import Sampler
 from sf_additive.methods.permanent import glynn, sign_sums
 from sf_additive.methods.permanent.sign_sums import SignSums
@@ -34,48 +34,34 @@ _LEAST_LOOKED_UP = 64
 _LARGEST_TERM = 1e4
 
 
-class GlynnOverlap(Route[Overlap]):
+@route("glynn", Overlap)
+def glynn_overlap(query: Overlap, options: Options) -> Iterator[Exact]:
     """Amplitudes between Fock states, exactly."""
-
-    name = "glynn"
-    serves = Overlap
-
-    def offers(self, query: Overlap, options: Options) -> Iterator[Exact]:
-        if (transition := query.between_fock_states) is None:
-            raise Declined("It needs Fock states in a passive circuit.")
-        yield Exact.known("conservation", 0j) if transition.vanishes else transition_sum(transition)
+    if (transition := query.between_fock_states) is None:
+        raise Declined("It needs Fock states in a passive circuit.")
+    yield Exact.known("conservation", 0j) if transition.vanishes else transition_sum(transition)
 
 
-class SampledOverlap(Route[Overlap]):
+@route("transition", Overlap, Stage.SAMPLED)
+def sampled_overlap(query: Overlap, options: Options) -> Iterator[Sampled]:
     """Any two product states in a passive circuit. Either may be the one that is drawn."""
-
-    name = "transition"
-    serves = Overlap
-    stage = Stage.SAMPLED
-
-    def offers(self, query: Overlap, options: Options) -> Iterator[Sampled]:
-        transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
-        if transition.vanishes:
-            raise Declined("The photon totals differ, so there is nothing to sample.")
-        for side in (transition, transition.reversed()):
-            yield Sampled(TransitionSampler(side).with_bias(lost))
+    transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
+    if transition.vanishes:
+        raise Declined("The photon totals differ, so there is nothing to sample.")
+    for side in (transition, transition.reversed()):
+        yield Sampled(TransitionSampler(side).with_bias(lost))
 
 
-class SampledKet(Route[Ket]):
+@route("transition", Ket, Stage.SAMPLED)
+def sampled_ket(query: Ket, options: Options) -> Iterator[Sampled]:
     """Any product state in a passive circuit."""
-
-    name = "transition"
-    serves = Ket
-    stage = Stage.SAMPLED
-
-    def offers(self, query: Ket, options: Options) -> Iterator[Sampled]:
-        if size_of(query.shape) > MAX_SAMPLED_KET + 0.5:
-            raise Declined(
-                f"A sampled ket holds at most {MAX_SAMPLED_KET:,} entries: use amplitude for "
-                "single ones."
-            )
-        transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
-        yield Sampled(KetSampler(transition, query.shape).with_bias(lost))
+    if size_of(query.shape) > MAX_SAMPLED_KET + 0.5:
+        raise Declined(
+            f"A sampled ket holds at most {MAX_SAMPLED_KET:,} entries: use amplitude for "
+            "single ones."
+        )
+    transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
+    yield Sampled(KetSampler(transition, query.shape).with_bias(lost))
 
 
 def transition_sum(transition: Transition) -> Exact:

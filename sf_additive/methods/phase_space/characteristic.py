@@ -8,7 +8,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.routes import Declined, Route, Sampled, Stage
+from additive_core.routes import Declined, Sampled, Stage, route
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.methods.phase_space.envelope import envelope_of, has_envelope
 from sf_additive.model.kernels.products import multiply_all, unit_product
@@ -22,23 +22,18 @@ from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
 _LARGEST_ENVELOPE = 64
 
 
-class SampledCharacteristic(Route[Expectation]):
+@route("characteristic", Expectation, Stage.SAMPLED)
+def sampled_characteristic(query: Expectation, options: Options) -> Iterator[Sampled]:
     """Any operators on a few modes, behind any Gaussian channel."""
-
-    name = "characteristic"
-    serves = Expectation
-    stage = Stage.SAMPLED
-
-    def offers(self, query: Expectation, options: Options) -> Iterator[Sampled]:
-        # Φⁿ has a large Frobenius norm, and the counts of Fock states have bounded samples.
-        is_poor = query.reduced.is_phase_free or any(ladder.phi for ladder in query.ladders)
-        is_poor = is_poor or any(matrix.size > _LARGEST_ENVELOPE for matrix in query.matrices)
-        if is_poor and not query.sampling_obstacle:
-            raise Declined("Sampling the photon counts is cheaper.")
-        operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
-        if not all(map(has_envelope, operators)):
-            raise Declined("The operators span too many Fock levels to be sampled.", True)
-        yield Sampled(characteristic_sampler(query.reduced, operators).with_bias(cut))
+    # Φⁿ has a large Frobenius norm, and the counts of Fock states have bounded samples.
+    is_poor = query.reduced.is_phase_free or any(ladder.phi for ladder in query.ladders)
+    is_poor = is_poor or any(matrix.size > _LARGEST_ENVELOPE for matrix in query.matrices)
+    if is_poor and not query.sampling_obstacle:
+        raise Declined("Sampling the photon counts is cheaper.")
+    operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
+    if not all(map(has_envelope, operators)):
+        raise Declined("The operators span too many Fock levels to be sampled.", True)
+    yield Sampled(characteristic_sampler(query.reduced, operators).with_bias(cut))
 
 
 class CharacteristicSampler(Sampler):

@@ -10,7 +10,7 @@ from additive_core import costs
 from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, fma, lean_kernel, tiered
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route
+from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.products import as_points
@@ -42,50 +42,42 @@ _TOO_MANY_NODES = "Its nodes would not fit in memory. Ask for fewer modes or a s
 Rule = tuple[np.ndarray, np.ndarray]
 
 
-class ReadOff(Route[Expectation]):
+@route("definition", Expectation)
+def read_off(query: Expectation, options: Options) -> Iterator[Exact]:
     """An input state that has met nothing needs no integral."""
+    reduced, maps = query.reduced, (query.reduced.matrix, query.reduced.covariance)
+    is_unchanged = all(np.array_equal(m, np.eye(2)) for m in maps) and not reduced.mean.any()
+    if not (is_unchanged and isinstance(state := reduced.inputs.states[0], Tensor)):
+        raise Declined("It needs one mode that holds a ket or a matrix just as it was given.")
+    (operator,), cut = query.as_matrices(min(options.epsilon / 4, TIGHT))
+    psi, size = state.psi, operator.size
 
-    name = "definition"
-    serves = Expectation
+    def run(options: Options) -> tuple[np.ndarray, float]:
+        kept = np.pad(psi[:size], ((0, max(size - len(psi), 0)), (0, 0)))
+        rounding = 4 * (psi.shape[1] + size**2) * UNIT_ROUNDOFF * operator.norm("fro")
+        return operator.read(kept @ kept.conj().T).reshape(operator.shape), rounding
 
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        reduced, maps = query.reduced, (query.reduced.matrix, query.reduced.covariance)
-        is_unchanged = all(np.array_equal(m, np.eye(2)) for m in maps) and not reduced.mean.any()
-        if not (is_unchanged and isinstance(state := reduced.inputs.states[0], Tensor)):
-            raise Declined("It needs one mode that holds a ket or a matrix just as it was given.")
-        (operator,), cut = query.as_matrices(min(options.epsilon / 4, TIGHT))
-        psi, size = state.psi, operator.size
-
-        def run(options: Options) -> tuple[np.ndarray, float]:
-            kept = np.pad(psi[:size], ((0, max(size - len(psi), 0)), (0, 0)))
-            rounding = 4 * (psi.shape[1] + size**2) * UNIT_ROUNDOFF * operator.norm("fro")
-            return operator.read(kept @ kept.conj().T).reshape(operator.shape), rounding
-
-        width = psi.shape[1] + (0 if operator.matrices is None else operator.count)
-        seconds = costs.seconds(calls=50, functions=size**2, blas_flops=12 * size**2 * width)
-        yield Exact.to_rounding(self.name, seconds, run).with_error(cut)
+    width = psi.shape[1] + (0 if operator.matrices is None else operator.count)
+    seconds = costs.seconds(calls=50, functions=size**2, blas_flops=12 * size**2 * width)
+    yield Exact.to_rounding(read_off.name, seconds, run).with_error(cut)
 
 
-class Quadrature(Route[Expectation]):
+@route("quadrature", Expectation)
+def by_quadrature(query: Expectation, options: Options) -> Iterator[Exact]:
     """Any operators on one or two modes, and on more where the photons are few."""
-
-    name = "quadrature"
-    serves = Expectation
-
-    def offers(self, query: Expectation, options: Options) -> Iterator[Exact]:
-        reduced, epsilon = query.reduced, options.epsilon
-        is_finite = math.isfinite(reduced.max_photons)
-        if reduced.modes > (most := _MOST_POLAR_MODES if is_finite else _MOST_LATTICE_MODES):
-            raise Declined(f"It takes at most {most} modes of this light, not {reduced.modes}.")
-        operators, cut = query.as_matrices(min(epsilon / 4, TIGHT))
-        if is_finite:
-            yield _polar(reduced, operators).with_error(cut)
+    reduced, epsilon = query.reduced, options.epsilon
+    is_finite = math.isfinite(reduced.max_photons)
+    if reduced.modes > (most := _MOST_POLAR_MODES if is_finite else _MOST_LATTICE_MODES):
+        raise Declined(f"It takes at most {most} modes of this light, not {reduced.modes}.")
+    operators, cut = query.as_matrices(min(epsilon / 4, TIGHT))
+    if is_finite:
+        yield _polar(reduced, operators).with_error(cut)
+        return
+    with contextlib.suppress(Declined):
+        yield (tight := _lattice(reduced, operators, min(TIGHT, epsilon / 8)).with_error(cut))
+        if tight.seconds <= QUICK_SECONDS:
             return
-        with contextlib.suppress(Declined):
-            yield (tight := _lattice(reduced, operators, min(TIGHT, epsilon / 8)).with_error(cut))
-            if tight.seconds <= QUICK_SECONDS:
-                return
-        yield _lattice(reduced, operators, min(_LOOSE, epsilon / 8)).with_error(cut)
+    yield _lattice(reduced, operators, min(_LOOSE, epsilon / 8)).with_error(cut)
 
 
 def _polar(reduced: Reduced, operators: Sequence[FockOperator]) -> Exact:

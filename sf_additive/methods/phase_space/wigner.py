@@ -11,7 +11,7 @@ from additive_core import costs
 from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.routes import Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Declined, Exact, Sampled, Stage, route
 from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import Spread, TableSampler
@@ -30,31 +30,22 @@ from sf_additive.queries.wigner import PEAK, Grid, WignerTable
 _BLOCK_NODES = 2**16
 
 
-class ExactWigner(Route[WignerTable]):
+@route("quadrature", WignerTable)
+def exact_wigner(query: WignerTable, options: Options) -> Iterator[Exact]:
     """The closed form for Gaussian light, and a lattice sum for any other."""
-
-    name = "quadrature"
-    serves = WignerTable
-
-    def offers(self, query: WignerTable, options: Options) -> Iterator[Exact]:
-        reduced, grid = query.reduced, query.grid
-        if reduced.inputs.states:
-            yield _lattice(reduced, grid, min(TIGHT, options.epsilon / (4 * grid.unit)))
-        else:
-            seconds = costs.seconds(functions=2 * grid.x.size * grid.p.size)
-            yield Exact.to_rounding("gaussian", seconds, lambda _: _gaussian(reduced, grid))
+    reduced, grid = query.reduced, query.grid
+    if reduced.inputs.states:
+        yield _lattice(reduced, grid, min(TIGHT, options.epsilon / (4 * grid.unit)))
+    else:
+        seconds = costs.seconds(functions=2 * grid.x.size * grid.p.size)
+        yield Exact.to_rounding("gaussian", seconds, lambda _: _gaussian(reduced, grid))
 
 
-class SampledWigner(Route[WignerTable]):
+@route("characteristic", WignerTable, Stage.SAMPLED)
+def sampled_wigner(query: WignerTable, options: Options) -> Iterator[Sampled]:
     """Any state of one mode."""
-
-    name = "characteristic"
-    serves = WignerTable
-    stage = Stage.SAMPLED
-
-    def offers(self, query: WignerTable, options: Options) -> Iterator[Sampled]:
-        tolerance = TRUNCATION_SHARE * options.epsilon / query.grid.unit
-        yield Sampled(WignerSampler(query.reduced, query.grid, tolerance))
+    tolerance = TRUNCATION_SHARE * options.epsilon / query.grid.unit
+    yield Sampled(WignerSampler(query.reduced, query.grid, tolerance))
 
 
 class WignerSampler(TableSampler):

@@ -17,7 +17,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of
-from additive_core.routes import Declined, Exact, Route, Underquoted
+from additive_core.routes import Declined, Exact, Underquoted, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.operators.factors import degree_of, operator_norm
 from sf_additive.model.smoothness import Smoothness, smoothness
@@ -38,16 +38,12 @@ _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}, 1 / 30
 _ONE_SIDED = {0: -25 / 12, 1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}, 1 / 5
 
 
-class Differences(Route[Gradient]):
+@route("differences", Gradient)
+def differences(query: Gradient, options: Options) -> Iterator[Exact]:
     """Four runs of the program for each argument that holds a parameter."""
-
-    name = "differences"
-    serves = Gradient
-
-    def offers(self, query: Gradient, options: Options) -> Iterator[Exact]:
-        if isinstance(query.asked, Discrepancy):
-            raise Declined("It needs a query of the state.")
-        yield _offer(query, _FIRST_SECONDS)
+    if isinstance(query.asked, Discrepancy):
+        raise Declined("It needs a query of the state.")
+    yield _offer(query, _FIRST_SECONDS)
 
 
 def _offer(query: Gradient, each: float) -> Exact:
@@ -65,7 +61,7 @@ def _offer(query: Gradient, each: float) -> Exact:
             reason = "It needs exact values, which are refused: " + error.args[0].replace("\n", " ")
             raise Declined(reason, is_dear) from error
 
-    return Exact(Differences.name, runs * (setup + each), compute)
+    return Exact(differences.name, runs * (setup + each), compute)
 
 
 def herald_floor(light: Light, value_of: ValueOf, options: Options) -> float:

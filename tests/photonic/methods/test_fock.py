@@ -12,8 +12,8 @@ from sf_additive import BudgetExceededError, UnsupportedError
 from sf_additive.methods.fock import basis, readout
 from sf_additive.methods.fock.accuracy import HIGH_LEVELS
 from sf_additive.methods.fock.cost import CostMeter
-from sf_additive.methods.fock.heisenberg import Heisenberg
-from sf_additive.methods.fock.routes import StateVector
+from sf_additive.methods.fock.heisenberg import heisenberg
+from sf_additive.methods.fock.routes import state_vector
 from sf_additive.methods.fock.schedule import schedule
 from sf_additive.methods.fock.simulation import simulate
 from sf_additive.model.fock_space import hermite_functions
@@ -79,7 +79,7 @@ def test_the_two_pictures_agree():
     query = Mean(
         state_of(steps)._output, [(1, {0: Ladder(1, 0), 1: Ladder(1, 2)})], is_complex=True
     )
-    one, other = (Chooser([r]).answer(query, Options(1e-6)) for r in (Heisenberg(), StateVector()))
+    one, other = (Chooser([r]).answer(query, Options(1e-6)) for r in (heisenberg, state_vector))
     assert abs(one - other) <= one.error + other.error and abs(one) > 0.05
 
 

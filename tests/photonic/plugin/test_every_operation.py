@@ -9,7 +9,7 @@ from scipy.linalg import sqrtm
 
 from additive_core.plans import Leaf
 from additive_core.routes import Chooser
-from sf_additive.methods.fock.routes import StateVector
+from sf_additive.methods.fock.routes import state_vector
 from sf_additive.model.fock_space import hermite_functions
 from sf_additive.planning import planner
 from tests.photonic.helpers import assert_within, built_in_state, ops, sf
@@ -133,7 +133,7 @@ def test_operations_between_kerr_layers(seed, monkeypatch):
     for op, modes in steps:
         prog.append(op, modes)
     state = sf.Engine("additive", backend_options={"cutoff_dim": 3}).run(prog).state
-    alone = Chooser([StateVector()])
+    alone = Chooser([state_vector])
     for is_forced in [False, True] if state._output.circuit.is_linear else [False]:
         if is_forced:
             monkeypatch.setattr(planner, "_or_any_circuit", lambda q, *_: Leaf(alone, q))
