@@ -12,8 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import PARTS, ErrorBound
-from additive_core.results import Estimate, estimate
+from additive_core.results import PARTS, ErrorBound, Estimate, estimate
 
 FORMAT = "sf-qiskit-additive"
 VERSION = 1

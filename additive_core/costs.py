@@ -4,6 +4,9 @@ The prices are those of one core of a current x86 processor. They are constants 
 readings: they choose routes and the sizes of chunks, so one seed gives one result on any machine.
 """
 
+import math
+from collections.abc import Iterable
+
 CALL = 2e-6
 PYTHON_STEP = 1e-7
 TERM = 2e-8
@@ -54,3 +57,8 @@ def seconds(
         + bytes * BYTE
         + blas_flops * BLAS_FLOP
     )
+
+
+def size_of(lengths: Iterable[float]) -> float:
+    """The product of `lengths`, which may be beyond the range of a float."""
+    return math.exp(min(sum(math.log(max(length, 1)) for length in lengths), 600.0))

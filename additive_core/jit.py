@@ -12,7 +12,7 @@ from llvmlite.ir import IRBuilder, Value
 from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic, register_jitable
 
-import additive_core.running.compiling  # noqa: F401  It listens to the compiler.
+import additive_core.running.progress  # noqa: F401  It listens to the compiler.
 from additive_core.running import interpreter, tiers
 from additive_core.running.kernel_cache import cached_kernel
 

@@ -5,10 +5,9 @@ import warnings
 from collections.abc import Callable, Mapping
 
 from additive_core.checks import real_number
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, restated
 from additive_core.options import Options
-from additive_core.results import Estimate, bound_of, estimate
+from additive_core.results import ErrorBound, Estimate, bound_of, estimate
 from additive_core.running.progress import progress_bar
 
 Prefix = tuple[int, ...]

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.options import Options, child_seed
-from additive_core.results import Estimate, estimate
+from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.running.runner import run_tasks
 from additive_core.sampling.samplers import Sampler
 

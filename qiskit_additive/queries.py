@@ -19,9 +19,9 @@ from typing import TypeVar, cast
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import round_up
 from additive_core.options import Options
+from additive_core.results import NO_ERROR, ErrorBound
 from qiskit_additive.model.bits import PauliSum
 from qiskit_additive.model.circuit import (
     OperationTable,

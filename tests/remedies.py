@@ -22,7 +22,7 @@ import qiskit_additive
 import sf_additive
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from additive_core.running.threads import check_stopped
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.plugin.job import AdditiveJob

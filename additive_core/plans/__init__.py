@@ -6,13 +6,16 @@ runs, explains itself and gives the plan of its derivative. `docs/explanation/pl
 bounds.
 """
 
-from additive_core.plans.leaves import ExactLeaf, FirstOf, Known, Leaf
 from additive_core.plans.linear import Mapped, PooledSum, Sum, total
 from additive_core.plans.plan import (
     Clipped,
     Delegating,
+    ExactLeaf,
+    FirstOf,
     Kept,
+    Known,
     Lazy,
+    Leaf,
     Plan,
     Rule,
     Share,

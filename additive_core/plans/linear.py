@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.plans.leaves import Known, Leaf
 from additive_core.plans.plan import (
     QUOTED_PARTS,
     ROUNDING_SHARE,
+    Known,
+    Leaf,
     Plan,
     Rule,
     Share,
@@ -25,7 +25,7 @@ from additive_core.plans.plan import (
     seconds_or_inf,
     split,
 )
-from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
 from additive_core.routes import Explanation
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks

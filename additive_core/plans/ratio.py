@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
@@ -27,7 +26,7 @@ from additive_core.plans.plan import (
     split,
 )
 from additive_core.plans.smooth import Propagated, Smooth
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.sampling.mean import MOST_SAMPLES
 

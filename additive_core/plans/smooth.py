@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.plans.plan import Plan, Share, check_error, is_limited, run_all, split
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived
 
 # The value, the most that it makes of an error of 1 in each part, and its round-off.
 Propagated = tuple[np.ndarray, Sequence[float], float]

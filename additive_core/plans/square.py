@@ -7,8 +7,15 @@ import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.plans.leaves import Leaf
-from additive_core.plans.plan import Plan, Rule, Share, is_limited, largest_entry, seconds_or_inf
+from additive_core.plans.plan import (
+    Leaf,
+    Plan,
+    Rule,
+    Share,
+    is_limited,
+    largest_entry,
+    seconds_or_inf,
+)
 from additive_core.plans.smooth import Propagated, Smooth
 from additive_core.results import Estimate, bound_of, derived
 from additive_core.routes import Randomized

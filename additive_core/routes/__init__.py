@@ -21,7 +21,7 @@ from additive_core.routes.offers import (
     Underquoted,
     route,
 )
-from additive_core.routes.shares import part_of
+from additive_core.routes.refusal import part_of
 
 __all__ = [
     "Choice",

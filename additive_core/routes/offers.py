@@ -11,10 +11,9 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Generic, Protocol, TypeVar, cast
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import Remedy
 from additive_core.options import Options
-from additive_core.results import Estimate, Value
+from additive_core.results import NO_ERROR, ErrorBound, Estimate, Value
 from additive_core.sampling.samplers import Sampler
 
 

@@ -1,9 +1,11 @@
-"""The error of a query that no route answers, built from the routes' reasons."""
+"""The error of a query that no route answers, from the routes' reasons or from a part's."""
 
+import contextlib
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
-from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.errors import BudgetExceededError, UnsupportedError, restated, round_up
 from additive_core.options import Options
 from additive_core.routes.offers import Declined, Exact, Randomized
 from additive_core.sampling.mean import MOST_SAMPLES
@@ -80,3 +82,37 @@ def over_max_samples(offer: Randomized, options: Options) -> Declined:
         affordable_epsilon=affordable,
         remedy=remedy if offer.samples <= MOST_SAMPLES else None,
     )
+
+
+@contextlib.contextmanager
+def part_of(
+    options: Options, epsilon: float, spent: float = 0.0, reason: str = ""
+) -> Iterator[Options]:
+    """Options for a part of a query that needs `epsilon` − `spent`.
+
+    A refusal from within is restated in terms of the epsilon that the user asked for.
+    """
+    if spent >= epsilon:
+        affordable = round_up(2 * spent * options.epsilon / epsilon)
+        message = f"Rounding and truncation alone exceed epsilon={options.epsilon:g}."
+        raise BudgetExceededError(message, affordable_epsilon=affordable)
+    same = not reason and abs(epsilon - spent - options.epsilon) <= 1e-3 * options.epsilon
+    try:
+        yield (
+            dataclasses.replace(options, epsilon=epsilon - spent)
+            if epsilon - spent != options.epsilon
+            else options
+        )
+    except BudgetExceededError as error:
+        if same or error.affordable_epsilon is None:
+            raise
+        margin = 2 if reason else 1  # Such a share rests on an estimate, which the next run redoes.
+        affordable = round_up(
+            margin * (error.affordable_epsilon + spent) * options.epsilon / epsilon
+        )
+        _, *reasons = error.args[0].split("\n")
+        headline = (
+            f"{reason}For epsilon={options.epsilon:g}, a part of this query has to be known to "
+            f"{epsilon - spent:.2g}, which is beyond the budget or double precision."
+        )
+        raise restated(error, "\n".join([headline, *reasons]), affordable) from None

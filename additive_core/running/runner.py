@@ -1,4 +1,4 @@
-"""Run independent tasks on threads, processes or a cluster, and return their results in order."""
+"""Run a user's call within its time limit, and its tasks on threads, processes or a cluster."""
 
 import collections
 import contextlib
@@ -6,13 +6,15 @@ import contextvars
 import functools
 import math
 import threading
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
+from additive_core.errors import BudgetExceededError, Remedy
 from additive_core.options import DaskClient, Options
 from additive_core.running import threads
-from additive_core.running.progress import progress_bar
+from additive_core.running.progress import compile_seconds, progress_bar
 from additive_core.running.remote import DaskExecutor, Item, Result, Shipment
 
 INLINE_SECONDS = 1e-3
@@ -24,6 +26,10 @@ POLL_SECONDS = 0.1
 
 Problem = TypeVar("Problem")
 Submit = Callable[[Sequence[Item]], Future[Sequence[Result] | None]]
+Result = TypeVar("Result")
+
+_POLL_SECONDS = 0.05
+_is_limited = contextvars.ContextVar("is_limited", default=False)
 
 
 def run_tasks(
@@ -44,6 +50,10 @@ def run_tasks(
     close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
     task = functools.partial(function, problem)
+    if len(items) == 1 and options.executor is None:
+        with threads.serial_blas:
+            yield from _inline(task, items)
+        return
     with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
         is_long = (len(items) - 1) * seconds > INLINE_SECONDS
         is_worth_threads = is_long and threads.thread_count() > 1
@@ -141,3 +151,54 @@ def _run_batch(
 ) -> Sequence[Result] | None:
     with threads.as_task(), threads.stopped_by(stop):
         return list(_inline(task, items))
+
+
+def answered(work: Callable[[], Result], options: Options, largest: float = math.inf) -> Result:
+    """Do the whole of a public call within `options.max_seconds`.
+
+    Args:
+        work: Computes the result.
+        options: As the user gave them.
+        largest: A bound on the modulus of the result. An epsilon that large is no remedy.
+    """
+    try:
+        if options.max_seconds is None or _is_limited.get():
+            return work()
+        return _on_own_thread(work, options.max_seconds)
+    except BudgetExceededError as refusal:
+        if (refusal.affordable_epsilon or 0) >= largest:
+            refusal.affordable_epsilon = None
+        refusal.was_exact, refusal.epsilon_name = options.method == "exact", options.epsilon_name
+        if refusal.was_exact and (more := refusal.larger_budget) and "max_samples" in more.options:
+            refusal.larger_budget = Remedy(more.options | {"method": "auto"}, more.seconds)
+        raise
+
+
+def _on_own_thread(work: Callable[[], Result], limit: float) -> Result:
+    """The caller is let go on time even from a kernel that cannot be interrupted.
+
+    The work itself ends at its next `check_stopped`.
+    """
+    end = time.monotonic() - compile_seconds() + limit
+    stop, outcome = threading.Event(), Future[Result]()
+
+    def run() -> None:
+        _is_limited.set(True)
+        try:
+            with threads.stopped_by(stop):
+                outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=contextvars.copy_context().run, args=(run,), name="additive").start()
+    try:
+        while not wait([outcome], _POLL_SECONDS).done:
+            threads.check_stopped()
+            if time.monotonic() - compile_seconds() > end:
+                raise BudgetExceededError(
+                    f"The call was stopped after max_seconds={limit:g}.",
+                    larger_budget=Remedy({"max_seconds": None}, math.inf),
+                )
+        return outcome.result()
+    finally:
+        stop.set()

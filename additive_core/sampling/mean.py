@@ -7,11 +7,10 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed, child_stream
-from additive_core.results import Estimate, Value, estimate
+from additive_core.results import ErrorBound, Estimate, Value, estimate
 from additive_core.running.threads import as_task, check_stopped
 from additive_core.sampling import bounds
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums

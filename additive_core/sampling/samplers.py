@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.results import NO_ERROR, ErrorBound
 
 Spread = Callable[[np.ndarray], np.ndarray]
 

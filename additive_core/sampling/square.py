@@ -2,10 +2,9 @@
 
 import dataclasses
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.results import Estimate, estimate
+from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.sampling.bounds import SquareBernstein
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
 from additive_core.sampling.mean import SamplePlan

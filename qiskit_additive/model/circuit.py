@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
+from additive_core.results import NO_ERROR, ErrorBound
 from qiskit_additive.model.transfers import NO_TRANSFERS, SELECTS, Transfers
 
 LETTERS = "IZXY"

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
+from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes import Chooser, Exact
 from qiskit_additive.model.circuit import Product
 from qiskit_additive.queries import SMALL_PRODUCT, Part, Pub, ReducedExpectation, expandable_strings

@@ -8,11 +8,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import Estimate, exact
+from additive_core.results import ErrorBound, Estimate, exact
 from additive_core.routes import Declined
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.progress import progress_bar

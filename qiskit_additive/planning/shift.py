@@ -11,11 +11,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.results import NO_ERROR, Estimate, bound_of, derived, exact
 from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
 from qiskit_additive.method import Method, too_slow

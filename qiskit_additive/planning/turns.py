@@ -15,13 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import NO_ERROR
 from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import total
-from additive_core.plans.leaves import cheapest
-from additive_core.results import Estimate, bound_of, estimate, exact
+from additive_core.plans.plan import cheapest
+from additive_core.results import NO_ERROR, Estimate, bound_of, estimate, exact
 from additive_core.routes import Choice, Chooser, Exact, Randomized, part_of
 from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE
 from qiskit_additive.methods.contraction.route import Contraction

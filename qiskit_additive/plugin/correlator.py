@@ -7,9 +7,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Qubit
 from qiskit.circuit.library import CXGate, HGate
 
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.results import RealEstimate, as_real
+from additive_core.results import ErrorBound, RealEstimate, as_real
 from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, options_of, value_of
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
 

@@ -26,8 +26,8 @@ from additive_core.results import (
     derived,
     supported_digits,
 )
-from additive_core.running.calls import answered
 from additive_core.running.progress import progress_bar
+from additive_core.running.runner import answered
 from additive_core.tables import aligned, html_table
 from qiskit_additive.model.circuit import PauliStrings, QubitObservable
 from qiskit_additive.planning.flips import Flips, Rates

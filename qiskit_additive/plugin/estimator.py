@@ -11,7 +11,7 @@ from qiskit.providers import BackendV2
 
 from additive_core.options import OptionKeywords, Seed
 from additive_core.results import ArrayEstimate
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from qiskit_additive.planning.inspection import Inspection
 from qiskit_additive.plugin.circuits.nonunitary.noise import device_model
 from qiskit_additive.plugin.job import AdditiveJob

@@ -20,7 +20,7 @@ from additive_core.results import (
     as_probability,
     as_real,
 )
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from qiskit_additive.model.circuit import Product, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower

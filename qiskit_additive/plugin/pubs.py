@@ -12,10 +12,18 @@ from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
 from additive_core.checks import finite_array
-from additive_core.error_bound import NO_ERROR, PARTS
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, derived, exact
+from additive_core.results import (
+    NO_ERROR,
+    PARTS,
+    ArrayEstimate,
+    Estimate,
+    as_array,
+    bound_of,
+    derived,
+    exact,
+)
 from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection
 from qiskit_additive.planning.postselection import conditional_all, inspect_all
 from qiskit_additive.plugin.circuits.lowering import check_unfolded_size, lower, lower_free

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from additive_core.validation import Comparison, Validation
 from qiskit_additive.plugin.functions import PrecisionKeywords
 from qiskit_additive.plugin.options import EstimatorSettings

@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from additive_core.checks import finite_array, real_number, square_matrix, whole_numbers
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import (
+    ErrorBound,
     as_array,
     as_probability,
     bound_of,
     derived,
 )
 from additive_core.routes import Chooser, Declined, Exact, Sampled, Stage, route
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from additive_core.running.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum
 from sf_additive.methods.gaussian.dft import GeneratingEvaluator

@@ -14,9 +14,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import least_squares, linprog
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
-from additive_core.results import RealEstimate, as_real, estimate
+from additive_core.results import ErrorBound, RealEstimate, as_real, estimate
 from sf_additive.experiments.counter import OUT_OF_REACH, PhotonCounter
 from sf_additive.experiments.references import Reference, calculated
 from sf_additive.experiments.samples import Samples

@@ -10,10 +10,9 @@ import mpmath
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import Value
+from additive_core.results import ErrorBound, Value
 from additive_core.routes import Chooser, Exact, Sampled, Stage, route
 from additive_core.running.threads import serial_blas
 from sf_additive.matrices import balancing, frontier

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from additive_core.checks import number_array, whole_numbers
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import (
     ComplexEstimate,
+    ErrorBound,
     Estimate,
     RealEstimate,
     as_complex,
@@ -19,7 +19,7 @@ from additive_core.results import (
     bound_of,
     derived,
 )
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from sf_additive.matrices.balancing import log_hafnian_change
 from sf_additive.matrices.matchings import MAX_ORDER, Array, Hafnian, Permanent
 from sf_additive.matrices.product import evaluate

@@ -7,10 +7,9 @@ import math
 
 import mpmath
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.matrices.blocks import CHOOSER, MatrixBlock
 from sf_additive.matrices.matchings import WIDE, Matchings, WideValue, joined

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed, child_stream
-from additive_core.results import Estimate, estimate
+from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.sampling.bounds import Confidence, EmpiricalBernstein
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
 from additive_core.sampling.mean import CHUNK_SECONDS, LARGEST_CHUNK, MOST_CHUNKS

@@ -15,7 +15,7 @@ from additive_core.errors import UnsupportedError
 from sf_additive.model import gates
 from sf_additive.model.gates import FreeGate, Kind
 from sf_additive.model.noise import faults
-from sf_additive.model.noisy_light import NoisyLight
+from sf_additive.model.photons import NoisyLight
 from sf_additive.model.states.base import MAX_DEGREE, InputState
 from sf_additive.model.states.fock import Fock
 

@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from additive_core import plans
-from additive_core.error_bound import ErrorBound
+from additive_core import costs, plans
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Chance, Plan, Share
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.linear import Model
@@ -20,10 +19,12 @@ from sf_additive.model.operators import detectors
 from sf_additive.model.operators.factors import result_shape
 from sf_additive.planning import squares
 from sf_additive.planning.routes import CHOOSER
+from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program, truncation
 from sf_additive.queries.amplitudes import Ket, Overlap
 from sf_additive.queries.light import Heralds, Light
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, check_table, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
+from sf_additive.queries.program import check_table
 
 # The norm of the part of a mode that is left out before its last gates.
 _NEGLECTED = 1e-13
@@ -43,7 +44,10 @@ def as_square(query: program.Mean, light: Light, direct: Plan) -> Plan | None:
         return squares.SquareOrMean(plans.Leaf(CHOOSER, overlap), direct, model.modes, impurity)
     sizes = tuple(levels[mode] + 1 for mode in light.modes)
     tables = [mode for mode, factor in query.terms[0][1].items() if result_shape({mode: factor})]
-    if tuple(tables) != light.modes[: len(tables)] or size_of(sizes) > MAX_TABLE_ENTRIES + 0.5:
+    if (
+        tuple(tables) != light.modes[: len(tables)]
+        or costs.size_of(sizes) > MAX_TABLE_ENTRIES + 0.5
+    ):
         return None
     leaf, heralded = plans.Leaf(CHOOSER, Ket(model, shape=sizes)), len(sizes) - len(tables)
     return squares.SquareOrMean(leaf, direct, None, impurity, lambda ket: _selected(ket, heralded))
@@ -63,7 +67,7 @@ def of_linear_light(
         counts = ket.heralds.counts
         target = bra.circuit.then(squares.fock_states(counts), len(counts))
         plan: Plan = plans.Leaf(CHOOSER, Overlap(*_without_last_gates(ket.circuit, target)))
-        plan = squares.with_doubts(plan, bra)
+        plan = with_doubts(plan, bra)
     else:
         assert isinstance(query, program.AmplitudeTable)
         sizes = [*query.shape, *(n + 1 for n in ket.heralds.counts.values())]
@@ -71,7 +75,7 @@ def of_linear_light(
     if ket.heralds.counts:
         chance = chance_of(ket, ket.heralds.modes)
         plan = squares.normalised(plan, chance, squares.impurity_of(ket.model))
-    return squares.with_doubts(plan, ket)
+    return with_doubts(plan, ket)
 
 
 def with_phases(query: program.PureQuery, plan_of: Callable[[program.PureQuery], Plan]) -> Plan:

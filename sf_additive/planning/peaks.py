@@ -9,10 +9,17 @@ import numpy as np
 
 from additive_core import search
 from additive_core.checks import whole_number
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options, Seed
 from additive_core.plans import Plan, Share, seconds_or_inf
-from additive_core.results import Estimate, RealEstimate, as_real, bound_of, derived, estimate
+from additive_core.results import (
+    ErrorBound,
+    Estimate,
+    RealEstimate,
+    as_real,
+    bound_of,
+    derived,
+    estimate,
+)
 from additive_core.routes import Explanation
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.model.operators.factors import FockOperator, count_projector

@@ -18,12 +18,11 @@ from sf_additive.model.operators.factors import degree_of, is_diagonal
 from sf_additive.planning import amplitudes, gaussian_light, states, terms
 from sf_additive.planning.nonlinear import kerr, mixture
 from sf_additive.planning.routes import CHOOSER
-from sf_additive.planning.squares import with_doubts
+from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program
 from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
 from sf_additive.queries.light import Light, impossible_outcome, no_meaning
-from sf_additive.queries.limits import check_table
-from sf_additive.queries.program import Mean, ProgramQuery
+from sf_additive.queries.program import Mean, ProgramQuery, check_table
 
 # A run checks an outcome only where that costs no time worth noting: 10 ms, on a few modes.
 _QUICK_TERMS = 10**7

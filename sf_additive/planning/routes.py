@@ -25,8 +25,8 @@ from sf_additive.methods.moments.cumulants import from_cumulants
 from sf_additive.methods.moments.quadratic import quadratic_cumulants
 from sf_additive.methods.permanent import moments as photon_moments
 from sf_additive.methods.permanent import pullback as permanent
-from sf_additive.methods.permanent.counts import glynn_counts, vanishing_term
 from sf_additive.methods.permanent.fourier import sampled_counts
+from sf_additive.methods.permanent.glynn import glynn_counts, vanishing_term
 from sf_additive.methods.permanent.moments import imperfect_moments
 from sf_additive.methods.permanent.quadrature import imperfect_quadrature
 from sf_additive.methods.permanent.transition import glynn_overlap, sampled_ket, sampled_overlap

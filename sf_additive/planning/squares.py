@@ -2,19 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 
 from additive_core import plans
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.plans import Chance, Plan, Share, seconds_or_inf
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
 from sf_additive.model import gates
-from sf_additive.model.fock_space import CUBIC_GRID
 from sf_additive.model.linear import Model
 from sf_additive.model.states.fock import Fock
-from sf_additive.queries.light import Light
 
 # On this few modes, a quick exact expectation value may exist where no exact amplitude does.
 _FEW_MODES = 4
@@ -127,12 +124,3 @@ def impurity_of(model: Model) -> float:
 def fock_states(counts: Mapping[int, int]) -> list[gates.Gate]:
     """The gates that put these counts on their modes."""
     return [gates.Prepare((mode,), Fock(n)) for mode, n in counts.items() if n]
-
-
-def with_doubts(plan: Plan, light: Light, modes: Collection[int] | None = None) -> Plan:
-    """A plan on `modes`, or on all, whose result names the estimates that it may rest on."""
-    cubic = light.circuit.cubic_modes
-    if cubic and (modes is None or cubic & light.lossy.circuit.relatives(modes)):
-        doubt = ErrorBound(unproven=frozenset([CUBIC_GRID]))
-        return plans.Mapped(f"With an estimated error for {CUBIC_GRID}:", [plan], error=doubt)
-    return plan

@@ -7,11 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from additive_core import plans
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.plans import Plan, Share
 from additive_core.plans.plan import check_error
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from sf_additive.methods.phase_space import wigner
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels import matrices
@@ -19,10 +18,10 @@ from sf_additive.model.circuit import Circuit
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.tensor import MAX_CUTOFF, trim
 from sf_additive.planning.routes import CHOOSER
-from sf_additive.planning.squares import with_doubts
+from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program, truncation
 from sf_additive.queries.closed_forms import GaussianFidelity
-from sf_additive.queries.limits import check_table
+from sf_additive.queries.program import check_table
 from sf_additive.queries.wigner import PEAK, Grid, WignerTable
 
 Planner = Callable[[program.ProgramQuery], Plan]

@@ -3,19 +3,19 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from additive_core import costs, plans
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans import Plan
+from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes import Choice
 from sf_additive.model import gates
+from sf_additive.model.fock_space import CUBIC_GRID
 from sf_additive.model.linear import Model
-from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators import dark_counts
 from sf_additive.model.operators.factors import (
     NO_CLICK,
@@ -27,12 +27,13 @@ from sf_additive.model.operators.factors import (
     is_polynomial,
     result_shape,
 )
-from sf_additive.model.photons import Photons
+from sf_additive.model.photons import NoisyLight, Photons
 from sf_additive.planning.routes import CHOOSER, FOR_IMPERFECT, FOR_IMPERFECT_MOMENTS
 from sf_additive.queries import truncation
 from sf_additive.queries.expectation import Expectation, PhotonTotal
-from sf_additive.queries.limits import TIGHT, check_table
-from sf_additive.queries.program import Mean
+from sf_additive.queries.light import Light
+from sf_additive.queries.limits import TIGHT
+from sf_additive.queries.program import Mean, check_table
 
 # A pattern of k clicks is a sum of 2ᵏ terms, each a query of its own.
 MAX_CLICKS = 16
@@ -194,3 +195,12 @@ def _leaf(query: Expectation) -> TermLeaf:
     is_moment = is_polynomial(query.by_mode) and not query.photon_totals
     imperfect = FOR_IMPERFECT_MOMENTS if is_moment else FOR_IMPERFECT
     return TermLeaf(CHOOSER if query.is_ideal else imperfect, query)
+
+
+def with_doubts(plan: Plan, light: Light, modes: Collection[int] | None = None) -> Plan:
+    """A plan on `modes`, or on all, whose result names the estimates that it may rest on."""
+    cubic = light.circuit.cubic_modes
+    if cubic and (modes is None or cubic & light.lossy.circuit.relatives(modes)):
+        doubt = ErrorBound(unproven=frozenset([CUBIC_GRID]))
+        return plans.Mapped(f"With an estimated error for {CUBIC_GRID}:", [plan], error=doubt)
+    return plan

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes import Declined
 from sf_additive.model import passive
 from sf_additive.model.linear import Model

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR
+from additive_core.results import NO_ERROR
 from sf_additive.model.reduced import Reduced
 
 

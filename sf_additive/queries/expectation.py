@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.model import passive
 from sf_additive.model.channels.rounding import too_squeezed
@@ -18,11 +18,14 @@ from sf_additive.model.operators.factors import (
     Factors,
     FockOperator,
     Ladder,
+    degree_of,
     is_diagonal,
+    operator_norm,
     result_shape,
 )
 from sf_additive.model.photons import Photons
 from sf_additive.model.reduced import Reduced
+from sf_additive.model.states.tensor import MAX_CUTOFF
 from sf_additive.queries import truncation
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.transition import fock_counts
@@ -165,9 +168,17 @@ class Expectation:
     @functools.cached_property
     def error(self) -> ErrorBound:
         """That of the model and the operators. A route counts `Photons.rounding` itself."""
-        if isinstance(self.light, Photons):
-            return truncation.operator_error(self.photons, self.factors)
-        return truncation.model_error(self.model, self.reduced, self.by_mode)
+        if self.is_ideal:
+            return truncation.model_error(self.model, self.reduced, self.by_mode)
+        share = sum(f.error / max(f.norm(2), f.error) for f in self.matrices if f.error)
+        return ErrorBound(round_off=share * self._largest_on_photons if share else 0.0)
+
+    @property
+    def _largest_on_photons(self) -> float:
+        """A bound on the modulus of this function of the counts of `photons`."""
+        logs = [math.log(max(f.norm(2) + f.error, 1e-300)) for f in self.matrices]
+        logs += [f.p * math.log(max(self.photons.max_photons, 1)) for f in self.ladders]
+        return math.exp(min(sum(logs), 700))
 
     @property
     def is_diagonal(self) -> bool:
@@ -196,7 +207,7 @@ class Expectation:
 
     def as_matrices(self, tolerance: float) -> tuple[list[FockOperator], ErrorBound]:
         """The `product` on finitely many levels, and the error of that."""
-        factors, error = truncation.truncated(self.reduced, self.product(), tolerance)
+        factors, error = self.truncated(self.product(), tolerance)
         return [factor for factor in factors if isinstance(factor, FockOperator)], error
 
     def as_counting(self, tolerance: float) -> tuple[Counting, ErrorBound]:
@@ -204,13 +215,39 @@ class Expectation:
         if not self.is_diagonal:
             raise Declined("It needs operators that are diagonal in the photon number.")
         self.check_precision()
-        if isinstance(self.light, Photons):
-            factors, error = truncation.truncated_counts(
-                self.photons, self.factors, tolerance, True
-            )
-        else:
-            factors, error = truncation.truncated(self.reduced, self.factors, tolerance, True)
+        factors, error = self.truncated(self.factors, tolerance, True)
         return self.counting_of(factors), error
+
+    def truncated(
+        self, factors: Sequence[Factor], tolerance: float, kept_whole: bool = False
+    ) -> tuple[list[Factor], ErrorBound]:
+        """These of its `factors` with each ladder as a matrix, and the error.
+
+        With P the projector on the levels kept and ‖(1 − P)ψ‖ ≤ t, ⟨O⟩ − ⟨POP⟩ is at most
+        t(‖Oψ‖ + ‖O†Pψ‖). Where O is bounded and commutes with P it is at most t²‖O‖. With
+        `kept_whole`, a bare Φⁿ stays as it is. It declines a high cutoff.
+        """
+        if self.is_ideal:
+            degree, reduced = degree_of(self.by_mode), self.reduced
+            size = max(operator_norm(self.by_mode) * reduced.growth(degree), 1e-300)
+            chance = (tolerance / (2 * size)) ** 2 if degree else tolerance / size
+            levels, photons = lambda row, p: reduced.single(row).cutoff(p), reduced.max_photons
+        else:
+            chance = tolerance / max(self._largest_on_photons, 1.0)
+            levels, photons = self.photons.cutoff, self.photons.max_photons
+        out, error = list(factors), 0.0
+        for row, factor in enumerate(factors):
+            if isinstance(factor, FockOperator) or (kept_whole and not factor.degree):
+                continue
+            cutoff: float = max(factor.p, factor.q) + 1
+            if factor.phi:
+                cutoff = max(levels(row, chance / len(factors)), cutoff)
+                error = tolerance if cutoff <= photons else error
+            most = (16 if is_diagonal(factor) else 1) * MAX_CUTOFF
+            if cutoff > most or (factor.phi and not chance):
+                raise Declined("The light is too bright to hold these operators as Fock matrices.")
+            out[row] = factor.truncated(int(cutoff))
+        return out, ErrorBound(truncation=error)
 
 
 def _symbol(factor: Factor) -> str:

@@ -9,9 +9,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
-from additive_core.results import Estimate
+from additive_core.results import NO_ERROR, ErrorBound, Estimate
 from additive_core.routes import Declined
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Prepare
@@ -19,10 +18,9 @@ from sf_additive.model.linear import Model
 from sf_additive.model.network.bound import BoundNetwork, ParameterPoint
 from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
-from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators.dark_counts import before_dark_counts
 from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder, Term
-from sf_additive.model.photons import Photons
+from sf_additive.model.photons import NoisyLight, Photons
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.subsets import Subsets
 from sf_additive.queries import program

@@ -13,8 +13,8 @@ from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.linear import Model
 from sf_additive.model.noise import NO_NOISE
-from sf_additive.model.noisy_light import NoisyLight
 from sf_additive.model.operators.dark_counts import most_dark_counts
+from sf_additive.model.photons import NoisyLight
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
 

@@ -1,9 +1,5 @@
 """The limits of memory and time that every photonic route keeps to."""
 
-import math
-from collections.abc import Iterable
-
-from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 
 # A term is a nanosecond of one core, so an exact route may take about three minutes.
@@ -19,19 +15,3 @@ TIGHT = 1e-12
 def budget_seconds(options: Options) -> float:
     """`max_terms` as a rough time."""
     return (options.max_terms or DEFAULT_MAX_TERMS) / 1e9
-
-
-def size_of(lengths: Iterable[float]) -> float:
-    """The product of `lengths`, which may be beyond the range of a float."""
-    return math.exp(min(sum(math.log(max(length, 1)) for length in lengths), 600.0))
-
-
-def check_table(shape: Iterable[int]) -> None:
-    """Refuse an array that is too large, before it is allocated."""
-    if (entries := size_of(shape)) > MAX_TABLE_ENTRIES + 0.5:
-        raise BudgetExceededError(
-            f"The table would hold {entries:.3g} entries and the limit is {MAX_TABLE_ENTRIES:,}. "
-            "Ask for fewer modes or a smaller cutoff, or for single entries with marginal_prob, "
-            "fock_prob or amplitude.",
-            entries,
-        )

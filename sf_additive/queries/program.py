@@ -6,12 +6,14 @@ Each value is conditional on the heralds, and each state is normalised.
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core import costs
+from additive_core.errors import BudgetExceededError
+from additive_core.results import NO_ERROR, ErrorBound
 from sf_additive.model.gates import Displace
 from sf_additive.model.operators.algebra import Observable, sum_of, terms_of
 from sf_additive.model.operators.factors import (
@@ -27,6 +29,7 @@ from sf_additive.model.operators.factors import (
 )
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.light import Heralds, Light
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.wigner import Grid
 
 
@@ -375,3 +378,14 @@ class Purification(ProgramQuery):
     @property
     def is_complex(self) -> bool:
         return True
+
+
+def check_table(shape: Iterable[int]) -> None:
+    """Refuse an array that is too large, before it is allocated."""
+    if (entries := costs.size_of(shape)) > MAX_TABLE_ENTRIES + 0.5:
+        raise BudgetExceededError(
+            f"The table would hold {entries:.3g} entries and the limit is {MAX_TABLE_ENTRIES:,}. "
+            "Ask for fewer modes or a smaller cutoff, or for single entries with marginal_prob, "
+            "fock_prob or amplitude.",
+            entries,
+        )

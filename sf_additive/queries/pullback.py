@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from additive_core.running.runner import run_tasks
 from sf_additive.model.network.reading import Carried, Reading

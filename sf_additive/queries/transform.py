@@ -14,7 +14,7 @@ from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.running.runner import run_tasks
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
 # About the rounding of one entry.
 TAIL = 1e-13
@@ -61,7 +61,7 @@ class Transform:
     @property
     def seconds(self) -> float:
         """The rough time; infinite if it would not fit in memory."""
-        entries = size_of(self.lengths)
+        entries = costs.size_of(self.lengths)
         if entries > MAX_TABLE_ENTRIES:
             return math.inf
         return entries / (1 if self.phi.imag.any() else 2) * self.evaluator.seconds

@@ -1,13 +1,12 @@
-"""Make a term fit a route: move it before the last gates, and cut it where the state has ended."""
+"""What cutting the Fock space does to a term, and moving the term before the last gates."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import UnsupportedError
-from additive_core.routes import Declined
+from additive_core.results import NO_ERROR, ErrorBound
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels.rounding import STEP
 from sf_additive.model.linear import Model
@@ -26,74 +25,12 @@ from sf_additive.model.operators.factors import (
     is_diagonal,
     operator_norm,
 )
-from sf_additive.model.photons import Photons
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, error_moment
 from sf_additive.model.states.tensor import MAX_CUTOFF, Tensor
 
 # The norm of the part of the state that the operators behind the last gates need not reach.
 _NEGLECTED = 1e-13
-
-
-def truncated(
-    reduced: Reduced, factors: Sequence[Factor], tolerance: float, kept_whole: bool = False
-) -> tuple[list[Factor], ErrorBound]:
-    """The factors with each ladder as a matrix, and the error. It declines a high cutoff.
-
-    With P the projector on the levels kept and ‖(1 − P)ψ‖ ≤ t, ⟨O⟩ − ⟨POP⟩ is at most
-    t(‖Oψ‖ + ‖O†Pψ‖). Where O is bounded and commutes with P it is at most t²‖O‖. With
-    `kept_whole`, a bare Φⁿ stays as it is.
-    """
-    by_mode = dict(enumerate(factors))
-    degree = degree_of(by_mode)
-    size = max(operator_norm(by_mode) * reduced.growth(degree), 1e-300)
-    chance = (tolerance / (2 * size)) ** 2 if degree else tolerance / size
-    out, error = list(factors), 0.0
-    for mode, factor in by_mode.items():
-        if isinstance(factor, FockOperator) or (kept_whole and not factor.degree):
-            continue
-        cutoff: float = max(factor.p, factor.q) + 1
-        if factor.phi:
-            cutoff = max(reduced.single(mode).cutoff(chance / len(factors)), cutoff)
-            error = tolerance if cutoff <= reduced.max_photons else error
-        if cutoff > (16 if is_diagonal(factor) else 1) * MAX_CUTOFF or (factor.phi and not chance):
-            raise Declined("The light is too bright to hold these operators as Fock matrices.")
-        out[mode] = factor.truncated(int(cutoff))
-    return out, ErrorBound(truncation=error)
-
-
-def truncated_counts(
-    photons: Photons, factors: Sequence[Factor], tolerance: float, kept_whole: bool = False
-) -> tuple[list[Factor], ErrorBound]:
-    """`truncated` for imperfect photons, whose factors are all diagonal."""
-    out, error = list(factors), 0.0
-    chance = tolerance / (max(len(factors), 1) * max(_largest_value(photons, factors), 1.0))
-    for row, factor in enumerate(factors):
-        if isinstance(factor, Ladder) and (factor.p or not kept_whole):
-            size = factor.p + 1
-            if factor.phi:
-                size = max(photons.cutoff(row, chance), size)
-                error = tolerance if size <= photons.max_photons else error
-            out[row] = factor.truncated(size)
-    return out, ErrorBound(truncation=error)
-
-
-def operator_error(photons: Photons, factors: Sequence[Factor]) -> ErrorBound:
-    """What the errors of the operators can do to their mean on imperfect photons."""
-    inexact = [f for f in factors if isinstance(f, FockOperator) and f.error]
-    share = sum(f.error / max(f.norm(2), f.error) for f in inexact)
-    return ErrorBound(round_off=share * _largest_value(photons, factors) if share else 0.0)
-
-
-def _largest_value(photons: Photons, factors: Sequence[Factor]) -> float:
-    """A bound on the modulus of this function of the counts."""
-    logs = (
-        math.log(max(f.norm(2) + f.error, 1e-300))
-        if isinstance(f, FockOperator)
-        else f.p * math.log(max(photons.max_photons, 1))
-        for f in factors
-    )
-    return math.exp(min(sum(logs), 700))
 
 
 def projector_on(ket: Tensor) -> FockOperator:

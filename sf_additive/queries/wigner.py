@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
+from additive_core.results import ErrorBound
 from sf_additive.model.channels.rounding import too_squeezed
 from sf_additive.model.linear import Model
 from sf_additive.model.reduced import Reduced

@@ -18,7 +18,7 @@ from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.lowering import check_modes
 from sf_additive.model.noise import NoiseModel, check_lengths, faults
-from sf_additive.model.noisy_light import NoisyLight
+from sf_additive.model.photons import NoisyLight
 from sf_additive.planning.planner import check_outcomes
 from sf_additive.queries.light import Heralds, Light, no_meaning
 from sf_additive.shots import dyne, shots

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans import Share
@@ -18,8 +19,8 @@ from sf_additive.model.photons import Photons
 from sf_additive.planning.peaks import FIRST_CUTOFF, SparseDistribution, sparse_distribution
 from sf_additive.planning.planner import JointMean, independent_parts, plan_of
 from sf_additive.queries.light import Heralds, Light
-from sf_additive.queries.limits import budget_seconds, check_table, size_of
-from sf_additive.queries.program import Mean
+from sf_additive.queries.limits import budget_seconds
+from sf_additive.queries.program import Mean, check_table
 from sf_additive.queries.transition import fock_counts
 from sf_additive.shots import gaussian_sampling
 from sf_additive.shots.boson_sampling import BosonSampler
@@ -112,7 +113,7 @@ def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Op
     }
 
     def each_entry(sizes: dict[int, int]) -> float:
-        return options.epsilon / (4 * size_of(sizes.values()))
+        return options.epsilon / (4 * costs.size_of(sizes.values()))
 
     def run() -> np.ndarray:
         grown, attempt = sizes, 0

@@ -11,8 +11,7 @@ import pytest
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
 from additive_core.running import threads
-from additive_core.running.calls import answered
-from additive_core.running.runner import run_tasks
+from additive_core.running.runner import answered, run_tasks
 from additive_core.sampling.mean import estimate_mean
 from tests.core.toys import Coin
 

@@ -5,10 +5,9 @@ import pickle
 import numpy as np
 import pytest
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.results import exact
+from additive_core.results import NO_ERROR, ErrorBound, exact
 from additive_core.routes import (
     Chooser,
     Declined,

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from additive_core import plans
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.results import estimate, exact
+from additive_core.results import NO_ERROR, ErrorBound, estimate, exact
 from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
 from tests.core.toys import Coin
 

@@ -6,9 +6,16 @@ import pickle
 import numpy as np
 import pytest
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, round_up
-from additive_core.results import Estimate, as_probability, derived, exact, with_error
+from additive_core.results import (
+    NO_ERROR,
+    ErrorBound,
+    Estimate,
+    as_probability,
+    derived,
+    exact,
+    with_error,
+)
 
 VALUES = [0.25, 0.25 - 0.5j, np.array([[0.25, 0.5], [0.125, 0.125]])]
 

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.sampling.bounds import power_sums, soft_truncate
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import SumSampler

@@ -2,9 +2,8 @@
 
 import pytest
 
-from additive_core.error_bound import NO_ERROR
 from additive_core.options import Options
-from additive_core.results import exact, unproven
+from additive_core.results import NO_ERROR, exact, unproven
 from additive_core.search import heavy_outcomes
 
 

@@ -5,10 +5,9 @@ import math
 from collections.abc import Iterator
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import Estimate, Value, exact
+from additive_core.results import ErrorBound, Estimate, Value, exact
 from additive_core.routes import Exact, Offer, Trial, Underquoted
 from additive_core.routes.chooser import QUICK_SECONDS
 from qiskit_additive.method import Method, too_slow

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import ErrorBound
 from qiskit_additive.methods.mps import state
 from qiskit_additive.methods.mps.state import MPS
 from qiskit_additive.model.circuit import PAULI_MATRICES, QubitObservable, offsets

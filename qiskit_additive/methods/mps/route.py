@@ -8,9 +8,8 @@ import math
 from collections.abc import Iterator
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.results import Estimate, exact
+from additive_core.results import ErrorBound, Estimate, exact
 from additive_core.routes import Declined, Offer, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running import threads

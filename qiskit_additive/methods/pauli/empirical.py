@@ -13,9 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
-from additive_core.results import Estimate, estimate
+from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.routes import Declined, Offer, Randomized, Stage
 from qiskit_additive.method import Method, one_sum
 from qiskit_additive.methods.pauli import roulette

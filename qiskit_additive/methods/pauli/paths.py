@@ -13,9 +13,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import lean_kernel
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Offer, Sampled, Stage
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.sampling.samplers import Sampler, SumSampler

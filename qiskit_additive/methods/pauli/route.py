@@ -9,10 +9,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import Remedy, round_up
 from additive_core.options import Options
-from additive_core.results import Estimate, exact
+from additive_core.results import ErrorBound, Estimate, exact
 from additive_core.routes import Declined, Exact, Offer, Stage, Trial
 from qiskit_additive.method import Method, no_sections, one_sum, patience, too_slow
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator

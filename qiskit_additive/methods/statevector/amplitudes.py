@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numba import uint64 as unsigned
 
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, lean_kernel, tiered
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, Offer
 from qiskit_additive.method import Method, no_noise, no_sections
 from qiskit_additive.methods.statevector import amplitudes

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
+from additive_core.results import ErrorBound
 from sf_additive.model import gates
 from sf_additive.model.fock_space import CUBIC_GRID
 from sf_additive.model.states.base import MAX_DEGREE as ORDER

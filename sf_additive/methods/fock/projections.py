@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.fock.basis import basis_of
 from sf_additive.methods.fock.block import FockBlock, squared_rows

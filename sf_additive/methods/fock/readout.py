@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import NO_ERROR, ErrorBound
 from sf_additive.methods.fock import projections
 from sf_additive.methods.fock.basis import ranks
 from sf_additive.methods.fock.block import FockBlock, joined

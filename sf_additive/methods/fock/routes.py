@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR
 from additive_core.options import Options
-from additive_core.results import Estimate, exact
+from additive_core.results import NO_ERROR, Estimate, exact
 from additive_core.routes import Declined, Exact, Trial, route
 from additive_core.running.threads import serial_blas
 from sf_additive.methods.fock import readout

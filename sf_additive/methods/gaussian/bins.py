@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import hessenberg, lapack
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.methods.gaussian import dft
@@ -23,7 +23,7 @@ from sf_additive.methods.gaussian.sensitivity import MomentErrors
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Counting, Expectation
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.transform import TAIL
 
 
@@ -51,7 +51,7 @@ def bin_totals(query: Expectation, options: Options) -> Iterator[Exact]:
 
 
 def _seconds(rows: list[np.ndarray], lengths: np.ndarray) -> float:
-    if size_of(lengths) > MAX_TABLE_ENTRIES:
+    if costs.size_of(lengths) > MAX_TABLE_ENTRIES:
         raise Declined(dft.TOO_LONG, over_budget=True)
     inner, points = rows[-1].size, float(lengths[-1])
     once = costs.seconds(calls=200, blas_flops=3 * sum(each.size**3 for each in rows))

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.gaussian.taylor import eliminate
 from sf_additive.model.kernels.products import quadrature_rows

@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.options import Options
-from additive_core.results import Value
+from additive_core.results import NO_ERROR, ErrorBound, Value
 from additive_core.routes import Declined, Exact, Underquoted, route
 from sf_additive.methods.gaussian import generating
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Counting, Expectation
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, budget_seconds, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES, budget_seconds
 from sf_additive.queries.transform import TAIL, Evaluator, Transform
 
 # The values of ln Φ at which Chernoff's bound is tried, from very bright light to very faint.
@@ -33,7 +32,7 @@ def generating_transform(query: Expectation, options: Options) -> Iterator[Exact
         raise Declined("There are no counts to transform.")
     if math.isinf((evaluator := GeneratingEvaluator(query.reduced)).seconds):
         raise Declined("Too many modes hold non-Gaussian light.")
-    if size_of(lengths := rough_lengths(query.reduced, counting)) > 16 * MAX_TABLE_ENTRIES:
+    if costs.size_of(lengths := rough_lengths(query.reduced, counting)) > 16 * MAX_TABLE_ENTRIES:
         raise Declined(TOO_LONG)
 
     def prepare() -> Exact:
@@ -48,7 +47,7 @@ def generating_transform(query: Expectation, options: Options) -> Iterator[Exact
 
         return Exact(evaluator.name, transform.seconds, compute)
 
-    points = size_of(lengths) / 2 + len(lengths) * TILTS.size
+    points = costs.size_of(lengths) / 2 + len(lengths) * TILTS.size
     yield requoted(evaluator.name, costs.seconds(calls=250) + points * evaluator.seconds, prepare)
 
 

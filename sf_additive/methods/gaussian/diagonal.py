@@ -15,17 +15,17 @@ from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian.taylor import strides_of, tables_of
 from sf_additive.model.operators.factors import FockOperator
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
 
 def seconds(paired: Sequence[int], plain: Sequence[int]) -> float:
     """The rough time of `coefficients` for axes of these sizes; infinite if they would not fit."""
-    length = size_of(plain)
-    held = length * size_of([*paired[1:], 4 * len(paired) + 1])
-    if held > 1.5 * MAX_TABLE_ENTRIES or size_of(paired) > MAX_TABLE_ENTRIES:
+    length = costs.size_of(plain)
+    held = length * costs.size_of([*paired[1:], 4 * len(paired) + 1])
+    if held > 1.5 * MAX_TABLE_ENTRIES or costs.size_of(paired) > MAX_TABLE_ENTRIES:
         return math.inf
     used = 2 * sum(1 - 1 / size for size in paired)
-    sums = 2 * size_of(paired) * (2 * used + 1) * (used + len(plain) + 1) * bool(paired)
+    sums = 2 * costs.size_of(paired) * (2 * used + 1) * (used + len(plain) + 1) * bool(paired)
     calls = 30 + 30 * sum(paired[:1])
     return costs.seconds(calls=calls, steps=4 * sums + length * (10 + sums / 3), bytes=64 * held)
 

@@ -20,7 +20,7 @@ from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.cat import Cat
 from sf_additive.model.states.fock import VACUUM, Fock
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
 # Each cat doubles the branches.
 MAX_BRANCHES = 2**18
@@ -76,7 +76,7 @@ class Variables:
     @property
     def seconds(self) -> float:
         """The rough time of `contract` for one form; infinite if it would not fit in memory."""
-        entries, cats = size_of(self.sizes), len(self._cats)
+        entries, cats = costs.size_of(self.sizes), len(self._cats)
         if entries > MAX_TABLE_ENTRIES or 2**cats > MAX_BRANCHES:
             return math.inf
         steps = entries * (8 + 1.5 * len(self.sizes)) + 10 * (len(self.order) + 4) ** 2

@@ -12,9 +12,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
@@ -39,7 +39,6 @@ from sf_additive.model.operators.factors import (
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.clicks import AllClick
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import size_of
 
 # Each click that is written as 1 − |0⟩⟨0| doubles the terms.
 MAX_CLICKS = 16
@@ -64,7 +63,7 @@ def count_pattern(query: Expectation, options: Options) -> Iterator[Exact]:
         raise Declined("It takes Gaussian light, and no photon totals.")
     pattern = Pattern.of(query, query.factors)
     is_heralded = NO_CLICK in query.factors or any(map(_lowest, pattern.readers.values()))
-    if not is_heralded and size_of(pattern.readers[m].size for m in pattern.paired) < _SMALL:
+    if not is_heralded and costs.size_of(pattern.readers[m].size for m in pattern.paired) < _SMALL:
         raise Declined("There is no count among its operators, and no large table of counts.")
     if math.isinf(pattern.seconds):
         raise Declined(_TOO_LARGE)
@@ -169,7 +168,9 @@ class Pattern:
     @property
     def entries(self) -> float:
         """How many coefficients are left once the paired modes are read."""
-        return size_of([*(self.readers[mode].count for mode in self.paired), *self.plain_sizes])
+        return costs.size_of(
+            [*(self.readers[mode].count for mode in self.paired), *self.plain_sizes]
+        )
 
     @functools.cached_property
     def stiffness(self) -> float:

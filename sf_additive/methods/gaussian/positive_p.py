@@ -14,11 +14,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError
 from additive_core.jit import kernel
 from additive_core.options import Options, child_stream
-from additive_core.results import Estimate, estimate
+from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.routes import Declined, Randomized, Stage, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.elementary import phasors

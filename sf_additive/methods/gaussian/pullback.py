@@ -14,8 +14,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.threads import check_stopped

@@ -18,7 +18,6 @@ from sf_additive.methods.kerr.sites import Sites
 from sf_additive.methods.kerr.steps import Branches, CountReadout, SiteOperator
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, quadrature_rows, real_form
-from sf_additive.queries.limits import size_of
 from sf_additive.queries.transition import Transition, fock_log_norm
 
 NAME = "phase sum"
@@ -156,7 +155,9 @@ class PhaseSumSampler(Sampler):
         self.second_moment = min(moment, self.bound * self.bound) * (1 + 1e-9)
         self._kept = np.unique([site for step in steps for site in step.sites]).astype(int)
         once, each = paths.seconds(self._kept.size)
-        self.seconds = once + self.width * (each + costs.seconds(elements=4 * size_of(self.shape)))
+        self.seconds = once + self.width * (
+            each + costs.seconds(elements=4 * costs.size_of(self.shape))
+        )
         calls = 40 + 5 * len(steps) + 20 * self.width * math.isinf(self.bound)
         self.setup_seconds = costs.seconds(calls=calls)
 

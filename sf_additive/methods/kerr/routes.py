@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.error_bound import NO_ERROR, ErrorBound
+from additive_core import costs
 from additive_core.errors import round_up
 from additive_core.options import Options
+from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes import Declined, Randomized, Sampled, Stage, route
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
@@ -28,7 +29,7 @@ from sf_additive.model.operators.factors import (
     result_shape,
 )
 from sf_additive.queries.amplitudes import Overlap
-from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
+from sf_additive.queries.limits import TRUNCATION_SHARE
 from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 from sf_additive.queries.transition import Transition
 
@@ -140,7 +141,7 @@ class _MeanTerms:
         powers = steps.Polynomial.of(ladders, self._light, allowed, rounding / gates.norm**2)
         backwards = [step.adjoint() for step in reversed(gates.steps)]
         is_counted = bool(shape) and not any(step.shape for step in bounded)
-        if not is_counted and size_of(shape) > _MOST_ENTRIES + 0.5:
+        if not is_counted and costs.size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
         kind = PhaseSumTableSampler if is_counted else PhaseSumSampler
         path = [*gates.steps, *bounded, *powers.steps, *backwards]

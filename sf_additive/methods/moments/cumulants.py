@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import factorial
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import kernel, tiered
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from sf_additive.model.kernels.series import box_of, convert
 from sf_additive.model.operators.factors import is_polynomial
@@ -23,7 +23,7 @@ from sf_additive.model.states.base import MAX_DEGREE
 from sf_additive.model.states.cumulants import bracket, error_between, state_cumulants
 from sf_additive.model.states.tensor import Tensor, lower
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import MAX_TABLE_ENTRIES, size_of
+from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
 # A block's series is summed from a table of its length squared.
 MAX_BLOCK_SERIES = 2**11
@@ -36,13 +36,13 @@ def from_cumulants(query: Expectation, options: Options) -> Iterator[Exact]:
         raise Declined("It needs a polynomial in the ladder operators.")
     reduced, states = query.reduced, query.reduced.inputs.states
     powers = [power for ladder in query.ladders for power in (ladder.p, ladder.q)]
-    entries, degree = size_of(power + 1 for power in powers), sum(powers)
+    entries, degree = costs.size_of(power + 1 for power in powers), sum(powers)
     blocks = [(s.psi.size, s.modes) for s in states if isinstance(s, Tensor) and s.modes > 1]
     widest = max([degree + 1, *(size for size, _ in blocks)])
     too_long = entries * widest > MAX_TABLE_ENTRIES or (blocks and entries > MAX_BLOCK_SERIES)
     if degree > MAX_DEGREE or too_long:
         raise Declined("Its series is too long. Ask for a product of fewer ladder operators.")
-    steps = 10 * size_of((power + 1) * (power + 2) / 2 for power in powers)
+    steps = 10 * costs.size_of((power + 1) * (power + 2) / 2 for power in powers)
     seconds = costs.seconds(calls=50, steps=steps + 6 * entries * degree * len(states))
     for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
         elements, flops = entries * (10 * modes * size + 50 * entries), 8 * entries**2 * size

@@ -11,9 +11,9 @@ from typing import cast
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Roots
 from sf_additive.model.operators.dark_counts import most_dark_counts

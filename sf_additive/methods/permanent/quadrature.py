@@ -14,9 +14,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.operators.displacement import (
@@ -27,7 +27,6 @@ from sf_additive.model.operators.displacement import (
 from sf_additive.model.photons import Photons, thinned
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.limits import TIGHT
-from sf_additive.queries.truncation import truncated_counts
 
 # A node is left out where it carries less than this.
 _FAINT = 1e-17
@@ -54,7 +53,7 @@ def imperfect_quadrature(query: Expectation, options: Options) -> Iterator[Exact
         raise Declined("It needs one indistinguishability for each source, and no overlaps.")
     if modes > _MOST_MODES:
         raise Declined(f"It reads at most {_MOST_MODES} modes.")
-    factors, cut = truncated_counts(photons, query.factors[:modes], TIGHT)
+    factors, cut = query.truncated(query.factors[:modes], TIGHT)
     counting, emitted = query.counting_of([*factors, *query.factors[modes:]]), None
     if query.photon_totals:
         photons, emitted = _before_total(query), query.photon_totals[0].size

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, Sampled, Stage, route
 from additive_core.sampling.samplers import Sampler
 from sf_additive.methods.permanent import glynn, sign_sums
@@ -23,7 +23,7 @@ from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate
 from sf_additive.model.kernels.tables import outer_columns
 from sf_additive.queries.amplitudes import Ket, Overlap
-from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
+from sf_additive.queries.limits import TRUNCATION_SHARE
 from sf_additive.queries.transition import Transition, fock_log_norm
 
 # Every sample of a ket is a whole table, and a chunk holds at least 64 of them: 64 MB at this size.
@@ -55,7 +55,7 @@ def sampled_overlap(query: Overlap, options: Options) -> Iterator[Sampled]:
 @route("transition", Ket, Stage.SAMPLED)
 def sampled_ket(query: Ket, options: Options) -> Iterator[Sampled]:
     """Any product state in a passive circuit."""
-    if size_of(query.shape) > MAX_SAMPLED_KET + 0.5:
+    if costs.size_of(query.shape) > MAX_SAMPLED_KET + 0.5:
         raise Declined(
             f"A sampled ket holds at most {MAX_SAMPLED_KET:,} entries: use amplitude for "
             "single ones."

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Sampled, Stage, route
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.methods.phase_space.envelope import envelope_of, has_envelope
@@ -16,7 +16,7 @@ from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import TRUNCATION_SHARE, size_of
+from sf_additive.queries.limits import TRUNCATION_SHARE
 
 # Beyond this many levels, an envelope takes longer to build than the counts take to sample.
 _LARGEST_ENVELOPE = 64
@@ -59,7 +59,7 @@ class CharacteristicSampler(Sampler):
         )
         if self.shape:
             self.seconds += outer_seconds([operator.count for operator in operators])
-            self.setup_seconds += costs.seconds(elements=1.5 * size_of(self.shape))
+            self.setup_seconds += costs.seconds(elements=1.5 * costs.size_of(self.shape))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self._draw(rng, count)[0]

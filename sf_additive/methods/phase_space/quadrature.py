@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF, fma, lean_kernel, tiered
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
@@ -19,7 +19,7 @@ from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.tensor import Tensor
 from sf_additive.queries.expectation import Expectation
-from sf_additive.queries.limits import TIGHT, size_of
+from sf_additive.queries.limits import TIGHT
 
 # Gauss–Laguerre weights take a table of this size squared: 130 MB.
 MAX_RADIAL_NODES = 4096
@@ -145,15 +145,17 @@ def _on_grid(
     error: float,
 ) -> Exact:
     counts = [operator.count for operator in operators]
-    widest = size_of(max(pair) for pair in zip(points[1:], counts[1:], strict=True))
+    widest = costs.size_of(max(pair) for pair in zip(points[1:], counts[1:], strict=True))
     # The first mode's weights are made a few rows at a time, and the others' are held whole.
     held = (r * c for r, c in zip(rows[1:], counts[1:], strict=True))
     if max(widest, points[0], *held) > MAX_RULE_ENTRIES:
         raise Declined(_TOO_MANY_NODES)
-    products = 8 * sum(size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
-    seconds = costs.seconds(calls=150, elements=size_of(points) * len(rows), blas_flops=products)
+    products = 8 * sum(costs.size_of([*rows[: j + 1], *counts[j:]]) for j in range(len(rows)))
+    seconds = costs.seconds(
+        calls=150, elements=costs.size_of(points) * len(rows), blas_flops=products
+    )
     plain = costs.seconds(steps=2, flops=reduced.matrix.shape[1] / 2)
-    seconds += size_of(points) * (plain if _is_single_photons(reduced) else reduced.seconds)
+    seconds += costs.size_of(points) * (plain if _is_single_photons(reduced) else reduced.seconds)
     seconds += sum(r * p.seconds for r, p in zip(rows, operators, strict=True))
     rounding += reduced.characteristic_rounding + sum(points) * UNIT_ROUNDOFF
     rounding += 4 * sum(recurrence_rounding(operator.size) for operator in operators)
@@ -162,7 +164,9 @@ def _on_grid(
         first, *rules = map(rule, range(len(operators)))
         others = [_weighted(*pair) for pair in zip(operators[1:], rules, strict=True)]
         # Neither adding up the tables nor a pass over the operator's levels may dominate a task.
-        fixed = costs.seconds(calls=_LEVEL_CALLS * operators[0].size, elements=50 * size_of(counts))
+        fixed = costs.seconds(
+            calls=_LEVEL_CALLS * operators[0].size, elements=50 * costs.size_of(counts)
+        )
         each, width = seconds / rows[0], max(widest * points[0] / rows[0], counts[0])
         step = max(int(min(max(fixed, costs.TASK_SECONDS) / each, _BLOCK_ENTRIES / width)), 1)
         spans = [slice(start, start + step) for start in range(0, len(first[0]), step)]

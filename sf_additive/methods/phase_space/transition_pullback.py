@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import ErrorBound
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.phase_space.bargmann import Bras, SqueezedInput
 from sf_additive.model import gates, passive

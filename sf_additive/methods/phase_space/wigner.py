@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes import Declined, Exact, Sampled, Stage, route
 from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped

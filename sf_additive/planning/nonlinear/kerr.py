@@ -17,6 +17,7 @@ from sf_additive.model.circuit import Circuit
 from sf_additive.planning import squares
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.states import Planner
+from sf_additive.planning.terms import with_doubts
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 
@@ -24,10 +25,10 @@ from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 def of_any_circuit(query: ProgramQuery, plan_of: Planner) -> Plan:
     """Where the Kerr routes cannot serve it, it is one leaf."""
     if isinstance(query, Amplitude) and _has_kerr_plan(query.light, query.bra):
-        plan = squares.with_doubts(_amplitude(query, plan_of), query.bra)
-        return squares.with_doubts(plan, query.light)
+        plan = with_doubts(_amplitude(query, plan_of), query.bra)
+        return with_doubts(plan, query.light)
     if isinstance(query, Mean) and _has_kerr_plan(query.light.of(query.seen)):
-        return squares.with_doubts(_mean(query, plan_of), query.light, query.seen)
+        return with_doubts(_mean(query, plan_of), query.light, query.seen)
     return plans.Leaf(CHOOSER, query)
 
 

@@ -14,12 +14,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans import Plan, Share, Sum, run_all, split, total
 from additive_core.plans.plan import check_error, largest_entry
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import part_of
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit

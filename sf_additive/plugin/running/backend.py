@@ -18,8 +18,8 @@ from thewalrus.symplectic import xxpp_to_xpxp
 from additive_core.checks import square_matrix, whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import NAMES, OptionKeywords, Options, Seed, reject_unknown
-from additive_core.running.calls import answered
-from additive_core.running.compiling import compile_seconds
+from additive_core.running.progress import compile_seconds
+from additive_core.running.runner import answered
 from sf_additive.model.channels.matrices import gaussian_channel
 from sf_additive.model.noise import NoiseModel, as_noise_model, faults
 from sf_additive.plugin.running.gate_methods import GateMethods

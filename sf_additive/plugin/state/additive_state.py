@@ -9,9 +9,8 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Self, cast
 
-from additive_core.error_bound import NO_ERROR
 from additive_core.plans import Known
-from additive_core.results import ArrayEstimate, Estimate, RealEstimate, exact
+from additive_core.results import NO_ERROR, ArrayEstimate, Estimate, RealEstimate, exact
 from additive_core.routes import Explanation
 from sf_additive.planning import planner
 from sf_additive.planning.equality import are_equal

@@ -12,7 +12,7 @@ from additive_core.checks import whole_number
 from additive_core.options import OptionKeywords, Options
 from additive_core.plans import Plan, run_all
 from additive_core.results import Estimate, RealEstimate, as_real
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from sf_additive.planning import planner
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import MeanAndVariance, ProgramQuery

@@ -9,7 +9,7 @@ from additive_core.checks import whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords
 from additive_core.results import ArrayEstimate, RealEstimate, as_array, as_real
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from sf_additive.applications.spectrum import GroupedProbabilities
 from sf_additive.planning.peaks import SparseDistribution, heavy_outcomes, sparse_distribution
 from sf_additive.plugin.state.base import ArrayKeywords, ByMode, Modes, Queries

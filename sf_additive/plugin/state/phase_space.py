@@ -10,14 +10,12 @@ from strawberryfields.backends import BaseGaussianState
 from thewalrus.symplectic import xpxp_to_xxpp, xxpp_to_xpxp
 
 from additive_core.checks import finite_array, real_number
-from additive_core.error_bound import ErrorBound
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import OptionKeywords
-from additive_core.results import ArrayEstimate, as_array, bound_of, derived, exact
+from additive_core.results import ArrayEstimate, ErrorBound, as_array, bound_of, derived, exact
 from sf_additive.plugin.state.base import Mode, Modes, Queries
-from sf_additive.queries.limits import check_table
-from sf_additive.queries.program import QuadratureDensity, WignerFunction
+from sf_additive.queries.program import QuadratureDensity, WignerFunction, check_table
 from sf_additive.queries.wigner import Grid
 
 

@@ -13,7 +13,7 @@ from additive_core.checks import finite_array, whole_number
 from additive_core.options import OptionKeywords
 from additive_core.results import ArrayEstimate, Estimate
 from additive_core.routes import Explanation
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from sf_additive.model.noise import NoiseModel
 from sf_additive.model.subsets import Subsets
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
@@ -26,7 +26,7 @@ from sf_additive.plugin.training.ranges import Ranges
 from sf_additive.plugin.training.tracing import trace
 from sf_additive.queries import program
 from sf_additive.queries.gradient import Discrepancy
-from sf_additive.queries.limits import check_table
+from sf_additive.queries.program import check_table
 
 if TYPE_CHECKING:
     from sf_additive.plugin.training.layer import Layer

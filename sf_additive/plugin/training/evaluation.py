@@ -8,12 +8,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from additive_core.checks import whole_number
-from additive_core.error_bound import ErrorBound
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import NAMES, Options, reject_unknown
 from additive_core.plans import Share, run_all
 from additive_core.plans.plan import largest_entry, split
-from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, derived, exact
+from additive_core.results import (
+    ArrayEstimate,
+    ErrorBound,
+    Estimate,
+    as_array,
+    bound_of,
+    derived,
+    exact,
+)
 from additive_core.running.threads import serial_blas
 from sf_additive.planning.gradients.jets import Jets
 from sf_additive.plugin.training.combination import Combination

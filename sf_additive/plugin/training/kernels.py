@@ -12,15 +12,22 @@ from numpy.typing import ArrayLike
 
 from additive_core import costs
 from additive_core.checks import finite_array
-from additive_core.error_bound import NO_ERROR, ErrorBound
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import OptionKeywords, Options
 from additive_core.plans import Square
-from additive_core.results import ArrayEstimate, Estimate, as_array, bound_of, derived, exact
+from additive_core.results import (
+    NO_ERROR,
+    ArrayEstimate,
+    ErrorBound,
+    Estimate,
+    as_array,
+    bound_of,
+    derived,
+    exact,
+)
 from additive_core.routes import part_of
-from additive_core.running.calls import answered
-from additive_core.running.runner import run_tasks
+from additive_core.running.runner import answered, run_tasks
 from additive_core.running.threads import check_stopped
 from sf_additive.model.smoothness import smoothness
 from sf_additive.planning import planner
@@ -28,8 +35,8 @@ from sf_additive.planning.gradients.differences import herald_floor
 from sf_additive.plugin.training.expressions import Expressions
 from sf_additive.plugin.training.free_program import run_free
 from sf_additive.queries.light import Light
-from sf_additive.queries.limits import DEFAULT_MAX_TERMS, check_table
-from sf_additive.queries.program import Amplitude, AmplitudeTable
+from sf_additive.queries.limits import DEFAULT_MAX_TERMS
+from sf_additive.queries.program import Amplitude, AmplitudeTable, check_table
 
 _PAIR_SECONDS = costs.seconds(calls=700)
 # A cutoff may leave out this much of the weight of a state.

@@ -9,8 +9,7 @@ import torch
 
 from additive_core import costs
 from additive_core.results import Estimate
-from additive_core.running.calls import answered
-from additive_core.running.runner import run_tasks
+from additive_core.running.runner import answered, run_tasks
 from sf_additive.plugin.training.evaluation import Evaluation
 from sf_additive.plugin.training.expressions import Values, vector_of
 

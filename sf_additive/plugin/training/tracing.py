@@ -9,8 +9,7 @@ from additive_core.errors import UnsupportedError
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.additive_state import QUERIES
 from sf_additive.plugin.training.combination import Asked, Combination
-from sf_additive.queries.limits import check_table
-from sf_additive.queries.program import MeanAndVariance, ProgramQuery
+from sf_additive.queries.program import MeanAndVariance, ProgramQuery, check_table
 
 _PLAIN = ("num_modes", "cutoff_dim", "hbar")
 

@@ -16,7 +16,7 @@ from additive_core.checks import wrong_type
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
 from additive_core.plans import split
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from additive_core.validation import Comparison, Validation
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.validation import oracles

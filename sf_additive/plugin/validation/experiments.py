@@ -16,7 +16,7 @@ from strawberryfields.program_utils import Command
 from additive_core.checks import real_number, whole_number, wrong_type
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import RealEstimate
-from additive_core.running.calls import answered
+from additive_core.running.runner import answered
 from sf_additive.experiments import fitting
 from sf_additive.experiments.comparison import compare
 from sf_additive.experiments.counter import PhotonCounter

@@ -27,6 +27,7 @@ from tests.photonic.helpers import (
     through,
     weak_mixer,
 )
+from tests.tracing import files_run_by
 
 SPLITTER = np.array([[1, 1j], [1j, 1]]) / math.sqrt(2)
 DOT = {"indistinguishability": 0.9, "g2": 0.05, "brightness": 0.6, "transmittance": 0.7}
@@ -352,3 +353,10 @@ def test_the_model_is_never_dropped_in_silence():
         pickle.loads(pickle.dumps(noise)) == noise
         and repr(noise) == "NoiseModel(transmittance=0.5)"
     )
+
+
+def test_a_marginal_runs_through_at_most_20_files(monkeypatch):
+    monkeypatch.setattr("additive_core.running.tiers.INTERPRETED_SECONDS", 0)
+    state = noisy([1] * 4, haar(8), **DOT)
+    files = files_run_by(lambda: state.marginal_probs([0, 1], 3))
+    assert "sf_additive.methods.permanent.glynn" in files and len(files) <= 20, " ".join(files)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import thewalrus
 
-from additive_core.error_bound import ErrorBound
 from additive_core.options import Options
 from additive_core.plans import Chance
 from additive_core.plans import linear as sums
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, Route, chooser
 from sf_additive import hafnian, loop_hafnian
 from sf_additive.model import gates

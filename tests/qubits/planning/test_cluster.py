@@ -11,8 +11,7 @@ from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparseObservable
 
 from additive_core.options import Options
-from additive_core.running.calls import answered
-from additive_core.running.runner import run_tasks
+from additive_core.running.runner import answered, run_tasks
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError

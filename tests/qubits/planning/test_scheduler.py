@@ -1,8 +1,5 @@
 """The list of methods is open, each has its turn once, and what they say reaches the user."""
 
-import sys
-import threading
-
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -10,7 +7,7 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
 from qiskit_aer.noise import depolarizing_error
 
-from additive_core.error_bound import ErrorBound
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact
 from benchmarks.noisy_workloads import device_ising
 from benchmarks.qubit_workloads import ising_2d, tilted_network
@@ -36,6 +33,7 @@ from tests.qubits.oracles import (
     run,
     z_on,
 )
+from tests.tracing import files_run_by
 
 DEEP = brickwork(10, 16, 0.06), z_on(5, 10)
 
@@ -229,22 +227,9 @@ def test_a_product_too_large_to_expand_leaves_the_whole_circuit_its_turn():
 def test_a_noisy_pub_runs_through_at_most_35_files(monkeypatch):
     monkeypatch.setattr("additive_core.running.tiers.INTERPRETED_SECONDS", 0)
     circuit, observable, backend = device_ising(12)
-    estimator, files = AdditiveEstimator.from_backend(backend, default_precision=1e-3), set()
-
-    def note(frame, event, _):
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if event == "call" and package in ("additive_core", "qiskit_additive"):
-            files.add(frame.f_globals["__name__"])
-
-    estimator.run([(circuit, observable)]).result()
-    threading.setprofile(note), sys.setprofile(note)
-    try:
-        estimator.run([(circuit, observable)]).result()
-    finally:
-        threading.setprofile(None), sys.setprofile(None)
-    assert "qiskit_additive.methods.pauli.driver" in files and len(files) <= 35, " ".join(
-        sorted(files)
-    )
+    estimator = AdditiveEstimator.from_backend(backend, default_precision=1e-3)
+    files = files_run_by(lambda: estimator.run([(circuit, observable)]).result())
+    assert "qiskit_additive.methods.pauli.driver" in files and len(files) <= 35, " ".join(files)
 
 
 def test_an_inspection_says_when_only_the_run_can_tell():
