@@ -8,9 +8,9 @@ from fractions import Fraction
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import comb
 
 from additive_core.checks import finite_array, square_matrix, wrong_type
-from sf_additive.model.photons import thinned
 
 ForEachMode = float | Sequence[float] | np.ndarray
 
@@ -195,3 +195,15 @@ def _gram_matrix(overlaps: ArrayLike) -> np.ndarray:
 
 
 NO_NOISE = NoiseModel()
+
+
+def thinned(emission: np.ndarray, survival: np.ndarray | float) -> np.ndarray:
+    """P(c, d) once each photon of a source has survived with that source's chance."""
+    chance = np.broadcast_to(survival, len(emission))[:, None, None]
+
+    def binomial(size: int) -> np.ndarray:
+        kept, sent = np.arange(size)[:, None], np.arange(size)
+        lost = np.maximum(sent - kept, 0)
+        return np.asarray(comb(sent, kept) * chance**kept * (1 - chance) ** lost)
+
+    return np.asarray(binomial(emission.shape[1]) @ emission @ binomial(3).swapaxes(1, 2))

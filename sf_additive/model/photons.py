@@ -17,7 +17,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.special import comb, factorial, gammaln, perm, xlogy
+from scipy.special import factorial, gammaln, perm, xlogy
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
@@ -158,18 +158,6 @@ class Photons:
         logs = xlogy(k, mean) + gammaln(k + 1) + gammaln(counts - k + 1) - gammaln(counts + 1)
         enough = counts[logs + 1e-6 <= math.log(max(chance, 1e-300))]
         return int(enough[0]) if enough.size else self.max_photons + 1
-
-
-def thinned(emission: np.ndarray, survival: np.ndarray | float) -> np.ndarray:
-    """P(c, d) once each photon of a source has survived with that source's chance."""
-    chance = np.broadcast_to(survival, len(emission))[:, None, None]
-
-    def binomial(size: int) -> np.ndarray:
-        kept, sent = np.arange(size)[:, None], np.arange(size)
-        lost = np.maximum(sent - kept, 0)
-        return np.asarray(comb(sent, kept) * chance**kept * (1 - chance) ** lost)
-
-    return np.asarray(binomial(emission.shape[1]) @ emission @ binomial(3).swapaxes(1, 2))
 
 
 def internal_states(overlaps: np.ndarray) -> tuple[np.ndarray, float]:

@@ -15,7 +15,8 @@ from additive_core.jit import kernel
 from additive_core.options import Options, child_seed
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
-from sf_additive.model.photons import Photons, thinned
+from sf_additive.model.noise import thinned
+from sf_additive.model.photons import Photons
 
 _STEP = 2**22
 _LARGEST_TILT = 1e12

@@ -19,12 +19,13 @@ from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
+from sf_additive.model.noise import thinned
 from sf_additive.model.operators.displacement import (
     gauss_laguerre,
     laguerre_functions,
     recurrence_rounding,
 )
-from sf_additive.model.photons import Photons, thinned
+from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.limits import TIGHT
 
