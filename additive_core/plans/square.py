@@ -8,6 +8,7 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.plan import (
+    ROUNDING_SHARE,
     Leaf,
     Plan,
     Rule,
@@ -15,9 +16,10 @@ from additive_core.plans.plan import (
     is_limited,
     largest_entry,
     seconds_or_inf,
+    split,
 )
 from additive_core.plans.smooth import Propagated, Smooth
-from additive_core.results import Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import Randomized
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.sampling.square import estimate_square, for_amplitude
@@ -90,15 +92,35 @@ class Square(Plan):
         return estimate_square(choice.sampler, options) if is_plain else None
 
 
-class Variance(Smooth):
-    """⟨O²⟩ − ⟨O⟩² of a real observable, from the plans of its `mean` and of its `square`."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variance(Plan):
+    """⟨O²⟩ − ⟨O⟩² of a real observable, from the plans of its `mean` and of its `square`.
 
-    def __init__(self, mean: Plan, square: Plan) -> None:
-        role = "A variance, from the mean and the mean of the square"
-        super().__init__(role, (mean, square), _variance)
+    A mean within epsilon is often enough, and the square gets all that its error leaves.
+    """
+
+    mean: Plan
+    square: Plan
+    role = "A variance, from the mean and the mean of the square"
+
+    def shares(self, options: Options) -> list[Share]:
+        first, _, last = split(options, 3)
+        return [Share(self.mean, first, options.epsilon), Share(self.square, last, options.epsilon)]
+
+    def run(self, options: Options) -> Estimate:
+        (first, second, last), half = split(options, 3), options.epsilon / 2
+        sources = [mean := self.mean.run(first)]
+        size = abs(float(mean)) + mean.error
+        if is_limited(options) and mean.error * (2 * size + mean.error) > half:
+            needed = half / (size + math.sqrt(size**2 + half))
+            sources.append(mean := Share(self.mean, second, needed).run())
+        spent = bound_of(_squared(mean, size))
+        square = Share(self.square, last, options.epsilon * (1 - ROUNDING_SHARE), spent.total).run()
+        error = bound_of(square) + spent + ErrorBound(round_off=4 * math.ulp(float(square)))
+        return derived(max(float(square) - float(mean) ** 2, 0.0), error, *sources, square)
 
     def chain_rule(self, rule: Rule) -> Plan:
-        jets = [part.derivative(rule) for part in self.parts]
+        jets = self.mean.derivative(rule), self.square.derivative(rule)
         return Smooth("The derivative of a variance", jets, _variance_of_jets)
 
 
@@ -116,11 +138,6 @@ def _square_of_jet(amplitude: Estimate) -> Propagated:
     value[..., 0] /= 2
     size, most = largest_entry(jet[..., 0]), largest_entry(jet)
     return value, [2 * (size + most + amplitude.error)], 8 * UNIT_ROUNDOFF * size * most
-
-
-def _variance(mean: Estimate, square: Estimate) -> Propagated:
-    value, slope = max(float(square) - float(mean) ** 2, 0.0), 2 * abs(float(mean)) + mean.error
-    return np.array(value), (slope, 1.0), 4 * math.ulp(max(float(square), float(mean) ** 2))
 
 
 def _variance_of_jets(mean: Estimate, square: Estimate) -> Propagated:

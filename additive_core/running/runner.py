@@ -26,7 +26,6 @@ POLL_SECONDS = 0.1
 
 Problem = TypeVar("Problem")
 Submit = Callable[[Sequence[Item]], Future[Sequence[Result] | None]]
-Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.05
 _is_limited = contextvars.ContextVar("is_limited", default=False)

@@ -72,7 +72,7 @@ def mean_and_variance(query: program.MeanAndVariance, options: Options) -> tuple
     """
     (mean, variance), root = _moments(query), options.part(0, delta=options.delta * 3 / 4)
     mean = Clipped(plans.Sum([(1, mean)], constant=query.constant), query.low, math.inf)
-    first, second = root.part(0, delta=root.delta / 4), root.part(1)
+    first, second = root.part(0, delta=root.delta / 3), root.part(1)
     return Share(mean, first, options.epsilon), Share(variance, second, options.epsilon)
 
 

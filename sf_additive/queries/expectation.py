@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -227,6 +227,7 @@ class Expectation:
         t(‖Oψ‖ + ‖O†Pψ‖). Where O is bounded and commutes with P it is at most t²‖O‖. With
         `kept_whole`, a bare Φⁿ stays as it is. It declines a high cutoff.
         """
+        levels: Callable[[int, float], float]
         if self.is_ideal:
             degree, reduced = degree_of(self.by_mode), self.reduced
             size = max(operator_norm(self.by_mode) * reduced.growth(degree), 1e-300)
