@@ -6,6 +6,7 @@ environment variable) is dropped as not cheap.
 """
 
 import collections
+import contextlib
 import copy
 import functools
 import inspect
@@ -29,8 +30,6 @@ from qiskit_additive.plugin.job import AdditiveJob
 from tests.photonic.helpers import sf
 
 SECONDS = float(os.environ.get("REMEDY_SECONDS", 0.3))
-# A test that provokes refusals in a loop has its first few followed.
-MOST_IN_A_TEST = 4
 
 _inside = threading.local()
 _refusals = []
@@ -147,19 +146,21 @@ def _is_answered(again, remedy):
     return True
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call(item):
-    if not _provokes_refusals(item.path) or isinstance(item, pytest.DoctestItem):
-        return (yield)
+@contextlib.contextmanager
+def following(module):
+    """Watch the calls within, also by the names that `module` has imported, and then repeat them.
+
+    It gives a tally, which is filled at the end.
+    """
+    tally = collections.Counter()
     _refusals.clear()
     with pytest.MonkeyPatch.context() as patch:
         for owner, name, watch in _watches():
             patch.setattr(owner, name, watch)
-            if getattr(item.module, name, None) is watch.__wrapped__:
-                patch.setattr(item.module, name, watch)
-        outcome = yield
-    tally = collections.Counter()
-    for name, refusal, again in _refusals[:MOST_IN_A_TEST]:
+            if getattr(module, name, None) is watch.__wrapped__:
+                patch.setattr(module, name, watch)
+        yield tally
+    for name, refusal, again in _refusals:
         assert len(str(refusal).splitlines()) <= 5, f"{name} is refused at length:\n{refusal}"
         tally["refusals"] += 1
         is_dear = refusal.larger_budget and SECONDS < refusal.larger_budget.seconds < math.inf
@@ -169,6 +170,14 @@ def pytest_runtest_call(item):
                 tally["answered" if _is_answered(again, remedy) else "too dear"] += 1
             except BudgetExceededError as second:
                 pytest.fail(f"{name} said\n{refusal}\nand under {remedy}\n{second}", False)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    if not _provokes_refusals(item.path) or isinstance(item, pytest.DoctestItem):
+        return (yield)
+    with following(item.module) as tally:
+        outcome = yield
     item.user_properties.append(("remedies", dict(tally)))
     return outcome
 

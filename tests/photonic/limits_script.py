@@ -7,6 +7,7 @@ import numpy as np
 import sf_additive
 from sf_additive.observables import matrix, number, x
 from tests.photonic.helpers import haar, ops, run, state_of, through
+from tests.remedies import following
 
 
 def alone(op):
@@ -58,7 +59,8 @@ if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_DATA, (3 * 2**30,) * 2)
     resource.setrlimit(resource.RLIMIT_CPU, (240, 240))
     for name, attempt in ATTEMPTS.items():
-        try:
-            attempt()
-        except (sf_additive.BudgetExceededError, sf_additive.UnsupportedError):
-            print(f"{name}: refused", flush=True)
+        with following(None):
+            try:
+                attempt()
+            except (sf_additive.BudgetExceededError, sf_additive.UnsupportedError):
+                print(f"{name}: refused", flush=True)

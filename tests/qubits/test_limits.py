@@ -20,6 +20,7 @@ from qiskit_additive import BudgetExceededError, UnsupportedError, probability, 
 from qiskit_additive.methods.pauli import forecast
 from qiskit_additive.plugin.circuits import builder
 from tests.qubits.oracles import brickwork, run
+from tests.remedies import following
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The caps are those of Linux.")
 
@@ -110,10 +111,11 @@ def try_every_limit():
     cap_memory(SPARE_BYTES)
     messages = {}
     for name, (_, call) in LIMITS.items():
-        try:
-            messages[name] = f"answered {call()}"
-        except (BudgetExceededError, UnsupportedError) as error:
-            messages[name] = str(error)
+        with following(sys.modules[__name__]):
+            try:
+                messages[name] = f"answered {call()}"
+            except (BudgetExceededError, UnsupportedError) as error:
+                messages[name] = str(error)
     print(json.dumps(messages))
 
 
