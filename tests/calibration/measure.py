@@ -80,9 +80,12 @@ def _of_raw_samples(sampler, exact, count):
             values = sampler.draw(rng, count // 40)
             values = values if sampler.is_complex else values.real
             means.append(values.mean(axis=0))
-        squares.append(np.max(np.mean(np.abs(values) ** 2, axis=0)) / sampler.second_moment)
+        squares.append(np.mean(np.abs(values) ** 2, axis=0).ravel() / sampler.second_moment)
     means = np.array(means) if sampler.is_complex else np.real(means)
-    moment = float(np.mean(squares)), float(np.std(squares) / math.sqrt(40))
+    # The batches are pooled first: the largest entry of each is biased, however many there are.
+    moments, noise = np.mean(squares, axis=0), np.std(squares, axis=0) / math.sqrt(40)
+    worst = np.argmax(moments - 4 * noise)
+    moment = float(moments[worst]), float(noise[worst])
     return _bias((means - exact).reshape(40, -1), sampler.bias.total), moment
 
 
