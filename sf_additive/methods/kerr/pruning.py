@@ -8,10 +8,10 @@ import numpy as np
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
 from sf_additive.model import gates
-from sf_additive.model.circuit import Circuit
+from sf_additive.model.circuit import Circuit, keeps_vacuum
 from sf_additive.model.linear import Model
 from sf_additive.model.operators.factors import is_diagonal
-from sf_additive.model.states.fock import Fock
+from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Amplitude, Mean
 
@@ -80,14 +80,18 @@ def model_of(modes: int, circuit: Sequence[gates.Gate]) -> Model:
 def split(circuit: Iterable[gates.Gate]) -> tuple[list[gates.Gate], list[gates.Gate]]:
     """The gates that act before their modes have met any other, and the rest.
 
-    It raises `Declined` if a Vgate is among the rest.
+    A model skips the gates that keep the vacuum on modes that are in it, so none of those is among
+    the rest. It raises `Declined` if a Vgate is.
     """
     inputs, body = list[gates.Gate](), list[gates.Gate]()
     lit, met = set[int](), set[int]()
     for gate in circuit:
         modes = gates.modes_of(gate)
-        if isinstance(gate, gates.Passive) and lit.isdisjoint(modes):
-            inputs.append(gate)
+        is_dark = isinstance(gate, gates.Prepare) and gate.state == VACUUM
+        if lit.isdisjoint(modes) and (
+            is_dark or isinstance(gate, gates.Passive) or keeps_vacuum(gate)
+        ):
+            inputs += [] if isinstance(gate, gates.CrossKerr) else [gate]
             continue
         is_alone = isinstance(gate, gates.OneModeGate) and gate.mode not in met
         is_input = is_alone or isinstance(gate, gates.Prepare | gates.PrepareGaussian)

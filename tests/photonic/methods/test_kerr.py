@@ -168,6 +168,14 @@ def test_an_overlap_of_two_circuits_with_kerr_gates():
     assert_sampled(first.overlap(second, **SAMPLE), exact)
 
 
+def test_gates_on_modes_that_are_still_dark():
+    photons = [(ops.Fock(1), [0]), (ops.Fock(1), [1]), mixer(0, 1, 0.6, 0.2), kerr(1, np.pi / 2)]
+    dark = [(ops.CKgate(0.3), [1, 2]), (ops.Rgate(0.5), [2]), mixer(2, 3, 1.1, 0.9)]
+    lit = [mixer(1, 2, 0.9, 0.4), kerr(2, np.pi / 2), mixer(0, 2, 0.8, 0.1), mixer(2, 3, 0.5)]
+    ket = dense_ket(steps := [*photons, *dark, *lit], 4, 3)
+    assert_sampled(state_of(steps).amplitude([0, 1, 1, 0], **SAMPLE), ket[0, 1, 1, 0])
+
+
 def test_squeezing_between_the_gates():
     steps = [
         (ops.Coherent(0.5), [0]),
