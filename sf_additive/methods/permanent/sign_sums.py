@@ -2,24 +2,21 @@
 
 The signed sum of a few columns takes few values. Adding one stored sum for each group of columns
 does the product in a fraction of its arithmetic. The rows are taken in blocks and the groups in
-words, so that a table stays in the second-level cache. It is filled where it is used.
+slabs, so that a table stays in the second-level cache. It is filled where it is used.
 """
 
+import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import kernel, lean_kernel
+from additive_core.jit import lean_kernel
+from sf_additive.methods.permanent.vectors import LANES, added, complex_product, load, store
 
-# The rows of a block, the signs in a group, and the groups in a word. A set bit is a sign of −1.
-_ROWS = 64
-_BITS = 6
-_GROUPS = 6
-WORD = _BITS * _GROUPS
-# The sums of so many vectors fill the second-level cache.
-_BATCH = 2048
+_TABLE_ENTRIES = 1200
+# The row of a block in each lane: the even ones, which may be real parts, and then the odd ones.
+_ROWS = np.arange(LANES).reshape(-1, 2).T.ravel()
 
 
 class SignSums:
@@ -27,92 +24,123 @@ class SignSums:
 
     def __init__(self, matrix: np.ndarray) -> None:
         self._rows, self._signs = matrix.shape
-        self._words = math.ceil(self._signs / WORD)
-        padded = np.pad(matrix, ((0, -self._rows % _ROWS), (0, -self._signs % WORD)))
-        self._blocks = padded.reshape(-1, _ROWS, self._words * WORD).swapaxes(1, 2).copy()
+        # Zeros fill up the last group. The last column starts each sum, so spare rows sum to 1 + 0i.
+        padded = np.zeros((self._rows + -self._rows % LANES, self._signs + 8))
+        padded[: self._rows, : self._signs], padded[self._rows :: 2, -1] = matrix, 1.0
+        self._blocks = padded.reshape(-1, LANES, self._signs + 8)[:, _ROWS].swapaxes(1, 2).copy()
 
     def __matmul__(self, signs: np.ndarray) -> np.ndarray:
-        words = np.zeros((self._words, signs.shape[1]), np.uint64)
-        _pack(signs, words)
-        out = np.empty((self._rows, signs.shape[1]))
-        for rows, span, sums in self._sums(words):
-            out[rows, span] = sums[:, : rows.stop - rows.start].T
+        count = signs.shape[1]
+        bits = _best_bits(self._signs, count)
+        draws = np.zeros((-(-self._signs // bits), count), np.uint8)
+        _pack(signs, bits, draws)
+        out, scratch = np.empty((len(self._blocks) * LANES, count)), self._scratch(bits, count)
+        _add_up(self._blocks, draws.T.copy(), bits, scratch, np.zeros(0, complex), out)
+        return out[: self._rows]
+
+    def products(self, rng: np.random.Generator, count: int, factor: complex = 1) -> np.ndarray:
+        """For random signs, `factor` times their product and that of all sums.
+
+        Two rows make one complex sum.
+        """
+        bits = _best_bits(self._signs, count)
+        draws = rng.bit_generator.random_raw((count, -(-self._signs // (8 * bits))))
+        used = np.clip(self._signs - bits * np.arange(8 * draws.shape[1]), 0, bits)
+        masks, parities = (2**used - 1).astype(np.uint8).view(np.uint64), np.zeros(count, np.uint64)
+        for word, mask in zip(draws.T, masks, strict=True):
+            word &= mask
+            parities ^= word
+        out = np.array([factor, -factor], complex).take(np.bitwise_count(parities) & 1)
+        scratch = self._scratch(bits, count)
+        _add_up(self._blocks, draws.view(np.uint8), bits, scratch, out, np.zeros((0, 0)))
         return out
 
-    def products(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """For random signs, their product times that of all sums. Two rows make a complex sum."""
-        words = rng.bit_generator.random_raw((self._words, count)) & np.uint64(2**WORD - 1)
-        words[-1] >>= -self._signs % WORD
-        is_odd = np.bitwise_count(np.bitwise_xor.reduce(words)) & 1
-        out = np.array([1, -1], complex).take(is_odd)
-        for rows, span, sums in self._sums(words):
-            (factors := sums.view(complex))[:, (rows.stop - rows.start) // 2 :] = 1
-            while factors.size > len(sums):
-                factors = _in_pairs(factors.view(float).ravel()).view(complex)
-            out[span] *= factors
-        return out
-
-    def _sums(self, words: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Some rows, some vectors, and for each of those vectors its sums in these rows."""
-        table, sums = _aligned(_GROUPS << _BITS), _aligned(min(words.shape[1], _BATCH))
-        for start in range(0, words.shape[1], _BATCH):
-            own = words[:, start : start + _BATCH].copy()
-            for row, block in zip(range(0, self._rows, _ROWS), self._blocks, strict=True):
-                _add_up(block, own, table, sums)
-                rows = slice(row, min(row + _ROWS, self._rows))
-                yield rows, slice(start, start + _BATCH), sums[: own.shape[1]]
+    def _scratch(self, bits: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return _aligned(_TABLE_ENTRIES), _aligned(count if _slabs(self._signs, bits) > 1 else 8)
 
 
 def seconds(rows: int, signs: int) -> tuple[float, float]:
-    """The rough time of `products`: for each vector, and for the tables of a batch."""
-    blocks, words = math.ceil(rows / _ROWS), math.ceil(signs / WORD)
-    each = costs.seconds(flops=blocks * _ROWS * (2 * words + 1), functions=3)
-    return each, costs.seconds(calls=25 + 4 * blocks * (words + 2))
+    """The rough time of `products`: for each vector of a large batch, and for the tables."""
+    (each, filling), blocks = _seconds(signs, _best_bits(signs, 4096)), math.ceil(rows / LANES)
+    setup = 4 * blocks * filling + costs.seconds(calls=25)
+    return blocks * each + costs.seconds(functions=3), setup
+
+
+def _slabs(signs: int, bits: int) -> int:
+    return math.ceil(math.ceil(signs / bits) / (_TABLE_ENTRIES >> bits))
+
+
+def _seconds(signs: int, bits: int) -> tuple[float, float]:
+    groups = math.ceil(signs / bits)
+    read, written = groups + 3 * _slabs(signs, bits), groups << bits
+    return costs.seconds(steps=3 * read), costs.seconds(steps=6 * written)
+
+
+@functools.lru_cache(maxsize=256)
+def _best_bits(signs: int, count: int) -> int:
+    """The columns in a group."""
+    return min(range(1, 9), key=lambda bits: np.dot(_seconds(signs, bits), (count, 1)))
 
 
 def _aligned(entries: int) -> np.ndarray:
     """Entries that begin on a cache line load faster."""
-    space = np.empty(entries * _ROWS + 8)
+    space = np.empty(entries * LANES + 8)
     start = -space.ctypes.data % 64 // 8
-    return space[start : start + entries * _ROWS].reshape(entries, _ROWS)
+    return space[start : start + entries * LANES].reshape(entries, LANES)
 
 
 @lean_kernel
-def _pack(signs: np.ndarray, words: np.ndarray) -> None:
+def _pack(signs: np.ndarray, bits: int, draws: np.ndarray) -> None:
     for row in range(len(signs)):
-        word, bit = words[row // WORD], np.uint64(1 << row % WORD)
-        for i in range(word.size):
-            word[i] |= bit if signs[row, i] < 0 else np.uint64(0)
+        group, bit = draws[row // bits], 1 << row % bits
+        for i in range(group.size):
+            group[i] |= bit if signs[row, i] < 0 else 0
 
 
 @lean_kernel
-def _add_up(columns: np.ndarray, words: np.ndarray, table: np.ndarray, sums: np.ndarray) -> None:
-    """Write the signed sum of the `columns` of a block for each vector."""
-    for word in range(len(words)):
-        for group in range(_GROUPS):
-            own = table[group << _BITS :]
-            own[0] = 0.0
-            for bit in range(_BITS):
-                column = columns[WORD * word + _BITS * group + bit]
-                for old in range(1 << bit):
-                    plus, minus = own[old], own[old + (1 << bit)]
-                    for r in range(_ROWS):
-                        plus[r], minus[r] = plus[r] + column[r], plus[r] - column[r]
-        for i in range(words.shape[1]):
-            signs = np.int64(words[word, i])
-            for r in range(_ROWS):
-                total = sums[i, r] if word else 0.0
-                for group in range(_GROUPS):
-                    total += table[(group << _BITS) + (signs >> _BITS * group & 2**_BITS - 1), r]
-                sums[i, r] = total
+def _fill(columns: np.ndarray, groups: int, bits: int, table: np.ndarray) -> None:
+    """The sums of a slab, for each pattern of each group. A set bit is a sign of −1."""
+    for group in range(groups):
+        base, total = group << bits, load(columns, group * bits)
+        for bit in range(1, bits):
+            total = added(total, 1.0, load(columns, group * bits + bit))
+        store(table, base, total)
+        for bit in range(bits):
+            column = load(columns, group * bits + bit)
+            for old in range(base, base + (1 << bit)):
+                store(table, old + (1 << bit), added(load(table, old), -2.0, column))
 
 
-@kernel()
-def _in_pairs(parts: np.ndarray) -> np.ndarray:
-    """The products of neighbouring complex numbers. Real parts and unsigned indices vectorise."""
-    out = np.empty(parts.size // 2)
-    for k in range(parts.size // 4):
-        a, b = parts[np.uint64(4 * k)], parts[np.uint64(4 * k + 1)]
-        c, d = parts[np.uint64(4 * k + 2)], parts[np.uint64(4 * k + 3)]
-        out[np.uint64(2 * k)], out[np.uint64(2 * k + 1)] = a * c - b * d, a * d + b * c
-    return out
+@lean_kernel
+def _add_up(
+    blocks: np.ndarray,
+    draws: np.ndarray,
+    bits: int,
+    scratch: tuple[np.ndarray, np.ndarray],
+    products: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Multiply the sums of each draw into `products`, or else write them into a column of `out`."""
+    (table, sums), last = scratch, blocks.shape[1] - 1
+    groups, slab = (last - 8 + bits) // bits, len(table) >> bits
+    for block in range(len(blocks)):
+        for first in range(0, groups, slab):
+            size, source = min(slab, groups - first), sums if first else blocks[block]
+            _fill(blocks[block, first * bits :], size, bits, table)
+            for i in range(len(draws)):
+                place, total = i if groups > slab else i & 7, load(source, i if first else last)
+                for group in range(size):
+                    pattern = draws[i, np.uint64(first + group)]
+                    total = added(total, 1.0, load(table, (group << bits) + pattern))
+                if products.size and first + size == groups:
+                    # Written out, since Numba's complex product is slow to compile.
+                    a, (re, im) = products[i], complex_product(total)
+                    products[i] = complex(a.real * re - a.imag * im, a.real * im + a.imag * re)
+                    continue
+                store(sums, place, total)
+                # Eight draws fill a cache line of `out`.
+                if first + size == groups and (i & 7 == 7 or i + 1 == len(draws)):
+                    for lane in range(LANES):
+                        line = out[LANES * block + _ROWS[lane], i & -8 : i + 1]
+                        for k in range(line.size):
+                            line[k] = sums[np.uint64((place & -8) + k), lane]

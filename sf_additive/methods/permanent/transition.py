@@ -124,7 +124,7 @@ class TransitionSampler(Sampler):
         transition, out = self._transition, np.empty(count, complex)
         if self._is_gurvits:
             factor = cmath.exp(transition.constant - fock_log_norm(transition.bra))
-            out = factor * self._tables.products(rng, count)
+            out = self._tables.products(rng, count, factor)
         else:  # Tables are filled for each batch, which a longer one repays.
             for span in batches(count, sum(self._matrix.shape) // (4 if self._looks_up else 1)):
                 y, product, components = self._moved(rng, span.stop - span.start)

@@ -3,16 +3,17 @@
 import numpy as np
 import pytest
 
-from sf_additive.methods.permanent.sign_sums import WORD, SignSums
+from sf_additive.methods.permanent.sign_sums import SignSums, _best_bits
 
 SIZES = [(1, 1, 1), (5, 3, 9), (32, 30, 3000), (70, 100, 300), (33, 301, 45), (64, 250, 1500)]
 
 
 def drawn_signs(rng, columns, count):
-    """The signs that `products` draws. The last word holds its own in its highest bits."""
-    words = rng.bit_generator.random_raw((-(-columns // WORD), count))
-    bits = words[:, None] >> np.arange(WORD, dtype=np.uint64)[:, None] & np.uint64(1)
-    return 1.0 - 2 * np.vstack([*bits[:-1], bits[-1, -columns % WORD :]])
+    """The signs that `products` draws: the low bits of each byte are those of one group."""
+    bits = _best_bits(columns, count)
+    words = rng.bit_generator.random_raw((count, -(-columns // (8 * bits))))
+    flips = np.unpackbits(words.view(np.uint8)[..., None], axis=2, count=bits, bitorder="little")
+    return 1.0 - 2 * flips.reshape(count, -1).T[:columns]
 
 
 @pytest.mark.parametrize("rows, columns, count", SIZES)
