@@ -15,7 +15,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined
-from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Roots
+from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Points, Roots
 from sf_additive.model.operators.dark_counts import most_dark_counts
 from sf_additive.model.photons import Photons
 from sf_additive.model.states.fock import log_norm
@@ -135,7 +135,7 @@ class _OneMatrix(Summable, Summand):
     def _split(self, points: range) -> list[range]:
         return [points[start : start + self._step] for start in range(0, len(points), self._step)]
 
-    def _add_up(self, batches: Iterable[np.ndarray]) -> np.ndarray:
+    def _add_up(self, batches: Iterable[Points]) -> np.ndarray:
         values, slopes = zip(*map(self._terms.pullback, batches), strict=True)
         return self._cotangent(sum(values), sum(slopes[1:], slopes[0]))
 
@@ -154,14 +154,11 @@ class _FockAmplitude(_OneMatrix):
         self._is_flipped, self.bound = excess > 0, math.exp(-abs(excess))
         if self._is_flipped:
             matrix, ket, bra = matrix.T, bra, ket
-        # Each photon of the bra has a row, which takes the x̄ of one photon of the ket.
-        self._firsts, self._scales = np.cumsum(bra) - bra, np.sqrt(ket / bra[:, None])
-        owners, rows = np.repeat(np.arange(ket.size), ket), (matrix * self._scales).repeat(bra, 0)
-        super().__init__(MatrixTerms(Roots(ket), rows, owners, np.ones_like(owners)))
-        self.most = ket.max()
+        self._scales, self.most = np.sqrt(ket / bra[:, None]), ket.max()
+        super().__init__(MatrixTerms(Roots(ket), matrix * self._scales, bra))
 
     def _cotangent(self, value: complex, slopes: np.ndarray) -> np.ndarray:
-        slopes = np.add.reduceat(slopes, self._firsts) * self._scales
+        slopes = slopes * self._scales
         plain = (slopes.T if self._is_flipped else slopes)[None]
         rows = self._transfer.cotangent(np.array([value]), self._modes, plain, 0 * plain)
         return np.asarray(self.bound * rows)
@@ -177,8 +174,8 @@ class _PhaseProduct(_OneMatrix):
         counts, self._rows = query.transfer.counts, query.transfer.photons.transfer[self._modes]
         self._scales = np.sqrt(counts / counts[:, None])
         matrix = np.eye(counts.size) + self._rows.conj().T @ (self._change * self._rows)
-        self.bound, owners = phases.bound, np.arange(counts.size)
-        super().__init__(MatrixTerms(Roots(counts), matrix * self._scales, owners, counts))
+        self.bound = phases.bound
+        super().__init__(MatrixTerms(Roots(counts), matrix * self._scales, counts))
 
     def _cotangent(self, value: complex, slopes: np.ndarray) -> np.ndarray:
         change, slopes = self._weights * self._change[None], slopes * self._scales

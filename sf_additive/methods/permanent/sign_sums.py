@@ -24,7 +24,7 @@ class SignSums:
 
     def __init__(self, matrix: np.ndarray) -> None:
         self._rows, self._signs = matrix.shape
-        # Zeros fill up the last group. The last column starts each sum, so spare rows sum to 1 + 0i.
+        # Zeros fill up the last group. The last column starts each sum: spare rows give 1 + 0i.
         padded = np.zeros((self._rows + -self._rows % LANES, self._signs + 8))
         padded[: self._rows, : self._signs], padded[self._rows :: 2, -1] = matrix, 1.0
         self._blocks = padded.reshape(-1, LANES, self._signs + 8)[:, _ROWS].swapaxes(1, 2).copy()
