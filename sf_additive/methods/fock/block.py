@@ -13,6 +13,7 @@ from sf_additive.methods.fock.basis import Basis, basis_of, dimension, ranks, se
 from sf_additive.methods.fock.cost import CostMeter, compression_seconds
 from sf_additive.model.fock_space import least_rank, narrowed
 from sf_additive.model.states.base import InputState
+from sf_additive.model.states.fock import Fock
 
 
 @dataclasses.dataclass(slots=True, eq=False)
@@ -121,6 +122,10 @@ def prepared(
     modes: Sequence[int], state: InputState, tolerance: float, meter: CostMeter
 ) -> FockBlock:
     """The block of an input state."""
+    if isinstance(state, Fock):
+        meter.hold(1, state.photons, state.photons, 1)
+        basis, psi = basis_of(1, state.photons, state.photons), np.ones((1, 1), complex)
+        return FockBlock(list(modes), basis, psi, Accuracy.of_input(state, 0.0))
     meter.hold(1, 0, math.floor(state.radius**2), 1)
     array, distance = state.vectors()
     rows = array.reshape(-1, array.shape[-1])

@@ -4,29 +4,22 @@ With u the light that the steps so far have added on each site, a site holds
 b = rows·z + mean + commutators·u. The bra sees the circuit without the steps, plus responses·u.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from additive_core import costs
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
-from sf_additive.methods.kerr import fock_paths
 from sf_additive.methods.kerr.sites import Sites
 from sf_additive.methods.kerr.steps import Branches, CountReadout, SiteOperator
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, quadrature_rows, real_form
-from sf_additive.queries.transition import Transition, fock_log_norm
+from sf_additive.queries.transition import Transition
 
 NAME = "phase sum"
-# Up to here, no partial product of a sample leaves the range of a double.
-_MOST_PHOTONS = 1000
-# Between Fock states, entries of the circuit's matrix below this count as rounding.
-_NEGLIGIBLE = 1e-13
-# A matrix with a smaller share of entries, as of a circuit that is undone, is held as sparse.
-_SPARSE = 0.03
 
 
 class Paths:
@@ -36,33 +29,27 @@ class Paths:
         transition: That of the circuit without its Kerr gates.
         responses: What a unit of light on each site adds to the amplitudes that the bra reads, and
             in a last row to the logarithm of the weight, noise aside.
-        only_shifts: Whether all steps are sums of phase shifters.
 
     Attributes:
         second_moment, bound: Those of a sample, before the factors of the steps.
-        modes: About the number that the bra reads.
+        modes: About the number whose amplitudes a batch of samples holds.
     """
 
-    def __init__(
-        self, sites: Sites, transition: Transition, responses: np.ndarray, only_shifts: bool
-    ) -> None:
+    def __init__(self, sites: Sites, transition: Transition, responses: np.ndarray) -> None:
         self._sites, self._transition, self._responses = sites, transition, responses
-        self.modes = len(responses)
-        self._source = source = Source(transition.ket, False)
-        self._rows = source.real_map(sites.rows[:, transition.ket.order])
-        self.second_moment, self.bound = source.second_moment, math.inf
-        self._counts, photons = np.empty(0, int), 0
-        is_dark = not (sites.means.any() or sites.noise.size or responses[-1].any())
-        if is_dark and transition.photons and transition.photons[0].sum() <= _MOST_PHOTONS:
-            self.bound, photons = transition.bound, int(transition.photons[0].sum())
-            self._counts = transition.photons[1] if only_shifts else self._counts
-        self._map = matrix = source.real_map(np.vstack([transition.matrix, transition.slope]))
-        self._slip, is_kept = 0.0, np.abs(matrix) > _NEGLIGIBLE * bool(photons)
-        self._map_seconds = costs.seconds(blas_flops=1.6 * matrix.size)
-        if is_kept.sum() < _SPARSE * matrix.size:
-            self._slip = 2 * photons * float(np.linalg.norm(matrix[~is_kept]))
-            self._map = sparse.csr_array(matrix * is_kept)
-            self._map_seconds = costs.seconds(steps=is_kept.sum())
+        self._source, self._is_trace = (
+            Source(transition.ket, False),
+            transition.bra is transition.ket,
+        )
+        self.second_moment, self.bound = self._source.second_moment, math.inf
+        self.modes, self._slip = len(responses), 0.0
+
+    @functools.cached_property
+    def _maps(self) -> list[np.ndarray]:
+        """From the variables to the light on the sites, and to what an amplitude's bra reads."""
+        transition = self._transition
+        moved = [] if self._is_trace else [np.vstack([transition.matrix, transition.slope])]
+        return [*map(self._source.real_map, [self._sites.rows[:, transition.ket.order], *moved])]
 
     @property
     def overhead(self) -> float:
@@ -79,11 +66,9 @@ class Paths:
     def seconds(self, sites: int) -> tuple[float, float]:
         """The rough time of a sample through so many sites without its branches, and of each."""
         once = costs.seconds(terms=sites, functions=4 + 1.6 * self._sites.noise.shape[1])
-        once += self._source.seconds + self._map_seconds
-        if self._counts.size:
-            flops = (2.4 + 1.6 * sites) * (self._counts.sum() + sites)
-            return once, costs.seconds(steps=4, flops=flops)
         size = 2 * self.modes
+        moved = (2 * sites + size * (not self._is_trace)) * self._source.variables
+        once += self._source.seconds + costs.seconds(steps=size, blas_flops=1.6 * moved)
         read = sum(group.bargmann_seconds for group, _ in self._transition.bra.groups)
         moves = costs.seconds(elements=8 * sites, blas_flops=4 * sites * (size + 2 * sites))
         return once, read + moves + costs.seconds(steps=40 + size)
@@ -93,19 +78,17 @@ class Paths:
     ) -> np.ndarray:
         """The samples, whose axis is the last. The steps number their sites as `kept` does."""
         sites, transition = self._sites, self._transition
-        spare = -count % fock_paths.TILE if self._counts.size else 0
-        variables, product, components = self._source.draw(rng, count + spare)
-        points, plain = self._rows[quadrature_rows(kept)] @ variables, self._map @ variables
-        commutators, responses = sites.commutators[np.ix_(kept, kept)], self._responses[:, kept]
-        log_factor = self._source.log_factor + transition.constant
-        if self._counts.size:
-            frame = commutators, np.ascontiguousarray(responses), self._counts
-            drawn = evaluate(product, log_factor - fock_log_norm(transition.bra))[:count]
-            return np.asarray(drawn * fock_paths.summed(count, steps, (points, plain), frame))
+        variables, product, components = self._source.draw(rng, count)
+        points = self._maps[0][quadrature_rows(kept)] @ variables
+        if self._is_trace:
+            self._source.add_to(plain := np.zeros((2 * self.modes, count)), variables)
+        else:
+            plain = self._maps[1] @ variables
+            plain[:-2] += transition.shift.view(float)[:, None]
         noise = sites.noise[kept] @ rng.standard_normal((sites.noise.shape[1], count))
         light = points[::2] + 1j * points[1::2] + sites.means[kept, None] + noise
-        plain[:-2] += transition.shift.view(float)[:, None]
-        back = real_form(responses)
+        commutators = sites.commutators[np.ix_(kept, kept)]
+        back = real_form(self._responses[:, kept])
 
         def read(added: np.ndarray) -> np.ndarray:
             y, own = back @ as_points(added), product.copy()
@@ -114,7 +97,7 @@ class Paths:
             if sites.noise.size:
                 own[2:] += as_points(np.sum(noise.conj() * added, axis=0)[None])
             transition.read(y, own, components)
-            return evaluate(own, log_factor)
+            return evaluate(own, self._source.log_factor + transition.constant)
 
         total: np.ndarray | complex = 0j
         pending = [(0, np.zeros_like(light), np.ones(1, complex))]

@@ -13,7 +13,7 @@ from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes import Declined, Randomized, Sampled, Stage, route
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
-from sf_additive.methods.kerr import pruning, steps
+from sf_additive.methods.kerr import fock_paths, pruning, steps
 from sf_additive.methods.kerr.brightness import Brightness
 from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, expanded
 from sf_additive.methods.kerr.paths import NAME, Paths, PhaseSumSampler, PhaseSumTableSampler
@@ -62,7 +62,8 @@ def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Sampled
             return
     affordable = round_up(_MARGIN * (plan.affordable_epsilon(most) or math.inf))
     run = functools.partial(estimate_mean, sampler)
-    yield Randomized(NAME, plan.seconds, plan.samples * width, run, affordable, gates.costliest)
+    seconds, samples = plan.likely_seconds, plan.samples * width
+    yield Randomized(NAME, seconds, samples, run, affordable, gates.costliest)
 
 
 def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Sampler, int, Expanded]:
@@ -83,7 +84,7 @@ def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Samp
     shift = sites.model.channel.shift - bra.channel.shift
     read = bra.channel.transfer[:, transition.bra.order].conj().T @ onward
     slopes = sites.means.conj() - shift.conj() @ onward
-    paths = Paths(sites, transition, np.vstack([read, slopes]), True)
+    paths = fock_paths.for_shifters(sites, transition, np.vstack([read, slopes]))
     gates = expanded(brightness, EXPANSION_SHARE * epsilon, 1, paths.overhead if may_sum else -1)
     sampler = PhaseSumSampler(paths, gates.steps)
     rounding = paths.rounding(np.arange(len(sites.rows))) + sites.round_off
@@ -113,7 +114,8 @@ class _MeanTerms:
         none = np.zeros(inputs.order.size, complex)
         trace = Transition(inputs, inputs, np.diag(1 + none), none, none)
         responses = np.vstack([sites.rows[:, inputs.order].T, sites.means]).conj()
-        self._paths = Paths(sites, trace, responses, query.is_diagonal and not any(degrees))
+        kind = fock_paths.for_shifters if query.is_diagonal and not any(degrees) else Paths
+        self._paths = kind(sites, trace, responses)
         # The bound on a moment holds for the state of one term, so no gate is summed for one.
         overhead = self._paths.overhead if may_sum and not any(degrees) else -1.0
         self._gates = expanded(light, EXPANSION_SHARE * fine, 2, overhead)

@@ -5,6 +5,7 @@ an amplitude, and a value behind heralds a ratio.
 """
 
 import dataclasses
+import math
 from collections.abc import Collection
 
 from additive_core import plans
@@ -94,7 +95,9 @@ def _beside(light: Light, counts: Collection[int]) -> Light:
 
 def _impurity(light: Light) -> float | None:
     """That of the circuit without its Kerr gates; None if even that is not linear."""
+    if math.isfinite((past := light.past_of(light.modes)).most_photons):
+        return 0.0  # Fock states have none.
     try:
-        return squares.impurity_of(model_without_kerr(light.past_of(light.modes)))
+        return squares.impurity_of(model_without_kerr(past))
     except Declined:
         return None
