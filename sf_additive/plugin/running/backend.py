@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -142,6 +143,11 @@ class AdditiveBackend(GateMethods):
 
     def get_cutoff_dim(self) -> int:
         """The default size of the arrays that the state returns."""
+        if self._run:
+            raise UnsupportedError(
+                "The 'additive' backend has no cutoff at which an operation could truncate itself. "
+                "Give it a decomposition in place of its _apply."
+            )
         return self._cutoff
 
     def gaussian_cptp(self, modes: Modes, X: ArrayLike, Y: ArrayLike | None = None) -> None:
@@ -219,13 +225,17 @@ class AdditiveBackend(GateMethods):
         """
         saved, drawn, run = self._experiment.copy(), [], self._run or _Run()
         # Mid-circuit lasts until only deletions follow, and measurements that depend on no outcome.
-        end = max((k for k, each in enumerate(commands) if not _may_be_final(each.op)), default=0)
+        backwards = reversed(range(len(commands)))
+        end = next((k for k in backwards if not _may_be_final(commands[k].op)), 0)
         try:
             for position, command in enumerate(commands):
                 op, registers = command.op, [register.ind for register in command.reg]
                 if op.measurement_deps or self._experiment.is_backed_up:
                     self._finish_measurements(run)
-                if not isinstance(op, ops.Measurement):
+                if _applies_itself(type(op)) and not self._read_by(op):
+                    samples = op.apply(command.reg, self, shots=shots)
+                    drawn += [] if samples is None else [(command.reg, samples)]
+                elif not isinstance(op, ops.Measurement):
                     self._apply(op, registers, position, shots)
                 elif shots is not None:
                     drawn += self._measure(command, position, shots, position < end)
@@ -240,7 +250,7 @@ class AdditiveBackend(GateMethods):
     def _apply(
         self, op: ops.Operation, registers: list[int], position: int, shots: int | None
     ) -> None:
-        experiment, detectors = self._experiment, self._read_by(op)
+        experiment, detectors = self._experiment, self._read_by(op) if op.measurement_deps else {}
         if isinstance(op, ops._New_modes):
             experiment.add_registers(len(registers))
         elif isinstance(op, ops._Delete):
@@ -341,6 +351,15 @@ def _checked(
 def _is_source(op: ops.Operation) -> bool:
     """Whether it is known to prepare one photon before the program runs."""
     return isinstance(op, ops.Fock) and bool(op.p[0] == 1)
+
+
+@functools.lru_cache(maxsize=256)
+def _applies_itself(kind: type[ops.Operation]) -> bool:
+    """Whether its author wrote it as calls of a backend's methods, and gave it no decomposition."""
+    applies, decomposes = (
+        each.__module__ != ops.__name__ for each in (kind._apply, kind._decompose)
+    )
+    return applies and not decomposes
 
 
 def _may_be_final(op: ops.Operation) -> bool:

@@ -257,6 +257,30 @@ def test_a_cat_is_not_truncated_by_another_compiler():
     assert_within(state.mean_photon(0)[0], 9 * math.tanh(9))
 
 
+def test_an_operation_written_as_calls_of_the_backend():
+    class Doubled(ops.Dgate):
+        def _apply(self, reg, backend, **kwargs):
+            backend.displacement(2 * self.p[0], self.p[1], *reg)
+
+    class Counter(ops.Measurement):
+        def __init__(self):
+            super().__init__([], None)
+
+        def _apply(self, reg, backend, shots=1, **kwargs):
+            return backend.measure_fock(reg, shots=shots)
+
+    class Truncated(ops.Catstate):
+        def _apply(self, reg, backend, **kwargs):
+            super()._apply(reg, backend, **kwargs)
+
+    steps = [(Doubled(0.5), [0]), (Doubled(0.2).H, [0]), (ops.Fock(2), [1]), (Counter(), [1])]
+    result = sf.Engine("additive").run(program(steps))
+    assert result.samples.tolist() == [[2]]
+    assert result.state.quad_expectation(0)[0] == pytest.approx(1.2)
+    with pytest.raises(UnsupportedError, match="truncate itself"):
+        state_of([(Truncated(1.0), [0])])
+
+
 def test_a_compiled_time_domain_program_pickles():
     compiled = delay_loop(3, ops.MeasureFock()).compile(compiler="additive")
     twin = pickle.loads(pickle.dumps(compiled))
