@@ -4,6 +4,7 @@ The forecast is only a quote. The simulation takes its cutoffs from the state it
 """
 
 import dataclasses
+import functools
 import math
 
 from additive_core import costs
@@ -80,12 +81,16 @@ def too_large(entries: int) -> Declined:
 
 def gate_seconds(step: Step, modes: int, high: int, entries: int) -> float:
     """A step on a block, if it keeps the photon total. The others pay as they go."""
-    if not isinstance(step, gates.Passive):
-        return costs.seconds(calls=5, elements=2 * entries) if isinstance(step, Phase) else 0.0
+    if isinstance(step, gates.Passive):
+        return _pair_seconds(modes, high, entries) * max(math.comb(len(step.modes), 2), 1)
+    return costs.seconds(calls=5, elements=2 * entries) if isinstance(step, Phase) else 0.0
+
+
+@functools.lru_cache(maxsize=256)
+def _pair_seconds(modes: int, high: int, entries: int) -> float:
     moved = entries * min(2 * high / modes, 1.0)  # Those with a photon in a given pair.
     flops = 3.2 * moved * (1 + 2 * high / modes)
-    pair = costs.seconds(calls=10, steps=1.5 * high**3 + 10 * moved, flops=flops)
-    return pair * max(math.comb(len(step.modes), 2), 1)
+    return costs.seconds(calls=10, steps=1.5 * high**3 + 10 * moved, flops=flops)
 
 
 def _reshape_seconds(modes: int, states: int, rank: int) -> float:

@@ -47,8 +47,8 @@ def of_amplitude(query: Amplitude) -> tuple[Circuit, Circuit]:
     ket, bra = (light.past_of(light.modes).restricted(light.modes) for light in lights)
     if any(isinstance(gate, gates.PrepareGaussian) for gate in (*ket.gates, *bra.gates)):
         raise Declined("It takes no state that a quadrature measurement has left.")
-    inputs, body = split(_on_known_counts(ket.gates))
-    targets, backwards = split(_on_known_counts([*bra.gates, *_inverse(body)]))
+    inputs, body = _inputs_first(_on_known_counts(ket.gates))
+    targets, backwards = _inputs_first(_on_known_counts([*bra.gates, *_inverse(body)]))
     return Circuit(ket.modes, [*inputs, *_inverse(backwards)]), Circuit(bra.modes, targets)
 
 
@@ -78,10 +78,18 @@ def model_of(modes: int, circuit: Sequence[gates.Gate]) -> Model:
 
 
 def split(circuit: Iterable[gates.Gate]) -> tuple[list[gates.Gate], list[gates.Gate]]:
+    """The gates of the inputs and the rest, or `Declined` if a Vgate is among the rest."""
+    inputs, body = _inputs_first(circuit)
+    for gate in (gate for gate in body if isinstance(gate, gates.Cubic)):
+        raise Declined(f"{gate.label} is no short sum of phase shifters.")
+    return inputs, body
+
+
+def _inputs_first(circuit: Iterable[gates.Gate]) -> tuple[list[gates.Gate], list[gates.Gate]]:
     """The gates that act before their modes have met any other, and the rest.
 
     A model skips the gates that keep the vacuum on modes that are in it, so none of those is among
-    the rest. It raises `Declined` if a Vgate is.
+    the rest.
     """
     inputs, body = list[gates.Gate](), list[gates.Gate]()
     lit, met = set[int](), set[int]()
@@ -95,8 +103,6 @@ def split(circuit: Iterable[gates.Gate]) -> tuple[list[gates.Gate], list[gates.G
             continue
         is_alone = isinstance(gate, gates.OneModeGate) and gate.mode not in met
         is_input = is_alone or isinstance(gate, gates.Prepare | gates.PrepareGaussian)
-        if isinstance(gate, gates.Cubic) and not is_input:
-            raise Declined(f"{gate.label} is no short sum of phase shifters.")
         (inputs if is_input else body).append(gate)
         lit.update(modes)
         if len(modes) > 1 or not is_input:

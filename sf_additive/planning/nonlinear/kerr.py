@@ -13,7 +13,7 @@ from additive_core.options import Options
 from additive_core.plans import Plan
 from additive_core.routes import Declined
 from additive_core.routes.chooser import QUICK_SECONDS
-from sf_additive.methods.kerr.pruning import has_kerr_gates, model_without_kerr
+from sf_additive.methods.kerr.pruning import has_kerr_gates, model_without_kerr, of_amplitude
 from sf_additive.model.circuit import Circuit
 from sf_additive.planning import squares
 from sf_additive.planning.routes import CHOOSER
@@ -44,7 +44,7 @@ class _WholeOrRatio(plans.Delegating):
     def delegate(self, options: Options) -> Plan:
         if options.method == "sample" or (
             (seconds := self.whole.exact_seconds(options)) > QUICK_SECONDS
-            and plans.seconds_or_inf(self.ratio, options) < seconds
+            and (math.isinf(seconds) or plans.seconds_or_inf(self.ratio, options) < seconds)
         ):
             return plans.FirstOf([self.ratio, self.whole])
         return plans.FirstOf([self.whole, self.ratio])
@@ -61,11 +61,10 @@ def _mean(query: Mean, plan_of: Planner) -> Plan:
     joint = query.joint()
     plan: Plan = plans.Leaf(CHOOSER, joint)
     light, counts = joint.light, joint.counts if query.is_probability else {}
-    is_whole = counts and counts.keys() == set(light.modes) and light.has_ket
-    if is_whole and (impurity := _impurity(light)) is not None:
+    if counts and counts.keys() == set(light.modes) and light.has_ket:
         bra = _beside(Light(Circuit(0, ()), ()), [counts[mode] for mode in light.modes])
-        leaf = plans.Leaf(CHOOSER, Amplitude(light, bra))
-        plan = squares.SquareOrMean(leaf, plan, len(counts), impurity)
+        if (impurity := _impurity(root := Amplitude(light, bra))) is not None:
+            plan = squares.SquareOrMean(plans.Leaf(CHOOSER, root), plan, len(counts), impurity)
     if not query.light.heralds_of(query.seen).modes:
         return plan
     ratio = plans.Ratio(plan, plans.Chance(plan_of(Mean.of_heralds(query.light, query.seen))))
@@ -77,13 +76,11 @@ def _amplitude(query: Amplitude, plan_of: Planner) -> Plan:
     counts, of_bra = (light.heralds_of(light.modes).known_counts for light in (ket, bra))
     if of_bra and not counts:
         return squares.conjugate(_amplitude(Amplitude(bra, ket), plan_of))
-    if of_bra or not counts or (impurity := _impurity(ket)) is None:
+    joint = Amplitude(ket.before_counting(counts), _beside(bra, counts.values()))
+    if of_bra or not counts or (impurity := _impurity(joint)) is None:
         return whole
-    joint = plans.Leaf(
-        CHOOSER, Amplitude(ket.before_counting(counts), _beside(bra, counts.values()))
-    )
     chance = plans.Chance(plan_of(Mean.of_heralds(ket, ket.modes)))
-    return _WholeOrRatio(whole, squares.normalised(joint, chance, impurity))
+    return _WholeOrRatio(whole, squares.normalised(plans.Leaf(CHOOSER, joint), chance, impurity))
 
 
 def _beside(light: Light, counts: Collection[int]) -> Light:
@@ -93,11 +90,11 @@ def _beside(light: Light, counts: Collection[int]) -> Light:
     return dataclasses.replace(light, circuit=circuit, modes=(*light.modes, *new))
 
 
-def _impurity(light: Light) -> float | None:
-    """That of the circuit without its Kerr gates; None if even that is not linear."""
-    if math.isfinite((past := light.past_of(light.modes)).most_photons):
+def _impurity(query: Amplitude) -> float | None:
+    """That of the ket without its Kerr gates; None if even that is not linear."""
+    if math.isfinite(query.light.circuit.most_photons):
         return 0.0  # Fock states have none.
     try:
-        return squares.impurity_of(model_without_kerr(past))
+        return squares.impurity_of(model_without_kerr(of_amplitude(query)[0]))
     except Declined:
         return None

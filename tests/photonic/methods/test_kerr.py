@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from additive_core.options import Options
 from sf_additive import BudgetExceededError
@@ -174,6 +175,18 @@ def test_gates_on_modes_that_are_still_dark():
     lit = [mixer(1, 2, 0.9, 0.4), kerr(2, np.pi / 2), mixer(0, 2, 0.8, 0.1), mixer(2, 3, 0.5)]
     ket = dense_ket(steps := [*photons, *dark, *lit], 4, 3)
     assert_sampled(state_of(steps).amplitude([0, 1, 1, 0], **SAMPLE), ket[0, 1, 1, 0])
+
+
+def test_a_last_vgate_acts_on_the_target():
+    state = state_of([*PURE["fraction of pi"][0], (ops.Vgate(0.1), [2])])
+    a = np.diag(np.sqrt(np.arange(1.0, 80)), 1)
+    cubic = expm(0.1j * np.linalg.matrix_power(a + a.T, 3) / 6)
+    exact = both("fraction of pi")[1] @ cubic[:5, :5].T
+    counts = likeliest(exact)
+    amplitude = state.amplitude(counts, **SAMPLE)
+    assert_sampled(amplitude, exact[*counts], 1e-6)
+    assert_sampled(state.fock_prob(counts, **SAMPLE), abs(exact[*counts]) ** 2, 1e-6)
+    assert amplitude.unproven == ("the grid of a Vgate",)
 
 
 def test_squeezing_between_the_gates():
