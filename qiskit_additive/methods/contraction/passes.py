@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
@@ -28,6 +28,25 @@ NAME = "contraction"
 MARGIN = 1 + 1e-4
 # Covers underflow, in tables that are scaled to a norm of about 1.
 TINY = 2.0**-400
+# BLAS may add in any order, so a longer sum would loosen the bound on round-off.
+LONGEST_SUM = 64
+# A kernel cannot be interrupted, so a call ends with the join that passes so many entries.
+ENTRIES_PER_CALL = 2**18
+# As NumPy's numbers, since Numba compiles a kernel once more for each constant of Python.
+PARENT, NARROW, WIDE = np.array([joins.PARENT, joins.NARROW, joins.WIDE])
+(UP, DOWN), ENTRIES = np.array([False, True]), np.int64(0)
+
+# What is known of a table or an environment.
+BOUNDS = np.dtype(
+    [
+        ("error", float),  # A crude bound on the norm of its error.
+        ("added", float),  # The part of that from its own join or leaf.
+        ("scale", float),  # The power of two that its own join multiplied it by.
+        ("norm", float),
+        ("largest", float),  # The largest Frobenius norm among its matrices.
+        ("gain", float),  # The most that they multiply the error of the table that they meet.
+    ]
+)
 
 
 class JoinOrder:
@@ -35,6 +54,7 @@ class JoinOrder:
 
     Attributes:
         starts: Where each node's table begins in the memory of a slice. Two spare ones follow.
+        calls: The joins from which, and up to which, each call of a kernel runs.
         summands: For each entry of a leaf, the values of the forms that no other leaf sees.
     """
 
@@ -42,7 +62,7 @@ class JoinOrder:
         shape = layout.shape
         tree = relations_of(shape).tree(layout.children)
         self.layout, self.slices = layout, 2 ** len(shape.fixed)
-        self.joins, self.shuffles = joins.joins_of(tree)
+        self.joins = joins.joins_of(tree)
         fixed, indices, shifts, start = Span(shape.fixed), [], [], 0
         for leaf, basis in enumerate(shape.bases):
             moves, width = tree.moves[leaf, : tree.ranks[leaf]].tolist(), tree.widths[leaf]
@@ -51,7 +71,10 @@ class JoinOrder:
             start += 2 ** len(basis)
         self._indices, self._shifts = np.array(indices).T, np.array(shifts, np.int64)
         sizes = 2 ** tree.widths[: tree.leaves]
-        self.starts = offsets(2 ** np.append(tree.widths, [layout.width] * 2)).tolist()
+        self.starts = offsets(2 ** np.append(tree.widths, [layout.width] * 2))
+        work = np.cumsum((2 ** tree.widths[self.joins.nodes]).sum(axis=1))
+        firsts = np.flatnonzero(np.diff(work // ENTRIES_PER_CALL, prepend=-1)).tolist()
+        self.calls = list(itertools.pairwise([*firsts, len(work)]))
         self.summands = np.repeat(2 ** tree.ranks[: tree.leaves] // sizes, sizes)
 
     def places(self, number: int) -> np.ndarray:
@@ -96,7 +119,7 @@ class Slices(NamedTuple):
         The derivatives are by the leaves. Past `most_error` it stops, and the error is infinite.
         """
         layout, slices, total = self.order.layout, self.order.slices, Total()
-        at_once = max(entries // ((1 + self.has_radii) * self.order.starts[-1]), 1)
+        at_once = max(entries // ((1 + self.has_radii) * int(self.order.starts[-1])), 1)
         if options.executor is not None or at_once >= options.workers:
             at_once = slices
         # Slices hand their memory on, but not on a worker: it keeps its problem long after the run.
@@ -124,125 +147,181 @@ def _slice(problem: tuple[Slices, collections.deque[np.ndarray]], number: int) -
     total = functools.partial(np.add.reduceat, indices=offsets(order.summands)[:-1])
     terms = entries[places := order.places(number)]
     rounding = (order.summands - 1) * UNIT_ROUNDOFF * total(np.abs(terms))
-    passes = _Passes(order, memory, total(terms), total(errors[places]) + rounding)
-    exponent += sum(map(passes.up, order.joins))
-    value, error, leaves = passes.down()
+    leaves = np.array([total(terms), 1j * (total(errors[places]) + rounding)])
+    value, error, power, slopes, radii = _contracted(order, leaves, memory)
     # The last entry is the value.
     found, bounds = np.append(0 * entries, value), np.append(0 * errors, error)
     if has_radii:
-        slopes = np.concatenate([leaf.layers[0] for leaf in leaves], axis=None)
-        radii = [np.fmin(leaf.error, leaf.layers[1].imag) for leaf in leaves]
-        found[places] = np.repeat(slopes, order.summands)
-        bounds[places] = np.repeat(np.concatenate(radii, axis=None), order.summands)
+        found[places], bounds[places] = slopes.repeat(order.summands), radii.repeat(order.summands)
     idle.append(memory)
-    found = np.ldexp(found.view(float), exponent).view(complex)
-    bounds = MARGIN * np.ldexp(bounds, exponent) + TINY**2
+    found = np.ldexp(found.view(float), exponent + power).view(complex)
+    bounds = MARGIN * np.ldexp(bounds, exponent + power) + TINY**2
     return Total(found[-1], float(bounds[-1]), found[:-1], bounds[:-1])
 
 
-@dataclasses.dataclass
-class _Table:
-    """A node's table, or its environment.
+class _Tables(NamedTuple):
+    """The state of one slice. An environment takes the place of its node's table.
 
     Attributes:
-        layers: The entries. With radii, their twin follows: |entry| + radius + i·radius. The join
-            of two twins has the radius of the result as its imaginary part.
-        error: A crude bound on the norm of its error, of which its own join or leaf `added` some.
-        scale: The power of two that its own join multiplied it by.
-        largest: The largest Frobenius norm among its matrices.
-        gain: The most that they multiply the error of the table that they are joined with.
+        memory: The entries. With radii, a second layer has their twin: |entry| + radius + i·radius.
+            The join of two twins has the radius of the result as its imaginary part.
+        bounds: A row of `BOUNDS` for the tables, and one for the environments.
     """
 
-    layers: list[np.ndarray]
-    error: float
-    added: float = 0.0
-    scale: float = 1.0
-    norm: float = math.inf
-    largest: float = math.inf
-    gain: float = math.inf
-
-    def transform(self, mixed: int, shape: tuple[int, int]) -> "_Table":
-        """Turn it into the matrices of a join, and measure those."""
-        for layer in self.layers:
-            joins.walsh(layer, mixed)
-        parts = self.layers[0].view(float).reshape(-1, 2 * math.prod(shape))
-        squares = np.vecdot(parts, parts)
-        self.norm = math.sqrt(squares.sum() / 2**mixed) + TINY
-        self.gain = self.largest = math.sqrt(squares.max()) + TINY
-        self.layers = [layer.reshape(-1, *shape) for layer in self.layers]
-        return self
+    joins: joins.Joins
+    starts: np.ndarray
+    memory: np.ndarray
+    bounds: np.ndarray
+    roundoff: float
+    longest_sum: int
 
 
-class _Passes:
-    """The tables of one slice, from the entries of its leaves and their errors."""
+def _contracted(
+    order: JoinOrder, leaves: np.ndarray, memory: np.ndarray
+) -> tuple[complex, float, int, np.ndarray, np.ndarray]:
+    """The value and its error, a power of two, and the leaves' environments and their radii.
 
-    def __init__(
-        self, order: JoinOrder, memory: np.ndarray, entries: np.ndarray, errors: np.ndarray
-    ) -> None:
-        self._order, self._tables = order, dict[int, _Table]()
-        layers, starts = np.array([entries, 1j * errors][: len(memory)]), order.starts
-        self._memory = [memory[:, start:stop] for start, stop in itertools.pairwise(starts)]
-        norms = np.sqrt(np.add.reduceat(errors**2, starts[: len(order.joins) + 1])) + TINY
-        for leaf, error in enumerate(norms.tolist()):
-            own = list(layers[:, starts[leaf] : starts[leaf + 1]])
-            self._tables[leaf] = self._stored(_Table(own, error, error), leaf, False, 0)
+    The `leaves` are a row of entries, and one of i times their errors.
+    """
+    own, outer = bounds = np.zeros((2, len(order.starts) - 3), BOUNDS)
+    tables = _Tables(order.joins, order.starts, memory, bounds, UNIT_ROUNDOFF, LONGEST_SUM)
+    count, exponent, error = len(order.joins.nodes) + 1, 0, 0.0
 
-    def up(self, step: joins.Join) -> int:
-        """Find the parent's table over a power of two, whose exponent is returned."""
-        mixed, p = step.mixed, step.nodes[2]
-        a, b = (self._tables[step.nodes[leg]].transform(mixed, step.shapes[leg]) for leg in (0, 1))
-        sizes = a.norm + a.added, b.norm + b.added
-        exponent = sum(math.frexp(size)[1] for size in sizes if size > math.sqrt(TINY))
-        b.gain = min(b.gain, joins.spectral_gain(b.layers[0], step.shapes[0][1]) + TINY)
-        found = _joined(b, a, mixed, 2.0**-exponent, self._memory[-1])
-        self._tables[p] = self._stored(found, p, False, mixed)
-        return exponent
+    def norms(entries: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.add.reduceat(np.abs(entries) ** 2, order.starts[:count])) + TINY
 
-    def down(self) -> tuple[complex, float, list[_Table]]:
-        """The value, its error, and the environments of the leaves."""
-        tables, root, error = self._tables, len(self._tables) - 1, 0.0
-        value, *twin = (layer[0] for layer in tables[root].layers)
-        found = {root: _Table([np.ones(1, complex) for _ in tables[root].layers], 0.0)}
-        for (wide, narrow, p), mixed, shapes in reversed(self._order.joins):
-            a, b, scale = tables[wide], tables[narrow], tables[p].scale
-            a.layers, b.layers = ([layer.mT for layer in table.layers] for table in (a, b))
-            outer = found[p].transform(mixed, shapes[2])
-            error += 2 ** (mixed / 2) * scale * outer.norm * a.error * b.error
-            # Each is stored over a table that the other needs.
-            found[wide] = _joined(b, outer, mixed, scale, self._memory[-1])
-            found[narrow] = _joined(outer, a, mixed, scale, self._memory[-2])
-            for child in wide, narrow:
-                self._stored(found[child], child, True, mixed)
-        leaves = [found[leaf].transform(0, (1, 1)) for leaf in range(root // 2 + 1)]
-        error += sum(found[n].norm * t.added + found[n].added * t.error for n, t in tables.items())
-        return value, np.fmin(error, twin[0].imag if twin else math.inf), leaves
-
-    def _stored(self, table: _Table, node: int, is_back: bool, mixed: int) -> _Table:
-        """Shuffle and scale it into the node's memory, where a twin gets its real parts."""
-        found, pairs = list(self._memory[node]), self._order.shuffles[node]
-        for layer, memory in zip(table.layers, found, strict=True):
-            joins.shuffle(layer, memory, pairs, is_back, table.scale / 2**mixed)
-        for twin in found[1:]:
-            twin.imag += TINY
-            twin.real = np.abs(found[0]) + twin.imag
-        table.layers = found
-        return table
+    own["error"][:count] = own["added"][:count] = norms(leaves[1])
+    _load(tables, leaves)
+    for call in order.calls:
+        check_stopped()
+        exponent += _up(tables, *call)
+    value, *twin = memory[:, order.starts[-4]].tolist()
+    memory[:, order.starts[-4]] = 1.0
+    for call in reversed(order.calls):
+        check_stopped()
+        error += _down(tables, *call)
+    found = memory[:, : order.starts[count]]
+    outer["norm"][:count] = norms(found[0])
+    error += (outer["norm"] * own["added"] + outer["added"] * own["error"]).sum()
+    radii = np.fmin(
+        outer["error"][:count].repeat(np.diff(order.starts[: count + 1])), found[-1].imag
+    )
+    return value, np.fmin(error, twin[0].imag if twin else math.inf), exponent, found[0], radii
 
 
-def _joined(x: _Table, y: _Table, mixed: int, scale: float, memory: np.ndarray) -> _Table:
-    """The products of their matrices, transformed back. Only its bounds are scaled so far."""
-    check_stopped()
-    layers = [
-        joins.multiply(*each).ravel() for each in zip(x.layers, y.layers, memory, strict=True)
-    ]
-    roundings = 2 * mixed + joins.roundings(x.layers[0].shape[2])
-    for twin in layers[1:]:
+@kernel()
+def _load(tables: _Tables, leaves: np.ndarray) -> None:
+    for leaf in range(len(tables.joins.nodes) + 1):
+        _store(tables, leaves, tables.starts[leaf], leaf, UP, 1.0)
+
+
+@kernel()
+def _up(tables: _Tables, first: int, stop: int) -> int:
+    """Find the parents' tables over powers of two, and return the sum of the exponents."""
+    (nodes, mixed, shapes, _), own, spare, total = (
+        tables.joins,
+        tables.bounds[0],
+        tables.starts[-2],
+        0,
+    )
+    for k in range(first, stop):
+        p, b, exponent = nodes[k, PARENT], own[nodes[k, NARROW]], 0
+        for leg in range(NARROW, WIDE + 1):
+            size = _transform(tables, k, leg) + own[nodes[k, leg]]["added"]
+            exponent += math.frexp(size)[1] if size > math.sqrt(TINY) else 0
+        narrow = _matrices(tables, k, NARROW, ENTRIES, tables.starts[nodes[k, NARROW]])
+        b["gain"] = min(b["gain"], joins.spectral_gain(narrow, shapes[k, WIDE, 1]))
+        own[p]["scale"] = scale = 2.0**-exponent
+        _join(tables, k, PARENT, spare)
+        _store(tables, tables.memory, spare, p, UP, scale / 2 ** mixed[k])
+        total += exponent
+    return total
+
+
+@kernel()
+def _down(tables: _Tables, first: int, stop: int) -> float:
+    """Find the children's environments, and return what the products of their errors can add."""
+    (nodes, mixed, _, _), own, error = tables.joins, tables.bounds[0], 0.0
+    for k in range(stop - 1, first - 1, -1):
+        p, b, a = own[nodes[k, PARENT]], own[nodes[k, NARROW]], own[nodes[k, WIDE]]
+        norm = _transform(tables, k, PARENT)
+        error += 2 ** (mixed[k] / 2) * p["scale"] * norm * a["error"] * b["error"]
+        # Each is stored over a table that the other needs.
+        for leg in range(NARROW, WIDE + 1):
+            _join(tables, k, leg, tables.starts[-1 - leg])
+        for leg in range(NARROW, WIDE + 1):
+            scale = p["scale"] / 2 ** mixed[k]
+            _store(tables, tables.memory, tables.starts[-1 - leg], nodes[k, leg], DOWN, scale)
+    return error
+
+
+@kernel()
+def _matrices(tables: _Tables, k: int, leg: int, layer: int, start: int) -> np.ndarray:
+    """The memory from `start` on, as the matrices on a leg of join k."""
+    node, shape = tables.joins.nodes[k, leg], tables.joins.shapes[k, leg]
+    stop = start + tables.starts[node + 1] - tables.starts[node]
+    return tables.memory[layer][start:stop].reshape(-1, shape[0], shape[1])
+
+
+@kernel()
+def _known(tables: _Tables, k: int, leg: int) -> np.ndarray:
+    """The bounds of what join k reads on a leg: a child's table, or the parent's environment."""
+    known: np.ndarray = tables.bounds[1 if leg == PARENT else 0, tables.joins.nodes[k, leg]]
+    return known
+
+
+@kernel()
+def _transform(tables: _Tables, k: int, leg: int) -> float:
+    """Turn a child's table or the parent's environment into matrices, and return its norm."""
+    node, mixed = tables.joins.nodes[k, leg], tables.joins.mixed[k]
+    for layer in range(len(tables.memory)):
+        joins.walsh(_matrices(tables, k, leg, layer, tables.starts[node]), mixed)
+    total, largest = joins.squared_norms(_matrices(tables, k, leg, ENTRIES, tables.starts[node]))
+    own = _known(tables, k, leg)
+    own["gain"] = own["largest"] = math.sqrt(largest) + TINY
+    own["norm"] = norm = math.sqrt(total / 2**mixed) + TINY
+    return norm
+
+
+@kernel()
+def _join(tables: _Tables, k: int, leg: int, spare: int) -> None:
+    """The products of the other legs' matrices, transformed back. Only its bounds are scaled."""
+    (_, starts, memory, bounds, roundoff, longest), nodes = tables, tables.joins.nodes[k]
+    first, second = PARENT if leg == NARROW else NARROW, PARENT if leg == WIDE else WIDE
+    mixed, inner = tables.joins.mixed[k], tables.joins.shapes[k, first, 0 if leg == WIDE else 1]
+    roundings = 2 * mixed + 3 * min(inner, longest) + math.log2(max(inner / longest, 1))
+    for layer in range(len(memory)):
+        left = _matrices(tables, k, first, layer, starts[nodes[first]])
+        right = _matrices(tables, k, second, layer, starts[nodes[second]])
+        found = _matrices(tables, k, leg, layer, spare)
+        joins.multiply(left, right, found, leg, longest)
         # The first matrices are the sums along the mixed moves, and go into all of those entries.
-        first, spill = twin[: twin.size >> mixed], 3 * MARGIN * UNIT_ROUNDOFF * (mixed + roundings)
-        first.imag += spill * 2**mixed * (first.real + first.imag)
-    for layer in layers:
-        joins.walsh(layer, mixed)
-    least, most = sorted([x.largest * y.norm, y.largest * x.norm])
-    added = scale * UNIT_ROUNDOFF * (mixed * most + roundings * least) + TINY
-    carried = MARGIN * (y.gain * x.error + x.gain * y.error) + 2 ** (mixed / 2) * x.error * y.error
-    return _Table(layers, added + scale * carried, added, scale)
+        spill = 3 * MARGIN * roundoff * (mixed + roundings) * 2**mixed
+        for i in range(spare, spare + layer * (found.size >> mixed)):
+            entry = memory[layer, i]
+            memory[layer, i] = complex(entry.real, entry.imag + spill * (entry.real + entry.imag))
+        joins.walsh(found, mixed)
+    x, y, scale = (
+        _known(tables, k, first),
+        _known(tables, k, second),
+        bounds[0, nodes[PARENT]]["scale"],
+    )
+    own = bounds[0 if leg == PARENT else 1, nodes[leg]]
+    one, other = x["largest"] * y["norm"], y["largest"] * x["norm"]
+    own["added"] = scale * roundoff * (mixed * max(one, other) + roundings * min(one, other)) + TINY
+    carried = MARGIN * (y["gain"] * x["error"] + x["gain"] * y["error"])
+    own["error"] = own["added"] + scale * (carried + 2 ** (mixed / 2) * x["error"] * y["error"])
+
+
+@kernel()
+def _store(
+    tables: _Tables, source: np.ndarray, start: int, node: int, is_back: bool, scale: float
+) -> None:
+    """Shuffle and scale a table into its node's memory, where a twin gets its real parts."""
+    memory, first, stop = tables.memory, tables.starts[node], tables.starts[node + 1]
+    for layer in range(len(memory)):
+        table, found = source[layer][start : start + stop - first], memory[layer][first:stop]
+        joins.shuffle(table, found, tables.joins.shuffles[node], is_back, scale)
+    for i in range(first, stop if len(memory) > 1 else first):
+        entry, radius = memory[0, i], memory[1, i].imag + TINY
+        memory[1, i] = complex(math.sqrt(entry.real**2 + entry.imag**2) + radius, radius)

@@ -55,10 +55,10 @@ def layout(request, monkeypatch):
     if request.param == "sliced":
         monkeypatch.setattr(search.Search, "slicings", slicings)
     if request.param == "in pieces":
-        monkeypatch.setattr(joins, "LONGEST_SUM", 2)
+        monkeypatch.setattr(passes, "LONGEST_SUM", 2)
     yield plans
     assert request.param != "sliced" or any(plan.slices == 8 for plan in plans)
-    sums = [join.shapes[0][0] for plan in plans for join in plan.joins]
+    sums = [size for plan in plans for size in plan.joins.shapes[:, joins.WIDE, 0]]
     assert request.param != "in pieces" or max(sums) > 2
 
 
@@ -189,12 +189,20 @@ def test_the_bounds_hold_where_rounding_is_coarse(monkeypatch, depth):
     networks = NetworkSum(steps, groups_of(from_sparse(SparseObservable("III1"))))
     fine = networks.total(0, Options(), True)
 
-    def rounded(*arguments, joined=passes._joined):
-        table = joined(*arguments)
-        table.layers[0][:] = table.layers[0].astype(np.complex64)
-        return table
+    def rounded(kernel, legs):
+        def one_join(tables, first, stop):
+            found = kernel(tables, first, stop)
+            for node in tables.joins.nodes[first, legs]:
+                table = tables.memory[0, tables.starts[node] : tables.starts[node + 1]]
+                table[:] = table.astype(np.complex64)
+            return found
 
-    monkeypatch.setattr(passes, "_joined", rounded)
+        return one_join
+
+    monkeypatch.setattr(passes, "_up", rounded(passes._up, [joins.PARENT]))
+    monkeypatch.setattr(passes, "_down", rounded(passes._down, [joins.NARROW, joins.WIDE]))
+    monkeypatch.setattr(passes, "ENTRIES_PER_CALL", 1)
+    monkeypatch.setattr(terms, "_order", terms._order.__wrapped__)
     monkeypatch.setattr(passes, "UNIT_ROUNDOFF", 2.0**-24)
     monkeypatch.setattr(terms, "LOOSE", np.inf), monkeypatch.setattr(terms, "USELESS", np.inf)
     value, error = networks.total(0, Options())[:2]
