@@ -232,17 +232,24 @@ def _steps_of(
         raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
     kept, touched, live, is_kept = [], set[int](), set(read), True
     live_at: dict[Label, set[Clbit]] = {}
-    for step in reversed(steps):
+    jumps = {
+        s.operation.label: i for i, s in [*enumerate(steps)][::-1] if type(s.operation) is Jump
+    }
+    first_jump = len(steps)  # Over the current step. What it may skip does not overwrite a bit.
+    for place, step in reversed([*enumerate(steps)]):
         operation = step.operation
         if isinstance(operation, Measure | PauliProductMeasurement):
             is_kept = bool(touched & set(step.qubits) or live & set(step.clbits))
-            live = live - set(step.clbits)
+            live = live - set(step.clbits) if place < first_jump else live
         elif isinstance(operation, Label):
             is_kept, live_at[operation] = True, live
+            first_jump = min(first_jump, jumps.get(operation, place))
         elif isinstance(operation, Jump):
             is_kept, live = True, live.union(live_at.get(operation.label, ()))
             live |= _bits_in(operation.test, step.scope)
         elif isinstance(operation, Store):
+            if place < first_jump and isinstance(operation.lvalue, expr.Var):
+                live = live - _bits_in(operation.lvalue, step.scope)
             is_kept, live = True, live | _bits_in(operation.rvalue, step.scope)
         elif not step.qubits:  # A detector, or noise on bits.
             is_kept = isinstance(operation, Detector) or bool(live & set(step.clbits))

@@ -66,3 +66,18 @@ def test_a_wide_gate_is_applied_by_its_parts():
 def test_nothing_to_compare_is_not_a_pass():
     with pytest.raises(ValueError, match="no value"):
         validate([])
+
+
+@pytest.mark.parametrize(("overwrite", "coherence"), [("conditional", 0), ("store", 1)])
+def test_both_sides_agree_on_whether_an_overwritten_measurement_is_final(overwrite, coherence):
+    circuit = QuantumCircuit(4, 2)
+    circuit.h(0), circuit.x(3), circuit.measure(3, 1)
+    if overwrite == "store":
+        circuit.measure(0, 0), circuit.store(circuit.clbits[0], True)
+    else:
+        with circuit.if_test((circuit.clbits[1], 1)):
+            circuit.measure(0, 0), circuit.measure(1, 0)
+    with circuit.if_test((circuit.clbits[0], 1)):
+        circuit.x(2)
+    table = validate([(circuit, "IIIX")], seed=1)
+    assert table.passed and table.rows[0].exact == pytest.approx(coherence, abs=1e-12)
