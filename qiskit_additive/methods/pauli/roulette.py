@@ -8,7 +8,6 @@ adds up those variances, and Freedman's inequality turns the sum into the error 
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Generator, Iterator
 
@@ -26,6 +25,7 @@ from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, one_sum, patience
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
 from qiskit_additive.methods.pauli.reverse import Reversal
+from qiskit_additive.methods.pauli.route import ample_terms
 from qiskit_additive.methods.pauli.workspace import Run
 from qiskit_additive.queries import ReducedExpectation
 
@@ -120,7 +120,16 @@ def planned(query: ReducedExpectation, most_terms: int, options: Options) -> Ran
     pilots = list(_pilots(query, most_terms, options))
     fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
     best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
-    runs, mean = best.runs(options), functools.partial(average, best, most_terms)
+    runs = best.runs(options)
+
+    def mean(options: Options) -> Estimate:
+        try:
+            return average(best, most_terms, options)
+        except BudgetExceededError as refusal:
+            if refusal.affordable_epsilon is None:  # A run has outgrown its memory.
+                refusal.larger_budget = ample_terms(query, options)
+            raise
+
     affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
     return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, mean, affordable)
 

@@ -186,11 +186,11 @@ class _Runs:
             limit = f"{terms:,}, from where on damped terms are truncated"
         way_out = f" Raise threshold={query.threshold:g} or max_terms." if query.threshold else ""
         affordable = round_up(self._least_error) if math.isfinite(self._least_error) else None
-        remedy = _ample_terms(query, options)
+        remedy = ample_terms(query, options)
         return Declined(f"The terms outgrow {limit}.{way_out}", True, terms, affordable, remedy)
 
 
-def _ample_terms(query: ReducedExpectation, options: Options) -> Remedy | None:
+def ample_terms(query: ReducedExpectation, options: Options) -> Remedy | None:
     """Memory for all the strings that there can be, if the machine has that."""
     register, strings = query.register, 4**query.register.qubits
     if not register.operations.has_transfers:

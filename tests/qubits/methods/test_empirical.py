@@ -4,9 +4,10 @@ import dataclasses
 
 import numpy as np
 import pytest
+from qiskit.circuit import Parameter, QuantumCircuit
 
 from benchmarks import qubit_workloads as workloads
-from qiskit_additive import AdditiveEstimator, BudgetExceededError
+from qiskit_additive import AdditiveEstimator, BudgetExceededError, Detector
 from qiskit_additive.methods.pauli.empirical import NAME, error_of, thinned
 from qiskit_additive.methods.pauli.workspace import Run
 from tests.qubits.oracles import brickwork, exact_value, propagate, query_of, run, z_on
@@ -26,6 +27,22 @@ def test_the_remedy_of_a_refusal_is_an_estimate_that_says_so():
     assert abs(result.data.evs - expected) <= metadata["error_bound"] < abs(expected) / 4
     assert metadata["samples"] <= BUDGET["max_samples"]
     assert AdditiveEstimator(**BUDGET, certify=False).inspect([PUB])[0].method == NAME
+
+
+@pytest.mark.usefixtures("only_reduced_routes")
+@pytest.mark.parametrize("has_detector", [False, True])
+def test_no_estimate_is_advised_for_a_gradient_or_under_detectors(has_detector):
+    circuit = QuantumCircuit(14, 1).compose(PUB[0])
+    circuit.rx(0.3 if has_detector else Parameter("θ"), 7)
+    if has_detector:
+        circuit.measure(6, 0), circuit.append(Detector(1), [], [0])
+    estimator = AdditiveEstimator(**BUDGET)
+    with pytest.raises(BudgetExceededError) as refusal:
+        if has_detector:
+            estimator.run([(circuit, PUB[1])]).result()
+        else:
+            estimator.gradient((circuit, PUB[1], [0.3]))
+    assert "certify" not in str(refusal.value) + str(refusal.value.remedies)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "sample", "precision": 0.1}])

@@ -8,7 +8,9 @@ from additive_core.options import Options
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, probability
+from qiskit_additive.methods.pauli import roulette
 from qiskit_additive.methods.pauli.workspace import Program, Run
+from qiskit_additive.planning.turns import CHOOSER
 from tests.calibration.qubit_cases import CASES, ROULETTE
 from tests.qubits.oracles import (
     assert_within_bound,
@@ -107,6 +109,18 @@ def test_a_refused_projector_names_a_precision_that_is_then_met():
     epsilon = caught.value.affordable_epsilon
     value = probability(circuit, "0" * 40, epsilon=epsilon, max_samples=10**5, seed=1)
     assert abs(value - expected) <= value.error <= epsilon < 0.02
+
+
+def test_a_run_of_roulette_that_outgrows_its_memory_names_enough(monkeypatch):
+    monkeypatch.setitem(vars(CHOOSER), "routes", [roulette.Roulette()])
+    monkeypatch.setattr(roulette, "FEWEST_TERMS", 1)
+    monkeypatch.setattr(roulette, "_pilot_terms", lambda *_: 10**4)  # As if the pilots were lucky.
+    pub, options = (brickwork(5, 4, 0.3), z_on(2, 5)), {"method": "sample", "seed": 1}
+    with pytest.raises(BudgetExceededError, match="roulette outgrew") as caught:
+        run(*pub, max_terms=2, precision=0.05, **options)
+    result = run(*pub, precision=0.05, **options, **caught.value.remedies[0])
+    expected = exact_value(*pub)
+    assert abs(result.data.evs - expected) <= result.metadata["error_bound"] < abs(expected) / 4
 
 
 @pytest.mark.parametrize(
