@@ -17,7 +17,7 @@ from qiskit_additive.reduction.register import Register, reduce
 
 NO_ROUTES = Explanation("", ())
 # No turn of an inspection is longer, so that it answers within a second.
-LONGEST_TURNS = {REDUCED: SHORT_SECONDS, WHOLE: 0.8}
+LONGEST_TURNS = {REDUCED: SHORT_SECONDS, WHOLE: 0.6}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +104,8 @@ def inspect_entry(pub: Pub, entry: Entry, options: Options) -> Inspection:
         last = schedule.last
         explanation = last.explain(last.answered_by) if last else NO_ROUTES
         return Inspection(*size, result.method, 0, 0.0, None, explanation)
+    if row := schedule.within_reach:
+        return Inspection(*size, row.route, 0, row.seconds, None, whole.explain(row.route), False)
 
     choices = list(schedule.choices.values())
     quotes = [_quote(choice, options) for choice in choices]

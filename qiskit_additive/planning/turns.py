@@ -23,6 +23,7 @@ from additive_core.plans.plan import cheapest
 from additive_core.results import NO_ERROR, Estimate, bound_of, estimate, exact
 from additive_core.routes import Choice, Chooser, Exact, Randomized, part_of
 from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE
+from additive_core.routes.explanation import RouteRow
 from qiskit_additive.methods.contraction.route import Contraction
 from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.methods.pauli.batches import Batches
@@ -185,6 +186,12 @@ class Schedule:
         quote, offer = self.quote, None if self._query.pub.threshold else self.whole.planned
         most = quote if quote > QUICK_SECONDS else self._spare(QUICK_SECONDS)
         return offer if offer and offer.seconds < most else None
+
+    @property
+    def within_reach(self) -> RouteRow | None:
+        """A method on the whole circuit that a shorter turn has shown to fit its last quick one."""
+        most = self._spare(QUICK_SECONDS)
+        return next((row for row in self.whole.explain("").rows if row.seconds < most), None)
 
     def restating(self) -> contextlib.AbstractContextManager[object]:
         """States the refusal of a part in terms of the epsilon of the whole."""

@@ -54,13 +54,14 @@ class LeafTable:
         self.indices = {form: index for index, form in enumerate(sums(basis))}
         self.factors: list[np.ndarray] = []
 
-    def include(self, forms: list[int], start: int) -> None:
+    def places(self, forms: list[int], start: int) -> np.ndarray:
+        """The entry of a factor at every index."""
         rows = tuple([self.indices[form & ~ONE] << 1 | form & ONE for form in forms])
-        self.factors.append(start + _entries_by_index(rows, len(self.basis)))
+        return start + _entries_by_index(rows, len(self.basis))
 
 
 class ParityNetwork:
-    """The value is 2^`exponent` times the sum of the product of the leaves' tables.
+    """The value is a power of two times the sum of the product of the leaves' tables.
 
     That sum is over the values that the forms can have together. The tables lie one after another.
     """
@@ -90,11 +91,9 @@ class ParityNetwork:
         if sum(len(leaf.basis) for leaf in self._leaves) > MAX_ROWS:
             raise Declined(f"Its network has {len(self._leaves):,} factors: too many.", True)
         self._leaves.sort(key=lambda leaf: -leaf.place.row)
-        rank, is_spanned = self._spread_sign(sign)
-        scale = (1, 1j, -1, -1j)[turns[ONE] % 4] if is_spanned and solved(ONE) else 0
-        self._leaves[0].include([], self.entries.constant([scale]))
-
-        self.exponent = walk.bits - 1 - len(constraints) - rank - walk.halvings
+        scale = (1, 1j, -1, -1j)[turns[ONE] % 4] if solved(ONE) else 0
+        self._sign, self._scales = sign, self.entries.constant([scale, 0])
+        self._free_bits = walk.bits - 1 - len(constraints) - walk.halvings
         # Terms that differ only in where they are on a lattice get the same shape.
         names = collections.defaultdict[int, int](itertools.count().__next__)
         self.shape = Shape(
@@ -102,28 +101,23 @@ class ParityNetwork:
             tuple(names[leaf.place.qubit] for leaf in self._leaves),
             tuple(((names[a], names[b]), count) for (a, b), count in walk.links.items()),
         )
-        sizes = [len(leaf.indices) for leaf in self._leaves]
-        counts = np.repeat([len(leaf.factors) for leaf in self._leaves], sizes)
-        # Entry e of the tables is the product of the entries `_sources[_bounds[e]:_bounds[e + 1]]`.
-        self._size, self._bounds = len(counts), offsets(counts)
-        self._sources = np.concatenate([np.ravel(leaf.factors, "F") for leaf in self._leaves])
-        del self._leaves, self._holders
+        del self._holders
 
-    def tables(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The entries of the leaves for these values of the operations, and the error of each."""
-        entries, errors = self.entries.at(values)
-        tables, bounds = np.ones(self._size, complex), np.zeros(self._size)
-        _multiply(entries[self._sources], errors[self._sources], self._bounds, tables, bounds)
-        return tables, bounds
+    def tables(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """The leaves' entries for these values of the operations, their errors, and the power."""
+        (entries, errors), (sources, bounds, rank) = self.entries.at(values), self._products
+        tables, slack = np.ones(len(bounds) - 1, complex), np.zeros(len(bounds) - 1)
+        _multiply(entries[sources], errors[sources], bounds, tables, slack)
+        return tables, slack, self._free_bits - rank
 
     def pullback(
         self, values: np.ndarray, slopes: np.ndarray, slope_errors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """From derivatives by the `tables` to those by the values, each with its error."""
-        entries, errors = self.entries.at(values)
-        terms, bounds = entries[self._sources], errors[self._sources]
-        _multiply(terms, bounds, self._bounds, slopes, slope_errors)
-        total = functools.partial(np.bincount, self._sources, minlength=len(entries))
+        (entries, errors), (sources, runs, _) = self.entries.at(values), self._products
+        terms, bounds = entries[sources], errors[sources]
+        _multiply(terms, bounds, runs, slopes, slope_errors)
+        total = functools.partial(np.bincount, sources, minlength=len(entries))
         rounding = 2 * UNIT_ROUNDOFF * (total() - 1).clip(0) * total(np.abs(terms))
         by_entry = total(terms.real) + 1j * total(terms.imag)
         return self.entries.pullback(values, by_entry, total(bounds) + rounding)
@@ -136,19 +130,24 @@ class ParityNetwork:
             self._leaves.append(host := LeafTable(basis, factor.place))
             for form in host.indices:
                 self._holders.setdefault(form, []).append(host)
-        host.include(factor.forms, factor.start)
+        host.factors.append(host.places(factor.forms, factor.start))
 
-    def _spread_sign(self, sign: int) -> tuple[int, bool]:
-        """Write (−1)^`sign` as a product of signs within leaves.
+    @functools.cached_property
+    def _products(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """A run of factors for each entry of the tables, the runs' bounds, and the forms' rank.
 
-        Returns the rank of all their forms, and whether those span `sign`. If not, the sum is 0.
+        The sign is written as a product of signs within leaves. Unless their forms span it, the sum
+        is 0. That takes an elimination, which a quote can do without.
         """
         forms = [(leaf, form) for leaf in self._leaves for form in leaf.basis]
-        span = Span(form for _, form in forms)
-        rest, numbers = span.reduce(sign)
+        span, factors = Span(form for _, form in forms), {f: [*f.factors] for f in self._leaves}
+        rest, numbers = span.reduce(self._sign)
         for leaf, form in map(forms.__getitem__, bits_of(numbers)):
-            leaf.include([form], SIGN)
-        return len(span), not rest
+            factors[leaf].append(leaf.places([form], SIGN))
+        factors[self._leaves[0]].append(np.array([self._scales + bool(rest)]))
+        counts = np.repeat([*map(len, factors.values())], [len(leaf.indices) for leaf in factors])
+        sources = np.concatenate([np.ravel(each, "F") for each in factors.values()])
+        return sources, offsets(counts), len(span)
 
 
 def _constraints(walk: Walk) -> Span:

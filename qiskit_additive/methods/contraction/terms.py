@@ -128,7 +128,7 @@ class NetworkSum:
             network, search = self._network(number), self._search(number)
             last = search.last_round(self._points * self._uses[search])
             order = _order(search, last, self._slicings(search, last, options))
-            slices = Slices(order, *network.tables(values), network.exponent, has_slopes)
+            slices = Slices(order, *network.tables(values), has_slopes)
             found = slices.run(options, _entries(options), most if has_slopes else loose)
             if math.isinf(found.error) and not has_slopes:
                 found = slices._replace(has_radii=True).run(options, _entries(options), most)

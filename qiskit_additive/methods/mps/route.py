@@ -27,6 +27,8 @@ NAME = "matrix product"
 SHORTEST_CALL, LONGEST_CALL = costs.TASK_SECONDS / 20, 3 * costs.TASK_SECONDS
 # Bonds may shrink again, so a forecast is never more than this multiple of the time spent.
 LONGEST_FORECAST = 32
+# One below this multiple is good enough for a quote.
+TRUSTED_FORECAST = 4
 # A value counts as exact if no more than this norm is cut off the state.
 EXACT_CUT = 1e-9
 # The most time is that of so many steps for each of `max_samples`.
@@ -39,9 +41,13 @@ class MatrixProduct(Method[CircuitExpectation]):
     name, serves, needs = NAME, CircuitExpectation, (no_noise,)
 
     def values(self, query: CircuitExpectation, options: Options) -> Iterator[Offer]:
-        yield Trial(self.name, functools.partial(self._attempt, query))
+        forecasts = [math.nan]
+        attempt = functools.partial(self._attempt, query, forecasts)
+        yield Trial(self.name, attempt, lambda: (forecasts[-1], ""))
 
-    def _attempt(self, query: CircuitExpectation, options: Options, seconds: float) -> Estimate:
+    def _attempt(
+        self, query: CircuitExpectation, forecasts: list[float], options: Options, seconds: float
+    ) -> Estimate:
         pub, entries = query.pub, terms_allowed(options.max_terms, 1)
         simulation = pub.kept((NAME, query.point), lambda: Simulation(pub, query.point))
         allowance = _allowance(query, options, 0.2 if seconds > QUICK_SECONDS else EXACT_CUT)
@@ -51,8 +57,11 @@ class MatrixProduct(Method[CircuitExpectation]):
         outcome = simulation.run(allowance, seconds, entries, options.progress)
         if outcome.values is None:
             reason = f"is set to take more than {seconds:.2g} s of one core"
+            forecasts.append(math.nan)
             if outcome.entries > entries:
                 reason = f"outgrows max_terms={entries:,}"
+            elif outcome.seconds < TRUSTED_FORECAST * outcome.spent:
+                forecasts[-1] = outcome.seconds
             raise Declined(f"With bonds of {outcome.bond:,} or more, it {reason}.", True)
         value, error = outcome.values[query.index]
         if not math.isfinite(error.total):

@@ -8,6 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
 from additive_core.options import Options
+from benchmarks import library_circuits
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from qiskit_additive.methods.pauli import driver, paths, roulette
 from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
@@ -97,3 +98,10 @@ def test_roulette(counted):
     with pytest.raises(BudgetExceededError, match="predicted") as refusal:
         roulette.average(misled, 10**6, options)
     assert np.isfinite(refusal.value.affordable_epsilon)
+
+
+def test_an_inspection_names_the_matrix_product_that_it_has_cut_short():
+    pub = library_circuits.pub("Heisenberg chain, 8 steps")
+    (plan,) = AdditiveEstimator().inspect([pub])
+    assert not plan.is_final and plan.explanation.chosen == plan.method
+    assert plan.method == AdditiveEstimator().run([pub]).result()[0].metadata["method"]
