@@ -242,21 +242,11 @@ def snapped(angle: float) -> tuple[float, float, float]:
 
 @tiered
 @lean_kernel
-def cosines_and_sines(
-    values: np.ndarray, channels: np.ndarray, cosines: np.ndarray, sines: np.ndarray
-) -> float:
-    """Fill in `snapped` for each rotation, and return the drift.
-
-    An error of a noise channel gets its probability in place of the sine.
-    """
-    drift = 0.0
+def fill_snapped(values: np.ndarray, channels: np.ndarray, found: np.ndarray) -> None:
+    """Fill in the three rows of `snapped`. A channel's error has its probability as the sine."""
     for i in range(values.size):
-        if channels[i] < 0:
-            cosines[i], sines[i], moved = snapped(values[i])
-            drift += moved
-        else:
-            cosines[i], sines[i] = 1.0, values[i]
-    return drift
+        numbers = snapped(values[i]) if channels[i] < 0 else (1.0, values[i], 0.0)
+        found[0, i], found[1, i], found[2, i] = numbers
 
 
 def offsets(lengths: np.ndarray) -> np.ndarray:

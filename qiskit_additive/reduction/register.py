@@ -22,7 +22,7 @@ from qiskit_additive.model.bits import (
     width_of,
     y_counts,
 )
-from qiskit_additive.model.circuit import TRANSFER, cosines_and_sines, values_at
+from qiskit_additive.model.circuit import TRANSFER, fill_snapped, values_at
 from qiskit_additive.reduction.cone import light_cone, retirement_order
 from qiskit_additive.reduction.frame import Frame, Operations
 
@@ -86,10 +86,9 @@ class Register(NamedTuple):
     def at(self, point: int) -> Point:
         operations = self.operations
         values = values_at(operations.values, operations.columns, self.frame.sweep[point])
-        cosines, sines = np.empty((2, len(values)))
-        drift = cosines_and_sines(values, operations.channels, cosines, sines)
+        fill_snapped(values, operations.channels, found := np.empty((3, len(values))))
         states = self.frame.states[point][self.places]
-        return Point(cosines, sines, states, (self.frame.drift + drift) * self.norm)
+        return Point(found[0], found[1], states, (self.frame.drift + found[2].sum()) * self.norm)
 
 
 def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:

@@ -25,7 +25,7 @@ from qiskit_additive.model.circuit import (
     PauliStrings,
     Product,
     QubitCircuit,
-    cosines_and_sines,
+    fill_snapped,
 )
 from qiskit_additive.model.transfers import PROJECTOR, SELECTS, SPREAD
 from qiskit_additive.reduction.frame import Frame
@@ -58,8 +58,8 @@ class CircuitSteps:
         first, count = dataclasses.replace(circuit, sweep=circuit.sweep[:1]), len(circuit.values)
         frame = Frame(first, np.empty(0, np.int64), np.ones(count, bool), MERGE_WINDOW)
         self.circuit = dataclasses.replace(circuit, values=frame.angles, drift=frame.drift)
-        cosines, sines = np.empty((2, count))
-        cosines_and_sines(frame.angles, circuit.channels, cosines, sines)
+        cosines, sines, _ = found = np.empty((3, count))
+        fill_snapped(frame.angles, circuit.channels, found)
         is_fixed = (circuit.channels == ROTATION) & (circuit.columns == FIXED)
         is_clifford = is_fixed & (cosines * sines == 0)
         turns = (is_clifford * np.where(sines, sines, 1 - cosines)).astype(int).tolist()

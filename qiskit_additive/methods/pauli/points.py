@@ -12,6 +12,7 @@ from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN
 from qiskit_additive.methods.pauli.kernels import PEAK, ROUNDING
 from qiskit_additive.methods.pauli.terms import ADD, DROP, LETTER, LONE, STEP, TURN, WITH, Piece
 from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
+from qiskit_additive.model.circuit import fill_snapped
 from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.queries import Part
 from qiskit_additive.reduction.register import Point
@@ -27,8 +28,13 @@ def propagate_points(
 
     They are NaN if the terms or the time of a single point would pass a limit.
     """
-    program, found = Program.of(part), [part.register.at(point) for point in points]
-    columns = tuple(np.stack(same, -1) for same in zip(*(p.arrays for p in found), strict=True))
+    program, register = Program.of(part), part.register
+    frame, operations = register.frame, register.operations
+    factors = np.vstack([frame.sweep[points].T, np.ones(len(points))])
+    angles = operations.values[:, None] * factors[operations.columns]
+    found = np.empty((3, *angles.shape))
+    fill_snapped(angles.ravel(), operations.channels.repeat(len(points)), found.reshape(3, -1))
+    columns = found[0], found[1], frame.states[points][:, register.places].transpose(1, 2, 0).copy()
     # Tangents never cancel. So with factors of 0 or 1, they keep the terms that any point needs.
     cosines, sines, states = (array.any(axis=-1).astype(float) for array in columns)
     run = Run(program, Point(cosines, sines, states, 0.0), is_free=np.zeros(len(sines), bool))
@@ -46,7 +52,8 @@ def propagate_points(
     for step, piece in pieces:
         check_stopped()
         _play(piece, program.steps[step:], columns, rows, handled)
-    rounding = (ROUNDING * handled + [point.bias for point in found]) * TALLY_MARGIN
+    bias = (frame.drift + found[2].sum(axis=0)) * register.norm
+    rounding = (ROUNDING * handled + bias) * TALLY_MARGIN
     return np.stack([rows[: space.count].sum(axis=0), rounding])  # At most one term is left.
 
 

@@ -10,6 +10,7 @@ import math
 import threading
 
 import numpy as np
+from numba import uint64 as unsigned
 
 from additive_core import costs
 from additive_core.jit import lean_kernel
@@ -18,7 +19,6 @@ from additive_core.running.runner import run_tasks
 from qiskit_additive.methods.pauli.kernels import BRANCH, PEAK, RETIRE, ROTATE
 from qiskit_additive.methods.pauli.workspace import Program, Workspace
 from qiskit_additive.model.bits import shift_right
-from qiskit_additive.model.circuit import offsets
 from qiskit_additive.model.transfers import RANK
 
 # A shard of this size, with its hash table, fits in a core's second-level cache.
@@ -62,9 +62,9 @@ class Stretch:
 
     def dealt(self, space: Workspace, count: int) -> Hand:
         """A copy of the terms, in the order of so many groups."""
-        groups = self.groups(space.terms, count).astype(np.uint16)  # These sort by counting.
-        bounds = offsets(np.bincount(groups, minlength=count)).tolist()
-        return space.taken(groups.argsort(kind="stable")), bounds
+        bounds, order = np.zeros(count + 1, np.int64), space.memory.flags[: space.count]
+        _sort(self.groups(space.terms, count), bounds, order)
+        return space.taken(order), bounds.tolist()
 
 
 class Shards:
@@ -154,3 +154,15 @@ def _to_groups(hashes: np.ndarray, basis: np.ndarray, count: int) -> None:
                 block[i] ^= vector & -(block[i] >> bit & 1)
         for i in range(block.size):
             block[i] = shift_right(block[i] * DEALER, 32) * count >> 32
+
+
+@lean_kernel
+def _sort(groups: np.ndarray, bounds: np.ndarray, order: np.ndarray) -> None:
+    """A stable sort by counting, which leaves the start of each group in `bounds`."""
+    for group in groups:
+        bounds[unsigned(group)] += 1
+    for group in range(1, bounds.size):
+        bounds[group] += bounds[group - 1]
+    for i in range(groups.size - 1, -1, -1):
+        bounds[unsigned(groups[i])] -= 1
+        order[unsigned(bounds[unsigned(groups[i])])] = i

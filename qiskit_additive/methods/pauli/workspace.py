@@ -128,7 +128,7 @@ class Workspace:
 
     def load(self, step: int, *pieces: np.ndarray, capacity: int = FIRST_TERMS) -> None:
         """Go on before this step with all these terms, in memory for at least `capacity`."""
-        self.step, self.count = step, sum(terms.shape[1] for terms in pieces)
+        self.step, self.count = step, sum([terms.shape[1] for terms in pieces])
         if (capacity := max(capacity, self.count)) > self._capacity:
             # An odd multiple of 64, so that the rows share no cache sets.
             size = 64 * (capacity * self.run.program.fan_out // 64 + 1 | 1)
