@@ -6,6 +6,7 @@ from qiskit import QuantumCircuit
 
 import qiskit_additive
 import sf_additive
+from benchmarks import black_box
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
 from tests.photonic.helpers import haar, ops, program, state_of, through, weak_mixer
 
@@ -96,3 +97,20 @@ def test_each_cheap_remedy_answers(call, options):
     is_dear = refusal.larger_budget and CHEAP_SECONDS < refusal.larger_budget.seconds < np.inf
     for remedy in refusal.remedies[bool(is_dear) :]:
         assert np.isfinite(call(seed=1, **options | remedy)).all()
+
+
+@pytest.mark.parametrize("light", ["lossy", "dark counts", "cats", "counted", "Kerr", "homodyne"])
+def test_a_query_of_several_stages_has_remedies(light, monkeypatch):
+    """The first stage is refused, and the later ones need more. `remedies.py` follows them."""
+    tiny = {"tiny": {"max_terms": 200, "max_samples": 300, "epsilon": 0.03}}
+    monkeypatch.setattr(black_box, "METHODS", tiny)
+    queries, refused = dict(black_box.photonic_queries()), 0
+    for asked in ("mean", "correlation", "gradient of parity", "gradient of clicks"):
+        try:
+            queries[f"{light}, {asked}, tiny"]()
+        except BudgetExceededError as refusal:
+            refused += 1
+            assert refusal.remedies, refusal
+        except sf_additive.UnsupportedError:
+            assert "gradient" in asked
+    assert refused

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import Choice, Chooser, Explanation, Query, Trial, part_of
 from additive_core.routes.chooser import QUICK_SECONDS, TURNS
 from additive_core.routes.explanation import RouteRow
+from additive_core.routes.refusal import of_first_stage
 from additive_core.running.threads import check_stopped
 
 # The share of epsilon that a node keeps back for its own round-off.
@@ -143,6 +144,7 @@ class Share:
     Attributes:
         options: Those of the whole, with the part's own delta and seed. A refusal of the part is
             restated in terms of their epsilon, after the sentence `reason`.
+        is_first_stage: Whether its result may show that the part has to be run again, finer.
     """
 
     plan: Plan
@@ -150,6 +152,7 @@ class Share:
     epsilon: float
     spent: float = 0.0
     reason: str = ""
+    is_first_stage: bool = False
 
     def run(self) -> Estimate:
         check_stopped()
@@ -167,12 +170,20 @@ class Share:
         except BudgetExceededError as refusal:
             return Explanation.refused(str(self.plan), refusal)
 
-    def own_options(self) -> contextlib.AbstractContextManager[Options]:
+    @contextlib.contextmanager
+    def own_options(self) -> Iterator[Options]:
         """The options of the part. A refusal from within is restated."""
         is_whole = self.epsilon == self.options.epsilon and not (self.spent or self.reason)
-        if is_whole or not is_limited(self.options):
-            return contextlib.nullcontext(self.options)
-        return part_of(self.options, self.epsilon, self.spent, self.reason)
+        try:
+            if is_whole or not is_limited(self.options):
+                yield self.options
+            else:
+                with part_of(self.options, self.epsilon, self.spent, self.reason) as own:
+                    yield own
+        except BudgetExceededError as refusal:
+            if self.is_first_stage and refusal.larger_budget:
+                raise of_first_stage(refusal) from None
+            raise
 
 
 def run_all(shares: Sequence[Share]) -> list[Estimate]:

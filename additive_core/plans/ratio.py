@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
+from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.linear import Mapped
@@ -28,7 +28,7 @@ from additive_core.plans.plan import (
 from additive_core.plans.smooth import Propagated, Smooth
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes.chooser import QUICK_SECONDS
-from additive_core.sampling.mean import MOST_SAMPLES
+from additive_core.routes.refusal import of_first_stage
 
 # The first, cheap look at a chance settles it where that is above a fifth.
 _FIRST_EPSILON = 0.05
@@ -36,6 +36,7 @@ _FIRST_EPSILON = 0.05
 NEGLIGIBLE_CHANCE = 1e-11
 # The numerator's share of epsilon. The error of the chance takes what it leaves.
 _NUMERATOR_SHARE = 0.6
+_OUT_OF_REACH = "The chance of the selected outcomes cannot be found within the budget."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ class Chance(Plan):
                 if not index and (refusal.affordable_epsilon or 1) < 0.2:
                     epsilon = 1.2 * (refusal.affordable_epsilon or 1)
                     continue
-                raise _out_of_reach(refusal, reason) from None
+                raise of_first_stage(refusal, reason + _OUT_OF_REACH) from None
             self.check_possible(value)
             if float(value) >= 4 * value.error:
                 break
@@ -142,15 +143,6 @@ class Chance(Plan):
     def reason(self, value: Estimate) -> str:
         """The sentence that starts a refusal, once the chance is roughly known."""
         return f"{self.subject} about {float(value):.2g}. "
-
-
-def _out_of_reach(stage: BudgetExceededError, reason: str) -> BudgetExceededError:
-    """How many more stages a chance would take is unknown, so the remedy lifts `max_samples`."""
-    remedy = stage.larger_budget
-    if remedy is not None and "max_samples" in remedy.options:
-        remedy = Remedy(remedy.options | {"max_samples": MOST_SAMPLES}, math.inf)
-    cause = "The chance of the selected outcomes cannot be found closely enough within the budget."
-    return BudgetExceededError(f"{reason}{cause}", stage.cost, larger_budget=remedy)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -224,7 +216,10 @@ class Ratio(Plan):
                 above = self._above(options, low, f"{self.chance.subject} at least {low:.2g}. ")
                 rest = options.epsilon * low * (1 - _NUMERATOR_SHARE)
                 below = Share(self.chance.plan, options, rest, 0, above.reason)
-                raise hardest([above, below], refusal) from None
+                rough = Share(
+                    self.chance.plan, stage, min(stage.epsilon, low / 8), 0, above.reason, True
+                )
+                raise hardest([above, below, rough], refusal) from None
             # The chance may be far below its bound, so no remedy for the bound is sure to do.
             raise BudgetExceededError(refusal.args[0], refusal.cost) from None
 

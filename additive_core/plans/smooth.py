@@ -64,7 +64,7 @@ class Smooth(Plan):
         """The shares of delta of all attempts add up to 1."""
         own = options.part(attempt, delta=options.delta / ((attempt + 1) * (attempt + 2)))
         triples = zip(self.parts, split(own, len(self.parts)), epsilons, strict=True)
-        return [Share(part, each, epsilon, reason=self.reason) for part, each, epsilon in triples]
+        return [Share(part, each, epsilon, 0, self.reason, True) for part, each, epsilon in triples]
 
 
 def _tightening(error: float, allowed: float) -> float:

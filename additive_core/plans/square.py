@@ -105,11 +105,12 @@ class Variance(Plan):
 
     def shares(self, options: Options) -> list[Share]:
         first, _, last = split(options, 3)
-        return [Share(self.mean, first, options.epsilon), Share(self.square, last, options.epsilon)]
+        mean = Share(self.mean, first, options.epsilon, is_first_stage=True)
+        return [mean, Share(self.square, last, options.epsilon / 2)]
 
     def run(self, options: Options) -> Estimate:
-        (first, second, last), half = split(options, 3), options.epsilon / 2
-        sources = [mean := self.mean.run(first)]
+        (_, second, last), half = split(options, 3), options.epsilon / 2
+        sources = [mean := self.shares(options)[0].run()]
         size = abs(float(mean)) + mean.error
         if is_limited(options) and mean.error * (2 * size + mean.error) > half:
             needed = half / (size + math.sqrt(size**2 + half))

@@ -87,9 +87,7 @@ class Choice:
         self._routes = [
             cast(Route[Query], r) for r in chooser.routes if isinstance(query, r.serves)
         ]
-        self._max_terms = chooser.default_max_terms and (
-            options.max_terms or chooser.default_max_terms
-        )
+        self._default_terms = chooser.default_max_terms
         self._offers: dict[int, list[Offer]] = {}
         self._requoted: list[Exact] = []
         self.answered_by: str | None = None  # The deterministic offer that has given a result.
@@ -252,8 +250,9 @@ class Choice:
 
     def _excess(self, offer: Exact) -> Declined | None:
         """Why the offer is over budget, if it is."""
-        if self._max_terms is not None and offer.seconds * 1e9 > self._max_terms:
-            return over_max_terms(offer, self._max_terms, self._options)
+        default = self._default_terms
+        if default is not None and offer.seconds * 1e9 > (self._options.max_terms or default):
+            return over_max_terms(offer, default, self._options)
         if offer.seconds > INSTANT_SECONDS and offer.seconds > self._options.core_seconds:
             return over_max_seconds(offer.seconds, self._options)
         return None
@@ -272,16 +271,17 @@ class Choice:
                 reason = declined.with_traceback(None)
             if not offers and self._reasons.get(route.name, _SILENT) is _SILENT:
                 self._reasons[route.name] = reason
-            for offer in offers:
-                self._note(offer)
+            self._note(*offers)
             self._offers[id(route)] = offers
         return self._offers[id(route)]
 
-    def _note(self, offer: Offer) -> None:
-        """A new offer stands, unless it is over budget."""
-        self._reasons.pop(offer.name, None)
-        if isinstance(offer, Exact) and (excess := self._excess(offer)):
-            self._reasons[offer.name] = excess
+    def _note(self, *offers: Offer) -> None:
+        """New offers stand, unless they are over budget."""
+        for offer in offers:
+            self._reasons.pop(offer.name, None)
+        for offer in offers:
+            if isinstance(offer, Exact) and (excess := self._excess(offer)):
+                self._reasons[offer.name] = excess
 
     def _attempt(self, offer: Exact | Trial, seconds: float) -> Estimate | None:
         """The offer's result if it meets epsilon. Otherwise the reason is kept."""
@@ -306,8 +306,11 @@ class Choice:
 
     def _decline(self, offer: Offer, declined: Declined) -> None:
         """Of the offers that share a name, the one that came closest gives the reason."""
-        earlier = self._reasons.get(offer.name, _SILENT).affordable_epsilon or math.inf
-        if not earlier < (declined.affordable_epsilon or math.inf):
+        earlier = self._reasons.get(offer.name, _SILENT)
+        before, now = (each.affordable_epsilon or math.inf for each in (earlier, declined))
+        # A trial that ran out of terms knows less of its cost than a forecast of more.
+        is_forecast = earlier.remedy and (declined.cost or math.inf) <= (earlier.cost or 0)
+        if not (before < now or is_forecast):
             self._reasons[offer.name] = declined
 
     def _computed(self, offer: Exact | Trial, seconds: float) -> Estimate:

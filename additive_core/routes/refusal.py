@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 
-from additive_core.errors import BudgetExceededError, UnsupportedError, restated, round_up
+from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError, restated, round_up
 from additive_core.options import Options
 from additive_core.routes.offers import Declined, Exact, Randomized
 from additive_core.sampling.mean import MOST_SAMPLES
@@ -51,14 +51,15 @@ def over_max_seconds(seconds: float, options: Options, epsilon: float | None = N
     )
 
 
-def over_max_terms(offer: Exact, max_terms: int, options: Options) -> Declined:
-    """For a plugin whose `max_terms` counts nanoseconds."""
-    terms = offer.seconds * 1e9
+def over_max_terms(offer: Exact, default: int, options: Options) -> Declined:
+    """For a plugin whose `max_terms` counts nanoseconds. No remedy is below its `default`."""
+    terms, max_terms = offer.seconds * 1e9, options.max_terms or default
+    remedy = options.larger_budget(offer.seconds, max_terms=max(terms, default / 4))
     return Declined(
         f"It would take {terms:.3g} terms (roughly {offer.seconds:.2g} s of one core) and "
         f"max_terms is {max_terms:.3g}.",
         cost=terms,
-        remedy=options.larger_budget(offer.seconds, max_terms=terms) if terms < 1e18 else None,
+        remedy=remedy if terms < 1e18 else None,
     )
 
 
@@ -82,6 +83,17 @@ def over_max_samples(offer: Randomized, options: Options) -> Declined:
         affordable_epsilon=affordable,
         remedy=remedy if offer.samples <= MOST_SAMPLES else None,
     )
+
+
+def of_first_stage(stage: BudgetExceededError, headline: str = "") -> BudgetExceededError:
+    """How fine the later stages have to be is unknown, so no epsilon or `max_samples` is sure."""
+    remedy, lines = stage.larger_budget, (headline or stage.args[0]).split("\n")
+    if remedy is not None:
+        seconds = math.inf if "max_samples" in remedy.options else remedy.seconds
+        remedy = Remedy(remedy.options | {"max_samples": MOST_SAMPLES}, seconds)
+    if stage.affordable_epsilon is not None and not headline:
+        lines[0] += " A later stage may need more."
+    return BudgetExceededError("\n".join(lines), stage.cost, None, remedy, stage.may_estimate)
 
 
 @contextlib.contextmanager

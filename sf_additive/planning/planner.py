@@ -73,7 +73,8 @@ def mean_and_variance(query: program.MeanAndVariance, options: Options) -> tuple
     (mean, variance), root = _moments(query), options.part(0, delta=options.delta * 3 / 4)
     mean = Clipped(plans.Sum([(1, mean)], constant=query.constant), query.low, math.inf)
     first, second = root.part(0, delta=root.delta / 3), root.part(1)
-    return Share(mean, first, options.epsilon), Share(variance, second, options.epsilon)
+    lead = Share(mean, first, options.epsilon, is_first_stage=True)
+    return lead, Share(variance, second, options.epsilon)
 
 
 def _moments(query: program.MeanAndVariance) -> tuple[Plan, Plan]:

@@ -73,7 +73,8 @@ def _sampled(name: str, query: Gradient, found: SampledPullback, options: Option
         held = (g for g in Groups.choices(log_odds) if (g.count - 1) * entries <= MAX_TABLE_ENTRIES)
         ways = [_Sampling(query, found, log_odds, groups, budget) for groups in held]
     if query.samples is None:
-        way = min(ways, key=lambda way: way.seconds(way.needed(epsilon)))
+        fitting = [way for way in ways if way.needed(epsilon) * way.block <= budget]
+        way = min(fitting or ways, key=lambda way: way.seconds(way.needed(epsilon)))
         units = way.needed(epsilon)
     else:
         units = max(query.samples // way.block, 1)
