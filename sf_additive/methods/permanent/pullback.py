@@ -154,11 +154,14 @@ class _FockAmplitude(_OneMatrix):
         self._is_flipped, self.bound = excess > 0, math.exp(-abs(excess))
         if self._is_flipped:
             matrix, ket, bra = matrix.T, bra, ket
-        self._scales, self.most = np.sqrt(ket / bra[:, None]), ket.max()
-        super().__init__(MatrixTerms(Roots(ket), matrix * self._scales, bra))
+        # Each photon of the bra has a row, which takes the x̄ of one photon of the ket.
+        self._firsts, self._scales = np.cumsum(bra) - bra, np.sqrt(ket / bra[:, None])
+        owners, rows = np.repeat(np.arange(ket.size), ket), (matrix * self._scales).repeat(bra, 0)
+        super().__init__(MatrixTerms(Roots(ket), rows, owners, np.ones_like(owners)))
+        self.most = ket.max()
 
     def _cotangent(self, value: complex, slopes: np.ndarray) -> np.ndarray:
-        slopes = slopes * self._scales
+        slopes = np.add.reduceat(slopes, self._firsts) * self._scales
         plain = (slopes.T if self._is_flipped else slopes)[None]
         rows = self._transfer.cotangent(np.array([value]), self._modes, plain, 0 * plain)
         return np.asarray(self.bound * rows)
@@ -174,8 +177,8 @@ class _PhaseProduct(_OneMatrix):
         counts, self._rows = query.transfer.counts, query.transfer.photons.transfer[self._modes]
         self._scales = np.sqrt(counts / counts[:, None])
         matrix = np.eye(counts.size) + self._rows.conj().T @ (self._change * self._rows)
-        self.bound = phases.bound
-        super().__init__(MatrixTerms(Roots(counts), matrix * self._scales, counts))
+        self.bound, owners = phases.bound, np.arange(counts.size)
+        super().__init__(MatrixTerms(Roots(counts), matrix * self._scales, owners, counts))
 
     def _cotangent(self, value: complex, slopes: np.ndarray) -> np.ndarray:
         change, slopes = self._weights * self._change[None], slopes * self._scales

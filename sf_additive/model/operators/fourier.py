@@ -34,8 +34,9 @@ class CountAngles:
         self.seconds = costs.seconds(functions=steps)
         self.setup_seconds = costs.seconds(calls=5 * len(single))
         if self.shape:
-            self.seconds += outer_seconds([n for size in self.shape for n in _digits(size)])
-            self.setup_seconds += costs.seconds(elements=2 * math.prod(map(float, self.shape)))
+            # A run that may stop early makes two tables of each chunk, in several passes each.
+            self.seconds += 2 * outer_seconds([n for size in self.shape for n in _digits(size)])
+            self.setup_seconds += costs.seconds(elements=10 * math.prod(map(float, self.shape)))
 
     def drawn(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """The angles, of shape (readouts, samples)."""

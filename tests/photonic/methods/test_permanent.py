@@ -55,7 +55,7 @@ def test_a_pattern_of_ideal_photons_takes_two_angles_for_each_mode():
 def test_a_vanishing_factor_keeps_its_derivative(zero_rows):
     matrix, ones = haar(4), np.ones(4, np.int64)
     matrix[:zero_rows] = 0
-    terms = MatrixTerms(roots := Roots(ones), matrix, ones)
+    terms = MatrixTerms(roots := Roots(ones), matrix, np.arange(4), ones)
     value, slopes = terms.pullback(roots.listed(range(roots.size)))
     minors = [
         [thewalrus.perm(np.delete(np.delete(matrix, i, 0), j, 1)) for j in range(4)]
