@@ -22,7 +22,8 @@ from benchmarks.harness import Row, duration, limit_row
 from sf_additive.matrices.blocks import CHOOSER as MATRIX_CHOOSER
 from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.matchings import Hafnian, Permanent
-from sf_additive.matrices.nesting import NestedSampler
+from sf_additive.matrices.nesting import sample_seconds
+from sf_additive.matrices.relative import RelativeRun
 from sf_additive.observables import number, p, x
 from tests.photonic.helpers import haar, ops, sf, state_of, through
 
@@ -132,15 +133,25 @@ def matrix_measurements():
         block = MatrixBlock(matchings, True)
         _ = block.balanced  # It is part of no quote, since the offers need it.
         ways = [Exact(*way) for way in block.exact_sums(options)]
-        # Up to 20 rows The Walrus is quoted high on purpose, since it would first have to compile.
-        ways = [way for way in ways if way.name != "walrus" or matchings.order > 20]
         ways += [Sampled(MATRIX_CHOOSER.choose(block, options).sampler)]
-        # A nested sample is priced to its end. On a long band most meet a dead end early.
-        if matchings.is_nonnegative and matchings.matrix.all():
-            ways.append(Sampled(NestedSampler(matchings)))
         for way in ways:
             if (found := quote_and_time(way, options)) is not None:
                 yield f"`{way.name}` ({type(matchings).__name__})", label, *found
+        if matchings.is_nonnegative:
+            yield f"`nested` ({type(matchings).__name__})", label, *nested_quote_and_time(block)
+
+
+def nested_quote_and_time(block):
+    """A relative run is quoted by its own pilot, or else by its budget, if that ends first."""
+    each = sample_seconds(block.matchings)
+    most = int(LONGEST / each)
+    run = RelativeRun(block, Options(3e-3, max_samples=most, seed=1, progress=False), most)
+
+    def mean():
+        with contextlib.suppress(sf_additive.BudgetExceededError):
+            run.mean()
+
+    return min(run.seconds, most * each), timed(mean)[0]
 
 
 def workloads():

@@ -92,7 +92,9 @@ class MatrixBlock:
                 assert isinstance(self.balanced, Transition)
                 seconds = transition_sum(self.balanced).seconds
             sums.append(ExactSum("glynn", seconds, self._dense_sum))
-        yield from sorted(sums, key=lambda each: each.seconds)
+        yield from sorted(
+            sums, key=lambda way: way.seconds + walrus.HANDICAP * (way.name == "walrus")
+        )
 
     def result(self, way: ExactSum, options: Options) -> WideValue:
         """The value by one of `exact_sums`, which is worked out once."""

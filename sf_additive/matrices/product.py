@@ -1,15 +1,19 @@
-"""Share epsilon, delta and the budget among the independent blocks, and multiply their answers."""
+"""The plan of a permanent or a hafnian: the product of its independent blocks.
+
+Epsilon is relative here, and a factor may lie beyond the range of a double.
+"""
 
 import cmath
-import contextlib
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import mpmath
 
-from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
+from additive_core.plans import FirstOf, Lazy, Leaf, Plan, Share, run_all, split
 from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
+from additive_core.routes import part_of
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.matrices.blocks import CHOOSER, MatrixBlock
 from sf_additive.matrices.matchings import WIDE, Matchings, WideValue, joined
@@ -32,53 +36,90 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
     if not parts:
         return exact(float(parts is not None), NO_ERROR, "definition")
     blocks = [MatrixBlock(part, is_complex) for part in parts]
-    if len(blocks) == 1:
-        factors = [_to_value(blocks[0], options, 1) or _to_scale(blocks, options)]
-    else:
-        factors = _of_blocks(blocks, options)
-    value, error, shares = WIDE.mpc(1), WIDE.mpf(0), NO_ERROR
-    for (own, more), source in factors:
-        value, error = value * own, error * (abs(own) + more) + abs(value) * more
-        shares += bound_of(source).scaled_to(float(more and more / (abs(own) + more)))
-    if not (cmath.isfinite(rounded := complex(value)) and math.isfinite(error)):
-        size = WIDE.log10(max(abs(value), error))
-        raise OverflowError(
-            f"The result or its error is about 1e{float(size):.0f}, beyond double precision. "
-            "Divide A by a constant: the result changes by a known power of it."
-        )
-    # The product is rounded once, and it or its error may underflow.
-    rounding = float(abs(rounded - value) + 1e-12 * error) + 4 * math.ulp(0.0) * bool(error)
-    bound = shares.scaled_to(float(error)) + ErrorBound(round_off=rounding)
+    plan: Plan = _Product([], blocks)
+    if len(blocks) > 1:
+        plan = _by_blocks(blocks, options)
+    elif factor := _to_value(blocks[0], options, 1):
+        plan = _Product([factor], [])
+    result = plan.run(options)
     if all(part.is_nonnegative for part in parts):
-        rounded = max(rounded.real, 0.0)
-    return derived(rounded, bound, *(source for _, source in factors))
+        return derived(max(complex(result).real, 0.0), bound_of(result), result)
+    return result
 
 
-def _of_blocks(blocks: list[MatrixBlock], options: Options) -> list[_Factor]:
-    """First the exact blocks, then each non-negative one, and then the rest as one matrix."""
-    # Shares that add up to this compound to epsilon, of the true value or of the scale.
-    epsilon = math.log1p(options.epsilon / (1 + options.epsilon)) * (1 - 1e-6)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Product(Plan):
+    """The `known` factors times the blocks of the `rest`, each within its share of its scale.
+
+    Attributes:
+        unspent: The shares of delta and of the `_additive` epsilon that are left to the rest.
+    """
+
+    known: Sequence[_Factor]
+    rest: Sequence[MatrixBlock]
+    unspent: tuple[float, float] = 1.0, 1.0
+    role = "A product of independent blocks"
+
+    def shares(self, options: Options) -> list[Share]:
+        epsilon, count = options.epsilon, max(len(self.rest), 1)
+        if len(self.known) + len(self.rest) > 1:
+            epsilon = _additive(epsilon) * self.unspent[1] / count
+            options = options.part(1, delta=options.delta * self.unspent[0])
+        pairs = zip(self.rest, split(options, count), strict=False)
+        return [Share(Leaf(CHOOSER, block), own, epsilon) for block, own in pairs]
+
+    def run(self, options: Options) -> Estimate:
+        results = run_all(self.shares(options))
+        rest = map(_in_units, results, (block.scale for block in self.rest))
+        value, error, parts = WIDE.mpc(1), WIDE.mpf(0), NO_ERROR
+        for (own, more), source in (factors := [*self.known, *rest]):
+            value, error = value * own, error * (abs(own) + more) + abs(value) * more
+            parts += bound_of(source).scaled_to(float(more and more / (abs(own) + more)))
+        if not (cmath.isfinite(rounded := complex(value)) and math.isfinite(error)):
+            size = WIDE.log10(max(abs(value), error))
+            raise OverflowError(
+                f"The result or its error is about 1e{float(size):.0f}, beyond double precision. "
+                "Divide A by a constant: the result changes by a known power of it."
+            )
+        # The product is rounded once, and it or its error may underflow.
+        rounding = float(abs(rounded - value) + 1e-12 * error) + 4 * math.ulp(0.0) * bool(error)
+        bound = parts.scaled_to(float(error)) + ErrorBound(round_off=rounding)
+        return derived(rounded, bound, *(source for _, source in factors))
+
+
+def _additive(epsilon: float) -> float:
+    """Relative errors that add up to this compound to `epsilon`, of the value or of the scale."""
+    return math.log1p(epsilon / (1 + epsilon)) * (1 - 1e-6)
+
+
+def _by_blocks(blocks: list[MatrixBlock], options: Options) -> Plan:
+    """Work out the quick exact blocks and each non-negative one. The plan does the rest."""
+    epsilon = _additive(options.epsilon)
     quick = dataclasses.replace(options, epsilon=epsilon * _EXACT_SHARE / len(blocks))
     each = _EXACT_SECONDS / sum(block.matchings.order for block in blocks)
     found = {b: _summed(b, quick, min(each * b.matchings.order, QUICK_SECONDS)) for b in blocks}
     left = [block for block in blocks if not found[block]]
-    epsilon -= quick.epsilon * (len(blocks) - len(left))
-
-    def share(index: int, part: float) -> Options:
-        delta, most = options.delta * part, int(options.max_samples * part)
-        return options.part(index, epsilon=epsilon * part, delta=delta, max_samples=most)
-
+    unspent = 1 - _EXACT_SHARE * (1 - len(left) / len(blocks))
     alone = [b for b in left if b.matchings.is_nonnegative or options.method == "exact"]
-    count = len(alone) * (1 + (alone != left))
-    found |= {b: _to_value(b, share(i + 1, 1 / count), count) for i, b in enumerate(alone)}
-    factors = [factor for factor in found.values() if factor]
-    if not (rest := [block for block in blocks if not found[block]]):
-        return factors
-    if factors:
-        with contextlib.suppress(BudgetExceededError):  # The whole has all of epsilon and delta.
-            unspent = 1 - (len(left) - len(rest)) / max(count, 1)
-            return [*factors, _to_scale(rest, share(0, unspent))]
-    return [_to_scale(blocks, options)]
+    count = max(len(alone) * (1 + (alone != left)), 1)
+    for block, part in zip(alone, split(options, count), strict=False):
+        with part_of(part, epsilon * unspent / count) as own:
+            found[block] = _to_value(block, own, count)
+    known, rest = [*filter(None, found.values())], [b for b in blocks if not found[b]]
+    share = 1 - (len(left) - len(rest)) / count
+    if options.method != "exact":  # One estimate of the rest needs fewer samples than several.
+        rest = _as_one(rest)
+    product = _Product(known, rest, (share, unspent * share))
+    if not rest or len(known) + len(rest) == 1:
+        return product
+    # As one matrix, the blocks have all of epsilon and delta.
+    return FirstOf([product, Lazy(product.role, lambda: _Product([], _as_one(blocks)))], True)
+
+
+def _as_one(blocks: list[MatrixBlock]) -> list[MatrixBlock]:
+    if len(blocks) < 2:
+        return blocks
+    return [MatrixBlock(joined([block.matchings for block in blocks]), blocks[0].is_complex)]
 
 
 def _to_value(block: MatrixBlock, options: Options, among: int) -> _Factor | None:
@@ -108,13 +149,6 @@ def _summed(block: MatrixBlock, options: Options, seconds: float) -> _Factor | N
             if least <= abs(value) - error or (may_settle and least <= block.scale):
                 return (value, error), exact(0.0, NO_ERROR, way.name)
     return None
-
-
-def _to_scale(blocks: list[MatrixBlock], options: Options) -> _Factor:
-    """The blocks as one matrix, within epsilon of its scale."""
-    if len(blocks) > 1:
-        blocks = [MatrixBlock(joined([block.matchings for block in blocks]), blocks[0].is_complex)]
-    return _in_units(CHOOSER.answer(blocks[0], options), blocks[0].scale)
 
 
 def _in_units(result: Estimate, unit: mpmath.mpf) -> _Factor:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from additive_core.errors import BudgetExceededError
+from additive_core.errors import BudgetExceededError, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed, child_stream
 from additive_core.results import ErrorBound, Estimate, estimate
@@ -87,9 +87,15 @@ class RelativeRun:
                 if is_relative or (drawn + size > self.most and self._may_settle(error.total)):
                     drawn += self._pilot.size
                     return estimate(running.mean, error, options.delta, drawn, sampler.name)
+        least = max(np.asarray(running.mean) - error.total, float(self._block.scale / self.unit))
+        reached = round_up(2 * error.total / max(least, 1e-100))
+        needed = min(options.max_samples * (reached / epsilon) ** 2, 1e12)
         raise BudgetExceededError(
             f"The route {sampler.name!r} used up max_samples={options.max_samples:.3g} short of "
-            f"epsilon={epsilon:g}. Raise either."
+            f"epsilon={epsilon:g}.",
+            needed,
+            reached,
+            options.larger_budget(needed * sampler.seconds, max_samples=needed),
         )
 
     def _error_at(self, samples: int) -> float:

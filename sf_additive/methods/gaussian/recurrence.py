@@ -112,7 +112,7 @@ def _as_hafnian(build: _Build, variables: generating.Variables) -> Iterator[Exac
         return value * factor, (error + abs(value) * math.expm1(slack[-1, -1])) * abs(factor)
 
     if variables.is_one_coefficient and 2 < powers.sum() <= walrus.MAX_ORDER:
-        yield Exact.to_rounding("walrus", walrus.seconds(int(powers.sum())), run)
+        yield Exact.to_rounding("walrus", walrus.HANDICAP + walrus.seconds(int(powers.sum())), run)
 
 
 def _kernel_form(channel: Channel) -> np.ndarray:

@@ -11,13 +11,14 @@ from additive_core.jit import UNIT_ROUNDOFF
 LOCK = threading.Lock()
 # Its 2⁴⁰ terms would take one core for decades.
 MAX_ORDER = 80
+# Another sum that takes this much longer still goes first, since The Walrus may have to compile.
+HANDICAP = costs.seconds(calls=25_000)
 
 
 def seconds(order: int) -> float:
-    """The rough time for a matrix of this size. The constant keeps the tiniest cases, for which
-    The Walrus would first have to compile, on the recurrence."""
+    """The rough time for a matrix of this size, once The Walrus has compiled."""
     terms = 2 ** (min(order, 600) / 2)
-    return costs.seconds(calls=25_000 + 2 * terms, flops=terms * order**4 / 2)
+    return costs.seconds(calls=250 + 2 * terms, flops=terms * order**4 / 2)
 
 
 def loop_hafnian(

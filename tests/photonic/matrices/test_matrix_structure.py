@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from additive_core.options import Options
 from sf_additive import BudgetExceededError, hafnian, loop_hafnian, permanent
+from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.matchings import Hafnian, Permanent
 from sf_additive.matrices.nesting import NestedSampler
+from sf_additive.matrices.relative import RelativeRun
 from tests.photonic.helpers import assert_sampled, assert_within, weak_mixer
 
 SAMPLE = {"method": "sample", "seed": 1}
@@ -202,6 +205,30 @@ def test_a_short_budget_gives_a_wider_error_and_no_refusal():
         assert hafnian(grid(10), method="sample", max_terms=1, epsilon=0.2, seed=seed) >= 0
     with pytest.raises(BudgetExceededError, match="max_terms"):
         permanent(half_full(60), method="exact")
+
+
+def test_a_refusal_of_blocks_is_priced_by_the_blocks():
+    block = weak_mixer(22, 0.1)
+    whole, options = block_diag(block, block.conj(), [[2]]), {"method": "exact", "max_terms": 10**4}
+    with pytest.raises(BudgetExceededError) as refusal:
+        permanent(whole, **options)
+    assert refusal.value.larger_budget.seconds < 1
+    result = permanent(whole, **options | refusal.value.remedies[0])
+    assert_within(result, 2 * abs(permanent(block)) ** 2)
+
+
+def test_a_relative_run_that_falls_short_names_its_remedies():
+    matrix = np.eye(8) + 0.02
+    block = MatrixBlock(Permanent.of(matrix + 0j), False)
+    options = Options(epsilon=0.01, max_samples=200, seed=1)
+    with pytest.raises(BudgetExceededError, match="used up max_samples") as refusal:
+        RelativeRun(block, options, 100).mean()
+    assert len(refusal.value.remedies) == 2
+    for remedy in refusal.value.remedies:
+        own = options.updated(**remedy)
+        run = RelativeRun(block, own, own.max_samples // 2)
+        mean = run.mean()
+        assert abs(mean - assignments(matrix) / float(run.unit)) <= mean.error < mean / 2
 
 
 def test_an_exact_block_beside_sampled_ones():
