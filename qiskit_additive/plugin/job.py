@@ -1,6 +1,9 @@
 """The job that `AdditiveEstimator.run` returns."""
 
 import contextlib
+import functools
+import os
+import queue
 import threading
 import uuid
 from collections.abc import Callable
@@ -13,6 +16,13 @@ from additive_core.running.threads import stopped_by
 
 # How soon a waiting `result()` notices a cancellation.
 POLL_SECONDS = 0.1
+# A thread waits this long for another job. On a new one, a small pub takes half as long again.
+IDLE_SECONDS = 1.0
+
+# The inbox of each thread that is waiting. A forked process has none of those threads.
+_idle: list[queue.SimpleQueue[Callable[[], None]]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 class AdditiveJob(BasePrimitiveJob):  # type: ignore[misc]
@@ -22,8 +32,13 @@ class AdditiveJob(BasePrimitiveJob):  # type: ignore[misc]
         super().__init__(str(uuid.uuid4()))
         # It stays pending while the work runs, so that it can be cancelled.
         self._future, self._stop = Future[PrimitiveResult](), threading.Event()
-        # A daemon, so that a job that nobody waits for cannot keep the process alive.
-        threading.Thread(target=self._work, args=(work,), name="additive-job", daemon=True).start()
+        try:
+            inbox = _idle.pop()
+        except IndexError:
+            inbox = queue.SimpleQueue()
+            # A daemon, so that a job that nobody waits for cannot keep the process alive.
+            threading.Thread(target=_serve, args=(inbox,), name="additive-job", daemon=True).start()
+        inbox.put(functools.partial(self._work, work))
 
     def _work(self, work: Callable[[], PrimitiveResult]) -> None:
         with contextlib.suppress(InvalidStateError), stopped_by(self._stop):
@@ -73,3 +88,14 @@ class AdditiveJob(BasePrimitiveJob):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state, _future=Future(), _stop=threading.Event())
         self._future.set_result(state["_outcome"])
+
+
+def _serve(inbox: queue.SimpleQueue[Callable[[], None]]) -> None:
+    while True:
+        try:
+            inbox.get(timeout=IDLE_SECONDS)()
+            _idle.append(inbox)
+        except queue.Empty:
+            with contextlib.suppress(ValueError):  # A job has just taken the inbox.
+                _idle.remove(inbox)
+                return

@@ -226,6 +226,9 @@ def test_a_product_too_large_to_expand_leaves_the_whole_circuit_its_turn():
 
 def test_a_noisy_pub_runs_through_at_most_35_files(monkeypatch):
     monkeypatch.setattr("additive_core.running.tiers.INTERPRETED_SECONDS", 0)
+    # Only a new thread is traced, so none may wait for a second job.
+    monkeypatch.setattr("qiskit_additive.plugin.job._idle", [])
+    monkeypatch.setattr("qiskit_additive.plugin.job._serve", lambda inbox: inbox.get()())
     circuit, observable, backend = device_ising(12)
     estimator = AdditiveEstimator.from_backend(backend, default_precision=1e-3)
     files = files_run_by(lambda: estimator.run([(circuit, observable)]).result())
