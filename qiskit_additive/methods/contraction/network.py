@@ -57,7 +57,7 @@ class LeafTable:
     def places(self, forms: list[int], start: int) -> np.ndarray:
         """The entry of a factor at every index."""
         rows = tuple([self.indices[form & ~ONE] << 1 | form & ONE for form in forms])
-        return start + _entries_by_index(rows, len(self.basis))
+        return np.asarray(start + _entries_by_index(rows, len(self.basis)))
 
 
 class ParityNetwork:

@@ -34,7 +34,8 @@ LONGEST_SUM = 64
 ENTRIES_PER_CALL = 2**18
 # As NumPy's numbers, since Numba compiles a kernel once more for each constant of Python.
 PARENT, NARROW, WIDE = np.array([joins.PARENT, joins.NARROW, joins.WIDE])
-(UP, DOWN), ENTRIES = np.array([False, True]), np.int64(0)
+ENTRIES, TWIN = np.arange(2)
+UP, DOWN = np.array([False, True])
 
 # What is known of a table or an environment.
 BOUNDS = np.dtype(
@@ -260,7 +261,8 @@ def _matrices(tables: _Tables, k: int, leg: int, layer: int, start: int) -> np.n
     """The memory from `start` on, as the matrices on a leg of join k."""
     node, shape = tables.joins.nodes[k, leg], tables.joins.shapes[k, leg]
     stop = start + tables.starts[node + 1] - tables.starts[node]
-    return tables.memory[layer][start:stop].reshape(-1, shape[0], shape[1])
+    entries: np.ndarray = tables.memory[layer][start:stop]
+    return entries.reshape(-1, shape[0], shape[1])
 
 
 @kernel()
@@ -323,5 +325,5 @@ def _store(
         table, found = source[layer][start : start + stop - first], memory[layer][first:stop]
         joins.shuffle(table, found, tables.joins.shuffles[node], is_back, scale)
     for i in range(first, stop if len(memory) > 1 else first):
-        entry, radius = memory[0, i], memory[1, i].imag + TINY
-        memory[1, i] = complex(math.sqrt(entry.real**2 + entry.imag**2) + radius, radius)
+        entry, radius = memory[ENTRIES, i], memory[TWIN, i].imag + TINY
+        memory[TWIN, i] = complex(math.sqrt(entry.real**2 + entry.imag**2) + radius, radius)

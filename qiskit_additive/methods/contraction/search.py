@@ -117,7 +117,7 @@ class Search:
     def layout(self, number: int, slicings: int = 0) -> Layout:
         """The best tree after a round, with so many forms fixed."""
         if slicings and (number, slicings) not in self._halves:
-            whole, passes = self.layout(number, slicings - 1), _passes(number) // 8
+            whole, passes = self.layout(number, slicings - 1), _passes(number) // 3
             self._halves[number, slicings] = _halved(whole, passes)
         if number not in self._rounds:
             best = self.layout(number - 1)
