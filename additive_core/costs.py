@@ -17,6 +17,8 @@ FLOP = 1.25e-10
 BYTE = 1e-10
 BLAS_FLOP = 2.5e-11
 
+# A quote is within this factor of the time.
+QUOTE_MARGIN = 5
 # Work is cut into tasks this long: dispatching one costs little, and Ctrl-C is answered soon.
 TASK_SECONDS = 1e-2
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from additive_core.errors import BudgetExceededError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.plan import (
@@ -13,6 +14,7 @@ from additive_core.plans.plan import (
     Plan,
     Rule,
     Share,
+    hardest,
     is_limited,
     largest_entry,
     seconds_or_inf,
@@ -110,7 +112,11 @@ class Variance(Plan):
 
     def run(self, options: Options) -> Estimate:
         (_, second, last), half = split(options, 3), options.epsilon / 2
-        sources = [mean := self.shares(options)[0].run()]
+        first, *rest = self.shares(options)
+        try:
+            sources = [mean := first.run()]
+        except BudgetExceededError as refusal:
+            raise hardest(rest, refusal) from None
         size = abs(float(mean)) + mean.error
         if is_limited(options) and mean.error * (2 * size + mean.error) > half:
             needed = half / (size + math.sqrt(size**2 + half))

@@ -8,6 +8,7 @@ from typing import Generic, Never, TypeVar, cast
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.results import Estimate, bound_of, derived, exact
@@ -163,8 +164,8 @@ class Choice:
         offers = [] if self.sampler is None else [self._planned(self.sampler)]
         for route in self._staged(Stage.SAMPLED):
             if not any(_fits(o) and o.seconds < route.planning_seconds for o in offers):
-                offers += [offer for offer in self._ask(route) if isinstance(offer, Randomized)]
-        offers = [self._within_time(offer) for offer in offers]
+                randomized = [offer for offer in self._ask(route) if isinstance(offer, Randomized)]
+                offers += map(self._within_time, randomized)
         for offer in offers:
             if not _fits(offer):
                 self._reasons[offer.name] = over_max_samples(offer, self._options)
@@ -207,9 +208,11 @@ class Choice:
 
     def _within_time(self, offer: Randomized) -> Randomized:
         """The samples, and so the seconds, fall as 1/epsilon²."""
-        if not _fits(offer) or (excess := offer.seconds / self._options.core_seconds) <= 1:
+        excess = offer.seconds / max(self._options.core_seconds, costs.CALL)
+        if not 1 < excess < math.inf:
             return offer
-        affordable = round_up(self._options.epsilon * math.sqrt(2 * excess))
+        in_time = round_up(self._options.epsilon * math.sqrt(costs.QUOTE_MARGIN * excess))
+        affordable = max(in_time, offer.affordable_epsilon or 0)
         return dataclasses.replace(offer, affordable_epsilon=affordable)
 
     def _deterministic(self, stage: Stage, most: float) -> Iterator[tuple[Exact | Trial, float]]:
@@ -301,7 +304,7 @@ class Choice:
             return result
         self._given[id(offer)] = math.inf
         reason = f"Its numerical error is {result.error:.1e}."
-        self._decline(offer, Declined(reason, affordable_epsilon=round_up(result.error)))
+        self._decline(offer, Declined(reason, affordable_epsilon=round_up(2 * result.error)))
         return None
 
     def _decline(self, offer: Offer, declined: Declined) -> None:

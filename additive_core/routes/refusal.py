@@ -32,10 +32,11 @@ def refusal(
         return UnsupportedError("\n".join(["No route applies to this query.", *lines[:4]]))
     goal = f"epsilon={options.epsilon:g}" if options.epsilon else "an exact value"
     what = str(query)[:1].lower() + str(query)[1:]
+    least = min(filter(None, (each.affordable_epsilon for each in reasons.values())), default=None)
     return BudgetExceededError(
         "\n".join([f"No route reaches {goal} within the budget, for {what}.", *lines[:2]]),
         next((declined.cost for _, declined in ranked if declined.cost is not None), None),
-        min(filter(None, (each.affordable_epsilon for each in reasons.values())), default=None),
+        least,
         ranked[0][1].remedy,
         may_estimate,
     )

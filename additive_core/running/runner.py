@@ -22,12 +22,13 @@ THREAD_BATCH_SECONDS = 0.02
 # A remote task costs the client, the scheduler and the worker some 10 ms in all.
 SHORTEST_REMOTE_SECONDS = 0.1
 LONGEST_REMOTE_SECONDS = 1.5
-POLL_SECONDS = 0.1
+POLL_SECONDS = 0.05
 
 Problem = TypeVar("Problem")
 Submit = Callable[[Sequence[Item]], Future[Sequence[Result] | None]]
 
-_POLL_SECONDS = 0.05
+# Where a route has missed epsilon with an error this small, a costlier one would round no better.
+_ROUND_OFF = 1e-9
 _is_limited = contextvars.ContextVar("is_limited", default=False)
 
 
@@ -167,6 +168,8 @@ def answered(work: Callable[[], Result], options: Options, largest: float = math
     except BudgetExceededError as refusal:
         if (refusal.affordable_epsilon or 0) >= largest:
             refusal.affordable_epsilon = None
+        if options.epsilon and (refusal.affordable_epsilon or 1) < _ROUND_OFF:
+            refusal.larger_budget = None
         refusal.was_exact, refusal.epsilon_name = options.method == "exact", options.epsilon_name
         if refusal.was_exact and (more := refusal.larger_budget) and "max_samples" in more.options:
             refusal.larger_budget = Remedy(more.options | {"method": "auto"}, more.seconds)
@@ -191,7 +194,7 @@ def _on_own_thread(work: Callable[[], Result], limit: float) -> Result:
 
     threading.Thread(target=contextvars.copy_context().run, args=(run,), name="additive").start()
     try:
-        while not wait([outcome], _POLL_SECONDS).done:
+        while not wait([outcome], POLL_SECONDS).done:
             threads.check_stopped()
             if time.monotonic() - compile_seconds() > end:
                 raise BudgetExceededError(

@@ -148,10 +148,10 @@ class SamplePlan:
         return self.samples <= min(max_samples, MOST_SAMPLES)
 
     def samples_allowed(self, options: Options) -> int:
-        """The samples that both `max_samples` and `max_seconds` pay for."""
+        """The samples that both `max_samples` and `max_seconds` are sure to pay for."""
         limit = options.core_seconds
         is_in_time = self.seconds <= limit or self.likely_seconds <= limit
-        in_time = math.inf if is_in_time else limit / self.sampler.seconds
+        in_time = math.inf if is_in_time else limit / costs.QUOTE_MARGIN / self.sampler.seconds
         return max(int(min(options.max_samples, MOST_SAMPLES, in_time)), 1)
 
     def check_budget(self, options: Options) -> None:
