@@ -85,7 +85,7 @@ def _emit_added(builder: ir.IRBuilder, a: ir.Value, scale: ir.Value, b: ir.Value
 @_compiled_as(_emit_added, _VECTOR, _VECTOR, types.float64, _VECTOR)
 def added(a: np.ndarray, scale: float, b: np.ndarray) -> np.ndarray:
     """a + scale · b."""
-    return a + scale * b
+    return np.asarray(a + scale * b)
 
 
 def _emit_product(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from additive_core.running.interpreter import uncompiled
+from sf_additive.methods.permanent import sign_sums
 from sf_additive.methods.permanent.sign_sums import SignSums, _best_bits
 
 SIZES = [(1, 1, 1), (5, 3, 9), (32, 30, 3000), (70, 100, 300), (33, 301, 45), (64, 250, 1500)]
@@ -33,3 +35,12 @@ def test_products_are_those_of_the_drawn_signs(rows, columns, count):
     expected = signs.prod(axis=0) * (parts[::2] + 1j * parts[1::2]).prod(axis=0)
     products = SignSums(matrix).products(np.random.default_rng(2), count)
     np.testing.assert_allclose(products, expected, rtol=1e-10)
+
+
+def test_the_vectors_give_the_same_without_the_compiler(monkeypatch):
+    matrix = np.random.default_rng(1).normal(size=(40, 21))
+    compiled = SignSums(matrix).products(np.random.default_rng(2), 20)
+    for name in ("_fill", "_add_up"):
+        monkeypatch.setattr(sign_sums, name, uncompiled(getattr(sign_sums, name).py_func))
+    interpreted = SignSums(matrix).products(np.random.default_rng(2), 20)
+    np.testing.assert_allclose(interpreted, compiled, rtol=1e-12)
