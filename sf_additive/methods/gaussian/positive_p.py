@@ -45,6 +45,15 @@ def positive_p(query: GaussianBinnedClicks, options: Options) -> Iterator[Random
     flops = 4 * sum(size**2 for size in query.shape)
     each = costs.seconds(functions=2 * rows, blas_flops=2 * rows**2, flops=flops / 2)
     each += outer_seconds(query.shape)
+    if (task := _BATCHES_IN_A_TASK * _BATCH) * each <= 4 * costs.TASK_SECONDS and options.epsilon:
+        # The quote is that of the likely run. One task tells the spread, always from one seed.
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = _Points(query, np.random.SeedSequence(0)).sums(0) / _BATCHES_IN_A_TASK
+            variance = float(np.max(sums[1] - sums[0] ** 2))
+        width = stdtrit(math.inf, options.delta / (2 * sums[0].size)) / options.epsilon
+        likely = _BATCH * width**2 * variance
+        most = min(options.max_samples, options.core_seconds / each - task)
+        samples = max(samples, math.floor(min(likely, most))) if likely > 0 else samples
     yield Randomized(positive_p.name, samples * each, samples, functools.partial(_run, query, each))
 
 
