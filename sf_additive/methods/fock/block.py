@@ -75,16 +75,22 @@ class FockBlock:
     def trace_out(self, gone: set[int], tolerance: float, meter: CostMeter) -> None:
         """Turn some modes into columns of Ψ, and keep the fewest columns that hold the state."""
         axes = [axis for axis, mode in enumerate(self.modes) if mode not in gone]
-        pieces = self.pieces(axes, meter)
-        for k, (rows, columns) in enumerate(piece.shape for piece in pieces):
+        pieces, dropped = self.pieces(axes, meter), 0.0
+        for k, piece in enumerate(pieces):
+            # The decomposition costs the square of the columns, and most are too light to matter.
+            weights = squared_rows(piece.T)
+            is_light = weights < (tolerance / 4) ** 2 / (weights.size * len(pieces))
+            is_light[weights.argmax()] = False
+            dropped += weights[is_light].sum()
+            rows, columns = (piece := piece[:, ~is_light]).shape
             if columns > rows:
                 meter.spend(compression_seconds(rows, columns))
                 self.accuracy.round_off += 8 * (rows + columns) * UNIT_ROUNDOFF
-                pieces[k] = narrowed(pieces[k])
+            pieces[k] = narrowed(piece) if columns > rows else piece
         size, columns = len(pieces[0]), sum(piece.shape[1] for piece in pieces)
         meter.spend(compression_seconds(size, columns), size * min(columns, 5 * size))
         self.psi, lost = least_rank(((0, piece) for piece in pieces), size, tolerance / 2)
-        self.accuracy.truncation += lost
+        self.accuracy.truncation += lost + math.sqrt(dropped)
         self.accuracy.round_off += 8 * (size + 3 * columns) * UNIT_ROUNDOFF
         self.modes = [self.modes[axis] for axis in axes]
         self.basis = basis_of(len(axes), 0, self.basis.high)
