@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import dataclasses
-import functools
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -232,7 +231,7 @@ class AdditiveBackend(GateMethods):
                 op, registers = command.op, [register.ind for register in command.reg]
                 if op.measurement_deps or self._experiment.is_backed_up:
                     self._finish_measurements(run)
-                if _applies_itself(type(op)) and not self._read_by(op):
+                if _applies_itself(op) and not self._read_by(op):
                     samples = op.apply(command.reg, self, shots=shots)
                     drawn += [] if samples is None else [(command.reg, samples)]
                 elif not isinstance(op, ops.Measurement):
@@ -353,13 +352,9 @@ def _is_source(op: ops.Operation) -> bool:
     return isinstance(op, ops.Fock) and bool(op.p[0] == 1)
 
 
-@functools.lru_cache(maxsize=256)
-def _applies_itself(kind: type[ops.Operation]) -> bool:
+def _applies_itself(op: ops.Operation) -> bool:
     """Whether its author wrote it as calls of a backend's methods, and gave it no decomposition."""
-    applies, decomposes = (
-        each.__module__ != ops.__name__ for each in (kind._apply, kind._decompose)
-    )
-    return applies and not decomposes
+    return bool(op._apply.__module__ != ops.__name__ == op._decompose.__module__)
 
 
 def _may_be_final(op: ops.Operation) -> bool:
