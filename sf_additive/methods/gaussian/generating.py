@@ -85,6 +85,9 @@ class Variables:
     def contract(self, forms: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each form with errors up to `slack`: the table that is kept, and its errors."""
         weights, branches = self._weights, 2 ** len(self._cats)
+        if weights.size == branches == weights[0] == 1:  # Nothing is summed.
+            values, errors = tables_of(forms, slack, self.sizes)
+            return values.reshape(-1, *self.kept.values()), errors.reshape(-1, *self.kept.values())
         used, shape = np.flatnonzero(weights), (len(forms), math.prod(self.kept.values()))
         values, errors = np.zeros(shape, complex), np.zeros(shape)
         summing = (4 + used.size + branches) * UNIT_ROUNDOFF

@@ -7,6 +7,7 @@ bound on its variance is known.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -20,7 +21,7 @@ from additive_core.options import Options, child_stream
 from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.routes import Declined, Randomized, Stage, route
 from additive_core.running.runner import run_tasks
-from sf_additive.model.kernels.elementary import phasors
+from sf_additive.model.kernels.elementary import exp, sincos
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.queries.clicks import GaussianBinnedClicks
@@ -66,8 +67,8 @@ class _Points:
         variances, axes = np.linalg.eigh(reduced.covariance[np.ix_(rows, rows)] - np.eye(rows.size))
         root = axes * np.sqrt(np.abs(variances))
         self._roots = root[:, variances > 0].copy(), root[:, variances <= 0].copy()
-        self._mean, self._dark = reduced.mean[rows, None], query.dark[detectors, None]
-        self._shape, self._edges = query.shape, np.cumsum(query.bins.sum(axis=1))[:-1]
+        self._mean, self._dark = reduced.mean[rows, None], query.dark[detectors]
+        self._shape, self._edges = query.shape, np.cumsum([0, *query.bins.sum(axis=1)])
 
     def sums(self, task: int) -> np.ndarray:
         """Over a task's batches: the sum of their mean tables, of the squares, and the largest."""
@@ -75,10 +76,10 @@ class _Points:
         for _ in range(_BATCHES_IN_A_TASK):
             re, im = (root @ rng.standard_normal((root.shape[1], _BATCH)) for root in self._roots)
             re += self._mean
-            fading, angles = im * im - re * re, re * im
-            stays = phasors(-(angles[::2] + angles[1::2]).ravel() / 2).reshape(-1, _BATCH)
-            stays *= np.exp((fading[::2] + fading[1::2]) / 4 - self._dark)
-            factors = [_click_counts(each) for each in np.split(stays, self._edges)]
+            factors = [
+                _click_counts(re[2 * a : 2 * b], im[2 * a : 2 * b], self._dark[a:b])
+                for a, b in itertools.pairwise(self._edges)
+            ]
             table = outer_sum(np.full(_BATCH, 1 / _BATCH), factors).real
             sums[:2] += table, table**2
             np.maximum(sums[2], np.abs(table), out=sums[2])
@@ -118,13 +119,24 @@ def _run(query: GaussianBinnedClicks, seconds: float, options: Options) -> Estim
 
 
 @kernel()
-def _click_counts(stays: np.ndarray) -> np.ndarray:
-    """The distribution of the clicks at each point, from each detector's weight of staying dark."""
-    table = np.zeros((len(stays) + 2, _BATCH), np.complex128)
-    table[1] = 1.0  # Row 0 stands for −1 clicks.
-    for mode in range(len(stays)):
+def _click_counts(real: np.ndarray, imaginary: np.ndarray, dark: np.ndarray) -> np.ndarray:
+    """At a batch of points, the distribution of the clicks: a product of linear polynomials.
+
+    A row holds its real and then its imaginary parts. At fixed distances the loop vectorises.
+    """
+    table, stays = np.zeros((dark.size + 2, 2 * _BATCH)), np.empty(2 * _BATCH)
+    table[1, :_BATCH] = 1.0  # Row 0 stands for −1 clicks.
+    for mode in range(dark.size):
+        for i in range(_BATCH):
+            x, y = real[2 * mode, i], imaginary[2 * mode, i]
+            p, q = real[2 * mode + 1, i], imaginary[2 * mode + 1, i]
+            size = exp((y * y + q * q - x * x - p * p) / 4 - dark[mode])
+            sine, cosine = sincos(-(x * y + p * q) / 2)
+            stays[i], stays[_BATCH + i] = size * cosine, size * sine
         for row in range(mode + 1, -1, -1):
-            fewer, same, stay = table[row], table[row + 1], stays[mode]
+            rows = table[row : row + 2].reshape(-1)
             for i in range(_BATCH):
-                same[i] = fewer[i] + stay[i] * (same[i] - fewer[i])
-    return table[1:]
+                a, b = rows[2 * _BATCH + i] - rows[i], rows[3 * _BATCH + i] - rows[_BATCH + i]
+                rows[2 * _BATCH + i] = rows[i] + stays[i] * a - stays[_BATCH + i] * b
+                rows[3 * _BATCH + i] = rows[_BATCH + i] + stays[i] * b + stays[_BATCH + i] * a
+    return table[1:, :_BATCH] + 1j * table[1:, _BATCH:]

@@ -59,7 +59,7 @@ def _fill(
             while powers[k] + 1 == sizes[k]:
                 powers[k], roots[k], k = 0, 0.0, k - 1
             total, bound = 0j, 0.0
-            for j in range(last + 1):
+            for j in range(-1, k + 1):  # The constant comes last, and later powers are 0.
                 if roots[j]:
                     below, root = i - strides[k] - strides[j], roots[j]
                     re, im = table[below].real * root, table[below].imag * root

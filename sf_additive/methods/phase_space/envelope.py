@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
-from sf_additive.model.kernels.elementary import phasors
+from additive_core.jit import UNIT_ROUNDOFF, kernel
+from sf_additive.model.kernels.elementary import sincos
 from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
 from sf_additive.model.operators.factors import FockOperator
 
@@ -44,12 +44,13 @@ class Envelope:
         self._mass = float(masses.sum())
         self._cumulative = np.append(0.0, np.cumsum(masses)) / self._mass
         self._cumulative[-1] = 1.0
+        self._guide = np.searchsorted(self._cumulative, np.arange(4096) / 4096, "right") - 1
 
         # Where the envelope has no angle to follow, rejection would gain nothing.
         self._rejects = operator.count == 1 and not operator.is_diagonal
         self.second_moment = frobenius**2 if self._rejects else self._mass
         trials = self._mass / self.second_moment + self._rejects / 2
-        self.seconds = trials * (costs.seconds(functions=2, terms=3) + operator.seconds)
+        self.seconds = trials * (costs.seconds(functions=2) + operator.seconds)
         grain = 4 * UNIT_ROUNDOFF * math.sqrt(np.sum(self._mass**2 / masses))
         outside = math.exp(-(MARGIN**2) / 2) * size**0.25 + recurrence_rounding(size) * radii[-1]
         self.distance = grain + summed * outside
@@ -67,22 +68,22 @@ class Envelope:
         return self.second_moment * roots, values * roots
 
     def _proposed(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
-        """A ring by its mass, then a uniform point in it; and χ_O and the envelope there."""
-        chance, along, turns = rng.random((3, count))
-        # Searching for sorted numbers is quicker, even with the shuffle.
-        ring = rng.permutation(np.searchsorted(self._cumulative, np.sort(chance), "right") - 1)
-        x = self._edges[ring] + along * (self._edges[ring + 1] - self._edges[ring])
-        points = np.sqrt(x) * phasors(2 * np.pi * turns)
-        return points, self._operator.characteristic(points), self._heights[ring]
+        """Points by the envelope, and χ_O and the envelope there."""
+        rings = self._guide, self._cumulative, self._edges, self._heights
+        points, heights = _placed(rng.random((3, count)), *rings)
+        return points, self._operator.characteristic(points), heights
 
     def _accepted(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
         """The same by rejection, with |χ_O|² itself as the envelope, as in the paper."""
-        found, trials = np.empty((2, 0), complex), 1.05 * self._mass / self.second_moment
-        while (missing := count - found.shape[1]) > 0:
-            points, (values,), heights = self._proposed(rng, min(int(trials * missing) + 16, 2**16))
-            kept = rng.random(points.size) * heights < values.real**2 + values.imag**2
-            found = np.hstack([found, [points[kept], values[kept]]])
-        return found[0, :count], found[1:, :count], np.abs(found[1, :count]) ** 2
+        found, filled = np.empty((2, count), complex), 0
+        while filled < count:
+            trials = int(1.05 * self._mass / self.second_moment * (count - filled)) + 16
+            points, (values,), heights = self._proposed(rng, min(trials, 2**16))
+            is_kept = rng.random(points.size) * heights < values.real**2 + values.imag**2
+            kept = np.flatnonzero(is_kept)[: count - filled]
+            at = slice(filled, filled := filled + kept.size)
+            found[0, at], found[1, at] = points[kept], values[kept]
+        return found[0], found[1:], found[1].real ** 2 + found[1].imag ** 2
 
 
 envelope_of = functools.lru_cache(maxsize=64)(Envelope)
@@ -123,3 +124,26 @@ def _largest_modulus(operator: FockOperator, x: np.ndarray) -> np.ndarray:
             functions = laguerre_functions(x, k, size - k)
             total = total + np.hypot(bands.real @ functions, bands.imag @ functions).sum(axis=0)
     return np.asarray(total.max(axis=0))
+
+
+@kernel()
+def _placed(
+    uniform: np.ndarray,
+    guide: np.ndarray,
+    cumulative: np.ndarray,
+    edges: np.ndarray,
+    heights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A ring by its mass, then a uniform point in it. Gives β and the envelope there."""
+    count = uniform.shape[1]
+    x, height, points = np.empty(count), np.empty(count), np.empty(count, np.complex128)
+    for i in range(count):
+        ring = guide[int(uniform[0, i] * guide.size)]
+        while cumulative[ring + 1] <= uniform[0, i]:
+            ring += 1
+        x[i] = edges[ring] + uniform[1, i] * (edges[ring + 1] - edges[ring])
+        height[i] = heights[ring]
+    for i in range(count):
+        (sine, cosine), radius = sincos(2 * math.pi * uniform[2, i]), math.sqrt(x[i])
+        points[i] = complex(radius * cosine, radius * sine)
+    return points, height

@@ -23,7 +23,7 @@ from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.network.inputs import Input
 from sf_additive.model.operators.displacement import (
     gauss_laguerre,
-    matrix_characteristic,
+    matrix_characteristics,
     recurrence_rounding,
 )
 from sf_additive.model.operators.factors import FockOperator, Ladder
@@ -156,7 +156,7 @@ class _Matrices(_Functions):
 
     def at(self, re: np.ndarray, im: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         found = [
-            [matrix_characteristic(matrix.copy(), points) for matrix in _matrices_of(source)]
+            matrix_characteristics(np.array(list(_matrices_of(source))), points)
             for source, points in zip(self.inputs, re + 1j * im, strict=True)
         ]
         return list(np.swapaxes(found, 0, 1)), (re**2 + im**2) / 2

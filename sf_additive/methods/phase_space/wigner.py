@@ -19,7 +19,7 @@ from sf_additive.model.fock_space import MARGIN, hermite_functions
 from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kernels.products import multiply_all, unit_product
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
-from sf_additive.model.operators.displacement import matrix_characteristic, recurrence_rounding
+from sf_additive.model.operators.displacement import matrix_characteristics, recurrence_rounding
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import ProductInput
 from sf_additive.model.states.tensor import Tensor
@@ -77,7 +77,7 @@ class WignerSampler(TableSampler):
 def of_density_matrix(rho: np.ndarray, grid: Grid) -> np.ndarray:
     """The table of a Fock-basis matrix: Tr[Πρ D(x + ip)]/2π with Π the parity."""
     flipped = np.ascontiguousarray((-1.0) ** np.arange(len(rho))[:, None] * rho + 0j)
-    values = matrix_characteristic(flipped, (grid.x + 1j * grid.p[:, None]).ravel())
+    values = matrix_characteristics(flipped[None], (grid.x + 1j * grid.p[:, None]).ravel())[0]
     return np.asarray(values.real.reshape(grid.p.size, grid.x.size) * (PEAK * grid.unit))
 
 

@@ -55,21 +55,30 @@ def laguerre_functions(x: np.ndarray, k: int, size: int) -> np.ndarray:
 
 
 @kernel()
-def matrix_characteristic(matrix: np.ndarray, beta: np.ndarray) -> np.ndarray:
-    """Tr[matrix · D(β)] for a flat array of β."""
-    size, out = len(matrix), np.zeros(beta.size, np.complex128)
+def matrix_characteristics(matrices: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """Tr[m · D(β)] for each matrix m and a flat array of β."""
+    size, out = matrices.shape[1], np.zeros((len(matrices), beta.size), np.complex128)
+    used, sums = np.zeros((size, len(matrices)), np.bool_), np.empty((4, _BLOCK))
+    for row, m, n in np.ndindex(matrices.shape):
+        used[abs(m - n), row] |= matrices[row, m, n] != 0
     for start in range(0, beta.size, _BLOCK):
-        block, sums = beta[start : start + _BLOCK], out[start : start + _BLOCK]
+        block = beta[start : start + _BLOCK]
         x, turn = block.real**2 + block.imag**2, np.ones_like(block)
         step = block * (1 / np.sqrt(np.maximum(x, 1e-300)))
         for k in range(size):
-            above, below = np.diag(matrix, k), np.diag(matrix, -k) * (1 - 2 * (k % 2) if k else 0)
-            if above.any() or below.any():
-                functions = laguerre_functions(x, k, size - k)
+            functions = laguerre_functions(x, k, size - k) if used[k].any() else sums
+            for row in np.flatnonzero(used[k]):
+                sums[:], own, sign = 0.0, out[row, start:], 1 - 2 * (k % 2) if k else 0
                 for n in range(size - k):
-                    for i in range(block.size):
-                        term = above[n] * turn[i] + below[n] * turn[i].conjugate()
-                        sums[i] += complex(term.real * functions[n, i], term.imag * functions[n, i])
+                    up, down = matrices[row, n, n + k], matrices[row, n + k, n] * sign
+                    for i in range(block.size):  # Real parts apart, so that it vectorises.
+                        sums[0, i] += up.real * functions[n, i]
+                        sums[1, i] += up.imag * functions[n, i]
+                        sums[2, i] += down.real * functions[n, i]
+                        sums[3, i] += down.imag * functions[n, i]
+                for i in range(block.size):
+                    own[i] += turn[i] * complex(sums[0, i], sums[1, i])
+                    own[i] += turn[i].conjugate() * complex(sums[2, i], sums[3, i])
             turn *= step
     return out
 

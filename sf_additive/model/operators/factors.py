@@ -13,7 +13,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model.operators.displacement import (
     displacement_matrices,
     laguerre_functions,
-    matrix_characteristic,
+    matrix_characteristics,
 )
 
 
@@ -98,6 +98,7 @@ class FockOperator:
         error: A bound on the operator norm of each one's difference from the intended operator.
         tails: For an operator that was cut short, entry d bounds that norm once the difference
             stands between d ladder operators in all. None if it lies on the same levels.
+        rounding: If it is not 0, each entry errs by at most this share of itself.
     """
 
     size: int
@@ -106,6 +107,7 @@ class FockOperator:
     matrices: np.ndarray | None = None
     error: float = 0.0
     tails: np.ndarray | None = None
+    rounding: float = 0.0
 
     @classmethod
     def counts(cls, size: int) -> Self:
@@ -224,7 +226,7 @@ class FockOperator:
         if self.is_diagonal:
             return self.radial(beta.real**2 + beta.imag**2)
         if self.count == 1 and self.matrices is not None:
-            return matrix_characteristic(self.matrices[0], -beta)[None]
+            return matrix_characteristics(self.matrices, -beta)
         step = max(1, 2**21 // self.size**2)
         parts = (beta[i : i + step] for i in range(0, beta.size, step))
         return np.hstack([self.read(displacement_matrices(-b, self.size)).T for b in parts])

@@ -14,7 +14,7 @@ from sf_additive.model.kernels.elementary import sincos
 from sf_additive.model.kernels.products import multiply, multiply_all, rescale
 from sf_additive.model.operators.displacement import (
     displacement_matrices,
-    matrix_characteristic,
+    matrix_characteristics,
     recurrence_rounding,
 )
 from sf_additive.model.states.base import (
@@ -137,7 +137,7 @@ class Tensor(InputState, InputGroup):
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
         points = beta[::2] + 1j * beta[1::2]
         if self.modes == 1:
-            values = matrix_characteristic(self._density_matrix, points[0])
+            values = matrix_characteristics(self._density_matrix[None], points[0])[0]
         else:
             step = max(1, 2**20 // (self.psi.size + max(self.cutoffs) ** 2))
             starts = range(0, points.shape[1], step)

@@ -10,7 +10,7 @@ from sf_additive.methods.permanent.transition import TransitionSampler
 from sf_additive.methods.phase_space.quadrature import _characteristic
 from sf_additive.model.kernels import elementary
 from sf_additive.model.kernels.products import as_points, evaluate, unit_product
-from sf_additive.model.operators.displacement import displacement_matrices, matrix_characteristic
+from sf_additive.model.operators.displacement import displacement_matrices, matrix_characteristics
 from sf_additive.model.states.base import ProductState
 from sf_additive.model.states.cat import Cat
 from sf_additive.model.states.fock import Fock
@@ -38,7 +38,9 @@ def test_displacement_matrices():
     expected = DISPLACEMENTS[:, :30, :30]
     assert np.allclose(np.moveaxis(displacement_matrices(POINTS, 30), 2, 0), expected, atol=1e-12)
     matrix = np.random.default_rng(0).normal(size=(30, 30)) * (1 + 1j)
-    assert np.allclose(matrix_characteristic(matrix, POINTS), np.einsum("ij,pji", matrix, expected))
+    assert np.allclose(
+        matrix_characteristics(matrix[None], POINTS), np.einsum("ij,pji", matrix, expected)
+    )
 
 
 @pytest.mark.parametrize("state", STATES)

@@ -44,8 +44,8 @@ BRIGHT = through([ops.Squeezed(2.0)], haar(12))
 
 
 KERNELS = [
-    (tensor, "matrix_characteristic", lambda matrix, beta: matrix.size / 2 * beta.size),
-    (factors, "matrix_characteristic", lambda matrix, beta: matrix.size / 2 * beta.size),
+    (tensor, "matrix_characteristics", lambda matrix, beta: matrix.size / 2 * beta.size),
+    (factors, "matrix_characteristics", lambda matrix, beta: matrix.size / 2 * beta.size),
     (tensor, "displacement_matrices", lambda beta, size: size**2 * beta.size),
     (factors, "displacement_matrices", lambda beta, size: size**2 * beta.size),
     (factors, "laguerre_functions", lambda x, k, size: size * x.size),
