@@ -250,7 +250,7 @@ class NoisyLight:
                 # Thermal light of the same brightness takes the place of a share ε.
                 share = value_at(self.noise, "thermalization", self.registers[gate.mode])
                 added = share * math.sinh(abs(gate.zeta)) ** 2
-                steps += [gates.Loss(gate.mode, 1 - share, added)] * (share > 0)
+                steps += [gates.Loss(gate.mode, 1 - share, added)] * bool(share)
             if isinstance(gate, gates.Prepare) and gate.modes[0] in sources:
                 steps += self._loss(gate.modes[0], "brightness", "transmittance")
         steps += [gate for mode in self.registers for gate in self._loss(mode, "efficiency")]

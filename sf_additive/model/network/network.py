@@ -125,12 +125,12 @@ def _steps_of(gate: gates.Gate) -> Iterator[Step]:
         case gates.Displace():
             yield fixed(Kind.DISPLACEMENT, *cmath.polar(gate.alpha), 1.0)
         case gates.Loss():
-            yield from [fixed(Kind.LOSS, gate.transmission)] * (gate.transmission < 1)
-            yield from [fixed(Kind.THERMAL, gate.noise)] * (gate.noise > 0)
+            yield from [fixed(Kind.LOSS, gate.transmission)] * bool(gate.transmission < 1)
+            yield from [fixed(Kind.THERMAL, gate.noise)] * bool(gate.noise > 0)
         case gates.Prepare() if len(gate.modes) > 1:
             raise Declined("It needs a product input, and one preparation is entangled.")
         case gates.Prepare():
-            yield from [gate] * (gate.state != VACUUM or gate.phase != 0)
+            yield from [gate] * bool(gate.state != VACUUM or gate.phase != 0)
         case FreeGate() | gates.Passive() | gates.Noise() if kind_of(gate) not in gates.NONLINEAR:
             yield gate
         case _:

@@ -58,7 +58,7 @@ def single_shot(call: Call, detectors: Detectors) -> tuple[Gates, DetectorReadin
 def _shot_with(gain: float, call: Call) -> Gates:
     """A squeezer brings the ancilla's outcome to the same gain for all counts."""
     steps, own = measured_squeezing.single_shot(call.modes, *squeezing_settings(call))
-    return steps + [gates.Squeeze(call.modes[1], math.log(own / gain))] * (own != gain)
+    return steps + [gates.Squeeze(call.modes[1], math.log(own / gain))] * bool(own != gain)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,7 +25,7 @@ KET = np.array([0.6, 0.48j, 0.64])
 # With the first input, where the operation is no preparation, and the second.
 GAUSSIAN, PHOTON = (ops.Coherent(0.5, 0.3), ops.Squeezed(0.2, 1)), (ops.Ket(KET), ops.Fock(1))
 SWEPT = [each for each in OPERATIONS if each[0] not in (ops.Kgate, ops.Vgate)]
-SWEPT += [(ops.GKP, [0.8, 0.5, 0.7], [0]), (ops.Catstate, [0, 0.5, 0.3], [0])]
+SWEPT += [(ops.GKP, [1.8, 2.5, 0.7], [0]), (ops.Catstate, [0, 0.5, 0.3], [0])]
 SHEARS, MIXING = (ops.Pgate, ops.CXgate, ops.CZgate), (ops.Channel, ops.Thermal)
 ASKED = {
     "count": (lambda s: s.marginal_prob({1: 1}), lambda s: s.mean(lambda a, b: b == 1)),
@@ -312,3 +312,11 @@ def test_the_speeds_bound_the_derivative_of_the_state(first, kind, x):
     if not issubclass(kind, ops.Channel):
         norms = np.linalg.norm(differences(lambda p: kets(tuple(p))[:, 0], x)[1], axis=0)
         assert (norms <= speeds.of_vector).all() and norms.max() > speeds.of_vector.max() / 5
+
+
+def test_a_fixed_loss_that_is_a_numpy_number():
+    def circuit(p):
+        return [(ops.Dgate(p[0]), [0]), (ops.ThermalLossChannel(*np.array([0.5, 0.2])), [0])]
+
+    value, gradient = differentiate(program(circuit, 1, 1), lambda s: s.mean_photon(0)[0])([2.0])
+    assert abs(value - 2.1) <= value.error + 1e-15 and abs(gradient[0] - 2) <= gradient.error
