@@ -166,6 +166,7 @@ class Kind(enum.Enum):
     THERMAL = "n"
     DISPLACEMENT = "r, φ, the amplitude of r = 1"
     SQUEEZER = "r, φ"
+    TWO_MODE_SQUEEZER = "r, φ, between two modes"
     MEASURED_SQUEEZER = "r, φ, r of the ancilla, efficiency"
     SHEAR = "s, for p += s·x"
     CONTROLLED_X = "s, for x₂ += s·x₁"
@@ -181,6 +182,7 @@ class Kind(enum.Enum):
 PASSIVE = {Kind.PHASE, Kind.LOSS, Kind.BEAMSPLITTER, Kind.MACH_ZEHNDER, Kind.SYMMETRIC_MACH_ZEHNDER}
 SQUEEZING = {
     Kind.SQUEEZER,
+    Kind.TWO_MODE_SQUEEZER,
     Kind.MEASURED_SQUEEZER,
     Kind.SHEAR,
     Kind.CONTROLLED_X,

@@ -103,7 +103,7 @@ class Model:
             stretched = np.intersect1d(squeezed, inputs.order, assume_unique=True)
         if stretched.size:
             pairs = matrix.reshape(rows.size, -1, 1, 2)
-            pairs[:, stretched] = pairs[:, stretched] @ self._squeezers[stretched]
+            pairs[:, stretched] = pairs[:, stretched] @ self.squeezers[stretched]
         if channel.transfer is None:
             covariance = matrix @ matrix.T
         if channel.excess is not None:
@@ -145,7 +145,7 @@ class Model:
         channel, modes = self.channel, tuple(range(self.modes))
         steps: list[gates.Gate] = []
         if self.squeezing.any():
-            steps.append(gates.Active(modes, block_diag(*self._squeezers)))
+            steps.append(gates.Active(modes, block_diag(*self.squeezers)))
         if channel.transfer is None:
             steps.append(gates.Active(modes, channel.matrix))
         else:
@@ -176,7 +176,7 @@ class Model:
         return sizes, drift
 
     @functools.cached_property
-    def _squeezers(self) -> np.ndarray:
+    def squeezers(self) -> np.ndarray:
         """The real 2×2 matrix of each slot's squeezer."""
         r = np.abs(self.squeezing)
         v = -np.sinh(r) * np.exp(1j * np.angle(self.squeezing))

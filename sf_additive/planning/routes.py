@@ -118,6 +118,7 @@ ROUTES += [
     Pullback("glynn", permanent.exact_pullback),
     Pullback("quadrature", phase_space.quadrature_pullback),
     Pullback("gaussian", gaussian.pullback),
+    gaussian.behind_rare_counts,
     Pullback("gaussian-dft", count_pullback.transform_pullback),
     differences,
     Pullback("transition", _transition, Stage.SAMPLED),

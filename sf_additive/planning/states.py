@@ -1,5 +1,6 @@
 """The plans that need more of a state than a mean: all of it, its Wigner function, a fidelity."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -7,6 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from additive_core import plans
+from additive_core.errors import BudgetExceededError
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Plan, Share
 from additive_core.plans.plan import check_error
@@ -15,12 +18,15 @@ from sf_additive.methods.phase_space import wigner
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels import matrices
 from sf_additive.model.circuit import Circuit
+from sf_additive.model.operators.factors import PARITY
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.tensor import MAX_CUTOFF, trim
+from sf_additive.planning.gaussian_light import gaussian_model
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program, truncation
 from sf_additive.queries.closed_forms import GaussianFidelity
+from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.program import check_table
 from sf_additive.queries.wigner import PEAK, Grid, WignerTable
 
@@ -28,6 +34,8 @@ Planner = Callable[[program.ProgramQuery], Plan]
 
 # An exact Wigner function is worth a few more levels than epsilon asks for.
 _FINE = 1e-9
+# Each point of a Wigner function that is read as a parity takes a few milliseconds.
+_MOST_POINTS, _POINT_TERMS = 2**14, 5 * 10**6
 
 
 def gaussian_fidelity(query: program.FidelityWithMoments, plan_of: Planner) -> Plan:
@@ -65,7 +73,62 @@ def wigner_function(query: program.WignerFunction, plan_of: Planner) -> Plan:
         table = plans.Mapped(
             role, [table], lambda w: np.tensordot(weights, w, (0, query.axis)), gain
         )
-    return with_doubts(table, light, light.modes)
+    table = with_doubts(table, light, light.modes)
+    if (parities := as_parities(query, plan_of)) and gaussian_model(light, light.modes, False):
+        return _OrParities(table, parities, grid.x.size * grid.p.size)
+    return table
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _OrParities(plans.Delegating):
+    """The Wigner `table` gets as long as the `parities` at its `points` would take."""
+
+    table: Plan
+    parities: Plan
+    points: int
+
+    def __str__(self) -> str:
+        return str(self.table)
+
+    def delegate(self, options: Options) -> Plan:
+        return self.table
+
+    def run(self, options: Options) -> Estimate:
+        if options.method == "sample":
+            return self.table.run(options)
+        most = min(options.max_terms or DEFAULT_MAX_TERMS, _POINT_TERMS * (self.points + 50))
+        with contextlib.suppress(BudgetExceededError):
+            return self.table.run(dataclasses.replace(options, method="exact", max_terms=most))
+        return plans.FirstOf([self.parities, self.table]).run(options)
+
+
+def as_parities(query: program.ProgramQuery, plan_of: Planner) -> Plan | None:
+    """The Wigner function of heralded Gaussian light, as displaced parities.
+
+    It is slow, but its error grows neither with the levels nor with powers of the heralds' chance.
+    """
+    light, heralds = query.light, query.light.heralds
+    if not isinstance(query, program.WignerFunction) or not (heralds.counts or heralds.clicks):
+        return None
+    grid, weights, (mode,) = query.grid, query.weights, light.modes
+    if grid.x.size * grid.p.size > _MOST_POINTS or any(
+        isinstance(gate, gates.Prepare) for gate in light.circuit.gates
+    ):
+        return None
+    light.check_is_state()
+
+    def table(*parities: np.ndarray) -> np.ndarray:
+        values = PEAK * grid.unit * np.reshape(parities, (grid.p.size, grid.x.size))
+        return values if weights is None else np.tensordot(weights, values, (0, query.axis))
+
+    def plan() -> Plan:
+        shifts = [gates.Displace(mode, -complex(x, p) / 2) for p in grid.p for x in grid.x]
+        means = [plan_of(program.Mean(light.then([d]), [(1, {mode: PARITY})])) for d in shifts]
+        gain = PEAK * grid.unit * (1.0 if weights is None else max(np.abs(weights).sum(), 1e-300))
+        rounding = (len(means) + 4) * UNIT_ROUNDOFF * gain
+        return plans.Mapped("As displaced parities:", means, table, gain, rounding)
+
+    return plans.Lazy(query.subject, plan)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

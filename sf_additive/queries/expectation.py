@@ -205,6 +205,11 @@ class Expectation:
         self.check_precision()
         return self.factors
 
+    def check_absolute(self, epsilon: float) -> None:
+        """Spare a route with an absolute error the work where only a relative one can do."""
+        if not self.reduced.inputs.states and 0 < epsilon < self.error.total:
+            raise Declined("Its error is absolute, and the rounding of the light exceeds epsilon.")
+
     def as_matrices(self, tolerance: float) -> tuple[list[FockOperator], ErrorBound]:
         """The `product` on finitely many levels, and the error of that."""
         factors, error = self.truncated(self.product(), tolerance)

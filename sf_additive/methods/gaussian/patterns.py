@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,11 +19,12 @@ from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating
+from sf_additive.methods.gaussian.entrywise import Ball, form_of
 from sf_additive.methods.gaussian.sensitivity import (
     FAINT_PHOTONS,
     RATIOS,
     MomentErrors,
-    faint_photons,
+    entrywise_moments,
     pattern_scales,
 )
 from sf_additive.model.operators.factors import (
@@ -46,6 +47,8 @@ MAX_CLICKS = 16
 _FAINT = 8.0
 # The counts of faint detectors are cut this far below the rough chance of their clicks.
 _RELATIVE_TAIL = 1e-10
+# Below the lowest count that an operator reads lie weights as slight as those of dark counts.
+_SLIGHT = 1e-4
 # The whole box of a table of counts with fewer entries is quicker than its diagonal.
 _SMALL = 100
 # Up to this many terms are quoted one by one.
@@ -117,10 +120,10 @@ class Pattern:
     """⟨⊗ factors⟩ on Gaussian light, with one factor for each mode of `reduced`.
 
     Attributes:
-        photons: For some faint modes, the mean photons of the covariance and their error, where
-            these are known better than the covariance holds them.
+        moments: Those of the same light with an error for each entry, where these may be smaller.
         readers: For each mode that has variables, the operator that reads their coefficients.
             a†ᵖΦⁿaᑫ has the coefficient of |p⟩⟨q|, times √(p! q!).
+        lowest: For each of those modes, the fewest photons that it counts.
         paired: The modes of which only the diagonal is read, the largest first.
         plain: The other modes that have variables.
         plain_sizes: The levels that are read of each plain variable.
@@ -130,18 +133,16 @@ class Pattern:
     reduced: Reduced
     factors: Sequence[Factor]
     errors: MomentErrors
-    photons: Mapping[int, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    moments: Ball | None = None
 
     @classmethod
     def of(cls, query: Expectation | AllClick, factors: Sequence[Factor]) -> "Pattern":
         """These factors on the modes of a query."""
-        model, reduced, photons = query.model, query.reduced, {}
+        model, reduced, moments = query.model, query.reduced, None
         is_counted = [isinstance(f, FockOperator) or f == IDENTITY for f in factors]
-        if faint := np.flatnonzero((reduced.rough_photons < FAINT_PHOTONS) & is_counted).tolist():
-            found, errors = faint_photons(model, [query.modes[mode] for mode in faint])
-            errors += 4 * model.impurity * np.linalg.norm(reduced.covariance, 1)
-            photons = dict(zip(faint, zip(found, errors, strict=True), strict=True))
-        return cls(reduced, factors, MomentErrors.of(model, reduced), photons)
+        if np.any((reduced.rough_photons < FAINT_PHOTONS) & is_counted):
+            moments = entrywise_moments(model, query.modes, reduced)
+        return cls(reduced, factors, MomentErrors.of(model, reduced), moments)
 
     def __post_init__(self) -> None:
         self.readers = {
@@ -149,6 +150,7 @@ class Pattern:
             for mode, f in enumerate(self.factors)
             if isinstance(f, FockOperator) or f.degree
         }
+        self.lowest = {mode: _lowest(self.factors[mode]) for mode in self.readers}
         self.plain = [mode for mode, reader in self.readers.items() if not reader.is_diagonal]
         paired = (mode for mode in self.readers if mode not in self.plain)
         self.paired = sorted(paired, key=lambda mode: -self.readers[mode].size)
@@ -196,18 +198,15 @@ class Pattern:
         moved = errors.covariance * np.outer(gains, gains)
         moved[-1] = moved[:, -1] = moved[-1] + errors.mean * gains
         moved[-1, -1] = 2 * drift
-        share = errors.covariance * stiffness
-        slack += moved / (1 - share)
-        for place, mode in enumerate(modes):
-            if mode in self.photons:  # Then only the part that the elimination adds to a†a errs.
-                sigma = (self.reduced.covariance - np.eye(2 * len(phi)))[2 * mode : 2 * mode + 2]
-                (photons, error), at = self.photons[mode], 2 * place + np.array([[0, 1], [1, 0]])
-                coupling = (1 + stiffness) * float(np.linalg.norm(sigma))
-                error += 2 * slack[*at].max() * (coupling + share) * (1 + coupling)
-                if error < slack[*at].min():
-                    form[*at] += photons - np.trace(sigma, 2 * mode) / 4
-                    slack[*at] = error
-        return form, slack
+        slack += moved / (1 - errors.covariance * stiffness)
+        if (own := self.entrywise) is None:
+            return form, slack
+        return np.where(own.radius[0] < slack, own.centre[0], form), np.fmin(own.radius[0], slack)
+
+    @functools.cached_property
+    def entrywise(self) -> Ball | None:
+        """The form again, from the `moments`, with any derivatives that they have."""
+        return self.moments and form_of(self.moments, [*self.paired, *self.plain], self.phi)
 
     def value(self) -> tuple[np.ndarray, ErrorBound]:
         """The value, with the axes of any tables among the factors, and its error."""
@@ -238,13 +237,14 @@ class Pattern:
             doubt: Bounds on the errors of that Q.
         """
         shares = np.maximum(self._shares, self._reference._shares) + 1e-300
-        scales = pattern_scales(self._chances, shares)
+        scales = pattern_scales(self._chances, shares) * self._below
         gains = np.ones(1) if weights is None else self._lowered(weights)
+        shares += 2 * sum(reader.rounding for reader in self.readers.values())
         moved = gains * shares + (0.0 if doubt is None else self._lowered(doubt))
         norms = {m: r.norm(1 if r.is_diagonal else 2) for m, r in self.readers.items()}
         rounding = float((scales * moved).min()) * math.prod(norms.values())
 
-        cuts = {m: _cut(r, weights is not None) for m, r in self.readers.items() if r.error}
+        cuts = {m: cut for m, r in self.readers.items() if (cut := _cut(r, weights is not None))}
         if any(self.readers[mode].is_diagonal for mode in cuts):  # It may err on any level.
             scales = np.full(1, self.reduced.growth(degree_of(dict(enumerate(self.factors)))))
         excess = sum(cut / (norms[mode] + cut) for mode, cut in cuts.items())
@@ -277,7 +277,9 @@ class Pattern:
         degree = degree_of(by_mode) + 2 * bool(rate)
         size = max(operator_norm(by_mode) * self.reduced.growth(degree), 1e-300)
         size *= 1 + rate * (4 * self.reduced.modes) ** 2
-        cut = min(tolerance or math.inf, _RELATIVE_TAIL / math.prod(np.minimum(ratios, 1e15)))
+        rough = np.minimum(ratios, 1e15)
+        slope = max(rough.max() * FAINT_PHOTONS, 1.0) if rate else 1.0  # It multiplies the cut.
+        cut = min(tolerance or math.inf, _RELATIVE_TAIL / rough.prod() / slope)
         chance = min(cut / size, 0.5) ** (1 + bool(degree)) / (4 * dark.size)
         faint = [mode for mode in np.argsort(-ratios) if ratios[mode] > _FAINT and chance]
         for count in reversed(range(len(faint) + 1)):
@@ -316,13 +318,24 @@ class Pattern:
         values, errors = diagonal.coefficients(reference.form[0], tables, [])
         bounds, missing = (np.abs(values) + errors)[..., 0], np.zeros((), np.intp)
         for axis, mode in enumerate(reference.paired):
-            steps = (_lowest(self.readers[mode]) - np.arange(tables[axis].size)).clip(0)
+            steps = (self.lowest[mode] - np.arange(tables[axis].size)).clip(0)
             missing = np.add.outer(missing, steps)
             if mode in self._rarities:
                 bounds.swapaxes(axis, -1)[...] /= self._rarities[mode] ** steps
         chances = np.zeros(missing.max() + 1)
         np.maximum.at(chances, missing.ravel(), bounds.ravel())
         return chances
+
+    @functools.cached_property
+    def _below(self) -> np.ndarray:
+        """For each κ, the factor by which weights below the `lowest` levels raise the scale."""
+        factors = np.ones(RATIOS.size)
+        for mode, reader in self.readers.items():
+            if (low := self.lowest[mode]) and not reader.is_count:
+                weights = np.abs(reader.diagonals()[:, :low]).max(axis=0) / reader.norm(1)
+                with np.errstate(over="ignore"):
+                    factors *= np.polyval([*weights, 1.0], RATIOS * self._rarities.get(mode, 1.0))
+        return factors
 
     @functools.cached_property
     def _shares(self) -> np.ndarray:
@@ -332,9 +345,10 @@ class Pattern:
     @functools.cached_property
     def _rarities(self) -> dict[int, float]:
         """For each faint mode that is counted, the factor by which its κ exceeds the others'."""
-        faint = [mode for mode in self.photons if isinstance(self.factors[mode], FockOperator)]
-        root = -1 / max(sum(_lowest(self.readers[mode]) for mode in faint), 1)
-        return {mode: max(self.reduced.rough_photons[mode], 1e-14) ** root for mode in faint}
+        photons = self.reduced.rough_photons
+        faint = [mode for mode, low in self.lowest.items() if low and photons[mode] < FAINT_PHOTONS]
+        root = -1 / max(sum(self.lowest[mode] for mode in faint), 1)
+        return {mode: max(photons[mode], 1e-14) ** root for mode in faint}
 
     def _lowered(self, matrix: np.ndarray) -> np.ndarray:
         """For each κ of `RATIOS`, the most that xᵀ·matrix·x makes of the coefficients' bound.
@@ -345,7 +359,7 @@ class Pattern:
         modes = [mode for mode in (*self.paired, *self.plain) for _ in range(2)]
         tops = np.array([*(self.readers[mode].size - 1 for mode in modes), 1])
         ratios = np.outer(RATIOS, [*(self._rarities.get(mode, 1.0) for mode in modes), 1.0])
-        is_rare = [*(_lowest(self.readers[mode]) > 0 for mode in modes), False]
+        is_rare = [*(self.lowest[mode] > 0 for mode in modes), False]
         weights = np.sqrt(tops * np.where(is_rare, ratios, 1.0))
         matrix = np.where(np.diag(np.append(tops[:-1] == 1, False)), 0.0, matrix)
         return np.asarray(np.sum(weights @ matrix * weights, axis=1))
@@ -353,13 +367,16 @@ class Pattern:
 
 def _cut(reader: FockOperator, is_lowered: bool) -> float:
     """An operator's error, if need be beside two variables and over their weights."""
+    if reader.rounding:
+        return 0.0
     if not is_lowered or reader.tails is None:
         return reader.error
     return float((reader.tails[:3] / max(reader.size - 1, 1) ** (np.arange(3) / 2)).max())
 
 
-def _lowest(reader: FockOperator) -> int:
-    """The fewest photons that a diagonal operator reads; 0 for any other."""
-    if reader.matrices is None or not reader.is_diagonal:
+def _lowest(reader: Factor) -> int:
+    """The fewest photons that a diagonal operator reads with some weight; 0 for any other."""
+    if isinstance(reader, Ladder) or reader.matrices is None or not reader.is_diagonal:
         return 0
-    return int(np.argmax(reader.matrices.any(axis=0)))
+    weights = np.abs(reader.matrices).max(axis=0)
+    return int(np.argmax(weights > _SLIGHT * weights.max()))

@@ -14,16 +14,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import ErrorBound
-from additive_core.routes import Declined
+from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal
 from sf_additive.methods.gaussian.count_pullback import tilted, tilting_seconds
+from sf_additive.methods.gaussian.entrywise import Ball, Walk
 from sf_additive.methods.gaussian.patterns import Pattern
-from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, MomentErrors, faint_photons
-from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.methods.gaussian.sensitivity import MomentErrors
+from sf_additive.model.gates import modes_of
+from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.operators.factors import IDENTITY, degree_of, operator_norm
 from sf_additive.model.reduced import Reduced
@@ -34,8 +37,6 @@ from sf_additive.queries.pullback import ExactPullback, real_rows
 
 # Each click doubles the terms. More of them are left to the transform.
 _MOST_CLICKS = 4
-# Up to this many quadratures, the derivatives of the moments may be worked out one by one.
-_NARROW = 12
 # Clicks whose counts are cut this finely are so rare that 1 − |0⟩⟨0| would leave few digits.
 _RARE_CUT = 1e-18
 # a and a† in x and p.
@@ -47,20 +48,58 @@ _Term = tuple[complex, Pattern, np.ndarray]
 
 def pullback(query: Gradient) -> ExactPullback:
     """Counts and matrices on a few modes, beside phases, parities and dark detectors on any."""
-    reading, asked = query.gaussian, query.mean
-    if asked.totals or len(asked.clicks) > _MOST_CLICKS:
-        raise Declined("It takes products of operators on single modes.")
-    found = list(_terms(query, asked))
-    terms = [term for each, _ in found for term in each]
-    if math.isinf(seconds := sum(_seconds(pattern, query.rows) for _, pattern, _ in terms)):
-        raise Declined("Its table of Taylor coefficients is too large.", True)
+    reading, (terms, cut, seconds) = query.gaussian, _planned(query)
 
     def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
         sums = reading.zeros(query.rows)
         error = ErrorBound.sum(_add_term(reading, sums, *term) for term in terms)
-        return sums, error + ErrorBound(truncation=sum(cut for _, cut in found))
+        return sums, error + cut
 
     return ExactPullback(reading, seconds, compute)
+
+
+@route("gaussian", Gradient)
+def behind_rare_counts(query: Gradient, options: Options) -> Iterator[Exact]:
+    """The same with an error for each entry of the form. Its cost grows with the parameters."""
+    reading, point, steps = query.gaussian, query.light.point, query.light.noisy.lossy.gates
+    if query.mean.is_polynomial:
+        raise Declined("It takes counts and clicks.")
+    bound, sizes = reading.bound, [max(2 * len(modes_of(gate)), reading.width) for gate in steps]
+    layers, (terms, cut, seconds) = 1 + point.parameters, _planned(query)
+    if 16 * layers * max(sizes, default=1) * bound.network.modes > MAX_TABLE_ENTRIES:
+        raise Declined("Its table of derivatives is too large.", True)
+    sizes += [4 * reading.width] * len(terms)
+    work = layers * sum((size + 2) ** 2 for size in sizes)
+    seconds += costs.seconds(
+        calls=150 * len(sizes), elements=40 * work, blas_flops=work * max(sizes)
+    )
+
+    def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
+        walk = Walk(steps, math.sqrt(bound.gain), bound.error, point=point)
+        moments = walk.moments(reading.modes, bound.network.modes)
+        impurity = sum(getattr(gate, "impurity", 0.0) for gate in steps)
+        moments.radius[:] += 8 * impurity * reading.width * bound.reach * bound.steepness
+        jets, error = np.zeros((query.rows, layers)), cut
+        for weight, pattern, at in terms:
+            check_stopped()
+            jet, more = _jet_of(pattern, moments.block(*[np.append(at, -1)] * 2))
+            jets += real_rows(weight * jet, query.rows)
+            adding = (len(terms) + 4) * UNIT_ROUNDOFF * float(np.abs(jet).max())
+            error += abs(weight) * (more + ErrorBound(round_off=adding))
+        return query.jet(jets), query.jet_gain * error
+
+    yield Exact(behind_rare_counts.name, seconds + query.rows * reading.seconds, compute)
+
+
+def _planned(query: Gradient) -> tuple[list[_Term], ErrorBound, float]:
+    """The terms, what is cut from them, and their rough time."""
+    if query.mean.totals or len(query.mean.clicks) > _MOST_CLICKS:
+        raise Declined("It takes products of operators on single modes.")
+    found = list(_terms(query, query.mean))
+    terms = [term for each, _ in found for term in each]
+    if math.isinf(seconds := sum(_seconds(pattern, query.rows) for _, pattern, _ in terms)):
+        raise Declined("Its table of Taylor coefficients is too large.", True)
+    return terms, ErrorBound(truncation=sum(cut for _, cut in found)), seconds
 
 
 def _terms(query: Gradient, asked: Mean) -> Iterator[tuple[list[_Term], float]]:
@@ -74,25 +113,13 @@ def _terms(query: Gradient, asked: Mean) -> Iterator[tuple[list[_Term], float]]:
         covariance = reading.covariance[np.ix_(at, at)] + np.eye(at.size)
         reduced = Reduced.gaussian(reading.mean[at], covariance)
         operators = [factors.get(mode, IDENTITY) for mode in modes]
-        photons = _faint(query, modes, reduced)
-        whole = Pattern(reduced, operators, MomentErrors(moved, moved), photons)
+        whole = Pattern(reduced, operators, MomentErrors(moved, moved))
         for choices, cut in whole.clicks_as_sums(query.dark[list(asked.clicks)], 0.0, rate):
             terms: list[_Term] = [(weight * w, each, at) for w, each in whole.terms(choices)]
             most = QUICK_SECONDS if cut > _RARE_CUT else 40 * QUICK_SECONDS
             if not cut or sum(_seconds(each, query.rows) for _, each, _ in terms) <= most:
                 yield terms, abs(weight) * cut
                 break
-
-
-def _faint(query: Gradient, modes: list[int], reduced: Reduced) -> dict[int, tuple[float, float]]:
-    """`Pattern.photons` of these modes, from the circuit at its rounded arguments."""
-    faint = np.flatnonzero(reduced.rough_photons < FAINT_PHOTONS).tolist()
-    if not faint or query.mean.is_polynomial:
-        return {}
-    model = query.light.model
-    found, errors = faint_photons(model, [modes[place] for place in faint], query.light.bound.error)
-    errors += 4 * model.impurity * np.linalg.norm(reduced.covariance, 1)
-    return dict(zip(faint, zip(found, errors, strict=True), strict=True))
 
 
 def _seconds(pattern: Pattern, rows: int) -> float:
@@ -125,44 +152,47 @@ def _add_term(
     crude = np.outer(lengths, lengths) / 2
     crude[-1, -1] += pattern.rows * stiffness + 1
     doubt = stiffness * reading.rounding(reading.error) * crude
-
-    def error_with(own: Pattern, slopes: np.ndarray, doubt: np.ndarray) -> ErrorBound:
-        rounding = float(np.sum(errors * (slopes + doubt), axis=(1, 2)).max())
-        return own.error(slopes, doubt) + ErrorBound(round_off=rounding)
-
-    slopes, largest = reading.bound.steepness * crude, np.abs(products[:, -1, -1]).max()
-    if is_value := not reading.bound.point.parameters:
+    slopes = reading.bound.steepness * crude
+    if not reading.bound.point.parameters:
         slopes, doubt = np.diag(np.eye(len(crude))[-1]), 0 * doubt
-    error = error_with(pattern, slopes, doubt)
-    if error.total > 1e-5 * largest and at.size <= _NARROW and not is_value:
-        error = error_with(pattern, _slopes_of_form(reading, at, directions, w) + doubt, doubt)
+    error = _error_of(pattern, errors, slopes, doubt)
     if error.total > 1e-9:  # The reading's bound for any operator may be the better one.
         by_mode = dict(enumerate(pattern.factors))
         size = operator_norm(by_mode) * pattern.reduced.growth(degree_of(by_mode))
         moved = reading.rounding(reading.error * size * (1 + degree_of(by_mode)))
         exact = dataclasses.replace(pattern, errors=MomentErrors(0.0, 0.0))
-        other = error_with(exact, slopes, 0 * doubt) + ErrorBound(round_off=moved)
+        other = _error_of(exact, errors, slopes, 0 * doubt) + ErrorBound(round_off=moved)
         error = min(error, other, key=lambda each: each.total)
     return abs(weight) * error
 
 
-def _slopes_of_form(
-    reading: Reading, at: np.ndarray, directions: np.ndarray, w: np.ndarray
-) -> np.ndarray:
-    """Half the largest derivative of each entry of the form by a parameter. The constant's is at
-    least 1, which stands for the value itself."""
-    size, columns = at.size, reading.columns(at)[1:]
-    units = reading.zeros(columns.size)
-    units[np.arange(columns.size), columns] = 1.0
-    slopes = reading.pull_back(units)[0][:, 1:].T
-    of_covariance, of_mean = slopes[:, size:].reshape(-1, size, size), slopes[:, :size] @ directions
-    of_form = directions.T @ of_covariance @ directions
-    of_form[:, -1] += of_mean
-    of_form[:, :, -1] += of_mean
-    of_form[:, -1, -1] -= np.sum(of_covariance * w, axis=(1, 2))
-    largest = np.abs(of_form).max(axis=0, initial=0.0) / 2
-    largest[-1, -1] += 1
-    return np.asarray(largest)
+def _jet_of(pattern: Pattern, moments: Ball) -> tuple[np.ndarray, ErrorBound]:
+    """For each entry its value and then xᵀA′xF/2 for each parameter, and their error."""
+    centre, one = moments.centre[0], np.eye(len(moments.centre[0]))
+    radius = moments.radius[0] + 4 * UNIT_ROUNDOFF * (np.abs(centre) + one)
+    own = MomentErrors(*(2 * float(np.linalg.norm(radius[:-1, at])) for at in (slice(-1), -1)))
+    pattern = dataclasses.replace(pattern, moments=moments)
+    if own.covariance < pattern.errors.covariance:  # They also give the constant more digits.
+        covariance = 2 * real_form(centre[:-1:2, 1:-1:2], centre[:-1:2, :-1:2])
+        mean = (2 * centre[:-1:2, -1]).view(float)
+        reduced = Reduced.gaussian(mean, (covariance + covariance.T) / 2 + one[1:, 1:])
+        pattern = dataclasses.replace(pattern, reduced=reduced, errors=own)
+    form, (products, errors) = pattern.entrywise, _beside(pattern)
+    assert form is not None
+    halves, doubts = form.centre / 2, form.radius / 2
+    halves[0], doubts[0] = np.diag(np.eye(len(halves[0]))[-1]), 0.0
+    slopes = np.abs(halves).max(axis=0)
+    doubt = doubts.max(axis=0) + (slopes.size + 4) * UNIT_ROUNDOFF * slopes
+    jet = np.tensordot(products, halves, ((1, 2), (1, 2)))
+    return jet, _error_of(pattern, errors, slopes, doubt)
+
+
+def _error_of(
+    pattern: Pattern, errors: np.ndarray, slopes: np.ndarray, doubt: np.ndarray
+) -> ErrorBound:
+    """That of xᵀQxF, where Q is within `doubt` of moduli `slopes`, and `_beside` has `errors`."""
+    rounding = float(np.sum(errors * (slopes + doubt), axis=(1, 2)).max())
+    return pattern.error(slopes, doubt) + ErrorBound(round_off=rounding)
 
 
 def _beside(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:

@@ -11,9 +11,8 @@ from typing import Self
 
 import numpy as np
 
+from sf_additive.methods.gaussian.entrywise import Ball, Walk
 from sf_additive.model import gates
-from sf_additive.model.channels.rounding import STEP
-from sf_additive.model.kernels.products import complex_form
 from sf_additive.model.linear import Model
 from sf_additive.model.reduced import Reduced
 
@@ -53,59 +52,27 @@ class MomentErrors:
         return first_order / (1 - share)
 
 
-def faint_photons(
-    model: Model, modes: Sequence[int], drift: float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean photons that the covariance gives these modes, with errors of about u√photons.
-
-    The covariance holds them only as a difference from the vacuum. Here each a goes back through
-    the gates as α·a + β·a†, and its photons are what squeezers add to ‖β‖², and what noise adds.
-    The gates' own arguments may have moved them by `drift`.
-    """
-    wear, squeezers = model.channel.wear, np.flatnonzero(model.squeezing).tolist()
-    steps = [*(gates.Squeeze(m, model.squeezing[m]) for m in squeezers), *model.channel.gates]
+def entrywise_moments(model: Model, modes: Sequence[int], reduced: Reduced) -> Ball:
+    """`Walk.moments` of these modes of a model, of which `reduced` is the state."""
+    wear, folding = model.channel.wear, model.input_errors.covariance
+    squeezers = (gates.Active((m,), each, folding) for m, each in enumerate(model.squeezers))
+    steps = [
+        dataclasses.replace(g, error=g.error + folding) if isinstance(g, gates.Noise) else g
+        for g in (*squeezers, *model.channel.gates)
+    ]
     gain = min(wear.product**0.5, wear.stretch**3) * math.exp(np.abs(model.squeezing).max())
-    rounding = STEP * sum(len(gates.modes_of(g)) ** 1.5 + 2 + math.log(gain) for g in steps)
-    slip = gain * (rounding + wear.mended + model.input_errors.covariance + drift)
-    rows = np.zeros((2, len(modes), model.modes), complex)  # α, and the conjugate of β.
-    rows[0, range(len(modes)), modes] = 1.0
-    photons, errors = np.zeros((2, len(modes)))
-    for gate in reversed(steps):
-        (a, b, noise), after = _moves(gate), rows[..., gates.modes_of(gate)]
-        rows[..., gates.modes_of(gate)] = before = after @ a + (after[::-1] @ b).conj()
-        if b.any():
-            new, old = np.linalg.norm([before[1], after[1]], axis=2)
-            photons += new**2 - old**2
-            errors += 3 * slip * (new + old + slip)
-        if noise is not None:
-            alpha, beta = after[0], after[1].conj()
-            k = np.stack([alpha + beta, 1j * (alpha - beta)], axis=2).reshape(len(modes), -1) / 2
-            photons += np.sum(k.conj() @ noise * k, axis=1).real
-            # Only the thermal photons of a loss are exact. Other noise is as good as a covariance.
-            size, is_rounded = np.linalg.norm(k, axis=1) + slip, not isinstance(gate, gates.Loss)
-            errors += 3 * slip * size * (np.linalg.norm(noise) * (1 + size) + is_rounded * size)
-    return photons, errors
-
-
-def _moves(gate: gates.Gate) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """A and B of a ↦ Aa + Ba†, and the covariance that the gate then adds in normal order."""
-    one = np.eye(len(gates.modes_of(gate)))
-    match gate:
-        case gates.Passive():
-            return gate.matrix, 0 * one, None
-        case gates.Rotate():
-            return np.exp(1j * gate.angle) * one, 0 * one, None
-        case gates.Loss():
-            return math.sqrt(gate.transmission) * one, 0 * one, 2 * gate.noise * np.eye(2)
-        case gates.Squeeze():
-            u, v = gates.squeezer(gate.zeta)
-            return u * one, v * one, None
-        case gates.Active():
-            return *complex_form(gate.matrix), None
-        case gates.Noise():
-            return one, 0 * one, gate.covariance
-    assert isinstance(gate, gates.PrepareGaussian)
-    return one, 0 * one, gate.covariance - np.eye(len(gate.covariance))
+    found = Walk(steps, gain, gain * (wear.mended + folding)).moments(modes, model.modes)
+    # Mended gates move each a = α·a + β·a† by `slip`. ⟨a†a⟩ is β̄·β, and ⟨aa⟩ is α·β.
+    at, slip = np.arange(2 * len(modes)), gain * wear.mended
+    lengths = np.sqrt((np.abs(found.centre) + found.radius)[0, at, at ^ 1]) + slip
+    is_pair = at[:, None] % 2 == at % 2
+    found.radius[0, :-1, :-1] += 3 * slip * (lengths[:, None] + lengths + is_pair)
+    mean = reduced.mean.view(complex) / 2
+    found.centre[0, -1, :-1] = found.centre[0, :-1, -1] = np.ravel([mean, mean.conj()], "F")
+    found.radius[0, -1] = found.radius[0, :, -1] = MomentErrors.of(model, reduced).mean
+    found.radius[0] += 4 * model.impurity * np.linalg.norm(reduced.covariance, 1)
+    found.radius[0, -1, -1] = 0.0
+    return found
 
 
 def pattern_scales(chances: np.ndarray, shares: np.ndarray) -> np.ndarray:

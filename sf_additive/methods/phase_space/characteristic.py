@@ -30,6 +30,7 @@ def sampled_characteristic(query: Expectation, options: Options) -> Iterator[Sam
     is_poor = is_poor or any(matrix.size > _LARGEST_ENVELOPE for matrix in query.matrices)
     if is_poor and not query.sampling_obstacle:
         raise Declined("Sampling the photon counts is cheaper.")
+    query.check_absolute(options.epsilon)
     operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
     if not all(map(has_envelope, operators)):
         raise Declined("The operators span too many Fock levels to be sampled.", True)

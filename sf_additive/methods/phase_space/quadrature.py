@@ -69,6 +69,7 @@ def by_quadrature(query: Expectation, options: Options) -> Iterator[Exact]:
     is_finite = math.isfinite(reduced.max_photons)
     if reduced.modes > (most := _MOST_POLAR_MODES if is_finite else _MOST_LATTICE_MODES):
         raise Declined(f"It takes at most {most} modes of this light, not {reduced.modes}.")
+    query.check_absolute(epsilon)
     operators, cut = query.as_matrices(min(epsilon / 4, TIGHT))
     if is_finite:
         yield _polar(reduced, operators).with_error(cut)

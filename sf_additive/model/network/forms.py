@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 from sympy.codegen.cfunctions import expm1
 
+from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model.gates import FreeGate, Kind
 from sf_additive.model.kernels.products import real_form
 from sf_additive.model.states.gaussian import symplectic_form
@@ -17,6 +18,8 @@ from sf_additive.model.states.gaussian import symplectic_form
 OMEGA = symplectic_form(2)
 LENGTH = 22
 _ARGUMENTS = sympy.symbols("x y z w", real=True)
+# An entry of these may be a difference, so its rounding is not relative to itself.
+_CANCELLING = {Kind.MACH_ZEHNDER, Kind.SYMMETRIC_MACH_ZEHNDER, Kind.MEASURED_SQUEEZER}
 
 
 def parts_of(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -50,6 +53,7 @@ def _formula(kind: Kind) -> list[sympy.Expr]:
         Kind.THERMAL: {"heat": 2 * x},
         Kind.DISPLACEMENT: {"shift": x * v * z},
         Kind.SQUEEZER: squeezer,
+        Kind.TWO_MODE_SQUEEZER: {"A": one * sympy.cosh(x), "B": swap * v * sympy.sinh(x)},
         Kind.MEASURED_SQUEEZER: squeezer | noise,
         Kind.SHEAR: {"A": one + 0.5j * first * x, "B": 0.5j * first * x},
         Kind.CONTROLLED_X: {"A": one + swap * [0.5, -0.5] * x, "B": 0.5 * swap * x},
@@ -60,9 +64,13 @@ def _formula(kind: Kind) -> list[sympy.Expr]:
 
 
 @functools.cache
-def _compiled(kind: Kind, count: int) -> tuple[Callable[..., list[np.ndarray]], np.ndarray]:
+def _compiled(
+    kind: Kind, count: int
+) -> tuple[Callable[..., list[np.ndarray]], np.ndarray, list[int]]:
     """A function of so many arguments, which gives the entries that are not 0 and then each of
-    their derivatives. Also the forms that their real and imaginary parts multiply."""
+    their derivatives. Also the forms that their real and imaginary parts multiply, and their
+    places.
+    """
     entries, arguments = _formula(kind), _ARGUMENTS[:count]
     used = [place for place, entry in enumerate(entries) if not entry.is_zero]
     table = sympy.Matrix(entries)[used, :]
@@ -73,7 +81,28 @@ def _compiled(kind: Kind, count: int) -> tuple[Callable[..., list[np.ndarray]], 
         matrix = real_form(a.reshape(2, 2), b.reshape(2, 2))
         noise = real_form(np.array([[heat.real]]), np.array([[skew]]))
         rows.append([*matrix.flat, 2 * shift.real, 2 * shift.imag, *noise.flat])
-    return sympy.lambdify(arguments, list(table), "numpy", cse=True), np.array(rows)
+    return sympy.lambdify(arguments, list(table), "numpy", cse=True), np.array(rows), used
+
+
+def blocks_of(gate: FreeGate, values: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """The five blocks of a gate's `_formula`, and their derivatives by each argument in turn.
+
+    The same follows for their errors, if the arguments are within `drift` of these `values`.
+    """
+    function, _, used = _compiled(gate.kind, values.size)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A fixed T may be 0.
+        table = np.nan_to_num(np.reshape(function(*values), (-1, len(used))), posinf=0, neginf=0)
+    moduli, entries = np.abs(table), np.zeros((2, len(table), 20), complex)
+    errors = 16 * UNIT_ROUNDOFF * (moduli + moduli.max() * (gate.kind in _CANCELLING))
+    errors[1:] += 4 * (1 + moduli.max()) ** 2 * drift.sum()
+    errors[0] += drift @ (moduli + errors)[1:]
+    entries[..., np.array([*range(9), 12, 16])[used]] = table, errors
+    size = len(gate.modes)
+    blocks = entries.reshape(2, -1, 5, 2, 2)[..., :size, :size]
+    if gate.inverted:
+        blocks[:, :, :2] = blocks[:, :, :2].swapaxes(3, 4).copy()
+        blocks[0, :, 0], blocks[0, :, 1:3] = blocks[0, :, 0].conj(), -blocks[0, :, 1:3]
+    return blocks
 
 
 class GateBatch:

@@ -37,8 +37,10 @@ def _before(factor: Factor, dark: float) -> list[tuple[complex, Factor]]:
         return [(1, factor)]
     chances = _poisson(dark, factor.size)
     values = np.array([np.convolve(row[::-1], chances)[: factor.size] for row in factor.matrices])
-    error = factor.error + rounding(dark, factor.size) * factor.norm(2)
-    return [(1, dataclasses.replace(factor, matrices=values[:, ::-1].copy(), error=error))]
+    share = rounding(dark, factor.size) + 4 * factor.size * abs(math.log(dark)) * UNIT_ROUNDOFF
+    error, values = factor.error + share * factor.norm(2), values[:, ::-1].copy()
+    share *= factor.is_count and not factor.error  # Then nothing cancels.
+    return [(1, dataclasses.replace(factor, matrices=values, error=error, rounding=share))]
 
 
 def with_dark_counts(table: np.ndarray, steps: np.ndarray, dark: np.ndarray) -> np.ndarray:

@@ -8,23 +8,19 @@ import numpy as np
 
 from additive_core import plans
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Plan
 from additive_core.results import Estimate
-from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.network.bound import ParameterPoint
-from sf_additive.model.operators.factors import PARITY, degree_of, is_polynomial
-from sf_additive.planning import planner
+from sf_additive.model.operators.factors import degree_of, is_polynomial
+from sf_additive.planning import planner, states
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries import program
 from sf_additive.queries.gradient import MOST_LADDERS, BoundLight, Discrepancy, Gradient
-from sf_additive.queries.wigner import PEAK
 
 # The square of an observable with more terms is not written out.
 _MOST_SQUARED_TERMS = 64
-_MOST_POINTS = 4096
 # A chance below this many times its error is tried again, for up to so many terms.
 _RESOLUTION, _QUICK_TERMS = 1e3, 2 * 10**9
 # The plans of these queries depend on the values of the arguments, so they are asked whole.
@@ -67,7 +63,10 @@ class Jets:
         if isinstance(node, plans.Chance):
             return _Resolved(node.chain_rule(rule))
         if isinstance(node, planner.QueryPlan) and isinstance(node.query, _WHOLE):
-            whole, means = self._leaf(node.query, samples), _as_parities(node.query)
+            whole, means = (
+                self._leaf(node.query, samples),
+                states.as_parities(node.query, planner.plan_of),
+            )
             return whole if means is None else plans.FirstOf([means.derivative(rule), whole])
         if not isinstance(node, planner.JointMean):
             return None
@@ -121,34 +120,6 @@ def _value_of(query: program.ProgramQuery, options: Options) -> Estimate:
     if isinstance(query, program.MeanAndVariance):
         return planner.mean_and_variance(query, options)[1].run()
     return planner.answer(query, options)
-
-
-def _as_parities(query: program.ProgramQuery) -> Plan | None:
-    """A few points of the Wigner function of heralded Gaussian light, as displaced parities.
-
-    Differences would divide their rounding by powers of the heralds' chance.
-    """
-    light, heralds = query.light, query.light.heralds
-    if not isinstance(query, program.WignerFunction) or not (heralds.counts or heralds.clicks):
-        return None
-    grid, weights, (mode,) = query.grid, query.weights, light.modes
-    if grid.x.size * grid.p.size > _MOST_POINTS or any(
-        isinstance(gate, gates.Prepare) for gate in light.circuit.gates
-    ):
-        return None
-    light.check_is_state()
-    shifts = [gates.Displace(mode, -complex(x, p) / 2) for p in grid.p for x in grid.x]
-    means = [program.Mean(light.then([shift]), [(1, {mode: PARITY})]) for shift in shifts]
-
-    def table(*parities: np.ndarray) -> np.ndarray:
-        values = PEAK * grid.unit * np.reshape(parities, (grid.p.size, grid.x.size))
-        return values if weights is None else np.tensordot(weights, values, (0, query.axis))
-
-    gain = PEAK * grid.unit * (1.0 if weights is None else max(np.abs(weights).sum(), 1e-300))
-    rounding = (len(means) + 4) * UNIT_ROUNDOFF * gain
-    return plans.Mapped(
-        "As displaced parities:", [*map(planner.plan_of, means)], table, gain, rounding
-    )
 
 
 def _is_short(mean: program.Mean) -> bool:

@@ -42,6 +42,7 @@ _KINDS: dict[type, tuple[Kind, tuple[int, ...], tuple[int, ...]]] = {
     **dict.fromkeys((ops.Dgate, ops.Coherent), (Kind.DISPLACEMENT, (0, 1), (1,))),
     **dict.fromkeys((ops.Xgate, ops.Zgate), (Kind.DISPLACEMENT, (0,), ())),
     **dict.fromkeys((ops.Sgate, ops.Squeezed), (Kind.SQUEEZER, (0, 1), (1,))),
+    ops.S2gate: (Kind.TWO_MODE_SQUEEZER, (0, 1), (1,)),
     ops.MSgate: (Kind.MEASURED_SQUEEZER, (0, 1, 2, 3), (1,)),
     ops.Pgate: (Kind.SHEAR, (0,), ()),
     ops.CXgate: (Kind.CONTROLLED_X, (0,), ()),
@@ -80,9 +81,10 @@ def run_free(
     backend = AdditiveBackend(noise_model=noise, cutoff_dim=cutoff, seed=0)
     backend.begin_circuit(prog.init_num_subsystems)
     found: _Found = []
-    backend.run_commands(list(_commands(prog.circuit, found)))
+    is_thermalized = noise is not None and "thermalization" in faults(noise)
+    backend.run_commands(list(_commands(prog.circuit, found, is_thermalized)))
     state = backend.state()
-    if "thermalization" in faults(state._output.detected.noise):
+    if is_thermalized:
         state._output = _thermalized(state._output, found)
     return state, Expressions(list(prog.free_params), found)
 
@@ -114,15 +116,19 @@ def _squeezing_of(gate: gates.Gate, found: _Found) -> sympy.Expr | float:
     return gate.fixed[0] if gate.slots[0] < 0 else found[gate.slots[0]][0]
 
 
-def _commands(commands: Sequence[Command], found: _Found) -> Iterator[Command]:
+def _commands(
+    commands: Sequence[Command], found: _Found, is_thermalized: bool
+) -> Iterator[Command]:
     """The commands for the backend. Each expression is noted in `found`."""
     for command in commands:
         op, registers = command.op, [RegRef(register.ind) for register in command.reg]
         _check_draws_nothing(op)
         if not _holds_symbols(op.p):
             yield Command(op, registers)
+        elif is_thermalized and isinstance(op, ops.S2gate):  # It acts on one-mode squeezers.
+            yield from _commands(decomposition(op, registers) or (), found, is_thermalized)
         elif (parts := _parts(op, registers)) is not None:
-            yield from _commands(parts, found)
+            yield from _commands(parts, found, is_thermalized)
         else:
             yield from [Command(ops.Vacuum(), registers)] * isinstance(op, ops.Preparation)
             yield Command(_Free(_free_gate(op, found)), registers)
@@ -150,9 +156,7 @@ def _parts(op: ops.Operation, registers: Sequence[RegRef]) -> list[Command] | No
         return [Command(part, registers) for part in parts]
     if isinstance(op, ops.Catstate) and op.p[1] != 0:
         return [Command(_with(op, {1: 0}), registers), Command(ops.Rgate(op.p[1]), registers)]
-    if isinstance(op, tuple(TRANSLATIONS)) and not isinstance(op, ops.S2gate):
-        return None
-    return decomposition(op, registers)
+    return None if isinstance(op, tuple(TRANSLATIONS)) else decomposition(op, registers)
 
 
 def _free_gate(op: ops.Operation, found: _Found, modes: tuple[int, ...] = ()) -> FreeGate:

@@ -29,13 +29,12 @@ QUERIES = {
     ),
     "entry": (lambda s: s.reduced_dm(0, cutoff=3)[0, 2], lambda rho: rho[0, 2]),
 }
-# The counts of the detectors, or their number if they click. Then the angle of the taps, a bound
-# on the chance, and epsilon. The fewer the photons, the fainter each mode and the larger the error.
+# The counts of the detectors, or their number if they click. Then the angle of the taps.
 HERALDS = {
-    "counts": ((2, 1), 0.015, 1e-12, 0.01),
-    "clicks": (3, 0.015, 1e-12, 0.01),
-    "two clicks": (2, 2e-3, 1e-12, 0.1),
-    "one photon": ((1,), 5e-4, 1e-7, 0.01),
+    "counts": ((2, 1), 0.015),
+    "clicks": (3, 0.015),
+    "two clicks": (2, 2e-3),
+    "one photon": ((1,), 1e-6),
 }
 
 
@@ -60,7 +59,7 @@ def joint(theta, r, accepted):
 @pytest.mark.parametrize("name", QUERIES)
 @pytest.mark.parametrize("herald", HERALDS)
 def test_a_rare_herald(herald, name):
-    (shown, theta, rarest, epsilon), (query, reference) = HERALDS[herald], QUERIES[name]
+    (shown, theta), (query, reference) = HERALDS[herald], QUERIES[name]
     if isinstance(shown, int):
         accepted = tuple(
             c for c in itertools.product((1, 2, 3), repeat=shown) if sum(c) < shown + 3
@@ -80,11 +79,12 @@ def test_a_rare_herald(herald, name):
         return reference(rho if name == "chance" else rho / rho.trace())
 
     x = np.array([theta, 0.2])
-    assert joint(*x, accepted).trace().real < rarest
+    assert joint(*x, accepted).trace().real < 1e-12
     moves = 1e-3 * np.diag(x)
     slopes = [8 * (at(x + h) - at(x - h)) - at(x + 2 * h) + at(x - 2 * h) for h in moves]
     expected = np.array(slopes) / (12e-3 * x)
-    value, gradient = differentiate(program(circuit, 2, 1 + len(tapped)), query, epsilon=epsilon)(x)
+    value, gradient = differentiate(program(circuit, 2, 1 + len(tapped)), query)(x)
     assert gradient.error < np.abs(expected).max() / 4
     assert abs(value - at(x)) <= min(value.error, 1e-5 * abs(at(x)))
-    assert np.abs(gradient - expected).max() <= gradient.error
+    # The differences hold about eleven digits.
+    assert np.abs(gradient - expected).max() <= gradient.error + 1e-11 * np.abs(expected).max()

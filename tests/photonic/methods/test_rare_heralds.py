@@ -7,10 +7,13 @@ import mpmath
 import numpy as np
 import pytest
 
+from sf_additive import NoiseModel, differentiate
 from sf_additive.observables import create, destroy
+from tests.photonic.gradients.oracle import program
 from tests.photonic.helpers import assert_exact, ops, state_of
 
 LEVELS = 11
+STEP = mpmath.mpf(2) ** -90
 
 
 def bogoliubov(op, modes, size):
@@ -31,7 +34,7 @@ def bogoliubov(op, modes, size):
 
 
 @mpmath.workdps(60)
-def heralded(steps, outcomes):
+def heralded(steps, outcomes, levels=LEVELS):
     """The density matrix of mode 0, times the chance that the others show one of `outcomes`."""
     size = 1 + len(outcomes[0])
     covariance, mean = mpmath.eye(2 * size) / 2, mpmath.zeros(2 * size, 1)
@@ -56,9 +59,9 @@ def heralded(steps, outcomes):
             total += form[k, (j + size) % (2 * size)] * mpmath.sqrt(int(rest[j])) * element(lower)
         return total / mpmath.sqrt(powers[k])
 
-    entries = itertools.product(range(LEVELS), repeat=2)
-    table = [complex(sum(element((m, *each, n, *each)) for each in outcomes)) for m, n in entries]
-    return np.reshape(table, (LEVELS, LEVELS))
+    entries = itertools.product(range(levels), repeat=2)
+    table = [sum(element((m, *each, n, *each)) for each in outcomes) for m, n in entries]
+    return np.reshape(table, (levels, levels))
 
 
 def loss(transmission, mode):
@@ -94,7 +97,7 @@ def test_a_faint_herald(name, is_click):
         herald = ops.MeasureThreshold
     elif name == "two photons":
         counts[0] = 2
-    joint = heralded(SOURCES[name], outcomes)
+    joint = heralded(SOURCES[name], outcomes).astype(complex)
     state = state_of([*SOURCES[name], (herald(select=counts), range(1, 1 + len(counts)))])
     rho, lower = joint / (chance := joint.trace().real), np.diag(np.sqrt(range(1, LEVELS)), 1)
     assert chance < (1e-6 if is_click and name == "two photons" else 5e-12)
@@ -110,3 +113,94 @@ def test_a_faint_herald(name, is_click):
     assert_exact(state.fidelity(ops.Fock(1), 0), rho[1, 1].real, 1e-8, 1e-3)
     coherent = np.exp(-0.125) * np.cumprod([1, *(0.5 / np.sqrt(range(1, LEVELS)))])
     assert_exact(state.fidelity(ops.Coherent(0.5), 0), (coherent @ rho @ coherent).real, 1e-8, 1e-3)
+
+
+def tapped(p, *modes):
+    return [(ops.Sgate(p[1], 0.4), [0]), *((ops.BSgate(p[0], 0.7), [0, m]) for m in modes)]
+
+
+# A circuit, its parameters, and the outcomes of which its herald consists.
+FREE = {
+    "a tap": (lambda p: [SHIFTED, *tapped(p, 1), loss(0.8, 1)], [3e-6, 0.1], [[1]]),
+    "a pair": (lambda p: [(ops.S2gate(p[0], 0.3), [0, 1]), loss(p[1], 0)], [1e-6, 0.7], [[1]]),
+    "an added photon": (
+        lambda p: [SQUEEZED, SHIFTED, (ops.S2gate(p[0], 0.3), [0, 1]), loss(p[1], 0)],
+        [9e-7, 0.8],
+        [[1], [2]],
+    ),
+    "two clicks": (
+        lambda p: tapped(p, 1, 2),
+        [3e-3, 0.1],
+        [[1, 1], [1, 2], [2, 1]],
+    ),
+}
+
+
+def readings(rho):
+    lower, parity = np.diag(np.sqrt(range(1, LEVELS)), 1), (-1) ** np.arange(LEVELS)
+    ordered = np.trace(lower.T @ lower @ lower @ rho)
+    return np.array([rho[0, 2], rho[1, 1], ordered, parity @ rho.diagonal() / (2 * np.pi)])
+
+
+@pytest.mark.parametrize("name", FREE)
+@mpmath.workdps(60)
+def test_gradients_behind_a_faint_herald(name):
+    circuit, x, outcomes = FREE[name]
+    herald = (ops.MeasureThreshold if outcomes[1:] else ops.MeasureFock)(select=list(outcomes[0]))
+    modes = 1 + len(outcomes[0])
+    joints = [heralded(circuit(x + STEP * row), outcomes) for row in np.eye(3, 2, -1)]
+    table = np.array([[rho.trace(), *readings(rho / rho.trace())] for rho in joints])
+    values, slopes = table[0].astype(complex), ((table[1:] - table[0]) / STEP).astype(complex)
+    assert values[0].real < 3e-12 and np.abs(slopes[:, 1:]).max() > 0.1
+
+    def query(state):
+        moment, wigner = state.expectation(create(0) * destroy(0) ** 2), state.wigner(0, [0], [0])
+        return (
+            state.reduced_dm(0, cutoff=3)[0, 2],
+            state.fidelity(ops.Fock(1), 0),
+            moment,
+            wigner[0, 0],
+        )
+
+    prog = program(lambda p: [*circuit(p), (herald, range(1, modes))], 2, modes)
+    value, gradient = differentiate(prog, query)(x)
+    assert_exact(value, values[1:], 1e-7, 1e-2)
+    assert_exact(gradient, slopes[:, 1:].T, 1e-6, 1e-2)
+    value, gradient = differentiate(prog, lambda s: s.herald_probability(), epsilon=1e-16)(x)
+    assert_exact(gradient, slopes[:, 0].real, 1e-8 * abs(slopes[0, 0]), 1e-16)
+
+
+@pytest.mark.parametrize("photons, r, dark", [(1, 1e-6, 1e-12), (2, 1e-3, 1e-6), (1, 1e-7, 1e-12)])
+def test_dark_counts_as_rare_as_the_herald(photons, r, dark):
+    def circuit(p):
+        return [SQUEEZED, loss(p[1], 0), (ops.S2gate(p[0], 0), [0, 1])]
+
+    @mpmath.workdps(60)
+    def exact(p):
+        weights = (mpmath.mpf(dark) ** k / mpmath.factorial(k) for k in range(photons, -1, -1))
+        joint = sum(w * heralded(circuit(p), [[n]], 14) for n, w in enumerate(weights))
+        one = (joint[1, 1] + dark * joint[0, 0]) / joint.trace()
+        return np.array([joint.trace(), one]) * mpmath.exp(-dark)
+
+    def whole(p):
+        return [*circuit(p), (ops.MeasureFock(select=[photons]), [1])]
+
+    x, noise = np.array([r, 0.8]), NoiseModel(dark_count=dark)
+    chance, one = (joint := exact(x)).astype(complex).real
+    state = state_of(whole(x), noise_model=noise)
+    assert chance < 3e-12
+    assert_exact(state.herald_probability(), chance, 1e-9 * chance, 1e-4 * chance)
+    assert_exact(state.marginal_prob({0: 1}), one, 1e-9, 1e-4)
+    with mpmath.workdps(60):
+        slopes = (np.array([exact(x + h)[1] for h in STEP * np.eye(2)]) - joint[1]) / STEP
+    f = differentiate(program(whole, 2, 2), lambda s: s.marginal_prob({0: 1}), noise_model=noise)
+    assert_exact(f(x)[1], slopes.astype(complex).real, 1e-6, 1e-2)
+
+
+def test_the_wigner_function_of_bright_light_with_an_added_photon():
+    """Its many levels would hide it. As r → 0 the state is a†S|0⟩, which is a squeezed photon."""
+    steps = [(ops.Sgate(1.3), [0]), (ops.S2gate(2e-7), [0, 1]), (ops.MeasureFock(select=[1]), [1])]
+    x, p = np.array([0, 0.2, 0.5]), np.array([0, 3.0])
+    squares = (x * np.exp(1.3)) ** 2 + (p[:, None] * np.exp(-1.3)) ** 2
+    expected = (squares - 1) * np.exp(-squares / 2) / (2 * np.pi)
+    assert_exact(state_of(steps).wigner(0, x, p, epsilon=1e-4), expected, 1e-11, 1e-4)
