@@ -26,7 +26,7 @@ from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.base import ModeNames, Modes
 from sf_additive.plugin.translation import feed_forward, measurements
-from sf_additive.plugin.translation.operations import translate
+from sf_additive.plugin.translation.operations import applies_itself, translate
 from sf_additive.plugin.translation.parameters import Call
 from sf_additive.shots.experiment import AveragedOutcome, Experiment
 
@@ -231,7 +231,7 @@ class AdditiveBackend(GateMethods):
                 op, registers = command.op, [register.ind for register in command.reg]
                 if op.measurement_deps or self._experiment.is_backed_up:
                     self._finish_measurements(run)
-                if _applies_itself(op) and not self._read_by(op):
+                if applies_itself(op) and not self._read_by(op):
                     samples = op.apply(command.reg, self, shots=shots)
                     drawn += [] if samples is None else [(command.reg, samples)]
                 elif not isinstance(op, ops.Measurement):
@@ -350,11 +350,6 @@ def _checked(
 def _is_source(op: ops.Operation) -> bool:
     """Whether it is known to prepare one photon before the program runs."""
     return isinstance(op, ops.Fock) and bool(op.p[0] == 1)
-
-
-def _applies_itself(op: ops.Operation) -> bool:
-    """Whether its author wrote it as calls of a backend's methods, and gave it no decomposition."""
-    return bool(op._apply.__module__ != ops.__name__ == op._decompose.__module__)
 
 
 def _may_be_final(op: ops.Operation) -> bool:

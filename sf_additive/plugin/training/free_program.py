@@ -24,7 +24,12 @@ from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training.expressions import Expressions
 from sf_additive.plugin.translation import parameters
-from sf_additive.plugin.translation.operations import TRANSLATIONS, decomposition, translate
+from sf_additive.plugin.translation.operations import (
+    TRANSLATIONS,
+    check_is_known,
+    decomposition,
+    translate,
+)
 from sf_additive.plugin.translation.parameters import Call
 from sf_additive.queries.light import Light
 
@@ -125,7 +130,9 @@ def _commands(
         _check_draws_nothing(op)
         if not _holds_symbols(op.p):
             yield Command(op, registers)
-        elif is_thermalized and isinstance(op, ops.S2gate):  # It acts on one-mode squeezers.
+            continue
+        check_is_known(op)
+        if is_thermalized and isinstance(op, ops.S2gate):  # It acts on one-mode squeezers.
             yield from _commands(decomposition(op, registers) or (), found, is_thermalized)
         elif (parts := _parts(op, registers)) is not None:
             yield from _commands(parts, found, is_thermalized)

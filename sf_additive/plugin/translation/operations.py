@@ -40,7 +40,7 @@ TRANSLATIONS: dict[type, Callable[[Call], Gates]] = {}
 
 def translate(call: Call) -> Gates:
     """The gates of a call. A preparation's modes must be in the vacuum."""
-    op = call.op
+    check_is_known(op := call.op)
     for kind in type(op).__mro__:
         if kind in TRANSLATIONS:
             with blas_for(len(call.modes)):
@@ -49,6 +49,20 @@ def translate(call: Call) -> Gates:
                 return [gates.inverse(gate) for gate in reversed(steps)]
             return steps
     return _decomposed(call)
+
+
+def applies_itself(op: ops.Operation) -> bool:
+    """Whether its author wrote it as calls of a backend's methods, and gave it no decomposition."""
+    return bool(op._apply.__module__ != ops.__name__ == op._decompose.__module__)
+
+
+def check_is_known(op: ops.Operation) -> None:
+    """Refuse an operation that would otherwise be taken for its base class."""
+    if applies_itself(op):
+        raise UnsupportedError(
+            f"{type(op).__name__} has an _apply of its own, which cannot run on free parameters, "
+            "on averaged outcomes or within a decomposition. Give it a _decompose."
+        )
 
 
 def decomposition(op: ops.Operation, registers: Sequence[RegRef], place: str = "") -> list[Command]:

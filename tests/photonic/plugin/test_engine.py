@@ -12,7 +12,7 @@ from scipy.linalg import sqrtm
 from strawberryfields import ops
 from strawberryfields.backends import BaseBackend, BaseFock, BaseGaussian
 
-from sf_additive import AdditiveBackend, UnsupportedError
+from sf_additive import AdditiveBackend, UnsupportedError, differentiate
 from sf_additive.observables import number, p, x
 from tests.photonic.helpers import (
     assert_exact,
@@ -279,6 +279,10 @@ def test_an_operation_written_as_calls_of_the_backend():
     assert result.state.quad_expectation(0)[0] == pytest.approx(1.2)
     with pytest.raises(UnsupportedError, match="truncate itself"):
         state_of([(Truncated(1.0), [0])])
+    free = sf.Program(1)
+    free.append(Doubled(free.params("r")), [0])
+    with pytest.raises(UnsupportedError, match="an _apply of its own"):
+        differentiate(free, lambda state: state.mean_photon(0)[0])([0.3])
 
 
 def test_a_compiled_time_domain_program_pickles():
