@@ -25,7 +25,7 @@ from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 # Each cat doubles the branches.
 MAX_BRANCHES = 2**18
 # Far beyond any table that fits, so that a large circuit is declined before it is laid out.
-MAX_VARIABLES = 256
+MAX_VARIABLES = 128
 # The entries of the tables that are filled at once.
 _BATCH_ENTRIES = 2**16
 
