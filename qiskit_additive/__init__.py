@@ -7,7 +7,6 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from qiskit_additive.plugin import repair
 from qiskit_additive.plugin.archive import from_json, to_json
-from qiskit_additive.plugin.correlator import correlator
 from qiskit_additive.plugin.error_correction import (
     LogicalErrorRate,
     error_budget,
@@ -15,7 +14,7 @@ from qiskit_additive.plugin.error_correction import (
     logical_error_rate,
 )
 from qiskit_additive.plugin.estimator import AdditiveEstimator
-from qiskit_additive.plugin.functions import expectation, heavy_outcomes, probability
+from qiskit_additive.plugin.functions import correlator, expectation, heavy_outcomes, probability
 from qiskit_additive.plugin.instructions import Detector
 from qiskit_additive.plugin.validation import validate
 

@@ -1,5 +1,6 @@
-"""Product operators and probabilities of a circuit with bound parameters."""
+"""Product operators, probabilities and correlators of a circuit with bound parameters."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
@@ -8,12 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Qubit
+from qiskit.circuit.library import CXGate, HGate
 
 from additive_core import search
 from additive_core.checks import finite_array, whole_number
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import NAMES, OptionKeywords, Options, reject_unknown
 from additive_core.results import (
     ComplexEstimate,
+    ErrorBound,
     Estimate,
     RealEstimate,
     as_complex,
@@ -25,11 +29,14 @@ from qiskit_additive.model.circuit import Product, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import conditional, conditional_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
-from qiskit_additive.plugin.observables import from_matrices
+from qiskit_additive.plugin.observables import from_matrices, from_sparse, whole_observables
 from qiskit_additive.plugin.options import exact_at_zero, with_precision
 from qiskit_additive.plugin.pubs import TROTTER_SHARE
 from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
+
+# A noise model finds a labelled gate by its label alone, so the pairs are made without noise.
+_LABEL = "Bell pair of the correlator"
 
 
 class PrecisionKeywords(OptionKeywords, total=False):
@@ -247,3 +254,54 @@ def _projector(bits: Sequence[int], qubits: Sequence[int] = ()) -> QubitObservab
     weights[:, 0], weights[:, 1] = 0.5, 0.5 - np.array(bits)
     places = np.array(qubits or range(len(bits)), np.int64)
     return QubitObservable.of_product(Product(1.0, places, weights))
+
+
+def correlator(
+    circuit: QuantumCircuit,
+    before: Any,
+    after: Any,
+    *,
+    noise_model: Any = None,
+    **options: Unpack[PrecisionKeywords],
+) -> RealEstimate:
+    """Tr(`after` · U `before` U†)/2ⁿ, where U is the circuit or its channel.
+
+    Detectors divide it by their acceptance on the maximally mixed input.
+
+    Args:
+        circuit: With all its parameters bound.
+        before: An observable, in any form that the estimator takes.
+        after: Another one.
+        noise_model: An Aer `NoiseModel`.
+        **options: As for `expectation`.
+
+    Returns:
+        A `float` that carries its `error`.
+
+    Raises:
+        TypeError, ValueError: For an invalid argument or option.
+        UnsupportedError: For a circuit or noise outside the theory.
+        BudgetExceededError: For a precision beyond the budget.
+
+    Examples:
+        >>> circuit = QuantumCircuit(1)
+        >>> _ = circuit.rx(0.5, 0)
+        >>> print(round(correlator(circuit, "Z", "Z"), 6))
+        0.877583
+    """
+    settings, qubits = options_of(options), bound_circuit(circuit).num_qubits
+    arrays = [whole_observables(each, qubits) for each in (before, after)]
+    if any(array.shape for array in arrays):
+        raise ValueError("before and after must be one observable each, and not a list of them.")
+    first, last = (array.item() for array in arrays)
+    # On Bell pairs, an operator acts on one half as its transpose does on the other.
+    observable = from_sparse(first.transpose().tensor(last))
+    rounding = ErrorBound(round_off=4 * UNIT_ROUNDOFF * observable.norm)
+    observable = dataclasses.replace(observable, slack=observable.slack + rounding)
+    halves = [Qubit() for _ in range(qubits)]
+    paired = QuantumCircuit(circuit.qubits, halves, circuit.clbits, *circuit.cregs)
+    for half, qubit in zip(halves, circuit.qubits, strict=True):
+        paired.append(HGate(label=_LABEL), [half])
+        paired.append(CXGate(label=_LABEL), [half, qubit])
+    paired.compose(circuit, inplace=True, copy=False)  # A copy would lose the label of a delay.
+    return as_real(value_of(paired, observable, noise_model, settings))
