@@ -25,8 +25,8 @@ INDEX_BITS = 32
 _INDEX = 2**INDEX_BITS - 1
 # A product of so few multiplications is not worth a call of BLAS.
 SMALL_PRODUCT = 64
-# Gram matrices of so few rows are always worth their time.
-SMALL_GRAM = 16
+# Gram matrices of so few rows are always worth their time. So many entries stay in the cache.
+SMALL_GRAM, GRAM_ENTRIES = 16, 2**11
 # A shuffle moves blocks of this many bits, and fetches the next one meanwhile.
 BLOCK_BITS = 6
 
@@ -147,7 +147,7 @@ def multiply(x: np.ndarray, y: np.ndarray, found: np.ndarray, leg: int, longest:
                 sums[r, c] += levels[lower, r, c]
 
 
-@kernel()
+@kernel(fastmath={"reassoc", "contract"})
 def spectral_gain(matrices: np.ndarray, columns: int) -> float:
     """A bound on their spectral norms, from their Gram matrices.
 
@@ -158,13 +158,16 @@ def spectral_gain(matrices: np.ndarray, columns: int) -> float:
     short, largest = min(rows, inner), 0.0
     if not 1 < short <= max(columns / 4, SMALL_GRAM):
         return math.inf
-    grams = np.empty((count, short, short), matrices.dtype)
-    multiply(matrices, np.conj(matrices), grams, NARROW if rows == short else WIDE, rows + inner)
-    for row in grams.reshape(-1, short):
-        total = 2.0**-450  # Covers the squares that underflow.
-        for entry in row:
-            total += math.sqrt(entry.real**2 + entry.imag**2)
-        largest = max(largest, total)
+    leg, step = NARROW if rows == short else WIDE, max(GRAM_ENTRIES // (rows * inner), 1)
+    for start in range(0, count, step):
+        some = matrices[start : start + step]
+        grams = np.empty((len(some), short, short), matrices.dtype)
+        multiply(some, np.conj(some), grams, leg, rows + inner)
+        for row in grams.view(np.float64).reshape(-1, 2 * short):
+            total = 2.0**-800  # Covers the products that underflow.
+            for part in row:
+                total += abs(part)
+            largest = max(largest, total)
     return math.sqrt(largest)
 
 

@@ -34,7 +34,7 @@ LONGEST_SUM = 64
 ENTRIES_PER_CALL = 2**18
 # As NumPy's numbers, since Numba compiles a kernel once more for each constant of Python.
 PARENT, NARROW, WIDE = np.array([joins.PARENT, joins.NARROW, joins.WIDE])
-ENTRIES, TWIN = np.arange(2)
+ENTRIES, TWIN = np.array([0, 1])
 UP, DOWN = np.array([False, True])
 
 # What is known of a table or an environment.

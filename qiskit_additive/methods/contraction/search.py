@@ -117,7 +117,7 @@ class Search:
     def layout(self, number: int, slicings: int = 0) -> Layout:
         """The best tree after a round, with so many forms fixed."""
         if slicings and (number, slicings) not in self._halves:
-            whole, passes = self.layout(number, slicings - 1), _passes(number) // 3
+            whole, passes = self.layout(number, slicings - 1), _passes(number) // 4
             self._halves[number, slicings] = _halved(whole, passes)
         if number not in self._rounds:
             best = self.layout(number - 1)
@@ -207,7 +207,9 @@ def _halved(layout: Layout, passes: int) -> Layout:
     forms = relations.forms(layout.children, origin)
     form = Span(spaces[origin], forms).tag(image)
     shape = layout.shape._replace(fixed=(*layout.shape.fixed, form))
-    return _annealed(shape, layout.children, np.linspace(*COOL, passes), len(shape.fixed))
+    # Runs differ widely, and every later slicing inherits the outcome.
+    betas, seeds = np.linspace(*COOL, passes), (len(shape.fixed), len(shape.fixed) + 100)
+    return min((_annealed(shape, layout.children, betas, seed) for seed in seeds), key=_cost)
 
 
 def _by_qubit(shape: Shape, seed: int) -> np.ndarray:
