@@ -32,28 +32,19 @@ def quoted_row(name, quote, seconds, agrees=True):
 
 
 def route_row(pub, gradient=False, **options):
-    """The run beyond the inspection, which it repeats. The routes have to be the same.
-
-    A sampler is quoted for the most samples that it may need, and is priced here by those drawn.
-    """
+    """The run beyond the inspection, which it repeats. The routes have to be the same."""
     estimator = AdditiveEstimator(seed=1, **options)
 
     def run():
         if gradient:
-            result = estimator.gradient(pub)
-            return result.method, result.samples
-        metadata = estimator.run([pub]).result()[0].metadata
-        return metadata["method"], metadata["samples"]
+            return estimator.gradient(pub).method
+        return estimator.run([pub]).result()[0].metadata["method"]
 
     estimator.inspect([pub], gradient=gradient)
     planning, (plan,) = core_time(lambda: estimator.inspect([pub], gradient=gradient))
-    seconds, (method, samples) = min(core_time(run) for _ in range(1 + (plan.seconds < 3)))
+    seconds, method = min(core_time(run) for _ in range(1 + (plan.seconds < 3)))
     name = f"`{plan.method}`, inspected in {duration(planning)}"
-    share = samples / plan.samples if method.startswith("sampled") else 1.0
-    name += f", {share:.2g} of its samples" if share < 1 else ""
-    return quoted_row(
-        name, share * plan.seconds, max(seconds - planning, 1e-3), method == plan.method
-    )
+    return quoted_row(name, plan.seconds, max(seconds - planning, 1e-3), method == plan.method)
 
 
 def counted_row():
