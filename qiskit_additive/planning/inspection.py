@@ -17,7 +17,7 @@ from qiskit_additive.reduction.register import Register, reduce
 
 NO_ROUTES = Explanation("", ())
 # No turn of an inspection is longer, so that it answers within a second.
-LONGEST_TURNS = {REDUCED: SHORT_SECONDS, WHOLE: 0.6}
+LONGEST_TURNS = {REDUCED: SHORT_SECONDS, WHOLE: 0.8}
 
 
 @dataclasses.dataclass(frozen=True)
