@@ -87,7 +87,8 @@ def run_free(
     backend.begin_circuit(prog.init_num_subsystems)
     found: _Found = []
     is_thermalized = noise is not None and "thermalization" in faults(noise)
-    backend.run_commands(list(_commands(prog.circuit, found, is_thermalized)))
+    splits_pairs = is_thermalized or not _is_heralded_gaussian(prog)
+    backend.run_commands(list(_commands(prog.circuit, found, splits_pairs)))
     state = backend.state()
     if is_thermalized:
         state._output = _thermalized(state._output, found)
@@ -121,9 +122,15 @@ def _squeezing_of(gate: gates.Gate, found: _Found) -> sympy.Expr | float:
     return gate.fixed[0] if gate.slots[0] < 0 else found[gate.slots[0]][0]
 
 
-def _commands(
-    commands: Sequence[Command], found: _Found, is_thermalized: bool
-) -> Iterator[Command]:
+def _is_heralded_gaussian(prog: sf.Program) -> bool:
+    """There a weak S2gate stays whole, for a relative error. Samplers need its two squeezers."""
+    kinds = [command.op for command in prog.circuit]
+    others = ops.Fock | ops.Catstate | ops.GKP | ops.Ket | ops.DensityMatrix | ops.Bosonic
+    is_heralded = any(isinstance(op, ops.Measurement) for op in kinds)
+    return is_heralded and not any(isinstance(op, others) for op in kinds)
+
+
+def _commands(commands: Sequence[Command], found: _Found, splits_pairs: bool) -> Iterator[Command]:
     """The commands for the backend. Each expression is noted in `found`."""
     for command in commands:
         op, registers = command.op, [RegRef(register.ind) for register in command.reg]
@@ -132,10 +139,10 @@ def _commands(
             yield Command(op, registers)
             continue
         check_is_known(op)
-        if is_thermalized and isinstance(op, ops.S2gate):  # It acts on one-mode squeezers.
-            yield from _commands(decomposition(op, registers) or (), found, is_thermalized)
+        if splits_pairs and isinstance(op, ops.S2gate):
+            yield from _commands(decomposition(op, registers) or (), found, splits_pairs)
         elif (parts := _parts(op, registers)) is not None:
-            yield from _commands(parts, found, is_thermalized)
+            yield from _commands(parts, found, splits_pairs)
         else:
             yield from [Command(ops.Vacuum(), registers)] * isinstance(op, ops.Preparation)
             yield Command(_Free(_free_gate(op, found)), registers)
