@@ -151,12 +151,14 @@ class Choice:
             for offer in self._ask(route)
             if isinstance(offer, Sampled)
         ]
-        # Bounded samples allow early stopping, which tends to halve the run.
-        return min(
-            samplers,
-            key=lambda s: s.second_moment * s.seconds / (1 + math.isfinite(s.bound)),
-            default=None,
-        )
+
+        def cost(sampler: Sampler) -> tuple[bool, float]:
+            """A bias leaves less of epsilon. Bounded samples tend to stop after half the run."""
+            left = 1 - sampler.bias.total / (self._options.epsilon or math.inf)
+            seconds = sampler.second_moment * sampler.seconds / (1 + math.isfinite(sampler.bound))
+            return (False, seconds / left**2) if left > 0 else (True, seconds)
+
+        return min(samplers, key=cost, default=None)
 
     @_remembered
     def randomized(self) -> Randomized | None:
