@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     from sf_additive.experiments.report import SampleReport
     from sf_additive.experiments.samples import Histogram
     from sf_additive.matrices import hafnian, loop_hafnian, permanent
+    from sf_additive.plugin.experiments import compare_samples, fit_noise
     from sf_additive.plugin.perceval_processors import from_perceval
     from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
     from sf_additive.plugin.training.kernels import kernel_matrix
-    from sf_additive.plugin.validation.comparison import validate
-    from sf_additive.plugin.validation.experiments import compare_samples, fit_noise
+    from sf_additive.plugin.validation import validate
 
 __all__ = [
     "AdditiveBackend",
@@ -73,9 +73,9 @@ _HOMES = {
     "mmd_loss": "plugin.training.differentiable",
     "kernel_matrix": "plugin.training.kernels",
     "from_perceval": "plugin.perceval_processors",
-    "validate": "plugin.validation.comparison",
-    "compare_samples": "plugin.validation.experiments",
-    "fit_noise": "plugin.validation.experiments",
+    "validate": "plugin.validation",
+    "compare_samples": "plugin.experiments",
+    "fit_noise": "plugin.experiments",
 }
 
 if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.

@@ -11,8 +11,7 @@ from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
-from sf_additive.experiments.counter import OUT_OF_REACH, PhotonCounter
-from sf_additive.experiments.references import best_reference
+from sf_additive.experiments.references import OUT_OF_REACH, PhotonCounter, best_reference
 from sf_additive.experiments.report import BinnedComparison, FamilyOfTests, SampleReport
 from sf_additive.experiments.samples import Samples
 from sf_additive.experiments.statistics import Marginal, Moment, Statistic
@@ -155,11 +154,9 @@ class _ShotTests(_Tests):
         samples, modes, (*wanted, total) = self._samples, self._counter.modes, self._wanted
         singles, pairs, bins = used = list(map(self._reference.affordable, wanted))
         sizes = {"modes": modes, "pairs": math.comb(modes, 2), "bins": len(wanted[2])}
-        for (kind, size), count in zip(sizes.items(), map(len, used), strict=True):
-            if count < size:
-                self._notes += [
-                    f"{count:,} of {size:,} {kind} were tested. Raise seconds for more."
-                ]
+        for (kind, size), n in zip(sizes.items(), map(len, used), strict=True):
+            if n < size:
+                self._notes.append(f"{n:,} of {size:,} {kind} were tested. Raise seconds for more.")
         binned = list[Test]()
         for marginal in total if self._counter.clicks else bins:
             binned += [*self.distribution(marginal, samples), *self.moments(marginal, samples)]

@@ -16,8 +16,7 @@ from scipy.optimize import least_squares, linprog
 
 from additive_core.errors import BudgetExceededError
 from additive_core.results import ErrorBound, RealEstimate, as_real, estimate
-from sf_additive.experiments.counter import OUT_OF_REACH, PhotonCounter
-from sf_additive.experiments.references import Reference, calculated
+from sf_additive.experiments.references import OUT_OF_REACH, PhotonCounter, Reference, calculated
 from sf_additive.experiments.samples import Samples
 from sf_additive.experiments.statistics import Marginal, Moment, Observed, Statistic
 from sf_additive.model.noise import RANGES, NoiseModel
@@ -31,23 +30,20 @@ _MOST_ITERATIONS = 40
 _DEGENERATE = 1e-6
 _ASSUMPTION = frozenset(["the fit's monotone response"])
 
+OfNoise = Callable[[NoiseModel], Light]
 # A function of the values of the fitted fields.
 OfValues = Callable[[np.ndarray], np.ndarray]
-# Values near the best ones, a step for difference quotients, and statistics with what they showed.
-Evidence = tuple[np.ndarray, float, Sequence[Statistic], list[Observed]]
+# Values near the best ones, and statistics with what they showed.
+Evidence = tuple[np.ndarray, Sequence[Statistic], list[Observed]]
 
 
 class ModelFamily:
     """The models that differ in the fitted fields only."""
 
     def __init__(
-        self,
-        counter: PhotonCounter,
-        light_of: Callable[[NoiseModel], Light],
-        noise: NoiseModel,
-        fields: Sequence[str],
+        self, counter: PhotonCounter, light_of: OfNoise, noise: NoiseModel, fields: Sequence[str]
     ) -> None:
-        self._light_of, self._noise, self.fields = light_of, noise, fields
+        self._light_of, self._noise, self.fields, self.step = light_of, noise, fields, _STEP
         self.delta, options = counter.options.delta, counter.options.part(0)
         self.rng = np.random.default_rng(options.seed_sequence())
         # A fit asks the model for fewer than a million values, which share a hundredth of delta.
@@ -84,11 +80,37 @@ class ModelFamily:
     def clipped(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(values.clip(0, self.limits(values)))
 
-    def slopes(self, function: OfValues, values: np.ndarray, step: float) -> np.ndarray:
+    def outgrow(self, error: float) -> None:
+        """The step of a difference quotient has to outgrow the model's error."""
+        self.step = float(np.clip(math.sqrt(error), _STEP, 0.1))
+
+    def slopes(self, function: OfValues, values: np.ndarray) -> np.ndarray:
         """Difference quotients, with the fields on the last axis."""
-        steps = np.where(values + step > self.limits(values + step), -step, step)
+        steps = self.step * np.where(values + self.step > self.limits(values + self.step), -1, 1)
         changes = [function(values + move) - function(values) for move in np.diag(steps)]
         return np.asarray(np.stack(changes, axis=-1) / steps)
+
+    def solve(
+        self, means: OfValues, target: np.ndarray, start: np.ndarray, tolerance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Broyden's method from a unit Jacobian: the values, and how far they may be from the root.
+
+        A field that its mean pushes beyond its range stays at the end of it.
+        """
+        values, jacobian = self.clipped(start), np.eye(start.size)
+        gap = target - means(values)
+        for _ in range(_MOST_ITERATIONS):
+            free = ~(((values <= 0) & (gap < 0)) | ((values >= self.limits(values)) & (gap > 0)))
+            step = np.zeros(start.size)
+            step[free] = np.linalg.lstsq(jacobian[np.ix_(free, free)], gap[free])[0]
+            moved = self.clipped(values + step)
+            if np.all(np.abs(step) <= tolerance):
+                return moved, np.abs(step)
+            if not (step := moved - values).any():
+                break
+            values, before, gap = moved, gap, target - means(moved)
+            jacobian += np.outer(before - gap - jacobian @ step, step) / (step @ step)
+        return values, np.full(start.size, np.inf)
 
 
 def fit(models: ModelFamily, data: Sequence[Samples]) -> dict[str, RealEstimate]:
@@ -97,13 +119,11 @@ def fit(models: ModelFamily, data: Sequence[Samples]) -> dict[str, RealEstimate]
     How histograms vary together is unknown, so each statistic is bounded on its own. That holds for
     any combination, even one that the data has chosen.
     """
-    rough, step, statistics, observed = (_of_histograms if data[0].bins else _of_shots)(
-        models, data
-    )
+    rough, statistics, observed = (_of_histograms if data[0].bins else _of_shots)(models, data)
     seen, slack = np.array([each.mean for each in observed]), 2 * models.means(statistics, 1)(rough)
     bounds = np.array([each.interval(0.99 * models.delta / len(observed)) for each in observed])
     widths = np.diff(bounds).ravel() / 2 + slack
-    slopes = models.slopes(models.means(statistics), rough, step) / widths[:, None]
+    slopes = models.slopes(models.means(statistics), rough) / widths[:, None]
     weights = _narrowest(slopes, models.fields) / widths
 
     def means(values: np.ndarray) -> np.ndarray:
@@ -113,7 +133,7 @@ def fit(models: ModelFamily, data: Sequence[Samples]) -> dict[str, RealEstimate]
     box = (weights @ bounds.mean(axis=1))[:, None] + np.outer(np.abs(weights) @ widths, [-1, 1])
     radii = np.abs(box - centre[:, None]).max(axis=1)
     tolerance = 0.02 * radii + np.abs(weights) @ slack / 8
-    best, miss = _solve(models, means, centre, rough, tolerance)
+    best, miss = models.solve(means, centre, rough, tolerance)
     if np.isinf(miss).any():
         raise _not_converged(models, best)
     if np.any(np.abs(means(best) - centre) > radii):
@@ -124,7 +144,7 @@ def fit(models: ModelFamily, data: Sequence[Samples]) -> dict[str, RealEstimate]
         )
     errors = radii
     for corner in map(np.array, itertools.product(*box)):
-        end, miss = _solve(models, means, corner, best + corner - centre, tolerance)
+        end, miss = models.solve(means, corner, best + corner - centre, tolerance)
         errors = np.maximum(errors, np.abs(end - best) + 2 * miss)
     errors = np.minimum(errors, np.maximum(best, models.largest - best))
     found = (ErrorBound(sampling=error, unproven=_ASSUMPTION) for error in errors)
@@ -152,8 +172,7 @@ def _of_shots(models: ModelFamily, data: Sequence[Samples]) -> Evidence:
     if not (families := [family for each in wanted if (family := models.first.affordable(each))]):
         raise BudgetExceededError(OUT_OF_REACH)
     seen = {m: m.histogram(pilot.patterns, pilot.repeats) for m in itertools.chain(*families)}
-    # The step of a difference quotient has to outgrow the model's error.
-    step = _step(max(models.first.table(family[0])[1].max() for family in families))
+    models.outgrow(max(models.first.table(family[0])[1].max() for family in families))
 
     def gaps(values: np.ndarray) -> np.ndarray:
         """Between the cumulative distributions, in units in which 1 is far."""
@@ -168,9 +187,9 @@ def _of_shots(models: ModelFamily, data: Sequence[Samples]) -> Evidence:
         )
         return np.concatenate([*map(np.ravel, roots), math.sqrt(pilot.shots) * gaps(values) / 8])
 
-    rough = _rough_fit(models, residuals, gaps, step)
-    statistics = _tuned_statistics(models, families, rough, step, pilot)
-    return rough, step, statistics, [each.observed(main) for each in statistics]
+    rough = _rough_fit(models, residuals, gaps)
+    statistics = _tuned_statistics(models, families, rough, pilot)
+    return rough, statistics, [each.observed(main) for each in statistics]
 
 
 def _of_histograms(models: ModelFamily, data: Sequence[Samples]) -> Evidence:
@@ -189,15 +208,15 @@ def _of_histograms(models: ModelFamily, data: Sequence[Samples]) -> Evidence:
         raise BudgetExceededError(OUT_OF_REACH)
     means, errors = models.means(moments), models.means(moments, 1)(models.start)
     seen, is_mean = [each.mean for each in observed], [each.order == 1 for each in moments]
-    noise, step = errors + [each.noise for each in observed], _step(errors.min())
+    noise = errors + [each.noise for each in observed]
     far = 4 * noise + [1.35 * math.sqrt(each.variance + 0.25) for each in observed]
+    models.outgrow(errors.min())
     rough = _rough_fit(
         models,
         lambda values: (means(values) - seen) / noise,
         lambda values: ((means(values) - seen) / far)[is_mean],
-        step,
     )
-    return rough, step, moments, observed
+    return rough, moments, observed
 
 
 def _split(samples: Samples, rng: np.random.Generator) -> tuple[Samples, Samples]:
@@ -209,24 +228,20 @@ def _split(samples: Samples, rng: np.random.Generator) -> tuple[Samples, Samples
     return pilot, main
 
 
-def _step(error: float) -> float:
-    return float(np.clip(math.sqrt(error), _STEP, 0.1))
-
-
-def _rough_fit(models: ModelFamily, residuals: OfValues, gaps: OfValues, step: float) -> np.ndarray:
+def _rough_fit(models: ModelFamily, residuals: OfValues, gaps: OfValues) -> np.ndarray:
     """Least squares. A model with one of its `gaps` above 1 hardly overlaps the shots.
 
     Neither it nor one that saturates the detectors shows the way to them. So where a field cannot
     close the gaps at its slope, it first tries values over four decades.
     """
-    start, reach = models.start, np.abs(models.slopes(gaps, models.start, step)).max(axis=0)
+    start, reach = models.start, np.abs(models.slopes(gaps, models.start)).max(axis=0)
     for field, is_own in enumerate(np.eye(start.size, dtype=bool)):
         if np.abs(gaps(start)).max() > min(0.8, max(reach[field] * models.largest[field], 0.02)):
             scanned = models.largest[field] * np.logspace(-4, 0, 9)
             trials = [start, *(np.where(is_own, value, start) for value in scanned)]
             start = min(trials, key=lambda values: float(np.linalg.norm(gaps(values))))
     limits = np.full(start.size, _STEP), models.largest
-    settings = {"diff_step": max(step, 1e-3), "xtol": 1e-3, "ftol": 1e-3}
+    settings = {"diff_step": max(models.step, 1e-3), "xtol": 1e-3, "ftol": 1e-3}
     found = least_squares(
         residuals, np.clip(start, *limits), bounds=limits, max_nfev=_MOST_ITERATIONS, **settings
     )
@@ -236,11 +251,7 @@ def _rough_fit(models: ModelFamily, residuals: OfValues, gaps: OfValues, step: f
 
 
 def _tuned_statistics(
-    models: ModelFamily,
-    families: Sequence[Sequence[Marginal]],
-    rough: np.ndarray,
-    step: float,
-    pilot: Samples,
+    models: ModelFamily, families: Sequence[Sequence[Marginal]], rough: np.ndarray, pilot: Samples
 ) -> list[Statistic]:
     """Each family's score for each field, combined by generalised least squares.
 
@@ -250,7 +261,7 @@ def _tuned_statistics(
 
     def score(marginal: Marginal, field: int) -> np.ndarray:
         chances = models.at(rough).table(marginal)[0]
-        slopes = models.slopes(lambda values: models.at(values).table(marginal)[0], rough, step)
+        slopes = models.slopes(lambda values: models.at(values).table(marginal)[0], rough)
         values = slopes[..., field] / (chances + 20 / shots)
         if values.ndim > 1:  # What one mode tells alone belongs to its own family.
             values = values - chances.sum(axis=1) @ values
@@ -262,7 +273,7 @@ def _tuned_statistics(
         for family in families
         for field in range(rough.size)
     ]
-    slopes = models.slopes(models.means(scores), rough, step)
+    slopes = models.slopes(models.means(scores), rough)
     on_pilot = np.array([each.of(pilot.patterns) for each in scores])
     covariance = np.atleast_2d(np.cov(on_pilot, fweights=pilot.repeats))
     ranges = np.array([each.limits[1] - each.limits[0] for each in scores])
@@ -284,33 +295,6 @@ def _check_identifiable(information: np.ndarray, fields: Sequence[str]) -> None:
             f"{names} change these samples in the same way. Fit one of them, and give the other "
             "in noise_model."
         )
-
-
-def _solve(
-    models: ModelFamily,
-    means: OfValues,
-    target: np.ndarray,
-    start: np.ndarray,
-    tolerance: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Broyden's method from a unit Jacobian: the values, and how far they may be from the root.
-
-    A field that its mean pushes beyond its range stays at the end of it.
-    """
-    values, jacobian = models.clipped(start), np.eye(start.size)
-    gap = target - means(values)
-    for _ in range(_MOST_ITERATIONS):
-        free = ~(((values <= 0) & (gap < 0)) | ((values >= models.limits(values)) & (gap > 0)))
-        step = np.zeros(start.size)
-        step[free] = np.linalg.lstsq(jacobian[np.ix_(free, free)], gap[free])[0]
-        moved = models.clipped(values + step)
-        if np.all(np.abs(step) <= tolerance):
-            return moved, np.abs(step)
-        if not (step := moved - values).any():
-            break
-        values, before, gap = moved, gap, target - means(moved)
-        jacobian += np.outer(before - gap - jacobian @ step, step) / (step @ step)
-    return values, np.full(start.size, np.inf)
 
 
 def _not_converged(models: ModelFamily, values: np.ndarray) -> ValueError:

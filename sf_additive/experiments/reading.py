@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.io import matlab
 
 from additive_core.checks import wrong_type
-from sf_additive.experiments import cells, columns
+from sf_additive.experiments import text_table
 from sf_additive.experiments.samples import Samples, whole_array
 
 MAX_ENTRIES = 2**27
@@ -58,7 +58,7 @@ def _from_object(source: object, modes: int) -> Samples:
     if hasattr(source, "columns") and hasattr(source, "to_csv"):  # A data frame.
         is_numbered = list(source.columns) == list(range(modes))
         header = [f"mode{mode}" for mode in range(modes)] if is_numbered else True
-        return columns.samples_in(source.to_csv(index=False, header=header), modes)
+        return text_table.samples_in(source.to_csv(index=False, header=header), modes)
     if hasattr(source, "items"):
         return _from_mapping(dict(source.items()), modes)
     if hasattr(source, "threshold") and hasattr(source, "data"):
@@ -68,7 +68,7 @@ def _from_object(source: object, modes: int) -> Samples:
     array = _array(source, modes)
     if array.dtype.names:
         rows = [array.dtype.names, *array.ravel().tolist()]
-        return columns.samples_in("\n".join("\t".join(map(_text, row)) for row in rows), modes)
+        return text_table.samples_in("\n".join("\t".join(map(_text, row)) for row in rows), modes)
     samples = Samples.of(_patterns(array, modes))
     return dataclasses.replace(samples, clicks=array.dtype == bool or None)
 
@@ -130,15 +130,15 @@ def _from_mapping(held: Mapping[object, object], modes: int) -> Samples:
         )
     ((own, patterns),) = found.items()
     beside = [name for name, a in arrays.items() if name != own and a.size == len(patterns) > 1]
-    if (place := columns.counting_column(beside)) is None:
+    if (place := text_table.counting_column(beside)) is None:
         return _from_object(arrays[own], modes)
     name = beside[place]
-    return columns.weighted(patterns, whole_array(arrays[name].ravel(), name), name)
+    return text_table.weighted(patterns, whole_array(arrays[name].ravel(), name), name)
 
 
 def _pattern(key: object, modes: int) -> np.ndarray:
     is_sequence = isinstance(key, tuple | list | np.ndarray)
-    pattern = np.asarray(key if is_sequence else cells.pattern(_text(key), modes))
+    pattern = np.asarray(key if is_sequence else text_table.pattern_in(_text(key), modes))
     if pattern.shape != (modes,):
         raise ValueError(f"{key!r} is not a pattern of {modes} counts.")
     return whole_array(pattern, "A pattern") if is_sequence else pattern
@@ -173,7 +173,7 @@ def _from_file(path: Path, modes: int) -> Samples:
             # A table may begin with [1 0 2], or with a line of JSON about the run.
             if not (opening["row"] or str(error).startswith("Extra data")):
                 raise ValueError(f"The JSON is broken. {error}.") from None
-    return columns.samples_in(text, modes)
+    return text_table.samples_in(text, modes)
 
 
 def _distinct(pairs: list[tuple[str, object]]) -> dict[str, object]:

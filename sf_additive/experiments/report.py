@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,18 +116,15 @@ class BinnedComparison:
         variance = np.maximum(self.expected, 1 / self.shots) / self.shots + self.error**2
         return np.asarray((self.observed - self.expected) / np.sqrt(variance))
 
-    def _by_bin(self) -> list["BinnedComparison"]:
+    def _by_bin(self) -> Iterator["BinnedComparison"]:
         """The distribution of each bin's total, and of their sum."""
         each = np.indices(self.observed.shape)
         totals = dict(zip(self.label.split(", "), each, strict=True))
         totals |= {"their sum": each.sum(axis=0)} if len(each) > 1 else {}
-        tables, found = (self.observed, self.expected, self.error), []
+        tables = self.observed, self.expected, self.error
         for label, total in totals.items():
             seen, model, error = (np.bincount(total.ravel(), table.ravel()) for table in tables)
-            found += [
-                dataclasses.replace(self, label=label, observed=seen, expected=model, error=error)
-            ]
-        return found
+            yield dataclasses.replace(self, label=label, observed=seen, expected=model, error=error)
 
     def _draw(self, above: "Axes", below: "Axes") -> None:
         """The data and the model of one bin, above their deviations."""
@@ -192,30 +190,24 @@ class SampleReport:
         tests = html_table(self._tests(), self._verdict(), "\n".join(self.notes))
         return tests + html_table(self._distances()) if self.distributions else tests
 
-    def _tests(self) -> list[tuple[str, ...]]:
-        table: list[tuple[str, ...]] = [
-            ("family", "tests", "worst", "observed", "model", "p-value", "verdict")
-        ]
+    def _tests(self) -> list[list[str]]:
+        table = [["family", "tests", "worst", "observed", "model", "p-value", "verdict"]]
         for family in self.families:
             k, p_value = family.worst, self._adjusted(family).min()
+            which = family.name, f"{len(family.labels):,}", family.labels[k]
             numbers = f"{family.observed[k]:.4g}", f"{family.expected[k]:.4g}", f"{p_value:.2g}"
-            verdict = "pass" if p_value > self.level else "FAIL"
-            table.append(
-                (family.name, f"{len(family.labels):,}", family.labels[k], *numbers, verdict)
-            )
+            table.append([*which, *numbers, "pass" if p_value > self.level else "FAIL"])
         return table
 
-    def _distances(self) -> list[tuple[str, ...]]:
+    def _distances(self) -> list[list[str]]:
         """The distributions that lie furthest from the model."""
-        table: list[tuple[str, ...]] = [
-            ("distribution", "total variation", "interval", "χ²/k", "k", "Z", "model")
-        ]
+        table = [["distribution", "total variation", "interval", "χ²/k", "k", "Z", "model"]]
         for each in self._furthest(_MOST_ROWS):
             low, high = each.total_variation_interval
             distance = f"{each.total_variation:.2g}", f"{low:.2g} to {high:.2g}"
             squares = f"{each.chi_square_per_cell:.3g}", str(each.degrees_of_freedom)
             model = "ESTIMATED, not in the p-value" if each.is_estimated else "proven"
-            table.append((each.label, *distance, *squares, f"{each.z_score:.1f}", model))
+            table.append([each.label, *distance, *squares, f"{each.z_score:.1f}", model])
         return table
 
     def _furthest(self, count: int) -> list[BinnedComparison]:

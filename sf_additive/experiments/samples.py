@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from additive_core.checks import finite_array, whole_number
-from sf_additive.experiments import cells
 
 MAX_PHOTONS = 10**6
+# The most shots, and so the largest count.
+LARGEST = 10**15
 
 Bins = tuple[tuple[int, ...], ...]
 
@@ -37,8 +38,8 @@ class Samples:
         if (most := int(patterns.max(initial=0))) > MAX_PHOTONS:
             raise ValueError(f"samples holds {most:g} photons in one mode of one shot.")
         repeats = np.ones(len(patterns), np.int64) if repeats is None else repeats
-        if repeats.sum(dtype=float) > cells.LARGEST:
-            raise ValueError(f"samples holds more than {cells.LARGEST:.0e} shots.")
+        if repeats.sum(dtype=float) > LARGEST:
+            raise ValueError(f"samples holds more than {LARGEST:.0e} shots.")
         small = patterns.astype(np.min_scalar_type(most), order="C", copy=False)
         factors = np.random.default_rng(0).integers(2**64, size=small.shape[1], dtype=np.uint64)
         order = np.argsort(np.einsum("ij,j", small, factors))
@@ -120,11 +121,17 @@ def samples_of(histogram: Histogram, modes: int) -> Samples:
     return dataclasses.replace(samples, clicks=histogram.clicks, bins=histogram.bins)
 
 
+def are_counts(array: np.ndarray) -> np.ndarray:
+    """Which entries of a real array are whole, and not negative."""
+    in_range = np.asarray((array >= 0) & (array <= LARGEST))
+    return in_range & (array == np.floor(array)) if array.dtype.kind == "f" else in_range
+
+
 def whole_array(array: np.ndarray, name: str) -> np.ndarray:
     """The same entries as integers, or an error that names one which is no count."""
     array = array if array.dtype.kind in "biuf" else finite_array(array, name, real=True)
-    if not (are_counts := cells.are_counts(array)).all():
-        place = tuple(np.argwhere(~are_counts)[0].tolist())
+    if not (is_count := are_counts(array)).all():
+        place = tuple(np.argwhere(~is_count)[0].tolist())
         raise ValueError(
             f"{name} must be whole and not negative, and entry {place} is {array[place]}. Give "
             "what was counted: frequencies do not tell the shot noise."

@@ -12,7 +12,6 @@ from sf_additive.experiments.samples import Bins, Samples
 
 # The shares of its capital that a gambler may stake on each shot.
 _STAKES = 0.9 * 0.5 ** np.arange(24)
-_BLOCK = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,26 +96,14 @@ class Moment(Statistic):
         return value, larger * (1 + 1e-14) - size
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Observed:
     """The values that a statistic took, how often, and the limits that it cannot leave."""
 
-    values: np.ndarray
-    repeats: np.ndarray
-    lowest: float
-    highest: float
-
-    @property
-    def shots(self) -> float:
-        return float(self.repeats.sum())
-
-    @property
-    def mean(self) -> float:
-        return float(self.values @ self.repeats / self.shots)
-
-    @property
-    def variance(self) -> float:
-        return float((self.values - self.mean) ** 2 @ self.repeats / max(self.shots - 1, 1))
+    def __init__(self, values: np.ndarray, repeats: np.ndarray, lowest: float, highest: float):
+        self.values, self.repeats, self.lowest, self.highest = values, repeats, lowest, highest
+        self.shots = float(repeats.sum())
+        self.mean = float(values @ repeats / self.shots)
+        self.variance = float((values - self.mean) ** 2 @ repeats / max(self.shots - 1, 1))
 
     @property
     def noise(self) -> float:
@@ -157,8 +144,5 @@ class Observed:
         worst = mean - self.lowest if side > 0 else self.highest - mean
         worst = max(worst, 1e-12 * (self.highest - self.lowest), 1e-300)
         gains = np.maximum(side * (self.values - mean) / worst, -1.0)
-        capitals = np.zeros(_STAKES.size)
-        for start in range(0, gains.size, _BLOCK):
-            span = slice(start, start + _BLOCK)
-            capitals += np.log1p(np.outer(_STAKES, gains[span])) @ self.repeats[span]
+        capitals = [np.log1p(stake * gains) @ self.repeats for stake in _STAKES]
         return float(np.logaddexp.reduce(capitals)) - math.log(_STAKES.size)

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.stats import unitary_group
 from strawberryfields import ops
 
-from sf_additive.plugin.validation.oracles import built_in_state
+from sf_additive.plugin.validation import built_in_state
 
 __all__ = [
     "built_in_state",

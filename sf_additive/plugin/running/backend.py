@@ -3,15 +3,18 @@
 import collections
 import contextlib
 import dataclasses
+import inspect
+import math
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Unpack
 
 import numpy as np
 import strawberryfields as sf
 from numpy.typing import ArrayLike
 from strawberryfields import ops
+from strawberryfields.backends import BaseBackend
 from strawberryfields.program_utils import Command, RegRef
 from thewalrus.symplectic import xxpp_to_xpxp
 
@@ -22,10 +25,9 @@ from additive_core.running.progress import compile_seconds
 from additive_core.running.runner import answered
 from sf_additive.model.channels.matrices import gaussian_channel
 from sf_additive.model.noise import NoiseModel, as_noise_model, faults
-from sf_additive.plugin.running.gate_methods import GateMethods
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.state.base import ModeNames, Modes
-from sf_additive.plugin.translation import feed_forward, measurements
+from sf_additive.plugin.translation import measurements
 from sf_additive.plugin.translation.operations import applies_itself, translate
 from sf_additive.plugin.translation.parameters import Call
 from sf_additive.shots.experiment import AveragedOutcome, Experiment
@@ -72,7 +74,28 @@ class _Run:
     seconds: float = 0.0
 
 
-class AdditiveBackend(GateMethods):
+def _method(
+    kind: Callable[..., ops.Operation], parameters: str, modes: str = "mode"
+) -> Callable[..., None]:
+    """A method that takes the operation's parameters and then its modes, under these names.
+
+    By position, any number of modes or one list of them may follow the parameters.
+    """
+    count, names = len(parameters.split()), ["self", *parameters.split(), *modes.split()]
+    signature = inspect.Signature(
+        [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    )
+
+    def method(self: "AdditiveBackend", *arguments: object, **keywords: object) -> None:
+        if keywords or len(arguments) <= count:
+            arguments = signature.bind(self, *arguments, **keywords).args[1:]
+        self._run_now(kind(*arguments[:count]), arguments[count:])
+
+    vars(method)["__signature__"] = signature
+    return method
+
+
+class AdditiveBackend(BaseBackend):
     """The backend of `sf.Engine("additive")`. It can also be passed to `sf.Engine` itself.
 
     Args:
@@ -259,16 +282,17 @@ class AdditiveBackend(GateMethods):
             # Of several shots each has its own outcome, so together they see the average map.
             call = self._call(op, registers, position)
             call.modes += experiment.spare_modes(2)
-            steps, reading = feed_forward.single_shot(call, detectors)
+            steps, reading = measurements.single_shot(call, detectors)
             experiment.apply(steps)
             experiment.measure_ancilla(registers[0], call.modes[1], reading)
         else:
             if isinstance(op, ops.PassiveChannel):
                 experiment.check_are_empty(registers[np.shape(op.p[0])[1] :])
             call = self._call(op, registers, position)
-            experiment.apply(
-                feed_forward.conditioned(call, detectors) if detectors else translate(call)
-            )
+            if detectors:
+                experiment.apply(measurements.conditioned(call, detectors, translate))
+            else:
+                experiment.apply(translate(call))
 
     def _measure(
         self, command: Command, position: int, shots: int, is_in_mid_circuit: bool
@@ -276,7 +300,7 @@ class AdditiveBackend(GateMethods):
         """The samples, if they are drawn. They are filled in when the measurements are finished."""
         call = self._call(command.op, [register.ind for register in command.reg], position)
         if detectors := self._read_by(call.op):
-            steps, call.op = feed_forward.turned_homodyne(call, detectors)
+            steps, call.op = measurements.turned_homodyne(call, detectors)
             self._experiment.apply(steps)
         samples, readings = measurements.readings(call, shots)
         for reading in readings:
@@ -311,7 +335,8 @@ class AdditiveBackend(GateMethods):
         """The measurements of one run share its `max_seconds`."""
         if not self._experiment.is_waiting:
             return
-        experiment, rng, options = self._experiment, self._generator(), self._settings()[0]
+        experiment, options = self._experiment, self._settings()[0]
+        rng = self._generator(options.seed)
         if options.max_seconds is not None:
             left = max(options.max_seconds - run.seconds, 0.0)
             options = dataclasses.replace(options, max_seconds=left)
@@ -319,17 +344,93 @@ class AdditiveBackend(GateMethods):
         answered(lambda: experiment.finish_measurements(rng, options, run.coming), options, 1.0)
         run.seconds += time.monotonic() - compile_seconds() - start
 
-    def _generator(self) -> np.random.Generator:
+    def _generator(self, seed: Seed) -> np.random.Generator:
         """An int seed starts one stream that goes on over `reset`, so that repeated runs differ.
 
         Without a seed, outcomes follow `np.random.seed`, as on the built-in backends.
         """
-        seed = self._settings()[0].seed
         if seed is None:
             return np.random.default_rng(np.random.randint(2**31, size=4))  # noqa: NPY002
         if self._stream is None or self._stream[0] != seed:
             self._stream = seed, np.random.default_rng(seed)
         return self._stream[1]
+
+    # The gate-by-gate interface, as `BaseBackend` documents it. Each method is a program of one
+    # command. What they call a mode is a register. Quadratures here are in units of ħ = 2.
+
+    def _run_now(self, op: ops.Operation, modes: object, shots: int = 1) -> np.ndarray:
+        """A measurement gives its samples at once."""
+        registers = list(map(RegRef, np.asarray(modes).ravel().tolist()))
+        drawn = self.run_commands([Command(op, registers)], shots)
+        return np.asarray(drawn[0][1] if drawn else None)
+
+    prepare_vacuum_state = _method(ops.Vacuum, "")
+    prepare_coherent_state = _method(ops.Coherent, "r phi")
+    prepare_squeezed_state = _method(ops.Squeezed, "r phi")
+    prepare_displaced_squeezed_state = _method(ops.DisplacedSqueezed, "r_d phi_d r_s phi_s")
+    prepare_thermal_state = _method(ops.Thermal, "nbar")
+    prepare_fock_state = _method(ops.Fock, "n")
+    prepare_ket_state = _method(ops.Ket, "state", "modes")
+    prepare_dm_state = _method(ops.DensityMatrix, "state", "modes")
+    rotation = _method(ops.Rgate, "phi")
+    displacement = _method(ops.Dgate, "r phi")
+    squeeze = _method(ops.Sgate, "r phi")
+    two_mode_squeeze = _method(ops.S2gate, "r phi", "mode1 mode2")
+    beamsplitter = _method(ops.BSgate, "theta phi", "mode1 mode2")
+    mzgate = _method(ops.MZgate, "phi_in phi_ex", "mode1 mode2")
+    kerr_interaction = _method(ops.Kgate, "kappa")
+    cross_kerr_interaction = _method(ops.CKgate, "kappa", "mode1 mode2")
+    loss = _method(ops.LossChannel, "T")
+    thermal_loss = _method(ops.ThermalLossChannel, "T nbar")
+    passive = _method(ops.PassiveChannel, "T", "modes")
+    gaussian_gate = _method(ops.Ggate, "S d", "modes")
+    del_mode = _method(ops._Delete, "", "modes")
+
+    def add_mode(self, n: int = 1, **kwargs: object) -> list[int]:
+        self._run_now(ops._New_modes(n), range(n))
+        return self.get_modes()[-n:]
+
+    def cubic_phase(self, gamma: float, mode: int) -> None:
+        self._run_now(ops.Vgate(gamma / _unit()), [mode])
+
+    def prepare_gkp(self, *parameters: object, mode: int, **named: object) -> None:
+        self._run_now(ops.GKP(*parameters, **named), [mode])
+
+    def prepare_gaussian_state(self, r: np.ndarray, V: np.ndarray, modes: ArrayLike) -> None:
+        self._run_now(ops.Gaussian(V * _unit() ** 2, r * _unit()), modes)
+
+    def mb_squeeze_avg(self, mode: int, *parameters: float, **named: float) -> None:
+        self._run_now(ops.MSgate(*parameters, **named), [mode])
+
+    def mb_squeeze_single_shot(self, mode: int, *parameters: float, **named: float) -> float:
+        """One shot of an `MSgate`. It returns the outcome of the ancilla, in units of ħ = 2."""
+        self._run_now(ops.MSgate(*parameters, **named, avg=False), [mode])
+        return float(self.ancillae_samples_dict[mode][-1] / _unit())
+
+    def measure_fock(
+        self, modes: Modes, shots: int = 1, select: ArrayLike | None = None, **kwargs: object
+    ) -> np.ndarray:
+        return self._run_now(ops.MeasureFock(select), modes, shots)
+
+    def measure_threshold(
+        self, modes: Modes, shots: int = 1, select: ArrayLike | None = None, **kwargs: object
+    ) -> np.ndarray:
+        return self._run_now(ops.MeasureThreshold(select), modes, shots)
+
+    def measure_homodyne(
+        self, phi: float, mode: int, shots: int = 1, select: float | None = None, **kwargs: object
+    ) -> np.ndarray:
+        op = ops.MeasureHomodyne(phi, None if select is None else select * _unit())
+        return np.asarray(self._run_now(op, [mode], shots) / _unit())
+
+    def measure_heterodyne(
+        self, mode: int, shots: int = 1, select: complex | None = None, **kwargs: object
+    ) -> np.ndarray:
+        return self._run_now(ops.MeasureHeterodyne(select), [mode], shots)
+
+    def is_vacuum(self, tol: float = 0.0, **kwargs: object) -> bool:
+        fidelity = self.state().fidelity_vacuum(method="exact")
+        return bool(1 - fidelity <= tol + fidelity.error)
 
 
 def _checked(
@@ -354,3 +455,7 @@ def _is_source(op: ops.Operation) -> bool:
 
 def _may_be_final(op: ops.Operation) -> bool:
     return isinstance(op, ops.Measurement | ops._Delete) and not op.measurement_deps
+
+
+def _unit() -> float:
+    return math.sqrt(sf.hbar / 2)

@@ -15,17 +15,15 @@ from additive_core.routes import Explanation
 from sf_additive.planning import planner
 from sf_additive.planning.equality import are_equal
 from sf_additive.planning.peaks import explain_search
-from sf_additive.plugin.state.amplitudes import FockAmplitudes
 from sf_additive.plugin.state.base import Result
-from sf_additive.plugin.state.counts import Counts
 from sf_additive.plugin.state.expectations import Expectations
-from sf_additive.plugin.state.phase_space import PhaseSpace
+from sf_additive.plugin.state.representations import Representations
 from sf_additive.queries.program import MeanAndVariance, ProgramQuery
 
 _MAIN_OPTIONS = ("cutoff", "epsilon", "delta", "method", "seed", "max_seconds")
 
 
-class AdditiveState(Counts, FockAmplitudes, Expectations, PhaseSpace):
+class AdditiveState(Expectations, Representations):
     """The state after a run. It never changes, and threads may share it.
 
     A mode is a position in the state or a `RegRef`. Arrays hold the true entries below their

@@ -1,6 +1,8 @@
 """Strawberry Fields' preparations, gates and channels as our gates.
 
-To support another operation, write one function under `@_translates`.
+To support another operation, write one function under `@_translates`. A rounded matrix that passes
+only by its operation's own `tol` stands for the one that its function here names, and a query's
+value and error are then for that. `model.channels.matrices` accepts or refuses any other as it is.
 """
 
 import cmath
@@ -12,6 +14,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import strawberryfields as sf
 import sympy
+from scipy.linalg import polar, sqrtm
 from strawberryfields import ops
 from strawberryfields.backends import BaseState
 from strawberryfields.program_utils import Command, RegRef
@@ -24,18 +27,18 @@ from sf_additive.model.channels import matrices
 from sf_additive.model.states import arrays, gaussian_sum
 from sf_additive.model.states.cat import cat_state
 from sf_additive.model.states.fock import Fock
-from sf_additive.plugin.translation import parameters, tolerances
-from sf_additive.plugin.translation.parameters import (
-    MAX_AMPLITUDE,
-    MAX_SQUEEZING,
-    Call,
-    photon_count,
-)
+from sf_additive.model.states.gaussian import symplectic_form, symplectic_spectrum
+from sf_additive.plugin.translation import parameters
+from sf_additive.plugin.translation.parameters import MAX_AMPLITUDE, MAX_SQUEEZING, Call
 
 Gates = list[gates.Gate]
+Translation = Callable[[Call], Gates]
 
-
-TRANSLATIONS: dict[type, Callable[[Call], Gates]] = {}
+TRANSLATIONS: dict[type, Translation] = {}
+# `GaussianTransform` and `Gaussian` check their matrix when they are made, and do not keep `tol`.
+# Beyond this distance from its form, a matrix is wrong and not rounded.
+_ROUGHEST = 0.1
+_DEFAULT_TOL_OF_GAUSSIAN = 1e-6
 
 
 def translate(call: Call) -> Gates:
@@ -76,8 +79,8 @@ def decomposition(op: ops.Operation, registers: Sequence[RegRef], place: str = "
         ) from None
 
 
-def _translates(*kinds: type) -> Callable[[Callable[[Call], Gates]], Callable[[Call], Gates]]:
-    def register(function: Callable[[Call], Gates]) -> Callable[[Call], Gates]:
+def _translates(*kinds: type) -> Callable[[Translation], Translation]:
+    def register(function: Translation) -> Translation:
         TRANSLATIONS.update(dict.fromkeys(kinds, function))
         return function
 
@@ -87,7 +90,7 @@ def _translates(*kinds: type) -> Callable[[Callable[[Call], Gates]], Callable[[C
 def _decomposed(call: Call) -> Gates:
     """A value that no double holds goes through as a symbol, so that it is rounded only once."""
     op, held = copy.copy(call.op), dict[sympy.Symbol, object]()
-    op.p = [parameters.number_or_symbol(each, call.outcomes, held) for each in op.p]
+    op.p = [parameters.evaluate(each, call.outcomes, held) for each in op.p]
     try:
         commands = decomposition(op, list(map(RegRef, call.modes)), call.place())
     except TypeError:
@@ -118,7 +121,7 @@ def _vacuum(call: Call) -> Gates:
 
 @_translates(ops.Fock)
 def _fock(call: Call) -> Gates:
-    return [gates.Prepare(call.modes, Fock(photon_count(call.value(0), "n of Fock")))]
+    return [gates.Prepare(call.modes, Fock(parameters.photon_count(call.value(0), "n of Fock")))]
 
 
 @_translates(ops.DisplacedSqueezed)
@@ -129,7 +132,7 @@ def _displaced_squeezed(call: Call) -> Gates:
 
 @_translates(ops.Thermal)
 def _thermal(call: Call) -> Gates:
-    return _loss(call.mode, 1.0, call.real(0, "n", 0, MAX_AMPLITUDE**2))
+    return [gates.Loss(call.mode, 1.0, n)] if (n := call.real(0, "n", 0, MAX_AMPLITUDE**2)) else []
 
 
 @_translates(ops.Catstate)
@@ -168,11 +171,18 @@ def _array(call: Call) -> Gates:
 
 @_translates(ops.Gaussian)
 def _gaussian(call: Call) -> Gates:
-    mean = call.vector(1, "r") / math.sqrt(sf.hbar / 2)
-    covariance, name = call.matrix("V", 2)
-    return matrices.gaussian_state(
-        call.modes, mean, tolerances.covariance(call.op, covariance), name
-    )
+    """The symmetric part; and the pure state of its shape, if rounding has left that unphysical.
+
+    The second needs a determinant that only a wider `tol` takes for 1.
+    """
+    mean, (matrix, name) = call.vector(1, "r") / math.sqrt(sf.hbar / 2), call.matrix("V", 2)
+    if matrices.TOLERANCE < np.abs(matrix - matrix.T).max() / np.abs(matrix).max() < _ROUGHEST:
+        matrix = (matrix + matrix.T) / 2
+    if call.op.pure and abs(np.linalg.det(call.op.p[0]) - 1) >= _DEFAULT_TOL_OF_GAUSSIAN:
+        values, pure = symplectic_spectrum((matrix + matrix.T) / 2)
+        if values[-1] < 1 - matrices.TOLERANCE and np.abs(values - 1).max() < _ROUGHEST:
+            matrix = pure
+    return matrices.gaussian_state(call.modes, mean, matrix, name)
 
 
 @_translates(ops.Bosonic)
@@ -242,13 +252,9 @@ def _cubic(call: Call) -> Gates:
 
 @_translates(ops.LossChannel, ops.ThermalLossChannel)
 def _lossy(call: Call) -> Gates:
-    transmission = call.real(0, "T", 0, 1)
+    kept = call.real(0, "T", 0, 1)
     bath = call.real(1, "nbar", 0, MAX_AMPLITUDE**2) if len(call.op.p) > 1 else 0.0
-    return _loss(call.mode, transmission, (1 - transmission) * bath)
-
-
-def _loss(mode: int, transmission: float, noise: float) -> Gates:
-    return [gates.Loss(mode, transmission, noise)] if transmission < 1 or noise else []
+    return [gates.Loss(call.mode, kept, (1 - kept) * bath)] if kept < 1 else []
 
 
 def squeezing_settings(call: Call) -> tuple[complex, float, float]:
@@ -320,8 +326,15 @@ def _cross_kerr(call: Call) -> Gates:
 
 @_translates(ops.Interferometer)
 def _interferometer(call: Call) -> Gates:
+    """The nearest unitary, U(U†U)^(−1/2)."""
     matrix, name = call.matrix("U")
-    return matrices.interferometer(call.modes, tolerances.unitary(call.op, matrix), name)
+    if (tol := parameters.real(call.op.tol, "tol of Interferometer")) > matrices.TOLERANCE:
+        identity, grams = np.eye(len(matrix)), (matrix.conj().T @ matrix, matrix @ matrix.conj().T)
+        rtol = tol if call.op.mesh.endswith("compact") else 0.0  # As its decomposition checks.
+        is_rough = np.abs(grams[0] - identity).max() > matrices.TOLERANCE
+        if is_rough and any(np.allclose(gram, identity, rtol, tol) for gram in grams):
+            matrix = polar(matrix)[0]
+    return matrices.interferometer(call.modes, matrix, name)
 
 
 @_translates(ops.PassiveChannel)
@@ -340,8 +353,14 @@ def _passive_channel(call: Call) -> Gates:
 
 @_translates(ops.GaussianTransform)
 def _gaussian_transform(call: Call) -> Gates:
+    """The symplectic polar factor, S(ΩᵀSᵀΩS)^(−1/2). Only an active matrix has been checked."""
     matrix, name = call.matrix("S", 2)
-    matrix = tolerances.symplectic(call.op, matrix)
+    rounding = matrices.TOLERANCE * np.abs(matrix).max() ** 2
+    if call.op.active and rounding < matrices.symplectic_residual(matrix) < _ROUGHEST:
+        omega = symplectic_form(len(call.modes))
+        gram = omega.T @ matrix.T @ omega @ matrix
+        if np.linalg.norm(gram - np.eye(len(matrix)), 2) < 1:  # Else the root would not be near 1.
+            matrix = matrix @ np.linalg.inv(sqrtm(gram).real)
     return matrices.gaussian_unitary(call.modes, matrix, name, call.op.vacuum)
 
 

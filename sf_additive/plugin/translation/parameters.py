@@ -72,8 +72,7 @@ class Call:
     def angle(self, index: int, name: str) -> float:
         if isinstance(value := self.op.p[index], float) and math.isfinite(value):
             return value
-        name = f"{name} of {self.name}"
-        return periodic(value, self.outcomes, name, TURN)[0]
+        return periodic(value, self.outcomes, f"{name} of {self.name}", TURN)[0]
 
     def squeezing(self, index: int, name: str = "r") -> complex:
         r = self.real(index, name, -MAX_SQUEEZING, MAX_SQUEEZING)
@@ -105,25 +104,19 @@ def photon_count(value: object, name: str) -> int:
     return photons
 
 
-def evaluate(parameter: Any, outcomes: Outcomes) -> Any:
-    """As `par_evaluate`, which would compile an expression anew on every call."""
-    if isinstance(parameter, np.ndarray) and parameter.dtype == object and parameter.ndim:
-        return np.array([evaluate(entry, outcomes) for entry in parameter])
-    value = _unrounded(parameter, outcomes)
-    if isinstance(value, _PRECISE.mpc):
-        return complex(value)
-    return float(value) if isinstance(value, _PRECISE.mpf) else value
+def evaluate(parameter: Any, outcomes: Outcomes, held: dict[Any, object] | None = None) -> Any:
+    """As `par_evaluate`, which would compile an expression anew on every call.
 
-
-def number_or_symbol(parameter: Any, outcomes: Outcomes, held: dict[sympy.Symbol, object]) -> Any:
-    """Its value if that needs no rounding. Else a new symbol, whose value is entered in `held`."""
+    With `held`, a value that would need rounding becomes a new symbol, which is entered there.
+    """
     if isinstance(parameter, np.ndarray) and parameter.dtype == object and parameter.ndim:
-        return np.array([number_or_symbol(entry, outcomes, held) for entry in parameter])
-    value = _unrounded(parameter, outcomes)
-    if isinstance(value, _PRECISE.mpf | _PRECISE.mpc) and value != complex(value):
+        return np.array([evaluate(entry, outcomes, held) for entry in parameter])
+    if not isinstance(value := _unrounded(parameter, outcomes), _PRECISE.mpf | _PRECISE.mpc):
+        return value
+    if held is not None and value != complex(value):
         held[symbol := sympy.Dummy()] = value
         return symbol
-    return evaluate(value, outcomes)
+    return complex(value) if isinstance(value, _PRECISE.mpc) else float(value)
 
 
 def periodic(parameter: Any, outcomes: Outcomes, name: str, period: float) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from strawberryfields import ops
 
 from sf_additive import BudgetExceededError, UnsupportedError, validate
 from sf_additive.methods.permanent.fourier import CountingSampler
-from sf_additive.plugin.validation import oracles
+from sf_additive.plugin import validation
 from tests.photonic.helpers import haar, program, through
 
 PHOTONS = [*through([1, 2, 1], haar(6)), (ops.MeasureFock(), range(6))]
@@ -47,9 +47,9 @@ def test_it_fails_on_a_broken_estimator(monkeypatch):
 )
 def test_the_oracle_converges_behind_a_selected_outcome(source, detector, one_photon):
     steps = [(source, [0]), (ops.BSgate(), [0, 1]), (detector, [1])]
-    found = {each.query: each for each in oracles.exact_values(steps, 2, [0], 0.05)}
-    exact = found["marginal_prob({0: 1})"]
-    assert abs(exact.value - one_photon) <= exact.error
+    _, error, values = validation.exact_values(steps, 2, [0], 0.05)
+    (value,) = (each[2] for each in values if each[:2] == ("marginal_prob", {0: 1}))
+    assert abs(value - one_photon) <= error
 
 
 def test_free_parameters():
@@ -75,7 +75,7 @@ def test_a_random_final_state_is_refused():
 
 def test_two_cutoffs_do_not_show_convergence_behind_a_herald(monkeypatch):
     """Squeezed light has nothing on level 3, so cutoffs 3 and 4 agree on wrong values."""
-    monkeypatch.setattr("sf_additive.plugin.validation.oracles.CUTOFFS", (3, 4))
+    monkeypatch.setattr("sf_additive.plugin.validation.CUTOFFS", (3, 4))
     herald = (ops.MeasureFock(select=1), [1])
     with pytest.raises(BudgetExceededError, match="converge"):
         validate(program([(ops.Sgate(0.8), [0]), (ops.Fock(1), [1]), herald]), seed=1)

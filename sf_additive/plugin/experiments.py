@@ -19,8 +19,8 @@ from additive_core.results import RealEstimate
 from additive_core.running.runner import answered
 from sf_additive.experiments import fitting
 from sf_additive.experiments.comparison import compare
-from sf_additive.experiments.counter import PhotonCounter
 from sf_additive.experiments.reading import read_samples
+from sf_additive.experiments.references import PhotonCounter
 from sf_additive.experiments.report import SampleReport
 from sf_additive.experiments.samples import Histogram, Samples, samples_of
 from sf_additive.model.noise import RANGES, NoiseModel, as_noise_model
@@ -191,12 +191,11 @@ def _read(
         if clicks not in (None, data[0].clicks):
             raise ValueError(f"clicks={clicks} contradicts the Histogram's own clicks.")
         return data
-    samples = found = read_samples(source, modes)
-    if clicks := default if clicks is None else bool(clicks):
-        samples = Samples.of(np.minimum(found.patterns, 1), found.repeats)
-    return [
-        found if clicks is None else dataclasses.replace(samples, clicks=clicks, notes=found.notes)
-    ]
+    found = read_samples(source, modes)
+    if (clicks := default if clicks is None else bool(clicks)) is None:
+        return [found]
+    merged = Samples.of(np.minimum(found.patterns, 1), found.repeats) if clicks else found
+    return [dataclasses.replace(merged, clicks=clicks, notes=found.notes)]
 
 
 def _counter(

@@ -1,21 +1,36 @@
-"""Exact simulators that share no code with our routes: The Walrus and the built-in backends."""
+"""Check the sampled routes against an exact simulator, on the user's own program.
 
+The simulators share no code with our routes: they are The Walrus and the built-in backends.
+"""
+
+import contextlib
+import copy
+import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import strawberryfields as sf
 import thewalrus
 from strawberryfields import ops
 from strawberryfields.backends import BaseState
+from strawberryfields.parameters import FreeParameter, par_evaluate
 from strawberryfields.program_utils import CircuitError
+from strawberryfields.tdm import TDMProgram
 from thewalrus import quantum
 
+from additive_core.checks import wrong_type
 from additive_core.errors import BudgetExceededError, UnsupportedError
+from additive_core.options import OptionKeywords, Options
+from additive_core.plans import split
+from additive_core.running.runner import answered
 from additive_core.running.threads import check_stopped
+from additive_core.validation import Comparison, Validation
+from sf_additive.plugin.running.backend import AdditiveBackend
 
+_WATCHED_MODES = 4
 MAX_MODES = 64
 MAX_PHOTONS = 16
 MAX_DENSITY_ENTRIES = 2**22
@@ -23,8 +38,10 @@ CUTOFFS = (3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30, 37, 45)
 # The photon counts that are compared on each mode.
 LEVELS = 3
 
-_QUIET = {"warn_connected": False}
+# The error of an oracle, beside that of its cutoff.
+_ROUNDING = 1e-8
 _ONLY_IN_FOCK = (ops.Fock, ops.Catstate, ops.GKP, ops.Ket, ops.DensityMatrix, ops.MeasureFock)
+_NONLINEAR = (ops.Kgate, ops.Vgate, ops.CKgate)
 _PASSIVE = (
     ops.Rgate,
     ops.Fouriergate,
@@ -36,38 +53,97 @@ _PASSIVE = (
     ops.PassiveChannel,
 )
 
+Arguments: TypeAlias = Mapping[str | FreeParameter, object]
 Step: TypeAlias = tuple[ops.Operation, list[int]]
+# A method of the state, one argument, and what an oracle says that the method gives for it.
+ExactValue: TypeAlias = tuple[str, object, complex]
 
 
-class ExactValue(NamedTuple):
-    """What an oracle says that a method of the state gives for one argument, within `error`."""
+def validate(
+    prog: sf.Program, args: Arguments | None = None, **options: Unpack[OptionKeywords]
+) -> Validation:
+    """Run a small program here, on the sampled routes, and on an exact simulator.
 
-    method: str
-    argument: object
-    value: complex
-    oracle: str = ""
-    error: float = 1e-8
+    Args:
+        prog: The program. Final measurements without `select` are left out.
+        args: The values of its free parameters.
+        **options: As for any query. The queries share `delta`, so a correct installation fails
+            with at most that chance.
 
-    @property
-    def query(self) -> str:
-        return f"{self.method}({self.argument})"
+    Returns:
+        A table of the two values of each query, with `passed`.
+
+    Raises:
+        UnsupportedError: If a gate follows a random outcome, or no exact simulator runs it.
+        BudgetExceededError: If it is too big for all of them.
+
+    Examples:
+        >>> prog = sf.Program(1)
+        >>> with prog.context as q:
+        ...     _ = ops.Coherent(0.5) | q[0]
+        >>> validate(prog, epsilon=0.1, seed=1).passed
+        True
+    """
+    if not isinstance(prog, sf.Program):
+        raise wrong_type(prog, "prog", "a Strawberry Fields Program")
+    own = dataclasses.replace(Options().updated(**options), method="sample")
+    steps, modes = _steps(prog, args or {})
+    return answered(lambda: _compared(steps, modes, own), own, 1.0)
+
+
+def _compared(steps: list[Step], modes: int, options: Options) -> Validation:
+    program = sf.Program(modes)
+    for op, targets in steps:
+        program.append(op, targets)
+    state, rows = sf.Engine(AdditiveBackend()).run(program).state, []
+    watched = np.unique(np.linspace(0, modes - 1, _WATCHED_MODES).round().astype(int)).tolist()
+    oracle, error, values = exact_values(steps, modes, watched, options.epsilon / 4)
+    for (method, argument, value), own in zip(values, split(options, len(values)), strict=True):
+        with contextlib.suppress(UnsupportedError):  # As for a coherence behind a cross-Kerr gate.
+            found, query = getattr(state, method)(argument, **own.keywords), f"{method}({argument})"
+            rows.append(Comparison(query, found.item(), found.error, value, oracle, error))
+    if not rows:
+        raise UnsupportedError("No route answers the queries that validate asks of this program.")
+    return Validation(tuple(rows))
+
+
+def _steps(prog: sf.Program, args: Arguments) -> tuple[list[Step], int]:
+    """The operations with numbers for parameters, and the number of modes."""
+    if isinstance(prog, TDMProgram) and prog.space_unrolled_circuit is None:
+        prog = copy.deepcopy(prog)
+        prog.space_unroll()
+    prog.bind_params(args)
+    steps: list[Step] = []
+    measured: set[int] = set()
+    for command in prog.circuit:
+        op, modes = command.op, [register.ind for register in command.reg]
+        is_late = measured.intersection(modes) and not isinstance(op, ops._Delete)
+        if op.measurement_deps or is_late:
+            raise UnsupportedError(
+                f"validate needs one final state, and {command} follows a random outcome. Give "
+                "that measurement a select, and put its value into the gates that use it."
+            )
+        if isinstance(op, ops.Measurement) and op.select is None:
+            measured.update(modes)
+        elif not isinstance(op, ops.MetaOperation):  # Every mode is there from start to end.
+            numeric = copy.copy(op)
+            numeric.p = par_evaluate(op.p)
+            steps.append((numeric, modes))
+    return steps, len(prog.reg_refs)
 
 
 def exact_values(
     steps: Sequence[Step], modes: int, watched: Sequence[int], tolerance: float
-) -> list[ExactValue]:
-    """Exact values for the `watched` modes. `steps` hold numbers for parameters."""
+) -> tuple[str, float, list[ExactValue]]:
+    """An oracle, its error, and its values for the `watched` modes. `steps` hold only numbers."""
     if modes > MAX_MODES:
         raise _too_big(f"it has {modes} modes, and the oracles take {MAX_MODES}")
     try:
         if (photons := _fock_input(steps, modes)) is not None and sum(photons) <= MAX_PHOTONS:
-            return [
-                v._replace(oracle="The Walrus") for v in _by_permanents(steps, photons, watched)
-            ]
-        kinds = (*_ONLY_IN_FOCK, ops.Kgate, ops.Vgate, ops.CKgate)
-        if not any(isinstance(op, kinds) for op, _ in steps):
-            values = _by_gaussian(built_in_state(steps, modes), watched)
-            return [each._replace(oracle="gaussian backend") for each in values]
+            return "The Walrus", _ROUNDING, list(_by_permanents(steps, photons, watched))
+        if not any(isinstance(op, _ONLY_IN_FOCK + _NONLINEAR) for op, _ in steps):
+            state = built_in_state(steps, modes)
+            return "gaussian backend", _ROUNDING, list(_by_gaussian(state, watched))
         return _by_fock(steps, modes, watched, tolerance)
     except (CircuitError, NotImplementedError) as error:
         raise UnsupportedError(f"No exact simulator runs this program. {error}") from error
@@ -80,13 +156,10 @@ def built_in_state(steps: Sequence[Step], modes: int, cutoff: int | None = None)
         for part, where in _reliable(op, targets, modes):
             program.append(part, where)
     # On a pure state, `fock` swaps the modes of a two-mode gate whose second mode is mode 0.
-    engine = (
-        sf.Engine("fock", backend_options={"cutoff_dim": cutoff, "pure": False})
-        if cutoff
-        else sf.Engine("gaussian")
-    )
+    options = {"cutoff_dim": cutoff, "pure": False} if cutoff else {}
+    engine = sf.Engine("fock" if cutoff else "gaussian", backend_options=options)
     kept = list(range(modes)) if _needs_bath(steps) else None
-    return engine.run(program, modes=kept, compile_options=dict(_QUIET)).state
+    return engine.run(program, modes=kept, compile_options={"warn_connected": False}).state
 
 
 def _reliable(op: ops.Operation, modes: list[int], bath: int) -> Iterator[Step]:
@@ -95,11 +168,10 @@ def _reliable(op: ops.Operation, modes: list[int], bath: int) -> Iterator[Step]:
         yield ops.Thermal(op.p[1]), [bath]
         yield ops.BSgate(math.acos(math.sqrt(op.p[0]))), [modes[0], bath]
     elif isinstance(op, ops.PassiveChannel):
-        left, values, right = np.linalg.svd(op.p[0])
+        left, values, right = np.linalg.svd(op.p[0] @ np.eye(np.shape(op.p[0])[1], len(modes)))
         yield ops.Interferometer(right + 0j), modes
-        yield from (
-            (ops.LossChannel(min(v**2, 1.0)), [m]) for v, m in zip(values, modes, strict=True)
-        )
+        for mode, value in zip(modes, values, strict=True):
+            yield ops.LossChannel(min(value**2, 1.0)), [mode]
         yield ops.Interferometer(left + 0j), modes
     elif isinstance(op, ops.MZgate | ops.sMZgate):  # A first phase of 0 would skip the gate.
         yield from ((c.op, list(c.reg)) for c in op.decompose(modes))
@@ -161,17 +233,16 @@ def _by_permanents(
     pattern = np.bincount(likely, minlength=modes).tolist()
     norm *= math.prod(map(math.factorial, pattern))
     amplitude = complex(thewalrus.perm(transfer[likely]) / math.sqrt(norm))
-    yield ExactValue("fock_prob", pattern, abs(amplitude) ** 2)
+    yield "fock_prob", pattern, abs(amplitude) ** 2
     if not any(isinstance(op, ops.Channel) for op, _ in steps):
-        yield ExactValue("amplitude", pattern, amplitude)
+        yield "amplitude", pattern, amplitude
 
 
 def _by_gaussian(state: BaseState, watched: Sequence[int]) -> Iterator[ExactValue]:
-    yield ExactValue("fock_prob", [0] * state.num_modes, state.fidelity_vacuum())
+    yield "fock_prob", [0] * state.num_modes, state.fidelity_vacuum()
     for mode in watched:
-        rho = quantum.density_matrix(
-            *state.reduced_gaussian([mode]), cutoff=LEVELS, hbar=state.hbar
-        )
+        mean, covariance = state.reduced_gaussian([mode])
+        rho = quantum.density_matrix(mean, covariance, cutoff=LEVELS, hbar=state.hbar)
         parity = state.wigner(mode, [0.0], [0.0]) * math.pi * state.hbar
         yield from _of_one_mode(mode, rho, float(parity))
     for pair in itertools.pairwise(watched):
@@ -181,7 +252,7 @@ def _by_gaussian(state: BaseState, watched: Sequence[int]) -> Iterator[ExactValu
 
 def _of_fock_state(state: BaseState, watched: Sequence[int]) -> Iterator[ExactValue]:
     table = state.all_fock_probs()
-    yield ExactValue("fock_prob", np.argwhere(table == table.max())[0].tolist(), table.max())
+    yield "fock_prob", np.argwhere(table == table.max())[0].tolist(), table.max()
     for mode in watched:
         yield from _of_one_mode(mode, state.reduced_dm([mode]), state.parity_expectation([mode]))
     for pair in itertools.pairwise(watched):
@@ -190,11 +261,11 @@ def _of_fock_state(state: BaseState, watched: Sequence[int]) -> Iterator[ExactVa
 
 def _by_fock(
     steps: Sequence[Step], modes: int, watched: Sequence[int], tolerance: float
-) -> list[ExactValue]:
+) -> tuple[str, float, list[ExactValue]]:
     """Raise the cutoff until the trace is whole and the values stand still."""
     least = max((op.p[0] + 1 for op, _ in steps if isinstance(op, ops.Fock)), default=0)
     selected = (n + 1 for op, _ in steps if isinstance(op, ops.MeasureFock) for n in op.select)
-    least = max([least, *selected, *(max(_levels(op, len(at)), 0) for op, at in steps)])
+    least = max([least, *selected, *(_levels(op, len(at)) for op, at in steps)])
     axes = 2 * (modes + _needs_bath(steps))
     cutoffs = [c for c in CUTOFFS if c >= least and c**axes <= MAX_DENSITY_ENTRIES]
     # A measurement renormalises, so the trace shows no loss. Squeezed light and `fock`'s homodyne
@@ -207,11 +278,10 @@ def _by_fock(
         before = found.get(max((c for c in found if c <= cutoff - gap), default=0), {})
         padded = [(_padded(op, len(at), cutoff), at) for op, at in steps]
         values = list(_of_fock_state(state := built_in_state(padded, modes, cutoff), watched))
-        now = found[cutoff] = {each.query: each.value for each in values}
+        now = found[cutoff] = {f"{method}({argument})": v for method, argument, v in values}
         change = max((abs(now[query] - before[query]) for query in now.keys() & before), default=1)
         if (error := 2 * change * (cutoff <= most) + abs(1 - state.trace())) <= tolerance:
-            oracle = f"fock backend, cutoff {cutoff}"
-            return [each._replace(oracle=oracle, error=each.error + error) for each in values]
+            return f"fock backend, cutoff {cutoff}", _ROUNDING + error, values
     raise _too_big(f"the fock backend does not converge within {MAX_DENSITY_ENTRIES:,} entries")
 
 
@@ -244,18 +314,18 @@ def _padded(op: ops.Operation, modes: int, cutoff: int) -> ops.Operation:
 
 
 def _of_counts(mode: int, chances: np.ndarray, parity: float) -> Iterator[ExactValue]:
-    yield from (ExactValue("marginal_prob", {mode: n}, chances[n]) for n in range(LEVELS))
-    yield ExactValue("parity_expectation", [mode], parity)
+    yield from (("marginal_prob", {mode: n}, chances[n]) for n in range(LEVELS))
+    yield "parity_expectation", [mode], parity
 
 
 def _of_one_mode(mode: int, rho: np.ndarray, parity: float) -> Iterator[ExactValue]:
     yield from _of_counts(mode, rho.diagonal().real, parity)
-    yield ExactValue("expectation", {mode: ((0, 0), (1, 0))}, complex(rho[0, 1]))
+    yield "expectation", {mode: ((0, 0), (1, 0))}, complex(rho[0, 1])
 
 
 def _likeliest(pair: tuple[int, int], table: np.ndarray) -> ExactValue:
     counts = np.argwhere(table == table.max())[0].tolist()
-    return ExactValue("marginal_prob", dict(zip(pair, counts, strict=True)), table.max())
+    return "marginal_prob", dict(zip(pair, counts, strict=True)), table.max()
 
 
 def _too_big(reason: str) -> BudgetExceededError:

@@ -1,1 +1,0 @@
-"""Checking the sampled routes against exact simulators."""
