@@ -153,9 +153,9 @@ class Generating:
         self._form = sources.T @ border + means.T @ sources
         self._form[:-1, :-1] += (order[:, None] == order ^ 1) & (order >= own)
         self._blocks = []
-        for rows in np.split(np.append(2 * detected, 2 * detected + 1), _blocks(reduced)):
+        for rows in (2 * detected + [[0], [1]]).reshape(_blocks(reduced), -1):
             matrix = np.zeros((rows.size + len(self._form),) * 2, complex)
-            matrix[: rows.size] = np.hstack([sigma[np.ix_(rows, rows)], border[rows]])
+            matrix[: rows.size] = np.concatenate([sigma[rows[:, None], rows], border[rows]], axis=1)
             self._blocks.append((rows // 2, matrix))
         # Bounds on the norm of the inverse covariance, and on each variable's entries.
         self._stiffness = 1 / min(reduced.variances[0], 1.0)

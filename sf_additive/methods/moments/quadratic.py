@@ -8,6 +8,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, route
+from sf_additive.model.states.base import ProductInput
 from sf_additive.model.states.cumulants import (
     bracket,
     error_between,
@@ -38,8 +39,6 @@ def quadratic_cumulants(query: QuadraticMoment, options: Options) -> Iterator[Ex
 def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
     """Both moments and their errors. They are asked in turn, and come from one pass."""
     reduced, matrix, vector = form.reduced, form.matrix, form.vector
-    tables = [state_cumulants(reduced.inputs.states[i], 4) for i in reduced.inputs.owners]
-    cumulants = np.array(tables, complex).reshape(-1, 3, 25)
     doubt = 2 * reduced.rounding
     parts = [
         bracket(matrix, 0.0),
@@ -49,14 +48,19 @@ def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
         bracket(reduced.matrix, doubt),
         bracket(symplectic_form(reduced.modes), 0.0),
     ]
-    values, low, high = (
-        _moments([part[k] for part in parts], in_quadratures(cumulants[:, k], k > 0))
-        for k in range(3)
-    )
+    values, low, high = map(_moments, zip(*parts, strict=True), _cumulants(reduced.inputs))
     return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
 
 
-def _moments(parts: list[np.ndarray], cumulants: list[np.ndarray]) -> np.ndarray:
+@functools.lru_cache(maxsize=1)
+def _cumulants(inputs: ProductInput) -> list[list[np.ndarray]]:
+    """Those of the inputs' quadratures, as a `bracket`. One mode after another asks for them."""
+    tables = [state_cumulants(inputs.states[i], 4) for i in inputs.owners]
+    cumulants = np.array(tables, complex).reshape(-1, 3, 25)
+    return [in_quadratures(cumulants[:, k], k > 0) for k in range(3)]
+
+
+def _moments(parts: tuple[np.ndarray, ...], cumulants: list[np.ndarray]) -> np.ndarray:
     a, d, mean, covariance, x, omega = parts
     first, second, third, fourth = cumulants
     by_state = x.reshape(len(x), len(first), 2)
