@@ -179,25 +179,27 @@ class ProductState:
     slots: tuple[tuple[int, ...], ...]
 
     @functools.cached_property
-    def groups(self) -> Sequence[tuple[Group, list[int]]]:
-        """The states by kind: each group, and the indices of its members in `states`."""
+    def _kinds(self) -> list[list[int]]:
         kinds: dict[object, list[int]] = {}
         for index, state in enumerate(self.states):
             kinds.setdefault(index if isinstance(state, Group) else type(state), []).append(index)
-        members = [[self.states[i] for i in indices] for indices in kinds.values()]
-        return list(zip((each[0].pack(each) for each in members), kinds.values(), strict=True))
+        return list(kinds.values())
+
+    @functools.cached_property
+    def groups(self) -> Sequence[tuple[Group, list[int]]]:
+        """The states by kind: each group, and the indices of its members in `states`."""
+        members = [[self.states[i] for i in indices] for indices in self._kinds]
+        return list(zip((each[0].pack(each) for each in members), self._kinds, strict=True))
 
     @functools.cached_property
     def order(self) -> np.ndarray:
         """The occupied slots, group after group. Kernels see points in this order."""
-        slots = [s for _, members in self.groups for i in members for s in self.slots[i]]
-        return np.array(slots, dtype=np.intp)
+        return np.array([s for kind in self._kinds for i in kind for s in self.slots[i]], np.intp)
 
     @functools.cached_property
     def owners(self) -> np.ndarray:
         """For each slot of `order`, the index of its state."""
-        owners = [i for _, members in self.groups for i in members for _ in self.slots[i]]
-        return np.array(owners, dtype=np.intp)
+        return np.array([i for kind in self._kinds for i in kind for _ in self.slots[i]], np.intp)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
