@@ -288,7 +288,7 @@ class Schedule:
         elif self.found:
             result = total(self.found)
         elif free := self._query.free:
-            result = exact(np.zeros(free.jacobian.size), NO_ERROR, f"reverse {Propagation.name}")
+            result = exact(np.zeros(free.size), NO_ERROR, f"reverse {Propagation.name}")
         else:
             result = exact(0.0, NO_ERROR, Propagation.name)
         epsilon = self._options.epsilon

@@ -27,7 +27,7 @@ from additive_core.results import (
 from additive_core.running.runner import answered
 from qiskit_additive.model.circuit import Product, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import conditional, conditional_all
-from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.circuits.lowering import check_unfolded_size, lower
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.observables import from_matrices, from_sparse, whole_observables
 from qiskit_additive.plugin.options import exact_at_zero, with_precision
@@ -197,6 +197,7 @@ def bound_circuit(circuit: object) -> QuantumCircuit:
             f"circuit has {len(unbound)} unbound parameter(s). Call assign_parameters "
             "first, or sweep them with AdditiveEstimator."
         )
+    check_unfolded_size(circuit)
     return circuit
 
 

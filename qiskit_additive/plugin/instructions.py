@@ -61,12 +61,10 @@ class PauliNoise(Instruction):  # type: ignore[misc]
         return self.labels, self.num_clbits, *self.params
 
 
-class BitFlip(Instruction):  # type: ignore[misc]
+class BitFlip(PauliNoise):
     """Flips one classical bit with some probability."""
 
-    def __init__(self, chance: float) -> None:
-        super().__init__("bit_flip", 0, 1, [chance])
+    labels = ("",)  # A stored circuit may lack them.
 
-    @property
-    def key(self) -> Hashable:
-        return tuple(self.params)
+    def __init__(self, chance: float) -> None:
+        Instruction.__init__(self, "bit_flip", 0, 1, [chance])

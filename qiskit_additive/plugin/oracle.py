@@ -4,11 +4,10 @@ It shares with the routes only where a noise model's errors go: Qiskit applies e
 own matrix.
 """
 
-import collections
 import itertools
 import math
 import operator
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -45,11 +44,11 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
 from qiskit_additive.plugin.circuits.matrices import is_composite
 from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation, is_channel
-from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, named_bits
+from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, places_of
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS
 from qiskit_additive.plugin.circuits.synthesis import device_steps, has_amplitudes
-from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
+from qiskit_additive.plugin.instructions import Detector, PauliNoise
 from qiskit_additive.plugin.repair import safe_to_bind
 from qiskit_additive.plugin.versions import PauliProductMeasurement
 
@@ -73,28 +72,21 @@ _OPERATORS = {
     **{"SHIFT_LEFT": operator.lshift, "SHIFT_RIGHT": operator.rshift},
 }
 
-# The value of each bit and variable that is not 0.
-Record = Mapping[Any, int]
-
-
-class Label:
-    """A place in the list that a `Jump` leads to."""
-
-
-class Jump(NamedTuple):
-    """Taken where the expression `test` holds."""
-
-    label: Label
-    test: Any = expr.lift(True)
+# The places of the bits, also of variables, that are 1.
+Record = frozenset[Hashable]
+# The trace of each state is the probability of its record.
+Branches = list[tuple[Record, Any]]
 
 
 class Step(NamedTuple):
-    """An instruction and where it acts. Without an `operation`, it only counts as acting there.
+    """An instruction, or the expression of a test, and where it acts.
 
     Attributes:
         scope: Gives the outermost circuit's bits.
-        exits: Where `break_loop` and `continue_loop` lead.
-        owner: For an error, the instruction that it goes with.
+        path: Tells it from the other instructions, but not from itself in a `while_loop`.
+        is_tested: Whether a test, or a jump before it, decides if it runs.
+        exits: What each `break_loop`, and each `continue_loop`, has taken out of the present loop.
+        action: What is applied: the instruction itself, one of its errors, or nothing.
     """
 
     operation: Any
@@ -102,12 +94,17 @@ class Step(NamedTuple):
     clbits: list[Clbit]
     noise: GateNoise | None = None
     scope: Scope = ()
-    exits: tuple[Label, ...] = ()
-    owner: Any = None
+    path: tuple[int, ...] = ()
+    is_tested: bool = False
+    exits: tuple[list[Branches], ...] = ()
+    action: Any = None
 
 
 class Oracle:
-    """For the circuit with any values of its parameters, and for observables on `observed`."""
+    """For the circuit with any values of its parameters, and for observables on `observed`.
+
+    Final measurements are left out, but for those of the bits that are `read` at the end.
+    """
 
     def __init__(
         self,
@@ -116,13 +113,16 @@ class Oracle:
         noise: GateNoise | None = None,
         read: Iterable[Clbit] = (),
     ) -> None:
-        self._noise, self._read = noise, set(read)
+        self.branches: Branches = []
+        self._noise = noise
+        steps = list(self._steps(circuit))
+        self._final = _final_paths(steps, set(read))
         touched, is_mixed = set[int](), False
-        for step in _steps_of(circuit, noise, self._read):
-            is_reset = isinstance(step.operation, Reset | Initialize)
-            is_noise = is_channel(step.operation)
-            is_mixed |= is_noise or bool(step.clbits or (is_reset and touched & set(step.qubits)))
-            touched.update(step.qubits)
+        for step in steps:
+            if step.action is not None and step.path not in self._final:
+                is_reset = isinstance(step.action, Reset | Initialize) and touched & {*step.qubits}
+                is_mixed |= bool(is_reset or step.clbits or is_channel(step.action))
+                touched.update(step.qubits)
         used = sorted({*touched, *observed})
         self._places = {qubit: place for place, qubit in enumerate(used or [0])}
         self.kind = DensityMatrix if is_mixed else Statevector
@@ -133,38 +133,24 @@ class Oracle:
                 f"{limit}. Validate a smaller circuit of the same kind.",
                 len(used),
             )
-        self.branches: list[tuple[Record, Any]] = []
 
     def run(self, bound: QuantumCircuit) -> None:
-        """Fill `branches`. The trace of each state is the probability of its record."""
-        steps = _steps_of(bound, self._noise, self._read)
-        places = {s.operation: i for i, s in enumerate(steps) if isinstance(s.operation, Label)}
-        # The states that wait before each step, by their record. The earliest go on first.
-        waiting: dict[int, dict[frozenset[tuple[Any, int]], Any]] = collections.defaultdict(dict)
-        waiting[0][frozenset()] = self.kind.from_int(0, 2 ** len(self._places))
-        for _ in range(MAX_STEPS):
-            check_stopped()
-            at = min(waiting, default=len(steps))
-            self.branches = [(dict(key), state) for key, state in waiting.pop(at, {}).items()]
-            if at == len(steps):
-                return
-            step, jump = steps[at], steps[at].operation
-            for record, state in self.branches:
-                is_taken = isinstance(jump, Jump) and _evaluated(jump.test, record, step.scope)
-                following = places[jump.label] if is_taken else at + 1
-                if following < at and self._term(state, "", []) < NEGLIGIBLE:
-                    continue
-                for new, image in self._apply(step, record, state):
-                    merged, key = waiting[following], frozenset(p for p in new.items() if p[1])
-                    merged[key] = merged[key] + image if key in merged else image
-            count = sum(map(len, waiting.values()))
-            if count > min(MAX_RECORDS, MAX_ENTRIES / 4 ** len(self._places)) > 1:
+        """Fill `branches`."""
+        self.branches = [(frozenset(), self.kind.from_int(0, 2 ** len(self._places)))]
+        for step in self._steps(bound):
+            if step.action is None or step.path in self._final:
+                continue
+            merged: dict[Record, Any] = {}
+            for branch in self.branches:
+                for record, image in self._apply(step, *branch):
+                    merged[record] = merged[record] + image if record in merged else image
+            if len(merged) > min(MAX_RECORDS, MAX_ENTRIES / 4 ** len(self._places)) > 1:
                 raise BudgetExceededError(
-                    f"A pub has {count} or more measurement records, each with a density matrix. "
-                    "Validate a smaller circuit of the same kind.",
-                    count,
+                    f"A pub has {len(merged)} or more measurement records, each with a density "
+                    "matrix. Validate a smaller circuit of the same kind.",
+                    len(merged),
                 )
-        raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
+            self.branches = list(merged.items())
 
     @property
     def acceptance(self) -> float:
@@ -179,35 +165,130 @@ class Oracle:
         )
         return float(total / self.acceptance)
 
+    def _steps(self, circuit: QuantumCircuit) -> Iterator[Step]:
+        """While a step is out, `branches` are those that reach it. Every block is walked."""
+        whole = Step(None, list(range(circuit.num_qubits)), circuit.clbits, self._noise)
+        for count, step in enumerate(self._walk(circuit, whole)):
+            if count == MAX_STEPS:
+                raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
+            yield step
+
+    def _walk(self, circuit: QuantumCircuit, outer: Step, *path: int) -> Iterator[Step]:
+        bit_of = dict(zip(circuit.clbits, outer.clbits, strict=False))
+        for index, instruction in enumerate(circuit.data):
+            check_stopped()
+            step = outer._replace(
+                operation=instruction.operation,
+                qubits=[outer.qubits[circuit.find_bit(q).index] for q in instruction.qubits],
+                clbits=[bit_of[clbit] for clbit in instruction.clbits],
+                scope=(*outer.scope, bit_of),
+                path=(*outer.path, *path, index),
+                is_tested=outer.is_tested or any(outer.exits),
+            )
+            is_flow = isinstance(step.operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp)
+            yield from self._flow(step) if is_flow else self._with_errors(step)
+
+    def _flow(self, step: Step) -> Iterator[Step]:
+        """`done` gathers the branches that go on behind the instruction."""
+        operation, done = step.operation, list[Branches]()
+        if isinstance(operation, BoxOp):
+            yield from self._walk(operation.body, step)
+        elif isinstance(operation, ForLoopOp):
+            indices, variable, body = operation.params
+            for number, index in enumerate(indices):
+                bound = body
+                if isinstance(variable, expr.Var):
+                    store = Store(variable, expr.lift(index, variable.type))
+                    yield Step(store, [], [], action=store)
+                elif isinstance(variable, Parameter) and variable in body.parameters:
+                    bound = safe_to_bind(body).assign_parameters({variable: float(index)})
+                yield from self._round(bound, step, done, number)
+        elif isinstance(operation, WhileLoopOp):
+            (target, value), rounds = _test_of(operation), 0
+            while self.branches or rounds < 2:  # The second shows what may follow the first.
+                yield Step(target, [], [], scope=step.scope)
+                inside = self._take(target, [value], step.scope)
+                done.append(self.branches)
+                self.branches = [b for b in inside if self._term(b[1], "", []) >= NEGLIGIBLE]
+                yield from self._round(operation.blocks[0], step._replace(is_tested=True), done, 0)
+                rounds += 1
+        elif isinstance(operation, IfElseOp | SwitchCaseOp):
+            if isinstance(operation, IfElseOp):
+                target, value = _test_of(operation)
+                cases = [[value], [CASE_DEFAULT]][: len(operation.blocks)]
+            else:
+                target = expr.lift(operation.target)
+                cases = [values for values, _ in operation.cases_specifier()]
+            yield Step(target, [], [], scope=step.scope)
+            parts = [self._take(target, values, step.scope) for values in cases]
+            for number, block in enumerate(operation.blocks):
+                done.append(self.branches)
+                self.branches = parts[number]
+                yield from self._walk(block, step._replace(is_tested=True), number)
+        elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and step.exits:
+            step.exits[isinstance(operation, ContinueLoopOp)].append(self.branches)
+            self.branches = []
+        else:
+            raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
+        self.branches = [*itertools.chain(self.branches, *done)]
+
+    def _round(
+        self, body: QuantumCircuit, loop: Step, done: list[Branches], number: int
+    ) -> Iterator[Step]:
+        skipping: list[Branches] = []
+        yield from self._walk(body, loop._replace(exits=(done, skipping)), number)
+        self.branches = [*itertools.chain(self.branches, *skipping)]
+
+    def _take(self, target: Any, values: Sequence[Any], scope: Scope) -> Branches:
+        """Take the branches out in which an expression has one of these values."""
+        rest, taken = parts = list[Branches]([[], []])
+        for branch in self.branches:
+            is_case = CASE_DEFAULT in values or _evaluated(target, branch[0], scope) in values
+            parts[is_case].append(branch)
+        self.branches = rest
+        return taken
+
+    def _with_errors(self, step: Step) -> Iterator[Step]:
+        operation, qubits, clbits, noise = step[:4]
+        opened = noise.opened(operation) if noise else None
+        actions = _errors(step, noise) if noise and opened is None else []
+        if isinstance(operation, Measure):
+            misreading = noise and noise.readout(qubits[0])
+            actions += [operation, misreading.to_instruction()] if misreading else [operation]
+        elif (parts := _parts(operation) if opened is None else opened) is not None:
+            step, inner = step._replace(clbits=[]), None if opened is None else noise
+            yield step  # The parts may skip a qubit, and the whole does not.
+            yield from self._walk(parts, step._replace(clbits=clbits, noise=inner, scope=()))
+        elif not isinstance(operation, Barrier | Delay):
+            actions.insert(0, operation)
+        yield from (step._replace(action=action) for action in actions)
+
     def _apply(self, step: Step, record: Record, state: Any) -> Iterator[tuple[Record, Any]]:
-        operation, clbits = step.operation, step.clbits
-        qubits = [self._places[qubit] for qubit in step.qubits]
-        if isinstance(operation, Label | Jump):
-            yield record, state
-        elif isinstance(operation, Measure | PauliProductMeasurement):
-            pauli = Operator(Pauli("Z") if isinstance(operation, Measure) else operation.pauli())
+        action, clbits = step.action, step.clbits[: step.action.num_clbits]
+        qubits = [self._places[qubit] for qubit in step.qubits[: action.num_qubits]]
+        if isinstance(action, Measure | PauliProductMeasurement):
+            pauli = Operator(Pauli("Z") if isinstance(action, Measure) else action.pauli())
             for bit in (0, 1):
                 image = state.evolve((pauli @ pauli + (-1) ** bit * pauli) / 2, qubits)
                 if image.trace().real > 1e-30:
-                    yield {**record, clbits[0]: bit}, image
-        elif isinstance(operation, Detector):
-            if sum(record.get(clbit, 0) for clbit in clbits) % 2 == operation.parity:
+                    yield _written(record, clbits, bit), image
+        elif isinstance(action, Detector):
+            if _number(record, clbits).bit_count() % 2 == action.parity:
                 yield record, state
-        elif isinstance(operation, Store):
-            yield _stored(operation, record, step.scope), state
-        elif isinstance(operation, PauliNoise):
-            yield {**record, **dict.fromkeys(clbits, 0)}, state * (1 - math.fsum(operation.params))
-            for label, chance in zip(operation.labels, operation.params, strict=True):
-                image = state.evolve(Operator(Pauli(label)), qubits)
-                yield {**record, **dict.fromkeys(clbits, 1)}, image * chance
+        elif isinstance(action, Store):
+            places = _targets(action.lvalue, record, step.scope)
+            yield _written(record, places, _evaluated(action.rvalue, record, step.scope)), state
+        elif isinstance(action, PauliNoise):  # A herald starts at 0, and a flipped bit as it is.
+            record = record.difference(clbits if qubits else ())
+            yield record, state * (1 - math.fsum(action.params))
+            for label, chance in zip(action.labels, action.params, strict=True):
+                image = state.evolve(Operator(Pauli(label)), qubits) if qubits else state
+                yield record.symmetric_difference(clbits), image * chance
         elif clbits:
-            table = operation.params
-            if isinstance(operation, BitFlip):
-                table = [[1 - table[0], table[0]], [table[0], 1 - table[0]]]
-            for number, chance in enumerate(table[_number(clbits, record)]):
-                yield {**record, **_bits(clbits, number)}, state * chance
+            for number, chance in enumerate(action.params[_number(record, clbits)]):
+                yield _written(record, clbits, number), state * chance
         else:
-            yield record, state.evolve(operation, qubits)
+            yield record, state.evolve(action, qubits)
 
     def _term(self, state: Any, letters: str, qubits: list[int]) -> float:
         """Projectors act on the state first, so that they are never expanded."""
@@ -222,139 +303,52 @@ class Oracle:
         return float(state.expectation_value(Pauli("".join(reversed(label)))).real)
 
 
-def _steps_of(
-    circuit: QuantumCircuit, noise: GateNoise | None, read: Collection[Clbit]
-) -> list[Step]:
-    """Without the final measurements, but for those of the bits that are `read` at the end."""
-    whole = Step(None, list(range(circuit.num_qubits)), circuit.clbits, noise)
-    steps = list(itertools.islice(_walk(circuit, whole), MAX_STEPS + 1))
-    if len(steps) > MAX_STEPS:
-        raise BudgetExceededError(f"validate runs at most {MAX_STEPS:,} instructions.")
-    kept, touched, live, is_kept = [], set[int](), set(read), True
-    live_at: dict[Label, set[Clbit]] = {}
-    jumps = {
-        s.operation.label: i for i, s in [*enumerate(steps)][::-1] if type(s.operation) is Jump
-    }
-    first_jump = len(steps)  # Over the current step. What it may skip does not overwrite a bit.
-    for place, step in reversed([*enumerate(steps)]):
-        operation = step.operation
-        if isinstance(operation, Measure | PauliProductMeasurement):
-            is_kept = bool(touched & set(step.qubits) or live & set(step.clbits))
-            live = live - set(step.clbits) if place < first_jump else live
-        elif isinstance(operation, Label):
-            is_kept, live_at[operation] = True, live
-            first_jump = min(first_jump, jumps.get(operation, place))
-        elif isinstance(operation, Jump):
-            is_kept, live = True, live.union(live_at.get(operation.label, ()))
-            live |= _bits_in(operation.test, step.scope)
-        elif isinstance(operation, Store):
-            if place < first_jump and isinstance(operation.lvalue, expr.Var):
-                live = live - _bits_in(operation.lvalue, step.scope)
-            is_kept, live = True, live | _bits_in(operation.rvalue, step.scope)
-        elif not step.qubits:  # A detector, or noise on bits.
-            is_kept = isinstance(operation, Detector) or bool(live & set(step.clbits))
-            live = live.union(step.clbits if is_kept else ())
-        elif not isinstance(step.owner, Measure):
-            is_kept = True
-        if is_kept:
-            kept.append(step)
-            touched.update(() if isinstance(step.owner, Delay) else step.qubits)
-    return [step for step in reversed(kept) if step.operation is not None]
+def _final_paths(steps: list[Step], live: set[Hashable]) -> set[tuple[int, ...]]:
+    """Those of the final measurements, and of the noise on bits that nothing reads.
+
+    `live` holds the bits that are read later on.
+    """
+    idle, needed, touched = set(), set(), set[int]()
+    for step in reversed(steps):
+        operation, scope = step.operation, step.scope
+        is_measurement = isinstance(operation, Measure) or isinstance(
+            step.action, PauliProductMeasurement
+        )
+        is_optional = is_measurement or (is_channel(operation) and not step.qubits)
+        if is_optional and touched.isdisjoint(step.qubits) and live.isdisjoint(step.clbits):
+            idle.add(step.path)
+            continue
+        needed.add(step.path)
+        touched.update(() if isinstance(operation, Delay) else step.qubits)
+        written, read = (step.clbits, []) if step.qubits else ([], step.clbits)
+        if isinstance(operation, Store):
+            target = operation.lvalue
+            index = _places_in(target.index, scope) if isinstance(target, expr.Index) else []
+            written = [] if index else _targets(target, frozenset(), scope)
+            read = index + _places_in(operation.rvalue, scope)
+        elif isinstance(operation, expr.Expr):
+            read = _places_in(operation, scope)
+        live = live.difference(() if step.is_tested else written).union(read)
+    return idle - needed
 
 
-def _walk(circuit: QuantumCircuit, outer: Step) -> Iterator[Step]:
-    check_stopped()
-    bit_of = dict(zip(circuit.clbits, outer.clbits, strict=False))
-    outer = outer._replace(scope=(*outer.scope, bit_of))
-    for instruction in circuit.data:
-        qubits = [outer.qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
-        bits, operation = [bit_of[clbit] for clbit in instruction.clbits], instruction.operation
-        step = outer._replace(operation=operation, qubits=qubits, clbits=bits)
-        if isinstance(operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp):
-            for part in _flow(step):
-                yield part if isinstance(part, Step) else Step(part, [], [], scope=step.scope)
-        else:
-            yield from _with_errors(step)
-
-
-def _flow(step: Step) -> Iterator[Step | Label | Jump | Store]:
-    operation, start, end = step.operation, Label(), Label()
-    if isinstance(operation, BoxOp):
-        yield from _walk(operation.body, step)
-    elif isinstance(operation, ForLoopOp):
-        indices, variable, body = operation.params
-        for index in indices:
-            bound, following = body, Label()
-            if isinstance(variable, expr.Var):
-                yield Store(variable, expr.lift(index, variable.type))
-            elif isinstance(variable, Parameter) and variable in body.parameters:
-                bound = safe_to_bind(body).assign_parameters({variable: float(index)})
-            yield from _walk(bound, step._replace(exits=(end, following)))
-            yield following
-    elif isinstance(operation, WhileLoopOp):
-        yield start
-        for _ in range(2):  # No run reaches the second round: it shows what may follow the first.
-            yield Jump(end, expr.logic_not(_test(operation.condition)))
-            yield from _walk(operation.blocks[0], step._replace(exits=(end, start)))
-            yield Jump(start)
-    elif isinstance(operation, IfElseOp | SwitchCaseOp):
-        labels = [Label() for _ in operation.blocks]
-        if isinstance(operation, IfElseOp):
-            yield Jump(labels[0], _test(operation.condition))
-            yield from map(Jump, labels[1:])
-        else:
-            for label, (values, _) in zip(labels, operation.cases_specifier(), strict=True):
-                yield from (Jump(label, _is_case(operation.target, value)) for value in values)
-        for label, block in zip(labels, operation.blocks, strict=True):
-            yield from (Jump(end), label)
-            yield from _walk(block, step)
-    elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and step.exits:
-        yield Jump(step.exits[isinstance(operation, ContinueLoopOp)])
-    else:
-        raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
-    yield end
-
-
-def _with_errors(step: Step) -> Iterator[Step]:
-    operation, qubits, noise = step.operation, step.qubits, step.noise
-    opened = noise.opened(operation) if noise else None
-    errors = _errors(step, noise) if noise and opened is None else ()
-    if isinstance(operation, Measure):
-        yield from (*errors, step)
-        if noise and (misreading := noise.readout(qubits[0])):
-            yield step._replace(operation=misreading.to_instruction(), qubits=[])
-        return
-    if (parts := _parts(operation) if opened is None else opened) is not None:
-        yield step._replace(operation=None, clbits=[])
-        yield from _walk(parts, Step(None, qubits, step.clbits, None if opened is None else noise))
-    elif not isinstance(operation, Barrier | Delay):
-        yield step
-    yield from errors
-
-
-def _errors(step: Step, noise: GateNoise) -> Iterator[Step]:
+def _errors(step: Step, noise: GateNoise) -> list[Any]:
     from qiskit_aer.noise import thermal_relaxation_error
 
-    for given in noise.errors_of(step.operation, step.qubits, NO_BINDINGS):
-        error = thermal_relaxation_error(*given[:4]) if isinstance(given, Relaxation) else given
-        yield Step(
-            error.to_instruction(), step.qubits[: error.num_qubits], [], owner=step.operation
-        )
+    return [
+        (thermal_relaxation_error(*e[:4]) if isinstance(e, Relaxation) else e).to_instruction()
+        for e in noise.errors_of(step.operation, step.qubits, NO_BINDINGS)
+    ]
 
 
-def _test(condition: Any) -> Any:
-    return expr.lift_legacy_condition(condition) if isinstance(condition, tuple) else condition
+def _test_of(operation: IfElseOp | WhileLoopOp) -> tuple[Any, int]:
+    """An expression, and the value at which the condition holds."""
+    test = operation.condition
+    return (expr.lift(test[0]), test[1]) if isinstance(test, tuple) else (test, 1)
 
 
-def _is_case(target: Any, value: Any) -> Any:
-    """The default always holds, and reads the target too."""
-    target = expr.lift(target)
-    return expr.equal(target, target if value is CASE_DEFAULT else expr.Value(value, target.type))
-
-
-def _bits_in(node: Any, scope: Scope) -> set[Clbit]:
-    held = (each.var for each in expr.iter_vars(node) if not each.standalone)
-    return {bit for each in held for bit in named_bits(each, scope)}
+def _places_in(node: Any, scope: Scope) -> list[Hashable]:
+    return [place for name in expr.iter_vars(node) for place in places_of(name, scope)]
 
 
 def _parts(operation: Any) -> QuantumCircuit | None:
@@ -379,23 +373,19 @@ def _parts(operation: Any) -> QuantumCircuit | None:
     return operation.definition
 
 
-def _number(clbits: Sequence[Clbit], record: Record) -> int:
-    return sum(record.get(clbit, 0) << place for place, clbit in enumerate(clbits))
+def _number(record: Record, places: Sequence[Hashable]) -> int:
+    return sum((place in record) << power for power, place in enumerate(places))
 
 
-def _bits(clbits: Sequence[Clbit], number: int) -> dict[Clbit, int]:
-    return {clbit: number >> place & 1 for place, clbit in enumerate(clbits)}
+def _written(record: Record, places: Sequence[Hashable], number: int) -> Record:
+    return record.difference(places).union(p for i, p in enumerate(places) if number >> i & 1)
 
 
-def _stored(store: Store, record: Record, scope: Scope) -> Record:
-    target, value = store.lvalue, _evaluated(store.rvalue, record, scope)
-    if isinstance(target, expr.Index):
-        place, target = _evaluated(target.index, record, scope), target.target
-        value = _evaluated(target, record, scope) & ~(1 << place) | value << place
-        value %= 2**target.type.width
-    if target.standalone:
-        return {**record, target.var: value}
-    return {**record, **_bits(named_bits(target.var, scope), value)}
+def _targets(target: Any, record: Record, scope: Scope) -> list[Hashable]:
+    """The places that a store writes."""
+    if not isinstance(target, expr.Index):
+        return places_of(target, scope)
+    return places_of(target.target, scope)[_evaluated(target.index, record, scope) :][:1]
 
 
 def _evaluated(node: Any, record: Record, scope: Scope) -> int:
@@ -403,9 +393,7 @@ def _evaluated(node: Any, record: Record, scope: Scope) -> int:
         return _evaluated(child, record, scope)
 
     if isinstance(node, expr.Var):
-        if node.standalone:
-            return record.get(node.var, 0)
-        return _number(named_bits(node.var, scope), record)
+        return _number(record, places_of(node, scope))
     if isinstance(node, expr.Value):
         value = int(node.value)
     elif isinstance(node, expr.Cast):

@@ -28,6 +28,7 @@ from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection
 from qiskit_additive.planning.postselection import conditional_all, inspect_all
 from qiskit_additive.plugin.circuits.lowering import check_unfolded_size, lower, lower_free
 from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
+from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
 from qiskit_additive.plugin.options import EstimatorSettings, exact_at_zero, with_precision
 from qiskit_additive.plugin.versions import parameters_of
@@ -100,8 +101,13 @@ class Request:
     def _pub(self, free: Sequence[Parameter] = ()) -> Pub:
         """In the model's terms: for the values, or their derivatives by the `free` parameters."""
         tolerance = TROTTER_SHARE * self.options.epsilon / self.norm if self.norm else 1.0
-        given = self.source, self.points, self.noise, tolerance
-        plain = lower_free(*given, free) if free else lower(*given, (), self.options)
+        plain = (
+            lower_free(
+                self.source, Bindings(self.parameters, self.points, free), self.noise, tolerance
+            )
+            if free
+            else lower(self.source, self.points, self.noise, tolerance, (), self.options)
+        )
         return Pub(plain, self.observables, self.entries, self._threshold)
 
     def values(self) -> PubResult:

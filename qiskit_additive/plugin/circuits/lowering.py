@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QiskitError, QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, ForLoopOp, Parameter
+from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, ForLoopOp
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
@@ -19,7 +19,7 @@ from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.builder import Builder, check_size
 from qiskit_additive.plugin.circuits.gates import STANDARD
 from qiskit_additive.plugin.circuits.matrices import package_of
-from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Wiring
+from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.circuits.walker import Walker
@@ -56,10 +56,9 @@ def lower(
     The chance that a loop goes on is found within the budget of `options`. The final parity of the
     bits `records[i]` is put on qubit `circuit.num_qubits + i`.
     """
-    rounds, earlier = FIRST_ROUNDS, (0, 1.0)
+    bindings, rounds, earlier = Bindings(parameters_of(circuit), values), FIRST_ROUNDS, (0, 1.0)
     while True:
-        wiring = Wiring(circuit.num_qubits, records, rounds)
-        plain, unfinished, _ = _walked(circuit, values, (), wiring, noise, tolerance)
+        plain, unfinished = _walked(circuit, bindings, noise, tolerance, records, rounds)
         if not unfinished:
             return plain
         goal = _allowed(tolerance, plain, unfinished)
@@ -81,23 +80,18 @@ def lower(
 
 
 def lower_free(
-    circuit: QuantumCircuit,
-    values: np.ndarray,
-    noise: GateNoise | None,
-    tolerance: float,
-    free: Sequence[Parameter],
+    circuit: QuantumCircuit, bindings: Bindings, noise: GateNoise | None, tolerance: float
 ) -> FreeCircuit:
     """As `lower`. The drift of product formulas, times the gain, stays within `tolerance`."""
 
     def within(drift: float) -> FreeCircuit:
-        wiring = Wiring(circuit.num_qubits, (), FIRST_ROUNDS)
-        plain, unfinished, bindings = _walked(circuit, values, free, wiring, noise, drift)
+        plain, unfinished = _walked(circuit, bindings, noise, drift)
         if unfinished:
             raise UnsupportedError(
                 "A while_loop that waits for an outcome has no gradient here: its later rounds "
                 "are rare, but have no bound on their slope. Write a for_loop with a break_loop."
             )
-        return FreeCircuit(plain, bindings.jacobian)
+        return bindings.with_slopes(plain)
 
     result = within(tolerance)
     gain = float(result.gains.max())
@@ -108,24 +102,25 @@ def lower_free(
 
 def _walked(
     circuit: QuantumCircuit,
-    values: np.ndarray | None,
-    free: Sequence[Parameter],
-    wiring: Wiring,
+    bindings: Bindings,
     noise: GateNoise | None,
     tolerance: float,
-) -> tuple[QubitCircuit, list[int], Bindings]:
-    """The plain circuit, the wires of its unfinished loops, and what gave it its angles."""
+    records: Sequence[Sequence[Clbit]] = (),
+    rounds: int = FIRST_ROUNDS,
+) -> tuple[QubitCircuit, list[int]]:
+    """The plain circuit, and for each `while_loop` cut short, a wire that is 1 where it goes on."""
     if circuit.num_input_vars or circuit.num_captured_vars:
         raise UnsupportedError(
             "The circuit has input variables, and a pub has no values for them. Use add_var."
         )
-    check_unfolded_size(circuit)
-    share = tolerance
+    share, qubits = tolerance, circuit.num_qubits
     for _ in range(2):  # The share of a product formula is known only once all have been met.
-        bindings = Bindings(parameters_of(circuit), values, free)
-        walker = Walker(Builder(bindings), tolerance, share, wiring)
-        walker.walk(circuit, range(circuit.num_qubits), circuit.clbits, noise)
-        plain, unfinished = walker.finish()
+        bindings.clear_sweep()
+        dynamics = Dynamics(Builder(bindings), qubits + len(records), rounds)
+        walker = Walker(dynamics, tolerance, share)
+        walker.walk(circuit, range(qubits), circuit.clbits, noise)
+        unfinished = dynamics.finish(dict(enumerate(records, qubits)))
+        plain = walker.builder.build()
         if (trotter := sum(walker.trotter)) <= (allowed := _allowed(tolerance, plain, unfinished)):
             break
         share = allowed / len(walker.trotter)
@@ -137,7 +132,7 @@ def _walked(
             stacklevel=3,
         )
     plain = plain if (plain.channels >= 0).any() else with_fewer_rotations(plain)
-    return dataclasses.replace(plain, trotter=trotter), unfinished, bindings
+    return dataclasses.replace(plain, trotter=trotter), unfinished
 
 
 def _allowed(tolerance: float, circuit: QubitCircuit, unfinished: list[int]) -> float:

@@ -10,8 +10,8 @@ from qiskit.circuit import Parameter, ParameterExpression
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import FIXED
-from qiskit_additive.model.derivatives import Jacobian
+from qiskit_additive.model.circuit import FIXED, QubitCircuit
+from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.plugin.circuits.expressions import ONE, Ball, evaluate, is_multiple
 
 # Half a gigabyte of them.
@@ -53,6 +53,10 @@ class Bindings:
         self._places = {parameter: i for i, parameter in enumerate(parameters)}
         self._free = {parameter: i for i, parameter in enumerate(free)}
         self._varies = (values != values[:1]).any(axis=0).tolist()
+        self.clear_sweep()
+
+    def clear_sweep(self) -> None:
+        """Start anew with no columns, for another walk through the circuit."""
         self._columns: list[np.ndarray] = []
         self._shared: dict[tuple[int, bool], int] = {}
         # A column, the number of a free parameter, and the slope of the one by the other.
@@ -63,15 +67,14 @@ class Bindings:
         """The columns handed out so far, of shape (points, columns)."""
         return np.array(self._columns, float).reshape(-1, self.points).T.copy()
 
-    @property
-    def jacobian(self) -> Jacobian:
-        """The derivatives of those columns by the free parameters."""
+    def with_slopes(self, circuit: QubitCircuit) -> FreeCircuit:
+        """The circuit of those columns, with their derivatives by the free parameters."""
         columns, parameters = np.array([e[:2] for e in self._slopes], np.int64).reshape(-1, 2).T
         slopes, radii = np.ones((self.points, len(columns))), np.zeros((self.points, len(columns)))
         for index, (_, _, slope) in enumerate(self._slopes):
             if slope is not ONE:
                 slopes[:, index], radii[:, index] = slope.value.real, slope.radius
-        return Jacobian(columns, parameters, slopes, radii, len(self._free))
+        return FreeCircuit(circuit, columns, parameters, slopes, radii, len(self._free))
 
     def held(self) -> "Bindings":
         """A view in which no parameter is free. Its columns are part of the same sweep."""

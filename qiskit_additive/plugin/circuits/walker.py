@@ -1,36 +1,46 @@
-"""Go through a circuit's instructions, and hand each to a `Builder` as rotations and channels."""
+"""Go through a circuit's instructions, and hand each to a `Builder` as rotations and channels.
 
+Controls, inverses and whole powers are applied to the rotations of a lowered gate. Its template
+keeps its global phase, as rotations about the identity. Its drift is at least twice the distance in
+operator norm, which neither a control nor an inverse changes.
+"""
+
+import collections
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, Barrier, Clbit, Delay, Measure
-from qiskit.circuit.library import HamiltonianGate, MCXGate, PauliEvolutionGate
+from qiskit.circuit import AnnotatedOperation, Barrier, Clbit, Delay, Measure, PowerModifier
+from qiskit.circuit.library import (
+    HamiltonianGate,
+    MCXGate,
+    PauliEvolutionGate,
+    PhaseGate,
+    XGate,
+    ZGate,
+)
 from qiskit.quantum_info import SparseObservable
 
 from additive_core.errors import UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import FIXED, QubitCircuit
-from qiskit_additive.plugin.circuits import evolution, modifiers, synthesis
+from qiskit_additive.model.circuit import FIXED
+from qiskit_additive.plugin.circuits import evolution, synthesis
 from qiskit_additive.plugin.circuits.builder import CODES, IDLE, Builder
 from qiskit_additive.plugin.circuits.gates import (
     STANDARD,
     STANDARD_CLASSES,
+    Element,
     Template,
+    controlled,
+    rotation,
     rotations_about,
 )
 from qiskit_additive.plugin.circuits.matrices import is_library, power_of
 from qiskit_additive.plugin.circuits.nonunitary import channels
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
-from qiskit_additive.plugin.circuits.nonunitary.dynamics import (
-    CLASSICAL,
-    IRREVERSIBLE,
-    NO_WIRING,
-    Dynamics,
-    Wiring,
-)
+from qiskit_additive.plugin.circuits.nonunitary.dynamics import CLASSICAL, IRREVERSIBLE, Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import (
     ErrorTemplates,
     GateNoise,
@@ -38,7 +48,7 @@ from qiskit_additive.plugin.circuits.nonunitary.noise import (
     noise_name,
     open_controls,
 )
-from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS
+from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS, Angle
 from qiskit_additive.plugin.repair import check_not_overwritten
 from qiskit_additive.plugin.versions import PauliProductRotationGate
 
@@ -48,6 +58,8 @@ EXACT_EVOLUTION_QUBITS = 3
 TIGHT_TOLERANCE = 1e-6
 # A higher power of a small gate is taken by its matrix.
 MOST_REPEATS = 2**10
+# With k controls, a rotation is 2ᵏ commuting ones. Beyond this, two multi-controlled X are fewer.
+MOST_EXPANDED_CONTROLS = 8
 
 _WITH_ANGLES = {name for name, t in STANDARD.items() if any(e.slot != FIXED for e in t.elements)}
 
@@ -62,25 +74,12 @@ class Walker:
         trotter: The drift of each product formula.
     """
 
-    def __init__(
-        self,
-        builder: Builder,
-        tolerance: float = 0.0,
-        share: float = 0.0,
-        wiring: Wiring = NO_WIRING,
-    ) -> None:
-        self.builder = builder
+    def __init__(self, dynamics: Dynamics, tolerance: float = 0.0, share: float = 0.0) -> None:
+        self.dynamics, self.builder = dynamics, dynamics.builder
         self.noiseless: set[str] = set()
         self.trotter: list[float] = []
-        self._tolerance, self._share, self._wiring = tolerance, share, wiring
-        self._dynamics = Dynamics(builder, wiring) if wiring.records else None
+        self._tolerance, self._share = tolerance, share
         self._known: ErrorTemplates = {}
-
-    @property
-    def dynamics(self) -> Dynamics:
-        """The classical side, which a circuit of gates and noise alone never needs."""
-        self._dynamics = self._dynamics or Dynamics(self.builder, self._wiring)
-        return self._dynamics
 
     def walk(
         self,
@@ -126,11 +125,6 @@ class Walker:
             else:
                 self._add_noisy(operation, qubits, bits, noise)
 
-    def finish(self) -> tuple[QubitCircuit, list[int]]:
-        """The circuit, and for each `while_loop` cut short, a wire that is 1 where it goes on."""
-        unfinished = self._dynamics.finish() if self._dynamics else []
-        return self.builder.build(), unfinished
-
     def add(self, operation: Any, qubits: list[int], clbits: Sequence[Clbit] = ()) -> None:
         """Add one operation, without the noise model's errors."""
         builder = self.builder
@@ -139,9 +133,9 @@ class Walker:
         if isinstance(operation, IRREVERSIBLE) or channels.is_channel(operation):
             self._add_irreversible(operation, qubits, list(clbits))
         elif standard := STANDARD_CLASSES.get(getattr(operation, "base_class", None)):
-            flips = [(STANDARD["x"], [qubits[index]], ()) for index in open_controls(operation)]
-            for use in (*flips, (STANDARD[standard], qubits, operation.params), *flips):
-                builder.add(*use)
+            self._flip(operation, qubits)
+            builder.add(STANDARD[standard], qubits, operation.params)
+            self._flip(operation, qubits)
         elif is_library(operation, PauliProductRotationGate):
             turn = rotations_about(SparseObservable(operation.pauli()))
             builder.add(Template(turn), qubits, operation.params)
@@ -152,6 +146,11 @@ class Walker:
         else:
             parts = synthesis.decompose(operation, builder.bindings, builder.keeps_phase)
             self._add_parts(*parts, qubits, clbits)
+
+    def _flip(self, control: Any, qubits: list[int]) -> None:
+        """An open control is a closed one with an X on both sides."""
+        for index in open_controls(control):
+            self.builder.add(STANDARD["x"], [qubits[index]])
 
     def _add_parts(
         self, circuit: QuantumCircuit, drift: float, qubits: list[int], clbits: Sequence[Clbit] = ()
@@ -199,23 +198,63 @@ class Walker:
 
     def _add_annotated(self, operation: AnnotatedOperation, qubits: list[int]) -> None:
         """The last modifier acts on the rotations of all that comes before it, or on the matrix."""
-        builder, (base, modifier) = self.builder, modifiers.peeled(operation)
+        builder, (*earlier, modifier) = self.builder, operation.modifiers or [PowerModifier(1)]
+        base = AnnotatedOperation(operation.base_op, earlier) if earlier else operation.base_op
         power, count = power_of(modifier), getattr(modifier, "num_ctrl_qubits", 0)
-        is_small = len(qubits) <= synthesis.MAX_MATRIX_QUBITS
+        # Qiskit's X, Z and phase with many controls are shorter than ours.
+        is_simple = getattr(base, "base_class", None) in (XGate, ZGate, PhaseGate)
+        if is_simple and count > MOST_EXPANDED_CONTROLS:
+            self.add(base.control(count, ctrl_state=modifier.ctrl_state, annotated=False), qubits)
+            return
+        repeats, is_small = abs(power), len(qubits) <= synthesis.MAX_MATRIX_QUBITS
         is_fixed = not builder.bindings.is_swept(operation.params)
-        if power % 1 or (abs(power) > MOST_REPEATS and is_small and is_fixed):
+        if power % 1 or (repeats > MOST_REPEATS and is_small and is_fixed):
             self._add_parts(*synthesis.by_matrix(operation, builder.bindings), qubits)
             return
-        share = self._share / max(abs(power), 1)
-        inner = Walker(Builder(builder.bindings, keeps_phase=True), self._tolerance, share)
+        dynamics = Dynamics(Builder(builder.bindings, keeps_phase=True))
+        inner = Walker(dynamics, self._tolerance, self._share / max(repeats, 1))
         inner.add(base, list(range(len(qubits) - count)))
-        self.trotter += [abs(power) * drift for drift in inner.trotter]
-        builder.add(IDLE, qubits)
         gate = inner.builder.as_template()
+        self.trotter += [repeats * drift for drift in inner.trotter]
+        builder.drift += math.expm1(min(repeats * gate.drift, 2.0))
+        builder.add(IDLE, qubits)
         if count:
-            modifiers.add_controlled(builder, gate, modifier, qubits, _controlled_x)
-        else:
-            modifiers.add_power(builder, gate, int(power), qubits)
+            self._flip(modifier, qubits)
+            self._add_controlled(gate.elements, qubits[:count], qubits[count:])
+            self._flip(modifier, qubits)
+            return
+        turns = gate.elements
+        once = Template(turns if power > 0 else [t._replace(value=-t.value) for t in turns[::-1]])
+        builder.expect(int(repeats) * max(len(turns), 1))
+        for _ in range(int(repeats)):
+            builder.add(once, qubits)
+
+    def _add_controlled(
+        self, turns: Sequence[Element], controls: list[int], targets: list[int]
+    ) -> None:
+        """Add the rotations on `targets` where all the `controls` are 1."""
+        builder, count = self.builder, len(controls)
+        phases = collections.defaultdict[int, list[float]](list)
+        for label, places, angle, column, _ in turns:
+            builder.expect(1)
+            qubits = [targets[place] for place in places]
+            if controls and not label:
+                phases[column].append(angle)
+            elif count <= MOST_EXPANDED_CONTROLS:
+                builder.add(_turn(label, count), controls + qubits, [Angle(angle, column)])
+            else:
+                # exp(−iθP/2) is exp(−iθP/4) Q exp(iθP/4) Q for a Q that anticommutes with P, and
+                # the halves cancel where Q does not act. Q is X, or between S and its inverse Y.
+                before, after = ("sdg", "s") if label[0] == "X" else ("id", "id")
+                for half in (angle / 2, -angle / 2):
+                    builder.add(_turn(label, 0), qubits, [Angle(half, column)])
+                    builder.add(STANDARD[before], qubits[:1])
+                    builder.add(_controlled_x(count), controls + qubits[:1])
+                    builder.add(STANDARD[after], qubits[:1])
+        if phases:  # The phase is a gate on the last control, controlled by the others.
+            summed = [rotation("", math.fsum(angles), column) for column, angles in phases.items()]
+            turns = controlled(phase for phase in summed if phase.value)
+            self._add_controlled(turns, controls[:-1], controls[-1:])
 
     def _add_noisy(
         self, operation: Any, qubits: list[int], clbits: list[Clbit], noise: GateNoise
@@ -266,12 +305,20 @@ def _with_rotations(error: Any) -> Template:
     return Template(elements, before.drift + rest.drift + after.drift)
 
 
+@lru_cache(maxsize=256)
+def _turn(label: str, controls: int) -> Template:
+    """The rotation about a string, by the template's parameter, with so many controls."""
+    if not controls:
+        return Template([rotation(label, 1, 0)])
+    return Template(controlled(_turn(label, controls - 1).elements))
+
+
 @lru_cache(maxsize=64)
 def _controlled_x(controls: int) -> Template:
     return _lowered(MCXGate(controls).definition)
 
 
 def _lowered(gates: QuantumCircuit) -> Template:
-    walker = Walker(Builder(NO_BINDINGS, keeps_phase=True))
+    walker = Walker(Dynamics(Builder(NO_BINDINGS, keeps_phase=True)))
     walker.walk(gates, range(gates.num_qubits))
     return walker.builder.as_template()

@@ -84,8 +84,9 @@ class Translation:
 
     def noiseless(self) -> QuantumCircuit:
         """Without detectors and observables too."""
-        skipped = PauliNoise | BitFlip | None
-        return self._circuit([s for s in self._steps if not isinstance(s.operation, skipped)])
+        return self._circuit(
+            [s for s in self._steps if not isinstance(s.operation, PauliNoise | None)]
+        )
 
     def circuit(self, references: Sequence[int]) -> QuantumCircuit:
         """`references` are the noiseless parities of the detectors, and then of the observables."""

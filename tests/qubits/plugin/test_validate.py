@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import QFTGate, real_amplitudes
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.noise import NoiseModel, depolarizing_error
@@ -68,12 +69,28 @@ def test_nothing_to_compare_is_not_a_pass():
         validate([])
 
 
-@pytest.mark.parametrize(("overwrite", "coherence"), [("conditional", 0), ("store", 1)])
+OVERWRITES = {"conditional": 0, "store": 1, "always": 0, "never left": 0, "index": 1, "variable": 0}
+
+
+@pytest.mark.parametrize(("overwrite", "coherence"), OVERWRITES.items())
 def test_both_sides_agree_on_whether_an_overwritten_measurement_is_final(overwrite, coherence):
     circuit = QuantumCircuit(4, 2)
+    zero = circuit.add_var("zero", expr.lift(0, types.Uint(1)))
     circuit.h(0), circuit.x(3), circuit.measure(3, 1)
+    if overwrite != "conditional":
+        circuit.measure(0, 0)
     if overwrite == "store":
-        circuit.measure(0, 0), circuit.store(circuit.clbits[0], True)
+        circuit.store(circuit.clbits[0], True)
+    elif overwrite in ("index", "variable"):
+        circuit.store(expr.index(circuit.cregs[0], 0 if overwrite == "index" else zero), True)
+    elif overwrite == "always":
+        with circuit.if_test(expr.equal(zero, 0)):
+            circuit.measure(1, 0)
+    elif overwrite == "never left":
+        with circuit.for_loop(range(1)):
+            with circuit.if_test(expr.equal(zero, 1)):
+                circuit.break_loop()
+            circuit.measure(1, 0)
     else:
         with circuit.if_test((circuit.clbits[1], 1)):
             circuit.measure(0, 0), circuit.measure(1, 0)
@@ -81,3 +98,11 @@ def test_both_sides_agree_on_whether_an_overwritten_measurement_is_final(overwri
         circuit.x(2)
     table = validate([(circuit, "IIIX")], seed=1)
     assert table.passed and table.rows[0].exact == pytest.approx(coherence, abs=1e-12)
+
+
+def test_the_index_of_a_store_reads_its_bit():
+    circuit = QuantumCircuit(1, 2)
+    circuit.h(0), circuit.measure(0, 0)
+    circuit.store(expr.index(circuit.cregs[0], expr.cast(circuit.clbits[0], types.Uint(1))), True)
+    table = validate([(circuit, "X")], seed=1)
+    assert table.passed and table.rows[0].exact == pytest.approx(0, abs=1e-12)

@@ -28,7 +28,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import FIXED, LETTERS
 from qiskit_additive.model.transfers import Transfer
 from qiskit_additive.plugin.circuits.gates import Element, Template
-from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
+from qiskit_additive.plugin.instructions import PauliNoise
 
 # Qiskit's own tolerance for channels. What it lets pass goes into the drift.
 TOLERANCE = 1e-8
@@ -60,8 +60,8 @@ class Relaxation(NamedTuple):
 
 def is_channel(operation: Any) -> bool:
     """Whether it is noise, on qubits or on classical bits."""
-    is_own = isinstance(operation, PauliNoise | BitFlip)
-    return is_own or hasattr(operation, "_quantum_error") or _is_bare(operation, "kraus", "roerror")
+    is_error = isinstance(operation, PauliNoise) or hasattr(operation, "_quantum_error")
+    return is_error or _is_bare(operation, "kraus", "roerror")
 
 
 def _is_bare(operation: Any, *names: str) -> bool:
@@ -71,15 +71,13 @@ def _is_bare(operation: Any, *names: str) -> bool:
 
 
 def template_of(error: Any) -> Template:
-    """From one of Aer's errors, or an instruction that `is_channel`. A herald is the last qubit."""
+    """From one of Aer's errors, or an instruction that `is_channel`. Its bit is the last qubit."""
     if isinstance(error, Relaxation):
         return _relaxation_template(error)
     if np.ndim(getattr(error, "probabilities", 0)) == 2:
         return _readout_template(error.probabilities)
     if _is_bare(error, "roerror"):
         return _readout_template(error.params)
-    if isinstance(error, BitFlip):
-        error = PauliNoise(["X"], error.params)
     if isinstance(error, PauliNoise):
         labels = ["X" * error.num_clbits + label for label in error.labels]
         return _pauli_template(labels, error.params, 1 - math.fsum(error.params))

@@ -4,12 +4,11 @@ XOR and NOT cost nothing. Each AND takes a new wire, and four non-Clifford rotat
 """
 
 import collections
-import contextlib
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qiskit.circuit import ClassicalRegister, Clbit
@@ -42,12 +41,15 @@ Word = list[Bit]
 Scope = tuple[Mapping[Clbit, Clbit], ...]
 
 
-def named_bits(target: Clbit | ClassicalRegister, scope: Scope) -> list[Clbit]:
-    """The outermost circuit's bits for a name in a condition or a store.
+def places_of(target: Any, scope: Scope) -> list[Hashable]:
+    """Where a name is held: in the outermost circuit's bits, or in those of a variable.
 
     A block's names are for its own bits, but `compose` turns them into those of the circuit around
     it. Nothing tells the two cases apart, so both readings have to agree.
     """
+    if isinstance(target, expr.Var) and target.standalone:
+        return [(target.var, place) for place in range(_width(target))]
+    target = target.var if isinstance(target, expr.Var) else target
     bits = target if isinstance(target, ClassicalRegister) else [target]
     readings = [{level[bit] for level in scope if bit in level} for bit in bits]
     if not all(readings):
@@ -75,15 +77,14 @@ class Memory:
     Attributes:
         wires: The number of qubits so far, with the circuit's own.
         values: By the place, which is a `Clbit`, or a variable and one of its bits. All start at 0.
-        copies: The spans of the tape that hold a measurement or a classical gate, in order, with
-            the qubits that each changes. It matters only if something later touches those.
-        read: The wires that an expression has read.
+        sources: For each place, the wires of the measurements and errors that may have set it.
+        read: The sources that have been read.
     """
 
     def __init__(self, builder: Builder, wires: int) -> None:
         self.wires = wires
         self.values = collections.defaultdict[Hashable, Bit](Bit)
-        self.copies: list[tuple[range, list[int]]] = []
+        self.sources = collections.defaultdict[Hashable, set[int]](set)
         self.read: set[int] = set()
         self._builder = builder
         self._held: dict[Bit, int] = {}
@@ -93,20 +94,17 @@ class Memory:
         self.wires += 1
         return self.wires - 1
 
-    @contextlib.contextmanager
-    def copying(self, changes: list[int]) -> Iterator[None]:
-        """Note what is added meanwhile as one of the `copies`."""
-        first = len(self._builder.tape)
-        yield
-        self.copies.append((range(first, len(self._builder.tape)), changes))
+    def recall(self, places: Sequence[Hashable]) -> Word:
+        """Read the values."""
+        self.read.update(*(self.sources.pop(place, ()) for place in places))
+        return [self.values[place] for place in places]
 
     def copy(self, bit: Bit, wire: int) -> int:
         """Write into a wire that is still 0, whatever the condition in force."""
-        with self.copying([wire]):
-            for source in sorted(bit.wires):
-                self._builder.add_always(STANDARD["cx"], [source, wire])
-            if bit.constant:
-                self._builder.add_always(STANDARD["x"], [wire])
+        for source in sorted(bit.wires):
+            self._builder.add_always(STANDARD["cx"], [source, wire])
+        if bit.constant:
+            self._builder.add_always(STANDARD["x"], [wire])
         return wire
 
     def wire_of(self, bit: Bit) -> int:
@@ -125,14 +123,10 @@ class Memory:
         plain = Bit(a.wires), Bit(b.wires)
         if (key := frozenset(plain)) not in self._products:
             wires = [*map(self.wire_of, plain), self.new_wire()]
-            with self.copying(wires[2:]):
-                self._builder.add_always(_AND, wires)
+            self._builder.add_always(_AND, wires)
             self._products[key] = Bit(frozenset(wires[2:]))
         rest = (plain[1] if a.constant else FALSE) ^ (plain[0] if b.constant else FALSE)
         return self._products[key] ^ rest ^ Bit(constant=a.constant & b.constant)
-
-    def either(self, a: Bit, b: Bit) -> Bit:
-        return ~self.both(~a, ~b)
 
     def choose(self, condition: Bit, chosen: Bit, other: Bit) -> Bit:
         return other ^ self.both(condition, chosen ^ other)
@@ -143,18 +137,10 @@ class Memory:
     def equals(self, word: Word, number: int) -> Bit:
         return self.equal(word, word_of(int(number), int(number).bit_length()))
 
-    def places(self, target: Any, scope: Scope) -> list[Hashable]:
-        """Where a bit, a register or a variable is held."""
-        if isinstance(target, expr.Var) and target.standalone:
-            return [(target.var, place) for place in range(_width(target))]
-        return [*named_bits(target.var if isinstance(target, expr.Var) else target, scope)]
-
     def evaluate(self, node: Any, scope: Scope) -> Word:
         """The value of an expression, a bit or a register."""
         if isinstance(node, expr.Var | Clbit | ClassicalRegister):
-            word = [self.values[place] for place in self.places(node, scope)]
-            self.read.update(*(bit.wires for bit in word))
-            return word
+            return self.recall(places_of(node, scope))
         width = _width(node)
         if isinstance(node, expr.Value):
             return word_of(int(node.value), width)
@@ -179,7 +165,7 @@ class Memory:
         return [~bit for bit in operand]
 
     def _combined(self, name: str, left: Word, right: Word) -> Word:
-        bitwise = {"AND": self.both, "OR": self.either, "XOR": operator.xor}
+        bitwise = {"AND": self.both, "OR": lambda a, b: ~self.both(~a, ~b), "XOR": operator.xor}
         if combine := bitwise.get(name.removeprefix("BIT_").removeprefix("LOGIC_")):
             return [combine(a, b) for a, b in _paired(left, right)]
         match name:

@@ -8,8 +8,8 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
@@ -42,8 +42,8 @@ from qiskit_additive.plugin.circuits.nonunitary.classical import (
     Bit,
     Memory,
     Scope,
-    Word,
     parity,
+    places_of,
     word_of,
 )
 from qiskit_additive.plugin.instructions import Detector
@@ -58,53 +58,45 @@ CLASSICAL = ControlFlowOp, BreakLoopOp, ContinueLoopOp, Store
 
 AddBlock = Callable[[QuantumCircuit], None]
 
-
-class Wiring(NamedTuple):
-    """The `qubits` of a circuit keep their numbers, and record i is the qubit that comes i after.
-
-    Attributes:
-        records: The parities of classical bits that are wanted at the end.
-        rounds: A `while_loop` is cut short after so many of those that not every run takes.
-    """
-
-    qubits: int = 0
-    records: Sequence[Sequence[Clbit]] = ()
-    rounds: int = 0
-
-
-NO_WIRING = Wiring()
+# The condition outside every test. A test that always holds is equal to it, but another object.
+_UNTESTED = Bit(constant=1)
 
 
 class Dynamics:
-    """Adds the wires and the gates that stand for the classical side of a circuit."""
+    """Adds the wires and the gates that stand for the classical side of a circuit.
 
-    def __init__(self, builder: Builder, wiring: Wiring) -> None:
-        self.memory = Memory(builder, wiring.qubits + len(wiring.records))
+    Its wires come after the first `qubits`. A `while_loop` is cut short after so many `rounds` of
+    those that not every run takes.
+    """
+
+    def __init__(self, builder: Builder, qubits: int = 0, rounds: int = 0) -> None:
+        self.builder, self.memory = builder, Memory(builder, qubits)
         self._unfinished: list[int] = []
-        self._builder = builder
-        self._records = dict(enumerate(wiring.records, wiring.qubits))
-        self._rounds, self._rounds_in_all = wiring.rounds, 0
+        self._rounds, self._rounds_in_all = rounds, 0
         # Whether a run is inside each of the nested blocks. Each implies those before it.
-        self._conditions = [TRUE]
+        self._conditions = [_UNTESTED]
         # For each running loop, the place of its own condition there. That of its round follows.
         self._loops: list[int] = []
-        # The places on the tape of the qubits that only wait there.
-        self._waits: list[int] = []
+        # The spans of the tape that matter only if their qubits are used later or their wires read.
+        self._spans: list[tuple[slice, list[int], list[int]]] = []
         # The length of the tape at each reset, its qubit, and the wire for the time before.
         self._resets: list[tuple[int, int, int]] = []
 
     def add(self, operation: Any, qubits: list[int], clbits: list[Clbit]) -> None:
         """Add one of the `IRREVERSIBLE` instructions."""
         if isinstance(operation, Detector):
-            self._detect(clbits, operation.parity)
+            wrong = parity(self.memory.recall(clbits)) ^ Bit(constant=operation.parity)
+            wrong = self.memory.both(self._conditions[-1], wrong)
+            wires = sorted(wrong.wires) or [self.memory.new_wire()]
+            self.builder.add_always(_detector(len(wires), wrong.constant), wires)
         elif not isinstance(operation, Reset):
             label = "Z" if isinstance(operation, Measure) else operation.pauli().to_label()
             self.measure(label, qubits, clbits[0])
         elif self._conditions[-1] != TRUE:
-            self._builder.add(RESET, qubits)
+            self.builder.add(RESET, qubits)
         else:
-            self._builder.add(IDLE, qubits)
-            self._resets.append((len(self._builder.tape), qubits[0], self.memory.new_wire()))
+            self.builder.add(IDLE, qubits)
+            self._resets.append((len(self.builder.tape), qubits[0], self.memory.new_wire()))
 
     def measure(
         self,
@@ -115,38 +107,40 @@ class Dynamics:
         after: Template | None = None,
     ) -> None:
         """Qiskit's Pauli `label`, with an error `before` on the qubits and `after` on the bit."""
-        wire = self.memory.new_wire()
+        wire, start = self.memory.new_wire(), len(self.builder.tape)
         steps = (before, qubits), (_measurement(label), [*qubits, wire]), (after, [wire])
-        with self.memory.copying([*qubits, wire]):
-            for template, places in steps:
-                if template:
-                    self._builder.add(template, places)
+        for template, places in steps:
+            if template:
+                self.builder.add(template, places)
+        self._note_span(start, qubits, [wire])
         self._record(clbit, wire)
 
     def add_channel(self, template: Template, qubits: list[int], clbits: list[Clbit]) -> None:
         """Noise on qubits, on bits, or on qubits with a herald, which is the template's last."""
-        memory = self.memory
+        memory, start = self.memory, len(self.builder.tape)
         if not clbits:
-            self._builder.add(template, qubits)
+            self.builder.add(template, qubits)
         elif qubits:
-            self._builder.add(template, [*qubits, wire := memory.new_wire()])
+            self.builder.add(template, [*qubits, wire := memory.new_wire()])
             self._record(clbits[0], wire)
         else:  # It acts on copies of the bits, since other values may hold their wires.
             wires = [memory.copy(memory.values[clbit], memory.new_wire()) for clbit in clbits]
-            with memory.copying(wires):
-                self._builder.add(template, wires)
+            self.builder.add(template, wires)
+            self._note_span(start, [], wires)
+            sources = set(wires).union(*(memory.sources[clbit] for clbit in clbits))
             for clbit, wire in zip(clbits, wires, strict=True):
-                memory.values[clbit] = Bit(frozenset([wire]))
+                memory.values[clbit], memory.sources[clbit] = Bit(frozenset([wire])), set(sources)
 
     def wait(self, template: Template, qubit: int) -> None:
         """Noise during a delay, which leaves a measurement before it final."""
-        self._builder.add(template, [qubit])
-        self._waits.append(len(self._builder.tape) - 1)
+        start = len(self.builder.tape)
+        self.builder.add(template, [qubit])
+        self._note_span(start, [], [])
 
     def follow(self, operation: Any, scope: Scope, walk: AddBlock) -> None:
         """Add one of the `CLASSICAL` instructions. `walk` adds a block, under its condition."""
         if isinstance(operation, Store):
-            self._store(operation.lvalue, self.memory.evaluate(operation.rvalue, scope), scope)
+            self._store(operation.lvalue, operation.rvalue, scope)
         elif isinstance(operation, BoxOp):
             walk(operation.body)
         elif isinstance(operation, ForLoopOp | WhileLoopOp):
@@ -172,50 +166,54 @@ class Dynamics:
         else:
             raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
 
-    def finish(self) -> list[int]:
+    def finish(self, records: Mapping[int, Sequence[Clbit]]) -> list[int]:
         """Write the records, drop the final measurements, and move the qubits that were reset.
 
-        It returns a wire for each `while_loop` that was cut short, which is 1 where that goes on.
+        A record is the parity of some bits, on a qubit of its own. It returns a wire for each
+        `while_loop` that was cut short, which is 1 where that goes on.
         """
-        for wire, clbits in self._records.items():
-            self.memory.copy(parity(self.memory.values[clbit] for clbit in clbits), wire)
+        for wire, clbits in records.items():
+            self.memory.copy(parity(self.memory.recall(clbits)), wire)
         self._drop_final_measurements()
-        tape, moved, end = self._builder.tape, dict[int, int](), None
-        for time, qubit, wire in reversed([(0, 0, 0), *self._resets]):
-            tape[time:end] = [moved.get(entry, entry) for entry in tape[time:end]]
-            moved[qubit], end = wire, time
+        tape, moved, resets = self.builder.tape, dict[int, int](), [(0, 0, 0), *self._resets]
+        for (end, qubit, wire), (start, _, _) in itertools.pairwise(reversed(resets)):
+            moved[qubit] = wire
+            tape[start:end] = [moved.get(entry, entry) for entry in tape[start:end]]
         return self._unfinished
 
-    def _detect(self, clbits: list[Clbit], wanted: int) -> None:
-        memory = self.memory
-        memory.read.update(*(memory.values[clbit].wires for clbit in clbits))
-        wrong = parity(memory.values[clbit] for clbit in clbits) ^ Bit(constant=wanted)
-        wrong = memory.both(self._conditions[-1], wrong)
-        wires = sorted(wrong.wires) or [memory.new_wire()]
-        self._builder.add_always(_detector(len(wires), wrong.constant), wires)
-
-    def _store(self, target: Any, word: Word, scope: Scope) -> None:
+    def _store(self, target: Any, value: Any, scope: Scope) -> None:
         """A store at an index is one into the whole, of which the other bits keep their values."""
         memory, is_indexed = self.memory, isinstance(target, expr.Index)
-        places = memory.places(target.target if is_indexed else target, scope)
+        word = memory.evaluate(value, scope)
+        places = overwritten = places_of(target.target if is_indexed else target, scope)
         if is_indexed:
             index = memory.evaluate(target.index, scope)
-            hits = [(memory.equals(index, number), place) for number, place in enumerate(places)]
-            word = [memory.choose(is_hit, word[0], memory.values[place]) for is_hit, place in hits]
+            hits = {place: memory.equals(index, number) for number, place in enumerate(places)}
+            word = [memory.choose(hits[place], word[0], memory.values[place]) for place in places]
+            is_literal = not list(expr.iter_vars(target.index))
+            overwritten = [place for place in places if is_literal and hits[place] == TRUE]
+        self._overwrite(overwritten)
         for place, bit in zip(places, word, strict=True):
             memory.values[place] = memory.choose(self._conditions[-1], bit, memory.values[place])
 
+    def _overwrite(self, places: Sequence[Hashable]) -> None:
+        """Outside every test, what was measured into them can no more be read."""
+        for place in places if self._conditions[-1] is _UNTESTED else ():
+            self.memory.sources.pop(place, None)
+
+    def _note_span(self, start: int, qubits: list[int], wires: list[int]) -> None:
+        self._spans.append((slice(start, len(self.builder.tape)), qubits, wires))
+
     def _drop_final_measurements(self) -> None:
         """Those whose qubits and bit nothing touches later, together with their errors."""
-        tape, memory = self._builder.tape, self.memory
-        passive = {*self._waits}.union(*(span for span, _ in memory.copies))
-        latest = {entry: time for time, entry in enumerate(tape) if time not in passive}
-        latest |= dict.fromkeys([*memory.read, *self._records], len(tape))
-        for span, changes in reversed(memory.copies):
-            if any(latest.get(place, 0) >= span.stop for place in changes):
-                latest |= {tape[time]: max(latest.get(tape[time], 0), time) for time in span}
-            else:
-                tape[span.start : span.stop] = [CODES["id"]] * len(span)
+        tape, touched, end = self.builder.tape, set[int](), None
+        for span, qubits, wires in reversed(self._spans):
+            touched.update(tape[span.stop : end])
+            end = span.start
+            if touched.intersection(qubits) or self.memory.read.intersection(wires):
+                touched.update(qubits)
+            elif wires:
+                tape[span] = [CODES["id"]] * (span.stop - span.start)
 
     def _holds(self, test: Any, scope: Scope) -> Bit:
         target, number = test if isinstance(test, tuple) else (test, 1)
@@ -235,7 +233,7 @@ class Dynamics:
 
     def _repeat(self, loop: ForLoopOp, walk: AddBlock) -> None:
         """The index is bound as any parameter is, and not by Qiskit's integers, which wrap."""
-        (indices, variable, body), bindings = loop.params, self._builder.bindings
+        (indices, variable, body), bindings = loop.params, self.builder.bindings
         outer = bindings.indices
         for index in indices:
             if isinstance(variable, Parameter):
@@ -243,8 +241,8 @@ class Dynamics:
             elif variable is not None:
                 if not 0 <= index < 2**variable.type.width:
                     raise ValueError(f"A for_loop's index {index} is no {variable.type}.")
-                for place, bit in enumerate(word_of(int(index), variable.type.width)):
-                    self.memory.values[variable.var, place] = bit
+                word = word_of(int(index), variable.type.width)
+                self.memory.values.update(zip(places_of(variable, ()), word, strict=True))
             with self._under(self._conditions[-1]):
                 walk(body)
         bindings.indices = outer
@@ -272,9 +270,10 @@ class Dynamics:
                 walk(loop.blocks[0])
         if going_on != FALSE:
             self._unfinished.append(self.memory.wire_of(going_on))
-            self.memory.read.add(self._unfinished[-1])
-        with self._under(FALSE):  # One more round could follow each measurement so far.
-            walk(loop.blocks[0])
+        for _ in range(1 if count else 2):  # One more round could follow each measurement so far.
+            self._holds(loop.condition, scope)
+            with self._under(FALSE):
+                walk(loop.blocks[0])
 
     @contextlib.contextmanager
     def _under(self, condition: Bit) -> Iterator[None]:
@@ -286,7 +285,7 @@ class Dynamics:
 
     def _enforce(self) -> None:
         """A block that never runs is walked too: a measurement before it is not final."""
-        condition, builder = self._conditions[-1], self._builder
+        condition, builder = self._conditions[-1], self.builder
         builder.control = None if condition == TRUE else self.memory.wire_of(condition)
         if condition == FALSE:
             builder.never = builder.control
@@ -295,6 +294,8 @@ class Dynamics:
         """The wire has stayed 0 where the condition fails."""
         kept = self.memory.both(~self._conditions[-1], self.memory.values[clbit])
         self.memory.values[clbit] = Bit(frozenset([wire])) ^ kept
+        self._overwrite([clbit])
+        self.memory.sources[clbit].add(wire)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, ControlledGate, Delay, Measure, Reset
+from qiskit.circuit import Barrier, ControlledGate, ControlModifier, Delay, Measure, Reset
 from qiskit.circuit.library import (
     DiagonalGate,
     Initialize,
@@ -139,8 +139,8 @@ def is_elementary(operation: Any) -> bool:
 
 
 def open_controls(operation: Any) -> list[int]:
-    """Which of an operation's qubits are controls that ask for 0."""
-    if not isinstance(operation, ControlledGate):
+    """Which of the qubits of an operation or a modifier are controls that ask for 0."""
+    if not isinstance(operation, ControlledGate | ControlModifier):
         return []
     return [i for i in range(operation.num_ctrl_qubits) if not operation.ctrl_state >> i & 1]
 
