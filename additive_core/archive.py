@@ -8,7 +8,7 @@ are nodes.
 import dataclasses
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -29,14 +29,42 @@ class Codec:
     build: Callable[..., object]
 
 
-def written(result: object, codecs: Sequence[Codec] = ()) -> str:
-    """The text for a result. `codecs` are those of a plugin's own types."""
-    node = _node(result, [*codecs, *_CODECS])
-    return json.dumps({"format": FORMAT, "version": VERSION, "result": node}, allow_nan=False)
+def to_json(result: object) -> str:
+    """A result as plain JSON, with its errors and methods. Every later release reads it.
+
+    Args:
+        result: An estimate, the estimator's result or that of one pub, or dictionaries, lists and
+            tuples of those and of plain values.
+
+    Raises:
+        TypeError: For anything else, also in a circuit's `metadata`.
+
+    Examples:
+        >>> from sf_additive import from_json, permanent, to_json
+        >>> result = permanent([[1, 2], [3, 4]])
+        >>> from_json(to_json(result)).error == result.error
+        True
+    """
+    document = {"format": FORMAT, "version": VERSION, "result": _node(result)}
+    return json.dumps(document, allow_nan=False)
 
 
-def read(text: str | bytes, codecs: Sequence[Codec] = ()) -> object:
-    """The inverse of `written`."""
+def from_json(text: str | bytes) -> object:
+    """The result that `to_json` stored, to the last bit. Reading it runs no code.
+
+    Args:
+        text: What `to_json` returned.
+
+    Raises:
+        ValueError: If the text is broken, or comes from a newer format.
+
+    Examples:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_additive import AdditiveEstimator, from_json, to_json
+        >>> result = AdditiveEstimator().run([(QuantumCircuit(1), ["Z", "X"])]).result()
+        >>> from_json(to_json(result))[0].data.evs.tolist()
+        [1.0, 0.0]
+    """
     if not isinstance(text, str | bytes):
         raise TypeError(f"from_json takes a file's text, not {type(text)}: use path.read_text().")
     try:
@@ -54,23 +82,23 @@ def read(text: str | bytes, codecs: Sequence[Codec] = ()) -> object:
             f"{VERSION}. Upgrade {FORMAT}."
         )
     try:
-        return _value(document["result"], {codec.name: codec for codec in (*codecs, *_CODECS)})
+        return _value(document["result"], {codec.name: codec for codec in CODECS})
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"The stored result cannot be read: {cause}.") from None
 
 
-def _node(value: object, codecs: Sequence[Codec]) -> object:
+def _node(value: object) -> object:
     if isinstance(value, np.generic) and not isinstance(value, Estimate):
         value = value.item()
     if isinstance(value, str | int | None) or (type(value) is float and math.isfinite(value)):
         return value
     if isinstance(value, list):
-        return [_node(item, codecs) for item in value]
-    for codec in codecs:
+        return [_node(item) for item in value]
+    for codec in reversed(CODECS):
         if isinstance(value, codec.kind):
             fields = codec.fields(value).items()
-            return {"type": codec.name} | {name: _node(item, codecs) for name, item in fields}
+            return {"type": codec.name} | {name: _node(item) for name, item in fields}
     raise TypeError(
         f"to_json cannot store a {type(value).__name__}. It takes estimates, numbers, arrays and "
         "text, in dictionaries, lists and tuples, and the estimator's results."
@@ -137,13 +165,12 @@ def _array(dtype: str, shape: list[int], entries: list[float]) -> np.ndarray:
     return flat.view(dtype).reshape(shape)
 
 
-_CODECS = (
-    Codec("estimate", Estimate, estimate_fields, stored_estimate),
-    Codec("array", np.ndarray, _array_fields, _array),
-    Codec("float", float, lambda x: {"text": repr(float(x))}, lambda text: float(text)),
-    Codec("complex", complex, lambda z: {"real": z.real, "imag": z.imag}, complex),
+# Each plugin adds those of its own types. A later one wins, so a subclass may follow its base.
+CODECS = [
+    Codec("dict", Mapping, lambda d: {"items": [*map(list, d.items())]}, lambda items: dict(items)),
     Codec("tuple", tuple, lambda row: {"items": [*row]}, lambda items: tuple(items)),
-    Codec(
-        "dict", Mapping, lambda d: {"items": [[*kv] for kv in d.items()]}, lambda items: dict(items)
-    ),
-)
+    Codec("complex", complex, lambda z: {"real": z.real, "imag": z.imag}, complex),
+    Codec("float", float, lambda x: {"text": repr(float(x))}, lambda text: float(text)),
+    Codec("array", np.ndarray, _array_fields, _array),
+    Codec("estimate", Estimate, estimate_fields, stored_estimate),
+]

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 from additive_core import moved as _moved
+from additive_core.archive import from_json, to_json
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from qiskit_additive.plugin import repair
-from qiskit_additive.plugin.archive import from_json, to_json
 from qiskit_additive.plugin.error_correction import (
     LogicalErrorRate,
     error_budget,

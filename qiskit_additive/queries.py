@@ -22,7 +22,7 @@ from additive_core import costs
 from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound
-from qiskit_additive.model.bits import PauliSum
+from qiskit_additive.model.bits import PauliSum, terms_allowed
 from qiskit_additive.model.circuit import (
     OperationTable,
     Product,
@@ -31,7 +31,6 @@ from qiskit_additive.model.circuit import (
     without_drift,
 )
 from qiskit_additive.model.derivatives import FreeCircuit
-from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame, Operations
 from qiskit_additive.reduction.register import Point, Register, reduce

@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from additive_core import moved as _moved
+from additive_core.archive import from_json, to_json
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import ArrayEstimate, ComplexEstimate, Estimate, RealEstimate
 from additive_core.routes import Explanation
@@ -17,7 +18,6 @@ from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 
 if TYPE_CHECKING:
-    from sf_additive.applications.archive import from_json, to_json
     from sf_additive.applications.vibronic import vibronic_spectrum
     from sf_additive.experiments.report import SampleReport
     from sf_additive.experiments.samples import Histogram
@@ -60,8 +60,6 @@ __all__ = [
 
 # Running a program needs none of these, so each is imported on first use.
 _HOMES = {
-    "from_json": "applications.archive",
-    "to_json": "applications.archive",
     "Histogram": "experiments.samples",
     "SampleReport": "experiments.report",
     "hafnian": "matrices",

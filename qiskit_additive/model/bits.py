@@ -1,11 +1,16 @@
-"""Bit-packed Pauli strings.
+"""Bit-packed Pauli strings, and how many of them fit in memory.
 
 A *row* is 2W int64 words: the X bits of W·64 qubits, then their Z bits. With a *phase* k it stands
 for iᵏ XˣZᶻ, so a product only needs the Z bits of the left factor and the X bits of the right one.
 """
 
+import contextlib
 import dataclasses
+import functools
+import math
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -18,6 +23,10 @@ _word = cast(Callable[[int], int], np.int64)
 
 # 2⁶⁴ over the golden ratio: the step of SplitMix64, and a good multiplier for hashing.
 GOLDEN = -0x61C8864680B583EB
+# With Python and Qiskit themselves, a run then stays near 2 GB.
+DEFAULT_BYTES = 1_800_000_000
+# The rest of the machine's memory is left to the circuit, and to other programs.
+MEMORY_SHARE = 0.75
 
 
 @instruction(lambda builder, word: builder.ctpop(word), "int64(int64)")
@@ -155,3 +164,25 @@ class PauliSum:
         rows = np.concatenate([part.rows for part in parts])
         phases = np.concatenate([part.phases for part in parts])
         return cls(rows, phases, np.concatenate([part.weights for part in parts]))
+
+
+def terms_allowed(max_terms: int | None, qubits: int) -> int:
+    """`max_terms` as far as the machine has the memory; by default what fits in `DEFAULT_BYTES`.
+
+    A term is 2W words, a hash and a coefficient, and is held twice.
+    """
+    size = 2 * 8 * (2 * width_of(qubits) + 2)
+    wanted = DEFAULT_BYTES // size if max_terms is None else max_terms
+    return int(min(wanted, MEMORY_SHARE * _machine_bytes() / size))
+
+
+@functools.cache
+def _machine_bytes() -> float:
+    """The physical memory, or a container's share of it."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)

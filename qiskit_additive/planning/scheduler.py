@@ -18,8 +18,8 @@ from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from qiskit_additive.methods.pauli.points import propagate_points
 from qiskit_additive.methods.pauli.route import Propagation
+from qiskit_additive.model.bits import terms_allowed
 from qiskit_additive.model.circuit import ROTATION
-from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.planning.pieces import side_by_side
 from qiskit_additive.planning.shift import ExactShiftRule, ShiftRule
 from qiskit_additive.planning.turns import METHODS, TURNS, Schedule, Turn

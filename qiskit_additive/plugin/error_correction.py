@@ -1,4 +1,4 @@
-"""Circuits in Stim's format, and their logical error rate.
+"""Circuits in Stim's format, and their logical error rate at any strength of their noise.
 
 Users' pickles name `LogicalErrorRate` in this module, so it has to stay here.
 """
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
+from scipy.sparse import csr_array, lil_array
 
 from additive_core.checks import number_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
@@ -29,13 +30,12 @@ from additive_core.results import (
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import answered
 from additive_core.tables import aligned, html_table
-from qiskit_additive.model.circuit import PauliStrings, QubitObservable
+from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.flips import Flips, Rates
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, lowered, options_of
-from qiskit_additive.plugin.stim_format.reading import Line, read
-from qiskit_additive.plugin.stim_format.scaling import ELSE, noise_jacobian, scaled
+from qiskit_additive.plugin.stim_format.reading import Line, blamed_on, import_stim, read
 from qiskit_additive.plugin.stim_format.translation import OBSERVABLES, Translation
 from qiskit_additive.queries import Pub
 
@@ -47,6 +47,9 @@ Figure: TypeAlias = RealEstimate | ArrayEstimate
 
 # Given a precision, a contraction that takes longer than this has to compete with other methods.
 UNRIVALLED_SECONDS = 10.0
+ELSE = "ELSE_CORRELATED_ERROR"
+# At probabilities this small, what earlier errors take from an ELSE rounds away.
+_FAINT = 2.0**-100
 
 
 def from_stim(source: Source) -> QuantumCircuit:
@@ -85,7 +88,8 @@ def _references(translation: Translation) -> list[int]:
     parities = [*translation.detectors, *translation.observables.values()]
     noiseless, bits = translation.noiseless(), list(translation.register)
     plain = lower(noiseless, records=[[bits[i] for i in parity.records] for parity in parities])
-    signs = [_z_on(noiseless.num_qubits + index) for index in range(len(parities))]
+    strings = ([("Z", [noiseless.num_qubits + index])] for index in range(len(parities)))
+    signs = [QubitObservable(PauliStrings.from_sparse(each), np.ones(1)) for each in strings]
     entries, exact = [(i, 0) for i in range(len(signs))], Options(0.0, method="exact")
     means = estimate_all(Pub(plain, signs, entries), exact) if signs else []
     is_fixed = [abs(float(mean)) + mean.error >= 1 for mean in means]
@@ -150,15 +154,11 @@ class ErrorBudget(dict[int, RealEstimate]):
 
     def _rows(self) -> list[tuple[str, str, str, str]]:
         total = math.fsum(map(abs, self.values())) or 1.0
-        return [("line", "derivative", "error", "share")] + [
-            (
-                str(line),
-                supported_digits(each, each.error),
-                f"{round_up(each.error):.2g}",
-                f"{each / total:.1%}",
-            )
-            for line, each in sorted(self.items(), key=lambda item: -abs(item[1]))
-        ]
+        rows = [("line", "derivative", "error", "share")]
+        for line, each in sorted(self.items(), key=lambda item: -abs(item[1])):
+            value, error = supported_digits(each, each.error), f"{round_up(each.error):.2g}"
+            rows.append((str(line), value, error, f"{each / total:.1%}"))
+        return rows
 
 
 def logical_error_rate(
@@ -198,9 +198,7 @@ def logical_error_rate(
     settings, index = options_of(options), whole_number(observable, "observable")
     factors = number_array(1.0 if noise_scale is None else noise_scale, "noise_scale")
     if np.iscomplexobj(factors) or not factors.size or (factors < 0).any():
-        raise ValueError(
-            "noise_scale must hold one or more factors that are real and not negative."
-        )
+        raise ValueError("noise_scale must hold one or more factors, real and not negative.")
     if noise_scale is not None and (isinstance(source, QuantumCircuit) or noise_model is not None):
         raise UnsupportedError(
             "noise_scale multiplies the probabilities in Stim's format. Give the text or the file, "
@@ -210,10 +208,8 @@ def logical_error_rate(
 
     def work() -> list[Rates]:
         if isinstance(source, QuantumCircuit) or noise_model is not None:
-            circuit = (
-                bound_circuit(source) if isinstance(source, QuantumCircuit) else from_stim(source)
-            )
-            points = [(_flips(circuit, index, settings, noise_model), 0)]
+            translated = bound_circuit if isinstance(source, QuantumCircuit) else from_stim
+            points = [(_flips(translated(source), index, settings, noise_model), 0)]
         else:
             points = _Protocol(source, index, settings).points(factors.ravel())
         found, longest = [], UNRIVALLED_SECONDS if is_precise else math.inf
@@ -263,9 +259,7 @@ def error_budget(
     def work() -> ErrorBudget:
         protocol = _Protocol(source, index, settings)
         flips = protocol.flips(1.0)
-        numbers, jacobian = noise_jacobian(
-            protocol.lines, flips.circuit, lambda factors: protocol.flips(factors).circuit
-        )
+        numbers, jacobian = protocol.jacobian(flips.circuit)
         slopes = flips.slopes(jacobian, settings)
         pairs = zip(numbers, np.asarray(slopes), strict=True)
         return ErrorBudget({n: as_real(derived(s, bound_of(slopes), slopes)) for n, s in pairs})
@@ -277,11 +271,11 @@ class _Protocol:
     """A circuit in Stim's format, to be lowered at any strength of its noise."""
 
     def __init__(self, source: Source, observable: int, options: Options) -> None:
-        self.lines: list[Line] = read(source)
+        self._lines = read(source)
         self._observable, self._options = observable, options
-        self._translation = Translation(self.lines)
+        self._translation = Translation(self._lines)
         self._references = _references(self._translation)
-        self._is_linear = all(line.instruction.name != ELSE for line in self.lines)
+        self._is_linear = all(line.instruction.name != ELSE for line in self._lines)
 
     def points(self, factors: np.ndarray) -> list[tuple[Flips, int]]:
         """A circuit and a point of its sweep for each factor. The largest is checked by Stim."""
@@ -292,14 +286,44 @@ class _Protocol:
 
     def flips(self, factors: float | np.ndarray) -> Flips:
         """With one factor for all probabilities, or one for each line."""
+        each = np.broadcast_to(factors, len(self._lines)).tolist()
         is_given = np.all(factors == 1)
-        translation = self._translation if is_given else Translation(scaled(self.lines, factors))
+        translation = (
+            self._translation if is_given else Translation([*map(_scaled, self._lines, each)])
+        )
         flips = _flips(translation.circuit(self._references), self._observable, self._options)
         # The bound needs probabilities that are read to a few round-offs, and errors that are
         # no likelier than none.
         chances = flips.circuit.values * flips.circuit.is_pauli_noise
         totals = np.add.reduceat(chances, flips.circuit.steps[:-1])
         return Flips(flips.circuit, flips.qubit, self._is_linear and bool((totals <= 0.5).all()))
+
+    def jacobian(self, circuit: QubitCircuit) -> tuple[list[int], csr_array]:
+        """The numbers of the noisy lines, and the derivatives of the values by their scales.
+
+        Each operation's line shows in the ratio of its probabilities at two sets of factors.
+        """
+        lines = self._lines
+        numbers = sorted({line.number for line in lines if _is_noisy(line)})
+        summed, before = lil_array((len(numbers), len(lines))), list[Line]()
+        for place, line in enumerate(lines):
+            name = line.instruction.name
+            before = [] if name == "E" else before
+            if not _is_noisy(line):
+                continue
+            summed[np.searchsorted(numbers, line.number), place] += 1
+            # An ELSE happens with its own probability times 1 − p for each error before it.
+            for earlier in before if name == ELSE else ():
+                (chance,) = earlier.instruction.gate_args_copy()
+                if chance == 1:
+                    raise UnsupportedError(f"{line}: it follows a certain error. Remove it.")
+                summed[np.searchsorted(numbers, earlier.number), place] -= chance / (1 - chance)
+            before += [line] if name in ("E", ELSE) else []
+
+        rows, marks = np.flatnonzero(circuit.is_pauli_noise), np.arange(1, len(lines) + 1)
+        plain, marked = (self.flips(_FAINT * each).circuit.values[rows] for each in (1, marks))
+        entries = circuit.values[rows], (np.rint(marked / plain).astype(np.int64) - 1, rows)
+        return numbers, summed.tocsr() @ csr_array(entries, (len(lines), len(circuit.values)))
 
 
 def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: Any = None) -> Flips:
@@ -309,9 +333,8 @@ def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: A
             f"The circuit has {len(bits)} observable(s), and none with the number {index}. "
             f"Declare it with OBSERVABLE_INCLUDE({index})."
         )
-    return Flips(
-        lowered(circuit, noise_model, options.epsilon, [bits[index]], options), circuit.num_qubits
-    )
+    plain = lowered(circuit, noise_model, options.epsilon, [bits[index]], options)
+    return Flips(plain, circuit.num_qubits)
 
 
 def _stacked(results: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
@@ -321,5 +344,18 @@ def _stacked(results: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
     return as_array(derived(np.reshape(results, factors.shape), worst, *results))
 
 
-def _z_on(qubit: int) -> QubitObservable:
-    return QubitObservable(PauliStrings.from_sparse([("Z", [qubit])]), np.ones(1))
+def _is_noisy(line: Line) -> bool:
+    """Whether its arguments are probabilities, and one is not 0."""
+    gate = import_stim().gate_data(line.instruction.name)
+    has_chances = gate.is_noisy_gate or gate.produces_measurements
+    return bool(has_chances and any(line.instruction.gate_args_copy()))
+
+
+def _scaled(line: Line, factor: float) -> Line:
+    """Stim checks the new probabilities."""
+    if not _is_noisy(line):
+        return line
+    given = line.instruction
+    parts = given.name, given.targets_copy(), [factor * p for p in given.gate_args_copy()]
+    with blamed_on(line._replace(text=f"{factor:g} × {line.text}")):
+        return line._replace(instruction=import_stim().CircuitInstruction(*parts, tag=given.tag))

@@ -7,8 +7,11 @@ from typing import Any, Protocol
 
 from additive_core.checks import real_number
 from additive_core.options import NAMES, Options, reject_unknown
-from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps
-from qiskit_additive.plugin.circuits.nonunitary.noise import ErrorTemplates, GateNoise
+from qiskit_additive.plugin.circuits.nonunitary.noise import (
+    ErrorTemplates,
+    GateNoise,
+    errors_of_maps,
+)
 from qiskit_additive.plugin.circuits.walker import error_template
 
 OWN_NAMES = ("default_precision", "threshold", "noise_model", "noise_maps", *NAMES)

@@ -42,12 +42,11 @@ from qiskit.quantum_info import (
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
-from qiskit_additive.plugin.circuits.matrices import is_composite
 from qiskit_additive.plugin.circuits.nonunitary.channels import Relaxation, is_channel
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope, places_of
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS
-from qiskit_additive.plugin.circuits.synthesis import device_steps, has_amplitudes
+from qiskit_additive.plugin.circuits.synthesis import device_steps, is_composite, is_named_state
 from qiskit_additive.plugin.instructions import Detector, PauliNoise
 from qiskit_additive.plugin.repair import safe_to_bind
 from qiskit_additive.plugin.versions import PauliProductMeasurement
@@ -353,9 +352,7 @@ def _places_in(node: Any, scope: Scope) -> list[Hashable]:
 
 def _parts(operation: Any) -> QuantumCircuit | None:
     """The definition of a composite operation, or of one whose matrix would be too large."""
-    if is_composite(operation):
-        return operation.definition
-    if isinstance(operation, Initialize) and not has_amplitudes(operation):
+    if is_composite(operation) or is_named_state(operation):
         return operation.definition
     if steps := device_steps(operation):
         return steps

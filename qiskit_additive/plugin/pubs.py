@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.primitives import DataBin, PubResult
+from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
+from additive_core.archive import CODECS, Codec
 from additive_core.checks import finite_array
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
@@ -27,7 +28,7 @@ from additive_core.results import (
 from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection
 from qiskit_additive.planning.postselection import conditional_all, inspect_all
 from qiskit_additive.plugin.circuits.lowering import check_unfolded_size, lower, lower_free
-from qiskit_additive.plugin.circuits.nonunitary.boxes import errors_of_maps, with_box_noise
+from qiskit_additive.plugin.circuits.nonunitary.noise import errors_of_maps, with_box_noise
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.observables import from_sparse, whole_observables
 from qiskit_additive.plugin.options import EstimatorSettings, exact_at_zero, with_precision
@@ -42,6 +43,21 @@ TROTTER_SHARE = 0.25
 MAX_DERIVATIVES = 2**26
 # A larger error, relative to the norm, comes from a product formula or a decomposed matrix.
 EXACT_SHARE = 1e-6
+
+CODECS += [
+    Codec(
+        "PrimitiveResult",
+        PrimitiveResult,
+        lambda result: {"pub_results": [*result], "metadata": result.metadata},
+        PrimitiveResult,
+    ),
+    Codec(
+        "PubResult",
+        PubResult,
+        lambda pub: {"data": dict(pub.data), "shape": pub.data.shape, "metadata": pub.metadata},
+        lambda data, shape, metadata: PubResult(DataBin(**data, shape=shape), metadata),
+    ),
+]
 
 
 def requests_of(
@@ -86,7 +102,8 @@ class Request:
                 pairs.size,
             )
         self.shape, self.entries = pairs.shape, [(int(i), int(point)) for i, point in pairs]
-        self.points = bindings.as_array(self.parameters).reshape(places.size, len(self.parameters))
+        points = finite_array(bindings.as_array(self.parameters), "parameter_values", real=True)
+        self.points = points.reshape(places.size, len(self.parameters))
         self.operators = list(operators.flat)
         self.observables = [from_sparse(operator) for operator in self.operators]
         self.norms = [observable.norm for observable in self.observables]
@@ -101,13 +118,9 @@ class Request:
     def _pub(self, free: Sequence[Parameter] = ()) -> Pub:
         """In the model's terms: for the values, or their derivatives by the `free` parameters."""
         tolerance = TROTTER_SHARE * self.options.epsilon / self.norm if self.norm else 1.0
-        plain = (
-            lower_free(
-                self.source, Bindings(self.parameters, self.points, free), self.noise, tolerance
-            )
-            if free
-            else lower(self.source, self.points, self.noise, tolerance, (), self.options)
-        )
+        bindings = Bindings(self.parameters, self.points, free)
+        given = self.source, bindings, self.noise, tolerance
+        plain = lower_free(*given) if free else lower(*given, (), self.options)
         return Pub(plain, self.observables, self.entries, self._threshold)
 
     def values(self) -> PubResult:
@@ -128,18 +141,17 @@ class Request:
         )
         stds = np.where(is_inexact, errors, 0.0)
         parts = {label: shaped(getattr(b, name) for b in bounds) for name, label in PARTS.items()}
-        methods = dict.fromkeys(result.method for result in results)
-        unproven = tuple(sorted({term for bound in bounds for term in bound.unproven}))
+        whole = derived(0.0, NO_ERROR, *results)
         is_met = ((errors if self.options.epsilon else stds) <= self.options.epsilon).all()
         metadata = {
             "target_precision": self.options.epsilon,
             "error_bound": errors,
             "error_parts": {label: part for label, part in parts.items() if part.any()},
-            "delta": min(math.fsum(result.delta for result in results), self.options.delta),
-            "method": "+".join(dict.fromkeys(n for method in methods for n in method.split("+"))),
-            "samples": sum(result.samples for result in results),
-            "certified": bool(is_met) and not unproven,
-            "unproven": unproven,
+            "delta": min(whole.delta, self.options.delta),
+            "method": whole.method,
+            "samples": whole.samples,
+            "certified": bool(is_met) and not whole.unproven,
+            "unproven": whole.unproven,
             "circuit_metadata": self.source.metadata,
         }
         if acceptances:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from additive_core.archive import CODECS, Codec, estimate_fields, stored_estimate
 from additive_core.checks import real_number
 from additive_core.errors import round_up
 from additive_core.results import ArrayEstimate, Estimate, with_error
@@ -100,6 +101,16 @@ class GroupedProbabilities(ArrayEstimate):
         """
         labels = "Weighted photon total Ω", "Probability"
         return _plot(np.arange(len(self)), self, labels, ax, broadening)
+
+
+CODECS.append(
+    Codec(
+        "GroupedProbabilities",
+        GroupedProbabilities,
+        estimate_fields,
+        lambda **fields: GroupedProbabilities.of(stored_estimate(**fields)),
+    )
+)
 
 
 def _plot(

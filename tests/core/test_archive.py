@@ -8,6 +8,7 @@ import pytest
 from qiskit import QuantumCircuit
 
 import qiskit_additive
+from additive_core import archive
 from additive_core.results import Estimate, with_error
 from sf_additive import from_json, to_json
 from tests.photonic.helpers import ops, state_of
@@ -51,7 +52,7 @@ def test_grouped_probabilities_keep_their_type():
     assert_same(from_json(to_json(totals)), totals)
 
 
-def test_an_estimators_result_comes_back_whole():
+def test_an_estimators_result_comes_back_whole(monkeypatch):
     circuit = QuantumCircuit(1, metadata={"name": "<b>", "angles": (0.3,)})
     circuit.ry(0.3, 0)
     result = qiskit_additive.AdditiveEstimator().run([(circuit, "Z"), (circuit, [["X", "Z"]])])
@@ -62,6 +63,8 @@ def test_an_estimators_result_comes_back_whole():
         assert one.data.shape == other.data.shape
         assert_same(one.data.evs, other.data.evs)
         np.testing.assert_equal(one.metadata, other.metadata)
+    others = [codec for codec in archive.CODECS if "qiskit" not in codec.kind.__module__]
+    monkeypatch.setattr(archive, "CODECS", others)
     with pytest.raises(ValueError, match="plugin that wrote it"):
         from_json(text)
 

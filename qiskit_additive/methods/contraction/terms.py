@@ -19,8 +19,8 @@ from qiskit_additive.methods.contraction.network import ParityNetwork
 from qiskit_additive.methods.contraction.passes import TINY, JoinOrder, Slices, Total
 from qiskit_additive.methods.contraction.search import KEPT_SEARCHES, SEARCH_SHARE, Search
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH
+from qiskit_additive.model.bits import terms_allowed
 from qiskit_additive.model.circuit import Product, QubitObservable, values_at
-from qiskit_additive.model.memory import terms_allowed
 
 # Strings share one network if their qubits lie among those of one string, up to this many.
 SHARED_QUBITS = 4

@@ -18,8 +18,8 @@ from qiskit_additive.method import Method, no_noise
 from qiskit_additive.methods.mps import state
 from qiskit_additive.methods.mps.gates import Gates
 from qiskit_additive.methods.mps.readout import Readout
+from qiskit_additive.model.bits import terms_allowed
 from qiskit_additive.model.circuit import values_at
-from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.queries import CircuitExpectation, Pub
 
 NAME = "matrix product"

@@ -12,8 +12,8 @@ from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN
 from qiskit_additive.methods.pauli.kernels import PEAK, ROUNDING
 from qiskit_additive.methods.pauli.terms import ADD, DROP, LETTER, LONE, STEP, TURN, WITH, Piece
 from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
+from qiskit_additive.model.bits import terms_allowed
 from qiskit_additive.model.circuit import fill_snapped
-from qiskit_additive.model.memory import terms_allowed
 from qiskit_additive.queries import Part
 from qiskit_additive.reduction.register import Point
 

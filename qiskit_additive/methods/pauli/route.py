@@ -17,7 +17,7 @@ from qiskit_additive.method import Method, no_sections, one_sum, patience, too_s
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, Propagated, Propagator
 from qiskit_additive.methods.pauli.reverse import TERMS_SHARE, Reversal, live_terms
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.model.memory import terms_allowed
+from qiskit_additive.model.bits import terms_allowed
 from qiskit_additive.queries import PIECE_SECONDS, SHORT_SECONDS, ReducedExpectation
 
 # This little work takes no longer than setting up any other method.

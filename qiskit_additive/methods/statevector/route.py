@@ -10,7 +10,7 @@ from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, Offer
 from qiskit_additive.method import Method, no_noise, no_sections
 from qiskit_additive.methods.statevector import amplitudes
-from qiskit_additive.model.memory import terms_allowed
+from qiskit_additive.model.bits import terms_allowed
 from qiskit_additive.queries import ReducedExpectation
 
 # The time of one pass over one amplitude.

@@ -18,12 +18,11 @@ from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.builder import Builder, check_size
 from qiskit_additive.plugin.circuits.gates import STANDARD
-from qiskit_additive.plugin.circuits.matrices import package_of
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import MAX_ROUNDS, Dynamics
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.circuits.parameters import Bindings
+from qiskit_additive.plugin.circuits.synthesis import package_of
 from qiskit_additive.plugin.circuits.walker import Walker
-from qiskit_additive.plugin.versions import parameters_of
 from qiskit_additive.queries import Pub
 from qiskit_additive.reduction.gauge import with_fewer_rotations
 
@@ -44,19 +43,19 @@ _FLAT = {*STANDARD, "measure", "reset", "barrier", "delay"}
 
 def lower(
     circuit: QuantumCircuit,
-    values: np.ndarray | None = None,
+    bindings: Bindings | None = None,
     noise: GateNoise | None = None,
     tolerance: float = 0.0,
     records: Sequence[Sequence[Clbit]] = (),
     options: Options | None = None,
 ) -> QubitCircuit:
-    """`values` has a row for each point of the sweep, in the order of `circuit.parameters`.
+    """The circuit at each point of the `bindings`, which one without parameters does not need.
 
     Product formulas and loops that are cut short may cause a drift of `tolerance` between them.
     The chance that a loop goes on is found within the budget of `options`. The final parity of the
     bits `records[i]` is put on qubit `circuit.num_qubits + i`.
     """
-    bindings, rounds, earlier = Bindings(parameters_of(circuit), values), FIRST_ROUNDS, (0, 1.0)
+    bindings, rounds, earlier = bindings or Bindings([], np.empty((1, 0))), FIRST_ROUNDS, (0, 1.0)
     while True:
         plain, unfinished = _walked(circuit, bindings, noise, tolerance, records, rounds)
         if not unfinished:

@@ -37,7 +37,6 @@ from qiskit_additive.plugin.circuits.gates import (
     rotation,
     rotations_about,
 )
-from qiskit_additive.plugin.circuits.matrices import is_library, power_of
 from qiskit_additive.plugin.circuits.nonunitary import channels
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import CLASSICAL, IRREVERSIBLE, Dynamics
@@ -49,6 +48,7 @@ from qiskit_additive.plugin.circuits.nonunitary.noise import (
     open_controls,
 )
 from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS, Angle
+from qiskit_additive.plugin.circuits.synthesis import is_library, power_of
 from qiskit_additive.plugin.repair import check_not_overwritten
 from qiskit_additive.plugin.versions import PauliProductRotationGate
 

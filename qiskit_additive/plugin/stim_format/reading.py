@@ -1,18 +1,23 @@
 """From a file or a text to a flat list of Stim's instructions, each with its line.
 
-Stim parses each line, and is handed the gates that other tools add as tags.
+Stim parses each line. It knows none of the gates that Tsim and Clifft add, so each is handed to it
+as a tag on a gate with the same kind of targets. That is how Tsim stores them too. All their angles
+are in half turns.
 """
 
 import codecs
 import contextlib
+import functools
+import math
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qiskit.circuit import library
+
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from qiskit_additive.plugin.stim_format.extensions import as_tagged
 
 MAX_BYTES = 2**24
 MAX_NESTING = 16
@@ -150,3 +155,82 @@ def _in_full(circuit: Any) -> str:
             numbers = f"({', '.join(map(repr, item.gate_args_copy()))})"
             lines.append(re.sub(r"\([^()]*\)(?=[^\]]*$)", numbers, str(item)))
     return "\n".join(filter(None, lines))
+
+
+# The added gates on a fixed number of qubits. `R_PAULI` and `TPP` take products of Paulis.
+QISKIT_GATES = {
+    **{"R_X": library.RXGate, "R_Y": library.RYGate, "R_Z": library.RZGate, "U3": library.UGate},
+    **{"R_XX": library.RXXGate, "R_YY": library.RYYGate, "R_ZZ": library.RZZGate},
+    **{"CCX": library.CCXGate, "CCZ": library.CCZGate, "CH": library.CHGate},
+    **{"CS": library.CSGate, "CS_DAG": library.CSdgGate},
+    **{"T": library.TGate, "T_DAG": library.TdgGate},
+}
+_T_CARRIERS = {"T": "S", "T_DAG": "S_DAG", "TPP": "SPP", "TPP_DAG": "SPP_DAG"}
+_CARRIERS = {name: "I" for name in QISKIT_GATES if name not in _T_CARRIERS} | {"R_PAULI": "SPP"}
+_SPELLING = re.compile(r"(\w+)(?:\[([^\]]*)\])?(\([^)]*\))?(?=\s|$)")
+_GATE_TAG = re.compile(r"(\w+)(?:\((.*)\))?")
+_ANGLE = re.compile(r"\s*(?:(\w+)=)?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?(1)\*pi)\s*")
+# Simulators of leakage and loss put these on gates, measurements and noise.
+_FOREIGN = re.compile(r"leak|loss|conditioned_on", re.IGNORECASE)
+_ANNOTATIONS = {"TICK", "DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS"}
+_NOT_GATES = re.compile(r"[MR]|E$|.*(ERROR|DEPOLARIZE|CHANNEL|HERALDED)")
+# They do nothing in Stim, and are there to carry a tag to another tool.
+_PLACEHOLDERS = {"I", "II", "I_ERROR", "II_ERROR"}
+
+
+def as_tagged(text: str) -> str:
+    """An instruction that Stim can parse, from one that may be an added gate."""
+    if not (found := _SPELLING.match(text)):
+        return text
+    name, tag, angles, rest = found[1].upper(), found[2], found[3] or "", text[found.end() :]
+    name = "U3" if name == "U" else name
+    if name in _T_CARRIERS:
+        return f"{_T_CARRIERS[name]}[T{f':{tag}' if tag else ''}]{angles}{rest}"
+    if name in _CARRIERS:
+        _check_harmless(tag or "")
+        return f"{_CARRIERS[name]}[{name}{angles}]{rest}"
+    return text
+
+
+@functools.lru_cache(maxsize=1024)
+def untagged(carrier: str, tag: str) -> tuple[str, tuple[float, ...]]:
+    """The gate that a tag stands for, and its angles in radians. A remark leaves the carrier."""
+    if not tag or carrier in _ANNOTATIONS:
+        return carrier, ()
+    _check_harmless(tag)
+    is_t, sign = tag.partition(":")[0] == "T", -1 if carrier.endswith("_DAG") else 1
+    if is_t and carrier in ("S", "S_DAG"):
+        return carrier.replace("S", "T"), ()
+    if is_t and carrier in ("SPP", "SPP_DAG"):
+        return "R_PAULI", (sign * math.pi / 4,)
+    found = _GATE_TAG.fullmatch(tag)
+    name = "U3" if found and found[1] == "U" else found[1] if found else ""
+    if found and _CARRIERS.get(name) == carrier.removesuffix("_DAG"):
+        return name, tuple(sign * math.pi * a for a in _angles(name, found[2]))
+    names_a_gate = is_t or re.match(r"(R_[XYZP]\w*|U3?)\(", tag)
+    if carrier in _PLACEHOLDERS or (names_a_gate and not _NOT_GATES.match(carrier)):
+        raise UnsupportedError(
+            f"The tag {tag!r} on {carrier} is meant for another tool, and is not known here. "
+            "Write what it stands for with gates and noise, or remove the tag."
+        )
+    return carrier, ()
+
+
+def _check_harmless(tag: str) -> None:
+    if _FOREIGN.search(tag):
+        raise UnsupportedError(
+            f"Other tools read the tag {tag!r} as leakage or loss, which is not supported. Write "
+            "it as HERALDED_ERASE or as Pauli noise, or remove the tag."
+        )
+
+
+def _angles(name: str, text: str | None) -> list[float]:
+    """From `0.5, 0, 1` or from `theta=0.5*pi, phi=0*pi, lambda=1*pi`."""
+    keys = ["theta", "phi", "lambda"][: 3 if name == "U3" else name.startswith("R_")]
+    found = [_ANGLE.fullmatch(part) for part in text.split(",")] if text else []
+    given = {m[1] or key: float(m[2]) for m, key in zip(found, keys, strict=False) if m}
+    if len(found) != len(keys) or set(given) != set(keys):
+        raise ValueError(f"{name} takes {len(keys)} angle(s) in half turns, such as 0.25.")
+    if not all(map(math.isfinite, given.values())):
+        raise ValueError(f"{name} has an angle that overflows.")
+    return [given[key] for key in keys]

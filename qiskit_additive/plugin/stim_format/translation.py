@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,13 @@ from qiskit.quantum_info import Pauli
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
-from qiskit_additive.plugin.stim_format.extensions import QISKIT_GATES, extension_of, grouped
-from qiskit_additive.plugin.stim_format.reading import Line, blamed_on, import_stim
+from qiskit_additive.plugin.stim_format.reading import (
+    QISKIT_GATES,
+    Line,
+    blamed_on,
+    import_stim,
+    untagged,
+)
 from qiskit_additive.plugin.versions import PauliProductMeasurement, PauliProductRotationGate
 from qiskit_additive.reduction.frame import MAX_QUBITS
 
@@ -51,7 +56,7 @@ class Parity(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """An `operation` of None stands for the next detector, and a circuit for feedback."""
+    """An `operation` of None stands for the next detector, and a letter for feedback."""
 
     operation: Any
     qubits: Sequence[int] = ()
@@ -92,12 +97,8 @@ class Translation:
         """`references` are the noiseless parities of the detectors, and then of the observables."""
         parities = iter(references)
         circuit = self._circuit(
-            [
-                step._replace(
-                    operation=step.operation or Detector(len(step.records), next(parities))
-                )
-                for step in self._steps
-            ]
+            (operation or Detector(len(records), next(parities)), qubits, records)
+            for operation, qubits, records in self._steps
         )
         if self.observables:
             flips = ClassicalRegister(max(self.observables) + 1, OBSERVABLES)
@@ -107,7 +108,7 @@ class Translation:
                 circuit.store(flips[index], _sum_of(bits))
         return circuit
 
-    def _circuit(self, steps: list[_Step]) -> QuantumCircuit:
+    def _circuit(self, steps: Iterable[tuple[Any, Sequence[int], Sequence[int]]]) -> QuantumCircuit:
         circuit = QuantumCircuit(QuantumRegister(self._qubits, "q"), self.register)
         qubits, clbits = list(circuit.qubits), list(circuit.clbits)
         for operation, places, records in steps:
@@ -123,9 +124,8 @@ class Translation:
 
     def _add(self, line: Line) -> None:
         instruction = line.instruction
-        name, numbers = instruction.name, instruction.gate_args_copy()
-        targets = instruction.targets_copy()
-        extension = extension_of(name, instruction.tag)
+        name, angles = untagged(instruction.name, instruction.tag)
+        numbers, targets = instruction.gate_args_copy(), instruction.targets_copy()
         if name != "MPAD":
             highest = max((t.value for t in targets if t.qubit_value is not None), default=-1)
             if highest >= MAX_QUBITS:
@@ -133,20 +133,19 @@ class Translation:
             self._qubits = max(self._qubits, highest + 1)
         if name in _IDLE:
             return
-        if extension and extension.name in QISKIT_GATES:
-            gate = QISKIT_GATES[extension.name](*extension.angles)
-            self._steps += [_Step(gate, on) for on in grouped(gate, [t.value for t in targets])]
-        elif name in ("SPP", "SPP_DAG"):
-            quarter = math.pi / 2 if name == "SPP" else -math.pi / 2
+        if name in QISKIT_GATES:
+            gate = QISKIT_GATES[name](*angles)
+            self._steps += [_Step(gate, qubits) for qubits in _grouped(gate, targets)]
+        elif name in ("SPP", "SPP_DAG", "R_PAULI"):
+            (angle,) = angles or (math.pi / 2 if name == "SPP" else -math.pi / 2,)
             for group in instruction.target_groups():
-                pauli, qubits = _hermitian(self._product(group))
-                self._rotate(pauli, qubits, extension.angles[0] if extension else quarter)
+                self._rotate(*_hermitian(_product(group)), angle)
         elif name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
             self._add_parity(line, targets, int(numbers[0]) if name != "DETECTOR" else None)
         elif name in ("E", "ELSE_CORRELATED_ERROR"):
-            self._add_correlated(self._product(targets), numbers[0], name == "E")
+            self._add_correlated(_product(targets), numbers[0], name == "E")
         elif name in _ERRORS:
-            self._add_errors(name, numbers, [target.value for target in targets])
+            self._add_errors(name, numbers, targets)
         else:
             for group in instruction.target_groups():
                 self._add_group(name, group, numbers[0] if numbers else 0.0)
@@ -183,7 +182,7 @@ class Translation:
         if letters == "Z" and not group[0].is_inverted_result_target:
             self._record(Measure(), [group[0].value], flip)
             return
-        product = self._product(group, "" if letters == "PP" else letters[0])
+        product = _product(group, "" if letters == "PP" else letters[0])
         pauli, qubits = _hermitian(product)
         operation = PauliProductMeasurement(pauli) if qubits else expr.lift(product.sign == -1)
         self._record(operation, qubits, flip)
@@ -194,12 +193,11 @@ class Translation:
             self._steps.append(_Step(BitFlip(flip), [], [self._records]))
         self._records += 1
 
-    def _add_errors(self, name: str, numbers: list[float], qubits: list[int]) -> None:
+    def _add_errors(self, name: str, numbers: list[float], targets: list[Any]) -> None:
         labels, is_heralded = _ERRORS[name], name.startswith("HERALDED")
         chances = numbers if len(numbers) > 1 else [numbers[0] / len(labels)] * len(labels)
         noise = PauliNoise(labels, chances, is_heralded)
-        for start in range(0, len(qubits), noise.num_qubits):
-            group = qubits[start : start + noise.num_qubits]
+        for group in _grouped(noise, targets):
             if is_heralded:
                 self._record(noise, group)
             elif any(chances):
@@ -212,9 +210,8 @@ class Translation:
             self._steps.pop()
         else:
             raise UnsupportedError("It must come right after a CORRELATED_ERROR. Move it there.")
-        self._correlated.append(
-            (product, chance * max(1 - math.fsum(c for _, c in self._correlated), 0.0))
-        )
+        chance *= max(1 - math.fsum(earlier for _, earlier in self._correlated), 0.0)
+        self._correlated.append((product, chance))
         qubits = sorted({q for error, _ in self._correlated for q in error.pauli_indices()}) or [0]
         self._qubits = max(self._qubits, 1)
         labels = [_label(error, qubits) for error, _ in self._correlated]
@@ -263,12 +260,22 @@ class Translation:
             )
         return int(self._records + target.value)
 
-    def _product(self, targets: list[Any], letter: str = "") -> Any:
-        """A `stim.PauliString`. Without a `letter`, each target has its own."""
-        factors = [target for target in targets if not target.is_combiner]
-        sign = "+-"[sum(target.is_inverted_result_target for target in factors) % 2]
-        text = "*".join(f"{letter or target.pauli_type}{target.value}" for target in factors)
-        return import_stim().PauliString(sign + text)
+
+def _grouped(operation: Any, targets: list[Any]) -> list[list[int]]:
+    """The qubits of each use. Stim has seen an added gate only as `I`, and has not checked them."""
+    size, qubits = operation.num_qubits, [target.value for target in targets]
+    groups = [qubits[start : start + size] for start in range(0, len(qubits), size)]
+    if any(len(set(group)) < size for group in groups):
+        raise ValueError(f"The gate needs its qubits in groups of {size} that differ.")
+    return groups
+
+
+def _product(targets: list[Any], letter: str = "") -> Any:
+    """A `stim.PauliString`. Without a `letter`, each target has its own."""
+    factors = [target for target in targets if not target.is_combiner]
+    sign = "+-"[sum(target.is_inverted_result_target for target in factors) % 2]
+    text = "*".join(f"{letter or target.pauli_type}{target.value}" for target in factors)
+    return import_stim().PauliString(sign + text)
 
 
 def _crossings(lines: list[Line], observables: list[int]) -> np.ndarray:

@@ -15,6 +15,7 @@ from qiskit_additive.methods.mps.gates import Gates
 from qiskit_additive.methods.mps.readout import Readout
 from qiskit_additive.methods.mps.route import Simulation
 from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.observables import from_sparse
 from qiskit_additive.plugin.versions import PauliProductRotationGate
 from qiskit_additive.queries import Pub
@@ -126,7 +127,8 @@ def test_each_point_of_a_sweep_has_its_own_state():
     angles = np.random.default_rng(1).uniform(-1, 1, (3, 1, circuit.num_parameters))
     observables = [z_on(0, 12) + z_on(6, 12), z_on(5, 12)]
     plain = [from_sparse(SparseObservable(o)) for o in observables]
-    pub = Pub(lower(circuit, angles[:, 0]), plain, [(o, p) for o in range(2) for p in range(3)])
+    lowered = lower(circuit, Bindings(circuit.parameters, angles[:, 0]))
+    pub = Pub(lowered, plain, [(o, p) for o in range(2) for p in range(3)])
     for point in range(3):
         values = Simulation(pub, point).run(0.0, np.inf, 10**6).values
         for index, (value, error) in values.items():

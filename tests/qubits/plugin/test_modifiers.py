@@ -24,6 +24,7 @@ from qiskit.synthesis import QDrift
 from qiskit_additive import UnsupportedError
 from qiskit_additive.model.circuit import LETTERS
 from qiskit_additive.plugin.circuits.lowering import lower
+from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.versions import VERSION, PauliProductRotationGate
 from tests.qubits.oracles import STANDARD_GATES, assert_within_bound, brickwork, exact_value, run
 
@@ -132,7 +133,10 @@ def assert_acts_as(operation, reference=None, values=None):
     state = np.random.default_rng(3).normal(size=2 * size).view(complex)
     state /= np.linalg.norm(state)
     expected = (Operator(operation).data if reference is None else reference) @ state
-    lowered = lower(holding(operation), values).at(-1)
+    circuit = holding(operation)
+    lowered = lower(circuit, None if values is None else Bindings(circuit.parameters, values)).at(
+        -1
+    )
     paulis, indices = lowered.paulis, np.arange(size)
     for angle, start, stop in zip(lowered.values, paulis.starts, paulis.starts[1:], strict=False):
         qubits, letters = paulis.qubits[start:stop], paulis.letters[start:stop]

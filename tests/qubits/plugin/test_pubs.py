@@ -21,7 +21,7 @@ from qiskit_algorithms.optimizers import SLSQP
 
 from qiskit_additive import AdditiveEstimator, UnsupportedError
 from qiskit_additive.plugin import pubs
-from qiskit_additive.plugin.circuits.expressions import Ball, evaluate
+from qiskit_additive.plugin.circuits.parameters import Ball, evaluate
 from tests.qubits.oracles import assert_within_bound, brickwork, exact_value, run
 
 ANSATZ = efficient_su2(3, reps=1)
