@@ -102,8 +102,7 @@ class Request:
                 pairs.size,
             )
         self.shape, self.entries = pairs.shape, [(int(i), int(point)) for i, point in pairs]
-        points = finite_array(bindings.as_array(self.parameters), "parameter_values", real=True)
-        self.points = points.reshape(places.size, len(self.parameters))
+        self.points = bindings.as_array(self.parameters).reshape(places.size, len(self.parameters))
         self.operators = list(operators.flat)
         self.observables = [from_sparse(operator) for operator in self.operators]
         self.norms = [observable.norm for observable in self.observables]

@@ -277,6 +277,8 @@ class Bindings:
     def __init__(
         self, parameters: Sequence[Parameter], values: np.ndarray, free: Sequence[Parameter] = ()
     ) -> None:
+        if not np.isfinite(values).all():
+            raise ValueError("parameter_values has entries that are NaN or infinite.")
         self.points = len(values)
         self.indices: dict[Parameter, int] = {}
         self._values = values
