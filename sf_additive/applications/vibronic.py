@@ -12,13 +12,7 @@ from scipy import constants
 from additive_core.checks import finite_array, real_number, square_matrix, whole_numbers
 from additive_core.errors import BudgetExceededError
 from additive_core.options import OptionKeywords, Options
-from additive_core.results import (
-    ErrorBound,
-    as_array,
-    as_probability,
-    bound_of,
-    derived,
-)
+from additive_core.results import ErrorBound, as_array, as_probability, bound_of, derived
 from additive_core.routes import Chooser, Declined, Exact, Sampled, Stage, route
 from additive_core.running.runner import answered
 from additive_core.running.threads import serial_blas
@@ -27,15 +21,13 @@ from sf_additive.methods.gaussian.dft import GeneratingEvaluator
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.kernels.products import real_form
+from sf_additive.model.linear import Model
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.fock import Fock
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries.expectation import Expectation, PhotonTotal
-from sf_additive.queries.limits import (
-    DEFAULT_MAX_TERMS,
-    MAX_TABLE_ENTRIES,
-)
+from sf_additive.queries.limits import DEFAULT_MAX_TERMS, MAX_TABLE_ENTRIES
 from sf_additive.queries.transform import Transform
 
 KELVIN = constants.k / (constants.h * constants.c * 100)  # In cm⁻¹.
@@ -92,69 +84,51 @@ def vibronic_spectrum(
         raise ValueError(f"temperature must not be negative, as {temperature} is.")
     if temperature and quanta.any():
         raise ValueError("Give either temperature or initial: each sets the initial state.")
-    if max(w.max(), wp.max()) > MAX_TABLE_ENTRIES * resolution:
-        raise _too_many_bins(resolution)
-
+    if math.prod((n + 1) ** 2 for n in quanta.tolist()) > MAX_TABLE_ENTRIES:
+        raise BudgetExceededError(
+            f"initial has too many quanta: the product of (n + 1)² over its modes may be at most "
+            f"{MAX_TABLE_ENTRIES:,}."
+        )
     with serial_blas, np.errstate(over="ignore", invalid="ignore"):
+        _check_bins(max(w.max(), wp.max(), wp @ displacement**2 / 2) / resolution, resolution)
         circuit, hot = _circuit(w, wp, duschinsky, displacement, temperature, quanta)
-        lines = _Lines(circuit, np.append(wp, -w[hot]), w, quanta, min(TAIL, own.epsilon / 8))
-        transform = lines.transform(resolution)
-        if not transform.lengths[0] <= MAX_TABLE_ENTRIES:
-            raise _too_many_bins(resolution)
-        fine = 1 if own.method == "sample" else lines.refinement(transform, resolution)
-        return answered(lambda: lines.spectrum(resolution, fine, own), own, 1.0)
+        energies = np.append(wp, -w[hot]), np.repeat(w, quanta)
+        return answered(lambda: _spectrum(circuit.model, *energies, resolution, own), own, 1.0)
 
 
-class _Lines:
-    """The energy `frequencies`·n − `w`·`quanta` of the photon counts n after `circuit`."""
+def _spectrum(
+    model: Model, frequencies: np.ndarray, initial: np.ndarray, resolution: float, options: Options
+) -> Spectrum:
+    """That of `frequencies`·n for the photon counts n, less that of each `initial` quantum."""
+    reduced, tail = model.reduced(range(model.modes)), min(TAIL, options.epsilon / 8)
+    evaluator, phi = GeneratingEvaluator(reduced), np.ones(model.modes, complex)
 
-    def __init__(
-        self,
-        circuit: Circuit,
-        frequencies: np.ndarray,
-        w: np.ndarray,
-        quanta: np.ndarray,
-        tail: float,
-    ) -> None:
-        self._frequencies, self._w, self._quanta, self._tail = frequencies, w, quanta, tail
-        self._error = ErrorBound(round_off=2 * circuit.model.error)
-        self._reduced = circuit.model.reduced(range(circuit.modes))
-        self._evaluator = GeneratingEvaluator(self._reduced)
-        if math.isinf(self._evaluator.seconds):
-            raise BudgetExceededError(
-                f"initial has too many quanta: the product of (n + 1)² over its modes may be at "
-                f"most {MAX_TABLE_ENTRIES:,}."
-            )
+    def in_steps_of(step: float) -> Transform:
+        weights = np.rint(frequencies / step).astype(np.int64)
+        return Transform.covering(evaluator, phi, weights[None], tail)
 
-    def transform(self, step: float) -> Transform:
-        weights = np.rint(self._frequencies / step).astype(np.int64)[None]
-        phi = np.ones(weights.size, complex)
-        return Transform.covering(self._evaluator, phi, weights, self._tail)
+    _check_bins((coarse := in_steps_of(resolution)).lengths[0], resolution)
+    in_bins = np.append(frequencies, initial) / resolution
+    fine = 1 if options.method == "sample" else _refinement(coarse, in_bins)
+    transform = in_steps_of(step := resolution / fine)
+    lowest = int(transform.lowest[0] - np.rint(initial / step).sum())
+    first, padding = divmod(lowest + fine // 2, fine)
+    error = ErrorBound(round_off=2 * model.error_of(reduced))
+    query = _SpectrumBins(reduced, transform, fine, padding, error)
+    heights = np.asarray(result := as_probability(_CHOOSER.answer(query, options)))
+    seen = np.flatnonzero(heights >= min(tail, heights.max()))
+    start, stop = min(seen[0], max(-first, 0)), seen[-1] + 1
+    intensities = as_array(derived(heights[start:stop].copy(), bound_of(result), result))
+    return Spectrum(resolution * np.arange(first + start, first + stop), intensities, step)
 
-    def refinement(self, coarse: Transform, resolution: float) -> int:
-        """The odd number of steps in a bin: the least that is exact, or the most affordable."""
-        most = min(
-            _REFINING_SECONDS / coarse.seconds, _REFINED_ENTRIES / coarse.lengths[0], _FINEST
-        )
-        choices = np.arange(1, max(int(most), 1) + 1, 2)
-        steps = (
-            np.outer(choices, np.append(self._frequencies, self._w[self._quanta > 0])) / resolution
-        )
-        is_whole = np.abs(steps - np.rint(steps)).max(axis=1) < 1e-9
-        return int(choices[np.argmax(is_whole) if is_whole.any() else -1])
 
-    def spectrum(self, resolution: float, fine: int, options: Options) -> Spectrum:
-        step = resolution / fine
-        transform = self.transform(step)
-        lowest = int(transform.lowest[0] - np.rint(self._w / step) @ self._quanta)
-        first, padding = divmod(lowest + fine // 2, fine)
-        query = _SpectrumBins(self._reduced, transform, fine, padding, self._error)
-        result = as_probability(_CHOOSER.answer(query, options))
-        heights = np.asarray(result)
-        seen = np.flatnonzero(heights >= min(self._tail, heights.max()))
-        start, stop = min(seen[0], max(-first, 0)), seen[-1] + 1
-        intensities = as_array(derived(heights[start:stop].copy(), bound_of(result), result))
-        return Spectrum(resolution * np.arange(first + start, first + stop), intensities, step)
+def _refinement(coarse: Transform, frequencies: np.ndarray) -> int:
+    """The odd number of steps in a bin: the least that is exact, or the most affordable."""
+    most = min(_REFINING_SECONDS / coarse.seconds, _REFINED_ENTRIES / coarse.lengths[0], _FINEST)
+    choices = np.arange(1, max(int(most), 1) + 1, 2)
+    steps = np.outer(choices, frequencies)
+    is_whole = np.abs(steps - np.rint(steps)).max(axis=1) < 1e-9
+    return int(choices[np.argmax(is_whole) if is_whole.any() else -1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,6 +141,9 @@ class _SpectrumBins:
     padding: int
     error: ErrorBound
     is_complex = False
+
+    def __str__(self) -> str:
+        return "A vibronic spectrum"
 
 
 @route("dft", _SpectrumBins)
@@ -218,7 +195,7 @@ def _circuit(
         gates.Prepare((i,), Fock(n)) for i, n in enumerate(quanta.tolist()) if n
     ]
     for extra, mode in enumerate(hot.tolist(), modes):
-        gain = 1 / math.sqrt(1 - ratios[mode] ** 2)
+        gain = 1 / math.sqrt(-math.expm1(-w[mode] / (KELVIN * temperature)))
         pair = real_form(gain * np.eye(2) + 0j, gain * ratios[mode] * np.eye(2)[::-1])
         steps.append(gates.Active((mode, extra), pair))
     stretch = np.sqrt(wp)[:, None] * duschinsky / np.sqrt(w)
@@ -254,8 +231,9 @@ def _molecule(
     return arrays["w"], arrays["wp"], arrays["duschinsky"], arrays["displacement"]
 
 
-def _too_many_bins(resolution: float) -> BudgetExceededError:
-    return BudgetExceededError(
-        f"At resolution={resolution:g} the spectrum spans more than the limit of "
-        f"{MAX_TABLE_ENTRIES:,} bins. Ask for a coarser resolution."
-    )
+def _check_bins(bins: float, resolution: float) -> None:
+    if not bins <= MAX_TABLE_ENTRIES:
+        raise BudgetExceededError(
+            f"At resolution={resolution:g} the spectrum spans more than the limit of "
+            f"{MAX_TABLE_ENTRIES:,} bins. Ask for a coarser resolution."
+        )

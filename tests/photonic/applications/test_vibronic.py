@@ -116,6 +116,17 @@ def test_bad_molecules(change, message):
         vibronic_spectrum(**arguments | change)
 
 
-def test_too_many_bins():
-    with pytest.raises(BudgetExceededError, match="resolution"):
-        vibronic_spectrum(*TWO_MODES, resolution=1e-4)
+@pytest.mark.parametrize(
+    ("molecule", "options", "message"),
+    [
+        (TWO_MODES, {"resolution": 1e-4}, "resolution"),
+        (([500], [410], [[1]], [1e200]), {}, "resolution"),
+        (ONE_MODE, {"temperature": 1e20}, "resolution"),
+        (ONE_MODE, {"initial": [10**9]}, "too many quanta"),
+        (([100] * 70, [90] * 70, np.eye(70), [0] * 70), {"initial": [1] * 70}, "too many quanta"),
+        (ONE_MODE, {"method": "exact", "max_terms": 1}, r"for a vibronic spectrum\."),
+    ],
+)
+def test_a_spectrum_beyond_reach(molecule, options, message):
+    with pytest.raises(BudgetExceededError, match=message):
+        vibronic_spectrum(*molecule, **options)
