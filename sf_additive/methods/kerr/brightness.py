@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import eval_laguerre
 
 from sf_additive.methods.kerr.sites import Sites
 from sf_additive.model.reduced import TILTS, Reduced
@@ -37,7 +38,8 @@ class Tail:
         The mean over the directions of k is ⟨Lₙ(−|k|²)⟩, which rises from 1 as n grows. So Markov's
         inequality applies to Lₙ − 1.
         """
-        excess = _log_less_one(np.maximum(log_moments, 0.0) + 1e-13)
+        excess = np.maximum(log_moments, 0.0) + 1e-13
+        excess += np.log(-np.expm1(-excess))
         exponents = np.append(0.0, np.min(excess - _log_laguerre(), axis=1) + 1e-9)
         chances = np.exp(np.clip(exponents, -600.0, 0.0)) * (np.arange(LEVELS + 1) <= most)
         held = cls(chances, math.inf).mean(np.arange(LEVELS + 1.0) ** 4)
@@ -80,7 +82,7 @@ class Brightness:
             self._means[site] = min(self._means[site] + lever @ self._means, sites.displaced)
             self._noise[site] = min(self._noise[site] + lever @ self._noise, sites.heated**0.5)
             self._past[site] |= self._past[lever > 0].any(axis=0)
-        self._growths: dict[int, float] = {}
+        self.growth = functools.cache(self._growth)
 
     def past_of(self, sites: np.ndarray) -> np.ndarray:
         """The mask of the sites from which light can reach these."""
@@ -126,7 +128,7 @@ class Brightness:
         fields = _of_fields(self.sites.displaced, self.sites.heated**0.5)
         return np.asarray(total.min(axis=1) + fields)
 
-    def growth(self, degree: int) -> float:
+    def _growth(self, degree: int) -> float:
         """A bound on ‖wψ‖ for any `degree` ladder operators, with or without the Kerr gates.
 
         It rests on the photon total N alone. R = maxₖ ⟨N!/(N − k)!⟩^(1/2k) adds in squares over
@@ -134,22 +136,17 @@ class Brightness:
         """
         if not degree or degree > MAX_DEGREE:
             return math.inf if degree else 1.0
-        if degree not in self._growths:
-            stretch, inputs = self._stretch, self._inputs
-            squares = degree * float(np.sum(np.delete(stretch**2 - 1, inputs.order)))
-            for state, slots in zip(inputs.states, inputs.slots, strict=True):
-                if isinstance(state, Fock) and stretch[slots[0]] == 1:
-                    squares += state.photons
-                else:
-                    roots = state.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1]
-                    squares += (
-                        state.modes * (stretch[slots[0]] * math.exp(min(roots.max(), 300))) ** 2
-                    )
-            heat = math.sqrt(2 * degree * self.sites.heated * (1 + len(self.sites.kerr_gates)))
-            radius = math.sqrt(squares) + self.sites.displaced + heat
-            logarithm = degree / 2 * math.log(radius**2 + 2 * degree)
-            self._growths[degree] = math.exp(min(logarithm, 700))
-        return self._growths[degree]
+        stretch, inputs = self._stretch, self._inputs
+        squares = degree * float(np.sum(np.delete(stretch**2 - 1, inputs.order)))
+        for state, slots in zip(inputs.states, inputs.slots, strict=True):
+            if isinstance(state, Fock) and stretch[slots[0]] == 1:
+                squares += state.photons
+            else:
+                roots = state.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1]
+                squares += state.modes * (stretch[slots[0]] * math.exp(min(roots.max(), 300))) ** 2
+        heat = math.sqrt(2 * degree * self.sites.heated * (1 + len(self.sites.kerr_gates)))
+        radius = math.sqrt(squares) + self.sites.displaced + heat
+        return math.exp(min(degree / 2 * math.log(radius**2 + 2 * degree), 700))
 
 
 def _of_fields(mean: float, noise: float) -> np.ndarray:
@@ -158,12 +155,6 @@ def _of_fields(mean: float, noise: float) -> np.ndarray:
 
 @functools.cache
 def _log_laguerre() -> np.ndarray:
-    """ln (Lₙ(−t²) − 1) for n from 1, of shape (levels, tilts)."""
-    ratios = np.ones((LEVELS + 1, TILTS.size))
-    for n in range(LEVELS):
-        ratios[n + 1] = (2 * n + 1 + TILTS**2 - n / ratios[n]) / (n + 1)
-    return _log_less_one(np.cumsum(np.log(ratios[1:]), axis=0))
-
-
-def _log_less_one(logarithms: np.ndarray) -> np.ndarray:
-    return np.asarray(logarithms + np.log(-np.expm1(-logarithms)))
+    """ln (Lₙ(−t²) − 1) for n from 1, of shape (levels, tilts), or less where that overflows."""
+    values = eval_laguerre(np.arange(1, LEVELS + 1)[:, None], -(TILTS**2))
+    return np.asarray(np.log(np.minimum(values, 1e300) - 1))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -68,77 +68,66 @@ class Expansion:
         return math.prod(factor.coefficients.size for factor in self.factors)
 
 
-class Expanded(NamedTuple):
-    """The gates as steps of this one-norm, whose state is within `error` of the true one.
+class Expanded:
+    """The gates as `steps` of the one-norm `norm`, whose state is within `error` of the true one.
 
-    Attributes:
-        costliest: A sentence that names the gates which multiply the cost most, or none.
-    """
-
-    steps: Sequence[Shifters]
-    norm: float
-    error: float
-    costliest: str
-
-
-def expanded(brightness: Brightness, tolerance: float, sides: int, overhead: float) -> Expanded:
-    """Gate j errs on the state that the expansions before it have made.
-
-    That state is a sum of linear ones, so their one-norm multiplies the gate's error. An expansion
-    whose light cannot reach the gate commutes with it, and counts only with its operator norm.
+    Gate j errs on the state that the expansions before it have made. That state is a sum of linear
+    ones, so their one-norm multiplies the gate's error. An expansion whose light cannot reach the
+    gate commutes with it, and counts only with its operator norm.
 
     Args:
         sides: 2 for an expectation, whose bra takes the steps again.
         overhead: The time that a sample takes once, over the time of each term that it adds up.
             With a negative one, no gate is summed.
     """
-    placed, factors = brightness.sites.kerr_gates, dict[str, float]()
-    firsts = np.array([sites[0] for _, sites in placed], int)
-    norms, peaks = np.ones(len(placed)), np.ones(len(placed))
-    steps, error, width = list[Shifters](), 0.0, 1
-    for index, (gate, sites) in enumerate(placed):
-        check_stopped()
-        gain = float(np.where(brightness.past_of(sites)[firsts], norms, peaks).prod())
-        allowed = (tolerance - error) / (len(placed) - index) / gain
-        tails = [brightness.tail(site) for site in sites]
-        short = light = shortest(gate, tails, allowed)
-        if short is None or short.terms > _SHORT:
-            light = lightest(gate, tails, allowed)
-        if light is None:
-            raise Declined(
-                f"The light at {gate.label} may hold over {LEVELS} photons. Only a κ that is a "
-                "simple fraction of π has a short sum there.",
-                True,
-            )
-        chosen, is_summed = light, light.terms == 1
-        if short is not None and overhead >= 0:
-            wider, drawn = width * short.terms**sides, _SUMMING_BIAS * light.norm ** (2 * sides)
-            if wider <= MAX_SUMMED and overhead + wider <= drawn * (overhead + width):
-                chosen, is_summed, width = short, True, wider
-        for part in chosen.factors:
-            steps.append(Shifters(sites, part.coefficients, np.exp(1j * part.angles), is_summed))
-        norms[index], peaks[index], error = chosen.norm, chosen.peak, error + gain * chosen.error
-        factors[gate.label] = factors.get(gate.label, 1.0) * light.norm ** (2 * sides)
-        if (norm := float(norms.prod()) ** sides) > _HOPELESS:
-            for later, places in placed[index + 1 : index + 1 + _RANKED]:
-                found = lightest(later, [*map(brightness.tail, places)], allowed)
-                factors[later.label] = math.inf if found is None else found.norm ** (2 * sides)
-            raise Declined(
-                f"The first {index + 1} of {len(placed)} Kerr gates alone multiply the samples by "
-                f"about {norm**2:.1e}.{_costliest(factors)}",
-                cost=norm**2,
-            )
-    return Expanded(steps, float(norms.prod()), error, _costliest(factors))
 
+    def __init__(self, light: Brightness, tolerance: float, sides: int, overhead: float) -> None:
+        placed, self._factors = light.sites.kerr_gates, dict[str, float]()
+        firsts = np.array([sites[0] for _, sites in placed], int)
+        norms, peaks = np.ones(len(placed)), np.ones(len(placed))
+        self.steps, self.norm, self.error, width = list[Shifters](), 1.0, 0.0, 1
+        for index, (gate, sites) in enumerate(placed):
+            check_stopped()
+            gain = float(np.where(light.past_of(sites)[firsts], norms, peaks).prod())
+            allowed = (tolerance - self.error) / (len(placed) - index) / gain
+            tails = [light.tail(site) for site in sites]
+            short = chosen = shortest(gate, tails, allowed)
+            if short is None or short.terms > _SHORT:
+                chosen = lightest(gate, tails, allowed)
+            if chosen is None:
+                raise Declined(
+                    f"The light at {gate.label} may hold over {LEVELS} photons. Only a κ that is a "
+                    "simple fraction of π has a short sum there.",
+                    True,
+                )
+            drawn, is_summed = chosen.norm ** (2 * sides), chosen.terms == 1
+            self._factors[gate.label] = self._factors.get(gate.label, 1.0) * drawn
+            if short is not None and overhead >= 0:
+                wider, limit = width * short.terms**sides, _SUMMING_BIAS * drawn
+                if wider <= MAX_SUMMED and overhead + wider <= limit * (overhead + width):
+                    chosen, is_summed, width = short, True, wider
+            for coefficients, angles in chosen.factors:
+                self.steps.append(Shifters(sites, coefficients, np.exp(1j * angles), is_summed))
+            norms[index], peaks[index] = chosen.norm, chosen.peak
+            self.norm, self.error = self.norm * chosen.norm, self.error + gain * chosen.error
+            if (norm := self.norm**sides) > _HOPELESS:
+                for later, places in placed[index + 1 : index + 1 + _RANKED]:
+                    found = lightest(later, [*map(light.tail, places)], allowed)
+                    self._factors[later.label] = found.norm ** (2 * sides) if found else math.inf
+                raise Declined(
+                    f"The first {index + 1} of {len(placed)} Kerr gates alone multiply the samples "
+                    f"by about {norm**2:.1e}.{self.costliest}",
+                    cost=norm**2,
+                )
 
-def _costliest(factors: Mapping[str, float]) -> str:
-    ranked = sorted(factors.items(), key=lambda item: -round(item[1], 6))
-    named = [f"{label} by {factor:.3g}" for label, factor in ranked[:_NAMED] if factor > 1.001]
-    if not named:
-        return ""
-    rest = math.prod(factor for _, factor in ranked[len(named) :])
-    more = f", and {len(ranked) - len(named)} more by {rest:.3g} in all" if rest > 1.001 else ""
-    return f" These gates multiply the cost most: {'; '.join(named)}{more}."
+    @property
+    def costliest(self) -> str:
+        """A sentence that names the gates which multiply the cost most, or none."""
+        ranked = sorted(self._factors.items(), key=lambda item: -round(item[1], 6))
+        named = [f"{label} by {factor:.3g}" for label, factor in ranked[:_NAMED] if factor > 1.001]
+        rest = math.prod(factor for _, factor in ranked[len(named) :])
+        more = f", and {len(ranked) - len(named)} more by {rest:.3g} in all" if rest > 1.001 else ""
+        return f" These gates multiply the cost most: {'; '.join(named)}{more}." if named else ""
 
 
 def shortest(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansion | None:

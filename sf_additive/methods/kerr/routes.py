@@ -15,7 +15,7 @@ from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
 from sf_additive.methods.kerr import fock_paths, pruning, steps
 from sf_additive.methods.kerr.brightness import Brightness
-from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, expanded
+from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded
 from sf_additive.methods.kerr.paths import NAME, Paths, PhaseSumSampler, PhaseSumTableSampler
 from sf_additive.methods.kerr.sites import Sites
 from sf_additive.model import passive
@@ -85,7 +85,7 @@ def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Samp
     read = bra.channel.transfer[:, transition.bra.order].conj().T @ onward
     slopes = sites.means.conj() - shift.conj() @ onward
     paths = fock_paths.for_shifters(sites, transition, np.vstack([read, slopes]))
-    gates = expanded(brightness, EXPANSION_SHARE * epsilon, 1, paths.overhead if may_sum else -1)
+    gates = Expanded(brightness, EXPANSION_SHARE * epsilon, 1, paths.overhead if may_sum else -1)
     sampler = PhaseSumSampler(paths, gates.steps)
     rounding = paths.rounding(np.arange(len(sites.rows))) + sites.round_off
     bias = (lost + ErrorBound(round_off=rounding)) * gates.norm + linear.error
@@ -118,7 +118,7 @@ class _MeanTerms:
         self._paths = kind(sites, trace, responses)
         # The bound on a moment holds for the state of one term, so no gate is summed for one.
         overhead = self._paths.overhead if may_sum and not any(degrees) else -1.0
-        self._gates = expanded(light, EXPANSION_SHARE * fine, 2, overhead)
+        self._gates = Expanded(light, EXPANSION_SHARE * fine, 2, overhead)
 
     def total(self) -> tuple[Sampler, int, Expanded]:
         """The sampler of all terms, its largest width, and the gates in it."""
@@ -136,24 +136,23 @@ class _MeanTerms:
         by_site = {site_of[mode]: factor for mode, factor in factors.items()}
         ladders = {s: f for s, f in by_site.items() if isinstance(f, Ladder) and f.degree}
         bounded = self._bounded(by_site)
-        weight = gates.norm**2 * math.prod(step.weight for step in bounded)
+        weight, both = math.prod(step.weight for step in bounded), gates.norm**2
         passed = [*ladders, *(site for step in (*gates.steps, *bounded) for site in step.sites)]
         rounding = weight * self._paths.rounding(np.unique(np.array(passed, int)))
-        allowed = self._tolerance / gates.norm**2
-        powers = steps.Polynomial.of(ladders, self._light, allowed, rounding / gates.norm**2)
+        powers, size, aliased = steps.monomials(
+            ladders, self._light, self._tolerance / both, rounding
+        )
         backwards = [step.adjoint() for step in reversed(gates.steps)]
         is_counted = bool(shape) and not any(step.shape for step in bounded)
         if not is_counted and costs.size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
         kind = PhaseSumTableSampler if is_counted else PhaseSumSampler
-        path = [*gates.steps, *bounded, *powers.steps, *backwards]
-        sampler = kind(self._paths, path, powers.size + powers.aliased)
+        sampler = kind(self._paths, [*gates.steps, *bounded, *powers, *backwards], size + aliased)
         if sampler.shape != shape:
             raise Declined("It takes no table of both counts and matrix elements.")
-        rounding *= powers.size * math.prod(step.weight for step in powers.steps)
-        aliased = powers.aliased * gates.norm**2 * operator_norm(factors)
-        bias = ErrorBound(round_off=rounding, quadrature=aliased)
-        return sampler.with_bias(bias + self._of_state(factors, powers.size))
+        rounding *= size * math.prod(step.weight for step in powers)
+        bias = ErrorBound(round_off=rounding, quadrature=aliased * operator_norm(factors))
+        return sampler.with_bias(both * bias + self._of_state(factors, size))
 
     def _bounded(self, factors: Factors) -> list[steps.SiteOperator]:
         """The steps of all but ladder operators, from factors that are given by site."""

@@ -5,9 +5,7 @@ terms of the inputs and of the vacuum that loss lets in. A phase shifter there c
 state by a vector of rank one, so no term of an expansion needs the circuit again.
 """
 
-import cmath
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,10 +14,13 @@ from additive_core.routes import Declined
 from sf_additive.methods.kerr.pruning import KerrGate, model_of, model_without_kerr, split
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.kernels.products import real_form
+from sf_additive.model.kernels.products import quadrature_rows
 
 # The commutators of all sites are held as one matrix.
 MAX_SITES = 2048
+# Puts a mode's amplitude on a spare mode, and adds what that held. So the spare mode's row of the
+# transfer tells what reaches the site, and its column what light on the site goes on to.
+_PROBE = np.array([[1, 1], [1, 0]], complex)
 _NOT_PASSIVE = (
     "Beside Kerr gates, it takes squeezing only before modes have met, no gate that depends on a "
     "count, and no state that a quadrature measurement has left."
@@ -44,9 +45,7 @@ class Sites:
     """
 
     def __init__(self, circuit: Circuit, detected: Sequence[int] = ()) -> None:
-        inputs, body = split(circuit.gates)
-        before = [*itertools.takewhile(lambda gate: not isinstance(gate, KerrGate), body)]
-        numbers = itertools.count()
+        (inputs, body), modes, numbers = split(circuit.gates), circuit.modes, itertools.count()
         self.kerr_gates = [
             (gate, np.array([next(numbers) for _ in gates.modes_of(gate)]))
             for gate in body
@@ -59,37 +58,34 @@ class Sites:
                 True,
             )
         self.detectors = {mode: site for site, mode in enumerate(detected, count)}
-        size = count + len(detected)
-        # Backwards through the gates, `rows` is the transfer to each site from the present modes.
-        self.rows = np.zeros((size, circuit.modes), complex)
-        self.rows[count:, list(detected)] = np.eye(len(detected))
-        self.means, self._covariance = np.zeros(size, complex), np.zeros((2 * size, 2 * size))
-        self.displaced = self.heated = 0.0
-        transfers, placed = np.zeros((size, size), complex), [*self.kerr_gates]
-        for gate in reversed(body[len(before) :]):
-            modes = list(gates.modes_of(gate))
-            if isinstance(gate, KerrGate):
-                sites = placed.pop()[1]
-                transfers[:, sites] = self.rows[:, modes]
-                self.rows[sites, modes] = 1.0
-            else:
-                self._pass_back(gate, modes)
-        self.commutators = np.eye(size) + transfers + transfers.conj().T
-
-        channel = model_of(circuit.modes, [*inputs, *before]).channel
-        if channel.transfer is None:
+        self.model = model_without_kerr(circuit)
+        if self.model.channel.transfer is None:
             raise Declined(_NOT_PASSIVE)
-        if channel.excess is not None:
-            self._add_noise(self.rows, channel.excess)
-        self.means += self.rows @ channel.shift
-        self.displaced += float(np.linalg.norm(channel.shift))
-        self.rows = self.rows @ channel.transfer
-        self.noise = np.zeros((size, 0), complex)
-        if self._covariance.any():
-            variances, axes = np.linalg.eigh(self._covariance)
+
+        before = [*itertools.takewhile(lambda gate: not isinstance(gate, KerrGate), body)]
+        channel, spare = model_of(modes + count, [*inputs, *before]).channel, itertools.count(modes)
+        self.displaced = float(np.linalg.norm(channel.shift))
+        self.heated = 0.0 if channel.excess is None else float(channel.excess.trace()) / 4
+        for gate in body[len(before) :]:
+            if isinstance(gate, KerrGate):
+                for mode in gates.modes_of(gate):
+                    channel.apply(gates.Passive((mode, next(spare)), _PROBE, False))
+                continue
+            channel.apply(gate)
+            self.displaced += abs(gate.alpha) if isinstance(gate, gates.Displace) else 0.0
+            self.heated += gate.noise if isinstance(gate, gates.Loss) else 0.0
+            self.heated += gate.covariance.trace() / 4 if isinstance(gate, gates.Noise) else 0.0
+
+        assert channel.transfer is not None
+        places = [*range(modes, modes + count), *detected]
+        self.rows, self.means = channel.transfer[places, :modes], channel.shift[places]
+        transfers = np.pad(channel.transfer[places, modes:], ((0, 0), (0, len(detected))))
+        self.commutators = np.eye(len(places)) + transfers + transfers.conj().T
+        self.noise, rows = np.zeros((len(places), 0), complex), quadrature_rows(places)
+        if channel.excess is not None and (excess := channel.excess[np.ix_(rows, rows)]).any():
+            variances, axes = np.linalg.eigh(excess)
             root = axes * np.sqrt(np.maximum(variances, 0.0)) / 2
             self.noise = root[::2] + 1j * root[1::2]
-        self.model = model_without_kerr(circuit)
 
     @property
     def round_off(self) -> float:
@@ -99,26 +95,3 @@ class Sites:
         """
         spread = (1 + 2 * self.displaced) ** 2 * (1 + 2 * len(self.kerr_gates))
         return max(self.model.error - self.model.truncation_error, 0.0) * spread
-
-    def _pass_back(self, gate: gates.Gate, modes: list[int]) -> None:
-        own = self.rows[:, modes]
-        match gate:
-            case gates.Passive():
-                self.rows[:, modes] = own @ gate.matrix
-            case gates.Rotate():
-                self.rows[:, modes] = own * cmath.exp(1j * gate.angle)
-            case gates.Loss():
-                self._add_noise(own, 2 * gate.noise * np.eye(2))
-                self.rows[:, modes] = own * math.sqrt(gate.transmission)
-            case gates.Noise():
-                self._add_noise(own, gate.covariance)
-            case gates.Displace():
-                self.means += own[:, 0] * gate.alpha
-                self.displaced += abs(gate.alpha)
-            case _:
-                raise Declined(_NOT_PASSIVE)
-
-    def _add_noise(self, transfer: np.ndarray, covariance: np.ndarray) -> None:
-        if covariance.any():
-            self._covariance += (real := real_form(transfer)) @ covariance @ real.T
-            self.heated += float(covariance.trace()) / 4

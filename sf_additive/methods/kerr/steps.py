@@ -2,7 +2,6 @@
 coherent."""
 
 import abc
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +14,7 @@ from scipy.special import gammaln
 from additive_core.routes import Declined
 from sf_additive.methods.kerr.brightness import LEVELS, Brightness
 from sf_additive.model.kernels.elementary import phasors
-from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.model.operators.factors import FockOperator, Ladder, degree_of
 from sf_additive.model.operators.fourier import CountAngles
 from sf_additive.model.reduced import TILTS
 
@@ -160,46 +159,33 @@ class Monomial(SiteOperator):
         return [CoherentTerm(weight / w**p, same, self._radius * w, lambda b: b**q) for w in points]
 
 
-@dataclasses.dataclass(frozen=True)
-class Polynomial:
-    """A product w of ladder operators as steps.
+def monomials(
+    ladders: Mapping[int, Ladder], light: Brightness, tolerance: float, rounding: float
+) -> tuple[list[Monomial], float, float]:
+    """A product w of ladder operators as steps, with two bounds for the state ψ of any one term.
 
-    Attributes:
-        size: A bound on ‖w†ψ‖ for the state of any one term.
-        aliased: The same for the difference between the steps and w.
+    One is on ‖w†ψ‖, and one on the same for the difference between the steps and w. It takes the
+    fewest roots at which aliasing, and `rounding` times the weights, are tolerable.
     """
-
-    steps: Sequence[Monomial] = ()
-    size: float = 1.0
-    aliased: float = 0.0
-
-    @classmethod
-    def of(
-        cls, ladders: Mapping[int, Ladder], light: Brightness, tolerance: float, rounding: float
-    ) -> "Polynomial":
-        """The fewest roots at which aliasing, and `rounding` times the weights, are tolerable."""
-        if not ladders:
-            return cls()
-        if any(ladder.phi != 1 for ladder in ladders.values()):
-            raise Declined("It takes no ladder operator beside a phase or parity of its own mode.")
-        size, count = _size(ladders, light), len(ladders)
-        raised = sum(ladder.p > 0 for ladder in ladders.values())
-        degree = sum(ladder.degree for ladder in ladders.values())
-        # ‖e^{βb†}e^{αb}ψ‖ on a polydisc bounds each Taylor coefficient, by Cauchy's estimate.
-        radii = TILTS / (2 * math.sqrt(count))
-        logs = (count * radii**2 + light.log_moments) / 2 - degree * np.log(radii)
-        logs += sum(gammaln(f.p + 1) + gammaln(f.q + 1) for f in ladders.values())
-        scale, reach = math.exp(min(logs.min(), 700)), float(radii[logs.argmin()])
-        ratio = min(tolerance / (2 * count * scale), 0.25 / count)
-        aliased = scale * math.expm1(-raised * math.log1p(-ratio))
-        for roots in range(max(ladder.p for ladder in ladders.values()) + 1, _MOST_ROOTS):
-            if roots**raised > _MOST_BRANCHES:
-                break
-            radius = reach * ratio ** (1 / roots)
-            steps = [Monomial(site, ladder, roots, radius) for site, ladder in ladders.items()]
-            if rounding * size * math.prod(step.weight for step in steps) <= tolerance:
-                return cls(steps, size, aliased)
-        raise Declined(f"A product of {degree} ladder operators cancels too many digits.", True)
+    if not ladders:
+        return [], 1.0, 0.0
+    if any(ladder.phi != 1 for ladder in ladders.values()):
+        raise Declined("It takes no ladder operator beside a phase or parity of its own mode.")
+    size, count, degree = _size(ladders, light), len(ladders), degree_of(ladders)
+    raised = sum(ladder.p > 0 for ladder in ladders.values())
+    # ‖e^{βb†}e^{αb}ψ‖ on a polydisc bounds each Taylor coefficient, by Cauchy's estimate.
+    radii = TILTS / (2 * math.sqrt(count))
+    logs = (count * radii**2 + light.log_moments) / 2 - degree * np.log(radii)
+    logs += sum(gammaln(f.p + 1) + gammaln(f.q + 1) for f in ladders.values())
+    scale, reach = math.exp(min(logs.min(), 700)), float(radii[logs.argmin()])
+    ratio = min(tolerance / (2 * count * scale), 0.25 / count)
+    for roots in range(max(ladder.p for ladder in ladders.values()) + 1, _MOST_ROOTS):
+        radius = reach * ratio ** (1 / roots)
+        steps = [Monomial(site, ladder, roots, radius) for site, ladder in ladders.items()]
+        weight = math.prod(step.weight for step in steps)
+        if roots**raised <= _MOST_BRANCHES and rounding * size * weight <= tolerance:
+            return steps, size, scale * math.expm1(-raised * math.log1p(-ratio))
+    raise Declined(f"A product of {degree} ladder operators cancels too many digits.", True)
 
 
 def _size(ladders: Mapping[int, Ladder], light: Brightness) -> float:
@@ -210,6 +196,5 @@ def _size(ladders: Mapping[int, Ladder], light: Brightness) -> float:
         values = np.prod(np.maximum(n[:, None] + shifts, 0.0), axis=1)
         held *= tail.mean(values**count) ** (1 / count)
         beyond += tail.chances[-1]
-    degree = sum(ladder.degree for ladder in ladders.values())
-    far = math.sqrt(beyond) * light.growth(2 * degree) if beyond else 0.0
-    return min(math.sqrt(held + far), light.growth(degree))
+    far = math.sqrt(beyond) * light.growth(2 * degree_of(ladders)) if beyond else 0.0
+    return min(math.sqrt(held + far), light.growth(degree_of(ladders)))
