@@ -5,7 +5,7 @@ Every function returns the distance from the untruncated result, in the Frobeniu
 
 import cmath
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy.stats import binom, nbinom
@@ -113,32 +113,20 @@ def wavefunction(psi: np.ndarray, q: np.ndarray) -> np.ndarray:
     return np.asarray(hermite_functions(q, len(psi)).T @ psi)
 
 
-def loss_kraus(transmission: float, size: int) -> Iterator[tuple[int, np.ndarray]]:
-    """For each k, the amplitudes of |n⟩ ↦ |n − k⟩ for k ≤ n < `size`."""
-    n = np.arange(size)
-    # Counting the survivors keeps a faint transmission, which 1 − transmission would round away.
-    for k, row in enumerate(np.sqrt(binom.pmf(n - n[:, None], n, transmission))):
-        yield k, row[k:]
-
-
-def gain_kraus(gain: float, size: int, most: int) -> Iterator[tuple[int, np.ndarray]]:
-    """For each k < `most`, the amplitudes of |n⟩ ↦ |n + k⟩ for n < `size`."""
-    yield from enumerate(
-        np.sqrt(nbinom.pmf(np.arange(most)[:, None], np.arange(size) + 1, 1 / gain))
-    )
-
-
 def _through_loss(gate: gates.Loss, psi: np.ndarray) -> tuple[np.ndarray, float]:
     """Thermal loss is pure loss followed by an amplifier of gain 1 + noise."""
-    gain, size = 1 + gate.noise, len(psi)
-    kraus = loss_kraus(gate.transmission / gain, size)
-    psi, lost = least_rank(((0, row[:, None] * psi[k:]) for k, row in kraus), size, TOLERANCE / 10)
+    gain, size, n = 1 + gate.noise, len(psi), np.arange(len(psi))
+    # Row k has the amplitudes of |n⟩ ↦ |n − k⟩. Counting the survivors keeps a faint transmission,
+    # which 1 − transmission would round away.
+    kraus = np.sqrt(binom.pmf(n - n[:, None], n, gate.transmission / gain))
+    parts = ((0, row[k:, None] * psi[k:]) for k, row in enumerate(kraus))
+    psi, lost = least_rank(parts, size, TOLERANCE / 10)
     if gain > 1:
-        added = np.arange(max(MAX_CUTOFF - size, 1))
-        populations = np.sum(np.abs(psi) ** 2, axis=1)
-        tails = np.sqrt(nbinom.sf(added[:, None], np.arange(size) + 1, 1 / gain) @ populations)
+        added = np.arange(max(MAX_CUTOFF - size, 1))[:, None]
+        tails = np.sqrt(nbinom.sf(added, n + 1, 1 / gain) @ np.sum(np.abs(psi) ** 2, axis=1))
         most = int(np.argmax(tails <= max(TOLERANCE / 10, tails[-1]))) + 1
-        parts = ((k, row[:, None] * psi) for k, row in gain_kraus(gain, size, most))
+        kraus = np.sqrt(nbinom.pmf(added[:most], n + 1, 1 / gain))  # Those of |n⟩ ↦ |n + k⟩.
+        parts = ((k, row[:, None] * psi) for k, row in enumerate(kraus))
         psi, more = least_rank(parts, size + most, TOLERANCE / 10)
         lost += more + float(tails[most - 1]) + 11 * len(psi) * UNIT_ROUNDOFF
     else:  # Noise too faint to change the gain adds a photon with at most this amplitude.

@@ -5,9 +5,9 @@ With W² = (all photons) + c, a vector has the radius R if ‖Wˢψ‖ ≤ Rˢ�
 gates, loss and Kerr gates leave it alone. The others are sorted into layers, which widen it.
 """
 
+import collections
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -68,21 +68,22 @@ def smoothness(
 
     The number is what one ladder operator of that polynomial is worth.
     """
-    growth, free = _Growth(), list[tuple[FreeGate, int]]()
+    circuit, free = list[gates.Gate](), list[tuple[FreeGate, int]]()
     for gate in light.ideal.gates:
         if not isinstance(gate, FreeGate):
-            growth.add([gate], gates.modes_of(gate))
+            circuit.append(gate)
         elif gate.kind not in _LETTERS or gate.kind is Kind.MEASURED_SQUEEZER:
             raise UnsupportedError(f"No bound is known on the higher derivatives of {gate.label}.")
         else:
-            free.append((gate, growth.add(_with_margin(gate, arguments), gate.modes)))
+            circuit += _with_margin(gate, arguments)
+            free.append((gate, len(circuit) - 1))
     if faults(light.noise):  # Each source may emit twice, and each detector counts more.
-        second = gates.Prepare((-1,), Fock(len(light.sources)))
-        growth.add([second, gates.Displace(-1, math.sqrt(light.dark.sum()))], [-1])
-    moved = [(g, i, depth) for g, depth in free for i, slot in enumerate(g.slots) if slot >= 0]
+        circuit.append(gates.Prepare((-1,), Fock(len(light.sources))))
+        circuit.append(gates.Displace(-1, math.sqrt(light.dark.sum())))
+    moved = [(g, i, end) for g, end in free for i, slot in enumerate(g.slots) if slot >= 0]
     letters = max((_LETTERS[gate.kind][i] for gate, i, _ in moved), default=0)
-    ladders = growth.ladder_bounds(order * letters + degree)
-    return {g.slots[i]: _of_argument(g, i, arguments, ladders[d]) for g, i, d in moved}, ladders[-1]
+    ladders = _ladder_bounds(circuit, order * letters + degree)
+    return {g.slots[i]: _of_argument(g, i, arguments, ladders[k]) for g, i, k in moved}, ladders[-1]
 
 
 def _of_argument(gate: FreeGate, index: int, arguments: np.ndarray, ladder: float) -> Smoothness:
@@ -103,15 +104,18 @@ def _of_argument(gate: FreeGate, index: int, arguments: np.ndarray, ladder: floa
 
 
 def _with_margin(gate: FreeGate, arguments: np.ndarray) -> list[gates.Gate]:
-    """Gates that widen the light as much as this one does anywhere within reach."""
+    """Gates that widen the light as much as this one does anywhere within reach.
+
+    The last acts on all its modes, so it stands where the argument does.
+    """
     steps, modes = gate.at(arguments), gate.modes
+    joined = gates.Passive(modes, np.eye(len(modes)))
     if gate.kind is Kind.CUBIC:
         return [gates.Cubic(modes[0], abs(math.prod(gate.values(arguments))) + _REACH)]
     if gate.kind in gates.PASSIVE | gates.NONLINEAR:
-        return steps
+        return [*steps, joined]
     squeezed = [gates.Squeeze(mode, _MARGIN) for mode in modes]
-    joined = gates.Passive(modes, np.eye(len(modes)))
-    return [*steps, joined, *squeezed, gates.Displace(modes[0], _MARGIN)]
+    return [*steps, joined, *squeezed, gates.Displace(modes[0], _MARGIN), joined]
 
 
 @dataclasses.dataclass
@@ -123,50 +127,33 @@ class _Widening:
     cubic: float = 0.0
 
 
-class _Growth:
-    """Takes a circuit gate by gate."""
+def _ladder_bounds(circuit: list[gates.Gate], order: int) -> list[float]:
+    """What each of up to `order` ladder operators is worth at each gate, and at the end.
 
-    def __init__(self) -> None:
-        self._depths: dict[int, int] = {}
-        self._layers = [_Widening()]
-        self._inputs: list[InputState] = []
-
-    def add(self, steps: Iterable[gates.Gate], modes: Sequence[int]) -> int:
-        """Append the gates of one operation, and give the depth at which it ends."""
-        for gate in steps:
-            if isinstance(gate, gates.Prepare):
-                self._inputs.append(gate.state)
-            self._place(gates.modes_of(gate), _layer_of(gate))
-        return self._place(modes, _Widening())
-
-    def ladder_bounds(self, order: int) -> list[float]:
-        """What each of up to `order` ladder operators is worth at each depth, and at the end.
-
-        At a depth, they stand before its cubic gates.
-        """
-        order = (order + order % 2) << sum(layer.cubic > 0 for layer in self._layers)
-        shifts = sum(math.sqrt(layer.shifts) for layer in self._layers)
-        offset = 2 * order + 3 * len(self._depths) + 2 + shifts**2
-        radius = math.sqrt(offset + sum(_photons(state, order) for state in self._inputs))
-        bounds = []
-        for layer in self._layers:
-            rate = _SINH * (layer.squeezing + math.sqrt(layer.shifts / offset))
-            radius = min(radius * math.exp(rate), 1e30)
-            bounds.append(ladder := _LADDER * radius)
-            if layer.cubic:
-                radius = ladder + 2 * layer.cubic * ladder**2
-        return [*bounds, _LADDER * radius]
-
-    def _place(self, modes: Sequence[int], own: _Widening) -> int:
-        depth = max((self._depths.get(mode, 0) for mode in modes), default=0) + (own != _Widening())
-        self._depths.update(dict.fromkeys(modes, depth))
-        if depth == len(self._layers):
-            self._layers.append(_Widening())
-        layer = self._layers[depth]
+    At a gate, they stand before the cubic gates of its layer.
+    """
+    reached, depths = dict[int, int](), list[int]()
+    layers = collections.defaultdict[int, _Widening](_Widening)
+    for gate in circuit:
+        modes, own = gates.modes_of(gate), _layer_of(gate)
+        depths.append(max(reached.get(mode, 0) for mode in modes) + (own != _Widening()))
+        reached.update(dict.fromkeys(modes, depths[-1]))
+        layer = layers[depths[-1]]
         layer.squeezing = max(layer.squeezing, own.squeezing)
         layer.shifts += own.shifts
         layer.cubic += own.cubic
-        return depth
+    order = (order + order % 2) << sum(layer.cubic > 0 for layer in layers.values())
+    shifts = sum(math.sqrt(layer.shifts) for layer in layers.values())
+    offset = 2 * order + 3 * len(reached) + 2 + shifts**2
+    inputs = (gate.state for gate in circuit if isinstance(gate, gates.Prepare))
+    radius, bounds = math.sqrt(offset + sum(_photons(state, order) for state in inputs)), {}
+    for depth, layer in sorted(layers.items()):
+        rate = _SINH * (layer.squeezing + math.sqrt(layer.shifts / offset))
+        radius = min(radius * math.exp(rate), 1e30)
+        bounds[depth] = ladder = _LADDER * radius
+        if layer.cubic:
+            radius = ladder + 2 * layer.cubic * ladder**2
+    return [*(bounds[depth] for depth in depths), _LADDER * radius]
 
 
 def _layer_of(gate: gates.Gate) -> _Widening:
@@ -183,9 +170,8 @@ def _layer_of(gate: gates.Gate) -> _Widening:
             return _Widening(_noise(float(np.linalg.norm(gate.covariance, 2))))
         case gates.PrepareGaussian():
             widest = max(float(np.linalg.norm(gate.covariance, 2)), 1.0)
-            return _Widening(
-                math.log(widest) / 2 + _noise(widest), float(gate.mean @ gate.mean) / 4
-            )
+            shifts = float(gate.mean @ gate.mean) / 4
+            return _Widening(math.log(widest) / 2 + _noise(widest), shifts)
     if isinstance(gate, _KEEP_OR_LOSE_PHOTONS | gates.Prepare):
         return _Widening()
     raise UnsupportedError(f"No bound is known on the derivatives behind {type(gate).__name__}.")

@@ -60,12 +60,14 @@ class BosonSampler:
     def sample(self, shots: int, options: Options) -> np.ndarray:
         """Counts of shape (shots, modes). With `at_least`, only a share of the shots is left."""
         step = max(1, int(costs.TASK_SECONDS / self.seconds))
-        items = [(i, min(step, shots - start)) for i, start in enumerate(range(0, shots, step))]
-        problem, seconds = (self, options.seed_sequence()), step * self.seconds
-        parts = run_tasks(_task, problem, items, options, seconds=seconds, label="shots")
+        root, seconds = options.seed_sequence(), step * self.seconds
+        sizes = (min(step, shots - start) for start in range(0, shots, step))
+        tasks = [(child_seed(root, index), size) for index, size in enumerate(sizes)]
+        parts = run_tasks(BosonSampler._draw, self, tasks, options, seconds=seconds, label="shots")
         return np.concatenate(list(parts))
 
-    def draw(self, rng: np.random.Generator, shots: int) -> np.ndarray:
+    def _draw(self, task: tuple[np.random.SeedSequence, int]) -> np.ndarray:
+        rng, shots = np.random.default_rng(task[0]), task[1]
         uniform = rng.random((shots, len(self._chances), 1))
         cells = np.asarray(np.sum(uniform * self._chances[:, -1:] >= self._chances, axis=2))
         common, lone = cells // 3, cells % 3
@@ -122,12 +124,6 @@ class BosonSampler:
         if shortfall(0.0) <= 0 or shortfall(np.log(_LARGEST_TILT)) >= 0:
             return 1.0
         return float(np.exp(brentq(shortfall, 0.0, np.log(_LARGEST_TILT))))
-
-
-def _task(
-    problem: tuple[BosonSampler, np.random.SeedSequence], item: tuple[int, int]
-) -> np.ndarray:
-    return problem[0].draw(np.random.default_rng(child_seed(problem[1], item[0])), item[1])
 
 
 @kernel()

@@ -4,7 +4,6 @@ A *setting*, of the type `Angle`, is the φ of a homodyne measurement of x cos �
 for heterodyne, whose outcome is the amplitude α.
 """
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -17,9 +16,8 @@ from sf_additive.model import gates
 from sf_additive.model.channels.rounding import conditioning_error
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.fock_space import MARGIN, hermite_functions
-from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
-from sf_additive.planning.planner import answer, independent_parts
+from sf_additive.planning.planner import answer
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Purification
 
@@ -39,22 +37,25 @@ def non_gaussian_modes(circuit: Circuit) -> set[int]:
 
 
 def sample(
-    output: Light,
-    angles: Mapping[int, Angle],
-    shots: int,
-    rng: np.random.Generator,
-    options: Options,
-) -> dict[int, np.ndarray]:
+    output: Light, settings: Sequence[Angle], shots: int, rng: np.random.Generator, options: Options
+) -> np.ndarray:
     """Each mode's outcomes: exact on Gaussian light, and else within epsilon in total variation."""
-    outcomes: dict[int, np.ndarray] = {}
-    for part, own in independent_parts(output, output.is_gaussian, options):
-        settings = [angles[mode] for mode in part.modes]
-        if (reduced := part.plain(part.modes)) is not None and not reduced.inputs.states:
-            drawn = _from_gaussian(reduced, settings, shots, rng)
-        else:
-            drawn = _from_amplitudes(_amplitudes(part, own), settings, shots, rng)
-        outcomes.update(zip(part.modes, drawn.T, strict=True))
-    return outcomes
+    if (reduced := output.plain(output.modes)) is not None and not reduced.inputs.states:
+        rows, noise = _detectors(settings)
+        mean, covariance = rows @ reduced.mean, rows @ reduced.covariance @ rows.T + noise
+        values = rng.multivariate_normal(mean, covariance, shots, "ignore", method="eigh")
+        as_outcomes = block_diag(*([[0.5], [0.5j]] if s is None else 1 for s in settings))
+        return np.asarray(values @ as_outcomes)
+    try:
+        psi = np.asarray(answer(Purification(output, 1e-4, is_for_samples=True), options))
+    except BudgetExceededError as error:
+        message = (
+            f"Homodyne and heterodyne samples of non-Gaussian light need the joint state of the "
+            f"{len(output.modes)} measured modes, which is too large. Measure fewer, or use "
+            f"quad_expectation, wigner and x_quad_values, which scale. {error.args[0]}"
+        )
+        raise restated(error, message, error.affordable_epsilon) from error
+    return _from_amplitudes(psi, settings, shots, rng)
 
 
 def conditioned(circuit: Circuit, outcomes: Outcomes) -> tuple[Circuit, Outcomes]:
@@ -70,9 +71,8 @@ def conditioned(circuit: Circuit, outcomes: Outcomes) -> tuple[Circuit, Outcomes
         circuit = Circuit(circuit.modes, [*rest, *prepared])
     if early := {mode: seen for mode, seen in outcomes.items() if mode in joined - reached}:
         prepared, rest = _measured(circuit, early, set(early))
-        circuit = Circuit(
-            circuit.modes, [*itertools.chain(*map(gaussian.as_gates, prepared)), *rest]
-        )
+        steps = [gate for state in prepared for gate in gaussian.as_gates(state)]
+        circuit = Circuit(circuit.modes, [*steps, *rest])
     return circuit, {mode: seen for mode, seen in outcomes.items() if mode in reached}
 
 
@@ -104,27 +104,6 @@ def _detectors(settings: Sequence[Angle]) -> tuple[np.ndarray, np.ndarray]:
     return block_diag(*blocks), np.diag([len(b) - 1.0 for b in blocks for _ in b])
 
 
-def _from_gaussian(
-    reduced: Reduced, settings: Sequence[Angle], shots: int, rng: np.random.Generator
-) -> np.ndarray:
-    rows, noise = _detectors(settings)
-    mean, covariance = rows @ reduced.mean, rows @ reduced.covariance @ rows.T + noise
-    values = rng.multivariate_normal(mean, covariance, shots, "ignore", method="eigh")
-    return np.asarray(values @ block_diag(*([[0.5], [0.5j]] if s is None else 1 for s in settings)))
-
-
-def _amplitudes(output: Light, options: Options) -> np.ndarray:
-    try:
-        return np.asarray(answer(Purification(output, 1e-4, is_for_samples=True), options))
-    except BudgetExceededError as error:
-        message = (
-            f"Homodyne and heterodyne samples of non-Gaussian light need the joint state of the "
-            f"{len(output.modes)} measured modes, which is too large. Measure fewer, or use "
-            f"quad_expectation, wigner and x_quad_values, which scale. {error.args[0]}"
-        )
-        raise restated(error, message, error.affordable_epsilon) from error
-
-
 def _from_amplitudes(
     psi: np.ndarray, settings: Sequence[Angle], shots: int, rng: np.random.Generator
 ) -> np.ndarray:
@@ -137,10 +116,8 @@ def _from_amplitudes(
         rows = out[start : start + step]
         states = components[rng.choice(len(weights), len(rows), p=weights / weights.sum())]
         for mode, setting in enumerate(settings):
-            states = states / np.linalg.norm(states, axis=1, keepdims=True)
-            rows[:, mode], states = _collapse(
-                states.reshape(len(rows), psi.shape[mode], -1), setting, rng
-            )
+            states = states.reshape(len(rows), psi.shape[mode], -1)
+            rows[:, mode], states = _collapse(states, setting, rng)
     return out
 
 
@@ -149,6 +126,7 @@ def _collapse(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Measure axis 1 of each state by rejection from a uniform proposal, which is exact."""
     shots, size, rest = states.shape
+    states = states / np.linalg.norm(states, axis=(1, 2), keepdims=True)
     levels, trials = np.arange(size)[:, None], 32
     outcomes, after = np.empty(shots, complex), np.empty((shots, rest), complex)
     ceiling = np.ones(shots)

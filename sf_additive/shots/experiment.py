@@ -19,7 +19,7 @@ from sf_additive.model.circuit import Circuit
 from sf_additive.model.lowering import check_modes
 from sf_additive.model.noise import NoiseModel, check_lengths, faults
 from sf_additive.model.photons import NoisyLight
-from sf_additive.planning.planner import check_outcomes
+from sf_additive.planning.planner import check_outcomes, independent_parts
 from sf_additive.queries.light import Heralds, Light, no_meaning
 from sf_additive.shots import dyne, shots
 
@@ -248,12 +248,14 @@ class Experiment:
                 first, second = second, first
             own = dataclasses.replace(own, epsilon=own.epsilon / 2, delta=own.delta / 2)
             return self._sample(first, count, rng, own) | self._sample(second, count, rng, own)
-        if counted:
-            clicks_only = all(reading.kind == "clicks" for reading in counted.values())
-            drawn = shots.sample_counts(output, count, rng, own, clicks_only)
-        else:
-            drawn = dyne.sample(output, {m: r.angle for m, r in readings.items()}, count, rng, own)
-        outcomes = {mode: reading.shown(drawn[mode]) for mode, reading in readings.items()}
+        clicks_only, outcomes = all(reading.kind == "clicks" for reading in counted.values()), {}
+        is_exact = (lambda modes: False) if counted else output.is_gaussian
+        for part, each in independent_parts(output, is_exact, own):
+            if counted:
+                drawn = shots.sample_counts(part, count, rng, each, clicks_only)
+            else:
+                drawn = dyne.sample(part, [readings[m].angle for m in part.modes], count, rng, each)
+            outcomes |= {m: readings[m].shown(c) for m, c in zip(part.modes, drawn.T, strict=True)}
         if count == 1:
             self._condition(readings, outcomes)
         return outcomes

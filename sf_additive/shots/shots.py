@@ -17,7 +17,7 @@ from sf_additive.methods.fock.routes import sample_counts as statevector_counts
 from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
 from sf_additive.planning.peaks import FIRST_CUTOFF, SparseDistribution, sparse_distribution
-from sf_additive.planning.planner import JointMean, independent_parts, plan_of
+from sf_additive.planning.planner import JointMean, plan_of
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import budget_seconds
 from sf_additive.queries.program import Mean, check_table
@@ -35,22 +35,12 @@ _FIRST_EPSILON, _FIRST_LEVELS = 0.02, 4
 
 def sample_counts(
     output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
-) -> dict[int, np.ndarray]:
-    """Each mode's counts. With `clicks_only`, a count of 1 may stand for any that is positive."""
-    counts: dict[int, np.ndarray] = {}
-    for part, own in independent_parts(output, lambda modes: False, options):
-        drawn = _connected(part, shots, rng, own, clicks_only)
-        counts.update(zip(part.modes, drawn.T, strict=True))
-    return counts
-
-
-def _connected(
-    output: Light, shots: int, rng: np.random.Generator, options: Options, clicks_only: bool
 ) -> np.ndarray:
+    """Counts of shape (shots, modes). With `clicks_only`, 1 may stand for any that is positive."""
     modes, noise, linear = output.modes, output.noise, output.linear(output.modes)
     is_direct = not (output.heralds_of(modes).modes or output.is_adaptive(modes))
     if noise is not None and is_direct and not noise.is_imperfect(modes):
-        counts = _connected(output.lossy, shots, rng, options, clicks_only)
+        counts = sample_counts(output.lossy, shots, rng, options, clicks_only)
         return np.asarray(counts + rng.poisson(noise.dark[list(modes)], counts.shape))
     ways: list[Way] = []
     if noise is not None or linear is not None:
@@ -106,11 +96,8 @@ def _exact_samplers(
 def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Options) -> list[Way]:
     """The table, on cutoffs that grow until it holds nearly all of the probability."""
     tail = min(options.epsilon / 8, 1e-5) / len(output.modes)
-    cutoffs = [output.cutoff(mode, tail) for mode in output.modes]
-    sizes = {
-        w: int(c) if math.isfinite(c) else FIRST_CUTOFF
-        for w, c in zip(output.modes, cutoffs, strict=True)
-    }
+    cutoffs = {mode: output.cutoff(mode, tail) for mode in output.modes}
+    sizes = {mode: int(c) if math.isfinite(c) else FIRST_CUTOFF for mode, c in cutoffs.items()}
 
     def each_entry(sizes: dict[int, int]) -> float:
         return options.epsilon / (4 * costs.size_of(sizes.values()))
@@ -170,9 +157,8 @@ def _count(output: Light, uniform: float, share: Options, options: Options) -> i
     """Edge k may stay in doubt once it is known to ε/2k(k + 1). Those stretches sum to ε."""
     size, epsilon = _FIRST_LEVELS, _FIRST_EPSILON
     for stage in itertools.count(1):
-        seeded = share.part(
-            stage, epsilon=options.epsilon, delta=share.delta / (stage * (stage + 1))
-        )
+        delta = share.delta / (stage * (stage + 1))
+        seeded = share.part(stage, epsilon=options.epsilon, delta=delta)
         query = Mean.of_table(output, {output.modes[0]: size})
         table = Share(plan_of(query), seeded, epsilon).run()
         edges, k = np.cumsum(np.asarray(table)), np.arange(1, size + 1)

@@ -24,6 +24,7 @@ _COUNTS_PER_ENTRY = 8
 _TRACING_BIAS = 4
 # A forecast of the states may be too high, but hardly by this factor.
 _HOPELESS = 1000
+_KEEP_TOTALS = Phase | gates.Passive | Blur
 
 
 class OutOfTime(Declined):
@@ -190,12 +191,14 @@ def forecast(schedule: Dilation, tolerance: float) -> tuple[float, bool]:
     The seconds are infinite if the state may not fit in memory, or gates depend on outcomes. It
     raises `Declined` if a block is sure to outgrow the memory, or a doubtful size is hopeless.
     """
-    depth = -2 * math.log(tolerance / max(len(schedule.steps), 1))
+    depth = -2 * math.log(tolerance / max(len(schedule), 1))
     seconds, is_certain, shapes = 0.0, True, dict[int, _Shape]()
-    for step, modes, finished in schedule.steps:
-        parts = list(dict.fromkeys(shapes.get(mode) or _Shape({mode: 0.0}) for mode in modes))
-        shape, width = parts[0], sum(part.width for part in parts)
-        if is_reshaped := len(parts) > 1 or not isinstance(step, Phase | gates.Passive | Blur):
+    for step, modes, finished in schedule:
+        shape = shapes.get(modes[0]) or _Shape({modes[0]: 0.0})
+        if is_reshaped := not (isinstance(step, _KEEP_TOTALS) and shape.shifts.keys() >= {*modes}):
+            others = (shapes.get(mode) or _Shape({mode: 0.0}) for mode in modes[1:])
+            parts = list(dict.fromkeys([shape, *others]))
+            width = sum(part.width for part in parts)
             tracing = sum(part.trace_out(width) for part in parts) if len(parts) > 1 else 0.0
             for part in parts[1:]:
                 shape.join(part)

@@ -54,8 +54,8 @@ class _Quadratures:
     """
 
     def __init__(self, dilation: Dilation) -> None:
-        modes = {*dilation.kept, *(mode for _, modes, _ in dilation.steps for mode in modes)}
-        cubics = sum(isinstance(step, gates.Cubic) for step, _, _ in dilation.steps)
+        modes = {mode for _, modes, _ in dilation for mode in modes}
+        cubics = sum(isinstance(step, gates.Cubic) for step, _, _ in dilation)
         if cubics > MAX_CUBIC_GATES or len(modes) > MAX_MODES:
             raise Declined(
                 f"It takes {MAX_CUBIC_GATES} Vgates and {MAX_MODES} modes at most.", True
@@ -66,7 +66,7 @@ class _Quadratures:
         self._rows = np.eye(self._one, self._one + 1 + cubics)
         self._errors = np.zeros_like(self._rows)
         self._kicks: list[tuple[np.ndarray, np.ndarray]] = []
-        for step, touched, _ in dilation.steps:
+        for step, touched, _ in dilation:
             self._follow(step, quadrature_rows([self._axis[mode] for mode in touched]))
 
     def _follow(self, step: Step, rows: np.ndarray) -> None:

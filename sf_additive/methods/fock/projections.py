@@ -105,7 +105,7 @@ def vacuum_variances(schedule: Dilation) -> dict[int, float]:
     an earlier error. No other outcome lies between that step and this one.
     """
     first, variances = dict[int, int](), {}
-    for end, (outcome, touched, _) in enumerate(schedule.steps):
+    for end, (outcome, touched, _) in enumerate(schedule):
         for mode in touched:
             first.setdefault(mode, end)
         if not (isinstance(outcome, Outcome) and outcome.kind == "homodyne"):
@@ -114,7 +114,7 @@ def vacuum_variances(schedule: Dilation) -> dict[int, float]:
         weights = collections.defaultdict(complex, {outcome.mode: cmath.exp(1j * outcome.angle)})
         start = end
         while start and max(map(abs, weights.values())) <= _LARGEST_WEIGHT:
-            step, modes, _ = schedule.steps[start - 1]
+            step, modes, _ = schedule[start - 1]
             is_idle = weights.keys().isdisjoint(modes) or isinstance(step, Blur | gates.Displace)
             if isinstance(step, Outcome) or not is_idle:
                 if (matrix := symplectic(step)) is None:

@@ -36,10 +36,8 @@ def state_vector(query: program.ProgramQuery, options: Options) -> Iterator[Exac
 
     Where the quote is only a forecast, a trial keeps one that is too high from refusing.
     """
-    lights = [
-        query.light.of(query.seen),
-        *([query.bra] if isinstance(query, program.Amplitude) else []),
-    ]
+    lights = [query.light.of(query.seen)]
+    lights += [query.bra] if isinstance(query, program.Amplitude) else []
     if isinstance(query, program.PureQuery) and not all(light.has_ket for light in lights):
         raise Declined("It has a ket only for pure inputs and unitary gates.")
     read = functools.partial(readout.answer, query, options.epsilon)
@@ -103,10 +101,8 @@ class _Solver:
         self._sources = [(light, schedule(light)) for light in lights]
         self._read, self._epsilon = read, epsilon
         self._first = _rounded(min(epsilon / 10, _LOOSEST))
-        seconds, are_certain = zip(
-            *(forecast(s, self._first) for _, s in self._sources), strict=True
-        )
-        self.seconds, self.is_certain = sum(seconds), all(are_certain)
+        quotes = [forecast(steps, self._first) for _, steps in self._sources]
+        self.seconds, self.is_certain = sum(s for s, _ in quotes), all(sure for _, sure in quotes)
         self._hopeless: Declined | None = None
 
     def solve(self, seconds: float) -> Bounded:
@@ -166,7 +162,7 @@ def _simulated(light: Light, steps: Dilation, tolerance: float, meter: CostMeter
     """
     # Threads share the list, so its one entry is replaced whole.
     kept: list[tuple[CostMeter, SimulatedState | None]]
-    kept = light.kept(f"simulation to {tolerance}", steps.kept, lambda: [(CostMeter(), None)])
+    kept = light.kept(f"simulation to {tolerance}", {*light.modes}, lambda: [(CostMeter(), None)])
     own, state = kept[0]
     meter.require(own.demand)
     if state is None:

@@ -8,7 +8,7 @@ import cmath
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ from sf_additive.model import gates
 from sf_additive.model.channels import matrices
 from sf_additive.model.kernels.products import real_form
 from sf_additive.model.states import gaussian
+from sf_additive.model.states.fock import VACUUM
 from sf_additive.queries.light import Heralds, Light
 
 
@@ -47,31 +48,22 @@ Phase = gates.Rotate | gates.Kerr | gates.CrossKerr
 Drive = gates.Squeeze | gates.Displace | gates.Cubic
 Unitary = gates.Prepare | gates.Passive | gates.Conditioned | Phase | Drive | Blur
 Step = Unitary | Outcome
-
-
-@dataclasses.dataclass(frozen=True)
-class Dilation:
-    """Steps on modes that start in the vacuum.
-
-    Attributes:
-        steps: Each with its modes, and those of them that nothing needs afterwards.
-        kept: The modes that are read at the end.
-    """
-
-    steps: Sequence[tuple[Step, tuple[int, ...], tuple[int, ...]]]
-    kept: tuple[int, ...]
+# Steps on modes that start in the vacuum. Each comes with its modes, and with those of them that
+# nothing needs afterwards.
+Dilation = list[tuple[Step, tuple[int, ...], tuple[int, ...]]]
 
 
 def schedule(light: Light) -> Dilation:
     """The steps that bear on the light's modes. Each outcome follows the last gate on its mode."""
     waiting = {outcome.mode: outcome for outcome in _outcomes(light.heralds_of(light.modes))}
     needed, ancillas = set(light.modes), itertools.count(-1, -1)
-    steps: list[tuple[Step, tuple[int, ...], tuple[int, ...]]] = []
+    steps, idle = Dilation(), set(light.modes)
 
     def prepend(step: Step) -> None:
         modes = modes_of(step)
         steps.append((step, modes, tuple([mode for mode in modes if mode not in needed])))
         needed.update(modes)
+        idle.difference_update(modes)
 
     for gate in reversed(light.past_of(light.modes).gates):
         for mode in (modes := gates.modes_of(gate)):
@@ -82,9 +74,9 @@ def schedule(light: Light) -> Dilation:
         elif not needed.isdisjoint(modes):
             for step in reversed(list(dilated(gate, ancillas))):
                 prepend(step)
-    for outcome in waiting.values():
-        prepend(outcome)
-    return Dilation(steps[::-1], tuple(sorted(light.modes)))
+    for step in (*waiting.values(), *(gates.Prepare((mode,), VACUUM) for mode in idle)):
+        prepend(step)
+    return steps[::-1]
 
 
 def _outcomes(heralds: Heralds) -> Iterator[Outcome]:

@@ -35,9 +35,9 @@ def simulate(dilation: Dilation, tolerance: float, meter: cost.CostMeter) -> "Si
         Declined: Before a step that the meter cannot afford.
         Unresolved: If an outcome is too rare for this tolerance.
     """
-    start, count, variance = meter.spent, len(dilation.steps), 0.0
+    start, count, variance = meter.spent, len(dilation), 0.0
     state, variances = SimulatedState(tolerance / max(count, 1), meter), vacuum_variances(dilation)
-    for index, (step, modes, finished) in enumerate(dilation.steps):
+    for index, (step, modes, finished) in enumerate(dilation):
         if index in variances:
             variance = variances[index]
             for block in state.blocks:
@@ -50,8 +50,6 @@ def simulate(dilation: Dilation, tolerance: float, meter: cost.CostMeter) -> "Si
         if index % 16 == 15:  # Stop early if even half of the pace so far cannot be kept up.
             meter.require((meter.spent - start) * (count - 1 - index) / (index + 1) / 2)
         state.finished.update(finished)
-    for mode in dilation.kept:
-        state.block_of([mode])
     for block in state.blocks:
         block.normalise()
     return state
@@ -103,19 +101,19 @@ class SimulatedState:
 
     def measure(self, outcome: Outcome, variance: float) -> None:
         """A block whose last mode is measured stays under that mode."""
-        project(
-            block := self.block_of([outcome.mode]), outcome, self.tolerance, self.meter, variance
-        )
+        block = self.block_of([outcome.mode])
+        project(block, outcome, self.tolerance, self.meter, variance)
         if block.modes and outcome.mode not in block.modes:
             del self._by_mode[outcome.mode]
 
     def block_of(self, modes: Sequence[int]) -> FockBlock:
         """One block that holds all these modes. Those that are new are in the vacuum."""
-        for mode in modes:
-            if mode not in self._by_mode:
-                self._keep(prepared([mode], VACUUM, 0.0, self.meter))
-        if len(parts := self.holding(modes)) == 1:
-            return parts[0]
+        block = self._by_mode.get(modes[0])
+        if block is not None and set(modes).issubset(block.modes):
+            return block
+        for mode in (mode for mode in modes if mode not in self._by_mode):
+            self._keep(prepared([mode], VACUUM, 0.0, self.meter))
+        parts = self.holding(modes)
         width = sum(len(part.modes) for part in parts)
         for part in parts:
             gone = self.finished.intersection(part.modes)
@@ -154,9 +152,8 @@ class SimulatedState:
             steps = _steps_after(shown[:, firsts[k]].tolist(), gate, block)
             own = SimulatedState(min(each / norm, _LOOSEST) / (len(steps) + 2), meter)
             psi = block.psi * ((index == k) / norm)[:, None]
-            own._keep(FockBlock(list(block.modes), block.basis, psi, Accuracy())).trim(
-                own.tolerance
-            )
+            part = own._keep(FockBlock(list(block.modes), block.basis, psi, Accuracy()))
+            part.trim(own.tolerance)
             for step in steps:
                 own.perform(step, schedule.modes_of(step))
             parts.append(own.block_of(modes := sorted({*block.modes, *gate.modes})))

@@ -1,5 +1,6 @@
 """Unitary gates on a block. Those that keep the photon total lose nothing but rounding."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -26,11 +27,15 @@ def turn(block: FockBlock, gate: gates.Rotate | gates.Kerr | gates.CrossKerr) ->
     else:
         angle, power = (gate.angle, 1) if isinstance(gate, gates.Rotate) else (gate.kappa, 2)
         largest = abs(angle) * high**power
-        phases = np.exp(1j * angle * np.arange(high + 1.0) ** power)
-        block.psi *= phases.take(counts[block.modes.index(gate.mode)])[:, None]
+        block.psi *= _phases(angle, power, high).take(counts[block.modes.index(gate.mode)])[:, None]
     block.accuracy.round_off += (8 + 2 * largest + 8 * high**2) * UNIT_ROUNDOFF
     if isinstance(gate, gates.Rotate):
         block.accuracy.round_off += gate.error * (high + 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _phases(angle: float, power: int, high: int) -> np.ndarray:
+    return np.asarray(np.exp(1j * angle * np.arange(high + 1.0) ** power))
 
 
 def mix(block: FockBlock, gate: gates.Passive) -> None:
