@@ -42,12 +42,10 @@ def ranks(counts: np.ndarray, rows: Iterable[int]) -> tuple[np.ndarray, np.ndarr
     """The rank and the total of each column of `counts`, as a state of the modes in `rows`."""
     rows = list(rows)
     rank, total = np.zeros((2, counts.shape[1]), np.int64)
-    for row in rows:
-        total += counts[row]
-    table, partial = _binomials(len(rows), int(total.max(initial=0))), np.zeros_like(total)
+    table = _binomials(len(rows), int(np.max(sum(counts[row] for row in rows), initial=0)))
     for k, row in enumerate(rows):
-        partial += counts[row]
-        rank += table[k + 1].take(partial)
+        total += counts[row]
+        rank += table[k + 1].take(total)
     return rank, total
 
 

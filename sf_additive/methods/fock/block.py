@@ -40,9 +40,8 @@ class FockBlock:
     def at(self, counts: np.ndarray, rows: Sequence[int]) -> np.ndarray:
         """The rows of Ψ for the columns of `counts`, in which `rows` stand for our modes."""
         index, total = ranks(counts, rows)
-        found: np.ndarray = self.psi.take(index - self.basis.first, axis=0, mode="clip")
-        found[(total < self.basis.low) | (total > self.basis.high)] = 0
-        return found
+        found = self.psi.take(index - self.basis.first, axis=0, mode="clip")
+        return np.where(((total < self.basis.low) | (total > self.basis.high))[:, None], 0, found)
 
     def normalise(self) -> None:
         norm = float(np.linalg.norm(self.psi))

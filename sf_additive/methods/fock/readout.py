@@ -255,10 +255,11 @@ def _overlap(
     for island in filter(None, islands):
         whole = joined(kets := ket.holding(sorted(island)), ket.tolerance, meter)
         meter.reshape(len(whole.modes), whole.basis.size, 1)
-        terms = whole.psi[:, 0]
+        kept, terms = np.arange(whole.basis.size), whole.psi[:, 0]
         for block in bra.holding(mode for mode in partner if partner[mode] in island):
-            rows = [whole.modes.index(partner[mode]) for mode in block.modes]
-            terms = terms * block.at(whole.basis.counts, rows)[:, 0].conj()
+            counts = whole.basis.counts[[whole.modes.index(partner[mode]) for mode in block.modes]]
+            terms = terms * block.at(counts.take(kept, axis=1), range(len(counts)))[:, 0].conj()
+            kept, terms = kept[terms != 0], terms[terms != 0]  # A Fock state leaves few.
         value *= terms.sum()
         rounding = (terms.size + 8 * len(whole.modes) + 4) * UNIT_ROUNDOFF
         error += ErrorBound(truncation=ket.tolerance * (len(kets) > 1), round_off=rounding)
