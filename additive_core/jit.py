@@ -9,8 +9,10 @@ from typing import TypeVar, cast
 import llvmlite.binding
 import numba
 from llvmlite.ir import IRBuilder, Value
+from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
-from numba.extending import intrinsic, register_jitable
+from numba.extending import lower_builtin, register_jitable, type_callable
+from numba.types import Array
 
 import additive_core.running.progress  # noqa: F401  It listens to the compiler.
 from additive_core.running import interpreter, tiers
@@ -81,28 +83,24 @@ def tiered(compiled: Function) -> Function:
     return compiled
 
 
-def instruction(build: Callable[..., Value], signature: str) -> Callable[[Function], Function]:
-    """For kernels only: what `build(llvm_builder, *values)` emits. The body is its Python twin."""
+def instruction(build: Callable[..., Value], signature: object) -> Callable[[Function], Function]:
+    """In a kernel, the function is what `build(llvm_builder, *values)` emits.
 
-    def define(twin: Function) -> Function:
-        if numba.config.DISABLE_JIT:
-            return twin
-        types, result = numba.core.sigutils.normalize_signature(signature)
+    There an array is a pointer to its data. The function's own body serves the interpreter.
+    """
+    kinds, result = numba.core.sigutils.normalize_signature(signature)
 
-        def emit(context: object, builder: IRBuilder, _: object, values: list[Value]) -> Value:
-            return build(builder, *values)
+    def emit(context: BaseContext, builder: IRBuilder, _: object, values: list[Value]) -> Value:
+        plain = (
+            context.make_array(kind)(context, builder, v).data if isinstance(kind, Array) else v
+            for kind, v in zip(kinds, values, strict=True)
+        )
+        return build(builder, *plain)
 
-        # Numba reads the number of arguments off the function that types a call.
-        typers: list[Callable[..., object]] = [
-            lambda context, a: (result(*types), emit),
-            lambda context, a, b: (result(*types), emit),
-            lambda context, a, b, c: (result(*types), emit),
-        ]
-        typer = typers[len(types) - 1]
-        typer.__name__ = typer.__qualname__ = twin.__name__
-        compiled = intrinsic(typer)
-        interpreter.add_twin(compiled, twin)
-        return cast(Function, compiled)
+    def define(function: Function) -> Function:
+        type_callable(function)(lambda _: functools.wraps(function)(lambda *_: result(*kinds)))
+        lower_builtin(function, *kinds)(emit)
+        return function
 
     return define
 

@@ -9,7 +9,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self, SupportsIndex, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -223,9 +223,6 @@ def supported_digits(value: complex, error: float) -> str:
     )
 
 
-Kind = TypeVar("Kind", bound=Estimate)
-
-
 class RealEstimate(np.float64, Estimate):  # type: ignore[misc]
     """An `Estimate` that is a `float`.
 
@@ -279,21 +276,16 @@ class ArrayEstimate(Estimate, np.ndarray):  # type: ignore[misc]
         self.error = math.inf
 
 
-def _of_plain_array(name: str) -> Callable[..., Any]:
-    return lambda self: getattr(np.asarray(self), name)
-
-
-def _on_plain_array(name: str) -> Callable[..., Any]:
-    return lambda self, *args, **kwargs: getattr(np.asarray(self), name)(*args, **kwargs)
+def _of_plain_array(name: str) -> property:
+    return property(lambda self: getattr(np.asarray(self), name))
 
 
 for _name in (
     *("argsort", "astype", "conj", "conjugate", "copy", "diagonal", "dot", "flatten", "ravel"),
     *("repeat", "reshape", "round", "squeeze", "swapaxes", "take", "trace", "transpose"),
+    *("T", "imag", "real"),
 ):
-    setattr(ArrayEstimate, _name, _on_plain_array(_name))
-for _name in ("T", "imag", "real"):
-    setattr(ArrayEstimate, _name, property(_of_plain_array(_name)))
+    setattr(ArrayEstimate, _name, _of_plain_array(_name))
 
 
 def _plain(value: Any) -> Any:
@@ -366,12 +358,6 @@ def derived(value: Value | Estimate, error: ErrorBound, *sources: Estimate) -> E
         sum(source.samples for source in sources),
         "+".join(dict.fromkeys(name for source in sources for name in source.method.split("+"))),
     )
-
-
-def unproven(result: Kind, term: str) -> Kind:
-    """The same result, which says that `term` of its error is an estimate."""
-    doubt = ErrorBound(unproven=frozenset([term]))
-    return cast(Kind, derived(result, bound_of(result) + doubt, result))
 
 
 def as_real(result: Estimate) -> RealEstimate:

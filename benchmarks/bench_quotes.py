@@ -14,7 +14,8 @@ import numpy as np
 
 import sf_additive
 from additive_core.options import Options
-from additive_core.routes import Chooser, Declined, Exact, Randomized, Sampled, Underquoted
+from additive_core.routes import Declined, Exact, Randomized, Sampled, Underquoted
+from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import serial_blas
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from benchmarks.bench_kerr import kerr_sandwich

@@ -26,30 +26,3 @@ from additive_core.plans.plan import (
 from additive_core.plans.ratio import Chance, Ratio, run_ratios
 from additive_core.plans.smooth import Smooth
 from additive_core.plans.square import Square, Variance
-
-__all__ = [
-    "Chance",
-    "Clipped",
-    "Delegating",
-    "ExactLeaf",
-    "FirstOf",
-    "Kept",
-    "Known",
-    "Lazy",
-    "Leaf",
-    "Mapped",
-    "Plan",
-    "PooledSum",
-    "Ratio",
-    "Rule",
-    "Share",
-    "Smooth",
-    "Square",
-    "Sum",
-    "Variance",
-    "run_all",
-    "run_ratios",
-    "seconds_or_inf",
-    "split",
-    "total",
-]

@@ -12,8 +12,8 @@ import numpy as np
 from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
-from additive_core.routes import Choice, Chooser, Explanation, Query, Trial, part_of
-from additive_core.routes.chooser import QUICK_SECONDS, TURNS
+from additive_core.routes import Explanation, Query, Trial, part_of
+from additive_core.routes.chooser import QUICK_SECONDS, TURNS, Choice, Chooser
 from additive_core.routes.explanation import RouteRow
 from additive_core.routes.refusal import of_first_stage
 from additive_core.running.threads import check_stopped
@@ -56,10 +56,12 @@ class Plan(abc.ABC):
     def explain(self, options: Options) -> Explanation:
         """The tree of what `run` would do, with each route's offer at the leaves."""
         try:
-            shares = self.shares(options)
+            return self._explained(options)
         except (BudgetExceededError, UnsupportedError) as refusal:
             return Explanation.refused(str(self), refusal)
-        return Explanation.of_parts(str(self), [share.explain() for share in shares])
+
+    def _explained(self, options: Options) -> Explanation:
+        return Explanation.of_parts(str(self), [share.explain() for share in self.shares(options)])
 
     def derivative(self, rule: Rule) -> "Plan":
         """The plan of the *jet*: on one more axis at the end, the value and then its derivatives.
@@ -87,11 +89,8 @@ class Delegating(Plan):
     def seconds(self, options: Options) -> float:
         return self.delegate(options).seconds(options)
 
-    def explain(self, options: Options) -> Explanation:
-        try:
-            return self.delegate(options).explain(options)
-        except (BudgetExceededError, UnsupportedError) as refusal:
-            return Explanation.refused(str(self), refusal)
+    def _explained(self, options: Options) -> Explanation:
+        return self.delegate(options).explain(options)
 
 
 class Lazy(Delegating):

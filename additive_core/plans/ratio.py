@@ -54,9 +54,7 @@ class Chance(Plan):
     subject: str = "The herald succeeds with a probability of"
     impossible: str = "The outcome given in select has probability 0, to within rounding."
     rarest: float = 0.0
-
-    def __str__(self) -> str:
-        return "A chance, to within a share of itself"
+    role = "A chance, to within a share of itself"
 
     def shares(self, options: Options) -> list[Share]:
         return [Share(self.plan, options, options.epsilon * self.likely(options))]
@@ -151,29 +149,32 @@ class Ratio(Plan):
 
     Attributes:
         norm: A bound on the modulus of the true ratio, if one is known.
+        impurity: The weight of any components of the state that the numerator leaves out. The
+            selection may favour them by as much as one over its chance.
     """
 
     numerator: Plan
     chance: Chance
     power: float = 1.0
     norm: float = math.inf
+    impurity: float = 0.0
 
     def __str__(self) -> str:
         return f"The first of these over {'the root of ' * (self.power != 1)}the chance below it"
 
     def shares(self, options: Options) -> list[Share]:
-        low, own = (
-            self.chance.likely(options),
-            dataclasses.replace(options, delta=options.delta / 2),
-        )
-        first = dataclasses.replace(options, delta=options.delta / 8)
-        return [self._above(own, low, ""), Share(self.chance.plan, first, _FIRST_EPSILON)]
+        own, first = (dataclasses.replace(options, delta=options.delta / n) for n in (2, 8))
+        above = self._above(own, self.chance.likely(options), "")
+        return [above, Share(self.chance.plan, first, _FIRST_EPSILON)]
 
     def run(self, options: Options) -> Estimate:
         rough, above, fine = _thirds(options)
         chance = self.chance.rough(rough, functools.partial(self._check_affordable, above))
         low = float(chance) - chance.error
         top = self._above(above, low, self.chance.reason(chance)).run()
+        if self.impurity:
+            left_out = ErrorBound(round_off=2 * self.impurity / low ** (1 - self.power))
+            top = derived(top, bound_of(top) + left_out, top)
         return self._divided(top, chance, self._refined(chance, [(self, top)], fine), options)
 
     def chain_rule(self, rule: Rule, for_values: Rule | None = None) -> Plan:
@@ -225,7 +226,8 @@ class Ratio(Plan):
 
     def _above(self, options: Options, chance: float, reason: str) -> Share:
         epsilon = options.epsilon * max(chance, 0.0) ** self.power * _NUMERATOR_SHARE
-        return Share(self.numerator, options, epsilon, reason=reason)
+        spent = self.impurity and 2 * self.impurity / max(chance, 1e-300) ** (1 - self.power)
+        return Share(self.numerator, options, epsilon, spent, reason)
 
     def _slope(self, top: Estimate, chance: Estimate) -> float:
         """r·k·lowᵏ⁻¹, since |p̂ᵏ − pᵏ| ≤ k·lowᵏ⁻¹·|p̂ − p| where both are at least `low`."""

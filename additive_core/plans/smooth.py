@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from additive_core.options import Options
-from additive_core.plans.plan import Plan, Share, check_error, is_limited, run_all, split
+from additive_core.plans.plan import Plan, Rule, Share, check_error, is_limited, run_all, split
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
 
 # The value, the most that it makes of an error of 1 in each part, and its round-off.
@@ -24,12 +24,14 @@ class Smooth(Plan):
         formula: Takes one estimate for each part. Its gains have to hold for all values within
             their errors, and may be infinite.
         reason: A sentence that starts the refusal of a part.
+        takes_jets: Whether the same formula gives the jet from those of the parts.
     """
 
     role: str
     parts: Sequence[Plan]
     formula: Callable[..., Propagated]
     reason: str = ""
+    takes_jets: bool = False
 
     def shares(self, options: Options) -> list[Share]:
         count = len(self.parts)
@@ -59,6 +61,11 @@ class Smooth(Plan):
             if not has_improved:
                 check_error(error, options)
         return derived(value, error, *sources)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        if not self.takes_jets:
+            return super().chain_rule(rule)
+        return dataclasses.replace(self, parts=[part.derivative(rule) for part in self.parts])
 
     def _shares(self, options: Options, attempt: int, epsilons: Sequence[float]) -> list[Share]:
         """The shares of delta of all attempts add up to 1."""

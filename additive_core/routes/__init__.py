@@ -6,7 +6,6 @@ routes and knows none by name: `chooser.choose(query, options)` gives a `Choice`
 best offer, explains itself, or builds a refusal from the reasons.
 """
 
-from additive_core.routes.chooser import Choice, Chooser
 from additive_core.routes.explanation import Explanation
 from additive_core.routes.offers import (
     Declined,
@@ -22,21 +21,3 @@ from additive_core.routes.offers import (
     route,
 )
 from additive_core.routes.refusal import part_of
-
-__all__ = [
-    "Choice",
-    "Chooser",
-    "Declined",
-    "Exact",
-    "Explanation",
-    "Offer",
-    "Query",
-    "Randomized",
-    "Route",
-    "Sampled",
-    "Stage",
-    "Trial",
-    "Underquoted",
-    "part_of",
-    "route",
-]

@@ -1,7 +1,6 @@
 """Choose among the offers of a list of routes, and run the best."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Generic, Never, TypeVar, cast
@@ -27,7 +26,7 @@ from additive_core.routes.offers import (
 )
 from additive_core.routes.refusal import over_max_samples, over_max_seconds, over_max_terms, refusal
 from additive_core.running.threads import serial_blas
-from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.mean import SamplePlan
 from additive_core.sampling.samplers import Sampler
 
 # An exact offer this quick is taken at once: asking the other routes would take longer.
@@ -165,13 +164,13 @@ class Choice:
         """The quickest randomized offer, among those within `max_samples` if there are any."""
         offers = [] if self.sampler is None else [self._planned(self.sampler)]
         for route in self._staged(Stage.SAMPLED):
-            if not any(_fits(o) and o.seconds < route.planning_seconds for o in offers):
+            if not any(o.fits and o.seconds < route.planning_seconds for o in offers):
                 randomized = [offer for offer in self._ask(route) if isinstance(offer, Randomized)]
                 offers += map(self._within_time, randomized)
         for offer in offers:
-            if not _fits(offer):
+            if not offer.fits:
                 self._reasons[offer.name] = over_max_samples(offer, self._options)
-        return min(offers, key=lambda offer: (not _fits(offer), offer.seconds), default=None)
+        return min(offers, key=lambda offer: (not offer.fits, offer.seconds), default=None)
 
     def explain(self, chosen: str | None = None) -> Explanation:
         """Ask every route, and run none."""
@@ -193,7 +192,7 @@ class Choice:
         for seconds in TURNS:
             yield from self._deterministic(Stage.EXACT, seconds)
         sampling = None if self._options.method == "exact" else self.randomized
-        if sampling is not None and _fits(sampling):
+        if sampling is not None and sampling.fits:
             yield from self._deterministic(Stage.EXACT, sampling.seconds)
             yield sampling, sampling.seconds
         yield from self._deterministic(Stage.EXACT, math.inf)
@@ -206,7 +205,7 @@ class Choice:
         """The quickest affordable offer whose error is an estimate."""
         offers = (offer for route in self._staged(Stage.UNPROVEN) for offer in self._ask(route))
         timed = (self._within_time(offer) for offer in offers if isinstance(offer, Randomized))
-        return min(filter(_fits, timed), key=lambda offer: offer.seconds, default=None)
+        return min((o for o in timed if o.fits), key=lambda offer: offer.seconds, default=None)
 
     def _within_time(self, offer: Randomized) -> Randomized:
         """The samples, and so the seconds, fall as 1/epsilon²."""
@@ -350,13 +349,7 @@ class Choice:
     def _planned(self, sampler: Sampler, is_shown: bool = False) -> Randomized:
         """Its quote takes a pilot, unless even the longest run is quick and nobody reads it."""
         plan = SamplePlan(sampler, self._options.epsilon, self._options.delta)
-        affordable = None
-        if not plan.fits(most := plan.samples_allowed(self._options)):
-            affordable = plan.affordable_epsilon(most) or math.inf
-        run = functools.partial(estimate_mean, sampler)
-        is_quick = plan.seconds <= min(QUICK_SECONDS, self._options.core_seconds)
-        seconds = plan.seconds if is_quick and not is_shown else plan.likely_seconds
-        return Randomized(sampler.name, seconds, plan.samples, run, affordable)
+        return plan.offer(self._options, 0.0 if is_shown else QUICK_SECONDS)
 
     def _row(self, offer: Offer, chosen: str | None) -> RouteRow:
         if isinstance(offer, Sampled):
@@ -369,24 +362,17 @@ class Choice:
         samples = 0.0
         if isinstance(offer, Randomized):
             samples = offer.samples
-            note = "" if _fits(offer) else over_max_samples(offer, self._options).reason
+            note = "" if offer.fits else over_max_samples(offer, self._options).reason
         return RouteRow(offer.name, offer.seconds, samples, note, offer.name == chosen)
 
     def _refusal(self) -> Exception:
         sampling = self.randomized
         if sampling is not None and sampling.name not in self._reasons:
             # The quote of an offer with stages of its own is rough, so the advice leaves a margin.
-            excess, epsilon = (
-                2 * sampling.samples / self._options.max_samples,
-                self._options.epsilon,
-            )
+            excess = 2 * sampling.samples / self._options.max_samples
             self._reasons[sampling.name] = Declined(
                 "It samples, which needs method='auto' and a positive epsilon.",
-                affordable_epsilon=round_up(epsilon * math.sqrt(excess)) if excess > 1 else epsilon,
+                affordable_epsilon=round_up(self._options.epsilon * math.sqrt(max(excess, 1))),
             )
         may_estimate = self._options.certify and self._unproven is not None
         return refusal(self._query, self._reasons, self._options, may_estimate)
-
-
-def _fits(offer: Randomized) -> bool:
-    return offer.affordable_epsilon is None

@@ -114,6 +114,10 @@ class Randomized:
     affordable_epsilon: float | None = None
     remark: str = ""
 
+    @property
+    def fits(self) -> bool:
+        return self.affordable_epsilon is None
+
 
 Offer = Exact | Trial | Sampled | Randomized
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError, restated, round_up
 from additive_core.options import Options
 from additive_core.routes.offers import Declined, Exact, Randomized
-from additive_core.sampling.mean import MOST_SAMPLES
+from additive_core.sampling.samplers import MOST_SAMPLES
 
 
 def refusal(

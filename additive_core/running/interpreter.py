@@ -36,11 +36,6 @@ def add_source(compiled: object, function: types.FunctionType) -> None:
     _twins[id(compiled)] = compiled, functools.cache(lambda: _rebound(function))
 
 
-def add_twin(compiled: object, twin: Callable[..., object]) -> None:
-    """Let plain Python stand for something that has no source, such as a machine instruction."""
-    _twins[id(compiled)] = compiled, lambda: twin
-
-
 def interpret(compiled: object, arguments: tuple[object, ...], seconds: float) -> object:
     """What `compiled(*arguments)` returns and writes, or `Abandoned` within about `seconds`."""
     arrays = list(_arrays_in(arguments))

@@ -105,7 +105,7 @@ def _run_chunk(job: Job, index: int) -> _Sums:
     sampler, count = job.sampler, job.chunks.size(index)
     rng = child_stream(job.seed, index)
     spread: Spread
-    if isinstance(sampler, TableSampler):
+    if isinstance(sampler, TableSampler) and sampler.shape:
         values, spread = sampler.draw_table(rng, count)
     else:
         values, spread = sampler.draw(rng, count), functools.partial(np.sum, axis=0)
@@ -122,6 +122,6 @@ def _run_chunk(job: Job, index: int) -> _Sums:
     if not job.has_sums:
         return count, truncated, 0.0, (0j, 0.0, 0j)
     sums = bounds.power_sums(values)
-    if isinstance(sampler, TableSampler):
+    if sampler.shape:
         sums = (0j, sums[1], complex(sums[1]))
     return count, truncated, add_up(values), sums

@@ -7,22 +7,21 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.errors import BudgetExceededError, round_up
+from additive_core.errors import round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed, child_stream
 from additive_core.results import ErrorBound, Estimate, Value, estimate
+from additive_core.routes.offers import Randomized
+from additive_core.routes.refusal import over_max_samples, refusal
 from additive_core.running.threads import as_task, check_stopped
 from additive_core.sampling import bounds
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
-from additive_core.sampling.samplers import Sampler
+from additive_core.sampling.samplers import LARGEST_CHUNK, MOST_CHUNKS, MOST_SAMPLES, Sampler
 
 CHUNK_SECONDS = 1.2e-2
 # A run that may stop early takes shorter chunks, so that it overshoots by little.
 SHORTEST_CHUNK_SECONDS = 2.5e-4
 SMALLEST_CHUNK = 2**6
-LARGEST_CHUNK = 2**16
-MOST_CHUNKS = 2**24
-MOST_SAMPLES = LARGEST_CHUNK * MOST_CHUNKS
 # The part of delta that a centred run leaves to the full one, in case it has to give up.
 FALLBACK_SHARE = 1 / 16
 # The part of the rest that goes to one direction, if a pilot has all but found the mean.
@@ -147,32 +146,21 @@ class SamplePlan:
     def fits(self, max_samples: int) -> bool:
         return self.samples <= min(max_samples, MOST_SAMPLES)
 
-    def samples_allowed(self, options: Options) -> int:
-        """The samples that both `max_samples` and `max_seconds` are sure to pay for."""
-        limit = options.core_seconds
-        is_in_time = self.seconds <= limit or self.likely_seconds <= limit
-        in_time = math.inf if is_in_time else limit / costs.QUOTE_MARGIN / self.sampler.seconds
-        return max(int(min(options.max_samples, MOST_SAMPLES, in_time)), 1)
+    def offer(self, options: Options, pilots_above: float = math.inf) -> Randomized:
+        """The run as an offer. A pilot quotes one that is too long, or over so many seconds."""
+        limit, affordable = options.core_seconds, None
+        seconds = self.seconds if self.seconds <= min(limit, pilots_above) else self.likely_seconds
+        in_time = limit / costs.QUOTE_MARGIN / self.sampler.seconds if seconds > limit else math.inf
+        if not self.fits(most := max(int(min(options.max_samples, in_time)), 1)):
+            affordable = self.affordable_epsilon(most) or math.inf
+        run = functools.partial(estimate_mean, self.sampler)
+        return Randomized(self.sampler.name, seconds, self.samples, run, affordable)
 
     def check_budget(self, options: Options) -> None:
         """Raise `BudgetExceededError` unless the plan fits."""
-        if self.fits(most := self.samples_allowed(options)):
-            return
-        if (affordable := self.affordable_epsilon(most)) is None:
-            cause = "Its proven variance is beyond the range of double precision."
-        elif math.isinf(self.samples):
-            cause = f"Its rounding and truncation alone reach {self.bias.total:.1e}."
-        else:
-            cause = (
-                f"It would take {self.samples:.3g} samples, and max_samples and max_seconds "
-                f"allow {most:.3g}."
-            )
-        remedy = None
-        if self.samples <= MOST_SAMPLES:
-            samples = max(self.samples, options.max_samples)
-            remedy = options.larger_budget(self.likely_seconds, max_samples=samples)
-        headline = f"The route {self.sampler.name!r} cannot reach epsilon={self.epsilon:g}."
-        raise BudgetExceededError(f"{headline}\n{cause}", self.samples, affordable, remedy)
+        if not self.offer(options).fits:
+            reason = over_max_samples(self.offer(options, 0.0), options)
+            raise refusal("A mean of samples", {self.sampler.name: reason}, options)
 
 
 def estimate_mean(sampler: Sampler, options: Options) -> Estimate:

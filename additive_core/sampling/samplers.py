@@ -10,6 +10,10 @@ import numpy as np
 
 from additive_core.results import NO_ERROR, ErrorBound
 
+LARGEST_CHUNK = 2**16
+MOST_CHUNKS = 2**24
+MOST_SAMPLES = LARGEST_CHUNK * MOST_CHUNKS
+
 Spread = Callable[[np.ndarray], np.ndarray]
 
 
@@ -53,7 +57,8 @@ class Sampler(abc.ABC):
 class TableSampler(Sampler):
     """Samples X·g for a whole array at once: a common weight X, and entries with |g| ≤ 1.
 
-    `second_moment` and `bound` speak of X. The array of one sample is never formed.
+    `second_moment` and `bound` speak of X. The array of one sample is never formed. With the
+    `shape` (), the mean of X is all that is wanted.
     """
 
     @abc.abstractmethod

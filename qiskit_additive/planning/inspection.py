@@ -7,7 +7,8 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.routes import Choice, Explanation, Randomized
+from additive_core.routes import Explanation, Randomized
+from additive_core.routes.chooser import Choice
 from additive_core.routes.explanation import RouteRow
 from additive_core.tables import html_table
 from qiskit_additive.methods.pauli.route import Propagation

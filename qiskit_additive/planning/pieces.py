@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from additive_core.options import Options
 from additive_core.plans import total
 from additive_core.results import Estimate
-from additive_core.routes import Choice, Chooser, Declined, Offer, Trial
+from additive_core.routes import Declined, Offer, Trial
+from additive_core.routes.chooser import Choice, Chooser
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, one_sum, several_strings, too_slow

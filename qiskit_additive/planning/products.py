@@ -6,7 +6,8 @@ import numpy as np
 
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound
-from additive_core.routes import Chooser, Exact
+from additive_core.routes import Exact
+from additive_core.routes.chooser import Chooser
 from qiskit_additive.model.circuit import Product
 from qiskit_additive.queries import SMALL_PRODUCT, Part, Pub, ReducedExpectation, expandable_strings
 from qiskit_additive.reduction.ends import absorb_trailing

@@ -21,8 +21,8 @@ from additive_core.options import Options
 from additive_core.plans import total
 from additive_core.plans.plan import cheapest
 from additive_core.results import NO_ERROR, Estimate, bound_of, estimate, exact
-from additive_core.routes import Choice, Chooser, Exact, Randomized, part_of
-from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE
+from additive_core.routes import Exact, Randomized, part_of
+from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE, Choice, Chooser
 from additive_core.routes.explanation import RouteRow
 from qiskit_additive.methods.contraction.route import Contraction
 from qiskit_additive.methods.mps.route import MatrixProduct

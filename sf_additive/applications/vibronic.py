@@ -13,7 +13,8 @@ from additive_core.checks import finite_array, real_number, square_matrix, whole
 from additive_core.errors import BudgetExceededError
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import ErrorBound, as_array, as_probability, bound_of, derived
-from additive_core.routes import Chooser, Declined, Exact, Sampled, Stage, route
+from additive_core.routes import Declined, Exact, Sampled, Stage, route
+from additive_core.routes.chooser import Chooser
 from additive_core.running.runner import answered
 from additive_core.running.threads import serial_blas
 from sf_additive.applications.spectrum import Spectrum

@@ -13,7 +13,8 @@ from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import ErrorBound, Value
-from additive_core.routes import Chooser, Exact, Sampled, Stage, route
+from additive_core.routes import Exact, Sampled, Stage, route
+from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import serial_blas
 from sf_additive.matrices import balancing, frontier
 from sf_additive.matrices.matchings import WIDE, Matchings, Permanent, WideValue

@@ -10,7 +10,8 @@ from additive_core.options import Options, child_seed, child_stream
 from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.sampling.bounds import Confidence, EmpiricalBernstein
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
-from additive_core.sampling.mean import CHUNK_SECONDS, LARGEST_CHUNK, MOST_CHUNKS
+from additive_core.sampling.mean import CHUNK_SECONDS
+from additive_core.sampling.samplers import LARGEST_CHUNK, MOST_CHUNKS
 from sf_additive.matrices import nesting
 from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.matchings import MAX_ORDER, WIDE

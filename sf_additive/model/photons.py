@@ -147,10 +147,8 @@ class Photons:
         On one mode, no factorial moment exceeds that of thermal light, which is k!·μᵏ. So the
         chance of K photons or more is at most μᵏ over the binomial (K, k), for any k ≤ K.
         """
-        moments, shares = (
-            self.factorial_moments,
-            (np.abs(self.transfer[row]) + self.uncertainty) ** 2,
-        )
+        moments = self.factorial_moments
+        shares = (np.abs(self.transfer[row]) + self.uncertainty) ** 2
         j = np.arange(1, moments.shape[1])
         mean = float(shares @ np.max((moments[:, j] / factorial(j)) ** (1 / j), axis=1, initial=0))
         counts = np.arange(1, self.max_photons + 1)

@@ -16,7 +16,6 @@ from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.linear import Model
 from sf_additive.model.operators import detectors
-from sf_additive.model.operators.factors import result_shape
 from sf_additive.planning import squares
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import with_doubts
@@ -25,9 +24,6 @@ from sf_additive.queries.amplitudes import Ket, Overlap
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.program import check_table
-
-# The norm of the part of a mode that is left out before its last gates.
-_NEGLECTED = 1e-13
 
 
 def as_square(query: program.Mean, light: Light, direct: Plan) -> Plan | None:
@@ -43,11 +39,9 @@ def as_square(query: program.Mean, light: Light, direct: Plan) -> Plan | None:
         overlap = Overlap(model, Circuit(model.modes, squares.fock_states(counts)).model)
         return squares.SquareOrMean(plans.Leaf(CHOOSER, overlap), direct, model.modes, impurity)
     sizes = tuple(levels[mode] + 1 for mode in light.modes)
-    tables = [mode for mode, factor in query.terms[0][1].items() if result_shape({mode: factor})]
-    if (
-        tuple(tables) != light.modes[: len(tables)]
-        or costs.size_of(sizes) > MAX_TABLE_ENTRIES + 0.5
-    ):
+    tables = [mode for mode, factor in query.terms[0][1].items() if factor.shape]
+    is_in_order = tuple(tables) == light.modes[: len(tables)]
+    if not is_in_order or costs.size_of(sizes) > MAX_TABLE_ENTRIES + 0.5:
         return None
     leaf, heralded = plans.Leaf(CHOOSER, Ket(model, shape=sizes)), len(sizes) - len(tables)
     return squares.SquareOrMean(leaf, direct, None, impurity, lambda ket: _selected(ket, heralded))
@@ -74,7 +68,7 @@ def of_linear_light(
         plan = _selected(_ket(ket.model, sizes), len(ket.heralds.counts))
     if ket.heralds.counts:
         chance = chance_of(ket, ket.heralds.modes)
-        plan = squares.normalised(plan, chance, squares.impurity_of(ket.model))
+        plan = plans.Ratio(plan, chance, 0.5, impurity=squares.impurity_of(ket.model))
     return with_doubts(plan, ket)
 
 
@@ -103,9 +97,7 @@ class _Turned(Plan):
 
     amplitudes: Plan
     phases: Sequence[Plan]
-
-    def __str__(self) -> str:
-        return "The first of these, times the phases that heralds leave on modes of their own:"
+    role = "The first of these, times the phases that heralds leave on modes of their own:"
 
     def shares(self, options: Options) -> list[Share]:
         first, second = plans.split(options, 2)
@@ -147,10 +139,10 @@ def _ket(model: Model, sizes: Sequence[int]) -> Plan:
     bases, gain, lost, shape = {}, 1.0, 0.0, list(sizes)
     for mode, history in model.last_gates.items():
         basis, more = detectors.basis_before(sizes[mode], history)
-        basis = basis[: int(min(model.reduced([mode]).cutoff(_NEGLECTED**2), len(basis)))]
+        basis = basis[: int(min(model.reduced([mode]).cutoff(truncation.NEGLECTED**2), len(basis)))]
         bases[mode], shape[mode] = basis.conj().T, len(basis)
         gain *= float(np.abs(basis).sum(axis=0).max())
-        lost += more + _NEGLECTED
+        lost += more + truncation.NEGLECTED
     check_table(shape)
 
     def after(ket: np.ndarray) -> np.ndarray:

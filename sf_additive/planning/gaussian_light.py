@@ -113,37 +113,23 @@ def click_cumulants(query: program.ClickCumulants, plan_of: Planner) -> Plan:
         sets = (itertools.combinations(modes, size) for size in range(query.order + 1))
         parts = [_all_dark(query.light, list(each), plan_of) for each in sets]
         sums = plans.Mapped("By the size of the sets:", parts, lambda *each: np.array(each))
-        return _CumulantsOfSums(sums, len(modes))
+        role = "The cumulants, from the chances that sets of detectors stay dark:"
+        return plans.Smooth(role, [sums], partial(_cumulants_of_sums, len(modes)), takes_jets=True)
 
     return _or_gaussian(query, general, partial(clicks.GaussianClickCumulants, order=query.order))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _CumulantsOfSums(plans.Delegating):
-    """The cumulants of the clicks of so many `detectors`, from the `sums` over dark sets."""
-
-    sums: Plan
-    detectors: int
-
-    def __str__(self) -> str:
-        return "The cumulants, from the chances that sets of detectors stay dark:"
-
-    def delegate(self, options: Options) -> Plan:
-        return plans.Smooth(str(self), [self.sums], self._formula)
-
-    def chain_rule(self, rule: plans.Rule) -> Plan:
-        return plans.Smooth(str(self), [self.sums.derivative(rule)], self._formula)
-
-    def _formula(self, result: Estimate) -> Propagated:
-        sums = np.asarray(result).real
-        centre = round(self.detectors - sums[1].flat[0])
-        weights = clicks.binomial_weights(self.detectors, centre, len(sums) - 1)
-        sizes = np.abs(weights) @ np.abs(sums).reshape(len(sums), -1).max(axis=1)
-        rounding = (len(sums) + 2) * UNIT_ROUNDOFF * sizes
-        errors = rounding + np.abs(weights[:, 1:]).sum(axis=1) * result.error
-        values, own = clicks.cumulants_of(centre, weights @ sums, rounding)
-        whole = clicks.cumulants_of(centre, weights @ sums, errors)[1].max()
-        return values, [(whole - own.max()) / (result.error or 1.0)], float(own.max())
+def _cumulants_of_sums(detectors: int, result: Estimate) -> Propagated:
+    """Those of the clicks of so many `detectors`, from the sums over dark sets of each size."""
+    sums = np.asarray(result).real
+    centre = round(detectors - sums[1].flat[0])
+    weights = clicks.binomial_weights(detectors, centre, len(sums) - 1)
+    sizes = np.abs(weights) @ np.abs(sums).reshape(len(sums), -1).max(axis=1)
+    rounding = (len(sums) + 2) * UNIT_ROUNDOFF * sizes
+    errors = rounding + np.abs(weights[:, 1:]).sum(axis=1) * result.error
+    values, own = clicks.cumulants_of(centre, weights @ sums, rounding)
+    whole = clicks.cumulants_of(centre, weights @ sums, errors)[1].max()
+    return values, [(whole - own.max()) / (result.error or 1.0)], float(own.max())
 
 
 def binned_clicks(query: program.BinnedClicks, plan_of: Planner) -> Plan:

@@ -14,7 +14,7 @@ from additive_core.plans.ratio import NEGLIGIBLE_CHANCE
 from additive_core.results import Estimate
 from additive_core.running.threads import blas_for
 from sf_additive.methods.fock import routes as state_vector
-from sf_additive.model.operators.factors import degree_of, is_diagonal
+from sf_additive.model.operators.factors import degree_of
 from sf_additive.planning import amplitudes, gaussian_light, states, terms
 from sf_additive.planning.nonlinear import kerr, mixture
 from sf_additive.planning.routes import CHOOSER
@@ -137,9 +137,8 @@ def _plan(query: ProgramQuery) -> Plan:
         case program.CoherentFidelity():
             # Displaced linear light has a quick expectation, which needs no unitary.
             is_direct = any(query.alphas) and query.light.circuit.is_linear
-            return Clipped(
-                plan_of(dataclasses.replace(query.as_mean(), is_probability=not is_direct))
-            )
+            vacuum = dataclasses.replace(query.as_mean(), is_probability=not is_direct)
+            return Clipped(plan_of(vacuum))
         case program.FidelityWithMoments():
             return states.gaussian_fidelity(query, plan_of)
         case program.WignerFunction():
@@ -160,10 +159,7 @@ def _mean(query: Mean) -> Plan:
         return terms.with_empty_totals(query, plan_of)
     if light.noise is not None:
         return with_doubts(_conditional(query), light, seen)
-    is_costly = bool(light.heralds.modes) and any(
-        degree_of(factors) or not all(map(is_diagonal, factors.values()))
-        for _, factors in query.terms
-    )
+    is_costly = not query.is_diagonal or any(degree_of(factors) for _, factors in query.terms)
     is_adaptive = light.is_adaptive(seen) and not light.heralds_of(seen).quadratures
     if is_adaptive or light.linear(seen) is not None:
         return _or_any_circuit(query, with_doubts(_conditional(query), light, seen), is_costly)

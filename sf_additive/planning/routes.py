@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
-from additive_core.routes import Chooser, Declined, Offer, Stage, route
+from additive_core.routes import Declined, Offer, Stage, route
+from additive_core.routes.chooser import Chooser
 from sf_additive.methods.fock.heisenberg import heisenberg
 from sf_additive.methods.fock.routes import state_vector
 from sf_additive.methods.gaussian import count_pullback

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 
 from additive_core import plans
 from additive_core.options import Options
-from additive_core.plans import Chance, Plan, Share, seconds_or_inf
-from additive_core.results import ErrorBound, Estimate, bound_of, derived
+from additive_core.plans import Plan, seconds_or_inf
+from additive_core.results import ErrorBound
 from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
 from sf_additive.model import gates
 from sf_additive.model.linear import Model
@@ -36,11 +36,12 @@ class SquareOrMean(plans.Delegating):
     modes: int | None
     impurity: float
     finish: Callable[[plans.Leaf], Plan] = lambda leaf: leaf
+    role = "A probability"
 
     def delegate(self, options: Options) -> Plan:
         if not self._is_faint(options):
             return self.direct
-        plan: Plan = plans.Lazy("A probability", lambda: self._cheaper(options))
+        plan: Plan = plans.Lazy(self.role, lambda: self._cheaper(options))
         if options.method == "auto" and (self.modes or 0) > _FEW_MODES:
             plan = plans.Square(self.leaf, self.direct)
         elif options.method != "sample":
@@ -49,9 +50,6 @@ class SquareOrMean(plans.Delegating):
             return plan
         role = "The light is pure but for rounding:"
         return plans.Mapped(role, [plan], error=ErrorBound(round_off=self.impurity))
-
-    def __str__(self) -> str:
-        return "A probability"
 
     def chain_rule(self, rule: plans.Rule) -> Plan:
         return self.direct.derivative(rule)
@@ -65,10 +63,8 @@ class SquareOrMean(plans.Delegating):
         exactly, amplitude = dataclasses.replace(options, method="exact"), self.finish(self.leaf)
         square = plans.Square(amplitude, self.direct)
         if self.modes is None or options.method == "exact":
-            may_square = options.method != "sample"
-            if may_square and seconds_or_inf(square, exactly) < seconds_or_inf(
-                self.direct, options
-            ):
+            seconds = math.inf if options.method == "sample" else seconds_or_inf(square, exactly)
+            if math.isfinite(seconds) and seconds < seconds_or_inf(self.direct, options):
                 return plans.FirstOf([self._exact_square(math.inf), self.direct])
             return self.direct
         if options.method == "auto" and seconds_or_inf(self.direct, exactly) <= QUICK_SECONDS:
@@ -82,33 +78,6 @@ class SquareOrMean(plans.Delegating):
             return True
         exactly = dataclasses.replace(options, method="exact")
         return seconds_or_inf(self.direct, exactly) > INSTANT_SECONDS
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _NearlyPureRatio(Plan):
-    """The herald may favour the other components by as much as one over its chance."""
-
-    ratio: plans.Ratio
-    impurity: float
-
-    def __str__(self) -> str:
-        return "The light is pure but for rounding:"
-
-    def shares(self, options: Options) -> list[Share]:
-        return [Share(self.ratio, options, options.epsilon)]
-
-    def run(self, options: Options) -> Estimate:
-        first, second = plans.split(options, 2)
-        chance = self.ratio.chance.rough(first)
-        spent = 2 * self.impurity / (float(chance) - chance.error)
-        value = Share(self.ratio, second, options.epsilon, spent).run()
-        return derived(value, bound_of(value) + ErrorBound(round_off=spent), value, chance)
-
-
-def normalised(amplitudes: Plan, chance: Chance, impurity: float) -> Plan:
-    """Amplitudes over the root of their heralds' chance."""
-    ratio = plans.Ratio(amplitudes, chance, 0.5)
-    return _NearlyPureRatio(ratio, impurity) if impurity else ratio
 
 
 def conjugate(amplitude: Plan) -> Plan:

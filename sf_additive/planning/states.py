@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from sf_additive.model.circuit import Circuit
 from sf_additive.model.operators.factors import PARITY
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.tensor import MAX_CUTOFF, trim
-from sf_additive.planning.gaussian_light import gaussian_model
+from sf_additive.planning.gaussian_light import Planner, gaussian_model
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program, truncation
@@ -29,8 +28,6 @@ from sf_additive.queries.closed_forms import GaussianFidelity
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.program import check_table
 from sf_additive.queries.wigner import PEAK, Grid, WignerTable
-
-Planner = Callable[[program.ProgramQuery], Plan]
 
 # An exact Wigner function is worth a few more levels than epsilon asks for.
 _FINE = 1e-9
@@ -135,9 +132,7 @@ def as_parities(query: program.ProgramQuery, plan_of: Planner) -> Plan | None:
 class _WignerOfState(Plan):
     purification: Plan
     grid: Grid
-
-    def __str__(self) -> str:
-        return "The Wigner function is worked out from the density matrix:"
+    role = "The Wigner function is worked out from the density matrix:"
 
     def shares(self, options: Options) -> list[Share]:
         epsilon = options.epsilon / (PEAK * self.grid.unit) * (1 - 1e-6)
@@ -160,9 +155,7 @@ class LinearPurification(Plan):
     query: program.Purification
     chance: plans.Chance
     plan_of: Planner
-
-    def __str__(self) -> str:
-        return "The whole state, on the levels that hold it:"
+    role = "The whole state, on the levels that hold it:"
 
     def shares(self, options: Options) -> list[Share]:
         own = dataclasses.replace(options, delta=options.delta / 2)
@@ -211,10 +204,8 @@ class LinearPurification(Plan):
             light = dataclasses.replace(light, circuit=Circuit(light.circuit.modes, earlier))
         query: program.ProgramQuery
         if len(modes) > 1 and options.method != "sample" and light.pure is not None:
-            query, gain = (
-                program.AmplitudeTable(light, max(sizes)),
-                3 * max(sizes) ** (len(modes) / 2),
-            )
+            query = program.AmplitudeTable(light, max(sizes))
+            gain = 3 * max(sizes) ** (len(modes) / 2)
         else:
             query = program.Mean.of_density_matrix(light, dict(zip(modes, sizes, strict=True)))
             # The nearest positive matrix is no farther in the Frobenius norm.

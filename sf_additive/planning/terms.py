@@ -12,7 +12,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans import Plan
 from additive_core.results import NO_ERROR, ErrorBound
-from additive_core.routes import Choice
+from additive_core.routes.chooser import Choice
 from sf_additive.model import gates
 from sf_additive.model.fock_space import CUBIC_GRID
 from sf_additive.model.linear import Model
@@ -22,10 +22,8 @@ from sf_additive.model.operators.factors import (
     FockOperator,
     Term,
     degree_of,
-    is_diagonal,
     is_hermitian,
     is_polynomial,
-    result_shape,
 )
 from sf_additive.model.photons import NoisyLight, Photons
 from sf_additive.planning.routes import CHOOSER, FOR_IMPERFECT, FOR_IMPERFECT_MOMENTS
@@ -74,7 +72,7 @@ class TermLeaf(plans.Leaf):
 def behind_last_gates(query: Mean, model: Model) -> Plan:
     """The mean of ideal linear light, with its operators moved to the end of the channel."""
     terms = click_terms(query, model)
-    if model.last_gates and all(is_diagonal(f) for _, fs in terms for f in fs.values()):
+    if model.last_gates and query.is_diagonal:
         model = model.for_counting
     for mode in (mode for total in query.totals for mode in total.weights):
         if mode in model.last_gates:
@@ -104,7 +102,7 @@ def under_noise(query: Mean, noise: NoisyLight, plan_of: Callable[[Mean], Plan])
     terms = dark_counts.before_dark_counts(click_terms(query, None), noise.dark)
     terms = [term for term in terms if term[0]] or terms[:1]
     before = Mean(query.light, terms, query.totals, is_complex=query.is_complex)
-    tables = [mode for mode, f in query.terms[0][1].items() if result_shape({mode: f})]
+    tables = [mode for mode, f in query.terms[0][1].items() if f.shape]
     if not (axes := [*({mode: 1} for mode in tables), *(total.weights for total in query.totals)]):
         return of_photons(before)
     steps = np.array([[weights.get(mode, 0) for weights in axes] for mode in query.seen], np.int64)

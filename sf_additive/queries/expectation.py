@@ -19,7 +19,6 @@ from sf_additive.model.operators.factors import (
     FockOperator,
     Ladder,
     degree_of,
-    is_diagonal,
     operator_norm,
     result_shape,
 )
@@ -182,7 +181,7 @@ class Expectation:
 
     @property
     def is_diagonal(self) -> bool:
-        return all(map(is_diagonal, self.factors))
+        return all(factor.is_diagonal for factor in self.factors)
 
     @property
     def sampling_obstacle(self) -> str:
@@ -249,7 +248,7 @@ class Expectation:
             if factor.phi:
                 cutoff = max(levels(row, chance / len(factors)), cutoff)
                 error = tolerance if cutoff <= photons else error
-            most = (16 if is_diagonal(factor) else 1) * MAX_CUTOFF
+            most = (16 if factor.is_diagonal else 1) * MAX_CUTOFF
             if cutoff > most or (factor.phi and not chance):
                 raise Declined("The light is too bright to hold these operators as Fock matrices.")
             out[row] = factor.truncated(int(cutoff))

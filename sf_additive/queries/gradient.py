@@ -20,7 +20,7 @@ from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.operators.dark_counts import before_dark_counts
 from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder, Term
-from sf_additive.model.photons import NoisyLight, Photons
+from sf_additive.model.photons import NoisyLight
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.subsets import Subsets
 from sf_additive.queries import program
@@ -104,14 +104,8 @@ class BoundLight:
         network = self.noisy.lossy.network
         if not network.photons:
             raise Declined("It needs Fock states in a passive circuit.")
-        return PhotonTransfer(
-            BoundNetwork(network.adjoint, self.point), network.photons, self._photons
-        )
-
-    def _photons(self, transfer: np.ndarray, error: float) -> Photons:
-        counts = self.noisy.lossy.network.photons or {}
-        ideal = Photons.ideal(transfer, np.array(list(counts.values())), range(len(transfer)))
-        return self.noisy.with_faults(ideal, list(counts), error)
+        adjoint = BoundNetwork(network.adjoint, self.point)
+        return PhotonTransfer(adjoint, network.photons, self.noisy)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -23,7 +23,6 @@ from sf_additive.model.operators.factors import (
     Term,
     count_projector,
     degree_of,
-    is_diagonal,
     is_polynomial,
     result_shape,
 )
@@ -138,7 +137,7 @@ class Mean(ProgramQuery):
             if isinstance(factor, FockOperator) and not factor.error:
                 if not (factor.is_count or factor.matrices is None):
                     return {}
-                levels |= {} if factor.error else {mode: factor.size - 1}
+                levels[mode] = factor.size - 1
             elif factor == NO_CLICK:
                 levels[mode] = 0
         return levels if weight == 1 and len(levels) == len(factors) else {}
@@ -151,7 +150,7 @@ class Mean(ProgramQuery):
     @functools.cached_property
     def is_diagonal(self) -> bool:
         """Whether it is a function of the photon counts."""
-        return all(is_diagonal(f) for _, factors in self.terms for f in factors.values())
+        return all(f.is_diagonal for _, factors in self.terms for f in factors.values())
 
     @functools.cached_property
     def is_polynomial(self) -> bool:

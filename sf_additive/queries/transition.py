@@ -63,10 +63,6 @@ class Transition:
         return math.exp(min(ket - bra + self.constant.real, 700)) * (1 + 1e-9)
 
     @property
-    def bound_squared(self) -> float:
-        return bound**2 if (bound := self.bound) < 1e100 else math.inf
-
-    @property
     def rounding(self) -> float:
         """A bound on the rounding error of a sample, relative to the root of its second moment."""
         modes = self.ket.order.size + self.bra.order.size

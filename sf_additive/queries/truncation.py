@@ -22,7 +22,6 @@ from sf_additive.model.operators.factors import (
     Term,
     between,
     degree_of,
-    is_diagonal,
     operator_norm,
 )
 from sf_additive.model.reduced import Reduced
@@ -30,7 +29,7 @@ from sf_additive.model.states.base import DEGREES, MAX_DEGREE, error_moment
 from sf_additive.model.states.tensor import MAX_CUTOFF, Tensor
 
 # The norm of the part of the state that the operators behind the last gates need not reach.
-_NEGLECTED = 1e-13
+NEGLECTED = 1e-13
 
 
 def projector_on(ket: Tensor) -> FockOperator:
@@ -91,7 +90,7 @@ def _typical_moment(reduced: Reduced, degree: int) -> float:
 def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], ErrorBound]:
     """The terms that ⊗ `factors` is at the end of the channel, and the error of that."""
     for mode, label in model.counted_only.items():
-        if not is_diagonal(factors.get(mode, IDENTITY)):
+        if not factors.get(mode, IDENTITY).is_diagonal:
             raise counting_only(label)
     modes = [mode for mode in factors if mode in model.last_gates]
     if not modes:
@@ -102,8 +101,8 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], Error
         factor, history = factors[mode], model.last_gates[mode]
         image = detectors.ladder_before(factor, history) if isinstance(factor, Ladder) else None
         if image is None:
-            cutoff = model.reduced([mode]).cutoff(_NEGLECTED**2)
-            distance += _NEGLECTED
+            cutoff = model.reduced([mode]).cutoff(NEGLECTED**2)
+            distance += NEGLECTED
             if isinstance(factor, Ladder):
                 factor, lost = _on_reached_levels(factor, model, mode, cutoff)
                 distance += lost
@@ -137,8 +136,8 @@ def _on_reached_levels(
         raise fock_space.too_bright()
     # The state lies below a multiple of this mixture, whose weights fall as its own tail does.
     single = model.reduced([mode])
-    weights = np.full(int(cutoff), _NEGLECTED)
-    for size in np.geomspace(_NEGLECTED, 1, 27)[1:]:
+    weights = np.full(int(cutoff), NEGLECTED)
+    for size in np.geomspace(NEGLECTED, 1, 27)[1:]:
         weights[: int(single.cutoff((size / 4) ** 2))] = size
     psi, lost = np.diag(weights + 0j), 0.0
     for gate in model.last_gates[mode]:

@@ -14,7 +14,7 @@ def sampler_of(inputs, gate, cutoff, query, exact, *arguments):
     steps = [(op, [mode]) for mode, op in enumerate(inputs)]
     steps += [(ops.BSgate(0.5, 0.3), [0, 1]), (gate, range(gate.ns)), (ops.BSgate(-0.4), [0, 1])]
     value = getattr(state_of(steps), query)(*arguments)
-    with mock.patch("additive_core.routes.chooser.estimate_mean", return_value=value) as spy:
+    with mock.patch("additive_core.sampling.mean.estimate_mean", return_value=value) as spy:
         getattr(state_of(steps), query)(*arguments, method="sample", epsilon=0.02)
     return spy.call_args.args[0], exact(dense_ket(steps, 2, cutoff))
 

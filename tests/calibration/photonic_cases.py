@@ -12,7 +12,7 @@ from scipy.stats import binom, poisson
 
 from additive_core.sampling.mean import estimate_mean
 from sf_additive import hafnian, loop_hafnian, permanent
-from sf_additive.methods.phase_space.characteristic import characteristic_sampler
+from sf_additive.methods.phase_space.characteristic import CharacteristicSampler
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.observables import parity, projector
 from tests.photonic.helpers import ops, state_of, through, weak_mixer
@@ -36,7 +36,7 @@ def behind(query, exact, *arguments):
         return seen[-1][1]
 
     with (
-        mock.patch("additive_core.routes.chooser.estimate_mean", spy),
+        mock.patch("additive_core.sampling.mean.estimate_mean", spy),
         mock.patch("additive_core.plans.linear.estimate_mean", spy),
     ):
         result = query(*arguments, method="sample", epsilon=0.05, seed=0)
@@ -46,7 +46,7 @@ def behind(query, exact, *arguments):
 
 def characteristic(state, photons, exact):
     reduced = state._output.circuit.model.reduced([0])
-    return characteristic_sampler(
+    return CharacteristicSampler(
         reduced, [FockOperator.of_matrix(np.diag(np.eye(photons + 1)[-1]))]
     ), exact
 

@@ -8,16 +8,8 @@ import pytest
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, exact
-from additive_core.routes import (
-    Chooser,
-    Declined,
-    Exact,
-    Route,
-    Sampled,
-    Stage,
-    Trial,
-    Underquoted,
-)
+from additive_core.routes import Declined, Exact, Route, Sampled, Stage, Trial, Underquoted
+from additive_core.routes.chooser import Chooser
 from tests.core.toys import Coin
 
 OPTIONS = Options(seed=1)

@@ -10,7 +10,8 @@ from additive_core import plans
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, estimate, exact
-from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Declined, Exact, Route, Sampled, Stage
+from additive_core.routes.chooser import Chooser
 from tests.core.toys import Coin
 
 SAMPLE = Options(epsilon=0.02, method="sample", seed=3)

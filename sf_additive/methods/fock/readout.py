@@ -13,7 +13,7 @@ from sf_additive.methods.fock.basis import ranks
 from sf_additive.methods.fock.block import FockBlock, joined
 from sf_additive.methods.fock.cost import CostMeter, product_seconds
 from sf_additive.methods.fock.simulation import SimulatedState
-from sf_additive.model.operators.factors import Factors, FockOperator, Ladder, result_shape
+from sf_additive.model.operators.factors import Factors, FockOperator, Ladder
 from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
 
@@ -77,7 +77,7 @@ def expectation(
         largest, size = float(np.abs(value).max()), float(np.abs(part).max())
         error = error * (size + doubt.total) + doubt * largest
         value = np.multiply.outer(value, part)
-        owners += [list(factors).index(m) for m, f in own.items() for _ in result_shape({m: f})]
+        owners += [list(factors).index(m) for m, f in own.items() for _ in f.shape]
     order = [*np.argsort(owners, kind="stable").tolist(), *range(len(owners), value.ndim)]
     return value.transpose(order), error
 

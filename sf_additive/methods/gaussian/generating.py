@@ -177,10 +177,8 @@ class Generating:
             forms[:, -1, -1] -= np.log(pivots).sum(axis=1)
             sizes = np.abs(pivots) + np.abs(pivots - 1) + np.abs(halves) * taken[:, : modes.size]
             growth = np.maximum(growth, sizes.max(axis=1, initial=0.0))
-            lowest, rows = (
-                np.minimum(lowest, pivots.real.min(axis=1, initial=1.0)),
-                rows + modes.size,
-            )
+            lowest = np.minimum(lowest, pivots.real.min(axis=1, initial=1.0))
+            rows += modes.size
         stiffness = self._stiffness
         if np.array_equal(phi, np.minimum(np.abs(phi), 1)):  # Then S is at least (1 + V)/2.
             stiffness = 2 / (1 + 1 / stiffness)

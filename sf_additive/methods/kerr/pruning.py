@@ -10,7 +10,6 @@ from additive_core.routes import Declined
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit, keeps_vacuum
 from sf_additive.model.linear import Model
-from sf_additive.model.operators.factors import is_diagonal
 from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Amplitude, Mean
@@ -26,7 +25,7 @@ def has_kerr_gates(light: Light) -> bool:
 def of_mean(query: Mean) -> Circuit:
     """A Kerr gate matters only if modes mix behind it, or if a detector sees its phases."""
     _check(light := query.light.of(query.seen))
-    phased = {m for _, factors in query.terms for m, f in factors.items() if not is_diagonal(f)}
+    phased = {m for _, factors in query.terms for m, f in factors.items() if not f.is_diagonal}
     seen, kept = set(query.seen), list[gates.Gate]()
     for gate in reversed(light.past_of(seen).gates):
         modes = gates.modes_of(gate)

@@ -8,7 +8,8 @@ from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import ErrorBound, bound_of
-from additive_core.routes import Chooser, Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Declined, Exact, Route, Sampled, Stage
+from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import SumSampler
 from sf_additive.methods.kerr.brightness import Tail

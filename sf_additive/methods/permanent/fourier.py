@@ -11,7 +11,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Sampled, Stage, route
-from additive_core.sampling.samplers import Sampler, Spread, TableSampler
+from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.methods.permanent.terms import CountTerms, turn
 from sf_additive.methods.permanent.transition import TransitionSampler
 from sf_additive.model.draws import Source, batches
@@ -31,11 +31,10 @@ def sampled_counts(query: Expectation, options: Options) -> Iterator[Sampled]:
         raise Declined(reason)
     tolerance = TRUNCATION_SHARE * options.epsilon
     counting, cut = query.as_counting(tolerance / 2)
-    kind = CountingTableSampler if counting.shape else CountingSampler
     # With one Φ, ideal light takes one matrix product in place of two.
     if not query.is_ideal or (counting.readouts and query.reduced.is_phase_free):
         with contextlib.suppress(Declined):  # Very many bright sources take the general way.
-            sampler = kind(counting, _photon_terms(query.photons, counting))
+            sampler = CountingSampler(counting, _photon_terms(query.photons, counting))
             sampler.name = sampled_counts.name if query.is_ideal else "imperfect-fourier"
             yield Sampled(sampler.with_bias(cut))
             return
@@ -43,12 +42,14 @@ def sampled_counts(query: Expectation, options: Options) -> Iterator[Sampled]:
     view = passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
     cut += ErrorBound(truncation=2 * view.error * size)
     if counting.readouts or view.noise.size:
-        yield Sampled(kind(counting, CoherentTerms(view, counting.kinds[2])).with_bias(cut))
+        yield Sampled(
+            CountingSampler(counting, CoherentTerms(view, counting.kinds[2])).with_bias(cut)
+        )
     else:
         yield Sampled(TransitionSampler(phase_transition(view, counting.phi)).with_bias(cut))
 
 
-class CountingSampler(Sampler):
+class CountingSampler(TableSampler):
     """Samples of ⟨∏ Φⁿ⟩ at random angles. Their second moment grows by ∏ Σₙ |f(n)|²."""
 
     name = "fourier"
@@ -63,20 +64,11 @@ class CountingSampler(Sampler):
         self.seconds = angles.seconds + terms.seconds
         self.setup_seconds = angles.setup_seconds + terms.setup_seconds
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self._at_angles(rng, self._angles.drawn(rng, count))
-
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
         angles = self._angles.drawn(rng, count)
-        return self._at_angles(rng, angles), self._angles.spread(angles)
-
-    def _at_angles(self, rng: np.random.Generator, angles: np.ndarray) -> np.ndarray:
         changes = self._phi[:, None] * self._angles.phases(angles) - 1
-        return np.asarray(self._terms.sample(rng, changes) * self._angles.factors(angles))
-
-
-class CountingTableSampler(CountingSampler, TableSampler):
-    """The same for a table."""
+        values = self._terms.sample(rng, changes) * self._angles.factors(angles)
+        return values, self._angles.spread(angles)
 
 
 class CoherentTerms:

@@ -104,7 +104,7 @@ class TransitionSampler(Sampler):
         self._shift = transition.shift.view(float)[:, None] if transition.shift.any() else None
         self.second_moment = source.second_moment
         if conserved:
-            self.bound, self.second_moment = transition.bound, transition.bound_squared
+            self.bound, self.second_moment = (bound := transition.bound), bound * bound
         elif not (self.shape or self._has_slope or transition.shift.any()):
             self.bound = _largest_sample(source, transition)
         self.bias = ErrorBound(round_off=transition.rounding * math.sqrt(self.second_moment))

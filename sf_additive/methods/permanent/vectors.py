@@ -4,14 +4,13 @@ Each function has a body for the interpreter, and beside it what LLVM makes of i
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import models, register_model
 
-from additive_core.jit import Function
+from additive_core.jit import instruction
 
 # One vector fills half of the registers of AVX2.
 LANES = 32
@@ -24,28 +23,6 @@ class _Vector(types.Type):  # type: ignore[misc]
 _VECTOR, _DOUBLES = _Vector("vector of doubles"), ir.VectorType(ir.DoubleType(), LANES)
 register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
 _ARRAY = types.float64[:, ::1]
-
-
-def _compiled_as(
-    build: Callable[..., ir.Value], result: types.Type, *kinds: types.Type
-) -> Callable[[Function], Function]:
-    """In a kernel, the function is what `build(builder, *values)` emits. An array is a pointer."""
-
-    def define(function: Function) -> Function:
-        typer = functools.wraps(function)(lambda *_: result(*kinds))
-        type_callable(function)(lambda _: typer)
-        lower_builtin(function, *kinds)(
-            lambda context, builder, _, values: build(
-                builder,
-                *(
-                    context.make_array(kind)(context, builder, v).data if kind == _ARRAY else v
-                    for kind, v in zip(kinds, values, strict=True)
-                ),
-            )
-        )
-        return function
-
-    return define
 
 
 def _row(builder: ir.IRBuilder, array: ir.Value, row: ir.Value) -> ir.Value:
@@ -61,7 +38,7 @@ def _emit_load(builder: ir.IRBuilder, array: ir.Value, row: ir.Value) -> ir.Valu
     return builder.load(_row(builder, array, row), align=8)
 
 
-@_compiled_as(_emit_load, _VECTOR, _ARRAY, types.intp)
+@instruction(_emit_load, _VECTOR(_ARRAY, types.intp))
 def load(array: np.ndarray, row: int) -> np.ndarray:
     """A row of a contiguous array of `LANES` columns."""
     return np.array(array[row])
@@ -71,7 +48,7 @@ def _emit_store(builder: ir.IRBuilder, array: ir.Value, row: ir.Value, v: ir.Val
     builder.store(v, _row(builder, array, row), align=8)
 
 
-@_compiled_as(_emit_store, types.none, _ARRAY, types.intp, _VECTOR)
+@instruction(_emit_store, types.none(_ARRAY, types.intp, _VECTOR))
 def store(array: np.ndarray, row: int, vector: np.ndarray) -> None:
     """Write such a row."""
     array[row] = vector
@@ -82,7 +59,7 @@ def _emit_added(builder: ir.IRBuilder, a: ir.Value, scale: ir.Value, b: ir.Value
     return builder.fadd(a, builder.fmul(_lanes(builder, one, [0] * LANES), b))
 
 
-@_compiled_as(_emit_added, _VECTOR, _VECTOR, types.float64, _VECTOR)
+@instruction(_emit_added, _VECTOR(_VECTOR, types.float64, _VECTOR))
 def added(a: np.ndarray, scale: float, b: np.ndarray) -> np.ndarray:
     """a + scale · b."""
     return np.asarray(a + scale * b)
@@ -107,7 +84,7 @@ def _emit_product(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     return pair
 
 
-@_compiled_as(_emit_product, types.UniTuple(types.float64, 2), _VECTOR)
+@instruction(_emit_product, types.UniTuple(types.float64, 2)(_VECTOR))
 def complex_product(vector: np.ndarray) -> tuple[float, float]:
     """The two parts of the product of complex numbers, whose real parts fill the first half."""
     product = np.prod(vector[: LANES // 2] + 1j * vector[LANES // 2 :])

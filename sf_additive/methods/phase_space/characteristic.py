@@ -9,7 +9,7 @@ from additive_core import costs
 from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Sampled, Stage, route
-from additive_core.sampling.samplers import Sampler, Spread, TableSampler
+from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.methods.phase_space.envelope import envelope_of, has_envelope
 from sf_additive.model.kernels.products import multiply_all, unit_product
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
@@ -34,10 +34,10 @@ def sampled_characteristic(query: Expectation, options: Options) -> Iterator[Sam
     operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
     if not all(map(has_envelope, operators)):
         raise Declined("The operators span too many Fock levels to be sampled.", True)
-    yield Sampled(characteristic_sampler(query.reduced, operators).with_bias(cut))
+    yield Sampled(CharacteristicSampler(query.reduced, operators).with_bias(cut))
 
 
-class CharacteristicSampler(Sampler):
+class CharacteristicSampler(TableSampler):
     """The second moment is at most Tr[ρ²] ∏ ‖Oⱼ‖², with a little more for each envelope."""
 
     name = "characteristic"
@@ -62,10 +62,7 @@ class CharacteristicSampler(Sampler):
             self.seconds += outer_seconds([operator.count for operator in operators])
             self.setup_seconds += costs.seconds(elements=1.5 * costs.size_of(self.shape))
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self._draw(rng, count)[0]
-
-    def _draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
         beta = np.empty((2 * len(self._envelopes), count))
         product = unit_product(count)
         tables = []
@@ -74,18 +71,5 @@ class CharacteristicSampler(Sampler):
             multiply_all(product, weights.astype(complex, copy=False))
             if entries is not None:
                 tables.append(entries)
-        return self._reduced.characteristic(beta, product), tables
-
-
-class CharacteristicTableSampler(CharacteristicSampler, TableSampler):
-    """One set of draws for a whole table."""
-
-    def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
-        weights, tables = self._draw(rng, count)
-        return weights, lambda w: outer_sum(w, tables).reshape(self.shape)
-
-
-def characteristic_sampler(reduced: Reduced, operators: Sequence[FockOperator]) -> Sampler:
-    """The sampler of ⊗ `operators`, one for each mode of `reduced`."""
-    is_table = any(operator.shape for operator in operators)
-    return (CharacteristicTableSampler if is_table else CharacteristicSampler)(reduced, operators)
+        values = self._reduced.characteristic(beta, product)
+        return values, lambda weights: outer_sum(weights, tables).reshape(self.shape)

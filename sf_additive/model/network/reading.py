@@ -21,7 +21,7 @@ from sf_additive.model.network import forms
 from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.kernels import backward, forward
 from sf_additive.model.network.network import DenseGate
-from sf_additive.model.photons import Photons
+from sf_additive.model.photons import NoisyLight, Photons
 
 
 class Carried(abc.ABC):
@@ -204,15 +204,12 @@ class PhotonTransfer(Carried):
         counts: The photons that the circuit prepares in each source.
     """
 
-    def __init__(
-        self,
-        adjoint: BoundNetwork,
-        counts: dict[int, int],
-        photons_of: Callable[[np.ndarray, float], Photons],
-    ) -> None:
+    def __init__(self, adjoint: BoundNetwork, counts: dict[int, int], noisy: NoisyLight) -> None:
         super().__init__(adjoint, 2 * np.array(list(counts), np.intp))
         self.counts = np.array(list(counts.values()), np.intp)
-        self.photons = photons_of(self._first[:-2:2] + 1j * self._first[1:-2:2], adjoint.error)
+        transfer = self._first[:-2:2] + 1j * self._first[1:-2:2]
+        ideal = Photons.ideal(transfer, self.counts, range(len(transfer)))
+        self.photons = noisy.with_faults(ideal, list(counts), adjoint.error)
         self.is_lossless, self.length = adjoint.network.is_unitary, 1 + self.photons.transfer.size
 
     def zeros(self, rows: int) -> np.ndarray:

@@ -24,6 +24,11 @@ class Ladder:
     p: int = 0
     q: int = 0
     phi: complex = 1
+    shape = ()
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.p == self.q
 
     @property
     def degree(self) -> int:
@@ -108,6 +113,7 @@ class FockOperator:
     error: float = 0.0
     tails: np.ndarray | None = None
     rounding: float = 0.0
+    degree = 0
 
     @classmethod
     def counts(cls, size: int) -> Self:
@@ -263,11 +269,7 @@ def count_projector(photons: int) -> Factor:
 
 
 def result_shape(factors: Factors) -> tuple[int, ...]:
-    return tuple(n for f in factors.values() if isinstance(f, FockOperator) for n in f.shape)
-
-
-def is_diagonal(factor: Factor) -> bool:
-    return factor.is_diagonal if isinstance(factor, FockOperator) else factor.p == factor.q
+    return tuple(n for f in factors.values() for n in f.shape)
 
 
 def is_polynomial(factors: Factors) -> bool:
@@ -276,7 +278,7 @@ def is_polynomial(factors: Factors) -> bool:
 
 def degree_of(factors: Factors) -> int:
     """The number of ladder operators. Without any, the product is bounded."""
-    return sum(f.degree for f in factors.values() if isinstance(f, Ladder))
+    return sum(f.degree for f in factors.values())
 
 
 def operator_norm(factors: Factors) -> float:
@@ -286,6 +288,5 @@ def operator_norm(factors: Factors) -> float:
 
 def is_hermitian(factors: Factors) -> bool:
     return all(
-        f.is_hermitian if isinstance(f, FockOperator) else f == f.adjoint()
-        for f in factors.values()
+        f == f.adjoint() if isinstance(f, Ladder) else f.is_hermitian for f in factors.values()
     )

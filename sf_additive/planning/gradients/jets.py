@@ -63,10 +63,8 @@ class Jets:
         if isinstance(node, plans.Chance):
             return _Resolved(node.chain_rule(rule))
         if isinstance(node, planner.QueryPlan) and isinstance(node.query, _WHOLE):
-            whole, means = (
-                self._leaf(node.query, samples),
-                states.as_parities(node.query, planner.plan_of),
-            )
+            whole = self._leaf(node.query, samples)
+            means = states.as_parities(node.query, planner.plan_of)
             return whole if means is None else plans.FirstOf([means.derivative(rule), whole])
         if not isinstance(node, planner.JointMean):
             return None

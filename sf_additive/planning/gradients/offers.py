@@ -24,7 +24,8 @@ from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.bounds import Confidence
 from additive_core.sampling.groups import Groups
-from additive_core.sampling.mean import CHUNK_SECONDS, LARGEST_CHUNK, MOST_SAMPLES
+from additive_core.sampling.mean import CHUNK_SECONDS
+from additive_core.sampling.samplers import LARGEST_CHUNK, MOST_SAMPLES
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.pullback import ExactPullback, SampledPullback, squared

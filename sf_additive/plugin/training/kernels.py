@@ -1,6 +1,5 @@
 """Fidelity kernels between the states that one program makes of data."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -79,17 +78,10 @@ def kernel_matrix(
         rows = first if second is None else np.vstack([first, second])
         found = [_light(state._output, expressions, row, own) for row in rows]
         lights, drifts = [light for light, _ in found], [drift for _, drift in found]
-        drift = 2 * max(
-            drifts, key=lambda each: (bool(each.unproven), each.total), default=NO_ERROR
-        )
-        left, right = (
-            (lights, lights) if second is None else (lights[: len(first)], lights[len(first) :])
-        )
-        with (
-            part_of(own, own.epsilon, drift.total)
-            if drift.total
-            else contextlib.nullcontext(own) as rest
-        ):
+        drift = 2 * max([NO_ERROR, *drifts], key=lambda each: (bool(each.unproven), each.total))
+        left = lights[: len(first)]
+        right = left if second is None else lights[len(first) :]
+        with part_of(own, own.epsilon, drift.total) as rest:
             result = _from_kets(left, right, rest)
             result = _pair_by_pair(left, right, rest) if result is None else result
         return derived(result, bound_of(result) + drift, result)
@@ -144,10 +136,8 @@ def _from_kets(left: Sequence[Light], right: Sequence[Light], options: Options) 
         return None
     # A quarter of the time of the pairs, since the search for the cutoff may be in vain.
     seconds = pairs * _PAIR_SECONDS / len(lights) / 4
-    own = dataclasses.replace(options, epsilon=0, method="exact", executor=None, progress=False)
-    own = dataclasses.replace(
-        own, max_terms=min(int(1e9 * seconds), options.max_terms or DEFAULT_MAX_TERMS)
-    )
+    terms = min(int(1e9 * seconds), options.max_terms or DEFAULT_MAX_TERMS)
+    own = options.part(0, epsilon=0, method="exact", max_terms=terms, executor=None, progress=False)
     cutoff, widest = 2, lights[0]
     try:
         while True:
@@ -202,10 +192,8 @@ def _pair_by_pair(left: Sequence[Light], right: Sequence[Light], options: Option
     matrix = np.ones((len(left), len(right)))
     pairs = np.argwhere(np.triu(matrix, 1) if right is left else matrix).tolist()
     each = options.part(0, delta=options.delta / max(len(pairs), 1), executor=None, progress=False)
-    found = run_tasks(
-        _entry, (left, right, each), pairs, options, seconds=_PAIR_SECONDS, label="kernel"
-    )
-    entries = list(found)
+    job = left, right, each
+    entries = list(run_tasks(_entry, job, pairs, options, seconds=_PAIR_SECONDS, label="kernel"))
     for (i, j), entry in zip(pairs, entries, strict=True):
         matrix[i, j] = min(float(entry), 1.0)
         if right is left:

@@ -7,7 +7,7 @@ import pytest
 from strawberryfields.backends import BosonicBackend
 
 from additive_core.options import Options
-from additive_core.routes import Chooser
+from additive_core.routes.chooser import Chooser
 from sf_additive import BudgetExceededError, UnsupportedError
 from sf_additive.methods.fock import basis, readout
 from sf_additive.methods.fock.accuracy import HIGH_LEVELS

@@ -13,7 +13,7 @@ from thewalrus import quantum
 from additive_core.options import Options
 from additive_core.sampling.mean import estimate_mean
 from sf_additive import BudgetExceededError, UnsupportedError
-from sf_additive.methods.phase_space.characteristic import characteristic_sampler
+from sf_additive.methods.phase_space.characteristic import CharacteristicSampler
 from sf_additive.model.operators.factors import count_projector
 from tests.photonic.helpers import (
     assert_exact,
@@ -152,7 +152,7 @@ def test_a_marginal_of_a_hundred_photons():
     assert_sampled(state.marginal_probs([7], 3, **SAMPLE), exact)
     assert_exact(state.marginal_probs([7], 3), exact)
     reduced = state._output.circuit.model.reduced([7])
-    sampler = characteristic_sampler(reduced, [count_projector(1)])
+    sampler = CharacteristicSampler(reduced, [count_projector(1)])
     assert_sampled(estimate_mean(sampler, Options(seed=1)), exact[1])
 
 

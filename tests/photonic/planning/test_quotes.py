@@ -9,6 +9,7 @@ from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
 from additive_core.routes import chooser
+from additive_core.sampling import mean
 from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
 from sf_additive.matrices import frontier, torus
@@ -71,7 +72,7 @@ KERNELS = [
 @pytest.fixture
 def ledger(monkeypatch):
     """The name, the quote in seconds and the counted steps of each route that runs."""
-    entries, attempt, sample = [], chooser.Choice._attempt, chooser.estimate_mean
+    entries, attempt, sample = [], chooser.Choice._attempt, mean.estimate_mean
     steps, result = [], MatrixBlock.result
 
     def counted(function, count):
@@ -97,7 +98,7 @@ def ledger(monkeypatch):
         monkeypatch.setattr(owner, name, counted(getattr(owner, name), count))
     monkeypatch.setattr(chooser.Choice, "_attempt", exact)
     monkeypatch.setattr(MatrixBlock, "result", summed)
-    monkeypatch.setattr(chooser, "estimate_mean", sampled)
+    monkeypatch.setattr(mean, "estimate_mean", sampled)
     return entries
 
 

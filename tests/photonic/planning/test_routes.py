@@ -88,7 +88,7 @@ def test_explain_computes_nothing_and_names_a_route_that_runs(
     monkeypatch.setattr(chooser.Choice, "exact_within", lambda *_: None)  # So is a short trial.
     for owner, name in (
         (chooser.Choice, "_computed"),
-        (chooser, "estimate_mean"),
+        (mean, "estimate_mean"),
         (sums, "estimate_mean"),
     ):
         monkeypatch.setattr(owner, name, lambda *_: pytest.fail("It computed."))

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import sqrtm
 
 from additive_core.plans import Leaf
-from additive_core.routes import Chooser
+from additive_core.routes.chooser import Chooser
 from sf_additive.methods.fock.routes import state_vector
 from sf_additive.model.fock_space import hermite_functions
 from sf_additive.planning import planner

@@ -12,7 +12,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer import AerSimulator, noise
 
 from additive_core.options import Options
-from additive_core.routes import Chooser
+from additive_core.routes.chooser import Chooser
 from benchmarks.noisy_workloads import ghz_by_feedback
 from benchmarks.qubit_workloads import pauli_sum
 from qiskit_additive import (
