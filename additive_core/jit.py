@@ -15,7 +15,7 @@ from numba.extending import lower_builtin, register_jitable, type_callable
 from numba.types import Array
 
 import additive_core.running.progress  # noqa: F401  It listens to the compiler.
-from additive_core.running import interpreter, tiers
+from additive_core.running import tiers
 from additive_core.running.kernel_cache import cached_kernel
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -37,7 +37,7 @@ def kernel(**flags: object) -> Callable[[Function], Function]:
     def compile_function(function: Function) -> Function:
         source = cast(FunctionType, function)
         if numba.config.DISABLE_JIT:
-            return cast(Function, interpreter.uncompiled(source))
+            return cast(Function, tiers.uncompiled(source))
         return cast(Function, cached_kernel(source, settings))
 
     return compile_function
@@ -58,7 +58,7 @@ def subroutine(function: Function) -> Function:
     It fuses multiplications and additions if its caller does.
     """
     register_jitable(error_model="numpy", **_NO_ALLOCATION)(function)
-    interpreter.add_source(function, cast(FunctionType, function))
+    tiers.add_source(function, cast(FunctionType, function))
     return function
 
 
@@ -70,7 +70,7 @@ def tiered(compiled: Function) -> Function:
 
     - The kernels that it calls are `tiered` too.
     - Each long loop is over a `range`, or holds one. That is where the time is checked.
-    - No other thread writes to its arrays meanwhile, unless they pass `interpreter.MOST_BYTES`.
+    - No other thread writes to its arrays meanwhile, unless they pass `tiers.MOST_BYTES`.
     - It uses no `**` on floats, divides no complex number, calls no NumPy function that rounds,
       adds no two booleans, and lets nothing overflow in a type narrower than int64.
     - A workload in `tests/core/test_tiers.py` reaches it.
@@ -78,7 +78,7 @@ def tiered(compiled: Function) -> Function:
     dispatcher: Dispatcher = compiled
     if _IS_TESTED and not numba.config.DISABLE_JIT:
         dispatcher.targetoptions["fastmath"] = False
-        interpreter.add_source(dispatcher, dispatcher.py_func)
+        tiers.add_source(dispatcher, dispatcher.py_func)
         tiers.interpret_first(dispatcher)
     return compiled
 

@@ -24,5 +24,4 @@ from additive_core.plans.plan import (
     split,
 )
 from additive_core.plans.ratio import Chance, Ratio, run_ratios
-from additive_core.plans.smooth import Smooth
-from additive_core.plans.square import Square, Variance
+from additive_core.plans.smooth import Smooth, Square, Variance

@@ -1,4 +1,7 @@
-"""A smooth function of other plans' values, whose slopes are known only once those are."""
+"""Smooth functions of other plans' values, such as a squared amplitude and a variance.
+
+Their slopes are known only once those values are.
+"""
 
 import dataclasses
 import itertools
@@ -7,9 +10,27 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from additive_core.errors import BudgetExceededError
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.plans.plan import Plan, Rule, Share, check_error, is_limited, run_all, split
+from additive_core.plans.plan import (
+    ROUNDING_SHARE,
+    Leaf,
+    Plan,
+    Rule,
+    Share,
+    check_error,
+    hardest,
+    is_limited,
+    largest_entry,
+    run_all,
+    seconds_or_inf,
+    split,
+)
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
+from additive_core.routes import Randomized
+from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.sampling.mean import estimate_square, for_amplitude
 
 # The value, the most that it makes of an error of 1 in each part, and its round-off.
 Propagated = tuple[np.ndarray, Sequence[float], float]
@@ -79,3 +100,129 @@ def _tightening(error: float, allowed: float) -> float:
     if error <= allowed:
         return 1.0
     return max(0.9 * allowed / error, 1 / 64) if math.isfinite(error) else 1 / 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Square(Plan):
+    """|amplitude|² for a modulus of at most 1. Its error 2|a|e + e² is small where |a| is.
+
+    A rough amplitude is often enough, and otherwise tells how fine the next has to be.
+
+    Attributes:
+        direct: Another way to the same value. It is taken where it is quicker than the fine
+            amplitude, or than a rough one that has no sampler.
+    """
+
+    amplitude: Plan
+    direct: Plan | None = None
+    role = "A probability, as the squared modulus of an amplitude where that is quickest"
+
+    def shares(self, options: Options) -> list[Share]:
+        if options.method == "exact":
+            return [Share(self.amplitude, options, for_amplitude(options).epsilon)]
+        first = dataclasses.replace(options, delta=options.delta / 4)
+        rough = Share(self.amplitude, first, math.sqrt(options.epsilon) / 3)
+        if self.direct is not None and isinstance(self.amplitude, Leaf):
+            seconds = seconds_or_inf(
+                self.amplitude, dataclasses.replace(first, epsilon=rough.epsilon)
+            )
+            is_stuck = seconds > QUICK_SECONDS * (options.method == "auto") and (
+                math.isinf(seconds) or self.amplitude.choice(options).sampler is None
+            )
+            if is_stuck and seconds_or_inf(self.direct, options) <= seconds:
+                return [Share(self.direct, options, options.epsilon)]
+        return [rough]
+
+    def run(self, options: Options) -> Estimate:
+        if is_limited(options) and (result := self._at_once(options)) is not None:
+            return result
+        root, epsilon = options.part(0), options.epsilon
+        (share,) = self.shares(root.part(0))
+        first = share.run()
+        if share.plan is self.direct:
+            return first
+        if (result := _squared(first, 1.0)).error <= epsilon or not is_limited(options):
+            return result
+        size = min(largest_entry(first) + first.error, 1.0)
+        rest = root.part(1, delta=options.delta - first.delta)
+        fine = epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9)
+        if self.direct is not None:
+            seconds = seconds_or_inf(self.amplitude, dataclasses.replace(rest, epsilon=fine))
+            if seconds_or_inf(self.direct, rest) < seconds:
+                return derived(value := self.direct.run(rest), bound_of(value), first, value)
+        return _squared(Share(self.amplitude, rest, fine).run(), size, first)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        jet = self.amplitude.derivative(rule)
+        return Smooth("The derivative of a squared modulus", [jet], _square_of_jet)
+
+    def _at_once(self, options: Options) -> Estimate | None:
+        """A quick exact amplitude, or bounded samples that stop as soon as the square is known."""
+        if not isinstance(leaf := self.amplitude, Leaf) or leaf.prefers_exact:
+            return None
+        choice = leaf.choice(for_amplitude(options))
+        if (amplitude := choice.exact_within(QUICK_SECONDS)) is not None:
+            return _squared(amplitude, 1.0)
+        if not isinstance(planned := choice.planned, Randomized) or choice.sampler is None:
+            return None
+        is_plain = planned.name == choice.sampler.name
+        return estimate_square(choice.sampler, options) if is_plain else None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variance(Plan):
+    """⟨O²⟩ − ⟨O⟩² of a real observable, from the plans of its `mean` and of its `square`.
+
+    A mean within epsilon is often enough, and the square gets all that its error leaves.
+    """
+
+    mean: Plan
+    square: Plan
+    role = "A variance, from the mean and the mean of the square"
+
+    def shares(self, options: Options) -> list[Share]:
+        first, _, last = split(options, 3)
+        mean = Share(self.mean, first, options.epsilon, is_first_stage=True)
+        return [mean, Share(self.square, last, options.epsilon / 2)]
+
+    def run(self, options: Options) -> Estimate:
+        (_, second, last), half = split(options, 3), options.epsilon / 2
+        first, *rest = self.shares(options)
+        try:
+            sources = [mean := first.run()]
+        except BudgetExceededError as refusal:
+            raise hardest(rest, refusal) from None
+        size = abs(float(mean)) + mean.error
+        if is_limited(options) and mean.error * (2 * size + mean.error) > half:
+            needed = half / (size + math.sqrt(size**2 + half))
+            sources.append(mean := Share(self.mean, second, needed).run())
+        spent = bound_of(_squared(mean, size))
+        square = Share(self.square, last, options.epsilon * (1 - ROUNDING_SHARE), spent.total).run()
+        error = bound_of(square) + spent + ErrorBound(round_off=4 * math.ulp(float(square)))
+        return derived(max(float(square) - float(mean) ** 2, 0.0), error, *sources, square)
+
+    def chain_rule(self, rule: Rule) -> Plan:
+        jets = self.mean.derivative(rule), self.square.derivative(rule)
+        return Smooth("The derivative of a variance", jets, _variance_of_jets)
+
+
+def _squared(amplitude: Estimate, largest: float, *earlier: Estimate) -> Estimate:
+    """With the true modulus at most `largest`."""
+    moduli = np.abs(np.asarray(amplitude))
+    slope = 2 * min(float(moduli.max()), largest) + amplitude.error
+    return derived(moduli**2, bound_of(amplitude) * slope, *earlier, amplitude)
+
+
+def _square_of_jet(amplitude: Estimate) -> Propagated:
+    """(|a|²)′ = 2 Re(a* a′)."""
+    jet = np.asarray(amplitude)
+    value = 2 * (jet[..., :1].conj() * jet).real
+    value[..., 0] /= 2
+    size, most = largest_entry(jet[..., 0]), largest_entry(jet)
+    return value, [2 * (size + most + amplitude.error)], 8 * UNIT_ROUNDOFF * size * most
+
+
+def _variance_of_jets(mean: Estimate, square: Estimate) -> Propagated:
+    squared, (gain,), rounding = _square_of_jet(mean)
+    value = np.asarray(square).real - squared
+    return value, (gain, 1.0), rounding + UNIT_ROUNDOFF * largest_entry(value)

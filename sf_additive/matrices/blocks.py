@@ -24,8 +24,8 @@ from sf_additive.methods.permanent import glynn
 from sf_additive.methods.permanent.transition import TransitionSampler, transition_sum
 from sf_additive.model.states.base import ProductState
 from sf_additive.model.states.fock import Fock, log_norm
+from sf_additive.queries.amplitudes import Transition
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS, budget_seconds
-from sf_additive.queries.transition import Transition
 
 # A frontier sum this quick goes first, since it is the tightest and needs no balancing.
 _QUICK_FRONTIER = costs.seconds(calls=5000)

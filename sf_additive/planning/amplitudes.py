@@ -1,8 +1,8 @@
-"""The plans of pure linear light: overlaps, the ket, and probabilities as their squares."""
+"""The plans of pure light: overlaps, the ket, and probabilities as their squares."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from additive_core import costs, plans
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.plans import Chance, Plan, Share
+from additive_core.plans import Chance, Plan, Share, seconds_or_inf
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
+from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.linear import Model
-from sf_additive.model.operators import detectors
-from sf_additive.planning import squares
+from sf_additive.model.states.fock import Fock
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program, truncation
@@ -25,26 +25,31 @@ from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 from sf_additive.queries.program import check_table
 
+# On this few modes, a quick exact expectation value may exist where no exact amplitude does.
+_FEW_MODES = 4
+# An impurity above this would be most of the error of an exact route.
+_FAINT = 1e-12
+
 
 def as_square(query: program.Mean, light: Light, direct: Plan) -> Plan | None:
     """The chance of counts on all modes of pure light, or their table. None for any other mean."""
     levels = query.levels if query.is_probability else {}
     if not levels or levels.keys() != set(light.modes) or (pure := light.pure) is None:
         return None
-    model, impurity = pure.model.for_counting, squares.impurity_of(pure.model)
+    model, impurity = pure.model.for_counting, impurity_of(pure.model)
     if model.last_gates:
         return None
     if not query.shape:
         counts = {index: levels[mode] for index, mode in enumerate(light.modes)}
-        overlap = Overlap(model, Circuit(model.modes, squares.fock_states(counts)).model)
-        return squares.SquareOrMean(plans.Leaf(CHOOSER, overlap), direct, model.modes, impurity)
+        overlap = Overlap(model, Circuit(model.modes, fock_states(counts)).model)
+        return SquareOrMean(plans.Leaf(CHOOSER, overlap), direct, model.modes, impurity)
     sizes = tuple(levels[mode] + 1 for mode in light.modes)
     tables = [mode for mode, factor in query.terms[0][1].items() if factor.shape]
     is_in_order = tuple(tables) == light.modes[: len(tables)]
     if not is_in_order or costs.size_of(sizes) > MAX_TABLE_ENTRIES + 0.5:
         return None
     leaf, heralded = plans.Leaf(CHOOSER, Ket(model, shape=sizes)), len(sizes) - len(tables)
-    return squares.SquareOrMean(leaf, direct, None, impurity, lambda ket: _selected(ket, heralded))
+    return SquareOrMean(leaf, direct, None, impurity, lambda ket: _selected(ket, heralded))
 
 
 def of_linear_light(
@@ -57,9 +62,9 @@ def of_linear_light(
         if bra.heralds.counts and ket.heralds.counts:
             raise UnsupportedError("An overlap needs one of its two states to have no heralds.")
         if bra.heralds.counts:
-            return squares.conjugate(of_linear_light(program.Amplitude(bra, ket), chance_of))
+            return conjugate(of_linear_light(program.Amplitude(bra, ket), chance_of))
         counts = ket.heralds.counts
-        target = bra.circuit.then(squares.fock_states(counts), len(counts))
+        target = bra.circuit.then(fock_states(counts), len(counts))
         plan: Plan = plans.Leaf(CHOOSER, Overlap(*_without_last_gates(ket.circuit, target)))
         plan = with_doubts(plan, bra)
     else:
@@ -68,7 +73,7 @@ def of_linear_light(
         plan = _selected(_ket(ket.model, sizes), len(ket.heralds.counts))
     if ket.heralds.counts:
         chance = chance_of(ket, ket.heralds.modes)
-        plan = plans.Ratio(plan, chance, 0.5, impurity=squares.impurity_of(ket.model))
+        plan = plans.Ratio(plan, chance, 0.5, impurity=impurity_of(ket.model))
     return with_doubts(plan, ket)
 
 
@@ -138,7 +143,7 @@ def _ket(model: Model, sizes: Sequence[int]) -> Plan:
         raise truncation.counting_only(label)
     bases, gain, lost, shape = {}, 1.0, 0.0, list(sizes)
     for mode, history in model.last_gates.items():
-        basis, more = detectors.basis_before(sizes[mode], history)
+        basis, more = truncation.basis_before(sizes[mode], history)
         basis = basis[: int(min(model.reduced([mode]).cutoff(truncation.NEGLECTED**2), len(basis)))]
         bases[mode], shape[mode] = basis.conj().T, len(basis)
         gain *= float(np.abs(basis).sum(axis=0).max())
@@ -175,3 +180,79 @@ def _without_last_gates(ket: Circuit, bra: Circuit) -> tuple[Model, Model]:
         "The two states end in different non-Gaussian gates after modes have met, so their overlap "
         "has one between two mixing gates."
     )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SquareOrMean(plans.Delegating):
+    """A probability as the square of an amplitude, or as an expectation where that is cheaper.
+
+    Attributes:
+        leaf: The query of the amplitudes.
+        direct: The same probability as an expectation value.
+        modes: The number of modes; None for a table, whose amplitudes are never sampled.
+        impurity: A bound on the weight of the components that the amplitudes leave out.
+        finish: Makes the plan of the amplitudes from a leaf with that query.
+    """
+
+    leaf: plans.Leaf
+    direct: Plan
+    modes: int | None
+    impurity: float
+    finish: Callable[[plans.Leaf], Plan] = lambda leaf: leaf
+    role = "A probability"
+
+    def delegate(self, options: Options) -> Plan:
+        if not self._is_faint(options):
+            return self.direct
+        plan: Plan = plans.Lazy(self.role, lambda: self._cheaper(options))
+        if options.method == "auto" and (self.modes or 0) > _FEW_MODES:
+            plan = plans.Square(self.leaf, self.direct)
+        elif options.method != "sample":
+            plan = plans.FirstOf([self._exact_square(QUICK_SECONDS), plan])
+        if not self.impurity:
+            return plan
+        role = "The light is pure but for rounding:"
+        return plans.Mapped(role, [plan], error=ErrorBound(round_off=self.impurity))
+
+    def chain_rule(self, rule: plans.Rule) -> Plan:
+        return self.direct.derivative(rule)
+
+    def _exact_square(self, seconds: float) -> Plan:
+        leaf = plans.ExactLeaf(self.leaf.chooser, self.leaf.query, seconds)
+        return plans.Square(self.finish(leaf))
+
+    def _cheaper(self, options: Options) -> Plan:
+        """The choice where no exact amplitude is quick, for few modes or a table."""
+        exactly, amplitude = dataclasses.replace(options, method="exact"), self.finish(self.leaf)
+        square = plans.Square(amplitude, self.direct)
+        if self.modes is None or options.method == "exact":
+            seconds = math.inf if options.method == "sample" else seconds_or_inf(square, exactly)
+            if math.isfinite(seconds) and seconds < seconds_or_inf(self.direct, options):
+                return plans.FirstOf([self._exact_square(math.inf), self.direct])
+            return self.direct
+        if options.method == "auto" and seconds_or_inf(self.direct, exactly) <= QUICK_SECONDS:
+            return self.direct
+        return square
+
+    def _is_faint(self, options: Options) -> bool:
+        if self.impurity > options.epsilon / 8:
+            return False
+        if self.impurity <= _FAINT or options.method == "sample":
+            return True
+        exactly = dataclasses.replace(options, method="exact")
+        return seconds_or_inf(self.direct, exactly) > INSTANT_SECONDS
+
+
+def conjugate(amplitude: Plan) -> Plan:
+    """⟨ket|bra⟩ from ⟨bra|ket⟩."""
+    return plans.Mapped("The complex conjugate of:", [amplitude], lambda value: value.conj())
+
+
+def impurity_of(model: Model) -> float:
+    """A bound on the weight of the other components, which rounding hid or a mending took."""
+    return model.impurity + sum(state.residue for state in model.inputs.states)
+
+
+def fock_states(counts: Mapping[int, int]) -> list[gates.Gate]:
+    """The gates that put these counts on their modes."""
+    return [gates.Prepare((mode,), Fock(n)) for mode, n in counts.items() if n]

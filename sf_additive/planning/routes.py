@@ -8,40 +8,31 @@ from additive_core.routes import Declined, Offer, Stage, route
 from additive_core.routes.chooser import Chooser
 from sf_additive.methods.fock.heisenberg import heisenberg
 from sf_additive.methods.fock.routes import state_vector
-from sf_additive.methods.gaussian import count_pullback
+from sf_additive.methods.gaussian import (
+    bins,
+    closed_forms,
+    dft,
+    patterns,
+    positive_p,
+    recurrence,
+    torontonian,
+)
 from sf_additive.methods.gaussian import pullback as gaussian
-from sf_additive.methods.gaussian.bins import bin_totals
-from sf_additive.methods.gaussian.click_cumulants import dark_sets
-from sf_additive.methods.gaussian.dft import generating_transform
-from sf_additive.methods.gaussian.fidelity import between_gaussians
-from sf_additive.methods.gaussian.normal import normal_density
-from sf_additive.methods.gaussian.patterns import clicks_beside_counts, count_pattern
-from sf_additive.methods.gaussian.positive_p import positive_p
-from sf_additive.methods.gaussian.recurrence import recurrence_amplitudes, recurrence_term
-from sf_additive.methods.gaussian.torontonian import click_pattern, exact_binned_clicks
 from sf_additive.methods.kerr.routes import sampled_phase_sum
 from sf_additive.methods.kerr.terms import SampledTerms, SummedTerms
+from sf_additive.methods.moments import cumulants
 from sf_additive.methods.moments import pullback as moments
-from sf_additive.methods.moments.cumulants import from_cumulants
-from sf_additive.methods.moments.quadratic import quadratic_cumulants
+from sf_additive.methods.permanent import fourier, glynn, transition
 from sf_additive.methods.permanent import moments as photon_moments
 from sf_additive.methods.permanent import pullback as permanent
-from sf_additive.methods.permanent.fourier import sampled_counts
-from sf_additive.methods.permanent.glynn import glynn_counts, vanishing_term
-from sf_additive.methods.permanent.moments import imperfect_moments
 from sf_additive.methods.permanent.quadrature import imperfect_quadrature
-from sf_additive.methods.permanent.transition import glynn_overlap, sampled_ket, sampled_overlap
+from sf_additive.methods.phase_space import characteristic, quadrature, transition_pullback, wigner
 from sf_additive.methods.phase_space import pullback as phase_space
-from sf_additive.methods.phase_space import transition_pullback
-from sf_additive.methods.phase_space.characteristic import sampled_characteristic
-from sf_additive.methods.phase_space.quadrature import by_quadrature, read_off
-from sf_additive.methods.phase_space.wigner import exact_wigner, sampled_wigner
 from sf_additive.planning.gradients.differences import differences
-from sf_additive.planning.gradients.offers import Pullback
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.program import ProgramQuery
-from sf_additive.queries.pullback import SampledPullback
+from sf_additive.queries.pullback import Pullback, SampledPullback
 
 
 @route("linear optics", ProgramQuery)
@@ -64,50 +55,49 @@ def _transition(query: Gradient) -> SampledPullback:
     return transition_pullback.pullback(query)
 
 
+_COUNTS = [glynn.glynn_counts, imperfect_quadrature, fourier.sampled_counts]
 # For each query, those that plan quickly come first: an instant offer ends the search.
 CHOOSER = Chooser(
     [
         # Expectation
-        from_cumulants,
-        vanishing_term,
-        count_pattern,
-        recurrence_term,
-        read_off,
-        by_quadrature,
-        bin_totals,
-        generating_transform,
-        glynn_counts,
-        imperfect_quadrature,
-        sampled_counts,
-        sampled_characteristic,
+        cumulants.from_cumulants,
+        glynn.vanishing_term,
+        patterns.count_pattern,
+        recurrence.recurrence_term,
+        quadrature.read_off,
+        quadrature.by_quadrature,
+        bins.bin_totals,
+        dft.generating_transform,
+        *_COUNTS,
+        characteristic.sampled_characteristic,
         # Overlap and Ket
-        glynn_overlap,
-        recurrence_amplitudes,
-        sampled_overlap,
-        sampled_ket,
+        transition.glynn_overlap,
+        recurrence.recurrence_amplitudes,
+        transition.sampled_overlap,
+        transition.sampled_ket,
         # AllClick, BinnedClicks and ClickCumulants
-        click_pattern,
-        clicks_beside_counts,
-        exact_binned_clicks,
-        positive_p,
-        dark_sets,
+        torontonian.click_pattern,
+        patterns.clicks_beside_counts,
+        torontonian.exact_binned_clicks,
+        positive_p.positive_p,
+        torontonian.dark_sets,
         # WignerTable
-        exact_wigner,
-        sampled_wigner,
+        wigner.exact_wigner,
+        wigner.sampled_wigner,
         # QuadraticMoment and GaussianFidelity
-        quadratic_cumulants,
-        between_gaussians,
+        cumulants.quadratic_cumulants,
+        closed_forms.between_gaussians,
     ],
     DEFAULT_MAX_TERMS,
 )
 ROUTES = CHOOSER.routes
 # The others would all decline imperfect photons, so they are neither asked nor shown.
-FOR_IMPERFECT = Chooser([glynn_counts, imperfect_quadrature, sampled_counts], DEFAULT_MAX_TERMS)
-FOR_IMPERFECT_MOMENTS = Chooser([imperfect_moments, *FOR_IMPERFECT.routes], DEFAULT_MAX_TERMS)
+FOR_IMPERFECT = Chooser(_COUNTS, DEFAULT_MAX_TERMS)
+FOR_IMPERFECT_MOMENTS = Chooser([photon_moments.imperfect_moments, *_COUNTS], DEFAULT_MAX_TERMS)
 ROUTES += [
     # ProgramQuery: any circuit, whole
     linear_optics,
-    normal_density,
+    closed_forms.normal_density,
     heisenberg,
     state_vector,
     SummedTerms(CHOOSER),
@@ -120,9 +110,9 @@ ROUTES += [
     Pullback("quadrature", phase_space.quadrature_pullback),
     Pullback("gaussian", gaussian.pullback),
     gaussian.behind_rare_counts,
-    Pullback("gaussian-dft", count_pullback.transform_pullback),
+    Pullback("gaussian-dft", dft.transform_pullback),
     differences,
     Pullback("transition", _transition, Stage.SAMPLED),
-    Pullback("gaussian-fourier", count_pullback.fourier_pullback, Stage.SAMPLED),
+    Pullback("gaussian-fourier", dft.fourier_pullback, Stage.SAMPLED),
     Pullback("characteristic", phase_space.characteristic_pullback, Stage.SAMPLED),
 ]

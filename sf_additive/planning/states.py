@@ -24,10 +24,9 @@ from sf_additive.planning.gaussian_light import Planner, gaussian_model
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program, truncation
-from sf_additive.queries.closed_forms import GaussianFidelity
+from sf_additive.queries.closed_forms import PEAK, GaussianFidelity, Grid, WignerTable
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.program import check_table
-from sf_additive.queries.wigner import PEAK, Grid, WignerTable
 
 # An exact Wigner function is worth a few more levels than epsilon asks for.
 _FINE = 1e-9

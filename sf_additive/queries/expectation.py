@@ -26,8 +26,8 @@ from sf_additive.model.photons import Photons
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.tensor import MAX_CUTOFF
 from sf_additive.queries import truncation
+from sf_additive.queries.amplitudes import fock_counts
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
-from sf_additive.queries.transition import fock_counts
 
 
 @dataclasses.dataclass(frozen=True)

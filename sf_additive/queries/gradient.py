@@ -1,4 +1,4 @@
-"""A mean or an amplitude of a circuit with free gates, and its derivatives by all parameters."""
+"""A mean, an amplitude or the MMD loss of a circuit with free gates, with all its derivatives."""
 
 import collections
 import dataclasses
@@ -9,20 +9,20 @@ from typing import ClassVar
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, Estimate
 from additive_core.routes import Declined
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Prepare
 from sf_additive.model.linear import Model
-from sf_additive.model.network.bound import BoundNetwork, ParameterPoint
+from sf_additive.model.network.network import BoundNetwork, ParameterPoint
 from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.operators.dark_counts import before_dark_counts
 from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder, Term
 from sf_additive.model.photons import NoisyLight
 from sf_additive.model.states.fock import Fock
-from sf_additive.model.subsets import Subsets
 from sf_additive.queries import program
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
@@ -32,6 +32,43 @@ MOST_LADDERS = 12
 Words = dict[int, tuple[np.ndarray, np.ndarray]]
 # Gives the value of a query of light that holds no parameters.
 ValueOf = Callable[[program.ProgramQuery, Options], Estimate]
+
+
+class Subsets:
+    """The subsets of modes whose parities make up the MMD loss.
+
+    A subset picks one of `chances`, and then takes each mode with that chance.
+
+    Attributes:
+        seconds: The rough time of `parities` for one subset.
+        mean_cube: Roughly that of the size of a subset.
+    """
+
+    def __init__(self, data: np.ndarray, chances: np.ndarray) -> None:
+        self.size, self._data, self._chances = data.shape[1], _words(data), chances
+        self.seconds = costs.seconds(elements=self._data.size)
+        self.mean_cube = float(np.mean((self.size * chances + 1) ** 3))
+
+    def listed(self, indices: range) -> tuple[np.ndarray, np.ndarray]:
+        """These of all subsets as rows of bits, and the chance of each."""
+        subsets = np.array(indices)[:, None] >> np.arange(self.size) & 1
+        sizes, p = subsets.sum(axis=1), self._chances[:, None]
+        return subsets == 1, np.mean(p**sizes * (1 - p) ** (self.size - sizes), axis=0)
+
+    def drawn(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.asarray(rng.random((count, self.size)) < rng.choice(self._chances, (count, 1)))
+
+    def parities(self, subsets: np.ndarray) -> np.ndarray:
+        """The mean parity of the data on each."""
+        shared = np.bitwise_xor.reduce(_words(subsets)[:, None] & self._data, axis=2)
+        odd = np.count_nonzero(np.bitwise_count(shared) & 1, axis=1) / len(self._data)
+        return np.asarray(1 - 2 * odd)
+
+
+def _words(bits: np.ndarray) -> np.ndarray:
+    """Each row of bits in 64-bit words."""
+    packed = np.packbits(bits, axis=1)
+    return np.ascontiguousarray(np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8)))).view(np.uint64)
 
 
 def words_of(terms: Sequence[Term]) -> Words:

@@ -12,8 +12,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.routes import Declined
 from sf_additive.model.operators.factors import FockOperator, Ladder, Term
-from sf_additive.model.subsets import Subsets
-from sf_additive.queries.gradient import Gradient, on_levels
+from sf_additive.queries.gradient import Gradient, Subsets, on_levels
 from sf_additive.queries.pullback import Summable, Summand, batch_of
 
 # On the grid of light with no largest count, the totals one period higher are damped by this.

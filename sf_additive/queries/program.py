@@ -26,10 +26,10 @@ from sf_additive.model.operators.factors import (
     is_polynomial,
     result_shape,
 )
+from sf_additive.queries.closed_forms import Grid
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
-from sf_additive.queries.wigner import Grid
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -18,10 +18,10 @@ from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
 from sf_additive.planning.peaks import FIRST_CUTOFF, SparseDistribution, sparse_distribution
 from sf_additive.planning.planner import JointMean, plan_of
+from sf_additive.queries.amplitudes import fock_counts
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import budget_seconds
 from sf_additive.queries.program import Mean, check_table
-from sf_additive.queries.transition import fock_counts
 from sf_additive.shots import gaussian_sampling
 from sf_additive.shots.boson_sampling import BosonSampler
 from sf_additive.shots.gaussian_sampling import Way

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 from additive_core.options import Options
-from additive_core.running import remote
+from additive_core.running import runner
 from additive_core.sampling.chunks import Chunks
-from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.mean import SamplePlan, estimate_mean, estimate_square
 from additive_core.sampling.samplers import Sampler
-from additive_core.sampling.square import estimate_square
 from tests.calibration.measure import DELTA
 from tests.calibration.photonic_cases import CASES, COMPOSITE, behind
 from tests.core.toys import Coin
@@ -163,7 +162,7 @@ class Forgetful(Executor):
 
     def submit(self, function, *arguments):
         if next(self.tasks) % 3 == 2:
-            self.pool.submit(remote._problems.clear)
+            self.pool.submit(runner._problems.clear)
         return self.pool.submit(function, *arguments)
 
 

@@ -16,7 +16,7 @@ from qiskit.quantum_info import Kraus, SparsePauliOp
 
 from additive_core.jit import fma, tiered
 from additive_core.options import Options
-from additive_core.running import interpreter, progress, tiers
+from additive_core.running import progress, tiers
 from additive_core.sampling import bounds
 from qiskit_additive import AdditiveEstimator
 from qiskit_additive.methods.statevector import amplitudes as statevector
@@ -38,11 +38,11 @@ class Both:
         self._numba_type_ = numba.typeof(kernel)
 
     def __call__(self, *arguments):
-        arrays = [a for a in interpreter._arrays_in(arguments) if a.flags.writeable]
+        arrays = [a for a in tiers._arrays_in(arguments) if a.flags.writeable]
         before = [array.copy() for array in arrays]
         try:
-            result = interpreter.interpret(self.kernel, arguments, self.seconds)
-        except interpreter.Abandoned as reason:
+            result = tiers.interpret(self.kernel, arguments, self.seconds)
+        except tiers.Abandoned as reason:
             self.log[self.kernel].append(str(reason))
             return self.kernel(*arguments)
         interpreted = bits(result), bits(arrays)
@@ -59,9 +59,9 @@ def run_in_both_tiers(monkeypatch, seconds):
     monkeypatch.setattr(tiers, "INTERPRETED_SECONDS", 0)
     for module in [m for name, m in sys.modules.items() if "additive" in name.split(".")[0]]:
         for name, value in list(vars(module).items()):
-            if id(value) in interpreter._twins and hasattr(value, "py_func"):
+            if id(value) in tiers._twins and hasattr(value, "py_func"):
                 both = Both(value, seconds, log)
-                monkeypatch.setitem(interpreter._twins, id(both), interpreter._twins[id(value)])
+                monkeypatch.setitem(tiers._twins, id(both), tiers._twins[id(value)])
                 monkeypatch.setattr(module, name, both)
                 log[value]
     return log

@@ -13,7 +13,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.gaussian.taylor import strides_of, tables_of
+from sf_additive.methods.gaussian.generating import strides_of, tables_of
 from sf_additive.model.operators.factors import FockOperator
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 

@@ -19,12 +19,13 @@ from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating
-from sf_additive.methods.gaussian.entrywise import Ball, form_of
 from sf_additive.methods.gaussian.sensitivity import (
     FAINT_PHOTONS,
     RATIOS,
+    Ball,
     MomentErrors,
     entrywise_moments,
+    form_of,
     pattern_scales,
 )
 from sf_additive.model.operators.factors import (

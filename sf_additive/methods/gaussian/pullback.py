@@ -21,10 +21,9 @@ from additive_core.routes import Declined, Exact, route
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal
-from sf_additive.methods.gaussian.count_pullback import tilted, tilting_seconds
-from sf_additive.methods.gaussian.entrywise import Ball, Walk
+from sf_additive.methods.gaussian.dft import tilted, tilting_seconds
 from sf_additive.methods.gaussian.patterns import Pattern
-from sf_additive.methods.gaussian.sensitivity import MomentErrors
+from sf_additive.methods.gaussian.sensitivity import Ball, MomentErrors, Walk
 from sf_additive.model.gates import modes_of
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network.reading import Reading

@@ -1,5 +1,8 @@
 """What the errors of the moments of Gaussian light do to a probability, however small it is.
 
+The covariance holds a faint mode's photons only as a difference from the vacuum. In a and a†, and
+in normal order, they are a sum of small products, whose errors are as small.
+
 An error of the moments adds or removes photons, two at a time. So it moves the chance of a pattern
 by a share of the chances of the patterns with fewer photons. The methods page has the proofs.
 """
@@ -11,15 +14,205 @@ from typing import Self
 
 import numpy as np
 
-from sf_additive.methods.gaussian.entrywise import Ball, Walk
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.running.threads import check_stopped
 from sf_additive.model import gates
+from sf_additive.model.channels.rounding import STEP
+from sf_additive.model.kernels.products import complex_form, quadrature_rows
 from sf_additive.model.linear import Model
+from sf_additive.model.network import forms
+from sf_additive.model.network.network import ParameterPoint
 from sf_additive.model.reduced import Reduced
 
 # The factors by which taking one photon away may be supposed to raise the chance of a pattern.
 RATIOS = np.geomspace(1, 1e16, 129)
 # Of fewer mean photons than this, the rounding of the covariance takes a third of the digits.
 FAINT_PHOTONS = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Ball:
+    """A matrix and then its derivatives, along the first axis. Each entry errs by its `radius`."""
+
+    centre: np.ndarray
+    radius: np.ndarray
+
+    @classmethod
+    def constant(cls, matrix: np.ndarray, layers: int, radius: np.ndarray | float = 0.0) -> "Ball":
+        ball = cls(*(np.zeros((layers, *matrix.shape), kind) for kind in (complex, float)))
+        ball.centre[0], ball.radius[0] = matrix, radius
+        return ball
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> "Ball":
+        return Ball(*(each[:, rows[:, None], columns] for each in (self.centre, self.radius)))
+
+    def transposed(self) -> "Ball":
+        return Ball(self.centre.swapaxes(1, 2), self.radius.swapaxes(1, 2))
+
+    def __neg__(self) -> "Ball":
+        return Ball(-self.centre, self.radius)
+
+    def __add__(self, other: "Ball") -> "Ball":
+        centre = self.centre + other.centre
+        return Ball(centre, self.radius + other.radius + 2 * UNIT_ROUNDOFF * np.abs(centre))
+
+    def __matmul__(self, other: "Ball") -> "Ball":
+        left, rounding = np.abs(self.centre), (self.centre.shape[2] + 5) * UNIT_ROUNDOFF
+        radius = _leibniz(left + self.radius, other.radius)
+        radius += _leibniz(self.radius + rounding * left, np.abs(other.centre))
+        return Ball(_leibniz(self.centre, other.centre), radius)
+
+    def inverse(self) -> "Ball":
+        """The residual of the computed inverse W bounds its error. The derivatives are −WS′W."""
+        rough, one = np.linalg.inv(self.centre[0]), np.eye(self.centre.shape[1])
+        rest = Ball.constant(rough, 1) @ Ball(self.centre[:1], self.radius[:1])
+        share = (np.abs(rest.centre - one) + rest.radius).sum(axis=2).max(initial=0.0)
+        radius = np.abs(rough).max(initial=0.0) * (2 * share if share < 0.4 else 1e30)
+        held = Ball.constant(rough, len(self.centre), radius)
+        found = -(held @ self @ held)
+        found.centre[0], found.radius[0] = rough, radius
+        return found
+
+
+def _leibniz(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    product = left[0] @ right
+    product[1:] += left[1:] @ right[0]
+    return np.asarray(product)
+
+
+@dataclasses.dataclass(frozen=True)
+class Walk:
+    """The `steps` that make Gaussian light of the vacuum, with what is known of their errors.
+
+    Attributes:
+        gain: A bound on the norm of any product of them.
+        mended: A bound on the norm of what anything but rounding does to such a product.
+        point: The arguments of the free gates. Without one, `mended` gates are left to the caller.
+    """
+
+    steps: Sequence[gates.Gate]
+    gain: float
+    mended: float
+    point: ParameterPoint | None = None
+
+    def moments(self, modes: Sequence[int], size: int) -> Ball:
+        """[[Σ, μ], [μᵀ, 0]] for the a and a† of these modes, among so many, in normal order.
+
+        They go back through the gates, and each gate adds what it would give to the vacuum.
+        """
+        layers, width = 1 + (self.point.parameters if self.point else 0), 2 * len(modes) + 1
+        start, every = np.zeros((width, 2 * size + 1)), np.arange(width)
+        start[every, np.append(quadrature_rows(list(modes)), -1)] = 1.0
+        rows, total = Ball.constant(start, layers), Ball.constant(np.zeros((width, width)), layers)
+        # The radii grow with the moduli of a deep mesh, and this bound on their norm does not.
+        steps = sum(len(gates.modes_of(g)) ** 1.5 + 2 + math.log(self.gain) for g in self.steps)
+        slip, reached = self.gain * STEP * steps + self.mended, set(modes)
+        for gate in reversed(self.steps):
+            if reached.isdisjoint(own := gates.modes_of(gate)) or isinstance(gate, gates.Prepare):
+                continue
+            check_stopped()
+            reached.update(own)
+            matrix, added = self._moves(gate, layers)
+            after = rows.block(every, at := np.append(quadrature_rows(own), -1))
+            if added is not None:
+                total += after @ added @ after.transposed()
+            before = after @ matrix
+            np.minimum(before.radius[0], slip, out=before.radius[0])
+            rows.centre[..., at[:-1]], rows.radius[..., at[:-1]] = before.centre, before.radius
+        return total
+
+    def _moves(self, gate: gates.Gate, layers: int) -> tuple[Ball, Ball | None]:
+        """A gate's matrix on a and a†, above a row of zeros, and the moments that it adds."""
+        if isinstance(gate, gates.FreeGate) and self.point:
+            parts = _free_blocks(gate, self.point)
+        else:
+            fixed = _blocks(gate)
+            if self.point and isinstance(gate, gates.Passive):  # It may err for a preparation.
+                fixed[1, :2] += self.gain * gate.error
+            parts = np.zeros((2, layers, *fixed.shape[1:]), complex)
+            parts[:, 0] = fixed
+        a, b, shift, heat, skew = np.moveaxis(parts, 2, 0)
+        matrix = _paired(a, b, 0)
+        if not parts[:, :, 1:].any():
+            return matrix, None
+        # With its two columns swapped, B picks the commutators that restore the normal order.
+        added = matrix @ _paired(b, 0 * a, 0).transposed() + _paired(skew / 2, heat / 2, 1)
+        mean, every = _paired(shift, 0 * a, 0), slice(-1)
+        for target, source in ((added.centre, mean.centre), (added.radius, mean.radius)):
+            target[:, -1, every] = target[:, every, -1] = source[:, every, :2].sum(axis=2)
+        return matrix, added
+
+
+def _paired(a: np.ndarray, b: np.ndarray, columns: int) -> Ball:
+    """The map of z ↦ az + bz̄ on z and z̄, from centres and radii. Zeros pad it, by one row."""
+    size = 2 * a.shape[-1]
+    out = np.zeros((*a.shape[:2], size + 1, size + columns), complex)
+    out[..., :size:2, :size:2], out[..., :size:2, 1:size:2] = a, b
+    out[..., 1:size:2, :size:2], out[..., 1:size:2, 1:size:2] = b.conj(), a.conj()
+    return Ball(out[0], out[1].real)
+
+
+def _free_blocks(gate: gates.FreeGate, point: ParameterPoint) -> np.ndarray:
+    """`forms.blocks_of` with the derivatives by the parameters. A fixed argument may be rounded."""
+    values, chain = np.array(gate.values(point.arguments)), np.eye(1 + point.parameters, 1)
+    drift = 2 * UNIT_ROUNDOFF * np.abs(values)
+    for place, slot in enumerate(gate.slots):
+        drift[place], own = point.drift[slot] if slot >= 0 else drift[place], point.slots == slot
+        slopes = np.bincount(1 + point.sources[own], point.slopes[own], len(chain))
+        chain = np.column_stack([chain, slopes])
+    blocks, errors = forms.blocks_of(gate, values, drift)
+    errors = errors + 2 * STEP * np.abs(blocks)
+    return np.array([np.tensordot(chain, blocks, 1), np.tensordot(np.abs(chain), errors, 1)])
+
+
+def _blocks(gate: gates.Gate) -> np.ndarray:
+    """The blocks that `forms.blocks_of` names, of a fixed gate. Then the same for their errors."""
+    one = np.eye(size := len(gates.modes_of(gate)))
+    found = np.zeros((2, 5, size, size), complex)
+    blocks, rounded = found[0], [0]  # The errors of the other blocks are relative.
+    blocks[0] = one
+    match gate:
+        case gates.Passive():
+            blocks[0] = gate.matrix
+        case gates.Rotate():
+            blocks[0] = np.exp(1j * gate.angle)
+        case gates.Displace():
+            blocks[2] = gate.alpha
+        case gates.Loss():
+            blocks[0], blocks[3] = math.sqrt(gate.transmission), 2 * gate.noise
+        case gates.Squeeze():
+            blocks[:2, 0, 0], rounded = gates.squeezer(gate.zeta), [0, 1]
+        case gates.Active():
+            blocks[:2], rounded = complex_form(gate.matrix), [0, 1]
+        case gates.Noise() | gates.PrepareGaussian():
+            blocks[3:], rounded = complex_form(gate.covariance), [3, 4]
+            blocks[3] -= one * isinstance(gate, gates.PrepareGaussian)
+    largest = max(float(np.abs(blocks[rounded]).max()), 1.0)
+    worn = getattr(gate, "error", 0.0) + getattr(gate, "leak", 0.0)
+    found[1] = STEP * np.abs(blocks)
+    found[1, rounded] = (STEP * (size + 1 + math.log(largest)) + worn) * largest
+    return found
+
+
+def form_of(moments: Ball, modes: list[int], phi: np.ndarray) -> Ball:
+    """The form in a and a† of these `modes`, once each mode is read by its Φⁿ.
+
+    It takes Bᵀ(X + DΣ)⁻¹DB from the moments, where D is 1 − Φ and X swaps a with a†. Of the
+    constant, which also holds a determinant, it gives only the derivatives.
+    """
+    rows, at = quadrature_rows(np.flatnonzero(phi != 1)), np.append(quadrature_rows(modes), -1)
+    layers, gaps = len(moments.centre), np.diag(1 - phi[rows // 2])
+    scales = Ball.constant(gaps, layers, UNIT_ROUNDOFF * np.abs(gaps))
+    inner, border = moments.block(rows, rows), moments.block(rows, at)
+    swap = Ball.constant(rows[:, None] == rows ^ 1, layers)
+    weights = (swap + scales @ inner).inverse() @ scales
+    form = moments.block(at, at) + -(border.transposed() @ weights @ border)
+    logs = Ball.constant(weights.centre[0], layers, weights.radius[0]) @ inner
+    form.centre[:, -1, -1] -= np.trace(logs.centre, axis1=1, axis2=2)
+    adding = (rows.size + 2) * UNIT_ROUNDOFF * np.abs(logs.centre)
+    form.radius[:, -1, -1] += np.trace(logs.radius + adding, axis1=1, axis2=2)
+    form.radius[0, -1, -1] = np.inf
+    return Ball(form.centre, 1.01 * form.radius + UNIT_ROUNDOFF * np.abs(form.centre))
 
 
 @dataclasses.dataclass(frozen=True)

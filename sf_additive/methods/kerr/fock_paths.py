@@ -14,7 +14,7 @@ from sf_additive.methods.kerr.paths import Paths
 from sf_additive.methods.kerr.sites import Sites
 from sf_additive.methods.kerr.steps import Branches
 from sf_additive.model.kernels.products import quadrature_rows, real_form
-from sf_additive.queries.transition import Transition, fock_log_norm
+from sf_additive.queries.amplitudes import Transition, fock_log_norm
 
 # Up to here, no partial product of a sample leaves the range of a double.
 _MOST_PHOTONS = 1000

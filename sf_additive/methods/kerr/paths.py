@@ -17,7 +17,7 @@ from sf_additive.methods.kerr.sites import Sites
 from sf_additive.methods.kerr.steps import Branches, CountReadout, SiteOperator
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, quadrature_rows, real_form
-from sf_additive.queries.transition import Transition
+from sf_additive.queries.amplitudes import Transition
 
 NAME = "phase sum"
 

@@ -28,10 +28,9 @@ from sf_additive.model.operators.factors import (
     operator_norm,
     result_shape,
 )
-from sf_additive.queries.amplitudes import Overlap
+from sf_additive.queries.amplitudes import Overlap, Transition
 from sf_additive.queries.limits import TRUNCATION_SHARE
 from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
-from sf_additive.queries.transition import Transition
 
 # A one-norm that few affordable circuits exceed, for the sake of a tolerance that precedes it.
 _LIKELY_NORM = 64

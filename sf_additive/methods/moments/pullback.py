@@ -19,10 +19,9 @@ from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.model.kernels.series import convert
 from sf_additive.model.network.inputs import Input
 from sf_additive.model.network.reading import Reading
-from sf_additive.model.states.cumulants import state_cumulants
+from sf_additive.model.states.cumulants import convert, state_cumulants
 from sf_additive.model.states.tensor import lower
 from sf_additive.queries.gradient import MOST_LADDERS, Gradient, words_of
 from sf_additive.queries.pullback import ExactPullback, real_rows

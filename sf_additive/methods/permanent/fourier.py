@@ -19,9 +19,9 @@ from sf_additive.model.kernels.products import as_points, evaluate, real_form
 from sf_additive.model.operators.fourier import CountAngles
 from sf_additive.model.passive import PassiveView, passive_view
 from sf_additive.model.photons import Photons
+from sf_additive.queries.amplitudes import phase_transition
 from sf_additive.queries.expectation import Counting, Expectation
 from sf_additive.queries.limits import TRUNCATION_SHARE
-from sf_additive.queries.transition import phase_transition
 
 
 @route("fourier", Expectation, Stage.SAMPLED)

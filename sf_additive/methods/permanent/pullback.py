@@ -19,8 +19,7 @@ from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Points,
 from sf_additive.model.operators.dark_counts import most_dark_counts
 from sf_additive.model.photons import Photons
 from sf_additive.model.states.fock import log_norm
-from sf_additive.model.subsets import Subsets
-from sf_additive.queries.gradient import Gradient, Target
+from sf_additive.queries.gradient import Gradient, Subsets, Target
 from sf_additive.queries.phases import AddSlopes, CountSummand, GapSummand, PhaseMeans, Phases
 from sf_additive.queries.pullback import (
     ExactPullback,

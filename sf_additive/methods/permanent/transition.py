@@ -22,9 +22,8 @@ from sf_additive.methods.permanent.sign_sums import SignSums
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate
 from sf_additive.model.kernels.tables import outer_columns
-from sf_additive.queries.amplitudes import Ket, Overlap
+from sf_additive.queries.amplitudes import Ket, Overlap, Transition, fock_log_norm
 from sf_additive.queries.limits import TRUNCATION_SHARE
-from sf_additive.queries.transition import Transition, fock_log_norm
 
 # Every sample of a ket is a whole table, and a chunk holds at least 64 of them: 64 MB at this size.
 MAX_SAMPLED_KET = 2**16

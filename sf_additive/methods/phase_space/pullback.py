@@ -17,7 +17,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.phase_space.bargmann import logarithmic
-from sf_additive.methods.phase_space.envelope import Envelope, envelope_of, has_envelope
+from sf_additive.methods.phase_space.characteristic import Envelope, envelope_of, has_envelope
 from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.network.inputs import Input

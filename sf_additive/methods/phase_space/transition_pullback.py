@@ -17,15 +17,14 @@ from sf_additive.model import gates, passive
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.draws import Source
 from sf_additive.model.gates import FreeGate, Kind, kind_of
-from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.inputs import Input
+from sf_additive.model.network.network import BoundNetwork
 from sf_additive.model.network.reading import Slopes
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noise import faults
 from sf_additive.model.states.base import Packable, ProductState
 from sf_additive.model.states.fock import VACUUM, Fock
-from sf_additive.model.subsets import Subsets
-from sf_additive.queries.gradient import Gradient, Target
+from sf_additive.queries.gradient import Gradient, Subsets, Target
 from sf_additive.queries.phases import AddSlopes, CountSummand, GapSummand, PhaseMeans, Phases
 from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import SampledPullback, Summand

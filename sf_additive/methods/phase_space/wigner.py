@@ -23,8 +23,8 @@ from sf_additive.model.operators.displacement import matrix_characteristics, rec
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import ProductInput
 from sf_additive.model.states.tensor import Tensor
+from sf_additive.queries.closed_forms import PEAK, Grid, WignerTable
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT, TRUNCATION_SHARE
-from sf_additive.queries.wigner import PEAK, Grid, WignerTable
 
 # The nodes of a lattice whose χ is worked out at once.
 _BLOCK_NODES = 2**16

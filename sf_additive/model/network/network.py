@@ -1,4 +1,4 @@
-"""The gates of a Gaussian circuit on product inputs, laid out once for all arguments."""
+"""The gates of a Gaussian circuit on product inputs: laid out once, and then at given arguments."""
 
 import cmath
 import dataclasses
@@ -11,9 +11,11 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.model import gates
-from sf_additive.model.gates import FreeGate, Kind, kind_of
+from sf_additive.model.gates import MIXING, FreeGate, Kind, kind_of
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network import forms
+from sf_additive.model.network.inputs import Input
+from sf_additive.model.states.cumulants import in_quadratures, state_cumulants
 from sf_additive.model.states.fock import VACUUM, Fock
 
 Step = FreeGate | gates.Passive | gates.Noise | gates.Prepare
@@ -150,3 +152,150 @@ def _is_unitary(step: Step) -> bool:
     if isinstance(step, gates.Passive):
         return step.is_unitary
     return not (isinstance(step, gates.Noise) or kind_of(step) in gates.MIXING)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParameterPoint:
+    """The arguments of the free gates at given parameters, and the chain rule between them.
+
+    Each entry of the sparse Jacobian leads from one of `sources` to one of `slots`.
+
+    Attributes:
+        parameters: Their number.
+        drift: For each argument, a bound on its distance from the value of its expression.
+    """
+
+    parameters: int
+    arguments: np.ndarray
+    drift: np.ndarray
+    slots: np.ndarray
+    sources: np.ndarray
+    slopes: np.ndarray
+
+    def held(self) -> "ParameterPoint":
+        """The same arguments, with no parameter to move them."""
+        empty = self.slots[:0], self.sources[:0], self.slopes[:0]
+        return ParameterPoint(0, self.arguments, self.drift, *empty)
+
+    def chained(self, by_argument: np.ndarray) -> np.ndarray:
+        """The derivatives by the parameters, from those by the arguments."""
+        return np.bincount(self.sources, self.slopes * by_argument[self.slots], self.parameters)
+
+    def largest(self, by_argument: np.ndarray) -> float:
+        """A bound for every parameter, from one for each argument."""
+        moduli = np.abs(self.slopes * by_argument[self.slots])
+        return float(np.bincount(self.sources, moduli).max(initial=0.0))
+
+
+class BoundNetwork:
+    """A network whose free gates have the arguments of a `point`.
+
+    Attributes:
+        forms, matrices: The form of each gate, and its G.
+        shifts, heat: For each tap, s and the classical part of N. The `inputs` are left out.
+        squeezes: For each tap, whether it does.
+        gate_of: For each argument, the position of its gate. It is −1 for that of an input.
+        tangents: For each argument, the derivative of that gate's form.
+    """
+
+    def __init__(self, network: Network, point: ParameterPoint) -> None:
+        self.network, self.point, size = network, point, point.arguments.size
+        self.forms = network.forms.copy()
+        # Fixed arguments write to one more entry, which is dropped.
+        gate_of, tangents = np.full(size + 1, -1), np.zeros((size + 1, forms.LENGTH))
+        for batch in network.batches:
+            found = batch.forms(point.arguments)
+            if batch.kind in MIXING and not np.isfinite(found[1:][batch.slots >= 0]).all():
+                raise Declined("A free transmission is 0, where its root has no derivative.")
+            self.forms[batch.positions], tangents[batch.slots] = found[0], found[1:]
+            gate_of[batch.slots] = batch.positions
+        self.gate_of, self.tangents = gate_of[:-1], tangents[:-1]
+        self.matrices = np.ascontiguousarray(forms.parts_of(self.forms)[0])
+        self._tapped, self.shifts, self.heat = forms.parts_of(self.forms[network.taps])
+        self.squeezes = network.layers[network.taps] > 0
+
+    def gates(self, span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the kernels take of these gates."""
+        return self.network.pairs[span], self.matrices[span], self.network.keeps[span]
+
+    @functools.cached_property
+    def inputs(self) -> list[Input]:
+        """The states of the first taps."""
+        return [Input.of(gate, self.point.arguments) for gate in self.network.prepared]
+
+    @functools.cached_property
+    def input_speeds(self) -> np.ndarray:
+        """For each argument of an input, the norm of its tangent; 0 for the others."""
+        speeds = np.zeros(self.point.arguments.size)
+        for each in self.inputs:
+            if each.slots:
+                speeds[list(each.slots)] = each.speeds
+        return speeds
+
+    @functools.cached_property
+    def cumulants(self) -> list[np.ndarray]:
+        """The normally ordered cumulants of x and p of the inputs, of orders 1 to 4."""
+        tables = [state_cumulants(each.state, 4)[0] for each in self.inputs]
+        return in_quadratures(np.reshape(tables, (-1, 25)))
+
+    @functools.cached_property
+    def noise(self) -> np.ndarray:
+        """N for each tap."""
+        stretched = self._tapped @ self._tapped.swapaxes(1, 2) - np.eye(4)
+        noise = stretched * self.squeezes[:, None, None]
+        noise[:, :2, :2] += self.heat
+        return np.asarray(noise)
+
+    @functools.cached_property
+    def _stretches(self) -> np.ndarray:
+        """For each gate that squeezes, the norm of its G; 0 for the others."""
+        norms, squeezers = np.zeros(len(self.forms)), self.network.taps[self.squeezes]
+        if squeezers.size:
+            norms[squeezers] = np.linalg.norm(self.matrices[squeezers], 2, axis=(1, 2))
+        return norms
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """A bound on the squared norm of any product of the gates."""
+        widest, taps = np.ones(self.network.layers.max() + 1), self.network.taps
+        np.maximum.at(widest, self.network.layers[taps], self._stretches[taps] ** 2)
+        return math.exp(min(np.log(widest).sum(), 300))
+
+    @functools.cached_property
+    def input_energy(self) -> float:
+        """A bound on the mean square of any quadrature of an input."""
+        first, second, *_ = self.cumulants
+        sizes = np.abs(second).sum(axis=(1, 2)) + np.sum(first**2, axis=1)
+        return 1 + float(sizes.max(initial=0.0))
+
+    @functools.cached_property
+    def reach(self) -> float:
+        """A bound on the variance plus the mean of any quadrature at any depth."""
+        noise = sum(gate.matrix.trace() for gate in self.network.dense if gate.is_noise)
+        heat = float(np.abs(self.heat).sum() + noise)
+        mean = np.linalg.norm(self.cumulants[0]) + np.linalg.norm(self.shifts, axis=1).sum()
+        return self.gain * (self.input_energy + heat) + math.sqrt(self.gain) * float(mean)
+
+    @functools.cached_property
+    def strengths(self) -> np.ndarray:
+        """For each argument, a bound on the derivatives of its G, s and N, or of its input."""
+        matrix, shift, heat = (
+            np.sqrt(np.einsum("sa,sa->s", own, own)) for own in np.split(self.tangents, [16, 18], 1)
+        )
+        moved = matrix * (1 + 2 * self._stretches[self.gate_of]) + shift + heat
+        return np.asarray(moved + self.input_speeds)
+
+    @functools.cached_property
+    def steepness(self) -> float:
+        """A crude bound on the derivative of any moment by any parameter, and at least 1."""
+        return max(self.point.largest(self.strengths) * self.reach, 1.0)
+
+    @functools.cached_property
+    def error(self) -> float:
+        """A bound on the norm of the error of any product of the gates and of their derivatives.
+
+        The first two derivatives by an argument of strength s are each at most 4(1 + s)².
+        """
+        drift = self.point.drift
+        moved = 4 * float(drift @ (1 + self.strengths) ** 2) if drift.any() else 0.0
+        return (self.network.error + moved) * self.gain

@@ -18,9 +18,8 @@ from additive_core.results import ErrorBound
 from sf_additive.model.gates import Kind
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.network import forms
-from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.kernels import backward, forward
-from sf_additive.model.network.network import DenseGate
+from sf_additive.model.network.network import BoundNetwork, DenseGate
 from sf_additive.model.photons import NoisyLight, Photons
 
 

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from sf_additive.model.network.bound import BoundNetwork
 from sf_additive.model.network.forms import OMEGA, parts_of
 from sf_additive.model.network.kernels import spread
+from sf_additive.model.network.network import BoundNetwork
 
 _FIRST_MODE = np.diag([1.0, 1.0, 0.0, 0.0])
 # The moments are far more precise than this, and a bound needs no more.

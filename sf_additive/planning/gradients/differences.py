@@ -21,10 +21,10 @@ from additive_core.running.runner import run_tasks
 from sf_additive.model.operators.factors import degree_of, operator_norm
 from sf_additive.model.smoothness import Smoothness, smoothness
 from sf_additive.queries import program
+from sf_additive.queries.closed_forms import PEAK
 from sf_additive.queries.gradient import Discrepancy, Gradient, ValueOf
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import budget_seconds
-from sf_additive.queries.wigner import PEAK
 
 _ORDER = 5
 # The fifth derivative of n/p is at most this over p⁶, if those of n and p are at most 1.

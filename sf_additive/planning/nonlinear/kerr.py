@@ -15,7 +15,7 @@ from additive_core.routes import Declined
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.kerr.pruning import has_kerr_gates, model_without_kerr, of_amplitude
 from sf_additive.model.circuit import Circuit
-from sf_additive.planning import squares
+from sf_additive.planning import amplitudes
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.states import Planner
 from sf_additive.planning.terms import with_doubts
@@ -64,7 +64,7 @@ def _mean(query: Mean, plan_of: Planner) -> Plan:
     if counts and counts.keys() == set(light.modes) and light.has_ket:
         bra = _beside(Light(Circuit(0, ()), ()), [counts[mode] for mode in light.modes])
         if (impurity := _impurity(root := Amplitude(light, bra))) is not None:
-            plan = squares.SquareOrMean(plans.Leaf(CHOOSER, root), plan, len(counts), impurity)
+            plan = amplitudes.SquareOrMean(plans.Leaf(CHOOSER, root), plan, len(counts), impurity)
     if not query.light.heralds_of(query.seen).modes:
         return plan
     ratio = plans.Ratio(plan, plans.Chance(plan_of(Mean.of_heralds(query.light, query.seen))))
@@ -75,7 +75,7 @@ def _amplitude(query: Amplitude, plan_of: Planner) -> Plan:
     ket, bra, whole = query.light, query.bra, plans.Leaf(CHOOSER, query)
     counts, of_bra = (light.heralds_of(light.modes).known_counts for light in (ket, bra))
     if of_bra and not counts:
-        return squares.conjugate(_amplitude(Amplitude(bra, ket), plan_of))
+        return amplitudes.conjugate(_amplitude(Amplitude(bra, ket), plan_of))
     joint = Amplitude(ket.before_counting(counts), _beside(bra, counts.values()))
     if of_bra or not counts or (impurity := _impurity(joint)) is None:
         return whole
@@ -88,7 +88,7 @@ def _amplitude(query: Amplitude, plan_of: Planner) -> Plan:
 def _beside(light: Light, counts: Collection[int]) -> Light:
     """The light, and then Fock states on new modes."""
     new = dict(enumerate(counts, light.circuit.modes))
-    circuit = light.circuit.then(squares.fock_states(new), len(new))
+    circuit = light.circuit.then(amplitudes.fock_states(new), len(new))
     return dataclasses.replace(light, circuit=circuit, modes=(*light.modes, *new))
 
 
@@ -97,6 +97,6 @@ def _impurity(query: Amplitude) -> float | None:
     if math.isfinite(query.light.circuit.most_photons):
         return 0.0  # Fock states have none.
     try:
-        return squares.impurity_of(model_without_kerr(of_amplitude(query)[0]))
+        return amplitudes.impurity_of(model_without_kerr(of_amplitude(query)[0]))
     except Declined:
         return None

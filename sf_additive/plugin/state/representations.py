@@ -32,8 +32,8 @@ from sf_additive.model.operators.factors import Factor
 from sf_additive.plugin.state import operators
 from sf_additive.plugin.state.base import ArrayKeywords, Mode, Modes, Queries
 from sf_additive.queries import program
+from sf_additive.queries.closed_forms import Grid
 from sf_additive.queries.light import Light
-from sf_additive.queries.wigner import Grid
 
 # A ket that a cutoff has shortened by no more than this is taken as it stands by `fidelity`.
 _SHORTENED = 1e-2

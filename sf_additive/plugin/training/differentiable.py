@@ -15,17 +15,15 @@ from additive_core.results import ArrayEstimate, Estimate
 from additive_core.routes import Explanation
 from additive_core.running.runner import answered
 from sf_additive.model.noise import NoiseModel
-from sf_additive.model.subsets import Subsets
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training.combination import Asked, Combination
-from sf_additive.plugin.training.evaluation import Evaluation
+from sf_additive.plugin.training.evaluation import Evaluation, Ranges
 from sf_additive.plugin.training.expressions import Expressions, Values
 from sf_additive.plugin.training.free_program import run_free
-from sf_additive.plugin.training.ranges import Ranges
 from sf_additive.plugin.training.tracing import trace
 from sf_additive.queries import program
-from sf_additive.queries.gradient import Discrepancy
+from sf_additive.queries.gradient import Discrepancy, Subsets
 from sf_additive.queries.program import check_table
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from strawberryfields.parameters import FreeParameter
 
 from additive_core.checks import finite_array, real_number
 from additive_core.errors import UnsupportedError
-from sf_additive.model.network.bound import ParameterPoint
+from sf_additive.model.network.network import ParameterPoint
 from sf_additive.plugin.translation import parameters
 
 # `{name or parameter: value}`, or the values in the order of the names.

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from additive_core.running.interpreter import uncompiled
+from additive_core.running.tiers import uncompiled
 from sf_additive.methods.permanent import sign_sums
 from sf_additive.methods.permanent.sign_sums import SignSums, _best_bits
 

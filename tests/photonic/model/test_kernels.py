@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import factorial
 
-from sf_additive.methods.gaussian.taylor import eliminate
+from sf_additive.methods.gaussian.generating import eliminate
 from sf_additive.methods.permanent.transition import TransitionSampler
 from sf_additive.methods.phase_space.quadrature import _characteristic
 from sf_additive.model.kernels import elementary
@@ -15,7 +15,7 @@ from sf_additive.model.states.base import ProductState
 from sf_additive.model.states.cat import Cat
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import Tensor
-from sf_additive.queries.transition import Transition
+from sf_additive.queries.amplitudes import Transition
 from tests.photonic.helpers import haar, state_of, through
 from tests.photonic.methods.test_sign_sums import drawn_signs
 

@@ -15,10 +15,10 @@ from sf_additive import hafnian, permanent
 from sf_additive.matrices import frontier, torus
 from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.relative import RelativeRun
-from sf_additive.methods.gaussian import bins, click_cumulants, diagonal, generating, torontonian
+from sf_additive.methods.gaussian import bins, diagonal, generating, torontonian
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
-from sf_additive.methods.phase_space import envelope, quadrature, wigner
+from sf_additive.methods.phase_space import characteristic, quadrature, wigner
 from sf_additive.model.kernels.products import unit_product
 from sf_additive.model.operators import factors
 from sf_additive.model.reduced import Reduced
@@ -56,7 +56,7 @@ KERNELS = [
     (bins, "_eliminate_band", lambda band, d: d.size * (band.size / 4 + 20 * len(band))),
     (diagonal, "_fill_layer", lambda n, sizes, form, *rest: rest[-1].size * sizes.size / 4),
     (torontonian, "_find_dark", lambda nodes, *_: 2 * nodes.size),
-    (click_cumulants, "_singles_and_pairs", lambda matrix, *_: 3 * matrix.size),
+    (torontonian, "_singles_and_pairs", lambda matrix, *_: 3 * matrix.size),
     (generating, "eliminate", lambda halves, matrix: len(halves) * len(matrix) ** 3 / 6),
     (generating, "tables_of", lambda forms, _, n: len(forms) * math.prod(n) * (len(n) + 1)),
     (cumulants, "convert", lambda series, sizes, sign: np.prod(sizes * (sizes + 1) / 2)),
@@ -248,7 +248,7 @@ def test_husimi_draws_of_a_dense_ket_keep_to_their_quote():
 
 
 def test_no_sampler_prepares_at_length_before_it_quotes(monkeypatch):
-    monkeypatch.setattr(envelope, "_largest_modulus", lambda *_: pytest.fail("It was built."))
+    monkeypatch.setattr(characteristic, "_largest_modulus", lambda *_: pytest.fail("It was built."))
     steps = [(ops.Fock(1), [0]), (ops.BSgate(-1.19, 0.6), [0, 1]), (ops.S2gate(3.2, 1.4), [0, 1])]
     table = state_of(steps).explain("parity_expectation", [0, 1], method="sample")
     assert "too many Fock levels" in repr(table)

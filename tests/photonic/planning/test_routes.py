@@ -11,6 +11,7 @@ from additive_core.plans import Chance
 from additive_core.plans import linear as sums
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, Route, chooser
+from additive_core.sampling import mean
 from sf_additive import hafnian, loop_hafnian
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit

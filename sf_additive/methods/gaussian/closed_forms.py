@@ -1,4 +1,4 @@
-"""The fidelity of two Gaussian states, in closed form."""
+"""Closed forms of Gaussian states: the fidelity of two, and the density of a quadrature."""
 
 import math
 from collections.abc import Iterator
@@ -8,10 +8,13 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
+from sf_additive.model import gates
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
 from sf_additive.queries.closed_forms import GaussianFidelity
+from sf_additive.queries.program import QuadratureDensity
 
 
 @route("gaussian", GaussianFidelity)
@@ -71,3 +74,24 @@ def _between_gaussians(
 
     low, value, high = map(bracket, (-1, 0, 1))
     return value, max(high - value, value - low) + rounding * high
+
+
+@route("gaussian", QuadratureDensity)
+def normal_density(query: QuadratureDensity, options: Options) -> Iterator[Exact]:
+    """A normal density moves by at most 0.25/σ² with its mean, and by 0.2/σ³ with its variance."""
+    light = query.light
+    past = light.past_of(light.modes)
+    is_plain = not light.heralds_of(light.modes).modes
+    if not (is_plain and all(map(gates.is_gaussian, past.gates)) and past.is_linear):
+        raise Declined("The light is not Gaussian.")
+    reduced = past.model.reduced(light.modes)
+    axis = np.array([math.cos(query.angle), math.sin(query.angle)])
+    mean, variance = axis @ reduced.mean, axis @ reduced.covariance @ axis
+    shifted = 2 * (reduced.rounding + 8 * UNIT_ROUNDOFF) * (1 + np.abs(reduced.mean).max())
+    widened = 2 * reduced.rounding + 32 * UNIT_ROUNDOFF * np.abs(reduced.covariance).max()
+    if not (least := variance - widened) > 0:
+        raise Declined("Rounding has wiped out the variance of this quadrature.", True)
+    with np.errstate(over="ignore"):
+        values = np.exp(-((query.points - mean) ** 2) / (2 * variance))
+    error = ErrorBound(round_off=0.25 * shifted / least + 0.2 * widened / least**1.5)
+    yield Exact.known(normal_density.name, values / math.sqrt(2 * math.pi * variance), error)
