@@ -8,16 +8,9 @@ from additive_core.routes import Declined, Offer, Stage, route
 from additive_core.routes.chooser import Chooser
 from sf_additive.methods.fock.heisenberg import heisenberg
 from sf_additive.methods.fock.routes import state_vector
-from sf_additive.methods.gaussian import (
-    bins,
-    closed_forms,
-    dft,
-    patterns,
-    positive_p,
-    recurrence,
-    torontonian,
-)
+from sf_additive.methods.gaussian import bins, closed_forms, dft, patterns, recurrence, torontonian
 from sf_additive.methods.gaussian import pullback as gaussian
+from sf_additive.methods.gaussian.positive_p import positive_p
 from sf_additive.methods.kerr.routes import sampled_phase_sum
 from sf_additive.methods.kerr.terms import SampledTerms, SummedTerms
 from sf_additive.methods.moments import cumulants
@@ -79,7 +72,7 @@ CHOOSER = Chooser(
         torontonian.click_pattern,
         patterns.clicks_beside_counts,
         torontonian.exact_binned_clicks,
-        positive_p.positive_p,
+        positive_p,
         torontonian.dark_sets,
         # WignerTable
         wigner.exact_wigner,
