@@ -77,9 +77,10 @@ def over_max_samples(offer: Randomized, options: Options) -> Declined:
     if offer.samples <= options.max_samples and offer.seconds > options.core_seconds:
         return over_max_seconds(offer.seconds, options, affordable)
     remedy = options.larger_budget(offer.seconds, max_samples=offer.samples)
+    late = ", which is over max_seconds" * bool(offer.seconds > options.core_seconds)
     return Declined(
         f"It would take {offer.samples:.3g} samples (roughly {offer.seconds:.2g} s of one "
-        f"core) and max_samples is {options.max_samples:.3g}.{offer.remark}",
+        f"core{late}) and max_samples is {options.max_samples:.3g}.{offer.remark}",
         cost=offer.samples,
         affordable_epsilon=affordable,
         remedy=remedy if offer.samples <= MOST_SAMPLES else None,
