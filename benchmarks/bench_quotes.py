@@ -14,6 +14,7 @@ import numpy as np
 
 import sf_additive
 from additive_core.options import Options
+from additive_core.plans.relative import RelativeMean
 from additive_core.routes import Declined, Exact, Randomized, Sampled, Underquoted
 from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import serial_blas
@@ -23,8 +24,7 @@ from benchmarks.harness import Row, duration, limit_row
 from sf_additive.matrices.blocks import CHOOSER as MATRIX_CHOOSER
 from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.matchings import Hafnian, Permanent
-from sf_additive.matrices.nesting import sample_seconds
-from sf_additive.matrices.relative import RelativeRun
+from sf_additive.matrices.nesting import NestedSampler
 from sf_additive.observables import number, p, x
 from tests.photonic.helpers import haar, ops, sf, state_of, through
 
@@ -144,15 +144,16 @@ def matrix_measurements():
 
 def nested_quote_and_time(block):
     """A relative run is quoted by its own pilot, or else by its budget, if that ends first."""
-    each = sample_seconds(block.matchings)
-    most = int(LONGEST / each)
-    run = RelativeRun(block, Options(3e-3, max_samples=most, seed=1, progress=False), most)
+    sampler = NestedSampler(block.matchings)
+    most = int(LONGEST / sampler.seconds)
+    options = Options(3e-3, max_samples=most, seed=1, progress=False)
+    mean = RelativeMean(sampler, lambda: 0.0, options, most)
 
-    def mean():
+    def run():
         with contextlib.suppress(sf_additive.BudgetExceededError):
-            run.mean()
+            mean.run(options)
 
-    return min(run.seconds, most * each), timed(mean)[0]
+    return mean.seconds(options), timed(run)[0]
 
 
 def workloads():

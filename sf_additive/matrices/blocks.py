@@ -104,6 +104,14 @@ class MatrixBlock:
                 self.results[key] = way.compute(options)
         return self.results[key]
 
+    def in_units(
+        self, way: ExactSum, unit: mpmath.mpf, options: Options
+    ) -> tuple[Value, ErrorBound]:
+        """The `result` over `unit`, in double precision."""
+        value, error = (part / unit for part in self.result(way, options))
+        rounding = float(error + abs(complex(value) - value)) + 1e-300 * bool(error)
+        return complex(value), ErrorBound(round_off=rounding)
+
     @functools.cached_property
     def _elimination(self) -> frontier.Elimination | None:
         return frontier.quickest_elimination(self.matchings)
@@ -164,13 +172,10 @@ def _by_signs(block: Permanent, options: Options) -> WideValue:
 
 @route("exact sums", MatrixBlock)
 def _scaled_sums(query: MatrixBlock, options: Options) -> Iterator[Exact]:
-    def compute(way: ExactSum, options: Options) -> tuple[Value, ErrorBound]:
-        value, error = (part / query.scale for part in query.result(way, options))
-        rounding = float(error + 2 * UNIT_ROUNDOFF * abs(value)) + 1e-300
-        return complex(value), ErrorBound(round_off=rounding)
-
     for way in query.exact_sums(options):
-        yield Exact(way.name, way.seconds, functools.partial(compute, way), True)
+        yield Exact(
+            way.name, way.seconds, functools.partial(query.in_units, way, query.scale), True
+        )
 
 
 @route("additive samples", MatrixBlock, Stage.SAMPLED)

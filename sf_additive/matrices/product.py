@@ -4,20 +4,20 @@ Epsilon is relative here, and a factor may lie beyond the range of a double.
 """
 
 import cmath
-import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
 import mpmath
 
 from additive_core.options import Options
-from additive_core.plans import FirstOf, Lazy, Leaf, Plan, Share, run_all, split
+from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan, seconds_or_inf
+from additive_core.plans.relative import Product, RelativeMean
 from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
-from additive_core.routes import part_of
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.matrices.blocks import CHOOSER, MatrixBlock
-from sf_additive.matrices.matchings import WIDE, Matchings, WideValue, joined
-from sf_additive.matrices.relative import RelativeRun
+from sf_additive.matrices.matchings import MAX_ORDER, WIDE, Matchings, joined
+from sf_additive.matrices.nesting import NestedSampler, sample_seconds
 from sf_additive.queries.limits import budget_seconds
 
 # A relative error may take this share of `max_terms`, since the additive one is always at hand.
@@ -26,8 +26,8 @@ RELATIVE_SHARE = 0.1
 _EXACT_SECONDS = 10 * QUICK_SECONDS
 _EXACT_SHARE = 1 / 8
 
-# The value of a block with its error, and the estimate that names their route and its parts.
-_Factor = tuple[WideValue, Estimate]
+# The plan of a block, after its share of epsilon and delta and the unit of its result.
+_Factor = tuple[float, mpmath.mpf, Plan]
 
 
 def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estimate:
@@ -35,108 +35,66 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
     parts = matchings.blocks() if matchings.order else []
     if not parts:
         return exact(float(parts is not None), NO_ERROR, "definition")
-    blocks = [MatrixBlock(part, is_complex) for part in parts]
-    plan: Plan = _Product([], blocks)
-    if len(blocks) > 1:
-        plan = _by_blocks(blocks, options)
-    elif factor := _to_value(blocks[0], options, 1):
-        plan = _Product([factor], [])
-    result = plan.run(options)
+    result = _plan([MatrixBlock(part, is_complex) for part in parts], options).run(options)
     if all(part.is_nonnegative for part in parts):
         return derived(max(complex(result).real, 0.0), bound_of(result), result)
     return result
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Product(Plan):
-    """The `known` factors times the blocks of the `rest`, each within its share of its scale.
-
-    Attributes:
-        unspent: The shares of delta and of the `_additive` epsilon that are left to the rest.
-    """
-
-    known: Sequence[_Factor]
-    rest: Sequence[MatrixBlock]
-    unspent: tuple[float, float] = 1.0, 1.0
-    role = "A product of independent blocks"
-
-    def shares(self, options: Options) -> list[Share]:
-        epsilon, count = options.epsilon, max(len(self.rest), 1)
-        if len(self.known) + len(self.rest) > 1:
-            epsilon = _additive(epsilon) * self.unspent[1] / count
-            options = options.part(1, delta=options.delta * self.unspent[0])
-        pairs = zip(self.rest, split(options, count), strict=False)
-        return [Share(Leaf(CHOOSER, block), own, epsilon) for block, own in pairs]
-
-    def run(self, options: Options) -> Estimate:
-        results = run_all(self.shares(options))
-        rest = map(_in_units, results, (block.scale for block in self.rest))
-        value, error, parts = WIDE.mpc(1), WIDE.mpf(0), NO_ERROR
-        for (own, more), source in (factors := [*self.known, *rest]):
-            value, error = value * own, error * (abs(own) + more) + abs(value) * more
-            parts += bound_of(source).scaled_to(float(more and more / (abs(own) + more)))
-        if not (cmath.isfinite(rounded := complex(value)) and math.isfinite(error)):
-            size = WIDE.log10(max(abs(value), error))
-            raise OverflowError(
-                f"The result or its error is about 1e{float(size):.0f}, beyond double precision. "
-                "Divide A by a constant: the result changes by a known power of it."
-            )
-        # The product is rounded once, and it or its error may underflow.
-        rounding = float(abs(rounded - value) + 1e-12 * error) + 4 * math.ulp(0.0) * bool(error)
-        bound = parts.scaled_to(float(error)) + ErrorBound(round_off=rounding)
-        return derived(rounded, bound, *(source for _, source in factors))
-
-
-def _additive(epsilon: float) -> float:
-    """Relative errors that add up to this compound to `epsilon`, of the value or of the scale."""
-    return math.log1p(epsilon / (1 + epsilon)) * (1 - 1e-6)
-
-
-def _by_blocks(blocks: list[MatrixBlock], options: Options) -> Plan:
-    """Work out the quick exact blocks and each non-negative one. The plan does the rest."""
-    epsilon = _additive(options.epsilon)
-    quick = dataclasses.replace(options, epsilon=epsilon * _EXACT_SHARE / len(blocks))
-    each = _EXACT_SECONDS / sum(block.matchings.order for block in blocks)
-    found = {b: _summed(b, quick, min(each * b.matchings.order, QUICK_SECONDS)) for b in blocks}
+def _plan(blocks: list[MatrixBlock], options: Options) -> Plan:
+    """Sum the quick blocks, and plan each non-negative one. The rest is known to its scale."""
+    share, each = (
+        _EXACT_SHARE / len(blocks),
+        _EXACT_SECONDS / sum(b.matchings.order for b in blocks),
+    )
+    times = {block: min(each * block.matchings.order, QUICK_SECONDS) for block in blocks}
+    found = {block: _summed(block, options, share, times[block]) for block in blocks}
     left = [block for block in blocks if not found[block]]
-    unspent = 1 - _EXACT_SHARE * (1 - len(left) / len(blocks))
     alone = [b for b in left if b.matchings.is_nonnegative or options.method == "exact"]
-    count = max(len(alone) * (1 + (alone != left)), 1)
-    for block, part in zip(alone, split(options, count), strict=False):
-        with part_of(part, epsilon * unspent / count) as own:
-            found[block] = _to_value(block, own, count)
-    known, rest = [*filter(None, found.values())], [b for b in blocks if not found[b]]
-    share = 1 - (len(left) - len(rest)) / count
-    if options.method != "exact":  # One estimate of the rest needs fewer samples than several.
-        rest = _as_one(rest)
-    product = _Product(known, rest, (share, unspent * share))
-    if not rest or len(known) + len(rest) == 1:
+    share = (1 - share * (len(blocks) - len(left))) / max(len(alone) * (1 + (alone != left)), 1)
+    found |= {block: _to_value(block, options, share) for block in alone}
+    factors, rest = [*filter(None, found.values())], [b for b in blocks if not found[b]]
+    unspent = 1 - math.fsum(share for share, _, _ in factors)
+    # One estimate of the rest needs fewer samples than several.
+    groups = [[block] for block in rest] if options.method == "exact" else [rest] * bool(rest)
+    product = _product([*factors, *(_to_scale(group, unspent / len(groups)) for group in groups)])
+    if not (rest and factors) or math.isfinite(seconds_or_inf(product, options)):
         return product
     # As one matrix, the blocks have all of epsilon and delta.
-    return FirstOf([product, Lazy(product.role, lambda: _Product([], _as_one(blocks)))], True)
+    return FirstOf([product, Lazy(product.role, lambda: _product([_to_scale(blocks, 1)]))], True)
 
 
-def _as_one(blocks: list[MatrixBlock]) -> list[MatrixBlock]:
-    if len(blocks) < 2:
-        return blocks
-    return [MatrixBlock(joined([block.matchings for block in blocks]), blocks[0].is_complex)]
+def _to_scale(blocks: list[MatrixBlock], share: float) -> _Factor:
+    """The blocks as one matrix, by whichever route is quickest."""
+    block = blocks[0]
+    if len(blocks) > 1:
+        block = MatrixBlock(joined([each.matchings for each in blocks]), block.is_complex)
+    return share, block.scale, Leaf(CHOOSER, block)
 
 
-def _to_value(block: MatrixBlock, options: Options, among: int) -> _Factor | None:
-    """The answer within a block's share of the time, if any route has one."""
+def _to_value(block: MatrixBlock, options: Options, share: float) -> _Factor | None:
+    """The way to a relative error within the block's share of the time, if any route has one.
+
+    Samples that fall short are the last resort, unless another route does about as well.
+    """
     if options.method == "exact":
-        return _summed(block, options, math.inf)
-    budget = min(budget_seconds(options) * RELATIVE_SHARE, options.core_seconds / 2) / among
-    if not block.matchings.is_nonnegative:
-        budget = QUICK_SECONDS
-    if factor := _summed(block, options, min(budget, QUICK_SECONDS)):
+        return _summed(block, options, share, math.inf)
+    own, each = Product.of_a_factor(options, share), sample_seconds(block.matchings)
+    budget = min(budget_seconds(options) * RELATIVE_SHARE, options.core_seconds / 2) * share
+    # Some of max_samples is for the pilot, and some in case its forecast is too bright.
+    most = int(min(budget / each, 0.55 * options.max_samples, 1e11))
+    if most < RelativeMean.fewest_samples(own) or block.matchings.order > MAX_ORDER:
+        return _summed(block, options, share, budget)
+    unit = WIDE.exp((sampler := NestedSampler(block.matchings)).log_bound)
+    mean = RelativeMean(sampler, lambda: float(block.scale / unit), own, most)
+    is_enough = mean.needed <= most
+    if factor := _summed(block, options, share, mean.seconds(own) if is_enough else budget):
         return factor
-    run = RelativeRun.of(block, options, budget)
-    factor = _summed(block, options, min(budget, run.seconds if run else budget))
-    return factor if factor or not run else _in_units(run.mean(), run.unit)
+    rival = min((float(error / unit) for _, error in block.results.values()), default=math.inf)
+    return (share, unit, mean) if is_enough or mean.may_settle(own, rival) else None
 
 
-def _summed(block: MatrixBlock, options: Options, seconds: float) -> _Factor | None:
+def _summed(block: MatrixBlock, options: Options, share: float, seconds: float) -> _Factor | None:
     """The first exact sum of up to that time whose rounding is within epsilon of the value.
 
     Where sampling would do no better, it may be within epsilon of the scale.
@@ -145,11 +103,32 @@ def _summed(block: MatrixBlock, options: Options, seconds: float) -> _Factor | N
     for way in block.exact_sums(options) if options.method != "sample" else ():
         if way.seconds <= min(seconds, budget_seconds(options), options.core_seconds):
             value, error = block.result(way, options)
-            least = error / options.epsilon
+            least = error / Product.of_a_factor(options, share).epsilon
             if least <= abs(value) - error or (may_settle and least <= block.scale):
-                return (value, error), exact(0.0, NO_ERROR, way.name)
+                unit = WIDE.ldexp(1, WIDE.frexp(abs(value) + error)[1])
+                return share, unit, Known(exact(*block.in_units(way, unit, options), way.name))
     return None
 
 
-def _in_units(result: Estimate, unit: mpmath.mpf) -> _Factor:
-    return (unit * complex(result), unit * result.error), result
+def _product(factors: Sequence[_Factor]) -> Product:
+    multiply = functools.partial(_multiplied, [unit for _, unit, _ in factors])
+    return Product([(share, plan) for share, _, plan in factors], multiply)
+
+
+def _multiplied(units: Sequence[mpmath.mpf], results: Sequence[Estimate]) -> Estimate:
+    value, error, parts = WIDE.mpc(1), WIDE.mpf(0), NO_ERROR
+    for unit, result in zip(units, results, strict=True):
+        own, more = unit * complex(result), unit * result.error
+        value, error = value * own, error * (abs(own) + more) + abs(value) * more
+        parts += bound_of(result).scaled_to(float(more and more / (abs(own) + more)))
+    if not (cmath.isfinite(rounded := complex(value)) and math.isfinite(error)):
+        size = WIDE.log10(max(abs(value), error))
+        raise OverflowError(
+            f"The result or its error is about 1e{float(size):.0f}, beyond double precision. "
+            "Divide A by a constant: the result changes by a known power of it."
+        )
+    # The product is rounded once, and it or its error may underflow.
+    rounding = float(abs(rounded - value) + 1e-12 * error) + 4 * math.ulp(0.0) * bool(error)
+    return derived(
+        rounded, parts.scaled_to(float(error)) + ErrorBound(round_off=rounding), *results
+    )

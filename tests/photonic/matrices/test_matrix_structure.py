@@ -10,11 +10,11 @@ import pytest
 from scipy.linalg import block_diag
 
 from additive_core.options import Options
+from additive_core.plans.relative import RelativeMean
 from sf_additive import BudgetExceededError, hafnian, loop_hafnian, permanent
 from sf_additive.matrices.blocks import MatrixBlock
 from sf_additive.matrices.matchings import Hafnian, Permanent
 from sf_additive.matrices.nesting import NestedSampler
-from sf_additive.matrices.relative import RelativeRun
 from tests.photonic.helpers import assert_sampled, assert_within, weak_mixer
 
 SAMPLE = {"method": "sample", "seed": 1}
@@ -220,15 +220,16 @@ def test_a_refusal_of_blocks_is_priced_by_the_blocks():
 def test_a_relative_run_that_falls_short_names_its_remedies():
     matrix = np.eye(8) + 0.02
     block = MatrixBlock(Permanent.of(matrix + 0j), False)
-    options = Options(epsilon=0.01, max_samples=200, seed=1)
+    sampler, options = NestedSampler(block.matchings), Options(0.01, max_samples=200, seed=1)
+    unit = math.exp(sampler.log_bound)
+    planned = functools.partial(RelativeMean, sampler, lambda: float(block.scale) / unit)
     with pytest.raises(BudgetExceededError, match="used up max_samples") as refusal:
-        RelativeRun(block, options, 100).mean()
+        planned(options, 100).run(options)
     assert len(refusal.value.remedies) == 2
     for remedy in refusal.value.remedies:
         own = options.updated(**remedy)
-        run = RelativeRun(block, own, own.max_samples // 2)
-        mean = run.mean()
-        assert abs(mean - assignments(matrix) / float(run.unit)) <= mean.error < mean / 2
+        mean = planned(own, own.max_samples // 2).run(own)
+        assert abs(mean - assignments(matrix) / unit) <= mean.error < mean / 2
 
 
 def test_an_exact_block_beside_sampled_ones():

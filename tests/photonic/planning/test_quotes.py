@@ -8,13 +8,13 @@ import thewalrus
 from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError
+from additive_core.plans.relative import RelativeMean
 from additive_core.routes import chooser
 from additive_core.sampling import mean
 from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
 from sf_additive.matrices import frontier, torus
 from sf_additive.matrices.blocks import MatrixBlock
-from sf_additive.matrices.relative import RelativeRun
 from sf_additive.methods.gaussian import bins, diagonal, generating, torontonian
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
@@ -171,13 +171,13 @@ def test_a_long_pattern_of_mixed_light_with_a_photon_goes_to_the_walrus():
 
 @pytest.mark.parametrize(("count", "power"), [(permanent, 2), (hafnian, 3)])
 def test_nested_samples_keep_to_their_quote(monkeypatch, count, power):
-    runs, mean = [], RelativeRun.mean
-    monkeypatch.setattr(RelativeRun, "mean", lambda run: runs.append(run) or mean(run))
+    runs, run = [], RelativeMean.run
+    monkeypatch.setattr(RelativeMean, "run", lambda *args: runs.append(args) or run(*args))
     result = count(BAND[:12, :12], **SAMPLE)
-    (run,) = runs
-    samples = run.seconds / run.sampler.seconds
+    ((plan, options),) = runs
+    samples = plan.seconds(options) / plan.sampler.seconds
     assert result.method == "nested" and result.samples <= 2 * samples + 2048  # And the pilot.
-    assert samples * 12**power <= STEPS_PER_SECOND * run.seconds
+    assert samples * 12**power <= STEPS_PER_SECOND * plan.seconds(options)
 
 
 def test_cumulants_quote_each_entangled_block(ledger, monkeypatch):
