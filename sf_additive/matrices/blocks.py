@@ -12,7 +12,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound, Value
+from additive_core.results import ErrorBound
 from additive_core.routes import Exact, Sampled, Stage, route
 from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import serial_blas
@@ -104,14 +104,6 @@ class MatrixBlock:
                 self.results[key] = way.compute(options)
         return self.results[key]
 
-    def in_units(
-        self, way: ExactSum, unit: mpmath.mpf, options: Options
-    ) -> tuple[Value, ErrorBound]:
-        """The `result` over `unit`, in double precision."""
-        value, error = (part / unit for part in self.result(way, options))
-        rounding = float(error + abs(complex(value) - value)) + 1e-300 * bool(error)
-        return complex(value), ErrorBound(round_off=rounding)
-
     @functools.cached_property
     def _elimination(self) -> frontier.Elimination | None:
         return frontier.quickest_elimination(self.matchings)
@@ -170,12 +162,20 @@ def _by_signs(block: Permanent, options: Options) -> WideValue:
     return unit * float(mean.real), unit * float(error)
 
 
+def in_units(result: WideValue, unit: mpmath.mpf) -> tuple[complex, ErrorBound]:
+    """A sum over `unit`, in double precision."""
+    value, error = (part / unit for part in result)
+    rounding = float(error + abs(complex(value) - value)) + 1e-300 * bool(error)
+    return complex(value), ErrorBound(round_off=rounding)
+
+
 @route("exact sums", MatrixBlock)
 def _scaled_sums(query: MatrixBlock, options: Options) -> Iterator[Exact]:
+    def compute(way: ExactSum, options: Options) -> tuple[complex, ErrorBound]:
+        return in_units(query.result(way, options), query.scale)
+
     for way in query.exact_sums(options):
-        yield Exact(
-            way.name, way.seconds, functools.partial(query.in_units, way, query.scale), True
-        )
+        yield Exact(way.name, way.seconds, functools.partial(compute, way), True)
 
 
 @route("additive samples", MatrixBlock, Stage.SAMPLED)

@@ -15,7 +15,7 @@ from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan, seconds_or_inf
 from additive_core.plans.relative import Product, RelativeMean
 from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
 from additive_core.routes.chooser import QUICK_SECONDS
-from sf_additive.matrices.blocks import CHOOSER, MatrixBlock
+from sf_additive.matrices.blocks import CHOOSER, MatrixBlock, in_units
 from sf_additive.matrices.matchings import MAX_ORDER, WIDE, Matchings, joined
 from sf_additive.matrices.nesting import NestedSampler, sample_seconds
 from sf_additive.queries.limits import budget_seconds
@@ -106,7 +106,7 @@ def _summed(block: MatrixBlock, options: Options, share: float, seconds: float) 
             least = error / Product.of_a_factor(options, share).epsilon
             if least <= abs(value) - error or (may_settle and least <= block.scale):
                 unit = WIDE.ldexp(1, WIDE.frexp(abs(value) + error)[1])
-                return share, unit, Known(exact(*block.in_units(way, unit, options), way.name))
+                return share, unit, Known(exact(*in_units((value, error), unit), way.name))
     return None
 
 
