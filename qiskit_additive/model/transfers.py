@@ -122,10 +122,8 @@ PROJECTOR = Transfer(np.array([[0.5, 0.5], [0, 0]], complex))
 @functools.cache
 def _steps_between(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The m and the phase φ, indexed by two strings a and b, with b = φ Gₘ a."""
-    if size == 1:
-        return np.zeros((1, 1), np.int64), np.ones((1, 1), complex)
-    masks = np.array([[0, 2, 1, 3], [2, 0, 3, 1], [1, 3, 0, 2], [3, 1, 2, 0]])
+    # The generators X and Z have the bits of the letters Z and X.
+    change, lower = np.arange(size)[:, None] ^ np.arange(size), (size - 1) // 3
     phases = np.array([[1, 1, 1, -1j], [1, 1, -1, 1j], [1, 1, 1, -1j], [-1j, -1j, 1j, 1]])
-    lower_masks, lower_phases = _steps_between(size // 4)
-    joined = size // 4 * masks[:, None, :, None] + lower_masks[None, :, None, :]
-    return joined.reshape(size, size), np.kron(phases, lower_phases)
+    masks = change >> 1 & lower | (change & lower) << 1
+    return masks, functools.reduce(np.kron, [phases] * (size.bit_length() // 2), np.ones((1, 1)))

@@ -74,10 +74,8 @@ class AdditiveEstimatorGradient(*_BASES):  # type: ignore[misc]
         *,
         precision: float | Sequence[float] | None = None,
     ) -> Any:
-        if precision is None:
-            precision = self._precision
-        if precision is None:
-            precision = self._estimator.default_precision
+        choices = precision, self._precision, self._estimator.default_precision
+        precision = next(choice for choice in choices if choice is not None)
         if np.ndim(precision) and np.shape(precision) != (len(circuits),):
             raise ValueError(f"precision must be one number, or {len(circuits)}: one per circuit.")
         precisions = np.broadcast_to(precision, len(circuits)).tolist()

@@ -7,7 +7,7 @@ own matrix.
 import itertools
 import math
 import operator
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -100,22 +100,15 @@ class Step(NamedTuple):
 
 
 class Oracle:
-    """For the circuit with any values of its parameters, and for observables on `observed`.
-
-    Final measurements are left out, but for those of the bits that are `read` at the end.
-    """
+    """For the circuit with any values of its parameters, and for observables on `observed`."""
 
     def __init__(
-        self,
-        circuit: QuantumCircuit,
-        observed: Iterable[int],
-        noise: GateNoise | None = None,
-        read: Iterable[Clbit] = (),
+        self, circuit: QuantumCircuit, observed: Iterable[int], noise: GateNoise | None = None
     ) -> None:
         self.branches: Branches = []
         self._noise = noise
         steps = list(self._steps(circuit))
-        self._final = _final_paths(steps, set(read))
+        self._final = _final_paths(steps)
         touched, is_mixed = set[int](), False
         for step in steps:
             if step.action is not None and step.path not in self._final:
@@ -203,26 +196,16 @@ class Oracle:
                     bound = safe_to_bind(body).assign_parameters({variable: float(index)})
                 yield from self._round(bound, step, done, number)
         elif isinstance(operation, WhileLoopOp):
-            (target, value), rounds = _test_of(operation), 0
-            while self.branches or rounds < 2:  # The second shows what may follow the first.
-                yield Step(target, [], [], scope=step.scope)
-                inside = self._take(target, [value], step.scope)
+            rounds = itertools.count()
+            while next(rounds) < 2 or self.branches:  # The second shows what may follow the first.
+                (inside,) = yield from self._split(step)
                 done.append(self.branches)
                 self.branches = [b for b in inside if self._term(b[1], "", []) >= NEGLIGIBLE]
                 yield from self._round(operation.blocks[0], step._replace(is_tested=True), done, 0)
-                rounds += 1
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
-            if isinstance(operation, IfElseOp):
-                target, value = _test_of(operation)
-                cases = [[value], [CASE_DEFAULT]][: len(operation.blocks)]
-            else:
-                target = expr.lift(operation.target)
-                cases = [values for values, _ in operation.cases_specifier()]
-            yield Step(target, [], [], scope=step.scope)
-            parts = [self._take(target, values, step.scope) for values in cases]
-            for number, block in enumerate(operation.blocks):
+            for number, inside in enumerate((yield from self._split(step))):
                 done.append(self.branches)
-                self.branches = parts[number]
+                self.branches, block = inside, operation.blocks[number]
                 yield from self._walk(block, step._replace(is_tested=True), number)
         elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and step.exits:
             step.exits[isinstance(operation, ContinueLoopOp)].append(self.branches)
@@ -238,14 +221,22 @@ class Oracle:
         yield from self._walk(body, loop._replace(exits=(done, skipping)), number)
         self.branches = [*itertools.chain(self.branches, *skipping)]
 
-    def _take(self, target: Any, values: Sequence[Any], scope: Scope) -> Branches:
-        """Take the branches out in which an expression has one of these values."""
-        rest, taken = parts = list[Branches]([[], []])
-        for branch in self.branches:
-            is_case = CASE_DEFAULT in values or _evaluated(target, branch[0], scope) in values
-            parts[is_case].append(branch)
-        self.branches = rest
-        return taken
+    def _split(self, step: Step) -> Generator[Step, None, list[Branches]]:
+        """Yield the test, and take out the branches that enter each block."""
+        operation, parts = step.operation, [Branches() for _ in step.operation.blocks]
+        if isinstance(operation, SwitchCaseOp):
+            target, cases = operation.target, [values for values, _ in operation.cases_specifier()]
+        elif isinstance(operation.condition, tuple):
+            target, cases = operation.condition[0], [operation.condition[1:], [CASE_DEFAULT]]
+        else:
+            target, cases = operation.condition, [[1], [0]]
+        yield Step(target := expr.lift(target), [], [], scope=step.scope)
+        given, self.branches = self.branches, []
+        for record, state in given:
+            labels = {_evaluated(target, record, step.scope), CASE_DEFAULT}
+            hits = (part for part, case in zip(parts, cases, strict=False) if labels & {*case})
+            next(hits, self.branches).append((record, state))
+        return parts
 
     def _with_errors(self, step: Step) -> Iterator[Step]:
         operation, qubits, clbits, noise = step[:4]
@@ -302,18 +293,14 @@ class Oracle:
         return float(state.expectation_value(Pauli("".join(reversed(label)))).real)
 
 
-def _final_paths(steps: list[Step], live: set[Hashable]) -> set[tuple[int, ...]]:
-    """Those of the final measurements, and of the noise on bits that nothing reads.
-
-    `live` holds the bits that are read later on.
-    """
-    idle, needed, touched = set(), set(), set[int]()
+def _final_paths(steps: list[Step]) -> set[tuple[int, ...]]:
+    """Those of the final measurements, and of the noise on bits that nothing reads."""
+    idle, needed, touched, live = set(), set(), set[int](), set[Hashable]()
     for step in reversed(steps):
         operation, scope = step.operation, step.scope
-        is_measurement = isinstance(operation, Measure) or isinstance(
-            step.action, PauliProductMeasurement
-        )
-        is_optional = is_measurement or (is_channel(operation) and not step.qubits)
+        is_product = isinstance(step.action, PauliProductMeasurement)  # Its errors count.
+        is_on_bits = is_channel(operation) and not step.qubits
+        is_optional = isinstance(operation, Measure) or is_product or is_on_bits
         if is_optional and touched.isdisjoint(step.qubits) and live.isdisjoint(step.clbits):
             idle.add(step.path)
             continue
@@ -338,12 +325,6 @@ def _errors(step: Step, noise: GateNoise) -> list[Any]:
         (thermal_relaxation_error(*e[:4]) if isinstance(e, Relaxation) else e).to_instruction()
         for e in noise.errors_of(step.operation, step.qubits, NO_BINDINGS)
     ]
-
-
-def _test_of(operation: IfElseOp | WhileLoopOp) -> tuple[Any, int]:
-    """An expression, and the value at which the condition holds."""
-    test = operation.condition
-    return (expr.lift(test[0]), test[1]) if isinstance(test, tuple) else (test, 1)
 
 
 def _places_in(node: Any, scope: Scope) -> list[Hashable]:

@@ -95,12 +95,7 @@ class Request:
                 f"The observables, of shape {operators.shape}, and the parameter values, of shape "
                 f"{places.shape}, are not broadcastable."
             ) from None
-        if pairs.size > MAX_ENTRIES:
-            raise BudgetExceededError(
-                f"The pub asks for {pairs.size:,} values, and the limit is {MAX_ENTRIES:,}. "
-                "Split it into several pubs.",
-                pairs.size,
-            )
+        _check_size(pairs.size, "values", MAX_ENTRIES)
         self.shape, self.entries = pairs.shape, [(int(i), int(point)) for i, point in pairs]
         self.points = bindings.as_array(self.parameters).reshape(places.size, len(self.parameters))
         self.operators = list(operators.flat)
@@ -173,12 +168,7 @@ class Request:
             if len(set(free)) < len(free):
                 raise ValueError("parameters names a parameter twice.")
         shape = (*self.shape, len(free))
-        if (size := math.prod(shape)) > MAX_DERIVATIVES:
-            raise BudgetExceededError(
-                f"The pub has {size:,} derivatives, and the limit is {MAX_DERIVATIVES:,}. Split it "
-                "into several pubs.",
-                size,
-            )
+        _check_size(size := math.prod(shape), "derivatives", MAX_DERIVATIVES)
         if not size:
             return as_array(exact(np.zeros(shape), NO_ERROR, "reverse propagation"))
         results, _ = conditional_all(self._pub(free), self.options)
@@ -198,6 +188,12 @@ class Request:
         # Entries may rest on the same estimates, whose chance to fail counts only once.
         stacked.delta = min(stacked.delta, self.options.delta)
         return stacked
+
+
+def _check_size(count: int, what: str, limit: int) -> None:
+    if count > limit:
+        message = f"The pub asks for {count:,} {what}, and the limit is {limit:,}."
+        raise BudgetExceededError(f"{message} Split it into several pubs.", count)
 
 
 def _unpacked(pub: EstimatorPubLike) -> tuple[Any, ...]:

@@ -31,11 +31,9 @@ CHANNELS = [
 ]
 
 
-def branches(circuit, noise_model=None, read=()):
+def branches(circuit, noise_model=None):
     """The oracle after its run."""
-    oracle = Oracle(
-        circuit, range(circuit.num_qubits), noise_model and GateNoise(noise_model), read
-    )
+    oracle = Oracle(circuit, range(circuit.num_qubits), noise_model and GateNoise(noise_model))
     oracle.run(circuit)
     return oracle
 

@@ -262,8 +262,8 @@ class Walker:
         """Add one operation with the noise model's errors, where Aer puts them."""
         if isinstance(operation, Measure):
             errors = noise.error_on("measure", qubits), noise.readout(qubits[0])
-            before, after = (error and error_template(error, noise.known) for error in errors)
-            self.dynamics.measure("Z", qubits, clbits[0], before, after)
+            templates = [error and error_template(error, noise.known) for error in errors]
+            self.dynamics.measure("Z", qubits, clbits[0], templates)
         elif isinstance(operation, Delay):
             for error in noise.errors_of(operation, qubits, self.builder.bindings):
                 self.dynamics.wait(error_template(error, self._known), qubits[0])

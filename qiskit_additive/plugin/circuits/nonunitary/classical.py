@@ -63,11 +63,7 @@ def places_of(target: Any, scope: Scope) -> list[Hashable]:
     return [reading.pop() for reading in readings]
 
 
-def parity(bits: Iterable[Bit]) -> Bit:
-    return functools.reduce(operator.xor, bits, FALSE)
-
-
-def word_of(number: int, width: int) -> Word:
+def _word_of(number: int, width: int) -> Word:
     return [Bit(constant=number >> place & 1) for place in range(width)]
 
 
@@ -79,6 +75,7 @@ class Memory:
         values: By the place, which is a `Clbit`, or a variable and one of its bits. All start at 0.
         sources: For each place, the wires of the measurements and errors that may have set it.
         read: The sources that have been read.
+        conditions: Whether a run is inside each of the nested blocks. Each implies those before it.
     """
 
     def __init__(self, builder: Builder, wires: int) -> None:
@@ -86,6 +83,7 @@ class Memory:
         self.values = collections.defaultdict[Hashable, Bit](Bit)
         self.sources = collections.defaultdict[Hashable, set[int]](set)
         self.read: set[int] = set()
+        self.conditions = [Bit(constant=1)]
         self._builder = builder
         self._held: dict[Bit, int] = {}
         self._products: dict[frozenset[Bit], Bit] = {}
@@ -94,10 +92,36 @@ class Memory:
         self.wires += 1
         return self.wires - 1
 
-    def recall(self, places: Sequence[Hashable]) -> Word:
-        """Read the values."""
-        self.read.update(*(self.sources.pop(place, ()) for place in places))
-        return [self.values[place] for place in places]
+    def parity(self, clbits: Sequence[Clbit]) -> Bit:
+        return functools.reduce(operator.xor, self._recall(clbits), FALSE)
+
+    def record(self, clbit: Clbit, wire: int) -> None:
+        """The wire has stayed 0 where the condition fails."""
+        kept = self.both(~self.conditions[-1], self.values[clbit])
+        self.values[clbit] = Bit(frozenset([wire])) ^ kept
+        self._overwrite([clbit])
+        self.sources[clbit].add(wire)
+
+    def store(self, target: Any, value: Any, scope: Scope) -> None:
+        """A store at an index is one into the whole, of which the other bits keep their values."""
+        word, is_indexed = self.evaluate(value, scope), isinstance(target, expr.Index)
+        places = overwritten = places_of(target.target if is_indexed else target, scope)
+        if is_indexed:
+            index = self.evaluate(target.index, scope)
+            hits = {place: self.is_among(index, [number]) for number, place in enumerate(places)}
+            word = [self._choose(hits[place], word[0], self.values[place]) for place in places]
+            is_literal = not list(expr.iter_vars(target.index))
+            overwritten = [place for place in places if is_literal and hits[place] == TRUE]
+        self._overwrite(overwritten)
+        for place, bit in zip(places, word, strict=True):
+            self.values[place] = self._choose(self.conditions[-1], bit, self.values[place])
+
+    def set_index(self, variable: expr.Var, index: int) -> None:
+        """Begin a round of a `for_loop`. Only the runs inside it read its variable."""
+        if not 0 <= index < 2**variable.type.width:
+            raise ValueError(f"A for_loop's index {index} is no {variable.type}.")
+        word = _word_of(index, variable.type.width)
+        self.values.update(zip(places_of(variable, ()), word, strict=True))
 
     def copy(self, bit: Bit, wire: int) -> int:
         """Write into a wire that is still 0, whatever the condition in force."""
@@ -128,22 +152,17 @@ class Memory:
         rest = (plain[1] if a.constant else FALSE) ^ (plain[0] if b.constant else FALSE)
         return self._products[key] ^ rest ^ Bit(constant=a.constant & b.constant)
 
-    def choose(self, condition: Bit, chosen: Bit, other: Bit) -> Bit:
-        return other ^ self.both(condition, chosen ^ other)
-
-    def equal(self, left: Word, right: Word) -> Bit:
-        return functools.reduce(self.both, (~(a ^ b) for a, b in _paired(left, right)), TRUE)
-
-    def equals(self, word: Word, number: int) -> Bit:
-        return self.equal(word, word_of(int(number), int(number).bit_length()))
+    def is_among(self, word: Word, numbers: Iterable[int]) -> Bit:
+        words = (_word_of(number, number.bit_length()) for number in set(map(int, numbers)))
+        return functools.reduce(operator.xor, (self._equal(word, each) for each in words), FALSE)
 
     def evaluate(self, node: Any, scope: Scope) -> Word:
         """The value of an expression, a bit or a register."""
         if isinstance(node, expr.Var | Clbit | ClassicalRegister):
-            return self.recall(places_of(node, scope))
+            return self._recall(places_of(node, scope))
         width = _width(node)
         if isinstance(node, expr.Value):
-            return word_of(int(node.value), width)
+            return _word_of(int(node.value), width)
         if isinstance(node, expr.Index):
             return self._shifted(*(self.evaluate(n, scope) for n in (node.target, node.index)))[:1]
         if isinstance(node, expr.Binary):
@@ -159,10 +178,28 @@ class Memory:
         operand = self.evaluate(node.operand, scope)
         if isinstance(node, expr.Cast):
             is_truth = node.type.kind is types.Bool
-            return [~self.equal(operand, [])] if is_truth else _fitted(operand, width)
+            return [~self._equal(operand, [])] if is_truth else _fitted(operand, width)
         if node.op.name not in ("BIT_NOT", "LOGIC_NOT"):
             raise _refusal(f"the operation {node.op.name}")
         return [~bit for bit in operand]
+
+    def _recall(self, places: Sequence[Hashable]) -> Word:
+        self.read.update(*(self.sources.pop(place, ()) for place in places))
+        return [self.values[place] for place in places]
+
+    def _overwrite(self, places: Sequence[Hashable]) -> None:
+        """Outside every test, what was measured into them can no more be read.
+
+        A test that always holds is equal to the outermost condition, but is another object.
+        """
+        for place in places if self.conditions[-1] is self.conditions[0] else ():
+            self.sources.pop(place, None)
+
+    def _choose(self, condition: Bit, chosen: Bit, other: Bit) -> Bit:
+        return other ^ self.both(condition, chosen ^ other)
+
+    def _equal(self, left: Word, right: Word) -> Bit:
+        return functools.reduce(self.both, (~(a ^ b) for a, b in _paired(left, right)), TRUE)
 
     def _combined(self, name: str, left: Word, right: Word) -> Word:
         bitwise = {"AND": self.both, "OR": lambda a, b: ~self.both(~a, ~b), "XOR": operator.xor}
@@ -170,7 +207,7 @@ class Memory:
             return [combine(a, b) for a, b in _paired(left, right)]
         match name:
             case "EQUAL" | "NOT_EQUAL":
-                return [self.equal(left, right) ^ Bit(constant=name == "NOT_EQUAL")]
+                return [self._equal(left, right) ^ Bit(constant=name == "NOT_EQUAL")]
             case "LESS" | "GREATER_EQUAL":
                 return [self._sum(left, right, TRUE)[-1] ^ Bit(constant=name == "LESS")]
             case "GREATER" | "LESS_EQUAL":
@@ -195,7 +232,7 @@ class Memory:
         """Towards the lowest bit."""
         for power, bit in enumerate(places):
             moved = word[min(2**power, len(word)) :]
-            word = [self.choose(bit, new, old) for new, old in _paired(moved, word)]
+            word = [self._choose(bit, new, old) for new, old in _paired(moved, word)]
         return word
 
 

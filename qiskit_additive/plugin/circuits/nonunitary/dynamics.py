@@ -8,7 +8,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -28,7 +28,6 @@ from qiskit.circuit import (
     SwitchCaseOp,
     WhileLoopOp,
 )
-from qiskit.circuit.classical import expr
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from qiskit_additive.model.circuit import FIXED
@@ -36,16 +35,7 @@ from qiskit_additive.model.transfers import PROJECTOR
 from qiskit_additive.plugin.circuits.builder import CODES, IDLE, Builder
 from qiskit_additive.plugin.circuits.gates import Element, Template, rotation
 from qiskit_additive.plugin.circuits.nonunitary.channels import RESET
-from qiskit_additive.plugin.circuits.nonunitary.classical import (
-    FALSE,
-    TRUE,
-    Bit,
-    Memory,
-    Scope,
-    parity,
-    places_of,
-    word_of,
-)
+from qiskit_additive.plugin.circuits.nonunitary.classical import FALSE, TRUE, Bit, Memory, Scope
 from qiskit_additive.plugin.instructions import Detector
 from qiskit_additive.plugin.versions import PauliProductMeasurement
 
@@ -57,9 +47,6 @@ IRREVERSIBLE = Measure, PauliProductMeasurement, Reset, Detector
 CLASSICAL = ControlFlowOp, BreakLoopOp, ContinueLoopOp, Store
 
 AddBlock = Callable[[QuantumCircuit], None]
-
-# The condition outside every test. A test that always holds is equal to it, but another object.
-_UNTESTED = Bit(constant=1)
 
 
 class Dynamics:
@@ -73,9 +60,8 @@ class Dynamics:
         self.builder, self.memory = builder, Memory(builder, qubits)
         self._unfinished: list[int] = []
         self._rounds, self._rounds_in_all = rounds, 0
-        # Whether a run is inside each of the nested blocks. Each implies those before it.
-        self._conditions = [_UNTESTED]
-        # For each running loop, the place of its own condition there. That of its round follows.
+        self._conditions = self.memory.conditions
+        # For each running loop, the place of its own among the conditions. Its round's follows.
         self._loops: list[int] = []
         # The spans of the tape that matter only if their qubits are used later or their wires read.
         self._spans: list[tuple[slice, list[int], list[int]]] = []
@@ -85,7 +71,7 @@ class Dynamics:
     def add(self, operation: Any, qubits: list[int], clbits: list[Clbit]) -> None:
         """Add one of the `IRREVERSIBLE` instructions."""
         if isinstance(operation, Detector):
-            wrong = parity(self.memory.recall(clbits)) ^ Bit(constant=operation.parity)
+            wrong = self.memory.parity(clbits) ^ Bit(constant=operation.parity)
             wrong = self.memory.both(self._conditions[-1], wrong)
             wires = sorted(wrong.wires) or [self.memory.new_wire()]
             self.builder.add_always(_detector(len(wires), wrong.constant), wires)
@@ -103,17 +89,16 @@ class Dynamics:
         label: str,
         qubits: list[int],
         clbit: Clbit,
-        before: Template | None = None,
-        after: Template | None = None,
+        errors: Sequence[Template | None] = (None, None),
     ) -> None:
-        """Qiskit's Pauli `label`, with an error `before` on the qubits and `after` on the bit."""
+        """Qiskit's Pauli `label`, with an error before on the qubits and one after on the bit."""
         wire, start = self.memory.new_wire(), len(self.builder.tape)
-        steps = (before, qubits), (_measurement(label), [*qubits, wire]), (after, [wire])
+        steps = (errors[0], qubits), (_measurement(label), [*qubits, wire]), (errors[1], [wire])
         for template, places in steps:
             if template:
                 self.builder.add(template, places)
         self._note_span(start, qubits, [wire])
-        self._record(clbit, wire)
+        self.memory.record(clbit, wire)
 
     def add_channel(self, template: Template, qubits: list[int], clbits: list[Clbit]) -> None:
         """Noise on qubits, on bits, or on qubits with a herald, which is the template's last."""
@@ -122,7 +107,7 @@ class Dynamics:
             self.builder.add(template, qubits)
         elif qubits:
             self.builder.add(template, [*qubits, wire := memory.new_wire()])
-            self._record(clbits[0], wire)
+            memory.record(clbits[0], wire)
         else:  # It acts on copies of the bits, since other values may hold their wires.
             wires = [memory.copy(memory.values[clbit], memory.new_wire()) for clbit in clbits]
             self.builder.add(template, wires)
@@ -140,7 +125,7 @@ class Dynamics:
     def follow(self, operation: Any, scope: Scope, walk: AddBlock) -> None:
         """Add one of the `CLASSICAL` instructions. `walk` adds a block, under its condition."""
         if isinstance(operation, Store):
-            self._store(operation.lvalue, operation.rvalue, scope)
+            self.memory.store(operation.lvalue, operation.rvalue, scope)
         elif isinstance(operation, BoxOp):
             walk(operation.body)
         elif isinstance(operation, ForLoopOp | WhileLoopOp):
@@ -153,9 +138,9 @@ class Dynamics:
             self._loops.pop()
         elif isinstance(operation, IfElseOp | SwitchCaseOp):
             # All conditions are read before any block changes a bit.
-            outer, branches = self._conditions[-1], list(self._branches(operation, scope))
-            for condition, block in branches:
-                with self._under(self.memory.both(outer, condition)):
+            outer, tests = self._conditions[-1], list(self._tests(operation, scope))
+            for test, block in zip(tests, operation.blocks, strict=False):
+                with self._under(self.memory.both(outer, test)):
                     walk(block)
         elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and self._loops:
             # The runs that come here leave every block up to the round, or up to the loop.
@@ -173,33 +158,13 @@ class Dynamics:
         `while_loop` that was cut short, which is 1 where that goes on.
         """
         for wire, clbits in records.items():
-            self.memory.copy(parity(self.memory.recall(clbits)), wire)
+            self.memory.copy(self.memory.parity(clbits), wire)
         self._drop_final_measurements()
         tape, moved, resets = self.builder.tape, dict[int, int](), [(0, 0, 0), *self._resets]
         for (end, qubit, wire), (start, _, _) in itertools.pairwise(reversed(resets)):
             moved[qubit] = wire
             tape[start:end] = [moved.get(entry, entry) for entry in tape[start:end]]
         return self._unfinished
-
-    def _store(self, target: Any, value: Any, scope: Scope) -> None:
-        """A store at an index is one into the whole, of which the other bits keep their values."""
-        memory, is_indexed = self.memory, isinstance(target, expr.Index)
-        word = memory.evaluate(value, scope)
-        places = overwritten = places_of(target.target if is_indexed else target, scope)
-        if is_indexed:
-            index = memory.evaluate(target.index, scope)
-            hits = {place: memory.equals(index, number) for number, place in enumerate(places)}
-            word = [memory.choose(hits[place], word[0], memory.values[place]) for place in places]
-            is_literal = not list(expr.iter_vars(target.index))
-            overwritten = [place for place in places if is_literal and hits[place] == TRUE]
-        self._overwrite(overwritten)
-        for place, bit in zip(places, word, strict=True):
-            memory.values[place] = memory.choose(self._conditions[-1], bit, memory.values[place])
-
-    def _overwrite(self, places: Sequence[Hashable]) -> None:
-        """Outside every test, what was measured into them can no more be read."""
-        for place in places if self._conditions[-1] is _UNTESTED else ():
-            self.memory.sources.pop(place, None)
 
     def _note_span(self, start: int, qubits: list[int], wires: list[int]) -> None:
         self._spans.append((slice(start, len(self.builder.tape)), qubits, wires))
@@ -215,21 +180,18 @@ class Dynamics:
             elif wires:
                 tape[span] = [CODES["id"]] * (span.stop - span.start)
 
-    def _holds(self, test: Any, scope: Scope) -> Bit:
-        target, number = test if isinstance(test, tuple) else (test, 1)
-        return self.memory.equals(self.memory.evaluate(target, scope), number)
-
-    def _branches(self, operation: Any, scope: Scope) -> Iterator[tuple[Bit, QuantumCircuit]]:
-        if isinstance(operation, IfElseOp):
-            bit = self._holds(operation.condition, scope)
-            yield from zip((bit, ~bit), operation.blocks, strict=False)
-            return
-        left, word = TRUE, self.memory.evaluate(operation.target, scope)
-        for labels, block in operation.cases_specifier():
-            is_default = CASE_DEFAULT in labels
-            bit = left if is_default else parity(self.memory.equals(word, n) for n in set(labels))
+    def _tests(self, operation: Any, scope: Scope) -> Iterator[Bit]:
+        """Whether each case of a switch is taken. Any other test holds, or else does not."""
+        if isinstance(operation, SwitchCaseOp):
+            target, cases = operation.target, [labels for labels, _ in operation.cases_specifier()]
+        else:
+            test = operation.condition
+            target, number = test if isinstance(test, tuple) else (test, 1)
+            cases = [[number], [CASE_DEFAULT]]
+        left, word = TRUE, self.memory.evaluate(target, scope)
+        for labels in cases:
+            yield (bit := left if CASE_DEFAULT in labels else self.memory.is_among(word, labels))
             left ^= bit
-            yield bit, block
 
     def _repeat(self, loop: ForLoopOp, walk: AddBlock) -> None:
         """The index is bound as any parameter is, and not by Qiskit's integers, which wrap."""
@@ -239,10 +201,7 @@ class Dynamics:
             if isinstance(variable, Parameter):
                 bindings.indices = outer | {variable: int(index)}
             elif variable is not None:
-                if not 0 <= index < 2**variable.type.width:
-                    raise ValueError(f"A for_loop's index {index} is no {variable.type}.")
-                word = word_of(int(index), variable.type.width)
-                self.memory.values.update(zip(places_of(variable, ()), word, strict=True))
+                self.memory.set_index(variable, int(index))
             with self._under(self._conditions[-1]):
                 walk(body)
         bindings.indices = outer
@@ -251,7 +210,7 @@ class Dynamics:
         """A run whose test has failed changes no bit, so its test fails in every later round."""
         entering, uncertain = self._conditions[-1], 0
         for count in itertools.count():
-            going_on = self.memory.both(self._conditions[-1], self._holds(loop.condition, scope))
+            going_on = self.memory.both(self._conditions[-1], next(self._tests(loop, scope)))
             if going_on == FALSE or (going_on != entering and uncertain == self._rounds):
                 break
             if count - uncertain == MAX_ROUNDS:
@@ -271,7 +230,7 @@ class Dynamics:
         if going_on != FALSE:
             self._unfinished.append(self.memory.wire_of(going_on))
         for _ in range(1 if count else 2):  # One more round could follow each measurement so far.
-            self._holds(loop.condition, scope)
+            next(self._tests(loop, scope))
             with self._under(FALSE):
                 walk(loop.blocks[0])
 
@@ -289,13 +248,6 @@ class Dynamics:
         builder.control = None if condition == TRUE else self.memory.wire_of(condition)
         if condition == FALSE:
             builder.never = builder.control
-
-    def _record(self, clbit: Clbit, wire: int) -> None:
-        """The wire has stayed 0 where the condition fails."""
-        kept = self.memory.both(~self._conditions[-1], self.memory.values[clbit])
-        self.memory.values[clbit] = Bit(frozenset([wire])) ^ kept
-        self._overwrite([clbit])
-        self.memory.sources[clbit].add(wire)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -255,7 +255,15 @@ def _injected(
         )
     side = next((n.dressing for n in notes.values() if hasattr(n, "dressing")), None)
     order = -1 if side == "right" else 1
-    easy, hard = _dressing(list(body.data)[::order]) if side else ([], list(body.data))
+    # The easy gates are the standard one-qubit ones that nothing else comes before, from that side.
+    easy, hard, reached = [], [], set[Qubit]()
+    for step in list(body.data)[::order]:
+        is_single = step.is_standard_gate() and len(step.qubits) == 1
+        if side and is_single and reached.isdisjoint(step.qubits):
+            easy.append(step)
+        else:
+            hard.append(step)
+            reached.update(step.qubits)
     is_after = getattr(note, "site", "before") == "after"
     if is_after and any(step.clbits for step in hard):
         raise UnsupportedError(
@@ -269,17 +277,3 @@ def _injected(
     for step in middle + easy[::-1] if side == "right" else easy + middle:
         result._append(step)
     return result
-
-
-def _dressing(
-    steps: list[CircuitInstruction],
-) -> tuple[list[CircuitInstruction], list[CircuitInstruction]]:
-    """The standard one-qubit gates that nothing else comes before, and the hard content."""
-    easy, hard, reached = [], [], set[Qubit]()
-    for step in steps:
-        if step.is_standard_gate() and len(step.qubits) == 1 and step.qubits[0] not in reached:
-            easy.append(step)
-        else:
-            hard.append(step)
-            reached.update(step.qubits)
-    return easy, hard
