@@ -306,7 +306,8 @@ def _final_paths(steps: list[Step]) -> set[tuple[int, ...]]:
             continue
         needed.add(step.path)
         touched.update(() if isinstance(operation, Delay) else step.qubits)
-        written, read = (step.clbits, []) if step.qubits else ([], step.clbits)
+        bits: list[Hashable] = [*step.clbits]
+        written, read = (bits, []) if step.qubits else ([], bits)
         if isinstance(operation, Store):
             target = operation.lvalue
             index = _places_in(target.index, scope) if isinstance(target, expr.Index) else []

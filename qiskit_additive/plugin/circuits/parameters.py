@@ -77,7 +77,7 @@ def _replayed(expression: ParameterExpression) -> list[Token]:
     for step in expression._qpy_replay:
         op = _OPS[int(step.op)]
         if op is Op.SUBSTITUTE:  # Before Qiskit 2.2, binding is one more step.
-            stack = [[new for old in c for new in _postfix(_bound(old, step.binds))] for c in stack]
+            stack = [[t for old in c for t in _postfix(step.binds.get(old, old))] for c in stack]
             continue
         operands = [step.rhs, step.lhs] if op in _BINARY else [step.lhs]
         if op is Op.GRAD or sum(operand is None for operand in operands) > len(stack):
@@ -86,10 +86,6 @@ def _replayed(expression: ParameterExpression) -> list[Token]:
         code += (*itertools.chain(*right), op)
         stack.append(code)
     return stack[0] if len(stack) == 1 else []
-
-
-def _bound(token: Token, values: dict[Parameter, Any]) -> Any:
-    return values.get(token, token) if isinstance(token, Parameter) else token
 
 
 @dataclasses.dataclass(slots=True)
