@@ -275,7 +275,8 @@ class ComputedReference(Reference):
         super().__init__(counter)
         self._exact = exact = dataclasses.replace(counter.options, method="exact", epsilon=0.0)
         self._cumulants = functools.cache(lambda *which: counter.cumulants(*which).run(exact))
-        self._chance, self._chance_error = self._chance_of_total() if counter.photons else (1, 0)
+        whole = self._chance_of_total() if counter.photons else (1.0, 0.0)
+        self._chance, self._chance_error = whole
         self.finest = max(self.finest, 4 * self._chance_error / self._chance)
         self._tables = {Marginal((), ()): (np.array(self._chance), self._chance_error)}
 

@@ -263,9 +263,11 @@ def _by_fock(
     steps: Sequence[Step], modes: int, watched: Sequence[int], tolerance: float
 ) -> tuple[str, float, list[ExactValue]]:
     """Raise the cutoff until the trace is whole and the values stand still."""
-    least = max((op.p[0] + 1 for op, _ in steps if isinstance(op, ops.Fock)), default=0)
-    selected = (n + 1 for op, _ in steps if isinstance(op, ops.MeasureFock) for n in op.select)
-    least = max([least, *selected, *(_levels(op, len(at)) for op, at in steps)])
+    counts = [op.p[0] for op, _ in steps if isinstance(op, ops.Fock)]
+    counts += [n for op, _ in steps if isinstance(op, ops.MeasureFock) for n in op.select]
+    if None in counts:
+        raise NotImplementedError("Give the modes without a select a MeasureFock of their own.")
+    least = max([max(counts, default=0) + 1, *(_levels(op, len(at)) for op, at in steps)])
     axes = 2 * (modes + _needs_bath(steps))
     cutoffs = [c for c in CUTOFFS if c >= least and c**axes <= MAX_DENSITY_ENTRIES]
     # A measurement renormalises, so the trace shows no loss. Squeezed light and `fock`'s homodyne
@@ -298,7 +300,8 @@ def _levels(op: ops.Operation, modes: int) -> int:
     if not isinstance(op, ops.Ket | ops.DensityMatrix):
         return 0
     axes = modes * (1 + isinstance(op, ops.DensityMatrix))
-    shape = np.shape(op.p[0])
+    if not (shape := np.shape(op.p[0])):
+        raise NotImplementedError(f"Give {type(op).__name__} an array in place of a state.")
     return int(max(shape) if len(shape) == axes else round(shape[0] ** (1 / modes)))
 
 

@@ -67,9 +67,10 @@ class BackendKeywords(StateKeywords, total=False):
 
 @dataclasses.dataclass
 class _Run:
-    """A run's options, the registers of its `Fock(1)` still to come, and its time of sampling."""
+    """A run's options and stream, the registers of its `Fock(1)` to come, and its sampling time."""
 
     options: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    rng: np.random.Generator | None = None
     coming: collections.deque[int] = dataclasses.field(default_factory=collections.deque)
     seconds: float = 0.0
 
@@ -149,19 +150,15 @@ class AdditiveBackend(BaseBackend):
         self, options: Mapping[str, object], programs: Sequence[sf.Program]
     ) -> Iterator[None]:
         """One run of the engine. `options` hold for its measurements and the state it returns."""
-        _checked(options)
-        self._run, stream = _Run(options), self._stream
+        seed = _checked(options)[0].seed
+        self._run = _Run(options, None if seed is None else np.random.default_rng(seed))
         if not any(isinstance(each, sf.TDMProgram) for each in programs):  # Its commands repeat.
             commands = (command for each in programs for command in each.circuit)
             self._run.coming += (each.reg[0].ind for each in commands if _is_source(each.op))
-        if "seed" in options:
-            self._stream = None
         try:
             yield
         finally:
             self._run = None
-            if "seed" in options:
-                self._stream = stream
 
     def get_cutoff_dim(self) -> int:
         """The default size of the arrays that the state returns."""
@@ -336,7 +333,7 @@ class AdditiveBackend(BaseBackend):
         if not self._experiment.is_waiting:
             return
         experiment, options = self._experiment, self._settings()[0]
-        rng = self._generator(options.seed)
+        rng = run.rng or self._generator(options.seed)
         if options.max_seconds is not None:
             left = max(options.max_seconds - run.seconds, 0.0)
             options = dataclasses.replace(options, max_seconds=left)

@@ -152,7 +152,7 @@ def _unrounded(parameter: Any, outcomes: Outcomes) -> Any:
     symbols = tuple(sorted(parameter.atoms(FreeParameter, MeasuredParameter), key=str))
     values = [evaluate(symbol, outcomes) for symbol in symbols]
     if all(isinstance(value, numbers.Number) for value in values):
-        if all(isinstance(value, numbers.Integral) for value in values) or _has_jumps(parameter):
+        if all(isinstance(value, numbers.Integral) for value in values) or parameter.has(*_JUMPS):
             return _number(substituted(parameter, dict(zip(symbols, values, strict=True))))
         with contextlib.suppress(ArithmeticError, NameError, NotImplementedError, TypeError):
             return _PRECISE.convert(precisely(parameter, symbols, values))
@@ -181,11 +181,6 @@ def _number(constant: sympy.Expr) -> complex | mpmath.mpf:
     if (precise := constant.evalf(_PRECISE.dps)).is_Float:
         return _PRECISE.convert(precise)
     return number if (number := complex(precise)).imag else number.real
-
-
-@functools.lru_cache(maxsize=4096)
-def _has_jumps(expression: sympy.Expr) -> bool:
-    return bool(expression.has(*_JUMPS))
 
 
 def precisely(

@@ -8,7 +8,7 @@ from strawberryfields import ops
 from sf_additive import BudgetExceededError, UnsupportedError, validate
 from sf_additive.methods.permanent.fourier import CountingSampler
 from sf_additive.plugin import validation
-from tests.photonic.helpers import haar, program, through
+from tests.photonic.helpers import haar, program, state_of, through
 
 PHOTONS = [*through([1, 2, 1], haar(6)), (ops.MeasureFock(), range(6))]
 NOISY = [
@@ -16,13 +16,20 @@ NOISY = [
     (ops.ThermalLossChannel(0.7, 0.5), [0]),
     (ops.MZgate(0, 1), [0, 1]),
 ]
+MEASURED = [(ops.Fock(1), [0]), (ops.PassiveChannel(0.8 * haar(3)[:, :2]), range(3))]
 CAT = [(ops.Catstate(0.8), [0]), (ops.Ket([0.6, 0.8j]), [1]), (ops.BSgate(0.5), [1, 0])]
 HERALDED = [(ops.Sgate(0.4), [0]), (ops.BSgate(), [0, 1]), (ops.MeasureFock(select=0), [1])]
 
 
 @pytest.mark.parametrize(
     ("steps", "oracle"),
-    [(PHOTONS, "The Walrus"), (NOISY, "gaussian"), (CAT, "fock"), (HERALDED, "fock")],
+    [
+        (PHOTONS, "The Walrus"),
+        (MEASURED, "The Walrus"),
+        (NOISY, "gaussian"),
+        (CAT, "fock"),
+        (HERALDED, "fock"),
+    ],
 )
 def test_it_passes(steps, oracle):
     report = validate(program(steps), seed=1, epsilon=0.02)
@@ -71,6 +78,15 @@ def test_a_big_program_is_refused(steps):
 def test_a_random_final_state_is_refused():
     with pytest.raises(UnsupportedError, match="select"):
         validate(program([(ops.MeasureX, [0]), (ops.Dgate(1), [0])]))
+
+
+def test_what_no_oracle_reads_is_refused():
+    for op, way_out in [
+        (ops.MeasureFock(select=[0, None]), "of their own"),
+        (ops.Ket(state_of([], 2, cutoff_dim=2)), "an array"),
+    ]:
+        with pytest.raises(UnsupportedError, match=way_out):
+            validate(program([(op, [0, 1])]))
 
 
 def test_two_cutoffs_do_not_show_convergence_behind_a_herald(monkeypatch):
