@@ -31,11 +31,8 @@ class Marginal:
 
     def cells(self, patterns: np.ndarray) -> np.ndarray:
         """The flat index of each pattern's cell."""
-        index = np.zeros(len(patterns), np.int64)
-        for modes, cap in zip(self.bins, self.caps, strict=True):
-            totals = patterns[:, modes].sum(axis=1, dtype=np.int64)
-            index = index * (cap + 1) + np.minimum(totals, cap)
-        return index
+        totals = [patterns[:, modes].sum(axis=1, dtype=np.int64) for modes in self.bins]
+        return np.asarray(np.ravel_multi_index(totals, self.shape, mode="clip"))
 
     def histogram(self, patterns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.bincount(self.cells(patterns), weights, math.prod(self.shape)).reshape(self.shape)
