@@ -20,9 +20,9 @@ FEW, MANY = 5e-4, 1.3e-4
 MEMORY_SCRIPT = """
 import re, resource
 from qiskit_additive import *
-from qiskit_additive.methods.pauli import forecast
+from qiskit_additive.methods.pauli import driver
 from benchmarks.qubit_workloads import *
-forecast.SMALLEST_LIMIT = float("inf")  # So that a run fills its memory before it is refused.
+driver.SMALLEST_LIMIT = float("inf")  # So that a run fills its memory before it is refused.
 def peak():
     try:  # On Linux, ru_maxrss starts at the parent's.
         return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])

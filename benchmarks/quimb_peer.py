@@ -43,7 +43,7 @@ def ask_quimb(circuit, observable, limit, is_echo=False):
 
 def rotations_of(circuit):
     """With the angles that our own method merges, and without the Cliffords that then cancel."""
-    from qiskit_additive.methods.contraction.factors import CircuitSteps
+    from qiskit_additive.methods.contraction.network import CircuitSteps
     from qiskit_additive.plugin.circuits.lowering import lower
 
     def clashes(string, letters):

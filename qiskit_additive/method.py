@@ -52,12 +52,6 @@ def one_sum(query: ReducedExpectation) -> None:
         raise Declined("The product has too many Pauli strings to expand.", over_budget=True)
 
 
-def several_strings(query: ReducedExpectation) -> None:
-    """For a method that takes a sum apart."""
-    if len(query.part.factors[0]) < 2:
-        raise Declined("There is only one string.")
-
-
 def no_sections(query: ReducedExpectation) -> None:
     """For a method that also gets each section of a wide sum, so that the whole is not reduced."""
     if query.part.sections or query.part.products:

@@ -11,6 +11,7 @@ difference of two values, at the angle ± π/2, so it has the value's bound on i
 
 import abc
 import collections
+import copy
 import dataclasses
 import statistics
 from collections.abc import Callable, Hashable, Sequence
@@ -22,6 +23,7 @@ from additive_core import costs
 from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound
+from additive_core.routes.chooser import remembered
 from qiskit_additive.model.bits import PauliSum, terms_allowed
 from qiskit_additive.model.circuit import (
     OperationTable,
@@ -95,10 +97,19 @@ class Pub(Memo):
         """The qubits of all the observables, with repeats."""
         return np.concatenate([observable.qubits for observable in self.observables])
 
-    @property
+    @remembered
     def frame(self) -> Frame:
         """The circuit with its Cliffords pushed to the end."""
-        return self.kept(Frame, self._frame)
+        is_free = self.free.is_free(self.circuit) if self.free else None
+        return Frame(self.circuit, self.observed_qubits, is_free)
+
+    @remembered
+    def observed(self) -> dict[int, list[int]]:
+        """For each point, the numbers of the observables that are asked for at it."""
+        observed = collections.defaultdict(list)
+        for observable, point in dict.fromkeys(self.entries):
+            observed[point].append(observable)
+        return observed
 
     def split(self, index: int, options: Options) -> tuple[list["Part"], list[Product]]:
         """The Pauli strings of an observable with its small products, and its other products."""
@@ -109,7 +120,7 @@ class Pub(Memo):
         if len(observable.paulis):
             sums.append(self.frame.pauli_sum(observable.paulis, observable.coefficients))
         for product in observable.products:
-            most = expandable_strings(self, options) - sum(map(len, sums))
+            most = self.expandable_strings(options) - sum(map(len, sums))
             if may_expand and product.size <= min(SMALL_PRODUCT, most):
                 sums.append(self.frame.expanded(product))
             else:
@@ -118,6 +129,11 @@ class Pub(Memo):
             self._splits = {}
         found = self._splits[key] = Part.real_sums(self.frame, sums), large
         return found
+
+    def expandable_strings(self, options: Options) -> float:
+        """The most Pauli strings that the products of one observable are expanded into."""
+        qubits = self.kept("qubits", lambda: 1 + int(self.circuit.paulis.qubits.max(initial=0)))
+        return terms_allowed(options.max_terms, qubits) / EXPANSION_SHARE
 
     def light_cone(self, index: int) -> np.ndarray:
         """The places of the frame's operations that can change an observable."""
@@ -130,20 +146,6 @@ class Pub(Memo):
         return PauliSum.joined(
             [frame.pauli_sum(observable.paulis, observable.coefficients), *factors]
         )
-
-    def observed_at(self, point: int) -> list[int]:
-        """The numbers of the observables that are asked for at this point."""
-        return self.kept("observed", self._observed_by_point)[point]
-
-    def _frame(self) -> Frame:
-        is_free = self.free.is_free(self.circuit) if self.free else None
-        return Frame(self.circuit, self.observed_qubits, is_free)
-
-    def _observed_by_point(self) -> dict[int, list[int]]:
-        observed = collections.defaultdict(list)
-        for observable, point in dict.fromkeys(self.entries):
-            observed[point].append(observable)
-        return observed
 
 
 @dataclasses.dataclass(eq=False)
@@ -185,48 +187,44 @@ class Part(Memo):
         factors = (factor for part in self.products or [self] for factor in part.factors)
         return any(np.iscomplexobj(factor.weights) for factor in factors)
 
-    @property
+    @remembered
     def register(self) -> Register:
         """The rotations and qubits that it depends on."""
-        return self.kept(Register, lambda: reduce(self.frame, self.factors, self.norm))
+        return reduce(self.frame, self.factors, self.norm)
 
-    @property
+    @remembered
     def sections(self) -> list["Part"]:
         """The runs of strings that a wide or long sum is always cheaper in; none for any other.
 
         Every step visits every term, so a local Hamiltonian would cost the square of its size.
         """
-        return self.kept("sections", self._cut)
-
-    @property
-    def has_narrow_strings(self) -> bool:
-        """Whether single strings have much smaller light cones than their sum, as on a lattice."""
-        return self.is_sum and len(self.factors[0]) > 1 and self.kept("narrow", self._is_narrow)
-
-    def strings(self, span: slice) -> "Part":
-        """Some of the strings of a sum."""
-        strings = self.factors[0].take(span)
-        return Part(self.frame, [strings], strings.norm)
-
-    def _is_narrow(self) -> bool:
-        rows, operations = self.factors[0].rows, self.frame.operations
-        probed = np.linspace(0, len(rows) - 1, PROBED_STRINGS).astype(int)
-        sizes = [len(light_cone(operations, rows[i : i + 1])) for i in probed]
-        return 3 * statistics.median(sizes) < 2 * len(light_cone(operations, rows))
-
-    def _cut(self) -> list["Part"]:
         count, operations = len(self.factors[0]) if self.is_sum else 0, self.frame.operations
         if min(self.frame.qubits, count) > SMALLEST_CUT:
             halves = self.strings(slice(count // 2)), self.strings(slice(count // 2, None))
             cones = [light_cone(operations, half.factors[0].rows) for half in halves]
             if 0 < sum(map(len, cones)) < OVERLAP * len(np.union1d(*cones)):
                 for half, cone in zip(halves, cones, strict=True):
-                    half.frame = self.frame.narrowed(operations.take(cone))
+                    half.frame = copy.copy(self.frame)  # With only the operations that it needs.
+                    half.frame.operations = operations.take(cone)
                 return [section for half in halves for section in half.sections or [half]]
         if count > LONGEST_SECTION and self.has_narrow_strings:
             starts = range(0, count, LONGEST_SECTION)
             return [self.strings(slice(start, start + LONGEST_SECTION)) for start in starts]
         return []
+
+    @remembered
+    def has_narrow_strings(self) -> bool:
+        """Whether single strings have much smaller light cones than their sum, as on a lattice."""
+        if not self.is_sum or len(rows := self.factors[0].rows) < 2:
+            return False
+        probed = np.linspace(0, len(rows) - 1, PROBED_STRINGS).astype(int)
+        sizes = [len(light_cone(self.frame.operations, rows[i : i + 1])) for i in probed]
+        return 3 * statistics.median(sizes) < 2 * len(light_cone(self.frame.operations, rows))
+
+    def strings(self, span: slice) -> "Part":
+        """Some of the strings of a sum."""
+        strings = self.factors[0].take(span)
+        return Part(self.frame, [strings], strings.norm)
 
 
 class QubitExpectation(abc.ABC):
@@ -313,7 +311,6 @@ class ReducedExpectation(QubitExpectation):
     ) -> None:
         self.part, self.point, self.free, self.threshold = part, point, free, threshold
         self.norm, self.is_complex = part.norm, part.is_complex
-        self._numbers: Point | None = None
 
     def __str__(self) -> str:
         if not (self.part.is_sum or self.free):
@@ -329,11 +326,10 @@ class ReducedExpectation(QubitExpectation):
     def operations(self) -> Operations:
         return self.register.operations
 
-    @property
+    @remembered
     def numbers(self) -> Point:
         """The cosines, sines and input states of the register at this point."""
-        self._numbers = self._numbers or self.register.at(self.point)
-        return self._numbers
+        return self.register.at(self.point)
 
     @property
     def drift(self) -> float:
@@ -342,9 +338,3 @@ class ReducedExpectation(QubitExpectation):
     def most_terms(self, options: Options) -> int:
         """The terms or amplitudes that a method may hold."""
         return terms_allowed(options.max_terms, self.register.qubits)
-
-
-def expandable_strings(pub: Pub, options: Options) -> float:
-    """The most Pauli strings that the products of one observable are expanded into."""
-    qubits = pub.kept("qubits", lambda: 1 + int(pub.circuit.paulis.qubits.max(initial=0)))
-    return terms_allowed(options.max_terms, qubits) / EXPANSION_SHARE

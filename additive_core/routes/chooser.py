@@ -63,16 +63,16 @@ class Chooser:
         return self.choose(query, options).run()
 
 
-class _remembered(Generic[Found]):
+class remembered(Generic[Found]):
     """`cached_property` without its lock, which before Python 3.12 all instances share."""
 
-    def __init__(self, find: Callable[["Choice"], Found]) -> None:
+    def __init__(self, find: Callable[[Never], Found]) -> None:
         self._find, self.__doc__ = find, find.__doc__
 
-    def __get__(self, choice: "Choice | None", owner: type) -> Found:
-        if choice is None:
+    def __get__(self, holder: object, owner: type) -> Found:
+        if holder is None:
             raise AttributeError(self._find.__name__)
-        found = choice.__dict__[self._find.__name__] = self._find(choice)
+        found = vars(holder)[self._find.__name__] = self._find(cast(Never, holder))
         return found
 
 
@@ -140,7 +140,7 @@ class Choice:
         offers = self._deterministic(Stage.EXACT, math.inf)
         return next((offer.seconds for offer, _ in offers if isinstance(offer, Exact)), math.inf)
 
-    @_remembered
+    @remembered
     def sampler(self) -> Sampler | None:
         """The sampler that needs the least time, for a sum that shares one stream of samples."""
         routes = (route for route in self._staged(Stage.SAMPLED) if not route.planning_seconds)
@@ -159,7 +159,7 @@ class Choice:
 
         return min(samplers, key=cost, default=None)
 
-    @_remembered
+    @remembered
     def randomized(self) -> Randomized | None:
         """The quickest randomized offer, among those within `max_samples` if there are any."""
         offers = [] if self.sampler is None else [self._planned(self.sampler)]
@@ -200,7 +200,7 @@ class Choice:
         if not self._options.certify and self._options.method != "exact" and self._unproven:
             yield self._unproven, self._unproven.seconds
 
-    @_remembered
+    @remembered
     def _unproven(self) -> Randomized | None:
         """The quickest affordable offer whose error is an estimate."""
         offers = (offer for route in self._staged(Stage.UNPROVEN) for offer in self._ask(route))

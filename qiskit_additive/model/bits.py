@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import uint64 as unsigned
 
-from additive_core.jit import instruction, subroutine
+from additive_core.jit import instruction, kernel, lean_kernel, subroutine, tiered
 
 _word = cast(Callable[[int], int], np.int64)
 
@@ -97,6 +97,34 @@ def anticommutes(row: np.ndarray, words: np.ndarray, others: np.ndarray, j: int)
         opposite = w + width if w < width else w - width
         clashes ^= row[unsigned(w)] & others[unsigned(j), unsigned(opposite)]
     return popcount(clashes) & 1
+
+
+@tiered
+@kernel(forceinline=True)
+def anticommuting(row: np.ndarray, columns: np.ndarray, start: int, stop: int) -> int:
+    """The same for up to 64 strings at once: bit k is for column `start` + k, below `stop`."""
+    width, found = row.size // 2, 0
+    for w in range(width):
+        x, z = row[w], row[width + w]
+        for k in range(min(stop - start, 64) if x | z else 0):
+            i = unsigned(start + k)
+            found ^= (popcount(columns[w, i] & z ^ columns[width + w, i] & x) & 1) << k
+    return found
+
+
+@tiered
+@lean_kernel
+def fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
+    """Set the spare word at the end of each row to the XOR of the `keys` of its bits."""
+    words = rows.shape[1] - 1
+    for i in range(len(rows)):
+        total = 0
+        for w in range(words):
+            word = rows[i, w]
+            while word:
+                total ^= keys[64 * w + lowest_bit(word)]
+                word &= word - 1
+        rows[i, words] = total
 
 
 def width_of(qubits: int) -> int:

@@ -19,9 +19,9 @@ from additive_core.plans import Chance, Known, Ratio
 from additive_core.results import ErrorBound, Estimate, as_probability, bound_of, derived, exact
 from additive_core.routes import Declined
 from additive_core.routes.refusal import refusal
-from qiskit_additive.methods.contraction.factors import CircuitSteps
+from qiskit_additive.methods.contraction.network import CircuitSteps
 from qiskit_additive.methods.contraction.passes import NAME
-from qiskit_additive.methods.contraction.terms import NetworkSum
+from qiskit_additive.methods.contraction.route import NetworkSum
 from qiskit_additive.model.circuit import FIXED, PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.postselection import IDENTITY, IMPOSSIBLE, SUBJECT, Selection
 from qiskit_additive.planning.turns import REDUCED, Schedule, Turn

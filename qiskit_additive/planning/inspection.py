@@ -77,9 +77,8 @@ class Inspection:
             text += f". Over budget: precision {self.affordable_precision:g} is affordable"
         elif math.isinf(self.seconds):
             text += ". Over budget at any useful precision"
-        return text + ". Only the run can tell if an exact route answers first" * (
-            not self.is_final
-        )
+        doubt = "" if self.is_final else ". Only the run can tell if an exact route answers first"
+        return text + doubt
 
 
 NOTHING_TO_DO = Inspection(0, 0, Propagation.name, 0, 0.0, None)
@@ -98,9 +97,7 @@ def inspect_entry(pub: Pub, entry: Entry, options: Options) -> Inspection:
     schedule = Schedule(pub, entry, options, is_alone=len(pub.entries) == 1)
     schedule.is_inspected, register = True, _register(pub, entry[0])
     size, whole = (register.rotations, register.qubits), schedule.whole
-    turns = (
-        Turn(form, min(time, LONGEST_TURNS[form])) for form, time in schedule.adapted(TURNS[2:])
-    )
+    turns = (Turn(on, min(time, LONGEST_TURNS[on])) for on, time in schedule.adapted(TURNS[2:]))
     if (result := schedule.take_turns(turns)) is not None:
         last = schedule.last
         explanation = last.explain(last.answered_by) if last else NO_ROUTES
@@ -139,9 +136,7 @@ def _quote(choice: Choice, options: Options) -> RouteRow:
 
 def _affordable(schedule: Schedule) -> float | None:
     """An epsilon at which each part has a method of known cost; None if it has one already."""
-    needs = (
-        choice.affordable_epsilon for choice in schedule.choices.values() if not choice.planned
-    )
+    needs = (each.affordable_epsilon for each in schedule.choices.values() if not each.planned)
     try:
         if need := max(filter(None, needs), default=None):
             with schedule.restating():

@@ -20,9 +20,9 @@ from qiskit_additive.methods.pauli.points import propagate_points
 from qiskit_additive.methods.pauli.route import Propagation
 from qiskit_additive.model.bits import terms_allowed
 from qiskit_additive.model.circuit import ROTATION
-from qiskit_additive.planning.pieces import side_by_side
+from qiskit_additive.planning.routes import METHODS, side_by_side
 from qiskit_additive.planning.shift import ExactShiftRule, ShiftRule
-from qiskit_additive.planning.turns import METHODS, TURNS, Schedule, Turn
+from qiskit_additive.planning.turns import TURNS, Schedule, Turn
 from qiskit_additive.queries import Entry, Pub
 
 # From this many entries on, one of them goes first, to find the turn that suits the others.

@@ -22,38 +22,12 @@ from additive_core.plans import total
 from additive_core.plans.plan import cheapest
 from additive_core.results import NO_ERROR, Estimate, bound_of, estimate, exact
 from additive_core.routes import Exact, Randomized, part_of
-from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE, Choice, Chooser
+from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE, Choice
 from additive_core.routes.explanation import RouteRow
-from qiskit_additive.methods.contraction.route import Contraction
-from qiskit_additive.methods.mps.route import MatrixProduct
-from qiskit_additive.methods.pauli.batches import Batches
-from qiskit_additive.methods.pauli.empirical import EmpiricalRoulette
-from qiskit_additive.methods.pauli.paths import Paths
-from qiskit_additive.methods.pauli.roulette import Roulette
-from qiskit_additive.methods.pauli.route import FixedTruncation, NormBound, Propagation, Truncation
-from qiskit_additive.methods.statevector.route import Statevector
-from qiskit_additive.planning.pieces import StringByString
-from qiskit_additive.planning.products import product_parts
+from qiskit_additive.methods.pauli.roulette import EmpiricalRoulette
+from qiskit_additive.methods.pauli.route import Propagation
+from qiskit_additive.planning.routes import CHOOSER, THRESHOLD_CHOOSER, product_parts
 from qiskit_additive.queries import SHORT_SECONDS, CircuitExpectation, Part, Pub, ReducedExpectation
-
-CHOOSER, THRESHOLD_CHOOSER = Chooser([]), Chooser([FixedTruncation()])
-# Within a stage they are asked in this order. A trial comes before the offers that it may beat.
-METHODS = CHOOSER.routes
-METHODS += [
-    # On the reduced circuit.
-    Propagation(),
-    StringByString(CHOOSER),
-    Statevector(),
-    Paths(),
-    Roulette(),
-    Batches(),
-    Truncation(),
-    NormBound(),
-    EmpiricalRoulette(),
-    # On the whole circuit. The scheduler adds the shift rule.
-    Contraction(),
-    MatrixProduct(),
-]
 
 
 class Turn(NamedTuple):
@@ -219,7 +193,7 @@ class Schedule:
         if pub.free or not products:
             parts = [Part.of_product(pub.frame, product) for product in products]
         else:
-            (parts, slack), point = product_parts(CHOOSER, pub, point, products, self._options), 0
+            (parts, slack), point = product_parts(pub, point, products, self._options), 0
             self._slack += slack
         large = (ReducedExpectation(p, point, pub.free, pub.threshold * p.is_sum) for p in parts)
         return [*large, *queries]

@@ -5,14 +5,7 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import lean_kernel, subroutine, tiered
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.bits import (
-    anticommutes,
-    count_bits,
-    list_words,
-    lowest_bit,
-    popcount,
-    width_of,
-)
+from qiskit_additive.model.bits import anticommuting, count_bits, lowest_bit, popcount, width_of
 from qiskit_additive.model.circuit import ROTATION, TRANSFER
 from qiskit_additive.reduction.frame import Operations
 
@@ -31,7 +24,7 @@ def light_cone(operations: Operations, observed: np.ndarray) -> np.ndarray:
     """
     words = operations.rows.shape[1]
     basis = np.empty((min(64 * words, len(operations) + len(observed)) + 1, words), np.int64)
-    span = basis, np.full(64 * words, -1), np.empty(words, np.int64)
+    span = basis, np.empty(basis.shape[::-1], np.int64), np.full(64 * words, -1)
     rotations, all_kept = np.full(len(observed), ROTATION), np.ones(len(observed), bool)
     rank, _ = _mark_cone((observed, rotations, all_kept, all_kept), span, 0, 0, len(observed))
     kept = np.zeros(len(operations), bool)
@@ -72,20 +65,21 @@ def _mark_cone(
     stop: int,
 ) -> tuple[int, int]:
     """Go back to `start`, or past it to keep a transfer whole. Returns the rank and the place."""
-    (rows, channels, spreads, kept), (basis, owners, words) = operations, span
+    (rows, channels, spreads, kept), (basis, transposed, owners) = operations, span
     while stop > start:
         first = stop - 1
         while first and TRANSFER <= channels[first] == channels[first - 1]:
             first -= 1
         for i in range(first, stop):
-            nonzero = words[: list_words(rows[i], words)]
-            for row in range(0 if kept[first] else rank):
-                if anticommutes(rows[i], nonzero, basis, rank - 1 - row):
-                    kept[first] = True
-                    break
+            block = rank
+            while block and not kept[first]:
+                kept[first] = anticommuting(rows[i], transposed, max(block - 64, 0), block) != 0
+                block = max(block - 64, 0)
         for i in range(first, stop):
             kept[i] = kept[first]
             if kept[i] and spreads[i] and _extends(rows, i, basis, owners, rank):
+                for w in range(len(transposed)):
+                    transposed[w, rank] = basis[rank, w]
                 rank += 1
         stop = first
     return rank, stop
@@ -106,8 +100,7 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
     users, later, needs = (
         np.zeros((n, width_of(count)), np.int64) for n in (2 * qubits, count, qubits)
     )
-    _list_later(operations.rows, steps, users, np.empty(width_of(count), np.int64), later)
-    _list_needs(users, later, zeros, needs)
+    _list_needs(operations.rows, steps, zeros, (users, later, needs, later[0].copy()))
     needs = needs[needs.any(axis=1)]
     order = order[_order_greedily(needs, count_bits(needs), order[:count]) :]
     if operations.has_transfers:  # Even where no qubit needs it, a detector may reject every run.
@@ -130,14 +123,15 @@ def _close(seeds: np.ndarray, later: np.ndarray, found: np.ndarray) -> None:
 
 @tiered
 @lean_kernel
-def _list_later(
-    rows: np.ndarray, steps: np.ndarray, users: np.ndarray, clashes: np.ndarray, later: np.ndarray
+def _list_needs(
+    rows: np.ndarray, steps: np.ndarray, zeros: np.ndarray, sets: tuple[np.ndarray, ...]
 ) -> None:
-    """`later[i]`: operation i, the rest of its channel, and all that have to come after them.
+    """`needs[q]`: the operations to undo before qubit q retires. Z does nothing to a |0⟩.
 
+    `later[i]`: operation i, the rest of its channel, and all that have to come after them.
     `users[b]` collects the operations that have bit b.
     """
-    half = len(users) // 2
+    (users, later, needs, clashes), half = sets, 32 * rows.shape[1]
     for step in range(steps.size - 1, 0, -1):
         first, stop = steps[step - 1], steps[step]
         for i in range(first, stop):
@@ -156,16 +150,10 @@ def _list_later(
         for i in range(first + 1, stop):
             for v in range(clashes.size):
                 later[i, v] = later[first, v]
-
-
-@tiered
-@lean_kernel
-def _list_needs(users: np.ndarray, later: np.ndarray, zeros: np.ndarray, needs: np.ndarray) -> None:
-    """`needs[q]`: the operations to undo before qubit q retires. Z does nothing to a |0⟩."""
     for q in range(len(needs)):
         _close(users[q], later, needs[q])
         if not zeros[q >> 6] >> (q & 63) & 1:
-            _close(users[len(needs) + q], later, needs[q])
+            _close(users[half + q], later, needs[q])
 
 
 @tiered

@@ -4,7 +4,6 @@ The tableau holds C†PC for the Cliffords C met so far: row 2q for P = X on qub
 for Z. Any other operation about P becomes one about C†PC that acts before all the Cliffords.
 """
 
-import copy
 import dataclasses
 import functools
 
@@ -111,7 +110,7 @@ class Frame:
     ) -> None:
         used = np.bincount(np.concatenate([circuit.paulis.qubits, observed]), minlength=1) > 0
         self._places = np.cumsum(used) - 1
-        qubits = int(self._places[-1]) + 1
+        self.qubits = qubits = int(self._places[-1]) + 1
         far = "Remove the gates that are far from the observables."
         _check_limit(qubits, "qubits in the circuit and its observables", MAX_QUBITS, far)
         what, most = f"points in the sweep on {qubits:,} qubits", MAX_INPUT_STATES // max(qubits, 1)
@@ -126,16 +125,6 @@ class Frame:
         self._tableau = _first_tableau(axes)
         self.operations, pushing = self._push_cliffords(circuit, leading, window)
         self.drift = circuit.drift + turned + snapping + pushing
-
-    @property
-    def qubits(self) -> int:
-        return int(self.states.shape[1])
-
-    def narrowed(self, operations: Operations) -> "Frame":
-        """This frame for the observables whose light cones lie within some of its operations."""
-        frame = copy.copy(self)
-        frame.operations = operations
-        return frame
 
     def pauli_sum(self, paulis: PauliStrings, weights: np.ndarray) -> PauliSum:
         """Σ wᵢ C†PᵢC."""

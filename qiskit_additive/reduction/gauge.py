@@ -126,10 +126,8 @@ def _rewrite(
             a = letter % 3 + 1
             side = a if letter == last else letter
             for axis, target in (last, side), (6 - last - side, letter):
-                sources[count], angles[count] = (
-                    end + 4 * q + axis,
-                    _peel(matrix, letter, axis, target),
-                )
+                sources[count] = end + 4 * q + axis
+                angles[count] = _peel(matrix, letter, axis, target)
                 count += 1
 
             carried = math.atan2(matrix[a % 3 + 1, a], matrix[a, a])

@@ -27,8 +27,7 @@ from qiskit_additive.reduction.cone import light_cone, retirement_order
 from qiskit_additive.reduction.frame import Frame, Operations
 
 
-@dataclasses.dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     """The numbers of a `Register` at one point of its sweep.
 
     Attributes:
@@ -42,10 +41,6 @@ class Point:
     sines: np.ndarray
     states: np.ndarray
     bias: float
-
-    @property
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.cosines, self.sines, self.states
 
 
 class Register(NamedTuple):
@@ -109,7 +104,10 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     # A string with X on a qubit that stays |0⟩ is worth 0.
     kept = np.flatnonzero(~(rows[count:, : len(zeros)] & unflipped).any(axis=1))
     rows = np.concatenate([rows[:count], rows[count + kept]])
-    _drop_idle_z(rows, np.append(operations.steps, len(rows)), zeros)
+    # Remove Z from qubits that are still |0⟩. The rows between two steps act at once.
+    flipped = np.bitwise_or.accumulate(rows[:, : len(zeros)])
+    steps = np.append(operations.steps, len(rows))
+    rows[:, len(zeros) :] &= ~zeros | flipped[np.repeat(steps[1:] - 1, np.diff(steps))]
     alive = np.flatnonzero(rows[:count].any(axis=1) | (operations.channels >= TRANSFER))
 
     qubits = int(count_bits(np.bitwise_or.reduce(rows.reshape(-1, len(zeros)))))
@@ -126,12 +124,6 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
         reach=reach[np.append(0, alive + 1)],
         places=numbers.argsort()[len(numbers) - qubits :],
     )
-
-
-def _drop_idle_z(rows: np.ndarray, steps: np.ndarray, zeros: np.ndarray) -> None:
-    """Remove Z from qubits that are still |0⟩. The rows between two `steps` act at once."""
-    flipped = np.bitwise_or.accumulate(rows[:, : len(zeros)])
-    rows[:, len(zeros) :] &= ~zeros | flipped[np.repeat(steps[1:] - 1, np.diff(steps))]
 
 
 @tiered

@@ -14,7 +14,7 @@ from qiskit import QuantumCircuit
 from benchmarks import library_circuits as library
 from benchmarks import qubit_workloads as workloads
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
-from qiskit_additive.planning.turns import METHODS
+from qiskit_additive.planning.routes import METHODS
 from tests.qubits.oracles import z_on
 
 CIRCUITS = 150

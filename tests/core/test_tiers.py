@@ -19,7 +19,7 @@ from additive_core.options import Options
 from additive_core.running import progress, tiers
 from additive_core.sampling import bounds
 from qiskit_additive import AdditiveEstimator
-from qiskit_additive.methods.statevector import amplitudes as statevector
+from qiskit_additive.methods import statevector
 from qiskit_additive.model.bits import GOLDEN, lowest_bit, popcount, scramble, shift_right
 from sf_additive.methods.phase_space import quadrature
 from tests.photonic.helpers import haar, ops, state_of, through

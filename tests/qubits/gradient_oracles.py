@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from additive_core.routes import Declined
-from qiskit_additive.planning.turns import METHODS
+from qiskit_additive.planning.routes import METHODS
 from tests.qubits.oracles import exact_value
 
 STEP = 2.0**-10

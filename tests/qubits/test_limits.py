@@ -17,7 +17,7 @@ from qiskit.quantum_info import SparseObservable
 from benchmarks import qubit_workloads as workloads
 from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import BudgetExceededError, UnsupportedError, probability, validate
-from qiskit_additive.methods.pauli import forecast
+from qiskit_additive.methods.pauli import driver
 from qiskit_additive.plugin.circuits import builder
 from tests.qubits.oracles import brickwork, run
 from tests.remedies import following
@@ -83,7 +83,7 @@ def without_memory():
     """The memory runs out before any forecast can tell that the terms are too many."""
     cap_memory(SPARE_BYTES // 30)
     try:
-        with mock.patch.object(forecast, "SMALLEST_LIMIT", np.inf):
+        with mock.patch.object(driver, "SMALLEST_LIMIT", np.inf):
             return run(*workloads.kicked_ising(0.6), threshold=1e-9, max_terms=10**12)
     finally:
         cap_memory(SPARE_BYTES)

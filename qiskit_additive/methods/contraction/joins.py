@@ -14,16 +14,16 @@ from llvmlite import ir
 from numba import uint64 as unsigned
 
 from additive_core.jit import instruction, kernel
-from qiskit_additive.methods.contraction.forms import Span
 from qiskit_additive.methods.contraction.tree import Tree, bottom_up
 from qiskit_additive.model.bits import lowest_bit
+from qiskit_additive.model.forms import Span
 
 # The legs of a join: its parent, the narrower child and the wider child.
 PARENT, NARROW, WIDE = range(3)
 # A move holds the index bits that it flips on each leg, with this many bits for each.
 INDEX_BITS = 32
 _INDEX = 2**INDEX_BITS - 1
-# A product of so few multiplications is not worth a call of BLAS.
+# A product of so few multiplications, or of so few whole rows, is not worth a call of BLAS.
 SMALL_PRODUCT = 64
 # Gram matrices of so few rows are always worth their time. So many entries stay in the cache.
 SMALL_GRAM, GRAM_ENTRIES = 16, 2**11
@@ -120,15 +120,14 @@ def multiply(x: np.ndarray, y: np.ndarray, found: np.ndarray, leg: int, longest:
 
     A sum of more than `longest` terms is taken in pieces, which are added in pairs.
     """
-    left = x.transpose((0, 2, 1)) if leg == WIDE else x
-    right = y.transpose((0, 2, 1)) if leg == NARROW else y
-    (count, rows, columns), inner = found.shape, left.shape[2]
-    if inner == 1 or (inner <= longest and rows * inner * columns <= SMALL_PRODUCT):
-        for b, r, c in np.ndindex(count, rows, columns):
-            total = left[b, r, 0] * right[b, 0, c]
-            for i in range(1, inner):
-                total += left[b, r, i] * right[b, i, c]
-            found[b, r, c] = total
+    (count, rows, columns), inner = found.shape, x.shape[1 if leg == WIDE else 2]
+    is_small = rows * inner * (columns if leg == NARROW else 1) <= SMALL_PRODUCT
+    if inner == 1 or (inner <= longest and is_small):
+        for b, r, i in np.ndindex(count, rows, inner):
+            factor = x[b, i, r] if leg == WIDE else x[b, r, i]
+            for c in range(columns):
+                term = factor * (y[b, c, i] if leg == NARROW else y[b, i, c])
+                found[b, r, c] = found[b, r, c] + term if i else term
     elif inner <= longest:
         for b in range(count):
             _dot(x[b], y[b], found[b], leg)
@@ -224,13 +223,15 @@ def walsh(matrices: np.ndarray, mixed: int) -> None:
     """Transform along the highest bits of the index, two at a time, without normalising."""
     numbers = matrices.view(np.float64)
     for level in range(0, mixed - 1, 2):
-        for part in numbers.reshape(1 << level, 4, -1):
-            w, x, y, z = part[0], part[1], part[2], part[3]
+        parts = numbers.reshape(1 << level, 4, -1)
+        for j in range(len(parts)):  # Numba would not vectorise over the items of `parts`.
+            w, x, y, z = parts[j, 0], parts[j, 1], parts[j, 2], parts[j, 3]
             for i in range(w.size):
                 a, b, c, d = w[i] + x[i], w[i] - x[i], y[i] + z[i], y[i] - z[i]
                 w[i], x[i], y[i], z[i] = a + c, b + d, a - c, b - d
     if mixed & 1:
-        for part in numbers.reshape(1 << mixed - 1, 2, -1):
-            w, x = part[0], part[1]
+        parts = numbers.reshape(1 << mixed - 1, 2, -1)
+        for j in range(len(parts)):
+            w, x = parts[j, 0], parts[j, 1]
             for i in range(w.size):
                 w[i], x[i] = w[i] + x[i], w[i] - x[i]

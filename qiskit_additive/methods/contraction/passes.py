@@ -19,9 +19,9 @@ from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction import joins
-from qiskit_additive.methods.contraction.forms import Span, sums, transposed
 from qiskit_additive.methods.contraction.search import Layout, relations_of
 from qiskit_additive.model.circuit import offsets
+from qiskit_additive.model.forms import Span, sums, transposed
 
 NAME = "contraction"
 # Covers the rounding of the norms and of the bounds themselves, and (1 + u)ⁿ − 1 against nu.
@@ -148,15 +148,39 @@ def _slice(problem: tuple[Slices, collections.deque[np.ndarray]], number: int) -
     total = functools.partial(np.add.reduceat, indices=offsets(order.summands)[:-1])
     terms = entries[places := order.places(number)]
     rounding = (order.summands - 1) * UNIT_ROUNDOFF * total(np.abs(terms))
+    # A row of entries, and one of i times their errors.
     leaves = np.array([total(terms), 1j * (total(errors[places]) + rounding)])
-    value, error, power, slopes, radii = _contracted(order, leaves, memory)
-    # The last entry is the value.
+    own, outer = known = np.zeros((2, len(order.starts) - 3), BOUNDS)
+    tables = _Tables(order.joins, order.starts, memory, known, UNIT_ROUNDOFF, LONGEST_SUM)
+    count, error = len(order.joins.nodes) + 1, 0.0
+
+    def norms(entries: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.add.reduceat(np.abs(entries) ** 2, order.starts[:count])) + TINY
+
+    own["error"][:count] = own["added"][:count] = norms(leaves[1])
+    _load(tables, leaves)
+    for call in order.calls:
+        check_stopped()
+        exponent += _up(tables, *call)
+    value, *twin = memory[:, order.starts[-4]].tolist()
+    memory[:, order.starts[-4]] = 1.0
+    for call in reversed(order.calls):
+        check_stopped()
+        error += _down(tables, *call)
+    environments = memory[:, : order.starts[count]]
+    outer["norm"][:count] = norms(environments[0])
+    error += (outer["norm"] * own["added"] + outer["added"] * own["error"]).sum()
+
+    # The last entry is the value, and the others are its derivatives.
     found, bounds = np.append(0 * entries, value), np.append(0 * errors, error)
     if has_radii:
-        found[places], bounds[places] = slopes.repeat(order.summands), radii.repeat(order.summands)
+        crude = outer["error"][:count].repeat(np.diff(order.starts[: count + 1]))
+        found[places] = environments[ENTRIES].repeat(order.summands)
+        bounds[places] = np.fmin(crude, environments[TWIN].imag).repeat(order.summands)
+    bounds[-1] = np.fmin(error, twin[0].imag if has_radii else math.inf)
     idle.append(memory)
-    found = np.ldexp(found.view(float), exponent + power).view(complex)
-    bounds = MARGIN * np.ldexp(bounds, exponent + power) + TINY**2
+    found = np.ldexp(found.view(float), exponent).view(complex)
+    bounds = MARGIN * np.ldexp(bounds, exponent) + TINY**2
     return Total(found[-1], float(bounds[-1]), found[:-1], bounds[:-1])
 
 
@@ -177,39 +201,6 @@ class _Tables(NamedTuple):
     longest_sum: int
 
 
-def _contracted(
-    order: JoinOrder, leaves: np.ndarray, memory: np.ndarray
-) -> tuple[complex, float, int, np.ndarray, np.ndarray]:
-    """The value and its error, a power of two, and the leaves' environments and their radii.
-
-    The `leaves` are a row of entries, and one of i times their errors.
-    """
-    own, outer = bounds = np.zeros((2, len(order.starts) - 3), BOUNDS)
-    tables = _Tables(order.joins, order.starts, memory, bounds, UNIT_ROUNDOFF, LONGEST_SUM)
-    count, exponent, error = len(order.joins.nodes) + 1, 0, 0.0
-
-    def norms(entries: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.add.reduceat(np.abs(entries) ** 2, order.starts[:count])) + TINY
-
-    own["error"][:count] = own["added"][:count] = norms(leaves[1])
-    _load(tables, leaves)
-    for call in order.calls:
-        check_stopped()
-        exponent += _up(tables, *call)
-    value, *twin = memory[:, order.starts[-4]].tolist()
-    memory[:, order.starts[-4]] = 1.0
-    for call in reversed(order.calls):
-        check_stopped()
-        error += _down(tables, *call)
-    found = memory[:, : order.starts[count]]
-    outer["norm"][:count] = norms(found[0])
-    error += (outer["norm"] * own["added"] + outer["added"] * own["error"]).sum()
-    radii = np.fmin(
-        outer["error"][:count].repeat(np.diff(order.starts[: count + 1])), found[-1].imag
-    )
-    return value, np.fmin(error, twin[0].imag if twin else math.inf), exponent, found[0], radii
-
-
 @kernel()
 def _load(tables: _Tables, leaves: np.ndarray) -> None:
     for leaf in range(len(tables.joins.nodes) + 1):
@@ -219,12 +210,8 @@ def _load(tables: _Tables, leaves: np.ndarray) -> None:
 @kernel()
 def _up(tables: _Tables, first: int, stop: int) -> int:
     """Find the parents' tables over powers of two, and return the sum of the exponents."""
-    (nodes, mixed, shapes, _), own, spare, total = (
-        tables.joins,
-        tables.bounds[0],
-        tables.starts[-2],
-        0,
-    )
+    nodes, mixed, shapes, _ = tables.joins
+    own, spare, total = tables.bounds[0], tables.starts[-2], 0
     for k in range(first, stop):
         p, b, exponent = nodes[k, PARENT], own[nodes[k, NARROW]], 0
         for leg in range(NARROW, WIDE + 1):
@@ -303,11 +290,8 @@ def _join(tables: _Tables, k: int, leg: int, spare: int) -> None:
             entry = memory[layer, i]
             memory[layer, i] = complex(entry.real, entry.imag + spill * (entry.real + entry.imag))
         joins.walsh(found, mixed)
-    x, y, scale = (
-        _known(tables, k, first),
-        _known(tables, k, second),
-        bounds[0, nodes[PARENT]]["scale"],
-    )
+    x, y = _known(tables, k, first), _known(tables, k, second)
+    scale = bounds[0, nodes[PARENT]]["scale"]
     own = bounds[0 if leg == PARENT else 1, nodes[leg]]
     one, other = x["largest"] * y["norm"], y["largest"] * x["norm"]
     own["added"] = scale * roundoff * (mixed * max(one, other) + roundings * min(one, other)) + TINY

@@ -17,9 +17,9 @@ from additive_core.options import Options
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.contraction import annealing
-from qiskit_additive.methods.contraction.forms import Span, intersection
 from qiskit_additive.methods.contraction.network import Shape
 from qiskit_additive.methods.contraction.tree import MAX_WIDTH, WORD, Relations
+from qiskit_additive.model.forms import Span, intersection
 
 # A rotation takes about this many steps of a kernel, and each call tries at most so many.
 ROTATION_STEPS, ROTATIONS_PER_CALL = 250, 2**18

@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.jit import kernel
-from qiskit_additive.methods.contraction.forms import Span, transposed
+from qiskit_additive.model.bits import fill_hashes
+from qiskit_additive.model.forms import Span, transposed
 
 # A tree is given up at a boundary of more dimensions.
 MAX_WIDTH = 96
@@ -54,7 +55,8 @@ class Relations:
         relations = Span(forms).relations
         self._forms, self._syndromes = _rows(forms), _rows(transposed(relations, len(forms)))
         self._starts = np.cumsum([0, *map(len, bases)])
-        _hash(self._forms, np.random.SFC64(0).random_raw((self._forms.shape[1], WORD)))
+        images = np.random.SFC64(0).random_raw(WORD * self._forms.shape[1])
+        fill_hashes(self._forms.view(np.int64), images.view(np.int64))
 
     def tree(self, children: np.ndarray) -> Tree:
         """Its boundaries. Those after the first that is wider than `MAX_WIDTH` are left as 0."""
@@ -88,16 +90,6 @@ def _rows(numbers: list[int]) -> np.ndarray:
     words = max(numbers, default=0).bit_length() // WORD + 2
     data = b"".join([number.to_bytes(8 * words, "little") for number in numbers])
     return np.frombuffer(data, "<u8").astype(np.uint64).reshape(-1, words)
-
-
-@kernel()
-def _hash(forms: np.ndarray, images: np.ndarray) -> None:
-    """Set the spare word to the sum of the images of a form's bits."""
-    for i in range(len(forms)):
-        for w in range(forms.shape[1] - 1):
-            for bit in range(WORD if forms[i, w] else 0):
-                if forms[i, w] >> np.uint64(bit) & np.uint64(1):
-                    forms[i, -1] ^= images[w, bit]
 
 
 @kernel()

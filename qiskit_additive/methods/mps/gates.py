@@ -1,6 +1,5 @@
 """A circuit as the rotations of up to three qubits that an MPS applies."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -19,7 +18,6 @@ HUB_RATIO, MOST_HUBS = 3, 3
 SHORTER = 0.8
 
 
-@dataclasses.dataclass(frozen=True)
 class Gates:
     """The rotations that reach the observed qubits. They act on *wires*, which a swap exchanges.
 
@@ -34,16 +32,7 @@ class Gates:
         first_hub: The number of wires that are not hubs.
     """
 
-    wires: np.ndarray
-    letters: np.ndarray
-    values: np.ndarray
-    columns: np.ndarray
-    outputs: np.ndarray
-    swaps: int
-    first_hub: int
-
-    @classmethod
-    def of(cls, circuit: QubitCircuit, observed: np.ndarray) -> "Gates":
+    def __init__(self, circuit: QubitCircuit, observed: np.ndarray) -> None:
         """For a circuit of rotations alone."""
         paulis = circuit.paulis
         used = np.bincount(np.concatenate([paulis.qubits, observed]), minlength=1) > 0
@@ -53,17 +42,15 @@ class Gates:
         size = len(paulis) + 2 * int(np.maximum(paulis.lengths - WIDEST, 0).sum())
         wires, letters = np.full((size, WIDEST), NOBODY), np.zeros((size, WIDEST), np.int64)
         values, columns = np.empty(size), np.full(size, FIXED)
-        strings, swap_ends = (
-            (paulis.starts, places[paulis.qubits], paulis.letters),
-            _swap_ends(circuit),
-        )
-        given = *strings, circuit.values, circuit.columns, swap_ends
+        strings = paulis.starts, places[paulis.qubits], paulis.letters
+        given = *strings, circuit.values, circuit.columns, (swap_ends := _swap_ends(circuit))
         first = _list_gates(given, live, names, (wires, letters, values, columns))
         starts = np.append(np.argsort(names), NOBODY)
         order, hubs = _site_order(starts[wires[first:]], len(names))
         numbers = np.append(np.argsort(order), NOBODY)[starts]
-        arrays = numbers[wires[first:]], letters[first:], values[first:], columns[first:]
-        return cls(*arrays, numbers[places], int(swap_ends.sum()), len(names) - hubs)
+        self.wires, self.letters = numbers[wires[first:]], letters[first:]
+        self.values, self.columns, self.outputs = values[first:], columns[first:], numbers[places]
+        self.swaps, self.first_hub = int(swap_ends.sum()), len(names) - hubs
 
 
 def _site_order(wires: np.ndarray, count: int) -> tuple[np.ndarray, int]:

@@ -24,12 +24,6 @@ def _summing(function: Function) -> Function:
 
 
 @_summing
-def with_bit(index: int, place: int, bit: int) -> int:
-    """`index` with one more bit put in."""
-    return index + (index >> place << place) + (bit << place)
-
-
-@_summing
 def rotate(
     entries: np.ndarray, start: int, size: int, block: int, x: int, z: int, cos: float, mix: complex
 ) -> None:
@@ -57,30 +51,26 @@ def with_vector(centre: np.ndarray, vector: np.ndarray) -> np.ndarray:
 def without_vector(centre: np.ndarray, place: int, vector: np.ndarray) -> tuple[np.ndarray, float]:
     """Guess one qubit's state into `vector`. Returns the rest, and the norm of what that misses."""
     size, left, right = centre.shape
-    zero, one, cross = 0.0, 0.0, 0j
-    for rest in range(size // 2):
-        low, high = with_bit(rest, place, 0), with_bit(rest, place, 1)
-        for i in range(left):
-            for j in range(right):
-                a, b = centre[low, i, j], centre[high, i, j]
-                zero += a.real * a.real + a.imag * a.imag
-                one += b.real * b.real + b.imag * b.imag
-                cross += b * a.conjugate()
+    pairs, zero, one, cross = centre.reshape(size >> place + 1, 2, -1), 0.0, 0.0, 0j
+    for rest in range(len(pairs)):
+        for i in range(pairs.shape[2]):
+            a, b = pairs[rest, 0, i], pairs[rest, 1, i]
+            zero += a.real * a.real + a.imag * a.imag
+            one += b.real * b.real + b.imag * b.imag
+            cross += b * a.conjugate()
     # The larger column of its density matrix.
     u, v = (zero + 0j, cross) if zero >= one else (cross.conjugate(), one + 0j)
     scale = 1 / math.sqrt(u.real * u.real + u.imag * u.imag + v.real * v.real + v.imag * v.imag)
     u, v = u * scale, v * scale
     vector[0], vector[1] = u, v
-    narrower, missed = np.empty((size // 2, left, right), np.complex128), 0.0
-    for rest in range(size // 2):
-        low, high = with_bit(rest, place, 0), with_bit(rest, place, 1)
-        for i in range(left):
-            for j in range(right):
-                a, b = centre[low, i, j], centre[high, i, j]
-                narrower[rest, i, j] = u.conjugate() * a + v.conjugate() * b
-                across = u * b - v * a
-                missed += across.real * across.real + across.imag * across.imag
-    return narrower, math.sqrt(missed)
+    narrower, missed = np.empty((len(pairs), pairs.shape[2]), np.complex128), 0.0
+    for rest in range(len(pairs)):
+        for i in range(pairs.shape[2]):
+            a, b = pairs[rest, 0, i], pairs[rest, 1, i]
+            narrower[rest, i] = u.conjugate() * a + v.conjugate() * b
+            across = u * b - v * a
+            missed += across.real * across.real + across.imag * across.imag
+    return narrower.reshape(size // 2, left, right), math.sqrt(missed)
 
 
 @_summing
@@ -118,7 +108,7 @@ def without_site(
     rows = np.empty((size // 2 * far, 2, 2 * outer))
     for rest in range(size // 2):
         for bit in range(2):
-            index = with_bit(rest, place, bit)
+            index = rest + (rest >> place << place) + (bit << place)  # With the bit put in.
             for i in range(far):
                 for j in range(outer):
                     entry = centre[index, i, j] if side else centre[index, j, i]

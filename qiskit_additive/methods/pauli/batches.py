@@ -82,8 +82,8 @@ class Batch(Workspace):
         else:
             is_upper = np.arange(self.count) >= middle
         self.tally[kernels.WORK] += CALL_WORK + HALVING_WORK * self.count
-        other = self.taken(np.flatnonzero(is_upper != keeps_upper))
-        self.load(self.step, self.taken(np.flatnonzero(is_upper == keeps_upper)))
+        other = self.terms.compress(is_upper != keeps_upper, axis=1)
+        self.load(self.step, self.terms.compress(is_upper == keeps_upper, axis=1))
         return self.step, other
 
 

@@ -75,15 +75,6 @@ class Course(NamedTuple):
     seed: int
 
 
-class Limits(NamedTuple):
-    """A call runs the steps from `start` to `stop`, or until the terms or the work pass these."""
-
-    start: int
-    stop: int
-    terms: int
-    work: float
-
-
 @subroutine
 def _draw(course: Course, step: int, hashed: int) -> float:
     """Uniform below 1. Drawn by a term's hash, it depends on no order, and so on no thread."""
@@ -99,24 +90,29 @@ def _rotate(
 
     Returns the new count, and the number of terms that were changed or made. `lists[0]` has those.
     """
-    (words, _, _, tally, lists, table, is_lone, _), row = terms, course.steps[step, 1]
+    (words, _, _, tally, lists, table, _), row = terms, course.steps[step, 1]
     generator, angle = course.generators[row], (course.cosines[row], course.sines[row], row)
     picked, firsts, seconds, childless = lists[0], lists[1], lists[2], lists[3]
-    size = pick(words, count, generator, is_lone, picked)
+    size = pick(words, count, generator, picked)
     turns = pairs = match(words, size, generator, lists, table)
     for k in range(pairs):
-        firsts[k], seconds[k] = picked[unsigned(firsts[k])], picked[unsigned(seconds[k])]
-        is_lone[unsigned(firsts[k])] = is_lone[unsigned(seconds[k])] = 0
+        a, b = unsigned(firsts[k]), unsigned(seconds[k])
+        firsts[k], seconds[k] = picked[a], picked[b]
+        picked[a], picked[b] = (
+            ~picked[a],
+            ~picked[b],
+        )  # Until the next loop, which takes the others.
 
     # A lone term gets a partner unless that would be too small. Half of what a pivot's rotation
     # makes is worthless, though, and must not count as dropped.
     least = TINIEST if course.seed or course.steps[step, 2] >= 0 else max(course.threshold, TINIEST)
     alone, handled, lost = 0, 0.0, 0.0
     for a in range(size):
-        firsts[unsigned(turns)] = childless[unsigned(alone)] = i = picked[a]
+        is_lone, i = picked[a] >= 0, max(picked[a], ~picked[a])
+        firsts[unsigned(turns)] = childless[unsigned(alone)] = picked[a] = i
         branch = size_of_branch(terms, tape, i, angle)
-        turns += (is_lone[unsigned(i)] != 0) & (branch >= least)
-        alone += (is_lone[unsigned(i)] != 0) & (branch < least)
+        turns += is_lone & (branch >= least)
+        alone += is_lone & (branch < least)
     for a in range(alone):
         lost += size_of_branch(terms, tape, childless[a], angle)
         handled += turn_alone(terms, tape, childless[a], angle)
@@ -142,12 +138,12 @@ def _rotate(
 @subroutine
 def _damp(terms: Terms, tape: Tape | None, count: int, course: Course, step: int) -> float:
     """P → (1 − 2p)P, with p the chance of the errors that anticommute. Returns what it handled."""
-    (words, coefficients, _, _, lists, _, flags, losses), handled = terms, 0.0
+    (words, coefficients, _, _, lists, _, losses), handled = terms, 0.0
     first, stop, picked = course.steps[step, 1], course.steps[step, 2], lists[0]
     for i in range(count):
         losses[i] = 0.0
     for g in range(first, stop):
-        for index in range(pick(words, count, course.generators[g], flags, picked)):
+        for index in range(pick(words, count, course.generators[g], picked)):
             losses[unsigned(picked[index])] += course.sines[g]
     for i in range(count):
         handled += abs(coefficients[i]) * (1 + (stop - first) * losses[i]) if losses[i] else 0.0
@@ -179,14 +175,14 @@ def _write_product(words: np.ndarray, i: int, course: Course, first: int, move: 
 @subroutine
 def _branch(terms: Terms, tape: Tape | None, count: int, course: Course, step: int) -> int:
     """Scale each term by its entry of a transfer, and append its other images, not yet merged."""
-    (words, coefficients, _, tally, lists, _, flags, _), weights = terms, course.weights
+    words, coefficients, tally, lists = terms.words, terms.coefficients, terms.tally, terms.lists
     first, head = course.steps[step, 1], course.heads[course.steps[step, 2]]
     picked, syndromes, starts = lists[0], lists[1], course.starts[head[BASE] :]
     for i in range(count):
         syndromes[i] = 0
     is_felt = head[SELECTS]
     for j in range(head[RANK]):
-        for index in range(pick(words, count, course.generators[first + j], flags, picked)):
+        for index in range(pick(words, count, course.generators[first + j], picked)):
             syndromes[unsigned(picked[index])] |= 1 << j
             is_felt = 1
     # Roulette on a tape has to see the terms that it draws from.
@@ -197,7 +193,7 @@ def _branch(terms: Terms, tape: Tape | None, count: int, course: Course, step: i
         start, stop = starts[unsigned(syndromes[i])], starts[unsigned(syndromes[i] + 1)]
         modulus, size = abs(coefficients[i]), size_of(terms, tape, i)
         for entry in range(start + 1, stop):
-            weight, move = weights[unsigned(entry)], course.moves[unsigned(entry)]
+            weight, move = course.weights[unsigned(entry)], course.moves[unsigned(entry)]
             image = abs(weight) * size
             if image < max(threshold, TINIEST):
                 dropped, lost = dropped + abs(weight) * modulus, lost + image
@@ -212,8 +208,8 @@ def _branch(terms: Terms, tape: Tape | None, count: int, course: Course, step: i
             clear(terms, tape, total)
             handled += add(terms, tape, total, sign * weight, i)
             total += 1
-        scale(terms, tape, i, weights[unsigned(start)])
-        handled += abs(coefficients[i]) if weights[unsigned(start)] != 1 else 0.0
+        scale(terms, tape, i, course.weights[unsigned(start)])
+        handled += abs(coefficients[i]) if course.weights[unsigned(start)] != 1 else 0.0
     tally[DROPPED] += dropped
     tally[LOST] += lost
     tally[VARIANCE] += variance
@@ -246,7 +242,7 @@ def _retire(terms: Terms, tape: Tape | None, count: int, course: Course, qubit: 
 @subroutine
 def _choose(terms: Terms, count: int, course: Course, step: int) -> None:
     """Draw one term of each sample by its modulus, give it that of them all, and zero the rest."""
-    (words, coefficients, _, _, lists, _, _, norms), mask = terms, course.steps[step, 1]
+    (words, coefficients, _, _, lists, _, norms), mask = terms, course.steps[step, 1]
     hashes, chosen = words[len(words) - 1], lists[0]
     for i in range(count):
         norms[unsigned(hashes[i] & mask)] = 0.0
@@ -308,15 +304,16 @@ def _sift(
 @tiered
 @lean_kernel
 def advance(
-    terms: Terms, tape: Tape | None, count: int, course: Course, limits: Limits
+    terms: Terms, tape: Tape | None, count: int, course: Course, limits: tuple[int, int, int, float]
 ) -> tuple[int, int]:
     """Run steps on the first `count` terms. Returns the new count, and the next step.
 
-    No limit holds up the first step, which only merges.
+    It runs those from `start` to `stop`, or until the terms or the work pass their `limits`. No
+    limit holds up the first step, which only merges.
     """
-    tally = terms.tally
-    for step in range(limits.start, limits.stop):
-        if step and (count > limits.terms or tally[WORK] > limits.work):
+    (start, stop, most_terms, most_work), tally = limits, terms.tally
+    for step in range(start, stop):
+        if step and (count > most_terms or tally[WORK] > most_work):
             return count, step
         if not count:
             break
@@ -344,4 +341,4 @@ def advance(
         count = _sift(terms, tape, count, changed, course, step)
         tally[PEAK] = max(tally[PEAK], count)
         write(tape, STEP, step, tally[VARIANCE if course.seed else DROPPED])
-    return count, limits.stop
+    return count, stop

@@ -85,11 +85,11 @@ class PathSampler(Sampler):
         is_rotation = operations.channels < 0
         forks = is_rotation & (register.pivots < 0)
         self._depth = int(forks.sum()) if follows_both else 0
-        growth = _product((np.abs(point.cosines) + np.abs(point.sines))[forks])
-        patterns = _product(1 + np.abs(point.sines[is_rotation]))
+        growth = math.prod((np.abs(point.cosines) + np.abs(point.sines))[forks].tolist())
+        patterns = math.prod((1 + np.abs(point.sines[is_rotation])).tolist())
         if operations.has_transfers:
             numbers = np.unique(operations.channels[operations.channels >= TRANSFER])
-            branching = _product(operations.transfers.growths[numbers & INDEX])
+            branching = math.prod(operations.transfers.growths[numbers & INDEX].tolist())
             growth, patterns = growth * branching, patterns * branching
         moment = math.prod(draw.second_moment for draw in draws)
         self.bound = math.prod(draw.bound for draw in draws) * (1 if follows_both else growth)
@@ -100,14 +100,13 @@ class PathSampler(Sampler):
 
         # The sum of the moduli of all paths, in the mean, of which rounding takes a share.
         moduli = math.sqrt(moment) * patterns if moment else 0.0
-        moduli = min(moduli, math.prod(factor.norm for factor in factors) * growth)
+        norm = math.prod(factor.norm for factor in factors)
+        moduli = min(moduli, norm * growth)
         branches = max(MOST_BRANCHES, self._run.program.fan_out)
         steps = branches * len(operations) + register.qubits + len(factors) + 2**self._depth
         share = ROUNDING * steps
-        rounding = share * moduli + point.bias
-        if not moment:  # It may have underflowed.
-            rounding += math.prod(factor.norm for factor in factors)
-        self.bias = ErrorBound(round_off=rounding)
+        # A moment of 0 may have underflowed.
+        self.bias = ErrorBound(round_off=share * moduli + point.bias + (0.0 if moment else norm))
         margin = 1 + 1e-6 + share * (patterns if follows_both else 1)
         self.bound *= margin
         self.second_moment *= margin * margin
@@ -115,9 +114,8 @@ class PathSampler(Sampler):
         # The steps that a sample takes, if a string branches at half of the rotations.
         self.steps = (len(operations) + 5) * 1.5**self._depth * 3 / (self._depth + 3)
         drawing = costs.seconds(steps=len(factors) * (8 + strings.rows.shape[1]))
-        if (
-            forks.sum() > 1 or operations.has_transfers
-        ) and drawing + self.steps * SECONDS_PER_WORK <= LONGEST_SAMPLE_SECONDS:
+        is_quick = drawing + self.steps * SECONDS_PER_WORK <= LONGEST_SAMPLE_SECONDS
+        if is_quick and (forks.sum() > 1 or operations.has_transfers):
             self._count_steps()
         self.seconds = drawing + self.steps * SECONDS_PER_WORK
         self.setup_seconds = costs.seconds(calls=50, python_steps=len(operations))
@@ -196,11 +194,6 @@ class _Draw:
         with np.errstate(over="ignore"):
             shares = moduli * np.abs(self.weights)
         self.second_moment = float(2 * shares.max() if squared else shares.sum())
-
-
-def _product(factors: np.ndarray) -> float:
-    exponent = float(np.log(factors).sum())
-    return math.exp(exponent) if exponent < 700 else math.inf
 
 
 @lean_kernel

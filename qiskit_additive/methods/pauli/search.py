@@ -9,37 +9,26 @@ import numpy as np
 from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
 
 from additive_core.jit import subroutine
-from qiskit_additive.model.bits import GOLDEN, popcount, shift_right
+from qiskit_additive.model.bits import GOLDEN, anticommuting, lowest_bit, popcount, shift_right
 
 
 @subroutine
-def pick(
-    words: np.ndarray, count: int, generator: np.ndarray, flags: np.ndarray, picked: np.ndarray
-) -> int:
-    """List the terms that anticommute with the generator, in order, and return their number.
-
-    Their `flags` are not 0.
-    """
-    width, size = len(words) // 2, 0
-    for i in range(count):
-        flags[i] = 0
-    for w in range(2 * width):
-        row, mask = words[w], generator[w + width if w < width else w - width]
-        for i in range(count if mask else 0):
-            flags[i] ^= row[i] & mask
-    for i in range(count):
-        picked[unsigned(size)] = i
-        size += popcount(flags[i]) & 1
+def pick(words: np.ndarray, count: int, generator: np.ndarray, picked: np.ndarray) -> int:
+    """List the terms that anticommute with the generator, in order, and return their number."""
+    size = 0
+    for start in range(0, count, 64):
+        found = left = anticommuting(generator, words, start, count)
+        for run in range(0, popcount(found), 16):  # Whole runs, which are easier to predict.
+            for k in range(16):
+                picked[unsigned(size + run + k)] = start + lowest_bit(left)
+                left &= left - 1
+        size += popcount(found)
     return size
 
 
 @subroutine
 def match(
-    words: np.ndarray,
-    size: int,
-    generator: np.ndarray,
-    lists: np.ndarray,
-    table: np.ndarray,
+    words: np.ndarray, size: int, generator: np.ndarray, lists: np.ndarray, table: np.ndarray
 ) -> int:
     """Find the picked terms that are the generator times an earlier one, and return their number.
 
@@ -52,14 +41,18 @@ def match(
         bits += 1
     for slot in range(1 << bits):  # That also brings it into the cache.
         table[slot] = -1
-    crowded = found = 0
+    crowded = suspects = found = 0
     for a in range(size):
         hashed = hashes[unsigned(picked[a])]
         place = unsigned(shift_right(min(hashed, hashed ^ shift) * GOLDEN, 64 - bits))
         links[a] = b = table[place]
         table[place] = later[unsigned(crowded)] = a
         crowded += b >= 0
-    for index in range(crowded):
+    for index in range(crowded):  # Most share their slot with one term of another hash.
+        a = later[unsigned(suspects)] = later[index]
+        i, b = unsigned(picked[unsigned(a)]), unsigned(links[unsigned(a)])
+        suspects += (hashes[i] ^ hashes[unsigned(picked[b])] == shift) | (links[b] >= 0)
+    for index in range(suspects):
         a = later[index]
         i, b = unsigned(picked[unsigned(a)]), links[unsigned(a)]
         while b >= 0:

@@ -19,10 +19,11 @@ from additive_core.running.runner import run_tasks
 from qiskit_additive.methods.pauli.kernels import BRANCH, PEAK, RETIRE, ROTATE
 from qiskit_additive.methods.pauli.workspace import Program, Workspace
 from qiskit_additive.model.bits import shift_right
+from qiskit_additive.model.forms import Span
 from qiskit_additive.model.transfers import RANK
 
 # A shard of this size, with its hash table, fits in a core's second-level cache.
-SHARD_TERMS = 2**13
+SHARD_TERMS = 12_000
 # Each shard hands terms to every other. Where that would be fewer than this many, shards grow.
 HANDED_TERMS = 2**7
 # How much a shard may grow before its stretch is run again, in halves.
@@ -43,16 +44,14 @@ class Stretch:
     """The steps from `start` up to `stop`, whose subspace has about this rank."""
 
     def __init__(self, program: Program, start: int, rank: int) -> None:
-        basis: list[tuple[int, int]] = []  # Each has a hash, and a bit of it that no later one has.
-        self.stop = start
-        while self.stop < min(len(program.steps), start + LONGEST_STRETCH) and len(basis) < rank:
-            for hashed in _mixed_hashes(program, self.stop).tolist():
-                for vector, bit in basis:
-                    hashed ^= vector if hashed >> bit & 1 else 0
-                if hashed:
-                    basis.append((hashed, (hashed & -hashed).bit_length() - 1))
+        span, self.stop, end = Span(), start, min(len(program.steps), start + LONGEST_STRETCH)
+        while self.stop < end and len(span) < rank:
+            for hashed in _mixed_hashes(program, self.stop).view(np.uint64).tolist():
+                span.insert(hashed)
             self.stop += 1
-        self._basis = np.array(basis, np.int64).reshape(-1, 2)
+        # Each row has a hash, and a bit of it that no later one has.
+        basis = [(hashed, hashed.bit_length() - 1) for hashed in span]
+        self._basis = np.array(basis, np.uint64).view(np.int64).reshape(-1, 2)
 
     def groups(self, terms: np.ndarray, count: int) -> np.ndarray:
         """For each term one of `count` < 2³¹ groups, at random but the same for a whole coset."""
@@ -62,9 +61,9 @@ class Stretch:
 
     def dealt(self, space: Workspace, count: int) -> Hand:
         """A copy of the terms, in the order of so many groups."""
-        bounds, order = np.zeros(count + 1, np.int64), space.memory.flags[: space.count]
-        _sort(self.groups(space.terms, count), bounds, order)
-        return space.taken(order), bounds.tolist()
+        bounds, dealt = np.zeros(count + 1, np.int64), np.empty(space.terms.shape, np.int64)
+        _sort(space.rows, self.groups(space.terms, count), bounds, space.memory.lists[0], dealt)
+        return dealt, bounds.tolist()
 
 
 class Shards:
@@ -72,7 +71,7 @@ class Shards:
 
     def __init__(self, space: Workspace, most_terms: int) -> None:
         self._run, self._tally, self._most_terms = space.run, space.tally, most_terms
-        self._rank, self._growth, self._spaces = 4, 2.0, dict[int, Workspace]()
+        self._rank, self._growth, self._spaces = 2, 2.0, dict[int, Workspace]()
         self.step, self.count = space.step, space.count
         self._stretch = Stretch(self._run.program, self.step, self._rank)
         self._hands = [self._stretch.dealt(space, self._next_shards)]
@@ -157,7 +156,9 @@ def _to_groups(hashes: np.ndarray, basis: np.ndarray, count: int) -> None:
 
 
 @lean_kernel
-def _sort(groups: np.ndarray, bounds: np.ndarray, order: np.ndarray) -> None:
+def _sort(
+    terms: np.ndarray, groups: np.ndarray, bounds: np.ndarray, order: np.ndarray, dealt: np.ndarray
+) -> None:
     """A stable sort by counting, which leaves the start of each group in `bounds`."""
     for group in groups:
         bounds[unsigned(group)] += 1
@@ -166,3 +167,6 @@ def _sort(groups: np.ndarray, bounds: np.ndarray, order: np.ndarray) -> None:
     for i in range(groups.size - 1, -1, -1):
         bounds[unsigned(groups[i])] -= 1
         order[unsigned(bounds[unsigned(groups[i])])] = i
+    for w in range(len(terms)):
+        for i in range(groups.size):
+            dealt[w, i] = terms[w, unsigned(order[i])]

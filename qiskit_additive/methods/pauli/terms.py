@@ -39,7 +39,6 @@ class Terms(NamedTuple):
     tally: np.ndarray
     lists: np.ndarray
     table: np.ndarray
-    flags: np.ndarray
     losses: np.ndarray
 
 
@@ -116,12 +115,8 @@ def scale(terms: Terms, tape: Tape | None, i: int, factor: float) -> None:
 @subroutine
 def add(terms: Terms, tape: Tape | None, i: int, factor: float, j: int) -> float:
     """Add `factor` times term j to term i, and return the modulus of the sum."""
-    coefficients, tangents, to, source = (
-        terms.coefficients,
-        terms.tangents,
-        unsigned(i),
-        unsigned(j),
-    )
+    coefficients, tangents = terms.coefficients, terms.tangents
+    to, source = unsigned(i), unsigned(j)
     coefficients[to] += factor * coefficients[source]
     if tape is not None:
         tangents[to] = _joined(tape, tangents[to], abs(factor) * tangents[source])

@@ -11,7 +11,7 @@ from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli import kernels
 from qiskit_additive.methods.pauli.kernels import BRANCH, DAMP, MERGE, PRUNE, RETIRE, ROTATE
 from qiskit_additive.methods.pauli.terms import Piece, Tape, Terms
-from qiskit_additive.model.bits import lowest_bit
+from qiskit_additive.model.bits import fill_hashes
 from qiskit_additive.model.circuit import INDEX, TRANSFER
 from qiskit_additive.queries import Part, ReducedExpectation
 from qiskit_additive.reduction.register import Point, Register
@@ -66,7 +66,7 @@ class Program:
         """With the identity after them."""
         hashed = np.zeros((len(rows) + 1, rows.shape[1] + 1), np.int64)
         hashed[:-1, :-1] = rows
-        _fill_hashes(hashed, self.keys.reshape(-1))
+        fill_hashes(hashed, self.keys.reshape(-1))
         return hashed
 
 
@@ -95,6 +95,7 @@ class Workspace:
 
     Attributes:
         step: The next one to run.
+        rows: The memory of the terms, of which `count` columns are in use.
         memory: The terms and the scratch, as the kernels take them.
         tally: What the steps so far have cost, as `kernels` counts it.
     """
@@ -102,13 +103,14 @@ class Workspace:
     def __init__(self, run: Run, step: int, terms: np.ndarray) -> None:
         program, operations = run.program, run.program.register.operations
         arrays = program.steps, program.generators, program.keys, *operations.transfers.arrays
-        self.course = kernels.Course(*arrays, *run.point.arrays, run.threshold, run.seed)
+        cosines, sines, states, _ = run.point
+        self.course = kernels.Course(*arrays, cosines, sines, states, run.threshold, run.seed)
         self.run, self.tally, self._capacity = run, np.zeros(kernels.TALLIES), 0
         self.load(step, terms)
 
     @property
     def terms(self) -> np.ndarray:
-        return self._rows[:, : self.count]
+        return self.rows[:, : self.count]
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -122,21 +124,17 @@ class Workspace:
     def is_done(self) -> bool:
         return self.step == len(self.course.steps)
 
-    def taken(self, indices: np.ndarray) -> np.ndarray:
-        """A copy of these terms."""
-        return self._rows.take(indices, axis=1)
-
     def load(self, step: int, *pieces: np.ndarray, capacity: int = FIRST_TERMS) -> None:
         """Go on before this step with all these terms, in memory for at least `capacity`."""
         self.step, self.count = step, sum([terms.shape[1] for terms in pieces])
         if (capacity := max(capacity, self.count)) > self._capacity:
             # An odd multiple of 64, so that the rows share no cache sets.
             size = 64 * (capacity * self.run.program.fan_out // 64 + 1 | 1)
-            self._rows, self._capacity = np.empty((len(pieces[0]), size), np.int64), capacity
+            self.rows, self._capacity = np.empty((len(pieces[0]), size), np.int64), capacity
             width = self.course.generators.shape[1]
-            words, numbers = self._rows[:width], self._rows[width:].view(float)
+            words, numbers = self.rows[:width], self.rows[width:].view(float)
             lists, table = np.empty((4, size), np.int32), np.empty(2 * size, np.int32)
-            scratch = lists, table, np.empty(size, np.int64), np.empty(size)
+            scratch = lists, table, np.empty(size)
             self.memory = Terms(words, numbers[0], numbers[-1], self.tally, *scratch)
         np.concatenate(pieces, axis=1, out=self.terms)
 
@@ -152,10 +150,9 @@ class Workspace:
             if self.count > self._capacity:
                 self.load(self.step, self.terms, capacity=min(8 * self.count, most_terms))
             pause = min(most_work, self.work + WORK_PER_CALL)
-            limits = kernels.Limits(self.step, stop, min(self._capacity, most_terms), pause)
-            self.count, self.step = kernels.advance(
-                self.memory, tape, self.count, self.course, limits
-            )
+            limits = self.step, stop, min(self._capacity, most_terms), pause
+            reached = kernels.advance(self.memory, tape, self.count, self.course, limits)
+            self.count, self.step = reached
 
     def record(self, most_terms: int, most_records: int = PIECE_RECORDS, stop: int = -1) -> Piece:
         """Advance by one piece of tape, which ends with the step that may pass `most_records`."""
@@ -175,20 +172,6 @@ class Workspace:
 @functools.lru_cache(maxsize=16)
 def _keys(words: int) -> np.ndarray:
     return np.random.SFC64(0).random_raw((2, 32 * words)).view(np.int64)
-
-
-@tiered
-@lean_kernel
-def _fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
-    words = rows.shape[1] - 1
-    for i in range(len(rows)):
-        total = 0
-        for w in range(words):
-            word = rows[i, w]
-            while word:
-                total ^= keys[64 * w + lowest_bit(word)]
-                word &= word - 1
-        rows[i, words] = total
 
 
 @tiered

@@ -15,12 +15,10 @@ from additive_core.options import Options
 from additive_core.routes import Declined
 from benchmarks.qubit_workloads import kicked_ising, qaoa, square_ising
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
-from qiskit_additive.methods.contraction import joins, passes, search, terms
-from qiskit_additive.methods.contraction.factors import CircuitSteps, Walk
-from qiskit_additive.methods.contraction.network import ParityNetwork
-from qiskit_additive.methods.contraction.route import Contraction
-from qiskit_additive.methods.contraction.terms import NetworkSum, groups_of
-from qiskit_additive.planning.turns import CHOOSER
+from qiskit_additive.methods.contraction import joins, passes, route, search
+from qiskit_additive.methods.contraction.network import CircuitSteps, ParityNetwork, Walk
+from qiskit_additive.methods.contraction.route import Contraction, NetworkSum, groups_of
+from qiskit_additive.planning.routes import CHOOSER
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_sparse
 from qiskit_additive.queries import CircuitExpectation, Pub
@@ -51,7 +49,7 @@ def layout(request, monkeypatch):
         return next(n for n in range(4) if n == 3 or not self.layout(number, n).width)
 
     monkeypatch.setattr(passes.Slices, "run", recorded)
-    monkeypatch.setattr(terms, "_order", terms._order.__wrapped__)
+    monkeypatch.setattr(route, "_order", route._order.__wrapped__)
     if request.param == "sliced":
         monkeypatch.setattr(search.Search, "slicings", slicings)
     if request.param == "in pieces":
@@ -202,9 +200,9 @@ def test_the_bounds_hold_where_rounding_is_coarse(monkeypatch, depth):
     monkeypatch.setattr(passes, "_up", rounded(passes._up, [joins.PARENT]))
     monkeypatch.setattr(passes, "_down", rounded(passes._down, [joins.NARROW, joins.WIDE]))
     monkeypatch.setattr(passes, "ENTRIES_PER_CALL", 1)
-    monkeypatch.setattr(terms, "_order", terms._order.__wrapped__)
+    monkeypatch.setattr(route, "_order", route._order.__wrapped__)
     monkeypatch.setattr(passes, "UNIT_ROUNDOFF", 2.0**-24)
-    monkeypatch.setattr(terms, "LOOSE", np.inf), monkeypatch.setattr(terms, "USELESS", np.inf)
+    monkeypatch.setattr(route, "LOOSE", np.inf), monkeypatch.setattr(route, "USELESS", np.inf)
     value, error = networks.total(0, Options())[:2]
     assert 100 * fine.error < abs(value - chance_of_one(4, depth, 1e-3)) <= error
     coarse = networks.total(0, Options(), True)
@@ -215,7 +213,7 @@ def test_the_bounds_hold_where_rounding_is_coarse(monkeypatch, depth):
 def test_a_deep_circuit_keeps_its_bound_and_a_loose_one_is_declined(monkeypatch):
     circuit, observable = brickwork(4, 50, 1.0), z_on(1, 4)
     assert_within_bound(contracted(circuit, observable), exact_value(circuit, observable))
-    monkeypatch.setattr(terms, "LOOSE", 1e-15), monkeypatch.setattr(terms, "USELESS", 1e-15)
+    monkeypatch.setattr(route, "LOOSE", 1e-15), monkeypatch.setattr(route, "USELESS", 1e-15)
     with pytest.raises(Declined, match="too deep"):
         networks_of(circuit, SparseObservable(observable)).total(0, Options(0.0))
 

@@ -8,10 +8,11 @@ from qiskit.circuit import Parameter, QuantumCircuit
 
 from benchmarks import qubit_workloads as workloads
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, Detector
-from qiskit_additive.methods.pauli.empirical import NAME, error_of, thinned
+from qiskit_additive.methods.pauli.roulette import error_of, thinned
 from qiskit_additive.methods.pauli.workspace import Run
 from tests.qubits.oracles import brickwork, exact_value, propagate, query_of, run, z_on
 
+NAME = "empirical roulette"
 PUB = brickwork(14, 12, 0.24), z_on(7, 14)
 BUDGET = {"max_terms": 1000, "max_samples": 10**5, "seed": 1, "default_precision": 1e-3}
 

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import qubit_workloads as workloads
-from qiskit_additive.methods.pauli import driver, forecast
+from qiskit_additive.methods.pauli import driver
 from qiskit_additive.methods.pauli.workspace import Program, Run
 from tests.qubits.oracles import (
     propagate,
@@ -13,7 +13,7 @@ from tests.qubits.oracles import (
 
 
 def test_a_forecast_stops_a_hopeless_run_and_not_one_that_just_fits(monkeypatch):
-    monkeypatch.setattr(forecast, "SMALLEST_LIMIT", 0)
+    monkeypatch.setattr(driver, "SMALLEST_LIMIT", 0)
     register = register_of(*workloads.ising_2d(7, 4))
     fitting = Run(Program(register), register.at(0))
     ample = propagate(fitting, 10**9)
@@ -28,7 +28,7 @@ def test_a_forecast_stops_a_hopeless_run_and_not_one_that_just_fits(monkeypatch)
 def test_the_pace_of_slow_growth_predicts_an_overflow(slowing, overflows):
     """The terms double in 10 steps, and then ever more slowly. The limit is 2^10 times away."""
     start = Run.of(query_of(*workloads.kicked_ising(0.6)))
-    pace, step = forecast.Forecast(start, 2**24), 0
+    pace, step = driver.Forecast(start, 2**24), 0
     for doubling in range(4):
         verdict = pace.outpaces(step, 2 ** (11 + doubling))
         step += round(10 * slowing**doubling)

@@ -12,8 +12,7 @@ from benchmarks import library_circuits
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
 from qiskit_additive.methods.mps import state
 from qiskit_additive.methods.mps.gates import Gates
-from qiskit_additive.methods.mps.readout import Readout
-from qiskit_additive.methods.mps.route import Simulation
+from qiskit_additive.methods.mps.route import Readout, simulated
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.observables import from_sparse
@@ -32,8 +31,8 @@ from tests.qubits.oracles import (
 NAME = "matrix product"
 
 
-def simulation_of(circuit, observable):
-    return Simulation(Pub(lower(circuit), [from_sparse(SparseObservable(observable))], [(0, 0)]), 0)
+def pub_of(circuit, observable):
+    return Pub(lower(circuit), [from_sparse(SparseObservable(observable))], [(0, 0)])
 
 
 def swap_test(size=16):
@@ -53,10 +52,10 @@ def test_random_circuits_are_within_the_bound_at_any_allowance(seed):
     circuit.append(PauliProductRotationGate(long_string, 0.7), rng.permutation(qubits).tolist())
     circuit.compose(random_circuit(rng, qubits, 5, 5), inplace=True)
     observable = random_observable(rng, qubits, 12, "IIIIXYZ01+-rl")
-    expected, simulation = exact_value(circuit, observable), simulation_of(circuit, observable)
+    expected, pub = exact_value(circuit, observable), pub_of(circuit, observable)
     for allowance, largest in ((0.0, 1e-8), (2.0, np.inf)):
-        value, error = simulation.run(allowance, np.inf, 10**6).values[0]
-        error += simulation.pub.observables[0].slack
+        value, error = simulated(pub, 0, allowance, (np.inf, 10**6)).values[0]
+        error += pub.observables[0].slack
         assert abs(value - expected) <= error.total + 1e-13 < largest
 
 
@@ -75,8 +74,8 @@ def test_an_mps_with_hubs_can_pause_after_any_move(hubs):
         else:
             circuit.rxx(0.5, *rng.choice(13, 2, replace=False).tolist())
     observable = random_observable(rng, 13, 6, "IIIIIIIIZ0")
-    pub = simulation_of(circuit, observable).pub
-    gates = Gates.of(pub.circuit, pub.observed_qubits)
+    pub = pub_of(circuit, observable)
+    gates = Gates(pub.circuit, pub.observed_qubits)
     assert 13 - gates.first_hub == hubs
     mps = state.MPS(gates, gates.values, 0.0)
     while mps.done <= len(gates.values):
@@ -92,7 +91,7 @@ def test_a_cut_that_moves_the_value_is_in_the_bound():
     circuit = QuantumCircuit(2)
     circuit.ry(0.02, 0)
     circuit.cx(0, 1)
-    value, error = simulation_of(circuit, "XX").run(0.1, np.inf, 100).values[0]
+    value, error = simulated(pub_of(circuit, "XX"), 0, 0.1, (np.inf, 100)).values[0]
     assert 0.9 * error.truncation < abs(value - np.sin(0.02)) <= error.total
 
 
@@ -119,7 +118,7 @@ def test_arithmetic_on_basis_states_builds_no_mps():
     result = run(circuit, [z_on(q, circuit.num_qubits) for q in range(14, 28)], precision=0)
     assert result.metadata["method"] == NAME
     assert_within_bound(result, [1 - 2 * (a * b >> k & 1) for k in range(14)])
-    assert simulation_of(circuit, z_on(27, circuit.num_qubits)).run(0.0, 1.0, 10).bond == 1
+    assert simulated(pub_of(circuit, z_on(27, circuit.num_qubits)), 0, 0.0, (1.0, 10)).bond == 1
 
 
 def test_each_point_of_a_sweep_has_its_own_state():
@@ -130,7 +129,7 @@ def test_each_point_of_a_sweep_has_its_own_state():
     lowered = lower(circuit, Bindings(circuit.parameters, angles[:, 0]))
     pub = Pub(lowered, plain, [(o, p) for o in range(2) for p in range(3)])
     for point in range(3):
-        values = Simulation(pub, point).run(0.0, np.inf, 10**6).values
+        values = simulated(pub, point, 0.0, (np.inf, 10**6)).values
         for index, (value, error) in values.items():
             expected = exact_value(circuit.assign_parameters(angles[point, 0]), observables[index])
             assert abs(value - expected) <= error.total + 1e-13 < 1e-8
@@ -165,15 +164,15 @@ def test_a_measurement_collapses_the_state():
         )
     measured.measure(0, 0)
     measured.h(0)
-    value, error = simulation_of(measured, observable).run(0.0, np.inf, 10**6).values[0]
+    value, error = simulated(pub_of(measured, observable), 0, 0.0, (np.inf, 10**6)).values[0]
     assert abs(value) <= error.total < 1e-8 < overlap
 
 
 def test_an_outcome_does_not_depend_on_earlier_runs():
     pub = brickwork(12, 10, 0.8), z_on(6, 12)
-    shared = simulation_of(*pub)
-    needed = simulation_of(*pub).run(1e-9, np.inf, 10**6).seconds
+    shared = pub_of(*pub)
+    needed = simulated(pub_of(*pub), 0, 1e-9, (np.inf, 10**6)).seconds
     for share in (0.1, 0.9, 2, 0.9, 1.1):
-        fresh = simulation_of(*pub).run(1e-9, share * needed, 10**6).values
-        assert shared.run(1e-9, share * needed, 10**6).values == fresh
+        fresh = simulated(pub_of(*pub), 0, 1e-9, (share * needed, 10**6)).values
+        assert simulated(shared, 0, 1e-9, (share * needed, 10**6)).values == fresh
         assert (fresh is None) == (share < 1)

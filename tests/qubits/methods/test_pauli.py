@@ -9,9 +9,9 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import Pauli
 
 from qiskit_additive import expectation
+from qiskit_additive.methods import statevector
 from qiskit_additive.methods.pauli import driver, points, shards, workspace
 from qiskit_additive.methods.pauli.workspace import Program, Run
-from qiskit_additive.methods.statevector import amplitudes as statevector
 from qiskit_additive.planning import scheduler
 from tests.qubits.oracles import (
     assert_within_bound,
@@ -58,7 +58,7 @@ def test_both_exact_kernels_match_the_plain_twin(seed):
     assert abs(expected) > 0.1
     outcome = propagate(Run(Program(register), register.at(0)), 10**4)
     assert outcome.value == pytest.approx(expected, abs=1e-13)
-    assert statevector.expectation(register, register.at(0))[0] == pytest.approx(
+    assert statevector.Amplitudes(register, register.at(0)).expectation()[0] == pytest.approx(
         expected, abs=1e-13
     )
 
@@ -99,7 +99,7 @@ def test_the_statevector_kernel_on_shared_amplitudes(monkeypatch):
     monkeypatch.setattr(statevector, "SHARED_AMPLITUDES", 16)
     circuit = brickwork(9, 8, 0.4)
     register = register_of(circuit, z_on(4, 9))
-    value, error = statevector.expectation(register, register.at(0))
+    value, error = statevector.Amplitudes(register, register.at(0)).expectation()
     assert abs(value - exact_value(circuit, z_on(4, 9))) <= error.total < 1e-10
 
 
@@ -157,5 +157,5 @@ def test_registers_wider_than_a_word():
     assert register.qubits > 128
     outcome = propagate(Run(Program(register), register.at(0)), 10**5)
     alone = [register_of(wide, z_on(q, 200)) for q in places]
-    expected = sum(statevector.expectation(part, part.at(0))[0] for part in alone)
+    expected = sum(statevector.Amplitudes(part, part.at(0)).expectation()[0] for part in alone)
     assert outcome.value == pytest.approx(expected, abs=1e-10)

@@ -10,7 +10,7 @@ from benchmarks.qubit_workloads import tilted_network
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, probability
 from qiskit_additive.methods.pauli import roulette
 from qiskit_additive.methods.pauli.workspace import Program, Run
-from qiskit_additive.planning.turns import CHOOSER
+from qiskit_additive.planning.routes import CHOOSER
 from tests.calibration.qubit_cases import CASES, ROULETTE
 from tests.qubits.oracles import (
     assert_within_bound,

@@ -10,10 +10,9 @@ from qiskit.quantum_info import SparsePauliOp
 from additive_core.options import Options
 from benchmarks import library_circuits
 from qiskit_additive import AdditiveEstimator, BudgetExceededError
+from qiskit_additive.methods import statevector
 from qiskit_additive.methods.pauli import driver, paths, roulette
 from qiskit_additive.methods.pauli.workspace import Program, Run, Workspace
-from qiskit_additive.methods.statevector import amplitudes
-from qiskit_additive.methods.statevector import route as statevector
 from qiskit_additive.planning.turns import Schedule
 from tests.qubits.oracles import brickwork, propagate, register_of, run, z_on
 
@@ -22,7 +21,7 @@ from tests.qubits.oracles import brickwork, propagate, register_of, run, z_on
 def counted(monkeypatch):
     """The work of each call of the kernels, in the seconds that quotes take it for."""
     seconds = []
-    share, advance = amplitudes._share, Workspace.advance
+    share, advance = statevector._share, Workspace.advance
 
     def counting_share(function, arguments, size):
         seconds.append(len(arguments[-1][0]) * size * statevector.SECONDS_PER_WORK)
@@ -33,7 +32,7 @@ def counted(monkeypatch):
         advance(space, *arguments, **keywords)
         seconds.append((space.work - before) * driver.SECONDS_PER_WORK)
 
-    monkeypatch.setattr(amplitudes, "_share", counting_share)
+    monkeypatch.setattr(statevector, "_share", counting_share)
     monkeypatch.setattr(Workspace, "advance", counting_advance)
     return seconds
 

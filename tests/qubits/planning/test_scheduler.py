@@ -21,7 +21,7 @@ from qiskit_additive import (
 from qiskit_additive.method import Method
 from qiskit_additive.methods.pauli.driver import Propagator
 from qiskit_additive.methods.pauli.workspace import Run
-from qiskit_additive.planning.turns import METHODS
+from qiskit_additive.planning.routes import METHODS
 from qiskit_additive.queries import ReducedExpectation
 from tests.qubits.gradient_oracles import layers
 from tests.qubits.oracles import (

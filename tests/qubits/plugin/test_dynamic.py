@@ -26,7 +26,7 @@ from qiskit_additive import (
     validate,
 )
 from qiskit_additive.methods.pauli import driver
-from qiskit_additive.planning.turns import METHODS
+from qiskit_additive.planning.routes import METHODS
 from qiskit_additive.plugin import repair
 from qiskit_additive.plugin.versions import VERSION
 from tests.qubits.dynamic_circuits import CHANNELS, branches, random_dynamic_circuit

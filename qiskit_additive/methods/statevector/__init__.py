@@ -1,1 +1,0 @@
-"""The amplitudes of a small register."""
