@@ -33,9 +33,8 @@ from qiskit_additive.model.circuit import (
     without_drift,
 )
 from qiskit_additive.model.derivatives import FreeCircuit
-from qiskit_additive.reduction.cone import light_cone
 from qiskit_additive.reduction.frame import Frame, Operations
-from qiskit_additive.reduction.register import Point, Register, reduce
+from qiskit_additive.reduction.register import Point, Register, light_cone, reduce
 
 # A product of up to this many strings is expanded in less time than it takes to plan.
 SMALL_PRODUCT = 2**10

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from additive_core import costs
 from additive_core.options import Options
@@ -81,8 +82,8 @@ class Search:
         self.shape = shape
         # The order of Pauli propagation suits a deep circuit on few qubits.
         one_qubit = Shape(shape.bases, (0,) * len(shape.bases), ())
-        self._in_time = _priced(shape, _by_qubit(one_qubit, 0))[0]
-        self._by_qubit = _priced(shape, _by_qubit(shape, 0))[0]
+        self._in_time = _annealed(shape, _by_qubit(one_qubit, 0))
+        self._by_qubit = _annealed(shape, _by_qubit(shape, 0))
         self._rounds = {0: min(self._in_time, self._by_qubit, key=_cost)}
         self._halves: dict[tuple[int, int], Layout] = {}
 
@@ -164,29 +165,24 @@ def _cost(layout: Layout) -> float:
     return layout.cost
 
 
-def _priced(shape: Shape, children: np.ndarray) -> tuple[Layout, tuple[np.ndarray, ...]]:
-    """A tree with its cost, and as `anneal` takes it."""
+def _annealed(shape: Shape, children: np.ndarray, betas: ArrayLike = (), seed: int = 0) -> Layout:
+    """The best tree seen, the start included. Without `betas`, that start with its cost."""
     check_stopped()
-    tree = relations_of(shape).tree(children)
+    tree, betas = relations_of(shape).tree(children), np.asarray(betas)
     spaces = np.vstack([tree.spaces, tree.spaces[:1]])
     sizes = np.pad([tree.widths, tree.ranks], [(0, 0), (0, 1)])
     annealing.price(spaces, sizes, children, prices := np.zeros(len(children)))
-    layout = Layout(shape, children, tree.widths, float(prices.sum()))
-    return layout, (spaces, sizes, children.copy(), prices)
-
-
-def _annealed(shape: Shape, children: np.ndarray, betas: np.ndarray, seed: int) -> Layout:
-    """The best tree seen, the start included."""
-    start, state = _priced(shape, children)
-    if start.width > MAX_WIDTH:
+    start = Layout(shape, children, tree.widths, float(prices.sum()))
+    if start.width > MAX_WIDTH or not betas.size:
         return start
-    best, least, work = start.children.copy(), start.cost, np.empty((2, 2 * WORD), np.uint64)
+    state = spaces, sizes, children.copy(), prices
+    best, least, work = children.copy(), start.cost, np.empty((2, 2 * WORD), np.uint64)
     stride = ROTATIONS_PER_CALL // len(best) + 1
     for done in range(0, len(betas), stride):
         check_stopped()
         part, stream = betas[done : done + stride], seed << 32 | done
         least = annealing.anneal(state, part, stream, best, least, work)
-    return _priced(shape, best)[0]
+    return _annealed(shape, best)
 
 
 def _halved(layout: Layout, passes: int) -> Layout:

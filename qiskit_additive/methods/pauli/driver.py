@@ -89,7 +89,7 @@ class Propagator:
         return bool(peak <= self._most_terms and dropped * TALLY_MARGIN <= self._most_dropped)
 
     def _go_on(self, most_work: float) -> None:
-        """Few terms stay in one workspace. From two shards' worth on, they are dealt to shards."""
+        """Few terms stay in one workspace. Once they outgrow a shard, they are dealt to several."""
         held, space, forecast = self._held, self._space, self._forecast
         if isinstance(held, Shards):
             is_late = forecast.outpaces(held.step, held.count) and space.work > self._patient_work
@@ -97,10 +97,10 @@ class Propagator:
                 space.tally[kernels.PEAK] = self._most_terms + 1
             else:
                 held.advance()
-        elif space.step and space.count > 2 * SHARD_TERMS:
+        elif space.step and space.count > SHARD_TERMS:
             self._held = Shards(space, self._most_terms)
         else:
-            terms = min(max(2 * SHARD_TERMS, space.count), self._most_terms)
+            terms = min(max(SHARD_TERMS, space.count), self._most_terms)
             space.advance(terms, min(most_work - space.work, WORK_PER_CALL))
 
 
