@@ -39,6 +39,17 @@ def heavy_outcomes(
     calls, and half to the final values: the whole result holds with probability 1 − delta.
     `max_samples` limits each call.
     """
+
+    def within_budget(prefix: Prefix, step: Options) -> Mapping[int, Estimate]:
+        try:
+            return extensions(prefix, step)
+        except BudgetExceededError as error:
+            way_out = "Raise the threshold or the budget."
+            if error.affordable_epsilon is not None:
+                way_out = f"threshold={4 * error.affordable_epsilon:g} is affordable at this step."
+            message = f"The search needs marginals to a quarter of the threshold. {way_out}"
+            raise restated(error, f"{message} {error.args[0]}", None) from error
+
     widest = math.floor(2 / threshold)
     root = options.part(0)
     share = options.delta / 2 / (max(length, 1) * widest)
@@ -50,7 +61,7 @@ def heavy_outcomes(
             for prefix in level:
                 calls += 1
                 step = root.part(calls, epsilon=threshold / 4, delta=share, progress=False)
-                for symbol, marginal in _within_budget(extensions, prefix, step).items():
+                for symbol, marginal in within_budget(prefix, step).items():
                     samples, doubts = samples + marginal.samples, doubts.union(marginal.unproven)
                     if float(marginal) + marginal.error >= threshold:
                         found[(*prefix, symbol)] = float(marginal)
@@ -74,18 +85,3 @@ def heavy_outcomes(
         bound = bound_of(value) + ErrorBound(unproven=doubts)
         outcomes[outcome] = estimate(value, bound, delta, value.samples, value.method)
     return dict(sorted(outcomes.items(), key=lambda item: -float(item[1])))
-
-
-def _within_budget(
-    extensions: Callable[[Prefix, Options], Mapping[int, Estimate]],
-    prefix: Prefix,
-    options: Options,
-) -> Mapping[int, Estimate]:
-    try:
-        return extensions(prefix, options)
-    except BudgetExceededError as error:
-        way_out = "Raise the threshold or the budget."
-        if error.affordable_epsilon is not None:
-            way_out = f"threshold={4 * error.affordable_epsilon:g} is affordable at this step."
-        message = f"The search needs marginals to a quarter of the threshold. {way_out}"
-        raise restated(error, f"{message} {error.args[0]}", None) from error

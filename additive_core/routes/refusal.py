@@ -112,11 +112,7 @@ def part_of(
         raise BudgetExceededError(message, affordable_epsilon=affordable)
     same = not reason and abs(epsilon - spent - options.epsilon) <= 1e-3 * options.epsilon
     try:
-        yield (
-            dataclasses.replace(options, epsilon=epsilon - spent)
-            if epsilon - spent != options.epsilon
-            else options
-        )
+        yield dataclasses.replace(options, epsilon=epsilon - spent)
     except BudgetExceededError as error:
         if same or error.affordable_epsilon is None:
             raise

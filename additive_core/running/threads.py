@@ -15,9 +15,7 @@ _stop = contextvars.ContextVar[threading.Event | None]("stop", default=None)
 
 def thread_count() -> int:
     """Threads to use here: 1 inside a task, else all."""
-    if _inside_task.get():
-        return 1
-    return usable_threads()
+    return 1 if inside_task() else usable_threads()
 
 
 def usable_threads() -> int:

@@ -9,23 +9,20 @@ import numpy as np
 
 from additive_core.errors import UnsupportedError
 from sf_additive.model.gates import (
-    PASSIVE,
     Conditioned,
-    CrossKerr,
     Cubic,
     FreeGate,
     Gate,
-    Kind,
     OneModeGate,
     Passive,
     Prepare,
-    adds_no_photons,
+    keeps_vacuum,
     modes_of,
 )
 from sf_additive.model.linear import Model
 from sf_additive.model.lowering import lower
 from sf_additive.model.network.network import Network
-from sf_additive.model.states.fock import VACUUM, Fock
+from sf_additive.model.states.fock import Fock
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,14 +151,3 @@ class Circuit:
                     dataclasses.replace(gate, modes=tuple(numbers[mode] for mode in gate.modes))
                 )
         return Circuit(len(modes), kept)
-
-
-def keeps_vacuum(gate: Gate) -> bool:
-    """An interferometer's error may stand for that of a whole preparation, so it has to stay."""
-    if isinstance(gate, Passive):
-        return not gate.error
-    if isinstance(gate, FreeGate):
-        return gate.kind in {*PASSIVE, Kind.KERR, Kind.CROSS_KERR}
-    if isinstance(gate, Prepare):
-        return gate.state == VACUUM and not gate.phase
-    return isinstance(gate, CrossKerr) or (isinstance(gate, OneModeGate) and adds_no_photons(gate))

@@ -289,3 +289,14 @@ def is_gaussian(gate: Gate) -> bool:
 
 def adds_no_photons(gate: OneModeGate) -> bool:
     return isinstance(gate, Rotate | Kerr) or (isinstance(gate, Loss) and not gate.noise)
+
+
+def keeps_vacuum(gate: Gate) -> bool:
+    """An interferometer's error may stand for that of a whole preparation, so it has to stay."""
+    if isinstance(gate, Passive):
+        return not gate.error
+    if isinstance(gate, FreeGate):
+        return gate.kind in {*PASSIVE, Kind.KERR, Kind.CROSS_KERR}
+    if isinstance(gate, Prepare):
+        return gate.state == VACUUM and not gate.phase
+    return isinstance(gate, CrossKerr) or (isinstance(gate, OneModeGate) and adds_no_photons(gate))

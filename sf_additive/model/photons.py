@@ -23,7 +23,7 @@ from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.channels.rounding import STEP
-from sf_additive.model.circuit import Circuit, keeps_vacuum
+from sf_additive.model.circuit import Circuit
 from sf_additive.model.noise import NoiseModel, emission, faults, value_at
 from sf_additive.model.states.fock import Fock
 
@@ -210,7 +210,7 @@ class NoisyLight:
         """The places among the gates of the squeezers that act on the vacuum."""
         lit, places = set[int](), set[int]()
         for place, gate in enumerate(self.ideal.gates):
-            is_passive = isinstance(gate, gates.Passive) or keeps_vacuum(gate)
+            is_passive = isinstance(gate, gates.Passive) or gates.keeps_vacuum(gate)
             if not (is_dark := lit.isdisjoint(gates.modes_of(gate))) or not is_passive:
                 lit.update(gates.modes_of(gate))
             squeezes = isinstance(gate, gates.Squeeze) or gates.kind_of(gate) in gates.SQUEEZING

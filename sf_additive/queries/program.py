@@ -335,10 +335,7 @@ class PureQuery(ProgramQuery):
         default=((), ()), kw_only=True
     )
     largest = 1.0
-
-    @property
-    def is_complex(self) -> bool:
-        return True
+    is_complex = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -373,10 +370,7 @@ class Purification(ProgramQuery):
     fine: float
     is_for_samples: bool = False
     subject = "The whole state"
-
-    @property
-    def is_complex(self) -> bool:
-        return True
+    is_complex = True
 
 
 def check_table(shape: Iterable[int]) -> None:

@@ -24,7 +24,6 @@ from sf_additive.methods.gaussian import diagonal
 from sf_additive.methods.gaussian.dft import tilted, tilting_seconds
 from sf_additive.methods.gaussian.patterns import Pattern
 from sf_additive.methods.gaussian.sensitivity import Ball, MomentErrors, Walk
-from sf_additive.model.gates import modes_of
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.operators.factors import IDENTITY, degree_of, operator_norm
@@ -63,14 +62,16 @@ def behind_rare_counts(query: Gradient, options: Options) -> Iterator[Exact]:
     reading, point, steps = query.gaussian, query.light.point, query.light.noisy.lossy.gates
     if query.mean.is_polynomial:
         raise Declined("It takes counts and clicks.")
-    bound, sizes = reading.bound, [max(2 * len(modes_of(gate)), reading.width) for gate in steps]
-    layers, (terms, cut, seconds) = 1 + point.parameters, _planned(query)
-    if 16 * layers * max(sizes, default=1) * bound.network.modes > MAX_TABLE_ENTRIES:
+    bound, layers = reading.bound, 1 + point.parameters
+    widths = [gate.rows.size for gate in bound.network.dense] + [4] * len(bound.network.small)
+    sizes = np.maximum(widths, reading.width)
+    if 16 * layers * sizes.max(initial=1) * bound.network.modes > MAX_TABLE_ENTRIES:
         raise Declined("Its table of derivatives is too large.", True)
-    sizes += [4 * reading.width] * len(terms)
-    work = layers * sum((size + 2) ** 2 for size in sizes)
+    terms, cut, seconds = _planned(query)
+    sizes = np.append(sizes, [4 * reading.width] * len(terms))
+    work = layers * float(np.sum((sizes + 2) ** 2))
     seconds += costs.seconds(
-        calls=150 * len(sizes), elements=40 * work, blas_flops=work * max(sizes)
+        calls=150 * len(sizes), elements=40 * work, blas_flops=work * sizes.max(initial=1)
     )
 
     def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:

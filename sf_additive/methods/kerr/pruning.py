@@ -8,7 +8,7 @@ import numpy as np
 from additive_core.errors import UnsupportedError
 from additive_core.routes import Declined
 from sf_additive.model import gates
-from sf_additive.model.circuit import Circuit, keeps_vacuum
+from sf_additive.model.circuit import Circuit
 from sf_additive.model.linear import Model
 from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.queries.light import Light
@@ -96,7 +96,7 @@ def _inputs_first(circuit: Iterable[gates.Gate]) -> tuple[list[gates.Gate], list
         modes = gates.modes_of(gate)
         is_dark = isinstance(gate, gates.Prepare) and gate.state == VACUUM
         if lit.isdisjoint(modes) and (
-            is_dark or isinstance(gate, gates.Passive) or keeps_vacuum(gate)
+            is_dark or isinstance(gate, gates.Passive) or gates.keeps_vacuum(gate)
         ):
             inputs += [] if isinstance(gate, gates.CrossKerr) else [gate]
             continue

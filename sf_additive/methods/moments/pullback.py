@@ -19,7 +19,7 @@ from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.model.network.inputs import Input
+from sf_additive.model.network.forms import Input
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.states.cumulants import convert, state_cumulants
 from sf_additive.model.states.tensor import lower

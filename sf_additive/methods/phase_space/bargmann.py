@@ -13,7 +13,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
-from sf_additive.model.network.inputs import Input
+from sf_additive.model.network.forms import Input
 from sf_additive.model.states.tensor import lower, trim
 
 # On more levels, the powers of a point could overflow.

@@ -17,7 +17,7 @@ from sf_additive.model import gates, passive
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.draws import Source
 from sf_additive.model.gates import FreeGate, Kind, kind_of
-from sf_additive.model.network.inputs import Input
+from sf_additive.model.network.forms import Input
 from sf_additive.model.network.network import BoundNetwork
 from sf_additive.model.network.reading import Slopes
 from sf_additive.model.network.speeds import Speeds

@@ -14,7 +14,7 @@ from sf_additive.model import gates
 from sf_additive.model.gates import MIXING, FreeGate, Kind, kind_of
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network import forms
-from sf_additive.model.network.inputs import Input
+from sf_additive.model.network.forms import Input
 from sf_additive.model.states.cumulants import in_quadratures, state_cumulants
 from sf_additive.model.states.fock import VACUUM, Fock
 
