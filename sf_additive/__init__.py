@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from sf_additive.applications.vibronic import vibronic_spectrum
     from sf_additive.experiments.report import SampleReport
     from sf_additive.experiments.samples import Histogram
-    from sf_additive.matrices import hafnian, loop_hafnian, permanent
+    from sf_additive.matrices.functions import hafnian, loop_hafnian, permanent
     from sf_additive.plugin.experiments import compare_samples, fit_noise
     from sf_additive.plugin.perceval_processors import from_perceval
     from sf_additive.plugin.training.differentiable import Differentiable, differentiate, mmd_loss
@@ -62,9 +62,9 @@ __all__ = [
 _HOMES = {
     "Histogram": "experiments.samples",
     "SampleReport": "experiments.report",
-    "hafnian": "matrices",
-    "loop_hafnian": "matrices",
-    "permanent": "matrices",
+    "hafnian": "matrices.functions",
+    "loop_hafnian": "matrices.functions",
+    "permanent": "matrices.functions",
     "vibronic_spectrum": "applications.vibronic",
     "Differentiable": "plugin.training.differentiable",
     "differentiate": "plugin.training.differentiable",

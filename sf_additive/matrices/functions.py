@@ -21,8 +21,8 @@ from additive_core.results import (
 )
 from additive_core.running.runner import answered
 from sf_additive.matrices.balancing import log_hafnian_change
+from sf_additive.matrices.blocks import evaluate
 from sf_additive.matrices.matchings import MAX_ORDER, Array, Hafnian, Permanent
-from sf_additive.matrices.product import evaluate
 from sf_additive.model.states.fock import MAX_PHOTONS
 
 

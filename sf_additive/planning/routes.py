@@ -11,8 +11,7 @@ from sf_additive.methods.fock.routes import state_vector
 from sf_additive.methods.gaussian import bins, closed_forms, dft, patterns, recurrence, torontonian
 from sf_additive.methods.gaussian import pullback as gaussian
 from sf_additive.methods.gaussian.positive_p import positive_p
-from sf_additive.methods.kerr.routes import sampled_phase_sum
-from sf_additive.methods.kerr.terms import SampledTerms, SummedTerms
+from sf_additive.methods.kerr.routes import SampledTerms, SummedTerms, sampled_phase_sum
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.moments import pullback as moments
 from sf_additive.methods.permanent import fourier, glynn, transition

@@ -9,6 +9,7 @@ import functools
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import softmax
 
 from additive_core import costs
 from additive_core.jit import kernel
@@ -109,9 +110,7 @@ class BosonSampler:
 
     def _tilted(self, emission: np.ndarray, tilt: float) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            logs = np.log(emission) + _LEVELS * np.log(tilt)
-        weights = np.exp(logs - logs.max(axis=(1, 2), keepdims=True))
-        return np.asarray(weights / weights.sum(axis=(1, 2), keepdims=True))
+            return np.asarray(softmax(np.log(emission) + _LEVELS * np.log(tilt), axis=(1, 2)))
 
     def _tilt_towards(self, emission: np.ndarray) -> float:
         """Arrivals are drawn with the weight tiltⁿ, which a rejection then takes back."""

@@ -1,9 +1,13 @@
-"""Samples of photon counts: from an exact sampler, or from a distribution within epsilon."""
+"""Samples of photon counts: from an exact sampler, or from a distribution within epsilon.
+
+Gaussian light takes Poisson draws where it is classical, and else The Walrus.
+"""
 
 import contextlib
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,23 +18,36 @@ from additive_core.plans import Share
 from additive_core.routes import Declined
 from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.fock.routes import sample_counts as statevector_counts
+from sf_additive.methods.gaussian import torontonian, walrus
+from sf_additive.methods.gaussian.patterns import Pattern
+from sf_additive.methods.gaussian.sensitivity import MomentErrors
+from sf_additive.model.channels.rounding import covariance_error
+from sf_additive.model.operators.factors import FockOperator
 from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
+from sf_additive.model.reduced import Reduced
 from sf_additive.planning.peaks import FIRST_CUTOFF, SparseDistribution, sparse_distribution
 from sf_additive.planning.planner import JointMean, plan_of
 from sf_additive.queries.amplitudes import fock_counts
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import budget_seconds
 from sf_additive.queries.program import Mean, check_table
-from sf_additive.shots import gaussian_sampling
 from sf_additive.shots.boson_sampling import BosonSampler
-from sf_additive.shots.gaussian_sampling import Way
 
 # Each search costs about 64 times the one before, so a few falling thresholds waste little.
 _THRESHOLDS = (0.25, 0.06, 0.015)
 # In one shot each count is a herald for the next, and their chance sets the cost.
 _MOST_IN_TURN = 8
 _FIRST_EPSILON, _FIRST_LEVELS = 0.02, 4
+# The Walrus's chain rule loses digits on a mode with more photons than this.
+_WALRUS_CUTOFF = 40
+# It drops the thermal photons of a symplectic eigenvalue within 1e-10 of 1.
+_DROPPED_PHOTONS = 5e-11
+# Its first use loads or compiles its kernels, which takes as long as this many calls.
+_COMPILING_CALLS = 10**6
+
+# A sampler after its rough time.
+Way = tuple[float, Callable[[], np.ndarray]]
 
 
 def sample_counts(
@@ -83,7 +100,7 @@ def _exact_samplers(
     elif (model := output.model.for_counting).last_gates.keys() & set(modes):
         return []
     elif not (reduced := model.reduced(modes)).inputs.states:
-        return list(gaussian_sampling.ways(reduced, shots, rng, options.epsilon, clicks_only))
+        return list(_of_gaussian_light(reduced, shots, rng, options.epsilon, clicks_only))
     elif reduced.is_phase_free:
         view = passive_view(model, modes, 0.0)
         photons = Photons.ideal(view.transfer, np.array(fock_counts(view.inputs)), modes)
@@ -171,3 +188,73 @@ def _count(output: Light, uniform: float, share: Options, options: Options) -> i
         else:
             break
     return count
+
+
+def _of_gaussian_light(
+    reduced: Reduced, shots: int, rng: np.random.Generator, epsilon: float, clicks_only: bool
+) -> Iterator[Way]:
+    """The samplers that apply."""
+    modes = reduced.modes
+    is_few = clicks_only and modes <= torontonian.MAX_DETECTORS
+    if is_few and 2 * covariance_error(reduced.covariance) <= epsilon / 2:
+        yield torontonian.table_seconds(modes, reduced.mean), lambda: _clicks(reduced, shots, rng)
+    # A loose bound on the rounding must not pass squeezed light for classical.
+    if reduced.variances[0] >= 1 - min(reduced.rounding, 1e-9):
+        yield costs.seconds(functions=20 * shots * modes), lambda: _classical(reduced, shots, rng)
+        return
+    # Its chain rule is exact until a count reaches the cutoff, so the tails and the photons that
+    # it drops bound the total variation.
+    tails = np.sum([_tails(reduced.single(mode)) for mode in range(modes)], axis=0)
+    if max(tails[-1], modes * _DROPPED_PHOTONS) <= epsilon / 2:
+        cutoff = int(np.argmax(tails <= max(tails[-1], min(epsilon / 2, 1e-6)))) + 1
+        # The cost doubles with every two photons, and a mode's repeated photons count less.
+        photons = np.maximum(reduced.rough_photons, 0.0)
+        order = min(float(np.log2(1 + photons).sum() + 2 * math.sqrt(photons.sum())), 600)
+        seconds = modes * costs.seconds(calls=500, flops=20 * 2 ** (order / 2) * order**3)
+        seconds = costs.seconds(calls=_COMPILING_CALLS) + shots * seconds
+        yield seconds, lambda: _by_the_walrus(reduced, cutoff, shots, rng)
+
+
+def _clicks(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:
+    """Clicks of up to two dozen modes at any brightness, from the chance of every pattern."""
+    dark = np.zeros(reduced.modes)
+    chances, _ = torontonian.pattern_chances(reduced.covariance, reduced.mean, dark)
+    cumulative = np.cumsum(np.maximum(chances, 0.0))
+    drawn = np.searchsorted(cumulative, rng.random(shots) * cumulative[-1], "right")
+    return np.asarray(drawn[:, None] >> np.arange(reduced.modes)[::-1] & 1)
+
+
+def _tails(single: Reduced) -> np.ndarray:
+    """Bounds on P(n ≥ c) of one mode, for c from 1 to `_WALRUS_CUTOFF`."""
+    errors = MomentErrors(single.rounding, single.rounding * (1 + np.abs(single.mean).max()))
+    counts, error = Pattern(single, [FockOperator.counts(_WALRUS_CUTOFF)], errors).value()
+    return np.asarray(1 - np.cumsum(counts.real - error.total))
+
+
+def _classical(reduced: Reduced, shots: int, rng: np.random.Generator) -> np.ndarray:
+    """The state is a Gaussian mixture of coherent states."""
+    noise = reduced.covariance - np.eye(2 * reduced.modes)
+    r = rng.multivariate_normal(reduced.mean, noise, shots, "ignore", method="eigh")
+    return rng.poisson((r[:, ::2] ** 2 + r[:, 1::2] ** 2) / 4)
+
+
+def _by_the_walrus(
+    reduced: Reduced, cutoff: int, shots: int, rng: np.random.Generator
+) -> np.ndarray:
+    from thewalrus.samples import generate_hafnian_sample
+    from thewalrus.symplectic import xpxp_to_xxpp
+
+    covariance, mean = xpxp_to_xxpp(reduced.covariance), xpxp_to_xxpp(reduced.mean)
+    samples: list[list[int]] = []
+    # The Walrus draws from NumPy's global generator, so that is seeded and then put back.
+    with walrus.LOCK:
+        saved = np.random.get_state()  # noqa: NPY002
+        np.random.seed(rng.integers(2**32, size=4))  # noqa: NPY002
+        try:
+            while len(samples) < shots:
+                sample = generate_hafnian_sample(covariance, mean, 2, cutoff, math.inf)
+                if sample != -1:
+                    samples.append(sample)
+        finally:
+            np.random.set_state(saved)  # noqa: NPY002
+    return np.array(samples)

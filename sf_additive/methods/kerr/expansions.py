@@ -12,8 +12,8 @@ import numpy as np
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.kerr.brightness import LEVELS, Brightness, Tail
 from sf_additive.methods.kerr.pruning import KerrGate
+from sf_additive.methods.kerr.sites import LEVELS, Brightness, Tail
 from sf_additive.methods.kerr.steps import Shifters
 from sf_additive.model import gates
 

@@ -1,5 +1,10 @@
-"""The sampled route of a circuit that is passive but for its inputs and its Kerr gates."""
+"""The routes through Kerr gates.
 
+One samples a circuit that is passive but for its inputs and those gates. Two take an amplitude
+behind a few of them term by term, each as a query of linear optics.
+"""
+
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -8,17 +13,22 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.errors import round_up
+from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import NO_ERROR, ErrorBound
-from additive_core.routes import Declined, Randomized, Sampled, Stage, route
+from additive_core.results import NO_ERROR, ErrorBound, bound_of
+from additive_core.routes import Declined, Exact, Randomized, Route, Sampled, Stage, route
+from additive_core.routes.chooser import Chooser
+from additive_core.running.threads import check_stopped
 from additive_core.sampling.mean import SamplePlan, estimate_mean
 from additive_core.sampling.samplers import Sampler, SumSampler
-from sf_additive.methods.kerr import fock_paths, pruning, steps
-from sf_additive.methods.kerr.brightness import Brightness
-from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded
-from sf_additive.methods.kerr.paths import NAME, Paths, PhaseSumSampler, PhaseSumTableSampler
-from sf_additive.methods.kerr.sites import Sites
+from sf_additive.methods.kerr import pruning, steps
+from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, shortest
+from sf_additive.methods.kerr.paths import Paths, PhaseSumSampler, PhaseSumTableSampler
+from sf_additive.methods.kerr.pruning import KerrGate, model_of, of_amplitude, split
+from sf_additive.methods.kerr.sites import Brightness, Sites, Tail
 from sf_additive.model import passive
+from sf_additive.model.circuit import Circuit
+from sf_additive.model.gates import Gate, Rotate, Squeeze, modes_of
 from sf_additive.model.linear import Model
 from sf_additive.model.operators.factors import (
     Factors,
@@ -29,7 +39,7 @@ from sf_additive.model.operators.factors import (
     result_shape,
 )
 from sf_additive.queries.amplitudes import Overlap, Transition
-from sf_additive.queries.limits import TRUNCATION_SHARE
+from sf_additive.queries.limits import TIGHT, TRUNCATION_SHARE, budget_seconds
 from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 
 # A one-norm that few affordable circuits exceed, for the sake of a tolerance that precedes it.
@@ -38,9 +48,18 @@ _LIKELY_NORM = 64
 _MOST_ENTRIES = 4096
 # At a larger epsilon the expansions and the truncations take more of it.
 _MARGIN = 1.1
+# Each term is lowered anew, and so is each prefix of one, for the sake of its tails.
+MAX_TERMS = 1024
+# Planning stays below this many seconds.
+_PLANNING = 2.0
+# A gate has at least two terms, unless it is hardly a gate.
+_MOST_GATES = MAX_TERMS.bit_length()
+
+# Linear circuits, each after its coefficient.
+_Terms = list[tuple[complex, list[Gate]]]
 
 
-@route(NAME, ProgramQuery, Stage.SAMPLED)
+@route(PhaseSumSampler.name, ProgramQuery, Stage.SAMPLED)
 def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Sampled | Randomized]:
     """Any number of modes, at a cost that grows with the one-norms of the gates.
 
@@ -62,15 +81,15 @@ def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Sampled
     affordable = round_up(_MARGIN * (plan.affordable_epsilon(most) or math.inf))
     run = functools.partial(estimate_mean, sampler)
     seconds, samples = plan.likely_seconds, plan.samples * width
-    yield Randomized(NAME, seconds, samples, run, affordable, gates.costliest)
+    yield Randomized(PhaseSumSampler.name, seconds, samples, run, affordable, gates.costliest)
 
 
 def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Sampler, int, Expanded]:
     """The sampler between any two product states, its width, and the gates in it."""
 
     def prepare() -> tuple[Brightness, Model]:
-        ket, bra = pruning.of_amplitude(query)
-        return Brightness(Sites(ket)), pruning.model_of(bra.modes, bra.gates)
+        ket, bra = of_amplitude(query)
+        return Brightness(Sites(ket)), model_of(bra.modes, bra.gates)
 
     brightness, bra = query.light.kept("Kerr sites", query, prepare)
     sites, linear = brightness.sites, Overlap(brightness.sites.model, bra)
@@ -83,7 +102,7 @@ def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Samp
     shift = sites.model.channel.shift - bra.channel.shift
     read = bra.channel.transfer[:, transition.bra.order].conj().T @ onward
     slopes = sites.means.conj() - shift.conj() @ onward
-    paths = fock_paths.for_shifters(sites, transition, np.vstack([read, slopes]))
+    paths = Paths.for_shifters(sites, transition, np.vstack([read, slopes]))
     gates = Expanded(brightness, EXPANSION_SHARE * epsilon, 1, paths.overhead if may_sum else -1)
     sampler = PhaseSumSampler(paths, gates.steps)
     rounding = paths.rounding(np.arange(len(sites.rows))) + sites.round_off
@@ -113,7 +132,7 @@ class _MeanTerms:
         none = np.zeros(inputs.order.size, complex)
         trace = Transition(inputs, inputs, np.diag(1 + none), none, none)
         responses = np.vstack([sites.rows[:, inputs.order].T, sites.means]).conj()
-        kind = fock_paths.for_shifters if query.is_diagonal and not any(degrees) else Paths
+        kind = Paths.for_shifters if query.is_diagonal and not any(degrees) else Paths
         self._paths = kind(sites, trace, responses)
         # The bound on a moment holds for the state of one term, so no gate is summed for one.
         overhead = self._paths.overhead if may_sum and not any(degrees) else -1.0
@@ -138,9 +157,8 @@ class _MeanTerms:
         weight, both = math.prod(step.weight for step in bounded), gates.norm**2
         passed = [*ladders, *(site for step in (*gates.steps, *bounded) for site in step.sites)]
         rounding = weight * self._paths.rounding(np.unique(np.array(passed, int)))
-        powers, size, aliased = steps.monomials(
-            ladders, self._light, self._tolerance / both, rounding
-        )
+        allowed = self._tolerance / both
+        powers, size, aliased = steps.monomials(ladders, self._light, allowed, rounding)
         backwards = [step.adjoint() for step in reversed(gates.steps)]
         is_counted = bool(shape) and not any(step.shape for step in bounded)
         if not is_counted and costs.size_of(shape) > _MOST_ENTRIES + 0.5:
@@ -185,3 +203,104 @@ class _MeanTerms:
         # Rounding moves no weight to high photon numbers, so it meets the moment of a term.
         rounding = 2 * sites.round_off * gates.norm**2 * size * (1 + degree)
         return ErrorBound(truncation=norm * cut * slope + moved, round_off=norm * rounding)
+
+
+@dataclasses.dataclass(eq=False)
+class SummedTerms(Route[Amplitude]):
+    """Any Gaussian gates, where `chooser` has an exact route to each term."""
+
+    chooser: Chooser
+    name = "term by term"
+    serves = Amplitude
+    planning_seconds = costs.seconds(calls=15_000)  # It expands every gate before it can quote.
+
+    def offers(self, query: Amplitude, options: Options) -> Iterator[Exact]:
+        ket, bra = of_amplitude(query)
+        totals = ket.most_photons, bra.most_photons  # Neither has any loss.
+        if totals[0] != totals[1] and math.isfinite(sum(totals)):
+            yield Exact.known(self.name, 0j)
+            return
+        target = model_of(bra.modes, bra.gates)
+        own = dataclasses.replace(options, epsilon=0.0, method="exact")
+        # Phase shifters change no cost, so a term is quoted before any is made.
+        unshifted = Overlap(pruning.model_without_kerr(ket), target)
+        each = self.chooser.choose(unshifted, own).exact_seconds
+        if each > budget_seconds(options):
+            raise Declined("Even one term has no exact route within max_terms.")
+        try:
+            terms, missed = _linear_terms(ket, TIGHT)
+        except Declined:
+            terms, missed = _linear_terms(ket, max(EXPANSION_SHARE * options.epsilon, TIGHT))
+
+        def compute(options: Options) -> tuple[complex, ErrorBound]:
+            value, error = 0j, missed
+            for coefficient, term in terms:
+                check_stopped()
+                choice = self.chooser.choose(Overlap(model_of(ket.modes, term), target), own)
+                if (part := choice.exact_within(math.inf)) is None:
+                    raise Declined("One of its terms has no exact route within max_terms.", True)
+                value += coefficient * complex(part)
+                error += abs(coefficient) * bound_of(part)
+            return value, error
+
+        yield Exact(self.name, len(terms) * (each + _lowering_seconds(ket)), compute)
+
+
+@dataclasses.dataclass(eq=False)
+class SampledTerms(Route[Amplitude]):
+    """Gaussian inputs with squeezing anywhere, which only a term's own model makes passive."""
+
+    chooser: Chooser
+    name = "sampled terms"
+    serves = Amplitude
+    stage = Stage.SAMPLED
+
+    def offers(self, query: Amplitude, options: Options) -> Iterator[Sampled]:
+        ket, bra = of_amplitude(query)
+        if not (options.epsilon and any(isinstance(gate, Squeeze) for gate in split(ket.gates)[1])):
+            raise Declined("It is only needed for squeezing after modes have met.")
+        terms, missed = _linear_terms(ket, EXPANSION_SHARE * options.epsilon)
+        own = dataclasses.replace(options, epsilon=options.epsilon / sum(abs(c) for c, _ in terms))
+        target, samplers = model_of(bra.modes, bra.gates), []
+        for coefficient, term in terms:
+            overlap = Overlap(model_of(ket.modes, term), target)
+            if (sampler := self.chooser.choose(overlap, own).sampler) is None:
+                raise Declined("Its terms squeeze light that is not Gaussian after modes have met.")
+            samplers.append((coefficient, sampler))
+        total = SumSampler(samplers, True).with_bias(missed)
+        total.name = self.name
+        yield Sampled(total)
+
+
+def _linear_terms(ket: Circuit, tolerance: float) -> tuple[_Terms, ErrorBound]:
+    """The terms, and how far their sum is from the ket."""
+    inputs, body = split(ket.gates)
+    if (count := sum(isinstance(gate, KerrGate) for gate in body)) > _MOST_GATES:
+        raise Declined(f"It takes at most {_MOST_GATES} Kerr gates.")
+    terms, error, norm = [(1 + 0j, inputs)], 0.0, 1.0
+    most = min(MAX_TERMS, _PLANNING / _lowering_seconds(ket))
+    for gate in body:
+        if not isinstance(gate, KerrGate):
+            for _, term in terms:
+                term.append(gate)
+            continue
+        check_stopped()
+        modes, models = modes_of(gate), [model_of(ket.modes, term) for _, term in terms]
+        tails = [Tail.widest([model.reduced([mode]) for model in models]) for mode in modes]
+        found = shortest(gate, tails, tolerance / count / norm)
+        if found is None or len(terms) * found.terms > most:
+            raise Declined(f"With {gate.label} the sum passes {most:.0f} terms.", True)
+        (phases,) = found.factors
+        error, norm = error + norm * found.error, norm * found.norm
+        terms = [
+            (before * c, [*term, *map(Rotate, modes, angles.tolist())])
+            for before, term in terms
+            for c, angles in zip(phases.coefficients.tolist(), phases.angles, strict=True)
+        ]
+    rounding = 16 * (len(terms) + count) * norm * UNIT_ROUNDOFF
+    return terms, ErrorBound(truncation=error, round_off=rounding)
+
+
+def _lowering_seconds(circuit: Circuit) -> float:
+    entries = circuit.modes * sum(len(modes_of(gate)) ** 2 for gate in circuit.gates)
+    return costs.seconds(calls=250 + 5 * len(circuit.gates), steps=entries)

@@ -2,19 +2,27 @@
 
 A *site* is a mode at one point of the circuit. Its ladder operator is b = rows·a + mean + noise, in
 terms of the inputs and of the vacuum that loss lets in. A phase shifter there changes a coherent
-state by a vector of rank one, so no term of an expansion needs the circuit again.
+state by a vector of rank one, so no term of an expansion needs the circuit again. Bounds on the
+photons on a site give each expansion its error.
 """
 
+import dataclasses
+import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import eval_laguerre
 
 from additive_core.routes import Declined
 from sf_additive.methods.kerr.pruning import KerrGate, model_of, model_without_kerr, split
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.model.reduced import TILTS, Reduced
+from sf_additive.model.states.base import DEGREES, MAX_DEGREE, InputState
+from sf_additive.model.states.fock import Fock
 
 # The commutators of all sites are held as one matrix.
 MAX_SITES = 2048
@@ -25,6 +33,10 @@ _NOT_PASSIVE = (
     "Beside Kerr gates, it takes squeezing only before modes have met, no gate that depends on a "
     "count, and no state that a quadrature measurement has left."
 )
+LEVELS = 256
+# The moduli of a transfer, in cells, and the multipliers that hold their squares to a sum of 1.
+_GAINS = np.append(0.0, np.geomspace(1e-4, 1, 256))
+_MULTIPLIERS = np.geomspace(1e-2, 1e3, 121)
 
 
 class Sites:
@@ -95,3 +107,143 @@ class Sites:
         """
         spread = (1 + 2 * self.displaced) ** 2 * (1 + 2 * len(self.kerr_gates))
         return max(self.model.error - self.model.truncation_error, 0.0) * spread
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tail:
+    """What is proven of a mode's count n.
+
+    Attributes:
+        chances: Entry k bounds P(n ≥ k), for k up to `LEVELS`.
+        square: A bound on ‖n²ψ‖.
+    """
+
+    chances: np.ndarray
+    square: float
+
+    @classmethod
+    def of(cls, log_moments: np.ndarray, most: float, fourth_power: float) -> "Tail":
+        """From ln ⟨:e^{k·r}:⟩ at |k| = `TILTS`, the most photons, and any bound on ‖n⁴ψ‖.
+
+        The mean over the directions of k is ⟨Lₙ(−|k|²)⟩, which rises from 1 as n grows. So Markov's
+        inequality applies to Lₙ − 1.
+        """
+        excess = np.maximum(log_moments, 0.0) + 1e-13
+        excess += np.log(-np.expm1(-excess))
+        exponents = np.append(0.0, np.min(excess - _log_laguerre(), axis=1) + 1e-9)
+        chances = np.exp(np.clip(exponents, -600.0, 0.0)) * (np.arange(LEVELS + 1) <= most)
+        held = cls(chances, math.inf).mean(np.arange(LEVELS + 1.0) ** 4)
+        square = math.sqrt(held + math.sqrt(chances[-1]) * fourth_power)
+        return cls(chances, min(square, math.sqrt(fourth_power)))
+
+    @classmethod
+    def widest(cls, modes: Sequence[Reduced]) -> "Tail":
+        """What holds for each of these states of one mode."""
+        tails = [cls.of(m.log_moment_bound(TILTS), m.max_photons, m.growth(8)) for m in modes]
+        return cls(np.max([t.chances for t in tails], axis=0), max(t.square for t in tails))
+
+    def mean(self, values: np.ndarray) -> float:
+        """A bound on the mean of a rising function, with counts from `LEVELS` up left out."""
+        return float(np.diff(values, prepend=0.0) @ self.chances)
+
+    def cutoff(self, norm: float) -> int | None:
+        """The first level from which the rest of the state has at most this norm."""
+        faint = np.flatnonzero(self.chances <= norm * norm)
+        return max(int(faint[0]), 1) if faint.size else None
+
+
+class Brightness:
+    """How bright the light on a site can be, whatever phase shifters sit on the sites before it.
+
+    A shifter on site t adds at most 2|[bₛ, bₜ†]| times the light on t to a later site s.
+    """
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites, model = sites, sites.model
+        self._inputs, self._stretch = model.inputs, np.exp(np.abs(model.squeezing))
+        levers = 2 * np.abs(np.tril(sites.commutators, -1))
+        levers[:, list(sites.detectors.values())] = 0.0
+        self._gains = np.abs(sites.rows)
+        self._means, self._noise = np.abs(sites.means), np.linalg.norm(sites.noise, axis=1)
+        self._past = levers > 0
+        for site in np.flatnonzero(self._past.any(axis=1)):
+            lever = levers[site]
+            self._gains[site] = np.minimum(self._gains[site] + lever @ self._gains, 1.0)
+            self._means[site] = min(self._means[site] + lever @ self._means, sites.displaced)
+            self._noise[site] = min(self._noise[site] + lever @ self._noise, sites.heated**0.5)
+            self._past[site] |= self._past[lever > 0].any(axis=0)
+        self.growth = functools.cache(self._growth)
+
+    def past_of(self, sites: np.ndarray) -> np.ndarray:
+        """The mask of the sites from which light can reach these."""
+        return np.asarray(self._past[sites].any(axis=0))
+
+    def tail(self, site: int) -> Tail:
+        gains, inputs = self._gains[site], self._inputs
+        stretched = (gains * self._stretch) ** 2
+        moments = _of_fields(self._means[site], self._noise[site])
+        moments += np.sum(stretched - gains**2) * TILTS**2 / 2
+        each = np.sqrt(np.bincount(inputs.owners, stretched[inputs.order], len(inputs.states)))
+        for group, members in inputs.groups:
+            moments += group.log_generating_bound(np.outer(each[members], TILTS))
+        if gains @ gains > 1 + 1e-9:
+            moments = np.minimum(moments, self.log_moments)
+        is_squeezed = (self._stretch[gains > 0] > 1).any()
+        is_dark = not (self._means[site] or self._noise[site] or is_squeezed)
+        reaching = inputs.within(gains > 0).states
+        most = sum(state.max_photons for state in reaching) if is_dark else math.inf
+        return Tail.of(moments, most, self.growth(8))
+
+    @functools.cached_property
+    def log_moments(self) -> np.ndarray:
+        """A bound on ln ⟨:e^{k·r}:⟩ at |k| = `TILTS`, for every combination of modes.
+
+        With Σ g² ≤ 1, a sum Σ h(g) is at most λ + Σ max (h(g) − λg²) for each λ > 0.
+        """
+        kinds: dict[InputState | None, list[float]] = {}
+        for state, slots in zip(self._inputs.states, self._inputs.slots, strict=True):
+            kinds.setdefault(state, []).append(self._stretch[slots[0]])
+        kinds[None] = np.delete(self._stretch, self._inputs.order).tolist()
+        prices, t = np.outer(TILTS**2, _MULTIPLIERS), np.outer(TILTS, _GAINS[1:])
+        total = prices.copy()
+        for kind, stretches in kinds.items():
+            stretch = max(stretches, default=1.0)
+            values = (stretch**2 - 1) * t * t / 2
+            if kind is not None:
+                ((group, _),) = type(self._inputs)((kind,), ((0,),)).groups
+                values += group.log_generating_bound(stretch * t.reshape(1, -1)).reshape(t.shape)
+            gained = values[:, None] - prices[:, :, None] * _GAINS[:-1] ** 2
+            total += len(stretches) * gained.max(axis=2)
+        fields = _of_fields(self.sites.displaced, self.sites.heated**0.5)
+        return np.asarray(total.min(axis=1) + fields)
+
+    def _growth(self, degree: int) -> float:
+        """A bound on ‖wψ‖ for any `degree` ladder operators, with or without the Kerr gates.
+
+        It rests on the photon total N alone. R = maxₖ ⟨N!/(N − k)!⟩^(1/2k) adds in squares over
+        the inputs, and a displacement adds its length. Then ‖wψ‖² ≤ (R² + 2·degree)^degree.
+        """
+        if not degree or degree > MAX_DEGREE:
+            return math.inf if degree else 1.0
+        stretch, inputs = self._stretch, self._inputs
+        squares = degree * float(np.sum(np.delete(stretch**2 - 1, inputs.order)))
+        for state, slots in zip(inputs.states, inputs.slots, strict=True):
+            if isinstance(state, Fock) and stretch[slots[0]] == 1:
+                squares += state.photons
+            else:
+                roots = state.log_growth()[1 : degree + 1] / DEGREES[1 : degree + 1]
+                squares += state.modes * (stretch[slots[0]] * math.exp(min(roots.max(), 300))) ** 2
+        heat = math.sqrt(2 * degree * self.sites.heated * (1 + len(self.sites.kerr_gates)))
+        radius = math.sqrt(squares) + self.sites.displaced + heat
+        return math.exp(min(degree / 2 * math.log(radius**2 + 2 * degree), 700))
+
+
+def _of_fields(mean: float, noise: float) -> np.ndarray:
+    return np.asarray(2 * mean * TILTS + 2 * (noise * TILTS) ** 2)
+
+
+@functools.cache
+def _log_laguerre() -> np.ndarray:
+    """ln (Lₙ(−t²) − 1) for n from 1, of shape (levels, tilts), or less where that overflows."""
+    values = eval_laguerre(np.arange(1, LEVELS + 1)[:, None], -(TILTS**2))
+    return np.asarray(np.log(np.minimum(values, 1e300) - 1))

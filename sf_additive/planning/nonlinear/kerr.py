@@ -80,9 +80,8 @@ def _amplitude(query: Amplitude, plan_of: Planner) -> Plan:
     if of_bra or not counts or (impurity := _impurity(joint)) is None:
         return whole
     chance = plans.Chance(plan_of(Mean.of_heralds(ket, ket.modes)))
-    return _WholeOrRatio(
-        whole, plans.Ratio(plans.Leaf(CHOOSER, joint), chance, 0.5, impurity=impurity)
-    )
+    ratio = plans.Ratio(plans.Leaf(CHOOSER, joint), chance, 0.5, impurity=impurity)
+    return _WholeOrRatio(whole, ratio)
 
 
 def _beside(light: Light, counts: Collection[int]) -> Light:

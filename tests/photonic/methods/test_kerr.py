@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from additive_core.options import Options
 from sf_additive import BudgetExceededError
 from sf_additive.methods.kerr import expansions
-from sf_additive.methods.kerr.brightness import LEVELS, Tail
+from sf_additive.methods.kerr.sites import LEVELS, Tail
 from sf_additive.model import gates
 from sf_additive.observables import create, destroy, number
 from sf_additive.shots.shots import one_shot
