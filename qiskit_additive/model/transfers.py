@@ -40,14 +40,6 @@ class Transfer:
         np.put_along_axis(weights, masks, matrix * phases, axis=1)
         return cls(weights)
 
-    @classmethod
-    def of_pauli_noise(cls, masks: np.ndarray, chances: np.ndarray, rank: int) -> "Transfer":
-        """The errors Gₘ for m in `masks`, which exclude each other."""
-        clashes = np.bitwise_count(np.arange(2**rank)[:, None] & masks) & 1
-        weights = np.zeros((2**rank, 2**rank), complex)
-        weights[:, 0] = 1 - 2 * (clashes @ chances)
-        return cls(weights)
-
     def conditioned(self) -> "Transfer":
         """It acts only where a classical bit is 1. Z on that bit is one more generator."""
         size = len(self.weights)

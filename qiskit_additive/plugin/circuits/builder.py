@@ -22,6 +22,7 @@ from qiskit_additive.model.circuit import (
     QubitCircuit,
     offsets,
 )
+from qiskit_additive.model.forms import basis_of
 from qiskit_additive.model.transfers import NO_TRANSFERS, Transfer, Transfers
 from qiskit_additive.plugin.circuits.gates import STANDARD, Element, Template, controlled
 from qiskit_additive.plugin.circuits.parameters import Bindings
@@ -206,18 +207,18 @@ def _conditioned(template: Template) -> Template:
 
 def _as_transfer(errors: list[Element]) -> tuple[list[Element], Transfer]:
     """A Pauli channel, with an independent set of its errors as the generators."""
-    generators: list[Element] = []
-    spanned, masks = {0: 0}, []
-    for label, qubits, *_ in errors:
-        bits = sum(LETTERS.index(a) << 2 * q for a, q in zip(label, qubits, strict=True))
-        if bits not in spanned:
-            if len(generators) == MAX_GENERATORS:
-                raise UnsupportedError(
-                    f"A Pauli channel under a condition has more than {MAX_GENERATORS} independent "
-                    "errors. Split it into smaller channels."
-                )
-            spanned |= {old ^ bits: mask | 1 << len(generators) for old, mask in spanned.items()}
-            generators.append(Element(label, qubits, 1.0))
-        masks.append(spanned[bits])
-    chances = np.array([error.value for error in errors])
-    return generators, Transfer.of_pauli_noise(np.array(masks), chances, len(generators))
+    packed = [
+        sum(LETTERS.index(a) << 2 * q for a, q in zip(error.label, error.qubits, strict=True))
+        for error in errors
+    ]
+    basis, masks = basis_of(packed)
+    if len(basis) > MAX_GENERATORS:
+        raise UnsupportedError(
+            f"A Pauli channel under a condition has more than {MAX_GENERATORS} independent "
+            "errors. Split it into smaller channels."
+        )
+    # It scales a string by 1 − 2 Σ p, over the errors that anticommute with its syndrome.
+    weights = np.zeros((2 ** len(basis),) * 2, complex)
+    clashes = np.bitwise_count(np.arange(len(weights))[:, None] & masks) & 1
+    weights[:, 0] = 1 - 2 * (clashes @ [error.value for error in errors])
+    return [errors[packed.index(bits)]._replace(value=1.0) for bits in basis], Transfer(weights)
