@@ -248,7 +248,8 @@ class Experiment:
                 first, second = second, first
             own = dataclasses.replace(own, epsilon=own.epsilon / 2, delta=own.delta / 2)
             return self._sample(first, count, rng, own) | self._sample(second, count, rng, own)
-        clicks_only, outcomes = all(reading.kind == "clicks" for reading in counted.values()), {}
+        clicks_only = all(reading.kind == "clicks" for reading in counted.values())
+        outcomes: dict[int, np.ndarray] = {}
         is_exact = (lambda modes: False) if counted else output.is_gaussian
         for part, each in independent_parts(output, is_exact, own):
             if counted:

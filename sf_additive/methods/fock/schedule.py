@@ -74,8 +74,9 @@ def schedule(light: Light) -> Dilation:
         elif not needed.isdisjoint(modes):
             for step in reversed(list(dilated(gate, ancillas))):
                 prepend(step)
-    for step in (*waiting.values(), *(gates.Prepare((mode,), VACUUM) for mode in idle)):
-        prepend(step)
+    for outcome in waiting.values():
+        prepend(outcome)
+    steps += [(gates.Prepare((mode,), VACUUM), (mode,), ()) for mode in idle]
     return steps[::-1]
 
 

@@ -273,6 +273,11 @@ def test_the_cost_is_quoted_and_held_to():
         state_of(bose_hubbard(30, 30)).fock_prob([1] * 30, method="exact")
 
 
+def test_light_of_unknown_size_has_a_forecast():
+    table = state_of(KERR).explain("marginal_prob", {0: 1})
+    assert table.chosen == "state vector" and 0 < table.total_seconds < 1
+
+
 def test_light_that_is_dimmed_before_it_spreads_is_not_refused():
     steps = [(ops.Coherent(10), [0]), (ops.Dgate(-9.9), [0]), *bose_hubbard(10, 0, 2)]
     assert_exact(state_of(steps).marginal_prob(dict.fromkeys(range(10), 0)), np.exp(-0.01), 1e-9)
