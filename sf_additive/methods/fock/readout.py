@@ -1,5 +1,6 @@
 """The answer to each query from a simulated state, with its error."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
@@ -8,11 +9,13 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.results import NO_ERROR, ErrorBound
-from sf_additive.methods.fock import projections
 from sf_additive.methods.fock.basis import ranks
-from sf_additive.methods.fock.block import FockBlock, joined
+from sf_additive.methods.fock.block import FockBlock, joined, squared_rows
 from sf_additive.methods.fock.cost import CostMeter, product_seconds
 from sf_additive.methods.fock.simulation import SimulatedState
+from sf_additive.model.fock_space import hermite_functions, narrowed
+from sf_additive.model.gates import within_a_turn
+from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.operators.factors import Factors, FockOperator, Ladder
 from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
@@ -33,8 +36,7 @@ def answer(
         case program.AmplitudeTable():
             return _ket(state, dict.fromkeys(modes, query.cutoff), meter)
         case program.QuadratureDensity():
-            (block,) = state.holding(modes)
-            return projections.density(block, modes[0], query.angle, query.points, meter)
+            return _density(query, state, meter)
     assert isinstance(query, program.Purification)
     return _purification(state, modes, meter)
 
@@ -216,6 +218,23 @@ def _as_array(
     array = np.zeros((*shape, psi.shape[1]), complex)
     array[(*counts[list(sizes)], places)] = psi[inside]
     return array.reshape(*sizes.values(), -1)
+
+
+def _density(query: program.QuadratureDensity, state: SimulatedState, meter: CostMeter) -> Bounded:
+    """The density of homodyne outcomes: the squared norm that each would leave."""
+    (block,), (mode,), points = state.holding(query.seen), query.seen, query.points
+    size, pieces = block.basis.high + 1, block.pieces([block.modes.index(mode)], meter)
+    meter.spend(product_seconds(points.size, 1, block.psi.size), size * points.size)
+    turns = np.exp(-1j * within_a_turn(query.angle) * np.arange(size))
+    bras = hermite_functions(points / math.sqrt(2), size).T * turns
+    values = np.zeros(points.size)
+    for piece in pieces:
+        values += squared_rows(bras[:, : len(piece)] @ narrowed(piece))
+    accuracy = dataclasses.replace(block.accuracy)
+    accuracy.follow_homodyne(size - 1)
+    accuracy.round_off += 4 * math.sqrt(size) * recurrence_rounding(size + block.rank)
+    total = accuracy.distance * (2 * math.sqrt(values.max()) + accuracy.distance) + accuracy.residue
+    return values / math.sqrt(2), accuracy.bound(1).scaled_to(total / math.sqrt(2))
 
 
 def _purification(state: SimulatedState, modes: Sequence[int], meter: CostMeter) -> Bounded:

@@ -14,10 +14,9 @@ from additive_core.running.threads import serial_blas
 from sf_additive.methods.fock import readout
 from sf_additive.methods.fock.accuracy import HIGH_LEVELS
 from sf_additive.methods.fock.cost import CostMeter, OutOfTime, forecast
-from sf_additive.methods.fock.projections import Unresolved
 from sf_additive.methods.fock.readout import Bounded
 from sf_additive.methods.fock.schedule import Dilation, schedule
-from sf_additive.methods.fock.simulation import SimulatedState, simulate
+from sf_additive.methods.fock.simulation import SimulatedState, Unresolved, simulate
 from sf_additive.queries import program
 from sf_additive.queries.light import Light, impossible_outcome
 from sf_additive.queries.limits import budget_seconds

@@ -5,6 +5,7 @@ so they are traced out like any other that has had its last gate.
 """
 
 import cmath
+import collections
 import dataclasses
 import itertools
 import math
@@ -20,6 +21,9 @@ from sf_additive.model.kernels.products import real_form
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.fock import VACUUM
 from sf_additive.queries.light import Heralds, Light
+
+# Within these limits on the weights, their rounding changes a variance by far less than the margin.
+_LARGEST_WEIGHT, _LEAST_VARIANCE, _MARGIN = 1e3, 1e-6, 0.999
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -101,6 +105,37 @@ def symplectic(step: Step) -> np.ndarray | None:
         case gates.Squeeze():
             return real_form(*np.reshape(gates.squeezer(step.zeta), (2, 1, 1)))
     return None
+
+
+def vacuum_variances(steps: Dilation) -> dict[int, float]:
+    """For each homodyne outcome with fresh vacuum: the step at which it joins, and its variance.
+
+    If Gaussian gates mix fresh vacuum of variance v into the measured x, then whatever the other
+    modes held before, no outcome has a density above 1/√(2πv). That limits how much it can magnify
+    an earlier error. No other outcome lies between that step and this one.
+    """
+    first, variances = dict[int, int](), {}
+    for end, (outcome, touched, _) in enumerate(steps):
+        for mode in touched:
+            first.setdefault(mode, end)
+        if not (isinstance(outcome, Outcome) and outcome.kind == "homodyne"):
+            continue
+        # Before the step `start`, the quadrature is a constant plus Σ (w̄a + wa†).
+        weights = collections.defaultdict(complex, {outcome.mode: cmath.exp(1j * outcome.angle)})
+        start = end
+        while start and max(map(abs, weights.values())) <= _LARGEST_WEIGHT:
+            step, modes, _ = steps[start - 1]
+            is_idle = weights.keys().isdisjoint(modes) or isinstance(step, Blur | gates.Displace)
+            if isinstance(step, Outcome) or not is_idle:
+                if (matrix := symplectic(step)) is None:
+                    break
+                row = np.array([weights[mode] for mode in modes]).view(float) @ matrix
+                weights.update(zip(modes, row.view(complex).tolist(), strict=True))
+            start -= 1
+        variance = sum(abs(w) ** 2 for mode, w in weights.items() if first[mode] >= start)
+        if variance >= _LEAST_VARIANCE:
+            variances[start] = _MARGIN * variance
+    return variances
 
 
 def dilated(gate: gates.Gate, ancillas: Iterator[int]) -> Iterator[Unitary]:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from additive_core.errors import UnsupportedError
 from additive_core.jit import UNIT_ROUNDOFF, kernel
@@ -24,9 +25,9 @@ from sf_additive.methods.fock.block import (
     prepared,
     squared_rows,
 )
-from sf_additive.methods.fock.projections import project, vacuum_variances
 from sf_additive.methods.fock.schedule import Dilation, Drive, Outcome, Phase, Unitary, dilated
 from sf_additive.model import fock_space, gates
+from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.states.fock import VACUUM
 from sf_additive.model.states.tensor import MAX_CUTOFF
 
@@ -34,6 +35,14 @@ from sf_additive.model.states.tensor import MAX_CUTOFF
 _MOST_OUTCOMES = 1024
 # However faint the part of one outcome is, it loses no more than this share of its norm.
 _LOOSEST = 1e-3
+
+
+class Unresolved(Declined):
+    """An outcome whose amplitude is no larger than its error, `distance`."""
+
+    def __init__(self, distance: float) -> None:
+        super().__init__("The outcomes are too rare to be told from the error of the state.", True)
+        self.distance = distance
 
 
 def simulate(dilation: Dilation, tolerance: float, meter: cost.CostMeter) -> "SimulatedState":
@@ -46,7 +55,8 @@ def simulate(dilation: Dilation, tolerance: float, meter: cost.CostMeter) -> "Si
         Unresolved: If an outcome is too rare for this tolerance.
     """
     start, count, variance = meter.spent, len(dilation), 0.0
-    state, variances = SimulatedState(tolerance / max(count, 1), meter), vacuum_variances(dilation)
+    state = SimulatedState(tolerance / max(count, 1), meter)
+    variances = schedule.vacuum_variances(dilation)
     for index, (step, modes, finished) in enumerate(dilation):
         if index in variances:
             variance = variances[index]
@@ -110,11 +120,35 @@ class SimulatedState:
             block.accuracy.residue += step.size * (basis.high + len(modes))
 
     def measure(self, outcome: Outcome, variance: float) -> None:
-        """A block whose last mode is measured stays under that mode."""
+        """Keep the part with this outcome, scaled to norm 1. Only a click leaves its mode behind.
+
+        A block whose last mode is measured stays under that mode. `variance` is that of the fresh
+        vacuum in a homodyne outcome, or 0.
+        """
         block = self.block_of([outcome.mode])
-        project(block, outcome, self.tolerance, self.meter, variance)
-        if block.modes and outcome.mode not in block.modes:
-            del self._by_mode[outcome.mode]
+        axis, accuracy, high = block.modes.index(outcome.mode), block.accuracy, block.basis.high
+        if outcome.kind == "click":
+            block.psi[block.basis.counts[axis] == 0] = 0
+        else:
+            bra, rounding = _bra(outcome, high + 1)
+            rows = [bra[: len(piece)] @ piece for piece in block.pieces([axis], self.meter)]
+            block.psi = np.concatenate(rows).reshape(-1, block.rank)
+            del block.modes[axis]
+            if block.modes:
+                del self._by_mode[outcome.mode]
+            block.basis = basis_of(len(block.modes), 0, high if block.modes else 0)
+            if outcome.kind == "homodyne":
+                accuracy.follow_homodyne(high, variance)
+            elif outcome.kind == "count":
+                accuracy.most = max(accuracy.most - outcome.value.real, 0)
+            accuracy.round_off += rounding
+        norm = float(np.linalg.norm(block.psi))
+        if not norm > 2 * accuracy.distance + math.sqrt(2 * accuracy.residue):
+            raise Unresolved(accuracy.distance + math.sqrt(accuracy.residue))
+        block.psi /= norm
+        accuracy.divide(norm)
+        accuracy.round_off += 2 * UNIT_ROUNDOFF
+        block.trim(self.tolerance)
 
     def block_of(self, modes: Sequence[int]) -> FockBlock:
         """One block that holds all these modes. Those that are new are in the vacuum."""
@@ -187,6 +221,24 @@ class SimulatedState:
         accuracy.residue += float(norms**2 @ [error.residue for error in errors])
         accuracy.unproven = accuracy.unproven.union(*(error.unproven for error in errors))
         return FockBlock(modes, basis, psi, accuracy)
+
+
+def _bra(outcome: Outcome, size: int) -> tuple[np.ndarray, float]:
+    """⟨outcome|n⟩ for n < `size`, and the norm of its rounding error."""
+    n, radius = np.arange(size), abs(outcome.value)
+    if outcome.kind == "count":
+        return (n == outcome.value) + 0j, 0.0
+    if outcome.kind == "heterodyne":
+        terms = xlogy(n, radius), -gammaln(n + 1) / 2, np.full(size, -radius * radius / 2)
+        bra = np.exp(sum(terms) - 1j * np.angle(outcome.value) * n)
+        sizes = np.where(bra != 0, np.abs(terms).sum(axis=0), 0.0) + 4 * n + size
+        return bra, 4 * UNIT_ROUNDOFF * float(np.linalg.norm(bra * sizes))
+    q = np.clip([outcome.value.real / math.sqrt(2)], -1e100, 1e100)
+    values, distance = fock_space.hermite_functions(q, size)[:, 0], min(radius, 100.0)
+    drift = size * (8 + distance) + distance**2
+    relative = recurrence_rounding(size) + drift * UNIT_ROUNDOFF
+    scale = math.sqrt(size) * float(np.abs(values).max())
+    return values * np.exp(-1j * gates.within_a_turn(outcome.angle) * n), relative * scale
 
 
 def _steps_after(
