@@ -140,18 +140,19 @@ class Forecast:
         """Whether the coming steps take these terms past the limit."""
         if shards.count < self._due:
             return False
-        self._due, terms = GROWTH * shards.count, shards.terms
+        self._due, hands = GROWTH * shards.count, [terms for terms, _ in shards.hands]
         for rank in RANKS:
             stretch = Stretch(self._run.program, shards.step, rank)
-            groups = stretch.groups(terms, GROUPS)
-            sizes = np.bincount(groups, minlength=GROUPS)
+            groups = [stretch.groups(terms, GROUPS) for terms in hands]
+            sizes = np.sum([np.bincount(own, minlength=GROUPS) for own in groups], axis=0)
             if sizes.std() < sizes.mean():
                 break
         else:
             return False
         # Groups just below the middle size, so that a few large cosets do not sway the verdict.
         for group in np.argsort(sizes, kind="stable")[GROUPS // 2 - WITNESSES : GROUPS // 2]:
-            space = Workspace(self._run, shards.step, terms[:, groups == group])
+            chosen = [terms[:, own == group] for terms, own in zip(hands, groups, strict=True)]
+            space = Workspace(self._run, shards.step, np.hstack(chosen))
             space.advance(self._share, stop=stretch.stop)
             if space.count <= self._share:
                 return False

@@ -74,15 +74,15 @@ class Shards:
         self._rank, self._growth, self._spaces = 2, 2.0, dict[int, Workspace]()
         self.step, self.count = space.step, space.count
         self._stretch = Stretch(self._run.program, self.step, self._rank)
-        self._hands = [self._stretch.dealt(space, self._next_shards)]
+        self.hands = [self._stretch.dealt(space, self._next_shards)]
 
     @property
     def terms(self) -> np.ndarray:
-        return np.hstack([terms for terms, _ in self._hands])
+        return np.hstack([terms for terms, _ in self.hands])
 
     def advance(self) -> None:
         """Run one stretch. If the terms overflow, it is left undone, and the tally shows that."""
-        sizes, stop = np.diff([bounds for _, bounds in self._hands]).sum(axis=0), self._stretch.stop
+        sizes, stop = np.diff([bounds for _, bounds in self.hands]).sum(axis=0), self._stretch.stop
         while not self._reaches(stop, max(SHARD_MARGIN * SHARD_TERMS, 2 * int(sizes.max()))):
             # A stretch's shards also serve any start of it, and any one step has space.
             stop, self._rank = (self.step + stop) // 2, max(self._rank // 2, 1)
@@ -101,7 +101,7 @@ class Shards:
     def _reaches(self, stop: int, most: int) -> bool:
         """False if a shard outgrows `most` terms before that step."""
         stretch, hands, count = Stretch(self._run.program, stop, self._rank), [], 0
-        job, shards = (stop, most, stretch, self._next_shards), range(len(self._hands[0][1]) - 1)
+        job, shards = (stop, most, stretch, self._next_shards), range(len(self.hands[0][1]) - 1)
         results = run_tasks(self._follow, job, shards, LOCAL_THREADS, seconds=costs.TASK_SECONDS)
         with contextlib.closing(results):
             tally = np.zeros_like(self._tally)
@@ -113,7 +113,7 @@ class Shards:
                 if (count := count + hand[1][-1]) > self._most_terms:
                     break
             else:
-                self.step, self.count, self._stretch, self._hands = stop, count, stretch, hands
+                self.step, self.count, self._stretch, self.hands = stop, count, stretch, hands
         self._tally[:PEAK] += tally[:PEAK]
         self._tally[PEAK] = max(self._tally[PEAK], count)
         return True
@@ -123,7 +123,7 @@ class Shards:
     ) -> tuple[Hand | None, np.ndarray]:
         """The terms of a shard at the end, dealt for the next stretch, and its tally."""
         stop, most, stretch, shards = job
-        pieces = [terms[:, bounds[shard] : bounds[shard + 1]] for terms, bounds in self._hands]
+        pieces = [terms[:, bounds[shard] : bounds[shard + 1]] for terms, bounds in self.hands]
         if (space := self._spaces.get(threading.get_ident())) is None:
             space = self._spaces[threading.get_ident()] = Workspace(self._run, self.step, pieces[0])
         space.load(self.step, *pieces)
