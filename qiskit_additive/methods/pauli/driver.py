@@ -17,8 +17,9 @@ SECONDS_PER_WORK = costs.seconds(steps=6)
 TALLY_MARGIN = 1 + 1e-6
 # A smaller limit is soon reached anyway.
 SMALLEST_LIMIT = 2**20
-# Forecasts start at this share of the limit, and are repeated after this growth.
-FIRST_SHARE, GROWTH = 1 / 64, 1.4
+# Forecasts start at this share of the limit, and are repeated after this growth. Truncated terms
+# seldom overflow, so theirs start later.
+FIRST_SHARE, TRUNCATED_SHARE, GROWTH = 1 / 128, 1 / 32, 1.4
 # The terms are dealt to this many groups. So many of them must each outgrow `MARGIN` times their
 # share of the limit, which leaves space for a peak that would be gone by the next check.
 GROUPS, WITNESSES, MARGIN = 256, 4, 2
@@ -112,7 +113,8 @@ class Forecast:
 
     def __init__(self, run: Run, most_terms: int) -> None:
         self._run, self._most_terms, self._share = run, most_terms, MARGIN * most_terms // GROUPS
-        self._due = FIRST_SHARE * most_terms if most_terms >= SMALLEST_LIMIT else math.inf
+        first = TRUNCATED_SHARE if run.threshold else FIRST_SHARE
+        self._due = first * most_terms if most_terms >= SMALLEST_LIMIT else math.inf
         # The steps at which the terms were more than ever before, and log₂ of their number.
         self._steps: list[int] = []
         self._doublings: list[float] = []
