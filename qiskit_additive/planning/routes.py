@@ -1,6 +1,7 @@
-"""The list of methods, and the one that hands the pieces of a sum back to them.
+"""The list of methods, and the pieces of an observable that are handed back to them.
 
-A sum is the sum of its sections or of its strings, each with a light cone of its own.
+A sum is the sum of its sections or of its strings, each with a light cone of its own. A
+product that is too large to expand at once, such as a wide projector, may stay whole.
 """
 
 import dataclasses
@@ -34,18 +35,17 @@ from qiskit_additive.queries import (
     Pub,
     ReducedExpectation,
 )
-from qiskit_additive.reduction.ends import absorb_trailing
-from qiskit_additive.reduction.frame import Frame
+from qiskit_additive.reduction.frame import Frame, absorb_trailing
 
 # The terms or amplitudes of a run that has others beside it: under a hundred megabytes.
 SIDE_BY_SIDE_TERMS = 2**20
 # One piece may take this multiple of its share of a turn.
 UNEVENNESS = 8
 LABEL = "strings"
-
-_Problem = tuple[ReducedExpectation, list[Part], Options, float]
 # A product is expanded only to avoid sampling for this long: its terms may yet blow up.
 SAMPLING_SECONDS = 10.0
+
+_Problem = tuple[ReducedExpectation, list[Part], Options, float]
 
 
 def side_by_side(options: Options) -> Options:

@@ -64,7 +64,7 @@ def _estimate_many(pub: Pub, options: Options, entries: Sequence[Entry]) -> list
             own = options.part(quick.pilot, delta=delta / len(entries))
             results[quick.pilot] = Schedule(pub, entries[quick.pilot], own, is_alone=True).run()
             delta -= own.delta
-        results |= quick.run(skipped=results)
+        results |= quick.run(options, skipped=results)
         # With its angles fixed, a point of a sweep may yet be quick.
         turns = turns if pub.circuit.sweep.size and not pub.free else ()
 
@@ -97,7 +97,7 @@ class QuickStage:
 
     def __init__(self, pub: Pub, options: Options, entries: Sequence[Entry]) -> None:
         self._pub, self._entries, self._options = pub, entries, side_by_side(options)
-        self._running, self._turns = options, list(TURNS[2:])
+        self._turns = list(TURNS[2:])
         self._shared_seconds, self.has_failed = 0.0, False
         self.pilot = len(entries) // 2
         if len(entries) >= MANY_ENTRIES and not pub.threshold:
@@ -111,11 +111,7 @@ class QuickStage:
                 if is_plain and result.method == Propagation.name and turn in TURNS[:3]:
                     self._shared_seconds = 4 * turn.seconds  # Other points have other terms.
 
-    def __getstate__(self) -> dict[str, object]:
-        """A worker needs no executor."""
-        return vars(self) | {"_running": None}
-
-    def run(self, skipped: Collection[int] = ()) -> dict[int, Estimate]:
+    def run(self, options: Options, skipped: Collection[int] = ()) -> dict[int, Estimate]:
         """The results of the entries that are quickly exact, by their places."""
         by_observable, groups = collections.defaultdict(list), list[list[int]]()
         for place in sorted(set(range(len(self._entries))) - set(skipped)):
@@ -125,11 +121,9 @@ class QuickStage:
             count = math.ceil(len(same) / GROUP_POINTS) if is_shared else len(same)
             groups += [same[first::count] for first in range(count)]
         operations = len(self._pub.frame.operations)
-        is_long = operations >= THREADED_OPERATIONS or self._running.executor is not None
+        is_long = operations >= THREADED_OPERATIONS or options.executor is not None
         seconds = costs.seconds(python_steps=10 * (operations + 1) if is_long else 1e-6)
-        lists = run_tasks(
-            QuickStage._group, self, groups, self._running, seconds=seconds, label="sweep"
-        )
+        lists = run_tasks(QuickStage._group, self, groups, options, seconds=seconds, label="sweep")
         return {place: result for found in lists for place, result in found if result is not None}
 
     def _group(self, places: list[int]) -> list[tuple[int, Estimate | None]]:
@@ -229,7 +223,7 @@ class ExactShiftRule(ShiftRule):
 
     def _find(self, pub: Pub, options: Options) -> list[Estimate]:
         stage = QuickStage(pub, dataclasses.replace(options, epsilon=0.0), pub.entries)
-        found = {} if stage.has_failed else stage.run()
+        found = {} if stage.has_failed else stage.run(options)
         if len(found) < len(pub.entries):
             raise Declined("The values are not all quickly exact.", over_budget=True)
         return [found[place] for place in range(len(found))]

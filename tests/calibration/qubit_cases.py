@@ -22,8 +22,7 @@ from qiskit_additive.methods.pauli.workspace import Program, Run
 from qiskit_additive.planning.postselection import conditional
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.observables import from_matrices, from_sparse
-from qiskit_additive.reduction.ends import absorb_trailing
-from qiskit_additive.reduction.frame import Frame
+from qiskit_additive.reduction.frame import Frame, absorb_trailing
 from qiskit_additive.reduction.register import reduce
 from tests.qubits.dynamic_circuits import branches
 from tests.qubits.gradient_oracles import differences, layers

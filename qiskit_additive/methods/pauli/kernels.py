@@ -104,10 +104,7 @@ def _rotate(
     for k in range(pairs):
         a, b = unsigned(firsts[k]), unsigned(seconds[k])
         firsts[k], seconds[k] = picked[a], picked[b]
-        picked[a], picked[b] = (
-            ~picked[a],
-            ~picked[b],
-        )  # Until the next loop, which takes the others.
+        picked[a], picked[b] = ~picked[a], ~picked[b]  # Marks them until the next loop.
 
     # A lone term gets a partner unless that would be too small. Half of what a pivot's rotation
     # makes is worthless, though, and must not count as dropped.
