@@ -13,8 +13,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.running.threads import check_stopped
 from sf_additive.experiments.references import OUT_OF_REACH, PhotonCounter, best_reference
 from sf_additive.experiments.report import BinnedComparison, FamilyOfTests, SampleReport
-from sf_additive.experiments.samples import Samples
-from sf_additive.experiments.statistics import Marginal, Moment, Statistic
+from sf_additive.experiments.samples import Marginal, Moment, Samples, Statistic
 
 # A last total that this many shots have looks like a cut.
 _ABRUPT = 20

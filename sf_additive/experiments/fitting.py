@@ -17,8 +17,7 @@ from scipy.optimize import least_squares, linprog
 from additive_core.errors import BudgetExceededError
 from additive_core.results import ErrorBound, RealEstimate, as_real, estimate
 from sf_additive.experiments.references import OUT_OF_REACH, PhotonCounter, Reference, calculated
-from sf_additive.experiments.samples import Samples
-from sf_additive.experiments.statistics import Marginal, Moment, Observed, Statistic
+from sf_additive.experiments.samples import Marginal, Moment, Observed, Samples, Statistic
 from sf_additive.model.noise import RANGES, NoiseModel
 from sf_additive.queries.light import Light
 

@@ -20,8 +20,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans import Chance, Mapped, Plan, seconds_or_inf, split
 from additive_core.running.threads import check_stopped
-from sf_additive.experiments.samples import Bins, Samples
-from sf_additive.experiments.statistics import Marginal, Moment, Statistic
+from sf_additive.experiments.samples import Bins, Marginal, Moment, Samples, Statistic
 from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder
 from sf_additive.model.photons import Photons
 from sf_additive.planning.planner import plan_of

@@ -16,8 +16,7 @@ from additive_core.results import ErrorBound
 from additive_core.sampling.samplers import Sampler
 from sf_additive.matrices.matchings import Hafnian
 from sf_additive.model.draws import batches
-from sf_additive.model.kernels.elementary import phasors
-from sf_additive.model.kernels.products import rescaling
+from sf_additive.model.kernels.products import phasors, rescaling
 
 
 class Graph(Hafnian):

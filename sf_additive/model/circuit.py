@@ -19,8 +19,7 @@ from sf_additive.model.gates import (
     keeps_vacuum,
     modes_of,
 )
-from sf_additive.model.linear import Model
-from sf_additive.model.lowering import lower
+from sf_additive.model.linear import Model, lower
 from sf_additive.model.network.network import Network
 from sf_additive.model.states.fock import Fock
 

@@ -1,21 +1,39 @@
-"""A photonic program as product input → Gaussian channel → one-mode gates before the detectors."""
+"""A photonic program as product input → Gaussian channel → one-mode gates before the detectors.
 
+`lower` sorts a list of gates into these three stages.
+"""
+
+import cmath
 import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import UnionType
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from sf_additive.model import gates
+from additive_core.errors import UnsupportedError
+from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.running.threads import blas_for
+from sf_additive.model import fock_space, gates
 from sf_additive.model.channels.channel import Channel
-from sf_additive.model.channels.rounding import InputErrors, covariance_error, state_size
+from sf_additive.model.channels.rounding import (
+    MAX_STRETCH,
+    InputErrors,
+    Stage,
+    covariance_error,
+    state_size,
+    too_squeezed,
+)
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.reduced import Reduced
-from sf_additive.model.states.base import ProductInput
-from sf_additive.model.states.fock import Fock
+from sf_additive.model.states import gaussian
+from sf_additive.model.states.base import InputState, ProductInput
+from sf_additive.model.states.fock import VACUUM, Fock
+
+MAX_MODES = 8192
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,3 +199,212 @@ class Model:
         r = np.abs(self.squeezing)
         v = -np.sinh(r) * np.exp(1j * np.angle(self.squeezing))
         return real_form(np.cosh(r)[:, None] + 0j, v[:, None]).reshape(-1, 2, 2)
+
+
+def lower(modes: int, circuit: Iterable[gates.Gate]) -> Model:
+    """The model of `circuit`, or an `UnsupportedError` that names the gate in the way."""
+    check_modes(modes)
+    stages = _Stages(modes)
+    with blas_for(modes):
+        for gate in circuit:
+            stages.add(gate)
+        return stages.finish()
+
+
+def check_modes(modes: int) -> None:
+    if modes > MAX_MODES:
+        raise UnsupportedError(
+            f"The program uses {modes} modes and the limit is {MAX_MODES}. A mode counts again "
+            "each time it is prepared or measured after use."
+        )
+
+
+class _Stages:
+    """A mode collects its one-mode gates as an input until it first meets another mode."""
+
+    def __init__(self, modes: int) -> None:
+        self._waiting: dict[int, tuple[InputState, list[gates.OneModeGate]]] = {
+            mode: (VACUUM, []) for mode in range(modes)
+        }
+        self._states: dict[tuple[int, ...], InputState] = {}
+        self._squeezing = np.zeros(modes, complex)
+        self._channel = Channel(modes)
+        self._phases: list[float] = []
+        self._errors = InputErrors()
+        self._impurity = 0.0
+        self._last: dict[int, list[gates.OneModeGate]] = {}
+        self._counted: dict[int, str] = {}
+
+    def add(self, gate: gates.Gate) -> None:
+        if isinstance(gate, gates.OneModeGate):
+            if isinstance(gate, gaussian.Purified):
+                self._impurity += gate.impurity
+            elif isinstance(gate, gates.Rotate):
+                self._channel.wear.mended += gate.error
+            self._add_one_mode(gate)
+        elif isinstance(gate, gates.Prepare):
+            self._phases.append(gate.phase)
+            if len(gate.modes) == 1:
+                self._waiting[gate.modes[0]] = (gate.state, [])
+            else:
+                self._meet(gate.modes)
+                self._states[gate.modes] = gate.state
+        elif isinstance(gate, gates.Conditioned):
+            raise UnsupportedError(f"{gate.label} depends on a count that was not drawn.")
+        elif isinstance(gate, gates.FreeGate):
+            raise UnsupportedError(f"{gate.label} holds a parameter that has no value.")
+        elif isinstance(gate, gates.CrossKerr):
+            for mode in gate.modes:
+                self._enter(mode)
+                self._counted.setdefault(mode, gate.label)
+        elif isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.modes)):
+            self._channel.wear.mended += gate.error  # It may stand for a whole preparation.
+        else:
+            self._meet(gate.modes)
+            self._channel.apply(gate)
+            if isinstance(gate, gates.PrepareGaussian):
+                distance = 2 * gate.error * float(gate.covariance.trace())
+                self._errors = self._errors.beside(InputErrors(distance, gate.error, gate.error))
+
+    def finish(self) -> Model:
+        for mode in list(self._waiting):
+            self._enter(mode)
+        inputs = ProductInput(tuple(self._states.values()), tuple(self._states))
+        return Model(
+            inputs,
+            self._squeezing,
+            self._channel,
+            math.fsum(self._phases),
+            self._last,
+            self._counted,
+            self._errors,
+            self._impurity,
+        )
+
+    def _add_one_mode(self, gate: gates.OneModeGate) -> None:
+        mode = gate.mode
+        if mode in self._counted and isinstance(gate, gates.Squeeze | gates.Displace | gates.Cubic):
+            raise _outside_theory(self._counted[mode], "a gate that changes the photon number")
+        if mode in self._waiting:
+            if not (self._is_vacuum(mode) and gates.adds_no_photons(gate)):
+                self._waiting[mode][1].append(gate)
+        elif mode in self._last or isinstance(gate, gates.Kerr | gates.Cubic):
+            self._last.setdefault(mode, []).append(gate)
+        else:
+            self._channel.apply(gate)
+
+    def _is_vacuum(self, mode: int) -> bool:
+        state, history = self._waiting.get(mode, (None, True))
+        return not history and state == VACUUM
+
+    def _meet(self, modes: Sequence[int]) -> None:
+        for mode in modes:
+            if mode in self._last or mode in self._counted:
+                label = self._counted.get(mode) or gates.label_of(self._last[mode])
+                raise _outside_theory(label, "a gate that mixes modes")
+            if mode in self._waiting:
+                self._enter(mode)
+
+    def _enter(self, mode: int) -> None:
+        """Turn a waiting mode into S(ζ)·input, and hand the channel what is passive after that."""
+        if mode not in self._waiting:
+            return
+        state, history = self._waiting.pop(mode)
+        rest: Sequence[gates.Gate] = ()
+        if history:
+            state, rest = self._absorb(mode, state, history)
+        if state != VACUUM:
+            self._states[(mode,)] = state
+        for gate in rest:
+            self._channel.apply(gate)
+
+    def _absorb(
+        self, mode: int, state: InputState, history: Sequence[gates.OneModeGate]
+    ) -> tuple[InputState, Sequence[gates.Gate]]:
+        open_end = _after_last(history, gates.Kerr | gates.Cubic)
+        lossy = _first(history, gates.Loss, open_end)
+        squeezed = _after_last(history, gates.Squeeze)
+        if squeezed > lossy and (open_end or state != VACUUM):
+            open_end = squeezed
+        if open_end:
+            state, history = fock_space.evolved(state, history[:open_end]), history[open_end:]
+        elif squeezed > lossy:
+            return state, self._enter_gaussian(mode, history)
+
+        lossy = _first(history, gates.Loss, 0)
+        a, b, shift, phase, _ = self._folded(history[:lossy], state_size(state)[0])
+        angle = cmath.phase(a)  # These gates make e^{iφ} D(α) S(ζ) R(θ).
+        state, turned = state.rotated(angle) if angle else (state, 0.0)
+        self._phases += [phase, turned]
+        self._squeezing[mode] = -cmath.rect(math.asinh(abs(b)), cmath.phase(b) + angle)
+        return state, [*([gates.Displace(mode, shift)] if shift else []), *history[lossy:]]
+
+    def _enter_gaussian(self, mode: int, history: Sequence[gates.OneModeGate]) -> list[gates.Gate]:
+        """A mixed Gaussian input is a squeezed vacuum with classical noise."""
+        a, b, shift, _, doubt = self._folded(history, 1.0)
+        wide, narrow, axis = _axes(a, b)
+        # The least squeezing that lies below the covariance. Rounding may put `narrow` too low.
+        stretch = max(wide if wide * narrow <= 1 + 8 * UNIT_ROUNDOFF else 1 / narrow, 1.0)
+        self._squeezing[mode] = -math.log(stretch) * axis**2
+        noise = [(wide - stretch) * (wide + stretch), narrow**2 - 1 if stretch == 1 else 0.0]
+        axes = real_form(np.array([[axis]]))
+        covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
+        if not covariance.any():  # Rounding may have hidden so much noise.
+            self._impurity += doubt
+        steps: list[gates.Gate] = [gates.Noise((mode,), covariance)] if covariance.any() else []
+        return [*steps, gates.Displace(mode, shift)] if shift else steps
+
+    def _folded(
+        self, history: Sequence[gates.OneModeGate], size: float
+    ) -> tuple[complex, complex, complex, float, float]:
+        """The a, b, α and φ of Gaussian gates that are e^{iφ} D(α) after the map z ↦ az + bz̄.
+
+        Behind a loss, that map is only a root of the covariance that they give the vacuum.
+        Squeezing that is undone cancels half as many digits in it. The last number is the error of
+        that covariance. The input has this `state_size`.
+        """
+        a, b, shift, phase, stages = 1 + 0j, 0j, 0j, 0.0, list[Stage]()
+        for gate in history:
+            u, v, before = 1 + 0j, 0j, a
+            if isinstance(gate, gates.Rotate):
+                u = cmath.exp(1j * gate.angle)
+            elif isinstance(gate, gates.Squeeze):
+                u, v = gates.squeezer(gate.zeta)
+            elif isinstance(gate, gates.Loss):
+                u = math.sqrt(gate.transmission)
+            a, b = u * a + v * b.conjugate(), u * b + v * a.conjugate()
+            shift = u * shift + v * shift.conjugate()
+            if isinstance(gate, gates.Displace):
+                phase, shift = phase + (gate.alpha * shift.conjugate()).imag, shift + gate.alpha
+            elif isinstance(gate, gates.Loss):
+                *widths, axis = _axes(a, b)
+                wide, narrow = np.hypot(widths, math.sqrt(1 - gate.transmission + 2 * gate.noise))
+                a, b = axis * (wide + narrow) / 2, axis * (wide - narrow) / 2
+            if not (a and abs(a) + abs(b) < MAX_STRETCH**0.5):
+                raise too_squeezed()
+            phase += cmath.phase(a / before) / 2 if v else 0.0
+            stages.append((abs(u) + abs(v), max(abs(a) + abs(b), 1.0), shift, phase))
+        self._errors = self._errors.beside(errors := InputErrors.of(stages, size))
+        return a, b, shift, phase, errors.covariance
+
+
+def _axes(a: complex, b: complex) -> tuple[float, float, complex]:
+    """The half axes of the ellipse that z ↦ az + bz̄ makes, and the direction of the wide one."""
+    return abs(a) + abs(b), abs(a) - abs(b), cmath.sqrt(a * b / abs(a * b)) if a * b else 1 + 0j
+
+
+def _after_last(history: Sequence[gates.OneModeGate], kind: type | UnionType) -> int:
+    return max((i + 1 for i, gate in enumerate(history) if isinstance(gate, kind)), default=0)
+
+
+def _first(history: Sequence[gates.OneModeGate], kind: type | UnionType, start: int) -> int:
+    return next(
+        (i for i in range(start, len(history)) if isinstance(history[i], kind)), len(history)
+    )
+
+
+def _outside_theory(label: str, follower: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{label} is not Gaussian, acts where modes have already met, and is followed by "
+        f"{follower}."
+    )

@@ -11,8 +11,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels.channel import Channel
 from sf_additive.model.kernels.products import quadrature_rows
-from sf_additive.model.linear import Model
-from sf_additive.model.lowering import lower
+from sf_additive.model.linear import Model, lower
 from sf_additive.model.states import gaussian
 from sf_additive.model.states.base import InputState, Packable, ProductState
 from sf_additive.model.states.fock import VACUUM

@@ -14,7 +14,7 @@ from sf_additive.methods.gaussian.positive_p import positive_p
 from sf_additive.methods.kerr.routes import SampledTerms, SummedTerms, sampled_phase_sum
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.moments import pullback as moments
-from sf_additive.methods.permanent import fourier, glynn, transition
+from sf_additive.methods.permanent import glynn, transition
 from sf_additive.methods.permanent import moments as photon_moments
 from sf_additive.methods.permanent import pullback as permanent
 from sf_additive.methods.permanent.quadrature import imperfect_quadrature
@@ -47,7 +47,7 @@ def _transition(query: Gradient) -> SampledPullback:
     return transition_pullback.pullback(query)
 
 
-_COUNTS = [glynn.glynn_counts, imperfect_quadrature, fourier.sampled_counts]
+_COUNTS = [glynn.glynn_counts, imperfect_quadrature, transition.sampled_counts]
 # For each query, those that plan quickly come first: an instant offer ends the search.
 CHOOSER = Chooser(
     [
@@ -84,7 +84,7 @@ CHOOSER = Chooser(
 )
 ROUTES = CHOOSER.routes
 # The others would all decline imperfect photons, so they are neither asked nor shown.
-FOR_IMPERFECT = Chooser(_COUNTS, DEFAULT_MAX_TERMS)
+FOR_IMPERFECT = Chooser([*_COUNTS], DEFAULT_MAX_TERMS)
 FOR_IMPERFECT_MOMENTS = Chooser([photon_moments.imperfect_moments, *_COUNTS], DEFAULT_MAX_TERMS)
 ROUTES += [
     # ProgramQuery: any circuit, whole

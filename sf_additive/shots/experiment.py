@@ -16,7 +16,7 @@ import numpy as np
 from additive_core.options import Options
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.lowering import check_modes
+from sf_additive.model.linear import check_modes
 from sf_additive.model.noise import NoiseModel, check_lengths, faults
 from sf_additive.model.photons import NoisyLight
 from sf_additive.planning.planner import check_outcomes, independent_parts

@@ -21,8 +21,7 @@ from additive_core.options import Options, child_stream
 from additive_core.results import ErrorBound, Estimate, estimate
 from additive_core.routes import Declined, Randomized, Stage, route
 from additive_core.running.runner import run_tasks
-from sf_additive.model.kernels.elementary import exp, sincos
-from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.model.kernels.products import exp, quadrature_rows, sincos
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.queries.clicks import GaussianBinnedClicks
 

@@ -13,7 +13,7 @@ from scipy.special import gammaln
 
 from additive_core.routes import Declined
 from sf_additive.methods.kerr.sites import LEVELS, Brightness
-from sf_additive.model.kernels.elementary import phasors
+from sf_additive.model.kernels.products import phasors
 from sf_additive.model.operators.factors import FockOperator, Ladder, degree_of
 from sf_additive.model.operators.fourier import CountAngles
 from sf_additive.model.reduced import TILTS

@@ -21,8 +21,7 @@ from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
-from sf_additive.model.kernels.elementary import exp
-from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale
+from sf_additive.model.kernels.products import RESCALE_EVERY, exp, multiply, rescale
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Counting, Expectation
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT

@@ -14,12 +14,12 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import kernel, lean_kernel
 from sf_additive.methods.permanent import glynn
-from sf_additive.model.kernels.elementary import phasors
 from sf_additive.model.kernels.products import (
     RESCALE_EVERY,
     as_points,
     evaluate,
     multiply,
+    phasors,
     real_form,
     rescale,
 )

@@ -12,8 +12,7 @@ from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Sampled, Stage, route
 from additive_core.sampling.samplers import Spread, TableSampler
-from sf_additive.model.kernels.elementary import sincos
-from sf_additive.model.kernels.products import multiply_all, unit_product
+from sf_additive.model.kernels.products import multiply_all, sincos, unit_product
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
 from sf_additive.model.operators.factors import FockOperator

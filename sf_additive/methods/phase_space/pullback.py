@@ -18,8 +18,7 @@ from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.phase_space.bargmann import logarithmic
 from sf_additive.methods.phase_space.characteristic import Envelope, envelope_of, has_envelope
-from sf_additive.model.kernels.elementary import phasors
-from sf_additive.model.kernels.products import quadrature_rows
+from sf_additive.model.kernels.products import phasors, quadrature_rows
 from sf_additive.model.network.forms import Input
 from sf_additive.model.operators.displacement import (
     gauss_laguerre,

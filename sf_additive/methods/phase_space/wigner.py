@@ -16,8 +16,7 @@ from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.model.fock_space import MARGIN, hermite_functions
-from sf_additive.model.kernels.elementary import phasors
-from sf_additive.model.kernels.products import multiply_all, unit_product
+from sf_additive.model.kernels.products import multiply_all, phasors, unit_product
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.model.operators.displacement import matrix_characteristics, recurrence_rounding
 from sf_additive.model.reduced import Reduced

@@ -56,9 +56,7 @@ def passive_channel(modes: Modes, matrix: np.ndarray, name: str) -> list[gates.G
     return _passive(modes, matrix / largest, False, 2 * (largest - 1))
 
 
-def gaussian_unitary(
-    modes: Modes, matrix: np.ndarray, name: str, on_vacuum: bool = False
-) -> list[gates.Gate]:
+def gaussian_unitary(modes: Modes, matrix: np.ndarray, name: str) -> list[gates.Gate]:
     """A symplectic matrix as interferometer, squeezers, interferometer."""
     residual = symplectic_residual(matrix)
     if residual > TOLERANCE * np.abs(matrix).max() ** 2:
@@ -70,7 +68,7 @@ def gaussian_unitary(
     first = np.exp(np.outer(r, [1, -1])).reshape(-1, 1) * (real_form(mixer).T @ matrix)
     left, _, right = np.linalg.svd(complex_form(first)[0])
     error = 2 * float(np.linalg.norm(first - real_form(left @ right), 2))
-    steps = [] if on_vacuum else _passive(modes, left @ right, True, 0.0)
+    steps = _passive(modes, left @ right, True, 0.0)
     steps += [gates.Squeeze(mode, complex(s)) for mode, s in zip(modes, r, strict=True) if s]
     return steps + _passive(modes, mixer, True, error)
 

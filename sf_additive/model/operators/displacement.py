@@ -12,8 +12,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
-from sf_additive.model.kernels.elementary import exp
-from sf_additive.model.kernels.products import RESCALE_EVERY, rescaling
+from sf_additive.model.kernels.products import RESCALE_EVERY, exp, rescaling
 
 _BLOCK = 128
 

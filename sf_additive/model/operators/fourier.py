@@ -7,7 +7,7 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.sampling.samplers import Spread
-from sf_additive.model.kernels.elementary import phasors
+from sf_additive.model.kernels.products import phasors
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.model.operators.factors import FockOperator
 

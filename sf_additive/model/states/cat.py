@@ -12,8 +12,7 @@ from scipy.special import gammaln, pdtrc
 
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from sf_additive.model.kernels.elementary import exp, sincos
-from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale
+from sf_additive.model.kernels.products import RESCALE_EVERY, exp, multiply, rescale, sincos
 from sf_additive.model.states.base import Components, Draw, Group, InputGroup, InputState
 from sf_additive.model.states.fock import VACUUM, draw_signs
 from sf_additive.model.states.tensor import Tensor

@@ -11,8 +11,7 @@ from scipy.special import gammaln, perm
 
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
-from sf_additive.model.kernels.elementary import sincos
-from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale, rescaling
+from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale, rescaling, sincos
 from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.states.base import Components, Draw, Group, InputGroup, InputState
 

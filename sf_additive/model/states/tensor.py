@@ -10,8 +10,7 @@ from scipy.special import gammaln, logsumexp
 
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
-from sf_additive.model.kernels.elementary import sincos
-from sf_additive.model.kernels.products import multiply, multiply_all, rescale
+from sf_additive.model.kernels.products import multiply, multiply_all, rescale, sincos
 from sf_additive.model.operators.displacement import (
     displacement_matrices,
     matrix_characteristics,

@@ -17,11 +17,10 @@ from additive_core.running.runner import answered
 from sf_additive.model.noise import NoiseModel
 from sf_additive.plugin.running.backend import DEFAULT_CUTOFF
 from sf_additive.plugin.state import AdditiveState
-from sf_additive.plugin.training.combination import Asked, Combination
 from sf_additive.plugin.training.evaluation import Evaluation, Ranges
 from sf_additive.plugin.training.expressions import Expressions, Values
 from sf_additive.plugin.training.free_program import run_free
-from sf_additive.plugin.training.tracing import trace
+from sf_additive.plugin.training.tracing import Asked, Combination, trace
 from sf_additive.queries import program
 from sf_additive.queries.gradient import Discrepancy, Subsets
 from sf_additive.queries.program import check_table

@@ -27,8 +27,8 @@ from sf_additive.model import gates
 from sf_additive.model.gates import FreeGate, Kind
 from sf_additive.model.states.fock import Fock
 from sf_additive.planning.gradients.jets import Jets
-from sf_additive.plugin.training.combination import Combination
 from sf_additive.plugin.training.expressions import Expressions, Values, vector_of
+from sf_additive.plugin.training.tracing import Combination
 from sf_additive.queries.light import Light
 
 

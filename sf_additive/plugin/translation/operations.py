@@ -361,7 +361,7 @@ def _gaussian_transform(call: Call) -> Gates:
         gram = omega.T @ matrix.T @ omega @ matrix
         if np.linalg.norm(gram - np.eye(len(matrix)), 2) < 1:  # Else the root would not be near 1.
             matrix = matrix @ np.linalg.inv(sqrtm(gram).real)
-    return matrices.gaussian_unitary(call.modes, matrix, name, call.op.vacuum)
+    return matrices.gaussian_unitary(call.modes, matrix, name)
 
 
 @_translates(ops.Ggate)

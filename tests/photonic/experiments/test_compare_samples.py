@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sf_additive import BudgetExceededError, NoiseModel, compare_samples, fit_noise
-from sf_additive.experiments.statistics import Observed
+from sf_additive.experiments.samples import Observed
 from tests.calibration.experiments import (
     INPUTS,
     LEVEL,

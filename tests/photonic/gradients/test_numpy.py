@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from sf_additive import differentiate
-from sf_additive.plugin.training.combination import Asked
-from sf_additive.plugin.training.tracing import traced
+from sf_additive.plugin.training.tracing import Asked, traced
 from tests.photonic.gradients.oracle import assert_gradient, differences, program
 from tests.photonic.helpers import ops, state_of
 

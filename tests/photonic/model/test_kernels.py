@@ -8,7 +8,7 @@ from scipy.special import factorial
 from sf_additive.methods.gaussian.generating import eliminate
 from sf_additive.methods.permanent.transition import TransitionSampler
 from sf_additive.methods.phase_space.quadrature import _characteristic
-from sf_additive.model.kernels import elementary
+from sf_additive.model.kernels import products
 from sf_additive.model.kernels.products import as_points, evaluate, unit_product
 from sf_additive.model.operators.displacement import displacement_matrices, matrix_characteristics
 from sf_additive.model.states.base import ProductState
@@ -28,10 +28,8 @@ STATES = [Fock(1), Fock(19), Cat(1.1j, 0.7), Tensor(np.array([[0.6], [0], [0.8j]
 def test_exp_and_sincos_keep_their_stated_error():
     for x in np.random.default_rng(0).uniform(-1, 1, 200) * np.geomspace(1e-3, 700, 200):
         allowed = (9 + abs(x)) * 2.0**-53
-        assert abs(elementary.exp(x) / np.exp(x) - 1) <= allowed
-        assert (
-            np.abs(np.subtract(elementary.sincos(x), (np.sin(x), np.cos(x)))).max() <= 2 * allowed
-        )
+        assert abs(products.exp(x) / np.exp(x) - 1) <= allowed
+        assert np.abs(np.subtract(products.sincos(x), (np.sin(x), np.cos(x)))).max() <= 2 * allowed
 
 
 def test_displacement_matrices():

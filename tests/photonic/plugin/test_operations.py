@@ -154,3 +154,13 @@ def test_fidelity_with_a_gaussian_state(noise):
     given = other.means(), noise * other.cov()
     exact = built_in_state(steps, 2).fidelity(given, [0, 1])
     assert_exact(state_of(steps).fidelity(given, [0, 1]), exact.real, 1e-7, error=1e-5)
+
+
+@pytest.mark.parametrize("light", [[], [(ops.Coherent(0.7), [0]), (ops.Squeezed(0.3), [1])]])
+def test_a_transform_that_expects_the_vacuum_acts_whole(light):
+    first, last = (np.block([[u.real, -u.imag], [u.imag, u.real]]) for u in (haar(2), haar(2, 2)))
+    matrix = last @ np.diag(np.exp([0.4, 0.1, -0.4, -0.1])) @ first
+    before = state_of(light, 2)
+    after = state_of([*light, (ops.GaussianTransform(matrix, vacuum=True), [0, 1])])
+    np.testing.assert_allclose(after.means(), matrix @ before.means(), atol=1e-12)
+    np.testing.assert_allclose(after.cov(), matrix @ before.cov() @ matrix.T, atol=1e-12)

@@ -6,7 +6,7 @@ import strawberryfields as sf
 from strawberryfields import ops
 
 from sf_additive import BudgetExceededError, UnsupportedError, validate
-from sf_additive.methods.permanent.fourier import CountingSampler
+from sf_additive.methods.permanent.transition import CountingSampler
 from sf_additive.plugin import validation
 from tests.photonic.helpers import haar, program, state_of, through
 
