@@ -111,11 +111,10 @@ def _rotate(
     least = TINIEST if course.seed or course.steps[step, 2] >= 0 else max(course.threshold, TINIEST)
     alone, handled, lost = 0, 0.0, 0.0
     for a in range(size):
-        is_lone, i = picked[a] >= 0, max(picked[a], ~picked[a])
-        firsts[unsigned(turns)] = childless[unsigned(alone)] = picked[a] = i
-        branch = size_of_branch(terms, tape, i, angle)
-        turns += is_lone & (branch >= least)
-        alone += is_lone & (branch < least)
+        mark = picked[a] >> 31  # −1 in a pair, and else 0.
+        firsts[unsigned(turns)] = childless[unsigned(alone)] = picked[a] = i = picked[a] ^ mark
+        grows = (1 + mark) & (size_of_branch(terms, tape, i, angle) >= least)
+        turns, alone = turns + grows, alone + 1 + mark - grows
     for a in range(alone):
         lost += size_of_branch(terms, tape, childless[a], angle)
         handled += turn_alone(terms, tape, childless[a], angle)
@@ -397,12 +396,10 @@ def match(
         a = later[index]
         i, b = unsigned(picked[unsigned(a)]), links[unsigned(a)]
         while b >= 0:
-            j, w = unsigned(picked[unsigned(b)]), last
-            while (
-                w >= 0 and words[unsigned(w), i] ^ words[unsigned(w), j] == generator[unsigned(w)]
-            ):
+            j, w = unsigned(picked[unsigned(b)]), len(words)
+            while w > 0 and words[w - 1, i] ^ words[w - 1, j] == generator[w - 1]:
                 w -= 1
-            if w < 0:
+            if w <= 0:
                 later[unsigned(found)], earlier[unsigned(found)] = a, b
                 found += 1
                 break

@@ -29,7 +29,7 @@ HANDED_TERMS = 2**7
 # How much a shard may grow before its stretch is run again, in halves.
 SHARD_MARGIN = 8
 # Longer stretches deal less often, but their cosets are larger and the limits are checked later.
-LARGEST_RANK, LONGEST_STRETCH = 48, 128
+LARGEST_RANK, LONGEST_STRETCH = 52, 128
 # Not the multiplier of the kernels' hash tables: a shard's terms would crowd into the same slots.
 DEALER = 0x2545F4914F6CDD1D
 # This many hashes stay in a core's first-level cache.
