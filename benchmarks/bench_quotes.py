@@ -15,10 +15,11 @@ import numpy as np
 import sf_additive
 from additive_core.options import Options
 from additive_core.plans.relative import RelativeMean
-from additive_core.routes import Declined, Exact, Randomized, Sampled, Underquoted
+from additive_core.routes import Declined, Exact, Randomized, Underquoted
 from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import serial_blas
 from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.samplers import Sampler
 from benchmarks.bench_kerr import kerr_sandwich
 from benchmarks.harness import Row, duration, limit_row
 from sf_additive.matrices.blocks import CHOOSER as MATRIX_CHOOSER
@@ -134,7 +135,7 @@ def matrix_measurements():
         block = MatrixBlock(matchings, True)
         _ = block.balanced  # It is part of no quote, since the offers need it.
         ways = [Exact(*way) for way in block.exact_sums(options)]
-        ways += [Sampled(MATRIX_CHOOSER.choose(block, options).sampler)]
+        ways += [MATRIX_CHOOSER.choose(block, options).sampler]
         for way in ways:
             if (found := quote_and_time(way, options)) is not None:
                 yield f"`{way.name}` ({type(matchings).__name__})", label, *found
@@ -189,8 +190,8 @@ def leaves_of(call):
 
 def quote_and_time(offer, options):
     """None for work that is too long. A sampler runs whole, to an epsilon that it can afford."""
-    if isinstance(offer, Sampled):
-        sampler, most = offer.sampler, int(LONGEST / offer.sampler.seconds)
+    if isinstance(offer, Sampler):
+        sampler, most = offer, int(LONGEST / offer.seconds)
         if not (epsilon := SamplePlan(sampler, 1.0, options.delta).affordable_epsilon(most + 1)):
             return None
         quote = SamplePlan(sampler, epsilon, options.delta).likely_seconds

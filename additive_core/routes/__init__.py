@@ -14,7 +14,6 @@ from additive_core.routes.offers import (
     Query,
     Randomized,
     Route,
-    Sampled,
     Stage,
     Trial,
     Underquoted,

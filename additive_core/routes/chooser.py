@@ -19,7 +19,6 @@ from additive_core.routes.offers import (
     Query,
     Randomized,
     Route,
-    Sampled,
     Stage,
     Trial,
     Underquoted,
@@ -145,10 +144,10 @@ class Choice:
         """The sampler that needs the least time, for a sum that shares one stream of samples."""
         routes = (route for route in self._staged(Stage.SAMPLED) if not route.planning_seconds)
         samplers = [
-            self._adjusted(offer.sampler)
+            self._adjusted(offer)
             for route in routes
             for offer in self._ask(route)
-            if isinstance(offer, Sampled)
+            if isinstance(offer, Sampler)
         ]
 
         def cost(sampler: Sampler) -> tuple[bool, float]:
@@ -352,8 +351,8 @@ class Choice:
         return plan.offer(self._options, 0.0 if is_shown else QUICK_SECONDS)
 
     def _row(self, offer: Offer, chosen: str | None) -> RouteRow:
-        if isinstance(offer, Sampled):
-            offer = self._planned(self._adjusted(offer.sampler), offer.name == chosen)
+        if isinstance(offer, Sampler):
+            offer = self._planned(self._adjusted(offer), offer.name == chosen)
         note = self._reasons[offer.name].reason if offer.name in self._reasons else ""
         if isinstance(offer, Trial):
             seconds, remark = offer.report()

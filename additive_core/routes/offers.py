@@ -86,17 +86,6 @@ class Trial:
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampled:
-    """The mean of a sampler. Its cost follows from its second moment."""
-
-    sampler: Sampler
-
-    @property
-    def name(self) -> str:
-        return self.sampler.name
-
-
-@dataclasses.dataclass(frozen=True)
 class Randomized:
     """A randomized computation with a stopping rule of its own.
 
@@ -119,7 +108,8 @@ class Randomized:
         return self.affordable_epsilon is None
 
 
-Offer = Exact | Trial | Sampled | Randomized
+# A `Sampler` offers its mean, whose cost follows from its second moment.
+Offer = Exact | Trial | Sampler | Randomized
 
 
 class Declined(Exception):
@@ -162,7 +152,7 @@ class Stage(enum.Enum):
     """When a route is asked."""
 
     EXACT = "First. It offers `Exact` or `Trial`."
-    SAMPLED = "Where no exact route is quick. It offers `Sampled` or `Randomized`."
+    SAMPLED = "Where no exact route is quick. It offers a `Sampler` or `Randomized`."
     LAST_RESORT = "Where nothing else fits the budget. It offers `Exact` or `Trial`."
     UNPROVEN = (
         "After those, under `certify=False`. It offers `Randomized`, with an estimated error."

@@ -13,7 +13,7 @@ from additive_core.checks import finite_array, real_number, square_matrix, whole
 from additive_core.errors import BudgetExceededError
 from additive_core.options import OptionKeywords, Options
 from additive_core.results import ErrorBound, as_array, as_probability, bound_of, derived
-from additive_core.routes import Declined, Exact, Sampled, Stage, route
+from additive_core.routes import Declined, Exact, Offer, Stage, route
 from additive_core.routes.chooser import Chooser
 from additive_core.running.runner import answered
 from additive_core.running.threads import serial_blas
@@ -161,7 +161,7 @@ def _exact_bins(query: _SpectrumBins, options: Options) -> Iterator[Exact]:
 
 
 @route("fourier", _SpectrumBins, Stage.SAMPLED)
-def _sampled_bins(query: _SpectrumBins, options: Options) -> Iterator[Sampled]:
+def _sampled_bins(query: _SpectrumBins, options: Options) -> Iterator[Offer]:
     """The Gaussian state made anew, beside one photon whose weight lifts every total above 0."""
     reduced, transform, modes = query.reduced, query.transform, query.reduced.modes
     if query.fine > 1 or reduced.inputs.states:
@@ -171,7 +171,7 @@ def _sampled_bins(query: _SpectrumBins, options: Options) -> Iterator[Sampled]:
     weights = dict(enumerate([*transform.weights[0].tolist(), -int(transform.lowest[0])]))
     totals = Expectation(model, {}, [PhotonTotal(weights, int(transform.lengths[0]))])
     if (sampler := CHOOSER.choose(totals, options).sampler) is not None:
-        yield Sampled(sampler)
+        yield sampler
 
 
 _CHOOSER = Chooser([_exact_bins, _sampled_bins], DEFAULT_MAX_TERMS)

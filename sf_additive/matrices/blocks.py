@@ -20,7 +20,7 @@ from additive_core.options import Options
 from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan, seconds_or_inf
 from additive_core.plans.relative import Product, RelativeMean
 from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
-from additive_core.routes import Exact, Sampled, Stage, route
+from additive_core.routes import Exact, Offer, Stage, route
 from additive_core.routes.chooser import QUICK_SECONDS, Chooser
 from additive_core.running.threads import serial_blas
 from sf_additive.matrices import balancing, frontier
@@ -195,10 +195,10 @@ def _scaled_sums(query: MatrixBlock, options: Options) -> Iterator[Exact]:
 
 
 @route("additive samples", MatrixBlock, Stage.SAMPLED)
-def _scaled_samples(query: MatrixBlock, options: Options) -> Iterator[Sampled]:
+def _scaled_samples(query: MatrixBlock, options: Options) -> Iterator[Offer]:
     """Gurvits' estimator for a permanent, and the mean over the torus for a hafnian."""
     form = query.balanced
-    yield Sampled(TorusSampler(form) if isinstance(form, Graph) else TransitionSampler(form))
+    yield TorusSampler(form) if isinstance(form, Graph) else TransitionSampler(form)
 
 
 CHOOSER = Chooser([_scaled_sums, _scaled_samples], DEFAULT_MAX_TERMS)

@@ -8,7 +8,7 @@ import pytest
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, exact
-from additive_core.routes import Declined, Exact, Route, Sampled, Stage, Trial, Underquoted
+from additive_core.routes import Declined, Exact, Route, Stage, Trial, Underquoted
 from additive_core.routes.chooser import Chooser
 from tests.core.toys import Coin
 
@@ -39,7 +39,7 @@ class Tosses(Route):
     name, serves, stage = "coin", Bias, Stage.SAMPLED
 
     def offers(self, query, options):
-        yield Sampled(Coin(query.heads))
+        yield Coin(query.heads)
 
 
 class Search(Route):

@@ -11,7 +11,7 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans.relative import Product, RelativeMean
 from additive_core.results import NO_ERROR, ErrorBound, estimate, exact
-from additive_core.routes import Declined, Exact, Route, Sampled, Stage
+from additive_core.routes import Declined, Exact, Route, Stage
 from additive_core.routes.chooser import Chooser
 from tests.core.toys import Coin
 
@@ -41,7 +41,7 @@ class Tosses(Route):
     name, serves, stage = "coin", Value, Stage.SAMPLED
 
     def offers(self, query, options):
-        yield Sampled(Coin((1 + query.value) / 2))
+        yield Coin((1 + query.value) / 2)
 
 
 def leaf(*fields):

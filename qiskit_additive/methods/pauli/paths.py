@@ -16,7 +16,7 @@ from additive_core import costs
 from additive_core.jit import lean_kernel
 from additive_core.options import Options
 from additive_core.results import ErrorBound
-from additive_core.routes import Offer, Sampled, Stage
+from additive_core.routes import Offer, Stage
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.sampling.samplers import Sampler, SumSampler
 from qiskit_additive.method import Method
@@ -52,7 +52,7 @@ class Paths(Method[ReducedExpectation]):
         parts = query.part.products or [query.part]
         samplers = [(1, best_sampler(part.register, query.point)) for part in parts]
         # Several products come from one stream, so that they share epsilon and delta.
-        yield Sampled(SumSampler(samplers, query.is_complex) if parts[1:] else samplers[0][1])
+        yield SumSampler(samplers, query.is_complex) if parts[1:] else samplers[0][1]
 
 
 class PathSampler(Sampler):

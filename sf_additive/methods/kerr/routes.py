@@ -16,7 +16,7 @@ from additive_core.errors import round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, bound_of
-from additive_core.routes import Declined, Exact, Randomized, Route, Sampled, Stage, route
+from additive_core.routes import Declined, Exact, Offer, Randomized, Route, Stage, route
 from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.mean import SamplePlan, estimate_mean
@@ -60,7 +60,7 @@ _Terms = list[tuple[complex, list[Gate]]]
 
 
 @route(PhaseSumSampler.name, ProgramQuery, Stage.SAMPLED)
-def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Sampled | Randomized]:
+def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Offer]:
     """Any number of modes, at a cost that grows with the one-norms of the gates.
 
     A sample that adds up several terms counts that many times towards `max_samples`.
@@ -76,7 +76,7 @@ def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Sampled
             sampler, width, gates = _MeanTerms(query, options.epsilon, may_sum).total()
         plan = SamplePlan(sampler, options.epsilon, options.delta)
         if plan.fits(most := max(options.max_samples // width, 1)):
-            yield Sampled(sampler)
+            yield sampler
             return
     affordable = round_up(_MARGIN * (plan.affordable_epsilon(most) or math.inf))
     run = functools.partial(estimate_mean, sampler)
@@ -255,7 +255,7 @@ class SampledTerms(Route[Amplitude]):
     serves = Amplitude
     stage = Stage.SAMPLED
 
-    def offers(self, query: Amplitude, options: Options) -> Iterator[Sampled]:
+    def offers(self, query: Amplitude, options: Options) -> Iterator[Offer]:
         ket, bra = of_amplitude(query)
         if not (options.epsilon and any(isinstance(gate, Squeeze) for gate in split(ket.gates)[1])):
             raise Declined("It is only needed for squeezing after modes have met.")
@@ -269,7 +269,7 @@ class SampledTerms(Route[Amplitude]):
             samplers.append((coefficient, sampler))
         total = SumSampler(samplers, True).with_bias(missed)
         total.name = self.name
-        yield Sampled(total)
+        yield total
 
 
 def _linear_terms(ket: Circuit, tolerance: float) -> tuple[_Terms, ErrorBound]:

@@ -17,7 +17,7 @@ from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import ErrorBound
-from additive_core.routes import Declined, Exact, Sampled, Stage, route
+from additive_core.routes import Declined, Exact, Offer, Stage, route
 from additive_core.sampling.samplers import Sampler, Spread, TableSampler
 from sf_additive.methods.permanent import glynn, sign_sums
 from sf_additive.methods.permanent.sign_sums import SignSums
@@ -49,17 +49,17 @@ def glynn_overlap(query: Overlap, options: Options) -> Iterator[Exact]:
 
 
 @route("transition", Overlap, Stage.SAMPLED)
-def sampled_overlap(query: Overlap, options: Options) -> Iterator[Sampled]:
+def sampled_overlap(query: Overlap, options: Options) -> Iterator[Offer]:
     """Any two product states in a passive circuit. Either may be the one that is drawn."""
     transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
     if transition.vanishes:
         raise Declined("The photon totals differ, so there is nothing to sample.")
     for side in (transition, transition.reversed()):
-        yield Sampled(TransitionSampler(side).with_bias(lost))
+        yield TransitionSampler(side).with_bias(lost)
 
 
 @route("transition", Ket, Stage.SAMPLED)
-def sampled_ket(query: Ket, options: Options) -> Iterator[Sampled]:
+def sampled_ket(query: Ket, options: Options) -> Iterator[Offer]:
     """Any product state in a passive circuit."""
     if costs.size_of(query.shape) > MAX_SAMPLED_KET + 0.5:
         raise Declined(
@@ -67,7 +67,7 @@ def sampled_ket(query: Ket, options: Options) -> Iterator[Sampled]:
             "single ones."
         )
     transition, lost = query.as_transition(TRUNCATION_SHARE * options.epsilon)
-    yield Sampled(KetSampler(transition, query.shape).with_bias(lost))
+    yield KetSampler(transition, query.shape).with_bias(lost)
 
 
 def transition_sum(transition: Transition) -> Exact:
@@ -188,7 +188,7 @@ class KetSampler(TransitionSampler):
 
 
 @route("fourier", Expectation, Stage.SAMPLED)
-def sampled_counts(query: Expectation, options: Options) -> Iterator[Sampled]:
+def sampled_counts(query: Expectation, options: Options) -> Iterator[Offer]:
     """Any function of the photon counts behind a passive circuit."""
     if reason := query.sampling_obstacle:
         raise Declined(reason)
@@ -199,17 +199,15 @@ def sampled_counts(query: Expectation, options: Options) -> Iterator[Sampled]:
         with contextlib.suppress(Declined):  # Very many bright sources take the general way.
             sampler = CountingSampler(counting, _photon_terms(query.photons, counting))
             sampler.name = sampled_counts.name if query.is_ideal else "imperfect-fourier"
-            yield Sampled(sampler.with_bias(cut))
+            yield sampler.with_bias(cut)
             return
     size = math.prod(readout.norm(2) for readout in counting.readouts)
     view = passive_view(query.model, query.modes, tolerance / (4 * max(size, 1.0)))
     cut += ErrorBound(truncation=2 * view.error * size)
     if counting.readouts or view.noise.size:
-        yield Sampled(
-            CountingSampler(counting, CoherentTerms(view, counting.kinds[2])).with_bias(cut)
-        )
+        yield CountingSampler(counting, CoherentTerms(view, counting.kinds[2])).with_bias(cut)
     else:
-        yield Sampled(TransitionSampler(phase_transition(view, counting.phi)).with_bias(cut))
+        yield TransitionSampler(phase_transition(view, counting.phi)).with_bias(cut)
 
 
 class CountingSampler(TableSampler):

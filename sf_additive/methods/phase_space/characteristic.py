@@ -10,7 +10,7 @@ from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.options import Options
 from additive_core.results import ErrorBound
-from additive_core.routes import Declined, Sampled, Stage, route
+from additive_core.routes import Declined, Offer, Stage, route
 from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.model.kernels.products import multiply_all, sincos, unit_product
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
@@ -29,7 +29,7 @@ MAX_BUILD_SECONDS = 10.0
 
 
 @route("characteristic", Expectation, Stage.SAMPLED)
-def sampled_characteristic(query: Expectation, options: Options) -> Iterator[Sampled]:
+def sampled_characteristic(query: Expectation, options: Options) -> Iterator[Offer]:
     """Any operators on a few modes, behind any Gaussian channel."""
     # Φⁿ has a large Frobenius norm, and the counts of Fock states have bounded samples.
     is_poor = query.reduced.is_phase_free or any(ladder.phi for ladder in query.ladders)
@@ -40,7 +40,7 @@ def sampled_characteristic(query: Expectation, options: Options) -> Iterator[Sam
     operators, cut = query.as_matrices(TRUNCATION_SHARE * options.epsilon)
     if not all(map(has_envelope, operators)):
         raise Declined("The operators span too many Fock levels to be sampled.", True)
-    yield Sampled(CharacteristicSampler(query.reduced, operators).with_bias(cut))
+    yield CharacteristicSampler(query.reduced, operators).with_bias(cut)
 
 
 class CharacteristicSampler(TableSampler):

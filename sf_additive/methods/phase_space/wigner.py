@@ -11,7 +11,7 @@ from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound
-from additive_core.routes import Declined, Exact, Sampled, Stage, route
+from additive_core.routes import Declined, Exact, Offer, Stage, route
 from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import Spread, TableSampler
@@ -41,10 +41,10 @@ def exact_wigner(query: WignerTable, options: Options) -> Iterator[Exact]:
 
 
 @route("characteristic", WignerTable, Stage.SAMPLED)
-def sampled_wigner(query: WignerTable, options: Options) -> Iterator[Sampled]:
+def sampled_wigner(query: WignerTable, options: Options) -> Iterator[Offer]:
     """Any state of one mode."""
     tolerance = TRUNCATION_SHARE * options.epsilon / query.grid.unit
-    yield Sampled(WignerSampler(query.reduced, query.grid, tolerance))
+    yield WignerSampler(query.reduced, query.grid, tolerance)
 
 
 class WignerSampler(TableSampler):
