@@ -122,11 +122,8 @@ def estimate_fields(result: Estimate) -> dict[str, object]:
         raise TypeError("This view of an estimate has no error bar: store np.asarray(view).")
     names = "error", "error_parts", "delta", "samples", "method"
     fields = {name: getattr(result, name) for name in names}
-    return {
-        "value": value if value.ndim else value.item(),
-        **fields,
-        "unproven": [*result.unproven],
-    }
+    fields["unproven"] = [*result.unproven]
+    return {"value": value if value.ndim else value.item(), **fields}
 
 
 def stored_estimate(

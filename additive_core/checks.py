@@ -88,11 +88,9 @@ def finite_array(
     array = number_array(value, name, ndim)
     if not real:
         return array.astype(complex, copy=False)
-    if array.dtype == float:
-        return array
-    if array.imag.any():
+    if array.dtype == complex and array.imag.any():
         raise ValueError(f"{name} must be real.")
-    return array.real.copy()
+    return np.asarray(array.real, order="C")
 
 
 def square_matrix(value: object, name: str, real: bool = False) -> np.ndarray:

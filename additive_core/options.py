@@ -6,18 +6,17 @@ import math
 import numbers
 from collections.abc import Collection, Iterable
 from concurrent.futures import Executor
-from typing import Literal, Protocol, TypedDict, Unpack, cast, runtime_checkable
+from typing import Literal, Protocol, TypedDict, Unpack, cast, get_args, runtime_checkable
 
 import numpy as np
 
-from additive_core.checks import real_number, whole_number
+from additive_core.checks import real_number, whole_number, wrong_type
 from additive_core.errors import Remedy, round_up
 from additive_core.running import threads
 from additive_core.running.progress import CompileNotice
 
-METHODS = ("auto", "exact", "sample")
-
 Method = Literal["auto", "exact", "sample"]
+METHODS = get_args(Method)
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 
@@ -60,19 +59,6 @@ class OptionKeywords(RunKeywords, total=False):
     """
 
     epsilon: float
-
-
-class Portion(TypedDict, total=False):
-    """What a part of a query may have of its own."""
-
-    epsilon: float
-    delta: float
-    max_samples: int
-    max_terms: int | None
-    method: str
-    executor: None
-    progress: bool
-    epsilon_name: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,9 +125,10 @@ class Options:
             return np.random.SeedSequence(self.seed.integers(2**63, size=2).tolist())
         return np.random.SeedSequence(self.seed)
 
-    def part(self, index: int, **changes: Unpack[Portion]) -> "Options":
+    def part(self, index: int, **changes: Unpack[OptionKeywords]) -> "Options":
         """Options for part `index` of a query, with a random stream of its own."""
-        return dataclasses.replace(self, seed=child_seed(self.seed_sequence(), index), **changes)
+        changes["seed"] = child_seed(self.seed_sequence(), index)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options) if field.name != "epsilon_name")
@@ -172,25 +159,29 @@ class UnknownOptionError(TypeError, ValueError):
     """A misspelt name is a `TypeError` as a keyword, and a `ValueError` as a dictionary key."""
 
 
+_TYPES = {
+    "seed": (numbers.Integral | Seed, "an int, a NumPy Generator or None"),
+    "certify": (bool | np.bool_, "True or False"),
+    "executor": (Executor | DaskClient | None, "a concurrent.futures.Executor or a Dask Client"),
+    "progress": (bool | np.bool_ | None, "True, False or None"),
+}
+
+
 def _checked(name: str, value: object) -> object:
+    if name in _TYPES and not isinstance(value, _TYPES[name][0]):
+        raise wrong_type(value, name, _TYPES[name][1])
     if name == "epsilon":
-        value = real_number(value, name)
-        if value <= 0:
+        if (value := real_number(value, name)) <= 0:
             raise ValueError(
                 f"epsilon must be positive, not {value}. For an exact value use method='exact'."
             )
     elif name == "delta":
-        value = real_number(value, name)
-        if not 0 < value < 1:
+        if not 0 < (value := real_number(value, name)) < 1:
             raise ValueError(f"delta must lie strictly between 0 and 1, not {value}.")
-    elif name == "method":
-        if value not in METHODS:
-            raise ValueError(f"method must be one of {METHODS}, not {value!r}.")
-    elif name == "seed":
-        if isinstance(value, numbers.Integral):
-            value = whole_number(value, name)
-        elif not isinstance(value, np.random.Generator | np.random.SeedSequence | None):
-            raise TypeError(f"seed must be an int, a NumPy Generator or None, not {value!r}.")
+    elif name == "method" and value not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {value!r}.")
+    elif name == "seed" and isinstance(value, numbers.Integral):
+        value = whole_number(value, name)
     elif name == "max_samples" or (name == "max_terms" and value is not None):
         value = whole_number(value, name, minimum=1)
     elif name == "max_seconds" and value is not None:
@@ -198,13 +189,4 @@ def _checked(name: str, value: object) -> object:
             return None
         if (value := real_number(value, name)) <= 0:
             raise ValueError(f"max_seconds must be positive, or None for no limit, not {value}.")
-    elif name == "certify" and not isinstance(value, bool | np.bool_):
-        raise TypeError(f"certify must be True or False, not {value!r}.")
-    elif name == "executor":
-        if not isinstance(value, Executor | DaskClient | None):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor or a Dask Client, not {value!r}."
-            )
-    elif name == "progress" and not isinstance(value, bool | np.bool_ | None):
-        raise TypeError(f"progress must be True, False or None, not {value!r}.")
     return value

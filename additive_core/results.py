@@ -99,10 +99,8 @@ class ErrorBound:
     def scaled_to(self, total: float) -> "ErrorBound":
         """The bound `total` in the same proportions: for an error that is not linear in this."""
         if 0 < self.total < float("inf"):
-            return ErrorBound.of_parts(
-                {label: size / self.total * total for label, size in self.parts.items()},
-                self.unproven,
-            )
+            parts = {label: size / self.total * total for label, size in self.parts.items()}
+            return ErrorBound.of_parts(parts, self.unproven)
         return ErrorBound(round_off=total, unproven=self.unproven)
 
 
@@ -216,11 +214,9 @@ def supported_digits(value: complex, error: float) -> str:
     if not (rounded := round(float(value), -place)):
         return f"{0:.{-place}f}" if -6 <= place < 0 else "0"
     digits = math.floor(math.log10(abs(rounded))) - place + 1
-    return (
-        f"{rounded:.12g}"
-        if digits > 12
-        else f"{rounded:#.{digits}g}".replace(".e", "e").rstrip(".")
-    )
+    if digits > 12:
+        return f"{rounded:.12g}"
+    return f"{rounded:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
 class RealEstimate(np.float64, Estimate):  # type: ignore[misc]
@@ -321,13 +317,8 @@ def estimate(
         raise FloatingPointError(
             f"The route {method!r} left the range of double precision on this input."
         )
-    result: Estimate
-    if array.ndim:
-        result = array.view(ArrayEstimate)
-    elif np.iscomplexobj(array):
-        result = ComplexEstimate(array.item())
-    else:
-        result = RealEstimate(array.item())
+    scalar = ComplexEstimate if array.dtype.kind == "c" else RealEstimate
+    result: Estimate = array.view(ArrayEstimate) if array.ndim else scalar(array.item())
     result._bound = error
     result.error = total
     result.delta = float(delta)
@@ -360,6 +351,13 @@ def derived(value: Value | Estimate, error: ErrorBound, *sources: Estimate) -> E
     )
 
 
+def widened(result: Estimate, more: ErrorBound) -> Estimate:
+    """The same value, for a true value that may be `more` farther off."""
+    if not (more.total or more.unproven):
+        return result
+    return derived(result, bound_of(result) + more, result)
+
+
 def as_real(result: Estimate) -> RealEstimate:
     """The result of a query whose true value is one real number."""
     if isinstance(result, RealEstimate):
@@ -369,8 +367,6 @@ def as_real(result: Estimate) -> RealEstimate:
 
 def as_complex(result: Estimate) -> ComplexEstimate:
     """The result of a query whose true value is one complex number."""
-    if isinstance(result, ComplexEstimate):
-        return result
     return cast(ComplexEstimate, derived(complex(result), bound_of(result), result))
 
 

@@ -75,12 +75,10 @@ def heavy_outcomes(
             stacklevel=2,
         )
     outcomes = {}
-    for outcome in level:
-        calls += 1
-        epsilon = min(options.epsilon, threshold / 4)
-        value = probability(
-            outcome, root.part(calls, epsilon=epsilon, delta=options.delta / 2 / len(level))
-        )
+    epsilon = min(options.epsilon, threshold / 4)
+    for index, outcome in enumerate(level, calls + 1):
+        own = root.part(index, epsilon=epsilon, delta=options.delta / 2 / len(level))
+        value = probability(outcome, own)
         delta = options.delta if samples or value.samples else 0.0
         bound = bound_of(value) + ErrorBound(unproven=doubts)
         outcomes[outcome] = estimate(value, bound, delta, value.samples, value.method)

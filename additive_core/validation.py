@@ -58,10 +58,8 @@ class Validation:
         return html_table(self._table, below=self._verdict)
 
     @property
-    def _table(self) -> list[tuple[str, ...]]:
-        table: list[tuple[str, ...]] = [
-            ("query", "estimate", "error", "exact", "oracle", "verdict")
-        ]
+    def _table(self) -> list[tuple[str, str, str, str, str, str]]:
+        table = [("query", "estimate", "error", "exact", "oracle", "verdict")]
         for row in self.rows:
             numbers = _shown(row.estimate), f"{row.error:.1e}", _shown(row.exact)
             table.append((row.query, *numbers, row.oracle, "pass" if row.passed else "FAIL"))

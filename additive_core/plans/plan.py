@@ -269,11 +269,7 @@ class Leaf(Plan):
         return self.choice(options).run()
 
     def seconds(self, options: Options) -> float:
-        """Where only a trial stands, it is the time of the trial's turn."""
-        choice = self.choice(options)
-        if choice.planned is None and choice.first is not None:
-            return QUICK_SECONDS
-        return choice.seconds
+        return self.choice(options).seconds
 
     def exact_seconds(self, options: Options) -> float:
         """The time of the quickest exact route; infinite if there is none."""
@@ -296,10 +292,7 @@ class ExactLeaf(Leaf):
     """
 
     within: float = QUICK_SECONDS
-
-    @property
-    def prefers_exact(self) -> bool:
-        return True
+    prefers_exact = True
 
     def run(self, options: Options) -> Estimate:
         if (limit := self.chooser.default_max_terms) is not None:

@@ -26,7 +26,7 @@ from additive_core.plans.plan import (
     split,
 )
 from additive_core.plans.smooth import Propagated, Smooth
-from additive_core.results import ErrorBound, Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, as_probability, bound_of, derived, widened
 from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.routes.refusal import of_first_stage
 
@@ -61,12 +61,9 @@ class Chance(Plan):
 
     def run(self, options: Options) -> Estimate:
         first, second = split(options, 2)
-        result = rough = self.rough(first)
+        rough = self.rough(first)
         epsilon = options.epsilon * (float(rough) - rough.error)
-        if is_limited(options) and rough.error > epsilon:
-            fine = Share(self.plan, second, epsilon, reason=self.reason(rough)).run()
-            result = derived(fine, bound_of(fine), rough, fine)
-        return derived(np.clip(float(result), 0.0, 1.0), bound_of(result), result)
+        return as_probability(self.refined(rough, epsilon, second))
 
     def chain_rule(self, rule: Rule) -> Plan:
         return self.plan.derivative(rule)
@@ -109,6 +106,13 @@ class Chance(Plan):
             high = min(high, max(float(value), 0.0) + value.error)
             epsilon = min(epsilon, math.inf if value.samples else value.error, high) / 4
         return derived(value, bound_of(value), *stages)
+
+    def refined(self, rough: Estimate, epsilon: float, options: Options) -> Estimate:
+        """The chance to an absolute `epsilon`, which the `rough` one may already meet."""
+        if not is_limited(options) or rough.error <= epsilon:
+            return rough
+        fine = Share(self.plan, options, epsilon, reason=self.reason(rough)).run()
+        return derived(max(float(fine), float(rough) - rough.error), bound_of(fine), rough, fine)
 
     def likely(self, options: Options) -> float:
         """What a quote takes the chance to be."""
@@ -168,14 +172,7 @@ class Ratio(Plan):
         return [above, Share(self.chance.plan, first, _FIRST_EPSILON)]
 
     def run(self, options: Options) -> Estimate:
-        rough, above, fine = _thirds(options)
-        chance = self.chance.rough(rough, functools.partial(self._check_affordable, above))
-        low = float(chance) - chance.error
-        top = self._above(above, low, self.chance.reason(chance)).run()
-        if self.impurity:
-            left_out = ErrorBound(round_off=2 * self.impurity / low ** (1 - self.power))
-            top = derived(top, bound_of(top) + left_out, top)
-        return self._divided(top, chance, self._refined(chance, [(self, top)], fine), options)
+        return run_ratios([self], lambda own: [self.numerator.run(own)], options, quotes=True)[0]
 
     def chain_rule(self, rule: Rule, for_values: Rule | None = None) -> Plan:
         """`for_values` may give jets that are quicker or closer, since only their values count."""
@@ -213,16 +210,13 @@ class Ratio(Plan):
             self._above(options, high, reason).seconds()
         except BudgetExceededError as refusal:
             low, is_known = self.chance.glance(options, QUICK_SECONDS)
-            if is_known:
-                above = self._above(options, low, f"{self.chance.subject} at least {low:.2g}. ")
-                rest = options.epsilon * low * (1 - _NUMERATOR_SHARE)
-                below = Share(self.chance.plan, options, rest, 0, above.reason)
-                rough = Share(
-                    self.chance.plan, stage, min(stage.epsilon, low / 8), 0, above.reason, True
-                )
-                raise hardest([above, below, rough], refusal) from None
-            # The chance may be far below its bound, so no remedy for the bound is sure to do.
-            raise BudgetExceededError(refusal.args[0], refusal.cost) from None
+            if not is_known:
+                # The chance may be far below its bound, so no remedy for the bound is sure to do.
+                raise BudgetExceededError(refusal.args[0], refusal.cost) from None
+            plan, reason = self.chance.plan, f"{self.chance.subject} at least {low:.2g}. "
+            below = Share(plan, options, options.epsilon * low * (1 - _NUMERATOR_SHARE), 0, reason)
+            rough = Share(plan, stage, min(stage.epsilon, low / 8), 0, reason, True)
+            raise hardest([self._above(options, low, reason), below, rough], refusal) from None
 
     def _above(self, options: Options, chance: float, reason: str) -> Share:
         epsilon = options.epsilon * max(chance, 0.0) ** self.power * _NUMERATOR_SHARE
@@ -236,21 +230,10 @@ class Ratio(Plan):
         largest = min((largest_entry(top) + top.error) / low**self.power, self.norm)
         return float(max(largest, 1e-300) * self.power * low ** (self.power - 1))
 
-    def _refined(
-        self, rough: Estimate, tops: Sequence[tuple["Ratio", Estimate]], options: Options
-    ) -> Estimate:
-        """The chance, as precisely as the errors of these numerators leave it to be."""
-        if not is_limited(options):
-            return rough
-        low = float(rough) - rough.error
-        epsilon = min(
-            (options.epsilon * low**ratio.power * (1 - 1e-6) - top.error) / ratio._slope(top, rough)
-            for ratio, top in tops
-        )
-        if rough.error <= epsilon:
-            return rough
-        fine = Share(self.chance.plan, options, epsilon, reason=self.chance.reason(rough)).run()
-        return derived(max(float(fine), low), bound_of(fine), rough, fine)
+    def _left_to_chance(self, top: Estimate, rough: Estimate, options: Options) -> float:
+        """The epsilon of the chance, from what the error of the numerator leaves."""
+        allowed = options.epsilon * max(float(rough) - rough.error, 0.0) ** self.power * (1 - 1e-6)
+        return float(allowed - top.error) / max(self._slope(top, rough), 1e-300)
 
     def _quotient_rule(self, dn: Estimate, dp: Estimate, n: Estimate, p: Estimate) -> Propagated:
         """(n/pᵏ)′ = (n′ − k·n·p′/p)/pᵏ. Its gains move p, n′, p′ and n to the truth, in turn."""
@@ -268,32 +251,30 @@ class Ratio(Plan):
 
 
 def run_ratios(
-    ratios: Sequence[Ratio], numerators: Callable[[Options], Sequence[Estimate]], options: Options
-) -> tuple[list[Estimate], dict[Chance, Estimate]]:
-    """Many ratios that hold at once, and each of their chances, which they may share.
+    ratios: Sequence[Ratio],
+    numerators: Callable[[Options], Sequence[Estimate]],
+    options: Options,
+    quotes: bool = False,
+) -> list[Estimate]:
+    """Many ratios that hold at once. They may share their chances.
 
-    `numerators` gives the results of all their numerators together, each within its epsilon.
+    `numerators` gives the results of all their numerators together, each within its epsilon. With
+    `quotes`, the first numerator is quoted before each stage of a chance.
     """
-    rough, above, fine = _thirds(options)
-    groups: dict[Chance, list[int]] = {}
-    for index, ratio in enumerate(ratios):
-        groups.setdefault(ratio.chance, []).append(index)
-    found = {c: c.rough(own) for c, own in zip(groups, split(rough, len(groups)), strict=True)}
-
-    def share_of(ratio: Ratio) -> Share:
-        chance = found[ratio.chance]
-        return ratio._above(above, float(chance) - chance.error, ratio.chance.reason(chance))
-
-    with min(map(share_of, ratios), key=lambda share: share.epsilon).own_options() as own:
-        tops = list(zip(ratios, numerators(own), strict=True))
-    finer = {
-        chance: ratios[indices[0]]._refined(found[chance], [tops[i] for i in indices], own)
-        for (chance, indices), own in zip(groups.items(), split(fine, len(groups)), strict=True)
-    }
-    return [r._divided(top, found[r.chance], finer[r.chance], options) for r, top in tops], finer
-
-
-def _thirds(options: Options) -> list[Options]:
-    """The options of the rough chance, of the numerator and of the fine chance."""
-    root = options.part(0)
-    return [root.part(i, delta=options.delta / n) for i, n in enumerate((4, 2, 4))]
+    root, chances = options.part(0), dict.fromkeys(ratio.chance for ratio in ratios)
+    first, above, last = (root.part(i, delta=options.delta / n) for i, n in enumerate((4, 2, 4)))
+    check = functools.partial(ratios[0]._check_affordable, above) if quotes else None
+    pairs = zip(chances, split(first, len(chances)), strict=True)
+    rough = {chance: chance.rough(own, check) for chance, own in pairs}
+    known = {chance: (float(p) - p.error, chance.reason(p)) for chance, p in rough.items()}
+    shares = [ratio._above(above, *known[ratio.chance]) for ratio in ratios]
+    with min(shares, key=lambda share: share.epsilon).own_options() as own:
+        left_out = [ErrorBound(round_off=share.spent) for share in shares]
+        tops = list(zip(ratios, map(widened, numerators(own), left_out), strict=True))
+    epsilons = dict.fromkeys(chances, math.inf)
+    for ratio, top in tops:
+        left = ratio._left_to_chance(top, rough[ratio.chance], options)
+        epsilons[ratio.chance] = min(epsilons[ratio.chance], left)
+    pairs = zip(chances, split(last, len(chances)), strict=True)
+    fine = {chance: chance.refined(rough[chance], epsilons[chance], own) for chance, own in pairs}
+    return [r._divided(top, rough[r.chance], fine[r.chance], options) for r, top in tops]

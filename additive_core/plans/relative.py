@@ -107,16 +107,16 @@ class RelativeMean(Plan):
         size = int(min(max(min(CHUNK_SECONDS / sampler.seconds, samples / 32), 1), LARGEST_CHUNK))
         chunks = Chunks(min(options.max_samples - self._pilot.size, size * MOST_CHUNKS), size, size)
         job = Job(sampler, child_seed(options.seed_sequence(), 1), chunks, has_sums=True)
-        moment, drawn = float(np.mean(self._pilot**2)), 0
+        moment = float(np.mean(self._pilot**2))
         running = EmpiricalBernstein(1.0, moment, target, Confidence(options.delta))
         with chunk_sums(job, options, lambda: samples) as results:
-            for count, _, plain, sums in results:
-                running.add(count, plain, sums)
-                drawn, error = drawn + count, ErrorBound(sampling=running.error) + sampler.bias
+            for chunk in results:
+                running.add(chunk)
+                error = ErrorBound(sampling=running.error) + sampler.bias
                 is_relative = error.total <= epsilon * (np.asarray(running.mean) - error.total)
-                is_last = drawn + size > self.most
+                is_last = running.count + size > self.most
                 if is_relative or (is_last and error.total <= epsilon * self._scale()):
-                    drawn += self._pilot.size
+                    drawn = running.count + self._pilot.size
                     return estimate(running.mean, error, options.delta, drawn, sampler.name)
         least = max(np.asarray(running.mean) - error.total, self._scale())
         reached = round_up(2 * error.total / max(least, 1e-100))

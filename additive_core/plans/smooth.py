@@ -123,9 +123,8 @@ class Square(Plan):
         first = dataclasses.replace(options, delta=options.delta / 4)
         rough = Share(self.amplitude, first, math.sqrt(options.epsilon) / 3)
         if self.direct is not None and isinstance(self.amplitude, Leaf):
-            seconds = seconds_or_inf(
-                self.amplitude, dataclasses.replace(first, epsilon=rough.epsilon)
-            )
+            own = dataclasses.replace(first, epsilon=rough.epsilon)
+            seconds = seconds_or_inf(self.amplitude, own)
             is_stuck = seconds > QUICK_SECONDS * (options.method == "auto") and (
                 math.isinf(seconds) or self.amplitude.choice(options).sampler is None
             )

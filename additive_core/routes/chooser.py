@@ -10,7 +10,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.errors import round_up
 from additive_core.options import Options
-from additive_core.results import Estimate, bound_of, derived, exact
+from additive_core.results import Estimate, exact, widened
 from additive_core.routes.explanation import Explanation, RouteRow
 from additive_core.routes.offers import (
     Declined,
@@ -121,17 +121,16 @@ class Choice:
 
     @property
     def seconds(self) -> float:
-        """The cost of the `planned` offer. It raises the refusal if there is none."""
-        if (offer := self.planned) is None:
+        """The cost of the `planned` offer, or else a trial's turn. Without either it refuses."""
+        if (offer := self.planned) is None and self.first is None:
             raise self._refusal()
-        return offer.seconds
+        return offer.seconds if offer else QUICK_SECONDS
 
     @property
     def affordable_epsilon(self) -> float | None:
         """The least epsilon that a route has named in declining."""
-        return min(
-            filter(None, (r.affordable_epsilon for r in self._reasons.values())), default=None
-        )
+        named = (reason.affordable_epsilon for reason in self._reasons.values())
+        return min(filter(None, named), default=None)
 
     @property
     def exact_seconds(self) -> float:
@@ -230,14 +229,12 @@ class Choice:
             for offer in self._ask(route):
                 if isinstance(offer, Trial):
                     trials.append(offer)
-                elif isinstance(offer, Exact) and offer.seconds <= most and self._is_open(offer):
+                elif isinstance(offer, Exact) and self._is_open(offer, most):
                     if offer.seconds <= INSTANT_SECONDS:
                         yield from self._after_trials(offer, trials)
                     else:
                         slower.append(offer)
-        while left := [
-            o for o in slower + self._requoted if o.seconds <= most and self._is_open(o)
-        ]:
+        while left := [o for o in slower + self._requoted if self._is_open(o, most)]:
             yield from self._after_trials(min(left, key=lambda offer: offer.seconds), trials)
         yield from ((trial, most) for trial in trials if self._given.get(id(trial), -1) < most)
 
@@ -248,8 +245,10 @@ class Choice:
         yield from ((trial, share) for trial in trials if self._given.get(id(trial), -1) < share)
         yield offer, offer.seconds
 
-    def _is_open(self, offer: Exact) -> bool:
-        return id(offer) not in self._given and self._excess(offer) is None
+    def _is_open(self, offer: Exact, most: float) -> bool:
+        return (
+            offer.seconds <= most and id(offer) not in self._given and self._excess(offer) is None
+        )
 
     def _excess(self, offer: Exact) -> Declined | None:
         """Why the offer is over budget, if it is."""
@@ -318,7 +317,7 @@ class Choice:
 
     def _computed(self, offer: Exact | Trial, seconds: float) -> Estimate:
         if isinstance(offer, Trial):
-            return self._with_query_error(offer.attempt(self._options, seconds))
+            return widened(offer.attempt(self._options, seconds), self._query.error)
         with np.errstate(over="ignore", invalid="ignore"), serial_blas:
             value, error = offer.compute(self._options)
         value = np.asarray(value, complex)
@@ -326,8 +325,7 @@ class Choice:
             error += self._query.error
         if not (math.isfinite(error.total) and np.isfinite(value).all()):
             raise Declined("Its value or error leaves the range of double precision.", True)
-        result: Estimate = exact(value if self._query.is_complex else value.real, error, offer.name)
-        return result
+        return exact(value if self._query.is_complex else value.real, error, offer.name)
 
     def _sample(self, offer: Randomized) -> Estimate:
         if self.sampler is not None and offer.name == self.sampler.name:
@@ -335,12 +333,8 @@ class Choice:
         left = self._options.epsilon - self._query.error.total
         if left <= 0:
             raise self._refusal()
-        return self._with_query_error(offer.run(dataclasses.replace(self._options, epsilon=left)))
-
-    def _with_query_error(self, result: Estimate) -> Estimate:
-        if self._query.error.total or self._query.error.unproven:
-            result = derived(result, bound_of(result) + self._query.error, result)
-        return result
+        own = dataclasses.replace(self._options, epsilon=left)
+        return widened(offer.run(own), self._query.error)
 
     def _adjusted(self, sampler: Sampler) -> Sampler:
         return sampler.with_bias(self._query.error, self._query.is_complex)
@@ -358,11 +352,10 @@ class Choice:
             seconds, remark = offer.report()
             note = note or remark or "Only the run can tell its cost."
             return RouteRow(offer.name, seconds, note=note, chosen=offer.name == chosen)
-        samples = 0.0
         if isinstance(offer, Randomized):
-            samples = offer.samples
             note = "" if offer.fits else over_max_samples(offer, self._options).reason
-        return RouteRow(offer.name, offer.seconds, samples, note, offer.name == chosen)
+            return RouteRow(offer.name, offer.seconds, offer.samples, note, offer.name == chosen)
+        return RouteRow(offer.name, offer.seconds, 0.0, note, offer.name == chosen)
 
     def _refusal(self) -> Exception:
         sampling = self.randomized

@@ -58,10 +58,8 @@ class Explanation:
     @classmethod
     def refused(cls, query: str, refusal: Exception) -> "Explanation":
         """The explanation of a query that is refused before any route is asked."""
-        return cls(
-            query,
-            (RouteRow("plan", note=" ".join(str(refusal).split("\n")) or "It does not apply."),),
-        )
+        note = str(refusal).replace("\n", " ") or "It does not apply."
+        return cls(query, (RouteRow("plan", note=note),))
 
     @property
     def chosen(self) -> str | None:

@@ -112,6 +112,7 @@ class Randomized:
 Offer = Exact | Trial | Sampler | Randomized
 
 
+@dataclasses.dataclass(eq=False)
 class Declined(Exception):
     """Why a route does not serve a query.
 
@@ -124,28 +125,22 @@ class Declined(Exception):
         remedy: A larger budget under which it would answer, from `Options.larger_budget`.
     """
 
-    def __init__(
-        self,
-        reason: str,
-        over_budget: bool = False,
-        cost: float | None = None,
-        affordable_epsilon: float | None = None,
-        remedy: Remedy | None = None,
-    ) -> None:
-        super().__init__(reason)
-        self.reason = reason
-        self.over_budget = over_budget or (cost, affordable_epsilon, remedy) != (None, None, None)
-        self.cost = cost
-        self.affordable_epsilon = affordable_epsilon
-        self.remedy = remedy
+    reason: str
+    over_budget: bool = False
+    cost: float | None = None
+    affordable_epsilon: float | None = None
+    remedy: Remedy | None = None
+
+    def __post_init__(self) -> None:
+        super().__init__(self.reason)
+        self.over_budget |= (self.cost, self.affordable_epsilon, self.remedy) != (None, None, None)
 
 
+@dataclasses.dataclass(eq=False)
 class Underquoted(Exception):
     """An exact offer has stopped early. The `rest` of it competes again, at its true cost."""
 
-    def __init__(self, rest: Exact) -> None:
-        super().__init__(rest)
-        self.rest = rest
+    rest: Exact
 
 
 class Stage(enum.Enum):

@@ -117,9 +117,8 @@ def part_of(
         if same or error.affordable_epsilon is None:
             raise
         margin = 2 if reason else 1  # Such a share rests on an estimate, which the next run redoes.
-        affordable = round_up(
-            margin * (error.affordable_epsilon + spent) * options.epsilon / epsilon
-        )
+        needed = error.affordable_epsilon + spent
+        affordable = round_up(margin * needed * options.epsilon / epsilon)
         _, *reasons = error.args[0].split("\n")
         headline = (
             f"{reason}For epsilon={options.epsilon:g}, a part of this query has to be known to "

@@ -53,8 +53,10 @@ def progress_bar(
             bar.close()
 
 
-class CompileNotice:
+class CompileNotice(event.Listener):  # type: ignore[misc]
     """A bar for the compiler, which reports no progress and holds up the thread that called it.
+
+    It hears of all compiling, in The Walrus too. Numba holds one lock meanwhile.
 
     Attributes:
         wanted: The `progress` of the latest query. A kernel does not know whose work it does.
@@ -66,9 +68,16 @@ class CompileNotice:
         self._began = self._ended = -PAUSE_SECONDS
         self._done = threading.Event()
         self._thread: threading.Thread | None = None
+        self._depth = 0
+        # The seconds so far, and the start of any compiling that goes on: threads read both.
+        self.clock: tuple[float, float | None] = 0.0, None
 
-    def start(self) -> None:
-        if not (_is_watched() if self.wanted is None else self.wanted):
+    def on_start(self, _: object) -> None:
+        self._depth += 1
+        if self._depth > 1:
+            return
+        self.clock = self.clock[0], time.monotonic()
+        if not (_is_watched() if self.wanted is None else self.wanted) or not _is_called_by_us():
             return
         if (now := time.monotonic()) > self._ended + PAUSE_SECONDS:
             self._began = now
@@ -78,7 +87,11 @@ class CompileNotice:
         self._thread = threading.Thread(target=show, args=(self._show,), daemon=True)
         self._thread.start()
 
-    def stop(self) -> None:
+    def on_end(self, _: object) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        self.clock = compile_seconds(), None
         if self._thread is not None:
             self._done.set()
             self._thread.join()
@@ -96,9 +109,8 @@ class CompileNotice:
 def _bar(**settings: object) -> "tqdm":
     """A widget where a notebook can show one. `tqdm.auto` would warn where it cannot."""
     has_widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
-    bar: tqdm = importlib.import_module(f"tqdm.{'notebook' if has_widgets else 'std'}").tqdm(
-        **settings
-    )
+    module = importlib.import_module("tqdm.notebook" if has_widgets else "tqdm.std")
+    bar: tqdm = module.tqdm(**settings)
     return bar
 
 
@@ -106,32 +118,9 @@ def _is_watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-class _Listener(event.Listener):  # type: ignore[misc]
-    """Hears of all compiling, in The Walrus too. Numba holds one lock meanwhile."""
-
-    def __init__(self) -> None:
-        self._notice = CompileNotice()
-        self._depth = 0
-        # The seconds so far, and the start of any compiling that goes on: threads read both.
-        self.clock: tuple[float, float | None] = 0.0, None
-
-    def on_start(self, _: object) -> None:
-        self._depth += 1
-        if self._depth == 1:
-            self.clock = self.clock[0], time.monotonic()
-            if _is_called_by_us():
-                self._notice.start()
-
-    def on_end(self, _: object) -> None:
-        self._depth -= 1
-        if not self._depth:
-            self.clock = compile_seconds(), None
-            self._notice.stop()
-
-
 def compile_seconds() -> float:
     """The time that this process has spent compiling."""
-    seconds, start = _LISTENER.clock
+    seconds, start = _NOTICE.clock
     return seconds if start is None else seconds + time.monotonic() - start
 
 
@@ -144,5 +133,5 @@ def _is_called_by_us() -> bool:
     return False
 
 
-_LISTENER = _Listener()
-event.register("numba:compile", _LISTENER)
+_NOTICE = CompileNotice()
+event.register("numba:compile", _NOTICE)

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import contextvars
 import functools
+import itertools
 import math
 import pickle
 import threading
@@ -11,7 +12,7 @@ import time
 import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from additive_core.errors import BudgetExceededError, Remedy
 from additive_core.options import DaskClient, Options
@@ -50,31 +51,13 @@ class DaskExecutor(Executor):
         return local
 
 
-class Shipment(Generic[Item, Result]):
-    """One problem on its way to the workers of `executor`.
+def _run(key: str, payload: bytes | None, items: Sequence[Item]) -> Sequence[Result] | None:
+    """A batch on a remote worker. The `payload` is its problem, pickled.
 
     An executor cannot address a worker, so a task names its problem by key. A worker that has not
-    seen the key says so, and that task is sent again with the problem. This also serves a worker
+    seen the key gives None, and that task is sent again with the problem. This also serves a worker
     that joins late or replaces a dead one.
     """
-
-    def __init__(self, executor: Executor, workers: int, task: Callable[[Item], Result]) -> None:
-        self._executor = executor
-        self._key = uuid.uuid4().hex
-        self._payload = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
-        self._unserved = workers
-
-    def submit(self, items: Sequence[Item]) -> Future[Sequence[Result] | None]:
-        self._unserved -= 1
-        payload = self._payload if self._unserved >= 0 else None
-        return self._executor.submit(_run, self._key, payload, items)
-
-    def resubmit(self, items: Sequence[Item]) -> Future[Sequence[Result] | None]:
-        """Send a task whose result was None again, with the problem."""
-        return self._executor.submit(_run, self._key, self._payload, items)
-
-
-def _run(key: str, payload: bytes | None, items: Sequence[Item]) -> Sequence[Result] | None:
     with _lock:
         if key not in _problems:
             if payload is None:
@@ -97,7 +80,6 @@ LONGEST_REMOTE_SECONDS = 1.5
 POLL_SECONDS = 0.05
 
 Problem = TypeVar("Problem")
-Submit = Callable[[Sequence[Item]], Future[Sequence[Result] | None]]
 
 # Where a route has missed epsilon with an error this small, a costlier one would round no better.
 _ROUND_OFF = 1e-9
@@ -122,11 +104,8 @@ def run_tasks(
     close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
     task = functools.partial(function, problem)
-    if len(items) == 1 and options.executor is None:
-        with threads.serial_blas:
-            yield from _inline(task, items)
-        return
-    with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
+    wanted = options.progress if len(items) > 1 else False
+    with progress_bar(len(items), label, wanted) as advance, threads.serial_blas:
         is_long = (len(items) - 1) * seconds > INLINE_SECONDS
         is_worth_threads = is_long and threads.thread_count() > 1
         if not threads.inside_task() and (options.executor is not None or is_worth_threads):
@@ -158,28 +137,25 @@ def _on_executor(
     elif isinstance(executor, DaskClient):
         executor = DaskExecutor(executor)
 
-    stop = threading.Event()
-    submit: Submit[Item, Result]
-    resubmit: Submit[Item, Result]
-    if isinstance(executor, ThreadPoolExecutor):
-        run = functools.partial(_run_batch, task, stop)
-        submit = resubmit = lambda batch: executor.submit(contextvars.Context().run, run, batch)
-        sizes = 1.0, THREAD_BATCH_SECONDS / seconds
-    else:
-        shipment = Shipment(executor, workers, task)
-        submit, resubmit = shipment.submit, shipment.resubmit
+    stop, key, payload = threading.Event(), uuid.uuid4().hex, None
+    sizes = 1.0, THREAD_BATCH_SECONDS / seconds
+    if not isinstance(executor, ThreadPoolExecutor):
+        payload = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
         sizes = SHORTEST_REMOTE_SECONDS / seconds, LONGEST_REMOTE_SECONDS / seconds
 
-    batches = _batches(items, workers, *sizes, forecast)
-    pending: collections.deque[tuple[Sequence[Item], Future[Sequence[Result] | None]]] = (
-        collections.deque()
-    )
+    def submit(batch: Sequence[Item], has_problem: bool) -> Future[Sequence[Result] | None]:
+        if payload is None:
+            return executor.submit(contextvars.Context().run, _run_batch, task, stop, batch)
+        return executor.submit(_run, key, payload if has_problem else None, batch)
+
+    batches, sent = _batches(items, workers, *sizes, forecast), itertools.count()
+    pending = collections.deque[tuple[Sequence[Item], Future[Sequence[Result] | None]]]()
     try:
         while True:
             threads.check_stopped()
             for place, (batch, future) in enumerate(list(pending)):
                 if future.done() and not future.exception() and future.result() is None:
-                    pending[place] = batch, resubmit(batch)
+                    pending[place] = batch, submit(batch, True)
             if pending and pending[0][1].done():
                 if (results := pending[0][1].result()) is not None:
                     pending.popleft()
@@ -190,7 +166,7 @@ def _on_executor(
             while len(running) < 2 * workers and len(pending) < 3 * workers:
                 if not len(batch := next(batches, ())):
                     break
-                running.append(submit(batch))
+                running.append(submit(batch, next(sent) < workers))
                 pending.append((batch, running[-1]))
             if not pending:
                 return

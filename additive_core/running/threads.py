@@ -108,7 +108,6 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
-_ANY_THREADS = contextlib.nullcontext()
 
 
 def blas_for(rows: int) -> contextlib.AbstractContextManager[None]:
@@ -116,7 +115,7 @@ def blas_for(rows: int) -> contextlib.AbstractContextManager[None]:
 
     Where its threads land on one core, each product waits some 15 ms for the scheduler.
     """
-    return serial_blas if 16 < rows <= 400 else _ANY_THREADS
+    return serial_blas if 16 < rows <= 400 else contextlib.nullcontext()
 
 
 if hasattr(os, "register_at_fork"):  # A forked child inherits neither threads nor their locks.

@@ -134,36 +134,26 @@ def _unboxed(value: object) -> object:
 
 def interpret_first(dispatcher: Dispatcher) -> None:
     """Numba asks this method for something to call whenever no compiled version fits."""
-    dispatcher._compile_for_args = _Tiers(dispatcher).choose
-    _UNFUSED.kernels.add(dispatcher)
+    compiled, spent = dispatcher._compile_for_args, 0.0
+    is_cached = functools.cache(lambda: is_on_disk(dispatcher))
 
+    def choose(*arguments: object) -> object:
+        return compiled(*arguments) if spent >= INTERPRETED_SECONDS or is_cached() else attempt
 
-class _Tiers:
-    """The time that a kernel has spent in the interpreter, and the way out of there."""
-
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher = dispatcher
-        self._compile: Callable[..., object] = dispatcher._compile_for_args
-        self._spent = 0.0
-
-    def choose(self, *arguments: object) -> object:
-        if self._spent < INTERPRETED_SECONDS and not self._is_on_disk:
-            return self._attempt
-        return self._compile(*arguments)
-
-    def _attempt(self, *arguments: object) -> object:
-        start, seconds = time.thread_time(), INTERPRETED_SECONDS - self._spent
+    def attempt(*arguments: object) -> object:
+        """It counts the time that the kernel has spent in the interpreter."""
+        nonlocal spent
+        start = time.thread_time()
         try:
-            return interpret(self._dispatcher, arguments, seconds)
+            return interpret(dispatcher, arguments, INTERPRETED_SECONDS - spent)
         except Abandoned:
-            self._spent = math.inf
+            spent = math.inf
         finally:
-            self._spent += time.thread_time() - start
-        return self._dispatcher(*arguments)
+            spent += time.thread_time() - start
+        return dispatcher(*arguments)
 
-    @functools.cached_property
-    def _is_on_disk(self) -> bool:
-        return is_on_disk(self._dispatcher)
+    dispatcher._compile_for_args = choose
+    _UNFUSED.kernels.add(dispatcher)
 
 
 class _Unfused(event.Listener):  # type: ignore[misc]

@@ -17,6 +17,8 @@ from additive_core.results import Value
 COMPLEX_DIRECTIONS = 16
 
 PowerSums = tuple[complex, float, complex]
+# The size of a chunk, the sum of its truncated samples, the plain sum and its `power_sums`.
+ChunkSums = tuple[int, Value, Value, PowerSums]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,22 +113,23 @@ class EmpiricalBernstein:
         self._target = target / confidence.stretch
         self._confidence = confidence
         self._pilot = self._centre = pilot
-        self._count = 0
+        self.count = 0
         self._sums = (0j, 0.0, 0j)
         self._weighted: Value = 0.0
         self._weight = 0.0
         self._penalty = 0.0
 
-    def add(self, count: int, total: Value, sums: PowerSums) -> None:
-        """Take in a chunk: `total` is the sum of its samples, `sums` their `power_sums`.
+    def add(self, chunk: ChunkSums) -> None:
+        """Take in a chunk, by the sum of its samples and their `power_sums`.
 
-        For an array, `sums` is (0, S, S) with S at least Σ|X|² of every entry.
+        For an array, those are (0, S, S) with S at least Σ|X|² of every entry.
         """
+        count, _, total, sums = chunk
         self._weigh(count, total, sums)
-        self._count += count
+        self.count += count
         self._sums = (self._sums[0] + sums[0], self._sums[1] + sums[1], self._sums[2] + sums[2])
-        self._centre = self._sums[0] / self._count
-        self._variance = _largest_spread(self._count, self._sums, self._centre) / self._count
+        self._centre = self._sums[0] / self.count
+        self._variance = _largest_spread(self.count, self._sums, self._centre) / self.count
 
     @property
     def mean(self) -> Value:
@@ -147,12 +150,11 @@ class EmpiricalBernstein:
         log_odds = min(self._confidence.log_odds, self._confidence.aimed_log_odds)
         if not self._weight:
             reach, step = self._bet
-            gain = (
-                self._target * step / reach + (math.log1p(-step) + step) * self._variance / reach**2
-            )
+            penalty = (-math.log1p(-step) - step) * self._variance / reach**2
+            gain = self._target * step / reach - penalty
             return log_odds / gain if gain > 0 else math.inf
         gain = self._target * self._weight - self._penalty
-        return self._count * log_odds / gain if gain > 0 else math.inf
+        return self.count * log_odds / gain if gain > 0 else math.inf
 
     @property
     def _bet(self) -> tuple[float, float]:
@@ -180,8 +182,8 @@ class SquareBernstein(EmpiricalBernstein):
         self._square_target = target
         self._projected = 0.0
 
-    def add(self, count: int, total: Value, sums: PowerSums) -> None:
-        super().add(count, total, sums)
+    def add(self, chunk: ChunkSums) -> None:
+        super().add(chunk)
         size, wanted = abs(self._centre), self._square_target
         self._target = wanted / (math.sqrt(size**2 + wanted) + size)
 
@@ -192,7 +194,7 @@ class SquareBernstein(EmpiricalBernstein):
         return size**2, max(error * (2 * size + error), below * (2 * size - below))
 
     def _weigh(self, count: int, total: Value, sums: PowerSums) -> None:
-        if self._count:
+        if self.count:
             super()._weigh(count, total, sums)
             reach, step = self._bet
             turn = cmath.rect(1.0, -cmath.phase(self._centre))
@@ -218,26 +220,27 @@ class CentredCatoni:
         self._second_moment = second_moment
         self._confidence = confidence
         self._total: Value = 0.0
-        self._count = 0
+        self.count = 0
         self.centre = centre
         spread = max(self._moment_at(centre), variance) + 2 * target * abs(centre)
         self.rate = target / (confidence.stretch * spread)
         aimed = 2 * confidence.aimed_log_odds * spread / target / target
         self.forecast = min(catoni_samples(spread, target, confidence), aimed)
 
-    def add(self, count: int, truncated: Value) -> None:
+    def add(self, chunk: ChunkSums) -> None:
         """Take in a chunk, by the sum of its truncated X − `centre`."""
-        self._count += count
+        count, truncated, _, _ = chunk
+        self.count += count
         self._total = self._total + truncated
 
     @property
     def mean(self) -> Value:
-        return self.centre + self._total / self._count
+        return self.centre + self._total / self.count
 
     @property
     def error(self) -> float:
         confidence, mean = self._confidence, np.asarray(self.mean).item()
-        weight, drift = self.rate * self._count, self.rate * self._moment_at(mean) / 2
+        weight, drift = self.rate * self.count, self.rate * self._moment_at(mean) / 2
         gain = self.rate * abs(self.centre)
         error = (confidence.log_odds / weight + drift) / (1 / confidence.stretch - gain)
         if not confidence.aimed:

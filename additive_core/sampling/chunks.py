@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -63,26 +63,15 @@ class Job:
     has_sums: bool = False
 
 
-_Sums = tuple[int, Value, Value, bounds.PowerSums]
-
-
+@contextlib.contextmanager
 def chunk_sums(
     job: Job, options: Options, forecast: Callable[[], float]
-) -> contextlib.closing[Generator[_Sums, None, None]]:
+) -> Iterator[Iterator[bounds.ChunkSums]]:
     """The sums of each chunk, in order. `forecast` gives the samples that the caller may take."""
-    return contextlib.closing(_chunk_sums(job, options, forecast))
-
-
-def _chunk_sums(
-    job: Job, options: Options, forecast: Callable[[], float]
-) -> Generator[_Sums, None, None]:
     chunks, sampler, head = job.chunks, job.sampler, 0
     if options.executor is None and job.has_sums:
         head = max(chunks.count(_HEAD_SECONDS / sampler.seconds) - 1, 0)
-    with serial_blas:
-        for index in range(head):
-            yield _run_chunk(job, index)
-    yield from run_tasks(
+    rest = run_tasks(
         _run_chunk,
         job,
         range(head, chunks.count(chunks.samples)),
@@ -91,6 +80,8 @@ def _chunk_sums(
         label=sampler.name,
         forecast=lambda: chunks.count(forecast()) - head,
     )
+    with serial_blas, contextlib.closing(rest):
+        yield itertools.chain((_run_chunk(job, index) for index in range(head)), rest)
 
 
 @functools.cache
@@ -99,7 +90,7 @@ def _keep_freed_memory() -> None:
     np.empty(30 * 2**20, np.uint8)
 
 
-def _run_chunk(job: Job, index: int) -> _Sums:
+def _run_chunk(job: Job, index: int) -> bounds.ChunkSums:
     """The chunk's size, its truncated sum and, for early stopping, its plain sums."""
     _keep_freed_memory()
     sampler, count = job.sampler, job.chunks.size(index)

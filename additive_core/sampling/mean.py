@@ -15,7 +15,6 @@ from additive_core.routes.offers import Randomized
 from additive_core.routes.refusal import over_max_samples, refusal
 from additive_core.running.threads import as_task, check_stopped
 from additive_core.sampling import bounds
-from additive_core.sampling.bounds import SquareBernstein
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
 from additive_core.sampling.samplers import LARGEST_CHUNK, MOST_CHUNKS, MOST_SAMPLES, Sampler
 
@@ -179,8 +178,8 @@ def estimate_mean(sampler: Sampler, options: Options) -> Estimate:
     if plan.may_centre and plan.samples + fallback.samples <= options.max_samples:
         running, spent = _pilot(plan, child_stream(seed, _PILOT))
         if running is not None and running.forecast < plan.samples / 3:
-            error, drawn = _run_centred(plan, running, child_seed(seed, _CENTRED), options)
-            spent += drawn
+            error = _run_centred(plan, running, child_seed(seed, _CENTRED), options)
+            spent += running.count
             if error.total <= options.epsilon:
                 return estimate(running.mean, error, options.delta, spent, sampler.name)
             plan = fallback
@@ -199,17 +198,15 @@ def _run(
         sampler.bound, sampler.second_moment, plan.epsilon - bias.total, confidence
     )
     total: Value = 0.0
-    drawn = 0
     job = Job(sampler, seed, chunks, rate, has_sums=plan.stops_early)
     with chunk_sums(job, options, lambda: running.forecast if job.has_sums else samples) as results:
-        for count, truncated, plain, sums in results:
-            total = total + truncated
-            drawn += count
+        for chunk in results:
+            total = total + chunk[1]
             if job.has_sums:
-                running.add(count, plain, sums)
+                running.add(chunk)
                 error = ErrorBound(sampling=running.error) + bias
                 if error.total <= plan.epsilon:
-                    return running.mean, error, drawn
+                    return running.mean, error, running.count
     noise = bounds.catoni_error(sampler.second_moment, samples, confidence)
     return total / samples, ErrorBound(sampling=noise) + bias, samples
 
@@ -245,24 +242,19 @@ def _pilot(plan: SamplePlan, rng: np.random.Generator) -> tuple[_Centred | None,
 
 def _run_centred(
     plan: SamplePlan, running: _Centred, seed: np.random.SeedSequence, options: Options
-) -> tuple[ErrorBound, int]:
+) -> ErrorBound:
     """Feed `running` until it meets epsilon, or has had half of the plan's samples."""
     size = min(math.ceil(running.forecast / 3.9), plan.chunk)  # Four, with a little to spare.
     job = Job(plan.sampler, seed, Chunks(int(plan.samples / 2), size, size), has_sums=True)
     if isinstance(running, bounds.CentredCatoni):
         job = Job(plan.sampler, seed, job.chunks, running.rate, running.centre)
-    drawn = 0
     with chunk_sums(job, options, lambda: running.forecast) as results:
-        for count, truncated, plain, sums in results:
-            if isinstance(running, bounds.CentredCatoni):
-                running.add(count, truncated)
-            else:
-                running.add(count, plain, sums)
-            drawn += count
+        for chunk in results:
+            running.add(chunk)
             error = ErrorBound(sampling=running.error) + plan.centred_bias
             if error.total <= plan.epsilon:
                 break
-    return error, drawn
+    return error
 
 
 def for_amplitude(options: Options) -> Options:
@@ -276,21 +268,19 @@ def estimate_square(sampler: Sampler, options: Options) -> Estimate | None:
     if not (plan.stops_early and plan.fits(options.max_samples // _MARGIN)):
         return None
     target = options.epsilon * (1 - plan.bias.total / plan.epsilon)
-    running = SquareBernstein(sampler.bound, sampler.second_moment, target, options.delta)
-    chunks = Chunks(
-        min(_MARGIN * int(plan.samples) + 1024, options.max_samples), _FIRST_CHUNK, plan.chunk
-    )
-    job, drawn = Job(sampler, options.seed_sequence(), chunks, has_sums=True), 0
+    running = bounds.SquareBernstein(sampler.bound, sampler.second_moment, target, options.delta)
+    most = min(_MARGIN * int(plan.samples) + 1024, options.max_samples)
+    chunks = Chunks(most, _FIRST_CHUNK, plan.chunk)
+    job = Job(sampler, options.seed_sequence(), chunks, has_sums=True)
     with chunk_sums(job, options, lambda: running.forecast) as results:
-        for count, _, plain, sums in results:
-            running.add(count, plain, sums)
-            if (drawn := drawn + count) == count:
-                continue
+        running.add(next(results))
+        for chunk in results:
+            running.add(chunk)
             value, total = running.square(plan.bias.total)
             error = (ErrorBound(sampling=running.error) + plan.bias).scaled_to(total)
             if error.total <= options.epsilon:
-                return estimate(value, error, options.delta, drawn, sampler.name)
+                return estimate(value, error, options.delta, running.count, sampler.name)
     raise BudgetExceededError(
-        f"The route {sampler.name!r} drew {drawn:,} samples and fell short of "
+        f"The route {sampler.name!r} drew {running.count:,} samples and fell short of "
         f"epsilon={options.epsilon:g}. Raise epsilon or max_samples."
     )

@@ -134,7 +134,7 @@ class Selection:
         if not entries:  # The detectors still have to be able to hold.
             self.acceptance(self._asked.entries[0][1], options)
         ratios = [self._ratio(entry) for entry in entries]
-        found = iter(run_ratios(ratios, numerators, self._limits(options))[0] if ratios else ())
+        found = iter(run_ratios(ratios, numerators, self._limits(options)) if ratios else ())
         return [
             self._constant(e) if self._is_constant(e) else next(found) for e in self._asked.entries
         ]

@@ -58,12 +58,8 @@ def are_equal(first: Light, second: Light, tolerance: float, cutoff: int, option
         return int(needed) if math.isfinite(needed) else cutoff
 
     sizes = [max(levels(first, a), levels(second, b)) for a, b in pairs]
-    return agree(
-        *(
-            Mean.of_density_matrix(light, dict(zip(light.modes, sizes, strict=True)))
-            for light in (first, second)
-        )
-    )
+    one, other = (dict(zip(light.modes, sizes, strict=True)) for light in (first, second))
+    return agree(Mean.of_density_matrix(first, one), Mean.of_density_matrix(second, other))
 
 
 def _has_cheap_overlaps(light: Light) -> bool:

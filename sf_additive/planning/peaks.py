@@ -125,10 +125,8 @@ def heavy_outcomes(
         table = plan.run(sampling if is_sampled else options)
         # The table's samples are counted once, with its first entry.
         return {
-            n: estimate(
-                value, bound_of(table), table.delta, 0 if n else table.samples, table.method
-            )
-            for n, value in enumerate(np.asarray(table))
+            n: estimate(p, bound_of(table), table.delta, 0 if n else table.samples, table.method)
+            for n, p in enumerate(np.asarray(table))
         }
 
     def probability(pattern: search.Prefix, options: Options) -> Estimate:

@@ -84,10 +84,8 @@ def _moments(query: program.MeanAndVariance) -> tuple[Plan, Plan]:
         reduced = light.plain(operator.modes)
         if reduced is not None and all(state.modes == 1 for state in reduced.inputs.states):
             form = QuadraticForm(reduced, operator.matrix, operator.vector)
-            mean, variance = (
-                with_doubts(plans.Leaf(CHOOSER, QuadraticMoment(form, each)), light, operator.modes)
-                for each in (False, True)
-            )
+            moments = (plans.Leaf(CHOOSER, QuadraticMoment(form, each)) for each in (False, True))
+            mean, variance = (with_doubts(leaf, light, operator.modes) for leaf in moments)
             return mean, variance
     mean = plans.Kept(Lazy("The mean", lambda: plan_of(query.moment(1))))
     square = Lazy("The mean of the square", lambda: plan_of(query.moment(2)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -65,29 +66,20 @@ def wigner_function(query: program.WignerFunction, plan_of: Planner) -> Plan:
         table = plans.FirstOf([_WignerOfState(state, grid) for state in states])
     if weights is not None:
         gain = max(float(np.abs(weights).sum()), 1e-300) * (1 + 1e-9)
-        role = "Summed by Simpson's rule:"
-        table = plans.Mapped(
-            role, [table], lambda w: np.tensordot(weights, w, (0, query.axis)), gain
-        )
+        summed = functools.partial(np.tensordot, weights, axes=(0, query.axis))
+        table = plans.Mapped("Summed by Simpson's rule:", [table], summed, gain)
     table = with_doubts(table, light, light.modes)
     if (parities := as_parities(query, plan_of)) and gaussian_model(light, light.modes, False):
         return _OrParities(table, parities, grid.x.size * grid.p.size)
     return table
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _OrParities(plans.Delegating):
+class _OrParities(plans.Lazy):
     """The Wigner `table` gets as long as the `parities` at its `points` would take."""
 
-    table: Plan
-    parities: Plan
-    points: int
-
-    def __str__(self) -> str:
-        return str(self.table)
-
-    def delegate(self, options: Options) -> Plan:
-        return self.table
+    def __init__(self, table: Plan, parities: Plan, points: int) -> None:
+        super().__init__(str(table), lambda: table)
+        self.table, self.parities, self.points = table, parities, points
 
     def run(self, options: Options) -> Estimate:
         if options.method == "sample":
@@ -107,9 +99,8 @@ def as_parities(query: program.ProgramQuery, plan_of: Planner) -> Plan | None:
     if not isinstance(query, program.WignerFunction) or not (heralds.counts or heralds.clicks):
         return None
     grid, weights, (mode,) = query.grid, query.weights, light.modes
-    if grid.x.size * grid.p.size > _MOST_POINTS or any(
-        isinstance(gate, gates.Prepare) for gate in light.circuit.gates
-    ):
+    is_prepared = any(isinstance(gate, gates.Prepare) for gate in light.circuit.gates)
+    if is_prepared or grid.x.size * grid.p.size > _MOST_POINTS:
         return None
     light.check_is_state()
 

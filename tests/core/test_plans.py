@@ -133,10 +133,10 @@ def test_many_ratios_share_their_chances():
             r.numerator.run(own) for r, own in zip(ratios, plans.split(options, 3), strict=True)
         ]
 
-    values, chances = plans.run_ratios(ratios, numerators, SAMPLE)
+    values = plans.run_ratios(ratios, numerators, SAMPLE)
     for value, truth in zip(values, (0.75, -1, 0.6), strict=True):
         assert abs(value - truth) <= value.error <= SAMPLE.epsilon
-    assert values[1] >= -1 and abs(chances[first] - 0.4) <= chances[first].error
+    assert values[1] >= -1
 
 
 def test_a_chance_has_a_relative_error():

@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.options import Options
+from additive_core.options import Method, Options
 from additive_core.plans import Plan, Share, Sum, run_all, split, total
 from additive_core.plans.plan import check_error, largest_entry
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
@@ -154,7 +154,7 @@ class _OverOutcomes(Plan):
     def _likely(self, allowed: float, options: Options) -> tuple[list[_Branch], list[Estimate]]:
         """Branches that hold all but `allowed` of the chance, and the samples that say so."""
         branches, tables, attempt = self._quick(allowed), list[Estimate](), 0
-        method = "exact" if options.method == "exact" else "auto"
+        method: Method = "exact" if options.method == "exact" else "auto"
         while not branches:
             attempt += 1
             threshold = allowed / 4**attempt
