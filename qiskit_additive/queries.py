@@ -9,7 +9,6 @@ For a gradient a method finds the derivative by the angle of each free rotation.
 difference of two values, at the angle ± π/2, so it has the value's bound on its modulus and drift.
 """
 
-import abc
 import collections
 import copy
 import dataclasses
@@ -33,7 +32,7 @@ from qiskit_additive.model.circuit import (
     without_drift,
 )
 from qiskit_additive.model.derivatives import FreeCircuit
-from qiskit_additive.reduction.frame import Frame, Operations
+from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Point, Register, light_cone, reduce
 
 # A product of up to this many strings is expanded in less time than it takes to plan.
@@ -88,7 +87,7 @@ class Pub(Memo):
         self.free = circuit if isinstance(circuit, FreeCircuit) else None
         plain = circuit.circuit if isinstance(circuit, FreeCircuit) else circuit
         self.circuit, self.observables = without_drift(plain, observables)
-        self.given, self.entries, self.threshold = (circuit, observables), entries, threshold or 0.0
+        self.given, self.entries, self.threshold = (plain, observables), entries, threshold or 0.0
         self._splits: dict[Hashable, tuple[list[Part], list[Product]]] = {}
 
     @property
@@ -141,10 +140,9 @@ class Pub(Memo):
     def strings(self, index: int) -> PauliSum:
         """The Pauli strings of an observable in the frame, and then those of its factors."""
         frame, observable = self.frame, self.observables[index]
-        factors = [factor for product in observable.products for factor in frame.factors(product)]
-        return PauliSum.joined(
-            [frame.pauli_sum(observable.paulis, observable.coefficients), *factors]
-        )
+        factors = (factor for product in observable.products for factor in frame.factors(product))
+        strings = frame.pauli_sum(observable.paulis, observable.coefficients)
+        return PauliSum.joined([strings, *factors])
 
 
 @dataclasses.dataclass(eq=False)
@@ -180,11 +178,6 @@ class Part(Memo):
                 half = PauliSum(strings.rows, strings.phases, weights).take(weights != 0)
                 parts.append(cls(frame, [half], half.norm, unit=unit))
         return parts
-
-    @property
-    def is_complex(self) -> bool:
-        factors = (factor for part in self.products or [self] for factor in part.factors)
-        return any(np.iscomplexobj(factor.weights) for factor in factors)
 
     @remembered
     def register(self) -> Register:
@@ -226,10 +219,12 @@ class Part(Memo):
         return Part(self.frame, [strings], strings.norm)
 
 
-class QubitExpectation(abc.ABC):
+class QubitExpectation:
     """A value at a `point` of a sweep, whose modulus is at most `norm`, or its gradient by `free`.
 
     Attributes:
+        operations: Those that a method goes through.
+        drift: How far they may move the value, beyond `error`.
         error: What the chooser adds to a method's own error.
         is_inspected: Whether only the quotes are wanted, and a rough one soon is the better.
     """
@@ -238,17 +233,8 @@ class QubitExpectation(abc.ABC):
     norm: float
     is_complex: bool
     free: FreeCircuit | None
-    error, is_inspected = NO_ERROR, False
-
-    @property
-    @abc.abstractmethod
-    def operations(self) -> OperationTable:
-        """Those that a method goes through."""
-
-    @property
-    def drift(self) -> float:
-        """How far they may move the value, beyond `error`."""
-        return 0.0
+    operations: OperationTable
+    drift, error, is_inspected = 0.0, NO_ERROR, False
 
     @property
     def is_free(self) -> np.ndarray:
@@ -287,16 +273,12 @@ class CircuitExpectation(QubitExpectation):
 
     def __init__(self, pub: Pub, index: int, point: int) -> None:
         self.pub, self.index, self.point, self.free = pub, index, point, pub.free
-        self.circuit, self.observable = pub.circuit, pub.observables[index]
+        self.operations, self.observable = pub.circuit, pub.observables[index]
         self.norm, self.error = self.observable.norm, self.observable.slack * self.gain
         self.is_complex = any(product.is_complex for product in self.observable.products)
 
     def __str__(self) -> str:
-        return f"{len(self.circuit.values):,} operations, with nothing reduced"
-
-    @property
-    def operations(self) -> OperationTable:
-        return self.circuit
+        return f"{len(self.operations.values):,} operations, with nothing reduced"
 
 
 class ReducedExpectation(QubitExpectation):
@@ -309,31 +291,27 @@ class ReducedExpectation(QubitExpectation):
         self, part: Part, point: int = 0, free: FreeCircuit | None = None, threshold: float = 0.0
     ) -> None:
         self.part, self.point, self.free, self.threshold = part, point, free, threshold
-        self.norm, self.is_complex = part.norm, part.is_complex
+        weights = (factor.weights for each in part.products or [part] for factor in each.factors)
+        self.norm, self.is_complex = part.norm, any(map(np.iscomplexobj, weights))
 
     def __str__(self) -> str:
         if not (self.part.is_sum or self.free):
             return f"{len(self.part.products) or 1:,} product(s), too large to expand"
-        return f"{'the gradient of ' * bool(self.free)}{self.register}"
+        return f"{'the gradient of ' * bool(self.free)}{self.part.register}"
 
-    @property
-    def register(self) -> Register:
-        """The rotations and qubits that the part depends on."""
-        return self.part.register
-
-    @property
-    def operations(self) -> Operations:
-        return self.register.operations
+    @remembered
+    def operations(self) -> OperationTable:
+        return self.part.register.operations
 
     @remembered
     def numbers(self) -> Point:
         """The cosines, sines and input states of the register at this point."""
-        return self.register.at(self.point)
+        return self.part.register.at(self.point)
 
-    @property
+    @remembered
     def drift(self) -> float:
         return self.numbers.bias
 
     def most_terms(self, options: Options) -> int:
         """The terms or amplitudes that a method may hold."""
-        return terms_allowed(options.max_terms, self.register.qubits)
+        return terms_allowed(options.max_terms, self.part.register.qubits)

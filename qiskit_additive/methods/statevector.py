@@ -13,7 +13,7 @@ from numba import uint64 as unsigned
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, lean_kernel, tiered
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import ErrorBound, Value
 from additive_core.routes import Declined, Exact, Offer
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
@@ -50,31 +50,25 @@ class Statevector(Method[ReducedExpectation]):
     name, serves, needs = NAME, ReducedExpectation, (no_sections, no_noise)
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
-        def compute(options: Options) -> tuple[complex, ErrorBound]:
-            return Amplitudes(query.register, query.numbers, options.progress).expectation()
+        register, most = query.part.register, query.most_terms(options)
+        if _impurities(query.numbers).max(initial=0) > PURE:
+            raise Declined("The state is mixed.")
+        reason = f"It would hold 2^{register.qubits} amplitudes, and max_terms is {most:,}."
+        if terms_allowed(size := 2**register.qubits, register.qubits) < size:
+            raise Declined(reason, over_budget=True)
+        strings = sum(len(factor) + 1 for factor in register.factors)
+        seconds = (float((2.0 ** register.reach[1:]).sum()) + strings * size) * SECONDS_PER_WORK
+        if size > most:
+            raise Declined(reason, remedy=options.larger_budget(seconds, max_terms=size))
 
-        yield Exact(self.name, _seconds(query, options), compute)
+        def compute(options: Options) -> tuple[Value, ErrorBound]:
+            state = Amplitudes(register, query.numbers, options.progress)
+            return query.by_parameters(*state.slopes()) if query.free else state.expectation()
 
-    def pullback(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
-        def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-            amplitudes = Amplitudes(query.register, query.numbers, options.progress)
-            return query.by_parameters(*amplitudes.slopes())
+        name, passes = (f"adjoint {NAME}", ADJOINT_PASSES) if query.free else (NAME, 1)
+        yield Exact(name, passes * seconds, compute)
 
-        yield Exact(f"adjoint {self.name}", ADJOINT_PASSES * _seconds(query, options), compute)
-
-
-def _seconds(query: ReducedExpectation, options: Options) -> float:
-    register, most = query.register, query.most_terms(options)
-    if _impurities(query.numbers).max(initial=0) > PURE:
-        raise Declined("The state is mixed.")
-    reason = f"It would hold 2^{register.qubits} amplitudes, and max_terms is {most:,}."
-    if terms_allowed(size := 2**register.qubits, register.qubits) < size:
-        raise Declined(reason, over_budget=True)
-    strings = sum(len(factor) + 1 for factor in register.factors)
-    seconds = (float((2.0 ** register.reach[1:]).sum()) + strings * size) * SECONDS_PER_WORK
-    if size > most:
-        raise Declined(reason, remedy=options.larger_budget(seconds, max_terms=size))
-    return float(seconds)
+    pullback = values
 
 
 def _impurities(point: Point) -> np.ndarray:

@@ -92,6 +92,15 @@ class OperationTable:
         return np.asarray((self.channels != ROTATION) & (self.channels < TRANSFER))
 
     @property
+    def has_transfers(self) -> bool:
+        return bool(self.transfers.items) and bool((self.channels >= TRANSFER).any())
+
+    @property
+    def is_damped(self) -> bool:
+        """Whether it has a transfer that is a channel."""
+        return self.has_transfers and len(self.projectors) < (self.channels >= TRANSFER).sum()
+
+    @property
     def steps(self) -> np.ndarray:
         """Where each rotation, channel and transfer starts, and where the last one ends."""
         is_first = np.ones(len(self.channels) + 1, bool)

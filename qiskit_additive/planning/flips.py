@@ -63,7 +63,9 @@ class Flips:
 
     def rates(self, point: int, options: Options, most_seconds: float) -> Rates:
         """Exact, if a contraction takes at most so long. Otherwise by any method."""
-        pub = Pub(self.circuit.at(point), [self._flipped, IDENTITY], [(0, 0)])
+        strings = PauliStrings.from_sparse([("", []), ("Z", [self.qubit])])
+        flipped = QubitObservable(strings, np.array([0.5, -0.5]))
+        pub = Pub(self.circuit.at(point), [flipped, IDENTITY], [(0, 0)])
         if options.method != "sample":
             with contextlib.suppress(Declined):
                 flip, share = _propagated(pub) or self._contracted(point, options, most_seconds)
@@ -76,9 +78,8 @@ class Flips:
         if share.samples and options.max_terms is None:
             half = dataclasses.replace(half, max_terms=SAMPLED_TERMS)
         if share.samples and options.max_samples == Options().max_samples:
-            half = dataclasses.replace(
-                half, max_samples=SAMPLED_OPERATIONS // len(self.circuit.values)
-            )
+            samples = SAMPLED_OPERATIONS // len(self.circuit.values)
+            half = dataclasses.replace(half, max_samples=samples)
         try:
             return share, as_probability(selection.values(half.part(1))[0])
         except BudgetExceededError as error:
@@ -102,11 +103,6 @@ class Flips:
         ratio = _ratio(*parts).derivative(lambda plan: plan if isinstance(plan, Known) else None)
         found = ratio.run(options)
         return derived(np.asarray(found)[1:], bound_of(found), found)
-
-    @property
-    def _flipped(self) -> QubitObservable:
-        strings = PauliStrings.from_sparse([("", []), ("Z", [self.qubit])])
-        return QubitObservable(strings, np.array([0.5, -0.5]))
 
     @functools.cached_property
     def _networks(self) -> NetworkSum:

@@ -14,7 +14,7 @@ from additive_core.tables import html_table
 from qiskit_additive.methods.pauli.route import Propagation
 from qiskit_additive.planning.turns import REDUCED, TURNS, WHOLE, Schedule, Turn
 from qiskit_additive.queries import SHORT_SECONDS, Entry, Pub
-from qiskit_additive.reduction.register import Register, reduce
+from qiskit_additive.reduction.register import reduce
 
 NO_ROUTES = Explanation("", ())
 # No turn of an inspection is longer, so that it answers within a second.
@@ -95,7 +95,11 @@ def inspect_entry(pub: Pub, entry: Entry, options: Options) -> Inspection:
     """The quick turns of the schedule that a run follows, and then its quotes."""
     options = dataclasses.replace(options, executor=None, progress=False)
     schedule = Schedule(pub, entry, options, is_alone=len(pub.entries) == 1)
-    schedule.is_inspected, register = True, _register(pub, entry[0])
+    schedule.query.is_inspected = True
+    # The register of all the observable's strings. Those of a product may undo each other's flips.
+    strings, observable = pub.strings(entry[0]), schedule.query.observable
+    halves = [strings.take(slice(0)), strings] if observable.products else [strings]
+    register = reduce(pub.frame, halves, observable.norm)
     size, whole = (register.rotations, register.qubits), schedule.whole
     turns = (Turn(on, min(time, LONGEST_TURNS[on])) for on, time in schedule.adapted(TURNS[2:]))
     if (result := schedule.take_turns(turns)) is not None:
@@ -144,10 +148,3 @@ def _affordable(schedule: Schedule) -> float | None:
     except BudgetExceededError as refusal:
         return refusal.affordable_epsilon
     return None
-
-
-def _register(pub: Pub, index: int) -> Register:
-    """That of all the strings of an observable. Those of a product may undo each other's flips."""
-    strings, observable = pub.strings(index), pub.observables[index]
-    halves = [strings.take(slice(0)), strings] if observable.products else [strings]
-    return reduce(pub.frame, halves, observable.norm)

@@ -13,7 +13,6 @@ from additive_core.plans import Chance, Kept, Plan, Ratio, run_ratios, split
 from additive_core.results import ErrorBound, Estimate, as_probability, bound_of, derived, exact
 from additive_core.routes import Explanation
 from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
-from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.planning.inspection import Inspection, hardest_entry, inspect_entry
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.queries import Entry, Pub
@@ -36,7 +35,7 @@ def conditional_all(pub: Pub, options: Options) -> tuple[list[Estimate], list[Es
     if pub.free:
         return selection.gradients(root), []
     values = selection.values(root.part(0, delta=options.delta * 3 / 4))
-    points = sorted({point for _, point in pub.entries})
+    points = sorted(pub.observed)
     shares = split(root.part(1, delta=options.delta / 4), len(points))
     found = {p: selection.acceptance(p, own) for p, own in zip(points, shares, strict=True)}
     return values, [found[point] for _, point in pub.entries]
@@ -73,9 +72,7 @@ class Weighted(Plan):
     pub: Pub
     entry: Entry
     epsilon: float
-
-    def __str__(self) -> str:
-        return "A value in the runs that the detectors keep, times their share"
+    role = "A value in the runs that the detectors keep, times their share"
 
     def run(self, options: Options) -> Estimate:
         if math.isinf(options.epsilon):
@@ -99,20 +96,16 @@ class Selection:
 
     def __init__(self, pub: Pub, options: Options) -> None:
         self._asked, self._epsilon = pub, options.epsilon
-        points = sorted({point for _, point in pub.entries})
         # The identity carries the drift too, so the pub is made anew from the given circuit.
         circuit, observables = pub.given
-        entries = [*pub.entries, *((len(observables), point) for point in points)]
-        problem = [*observables, IDENTITY], entries, pub.threshold
-        plain = circuit.circuit if isinstance(circuit, FreeCircuit) else circuit
-        self._pub, self._of_gradients = Pub(plain, *problem), Pub(circuit, *problem)
-        self._chances = {
-            point: Chance(
-                Kept(self._weighted((len(observables), point))), SUBJECT, IMPOSSIBLE, RAREST
-            )
-            for point in points
-        }
-        self._slopes: dict[int, Plan] = {}
+        identities = [(len(observables), point) for point in sorted(pub.observed)]
+        problem = [*observables, IDENTITY], [*pub.entries, *identities], pub.threshold
+        self._pub, self._of_gradients = Pub(circuit, *problem), Pub(pub.free or circuit, *problem)
+        self._chances, self._slopes = dict[int, Chance](), dict[int, Plan]()
+        for entry in identities:
+            share = Kept(Weighted(self._pub, entry, self._epsilon))
+            self._chances[entry[1]] = Chance(share, SUBJECT, IMPOSSIBLE, RAREST)
+            self._slopes[entry[1]] = Kept(Weighted(self._of_gradients, entry, self._epsilon))
 
     def acceptance(self, point: int, options: Options) -> Estimate:
         """The share of the runs that is kept, within the absolute epsilon and above its error."""
@@ -125,7 +118,7 @@ class Selection:
 
     def values(self, options: Options) -> list[Estimate]:
         """The conditional value of each entry."""
-        entries = [entry for entry in self._asked.entries if not self._is_constant(entry)]
+        entries = [entry for entry in self._asked.entries if self._constant(entry) is None]
 
         def numerators(own: Options) -> Sequence[Estimate]:
             own = dataclasses.replace(own, epsilon=self._epsilon) if self._pub.threshold else own
@@ -135,9 +128,7 @@ class Selection:
             self.acceptance(self._asked.entries[0][1], options)
         ratios = [self._ratio(entry) for entry in entries]
         found = iter(run_ratios(ratios, numerators, self._limits(options)) if ratios else ())
-        return [
-            self._constant(e) if self._is_constant(e) else next(found) for e in self._asked.entries
-        ]
+        return [next(found) if c is None else c for c in map(self._constant, self._asked.entries)]
 
     def gradients(self, options: Options) -> list[Estimate]:
         """The gradient of each conditional value."""
@@ -150,7 +141,7 @@ class Selection:
         """That of the numerator, with the explanation of the whole ratio."""
         ratio = self._ratio(entry)
         with ratio.shares(options)[0].own_options() as own:
-            top = self._weighted(entry).inspected(own)
+            top = Weighted(self._pub, entry, self._epsilon).inspected(own)
         least = top.affordable_precision
         least = least and round_up(least * options.epsilon / own.epsilon)
         return dataclasses.replace(
@@ -160,26 +151,19 @@ class Selection:
     def _limits(self, options: Options) -> Options:
         return dataclasses.replace(options, epsilon=math.inf) if self._pub.threshold else options
 
-    def _weighted(self, entry: Entry) -> Weighted:
-        return Weighted(self._pub, entry, self._epsilon)
-
     def _ratio(self, entry: Entry) -> Ratio:
         observable = self._asked.observables[entry[0]]
         norm = observable.norm + observable.slack.total
-        return Ratio(self._weighted(entry), self._chances[entry[1]], norm=norm)
+        return Ratio(Weighted(self._pub, entry, self._epsilon), self._chances[entry[1]], norm=norm)
 
     def _jet(self, entry: Entry) -> Plan:
-        ratio, point = self._ratio(entry), entry[1]
-        of_chance = Weighted(self._of_gradients, (len(self._asked.given[1]), point), self._epsilon)
-        of_top = Weighted(self._of_gradients, entry, self._epsilon)
-        of_chances = self._slopes.setdefault(point, Kept(of_chance))
-        return ratio.jet([of_top, of_chances, ratio.numerator, ratio.chance.plan])
+        ratio, of_top = self._ratio(entry), Weighted(self._of_gradients, entry, self._epsilon)
+        return ratio.jet([of_top, self._slopes[entry[1]], ratio.numerator, ratio.chance.plan])
 
-    def _is_constant(self, entry: Entry) -> bool:
-        observable = self._asked.observables[entry[0]]
-        return not observable.products and not observable.paulis.qubits.size
-
-    def _constant(self, entry: Entry) -> Estimate:
+    def _constant(self, entry: Entry) -> Estimate | None:
+        """The value of a multiple of the identity, which needs no ratio."""
         observable = self._asked.given[1][entry[0]]
+        if observable.products or observable.paulis.qubits.size:
+            return None
         error = observable.slack + ErrorBound(round_off=UNIT_ROUNDOFF * observable.norm)
         return exact(math.fsum(observable.coefficients), error, "propagation")

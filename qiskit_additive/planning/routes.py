@@ -97,20 +97,22 @@ class _Pieces:
     def attempt(self, options: Options, seconds: float) -> Estimate:
         """One piece shows whether all fit in the turn. The first that does not ends the turn."""
         pieces, share = self._cut(seconds)
+        outgrown = Declined("The terms of one string outgrow max_terms.", over_budget=True)
+        declined = too_slow(seconds) if seconds < math.inf else outgrown
         local = dataclasses.replace(options, executor=None, seed=None, progress=False)
         problem = self._query, pieces, local, max(UNEVENNESS * share, SHORT_SECONDS)
         if not self._found:
             if self._answers(problem, len(pieces) // 2, min(share, SHORT_SECONDS)):
                 self._spread((self._query, pieces, side_by_side(options), SHORT_SECONDS), options)
             elif not self._answers(problem, len(pieces) // 2, share):
-                raise _declined(seconds)
+                raise declined
         if options.executor is not None and share > SHORT_SECONDS:
             self._spread(problem, options)
         left = [index for index in range(len(pieces)) if index not in self._found]
         with progress_bar(len(left), LABEL, len(left) > 1 and options.progress) as advance:
             for index in left:  # Each takes all threads, so that memory holds only one.
                 if not self._answers(problem, index, problem[-1]):
-                    raise _declined(seconds)
+                    raise declined
                 advance(1)
         return total([(1, self._found[index]) for index in range(len(pieces))])
 
@@ -137,12 +139,6 @@ class _Pieces:
         left = [index for index in range(len(problem[1])) if index not in self._found]
         results = run_tasks(_piece, problem, left, options, seconds=8 * PIECE_SECONDS, label=LABEL)
         self._found |= {i: r for r, i in zip(results, left, strict=True) if r is not None}
-
-
-def _declined(seconds: float) -> Declined:
-    if seconds < float("inf"):
-        return too_slow(seconds)
-    return Declined("The terms of one string outgrow max_terms.", over_budget=True)
 
 
 def _choice(problem: _Problem, index: int) -> Choice:

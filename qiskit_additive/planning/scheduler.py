@@ -18,7 +18,6 @@ from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
 from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.routes.chooser import QUICK_SECONDS
-from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, too_slow
 from qiskit_additive.methods.pauli.points import propagate_points
@@ -68,17 +67,14 @@ def _estimate_many(pub: Pub, options: Options, entries: Sequence[Entry]) -> list
         # With its angles fixed, a point of a sweep may yet be quick.
         turns = turns if pub.circuit.sweep.size and not pub.free else ()
 
-    jobs = [(index, entry) for index, entry in enumerate(entries) if index not in results]
-    shared = dataclasses.replace(options, delta=delta / max(len(jobs), 1))
-    if options.executor is not None and len(jobs) > 1:
-        problem = pub, dataclasses.replace(shared, executor=None), turns
-        found = run_tasks(_solve, problem, jobs, options, seconds=QUICK_SECONDS, label="sweep")
+    if jobs := [(index, entry) for index, entry in enumerate(entries) if index not in results]:
+        shared = dataclasses.replace(options, delta=delta / len(jobs))
+        local = dataclasses.replace(shared, executor=None)
+        # The executor goes to a lone entry. Without one, each entry in turn takes all threads.
+        outer, own = (shared, local) if len(jobs) > 1 else (local, shared)
+        seconds = 0.0 if outer.executor is None else QUICK_SECONDS
+        found = run_tasks(_solve, (pub, own, turns), jobs, outer, seconds=seconds, label="sweep")
         results |= zip(dict(jobs), found, strict=True)
-    else:
-        with progress_bar(len(jobs), "sweep", len(jobs) > 1 and options.progress) as advance:
-            for job in jobs:
-                results[job[0]] = _solve((pub, shared, turns), job)
-                advance(1)
     return [results[index] for index in range(len(entries))]
 
 
@@ -123,16 +119,14 @@ class QuickStage:
         operations = len(self._pub.frame.operations)
         is_long = operations >= THREADED_OPERATIONS or options.executor is not None
         seconds = costs.seconds(python_steps=10 * (operations + 1) if is_long else 1e-6)
-        lists = run_tasks(QuickStage._group, self, groups, options, seconds=seconds, label="sweep")
-        return {place: result for found in lists for place, result in found if result is not None}
+        found = run_tasks(QuickStage._group, self, groups, options, seconds=seconds, label="sweep")
+        return {place: r for each in found for place, r in each.items() if r is not None}
 
-    def _group(self, places: list[int]) -> list[tuple[int, Estimate | None]]:
-        entries = [self._entries[place] for place in places]
-        found = self._together(entries) if len(entries) > 1 else [None]
-        return [
-            (place, self._quickly(Schedule(self._pub, entry, self._options)) if r is None else r)
-            for place, entry, r in zip(places, entries, found, strict=True)
-        ]
+    def _group(self, places: list[int]) -> dict[int, Estimate | None]:
+        found = self._together(places) if len(places) > 1 else {}
+        for place in set(places) - set(found):
+            found[place] = self._quickly(Schedule(self._pub, self._entries[place], self._options))
+        return found
 
     def _quickly(self, schedule: Schedule) -> Estimate | None:
         """A refusal with so little memory is no verdict."""
@@ -142,16 +136,16 @@ class QuickStage:
         except BudgetExceededError:
             return None
 
-    def _together(self, entries: list[Entry]) -> list[Estimate | None]:
+    def _together(self, places: list[int]) -> dict[int, Estimate | None]:
         """Points that are propagated as quickly as the pilot share the search for their terms."""
-        index, options = entries[0][0], self._options
+        index, options = self._entries[places[0]][0], self._options
         sums, products = self._pub.split(index, options)
-        results: list[Estimate | None] = [None] * len(entries)
+        results: dict[int, Estimate | None] = {}
         if products or [part.unit for part in sums] != [1]:
             return results
-        limits = [point for _, point in entries], options.max_terms, self._shared_seconds
+        limits = [self._entries[p][1] for p in places], options.max_terms, self._shared_seconds
         parts = [propagate_points(part, *limits) for part in sums[0].sections or sums]
-        for place, (values, roundings) in enumerate(np.transpose(parts).tolist()):
+        for place, (values, roundings) in zip(places, np.transpose(parts).tolist(), strict=True):
             value = math.fsum(values)
             rounding = math.fsum(roundings) + (len(values) > 1) * 2 * UNIT_ROUNDOFF * abs(value)
             error = ErrorBound(round_off=rounding) + self._pub.observables[index].slack
@@ -173,14 +167,14 @@ class ShiftRule(Method[CircuitExpectation]):
         yield Trial(self.name, functools.partial(self._attempt, query))
 
     def _attempt(self, query: CircuitExpectation, options: Options, seconds: float) -> Estimate:
-        shifted, by_angle = self._rotations(query, seconds), np.zeros(len(query.circuit.values))
+        shifted, by_angle = self._rotations(query, seconds), np.zeros(len(query.pub.circuit.values))
         if not (shifted.size and query.gain):
             return exact(*query.by_parameters(by_angle, NO_ERROR), self.name)
         if not (epsilon := query.epsilon_by_angle(options.epsilon)) and options.epsilon:
             reason = "Its rounding alone exceeds the precision."
             raise Declined(reason, affordable_epsilon=4 * query.least_error(0.0))
 
-        fixed, values = query.circuit.at(query.point), list[Estimate]()
+        fixed, values = query.pub.circuit.at(query.point), list[Estimate]()
         observable = dataclasses.replace(query.observable, slack=NO_ERROR)
         samples = max(options.max_samples // (2 * len(shifted)), 1)
         proven = dataclasses.replace(options, certify=True)
@@ -213,7 +207,7 @@ class ShiftRule(Method[CircuitExpectation]):
     def _rotations(self, query: CircuitExpectation, seconds: float) -> np.ndarray:
         """The free ones of the circuit that may lie in the light cone."""
         columns = query.pub.frame.operations.columns[query.pub.light_cone(query.index)]
-        return np.flatnonzero(query.is_free & np.isin(query.circuit.columns, columns))
+        return np.flatnonzero(query.is_free & np.isin(query.pub.circuit.columns, columns))
 
 
 class ExactShiftRule(ShiftRule):

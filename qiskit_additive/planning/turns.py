@@ -57,25 +57,22 @@ class Schedule:
     """One entry of a pub on its way through the methods.
 
     Attributes:
-        whole: The methods that take the circuit as it is.
+        whole: The methods that take the circuit as it is, and `query` what they are asked.
         found: The parts of the observable that are answered.
         last: The choice that has given the latest answer, and `turn` the turn in which it did.
-        is_inspected: Whether only the quotes are wanted.
     """
-
-    is_inspected = False
 
     def __init__(
         self, pub: Pub, entry: tuple[int, int], options: Options, is_alone: bool = False
     ) -> None:
         """An entry that `is_alone` is reduced with its angles fixed, and shares no reduction."""
-        self._query = CircuitExpectation(pub, *entry)
+        self.query = CircuitExpectation(pub, *entry)
         self._options, self._is_alone = options, is_alone
-        self.whole = CHOOSER.choose(self._query, options)
+        self.whole = CHOOSER.choose(self.query, options)
         self.found: list[tuple[complex, Estimate]] = []
         self.last: Choice | None = None
         self.turn: Turn | None = None
-        self._slack = self._query.error
+        self._slack = self.query.error
         self._parts: dict[int, ReducedExpectation] | None = None
         self._choices: dict[int, Choice] = {}
 
@@ -91,14 +88,14 @@ class Schedule:
         except BudgetExceededError as refusal:
             if (refusal.affordable_epsilon or 0.0) >= self.largest:
                 refusal.affordable_epsilon = None
-            if self._query.pub.threshold and not self._query.observable.products:
+            if self.query.pub.threshold and not self.query.observable.products:
                 raise
             return self._whole_or(refusal)
         return self._total()
 
     def adapted(self, turns: Sequence[Turn]) -> Iterator[Turn]:
         """The turns that suit this entry. They end with any exact method that quotes a second."""
-        pub = self._query.pub
+        pub = self.query.pub
         if self._options.method == "sample" or pub.threshold or not turns:
             return
         # A long circuit takes time to reduce, and the methods that need not do so have that first.
@@ -116,7 +113,7 @@ class Schedule:
             self.turn, result = turn, None
             if turn.is_reduced:
                 result = self._reduced_within(turn.seconds)
-            elif not self._query.pub.threshold:
+            elif not self.query.pub.threshold:
                 self.last, result = self.whole, self.whole.exact_within(self._spare(turn.seconds))
             if result is not None:
                 return result
@@ -128,7 +125,7 @@ class Schedule:
         if self._parts is None:
             self._parts = dict(enumerate(self._split()))
             for query in self._parts.values():
-                query.is_inspected = self.is_inspected
+                query.is_inspected = self.query.is_inspected
         if self._parts and not self._choices:
             options, count = self._options, len(self._parts)
             epsilon = max(options.epsilon - self._spent, 0.0) / count * (1 - 1e-9)
@@ -144,7 +141,7 @@ class Schedule:
     @property
     def largest(self) -> float:
         """A bound on the modulus of the result. An epsilon that large says nothing."""
-        return self._query.norm * self._query.gain
+        return self.query.norm * self.query.gain
 
     @property
     def quote(self) -> float:
@@ -157,7 +154,7 @@ class Schedule:
     @property
     def rival(self) -> Exact | Randomized | None:
         """The offer on the whole circuit that would run in place of those plans."""
-        quote, offer = self.quote, None if self._query.pub.threshold else self.whole.planned
+        quote, offer = self.quote, None if self.query.pub.threshold else self.whole.planned
         most = quote if quote > QUICK_SECONDS else self._spare(QUICK_SECONDS)
         return offer if offer and offer.seconds < most else None
 
@@ -169,7 +166,7 @@ class Schedule:
 
     def restating(self) -> contextlib.AbstractContextManager[object]:
         """States the refusal of a part in terms of the epsilon of the whole."""
-        if not self._options.epsilon or self._query.pub.threshold:
+        if not self._options.epsilon or self.query.pub.threshold:
             return contextlib.nullcontext()
         count = len(self.choices) + sum(bool(result.samples) for _, result in self.found)
         sampled = [each for _, each in self.found if each.samples and not each.unproven]
@@ -184,9 +181,9 @@ class Schedule:
         return reserve + self._slack.total + sum(proven)
 
     def _split(self) -> list[ReducedExpectation]:
-        pub, index, point = self._query.pub, self._query.index, self._query.point
+        pub, index, point = self.query.pub, self.query.index, self.query.point
         if self._is_alone and pub.circuit.sweep.size and not pub.free:
-            pub = Pub(pub.circuit.at(point), [self._query.observable], [(0, 0)], pub.threshold)
+            pub = Pub(pub.circuit.at(point), [self.query.observable], [(0, 0)], pub.threshold)
             index = point = 0
         sums, products = pub.split(index, self._options)
         queries = [ReducedExpectation(part, point, pub.free, pub.threshold) for part in sums]
@@ -221,7 +218,7 @@ class Schedule:
     def _long_turns(self) -> Iterator[Turn]:
         """Before a slow method runs on one form of the circuit, the other form has its chance."""
         yield Turn(REDUCED, QUICK_SECONDS)
-        if self._query.pub.threshold or (quote := self.quote) <= QUICK_SECONDS:
+        if self.query.pub.threshold or (quote := self.quote) <= QUICK_SECONDS:
             return
         yield Turn(WHOLE, min(quote, QUOTING_SECONDS))
         if math.isfinite(seconds := min(quote, self.whole.exact_seconds)):
@@ -257,17 +254,15 @@ class Schedule:
 
     def _total(self) -> Estimate:
         """The sum of the parts with the observable's slack, held to the promise."""
-        if [unit for unit, _ in self.found] == [1]:
-            result = self.found[0][1]
-        elif self.found:
+        if self.found:
             result = total(self.found)
-        elif free := self._query.free:
+        elif free := self.query.free:
             result = exact(np.zeros(free.size), NO_ERROR, f"reverse {Propagation.name}")
         else:
             result = exact(0.0, NO_ERROR, Propagation.name)
         epsilon = self._options.epsilon
         error = bound_of(result) + self._slack
-        if 0 < epsilon < error.total and not (self._query.pub.threshold or error.unproven):
+        if 0 < epsilon < error.total and not (self.query.pub.threshold or error.unproven):
             raise BudgetExceededError(
                 f"Precision {epsilon:g} is out of reach: rounding, and the tolerance of the "
                 f"circuit's own gates, make an error of up to {error.total:.1e}. precision=0 "

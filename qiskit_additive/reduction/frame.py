@@ -69,15 +69,6 @@ class Operations(OperationTable):
     def __len__(self) -> int:
         return len(self.values)
 
-    @property
-    def has_transfers(self) -> bool:
-        return bool(self.transfers.items) and bool((self.channels >= TRANSFER).any())
-
-    @property
-    def is_damped(self) -> bool:
-        """Whether it has a transfer that is a channel."""
-        return self.has_transfers and len(self.projectors) < (self.channels >= TRANSFER).sum()
-
     @functools.cached_property
     def spreads(self) -> np.ndarray:
         """Where a term may be multiplied by the string. The others only scale terms."""
@@ -323,23 +314,18 @@ def absorb_trailing(
 
     A qubit that meets no other is then |0⟩ throughout, and its factor becomes a number.
     """
-    qubits = 1 + max(
-        q.max(initial=0) for q in (circuit.paulis.qubits, *(p.qubits for p in products))
-    )
-    trailing, turned = np.ones(len(circuit.values), bool), []
+    paulis, trailing, absorbed = circuit.paulis, np.ones(len(circuit.values), bool), []
+    qubits = 1 + max(q.max(initial=0) for q in (paulis.qubits, *(p.qubits for p in products)))
     for product in products:
         parts = np.zeros((2, qubits, 4))
         parts[:, product.qubits] = product.weights.real, product.weights.imag
         drift = 2 * _take_end(circuit, -1, trailing, np.empty((2, 0)), parts)
-        turned.append(
-            (parts[0] + 1j * parts[1] if product.is_complex else parts[0])[product.qubits]
-        )
-    body, absorbed = circuit.take(np.flatnonzero(~trailing)), []
-    entangled = np.bincount(body.paulis.qubits, minlength=qubits) > 0
-    for product, weights in zip(products, turned, strict=True):
-        kept = entangled[product.qubits]
+        weights = (parts[0] + 1j * parts[1] if product.is_complex else parts[0])[product.qubits]
+        entangled = paulis.qubits[np.repeat(~trailing, paulis.lengths)]
+        kept = np.bincount(entangled, minlength=qubits)[product.qubits] > 0
         scale = product.scale * np.prod(weights[~kept, :2].sum(axis=1))
         absorbed.append(Product(scale, product.qubits[kept], weights[kept]))
+    body = circuit.take(np.flatnonzero(~trailing))
     drift += body.drift + STEP_ROUNDING * max(len(p.qubits) for p in products)
     return dataclasses.replace(body, drift=drift), absorbed
 

@@ -71,10 +71,9 @@ def _rewritten(circuit: QubitCircuit, is_local: np.ndarray) -> QubitCircuit:
     entries = np.append(paulis.qubits, codes >> 2), np.append(paulis.letters, codes & 3)
     strings = PauliStrings(starts, *entries).take(sources[kept])
     columns = np.append(circuit.columns, FIXED)[np.minimum(sources[kept], size)]
-    channels, drift = np.full(len(kept), ROTATION), drift + TURN_ROUNDING * (size + 2 * count)
-    return QubitCircuit(
-        strings, angles[kept], channels, columns, circuit.sweep, circuit.drift + drift
-    )
+    channels = np.full(len(kept), ROTATION)
+    drift += TURN_ROUNDING * (size + 2 * count) + circuit.drift
+    return QubitCircuit(strings, angles[kept], channels, columns, circuit.sweep, drift)
 
 
 @subroutine

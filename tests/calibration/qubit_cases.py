@@ -26,13 +26,7 @@ from qiskit_additive.reduction.frame import Frame, absorb_trailing
 from qiskit_additive.reduction.register import reduce
 from tests.qubits.dynamic_circuits import branches
 from tests.qubits.gradient_oracles import differences, layers
-from tests.qubits.oracles import (
-    brickwork,
-    exact_value,
-    product_value,
-    register_of,
-    z_on,
-)
+from tests.qubits.oracles import brickwork, exact_value, product_value, register_of, z_on
 
 ZERO = np.diag([1.0, 0.0])
 ENERGY = SparseObservable.from_list([("IZZI", 0.5), ("ZIII", 0.3), ("IIXY", -0.2)])
@@ -165,7 +159,7 @@ CASES = {
 def roulette_case(circuit, observable, threshold):
     register = register_of(circuit, observable)
     pilot = roulette.run_pilot(Run(Program(register), register.at(0), threshold), 10**5)
-    return functools.partial(roulette.average, pilot, 10**5), exact_value(circuit, observable)
+    return functools.partial(roulette.average, pilot, 10**5, None), exact_value(circuit, observable)
 
 
 def gradient_case():

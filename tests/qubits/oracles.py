@@ -121,4 +121,4 @@ def query_of(circuit, observable):
 
 
 def register_of(circuit, observable):
-    return query_of(circuit, observable).register
+    return query_of(circuit, observable).part.register

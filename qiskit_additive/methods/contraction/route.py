@@ -139,9 +139,9 @@ class NetworkSum(Memo):
         total = Total(0j, 0.0, *np.zeros((2, len(values) if has_slopes else 1)))
         # An exact value is asked for without a limit, and still has to be worth the name.
         most, loose = max(USELESS * self._norm + TINY, options.epsilon), LOOSE * self._norm + TINY
-        for number in range(len(self._groups)):
-            network, search = self._network(number), self._search(number)
-            last = search.last_round(self._points * self._uses[search])
+        uses = collections.Counter(searches := [*map(self._search, range(len(self._groups)))])
+        for number, search in enumerate(searches):
+            network, last = self._network(number), search.last_round(self._points * uses[search])
             order = _order(search, last, self._slicings(search, last, options))
             slices = Slices(order, *network.tables(values), has_slopes)
             found = slices.run(options, _entries(options), most if has_slopes else loose)
@@ -152,10 +152,6 @@ class NetworkSum(Memo):
             if not total.slope_errors.max(initial=found.error) <= most:
                 raise Declined("The circuit is too deep for a useful bound on the round-off.", True)
         return total
-
-    @functools.cached_property
-    def _uses(self) -> collections.Counter[Search]:
-        return collections.Counter(map(self._search, range(len(self._groups))))
 
     def _network(self, number: int) -> ParityNetwork:
         check_stopped()
@@ -204,30 +200,25 @@ def _attempt(
 ) -> Estimate:
     pub, observable = query.pub, query.observable
     terms = len(observable.paulis) + len(observable.products)
-    walking = costs.seconds(
-        python_steps=len(query.circuit.values) * (LIST_STEPS + WALK_STEPS * terms)
-    )
-    if seconds <= SHORT_SECONDS or walking > TURN_SHARE * seconds:
+    statements = len(query.pub.circuit.values) * (LIST_STEPS + WALK_STEPS * terms)
+    if seconds <= SHORT_SECONDS or costs.seconds(python_steps=statements) > TURN_SHARE * seconds:
         raise too_slow(seconds)
-    steps = pub.kept(CircuitSteps, lambda: CircuitSteps(query.circuit))
+    steps = pub.kept(CircuitSteps, lambda: CircuitSteps(query.pub.circuit))
     networks = pub.kept((NAME, query.index), lambda: NetworkSum(steps, groups_of(observable)))
     tried.append(networks)
     factor = GRADIENT_COST if query.free else 1.0
     quote = networks.quote(options, max(seconds, QUICK_SECONDS), TURN_SHARE * seconds, factor)
-    compute = functools.partial(_computed, query, networks)
+
+    def compute(options: Options) -> tuple[Value, ErrorBound]:
+        total = networks.total(query.point, options, bool(query.free))
+        error = total.slope_errors[query.is_free].max(initial=0.0) if query.free else total.error
+        # Equal strings add their coefficients.
+        drift = networks.drift + UNIT_ROUNDOFF * len(observable.paulis)
+        bound = ErrorBound(round_off=error + drift * observable.norm)
+        if query.free:
+            return query.by_parameters(total.slopes.real, bound)
+        return total.value if query.is_complex else total.value.real, bound
+
     if quote > seconds:
         raise Underquoted(Exact(name, quote, compute))
     return exact(*compute(options), name)
-
-
-def _computed(
-    query: CircuitExpectation, networks: NetworkSum, options: Options
-) -> tuple[Value, ErrorBound]:
-    total = networks.total(query.point, options, bool(query.free))
-    error = total.slope_errors[query.is_free].max(initial=0.0) if query.free else total.error
-    # Equal strings add their coefficients.
-    drift = networks.drift + UNIT_ROUNDOFF * len(query.observable.paulis)
-    bound = ErrorBound(round_off=error + drift * query.observable.norm)
-    if query.free:
-        return query.by_parameters(total.slopes.real, bound)
-    return total.value if query.is_complex else total.value.real, bound

@@ -15,6 +15,7 @@ import functools
 import heapq
 import itertools
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,7 @@ PRODUCT_COST = 1 / 8
 THIN = 6
 # The rows of `sizes`.
 WIDTH, RANK = 0, 1
+_COST = operator.attrgetter("cost")
 _POWERS = 2.0 ** np.arange(1024)
 
 
@@ -100,7 +102,7 @@ class Search:
         one_qubit = Shape(shape.bases, (0,) * len(shape.bases), ())
         self._in_time = _annealed(shape, _by_qubit(one_qubit, 0))
         self._by_qubit = _annealed(shape, _by_qubit(shape, 0))
-        self._rounds = {0: min(self._in_time, self._by_qubit, key=_cost)}
+        self._rounds = {0: min(self._in_time, self._by_qubit, key=_COST)}
         self._halves: dict[tuple[int, int], Layout] = {}
 
     @staticmethod
@@ -114,16 +116,15 @@ class Search:
 
         It ends earlier after `seconds`, or once a contraction within `goal` seconds is hopeless.
         """
-        number = 0
-        while True:
+        for number in itertools.count():
             layout, spent = self.layout(number), self.seconds(number)
             is_stuck = number and layout.width > (MAX_WIDTH if number < 3 else STUCK)
             is_hopeless = number and layout.seconds > goal * 2 ** (HOPE / number)
             is_flat = number > 7 and layout.cost > FLAT * self.layout(number - 3).cost
             worth = SEARCH_SHARE * (1 if is_flat else uses) * layout.seconds
             if is_stuck or is_hopeless or spent >= min(seconds, worth):
-                return number
-            number += 1
+                break
+        return number
 
     def seconds(self, rounds: int) -> float:
         """The time of the first so many rounds."""
@@ -140,7 +141,7 @@ class Search:
             best = self.layout(number - 1)
             runs, seconds = [(number, False), (number, True)], self.seconds(number) / 5
             found = run_tasks(Search._run, self, runs, Options(progress=False), seconds=seconds)
-            self._rounds[number] = min(best, *found, key=_cost)
+            self._rounds[number] = min(best, *found, key=_COST)
         return self._halves[number, slicings] if slicings else self._rounds[number]
 
     def slicings(self, number: int, entries: int) -> int | None:
@@ -177,27 +178,23 @@ def _passes(number: int) -> int:
     return int(FIRST_PASSES * GROWTH ** (number - 1))
 
 
-def _cost(layout: Layout) -> float:
-    return layout.cost
-
-
 def _annealed(shape: Shape, children: np.ndarray, betas: ArrayLike = (), seed: int = 0) -> Layout:
     """The best tree seen, the start included. Without `betas`, that start with its cost."""
     check_stopped()
     tree, betas = relations_of(shape).tree(children), np.asarray(betas)
     spaces = np.vstack([tree.spaces, tree.spaces[:1]])
     sizes = np.pad([tree.widths, tree.ranks], [(0, 0), (0, 1)])
-    price(spaces, sizes, children, prices := np.zeros(len(children)))
+    prices, work = np.zeros(len(children)), np.empty((2, 2 * WORD), np.uint64)
+    price(state := (spaces, sizes, children.copy(), prices, work))
     start = Layout(shape, children, tree.widths, float(prices.sum()))
     if start.width > MAX_WIDTH or not betas.size:
         return start
-    state = spaces, sizes, children.copy(), prices
-    best, least, work = children.copy(), start.cost, np.empty((2, 2 * WORD), np.uint64)
+    best, least = children.copy(), start.cost
     stride = ROTATIONS_PER_CALL // len(best) + 1
     for done in range(0, len(betas), stride):
         check_stopped()
         part, stream = betas[done : done + stride], seed << 32 | done
-        least = anneal(state, part, stream, best, least, work)
+        least = anneal(state, part, stream, best, least)
     return _annealed(shape, best)
 
 
@@ -221,7 +218,7 @@ def _halved(layout: Layout, passes: int) -> Layout:
     shape = layout.shape._replace(fixed=(*layout.shape.fixed, form))
     # Runs differ widely, and every later slicing inherits the outcome.
     betas, seeds = np.linspace(*COOL, passes), (len(shape.fixed), len(shape.fixed) + 100)
-    return min((_annealed(shape, layout.children, betas, seed) for seed in seeds), key=_cost)
+    return min((_annealed(shape, layout.children, betas, seed) for seed in seeds), key=_COST)
 
 
 def _by_qubit(shape: Shape, seed: int) -> np.ndarray:
@@ -367,9 +364,9 @@ def _rotate(
 
 
 @kernel()
-def price(spaces: np.ndarray, sizes: np.ndarray, children: np.ndarray, costs: np.ndarray) -> None:
+def price(state: tuple[np.ndarray, ...]) -> None:
     """Reduce the bases in `spaces`, and fill in the cost of each join."""
-    work = np.empty((2, 2 * WORD), np.uint64)
+    spaces, sizes, children, costs, work = state
     for node in range(len(children)):
         _extend(spaces[node], node - node, min(sizes[WIDTH, node], WORD))
     for p in range((len(children) + 1) // 2, len(children)):
@@ -379,19 +376,14 @@ def price(spaces: np.ndarray, sizes: np.ndarray, children: np.ndarray, costs: np
 
 @lean_kernel
 def anneal(
-    state: tuple[np.ndarray, ...],
-    betas: np.ndarray,
-    seed: int,
-    best: np.ndarray,
-    least: float,
-    work: np.ndarray,
+    state: tuple[np.ndarray, ...], betas: np.ndarray, seed: int, best: np.ndarray, least: float
 ) -> float:
     """For each inverse temperature, try one rotation under each node.
 
     The `state` is as `price` leaves it. A tree that costs under `least` is written to `best`.
     Returns the least cost seen.
     """
-    spaces, sizes, children, costs = state
+    spaces, sizes, children, costs, work = state
     leaves = (len(children) + 1) // 2
     for beta in betas:
         for p in range(leaves, len(children)):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from additive_core.jit import lean_kernel, subroutine
+from additive_core.jit import lean_kernel
 from qiskit_additive.model.circuit import FIXED, QubitCircuit
 
 WIDEST = 3
@@ -86,12 +86,6 @@ def _swap_ends(circuit: QubitCircuit) -> np.ndarray:
     return ends
 
 
-@subroutine
-def _turned(letter: int, turns: int) -> int:
-    """Z, X, Y is a cyclic order."""
-    return (letter + turns - 1) % 3 + 1
-
-
 @lean_kernel
 def _list_gates(
     given: tuple[np.ndarray, ...],
@@ -127,9 +121,9 @@ def _list_gates(
             wire, letter = names[qubits[entry]], given_letters[entry]
             live[wire] = True
             if 0 < place <= rungs:
+                letter = letter % 3 + 1  # Z, X, Y is a cyclic order.
                 for rung in (core - rungs + place - 1, core + rungs - place + 1):
-                    wires[rung, 1], letters[rung, 1] = wire, _turned(letter, 2)
-                letter = _turned(letter, 1)
+                    wires[rung, 1], letters[rung, 1] = wire, letter % 3 + 1
             if place < rungs:
                 for rung in (core - rungs + place, core + rungs - place):
                     wires[rung, 0], letters[rung, 0] = wire, letter

@@ -90,10 +90,6 @@ def _allowance(query: CircuitExpectation, options: Options, most: float) -> floa
     return min(0.4 * max(options.epsilon - slack, 0.0) / norm if norm else 0.4, most)
 
 
-class _Stopped(Exception):
-    """A run has passed a limit, or is set to."""
-
-
 @dataclasses.dataclass
 class Simulated:
     """The limits of a run, and what it has found and cost.
@@ -118,7 +114,7 @@ class Simulated:
         self.spent += seconds
         self.seconds = max(self.seconds, self.spent + predicted)
         if self.seconds > self.most_seconds or self.entries > self.most_entries:
-            raise _Stopped
+            raise Declined("The run has passed a limit, or is set to.")
 
     def run(self, pub: Pub, point: int, allowance: float, progress: bool | None) -> None:
         """The time that is left is predicted from the pace of the later half of that spent."""
@@ -154,7 +150,7 @@ def simulated(
     known = outcomes.get(key := (point, allowance, entries), Simulated(*limits))
     if known.values is None and known.seconds <= seconds and known.entries <= entries:
         known = Simulated(*limits)
-        with contextlib.suppress(_Stopped), threads.serial_blas:
+        with contextlib.suppress(Declined), threads.serial_blas:
             known.run(pub, point, allowance, progress)
         outcomes[key] = known
     return known if known.seconds <= seconds else dataclasses.replace(known, values=None)

@@ -23,7 +23,7 @@ from qiskit_additive.method import Method, one_sum
 from qiskit_additive.methods.pauli import kernels
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN
 from qiskit_additive.methods.pauli.shards import Stretch
-from qiskit_additive.methods.pauli.workspace import Run, Workspace
+from qiskit_additive.methods.pauli.workspace import SIDE_BY_SIDE_TERMS, Run, Workspace
 from qiskit_additive.queries import ReducedExpectation
 
 # The most work, in terms times steps, is `max_samples` times this. A plan may take half of it.
@@ -40,8 +40,6 @@ PILOT_WORK = 2**26
 RANKS = 48, 32, 20, 12, 6, 0
 # Each task repeats the steps up to its own batch, so tasks are not made shorter than this.
 TASK_WORK, MOST_LEVELS = 2**24, 12
-# Batches up to this size fit in memory once for each thread.
-SIDE_BY_SIDE_TERMS = 2**17
 
 
 class Batches(Method[ReducedExpectation]):

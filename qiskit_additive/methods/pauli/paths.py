@@ -71,15 +71,11 @@ class PathSampler(Sampler):
         self.name = "sampled strings" if follows_both else "sampled paths"
         self.is_complex = any(np.iscomplexobj(factor.weights) for factor in factors)
 
-        draws = [_Draw(factor.weights, by_squares and len(factors) > 1) for factor in factors]
-        strings = bits.PauliSum.joined(factors)
-        self._factors = (
-            offsets(np.array([len(factor) for factor in factors])),
-            np.concatenate([draw.limits for draw in draws]),
-            np.concatenate([draw.weights for draw in draws]).astype(complex),
-            strings.rows,
-            strings.phases,
-        )
+        draws = (_odds(factor.weights, by_squares and len(factors) > 1) for factor in factors)
+        limits, weights, bounds, moments = zip(*draws, strict=True)
+        strings, starts = bits.PauliSum.joined(factors), offsets(np.array([*map(len, factors)]))
+        tables = np.concatenate(limits), np.concatenate(weights).astype(complex)
+        self._factors = starts, *tables, strings.rows, strings.phases
         self._run = Run(_program_of(register, follows_both), point)
 
         is_rotation = operations.channels < 0
@@ -91,8 +87,8 @@ class PathSampler(Sampler):
             numbers = np.unique(operations.channels[operations.channels >= TRANSFER])
             branching = math.prod(operations.transfers.growths[numbers & INDEX].tolist())
             growth, patterns = growth * branching, patterns * branching
-        moment = math.prod(draw.second_moment for draw in draws)
-        self.bound = math.prod(draw.bound for draw in draws) * (1 if follows_both else growth)
+        moment = math.prod(moments)
+        self.bound = math.prod(bounds) * (1 if follows_both else growth)
         self.second_moment = moment
         if moment and not follows_both:
             self.second_moment *= growth * (patterns if by_squares else growth)
@@ -175,25 +171,22 @@ def best_sampler(register: Register, point: int = 0) -> PathSampler:
     return min(quick or samplers[:1], key=lambda sampler: sampler.second_moment * sampler.seconds)
 
 
-class _Draw:
-    """How one factor is drawn: string i if a uniform 53-bit number first falls below `limits[i]`.
+def _odds(weights: np.ndarray, may_square: bool) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """How one factor is drawn: string i if a uniform 53-bit number first falls below limit i.
 
     The weights are divided by the very probabilities that this gives, so it adds no bias.
+    Returns the limits, those weights, their bound and their second moment.
     """
-
-    def __init__(self, weights: np.ndarray, may_square: bool) -> None:
-        moduli = np.abs(weights)
-        largest = moduli.max(initial=0.0) or 1.0
-        odds = moduli / largest
-        squared = may_square and 2 * (odds**2).sum() < odds.sum() ** 2 * (1 - 1e-9)
-        odds = odds**2 if squared else odds
-        counts = np.floor(odds / (odds.sum() or 1.0) * (DRAWS * (1 - 1e-12) - len(odds))) + 1
-        self.limits = np.cumsum(counts.astype(np.int64))
-        self.weights = weights * (DRAWS / counts)
-        self.bound = float(np.abs(self.weights).max(initial=0.0))
-        with np.errstate(over="ignore"):
-            shares = moduli * np.abs(self.weights)
-        self.second_moment = float(2 * shares.max() if squared else shares.sum())
+    moduli = np.abs(weights)
+    odds = moduli / (moduli.max(initial=0.0) or 1.0)
+    squared = may_square and 2 * (odds**2).sum() < odds.sum() ** 2 * (1 - 1e-9)
+    odds = odds**2 if squared else odds
+    counts = np.floor(odds / (odds.sum() or 1.0) * (DRAWS * (1 - 1e-12) - len(odds))) + 1
+    limits, weights = np.cumsum(counts.astype(np.int64)), weights * (DRAWS / counts)
+    with np.errstate(over="ignore"):
+        shares = moduli * np.abs(weights)
+    moment = float(2 * shares.max() if squared else shares.sum())
+    return limits, weights, float(np.abs(weights).max(initial=0.0)), moment
 
 
 @lean_kernel

@@ -15,13 +15,13 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 from scipy.special import stdtrit
 
 from additive_core import costs
-from additive_core.errors import BudgetExceededError, round_up
+from additive_core.errors import BudgetExceededError, Remedy, round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
 from additive_core.results import ErrorBound, Estimate, bound_of, derived, estimate
@@ -39,15 +39,13 @@ from qiskit_additive.methods.pauli.driver import (
 from qiskit_additive.methods.pauli.kernels import HANDLED, PEAK, ROUNDING
 from qiskit_additive.methods.pauli.reverse import Reversal
 from qiskit_additive.methods.pauli.route import ample_terms
-from qiskit_additive.methods.pauli.workspace import Run, Workspace
+from qiskit_additive.methods.pauli.workspace import SIDE_BY_SIDE_TERMS, Run, Workspace
 from qiskit_additive.queries import ReducedExpectation
 
 # A run may hold this many terms whatever max_terms is: they take next to no memory.
 FEWEST_TERMS = 2**12
 # The same for a gradient, whose small runs vary widely in size.
 FEWEST_REVERSE_TERMS = 2**18
-# Runs of up to this many terms fit in memory once for each thread.
-SIDE_BY_SIDE_TERMS = 2**17
 # Thresholds are tried in steps this coarse, so that the earlier pilots are cheap beside the last.
 REFINEMENT = 8
 # A pilot ends after this many runs or terms: a large run averages over its own draws.
@@ -72,9 +70,6 @@ DEFAULT_SECONDS = 60.0
 # A run is thinned at this multiple of its pilot's terms.
 THINNED_PEAK = 16
 
-# Takes a run to its end within so many terms.
-Finisher = Callable[[Run, int], Propagated]
-
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:
@@ -98,9 +93,8 @@ class Pilot:
         if self.peak > options.max_samples:
             return math.inf
         share = 4 * math.log(2 / options.delta) / (options.max_samples // max(self.peak, 1))
-        return round_up(
-            2 * self.rounding + math.sqrt(share * self.variance) + share * self.run.threshold / 3
-        )
+        spread = math.sqrt(share * self.variance)
+        return round_up(2 * self.rounding + spread + share * self.run.threshold / 3)
 
 
 class Roulette(Method[ReducedExpectation]):
@@ -140,22 +134,14 @@ def planned(query: ReducedExpectation, most_terms: int, options: Options) -> Ran
     fitting = [p for p in pilots if p.runs(options) * p.peak <= options.max_samples]
     best = min(fitting or pilots, key=lambda p: p.runs(options) * p.seconds)
     runs = best.runs(options)
-
-    def mean(options: Options) -> Estimate:
-        try:
-            return average(best, most_terms, options)
-        except BudgetExceededError as refusal:
-            if refusal.affordable_epsilon is None:  # A run has outgrown its memory.
-                refusal.larger_budget = ample_terms(query, options)
-            raise
-
+    mean = functools.partial(average, best, most_terms, ample_terms(query, options))
     affordable = None if fitting else min(p.affordable_epsilon(options) for p in pilots)
     return Randomized(Roulette.name, runs * best.seconds, runs * best.peak, mean, affordable)
 
 
 def first_pilot(query: ReducedExpectation, most_terms: int, options: Options) -> Pilot:
     """At the coarsest threshold. It raises `Declined` if even that is too much."""
-    if not (norm := query.register.factors[0].norm):
+    if not (norm := query.part.register.factors[0].norm):
         raise Declined("No term is left to sample.")
     run = Run.of(query, norm / REFINEMENT)
     terms = min(_pilot_terms(most_terms, options), FIRST_PILOT_TERMS)
@@ -176,9 +162,7 @@ def _pilots(query: ReducedExpectation, most_terms: int, options: Options) -> Ite
     while pilot:
         yield pilot
         runs = pilot.runs(options)
-        load = max(
-            runs * pilot.peak / options.max_samples, runs * pilot.seconds / options.core_seconds
-        )
+        load = runs * max(pilot.peak / options.max_samples, pilot.seconds / options.core_seconds)
         # A finer threshold lets more paths cancel, and its pilot takes `REFINEMENT` times as long.
         if not pilot.variance or (runs < 4 * REFINEMENT and load <= 1):
             break
@@ -207,11 +191,11 @@ def run_pilot(run: Run, most_terms: int, most_seconds: float = math.inf) -> Pilo
     return Pilot(run, variance, rounding, seconds, peak)
 
 
-def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
+def average(pilot: Pilot, most_terms: int, remedy: Remedy | None, options: Options) -> Estimate:
     """Average runs until the proven error is within `options.epsilon`.
 
     With a rate λ fixed before each run, exp Σ [λ(X − μ) − λ²V / (2 − 2λτ/3)] is a supermartingale,
-    so the bound holds whenever we stop.
+    so the bound holds whenever we stop. The `remedy` is for a run that outgrows its memory.
     """
     threshold, odds = pilot.run.threshold, math.log(2 / options.delta)
     left = options.epsilon - pilot.rounding
@@ -219,11 +203,13 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
     weighted: float | np.ndarray = 0.0
     weight = penalty = rounding = moduli = 0.0
     error, most_runs = math.inf, OVERRUN * pilot.runs(options)
-    outcomes = outcomes_of(pilot, _finished, most_terms, options, options.max_samples + 1)
+    outcomes = outcomes_of(pilot, most_terms, options, options.max_samples + 1)
     bar = progress_bar(pilot.runs(options), Roulette.name, options.progress)
     with bar as advance, contextlib.closing(outcomes):
         for outcome in outcomes:
-            assert outcome.value is not None
+            if outcome.value is None:
+                message = f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms."
+                raise BudgetExceededError(message, outcome.peak, larger_budget=remedy)
             variance = variances / (runs + 1) + left * threshold / 3
             rate = min(left / variance, math.sqrt(2 * odds / variance), 2 / threshold)
             weighted = weighted + rate * outcome.value
@@ -240,8 +226,7 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
                 round_off=(rounding + 4 * runs * UNIT_ROUNDOFF * moduli) / weight,
             )
             if (error := bound.total) <= options.epsilon:
-                value = weighted / weight
-                return estimate(value, bound, options.delta, samples, Roulette.name)
+                return estimate(weighted / weight, bound, options.delta, samples, Roulette.name)
             if samples > options.max_samples or runs >= most_runs:
                 break
     raise BudgetExceededError(
@@ -253,46 +238,36 @@ def average(pilot: Pilot, most_terms: int, options: Options) -> Estimate:
 
 
 def outcomes_of(
-    pilot: Pilot, finish: Finisher, most_terms: int, options: Options, runs: int
+    pilot: Pilot, most_terms: int, options: Options, runs: int, is_thinned: bool = False
 ) -> Generator[Propagated, None, None]:
     """Small runs go side by side. A large one takes all threads, so that memory holds only one."""
-    problem = pilot.run, finish, most_terms, options.seed_sequence()
+    problem = pilot.run, is_thinned, most_terms, options.seed_sequence()
     is_large = options.executor is None and pilot.peak > SIDE_BY_SIDE_TERMS
     quiet = dataclasses.replace(options, progress=False)
     return run_tasks(_seeded, problem, range(runs), quiet, seconds=0 if is_large else pilot.seconds)
 
 
-def _seeded(problem: tuple[Run, Finisher, int, np.random.SeedSequence], index: int) -> Propagated:
-    run, finish, most_terms, root = problem
+def _seeded(problem: tuple[Run, bool, int, np.random.SeedSequence], index: int) -> Propagated:
+    run, is_thinned, most_terms, root = problem
     seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
-    return finish(dataclasses.replace(run, seed=seed), most_terms)
+    run = dataclasses.replace(run, seed=seed)
+    return thinned(run, most_terms) if is_thinned else _started(run, most_terms).advance()
 
 
 def _started(run: Run, most_terms: int) -> Propagator | Reversal:
     return Propagator(run, most_terms) if run.is_free is None else Reversal(run, most_terms)
 
 
-def _finished(run: Run, most_terms: int) -> Propagated:
-    if (outcome := _started(run, most_terms).advance()).value is None:
-        message = f"A run of roulette outgrew max_terms={most_terms:,}. Raise max_terms."
-        raise BudgetExceededError(message, outcome.peak)
-    return outcome
-
-
 class EmpiricalRoulette(Method[ReducedExpectation]):
     """It stops at epsilon, or else at the end of its budget, with whatever error it has then."""
 
-    name, serves, needs, stage = (
-        "empirical roulette",
-        ReducedExpectation,
-        (one_sum,),
-        Stage.UNPROVEN,
-    )
+    name, serves, needs = "empirical roulette", ReducedExpectation, (one_sum,)
+    stage = Stage.UNPROVEN
 
     def values(self, query: ReducedExpectation, options: Options) -> Iterator[Offer]:
         if not options.epsilon:
             raise Declined("An estimate needs a positive epsilon.")
-        if len(query.register.operations.projectors):
+        if len(query.part.register.operations.projectors):
             raise Declined("A ratio by the acceptance needs parts that meet their precision.")
         terms = max(query.most_terms(options), FEWEST_TERMS)
         pilot = first_pilot(query, terms, options)
@@ -369,6 +344,6 @@ def _drawn(
 ) -> tuple[np.ndarray, float, int]:
     """The values of so many runs, the most rounding in any, and the samples that they count as."""
     most_terms = int(min(most_terms, max(THINNED_PEAK * pilot.peak, FEWEST_TERMS)))
-    outcomes = outcomes_of(pilot, thinned, most_terms, options, runs)
+    outcomes = outcomes_of(pilot, most_terms, options, runs, is_thinned=True)
     found = np.array([(each.value, each.rounding, max(each.peak, 1)) for each in outcomes])
     return found[:, 0], float(found[:, 1].max()), int(found[:, 2].sum())

@@ -42,11 +42,10 @@ class Propagation(Method[ReducedExpectation]):
         terms = query.most_terms(options)
         is_damped = bool(options.epsilon) and not query.free and query.operations.is_damped
         exact_terms = min(terms, DAMPED_TERMS) if is_damped else terms
-        yield Trial(
-            "reverse " * bool(query.free) + self.name, _Runs(query, [0.0], exact_terms).as_one_sum
-        )
+        runs = _Runs(query, [0.0], exact_terms)
+        yield Trial("reverse " * bool(query.free) + self.name, runs.as_one_sum)
         if is_damped:
-            runs = _Runs(query, _falling(options.epsilon, query.norm), terms, DAMPED_TRUNCATION)
+            runs = _Runs(query, _falling(options.epsilon, query.norm), terms)
             yield Trial(DAMPED_TRUNCATION, runs.as_one_sum)
 
     pullback = values
@@ -97,24 +96,11 @@ def _falling(top: float, norm: float) -> Iterator[float]:
     return itertools.takewhile(lambda threshold: threshold * REFINEMENT > norm * 1e-16, thresholds)
 
 
-def _pause(seconds: float, strings: int) -> float:
-    """A short turn also ends at so many terms, since these seldom stop growing soon."""
-    if seconds > SHORT_SECONDS:
-        return math.inf
-    return max(FEWEST_PAUSED, GROWTH * strings, seconds / SECONDS_PER_WORK / STEPS_AHEAD)
-
-
 class _Runs:
     """Runs at each threshold until one meets epsilon. A turn goes on where the last one stopped."""
 
-    def __init__(
-        self,
-        query: ReducedExpectation,
-        thresholds: Iterable[float],
-        most_terms: int,
-        name: str = Truncation.name,
-    ) -> None:
-        self._query, self._most_terms, self._name = query, most_terms, name
+    def __init__(self, query: ReducedExpectation, thresholds: Iterable[float], terms: int) -> None:
+        self._query, self._most_terms = query, terms
         self._thresholds = iter(thresholds)
         self._threshold = next(self._thresholds, None)
         self._paused: Propagator | Reversal | None = None
@@ -131,11 +117,13 @@ class _Runs:
         """The first result that meets epsilon, if all the runs up to it take at most so long."""
         if seconds <= self._seconds and self._threshold is not None:
             raise too_slow(seconds)
-        self._seconds = seconds
+        self._seconds, strings = seconds, len(self._query.part.factors[0])
+        # A short turn also ends at so many terms, since these seldom stop growing soon.
+        terms = max(FEWEST_PAUSED, GROWTH * strings, seconds / SECONDS_PER_WORK / STEPS_AHEAD)
+        pause = terms if seconds <= SHORT_SECONDS else math.inf
         while self._threshold is not None:
             run, self._paused = self._paused or self._start(self._threshold, options), None
             most_work = max(seconds / run.seconds_per_work, SMALLEST_TRIAL) - self._work
-            pause = _pause(seconds, len(self._query.part.factors[0]))
             found = run.advance(most_work, options.progress, pause)
             if found.is_full:
                 self._threshold = None
@@ -168,13 +156,14 @@ class _Runs:
     def _estimate(self, value: float | np.ndarray, found: Propagated) -> Estimate:
         """A value that has lost terms is clipped to the norm, within which the true one lies."""
         query, error = self._query, ErrorBound(round_off=found.rounding)
-        name = self._name if np.any(found.dropped) else Propagation.name
+        name = Truncation.name if np.any(found.dropped) else Propagation.name
         if isinstance(value, np.ndarray):
             return exact(*query.by_parameters(value, error, found.dropped), f"reverse {name}")
         if found.dropped:
-            norm = query.register.factors[0].norm
+            norm = query.part.register.factors[0].norm
             value = min(max(value, -norm), norm)
             error += ErrorBound(dropped_terms=min(float(found.dropped), norm + abs(value)))
+            name = DAMPED_TRUNCATION if query.operations.is_damped and not query.threshold else name
         return exact(value, error, name)
 
     def _outgrown(self, options: Options) -> Declined:
@@ -192,7 +181,7 @@ class _Runs:
 
 def ample_terms(query: ReducedExpectation, options: Options) -> Remedy | None:
     """Memory for all the strings that there can be, if the machine has that."""
-    register, strings = query.register, 4**query.register.qubits
+    register, strings = query.part.register, 4**query.part.register.qubits
     if not register.operations.has_transfers:
         strings = min(strings, len(query.part.factors[0]) * 2**register.rotations)
     terms = strings * (round(1 / TERMS_SHARE) if query.free else 1)

@@ -18,6 +18,8 @@ from qiskit_additive.reduction.register import Point, Register
 
 # Most runs stay this small, and a small workspace is quick to allocate.
 FIRST_TERMS = 2**9
+# Runs of up to this many terms fit in memory once for each thread.
+SIDE_BY_SIDE_TERMS = 2**17
 # A kernel cannot be interrupted, so each call lasts some hundredths of a second.
 WORK_PER_CALL = 2**23
 # A tape is written in pieces, each larger than the last, so that a short one is quick.

@@ -12,7 +12,8 @@ from benchmarks import library_circuits
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, expectation
 from qiskit_additive.methods.mps import state
 from qiskit_additive.methods.mps.gates import Gates
-from qiskit_additive.methods.mps.route import Readout, simulated
+from qiskit_additive.methods.mps.route import MatrixProduct, Readout, simulated
+from qiskit_additive.planning.routes import CHOOSER
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.circuits.parameters import Bindings
 from qiskit_additive.plugin.observables import from_sparse
@@ -135,9 +136,10 @@ def test_each_point_of_a_sweep_has_its_own_state():
             assert abs(value - expected) <= error.total + 1e-13 < 1e-8
 
 
-def test_it_truncates_where_no_exact_state_fits():
+def test_it_truncates_where_no_exact_state_fits(monkeypatch):
+    monkeypatch.setitem(vars(CHOOSER), "routes", [MatrixProduct()])
     pub = brickwork(14, 24, 0.12), z_on(7, 14)
-    result = run(*pub, max_terms=4_000)
+    result = run(*pub, max_terms=4_000, seed=0)
     assert (result.metadata["method"], result.metadata["samples"]) == (NAME, 0)
     assert result.metadata["error_parts"]["truncation"] > 1e-5 < result.data.stds
     assert_within_bound(result, exact_value(*pub))

@@ -46,7 +46,7 @@ def test_roulette_matches_the_dense_simulators(noise):
     for seed, (circuit, observable, expected) in enumerate(large_values(8, noise)):
         register = register_of(circuit, observable.as_paulis())
         pilot = roulette.run_pilot(Run(Program(register), register.at(0), 0.1), 10**4)
-        value = roulette.average(pilot, 10**4, Options(epsilon=0.04, seed=seed))
+        value = roulette.average(pilot, 10**4, None, Options(epsilon=0.04, seed=seed))
         assert abs(value - expected) <= value.error <= 0.04
 
 

@@ -90,12 +90,12 @@ def test_roulette(counted):
     start = Run(Program(register), register.at(0), 2e-3)
     pilot = roulette.run_pilot(start, 10**6)
     counted.clear()
-    roulette.average(pilot, 10**6, options)
+    roulette.average(pilot, 10**6, None, options)
     assert 0 < sum(counted) <= 3 * pilot.runs(options) * pilot.seconds
 
     misled, options = dataclasses.replace(pilot, variance=0.0), Options(2e-3, seed=1)
     with pytest.raises(BudgetExceededError, match="predicted") as refusal:
-        roulette.average(misled, 10**6, options)
+        roulette.average(misled, 10**6, None, options)
     assert np.isfinite(refusal.value.affordable_epsilon)
 
 

@@ -44,12 +44,12 @@ class Dense(Method):
     name, serves = "dense", ReducedExpectation
 
     def values(self, query, options):
-        if query.register.qubits > 5:
+        if query.part.register.qubits > 5:
             raise Declined("It holds 5 qubits at most.")
         yield Exact(self.name, 0.0, lambda _: (self.value(query), ErrorBound(round_off=1e-12)))
 
     def value(self, query):
-        register, point = query.register, query.numbers
+        register, point = query.part.register, query.numbers
         paulis = np.array([np.eye(2), np.diag([1, -1]), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
         def matrix(row):
