@@ -23,7 +23,6 @@ from sf_additive.model.states.fock import Fock
 _LADDER = math.exp(1 / 4)
 # sinh(x)/x up to x = 1/2.
 _SINH = 1.05
-_KEEP_OR_LOSE_PHOTONS = gates.Passive | gates.Rotate | gates.Kerr | gates.CrossKerr | gates.Loss
 # For each argument, the ladder operators in a term of its generator. With those on the bra and on
 # the ket, the moduli of the coefficients add up to at most `_WEIGHT`.
 _LETTERS = {
@@ -68,7 +67,7 @@ def smoothness(
 
     The number is what one ladder operator of that polynomial is worth.
     """
-    circuit, free = list[gates.Gate](), list[tuple[FreeGate, int]]()
+    circuit, moved = list[gates.Gate](), list[tuple[FreeGate, int, int]]()
     for gate in light.ideal.gates:
         if not isinstance(gate, FreeGate):
             circuit.append(gate)
@@ -76,11 +75,10 @@ def smoothness(
             raise UnsupportedError(f"No bound is known on the higher derivatives of {gate.label}.")
         else:
             circuit += _with_margin(gate, arguments)
-            free.append((gate, len(circuit) - 1))
+            moved += [(gate, i, len(circuit) - 1) for i, slot in enumerate(gate.slots) if slot >= 0]
     if faults(light.noise):  # Each source may emit twice, and each detector counts more.
         circuit.append(gates.Prepare((-1,), Fock(len(light.sources))))
         circuit.append(gates.Displace(-1, math.sqrt(light.dark.sum())))
-    moved = [(g, i, end) for g, end in free for i, slot in enumerate(g.slots) if slot >= 0]
     letters = max((_LETTERS[gate.kind][i] for gate, i, _ in moved), default=0)
     ladders = _ladder_bounds(circuit, order * letters + degree)
     return {g.slots[i]: _of_argument(g, i, arguments, ladders[k]) for g, i, k in moved}, ladders[-1]
@@ -172,7 +170,7 @@ def _layer_of(gate: gates.Gate) -> _Widening:
             widest = max(float(np.linalg.norm(gate.covariance, 2)), 1.0)
             shifts = float(gate.mean @ gate.mean) / 4
             return _Widening(math.log(widest) / 2 + _noise(widest), shifts)
-    if isinstance(gate, _KEEP_OR_LOSE_PHOTONS | gates.Prepare):
+    if isinstance(gate, gates.OneModeGate | gates.Passive | gates.CrossKerr | gates.Prepare):
         return _Widening()
     raise UnsupportedError(f"No bound is known on the derivatives behind {type(gate).__name__}.")
 

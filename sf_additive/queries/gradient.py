@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -13,38 +13,39 @@ from additive_core import costs
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, Estimate
 from additive_core.routes import Declined
-from sf_additive.model.circuit import Circuit
-from sf_additive.model.gates import Prepare
-from sf_additive.model.linear import Model
 from sf_additive.model.network.network import BoundNetwork, ParameterPoint
 from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.operators.dark_counts import before_dark_counts
 from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder, Term
 from sf_additive.model.photons import NoisyLight
-from sf_additive.model.states.fock import Fock
-from sf_additive.queries import program
+from sf_additive.queries.light import Light
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
+from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 
 # The signs of the pullback of a polynomial grow as 2 to the number of its ladder operators.
 MOST_LADDERS = 12
 # For each degree: the coefficients, and for each ladder operator twice its mode, plus 1 for a†.
 Words = dict[int, tuple[np.ndarray, np.ndarray]]
 # Gives the value of a query of light that holds no parameters.
-ValueOf = Callable[[program.ProgramQuery, Options], Estimate]
+ValueOf = Callable[[ProgramQuery, Options], Estimate]
 
 
-class Subsets:
-    """The subsets of modes whose parities make up the MMD loss.
+class Discrepancy(ProgramQuery):
+    """The MMD² between the light's parities and those of some data. Only a gradient gives it.
 
-    A subset picks one of `chances`, and then takes each mode with that chance.
+    It is a mean over subsets of the modes. A subset picks one of `chances`, and then takes each
+    mode with that chance.
 
     Attributes:
         seconds: The rough time of `parities` for one subset.
         mean_cube: Roughly that of the size of a subset.
     """
 
-    def __init__(self, data: np.ndarray, chances: np.ndarray) -> None:
+    subject = "The MMD loss"
+
+    def __init__(self, light: Light, data: np.ndarray, chances: np.ndarray) -> None:
+        super().__init__(light)
         self.size, self._data, self._chances = data.shape[1], _words(data), chances
         self.seconds = costs.seconds(elements=self._data.size)
         self.mean_cube = float(np.mean((self.size * chances + 1) ** 3))
@@ -99,22 +100,6 @@ def _explicit(factor: Factor) -> Factor:
     return factor
 
 
-@dataclasses.dataclass(frozen=True)
-class Target:
-    """The bra of an amplitude. `counts` are its photons by mode, if it is given by those."""
-
-    circuit: Circuit
-    counts: Mapping[int, int] | None = None
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Discrepancy(program.ProgramQuery):
-    """The MMD² between the light's parities and those of some data. Only a gradient gives it."""
-
-    subsets: Subsets
-    subject = "The MMD loss"
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class BoundLight:
     """The light of a circuit at a `point`. The gradients of one call share what it works out."""
@@ -127,10 +112,6 @@ class BoundLight:
         if self.noisy.imperfect:
             raise Declined("It knows no indistinguishability, g2 or overlaps.")
         return BoundNetwork(self.noisy.lossy.network, self.point)
-
-    @functools.cached_property
-    def model(self) -> Model:
-        return self.noisy.lossy.at(self.point.arguments).model
 
     @functools.cached_property
     def speeds(self) -> Speeds:
@@ -156,7 +137,7 @@ class Gradient:
             nothing may be sampled.
     """
 
-    asked: program.ProgramQuery
+    asked: ProgramQuery
     light: BoundLight
     value_of: ValueOf
     samples: int | None = None
@@ -173,7 +154,7 @@ class Gradient:
     def modes(self) -> list[int]:
         """Those that a mean asks about, in ascending order; or else those of the state."""
         seen = list(self.asked.seen)
-        return sorted(seen or [0]) if isinstance(self.meaning, program.Mean) else seen
+        return sorted(seen or [0]) if isinstance(self.meaning, Mean) else seen
 
     @property
     def rows(self) -> int:
@@ -186,38 +167,28 @@ class Gradient:
         return self.light.noisy.dark
 
     @functools.cached_property
-    def meaning(self) -> program.Mean | Target | Subsets:
-        """What is asked, in the terms of a pullback."""
+    def meaning(self) -> Mean | Amplitude | Discrepancy:
+        """What is asked, if it is of a kind that a pullback takes."""
         asked, light = self.asked, self.asked.light
         if light.heralds.modes:
             raise Declined("Of a heralded state it takes only expectations and probabilities.")
-        if isinstance(asked, Discrepancy):
-            return asked.subsets
-        if isinstance(asked, program.Mean):
-            if not asked.is_diagonal:
-                light.check_is_state()
+        if isinstance(asked, Discrepancy) or (isinstance(asked, Mean) and asked.is_diagonal):
             return asked
         light.check_is_state()
-        if not isinstance(asked, program.Amplitude):
+        if isinstance(asked, Mean):
+            return asked
+        if not isinstance(asked, Amplitude):
             raise Declined("It takes expectations, probabilities and single amplitudes.")
-        bra = asked.bra.circuit
         if any(asked.counted) or any(
             each.modes != tuple(range(each.circuit.modes)) for each in (light, asked.bra)
         ):
             raise Declined("It takes no amplitude once a mode is measured or discarded.")
-        counts = dict.fromkeys(range(bra.modes), 0)
-        for gate in bra.gates:
-            if not (isinstance(gate, Prepare) and isinstance(gate.state, Fock) and not gate.phase):
-                if not (bra.is_linear and bra.model.is_pure):
-                    raise Declined("It needs the other state to be pure and linear.")
-                return Target(bra)
-            counts[gate.modes[0]] = gate.state.photons
-        return Target(bra, counts)
+        return asked
 
     @property
-    def mean(self) -> program.Mean:
+    def mean(self) -> Mean:
         """What is asked, for a method that takes only means."""
-        if not isinstance(self.meaning, program.Mean):
+        if not isinstance(self.meaning, Mean):
             raise Declined("It takes only expectations and probabilities.")
         return self.meaning
 

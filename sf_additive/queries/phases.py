@@ -12,8 +12,8 @@ import numpy as np
 from additive_core import costs
 from additive_core.routes import Declined
 from sf_additive.model.operators.factors import FockOperator, Ladder, Term
-from sf_additive.queries.gradient import Gradient, Subsets, on_levels
-from sf_additive.queries.pullback import Summable, Summand, batch_of
+from sf_additive.queries.gradient import Discrepancy, Gradient, on_levels
+from sf_additive.queries.pullback import Summand, batch_of
 
 # On the grid of light with no largest count, the totals one period higher are damped by this.
 ALIAS = 1e-10
@@ -24,6 +24,8 @@ _FINE = 2**53
 # It adds to a cotangent that of some weighted sums of values. The weights have a row for each sum,
 # and a column for each value or for each Φ.
 AddSlopes = Callable[[np.ndarray, np.ndarray], None]
+# The stream that points are drawn from, or their places in the grid.
+Where = np.random.Generator | range
 
 
 class PhaseMeans(abc.ABC):
@@ -44,9 +46,7 @@ class PhaseMeans(abc.ABC):
     row_seconds = 0.0
 
     @abc.abstractmethod
-    def at(
-        self, phi: np.ndarray, points: np.random.Generator | range
-    ) -> tuple[np.ndarray, AddSlopes]:
+    def at(self, phi: np.ndarray, points: Where) -> tuple[np.ndarray, AddSlopes]:
         """For each row of `phi` in turn, the value at a random point or at these of the grid."""
 
 
@@ -79,16 +79,15 @@ class _Total:
     def drawn(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Φ of shape (points, modes), and weights of shape (functions, points)."""
         if self._odds is None:
-            return self._at(rng.integers(_FINE, size=count), _FINE, 0.0)
+            return self.at(rng.integers(_FINE, size=count), is_fine=True)
         chosen = rng.choice(self.period, count, p=self._odds / self.bound)
-        phi, weights = self.listed(chosen)
+        phi, weights = self.at(chosen)
         return phi, weights * (self.bound / self.period / self._odds[chosen])
 
-    def listed(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same at these points of the grid."""
-        return self._at(indices, self.period, self._damping)
+    def at(self, turns: np.ndarray, is_fine: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The same at these points of the grid, or else at these of `_FINE` roots of unity."""
+        order, damping = (_FINE, 0.0) if is_fine else (self.period, self._damping)
 
-    def _at(self, turns: np.ndarray, order: int, damping: float) -> tuple[np.ndarray, np.ndarray]:
         def powers(n: np.ndarray) -> np.ndarray:
             angles = np.outer(turns, n) % order * (2 * np.pi / order)
             return np.asarray(np.exp(1j * angles + damping * n))
@@ -108,6 +107,7 @@ class Phases:
         is_read: For each of those modes, whether its Φ is ever other than 1.
         bound, deviation: The largest modulus of a drawn weight, and its root mean square.
         lengths: Those of the axes of the grid.
+        amplification: The most that the damping of `listed` multiplies the weights by.
     """
 
     def __init__(self, query: Gradient, term: Term, most: Callable[[list[int]], float]) -> None:
@@ -130,6 +130,7 @@ class Phases:
         self.is_read[self.clicks] = True
         self.is_read[0] |= not self.is_read.any()
         self.lengths = [2] * self.clicks.size + [t.period for t in self.totals]
+        self.amplification = float(ALIAS ** (-len(self.totals) / _PERIODS))
         sizes = [abs(self.coefficient), *[2.0] * self.clicks.size]
         self.bound = min(math.prod(sizes + [t.bound for t in self.totals]), 1e130)
         self.deviation = min(math.prod(sizes + [t.deviation for t in self.totals]), 1e130)
@@ -143,11 +144,6 @@ class Phases:
             raise Declined("It needs operators that are exactly diagonal in the photon number.")
         return [phases for term in terms if (phases := cls(query, term, most)).bound]
 
-    @property
-    def amplification(self) -> float:
-        """The most that the damping of `listed` multiplies the weights by."""
-        return float(ALIAS ** (-len(self.totals) / _PERIODS))
-
     def drawn(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Φ of shape (points, modes), and weights of shape (entries, points). Nothing aliases."""
         darkened = rng.integers(2, size=(self.clicks.size, count))
@@ -157,7 +153,7 @@ class Phases:
         """The same at these points of the grid. A damped one takes no negative `steps`."""
         digits = np.array(np.unravel_index(indices, [*self.lengths, 1]))[:-1]
         darkened, turns = np.split(digits, [self.clicks.size])
-        return self._at(darkened, list(map(_Total.listed, self.totals, turns)))
+        return self._at(darkened, list(map(_Total.at, self.totals, turns)))
 
     def _at(
         self, darkened: np.ndarray, totals: list[tuple[np.ndarray, np.ndarray]]
@@ -171,7 +167,7 @@ class Phases:
         return phi, weights * np.exp((phi - 1) @ self._dark)
 
 
-class CountSummand(Summable, Summand):
+class CountSummand(Summand):
     """The table of some `Phases`, of so many `rows`. Each sample draws its own Φ."""
 
     def __init__(self, means: PhaseMeans, phases: Phases, rows: int) -> None:
@@ -196,10 +192,10 @@ class CountSummand(Summable, Summand):
         means.at(phi, batch_of(means.grid, means.batch, batch))[1](sums, weights / self.grid)
 
 
-class GapSummand(Summable, Summand):
-    """The mean of (the light's parity − that of the data)², over `Subsets`."""
+class GapSummand(Summand):
+    """The mean of (the light's parity − that of the data)², over the subsets of a `Discrepancy`."""
 
-    def __init__(self, means: PhaseMeans, query: Gradient, subsets: Subsets) -> None:
+    def __init__(self, means: PhaseMeans, query: Gradient, subsets: Discrepancy) -> None:
         self._means, self._subsets, self._dark = means, subsets, query.dark[query.modes]
         if means.grid > 1:  # Points that share a subset take most of the noise out of its square.
             self.block = 16 if (query.samples or 0) >= 1024 else 2
@@ -219,15 +215,9 @@ class GapSummand(Summable, Summand):
         listed = self._subsets.listed(batch_of(2**self._subsets.size, self._step, index))
         self._add(sums, *listed, range(self._means.grid))
 
-    def _add(
-        self,
-        sums: np.ndarray,
-        subsets: np.ndarray,
-        chances: np.ndarray,
-        points: np.random.Generator | range,
-    ) -> None:
-        block = 1 if isinstance(points, range) else self.block
-        values, add_slopes = self._means.at(np.repeat(1.0 - 2 * subsets, block, axis=0), points)
+    def _add(self, sums: np.ndarray, subsets: np.ndarray, chances: np.ndarray, at: Where) -> None:
+        block = 1 if isinstance(at, range) else self.block
+        values, add_slopes = self._means.at(np.repeat(1.0 - 2 * subsets, block, axis=0), at)
         values = values.real.reshape(len(subsets), block, -1)
         fading = np.exp(-2 * (subsets @ self._dark))[:, None]
         gaps = fading * values.mean(axis=2) - self._subsets.parities(subsets)[:, None]

@@ -8,7 +8,6 @@ samples are added before that pass. Bounded samples need one pass and Bernstein'
 others take a pass for each of a few groups.
 """
 
-import abc
 import contextlib
 import dataclasses
 import functools
@@ -47,42 +46,33 @@ _FEW_GROUPS = 9
 _LEEWAY = 0.05
 
 
-class Summand(abc.ABC):
-    """A part of a query that is a mean over points. Each point gives a cotangent.
+class Summand:
+    """A part of a query that is a mean over points, which are drawn or listed.
 
     Attributes:
         bound: A bound on the root mean square of one point's value, which sets its share of them.
-        seconds: The rough time of one point that is drawn.
+        seconds, listed_seconds: The rough time of one point that is drawn, and of one listed.
         block: The points that make one independent sample.
         batch: The most samples that are drawn at once.
+        grid: The number of points in the exact sum.
+        pieces: The exact sum is done in this many pieces.
     """
 
     bound: float
     seconds: float
-    batch: int
+    listed_seconds: float
     block = 1
-
-    @abc.abstractmethod
-    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
-        """Add the cotangents of `count` independent samples."""
-
-
-class Summable(abc.ABC):
-    """A part of a query that is a mean over points which can be listed.
-
-    Attributes:
-        grid: The number of points in the exact sum.
-        pieces: The exact sum is done in this many pieces.
-        listed_seconds: The rough time of one of its points.
-    """
-
+    batch: int
     grid: int
     pieces: int
-    listed_seconds: float
 
-    @abc.abstractmethod
+    def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
+        """Add the cotangents of `count` independent samples. Each point gives one."""
+        raise NotImplementedError
+
     def add_piece(self, sums: np.ndarray, index: int) -> None:
         """Add the cotangent of one piece of the grid. Those of all add up to the exact mean."""
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +89,7 @@ class ExactPullback:
     compute: Callable[[Options], tuple[np.ndarray, ErrorBound]]
 
     @classmethod
-    def summed(cls, light: Carried, rows: int, parts: Sequence[Summable], bias: Bias) -> Self:
+    def summed(cls, light: Carried, rows: int, parts: Sequence[Summand], bias: Bias) -> Self:
         """The sum over all points of `parts`, which give that many `rows`."""
         if any(part.grid > 2**60 for part in parts):
             raise Declined("Its sum has more than 2⁶⁰ terms.", True)
@@ -166,7 +156,7 @@ def squared(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(product)
 
 
-def _piece(job: tuple[Carried, int, Summable], index: int) -> np.ndarray:
+def _piece(job: tuple[Carried, int, Summand], index: int) -> np.ndarray:
     light, rows, part = job
     part.add_piece(sums := light.zeros(rows), index)
     return sums

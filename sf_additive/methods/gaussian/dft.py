@@ -21,7 +21,7 @@ from sf_additive.methods.gaussian.generating import eliminate
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Counting, Expectation
-from sf_additive.queries.gradient import Gradient, Subsets
+from sf_additive.queries.gradient import Discrepancy, Gradient
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, budget_seconds
 from sf_additive.queries.phases import (
     ALIAS,
@@ -157,7 +157,7 @@ def fourier_pullback(query: Gradient) -> SampledPullback:
 def _summands(
     query: Gradient, is_listed: bool
 ) -> tuple[list[CountSummand | GapSummand], list[Phases]]:
-    if isinstance(subsets := query.meaning, Subsets):
+    if isinstance(subsets := query.meaning, Discrepancy):
         size = subsets.size + 2 if is_listed else 2 * subsets.mean_cube ** (1 / 3)
         return [GapSummand(_Parities(query, size), query, subsets)], []
     phases = Phases.of(query, lambda modes: math.inf)

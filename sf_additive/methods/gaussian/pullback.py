@@ -30,7 +30,6 @@ from sf_additive.model.operators.factors import IDENTITY, degree_of, operator_no
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
-from sf_additive.queries.program import Mean
 from sf_additive.queries.pullback import ExactPullback, real_rows
 
 # Each click doubles the terms. More of them are left to the transform.
@@ -92,19 +91,13 @@ def behind_rare_counts(query: Gradient, options: Options) -> Iterator[Exact]:
 
 
 def _planned(query: Gradient) -> tuple[list[_Term], ErrorBound, float]:
-    """The terms, what is cut from them, and their rough time."""
+    """The terms, what is cut from them, and their rough time.
+
+    The clicks of each are written out in the finest way that is quick.
+    """
     if query.mean.totals or len(query.mean.clicks) > _MOST_CLICKS:
         raise Declined("It takes products of operators on single modes.")
-    found = list(_terms(query, query.mean))
-    terms = [term for each, _ in found for term in each]
-    if math.isinf(seconds := sum(_seconds(pattern, query.rows) for _, pattern, _ in terms)):
-        raise Declined("Its table of Taylor coefficients is too large.", True)
-    return terms, ErrorBound(truncation=sum(cut for _, cut in found)), seconds
-
-
-def _terms(query: Gradient, asked: Mean) -> Iterator[tuple[list[_Term], float]]:
-    """Each term of the query with its clicks written out, in the finest way that is quick."""
-    reading = query.gaussian
+    reading, asked, terms, dropped = query.gaussian, query.mean, list[_Term](), 0.0
     rate = reading.bound.steepness
     moved = reading.rounding(reading.bound.error) / (4 * rate)
     for weight, factors in query.terms(with_clicks=False):
@@ -115,11 +108,15 @@ def _terms(query: Gradient, asked: Mean) -> Iterator[tuple[list[_Term], float]]:
         operators = [factors.get(mode, IDENTITY) for mode in modes]
         whole = Pattern(reduced, operators, MomentErrors(moved, moved))
         for choices, cut in whole.clicks_as_sums(query.dark[list(asked.clicks)], 0.0, rate):
-            terms: list[_Term] = [(weight * w, each, at) for w, each in whole.terms(choices)]
+            own = [(weight * w, each, at) for w, each in whole.terms(choices)]
             most = QUICK_SECONDS if cut > _RARE_CUT else 40 * QUICK_SECONDS
-            if not cut or sum(_seconds(each, query.rows) for _, each, _ in terms) <= most:
-                yield terms, abs(weight) * cut
+            if not cut or sum(_seconds(each, query.rows) for _, each, _ in own) <= most:
+                terms += own
+                dropped += abs(weight) * cut
                 break
+    if math.isinf(seconds := sum(_seconds(pattern, query.rows) for _, pattern, _ in terms)):
+        raise Declined("Its table of Taylor coefficients is too large.", True)
+    return terms, ErrorBound(truncation=dropped), seconds
 
 
 def _seconds(pattern: Pattern, rows: int) -> float:
@@ -220,7 +217,5 @@ def _beside(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
             shifted = np.roll(tables[:, -1, other], 1, axis - len(plain)) * roots
             tables[:, counted + axis, other] = tables[:, other, counted + axis] = shifted
     values, errors = np.moveaxis(tables.reshape(2, count**2, *tables.shape[3:]), 1, 1 + pairs)
-    values, errors = (
-        each.T.reshape(-1, count, count) for each in pattern.read(values, errors.real)
-    )
-    return values, errors
+    values, errors = pattern.read(values, errors.real)
+    return values.T.reshape(-1, count, count), errors.T.reshape(-1, count, count)

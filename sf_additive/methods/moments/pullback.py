@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander
 from scipy import sparse
 from scipy.signal import convolve2d
 from scipy.special import factorial
@@ -146,7 +147,7 @@ def _add(
     k = sparse.csr_array(layout, shape=(weights.size, reading.width))
 
     x, p = reading.taps[: len(cumulants.series), :2].transpose(1, 2, 0)
-    u, v = _powers(k @ (x + 1j * p), degree), _powers(k @ (x - 1j * p), degree)
+    u, v = (np.moveaxis(polyvander(k @ z, degree), -1, 0) for z in (x + 1j * p, x - 1j * p))
     logs = [np.zeros(weights.size, complex) for _ in range(max(degree, 2) + 1)]
     logs[1] += k @ reading.mean
     logs[2] += k.multiply(k @ reading.covariance).sum(axis=1) / 2
@@ -171,7 +172,3 @@ def _add(
             direct[cumulants.slots] += slopes * cumulants.tangents[:, i, d - i]
     by_taps[: len(cumulants.series), 0] += (k.T @ (by_u + by_v)).T
     by_taps[: len(cumulants.series), 1] += 1j * (k.T @ (by_u - by_v)).T
-
-
-def _powers(base: np.ndarray, most: int) -> list[np.ndarray]:
-    return list(itertools.accumulate([base] * most, np.multiply, initial=np.ones_like(base)))

@@ -148,9 +148,8 @@ def pullback(query: Gradient) -> ExactPullback:
         )
         size = 48 * (transfer.counts.max() + 1) ** 2 * sum(abs(c).sum() for c, _ in words.values())
         moved = transfer.photons.uncertainty + 8 * (plain.size + terms + 64) * UNIT_ROUNDOFF
-        return sums[: query.rows], ErrorBound(
-            round_off=moved * size * max(transfer.steepest(), 1.0)
-        )
+        steepest = max(query.light.point.largest(transfer.moves[0]), 1.0)
+        return sums[: query.rows], ErrorBound(round_off=moved * size * steepest)
 
     entries = terms * shape[1]
     seconds = costs.seconds(calls=150, elements=50 * entries, steps=entries * shape[1])

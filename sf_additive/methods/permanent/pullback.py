@@ -5,8 +5,7 @@ Summing over all points is exact, and drawing them is unbiased.
 
 import abc
 import math
-from collections.abc import Iterable
-from typing import cast
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,19 +15,14 @@ from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Points, Roots
+from sf_additive.model.gates import Prepare
 from sf_additive.model.operators.dark_counts import most_dark_counts
 from sf_additive.model.photons import Photons
-from sf_additive.model.states.fock import log_norm
-from sf_additive.queries.gradient import Gradient, Subsets, Target
+from sf_additive.model.states.fock import Fock, log_norm
+from sf_additive.queries.gradient import Discrepancy, Gradient
 from sf_additive.queries.phases import AddSlopes, CountSummand, GapSummand, PhaseMeans, Phases
-from sf_additive.queries.pullback import (
-    ExactPullback,
-    SampledPullback,
-    Summable,
-    Summand,
-    batch_of,
-    squared,
-)
+from sf_additive.queries.program import Amplitude, Mean
+from sf_additive.queries.pullback import ExactPullback, SampledPullback, Summand, batch_of, squared
 
 # More dark counts than a transform spans have this chance, which lies below its rounding.
 _RARE = 1e-17
@@ -42,8 +36,8 @@ _BATCHES = 16
 def exact_pullback(query: Gradient) -> ExactPullback:
     """Photon counts and Fock amplitudes behind a passive circuit with loss, by Glynn's sum."""
     found = sampled_pullback(query)
-    rows, parts = 2 if found.is_squared else query.rows, cast(list[Summable], found.summands)
-    whole = ExactPullback.summed(found.light, rows, parts, found.bias_with)
+    rows = 2 if found.is_squared else query.rows
+    whole = ExactPullback.summed(found.light, rows, found.summands, found.bias_with)
 
     def square(options: Options) -> tuple[np.ndarray, ErrorBound]:
         amplitude, error = whole.compute(options)
@@ -59,21 +53,18 @@ def sampled_pullback(query: Gradient) -> SampledPullback:
     size, most = sum(part.bound for part in parts), max(np.max(photons.radii**2), 1)
     gain, lone, is_squared = 2 * size, _lone_slope(photons), False
     if parts and isinstance(parts[0], _FockAmplitude):
-        most, is_squared = parts[0].most, not isinstance(query.meaning, Target)
+        most, is_squared = parts[0].most, isinstance(query.meaning, Mean)
         size, gain = (size**2, gain * size) if is_squared else (size, size)
-
-    def spread(ranks: np.ndarray) -> np.ndarray:
-        own = most * np.sqrt(ranks * (ranks + 2)) + np.sqrt(math.e * most * ranks)
-        return np.asarray(own + lone * ranks)
-
+    (norms, ranks), largest = transfer.moves, query.light.point.largest
+    spread = most * np.sqrt(ranks * (ranks + 2)) + np.sqrt(math.e * most * ranks) + lone * ranks
     slope = float(np.sum(photons.radii**2))
     if not photons.is_ideal:
         slope += math.sqrt(math.e * slope) + 2 * lone
-    bound = max(size, gain * slope * transfer.steepest())
+    bound = max(size, gain * slope * largest(norms))
     # A point of n photons has the degree 2n in T, and is bounded on all contractions.
     modes, n = query.dark.size * len(photons.states), photons.max_photons
     moved = photons.uncertainty + 4 * n * (n + modes + 8) * UNIT_ROUNDOFF
-    bias, deviation = ErrorBound(round_off=16 * n * bound * moved), gain * transfer.steepest(spread)
+    bias, deviation = ErrorBound(round_off=16 * n * bound * moved), gain * largest(norms * spread)
     return SampledPullback(transfer, parts, bias, max(size, deviation), bound, is_squared)
 
 
@@ -87,16 +78,19 @@ def _lone_slope(photons: Photons) -> float:
 
 def _summands(query: Gradient) -> list[Summand]:
     meaning, transfer, photons = query.meaning, query.transfer, query.transfer.photons
-    if isinstance(meaning, Subsets):
+    if isinstance(meaning, Discrepancy):
         return [GapSummand(_PhotonMeans(query, np.ones(meaning.size, bool)), query, meaning)]
-    if (counts := meaning.counts) is None:
-        raise Declined("It takes photon counts, and amplitudes of Fock states.")
-    if isinstance(meaning, Target) and not transfer.is_lossless:
+    counts = meaning.counts if isinstance(meaning, Mean) else dict.fromkeys(query.modes, 0)
+    for gate in meaning.bra.circuit.gates if isinstance(meaning, Amplitude) else ():
+        if not (isinstance(gate, Prepare) and isinstance(gate.state, Fock) and not gate.phase):
+            raise Declined("It takes photon counts, and amplitudes of Fock states.")
+        counts[gate.modes[0]] = gate.state.photons
+    if isinstance(meaning, Amplitude) and not transfer.is_lossless:
         raise Declined("An amplitude needs a pure state.")
     # Where no photon is lost or elsewhere, a probability is a squared amplitude.
     if photons.is_ideal and not query.dark.any() and sum(counts.values()) == transfer.counts.sum():
         return [_FockAmplitude(query, {mode: n for mode, n in counts.items() if n})]
-    if isinstance(meaning, Target):
+    if isinstance(meaning, Amplitude):
         return []
 
     def most(modes: list[int]) -> int:
@@ -110,7 +104,7 @@ def _summands(query: Gradient) -> list[Summand]:
     ]
 
 
-class _OneMatrix(Summable, Summand):
+class _OneMatrix(Summand, abc.ABC):
     """Every point meets the same matrix."""
 
     def __init__(self, terms: MatrixTerms) -> None:
@@ -124,17 +118,15 @@ class _OneMatrix(Summable, Summand):
         """The cotangent, from the sum of the terms and its derivative by the matrix."""
 
     def add_piece(self, sums: np.ndarray, index: int) -> None:
-        batches = self._split(batch_of(self.grid, self.batch, index))
-        sums += self._add_up(map(self._terms.roots.listed, batches))[: len(sums)] / self.grid
+        piece = batch_of(self.grid, self.batch, index)
+        sums += self._add_up(piece, self._terms.roots.listed)[: len(sums)] / self.grid
 
     def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
-        batches = (self._terms.roots.drawn(rng, len(each)) for each in self._split(range(count)))
-        sums += self._add_up(batches)[: len(sums)]
+        drawn = self._terms.roots.drawn
+        sums += self._add_up(range(count), lambda span: drawn(rng, len(span)))[: len(sums)]
 
-    def _split(self, points: range) -> list[range]:
-        return [points[start : start + self._step] for start in range(0, len(points), self._step)]
-
-    def _add_up(self, batches: Iterable[Points]) -> np.ndarray:
+    def _add_up(self, span: range, points_of: Callable[[range], Points]) -> np.ndarray:
+        batches = (points_of(span[at : at + self._step]) for at in range(0, len(span), self._step))
         values, slopes = zip(*map(self._terms.pullback, batches), strict=True)
         return self._cotangent(sum(values), sum(slopes[1:], slopes[0]))
 

@@ -51,10 +51,9 @@ class Bras:
         error: A bound on the summed errors of their vectors and tangents, in norm.
     """
 
-    def __init__(
-        self, inputs: Sequence[SqueezedInput], members: list[int], vectors: np.ndarray
-    ) -> None:
-        self.members, own = members, [inputs[i] for i in members]
+    def __init__(self, inputs: Sequence[SqueezedInput], members: dict[int, np.ndarray]) -> None:
+        self.members, own = list(members), [inputs[i] for i in members]
+        vectors = np.array(list(members.values()))
         levels = vectors.shape[2]
         # The shape becomes (members, rank, 1 + tangents, levels).
         vectors = np.pad(vectors.transpose(0, 3, 1, 2), [(0, 0)] * 3 + [(0, 2)])
@@ -78,16 +77,13 @@ class Bras:
 
     @classmethod
     def of(cls, inputs: Sequence[SqueezedInput]) -> list["Bras"]:
-        groups: dict[tuple[object, ...], list[tuple[int, np.ndarray]]] = {}
+        groups: dict[tuple[object, ...], dict[int, np.ndarray]] = {}
         for place, each in enumerate(inputs):
             vectors = trim(each.source.vectors, 1, _TOLERANCE)[0]
             if vectors.shape[1] > _MOST_LEVELS:
                 raise Declined(f"It takes inputs on at most {_MOST_LEVELS} Fock levels.")
-            groups.setdefault((each.is_squeezed, *vectors.shape), []).append((place, vectors))
-        return [
-            cls(inputs, [place for place, _ in group], np.array([own for _, own in group]))
-            for group in groups.values()
-        ]
+            groups.setdefault((each.is_squeezed, *vectors.shape), {})[place] = vectors
+        return [cls(inputs, members) for members in groups.values()]
 
     def at(self, y: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For `y` of shape (members, points): the logarithm of the product, and its derivatives.

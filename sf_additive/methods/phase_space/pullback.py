@@ -7,7 +7,7 @@ ordered characteristic function of input j, and γⱼ is β carried back to it.
 import abc
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy.special import eval_genlaguerre, eval_laguerre
@@ -19,6 +19,7 @@ from additive_core.routes import Declined
 from sf_additive.methods.phase_space.bargmann import logarithmic
 from sf_additive.methods.phase_space.characteristic import Envelope, envelope_of, has_envelope
 from sf_additive.model.kernels.products import phasors, quadrature_rows
+from sf_additive.model.kernels.tables import outer_columns
 from sf_additive.model.network.forms import Input
 from sf_additive.model.operators.displacement import (
     gauss_laguerre,
@@ -29,7 +30,7 @@ from sf_additive.model.operators.factors import FockOperator, Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import lower
 from sf_additive.queries.gradient import Gradient, on_levels
-from sf_additive.queries.pullback import ExactPullback, SampledPullback, Summable, Summand, batch_of
+from sf_additive.queries.pullback import ExactPullback, SampledPullback, Summand, batch_of
 
 _BATCH_ENTRIES = 2**14
 # The batches in a piece of an exact sum.
@@ -75,14 +76,11 @@ def quadrature_pullback(query: Gradient) -> ExactPullback:
     asked, photons = query.mean, sum((query.light.noisy.lossy.network.photons or {}).values())
     if not (asked.is_diagonal and photons) or asked.totals:
         raise Declined("It takes counts of single modes, of Fock states in a passive circuit.")
-    vacuum, grids = np.eye(1, photons + 1, dtype=complex), []
-    clicks = {
-        mode: FockOperator(photons + 1, True, (), 1 - math.exp(-query.dark[mode]) * vacuum)
-        for mode in asked.clicks
-    }
-    for c, own in query.terms(with_clicks=False):
-        if len(factors := {**own, **clicks}) > _MOST_MODES:
-            raise Declined(f"It takes at most {_MOST_MODES} modes, not {len(factors)}.")
+    modes = len(asked.clicks) + max((len(factors) for _, factors in asked.terms), default=0)
+    if modes > _MOST_MODES:
+        raise Declined(f"It takes at most {_MOST_MODES} modes, not {modes}.")
+    grids = []
+    for c, factors in query.terms():
         factors = factors or {query.reading.modes[0]: Ladder()}
         operators = {mode: on_levels(factor, photons) for mode, factor in factors.items()}
         grids.append(_PolarNodes(query, c, operators, photons))
@@ -154,18 +152,14 @@ class _Matrices(_Functions):
         self.seconds = (3 + len(self.slots)) * each
 
     def at(self, re: np.ndarray, im: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        found = [
-            matrix_characteristics(np.array(list(_matrices_of(source))), points)
-            for source, points in zip(self.inputs, re + 1j * im, strict=True)
-        ]
+        found = []
+        for source, points in zip(self.inputs, re + 1j * im, strict=True):
+            rho, *halves = source.vectors @ source.vectors[0].conj().T
+            lowered = lower(rho, 0)
+            by_point = lowered.conj().T - lowered, 1j * (lowered.conj().T + lowered)
+            matrices = np.array([rho, *by_point, *(half + half.conj().T for half in halves)])
+            found.append(matrix_characteristics(matrices, points))
         return list(np.swapaxes(found, 0, 1)), (re**2 + im**2) / 2
-
-
-def _matrices_of(source: Input) -> Iterator[np.ndarray]:
-    rho, *halves = source.vectors @ source.vectors[0].conj().T
-    lowered = lower(rho, 0)
-    yield from (rho, lowered.conj().T - lowered, 1j * (lowered.conj().T + lowered))
-    yield from (half + half.conj().T for half in halves)
 
 
 def _grouped(inputs: Sequence[Input]) -> list[_Functions]:
@@ -180,7 +174,7 @@ def _grouped(inputs: Sequence[Input]) -> list[_Functions]:
     return [kind([inputs[tap] for tap in taps], taps) for (kind, _), taps in members.items()]
 
 
-class _Integral:
+class _Integral(Summand):
     """c·∫ χ(β) ∏ Tr[O D(−β)] d²β/π over some `modes` that a query reads."""
 
     def __init__(self, query: Gradient, c: complex, modes: Iterable[int], cost: float) -> None:
@@ -222,7 +216,7 @@ class _Integral:
                 direct[:, slots] += _real_product(weights, slope)
 
 
-class _DrawnPoints(_Integral, Summand):
+class _DrawnPoints(_Integral):
     """Each β is drawn by the envelope of its operator."""
 
     def __init__(self, query: Gradient, c: complex, envelopes: Mapping[int, Envelope]) -> None:
@@ -232,15 +226,13 @@ class _DrawnPoints(_Integral, Summand):
         self.bound = abs(c) * math.exp(min(logs / 2, 300))
 
     def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
-        beta, weights = np.empty((len(self._envelopes), 2, count)), np.ones((1, count), complex)
-        for envelope, own in zip(self._envelopes, beta, strict=True):
-            common, table = envelope.draw(rng, own)
-            factors = common[None] if table is None else common * table
-            weights = (weights[:, None] * factors).reshape(-1, count)
-        self._add_up(beta, weights, sums)
+        beta = np.empty((len(self._envelopes), 2, count))
+        drawn = (each.draw(rng, own) for each, own in zip(self._envelopes, beta, strict=True))
+        factors = [common[None] if table is None else common * table for common, table in drawn]
+        self._add_up(beta, outer_columns(factors), sums)
 
 
-class _PolarNodes(_Integral, Summable):
+class _PolarNodes(_Integral):
     """The rings and angles of `quadrature`, for diagonal operators and that many `photons`.
 
     The derivative of χ by a passive gate has the same degree in β, so the nodes that make no error

@@ -4,6 +4,7 @@ The state that holds the parameters is always the bra, so no draw depends on the
 An amplitude draws the target. An expectation is twice the real part of its derivative by the bra.
 """
 
+import cmath
 import math
 from collections.abc import Callable
 
@@ -24,9 +25,9 @@ from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.noise import faults
 from sf_additive.model.states.base import Packable, ProductState
 from sf_additive.model.states.fock import VACUUM, Fock
-from sf_additive.queries.gradient import Gradient, Subsets, Target
+from sf_additive.queries.gradient import Discrepancy, Gradient
 from sf_additive.queries.phases import AddSlopes, CountSummand, GapSummand, PhaseMeans, Phases
-from sf_additive.queries.program import Mean
+from sf_additive.queries.program import Amplitude, Mean
 from sf_additive.queries.pullback import SampledPullback, Summand
 
 _BATCH_ENTRIES = 2**15
@@ -43,7 +44,7 @@ _NOT_PASSIVE = (
 def pullback(query: Gradient) -> SampledPullback:
     """Counts and amplitudes of any product input in a passive circuit."""
     asked, body, reading = query.meaning, _Body(query), query.reading
-    target = asked.circuit if isinstance(asked, Target) else None
+    target = asked.bra.circuit if isinstance(asked, Amplitude) else None
     is_ideal = body.is_pure and not faults(query.light.noisy.noise)
     if isinstance(asked, Mean) and is_ideal and len(asked.counts) == body.bound.network.modes:
         counts = enumerate(asked.counts[mode] for mode in reading.modes)
@@ -55,7 +56,7 @@ def pullback(query: Gradient) -> SampledPullback:
     else:
         source = _PhaseDraws(body)
         rates, error = source.rates(query.light.speeds), source.error
-        if isinstance(asked, Subsets):
+        if isinstance(asked, Discrepancy):
             summands = [GapSummand(source, query, asked)]
         else:
             phases = Phases.of(query, lambda modes: math.inf)
@@ -175,7 +176,8 @@ class _TargetDraws(Summand):
     def __init__(self, body: _Body, target: Circuit) -> None:
         if not body.is_pure:
             raise Declined("An amplitude needs a pure state.")
-        model = target.model
+        if not (target.is_linear and (model := target.model).is_pure):
+            raise Declined("It needs the other state to be pure and linear.")
         if model.channel.transfer is None or model.last_gates or model.counted_only:
             raise Declined("It needs the other state to be a product input in a passive circuit.")
         view = passive.passive_view(model, range(model.modes), _TOLERANCE)
@@ -228,7 +230,11 @@ class _PhaseDraws(PhaseMeans):
         self._roots = np.sqrt(heat[self._hot])[:, None, None]
         kicks = (self._roots * reading.taps[self._hot, :2] / 2).view(complex)
         self._kicks = kicks.reshape(2 * self._hot.size, len(reading.modes))
-        kets = {(i,): ket for i, each in enumerate(body.inputs) if (ket := _ket(each)) != VACUUM}
+        kets: dict[tuple[int, ...], Packable] = {}
+        for i, each in enumerate(body.inputs):
+            state, zeta = each.source.state, cmath.rect(each.r, each.phi)
+            if zeta or state != VACUUM:
+                kets[(i,)] = passive.squeezed(state, zeta, _TOLERANCE) if zeta else state
         self._draws = _KetDraws(ProductState(tuple(kets.values()), tuple(kets)), len(body.inputs))
         self.deviation, self.error = self._draws.deviation, self._draws.error
         products = len(reading.modes) * (len(body.inputs) + len(self._kicks) + 10)
@@ -314,10 +320,3 @@ def _input_moments(body: _Body, kurtosis: float) -> tuple[float, float, float, n
                 own[slot] += speed * (slot >= 0)
     pair = math.sqrt(pairs**2 + 2 * photons**2 + fourth)
     return math.sqrt(photons) + 1e-6, pair + 1e-6, float(np.linalg.norm(means)) / 2, own
-
-
-def _ket(each: SqueezedInput) -> Packable:
-    if not each.r:
-        return each.source.state
-    zeta = each.r * complex(math.cos(each.phi), math.sin(each.phi))
-    return passive.squeezed(each.source.state, zeta, _TOLERANCE)

@@ -16,13 +16,12 @@ from sympy.codegen.cfunctions import expm1
 
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.routes import Declined
-from sf_additive.model.gates import FreeGate, Gate, Kind, Prepare
+from sf_additive.model.gates import FreeGate, Kind, Prepare
 from sf_additive.model.kernels.products import real_form
 from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.states import arrays
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.cat import Cat, cat_state
-from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.gaussian import symplectic_form
 from sf_additive.model.states.tensor import MAX_CUTOFF
 
@@ -169,13 +168,22 @@ class Input:
     is_free: tuple[bool, ...] = (False, False)
 
     @classmethod
-    def of(cls, gate: Gate, arguments: np.ndarray) -> "Input":
-        """The state that a preparation makes at these arguments."""
-        if isinstance(gate, FreeGate):
-            return _free_input(gate, arguments)
-        assert isinstance(gate, Prepare)
-        cat = (gate.state.alpha, gate.state.theta) if isinstance(gate.state, Cat) else None
-        return cls(gate.state, gate.phase, cat=cat)
+    def of(cls, gate: Prepare | FreeGate, arguments: np.ndarray) -> "Input":
+        """The state that a preparation makes at these arguments. A cat or GKP state may be free."""
+        if isinstance(gate, Prepare):
+            cat = (gate.state.alpha, gate.state.theta) if isinstance(gate.state, Cat) else None
+            return cls(gate.state, gate.phase, cat=cat)
+        values, is_free = gate.values(arguments), tuple(slot >= 0 for slot in gate.slots)
+        slots = tuple(slot for slot in gate.slots if slot >= 0)
+        if gate.kind is Kind.GKP:
+            gkp = arrays.gkp_state(*values)
+            tangents, error = _normalised(*arrays.gkp_kets(*values))
+            return cls(gkp, 0.0, slots, tangents[list(is_free)], error)
+        size, parity = values[0], math.remainder(values[1], 2)
+        state, phase = cat_state(complex(size), parity)
+        tangents, error = _normalised(*_cat_tangents(size, parity))
+        tangents = tangents[list(is_free)] * cmath.exp(-1j * phase)
+        return cls(state, phase, slots, tangents, error, (size, math.pi * parity), is_free)
 
     @functools.cached_property
     def vectors(self) -> np.ndarray:
@@ -190,8 +198,6 @@ class Input:
     @functools.cached_property
     def error(self) -> float:
         """A bound on the error of each of `vectors`."""
-        if isinstance(self.state, Fock) and not self.slots:
-            return 0.0
         return self.state.vectors()[1] + self.state.residue + self.tangent_error
 
     @property
@@ -203,25 +209,6 @@ class Input:
         energy = abs(self.cat[0]) ** 2
         overlap = max(1 + math.cos(self.cat[1]) * math.exp(-2 * energy), 1e-100)
         return 256 * (energy + 2) * UNIT_ROUNDOFF / overlap**2
-
-    @functools.cached_property
-    def speeds(self) -> np.ndarray:
-        """The norms of the tangents."""
-        return np.asarray(np.linalg.norm(self.vectors[1:], axis=(1, 2)) + self.tangent_error)
-
-
-def _free_input(gate: FreeGate, arguments: np.ndarray) -> Input:
-    """A cat or a GKP state."""
-    values, is_free = gate.values(arguments), tuple(slot >= 0 for slot in gate.slots)
-    slots = tuple(slot for slot in gate.slots if slot >= 0)
-    if gate.kind is Kind.GKP:
-        gkp, (tangents, error) = arrays.gkp_state(*values), _normalised(*arrays.gkp_kets(*values))
-        return Input(gkp, 0.0, slots, tangents[list(is_free)], error)
-    size, parity = values[0], math.remainder(values[1], 2)
-    state, phase = cat_state(complex(size), parity)
-    tangents, error = _normalised(*_cat_tangents(size, parity))
-    tangents = tangents[list(is_free)] * cmath.exp(-1j * phase)
-    return Input(state, phase, slots, tangents, error, (size, math.pi * parity), is_free)
 
 
 def _cat_tangents(size: float, parity: float) -> tuple[np.ndarray, float]:

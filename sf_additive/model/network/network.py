@@ -18,16 +18,13 @@ from sf_additive.model.network.forms import Input
 from sf_additive.model.states.cumulants import in_quadratures, state_cumulants
 from sf_additive.model.states.fock import VACUUM, Fock
 
-Step = FreeGate | gates.Passive | gates.Noise | gates.Prepare
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
 class DenseGate:
     """A fixed gate on any number of modes: a matrix on these `rows`, or else classical noise."""
 
-    rows: np.ndarray
-    matrix: np.ndarray
-    is_noise: bool
+    def __init__(self, gate: gates.Passive | gates.Noise) -> None:
+        self.rows, self.is_noise = quadrature_rows(gate.modes), isinstance(gate, gates.Noise)
+        self.matrix = gate.covariance if isinstance(gate, gates.Noise) else real_form(gate.matrix)
 
 
 class Network:
@@ -50,9 +47,9 @@ class Network:
     def __init__(self, modes: int, circuit: Sequence[gates.Gate]) -> None:
         self.modes = modes
         self.steps = [step for gate in circuit for step in _steps_of(gate)]
-        self.is_unitary = all(map(_is_unitary, self.steps))
+        self.is_unitary = not any(kind_of(step) in MIXING for step in self.steps)
         self.stages: list[slice | DenseGate] = []
-        self.small: list[Step] = []
+        self.small: list[FreeGate | gates.Passive | gates.Prepare] = []
         depths, layers, own_layers, start = [0] * modes, [0] * modes, [], 0
         for step in self.steps:
             squeezes = kind_of(step) in gates.SQUEEZING
@@ -60,8 +57,11 @@ class Network:
             layer = max(layers[mode] for mode in step.modes) + squeezes
             for mode in step.modes:
                 depths[mode], layers[mode] = depth, layer
-            if (dense := _as_dense(step)) is not None:
-                self.stages += [slice(start, start := len(self.small)), dense]
+            if isinstance(step, gates.Noise) or (
+                isinstance(step, gates.Passive) and not (step.is_unitary and len(step.modes) == 2)
+            ):
+                self.is_unitary &= isinstance(step, gates.Passive) and step.is_unitary
+                self.stages += [slice(start, start := len(self.small)), DenseGate(step)]
             else:
                 self.small.append(step)
                 own_layers.append(layer * squeezes)
@@ -75,7 +75,7 @@ class Network:
     def _lay_out(self) -> None:
         count = len(self.small) + 1
         self.pairs, self.forms = np.full((count, 2), self.modes), np.zeros((count, forms.LENGTH))
-        matrices, prepared, tapped, lossy = forms.parts_of(self.forms)[0], [], [], []
+        matrices, prepared, tapped, lossy = forms.parts_of(self.forms)[0], {}, [], []
         matrices[:] = np.eye(4)
         placed: dict[tuple[Kind, bool], dict[int, FreeGate]] = {}
         for i, step in enumerate(self.small):
@@ -89,11 +89,11 @@ class Network:
                 elif step.kind not in gates.PASSIVE:
                     tapped.append(i)
             else:
-                prepared.append(i)
+                prepared[i] = step
         self.batches = [forms.GateBatch(each) for each in placed.values()]
-        self.prepared = [self.small[i] for i in prepared]
-        self.taps, self.keeps = np.array(prepared + tapped, np.intp), np.full(count, -1)
-        self.keeps[prepared + tapped + lossy] = np.arange(self.taps.size + len(lossy))
+        self.prepared = list(prepared.values())
+        self.taps, self.keeps = np.array([*prepared, *tapped], np.intp), np.full(count, -1)
+        self.keeps[[*prepared, *tapped, *lossy]] = np.arange(self.taps.size + len(lossy))
 
     @functools.cached_property
     def photons(self) -> dict[int, int] | None:
@@ -115,7 +115,7 @@ class Network:
         return adjoint
 
 
-def _steps_of(gate: gates.Gate) -> Iterator[Step]:
+def _steps_of(gate: gates.Gate) -> Iterator[FreeGate | gates.Passive | gates.Noise | gates.Prepare]:
     def fixed(kind: Kind, *values: float) -> FreeGate:
         return FreeGate(gates.modes_of(gate), kind, (-1,) * len(values), values)
 
@@ -138,20 +138,6 @@ def _steps_of(gate: gates.Gate) -> Iterator[Step]:
         case _:
             name = getattr(gate, "label", "a Gaussian gate that is given as a matrix")
             raise Declined(f"It needs a Gaussian circuit of plain gates, and this has {name}.")
-
-
-def _as_dense(step: Step) -> DenseGate | None:
-    if isinstance(step, gates.Noise):
-        return DenseGate(quadrature_rows(step.modes), step.covariance, True)
-    if isinstance(step, gates.Passive) and not (step.is_unitary and len(step.modes) == 2):
-        return DenseGate(quadrature_rows(step.modes), real_form(step.matrix), False)
-    return None
-
-
-def _is_unitary(step: Step) -> bool:
-    if isinstance(step, gates.Passive):
-        return step.is_unitary
-    return not (isinstance(step, gates.Noise) or kind_of(step) in gates.MIXING)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -229,7 +215,8 @@ class BoundNetwork:
         speeds = np.zeros(self.point.arguments.size)
         for each in self.inputs:
             if each.slots:
-                speeds[list(each.slots)] = each.speeds
+                norms = np.linalg.norm(each.vectors[1:], axis=(1, 2))
+                speeds[list(each.slots)] = norms + each.tangent_error
         return speeds
 
     @functools.cached_property
@@ -250,8 +237,7 @@ class BoundNetwork:
     def _stretches(self) -> np.ndarray:
         """For each gate that squeezes, the norm of its G; 0 for the others."""
         norms, squeezers = np.zeros(len(self.forms)), self.network.taps[self.squeezes]
-        if squeezers.size:
-            norms[squeezers] = np.linalg.norm(self.matrices[squeezers], 2, axis=(1, 2))
+        norms[squeezers] = np.linalg.norm(self.matrices[squeezers], 2, axis=(1, 2))
         return norms
 
     @functools.cached_property

@@ -7,7 +7,8 @@ number and then its derivatives by the light. Cotangents add, so a sum needs one
 import abc
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class Carried(abc.ABC):
         self._left: dict[DenseGate, np.ndarray] = {}  # The rows that leave each.
         for stage in network.stages[::-1]:
             if isinstance(stage, slice):
-                backward(light, *bound.gates(stage), self._kept)
+                backward(light, (*bound.gates(stage), self._kept))
                 continue
             self._left[stage] = light[stage.rows]
             if not stage.is_noise:
@@ -83,7 +84,7 @@ class Carried(abc.ABC):
         around = np.zeros((len(bound.forms), forms.LENGTH))
         for stage in bound.network.stages:
             if isinstance(stage, slice):
-                forward(light, slopes, *bound.gates(stage), self._kept, by_taps, around[stage])
+                forward(light, slopes, (*bound.gates(stage), self._kept), by_taps, around[stage])
                 continue
             light[stage.rows] = self._left[stage]
             if stage.is_noise:
@@ -130,8 +131,7 @@ class Reading(Carried):
         self.mean = np.einsum("ta,taw->w", bound.shifts, self.taps[:, :2])
         self._shapes = [(), (width,), (width, width), (count, 2, width), (count, 2), (count,)]
         self._shapes.append(bound.point.arguments.shape)
-        sizes = (int(np.prod(shape)) for shape in self._shapes)
-        self._ends = [0, *itertools.accumulate(sizes)]
+        self._ends = [0, *itertools.accumulate(map(math.prod, self._shapes))]
         self.length = self._ends[-1]
 
     @functools.cached_property
@@ -227,15 +227,10 @@ class PhotonTransfer(Carried):
         rows[:, 1:].reshape(len(rows), -1, self.width)[:, modes] = slopes
         return rows
 
-    def steepest(self, of_rank: Callable[[np.ndarray], np.ndarray] = np.ones_like) -> float:
-        """A bound on ‖dT‖ times a function of the rank of dT, for any parameter."""
-        norms, ranks = self._moves
-        return self.bound.point.largest(norms * of_rank(ranks))
-
     @functools.cached_property
-    def _moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each argument, the norm and the rank of its gate's derivative. The norm of a loss
-        counts twice, since the lost light changes too."""
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each argument, the norm and the rank of its gate's derivative, which bound those of
+        dT. The norm of a loss counts twice, since the lost light changes too."""
         tangents = self.bound.tangents
         ranks, factors = np.ones((2, len(tangents) + 1))
         for batch in self.bound.network.batches:

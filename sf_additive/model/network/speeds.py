@@ -94,7 +94,7 @@ def _local_moments(bound: BoundNetwork) -> tuple[np.ndarray, np.ndarray]:
     moments, local = np.zeros((size, size + 1)), np.zeros((len(bound.forms), 4, 5))
     for stage in network.stages:
         if isinstance(stage, slice):
-            spread(moments, *bound.gates(stage), added, local[stage])
+            spread(moments, bound.gates(stage), added, local[stage])
         elif stage.is_noise:
             moments[np.ix_(stage.rows, stage.rows)] += stage.matrix
         else:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 
 import numpy as np
 
@@ -32,40 +31,41 @@ class Jets:
     """The queries of one call, at a `point`. They share the light of each circuit.
 
     Attributes:
+        samples: As for a `Gradient`.
         wants_samples: Whether the method is "sample". A quotient that cannot afford them is exact.
     """
 
     point: ParameterPoint
-    wants_samples: bool = False
-    _lights: list[tuple[Circuit, BoundLight]] = dataclasses.field(default_factory=list)
+    samples: int | None
+    wants_samples: bool
+    _lights: dict[object, tuple[Circuit, BoundLight]] = dataclasses.field(default_factory=dict)
 
-    def plan(self, query: program.ProgramQuery, samples: int | None) -> Plan:
-        """Of a `MeanAndVariance` it takes the variance. `samples` is as for a `Gradient`."""
+    def plan(self, query: program.ProgramQuery) -> Plan:
+        """Of a `MeanAndVariance` it takes the variance."""
         light = query.light
         if unseen := {*light.heralds.modes} - {*light.heralds_of(query.seen).modes}:
             # No quotient would show that these outcomes cannot occur.
             planner.check_outcomes(light.at(self.point.arguments).of(sorted(unseen)))
         if not isinstance(query, program.MeanAndVariance):
-            whole: Plan = planner.plan_of(query)
-        elif _is_short(query.moment(1)):
-            whole = plans.Variance(*(planner.plan_of(query.moment(order)) for order in (1, 2)))
-        else:
-            return self._leaf(query, samples)
-        return whole.derivative(functools.partial(self._rule, samples))
+            return planner.plan_of(query).derivative(self._rule)
+        degrees = [degree_of(factors) for _, factors in query.moment(1).terms]
+        if len(degrees) > _MOST_SQUARED_TERMS or 2 * max(degrees, default=0) > MOST_LADDERS:
+            return self._leaf(query)
+        moments = (planner.plan_of(query.moment(order)) for order in (1, 2))
+        return plans.Variance(*moments).derivative(self._rule)
 
-    def _rule(self, samples: int | None, node: Plan) -> Plan | None:
-        rule = functools.partial(self._rule, samples)
+    def _rule(self, node: Plan) -> Plan | None:
         if isinstance(node, plans.Ratio | plans.Variance):
             # A fixed number of samples promises an unbiased estimate, which these would not give.
-            own = self._curved(node, 0 if samples else samples)
-            may_yield = samples is None and self.wants_samples
+            own = self._curved(node, 0 if self.samples else self.samples)
+            may_yield = self.samples is None and self.wants_samples
             return plans.FirstOf([own, self._curved(node, 0)], yields=True) if may_yield else own
         if isinstance(node, plans.Chance):
-            return _Resolved(node.chain_rule(rule))
+            return _Resolved(node.chain_rule(self._rule))
         if isinstance(node, planner.QueryPlan) and isinstance(node.query, _WHOLE):
-            whole = self._leaf(node.query, samples)
+            whole = self._leaf(node.query)
             means = states.as_parities(node.query, planner.plan_of)
-            return whole if means is None else plans.FirstOf([means.derivative(rule), whole])
+            return whole if means is None else plans.FirstOf([means.derivative(self._rule), whole])
         if not isinstance(node, planner.JointMean):
             return None
         # Polynomials have routes of their own.
@@ -73,27 +73,22 @@ class Jets:
         polynomial = [term for term in mean.terms if is_polynomial(term[1])]
         others = [term for term in mean.terms if not is_polynomial(term[1])]
         if not (others and any(factors for _, factors in polynomial)):
-            return self._leaf(mean, samples)
+            return self._leaf(mean)
         parts = (dataclasses.replace(mean, terms=terms) for terms in (polynomial, others))
-        return plans.Sum([(1, self._leaf(p, samples)) for p in parts], mean.is_complex, is_jet=True)
+        return plans.Sum([(1, self._leaf(p)) for p in parts], mean.is_complex, is_jet=True)
 
     def _curved(self, node: plans.Ratio | plans.Variance, samples: int | None) -> Plan:
-        rule = functools.partial(self._rule, samples)
+        own = dataclasses.replace(self, samples=samples)
         if isinstance(node, plans.Variance):
-            return node.chain_rule(rule)
-        return node.chain_rule(rule, functools.partial(self._held._rule, samples))
+            return node.chain_rule(own._rule)
+        # Without parameters a jet is the value alone, and has the error of that.
+        return node.chain_rule(own._rule, dataclasses.replace(own, point=self.point.held())._rule)
 
-    @functools.cached_property
-    def _held(self) -> "Jets":
-        """Without parameters a jet is the value alone, and has the error of that."""
-        return Jets(self.point.held(), self.wants_samples)
-
-    def _leaf(self, query: program.ProgramQuery, samples: int | None) -> Plan:
-        circuit = query.light.circuit
-        light = next((light for each, light in self._lights if each is circuit), None)
-        if light is None:
-            self._lights.append((circuit, light := BoundLight(query.light.detected, self.point)))
-        return plans.Leaf(CHOOSER, Gradient(query, light, _value_of, samples))
+    def _leaf(self, query: program.ProgramQuery) -> Plan:
+        key = id(query.light.circuit), self.point.parameters
+        if key not in self._lights:  # The circuit is kept, so that no other takes its id.
+            self._lights[key] = query.light.circuit, BoundLight(query.light.detected, self.point)
+        return plans.Leaf(CHOOSER, Gradient(query, self._lights[key][1], _value_of, self.samples))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,8 +113,3 @@ def _value_of(query: program.ProgramQuery, options: Options) -> Estimate:
     if isinstance(query, program.MeanAndVariance):
         return planner.mean_and_variance(query, options)[1].run()
     return planner.answer(query, options)
-
-
-def _is_short(mean: program.Mean) -> bool:
-    degrees = [degree_of(factors) for _, factors in mean.terms]
-    return len(degrees) <= _MOST_SQUARED_TERMS and 2 * max(degrees, default=0) <= MOST_LADDERS

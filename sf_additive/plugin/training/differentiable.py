@@ -22,7 +22,7 @@ from sf_additive.plugin.training.expressions import Expressions, Values
 from sf_additive.plugin.training.free_program import run_free
 from sf_additive.plugin.training.tracing import Asked, Combination, trace
 from sf_additive.queries import program
-from sf_additive.queries.gradient import Discrepancy, Subsets
+from sf_additive.queries.gradient import Discrepancy
 from sf_additive.queries.program import check_table
 
 if TYPE_CHECKING:
@@ -144,9 +144,8 @@ def _is_counting(query: program.ProgramQuery) -> bool:
         query = query.moment(1)
     if isinstance(query, program.Mean):
         return query.is_diagonal
-    return isinstance(query, Discrepancy | program.HeraldChance) or (
-        isinstance(query, program.CoherentFidelity) and not any(query.alphas)
-    )
+    is_vacuum = isinstance(query, program.CoherentFidelity) and not any(query.alphas)
+    return is_vacuum or isinstance(query, Discrepancy | program.HeraldChance)
 
 
 def differentiate(
@@ -237,5 +236,5 @@ def mmd_loss(
     if not widths.size or widths.min() <= 0:
         raise ValueError(f"bandwidth must be positive, not {bandwidth}.")
     chances = -np.expm1(-0.5 / np.clip(widths, 1e-3, 1e100) ** 2) / 2
-    query = Discrepancy(state._output, Subsets(bits == 1, chances))
+    query = Discrepancy(state._output, bits == 1, chances)
     return Differentiable(expressions, Combination.of(Asked("mmd_loss", query)), options)

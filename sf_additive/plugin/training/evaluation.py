@@ -113,13 +113,13 @@ class Evaluation:
         self.ranges.check(point.arguments)
         if not (gains := self.asked.gains):
             return []
-        jets = Jets(point, options.method == "sample")
         samples = self.samples and max(self.samples // len(gains), 1)
+        jets = Jets(point, samples, options.method == "sample")
         if samples:
             options = dataclasses.replace(options, epsilon=math.inf, method="sample")
         epsilon = 0.9999 * options.epsilon / float(np.max(sum(gains.values()), initial=1e-300))
         pairs = zip(gains, split(options, len(gains)), strict=True)
-        return [Share(jets.plan(asked.query, samples), own, epsilon) for asked, own in pairs]
+        return [Share(jets.plan(asked.query), own, epsilon) for asked, own in pairs]
 
     def run(self, x: Values, options: Options) -> tuple[Estimate, ArrayEstimate]:
         """The value and the gradient."""

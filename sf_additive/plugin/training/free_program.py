@@ -87,7 +87,11 @@ def run_free(
     backend.begin_circuit(prog.init_num_subsystems)
     found: _Found = []
     is_thermalized = noise is not None and "thermalization" in faults(noise)
-    splits_pairs = is_thermalized or not _is_heralded_gaussian(prog)
+    # In heralded Gaussian light a weak S2gate stays whole, for a relative error. Samplers need its
+    # two squeezers.
+    others = ops.Fock | ops.Catstate | ops.GKP | ops.Ket | ops.DensityMatrix | ops.Bosonic
+    splits_pairs = is_thermalized or any(isinstance(each.op, others) for each in prog.circuit)
+    splits_pairs |= not any(isinstance(each.op, ops.Measurement) for each in prog.circuit)
     backend.run_commands(list(_commands(prog.circuit, found, splits_pairs)))
     state = backend.state()
     if is_thermalized:
@@ -120,14 +124,6 @@ def _squeezing_of(gate: gates.Gate, found: _Found) -> sympy.Expr | float:
             f"Under thermalization a free {gate.label} cannot act on the vacuum. Use Sgate there."
         )
     return gate.fixed[0] if gate.slots[0] < 0 else found[gate.slots[0]][0]
-
-
-def _is_heralded_gaussian(prog: sf.Program) -> bool:
-    """There a weak S2gate stays whole, for a relative error. Samplers need its two squeezers."""
-    kinds = [command.op for command in prog.circuit]
-    others = ops.Fock | ops.Catstate | ops.GKP | ops.Ket | ops.DensityMatrix | ops.Bosonic
-    is_heralded = any(isinstance(op, ops.Measurement) for op in kinds)
-    return is_heralded and not any(isinstance(op, others) for op in kinds)
 
 
 def _commands(commands: Sequence[Command], found: _Found, splits_pairs: bool) -> Iterator[Command]:
@@ -199,21 +195,17 @@ def _free_gate(op: ops.Operation, found: _Found, modes: tuple[int, ...] = ()) ->
     slots += [-1] * (len(fixed) - len(slots))
     plain, inverted = _with(op, dict.fromkeys(places, 0.0)), bool(getattr(op, "dagger", False))
     plain.dagger = False
-    action = functools.partial(_translated, plain, kind, places)
+    action = functools.partial(_translated, plain, places)
     return FreeGate(modes, kind, tuple(slots), tuple(fixed), inverted, name, action)
 
 
 def _translated(
-    op: ops.Operation,
-    kind: Kind,
-    places: Sequence[int],
-    values: Sequence[float],
-    modes: tuple[int, ...],
+    op: ops.Operation, places: Sequence[int], values: Sequence[float], modes: tuple[int, ...]
 ) -> list[gates.Gate]:
     """The gates of an operation at these values, whatever `sf.hbar` has become."""
-    if kind is Kind.DISPLACEMENT:
+    if isinstance(op, ops.Dgate | ops.Coherent | ops.Xgate | ops.Zgate):
         op = ops.Dgate(values[0] * values[2], values[1])
-    elif kind is Kind.CUBIC:
+    elif isinstance(op, ops.Vgate):
         op = ops.Vgate(values[0] * (values[1] / math.sqrt(sf.hbar / 2)))
     else:
         op = _with(op, dict(zip(places, values, strict=True)))

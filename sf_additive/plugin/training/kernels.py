@@ -84,7 +84,10 @@ def kernel_matrix(
         with part_of(own, own.epsilon, drift.total) as rest:
             result = _from_kets(left, right, rest)
             result = _pair_by_pair(left, right, rest) if result is None else result
-        return derived(result, bound_of(result) + drift, result)
+        matrix = np.minimum(result, 1.0)
+        if right is left:
+            matrix = np.triu(matrix, 1) + np.triu(matrix, 1).T + np.eye(len(matrix))
+        return derived(matrix, bound_of(result) + drift, result)
 
     return as_array(answered(work, own, 1.0))
 
@@ -156,9 +159,7 @@ def _from_kets(left: Sequence[Light], right: Sequence[Light], options: Options) 
     table = np.zeros((len(kets), places.size), complex)
     for row, ket in zip(table, kets, strict=True):
         row[np.searchsorted(places, ket.places)] = ket.values
-    matrix = np.minimum(np.abs(table[: len(left)] @ table[-len(right) :].conj().T) ** 2, 1.0)
-    if right is left:
-        matrix = np.triu(matrix, 1) + np.triu(matrix, 1).T + np.eye(len(matrix))
+    matrix = np.abs(table[: len(left)] @ table[-len(right) :].conj().T) ** 2
     sources = [ket.values for ket in kets]
     distance = bound_of(max(sources, key=lambda values: values.error))
     # An overlap is off by 2η + η² and that weight, and its square by twice as much.
@@ -174,36 +175,28 @@ class _SparseKet(NamedTuple):
 
     places: np.ndarray
     values: Estimate
-
-    @property
-    def missing(self) -> float:
-        """The weight that is surely beyond the cutoff. At most 4η more may be."""
-        return 1 - (float(np.linalg.norm(self.values)) + self.values.error) ** 2
+    missing: float  # The weight that is surely beyond the cutoff. At most 4η more may be.
 
 
 def _ket(problem: tuple[int, Options], light: Light) -> _SparseKet:
     ket = planner.answer(AmplitudeTable(light, problem[0]), problem[1])
     flat = np.ravel(ket)
     places = np.flatnonzero(np.abs(flat) > ket.error)
-    return _SparseKet(places, derived(flat[places], 2 * math.sqrt(flat.size) * bound_of(ket), ket))
+    values = derived(flat[places], 2 * math.sqrt(flat.size) * bound_of(ket), ket)
+    return _SparseKet(places, values, 1 - (float(np.linalg.norm(values)) + values.error) ** 2)
 
 
-def _pair_by_pair(left: Sequence[Light], right: Sequence[Light], options: Options) -> Estimate:
+def _pair_by_pair(left: list[Light], right: list[Light], options: Options) -> Estimate:
     matrix = np.ones((len(left), len(right)))
-    pairs = np.argwhere(np.triu(matrix, 1) if right is left else matrix).tolist()
+    pairs = np.argwhere(np.triu(matrix, 1) if right is left else matrix)
     each = options.part(0, delta=options.delta / max(len(pairs), 1), executor=None, progress=False)
-    job = left, right, each
-    entries = list(run_tasks(_entry, job, pairs, options, seconds=_PAIR_SECONDS, label="kernel"))
-    for (i, j), entry in zip(pairs, entries, strict=True):
-        matrix[i, j] = min(float(entry), 1.0)
-        if right is left:
-            matrix[j, i] = matrix[i, j]
+    job, items = (left, right, each), pairs.tolist()
+    entries = list(run_tasks(_entry, job, items, options, seconds=_PAIR_SECONDS, label="kernel"))
+    matrix[tuple(pairs.T)] = entries
     entries = entries or [exact(1.0, NO_ERROR, "definition")]
     return derived(matrix, bound_of(max(entries, key=lambda entry: entry.error)), *entries)
 
 
-def _entry(
-    problem: tuple[Sequence[Light], Sequence[Light], Options], pair: Sequence[int]
-) -> Estimate:
+def _entry(problem: tuple[list[Light], list[Light], Options], pair: list[int]) -> Estimate:
     (left, right, options), (i, j) = problem, pair
     return Square(planner.plan_of(Amplitude(left[i], right[j]))).run(options.part(i).part(j))

@@ -49,6 +49,8 @@ _MOST_ENTRIES = 2**15
 # An entry this large drowns any constant that a function adds to it, and divides out exactly.
 _PROBE = 2.0**200
 _PLAIN = ("num_modes", "cutoff_dim", "hbar")
+_Function = Callable[..., np.ndarray]
+_Keywords = Mapping[str, object]
 
 
 @dataclasses.dataclass(eq=False)
@@ -151,7 +153,7 @@ class Combination(NDArrayOperatorsMixin):
         self, axis: int | tuple[int, ...] | None = None, *more: object, **keywords: object
     ) -> "Combination":
         if more or any(value is not None for value in keywords.values()):
-            return _applied("sum", np.sum, (self, axis, *more), keywords)
+            return _applied(np.sum, self, axis, *more, **keywords)
         kept = np.shape(self.constant.sum(axis, keepdims=True))
         rows = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), self.shape).ravel()
         entries = np.ones(self.size), (rows, np.arange(self.size))
@@ -161,23 +163,17 @@ class Combination(NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Callable[..., "Combination"]:
         if name.startswith("_") or not callable(getattr(np.ndarray, name, None)):
             raise AttributeError(name)
-        return lambda *args, **keywords: _applied(
-            name, getattr(np.ndarray, name), (self, *args), keywords
-        )
+        return functools.partial(_applied, getattr(np.ndarray, name), self)
 
     def __array_function__(
-        self,
-        function: Callable[..., np.ndarray],
-        types: object,
-        args: tuple[object, ...],
-        keywords: Mapping[str, object],
+        self, function: _Function, types: object, args: tuple[object, ...], keywords: _Keywords
     ) -> "Combination":
         name, is_first = function.__name__, bool(args) and args[0] is self
         if is_first and name in _ARITHMETIC and len(args) + len(keywords) == 1:
             return _ARITHMETIC[name](self)
         if is_first and name == "sum":
             return self.sum(*args[1:], **keywords)  # type: ignore[arg-type]
-        return _applied(name, function, args, keywords)
+        return _applied(function, *args, **keywords)
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: object, **keywords: object
@@ -295,13 +291,9 @@ def _joined(parts: Sequence[Combination]) -> Combination:
     return Combination(joined, np.concatenate([part.constant.ravel() for part in parts]))
 
 
-def _applied(
-    name: str,
-    function: Callable[..., np.ndarray],
-    args: tuple[object, ...],
-    keywords: Mapping[str, object],
-) -> Combination:
+def _applied(function: _Function, /, *args: object, **keywords: object) -> Combination:
     """A function of NumPy, by what it makes of plain arrays in the place of the traced ones."""
+    name = function.__name__
     if name not in _MOVING | _LINEAR or keywords.get("out") is not None:
         _refuse(f"NumPy's {name}" + " with out=" * (name in _MOVING | _LINEAR))
     if name in _MOVING and args and not _is_traced([*args[1:], *keywords.values()]):
@@ -353,9 +345,7 @@ class _Noting(AdditiveState):
     called: str
     answer: Callable[[Asked], object]
 
-    def _answer(
-        self, query: ProgramQuery, keywords: Mapping[str, object], as_result: object
-    ) -> Any:
+    def _answer(self, query: ProgramQuery, keywords: _Keywords, as_result: object) -> Any:
         for key in keywords.keys() - {"cutoff"}:
             raise TypeError(
                 f"{self.called} takes no {key} here. Give options to differentiate itself."
@@ -363,11 +353,11 @@ class _Noting(AdditiveState):
         check_table(query.shape)
         return self.answer(Asked(self.called, query))
 
-    def _mean_and_variance(self, query: MeanAndVariance, keywords: Mapping[str, object]) -> Any:
+    def _mean_and_variance(self, query: MeanAndVariance, keywords: _Keywords) -> Any:
         mean = self._answer(query.moment(1), keywords, None) + query.constant
         return mean, self.answer(Asked(f"the variance of {self.called}", query))
 
-    def _with(self, keywords: Mapping[str, object]) -> NoReturn:
+    def _with(self, keywords: _Keywords) -> NoReturn:
         """Only a method that is about to compute needs its options."""
         raise UnsupportedError(
             f"{self.called} cannot be differentiated. Ask for an expectation, a probability or an "
