@@ -63,10 +63,10 @@ class Counting(ThreadPoolExecutor):
 
     tasks = 0
 
-    def submit(self, function, task, batch):
+    def submit(self, run, function, task, stop, batch):
         self.tasks += 1
         pickle.dumps((task.args[0], batch))
-        return super().submit(function, task, batch)
+        return super().submit(run, function, task, stop, batch)
 
 
 def test_scipy_finds_a_minimum():
