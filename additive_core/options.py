@@ -28,21 +28,7 @@ class DaskClient(Protocol):
     def nthreads(self) -> dict[str, int]: ...
 
 
-class RunKeywords(TypedDict, total=False):
-    """The options but for `epsilon`, which Qiskit calls `precision`."""
-
-    delta: float
-    method: Method
-    seed: Seed
-    max_samples: int | float
-    max_terms: int | float | None
-    max_seconds: float | None
-    certify: bool
-    executor: Executor | DaskClient | None
-    progress: bool | None
-
-
-class OptionKeywords(RunKeywords, total=False):
+class OptionKeywords(TypedDict, total=False):
     """The options that every query takes as keywords.
 
     Attributes:
@@ -59,6 +45,15 @@ class OptionKeywords(RunKeywords, total=False):
     """
 
     epsilon: float
+    delta: float
+    method: Method
+    seed: Seed
+    max_samples: int | float
+    max_terms: int | float | None
+    max_seconds: float | None
+    certify: bool
+    executor: Executor | DaskClient | None
+    progress: bool | None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -69,9 +69,8 @@ class ErrorBound:
     @property
     def parts(self) -> dict[str, float]:
         """The parts that are not zero."""
-        return {
-            label: float(size) for name, label in PARTS.items() if (size := getattr(self, name))
-        }
+        sizes = zip(PARTS.values(), _SIZES(self), strict=True)
+        return {label: float(size) for label, size in sizes if size}
 
     @property
     def total(self) -> float:

@@ -142,12 +142,8 @@ class Choice:
     def sampler(self) -> Sampler | None:
         """The sampler that needs the least time, for a sum that shares one stream of samples."""
         routes = (route for route in self._staged(Stage.SAMPLED) if not route.planning_seconds)
-        samplers = [
-            self._adjusted(offer)
-            for route in routes
-            for offer in self._ask(route)
-            if isinstance(offer, Sampler)
-        ]
+        offers = (offer for route in routes for offer in self._ask(route))
+        samplers = [self._adjusted(offer) for offer in offers if isinstance(offer, Sampler)]
 
         def cost(sampler: Sampler) -> tuple[bool, float]:
             """A bias leaves less of epsilon. Bounded samples tend to stop after half the run."""

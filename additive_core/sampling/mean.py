@@ -194,9 +194,8 @@ def _run(
     sampler, samples, confidence, bias = plan.sampler, int(plan.samples), plan.confidence, plan.bias
     rate = bounds.catoni_rate(sampler.second_moment, samples, confidence)
     chunks = Chunks(samples, plan.first_chunk, plan.chunk)
-    running = bounds.EmpiricalBernstein(
-        sampler.bound, sampler.second_moment, plan.epsilon - bias.total, confidence
-    )
+    target = plan.epsilon - bias.total
+    running = bounds.EmpiricalBernstein(sampler.bound, sampler.second_moment, target, confidence)
     total: Value = 0.0
     job = Job(sampler, seed, chunks, rate, has_sums=plan.stops_early)
     with chunk_sums(job, options, lambda: running.forecast if job.has_sums else samples) as results:
