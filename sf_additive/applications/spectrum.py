@@ -56,8 +56,9 @@ class Spectrum:
             >>> spectrum.plot(broadening=200).get_ylabel()
             'Franck–Condon factor'
         """
-        labels = "Energy from the 0-0 line (cm⁻¹)", "Franck–Condon factor"
-        return _plot(self.energies, self.intensities, labels, ax, broadening)
+        ax = _plot(self.energies, self.intensities, ax, broadening)
+        ax.set(xlabel="Energy from the 0-0 line (cm⁻¹)", ylabel="Franck–Condon factor")
+        return ax
 
 
 class GroupedProbabilities(ArrayEstimate):
@@ -99,8 +100,9 @@ class GroupedProbabilities(ArrayEstimate):
             >>> state.grouped_probs([1, 2], 2).plot().get_ylabel()
             'Probability'
         """
-        labels = "Weighted photon total Ω", "Probability"
-        return _plot(np.arange(len(self)), self, labels, ax, broadening)
+        ax = _plot(np.arange(len(self)), self, ax, broadening)
+        ax.set(xlabel="Weighted photon total Ω", ylabel="Probability")
+        return ax
 
 
 CODECS.append(
@@ -114,11 +116,7 @@ CODECS.append(
 
 
 def _plot(
-    positions: np.ndarray,
-    estimate: ArrayEstimate,
-    labels: tuple[str, str],
-    ax: "Axes | None",
-    broadening: float | None,
+    positions: np.ndarray, estimate: ArrayEstimate, ax: "Axes | None", broadening: float | None
 ) -> "Axes":
     try:
         from matplotlib import pyplot
@@ -146,7 +144,6 @@ def _plot(
     along = positions[0] + step * (np.arange(curve.size) - reach)
     ax.plot(along, curve, color="C3", lw=1, label=f"broadened by {width:.3g}")
     margin = 0.04 * span
-    ax.set_xlim(positions[shown[0]] - margin, positions[shown[-1]] + margin)
-    ax.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
+    ax.set(xlim=(positions[shown[0]] - margin, positions[shown[-1]] + margin), ylim=(0, None))
     ax.legend()
     return ax

@@ -92,7 +92,8 @@ def vibronic_spectrum(
         )
     with serial_blas, np.errstate(over="ignore", invalid="ignore"):
         _check_bins(max(w.max(), wp.max(), wp @ displacement**2 / 2) / resolution, resolution)
-        circuit, hot = _circuit(w, wp, duschinsky, displacement, temperature, quanta)
+        stretch = np.sqrt(wp)[:, None] * duschinsky / np.sqrt(w)
+        circuit, hot = _circuit(w, stretch, displacement, temperature, quanta)
         energies = np.append(wp, -w[hot]), np.repeat(w, quanta)
         return answered(lambda: _spectrum(circuit.model, *energies, resolution, own), own, 1.0)
 
@@ -178,12 +179,7 @@ _CHOOSER = Chooser([_exact_bins, _sampled_bins], DEFAULT_MAX_TERMS)
 
 
 def _circuit(
-    w: np.ndarray,
-    wp: np.ndarray,
-    duschinsky: np.ndarray,
-    displacement: np.ndarray,
-    temperature: float,
-    quanta: np.ndarray,
+    w: np.ndarray, stretch: np.ndarray, shift: np.ndarray, temperature: float, quanta: np.ndarray
 ) -> tuple[Circuit, np.ndarray]:
     """The Doktorov transform, x ↦ Jx + δ, and the thermal modes.
 
@@ -199,11 +195,10 @@ def _circuit(
         gain = 1 / math.sqrt(-math.expm1(-w[mode] / (KELVIN * temperature)))
         pair = real_form(gain * np.eye(2) + 0j, gain * ratios[mode] * np.eye(2)[::-1])
         steps.append(gates.Active((mode, extra), pair))
-    stretch = np.sqrt(wp)[:, None] * duschinsky / np.sqrt(w)
     matrix = np.zeros((2 * modes, 2 * modes))
     matrix[::2, ::2], matrix[1::2, 1::2] = stretch, np.linalg.inv(stretch).T
     steps.append(gates.Active(tuple(range(modes)), matrix))
-    steps += [gates.Displace(i, complex(d / math.sqrt(2))) for i, d in enumerate(displacement)]
+    steps += [gates.Displace(i, complex(d / math.sqrt(2))) for i, d in enumerate(shift)]
     return Circuit(modes + hot.size, steps), hot
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.stats import binom
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.running.threads import check_stopped
 from sf_additive.experiments.references import OUT_OF_REACH, PhotonCounter, best_reference
 from sf_additive.experiments.report import BinnedComparison, FamilyOfTests, SampleReport
 from sf_additive.experiments.samples import Marginal, Moment, Samples, Statistic
@@ -128,7 +127,6 @@ class _Tests:
 
     def mean(self, label: str, statistic: Statistic, samples: Samples) -> Test:
         """The test of a mean, by betting."""
-        check_stopped()
         observed, (mean, error) = statistic.observed(samples), self._reference.mean(statistic)
         p_value = observed.p_value(mean - error, mean + error)
         return label, observed.mean, mean, error, observed.noise, p_value

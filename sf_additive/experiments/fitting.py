@@ -46,9 +46,8 @@ class ModelFamily:
         self.delta, options = counter.options.delta, counter.options.part(0)
         self.rng = np.random.default_rng(options.seed_sequence())
         # A fit asks the model for fewer than a million values, which share a hundredth of delta.
-        self._counter = dataclasses.replace(
-            counter, options=options.part(1, delta=self.delta / 1e8)
-        )
+        each = options.part(1, delta=self.delta / 1e8)
+        self._counter = dataclasses.replace(counter, options=each)
         self.largest = self.limits(np.zeros(len(fields)))
         is_small = np.isin(fields, ["g2", "dark_count", "thermalization"])
         self.start = np.where(is_small, 0.02, 0.8 * self.largest)

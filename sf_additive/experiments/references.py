@@ -230,7 +230,7 @@ class Reference(abc.ABC):
     def __init__(self, counter: PhotonCounter) -> None:
         self.counter, self.delta, self.notes = counter, 0.0, list[str]()
         self.finest, self.epsilons = counter.options.epsilon, dict[Marginal, float]()
-        self._known: dict[Marginal, tuple[np.ndarray, np.ndarray]] = {}
+        self.table = functools.cache(self._table)
 
     def how_many(self, marginal: Marginal, epsilon: float) -> int:
         """The number of marginals like this one that there is time for."""
@@ -250,15 +250,9 @@ class Reference(abc.ABC):
         """Of the moments of one bin up to `order`, how many there is time for."""
         return order * len(self.affordable([marginal]))
 
-    def table(self, marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
-        """The chance of each cell, and its error."""
-        if marginal not in self._known:
-            check_stopped()
-            self._known[marginal] = self._table(marginal)
-        return self._known[marginal]
-
     @abc.abstractmethod
-    def _table(self, marginal: Marginal) -> tuple[np.ndarray, np.ndarray]: ...
+    def _table(self, marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
+        """The chance of each cell, and its error."""
 
     def mean(self, statistic: Statistic) -> tuple[float, float]:
         """The mean and its error."""
@@ -300,6 +294,7 @@ class ComputedReference(Reference):
 
     def _table(self, marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
         """The last cell of an axis first stands for any count, and then loses the others."""
+        check_stopped()
         values, errors = np.empty(marginal.shape), np.empty(marginal.shape)
         epsilon = self.epsilons[marginal] * self._chance
         if self.counter.is_binned_clicks(marginal):

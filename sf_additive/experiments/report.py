@@ -93,13 +93,12 @@ class BinnedComparison:
     @property
     def degrees_of_freedom(self) -> int:
         """The k of χ²/k: the number of cells that expect at least ten shots."""
-        return int(self._is_counted.sum())
+        return self._squares.size
 
     @property
     def chi_square_per_cell(self) -> float:
         """χ²/k, which is near 1 for shots of the model. It is NaN if k is 0."""
-        squares = self._deviations**2
-        return float(squares[self._is_counted].mean()) if self.degrees_of_freedom else math.nan
+        return float(self._squares.mean()) if self.degrees_of_freedom else math.nan
 
     @property
     def z_score(self) -> float:
@@ -108,8 +107,8 @@ class BinnedComparison:
         return (math.cbrt(self.chi_square_per_cell) - 1 + variance) / math.sqrt(variance)
 
     @property
-    def _is_counted(self) -> np.ndarray:
-        return np.asarray(self.expected * self.shots >= _FEWEST_SHOTS)
+    def _squares(self) -> np.ndarray:
+        return np.asarray(self._deviations[self.expected * self.shots >= _FEWEST_SHOTS] ** 2)
 
     @property
     def _deviations(self) -> np.ndarray:

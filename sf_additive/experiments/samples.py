@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from additive_core.checks import finite_array, whole_number
+from additive_core.running.threads import check_stopped
 
 MAX_PHOTONS = 10**6
 # The most shots, and so the largest count.
@@ -161,6 +162,7 @@ class Marginal:
 
     def cells(self, patterns: np.ndarray) -> np.ndarray:
         """The flat index of each pattern's cell."""
+        check_stopped()
         totals = [patterns[:, modes].sum(axis=1, dtype=np.int64) for modes in self.bins]
         return np.asarray(np.ravel_multi_index(totals, self.shape, mode="clip"))
 

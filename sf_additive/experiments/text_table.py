@@ -309,7 +309,11 @@ def samples_in(text: str, modes: int) -> Samples:
     else:
         numbers = table.numbers(chosen + counting)
     for line, row in ((table.first_line, numbers[0]), (table.last_line, numbers[-1])):
-        _check_is_no_sum(row, numbers, line)
+        is_top = (row >= numbers[:: len(numbers) // 99 + 1]).all()
+        if len(numbers) > 3 and row.sum() > 2 and is_top and (numbers.sum(axis=0) / 2 == row).all():
+            raise ValueError(
+                f"Line {line} is the sum of all other lines. Remove it, or begin it with 'Total'."
+            )
     if counting:
         name = counting[0].name or (None if len(chosen) == modes else "")
         samples = weighted(numbers[:, :modes], numbers[:, modes], name)
@@ -437,14 +441,6 @@ def _of_bare(rows: np.ndarray, line: int, chosen: list[Column]) -> Samples:
     if (is_high and len(rest) > _FEW) or may_number:
         raise ValueError(f"{shown} may be a shot or may number the modes. {remedy}")
     return Samples.of(rows)
-
-
-def _check_is_no_sum(row: np.ndarray, rows: np.ndarray, line: int) -> None:
-    could_be = len(rows) > 3 and row.sum() > 2 and (row >= rows[:: len(rows) // 99 + 1]).all()
-    if could_be and np.array_equal(rows.sum(axis=0) / 2, row):
-        raise ValueError(
-            f"Line {line} is the sum of all other lines. Remove it, or begin it with 'Total'."
-        )
 
 
 def _word(name: str) -> str:

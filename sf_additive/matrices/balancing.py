@@ -76,9 +76,8 @@ def for_hafnian(matrix: np.ndarray, loops: np.ndarray) -> tuple[Graph, np.ndarra
     def chernoff(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, photons, pairs = _tilted_state(graph_at(x))
         pairs *= np.exp(2 * x[:order])
-        return value - 2 * x[:order].sum(), np.concatenate(
-            [2 * photons - 2, pairs.real, pairs.imag]
-        )
+        slopes = np.concatenate([2 * photons - 2, pairs.real, pairs.imag])
+        return value - 2 * x[:order].sum(), slopes
 
     start = np.zeros(3 * order)
     trials = [start, _descend(chernoff, start, order)] if np.abs(matrix).max() > 1e-8 else [start]
@@ -102,11 +101,8 @@ def log_hafnian_change(matrix: np.ndarray, loops: np.ndarray, moves: np.ndarray)
     reach = max(values.mean() / order, 2 * change)
     length = np.linalg.norm(_scaled(loops[:, None], u))
     widest = Graph(np.diag(values + reach), length * np.eye(1, order)[0])
-    return (
-        widest.log_norm(order, widest.loops)
-        - float(u.sum())
-        + math.log(1.01 * change / (reach - change))
-    )
+    largest = widest.log_norm(order, widest.loops) - float(u.sum())
+    return largest + math.log(1.01 * change / (reach - change))
 
 
 def log_moduli(array: np.ndarray) -> np.ndarray:

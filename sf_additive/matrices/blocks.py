@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import mpmath
 import numpy as np
@@ -74,20 +74,15 @@ class MatrixBlock:
 
     @property
     def scale(self) -> mpmath.mpf:
-        return WIDE.exp(math.fsum(self._balanced[1]))
+        return WIDE.exp(math.fsum(self.balanced[1]))
 
     @property
     def error(self) -> ErrorBound:
         """The rounding of the change to units of the scale."""
         order = self.matchings.order
-        steps = 4 * (order + 4) * (float(np.abs(self._balanced[1]).sum()) + 8)
+        steps = 4 * (order + 4) * (float(np.abs(self.balanced[1]).sum()) + 8)
         steps += 0 if isinstance(self.matchings, Permanent) else 8 * order**2.5
         return ErrorBound(round_off=steps * UNIT_ROUNDOFF)
-
-    @property
-    def balanced(self) -> Transition | Graph:
-        """The block over its scale: as an amplitude for a permanent, and else as a graph."""
-        return self._balanced[0]
 
     def exact_sums(self, options: Options) -> Iterator[ExactSum]:
         """In the order in which to try them."""
@@ -106,12 +101,10 @@ class MatrixBlock:
                 sums.append(ExactSum("glynn", 0.6 * seconds, functools.partial(_by_signs, block)))
             # With repeats, the side with fewer points may cancel too many digits.
             if block.has_repeats and seconds <= budget_seconds(options):
-                assert isinstance(self.balanced, Transition)
-                seconds = transition_sum(self.balanced).seconds
+                seconds = transition_sum(cast(Transition, self.balanced[0])).seconds
             sums.append(ExactSum("glynn", seconds, self._dense_sum))
-        yield from sorted(
-            sums, key=lambda way: way.seconds + walrus.HANDICAP * (way.name == "walrus")
-        )
+        sums.sort(key=lambda way: way.seconds + walrus.HANDICAP * (way.name == "walrus"))
+        yield from sums
 
     def result(self, way: ExactSum, options: Options) -> WideValue:
         """The value by one of `exact_sums`, which is worked out once."""
@@ -125,8 +118,8 @@ class MatrixBlock:
         return frontier.quickest_elimination(self.matchings)
 
     @functools.cached_property
-    def _balanced(self) -> tuple[Transition | Graph, np.ndarray]:
-        """With the terms of the logarithm of the scale."""
+    def balanced(self) -> tuple[Transition | Graph, np.ndarray]:
+        """The block over its scale, as an amplitude or a graph, and the terms of ln(scale)."""
         with serial_blas:
             if isinstance(block := self.matchings, Permanent):
                 return _as_transition(block)
@@ -134,7 +127,7 @@ class MatrixBlock:
             return graph, np.append(logs, graph.log_scale)
 
     def _dense_sum(self, options: Options) -> WideValue:
-        if isinstance(form := self.balanced, Graph):
+        if isinstance(form := self.balanced[0], Graph):
             unit = math.exp(-form.log_scale / form.order)
             value, error = walrus.loop_hafnian(form.matrix * unit**2, form.loops * unit)
         else:
@@ -197,7 +190,7 @@ def _scaled_sums(query: MatrixBlock, options: Options) -> Iterator[Exact]:
 @route("additive samples", MatrixBlock, Stage.SAMPLED)
 def _scaled_samples(query: MatrixBlock, options: Options) -> Iterator[Offer]:
     """Gurvits' estimator for a permanent, and the mean over the torus for a hafnian."""
-    form = query.balanced
+    form, _ = query.balanced
     yield TorusSampler(form) if isinstance(form, Graph) else TransitionSampler(form)
 
 
@@ -283,13 +276,12 @@ def _summed(block: MatrixBlock, options: Options, share: float, seconds: float) 
 
 
 def _product(factors: Sequence[_Factor]) -> Product:
-    multiply = functools.partial(_multiplied, [unit for _, unit, _ in factors])
-    return Product([(share, plan) for share, _, plan in factors], multiply)
+    return Product([(s, plan) for s, _, plan in factors], functools.partial(_multiplied, factors))
 
 
-def _multiplied(units: Sequence[mpmath.mpf], results: Sequence[Estimate]) -> Estimate:
+def _multiplied(factors: Sequence[_Factor], results: Sequence[Estimate]) -> Estimate:
     value, error, parts = WIDE.mpc(1), WIDE.mpf(0), NO_ERROR
-    for unit, result in zip(units, results, strict=True):
+    for (_, unit, _), result in zip(factors, results, strict=True):
         own, more = unit * complex(result), unit * result.error
         value, error = value * own, error * (abs(own) + more) + abs(value) * more
         parts += bound_of(result).scaled_to(float(more and more / (abs(own) + more)))

@@ -56,12 +56,9 @@ class Classes:
 
 def _merged(block: Matchings) -> Iterator[Classes]:
     """The ways to merge a connected block that leave few enough edges for an elimination."""
-    if isinstance(block, Hafnian):
-        yield from _of_graph(block)
-        return
-    yield from _of_bipartite(block, {})
-    if not block.has_repeats and (split := _off_diagonal(block.matrix)):
-        yield from _of_bipartite(Permanent.of(split[0]), split[1])
+    yield from _of_graph(block) if isinstance(block, Hafnian) else _of_bipartite(block, {})
+    if isinstance(block, Permanent) and not block.has_repeats:
+        yield from _off_diagonal(block.matrix)
 
 
 def _of_graph(block: Hafnian) -> Iterator[Classes]:
@@ -78,9 +75,7 @@ def _of_graph(block: Hafnian) -> Iterator[Classes]:
             continue
         alike = hashes[i] - codes[i] * keys == hashes - codes[i] * keys[i]
         for j in i + 1 + np.flatnonzero(alike[i + 1 :]):
-            differ = edges[i] != edges[j]
-            differ[[i, j]] = False
-            if not differ.any():
+            if set(np.flatnonzero(edges[i] != edges[j])) <= {i, j}:
                 leaders[j], inner[i] = i, edges[i, j]
     first, labels, counts = np.unique(leaders, return_inverse=True, return_counts=True)
     weights = edges[np.ix_(first, first)]
@@ -89,46 +84,37 @@ def _of_graph(block: Hafnian) -> Iterator[Classes]:
         yield Classes(counts, csr_array(weights), inner[first], own, np.arange(first.size))
 
 
-def _of_bipartite(block: Permanent, excess: dict[tuple[int, int], complex]) -> Iterator[Classes]:
-    """The permanent of the block plus `excess`, which has at most one entry a row or column."""
+def _of_bipartite(block: Permanent, excess: dict[int, tuple[int, complex]]) -> Iterator[Classes]:
+    """The permanent of the block plus `excess`, {column: (row, entry)}, which has no row twice."""
     matrix = block.matrix + 0.0  # Makes −0 equal to 0 as bytes.
     of_rows, of_cols = (_labels(line.tobytes() for line in side) for side in (matrix, matrix.T))
-    if excess:
-        row_keys, col_keys = [(c, -1) for c in of_rows], [(-1, c) for c in of_cols]
-        for i, j in excess:
-            row_keys[i] = col_keys[j] = (of_rows[i], of_cols[j])
-        of_rows, of_cols = _labels(row_keys), _labels(col_keys)
+    row_keys, col_keys = [(c, -1) for c in of_rows], [(-1, c) for c in of_cols]
+    for j, (i, _) in excess.items():
+        row_keys[i] = col_keys[j] = (of_rows[i], of_cols[j])
+    of_rows, of_cols = _labels(row_keys), _labels(col_keys)
     firsts = [np.unique(labels, return_index=True)[1] for labels in (of_rows, of_cols)]
     matrix = matrix[np.ix_(*firsts)]
     height, size = len(matrix), sum(matrix.shape)
     if np.count_nonzero(matrix) > MOST_NEIGHBOURS * size:
         return
     counts = np.concatenate([np.bincount(of_rows, block.rows), np.bincount(of_cols, block.cols)])
-    partners = np.arange(size)
-    own: dict[int, list[complex]] = {}
-    for (i, j), value in excess.items():
+    partners, own = np.arange(size), dict[int, Array]()
+    for j, (i, value) in excess.items():
         row, col = int(of_rows[i]), height + int(of_cols[j])
         partners[row], partners[col] = col, row
-        own[col] = own.setdefault(row, [])
-        own[row].append(value)
+        own[row] = own[col] = np.append(own.get(row, []), value)
     across = csr_array(matrix)
-    yield Classes(
-        counts.astype(np.int64),
-        block_array([[None, across], [across.T, None]], format="csr"),
-        np.zeros(size, complex),
-        {c: np.array(values) for c, values in own.items()},
-        partners,
-    )
+    weights = block_array([[None, across], [across.T, None]], format="csr")
+    yield Classes(counts.astype(np.int64), weights, np.zeros(size, complex), own, partners)
 
 
-def _off_diagonal(matrix: Array) -> tuple[Array, dict[tuple[int, int], complex]] | None:
+def _off_diagonal(matrix: Array) -> Iterator[Classes]:
     """Write the matrix as one of few distinct rows, plus a diagonal in any order of the rows.
 
     Rows that are equal but for that diagonal differ in two places, and any three outvote it.
     """
     common, left = matrix.copy(), np.arange(len(matrix))
-    excess: dict[tuple[int, int], complex] = {}
-    used: set[int] = set()
+    excess: dict[int, tuple[int, complex]] = {}
     for _ in range(MOST_NEIGHBOURS):
         near = np.count_nonzero((matrix != matrix[left[0]])[left], axis=1) <= 2
         group, left = left[near], left[~near]
@@ -137,12 +123,11 @@ def _off_diagonal(matrix: Array) -> tuple[Array, dict[tuple[int, int], complex]]
             voted = np.where(a == b, a, c)
             for i in group.tolist():
                 differ = np.flatnonzero(matrix[i] != voted).tolist()
-                if len(differ) == 1 and (j := differ[0]) not in used:
-                    used.add(j)
-                    common[i, j], excess[i, j] = voted[j], complex(matrix[i, j]) - complex(voted[j])
+                if len(differ) == 1 and (j := differ[0]) not in excess:
+                    common[i, j], excess[j] = voted[j], (i, matrix.item(i, j) - voted.item(j))
         if not left.size:
-            return (common, excess) if excess else None
-    return None
+            yield from _of_bipartite(Permanent.of(common), excess) if excess else ()
+            return
 
 
 def _labels(keys: Iterable[Hashable]) -> Array:

@@ -16,7 +16,7 @@ from additive_core.jit import UNIT_ROUNDOFF, kernel
 from additive_core.results import ErrorBound
 from additive_core.sampling.samplers import Sampler
 from sf_additive.matrices.balancing import log_moduli, sinkhorn
-from sf_additive.matrices.matchings import Array, Hafnian, Matchings, Permanent
+from sf_additive.matrices.matchings import Array, Matchings, Permanent
 
 
 class NestedSampler(Sampler):
@@ -30,9 +30,18 @@ class NestedSampler(Sampler):
         order, self._heights = block.order, _heights(block.order)
         self._loop_chances: Array | None = None
         if isinstance(block, Permanent):
-            self._columns, factors = self._for_permanent(block)
+            logs = log_moduli(block.matrix).repeat(block.rows, 0).repeat(block.cols, 1)
+            u, v = sinkhorn(logs)
+            found = itertools.chain(self._scaled(logs, v), self._scaled(logs.T, u))
+            # The scaled columns, and the logarithm of the bound as one term for each row.
+            self._columns, factors = min(found, key=lambda pair: pair[1].sum())
         else:
-            self._columns, factors = self._for_hafnian(block)
+            # A vertex takes its loop or an edge, so its factor of the bound is the sum of the two.
+            logs, loops = log_moduli(block.edges), log_moduli(block.loops)
+            weights = sinkhorn(np.where(np.eye(order, dtype=bool), 2 * loops, logs))[1]
+            each = ((c, np.logaddexp(f / 2, loops)) for c, f in self._scaled(logs, weights))
+            self._columns, factors = min(each, key=lambda pair: pair[1].sum())
+            self._loop_chances = np.exp(loops - factors)
         self.log_bound = math.fsum(factors)
         self.seconds = sample_seconds(block)
         # The chances and the running row sums; then the logarithms behind each scaled entry.
@@ -44,23 +53,6 @@ class NestedSampler(Sampler):
             return _permanent_samples(self._columns, self._heights, uniforms)
         looped = rng.random(uniforms.shape) < self._loop_chances
         return _hafnian_samples(self._columns, self._heights, looped, uniforms)
-
-    def _for_permanent(self, block: Permanent) -> tuple[Array, Array]:
-        """The scaled columns, and the logarithm of the bound as one term for each row."""
-        logs = log_moduli(block.matrix).repeat(block.rows, 0).repeat(block.cols, 1)
-        u, v = sinkhorn(logs)
-        found = itertools.chain(self._scaled(logs, v), self._scaled(logs.T, u))
-        return min(found, key=lambda pair: pair[1].sum())
-
-    def _for_hafnian(self, block: Hafnian) -> tuple[Array, Array]:
-        """A vertex takes its loop or an edge, so its factor of the bound is the sum of the two."""
-        logs, loops = log_moduli(block.edges), log_moduli(block.loops)
-        weights = sinkhorn(np.where(np.eye(block.order, dtype=bool), 2 * loops, logs))[1]
-        found = self._scaled(logs, weights)
-        columns, squares = min(found, key=lambda pair: np.logaddexp(pair[1] / 2, loops).sum())
-        factors = np.logaddexp(squares / 2, loops)
-        self._loop_chances = np.exp(loops - factors)
-        return columns, factors
 
     def _scaled(self, logs: Array, weights: Array) -> Iterator[tuple[Array, Array]]:
         """Weigh the columns more or less, and bring the largest entry of each row to 1."""
@@ -80,10 +72,8 @@ def sample_seconds(block: Matchings) -> float:
 
 def _heights(order: int) -> Array:
     """h at the integers: h(0) = 1 and h(r + 1) = h(r) exp(1/h(r)). It is linear in between."""
-    heights = [1.0]
-    for _ in range(order + 1):
-        heights.append(heights[-1] * math.exp(1 / heights[-1]))
-    return np.array(heights)
+    heights = itertools.accumulate(range(order + 1), lambda h, _: h * math.exp(1 / h), initial=1.0)
+    return np.fromiter(heights, float)
 
 
 @kernel()

@@ -50,8 +50,7 @@ class Graph(Hafnian):
 
     @functools.cached_property
     def _svd(self) -> tuple[np.ndarray, np.ndarray]:
-        basis, values, _ = np.linalg.svd(self.matrix)
-        return basis, values
+        return np.linalg.svd(self.matrix)[:2]
 
     def log_norm(self, degree: int, loops: np.ndarray) -> float:
         """A bound on the Fock norm of the part of this degree, which bounds its norm on the torus.

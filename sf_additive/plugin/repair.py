@@ -7,15 +7,14 @@ kernel of The Walrus goes without a cache where no folder is writable, and does 
 import contextlib
 import functools
 import importlib
-import importlib.resources
 import importlib.util
 import sys
 import types
 from collections.abc import Callable
+from importlib.resources import files
 
 import scipy.integrate
 from numba.core.dispatcher import Dispatcher
-from numpy.typing import ArrayLike
 
 PACKAGE = "strawberryfields"
 
@@ -28,11 +27,11 @@ def import_strawberryfields() -> None:
         del sys.modules[name]
     with contextlib.ExitStack() as undo:
         if not hasattr(scipy.integrate, "simps"):
-            vars(scipy.integrate)["simps"] = _simps
+            vars(scipy.integrate)["simps"] = lambda y, x=None: scipy.integrate.simpson(y, x=x)
             undo.callback(delattr, scipy.integrate, "simps")
         if "pkg_resources" not in sys.modules and not importlib.util.find_spec("pkg_resources"):
             sys.modules["pkg_resources"] = stand_in = types.ModuleType("pkg_resources")
-            vars(stand_in)["resource_filename"] = _resource_filename
+            vars(stand_in)["resource_filename"] = lambda package, name: str(files(package) / name)
             undo.callback(sys.modules.pop, "pkg_resources")
         enable = Dispatcher.enable_caching
         Dispatcher.enable_caching = functools.partialmethod(_cache_if_writable, enable)
@@ -43,11 +42,3 @@ def import_strawberryfields() -> None:
 def _cache_if_writable(kernel: Dispatcher, enable: Callable[[Dispatcher], None]) -> None:
     with contextlib.suppress(RuntimeError):
         enable(kernel)
-
-
-def _simps(y: ArrayLike, x: ArrayLike | None = None) -> object:
-    return scipy.integrate.simpson(y, x=x)
-
-
-def _resource_filename(package: str, resource: str) -> str:
-    return str(importlib.resources.files(package) / resource)

@@ -264,6 +264,9 @@ def _by_fock(
 ) -> tuple[str, float, list[ExactValue]]:
     """Raise the cutoff until the trace is whole and the values stand still."""
     counts = [op.p[0] for op, _ in steps if isinstance(op, ops.Fock)]
+    # Where nothing else adds photons, a cutoff above their sum loses nothing.
+    kinds = *_PASSIVE, ops.Fock, ops.Vacuum, ops.Kgate, ops.CKgate, ops.MeasureFock
+    most = sum(counts) if all(isinstance(op, kinds) for op, _ in steps) else math.inf
     counts += [n for op, _ in steps if isinstance(op, ops.MeasureFock) for n in op.select]
     if None in counts:
         raise NotImplementedError("Give the modes without a select a MeasureFock of their own.")
@@ -272,8 +275,7 @@ def _by_fock(
     cutoffs = [c for c in CUTOFFS if c >= least and c**axes <= MAX_DENSITY_ENTRIES]
     # A measurement renormalises, so the trace shows no loss. Squeezed light and `fock`'s homodyne
     # states skip every other level, so one more level shows none either.
-    is_measured = any(isinstance(op, ops.Measurement) for op, _ in steps)
-    gap, most = 1 + is_measured, _most_photons(steps)
+    gap = 2 if any(isinstance(op, ops.Measurement) for op, _ in steps) else 1
     found: dict[int, dict[str, complex]] = {}
     for cutoff in cutoffs:
         check_stopped()
@@ -285,14 +287,6 @@ def _by_fock(
         if (error := 2 * change * (cutoff <= most) + abs(1 - state.trace())) <= tolerance:
             return f"fock backend, cutoff {cutoff}", _ROUNDING + error, values
     raise _too_big(f"the fock backend does not converge within {MAX_DENSITY_ENTRIES:,} entries")
-
-
-def _most_photons(steps: Sequence[Step]) -> float:
-    """A cutoff above this loses nothing."""
-    kinds = *_PASSIVE, ops.Fock, ops.Vacuum, ops.Kgate, ops.CKgate, ops.MeasureFock
-    if not all(isinstance(op, kinds) for op, _ in steps):
-        return math.inf
-    return float(sum(op.p[0] for op, _ in steps if isinstance(op, ops.Fock)))
 
 
 def _levels(op: ops.Operation, modes: int) -> int:

@@ -36,6 +36,8 @@ DEFAULT_CUTOFF = 10
 OPTIONS = (*NAMES, "cutoff_dim")
 # These hold for all runs of an engine.
 LASTING = ("noise_model", "average_outcomes")
+# The registers and the samples of each measurement that is drawn.
+Drawn = list[tuple[Sequence[RegRef], np.ndarray]]
 
 
 class StateKeywords(OptionKeywords, total=False):
@@ -235,17 +237,16 @@ class AdditiveBackend(BaseBackend):
         """The options and the cutoff in force."""
         return _checked(self._run.options if self._run else {}, self._options, self._cutoff)
 
-    def run_commands(
-        self, commands: Sequence[Command], shots: int | None = 1
-    ) -> list[tuple[Sequence[RegRef], np.ndarray]]:
+    def run_commands(self, commands: Sequence[Command], shots: int | None = 1) -> Drawn:
         """Take a program, and give the registers and the samples of each measurement that is drawn.
 
         If a command fails, the backend goes back to where the program began.
         """
         saved, drawn, run = self._experiment.copy(), [], self._run or _Run()
         # Mid-circuit lasts until only deletions follow, and measurements that depend on no outcome.
-        backwards = reversed(range(len(commands)))
-        end = next((k for k in backwards if not _may_be_final(commands[k].op)), 0)
+        final = ops.Measurement | ops._Delete
+        later = ((k, commands[k].op) for k in reversed(range(len(commands))))
+        end = next((k for k, op in later if op.measurement_deps or not isinstance(op, final)), 0)
         try:
             for position, command in enumerate(commands):
                 op, registers = command.op, [register.ind for register in command.reg]
@@ -254,6 +255,11 @@ class AdditiveBackend(BaseBackend):
                 if applies_itself(op) and not self._read_by(op):
                     samples = op.apply(command.reg, self, shots=shots)
                     drawn += [] if samples is None else [(command.reg, samples)]
+                elif isinstance(op, ops._New_modes):
+                    self._experiment.add_registers(len(registers))
+                elif isinstance(op, ops._Delete):
+                    for register in registers:
+                        del self._experiment.mode_of[register]
                 elif not isinstance(op, ops.Measurement):
                     self._apply(op, registers, position, shots)
                 elif shots is not None:
@@ -270,30 +276,21 @@ class AdditiveBackend(BaseBackend):
         self, op: ops.Operation, registers: list[int], position: int, shots: int | None
     ) -> None:
         experiment, detectors = self._experiment, self._read_by(op) if op.measurement_deps else {}
-        if isinstance(op, ops._New_modes):
-            experiment.add_registers(len(registers))
-        elif isinstance(op, ops._Delete):
-            for register in registers:
-                del experiment.mode_of[register]
-        elif isinstance(op, ops.MSgate) and not op.p[4] and shots == 1:
+        if isinstance(op, ops.PassiveChannel):
+            experiment.check_are_empty(registers[np.shape(op.p[0])[1] :])
+        call = self._call(op, registers, position)
+        if isinstance(op, ops.MSgate) and not op.p[4] and shots == 1:
             # Of several shots each has its own outcome, so together they see the average map.
-            call = self._call(op, registers, position)
             call.modes += experiment.spare_modes(2)
             steps, reading = measurements.single_shot(call, detectors)
             experiment.apply(steps)
             experiment.measure_ancilla(registers[0], call.modes[1], reading)
+        elif detectors:
+            experiment.apply(measurements.conditioned(call, detectors, translate))
         else:
-            if isinstance(op, ops.PassiveChannel):
-                experiment.check_are_empty(registers[np.shape(op.p[0])[1] :])
-            call = self._call(op, registers, position)
-            if detectors:
-                experiment.apply(measurements.conditioned(call, detectors, translate))
-            else:
-                experiment.apply(translate(call))
+            experiment.apply(translate(call))
 
-    def _measure(
-        self, command: Command, position: int, shots: int, is_in_mid_circuit: bool
-    ) -> list[tuple[Sequence[RegRef], np.ndarray]]:
+    def _measure(self, command: Command, position: int, shots: int, in_mid_circuit: bool) -> Drawn:
         """The samples, if they are drawn. They are filled in when the measurements are finished."""
         call = self._call(command.op, [register.ind for register in command.reg], position)
         if detectors := self._read_by(call.op):
@@ -303,7 +300,7 @@ class AdditiveBackend(BaseBackend):
         for reading in readings:
             reading.is_averaged = self._averages and not reading.is_dyne and reading.select is None
         # Of several shots each has its own outcome, so the state is their mixture anyway.
-        is_drawn = not (shots == 1 and is_in_mid_circuit and all(r.is_averaged for r in readings))
+        is_drawn = not (shots == 1 and in_mid_circuit and all(r.is_averaged for r in readings))
         for register, reading in zip(command.reg, readings, strict=True):
             self._experiment.measure(register.ind, reading, is_drawn)
             if is_drawn:
@@ -448,10 +445,6 @@ def _checked(
 def _is_source(op: ops.Operation) -> bool:
     """Whether it is known to prepare one photon before the program runs."""
     return isinstance(op, ops.Fock) and bool(op.p[0] == 1)
-
-
-def _may_be_final(op: ops.Operation) -> bool:
-    return isinstance(op, ops.Measurement | ops._Delete) and not op.measurement_deps
 
 
 def _unit() -> float:

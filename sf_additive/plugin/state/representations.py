@@ -272,10 +272,8 @@ class Representations(Queries):
             array([0.242, 0.399])
         """
         unit, light = math.sqrt(self._hbar / 2), self._output.of([self._names.one(mode)])
-        query = program.QuadratureDensity(
-            light, real_number(phi, "phi"), _axis(xvec, "xvec") / unit, unit
-        )
-        return self._answer(query, options, as_array)
+        angle, x = real_number(phi, "phi"), _axis(xvec, "xvec") / unit
+        return self._answer(program.QuadratureDensity(light, angle, x, unit), options, as_array)
 
     def means(self) -> ArrayEstimate:
         """The means of all x and then all p.
@@ -328,10 +326,8 @@ class Representations(Queries):
         scaling = 4 * UNIT_ROUNDOFF * np.abs(covariance).max(initial=0.0)
         of_mean = ErrorBound(round_off=(reduced.rounding + 4 * UNIT_ROUNDOFF) * size)
         of_covariance = ErrorBound(round_off=reduced.rounding * self._hbar / 2 + scaling)
-        return (
-            as_array(exact(mean, of_mean, "gaussian")),
-            as_array(exact(covariance, of_covariance, "gaussian")),
-        )
+        means = as_array(exact(mean, of_mean, "gaussian"))
+        return means, as_array(exact(covariance, of_covariance, "gaussian"))
 
     def reduced_bosonic(self, modes: Modes) -> tuple[np.ndarray, ArrayEstimate, ArrayEstimate]:
         """Some modes as the `bosonic` backend gives them: a sum of Gaussians, here of one.

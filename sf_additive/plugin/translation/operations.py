@@ -34,7 +34,7 @@ from sf_additive.plugin.translation.parameters import MAX_AMPLITUDE, MAX_SQUEEZI
 Gates = list[gates.Gate]
 Translation = Callable[[Call], Gates]
 
-TRANSLATIONS: dict[type, Translation] = {}
+TRANSLATIONS: dict[type, Translation] = {ops.Vacuum: lambda call: []}
 # `GaussianTransform` and `Gaussian` check their matrix when they are made, and do not keep `tol`.
 # Beyond this distance from its form, a matrix is wrong and not rounded.
 _ROUGHEST = 0.1
@@ -44,14 +44,11 @@ _DEFAULT_TOL_OF_GAUSSIAN = 1e-6
 def translate(call: Call) -> Gates:
     """The gates of a call. A preparation's modes must be in the vacuum."""
     check_is_known(op := call.op)
-    for kind in type(op).__mro__:
-        if kind in TRANSLATIONS:
-            with blas_for(len(call.modes)):
-                steps = TRANSLATIONS[kind](call)
-            if getattr(op, "dagger", False):
-                return [gates.inverse(gate) for gate in reversed(steps)]
-            return steps
-    return _decomposed(call)
+    if not (known := [kind for kind in type(op).__mro__ if kind in TRANSLATIONS]):
+        return _decomposed(call)
+    with blas_for(len(call.modes)):
+        steps = TRANSLATIONS[known[0]](call)
+    return list(map(gates.inverse, reversed(steps))) if getattr(op, "dagger", False) else steps
 
 
 def applies_itself(op: ops.Operation) -> bool:
@@ -112,11 +109,6 @@ def _decomposed(call: Call) -> Gates:
 
 
 # Preparations
-
-
-@_translates(ops.Vacuum)
-def _vacuum(call: Call) -> Gates:
-    return []
 
 
 @_translates(ops.Fock)
