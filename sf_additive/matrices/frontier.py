@@ -163,7 +163,7 @@ class Elimination:
             for d in [*later, c] if c in classes.own else later:
                 if d not in axes:
                     state, gained = _with_axis(state, classes, d, floor)
-                    axes, power = [*{d, int(classes.partners[d])}, *axes], power + gained
+                    axes, power = [*{d, int(classes.partners[d])}, *axes], power + int(gained)
             state = np.rollaxis(state, axes.index(c)) if c in axes else state[None]
             state, axes = np.ascontiguousarray(state), [d for d in axes if d != c]
             strides = np.array([state.strides[1 + axes.index(d)] for d in later], np.int64)
@@ -172,7 +172,7 @@ class Elimination:
             flat, gained = _eliminate(
                 state.reshape(len(state), -1), counts[c], *_unit(edges, kind, floor), *places, floor
             )
-            state, power = flat.reshape(state.shape[1:]), power + gained
+            state, power = flat.reshape(state.shape[1:]), power + int(gained)
         return WIDE.mpc(complex(state)) * WIDE.ldexp(1, power)
 
 
@@ -294,7 +294,7 @@ def _eliminate(
                 weight = edges[axis] * (most - taken)
                 for start in range(taken * stride, size, stride * (most + 1)):
                     for i in range(np.uint64(start), np.uint64(start + stride)):
-                        new[i + np.uint64(stride)] += weight * now[i]
+                        new[np.uint64(i) + np.uint64(stride)] += weight * now[i]
         if k < len(slices):
             power_new = _add(new, power_new, slices[k], 0, floor)
         if k >= len(slices) or edges[-1] != 0:
@@ -311,8 +311,8 @@ def _add(target: Array, power: int, source: Array, power_source: int, floor: flo
     That power brings the largest entry of either near 1.
     """
     top = max(power + _power_of(target), power_source + _power_of(source), _NOTHING)
-    a = math.ldexp(1.0, min(max(power - top, -2000), 1000))
-    b = math.ldexp(1.0, min(max(power_source - top, -2000), 1000))
+    a = math.ldexp(1.0, int(min(max(power - top, -2000), 1000)))
+    b = math.ldexp(1.0, int(min(max(power_source - top, -2000), 1000)))
     for i in range(target.size):
         total = a * target[i] + b * source[i]
         is_lost = floor > 0 and total.real < floor and (target[i] + source[i]).real > 0

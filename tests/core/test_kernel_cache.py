@@ -33,6 +33,7 @@ print(abs(state.fock_prob([2, 0], **options) - 0.5) < 0.1)
 print(abs(state.marginal_prob({0: 2}, **options) - 0.5) < 0.1)
 evs = qiskit_additive.AdditiveEstimator(**options).run([(circuit, "X" * 70)]).result()[0].data.evs
 print(abs(evs - 0.5**0.5) < 0.1)
+print(round(sf_additive.permanent([[1, 2], [3, 4]])))
 """
 
 
@@ -67,7 +68,7 @@ def test_both_plugins_run_with_no_writable_folder(tmp_path):
 
 def test_both_plugins_run_without_the_compiler(tmp_path):
     output = output_of(BOTH_PLUGINS + SAMPLED, tmp_path, NUMBA_DISABLE_JIT="1")
-    assert output == ["0.500000", "0.707107", "True", "True", "True"]
+    assert output == ["0.500000", "0.707107", "True", "True", "True", "10"]
 
 
 def test_an_untested_numba_gets_public_options_only(tmp_path):
