@@ -29,6 +29,8 @@ MAX_TERMS = 2**20
 Sorted = tuple[tuple[int, Factor], ...]
 # The number of quadratures in a term, each worth √(ħ/2), and its factors.
 Key = tuple[int, Sorted]
+# Modes with their types. Terms merge a position with a register of the same number, unlike these.
+Named = frozenset[tuple[int, type]]
 
 
 class Observable:
@@ -48,14 +50,14 @@ class Observable:
 
     __array_ufunc__ = None  # NumPy scalars defer to the reflected operators.
 
-    def __init__(self, terms: Mapping[Key, complex]) -> None:
-        self._terms = {key: value for key, value in terms.items() if value}
+    def __init__(self, terms: Mapping[Key, complex], named: Named = frozenset()) -> None:
+        self._terms, self._named = {key: value for key, value in terms.items() if value}, named
 
     def __add__(self, other: "Observable | complex") -> "Observable":
         if not isinstance(other, Observable | numbers.Complex):
             return NotImplemented
         other = _coerced(other)
-        total = Observable({})
+        total = Observable({}, self._named | other._named)
         total._terms = self._terms.copy()
         for key, value in other._terms.items():
             if value := total._terms.pop(key, 0) + value:
@@ -74,7 +76,7 @@ class Observable:
             for weight, factors in expanded(first | second, shared):
                 key = (left[0] + right[0], _sorted(factors))
                 terms[key] = terms.get(key, 0) + a * b * weight
-        return Observable(terms)
+        return Observable(terms, self._named | other._named)
 
     __radd__ = __add__
     __rmul__ = __matmul__ = __mul__
@@ -103,12 +105,10 @@ class Observable:
             >>> print(round(state.expectation(hop + hop.adjoint()), 4))
             0.866
         """
-        return Observable(
-            {
-                (power, tuple((mode, f.adjoint()) for mode, f in factors)): value.conjugate()
-                for (power, factors), value in self._terms.items()
-            }
-        )
+        terms: dict[Key, complex] = {}
+        for (power, factors), value in self._terms.items():
+            terms[power, tuple((mode, f.adjoint()) for mode, f in factors)] = value.conjugate()
+        return Observable(terms, self._named)
 
     def __repr__(self) -> str:
         modes = sorted({mode for _, factors in self._terms for mode, _ in factors})
@@ -117,7 +117,8 @@ class Observable:
 
 def product(factors: Factors, coefficient: complex = 1, quadratures: int = 0) -> Observable:
     """An observable of one term."""
-    return Observable({(quadratures, _sorted(factors)): coefficient})
+    named = frozenset((mode, type(mode)) for mode in factors)
+    return Observable({(quadratures, _sorted(factors)): coefficient}, named)
 
 
 def sum_of(terms: Iterable[tuple[complex, Factors]]) -> Observable:

@@ -288,7 +288,7 @@ class Expectations(Queries):
             A real number if the observable is Hermitian, and else a complex one.
 
         Raises:
-            ValueError: If a matrix is not square.
+            ValueError: If a matrix is not square, or it names `q[k]` and another mode as `k`.
 
         Examples:
             >>> from sf_additive.observables import number
@@ -300,6 +300,13 @@ class Expectations(Queries):
             observable = algebra.product({m: matrix_operator(a) for m, a in matrices.items()})
             terms = algebra.terms_of(observable)
         elif isinstance(observable, Observable):
+            named, mode_of = observable._named, self._names.one
+            for k in (k for k, kind in named if kind is not int and (k, int) in named):
+                if mode_of(k, "observable") != mode_of(int(k), "observable"):
+                    raise ValueError(
+                        f"observable names both q[{k}] and position {k}, which differ in this "
+                        "state. Build it from registers only, or from positions only."
+                    )
             by_position = algebra.terms_of(observable, self._hbar)
             terms = [(value, self._names.keyed(each, "observable")) for value, each in by_position]
         else:

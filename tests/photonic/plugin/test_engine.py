@@ -94,6 +94,21 @@ def test_modes_new_and_del():
     assert sf.Engine("additive").run(prog, modes=[]).state is None
 
 
+def test_an_observable_does_not_confuse_a_register_with_a_position():
+    prog = sf.Program(3)
+    with prog.context as q:
+        ops.Fock(1) | q[1]
+        ops.Fock(3) | q[2]
+    whole = sf.Engine("additive").run(prog).state
+    assert_within(whole.expectation(number(q[2]) * number(2) + number(1)), 10)
+    last = sf.Engine("additive").run(prog, modes=[1, 2]).state
+    assert_within(last.expectation(number(q[2]) - number(0)), 2)
+    register, position = number(q[1]), number(1)
+    for mixed in (register - position, position * register, 2 * register.adjoint() + position):
+        with pytest.raises(ValueError, match=r"both q\[1\] and position 1"):
+            last.expectation(mixed)
+
+
 def test_a_loaded_program(tmp_path):
     lines = ["name hom", "version 1.0", "", "Fock(1) | 0", "Fock(1) | 1", "BSgate({t}, 0) | [0, 1]"]
     (tmp_path / "hom.xbb").write_text("\n".join(lines) + "\n")
