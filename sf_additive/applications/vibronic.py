@@ -107,7 +107,7 @@ def _spectrum(
 
     def in_steps_of(step: float) -> Transform:
         weights = np.rint(frequencies / step).astype(np.int64)
-        return Transform.covering(evaluator, phi, weights[None], tail)
+        return evaluator.covering(phi, weights[None], tail)
 
     _check_bins((coarse := in_steps_of(resolution)).lengths[0], resolution)
     in_bins = np.append(frequencies, initial) / resolution

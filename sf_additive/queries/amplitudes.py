@@ -14,7 +14,7 @@ from sf_additive.model import passive
 from sf_additive.model.linear import Model
 from sf_additive.model.passive import PassiveView
 from sf_additive.model.states.base import ProductInput, ProductState
-from sf_additive.model.states.fock import Fock, FockGroup
+from sf_additive.model.states.fock import FockGroup
 from sf_additive.queries.truncation import state_error
 
 VACUUM = ProductInput((), ())
@@ -155,15 +155,6 @@ class Overlap(Amplitudes):
 
     def __str__(self) -> str:
         return f"The amplitude between two pure states of a {self.ket.modes}-mode circuit"
-
-    @functools.cached_property
-    def between_fock_states(self) -> Transition | None:
-        """The transition, if both models are Fock states in a passive circuit."""
-        for model in self.models:
-            is_fock = all(isinstance(state, Fock) for state in model.inputs.states)
-            if not is_fock or model.channel.transfer is None or model.squeezing.any():
-                return None
-        return self.as_transition(0.0)[0]
 
 
 class Ket(Amplitudes):

@@ -25,15 +25,10 @@ class Evaluator(abc.ABC):
 
     name: str
     seconds: float
-    max_photons: float
 
     @abc.abstractmethod
     def values(self, phi: np.ndarray) -> tuple[np.ndarray, float]:
         """The value for each row of Φ, and the largest error."""
-
-    def largest_total(self, weights: np.ndarray, chance: float) -> float:
-        """A total that weights·n exceeds with at most this `chance`. No weight is negative."""
-        return self.max_photons * weights.max() if weights.any() else 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,17 +41,6 @@ class Transform:
     lowest: tuple[float, ...]
     lengths: tuple[float, ...]
     tail: float
-
-    @classmethod
-    def covering(
-        cls, evaluator: Evaluator, phi: np.ndarray, weights: np.ndarray, tail: float = TAIL
-    ) -> "Transform":
-        """The transform that misses at most `tail` of the mass."""
-        each = tail / (2 * len(weights))
-        lowest = [-evaluator.largest_total(np.maximum(-row, 0), each) for row in weights]
-        highest = [evaluator.largest_total(np.maximum(row, 0), each) for row in weights]
-        lengths = [high - low + 1 for low, high in zip(lowest, highest, strict=True)]
-        return cls(evaluator, phi, weights, tuple(lowest), tuple(lengths), tail)
 
     @property
     def seconds(self) -> float:
@@ -72,15 +56,12 @@ class Transform:
         step = max(1, min(int(costs.TASK_SECONDS / self.evaluator.seconds), 2**18 // len(self.phi)))
         spans = [range(start, min(start + step, count)) for start in range(0, count, step)]
         seconds, label = step * self.evaluator.seconds, self.evaluator.name
-        parts = list(
-            run_tasks(Transform._values, self, spans, options, seconds=seconds, label=label)
-        )
-        values = np.concatenate([part for part, _ in parts]).reshape(self._grid)
+        parts = run_tasks(Transform._values, self, spans, options, seconds=seconds, label=label)
+        values, errors = zip(*parts, strict=True)
+        inverse = np.fft.ifftn if self.phi.imag.any() else np.fft.irfftn
         axes = tuple(range(len(lengths)))
-        table = (
-            np.fft.ifftn(values) if self.phi.imag.any() else np.fft.irfftn(values, lengths, axes)
-        )
-        error = max(error for _, error in parts) + 256 * UNIT_ROUNDOFF
+        table = inverse(np.concatenate(values).reshape(self._grid), lengths, axes)
+        error = max(errors) + 256 * UNIT_ROUNDOFF
         return np.roll(table, [-int(low) for low in self.lowest], axes), error
 
     @property

@@ -26,22 +26,17 @@ def between_gaussians(query: GaussianFidelity, options: Options) -> Iterator[Exa
             "closed form for Gaussian light only. Work it out from reduced_dm."
         )
     seconds = costs.seconds(calls=150, blas_flops=120 * len(query.mean) ** 3)
-    yield Exact.to_rounding(
-        between_gaussians.name,
-        seconds,
-        lambda _: _between_gaussians(own, query.mean, query.covariance),
-    )
+    yield Exact.to_rounding(between_gaussians.name, seconds, lambda _: _fidelity(own, query))
 
 
-def _between_gaussians(
-    own: Reduced, mean: np.ndarray, covariance: np.ndarray
-) -> tuple[float, float]:
+def _fidelity(own: Reduced, other: GaussianFidelity) -> tuple[float, float]:
     """Tr[ρσ] · ∏ (s + √(1 + s²)), after Banchi, Braunstein and Pirandola (2015), and its error.
 
     With T = V₁ + V₂, G = (V₁ + iΩ) T⁻¹ (V₂ − iΩ) is a parallel sum of positive matrices, and the s
     are the singular values of √G Ω √Gᵀ, each twice. Weyl's inequality then brackets them, also
     where a mode is pure and s has no derivative.
     """
+    mean, covariance = other.mean, other.covariance
     size, omega = len(mean), gaussian.symplectic_form(own.modes)
     first, second = own.covariance + 1j * omega, (covariance + covariance.T) / 2 - 1j * omega
     total, offset = (first + second).real, own.mean - mean

@@ -56,7 +56,7 @@ def generating_transform(query: Expectation, options: Options) -> Iterator[Exact
 
     def prepare() -> Exact:
         query.check_precision()
-        transform = Transform.covering(evaluator, counting.phi, counting.weights)
+        transform = evaluator.covering(counting.phi, counting.weights)
 
         def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
             table, rounding = transform.run(options)
@@ -100,7 +100,6 @@ class GeneratingEvaluator(Evaluator):
         self._reduced, self._variables = reduced, generating.Variables({})
         self._variables.add_inputs(reduced)
         self.name = ("recurrence" if reduced.inputs.states else "gaussian") + "-dft"
-        self.max_photons = reduced.max_photons
         self.seconds = generating.seconds_at_a_point(reduced, self._variables, reduced.modes)
 
     @functools.cached_property
@@ -112,8 +111,19 @@ class GeneratingEvaluator(Evaluator):
         values, errors = self._variables.contract(*self._function.forms(phi)[:2])
         return values, float(errors.max())
 
-    def largest_total(self, weights: np.ndarray, chance: float) -> float:
-        """Chernoff's bound, from Φ > 1. Positive pivots show that the mean is finite there."""
+    def covering(self, phi: np.ndarray, weights: np.ndarray, tail: float = TAIL) -> Transform:
+        """The transform that misses at most `tail` of the mass."""
+        each = tail / (2 * len(weights))
+        lowest = tuple(-self._largest_total(np.maximum(-row, 0), each) for row in weights)
+        highest = [self._largest_total(np.maximum(row, 0), each) for row in weights]
+        lengths = tuple(high - low + 1 for low, high in zip(lowest, highest, strict=True))
+        return Transform(self, phi, weights, lowest, lengths, tail)
+
+    def _largest_total(self, weights: np.ndarray, chance: float) -> float:
+        """A total that weights·n exceeds with at most this `chance`. No weight is negative.
+
+        It is Chernoff's bound, from Φ > 1. Positive pivots show that the mean is finite there.
+        """
         if not weights.any():
             return 0
         tilts = TILTS / weights.max()
@@ -122,7 +132,7 @@ class GeneratingEvaluator(Evaluator):
         means = 2 * (np.abs(values) + errors)
         valid = (pivots > 0.02) & np.isfinite(means)
         totals = np.floor((np.log(means[valid]) - math.log(chance)) / tilts[valid])
-        return float(min(totals.min(initial=math.inf), super().largest_total(weights, chance)))
+        return float(totals.min(initial=self._reduced.max_photons * weights.max()))
 
 
 def transform_pullback(query: Gradient) -> ExactPullback:

@@ -87,10 +87,10 @@ def _layers(form: np.ndarray, paired: Sequence[int], start: np.ndarray) -> Itera
     roots[:-1] = np.sqrt(np.indices(start.shape).reshape(start.ndim, start.size))
     both = np.zeros((2, math.prod(paired[1:]), width, start.size), complex)
     both[0, 0, 0] = start.ravel()
-    fixed = np.array(paired), form[: 2 * pairs] + 0j, roots, strides_of(start.shape)
+    given = np.array(paired), form[: 2 * pairs] + 0j, roots, strides_of(start.shape)
     for power in range(paired[0]):
         check_stopped()
-        _fill_layer(power, *fixed, both.reshape(-1, start.size))
+        _fill_layer(power, given, both.reshape(-1, start.size))
         if not power:  # There, xᵢ belonged to the first pair that had a photon.
             both[0, :, 1 + 2 * pairs :] = 0
         yield both[power % 2].reshape(*paired[1:], width, *start.shape)
@@ -120,15 +120,9 @@ def _lower(
 
 @tiered
 @kernel()
-def _fill_layer(
-    power: int,
-    sizes: np.ndarray,
-    form: np.ndarray,
-    roots: np.ndarray,
-    strides: np.ndarray,
-    table: np.ndarray,
-) -> None:
+def _fill_layer(power: int, given: tuple[np.ndarray, ...], table: np.ndarray) -> None:
     """Each coefficient is lowered in the partner of its last variable, which takes one photon."""
+    sizes, form, roots, strides = given
     pairs, width, length = sizes.size, 4 * sizes.size + 1, table.shape[1]
     half, counts = len(table) // 2, np.zeros(sizes.size, np.int64)
     has_odd = np.count_nonzero(form[:, 2 * pairs :]) > 0

@@ -12,10 +12,11 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.routes import Declined, Exact, route
 from sf_additive.methods.gaussian import generating, walrus
+from sf_additive.methods.gaussian.generating import Variables
 from sf_additive.model import passive
 from sf_additive.model.channels.channel import Channel
 from sf_additive.model.kernels.products import complex_form
-from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.model.operators.factors import Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.queries.amplitudes import VACUUM, Amplitudes
 from sf_additive.queries.expectation import Expectation
@@ -27,8 +28,8 @@ _Build = Callable[[], tuple[np.ndarray, np.ndarray]]
 @route("recurrence", Expectation)
 def recurrence_term(query: Expectation, options: Options) -> Iterator[Exact]:
     """Any product of one-mode operators. One long pattern of counts is also a loop hafnian."""
-    reduced, factors, matrices = query.reduced, query.product(), query.matrices
-    variables, log_norm = generating.Variables({}), 0.0
+    reduced, factors = query.reduced, query.product()
+    variables, log_norm = Variables({}), 0.0
     for mode, factor in enumerate(factors):
         if isinstance(factor, Ladder):  # It reads the coefficient of |p⟩⟨q|, times √(p! q!).
             variables.add_state(Fock(factor.p), [2 * mode], ())
@@ -47,10 +48,10 @@ def recurrence_term(query: Expectation, options: Options) -> Iterator[Exact]:
 
     seconds = costs.seconds(calls=150, flops=32 * reduced.modes**3)
     seconds += generating.seconds_at_a_point(reduced, variables, int(np.sum(phi != 1)))
-    if all(matrix.is_count for matrix in matrices):
+    if all(matrix.is_count for matrix in query.matrices):
         yield from _as_hafnian(build, variables)
     name = "recurrence" if reduced.inputs.states else "gaussian"
-    yield _as_table(name, seconds, build, variables, matrices, query.shape)
+    yield _as_table(name, seconds, build, variables, query)
 
 
 @route("recurrence", Amplitudes)
@@ -59,7 +60,7 @@ def recurrence_amplitudes(query: Amplitudes, options: Options) -> Iterator[Exact
     modes, ket = query.ket.modes, query.ket.inputs
     bra = VACUUM if query.bra is None else query.bra.inputs
     generating.check_variables(ket.order.size + bra.order.size)
-    variables = generating.Variables(dict(enumerate(query.shape)))
+    variables = Variables(dict(enumerate(query.shape)))
     for state, slots in zip(bra.states, bra.slots, strict=True):
         variables.add_state(state, (), slots)
     for state, slots in zip(ket.states, ket.slots, strict=True):
@@ -75,18 +76,14 @@ def recurrence_amplitudes(query: Amplitudes, options: Options) -> Iterator[Exact
         yield from _as_hafnian(build, variables)
     seconds = costs.seconds(calls=200, flops=80 * modes**3) + variables.seconds
     name = "recurrence" if ket.states else "gaussian"
-    yield _as_table(name, seconds, build, variables, [], query.shape)
+    yield _as_table(name, seconds, build, variables, query)
 
 
 def _as_table(
-    name: str,
-    seconds: float,
-    build: _Build,
-    variables: generating.Variables,
-    matrices: list[FockOperator],
-    shape: tuple[int, ...],
+    name: str, seconds: float, build: _Build, variables: Variables, query: Expectation | Amplitudes
 ) -> Exact:
-    """The offer of the table of coefficients, as these matrices read it."""
+    """The offer of the table of coefficients, as any matrices of the query read it."""
+    matrices = query.matrices if isinstance(query, Expectation) else []
     if math.isinf(seconds):
         raise Declined(
             "Its table would not fit in memory. Ask for fewer modes or a smaller cutoff."
@@ -95,12 +92,12 @@ def _as_table(
     def run(options: Options) -> tuple[np.ndarray, float]:
         values, errors = variables.contract(*(each[None] for each in build()))
         values, errors = generating.read_tables(values[0], errors[0], matrices)
-        return values.reshape(shape), float(errors.max())
+        return values.reshape(query.shape), float(errors.max())
 
     return Exact.to_rounding(name, seconds, run)
 
 
-def _as_hafnian(build: _Build, variables: generating.Variables) -> Iterator[Exact]:
+def _as_hafnian(build: _Build, variables: Variables) -> Iterator[Exact]:
     """The offer of the top coefficient alone, by The Walrus."""
     powers = np.array(variables.sizes, np.int64) - 1
 

@@ -8,7 +8,6 @@ With D the number of dark detectors, the mean of the binomial coefficient C(D, t
 those chances over all sets of t detectors. Sets that start alike share their Schur complements.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -75,8 +74,10 @@ def exact_binned_clicks(query: GaussianBinnedClicks, options: Options) -> Iterat
 
     def run(options: Options) -> tuple[np.ndarray, float]:
         chances, error = pattern_chances(reduced.covariance, reduced.mean, query.dark)
-        strides = size // np.cumprod(query.shape)
-        table = np.bincount(_weighted_bits(strides @ query.bins), chances, size)
+        cells = np.zeros(1, int)  # For each pattern, its place in the table.
+        for stride in (size // np.cumprod(query.shape) @ query.bins)[::-1]:
+            cells = np.append(cells, cells + stride)
+        table = np.bincount(cells, chances, size)
         return table.reshape(query.shape), chances.size * (error + UNIT_ROUNDOFF)
 
     yield Exact.to_rounding(exact_binned_clicks.name, seconds, run)
@@ -131,23 +132,15 @@ def _all_click(query: AllClick) -> tuple[float, ErrorBound]:
         check_stopped()
         _subtract_halves(table.reshape(2, -1, 2, 1 << bit), 1)
     chances = np.zeros(count + 1)
-    np.maximum.at(chances, _weighted_bits(np.ones(count, np.int8))[::-1], table[0])
+    np.maximum.at(chances, np.bitwise_count(np.arange(2**count, dtype=np.uint32))[::-1], table[0])
     gain, value = 4 * count * np.sqrt(RATIOS), float(table[0, -1])
     shares = 2 * gain * (errors.mean + gain * errors.covariance)
-    error = (
-        rounding + STEP * abs(value) + (pattern_scales(chances + rounding, shares) * shares).min()
-    )
+    moving = (pattern_scales(chances + rounding, shares) * shares).min()
+    error = rounding + STEP * abs(value) + moving
     error = factor * (error + drift * (abs(value) + error)) + 1e-300
     if error > 1e-6 * factor * value:  # The bound for any probability may be the better one.
         error = min(error, query.error.total + factor * (rounding + STEP) + drift * factor)
     return factor * value, ErrorBound(round_off=error)
-
-
-def _weighted_bits(weights: np.ndarray) -> np.ndarray:
-    """For each number, the sum of the weights of its set bits. The first is the highest bit's."""
-    pairs = np.outer(weights[::-1], np.arange(2, dtype=weights.dtype))
-    start = np.zeros(1, weights.dtype)
-    return functools.reduce(lambda low, pair: np.add.outer(pair, low).ravel(), pairs, start)
 
 
 def _dark_chances(

@@ -56,15 +56,10 @@ def from_cumulants(query: Expectation, options: Options) -> Iterator[Exact]:
     for size, modes in blocks:  # Each mode is lowered twice for every entry, in NumPy.
         elements, flops = entries * (10 * modes * size + 50 * entries), 8 * entries**2 * size
         seconds += costs.seconds(calls=100 * degree, elements=elements, blas_flops=flops)
-
-    def compute(options: Options) -> tuple[complex, ErrorBound]:
-        value, error = _moment(reduced, np.array(powers))
-        return value, ErrorBound(round_off=error)
-
-    yield Exact(from_cumulants.name, seconds, compute, counts_query_error=True)
+    yield Exact(from_cumulants.name, seconds, lambda _: _moment(reduced, np.array(powers)), True)
 
 
-def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
+def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, ErrorBound]:
     variables = np.flatnonzero(powers)
     sizes, degree = powers[variables] + 1, int(powers.sum())
     # Variable k multiplies a† = (x − ip)/2 or a = (x + ip)/2 of its mode.
@@ -82,10 +77,8 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
     tables = [state_cumulants(states[owners[slot]], degree) for slot in alone]
     cumulants = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
     parts = linear, quadratic, raising[:, alone], lowering[:, alone], cumulants
-    series = [
-        convert(_log_series(sizes, *(np.ascontiguousarray(part[k]) for part in parts)), sizes, 0.0)
-        for k in range(3)
-    ]
+    variants = zip(*map(np.ascontiguousarray, parts), strict=True)
+    series = [convert(_log_series(sizes, variant), sizes, 0.0) for variant in variants]
     for owner, state in enumerate(states):
         if isinstance(state, Tensor) and state.modes > 1:
             forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
@@ -93,7 +86,8 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, float]:
             series = [_antidiagonal_sums(each, sizes) for each in map(np.outer, series, block)]
     norm = float(math.prod(map(math.factorial, powers.tolist())))
     value, low, high = (each[-1] * norm for each in series)
-    return value, float(error_between(low, high, degree * (series[0].size + len(states) + 8)))
+    error = error_between(low, high, degree * (series[0].size + len(states) + 8))
+    return value, ErrorBound(round_off=float(error))
 
 
 def _block_series(
@@ -134,15 +128,9 @@ def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 @tiered
 @kernel()
-def _log_series(
-    sizes: np.ndarray,
-    linear: np.ndarray,
-    quadratic: np.ndarray,
-    raising: np.ndarray,
-    lowering: np.ndarray,
-    cumulants: np.ndarray,
-) -> np.ndarray:
+def _log_series(sizes: np.ndarray, parts: tuple[np.ndarray, ...]) -> np.ndarray:
     """The logarithm of the moment generating function."""
+    linear, quadratic, raising, lowering, cumulants = parts
     strides, degrees, axes, entries = box_of(sizes)
     out = np.zeros(degrees.size, np.complex128)
     for i in range(1, out.size):

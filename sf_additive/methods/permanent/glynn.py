@@ -37,6 +37,8 @@ _CACHED_ENTRIES = 2**16
 UNSCALED_FACTORS = 1024
 _NO_MARGINS = np.zeros(0)
 
+_Problem = tuple[np.ndarray, tuple[int, ...], tuple[int, ...], list[int]]
+
 
 def root_orders(counts: np.ndarray) -> np.ndarray:
     """The number of roots that the exact sum takes for columns with these repeats."""
@@ -94,39 +96,33 @@ class GlynnSum:
         stack = max(min(int(costs.TASK_SECONDS / (each * blocks)), cached, sizes[0]), 1)
         steps = stack, blocks, width
         cuts = [-(-size // step) for size, step in zip(sizes, steps, strict=True)]
-        problem = self, matrices[..., self._order], sizes, steps, cuts
+        problem = matrices[..., self._order], sizes, steps, cuts
         tasks, time = range(math.prod(cuts)), each * blocks * stack
         sums = np.zeros((len(matrices), cuts[1] * cuts[2]), complex)
-        parts = run_tasks(_task, problem, tasks, options, seconds=time, label="glynn")
+        parts = run_tasks(self._total, problem, tasks, options, seconds=time, label="glynn")
         for task, part in enumerate(parts):
             first, place = divmod(task, sums.shape[1])
             sums[first * stack :][:stack, place] = part
         return np.asarray(sums.sum(axis=1) / (sizes[1] * sizes[2]))
 
-    def _total(self, matrices: np.ndarray, blocks: range, points: range) -> np.ndarray:
-        """For each matrix, the sum of the terms at these `points` of these `blocks`."""
+    def _total(self, problem: _Problem, task: int) -> np.ndarray:
+        """For each matrix of a task, the sum of the terms at its points of its blocks."""
+        matrices, sizes, steps, cuts = problem
+        stack, blocks, points = (
+            range(size)[index * step : (index + 1) * step]
+            for size, step, index in zip(sizes, steps, np.unravel_index(task, cuts), strict=True)
+        )
         within, weights = _roots_of_unity(self._within, points)
         between, outer = _roots_of_unity(self._between, blocks)
-        flat, split = matrices.reshape(-1, matrices.shape[2]), len(within)
-        shape = 2, len(matrices), self._rows.size, -1
+        flat, split = matrices[stack.start : stack.stop].reshape(-1, matrices.shape[2]), len(within)
+        shape = 2, len(stack), self._rows.size, -1
         block = _in_parts(flat[:, :split] @ within).reshape(shape)
         shifts = _in_parts(flat[:, split:] @ between).reshape(shape)
         first = _in_parts(weights.real + 1j if self._margins.size else weights)
-        sums, product = np.empty((len(matrices), len(blocks)), complex), np.empty((3, len(points)))
+        sums, product = np.empty((len(stack), len(blocks)), complex), np.empty((3, len(points)))
         _sum_blocks(self._rows, block, shifts, first, self._margins, product, sums)
         terms = sums.real * outer.real + 1j * sums.imag if self._margins.size else sums * outer
         return np.asarray(terms.sum(axis=1))
-
-
-def _task(
-    problem: tuple[GlynnSum, np.ndarray, tuple[int, ...], tuple[int, ...], list[int]], task: int
-) -> np.ndarray:
-    glynn, matrices, sizes, steps, cuts = problem
-    stack, blocks, points = (
-        range(size)[index * step : (index + 1) * step]
-        for size, step, index in zip(sizes, steps, np.unravel_index(task, cuts), strict=True)
-    )
-    return glynn._total(matrices[stack.start : stack.stop], blocks, points)
 
 
 @functools.lru_cache(maxsize=4)
@@ -152,9 +148,7 @@ def _sum_blocks(
     sums: np.ndarray,
 ) -> None:
     """For each matrix and shift, the weighted sum over the block of ∏ (block + shift)^repeats."""
-    real, imag, logs, factors = product[0], product[1], product[2], 0
-    for row in range(repeats.size):
-        factors += repeats[row]
+    real, imag, logs, factors = product[0], product[1], product[2], repeats.sum()
     for index in range(sums.size):
         k, shift, done = index // sums.shape[1], index % sums.shape[1], 0
         for i in range(real.size):
@@ -208,12 +202,12 @@ def glynn_counts(query: Expectation, options: Options) -> Iterator[Exact]:
     grid = _TransformGrid(counting, photons.max_photons)
     if (points := costs.size_of(grid.lengths)) > MAX_TABLE_ENTRIES:
         raise Declined(f"Its transform would hold {points:.3g} entries.", True)
-    weights, phi, kinds = counting.kinds
+    _, phi, kinds = counting.kinds
     generating = _GeneratingFunction(photons, kinds)
 
     def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
         if counting.readouts:
-            values, gain = counting.read(grid.table(generating, weights, phi, options))
+            values, gain = counting.read(grid.table(generating, counting, options))
         else:
             values, gain = generating.at(phi[None], options)[0], 1.0
         # The angles, and the transform of values of at most 1.
@@ -247,13 +241,11 @@ class _TransformGrid:
         self._is_guarded = costs.size_of(guarded) < costs.size_of(whole)
         self.lengths = [*map(int, guarded if self._is_guarded else whole)]
 
-    def table(
-        self, generating: Evaluator, weights: np.ndarray, phi: np.ndarray, options: Options
-    ) -> np.ndarray:
+    def table(self, generating: Evaluator, counting: Counting, options: Options) -> np.ndarray:
         """The distribution, wherever the readouts are not 0."""
+        (weights, phi, _), lengths = counting.kinds, tuple(self.lengths)
         if self._is_guarded:
             weights = np.vstack([weights, weights[self._cut].sum(axis=0)])
-        lengths = tuple(self.lengths)
         transform = Transform(generating, phi, weights, (0,) * len(lengths), lengths, 0.0)
         table = transform.run(options)[0][tuple(map(slice, self._sizes))]
         if not self._is_guarded:
@@ -274,7 +266,7 @@ class _GeneratingFunction(Evaluator):
     name = "glynn-dft"
 
     def __init__(self, photons: Photons, kinds: np.ndarray) -> None:
-        self._photons, self._kinds, self.max_photons = photons, kinds, photons.max_photons
+        self._photons, self._kinds = photons, kinds
         most, entries, count = photons.most_common, photons.sources**2, kinds.max(initial=-1) + 1
         # A source that may emit two common photons has a second form. Those come last.
         is_quadratic = ((most == 2) & ~photons.is_certain)[most > 0]

@@ -29,9 +29,8 @@ def imperfect_moments(query: Expectation, options: Options) -> Iterator[Exact]:
         yield Exact.known("conservation", 0.0)
     elif 0 < sum(orders) <= 2:
         rows = np.repeat(np.arange(len(orders)), orders)
-        yield Exact(
-            imperfect_moments.name, costs.seconds(calls=50), lambda _: _by_pairs(photons, rows)
-        )
+        seconds = costs.seconds(calls=50)
+        yield Exact(imperfect_moments.name, seconds, lambda _: _by_pairs(photons, rows))
     elif len(photons.states) > 1:
         raise Declined("With overlaps, it takes products of at most two photon numbers.")
     elif entries > _MOST_ENTRIES:
@@ -45,20 +44,13 @@ def imperfect_moments(query: Expectation, options: Options) -> Iterator[Exact]:
 def _by_series(photons: Photons, orders: Sequence[int]) -> tuple[float, ErrorBound]:
     """⟨∏ a†ᵖaᵖ⟩ and its error, where all common photons have one internal state.
 
+    It takes the product over the sources of Σ P(c, d) ⟨c|:exp(x·T̄ a† + y·T a):|c⟩ (1 + t·|T|²)ᵈ.
+    In ⟨∏ (1 + t)ⁿ⟩, its term xᵏ yᵏ counts as k! tᵏ.
+
     The series of the moduli, with and without their uncertainty, bounds the error.
     """
-    moduli = np.abs(photons.transfer)
-    variants = np.stack([photons.transfer, moduli, moduli + photons.uncertainty], axis=-1)
-    value, size, widest = _series(variants, photons.emission, orders).real
-    steps = (photons.sources + 4 * sum(orders)) * (4 * len(orders) + 16)
-    return value, ErrorBound(round_off=widest - size + 4 * steps * UNIT_ROUNDOFF * widest)
-
-
-def _series(transfer: np.ndarray, emission: np.ndarray, orders: Sequence[int]) -> np.ndarray:
-    """The product over the sources of Σ P(c, d) ⟨c|:exp(x·T̄ a† + y·T a):|c⟩ (1 + t·|T|²)ᵈ.
-
-    In ⟨∏ (1 + t)ⁿ⟩, its term xᵏ yᵏ counts as k! tᵏ.
-    """
+    moduli, emission = np.abs(photons.transfer), photons.emission
+    transfer = np.stack([photons.transfer, moduli, moduli + photons.uncertainty], axis=-1)
     modes, shape = len(orders), [p + 1 for p in orders]
     levels = np.arange(emission.shape[1])
     k = levels[: sum(orders) + 1]
@@ -88,7 +80,9 @@ def _series(transfer: np.ndarray, emission: np.ndarray, orders: Sequence[int]) -
         math.prod(map(math.factorial, k)) * series[(*k, *k, *np.subtract(orders, k))]
         for k in np.ndindex(*shape)
     )
-    return np.asarray(total * float(math.prod(map(math.factorial, orders))))
+    value, size, widest = np.real(total * float(math.prod(map(math.factorial, orders))))
+    steps = (photons.sources + 4 * sum(orders)) * (4 * len(orders) + 16)
+    return value, ErrorBound(round_off=widest - size + 4 * steps * UNIT_ROUNDOFF * widest)
 
 
 def _by_pairs(photons: Photons, rows: np.ndarray) -> tuple[float, ErrorBound]:

@@ -5,7 +5,6 @@ the sources. A lone photon multiplies its source's factor by 1 + Σ|T|²(Φ − 
 polynomial in Φ, and Gauss–Laguerre quadrature integrates each of its coefficients exactly.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -59,9 +58,6 @@ def imperfect_quadrature(query: Expectation, options: Options) -> Iterator[Exact
     if query.photon_totals:
         photons, emitted = _before_total(query), query.photon_totals[0].size
         emitted = min(emitted, photons.max_photons + 1)
-    photons = dataclasses.replace(
-        photons, transfer=photons.transfer[:modes], modes=photons.modes[:modes]
-    )
     sizes = [min(readout.size, photons.max_photons + 1) for readout in counting.readouts[:modes]]
     tails = [row for row, size in enumerate(sizes) if size > 12]
     for row in tails:
@@ -79,7 +75,7 @@ def imperfect_quadrature(query: Expectation, options: Options) -> Iterator[Exact
 
 
 def _before_total(query: Expectation) -> Photons:
-    """The same light with all loss at the sources, so that the total is the number emitted."""
+    """The light that is read, with all loss at the sources, so the total is the number emitted."""
     photons, (total, *others) = query.photons, query.photon_totals
     gram = photons.transfer.conj().T @ photons.transfer
     shares = np.clip(gram.diagonal().real, 1e-300, 1.0)
@@ -89,7 +85,8 @@ def _before_total(query: Expectation) -> Photons:
             "Its only total is that of all modes, where loss depends on the source alone."
         )
     transfer, emission = photons.transfer / np.sqrt(shares), thinned(photons.emission, shares)
-    return Photons(transfer, emission, photons.states, photons.modes, photons.uncertainty + skew)
+    read, uncertainty = list(query.by_mode), photons.uncertainty + skew
+    return Photons(transfer[: len(read)], emission, photons.states, read, uncertainty)
 
 
 class CountTable:
@@ -120,13 +117,11 @@ class CountTable:
 
     def run(self, options: Options) -> tuple[np.ndarray, ErrorBound]:
         photons, nodes = self._photons, math.prod(self._nodes)
-        radii = np.sqrt(_grid([x for x, _, _ in self._rules]))
-        turns = np.exp(2j * np.pi * _grid([np.arange(n) / n for n in self._angles]))
-        problem = radii, turns, self._sources()
-        step = max(1, int(nodes * costs.TASK_SECONDS / self.seconds))
-        spans = [slice(start, start + step) for start in range(0, nodes, step)]
-        seconds = self.seconds / len(spans)
-        parts = run_tasks(_task, problem, spans, options, seconds=seconds, label="quadrature")
+        radii = np.sqrt(list(itertools.product(*(x for x, _, _ in self._rules))))
+        turns = np.exp(2j * np.pi * (np.argwhere(np.ones(self._angles)) / self._angles))
+        blocks = np.array_split(radii, min(math.ceil(self.seconds / costs.TASK_SECONDS), nodes))
+        problem, seconds = (turns.copy(), self._sources()), self.seconds / len(blocks)
+        parts = run_tasks(_task, problem, blocks, options, seconds=seconds, label="quadrature")
         table = np.concatenate(list(parts)).reshape(*self._nodes, *self._shape)
         gain, left_out = 1.0, 0.0
         for mode, (_, weights, faint) in enumerate(self._rules):
@@ -158,8 +153,7 @@ class CountTable:
                 weights = terms.setdefault(powers, np.zeros(photons.emission.shape[:2]))
                 weights[:, c] += photons.emission[:, c, d] * shares[list(landed)].prod(axis=0)
         terms.setdefault((0,) * (modes + 1), np.zeros(photons.emission.shape[:2]))
-        monomials = np.array(sorted(terms))
-        origins = _grid([np.arange(n) for n in self._shape]).astype(int)[:, None] - monomials
+        origins = np.argwhere(np.ones(self._shape))[:, None] - sorted(terms)
         flat = np.ravel_multi_index(tuple(np.moveaxis(origins, 2, 0)), self._shape, mode="clip")
         stacked = np.stack([terms[powers] for powers in sorted(terms)], axis=1)
         flat = np.where((origins >= 0).all(axis=2), flat, -1)
@@ -176,16 +170,9 @@ def _rule(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray, float]:
     return x[:kept], weights[:, :kept], _FAINT * (kept < nodes)
 
 
-def _grid(axes: Sequence[np.ndarray]) -> np.ndarray:
-    """Every choice of one value from each axis, as rows in C order."""
-    points = np.array(np.meshgrid(*axes, indexing="ij"), float)
-    return points.reshape(len(axes), math.prod(map(len, axes))).T.copy()
-
-
-def _task(problem: tuple[np.ndarray, np.ndarray, _Sources], span: slice) -> np.ndarray:
-    radii, turns = problem[0][span], problem[1]
-    sums = _sum_products(radii, turns, problem[2])
-    return np.asarray(sums * np.exp(-0.5 * np.sum(radii**2, axis=1))[:, None] / len(turns))
+def _task(problem: tuple[np.ndarray, _Sources], radii: np.ndarray) -> np.ndarray:
+    sums = _sum_products(radii, *problem)
+    return np.asarray(sums * np.exp(-0.5 * np.sum(radii**2, axis=1))[:, None] / len(problem[0]))
 
 
 @kernel()
@@ -226,6 +213,5 @@ def _sum_products(radii: np.ndarray, turns: np.ndarray, sources: _Sources) -> np
                 for p in range(points):
                     table[entry, p] = x[p]
         for entry in range(entries):
-            for p in range(points):
-                out[node, entry] += table[entry, p]
+            out[node, entry] = table[entry].sum()
     return out

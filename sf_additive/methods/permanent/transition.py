@@ -28,6 +28,7 @@ from sf_additive.model.kernels.tables import outer_columns
 from sf_additive.model.operators.fourier import CountAngles
 from sf_additive.model.passive import PassiveView, passive_view
 from sf_additive.model.photons import Photons
+from sf_additive.model.states.fock import Fock
 from sf_additive.queries.amplitudes import Ket, Overlap, Transition, fock_log_norm, phase_transition
 from sf_additive.queries.expectation import Counting, Expectation
 from sf_additive.queries.limits import TRUNCATION_SHARE
@@ -43,8 +44,11 @@ _LARGEST_TERM = 1e4
 @route("glynn", Overlap)
 def glynn_overlap(query: Overlap, options: Options) -> Iterator[Exact]:
     """Amplitudes between Fock states, exactly."""
-    if (transition := query.between_fock_states) is None:
-        raise Declined("It needs Fock states in a passive circuit.")
+    for model in query.models:
+        is_fock = all(isinstance(state, Fock) for state in model.inputs.states)
+        if not is_fock or model.channel.transfer is None or model.squeezing.any():
+            raise Declined("It needs Fock states in a passive circuit.")
+    transition, _ = query.as_transition(0.0)
     yield Exact.known("conservation", 0j) if transition.vanishes else transition_sum(transition)
 
 

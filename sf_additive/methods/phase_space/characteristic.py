@@ -98,17 +98,17 @@ class Envelope:
         size, summed, frobenius = operator.size, operator.norm(1), operator.norm("fro")
         step, count = _radial_grid(operator)
         radii = step * np.arange(count)
-        self._edges = radii**2
-        block = max(1, 2**21 // (size + operator.count))
-        parts = (self._edges[i : i + block] for i in range(0, radii.size, block))
+        edges, block = radii**2, max(1, 2**21 // (size + operator.count))
+        parts = (edges[i : i + block] for i in range(0, radii.size, block))
         moduli = np.concatenate([_largest_modulus(operator, x) for x in parts])
         slack = summed * (step**2 * size / 2 + recurrence_rounding(size))
-        self._heights = (np.maximum(moduli[:-1], moduli[1:]) + slack) ** 2
-        masses = self._heights * np.diff(self._edges)
+        heights = (np.maximum(moduli[:-1], moduli[1:]) + slack) ** 2
+        masses = heights * np.diff(edges)
         self._mass = float(masses.sum())
-        self._cumulative = np.append(0.0, np.cumsum(masses)) / self._mass
-        self._cumulative[-1] = 1.0
-        self._guide = np.searchsorted(self._cumulative, np.arange(4096) / 4096, "right") - 1
+        cumulative = np.append(0.0, np.cumsum(masses)) / self._mass
+        cumulative[-1] = 1.0
+        guide = np.searchsorted(cumulative, np.arange(4096) / 4096, "right") - 1
+        self._rings = guide, cumulative, edges, heights
 
         # Where the envelope has no angle to follow, rejection would gain nothing.
         self._rejects = operator.count == 1 and not operator.is_diagonal
@@ -133,8 +133,7 @@ class Envelope:
 
     def _proposed(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
         """Points by the envelope, and χ_O and the envelope there."""
-        rings = self._guide, self._cumulative, self._edges, self._heights
-        points, heights = _placed(rng.random((3, count)), *rings)
+        points, heights = _placed(rng.random((3, count)), self._rings)
         return points, self._operator.characteristic(points), heights
 
     def _accepted(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
@@ -191,15 +190,9 @@ def _largest_modulus(operator: FockOperator, x: np.ndarray) -> np.ndarray:
 
 
 @kernel()
-def _placed(
-    uniform: np.ndarray,
-    guide: np.ndarray,
-    cumulative: np.ndarray,
-    edges: np.ndarray,
-    heights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _placed(uniform: np.ndarray, rings: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
     """A ring by its mass, then a uniform point in it. Gives β and the envelope there."""
-    count = uniform.shape[1]
+    (guide, cumulative, edges, heights), count = rings, uniform.shape[1]
     x, height, points = np.empty(count), np.empty(count), np.empty(count, np.complex128)
     for i in range(count):
         ring = guide[int(uniform[0, i] * guide.size)]

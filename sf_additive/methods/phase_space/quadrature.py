@@ -172,10 +172,9 @@ def _on_grid(
         step = max(int(min(max(fixed, costs.TASK_SECONDS) / each, _BLOCK_ENTRIES / width)), 1)
         spans = [slice(start, start + step) for start in range(0, len(first[0]), step)]
         problem = reduced, operators[0], first, others
-        total, moduli = np.zeros((), complex), np.zeros(())
-        for part, more in run_tasks(
-            _slab, problem, spans, options, seconds=min(step * each, seconds), label="quadrature"
-        ):
+        total, moduli, time = np.zeros((), complex), np.zeros(()), min(step * each, seconds)
+        parts = run_tasks(_slab, problem, spans, options, seconds=time, label="quadrature")
+        for part, more in parts:
             total, moduli = total + part, moduli + more
         # What the sum can make of an error of 1 in χ.
         gain = moduli.max() * math.prod(np.abs(w).sum(axis=1).max() for _, w in others)

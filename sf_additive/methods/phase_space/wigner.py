@@ -155,13 +155,13 @@ class Lattice:
     def __init__(
         self, reduced: Reduced, first: np.ndarray, second: np.ndarray, tolerance: float
     ) -> None:
-        self._first, self._second, self._transforms = first, second, []
+        self._axes, self._transforms = (first, second), []
         inputs, nodes = reduced.inputs, first.size * second.size
         is_left, share = np.ones(inputs.order.max() + 1, bool), tolerance / len(inputs.states)
         for group, rows in inputs.spans:
             plain = group.seconds * nodes
             if isinstance(group, Tensor) and group.modes == 1 and plain > INSTANT_SECONDS:
-                transform = _Kirkwood(group, reduced.matrix[:, rows], first, second, share)
+                transform = _Kirkwood(group, reduced.matrix[:, rows], self._axes, share)
                 if transform.seconds < plain:
                     self._transforms.append(transform)
                     is_left[inputs.order[rows.start // 2]] = False
@@ -172,7 +172,7 @@ class Lattice:
 
     def values(self) -> tuple[np.ndarray, ErrorBound]:
         """The table, and a bound on the error of each entry."""
-        first, second, error, energy = self._first, self._second, NO_ERROR, np.zeros((2, 2))
+        (first, second), error, energy = self._axes, NO_ERROR, np.zeros((2, 2))
         table = np.ones((first.size, second.size), complex)
         for transform in self._transforms:
             values, own = transform.values()
@@ -201,13 +201,9 @@ class _Kirkwood:
     """
 
     def __init__(
-        self,
-        state: Tensor,
-        columns: np.ndarray,
-        first: np.ndarray,
-        second: np.ndarray,
-        tolerance: float,
+        self, state: Tensor, columns: np.ndarray, axes: tuple[np.ndarray, ...], tolerance: float
     ) -> None:
+        first, second = axes
         self.columns, self._psi, self._tolerance = columns, state.psi, tolerance
         slanted, straight = math.sqrt(2) * (columns[:, 0] + 1j * columns[:, 1])
         self._angle = cmath.phase(straight)

@@ -54,7 +54,7 @@ KERNELS = [
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
     (quadrature, "_multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 2),
     (bins, "_eliminate_band", lambda band, d: d.size * (band.size / 4 + 20 * len(band))),
-    (diagonal, "_fill_layer", lambda n, sizes, form, *rest: rest[-1].size * sizes.size / 4),
+    (diagonal, "_fill_layer", lambda n, given, table: table.size * given[0].size / 4),
     (torontonian, "_find_dark", lambda nodes, *_: 2 * nodes.size),
     (torontonian, "_singles_and_pairs", lambda matrix, *_: 3 * matrix.size),
     (generating, "eliminate", lambda halves, matrix: len(halves) * len(matrix) ** 3 / 6),
