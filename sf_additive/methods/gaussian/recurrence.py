@@ -48,10 +48,8 @@ def recurrence_term(query: Expectation, options: Options) -> Iterator[Exact]:
 
     seconds = costs.seconds(calls=150, flops=32 * reduced.modes**3)
     seconds += generating.seconds_at_a_point(reduced, variables, int(np.sum(phi != 1)))
-    if all(matrix.is_count for matrix in query.matrices):
-        yield from _as_hafnian(build, variables)
     name = "recurrence" if reduced.inputs.states else "gaussian"
-    yield _as_table(name, seconds, build, variables, query)
+    yield from _offers(name, seconds, build, variables, query)
 
 
 @route("recurrence", Amplitudes)
@@ -72,44 +70,38 @@ def recurrence_amplitudes(query: Amplitudes, options: Options) -> Iterator[Exact
         rounding = 16 * (modes + 4) * UNIT_ROUNDOFF * channel.stretch
         return _kernel_form(channel)[np.ix_(order, order)], rounding * np.outer(scales, scales)
 
-    if not query.shape:
-        yield from _as_hafnian(build, variables)
     seconds = costs.seconds(calls=200, flops=80 * modes**3) + variables.seconds
     name = "recurrence" if ket.states else "gaussian"
-    yield _as_table(name, seconds, build, variables, query)
+    yield from _offers(name, seconds, build, variables, query)
 
 
-def _as_table(
+def _offers(
     name: str, seconds: float, build: _Build, variables: Variables, query: Expectation | Amplitudes
-) -> Exact:
-    """The offer of the table of coefficients, as any matrices of the query read it."""
+) -> Iterator[Exact]:
+    """The top coefficient alone, by The Walrus, and the table as the query's matrices read it."""
     matrices = query.matrices if isinstance(query, Expectation) else []
-    if math.isinf(seconds):
-        raise Declined(
-            "Its table would not fit in memory. Ask for fewer modes or a smaller cutoff."
-        )
-
-    def run(options: Options) -> tuple[np.ndarray, float]:
-        values, errors = variables.contract(*(each[None] for each in build()))
-        values, errors = generating.read_tables(values[0], errors[0], matrices)
-        return values.reshape(query.shape), float(errors.max())
-
-    return Exact.to_rounding(name, seconds, run)
-
-
-def _as_hafnian(build: _Build, variables: Variables) -> Iterator[Exact]:
-    """The offer of the top coefficient alone, by The Walrus."""
     powers = np.array(variables.sizes, np.int64) - 1
 
-    def run(options: Options) -> tuple[complex, float]:
+    def top(options: Options) -> tuple[complex, float]:
         (form, slack), chosen = build(), np.repeat(np.arange(powers.size), powers)
         matrix, loops = form[np.ix_(chosen, chosen)], form[chosen, -1]
         value, error = walrus.loop_hafnian(matrix, loops, float(slack[:-1].max()))
         factor = cmath.exp(form[-1, -1] / 2 - gammaln(powers + 1).sum() / 2)
         return value * factor, (error + abs(value) * math.expm1(slack[-1, -1])) * abs(factor)
 
-    if variables.is_one_coefficient and 2 < powers.sum() <= walrus.MAX_ORDER:
-        yield Exact.to_rounding("walrus", walrus.HANDICAP + walrus.seconds(int(powers.sum())), run)
+    def table(options: Options) -> tuple[np.ndarray, float]:
+        values, errors = variables.contract(*(each[None] for each in build()))
+        values, errors = generating.read_tables(values[0], errors[0], matrices)
+        return values.reshape(query.shape), float(errors.max())
+
+    reads_top = not query.shape and all(matrix.is_count for matrix in matrices)
+    if reads_top and variables.is_one_coefficient and 2 < powers.sum() <= walrus.MAX_ORDER:
+        yield Exact.to_rounding("walrus", walrus.HANDICAP + walrus.seconds(int(powers.sum())), top)
+    if math.isinf(seconds):
+        raise Declined(
+            "Its table would not fit in memory. Ask for fewer modes or a smaller cutoff."
+        )
+    yield Exact.to_rounding(name, seconds, table)
 
 
 def _kernel_form(channel: Channel) -> np.ndarray:

@@ -146,13 +146,12 @@ class CountTable:
         photons, modes = self._photons, len(self._sizes)
         shares = np.abs(photons.transfer) ** 2
         shares = np.vstack([shares, 1 - shares.sum(axis=0)])
-        terms: dict[tuple[int, ...], np.ndarray] = {}
+        terms = {(0,) * (modes + 1): np.zeros(photons.emission.shape[:2])}
         for c, d in np.argwhere(photons.emission.any(axis=0)).tolist():
             for landed in itertools.product(range(modes + 1), repeat=d):
                 powers = (*map(landed.count, range(modes)), c + d if self._emitted else 0)
                 weights = terms.setdefault(powers, np.zeros(photons.emission.shape[:2]))
                 weights[:, c] += photons.emission[:, c, d] * shares[list(landed)].prod(axis=0)
-        terms.setdefault((0,) * (modes + 1), np.zeros(photons.emission.shape[:2]))
         origins = np.argwhere(np.ones(self._shape))[:, None] - sorted(terms)
         flat = np.ravel_multi_index(tuple(np.moveaxis(origins, 2, 0)), self._shape, mode="clip")
         stacked = np.stack([terms[powers] for powers in sorted(terms)], axis=1)
