@@ -31,6 +31,10 @@ class ThresholdQuery:
     dark: np.ndarray
 
     @property
+    def is_complex(self) -> bool:
+        return False
+
+    @property
     def modes(self) -> Sequence[int]:
         return self.detectors
 
@@ -50,7 +54,6 @@ class GaussianClickCumulants(ThresholdQuery):
     """The cumulants of the number of detectors that click, from the mean up to `order`."""
 
     order: int
-    is_complex = False
 
     def __str__(self) -> str:
         return f"The cumulants to order {self.order} of the clicks of {len(self.detectors)} modes"
@@ -65,7 +68,6 @@ class GaussianBinnedClicks(ThresholdQuery):
     """
 
     bins: np.ndarray
-    is_complex = False
 
     @property
     def shape(self) -> tuple[int, ...]:

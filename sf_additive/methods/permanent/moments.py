@@ -80,7 +80,7 @@ def _by_series(photons: Photons, orders: Sequence[int]) -> tuple[float, ErrorBou
         math.prod(map(math.factorial, k)) * series[(*k, *k, *np.subtract(orders, k))]
         for k in np.ndindex(*shape)
     )
-    value, size, widest = np.real(total * float(math.prod(map(math.factorial, orders))))
+    value, size, widest = np.asarray(total).real * float(math.prod(map(math.factorial, orders)))
     steps = (photons.sources + 4 * sum(orders)) * (4 * len(orders) + 16)
     return value, ErrorBound(round_off=widest - size + 4 * steps * UNIT_ROUNDOFF * widest)
 
