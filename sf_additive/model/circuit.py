@@ -146,7 +146,6 @@ class Circuit:
                 if gate.mode in numbers:
                     kept.append(dataclasses.replace(gate, mode=numbers[gate.mode]))
             elif all(mode in numbers for mode in gate.modes):
-                kept.append(
-                    dataclasses.replace(gate, modes=tuple(numbers[mode] for mode in gate.modes))
-                )
+                renumbered = tuple(numbers[mode] for mode in gate.modes)
+                kept.append(dataclasses.replace(gate, modes=renumbered))
         return Circuit(len(modes), kept)

@@ -9,7 +9,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable, Sequence
-from typing import overload
+from typing import TypeVar
 
 import numpy as np
 
@@ -32,10 +32,16 @@ class Rotate:
 
 @dataclasses.dataclass(slots=True)
 class Squeeze:
-    """exp((ζ̄a² − ζa†²)/2)."""
+    """exp((ζ̄a² − ζa†²)/2). The first of a state that is pure within rounding has an `impurity`.
+
+    Attributes:
+        impurity: A bound on the thermal photons that were left out, and so on the trace distance.
+            It moves a probability by as much, where an error δ would move a small one by δ².
+    """
 
     mode: int
     zeta: complex
+    impurity: float = 0.0
 
 
 @dataclasses.dataclass(slots=True)
@@ -223,6 +229,7 @@ class FreeGate:
 OneModeGate = Rotate | Squeeze | Displace | Loss | Kerr | Cubic
 _Gaussian = Passive | Active | Noise | PrepareGaussian
 Gate = OneModeGate | _Gaussian | CrossKerr | Prepare | Conditioned | FreeGate
+_Unitary = TypeVar("_Unitary", OneModeGate, Gate)
 
 
 def within_a_turn(angle: float) -> float:
@@ -238,11 +245,7 @@ def kind_of(gate: Gate) -> Kind | None:
     return gate.kind if isinstance(gate, FreeGate) else None
 
 
-@overload
-def inverse(gate: OneModeGate) -> OneModeGate: ...
-@overload
-def inverse(gate: Gate) -> Gate: ...
-def inverse(gate: Gate) -> Gate:
+def inverse(gate: _Unitary) -> _Unitary:
     """The inverse of a unitary gate."""
     match gate:
         case Rotate():

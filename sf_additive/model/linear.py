@@ -29,7 +29,6 @@ from sf_additive.model.channels.rounding import (
 )
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.reduced import Reduced
-from sf_additive.model.states import gaussian
 from sf_additive.model.states.base import InputState, ProductInput
 from sf_additive.model.states.fock import VACUUM, Fock
 
@@ -49,7 +48,6 @@ class Model:
             those after it.
         counted_only: The modes behind a cross-Kerr gate, with its label.
         input_errors: What rounding did to the squeezing, the displacement and the phase of inputs.
-        input_impurity: The part of `impurity` that comes from Gaussian preparations.
     """
 
     inputs: ProductInput
@@ -59,7 +57,6 @@ class Model:
     last_gates: Mapping[int, Sequence[gates.OneModeGate]]
     counted_only: Mapping[int, str]
     input_errors: InputErrors
-    input_impurity: float
 
     @property
     def modes(self) -> int:
@@ -85,7 +82,7 @@ class Model:
     def impurity(self) -> float:
         """A bound on the weight of the noise and loss that were too small to tell from rounding."""
         wear = self.channel.wear
-        return self.input_impurity + wear.leak * wear.energies(*self._input_sizes)[0] / 4
+        return self.input_errors.impurity + wear.leak * wear.energies(*self._input_sizes)[0] / 4
 
     @functools.cached_property
     def largest_state(self) -> float:
@@ -143,15 +140,12 @@ class Model:
     @functools.cached_property
     def for_counting(self) -> "Model":
         """A model with the same photon counts, without the Kerr gates that they cannot see."""
-        blind = [
-            mode
-            for mode, last in self.last_gates.items()
-            if all(map(gates.keeps_phase_symmetry, last))
-        ]
+        last_gates = dict(self.last_gates)
+        blind = [m for m, last in last_gates.items() if all(map(gates.keeps_phase_symmetry, last))]
         if not blind:
             return self
         shared = {id(self.channel.gates): list(self.channel.gates)}
-        channel, last_gates = copy.deepcopy(self.channel, shared), dict(self.last_gates)
+        channel = copy.deepcopy(self.channel, shared)
         for mode in blind:
             for gate in last_gates.pop(mode):
                 if isinstance(gate, gates.Loss):
@@ -168,10 +162,8 @@ class Model:
             steps.append(gates.Active(modes, channel.matrix))
         else:
             steps.append(gates.Passive(modes, channel.transfer))
-        return steps + [
-            gates.Displace(mode, channel.shift[mode])
-            for mode in np.flatnonzero(channel.shift).tolist()
-        ]
+        shifted = np.flatnonzero(channel.shift).tolist()
+        return steps + [gates.Displace(mode, channel.shift[mode]) for mode in shifted]
 
     @functools.cached_property
     def _moment_errors(self) -> tuple[float, float]:
@@ -231,14 +223,13 @@ class _Stages:
         self._channel = Channel(modes)
         self._phases: list[float] = []
         self._errors = InputErrors()
-        self._impurity = 0.0
         self._last: dict[int, list[gates.OneModeGate]] = {}
         self._counted: dict[int, str] = {}
 
     def add(self, gate: gates.Gate) -> None:
         if isinstance(gate, gates.OneModeGate):
-            if isinstance(gate, gaussian.Purified):
-                self._impurity += gate.impurity
+            if isinstance(gate, gates.Squeeze):
+                self._errors.impurity += gate.impurity
             elif isinstance(gate, gates.Rotate):
                 self._channel.wear.mended += gate.error
             self._add_one_mode(gate)
@@ -255,7 +246,8 @@ class _Stages:
             raise UnsupportedError(f"{gate.label} holds a parameter that has no value.")
         elif isinstance(gate, gates.CrossKerr):
             for mode in gate.modes:
-                self._enter(mode)
+                if mode in self._waiting:
+                    self._enter(mode)
                 self._counted.setdefault(mode, gate.label)
         elif isinstance(gate, gates.Passive) and all(map(self._is_vacuum, gate.modes)):
             self._channel.wear.mended += gate.error  # It may stand for a whole preparation.
@@ -264,21 +256,15 @@ class _Stages:
             self._channel.apply(gate)
             if isinstance(gate, gates.PrepareGaussian):
                 distance = 2 * gate.error * float(gate.covariance.trace())
-                self._errors = self._errors.beside(InputErrors(distance, gate.error, gate.error))
+                self._errors.add(InputErrors(distance, gate.error, gate.error))
 
     def finish(self) -> Model:
         for mode in list(self._waiting):
             self._enter(mode)
         inputs = ProductInput(tuple(self._states.values()), tuple(self._states))
+        phase = math.fsum(self._phases)
         return Model(
-            inputs,
-            self._squeezing,
-            self._channel,
-            math.fsum(self._phases),
-            self._last,
-            self._counted,
-            self._errors,
-            self._impurity,
+            inputs, self._squeezing, self._channel, phase, self._last, self._counted, self._errors
         )
 
     def _add_one_mode(self, gate: gates.OneModeGate) -> None:
@@ -307,12 +293,8 @@ class _Stages:
 
     def _enter(self, mode: int) -> None:
         """Turn a waiting mode into S(ζ)·input, and hand the channel what is passive after that."""
-        if mode not in self._waiting:
-            return
         state, history = self._waiting.pop(mode)
-        rest: Sequence[gates.Gate] = ()
-        if history:
-            state, rest = self._absorb(mode, state, history)
+        state, rest = self._absorb(mode, state, history) if history else (state, ())
         if state != VACUUM:
             self._states[(mode,)] = state
         for gate in rest:
@@ -322,16 +304,16 @@ class _Stages:
         self, mode: int, state: InputState, history: Sequence[gates.OneModeGate]
     ) -> tuple[InputState, Sequence[gates.Gate]]:
         open_end = _after_last(history, gates.Kerr | gates.Cubic)
-        lossy = _first(history, gates.Loss, open_end)
         squeezed = _after_last(history, gates.Squeeze)
-        if squeezed > lossy and (open_end or state != VACUUM):
+        if any(isinstance(gate, gates.Loss) for gate in history[open_end:squeezed]):
+            if not open_end and state == VACUUM:
+                return state, self._enter_gaussian(mode, history)
             open_end = squeezed
         if open_end:
             state, history = fock_space.evolved(state, history[:open_end]), history[open_end:]
-        elif squeezed > lossy:
-            return state, self._enter_gaussian(mode, history)
 
-        lossy = _first(history, gates.Loss, 0)
+        losses = (i for i, gate in enumerate(history) if isinstance(gate, gates.Loss))
+        lossy = next(losses, len(history))
         a, b, shift, phase, _ = self._folded(history[:lossy], state_size(state)[0])
         angle = cmath.phase(a)  # These gates make e^{iφ} D(α) S(ζ) R(θ).
         state, turned = state.rotated(angle) if angle else (state, 0.0)
@@ -350,7 +332,7 @@ class _Stages:
         axes = real_form(np.array([[axis]]))
         covariance = (axes * np.maximum(noise, 0.0)) @ axes.T
         if not covariance.any():  # Rounding may have hidden so much noise.
-            self._impurity += doubt
+            self._errors.impurity += doubt
         steps: list[gates.Gate] = [gates.Noise((mode,), covariance)] if covariance.any() else []
         return [*steps, gates.Displace(mode, shift)] if shift else steps
 
@@ -384,7 +366,7 @@ class _Stages:
                 raise too_squeezed()
             phase += cmath.phase(a / before) / 2 if v else 0.0
             stages.append((abs(u) + abs(v), max(abs(a) + abs(b), 1.0), shift, phase))
-        self._errors = self._errors.beside(errors := InputErrors.of(stages, size))
+        self._errors.add(errors := InputErrors.of(stages, size))
         return a, b, shift, phase, errors.covariance
 
 
@@ -395,12 +377,6 @@ def _axes(a: complex, b: complex) -> tuple[float, float, complex]:
 
 def _after_last(history: Sequence[gates.OneModeGate], kind: type | UnionType) -> int:
     return max((i + 1 for i, gate in enumerate(history) if isinstance(gate, kind)), default=0)
-
-
-def _first(history: Sequence[gates.OneModeGate], kind: type | UnionType, start: int) -> int:
-    return next(
-        (i for i in range(start, len(history)) if isinstance(history[i], kind)), len(history)
-    )
 
 
 def _outside_theory(label: str, follower: str) -> UnsupportedError:

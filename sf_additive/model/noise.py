@@ -81,9 +81,7 @@ class NoiseModel:
         for name in RANGES:
             store(name, _in_range(getattr(self, name), name))
         if not isinstance(self.g2_distinguishable, bool | np.bool_):
-            raise TypeError(
-                f"g2_distinguishable must be True or False, not {self.g2_distinguishable!r}."
-            )
+            raise wrong_type(self.g2_distinguishable, "g2_distinguishable", "True or False")
         store("g2_distinguishable", bool(self.g2_distinguishable))
         if self.overlaps is not None:
             store("overlaps", tuple(map(tuple, _gram_matrix(self.overlaps).tolist())))
@@ -165,14 +163,12 @@ def _emission(
 def _in_range(value: ForEachMode, name: str) -> float | tuple[float, ...]:
     if type(value) is float and 0 <= value <= RANGES[name]:
         return value
-    entries = np.asarray(value, object).ravel()
+    entries, wanted = np.asarray(value, object).ravel(), "a number, or one for each mode"
     if not entries.size or any(isinstance(entry, str | bytes | None) for entry in entries):
-        raise TypeError(f"{name} must be a number, or one for each mode, not {value!r}.")
+        raise wrong_type(value, name, wanted)
     values = finite_array(value, name, real=True)
     if values.ndim > 1:
-        raise ValueError(
-            f"{name} must be a number, or one for each mode, not of shape {values.shape}."
-        )
+        raise ValueError(f"{name} must be {wanted}, not of shape {values.shape}.")
     for wrong in values[(values < 0) | (values > RANGES[name])].ravel():
         raise ValueError(f"{name} must lie between 0 and {RANGES[name]:g}, not {wrong}.")
     return tuple(values.tolist()) if values.ndim else float(values)

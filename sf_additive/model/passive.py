@@ -71,10 +71,9 @@ def prepared_anew(model: Model, modes: Sequence[int]) -> Model:
     reduced = model.reduced(modes)
     # An amplitude sees no noise, so rounding must not turn into any.
     pure_within = 0.0 if model.is_pure and len(modes) == model.modes else None
-    steps = gaussian.preparation(
-        tuple(range(len(modes))), reduced.mean, reduced.covariance, pure_within=pure_within
-    )
-    return lower(len(modes), steps)
+    new = tuple(range(len(modes)))
+    steps = gaussian.preparation(new, reduced.mean, reduced.covariance, pure_within=pure_within)
+    return lower(len(new), steps)
 
 
 def squeezed_inputs(
@@ -89,10 +88,9 @@ def squeezed_inputs(
     each = 10.0 ** math.floor(math.log10(max(tolerance / len(slots), 1e-15)))
     lost = 0.0
     for slot in slots:
-        states[(slot,)] = squeezed(
-            states.get((slot,), VACUUM), complex(model.squeezing[slot]), each
-        )
-        lost += states[(slot,)].error
+        state = squeezed(states.get((slot,), VACUUM), complex(model.squeezing[slot]), each)
+        states[(slot,)] = state
+        lost += state.error
     return ProductState(tuple(states.values()), tuple(states)), lost
 
 

@@ -115,14 +115,10 @@ class Photons:
 
     def on(self, modes: Sequence[int]) -> "Photons":
         """The light on some of the modes, from the sources that reach them."""
-        transfer = self.transfer[[self._rows[mode] for mode in modes]]
+        transfer = self.transfer[[self.modes.index(mode) for mode in modes]]
         seen = transfer.any(axis=0)
         emission, states = self.emission[seen], self.states[:, seen]
         return Photons(transfer[:, seen], emission, states, modes, self.uncertainty)
-
-    @functools.cached_property
-    def _rows(self) -> dict[int, int]:
-        return {mode: row for row, mode in enumerate(self.modes)}
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
         """S ∘ T†T over some of the modes."""
@@ -158,17 +154,6 @@ class Photons:
         return int(enough[0]) if enough.size else self.max_photons + 1
 
 
-def internal_states(overlaps: np.ndarray) -> tuple[np.ndarray, float]:
-    """Unit columns with this Gram matrix, in the fewest dimensions, and the distance from it."""
-    values, axes = np.linalg.eigh((overlaps + overlaps.conj().T) / 2)
-    kept = values > 16 * len(values) * UNIT_ROUNDOFF * values[-1]
-    states = np.sqrt(values[kept])[:, None] * axes[:, kept].conj().T
-    states /= np.linalg.norm(states, axis=0)
-    distance = np.linalg.norm(states.conj().T @ states - overlaps, 2)
-    # In one dimension the states are phases, which cancel in every permanent.
-    return states if len(states) > 1 else np.ones_like(states), float(distance)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class NoisyLight:
     """The light at the detectors, and their dark counts.
@@ -189,9 +174,10 @@ class NoisyLight:
         cls, ideal: Circuit, noise: NoiseModel, registers: Mapping[int, int], coming: Sequence[int]
     ) -> "NoisyLight":
         """`coming` has the register of each `Fock(1)` that the program has yet to prepare."""
+        light = cls(ideal, noise, registers, {})
         if noise.overlaps is None:
-            return cls(ideal, noise, registers, {})
-        sources = [(registers[mode], mode) for mode in _sources(ideal)]
+            return light
+        sources = [(registers[mode], mode) for mode in light.sources]
         sources = sorted(sources + [(register, ideal.modes) for register in coming])
         if (rows := np.shape(noise.overlaps)[0]) != len(sources):
             raise ValueError(
@@ -203,7 +189,9 @@ class NoisyLight:
 
     @functools.cached_property
     def sources(self) -> list[int]:
-        return _sources(self.ideal)
+        """The modes that start as `Fock(1)`."""
+        prepared = (gate for gate in self.ideal.gates if isinstance(gate, gates.Prepare))
+        return [gate.modes[0] for gate in prepared if gate.state == Fock(1)]
 
     @functools.cached_property
     def squeezed_inputs(self) -> set[int]:
@@ -259,14 +247,13 @@ class NoisyLight:
     def imperfect(self) -> dict[int, np.ndarray]:
         """P(c, d) of each source that is more than an ideal photon with loss."""
         noise, registers = self.noise, self.registers
-        modes = [
-            mode
+        return {
+            mode: emission(noise, registers[mode])
             for mode in self.sources
             if noise.overlaps is not None
             or value_at(noise, "g2", registers[mode])
             or value_at(noise, "indistinguishability", registers[mode]) < 1
-        ]
-        return {mode: emission(noise, registers[mode]) for mode in modes}
+        }
 
     def is_imperfect(self, modes: Sequence[int]) -> bool:
         """Whether an `imperfect` source reaches these modes. If not, `lossy` is their light."""
@@ -342,14 +329,16 @@ class NoisyLight:
 
     @functools.cached_property
     def _internal_states(self) -> tuple[np.ndarray, float]:
-        return internal_states(np.array(self.noise.overlaps, complex))
+        """Unit columns with the `overlaps`, in the fewest dimensions, and the distance left."""
+        overlaps = np.array(self.noise.overlaps, complex)
+        values, axes = np.linalg.eigh((overlaps + overlaps.conj().T) / 2)
+        kept = values > 16 * len(values) * UNIT_ROUNDOFF * values[-1]
+        states = np.sqrt(values[kept])[:, None] * axes[:, kept].conj().T
+        states /= np.linalg.norm(states, axis=0)
+        distance = np.linalg.norm(states.conj().T @ states - overlaps, 2)
+        # In one dimension the states are phases, which cancel in every permanent.
+        return states if len(states) > 1 else np.ones_like(states), float(distance)
 
     def _loss(self, mode: int, *fields: str) -> list[gates.Gate]:
         share = math.prod(value_at(self.noise, field, self.registers[mode]) for field in fields)
         return [gates.Loss(mode, share)] if share < 1 else []
-
-
-def _sources(circuit: Circuit) -> list[int]:
-    """The modes that start as `Fock(1)`."""
-    prepared = (gate for gate in circuit.gates if isinstance(gate, gates.Prepare))
-    return [gate.modes[0] for gate in prepared if gate.state == Fock(1)]

@@ -10,7 +10,7 @@ from additive_core import costs
 from additive_core.jit import kernel, tiered
 from additive_core.running.threads import check_stopped
 from sf_additive.model.channels.rounding import too_squeezed
-from sf_additive.model.kernels.products import evaluate, quadrature_rows, unit_product
+from sf_additive.model.kernels.products import evaluate, unit_product
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, ProductInput
 
 # The points at which every Chernoff bound is tried.
@@ -37,16 +37,14 @@ class Reduced:
     matrix: np.ndarray
     covariance: np.ndarray
     mean: np.ndarray
-    max_photons: float
-    is_phase_free: bool
-    rounding: float
+    max_photons: float = math.inf
+    is_phase_free: bool = False
+    rounding: float = 0.0
 
     @classmethod
     def gaussian(cls, mean: np.ndarray, covariance: np.ndarray) -> "Reduced":
         """The Gaussian state of exactly these moments."""
-        return cls(
-            ProductInput((), ()), np.empty((len(mean), 0)), covariance, mean, math.inf, False, 0.0
-        )
+        return cls(ProductInput((), ()), np.empty((len(mean), 0)), covariance, mean)
 
     @property
     def modes(self) -> int:
@@ -89,20 +87,15 @@ class Reduced:
         """About how many photons each mode holds. It serves estimates of cost only."""
         states = self.inputs.states
         each = [states[i].mean_photons for i in self.inputs.owners]
-        squares = (
-            self.covariance.diagonal() - 1 + self.mean**2 + self.matrix**2 @ np.repeat(each, 2) * 2
-        )
+        of_inputs = self.matrix**2 @ np.repeat(each, 2) * 2
+        squares = self.covariance.diagonal() - 1 + self.mean**2 + of_inputs
         return np.asarray((squares[::2] + squares[1::2]) / 4)
 
     def single(self, mode: int) -> "Reduced":
         """The state of one of these modes."""
-        rows = quadrature_rows([mode])
-        return dataclasses.replace(
-            self,
-            matrix=self.matrix[rows],
-            covariance=self.covariance[np.ix_(rows, rows)],
-            mean=self.mean[rows],
-        )
+        rows = slice(2 * mode, 2 * mode + 2)
+        matrix, covariance = self.matrix[rows], self.covariance[rows, rows]
+        return dataclasses.replace(self, matrix=matrix, covariance=covariance, mean=self.mean[rows])
 
     def characteristic(self, beta: np.ndarray, product: np.ndarray | None = None) -> np.ndarray:
         """χ at a batch of points, times the running `product` if there is one."""
@@ -149,9 +142,7 @@ class Reduced:
         width = 0.125
         whitened = np.linalg.solve(self._root, self.matrix)
         gains = self._gains(whitened)
-        total = sum(
-            gain * state.radius for gain, state in zip(gains, self.inputs.states, strict=True)
-        )
+        total = gains @ [state.radius for state in self.inputs.states]
         edges = width * np.arange(math.ceil((4 * total + 3 * len(gains) ** 0.5 + 40) / width) + 2)
         cells = self._log_state_bound(whitened, edges[1:]) - edges[:-1] ** 2 / 2
         # A cell bounds ln |χ| wherever √(kᵀVk) lies in it, and the last is far below any use.

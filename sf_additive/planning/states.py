@@ -19,7 +19,6 @@ from sf_additive.model import fock_space, gates
 from sf_additive.model.channels import matrices
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.operators.factors import PARITY
-from sf_additive.model.states import gaussian
 from sf_additive.model.states.tensor import MAX_CUTOFF, trim
 from sf_additive.planning.gaussian_light import Planner, gaussian_model
 from sf_additive.planning.routes import CHOOSER
@@ -44,7 +43,7 @@ def gaussian_fidelity(query: program.FidelityWithMoments, plan_of: Planner) -> P
         return plans.Clipped(plans.Leaf(CHOOSER, mixed))
     # With a weight w on σ's other components, (1 − w)F₀ ≤ F ≤ (√F₀ + √w)². If ρ is pure, F is
     # linear in σ.
-    weight = sum(gate.impurity for gate in steps if isinstance(gate, gaussian.Purified))
+    weight = sum(gate.impurity for gate in steps if isinstance(gate, gates.Squeeze))
     if weight and (light.heralds_of(modes).modes or not light.is_pure):
         weight += 2 * math.sqrt(weight)
     undone = light.then(gates.inverse(gate) for gate in reversed(steps))

@@ -19,6 +19,7 @@ from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import gaussian
 
 Kept = TypeVar("Kept")
+DyneOutcome = tuple[float | None, complex]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +34,7 @@ class Heralds:
 
     counts: Mapping[int, int] = dataclasses.field(default_factory=dict)
     clicks: Mapping[int, bool] = dataclasses.field(default_factory=dict)
-    quadratures: Mapping[int, tuple[float | None, complex]] = dataclasses.field(
-        default_factory=dict
-    )
+    quadratures: Mapping[int, DyneOutcome] = dataclasses.field(default_factory=dict)
     are_selected: bool = True
 
     @property
@@ -273,10 +272,8 @@ class Light:
             return None
         if not gaussian.is_pure(reduced.covariance, reduced.rounding):
             return None
-        modes = tuple(range(len(order)))
-        steps = gaussian.preparation(
-            modes, reduced.mean, reduced.covariance, reduced.rounding, pure_within=reduced.rounding
-        )
+        modes, error = tuple(range(len(order))), reduced.rounding
+        steps = gaussian.preparation(modes, reduced.mean, reduced.covariance, error, error)
         return Light(Circuit(len(order), steps), own, counts, is_island=True)
 
 

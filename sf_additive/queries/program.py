@@ -39,15 +39,12 @@ class ProgramQuery:
     light: Light
     error: ClassVar[ErrorBound] = NO_ERROR
     subject: ClassVar[str]
+    is_complex = False
 
     def __str__(self) -> str:
         heralds = len(self.light.heralds_of(self.seen).modes)
         behind = f", behind {heralds} herald(s)" if heralds else ""
         return f"{self.subject} on {len(self.seen)} mode(s){behind}"
-
-    @property
-    def is_complex(self) -> bool:
-        return False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -135,9 +132,8 @@ class Mean(ProgramQuery):
         ((weight, factors),), levels = self.terms, dict[int, int]()
         for mode, factor in factors.items():
             if isinstance(factor, FockOperator) and not factor.error:
-                if not (factor.is_count or factor.matrices is None):
-                    return {}
-                levels[mode] = factor.size - 1
+                if factor.is_count or factor.matrices is None:
+                    levels[mode] = factor.size - 1
             elif factor == NO_CLICK:
                 levels[mode] = 0
         return levels if weight == 1 and len(levels) == len(factors) else {}

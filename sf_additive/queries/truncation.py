@@ -65,16 +65,15 @@ def model_error(model: Model, reduced: Reduced, factors: Factors) -> ErrorBound:
     if math.isinf(error.total):
         return error
     if not (degree := degree_of(factors)):
-        return 2 * size * error + (
-            ErrorBound(truncation=size - exact) if size > exact else NO_ERROR
-        )
+        of_operators = ErrorBound(truncation=size - exact) if size > exact else NO_ERROR
+        return 2 * size * error + of_operators
     # Rounding in the channel moves no weight to high photon numbers; truncation may have.
-    typical, lost = _typical_moment(reduced, degree), 0.0
+    typical, cut = _typical_moment(reduced, degree), 0.0
     if model.truncation_error:
         orders = degree * np.arange(1, 5)
         norms_at = [math.log(2 * reduced.growth(int(order))) for order in orders]
         lost = error_moment(model.truncation_error, degree, orders, np.array(norms_at))
-    cut = model.truncation_error * lost
+        cut = model.truncation_error * lost
     if residue := sum(state.residue for state in model.inputs.states):
         cut += residue * reduced.growth(degree)
     return 2 * size * typical * error + ErrorBound(truncation=size * cut + (size - exact) * typical)
@@ -174,9 +173,7 @@ def _without_cancellation(model: Model, factors: Factors) -> float:
 
 def _moment_bound_after(model: Model, factors: Factors) -> float:
     """`Reduced.growth` behind the last gates."""
-    if not (degree := degree_of(factors)):
-        return 1.0
-    largest = 0.0
+    degree, largest = degree_of(factors), 0.0
     for mode, factor in factors.items():
         if isinstance(factor, Ladder) and factor.degree:
             single = model.reduced([mode])

@@ -13,7 +13,6 @@ from scipy.linalg import block_diag
 from additive_core.errors import BudgetExceededError, restated
 from additive_core.options import Options
 from sf_additive.model import gates
-from sf_additive.model.channels.rounding import conditioning_error
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.fock_space import MARGIN, hermite_functions
 from sf_additive.model.states import gaussian
@@ -92,8 +91,8 @@ def _measured(
     size, pairs = 2 * len(survivors), outcomes.values()
     seen = [v for s, o in pairs for v in ([2 * o.real, 2 * o.imag] if s is None else [o.real])]
     observed = np.pad(rows, ((0, 0), (size, 0))), noise, np.array(seen)
-    error = conditioning_error(reduced.mean, reduced.covariance, reduced.rounding, *observed)
-    mean, covariance = gaussian.conditioned(reduced.mean, reduced.covariance, *observed)
+    moments = reduced.mean, reduced.covariance, reduced.rounding
+    mean, covariance, error = gaussian.conditioned(*moments, observed)
     state = gates.PrepareGaussian(survivors, mean[:size], covariance[:size, :size].copy(), error)
     return [state], rest[::-1]
 

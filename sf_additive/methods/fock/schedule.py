@@ -154,7 +154,7 @@ def dilated(gate: gates.Gate, ancillas: Iterator[int]) -> Iterator[Unitary]:
             raise TypeError(f"{type(gate).__name__} becomes plain gates before it is simulated.")
         case _:
             yield gate
-            if isinstance(gate, gaussian.Purified):
+            if isinstance(gate, gates.Squeeze) and gate.impurity:
                 yield Blur((gate.mode,), 2 * gate.impurity)
 
 

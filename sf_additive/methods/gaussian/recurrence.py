@@ -67,7 +67,7 @@ def recurrence_amplitudes(query: Amplitudes, options: Options) -> Iterator[Exact
     def build() -> tuple[np.ndarray, np.ndarray]:
         channel, order = passive.joint_unitary(query.ket, query.bra), [*variables.order, -1]
         scales = np.append(np.ones(len(order) - 1), 1 + np.linalg.norm(channel.shift))
-        rounding = 16 * (modes + 4) * UNIT_ROUNDOFF * channel.stretch
+        rounding = 16 * (modes + 4) * UNIT_ROUNDOFF * channel.wear.stretch
         return _kernel_form(channel)[np.ix_(order, order)], rounding * np.outer(scales, scales)
 
     seconds = costs.seconds(calls=200, flops=80 * modes**3) + variables.seconds

@@ -26,7 +26,7 @@ from sf_additive.methods.gaussian.sensitivity import (
     MomentErrors,
     pattern_scales,
 )
-from sf_additive.model.channels.rounding import STEP, conditioning_error
+from sf_additive.model.channels.rounding import STEP
 from sf_additive.model.kernels import double_double
 from sf_additive.model.kernels.double_double import (
     add,
@@ -122,8 +122,7 @@ def _all_click(query: AllClick) -> tuple[float, ErrorBound]:
         drift = solving.of_logarithm(rows, float(np.linalg.norm(mean[rest])))
         factor, drift = math.exp(-log / 2), math.expm1(min(drift + STEP * rows * (1 + log), 700))
         vacuum = np.eye(len(mean))[rest], np.eye(rows), np.zeros(rows)
-        moved = conditioning_error(mean, covariance, errors.covariance, *vacuum)
-        mean, covariance = gaussian.conditioned(mean, covariance, *vacuum)
+        mean, covariance, moved = gaussian.conditioned(mean, covariance, errors.covariance, vacuum)
         errors = MomentErrors(moved, moved)
 
     errors = errors.plus(STEP * (1 + covariance.diagonal().max()))  # For adding 1 to it.

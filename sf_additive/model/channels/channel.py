@@ -40,11 +40,6 @@ class Channel:
         self._is_shifted = False
         self._pairs: np.ndarray | None = None  # Z in G|0⟩ ∝ exp(a†ᵀZa†/2)|0⟩, for the phase.
 
-    @property
-    def stretch(self) -> float:
-        """A bound on the largest variance that squeezing gave to the vacuum on the way."""
-        return self.wear.stretch
-
     def rows(self, modes: Sequence[int]) -> np.ndarray:
         """The rows of X for these modes."""
         if self.transfer is None:
@@ -88,7 +83,7 @@ class Channel:
         self._is_shifted = True
         self._turn((alpha * before.conjugate()).imag)
         self.wear.mix((mode,))
-        self.wear.displace(4 * abs(before) ** 2, 4 * abs(after) ** 2)
+        self.wear.brightness.move(4 * abs(after) ** 2 - 4 * abs(before) ** 2)
 
     def _prepare(self, modes: tuple[int, ...], mean: np.ndarray, covariance: np.ndarray) -> None:
         self._leave_passive_form()
@@ -125,7 +120,12 @@ class Channel:
         if self.wear.stretch > MAX_STRETCH:
             raise too_squeezed()
         if self.is_unitary:
-            self._follow_phase(list(modes), matrix)
+            if self._pairs is None:
+                self._pairs = np.zeros((self.modes, self.modes), complex)
+            try:
+                self._turn(squeeze_pairs(self._pairs, list(modes), matrix))
+            except np.linalg.LinAlgError:
+                raise too_squeezed() from None
 
     def _energies(self, modes: tuple[int, ...]) -> tuple[float, float, float]:
         """The traces of these modes' covariance, of the square of their mean, and of `excess`."""
@@ -137,14 +137,6 @@ class Channel:
     def _turn(self, angle: float) -> None:
         self.phase += angle
         self.wear.phase += UNIT_ROUNDOFF * abs(self.phase)
-
-    def _follow_phase(self, modes: list[int], matrix: np.ndarray) -> None:
-        if self._pairs is None:
-            self._pairs = np.zeros((self.modes, self.modes), complex)
-        try:
-            self._turn(squeeze_pairs(self._pairs, modes, matrix))
-        except np.linalg.LinAlgError:
-            raise too_squeezed() from None
 
     def _transform(self, modes: tuple[int, ...], matrix: np.ndarray) -> None:
         rows = quadrature_rows(modes)

@@ -40,14 +40,13 @@ def passive_channel(modes: Modes, matrix: np.ndarray, name: str) -> list[gates.G
     """a ↦ matrix·a for a matrix that amplifies nothing."""
     values = np.linalg.svd(matrix, compute_uv=False)
     if values[0] > 1 + TOLERANCE:
-        is_slight = values[0] < 1.2
         hint = (
             " The noise of a measured matrix can do that. Divide it by that value, or clip its "
             "singular values at 1: which is nearer the device is for you to say."
         )
         raise ValueError(
             f"{name} amplifies: its largest singular value is {values[0]:.6g}, and at most 1 is "
-            f"physical.{hint if is_slight else ''}"
+            f"physical.{hint if values[0] < 1.2 else ''}"
         )
     if values[-1] >= 1 - _rounding(matrix):
         steps, leak = interferometer(modes, matrix, name), _rounding(matrix) * 4
@@ -80,11 +79,7 @@ def symplectic_residual(matrix: np.ndarray) -> float:
 
 
 def gaussian_channel(
-    modes: Modes,
-    matrix: np.ndarray,
-    noise: np.ndarray,
-    new_modes: Callable[[int], Modes],
-    name: str,
+    modes: Modes, matrix: np.ndarray, noise: np.ndarray, new_modes: Callable[[int], Modes]
 ) -> list[gates.Gate]:
     """V ↦ XVXᵀ + Y, with X the `matrix` and Y the `noise`. `new_modes` gives the environment.
 
@@ -94,24 +89,24 @@ def gaussian_channel(
     omega = gaussian.symplectic_form(len(modes))
     scale = max(np.abs(matrix).max() ** 2, np.abs(noise).max(), 1)
     if np.abs(noise - noise.T).max() > TOLERANCE * scale:
-        raise ValueError(f"Y of {name} must be symmetric.")
+        raise ValueError("Y of gaussian_cptp must be symmetric.")
     deficit, rounding = omega - matrix @ omega @ matrix.T, 16 * len(matrix) * UNIT_ROUNDOFF * scale
     keeps_commutators = np.abs(deficit).max() <= rounding
     symmetric = (noise + noise.T) / 2
     weights, vectors = np.linalg.eigh(symmetric if keeps_commutators else symmetric + 1j * deficit)
     if weights[0] < -TOLERANCE * scale:
         raise ValueError(
-            f"X and Y of {name} are not a channel: Y + i(Ω − XΩXᵀ) has the eigenvalue "
+            "X and Y of gaussian_cptp are not a channel: Y + i(Ω − XΩXᵀ) has the eigenvalue "
             f"{weights[0]:.3g}. Add noise to Y, which is in units of ħ = 2."
         )
     root = vectors[:, weights > rounding] * np.sqrt(weights[weights > rounding])
     error = float(np.linalg.norm((root @ root.conj().T).real - noise))
     if keeps_commutators:
-        steps = gaussian_unitary(modes, matrix, f"X of {name}")
+        steps = gaussian_unitary(modes, matrix, "X of gaussian_cptp")
         return [*steps, gates.Noise(modes, root @ root.T, error)] if noise.any() else steps
     rows = np.hstack([matrix, _quadratures(root)])
     whole = np.vstack([rows, _complement(rows)])
-    steps = gaussian_unitary((*modes, *new_modes(root.shape[1])), whole, f"X of {name}")
+    steps = gaussian_unitary((*modes, *new_modes(root.shape[1])), whole, "X of gaussian_cptp")
     return [*steps, gates.Noise(modes, np.zeros_like(noise), error)]
 
 
@@ -138,22 +133,10 @@ def gaussian_state(
     blocks = covariance.reshape(len(modes), 2, len(modes), 2).any(axis=(1, 3))
     if len(modes) > 1 and not (blocks & ~np.eye(len(modes), dtype=bool)).any():
         spans = [slice(2 * i, 2 * i + 2) for i in range(len(modes))]
-        parts = zip(modes, spans, strict=True)
-        return [
-            g for mode, s in parts for g in gaussian_state((mode,), mean[s], covariance[s, s], name)
-        ]
+        parts = (((modes[i],), mean[s], covariance[s, s]) for i, s in enumerate(spans))
+        return [gate for part in parts for gate in gaussian_state(*part, name)]
     error = float(np.linalg.norm(covariance - covariance.T))
     covariance = (covariance + covariance.T) / 2
-    values, pure = physical_spectrum(covariance, name)
-    if values[0] < 1:
-        covariance, error = pure, error + 2 * (1 - float(values[-1]))
-    if len(modes) == 1 and error <= 32 * UNIT_ROUNDOFF * np.sum(covariance**2):
-        return gaussian.one_mode_preparation(modes[0], mean, covariance)
-    return gaussian.preparation(modes, mean, covariance, error)
-
-
-def physical_spectrum(covariance: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """`gaussian.symplectic_spectrum` of a covariance that obeys the uncertainty principle."""
     try:
         values, pure = gaussian.symplectic_spectrum(covariance)
     except np.linalg.LinAlgError:
@@ -163,7 +146,11 @@ def physical_spectrum(covariance: np.ndarray, name: str) -> tuple[np.ndarray, np
             f"{name} breaks the uncertainty principle: a symplectic eigenvalue is "
             f"{values[-1]:.6g} times ħ/2. Check that it is in units of sf.hbar."
         )
-    return values, pure
+    if values[0] < 1:
+        covariance, error = pure, error + 2 * (1 - float(values[-1]))
+    if len(modes) == 1 and error <= 32 * UNIT_ROUNDOFF * np.sum(covariance**2):
+        return gaussian.one_mode_preparation(modes[0], mean, covariance)
+    return gaussian.preparation(modes, mean, covariance, error)
 
 
 def _passive(modes: Modes, matrix: np.ndarray, is_unitary: bool, error: float) -> list[gates.Gate]:

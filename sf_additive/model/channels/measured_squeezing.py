@@ -28,9 +28,8 @@ def single_shot(
     r, ancilla = abs(zeta), min(ancilla, _PERFECT)
     tangent, noise = math.sqrt(math.expm1(2 * r)), math.sqrt(1 / efficiency - 1)
     width = math.exp(ancilla - r)  # Of the ancilla's own part of the outcome.
-    steps = _shear(modes[:2], tangent * math.exp(-ancilla)) + [gates.Squeeze(modes[0], r)] * bool(
-        r > 0
-    )
+    steps = _shear(modes[:2], tangent * math.exp(-ancilla))
+    steps += [gates.Squeeze(modes[0], r)] if r else []
     if noise:
         cos, sin = np.array([width, noise]) / math.hypot(width, noise)
         steps += _shear((modes[2], modes[0]), tangent * noise)

@@ -25,8 +25,6 @@ from sf_additive.model.states.base import InputState
 STEP = 6 * UNIT_ROUNDOFF
 # Products of variances stay within the range of a double below this.
 MAX_STRETCH = 1e60
-# An error that no epsilon admits, and that still stays finite in products.
-_UNBOUNDED = 1e30
 
 # A gate's norm, and after that gate: the norm of a root of the covariance, α, and the phase.
 Stage = tuple[float, float, complex, float]
@@ -49,7 +47,7 @@ def state_size(state: InputState) -> tuple[float, float]:
     return 2 * math.sqrt(moments[1, 1] + moments[2, 2]) + 1, 2 * float(moments[0, 1])
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class InputErrors:
     """Bounds on what folding their one-mode gates has done to the inputs.
 
@@ -57,19 +55,20 @@ class InputErrors:
         distance: That of the state, with its phase.
         covariance: The error of the covariance and of the matrix, in the spectral norm.
         mean: The error of the mean, in length.
+        impurity: The part of `Model.impurity` that comes from Gaussian preparations.
     """
 
     distance: float = 0.0
     covariance: float = 0.0
     mean: float = 0.0
+    impurity: float = 0.0
 
-    def beside(self, other: "InputErrors") -> "InputErrors":
-        """The errors of two independent inputs together."""
-        return InputErrors(
-            self.distance + other.distance,
-            max(self.covariance, other.covariance),
-            math.hypot(self.mean, other.mean),
-        )
+    def add(self, other: "InputErrors") -> None:
+        """Count the errors of another, independent input."""
+        self.distance += other.distance
+        self.covariance = max(self.covariance, other.covariance)
+        self.mean = math.hypot(self.mean, other.mean)
+        self.impurity += other.impurity
 
     @classmethod
     def of(cls, stages: Sequence[Stage], size: float) -> "InputErrors":
@@ -99,6 +98,7 @@ class Wear:
         phase: The error of the phase.
         product: That of the squared norms of all gates.
         stretch: A bound on the largest variance on the way, classical noise aside.
+        brightness: The energy of the means.
     """
 
     def __init__(self, modes: int) -> None:
@@ -109,7 +109,7 @@ class Wear:
         # Classical noise aside, the covariance lies below the diagonal matrix of the gains.
         self._gains = [1.0] * modes
         self._gain = 1.0
-        self._energy, self._brightness, self._noise = _Level(), _Level(), _Level()
+        self._energy, self.brightness, self._noise = _Level(), _Level(), _Level()
         self._noise_added = 0.0
         # Sums over the squeezers of their errors, each weighed by the state that it leaves.
         self._of_state = self._of_matrix = self._of_mean = self._of_noise = 0.0
@@ -125,10 +125,6 @@ class Wear:
             depths[mode] = depth
         if self._gain > 1:
             self._amplify(modes, 1.0)
-
-    def displace(self, before: float, after: float) -> None:
-        """Count a change in the energy of some modes' means."""
-        self._brightness.move(after - before)
 
     def add_noise(self, modes: Sequence[int], trace: float, is_classical: bool) -> None:
         """Count a covariance that joins the stored noise. That of loss raises no energy."""
@@ -148,7 +144,7 @@ class Wear:
         self.mix(modes)
         widest_before = min(self.widest, before[0])
         self._amplify(modes, gain)
-        levels = self._energy, self._brightness, self._noise
+        levels = self._energy, self.brightness, self._noise
         for level, old, new in zip(levels, before, after, strict=True):
             level.move(new - old)
         self.stretch = max(self.stretch, self.widest)
@@ -176,8 +172,8 @@ class Wear:
             drift: The sum of the second, times e^r.
         """
         inputs = 2 * (len(sizes) + self.stretch * float(np.sum(sizes - 1)))
-        peak = inputs + self._energy.peak + self._brightness.peak
-        raised = inputs + self._energy.raised + self._brightness.raised
+        peak = inputs + self._energy.peak + self.brightness.peak
+        raised = inputs + self._energy.raised + self.brightness.raised
         offset = 2 * self.stretch * drift
         return peak + offset * math.sqrt(peak), raised + offset * math.sqrt(raised)
 
@@ -199,16 +195,14 @@ class Wear:
         rows = 2 * math.sqrt(len(self.depths)) if max(squeezing, self._gain) > 1 else 1.0
         rounding, gain = STEP * self._depth * (1 + math.log(self._gain) / 2), self._gain
         slip, widest = rounding + self.mended, self.widest
-        direct = gain * (
-            squeezing * (rows * rounding + 2 * self.mended) + 2 * slip * self._noise_added
-        )
+        direct = squeezing * (rows * rounding + 2 * self.mended) + 2 * slip * self._noise_added
         slip = STEP * self._depth + self.mended
         framed = squeezing * rows * (slip * self.stretch + self._of_matrix) + self._noise_error
         framed += 2 * self.mended * self.stretch * self._noise.raised
-        brightest = math.sqrt(self._brightness.raised)
+        brightest = math.sqrt(self.brightness.raised)
         of_mean = math.sqrt(widest) * (slip * brightest * math.sqrt(self.stretch) + self._of_mean)
         of_mean = min(of_mean, (rounding + self.mended) * brightest * math.sqrt(gain))
-        return min(direct, widest * framed), of_mean
+        return min(gain * direct, widest * framed), of_mean
 
     @property
     def _depth(self) -> float:
@@ -240,33 +234,6 @@ class _Level:
         self.now += change + 8 * UNIT_ROUNDOFF * abs(change)
         self.peak = max(self.peak, self.now)
         self.raised += max(change, 0.0)
-
-
-def conditioning_error(
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    rounding: float,
-    rows: np.ndarray,
-    noise: np.ndarray,
-    seen: np.ndarray,
-) -> float:
-    """The error of both moments that `gaussian.conditioned` gives, from `Reduced.rounding`.
-
-    With K the gain and L = 1 − K·rows, the covariance moves by L δV Lᵀ, since K minimises it. The
-    mean moves by L(δm + δV rowsᵀ S⁻¹ (seen − rows·m)), with S the covariance of what is seen.
-    """
-    own = STEP * (len(rows) + 2) * float(np.linalg.norm(covariance))
-    spread = rows @ covariance @ rows.T + noise
-    doubt, least = rounding + own, np.linalg.eigvalsh(spread)[0]
-    if least <= 0:
-        raise too_squeezed()
-    if (share := doubt / least) > 0.5:  # Shots go on, but no query of the state gets a bound.
-        return _UNBOUNDED
-    gain = np.linalg.solve(spread, rows @ covariance)
-    lever = math.hypot(1, np.linalg.norm(gain, 2)) / (1 - share)
-    surprise = np.linalg.norm(np.linalg.solve(spread, seen - rows @ mean))
-    of_mean = doubt * (1 + np.abs(mean).max() + surprise) + STEP * np.linalg.norm(seen)
-    return float(lever * max(lever * doubt, of_mean))
 
 
 def covariance_error(covariance: np.ndarray) -> float:

@@ -87,7 +87,7 @@ def rescaling(size: float) -> tuple[float, float]:
 @tiered
 @kernel()
 def rescale(product: np.ndarray) -> None:
-    """Move size into the exponent. Call it at least once in `RESCALE_EVERY` factors."""
+    """Move size from rows 0 and 1 into row 2. Call it at least once in `RESCALE_EVERY` factors."""
     for i in range(product.shape[1]):
         factor, taken = rescaling(abs(product[0, i]) + abs(product[1, i]))
         product[0, i] *= factor

@@ -203,13 +203,10 @@ def _tails_of_product(left: Factor, right: Factor) -> np.ndarray:
         return _tails(left)[right.degree :]
     own = [f.norm(2) * ladder_norms(f.size) for f in (left, right)]
     first, second = _tails(left), _tails(right)
-    both = between(first, second)
-    return np.asarray(
-        between(first, own[1])[: both.size] + between(own[0], second)[: both.size] + both
-    )
+    parts = between(first, own[1]), between(own[0], second), between(first, second)
+    return np.asarray(sum(part[: parts[-1].size] for part in parts))
 
 
 def _tails(operator: FockOperator) -> np.ndarray:
-    return (
-        operator.error * ladder_norms(operator.size) if operator.tails is None else operator.tails
-    )
+    tails = operator.tails
+    return operator.error * ladder_norms(operator.size) if tails is None else tails

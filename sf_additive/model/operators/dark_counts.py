@@ -11,7 +11,7 @@ from scipy.stats import poisson
 
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model.operators.algebra import check_terms, expanded
-from sf_additive.model.operators.factors import Factor, Ladder, Term
+from sf_additive.model.operators.factors import Factor, FockOperator, Ladder, Term
 
 
 def before_dark_counts(terms: Sequence[Term], dark: np.ndarray) -> list[Term]:
@@ -25,7 +25,7 @@ def before_dark_counts(terms: Sequence[Term], dark: np.ndarray) -> list[Term]:
 
 
 def _before(factor: Factor, dark: float) -> list[tuple[complex, Factor]]:
-    if not dark:
+    if not dark or (isinstance(factor, FockOperator) and factor.matrices is None):
         return [(1, factor)]
     if isinstance(factor, Ladder):  # The derivatives of Φⁿ · exp(dark · (Φ − 1)).
         p, fading = factor.p, cmath.exp(dark * (factor.phi - 1))
@@ -33,10 +33,8 @@ def _before(factor: Factor, dark: float) -> list[tuple[complex, Factor]]:
             (math.comb(p, k) * dark ** (p - k) * fading, Ladder(k, k, factor.phi))
             for k in range(p + 1)
         ]
-    if factor.matrices is None:
-        return [(1, factor)]
-    chances = _poisson(dark, factor.size)
-    values = np.array([np.convolve(row[::-1], chances)[: factor.size] for row in factor.matrices])
+    chances, rows = _poisson(dark, factor.size), factor.diagonals()
+    values = np.array([np.convolve(row[::-1], chances)[: factor.size] for row in rows])
     share = rounding(dark, factor.size) + 4 * factor.size * abs(math.log(dark)) * UNIT_ROUNDOFF
     error, values = factor.error + share * factor.norm(2), values[:, ::-1].copy()
     share *= factor.is_count and not factor.error  # Then nothing cancels.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
-from sf_additive.model.kernels.products import RESCALE_EVERY, exp, rescaling
+from sf_additive.model.kernels.products import RESCALE_EVERY, exp, rescale
 
 _BLOCK = 128
 
@@ -26,24 +26,18 @@ def recurrence_rounding(steps: int) -> float:
 @kernel()
 def laguerre_functions(x: np.ndarray, k: int, size: int) -> np.ndarray:
     """φₙᵏ(x) for n < `size`, of shape (size, points)."""
-    out = np.empty((size, x.size))
-    log_scale = np.empty(x.size)
-    scale = np.empty(x.size)
-    before = np.zeros(x.size)
-    now = np.ones(x.size)
+    out, scale, carried = np.empty((size, x.size)), np.empty(x.size), np.zeros((3, x.size))
+    now, before, log_scale = carried[0], carried[1], carried[2]
     for i in range(x.size):
-        log_scale[i] = -0.5 * x[i]
+        now[i], log_scale[i] = 1.0, -0.5 * x[i]
     if k:
         norm = math.lgamma(k + 1.0)
         for i in range(x.size):
             log_scale[i] += 0.5 * (k * math.log(max(x[i], 1e-300)) - norm)
     for n in range(size):
         if n % RESCALE_EVERY == 0:
+            rescale(carried)
             for i in range(x.size):
-                factor, taken = rescaling(abs(now[i]) + abs(before[i]))
-                now[i] *= factor
-                before[i] *= factor
-                log_scale[i] += taken
                 scale[i] = exp(log_scale[i]) if log_scale[i] > -700 else 0.0
         back = math.sqrt(n * (n + k))
         forth = 1 / math.sqrt((n + 1.0) * (n + 1 + k))

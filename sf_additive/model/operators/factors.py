@@ -211,9 +211,7 @@ class FockOperator:
         if self.matrices is None:
             return FockOperator(size, self.is_diagonal, (size,) * len(self.shape))
         kept = self.matrices[:, :size] if self.is_diagonal else self.matrices[:, :size, :size]
-        return FockOperator(
-            size, self.is_diagonal, self.shape, np.ascontiguousarray(kept), self.error
-        )
+        return FockOperator(size, self.is_diagonal, self.shape, kept.copy(), self.error)
 
     def read(self, entries: np.ndarray, absolute: bool = False) -> np.ndarray:
         """Tr[Oρ] for each operator, from ρ on the first two axes. The result's axis comes last."""

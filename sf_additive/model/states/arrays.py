@@ -50,9 +50,8 @@ class Mended(Tensor):
     def moments(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         values, sizes = np.zeros((2, order + 1, order + 1), complex)
         for p, q in np.ndindex(values.shape):
-            terms = Ladder(p, q).matrix(len(self.given)).diagonal(q - p) * self.given.diagonal(
-                p - q
-            )
+            band = Ladder(p, q).matrix(len(self.given)).diagonal(q - p)
+            terms = band * self.given.diagonal(p - q)
             values[p, q], sizes[p, q] = terms.sum(), np.abs(terms).sum()
         return values, (self.doubt + (len(self.given) + 4 * order) * UNIT_ROUNDOFF) * sizes.real
 
@@ -171,9 +170,8 @@ def _moments(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     by_level = np.bincount(levels, weights)
     used = np.flatnonzero(by_level)
     with np.errstate(over="ignore"):
-        return np.asarray(
-            np.sqrt(by_level.sum() * (by_level[used] @ used[:, None] ** DEGREES.astype(float)))
-        )
+        powers = used[:, None] ** DEGREES.astype(float)
+        return np.asarray(np.sqrt(by_level.sum() * (by_level[used] @ powers)))
 
 
 def gkp_kets(theta: float, phi: float, epsilon: float) -> tuple[np.ndarray, float]:

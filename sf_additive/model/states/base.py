@@ -3,9 +3,10 @@
 import abc
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -67,11 +68,15 @@ class Draw:
 class Group(abc.ABC):
     """States of one kind, packed so that one kernel call serves them all.
 
+    Only the groups of `InputState`s have `seconds`, `characteristic` and `log_generating_bound`.
+
     Attributes:
+        seconds: The rough time of `characteristic` for one point.
         bargmann_seconds: The rough time of `bargmann` for one point.
         rounding: A bound on the rounding error of its kernels.
     """
 
+    seconds: float
     bargmann_seconds: float
     rounding: float
 
@@ -87,26 +92,16 @@ class Group(abc.ABC):
         """A bound on the logarithm of the modulus of `bargmann`, over |y|² ≤ `energy`."""
         return energy / 2
 
-
-class InputGroup(Group):
-    """A group of input states.
-
-    Attributes:
-        seconds: The rough time of `characteristic` for one point.
-    """
-
-    seconds: float
-
-    @abc.abstractmethod
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
         """Multiply by ⟨e^{βa†} e^{−β̄a}⟩ = χ(β) e^{|β|²/2} of each state."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def log_generating_bound(self, t: np.ndarray) -> np.ndarray:
         """An increasing bound on Σ ln |⟨e^{u·a†} e^{v·a}⟩| over |u|, |v| ≤ t.
 
         `t` has shape (states, points), and the sum runs over the states.
         """
+        raise NotImplementedError
 
 
 class Packable(abc.ABC):
@@ -133,7 +128,7 @@ class InputState(Packable):
     """An input state without its squeezing and displacement, which the channel takes over.
 
     Any state can be a `Tensor` of its Fock amplitudes. Another subclass, which is hashable, is
-    worth writing where formulas are exact or quicker. Its groups are `InputGroup`s.
+    worth writing where formulas are exact or quicker.
     """
 
     @abc.abstractmethod
@@ -209,12 +204,9 @@ class ProductState:
     @functools.cached_property
     def spans(self) -> Sequence[tuple[Group, slice]]:
         """Each group, with its rows in a batch of points."""
-        spans, start = [], 0
-        for group, members in self.groups:
-            stop = start + 2 * sum(self.states[i].modes for i in members)
-            spans.append((group, slice(start, stop)))
-            start = stop
-        return spans
+        sizes = (2 * sum(self.states[i].modes for i in kind) for kind in self._kinds)
+        edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        return [(group, slice(*span)) for (group, _), span in zip(self.groups, edges, strict=True)]
 
     def within(self, reached: np.ndarray) -> Self:
         """The states that have a slot among those `reached`, a mask."""
@@ -229,10 +221,3 @@ class ProductInput(ProductState):
     """A product of `InputState`s, whose groups have characteristic functions."""
 
     states: tuple[InputState, ...]
-
-    if TYPE_CHECKING:
-
-        @functools.cached_property
-        def groups(self) -> Sequence[tuple[InputGroup, list[int]]]: ...
-        @functools.cached_property
-        def spans(self) -> Sequence[tuple[InputGroup, slice]]: ...

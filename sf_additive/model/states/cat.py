@@ -13,7 +13,7 @@ from scipy.special import gammaln, pdtrc
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, kernel
 from sf_additive.model.kernels.products import RESCALE_EVERY, exp, multiply, rescale, sincos
-from sf_additive.model.states.base import Components, Draw, Group, InputGroup, InputState
+from sf_additive.model.states.base import Components, Draw, Group, InputState
 from sf_additive.model.states.fock import VACUUM, draw_signs
 from sf_additive.model.states.tensor import Tensor
 
@@ -96,7 +96,7 @@ def cat_state(alpha: complex, parity: float, drift: float = 0.0) -> tuple[InputS
     return Tensor.trimmed(*_vectors(alpha, parity, drift), Cat(2.0, 0.0).log_growth()), 0.0
 
 
-class CatGroup(InputGroup):
+class CatGroup(Group):
     """Cat states."""
 
     def __init__(self, cats: Sequence[Cat]) -> None:
@@ -146,9 +146,8 @@ class CatGroup(InputGroup):
         even = np.maximum(1, 2 / self._overlap - 1)[:, None]
         odd = (np.abs(self._turn.imag) * self._damping / self._overlap)[:, None]
         fall = np.exp(-s)
-        return np.asarray(
-            np.sum(s + np.log(fall + even * (1 - fall) ** 2 / 2 + odd * (1 - fall**2) / 2), 0)
-        )
+        logs = s + np.log(fall + even * (1 - fall) ** 2 / 2 + odd * (1 - fall**2) / 2)
+        return np.asarray(logs.sum(axis=0))
 
 
 @kernel()
@@ -224,5 +223,4 @@ def _draw_husimi(
                 multiply(product, i, real / square, -imag / square)
                 product[2, i] -= abs(along)
                 i += 1
-        if (mode + 1) % RESCALE_EVERY == 0 or mode + 1 == alpha.size:
-            rescale(product)
+        rescale(product)

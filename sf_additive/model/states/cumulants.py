@@ -20,14 +20,11 @@ _STEP = 1024
 def state_cumulants(state: InputState, degree: int) -> np.ndarray:
     """The joint cumulants κ[p, q] of a†ᵖ and aᑫ with p + q ≤ `degree`, as a `bracket`."""
     k = np.arange(degree + 1)
-    used, norms = k[:, None] + k <= degree, np.outer(factorial(k), factorial(k))
-    series = np.where(used, bracket(*state.moments(degree)), 0) / norms
+    degrees, norms = k[:, None] + k, np.outer(factorial(k), factorial(k))
+    series = np.where(degrees <= degree, bracket(*state.moments(degree)), 0) / norms
     sizes = np.array([degree + 1] * 2)
-    logs = [
-        convert(s.ravel(), sizes, sign) for s, sign in zip(series, (-1.0, 1.0, 1.0), strict=True)
-    ]
-    values, low, high = np.where(used, np.reshape(logs, series.shape) * norms, 0)
-    degrees = k[:, None] + k
+    logs = [convert(series[i].ravel(), sizes, sign) for i, sign in enumerate((-1.0, 1.0, 1.0))]
+    values, low, high = np.where(degrees <= degree, np.reshape(logs, series.shape) * norms, 0)
     return bracket(values, error_between(low, high, degrees * (np.outer(k + 1, k + 1) + 4)))
 
 

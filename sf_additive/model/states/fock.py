@@ -11,9 +11,9 @@ from scipy.special import gammaln, perm
 
 from additive_core import costs
 from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
-from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale, rescaling, sincos
+from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale, sincos
 from sf_additive.model.operators.displacement import recurrence_rounding
-from sf_additive.model.states.base import Components, Draw, Group, InputGroup, InputState
+from sf_additive.model.states.base import Components, Draw, Group, InputState
 
 MAX_PHOTONS = 100_000
 
@@ -51,7 +51,7 @@ def log_norm(photons: np.ndarray) -> float:
     return 0.5 * float(np.sum(gammaln(photons + 1) - photons * np.log(np.maximum(photons, 1))))
 
 
-class FockGroup(InputGroup):
+class FockGroup(Group):
     """Fock states of at least one photon."""
 
     def __init__(self, photons: np.ndarray) -> None:
@@ -84,17 +84,13 @@ class FockGroup(InputGroup):
 
 
 def _fill(
-    signs: int,
-    photons: np.ndarray,
-    rng: np.random.Generator,
-    variables: np.ndarray,
-    product: np.ndarray,
+    signs: int, photons: np.ndarray, rng: np.random.Generator, z: np.ndarray, product: np.ndarray
 ) -> None:
     if signs:
-        draw_signs(rng, variables[:signs], product, np.full(signs, -1 + 0j))
+        draw_signs(rng, z[:signs], product, np.full(signs, -1 + 0j))
     if photons.size:
         turns = rng.random((photons.size, product.shape[1]))
-        place_on_circles(photons, turns, variables[signs:], product)
+        place_on_circles(photons, turns, z[signs:], product)
 
 
 def draw_signs(
@@ -158,8 +154,9 @@ def _multiply_powers(photons: np.ndarray, y: np.ndarray, product: np.ndarray) ->
 @kernel()
 def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarray) -> None:
     """∏ Lₙ(|β|²), by the three-term recurrence started from the product so far."""
-    points = product.shape[1]
-    now, before, done = np.ones(points), np.zeros(points), 0
+    points, carried = product.shape[1], np.zeros((3, product.shape[1]))
+    now, before, done = carried[0], carried[1], 0
+    now[:] = 1.0
     for mode in range(photons.size):
         re, im = beta[2 * mode], beta[2 * mode + 1]
         for n in range(photons[mode]):
@@ -168,11 +165,8 @@ def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarra
                 factor = fma(-im[i], im[i], fma(-re[i], re[i], 2 * n + 1.0))
                 before[i], now[i] = now[i], fma(factor, now[i], -n * before[i]) * forth
             if done % RESCALE_EVERY == 0:
-                for i in range(points):
-                    factor, taken = rescaling(abs(now[i]) + abs(before[i]))
-                    now[i] *= factor
-                    before[i] *= factor
-                    product[2, i] += taken
+                rescale(carried)
     for i in range(points):
         multiply(product, i, now[i], 0.0)
+        product[2, i] += carried[2, i]
     rescale(product)

@@ -1,30 +1,20 @@
 """Gaussian states, given by their mean and covariance."""
 
-import dataclasses
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from additive_core.jit import UNIT_ROUNDOFF
 from sf_additive.model import gates
-from sf_additive.model.channels.rounding import covariance_error, too_squeezed
+from sf_additive.model.channels.rounding import STEP, covariance_error, too_squeezed
 from sf_additive.model.kernels.products import complex_form, real_form
 
 # However ill-conditioned a covariance is, a symplectic eigenvalue this far above 1 is kept.
 _LARGEST_DOUBT = 1e-7
-
-
-@dataclasses.dataclass(slots=True)
-class Purified(gates.Squeeze):
-    """The first squeezer of a state that is pure as far as rounding can tell.
-
-    Attributes:
-        impurity: A bound on the thermal photons that were left out, and so on the trace distance.
-            It moves a probability by as much, where an error δ would move a small one by δ².
-    """
-
-    impurity: float = 0.0
+# An error that no epsilon admits, and that still stays finite in products.
+_UNBOUNDED = 1e30
 
 
 def symplectic_form(modes: int) -> np.ndarray:
@@ -104,12 +94,10 @@ def preparation(
     kept = (weights > 0) & is_mixed
     error += float(np.abs(weights[~kept]).max(initial=0.0) * np.exp(2 * r.max()))
 
-    steps: list[gates.Gate] = [
-        gates.Squeeze(mode, s) for mode, s in zip(modes, r, strict=True) if s
-    ]
+    steps: list[gates.Gate] = [gates.Squeeze(modes[i], r[i]) for i in np.flatnonzero(r)]
     if not kept.any():  # The squeezing is in descending order, so the first mode has it if any has.
         photons = float(np.maximum(values - 1, 0.0).sum()) / 4 + len(modes) * doubt / 2
-        steps[:1] = [Purified(modes[0], r[0], photons)]
+        steps[:1] = [gates.Squeeze(modes[0], r[0], photons)]
     steps.append(gates.Passive(modes, mixer, error=error))
     if kept.any():
         steps.append(gates.Noise(modes, (directions * (weights * kept)) @ directions.T))
@@ -134,15 +122,31 @@ def one_mode_preparation(mode: int, mean: np.ndarray, covariance: np.ndarray) ->
     zeta = complex(-pair / abs(pair) * np.arcsinh(abs(pair)) / 2 if pair else 0j)
     noise, shift = excess / (variance + 1) / 2, gates.Displace(mode, complex(*mean) / 2)
     if 2 * noise <= min(_doubt(covariance, 0.0), _LARGEST_DOUBT):
-        return [Purified(mode, zeta, max(noise, 0.0)), shift]
+        return [gates.Squeeze(mode, zeta, max(noise, 0.0)), shift]
     return [gates.Loss(mode, 1.0, noise), gates.Squeeze(mode, zeta), shift]
 
 
 def conditioned(
-    mean: np.ndarray, covariance: np.ndarray, rows: np.ndarray, noise: np.ndarray, seen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The moments once `rows @ r` plus Gaussian `noise` has been observed as `seen`."""
+    mean: np.ndarray, covariance: np.ndarray, rounding: float, observed: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The moments once `rows @ r` plus Gaussian `noise` has been `observed` as `seen`.
+
+    The last number is the error of both, from `Reduced.rounding`. With K the gain and
+    L = 1 − K·rows, the covariance moves by L δV Lᵀ, since K minimises it. The mean moves by
+    L(δm + δV rowsᵀ S⁻¹ (seen − rows·m)), with S the covariance of what is seen.
+    """
+    rows, noise, seen = observed
     cross = covariance @ rows.T
-    gain = np.linalg.solve(rows @ cross + noise, cross.T).T
+    spread, gap = rows @ cross + noise, seen - rows @ mean
+    if (least := np.linalg.eigvalsh(spread)[0]) <= 0:
+        raise too_squeezed()
+    gain = np.linalg.solve(spread, cross.T).T
+    doubt = rounding + STEP * (len(rows) + 2) * float(np.linalg.norm(covariance))
+    error = _UNBOUNDED  # With this, shots go on, but no query of the state gets a bound.
+    if (share := doubt / least) <= 0.5:
+        lever = math.hypot(1, np.linalg.norm(gain, 2)) / (1 - share)
+        surprise = np.linalg.norm(np.linalg.solve(spread, gap))
+        of_mean = doubt * (1 + np.abs(mean).max() + surprise) + STEP * np.linalg.norm(seen)
+        error = float(lever * max(lever * doubt, of_mean))
     after = covariance - gain @ cross.T
-    return mean + gain @ (seen - rows @ mean), (after + after.T) / 2
+    return mean + gain @ gap, (after + after.T) / 2, error

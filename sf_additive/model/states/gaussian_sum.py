@@ -49,13 +49,13 @@ def _density_matrix(
     in_position = _Kernels(weights, means, covariances)
     in_momentum = _Kernels(weights, means @ _TURN.T, _TURN @ covariances @ _TURN.T)
     size = 16
-    while True:
+    while size < MAX_CUTOFF:
         size = min(2 * size, MAX_CUTOFF)
         reach = math.sqrt(2 * size) + MARGIN
         step = math.pi / max(in_momentum.reach, reach)
         count = max(in_position.reach, reach) / step
         if not 2 * count <= _MAX_POINTS:
-            raise _too_wide(name)
+            break
         q = step * np.arange(-math.ceil(count), math.ceil(count) + 1)
         kernel, rounding = in_position.on_grid(q)
         basis = hermite_functions(q, size)
@@ -64,12 +64,7 @@ def _density_matrix(
         rounding = step * rounding + 8 * size * UNIT_ROUNDOFF * float(np.linalg.norm(rho))
         if lost <= TOLERANCE + rounding or (size == MAX_CUTOFF and lost < 1e-6):
             return rho, lost + rounding
-        if size == MAX_CUTOFF:
-            raise _too_wide(name)
-
-
-def _too_wide(name: str) -> UnsupportedError:
-    return UnsupportedError(
+    raise UnsupportedError(
         f"{name} is held on at most {MAX_CUTOFF} Fock levels, and this one needs more. Prepare it "
         "nearer to the vacuum, and then squeeze or displace it."
     )
@@ -77,8 +72,7 @@ def _too_wide(name: str) -> UnsupportedError:
 
 def _exp(z: np.ndarray) -> np.ndarray:
     """eᶻ, with 0 for what would make a product subnormal, which is slow."""
-    values: np.ndarray = np.exp(z, out=np.zeros_like(z), where=z.real > -300)
-    return values
+    return np.asarray(np.exp(z, out=np.zeros_like(z), where=z.real > -300))
 
 
 class _Kernels:
@@ -122,9 +116,8 @@ class _Kernels:
             shear = 1j * slope * u[at[0]] * y[at[1]]
             kernel += (left @ right)[at] * np.exp(shear)
             relative = k.size + 8 * (1 + np.abs(self._constant[k]) + np.abs(f))
-            sizes = (np.abs(left) * relative.T) @ (
-                np.abs(right) * (1 + 16 * np.abs(g) / relative.min())
-            )
+            widened = np.abs(right) * (1 + 16 * np.abs(g) / relative.min())
+            sizes = (np.abs(left) * relative.T) @ widened
             errors += sizes[at] * np.exp(shear.real) * (1 + np.abs(shear))
         left_out = self._slope.size * q.size * math.exp(-_DEPTH)
         return kernel, UNIT_ROUNDOFF * float(np.linalg.norm(errors)) + left_out

@@ -16,22 +16,14 @@ from sf_additive.model.operators.displacement import (
     matrix_characteristics,
     recurrence_rounding,
 )
-from sf_additive.model.states.base import (
-    DEGREES,
-    Components,
-    Draw,
-    Group,
-    InputGroup,
-    InputState,
-    error_moment,
-)
+from sf_additive.model.states.base import DEGREES, Components, Draw, Group, InputState, error_moment
 
 MAX_CUTOFF = 1024
 MAX_BLOCK_ENTRIES = 2**20
 NO_RESIDUES = np.zeros(DEGREES.size)
 
 
-class Tensor(InputState, InputGroup):
+class Tensor(InputState, Group):
     """ρ = ΨΨ†, with Ψ of shape (cutoffs..., rank) and norm 1. Each is a group of its own.
 
     Attributes:
@@ -170,9 +162,8 @@ class Tensor(InputState, InputGroup):
         # ‖e^{v·a}ψ‖ ≤ Σ tᵏ‖aᵏψ‖/k!, and the term of first order in its square is known exactly.
         log_terms, excess = self._generating_series
         t = np.maximum(t[0], 1e-300)
-        square = 2 * logsumexp(
-            log_terms[:, None] + np.outer(np.arange(log_terms.size), np.log(t)), 0
-        )
+        log_powers = np.outer(np.arange(log_terms.size), np.log(t))
+        square = 2 * logsumexp(log_terms[:, None] + log_powers, 0)
         return np.asarray(square + np.log1p(-2 * excess * t * np.exp(-square)))
 
     def _fill(self, rng: np.random.Generator, z: np.ndarray, product: np.ndarray) -> np.ndarray:
@@ -200,9 +191,8 @@ class Tensor(InputState, InputGroup):
     @functools.cached_property
     def _generating_series(self) -> tuple[np.ndarray, float]:
         n = np.arange(self._populations.size)
-        log_falling = np.where(
-            n >= n[:, None], gammaln(n + 1) - gammaln(abs(n - n[:, None]) + 1), -np.inf
-        )
+        left = n - n[:, None]
+        log_falling = np.where(left >= 0, gammaln(n + 1) - gammaln(abs(left) + 1), -np.inf)
         with np.errstate(divide="ignore"):
             log_moments = logsumexp(log_falling + np.log(self._populations), axis=1)
         mean = math.hypot(*(abs(np.vdot(self.psi, lower(self.psi, i))) for i in range(self.modes)))
@@ -215,11 +205,8 @@ class Tensor(InputState, InputGroup):
         amplitudes = self.psi[occupied].T
         norms = np.maximum(np.linalg.norm(amplitudes, axis=1, keepdims=True), 1e-300)
         cumulative = np.cumsum(np.abs(amplitudes) ** 2)
-        return (
-            np.ascontiguousarray(np.argwhere(occupied)),
-            np.ascontiguousarray(amplitudes.conj() / norms),
-            cumulative / cumulative[-1],
-        )
+        levels = np.ascontiguousarray(np.argwhere(occupied))
+        return levels, np.ascontiguousarray(amplitudes.conj() / norms), cumulative / cumulative[-1]
 
 
 def trim(psi: np.ndarray, axis: int, tolerance: float) -> tuple[np.ndarray, float]:

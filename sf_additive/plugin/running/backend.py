@@ -195,7 +195,7 @@ class AdditiveBackend(BaseBackend):
         if not len(matrix) == len(noise) == 2 * len(registers):
             raise ValueError(f"X and Y must have {2 * len(registers)} rows, two for each mode.")
         channel = experiment.modes_for(registers), xxpp_to_xpxp(matrix), xxpp_to_xpxp(noise)
-        experiment.apply(gaussian_channel(*channel, experiment.spare_modes, "gaussian_cptp"))
+        experiment.apply(gaussian_channel(*channel, experiment.spare_modes))
         self._experiment = experiment
 
     @property
