@@ -5,7 +5,6 @@ Summing over all points is exact, and drawing them is unbiased.
 
 import abc
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined
-from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Points, Roots
+from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Roots
 from sf_additive.model.gates import Prepare
 from sf_additive.model.operators.dark_counts import most_dark_counts
 from sf_additive.model.photons import Photons
@@ -29,8 +28,8 @@ _RARE = 1e-17
 # The entries of the arrays of a batch of points, which stay in the second-level cache.
 _BATCH_ENTRIES = 2**16
 _SETTINGS_ENTRIES = 2**18
-# So many batches are added up before their derivative by a matrix is turned into that by T.
-_BATCHES = 16
+# With one matrix a batch is larger, since its derivative by that is then turned into that by T.
+_MATRIX_ENTRIES = 2**20
 
 
 def exact_pullback(query: Gradient) -> ExactPullback:
@@ -108,8 +107,8 @@ class _OneMatrix(Summand, abc.ABC):
     """Every point meets the same matrix."""
 
     def __init__(self, terms: MatrixTerms) -> None:
-        self._terms, self._step = terms, max(_BATCH_ENTRIES // terms.height, 256)
-        self.grid, self.batch, self.seconds = terms.roots.size, _BATCHES * self._step, terms.seconds
+        self._terms, self.batch = terms, max(_MATRIX_ENTRIES // terms.height, 4096)
+        self.grid, self.seconds = terms.roots.size, terms.seconds
         self.pieces = -(-self.grid // self.batch)
         self.listed_seconds = self.seconds + costs.seconds(elements=3 * terms.roots.sources)
 
@@ -118,17 +117,12 @@ class _OneMatrix(Summand, abc.ABC):
         """The cotangent, from the sum of the terms and its derivative by the matrix."""
 
     def add_piece(self, sums: np.ndarray, index: int) -> None:
-        piece = batch_of(self.grid, self.batch, index)
-        sums += self._add_up(piece, self._terms.roots.listed)[: len(sums)] / self.grid
+        points = self._terms.roots.listed(batch_of(self.grid, self.batch, index))
+        sums += self._cotangent(*self._terms.pullback(points))[: len(sums)] / self.grid
 
     def add_drawn(self, sums: np.ndarray, rng: np.random.Generator, count: int) -> None:
-        drawn = self._terms.roots.drawn
-        sums += self._add_up(range(count), lambda span: drawn(rng, len(span)))[: len(sums)]
-
-    def _add_up(self, span: range, points_of: Callable[[range], Points]) -> np.ndarray:
-        batches = (points_of(span[at : at + self._step]) for at in range(0, len(span), self._step))
-        values, slopes = zip(*map(self._terms.pullback, batches), strict=True)
-        return self._cotangent(sum(values), sum(slopes[1:], slopes[0]))
+        points = self._terms.roots.drawn(rng, count)
+        sums += self._cotangent(*self._terms.pullback(points))[: len(sums)]
 
 
 class _FockAmplitude(_OneMatrix):
