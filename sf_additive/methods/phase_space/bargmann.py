@@ -61,11 +61,9 @@ class Bras:
         vectors = vectors / np.maximum(norms, 1e-300)
         r, phi, sign = np.array([(i.r, i.phi, i.sign) for i in own]).T[..., None, None, None]
         self._tau, moduli = -np.exp(1j * phi) * np.tanh(r), np.abs(vectors)
-        slots = [i.source.slots for i in own]
         if own[0].is_squeezed:
             vectors, moduli = _squeezed(vectors, r, phi, sign), _squeezed_moduli(moduli, r)
-            slots = [i.source.slots + i.slots for i in own]
-        self.slots = np.array(slots, np.intp)
+        self.slots = np.array([i.source.slots + i.slots * i.is_squeezed for i in own], np.intp)
         by_y = lower(vectors[:, :, :1], 3) + self._tau * _raised(vectors[:, :, :1])
         rows = np.concatenate([vectors[:, :, :1], by_y, vectors[:, :, 1:]], axis=2)
         self._rows = rows[..., : levels + 2 * own[0].is_squeezed].conj()

@@ -176,9 +176,8 @@ class Input:
         values, is_free = gate.values(arguments), tuple(slot >= 0 for slot in gate.slots)
         slots = tuple(slot for slot in gate.slots if slot >= 0)
         if gate.kind is Kind.GKP:
-            gkp = arrays.gkp_state(*values)
             tangents, error = _normalised(*arrays.gkp_kets(*values))
-            return cls(gkp, 0.0, slots, tangents[list(is_free)], error)
+            return cls(arrays.gkp_state(*values), 0.0, slots, tangents[list(is_free)], error)
         size, parity = values[0], math.remainder(values[1], 2)
         state, phase = cat_state(complex(size), parity)
         tangents, error = _normalised(*_cat_tangents(size, parity))
