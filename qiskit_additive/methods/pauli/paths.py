@@ -89,15 +89,12 @@ class PathSampler(Sampler):
             growth, patterns = growth * branching, patterns * branching
         moment = math.prod(moments)
         self.bound = math.prod(bounds) * (1 if follows_both else growth)
-        self.second_moment = moment
-        if moment and not follows_both:
-            self.second_moment *= growth * (patterns if by_squares else growth)
-        self.second_moment = min(self.second_moment, self.bound * self.bound)
+        gain = growth * (patterns if by_squares else growth) if moment and not follows_both else 1
+        self.second_moment = min(moment * gain, self.bound * self.bound)
 
         # The sum of the moduli of all paths, in the mean, of which rounding takes a share.
-        moduli = math.sqrt(moment) * patterns if moment else 0.0
         norm = math.prod(factor.norm for factor in factors)
-        moduli = min(moduli, norm * growth)
+        moduli = min(math.sqrt(moment) * patterns, norm * growth) if moment else 0.0
         branches = max(MOST_BRANCHES, self._run.program.fan_out)
         steps = branches * len(operations) + register.qubits + len(factors) + 2**self._depth
         share = ROUNDING * steps

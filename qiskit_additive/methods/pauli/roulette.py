@@ -30,15 +30,9 @@ from additive_core.routes.offers import check_sampling_allowed
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, one_sum, patience
-from qiskit_additive.methods.pauli.driver import (
-    SECONDS_PER_WORK,
-    TALLY_MARGIN,
-    Propagated,
-    Propagator,
-)
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, Propagated
 from qiskit_additive.methods.pauli.kernels import HANDLED, PEAK, ROUNDING
-from qiskit_additive.methods.pauli.reverse import Reversal
-from qiskit_additive.methods.pauli.route import ample_terms
+from qiskit_additive.methods.pauli.route import ample_terms, started
 from qiskit_additive.methods.pauli.workspace import SIDE_BY_SIDE_TERMS, Run, Workspace
 from qiskit_additive.queries import ReducedExpectation
 
@@ -181,7 +175,7 @@ def run_pilot(run: Run, most_terms: int, most_seconds: float = math.inf) -> Pilo
     """Its seeds are fixed, so a query is planned, or refused, the same way every time."""
     outcomes: list[Propagated] = []
     while len(outcomes) < PILOT_RUNS and sum(o.peak for o in outcomes) < PILOT_TERMS:
-        propagator = _started(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms)
+        propagator = started(dataclasses.replace(run, seed=len(outcomes) + 1), most_terms)
         outcomes.append(propagator.advance(most_seconds / propagator.seconds_per_work))
         if outcomes[-1].value is None:
             return None
@@ -251,11 +245,7 @@ def _seeded(problem: tuple[Run, bool, int, np.random.SeedSequence], index: int) 
     run, is_thinned, most_terms, root = problem
     seed = int(child_seed(root, index).generate_state(1, np.uint64)[0]) >> 1 | 1
     run = dataclasses.replace(run, seed=seed)
-    return thinned(run, most_terms) if is_thinned else _started(run, most_terms).advance()
-
-
-def _started(run: Run, most_terms: int) -> Propagator | Reversal:
-    return Propagator(run, most_terms) if run.is_free is None else Reversal(run, most_terms)
+    return thinned(run, most_terms) if is_thinned else started(run, most_terms).advance()
 
 
 class EmpiricalRoulette(Method[ReducedExpectation]):

@@ -96,6 +96,17 @@ def _falling(top: float, norm: float) -> Iterator[float]:
     return itertools.takewhile(lambda threshold: threshold * REFINEMENT > norm * 1e-16, thresholds)
 
 
+def started(
+    run: Run, most_terms: int, epsilon: float = 0.0, patient_seconds: float = math.inf
+) -> Propagator | Reversal:
+    """A run that is ready to advance, for a value or for a gradient."""
+    if run.is_free is not None:
+        return Reversal(run, most_terms)
+    # A run that drops too much still goes on while that could name an affordable epsilon.
+    most_dropped = max(run.program.norm, epsilon) if epsilon else math.inf
+    return Propagator(run, most_terms, most_dropped, patient_seconds)
+
+
 class _Runs:
     """Runs at each threshold until one meets epsilon. A turn goes on where the last one stopped."""
 
@@ -122,7 +133,9 @@ class _Runs:
         terms = max(FEWEST_PAUSED, GROWTH * strings, seconds / SECONDS_PER_WORK / STEPS_AHEAD)
         pause = terms if seconds <= SHORT_SECONDS else math.inf
         while self._threshold is not None:
-            run, self._paused = self._paused or self._start(self._threshold, options), None
+            limits = self._most_terms, options.epsilon, patience(options)
+            run = self._paused or started(Run.of(self._query, self._threshold), *limits)
+            self._paused = None
             most_work = max(seconds / run.seconds_per_work, SMALLEST_TRIAL) - self._work
             found = run.advance(most_work, options.progress, pause)
             if found.is_full:
@@ -144,14 +157,6 @@ class _Runs:
             if is_long and found.value is not None and found.peak * growth > 2 * self._most_terms:
                 self._threshold = None
         raise self._outgrown(options)
-
-    def _start(self, threshold: float, options: Options) -> Propagator | Reversal:
-        run = Run.of(self._query, threshold)
-        if self._query.free:
-            return Reversal(run, self._most_terms)
-        # A run that drops too much still goes on while that could name an affordable epsilon.
-        most_dropped = max(run.program.norm, options.epsilon) if options.epsilon else math.inf
-        return Propagator(run, self._most_terms, most_dropped, patience(options))
 
     def _estimate(self, value: float | np.ndarray, found: Propagated) -> Estimate:
         """A value that has lost terms is clipped to the norm, within which the true one lies."""
