@@ -89,9 +89,8 @@ class Translation:
 
     def noiseless(self) -> QuantumCircuit:
         """Without detectors and observables too."""
-        return self._circuit(
-            [s for s in self._steps if not isinstance(s.operation, PauliNoise | None)]
-        )
+        kept = (step for step in self._steps if not isinstance(step.operation, PauliNoise | None))
+        return self._circuit(kept)
 
     def circuit(self, references: Sequence[int]) -> QuantumCircuit:
         """`references` are the noiseless parities of the detectors, and then of the observables."""
@@ -173,8 +172,8 @@ class Translation:
     def _add_feedback(self, name: str, group: list[Any]) -> None:
         """A sweep bit is 0, as in Stim without sweep data."""
         for letter, target, control in zip(_FEEDBACK[name], group, group[::-1], strict=True):
-            if letter == " " and target.is_qubit_target:
-                raise ValueError("A classical bit can only be a control. Swap the two targets.")
+            if letter == " " and not control.is_qubit_target:
+                raise ValueError("A classical bit can only be a control. Make the target a qubit.")
             if target.is_qubit_target and control.is_measurement_record_target:
                 self._steps.append(_Step(letter, [target.value], [self._looked_up(control)]))
 

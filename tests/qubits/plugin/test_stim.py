@@ -226,6 +226,24 @@ def test_a_bad_line_is_named(line, kind):
         from_stim(f"M 0\n# a comment\n{line}\nH 0")
 
 
+@pytest.mark.parametrize("gate", ["CX", "CY", "CZ", "XCZ", "YCZ"])
+@pytest.mark.parametrize(
+    "targets", ["rec[-1] rec[-2]", "sweep[0] rec[-1]", "rec[-1] sweep[0]", "rec[-1] 0", "0 rec[-1]"]
+)
+def test_a_gate_on_classical_bits_is_taken_or_refused_as_in_stim(gate, targets):
+    text = f"X 0 1\nM 0 1\n{gate} {targets}\nM 0 1"
+    simulator = stim.TableauSimulator(seed=1)
+    try:
+        simulator.do(stim.Circuit(text))
+    except ValueError:
+        with pytest.raises(ValueError, match=r"^Line 3 .*only be a control"):
+            from_stim(text)
+    else:
+        circuit = from_stim(text)
+        outcome = dict(zip(circuit.clbits, simulator.current_measurement_record(), strict=True))
+        assert probability(circuit, outcome) == pytest.approx(1)
+
+
 def test_bad_sources(tmp_path):
     with pytest.raises(FileNotFoundError):
         from_stim("missing.stim")
