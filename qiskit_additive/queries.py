@@ -24,13 +24,7 @@ from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes.chooser import remembered
 from qiskit_additive.model.bits import PauliSum, terms_allowed
-from qiskit_additive.model.circuit import (
-    OperationTable,
-    Product,
-    QubitCircuit,
-    QubitObservable,
-    without_drift,
-)
+from qiskit_additive.model.circuit import OperationTable, Product, QubitCircuit, QubitObservable
 from qiskit_additive.model.derivatives import FreeCircuit
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Point, Register, light_cone, reduce
@@ -86,7 +80,10 @@ class Pub(Memo):
     ) -> None:
         self.free = circuit if isinstance(circuit, FreeCircuit) else None
         plain = circuit.circuit if isinstance(circuit, FreeCircuit) else circuit
-        self.circuit, self.observables = without_drift(plain, observables)
+        # The drift becomes slack here, before an expansion loosens the bounds on the norms.
+        drift = ErrorBound(truncation=plain.trotter, round_off=max(plain.drift - plain.trotter, 0))
+        self.circuit = dataclasses.replace(plain, drift=0.0, trotter=0.0)
+        self.observables = [o.loosened(drift * o.norm) for o in observables]
         self.given, self.entries, self.threshold = (plain, observables), entries, threshold or 0.0
         self._splits: dict[Hashable, tuple[list[Part], list[Product]]] = {}
 

@@ -211,16 +211,9 @@ class QubitObservable:
         """Its qubits, with repeats."""
         return np.concatenate([self.paulis.qubits, *(p.qubits for p in self.products)])
 
-
-def without_drift(
-    circuit: QubitCircuit, observables: Sequence[QubitObservable]
-) -> tuple[QubitCircuit, list[QubitObservable]]:
-    """Turn the drift into slack, before an expansion loosens the bounds on the norms."""
-    rounding = max(circuit.drift - circuit.trotter, 0.0)
-    drift = ErrorBound(truncation=circuit.trotter, round_off=rounding)
-    return dataclasses.replace(circuit, drift=0.0, trotter=0.0), [
-        dataclasses.replace(o, slack=o.slack + drift * o.norm) for o in observables
-    ]
+    def loosened(self, error: ErrorBound) -> "QubitObservable":
+        """The same observable, with `error` added to its slack."""
+        return dataclasses.replace(self, slack=self.slack + error)
 
 
 def values_at(values: np.ndarray, columns: np.ndarray, point: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ Users' pickles name `LogicalErrorRate` in this module, so it has to stay here.
 import math
 import os
 import warnings
-from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,6 @@ from additive_core.results import (
     ArrayEstimate,
     Estimate,
     RealEstimate,
-    as_array,
     as_real,
     bound_of,
     derived,
@@ -286,11 +285,9 @@ class _Protocol:
 
     def flips(self, factors: float | np.ndarray) -> Flips:
         """With one factor for all probabilities, or one for each line."""
-        each = np.broadcast_to(factors, len(self._lines)).tolist()
-        is_given = np.all(factors == 1)
-        translation = (
-            self._translation if is_given else Translation([*map(_scaled, self._lines, each)])
-        )
+        translation, each = self._translation, np.broadcast_to(factors, len(self._lines))
+        if (each != 1).any():
+            translation = Translation([*map(_scaled, self._lines, each.tolist())])
         flips = _flips(translation.circuit(self._references), self._observable, self._options)
         # The bound needs probabilities that are read to a few round-offs, and errors that are
         # no likelier than none.
@@ -333,15 +330,12 @@ def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: A
             f"The circuit has {len(bits)} observable(s), and none with the number {index}. "
             f"Declare it with OBSERVABLE_INCLUDE({index})."
         )
-    plain = lowered(circuit, noise_model, options.epsilon, [bits[index]], options)
-    return Flips(plain, circuit.num_qubits)
+    return Flips(lowered(circuit, noise_model, options, [bits[index]]), circuit.num_qubits)
 
 
 def _stacked(results: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
-    if not factors.ndim:
-        return as_real(results[0])
     worst = bound_of(max(results, key=lambda result: result.error))
-    return as_array(derived(np.reshape(results, factors.shape), worst, *results))
+    return cast(Figure, derived(np.reshape(results, factors.shape), worst, *results))
 
 
 def _is_noisy(line: Line) -> bool:

@@ -88,10 +88,8 @@ class AdditiveEstimator(BaseEstimatorV2):  # type: ignore[misc]
     def __setattr__(self, name: str, value: object) -> None:
         """An option is set. Any other new name is refused, as it would be ignored in silence."""
         is_own = name.startswith("_") or hasattr(type(self), name)
-        if name == "options":
-            self.options.update(**as_mapping(value))
-        elif name in TOP_NAMES:
-            self.options.update(**{name: value})
+        if name == "options" or name in TOP_NAMES:
+            self.options.update(**as_mapping(value if name == "options" else {name: value}))
         elif is_own or type(self) is not AdditiveEstimator:
             super().__setattr__(name, value)
         else:

@@ -165,8 +165,9 @@ def heavy_outcomes(
         ['00', '11']
     """
     settings, threshold = options_of(options), search.checked_threshold(threshold)
-    qubits, precision = bound_circuit(circuit).num_qubits, min(settings.epsilon, threshold / 4)
-    plain = functools.cache(lambda: lowered(circuit, noise_model, precision, (), settings))
+    qubits = bound_circuit(circuit).num_qubits
+    finest = dataclasses.replace(settings, epsilon=min(settings.epsilon, threshold / 4))
+    plain = functools.cache(lambda: lowered(circuit, noise_model, finest))
 
     def extensions(prefix: search.Prefix, step: Options) -> dict[int, Estimate]:
         longer = [_projector((*prefix, bit)) for bit in (0, 1)]
@@ -202,16 +203,12 @@ def bound_circuit(circuit: object) -> QuantumCircuit:
 
 
 def lowered(
-    circuit: QuantumCircuit,
-    noise_model: Any,
-    precision: float,
-    records: Sequence[Clbit] = (),
-    options: Options | None = None,
+    circuit: QuantumCircuit, noise_model: Any, options: Options, records: Sequence[Clbit] = ()
 ) -> QubitCircuit:
-    """A bound circuit, for values of norm 1 within `precision`. See `lower`."""
+    """A bound circuit, for values of norm 1 within `options.epsilon`. See `lower`."""
     noise = None if noise_model is None else GateNoise(noise_model)
     parities = [[bit] for bit in records]
-    return lower(circuit, None, noise, TROTTER_SHARE * precision, parities, options)
+    return lower(circuit, None, noise, TROTTER_SHARE * options.epsilon, parities, options)
 
 
 def value_of(
@@ -224,9 +221,8 @@ def value_of(
     """The whole of a public call for one observable after a bound circuit."""
 
     def work() -> Estimate:
-        precision = options.epsilon / (observable.norm or 1.0)
-        plain = lowered(circuit, noise_model, precision, records, options)
-        return conditional(plain, observable, options)
+        for_norm = dataclasses.replace(options, epsilon=options.epsilon / (observable.norm or 1.0))
+        return conditional(lowered(circuit, noise_model, for_norm, records), observable, options)
 
     return answered(work, options, observable.norm)
 
@@ -297,8 +293,7 @@ def correlator(
     first, last = (array.item() for array in arrays)
     # On Bell pairs, an operator acts on one half as its transpose does on the other.
     observable = from_sparse(first.transpose().tensor(last))
-    rounding = ErrorBound(round_off=4 * UNIT_ROUNDOFF * observable.norm)
-    observable = dataclasses.replace(observable, slack=observable.slack + rounding)
+    observable = observable.loosened(ErrorBound(round_off=4 * UNIT_ROUNDOFF * observable.norm))
     halves = [Qubit() for _ in range(qubits)]
     paired = QuantumCircuit(circuit.qubits, halves, circuit.clbits, *circuit.cregs)
     for half, qubit in zip(halves, circuit.qubits, strict=True):

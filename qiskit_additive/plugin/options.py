@@ -89,8 +89,9 @@ class EstimatorSettings:
             errors_of_maps(given["noise_maps"])
         if given.get("noise_model") is not None:
             noise = GateNoise(given["noise_model"], given.setdefault("known", {}))
-            for (name, _), error in noise.errors.items():
-                error_template(error, noise.known, f"The noise model's error on {name!r}")
+            for name, errors in noise.errors.items():
+                for error in errors.values():
+                    error_template(error, noise.known, f"The noise model's error on {name!r}")
         given |= {"options": options, "ignored": self.ignored | ignored}
         settings = dataclasses.replace(self, **given)
         if settings.threshold and options.method == "sample":

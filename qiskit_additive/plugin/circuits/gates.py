@@ -45,9 +45,9 @@ def rotation(label: str, angle: float, slot: int = FIXED) -> Element:
     return Element(label.replace("I", ""), qubits, angle, slot)
 
 
-def rotations_about(terms: SparseObservable, slot: int = 0) -> list[Element]:
-    """A rotation about each term, by its weight times the parameter `slot`."""
-    return [Element(label, qubits, w.real, slot) for label, qubits, w in terms.to_sparse_list()]
+def rotations_about(terms: SparseObservable) -> list[Element]:
+    """A rotation about each term, by its weight times the first parameter."""
+    return [Element(label, qubits, w.real, 0) for label, qubits, w in terms.to_sparse_list()]
 
 
 def controlled(turns: Iterable[Element]) -> list[Element]:

@@ -60,6 +60,11 @@ def lower(
         plain, unfinished = _walked(circuit, bindings, noise, tolerance, records, rounds)
         if not unfinished:
             return plain
+        if bindings.free:
+            raise UnsupportedError(
+                "A while_loop that waits for an outcome has no gradient here: its later rounds "
+                "are rare, but have no bound on their slope. Write a for_loop with a break_loop."
+            )
         goal = _allowed(tolerance, plain, unfinished)
         chance, error = _going_on(plain, unfinished, goal, options or Options())
         if chance <= max(goal - error, error):
@@ -82,21 +87,12 @@ def lower_free(
     circuit: QuantumCircuit, bindings: Bindings, noise: GateNoise | None, tolerance: float
 ) -> FreeCircuit:
     """As `lower`. The drift of product formulas, times the gain, stays within `tolerance`."""
-
-    def within(drift: float) -> FreeCircuit:
-        plain, unfinished = _walked(circuit, bindings, noise, drift)
-        if unfinished:
-            raise UnsupportedError(
-                "A while_loop that waits for an outcome has no gradient here: its later rounds "
-                "are rare, but have no bound on their slope. Write a for_loop with a break_loop."
-            )
-        return bindings.with_slopes(plain)
-
-    result = within(tolerance)
-    gain = float(result.gains.max())
-    if not np.isfinite(gain):
+    free = bindings.with_slopes(lower(circuit, bindings, noise, tolerance))
+    if not math.isfinite(gain := float(free.gains.max())):
         raise ValueError("The derivative of an angle by a parameter overflows. Scale it down.")
-    return within(tolerance / gain) if gain > 1 and result.circuit.trotter else result
+    if gain > 1 and free.circuit.trotter:
+        return bindings.with_slopes(lower(circuit, bindings, noise, tolerance / gain))
+    return free
 
 
 def _walked(
@@ -104,8 +100,8 @@ def _walked(
     bindings: Bindings,
     noise: GateNoise | None,
     tolerance: float,
-    records: Sequence[Sequence[Clbit]] = (),
-    rounds: int = FIRST_ROUNDS,
+    records: Sequence[Sequence[Clbit]],
+    rounds: int,
 ) -> tuple[QubitCircuit, list[int]]:
     """The plain circuit, and for each `while_loop` cut short, a wire that is 1 where it goes on."""
     if circuit.num_input_vars or circuit.num_captured_vars:

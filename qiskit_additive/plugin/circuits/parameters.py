@@ -45,7 +45,6 @@ class Op(enum.IntEnum):
 
 Token: TypeAlias = Op | Parameter | complex
 
-_OPS = tuple(Op)
 _BINARY = {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.RSUB, Op.RDIV, Op.RPOW}
 
 
@@ -75,7 +74,7 @@ def _replayed(expression: ParameterExpression) -> list[Token]:
     """
     stack: list[list[Token]] = []
     for step in expression._qpy_replay:
-        op = _OPS[int(step.op)]
+        op = Op(int(step.op))
         if op is Op.SUBSTITUTE:  # Before Qiskit 2.2, binding is one more step.
             stack = [[t for old in c for t in _postfix(step.binds.get(old, old))] for c in stack]
             continue
@@ -279,7 +278,7 @@ class Bindings:
         self.indices: dict[Parameter, int] = {}
         self._values = values
         self._places = {parameter: i for i, parameter in enumerate(parameters)}
-        self._free = {parameter: i for i, parameter in enumerate(free)}
+        self.free = {parameter: i for i, parameter in enumerate(free)}
         self._varies = (values != values[:1]).any(axis=0).tolist()
         self.clear_sweep()
 
@@ -302,17 +301,17 @@ class Bindings:
         for index, (_, _, slope) in enumerate(self._slopes):
             if slope is not ONE:
                 slopes[:, index], radii[:, index] = slope.value.real, slope.radius
-        return FreeCircuit(circuit, columns, parameters, slopes, radii, len(self._free))
+        return FreeCircuit(circuit, columns, parameters, slopes, radii, len(self.free))
 
     def held(self) -> "Bindings":
         """A view in which no parameter is free. Its columns are part of the same sweep."""
         view = copy.copy(self)
-        view._free = {}
+        view.free = {}
         return view
 
     def nearby(self) -> "Bindings":
         """The points, and each with its free parameters moved a little towards 0, or off it."""
-        is_free = np.array([parameter in self._free for parameter in self._places])
+        is_free = np.array([parameter in self.free for parameter in self._places])
         steps = NEARBY * is_free * np.random.default_rng(0).uniform(0.5, 1, len(is_free))
         moved = self._values - np.where(self._values > NEARBY, steps, -steps)
         both = Bindings(list(self._places), np.concatenate([self._values, moved]))
@@ -321,12 +320,12 @@ class Bindings:
 
     def is_free(self, parameters: Iterable[Any]) -> bool:
         """Whether any of a gate's parameters holds a free one."""
-        return any(symbol in self._free for symbol in self._symbols(parameters))
+        return any(symbol in self.free for symbol in self._symbols(parameters))
 
     def is_swept(self, parameters: Iterable[Any]) -> bool:
         """Whether any of a gate's parameters differs between the points."""
         return any(
-            self._varies[self._place(symbol)] or symbol in self._free
+            self._varies[self._place(symbol)] or symbol in self.free
             for symbol in self._symbols(parameters)
         )
 
@@ -356,13 +355,13 @@ class Bindings:
             error = _error_of(parameter, factor) * self.largest(own)
             return Angle(float(factor.value.real), own.column, error)
         check_stopped()
-        value, slopes = evaluate(parameter, self._ball, self._free)
+        value, slopes = evaluate(parameter, self._ball, self.free)
         error = _error_of(parameter, value)
         return Angle(1.0, self._append(value.value.real, slopes, parameter), error)
 
     def change_of(self, parameter: ParameterExpression) -> Angle:
         """An angle of 0 that has the derivatives of `parameter`."""
-        _, slopes = evaluate(parameter, self._ball, self._free)
+        _, slopes = evaluate(parameter, self._ball, self.free)
         return Angle(1.0, self._append(np.zeros(self.points), slopes, parameter))
 
     def _symbols(self, parameters: Iterable[Any]) -> Iterator[Parameter]:
@@ -385,7 +384,7 @@ class Bindings:
         return Ball(self._values[points, self._place(symbol)])
 
     def _itself(self, symbol: Parameter) -> Angle:
-        place, is_free = key = self._place(symbol), symbol in self._free
+        place, is_free = key = self._place(symbol), symbol in self.free
         if not (is_free or self._varies[place]):
             return Angle(self._values.item(0, place))
         if key not in self._shared:
@@ -402,7 +401,7 @@ class Bindings:
                     f"The angle {expression} has no derivative by {symbol.name!r} here, or is "
                     "within rounding of such a point. Move that parameter's value."
                 )
-            self._slopes.append((len(self._columns), self._free[symbol], slope))
+            self._slopes.append((len(self._columns), self.free[symbol], slope))
         self._columns.append(column)
         if self.points * len(self._columns) > MAX_ANGLES:
             raise BudgetExceededError(

@@ -123,15 +123,10 @@ def power_of(modifier: Any) -> float:
 def definition_of(operation: Any) -> QuantumCircuit:
     if (definition := getattr(operation, "definition", None)) is not None:
         return definition
-    is_lost = operation.name in ("detector", "pauli_noise", "bit_flip", "quantum_channel")
-    raise UnsupportedError(
-        f"The instruction {operation.name!r} has no definition in terms of gates. "
-        + (
-            "QPY keeps only the name of a Detector or a noise channel: append it after loading."
-            if is_lost
-            else "Replace it with gates, measure and reset, or remove it."
-        )
-    )
+    name, hint = operation.name, "Replace it with gates, measure and reset, or remove it."
+    if name in ("detector", "pauli_noise", "bit_flip", "quantum_channel"):
+        hint = "QPY keeps only the name of a Detector or a noise channel: append it after loading."
+    raise UnsupportedError(f"The instruction {name!r} has no definition in terms of gates. {hint}")
 
 
 def matrix_of(operation: Any, bindings: Bindings, point: int = 0) -> Matrix:
@@ -187,17 +182,15 @@ def spectrum(unitary: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
     """Its entries are taken to move no faster than its parameters, as sines and cosines do."""
-    angles = {
-        i: bindings.at(parameter, point)
-        for i, parameter in enumerate(gate.params)
-        if isinstance(parameter, numbers.Real | ParameterExpression)
-    }
+    values, moved = list(gate.params), 0.0
+    for i, parameter in enumerate(values):
+        if isinstance(parameter, numbers.Real | ParameterExpression):
+            angle, _, radius = bindings.at(parameter, point)
+            values[i] = angle if isinstance(parameter, ParameterExpression) else parameter
+            moved += 2 * radius + 8 * UNIT_ROUNDOFF * abs(angle)
     if any(isinstance(parameter, ParameterExpression) for parameter in gate.params):
         gate = gate.copy()
-        gate.params = [
-            angles[i].factor if isinstance(p, ParameterExpression) else p
-            for i, p in enumerate(gate.params)
-        ]
+        gate.params = values
     try:
         data = np.array(gate if hasattr(gate, "__array__") else gate.to_matrix(), complex)
     except (TypeError, QiskitError) as error:
@@ -211,9 +204,6 @@ def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
         )
     if not np.isfinite(data).all():
         raise ValueError(f"The matrix of {gate.name!r} has entries that are NaN or infinite.")
-    moved = sum(
-        2 * angle.error + 8 * UNIT_ROUNDOFF * abs(angle.factor) for angle in angles.values()
-    )
     return Matrix(data, moved + 4 * UNIT_ROUNDOFF * math.sqrt(len(data)))
 
 
@@ -341,10 +331,9 @@ def _checked_definition(
 
     A derivative is the definition's, so for a gradient they have to agree nearby too.
     """
-    try:
+    definition = None
+    with contextlib.suppress(TypeError, QiskitError):  # It needs numbers for its parameters.
         definition = None if isinstance(gate, UnitaryGate) else gate.definition
-    except (TypeError, QiskitError):  # It needs numbers for its parameters.
-        return None
     if definition is None:
         return None
     if gate.num_qubits > MAX_CHECKED_QUBITS:

@@ -139,12 +139,8 @@ def _gates_in_front(
 def _errors(paulis: Any, chances: np.ndarray, channels: Iterable[int]) -> list[Element]:
     """The Paulis, without their phases, as the errors of these channels."""
     terms = SparseObservable(SparsePauliOp(paulis)).to_sparse_list()
-    return [
-        Element(label, qubits, chance, FIXED, channel)
-        for (label, qubits, _), chance, channel in zip(
-            terms, chances.tolist(), channels, strict=False
-        )
-    ]
+    rows = zip(terms, chances.tolist(), channels, strict=False)
+    return [Element(label, qubits, p, FIXED, channel) for (label, qubits, _), p, channel in rows]
 
 
 def _pauli_template(

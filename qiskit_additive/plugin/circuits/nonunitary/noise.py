@@ -51,7 +51,7 @@ class GateNoise:
     as instructions and leaves out the noise passes, which would then be ignored in silence.
 
     Attributes:
-        errors: By the name that they follow, and by their qubits or None for all.
+        errors: By the name that they follow, and then by their qubits or None for all.
         known: Their templates, which may be handed on from an earlier reading of the model.
     """
 
@@ -59,11 +59,9 @@ class GateNoise:
         if not hasattr(model, "_default_quantum_errors"):
             raise TypeError(f"noise_model must be an Aer NoiseModel or None, not {model!r}.")
         self.known: ErrorTemplates = {} if known is None else known
-        self.errors: dict[tuple[str, tuple[int, ...] | None], Any] = {
-            (name, None): error for name, error in model._default_quantum_errors.items()
-        }
-        for name, errors in model._local_quantum_errors.items():
-            self.errors |= {(name, qubits): error for qubits, error in errors.items()}
+        self.errors = {name: dict(errors) for name, errors in model._local_quantum_errors.items()}
+        for name, error in model._default_quantum_errors.items():
+            self.errors.setdefault(name, {})[None] = error
         self._readouts = {None: model._default_readout_error, **model._local_readout_errors}
         if joint := [qubits for qubits in model._local_readout_errors if len(qubits) > 1]:
             raise UnsupportedError(
@@ -79,7 +77,6 @@ class GateNoise:
                     "during delays. Run the pass on the circuit, which puts its errors in as "
                     "instructions."
                 )
-        self._names = {name for name, _ in self.errors}
         self._basis = {*_STANDARD_NAMES, *model.basis_gates}
 
     def error_on(self, name: str | None, qubits: Sequence[int]) -> Any:
@@ -87,9 +84,8 @@ class GateNoise:
 
         An error on fewer qubits than the instruction acts on its first ones.
         """
-        if name is None or name not in self._names:
-            return None
-        error = self.errors.get((name, tuple(qubits)), self.errors.get((name, None)))
+        errors = self.errors.get(name)
+        error = errors.get(tuple(qubits), errors.get(None)) if errors else None
         if error is not None and error.num_qubits > len(qubits):
             raise ValueError(
                 f"The noise model's error on {name!r} acts on {error.num_qubits} qubit(s), and the "
@@ -124,7 +120,7 @@ class GateNoise:
             return parts
         if is_named_state(operation):
             return operation.definition.decompose()
-        if not is_composite(operation) or noise_name(operation) in self._names:
+        if not is_composite(operation) or noise_name(operation) in self.errors:
             return None
         is_basis = operation.name in self._basis or _runs_whole(operation.name)
         return None if is_basis else operation.definition
