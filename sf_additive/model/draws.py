@@ -22,13 +22,11 @@ class Source:
     """
 
     def __init__(self, inputs: ProductState, conserved: bool) -> None:
-        self._draws = [group.draw(conserved) for group, _ in inputs.spans]
+        self._draws = draws = [group.draw(conserved) for group, _ in inputs.spans]
         starts = [rows.start // 2 for _, rows in inputs.spans]
-        slots = [draw.slots + start for draw, start in zip(self._draws, starts, strict=True)]
+        slots = [draw.slots + start for draw, start in zip(draws, starts, strict=True)]
         self._slots = np.concatenate([np.empty(0, np.intp), *slots])
-        self._directions = np.concatenate(
-            [np.empty(0, complex), *(d.directions for d in self._draws)]
-        )
+        self._directions = np.concatenate([np.empty(0, complex), *(d.directions for d in draws)])
         self.variables = self._slots.size
         self.log_factor = complex(sum(draw.log_factor for draw in self._draws))
         self.second_moment = math.prod(draw.second_moment for draw in self._draws)
@@ -38,8 +36,7 @@ class Source:
 
     def real_map(self, matrix: np.ndarray) -> np.ndarray:
         """The real matrix that takes the variables to the points `matrix` @ z."""
-        columns = matrix[:, self._slots] * self._directions
-        return as_points(columns)
+        return as_points(matrix[:, self._slots] * self._directions)
 
     def add_to(self, points: np.ndarray, variables: np.ndarray) -> None:
         """Add z to a batch of points."""

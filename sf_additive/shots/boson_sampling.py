@@ -149,7 +149,6 @@ def _add_minors(matrices: np.ndarray, start: int, stop: int, out: np.ndarray) ->
                 r = 0
                 while not (step + 1) >> r & 1:
                     r += 1
-                code ^= 1 << r
-                sign = -2.0 if code >> r & 1 else 2.0
+                sign = 2.0 if (step + 1) >> r & 2 else -2.0
                 for j in range(photons):
                     sums[j] += complex(sign * entries[r, j].real, sign * entries[r, j].imag)

@@ -69,6 +69,9 @@ class AveragedOutcome(NamedTuple):
     clicks: bool
 
 
+_Readings = dict[int, DetectorReading]
+
+
 class Experiment:
     """Measurements wait until their outcomes are needed, so that all are sampled together.
 
@@ -76,6 +79,7 @@ class Experiment:
         mode_of: The mode that each register is on.
         outcomes: The shots of the last measurement that was drawn on each register.
         ancillae: The measurements within gates, each with the register that its gate acts on.
+        waiting: The measurement of each mode whose outcome has yet to be drawn.
     """
 
     def __init__(self, registers: int, noise: NoiseModel) -> None:
@@ -91,7 +95,7 @@ class Experiment:
         self._circuit: Circuit | None = None
         self._used: set[int] = set()
         self._measured: set[int] = set()
-        self._waiting: dict[int, DetectorReading] = {}
+        self.waiting: _Readings = {}
         self._averaged: dict[int, AveragedOutcome] = {}
         self._heralds = Heralds()
         self._forgotten: tuple[Light, ...] = ()
@@ -167,7 +171,7 @@ class Experiment:
             self.apply(gates.Displace(each, math.sqrt(reading.dark_counts)) for each in stray)
             self._averaged[register] = AveragedOutcome((mode, *stray), reading.kind == "clicks")
         if is_drawn:
-            self._waiting[mode], self.outcomes[register] = reading, reading.column
+            self.waiting[mode], self.outcomes[register] = reading, reading.column
         else:
             self.outcomes.pop(register, None)
             self._renew(register)
@@ -179,20 +183,16 @@ class Experiment:
     def measure_ancilla(self, register: int, mode: int, reading: DetectorReading) -> None:
         if self._noise is not None:
             raise no_meaning("The homodyne measurement within MSgate(avg=False)")
-        self._waiting[mode] = reading
+        self.waiting[mode] = reading
         self.ancillae += ((register, reading),)
-
-    @property
-    def is_waiting(self) -> bool:
-        return bool(self._waiting)
 
     @property
     def is_backed_up(self) -> bool:
         """Whether carrying out the measurements now would keep a long Gaussian program small."""
-        if len(self._waiting) != len(self.mode_of) + _BACKLOG:
+        if len(self.waiting) != len(self.mode_of) + _BACKLOG:
             return False
-        single = all(r.is_dyne and r.column.size == 1 for r in self._waiting.values())
-        relatives = self.circuit.relatives(self._waiting)
+        single = all(r.is_dyne and r.column.size == 1 for r in self.waiting.values())
+        relatives = self.circuit.relatives(self.waiting)
         return single and relatives.isdisjoint(dyne.non_gaussian_modes(self.circuit))
 
     def finish_measurements(
@@ -202,7 +202,7 @@ class Experiment:
 
         `coming` has the register of each `Fock(1)` that the run has yet to prepare.
         """
-        waiting, self._waiting = self._waiting, {}
+        waiting, self.waiting = self.waiting, {}
         if self._noise is not None and self._noise.overlaps is not None:
             self._coming = tuple(coming)
         count = next(iter(waiting.values())).column.size
@@ -227,11 +227,7 @@ class Experiment:
         self._forget_idle_modes()
 
     def _sample(
-        self,
-        readings: dict[int, DetectorReading],
-        count: int,
-        rng: np.random.Generator,
-        options: Options,
+        self, readings: _Readings, count: int, rng: np.random.Generator, options: Options
     ) -> dict[int, np.ndarray]:
         if not readings:
             return {}
@@ -261,9 +257,7 @@ class Experiment:
             self._condition(readings, outcomes)
         return outcomes
 
-    def _condition(
-        self, readings: dict[int, DetectorReading], outcomes: dict[int, np.ndarray]
-    ) -> None:
+    def _condition(self, readings: _Readings, outcomes: dict[int, np.ndarray]) -> None:
         """Give the state the first shot of each of `readings` that has an outcome."""
         seen = {mode: outcomes[mode][0].item() for mode in readings if mode in outcomes}
         counts = {mode: int(n) for mode, n in seen.items() if readings[mode].kind == "counts"}
@@ -295,15 +289,11 @@ class Experiment:
         self._gates, self._mode_count = list(self._circuit.gates), len(kept)
         self.mode_of = {register: number[mode] for register, mode in self.mode_of.items()}
         self._register_of = {number[m]: r for m, r in self._register_of.items() if m in number}
-        self._used, self._measured = (
-            {number[mode] for mode in modes if mode in number}
-            for modes in (self._used, self._measured)
-        )
+        self._used = {number[mode] for mode in self._used & number.keys()}
+        self._measured = {number[mode] for mode in self._measured & number.keys()}
         self._heralds = self._heralds.renumbered(number)
-        self._averaged = {
-            r: AveragedOutcome(tuple(number[mode] for mode in modes), clicks)
-            for r, (modes, clicks) in self._averaged.items()
-        }
+        for r, (modes, clicks) in self._averaged.items():
+            self._averaged[r] = AveragedOutcome(tuple(number[mode] for mode in modes), clicks)
 
     def _renew(self, register: int) -> None:
         """Move the register on to a new mode in the vacuum."""

@@ -120,9 +120,8 @@ def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Op
         return options.epsilon / (4 * costs.size_of(sizes.values()))
 
     def run() -> np.ndarray:
-        grown, attempt = sizes, 0
-        while True:
-            attempt += 1
+        grown = sizes
+        for attempt in itertools.count(1):
             own = options.part(attempt, delta=options.delta / 2**attempt)
             result = Share(plan_of(Mean.of_table(output, grown)), own, each_entry(grown)).run()
             table = np.asarray(result)
@@ -143,16 +142,14 @@ def _from_table(output: Light, shots: int, rng: np.random.Generator, options: Op
 
 def _sparse(output: Light, options: Options) -> SparseDistribution | None:
     """The peaks, if they hold all but epsilon. It gives up once lower ones could hardly do so."""
-    for attempt, threshold in enumerate(_THRESHOLDS):
-        own = options.part(attempt, delta=options.delta / len(_THRESHOLDS))
-        try:
+    with contextlib.suppress(BudgetExceededError, UnsupportedError):
+        for attempt, threshold in enumerate(_THRESHOLDS):
+            own = options.part(attempt, delta=options.delta / len(_THRESHOLDS))
             found = sparse_distribution(output, threshold, own, enough=0.1)
-        except (BudgetExceededError, UnsupportedError):
-            return None
-        if found.distance <= min(options.epsilon, 0.5):
-            return found
-        if found.captured < 0.3 * attempt:
-            return None
+            if found.distance <= min(options.epsilon, 0.5):
+                return found
+            if found.captured < 0.3 * attempt:
+                break
     return None
 
 
@@ -245,16 +242,12 @@ def _by_the_walrus(
     from thewalrus.symplectic import xpxp_to_xxpp
 
     covariance, mean = xpxp_to_xxpp(reduced.covariance), xpxp_to_xxpp(reduced.mean)
-    samples: list[list[int]] = []
+    draws = iter(lambda: generate_hafnian_sample(covariance, mean, 2, cutoff, math.inf), None)
     # The Walrus draws from NumPy's global generator, so that is seeded and then put back.
     with walrus.LOCK:
         saved = np.random.get_state()  # noqa: NPY002
         np.random.seed(rng.integers(2**32, size=4))  # noqa: NPY002
         try:
-            while len(samples) < shots:
-                sample = generate_hafnian_sample(covariance, mean, 2, cutoff, math.inf)
-                if sample != -1:
-                    samples.append(sample)
+            return np.array([*itertools.islice((draw for draw in draws if draw != -1), shots)])
         finally:
             np.random.set_state(saved)  # noqa: NPY002
-    return np.array(samples)

@@ -6,7 +6,7 @@ not depend on the range: to cut a state off is to take a slice.
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -34,13 +34,11 @@ def _binomials(modes: int, high: int) -> np.ndarray:
 
 def sector_starts(modes: int, high: int) -> np.ndarray:
     """The first rank of each total up to `high` + 1."""
-    starts: np.ndarray = _binomials(modes, high)[modes]
-    return starts
+    return np.asarray(_binomials(modes, high)[modes])
 
 
-def ranks(counts: np.ndarray, rows: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+def ranks(counts: np.ndarray, rows: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The rank and the total of each column of `counts`, as a state of the modes in `rows`."""
-    rows = list(rows)
     rank, total = np.zeros((2, counts.shape[1]), np.int64)
     table = _binomials(len(rows), int(np.max(sum(counts[row] for row in rows), initial=0)))
     for k, row in enumerate(rows):

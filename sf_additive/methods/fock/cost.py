@@ -226,8 +226,7 @@ def forecast(schedule: Dilation, tolerance: float) -> tuple[float, bool]:
 
 
 def _has_known_total(step: Step) -> bool:
-    if isinstance(step, gates.Prepare):
-        return isinstance(step.state, Fock)
-    if isinstance(step, Outcome):
-        return step.kind == "count"
-    return not isinstance(step, Drive | gates.Conditioned)
+    match step:
+        case gates.Prepare(state=Fock()) | Outcome(kind="count"):
+            return True
+    return isinstance(step, _KEEP_TOTALS)

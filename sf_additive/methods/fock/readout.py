@@ -68,14 +68,13 @@ def expectation(
     `allowed` is the error that a proof may charge for the levels above the cutoff.
     """
     counted = state.holding(mode for total in totals for mode in total.weights)
-    parts: list[tuple[FockBlock, Sequence[PhotonTotal]]]
-    parts = [(block, ()) for block in state.holding(factors) if block not in counted]
-    if counted:
-        parts.append((_together(counted, state.tolerance, meter), totals))
+    blocks = [block for block in state.holding(factors) if block not in counted]
+    blocks += [_together(counted, state.tolerance, meter)] if counted else []
     value, error, owners = np.ones((), complex), NO_ERROR, []
-    for block, own_totals in parts:
+    for block in blocks:
         own = {mode: factor for mode, factor in factors.items() if mode in block.modes}
-        part, doubt = _in_block(block, own, own_totals, allowed / len(parts), meter)
+        own_totals = totals if block is blocks[-1] else ()
+        part, doubt = _in_block(block, own, own_totals, allowed / len(blocks), meter)
         largest, size = float(np.abs(value).max()), float(np.abs(part).max())
         error = error * (size + doubt.total) + doubt * largest
         value = np.multiply.outer(value, part)
@@ -139,9 +138,10 @@ def _in_block(
     elif moved.any():
         rows = np.flatnonzero(weights)
         bra = block.at(counts[:, rows] + moved, range(len(counts)))
-        value = _tabulated(weights[rows] * np.sum(bra.conj() * block.psi[rows], 1), rows, tables)
+        weights[rows] *= np.sum(bra.conj() * block.psi[rows], 1)
+        value = _tabulated(weights, tables)
     else:
-        value = _tabulated(weights * populations, np.arange(weights.size), tables)
+        value = _tabulated(weights * populations, tables)
     typical = math.sqrt(max(squares.sum(), adjoint_squares.sum()))
     if max(map(sum, zip(*powers, strict=True)), default=0) > block.accuracy.most:
         return np.zeros_like(value), NO_ERROR  # It takes more photons than there are.
@@ -153,21 +153,17 @@ def _in_block(
 
 def _band(factor: Ladder, levels: int) -> np.ndarray:
     """⟨n − q + p| a†ᵖ Φⁿ aᑫ |n⟩ for n < `levels`."""
-    band, left = np.zeros(levels, complex), np.arange(max(levels - factor.q, 0))
-    band[factor.q :] = factor._band(left)
-    return band
+    return np.append(np.zeros(factor.q), factor._band(np.arange(levels)))
 
 
-def _tabulated(
-    values: np.ndarray, rows: np.ndarray, tables: Sequence[tuple[np.ndarray, int]]
-) -> np.ndarray:
-    """Add up the values of the states `rows` by their index on each axis, if it is in range."""
+def _tabulated(values: np.ndarray, tables: Sequence[tuple[np.ndarray, int]]) -> np.ndarray:
+    """Add up the values of the states by their index on each axis, if it is in range."""
     if not tables:
         return np.asarray(values.sum())
-    inside, flat = np.ones(rows.size, bool), np.zeros(rows.size, np.int64)
+    inside, flat = np.ones(values.size, bool), np.zeros(values.size, np.int64)
     for index, size in tables:
-        inside &= (index[rows] >= 0) & (index[rows] < size)
-        flat = flat * size + np.where(inside, index[rows], 0).astype(np.int64)
+        inside &= (index >= 0) & (index < size)
+        flat = flat * size + np.where(inside, index, 0).astype(np.int64)
     table = np.zeros([size for _, size in tables], complex)
     np.add.at(table.reshape(-1), flat[inside], values[inside])
     return table
@@ -211,7 +207,7 @@ def _as_array(
     """Ψ with an axis for each row of `counts` in `sizes`. The other modes go into its columns."""
     inside = np.all([counts[axis] < size for axis, size in sizes.items()], axis=0)
     counts = counts[:, inside]
-    rest = ranks(counts, (axis for axis in range(len(counts)) if axis not in sizes))[0]
+    rest = ranks(counts, [axis for axis in range(len(counts)) if axis not in sizes])[0]
     distinct, places = np.unique(rest, return_inverse=True)
     shape = *sizes.values(), max(distinct.size, 1)
     meter.reshape(len(counts) - len(sizes) + 1, math.prod(shape), psi.shape[1])

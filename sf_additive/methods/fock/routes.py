@@ -28,6 +28,8 @@ _CHEAP_SECONDS, _POLISH_SECONDS = 0.3, 1.5
 # An outcome that is unresolved at this amplitude cannot occur, to within rounding.
 _IMPOSSIBLE = 1e-6
 
+_Read = Callable[[list[SimulatedState], CostMeter], Bounded]
+
 
 @route("state vector", program.ProgramQuery)
 def state_vector(query: program.ProgramQuery, options: Options) -> Iterator[Exact | Trial]:
@@ -91,12 +93,7 @@ class _Solver:
         Declined: If the state is far too large, before any work.
     """
 
-    def __init__(
-        self,
-        lights: Sequence[Light],
-        read: Callable[[list[SimulatedState], CostMeter], Bounded],
-        epsilon: float,
-    ) -> None:
+    def __init__(self, lights: Sequence[Light], read: _Read, epsilon: float) -> None:
         self._sources = [(light, schedule(light)) for light in lights]
         self._read, self._epsilon = read, epsilon
         self._first = _rounded(min(epsilon / 10, _LOOSEST))

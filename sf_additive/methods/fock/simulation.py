@@ -256,7 +256,7 @@ def _behind_any_outcome(block: FockBlock, gate: gates.Conditioned) -> Accuracy:
     sizes = [2 if is_click else before.most + 1 for is_click in gate.clicks]
     if math.prod(sizes) > _MOST_OUTCOMES:
         return unknown
-    found = []
+    worst = dataclasses.replace(before, log_scale=before.log_scale + math.log(math.prod(sizes)) / 2)
     for outcome in np.ndindex(*map(int, sizes)):
         after = dataclasses.replace(before)
         try:
@@ -268,14 +268,9 @@ def _behind_any_outcome(block: FockBlock, gate: gates.Conditioned) -> Accuracy:
                 after = after.times(Accuracy.of_input(step.state, 0.0))
             elif isinstance(step, Drive):
                 after.follow(step)
-        found.append(after)
-    return dataclasses.replace(
-        before,
-        most=max(after.most for after in found),
-        order=min(after.order for after in found),
-        log_scale=before.log_scale + math.log(len(found)) / 2,
-        log_radius=max(after.log_radius for after in found),
-    )
+        worst.most, worst.order = max(worst.most, after.most), min(worst.order, after.order)
+        worst.log_radius = max(worst.log_radius, after.log_radius)
+    return worst
 
 
 def _turn(block: FockBlock, gate: Phase) -> None:
@@ -387,8 +382,7 @@ def _drive(block: FockBlock, gate: Drive, tolerance: float, meter: cost.CostMete
     axis, modes, rank = block.modes.index(gate.mode), len(block.modes), block.rank
     pieces = block.pieces([axis], meter)
     if modes == 1:
-        psi, lost = _applied(gate, pieces[0], meter)
-        pieces = [psi]
+        pieces[0], lost = _applied(gate, pieces[0], meter)
     else:
         pieces, lost = _applied_to_pieces(gate, pieces, tolerance / 2, meter)
     totals = np.zeros(len(pieces) + max(map(len, pieces)))

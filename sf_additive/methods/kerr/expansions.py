@@ -88,7 +88,7 @@ class Expanded:
         self.steps, self.norm, self.error, width = list[Shifters](), 1.0, 0.0, 1
         for index, (gate, sites) in enumerate(placed):
             check_stopped()
-            gain = float(np.where(light.past_of(sites)[firsts], norms, peaks).prod())
+            gain = float(np.where(light.past[sites].any(axis=0)[firsts], norms, peaks).prod())
             allowed = (tolerance - self.error) / (len(placed) - index) / gain
             tails = [light.tail(site) for site in sites]
             short = chosen = shortest(gate, tails, allowed)
@@ -139,7 +139,7 @@ def lightest(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansi
     """The expansion of the least one-norm; None if the light is too bright for any."""
     found = list(_unitary(gate, tails, tolerance))
     if isinstance(gate, gates.Kerr):
-        fit = _chirp(gate.kappa, tails[0].chances, None, (1,), tolerance)
+        fit = _chirp(gate.kappa, [tails[0].chances], (1,), tolerance)
     else:
         fit = _two_chirps(math.remainder(gate.kappa, math.tau), tails, tolerance)
     if fit is not None and fit.error <= tolerance:
@@ -160,7 +160,8 @@ def _unitary(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Iterato
             yield Expansion((periodic,), miss * square)
             break
     for axis, tail in enumerate(tails):
-        if (size := tail.cutoff(tolerance / 2)) is not None:
+        if (faint := np.flatnonzero(4 * tail.chances[1:] <= tolerance * tolerance)).size:
+            size = int(faint[0]) + 1
             error = 2 * math.sqrt(tail.chances[size]) + 4 * UNIT_ROUNDOFF * abs(gate.kappa) * square
             yield Expansion((_cyclic(gate.kappa, size, axis if is_cross else None),), error)
 
@@ -194,8 +195,8 @@ def _two_chirps(kappa: float, tails: Sequence[Tail], tolerance: float) -> Expans
     total = np.ones(first.size)
     for j in range(1, first.size):
         total[j:] = np.minimum(total[j:], first[j] + second[1 : first.size + 1 - j])
-    minus = _chirp(-kappa / 4, first, second, (1, -1), tolerance / 2)
-    plus = minus and _chirp(kappa / 4, total, None, (1, 1), tolerance / (2 * minus.peak))
+    minus = _chirp(-kappa / 4, [first, second], (1, -1), tolerance / 2)
+    plus = minus and _chirp(kappa / 4, [total], (1, 1), tolerance / (2 * minus.peak))
     if minus is None or plus is None:
         return None
     error = minus.error + minus.peak * plus.error + 8 * UNIT_ROUNDOFF * sum(t.square for t in tails)
@@ -203,22 +204,16 @@ def _two_chirps(kappa: float, tails: Sequence[Tail], tolerance: float) -> Expans
 
 
 def _chirp(
-    kappa: float,
-    above: np.ndarray,
-    below: np.ndarray | None,
-    weights: tuple[int, ...],
-    tolerance: float,
+    kappa: float, sides: Sequence[np.ndarray], weights: tuple[int, ...], tolerance: float
 ) -> Expansion | None:
-    """exp(iκv²) for v = weights·n, with P(v ≥ k) ≤ above[k] and P(v ≤ −k) ≤ below[k]."""
+    """exp(iκv²) for v = weights·n, where `sides` bound P(v ≥ k) and, unless v ≥ 0, P(v ≤ −k)."""
     # No fit has a peak above √levels, so what is left out takes less than half of the tolerance.
     faint = (tolerance / (4 + 4 * math.sqrt(_MOST_FITTED))) ** 2
-    sides = [above] if below is None else [above, below]
     ends = [max(int(np.count_nonzero(side > faint)), 1) for side in sides]
     if sum(ends) > _MOST_FITTED:
         return None
-    chances = above[: ends[0]]
-    if below is not None:
-        chances = np.concatenate([below[ends[1] - 1 : 0 : -1], chances])
+    below = sides[1][ends[1] - 1 : 0 : -1] if len(sides) > 1 else np.zeros(0)
+    chances = np.append(below, sides[0][: ends[0]])
     # Rounded up, so that gates in similar light share one fit.
     exponents = np.ceil(np.log2(np.maximum(chances, faint))).astype(int)
     allowed = 2.0 ** math.floor(math.log2(0.8 * tolerance))

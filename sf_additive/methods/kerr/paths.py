@@ -14,7 +14,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.jit import kernel
 from additive_core.running.threads import check_stopped
-from additive_core.sampling.samplers import Sampler, Spread, TableSampler
+from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.methods.kerr.sites import Sites
 from sf_additive.methods.kerr.steps import Branches, CountReadout, SiteOperator
 from sf_additive.model.draws import Source, batches
@@ -135,8 +135,10 @@ class Paths:
         return np.asarray(total)
 
 
-class PhaseSumSampler(Sampler):
+class PhaseSumSampler(TableSampler):
     """The second moment is that of the paths times that of each step.
+
+    A table of counts comes from one set of samples. Matrix elements have a weight each.
 
     Attributes:
         width: The branches that each sample adds up.
@@ -159,37 +161,24 @@ class PhaseSumSampler(Sampler):
         self.seconds = once + self.width * each
         calls = 40 + 5 * len(steps) + 20 * self.width * math.isinf(self.bound)
         self.setup_seconds = costs.seconds(calls=calls)
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return np.moveaxis(self._draw(rng, count, None), -1, 0)
-
-    def _draw(self, rng: np.random.Generator, count: int, angles: np.ndarray | None) -> np.ndarray:
-        parts = []
-        for span in batches(count, 4 * (self._paths.modes + self._kept.size)):
-            size, drawn = span.stop - span.start, []
-            for step in self._steps:
-                own = np.searchsorted(self._kept, step.sites)
-                if angles is not None and isinstance(step, CountReadout):
-                    drawn.append((own, step.at(np.ascontiguousarray(angles[:, span]))))
-                else:
-                    drawn.append((own, step.branches(rng, size)))
-            parts.append(self._paths.walk(rng, size, self._kept, drawn))
-        return np.concatenate(parts, axis=-1)
-
-
-class PhaseSumTableSampler(PhaseSumSampler, TableSampler):
-    """A table of counts from one set of samples."""
-
-    def __init__(self, paths: Paths, steps: Sequence[SiteOperator], gain: float = 1) -> None:
-        super().__init__(paths, steps, gain)
-        (self._angles,) = (step.angles for step in steps if isinstance(step, CountReadout))
-        self.shape = self._angles.shape
-        self.seconds += self._angles.seconds
-        self.setup_seconds += self._angles.setup_seconds
+        counts = (step.angles for step in steps if isinstance(step, CountReadout))
+        self._table = next((angles for angles in counts if angles.shape), None)
+        if self._table is not None:
+            self.shape = self._table.shape
+            self.seconds += self._table.seconds
+            self.setup_seconds += self._table.setup_seconds
 
     def draw_table(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, Spread]:
-        angles = self._angles.drawn(rng, count)
-        return self._draw(rng, count, angles), self._angles.spread(angles)
+        parts, angles = [], []
+        for span in batches(count, 4 * (self._paths.modes + self._kept.size)):
+            size = span.stop - span.start
+            drawn = [(self._kept.searchsorted(s.sites), s.branches(rng, size)) for s in self._steps]
+            angles += [terms[0].angles for _, terms in drawn if terms[0].angles is not None]
+            parts.append(self._paths.walk(rng, size, self._kept, drawn))
+        values = np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)
+        if self._table is None:
+            return values, functools.partial(np.sum, axis=0)
+        return values, self._table.spread(np.hstack(angles))
 
 
 class _FockPaths(Paths):
@@ -214,7 +203,8 @@ class _FockPaths(Paths):
             self._slip = 2 * float(slip)
         self._matrix = np.zeros((0, 0)) if is_undone else real_form(matrix)
         order = 1 << self._readers.size.bit_length()
-        self._ket = np.exp(2j * np.pi * np.arange(order) / order), ket, matrix.diagonal().copy()
+        diagonal = matrix.diagonal().copy() if is_undone else np.ones(bra.size, complex)
+        self._ket = np.exp(2j * np.pi * np.arange(order) / order), ket, diagonal
         logarithm = fock_log_norm(transition.ket) - fock_log_norm(transition.bra)
         self._factor, self.bound = cmath.exp(logarithm + transition.constant), transition.bound
         self.modes //= 16  # Only a tile of them is held at a time.
@@ -272,7 +262,8 @@ def _sample(draws: np.ndarray, ket: _Arrays, tree: _Arrays, bra: _Arrays) -> np.
     nodes, shifts, leaves, coefficients = tree
     commutators, responses, readers = bra
     out, mask = np.zeros(len(draws) * _TILE, np.complex128), roots.size - 1
-    z, y = np.empty((2 * photons.size, _TILE)), np.empty((2 * len(responses), _TILE))
+    z, zero = np.empty((2 * photons.size, _TILE)), np.zeros((1, _LENGTH))
+    y = np.empty((len(matrix), _TILE)) if matrix.size else z  # The bra reads diagonal·y.
     light, turns = np.empty((len(rows), _TILE)), np.empty(_TILE, np.int64)
     added, values = np.empty((len(nodes), _LENGTH)), np.empty((len(nodes), _LENGTH))
     products = np.empty((leaves.size, _LENGTH))
@@ -290,14 +281,9 @@ def _sample(draws: np.ndarray, ket: _Arrays, tree: _Arrays, bra: _Arrays) -> np.
             np.dot(rows, z, light)
         if matrix.size:
             np.dot(matrix, z, y)
-        else:
-            y[:] = 0.0
-            for mode in range(diagonal.size):
-                _add(plain, mode, plain, mode, diagonal[mode], drawn, mode)
         for node in range(1, len(nodes)):
             above, site, row = nodes[node]
-            for i in range(_LENGTH):
-                added[node, i] = on_sites[site, i]
+            _add(added, node, zero, 0, 1 + 0j, on_sites, site)
             while above:
                 _add(added, node, added, node, commutators[site, nodes[above, 1]], added, above)
                 above = nodes[above, 0]
@@ -306,13 +292,15 @@ def _sample(draws: np.ndarray, ket: _Arrays, tree: _Arrays, bra: _Arrays) -> np.
                 added[node, i], added[node, _TILE + i] = u.real, u.imag
         products[:, :_TILE], products[:, _TILE:] = 1.0, 0.0
         for mode in readers:
-            for i in range(_LENGTH):
-                values[0, i] = plain[mode, i]
+            _add(values, 0, zero, 0, diagonal[mode], plain, mode)
             for node in range(1, len(nodes)):
                 gain = responses[mode, nodes[node, 1]]
                 _add(values, node, values, nodes[node, 0], gain, added, node)
-            for leaf in range(leaves.size):
-                _multiply(products, leaf, values, leaves[leaf])
+            for leaf, end in enumerate(leaves):
+                for i in range(_TILE):
+                    a, b = products[leaf, i], products[leaf, _TILE + i]
+                    c, d = values[end, i], values[end, _TILE + i]
+                    products[leaf, i], products[leaf, _TILE + i] = a * c - b * d, a * d + b * c
         for i in range(_TILE):
             total = 0j
             for leaf in range(leaves.size):
@@ -331,10 +319,3 @@ def _add(
         x = base[b, i] + gain.real * re - gain.imag * im
         p = base[b, _TILE + i] + gain.real * im + gain.imag * re
         out[o, i], out[o, _TILE + i] = x, p
-
-
-@kernel(forceinline=True)
-def _multiply(out: np.ndarray, o: int, factor: np.ndarray, f: int) -> None:
-    for i in range(_TILE):
-        a, b, c, d = out[o, i], out[o, _TILE + i], factor[f, i], factor[f, _TILE + i]
-        out[o, i], out[o, _TILE + i] = a * c - b * d, a * d + b * c

@@ -5,7 +5,6 @@ behind a few of them term by term, each as a query of linear optics.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 
@@ -16,14 +15,14 @@ from additive_core.errors import round_up
 from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound, bound_of
-from additive_core.routes import Declined, Exact, Offer, Randomized, Route, Stage, route
+from additive_core.routes import Declined, Exact, Offer, Route, Stage, route
 from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import check_stopped
-from additive_core.sampling.mean import SamplePlan, estimate_mean
+from additive_core.sampling.mean import SamplePlan
 from additive_core.sampling.samplers import Sampler, SumSampler
 from sf_additive.methods.kerr import pruning, steps
 from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, shortest
-from sf_additive.methods.kerr.paths import Paths, PhaseSumSampler, PhaseSumTableSampler
+from sf_additive.methods.kerr.paths import Paths, PhaseSumSampler
 from sf_additive.methods.kerr.pruning import KerrGate, model_of, of_amplitude, split
 from sf_additive.methods.kerr.sites import Brightness, Sites, Tail
 from sf_additive.model import passive
@@ -78,10 +77,10 @@ def sampled_phase_sum(query: ProgramQuery, options: Options) -> Iterator[Offer]:
         if plan.fits(most := max(options.max_samples // width, 1)):
             yield sampler
             return
-    affordable = round_up(_MARGIN * (plan.affordable_epsilon(most) or math.inf))
-    run = functools.partial(estimate_mean, sampler)
-    seconds, samples = plan.likely_seconds, plan.samples * width
-    yield Randomized(PhaseSumSampler.name, seconds, samples, run, affordable, gates.costliest)
+    offer = plan.offer(dataclasses.replace(options, max_samples=most), 0.0)
+    affordable = round_up(_MARGIN * (offer.affordable_epsilon or math.inf))
+    offer = dataclasses.replace(offer, samples=offer.samples * width, remark=gates.costliest)
+    yield dataclasses.replace(offer, affordable_epsilon=affordable)
 
 
 def _of_amplitude(query: Amplitude, epsilon: float, may_sum: bool) -> tuple[Sampler, int, Expanded]:
@@ -159,12 +158,10 @@ class _MeanTerms:
         rounding = weight * self._paths.rounding(np.unique(np.array(passed, int)))
         allowed = self._tolerance / both
         powers, size, aliased = steps.monomials(ladders, self._light, allowed, rounding)
-        backwards = [step.adjoint() for step in reversed(gates.steps)]
-        is_counted = bool(shape) and not any(step.shape for step in bounded)
-        if not is_counted and costs.size_of(shape) > _MOST_ENTRIES + 0.5:
+        if any(step.shape for step in bounded) and costs.size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
-        kind = PhaseSumTableSampler if is_counted else PhaseSumSampler
-        sampler = kind(self._paths, [*gates.steps, *bounded, *powers, *backwards], size + aliased)
+        path = [*gates.steps, *bounded, *powers, *(step.adjoint() for step in gates.steps[::-1])]
+        sampler = PhaseSumSampler(self._paths, path, size + aliased)
         if sampler.shape != shape:
             raise Declined("It takes no table of both counts and matrix elements.")
         rounding *= size * math.prod(step.weight for step in powers)

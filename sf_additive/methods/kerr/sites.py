@@ -37,6 +37,9 @@ LEVELS = 256
 # The moduli of a transfer, in cells, and the multipliers that hold their squares to a sum of 1.
 _GAINS = np.append(0.0, np.geomspace(1e-4, 1, 256))
 _MULTIPLIERS = np.geomspace(1e-2, 1e3, 121)
+# Lₙ(−t²) − 1 for n from 1, of shape (levels, tilts), or less where that overflows.
+_LAGUERRE = np.minimum(eval_laguerre(np.arange(1, LEVELS + 1)[:, None], -(TILTS**2)), 1e300) - 1
+_LOG_LAGUERRE = np.log(_LAGUERRE)
 
 
 class Sites:
@@ -54,6 +57,8 @@ class Sites:
         noise: Those of classical noise, for each of some standard normal variables.
         displaced: A bound on the length of all means together, whatever phase shifters are put in.
         heated: A bound on the mean number of photons that noise adds in all.
+        round_off: The rounding and mending in `Model.error`, for the circuit with any shifters.
+            It grows with the energy, and shifters can line up displacements that had cancelled.
     """
 
     def __init__(self, circuit: Circuit, detected: Sequence[int] = ()) -> None:
@@ -98,15 +103,8 @@ class Sites:
             variances, axes = np.linalg.eigh(excess)
             root = axes * np.sqrt(np.maximum(variances, 0.0)) / 2
             self.noise = root[::2] + 1j * root[1::2]
-
-    @property
-    def round_off(self) -> float:
-        """The rounding and mending in `Model.error`, for the circuit with any phase shifters.
-
-        It grows with the energy, and shifters can line up displacements that had cancelled.
-        """
         spread = (1 + 2 * self.displaced) ** 2 * (1 + 2 * len(self.kerr_gates))
-        return max(self.model.error - self.model.truncation_error, 0.0) * spread
+        self.round_off = max(self.model.error - self.model.truncation_error, 0.0) * spread
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -130,7 +128,7 @@ class Tail:
         """
         excess = np.maximum(log_moments, 0.0) + 1e-13
         excess += np.log(-np.expm1(-excess))
-        exponents = np.append(0.0, np.min(excess - _log_laguerre(), axis=1) + 1e-9)
+        exponents = np.append(0.0, np.min(excess - _LOG_LAGUERRE, axis=1) + 1e-9)
         chances = np.exp(np.clip(exponents, -600.0, 0.0)) * (np.arange(LEVELS + 1) <= most)
         held = cls(chances, math.inf).mean(np.arange(LEVELS + 1.0) ** 4)
         square = math.sqrt(held + math.sqrt(chances[-1]) * fourth_power)
@@ -146,11 +144,6 @@ class Tail:
         """A bound on the mean of a rising function, with counts from `LEVELS` up left out."""
         return float(np.diff(values, prepend=0.0) @ self.chances)
 
-    def cutoff(self, norm: float) -> int | None:
-        """The first level from which the rest of the state has at most this norm."""
-        faint = np.flatnonzero(self.chances <= norm * norm)
-        return max(int(faint[0]), 1) if faint.size else None
-
 
 class Brightness:
     """How bright the light on a site can be, whatever phase shifters sit on the sites before it.
@@ -165,18 +158,14 @@ class Brightness:
         levers[:, list(sites.detectors.values())] = 0.0
         self._gains = np.abs(sites.rows)
         self._means, self._noise = np.abs(sites.means), np.linalg.norm(sites.noise, axis=1)
-        self._past = levers > 0
-        for site in np.flatnonzero(self._past.any(axis=1)):
+        self.past = levers > 0  # Row s has the sites from which light can reach site s.
+        for site in np.flatnonzero(self.past.any(axis=1)):
             lever = levers[site]
             self._gains[site] = np.minimum(self._gains[site] + lever @ self._gains, 1.0)
             self._means[site] = min(self._means[site] + lever @ self._means, sites.displaced)
             self._noise[site] = min(self._noise[site] + lever @ self._noise, sites.heated**0.5)
-            self._past[site] |= self._past[lever > 0].any(axis=0)
+            self.past[site] |= self.past[lever > 0].any(axis=0)
         self.growth = functools.cache(self._growth)
-
-    def past_of(self, sites: np.ndarray) -> np.ndarray:
-        """The mask of the sites from which light can reach these."""
-        return np.asarray(self._past[sites].any(axis=0))
 
     def tail(self, site: int) -> Tail:
         gains, inputs = self._gains[site], self._inputs
@@ -240,10 +229,3 @@ class Brightness:
 
 def _of_fields(mean: float, noise: float) -> np.ndarray:
     return np.asarray(2 * mean * TILTS + 2 * (noise * TILTS) ** 2)
-
-
-@functools.cache
-def _log_laguerre() -> np.ndarray:
-    """ln (Lₙ(−t²) − 1) for n from 1, of shape (levels, tilts), or less where that overflows."""
-    values = eval_laguerre(np.arange(1, LEVELS + 1)[:, None], -(TILTS**2))
-    return np.asarray(np.log(np.minimum(values, 1e300) - 1))

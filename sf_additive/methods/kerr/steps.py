@@ -30,12 +30,14 @@ class CoherentTerm(NamedTuple):
     Attributes:
         phi: One row for each site.
         read: A polynomial of the one site's amplitude. It may put a table's axes in front.
+        angles: Those that a `CountReadout` has drawn, from which a table of counts follows.
     """
 
     weight: np.ndarray | complex
     phi: np.ndarray
     kick: np.ndarray | complex = 0j
     read: Callable[[np.ndarray], np.ndarray] | None = None
+    angles: np.ndarray | None = None
 
 
 # For each step of a batch of samples, its sites and its branches.
@@ -85,8 +87,7 @@ class Shifters(SiteOperator):
 
     def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
         if self._is_summed:
-            pairs = zip(self._c, self._phis, strict=True)
-            return [CoherentTerm(weight, phi[:, None]) for weight, phi in pairs]
+            return [CoherentTerm(self._c[k], self._phis[k, :, None]) for k in range(self.width)]
         drawn = np.searchsorted(self._edges, rng.random(count), "right")
         return [CoherentTerm(self._weights[drawn], self._phis[drawn].T)]
 
@@ -104,10 +105,8 @@ class CountReadout(SiteOperator):
         self.weight = self.norm * self.angles.turns
 
     def branches(self, rng: np.random.Generator, count: int) -> list[CoherentTerm]:
-        return self.at(self.angles.drawn(rng, count))
-
-    def at(self, angles: np.ndarray) -> list[CoherentTerm]:
-        return [CoherentTerm(self.angles.factors(angles), self.angles.phases(angles))]
+        drawn = self.angles.drawn(rng, count)
+        return [CoherentTerm(self.angles.factors(drawn), self.angles.phases(drawn), angles=drawn)]
 
 
 class MatrixReadout(SiteOperator):

@@ -327,7 +327,7 @@ class AdditiveBackend(BaseBackend):
 
     def _finish_measurements(self, run: _Run) -> None:
         """The measurements of one run share its `max_seconds`."""
-        if not self._experiment.is_waiting:
+        if not self._experiment.waiting:
             return
         experiment, options = self._experiment, self._settings()[0]
         rng = run.rng or self._generator(options.seed)
