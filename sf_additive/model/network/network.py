@@ -237,7 +237,8 @@ class BoundNetwork:
     def _stretches(self) -> np.ndarray:
         """For each gate that squeezes, the norm of its G; 0 for the others."""
         norms, squeezers = np.zeros(len(self.forms)), self.network.taps[self.squeezes]
-        norms[squeezers] = np.linalg.norm(self.matrices[squeezers], 2, axis=(1, 2))
+        if squeezers.size:
+            norms[squeezers] = np.linalg.norm(self.matrices[squeezers], 2, axis=(1, 2))
         return norms
 
     @functools.cached_property
