@@ -156,7 +156,7 @@ class CountTable:
         flat = np.ravel_multi_index(tuple(np.moveaxis(origins, 2, 0)), self._shape, mode="clip")
         stacked = np.stack([terms[powers] for powers in sorted(terms)], axis=1)
         flat = np.where((origins >= 0).all(axis=2), flat, -1)
-        return np.ascontiguousarray(photons.transfer.T), photons.most_common, stacked, flat
+        return np.ascontiguousarray(photons.transfer.T), photons.most_common, stacked, flat.copy()
 
 
 @functools.lru_cache(maxsize=256)
