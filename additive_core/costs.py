@@ -21,6 +21,10 @@ BLAS_FLOP = 2.5e-11
 QUOTE_MARGIN = 5
 # Work is cut into tasks this long: dispatching one costs little, and Ctrl-C is answered soon.
 TASK_SECONDS = 1e-2
+# An exact offer this quick is taken at once: asking the other routes would take longer.
+INSTANT_SECONDS = 2e-3
+# "auto" promises an exact value where that takes about a second, however cheap sampling is.
+QUICK_SECONDS = 1.5
 
 
 def seconds(

@@ -20,36 +20,33 @@ from additive_core.running.kernel_cache import cached_kernel
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-UNIT_ROUNDOFF = 2.0**-53
 # Later versions get public options only: every kernel is compiled, and counts its references.
 NEWEST_TESTED_NUMBA = (0, 68)
 _IS_TESTED = tuple(numba.version_info.short) <= NEWEST_TESTED_NUMBA
+# Counting references to arrays slows the calls between kernels. Numba has no public switch for it.
+_NO_ALLOCATION = {"_nrt": False, "no_cfunc_wrapper": True} if _IS_TESTED else {}
 
 
-def kernel(**flags: object) -> Callable[[Function], Function]:
+def kernel(
+    *, tiered: bool = False, lean: bool = False, **flags: object
+) -> Callable[[Function], Function]:
     """Compile with Numba, cached on disk and with the GIL released.
 
     Multiplications and additions may fuse, which only lowers the rounding error. Nothing else of
-    fast maths is on unless `flags` asks for it.
+    fast maths is on unless `flags` asks for it. A `lean` kernel allocates nothing: its caller hands
+    it every array. A `tiered` one runs `in_tiers`.
     """
+    flags |= _NO_ALLOCATION if lean else {}
     settings = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **flags}
 
     def compile_function(function: Function) -> Function:
         source = cast(FunctionType, function)
         if numba.config.DISABLE_JIT:
             return cast(Function, tiers.uncompiled(source))
-        return cast(Function, cached_kernel(source, settings))
+        compiled = cached_kernel(source, settings)
+        return cast(Function, in_tiers(compiled) if tiered and _IS_TESTED else compiled)
 
     return compile_function
-
-
-# Counting references to arrays slows the calls between kernels. Numba has no public switch for it.
-_NO_ALLOCATION = {"_nrt": False, "no_cfunc_wrapper": True} if _IS_TESTED else {}
-
-
-def lean_kernel(function: Function) -> Function:
-    """A `kernel` that allocates nothing: its caller hands it every array."""
-    return kernel(**_NO_ALLOCATION)(function)
 
 
 def subroutine(function: Function) -> Function:
@@ -62,8 +59,8 @@ def subroutine(function: Function) -> Function:
     return function
 
 
-def tiered(compiled: Function) -> Function:
-    """Interpret a kernel until it is worth compiling, or on disk. Write this above its decorator.
+def in_tiers(dispatcher: Dispatcher) -> Dispatcher:
+    """Interpret a kernel until it is worth compiling, or on disk.
 
     Both tiers give the same bits, so no result depends on what is compiled. For that, the kernel
     loses all fast maths and fuses only through `fma`. Its author sees to the rest:
@@ -75,12 +72,10 @@ def tiered(compiled: Function) -> Function:
       adds no two booleans, and lets nothing overflow in a type narrower than int64.
     - A workload in `tests/core/test_tiers.py` reaches it.
     """
-    dispatcher: Dispatcher = compiled
-    if _IS_TESTED and not numba.config.DISABLE_JIT:
-        dispatcher.targetoptions["fastmath"] = False
-        tiers.add_source(dispatcher, dispatcher.py_func)
-        tiers.interpret_first(dispatcher)
-    return compiled
+    dispatcher.targetoptions["fastmath"] = False
+    tiers.add_source(dispatcher, dispatcher.py_func)
+    tiers.interpret_first(dispatcher)
+    return dispatcher
 
 
 def instruction(build: Callable[..., Value], signature: object) -> Callable[[Function], Function]:

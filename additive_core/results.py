@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from additive_core.errors import round_up
 from additive_core.tables import html_table
 
+UNIT_ROUNDOFF = 2.0**-53
 # The fields of `ErrorBound`, and the keys that users see in `error_parts`.
 PARTS = {
     "sampling": "sampling",

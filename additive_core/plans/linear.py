@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.plan import (
     QUOTED_PARTS,
@@ -25,9 +25,16 @@ from additive_core.plans.plan import (
     seconds_or_inf,
     split,
 )
-from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
+from additive_core.results import (
+    NO_ERROR,
+    UNIT_ROUNDOFF,
+    ErrorBound,
+    Estimate,
+    bound_of,
+    derived,
+    exact,
+)
 from additive_core.routes import Explanation
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.mean import SamplePlan, estimate_mean
@@ -227,7 +234,9 @@ class PooledSum(Sum):
         own, seconds = self._of_a_term(options), self._exact_seconds(self.terms, options)
         chosen = np.flatnonzero(np.isfinite(seconds)).tolist()
         may_sample, work = own.method != "exact" and is_limited(own), seconds[chosen].sum()
-        if may_sample and work > QUICK_SECONDS:  # Samples beyond the budget are refused at once.
+        if (
+            may_sample and work > costs.QUICK_SECONDS
+        ):  # Samples beyond the budget are refused at once.
             rest = itertools.compress(self.terms, np.isinf(seconds))
             if samplers := [(w, found) for w, leaf in rest if (found := leaf.choice(own).sampler)]:
                 pooled = SumSampler(samplers, self.is_complex)
@@ -257,11 +266,11 @@ class PooledSum(Sum):
             check_stopped()
             seconds[index] = leaf.exact_seconds(own)
         doubtful = np.flatnonzero([not leaf.prefers_exact for _, leaf in terms])
-        is_quick = copies * seconds[doubtful].sum() <= QUICK_SECONDS
+        is_quick = copies * seconds[doubtful].sum() <= costs.QUICK_SECONDS
         if own.method != "auto" or is_quick or not is_limited(own):
             return seconds
         # Sampling costs (Σ rootₖ)² in all, of which term k adds rootₖ · Σ root.
-        for index in doubtful[seconds[doubtful] > QUICK_SECONDS / (copies * doubtful.size)]:
+        for index in doubtful[seconds[doubtful] > costs.QUICK_SECONDS / (copies * doubtful.size)]:
             weight, leaf = terms[index]
             if (sampler := leaf.choice(own).sampler) is not None:
                 plan = SamplePlan(sampler, options.epsilon / abs(weight), options.delta)

@@ -9,11 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
 from additive_core.options import Options
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import Explanation, Query, Trial, part_of
-from additive_core.routes.chooser import QUICK_SECONDS, TURNS, Choice, Chooser
+from additive_core.routes.chooser import TURNS, Choice, Chooser
 from additive_core.routes.explanation import RouteRow
 from additive_core.routes.refusal import of_first_stage
 from additive_core.running.threads import check_stopped
@@ -291,7 +292,7 @@ class ExactLeaf(Leaf):
     Without one it refuses with an empty message, so that the refusals of the other ways stand.
     """
 
-    within: float = QUICK_SECONDS
+    within: float = costs.QUICK_SECONDS
     prefers_exact = True
 
     def run(self, options: Options) -> Estimate:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.linear import Mapped
 from additive_core.plans.plan import (
@@ -26,8 +26,15 @@ from additive_core.plans.plan import (
     split,
 )
 from additive_core.plans.smooth import Propagated, Smooth
-from additive_core.results import ErrorBound, Estimate, as_probability, bound_of, derived, widened
-from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.results import (
+    UNIT_ROUNDOFF,
+    ErrorBound,
+    Estimate,
+    as_probability,
+    bound_of,
+    derived,
+    widened,
+)
 from additive_core.routes.refusal import of_first_stage
 
 # The first, cheap look at a chance settles it where that is above a fifth.
@@ -89,7 +96,7 @@ class Chance(Plan):
             if check is not None:
                 check(own, high, reason)
             is_faint = bool(stages) and not stages[-1].samples and high < 100 * NEGLIGIBLE_CHANCE
-            if high < NEGLIGIBLE_CHANCE and seconds_or_inf(self.plan, own) > QUICK_SECONDS:
+            if high < NEGLIGIBLE_CHANCE and seconds_or_inf(self.plan, own) > costs.QUICK_SECONDS:
                 raise ValueError(self.impossible)
             try:
                 stages.append(value := self.plan.run(own))
@@ -209,7 +216,7 @@ class Ratio(Plan):
         try:
             self._above(options, high, reason).seconds()
         except BudgetExceededError as refusal:
-            low, is_known = self.chance.glance(options, QUICK_SECONDS)
+            low, is_known = self.chance.glance(options, costs.QUICK_SECONDS)
             if not is_known:
                 # The chance may be far below its bound, so no remedy for the bound is sure to do.
                 raise BudgetExceededError(refusal.args[0], refusal.cost) from None

@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from additive_core.errors import BudgetExceededError, round_up
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed, child_stream
 from additive_core.plans.plan import Plan, Share, run_all
-from additive_core.results import ErrorBound, Estimate, estimate
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, estimate
 from additive_core.sampling.bounds import Confidence, EmpiricalBernstein
 from additive_core.sampling.chunks import Chunks, Job, chunk_sums
 from additive_core.sampling.mean import CHUNK_SECONDS

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from additive_core import costs
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans.plan import (
     ROUNDING_SHARE,
@@ -27,9 +27,8 @@ from additive_core.plans.plan import (
     seconds_or_inf,
     split,
 )
-from additive_core.results import ErrorBound, Estimate, bound_of, derived
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import Randomized
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.sampling.mean import estimate_square, for_amplitude
 
 # The value, the most that it makes of an error of 1 in each part, and its round-off.
@@ -125,7 +124,7 @@ class Square(Plan):
         if self.direct is not None and isinstance(self.amplitude, Leaf):
             own = dataclasses.replace(first, epsilon=rough.epsilon)
             seconds = seconds_or_inf(self.amplitude, own)
-            is_stuck = seconds > QUICK_SECONDS * (options.method == "auto") and (
+            is_stuck = seconds > costs.QUICK_SECONDS * (options.method == "auto") and (
                 math.isinf(seconds) or self.amplitude.choice(options).sampler is None
             )
             if is_stuck and seconds_or_inf(self.direct, options) <= seconds:
@@ -160,7 +159,7 @@ class Square(Plan):
         if not isinstance(leaf := self.amplitude, Leaf) or leaf.prefers_exact:
             return None
         choice = leaf.choice(for_amplitude(options))
-        if (amplitude := choice.exact_within(QUICK_SECONDS)) is not None:
+        if (amplitude := choice.exact_within(costs.QUICK_SECONDS)) is not None:
             return _squared(amplitude, 1.0)
         if not isinstance(planned := choice.planned, Randomized) or choice.sampler is None:
             return None

@@ -28,12 +28,8 @@ from additive_core.running.threads import serial_blas
 from additive_core.sampling.mean import SamplePlan
 from additive_core.sampling.samplers import Sampler
 
-# An exact offer this quick is taken at once: asking the other routes would take longer.
-INSTANT_SECONDS = 2e-3
-# "auto" promises an exact value where that takes about a second, however cheap sampling is.
-QUICK_SECONDS = 1.5
 # Trials take turns on these budgets, so that a slow one holds up a quick one only briefly.
-TURNS = (0.25, QUICK_SECONDS)
+TURNS = (0.25, costs.QUICK_SECONDS)
 # Before an offer of known cost runs, each trial gets this share of that cost to beat it.
 TRIAL_SHARE = 1 / 8
 
@@ -124,7 +120,7 @@ class Choice:
         """The cost of the `planned` offer, or else a trial's turn. Without either it refuses."""
         if (offer := self.planned) is None and self.first is None:
             raise self._refusal()
-        return offer.seconds if offer else QUICK_SECONDS
+        return offer.seconds if offer else costs.QUICK_SECONDS
 
     @property
     def affordable_epsilon(self) -> float | None:
@@ -226,7 +222,7 @@ class Choice:
                 if isinstance(offer, Trial):
                     trials.append(offer)
                 elif isinstance(offer, Exact) and self._is_open(offer, most):
-                    if offer.seconds <= INSTANT_SECONDS:
+                    if offer.seconds <= costs.INSTANT_SECONDS:
                         yield from self._after_trials(offer, trials)
                     else:
                         slower.append(offer)
@@ -251,7 +247,7 @@ class Choice:
         default = self._default_terms
         if default is not None and offer.seconds * 1e9 > (self._options.max_terms or default):
             return over_max_terms(offer, default, self._options)
-        if offer.seconds > INSTANT_SECONDS and offer.seconds > self._options.core_seconds:
+        if offer.seconds > costs.INSTANT_SECONDS and offer.seconds > self._options.core_seconds:
             return over_max_seconds(offer.seconds, self._options)
         return None
 
@@ -338,7 +334,7 @@ class Choice:
     def _planned(self, sampler: Sampler, is_shown: bool = False) -> Randomized:
         """Its quote takes a pilot, unless even the longest run is quick and nobody reads it."""
         plan = SamplePlan(sampler, self._options.epsilon, self._options.delta)
-        return plan.offer(self._options, 0.0 if is_shown else QUICK_SECONDS)
+        return plan.offer(self._options, 0.0 if is_shown else costs.QUICK_SECONDS)
 
     def _row(self, offer: Offer, chosen: str | None) -> RouteRow:
         if isinstance(offer, Sampler):

@@ -4,7 +4,7 @@ Python runs its source with the arithmetic of the compiled code: integers are `n
 around. Wherever the two would part (a division by zero, an invalid operation, a function that
 rounds in its own way) it raises instead. The attempt is then undone, as is one that runs too long.
 
-This rests on two private names of Numba, so `jit.tiered` uses it only on the tested versions.
+This rests on two private names of Numba, so `jit.kernel` uses it only on the tested versions.
 """
 
 import builtins

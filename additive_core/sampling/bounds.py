@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
-from additive_core.results import Value
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF, Value
 
 COMPLEX_DIRECTIONS = 16
 
@@ -66,8 +66,7 @@ def catoni_rate(second_moment: float, samples: float, confidence: Confidence) ->
     return math.sqrt(2 * confidence.log_odds / samples) / math.sqrt(second_moment)
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def soft_truncate(values: np.ndarray, rate: float) -> np.ndarray:
     """Shrink each modulus t to ψ(λt)/λ and keep the phase.
 

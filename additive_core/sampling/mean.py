@@ -8,9 +8,8 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.errors import BudgetExceededError, round_up
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed, child_stream
-from additive_core.results import ErrorBound, Estimate, Value, estimate
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, Value, estimate
 from additive_core.routes.offers import Randomized
 from additive_core.routes.refusal import over_max_samples, refusal
 from additive_core.running.threads import as_task, check_stopped

@@ -11,9 +11,9 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, lean_kernel, tiered
+from additive_core.jit import fma, kernel
 from additive_core.options import Options
-from additive_core.results import ErrorBound, Value
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Value
 from additive_core.routes import Declined, Exact, Offer
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
@@ -159,8 +159,7 @@ def _share(function: Callable[..., None], arguments: tuple[object, ...], size: i
     list(run_tasks(lambda a, span: function(*a, *span), arguments, spans, _THREADS, seconds=1.0))
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def _mixed(cos: float, a: complex, re: float, im: float, b: complex) -> complex:
     """cos·a + (re + i·im)·b."""
     return complex(
@@ -169,8 +168,7 @@ def _mixed(cos: float, a: complex, re: float, im: float, b: complex) -> complex:
     )
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def rotate(state: np.ndarray, turns: Turns, start: int, stop: int) -> None:
     """Apply each cos + mix·XˣZᶻ, to the pairs of amplitudes from `start`/2 to `stop`/2."""
     xs, zs, cosines, mixes = turns
@@ -191,8 +189,7 @@ def rotate(state: np.ndarray, turns: Turns, start: int, stop: int) -> None:
             state[unsigned(i ^ x)] = _mixed(cos, b, sign * mix.real, sign * mix.imag, a)
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _add_strings(
     source: np.ndarray, image: np.ndarray, strings: tuple[np.ndarray, ...], start: int, stop: int
 ) -> None:
@@ -205,7 +202,7 @@ def _add_strings(
             image[unsigned(i)] += signed * source[unsigned(i ^ x)]
 
 
-@lean_kernel
+@kernel(lean=True)
 def _unwind(state: np.ndarray, image: np.ndarray, turns: Turns, overlaps: np.ndarray) -> None:
     """For each rotation from the last: take ⟨image|XˣZᶻ|state⟩, and then turn both vectors."""
     xs, zs, cosines, mixes = turns

@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import uint64 as unsigned
 
-from additive_core.jit import instruction, kernel, lean_kernel, subroutine, tiered
+from additive_core.jit import instruction, kernel, subroutine
 
 _word = cast(Callable[[int], int], np.int64)
 
@@ -99,8 +99,7 @@ def anticommutes(row: np.ndarray, words: np.ndarray, others: np.ndarray, j: int)
     return popcount(clashes) & 1
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def anticommuting(row: np.ndarray, columns: np.ndarray, start: int, stop: int) -> int:
     """The same for up to 64 strings at once: bit k is for column `start` + k, below `stop`."""
     width, found = row.size // 2, 0
@@ -112,8 +111,7 @@ def anticommuting(row: np.ndarray, columns: np.ndarray, start: int, stop: int) -
     return found
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def fill_hashes(rows: np.ndarray, keys: np.ndarray) -> None:
     """Set the spare word at the end of each row to the XOR of the `keys` of its bits."""
     words = rows.shape[1] - 1

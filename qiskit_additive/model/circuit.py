@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
-from additive_core.results import NO_ERROR, ErrorBound
+from additive_core.jit import kernel, subroutine
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound
 from qiskit_additive.model.transfers import NO_TRANSFERS, SELECTS, Transfers
 
 LETTERS = "IZXY"
@@ -242,8 +242,7 @@ def snapped(angle: float) -> tuple[float, float, float]:
     return cos, sin, ANGLE_ROUNDING
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def fill_snapped(values: np.ndarray, channels: np.ndarray, found: np.ndarray) -> None:
     """Fill in the three rows of `snapped`. A channel's error has its probability as the sine."""
     for i in range(values.size):

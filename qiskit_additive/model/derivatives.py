@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import OperationTable, QubitCircuit
 
 

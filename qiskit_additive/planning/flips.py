@@ -13,10 +13,17 @@ import numpy as np
 from scipy.sparse import sparray
 
 from additive_core.errors import BudgetExceededError, restated
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Chance, Known, Ratio
-from additive_core.results import ErrorBound, Estimate, as_probability, bound_of, derived, exact
+from additive_core.results import (
+    UNIT_ROUNDOFF,
+    ErrorBound,
+    Estimate,
+    as_probability,
+    bound_of,
+    derived,
+    exact,
+)
 from additive_core.routes import Declined
 from additive_core.routes.refusal import refusal
 from qiskit_additive.methods.contraction.network import CircuitSteps

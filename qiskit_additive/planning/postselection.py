@@ -7,10 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.errors import round_up
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Chance, Kept, Plan, Ratio, run_ratios, split
-from additive_core.results import ErrorBound, Estimate, as_probability, bound_of, derived, exact
+from additive_core.results import (
+    UNIT_ROUNDOFF,
+    ErrorBound,
+    Estimate,
+    as_probability,
+    bound_of,
+    derived,
+    exact,
+)
 from additive_core.routes import Explanation
 from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.inspection import Inspection, hardest_entry, inspect_entry

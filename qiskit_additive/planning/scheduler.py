@@ -13,11 +13,17 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
+from additive_core.results import (
+    NO_ERROR,
+    UNIT_ROUNDOFF,
+    ErrorBound,
+    Estimate,
+    bound_of,
+    derived,
+    exact,
+)
 from additive_core.routes import Declined, Offer, Stage, Trial
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, too_slow
 from qiskit_additive.methods.pauli.points import propagate_points
@@ -72,7 +78,7 @@ def _estimate_many(pub: Pub, options: Options, entries: Sequence[Entry]) -> list
         local = dataclasses.replace(shared, executor=None)
         # The executor goes to a lone entry. Without one, each entry in turn takes all threads.
         outer, own = (shared, local) if len(jobs) > 1 else (local, shared)
-        seconds = 0.0 if outer.executor is None else QUICK_SECONDS
+        seconds = 0.0 if outer.executor is None else costs.QUICK_SECONDS
         found = run_tasks(_solve, (pub, own, turns), jobs, outer, seconds=seconds, label="sweep")
         results |= zip(dict(jobs), found, strict=True)
     return [results[index] for index in range(len(entries))]
@@ -223,7 +229,7 @@ class ExactShiftRule(ShiftRule):
         return [found[place] for place in range(len(found))]
 
     def _rotations(self, query: CircuitExpectation, seconds: float) -> np.ndarray:
-        if seconds > QUICK_SECONDS:  # Reverse mode has its short turns first.
+        if seconds > costs.QUICK_SECONDS:  # Reverse mode has its short turns first.
             rotations = super()._rotations(query, seconds)
             if 2 * len(rotations) * VALUE_SECONDS <= seconds:
                 return rotations

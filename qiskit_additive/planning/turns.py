@@ -16,13 +16,12 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import total
 from additive_core.plans.plan import cheapest
-from additive_core.results import NO_ERROR, Estimate, bound_of, estimate, exact
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, Estimate, bound_of, estimate, exact
 from additive_core.routes import Exact, Randomized, part_of
-from additive_core.routes.chooser import QUICK_SECONDS, TRIAL_SHARE, Choice
+from additive_core.routes.chooser import TRIAL_SHARE, Choice
 from additive_core.routes.explanation import RouteRow
 from qiskit_additive.methods.pauli.roulette import EmpiricalRoulette
 from qiskit_additive.methods.pauli.route import Propagation
@@ -45,7 +44,7 @@ TURNS = (
     Turn(REDUCED, 0.03),
     Turn(WHOLE, 0.12),
     Turn(REDUCED, SHORT_SECONDS),
-    Turn(WHOLE, QUICK_SECONDS),
+    Turn(WHOLE, costs.QUICK_SECONDS),
 )
 # The whole circuit has this long to name its cost, before the reduced one runs without a limit.
 QUOTING_SECONDS = 5.0
@@ -104,7 +103,7 @@ class Schedule:
             yield from [Turn(WHOLE, costs.seconds(calls=operations))] * (operations > LONG_CIRCUIT)
         # Reverse mode cannot pause, so its shorter turns would be work in vain.
         yield from (turn for turn in turns if not pub.free or turn.seconds >= SHORT_SECONDS)
-        if (seconds := sum(c.exact_seconds for c in self.choices.values())) <= QUICK_SECONDS:
+        if (seconds := sum(c.exact_seconds for c in self.choices.values())) <= costs.QUICK_SECONDS:
             yield Turn(REDUCED, seconds)
 
     def take_turns(self, turns: Iterable[Turn]) -> Estimate | None:
@@ -155,13 +154,13 @@ class Schedule:
     def rival(self) -> Exact | Randomized | None:
         """The offer on the whole circuit that would run in place of those plans."""
         quote, offer = self.quote, None if self.query.pub.threshold else self.whole.planned
-        most = quote if quote > QUICK_SECONDS else self._spare(QUICK_SECONDS)
+        most = quote if quote > costs.QUICK_SECONDS else self._spare(costs.QUICK_SECONDS)
         return offer if offer and offer.seconds < most else None
 
     @property
     def within_reach(self) -> RouteRow | None:
         """A method on the whole circuit that a shorter turn has shown to fit its last quick one."""
-        most = self._spare(QUICK_SECONDS)
+        most = self._spare(costs.QUICK_SECONDS)
         return next((row for row in self.whole.explain("").rows if row.seconds < most), None)
 
     def restating(self) -> contextlib.AbstractContextManager[object]:
@@ -208,7 +207,7 @@ class Schedule:
 
     def _spare(self, seconds: float) -> float:
         """A quick turn on the whole circuit is cut short where the reduced one promises as much."""
-        if self._parts is None or seconds > QUICK_SECONDS:
+        if self._parts is None or seconds > costs.QUICK_SECONDS:
             return seconds
         promised = sum(choice.exact_seconds for choice in self.choices.values()) / 2
         if self._options.method != "exact" and not all(q.part.is_sum for q in self._parts.values()):
@@ -217,8 +216,8 @@ class Schedule:
 
     def _long_turns(self) -> Iterator[Turn]:
         """Before a slow method runs on one form of the circuit, the other form has its chance."""
-        yield Turn(REDUCED, QUICK_SECONDS)
-        if self.query.pub.threshold or (quote := self.quote) <= QUICK_SECONDS:
+        yield Turn(REDUCED, costs.QUICK_SECONDS)
+        if self.query.pub.threshold or (quote := self.quote) <= costs.QUICK_SECONDS:
             return
         yield Turn(WHOLE, min(quote, QUOTING_SECONDS))
         if math.isfinite(seconds := min(quote, self.whole.exact_seconds)):

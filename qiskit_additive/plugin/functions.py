@@ -13,9 +13,9 @@ from qiskit.circuit.library import CXGate, HGate
 
 from additive_core import search
 from additive_core.checks import finite_array, whole_number
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import NAMES, OptionKeywords, Options, reject_unknown
 from additive_core.results import (
+    UNIT_ROUNDOFF,
     ComplexEstimate,
     ErrorBound,
     Estimate,

@@ -12,8 +12,7 @@ from qiskit.primitives.containers.object_array import object_array
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from qiskit_additive.model.circuit import PAULI_MATRICES, PauliStrings, Product, QubitObservable
 
 # Qiskit's own tolerance for imaginary parts.

@@ -15,7 +15,8 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
+from additive_core.jit import kernel, subroutine
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.bits import (
     PauliSum,
@@ -207,8 +208,7 @@ def _conjugate(strings: Strings, i: int, clifford: Tableau, rows: np.ndarray, ro
     return phase & 3
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _conjugate_all(
     strings: Strings, clifford: Tableau, rows: np.ndarray, phases: np.ndarray
 ) -> None:
@@ -236,8 +236,7 @@ def _take_twin(kept: tuple[np.ndarray, ...], is_fixed: np.ndarray, new: int, win
     return -1
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _push(
     strings: Strings,
     operations: tuple[np.ndarray, ...],
@@ -345,8 +344,7 @@ def _take_end(
     return float(drifts.max())
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _turn_vectors(
     operations: tuple[np.ndarray, ...],
     steps: np.ndarray,

@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
+from additive_core.jit import kernel, subroutine
+from additive_core.results import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import (
     FIXED,
     ROTATION,
@@ -98,8 +99,7 @@ def _peel(matrix: np.ndarray, row: int, axis: int, target: int) -> float:
     return angle
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _rewrite(
     operations: tuple[np.ndarray, ...],
     waiting: np.ndarray,

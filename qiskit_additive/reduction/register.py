@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64 as unsigned
 
-from additive_core.jit import lean_kernel, subroutine, tiered
+from additive_core.jit import kernel, subroutine
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.bits import (
     PauliSum,
@@ -136,8 +136,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     )
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _choose_pivots(
     rows: np.ndarray, flips: np.ndarray, unflipped: np.ndarray, work: np.ndarray, pivots: np.ndarray
 ) -> None:
@@ -165,8 +164,7 @@ def _choose_pivots(
             rows[j, width + home] ^= (popcount(parity) & 1) << shift
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _renumber(rows: np.ndarray, numbers: np.ndarray, reach: np.ndarray, packed: np.ndarray) -> None:
     """Number the qubits as the rows touch them, and pack the rows by those `numbers`."""
     width, new_width, count = rows.shape[1] // 2, packed.shape[1] // 2, 0
@@ -224,8 +222,7 @@ def _extends(rows: np.ndarray, i: int, basis: np.ndarray, owners: np.ndarray, ra
     return False
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _mark_cone(
     operations: tuple[np.ndarray, ...],
     span: tuple[np.ndarray, ...],
@@ -290,8 +287,7 @@ def _close(seeds: np.ndarray, later: np.ndarray, found: np.ndarray) -> None:
                 found[v] |= later[operation, v]
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _list_needs(
     rows: np.ndarray, steps: np.ndarray, zeros: np.ndarray, sets: tuple[np.ndarray, ...]
 ) -> None:
@@ -325,8 +321,7 @@ def _list_needs(
             _close(users[half + q], later, needs[q])
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _order_greedily(needs: np.ndarray, counts: np.ndarray, order: np.ndarray) -> int:
     """Fill `order` from its end, and return the places left over. `needs` has these `counts`.
 

@@ -15,13 +15,20 @@ import mpmath
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan, seconds_or_inf
 from additive_core.plans.relative import Product, RelativeMean
-from additive_core.results import NO_ERROR, ErrorBound, Estimate, bound_of, derived, exact
+from additive_core.results import (
+    NO_ERROR,
+    UNIT_ROUNDOFF,
+    ErrorBound,
+    Estimate,
+    bound_of,
+    derived,
+    exact,
+)
 from additive_core.routes import Exact, Offer, Stage, route
-from additive_core.routes.chooser import QUICK_SECONDS, Chooser
+from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import serial_blas
 from sf_additive.matrices import balancing, frontier
 from sf_additive.matrices.matchings import MAX_ORDER, WIDE, Matchings, Permanent, WideValue, joined
@@ -42,7 +49,7 @@ _MOST_SIGNS = 48
 # A relative error may take this share of `max_terms`, since the additive one is always at hand.
 RELATIVE_SHARE = 0.1
 # The quick exact sums of all blocks together: their time under "auto", and their share of epsilon.
-_EXACT_SECONDS = 10 * QUICK_SECONDS
+_EXACT_SECONDS = 10 * costs.QUICK_SECONDS
 _EXACT_SHARE = 1 / 8
 
 # The plan of a block, after its share of epsilon and delta and the unit of its result.
@@ -212,7 +219,7 @@ def _plan(blocks: list[MatrixBlock], options: Options) -> Plan:
     """Sum the quick blocks, and plan each non-negative one. The rest is known to its scale."""
     share = _EXACT_SHARE / len(blocks)
     each = _EXACT_SECONDS / sum(block.matchings.order for block in blocks)
-    times = {block: min(each * block.matchings.order, QUICK_SECONDS) for block in blocks}
+    times = {block: min(each * block.matchings.order, costs.QUICK_SECONDS) for block in blocks}
     found = {block: _summed(block, options, share, times[block]) for block in blocks}
     left = [block for block in blocks if not found[block]]
     alone = [b for b in left if b.matchings.is_nonnegative or options.method == "exact"]

@@ -17,7 +17,8 @@ from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from sf_additive.matrices.matchings import WIDE, Array, Hafnian, Matchings, Permanent, WideValue
 

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel
-from additive_core.results import ErrorBound
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.sampling.samplers import Sampler
 from sf_additive.matrices.balancing import log_moduli, sinkhorn
 from sf_additive.matrices.matchings import Array, Matchings, Permanent

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, xlogy
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel
-from additive_core.results import ErrorBound
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.sampling.samplers import Sampler
 from sf_additive.matrices.matchings import Hafnian
 from sf_additive.model.draws import batches

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import binom, nbinom
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, InputState
 from sf_additive.model.states.tensor import MAX_CUTOFF, NO_RESIDUES, Tensor, trim

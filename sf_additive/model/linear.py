@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import blas_for
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels.channel import Channel

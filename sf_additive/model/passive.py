@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels.channel import Channel
 from sf_additive.model.kernels.products import quadrature_rows

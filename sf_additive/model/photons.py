@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import factorial, gammaln, perm, xlogy
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.channels.rounding import STEP
 from sf_additive.model.circuit import Circuit

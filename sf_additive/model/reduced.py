@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import kernel, tiered
+from additive_core.jit import kernel
 from additive_core.running.threads import check_stopped
 from sf_additive.model.channels.rounding import too_squeezed
 from sf_additive.model.kernels.products import evaluate, unit_product
@@ -193,8 +193,7 @@ class Reduced:
         return out
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _first_count_above(x: np.ndarray, needed: np.ndarray) -> float:
     """The first n with ln Lₙ(−x) ≥ `needed` at some x."""
     ratio, logs = np.ones(x.size), np.zeros(x.size)

@@ -8,11 +8,9 @@ import numpy as np
 
 from additive_core import costs, plans
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Chance, Plan, Share, seconds_or_inf
-from additive_core.results import ErrorBound, Estimate, bound_of, derived
-from additive_core.routes.chooser import INSTANT_SECONDS, QUICK_SECONDS
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of, derived
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.linear import Model
@@ -208,7 +206,7 @@ class SquareOrMean(plans.Delegating):
         if options.method == "auto" and (self.modes or 0) > _FEW_MODES:
             plan = plans.Square(self.leaf, self.direct)
         elif options.method != "sample":
-            plan = plans.FirstOf([self._exact_square(QUICK_SECONDS), plan])
+            plan = plans.FirstOf([self._exact_square(costs.QUICK_SECONDS), plan])
         if not self.impurity:
             return plan
         role = "The light is pure but for rounding:"
@@ -230,7 +228,7 @@ class SquareOrMean(plans.Delegating):
             if math.isfinite(seconds) and seconds < seconds_or_inf(self.direct, options):
                 return plans.FirstOf([self._exact_square(math.inf), self.direct])
             return self.direct
-        if options.method == "auto" and seconds_or_inf(self.direct, exactly) <= QUICK_SECONDS:
+        if options.method == "auto" and seconds_or_inf(self.direct, exactly) <= costs.QUICK_SECONDS:
             return self.direct
         return square
 
@@ -240,7 +238,7 @@ class SquareOrMean(plans.Delegating):
         if self.impurity <= _FAINT or options.method == "sample":
             return True
         exactly = dataclasses.replace(options, method="exact")
-        return seconds_or_inf(self.direct, exactly) > INSTANT_SECONDS
+        return seconds_or_inf(self.direct, exactly) > costs.INSTANT_SECONDS
 
 
 def conjugate(amplitude: Plan) -> Plan:

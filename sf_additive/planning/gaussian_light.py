@@ -9,14 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from additive_core import plans
+from additive_core import costs, plans
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Lazy, Leaf, Plan
 from additive_core.plans.smooth import Propagated
-from additive_core.results import Estimate
-from additive_core.routes.chooser import QUICK_SECONDS
+from additive_core.results import UNIT_ROUNDOFF, Estimate
 from sf_additive.model.linear import Model
 from sf_additive.model.operators.dark_counts import before_dark_counts
 from sf_additive.model.operators.factors import NO_CLICK, is_hermitian
@@ -98,7 +96,7 @@ class Resolved(_ShortCut):
         result = self.closed_form.run(options)
         exactly = dataclasses.replace(options, method="exact")
         is_hidden = not result.samples and result.error > _RESOLVED * float(result)
-        if is_hidden and plans.seconds_or_inf(self.general, exactly) <= QUICK_SECONDS:
+        if is_hidden and plans.seconds_or_inf(self.general, exactly) <= costs.QUICK_SECONDS:
             with contextlib.suppress(BudgetExceededError):
                 return min(result, self.general.run(exactly), key=lambda found: found.error)
         return result

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from additive_core import search
+from additive_core import costs, search
 from additive_core.checks import whole_number
 from additive_core.options import Options, Seed
 from additive_core.plans import Plan, Share, seconds_or_inf
@@ -21,7 +21,6 @@ from additive_core.results import (
     estimate,
 )
 from additive_core.routes import Explanation
-from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.model.operators.factors import FockOperator, count_projector
 from sf_additive.planning.planner import answer, herald_chance, plan_of
 from sf_additive.queries.light import Light
@@ -120,7 +119,7 @@ def heavy_outcomes(
         sampling = dataclasses.replace(options, method="sample")
         if not is_sampled and options.method == "auto":
             seconds = seconds_or_inf(plan, options)
-            is_slow = seconds > QUICK_SECONDS / len(modes)
+            is_slow = seconds > costs.QUICK_SECONDS / len(modes)
             is_sampled = is_slow and seconds_or_inf(plan, sampling) < seconds
         table = plan.run(sampling if is_sampled else options)
         # The table's samples are counted once, with its first entry.

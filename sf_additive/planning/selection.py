@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.plans import Chance, Clipped, Mapped, Plan, Ratio
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.planning.planner import plan_of
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.program import HeraldChance, Mean, ProgramQuery

@@ -9,11 +9,10 @@ import numpy as np
 
 from additive_core import plans
 from additive_core.errors import BudgetExceededError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
 from additive_core.plans import Plan, Share
 from additive_core.plans.plan import check_error
-from additive_core.results import ErrorBound, Estimate, bound_of, derived
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of, derived
 from sf_additive.methods.phase_space import wigner
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels import matrices

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.results import NO_ERROR, ErrorBound
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined
 from sf_additive.model import passive
 from sf_additive.model.linear import Model

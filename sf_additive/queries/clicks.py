@@ -10,8 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from sf_additive.model.linear import Model
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Expectation

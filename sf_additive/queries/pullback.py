@@ -20,9 +20,8 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.errors import round_up
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_stream
-from additive_core.results import NO_ERROR, ErrorBound, Estimate, estimate
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound, Estimate, estimate
 from additive_core.routes import Declined, Exact, Randomized, Route, Stage
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.runner import run_tasks
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 

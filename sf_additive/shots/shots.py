@@ -16,7 +16,6 @@ from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans import Share
 from additive_core.routes import Declined
-from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.fock.routes import sample_counts as statevector_counts
 from sf_additive.methods.gaussian import torontonian, walrus
 from sf_additive.methods.gaussian.patterns import Pattern
@@ -63,7 +62,7 @@ def sample_counts(
     if noise is not None or linear is not None:
         if is_direct:
             ways += _exact_samplers(linear or output, shots, rng, options, clicks_only)
-        if not any(seconds <= QUICK_SECONDS for seconds, _ in ways):
+        if not any(seconds <= costs.QUICK_SECONDS for seconds, _ in ways):
             ways += _from_table(linear or output, shots, rng, options)
     seconds, run = min(ways, key=lambda way: way[0], default=(math.inf, None))
     if run is not None and seconds <= min(budget_seconds(options), options.core_seconds):

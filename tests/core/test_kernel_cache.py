@@ -76,12 +76,11 @@ def test_an_untested_numba_gets_public_options_only(tmp_path):
 import numba
 numba.version_info = numba.version_info._replace(short=(0, 999))
 import numpy as np
-from additive_core.jit import lean_kernel, subroutine, tiered
+from additive_core.jit import kernel, subroutine
 @subroutine
 def first(values):
     return values[0]
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def doubled(values):
     return 2 * first(values)
 print(doubled(np.ones(1)), len(doubled.signatures), "_nrt" in doubled.targetoptions)

@@ -14,7 +14,7 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Kraus, SparsePauliOp
 
-from additive_core.jit import fma, tiered
+from additive_core.jit import fma, in_tiers
 from additive_core.options import Options
 from additive_core.running import progress, tiers
 from additive_core.sampling import bounds
@@ -133,7 +133,7 @@ def test_every_tiered_kernel_gives_the_same_bits_in_both_tiers(monkeypatch):
 
 def fresh(function):
     """A tiered kernel that no cache knows."""
-    return tiered(numba.njit(error_model="numpy")(function))
+    return in_tiers(numba.njit(error_model="numpy")(function))
 
 
 def test_words_wrap_around_and_fma_rounds_once():

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from qiskit_additive.model.circuit import (
     FIXED,

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import kernel
 from additive_core.options import Options
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped

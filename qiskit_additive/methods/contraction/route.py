@@ -12,11 +12,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound, Estimate, Value, exact
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, Value, exact
 from additive_core.routes import Declined, Exact, Offer, Trial, Underquoted
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.threads import check_stopped
 from qiskit_additive.method import Method, too_slow
 from qiskit_additive.methods.contraction.joins import INDEX_BITS
@@ -207,7 +205,7 @@ def _attempt(
     networks = pub.kept((NAME, query.index), lambda: NetworkSum(steps, groups_of(observable)))
     tried.append(networks)
     factor = GRADIENT_COST if query.free else 1.0
-    quote = networks.quote(options, max(seconds, QUICK_SECONDS), TURN_SHARE * seconds, factor)
+    quote = networks.quote(options, max(seconds, costs.QUICK_SECONDS), TURN_SHARE * seconds, factor)
 
     def compute(options: Options) -> tuple[Value, ErrorBound]:
         total = networks.total(query.point, options, bool(query.free))

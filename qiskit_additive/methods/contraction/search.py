@@ -23,7 +23,7 @@ from numba import uint64 as unsigned
 from numpy.typing import ArrayLike
 
 from additive_core import costs
-from additive_core.jit import kernel, lean_kernel, subroutine
+from additive_core.jit import kernel, subroutine
 from additive_core.options import Options
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
@@ -374,7 +374,7 @@ def price(state: tuple[np.ndarray, ...]) -> None:
         costs[p] = _join_cost(spaces, sizes, legs, sizes[RANK, p], work)
 
 
-@lean_kernel
+@kernel(lean=True)
 def anneal(
     state: tuple[np.ndarray, ...], betas: np.ndarray, seed: int, best: np.ndarray, least: float
 ) -> float:

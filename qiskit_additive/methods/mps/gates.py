@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from additive_core.jit import lean_kernel
+from additive_core.jit import kernel
 from qiskit_additive.model.circuit import FIXED, QubitCircuit
 
 WIDEST = 3
@@ -86,7 +86,7 @@ def _swap_ends(circuit: QubitCircuit) -> np.ndarray:
     return ends
 
 
-@lean_kernel
+@kernel(lean=True)
 def _list_gates(
     given: tuple[np.ndarray, ...],
     live: np.ndarray,

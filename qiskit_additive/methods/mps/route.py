@@ -10,11 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound, Estimate, exact
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, exact
 from additive_core.routes import Declined, Offer, Trial
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running import threads
 from additive_core.running.progress import progress_bar
 from qiskit_additive.method import Method, no_noise
@@ -59,8 +57,10 @@ class MatrixProduct(Method[CircuitExpectation]):
         self, query: CircuitExpectation, forecasts: list[float], options: Options, seconds: float
     ) -> Estimate:
         pub, entries = query.pub, terms_allowed(options.max_terms, 1)
-        allowance = _allowance(query, options, 0.2 if seconds > QUICK_SECONDS else EXACT_CUT)
-        longest = max(costs.seconds(steps=STEPS_PER_SAMPLE * options.max_samples), QUICK_SECONDS)
+        allowance = _allowance(query, options, 0.2 if seconds > costs.QUICK_SECONDS else EXACT_CUT)
+        longest = max(
+            costs.seconds(steps=STEPS_PER_SAMPLE * options.max_samples), costs.QUICK_SECONDS
+        )
         # The others at this point share the run, though some may have a quicker way.
         seconds = min(seconds * math.sqrt(len(pub.observed[query.point])), longest)
         outcome = simulated(pub, query.point, allowance, (seconds, entries), options.progress)

@@ -13,7 +13,8 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel, subroutine
+from additive_core.jit import kernel, subroutine
+from additive_core.results import UNIT_ROUNDOFF
 from qiskit_additive.methods.mps import tensors
 from qiskit_additive.methods.mps.gates import NOBODY, WIDEST, Gates
 from qiskit_additive.methods.mps.tensors import LEFT, RIGHT

@@ -11,7 +11,8 @@ from typing import cast
 import numpy as np
 from numba.extending import register_jitable
 
-from additive_core.jit import UNIT_ROUNDOFF, Function
+from additive_core.jit import Function
+from additive_core.results import UNIT_ROUNDOFF
 from qiskit_additive.model.bits import popcount
 
 LEFT, RIGHT = 0, 1

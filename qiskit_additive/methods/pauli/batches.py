@@ -14,9 +14,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound, Estimate, exact
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, exact
 from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, one_sum

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64 as unsigned
 
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, subroutine, tiered
+from additive_core.jit import kernel, subroutine
+from additive_core.results import UNIT_ROUNDOFF
 from qiskit_additive.methods.pauli.terms import (
     DRAW,
     LETTER,
@@ -303,8 +304,7 @@ def _sift(
     return count
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def advance(
     terms: Terms, tape: Tape | None, count: int, course: Course, limits: tuple[int, int, int, float]
 ) -> tuple[int, int]:

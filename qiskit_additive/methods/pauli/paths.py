@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import lean_kernel
+from additive_core.jit import kernel
 from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Offer, Stage
@@ -186,7 +186,7 @@ def _odds(weights: np.ndarray, may_square: bool) -> tuple[np.ndarray, np.ndarray
     return limits, weights, float(np.abs(weights).max(initial=0.0)), moment
 
 
-@lean_kernel
+@kernel(lean=True)
 def _draw_strings(
     seed: int, factors: tuple[np.ndarray, ...], rows: np.ndarray, values: np.ndarray
 ) -> None:
@@ -209,7 +209,7 @@ def _draw_strings(
         values[sample] = weight * (1 - ((phase - bits.count_y(rows, sample)) & 2))
 
 
-@lean_kernel
+@kernel(lean=True)
 def _add_values(
     words: np.ndarray, coefficients: np.ndarray, states: np.ndarray, totals: np.ndarray
 ) -> None:

@@ -6,7 +6,7 @@ on terms that have a row of coefficients, one for each point.
 
 import numpy as np
 
-from additive_core.jit import lean_kernel, tiered
+from additive_core.jit import kernel
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN
 from qiskit_additive.methods.pauli.kernels import PEAK, ROUNDING
@@ -57,8 +57,7 @@ def propagate_points(
     return np.stack([rows[: space.count].sum(axis=0), rounding])  # At most one term is left.
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _play(
     piece: Piece,
     steps: np.ndarray,

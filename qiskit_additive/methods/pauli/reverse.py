@@ -15,7 +15,8 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.progress import progress_bar
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli.driver import TALLY_MARGIN, Propagated
@@ -155,7 +156,7 @@ class Reversal:
             del kept[1 + int(np.argmin(works[2:] - works[:-2]))]
 
 
-@lean_kernel
+@kernel(lean=True)
 def unwind(
     piece: Piece, course: Course, sources: tuple[float, ...], terms: np.ndarray, found: np.ndarray
 ) -> float:

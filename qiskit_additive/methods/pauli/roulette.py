@@ -22,9 +22,8 @@ from scipy.special import stdtrit
 
 from additive_core import costs
 from additive_core.errors import BudgetExceededError, Remedy, round_up
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options, child_seed
-from additive_core.results import ErrorBound, Estimate, bound_of, derived, estimate
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of, derived, estimate
 from additive_core.routes import Declined, Offer, Randomized, Stage, part_of
 from additive_core.routes.offers import check_sampling_allowed
 from additive_core.running.progress import progress_bar

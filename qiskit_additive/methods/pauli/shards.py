@@ -13,7 +13,7 @@ import numpy as np
 from numba import uint64 as unsigned
 
 from additive_core import costs
-from additive_core.jit import lean_kernel
+from additive_core.jit import kernel
 from additive_core.options import Options
 from additive_core.running.runner import run_tasks
 from qiskit_additive.methods.pauli.kernels import BRANCH, PEAK, RETIRE, ROTATE
@@ -143,7 +143,7 @@ def _mixed_hashes(program: Program, step: int) -> np.ndarray:
     return program.generators[index : index + (kind == ROTATE), -1]
 
 
-@lean_kernel
+@kernel(lean=True)
 def _to_groups(hashes: np.ndarray, basis: np.ndarray, count: int) -> None:
     for start in range(0, hashes.size, BLOCK):
         block = hashes[start : start + BLOCK]
@@ -155,7 +155,7 @@ def _to_groups(hashes: np.ndarray, basis: np.ndarray, count: int) -> None:
             block[i] = shift_right(block[i] * DEALER, 32) * count >> 32
 
 
-@lean_kernel
+@kernel(lean=True)
 def _sort(
     terms: np.ndarray, groups: np.ndarray, bounds: np.ndarray, order: np.ndarray, dealt: np.ndarray
 ) -> None:

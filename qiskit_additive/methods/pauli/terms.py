@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64 as unsigned  # An unsigned index spares the test for a negative one.
 
-from additive_core.jit import UNIT_ROUNDOFF, subroutine
+from additive_core.jit import subroutine
+from additive_core.results import UNIT_ROUNDOFF
 
 CANCELLED = 4 * UNIT_ROUNDOFF
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import lean_kernel, tiered
+from additive_core.jit import kernel
 from additive_core.running.threads import check_stopped
 from qiskit_additive.methods.pauli import kernels
 from qiskit_additive.methods.pauli.kernels import BRANCH, DAMP, MERGE, PRUNE, RETIRE, ROTATE
@@ -176,8 +176,7 @@ def _keys(words: int) -> np.ndarray:
     return np.random.SFC64(0).random_raw((2, 32 * words)).view(np.int64)
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _list_steps(layout: tuple[np.ndarray, ...], qubits: int, steps: np.ndarray) -> int:
     (starts, channels, pivots, reach), count = layout, 1
     steps[0, 0] = steps[0, 1] = steps[0, 2] = MERGE

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, tiered
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.circuit import (
     FIXED,
@@ -139,8 +140,7 @@ def _arrays(circuit: QubitCircuit) -> tuple[np.ndarray, ...]:
     return *strings, circuit.values, circuit.channels, circuit.columns
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _place(
     tape: np.ndarray,
     angles: np.ndarray,

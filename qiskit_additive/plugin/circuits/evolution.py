@@ -10,7 +10,7 @@ from qiskit.circuit.library import HamiltonianGate, PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from qiskit_additive.plugin.circuits.builder import MAX_OPERATIONS, check_size
 from qiskit_additive.plugin.circuits.gates import Template, rotations_about
 

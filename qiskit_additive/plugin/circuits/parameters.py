@@ -19,7 +19,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.circuit import FIXED, QubitCircuit
 from qiskit_additive.model.derivatives import FreeCircuit

@@ -44,7 +44,7 @@ from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector
 from qiskit.synthesis import TwoQubitWeylDecomposition, synth_permutation_basic
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from qiskit_additive.plugin.circuits.evolution import hamiltonian_of
 from qiskit_additive.plugin.circuits.parameters import Angle, Bindings

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.methods.fock.accuracy import Accuracy
 from sf_additive.methods.fock.basis import Basis, basis_of, dimension, ranks, sector_starts
 from sf_additive.methods.fock.cost import CostMeter, compression_seconds

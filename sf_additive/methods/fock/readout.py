@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.results import NO_ERROR, ErrorBound
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound
 from sf_additive.methods.fock.basis import ranks
 from sf_additive.methods.fock.block import FockBlock, joined, squared_rows
 from sf_additive.methods.fock.cost import CostMeter, product_seconds

@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.channels import matrices
 from sf_additive.model.kernels.products import real_form

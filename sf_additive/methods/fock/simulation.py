@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock import cost, schedule

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import hessenberg, lapack
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import kernel
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.methods.gaussian import dft
@@ -155,8 +155,7 @@ def _length(band: np.ndarray) -> float:
     return float(np.floor(totals[(pivots > 0.02) & np.isfinite(totals)].min(initial=np.inf)) + 1)
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _eliminate_band(band: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """At each d: the logarithm of the value, and the least real part of a pivot. Then the growth.
 

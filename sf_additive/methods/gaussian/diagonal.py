@@ -11,7 +11,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian.generating import strides_of, tables_of
 from sf_additive.model.operators.factors import FockOperator
@@ -96,8 +97,7 @@ def _layers(form: np.ndarray, paired: Sequence[int], start: np.ndarray) -> Itera
         yield both[power % 2].reshape(*paired[1:], width, *start.shape)
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def _lower(
     table: np.ndarray, fixed: tuple[np.ndarray, ...], target: int, own: int, others: int, by: int
 ) -> None:
@@ -118,8 +118,7 @@ def _lower(
                 out[x] += complex(entry.real * shifted[x], entry.imag * shifted[x])
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _fill_layer(power: int, given: tuple[np.ndarray, ...], table: np.ndarray) -> None:
     """Each coefficient is lowered in the partner of its last variable, which takes one photon."""
     sizes, form, roots, strides = given

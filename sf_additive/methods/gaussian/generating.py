@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
+from additive_core.jit import fma, kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.model.operators.factors import Factor, FockOperator, Ladder
@@ -258,8 +259,7 @@ def strides_of(sizes: Sequence[int]) -> np.ndarray:
     return np.array([*(math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))), 0])
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _fill(
     forms: np.ndarray,
     doubts: np.ndarray,
@@ -292,8 +292,7 @@ def _fill(
             table[i], bounds[i] = complex(total.real * scale, total.imag * scale), bound * scale
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def eliminate(halves: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each row D of `halves`, the matrix C − Bᵀ(1/D + Σ)⁻¹B.
 

@@ -12,11 +12,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
-from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating
 from sf_additive.methods.gaussian.sensitivity import (
@@ -99,7 +97,7 @@ def clicks_beside_counts(query: AllClick, options: Options) -> Iterator[Exact]:
         if math.isfinite(seconds):
             compute = functools.partial(_sum_of, whole, choices, ErrorBound(truncation=cut))
             yield Exact(clicks_beside_counts.name, seconds, compute, counts_query_error=True)
-        if seconds <= 10 * INSTANT_SECONDS:  # Later ways would save little, and lose digits.
+        if seconds <= 10 * costs.INSTANT_SECONDS:  # Later ways would save little, and lose digits.
             return
 
 

@@ -14,11 +14,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal
 from sf_additive.methods.gaussian.dft import tilted, tilting_seconds
@@ -109,7 +107,7 @@ def _planned(query: Gradient) -> tuple[list[_Term], ErrorBound, float]:
         whole = Pattern(reduced, operators, MomentErrors(moved, moved))
         for choices, cut in whole.clicks_as_sums(query.dark[list(asked.clicks)], 0.0, rate):
             own = [(weight * w, each, at) for w, each in whole.terms(choices)]
-            most = QUICK_SECONDS if cut > _RARE_CUT else 40 * QUICK_SECONDS
+            most = costs.QUICK_SECONDS if cut > _RARE_CUT else 40 * costs.QUICK_SECONDS
             if not cut or sum(_seconds(each, query.rows) for _, each, _ in own) <= most:
                 terms += own
                 dropped += abs(weight) * cut

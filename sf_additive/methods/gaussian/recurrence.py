@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined, Exact, route
 from sf_additive.methods.gaussian import generating, walrus
 from sf_additive.methods.gaussian.generating import Variables

@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from sf_additive.model import gates
 from sf_additive.model.channels.rounding import STEP

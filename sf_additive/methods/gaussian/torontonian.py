@@ -14,9 +14,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import kernel
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
@@ -190,8 +190,7 @@ def _branched(
     return nodes, determinants
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _find_dark(nodes: np.ndarray, determinants: np.ndarray, dark: float) -> None:
     """Eliminate the first two rows in the upper triangle. The corner holds the exponent."""
     size, count = nodes.shape[1], nodes.shape[3]
@@ -214,16 +213,14 @@ def _find_dark(nodes: np.ndarray, determinants: np.ndarray, dark: float) -> None
         high[-1, -1, b], low[-1, -1, b] = add((high[-1, -1, b], low[-1, -1, b]), (-dark, 0.0))
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _over_roots(values: np.ndarray, determinants: np.ndarray) -> None:
     for b in range(values.shape[1]):
         root = inverse_root((determinants[0, b], determinants[1, b]))
         values[0, b], values[1, b] = times((values[0, b], values[1, b]), root)
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _subtract_halves(table: np.ndarray, target: int) -> None:
     """Along the third axis, write the first entry less the second into entry `target`."""
     high, low = table[0], table[1]
@@ -307,8 +304,7 @@ def _starting_with(problem: tuple[np.ndarray, np.ndarray, int], first: int) -> n
     return sums
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _eliminate_detector(matrix: np.ndarray, dark: float) -> float:
     """The chance that the first detector is dark. The rest of the upper triangle is given that."""
     size = len(matrix)
@@ -321,8 +317,7 @@ def _eliminate_detector(matrix: np.ndarray, dark: float) -> float:
     return math.exp(matrix[-1, -1]) / math.sqrt(matrix[0, 0] * matrix[1, 1])
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def _dark_chance(xx: float, xp: float, pp: float, x: float, p: float, dark: float) -> float:
     """The chance that one detector is dark, from its block of the matrix and of the border."""
     ratio = xp / xx
@@ -331,8 +326,7 @@ def _dark_chance(xx: float, xp: float, pp: float, x: float, p: float, dark: floa
     return fading / math.sqrt(xx * pivot)
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _singles_and_pairs(m: np.ndarray, dark: np.ndarray, with_pairs: bool) -> tuple[float, float]:
     """The summed chances that one detector is dark, and that two are."""
     singles = pairs = 0.0

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 
 # The Walrus runs Numba's own threads, whose fallback layer allows one caller at a time.
 LOCK = threading.Lock()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.kerr.pruning import KerrGate

@@ -12,9 +12,8 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.errors import round_up
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import NO_ERROR, ErrorBound, bound_of
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound, bound_of
 from additive_core.routes import Declined, Exact, Offer, Route, Stage, route
 from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import check_stopped

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import factorial
 
 from additive_core import costs
-from additive_core.jit import kernel, tiered
+from additive_core.jit import kernel
 from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
@@ -126,8 +126,7 @@ def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return out
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _log_series(sizes: np.ndarray, parts: tuple[np.ndarray, ...]) -> np.ndarray:
     """The logarithm of the moment generating function."""
     linear, quadratic, raising, lowering, cumulants = parts

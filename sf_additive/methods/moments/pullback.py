@@ -15,9 +15,8 @@ from scipy.signal import convolve2d
 from scipy.special import factorial
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
 from sf_additive.model.network.forms import Input

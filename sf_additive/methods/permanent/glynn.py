@@ -16,9 +16,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, lean_kernel, tiered
+from additive_core.jit import kernel
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.products import RESCALE_EVERY, exp, multiply, rescale
@@ -136,8 +136,7 @@ def _in_parts(values: np.ndarray) -> np.ndarray:
     return np.array([values.real, values.imag])
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _sum_blocks(
     repeats: np.ndarray,
     block: np.ndarray,

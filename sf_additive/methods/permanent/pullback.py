@@ -9,9 +9,8 @@ import math
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.permanent.terms import CountTerms, MatrixTerms, Roots
 from sf_additive.model.gates import Prepare

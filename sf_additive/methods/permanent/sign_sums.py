@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import models, register_model
 
 from additive_core import costs
-from additive_core.jit import instruction, lean_kernel
+from additive_core.jit import instruction, kernel
 
 # One vector fills half of the registers of AVX2.
 LANES = 32
@@ -170,7 +170,7 @@ def _aligned(entries: int) -> np.ndarray:
     return space[start : start + entries * LANES].reshape(entries, LANES)
 
 
-@lean_kernel
+@kernel(lean=True)
 def _pack(signs: np.ndarray, bits: int, draws: np.ndarray) -> None:
     for row in range(len(signs)):
         group, bit = draws[row // bits], 1 << row % bits
@@ -178,7 +178,7 @@ def _pack(signs: np.ndarray, bits: int, draws: np.ndarray) -> None:
             group[i] |= bit if signs[row, i] < 0 else 0
 
 
-@lean_kernel
+@kernel(lean=True)
 def _fill(columns: np.ndarray, groups: int, bits: int, table: np.ndarray) -> None:
     """The sums of a slab, for each pattern of each group. A set bit is a sign of −1."""
     for group in range(groups):
@@ -192,7 +192,7 @@ def _fill(columns: np.ndarray, groups: int, bits: int, table: np.ndarray) -> Non
                 store(table, old + (1 << bit), added(load(table, old), -2.0, column))
 
 
-@lean_kernel
+@kernel(lean=True)
 def _add_up(
     blocks: np.ndarray,
     draws: np.ndarray,

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import kernel, lean_kernel
+from additive_core.jit import kernel
 from sf_additive.methods.permanent import glynn
 from sf_additive.model.kernels.products import (
     RESCALE_EVERY,
@@ -263,7 +263,7 @@ def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return out
 
 
-@lean_kernel
+@kernel(lean=True)
 def turn(rows: np.ndarray, parts: np.ndarray, kinds: np.ndarray) -> None:
     """Multiply each complex row by that of its kind, which has its two `parts`."""
     for row in range(kinds.size):
@@ -272,7 +272,7 @@ def turn(rows: np.ndarray, parts: np.ndarray, kinds: np.ndarray) -> None:
             a[i], b[i] = a[i] * c[i] - b[i] * s[i], a[i] * s[i] + b[i] * c[i]
 
 
-@lean_kernel
+@kernel(lean=True)
 def _multiply_factors(
     factors: TermFactors,
     x: np.ndarray,

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.model.network.forms import Input
 from sf_additive.model.states.tensor import lower, trim

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.special import eval_genlaguerre, eval_laguerre
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined
 from sf_additive.methods.phase_space.bargmann import logarithmic
 from sf_additive.methods.phase_space.characteristic import Envelope, envelope_of, has_envelope

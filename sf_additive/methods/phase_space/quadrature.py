@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, fma, lean_kernel, tiered
+from additive_core.jit import fma, kernel
 from additive_core.options import Options
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
-from additive_core.routes.chooser import QUICK_SECONDS
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.products import as_points
 from sf_additive.model.operators.displacement import gauss_laguerre, recurrence_rounding
@@ -76,7 +75,7 @@ def by_quadrature(query: Expectation, options: Options) -> Iterator[Exact]:
         return
     with contextlib.suppress(Declined):
         yield (tight := _lattice(reduced, operators, min(TIGHT, epsilon / 8)).with_error(cut))
-        if tight.seconds <= QUICK_SECONDS:
+        if tight.seconds <= costs.QUICK_SECONDS:
             return
     yield _lattice(reduced, operators, min(_LOOSE, epsilon / 8)).with_error(cut)
 
@@ -231,8 +230,7 @@ def _characteristic(reduced: Reduced, grids: Sequence[np.ndarray]) -> np.ndarray
     return out.ravel()
 
 
-@tiered
-@lean_kernel
+@kernel(tiered=True, lean=True)
 def _multiply_shifted(
     shifts: np.ndarray, gains: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray
 ) -> None:

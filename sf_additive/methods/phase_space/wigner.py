@@ -8,11 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import NO_ERROR, ErrorBound
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, Offer, Stage, route
-from additive_core.routes.chooser import INSTANT_SECONDS
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.model.fock_space import MARGIN, hermite_functions
@@ -160,7 +158,7 @@ class Lattice:
         is_left, share = np.ones(inputs.order.max() + 1, bool), tolerance / len(inputs.states)
         for group, rows in inputs.spans:
             plain = group.seconds * nodes
-            if isinstance(group, Tensor) and group.modes == 1 and plain > INSTANT_SECONDS:
+            if isinstance(group, Tensor) and group.modes == 1 and plain > costs.INSTANT_SECONDS:
                 transform = _Kirkwood(group, reduced.matrix[:, rows], self._axes, share)
                 if transform.seconds < plain:
                     self._transforms.append(transform)

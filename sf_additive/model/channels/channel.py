@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.channels.rounding import MAX_STRETCH, Wear, too_squeezed
 from sf_additive.model.kernels.products import complex_form, quadrature_rows, real_form
@@ -199,8 +200,7 @@ def _mix(rows: np.ndarray, modes: tuple[int, ...], matrix: np.ndarray) -> None:
         rows[list(modes)] = matrix @ rows[list(modes)]
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _mix_pair(first: np.ndarray, second: np.ndarray, matrix: np.ndarray) -> None:
     a, b, c, d = matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]
     for i in range(first.size):

@@ -9,7 +9,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
+from additive_core.jit import fma, kernel
+from additive_core.results import UNIT_ROUNDOFF
 
 PAIR_ROUNDOFF = 32 * UNIT_ROUNDOFF**2
 # `exponentials` squares this often, and so magnifies the error of its series.
@@ -23,8 +24,7 @@ _SCALE = 1 / _SERIES[-1], float(1 / Fraction(_SERIES[-1]) - Fraction(1 / _SERIES
 Pair = tuple[float, float]
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def add(x: Pair, y: Pair) -> Pair:
     """x + y."""
     high = x[0] + y[0]
@@ -33,8 +33,7 @@ def add(x: Pair, y: Pair) -> Pair:
     return high + low, low - ((high + low) - high)
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def times(x: Pair, y: Pair) -> Pair:
     """x · y."""
     a, b, high = x[0], y[0], x[0] * y[0]
@@ -47,8 +46,7 @@ def times(x: Pair, y: Pair) -> Pair:
     return high + low, low - ((high + low) - high)
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def reciprocal(x: Pair) -> Pair:
     """1/x, by one step of Newton's method."""
     guess = 1 / x[0]
@@ -56,8 +54,7 @@ def reciprocal(x: Pair) -> Pair:
     return add((guess, 0.0), (guess * residual, 0.0))
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def inverse_root(x: Pair) -> Pair:
     """1/√x, by one step of Newton's method."""
     guess = 1 / math.sqrt(x[0])
@@ -65,8 +62,7 @@ def inverse_root(x: Pair) -> Pair:
     return add((guess, 0.0), (0.5 * guess * residual, 0.0))
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def exponentials(x: np.ndarray) -> np.ndarray:
     """eˣ for each column, within `EXPONENTIAL_ROUNDOFF` of itself for −600 ≤ x ≤ 1; e⁻⁶⁰⁰ below."""
     scale, out = 1 / (1 << _SQUARINGS), np.zeros_like(x)

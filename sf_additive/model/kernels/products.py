@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from additive_core.jit import fma, kernel, tiered
+from additive_core.jit import fma, kernel
 
 _EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
@@ -22,8 +22,7 @@ BIG = 2.0**332
 LOG_BIG = 332 * math.log(2)
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def exp(x: float) -> float:
     """eˣ, with x clamped to the range of normal doubles."""
     x = min(max(x, -708.0), 709.0)
@@ -35,8 +34,7 @@ def exp(x: float) -> float:
     return total * np.int64((np.int64(power) + 1023) << 52).view(np.float64)
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def sincos(x: float) -> tuple[float, float]:
     """sin x and cos x, through the half angle."""
     turns = x * (0.5 / math.pi)
@@ -67,8 +65,7 @@ def unit_product(points: int) -> np.ndarray:
     return product
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def multiply(product: np.ndarray, i: int, re: float, im: float) -> None:
     """Multiply the product at point `i` by re + i·im."""
     a, b = product[0, i], product[1, i]
@@ -76,16 +73,14 @@ def multiply(product: np.ndarray, i: int, re: float, im: float) -> None:
     product[1, i] = fma(a, im, b * re)
 
 
-@tiered
-@kernel(forceinline=True)
+@kernel(tiered=True, forceinline=True)
 def rescaling(size: float) -> tuple[float, float]:
     """A power of two that brings `size` back into range, and the logarithm that it takes out."""
     factor = 1 / BIG if size > BIG else (BIG if size < 1 / BIG else 1.0)
     return factor, LOG_BIG if size > BIG else (-LOG_BIG if size < 1 / BIG else 0.0)
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def rescale(product: np.ndarray) -> None:
     """Move size from rows 0 and 1 into row 2. Call it at least once in `RESCALE_EVERY` factors."""
     for i in range(product.shape[1]):
@@ -103,8 +98,7 @@ def multiply_all(product: np.ndarray, values: np.ndarray) -> None:
     rescale(product)
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def evaluate(product: np.ndarray, log_factor: complex) -> np.ndarray:
     """The product times exp(`log_factor`), as complex numbers."""
     out = np.empty(product.shape[1], np.complex128)

@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 from sympy.codegen.cfunctions import expm1
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.model.gates import FreeGate, Kind, Prepare
 from sf_additive.model.kernels.products import real_form

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from sf_additive.model import gates
 from sf_additive.model.gates import MIXING, FreeGate, Kind, kind_of

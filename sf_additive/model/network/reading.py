@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
-from additive_core.results import ErrorBound
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from sf_additive.model.gates import Kind
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.network import forms

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 from scipy.stats import poisson
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.operators.algebra import check_terms, expanded
 from sf_additive.model.operators.factors import Factor, FockOperator, Ladder, Term
 

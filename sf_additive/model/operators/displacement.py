@@ -11,7 +11,8 @@ import math
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.kernels.products import RESCALE_EVERY, exp, rescale
 
 _BLOCK = 128
@@ -22,8 +23,7 @@ def recurrence_rounding(steps: int) -> float:
     return 2 * (steps + 4) ** 2 * UNIT_ROUNDOFF
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def laguerre_functions(x: np.ndarray, k: int, size: int) -> np.ndarray:
     """φₙᵏ(x) for n < `size`, of shape (size, points)."""
     out, scale, carried = np.empty((size, x.size)), np.empty(x.size), np.zeros((3, x.size))

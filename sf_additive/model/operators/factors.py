@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.operators.displacement import (
     displacement_matrices,
     laguerre_functions,

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.fock_space import MARGIN, hermite_functions
 from sf_additive.model.operators.factors import Ladder
 from sf_additive.model.states.base import DEGREES, InputState

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import gammaln, pdtrc
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.kernels.products import RESCALE_EVERY, exp, multiply, rescale, sincos
 from sf_additive.model.states.base import Components, Draw, Group, InputState
 from sf_additive.model.states.fock import VACUUM, draw_signs

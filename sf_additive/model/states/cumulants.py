@@ -8,7 +8,8 @@ import functools
 import numpy as np
 from scipy.special import factorial
 
-from additive_core.jit import UNIT_ROUNDOFF, kernel, tiered
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from sf_additive.model.states.base import InputState
 
@@ -59,8 +60,7 @@ def _to_quadratures(is_majorant: bool) -> np.ndarray:
     return np.hstack(tensors) + 0j
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def box_of(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The strides and, for each power, its degree, its last used axis and its entry there."""
     strides = np.ones(sizes.size, np.int64)
@@ -87,8 +87,7 @@ def convert(series: np.ndarray, sizes: np.ndarray, sign: float) -> np.ndarray:
     return out
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _convert_from(
     start: int,
     series: np.ndarray,

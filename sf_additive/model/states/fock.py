@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import gammaln, perm
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, fma, kernel, tiered
+from additive_core.jit import fma, kernel
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.kernels.products import RESCALE_EVERY, multiply, rescale, sincos
 from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.states.base import Components, Draw, Group, InputState
@@ -150,8 +151,7 @@ def _multiply_powers(photons: np.ndarray, y: np.ndarray, product: np.ndarray) ->
     rescale(product)
 
 
-@tiered
-@kernel()
+@kernel(tiered=True)
 def _multiply_laguerre(photons: np.ndarray, beta: np.ndarray, product: np.ndarray) -> None:
     """∏ Lₙ(|β|²), by the three-term recurrence started from the product so far."""
     points, carried = product.shape[1], np.zeros((3, product.shape[1]))

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model import gates
 from sf_additive.model.channels.rounding import STEP, covariance_error, too_squeezed
 from sf_additive.model.kernels.products import complex_form, real_form

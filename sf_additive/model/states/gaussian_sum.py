@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.fock_space import MARGIN, TOLERANCE, hermite_functions
 from sf_additive.model.states.arrays import prepared_density_matrix
 from sf_additive.model.states.base import InputState

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.states.base import Components, Draw, Group, Packable
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from additive_core import costs
-from additive_core.jit import UNIT_ROUNDOFF, kernel
+from additive_core.jit import kernel
+from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.kernels.products import multiply, multiply_all, rescale, sincos
 from sf_additive.model.operators.displacement import (
     displacement_matrices,

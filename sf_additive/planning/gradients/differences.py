@@ -13,9 +13,8 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import Options
-from additive_core.results import ErrorBound, Estimate, bound_of
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of
 from additive_core.routes import Declined, Exact, Underquoted, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.operators.factors import degree_of, operator_norm

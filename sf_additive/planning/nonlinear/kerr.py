@@ -8,11 +8,10 @@ import dataclasses
 import math
 from collections.abc import Collection
 
-from additive_core import plans
+from additive_core import costs, plans
 from additive_core.options import Options
 from additive_core.plans import Plan
 from additive_core.routes import Declined
-from additive_core.routes.chooser import QUICK_SECONDS
 from sf_additive.methods.kerr.pruning import has_kerr_gates, model_without_kerr, of_amplitude
 from sf_additive.model.circuit import Circuit
 from sf_additive.planning import amplitudes
@@ -43,7 +42,7 @@ class _WholeOrRatio(plans.Delegating):
 
     def delegate(self, options: Options) -> Plan:
         if options.method == "sample" or (
-            (seconds := self.whole.exact_seconds(options)) > QUICK_SECONDS
+            (seconds := self.whole.exact_seconds(options)) > costs.QUICK_SECONDS
             and (math.isinf(seconds) or plans.seconds_or_inf(self.ratio, options) < seconds)
         ):
             return plans.FirstOf([self.ratio, self.whole])

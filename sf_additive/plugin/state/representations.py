@@ -13,9 +13,9 @@ from thewalrus.symplectic import xpxp_to_xxpp, xxpp_to_xpxp
 
 from additive_core.checks import finite_array, real_number, square_matrix
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import OptionKeywords
 from additive_core.results import (
+    UNIT_ROUNDOFF,
     ArrayEstimate,
     ComplexEstimate,
     ErrorBound,

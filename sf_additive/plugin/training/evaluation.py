@@ -9,11 +9,11 @@ import numpy as np
 
 from additive_core.checks import whole_number
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import NAMES, Options, reject_unknown
 from additive_core.plans import Share, run_all
 from additive_core.plans.plan import largest_entry, split
 from additive_core.results import (
+    UNIT_ROUNDOFF,
     ArrayEstimate,
     ErrorBound,
     Estimate,

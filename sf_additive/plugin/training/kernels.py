@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from additive_core import costs
 from additive_core.checks import finite_array
 from additive_core.errors import BudgetExceededError, UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
 from additive_core.options import OptionKeywords, Options
 from additive_core.plans import Square
 from additive_core.results import (
     NO_ERROR,
+    UNIT_ROUNDOFF,
     ArrayEstimate,
     ErrorBound,
     Estimate,

@@ -24,7 +24,7 @@ from qiskit.quantum_info import (
 
 from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
-from additive_core.jit import UNIT_ROUNDOFF
+from additive_core.results import UNIT_ROUNDOFF
 from qiskit_additive.model.circuit import FIXED, LETTERS
 from qiskit_additive.model.transfers import Transfer
 from qiskit_additive.plugin.circuits.gates import Element, Template
