@@ -9,13 +9,9 @@ from numpy.typing import ArrayLike
 from additive_core.checks import square_matrix
 from sf_additive.model.operators.algebra import Observable, product
 from sf_additive.model.operators.factors import PARITY, Ladder
+from sf_additive.plugin.state import operators
 from sf_additive.plugin.state.base import Mode, mode_index
-from sf_additive.plugin.state.operators import (
-    OneModeState,
-    matrix_operator,
-    one_mode_state,
-    projector_of,
-)
+from sf_additive.plugin.state.operators import OneModeState
 
 __all__ = ["Observable", "create", "destroy", "matrix", "number", "p", "parity", "projector", "x"]
 
@@ -112,7 +108,7 @@ def projector(mode: Mode, state: OneModeState) -> Observable:
         >>> print(round(state.expectation(projector(0, 1)), 6))
         0.75
     """
-    if (factor := projector_of(one_mode_state(state, 0, "state"))) is None:
+    if (factor := operators.projector_of(operators.one_mode_state(state, 0, "state"))) is None:
         raise ValueError("state must be pure. For a mixed one, give its density matrix to matrix.")
     return product({mode_index(mode): factor})
 
@@ -132,7 +128,7 @@ def matrix(mode: Mode, array: ArrayLike) -> Observable:
         >>> print(round(state.expectation(matrix(0, [[4, 0], [0, 8]])), 6))
         7.0
     """
-    return product({mode_index(mode): matrix_operator(square_matrix(array, "array"))})
+    return product({mode_index(mode): operators.matrix_operator(square_matrix(array, "array"))})
 
 
 def _quadrature(mode: int, direction: complex) -> Observable:

@@ -12,18 +12,11 @@ import math
 import numpy as np
 from scipy.sparse import sparray
 
+from additive_core import results
 from additive_core.errors import BudgetExceededError, restated
 from additive_core.options import Options
 from additive_core.plans import Chance, Known, Ratio
-from additive_core.results import (
-    UNIT_ROUNDOFF,
-    ErrorBound,
-    Estimate,
-    as_probability,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.results import ErrorBound, Estimate
 from additive_core.routes import Declined
 from additive_core.routes.refusal import refusal
 from qiskit_additive.methods.contraction.network import CircuitSteps
@@ -78,7 +71,7 @@ class Flips:
                 flip, share = _propagated(pub) or self._contracted(point, options, most_seconds)
                 rate = _ratio(flip, share).run(Options(0.0))
                 if not 0 < options.epsilon < max(rate.error, share.error):
-                    return as_probability(share), as_probability(rate)
+                    return results.as_probability(share), results.as_probability(rate)
         selection = Selection(pub, options)
         half = options.part(0, delta=options.delta / 2)
         share = selection.acceptance(0, half.part(0))
@@ -88,7 +81,7 @@ class Flips:
             samples = SAMPLED_OPERATIONS // len(self.circuit.values)
             half = dataclasses.replace(half, max_samples=samples)
         try:
-            return share, as_probability(selection.values(half.part(1))[0])
+            return share, results.as_probability(selection.values(half.part(1))[0])
         except BudgetExceededError as error:
             if not self.circuit.is_post_selected:
                 raise
@@ -102,14 +95,14 @@ class Flips:
         except Declined as declined:
             raise refusal("the error budget", {NAME: declined}, options) from None
         jet, sizes = np.append(total.value, jacobian @ total.slopes), abs(jacobian)
-        rounding = (sizes.shape[1] + 64) * UNIT_ROUNDOFF * np.abs(total.slopes)
+        rounding = (sizes.shape[1] + 64) * results.UNIT_ROUNDOFF * np.abs(total.slopes)
         error = (sizes @ (total.slope_errors + rounding)).max(initial=total.error)
         # A derivative by a probability is the difference of two chances, and each of them drifts.
         weights = sizes.sqrt() if self.has_unitary_drift else sizes
         parts = self._parts(jet, error, (2 * weights.sum(axis=1)).max(initial=1.0))
         ratio = _ratio(*parts).derivative(lambda plan: plan if isinstance(plan, Known) else None)
         found = ratio.run(options)
-        return derived(np.asarray(found)[1:], bound_of(found), found)
+        return results.derived(np.asarray(found)[1:], results.bound_of(found), found)
 
     @functools.cached_property
     def _networks(self) -> NetworkSum:
@@ -129,7 +122,9 @@ class Flips:
             # The root of a chance is the norm of a projected state.
             root = math.sqrt(max(part.flat[0] + error, 0.0) / weight)
             moved = gain * drift * (min(2 * root + drift, 1.0) if self.has_unitary_drift else 1.0)
-            parts.append(exact(part / weight, ErrorBound(round_off=error / weight + moved), NAME))
+            parts.append(
+                results.exact(part / weight, ErrorBound(round_off=error / weight + moved), NAME)
+            )
         return parts
 
 

@@ -6,18 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from additive_core import results
 from additive_core.errors import round_up
 from additive_core.options import Options
 from additive_core.plans import Chance, Kept, Plan, Ratio, run_ratios, split
-from additive_core.results import (
-    UNIT_ROUNDOFF,
-    ErrorBound,
-    Estimate,
-    as_probability,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.results import ErrorBound, Estimate
 from additive_core.routes import Explanation
 from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.inspection import Inspection, hardest_entry, inspect_entry
@@ -121,7 +114,7 @@ class Selection:
         chance.check_possible(result)
         if float(result) <= result.error and not self._pub.threshold:
             result = chance.rough(second)
-        return as_probability(result)
+        return results.as_probability(result)
 
     def values(self, options: Options) -> list[Estimate]:
         """The conditional value of each entry."""
@@ -142,7 +135,7 @@ class Selection:
         entries = self._asked.entries
         pairs = zip(entries, split(self._limits(options), len(entries)), strict=True)
         jets = (self._jet(entry).run(own) for entry, own in pairs)
-        return [derived(np.asarray(jet)[1:], bound_of(jet), jet) for jet in jets]
+        return [results.derived(np.asarray(jet)[1:], results.bound_of(jet), jet) for jet in jets]
 
     def inspected(self, entry: Entry, options: Options) -> Inspection:
         """That of the numerator, with the explanation of the whole ratio."""
@@ -172,5 +165,5 @@ class Selection:
         observable = self._asked.given[1][entry[0]]
         if observable.products or observable.paulis.qubits.size:
             return None
-        error = observable.slack + ErrorBound(round_off=UNIT_ROUNDOFF * observable.norm)
-        return exact(math.fsum(observable.coefficients), error, "propagation")
+        error = observable.slack + ErrorBound(round_off=results.UNIT_ROUNDOFF * observable.norm)
+        return results.exact(math.fsum(observable.coefficients), error, "propagation")

@@ -6,19 +6,11 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from additive_core import results
 from additive_core.checks import number_array, whole_numbers
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords, Options
-from additive_core.results import (
-    ComplexEstimate,
-    ErrorBound,
-    Estimate,
-    RealEstimate,
-    as_complex,
-    as_real,
-    bound_of,
-    derived,
-)
+from additive_core.results import ComplexEstimate, ErrorBound, Estimate, RealEstimate
 from additive_core.running.runner import answered
 from sf_additive.matrices.balancing import log_hafnian_change
 from sf_additive.matrices.blocks import evaluate
@@ -68,7 +60,7 @@ def permanent(
         raise UnsupportedError(f"rows sum to {order:,} and the limit is {MAX_PHOTONS:,}.")
     used = Permanent(matrix[np.ix_(down > 0, across > 0)], down[down > 0], across[across > 0])
     result = answered(lambda: evaluate(used, is_complex, own), own)
-    return as_complex(result) if is_complex else as_real(result)
+    return results.as_complex(result) if is_complex else results.as_real(result)
 
 
 def hafnian(A: ArrayLike, **options: Unpack[OptionKeywords]) -> RealEstimate | ComplexEstimate:
@@ -137,8 +129,10 @@ def _hafnian(A: ArrayLike, has_loops: bool, options: Options) -> RealEstimate | 
     graph = Hafnian(matrix, matrix.diagonal() * has_loops)
     result = answered(lambda: evaluate(graph, is_complex, options), options)
     if moves.any():
-        result = derived(result, bound_of(result) + _asymmetry(graph, moves, result), result)
-    return as_complex(result) if is_complex else as_real(result)
+        result = results.derived(
+            result, results.bound_of(result) + _asymmetry(graph, moves, result), result
+        )
+    return results.as_complex(result) if is_complex else results.as_real(result)
 
 
 def _asymmetry(graph: Hafnian, moves: Array, result: Estimate) -> ErrorBound:

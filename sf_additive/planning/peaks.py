@@ -7,19 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from additive_core import costs, search
+from additive_core import costs, results, search
 from additive_core.checks import whole_number
 from additive_core.options import Options, Seed
 from additive_core.plans import Plan, Share, seconds_or_inf
-from additive_core.results import (
-    ErrorBound,
-    Estimate,
-    RealEstimate,
-    as_real,
-    bound_of,
-    derived,
-    estimate,
-)
+from additive_core.results import ErrorBound, Estimate, RealEstimate
 from additive_core.routes import Explanation
 from sf_additive.model.operators.factors import FockOperator, count_projector
 from sf_additive.planning.planner import answer, herald_chance, plan_of
@@ -124,7 +116,9 @@ def heavy_outcomes(
         table = plan.run(sampling if is_sampled else options)
         # The table's samples are counted once, with its first entry.
         return {
-            n: estimate(p, bound_of(table), table.delta, 0 if n else table.samples, table.method)
+            n: results.estimate(
+                p, results.bound_of(table), table.delta, 0 if n else table.samples, table.method
+            )
             for n, p in enumerate(np.asarray(table))
         }
 
@@ -132,7 +126,7 @@ def heavy_outcomes(
         return _plan(light, pattern).run(options)
 
     found = search.heavy_outcomes(len(modes), extensions, probability, threshold, root.part(1))
-    return {pattern: as_real(value) for pattern, value in found.items()}
+    return {pattern: results.as_real(value) for pattern, value in found.items()}
 
 
 def sparse_distribution(
@@ -150,16 +144,16 @@ def sparse_distribution(
         for index, (pattern, value) in enumerate(found.items()):
             if value.error > (each := options.epsilon / (2 * len(found))):
                 own = root.part(index + 1, delta=root.delta / len(found))
-                found[pattern] = as_real(Share(_plan(light, pattern), own, each).run())
+                found[pattern] = results.as_real(Share(_plan(light, pattern), own, each).run())
     values = list(found.values())
-    total, error = min(math.fsum(values), 1.0), ErrorBound.sum(map(bound_of, values))
-    work = derived(total, error, *values)
+    total, error = min(math.fsum(values), 1.0), ErrorBound.sum(map(results.bound_of, values))
+    work = results.derived(total, error, *values)
     # An outcome that a sampled search has missed would make the total wrong.
     is_certain = values and not any(value.delta for value in (*searched, *values))
     delta = 0.0 if is_certain else options.delta
-    captured = estimate(total, error, delta, work.samples, work.method or "search")
+    captured = results.estimate(total, error, delta, work.samples, work.method or "search")
     likeliest_first = dict(sorted(found.items(), key=lambda item: -item[1]))
-    return SparseDistribution(likeliest_first, as_real(captured), options.epsilon)
+    return SparseDistribution(likeliest_first, results.as_real(captured), options.epsilon)
 
 
 def explain_search(light: Light, threshold: float, options: Options) -> Explanation:

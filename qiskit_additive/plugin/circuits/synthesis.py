@@ -25,20 +25,7 @@ from qiskit.circuit import (
     Measure,
     ParameterExpression,
     Reset,
-)
-from qiskit.circuit.library import (
-    C3XGate,
-    C4XGate,
-    HamiltonianGate,
-    Initialize,
-    PauliEvolutionGate,
-    PauliGate,
-    PermutationGate,
-    QFTGate,
-    RC3XGate,
-    RCCXGate,
-    UnitaryGate,
-    WeightedSumGate,
+    library,
 )
 from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector
 from qiskit.synthesis import TwoQubitWeylDecomposition, synth_permutation_basic
@@ -68,7 +55,14 @@ LOOSEST = 1e-3
 AGREEMENT = 1e-10
 
 # Qiskit derives their definitions exactly, so their matrices need not be formed.
-_EXACTLY_DEFINED = C3XGate, C4XGate, PauliGate, QFTGate, RC3XGate, RCCXGate
+_EXACTLY_DEFINED = (
+    library.C3XGate,
+    library.C4XGate,
+    library.PauliGate,
+    library.QFTGate,
+    library.RC3XGate,
+    library.RCCXGate,
+)
 # IBM's instructions that have no definition, by their class.
 _DEVICE_STEPS = {
     "MidCircuitMeasure": [Measure()],
@@ -135,11 +129,11 @@ def matrix_of(operation: Any, bindings: Bindings, point: int = 0) -> Matrix:
         return functools.reduce(_modified, operation.modifiers, base)
     if isinstance(operation, Clifford):
         return product_of(operation.to_circuit(), bindings, point)
-    if is_library(operation, PauliEvolutionGate):
+    if is_library(operation, library.PauliEvolutionGate):
         terms = SparsePauliOp.from_sparse_observable(hamiltonian_of(operation))
         rounding = UNIT_ROUNDOFF * len(terms) * float(np.abs(terms.coeffs).sum())
         return _exponential(Matrix(terms.to_matrix(), rounding), bindings.at(operation.time, point))
-    if is_library(operation, HamiltonianGate):
+    if is_library(operation, library.HamiltonianGate):
         hamiltonian, time = operation.params
         return _exponential(Matrix(hamiltonian, 0.0), bindings.at(time, point))
     if has_matrix(operation):
@@ -266,9 +260,9 @@ def decompose(
         return steps, 0.0
     if isinstance(operation, Clifford):
         return operation.to_circuit(), 0.0
-    if isinstance(operation, Initialize) and not is_named_state(operation):
+    if isinstance(operation, library.Initialize) and not is_named_state(operation):
         return _initialize(operation)
-    if is_library(operation, PermutationGate):
+    if is_library(operation, library.PermutationGate):
         return synth_permutation_basic(operation.pattern), 0.0
     if getattr(operation, "base_class", None) in _EXACTLY_DEFINED:
         fresh = operation.to_mutable()
@@ -277,9 +271,9 @@ def decompose(
     if has_matrix(operation):
         checked = _checked_definition(operation, bindings, keeps_phase)
         return checked or by_matrix(operation, bindings)
-    if type(operation) is WeightedSumGate:
+    if type(operation) is library.WeightedSumGate:
         circuit = QuantumCircuit(operation.num_qubits)
-        fresh = WeightedSumGate(operation.num_state_qubits, operation.params)
+        fresh = library.WeightedSumGate(operation.num_state_qubits, operation.params)
         circuit.append(fresh, circuit.qubits)
         plain = {"optimization_level": 0, "qubits_initially_zero": False}
         return transpile(circuit, basis_gates=["x", "cx", "ccx", "h", "p", "u"], **plain), 0.0
@@ -333,7 +327,7 @@ def _checked_definition(
     """
     definition = None
     with contextlib.suppress(TypeError, QiskitError):  # It needs numbers for its parameters.
-        definition = None if isinstance(gate, UnitaryGate) else gate.definition
+        definition = None if isinstance(gate, library.UnitaryGate) else gate.definition
     if definition is None:
         return None
     if gate.num_qubits > MAX_CHECKED_QUBITS:
@@ -373,18 +367,18 @@ def _decompositions(unitary: np.ndarray) -> Iterator[QuantumCircuit]:
         for pauli, weight in zip(terms.paulis, terms.coeffs.real.tolist(), strict=True):
             circuit.append(PauliProductRotationGate(pauli, -2 * weight), circuit.qubits)
         yield circuit
-    yield UnitaryGate(unitary, check_input=False).definition
+    yield library.UnitaryGate(unitary, check_input=False).definition
     if qubits == 2:  # Qiskit rounds a two-qubit gate to a simpler one that is up to 1e-4 away.
         yield TwoQubitWeylDecomposition(unitary, fidelity=None).circuit(euler_basis="ZYZ", atol=0.0)
 
 
 def is_named_state(operation: Any) -> bool:
     """Whether it initializes a state that is given by a label or an integer."""
-    given = operation.params if isinstance(operation, Initialize) else ()
+    given = operation.params if isinstance(operation, library.Initialize) else ()
     return len(given) == 1 or any(isinstance(letter, str) for letter in given[:1])
 
 
-def _initialize(operation: Initialize) -> tuple[QuantumCircuit, float]:
+def _initialize(operation: library.Initialize) -> tuple[QuantumCircuit, float]:
     if operation.num_qubits > MAX_INITIALIZE_QUBITS:
         raise UnsupportedError(
             f"The instruction 'initialize' has amplitudes for {operation.num_qubits} qubits, and "

@@ -15,13 +15,8 @@ from qiskit.quantum_info import Pauli
 
 from additive_core.errors import UnsupportedError
 from qiskit_additive.plugin.instructions import BitFlip, Detector, PauliNoise
-from qiskit_additive.plugin.stim_format.reading import (
-    QISKIT_GATES,
-    Line,
-    blamed_on,
-    import_stim,
-    untagged,
-)
+from qiskit_additive.plugin.stim_format import reading
+from qiskit_additive.plugin.stim_format.reading import Line
 from qiskit_additive.plugin.versions import PauliProductMeasurement, PauliProductRotationGate
 from qiskit_additive.reduction.frame import MAX_QUBITS
 
@@ -81,7 +76,7 @@ class Translation:
         self._correlated: list[tuple[Any, float]] = []
         self._correlated_end = -1
         for line in lines:
-            with blamed_on(line):
+            with reading.blamed_on(line):
                 self._add(line)
         if self.ancillas:
             self._read_ancillas(lines)
@@ -123,7 +118,7 @@ class Translation:
 
     def _add(self, line: Line) -> None:
         instruction = line.instruction
-        name, angles = untagged(instruction.name, instruction.tag)
+        name, angles = reading.untagged(instruction.name, instruction.tag)
         numbers, targets = instruction.gate_args_copy(), instruction.targets_copy()
         if name != "MPAD":
             highest = max((t.value for t in targets if t.qubit_value is not None), default=-1)
@@ -132,8 +127,8 @@ class Translation:
             self._qubits = max(self._qubits, highest + 1)
         if name in _IDLE:
             return
-        if name in QISKIT_GATES:
-            gate = QISKIT_GATES[name](*angles)
+        if name in reading.QISKIT_GATES:
+            gate = reading.QISKIT_GATES[name](*angles)
             self._steps += [_Step(gate, qubits) for qubits in _grouped(gate, targets)]
         elif name in ("SPP", "SPP_DAG", "R_PAULI"):
             (angle,) = angles or (math.pi / 2 if name == "SPP" else -math.pi / 2,)
@@ -274,12 +269,12 @@ def _product(targets: list[Any], letter: str = "") -> Any:
     factors = [target for target in targets if not target.is_combiner]
     sign = "+-"[sum(target.is_inverted_result_target for target in factors) % 2]
     text = "*".join(f"{letter or target.pauli_type}{target.value}" for target in factors)
-    return import_stim().PauliString(sign + text)
+    return reading.import_stim().PauliString(sign + text)
 
 
 def _crossings(lines: list[Line], observables: list[int]) -> np.ndarray:
     """Entry (j, k): whether the Pauli targets of the k-th observable, as errors, flip the j-th."""
-    stim, size = import_stim(), len(observables)
+    stim, size = reading.import_stim(), len(observables)
     circuit = stim.Circuit()
     for line in lines:
         circuit.append(line.instruction)
@@ -316,7 +311,7 @@ def _gates_of(name: str) -> list[tuple[Any, list[int]]]:
     """Any Clifford that Qiskit lacks, from Stim's own table."""
     if name in _GATES:
         return [(_GATES[name], list(range(_GATES[name].num_qubits)))]
-    gate = import_stim().gate_data(name)
+    gate = reading.import_stim().gate_data(name)
     if not gate.is_unitary:
         raise UnsupportedError(f"The instruction {name} is not supported. Remove it.")
     return [

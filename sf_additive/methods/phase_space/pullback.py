@@ -20,11 +20,7 @@ from sf_additive.methods.phase_space.characteristic import Envelope, envelope_of
 from sf_additive.model.kernels.products import phasors, quadrature_rows
 from sf_additive.model.kernels.tables import outer_columns
 from sf_additive.model.network.forms import Input
-from sf_additive.model.operators.displacement import (
-    gauss_laguerre,
-    matrix_characteristics,
-    recurrence_rounding,
-)
+from sf_additive.model.operators import displacement
 from sf_additive.model.operators.factors import FockOperator, Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import lower
@@ -157,7 +153,7 @@ class _Matrices(_Functions):
             lowered = lower(rho, 0)
             by_point = lowered.conj().T - lowered, 1j * (lowered.conj().T + lowered)
             matrices = np.array([rho, *by_point, *(half + half.conj().T for half in halves)])
-            found.append(matrix_characteristics(matrices, points))
+            found.append(displacement.matrix_characteristics(matrices, points))
         return list(np.swapaxes(found, 0, 1)), (re**2 + im**2) / 2
 
 
@@ -254,7 +250,7 @@ class _PolarNodes(_Integral):
         self.grid, self.listed_seconds = math.prod(self._lengths), self.seconds
         self.pieces = -(-self.grid // (_BATCHES * self.batch))
         # For each mode, |β|² of its rings, and their weights for each of its operators.
-        nodes = zip(map(gauss_laguerre, rings), own, strict=True)
+        nodes = zip(map(displacement.gauss_laguerre, rings), own, strict=True)
         self._rules = [(x, operator.radial(x) * weights) for (x, weights), operator in nodes]
         # |χ| ≤ 1, and each derivative by T costs at most 2m|β|² for m photons in an input.
         most = max(each.state.max_photons for each in bound.inputs)
@@ -263,7 +259,7 @@ class _PolarNodes(_Integral):
         self.scale = float(abs(c) * gain * reach)
         sizes = [photons, photons, *rings, *(operator.size for operator in own)]
         self.rounding = (bound.error + 16 * UNIT_ROUNDOFF) * reach
-        self.rounding += 4 * sum(map(recurrence_rounding, sizes))
+        self.rounding += 4 * sum(map(displacement.recurrence_rounding, sizes))
         self.rounding += photons * sum(o.error / max(o.norm(2), o.error) for o in own if o.error)
 
     def add_piece(self, sums: np.ndarray, index: int) -> None:

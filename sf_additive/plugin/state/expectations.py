@@ -9,17 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from thewalrus.symplectic import xxpp_to_xpxp
 
+from additive_core import results
 from additive_core.checks import finite_array, real_number, square_matrix, whole_number, wrong_type
 from additive_core.errors import UnsupportedError
 from additive_core.options import OptionKeywords
-from additive_core.results import (
-    ArrayEstimate,
-    ComplexEstimate,
-    RealEstimate,
-    as_array,
-    as_complex,
-    as_real,
-)
+from additive_core.results import ArrayEstimate, ComplexEstimate, RealEstimate
 from additive_core.running.runner import answered
 from sf_additive.applications.spectrum import GroupedProbabilities
 from sf_additive.model.kernels.products import quadrature_rows
@@ -55,7 +49,7 @@ class Expectations(Queries):
             0.75
         """
         counts = self._names.mapping(n, "n", photon_count)
-        return self._answer(Mean.of_counts(self._output, counts), options, as_real)
+        return self._answer(Mean.of_counts(self._output, counts), options, results.as_real)
 
     def all_fock_probs(self, **options: Unpack[ArrayKeywords]) -> ArrayEstimate:
         """`marginal_probs` of all modes.
@@ -80,7 +74,7 @@ class Expectations(Queries):
             0.25
         """
         by_mode = self._names.mapping(counts, "counts", photon_count)
-        return self._answer(Mean.of_counts(self._output, by_mode), options, as_real)
+        return self._answer(Mean.of_counts(self._output, by_mode), options, results.as_real)
 
     def marginal_probs(
         self, modes: Modes, cutoff: int | None = None, **options: Unpack[OptionKeywords]
@@ -99,7 +93,7 @@ class Expectations(Queries):
             array([0.25, 0.75])
         """
         sizes = dict.fromkeys(self._names.several(modes), self._size(cutoff))
-        return self._answer(Mean.of_table(self._output, sizes), options, as_array)
+        return self._answer(Mean.of_table(self._output, sizes), options, results.as_array)
 
     def click_prob(self, clicks: ByMode[bool], **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The probability of a pattern of threshold detectors.
@@ -115,7 +109,7 @@ class Expectations(Queries):
             0.75
         """
         by_mode = self._names.mapping(clicks, "clicks", _click)
-        return self._answer(Mean.of_clicks(self._output, by_mode), options, as_real)
+        return self._answer(Mean.of_clicks(self._output, by_mode), options, results.as_real)
 
     def grouped_probs(
         self, weights: ByMode[int], max_total: int, **options: Unpack[OptionKeywords]
@@ -158,7 +152,7 @@ class Expectations(Queries):
             array([0., 1., 0.])
         """
         weights = [dict.fromkeys(self._names.several(modes, "bins"), 1) for modes in bins]
-        return self._answer(self._totalled(weights, self._size(cutoff)), options, as_array)
+        return self._answer(self._totalled(weights, self._size(cutoff)), options, results.as_array)
 
     def click_cumulants(
         self, modes: Modes | None = None, order: int = 2, **options: Unpack[OptionKeywords]
@@ -182,7 +176,9 @@ class Expectations(Queries):
         seen = self._output.modes if modes is None else self._names.several(modes)
         if (order := whole_number(order, "order", 1)) > 16:
             raise ValueError(f"order must be at most 16, not {order}.")
-        return self._answer(program.ClickCumulants(self._output.of(seen), order), options, as_array)
+        return self._answer(
+            program.ClickCumulants(self._output.of(seen), order), options, results.as_array
+        )
 
     def binned_click_probs(
         self, bins: Iterable[Modes], **options: Unpack[OptionKeywords]
@@ -203,7 +199,7 @@ class Expectations(Queries):
             array([0.8, 0.2])
         """
         groups = [self._names.several(modes, "bins") for modes in bins]
-        return self._answer(program.BinnedClicks(self._output, groups), options, as_array)
+        return self._answer(program.BinnedClicks(self._output, groups), options, results.as_array)
 
     def herald_probability(self, **options: Unpack[OptionKeywords]) -> RealEstimate:
         """The chance of the counts and clicks that the program selects. `epsilon` is relative.
@@ -230,7 +226,7 @@ class Expectations(Queries):
                 "This program has let go of heralded modes that no longer bear on its state, as "
                 "long programs do. Ask for herald_probability of each part, and multiply."
             )
-        return self._answer(program.HeraldChance(self._output), options, as_real)
+        return self._answer(program.HeraldChance(self._output), options, results.as_real)
 
     def heavy_outcomes(
         self, threshold: float, **options: Unpack[OptionKeywords]
@@ -313,8 +309,8 @@ class Expectations(Queries):
             wanted = "{mode: matrix} or be built from sf_additive.observables"
             raise wrong_type(observable, "observable", wanted)
         if algebra.is_self_adjoint(observable, self._hbar):
-            return self._answer(Mean(self._output, terms), options, as_real)
-        return self._answer(Mean(self._output, terms, is_complex=True), options, as_complex)
+            return self._answer(Mean(self._output, terms), options, results.as_real)
+        return self._answer(Mean(self._output, terms, is_complex=True), options, results.as_complex)
 
     def mean_photon(
         self, mode: Mode, **options: Unpack[OptionKeywords]
@@ -357,7 +353,7 @@ class Expectations(Queries):
             -0.5
         """
         factors = dict.fromkeys(self._names.several(modes), PARITY)
-        return self._answer(Mean(self._output, [(1, factors)]), options, as_real)
+        return self._answer(Mean(self._output, [(1, factors)]), options, results.as_real)
 
     def diagonal_expectation(
         self, modes: Modes, values: ArrayLike, **options: Unpack[OptionKeywords]
@@ -378,7 +374,7 @@ class Expectations(Queries):
         diagonal = finite_array(values, "values", 1, real=True) + 0j
         operator = FockOperator(diagonal.size, True, (), diagonal[None])
         factors = dict.fromkeys(self._names.several(modes), operator)
-        return self._answer(Mean(self._output, [(1, factors)]), options, as_real)
+        return self._answer(Mean(self._output, [(1, factors)]), options, results.as_real)
 
     def phase_expectation(
         self, phases: ByMode[float], **options: Unpack[OptionKeywords]
@@ -398,7 +394,7 @@ class Expectations(Queries):
         by_mode = self._names.mapping(phases, "phases", real_number)
         factors = {mode: Ladder(phi=cmath.exp(1j * phi)) for mode, phi in by_mode.items() if phi}
         query = Mean(self._output, [(1, factors)], is_complex=True)
-        return self._answer(query, options, as_complex)
+        return self._answer(query, options, results.as_complex)
 
     def quad_expectation(
         self, mode: Mode, phi: float = 0, **options: Unpack[OptionKeywords]

@@ -9,22 +9,12 @@ import numpy as np
 import strawberryfields as sf
 from numpy.typing import ArrayLike
 
-from additive_core import costs
+from additive_core import costs, results
 from additive_core.checks import finite_array
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import OptionKeywords, Options
 from additive_core.plans import Square
-from additive_core.results import (
-    NO_ERROR,
-    UNIT_ROUNDOFF,
-    ArrayEstimate,
-    ErrorBound,
-    Estimate,
-    as_array,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.results import ArrayEstimate, ErrorBound, Estimate
 from additive_core.routes import part_of
 from additive_core.running.runner import answered, run_tasks
 from additive_core.running.threads import check_stopped
@@ -78,7 +68,9 @@ def kernel_matrix(
         rows = first if second is None else np.vstack([first, second])
         found = [_light(state._output, expressions, row, own) for row in rows]
         lights, drifts = [light for light, _ in found], [drift for _, drift in found]
-        drift = 2 * max([NO_ERROR, *drifts], key=lambda each: (bool(each.unproven), each.total))
+        drift = 2 * max(
+            [results.NO_ERROR, *drifts], key=lambda each: (bool(each.unproven), each.total)
+        )
         left = lights[: len(first)]
         right = left if second is None else lights[len(first) :]
         with part_of(own, own.epsilon, drift.total) as rest:
@@ -87,9 +79,9 @@ def kernel_matrix(
         matrix = np.minimum(result, 1.0)
         if right is left:
             matrix = np.triu(matrix, 1) + np.triu(matrix, 1).T + np.eye(len(matrix))
-        return derived(matrix, bound_of(result) + drift, result)
+        return results.derived(matrix, results.bound_of(result) + drift, result)
 
-    return as_array(answered(work, own, 1.0))
+    return results.as_array(answered(work, own, 1.0))
 
 
 def _rows(expressions: Expressions, given: ArrayLike, name: str) -> np.ndarray:
@@ -116,7 +108,7 @@ def _light(
     if light.heralds.modes:
         planner.check_outcomes(light.of(light.heralds.modes))
     if not drift.any():
-        return light, NO_ERROR
+        return light, results.NO_ERROR
     try:
         bounds = smoothness(free.detected, arguments, 1, 0)[0]
         heralded = herald_floor(light, planner.answer, dataclasses.replace(options, method="exact"))
@@ -161,13 +153,13 @@ def _from_kets(left: Sequence[Light], right: Sequence[Light], options: Options) 
         row[np.searchsorted(places, ket.places)] = ket.values
     matrix = np.abs(table[: len(left)] @ table[-len(right) :].conj().T) ** 2
     sources = [ket.values for ket in kets]
-    distance = bound_of(max(sources, key=lambda values: values.error))
+    distance = results.bound_of(max(sources, key=lambda values: values.error))
     # An overlap is off by 2η + η² and that weight, and its square by twice as much.
     error = (12 + 10 * distance.total) * distance + ErrorBound(
         truncation=2 * max(kets[worst].missing, 0.0),
-        round_off=8 * (places.size + 4) * UNIT_ROUNDOFF,
+        round_off=8 * (places.size + 4) * results.UNIT_ROUNDOFF,
     )
-    return None if 0 < options.epsilon < error.total else derived(matrix, error, *sources)
+    return None if 0 < options.epsilon < error.total else results.derived(matrix, error, *sources)
 
 
 class _SparseKet(NamedTuple):
@@ -182,7 +174,7 @@ def _ket(problem: tuple[int, Options], light: Light) -> _SparseKet:
     ket = planner.answer(AmplitudeTable(light, problem[0]), problem[1])
     flat = np.ravel(ket)
     places = np.flatnonzero(np.abs(flat) > ket.error)
-    values = derived(flat[places], 2 * math.sqrt(flat.size) * bound_of(ket), ket)
+    values = results.derived(flat[places], 2 * math.sqrt(flat.size) * results.bound_of(ket), ket)
     return _SparseKet(places, values, 1 - (float(np.linalg.norm(values)) + values.error) ** 2)
 
 
@@ -193,8 +185,10 @@ def _pair_by_pair(left: list[Light], right: list[Light], options: Options) -> Es
     job, items = (left, right, each), pairs.tolist()
     entries = list(run_tasks(_entry, job, items, options, seconds=_PAIR_SECONDS, label="kernel"))
     matrix[tuple(pairs.T)] = entries
-    entries = entries or [exact(1.0, NO_ERROR, "definition")]
-    return derived(matrix, bound_of(max(entries, key=lambda entry: entry.error)), *entries)
+    entries = entries or [results.exact(1.0, results.NO_ERROR, "definition")]
+    return results.derived(
+        matrix, results.bound_of(max(entries, key=lambda entry: entry.error)), *entries
+    )
 
 
 def _entry(problem: tuple[list[Light], list[Light], Options], pair: list[int]) -> Estimate:

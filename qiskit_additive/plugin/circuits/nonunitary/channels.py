@@ -8,19 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit import QiskitError, QuantumCircuit
+from qiskit import QiskitError, QuantumCircuit, quantum_info
 from qiskit.circuit import Barrier, Delay, Gate, Instruction, Qubit, Reset
 from qiskit.circuit.library import IGate, PauliGate, UnitaryGate, XGate, YGate, ZGate
-from qiskit.quantum_info import (
-    PTM,
-    Kraus,
-    Operator,
-    Pauli,
-    SparseObservable,
-    SparsePauliOp,
-    SuperOp,
-    pauli_basis,
-)
+from qiskit.quantum_info import Kraus, Operator, Pauli, SparseObservable, SparsePauliOp, SuperOp
 
 from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
@@ -45,7 +36,7 @@ _PAULI_GATES = IGate, XGate, YGate, ZGate, PauliGate
 _RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], complex)
 # Whether I, X, Y and Z commute with each other, and Qiskit's order of all strings.
 _SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-_basis = functools.cache(pauli_basis)
+_basis = functools.cache(quantum_info.pauli_basis)
 
 
 class Relaxation(NamedTuple):
@@ -202,7 +193,9 @@ def _readout_template(probabilities: Any) -> Template:
         raise _no_channel(f"it needs probabilities for at most {MAX_CHANNEL_QUBITS} bits")
     channel, populations = np.zeros((table.size, table.size)), slice(None, None, len(table) + 1)
     channel[populations, populations] = table.T
-    return _matrix_template(PTM(SuperOp(channel)).data.real, 32 * UNIT_ROUNDOFF * channel.size)
+    return _matrix_template(
+        quantum_info.PTM(SuperOp(channel)).data.real, 32 * UNIT_ROUNDOFF * channel.size
+    )
 
 
 def _matrix_of(part: Any, places: tuple[int, ...], qubits: int) -> tuple[np.ndarray, float]:
@@ -247,7 +240,7 @@ def _of_kraus(kraus: bytes, places: tuple[int, ...], qubits: int) -> np.ndarray:
     """The `PTM` of Kraus operators on some of the qubits."""
     side = 2 ** len(places)
     channel = Kraus(list(np.frombuffer(kraus, complex).reshape(-1, side, side)))
-    return np.array(PTM(SuperOp(np.eye(4**qubits)).compose(channel, places)).data.real)
+    return np.array(quantum_info.PTM(SuperOp(np.eye(4**qubits)).compose(channel, places)).data.real)
 
 
 def _has_only_paulis(circuit: QuantumCircuit) -> bool:

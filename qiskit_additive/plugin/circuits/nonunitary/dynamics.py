@@ -11,23 +11,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from qiskit import QuantumCircuit
-from qiskit.circuit import (
-    CASE_DEFAULT,
-    BoxOp,
-    BreakLoopOp,
-    Clbit,
-    ContinueLoopOp,
-    ControlFlowOp,
-    ForLoopOp,
-    IfElseOp,
-    Measure,
-    Parameter,
-    Reset,
-    Store,
-    SwitchCaseOp,
-    WhileLoopOp,
-)
+from qiskit import QuantumCircuit, circuit
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from qiskit_additive.model.circuit import FIXED
@@ -43,8 +27,8 @@ from qiskit_additive.plugin.versions import PauliProductMeasurement
 # not known beforehand, so nested loops are counted as they unfold.
 MAX_ROUNDS, MAX_ROUNDS_IN_ALL = 2**10, 2**14
 
-IRREVERSIBLE = Measure, PauliProductMeasurement, Reset, Detector
-CLASSICAL = ControlFlowOp, BreakLoopOp, ContinueLoopOp, Store
+IRREVERSIBLE = circuit.Measure, PauliProductMeasurement, circuit.Reset, Detector
+CLASSICAL = circuit.ControlFlowOp, circuit.BreakLoopOp, circuit.ContinueLoopOp, circuit.Store
 
 AddBlock = Callable[[QuantumCircuit], None]
 
@@ -68,15 +52,15 @@ class Dynamics:
         # The length of the tape at each reset, its qubit, and the wire for the time before.
         self._resets: list[tuple[int, int, int]] = []
 
-    def add(self, operation: Any, qubits: list[int], clbits: list[Clbit]) -> None:
+    def add(self, operation: Any, qubits: list[int], clbits: list[circuit.Clbit]) -> None:
         """Add one of the `IRREVERSIBLE` instructions."""
         if isinstance(operation, Detector):
             wrong = self.memory.parity(clbits) ^ Bit(constant=operation.parity)
             wrong = self.memory.both(self._conditions[-1], wrong)
             wires = sorted(wrong.wires) or [self.memory.new_wire()]
             self.builder.add_always(_detector(len(wires), wrong.constant), wires)
-        elif not isinstance(operation, Reset):
-            label = "Z" if isinstance(operation, Measure) else operation.pauli().to_label()
+        elif not isinstance(operation, circuit.Reset):
+            label = "Z" if isinstance(operation, circuit.Measure) else operation.pauli().to_label()
             self.measure(label, qubits, clbits[0])
         elif self._conditions[-1] != TRUE:
             self.builder.add(RESET, qubits)
@@ -88,7 +72,7 @@ class Dynamics:
         self,
         label: str,
         qubits: list[int],
-        clbit: Clbit,
+        clbit: circuit.Clbit,
         errors: Sequence[Template | None] = (None, None),
     ) -> None:
         """Qiskit's Pauli `label`, with an error before on the qubits and one after on the bit."""
@@ -100,7 +84,9 @@ class Dynamics:
         self._note_span(start, qubits, [wire])
         self.memory.record(clbit, wire)
 
-    def add_channel(self, template: Template, qubits: list[int], clbits: list[Clbit]) -> None:
+    def add_channel(
+        self, template: Template, qubits: list[int], clbits: list[circuit.Clbit]
+    ) -> None:
         """Noise on qubits, on bits, or on qubits with a herald, which is the template's last."""
         memory, start = self.memory, len(self.builder.tape)
         if not clbits:
@@ -124,34 +110,34 @@ class Dynamics:
 
     def follow(self, operation: Any, scope: Scope, walk: AddBlock) -> None:
         """Add one of the `CLASSICAL` instructions. `walk` adds a block, under its condition."""
-        if isinstance(operation, Store):
+        if isinstance(operation, circuit.Store):
             self.memory.store(operation.lvalue, operation.rvalue, scope)
-        elif isinstance(operation, BoxOp):
+        elif isinstance(operation, circuit.BoxOp):
             walk(operation.body)
-        elif isinstance(operation, ForLoopOp | WhileLoopOp):
+        elif isinstance(operation, circuit.ForLoopOp | circuit.WhileLoopOp):
             self._loops.append(len(self._conditions))
             with self._under(self._conditions[-1]):
-                if isinstance(operation, ForLoopOp):
+                if isinstance(operation, circuit.ForLoopOp):
                     self._repeat(operation, walk)
                 else:
                     self._repeat_while(operation, scope, walk)
             self._loops.pop()
-        elif isinstance(operation, IfElseOp | SwitchCaseOp):
+        elif isinstance(operation, circuit.IfElseOp | circuit.SwitchCaseOp):
             # All conditions are read before any block changes a bit.
             outer, tests = self._conditions[-1], list(self._tests(operation, scope))
             for test, block in zip(tests, operation.blocks, strict=False):
                 with self._under(self.memory.both(outer, test)):
                     walk(block)
-        elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and self._loops:
+        elif isinstance(operation, circuit.BreakLoopOp | circuit.ContinueLoopOp) and self._loops:
             # The runs that come here leave every block up to the round, or up to the loop.
-            first = self._loops[-1] + isinstance(operation, ContinueLoopOp)
+            first = self._loops[-1] + isinstance(operation, circuit.ContinueLoopOp)
             leaving = self._conditions[-1]
             self._conditions[first:] = [inside ^ leaving for inside in self._conditions[first:]]
             self._enforce()
         else:
             raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
 
-    def finish(self, records: Mapping[int, Sequence[Clbit]]) -> list[int]:
+    def finish(self, records: Mapping[int, Sequence[circuit.Clbit]]) -> list[int]:
         """Write the records, drop the final measurements, and move the qubits that were reset.
 
         A record is the parity of some bits, on a qubit of its own. It returns a wire for each
@@ -182,23 +168,27 @@ class Dynamics:
 
     def _tests(self, operation: Any, scope: Scope) -> Iterator[Bit]:
         """Whether each case of a switch is taken. Any other test holds, or else does not."""
-        if isinstance(operation, SwitchCaseOp):
+        if isinstance(operation, circuit.SwitchCaseOp):
             target, cases = operation.target, [labels for labels, _ in operation.cases_specifier()]
         else:
             test = operation.condition
             target, number = test if isinstance(test, tuple) else (test, 1)
-            cases = [[number], [CASE_DEFAULT]]
+            cases = [[number], [circuit.CASE_DEFAULT]]
         left, word = TRUE, self.memory.evaluate(target, scope)
         for labels in cases:
-            yield (bit := left if CASE_DEFAULT in labels else self.memory.is_among(word, labels))
+            yield (
+                bit := left
+                if circuit.CASE_DEFAULT in labels
+                else self.memory.is_among(word, labels)
+            )
             left ^= bit
 
-    def _repeat(self, loop: ForLoopOp, walk: AddBlock) -> None:
+    def _repeat(self, loop: circuit.ForLoopOp, walk: AddBlock) -> None:
         """The index is bound as any parameter is, and not by Qiskit's integers, which wrap."""
         (indices, variable, body), bindings = loop.params, self.builder.bindings
         outer = bindings.indices
         for index in indices:
-            if isinstance(variable, Parameter):
+            if isinstance(variable, circuit.Parameter):
                 bindings.indices = outer | {variable: int(index)}
             elif variable is not None:
                 self.memory.set_index(variable, int(index))
@@ -206,7 +196,7 @@ class Dynamics:
                 walk(body)
         bindings.indices = outer
 
-    def _repeat_while(self, loop: WhileLoopOp, scope: Scope, walk: AddBlock) -> None:
+    def _repeat_while(self, loop: circuit.WhileLoopOp, scope: Scope, walk: AddBlock) -> None:
         """A run whose test has failed changes no bit, so its test fails in every later round."""
         entering, uncertain = self._conditions[-1], 0
         for count in itertools.count():

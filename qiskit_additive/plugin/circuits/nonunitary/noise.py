@@ -17,15 +17,9 @@ from qiskit.circuit import (
     Measure,
     Qubit,
     Reset,
+    library,
 )
-from qiskit.circuit.library import (
-    DiagonalGate,
-    Initialize,
-    PauliGate,
-    UCGate,
-    XGate,
-    get_standard_gate_name_mapping,
-)
+from qiskit.circuit.library import DiagonalGate, Initialize, PauliGate, UCGate, XGate
 from qiskit.providers import BackendV2
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.quantum_info import SparsePauliOp
@@ -41,7 +35,7 @@ from qiskit_additive.plugin.instructions import Detector
 # The template of each error that has been met. The error is kept, as its `id` may be the key.
 ErrorTemplates = dict[Hashable, tuple[Any, Template]]
 
-_STANDARD_NAMES = list(get_standard_gate_name_mapping())
+_STANDARD_NAMES = list(library.get_standard_gate_name_mapping())
 
 
 class GateNoise:
