@@ -90,6 +90,11 @@ class Options:
         return cast(OptionKeywords, {name: getattr(self, name) for name in NAMES})
 
     @property
+    def is_limited(self) -> bool:
+        """Whether the error has to stay below epsilon."""
+        return 0 < self.epsilon < math.inf
+
+    @property
     def workers(self) -> int:
         """The cores that the work is spread over."""
         if isinstance(self.executor, DaskClient):
@@ -124,6 +129,13 @@ class Options:
         """Options for part `index` of a query, with a random stream of its own."""
         changes["seed"] = child_seed(self.seed_sequence(), index)
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def split(self, count: int) -> list["Options"]:
+        """Options for `count` parts, with equal shares of delta and a random stream each."""
+        if count == 1:
+            return [self]
+        root = self.part(0, delta=self.delta / max(count, 1))
+        return [root.part(index) for index in range(count)]
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options) if field.name != "epsilon_name")

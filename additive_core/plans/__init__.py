@@ -20,8 +20,6 @@ from additive_core.plans.plan import (
     Rule,
     Share,
     run_all,
-    seconds_or_inf,
-    split,
 )
 from additive_core.plans.ratio import Chance, Ratio, run_ratios
 from additive_core.plans.smooth import Smooth, Square, Variance

@@ -19,11 +19,8 @@ from additive_core.plans.plan import (
     Plan,
     Rule,
     Share,
-    is_limited,
     largest_entry,
     run_all,
-    seconds_or_inf,
-    split,
 )
 from additive_core.results import (
     NO_ERROR,
@@ -67,7 +64,7 @@ class Mapped(Plan):
     def shares(self, options: Options) -> list[Share]:
         epsilon = options.epsilon / self.gain * (1 - ROUNDING_SHARE * bool(self.rounding))
         spent = self.error.total / self.gain
-        each = split(options, len(self.parts))
+        each = options.split(len(self.parts))
         return [Share(p, own, epsilon, spent) for p, own in zip(self.parts, each, strict=True)]
 
     def run(self, options: Options) -> Estimate:
@@ -113,7 +110,7 @@ class Sum(Plan):
         return math.fsum(abs(weight) for weight, _ in self.terms) or 1.0
 
     def shares(self, options: Options) -> list[Share]:
-        each = split(options, len(self.terms))
+        each = options.split(len(self.terms))
         return [self._share(plan, own) for (_, plan), own in zip(self.terms, each, strict=True)]
 
     def run(self, options: Options) -> Estimate:
@@ -156,7 +153,7 @@ class Sum(Plan):
         is_long = len(self.terms) > _LONG
         if not (is_long or (options.max_seconds is not None and len(self.terms) > 1)):
             return
-        seconds = self.seconds(options) if is_long else seconds_or_inf(self, options)
+        seconds = self.seconds(options) if is_long else self.seconds_or_inf(options)
         if math.inf > seconds > options.core_seconds:
             raise BudgetExceededError(
                 f"This is a sum of {len(self.terms):,} terms, which take roughly {seconds:.2g} s "
@@ -233,7 +230,7 @@ class PooledSum(Sum):
     def _results(self, options: Options) -> _Results:
         own, seconds = self._of_a_term(options), self._exact_seconds(self.terms, options)
         chosen = np.flatnonzero(np.isfinite(seconds)).tolist()
-        may_sample, work = own.method != "exact" and is_limited(own), seconds[chosen].sum()
+        may_sample, work = own.method != "exact" and own.is_limited, seconds[chosen].sum()
         if (
             may_sample and work > costs.QUICK_SECONDS
         ):  # Samples beyond the budget are refused at once.
@@ -267,7 +264,7 @@ class PooledSum(Sum):
             seconds[index] = leaf.exact_seconds(own)
         doubtful = np.flatnonzero([not leaf.prefers_exact for _, leaf in terms])
         is_quick = copies * seconds[doubtful].sum() <= costs.QUICK_SECONDS
-        if own.method != "auto" or is_quick or not is_limited(own):
+        if own.method != "auto" or is_quick or not own.is_limited:
             return seconds
         # Sampling costs (Σ rootₖ)² in all, of which term k adds rootₖ · Σ root.
         for index in doubtful[seconds[doubtful] > costs.QUICK_SECONDS / (copies * doubtful.size)]:

@@ -12,7 +12,7 @@ import numpy as np
 from additive_core import costs
 from additive_core.errors import BudgetExceededError, Remedy, UnsupportedError
 from additive_core.options import Options
-from additive_core.results import ErrorBound, Estimate, bound_of, derived
+from additive_core.results import ErrorBound, Estimate, bound_of, derived, estimate
 from additive_core.routes import Explanation, Query, Trial, part_of
 from additive_core.routes.chooser import TURNS, Choice, Chooser
 from additive_core.routes.explanation import RouteRow
@@ -53,6 +53,13 @@ class Plan(abc.ABC):
     def seconds(self, options: Options) -> float:
         """The rough time of `run`. It raises what `run` would raise before it starts."""
         return math.fsum(share.seconds() for share in self.shares(options))
+
+    def seconds_or_inf(self, options: Options) -> float:
+        """That time, to compare it with another. It is infinite if the plan would refuse."""
+        try:
+            return self.seconds(options)
+        except (BudgetExceededError, UnsupportedError):
+            return math.inf
 
     def explain(self, options: Options) -> Explanation:
         """The tree of what `run` would do, with each route's offer at the leaves."""
@@ -119,7 +126,7 @@ class Kept(Lazy):
         super().__init__(str(plan), lambda: plan)
 
     def run(self, options: Options) -> Estimate:
-        last, epsilon = self.last, options.epsilon if is_limited(options) else math.inf
+        last, epsilon = self.last, options.epsilon if options.is_limited else math.inf
         if last is None or last.delta > options.delta or last.error > epsilon:
             last = self.last = super().run(options)
         return last
@@ -175,7 +182,7 @@ class Share:
         """The options of the part. A refusal from within is restated."""
         is_whole = self.epsilon == self.options.epsilon and not (self.spent or self.reason)
         try:
-            if is_whole or not is_limited(self.options):
+            if is_whole or not self.options.is_limited:
                 yield self.options
             else:
                 with part_of(self.options, self.epsilon, self.spent, self.reason) as own:
@@ -214,32 +221,11 @@ def hardest(shares: Sequence[Share], *known: BudgetExceededError) -> BudgetExcee
     return worst
 
 
-def is_limited(options: Options) -> bool:
-    """Whether the error has to stay below epsilon."""
-    return 0 < options.epsilon < math.inf
-
-
 def check_error(error: ErrorBound, options: Options) -> None:
     """Refuse a value whose error exceeds epsilon, where no part could be made more precise."""
-    if is_limited(options) and error.total > options.epsilon:
+    if options.is_limited and error.total > options.epsilon:
         with part_of(options, options.epsilon, error.total):
             pass
-
-
-def split(options: Options, count: int) -> list[Options]:
-    """Options for `count` parts, with equal shares of delta and a random stream each."""
-    if count == 1:
-        return [options]
-    root = options.part(0, delta=options.delta / max(count, 1))
-    return [root.part(index) for index in range(count)]
-
-
-def seconds_or_inf(plan: Plan, options: Options) -> float:
-    """The time of a plan, to compare it with another. It is infinite if the plan would refuse."""
-    try:
-        return plan.seconds(options)
-    except (BudgetExceededError, UnsupportedError):
-        return math.inf
 
 
 def largest_entry(values: Estimate | np.ndarray) -> float:
@@ -336,27 +322,36 @@ class FirstOf(Plan):
 
     If all refuse, the refusal with the cheapest remedy stands. With method="sample", a refusal for
     cost stands at once, unless the plan `yields`.
+
+    Attributes:
+        rivals: How many of the ways may draw samples. One may refuse for what its samples show,
+            and its answer or the next one's may then be wrong, so they share delta.
     """
 
     plans: Sequence[Plan]
     yields: bool = False
+    rivals: int = 1
     role = "The first of these ways that is not refused"
 
     def run(self, options: Options) -> Estimate:
-        return self._first(lambda plan: plan.run(options), options)
+        result = self._first(lambda plan: plan.run(self._own(options)), options)
+        if self.rivals == 1:
+            return result
+        delta = min(self.rivals * result.delta, options.delta)
+        return estimate(result, bound_of(result), delta, result.samples, result.method)
 
     def seconds(self, options: Options) -> float:
-        return self._first(lambda plan: plan.seconds(options), options)
+        return self._first(lambda plan: plan.seconds(self._own(options)), options)
 
     def explain(self, options: Options) -> Explanation:
         tried: list[Explanation] = []
 
         def chosen(plan: Plan) -> Explanation:
-            tried.append(table := plan.explain(options))
+            tried.append(table := plan.explain(self._own(options)))
             if table.chosen is not None:
                 return table
             if options.method == "sample":  # A refusal for cost may end the search.
-                plan.seconds(options)
+                plan.seconds(self._own(options))
             raise UnsupportedError("")
 
         with contextlib.suppress(BudgetExceededError, UnsupportedError):
@@ -371,7 +366,10 @@ class FirstOf(Plan):
         for plan in self.plans:
             with contextlib.suppress(UnsupportedError):
                 jets.append(plan.derivative(rule))
-        return FirstOf(jets) if jets else self.plans[0].derivative(rule)
+        return FirstOf(jets, rivals=self.rivals) if jets else self.plans[0].derivative(rule)
+
+    def _own(self, options: Options) -> Options:
+        return dataclasses.replace(options, delta=options.delta / self.rivals)
 
     def _first(self, ask: Callable[[Plan], Answer], options: Options) -> Answer:
         too_costly: list[BudgetExceededError] = []

@@ -20,10 +20,7 @@ from additive_core.plans.plan import (
     Share,
     check_error,
     hardest,
-    is_limited,
     largest_entry,
-    seconds_or_inf,
-    split,
 )
 from additive_core.plans.smooth import Propagated, Smooth
 from additive_core.results import (
@@ -67,7 +64,7 @@ class Chance(Plan):
         return [Share(self.plan, options, options.epsilon * self.likely(options))]
 
     def run(self, options: Options) -> Estimate:
-        first, second = split(options, 2)
+        first, second = options.split(2)
         rough = self.rough(first)
         epsilon = options.epsilon * (float(rough) - rough.error)
         return as_probability(self.refined(rough, epsilon, second))
@@ -83,7 +80,7 @@ class Chance(Plan):
         Before each, `check` is shown its options, an upper bound and a sentence that states that.
         It may refuse.
         """
-        if not is_limited(options):
+        if not options.is_limited:
             self.check_possible(value := self.plan.run(options))
             return value
         root, epsilon, high = options.part(0), _FIRST_EPSILON, 1.0
@@ -96,7 +93,7 @@ class Chance(Plan):
             if check is not None:
                 check(own, high, reason)
             is_faint = bool(stages) and not stages[-1].samples and high < 100 * NEGLIGIBLE_CHANCE
-            if high < NEGLIGIBLE_CHANCE and seconds_or_inf(self.plan, own) > costs.QUICK_SECONDS:
+            if high < NEGLIGIBLE_CHANCE and self.plan.seconds_or_inf(own) > costs.QUICK_SECONDS:
                 raise ValueError(self.impossible)
             try:
                 stages.append(value := self.plan.run(own))
@@ -116,7 +113,7 @@ class Chance(Plan):
 
     def refined(self, rough: Estimate, epsilon: float, options: Options) -> Estimate:
         """The chance to an absolute `epsilon`, which the `rough` one may already meet."""
-        if not is_limited(options) or rough.error <= epsilon:
+        if not options.is_limited or rough.error <= epsilon:
             return rough
         fine = Share(self.plan, options, epsilon, reason=self.reason(rough)).run()
         return derived(max(float(fine), float(rough) - rough.error), bound_of(fine), rough, fine)
@@ -131,12 +128,12 @@ class Chance(Plan):
 
         def check(stage: Options, high: float, reason: str) -> None:
             highs.append(high)
-            if seconds_or_inf(self.plan, stage) > seconds:
+            if self.plan.seconds_or_inf(stage) > seconds:
                 raise UnsupportedError("")
 
         # Time alone limits it, so that it can tell by how much a budget is too small.
         own = Options(options.epsilon, options.delta, seed=0, progress=False)
-        if is_limited(options):
+        if options.is_limited:
             with contextlib.suppress(BudgetExceededError, UnsupportedError, ValueError):
                 chance = self.rough(own, check)
                 # Another run's lower bound may be as little as 3/5 of the chance.
@@ -271,7 +268,7 @@ def run_ratios(
     root, chances = options.part(0), dict.fromkeys(ratio.chance for ratio in ratios)
     first, above, last = (root.part(i, delta=options.delta / n) for i, n in enumerate((4, 2, 4)))
     check = functools.partial(ratios[0]._check_affordable, above) if quotes else None
-    pairs = zip(chances, split(first, len(chances)), strict=True)
+    pairs = zip(chances, first.split(len(chances)), strict=True)
     rough = {chance: chance.rough(own, check) for chance, own in pairs}
     known = {chance: (float(p) - p.error, chance.reason(p)) for chance, p in rough.items()}
     shares = [ratio._above(above, *known[ratio.chance]) for ratio in ratios]
@@ -282,6 +279,6 @@ def run_ratios(
     for ratio, top in tops:
         left = ratio._left_to_chance(top, rough[ratio.chance], options)
         epsilons[ratio.chance] = min(epsilons[ratio.chance], left)
-    pairs = zip(chances, split(last, len(chances)), strict=True)
+    pairs = zip(chances, last.split(len(chances)), strict=True)
     fine = {chance: chance.refined(rough[chance], epsilons[chance], own) for chance, own in pairs}
     return [r._divided(top, rough[r.chance], fine[r.chance], options) for r, top in tops]

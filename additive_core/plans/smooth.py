@@ -21,11 +21,8 @@ from additive_core.plans.plan import (
     Share,
     check_error,
     hardest,
-    is_limited,
     largest_entry,
     run_all,
-    seconds_or_inf,
-    split,
 )
 from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import Randomized
@@ -65,7 +62,7 @@ class Smooth(Plan):
             value, gains, rounding = self.formula(*results)
             errors = [g * bound_of(result) for g, result in zip(gains, results, strict=True)]
             error = ErrorBound.sum(errors) + ErrorBound(round_off=rounding)
-            if not is_limited(options) or error.total <= options.epsilon:
+            if not options.is_limited or error.total <= options.epsilon:
                 break
             allowed = options.epsilon / count
             epsilons = [
@@ -90,7 +87,7 @@ class Smooth(Plan):
     def _shares(self, options: Options, attempt: int, epsilons: Sequence[float]) -> list[Share]:
         """The shares of delta of all attempts add up to 1."""
         own = options.part(attempt, delta=options.delta / ((attempt + 1) * (attempt + 2)))
-        triples = zip(self.parts, split(own, len(self.parts)), epsilons, strict=True)
+        triples = zip(self.parts, own.split(len(self.parts)), epsilons, strict=True)
         return [Share(part, each, epsilon, 0, self.reason, True) for part, each, epsilon in triples]
 
 
@@ -123,30 +120,30 @@ class Square(Plan):
         rough = Share(self.amplitude, first, math.sqrt(options.epsilon) / 3)
         if self.direct is not None and isinstance(self.amplitude, Leaf):
             own = dataclasses.replace(first, epsilon=rough.epsilon)
-            seconds = seconds_or_inf(self.amplitude, own)
+            seconds = self.amplitude.seconds_or_inf(own)
             is_stuck = seconds > costs.QUICK_SECONDS * (options.method == "auto") and (
                 math.isinf(seconds) or self.amplitude.choice(options).sampler is None
             )
-            if is_stuck and seconds_or_inf(self.direct, options) <= seconds:
+            if is_stuck and self.direct.seconds_or_inf(options) <= seconds:
                 return [Share(self.direct, options, options.epsilon)]
         return [rough]
 
     def run(self, options: Options) -> Estimate:
-        if is_limited(options) and (result := self._at_once(options)) is not None:
+        if options.is_limited and (result := self._at_once(options)) is not None:
             return result
         root, epsilon = options.part(0), options.epsilon
         (share,) = self.shares(root.part(0))
         first = share.run()
         if share.plan is self.direct:
             return first
-        if (result := _squared(first, 1.0)).error <= epsilon or not is_limited(options):
+        if (result := _squared(first, 1.0)).error <= epsilon or not options.is_limited:
             return result
         size = min(largest_entry(first) + first.error, 1.0)
         rest = root.part(1, delta=options.delta - first.delta)
         fine = epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9)
         if self.direct is not None:
-            seconds = seconds_or_inf(self.amplitude, dataclasses.replace(rest, epsilon=fine))
-            if seconds_or_inf(self.direct, rest) < seconds:
+            seconds = self.amplitude.seconds_or_inf(dataclasses.replace(rest, epsilon=fine))
+            if self.direct.seconds_or_inf(rest) < seconds:
                 return derived(value := self.direct.run(rest), bound_of(value), first, value)
         return _squared(Share(self.amplitude, rest, fine).run(), size, first)
 
@@ -179,19 +176,19 @@ class Variance(Plan):
     role = "A variance, from the mean and the mean of the square"
 
     def shares(self, options: Options) -> list[Share]:
-        first, _, last = split(options, 3)
+        first, _, last = options.split(3)
         mean = Share(self.mean, first, options.epsilon, is_first_stage=True)
         return [mean, Share(self.square, last, options.epsilon / 2)]
 
     def run(self, options: Options) -> Estimate:
-        (_, second, last), half = split(options, 3), options.epsilon / 2
+        (_, second, last), half = options.split(3), options.epsilon / 2
         first, *rest = self.shares(options)
         try:
             sources = [mean := first.run()]
         except BudgetExceededError as refusal:
             raise hardest(rest, refusal) from None
         size = abs(float(mean)) + mean.error
-        if is_limited(options) and mean.error * (2 * size + mean.error) > half:
+        if options.is_limited and mean.error * (2 * size + mean.error) > half:
             needed = half / (size + math.sqrt(size**2 + half))
             sources.append(mean := Share(self.mean, second, needed).run())
         spent = bound_of(_squared(mean, size))

@@ -9,7 +9,7 @@ import numpy as np
 from additive_core import results
 from additive_core.errors import round_up
 from additive_core.options import Options
-from additive_core.plans import Chance, Kept, Plan, Ratio, run_ratios, split
+from additive_core.plans import Chance, Kept, Plan, Ratio, run_ratios
 from additive_core.results import ErrorBound, Estimate
 from additive_core.routes import Explanation
 from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
@@ -36,7 +36,7 @@ def conditional_all(pub: Pub, options: Options) -> tuple[list[Estimate], list[Es
         return selection.gradients(root), []
     values = selection.values(root.part(0, delta=options.delta * 3 / 4))
     points = sorted(pub.observed)
-    shares = split(root.part(1, delta=options.delta / 4), len(points))
+    shares = root.part(1, delta=options.delta / 4).split(len(points))
     found = {p: selection.acceptance(p, own) for p, own in zip(points, shares, strict=True)}
     return values, [found[point] for _, point in pub.entries]
 
@@ -109,7 +109,7 @@ class Selection:
 
     def acceptance(self, point: int, options: Options) -> Estimate:
         """The share of the runs that is kept, within the absolute epsilon and above its error."""
-        chance, (first, second) = self._chances[point], split(self._limits(options), 2)
+        chance, (first, second) = self._chances[point], self._limits(options).split(2)
         result = chance.plan.run(first)
         chance.check_possible(result)
         if float(result) <= result.error and not self._pub.threshold:
@@ -133,7 +133,7 @@ class Selection:
     def gradients(self, options: Options) -> list[Estimate]:
         """The gradient of each conditional value."""
         entries = self._asked.entries
-        pairs = zip(entries, split(self._limits(options), len(entries)), strict=True)
+        pairs = zip(entries, self._limits(options).split(len(entries)), strict=True)
         jets = (self._jet(entry).run(own) for entry, own in pairs)
         return [results.derived(np.asarray(jet)[1:], results.bound_of(jet), jet) for jet in jets]
 

@@ -16,7 +16,6 @@ from scipy.sparse import csr_array, lil_array
 from additive_core.checks import number_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
 from additive_core.options import Options
-from additive_core.plans import split
 from additive_core.results import (
     ArrayEstimate,
     Estimate,
@@ -213,7 +212,7 @@ def logical_error_rate(
             points = _Protocol(source, index, settings).points(factors.ravel())
         found, longest = [], UNRIVALLED_SECONDS if is_precise else math.inf
         with progress_bar(len(points), "rates", len(points) > 1 and settings.progress) as advance:
-            for (flips, point), own in zip(points, split(settings, len(points)), strict=True):
+            for (flips, point), own in zip(points, settings.split(len(points)), strict=True):
                 found.append(flips.rates(point, own, longest))
                 advance(1)
         return found

@@ -18,7 +18,7 @@ from scipy.special import betaincinv
 from additive_core import costs
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.plans import Chance, Mapped, Plan, seconds_or_inf, split
+from additive_core.plans import Chance, Mapped, Plan
 from additive_core.running.threads import check_stopped
 from sf_additive.experiments.samples import Bins, Marginal, Moment, Samples, Statistic
 from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder
@@ -275,14 +275,14 @@ class ComputedReference(Reference):
 
     def how_many(self, marginal: Marginal, epsilon: float) -> int:
         options = dataclasses.replace(self.counter.options, epsilon=epsilon * self._chance)
-        seconds = seconds_or_inf(self.counter.plan(marginal), options) + QUERY_SECONDS
+        seconds = self.counter.plan(marginal).seconds_or_inf(options) + QUERY_SECONDS
         axes = 1 if self.counter.is_binned_clicks(marginal) else len(marginal.bins)
         return int(self.counter.seconds / seconds / (2**axes - axes - 1 or 1))
 
     def affordable_order(self, marginal: Marginal, order: int) -> int:
         """Those of the clicks in a bin follow from exact cumulants, where they are in reach."""
         orders = range(1, order * self.counter.is_binned_clicks(marginal) + 1)
-        quotes = (seconds_or_inf(self.counter.cumulants(marginal, k), self._exact) for k in orders)
+        quotes = (self.counter.cumulants(marginal, k).seconds_or_inf(self._exact) for k in orders)
         cheap = sum(seconds <= self.counter.seconds for seconds in quotes)
         return order if cheap == order or self.affordable([marginal]) else cheap
 
@@ -327,7 +327,7 @@ class ComputedReference(Reference):
         chance = Chance(self.counter.plan(Marginal((), ())))
         options = dataclasses.replace(self.counter.options, max_seconds=self.counter.seconds)
         shares = np.unique(np.minimum(options.epsilon * 4.0 ** np.arange(8), _COARSEST / 4))
-        for share, own in zip(shares.tolist(), split(options, shares.size), strict=True):
+        for share, own in zip(shares.tolist(), options.split(shares.size), strict=True):
             try:
                 found = chance.run(dataclasses.replace(own, epsilon=share))
             except BudgetExceededError:

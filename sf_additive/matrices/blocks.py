@@ -16,7 +16,7 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.options import Options
-from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan, seconds_or_inf
+from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan
 from additive_core.plans.relative import Product, RelativeMean
 from additive_core.results import (
     NO_ERROR,
@@ -230,7 +230,7 @@ def _plan(blocks: list[MatrixBlock], options: Options) -> Plan:
     # One estimate of the rest needs fewer samples than several.
     groups = [[block] for block in rest] if options.method == "exact" else [rest] * bool(rest)
     product = _product([*factors, *(_to_scale(group, unspent / len(groups)) for group in groups)])
-    if not (rest and factors) or math.isfinite(seconds_or_inf(product, options)):
+    if not (rest and factors) or math.isfinite(product.seconds_or_inf(options)):
         return product
     # As one matrix, the blocks have all of epsilon and delta.
     return FirstOf([product, Lazy(product.role, lambda: _product([_to_scale(blocks, 1)]))], True)

@@ -13,6 +13,7 @@ from sf_additive.model.gates import (
     Cubic,
     FreeGate,
     Gate,
+    KerrGate,
     OneModeGate,
     Passive,
     Prepare,
@@ -47,6 +48,10 @@ class Circuit:
     def is_adaptive(self) -> bool:
         """Whether a gate depends on a count that was not drawn."""
         return any(isinstance(gate, Conditioned) for gate in self.gates)
+
+    @functools.cached_property
+    def has_kerr_gates(self) -> bool:
+        return any(isinstance(gate, KerrGate) for gate in self.gates)
 
     @functools.cached_property
     def _lowered(self) -> Model | str:

@@ -226,6 +226,7 @@ class FreeGate:
         return [inverse(step) for step in reversed(steps)] if self.inverted else steps
 
 
+KerrGate = Kerr | CrossKerr
 OneModeGate = Rotate | Squeeze | Displace | Loss | Kerr | Cubic
 _Gaussian = Passive | Active | Noise | PrepareGaussian
 Gate = OneModeGate | _Gaussian | CrossKerr | Prepare | Conditioned | FreeGate

@@ -9,7 +9,7 @@ import numpy as np
 from additive_core import costs, plans
 from additive_core.errors import UnsupportedError
 from additive_core.options import Options
-from additive_core.plans import Chance, Plan, Share, seconds_or_inf
+from additive_core.plans import Chance, Plan, Share
 from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of, derived
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
@@ -103,9 +103,9 @@ class _Turned(Plan):
     role = "The first of these, times the phases that heralds leave on modes of their own:"
 
     def shares(self, options: Options) -> list[Share]:
-        first, second = plans.split(options, 2)
+        first, second = options.split(2)
         epsilon = min(options.epsilon, 1.0) / (4 * len(self.phases))
-        pairs = zip(self.phases, plans.split(second, len(self.phases)), strict=True)
+        pairs = zip(self.phases, second.split(len(self.phases)), strict=True)
         own = Share(self.amplitudes, first, options.epsilon)
         return [own, *(Share(phase, each, epsilon) for phase, each in pairs)]
 
@@ -224,11 +224,11 @@ class SquareOrMean(plans.Delegating):
         exactly, amplitude = dataclasses.replace(options, method="exact"), self.finish(self.leaf)
         square = plans.Square(amplitude, self.direct)
         if self.modes is None or options.method == "exact":
-            seconds = math.inf if options.method == "sample" else seconds_or_inf(square, exactly)
-            if math.isfinite(seconds) and seconds < seconds_or_inf(self.direct, options):
+            seconds = math.inf if options.method == "sample" else square.seconds_or_inf(exactly)
+            if math.isfinite(seconds) and seconds < self.direct.seconds_or_inf(options):
                 return plans.FirstOf([self._exact_square(math.inf), self.direct])
             return self.direct
-        if options.method == "auto" and seconds_or_inf(self.direct, exactly) <= costs.QUICK_SECONDS:
+        if options.method == "auto" and self.direct.seconds_or_inf(exactly) <= costs.QUICK_SECONDS:
             return self.direct
         return square
 
@@ -238,7 +238,7 @@ class SquareOrMean(plans.Delegating):
         if self.impurity <= _FAINT or options.method == "sample":
             return True
         exactly = dataclasses.replace(options, method="exact")
-        return seconds_or_inf(self.direct, exactly) > costs.INSTANT_SECONDS
+        return self.direct.seconds_or_inf(exactly) > costs.INSTANT_SECONDS
 
 
 def conjugate(amplitude: Plan) -> Plan:

@@ -96,7 +96,7 @@ class Resolved(_ShortCut):
         result = self.closed_form.run(options)
         exactly = dataclasses.replace(options, method="exact")
         is_hidden = not result.samples and result.error > _RESOLVED * float(result)
-        if is_hidden and plans.seconds_or_inf(self.general, exactly) <= costs.QUICK_SECONDS:
+        if is_hidden and self.general.seconds_or_inf(exactly) <= costs.QUICK_SECONDS:
             with contextlib.suppress(BudgetExceededError):
                 return min(result, self.general.run(exactly), key=lambda found: found.error)
         return result

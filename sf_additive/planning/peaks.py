@@ -10,7 +10,7 @@ import numpy as np
 from additive_core import costs, results, search
 from additive_core.checks import whole_number
 from additive_core.options import Options, Seed
-from additive_core.plans import Plan, Share, seconds_or_inf
+from additive_core.plans import Plan, Share
 from additive_core.results import ErrorBound, Estimate, RealEstimate
 from additive_core.routes import Explanation
 from sf_additive.model.operators.factors import FockOperator, count_projector
@@ -110,9 +110,9 @@ def heavy_outcomes(
         # quicker it stays so, since a longer prefix makes only the exact routes slower.
         sampling = dataclasses.replace(options, method="sample")
         if not is_sampled and options.method == "auto":
-            seconds = seconds_or_inf(plan, options)
+            seconds = plan.seconds_or_inf(options)
             is_slow = seconds > costs.QUICK_SECONDS / len(modes)
-            is_sampled = is_slow and seconds_or_inf(plan, sampling) < seconds
+            is_sampled = is_slow and plan.seconds_or_inf(sampling) < seconds
         table = plan.run(sampling if is_sampled else options)
         # The table's samples are counted once, with its first entry.
         return {

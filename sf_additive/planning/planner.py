@@ -220,4 +220,5 @@ def _or_any_circuit(query: ProgramQuery, plan: Plan, is_costly: bool) -> Plan:
     is_costly = is_costly and bool(light.heralds_of(query.seen).modes) and light.circuit.is_linear
     if is_costly and gaussian_light.gaussian_model(light, query.seen, False) is None:
         ways.insert(0, plans.ExactLeaf(CHOOSER, query))
-    return FirstOf(ways)
+    lights = [light, query.bra] if isinstance(query, program.Amplitude) else [light]
+    return FirstOf(ways, rivals=1 + any(each.circuit.has_kerr_gates for each in lights))

@@ -61,7 +61,7 @@ def wigner_function(query: program.WignerFunction, plan_of: Planner) -> Plan:
     else:
         # Each level adds its rounding, so behind a rare herald fewer levels may do better.
         states = (plan_of(program.Purification(light, fine)) for fine in (_FINE, 1.0))
-        table = plans.FirstOf([_WignerOfState(state, grid) for state in states])
+        table = plans.FirstOf([_WignerOfState(state, grid) for state in states], rivals=2)
     if weights is not None:
         gain = max(float(np.abs(weights).sum()), 1e-300) * (1 + 1e-9)
         summed = functools.partial(np.tensordot, weights, axes=(0, query.axis))
@@ -85,7 +85,7 @@ class _OrParities(plans.Lazy):
         most = min(options.max_terms or DEFAULT_MAX_TERMS, _POINT_TERMS * (self.points + 50))
         with contextlib.suppress(BudgetExceededError):
             return self.table.run(dataclasses.replace(options, method="exact", max_terms=most))
-        return plans.FirstOf([self.parities, self.table]).run(options)
+        return plans.FirstOf([self.parities, self.table], rivals=2).run(options)
 
 
 def as_parities(query: program.ProgramQuery, plan_of: Planner) -> Plan | None:
@@ -151,7 +151,7 @@ class LinearPurification(Plan):
 
     def run(self, options: Options) -> Estimate:
         model, modes = self.query.light.model, self.query.light.modes
-        first, second = plans.split(options, 2)
+        first, second = options.split(2)
         chance = self.chance.rough(first)
         share, sizes, gain = self._source(second, float(chance) - chance.error)
         psi = np.asarray(source := share.run())

@@ -24,7 +24,6 @@ from thewalrus import quantum
 from additive_core.checks import wrong_type
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import OptionKeywords, Options
-from additive_core.plans import split
 from additive_core.running.runner import answered
 from additive_core.running.threads import check_stopped
 from additive_core.validation import Comparison, Validation
@@ -98,7 +97,7 @@ def _compared(steps: list[Step], modes: int, options: Options) -> Validation:
     state, rows = sf.Engine(AdditiveBackend()).run(program).state, []
     watched = np.unique(np.linspace(0, modes - 1, _WATCHED_MODES).round().astype(int)).tolist()
     oracle, error, values = exact_values(steps, modes, watched, options.epsilon / 4)
-    for (method, argument, value), own in zip(values, split(options, len(values)), strict=True):
+    for (method, argument, value), own in zip(values, options.split(len(values)), strict=True):
         with contextlib.suppress(UnsupportedError):  # As for a coherence behind a cross-Kerr gate.
             found, query = getattr(state, method)(argument, **own.keywords), f"{method}({argument})"
             rows.append(Comparison(query, found.item(), found.error, value, oracle, error))

@@ -273,7 +273,7 @@ class Light:
         if not gaussian.is_pure(reduced.covariance, reduced.rounding):
             return None
         modes, error = tuple(range(len(order))), reduced.rounding
-        steps = gaussian.preparation(modes, reduced.mean, reduced.covariance, error, error)
+        steps = gaussian.preparation(modes, reduced.mean, reduced.covariance, 2 * error, error)
         return Light(Circuit(len(order), steps), own, counts, is_island=True)
 
 

@@ -129,9 +129,7 @@ def test_many_ratios_share_their_chances():
     ratios = [plans.Ratio(A, first), plans.Ratio(leaf(-0.4), first, norm=1), plans.Ratio(A, second)]
 
     def numerators(options):
-        return [
-            r.numerator.run(own) for r, own in zip(ratios, plans.split(options, 3), strict=True)
-        ]
+        return [r.numerator.run(own) for r, own in zip(ratios, options.split(3), strict=True)]
 
     values = plans.run_ratios(ratios, numerators, SAMPLE)
     for value, truth in zip(values, (0.75, -1, 0.6), strict=True):
@@ -171,6 +169,13 @@ def test_the_first_way_that_is_not_refused_runs_and_is_explained():
     assert table.chosen == "formula" and "    " in repr(table) and "no formula" in repr(table)
     with pytest.raises(UnsupportedError, match="no formula"):
         plans.FirstOf([refused, refused]).run(Options())
+
+
+def test_ways_that_may_both_sample_share_delta():
+    half = dataclasses.replace(SAMPLE, delta=SAMPLE.delta / 2)
+    result = plans.FirstOf([A, A], rivals=2).run(SAMPLE)
+    assert result.samples == A.run(half).samples > A.run(SAMPLE).samples
+    assert result.delta == SAMPLE.delta and abs(result - 0.3) <= result.error <= SAMPLE.epsilon
 
 
 def test_a_step_with_an_error_of_its_own_has_no_derivative():

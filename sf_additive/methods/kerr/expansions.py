@@ -12,7 +12,6 @@ import numpy as np
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.kerr.pruning import KerrGate
 from sf_additive.methods.kerr.sites import LEVELS, Brightness, Tail
 from sf_additive.methods.kerr.steps import Shifters
 from sf_additive.model import gates
@@ -130,12 +129,12 @@ class Expanded:
         return f" These gates multiply the cost most: {'; '.join(named)}{more}." if named else ""
 
 
-def shortest(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansion | None:
+def shortest(gate: gates.KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansion | None:
     """The unitary sum of the fewest terms; None if the light is too bright for any."""
     return min(_unitary(gate, tails, tolerance), key=lambda e: e.terms, default=None)
 
 
-def lightest(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansion | None:
+def lightest(gate: gates.KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansion | None:
     """The expansion of the least one-norm; None if the light is too bright for any."""
     found = list(_unitary(gate, tails, tolerance))
     if isinstance(gate, gates.Kerr):
@@ -147,7 +146,7 @@ def lightest(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Expansi
     return min(found, key=lambda expansion: expansion.norm, default=None)
 
 
-def _unitary(gate: KerrGate, tails: Sequence[Tail], tolerance: float) -> Iterator[Expansion]:
+def _unitary(gate: gates.KerrGate, tails: Sequence[Tail], tolerance: float) -> Iterator[Expansion]:
     """Fourier transforms: over the gate's own period, and over the levels that carry weight."""
     is_cross = isinstance(gate, gates.CrossKerr)
     unit = math.tau if is_cross else math.pi

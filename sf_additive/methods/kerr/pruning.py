@@ -14,13 +14,6 @@ from sf_additive.model.states.fock import VACUUM, Fock
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Amplitude, Mean
 
-KerrGate = gates.Kerr | gates.CrossKerr
-
-
-def has_kerr_gates(light: Light) -> bool:
-    """Whether any lies in the past of its modes."""
-    return any(isinstance(gate, KerrGate) for gate in light.past_of(light.modes).gates)
-
 
 def of_mean(query: Mean) -> Circuit:
     """A Kerr gate matters only if modes mix behind it, or if a detector sees its phases."""
@@ -29,11 +22,11 @@ def of_mean(query: Mean) -> Circuit:
     seen, kept = set(query.seen), list[gates.Gate]()
     for gate in reversed(light.past_of(seen).gates):
         modes = gates.modes_of(gate)
-        if (phased if isinstance(gate, KerrGate) else seen).isdisjoint(modes):
+        if (phased if isinstance(gate, gates.KerrGate) else seen).isdisjoint(modes):
             continue
         kept.append(gate)
         seen.update(modes)
-        if not isinstance(gate, KerrGate | gates.Rotate | gates.Loss):
+        if not isinstance(gate, gates.KerrGate | gates.Rotate | gates.Loss):
             phased.update(modes)
     return Circuit(light.circuit.modes, _on_known_counts(kept[::-1]))
 
@@ -52,7 +45,7 @@ def of_amplitude(query: Amplitude) -> tuple[Circuit, Circuit]:
 
 
 def _check(*lights: Light) -> None:
-    if not any(map(has_kerr_gates, lights)):
+    if not any(light.past_of(light.modes).has_kerr_gates for light in lights):
         raise Declined("No Kerr gate acts on this light.")
     if any(light.heralds_of(light.modes).modes for light in lights):
         raise Declined("It takes heralds only as a ratio, and none of them on a quadrature.")
@@ -62,7 +55,7 @@ def model_without_kerr(circuit: Circuit) -> Model:
     """The identity takes each gate's place, so that the inputs end where they do with the gates."""
     steps, body = split(circuit.gates)
     for gate in body:
-        if isinstance(gate, KerrGate):
+        if isinstance(gate, gates.KerrGate):
             gate = gates.Passive(modes := gates.modes_of(gate), np.eye(len(modes), dtype=complex))
         steps.append(gate)
     return model_of(circuit.modes, steps)
@@ -119,7 +112,7 @@ def _on_known_counts(circuit: Iterable[gates.Gate]) -> list[gates.Gate]:
     out = []
     for gate in circuit:
         modes = gates.modes_of(gate)
-        if isinstance(gate, KerrGate):
+        if isinstance(gate, gates.KerrGate):
             for known, other in (modes[0], modes[-1]), (modes[-1], modes[0]):
                 if (photons := counts.get(known, 0)) is not None:
                     gate = gates.Rotate(other, gate.kappa * photons)

@@ -22,11 +22,11 @@ from additive_core.sampling.samplers import Sampler, SumSampler
 from sf_additive.methods.kerr import pruning, steps
 from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, shortest
 from sf_additive.methods.kerr.paths import Paths, PhaseSumSampler
-from sf_additive.methods.kerr.pruning import KerrGate, model_of, of_amplitude, split
+from sf_additive.methods.kerr.pruning import model_of, of_amplitude, split
 from sf_additive.methods.kerr.sites import Brightness, Sites, Tail
 from sf_additive.model import passive
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.gates import Gate, Rotate, Squeeze, modes_of
+from sf_additive.model.gates import Gate, KerrGate, Rotate, Squeeze, modes_of
 from sf_additive.model.linear import Model
 from sf_additive.model.operators.factors import (
     Factors,

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import eval_laguerre
 
 from additive_core.routes import Declined
-from sf_additive.methods.kerr.pruning import KerrGate, model_of, model_without_kerr, split
+from sf_additive.methods.kerr.pruning import model_of, model_without_kerr, split
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.kernels.products import quadrature_rows
@@ -66,7 +66,7 @@ class Sites:
         self.kerr_gates = [
             (gate, np.array([next(numbers) for _ in gates.modes_of(gate)]))
             for gate in body
-            if isinstance(gate, KerrGate)
+            if isinstance(gate, gates.KerrGate)
         ]
         if (count := next(numbers)) > MAX_SITES:
             raise Declined(
@@ -79,12 +79,12 @@ class Sites:
         if self.model.channel.transfer is None:
             raise Declined(_NOT_PASSIVE)
 
-        before = [*itertools.takewhile(lambda gate: not isinstance(gate, KerrGate), body)]
+        before = [*itertools.takewhile(lambda gate: not isinstance(gate, gates.KerrGate), body)]
         channel, spare = model_of(modes + count, [*inputs, *before]).channel, itertools.count(modes)
         self.displaced = float(np.linalg.norm(channel.shift))
         self.heated = 0.0 if channel.excess is None else float(channel.excess.trace()) / 4
         for gate in body[len(before) :]:
-            if isinstance(gate, KerrGate):
+            if isinstance(gate, gates.KerrGate):
                 for mode in gates.modes_of(gate):
                     channel.apply(gates.Passive((mode, next(spare)), _PROBE, False))
                 continue

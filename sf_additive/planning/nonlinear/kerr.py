@@ -12,7 +12,7 @@ from additive_core import costs, plans
 from additive_core.options import Options
 from additive_core.plans import Plan
 from additive_core.routes import Declined
-from sf_additive.methods.kerr.pruning import has_kerr_gates, model_without_kerr, of_amplitude
+from sf_additive.methods.kerr.pruning import model_without_kerr, of_amplitude
 from sf_additive.model.circuit import Circuit
 from sf_additive.planning import amplitudes
 from sf_additive.planning.gaussian_light import Planner
@@ -43,14 +43,14 @@ class _WholeOrRatio(plans.Delegating):
     def delegate(self, options: Options) -> Plan:
         if options.method == "sample" or (
             (seconds := self.whole.exact_seconds(options)) > costs.QUICK_SECONDS
-            and (math.isinf(seconds) or plans.seconds_or_inf(self.ratio, options) < seconds)
+            and (math.isinf(seconds) or self.ratio.seconds_or_inf(options) < seconds)
         ):
             return plans.FirstOf([self.ratio, self.whole])
         return plans.FirstOf([self.whole, self.ratio])
 
 
 def _has_kerr_plan(*lights: Light) -> bool:
-    return any(map(has_kerr_gates, lights)) and not any(
+    return any(light.past_of(light.modes).has_kerr_gates for light in lights) and not any(
         light.heralds_of(light.modes).quadratures or light.is_adaptive(light.modes)
         for light in lights
     )

@@ -16,7 +16,7 @@ import numpy as np
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Method, Options
-from additive_core.plans import Plan, Share, Sum, run_all, split, total
+from additive_core.plans import Plan, Share, Sum, run_all, total
 from additive_core.plans.plan import check_error, largest_entry
 from additive_core.results import ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import part_of
@@ -209,7 +209,7 @@ class OutcomeSum(_OverOutcomes):
         return self.plan_of(branch.joint(self.query))
 
     def run(self, options: Options) -> Estimate:
-        terms, (search, root) = self.query.terms, split(options, 2)
+        terms, (search, root) = self.query.terms, options.split(2)
         size = math.fsum(abs(weight) * operator_norm(factors) for weight, factors in terms)
         is_moment = any(degree_of(factors) for _, factors in terms)
         if is_moment and (branches := self._all_possible()):
@@ -235,7 +235,7 @@ class OutcomeSum(_OverOutcomes):
 
     def _parts(self, branches: Sequence[_Branch], options: Options) -> list[Estimate]:
         epsilon = options.epsilon * (1 - _DROPPED_SHARE) / len(branches)
-        pairs = zip(branches, split(options, len(branches)), strict=True)
+        pairs = zip(branches, options.split(len(branches)), strict=True)
         return run_all([Share(self.plan_in(branch), own, epsilon) for branch, own in pairs])
 
     def _all_possible(self) -> list[_Branch]:
@@ -263,13 +263,13 @@ class MixedPurification(_OverOutcomes):
         return self.plan_of(dataclasses.replace(self.query, light=heralded))
 
     def run(self, options: Options) -> Estimate:
-        (search, root), allowed = split(options, 2), min(_DROPPED_SHARE * options.epsilon, 0.5)
+        (search, root), allowed = options.split(2), min(_DROPPED_SHARE * options.epsilon, 0.5)
         branches, sources = self._likely(allowed, search)
         branches = _fewest(branches, allowed / 16)
         # The chances are known from below, so what they miss is what was dropped.
         error, parts = ErrorBound(dropped_terms=_dropped(branches)), []
         each = options.epsilon * (1 - _DROPPED_SHARE) / len(branches)
-        for branch, own in zip(branches, split(root, len(branches)), strict=True):
+        for branch, own in zip(branches, root.split(len(branches)), strict=True):
             parts.append(Share(self.plan_in(branch), own, min(each / branch.chance, 0.25)).run())
             error += branch.chance * bound_of(parts[-1])
         shape = np.max([np.shape(part)[:-1] for part in parts], axis=0)

@@ -11,7 +11,7 @@ from additive_core.checks import whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import NAMES, Options, reject_unknown
 from additive_core.plans import Share, run_all
-from additive_core.plans.plan import largest_entry, split
+from additive_core.plans.plan import largest_entry
 from additive_core.results import (
     UNIT_ROUNDOFF,
     ArrayEstimate,
@@ -118,7 +118,7 @@ class Evaluation:
         if samples:
             options = dataclasses.replace(options, epsilon=math.inf, method="sample")
         epsilon = 0.9999 * options.epsilon / float(np.max(sum(gains.values()), initial=1e-300))
-        pairs = zip(gains, split(options, len(gains)), strict=True)
+        pairs = zip(gains, options.split(len(gains)), strict=True)
         return [Share(jets.plan(asked.query), own, epsilon) for asked, own in pairs]
 
     def run(self, x: Values, options: Options) -> tuple[Estimate, ArrayEstimate]:
