@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from additive_core import costs
+from additive_core import costs, results
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
 from additive_core.plans.linear import Mapped
@@ -23,15 +23,7 @@ from additive_core.plans.plan import (
     largest_entry,
 )
 from additive_core.plans.smooth import Propagated, Smooth
-from additive_core.results import (
-    UNIT_ROUNDOFF,
-    ErrorBound,
-    Estimate,
-    as_probability,
-    bound_of,
-    derived,
-    widened,
-)
+from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate
 from additive_core.routes.refusal import of_first_stage
 
 # The first, cheap look at a chance settles it where that is above a fifth.
@@ -67,7 +59,7 @@ class Chance(Plan):
         first, second = options.split(2)
         rough = self.rough(first)
         epsilon = options.epsilon * (float(rough) - rough.error)
-        return as_probability(self.refined(rough, epsilon, second))
+        return results.as_probability(self.refined(rough, epsilon, second))
 
     def chain_rule(self, rule: Rule) -> Plan:
         return self.plan.derivative(rule)
@@ -109,14 +101,16 @@ class Chance(Plan):
                 break
             high = min(high, max(float(value), 0.0) + value.error)
             epsilon = min(epsilon, math.inf if value.samples else value.error, high) / 4
-        return derived(value, bound_of(value), *stages)
+        return results.derived(value, results.bound_of(value), *stages)
 
     def refined(self, rough: Estimate, epsilon: float, options: Options) -> Estimate:
         """The chance to an absolute `epsilon`, which the `rough` one may already meet."""
         if not options.is_limited or rough.error <= epsilon:
             return rough
         fine = Share(self.plan, options, epsilon, reason=self.reason(rough)).run()
-        return derived(max(float(fine), float(rough) - rough.error), bound_of(fine), rough, fine)
+        return results.derived(
+            max(float(fine), float(rough) - rough.error), results.bound_of(fine), rough, fine
+        )
 
     def likely(self, options: Options) -> float:
         """What a quote takes the chance to be."""
@@ -142,7 +136,7 @@ class Chance(Plan):
 
     def check_possible(self, value: Estimate) -> None:
         """Raise if nothing but round-off is left of the chance, and that is negligible."""
-        is_settled = value.error == bound_of(value).round_off < NEGLIGIBLE_CHANCE
+        is_settled = value.error == results.bound_of(value).round_off < NEGLIGIBLE_CHANCE
         if (is_settled and float(value) <= value.error) or float(value) + value.error < 1e-300:
             raise ValueError(self.impossible)
 
@@ -201,12 +195,14 @@ class Ratio(Plan):
             raise BudgetExceededError(f"{self.chance.reason(chance)}Nothing can be divided by it.")
         divisor = float(chance) ** self.power
         value = np.asarray(top) / divisor
-        error = (bound_of(top) + self._slope(top, rough) * bound_of(chance)) / divisor
+        error = (
+            results.bound_of(top) + self._slope(top, rough) * results.bound_of(chance)
+        ) / divisor
         error += ErrorBound(round_off=4 * UNIT_ROUNDOFF * (largest_entry(value) + error.total))
         check_error(error, options)
         if not np.iscomplexobj(value):
             value = np.clip(value, -self.norm, self.norm)
-        return derived(value, error, top, chance)
+        return results.derived(value, error, top, chance)
 
     def _check_affordable(self, options: Options, stage: Options, high: float, reason: str) -> None:
         """Refuse before the chance is sampled any further, if even this one would be too small."""
@@ -274,7 +270,7 @@ def run_ratios(
     shares = [ratio._above(above, *known[ratio.chance]) for ratio in ratios]
     with min(shares, key=lambda share: share.epsilon).own_options() as own:
         left_out = [ErrorBound(round_off=share.spent) for share in shares]
-        tops = list(zip(ratios, map(widened, numerators(own), left_out), strict=True))
+        tops = list(zip(ratios, map(results.widened, numerators(own), left_out), strict=True))
     epsilons = dict.fromkeys(chances, math.inf)
     for ratio, top in tops:
         left = ratio._left_to_chance(top, rough[ratio.chance], options)

@@ -13,17 +13,8 @@ import numpy as np
 from additive_core import costs
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.plans.plan import (
-    ROUNDING_SHARE,
-    Leaf,
-    Plan,
-    Rule,
-    Share,
-    check_error,
-    hardest,
-    largest_entry,
-    run_all,
-)
+from additive_core.plans import plan
+from additive_core.plans.plan import ROUNDING_SHARE, Leaf, Plan, Rule, Share
 from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of, derived
 from additive_core.routes import Randomized
 from additive_core.sampling.mean import estimate_square, for_amplitude
@@ -56,7 +47,7 @@ class Smooth(Plan):
 
     def run(self, options: Options) -> Estimate:
         options, count = options.part(0), len(self.parts)
-        results = run_all(self.shares(options))
+        results = plan.run_all(self.shares(options))
         sources = list(results)
         for attempt in itertools.count(1):
             value, gains, rounding = self.formula(*results)
@@ -76,7 +67,7 @@ class Smooth(Plan):
                     has_improved |= finer.error < results[index].error
                     results[index] = finer
             if not has_improved:
-                check_error(error, options)
+                plan.check_error(error, options)
         return derived(value, error, *sources)
 
     def chain_rule(self, rule: Rule) -> Plan:
@@ -138,7 +129,7 @@ class Square(Plan):
             return first
         if (result := _squared(first, 1.0)).error <= epsilon or not options.is_limited:
             return result
-        size = min(largest_entry(first) + first.error, 1.0)
+        size = min(plan.largest_entry(first) + first.error, 1.0)
         rest = root.part(1, delta=options.delta - first.delta)
         fine = epsilon / (math.sqrt(size**2 + epsilon) + size) * (1 - 1e-9)
         if self.direct is not None:
@@ -186,7 +177,7 @@ class Variance(Plan):
         try:
             sources = [mean := first.run()]
         except BudgetExceededError as refusal:
-            raise hardest(rest, refusal) from None
+            raise plan.hardest(rest, refusal) from None
         size = abs(float(mean)) + mean.error
         if options.is_limited and mean.error * (2 * size + mean.error) > half:
             needed = half / (size + math.sqrt(size**2 + half))
@@ -213,11 +204,11 @@ def _square_of_jet(amplitude: Estimate) -> Propagated:
     jet = np.asarray(amplitude)
     value = 2 * (jet[..., :1].conj() * jet).real
     value[..., 0] /= 2
-    size, most = largest_entry(jet[..., 0]), largest_entry(jet)
+    size, most = plan.largest_entry(jet[..., 0]), plan.largest_entry(jet)
     return value, [2 * (size + most + amplitude.error)], 8 * UNIT_ROUNDOFF * size * most
 
 
 def _variance_of_jets(mean: Estimate, square: Estimate) -> Propagated:
     squared, (gain,), rounding = _square_of_jet(mean)
     value = np.asarray(square).real - squared
-    return value, (gain, 1.0), rounding + UNIT_ROUNDOFF * largest_entry(value)
+    return value, (gain, 1.0), rounding + UNIT_ROUNDOFF * plan.largest_entry(value)

@@ -17,16 +17,8 @@ from numba import uint64 as unsigned
 
 from additive_core.jit import kernel, subroutine
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.bits import (
-    PauliSum,
-    anticommuting,
-    count_bits,
-    list_words,
-    lowest_bit,
-    popcount,
-    width_of,
-    y_counts,
-)
+from qiskit_additive.model import bits
+from qiskit_additive.model.bits import PauliSum, anticommuting, list_words, lowest_bit, popcount
 from qiskit_additive.model.circuit import ROTATION, TRANSFER, fill_snapped, values_at
 from qiskit_additive.reduction.frame import Frame, Operations
 
@@ -108,7 +100,7 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     flips = np.concatenate([operations.spreads, np.full(len(strings), len(factors) > 1)])
     pivots, unflipped = np.full(len(rows), -1), zeros.copy()
     _choose_pivots(rows, flips, unflipped, np.empty((2, len(zeros)), np.int64), pivots)
-    is_negated = (y_counts(operations.rows) - y_counts(rows[:count])) & 2 != 0
+    is_negated = (bits.y_counts(operations.rows) - bits.y_counts(rows[:count])) & 2 != 0
     values = np.where(is_negated & ~operations.is_pauli_noise, -1, 1) * operations.values
 
     # A string with X on a qubit that stays |0⟩ is worth 0.
@@ -120,9 +112,11 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
     rows[:, len(zeros) :] &= ~zeros | flipped[np.repeat(steps[1:] - 1, np.diff(steps))]
     alive = np.flatnonzero(rows[:count].any(axis=1) | (operations.channels >= TRANSFER))
 
-    qubits = int(count_bits(np.bitwise_or.reduce(rows.reshape(-1, len(zeros)))))
+    qubits = int(bits.count_bits(np.bitwise_or.reduce(rows.reshape(-1, len(zeros)))))
     numbers, reach = np.full(frame.qubits + 1, -1), np.zeros(len(rows) + 1, np.int64)
-    _renumber(rows, numbers, reach, packed := np.zeros((len(rows), 2 * width_of(qubits)), np.int64))
+    _renumber(
+        rows, numbers, reach, packed := np.zeros((len(rows), 2 * bits.width_of(qubits)), np.int64)
+    )
     strings = PauliSum(packed[count:], strings.phases[kept], strings.weights[kept])
     spans = itertools.pairwise([0, *itertools.accumulate(map(len, factors))])
     return Register(
@@ -264,11 +258,11 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
     if count <= 2:
         return order
     users, later, needs = (
-        np.zeros((n, width_of(count)), np.int64) for n in (2 * qubits, count, qubits)
+        np.zeros((n, bits.width_of(count)), np.int64) for n in (2 * qubits, count, qubits)
     )
     _list_needs(operations.rows, steps, zeros, (users, later, needs, later[0].copy()))
     needs = needs[needs.any(axis=1)]
-    order = order[_order_greedily(needs, count_bits(needs), order[:count]) :]
+    order = order[_order_greedily(needs, bits.count_bits(needs), order[:count]) :]
     if operations.has_transfers:  # Even where no qubit needs it, a detector may reject every run.
         return np.append(np.setdiff1d(operations.projectors, order), order)
     return order

@@ -16,16 +16,8 @@ from additive_core.options import Options
 from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.gaussian import diagonal, generating
-from sf_additive.methods.gaussian.sensitivity import (
-    FAINT_PHOTONS,
-    RATIOS,
-    Ball,
-    MomentErrors,
-    entrywise_moments,
-    form_of,
-    pattern_scales,
-)
+from sf_additive.methods.gaussian import diagonal, generating, sensitivity
+from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, RATIOS, Ball, MomentErrors
 from sf_additive.model.operators.factors import (
     IDENTITY,
     NO_CLICK,
@@ -140,7 +132,7 @@ class Pattern:
         model, reduced, moments = query.model, query.reduced, None
         is_counted = [isinstance(f, FockOperator) or f == IDENTITY for f in factors]
         if np.any((reduced.rough_photons < FAINT_PHOTONS) & is_counted):
-            moments = entrywise_moments(model, query.modes, reduced)
+            moments = sensitivity.entrywise_moments(model, query.modes, reduced)
         return cls(reduced, factors, MomentErrors.of(model, reduced), moments)
 
     def __post_init__(self) -> None:
@@ -205,7 +197,9 @@ class Pattern:
     @functools.cached_property
     def entrywise(self) -> Ball | None:
         """The form again, from the `moments`, with any derivatives that they have."""
-        return self.moments and form_of(self.moments, [*self.paired, *self.plain], self.phi)
+        return self.moments and sensitivity.form_of(
+            self.moments, [*self.paired, *self.plain], self.phi
+        )
 
     def value(self) -> tuple[np.ndarray, ErrorBound]:
         """The value, with the axes of any tables among the factors, and its error."""
@@ -236,7 +230,7 @@ class Pattern:
             doubt: Bounds on the errors of that Q.
         """
         shares = np.maximum(self._shares, self._reference._shares) + 1e-300
-        scales = pattern_scales(self._chances, shares) * self._below
+        scales = sensitivity.pattern_scales(self._chances, shares) * self._below
         gains = np.ones(1) if weights is None else self._lowered(weights)
         shares += 2 * sum(reader.rounding for reader in self.readers.values())
         moved = gains * shares + (0.0 if doubt is None else self._lowered(doubt))

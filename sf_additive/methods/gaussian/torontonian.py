@@ -20,30 +20,15 @@ from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.gaussian.sensitivity import (
-    FAINT_PHOTONS,
-    RATIOS,
-    MomentErrors,
-    pattern_scales,
-)
+from sf_additive.methods.gaussian import sensitivity
+from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, RATIOS, MomentErrors
 from sf_additive.model.channels.rounding import STEP
 from sf_additive.model.kernels import double_double
-from sf_additive.model.kernels.double_double import (
-    add,
-    exponentials,
-    inverse_root,
-    reciprocal,
-    times,
-)
+from sf_additive.model.kernels.double_double import add, inverse_root, reciprocal, times
 from sf_additive.model.operators.factors import NO_CLICK
 from sf_additive.model.states import gaussian
-from sf_additive.queries.clicks import (
-    AllClick,
-    GaussianBinnedClicks,
-    GaussianClickCumulants,
-    binomial_weights,
-    cumulants_of,
-)
+from sf_additive.queries import clicks
+from sf_additive.queries.clicks import AllClick, GaussianBinnedClicks, GaussianClickCumulants
 
 # The table of all sets of this many detectors takes 256 MB.
 MAX_DETECTORS = 24
@@ -134,7 +119,7 @@ def _all_click(query: AllClick) -> tuple[float, ErrorBound]:
     np.maximum.at(chances, np.bitwise_count(np.arange(2**count, dtype=np.uint32))[::-1], table[0])
     gain, value = 4 * count * np.sqrt(RATIOS), float(table[0, -1])
     shares = 2 * gain * (errors.mean + gain * errors.covariance)
-    moving = (pattern_scales(chances + rounding, shares) * shares).min()
+    moving = (sensitivity.pattern_scales(chances + rounding, shares) * shares).min()
     error = rounding + STEP * abs(value) + moving
     error = factor * (error + drift * (abs(value) + error)) + 1e-300
     if error > 1e-6 * factor * value:  # The bound for any probability may be the better one.
@@ -164,7 +149,9 @@ def _dark_chances(
         own = slice(node, node + 1)
         leaves, products = _branched(nodes[..., own], determinants[:, own], dark[order[top:]])
         exponents = leaves.reshape(2, -1).copy()
-        values = exponentials(exponents) if exponents.any() else exponents + np.eye(2, 1)
+        values = (
+            double_double.exponentials(exponents) if exponents.any() else exponents + np.eye(2, 1)
+        )
         _over_roots(values, products.copy())
         table[:, node] = values
 
@@ -247,7 +234,7 @@ def dark_sets(query: GaussianClickCumulants, options: Options) -> Iterator[Exact
         each, sums[0] = seconds / max(count, 1), 1.0
         tasks = run_tasks(_starting_with, problem, range(count), options, seconds=each)
         sums[1 : depth + 1] = sum(tasks)
-        values, errors = cumulants_of(*_central_moments(query, sums))
+        values, errors = clicks.cumulants_of(*_central_moments(query, sums))
         return values, ErrorBound(round_off=float(errors.max()))
 
     yield Exact(dark_sets.name, seconds, compute, counts_query_error=True)
@@ -263,7 +250,7 @@ def _central_moments(
     """
     reduced, order, count = query.reduced, query.order, len(query.detectors)
     centre, rows = round(count - float(np.nan_to_num(sums[1]))), 2 * min(order, count)
-    weights = binomial_weights(count, centre, order)
+    weights = clicks.binomial_weights(count, centre, order)
     moments, sizes = weights @ sums, np.abs(weights) @ sums
 
     length = math.sqrt(rows) * float(np.abs(reduced.mean).max(initial=0.0))

@@ -19,11 +19,7 @@ from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.noise import thinned
-from sf_additive.model.operators.displacement import (
-    gauss_laguerre,
-    laguerre_functions,
-    recurrence_rounding,
-)
+from sf_additive.model.operators import displacement
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.limits import TIGHT
@@ -135,8 +131,8 @@ class CountTable:
             left_out += faint
         table = np.moveaxis(table, 0, -1) if self._emitted else table[0]
         steps = [(int(photons.most_common.sum()) + size + 1) // 2 for size in self._sizes]
-        rounding = 4 * sum(map(recurrence_rounding, [*steps, *self._sizes]))
-        rounding += sum(map(recurrence_rounding, photons.most_common.tolist()))
+        rounding = 4 * sum(map(displacement.recurrence_rounding, [*steps, *self._sizes]))
+        rounding += sum(map(displacement.recurrence_rounding, photons.most_common.tolist()))
         sums = 64 * photons.sources + sum(self._nodes) + math.prod(self._angles)
         rounding += (sums + 32 * self._reach * photons.max_photons) * UNIT_ROUNDOFF
         error = ErrorBound(quadrature=gain * left_out, round_off=gain * rounding + photons.rounding)
@@ -162,8 +158,8 @@ class CountTable:
 @functools.lru_cache(maxsize=256)
 def _rule(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray, float]:
     """The values of |β|², their weights for each count, and the weight of the nodes left out."""
-    x, weights = gauss_laguerre(nodes)
-    weights = laguerre_functions(x, 0, size) * weights
+    x, weights = displacement.gauss_laguerre(nodes)
+    weights = displacement.laguerre_functions(x, 0, size) * weights
     beyond = np.cumsum(np.abs(weights).max(axis=0)[::-1])[::-1]
     kept = int(np.count_nonzero(beyond > _FAINT))
     return x[:kept], weights[:, :kept], _FAINT * (kept < nodes)

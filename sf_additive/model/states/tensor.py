@@ -12,11 +12,7 @@ from additive_core import costs
 from additive_core.jit import kernel
 from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.kernels.products import multiply, multiply_all, rescale, sincos
-from sf_additive.model.operators.displacement import (
-    displacement_matrices,
-    matrix_characteristics,
-    recurrence_rounding,
-)
+from sf_additive.model.operators import displacement
 from sf_additive.model.states.base import DEGREES, Components, Draw, Group, InputState, error_moment
 
 MAX_CUTOFF = 1024
@@ -51,7 +47,7 @@ class Tensor(InputState, Group):
         work = sides**2 / 2 if self.modes == 1 else 4 * psi.size * sides
         self.seconds = costs.seconds(steps=80 + work)
         self.bargmann_seconds = costs.seconds(steps=20 + 3 * (sides + self.modes * entries))
-        self.rounding = recurrence_rounding(sides) * math.sqrt(entries)
+        self.rounding = displacement.recurrence_rounding(sides) * math.sqrt(entries)
 
     @classmethod
     def trimmed(
@@ -129,7 +125,7 @@ class Tensor(InputState, Group):
     def characteristic(self, beta: np.ndarray, product: np.ndarray) -> None:
         points = beta[::2] + 1j * beta[1::2]
         if self.modes == 1:
-            values = matrix_characteristics(self._density_matrix[None], points[0])[0]
+            values = displacement.matrix_characteristics(self._density_matrix[None], points[0])[0]
         else:
             step = max(1, 2**20 // (self.psi.size + max(self.cutoffs) ** 2))
             starts = range(0, points.shape[1], step)
@@ -174,7 +170,7 @@ class Tensor(InputState, Group):
         count = points.shape[1]
         state = self.psi[None]
         for beta, size in zip(points, self.cutoffs, strict=True):
-            matrices = np.moveaxis(displacement_matrices(beta, size), 2, 0)
+            matrices = np.moveaxis(displacement.displacement_matrices(beta, size), 2, 0)
             # The displaced axis goes last, so the next mode's comes first.
             state = np.swapaxes(matrices @ state.reshape(len(state), size, -1), 1, 2)
         return np.asarray(state.reshape(count, -1) @ np.moveaxis(self.psi, -1, 0).conj().ravel())

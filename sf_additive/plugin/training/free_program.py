@@ -23,13 +23,8 @@ from sf_additive.model.noise import NoiseModel, faults, value_at
 from sf_additive.plugin.running.backend import AdditiveBackend
 from sf_additive.plugin.state import AdditiveState
 from sf_additive.plugin.training.expressions import Expressions
-from sf_additive.plugin.translation import parameters
-from sf_additive.plugin.translation.operations import (
-    TRANSLATIONS,
-    check_is_known,
-    decomposition,
-    translate,
-)
+from sf_additive.plugin.translation import operations, parameters
+from sf_additive.plugin.translation.operations import TRANSLATIONS
 from sf_additive.plugin.translation.parameters import Call
 from sf_additive.queries.light import Light
 
@@ -134,9 +129,9 @@ def _commands(commands: Sequence[Command], found: _Found, splits_pairs: bool) ->
         if not _holds_symbols(op.p):
             yield Command(op, registers)
             continue
-        check_is_known(op)
+        operations.check_is_known(op)
         if splits_pairs and isinstance(op, ops.S2gate):
-            yield from _commands(decomposition(op, registers) or (), found, splits_pairs)
+            yield from _commands(operations.decomposition(op, registers) or (), found, splits_pairs)
         elif (parts := _parts(op, registers)) is not None:
             yield from _commands(parts, found, splits_pairs)
         else:
@@ -166,7 +161,7 @@ def _parts(op: ops.Operation, registers: Sequence[RegRef]) -> list[Command] | No
         return [Command(part, registers) for part in parts]
     if isinstance(op, ops.Catstate) and op.p[1] != 0:
         return [Command(_with(op, {1: 0}), registers), Command(ops.Rgate(op.p[1]), registers)]
-    return None if isinstance(op, tuple(TRANSLATIONS)) else decomposition(op, registers)
+    return None if isinstance(op, tuple(TRANSLATIONS)) else operations.decomposition(op, registers)
 
 
 def _free_gate(op: ops.Operation, found: _Found, modes: tuple[int, ...] = ()) -> FreeGate:
@@ -209,7 +204,7 @@ def _translated(
         op = ops.Vgate(values[0] * (values[1] / math.sqrt(sf.hbar / 2)))
     else:
         op = _with(op, dict(zip(places, values, strict=True)))
-    return translate(Call(op, modes, {}))
+    return operations.translate(Call(op, modes, {}))
 
 
 def _holds_symbols(value: Any) -> bool:
