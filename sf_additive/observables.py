@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from additive_core.checks import square_matrix
 from sf_additive.model.operators.algebra import Observable, product
-from sf_additive.model.operators.factors import PARITY, Ladder
+from sf_additive.model.operators.one_mode import PARITY, Ladder
 from sf_additive.plugin.state import operators
 from sf_additive.plugin.state.base import Mode, mode_index
 from sf_additive.plugin.state.operators import OneModeState

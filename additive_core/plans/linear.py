@@ -8,29 +8,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from additive_core import costs
+from additive_core import costs, results
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.plans.plan import (
-    QUOTED_PARTS,
-    ROUNDING_SHARE,
-    Known,
-    Leaf,
-    Plan,
-    Rule,
-    Share,
-    largest_entry,
-    run_all,
-)
-from additive_core.results import (
-    NO_ERROR,
-    UNIT_ROUNDOFF,
-    ErrorBound,
-    Estimate,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.plans import plan
+from additive_core.plans.plan import QUOTED_PARTS, ROUNDING_SHARE, Known, Leaf, Plan, Rule, Share
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound, Estimate
 from additive_core.routes import Explanation
 from additive_core.running.runner import run_tasks
 from additive_core.running.threads import check_stopped
@@ -68,11 +51,13 @@ class Mapped(Plan):
         return [Share(p, own, epsilon, spent) for p, own in zip(self.parts, each, strict=True)]
 
     def run(self, options: Options) -> Estimate:
-        results = run_all(self.shares(options))
-        error = self.gain * bound_of(max(results, key=lambda result: result.error)) + self.error
+        answers = plan.run_all(self.shares(options))
+        error = (
+            self.gain * results.bound_of(max(answers, key=lambda result: result.error)) + self.error
+        )
         if self.rounding:
-            error += ErrorBound(round_off=self.rounding * max(map(largest_entry, results)))
-        return derived(self.apply(*map(np.asarray, results)), error, *results)
+            error += ErrorBound(round_off=self.rounding * max(map(plan.largest_entry, answers)))
+        return results.derived(self.apply(*map(np.asarray, answers)), error, *answers)
 
     def chain_rule(self, rule: Rule) -> Plan:
         if self.error.total:
@@ -111,11 +96,11 @@ class Sum(Plan):
 
     def shares(self, options: Options) -> list[Share]:
         each = options.split(len(self.terms))
-        return [self._share(plan, own) for (_, plan), own in zip(self.terms, each, strict=True)]
+        return [self._share(part, own) for (_, part), own in zip(self.terms, each, strict=True)]
 
     def run(self, options: Options) -> Estimate:
         self._check_quote(options)
-        pairs = zip(self.terms, run_all(self.shares(options)), strict=True)
+        pairs = zip(self.terms, plan.run_all(self.shares(options)), strict=True)
         return self._total([(weight, result) for (weight, _), result in pairs])
 
     def seconds(self, options: Options) -> float:
@@ -145,7 +130,7 @@ class Sum(Plan):
     def chain_rule(self, rule: Rule) -> Plan:
         if self.error.total or not self.terms:
             return super().chain_rule(rule)
-        terms = [(weight, plan.derivative(rule)) for weight, plan in self.terms]
+        terms = [(weight, part.derivative(rule)) for weight, part in self.terms]
         return Sum(terms, self.is_complex, self.constant, self.error, is_jet=True)
 
     def _check_quote(self, options: Options) -> None:
@@ -161,9 +146,9 @@ class Sum(Plan):
                 larger_budget=options.larger_budget(seconds),
             )
 
-    def _share(self, plan: Plan, options: Options) -> Share:
+    def _share(self, part: Plan, options: Options) -> Share:
         epsilon = options.epsilon * (1 - ROUNDING_SHARE) / self.norm
-        return Share(plan, options, epsilon, self.error.total / self.norm)
+        return Share(part, options, epsilon, self.error.total / self.norm)
 
     @property
     def _quoted_places(self) -> list[int]:
@@ -179,13 +164,15 @@ class Sum(Plan):
         """The time of the sum, from those of its quoted terms."""
         return math.fsum(times) * len(self.terms) / max(len(shares), 1)
 
-    def _total(self, results: _Results) -> Estimate:
-        whole = total(results) if results else exact(0.0, NO_ERROR, "constant")
-        value, error = np.array(whole, complex), bound_of(whole) + self.error
+    def _total(self, answers: _Results) -> Estimate:
+        whole = total(answers) if answers else results.exact(0.0, NO_ERROR, "constant")
+        value, error = np.array(whole, complex), results.bound_of(whole) + self.error
         if self.constant:
             value[(..., 0) if self.is_jet else ...] += self.constant
-            error += ErrorBound(round_off=2 * UNIT_ROUNDOFF * largest_entry(value) * bool(results))
-        return derived(value if self.is_complex else value.real.copy(), error, whole)
+            error += ErrorBound(
+                round_off=2 * UNIT_ROUNDOFF * plan.largest_entry(value) * bool(answers)
+            )
+        return results.derived(value if self.is_complex else value.real.copy(), error, whole)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -240,20 +227,20 @@ class PooledSum(Sum):
                 SamplePlan(pooled, options.epsilon, options.delta).check_budget(options)
         mean = work / max(len(chosen), 1) + 1e-9
         tasks = run_tasks(_exact_term, (self, own), chosen, options, seconds=mean, label="terms")
-        exact_terms, results, samplers = dict(zip(chosen, tasks, strict=True)), [], []
+        exact_terms, answers, samplers = dict(zip(chosen, tasks, strict=True)), [], []
         for index, (weight, leaf) in enumerate(self.terms):
             if (result := exact_terms.get(index)) is not None:
-                results.append((weight, result))
+                answers.append((weight, result))
             elif may_sample and (sampler := leaf.choice(own).sampler) is not None:
                 samplers.append((weight, sampler))
             else:  # A last resort, or the refusal.
                 with Share(leaf, options, own.epsilon).own_options():
-                    results.append((weight, leaf.run(own)))
+                    answers.append((weight, leaf.run(own)))
         if samplers:
-            epsilon, spent = options.epsilon * (1 - ROUNDING_SHARE), _error_of(results).total
+            epsilon, spent = options.epsilon * (1 - ROUNDING_SHARE), _error_of(answers).total
             with Share(self, options, epsilon, spent).own_options() as unspent:
-                results.append((1, estimate_mean(SumSampler(samplers, self.is_complex), unspent)))
-        return results
+                answers.append((1, estimate_mean(SumSampler(samplers, self.is_complex), unspent)))
+        return answers
 
     def _exact_seconds(self, terms: Sequence[tuple[complex, Leaf]], options: Options) -> np.ndarray:
         """For `terms` that stand for all: the time of each, or infinity if it is to be sampled."""
@@ -270,24 +257,24 @@ class PooledSum(Sum):
         for index in doubtful[seconds[doubtful] > costs.QUICK_SECONDS / (copies * doubtful.size)]:
             weight, leaf = terms[index]
             if (sampler := leaf.choice(own).sampler) is not None:
-                plan = SamplePlan(sampler, options.epsilon / abs(weight), options.delta)
-                if plan.samples <= options.max_samples:
-                    roots[index] = math.sqrt(plan.samples * sampler.seconds)
+                part = SamplePlan(sampler, options.epsilon / abs(weight), options.delta)
+                if part.samples <= options.max_samples:
+                    roots[index] = math.sqrt(part.samples * sampler.seconds)
         return np.where((roots > 0) & (seconds > roots * copies * roots.sum()), math.inf, seconds)
 
 
-def total(results: Sequence[tuple[complex, Estimate]]) -> Estimate:
+def total(answers: Sequence[tuple[complex, Estimate]]) -> Estimate:
     """Σ weight · result, with the round-off of the additions."""
-    if len(results) == 1 and results[0][0] == 1:
-        return results[0][1]
-    value = sum(weight * np.asarray(result) for weight, result in results)
-    size = math.fsum(abs(weight) * largest_entry(result) for weight, result in results)
-    error = _error_of(results) + ErrorBound(round_off=(len(results) + 16) * UNIT_ROUNDOFF * size)
-    return derived(value, error, *(result for _, result in results))
+    if len(answers) == 1 and answers[0][0] == 1:
+        return answers[0][1]
+    value = sum(weight * np.asarray(result) for weight, result in answers)
+    size = math.fsum(abs(weight) * plan.largest_entry(result) for weight, result in answers)
+    error = _error_of(answers) + ErrorBound(round_off=(len(answers) + 16) * UNIT_ROUNDOFF * size)
+    return results.derived(value, error, *(result for _, result in answers))
 
 
-def _error_of(results: Sequence[tuple[complex, Estimate]]) -> ErrorBound:
-    return ErrorBound.sum(abs(weight) * bound_of(result) for weight, result in results)
+def _error_of(answers: Sequence[tuple[complex, Estimate]]) -> ErrorBound:
+    return ErrorBound.sum(abs(weight) * results.bound_of(result) for weight, result in answers)
 
 
 def _exact_term(problem: tuple[PooledSum, Options], index: int) -> Estimate | None:

@@ -11,18 +11,10 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from additive_core import costs
+from additive_core import costs, results
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.results import (
-    NO_ERROR,
-    UNIT_ROUNDOFF,
-    ErrorBound,
-    Estimate,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound, Estimate
 from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, too_slow
@@ -60,28 +52,28 @@ def estimate_all(pub: Pub, options: Options, entries: Sequence[Entry] = ()) -> l
 
 def _estimate_many(pub: Pub, options: Options, entries: Sequence[Entry]) -> list[Estimate]:
     options = options.part(0)
-    results: dict[int, Estimate] = {}
+    answers: dict[int, Estimate] = {}
     delta = options.delta
     turns: Sequence[Turn] = TURNS[2:]
     if options.method != "sample" and entries:
         quick = QuickStage(pub, options, entries)
         if quick.has_failed:  # If the pub is to be refused, that shows before the others have run.
             own = options.part(quick.pilot, delta=delta / len(entries))
-            results[quick.pilot] = Schedule(pub, entries[quick.pilot], own, is_alone=True).run()
+            answers[quick.pilot] = Schedule(pub, entries[quick.pilot], own, is_alone=True).run()
             delta -= own.delta
-        results |= quick.run(options, skipped=results)
+        answers |= quick.run(options, skipped=answers)
         # With its angles fixed, a point of a sweep may yet be quick.
         turns = turns if pub.circuit.sweep.size and not pub.free else ()
 
-    if jobs := [(index, entry) for index, entry in enumerate(entries) if index not in results]:
+    if jobs := [(index, entry) for index, entry in enumerate(entries) if index not in answers]:
         shared = dataclasses.replace(options, delta=delta / len(jobs))
         local = dataclasses.replace(shared, executor=None)
         # The executor goes to a lone entry. Without one, each entry in turn takes all threads.
         outer, own = (shared, local) if len(jobs) > 1 else (local, shared)
         seconds = 0.0 if outer.executor is None else costs.QUICK_SECONDS
         found = run_tasks(_solve, (pub, own, turns), jobs, outer, seconds=seconds, label="sweep")
-        results |= zip(dict(jobs), found, strict=True)
-    return [results[index] for index in range(len(entries))]
+        answers |= zip(dict(jobs), found, strict=True)
+    return [answers[index] for index in range(len(entries))]
 
 
 def _solve(problem: tuple[Pub, Options, Sequence[Turn]], job: tuple[int, Entry]) -> Estimate:
@@ -146,9 +138,9 @@ class QuickStage:
         """Points that are propagated as quickly as the pilot share the search for their terms."""
         index, options = self._entries[places[0]][0], self._options
         sums, products = self._pub.split(index, options)
-        results: dict[int, Estimate | None] = {}
+        answers: dict[int, Estimate | None] = {}
         if products or [part.unit for part in sums] != [1]:
-            return results
+            return answers
         limits = [self._entries[p][1] for p in places], options.max_terms, self._shared_seconds
         parts = [propagate_points(part, *limits) for part in sums[0].sections or sums]
         for place, (values, roundings) in zip(places, np.transpose(parts).tolist(), strict=True):
@@ -156,8 +148,8 @@ class QuickStage:
             rounding = math.fsum(roundings) + (len(values) > 1) * 2 * UNIT_ROUNDOFF * abs(value)
             error = ErrorBound(round_off=rounding) + self._pub.observables[index].slack
             if not (math.isnan(value) or 0 < options.epsilon < error.total):
-                results[place] = exact(value, error, Propagation.name)
-        return results
+                answers[place] = results.exact(value, error, Propagation.name)
+        return answers
 
 
 class ShiftRule(Method[CircuitExpectation]):
@@ -175,7 +167,7 @@ class ShiftRule(Method[CircuitExpectation]):
     def _attempt(self, query: CircuitExpectation, options: Options, seconds: float) -> Estimate:
         shifted, by_angle = self._rotations(query, seconds), np.zeros(len(query.pub.circuit.values))
         if not (shifted.size and query.gain):
-            return exact(*query.by_parameters(by_angle, NO_ERROR), self.name)
+            return results.exact(*query.by_parameters(by_angle, NO_ERROR), self.name)
         if not (epsilon := query.epsilon_by_angle(options.epsilon)) and options.epsilon:
             reason = "Its rounding alone exceeds the precision."
             raise Declined(reason, affordable_epsilon=4 * query.least_error(0.0))
@@ -202,8 +194,8 @@ class ShiftRule(Method[CircuitExpectation]):
                     least and query.least_error(least),
                 ) from None
         by_angle[shifted] = np.array(values, float).reshape(-1, 2) @ (0.5, -0.5)
-        worst = bound_of(max(values, key=lambda value: value.error))
-        result = derived(*query.by_parameters(by_angle, worst), *values)
+        worst = results.bound_of(max(values, key=lambda value: value.error))
+        result = results.derived(*query.by_parameters(by_angle, worst), *values)
         result.method = f"{ShiftRule.name}+{result.method}"
         return result
 

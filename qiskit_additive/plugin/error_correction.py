@@ -13,18 +13,11 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from scipy.sparse import csr_array, lil_array
 
+from additive_core import results
 from additive_core.checks import number_array, whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError, round_up
 from additive_core.options import Options
-from additive_core.results import (
-    ArrayEstimate,
-    Estimate,
-    RealEstimate,
-    as_real,
-    bound_of,
-    derived,
-    supported_digits,
-)
+from additive_core.results import ArrayEstimate, Estimate, RealEstimate
 from additive_core.running.progress import progress_bar
 from additive_core.running.runner import answered
 from additive_core.tables import aligned, html_table
@@ -154,7 +147,7 @@ class ErrorBudget(dict[int, RealEstimate]):
         total = math.fsum(map(abs, self.values())) or 1.0
         rows = [("line", "derivative", "error", "share")]
         for line, each in sorted(self.items(), key=lambda item: -abs(item[1])):
-            value, error = supported_digits(each, each.error), f"{round_up(each.error):.2g}"
+            value, error = results.supported_digits(each, each.error), f"{round_up(each.error):.2g}"
             rows.append((str(line), value, error, f"{each / total:.1%}"))
         return rows
 
@@ -260,7 +253,12 @@ def error_budget(
         numbers, jacobian = protocol.jacobian(flips.circuit)
         slopes = flips.slopes(jacobian, settings)
         pairs = zip(numbers, np.asarray(slopes), strict=True)
-        return ErrorBudget({n: as_real(derived(s, bound_of(slopes), slopes)) for n, s in pairs})
+        return ErrorBudget(
+            {
+                n: results.as_real(results.derived(s, results.bound_of(slopes), slopes))
+                for n, s in pairs
+            }
+        )
 
     return answered(work, settings)
 
@@ -332,9 +330,9 @@ def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: A
     return Flips(lowered(circuit, noise_model, options, [bits[index]]), circuit.num_qubits)
 
 
-def _stacked(results: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
-    worst = bound_of(max(results, key=lambda result: result.error))
-    return cast(Figure, derived(np.reshape(results, factors.shape), worst, *results))
+def _stacked(answers: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
+    worst = results.bound_of(max(answers, key=lambda result: result.error))
+    return cast(Figure, results.derived(np.reshape(answers, factors.shape), worst, *answers))
 
 
 def _is_noisy(line: Line) -> bool:

@@ -10,25 +10,8 @@ import operator
 from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import qiskit.circuit as sdk
 from qiskit import QuantumCircuit
-from qiskit.circuit import (
-    CASE_DEFAULT,
-    Barrier,
-    BoxOp,
-    BreakLoopOp,
-    Clbit,
-    ContinueLoopOp,
-    ControlFlowOp,
-    Delay,
-    ForLoopOp,
-    IfElseOp,
-    Measure,
-    Parameter,
-    Reset,
-    Store,
-    SwitchCaseOp,
-    WhileLoopOp,
-)
 from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import Initialize, PauliEvolutionGate
 from qiskit.quantum_info import (
@@ -90,7 +73,7 @@ class Step(NamedTuple):
 
     operation: Any
     qubits: list[int]
-    clbits: list[Clbit]
+    clbits: list[sdk.Clbit]
     noise: GateNoise | None = None
     scope: Scope = ()
     path: tuple[int, ...] = ()
@@ -112,7 +95,9 @@ class Oracle:
         touched, is_mixed = set[int](), False
         for step in steps:
             if step.action is not None and step.path not in self._final:
-                is_reset = isinstance(step.action, Reset | Initialize) and touched & {*step.qubits}
+                is_reset = isinstance(step.action, sdk.Reset | Initialize) and touched & {
+                    *step.qubits
+                }
                 is_mixed |= bool(is_reset or step.clbits or is_channel(step.action))
                 touched.update(step.qubits)
         used = sorted({*touched, *observed})
@@ -177,38 +162,40 @@ class Oracle:
                 path=(*outer.path, *path, index),
                 is_tested=outer.is_tested or any(outer.exits),
             )
-            is_flow = isinstance(step.operation, ControlFlowOp | BreakLoopOp | ContinueLoopOp)
+            is_flow = isinstance(
+                step.operation, sdk.ControlFlowOp | sdk.BreakLoopOp | sdk.ContinueLoopOp
+            )
             yield from self._flow(step) if is_flow else self._with_errors(step)
 
     def _flow(self, step: Step) -> Iterator[Step]:
         """`done` gathers the branches that go on behind the instruction."""
         operation, done = step.operation, list[Branches]()
-        if isinstance(operation, BoxOp):
+        if isinstance(operation, sdk.BoxOp):
             yield from self._walk(operation.body, step)
-        elif isinstance(operation, ForLoopOp):
+        elif isinstance(operation, sdk.ForLoopOp):
             indices, variable, body = operation.params
             for number, index in enumerate(indices):
                 bound = body
                 if isinstance(variable, expr.Var):
-                    store = Store(variable, expr.lift(index, variable.type))
+                    store = sdk.Store(variable, expr.lift(index, variable.type))
                     yield Step(store, [], [], action=store)
-                elif isinstance(variable, Parameter) and variable in body.parameters:
+                elif isinstance(variable, sdk.Parameter) and variable in body.parameters:
                     bound = safe_to_bind(body).assign_parameters({variable: float(index)})
                 yield from self._round(bound, step, done, number)
-        elif isinstance(operation, WhileLoopOp):
+        elif isinstance(operation, sdk.WhileLoopOp):
             rounds = itertools.count()
             while next(rounds) < 2 or self.branches:  # The second shows what may follow the first.
                 (inside,) = yield from self._split(step)
                 done.append(self.branches)
                 self.branches = [b for b in inside if self._term(b[1], "", []) >= NEGLIGIBLE]
                 yield from self._round(operation.blocks[0], step._replace(is_tested=True), done, 0)
-        elif isinstance(operation, IfElseOp | SwitchCaseOp):
+        elif isinstance(operation, sdk.IfElseOp | sdk.SwitchCaseOp):
             for number, inside in enumerate((yield from self._split(step))):
                 done.append(self.branches)
                 self.branches, block = inside, operation.blocks[number]
                 yield from self._walk(block, step._replace(is_tested=True), number)
-        elif isinstance(operation, BreakLoopOp | ContinueLoopOp) and step.exits:
-            step.exits[isinstance(operation, ContinueLoopOp)].append(self.branches)
+        elif isinstance(operation, sdk.BreakLoopOp | sdk.ContinueLoopOp) and step.exits:
+            step.exits[isinstance(operation, sdk.ContinueLoopOp)].append(self.branches)
             self.branches = []
         else:
             raise UnsupportedError(f"The instruction {operation.name!r} is not supported here.")
@@ -224,16 +211,16 @@ class Oracle:
     def _split(self, step: Step) -> Generator[Step, None, list[Branches]]:
         """Yield the test, and take out the branches that enter each block."""
         operation, parts = step.operation, [Branches() for _ in step.operation.blocks]
-        if isinstance(operation, SwitchCaseOp):
+        if isinstance(operation, sdk.SwitchCaseOp):
             target, cases = operation.target, [values for values, _ in operation.cases_specifier()]
         elif isinstance(operation.condition, tuple):
-            target, cases = operation.condition[0], [operation.condition[1:], [CASE_DEFAULT]]
+            target, cases = operation.condition[0], [operation.condition[1:], [sdk.CASE_DEFAULT]]
         else:
             target, cases = operation.condition, [[1], [0]]
         yield Step(target := expr.lift(target), [], [], scope=step.scope)
         given, self.branches = self.branches, []
         for record, state in given:
-            labels = {_evaluated(target, record, step.scope), CASE_DEFAULT}
+            labels = {_evaluated(target, record, step.scope), sdk.CASE_DEFAULT}
             hits = (part for part, case in zip(parts, cases, strict=False) if labels & {*case})
             next(hits, self.branches).append((record, state))
         return parts
@@ -242,22 +229,22 @@ class Oracle:
         operation, qubits, clbits, noise = step[:4]
         opened = noise.opened(operation) if noise else None
         actions = _errors(step, noise) if noise and opened is None else []
-        if isinstance(operation, Measure):
+        if isinstance(operation, sdk.Measure):
             misreading = noise and noise.readout(qubits[0])
             actions += [operation, misreading.to_instruction()] if misreading else [operation]
         elif (parts := _parts(operation) if opened is None else opened) is not None:
             step, inner = step._replace(clbits=[]), None if opened is None else noise
             yield step  # The parts may skip a qubit, and the whole does not.
             yield from self._walk(parts, step._replace(clbits=clbits, noise=inner, scope=()))
-        elif not isinstance(operation, Barrier | Delay):
+        elif not isinstance(operation, sdk.Barrier | sdk.Delay):
             actions.insert(0, operation)
         yield from (step._replace(action=action) for action in actions)
 
     def _apply(self, step: Step, record: Record, state: Any) -> Iterator[tuple[Record, Any]]:
         action, clbits = step.action, step.clbits[: step.action.num_clbits]
         qubits = [self._places[qubit] for qubit in step.qubits[: action.num_qubits]]
-        if isinstance(action, Measure | PauliProductMeasurement):
-            pauli = Operator(Pauli("Z") if isinstance(action, Measure) else action.pauli())
+        if isinstance(action, sdk.Measure | PauliProductMeasurement):
+            pauli = Operator(Pauli("Z") if isinstance(action, sdk.Measure) else action.pauli())
             for bit in (0, 1):
                 image = state.evolve((pauli @ pauli + (-1) ** bit * pauli) / 2, qubits)
                 if image.trace().real > 1e-30:
@@ -265,7 +252,7 @@ class Oracle:
         elif isinstance(action, Detector):
             if _number(record, clbits).bit_count() % 2 == action.parity:
                 yield record, state
-        elif isinstance(action, Store):
+        elif isinstance(action, sdk.Store):
             places = _targets(action.lvalue, record, step.scope)
             yield _written(record, places, _evaluated(action.rvalue, record, step.scope)), state
         elif isinstance(action, PauliNoise):  # A herald starts at 0, and a flipped bit as it is.
@@ -300,15 +287,15 @@ def _final_paths(steps: list[Step]) -> set[tuple[int, ...]]:
         operation, scope = step.operation, step.scope
         is_product = isinstance(step.action, PauliProductMeasurement)  # Its errors count.
         is_on_bits = is_channel(operation) and not step.qubits
-        is_optional = isinstance(operation, Measure) or is_product or is_on_bits
+        is_optional = isinstance(operation, sdk.Measure) or is_product or is_on_bits
         if is_optional and touched.isdisjoint(step.qubits) and live.isdisjoint(step.clbits):
             idle.add(step.path)
             continue
         needed.add(step.path)
-        touched.update(() if isinstance(operation, Delay) else step.qubits)
+        touched.update(() if isinstance(operation, sdk.Delay) else step.qubits)
         bits: list[Hashable] = [*step.clbits]
         written, read = (bits, []) if step.qubits else ([], bits)
-        if isinstance(operation, Store):
+        if isinstance(operation, sdk.Store):
             target = operation.lvalue
             index = _places_in(target.index, scope) if isinstance(target, expr.Index) else []
             written = [] if index else _targets(target, frozenset(), scope)
@@ -338,7 +325,7 @@ def _parts(operation: Any) -> QuantumCircuit | None:
         return operation.definition
     if steps := device_steps(operation):
         return steps
-    if operation.num_qubits <= MAX_MATRIX_QUBITS or isinstance(operation, Barrier):
+    if operation.num_qubits <= MAX_MATRIX_QUBITS or isinstance(operation, sdk.Barrier):
         return None
     if isinstance(operation, Clifford):
         return operation.to_circuit()

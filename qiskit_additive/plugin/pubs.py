@@ -11,20 +11,12 @@ from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
+from additive_core import results
 from additive_core.archive import CODECS, Codec
 from additive_core.checks import finite_array
 from additive_core.errors import BudgetExceededError
 from additive_core.options import Options
-from additive_core.results import (
-    NO_ERROR,
-    PARTS,
-    ArrayEstimate,
-    Estimate,
-    as_array,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.results import NO_ERROR, PARTS, ArrayEstimate, Estimate
 from qiskit_additive.planning.inspection import NOTHING_TO_DO, Inspection
 from qiskit_additive.planning.postselection import conditional_all, inspect_all
 from qiskit_additive.plugin.circuits.lowering import check_unfolded_size, lower, lower_free
@@ -119,23 +111,23 @@ class Request:
 
     def values(self) -> PubResult:
         """The values as Qiskit holds them, with their errors in the metadata."""
-        results, acceptances = list[Estimate](), list[Estimate]()
+        answers, acceptances = list[Estimate](), list[Estimate]()
         if self.entries:
-            results, acceptances = conditional_all(self._pub(), self.options)
+            answers, acceptances = conditional_all(self._pub(), self.options)
 
         def shaped(numbers: Iterable[float]) -> np.ndarray:
-            return np.fromiter(numbers, float, len(results)).reshape(self.shape)
+            return np.fromiter(numbers, float, len(answers)).reshape(self.shape)
 
-        bounds = [bound_of(result) for result in results]
-        errors = shaped(result.error for result in results)
+        bounds = [results.bound_of(result) for result in answers]
+        errors = shaped(result.error for result in answers)
         is_inexact = shaped(
             bool(result.samples or bound.dropped_terms or bound.unproven)
             or result.error > EXACT_SHARE * self.norms[index]
-            for result, bound, (index, _) in zip(results, bounds, self.entries, strict=True)
+            for result, bound, (index, _) in zip(answers, bounds, self.entries, strict=True)
         )
         stds = np.where(is_inexact, errors, 0.0)
         parts = {label: shaped(getattr(b, name) for b in bounds) for name, label in PARTS.items()}
-        whole = derived(0.0, NO_ERROR, *results)
+        whole = results.derived(0.0, NO_ERROR, *answers)
         is_met = ((errors if self.options.epsilon else stds) <= self.options.epsilon).all()
         metadata = {
             "target_precision": self.options.epsilon,
@@ -150,7 +142,7 @@ class Request:
         }
         if acceptances:
             metadata["acceptance"] = self._stacked(acceptances, self.shape)
-        evs = shaped(map(float, results))
+        evs = shaped(map(float, answers))
         return PubResult(DataBin(evs=evs, stds=stds, shape=self.shape), metadata)
 
     def gradient(self, parameters: Iterable[Parameter] | None) -> ArrayEstimate:
@@ -170,9 +162,9 @@ class Request:
         shape = (*self.shape, len(free))
         _check_size(size := math.prod(shape), "derivatives", MAX_DERIVATIVES)
         if not size:
-            return as_array(exact(np.zeros(shape), NO_ERROR, "reverse propagation"))
-        results, _ = conditional_all(self._pub(free), self.options)
-        return as_array(self._stacked(results, shape))
+            return results.as_array(results.exact(np.zeros(shape), NO_ERROR, "reverse propagation"))
+        answers, _ = conditional_all(self._pub(free), self.options)
+        return results.as_array(self._stacked(answers, shape))
 
     def inspection(self, gradient: bool) -> Inspection:
         """The routes that the values would take, or their derivatives by all parameters."""
@@ -180,11 +172,11 @@ class Request:
             return NOTHING_TO_DO
         return inspect_all(self._pub(self.parameters if gradient else ()), self.options)
 
-    def _stacked(self, results: list[Estimate], shape: tuple[int, ...]) -> Estimate:
+    def _stacked(self, answers: list[Estimate], shape: tuple[int, ...]) -> Estimate:
         """One array, with the largest of the errors. A result may stand in several places."""
-        sources = {id(result): result for result in results}.values()
-        error = bound_of(max(sources, key=lambda result: result.error))
-        stacked = derived(np.array(results, float).reshape(shape), error, *sources)
+        sources = {id(result): result for result in answers}.values()
+        error = results.bound_of(max(sources, key=lambda result: result.error))
+        stacked = results.derived(np.array(answers, float).reshape(shape), error, *sources)
         # Entries may rest on the same estimates, whose chance to fail counts only once.
         stacked.delta = min(stacked.delta, self.options.delta)
         return stacked

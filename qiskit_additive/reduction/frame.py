@@ -18,15 +18,8 @@ from additive_core.errors import BudgetExceededError
 from additive_core.jit import kernel, subroutine
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.bits import (
-    PauliSum,
-    anticommutes,
-    count_y,
-    list_words,
-    multiply,
-    pack,
-    width_of,
-)
+from qiskit_additive.model import bits
+from qiskit_additive.model.bits import PauliSum, anticommutes, count_y, list_words, multiply
 from qiskit_additive.model.circuit import (
     FIXED,
     INDEX,
@@ -117,7 +110,7 @@ class Frame:
         leading, self.states, turned = input_states(circuit, qubits, kept)
         axes, snapping = stabilizer_axes(self.states)
         self.states[:, axes != 0] = 1.0, 1.0, 0.0, 0.0
-        self.zeros = pack(axes != 0)
+        self.zeros = bits.pack(axes != 0)
         self.sweep, self.angles = circuit.sweep, circuit.values.copy()
         self._tableau = _first_tableau(axes)
         self.operations, pushing = self._push_cliffords(circuit, leading, window)
@@ -181,13 +174,13 @@ def _check_limit(count: int, what: str, most: int, advice: str) -> None:
 
 def _first_tableau(axes: np.ndarray) -> Tableau:
     """The one-qubit Cliffords that make each eigenstate of `axes` from |0⟩."""
-    qubits, width = np.arange(len(axes)), width_of(len(axes))
+    qubits, width = np.arange(len(axes)), bits.width_of(len(axes))
     tableau = np.zeros((2 * len(axes), 2 * width), np.int64)
     phases = np.zeros(2 * len(axes), np.int64)
-    words, bits = qubits >> 6, 1 << (qubits & 63)
+    words, masks = qubits >> 6, 1 << (qubits & 63)
     to_z, is_y = 2 * qubits + (np.abs(axes) != 2), np.abs(axes) == 3
-    tableau[to_z ^ 1, words] = tableau[to_z, width + words] = bits
-    tableau[to_z, words] = bits * is_y
+    tableau[to_z ^ 1, words] = tableau[to_z, width + words] = masks
+    tableau[to_z, words] = masks * is_y
     phases[to_z] = 2 * (axes < 0) + 3 * is_y
     return tableau, phases
 

@@ -21,7 +21,7 @@ from additive_core.options import Options
 from additive_core.plans import Chance, Mapped, Plan
 from additive_core.running.threads import check_stopped
 from sf_additive.experiments.samples import Bins, Marginal, Moment, Samples, Statistic
-from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder
+from sf_additive.model.operators.one_mode import NO_CLICK, Factor, FockOperator, Ladder
 from sf_additive.model.photons import Photons
 from sf_additive.planning.planner import plan_of
 from sf_additive.queries import program

@@ -14,19 +14,11 @@ from typing import NamedTuple, cast
 import mpmath
 import numpy as np
 
-from additive_core import costs
+from additive_core import costs, results
 from additive_core.options import Options
 from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan
 from additive_core.plans.relative import Product, RelativeMean
-from additive_core.results import (
-    NO_ERROR,
-    UNIT_ROUNDOFF,
-    ErrorBound,
-    Estimate,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound, Estimate
 from additive_core.routes import Exact, Offer, Stage, route
 from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import serial_blas
@@ -74,7 +66,7 @@ class MatrixBlock:
 
     matchings: Matchings
     is_complex: bool
-    results: dict[tuple[str, float], WideValue] = dataclasses.field(default_factory=dict)
+    answers: dict[tuple[str, float], WideValue] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"A sum over the matchings of {self.matchings.order} rows"
@@ -208,10 +200,10 @@ def evaluate(matchings: Matchings, is_complex: bool, options: Options) -> Estima
     """The sum over the matchings. Unless `is_complex`, only its real part counts."""
     parts = matchings.blocks() if matchings.order else []
     if not parts:
-        return exact(float(parts is not None), NO_ERROR, "definition")
+        return results.exact(float(parts is not None), NO_ERROR, "definition")
     result = _plan([MatrixBlock(part, is_complex) for part in parts], options).run(options)
     if all(part.is_nonnegative for part in parts):
-        return derived(max(complex(result).real, 0.0), bound_of(result), result)
+        return results.derived(max(complex(result).real, 0.0), results.bound_of(result), result)
     return result
 
 
@@ -278,7 +270,7 @@ def _summed(block: MatrixBlock, options: Options, share: float, seconds: float) 
             least = error / Product.of_a_factor(options, share).epsilon
             if least <= abs(value) - error or (may_settle and least <= block.scale):
                 unit = WIDE.ldexp(1, WIDE.frexp(abs(value) + error)[1])
-                return share, unit, Known(exact(*_in_units((value, error), unit), way.name))
+                return share, unit, Known(results.exact(*_in_units((value, error), unit), way.name))
     return None
 
 
@@ -286,12 +278,12 @@ def _product(factors: Sequence[_Factor]) -> Product:
     return Product([(s, plan) for s, _, plan in factors], functools.partial(_multiplied, factors))
 
 
-def _multiplied(factors: Sequence[_Factor], results: Sequence[Estimate]) -> Estimate:
+def _multiplied(factors: Sequence[_Factor], answers: Sequence[Estimate]) -> Estimate:
     value, error, parts = WIDE.mpc(1), WIDE.mpf(0), NO_ERROR
-    for (_, unit, _), result in zip(factors, results, strict=True):
+    for (_, unit, _), result in zip(factors, answers, strict=True):
         own, more = unit * complex(result), unit * result.error
         value, error = value * own, error * (abs(own) + more) + abs(value) * more
-        parts += bound_of(result).scaled_to(float(more and more / (abs(own) + more)))
+        parts += results.bound_of(result).scaled_to(float(more and more / (abs(own) + more)))
     if not (cmath.isfinite(rounded := complex(value)) and math.isfinite(error)):
         size = WIDE.log10(max(abs(value), error))
         raise OverflowError(
@@ -301,4 +293,4 @@ def _multiplied(factors: Sequence[_Factor], results: Sequence[Estimate]) -> Esti
     # The product is rounded once, and it or its error may underflow.
     rounding = float(abs(rounded - value) + 1e-12 * error) + 4 * math.ulp(0.0) * bool(error)
     bound = parts.scaled_to(float(error)) + ErrorBound(round_off=rounding)
-    return derived(rounded, bound, *results)
+    return results.derived(rounded, bound, *answers)

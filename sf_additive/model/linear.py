@@ -18,15 +18,9 @@ from additive_core.errors import UnsupportedError
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import blas_for
 from sf_additive.model import fock_space, gates
+from sf_additive.model.channels import rounding
 from sf_additive.model.channels.channel import Channel
-from sf_additive.model.channels.rounding import (
-    MAX_STRETCH,
-    InputErrors,
-    Stage,
-    covariance_error,
-    state_size,
-    too_squeezed,
-)
+from sf_additive.model.channels.rounding import MAX_STRETCH, InputErrors, Stage
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import InputState, ProductInput
@@ -75,8 +69,8 @@ class Model:
     @functools.cached_property
     def error(self) -> float:
         """A bound on the distance of the modelled state from the program's own."""
-        rounding = self.channel.wear.distance(*self._input_sizes) + self.input_errors.distance
-        return self.truncation_error + rounding + self.impurity
+        round_off = self.channel.wear.distance(*self._input_sizes) + self.input_errors.distance
+        return self.truncation_error + round_off + self.impurity
 
     @functools.cached_property
     def impurity(self) -> float:
@@ -87,13 +81,13 @@ class Model:
     @functools.cached_property
     def largest_state(self) -> float:
         """The largest first `state_size`."""
-        return max((state_size(state)[0] for state in self.inputs.states), default=1.0)
+        return max((rounding.state_size(state)[0] for state in self.inputs.states), default=1.0)
 
     def error_of(self, reduced: Reduced) -> float:
         """`error`, with what holding these modes' covariance in doubles does to their state."""
         if reduced.is_phase_free:
             return self.error
-        return self.error + self.largest_state * covariance_error(reduced.covariance)
+        return self.error + self.largest_state * rounding.covariance_error(reduced.covariance)
 
     @functools.cached_property
     def truncation_error(self) -> float:
@@ -179,7 +173,7 @@ class Model:
         """The arguments of `Wear.distance`."""
         sizes, drift = np.exp(2 * np.abs(self.squeezing)), 0.0
         for state, slots in zip(self.inputs.states, self.inputs.slots, strict=True):
-            size, own = state_size(state)
+            size, own = rounding.state_size(state)
             drift += own * math.sqrt(sizes[slots[0]])
             for slot in slots:
                 sizes[slot] *= size
@@ -314,7 +308,7 @@ class _Stages:
 
         losses = (i for i, gate in enumerate(history) if isinstance(gate, gates.Loss))
         lossy = next(losses, len(history))
-        a, b, shift, phase, _ = self._folded(history[:lossy], state_size(state)[0])
+        a, b, shift, phase, _ = self._folded(history[:lossy], rounding.state_size(state)[0])
         angle = cmath.phase(a)  # These gates make e^{iφ} D(α) S(ζ) R(θ).
         state, turned = state.rotated(angle) if angle else (state, 0.0)
         self._phases += [phase, turned]
@@ -363,7 +357,7 @@ class _Stages:
                 wide, narrow = np.hypot(widths, math.sqrt(1 - gate.transmission + 2 * gate.noise))
                 a, b = axis * (wide + narrow) / 2, axis * (wide - narrow) / 2
             if not (a and abs(a) + abs(b) < MAX_STRETCH**0.5):
-                raise too_squeezed()
+                raise rounding.too_squeezed()
             phase += cmath.phase(a / before) / 2 if v else 0.0
             stages.append((abs(u) + abs(v), max(abs(a) + abs(b), 1.0), shift, phase))
         self._errors.add(errors := InputErrors.of(stages, size))

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from additive_core.options import Options
-from sf_additive.model.operators.factors import Ladder
+from sf_additive.model.operators.one_mode import Ladder
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.tensor import Tensor

@@ -17,7 +17,7 @@ from additive_core.plans.smooth import Propagated
 from additive_core.results import UNIT_ROUNDOFF, Estimate
 from sf_additive.model.linear import Model
 from sf_additive.model.operators.dark_counts import before_dark_counts
-from sf_additive.model.operators.factors import NO_CLICK, is_hermitian
+from sf_additive.model.operators.one_mode import NO_CLICK, is_hermitian
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import MAX_CLICKS
 from sf_additive.queries import clicks, program

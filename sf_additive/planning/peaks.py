@@ -13,7 +13,7 @@ from additive_core.options import Options, Seed
 from additive_core.plans import Plan, Share
 from additive_core.results import ErrorBound, Estimate, RealEstimate
 from additive_core.routes import Explanation
-from sf_additive.model.operators.factors import FockOperator, count_projector
+from sf_additive.model.operators.one_mode import FockOperator, count_projector
 from sf_additive.planning.planner import answer, herald_chance, plan_of
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Mean

@@ -14,7 +14,7 @@ from additive_core.plans.ratio import NEGLIGIBLE_CHANCE
 from additive_core.results import Estimate
 from additive_core.running.threads import blas_for
 from sf_additive.methods.fock import routes as state_vector
-from sf_additive.model.operators.factors import degree_of
+from sf_additive.model.operators.one_mode import degree_of
 from sf_additive.planning import amplitudes, gaussian_light, states, terms
 from sf_additive.planning.nonlinear import kerr, mixture
 from sf_additive.planning.routes import CHOOSER

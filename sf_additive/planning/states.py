@@ -17,7 +17,7 @@ from sf_additive.methods.phase_space import wigner
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels import matrices
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.operators.factors import PARITY
+from sf_additive.model.operators.one_mode import PARITY
 from sf_additive.model.states.tensor import MAX_CUTOFF, trim
 from sf_additive.planning.gaussian_light import Planner, gaussian_model
 from sf_additive.planning.routes import CHOOSER

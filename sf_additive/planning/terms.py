@@ -16,15 +16,8 @@ from additive_core.routes.chooser import Choice
 from sf_additive.model import gates
 from sf_additive.model.fock_space import CUBIC_GRID
 from sf_additive.model.linear import Model
-from sf_additive.model.operators import dark_counts
-from sf_additive.model.operators.factors import (
-    NO_CLICK,
-    FockOperator,
-    Term,
-    degree_of,
-    is_hermitian,
-    is_polynomial,
-)
+from sf_additive.model.operators import dark_counts, one_mode
+from sf_additive.model.operators.one_mode import NO_CLICK, FockOperator, Term
 from sf_additive.model.photons import NoisyLight, Photons
 from sf_additive.planning.routes import CHOOSER, FOR_IMPERFECT, FOR_IMPERFECT_MOMENTS
 from sf_additive.queries import truncation
@@ -52,7 +45,10 @@ class TermLeaf(plans.Leaf):
 
     @functools.cached_property
     def prefers_exact(self) -> bool:
-        return is_polynomial(self.query.by_mode) and degree_of(self.query.by_mode) <= _LOW_DEGREE
+        return (
+            one_mode.is_polynomial(self.query.by_mode)
+            and one_mode.degree_of(self.query.by_mode) <= _LOW_DEGREE
+        )
 
     def exact_seconds(self, options: Options) -> float:
         if self.prefers_exact:
@@ -61,7 +57,7 @@ class TermLeaf(plans.Leaf):
 
     def choice(self, options: Options) -> Choice:
         """An unbounded operator has no estimator of its own, so "sample" does not apply to it."""
-        if not degree_of(self.query.by_mode):
+        if not one_mode.degree_of(self.query.by_mode):
             return super().choice(options)
         if options.method == "sample":
             options = dataclasses.replace(options, method="auto")
@@ -179,7 +175,7 @@ def _sum(light: Model | Photons, query: Mean, error: ErrorBound) -> Plan:
     leaves, constant = [], 0j
     for weight, factors in query.terms:
         if factors or query.totals:
-            is_complex = not is_hermitian(factors) and (query.is_complex or not is_single)
+            is_complex = not one_mode.is_hermitian(factors) and (query.is_complex or not is_single)
             leaves.append((weight, _leaf(Expectation(light, factors, query.totals, is_complex))))
         else:
             constant += weight
@@ -190,7 +186,7 @@ def _sum(light: Model | Photons, query: Mean, error: ErrorBound) -> Plan:
 
 
 def _leaf(query: Expectation) -> TermLeaf:
-    is_moment = is_polynomial(query.by_mode) and not query.photon_totals
+    is_moment = one_mode.is_polynomial(query.by_mode) and not query.photon_totals
     imperfect = FOR_IMPERFECT_MOMENTS if is_moment else FOR_IMPERFECT
     return TermLeaf(CHOOSER if query.is_ideal else imperfect, query)
 

@@ -12,16 +12,8 @@ from additive_core.routes import Declined
 from sf_additive.model import passive
 from sf_additive.model.channels.rounding import too_squeezed
 from sf_additive.model.linear import Model
-from sf_additive.model.operators.factors import (
-    IDENTITY,
-    Factor,
-    Factors,
-    FockOperator,
-    Ladder,
-    degree_of,
-    operator_norm,
-    result_shape,
-)
+from sf_additive.model.operators import one_mode
+from sf_additive.model.operators.one_mode import IDENTITY, Factor, Factors, FockOperator, Ladder
 from sf_additive.model.photons import Photons
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.tensor import MAX_CUTOFF
@@ -114,7 +106,7 @@ class Expectation:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*result_shape(self.by_mode), *(total.size for total in self.photon_totals))
+        return (*one_mode.result_shape(self.by_mode), *(total.size for total in self.photon_totals))
 
     @property
     def ladders(self) -> list[Ladder]:
@@ -233,8 +225,8 @@ class Expectation:
         """
         levels: Callable[[int, float], float]
         if self.is_ideal:
-            degree, reduced = degree_of(self.by_mode), self.reduced
-            size = max(operator_norm(self.by_mode) * reduced.growth(degree), 1e-300)
+            degree, reduced = one_mode.degree_of(self.by_mode), self.reduced
+            size = max(one_mode.operator_norm(self.by_mode) * reduced.growth(degree), 1e-300)
             chance = (tolerance / (2 * size)) ** 2 if degree else tolerance / size
             levels, photons = lambda row, p: reduced.single(row).cutoff(p), reduced.max_photons
         else:

@@ -17,7 +17,7 @@ from sf_additive.model.network.network import BoundNetwork, ParameterPoint
 from sf_additive.model.network.reading import PhotonTransfer, Reading
 from sf_additive.model.network.speeds import Speeds
 from sf_additive.model.operators.dark_counts import before_dark_counts
-from sf_additive.model.operators.factors import NO_CLICK, Factor, FockOperator, Ladder, Term
+from sf_additive.model.operators.one_mode import NO_CLICK, Factor, FockOperator, Ladder, Term
 from sf_additive.model.photons import NoisyLight
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES

@@ -11,7 +11,7 @@ import numpy as np
 
 from additive_core import costs
 from additive_core.routes import Declined
-from sf_additive.model.operators.factors import FockOperator, Ladder, Term
+from sf_additive.model.operators.one_mode import FockOperator, Ladder, Term
 from sf_additive.queries.gradient import Discrepancy, Gradient, on_levels
 from sf_additive.queries.pullback import Summand, batch_of
 

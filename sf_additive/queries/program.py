@@ -15,17 +15,9 @@ from additive_core import costs
 from additive_core.errors import BudgetExceededError
 from additive_core.results import NO_ERROR, ErrorBound
 from sf_additive.model.gates import Displace
+from sf_additive.model.operators import one_mode
 from sf_additive.model.operators.algebra import Observable, sum_of, terms_of
-from sf_additive.model.operators.factors import (
-    NO_CLICK,
-    FockOperator,
-    Ladder,
-    Term,
-    count_projector,
-    degree_of,
-    is_polynomial,
-    result_shape,
-)
+from sf_additive.model.operators.one_mode import NO_CLICK, FockOperator, Ladder, Term
 from sf_additive.queries.closed_forms import Grid
 from sf_additive.queries.expectation import PhotonTotal
 from sf_additive.queries.light import Heralds, Light
@@ -86,7 +78,7 @@ class Mean(ProgramQuery):
     @classmethod
     def of_counts(cls, light: Light, counts: Mapping[int, int]) -> "Mean":
         """The chance of these photon counts."""
-        factors = {mode: count_projector(n) for mode, n in counts.items()}
+        factors = {mode: one_mode.count_projector(n) for mode, n in counts.items()}
         return cls(light, [(1, factors)], is_probability=True)
 
     @classmethod
@@ -108,7 +100,7 @@ class Mean(ProgramQuery):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        own = result_shape(self.terms[0][1]) if self.terms else ()
+        own = one_mode.result_shape(self.terms[0][1]) if self.terms else ()
         return (*own, *(total.size for total in self.totals))
 
     @property
@@ -117,7 +109,7 @@ class Mean(ProgramQuery):
             return 1.0 if self.is_probability else math.inf
         ((weight, factors),) = self.terms
         is_plain = all(isinstance(f, Ladder) or f.matrices is None for f in factors.values())
-        return abs(weight) if is_plain and not degree_of(factors) else math.inf
+        return abs(weight) if is_plain and not one_mode.degree_of(factors) else math.inf
 
     @functools.cached_property
     def seen(self) -> tuple[int, ...]:
@@ -150,11 +142,13 @@ class Mean(ProgramQuery):
 
     @functools.cached_property
     def is_polynomial(self) -> bool:
-        return not (self.totals or self.clicks) and all(is_polynomial(f) for _, f in self.terms)
+        return not (self.totals or self.clicks) and all(
+            one_mode.is_polynomial(f) for _, f in self.terms
+        )
 
     def times(self, outcomes: Heralds) -> "Mean":
         """The same mean, times the projector on these counts and clicks of other modes."""
-        counted = {mode: count_projector(n) for mode, n in outcomes.known_counts.items()}
+        counted = {mode: one_mode.count_projector(n) for mode, n in outcomes.known_counts.items()}
         clicks = [*self.clicks, *(mode for mode, click in outcomes.clicks.items() if click)]
         terms = [(weight, {**factors, **counted}) for weight, factors in self.terms]
         return dataclasses.replace(self, terms=terms, clicks=clicks)

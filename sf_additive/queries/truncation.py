@@ -12,19 +12,9 @@ from additive_core.results import NO_ERROR, ErrorBound
 from sf_additive.model import fock_space, gates
 from sf_additive.model.channels.rounding import STEP
 from sf_additive.model.linear import Model
+from sf_additive.model.operators import one_mode
 from sf_additive.model.operators.algebra import Observable, expanded, product, terms_of
-from sf_additive.model.operators.factors import (
-    IDENTITY,
-    MAX_BESIDE,
-    Factor,
-    Factors,
-    FockOperator,
-    Ladder,
-    Term,
-    between,
-    degree_of,
-    operator_norm,
-)
+from sf_additive.model.operators.one_mode import Factor, Factors, FockOperator, Ladder, Term
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import DEGREES, MAX_DEGREE, error_moment
 from sf_additive.model.states.tensor import MAX_CUTOFF, Tensor
@@ -41,8 +31,10 @@ def projector_on(ket: Tensor) -> FockOperator:
 
     The difference is |φ⟩⟨Δ| + |Δ⟩⟨Ψ|.
     """
-    held, lost = np.transpose([(1.0, ket.error), *map(ket.norms, range(1, MAX_BESIDE + 1))])
-    tails = between(2 * held + lost, lost)
+    held, lost = np.transpose(
+        [(1.0, ket.error), *map(ket.norms, range(1, one_mode.MAX_BESIDE + 1))]
+    )
+    tails = one_mode.between(2 * held + lost, lost)
     return FockOperator.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.error, tails)
 
 
@@ -64,7 +56,7 @@ def model_error(model: Model, reduced: Reduced, factors: Factors) -> ErrorBound:
     error = state_error(model, model.error_of(reduced))
     if math.isinf(error.total):
         return error
-    if not (degree := degree_of(factors)):
+    if not (degree := one_mode.degree_of(factors)):
         of_operators = ErrorBound(truncation=size - exact) if size > exact else NO_ERROR
         return 2 * size * error + of_operators
     # Rounding in the channel moves no weight to high photon numbers; truncation may have.
@@ -93,7 +85,7 @@ def _typical_moment(reduced: Reduced, degree: int) -> float:
 def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], ErrorBound]:
     """The terms that ⊗ `factors` is at the end of the channel, and the error of that."""
     for mode, label in model.counted_only.items():
-        if not factors.get(mode, IDENTITY).is_diagonal:
+        if not factors.get(mode, one_mode.IDENTITY).is_diagonal:
             raise counting_only(label)
     modes = [mode for mode in factors if mode in model.last_gates]
     if not modes:
@@ -112,14 +104,14 @@ def before_last_gates(model: Model, factors: Factors) -> tuple[list[Term], Error
             image = [(1, operator_before(factor, history, int(min(cutoff, 2**30))))]
         elif sum(not gates.keeps_phase_symmetry(gate) for gate in history) > 1:
             # Gates that undo each other cancel digits in the coefficients of the image.
-            rounding += 2 * STEP * len(history) * degree_of({mode: factor})
+            rounding += 2 * STEP * len(history) * one_mode.degree_of({mode: factor})
         images[mode] = image
     terms = expanded(factors, images)
     error = ErrorBound(
         truncation=2 * distance * _moment_bound_after(model, factors) if distance else 0.0,
         round_off=rounding * _without_cancellation(model, factors) if rounding else 0.0,
     )
-    return terms, error * operator_norm(factors) if error.total else NO_ERROR
+    return terms, error * one_mode.operator_norm(factors) if error.total else NO_ERROR
 
 
 def counting_only(label: str) -> UnsupportedError:
@@ -151,7 +143,7 @@ def _on_reached_levels(
 
 def _without_cancellation(model: Model, factors: Factors) -> float:
     """A bound on the moment behind the last gates, were every term of its image positive."""
-    degree, log_size = degree_of(factors), 0.0
+    degree, log_size = one_mode.degree_of(factors), 0.0
     for mode, factor in factors.items():
         if isinstance(factor, Ladder) and factor.degree:
             history = model.last_gates.get(mode, ())
@@ -173,7 +165,7 @@ def _without_cancellation(model: Model, factors: Factors) -> float:
 
 def _moment_bound_after(model: Model, factors: Factors) -> float:
     """`Reduced.growth` behind the last gates."""
-    degree, largest = degree_of(factors), 0.0
+    degree, largest = one_mode.degree_of(factors), 0.0
     for mode, factor in factors.items():
         if isinstance(factor, Ladder) and factor.degree:
             single = model.reduced([mode])
@@ -195,7 +187,7 @@ def ladder_before(
             if not isinstance(factor, Ladder) or (image := _ladder_image(factor, gate)) is None:
                 return None
             total += value * image
-        terms = [(value, factors.get(0, IDENTITY)) for value, factors in terms_of(total)]
+        terms = [(value, factors.get(0, one_mode.IDENTITY)) for value, factors in terms_of(total)]
     return terms
 
 

@@ -21,7 +21,7 @@ from sf_additive.methods.gaussian import torontonian, walrus
 from sf_additive.methods.gaussian.patterns import Pattern
 from sf_additive.methods.gaussian.sensitivity import MomentErrors
 from sf_additive.model.channels.rounding import covariance_error
-from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.operators.one_mode import FockOperator
 from sf_additive.model.passive import passive_view
 from sf_additive.model.photons import Photons
 from sf_additive.model.reduced import Reduced

@@ -13,7 +13,7 @@ from scipy.stats import binom, poisson
 from additive_core.sampling.mean import estimate_mean
 from sf_additive import hafnian, loop_hafnian, permanent
 from sf_additive.methods.phase_space.characteristic import CharacteristicSampler
-from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.operators.one_mode import FockOperator
 from sf_additive.observables import parity, projector
 from tests.photonic.helpers import ops, state_of, through, weak_mixer
 

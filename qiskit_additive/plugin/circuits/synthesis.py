@@ -14,19 +14,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import qiskit.circuit as sdk
 from qiskit import QiskitError, QuantumCircuit, transpile
-from qiskit.circuit import (
-    AnnotatedOperation,
-    Barrier,
-    ControlModifier,
-    Gate,
-    Instruction,
-    InverseModifier,
-    Measure,
-    ParameterExpression,
-    Reset,
-    library,
-)
+from qiskit.circuit import library
 from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector
 from qiskit.synthesis import TwoQubitWeylDecomposition, synth_permutation_basic
 
@@ -65,9 +55,9 @@ _EXACTLY_DEFINED = (
 )
 # IBM's instructions that have no definition, by their class.
 _DEVICE_STEPS = {
-    "MidCircuitMeasure": [Measure()],
-    "MidCircuitReset": [Reset()],
-    "MeasureReset": [Measure(), Reset()],
+    "MidCircuitMeasure": [sdk.Measure()],
+    "MidCircuitReset": [sdk.Reset()],
+    "MeasureReset": [sdk.Measure(), sdk.Reset()],
 }
 
 
@@ -97,18 +87,21 @@ def package_of(operation: Any) -> str:
 
 def is_composite(operation: Any) -> bool:
     """Whether it is nothing but a named circuit, as `to_gate` and OpenQASM's `gate` make it."""
-    return type(operation) in (Gate, Instruction) or package_of(operation) == "qiskit.qasm2.parse"
+    return (
+        type(operation) in (sdk.Gate, sdk.Instruction)
+        or package_of(operation) == "qiskit.qasm2.parse"
+    )
 
 
 def has_matrix(operation: Any) -> bool:
     """Whether `Operator` takes its own matrix, whatever its definition says."""
-    own = getattr(type(operation), "to_matrix", Gate.to_matrix) is not Gate.to_matrix
+    own = getattr(type(operation), "to_matrix", sdk.Gate.to_matrix) is not sdk.Gate.to_matrix
     return (own or hasattr(operation, "__array__")) and not is_composite(operation)
 
 
 def power_of(modifier: Any) -> float:
     """The power that a modifier takes of its gate: −1 for an inverse, and 1 for a control."""
-    power = -1 if isinstance(modifier, InverseModifier) else getattr(modifier, "power", 1)
+    power = -1 if isinstance(modifier, sdk.InverseModifier) else getattr(modifier, "power", 1)
     if not math.isfinite(power):
         raise ValueError("An annotated operation has a power that is NaN or infinite.")
     return power
@@ -124,7 +117,7 @@ def definition_of(operation: Any) -> QuantumCircuit:
 
 
 def matrix_of(operation: Any, bindings: Bindings, point: int = 0) -> Matrix:
-    if isinstance(operation, AnnotatedOperation):
+    if isinstance(operation, sdk.AnnotatedOperation):
         base = matrix_of(operation.base_op, bindings, point)
         return functools.reduce(_modified, operation.modifiers, base)
     if isinstance(operation, Clifford):
@@ -147,7 +140,7 @@ def product_of(circuit: QuantumCircuit, bindings: Bindings, point: int) -> Matri
     product = np.exp(1j * np.longdouble(phase)) * np.eye(size).reshape((2,) * qubits + (size,))
     for instruction in circuit.data:
         check_stopped()
-        if isinstance(instruction.operation, Barrier):
+        if isinstance(instruction.operation, sdk.Barrier):
             continue
         gate = matrix_of(instruction.operation, bindings, point)
         axes = [qubits - 1 - circuit.find_bit(q).index for q in reversed(instruction.qubits)]
@@ -178,11 +171,11 @@ def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
     """Its entries are taken to move no faster than its parameters, as sines and cosines do."""
     values, moved = list(gate.params), 0.0
     for i, parameter in enumerate(values):
-        if isinstance(parameter, numbers.Real | ParameterExpression):
+        if isinstance(parameter, numbers.Real | sdk.ParameterExpression):
             angle, _, radius = bindings.at(parameter, point)
-            values[i] = angle if isinstance(parameter, ParameterExpression) else parameter
+            values[i] = angle if isinstance(parameter, sdk.ParameterExpression) else parameter
             moved += 2 * radius + 8 * UNIT_ROUNDOFF * abs(angle)
-    if any(isinstance(parameter, ParameterExpression) for parameter in gate.params):
+    if any(isinstance(parameter, sdk.ParameterExpression) for parameter in gate.params):
         gate = gate.copy()
         gate.params = values
     try:
@@ -202,7 +195,7 @@ def _own_matrix(gate: Any, bindings: Bindings, point: int) -> Matrix:
 
 
 def _modified(matrix: Matrix, modifier: Any) -> Matrix:
-    if not isinstance(modifier, ControlModifier):
+    if not isinstance(modifier, sdk.ControlModifier):
         return _power(matrix, power_of(modifier))
     chosen = np.diag(np.arange(2**modifier.num_ctrl_qubits) == modifier.ctrl_state)
     idle = np.kron(np.eye(len(matrix.data)), np.eye(len(chosen)) - chosen)

@@ -26,17 +26,9 @@ from qiskit.quantum_info import SparseObservable
 from additive_core.errors import UnsupportedError
 from additive_core.running.threads import check_stopped
 from qiskit_additive.model.circuit import FIXED
-from qiskit_additive.plugin.circuits import evolution, synthesis
+from qiskit_additive.plugin.circuits import evolution, gates, synthesis
 from qiskit_additive.plugin.circuits.builder import CODES, IDLE, Builder
-from qiskit_additive.plugin.circuits.gates import (
-    STANDARD,
-    STANDARD_CLASSES,
-    Element,
-    Template,
-    controlled,
-    rotation,
-    rotations_about,
-)
+from qiskit_additive.plugin.circuits.gates import STANDARD, STANDARD_CLASSES, Element, Template
 from qiskit_additive.plugin.circuits.nonunitary import channels
 from qiskit_additive.plugin.circuits.nonunitary.classical import Scope
 from qiskit_additive.plugin.circuits.nonunitary.dynamics import CLASSICAL, IRREVERSIBLE, Dynamics
@@ -137,7 +129,7 @@ class Walker:
             builder.add(STANDARD[standard], qubits, operation.params)
             self._flip(operation, qubits)
         elif is_library(operation, PauliProductRotationGate):
-            turn = rotations_about(SparseObservable(operation.pauli()))
+            turn = gates.rotations_about(SparseObservable(operation.pauli()))
             builder.add(Template(turn), qubits, operation.params)
         elif is_library(operation, PauliEvolutionGate, HamiltonianGate):
             self._add_evolution(operation, qubits)
@@ -252,8 +244,10 @@ class Walker:
                     builder.add(_controlled_x(count), controls + qubits[:1])
                     builder.add(STANDARD[after], qubits[:1])
         if phases:  # The phase is a gate on the last control, controlled by the others.
-            summed = [rotation("", math.fsum(angles), column) for column, angles in phases.items()]
-            turns = controlled(phase for phase in summed if phase.value)
+            summed = [
+                gates.rotation("", math.fsum(angles), column) for column, angles in phases.items()
+            ]
+            turns = gates.controlled(phase for phase in summed if phase.value)
             self._add_controlled(turns, controls[:-1], controls[-1:])
 
     def _add_noisy(
@@ -309,8 +303,8 @@ def _with_rotations(error: Any) -> Template:
 def _turn(label: str, controls: int) -> Template:
     """The rotation about a string, by the template's parameter, with so many controls."""
     if not controls:
-        return Template([rotation(label, 1, 0)])
-    return Template(controlled(_turn(label, controls - 1).elements))
+        return Template([gates.rotation(label, 1, 0)])
+    return Template(gates.controlled(_turn(label, controls - 1).elements))
 
 
 @lru_cache(maxsize=64)
@@ -318,7 +312,7 @@ def _controlled_x(controls: int) -> Template:
     return _lowered(MCXGate(controls).definition)
 
 
-def _lowered(gates: QuantumCircuit) -> Template:
+def _lowered(circuit: QuantumCircuit) -> Template:
     walker = Walker(Dynamics(Builder(NO_BINDINGS, keeps_phase=True)))
-    walker.walk(gates, range(gates.num_qubits))
+    walker.walk(circuit, range(circuit.num_qubits))
     return walker.builder.as_template()

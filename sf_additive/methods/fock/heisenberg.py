@@ -21,7 +21,7 @@ from sf_additive.methods.fock.cost import CostMeter
 from sf_additive.methods.fock.schedule import Dilation, Step, schedule, symplectic
 from sf_additive.model import gates
 from sf_additive.model.kernels.products import quadrature_rows
-from sf_additive.model.operators.factors import Ladder
+from sf_additive.model.operators.one_mode import Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.queries.program import Mean
 

@@ -15,7 +15,7 @@ from sf_additive.methods.fock.simulation import SimulatedState
 from sf_additive.model.fock_space import hermite_functions, narrowed
 from sf_additive.model.gates import within_a_turn
 from sf_additive.model.operators.displacement import recurrence_rounding
-from sf_additive.model.operators.factors import Factors, FockOperator, Ladder
+from sf_additive.model.operators.one_mode import Factors, FockOperator, Ladder
 from sf_additive.queries import program
 from sf_additive.queries.expectation import PhotonTotal
 

@@ -15,7 +15,7 @@ from additive_core.jit import kernel
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian.generating import strides_of, tables_of
-from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.operators.one_mode import FockOperator
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
 
 

@@ -17,7 +17,7 @@ from additive_core.jit import fma, kernel
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.model.operators.factors import Factor, FockOperator, Ladder
+from sf_additive.model.operators.one_mode import Factor, FockOperator, Ladder
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.cat import Cat

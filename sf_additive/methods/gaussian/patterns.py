@@ -18,16 +18,8 @@ from additive_core.routes import Declined, Exact, route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating, sensitivity
 from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, RATIOS, Ball, MomentErrors
-from sf_additive.model.operators.factors import (
-    IDENTITY,
-    NO_CLICK,
-    Factor,
-    FockOperator,
-    Ladder,
-    count_projector,
-    degree_of,
-    operator_norm,
-)
+from sf_additive.model.operators import one_mode
+from sf_additive.model.operators.one_mode import IDENTITY, NO_CLICK, Factor, FockOperator, Ladder
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.clicks import AllClick
 from sf_additive.queries.expectation import Expectation
@@ -239,7 +231,9 @@ class Pattern:
 
         cuts = {m: cut for m, r in self.readers.items() if (cut := _cut(r, weights is not None))}
         if any(self.readers[mode].is_diagonal for mode in cuts):  # It may err on any level.
-            scales = np.full(1, self.reduced.growth(degree_of(dict(enumerate(self.factors)))))
+            scales = np.full(
+                1, self.reduced.growth(one_mode.degree_of(dict(enumerate(self.factors))))
+            )
         excess = sum(cut / (norms[mode] + cut) for mode, cut in cuts.items())
         excess *= math.prod(norm + cuts.get(mode, 0.0) for mode, norm in norms.items())
         return ErrorBound(round_off=rounding, truncation=excess and excess * (scales * gains).min())
@@ -267,8 +261,8 @@ class Pattern:
         spreads = np.array([np.abs(s.variances - 1).max() + s.mean @ s.mean for s in singles])
         ratios = 1 + 1 / (spreads + 2 * self.errors.covariance + self.errors.mean + 1e-30)
         by_mode = dict(enumerate(self.factors))
-        degree = degree_of(by_mode) + 2 * bool(rate)
-        size = max(operator_norm(by_mode) * self.reduced.growth(degree), 1e-300)
+        degree = one_mode.degree_of(by_mode) + 2 * bool(rate)
+        size = max(one_mode.operator_norm(by_mode) * self.reduced.growth(degree), 1e-300)
         size *= 1 + rate * (4 * self.reduced.modes) ** 2
         rough = np.minimum(ratios, 1e15)
         slope = max(rough.max() * FAINT_PHOTONS, 1.0) if rate else 1.0  # It multiplies the cut.
@@ -283,7 +277,7 @@ class Pattern:
                     levels = max(math.ceil(-math.log(chance, ratios[mode])), 3) + bool(rate)
                     more = FockOperator(levels, True, (), (np.arange(levels) > 1)[None] + 0j)
                     false = [(-math.expm1(-dark[mode]), IDENTITY)] if dark[mode] else []
-                    choices[-1] = [*false, (quiet, count_projector(1)), (quiet, more)]
+                    choices[-1] = [*false, (quiet, one_mode.count_projector(1)), (quiet, more)]
             yield choices, cut * bool(count)
 
     def terms(self, choices: Choices) -> Iterator[tuple[float, "Pattern"]]:

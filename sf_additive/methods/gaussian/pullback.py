@@ -24,7 +24,7 @@ from sf_additive.methods.gaussian.patterns import Pattern
 from sf_additive.methods.gaussian.sensitivity import Ball, MomentErrors, Walk
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network.reading import Reading
-from sf_additive.model.operators.factors import IDENTITY, degree_of, operator_norm
+from sf_additive.model.operators.one_mode import IDENTITY, degree_of, operator_norm
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.gradient import Gradient
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES

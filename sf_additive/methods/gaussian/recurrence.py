@@ -16,7 +16,7 @@ from sf_additive.methods.gaussian.generating import Variables
 from sf_additive.model import passive
 from sf_additive.model.channels.channel import Channel
 from sf_additive.model.kernels.products import complex_form
-from sf_additive.model.operators.factors import Ladder
+from sf_additive.model.operators.one_mode import Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.queries.amplitudes import VACUUM, Amplitudes
 from sf_additive.queries.expectation import Expectation

@@ -25,7 +25,7 @@ from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, RATIOS, Mome
 from sf_additive.model.channels.rounding import STEP
 from sf_additive.model.kernels import double_double
 from sf_additive.model.kernels.double_double import add, inverse_root, reciprocal, times
-from sf_additive.model.operators.factors import NO_CLICK
+from sf_additive.model.operators.one_mode import NO_CLICK
 from sf_additive.model.states import gaussian
 from sf_additive.queries import clicks
 from sf_additive.queries.clicks import AllClick, GaussianBinnedClicks, GaussianClickCumulants

@@ -28,14 +28,8 @@ from sf_additive.model import passive
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Gate, KerrGate, Rotate, Squeeze, modes_of
 from sf_additive.model.linear import Model
-from sf_additive.model.operators.factors import (
-    Factors,
-    FockOperator,
-    Ladder,
-    degree_of,
-    operator_norm,
-    result_shape,
-)
+from sf_additive.model.operators import one_mode
+from sf_additive.model.operators.one_mode import Factors, FockOperator, Ladder
 from sf_additive.queries.amplitudes import Overlap, Transition
 from sf_additive.queries.limits import TIGHT, TRUNCATION_SHARE, budget_seconds
 from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
@@ -116,8 +110,8 @@ class _MeanTerms:
         self._light = light = query.light.kept(
             "Kerr sites", query, lambda: Brightness(Sites(pruning.of_mean(query), query.seen))
         )
-        sites, degrees = light.sites, [degree_of(factors) for _, factors in self._terms]
-        weights = [abs(weight) * operator_norm(factors) for weight, factors in self._terms]
+        sites, degrees = light.sites, [one_mode.degree_of(factors) for _, factors in self._terms]
+        weights = [abs(weight) * one_mode.operator_norm(factors) for weight, factors in self._terms]
         # The errors that may enter a term of norm 1, and a state.
         self._tolerance = TRUNCATION_SHARE * epsilon / max(math.fsum(weights), 1e-300)
         growths = [light.growth(d) * (1 + _LIKELY_NORM) if d else 2.0 for d in degrees]
@@ -148,7 +142,7 @@ class _MeanTerms:
 
     def _sampler(self, factors: Factors) -> PhaseSumSampler:
         gates, site_of = self._gates, self._light.sites.detectors
-        shape = (*result_shape(factors), *(total.size for total in self._query.totals))
+        shape = (*one_mode.result_shape(factors), *(total.size for total in self._query.totals))
         by_site = {site_of[mode]: factor for mode, factor in factors.items()}
         ladders = {s: f for s, f in by_site.items() if isinstance(f, Ladder) and f.degree}
         bounded = self._bounded(by_site)
@@ -164,7 +158,7 @@ class _MeanTerms:
         if sampler.shape != shape:
             raise Declined("It takes no table of both counts and matrix elements.")
         rounding *= size * math.prod(step.weight for step in powers)
-        bias = ErrorBound(round_off=rounding, quadrature=aliased * operator_norm(factors))
+        bias = ErrorBound(round_off=rounding, quadrature=aliased * one_mode.operator_norm(factors))
         return sampler.with_bias(both * bias + self._of_state(factors, size))
 
     def _bounded(self, factors: Factors) -> list[steps.SiteOperator]:
@@ -188,14 +182,14 @@ class _MeanTerms:
 
     def _of_state(self, factors: Factors, size: float) -> ErrorBound:
         """What the errors of the state and of the operators can do to the term."""
-        sites, gates, degree = self._light.sites, self._gates, degree_of(factors)
+        sites, gates, degree = self._light.sites, self._gates, one_mode.degree_of(factors)
         operators = [f for f in factors.values() if isinstance(f, FockOperator)]
         norm = math.prod(operator.norm(2) + operator.error for operator in operators)
         cut = gates.error + sites.model.truncation_error + self._cut * gates.norm
         # The slope bounds ‖wψ‖ + ‖wψ̃‖, for the true state and the expanded one.
         growth = self._light.growth(degree)
         slope = growth * (1 + gates.norm) if degree else 2 + cut
-        moved = (norm - operator_norm(factors)) * growth
+        moved = (norm - one_mode.operator_norm(factors)) * growth
         # Rounding moves no weight to high photon numbers, so it meets the moment of a term.
         rounding = 2 * sites.round_off * gates.norm**2 * size * (1 + degree)
         return ErrorBound(truncation=norm * cut * slope + moved, round_off=norm * rounding)

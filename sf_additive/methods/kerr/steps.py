@@ -14,8 +14,8 @@ from scipy.special import gammaln
 from additive_core.routes import Declined
 from sf_additive.methods.kerr.sites import LEVELS, Brightness
 from sf_additive.model.kernels.products import phasors
-from sf_additive.model.operators.factors import FockOperator, Ladder, degree_of
 from sf_additive.model.operators.fourier import CountAngles
+from sf_additive.model.operators.one_mode import FockOperator, Ladder, degree_of
 from sf_additive.model.reduced import TILTS
 
 # A matrix is read by powers of one amplitude, which stay in range on this many levels.

@@ -17,17 +17,11 @@ from additive_core.jit import kernel
 from additive_core.options import Options
 from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
-from sf_additive.model.operators.factors import is_polynomial
+from sf_additive.model.operators.one_mode import is_polynomial
 from sf_additive.model.reduced import Reduced
+from sf_additive.model.states import cumulants
 from sf_additive.model.states.base import MAX_DEGREE, ProductInput
-from sf_additive.model.states.cumulants import (
-    box_of,
-    bracket,
-    convert,
-    error_between,
-    in_quadratures,
-    state_cumulants,
-)
+from sf_additive.model.states.cumulants import box_of
 from sf_additive.model.states.gaussian import symplectic_form
 from sf_additive.model.states.tensor import Tensor, lower
 from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
@@ -67,18 +61,20 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, ErrorBound]:
     at = np.arange(variables.size)
     sources[at, variables & ~1], sources[at, variables | 1] = 0.5, 1j * (variables % 2 - 0.5)
     inputs, doubt = (sources @ reduced.matrix).T, 2 * reduced.rounding
-    raising = bracket(inputs[::2] + 1j * inputs[1::2], doubt)
-    lowering = bracket(inputs[::2] - 1j * inputs[1::2], doubt)
-    linear = bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
-    quadratic = bracket(sources @ (reduced.covariance - np.eye(powers.size)) @ sources.T, doubt)
+    raising = cumulants.bracket(inputs[::2] + 1j * inputs[1::2], doubt)
+    lowering = cumulants.bracket(inputs[::2] - 1j * inputs[1::2], doubt)
+    linear = cumulants.bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
+    quadratic = cumulants.bracket(
+        sources @ (reduced.covariance - np.eye(powers.size)) @ sources.T, doubt
+    )
 
     states, owners = reduced.inputs.states, reduced.inputs.owners
     alone = [slot for slot, owner in enumerate(owners.tolist()) if states[owner].modes == 1]
-    tables = [state_cumulants(states[owners[slot]], degree) for slot in alone]
-    cumulants = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
-    parts = linear, quadratic, raising[:, alone], lowering[:, alone], cumulants
+    tables = [cumulants.state_cumulants(states[owners[slot]], degree) for slot in alone]
+    kappa = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
+    parts = linear, quadratic, raising[:, alone], lowering[:, alone], kappa
     variants = zip(*map(np.ascontiguousarray, parts), strict=True)
-    series = [convert(_log_series(sizes, variant), sizes, 0.0) for variant in variants]
+    series = [cumulants.convert(_log_series(sizes, variant), sizes, 0.0) for variant in variants]
     for owner, state in enumerate(states):
         if isinstance(state, Tensor) and state.modes > 1:
             forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
@@ -86,7 +82,7 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, ErrorBound]:
             series = [_antidiagonal_sums(each, sizes) for each in map(np.outer, series, block)]
     norm = float(math.prod(map(math.factorial, powers.tolist())))
     value, low, high = (each[-1] * norm for each in series)
-    error = error_between(low, high, degree * (series[0].size + len(states) + 8))
+    error = cumulants.error_between(low, high, degree * (series[0].size + len(states) + 8))
     return value, ErrorBound(round_off=float(error))
 
 
@@ -112,7 +108,7 @@ def _block_series(
     )
     degrees = powers.sum(axis=0)
     errors = high * block.moment_errors(degrees) + (high - low) * block.radius**degrees
-    return bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
+    return cumulants.bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
 
 
 def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -129,7 +125,7 @@ def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 @kernel(tiered=True)
 def _log_series(sizes: np.ndarray, parts: tuple[np.ndarray, ...]) -> np.ndarray:
     """The logarithm of the moment generating function."""
-    linear, quadratic, raising, lowering, cumulants = parts
+    linear, quadratic, raising, lowering, kappa = parts
     strides, degrees, axes, entries = box_of(sizes)
     out = np.zeros(degrees.size, np.complex128)
     for i in range(1, out.size):
@@ -140,13 +136,13 @@ def _log_series(sizes: np.ndarray, parts: tuple[np.ndarray, ...]) -> np.ndarray:
     # split[i, p] is the weight with which power i takes p factors of a† from one input state.
     split = np.zeros((out.size, degrees[-1] + 1), np.complex128)
     split[0, 0] = 1.0
-    for state in range(cumulants.shape[0]):
+    for state in range(kappa.shape[0]):
         for i in range(1, out.size):
             k, scale = axes[i], 1 / entries[i]
             u, v, before = raising[state, k] * scale, lowering[state, k] * scale, i - strides[k]
             for p in range(degrees[i] + 1):
                 split[i, p] = v * split[before, p] + (u * split[before, p - 1] if p else 0j)
-                out[i] += split[i, p] * cumulants[state, p, degrees[i] - p]
+                out[i] += split[i, p] * kappa[state, p, degrees[i] - p]
     return out
 
 
@@ -172,28 +168,28 @@ def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
     reduced, matrix, vector = form.reduced, form.matrix, form.vector
     doubt = 2 * reduced.rounding
     parts = [
-        bracket(matrix, 0.0),
-        bracket(vector, 0.0),
-        bracket(reduced.mean, doubt * (1 + np.abs(reduced.mean).max())),
-        bracket(reduced.covariance, doubt),
-        bracket(reduced.matrix, doubt),
-        bracket(symplectic_form(reduced.modes), 0.0),
+        cumulants.bracket(matrix, 0.0),
+        cumulants.bracket(vector, 0.0),
+        cumulants.bracket(reduced.mean, doubt * (1 + np.abs(reduced.mean).max())),
+        cumulants.bracket(reduced.covariance, doubt),
+        cumulants.bracket(reduced.matrix, doubt),
+        cumulants.bracket(symplectic_form(reduced.modes), 0.0),
     ]
     values, low, high = map(_moments, zip(*parts, strict=True), _cumulants(reduced.inputs))
-    return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
+    return values, cumulants.error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
 
 
 @functools.lru_cache(maxsize=1)
 def _cumulants(inputs: ProductInput) -> list[list[np.ndarray]]:
     """Those of the inputs' quadratures, as a `bracket`. One mode after another asks for them."""
-    tables = [state_cumulants(inputs.states[i], 4) for i in inputs.owners]
-    cumulants = np.array(tables, complex).reshape(-1, 3, 25)
-    return [in_quadratures(cumulants[:, k], k > 0) for k in range(3)]
+    tables = [cumulants.state_cumulants(inputs.states[i], 4) for i in inputs.owners]
+    kappa = np.array(tables, complex).reshape(-1, 3, 25)
+    return [cumulants.in_quadratures(kappa[:, k], k > 0) for k in range(3)]
 
 
-def _moments(parts: tuple[np.ndarray, ...], cumulants: list[np.ndarray]) -> np.ndarray:
+def _moments(parts: tuple[np.ndarray, ...], kappa: list[np.ndarray]) -> np.ndarray:
     a, d, mean, covariance, x, omega = parts
-    first, second, third, fourth = cumulants
+    first, second, third, fourth = kappa
     by_state = x.reshape(len(x), len(first), 2)
     mean = mean + x @ first.ravel()
     covariance = covariance + np.einsum("rci,cij->rcj", by_state, second).reshape(x.shape) @ x.T

@@ -15,7 +15,7 @@ from additive_core.sampling.samplers import Spread, TableSampler
 from sf_additive.model.kernels.products import multiply_all, sincos, unit_product
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
 from sf_additive.model.operators.displacement import laguerre_functions, recurrence_rounding
-from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.operators.one_mode import FockOperator
 from sf_additive.model.reduced import Reduced
 from sf_additive.queries.expectation import Expectation
 from sf_additive.queries.limits import TRUNCATION_SHARE

@@ -21,7 +21,7 @@ from sf_additive.model.kernels.products import phasors, quadrature_rows
 from sf_additive.model.kernels.tables import outer_columns
 from sf_additive.model.network.forms import Input
 from sf_additive.model.operators import displacement
-from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.model.operators.one_mode import FockOperator, Ladder
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import lower
 from sf_additive.queries.gradient import Gradient, on_levels

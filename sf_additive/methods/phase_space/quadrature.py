@@ -14,7 +14,7 @@ from additive_core.routes import Declined, Exact, route
 from additive_core.running.runner import run_tasks
 from sf_additive.model.kernels.products import as_points
 from sf_additive.model.operators.displacement import gauss_laguerre, recurrence_rounding
-from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.operators.one_mode import FockOperator
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states.tensor import Tensor
 from sf_additive.queries.expectation import Expectation

@@ -11,7 +11,7 @@ import numpy as np
 from additive_core.checks import whole_number
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import UNIT_ROUNDOFF
-from sf_additive.model.operators.factors import (
+from sf_additive.model.operators.one_mode import (
     IDENTITY,
     MAX_BESIDE,
     Factor,

@@ -11,7 +11,7 @@ from scipy.stats import poisson
 
 from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.operators.algebra import check_terms, expanded
-from sf_additive.model.operators.factors import Factor, FockOperator, Ladder, Term
+from sf_additive.model.operators.one_mode import Factor, FockOperator, Ladder, Term
 
 
 def before_dark_counts(terms: Sequence[Term], dark: np.ndarray) -> list[Term]:

@@ -9,7 +9,7 @@ from additive_core import costs
 from additive_core.sampling.samplers import Spread
 from sf_additive.model.kernels.products import phasors
 from sf_additive.model.kernels.tables import outer_seconds, outer_sum
-from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.operators.one_mode import FockOperator
 
 
 class CountAngles:

@@ -13,7 +13,7 @@ from additive_core.checks import finite_array
 from additive_core.errors import UnsupportedError
 from additive_core.results import UNIT_ROUNDOFF
 from sf_additive.model.fock_space import MARGIN, hermite_functions
-from sf_additive.model.operators.factors import Ladder
+from sf_additive.model.operators.one_mode import Ladder
 from sf_additive.model.states.base import DEGREES, InputState
 from sf_additive.model.states.fock import Fock
 from sf_additive.model.states.tensor import MAX_BLOCK_ENTRIES, MAX_CUTOFF, NO_RESIDUES, Tensor, trim

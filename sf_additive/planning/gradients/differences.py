@@ -17,7 +17,7 @@ from additive_core.options import Options
 from additive_core.results import UNIT_ROUNDOFF, ErrorBound, Estimate, bound_of
 from additive_core.routes import Declined, Exact, Underquoted, route
 from additive_core.running.runner import run_tasks
-from sf_additive.model.operators.factors import degree_of, operator_norm
+from sf_additive.model.operators.one_mode import degree_of, operator_norm
 from sf_additive.model.smoothness import Smoothness, smoothness
 from sf_additive.queries import program
 from sf_additive.queries.closed_forms import PEAK

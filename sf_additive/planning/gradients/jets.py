@@ -12,7 +12,7 @@ from additive_core.plans import Plan
 from additive_core.results import Estimate
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.network.network import ParameterPoint
-from sf_additive.model.operators.factors import degree_of, is_polynomial
+from sf_additive.model.operators.one_mode import degree_of, is_polynomial
 from sf_additive.planning import planner, states
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries import program

@@ -19,7 +19,7 @@ from sf_additive.applications.spectrum import GroupedProbabilities
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.operators import algebra
 from sf_additive.model.operators.algebra import Observable
-from sf_additive.model.operators.factors import PARITY, FockOperator, Ladder
+from sf_additive.model.operators.one_mode import PARITY, FockOperator, Ladder
 from sf_additive.planning.peaks import SparseDistribution, heavy_outcomes, sparse_distribution
 from sf_additive.plugin.state.base import ArrayKeywords, ByMode, Keyed, Mode, Modes, Queries
 from sf_additive.plugin.state.operators import matrix_operator

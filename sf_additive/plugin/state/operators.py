@@ -9,7 +9,7 @@ from strawberryfields import ops
 
 from additive_core.errors import UnsupportedError
 from sf_additive.model import fock_space, gates
-from sf_additive.model.operators.factors import Factor, FockOperator, count_projector
+from sf_additive.model.operators.one_mode import Factor, FockOperator, count_projector
 from sf_additive.model.states.arrays import from_ket
 from sf_additive.model.states.base import InputState
 from sf_additive.model.states.fock import VACUUM, Fock

@@ -28,7 +28,7 @@ from additive_core.results import (
     exact,
 )
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.operators.factors import Factor
+from sf_additive.model.operators.one_mode import Factor
 from sf_additive.plugin.state import operators
 from sf_additive.plugin.state.base import ArrayKeywords, Mode, Modes, Queries
 from sf_additive.queries import program

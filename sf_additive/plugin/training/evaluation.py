@@ -7,21 +7,13 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from additive_core import results
 from additive_core.checks import whole_number
 from additive_core.errors import UnsupportedError
 from additive_core.options import NAMES, Options, reject_unknown
 from additive_core.plans import Share, run_all
 from additive_core.plans.plan import largest_entry
-from additive_core.results import (
-    UNIT_ROUNDOFF,
-    ArrayEstimate,
-    ErrorBound,
-    Estimate,
-    as_array,
-    bound_of,
-    derived,
-    exact,
-)
+from additive_core.results import UNIT_ROUNDOFF, ArrayEstimate, ErrorBound, Estimate
 from additive_core.running.threads import serial_blas
 from sf_additive.model import gates
 from sf_additive.model.gates import FreeGate, Kind
@@ -126,9 +118,9 @@ class Evaluation:
         asked, gains = self.asked, self.asked.gains
         with serial_blas:
             shares = self.shares(x, options)
-            results = dict(zip(gains, run_all(shares), strict=True))
+            answers = dict(zip(gains, run_all(shares), strict=True))
         errors, sizes = np.zeros(asked.size), np.abs(asked.constant.ravel())
-        for each, result in results.items():
+        for each, result in answers.items():
             errors += gains[each] * result.error
             sizes += gains[each] * largest_entry(result)
             if not result.samples and (self.samples or options.method == "sample"):
@@ -138,11 +130,13 @@ class Evaluation:
                     f"{result.method!r}. explain gives the reasons.",
                     stacklevel=5,
                 )
-        error = ErrorBound.sum(map(bound_of, results.values())).scaled_to(largest_entry(errors))
+        error = ErrorBound.sum(map(results.bound_of, answers.values())).scaled_to(
+            largest_entry(errors)
+        )
         additions = 1 + sum(weights.shape[1] for weights in asked.weights.values())
         error += ErrorBound(round_off=2 * additions * UNIT_ROUNDOFF * largest_entry(sizes))
-        jets = {each: np.asarray(result) for each, result in results.items()}
+        jets = {each: np.asarray(result) for each, result in answers.items()}
         table = asked.of_jets(jets, 1 + len(self.expressions.names))
-        sources = list(results.values()) or [exact(0.0, error, "constant")]
-        value = derived(table[..., 0].copy(), error, *sources)
-        return value, as_array(derived(table[..., 1:].copy(), error, *sources))
+        sources = list(answers.values()) or [results.exact(0.0, error, "constant")]
+        value = results.derived(table[..., 0].copy(), error, *sources)
+        return value, results.as_array(results.derived(table[..., 1:].copy(), error, *sources))

@@ -17,7 +17,7 @@ from sf_additive.methods.fock.routes import state_vector
 from sf_additive.methods.fock.schedule import schedule
 from sf_additive.methods.fock.simulation import simulate
 from sf_additive.model.fock_space import hermite_functions
-from sf_additive.model.operators.factors import FockOperator, Ladder
+from sf_additive.model.operators.one_mode import FockOperator, Ladder
 from sf_additive.observables import create, destroy, number, x
 from sf_additive.queries.program import Mean
 from tests.photonic.helpers import (

@@ -15,7 +15,7 @@ from additive_core.options import Options
 from sf_additive import BudgetExceededError, NoiseModel
 from sf_additive.model.kernels import double_double as pairs
 from sf_additive.model.linear import Model
-from sf_additive.model.operators.factors import (
+from sf_additive.model.operators.one_mode import (
     NO_CLICK,
     PARITY,
     FockOperator,

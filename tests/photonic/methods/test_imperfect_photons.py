@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import chisquare, poisson
 
 from sf_additive import NoiseModel, UnsupportedError, kernel_matrix
-from sf_additive.model.operators.factors import FockOperator
+from sf_additive.model.operators.one_mode import FockOperator
 from sf_additive.observables import create, destroy, number, x
 from sf_additive.planning.routes import CHOOSER, ROUTES
 from sf_additive.plugin.state.additive_state import QUERIES

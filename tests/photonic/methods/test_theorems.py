@@ -14,7 +14,7 @@ from additive_core.options import Options
 from additive_core.sampling.mean import estimate_mean
 from sf_additive import BudgetExceededError, UnsupportedError
 from sf_additive.methods.phase_space.characteristic import CharacteristicSampler
-from sf_additive.model.operators.factors import count_projector
+from sf_additive.model.operators.one_mode import count_projector
 from tests.photonic.helpers import (
     assert_exact,
     assert_sampled,

@@ -20,7 +20,6 @@ from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
 from sf_additive.methods.phase_space import characteristic, quadrature, wigner
 from sf_additive.model.kernels.products import unit_product
-from sf_additive.model.operators import factors
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import fock, tensor
 from tests.photonic.helpers import (

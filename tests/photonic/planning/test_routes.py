@@ -15,7 +15,7 @@ from additive_core.sampling import mean
 from sf_additive import hafnian, loop_hafnian
 from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
-from sf_additive.model.operators.factors import NO_CLICK, PARITY
+from sf_additive.model.operators.one_mode import NO_CLICK, PARITY
 from sf_additive.observables import number, parity, projector
 from sf_additive.planning import routes
 from sf_additive.planning.planner import answer, plan_of

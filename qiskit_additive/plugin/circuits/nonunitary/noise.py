@@ -7,18 +7,9 @@ import sys
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import qiskit.circuit as sdk
 from qiskit import QuantumCircuit
-from qiskit.circuit import (
-    Barrier,
-    CircuitInstruction,
-    ControlledGate,
-    ControlModifier,
-    Delay,
-    Measure,
-    Qubit,
-    Reset,
-    library,
-)
+from qiskit.circuit import library
 from qiskit.circuit.library import DiagonalGate, Initialize, PauliGate, UCGate, XGate
 from qiskit.providers import BackendV2
 from qiskit.providers.basic_provider import BasicSimulator
@@ -65,7 +56,7 @@ class GateNoise:
         self._passes = list(model._custom_noise_passes)
         for noise_pass in self._passes:
             name = type(noise_pass).__name__
-            if name != "RelaxationNoisePass" or noise_pass._ops != (Delay,):
+            if name != "RelaxationNoisePass" or noise_pass._ops != (sdk.Delay,):
                 raise UnsupportedError(
                     f"The noise model holds a {name}, and the only pass supported is relaxation "
                     "during delays. Run the pass on the circuit, which puts its errors in as "
@@ -94,7 +85,7 @@ class GateNoise:
     def errors_of(self, operation: Any, qubits: Sequence[int], bindings: Bindings) -> list[Any]:
         """The error that is attached to it, and then for a delay relaxation for its duration."""
         attached = self.error_on(noise_name(operation), qubits)
-        passes = self._passes if isinstance(operation, Delay) else []
+        passes = self._passes if isinstance(operation, sdk.Delay) else []
         relaxations = [_relaxation(each, operation, qubits[0], bindings) for each in passes]
         return relaxations if attached is None else [attached, *relaxations]
 
@@ -122,11 +113,11 @@ class GateNoise:
 
 def noise_name(operation: Any) -> str | None:
     """The name under which Aer looks for an operation's error; None if it looks for none."""
-    if isinstance(operation, Barrier) or is_channel(operation):
+    if isinstance(operation, sdk.Barrier) or is_channel(operation):
         return None
     if isinstance(operation, PauliGate):
         return str(operation.params[0])
-    if isinstance(operation, Measure | Reset | Initialize | DiagonalGate | UCGate):
+    if isinstance(operation, sdk.Measure | sdk.Reset | Initialize | DiagonalGate | UCGate):
         return str(operation.name)
     return str(getattr(operation, "label", None) or operation.name)
 
@@ -134,7 +125,7 @@ def noise_name(operation: Any) -> str | None:
 def is_elementary(operation: Any) -> bool:
     """Whether a noise model that has no error for it may well mean that."""
     return (
-        isinstance(operation, Barrier | Reset | Detector | Initialize | PauliGate)
+        isinstance(operation, sdk.Barrier | sdk.Reset | Detector | Initialize | PauliGate)
         or getattr(operation, "base_class", None) in STANDARD_CLASSES
         or is_channel(operation)
     )
@@ -142,7 +133,7 @@ def is_elementary(operation: Any) -> bool:
 
 def open_controls(operation: Any) -> list[int]:
     """Which of the qubits of an operation or a modifier are controls that ask for 0."""
-    if not isinstance(operation, ControlledGate | ControlModifier):
+    if not isinstance(operation, sdk.ControlledGate | sdk.ControlModifier):
         return []
     return [i for i in range(operation.num_ctrl_qubits) if not operation.ctrl_state >> i & 1]
 
@@ -171,7 +162,7 @@ def _runs_whole(name: str) -> bool:
     return bool(model.basis_gates)
 
 
-def _relaxation(noise_pass: Any, delay: Delay, qubit: int, bindings: Bindings) -> Relaxation:
+def _relaxation(noise_pass: Any, delay: sdk.Delay, qubit: int, bindings: Bindings) -> Relaxation:
     """What a `RelaxationNoisePass`, as `NoiseModel.from_backend` makes it, adds to a delay."""
     if delay.unit == "expr" or bindings.is_swept(delay.params):
         raise UnsupportedError(
@@ -246,7 +237,7 @@ def _injected(
     side = next((n.dressing for n in notes.values() if hasattr(n, "dressing")), None)
     order = -1 if side == "right" else 1
     # The easy gates are the standard one-qubit ones that nothing else comes before, from that side.
-    easy, hard, reached = [], [], set[Qubit]()
+    easy, hard, reached = [], [], set[sdk.Qubit]()
     for step in list(body.data)[::order]:
         is_single = step.is_standard_gate() and len(step.qubits) == 1
         if side and is_single and reached.isdisjoint(step.qubits):
@@ -261,7 +252,7 @@ def _injected(
             "not be meant to reach their bits. Give its InjectNoise site='before'."
         )
     qubits = [qubit for _, qubit in sorted(zip(places, body.qubits, strict=True))]
-    noise = [CircuitInstruction(errors[note.ref].to_instruction(), qubits)]
+    noise = [sdk.CircuitInstruction(errors[note.ref].to_instruction(), qubits)]
     middle = hard[::order] + noise if is_after else noise + hard[::order]
     result = body.copy_empty_like()
     for step in middle + easy[::-1] if side == "right" else easy + middle:
