@@ -213,11 +213,11 @@ class Ratio(Plan):
             if not is_known:
                 # The chance may be far below its bound, so no remedy for the bound is sure to do.
                 raise BudgetExceededError(refusal.args[0], refusal.cost) from None
-            chance, reason = self.chance.plan, f"{self.chance.subject} at least {low:.2g}. "
+            part, reason = self.chance.plan, f"{self.chance.subject} at least {low:.2g}. "
             below = Share(
                 chance, options, options.epsilon * low * (1 - _NUMERATOR_SHARE), 0, reason
             )
-            rough = Share(chance, stage, min(stage.epsilon, low / 8), 0, reason, True)
+            rough = Share(part, stage, min(stage.epsilon, low / 8), 0, reason, True)
             raise hardest([self._above(options, low, reason), below, rough], refusal) from None
 
     def _above(self, options: Options, chance: float, reason: str) -> Share:
