@@ -24,8 +24,13 @@ from additive_core.options import Options
 from additive_core.results import NO_ERROR, ErrorBound
 from additive_core.routes.chooser import remembered
 from qiskit_additive.model.bits import PauliSum, terms_allowed
-from qiskit_additive.model.circuit import OperationTable, Product, QubitCircuit, QubitObservable
-from qiskit_additive.model.derivatives import FreeCircuit
+from qiskit_additive.model.circuit import (
+    FreeCircuit,
+    OperationTable,
+    Product,
+    QubitCircuit,
+    QubitObservable,
+)
 from qiskit_additive.reduction.frame import Frame
 from qiskit_additive.reduction.register import Point, Register, light_cone, reduce
 

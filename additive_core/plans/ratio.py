@@ -214,9 +214,7 @@ class Ratio(Plan):
                 # The chance may be far below its bound, so no remedy for the bound is sure to do.
                 raise BudgetExceededError(refusal.args[0], refusal.cost) from None
             part, reason = self.chance.plan, f"{self.chance.subject} at least {low:.2g}. "
-            below = Share(
-                chance, options, options.epsilon * low * (1 - _NUMERATOR_SHARE), 0, reason
-            )
+            below = Share(part, options, options.epsilon * low * (1 - _NUMERATOR_SHARE), 0, reason)
             rough = Share(part, stage, min(stage.epsilon, low / 8), 0, reason, True)
             raise hardest([self._above(options, low, reason), below, rough], refusal) from None
 

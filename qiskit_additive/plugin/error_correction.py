@@ -22,7 +22,7 @@ from additive_core.running.progress import progress_bar
 from additive_core.running.runner import answered
 from additive_core.tables import aligned, html_table
 from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
-from qiskit_additive.planning.flips import Flips, Rates
+from qiskit_additive.planning.postselection import Flips, Rates
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.lowering import lower
 from qiskit_additive.plugin.functions import PrecisionKeywords, bound_circuit, lowered, options_of

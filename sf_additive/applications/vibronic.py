@@ -29,7 +29,7 @@ from sf_additive.model.states.fock import Fock
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.queries.expectation import Expectation, PhotonTotal
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS, MAX_TABLE_ENTRIES
-from sf_additive.queries.transform import Transform
+from sf_additive.queries.phases import Transform
 
 KELVIN = constants.k / (constants.h * constants.c * 100)  # In cm⁻¹.
 # The mass that the transform may leave uncovered, and that the ends of the spectrum may drop.

@@ -66,7 +66,7 @@ class MatrixBlock:
 
     matchings: Matchings
     is_complex: bool
-    answers: dict[tuple[str, float], WideValue] = dataclasses.field(default_factory=dict)
+    results: dict[tuple[str, float], WideValue] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"A sum over the matchings of {self.matchings.order} rows"

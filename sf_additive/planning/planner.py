@@ -15,7 +15,7 @@ from additive_core.results import Estimate
 from additive_core.running.threads import blas_for
 from sf_additive.methods.fock import routes as state_vector
 from sf_additive.model.operators.one_mode import degree_of
-from sf_additive.planning import amplitudes, gaussian_light, states, terms
+from sf_additive.planning import amplitudes, states, terms
 from sf_additive.planning.nonlinear import kerr, mixture
 from sf_additive.planning.routes import CHOOSER
 from sf_additive.planning.terms import with_doubts
@@ -127,9 +127,9 @@ def _plan(query: ProgramQuery) -> Plan:
     if isinstance(query, program.HeraldChance):
         return Chance(plan_of(query.as_mean()))
     if isinstance(query, program.ClickCumulants):
-        return gaussian_light.click_cumulants(query, plan_of)
+        return terms.click_cumulants(query, plan_of)
     if isinstance(query, program.BinnedClicks):
-        return gaussian_light.binned_clicks(query, plan_of)
+        return terms.binned_clicks(query, plan_of)
     query.light.check_is_state()
     match query:
         case program.CoherentFidelity():
@@ -181,13 +181,13 @@ def _joint(query: Mean) -> Plan:
         return mixture.OutcomeSum(query, plan_of)
     if (noise := light.noise) is not None:
         noisy = Lazy(query.subject, lambda: terms.under_noise(query, noise, plan_of))
-        return gaussian_light.with_whole_clicks(query, noisy) if query.clicks else noisy
+        return terms.with_whole_clicks(query, noisy) if query.clicks else noisy
     linear = light.as_linear(seen)
     direct = Lazy("The expectation", lambda: terms.behind_last_gates(query, linear.model))
     if (square := amplitudes.as_square(query, linear, direct)) is None:
-        return gaussian_light.with_whole_clicks(query, direct)
+        return terms.with_whole_clicks(query, direct)
     is_general = query.shape or linear.model.inputs.states
-    return square if is_general else gaussian_light.Resolved(square, direct)
+    return square if is_general else terms.Resolved(square, direct)
 
 
 def _amplitudes(query: program.PureQuery) -> Plan:
@@ -218,7 +218,7 @@ def _or_any_circuit(query: ProgramQuery, plan: Plan, is_costly: bool) -> Plan:
     """
     ways, light = [plan, Lazy("", lambda: kerr.of_any_circuit(query, plan_of))], query.light
     is_costly = is_costly and bool(light.heralds_of(query.seen).modes) and light.circuit.is_linear
-    if is_costly and gaussian_light.gaussian_model(light, query.seen, False) is None:
+    if is_costly and terms.gaussian_model(light, query.seen, False) is None:
         ways.insert(0, plans.ExactLeaf(CHOOSER, query))
     lights = [light, query.bra] if isinstance(query, program.Amplitude) else [light]
     return FirstOf(ways, rivals=1 + any(each.circuit.has_kerr_gates for each in lights))

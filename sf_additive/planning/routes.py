@@ -8,7 +8,7 @@ from additive_core.routes import Declined, Offer, Stage, route
 from additive_core.routes.chooser import Chooser
 from sf_additive.methods.fock.heisenberg import heisenberg
 from sf_additive.methods.fock.routes import state_vector
-from sf_additive.methods.gaussian import bins, closed_forms, dft, patterns, recurrence, torontonian
+from sf_additive.methods.gaussian import dft, patterns, recurrence, torontonian
 from sf_additive.methods.gaussian import pullback as gaussian
 from sf_additive.methods.gaussian.positive_p import positive_p
 from sf_additive.methods.kerr.routes import SampledTerms, SummedTerms, sampled_phase_sum
@@ -58,7 +58,7 @@ CHOOSER = Chooser(
         recurrence.recurrence_term,
         quadrature.read_off,
         quadrature.by_quadrature,
-        bins.bin_totals,
+        dft.bin_totals,
         dft.generating_transform,
         *_COUNTS,
         characteristic.sampled_characteristic,
@@ -78,7 +78,7 @@ CHOOSER = Chooser(
         wigner.sampled_wigner,
         # QuadraticMoment and GaussianFidelity
         cumulants.quadratic_cumulants,
-        closed_forms.between_gaussians,
+        recurrence.between_gaussians,
     ],
     DEFAULT_MAX_TERMS,
 )
@@ -89,7 +89,7 @@ FOR_IMPERFECT_MOMENTS = Chooser([photon_moments.imperfect_moments, *_COUNTS], DE
 ROUTES += [
     # ProgramQuery: any circuit, whole
     linear_optics,
-    closed_forms.normal_density,
+    recurrence.normal_density,
     heisenberg,
     state_vector,
     SummedTerms(CHOOSER),

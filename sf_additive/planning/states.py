@@ -19,9 +19,8 @@ from sf_additive.model.channels import matrices
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.operators.one_mode import PARITY
 from sf_additive.model.states.tensor import MAX_CUTOFF, trim
-from sf_additive.planning.gaussian_light import Planner, gaussian_model
 from sf_additive.planning.routes import CHOOSER
-from sf_additive.planning.terms import with_doubts
+from sf_additive.planning.terms import Planner, gaussian_model, with_doubts
 from sf_additive.queries import program, truncation
 from sf_additive.queries.closed_forms import PEAK, GaussianFidelity, Grid, WignerTable
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS

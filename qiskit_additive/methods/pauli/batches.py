@@ -20,8 +20,7 @@ from additive_core.routes import Declined, Offer, Stage, Trial
 from additive_core.running.runner import run_tasks
 from qiskit_additive.method import Method, one_sum
 from qiskit_additive.methods.pauli import kernels
-from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN
-from qiskit_additive.methods.pauli.shards import Stretch
+from qiskit_additive.methods.pauli.driver import SECONDS_PER_WORK, TALLY_MARGIN, Stretch
 from qiskit_additive.methods.pauli.workspace import SIDE_BY_SIDE_TERMS, Run, Workspace
 from qiskit_additive.queries import ReducedExpectation
 

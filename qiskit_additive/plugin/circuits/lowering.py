@@ -13,8 +13,7 @@ from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, ForLoopOp
 
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from qiskit_additive.model.circuit import PauliStrings, QubitCircuit, QubitObservable
-from qiskit_additive.model.derivatives import FreeCircuit
+from qiskit_additive.model.circuit import FreeCircuit, PauliStrings, QubitCircuit, QubitObservable
 from qiskit_additive.planning.scheduler import estimate_all
 from qiskit_additive.plugin.circuits.builder import Builder, check_size
 from qiskit_additive.plugin.circuits.gates import STANDARD

@@ -21,8 +21,7 @@ from qiskit.circuit import Parameter, ParameterExpression
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.running.threads import check_stopped
-from qiskit_additive.model.circuit import FIXED, QubitCircuit
-from qiskit_additive.model.derivatives import FreeCircuit
+from qiskit_additive.model.circuit import FIXED, FreeCircuit, QubitCircuit
 from qiskit_additive.plugin.versions import VERSION
 
 # Covers complex products and quotients, and NumPy's functions, which are within 4 ulp.

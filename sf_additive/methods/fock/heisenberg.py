@@ -17,8 +17,7 @@ from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.fock.basis import basis_of, dimension, ranks
-from sf_additive.methods.fock.cost import CostMeter
-from sf_additive.methods.fock.schedule import Dilation, Step, schedule, symplectic
+from sf_additive.methods.fock.schedule import CostMeter, Dilation, Step, schedule, symplectic
 from sf_additive.model import gates
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.operators.one_mode import Ladder

@@ -10,7 +10,7 @@ from additive_core import costs
 from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound
 from sf_additive.methods.fock.basis import ranks
 from sf_additive.methods.fock.block import FockBlock, joined, squared_rows
-from sf_additive.methods.fock.cost import CostMeter, product_seconds
+from sf_additive.methods.fock.schedule import CostMeter, product_seconds
 from sf_additive.methods.fock.simulation import SimulatedState
 from sf_additive.model.fock_space import hermite_functions, narrowed
 from sf_additive.model.gates import within_a_turn

@@ -12,10 +12,9 @@ from additive_core.results import NO_ERROR, Estimate, exact
 from additive_core.routes import Declined, Exact, Trial, route
 from additive_core.running.threads import serial_blas
 from sf_additive.methods.fock import readout
-from sf_additive.methods.fock.accuracy import HIGH_LEVELS
-from sf_additive.methods.fock.cost import CostMeter, OutOfTime, forecast
+from sf_additive.methods.fock.block import HIGH_LEVELS
 from sf_additive.methods.fock.readout import Bounded
-from sf_additive.methods.fock.schedule import Dilation, schedule
+from sf_additive.methods.fock.schedule import CostMeter, Dilation, OutOfTime, forecast, schedule
 from sf_additive.methods.fock.simulation import SimulatedState, Unresolved, simulate
 from sf_additive.queries import program
 from sf_additive.queries.light import Light, impossible_outcome

@@ -15,10 +15,10 @@ from additive_core.jit import kernel
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.fock import cost, schedule
-from sf_additive.methods.fock.accuracy import Accuracy
+from sf_additive.methods.fock import schedule
 from sf_additive.methods.fock.basis import basis_of, ranks
 from sf_additive.methods.fock.block import (
+    Accuracy,
     FockBlock,
     heavy_range,
     joined,
@@ -46,7 +46,7 @@ class Unresolved(Declined):
         self.distance = distance
 
 
-def simulate(dilation: Dilation, tolerance: float, meter: cost.CostMeter) -> "SimulatedState":
+def simulate(dilation: Dilation, tolerance: float, meter: schedule.CostMeter) -> "SimulatedState":
     """The state after the steps, which lose a norm of about `tolerance` in all to their cutoffs.
 
     Its blocks are normalised, and may hold more modes than were asked for.
@@ -87,7 +87,7 @@ class SimulatedState:
     """
 
     tolerance: float
-    meter: cost.CostMeter
+    meter: schedule.CostMeter
     finished: set[int] = dataclasses.field(default_factory=set)
     _by_mode: dict[int, FockBlock] = dataclasses.field(default_factory=dict)
 
@@ -110,7 +110,7 @@ class SimulatedState:
             return
         block = self.block_of(modes)
         basis = block.basis
-        self.meter.spend(cost.gate_seconds(step, basis.modes, basis.high, block.psi.size))
+        self.meter.spend(schedule.gate_seconds(step, basis.modes, basis.high, block.psi.size))
         if isinstance(step, Phase):
             _turn(block, step)
         elif isinstance(step, gates.Passive):
@@ -162,7 +162,9 @@ class SimulatedState:
         width = sum(len(part.modes) for part in parts)
         for part in parts:
             gone = self.finished.intersection(part.modes)
-            if cost.is_worth_tracing(len(part.modes), len(gone), width, part.basis.high, part.rank):
+            if schedule.is_worth_tracing(
+                len(part.modes), len(gone), width, part.basis.high, part.rank
+            ):
                 part.trace_out(gone, self.tolerance, self.meter)
                 for mode in gone:
                     del self._by_mode[mode]
@@ -378,7 +380,7 @@ def _mix_fibres(psi: np.ndarray, indices: np.ndarray, fibres: np.ndarray, u: np.
             start += count * (n + 1)
 
 
-def _drive(block: FockBlock, gate: Drive, tolerance: float, meter: cost.CostMeter) -> None:
+def _drive(block: FockBlock, gate: Drive, tolerance: float, meter: schedule.CostMeter) -> None:
     """A one-mode gate that changes the photon number. The block takes the totals that it needs."""
     axis, modes, rank = block.modes.index(gate.mode), len(block.modes), block.rank
     pieces = block.pieces([axis], meter)
@@ -402,7 +404,7 @@ def _drive(block: FockBlock, gate: Drive, tolerance: float, meter: cost.CostMete
 
 
 def _applied_to_pieces(
-    gate: Drive, pieces: list[np.ndarray], tolerance: float, meter: cost.CostMeter
+    gate: Drive, pieces: list[np.ndarray], tolerance: float, meter: schedule.CostMeter
 ) -> tuple[list[np.ndarray], float]:
     """The gate's matrix is only needed as closely as each level has weight.
 
@@ -417,7 +419,9 @@ def _applied_to_pieces(
     lost += 2 * norms.size**1.5 * UNIT_ROUNDOFF
     out, dropped, held = [], 0.0, 0
     for piece in pieces:
-        meter.spend(cost.product_seconds(len(matrix), *piece.shape), len(matrix) * piece.shape[1])
+        meter.spend(
+            schedule.product_seconds(len(matrix), *piece.shape), len(matrix) * piece.shape[1]
+        )
         after = matrix[:, : len(piece)] @ piece
         levels = squared_rows(after)
         last = heavy_range(levels, tolerance / math.sqrt(len(pieces)))[1]
@@ -427,11 +431,11 @@ def _applied_to_pieces(
     return out, lost + math.sqrt(dropped)
 
 
-def _applied(gate: Drive, psi: np.ndarray, meter: cost.CostMeter) -> tuple[np.ndarray, float]:
+def _applied(gate: Drive, psi: np.ndarray, meter: schedule.CostMeter) -> tuple[np.ndarray, float]:
     try:
         if len(psi) > MAX_CUTOFF:
             raise fock_space.too_bright()
-        meter.spend(cost.one_mode_seconds(len(psi), psi.shape[1]))
+        meter.spend(schedule.one_mode_seconds(len(psi), psi.shape[1]))
         psi, lost = fock_space.apply(gate, psi)
         if lost > fock_space.HOPELESS_LOSS:
             raise fock_space.too_bright()

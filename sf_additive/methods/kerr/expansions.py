@@ -12,8 +12,7 @@ import numpy as np
 from additive_core.results import UNIT_ROUNDOFF
 from additive_core.routes import Declined
 from additive_core.running.threads import check_stopped
-from sf_additive.methods.kerr.sites import LEVELS, Brightness, Tail
-from sf_additive.methods.kerr.steps import Shifters
+from sf_additive.methods.kerr.sites import LEVELS, Brightness, Shifters, Tail
 from sf_additive.model import gates
 
 # The share of epsilon that the expansions may take. Less would raise their norms.

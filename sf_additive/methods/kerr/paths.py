@@ -15,8 +15,7 @@ from additive_core import costs
 from additive_core.jit import kernel
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.samplers import Spread, TableSampler
-from sf_additive.methods.kerr.sites import Sites
-from sf_additive.methods.kerr.steps import Branches, CountReadout, SiteOperator
+from sf_additive.methods.kerr.sites import Branches, CountReadout, SiteOperator, Sites
 from sf_additive.model.draws import Source, batches
 from sf_additive.model.kernels.products import as_points, evaluate, quadrature_rows, real_form
 from sf_additive.queries.amplitudes import Transition, fock_log_norm

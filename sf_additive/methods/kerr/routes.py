@@ -19,7 +19,7 @@ from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.mean import SamplePlan
 from additive_core.sampling.samplers import Sampler, SumSampler
-from sf_additive.methods.kerr import pruning, steps
+from sf_additive.methods.kerr import pruning, sites
 from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, shortest
 from sf_additive.methods.kerr.paths import Paths, PhaseSumSampler
 from sf_additive.methods.kerr.pruning import model_of, of_amplitude, split
@@ -150,7 +150,7 @@ class _MeanTerms:
         passed = [*ladders, *(site for step in (*gates.steps, *bounded) for site in step.sites)]
         rounding = weight * self._paths.rounding(np.unique(np.array(passed, int)))
         allowed = self._tolerance / both
-        powers, size, aliased = steps.monomials(ladders, self._light, allowed, rounding)
+        powers, size, aliased = sites.monomials(ladders, self._light, allowed, rounding)
         if any(step.shape for step in bounded) and costs.size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
         path = [*gates.steps, *bounded, *powers, *(step.adjoint() for step in gates.steps[::-1])]
@@ -161,22 +161,22 @@ class _MeanTerms:
         bias = ErrorBound(round_off=rounding, quadrature=aliased * one_mode.operator_norm(factors))
         return sampler.with_bias(both * bias + self._of_state(factors, size))
 
-    def _bounded(self, factors: Factors) -> list[steps.SiteOperator]:
+    def _bounded(self, factors: Factors) -> list[sites.SiteOperator]:
         """The steps of all but ladder operators, from factors that are given by site."""
-        site_of, found = self._light.sites.detectors, list[steps.SiteOperator]()
+        site_of, found = self._light.sites.detectors, list[sites.SiteOperator]()
         phis = {s: f.phi for s, f in factors.items() if isinstance(f, Ladder) and not f.degree}
         matrices = {s: f for s, f in factors.items() if isinstance(f, FockOperator)}
         axes = [({site: 1}, f) for site, f in matrices.items() if f.is_diagonal]
         for total in self._query.totals:
             weights = {site_of[mode]: k for mode, k in total.weights.items()}
             axes.append((weights, FockOperator.counts(total.size)))
-        found += [steps.Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []
-        found += [steps.CountReadout(axes)] if axes else []
-        found += [steps.MatrixReadout(s, f) for s, f in matrices.items() if not f.is_diagonal]
+        found += [sites.Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []
+        found += [sites.CountReadout(axes)] if axes else []
+        found += [sites.MatrixReadout(s, f) for s, f in matrices.items() if not f.is_diagonal]
         width = math.prod(step.width for step in self._gates.steps) ** 2
         for mode in self._query.clicks:  # 1 − |0⟩⟨0|
             is_summed = width <= 2 * MAX_SUMMED
-            found.append(steps.Shifters([site_of[mode]], [1, -1], [[1], [0]], is_summed))
+            found.append(sites.Shifters([site_of[mode]], [1, -1], [[1], [0]], is_summed))
             width *= found[-1].width
         return found
 

@@ -25,7 +25,7 @@ from sf_additive.model.kernels.products import RESCALE_EVERY, exp, multiply, res
 from sf_additive.model.photons import Photons
 from sf_additive.queries.expectation import Counting, Expectation
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES, TIGHT
-from sf_additive.queries.transform import Evaluator, Transform
+from sf_additive.queries.phases import Evaluator, Transform
 
 # All sums are taken in pairs, so a term goes through no more additions than this.
 ADDITIONS = 128

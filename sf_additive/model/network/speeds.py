@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from sf_additive.model.network.forms import OMEGA, parts_of
-from sf_additive.model.network.kernels import spread
 from sf_additive.model.network.network import BoundNetwork
+from sf_additive.model.network.reading import spread
 
 _FIRST_MODE = np.diag([1.0, 1.0, 0.0, 0.0])
 # The moments are far more precise than this, and a bound needs no more.

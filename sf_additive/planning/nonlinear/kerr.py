@@ -15,9 +15,8 @@ from additive_core.routes import Declined
 from sf_additive.methods.kerr.pruning import model_without_kerr, of_amplitude
 from sf_additive.model.circuit import Circuit
 from sf_additive.planning import amplitudes
-from sf_additive.planning.gaussian_light import Planner
 from sf_additive.planning.routes import CHOOSER
-from sf_additive.planning.terms import with_doubts
+from sf_additive.planning.terms import Planner, with_doubts
 from sf_additive.queries.light import Light
 from sf_additive.queries.program import Amplitude, Mean, ProgramQuery
 

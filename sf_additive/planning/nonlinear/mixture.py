@@ -24,7 +24,7 @@ from sf_additive.model import gates
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.noise import faults
 from sf_additive.model.operators.one_mode import degree_of, operator_norm
-from sf_additive.planning.gaussian_light import Planner
+from sf_additive.planning.terms import Planner
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.program import Mean, ProgramQuery
 

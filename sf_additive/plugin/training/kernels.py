@@ -21,8 +21,7 @@ from additive_core.running.threads import check_stopped
 from sf_additive.model.smoothness import smoothness
 from sf_additive.planning import planner
 from sf_additive.planning.gradients.differences import herald_floor
-from sf_additive.plugin.training.expressions import Expressions
-from sf_additive.plugin.training.free_program import run_free
+from sf_additive.plugin.training.free_program import Expressions, run_free
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
 from sf_additive.queries.program import Amplitude, AmplitudeTable, check_table

@@ -90,7 +90,7 @@ def test_grouped_probabilities_pickle_and_plot():
 
 
 def test_a_search_samples_where_its_exact_tables_would_add_up(monkeypatch):
-    monkeypatch.setattr("sf_additive.queries.transform.Transform.run", None)
+    monkeypatch.setattr("sf_additive.queries.phases.Transform.run", None)
     state = state_of(through([1] * 20, weak_mixer(40, 0.96)))
     ((pattern, chance),) = state.heavy_outcomes(0.4).items()
     assert pattern == (1,) * 20 + (0,) * 20 and chance.delta

@@ -10,11 +10,10 @@ from additive_core.options import Options
 from additive_core.routes.chooser import Chooser
 from sf_additive import BudgetExceededError, UnsupportedError
 from sf_additive.methods.fock import basis, readout
-from sf_additive.methods.fock.accuracy import HIGH_LEVELS
-from sf_additive.methods.fock.cost import CostMeter
+from sf_additive.methods.fock.block import HIGH_LEVELS
 from sf_additive.methods.fock.heisenberg import heisenberg
 from sf_additive.methods.fock.routes import state_vector
-from sf_additive.methods.fock.schedule import schedule
+from sf_additive.methods.fock.schedule import CostMeter, schedule
 from sf_additive.methods.fock.simulation import simulate
 from sf_additive.model.fock_space import hermite_functions
 from sf_additive.model.operators.one_mode import FockOperator, Ladder

@@ -15,7 +15,7 @@ from additive_core.sampling.mean import SamplePlan
 from sf_additive import hafnian, permanent
 from sf_additive.matrices import frontier, torus
 from sf_additive.matrices.blocks import MatrixBlock
-from sf_additive.methods.gaussian import bins, diagonal, generating, torontonian
+from sf_additive.methods.gaussian import dft, diagonal, generating, torontonian
 from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
 from sf_additive.methods.phase_space import characteristic, quadrature, wigner
@@ -53,7 +53,7 @@ KERNELS = [
     (wigner, "phasors", lambda angles: 22 * angles.size),
     (Reduced, "characteristic", lambda r, beta, *_: (20 + r.matrix.size / 8) * beta.shape[1]),
     (quadrature, "_multiply_shifted", lambda shifts, gains, x, *_: shifts.size * x.size / 2),
-    (bins, "_eliminate_band", lambda band, d: d.size * (band.size / 4 + 20 * len(band))),
+    (dft, "_eliminate_band", lambda band, d: d.size * (band.size / 4 + 20 * len(band))),
     (diagonal, "_fill_layer", lambda n, given, table: table.size * given[0].size / 4),
     (torontonian, "_find_dark", lambda nodes, *_: 2 * nodes.size),
     (torontonian, "_singles_and_pairs", lambda matrix, *_: 3 * matrix.size),

@@ -10,7 +10,7 @@ from qiskit.quantum_info import Pauli
 
 from qiskit_additive import expectation
 from qiskit_additive.methods import statevector
-from qiskit_additive.methods.pauli import driver, points, shards, workspace
+from qiskit_additive.methods.pauli import driver, points, workspace
 from qiskit_additive.methods.pauli.workspace import Program, Run
 from qiskit_additive.planning import scheduler
 from tests.qubits.oracles import (
@@ -113,10 +113,9 @@ def test_a_deep_small_circuit_takes_the_statevector_route():
 @pytest.fixture
 def tiny_shards(monkeypatch):
     """Returns the number of shards of each batch."""
-    counts, dealt = [], shards.Stretch.dealt
-    for module in (driver, shards):
-        monkeypatch.setattr(module, "SHARD_TERMS", 32)
-    monkeypatch.setattr(shards.Stretch, "dealt", lambda *a: counts.append(a[-1]) or dealt(*a))
+    counts, dealt = [], driver.Stretch.dealt
+    monkeypatch.setattr(driver, "SHARD_TERMS", 32)
+    monkeypatch.setattr(driver.Stretch, "dealt", lambda *a: counts.append(a[-1]) or dealt(*a))
     return counts
 
 

@@ -99,7 +99,7 @@ def test_each_route_applies_channels_and_detectors_or_declines(route):
 
 def test_channels_that_branch_widely_in_shards(monkeypatch):
     monkeypatch.setattr(driver, "SHARD_TERMS", 16)
-    monkeypatch.setattr("qiskit_additive.methods.pauli.shards.SHARD_TERMS", 16)
+    monkeypatch.setattr("qiskit_additive.methods.pauli.driver.SHARD_TERMS", 16)
     circuit = QuantumCircuit(6)
     for layer in range(3):
         circuit.compose(brickwork(6, 2, 0.8, layer), inplace=True)
