@@ -334,6 +334,11 @@ def bound_of(result: Estimate) -> ErrorBound:
     return result._bound
 
 
+def worst_bound(results: Iterable[Estimate]) -> ErrorBound:
+    """The bound that holds for each of them."""
+    return bound_of(max(results, key=lambda result: result.error))
+
+
 def exact(value: Value | Estimate, error: ErrorBound, method: str) -> Estimate:
     """The result of a deterministic route, with its numerical error."""
     return estimate(value, error, 0.0, 0, method)

@@ -52,9 +52,7 @@ class Mapped(Plan):
 
     def run(self, options: Options) -> Estimate:
         answers = plan.run_all(self.shares(options))
-        error = (
-            self.gain * results.bound_of(max(answers, key=lambda result: result.error)) + self.error
-        )
+        error = self.gain * results.worst_bound(answers) + self.error
         if self.rounding:
             error += ErrorBound(round_off=self.rounding * max(map(plan.largest_entry, answers)))
         return results.derived(self.apply(*map(np.asarray, answers)), error, *answers)
@@ -169,9 +167,8 @@ class Sum(Plan):
         value, error = np.array(whole, complex), results.bound_of(whole) + self.error
         if self.constant:
             value[(..., 0) if self.is_jet else ...] += self.constant
-            error += ErrorBound(
-                round_off=2 * UNIT_ROUNDOFF * plan.largest_entry(value) * bool(answers)
-            )
+            size = plan.largest_entry(value) if answers else 0.0
+            error += ErrorBound(round_off=2 * UNIT_ROUNDOFF * size)
         return results.derived(value if self.is_complex else value.real.copy(), error, whole)
 
 
@@ -218,9 +215,8 @@ class PooledSum(Sum):
         own, seconds = self._of_a_term(options), self._exact_seconds(self.terms, options)
         chosen = np.flatnonzero(np.isfinite(seconds)).tolist()
         may_sample, work = own.method != "exact" and own.is_limited, seconds[chosen].sum()
-        if (
-            may_sample and work > costs.QUICK_SECONDS
-        ):  # Samples beyond the budget are refused at once.
+        # Samples beyond the budget are refused at once.
+        if may_sample and work > costs.QUICK_SECONDS:
             rest = itertools.compress(self.terms, np.isinf(seconds))
             if samplers := [(w, found) for w, leaf in rest if (found := leaf.choice(own).sampler)]:
                 pooled = SumSampler(samplers, self.is_complex)

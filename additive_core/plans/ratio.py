@@ -108,9 +108,8 @@ class Chance(Plan):
         if not options.is_limited or rough.error <= epsilon:
             return rough
         fine = Share(self.plan, options, epsilon, reason=self.reason(rough)).run()
-        return results.derived(
-            max(float(fine), float(rough) - rough.error), results.bound_of(fine), rough, fine
-        )
+        value = max(float(fine), float(rough) - rough.error)
+        return results.derived(value, results.bound_of(fine), rough, fine)
 
     def likely(self, options: Options) -> float:
         """What a quote takes the chance to be."""
@@ -195,9 +194,8 @@ class Ratio(Plan):
             raise BudgetExceededError(f"{self.chance.reason(chance)}Nothing can be divided by it.")
         divisor = float(chance) ** self.power
         value = np.asarray(top) / divisor
-        error = (
-            results.bound_of(top) + self._slope(top, rough) * results.bound_of(chance)
-        ) / divisor
+        moved = self._slope(top, rough) * results.bound_of(chance)
+        error = (results.bound_of(top) + moved) / divisor
         error += ErrorBound(round_off=4 * UNIT_ROUNDOFF * (largest_entry(value) + error.total))
         check_error(error, options)
         if not np.iscomplexobj(value):

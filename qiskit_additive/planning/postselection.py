@@ -274,9 +274,8 @@ class Flips:
             # The root of a chance is the norm of a projected state.
             root = math.sqrt(max(part.flat[0] + error, 0.0) / weight)
             moved = gain * drift * (min(2 * root + drift, 1.0) if self.has_unitary_drift else 1.0)
-            parts.append(
-                results.exact(part / weight, ErrorBound(round_off=error / weight + moved), NAME)
-            )
+            bound = ErrorBound(round_off=error / weight + moved)
+            parts.append(results.exact(part / weight, bound, NAME))
         return parts
 
 

@@ -194,7 +194,7 @@ class ShiftRule(Method[CircuitExpectation]):
                     least and query.least_error(least),
                 ) from None
         by_angle[shifted] = np.array(values, float).reshape(-1, 2) @ (0.5, -0.5)
-        worst = results.bound_of(max(values, key=lambda value: value.error))
+        worst = results.worst_bound(values)
         result = results.derived(*query.by_parameters(by_angle, worst), *values)
         result.method = f"{ShiftRule.name}+{result.method}"
         return result

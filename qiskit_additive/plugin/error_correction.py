@@ -253,11 +253,9 @@ def error_budget(
         numbers, jacobian = protocol.jacobian(flips.circuit)
         slopes = flips.slopes(jacobian, settings)
         pairs = zip(numbers, np.asarray(slopes), strict=True)
+        error = results.bound_of(slopes)
         return ErrorBudget(
-            {
-                n: results.as_real(results.derived(s, results.bound_of(slopes), slopes))
-                for n, s in pairs
-            }
+            {n: results.as_real(results.derived(s, error, slopes)) for n, s in pairs}
         )
 
     return answered(work, settings)
@@ -331,7 +329,7 @@ def _flips(circuit: QuantumCircuit, index: int, options: Options, noise_model: A
 
 
 def _stacked(answers: tuple[Estimate, ...], factors: np.ndarray) -> Figure:
-    worst = results.bound_of(max(answers, key=lambda result: result.error))
+    worst = results.worst_bound(answers)
     return cast(Figure, results.derived(np.reshape(answers, factors.shape), worst, *answers))
 
 

@@ -175,7 +175,7 @@ class Request:
     def _stacked(self, answers: list[Estimate], shape: tuple[int, ...]) -> Estimate:
         """One array, with the largest of the errors. A result may stand in several places."""
         sources = {id(result): result for result in answers}.values()
-        error = results.bound_of(max(sources, key=lambda result: result.error))
+        error = results.worst_bound(sources)
         stacked = results.derived(np.array(answers, float).reshape(shape), error, *sources)
         # Entries may rest on the same estimates, whose chance to fail counts only once.
         stacked.delta = min(stacked.delta, self.options.delta)

@@ -105,9 +105,8 @@ class Oracle:
         touched, is_mixed = set[int](), False
         for step in steps:
             if step.action is not None and step.path not in self._final:
-                is_reset = isinstance(step.action, sdk.Reset | Initialize) and touched & {
-                    *step.qubits
-                }
+                is_touched = not touched.isdisjoint(step.qubits)
+                is_reset = is_touched and isinstance(step.action, sdk.Reset | Initialize)
                 is_mixed |= bool(is_reset or step.clbits or is_channel(step.action))
                 touched.update(step.qubits)
         used = sorted({*touched, *observed})
@@ -172,9 +171,8 @@ class Oracle:
                 path=(*outer.path, *path, index),
                 is_tested=outer.is_tested or any(outer.exits),
             )
-            is_flow = isinstance(
-                step.operation, sdk.ControlFlowOp | sdk.BreakLoopOp | sdk.ContinueLoopOp
-            )
+            flow = sdk.ControlFlowOp | sdk.BreakLoopOp | sdk.ContinueLoopOp
+            is_flow = isinstance(step.operation, flow)
             yield from self._flow(step) if is_flow else self._with_errors(step)
 
     def _flow(self, step: Step) -> Iterator[Step]:

@@ -114,9 +114,8 @@ def reduce(frame: Frame, factors: list[PauliSum], norm: float) -> Register:
 
     qubits = int(bits.count_bits(np.bitwise_or.reduce(rows.reshape(-1, len(zeros)))))
     numbers, reach = np.full(frame.qubits + 1, -1), np.zeros(len(rows) + 1, np.int64)
-    _renumber(
-        rows, numbers, reach, packed := np.zeros((len(rows), 2 * bits.width_of(qubits)), np.int64)
-    )
+    packed = np.zeros((len(rows), 2 * bits.width_of(qubits)), np.int64)
+    _renumber(rows, numbers, reach, packed)
     strings = PauliSum(packed[count:], strings.phases[kept], strings.weights[kept])
     spans = itertools.pairwise([0, *itertools.accumulate(map(len, factors))])
     return Register(
@@ -257,9 +256,8 @@ def retirement_order(operations: Operations, zeros: np.ndarray) -> np.ndarray:
     count = int(steps[-1])
     if count <= 2:
         return order
-    users, later, needs = (
-        np.zeros((n, bits.width_of(count)), np.int64) for n in (2 * qubits, count, qubits)
-    )
+    words = bits.width_of(count)
+    users, later, needs = (np.zeros((n, words), np.int64) for n in (2 * qubits, count, qubits))
     _list_needs(operations.rows, steps, zeros, (users, later, needs, later[0].copy()))
     needs = needs[needs.any(axis=1)]
     order = order[_order_greedily(needs, bits.count_bits(needs), order[:count]) :]

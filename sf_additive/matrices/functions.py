@@ -129,9 +129,7 @@ def _hafnian(A: ArrayLike, has_loops: bool, options: Options) -> RealEstimate | 
     graph = Hafnian(matrix, matrix.diagonal() * has_loops)
     result = answered(lambda: evaluate(graph, is_complex, options), options)
     if moves.any():
-        result = results.derived(
-            result, results.bound_of(result) + _asymmetry(graph, moves, result), result
-        )
+        result = results.widened(result, _asymmetry(graph, moves, result))
     return results.as_complex(result) if is_complex else results.as_real(result)
 
 

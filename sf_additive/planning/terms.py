@@ -59,10 +59,8 @@ class TermLeaf(plans.Leaf):
 
     @functools.cached_property
     def prefers_exact(self) -> bool:
-        return (
-            one_mode.is_polynomial(self.query.by_mode)
-            and one_mode.degree_of(self.query.by_mode) <= _LOW_DEGREE
-        )
+        factors = self.query.by_mode
+        return one_mode.is_polynomial(factors) and one_mode.degree_of(factors) <= _LOW_DEGREE
 
     def exact_seconds(self, options: Options) -> float:
         if self.prefers_exact:

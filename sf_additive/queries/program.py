@@ -142,9 +142,8 @@ class Mean(ProgramQuery):
 
     @functools.cached_property
     def is_polynomial(self) -> bool:
-        return not (self.totals or self.clicks) and all(
-            one_mode.is_polynomial(f) for _, f in self.terms
-        )
+        is_product = not (self.totals or self.clicks)
+        return is_product and all(one_mode.is_polynomial(f) for _, f in self.terms)
 
     def times(self, outcomes: Heralds) -> "Mean":
         """The same mean, times the projector on these counts and clicks of other modes."""

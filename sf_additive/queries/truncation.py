@@ -31,9 +31,8 @@ def projector_on(ket: Tensor) -> FockOperator:
 
     The difference is |φ⟩⟨Δ| + |Δ⟩⟨Ψ|.
     """
-    held, lost = np.transpose(
-        [(1.0, ket.error), *map(ket.norms, range(1, one_mode.MAX_BESIDE + 1))]
-    )
+    degrees = range(1, one_mode.MAX_BESIDE + 1)
+    held, lost = np.transpose([(1.0, ket.error), *map(ket.norms, degrees)])
     tails = one_mode.between(2 * held + lost, lost)
     return FockOperator.of_matrix(ket.psi @ ket.psi.conj().T, 2 * ket.error, tails)
 

@@ -58,9 +58,8 @@ class MatrixProduct(Method[CircuitExpectation]):
     ) -> Estimate:
         pub, entries = query.pub, terms_allowed(options.max_terms, 1)
         allowance = _allowance(query, options, 0.2 if seconds > costs.QUICK_SECONDS else EXACT_CUT)
-        longest = max(
-            costs.seconds(steps=STEPS_PER_SAMPLE * options.max_samples), costs.QUICK_SECONDS
-        )
+        sampling = costs.seconds(steps=STEPS_PER_SAMPLE * options.max_samples)
+        longest = max(sampling, costs.QUICK_SECONDS)
         # The others at this point share the run, though some may have a quicker way.
         seconds = min(seconds * math.sqrt(len(pub.observed[query.point])), longest)
         outcome = simulated(pub, query.point, allowance, (seconds, entries), options.progress)

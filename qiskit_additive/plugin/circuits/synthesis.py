@@ -87,10 +87,8 @@ def package_of(operation: Any) -> str:
 
 def is_composite(operation: Any) -> bool:
     """Whether it is nothing but a named circuit, as `to_gate` and OpenQASM's `gate` make it."""
-    return (
-        type(operation) in (sdk.Gate, sdk.Instruction)
-        or package_of(operation) == "qiskit.qasm2.parse"
-    )
+    is_bare = type(operation) in (sdk.Gate, sdk.Instruction)
+    return is_bare or package_of(operation) == "qiskit.qasm2.parse"
 
 
 def has_matrix(operation: Any) -> bool:

@@ -162,9 +162,8 @@ class SimulatedState:
         width = sum(len(part.modes) for part in parts)
         for part in parts:
             gone = self.finished.intersection(part.modes)
-            if schedule.is_worth_tracing(
-                len(part.modes), len(gone), width, part.basis.high, part.rank
-            ):
+            sizes = len(part.modes), len(gone), width, part.basis.high, part.rank
+            if schedule.is_worth_tracing(*sizes):
                 part.trace_out(gone, self.tolerance, self.meter)
                 for mode in gone:
                     del self._by_mode[mode]
@@ -419,9 +418,8 @@ def _applied_to_pieces(
     lost += 2 * norms.size**1.5 * UNIT_ROUNDOFF
     out, dropped, held = [], 0.0, 0
     for piece in pieces:
-        meter.spend(
-            schedule.product_seconds(len(matrix), *piece.shape), len(matrix) * piece.shape[1]
-        )
+        seconds = schedule.product_seconds(len(matrix), *piece.shape)
+        meter.spend(seconds, len(matrix) * piece.shape[1])
         after = matrix[:, : len(piece)] @ piece
         levels = squared_rows(after)
         last = heavy_range(levels, tolerance / math.sqrt(len(pieces)))[1]

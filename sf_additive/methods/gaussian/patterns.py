@@ -189,9 +189,8 @@ class Pattern:
     @functools.cached_property
     def entrywise(self) -> Ball | None:
         """The form again, from the `moments`, with any derivatives that they have."""
-        return self.moments and sensitivity.form_of(
-            self.moments, [*self.paired, *self.plain], self.phi
-        )
+        modes = [*self.paired, *self.plain]
+        return self.moments and sensitivity.form_of(self.moments, modes, self.phi)
 
     def value(self) -> tuple[np.ndarray, ErrorBound]:
         """The value, with the axes of any tables among the factors, and its error."""
@@ -231,9 +230,7 @@ class Pattern:
 
         cuts = {m: cut for m, r in self.readers.items() if (cut := _cut(r, weights is not None))}
         if any(self.readers[mode].is_diagonal for mode in cuts):  # It may err on any level.
-            scales = np.full(
-                1, self.reduced.growth(one_mode.degree_of(dict(enumerate(self.factors))))
-            )
+            scales = np.full(1, self.reduced.growth(sum(f.degree for f in self.factors)))
         excess = sum(cut / (norms[mode] + cut) for mode, cut in cuts.items())
         excess *= math.prod(norm + cuts.get(mode, 0.0) for mode, norm in norms.items())
         return ErrorBound(round_off=rounding, truncation=excess and excess * (scales * gains).min())

@@ -149,9 +149,8 @@ def _dark_chances(
         own = slice(node, node + 1)
         leaves, products = _branched(nodes[..., own], determinants[:, own], dark[order[top:]])
         exponents = leaves.reshape(2, -1).copy()
-        values = (
-            double_double.exponentials(exponents) if exponents.any() else exponents + np.eye(2, 1)
-        )
+        is_centred = not exponents.any()
+        values = exponents + np.eye(2, 1) if is_centred else double_double.exponentials(exponents)
         _over_roots(values, products.copy())
         table[:, node] = values
 

@@ -64,9 +64,8 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, ErrorBound]:
     raising = cumulants.bracket(inputs[::2] + 1j * inputs[1::2], doubt)
     lowering = cumulants.bracket(inputs[::2] - 1j * inputs[1::2], doubt)
     linear = cumulants.bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
-    quadratic = cumulants.bracket(
-        sources @ (reduced.covariance - np.eye(powers.size)) @ sources.T, doubt
-    )
+    normal = reduced.covariance - np.eye(powers.size)
+    quadratic = cumulants.bracket(sources @ normal @ sources.T, doubt)
 
     states, owners = reduced.inputs.states, reduced.inputs.owners
     alone = [slot for slot, owner in enumerate(owners.tolist()) if states[owner].modes == 1]

@@ -176,9 +176,8 @@ class Expectations(Queries):
         seen = self._output.modes if modes is None else self._names.several(modes)
         if (order := whole_number(order, "order", 1)) > 16:
             raise ValueError(f"order must be at most 16, not {order}.")
-        return self._answer(
-            program.ClickCumulants(self._output.of(seen), order), options, results.as_array
-        )
+        query = program.ClickCumulants(self._output.of(seen), order)
+        return self._answer(query, options, results.as_array)
 
     def binned_click_probs(
         self, bins: Iterable[Modes], **options: Unpack[OptionKeywords]

@@ -144,9 +144,8 @@ class Evaluation:
                     f"{result.method!r}. explain gives the reasons.",
                     stacklevel=5,
                 )
-        error = ErrorBound.sum(map(results.bound_of, answers.values())).scaled_to(
-            largest_entry(errors)
-        )
+        error = ErrorBound.sum(map(results.bound_of, answers.values()))
+        error = error.scaled_to(largest_entry(errors))
         additions = 1 + sum(weights.shape[1] for weights in asked.weights.values())
         error += ErrorBound(round_off=2 * additions * UNIT_ROUNDOFF * largest_entry(sizes))
         jets = {each: np.asarray(result) for each, result in answers.items()}

@@ -67,9 +67,7 @@ def kernel_matrix(
         rows = first if second is None else np.vstack([first, second])
         found = [_light(state._output, expressions, row, own) for row in rows]
         lights, drifts = [light for light, _ in found], [drift for _, drift in found]
-        drift = 2 * max(
-            [results.NO_ERROR, *drifts], key=lambda each: (bool(each.unproven), each.total)
-        )
+        drift = 2 * max([results.NO_ERROR, *drifts], key=lambda e: (bool(e.unproven), e.total))
         left = lights[: len(first)]
         right = left if second is None else lights[len(first) :]
         with part_of(own, own.epsilon, drift.total) as rest:
@@ -152,7 +150,7 @@ def _from_kets(left: Sequence[Light], right: Sequence[Light], options: Options) 
         row[np.searchsorted(places, ket.places)] = ket.values
     matrix = np.abs(table[: len(left)] @ table[-len(right) :].conj().T) ** 2
     sources = [ket.values for ket in kets]
-    distance = results.bound_of(max(sources, key=lambda values: values.error))
+    distance = results.worst_bound(sources)
     # An overlap is off by 2η + η² and that weight, and its square by twice as much.
     error = (12 + 10 * distance.total) * distance + ErrorBound(
         truncation=2 * max(kets[worst].missing, 0.0),
@@ -185,9 +183,7 @@ def _pair_by_pair(left: list[Light], right: list[Light], options: Options) -> Es
     entries = list(run_tasks(_entry, job, items, options, seconds=_PAIR_SECONDS, label="kernel"))
     matrix[tuple(pairs.T)] = entries
     entries = entries or [results.exact(1.0, results.NO_ERROR, "definition")]
-    return results.derived(
-        matrix, results.bound_of(max(entries, key=lambda entry: entry.error)), *entries
-    )
+    return results.derived(matrix, results.worst_bound(entries), *entries)
 
 
 def _entry(problem: tuple[list[Light], list[Light], Options], pair: list[int]) -> Estimate:

@@ -193,9 +193,8 @@ def _readout_template(probabilities: Any) -> Template:
         raise _no_channel(f"it needs probabilities for at most {MAX_CHANNEL_QUBITS} bits")
     channel, populations = np.zeros((table.size, table.size)), slice(None, None, len(table) + 1)
     channel[populations, populations] = table.T
-    return _matrix_template(
-        quantum_info.PTM(SuperOp(channel)).data.real, 32 * UNIT_ROUNDOFF * channel.size
-    )
+    matrix = quantum_info.PTM(SuperOp(channel)).data.real
+    return _matrix_template(matrix, 32 * UNIT_ROUNDOFF * channel.size)
 
 
 def _matrix_of(part: Any, places: tuple[int, ...], qubits: int) -> tuple[np.ndarray, float]:

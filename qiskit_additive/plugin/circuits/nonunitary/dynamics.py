@@ -176,11 +176,8 @@ class Dynamics:
             cases = [[number], [circuit.CASE_DEFAULT]]
         left, word = TRUE, self.memory.evaluate(target, scope)
         for labels in cases:
-            yield (
-                bit := left
-                if circuit.CASE_DEFAULT in labels
-                else self.memory.is_among(word, labels)
-            )
+            bit = left if circuit.CASE_DEFAULT in labels else self.memory.is_among(word, labels)
+            yield bit
             left ^= bit
 
     def _repeat(self, loop: circuit.ForLoopOp, walk: AddBlock) -> None:
