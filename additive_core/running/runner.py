@@ -18,7 +18,6 @@ from additive_core.errors import BudgetExceededError, Remedy
 from additive_core.options import DaskClient, Options
 from additive_core.running import threads
 from additive_core.running.progress import compile_seconds, progress_bar
-from additive_core.running.threads import as_task
 
 KEPT_PROBLEMS = 4
 
@@ -67,7 +66,7 @@ def _run(key: str, payload: bytes | None, items: Sequence[Item]) -> Sequence[Res
                 _problems.popitem(last=False)
         _problems.move_to_end(key)
         task = cast(Callable[[Item], Result], _problems[key])
-    with as_task():
+    with threads.as_task():
         # Dask would send the arrays of a list in its own way, and an estimate would lose its error.
         return collections.UserList(map(task, items))
 
@@ -104,8 +103,11 @@ def run_tasks(
     close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
     task = functools.partial(function, problem)
-    wanted = options.progress if len(items) > 1 else False
-    with progress_bar(len(items), label, wanted) as advance, threads.serial_blas:
+    if len(items) == 1 and options.executor is None:  # Nothing to spread, and no progress to show.
+        with threads.serial_blas:
+            yield from _inline(task, items)
+        return
+    with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
         is_long = (len(items) - 1) * seconds > INLINE_SECONDS
         is_worth_threads = is_long and threads.thread_count() > 1
         if not threads.inside_task() and (options.executor is not None or is_worth_threads):

@@ -10,7 +10,7 @@ import torch
 from additive_core import costs
 from additive_core.results import Estimate
 from additive_core.running.runner import answered, run_tasks
-from sf_additive.plugin.training.differentiable import Evaluation
+from sf_additive.plugin.training.evaluation import Evaluation
 from sf_additive.plugin.training.free_program import Values, vector_of
 
 
