@@ -21,7 +21,6 @@ from sf_additive.queries import program, truncation
 from sf_additive.queries.amplitudes import Ket, Overlap
 from sf_additive.queries.light import Heralds, Light
 from sf_additive.queries.limits import MAX_TABLE_ENTRIES
-from sf_additive.queries.program import check_table
 
 # On this few modes, a quick exact expectation value may exist where no exact amplitude does.
 _FEW_MODES = 4
@@ -146,7 +145,7 @@ def _ket(model: Model, sizes: Sequence[int]) -> Plan:
         bases[mode], shape[mode] = basis.conj().T, len(basis)
         gain *= float(np.abs(basis).sum(axis=0).max())
         lost += more + truncation.NEGLECTED
-    check_table(shape)
+    program.check_table(shape)
 
     def after(ket: np.ndarray) -> np.ndarray:
         for mode, basis in bases.items():

@@ -22,7 +22,7 @@ from sf_additive.planning.terms import with_doubts
 from sf_additive.queries import program
 from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
 from sf_additive.queries.light import Light, impossible_outcome, no_meaning
-from sf_additive.queries.program import Mean, ProgramQuery, check_table
+from sf_additive.queries.program import Mean, ProgramQuery
 
 # A run checks an outcome only where that costs no time worth noting: 10 ms, on a few modes.
 _QUICK_TERMS = 10**7
@@ -121,7 +121,7 @@ def check_outcomes(light: Light) -> None:
 
 
 def _plan(query: ProgramQuery) -> Plan:
-    check_table(query.shape)
+    program.check_table(query.shape)
     if isinstance(query, Mean):
         return Clipped(_mean(query)) if query.is_probability else _mean(query)
     if isinstance(query, program.HeraldChance):

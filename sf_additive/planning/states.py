@@ -24,7 +24,6 @@ from sf_additive.planning.terms import Planner, gaussian_model, with_doubts
 from sf_additive.queries import program, truncation
 from sf_additive.queries.closed_forms import PEAK, GaussianFidelity, Grid, WignerTable
 from sf_additive.queries.limits import DEFAULT_MAX_TERMS
-from sf_additive.queries.program import check_table
 
 # An exact Wigner function is worth a few more levels than epsilon asks for.
 _FINE = 1e-9
@@ -53,7 +52,7 @@ def gaussian_fidelity(query: program.FidelityWithMoments, plan_of: Planner) -> P
 def wigner_function(query: program.WignerFunction, plan_of: Planner) -> Plan:
     """Behind a herald or a last gate, it is worked out from the density matrix."""
     light, grid, weights = query.light, query.grid, query.weights
-    check_table([grid.x.size, grid.p.size])
+    program.check_table([grid.x.size, grid.p.size])
     if light.plain(light.modes) is not None:
         model = light.as_linear(light.modes).model
         table: Plan = plans.Leaf(CHOOSER, WignerTable.of(model, light.modes[0], grid))

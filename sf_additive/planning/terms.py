@@ -24,15 +24,14 @@ from sf_additive.model import gates
 from sf_additive.model.fock_space import CUBIC_GRID
 from sf_additive.model.linear import Model
 from sf_additive.model.operators import dark_counts, one_mode
-from sf_additive.model.operators.dark_counts import before_dark_counts
-from sf_additive.model.operators.one_mode import NO_CLICK, FockOperator, Term, is_hermitian
+from sf_additive.model.operators.one_mode import NO_CLICK, FockOperator, Term
 from sf_additive.model.photons import NoisyLight, Photons
 from sf_additive.planning.routes import CHOOSER, FOR_IMPERFECT, FOR_IMPERFECT_MOMENTS
 from sf_additive.queries import clicks, program, truncation
 from sf_additive.queries.expectation import Expectation, PhotonTotal
 from sf_additive.queries.light import Light
 from sf_additive.queries.limits import TIGHT
-from sf_additive.queries.program import Mean, check_table
+from sf_additive.queries.program import Mean
 
 # A pattern of k clicks is a sum of 2ᵏ terms, each a query of its own.
 MAX_CLICKS = 16
@@ -119,7 +118,7 @@ def under_noise(query: Mean, noise: NoisyLight, plan_of: Callable[[Mean], Plan])
         # Negative totals come into view, so both signs are needed as far as dark counts reach.
         (total,) = query.totals  # Only `grouped_probs` takes negative weights.
         margin = dark_counts.most_dark_counts(dark.sum(), TIGHT) * int(np.abs(steps).max())
-        check_table([total.size + 2 * margin])
+        program.check_table([total.size + 2 * margin])
         above = PhotonTotal(total.weights, total.size + margin)
         below = PhotonTotal({mode: -k for mode, k in total.weights.items()}, margin + 1)
         sides = [dataclasses.replace(before, totals=[side]) for side in (above, below)]
@@ -242,8 +241,8 @@ def with_whole_clicks(query: program.Mean, expanded: Plan) -> Plan:
     if (model := gaussian_model(query.light, query.seen, query.is_diagonal)) is None:
         return expanded
     leaves = []
-    for weight, factors in before_dark_counts(terms, dark):
-        term = Expectation(model, factors, (), not is_hermitian(factors))
+    for weight, factors in dark_counts.before_dark_counts(terms, dark):
+        term = Expectation(model, factors, (), not one_mode.is_hermitian(factors))
         asked = clicks.AllClick(model, query.clicks, dark[list(query.clicks)], term)
         leaves.append((weight, Leaf(CHOOSER, asked)))
     whole = plans.FirstOf([plans.Sum(leaves, query.is_complex), expanded])

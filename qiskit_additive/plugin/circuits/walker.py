@@ -40,7 +40,6 @@ from qiskit_additive.plugin.circuits.nonunitary.noise import (
     open_controls,
 )
 from qiskit_additive.plugin.circuits.parameters import NO_BINDINGS, Angle
-from qiskit_additive.plugin.circuits.synthesis import is_library, power_of
 from qiskit_additive.plugin.repair import check_not_overwritten
 from qiskit_additive.plugin.versions import PauliProductRotationGate
 
@@ -128,10 +127,10 @@ class Walker:
             self._flip(operation, qubits)
             builder.add(STANDARD[standard], qubits, operation.params)
             self._flip(operation, qubits)
-        elif is_library(operation, PauliProductRotationGate):
+        elif synthesis.is_library(operation, PauliProductRotationGate):
             turn = gates.rotations_about(SparseObservable(operation.pauli()))
             builder.add(Template(turn), qubits, operation.params)
-        elif is_library(operation, PauliEvolutionGate, HamiltonianGate):
+        elif synthesis.is_library(operation, PauliEvolutionGate, HamiltonianGate):
             self._add_evolution(operation, qubits)
         elif isinstance(operation, AnnotatedOperation):
             self._add_annotated(operation, qubits)
@@ -192,7 +191,7 @@ class Walker:
         """The last modifier acts on the rotations of all that comes before it, or on the matrix."""
         builder, (*earlier, modifier) = self.builder, operation.modifiers or [PowerModifier(1)]
         base = AnnotatedOperation(operation.base_op, earlier) if earlier else operation.base_op
-        power, count = power_of(modifier), getattr(modifier, "num_ctrl_qubits", 0)
+        power, count = synthesis.power_of(modifier), getattr(modifier, "num_ctrl_qubits", 0)
         # Qiskit's X, Z and phase with many controls are shorter than ours.
         is_simple = getattr(base, "base_class", None) in (XGate, ZGate, PhaseGate)
         if is_simple and count > MOST_EXPANDED_CONTROLS:

@@ -26,7 +26,7 @@ from sf_additive.methods.fock.block import (
     prepared,
     squared_rows,
 )
-from sf_additive.methods.fock.schedule import Dilation, Drive, Outcome, Phase, Unitary, dilated
+from sf_additive.methods.fock.schedule import Dilation, Drive, Outcome, Phase, Unitary
 from sf_additive.model import fock_space, gates
 from sf_additive.model.operators.displacement import recurrence_rounding
 from sf_additive.model.states.fock import VACUUM
@@ -248,7 +248,7 @@ def _steps_after(
 ) -> list[Unitary]:
     ancillas = itertools.count(min(*block.modes, 0) - 1, -1)
     action = gate.action(tuple(outcome), gate.modes[len(gate.clicks) :])
-    return [step for each in action for step in dilated(each, ancillas)]
+    return [step for each in action for step in schedule.dilated(each, ancillas)]
 
 
 def _behind_any_outcome(block: FockBlock, gate: gates.Conditioned) -> Accuracy:

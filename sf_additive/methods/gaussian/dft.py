@@ -24,7 +24,6 @@ from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound, Value
 from additive_core.routes import Declined, Exact, Underquoted, route
 from additive_core.running.runner import run_tasks
 from sf_additive.methods.gaussian import generating
-from sf_additive.methods.gaussian.generating import eliminate
 from sf_additive.methods.gaussian.sensitivity import MomentErrors
 from sf_additive.model.kernels.products import quadrature_rows
 from sf_additive.model.reduced import Reduced
@@ -188,7 +187,7 @@ def tilted(covariance: np.ndarray, mean: np.ndarray, phi: np.ndarray) -> tuple[n
     """ln Z, h and W for each row of `phi`. No pivot leaves the principal branch of the root."""
     matrix = np.zeros((2 * mean.size + 1,) * 2, complex)
     matrix[: mean.size] = np.column_stack([covariance, np.eye(mean.size), mean])
-    corners, pivots, _ = eliminate(np.repeat(1 - phi, 2, axis=1) / 2 + 0j, matrix)
+    corners, pivots, _ = generating.eliminate(np.repeat(1 - phi, 2, axis=1) / 2 + 0j, matrix)
     logs = (corners[:, -1, -1] - np.log(pivots).sum(axis=1)) / 2
     return logs, corners[:, :-1, -1], -corners[:, :-1, :-1]
 

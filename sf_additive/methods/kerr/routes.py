@@ -19,11 +19,25 @@ from additive_core.routes.chooser import Chooser
 from additive_core.running.threads import check_stopped
 from additive_core.sampling.mean import SamplePlan
 from additive_core.sampling.samplers import Sampler, SumSampler
-from sf_additive.methods.kerr import pruning, sites
 from sf_additive.methods.kerr.expansions import EXPANSION_SHARE, MAX_SUMMED, Expanded, shortest
 from sf_additive.methods.kerr.paths import Paths, PhaseSumSampler
-from sf_additive.methods.kerr.pruning import model_of, of_amplitude, split
-from sf_additive.methods.kerr.sites import Brightness, Sites, Tail
+from sf_additive.methods.kerr.pruning import (
+    model_of,
+    model_without_kerr,
+    of_amplitude,
+    of_mean,
+    split,
+)
+from sf_additive.methods.kerr.sites import (
+    Brightness,
+    CountReadout,
+    MatrixReadout,
+    Shifters,
+    SiteOperator,
+    Sites,
+    Tail,
+    monomials,
+)
 from sf_additive.model import passive
 from sf_additive.model.circuit import Circuit
 from sf_additive.model.gates import Gate, KerrGate, Rotate, Squeeze, modes_of
@@ -108,7 +122,7 @@ class _MeanTerms:
     def __init__(self, query: Mean, epsilon: float, may_sum: bool) -> None:
         self._query, self._terms = query, query.terms or [(0, {})]
         self._light = light = query.light.kept(
-            "Kerr sites", query, lambda: Brightness(Sites(pruning.of_mean(query), query.seen))
+            "Kerr sites", query, lambda: Brightness(Sites(of_mean(query), query.seen))
         )
         sites, degrees = light.sites, [one_mode.degree_of(factors) for _, factors in self._terms]
         weights = [abs(weight) * one_mode.operator_norm(factors) for weight, factors in self._terms]
@@ -150,7 +164,7 @@ class _MeanTerms:
         passed = [*ladders, *(site for step in (*gates.steps, *bounded) for site in step.sites)]
         rounding = weight * self._paths.rounding(np.unique(np.array(passed, int)))
         allowed = self._tolerance / both
-        powers, size, aliased = sites.monomials(ladders, self._light, allowed, rounding)
+        powers, size, aliased = monomials(ladders, self._light, allowed, rounding)
         if any(step.shape for step in bounded) and costs.size_of(shape) > _MOST_ENTRIES + 0.5:
             raise Declined(f"It samples at most {_MOST_ENTRIES:,} matrix elements at once.", True)
         path = [*gates.steps, *bounded, *powers, *(step.adjoint() for step in gates.steps[::-1])]
@@ -161,22 +175,22 @@ class _MeanTerms:
         bias = ErrorBound(round_off=rounding, quadrature=aliased * one_mode.operator_norm(factors))
         return sampler.with_bias(both * bias + self._of_state(factors, size))
 
-    def _bounded(self, factors: Factors) -> list[sites.SiteOperator]:
+    def _bounded(self, factors: Factors) -> list[SiteOperator]:
         """The steps of all but ladder operators, from factors that are given by site."""
-        site_of, found = self._light.sites.detectors, list[sites.SiteOperator]()
+        site_of, found = self._light.sites.detectors, list[SiteOperator]()
         phis = {s: f.phi for s, f in factors.items() if isinstance(f, Ladder) and not f.degree}
         matrices = {s: f for s, f in factors.items() if isinstance(f, FockOperator)}
         axes = [({site: 1}, f) for site, f in matrices.items() if f.is_diagonal]
         for total in self._query.totals:
             weights = {site_of[mode]: k for mode, k in total.weights.items()}
             axes.append((weights, FockOperator.counts(total.size)))
-        found += [sites.Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []
-        found += [sites.CountReadout(axes)] if axes else []
-        found += [sites.MatrixReadout(s, f) for s, f in matrices.items() if not f.is_diagonal]
+        found += [Shifters([*phis], [1], [[*phis.values()]], True)] if phis else []
+        found += [CountReadout(axes)] if axes else []
+        found += [MatrixReadout(s, f) for s, f in matrices.items() if not f.is_diagonal]
         width = math.prod(step.width for step in self._gates.steps) ** 2
         for mode in self._query.clicks:  # 1 − |0⟩⟨0|
             is_summed = width <= 2 * MAX_SUMMED
-            found.append(sites.Shifters([site_of[mode]], [1, -1], [[1], [0]], is_summed))
+            found.append(Shifters([site_of[mode]], [1, -1], [[1], [0]], is_summed))
             width *= found[-1].width
         return found
 
@@ -213,7 +227,7 @@ class SummedTerms(Route[Amplitude]):
         target = model_of(bra.modes, bra.gates)
         own = dataclasses.replace(options, epsilon=0.0, method="exact")
         # Phase shifters change no cost, so a term is quoted before any is made.
-        unshifted = Overlap(pruning.model_without_kerr(ket), target)
+        unshifted = Overlap(model_without_kerr(ket), target)
         each = self.chooser.choose(unshifted, own).exact_seconds
         if each > budget_seconds(options):
             raise Declined("Even one term has no exact route within max_terms.")

@@ -19,9 +19,15 @@ from additive_core.results import ErrorBound
 from additive_core.routes import Declined, Exact, route
 from sf_additive.model.operators.one_mode import is_polynomial
 from sf_additive.model.reduced import Reduced
-from sf_additive.model.states import cumulants
 from sf_additive.model.states.base import MAX_DEGREE, ProductInput
-from sf_additive.model.states.cumulants import box_of
+from sf_additive.model.states.cumulants import (
+    box_of,
+    bracket,
+    convert,
+    error_between,
+    in_quadratures,
+    state_cumulants,
+)
 from sf_additive.model.states.gaussian import symplectic_form
 from sf_additive.model.states.tensor import Tensor, lower
 from sf_additive.queries.closed_forms import QuadraticForm, QuadraticMoment
@@ -61,19 +67,19 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, ErrorBound]:
     at = np.arange(variables.size)
     sources[at, variables & ~1], sources[at, variables | 1] = 0.5, 1j * (variables % 2 - 0.5)
     inputs, doubt = (sources @ reduced.matrix).T, 2 * reduced.rounding
-    raising = cumulants.bracket(inputs[::2] + 1j * inputs[1::2], doubt)
-    lowering = cumulants.bracket(inputs[::2] - 1j * inputs[1::2], doubt)
-    linear = cumulants.bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
+    raising = bracket(inputs[::2] + 1j * inputs[1::2], doubt)
+    lowering = bracket(inputs[::2] - 1j * inputs[1::2], doubt)
+    linear = bracket(sources @ reduced.mean, doubt * (1 + np.abs(reduced.mean).max()))
     normal = reduced.covariance - np.eye(powers.size)
-    quadratic = cumulants.bracket(sources @ normal @ sources.T, doubt)
+    quadratic = bracket(sources @ normal @ sources.T, doubt)
 
     states, owners = reduced.inputs.states, reduced.inputs.owners
     alone = [slot for slot, owner in enumerate(owners.tolist()) if states[owner].modes == 1]
-    tables = [cumulants.state_cumulants(states[owners[slot]], degree) for slot in alone]
+    tables = [state_cumulants(states[owners[slot]], degree) for slot in alone]
     kappa = np.array(tables, complex).reshape(-1, 3, degree + 1, degree + 1).swapaxes(0, 1)
     parts = linear, quadratic, raising[:, alone], lowering[:, alone], kappa
     variants = zip(*map(np.ascontiguousarray, parts), strict=True)
-    series = [cumulants.convert(_log_series(sizes, variant), sizes, 0.0) for variant in variants]
+    series = [convert(_log_series(sizes, variant), sizes, 0.0) for variant in variants]
     for owner, state in enumerate(states):
         if isinstance(state, Tensor) and state.modes > 1:
             forms = raising[0, owners == owner].T, lowering[0, owners == owner].T
@@ -81,7 +87,7 @@ def _moment(reduced: Reduced, powers: np.ndarray) -> tuple[complex, ErrorBound]:
             series = [_antidiagonal_sums(each, sizes) for each in map(np.outer, series, block)]
     norm = float(math.prod(map(math.factorial, powers.tolist())))
     value, low, high = (each[-1] * norm for each in series)
-    error = cumulants.error_between(low, high, degree * (series[0].size + len(states) + 8))
+    error = error_between(low, high, degree * (series[0].size + len(states) + 8))
     return value, ErrorBound(round_off=float(error))
 
 
@@ -107,7 +113,7 @@ def _block_series(
     )
     degrees = powers.sum(axis=0)
     errors = high * block.moment_errors(degrees) + (high - low) * block.radius**degrees
-    return cumulants.bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
+    return bracket(_antidiagonal_sums(sides[0].conj() @ sides[1].T, sizes), errors)
 
 
 def _antidiagonal_sums(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -167,23 +173,23 @@ def _mean_and_variance(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
     reduced, matrix, vector = form.reduced, form.matrix, form.vector
     doubt = 2 * reduced.rounding
     parts = [
-        cumulants.bracket(matrix, 0.0),
-        cumulants.bracket(vector, 0.0),
-        cumulants.bracket(reduced.mean, doubt * (1 + np.abs(reduced.mean).max())),
-        cumulants.bracket(reduced.covariance, doubt),
-        cumulants.bracket(reduced.matrix, doubt),
-        cumulants.bracket(symplectic_form(reduced.modes), 0.0),
+        bracket(matrix, 0.0),
+        bracket(vector, 0.0),
+        bracket(reduced.mean, doubt * (1 + np.abs(reduced.mean).max())),
+        bracket(reduced.covariance, doubt),
+        bracket(reduced.matrix, doubt),
+        bracket(symplectic_form(reduced.modes), 0.0),
     ]
     values, low, high = map(_moments, zip(*parts, strict=True), _cumulants(reduced.inputs))
-    return values, cumulants.error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
+    return values, error_between(low, high, 4 * (sum(reduced.matrix.shape) + 16))
 
 
 @functools.lru_cache(maxsize=1)
 def _cumulants(inputs: ProductInput) -> list[list[np.ndarray]]:
     """Those of the inputs' quadratures, as a `bracket`. One mode after another asks for them."""
-    tables = [cumulants.state_cumulants(inputs.states[i], 4) for i in inputs.owners]
+    tables = [state_cumulants(inputs.states[i], 4) for i in inputs.owners]
     kappa = np.array(tables, complex).reshape(-1, 3, 25)
-    return [cumulants.in_quadratures(kappa[:, k], k > 0) for k in range(3)]
+    return [in_quadratures(kappa[:, k], k > 0) for k in range(3)]
 
 
 def _moments(parts: tuple[np.ndarray, ...], kappa: list[np.ndarray]) -> np.ndarray:

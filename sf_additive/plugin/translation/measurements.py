@@ -19,7 +19,7 @@ from sf_additive.model import gates
 from sf_additive.model.channels import measured_squeezing
 from sf_additive.plugin.translation import parameters
 from sf_additive.plugin.translation.operations import Gates, squeezing_settings, translate
-from sf_additive.plugin.translation.parameters import Call, photon_count, real
+from sf_additive.plugin.translation.parameters import Call
 from sf_additive.shots.experiment import AveragedOutcome, DetectorReading, Kind
 
 MAX_SAMPLE_ENTRIES = 2**27
@@ -54,7 +54,7 @@ def readings(call: Call, shots: int) -> tuple[np.ndarray, list[DetectorReading]]
         if select is not None:
             reading.select = _selected(reading, select, f"select of {call.name}")
     for reading, mean in zip(out, for_each_mode(op, "dark_counts", modes), strict=True):
-        reading.dark_counts = real(mean or 0.0, "dark_counts")
+        reading.dark_counts = parameters.real(mean or 0.0, "dark_counts")
         if reading.dark_counts < 0:
             raise ValueError(f"dark_counts must not be negative, as {mean} is.")
     return samples, out
@@ -71,12 +71,12 @@ def for_each_mode(op: ops.Measurement, name: str, modes: int) -> list[object]:
 
 def _selected(reading: DetectorReading, value: object, name: str) -> complex:
     if reading.kind == "homodyne":
-        return real(value, name) / reading.unit
+        return parameters.real(value, name) / reading.unit
     if reading.kind == "heterodyne":
         return complex(finite_array(value, name, 0))
     if reading.kind == "clicks" and value not in (0, 1):
         raise ValueError(f"{name} must be 0 or 1, not {value}.")
-    return photon_count(value, name)
+    return parameters.photon_count(value, name)
 
 
 def conditioned(call: Call, detectors: Detectors, make: Callable[[Call], Gates]) -> Gates:

@@ -20,7 +20,7 @@ from sf_additive.methods.moments import cumulants
 from sf_additive.methods.permanent import glynn, terms
 from sf_additive.methods.phase_space import characteristic, quadrature, wigner
 from sf_additive.model.kernels.products import unit_product
-from sf_additive.model.operators import one_mode
+from sf_additive.model.operators import displacement, one_mode
 from sf_additive.model.reduced import Reduced
 from sf_additive.model.states import fock, tensor
 from tests.photonic.helpers import (
@@ -45,9 +45,9 @@ BRIGHT = through([ops.Squeezed(2.0)], haar(12))
 
 
 KERNELS = [
-    (tensor, "matrix_characteristics", lambda matrix, beta: matrix.size / 2 * beta.size),
+    (displacement, "matrix_characteristics", lambda matrix, beta: matrix.size / 2 * beta.size),
     (one_mode, "matrix_characteristics", lambda matrix, beta: matrix.size / 2 * beta.size),
-    (tensor, "displacement_matrices", lambda beta, size: size**2 * beta.size),
+    (displacement, "displacement_matrices", lambda beta, size: size**2 * beta.size),
     (one_mode, "displacement_matrices", lambda beta, size: size**2 * beta.size),
     (one_mode, "laguerre_functions", lambda x, k, size: size * x.size),
     (wigner, "phasors", lambda angles: 22 * angles.size),
