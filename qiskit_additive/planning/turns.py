@@ -66,6 +66,9 @@ class Schedule:
     ) -> None:
         """An entry that `is_alone` is reduced with its angles fixed, and shares no reduction."""
         self.query = CircuitExpectation(pub, *entry)
+        # Roulette may refuse a gradient for what its runs show, and the shift rule then sample it.
+        self._rivals = 2 if pub.free else 1
+        options = dataclasses.replace(options, delta=options.delta / 2) if pub.free else options
         self._options, self._is_alone = options, is_alone
         self.whole = CHOOSER.choose(self.query, options)
         self.found: list[tuple[complex, Estimate]] = []
@@ -89,7 +92,9 @@ class Schedule:
                 refusal.affordable_epsilon = None
             if self.query.pub.threshold and not self.query.observable.products:
                 raise
-            return self._whole_or(refusal)
+            result = self._whole_or(refusal)
+            result.delta *= self._rivals
+            return result
         return self._total()
 
     def adapted(self, turns: Sequence[Turn]) -> Iterator[Turn]:
@@ -268,4 +273,4 @@ class Schedule:
                 "reports it without a limit.",
                 affordable_epsilon=round_up(2 * error.total),
             )
-        return estimate(result, error, result.delta, result.samples, result.method)
+        return estimate(result, error, self._rivals * result.delta, result.samples, result.method)

@@ -12,7 +12,8 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_additive import AdditiveEstimator, BudgetExceededError, Detector
-from qiskit_additive.methods.pauli import reverse
+from qiskit_additive.methods.pauli import reverse, roulette
+from qiskit_additive.planning.scheduler import ShiftRule
 from tests.qubits.dynamic_circuits import CHANNELS, RELAXATION, branches, random_dynamic_circuit
 from tests.qubits.gradient_oracles import assert_close, differences, layers, only
 from tests.qubits.oracles import (
@@ -208,6 +209,31 @@ def test_quick_exact_values_come_before_a_long_run_of_roulette():
         gradient = AdditiveEstimator(max_terms=2000).gradient((circuit, z_on(3, 10), values), 3e-3)
     assert gradient.method == "shift rule+statevector"
     assert_close(gradient, differences(circuit, z_on(3, 10), values))
+
+
+def test_roulette_and_the_shift_rule_share_delta(monkeypatch, only_reduced_routes):
+    """Roulette refuses for what its runs show, so the shift rule cannot have all of delta again."""
+    circuit, given, average, find = QuantumCircuit(4), [], roulette.average, ShiftRule._find
+    circuit.ry(Parameter("θ"), 3)
+    circuit.compose(brickwork(4, 2, 0.4), inplace=True)
+
+    def overrun(pilot, most_terms, remedy, options):
+        given.append(options.delta)
+        monkeypatch.setattr(roulette, "average", average)
+        raise BudgetExceededError("The runs varied more than the pilot's.")
+
+    def noted(rule, pub, options):
+        given.append(options.delta)
+        return find(rule, pub, options)
+
+    monkeypatch.setattr(roulette, "average", overrun)
+    monkeypatch.setattr(ShiftRule, "_find", noted)
+    expected = differences(circuit, z_on(3, 4), [1.2])
+    estimator = AdditiveEstimator(method="sample", delta=0.1, seed=1)
+    gradient = estimator.gradient((circuit, z_on(3, 4), [1.2]), 0.1)
+    assert gradient.method.startswith("shift rule") and gradient.samples and abs(expected) > 0.3
+    assert len(given) == 2 and sum(given) <= gradient.delta <= 0.1
+    assert_close(gradient, expected, 0.1)
 
 
 def test_shapes_and_the_choice_of_parameters():
