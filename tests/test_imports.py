@@ -1,6 +1,7 @@
 """Imports point one way, and each plugin loads only its own SDK."""
 
 import ast
+import collections
 import graphlib
 import subprocess
 import sys
@@ -91,6 +92,13 @@ def test_no_imports_go_in_a_circle():
         for module, path in paths.items()
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_no_two_classes_share_a_name():
+    paths = (path for name in (*LAYERS, "additive_core") for path in (ROOT / name).rglob("*.py"))
+    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text())))
+    counts = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert counts and not [name for name, count in counts.items() if count > 1]
 
 
 def test_qiskit_additive_loads_no_strawberry_fields():

@@ -24,7 +24,7 @@ _BRIEF_SECONDS = 0.2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Product(Plan):
+class RelativeProduct(Plan):
     """A product of `factors`, each after its share of epsilon and delta. The shares add up to 1.
 
     Attributes:

@@ -62,7 +62,7 @@ class Statevector(Method[ReducedExpectation]):
             raise Declined(reason, remedy=options.larger_budget(seconds, max_terms=size))
 
         def compute(options: Options) -> tuple[Value, ErrorBound]:
-            state = Amplitudes(register, query.numbers, options.progress)
+            state = FinalState(register, query.numbers, options.progress)
             return query.by_parameters(*state.slopes()) if query.free else state.expectation()
 
         name, passes = (f"adjoint {NAME}", ADJOINT_PASSES) if query.free else (NAME, 1)
@@ -76,7 +76,7 @@ def _impurities(point: Point) -> np.ndarray:
     return np.asarray(np.abs(np.linalg.norm(point.states[:, 1:], axis=1) - 1))
 
 
-class Amplitudes:
+class FinalState:
     """The final state of a pure register, and its image under the product of the factors.
 
     Each qubit joins the state when the first rotation needs it.

@@ -56,7 +56,7 @@ def conditional_all(pub: Pub, options: Options) -> tuple[list[Estimate], list[Es
     """The value or gradient of each entry, and for values under detectors its acceptance."""
     if not pub.circuit.is_post_selected:
         return estimate_all(pub, options), []
-    selection, root = Selection(pub, options), options.part(0)
+    selection, root = Conditional(pub, options), options.part(0)
     if pub.free:
         return selection.gradients(root), []
     values = selection.values(root.part(0, delta=options.delta * 3 / 4))
@@ -70,7 +70,7 @@ def conditional(circuit: QubitCircuit, observable: QubitObservable, options: Opt
     """One observable on a circuit with fixed angles."""
     pub = Pub(circuit, [observable], [(0, 0)])
     if circuit.is_post_selected:
-        return Selection(pub, options).values(options)[0]
+        return Conditional(pub, options).values(options)[0]
     return estimate_all(pub, options)[0]
 
 
@@ -79,7 +79,7 @@ def inspect_all(pub: Pub, options: Options) -> Inspection:
     entry, count = hardest_entry(pub), len(pub.entries)
     options = dataclasses.replace(options, delta=options.delta / count)
     if pub.circuit.is_post_selected and not (pub.free or pub.threshold):
-        one = Selection(pub, options).inspected(entry, options)
+        one = Conditional(pub, options).inspected(entry, options)
     else:
         one = inspect_entry(pub, entry, options)
     return dataclasses.replace(one, samples=count * one.samples, seconds=count * one.seconds)
@@ -116,7 +116,7 @@ class Weighted(Plan):
         return pub.kept(key, lambda: inspect_entry(pub, self.entry, options))
 
 
-class Selection:
+class Conditional:
     """The entries of a pub with detectors, as ratios that share the acceptance at each point."""
 
     def __init__(self, pub: Pub, options: Options) -> None:
@@ -224,7 +224,7 @@ class Flips:
                 rate = _ratio(flip, share).run(Options(0.0))
                 if not 0 < options.epsilon < max(rate.error, share.error):
                     return results.as_probability(share), results.as_probability(rate)
-        selection = Selection(pub, options)
+        selection = Conditional(pub, options)
         half = options.part(0, delta=options.delta / 2)
         share = selection.acceptance(0, half.part(0))
         if share.samples and options.max_terms is None:

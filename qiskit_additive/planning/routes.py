@@ -22,7 +22,7 @@ from qiskit_additive.method import Method, one_sum, too_slow
 from qiskit_additive.methods.contraction.route import Contraction
 from qiskit_additive.methods.mps.route import MatrixProduct
 from qiskit_additive.methods.pauli.batches import Batches
-from qiskit_additive.methods.pauli.paths import Paths
+from qiskit_additive.methods.pauli.paths import PauliPaths
 from qiskit_additive.methods.pauli.roulette import EmpiricalRoulette, Roulette
 from qiskit_additive.methods.pauli.route import FixedTruncation, NormBound, Propagation, Truncation
 from qiskit_additive.methods.statevector import Statevector
@@ -73,7 +73,7 @@ METHODS: list[Route[Never]] = [
     Propagation(),
     StringByString(),
     Statevector(),
-    Paths(),
+    PauliPaths(),
     Roulette(),
     Batches(),
     Truncation(),

@@ -17,7 +17,7 @@ import numpy as np
 from additive_core import costs, results
 from additive_core.options import Options
 from additive_core.plans import FirstOf, Known, Lazy, Leaf, Plan
-from additive_core.plans.relative import Product, RelativeMean
+from additive_core.plans.relative import RelativeMean, RelativeProduct
 from additive_core.results import NO_ERROR, UNIT_ROUNDOFF, ErrorBound, Estimate
 from additive_core.routes import Exact, Offer, Stage, route
 from additive_core.routes.chooser import Chooser
@@ -243,7 +243,7 @@ def _to_value(block: MatrixBlock, options: Options, share: float) -> _Factor | N
     """
     if options.method == "exact":
         return _summed(block, options, share, math.inf)
-    own, each = Product.of_a_factor(options, share), sample_seconds(block.matchings)
+    own, each = RelativeProduct.of_a_factor(options, share), sample_seconds(block.matchings)
     budget = min(budget_seconds(options) * RELATIVE_SHARE, options.core_seconds / 2) * share
     # Some of max_samples is for the pilot, and some in case its forecast is too bright.
     most = int(min(budget / each, 0.55 * options.max_samples, 1e11))
@@ -267,15 +267,17 @@ def _summed(block: MatrixBlock, options: Options, share: float, seconds: float) 
     for way in block.exact_sums(options) if options.method != "sample" else ():
         if way.seconds <= min(seconds, budget_seconds(options), options.core_seconds):
             value, error = block.result(way, options)
-            least = error / Product.of_a_factor(options, share).epsilon
+            least = error / RelativeProduct.of_a_factor(options, share).epsilon
             if least <= abs(value) - error or (may_settle and least <= block.scale):
                 unit = WIDE.ldexp(1, WIDE.frexp(abs(value) + error)[1])
                 return share, unit, Known(results.exact(*_in_units((value, error), unit), way.name))
     return None
 
 
-def _product(factors: Sequence[_Factor]) -> Product:
-    return Product([(s, plan) for s, _, plan in factors], functools.partial(_multiplied, factors))
+def _product(factors: Sequence[_Factor]) -> RelativeProduct:
+    return RelativeProduct(
+        [(s, plan) for s, _, plan in factors], functools.partial(_multiplied, factors)
+    )
 
 
 def _multiplied(factors: Sequence[_Factor], answers: Sequence[Estimate]) -> Estimate:

@@ -9,7 +9,7 @@ import pytest
 from additive_core import plans
 from additive_core.errors import BudgetExceededError, UnsupportedError
 from additive_core.options import Options
-from additive_core.plans.relative import Product, RelativeMean
+from additive_core.plans.relative import RelativeMean, RelativeProduct
 from additive_core.results import NO_ERROR, ErrorBound, estimate, exact
 from additive_core.routes import Declined, Exact, Route, Stage
 from additive_core.routes.chooser import Chooser
@@ -207,7 +207,7 @@ def test_the_factors_of_a_product_share_a_relative_epsilon():
         coin.draw = lambda rng, count, heads=coin.heads: 1.0 * (rng.random(count) < heads)
     options = Options(epsilon=0.05, seed=3)
     factors = [(0.5, RelativeMean(coin, lambda: 1.0, options, 10**6)) for coin in coins]
-    means = Product(factors, list).run(options)
+    means = RelativeProduct(factors, list).run(options)
     assert sum(mean.delta for mean in means) == options.delta
     assert all(abs(m - coin.heads) <= m.error for m, coin in zip(means, coins, strict=True))
     assert math.prod(mean + mean.error for mean in means) - math.prod(means) <= 0.05 * 0.72

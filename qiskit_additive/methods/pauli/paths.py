@@ -42,7 +42,7 @@ BLOCK, BLOCK_WORK = 2**11, 2**20
 MOST_BRANCHES = 16
 
 
-class Paths(Method[ReducedExpectation]):
+class PauliPaths(Method[ReducedExpectation]):
     """It needs no memory, so it also serves a product that is too large to expand."""
 
     name, serves, stage = "sampled paths", ReducedExpectation, Stage.SAMPLED

@@ -17,7 +17,7 @@ from additive_core.results import UNIT_ROUNDOFF, ErrorBound
 from additive_core.routes import Declined, Exact, route
 from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal, generating, sensitivity
-from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, RATIOS, Ball, MomentErrors
+from sf_additive.methods.gaussian.sensitivity import FAINT_PHOTONS, RATIOS, JetBall, MomentErrors
 from sf_additive.model.operators import one_mode
 from sf_additive.model.operators.one_mode import IDENTITY, NO_CLICK, Factor, FockOperator, Ladder
 from sf_additive.model.reduced import Reduced
@@ -116,7 +116,7 @@ class Pattern:
     reduced: Reduced
     factors: Sequence[Factor]
     errors: MomentErrors
-    moments: Ball | None = None
+    moments: JetBall | None = None
 
     @classmethod
     def of(cls, query: Expectation | AllClick, factors: Sequence[Factor]) -> "Pattern":
@@ -187,7 +187,7 @@ class Pattern:
         return np.where(own.radius[0] < slack, own.centre[0], form), np.fmin(own.radius[0], slack)
 
     @functools.cached_property
-    def entrywise(self) -> Ball | None:
+    def entrywise(self) -> JetBall | None:
         """The form again, from the `moments`, with any derivatives that they have."""
         modes = [*self.paired, *self.plain]
         return self.moments and sensitivity.form_of(self.moments, modes, self.phi)

@@ -21,7 +21,7 @@ from additive_core.running.threads import check_stopped
 from sf_additive.methods.gaussian import diagonal
 from sf_additive.methods.gaussian.dft import tilted, tilting_seconds
 from sf_additive.methods.gaussian.patterns import Pattern
-from sf_additive.methods.gaussian.sensitivity import Ball, MomentErrors, Walk
+from sf_additive.methods.gaussian.sensitivity import Buildup, JetBall, MomentErrors
 from sf_additive.model.kernels.products import quadrature_rows, real_form
 from sf_additive.model.network.reading import Reading
 from sf_additive.model.operators.one_mode import IDENTITY, degree_of, operator_norm
@@ -72,8 +72,8 @@ def behind_rare_counts(query: Gradient, options: Options) -> Iterator[Exact]:
     )
 
     def compute(options: Options) -> tuple[np.ndarray, ErrorBound]:
-        walk = Walk(steps, math.sqrt(bound.gain), bound.error, point=point)
-        moments = walk.moments(reading.modes, bound.network.modes)
+        buildup = Buildup(steps, math.sqrt(bound.gain), bound.error, point=point)
+        moments = buildup.moments(reading.modes, bound.network.modes)
         impurity = sum(getattr(gate, "impurity", 0.0) for gate in steps)
         moments.radius[:] += 8 * impurity * reading.width * bound.reach * bound.steepness
         jets, error = np.zeros((query.rows, layers)), cut
@@ -161,7 +161,7 @@ def _add_term(
     return abs(weight) * error
 
 
-def _jet_of(pattern: Pattern, moments: Ball) -> tuple[np.ndarray, ErrorBound]:
+def _jet_of(pattern: Pattern, moments: JetBall) -> tuple[np.ndarray, ErrorBound]:
     """For each entry its value and then xᵀA′xF/2 for each parameter, and their error."""
     centre, one = moments.centre[0], np.eye(len(moments.centre[0]))
     radius = moments.radius[0] + 4 * UNIT_ROUNDOFF * (np.abs(centre) + one)

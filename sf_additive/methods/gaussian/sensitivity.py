@@ -31,44 +31,44 @@ FAINT_PHOTONS = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
-class Ball:
+class JetBall:
     """A matrix and then its derivatives, along the first axis. Each entry errs by its `radius`."""
 
     centre: np.ndarray
     radius: np.ndarray
 
     @classmethod
-    def constant(cls, matrix: np.ndarray, layers: int, radius: np.ndarray | float = 0.0) -> "Ball":
+    def constant(cls, matrix: np.ndarray, layers: int, radius: np.ndarray | float = 0.0) -> Self:
         ball = cls(*(np.zeros((layers, *matrix.shape), kind) for kind in (complex, float)))
         ball.centre[0], ball.radius[0] = matrix, radius
         return ball
 
-    def block(self, rows: np.ndarray, columns: np.ndarray) -> "Ball":
-        return Ball(*(each[:, rows[:, None], columns] for each in (self.centre, self.radius)))
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> "JetBall":
+        return JetBall(*(each[:, rows[:, None], columns] for each in (self.centre, self.radius)))
 
-    def transposed(self) -> "Ball":
-        return Ball(self.centre.swapaxes(1, 2), self.radius.swapaxes(1, 2))
+    def transposed(self) -> "JetBall":
+        return JetBall(self.centre.swapaxes(1, 2), self.radius.swapaxes(1, 2))
 
-    def __neg__(self) -> "Ball":
-        return Ball(-self.centre, self.radius)
+    def __neg__(self) -> "JetBall":
+        return JetBall(-self.centre, self.radius)
 
-    def __add__(self, other: "Ball") -> "Ball":
+    def __add__(self, other: "JetBall") -> "JetBall":
         centre = self.centre + other.centre
-        return Ball(centre, self.radius + other.radius + 2 * UNIT_ROUNDOFF * np.abs(centre))
+        return JetBall(centre, self.radius + other.radius + 2 * UNIT_ROUNDOFF * np.abs(centre))
 
-    def __matmul__(self, other: "Ball") -> "Ball":
+    def __matmul__(self, other: "JetBall") -> "JetBall":
         left, rounding = np.abs(self.centre), (self.centre.shape[2] + 5) * UNIT_ROUNDOFF
         radius = _leibniz(left + self.radius, other.radius)
         radius += _leibniz(self.radius + rounding * left, np.abs(other.centre))
-        return Ball(_leibniz(self.centre, other.centre), radius)
+        return JetBall(_leibniz(self.centre, other.centre), radius)
 
-    def inverse(self) -> "Ball":
+    def inverse(self) -> "JetBall":
         """The residual of the computed inverse W bounds its error. The derivatives are −WS′W."""
         rough, one = np.linalg.inv(self.centre[0]), np.eye(self.centre.shape[1])
-        rest = Ball.constant(rough, 1) @ Ball(self.centre[:1], self.radius[:1])
+        rest = JetBall.constant(rough, 1) @ JetBall(self.centre[:1], self.radius[:1])
         share = (np.abs(rest.centre - one) + rest.radius).sum(axis=2).max(initial=0.0)
         radius = np.abs(rough).max(initial=0.0) * (2 * share if share < 0.4 else 1e30)
-        held = Ball.constant(rough, len(self.centre), radius)
+        held = JetBall.constant(rough, len(self.centre), radius)
         found = -(held @ self @ held)
         found.centre[0], found.radius[0] = rough, radius
         return found
@@ -81,7 +81,7 @@ def _leibniz(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Walk:
+class Buildup:
     """The `steps` that make Gaussian light of the vacuum, with what is known of their errors.
 
     Attributes:
@@ -95,7 +95,7 @@ class Walk:
     mended: float
     point: ParameterPoint | None = None
 
-    def moments(self, modes: Sequence[int], size: int) -> Ball:
+    def moments(self, modes: Sequence[int], size: int) -> JetBall:
         """[[Σ, μ], [μᵀ, 0]] for the a and a† of these modes, among so many, in normal order.
 
         They go back through the gates, and each gate adds what it would give to the vacuum.
@@ -103,7 +103,7 @@ class Walk:
         layers, width = 1 + (self.point.parameters if self.point else 0), 2 * len(modes) + 1
         start, every = np.zeros((width, 2 * size + 1)), np.arange(width)
         start[every, np.append(quadrature_rows(list(modes)), -1)] = 1.0
-        rows, total = Ball.constant(start, layers), Ball.constant(np.zeros((width, width)), layers)
+        rows, total = (JetBall.constant(m, layers) for m in (start, np.zeros((width, width))))
         # The radii grow with the moduli of a deep mesh, and this bound on their norm does not.
         steps = sum(len(gates.modes_of(g)) ** 1.5 + 2 + math.log(self.gain) for g in self.steps)
         slip, reached = self.gain * STEP * steps + self.mended, set(modes)
@@ -121,7 +121,7 @@ class Walk:
             rows.centre[..., at[:-1]], rows.radius[..., at[:-1]] = before.centre, before.radius
         return total
 
-    def _moves(self, gate: gates.Gate, layers: int) -> tuple[Ball, Ball | None]:
+    def _moves(self, gate: gates.Gate, layers: int) -> tuple[JetBall, JetBall | None]:
         """A gate's matrix on a and a†, above a row of zeros, and the moments that it adds."""
         if isinstance(gate, gates.FreeGate) and self.point:
             parts = _free_blocks(gate, self.point)
@@ -143,13 +143,13 @@ class Walk:
         return matrix, added
 
 
-def _paired(a: np.ndarray, b: np.ndarray, columns: int) -> Ball:
+def _paired(a: np.ndarray, b: np.ndarray, columns: int) -> JetBall:
     """The map of z ↦ az + bz̄ on z and z̄, from centres and radii. Zeros pad it, by one row."""
     size = 2 * a.shape[-1]
     out = np.zeros((*a.shape[:2], size + 1, size + columns), complex)
     out[..., :size:2, :size:2], out[..., :size:2, 1:size:2] = a, b
     out[..., 1:size:2, :size:2], out[..., 1:size:2, 1:size:2] = b.conj(), a.conj()
-    return Ball(out[0], out[1].real)
+    return JetBall(out[0], out[1].real)
 
 
 def _free_blocks(gate: gates.FreeGate, point: ParameterPoint) -> np.ndarray:
@@ -194,7 +194,7 @@ def _blocks(gate: gates.Gate) -> np.ndarray:
     return found
 
 
-def form_of(moments: Ball, modes: list[int], phi: np.ndarray) -> Ball:
+def form_of(moments: JetBall, modes: list[int], phi: np.ndarray) -> JetBall:
     """The form in a and a† of these `modes`, once each mode is read by its Φⁿ.
 
     It takes Bᵀ(X + DΣ)⁻¹DB from the moments, where D is 1 − Φ and X swaps a with a†. Of the
@@ -202,17 +202,17 @@ def form_of(moments: Ball, modes: list[int], phi: np.ndarray) -> Ball:
     """
     rows, at = quadrature_rows(np.flatnonzero(phi != 1)), np.append(quadrature_rows(modes), -1)
     layers, gaps = len(moments.centre), np.diag(1 - phi[rows // 2])
-    scales = Ball.constant(gaps, layers, UNIT_ROUNDOFF * np.abs(gaps))
+    scales = JetBall.constant(gaps, layers, UNIT_ROUNDOFF * np.abs(gaps))
     inner, border = moments.block(rows, rows), moments.block(rows, at)
-    swap = Ball.constant(rows[:, None] == rows ^ 1, layers)
+    swap = JetBall.constant(rows[:, None] == rows ^ 1, layers)
     weights = (swap + scales @ inner).inverse() @ scales
     form = moments.block(at, at) + -(border.transposed() @ weights @ border)
-    logs = Ball.constant(weights.centre[0], layers, weights.radius[0]) @ inner
+    logs = JetBall.constant(weights.centre[0], layers, weights.radius[0]) @ inner
     form.centre[:, -1, -1] -= np.trace(logs.centre, axis1=1, axis2=2)
     adding = (rows.size + 2) * UNIT_ROUNDOFF * np.abs(logs.centre)
     form.radius[:, -1, -1] += np.trace(logs.radius + adding, axis1=1, axis2=2)
     form.radius[0, -1, -1] = np.inf
-    return Ball(form.centre, 1.01 * form.radius + UNIT_ROUNDOFF * np.abs(form.centre))
+    return JetBall(form.centre, 1.01 * form.radius + UNIT_ROUNDOFF * np.abs(form.centre))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,8 +245,8 @@ class MomentErrors:
         return first_order / (1 - share)
 
 
-def entrywise_moments(model: Model, modes: Sequence[int], reduced: Reduced) -> Ball:
-    """`Walk.moments` of these modes of a model, of which `reduced` is the state."""
+def entrywise_moments(model: Model, modes: Sequence[int], reduced: Reduced) -> JetBall:
+    """`Buildup.moments` of these modes of a model, of which `reduced` is the state."""
     wear, folding = model.channel.wear, model.input_errors.covariance
     squeezers = (gates.Active((m,), each, folding) for m, each in enumerate(model.squeezers))
     steps = [
@@ -254,7 +254,7 @@ def entrywise_moments(model: Model, modes: Sequence[int], reduced: Reduced) -> B
         for g in (*squeezers, *model.channel.gates)
     ]
     gain = min(wear.product**0.5, wear.stretch**3) * math.exp(np.abs(model.squeezing).max())
-    found = Walk(steps, gain, gain * (wear.mended + folding)).moments(modes, model.modes)
+    found = Buildup(steps, gain, gain * (wear.mended + folding)).moments(modes, model.modes)
     # Mended gates move each a = α·a + β·a† by `slip`. ⟨a†a⟩ is β̄·β, and ⟨aa⟩ is α·β.
     at, slip = np.arange(2 * len(modes)), gain * wear.mended
     lengths = np.sqrt((np.abs(found.centre) + found.radius)[0, at, at ^ 1]) + slip

@@ -58,7 +58,7 @@ def test_both_exact_kernels_match_the_plain_twin(seed):
     assert abs(expected) > 0.1
     outcome = propagate(Run(Program(register), register.at(0)), 10**4)
     assert outcome.value == pytest.approx(expected, abs=1e-13)
-    assert statevector.Amplitudes(register, register.at(0)).expectation()[0] == pytest.approx(
+    assert statevector.FinalState(register, register.at(0)).expectation()[0] == pytest.approx(
         expected, abs=1e-13
     )
 
@@ -99,7 +99,7 @@ def test_the_statevector_kernel_on_shared_amplitudes(monkeypatch):
     monkeypatch.setattr(statevector, "SHARED_AMPLITUDES", 16)
     circuit = brickwork(9, 8, 0.4)
     register = register_of(circuit, z_on(4, 9))
-    value, error = statevector.Amplitudes(register, register.at(0)).expectation()
+    value, error = statevector.FinalState(register, register.at(0)).expectation()
     assert abs(value - exact_value(circuit, z_on(4, 9))) <= error.total < 1e-10
 
 
@@ -156,5 +156,5 @@ def test_registers_wider_than_a_word():
     assert register.qubits > 128
     outcome = propagate(Run(Program(register), register.at(0)), 10**5)
     alone = [register_of(wide, z_on(q, 200)) for q in places]
-    expected = sum(statevector.Amplitudes(part, part.at(0)).expectation()[0] for part in alone)
+    expected = sum(statevector.FinalState(part, part.at(0)).expectation()[0] for part in alone)
     assert outcome.value == pytest.approx(expected, abs=1e-10)
