@@ -107,6 +107,15 @@ def test_qiskit_additive_loads_no_strawberry_fields():
     ]
 
 
+def test_a_first_query_does_not_wait_for_scipy_signal():
+    code = """
+import sys, sf_additive, strawberryfields as sf
+print(sf.Engine("additive").run(sf.Program(1)).state.fock_prob([0]) > 0.99)
+print("scipy.signal" in sys.modules)
+"""
+    assert output_of(code) == ["True", "False"]
+
+
 def test_the_repair_works_after_a_failed_import_and_leaves_no_trace():
     code = """
 import contextlib, importlib.util, sys, scipy.integrate

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy import sparse
-from scipy.signal import convolve2d
 from scipy.special import factorial
 
 from additive_core import costs
@@ -76,6 +75,8 @@ class _LogSeries:
         self.owners = np.repeat(np.arange(len(inputs)), [len(each.slots) for each in inputs])
         tangents, self.slope, self.slope_error = [], 0.0, 0.0
         for place in np.unique(self.owners):
+            from scipy.signal import convolve2d  # It takes a tenth of a second to import.
+
             slopes, error = _moment_slopes(inputs[place], order)
             inverse = convert(-self.series[place].ravel(), box, 0.0).reshape(box)
             products = (convolve2d(own / norms, inverse) for own in slopes)
