@@ -93,11 +93,11 @@ class QuickStage:
         self._pub, self._entries, self._options = pub, entries, side_by_side(options)
         self._turns = list(TURNS[2:])
         self._shared_seconds, self.has_failed = 0.0, False
-        self.pilot = len(entries) // 2
+        self.pilot, self._piloted = len(entries) // 2, dict[int, Estimate | None]()
         if len(entries) >= MANY_ENTRIES and not pub.threshold:
             self._turns = list(TURNS)
             schedule = Schedule(pub, entries[self.pilot], self._options)
-            result = self._quickly(schedule)
+            result = self._piloted[self.pilot] = self._quickly(schedule)
             self.has_failed = result is None
             if result is not None and (turn := schedule.turn) is not None:
                 self._turns[:0] = [] if turn.is_reduced else [turn]
@@ -121,7 +121,8 @@ class QuickStage:
         return {place: r for each in found for place, r in each.items() if r is not None}
 
     def _group(self, places: list[int]) -> dict[int, Estimate | None]:
-        found = self._together(places) if len(places) > 1 else {}
+        found = {place: result for place, result in self._piloted.items() if place in places}
+        found |= self._together(places) if len(places) > 1 else {}
         for place in set(places) - set(found):
             found[place] = self._quickly(Schedule(self._pub, self._entries[place], self._options))
         return found
