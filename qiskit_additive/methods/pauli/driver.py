@@ -27,7 +27,7 @@ from qiskit_additive.model.forms import Span
 from qiskit_additive.model.transfers import RANK
 
 # A shard of this size, with its hash table, fits in a core's second-level cache.
-SHARD_TERMS = 12_000
+SHARD_TERMS = 2**14
 # Each shard hands terms to every other. Where that would be fewer than this many, shards grow.
 HANDED_TERMS = 2**7
 # How much a shard may grow before its stretch is run again, in halves.
@@ -101,12 +101,14 @@ class Shards:
     def advance(self) -> None:
         """Run one stretch. If the terms overflow, it is left undone, and the tally shows that."""
         sizes, stop = np.diff([bounds for _, bounds in self.hands]).sum(axis=0), self._stretch.stop
+        if (skew := sizes.max() / max(sizes.mean(), SHARD_TERMS / 2)) > 4 and self._rank > 2:
+            # Few cosets hold most terms, and would keep one core busy. They are only dealt anew.
+            stop, self._rank = self.step, max(self._rank // 2, 2)
         while not self._reaches(stop, max(SHARD_MARGIN * SHARD_TERMS, 2 * int(sizes.max()))):
             # A stretch's shards also serve any start of it, and any one step has space.
             stop, self._rank = (self.step + stop) // 2, max(self._rank // 2, 1)
         self._growth = max(self.count / max(sizes.sum(), 1), 1.0)
-        skew = sizes.max() / max(sizes.mean(), 1)
-        if self._growth > 3 or skew > 4:
+        if self._growth > 3:
             self._rank = max(self._rank // 2, 2)
         elif skew < 2:
             self._rank = min(self._rank + (2 if self._growth > 1.5 else 6), LARGEST_RANK)

@@ -8,6 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import Pauli
 
+from benchmarks.qubit_workloads import ising_2d
 from qiskit_additive import expectation
 from qiskit_additive.methods import statevector
 from qiskit_additive.methods.pauli import driver, points, workspace
@@ -130,6 +131,21 @@ def test_shards_match_the_dense_simulators(tiny_shards, noise):
     expected = exact_value(circuit, observable)
     assert max(tiny_shards) > 20 and abs(expected) > 0.1
     assert abs(outcome.value - expected) <= outcome.rounding < 1e-9
+
+
+def test_terms_that_crowd_into_one_shard_are_dealt_anew(monkeypatch):
+    """The last stretches of this circuit span nearly all its strings, so one coset holds them."""
+    register, reaches, shares = register_of(*ising_2d()), driver.Shards._reaches, []
+
+    def noted(shards, stop, most):
+        sizes = np.diff([bounds for _, bounds in shards.hands]).sum(axis=0)
+        shares.append((stop > shards.step, sizes.max() / max(sizes.mean(), driver.SHARD_TERMS)))
+        return reaches(shards, stop, most)
+
+    monkeypatch.setattr(driver.Shards, "_reaches", noted)
+    outcome = propagate(Run(Program(register), register.at(0), 1e-6), 10**6)
+    assert max(skew for runs, skew in shares if runs) <= 4 < max(skew for _, skew in shares)
+    assert outcome.value == pytest.approx(0.27273, abs=1e-3)  # By monoprop.
 
 
 @pytest.mark.parametrize("seed", [0, 7], ids=["truncation", "roulette"])
