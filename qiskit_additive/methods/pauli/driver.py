@@ -235,11 +235,13 @@ class Propagator:
     ) -> Propagated:
         """Go on to the end, or until all the work passes `most_work` or the terms pass `pause`."""
         run, tally, end = self._space.run, self._space.tally, len(self._space.course.steps)
+        # A stretch on shards would overshoot a pause that is near.
+        few = max(int(pause) if pause <= SHARD_MARGIN * SHARD_TERMS else 0, SHARD_TERMS)
         with progress_bar(end - self._held.step, "propagation", progress) as count:
             while (start := self._held.step) < end and self._may_go_on:
                 if tally[kernels.WORK] > most_work or tally[kernels.PEAK] > pause:
                     break
-                self._go_on(most_work)
+                self._go_on(most_work, few)
                 count(self._held.step - start)
         value = None
         if self._held.step == end and self._may_go_on:
@@ -254,8 +256,8 @@ class Propagator:
         dropped, peak = self._space.tally[kernels.DROPPED], self._space.tally[kernels.PEAK]
         return bool(peak <= self._most_terms and dropped * TALLY_MARGIN <= self._most_dropped)
 
-    def _go_on(self, most_work: float) -> None:
-        """Few terms stay in one workspace. Once they outgrow a shard, they are dealt to several."""
+    def _go_on(self, most_work: float, few: int) -> None:
+        """So `few` terms stay in one workspace. More are dealt to shards."""
         held, space, forecast = self._held, self._space, self._forecast
         if isinstance(held, Shards):
             is_late = forecast.outpaces(held.step, held.count) and space.work > self._patient_work
@@ -263,10 +265,10 @@ class Propagator:
                 space.tally[kernels.PEAK] = self._most_terms + 1
             else:
                 held.advance()
-        elif space.step and space.count > SHARD_TERMS:
+        elif space.step and space.count > few:
             self._held = Shards(space, self._most_terms)
         else:
-            terms = min(max(SHARD_TERMS, space.count), self._most_terms)
+            terms = min(max(few, space.count), self._most_terms)
             space.advance(terms, min(most_work - space.work, WORK_PER_CALL))
 
 
