@@ -293,13 +293,6 @@ def _multiply_factors(
     f_re, f_im = product[4], product[5]
     for j in range(powers.size):
         re, im, cos, sin, power = y[2 * j], y[2 * j + 1], x[rows[j, 0]], x[rows[j, 1]], powers[j]
-        if power == 1 and not with_slopes:  # The commonest case, in one pass.
-            for i in range(count):
-                z_re = offset + re[i] * cos[i] + im[i] * sin[i]
-                multiply(product, i, z_re, im[i] * cos[i] - re[i] * sin[i])
-            if (done := done + 1) % RESCALE_EVERY == 0:
-                rescale(product)
-            continue
         for i in range(count):
             f_re[i] = offset + re[i] * cos[i] + im[i] * sin[i] + _TINY
             f_im[i] = im[i] * cos[i] - re[i] * sin[i]
