@@ -27,7 +27,7 @@ from qiskit_additive.model.forms import Span
 from qiskit_additive.model.transfers import RANK
 
 # A shard of this size, with its hash table, fits in a core's second-level cache.
-SHARD_TERMS = 2**14
+SHARD_TERMS = 12_000
 # Each shard hands terms to every other. Where that would be fewer than this many, shards grow.
 HANDED_TERMS = 2**7
 # How much a shard may grow before its stretch is run again, in halves.
