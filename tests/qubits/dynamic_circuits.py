@@ -10,7 +10,7 @@ from qiskit_aer import noise
 from qiskit_additive import Detector
 from qiskit_additive.plugin.circuits.nonunitary.noise import GateNoise
 from qiskit_additive.plugin.instructions import BitFlip, PauliNoise
-from qiskit_additive.plugin.validation import Oracle
+from qiskit_additive.plugin.oracle import Oracle
 from qiskit_additive.plugin.versions import PauliProductMeasurement
 from tests.qubits.oracles import CLIFFORDS, append_random
 
