@@ -103,11 +103,9 @@ def run_tasks(
     close early gives a `forecast` of how many items it will take, so that little work is dropped.
     """
     task = functools.partial(function, problem)
-    if len(items) == 1 and options.executor is None:  # Nothing to spread, and no progress to show.
-        with threads.serial_blas:
-            yield from _inline(task, items)
-        return
-    with progress_bar(len(items), label, options.progress) as advance, threads.serial_blas:
+    no_bar = contextlib.nullcontext(lambda amount: None)  # One item has no progress to show.
+    bar = progress_bar(len(items), label, options.progress) if len(items) > 1 else no_bar
+    with bar as advance, threads.serial_blas:
         is_long = (len(items) - 1) * seconds > INLINE_SECONDS
         is_worth_threads = is_long and threads.thread_count() > 1
         if not threads.inside_task() and (options.executor is not None or is_worth_threads):
