@@ -68,7 +68,8 @@ class Schedule:
         self.query = CircuitExpectation(pub, *entry)
         # Roulette may refuse a gradient for what its runs show, and the shift rule then sample it.
         self._rivals = 2 if pub.free else 1
-        options = dataclasses.replace(options, delta=options.delta / 2) if pub.free else options
+        if self._rivals > 1:
+            options = dataclasses.replace(options, delta=options.delta / self._rivals)
         self._options, self._is_alone = options, is_alone
         self.whole = CHOOSER.choose(self.query, options)
         self.found: list[tuple[complex, Estimate]] = []
